@@ -1,0 +1,1 @@
+"""oceanfsd: the process that serves one state directory."""

@@ -1,0 +1,1 @@
+"""The one place where records become bytes and bytes become checked records."""

@@ -1,0 +1,54 @@
+"""A record on disk or on the wire: one format byte, then its fields as a msgpack array."""
+
+import dataclasses
+import functools
+from typing import Any, TypeVar
+
+import msgpack
+
+from oceanfs.encoding.shapes import Malformed, build
+
+T = TypeVar("T")
+
+FORMAT = 1
+
+
+class NewerFormat(Malformed):
+    def __init__(self, what: str, found: int, known: int) -> None:
+        super().__init__(f"This {what} has format {found} and this OceanFS reads up to {known}; upgrade OceanFS.")
+
+
+def check_format(what: str, found: int, known: int) -> None:
+    if found > known:
+        raise NewerFormat(what, found, known)
+    if found < 1:
+        raise Malformed(f"This {what} has no format number.")
+
+
+def encode(record: object) -> bytes:
+    packed: bytes = msgpack.packb(record, default=_flatten)
+    return bytes([FORMAT]) + packed
+
+
+def decode(shape: type[T], data: bytes) -> T:
+    return build(shape, unpack(shape.__name__, data))
+
+
+def unpack(what: str, data: bytes | bytearray) -> Any:
+    """The plain values in `data`. msgpack bounds every length by the size of its input, and nesting by its stack."""
+    check_format(what, data[0] if data else 0, FORMAT)
+    try:
+        return msgpack.unpackb(memoryview(data)[1:], use_list=False, max_ext_len=0)
+    except (ValueError, TypeError, msgpack.UnpackException) as error:
+        raise Malformed(f"This {what} cannot be decoded.") from error
+
+
+def _flatten(record: Any) -> Any:
+    if hasattr(record, "to_plain"):
+        return record.to_plain()
+    return [getattr(record, name) for name in _field_names(type(record))]  # type: ignore[arg-type]
+
+
+@functools.cache
+def _field_names(shape: Any) -> tuple[str, ...]:
+    return tuple(field.name for field in dataclasses.fields(shape))

@@ -1,0 +1,94 @@
+"""Builds typed records from plain values, checking every field against its annotation.
+
+Plain values come from msgpack or JSON and may be hostile. A record is a list of its fields in order, or a mapping
+by field name. Integers are never negative, and `Annotated[bytes, 32]` is exactly 32 bytes.
+"""
+
+import dataclasses
+import enum
+import functools
+import types
+import typing
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+from oceanfs.errors import OceanError
+
+T = TypeVar("T")
+Builder = Callable[[Any], Any]
+
+MAX_INTEGER = (1 << 63) - 1
+
+
+class Malformed(OceanError):
+    """Bytes or values that do not have the shape they should."""
+
+
+def build(shape: type[T], plain: object) -> T:
+    built: T = _builder(shape)(plain)  # type: ignore[arg-type]
+    return built
+
+
+@functools.cache
+def _builder(shape: Any) -> Builder:
+    origin, arguments = typing.get_origin(shape), typing.get_args(shape)
+    if isinstance(shape, typing.NewType):
+        return _builder(shape.__supertype__)
+    if origin is typing.Annotated:
+        return _checked(lambda plain: type(plain) is bytes and len(plain) == arguments[1], f"{arguments[1]} bytes")
+    if origin in (types.UnionType, typing.Union):
+        (present,) = (_builder(argument) for argument in arguments if argument is not types.NoneType)
+        return lambda plain: None if plain is None else present(plain)
+    if origin is tuple:
+        item, sequence = _builder(arguments[0]), _checked(lambda plain: type(plain) in (list, tuple), "a list")
+        return lambda plain: tuple(map(item, sequence(plain)))
+    if origin is dict:
+        key, value, mapping = _builder(arguments[0]), _builder(arguments[1]), _builder(dict)
+        return lambda plain: {key(k): value(v) for k, v in mapping(plain).items()}
+    if hasattr(origin, "from_plain"):
+        return functools.partial(origin.from_plain, *arguments)
+    if dataclasses.is_dataclass(shape):
+        return _record(shape)
+    if issubclass(shape, enum.Enum):
+        return _choice(shape)
+    if shape is int:
+        return _checked(lambda plain: type(plain) is int and 0 <= plain <= MAX_INTEGER, "a whole number")
+    if shape is float:
+        return _checked(lambda plain: type(plain) in (int, float), "a number")
+    return _checked(lambda plain: type(plain) is shape, shape.__name__)
+
+
+def _checked(fits: Callable[[Any], bool], expected: str) -> Builder:
+    def check(plain: Any) -> Any:
+        if not fits(plain):
+            raise Malformed(f"Expected {expected}, found {type(plain).__name__}.")
+        return plain
+
+    return check
+
+
+def _choice(shape: type[enum.Enum]) -> Builder:
+    def choose(plain: Any) -> enum.Enum:
+        try:
+            return shape(plain)
+        except ValueError:
+            raise Malformed(f"Found an unknown {shape.__name__}.") from None
+
+    return choose
+
+
+def _record(shape: Any) -> Builder:
+    hints = typing.get_type_hints(shape, include_extras=True)
+    fields = {field.name: _builder(hints[field.name]) for field in dataclasses.fields(shape)}
+
+    def assemble(plain: Any) -> Any:
+        if type(plain) is dict:
+            try:
+                return shape(**{name: field(plain[name]) for name, field in fields.items() if name in plain})
+            except TypeError:
+                raise Malformed(f"A {shape.__name__} lacks a field.") from None
+        if type(plain) not in (list, tuple) or len(plain) != len(fields):
+            raise Malformed(f"A {shape.__name__} has the wrong number of fields.")
+        return shape(*[field(value) for field, value in zip(fields.values(), plain, strict=True)])
+
+    return assemble

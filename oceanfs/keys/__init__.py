@@ -1,0 +1,1 @@
+"""Device identity, volume keys and signatures."""
