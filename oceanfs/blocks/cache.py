@@ -1,0 +1,30 @@
+"""A cache bounded in bytes."""
+
+from collections import OrderedDict
+from typing import Generic, TypeVar
+
+K = TypeVar("K")
+V = TypeVar("V")
+
+
+class Cache(Generic[K, V]):
+    """Forgets what was used least recently."""
+
+    def __init__(self, capacity_bytes: int) -> None:
+        self._room_bytes = capacity_bytes
+        self._items: OrderedDict[K, tuple[V, int]] = OrderedDict()
+
+    def get(self, key: K) -> V | None:
+        found = self._items.get(key)
+        if found is None:
+            return None
+        self._items.move_to_end(key)
+        return found[0]
+
+    def put(self, key: K, value: V, size_bytes: int) -> None:
+        if key in self._items:
+            return
+        self._items[key] = value, size_bytes
+        self._room_bytes -= size_bytes
+        while self._room_bytes < 0:
+            self._room_bytes += self._items.popitem(last=False)[1][1]

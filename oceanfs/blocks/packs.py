@@ -1,0 +1,201 @@
+"""Pack files: one append-only log of everything a device stores, cut into files.
+
+Blocks and changes of small state share the log. One `fdatasync` therefore makes any action durable together with
+every block it names, and what survives a crash is a prefix of what happened.
+"""
+
+import enum
+import errno
+import os
+import struct
+import zlib
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import NewType
+
+from oceanfs.blocks.names import Bguid, name_for
+from oceanfs.encoding.records import check_format
+
+PACK_FORMAT = 1
+PACK_BYTES = 64 << 20
+MAX_OPEN_PACKS = 128
+
+Position = NewType("Position", int)
+"""Pack number << 32 | offset. Grows with the log."""
+
+_MAGIC = b"\xf0\x0c\xea\x17"
+_FIELDS = struct.Struct(">4sBBIQ32s")  # magic, format, kind, payload size, durable position, payload hash
+_HEADER_BYTES = _FIELDS.size + 4  # and a CRC of those
+
+
+class Kind(enum.IntEnum):
+    BLOCK = 1
+    STATE = 2
+    START = 3
+    """Opens each pack with the position at which the one before it ended, so that a lost tail shows."""
+
+
+@dataclass(frozen=True, slots=True)
+class Record:
+    kind: int
+    name: Bguid
+    payload: bytes
+    position: Position
+    """Of the payload."""
+    durable: Position
+    """How much of the log was known to be on disk when this was written."""
+
+
+@dataclass(frozen=True, slots=True)
+class Flush:
+    """The blocking half of a sync, safe to run in a thread."""
+
+    descriptors: tuple[int, ...]
+    directory: Path | None
+    position: Position
+
+    def run(self) -> None:
+        for descriptor in self.descriptors:
+            os.fdatasync(descriptor)
+        if self.directory is not None:
+            sync_directory(self.directory)
+
+
+def sync_directory(directory: Path) -> None:
+    descriptor = os.open(directory, os.O_RDONLY | os.O_DIRECTORY)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)
+
+
+class PackLog:
+    def __init__(self, directory: Path) -> None:
+        directory.mkdir(mode=0o700, exist_ok=True)
+        self._directory = directory
+        self._readers: dict[int, int] = {}
+        self._writers: dict[int, int] = {}
+        """The last pack, and any earlier ones not yet synced."""
+        self.end = self.durable = Position(0)
+
+    def recover(self, start: Position) -> Iterator[Record]:
+        """Yields the sound records from `start` on, then cuts off a torn tail. Runs once, before any append.
+
+        A gap is a torn write unless a later record vouches that it had been synced. Then it is rot, and what
+        follows it is kept.
+        """
+        self.end = self.durable = start
+        vouched: Position | None = None
+        for record in self._scan(start):
+            if self._follows(record) != self.end:
+                if vouched is None:
+                    vouched = max(later.durable for later in self._scan(self.end))
+                if vouched <= self.end:
+                    break
+            self.end = Position(record.position + len(record.payload))
+            yield record
+        self._cut()
+
+    def append(self, kind: Kind, name: Bguid, payload: bytes) -> Position:
+        """Writes the record whole or not at all, and returns where its payload is."""
+        if not self._writers or self.end & 0xFFFFFFFF >= PACK_BYTES:
+            self._start_pack()
+        return self._write(self.end, kind, name, payload)
+
+    def read(self, position: Position, size_bytes: int) -> bytes:
+        """What is there, unverified; short or empty if the pack is damaged or gone."""
+        number = position >> 32
+        try:
+            descriptor = self._readers.get(number)
+            if descriptor is None:
+                if len(self._readers) >= MAX_OPEN_PACKS:
+                    os.close(self._readers.pop(next(iter(self._readers))))
+                descriptor = self._readers[number] = os.open(self._path(number), os.O_RDONLY)
+            return os.pread(descriptor, size_bytes, position & 0xFFFFFFFF)
+        except OSError as error:
+            if error.errno in (errno.ENOENT, errno.EIO):
+                return b""
+            raise
+
+    def begin_flush(self) -> Flush:
+        new_pack = self.end >> 32 != self.durable >> 32
+        return Flush(tuple(self._writers.values()), self._directory if new_pack else None, self.end)
+
+    def end_flush(self, flush: Flush) -> None:
+        self.durable = flush.position
+        for number in [number for number in self._writers if number < flush.position >> 32]:
+            os.close(self._writers.pop(number))
+
+    def close(self) -> None:
+        for descriptors in (self._readers, self._writers):
+            while descriptors:
+                os.close(descriptors.popitem()[1])
+
+    def _write(self, at: Position, kind: Kind, name: Bguid, payload: bytes) -> Position:
+        fields = _FIELDS.pack(_MAGIC, PACK_FORMAT, kind, len(payload), self.durable, name)
+        parts = (fields, zlib.crc32(fields).to_bytes(4), payload)
+        # The remains of a short write lie past the end, where the next record overwrites them.
+        if os.pwritev(self._writers[at >> 32], parts, at & 0xFFFFFFFF) != _HEADER_BYTES + len(payload):
+            raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+        self.end = Position(at + _HEADER_BYTES + len(payload))
+        return Position(at + _HEADER_BYTES)
+
+    def _start_pack(self) -> None:
+        number, previous_end = (self.end >> 32) + 1, self.end.to_bytes(8)
+        if number not in self._writers:
+            self._writers[number] = os.open(self._path(number), os.O_WRONLY | os.O_CREAT | os.O_TRUNC, 0o600)
+        try:
+            self._write(Position(number << 32), Kind.START, name_for(previous_end), previous_end)
+        except OSError:
+            os.close(self._writers.pop(number))
+            raise
+
+    @staticmethod
+    def _follows(record: Record) -> int:
+        return int.from_bytes(record.payload) if record.kind == Kind.START else record.position - _HEADER_BYTES
+
+    def _scan(self, start: Position) -> Iterator[Record]:
+        for number in self._numbers():
+            if number < start >> 32:
+                continue
+            skipped = start & 0xFFFFFFFF if number == start >> 32 else 0
+            with self._path(number).open("rb") as pack:
+                pack.seek(skipped)
+                data = pack.read()
+            at = data.find(_MAGIC)
+            while at >= 0:
+                record = _parse(data, at, (number << 32) + skipped)
+                if record is not None:
+                    yield record
+                at = data.find(_MAGIC, at + (_HEADER_BYTES + len(record.payload) if record else 1))
+
+    def _cut(self) -> None:
+        """Drops whatever lies past the end, and syncs the rest: a killed process leaves it in the page cache."""
+        last = self.end >> 32
+        for number in self._numbers():
+            if number > last:
+                self._path(number).unlink()
+            elif number >= self.durable >> 32:
+                self._writers[number] = os.open(self._path(number), os.O_WRONLY)
+        if last in self._writers:
+            os.ftruncate(self._writers[last], self.end & 0xFFFFFFFF)
+        flush = Flush(tuple(self._writers.values()), self._directory, self.end)
+        flush.run()
+        self.end_flush(flush)
+
+    def _numbers(self) -> list[int]:
+        return sorted(int(path.stem) for path in self._directory.glob("[0-9]" * 8 + ".pack"))
+
+    def _path(self, number: int) -> Path:
+        return self._directory / f"{number:08}.pack"
+
+
+def _parse(data: bytes, at: int, origin: int) -> Record | None:
+    fields, body = data[at : at + _FIELDS.size], at + _HEADER_BYTES
+    if data[at + _FIELDS.size : body] != zlib.crc32(fields).to_bytes(4):
+        return None
+    _, pack_format, kind, size_bytes, durable, name = _FIELDS.unpack(fields)
+    check_format("pack", pack_format, PACK_FORMAT)
+    payload = data[body : body + size_bytes]
+    return Record(kind, name, payload, Position(origin + body), durable) if name_for(payload) == name else None

@@ -1,0 +1,49 @@
+"""A typed range of the store's small state."""
+
+from collections.abc import Iterator
+from itertools import takewhile
+from typing import Generic, TypeVar
+
+from oceanfs.blocks.store import Change, Store
+from oceanfs.encoding.records import decode, encode
+
+T = TypeVar("T")
+
+
+class Table(Generic[T]):
+    """Reads at once. Changes are returned, so that those of several tables can go into one `Store.write`."""
+
+    def __init__(self, store: Store, name: str, shape: type[T]) -> None:
+        self._store, self._prefix, self._shape = store, name.encode() + b"/", shape
+
+    def __contains__(self, key: bytes) -> bool:
+        return self._store.get(self._prefix + key) is not None
+
+    def __getitem__(self, key: bytes) -> T:
+        found = self.get(key)
+        if found is None:
+            raise KeyError(self._prefix + key)
+        return found
+
+    def get(self, key: bytes = b"") -> T | None:
+        data = self._store.get(self._prefix + key)
+        return None if data is None else decode(self._shape, data)
+
+    def keys_from(self, start: bytes = b"") -> Iterator[bytes]:
+        return (key[len(self._prefix) :] for key in self._store.keys(self._prefix, start))
+
+    def suffixes(self, prefix: bytes) -> list[bytes]:
+        """The rest of each key that starts with `prefix`."""
+        return [key[len(prefix) :] for key in takewhile(lambda key: key.startswith(prefix), self.keys_from(prefix))]
+
+    def values(self) -> list[T]:
+        return [self[key] for key in self.keys_from()]
+
+    def put(self, key: bytes, value: T) -> Change:
+        return Change(self._prefix + key, encode(value))
+
+    def delete(self, key: bytes) -> Change:
+        return Change(self._prefix + key, None)
+
+    def clear(self) -> list[Change]:
+        return [self.delete(key) for key in self.keys_from()]

@@ -1,0 +1,30 @@
+"""The store as a holder of the key sees it: plain bytes in, references out."""
+
+from collections.abc import Sequence
+
+from oceanfs.blocks.cache import Cache
+from oceanfs.blocks.names import Ref, name_in
+from oceanfs.blocks.sealing import seal, unseal
+from oceanfs.blocks.store import Store
+from oceanfs.keys.secret import VolumeSecret
+
+CACHE_BYTES = 16 << 20
+_ENTRY_OVERHEAD_BYTES = 300
+
+
+class Vault:
+    def __init__(self, store: Store, secret: VolumeSecret) -> None:
+        self.store, self.secret = store, secret
+        self._cache: Cache[Ref, bytes] = Cache(CACHE_BYTES)
+
+    def write(self, plain: bytes | memoryview, children: Sequence[bytes] = ()) -> Ref:
+        sealed = seal(self.secret.block_secret, plain, children)
+        self.store.add_block(name_in(sealed.ref), sealed.stored, made_here=True)
+        return sealed.ref
+
+    def read(self, ref: Ref) -> bytes:
+        plain = self._cache.get(ref)
+        if plain is None:
+            plain = unseal(ref, self.store.read_block(name_in(ref)))
+            self._cache.put(ref, plain, len(plain) + _ENTRY_OVERHEAD_BYTES)
+        return plain
