@@ -1,0 +1,59 @@
+"""What differs between two trees, at the cost of what differs: equal subtrees are skipped unread."""
+
+from collections.abc import Iterator
+from itertools import repeat
+from typing import NamedTuple
+
+from oceanfs.blocks.names import Ref
+from oceanfs.btree.nodes import Forest, Value
+from oceanfs.btree.tree import Tree
+
+_Item = tuple[bytes, int, bytes, Ref]
+"""Smallest key, height, data, reference. Height 0 is an entry; anything higher is a subtree not yet opened."""
+
+
+class Difference(NamedTuple):
+    key: bytes
+    old: Value | None
+    new: Value | None
+
+
+def diff(old: Tree, new: Tree, start: bytes = b"") -> Iterator[Difference]:
+    """The differences at `start` and after, in key order."""
+    if old.root == new.root:
+        return
+    forest = old.forest
+    olds: list[_Item] = []
+    news: list[_Item] = []
+    _open(forest, olds, old.root, start)
+    _open(forest, news, new.root, start)
+    while olds or news:
+        if olds and news and olds[-1] == news[-1]:
+            del olds[-1], news[-1]
+            continue
+        if olds and news and olds[-1][0] == news[-1][0]:
+            if olds[-1][1] == news[-1][1] == 0:
+                was, now = olds.pop(), news.pop()
+                yield Difference(was[0], Value(was[2], was[3]), Value(now[2], now[3]))
+                continue
+            side = olds if olds[-1][1] >= news[-1][1] else news
+        else:
+            side = olds if not news or (olds and olds[-1][0] < news[-1][0]) else news
+        key, height, data, ref = side.pop()
+        if height:
+            _open(forest, side, ref, start)
+        elif side is olds:
+            yield Difference(key, Value(data, ref), None)
+        else:
+            yield Difference(key, None, Value(data, ref))
+
+
+def _open(forest: Forest, stack: list[_Item], ref: Ref, start: bytes) -> None:
+    """Pushes a node's items so that the smallest is on top, less those that lie wholly before `start`."""
+    node = forest.load(ref)
+    for item in zip(reversed(node.keys), repeat(node.level), reversed(node.data), reversed(node.refs)):
+        if item[0] < start:
+            if node.level:
+                stack.append(item)
+            return
+        stack.append(item)

@@ -1,0 +1,129 @@
+"""An immutable sorted map. Changing it yields a new root that shares every untouched node with the old one."""
+
+from bisect import bisect_left, bisect_right
+from collections.abc import Iterator, Sequence
+from itertools import accumulate
+
+from oceanfs.blocks.names import MissingBlock, Ref
+from oceanfs.btree.nodes import NO_REF, Forest, Node, Value
+
+MAX_NODE_BYTES = 8192
+MIN_NODE_BYTES = MAX_NODE_BYTES // 4
+MAX_ENTRY_BYTES = 1024
+
+Edit = tuple[bytes, Value | None]
+"""A key and its new value, or None to delete it."""
+
+
+class Tree:
+    __slots__ = ("forest", "root")
+
+    def __init__(self, forest: Forest, root: Ref = NO_REF) -> None:
+        self.forest, self.root = forest, root
+
+    def get(self, key: bytes) -> Value | None:
+        load = self.forest.load
+        node = load(self.root)
+        while (at := bisect_right(node.keys, key) - 1) >= 0:
+            if node.level == 0:
+                return Value(node.data[at], node.refs[at]) if node.keys[at] == key else None
+            node = load(node.refs[at])
+        return None
+
+    def scan(self, start: bytes, stop: bytes) -> Iterator[tuple[bytes, Value]]:
+        """The entries with start <= key < stop, in order. Reads nodes only as it reaches them."""
+        return self._scan(self.root, start, stop)
+
+    def edited(self, edits: Sequence[Edit]) -> "Tree":
+        """Applies edits, sorted by key, in one pass that writes each changed node once."""
+        if not edits:
+            return self
+        top = self._edit(self.forest.load(self.root), edits)
+        while top.size_bytes() > MAX_NODE_BYTES:
+            above = Node(top.level + 1, [], [], [])
+            self._save_into(above, top)
+            top = above
+        if not top.keys:
+            return Tree(self.forest)
+        root = NO_REF
+        while top.level > 0 and len(top.keys) == 1:
+            root = top.refs[0]
+            top = self.forest.load(root)
+        return Tree(self.forest, root or self.forest.save(top))
+
+    def _scan(self, ref: Ref, start: bytes, stop: bytes) -> Iterator[tuple[bytes, Value]]:
+        node = self.forest.load(ref)
+        end = bisect_left(node.keys, stop)
+        if node.level == 0:
+            for at in range(bisect_left(node.keys, start), end):
+                yield node.keys[at], Value(node.data[at], node.refs[at])
+        else:
+            for at in range(max(bisect_right(node.keys, start) - 1, 0), end):
+                yield from self._scan(node.refs[at], start, stop)
+
+    def _edit(self, node: Node, edits: Sequence[Edit]) -> Node:
+        """The node's new entries, unsaved and of any size: its parent cuts or joins them."""
+        if node.level == 0:
+            return _edit_leaf(node, edits)
+        result, kept, done = Node(node.level, [], [], []), 0, 0
+        loose = Node(node.level - 1, [], [], [])  # edited entries that are still too few for a node
+        while done < len(edits):
+            at = max(bisect_right(node.keys, edits[done][0]) - 1, 0)
+            stop = len(edits)
+            if at + 1 < len(node.keys):
+                stop = bisect_left(edits, node.keys[at + 1], done, key=lambda edit: edit[0])
+            if kept < at:
+                loose = self._settle(result, loose, node.part(kept, at))
+            loose.extend(self._edit(self.forest.load(node.refs[at]), edits[done:stop]))
+            if loose.size_bytes() >= MIN_NODE_BYTES:
+                self._save_into(result, loose)
+                loose = Node(loose.level, [], [], [])
+            kept, done = at + 1, stop
+        self._settle(result, loose, node.part(kept))
+        return result
+
+    def _settle(self, result: Node, loose: Node, untouched: Node) -> Node:
+        """Joins loose entries to a neighbour, then adds them and the untouched children after them to `result`."""
+        if loose.keys:
+            try:
+                if untouched.keys:
+                    loose.extend(self.forest.load(untouched.refs[0]))
+                    untouched = untouched.part(1)
+                elif result.keys:
+                    joined = self.forest.load(result.refs[-1]).part(0)
+                    joined.extend(loose)
+                    loose = joined
+                    del result.keys[-1], result.data[-1], result.refs[-1]
+            except MissingBlock:
+                pass  # a small node is better than a write that waits for the network
+            self._save_into(result, loose)
+        result.extend(untouched)
+        return Node(loose.level, [], [], [])
+
+    def _save_into(self, parent: Node, entries: Node) -> None:
+        total, start = entries.size_bytes(), 0
+        stops = [len(entries.keys)]
+        if total > MAX_NODE_BYTES:
+            pieces = -(-total // (MAX_NODE_BYTES - MAX_ENTRY_BYTES))
+            rows = zip(entries.keys, entries.data, entries.refs, strict=True)
+            ends = list(accumulate(len(key) + len(data) + len(ref) for key, data, ref in rows))
+            stops[:0] = [bisect_right(ends, total * piece // pieces) for piece in range(1, pieces)]
+        for stop in stops:
+            if stop > start:
+                parent.append(entries.keys[start], b"", self.forest.save(entries.part(start, stop)))
+                start = stop
+
+
+def _edit_leaf(leaf: Node, edits: Sequence[Edit]) -> Node:
+    result, at = leaf.part(0), 0
+    keys, data, refs = result.keys, result.data, result.refs
+    for key, value in edits:
+        at = bisect_left(keys, key, at)
+        stop = at + (at < len(keys) and keys[at] == key)
+        if value is None:
+            del keys[at:stop], data[at:stop], refs[at:stop]
+        elif len(key) + len(value.data) + len(value.ref) > MAX_ENTRY_BYTES:
+            raise ValueError(f"a tree entry holds at most {MAX_ENTRY_BYTES} bytes")
+        else:
+            keys[at:stop], data[at:stop], refs[at:stop] = (key,), (value.data,), (value.ref,)
+    return result
