@@ -1,0 +1,1 @@
+"""Versions, updates, version vectors and the roster."""

@@ -1,0 +1,78 @@
+"""Tentative updates, and the one order in which every device applies them."""
+
+from collections.abc import Iterable, Iterator, Sequence
+
+from oceanfs.blocks.store import Change, Store
+from oceanfs.blocks.table import Table
+from oceanfs.history.chain import Chain
+from oceanfs.history.update import Update
+from oceanfs.history.version import Version
+from oceanfs.keys.signed import Digest, Signed
+
+
+def _rank(update: Signed[Update]) -> tuple[int, Digest]:
+    """An update has seen more than any that it has seen, so this order is causal, and the same everywhere."""
+    return update.body.seen.total(), update.id
+
+
+class Pending:
+    """Holds this device's own updates, and those of others whose blocks are all here."""
+
+    def __init__(self, store: Store, chain: Chain) -> None:
+        self._store, self._chain = store, chain
+        self._table = Table(store, "pending", Signed[Update])
+        self._updates = {update.id: update for update in self._table.values()}
+        self.revision = 0
+        self._reorder()
+
+    def __len__(self) -> int:
+        return len(self._updates)
+
+    def __iter__(self) -> Iterator[Signed[Update]]:
+        return iter(self._updates.values())
+
+    def __contains__(self, update: Digest) -> bool:
+        return update in self._updates
+
+    def is_known(self, update: Digest) -> bool:
+        return update in self._updates or self._chain.is_applied(update)
+
+    def add(self, updates: Sequence[Signed[Update]], along: Iterable[Change] = ()) -> None:
+        self._store.write([*(self._table.put(update.id, update) for update in updates), *along])
+        in_order = len(self.ready) == len(self._updates)
+        for update in updates:
+            self._updates[update.id] = update
+            in_order = in_order and (not self.ready or _rank(self.ready[-1]) < _rank(update)) and self._take(update)
+        if not in_order:
+            self._reorder()
+        self.revision += 1
+
+    def rows_settled_by(self, run: Sequence[Signed[Version]]) -> list[Change]:
+        applied = (stamp.update for version in run for stamp in version.body.applied)
+        return [self._table.delete(update) for update in applied if update in self._updates]
+
+    def settle(self, run: Sequence[Signed[Version]]) -> None:
+        """Forgets what `run` applied, once the chain has it."""
+        for version in run:
+            for stamp in version.body.applied:
+                self._updates.pop(stamp.update, None)
+        self._reorder()
+        self.revision += 1
+
+    def _reorder(self) -> None:
+        self.ready: list[Signed[Update]] = []
+        """The causally ready updates, in order. This list only grows: any other change makes a new one."""
+        self.vector = self._chain.tip.version.body.vector
+        """Of the tip with all ready updates applied."""
+        self._ready_ids: set[Digest] = set()
+        waiting = sorted(self._updates.values(), key=_rank)
+        while len(still_waiting := [update for update in waiting if not self._take(update)]) < len(waiting):
+            waiting = still_waiting
+
+    def _take(self, update: Signed[Update]) -> bool:
+        if not update.body.is_ready(self.vector, lambda id: id in self._ready_ids or self._chain.is_applied(id)):
+            return False
+        self.ready.append(update)
+        self._ready_ids.add(update.id)
+        self.vector = self.vector.including(update.body.writer, update.body.counter)
+        return True

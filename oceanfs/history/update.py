@@ -1,0 +1,41 @@
+"""What a writer publishes: a root before, and a root after."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import ClassVar
+
+from oceanfs.blocks.names import SealedRoot
+from oceanfs.history.roster import Aguid, Roster
+from oceanfs.history.vector import Vector
+from oceanfs.keys.identity import DeviceId
+from oceanfs.keys.signed import Digest, Signed
+
+
+@dataclass(frozen=True, slots=True)
+class Update:
+    DOMAIN: ClassVar[bytes] = b"update"
+
+    volume: Aguid
+    writer: DeviceId
+    previous: Digest | None
+    """The writer's last update. A restored device repeats counters, and this keeps each of its branches in order."""
+    seen: Vector
+    before: SealedRoot
+    after: SealedRoot
+    time_ns: int
+
+    @property
+    def signer(self) -> DeviceId:
+        return self.writer
+
+    @property
+    def counter(self) -> int:
+        return self.seen[self.writer] + 1
+
+    def is_ready(self, vector: Vector, is_applied: Callable[[Digest], bool]) -> bool:
+        """Whether everything that its writer had seen is in the state described."""
+        return vector.covers(self.seen) and (self.previous is None or is_applied(self.previous))
+
+
+def is_from_writer(update: Signed[Update], volume: Aguid, roster: Roster) -> bool:
+    return update.body.volume == volume and roster.may_write(update.body.writer) and update.is_authentic()

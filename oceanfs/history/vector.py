@@ -1,0 +1,22 @@
+"""Version vectors: for each writer, how many of its updates a state includes."""
+
+from dataclasses import dataclass, field
+
+from oceanfs.keys.identity import DeviceId
+
+
+@dataclass(frozen=True, slots=True)
+class Vector:
+    counters: dict[DeviceId, int] = field(default_factory=dict)
+
+    def __getitem__(self, writer: DeviceId) -> int:
+        return self.counters.get(writer, 0)
+
+    def covers(self, other: "Vector") -> bool:
+        return all(self[writer] >= counter for writer, counter in other.counters.items())
+
+    def including(self, writer: DeviceId, counter: int) -> "Vector":
+        return self if counter <= self[writer] else Vector({**self.counters, writer: counter})
+
+    def total(self) -> int:
+        return sum(self.counters.values())

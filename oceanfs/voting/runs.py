@@ -1,0 +1,122 @@
+"""Runs of versions, proposed and committed, and what makes one valid. All of it can be checked without the key."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+from oceanfs.blocks.names import Bguid
+from oceanfs.encoding.shapes import Malformed
+from oceanfs.errors import OceanError
+from oceanfs.history.roster import Aguid, Role, aguid_for
+from oceanfs.history.units import ALL_UNITS
+from oceanfs.history.update import Update, is_from_writer
+from oceanfs.history.version import Applied, RosterChange, Tip, Version, Vguid
+from oceanfs.keys.signed import Digest, Signed
+from oceanfs.voting.certificate import Certificate
+from oceanfs.voting.membership import NotAdmissible, check_admission, roster_with
+
+MAX_RUN_VERSIONS = 256
+
+
+class InvalidRun(OceanError):
+    pass
+
+
+@dataclass(frozen=True, slots=True)
+class Run:
+    """Consecutive versions that install together. The last one's hash names them all."""
+
+    versions: tuple[Signed[Version], ...]
+
+    def __post_init__(self) -> None:
+        if not 0 < len(self.versions) <= MAX_RUN_VERSIONS:
+            raise Malformed("A run has an impossible number of versions.")
+
+    @property
+    def id(self) -> Vguid:
+        return self.versions[-1].id
+
+    @property
+    def base(self) -> Vguid | None:
+        return self.versions[0].body.previous
+
+    @property
+    def roots(self) -> list[Bguid]:
+        return [version.body.root.name for version in self.versions]
+
+
+@dataclass(frozen=True, slots=True)
+class Candidate(Run):
+    updates: tuple[Signed[Update], ...]
+    """Those that the versions apply, in the same order."""
+
+
+@dataclass(frozen=True, slots=True)
+class Commit(Run):
+    certificate: Certificate
+
+
+def check_genesis(genesis: Signed[Version], volume: Aguid) -> None:
+    first = genesis.body
+    if first.change is None or len(first.change.roster.members) != 1:
+        raise InvalidRun("Version 0 does not have exactly one member.")
+    founder = first.change.roster.members[0]
+    if not (
+        first.volume == volume == aguid_for(founder.name, founder.id)
+        and (first.number, first.previous, first.roster_id) == (0, None, first.change.roster.id)
+        and (founder.id, founder.role, founder.units) == (first.proposer, Role.ADMIN, ALL_UNITS)
+        and genesis.is_authentic()
+    ):
+        raise InvalidRun("Version 0 is not that of this volume.")
+
+
+def check_commit(commit: Commit, tip: Tip) -> None:
+    if not commit.certificate.proves(commit.id, tip):
+        raise InvalidRun("A run's certificate does not prove it.")
+    _check_chain(commit.versions, tip)
+
+
+def check_candidate(candidate: Candidate, tip: Tip, is_applied: Callable[[Digest], bool]) -> None:
+    _check_chain(candidate.versions, tip)
+    stamps = [stamp for version in candidate.versions for stamp in version.body.applied]
+    if stamps != [Applied.of(update) for update in candidate.updates]:
+        raise InvalidRun("A candidate does not carry the updates that it applies.")
+    vector = tip.version.body.vector
+    earlier: set[Digest] = set()
+
+    def is_done(update: Digest) -> bool:
+        return update in earlier or is_applied(update)
+
+    for update in candidate.updates:
+        if not is_from_writer(update, tip.volume, tip.roster):
+            raise InvalidRun("A candidate applies an update that no writer signed.")
+        if is_done(update.id) or not update.body.is_ready(vector, is_done):
+            raise InvalidRun("A candidate applies an update twice, or before one that it follows.")
+        earlier.add(update.id)
+        vector = vector.including(update.body.writer, update.body.counter)
+
+
+def _check_chain(versions: Sequence[Signed[Version]], tip: Tip) -> None:
+    for version in versions:
+        said = version.body
+        if said != tip.successor(said.proposer, said.time_ns, said.root, said.applied, said.change):
+            raise InvalidRun(f"Version {said.number} does not follow from the one before it.")
+        if not (tip.roster.may_write(said.proposer) and version.is_authentic()):
+            raise InvalidRun(f"Version {said.number} is not signed by a writer.")
+        if not said.applied and (said.root != tip.version.body.root or said.change is None):
+            raise InvalidRun(f"Version {said.number} applies no update, so it must change the roster and no more.")
+        if said.change is not None:
+            if version is not versions[-1]:
+                raise InvalidRun("Only the last version of a run may change the roster.")
+            _check_change(said.change, tip)
+        tip = tip.after(version)
+
+
+def _check_change(change: RosterChange, tip: Tip) -> None:
+    if change.admission is None or not change.roster.members:
+        raise InvalidRun("A change of roster has no admin's signature.")
+    try:
+        check_admission(change.admission, tip)
+    except NotAdmissible as refusal:
+        raise InvalidRun(str(refusal)) from None
+    if change.roster != roster_with(tip.roster, change.admission.body, change.roster.members[-1].wrapped_secret):
+        raise InvalidRun("A roster is not the one that its admission leads to.")

@@ -1,0 +1,61 @@
+"""What voters say. A statement is a signed fact, so anyone may relay it."""
+
+import enum
+from dataclasses import dataclass
+from typing import ClassVar
+
+from oceanfs.history.roster import Aguid
+from oceanfs.history.units import Units
+from oceanfs.history.version import Tip, Vguid
+from oceanfs.keys.identity import DeviceId
+from oceanfs.keys.signed import Signed
+
+
+class Act(enum.IntEnum):
+    VOTE = 1
+    RATIFY = 2
+    ENTER = 3
+    """I am in this round and will never act in an earlier one."""
+
+
+@dataclass(frozen=True, slots=True)
+class Statement:
+    DOMAIN: ClassVar[bytes] = b"statement"
+
+    volume: Aguid
+    election: int
+    """The number of the first version that it decides."""
+    base: Vguid
+    voter: DeviceId
+    units: Units
+    act: Act
+    round: int
+    candidate: Vguid | None
+    """The last version of a run. On entering: the one that the voter ratified most recently, if any."""
+    ratified_round: int | None = None
+    """On entering: when it ratified that."""
+
+    @property
+    def signer(self) -> DeviceId:
+        return self.voter
+
+    @property
+    def is_well_formed(self) -> bool:
+        if self.act is not Act.ENTER:
+            return self.candidate is not None and self.ratified_round is None
+        if self.ratified_round is None:
+            return self.candidate is None and self.round > 0
+        return self.candidate is not None and self.ratified_round < self.round
+
+
+def counts_after(statement: Signed[Statement], tip: Tip) -> bool:
+    """Whether this is a genuine statement in the election after `tip`, for units that its voter holds."""
+    said = statement.body
+    return (
+        (said.volume, said.election, said.base) == (tip.volume, tip.number + 1, tip.version.id)
+        and said.is_well_formed
+        and said.voter in tip.roster
+        and len(said.units) > 0
+        and said.units <= tip.roster[said.voter].units
+        and statement.is_authentic()
+    )

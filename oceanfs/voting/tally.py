@@ -1,0 +1,74 @@
+"""The arithmetic of one round."""
+
+from collections.abc import Container
+
+from oceanfs.history.units import TOTAL_UNITS, Units
+from oceanfs.history.version import Vguid
+from oceanfs.voting.statement import Statement
+
+
+class Tally:
+    """Units by candidate. A unit counts once, for what it said first."""
+
+    def __init__(self) -> None:
+        self.heard = Units()
+        self.counts: dict[Vguid, int] = {}
+
+    def add(self, candidate: Vguid, units: Units) -> None:
+        if fresh := units - self.heard:
+            self.heard |= fresh
+            self.counts[candidate] = self.counts.get(candidate, 0) + len(fresh)
+
+    def standings(self) -> list[Vguid]:
+        return sorted(self.counts, key=lambda candidate: (-self.counts[candidate], candidate))
+
+    def winner(self) -> Vguid | None:
+        """Deno's rule: the leader, once no rival could pass it even with every unit not yet heard.
+
+        Ties go to the lower id. A rival not yet seen might have the lowest of all.
+        """
+        if not self.counts:
+            return None
+        leader, *rivals = self.standings()
+        margin = self.counts[leader] - (TOTAL_UNITS - len(self.heard))
+        beats_all = all(margin > self.counts[r] or (margin == self.counts[r] and leader < r) for r in rivals)
+        return leader if margin > 0 and beats_all else None
+
+    def majority(self) -> Vguid | None:
+        return next((candidate for candidate, count in self.counts.items() if 2 * count > TOTAL_UNITS), None)
+
+
+class Entrants:
+    """Who has entered a run-off, and what each had ratified."""
+
+    def __init__(self) -> None:
+        self._entries: list[Statement] = []
+
+    def add(self, entry: Statement) -> None:
+        self._entries.append(entry)
+
+    def allow_any(self) -> bool:
+        """A majority entered having ratified nothing, so no earlier round has committed, or ever will."""
+        return self._units_up_to(-1).is_majority
+
+    def binding(self, held: Container[Vguid]) -> Vguid | None:
+        """A held candidate that is the latest ratification of some majority of entrants.
+
+        Any majority will do, since each includes a ratifier of whatever has committed. Trying several gets past
+        an entrant that left with the only copy of its candidate.
+        """
+        for entry in sorted(self._entries, key=_ratified_round, reverse=True):
+            if entry.candidate in held and self._units_up_to(_ratified_round(entry)).is_majority:
+                return entry.candidate
+        return None
+
+    def _units_up_to(self, latest_round: int) -> Units:
+        units = Units()
+        for entry in self._entries:
+            if _ratified_round(entry) <= latest_round:
+                units |= entry.units
+        return units
+
+
+def _ratified_round(entry: Statement) -> int:
+    return -1 if entry.ratified_round is None else entry.ratified_round
