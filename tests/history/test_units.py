@@ -1,0 +1,52 @@
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from oceanfs.encoding.records import decode, encode
+from oceanfs.encoding.shapes import Malformed
+from oceanfs.history.units import ALL_UNITS, TOTAL_UNITS, Units
+
+seeded = settings(derandomize=True, deadline=None, database=None)
+edges = st.integers(0, 12) | st.integers(0, TOTAL_UNITS) | st.just(TOTAL_UNITS)
+units = st.sets(edges, max_size=8).map(lambda found: Units(tuple(sorted(found)[len(found) % 2 :])))
+
+
+def numbers(units):
+    return {
+        unit for start, stop in zip(units.edges[::2], units.edges[1::2], strict=True) for unit in range(start, stop)
+    }
+
+
+@seeded
+@given(units, units)
+def test_units_behave_as_sets(one, other):
+    assert len(one) == len(numbers(one))
+    assert numbers(one | other) == numbers(one) | numbers(other)
+    assert numbers(one - other) == numbers(one) - numbers(other)
+    assert (one <= other) == (numbers(one) <= numbers(other))
+    assert one <= one | other
+
+
+@seeded
+@given(units, edges)
+def test_the_first_units_are_the_lowest_and_the_rest_completes_them(held, count):
+    first = held.first(count)
+    assert sorted(numbers(first)) == sorted(numbers(held))[:count]
+    assert first | (held - first) == held
+
+
+@seeded
+@given(units)
+def test_exactly_one_side_of_any_split_is_a_majority(side):
+    assert side.is_majority != (ALL_UNITS - side).is_majority
+
+
+def test_a_majority_is_one_unit_more_than_the_rest():
+    assert ALL_UNITS.first(TOTAL_UNITS // 2 + 1).is_majority
+    assert not ALL_UNITS.first(TOTAL_UNITS // 2).is_majority
+
+
+@pytest.mark.parametrize("edges", [(1,), (3, 1), (2, 2), (0, 5, 3, 8), (0, 3, 3, 8), (0, TOTAL_UNITS + 1), (-5, 1)])
+def test_units_that_could_count_twice_or_do_not_exist_are_refused(edges):
+    with pytest.raises(Malformed):
+        decode(Units, encode([edges]))
