@@ -11,6 +11,7 @@ from oceanfs.encoding.shapes import Malformed, build
 T = TypeVar("T")
 
 FORMAT = 1
+_SMALL_BYTES = 1024
 
 
 class NewerFormat(Malformed):
@@ -38,6 +39,11 @@ def unpack(what: str, data: bytes | bytearray) -> Any:
     """The plain values in `data`. msgpack bounds every length by the size of its input, and nesting by its stack."""
     check_format(what, data[0] if data else 0, FORMAT)
     try:
+        if len(data) > _SMALL_BYTES:
+            # Each nested list reserves the length that it claims. Skipping reserves nothing, and finds the lie.
+            walker = msgpack.Unpacker(max_buffer_size=len(data))
+            walker.feed(memoryview(data)[1:])
+            walker.skip()
         return msgpack.unpackb(memoryview(data)[1:], use_list=False, max_ext_len=0)
     except (ValueError, TypeError, msgpack.UnpackException) as error:
         raise Malformed(f"This {what} cannot be decoded.") from error

@@ -1,4 +1,5 @@
 import enum
+import tracemalloc
 from dataclasses import dataclass, replace
 from typing import Annotated, NewType
 
@@ -107,6 +108,18 @@ def test_a_record_cut_at_any_byte_is_refused():
 def test_hostile_bytes_are_refused(data):
     with pytest.raises(Malformed):
         decode(Parcel, data)
+
+
+def test_nested_lists_that_overstate_their_lengths_take_little_memory():
+    size_bytes = 20_000
+    data = (b"\1" + (b"\xdd" + (size_bytes - 1).to_bytes(4)) * 500).ljust(size_bytes, b"\0")
+    tracemalloc.start()
+    try:
+        assert parcel_or_none(data) is None
+        _, peak_bytes = tracemalloc.get_traced_memory()
+    finally:
+        tracemalloc.stop()
+    assert peak_bytes < 100 * size_bytes
 
 
 @pytest.mark.parametrize(
