@@ -135,8 +135,8 @@ class PackLog:
     def _write(self, at: Position, kind: Kind, name: Bguid, payload: bytes) -> Position:
         fields = _FIELDS.pack(_MAGIC, PACK_FORMAT, kind, len(payload), self.durable, name)
         parts = (fields, zlib.crc32(fields).to_bytes(4), payload)
-        # The remains of a short write lie past the end, where the next record overwrites them.
         if os.pwritev(self._writers[at >> 32], parts, at & 0xFFFFFFFF) != _HEADER_BYTES + len(payload):
+            os.ftruncate(self._writers[at >> 32], at & 0xFFFFFFFF)  # or recovery would search the remains
             raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
         self.end = Position(at + _HEADER_BYTES + len(payload))
         return Position(at + _HEADER_BYTES)
@@ -165,10 +165,10 @@ class PackLog:
                 data = pack.read()
             at = data.find(_MAGIC)
             while at >= 0:
-                record = _parse(data, at, (number << 32) + skipped)
+                record, resume = _parse(data, at, (number << 32) + skipped)
                 if record is not None:
                     yield record
-                at = data.find(_MAGIC, at + (_HEADER_BYTES + len(record.payload) if record else 1))
+                at = data.find(_MAGIC, resume)
 
     def _cut(self) -> None:
         """Drops whatever lies past the end, and syncs the rest: a killed process leaves it in the page cache."""
@@ -191,11 +191,13 @@ class PackLog:
         return self._directory / f"{number:08}.pack"
 
 
-def _parse(data: bytes, at: int, origin: int) -> Record | None:
+def _parse(data: bytes, at: int, origin: int) -> tuple[Record | None, int]:
+    """The record if it is sound, and where to look next: never inside a payload, whose bytes a peer may choose."""
     fields, body = data[at : at + _FIELDS.size], at + _HEADER_BYTES
     if data[at + _FIELDS.size : body] != zlib.crc32(fields).to_bytes(4):
-        return None
+        return None, at + 1
     _, pack_format, kind, size_bytes, durable, name = _FIELDS.unpack(fields)
     check_format("pack", pack_format, PACK_FORMAT)
     payload = data[body : body + size_bytes]
-    return Record(kind, name, payload, Position(origin + body), durable) if name_for(payload) == name else None
+    record = Record(kind, name, payload, Position(origin + body), durable) if name_for(payload) == name else None
+    return record, body + size_bytes

@@ -100,6 +100,34 @@ def test_a_pack_that_lost_its_tail_takes_later_packs_with_it_only_if_unsynced(tm
     assert len(list(tmp_path.iterdir())) == (4 if is_synced else 1)
 
 
+def test_records_inside_a_torn_block_are_not_taken_for_records_of_the_log(tmp_path):
+    """A peer chooses the bytes of the blocks that it sends."""
+    with opened(tmp_path / "other") as (log, _):
+        append(log, bytes(1000))
+        sync(log)
+        append(log, b"planted")
+    with opened(tmp_path / "ours") as (log, _):
+        append(log, b"ours")
+        end = append(log, (tmp_path / "other" / FIRST_PACK).read_bytes() + b"padding")
+    os.truncate(tmp_path / "ours" / FIRST_PACK, end - 1)
+    assert recovered(tmp_path / "ours") == [b"ours"]
+
+
+def test_records_inside_a_block_that_did_not_fit_are_not_taken_for_records_of_the_log(tmp_path):
+    with opened(tmp_path / "other") as (log, _):
+        append(log, bytes(1000))
+        sync(log)
+        append(log, b"planted")
+    with opened(tmp_path / "ours") as (log, _):
+        append(log, b"ours")
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setattr(os, "pwritev", lambda descriptor, parts, at: os.pwrite(descriptor, b"".join(parts)[:-1], at))
+            with pytest.raises(OSError, match=os.strerror(errno.ENOSPC)):
+                append(log, (tmp_path / "other" / FIRST_PACK).read_bytes() + b"padding")
+        append(log, b"later")
+    assert recovered(tmp_path / "ours") == [b"ours", b"later"]
+
+
 @pytest.mark.parametrize("size_bytes", [10, 1000], ids=["within a pack", "starting a pack"])
 def test_a_write_cut_short_by_a_full_disk_fails_and_leaves_the_log_sound(tmp_path, small_packs, size_bytes):
     with opened(tmp_path) as (log, _):
