@@ -25,6 +25,9 @@ CHECKPOINT_ROWS = 20_000
 CHECKPOINT_PACKS = 4
 """Together these bound the memory of the index's backlog, and the replay after a crash."""
 
+MAX_KEY_BYTES = 511
+"""The limit of LMDB. A longer key in the log would fail every checkpoint after it."""
+
 _PLACE = struct.Struct(">QI")
 _HOLLOW = b"hollow/"
 
@@ -106,6 +109,8 @@ class Store:
     def write(self, changes: Iterable[Change]) -> None:
         """Applies all of the changes or, across a crash too, none. Durable after the next `sync`."""
         batch = _Batch(tuple(changes))
+        if not all(0 < len(change.key) <= MAX_KEY_BYTES for change in batch.changes):
+            raise ValueError(f"a key of the store is 1 to {MAX_KEY_BYTES} bytes")
         payload = encode(batch)
         self._packs.append(Kind.STATE, name_for(payload), payload)
         self._note_batch(batch)

@@ -98,6 +98,14 @@ def test_a_batch_torn_at_any_byte_applies_not_at_all(disk):
     assert state(disk.store) == {b"k/b": b"new"}
 
 
+@pytest.mark.parametrize("key", [b"", b"k" * 512], ids=["empty", "too long"])
+def test_a_key_that_the_index_cannot_hold_is_refused_before_it_is_logged(disk, restart, key):
+    with pytest.raises(ValueError, match="key"):
+        disk.store.write([Change(b"k/a", b"1"), Change(key, b"2")])
+    disk.store.write([Change(b"k/" + b"k" * 509, b"3")])
+    assert list(state(restart()).values()) == [b"3"]
+
+
 def test_an_equal_block_is_stored_once(disk, restart):
     ref = Vault(disk.store, SECRET).write(b"content")
     size_bytes = disk.packs[0].stat().st_size
