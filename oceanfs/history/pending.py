@@ -39,7 +39,7 @@ class Pending:
 
     def add(self, updates: Sequence[Signed[Update]], along: Iterable[Change] = ()) -> None:
         self._store.write([*(self._table.put(update.id, update) for update in updates), *along])
-        in_order = len(self.ready) == len(self._updates)
+        in_order = self._is_ranked and len(self.ready) == len(self._updates)
         for update in updates:
             self._updates[update.id] = update
             in_order = in_order and (not self.ready or _rank(self.ready[-1]) < _rank(update)) and self._take(update)
@@ -68,6 +68,8 @@ class Pending:
         waiting = sorted(self._updates.values(), key=_rank)
         while len(still_waiting := [update for update in waiting if not self._take(update)]) < len(waiting):
             waiting = still_waiting
+        self._is_ranked = self.ready == sorted(self.ready, key=_rank)
+        """False when a repeated counter made an update wait for one of higher rank. The next may go between them."""
 
     def _take(self, update: Signed[Update]) -> bool:
         if not update.body.is_ready(self.vector, lambda id: id in self._ready_ids or self._chain.is_applied(id)):

@@ -79,3 +79,16 @@ def test_both_branches_of_a_restored_writer_apply_each_in_its_own_order(ledger):
     assert ledger.pending.ready == []
     ledger.pending.add([lost])
     assert ledger.pending.ready == [lost, after_lost]
+
+
+def test_the_order_does_not_depend_on_arrival_when_a_restored_writer_repeated_a_counter(ledger):
+    first = ledger.update("c")
+    second = ledger.update("c", first, c=1)
+    ledger.commit(first, second)
+    repeated, saw_the_lost_one = ledger.update("a", c=2), ledger.update("b", a=1)
+    for update in (repeated, saw_the_lost_one, ledger.update("c", second, c=2)):
+        ledger.pending.add([update])
+    order = ledger.pending.ready
+    ledger.restart()
+    assert len(order) == 3
+    assert ledger.pending.ready == order
