@@ -44,6 +44,9 @@ class Chain:
     def is_applied(self, update: Digest) -> bool:
         return update in self._applied
 
+    def number_applying(self, update: Digest) -> int | None:
+        return self._applied.get(update)
+
     def extend(self, run: Sequence[Signed[Version]], along: Iterable[Change]) -> None:
         """Adds a run that the caller has checked, in one atomic write with the changes that go `along` with it."""
         self._store.write([*self._rows(run), *along])

@@ -1,0 +1,102 @@
+"""Gives inodes their names in the merged tree: clashes, cycles, and directories that one side deleted."""
+
+import stat
+
+from oceanfs.merge.origin import Origin
+from oceanfs.volume.conflict import Conflict
+from oceanfs.volume.inode import ROOT, Ino, Link
+from oceanfs.volume.keys import Kind, key_for
+from oceanfs.volume.records import Records
+
+
+class Placement:
+    """`ours` is the tree being changed, whose side committed earlier. `theirs` is the update's `after`."""
+
+    def __init__(self, ours: Records, theirs: Records, origin: Origin) -> None:
+        self._ours, self._theirs, self._origin = ours, theirs, origin
+        self.former: dict[Ino, Link] = {}
+        """Where each inode was before it was detached."""
+
+    def locate(self, ino: Ino, link: Link) -> Link | None:
+        """What the update calls `link` of this inode, allowing for what earlier merges did to it."""
+        here = Link(self._ours.resolve(link.parent), link.name)
+        if self._ours.entry(*here) == ino:
+            return here
+        conflict = self._ours.conflict(ino)
+        if conflict is None or conflict.name != link.name:
+            return None
+        return next((found for found in self._ours.links(ino) if found.name == conflict.copy_name), None)
+
+    def detach(self, ino: Ino, link: Link) -> None:
+        if self._ours.entry(*link) == ino:
+            self._ours.unlink(ino, link)
+            self.former[ino] = link
+
+    def attach(self, ino: Ino, link: Link) -> None:
+        ours = self._ours
+        if ours[ino := ours.resolve(ino)].is_directory and (ours[ino].links or ino == ROOT):
+            return
+        parent = ours.resolve(link.parent)
+        if parent not in ours:
+            self._revive_directory(parent)
+            self.note_kept(ino, link.name)
+        for place in (link, self.former.get(ino, link), Link(ROOT, link.name)):
+            parent = ours.resolve(place.parent)
+            if not self._is_within(parent, ino):
+                self._settle(ino, Link(parent, place.name))
+                return
+
+    def attach_copy(self, copy: Ino, original: Ino, link: Link) -> None:
+        """Names `copy` after `link`, beside it."""
+        name = next(n for n in self._origin.copy_names(link.name) if self._ours.entry(link.parent, n) is None)
+        self._ours.link(copy, Link(link.parent, name))
+        self._ours.set_conflict(copy, Conflict(original, link.name, name, self._origin.device))
+
+    def note_kept(self, ino: Ino, name: bytes) -> None:
+        if self._ours.conflict(ino) is None:
+            self._ours.set_conflict(ino, Conflict(ino, name, None, self._origin.device))
+
+    def _is_within(self, directory: Ino, ino: Ino) -> bool:
+        if directory == ino:
+            return True
+        return self._ours[ino].subdirectories > 0 and any(up.parent == ino for up in self._ours.ancestry(directory))
+
+    def _revive_directory(self, ino: Ino) -> None:
+        """Brings back a directory that our side deleted, and those above it, empty."""
+        missing = []
+        for link in self._theirs.ancestry(ino):
+            missing.append((ino, link))
+            if self._ours.resolve(ino := link.parent) in self._ours:
+                break
+        for directory, link in reversed(missing):
+            self._ours.copy_inode(directory, self._theirs, directory)
+            self._settle(directory, Link(self._ours.resolve(link.parent), link.name))
+
+    def _settle(self, top: Ino, top_link: Link) -> None:
+        ours, queue = self._ours, [(top, top_link)]
+        while queue:
+            ino, link = queue.pop()
+            ino = ours.resolve(ino)
+            occupant = ours.entry(*link)
+            if occupant is None:
+                ours.link(ino, link)
+            elif occupant == ino:
+                pass
+            elif self._are_one(ino, occupant):
+                for name, child in list(ours.entries(ino)):
+                    ours.unlink(child, Link(ino, name))
+                    queue.append((child, Link(occupant, name)))
+                self._fold(ino, occupant)
+            else:
+                self.attach_copy(ino, occupant, link)
+
+    def _are_one(self, ino: Ino, occupant: Ino) -> bool:
+        """Two directories, or two equal files, under one name."""
+        new, old = self._ours[ino], self._ours[occupant]
+        same = (stat.S_IFMT(new.mode), new.rdev, new.content) == (stat.S_IFMT(old.mode), old.rdev, old.content)
+        return same and not new.links
+
+    def _fold(self, ino: Ino, into: Ino) -> None:
+        for name, value in list(self._ours.scan(ino, Kind.XATTR)):
+            self._ours.draft.set(key_for(into, Kind.XATTR, name), value)
+        self._ours.fold(ino, into)

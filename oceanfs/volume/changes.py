@@ -1,0 +1,62 @@
+"""The difference between two trees, inode by inode."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from itertools import groupby
+
+from oceanfs.btree.diff import Difference, diff
+from oceanfs.btree.nodes import Value
+from oceanfs.btree.tree import Tree
+from oceanfs.volume.inode import Ino, Inode, Link
+from oceanfs.volume.keys import VOLUME, Kind, ino_in, key_for, link_in, split_key
+
+
+@dataclass(slots=True)
+class InodeChange:
+    ino: Ino
+    old: Inode | None = None
+    new: Inode | None = None
+    unlinked: list[Link] = field(default_factory=list)
+    linked: list[Link] = field(default_factory=list)
+    xattrs: dict[bytes, Value | None] = field(default_factory=dict)
+    conflict_changed: bool = False
+
+    @property
+    def content_changed(self) -> bool:
+        return self.old is None or self.new is None or self.old.content != self.new.content
+
+
+def inode_changes(old: Tree, new: Tree, first: int = 1) -> Iterator[InodeChange]:
+    """In order of inode number, from `first` on. A directory's entries show as the links of what they name."""
+    for prefix, differences in groupby(diff(old, new, key_for(first, 0)), lambda difference: difference.key[:8]):
+        change = InodeChange(ino_in(prefix))
+        for difference in differences:
+            _note(change, difference)
+        if change.old is None and change.new is None:
+            unchanged = new.get(key_for(change.ino, Kind.INODE))
+            if unchanged is None:
+                continue
+            change.old = change.new = Inode.from_value(unchanged)
+        yield change
+
+
+def snapshot_changes(old: Tree, new: Tree) -> Iterator[Difference]:
+    """Keyed by the snapshot's name."""
+    for difference in diff(old, new, key_for(VOLUME, Kind.SNAPSHOT)):
+        ino, kind, name = split_key(difference.key)
+        if (ino, kind) != (VOLUME, Kind.SNAPSHOT):
+            return
+        yield difference._replace(key=name)
+
+
+def _note(change: InodeChange, difference: Difference) -> None:
+    _, kind, suffix = split_key(difference.key)
+    if kind == Kind.INODE:
+        change.old = None if difference.old is None else Inode.from_value(difference.old)
+        change.new = None if difference.new is None else Inode.from_value(difference.new)
+    elif kind == Kind.LINK:
+        (change.unlinked if difference.new is None else change.linked).append(link_in(suffix))
+    elif kind == Kind.XATTR:
+        change.xattrs[suffix] = difference.new
+    elif kind == Kind.CONFLICT:
+        change.conflict_changed = True

@@ -1,0 +1,36 @@
+"""Whether a tree is a well-formed filesystem."""
+
+from collections import Counter
+from collections.abc import Iterator
+
+from oceanfs.btree.tree import Tree
+from oceanfs.volume.inode import ROOT, Link
+from oceanfs.volume.keys import VOLUME, Kind, ino_in, link_in, split_key
+from oceanfs.volume.records import Records
+
+
+def structural_faults(tree: Tree) -> Iterator[str]:
+    records = Records(tree)
+    if ROOT not in records:
+        yield "there is no root directory"
+    for key, value in tree.scan(b"", b"\xff"):
+        ino, kind, suffix = split_key(key)
+        if ino == VOLUME:
+            conflict = records.conflict(ino_in(suffix[8:])) if kind == Kind.COPY else None
+            if kind == Kind.COPY and (conflict is None or conflict.original != ino_in(suffix)):
+                yield f"the index of conflicts lists inode {ino_in(suffix[8:])}, which has no such conflict"
+        elif kind != Kind.ALIAS and ino not in records:
+            yield f"inode {ino} has records but does not exist"
+        elif kind == Kind.ENTRY and Link(ino, suffix) not in records.links(ino_in(value.data)):
+            yield f"entry {suffix!r} of inode {ino} has no link back"
+        elif kind == Kind.LINK and records.entry(*link_in(suffix)) != ino:
+            yield f"inode {ino} links back to an entry that does not name it"
+        elif kind == Kind.INODE:
+            inode, links = records[ino], records.links(ino)
+            kinds = Counter(child in records and records[child].is_directory for _, child in records.entries(ino))
+            if (inode.links, inode.children, inode.subdirectories) != (len(links), kinds.total(), kinds[True]):
+                yield f"inode {ino} has wrong counts"
+            if (inode.is_directory and len(links) != (ino != ROOT)) or (kinds and not inode.is_directory):
+                yield f"inode {ino} is not linked as its type requires"
+            if ino != ROOT and not any(link.parent == ROOT for link in records.ancestry(ino)):
+                yield f"inode {ino} cannot be reached from the root"

@@ -1,0 +1,34 @@
+"""The record that a merge leaves where it kept both sides, and the name that it gives the second."""
+
+import os
+from dataclasses import dataclass
+
+from oceanfs.volume.inode import MAX_NAME_BYTES, Ino
+
+_MAX_EXTENSION_BYTES = 32
+
+
+@dataclass(frozen=True, slots=True)
+class Conflict:
+    """Stored on the copy. It also redirects the loser's later updates there."""
+
+    original: Ino
+    name: bytes
+    """The name that the copy would have had."""
+    copy_name: bytes | None
+    """None when there is no copy: the record is on a file that was kept although someone deleted it."""
+    device: str
+
+
+def conflict_name(name: bytes, device: str, tag: str) -> bytes:
+    """`report.txt` becomes `report.conflict-DEVICE-TAG.txt`, with the stem shortened if need be."""
+    stem, extension = os.path.splitext(name)
+    if len(extension) > _MAX_EXTENSION_BYTES or extension in (b".", b".lock"):  # git refuses both at a name's end
+        stem, extension = name, b""
+    ending = f".conflict-{device}-{tag}".encode() + extension
+    cut = MAX_NAME_BYTES - len(ending)
+    if cut < len(stem):
+        for _ in range(3):  # do not cut through a UTF-8 character
+            cut -= stem[cut] & 0xC0 == 0x80
+        stem = stem[:cut].rstrip(b".")
+    return stem + ending

@@ -1,0 +1,101 @@
+"""A large file's content: a tree of extents, each a slice of one block. What no extent covers is a hole.
+
+An extent's key is the offset at which it ends, so a forward scan finds the one that covers any offset.
+"""
+
+import struct
+from collections.abc import Iterator
+from contextlib import suppress
+from typing import NamedTuple
+
+from oceanfs.blocks.names import Bguid, MissingBlock, Ref, name_in
+from oceanfs.blocks.vault import Vault
+from oceanfs.btree.draft import Draft
+from oceanfs.btree.nodes import Forest, Value
+from oceanfs.btree.tree import Tree
+from oceanfs.encoding.shapes import Malformed
+from oceanfs.volume.inode import Content, Form
+
+READ_AHEAD_BYTES = 2 << 20
+
+_SLICE = struct.Struct(">II")
+_PAST_ALL = b"\xff" * 9
+
+
+class Extent(NamedTuple):
+    start: int
+    stop: int
+    ref: Ref
+    skip: int = 0
+    """Where in the block it begins."""
+
+    @property
+    def key(self) -> bytes:
+        return self.stop.to_bytes(8)
+
+    @property
+    def value(self) -> Value:
+        return Value(_SLICE.pack(self.stop - self.start, self.skip), self.ref)
+
+
+def extents_in(tree: Tree | Draft, start: int, stop: int) -> Iterator[Extent]:
+    """The extents that overlap [start, stop)."""
+    if start >= stop:
+        return
+    for key, value in tree.scan((start + 1).to_bytes(8), _PAST_ALL):
+        length, skip = _SLICE.unpack(value.data)
+        end = int.from_bytes(key)
+        if end - length < stop:
+            yield Extent(end - length, end, value.ref, skip)
+        if end >= stop:
+            return
+
+
+def read_extents(vault: Vault, tree: Tree | Draft, start: int, stop: int) -> bytes:
+    parts: list[bytes | memoryview] = []
+    at = start
+    for extent in extents_in(tree, start, stop):
+        if extent.start > at:
+            parts.append(bytes(extent.start - at))
+            at = extent.start
+        try:
+            block = memoryview(vault.read(extent.ref))
+        except MissingBlock as missing:
+            raise MissingBlock(missing.name, _absent(vault, tree, extent.stop, stop + READ_AHEAD_BYTES)) from None
+        shift, end = extent.skip - extent.start, min(extent.stop, stop)
+        if len(block) < end + shift:
+            raise Malformed("An extent reaches past the end of its block.")
+        parts.append(block[at + shift : end + shift])
+        at = end
+    parts.append(bytes(stop - at))
+    return b"".join(parts)
+
+
+def read_content(forest: Forest, content: Content, offset: int, size_bytes: int) -> bytes:
+    stop = min(offset + size_bytes, content.size_bytes)
+    if offset >= stop:
+        return b""
+    if content.form == Form.EXTENTS:
+        return read_extents(forest.vault, Tree(forest, content.ref), offset, stop)
+    return (content.inline if content.form == Form.INLINE else forest.vault.read(content.ref))[offset:stop]
+
+
+def stored_ranges(forest: Forest, content: Content, offset: int, limit_bytes: int) -> list[tuple[int, int]]:
+    """The next ranges from `offset` on that are not holes, about `limit_bytes` of them. Empty at the end."""
+    if content.form != Form.EXTENTS:
+        return [(offset, content.size_bytes)] if offset < content.size_bytes else []
+    ranges: list[tuple[int, int]] = []
+    for extent in extents_in(Tree(forest, content.ref), offset, content.size_bytes):
+        start = ranges.pop()[0] if ranges and ranges[-1][1] == extent.start else max(extent.start, offset)
+        ranges.append((start, extent.stop))
+        if (limit_bytes := limit_bytes - (extent.stop - extent.start)) <= 0:
+            break
+    return ranges
+
+
+def _absent(vault: Vault, tree: Tree | Draft, start: int, stop: int) -> tuple[Bguid, ...]:
+    names = []
+    with suppress(MissingBlock):
+        for extent in extents_in(tree, start, stop):
+            names.append(name_in(extent.ref))
+    return tuple(name for name in names if not vault.store.has(name))

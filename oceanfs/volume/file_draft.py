@@ -1,0 +1,173 @@
+"""A file being written: runs of bytes in memory, over a draft of its extents. Long runs stream out as blocks."""
+
+import functools
+from bisect import bisect_right
+from contextlib import suppress
+
+from pyfastcdc import FastCDC
+
+from oceanfs.blocks.names import MissingBlock
+from oceanfs.btree.draft import Draft
+from oceanfs.btree.nodes import Forest
+from oceanfs.btree.tree import Tree
+from oceanfs.volume.extents import Extent, extents_in, read_extents
+from oceanfs.volume.inode import Content, Form
+
+MAX_INLINE_BYTES = 128
+MIN_CHUNK_BYTES = 16 << 10
+MAX_CHUNK_BYTES = 256 << 10
+SPILL_BYTES = 1 << 20
+MAX_EXTENT_EDITS = 4096
+SHORT_TAIL_BYTES = 4 << 10
+
+
+@functools.cache
+def chunker(seed: int) -> FastCDC:
+    """FastCDC skips its minimum before it looks for a cut, so these come out at about 64 KiB."""
+    return FastCDC(48 << 10, min_size=MIN_CHUNK_BYTES, max_size=MAX_CHUNK_BYTES, seed=seed)
+
+
+def content_of(forest: Forest, data: bytes) -> Content:
+    """For what fits one block."""
+    if len(data) <= MAX_INLINE_BYTES:
+        return Content(Form.INLINE, len(data), len(data), inline=data)
+    return Content(Form.BLOCK, len(data), len(data), ref=forest.vault.write(data))
+
+
+class FileDraft:
+    """A method that raises leaves the file's bytes as they were."""
+
+    def __init__(self, forest: Forest, content: Content) -> None:
+        self._forest = forest
+        self.size_bytes = content.size_bytes
+        self.buffered_bytes = 0
+        self._extent_bytes = 0
+        self._starts: list[int] = []
+        self._runs: list[bytearray] = []
+        """In order, and neither overlapping nor touching."""
+        self._extents = Draft(Tree(forest, content.ref) if content.form == Form.EXTENTS else Tree(forest))
+        if content.form == Form.EXTENTS:
+            self._extent_bytes = content.stored_bytes
+        elif content.form == Form.BLOCK:
+            self._add(Extent(0, content.size_bytes, content.ref))
+        elif content.inline:
+            self._buffer(0, content.inline)
+
+    @property
+    def stored_bytes(self) -> int:
+        """An upper bound, while runs lie over extents."""
+        return min(self._extent_bytes + self.buffered_bytes, self.size_bytes)
+
+    def read(self, offset: int, size_bytes: int) -> bytes:
+        stop = min(offset + size_bytes, self.size_bytes)
+        parts: list[bytes | bytearray] = []
+        place = max(bisect_right(self._starts, offset) - 1, 0)
+        while offset < stop and place < len(self._starts) and (start := self._starts[place]) < stop:
+            if start > offset:
+                parts.append(read_extents(self._forest.vault, self._extents, offset, start))
+                offset = start
+            parts.append(self._runs[place][offset - start : stop - start])
+            offset += len(parts[-1])
+            place += 1
+        if offset < stop:
+            parts.append(read_extents(self._forest.vault, self._extents, offset, stop))
+        return b"".join(parts)
+
+    def write(self, offset: int, data: bytes) -> None:
+        if not data:
+            return
+        if self._forest.vault.store.has_gaps:
+            # Meet any absent tree node now, so that it fails this write and not every later fsync.
+            list(extents_in(self._extents, offset, offset + len(data)))
+        place = bisect_right(self._starts, offset) - 1
+        if place >= 0 and len(self._runs[place]) >= SPILL_BYTES:
+            self._seal(place, keep_tail=True)
+        self._buffer(offset, data)
+        self.size_bytes = max(self.size_bytes, offset + len(data))
+
+    def truncate(self, size_bytes: int) -> None:
+        if size_bytes == 0:
+            self._extents.reset(Tree(self._forest))
+            self._extent_bytes = 0
+        else:
+            self._punch(size_bytes, self.size_bytes)
+        while self._starts and self._starts[-1] + len(self._runs[-1]) > size_bytes:
+            start, run = self._take(len(self._starts) - 1)
+            if start < size_bytes:
+                self._buffer(start, run[: size_bytes - start])
+        self.size_bytes = size_bytes
+
+    def content(self) -> Content:
+        """Writes everything out. A small file is always one piece, so equal small files have equal content."""
+        if self.size_bytes <= MIN_CHUNK_BYTES:
+            with suppress(MissingBlock):
+                return content_of(self._forest, self.read(0, self.size_bytes))
+        self._rejoin_tail()
+        while self._runs:
+            self._seal(len(self._runs) - 1, keep_tail=False)
+        if not self._extents.base.root:
+            first = next(extents_in(self._extents, 0, 1), None)
+            if first is not None and first.stop == self.size_bytes and first.skip == 0:
+                return Content(Form.BLOCK, self.size_bytes, self.size_bytes, ref=first.ref)
+        self._extents.reset(self._extents.tree())
+        return Content(Form.EXTENTS, self.size_bytes, self._extent_bytes, ref=self._extents.base.root)
+
+    def _buffer(self, offset: int, data: bytes | bytearray) -> None:
+        starts, runs = self._starts, self._runs
+        place = bisect_right(starts, offset) - 1
+        if place < 0 or starts[place] + len(runs[place]) < offset:
+            place += 1
+            starts.insert(place, offset)
+            runs.insert(place, bytearray())
+        start, run = starts[place], runs[place]
+        length = len(run)
+        if offset - start == length:
+            run += data
+        else:
+            run[offset - start : offset - start + len(data)] = data
+        while place + 1 < len(starts) and starts[place + 1] <= start + len(run):
+            next_start, next_run = self._take(place + 1)
+            run += next_run[start + len(run) - next_start :]
+        self.buffered_bytes += len(run) - length
+
+    def _take(self, place: int) -> tuple[int, bytearray]:
+        self.buffered_bytes -= len(self._runs[place])
+        return self._starts.pop(place), self._runs.pop(place)
+
+    def _seal(self, place: int, *, keep_tail: bool) -> None:
+        """Turns a run into extents. Its tail ends where the run does, not at a cut, so it may wait for more."""
+        if len(self._extents) >= MAX_EXTENT_EDITS:
+            self._extents.reset(self._extents.tree())
+        vault, start = self._forest.vault, self._starts[place]
+        chunks = list(chunker(vault.secret.chunking_seed).cut_buf(bytes(self._runs[place])))
+        tail = bytes(chunks.pop().data) if keep_tail else b""
+        extents = [Extent(start + c.offset, start + c.offset + c.length, vault.write(c.data)) for c in chunks]
+        self._punch(start, extents[-1].stop)
+        for extent in extents:
+            self._add(extent)
+        self._take(place)
+        if tail:
+            self._buffer(extents[-1].stop, tail)
+
+    def _rejoin_tail(self) -> None:
+        """Joins an append to a short last extent, so that a log does not get an extent for every line."""
+        if not self._starts or self._starts[-1] == 0 or self._starts[-1] + len(self._runs[-1]) < self.size_bytes:
+            return
+        start = self._starts[-1]
+        with suppress(MissingBlock):
+            for last in list(extents_in(self._extents, start - 1, self.size_bytes))[-1:]:
+                if last.stop == start and start - last.start < SHORT_TAIL_BYTES:
+                    self._buffer(last.start, self.read(last.start, start - last.start))
+
+    def _punch(self, start: int, stop: int) -> None:
+        for extent in list(extents_in(self._extents, start, stop)):
+            self._extents.set(extent.key, None)
+            self._extent_bytes -= extent.stop - extent.start
+            if extent.start < start:
+                self._add(extent._replace(stop=start))
+            if extent.stop > stop:
+                self._add(extent._replace(start=stop, skip=extent.skip + stop - extent.start))
+
+    def _add(self, extent: Extent) -> None:
+        self._extents.set(extent.key, extent.value)
+        self._extent_bytes += extent.stop - extent.start

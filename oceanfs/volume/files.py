@@ -1,0 +1,145 @@
+"""Reading and writing file content, and which files are open."""
+
+import errno
+from dataclasses import dataclass
+from typing import Protocol
+
+from oceanfs.volume.extents import read_content
+from oceanfs.volume.file_draft import FileDraft
+from oceanfs.volume.inode import MAX_FILE_BYTES, FsError, Ino, Inode, Link
+from oceanfs.volume.layers import Layers
+
+MAX_BUFFERED_BYTES = 32 << 20
+
+
+class Holder(Protocol):
+    """Whoever keeps inode numbers between operations: the mount's table of kernel nodes."""
+
+    def holds(self, ino: Ino) -> bool: ...
+
+    def relocate(self, old: Ino, new: Ino) -> None:
+        """What was reached as `old` is now `new`."""
+
+    def appeared(self, link: Link) -> None:
+        """A name has changed its meaning in a way that no difference between trees shows."""
+
+
+class NoHolder:
+    def holds(self, ino: Ino) -> bool:
+        return False
+
+    def relocate(self, old: Ino, new: Ino) -> None:
+        pass
+
+    def appeared(self, link: Link) -> None:
+        pass
+
+
+@dataclass(frozen=True, slots=True)
+class Access:
+    """A count of handles, by what they may do."""
+
+    handles: int = 1
+    writing: int = 0
+    overwriting: int = 0
+    """Writing, other than only to append."""
+
+    def plus(self, other: "Access", sign: int = 1) -> "Access":
+        return Access(
+            self.handles + sign * other.handles,
+            self.writing + sign * other.writing,
+            self.overwriting + sign * other.overwriting,
+        )
+
+
+READ, APPEND, OVERWRITE = Access(), Access(writing=1), Access(writing=1, overwriting=1)
+
+
+class Files:
+    def __init__(self, layers: Layers) -> None:
+        self._layers, self._forest = layers, layers.shared.forest
+        self._drafts: dict[Ino, FileDraft] = {}
+        self._buffered_bytes = 0
+        """At least what the drafts hold; counted afresh when it reaches the limit."""
+        self.written_bytes = 0
+        self.open: dict[Ino, Access] = {}
+        self.holder: Holder = NoHolder()
+
+    def opened(self, ino: Ino, access: Access) -> None:
+        self.open[ino] = self.open[ino].plus(access) if ino in self.open else access
+
+    def closed(self, ino: Ino, access: Access) -> None:
+        left = self.open.pop(ino).plus(access, -1)
+        if left.handles:
+            self.open[ino] = left
+
+    def is_in_use(self, ino: Ino) -> bool:
+        return ino in self.open or self.holder.holds(ino)
+
+    def relocate(self, old: Ino, new: Ino) -> None:
+        if old in self.open:
+            self.opened(new, self.open.pop(old))
+        if old in self._drafts:
+            self._drafts[new] = self._drafts.pop(old)
+        self.holder.relocate(old, new)
+
+    def discard(self, ino: Ino) -> None:
+        self._drafts.pop(ino, None)
+
+    def with_unsettled_size(self, ino: Ino, inode: Inode) -> Inode:
+        draft = self._drafts.get(ino)
+        if draft is None:
+            return inode
+        sizes = inode.content._replace(size_bytes=draft.size_bytes, stored_bytes=draft.stored_bytes)
+        return inode._replace(content=sizes)
+
+    def read(self, ino: Ino, offset: int, size_bytes: int) -> bytes:
+        if ino in self._drafts:
+            return self._drafts[ino].read(offset, size_bytes)
+        return read_content(self._forest, self._layers.inode(ino).content, offset, size_bytes)
+
+    def write(self, ino: Ino, offset: int | None, data: bytes, now_ns: int) -> int:
+        """Writes at `offset`, or with None at the end. Returns where it wrote."""
+        if self._buffered_bytes >= MAX_BUFFERED_BYTES:
+            self._relieve()
+        with self._layers.change():
+            draft = self._touch(ino, now_ns)
+            at = draft.size_bytes if offset is None else offset
+            if at + len(data) > MAX_FILE_BYTES:
+                raise FsError(errno.EFBIG)
+            draft.write(at, data)
+            self._drafts[ino] = draft
+        self._buffered_bytes += len(data)
+        self.written_bytes += len(data)
+        return at
+
+    def truncate(self, ino: Ino, size_bytes: int, now_ns: int) -> None:
+        if size_bytes > MAX_FILE_BYTES:
+            raise FsError(errno.EFBIG)
+        with self._layers.change():
+            draft = self._touch(ino, now_ns)
+            draft.truncate(size_bytes)
+            self._drafts[ino] = draft
+
+    def settle(self, ino: Ino) -> None:
+        """Seals what the file has buffered, and points its inode at the result."""
+        if ino in self._drafts:
+            home = self._layers.home(ino)
+            home.put_inode(ino, home[ino]._replace(content=self._drafts[ino].content()))
+            del self._drafts[ino]
+
+    def settle_named(self) -> None:
+        for ino in [ino for ino in self._drafts if ino not in self._layers.orphans]:
+            self.settle(ino)
+
+    def _touch(self, ino: Ino, now_ns: int) -> FileDraft:
+        inode = self._layers.inode(ino)
+        self._layers.home(ino).put_inode(ino, inode._replace(mtime_ns=now_ns, ctime_ns=now_ns))
+        return self._drafts.get(ino) or FileDraft(self._forest, inode.content)
+
+    def _relieve(self) -> None:
+        self._buffered_bytes = sum(draft.buffered_bytes for draft in self._drafts.values())
+        if self._buffered_bytes >= MAX_BUFFERED_BYTES // 2:
+            for ino in list(self._drafts):
+                self.settle(ino)
+            self._buffered_bytes = 0

@@ -1,0 +1,130 @@
+"""What the tree says about one file, directory or link."""
+
+import enum
+import os
+import stat
+from dataclasses import dataclass
+from typing import NamedTuple, NewType
+
+import msgpack
+
+from oceanfs.blocks.names import Ref
+from oceanfs.btree.nodes import NO_REF, Value
+
+Ino = NewType("Ino", int)
+
+ROOT = Ino(1)
+LOCAL_BIT = 1 << 61
+"""Set in the numbers of inodes that live in the local tree. All other inode numbers are below it."""
+
+MAX_NAME_BYTES = 255
+MAX_FILE_BYTES = 1 << 60
+MAX_LINKS = 65_000
+MIN_TIME_NS, MAX_TIME_NS = -(1 << 63), (1 << 64) - 1
+
+MOUNTING_USER = 0xFFFFFFFF
+"""Stored in place of the uid or gid of whoever runs the device. No real user has it."""
+
+
+class FsError(OSError):
+    """An operation refused as a filesystem would refuse it."""
+
+    def __init__(self, code: int) -> None:
+        super().__init__(code, os.strerror(code))
+
+
+class Form(enum.IntEnum):
+    INLINE = 0
+    BLOCK = 1
+    EXTENTS = 2
+
+
+class Content(NamedTuple):
+    """A file's bytes or a symlink's target, as one small value: copying it moves no data."""
+
+    form: int = Form.INLINE
+    size_bytes: int = 0
+    stored_bytes: int = 0
+    """The size less the holes."""
+    inline: bytes = b""
+    ref: Ref = NO_REF
+
+
+class Inode(NamedTuple):
+    mode: int
+    uid: int
+    gid: int
+    atime_ns: int
+    mtime_ns: int
+    ctime_ns: int
+    rdev: int = 0
+    links: int = 0
+    """How many entries name it. This count and the next two follow from the entries; `Records` keeps them."""
+    children: int = 0
+    subdirectories: int = 0
+    content: Content = Content()
+
+    @property
+    def is_directory(self) -> bool:
+        return stat.S_ISDIR(self.mode)
+
+    def to_value(self) -> Value:
+        return Value(msgpack.packb(self[:-1] + self.content[:-1]), self.content.ref)
+
+    @staticmethod
+    def from_value(value: Value) -> "Inode":
+        fields = msgpack.unpackb(value.data, use_list=False)
+        return Inode._make((*fields[:-4], Content._make((*fields[-4:], value.ref))))
+
+
+class Link(NamedTuple):
+    parent: Ino
+    name: bytes
+
+
+def own_directory(now_ns: int) -> Inode:
+    return Inode(stat.S_IFDIR | 0o755, MOUNTING_USER, MOUNTING_USER, now_ns, now_ns, now_ns)
+
+
+def clamp_time(time_ns: int) -> int:
+    return min(max(time_ns, MIN_TIME_NS), MAX_TIME_NS)
+
+
+@dataclass(frozen=True, slots=True)
+class Owner:
+    """The user who runs this device. One person's files are theirs on each of their devices, whatever the ids."""
+
+    uid: int
+    gid: int
+
+    def stored_uid(self, uid: int) -> int:
+        return MOUNTING_USER if uid == self.uid else uid
+
+    def stored_gid(self, gid: int) -> int:
+        return MOUNTING_USER if gid == self.gid else gid
+
+    def shown_uid(self, inode: Inode) -> int:
+        return self.uid if inode.uid == MOUNTING_USER else inode.uid
+
+    def shown_gid(self, inode: Inode) -> int:
+        return self.gid if inode.gid == MOUNTING_USER else inode.gid
+
+
+class InodeNumbers:
+    """Counts up from a random point, chosen anew at each start, so that no restored copy of a device repeats any.
+
+    With a billion numbers used, a start falls among them less than once in two billion.
+    """
+
+    def __init__(self, start: int | None = None) -> None:
+        self._last = spread_number(os.urandom(8)) if start is None else start
+
+    def take(self, *, local: bool = False) -> Ino:
+        self._last += 1
+        return Ino(self._last | LOCAL_BIT if local else self._last)
+
+
+def spread_number(entropy: bytes) -> Ino:
+    """An inode number anywhere in the shared range, with room to count up from it."""
+    margin = 1 << 40
+    return Ino(margin + int.from_bytes(entropy[:8]) % (LOCAL_BIT - 2 * margin))

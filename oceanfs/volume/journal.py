@@ -1,0 +1,81 @@
+"""Where the working copy stands on disk: two roots, and the edits made to them since.
+
+`fsync` appends edits instead of rewriting tree nodes. That costs what changed, and reads no block, so it never
+waits for the network.
+"""
+
+from dataclasses import dataclass
+
+from oceanfs.blocks.names import SealedRoot
+from oceanfs.blocks.store import Change
+from oceanfs.blocks.table import Table
+from oceanfs.btree.draft import Draft
+from oceanfs.btree.nodes import Forest, Node, Value
+from oceanfs.btree.tree import Edit, Tree
+
+_PAGE_EDITS = 512
+
+
+@dataclass(frozen=True, slots=True)
+class Trees:
+    shared: Tree
+    local: Tree
+
+
+@dataclass(frozen=True, slots=True)
+class _Checkout:
+    shared: SealedRoot
+    local: SealedRoot | None
+
+
+@dataclass(frozen=True, slots=True)
+class _Entry:
+    """Pages of edits. A page is a leaf whose values start with a byte that is absent for a deletion."""
+
+    shared: tuple[SealedRoot, ...]
+    local: tuple[SealedRoot, ...]
+
+
+class Journal:
+    def __init__(self, forest: Forest) -> None:
+        self._forest, self._store, self._secret = forest, forest.vault.store, forest.vault.secret
+        self._checkout = Table(self._store, "checkout", _Checkout)
+        self._entries = Table(self._store, "journal", _Entry)
+        self._next = max((int.from_bytes(key) + 1 for key in self._entries.keys_from()), default=0)
+
+    def trees(self) -> Trees | None:
+        saved = self._checkout.get()
+        if saved is None:
+            return None
+        local = Tree(self._forest, saved.local.open(self._secret)) if saved.local else Tree(self._forest)
+        return Trees(Tree(self._forest, saved.shared.open(self._secret)), local)
+
+    def replay(self, shared: Draft, local: Draft) -> None:
+        for entry in self._entries.values():
+            for draft, pages in ((shared, entry.shared), (local, entry.local)):
+                for page in (self._forest.load(page.open(self._secret)) for page in pages):
+                    for key, data, ref in zip(page.keys, page.data, page.refs, strict=True):
+                        draft.set(key, Value(data[1:], ref) if data else None)
+                draft.forget_recent()
+
+    def append(self, shared: Draft, local: Draft) -> None:
+        entry = _Entry(self._pages(shared.recent()), self._pages(local.recent()))
+        if entry.shared or entry.local:
+            self._store.write([self._entries.put(self._next.to_bytes(8), entry)])
+            self._next += 1
+        shared.forget_recent()
+        local.forget_recent()
+
+    def rows_to_restart_at(self, trees: Trees) -> list[Change]:
+        local = SealedRoot.of(trees.local.root, self._secret) if trees.local.root else None
+        checkout = _Checkout(SealedRoot.of(trees.shared.root, self._secret), local)
+        return [self._checkout.put(b"", checkout), *self._entries.clear()]
+
+    def _pages(self, edits: list[Edit]) -> tuple[SealedRoot, ...]:
+        pages = []
+        for start in range(0, len(edits), _PAGE_EDITS):
+            page = Node(0, [], [], [])
+            for key, value in edits[start : start + _PAGE_EDITS]:
+                page.append(key, *(Value(b"") if value is None else Value(b"\1" + value.data, value.ref)))
+            pages.append(SealedRoot.of(self._forest.save(page), self._secret))
+        return tuple(pages)

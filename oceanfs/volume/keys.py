@@ -1,0 +1,45 @@
+"""The keys of the volume's tree: inode number, kind, then a suffix. All about one inode is adjacent."""
+
+import enum
+import struct
+
+from oceanfs.volume.inode import Ino, Link
+
+VOLUME = Ino(0)
+"""Under this number are the records of the volume as a whole."""
+
+PREFIX_BYTES = 9
+
+_PREFIX = struct.Struct(">QB")
+
+
+class Kind(enum.IntEnum):
+    INODE = 0
+    LINK = 1
+    """Suffix: parent and name. The way back from an inode to its entries."""
+    XATTR = 2
+    CONFLICT = 3
+    ALIAS = 4
+    """Under an inode that a merge folded into another."""
+    ENTRY = 5
+    COPY = 6
+    """Under VOLUME. Suffix: original and copy. Indexes the conflict records."""
+    SNAPSHOT = 7
+    """Under VOLUME."""
+
+
+def key_for(ino: int, kind: int, suffix: bytes = b"") -> bytes:
+    return _PREFIX.pack(ino, kind) + suffix
+
+
+def split_key(key: bytes) -> tuple[Ino, int, bytes]:
+    ino, kind = _PREFIX.unpack_from(key)
+    return ino, kind, key[PREFIX_BYTES:]
+
+
+def ino_in(data: bytes) -> Ino:
+    return Ino(int.from_bytes(data[:8]))
+
+
+def link_in(suffix: bytes) -> Link:
+    return Link(ino_in(suffix), suffix[8:])

@@ -1,0 +1,110 @@
+"""The three trees that make up what a device shows, read as one.
+
+shared   the volume
+local    ignored paths. An entry here may be in a shared directory, for which it then holds a stub with the counts.
+orphans  inodes that have lost their last name and are still in use. In memory only, so a crash frees them.
+"""
+
+import errno
+import heapq
+from collections.abc import Callable, Iterator
+from types import TracebackType
+
+from oceanfs.btree.tree import Tree
+from oceanfs.volume.inode import LOCAL_BIT, FsError, Ino, Inode, Link
+from oceanfs.volume.records import Records
+
+
+def is_local(ino: Ino) -> bool:
+    return bool(ino & LOCAL_BIT)
+
+
+class Layers:
+    def __init__(self, shared: Tree, local: Tree, on_change: Callable[[], None]) -> None:
+        self.shared, self.local, self.orphans = Records(shared), Records(local), Records(Tree(shared.forest))
+        self._on_change = on_change
+
+    def change(self) -> "_Change":
+        """A scope whose changes are all undone if it raises, so that it can be run again after a fetch."""
+        return _Change(self, self._on_change)
+
+    def home(self, ino: Ino) -> Records:
+        if self.orphans.draft and ino in self.orphans:
+            return self.orphans
+        return self.local if is_local(ino) else self.shared
+
+    def inode(self, ino: Ino) -> Inode:
+        """As stored. ESTALE makes the kernel look the name up again."""
+        inode = self.home(ino).inode(ino)
+        if inode is None:
+            raise FsError(errno.ESTALE)
+        return inode
+
+    def stub(self, ino: Ino) -> Inode | None:
+        return self.local.inode(ino) if self.has_local and not is_local(ino) else None
+
+    def with_local_children(self, ino: Ino, directory: Inode) -> Inode:
+        stub = self.stub(ino)
+        if stub is None:
+            return directory
+        return directory._replace(
+            children=directory.children + stub.children,
+            subdirectories=directory.subdirectories + stub.subdirectories,
+            mtime_ns=max(directory.mtime_ns, stub.mtime_ns),
+            ctime_ns=max(directory.ctime_ns, stub.ctime_ns),
+        )
+
+    def lookup(self, parent: Ino, name: bytes) -> Ino | None:
+        found = self.local.entry(parent, name) if self.has_local else None
+        return found or self.shared.entry(parent, name)
+
+    def entries(self, parent: Ino, after: bytes = b"") -> Iterator[tuple[bytes, Ino]]:
+        """In order of name. A local entry hides a shared one of the same name."""
+        layers = self.local.entries(parent, after), self.shared.entries(parent, after)
+        for name, ino in heapq.merge(*layers, key=lambda entry: entry[0]):
+            if name != after:
+                yield name, ino
+            after = name
+
+    def ancestry(self, ino: Ino) -> Iterator[Link]:
+        if is_local(ino):
+            for link in self.local.ancestry(ino):
+                yield link
+                ino = link.parent
+        yield from self.shared.ancestry(ino)
+
+    def path_of(self, link: Link) -> bytes:
+        return b"/".join(step.name for step in reversed([link, *self.ancestry(link.parent)]))
+
+    def link(self, ino: Ino, link: Link, now_ns: int | None) -> None:
+        home = self.home(ino)
+        if home is self.local and link.parent not in home:
+            home.put_inode(link.parent, self.inode(link.parent)._replace(links=0, children=0, subdirectories=0))
+        home.link(ino, link, now_ns)
+
+    def erase(self, ino: Ino, home: Records) -> None:
+        home.erase(ino)
+        if self.stub(ino) is not None:
+            self.local.erase(ino)
+
+    @property
+    def has_local(self) -> bool:
+        return bool(self.local.draft.base.root or self.local.draft)
+
+
+class _Change:
+    __slots__ = ("_marks", "_on_change")
+
+    def __init__(self, layers: Layers, on_change: Callable[[], None]) -> None:
+        self._marks = [(r.draft, r.draft.mark()) for r in (layers.shared, layers.local, layers.orphans)]
+        self._on_change = on_change
+
+    def __enter__(self) -> None:
+        pass
+
+    def __exit__(self, kind: object, error: BaseException | None, traceback: TracebackType | None) -> None:
+        if error is None:
+            self._on_change()
+        else:
+            for draft, mark in self._marks:
+                draft.roll_back(mark)

@@ -1,0 +1,159 @@
+"""One tree, read and changed in the volume's terms. Keeps entries, back-links and counts in step, and no more."""
+
+from collections.abc import Iterator
+
+from oceanfs.blocks.names import Ref
+from oceanfs.btree.draft import Draft
+from oceanfs.btree.nodes import Value
+from oceanfs.btree.tree import Tree
+from oceanfs.encoding.records import decode, encode
+from oceanfs.volume.conflict import Conflict
+from oceanfs.volume.inode import ROOT, Content, Ino, Inode, Link
+from oceanfs.volume.keys import PREFIX_BYTES, VOLUME, Kind, ino_in, key_for, link_in
+
+MAX_INLINE_XATTR_BYTES = 256
+
+_PRESENT = Value(b"")
+
+
+class Records:
+    __slots__ = ("draft", "forest")
+
+    def __init__(self, tree: Tree) -> None:
+        self.draft, self.forest = Draft(tree), tree.forest
+
+    def inode(self, ino: Ino) -> Inode | None:
+        value = self.draft.get(key_for(ino, Kind.INODE))
+        return None if value is None else Inode.from_value(value)
+
+    def __getitem__(self, ino: Ino) -> Inode:
+        inode = self.inode(ino)
+        if inode is None:
+            raise KeyError(f"inode {ino} is named but does not exist")
+        return inode
+
+    def __contains__(self, ino: Ino) -> bool:
+        return self.draft.get(key_for(ino, Kind.INODE)) is not None
+
+    def put_inode(self, ino: Ino, inode: Inode) -> None:
+        self.draft.set(key_for(ino, Kind.INODE), inode.to_value())
+
+    def copy_inode(self, ino: Ino, source: "Records", source_ino: Ino) -> None:
+        """Makes `ino`, with no names and no children, like an inode of `source`."""
+        self.put_inode(ino, source[source_ino]._replace(links=0, children=0, subdirectories=0))
+        for name, value in list(source.scan(source_ino, Kind.XATTR)):
+            self.draft.set(key_for(ino, Kind.XATTR, name), value)
+
+    def erase(self, ino: Ino) -> None:
+        """Removes an inode that has no names and no children left."""
+        for key, _ in list(self.draft.scan(key_for(ino, Kind.INODE), key_for(ino, Kind.ENTRY))):
+            if key[PREFIX_BYTES - 1] == Kind.CONFLICT:
+                self.set_conflict(ino, None)
+            self.draft.set(key, None)
+
+    def scan(self, ino: Ino, kind: Kind, start: bytes = b"") -> Iterator[tuple[bytes, Value]]:
+        for key, value in self.draft.scan(key_for(ino, kind, start), key_for(ino, kind + 1)):
+            yield key[PREFIX_BYTES:], value
+
+    def entry(self, parent: Ino, name: bytes) -> Ino | None:
+        value = self.draft.get(key_for(parent, Kind.ENTRY, name))
+        return None if value is None else ino_in(value.data)
+
+    def entries(self, parent: Ino, after: bytes = b"") -> Iterator[tuple[bytes, Ino]]:
+        for name, value in self.scan(parent, Kind.ENTRY, after + b"\0"):
+            yield name, ino_in(value.data)
+
+    def links(self, ino: Ino) -> list[Link]:
+        return [link_in(suffix) for suffix, _ in self.scan(ino, Kind.LINK)]
+
+    def first_link(self, ino: Ino) -> Link | None:
+        return next((link_in(suffix) for suffix, _ in self.scan(ino, Kind.LINK)), None)
+
+    def link(self, ino: Ino, link: Link, now_ns: int | None = None) -> None:
+        self._relink(ino, link, +1, now_ns)
+
+    def unlink(self, ino: Ino, link: Link, now_ns: int | None = None) -> None:
+        self._relink(ino, link, -1, now_ns)
+
+    def find(self, path: bytes) -> Ino | None:
+        """The inode at a path from the root. Follows no symlinks."""
+        ino: Ino | None = ROOT
+        for name in path.split(b"/"):
+            if name and ino is not None:
+                ino = self.entry(ino, name)
+        return ino
+
+    def path_of(self, ino: Ino) -> bytes:
+        return b"/".join(link.name for link in reversed(list(self.ancestry(ino))))
+
+    def ancestry(self, ino: Ino) -> Iterator[Link]:
+        """The inode's first link, then its parent's, up to the root or to a directory that has none."""
+        seen = {ino}
+        while (link := self.first_link(ino)) is not None and link.parent not in seen:
+            yield link
+            seen.add(ino := link.parent)
+
+    def xattr(self, ino: Ino, name: bytes) -> bytes | None:
+        value = self.draft.get(key_for(ino, Kind.XATTR, name))
+        if value is None:
+            return None
+        return self.forest.vault.read(value.ref) if value.ref else value.data
+
+    def xattr_names(self, ino: Ino) -> list[bytes]:
+        return [name for name, _ in self.scan(ino, Kind.XATTR)]
+
+    def xattr_refs(self, ino: Ino) -> list[Ref]:
+        return [value.ref for _, value in self.scan(ino, Kind.XATTR) if value.ref]
+
+    def set_xattr(self, ino: Ino, name: bytes, data: bytes | None) -> None:
+        value = None
+        if data is not None:
+            value = Value(data) if len(data) <= MAX_INLINE_XATTR_BYTES else Value(b"", self.forest.vault.write(data))
+        self.draft.set(key_for(ino, Kind.XATTR, name), value)
+
+    def resolve(self, ino: Ino) -> Ino:
+        """The inode that `ino` was folded into, if it was and that one still exists. Otherwise `ino`."""
+        current, seen = ino, {ino}
+        while current not in self:
+            alias = self.draft.get(key_for(current, Kind.ALIAS))
+            if alias is None or (current := ino_in(alias.data)) in seen:
+                return ino
+            seen.add(current)
+        return current
+
+    def fold(self, ino: Ino, into: Ino) -> None:
+        self.erase(ino)
+        self.draft.set(key_for(ino, Kind.ALIAS), Value(into.to_bytes(8)))
+
+    def conflict(self, ino: Ino) -> Conflict | None:
+        value = self.draft.get(key_for(ino, Kind.CONFLICT))
+        return None if value is None else decode(Conflict, value.data)
+
+    def set_conflict(self, ino: Ino, conflict: Conflict | None) -> None:
+        for record, value in ((self.conflict(ino), None), (conflict, _PRESENT)):
+            if record is not None:
+                self.draft.set(key_for(VOLUME, Kind.COPY, record.original.to_bytes(8) + ino.to_bytes(8)), value)
+        self.draft.set(key_for(ino, Kind.CONFLICT), None if conflict is None else Value(encode(conflict)))
+
+    def copies_holding(self, original: Ino, content: Content) -> list[Ino]:
+        start, stop = (key_for(VOLUME, Kind.COPY, number.to_bytes(8)) for number in (original, original + 1))
+        copies = [ino_in(key[-8:]) for key, _ in self.draft.scan(start, stop)]
+        return [copy for copy in copies if not self[copy].is_directory and self[copy].content == content]
+
+    def conflicted(self) -> list[Ino]:
+        return [ino_in(suffix[8:]) for suffix, _ in self.scan(VOLUME, Kind.COPY)]
+
+    def _relink(self, ino: Ino, link: Link, step: int, now_ns: int | None) -> None:
+        child, parent = self[ino], self[link.parent]
+        self.draft.set(key_for(link.parent, Kind.ENTRY, link.name), Value(ino.to_bytes(8)) if step > 0 else None)
+        self.draft.set(key_for(ino, Kind.LINK, link.parent.to_bytes(8) + link.name), _PRESENT if step > 0 else None)
+        self.put_inode(ino, child._replace(links=child.links + step, ctime_ns=now_ns or child.ctime_ns))
+        self.put_inode(
+            link.parent,
+            parent._replace(
+                children=parent.children + step,
+                subdirectories=parent.subdirectories + step * child.is_directory,
+                mtime_ns=now_ns or parent.mtime_ns,
+                ctime_ns=now_ns or parent.ctime_ns,
+            ),
+        )

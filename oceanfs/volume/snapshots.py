@@ -1,0 +1,56 @@
+"""Named snapshots. Each is a record in the volume's own tree that refers to a root.
+
+So making one needs no quorum, it replicates like any change, and even a keyless device sees what it keeps alive.
+"""
+
+from dataclasses import dataclass
+
+from oceanfs.btree.nodes import Value
+from oceanfs.btree.tree import Tree
+from oceanfs.encoding.records import decode, encode
+from oceanfs.volume.keys import VOLUME, Kind, key_for
+from oceanfs.volume.records import Records
+
+
+@dataclass(frozen=True, slots=True)
+class Past:
+    """A state of the volume."""
+
+    tree: Tree
+    time_ns: int
+    version: int | None
+    """None if it included changes that had not committed."""
+
+
+@dataclass(frozen=True, slots=True)
+class _Label:
+    time_ns: int
+    version: int | None
+
+
+def snapshot_key(name: bytes) -> bytes:
+    return key_for(VOLUME, Kind.SNAPSHOT, name)
+
+
+def find_snapshot(records: Records, name: bytes) -> Past | None:
+    value = records.draft.get(snapshot_key(name))
+    return None if value is None else _past(records, value)
+
+
+def list_snapshots(records: Records) -> dict[bytes, Past]:
+    return {name: _past(records, value) for name, value in records.scan(VOLUME, Kind.SNAPSHOT)}
+
+
+def add_snapshot(records: Records, name: bytes, past: Past) -> None:
+    # Without the snapshots that it had itself, or deleting those would free nothing.
+    bare = past.tree.edited([(snapshot_key(inner), None) for inner in list_snapshots(Records(past.tree))])
+    records.draft.set(snapshot_key(name), Value(encode(_Label(past.time_ns, past.version)), bare.root))
+
+
+def delete_snapshot(records: Records, name: bytes) -> None:
+    records.draft.set(snapshot_key(name), None)
+
+
+def _past(records: Records, value: Value) -> Past:
+    label = decode(_Label, value.data)
+    return Past(Tree(records.forest, value.ref), label.time_ns, label.version)

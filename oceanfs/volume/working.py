@@ -1,0 +1,223 @@
+"""The working copy: what this device shows, with the changes made here that are not yet published."""
+
+import errno
+import stat
+from collections.abc import Callable
+from dataclasses import dataclass
+from itertools import count
+
+from oceanfs.blocks.store import Change
+from oceanfs.btree.tree import Tree
+from oceanfs.volume.carry import carry_open_files
+from oceanfs.volume.conflict import Conflict, conflict_name
+from oceanfs.volume.files import Access, Files, NoHolder
+from oceanfs.volume.inode import ROOT, FsError, Ino, Inode, InodeNumbers, Link, clamp_time
+from oceanfs.volume.journal import Journal, Trees
+from oceanfs.volume.keys import ino_in
+from oceanfs.volume.layers import Layers
+from oceanfs.volume.names import Names
+from oceanfs.volume.records import Records
+
+MAX_XATTR_NAMES_BYTES = 65_536
+"""What `listxattr` can return."""
+
+Record = Callable[[list[Change]], None]
+"""Writes these rows to the store, atomically with the caller's own."""
+
+
+@dataclass(frozen=True, slots=True)
+class Attributes:
+    """What to change; None leaves a field as it is."""
+
+    mode: int | None = None
+    uid: int | None = None
+    gid: int | None = None
+    atime_ns: int | None = None
+    mtime_ns: int | None = None
+
+
+class WorkingCopy:
+    def __init__(self, first: Tree, device: str, numbers: InodeNumbers, wake: Callable[[], None]) -> None:
+        """Starts from `first` if the store has no working copy. `wake` is called when there is news for its owner."""
+        self._device, self._wake = device, wake
+        self._journal = Journal(first.forest)
+        trees = self._journal.trees()
+        if trees is None:
+            trees = Trees(first, Tree(first.forest))
+            first.forest.vault.store.write(self._journal.rows_to_restart_at(trees))
+        self.numbers = numbers
+        self.layers = Layers(trees.shared, trees.local, self._changed)
+        self._journal.replay(self.layers.shared.draft, self.layers.local.draft)
+        self.files = Files(self.layers)
+        self.names = Names(self.layers, self.files, numbers)
+        self.operations = 0
+        """Counts changes and syncs, so that a pause in them can be noticed."""
+        self.is_dirty = bool(self.layers.shared.draft or self.layers.local.draft)
+        self._pinned: set[Ino] = set()
+        self._deleted_elsewhere: dict[Ino, Link] = {}
+
+    @property
+    def base(self) -> Tree:
+        return self.layers.shared.draft.base
+
+    @property
+    def has_unpublished(self) -> bool:
+        return bool(self.layers.shared.draft)
+
+    @property
+    def pin_was_released(self) -> bool:
+        return any(ino not in self.files.open or not self.files.open[ino].overwriting for ino in self._pinned)
+
+    def stat(self, ino: Ino) -> Inode:
+        inode = self.layers.inode(ino)
+        if inode.is_directory:
+            return self.layers.with_local_children(ino, inode)
+        return self.files.with_unsettled_size(ino, inode)
+
+    def set_attributes(self, ino: Ino, wanted: Attributes, now_ns: int) -> None:
+        layers = self.layers
+        inode = layers.inode(ino)
+        inode = inode._replace(
+            mode=inode.mode if wanted.mode is None else stat.S_IFMT(inode.mode) | stat.S_IMODE(wanted.mode),
+            uid=inode.uid if wanted.uid is None else wanted.uid,
+            gid=inode.gid if wanted.gid is None else wanted.gid,
+            atime_ns=inode.atime_ns if wanted.atime_ns is None else clamp_time(wanted.atime_ns),
+            mtime_ns=inode.mtime_ns if wanted.mtime_ns is None else clamp_time(wanted.mtime_ns),
+            ctime_ns=now_ns,
+        )
+        with layers.change():
+            layers.home(ino).put_inode(ino, inode)
+            if wanted.mtime_ns is not None and (stub := layers.stub(ino)) is not None:
+                layers.local.put_inode(ino, stub._replace(mtime_ns=inode.mtime_ns))
+
+    def set_xattr(self, ino: Ino, name: bytes, data: bytes | None, now_ns: int) -> None:
+        home = self.layers.home(ino)
+        names = home.xattr_names(ino)
+        if name not in names:
+            if data is None:
+                raise FsError(errno.ENODATA)
+            if sum(len(each) + 1 for each in [name, *names]) > MAX_XATTR_NAMES_BYTES:
+                raise FsError(errno.ENOSPC)
+        with self.layers.change():
+            self.set_attributes(ino, Attributes(), now_ns)
+            home.set_xattr(ino, name, data)
+
+    def write(self, ino: Ino, offset: int | None, data: bytes, now_ns: int) -> int:
+        if ino in self._deleted_elsewhere:
+            self._revive(ino, now_ns)
+        return self.files.write(ino, offset, data, now_ns)
+
+    def close(self, ino: Ino, access: Access) -> None:
+        self.files.closed(ino, access)
+        if ino in self._pinned:
+            self._wake()
+        if ino in self.layers.orphans:
+            self.let_go(ino)
+        elif access.writing:
+            self.files.settle(ino)
+
+    def close_all(self) -> None:
+        """The mount has gone, and with it every handle and every use of a deleted file."""
+        self.files.open.clear()
+        self.files.holder = NoHolder()
+        for ino in {ino_in(key) for key, _ in self.layers.orphans.draft.scan(b"", b"\xff")}:
+            self.let_go(ino)
+        self._wake()
+
+    def let_go(self, ino: Ino) -> None:
+        """Frees the inode if it has no name and nobody uses it any more."""
+        if ino in self.layers.orphans and not self.files.is_in_use(ino):
+            self.layers.orphans.erase(ino)
+            self.layers.orphans.draft.forget_recent()
+            self.files.discard(ino)
+            self._deleted_elsewhere.pop(ino, None)
+
+    def save(self) -> None:
+        """Logs every change so far. It is durable after the store's next sync."""
+        self.operations += 1
+        self.files.settle_named()
+        self._journal.append(self.layers.shared.draft, self.layers.local.draft)
+
+    def written_out(self) -> Trees:
+        """The trees as they now stand, to be passed to `restart_at` before anything else changes."""
+        self.files.settle_named()
+        return Trees(self.layers.shared.draft.tree(), self.layers.local.draft.tree())
+
+    def restart_at(self, trees: Trees, record: Record) -> None:
+        record(self._journal.rows_to_restart_at(trees))
+        self.layers.shared.draft.reset(trees.shared)
+        self.layers.local.draft.reset(trees.local)
+        self.layers.orphans.draft.forget_recent()
+        self.is_dirty = False
+
+    def rebase(self, view: Tree, record: Record) -> None:
+        """Shows `view`, which includes all that was published here. Nothing may be unpublished."""
+        assert not self.has_unpublished
+        old, new = Records(self.base), Records(view)
+        carried = carry_open_files(self.files.open, old, new)
+        last_links = {ino: link for ino in carried.deleted if (link := old.first_link(ino)) is not None}
+        vacated = [link for ino in carried.relocated for link in new.links(ino)]
+        returned = [ino for ino in self._deleted_elsewhere if ino in new]
+        trees = Trees(new.draft.tree(), self.written_out().local)
+        with self.layers.change():
+            for ino in carried.deleted:
+                self.layers.orphans.copy_inode(ino, old, ino)
+            self.restart_at(trees, record)
+        self.is_dirty = False
+        self._pinned = carried.pinned
+        self._deleted_elsewhere |= last_links
+        for ino in returned:
+            self._end_orphanhood(ino)
+        for ino, heir in carried.relocated.items():
+            self.files.relocate(ino, heir)
+        for link in vacated:
+            self.files.holder.appeared(link)
+
+    def forget_pins(self) -> None:
+        """The base is the view itself, so no file is held back."""
+        self._pinned = set()
+
+    def follow_folded_directory(self, ino: Ino) -> None:
+        """Moves local entries, and whoever holds `ino`, to the directory that a merge folded it into."""
+        layers, heir = self.layers, self.layers.shared.resolve(ino)
+        if heir == ino:
+            return
+        moves = [(name, child) for name, child in layers.local.entries(ino) if not layers.local.entry(heir, name)]
+        with layers.change():
+            for name, child in moves:
+                layers.local.unlink(child, Link(ino, name))
+                layers.link(child, Link(heir, name), None)
+        self.files.relocate(ino, heir)
+        for name, _ in moves:
+            self.files.holder.appeared(Link(heir, name))
+
+    def _end_orphanhood(self, ino: Ino) -> None:
+        """A file deleted elsewhere is back, so its number must mean that file. Its old handles get a new one."""
+        orphans, twin = self.layers.orphans, self.numbers.take()
+        orphans.copy_inode(twin, orphans, ino)
+        orphans.erase(ino)
+        self._deleted_elsewhere[twin] = self._deleted_elsewhere.pop(ino)
+        self.files.relocate(ino, twin)
+
+    def _revive(self, ino: Ino, now_ns: int) -> None:
+        """Writing to a file that another device deleted is an edit against a delete: the file stays."""
+        shared, link = self.layers.shared, self._deleted_elsewhere[ino]
+        parent = shared.resolve(link.parent)
+        parent = parent if parent in shared else ROOT
+        copy_names = (conflict_name(link.name, self._device, f"{(ino + n) & 0xFFFFFFFF:08x}") for n in count())
+        occupant, copy_name = shared.entry(parent, link.name), None
+        if occupant is not None:
+            copy_name = next(name for name in copy_names if shared.entry(parent, name) is None)
+        with self.layers.change():
+            shared.copy_inode(ino, self.layers.orphans, ino)
+            self.layers.orphans.erase(ino)
+            shared.link(ino, Link(parent, copy_name or link.name), now_ns)
+            shared.set_conflict(ino, Conflict(occupant or ino, link.name, copy_name, self._device))
+        del self._deleted_elsewhere[ino]
+        self.files.holder.appeared(Link(parent, copy_name or link.name))
+
+    def _changed(self) -> None:
+        self.operations += 1
+        if not self.is_dirty:
+            self.is_dirty = True
+            self._wake()
