@@ -1,0 +1,1 @@
+"""TLS connections, framing and limits."""

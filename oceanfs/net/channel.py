@@ -1,0 +1,105 @@
+"""Messages over an authenticated connection, each framed by its length."""
+
+import os
+import socket
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager, closing
+from dataclasses import dataclass
+
+import trio
+
+from oceanfs.encoding.shapes import Malformed
+from oceanfs.history.roster import Aguid
+from oceanfs.keys.identity import DeviceId, Identity
+from oceanfs.keys.signed import sign
+from oceanfs.net.messages import Challenge, Claim, Message, Proof, Refusal, decode_message, encode_message
+from oceanfs.net.sockets import Disconnected
+from oceanfs.net.tls import Contexts, TlsStream
+
+HANDSHAKE_TIMEOUT_S = 10
+MAX_HANDSHAKE_FRAME_BYTES = 4 << 10
+MAX_STRANGER_FRAME_BYTES = 1 << 20
+MAX_MEMBER_FRAME_BYTES = 32 << 20
+
+OTHER_VOLUME = "it serves another volume"
+
+
+@dataclass(slots=True)
+class Traffic:
+    sent_bytes: int = 0
+    received_bytes: int = 0
+
+
+class Channel:
+    remote: DeviceId
+    """Proved by the handshake. Whether it is a member is for the caller to decide."""
+
+    def __init__(self, stream: TlsStream, traffic: Traffic, *, dialled: bool) -> None:
+        self.stream, self.dialled = stream, dialled
+        self.max_frame_bytes = MAX_HANDSHAKE_FRAME_BYTES
+        self._traffic = traffic
+        self._sending = trio.StrictFIFOLock()
+
+    async def send(self, *messages: Message) -> None:
+        bodies = [encode_message(message) for message in messages]
+        frames = b"".join(part for body in bodies for part in (len(body).to_bytes(4), body))
+        async with self._sending:
+            await self.stream.send(frames)
+        self._traffic.sent_bytes += len(frames)
+
+    async def receive(self) -> Message:
+        await trio.lowlevel.checkpoint()
+        size_bytes = int.from_bytes(await self.stream.receive(4))
+        if size_bytes > self.max_frame_bytes:
+            raise Malformed(f"A message of {size_bytes} bytes is over the limit of {self.max_frame_bytes}.")
+        body = await self.stream.receive(size_bytes)
+        self._traffic.received_bytes += 4 + size_bytes
+        return decode_message(body)
+
+
+class Endpoint:
+    """This device's end of its connections.
+
+    The server is proved by its TLS certificate. Python's `ssl` cannot accept an unknown client certificate, so the
+    caller instead signs the server's key and a fresh nonce inside the session.
+    """
+
+    def __init__(self, identity: Identity, volume: Aguid) -> None:
+        self._identity, self._volume = identity, volume
+        self._contexts = Contexts(identity)
+        self.traffic = Traffic()
+
+    @asynccontextmanager
+    async def channel(self, plain: socket.socket, *, dialled: bool) -> AsyncIterator[Channel]:
+        context = self._contexts.client if dialled else self._contexts.server
+        with closing(TlsStream(plain, context, server=not dialled)) as stream:
+            channel = Channel(stream, self.traffic, dialled=dialled)
+            with trio.move_on_after(HANDSHAKE_TIMEOUT_S) as limit:
+                await stream.handshake()
+                channel.remote = await (self._prove(channel) if dialled else self._challenge(channel))
+            if limit.cancelled_caught:
+                raise Disconnected("what listens there does not answer as OceanFS")
+            channel.max_frame_bytes = MAX_STRANGER_FRAME_BYTES
+            yield channel
+
+    async def _prove(self, channel: Channel) -> DeviceId:
+        server, challenge = channel.stream.server_id(), await channel.receive()
+        if not isinstance(challenge, Challenge):
+            raise Malformed("A connection did not open with a challenge.")
+        await channel.send(Proof(sign(self._identity, Claim(self._volume, self._identity.id, server, challenge.nonce))))
+        return server
+
+    async def _challenge(self, channel: Channel) -> DeviceId:
+        nonce = os.urandom(32)
+        await channel.send(Challenge(nonce))
+        proof = await channel.receive()
+        if not isinstance(proof, Proof):
+            raise Malformed("A caller did not answer the challenge.")
+        claim = proof.claim.body
+        if (claim.server, claim.nonce) != (self._identity.id, nonce) or not proof.claim.is_authentic():
+            raise Malformed("A caller did not prove its identity.")
+        if claim.volume != self._volume:
+            await channel.send(Refusal(OTHER_VOLUME))
+            await channel.receive()  # closing on an unread message would reset the connection, refusal and all
+            raise Disconnected(OTHER_VOLUME)
+        return claim.caller

@@ -1,0 +1,163 @@
+"""Everything that devices say to each other. A message is its tag, then its record."""
+
+from dataclasses import dataclass
+from typing import Annotated, ClassVar
+
+from oceanfs.blocks.names import Bguid
+from oceanfs.encoding.records import encode, unpack
+from oceanfs.encoding.shapes import Malformed, build
+from oceanfs.history.invitation import Admission
+from oceanfs.history.roster import Aguid
+from oceanfs.history.update import Update
+from oceanfs.history.version import Version
+from oceanfs.keys.identity import DeviceId
+from oceanfs.keys.signed import Signed
+from oceanfs.net.address import Address
+from oceanfs.voting.runs import Candidate, Commit
+from oceanfs.voting.statement import Statement
+
+MAX_WANTED_BLOCKS = 256
+
+
+@dataclass(frozen=True, slots=True)
+class Challenge:
+    nonce: Annotated[bytes, 32]
+
+
+@dataclass(frozen=True, slots=True)
+class Claim:
+    """Binds the caller's key to this server and this session."""
+
+    DOMAIN: ClassVar[bytes] = b"connection"
+
+    volume: Aguid
+    caller: DeviceId
+    server: DeviceId
+    nonce: Annotated[bytes, 32]
+
+    @property
+    def signer(self) -> DeviceId:
+        return self.caller
+
+
+@dataclass(frozen=True, slots=True)
+class Proof:
+    claim: Signed[Claim]
+
+
+@dataclass(frozen=True, slots=True)
+class Hello:
+    """You are in my roster."""
+
+    tip: int
+    time_ns: int
+    listening: Address | None
+
+
+@dataclass(frozen=True, slots=True)
+class Unrecognised:
+    """You are not in my roster as of this version. Ask to join, or send the commits that admit you."""
+
+    tip: int
+
+
+@dataclass(frozen=True, slots=True)
+class Refusal:
+    reason: str
+
+
+@dataclass(frozen=True, slots=True)
+class Join:
+    """From a newcomer to the member that it reached, and from there to all others."""
+
+    admission: Signed[Admission]
+
+
+@dataclass(frozen=True, slots=True)
+class Genesis:
+    """You are admitted. The commits follow, and then a Presence."""
+
+    version: Signed[Version]
+
+
+@dataclass(frozen=True, slots=True)
+class Presence:
+    connected: tuple[DeviceId, ...]
+    addresses: dict[DeviceId, tuple[Address, ...]]
+
+
+@dataclass(frozen=True, slots=True)
+class Progress:
+    tip: int
+    held: int | None
+    """The newest version whose blocks are all here."""
+
+
+@dataclass(frozen=True, slots=True)
+class Tentative:
+    update: Signed[Update]
+
+
+@dataclass(frozen=True, slots=True)
+class Said:
+    statement: Signed[Statement]
+
+
+@dataclass(frozen=True, slots=True)
+class Want:
+    request: int
+    names: tuple[Bguid, ...]
+    urgent: bool
+    """A program is waiting."""
+
+    def __post_init__(self) -> None:
+        if len(self.names) > MAX_WANTED_BLOCKS:
+            raise Malformed("A request names too many blocks.")
+
+
+@dataclass(frozen=True, slots=True)
+class Blocks:
+    """Part of the answer to a Want. Blocks that the sender lacks are left out."""
+
+    request: int
+    blocks: tuple[bytes, ...]
+    is_last: bool
+
+
+@dataclass(frozen=True, slots=True)
+class Probe:
+    number: int
+
+
+@dataclass(frozen=True, slots=True)
+class Report:
+    """Answers a Probe."""
+
+    number: int
+    newest: int
+    """The sender's tip, or one more if it has ratified something since."""
+    time_ns: int
+
+
+Message = (
+    Challenge | Proof | Hello | Unrecognised | Refusal | Join | Genesis | Presence | Progress
+    | Tentative | Candidate | Said | Commit | Want | Blocks | Probe | Report
+)  # fmt: skip
+
+_BY_TAG: dict[int, type[Message]] = {
+    1: Challenge, 2: Proof, 3: Hello, 4: Unrecognised, 5: Refusal, 6: Join, 7: Genesis, 8: Presence, 9: Progress,
+    10: Tentative, 11: Candidate, 12: Said, 13: Commit, 14: Want, 15: Blocks, 16: Probe, 17: Report,
+}  # fmt: skip
+_TAGS = {shape: tag for tag, shape in _BY_TAG.items()}
+
+
+def encode_message(message: Message) -> bytes:
+    return encode((_TAGS[type(message)], message))
+
+
+def decode_message(data: bytes | bytearray) -> Message:
+    plain = unpack("message", data)
+    if type(plain) is not tuple or len(plain) != 2 or type(plain[0]) is not int or plain[0] not in _BY_TAG:
+        raise Malformed("A message is of no known kind.")
+    message: Message = build(_BY_TAG[plain[0]], plain[1])
+    return message

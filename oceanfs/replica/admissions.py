@@ -1,0 +1,105 @@
+"""A member's side of a join: checks the request, has it committed, and hands over the history."""
+
+import time
+from dataclasses import dataclass
+
+import trio
+
+from oceanfs.history.invitation import Admission
+from oceanfs.keys.signed import Digest, Signed
+from oceanfs.net.channel import Channel
+from oceanfs.net.messages import Genesis, Presence, Refusal
+from oceanfs.replica.addresses import AddressBook
+from oceanfs.replica.ledger import Ledger
+from oceanfs.replica.peers import Peers
+from oceanfs.replica.tasks import Signal
+from oceanfs.voting.membership import NotAdmissible, check_admission
+
+QUORUM_WAIT_S = 5
+COMMIT_WAIT_S = 120
+MAX_WAITING = 64
+
+
+@dataclass(frozen=True, slots=True)
+class Waiting:
+    admission: Signed[Admission]
+    until_s: float
+    came_here: bool
+
+
+class Admissions:
+    def __init__(self, ledger: Ledger, peers: Peers, addresses: AddressBook, signal: Signal) -> None:
+        self._ledger, self._peers, self._addresses, self._signal = ledger, peers, addresses, signal
+        self._waiting: dict[Digest, Waiting] = {}
+        self._checked_at = ledger.roster
+
+    def waiting(self) -> list[Waiting]:
+        """The requests that a proposer may put into the next version."""
+        if self._waiting:
+            now_s, changed = trio.current_time(), self._checked_at is not self._ledger.roster
+            self._waiting = {
+                id: each
+                for id, each in self._waiting.items()
+                if each.until_s > now_s and not (changed and self._objection(each.admission))
+            }
+        self._checked_at = self._ledger.roster
+        return list(self._waiting.values())
+
+    def relayed(self, admission: Signed[Admission]) -> None:
+        """The member that the newcomer reached has judged expiry. A margin allows for our clocks to differ."""
+        fresh = admission.body.invitation.body.expires_s + 86_400 > self._peers.time_ns() // 10**9
+        if fresh and admission.id not in self._waiting and self._objection(admission) is None:
+            self._add(admission, came_here=False)
+
+    async def admit(self, channel: Channel, admission: Signed[Admission]) -> bool:
+        """Asking again is harmless: a device that is already a member just gets the history."""
+        try:
+            if admission.body.device != channel.remote:
+                raise NotAdmissible("The request is for another device; run `oceanfs-ctl join` again.")
+            if channel.remote not in self._ledger.roster:
+                await self._commit(admission)
+        except NotAdmissible as refusal:
+            await channel.send(Refusal(str(refusal)))
+            return False
+        await channel.send(Genesis(self._ledger.chain.version(0)))
+        await send_commits(channel, self._ledger, 0)
+        await channel.send(Presence((), self._addresses.shared_with(channel.stream.remote_host)))
+        return True
+
+    async def _commit(self, admission: Signed[Admission]) -> None:
+        ledger, newcomer = self._ledger, admission.body.device
+        check_admission(admission, ledger.tip)
+        if admission.body.invitation.body.expires_s <= time.time():
+            raise NotAdmissible("This token has expired; run `oceanfs-ctl invite` for a new one.")
+        with trio.move_on_after(QUORUM_WAIT_S) as limit:
+            await self._signal.until(lambda: self._peers.reachable(ledger.roster).is_majority)
+        if limit.cancelled_caught:
+            raise NotAdmissible(
+                "Too few of the volume's voters are online to admit a device; start them and join again with the "
+                "same token."
+            )
+        self._add(admission, came_here=True)
+        with trio.move_on_after(COMMIT_WAIT_S):
+            await self._signal.until(lambda: all(each.admission != admission for each in self.waiting()))
+        if newcomer not in ledger.roster:
+            check_admission(admission, ledger.tip)
+            raise TimeoutError
+
+    def _add(self, admission: Signed[Admission], *, came_here: bool) -> None:
+        if len(self.waiting()) < MAX_WAITING:
+            self._waiting[admission.id] = Waiting(admission, trio.current_time() + COMMIT_WAIT_S, came_here)
+            self._signal.fire()
+
+    def _objection(self, admission: Signed[Admission]) -> NotAdmissible | None:
+        try:
+            check_admission(admission, self._ledger.tip)
+        except NotAdmissible as objection:
+            return objection
+        return None
+
+
+async def send_commits(channel: Channel, ledger: Ledger, after: int) -> None:
+    while after < ledger.tip.number:
+        commit = ledger.commit_after(after)
+        await channel.send(commit)
+        after = commit.versions[-1].body.number

@@ -1,0 +1,173 @@
+"""Keeps this device connected: listens while there is a reason to, and calls whoever is missing."""
+
+import random
+import socket
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+import trio
+
+from oceanfs.keys.identity import DeviceId, Identity
+from oceanfs.net.address import Address
+from oceanfs.net.sockets import Disconnected, accept, connect
+from oceanfs.replica.gossip import Replication
+from oceanfs.replica.greeting import Greeter
+from oceanfs.replica.invitations import Invitations, OpenInvitation
+from oceanfs.replica.listening import open_port
+
+MAX_STRANGERS = 64
+FIRST_RETRY_S, LAST_RETRY_S = 0.05, 5.0
+INVITATION_RETRY_S = 0.5
+
+
+@dataclass(frozen=True, slots=True)
+class Network:
+    listen: Address | None = None
+    offline: bool = False
+
+    def allows(self, address: Address) -> bool:
+        """A device that listens on loopback sends nothing anywhere else."""
+        return address.is_loopback or self.listen is None or not self.listen.is_loopback
+
+
+class Connections:
+    def __init__(self, identity: Identity, parts: Replication, invitations: Invitations) -> None:
+        self._own_id, self._parts, self._invitations = identity.id, parts, invitations
+        self.greeter = Greeter(identity, parts)
+        self.network = Network(offline=True)
+        self._listener: socket.socket | None = None
+        self._scope: trio.CancelScope | None = None
+        self._strangers = 0
+
+    async def configure(self, network: Network) -> None:
+        """Returns once the old connections have ended. Changes nothing if the new port cannot be had."""
+        if network == self.network:
+            return
+        previous, self.network = self.network, Network(network.listen, offline=True)
+        with trio.CancelScope(shield=True):
+            if self._scope is not None:
+                self._scope.cancel()
+                await self._parts.signal.until(lambda: self._scope is None)
+        self._close_port()
+        self.network = network
+        try:
+            if self._is_wanted():
+                self.open_port()
+        except BaseException:
+            self.network = previous
+            raise
+        finally:
+            self._parts.signal.fire()
+
+    def open_port(self) -> Address:
+        if self._listener is None or self.greeter.listening is None:
+            self._listener, self.greeter.listening = open_port(self.network.listen, self._parts.store)
+        return self.greeter.listening
+
+    async def run(self) -> None:
+        while True:
+            await self._parts.signal.until(self._is_wanted)
+            self.open_port()
+            try:
+                async with trio.open_nursery() as nursery:
+                    self._scope, self._parts.peers.expecting = nursery.cancel_scope, True
+                    nursery.start_soon(self._answer, nursery)
+                    await self._start_callers(nursery)
+                    nursery.cancel_scope.cancel()
+            finally:
+                self._scope, self._parts.peers.expecting = None, False
+                self._close_port()
+                self._parts.signal.fire()
+
+    def _is_wanted(self) -> bool:
+        has_company = len(self._parts.ledger.roster.members) > 1 or bool(self._invitations.open())
+        return has_company and not self.network.offline
+
+    def _close_port(self) -> None:
+        if self._listener is not None:
+            self._listener.close()
+        self._listener = self.greeter.listening = None
+
+    async def _answer(self, nursery: trio.Nursery) -> None:
+        assert self._listener is not None
+        while True:
+            plain = await accept(self._listener)
+            if self._strangers >= MAX_STRANGERS:
+                plain.close()
+            else:
+                self._strangers += 1
+                nursery.start_soon(self._serve_caller, plain)
+
+    async def _serve_caller(self, plain: socket.socket) -> None:
+        is_stranger = True
+
+        def no_longer_stranger() -> None:
+            nonlocal is_stranger
+            self._strangers -= is_stranger
+            is_stranger = False
+
+        try:
+            await self.greeter.serve(plain, None, no_longer_stranger)
+        finally:
+            no_longer_stranger()
+
+    async def _start_callers(self, nursery: trio.Nursery) -> None:
+        started: set[bytes] = {self._own_id}
+        while self._is_wanted():
+            invitations = self._invitations.open()
+            for member in self._parts.ledger.roster.members:
+                if member.id not in started:
+                    started.add(member.id)
+                    nursery.start_soon(self._call_member, member.id, nursery)
+            for invitation in invitations:
+                if invitation.id not in started:
+                    started.add(invitation.id)
+                    nursery.start_soon(self._call_newcomer, invitation)
+            expiry_s = min((each.expires_s - time.time() for each in invitations), default=None)
+            await self._parts.signal.wait(None if expiry_s is None else trio.current_time() + max(expiry_s, 0.1))
+
+    async def _call_member(self, device: DeviceId, nursery: trio.Nursery) -> None:
+        peers, book, signal = self._parts.peers, self._parts.addresses, self._parts.signal
+        delay_s = FIRST_RETRY_S
+        while True:
+            addresses = book.of(device)
+            for address in addresses:
+                if device not in peers.by_id:
+                    await self._call(address, nursery)
+            if device in peers.by_id:
+                since_s = trio.current_time()
+                await signal.until(lambda: device not in peers.by_id)
+                if trio.current_time() - since_s > 1:
+                    delay_s = FIRST_RETRY_S
+            with trio.move_on_after(delay_s * random.uniform(0.5, 1)):
+                await signal.until(partial(self._has_moved, device, addresses))
+            delay_s = min(2 * delay_s, LAST_RETRY_S)
+
+    def _has_moved(self, device: DeviceId, addresses: tuple[Address, ...]) -> bool:
+        return self._parts.addresses.of(device) != addresses
+
+    async def _call(self, address: Address, nursery: trio.Nursery) -> None:
+        """Returns once the call has failed or found a member, who need not be the one that was expected there."""
+        answered = trio.Event()
+
+        async def converse() -> None:
+            await self._dial(address, answered.set)
+            answered.set()
+
+        nursery.start_soon(converse)
+        await answered.wait()
+
+    async def _call_newcomer(self, invitation: OpenInvitation) -> None:
+        while invitation.dial is not None and invitation in self._invitations.open():
+            await self._dial(invitation.dial, lambda: None)
+            await trio.sleep(INVITATION_RETRY_S)
+
+    async def _dial(self, address: Address, on_member: Callable[[], None]) -> None:
+        if self.network.allows(address):
+            try:
+                plain = await connect(address)
+            except Disconnected:
+                return
+            await self.greeter.serve(plain, address, on_member)

@@ -1,0 +1,86 @@
+"""One device's membership of one volume. This only connects the parts; each does its own work."""
+
+from contextlib import suppress
+
+import trio
+
+from oceanfs.blocks.names import MissingBlock
+from oceanfs.blocks.store import Store
+from oceanfs.errors import OceanError
+from oceanfs.history.roster import Member
+from oceanfs.keys.identity import Identity
+from oceanfs.replica.addresses import AddressBook
+from oceanfs.replica.admissions import Admissions
+from oceanfs.replica.connections import Connections
+from oceanfs.replica.elections import Elections
+from oceanfs.replica.fetcher import Fetcher
+from oceanfs.replica.fill import Fill
+from oceanfs.replica.folder import Folder
+from oceanfs.replica.gossip import Replication
+from oceanfs.replica.invitations import Invitations
+from oceanfs.replica.ledger import Ledger
+from oceanfs.replica.peers import Peers
+from oceanfs.replica.tasks import Signal, supervise
+
+SYNC_INTERVAL_S = 1.0
+HAND_OVER_S = 2.0
+
+
+class Device:
+    def __init__(self, identity: Identity, store: Store) -> None:
+        self.id = identity.id
+        signal, ledger, addresses = Signal(), Ledger(store), AddressBook(store)
+        if identity.id not in ledger.roster:
+            raise OceanError("This device's key is not that of a member; restore the right device.key or join again.")
+        peers = Peers(identity.id, signal)
+        fetcher = Fetcher(store, peers, signal)
+        elections = Elections(identity, store, ledger, peers, signal)
+        admissions = Admissions(ledger, peers, addresses, signal)
+        fill = Fill(store, ledger, elections, fetcher, peers, signal)
+        self.parts = Replication(store, ledger, peers, addresses, fetcher, elections, admissions, fill, signal)
+        self.invitations = Invitations(identity, store, ledger)
+        self.connections = Connections(identity, self.parts, self.invitations)
+        self.folder = Folder(identity, self.parts) if self.member.role.holds_key else None
+
+    @property
+    def member(self) -> Member:
+        return self.parts.ledger.roster[self.id]
+
+    def readable(self) -> Folder:
+        if self.folder is None:
+            raise OceanError("This is a storage device, which has no key and sees no files; do that on another device.")
+        return self.folder
+
+    async def run(self) -> None:
+        parts = self.parts
+        tasks = [self.connections.run, parts.elections.run, parts.fill.keep_present, parts.fill.keep_past]
+        async with trio.open_nursery() as nursery:
+            for task in (*tasks, self._keep_durable, *(self.folder.tasks() if self.folder else ())):
+                nursery.start_soon(supervise, task.__qualname__, task)
+
+    async def hand_over(self) -> None:
+        """Before stopping: gives the last writes a moment to commit, so that they are not on this disk alone."""
+        parts = self.parts
+        with trio.move_on_after(HAND_OVER_S), suppress(MissingBlock, OSError):
+            if self.folder is not None:
+                self.folder.publisher.publish()
+            await parts.signal.until(
+                lambda: (
+                    all(update.body.writer != self.id for update in parts.ledger.pending)
+                    or not parts.peers.reachable(parts.ledger.roster).is_majority
+                )
+            )
+
+    def save(self) -> None:
+        """Logs what is only in memory. Closing the store then makes it durable."""
+        if self.folder is not None:
+            self.folder.working.save()
+
+    async def _keep_durable(self) -> None:
+        store = self.parts.store
+        while True:
+            await trio.sleep(SYNC_INTERVAL_S)
+            if self.folder is not None and self.folder.working.is_dirty:
+                with suppress(MissingBlock):
+                    self.folder.working.save()
+            await (store.checkpoint() if store.checkpoint_is_due else store.sync())

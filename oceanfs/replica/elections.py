@@ -1,0 +1,113 @@
+"""Drives one election after another: persists what this device says, then lets it be sent, and installs commits."""
+
+import trio
+
+from oceanfs.blocks.names import Bguid
+from oceanfs.blocks.store import Store
+from oceanfs.blocks.table import Table
+from oceanfs.history.version import Vguid
+from oceanfs.keys.identity import Identity
+from oceanfs.keys.signed import Signed
+from oceanfs.replica.ledger import Ledger
+from oceanfs.replica.peers import Peers
+from oceanfs.replica.tasks import Signal
+from oceanfs.voting.election import Election
+from oceanfs.voting.runs import Candidate, Commit
+from oceanfs.voting.statement import Statement
+
+
+class Elections:
+    def __init__(self, identity: Identity, store: Store, ledger: Ledger, peers: Peers, signal: Signal) -> None:
+        self._identity, self._store, self._ledger, self._peers, self._signal = identity, store, ledger, peers, signal
+        self._saved_statements = Table(store, "said", Signed[Statement])
+        self._saved_candidates = Table(store, "candidate", Candidate)
+        self._has_news = False
+        self._begin(self._saved_statements.values())
+        for candidate in self._saved_candidates.values():
+            self.offer(candidate)
+            self._saved.add(candidate.id)
+
+    @property
+    def newest_possible(self) -> int:
+        """No version beyond this can have committed with this device's help."""
+        return self._ledger.tip.number + (self._election.ratified is not None)
+
+    def hear(self, statement: Signed[Statement]) -> None:
+        if self._election.hear(statement):
+            self.statements.append(statement)
+            self._wake()
+
+    def offer(self, candidate: Candidate) -> None:
+        """Takes a valid candidate: this device's own, or another's whose blocks have been fetched."""
+        if candidate.base == self._ledger.tip.version.id and candidate.id not in self.candidates:
+            self.candidates[candidate.id] = self._unheld[candidate.id] = candidate
+            self._wake()
+
+    def unheld_roots(self) -> list[Bguid]:
+        roots = (root for candidate in self._unheld.values() for root in candidate.roots)
+        return [root for root in roots if not self._store.is_whole(root)]
+
+    def accept(self, commit: Commit) -> None:
+        if self._ledger.is_news(commit):
+            self._install(commit)
+
+    async def run(self) -> None:
+        wake_at_s = None
+        while True:
+            self._note_held()
+            if not self._has_news and (wake_at_s is None or trio.current_time() < wake_at_s):
+                await self._signal.wait(wake_at_s)
+                if wake_at_s is None:
+                    continue
+            self._has_news = False
+            election = self._election
+            step = election.advance(trio.current_time(), self._peers.reachable(self._ledger.roster))
+            wake_at_s = step.wake_at_s
+            self._unsaved += step.statements
+            if self._unsaved:
+                await self._persist_and_release()
+            decided = step.certificate and step.certificate.candidate
+            # With a certificate but no candidate, the commit comes from a peer that has both.
+            if election is self._election and step.certificate and decided in self.candidates:
+                self._install(Commit(self.candidates[decided].versions, step.certificate))
+
+    def _note_held(self) -> None:
+        for candidate in [each for each in self._unheld.values() if all(map(self._store.is_whole, each.roots))]:
+            self._election.hold(candidate.id)
+            del self._unheld[candidate.id]
+            self._has_news = True
+
+    async def _persist_and_release(self) -> None:
+        """The sync also covers the blocks of any candidate named, which are earlier in the same log."""
+        election, said, self._has_news = self._election, list(self._unsaved), True  # to try again if this fails
+        named = {statement.body.candidate for statement in said} - self._saved
+        candidates = [candidate for candidate in self.candidates.values() if candidate.id in named]
+        self._store.write(
+            [self._saved_statements.put(statement.id, statement) for statement in said]
+            + [self._saved_candidates.put(candidate.id, candidate) for candidate in candidates]
+        )
+        await self._store.sync()
+        if election is self._election:
+            self._saved.update(candidate.id for candidate in candidates)
+            self._unsaved.clear()
+            self.statements += said
+            self._signal.fire()
+
+    def _install(self, commit: Commit) -> None:
+        self._ledger.install(commit, [*self._saved_statements.clear(), *self._saved_candidates.clear()])
+        self._begin([])
+        self._signal.fire()
+
+    def _begin(self, remembered: list[Signed[Statement]]) -> None:
+        self._election = Election(self._identity, self._ledger.tip, remembered)
+        self.statements = remembered
+        """All that may be sent, in the order learnt."""
+        self.candidates: dict[Vguid, Candidate] = {}
+        self._unheld: dict[Vguid, Candidate] = {}
+        self._saved: set[Vguid] = set()
+        self._unsaved: list[Signed[Statement]] = []
+        self._has_news = True
+
+    def _wake(self) -> None:
+        self._has_news = True
+        self._signal.fire()

@@ -1,0 +1,177 @@
+"""Gets blocks from peers: a few at once for a waiting program, or all below a root in a pipeline."""
+
+from collections import deque
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field
+from itertools import count
+from typing import ParamSpec, TypeVar
+
+import trio
+
+from oceanfs.blocks.names import Bguid, MissingBlock, name_for, name_in
+from oceanfs.blocks.sealing import children_of
+from oceanfs.blocks.store import Store
+from oceanfs.btree.tree import Tree
+from oceanfs.encoding.shapes import Malformed
+from oceanfs.errors import OceanError
+from oceanfs.net.messages import MAX_WANTED_BLOCKS, Blocks, Want
+from oceanfs.replica.peers import Peer, Peers
+from oceanfs.replica.tasks import Signal
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+BATCH_BLOCKS = 128
+BATCHES_IN_FLIGHT = 6
+FIRST_PEER_WAIT_S = 3
+URGENT_PATIENCE_S, BACKGROUND_PATIENCE_S = 2, 10
+"""How long a peer may send no block before the next one is asked as well."""
+
+
+class Unavailable(OceanError):
+    def __init__(self) -> None:
+        super().__init__("Some of that is not on this device yet; connect to a device that holds it and try again.")
+
+
+@dataclass(slots=True, eq=False)
+class _Request:
+    peer: Peer
+    names: set[Bguid]
+    done: trio.Event = field(default_factory=trio.Event)
+
+
+class Fetcher:
+    def __init__(self, store: Store, peers: Peers, signal: Signal) -> None:
+        self._store, self._peers, self._signal = store, peers, signal
+        self._numbers = count()
+        self._requests: dict[int, _Request] = {}
+        self._in_flight: dict[Bguid, _Request] = {}
+        self._answers: dict[Peer, int] = {}
+        self.timeout_s = 30.0
+        """How long a program waits for a block. The kernel cannot interrupt a request, so there must be a limit."""
+
+    async def retrying(self, operation: Callable[P, T], *args: P.args, **kwargs: P.kwargs) -> T:
+        """Runs an operation on the volume, fetching each block that it finds missing."""
+        while True:
+            try:
+                return operation(*args, **kwargs)
+            except MissingBlock as missing:
+                await self.supply(missing)
+
+    async def supply(self, missing: MissingBlock) -> None:
+        with trio.move_on_after(self.timeout_s):
+            with trio.move_on_after(FIRST_PEER_WAIT_S):
+                await self._signal.until(lambda: self._peers.by_id or not self._peers.expecting)
+            requests = self._request([missing.name], None, urgent=True)
+            self._request(missing.soon[:MAX_WANTED_BLOCKS], None, urgent=True, again=False)
+            await self._complete([missing.name], requests, urgent=True)
+            return
+        raise Unavailable
+
+    async def fill(self, roots: Iterable[Bguid], source: Peer | None = None, *, urgent: bool = False) -> None:
+        """Makes the roots whole. Skips what is whole already, so it costs what is new."""
+        store, stack, hollow = self._store, list(roots)[::-1], set[Bguid]()
+        waiting: deque[tuple[list[Bguid], set[_Request]]] = deque()
+        while stack or waiting:
+            batch: list[Bguid] = []
+            while stack and len(batch) < BATCH_BLOCKS:
+                name = stack.pop()
+                if name in hollow or store.is_whole(name):
+                    continue
+                try:
+                    stack += reversed(children_of(store.read_block(name)))
+                except MissingBlock:
+                    batch.append(name)
+                    continue
+                hollow.add(name)
+                if len(hollow) % 16 == 0:
+                    await trio.lowlevel.checkpoint()
+            if batch:
+                waiting.append((batch, self._request(batch, source, urgent=urgent, again=urgent)))
+            if waiting and (not stack or len(waiting) >= BATCHES_IN_FLIGHT):
+                batch, requests = waiting.popleft()
+                await self._complete(batch, requests, urgent=urgent)
+                stack += reversed(batch)
+        store.mark_whole(hollow)
+
+    async def fetch_nodes(self, tree: Tree) -> None:
+        """Fetches a tree's own nodes, a level at a time, and nothing that hangs off them."""
+        store, refs, has_level_below = self._store, [tree.root], True
+        while refs := [ref for ref in refs if not store.is_whole(name_in(ref))]:
+            absent = [name for name in map(name_in, refs) if not store.has(name)]
+            for start in range(0, len(absent), MAX_WANTED_BLOCKS):
+                names = absent[start : start + MAX_WANTED_BLOCKS]
+                await self._complete(names, self._request(names, None, urgent=True), urgent=True)
+            if not has_level_below:
+                return
+            nodes = [await self.retrying(tree.forest.load, ref) for ref in refs]
+            refs = [ref for node in nodes if node.level > 0 for ref in node.refs]
+            has_level_below = nodes[0].level > 1
+
+    def receive(self, peer: Peer, answer: Blocks) -> None:
+        request = self._requests.get(answer.request)
+        if request is None or request.peer is not peer:
+            raise Malformed("Blocks came that were not asked for.")
+        self._answers[peer] = self._answers.get(peer, 0) + bool(answer.blocks)
+        for stored in answer.blocks:
+            name = name_for(stored)
+            if name not in request.names:
+                raise Malformed("A block does not match the name that it was asked for by.")
+            self._store.add_block(name, stored)
+        if answer.is_last:
+            self._finish(answer.request)
+
+    def forget(self, peer: Peer) -> None:
+        self._answers.pop(peer, None)
+        for number in [number for number, request in self._requests.items() if request.peer is peer]:
+            self._finish(number)
+
+    def _ranked(self) -> list[Peer]:
+        return sorted(self._peers.all(), key=lambda peer: (peer.held or -1, peer.channel.stream.last_heard_s))[::-1]
+
+    def _request(self, names: Sequence[Bguid], peer: Peer | None, *, urgent: bool, again: bool = True) -> set[_Request]:
+        """Asks for the names; without `again`, only for those that nobody has been asked for."""
+        requests = set() if again else {self._in_flight[name] for name in names if name in self._in_flight}
+        names = [name for name in dict.fromkeys(names) if again or name not in self._in_flight]
+        if peer is None or self._peers.by_id.get(peer.id) is not peer:
+            peer = next(iter(self._ranked()), None)
+        if names and peer is not None:
+            number, request = next(self._numbers), _Request(peer, set(names))
+            self._requests[number] = request
+            self._in_flight |= dict.fromkeys(names, request)
+            peer.post(Want(number, tuple(names), urgent))
+            requests.add(request)
+        return requests
+
+    async def _complete(self, names: list[Bguid], requests: set[_Request], *, urgent: bool) -> None:
+        """Waits for the requests, then asks each other peer for what has not come."""
+        asked: set[Peer] = set()
+        unanswered: list[_Request] = []
+        while True:
+            for request in requests:
+                await self._wait_for(request, URGENT_PATIENCE_S if urgent else BACKGROUND_PATIENCE_S)
+                unanswered.append(request)
+            names = [name for name in names if not self._store.has(name)]
+            if not names:
+                return
+            asked |= {request.peer for request in requests if request.names.issuperset(names)}
+            peer = next((peer for peer in self._ranked() if peer not in asked), None)
+            if peer is not None:
+                requests = self._request(names, peer, urgent=urgent)
+            elif requests := {request for request in unanswered if not request.done.is_set()}:
+                unanswered = []  # a slow link, or a peer that will soon be found dead
+            else:
+                raise Unavailable
+
+    async def _wait_for(self, request: _Request, patience_s: float) -> None:
+        answers = -1
+        while not request.done.is_set() and answers != (answers := self._answers.get(request.peer, 0)):
+            with trio.move_on_after(patience_s):
+                await request.done.wait()
+
+    def _finish(self, number: int) -> None:
+        request = self._requests.pop(number)
+        for name in request.names:
+            if self._in_flight.get(name) is request:
+                del self._in_flight[name]
+        request.done.set()

@@ -1,0 +1,62 @@
+"""Fetches, in the background, all that this device keeps: the newest version, and every one before it."""
+
+from collections.abc import Iterable
+
+import trio
+
+from oceanfs.blocks.names import Bguid
+from oceanfs.blocks.store import Store
+from oceanfs.blocks.table import Table
+from oceanfs.replica.elections import Elections
+from oceanfs.replica.fetcher import Fetcher, Unavailable
+from oceanfs.replica.ledger import Ledger
+from oceanfs.replica.peers import Peers
+from oceanfs.replica.tasks import Signal
+
+RETRY_S = 0.5
+BATCH_VERSIONS = 64
+
+
+class Fill:
+    def __init__(
+        self, store: Store, ledger: Ledger, elections: Elections, fetcher: Fetcher, peers: Peers, signal: Signal
+    ) -> None:
+        self._store, self._ledger, self._elections = store, ledger, elections
+        self._fetcher, self._peers, self._signal = fetcher, peers, signal
+        self._table = Table(store, "filled", int)
+        self.whole_versions = self._saved = self._table.get() or 0
+        """Every version below this number is whole."""
+        self.held: int | None = None
+        """The newest version that is whole."""
+
+    async def keep_present(self) -> None:
+        """Includes this device's own candidate, which it cannot vote for while the volume below it is incomplete."""
+        while True:
+            await self._signal.until(lambda: self.held != self._ledger.tip.number or self._elections.unheld_roots())
+            tip = self._ledger.tip
+            if await self._fill([tip.version.body.root.name, *self._elections.unheld_roots()]):
+                self.held = tip.number
+                self._signal.fire()
+
+    async def keep_past(self) -> None:
+        while True:
+            await self._signal.until(lambda: self.held is not None and self.whole_versions <= self.held)
+            stop = min(self.whole_versions + BATCH_VERSIONS, (self.held or 0) + 1)
+            versions = map(self._ledger.chain.version, range(self.whole_versions, stop))
+            if await self._fill(version.body.root.name for version in versions):
+                self.whole_versions = stop
+                self._signal.fire()
+                if stop - self._saved >= BATCH_VERSIONS:
+                    self._store.write([self._table.put(b"", stop)])
+                    self._saved = stop
+            await trio.lowlevel.checkpoint()
+
+    async def _fill(self, roots: Iterable[Bguid]) -> bool:
+        try:
+            await self._fetcher.fill(roots)
+        except Unavailable:
+            if self._peers.by_id:
+                await trio.sleep(RETRY_S)
+            await self._signal.until(lambda: self._peers.by_id)
+            return False
+        return True

@@ -1,0 +1,75 @@
+"""The parts of a device that need the volume's key."""
+
+import os
+import time
+from collections.abc import Awaitable, Callable
+
+from oceanfs.blocks.vault import Vault
+from oceanfs.btree.nodes import Forest
+from oceanfs.keys.identity import Identity
+from oceanfs.keys.secret import VolumeSecret
+from oceanfs.replica.gossip import Replication
+from oceanfs.replica.proposer import Proposer
+from oceanfs.replica.publisher import Publisher
+from oceanfs.replica.stacking import Stack
+from oceanfs.replica.timeline import Timeline
+from oceanfs.replica.view import View
+from oceanfs.volume.inode import InodeNumbers
+from oceanfs.volume.snapshots import Past, add_snapshot, delete_snapshot, find_snapshot
+from oceanfs.volume.when import BadWhen, check_snapshot_name
+from oceanfs.volume.working import WorkingCopy
+
+
+class Folder:
+    def __init__(self, identity: Identity, parts: Replication) -> None:
+        self._ledger, self.fetcher = parts.ledger, parts.fetcher
+        member = parts.ledger.roster[identity.id]
+        secret = VolumeSecret.unwrapped(member.wrapped_secret, identity, parts.ledger.tip.volume)
+        self.forest = Forest(Vault(parts.store, secret))
+        self.may_write = member.role.may_write
+        self._stack = Stack(parts.ledger, self.forest)
+        self.timeline = Timeline(parts.store, parts.ledger, self._stack)
+        self.working = WorkingCopy(self._stack.trees()[0], member.name, InodeNumbers(), parts.signal.fire)
+        self.publisher = Publisher(identity, parts, self.working, self.timeline)
+        self.view = View(parts, self.working, self._stack, self.publisher)
+        self._proposer = Proposer(identity, parts, self._stack, secret)
+
+    def tasks(self) -> list[Callable[[], Awaitable[None]]]:
+        tasks = [self.publisher.run, self.view.keep_current, self.view.announce]
+        return [*tasks, self._proposer.run] if self.may_write else list(tasks)
+
+    @property
+    def newest_version(self) -> int:
+        return self._ledger.tip.number
+
+    def present(self) -> Past:
+        """What this device shows, less its ignored paths."""
+        self.publisher.publish()
+        tree = self.working.base
+        is_committed = tree.root == self._stack.trees()[0].root
+        return Past(tree, max(time.time_ns(), 0), self.newest_version if is_committed else None)
+
+    def state_at(self, when: str | None) -> Past:
+        if when is None:
+            return self.present()
+        if when.startswith("@"):
+            self.publisher.publish()
+        return self.timeline.find(when, self.working.layers.shared)
+
+    def create_snapshot(self, text: str, when: str | None = None) -> Past:
+        self.publisher.check_may_write()
+        name, layers = check_snapshot_name(text), self.working.layers
+        if find_snapshot(layers.shared, name) is not None:
+            raise BadWhen(f"There is already a snapshot named {text!r}; delete it first, or choose another name.")
+        past = self.state_at(when)
+        with layers.change():
+            add_snapshot(layers.shared, name, past)
+        return past
+
+    def delete_snapshot(self, text: str) -> None:
+        self.publisher.check_may_write()
+        name, layers = os.fsencode(text), self.working.layers
+        if find_snapshot(layers.shared, name) is None:
+            raise BadWhen(f"There is no snapshot named {text!r}; see `oceanfs-ctl snapshot list`.")
+        with layers.change():
+            delete_snapshot(layers.shared, name)

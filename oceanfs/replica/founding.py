@@ -1,0 +1,44 @@
+"""Makes a volume: version 0, with an empty root directory and one member who holds all the weight."""
+
+
+from oceanfs.blocks.names import SealedRoot
+from oceanfs.blocks.store import Store
+from oceanfs.blocks.vault import Vault
+from oceanfs.btree.nodes import Forest
+from oceanfs.btree.tree import Tree
+from oceanfs.history.chain import Chain
+from oceanfs.history.roster import Member, Role, Roster, aguid_for
+from oceanfs.history.units import ALL_UNITS
+from oceanfs.history.vector import Vector
+from oceanfs.history.version import RosterChange, Version
+from oceanfs.keys.identity import Identity
+from oceanfs.keys.secret import VolumeSecret
+from oceanfs.keys.signed import sign
+from oceanfs.volume.inode import ROOT, own_directory
+from oceanfs.volume.records import Records
+
+
+def empty_tree(forest: Forest, now_ns: int) -> Tree:
+    records = Records(Tree(forest))
+    records.put_inode(ROOT, own_directory(now_ns))
+    return records.draft.tree()
+
+
+def found_volume(store: Store, identity: Identity, name: str, now_ns: int) -> None:
+    volume, secret = aguid_for(name, identity.id), VolumeSecret.generate()
+    wrapped = secret.wrapped_for(identity.exchange_key, volume)
+    roster = Roster((Member(identity.id, name, Role.ADMIN, ALL_UNITS, identity.exchange_key, wrapped, None),))
+    genesis = Version(
+        volume=volume,
+        generation=0,
+        number=0,
+        previous=None,
+        proposer=identity.id,
+        time_ns=now_ns,
+        root=SealedRoot.of(empty_tree(Forest(Vault(store, secret)), now_ns).root, secret),
+        vector=Vector(),
+        applied=(),
+        roster_id=roster.id,
+        change=RosterChange(roster, None),
+    )
+    Chain(store, sign(identity, genesis))

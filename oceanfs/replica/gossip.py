@@ -1,0 +1,224 @@
+"""The conversation with one connected member.
+
+Nothing is queued for a peer. Whenever anything changes, this looks at what the peer lacks and sends that, in an order
+that it can use at once: commits, then updates, then the current election. A new connection is just a peer that
+lacks a lot. Updates and candidates are passed on only with their blocks in hand, so their sender can be fetched from.
+"""
+
+import time
+from collections import deque
+from dataclasses import dataclass
+
+import trio
+
+from oceanfs.blocks.names import Bguid
+from oceanfs.blocks.store import Store
+from oceanfs.encoding.shapes import Malformed
+from oceanfs.history.update import is_from_writer
+from oceanfs.keys.signed import Digest
+from oceanfs.net.messages import Blocks, Join, Message, Presence, Probe, Progress, Report, Said, Tentative, Want
+from oceanfs.net.sockets import Disconnected
+from oceanfs.replica.addresses import AddressBook
+from oceanfs.replica.admissions import Admissions
+from oceanfs.replica.elections import Elections
+from oceanfs.replica.fetcher import Fetcher, Unavailable
+from oceanfs.replica.fill import RETRY_S, Fill
+from oceanfs.replica.ledger import Ledger
+from oceanfs.replica.peers import Peer, Peers
+from oceanfs.replica.serving import BlockServer
+from oceanfs.replica.tasks import Signal
+from oceanfs.voting.runs import Candidate, Commit, check_candidate
+
+PROBE_AFTER_S = 3
+DEAD_AFTER_S = 12
+MAX_OFFERS = 100_000
+BATCH_MESSAGES = 32
+
+
+@dataclass(frozen=True, slots=True)
+class Replication:
+    """The parts that every device has, with or without the key."""
+
+    store: Store
+    ledger: Ledger
+    peers: Peers
+    addresses: AddressBook
+    fetcher: Fetcher
+    elections: Elections
+    admissions: Admissions
+    fill: Fill
+    signal: Signal
+
+
+class Conversation:
+    def __init__(self, parts: Replication, peer: Peer) -> None:
+        self._parts, self._ledger, self._peer = parts, parts.ledger, peer
+        self._server = BlockServer(parts.store, peer.channel)
+        self._offers: deque[Tentative | Candidate] = deque()
+        """What the peer has announced and whose blocks are still to be fetched."""
+        self._offered = Signal()
+        self._has_updates: set[Digest] = set()
+        self._has_admissions: set[Digest] = set()
+        self._has_in_election: set[Digest] = set()
+        self._tip_number = self._ledger.tip.number
+        self._pending_revision = -1
+        self._progress: Progress | None = None
+        self._presence: object = None
+
+    async def run(self) -> None:
+        try:
+            async with trio.open_nursery() as nursery:
+                for task in (self._listen, self._tell, self._acquire, self._watch, self._server.run):
+                    nursery.start_soon(task)
+                nursery.start_soon(self._peer.send_posted)
+        finally:
+            self._parts.fetcher.forget(self._peer)
+
+    async def _listen(self) -> None:
+        while True:
+            self._take(await self._peer.channel.receive())
+
+    def _take(self, message: Message) -> None:
+        parts, peer = self._parts, self._peer
+        self._follow_tip()
+        match message:
+            case Blocks():
+                parts.fetcher.receive(peer, message)
+            case Want():
+                self._server.take(message)
+            case Said(statement):
+                self._has_in_election.add(statement.id)
+                parts.elections.hear(statement)
+            case Commit():
+                peer.tip = max(peer.tip, message.versions[-1].body.number)
+                parts.elections.accept(message)
+            case Tentative() | Candidate():
+                self._take_offer(message)
+            case Join(admission):
+                self._has_admissions.add(admission.id)
+                parts.admissions.relayed(admission)
+            case Probe(number):
+                peer.post(Report(number, parts.elections.newest_possible, max(time.time_ns(), 0)))
+            case Progress(tip, held):
+                peer.tip, peer.held = max(peer.tip, tip), held
+            case Presence(connected, addresses):
+                peer.connected = connected
+                parts.addresses.heard(addresses, self._ledger.roster)
+                parts.signal.fire()
+            case Report():
+                peer.note_report(message)
+                if message.number:
+                    parts.signal.fire()
+            case _:
+                raise Malformed(f"A {type(message).__name__} came out of turn.")
+
+    def _take_offer(self, offer: Tentative | Candidate) -> None:
+        tip = self._ledger.tip
+        if isinstance(offer, Tentative):
+            self._has_updates.add(offer.update.id)
+        else:
+            self._has_in_election.add(offer.id)
+        if not self._is_wanted(offer):
+            return
+        if isinstance(offer, Candidate):
+            check_candidate(offer, tip, self._ledger.chain.is_applied)
+        elif not is_from_writer(offer.update, tip.volume, tip.roster):
+            raise Malformed("An update is not signed by a writer.")
+        if len(self._offers) >= MAX_OFFERS:
+            raise Malformed("A peer has announced too many updates.")
+        self._offers.append(offer)
+        self._offered.fire()
+
+    def _is_wanted(self, offer: Tentative | Candidate) -> bool:
+        if isinstance(offer, Tentative):
+            return not self._ledger.pending.is_known(offer.update.id)
+        return offer.base == self._ledger.tip.version.id and offer.id not in self._parts.elections.candidates
+
+    async def _acquire(self) -> None:
+        """One queue for each peer, so that a huge upload from one holds up no other."""
+        parts, offers = self._parts, self._offers
+        while True:
+            await self._offered.until(lambda: offers)
+            batch = [offers[place] for place in range(min(len(offers), BATCH_MESSAGES))]
+            roots = [root for offer in filter(self._is_wanted, batch) for root in _roots(offer)]
+            try:
+                await parts.fetcher.fill(roots, self._peer)
+            except Unavailable:
+                await trio.sleep(RETRY_S)  # its sender may still be fetching the volume that it wrote on
+                continue
+            wanted = [offer for offer in (offers.popleft() for _ in batch) if self._is_wanted(offer)]
+            if updates := {offer.update.id: offer.update for offer in wanted if isinstance(offer, Tentative)}:
+                self._ledger.pending.add(list(updates.values()))
+                parts.signal.fire()
+            for offer in wanted:
+                if isinstance(offer, Candidate):
+                    parts.elections.offer(offer)
+
+    async def _tell(self) -> None:
+        while True:
+            if news := self._news():
+                for start in range(0, len(news), BATCH_MESSAGES):
+                    await self._peer.channel.send(*news[start : start + BATCH_MESSAGES])
+            else:
+                await self._parts.signal.wait()
+
+    def _news(self) -> list[Message]:
+        parts, peer, ledger = self._parts, self._peer, self._ledger
+        self._follow_tip()
+        if peer.tip < ledger.tip.number:
+            commit = ledger.commit_after(peer.tip)
+            peer.tip = commit.versions[-1].body.number
+            return [commit]
+        news = self._own_news()
+        if peer.tip > ledger.tip.number:
+            return news
+        if self._pending_revision != ledger.pending.revision:
+            self._pending_revision = ledger.pending.revision
+            news += [Tentative(update) for update in ledger.pending.ready if _is_new(update.id, self._has_updates)]
+        admissions = (each.admission for each in parts.admissions.waiting())
+        news += [Join(admission) for admission in admissions if _is_new(admission.id, self._has_admissions)]
+        news += [each for each in parts.elections.candidates.values() if _is_new(each.id, self._has_in_election)]
+        news += [Said(each) for each in parts.elections.statements if _is_new(each.id, self._has_in_election)]
+        return news
+
+    def _own_news(self) -> list[Message]:
+        parts, news = self._parts, list[Message]()
+        progress = Progress(self._ledger.tip.number, parts.fill.held)
+        if progress != self._progress:
+            self._progress = progress
+            news.append(progress)
+        connected = tuple(parts.peers.by_id)
+        if (connected, parts.addresses.revision) != self._presence:
+            self._presence = connected, parts.addresses.revision
+            news.append(Presence(connected, parts.addresses.shared_with(self._peer.channel.stream.remote_host)))
+        return news
+
+    def _follow_tip(self) -> None:
+        if self._tip_number != self._ledger.tip.number:
+            self._tip_number = self._ledger.tip.number
+            self._has_in_election.clear()
+            self._has_updates = {update for update in self._has_updates if not self._ledger.chain.is_applied(update)}
+
+    async def _watch(self) -> None:
+        """Counts unanswered probes rather than seconds, so that a pause of our own condemns nobody."""
+        stream, unanswered = self._peer.channel.stream, 0
+        while unanswered * PROBE_AFTER_S < DEAD_AFTER_S:
+            heard_s = stream.last_heard_s
+            self._peer.post(Probe(0))
+            await trio.sleep(PROBE_AFTER_S)
+            unanswered = unanswered + 1 if stream.last_heard_s == heard_s else 0
+        raise Disconnected("it stopped answering")
+
+
+def _is_new(id: Digest, known: set[Digest]) -> bool:
+    """Notes it as known, too."""
+    if id in known:
+        return False
+    known.add(id)
+    return True
+
+
+def _roots(offer: Tentative | Candidate) -> list[Bguid]:
+    if isinstance(offer, Candidate):
+        return offer.roots
+    return [offer.update.body.before.name, offer.update.body.after.name]

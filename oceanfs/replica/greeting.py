@@ -1,0 +1,94 @@
+"""Decides what a new connection is: a member, a newcomer, or a member that one side has not heard of yet."""
+
+import logging
+import socket
+import time
+from collections.abc import Callable
+
+import trio
+
+from oceanfs.errors import OceanError
+from oceanfs.keys.identity import Identity
+from oceanfs.net.address import Address
+from oceanfs.net.channel import HANDSHAKE_TIMEOUT_S, MAX_MEMBER_FRAME_BYTES, Channel, Endpoint
+from oceanfs.net.messages import Hello, Join, Unrecognised
+from oceanfs.net.sockets import Disconnected
+from oceanfs.replica.admissions import send_commits
+from oceanfs.replica.gossip import Conversation, Replication
+from oceanfs.replica.peers import Peer
+from oceanfs.voting.runs import Commit
+
+log = logging.getLogger(__name__)
+
+
+class Greeter:
+    def __init__(self, identity: Identity, parts: Replication) -> None:
+        self._own_id, self._parts, self._ledger = identity.id, parts, parts.ledger
+        self.endpoint = Endpoint(identity, parts.ledger.tip.volume)
+        self.listening: Address | None = None
+
+    async def serve(self, plain: socket.socket, dialled: Address | None, on_member: Callable[[], None]) -> None:
+        """Runs a connection to its end. Whatever goes wrong ends that connection and nothing else."""
+        try:
+            async with self.endpoint.channel(plain, dialled=dialled is not None) as channel:
+                await self._greet(channel, dialled, on_member)
+        except* (Disconnected, TimeoutError, trio.TooSlowError) as ended:
+            log.debug("connection ended: %s", ended.exceptions[0])
+        except* OceanError as refused:
+            log.warning("connection dropped: %s", refused.exceptions[0])
+        except* Exception:
+            log.exception("connection failed")
+
+    async def _greet(self, channel: Channel, dialled: Address | None, on_member: Callable[[], None]) -> None:
+        parts, ledger, remote = self._parts, self._ledger, channel.remote
+        if remote == self._own_id or (dialled is not None and remote in parts.peers.by_id):
+            return  # an outdated address can lead to a member that is already connected
+        known = remote in ledger.roster
+        with trio.fail_after(HANDSHAKE_TIMEOUT_S):
+            hello = Hello(ledger.tip.number, max(time.time_ns(), 0), self.listening)
+            await channel.send(hello if known else Unrecognised(ledger.tip.number))
+            first = await channel.receive()
+        if isinstance(first, Join):
+            if await parts.admissions.admit(channel, first.admission) and dialled is not None:
+                parts.addresses.found(remote, dialled)
+        elif isinstance(first, Hello) and known:
+            on_member()
+            self._note_address(channel, first.listening, dialled)
+            await self._converse(Peer(channel, first))
+        elif isinstance(first, Hello):
+            await self._learn_of(channel)
+        elif isinstance(first, Unrecognised) and known:
+            await send_commits(channel, ledger, first.tip)
+
+    def _note_address(self, channel: Channel, listening: Address | None, dialled: Address | None) -> None:
+        book, seen_at = self._parts.addresses, Address(channel.stream.remote_host, 0)
+        if dialled is not None:
+            book.found(channel.remote, dialled)
+        elif listening is not None and (seen_at.is_loopback or not listening.is_loopback):
+            address = Address(seen_at.host, listening.port) if listening.is_wildcard else listening
+            if address not in book.of(channel.remote):
+                book.found(channel.remote, address)
+
+    async def _converse(self, peer: Peer) -> None:
+        peers, name = self._parts.peers, self._ledger.roster.name_of(peer.id)
+        if not peers.add(peer):
+            return
+        log.info("connected to %s", name)
+        peer.channel.max_frame_bytes = MAX_MEMBER_FRAME_BYTES
+        try:
+            with peer.scope:
+                await Conversation(self._parts, peer).run()
+        finally:
+            peers.remove(peer)
+            log.info("disconnected from %s", name)
+
+    async def _learn_of(self, channel: Channel) -> None:
+        """Commits prove themselves, so they are taken from anyone. Once they admit the caller, it calls again."""
+        while channel.remote not in self._ledger.roster:
+            tip = self._ledger.tip
+            with trio.fail_after(HANDSHAKE_TIMEOUT_S):
+                while self._ledger.tip is tip:
+                    commit = await channel.receive()
+                    if not isinstance(commit, Commit):
+                        return
+                    self._parts.elections.accept(commit)

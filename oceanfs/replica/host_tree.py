@@ -1,0 +1,93 @@
+"""Reads a directory of this machine as a stream of small pieces. Blocks, so it runs in a thread."""
+
+import errno
+import os
+import stat
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from oceanfs.volume.names import SNAPSHOTS
+
+PIECE_BYTES = 1 << 20
+
+
+@dataclass(frozen=True, slots=True)
+class Entry:
+    """A regular file's Data follows it, and then an End or a Skipped."""
+
+    path: bytes
+    depth: int
+    status: os.stat_result
+    xattrs: dict[bytes, bytes]
+    target: bytes
+
+
+@dataclass(frozen=True, slots=True)
+class Data:
+    offset: int
+    data: bytes
+
+
+@dataclass(frozen=True, slots=True)
+class End:
+    size_bytes: int
+
+
+@dataclass(frozen=True, slots=True)
+class Skipped:
+    path: bytes
+    reason: str
+
+
+Piece = Entry | Data | End | Skipped
+
+
+def read_tree(top: bytes, avoid: set[bytes]) -> Iterator[Piece]:
+    """Each directory comes before what is in it. Symlinks are not followed, and paths in `avoid` not touched."""
+    stack = [(top, 0)]
+    while stack:
+        path, depth = stack.pop()
+        if path in avoid or (depth and os.path.basename(path) == SNAPSHOTS):
+            yield Skipped(path, "it belongs to this volume" if path in avoid else "that name is reserved")
+            continue
+        try:
+            status = os.lstat(path)
+            target = os.readlink(path) if stat.S_ISLNK(status.st_mode) else b""
+            names = sorted(os.listdir(path), reverse=True) if stat.S_ISDIR(status.st_mode) else []
+            yield Entry(path, depth, status, _xattrs(path), target)
+            stack += [(os.path.join(path, name), depth + 1) for name in names]
+            if stat.S_ISREG(status.st_mode):
+                yield from _read_file(path)
+        except OSError as error:
+            yield Skipped(path, error.strerror or "it cannot be read")
+
+
+def _xattrs(path: bytes) -> dict[bytes, bytes]:
+    try:
+        names = os.listxattr(path, follow_symlinks=False)
+    except OSError as error:
+        if error.errno != errno.ENOTSUP:
+            raise
+        return {}
+    return {os.fsencode(name): os.getxattr(path, name, follow_symlinks=False) for name in names}
+
+
+def _read_file(path: bytes) -> Iterator[Data | End]:
+    descriptor = os.open(path, os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK)
+    try:
+        offset, size_bytes = 0, os.fstat(descriptor).st_size
+        while offset < size_bytes:
+            try:
+                offset = os.lseek(descriptor, offset, os.SEEK_DATA)
+            except OSError as error:
+                if error.errno != errno.ENXIO:  # only a hole is left
+                    raise
+                break
+            stop = min(os.lseek(descriptor, offset, os.SEEK_HOLE), offset + PIECE_BYTES, size_bytes)
+            if not (data := os.pread(descriptor, max(stop - offset, 0), offset)):
+                break
+            yield Data(offset, data)
+            offset += len(data)
+        yield End(size_bytes)
+    finally:
+        os.close(descriptor)

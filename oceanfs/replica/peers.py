@@ -1,0 +1,96 @@
+"""The members that are connected now."""
+
+import statistics
+import time
+
+import trio
+
+from oceanfs.history.roster import Roster
+from oceanfs.history.units import Units
+from oceanfs.keys.identity import DeviceId
+from oceanfs.net.channel import Channel
+from oceanfs.net.messages import Hello, Message, Probe, Report
+from oceanfs.replica.tasks import Signal
+
+MAX_POSTED_MESSAGES = 4096
+CROSSED_CALLS_S = 2
+"""Two connections to one member within this time are two devices that called each other at once."""
+
+
+class Peer:
+    def __init__(self, channel: Channel, hello: Hello) -> None:
+        self.id, self.channel = channel.remote, channel
+        self.scope = trio.CancelScope()
+        self.since_s = trio.current_time()
+        self.tip = hello.tip
+        """What it has, or will have once it has read what was sent."""
+        self.held: int | None = None
+        self.connected: tuple[DeviceId, ...] = ()
+        self.report = Report(0, hello.tip, hello.time_ns)
+        """Its answer to the latest numbered probe."""
+        self._clock_offset_ns = hello.time_ns - time.monotonic_ns()
+        self._probes = 0
+        self._outbox, self._posted = trio.open_memory_channel[Message](MAX_POSTED_MESSAGES)
+
+    @property
+    def time_ns(self) -> int:
+        return self._clock_offset_ns + time.monotonic_ns()
+
+    def probe(self) -> int:
+        """Asks for a fresh report, and returns the number that it will have."""
+        self._probes += 1
+        self.post(Probe(self._probes))
+        return self._probes
+
+    def note_report(self, report: Report) -> None:
+        self._clock_offset_ns = report.time_ns - time.monotonic_ns()
+        if report.number:
+            self.report = report
+
+    def post(self, message: Message) -> None:
+        """Sends without waiting. A peer that does not read is dropped."""
+        try:
+            self._outbox.send_nowait(message)
+        except trio.WouldBlock:
+            self.scope.cancel()
+
+    async def send_posted(self) -> None:
+        async for message in self._posted:
+            await self.channel.send(message)
+
+
+class Peers:
+    def __init__(self, own_id: DeviceId, signal: Signal) -> None:
+        self._own_id, self._signal = own_id, signal
+        self.by_id: dict[DeviceId, Peer] = {}
+        self.expecting = False
+        """Whether this device is trying to connect, so that waiting for a peer makes sense."""
+
+    def all(self) -> list[Peer]:
+        return list(self.by_id.values())
+
+    def add(self, peer: Peer) -> bool:
+        """False if the connection that is already there should stay. Both ends come to the same answer."""
+        rival = self.by_id.get(peer.id)
+        if rival is not None:
+            crossed = rival.channel.dialled != peer.channel.dialled and peer.since_s - rival.since_s < CROSSED_CALLS_S
+            if crossed and rival.channel.dialled == (self._own_id < peer.id):
+                return False
+            rival.scope.cancel()
+        self.by_id[peer.id] = peer
+        self._signal.fire()
+        return True
+
+    def remove(self, peer: Peer) -> None:
+        if self.by_id.get(peer.id) is peer:
+            del self.by_id[peer.id]
+            self._signal.fire()
+
+    def reachable(self, roster: Roster) -> Units:
+        """The weight of this device, its peers, and theirs."""
+        further = (device for peer in self.by_id.values() for device in peer.connected)
+        return roster.units_of({self._own_id, *self.by_id, *further})
+
+    def time_ns(self) -> int:
+        """The median of the clocks in reach, erring early: a version dated too late would hold back all after it."""
+        return max(statistics.median_low([time.time_ns(), *(peer.time_ns for peer in self.by_id.values())]), 0)

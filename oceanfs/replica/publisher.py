@@ -1,0 +1,113 @@
+"""Turns what was written here into updates: soon after a burst ends, and about once a second under load."""
+
+import time
+from dataclasses import dataclass
+
+import trio
+
+from oceanfs.blocks.names import SealedRoot
+from oceanfs.blocks.store import Change
+from oceanfs.blocks.table import Table
+from oceanfs.btree.tree import Tree
+from oceanfs.errors import OceanError
+from oceanfs.history.update import Update
+from oceanfs.history.vector import Vector
+from oceanfs.keys.identity import Identity
+from oceanfs.keys.signed import Digest, sign
+from oceanfs.replica.fetcher import Unavailable
+from oceanfs.replica.gossip import Replication
+from oceanfs.replica.timeline import Timeline
+from oceanfs.volume.working import WorkingCopy
+
+QUIET_S = 0.003
+MAX_DELAY_S = 1.0
+MAX_UNPUBLISHED_BYTES = 16 << 20
+"""Peers can fetch only what is published, so this keeps them close behind a long write."""
+BURST_UPDATES = 4
+"""So many may follow each other at once. After that a pause must earn them back, one for each MAX_DELAY_S / 2."""
+
+
+@dataclass(frozen=True, slots=True)
+class _Authorship:
+    seen: Vector
+    previous: Digest | None
+
+
+class Publisher:
+    def __init__(self, identity: Identity, parts: Replication, working: WorkingCopy, timeline: Timeline) -> None:
+        self._identity, self._parts, self._working, self._timeline = identity, parts, working, timeline
+        self._secret = working.base.forest.vault.secret
+        self._table = Table(parts.store, "author", _Authorship)
+        self._state = self._table.get() or _Authorship(parts.ledger.tip.version.body.vector, None)
+        self._published_bytes = 0
+        self._rested_at_s = 0.0
+        self._syncs = 0
+
+    def publish(self) -> None:
+        working = self._working
+        if not working.is_dirty:
+            return
+        trees, before = working.written_out(), working.base
+        if trees.shared.root == before.root:
+            working.restart_at(trees, self._parts.store.write)
+        else:
+            working.restart_at(trees, lambda rows: self.submit(before, trees.shared, rows))
+        self._published_bytes = working.files.written_bytes
+        self._parts.signal.fire()
+
+    def submit(self, before: Tree, after: Tree, along: list[Change] | None = None) -> None:
+        """Publishes a change. One made beside the working copy reaches it by a merge, as another device's would."""
+        ledger, own_id = self._parts.ledger, self._identity.id
+        self.check_may_write()
+        roots = SealedRoot.of(before.root, self._secret), SealedRoot.of(after.root, self._secret)
+        made = Update(ledger.tip.volume, own_id, self._state.previous, self._state.seen, *roots, max(time.time_ns(), 0))
+        update = sign(self._identity, made)
+        state = _Authorship(made.seen.including(own_id, made.counter), update.id)
+        ledger.pending.add([update], [*(along or ()), self._table.put(b"", state), self._timeline.row_for(update)])
+        self._state = state
+        self._parts.signal.fire()
+
+    def check_may_write(self) -> None:
+        if not self._parts.ledger.roster.may_write(self._identity.id):
+            raise OceanError("This device is a reader and cannot change the volume; do that on a writer.")
+
+    def note_seen(self, seen: Vector, along: list[Change]) -> None:
+        """The working copy now includes all of `seen`. With no rows to go along, nothing need be written."""
+        state = _Authorship(seen, self._state.previous)
+        if along:
+            self._parts.store.write([*along, self._table.put(b"", state)])
+        self._state = state
+
+    async def make_durable(self) -> None:
+        """What `fsync` does."""
+        await self._parts.fetcher.retrying(self._working.save)
+        self._syncs += 1
+        try:
+            await self._parts.store.sync()
+        finally:
+            self._syncs -= 1
+            self._working.operations += 1
+
+    async def publish_durably(self) -> None:
+        await self._parts.fetcher.retrying(self.publish)
+        await self._parts.store.sync()
+
+    async def run(self) -> None:
+        while True:
+            await self._parts.signal.until(lambda: self._working.is_dirty)
+            await self._end_of_burst()
+            try:
+                await self._parts.fetcher.retrying(self.publish)
+            except Unavailable:
+                await trio.sleep(MAX_DELAY_S)
+
+    async def _end_of_burst(self) -> None:
+        working, cost_s = self._working, MAX_DELAY_S / 2
+        earliest_s = self._rested_at_s - (BURST_UPDATES - 1) * cost_s
+        with trio.move_on_after(MAX_DELAY_S):
+            while working.is_dirty and working.files.written_bytes - self._published_bytes < MAX_UNPUBLISHED_BYTES:
+                operations = working.operations
+                await trio.sleep(QUIET_S)
+                if operations == working.operations and not self._syncs and trio.current_time() >= earliest_s:
+                    self._rested_at_s = max(self._rested_at_s, trio.current_time()) + cost_s
+                    return

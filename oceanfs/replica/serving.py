@@ -1,0 +1,44 @@
+"""Answers one peer's requests for blocks, urgent ones first."""
+
+from collections import deque
+from contextlib import suppress
+
+from oceanfs.blocks.names import Bguid, MissingBlock
+from oceanfs.blocks.store import Store
+from oceanfs.encoding.shapes import Malformed
+from oceanfs.net.channel import Channel
+from oceanfs.net.messages import Blocks, Want
+from oceanfs.replica.tasks import Signal
+
+FRAME_BYTES = 512 << 10
+"""Votes and urgent blocks wait behind at most one frame."""
+MAX_QUEUED_REQUESTS = 4096
+
+
+class BlockServer:
+    def __init__(self, store: Store, channel: Channel) -> None:
+        self._store, self._channel = store, channel
+        self._urgent: deque[tuple[int, deque[Bguid]]] = deque()
+        self._background: deque[tuple[int, deque[Bguid]]] = deque()
+        self._asked = Signal()
+
+    def take(self, want: Want) -> None:
+        if len(self._urgent) + len(self._background) >= MAX_QUEUED_REQUESTS:
+            raise Malformed("A peer has too many requests open.")
+        (self._urgent if want.urgent else self._background).append((want.request, deque(want.names)))
+        self._asked.fire()
+
+    async def run(self) -> None:
+        while True:
+            await self._asked.until(lambda: self._urgent or self._background)
+            queue = self._urgent or self._background
+            request, names = queue[0]
+            blocks: list[bytes] = []
+            size_bytes = 0
+            while names and size_bytes < FRAME_BYTES:
+                with suppress(MissingBlock):
+                    blocks.append(self._store.read_block(names.popleft()))
+                    size_bytes += len(blocks[-1])
+            if not names:
+                queue.popleft()
+            await self._channel.send(Blocks(request, tuple(blocks), is_last=not names))

@@ -1,0 +1,46 @@
+"""How a device's parts wake each other, and stay up."""
+
+import logging
+import math
+from collections.abc import Awaitable, Callable
+
+import trio
+
+log = logging.getLogger(__name__)
+
+MAX_RESTART_DELAY_S = 10
+
+
+class Signal:
+    """Says only that something changed. Each waiter looks at the state itself, so none can miss an event."""
+
+    def __init__(self) -> None:
+        self._event = trio.Event()
+
+    def fire(self) -> None:
+        self._event.set()
+        self._event = trio.Event()
+
+    async def wait(self, deadline_s: float | None = None) -> None:
+        if deadline_s is None or deadline_s == math.inf:
+            await self._event.wait()
+        else:
+            with trio.move_on_at(deadline_s):
+                await self._event.wait()
+
+    async def until(self, condition: Callable[[], object]) -> None:
+        while not condition():
+            await self._event.wait()
+
+
+async def supervise(name: str, task: Callable[[], Awaitable[None]]) -> None:
+    """Runs a task that should never end, and again if it fails. No background failure may take the mount down."""
+    delay_s = 0.1
+    while True:
+        started_s = trio.current_time()
+        try:
+            await task()
+        except Exception:
+            log.exception("%s failed, and will start again", name)
+        delay_s = 0.1 if trio.current_time() - started_s > 60 else min(2 * delay_s, MAX_RESTART_DELAY_S)
+        await trio.sleep(delay_s)

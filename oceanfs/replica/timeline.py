@@ -1,0 +1,74 @@
+"""Finds the state that a WHEN names."""
+
+import os
+import time
+from dataclasses import dataclass
+
+from oceanfs.blocks.names import SealedRoot
+from oceanfs.blocks.store import Change, Store
+from oceanfs.blocks.table import Table
+from oceanfs.encoding.shapes import MAX_INTEGER
+from oceanfs.history.update import Update
+from oceanfs.keys.signed import Digest, Signed
+from oceanfs.replica.ledger import Ledger
+from oceanfs.replica.stacking import Stack
+from oceanfs.volume.records import Records
+from oceanfs.volume.snapshots import Past, find_snapshot
+from oceanfs.volume.when import BadWhen, Moment, Name, Number, VguidPrefix, parse_when
+
+
+@dataclass(frozen=True, slots=True)
+class _OwnState:
+    update: Digest
+    time_ns: int
+    root: SealedRoot
+
+
+def _newest_first(time_ns: int) -> bytes:
+    return (MAX_INTEGER - min(max(time_ns, 0), MAX_INTEGER)).to_bytes(8)
+
+
+class Timeline:
+    def __init__(self, store: Store, ledger: Ledger, stack: Stack) -> None:
+        self._chain, self._stack = ledger.chain, stack
+        self._own_states = Table(store, "moment", _OwnState)
+
+    def row_for(self, update: Signed[Update]) -> Change:
+        """Records what this device showed as it published, so that time spent offline has a history too."""
+        made = update.body
+        return self._own_states.put(_newest_first(made.time_ns), _OwnState(update.id, made.time_ns, made.after))
+
+    def version(self, number: int) -> Past:
+        if number > self._chain.tip.number:
+            raise BadWhen(f"There is no version {number} yet; the newest is {self._chain.tip.number}.")
+        version = self._chain.version(number).body
+        return Past(self._stack.tree_at(version.root), version.time_ns, number)
+
+    def find(self, text: str, present: Records) -> Past:
+        match parse_when(text, time.time_ns()):
+            case Number(number):
+                return self.version(number)
+            case VguidPrefix(digits):
+                numbers = self._chain.numbers_named(digits)
+                if len(numbers) != 1:
+                    raise BadWhen(f"{len(numbers)} versions start with {digits}; see `oceanfs-ctl log`.")
+                return self.version(numbers[0])
+            case Moment(time_ns):
+                return self._at(time_ns, text)
+            case Name(name):
+                past = find_snapshot(present, name)
+                if past is None:
+                    raise BadWhen(f"There is no snapshot named {os.fsdecode(name)!r}; see `oceanfs-ctl snapshot list`.")
+                return past
+
+    def _at(self, time_ns: int, text: str) -> Past:
+        version = self._chain.last_at(time_ns)
+        key = next(self._own_states.keys_from(_newest_first(time_ns)), None)
+        if key is not None:
+            own = self._own_states[key]
+            applied_in = self._chain.number_applying(own.update)
+            if version is None or applied_in is None or applied_in > version.body.number:
+                return Past(self._stack.tree_at(own.root), own.time_ns, None)
+        if version is None:
+            raise BadWhen(f"The volume did not exist at {text!r}; see `oceanfs-ctl log` for the times that it covers.")
+        return self.version(version.body.number)

@@ -1,0 +1,57 @@
+"""The text that `invite` prints and `join` reads."""
+
+import base64
+import re
+from dataclasses import dataclass
+
+from blake3 import blake3
+
+from oceanfs.encoding.records import decode, encode
+from oceanfs.errors import OceanError
+from oceanfs.history.invitation import Invitation
+from oceanfs.history.version import Vguid
+from oceanfs.keys.identity import Seed
+from oceanfs.keys.signed import Signed
+from oceanfs.net.address import Address
+
+PREFIX = "ocean"
+_CHECK_BYTES = 5
+
+
+class BadToken(OceanError):
+    pass
+
+
+@dataclass(frozen=True, slots=True)
+class Token:
+    invitation: Signed[Invitation]
+    one_time_seed: Seed
+    pinned: Vguid
+    """The newest version when it was made. The newcomer accepts only a history that includes it."""
+    addresses: tuple[Address, ...]
+    dial: Address | None
+    """Where the inviter will call the newcomer, instead."""
+
+    def __str__(self) -> str:
+        payload = encode(self)
+        return PREFIX + _spell(payload + blake3(payload).digest(_CHECK_BYTES))
+
+
+def parse_token(text: str) -> Token:
+    """A token is letters and digits only, so whatever mail, chat or a terminal added around them is dropped."""
+    letters = re.sub(r"[^a-z0-9]", "", text.lower())
+    if not letters.startswith(PREFIX):
+        raise BadToken(f"That is not a token; paste the one that `oceanfs-ctl invite` printed, which starts {PREFIX}.")
+    body = letters.removeprefix(PREFIX)
+    try:
+        data = base64.b32decode(body.upper() + "=" * (-len(body) % 8))
+    except ValueError:
+        data = b""
+    payload = data[:-_CHECK_BYTES]
+    if not payload or _spell(payload + blake3(payload).digest(_CHECK_BYTES)) != body:
+        raise BadToken("This token is mistyped or incomplete; copy the whole of it again.")
+    return decode(Token, payload)
+
+
+def _spell(data: bytes) -> str:
+    return base64.b32encode(data).decode().lower().rstrip("=")

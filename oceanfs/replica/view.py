@@ -1,0 +1,99 @@
+"""Keeps the working copy on the newest version plus the tentative updates, and says what that changed."""
+
+from collections import deque
+from collections.abc import Awaitable, Callable
+
+import trio
+
+from oceanfs.btree.tree import Tree
+from oceanfs.replica.differences import for_changes
+from oceanfs.replica.fetcher import Unavailable
+from oceanfs.replica.fill import RETRY_S
+from oceanfs.replica.gossip import Replication
+from oceanfs.replica.publisher import MAX_DELAY_S, Publisher
+from oceanfs.replica.stacking import Stack
+from oceanfs.volume.changes import InodeChange
+from oceanfs.volume.working import WorkingCopy
+
+Listener = Callable[[list[InodeChange]], Awaitable[None]]
+
+
+class View:
+    def __init__(self, parts: Replication, working: WorkingCopy, stack: Stack, publisher: Publisher) -> None:
+        self._parts, self._working, self._stack, self._publisher = parts, working, stack, publisher
+        self._pending = parts.ledger.pending
+        self._shown_revision = -1
+        self._moves: deque[tuple[Tree, Tree]] = deque()
+        """From one base to the next, not yet announced."""
+        self._moved = self._announced = 0
+        self.listener: Listener | None = None
+
+    async def catch_up(self) -> None:
+        """Waits until all that this device knows of now is shown, in the kernel's caches too."""
+        revision, signal = self._pending.revision, self._parts.signal
+        await signal.until(lambda: self._shown_revision >= revision and not self._working.pin_was_released)
+        moved = self._moved
+        await signal.until(lambda: self._announced >= moved)
+
+    async def keep_current(self) -> None:
+        while True:
+            await self._parts.signal.until(
+                lambda: self._shown_revision != self._pending.revision or self._working.pin_was_released
+            )
+            try:
+                await self._refresh()
+            except Unavailable:
+                await trio.sleep(RETRY_S)
+
+    async def announce(self) -> None:
+        while True:
+            await self._parts.signal.until(lambda: self._moves)
+            try:
+                if self.listener is not None or self._working.layers.has_local:
+                    await for_changes(*self._moves[0], self._parts.fetcher, self._pass_on)
+            except Unavailable:
+                await trio.sleep(RETRY_S)
+                continue
+            self._moves.popleft()
+            self._announced += 1
+            self._parts.signal.fire()
+
+    async def _refresh(self) -> None:
+        """Does the slow parts first, with the mount running. The switch itself happens between two operations."""
+        parts, working, deadline_s = self._parts, self._working, trio.current_time() + MAX_DELAY_S
+        while True:
+            tip = parts.ledger.tip
+            await parts.fetcher.fetch_nodes(self._stack.trees()[0])
+            while await parts.fetcher.retrying(self._stack.advance):
+                await trio.lowlevel.checkpoint()
+            if tip is not parts.ledger.tip:
+                continue
+            if not working.has_unpublished or self._stack.top().root == working.base.root:
+                break
+            if trio.current_time() >= deadline_s:
+                break
+            # Publishing at once, whenever another's update arrives, would set two busy writers racing each other.
+            await parts.signal.wait(deadline_s)
+        await parts.fetcher.retrying(self._switch)
+        parts.signal.fire()
+
+    def _switch(self) -> None:
+        working, publisher = self._working, self._publisher
+        if self._stack.top().root != working.base.root:
+            publisher.publish()
+        top, old, seen = self._stack.top(), working.base, self._pending.vector
+        if top.root == old.root:
+            publisher.note_seen(seen, [])
+            working.forget_pins()
+        else:
+            working.rebase(top, lambda rows: publisher.note_seen(seen, rows))
+            self._moves.append((old, working.base))
+            self._moved += 1
+        self._shown_revision = self._pending.revision
+
+    async def _pass_on(self, changes: list[InodeChange]) -> None:
+        for change in changes:
+            if change.new is None and change.old is not None and change.old.is_directory:
+                await self._parts.fetcher.retrying(self._working.follow_folded_directory, change.ino)
+        if self.listener is not None:
+            await self.listener(changes)
