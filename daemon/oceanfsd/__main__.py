@@ -1,0 +1,3 @@
+from oceanfsd.main import main
+
+main()

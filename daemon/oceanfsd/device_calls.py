@@ -1,0 +1,102 @@
+"""The calls about this device: its state, its mount, its settings and its invitations."""
+
+import logging
+import math
+from pathlib import Path
+
+import trio
+
+from oceanfs.api.results import Status
+from oceanfs.errors import OceanError
+from oceanfs.history.roster import Role
+from oceanfs.net.address import Address, reachable_at
+from oceanfs.replica.barrier import Barrier
+from oceanfs.replica.connections import Network
+from oceanfs.replica.device import Device
+from oceanfs.volume.ignore import Ignores
+from oceanfsd.control import call
+from oceanfsd.mounting import Mounting
+from oceanfsd.settings import Settings, SettingsFile
+from oceanfsd.state import StateDirectory
+from oceanfsd.status import status_of
+from oceanfsd.tree_calls import path_bytes
+
+MAX_INVITATION_S = 366 * 86_400
+
+
+class DeviceCalls:
+    def __init__(self, state: StateDirectory, device: Device, mounting: Mounting) -> None:
+        self._state, self._device, self._mounting = state, device, mounting
+        self._configuring = trio.Lock()
+
+    async def apply(self, settings: Settings) -> None:
+        device = self._device
+        await device.connections.configure(Network(settings.listen_address, settings.offline))
+        device.parts.fetcher.timeout_s = settings.fetch_timeout_s
+        if device.folder is not None:
+            device.folder.working.names.ignores = Ignores(settings.ignore)
+        for package in ("oceanfs", "oceanfsd"):
+            logging.getLogger(package).setLevel(settings.log_level.upper())
+
+    @call
+    async def configure(self, key: str, values: tuple[str, ...]) -> None:
+        async with self._configuring:
+            file = SettingsFile(self._state.settings_file)
+            file.change(key, values)
+            await self.apply(file.read())
+            file.save()
+
+    @call
+    async def status(self) -> Status:
+        return status_of(self._device, self._mounting.mountpoint)
+
+    @call
+    async def sync(self, path: str | None, timeout_s: float | None) -> int:
+        barrier = Barrier(self._device)
+        with trio.move_on_after(math.inf if timeout_s is None else max(timeout_s, 0)):
+            await barrier.wait(None if path is None else path_bytes(path))
+            return self._device.parts.ledger.tip.number
+        advice = "run `oceanfs-ctl online`" if self._device.connections.network.offline else "see `oceanfs-ctl status`"
+        raise OceanError(f"After {timeout_s:g} s, still waiting for {barrier.waiting_for}; {advice}.")
+
+    @call
+    async def mount(self, mountpoint: str, allow_other: bool, read_only: bool) -> None:
+        await self._mounting.mount(Path(mountpoint), allow_other=allow_other, read_only=read_only)
+
+    @call
+    async def unmount(self) -> bool:
+        was_mounted = await self._mounting.unmount(force=False)
+        if self._device.folder is not None:
+            await self._device.folder.publisher.make_durable()
+        return was_mounted
+
+    @call
+    async def invite(
+        self, role: Role, voter: bool | None, address: str | None, dial: str | None, expires_s: float
+    ) -> str:
+        device, connections = self._device, self._device.connections
+        if device.member.role is not Role.ADMIN:
+            admins = ", ".join(
+                member.name for member in device.parts.ledger.roster.members if member.role is Role.ADMIN
+            )
+            raise OceanError(f"Only an admin can invite; run this on {admins}.")
+        if connections.network.offline:
+            raise OceanError("This device is offline, so nobody could join; run `oceanfs-ctl online` first.")
+        if not 0 < expires_s <= MAX_INVITATION_S:
+            raise OceanError("An invitation lasts from a second to a year; choose another --expires.")
+        given, called = _destination(address), _destination(dial)
+        if called is not None and not connections.network.allows(called):
+            raise OceanError(f"This device listens on loopback, so it will not call {called}; change `config listen`.")
+        listening = connections.open_port()
+        addresses = (given,) if given else () if called else reachable_at(listening)
+        token = device.invitations.make(role, voter, expires_s, addresses, called)
+        device.parts.signal.fire()
+        await device.parts.store.sync()
+        return str(token)
+
+
+def _destination(text: str | None) -> Address | None:
+    address = None if text is None else Address.parse(text)
+    if address is not None and (address.is_wildcard or not address.port):
+        raise OceanError(f"Nobody can call {text!r}; give a host and a port, as in server.example:7411.")
+    return address

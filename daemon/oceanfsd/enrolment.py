@@ -1,0 +1,130 @@
+"""`init` and `join`: the two ways for a state directory to come by a volume. Either does all of it or nothing."""
+
+import os
+import re
+import shutil
+import socket
+import time
+from collections.abc import Iterator
+from contextlib import ExitStack, closing, contextmanager, suppress
+
+import trio
+
+from oceanfs.blocks.packs import sync_directory
+from oceanfs.blocks.store import Store
+from oceanfs.errors import OceanError
+from oceanfs.history.roster import MAX_NAME_LENGTH, check_device_name
+from oceanfs.keys.identity import Identity
+from oceanfs.net.address import Address
+from oceanfs.net.sockets import listen
+from oceanfs.replica.connections import Network
+from oceanfs.replica.founding import found_volume
+from oceanfs.replica.joining import Joining, Newcomer, NotAdmitted
+from oceanfs.replica.token import Token, parse_token
+from oceanfsd.key_file import load_identity, save_identity
+from oceanfsd.settings import SettingsFile
+from oceanfsd.state import StateDirectory
+
+
+def init(state: StateDirectory, name: str | None, listening: str | None) -> str:
+    """Returns the device's name."""
+    name = _device_name(name)
+    settings = _settings(state, listening)
+    if (address := settings.read().listen_address) is not None:
+        listen(address).close()
+    with _enrolling(state, settings) as enrolment:
+        found_volume(enrolment.store, enrolment.identity, name, max(time.time_ns(), 0))
+    return name
+
+
+def join(state: StateDirectory, text: str, name: str | None, listening: str | None) -> None:
+    token, chosen_name = parse_token(text), _device_name(name)
+    if token.dial is not None and listening is None:
+        listening = str(token.dial if token.dial.is_loopback else Address("", token.dial.port))
+    settings = _settings(state, listening)
+    network = Network(settings.read().listen_address)
+    with ExitStack() as stack:
+        listener = None if network.listen is None else stack.enter_context(listen(network.listen))
+        enrolment = stack.enter_context(_enrolling(state, settings))
+        joining = Joining(Newcomer(enrolment.identity, token, chosen_name, name is not None), enrolment.store)
+        try:
+            trio.run(_join, joining, token, network, listener)
+        finally:
+            enrolment.keep_key |= joining.has_asked
+
+
+async def _join(joining: Joining, token: Token, network: Network, listener: socket.socket | None) -> None:
+    addresses = [address for address in token.addresses if network.allows(address)]
+    try:
+        if token.dial is not None and listener is not None:
+            await joining.by_being_called(listener, token.invitation.body.expires_s - time.time())
+        elif addresses:
+            await joining.by_calling(addresses)
+        else:
+            raise NotAdmitted(
+                f"A device that listens on loopback sends nothing elsewhere, so it cannot reach {token.addresses[0]}; "
+                "leave out --listen."
+            )
+    except NotAdmitted:
+        if not joining.was_refused and token.invitation.body.expires_s <= time.time():
+            # The inviter closes its port when the last invitation expires.
+            raise NotAdmitted("This token has expired; run `oceanfs-ctl invite` for a new one.") from None
+        raise
+
+
+class _Enrolment:
+    def __init__(self, state: StateDirectory, store: Store) -> None:
+        self.store = store
+        self.keep_key = state.key_file.exists()
+        """A key is left by a join that was cut short, and the volume may have admitted it since."""
+        self.identity = load_identity(state.key_file) if self.keep_key else Identity.generate()
+
+
+@contextmanager
+def _enrolling(state: StateDirectory, settings: SettingsFile) -> Iterator[_Enrolment]:
+    made = [path for path in (state.path, *state.path.parents) if not path.exists()]
+    state.path.mkdir(mode=0o700, parents=True, exist_ok=True)
+    draft, enrolment = state.store.with_name("store.new"), None
+    with state.locked():
+        _require_no_volume(state)
+        shutil.rmtree(draft, ignore_errors=True)
+        try:
+            with closing(Store(draft)) as store:
+                enrolment = _Enrolment(state, store)
+                save_identity(state.key_file, enrolment.identity)
+                sync_directory(state.path)
+                yield enrolment
+            settings.save()
+            sync_directory(draft)
+            draft.rename(state.store)
+            for directory in (state.path, *(path.parent for path in made)):
+                sync_directory(directory)
+        except BaseException:
+            shutil.rmtree(draft, ignore_errors=True)
+            if enrolment is not None and not enrolment.keep_key and not state.has_volume:
+                state.key_file.unlink(missing_ok=True)
+            with suppress(OSError):
+                for path in made:
+                    path.rmdir()
+            raise
+
+
+def _require_no_volume(state: StateDirectory) -> None:
+    if state.has_volume:
+        raise OceanError(f"{state.path} already holds a volume; use it, or choose another directory with --state.")
+
+
+def _settings(state: StateDirectory, listening: str | None) -> SettingsFile:
+    _require_no_volume(state)
+    settings = SettingsFile(state.settings_file)
+    if listening is not None:
+        settings.change("listen", (str(Address.parse(listening)),))
+    return settings
+
+
+def _device_name(chosen: str | None) -> str:
+    if chosen is None:
+        host = re.sub(r"[^A-Za-z0-9_-]", "-", os.uname().nodename.split(".")[0]).lstrip("-_")
+        return host[:MAX_NAME_LENGTH] or "device"
+    check_device_name(chosen)
+    return chosen

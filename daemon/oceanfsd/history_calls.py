@@ -1,0 +1,125 @@
+"""The calls about the past: log, diff, restore and snapshots."""
+
+import os
+from datetime import datetime
+
+import trio
+
+from oceanfs.api.results import Change, LogEntry, LogPage, Snapshot
+from oceanfs.btree.tree import Tree
+from oceanfs.replica.device import Device
+from oceanfs.replica.differences import for_changes
+from oceanfs.replica.restoring import restore
+from oceanfs.volume.changes import InodeChange, snapshot_changes
+from oceanfs.volume.describe import Describer, PathChange, Verb
+from oceanfs.volume.inode import Ino
+from oceanfs.volume.snapshots import Past, list_snapshots
+from oceanfsd.control import call
+from oceanfsd.tree_calls import path_bytes
+
+PAGE_S = 0.1
+MAX_LOGGED_CHANGES = 1000
+
+
+class HistoryCalls:
+    def __init__(self, device: Device) -> None:
+        self._device, self._ledger = device, device.parts.ledger
+
+    @call
+    async def log(self, path: str, version: int | None) -> LogPage:
+        """As many versions, from this one down, as take a moment."""
+        folder, wanted = self._device.readable(), path_bytes(path)
+        followed = await folder.fetcher.retrying(folder.working.layers.shared.find, wanted)
+        entries, deadline_s = [], trio.current_time() + PAGE_S
+        number = self._ledger.tip.number if version is None else min(version, self._ledger.tip.number)
+        while number >= 0 and trio.current_time() < deadline_s:
+            entry = await self._log_entry(number, wanted, followed)
+            if entry.changes or not wanted:
+                entries.append(entry)
+            number -= 1
+        return LogPage(tuple(entries), number if number >= 0 else None)
+
+    @call
+    async def diff(self, old: str, new: str | None, path: str) -> tuple[Change, ...]:
+        folder = self._device.readable()
+        trees = [(await folder.fetcher.retrying(folder.state_at, when)).tree for when in (old, new)]
+        return (await self._changes(trees[0], trees[1], path_bytes(path), None, None))[0]
+
+    @call
+    async def restore(self, path: str, when: str) -> bool:
+        return await restore(self._device.readable(), path_bytes(path), when)
+
+    @call
+    async def create_snapshot(self, name: str, when: str | None) -> Snapshot:
+        folder = self._device.readable()
+        past = await folder.fetcher.retrying(folder.create_snapshot, name, when)
+        await folder.publisher.publish_durably()
+        return _snapshot(os.fsencode(name), past)
+
+    @call
+    async def delete_snapshot(self, name: str) -> None:
+        folder = self._device.readable()
+        await folder.fetcher.retrying(folder.delete_snapshot, name)
+        await folder.publisher.publish_durably()
+
+    @call
+    async def snapshots(self) -> tuple[Snapshot, ...]:
+        folder = self._device.readable()
+        found = await folder.fetcher.retrying(list_snapshots, folder.working.layers.shared)
+        return tuple(_snapshot(name, found[name]) for name in sorted(found, key=lambda name: found[name].time_ns))
+
+    async def _log_entry(self, number: int, path: bytes, followed: Ino | None) -> LogEntry:
+        folder, version = self._device.readable(), self._ledger.chain.version(number)
+        old, new = (folder.timeline.version(each).tree for each in (max(number - 1, 0), number))
+        changes, change_count = await self._changes(old, new, path, followed, MAX_LOGGED_CHANGES)
+        snapshots = await folder.fetcher.retrying(lambda: list(snapshot_changes(old, new)))
+        authors = dict.fromkeys(stamp.writer for stamp in version.body.applied) or [version.body.proposer]
+        return LogEntry(
+            version=number,
+            vguid=version.id.hex(),
+            time=_local_time(version.body.time_ns),
+            device=",".join(map(self._ledger.roster.name_of, authors)),
+            joined=None if version.body.change is None else version.body.change.roster.members[-1].name,
+            snapshots=tuple(
+                Change(Verb.REMOVED if each.new is None else Verb.ADDED, os.fsdecode(each.key), None)
+                for each in snapshots
+            ),
+            changes=changes,
+            change_count=change_count,
+        )
+
+    async def _changes(
+        self, old: Tree, new: Tree, path: bytes, followed: Ino | None, limit: int | None
+    ) -> tuple[tuple[Change, ...], int]:
+        """Those that touch the path, or the inode that has it now under any name; and how many there are."""
+        fetcher, describer = self._device.parts.fetcher, Describer(old, new)
+        found: list[PathChange] = []
+        count = 0
+
+        async def take(changes: list[InodeChange]) -> None:
+            nonlocal count
+            for change in await fetcher.retrying(describer.describe, changes):
+                if change.ino == followed or change.touches(path):
+                    count += 1
+                    if limit is None or count <= limit:
+                        found.append(change)
+
+        await for_changes(old, new, fetcher, take)
+        await trio.lowlevel.checkpoint()
+        found.sort(key=lambda change: (change.path, change.verb is not Verb.REMOVED))
+        return tuple(map(_change, found)), count
+
+
+def _change(change: PathChange) -> Change:
+    old_path = None if change.old_path is None else os.fsdecode(change.old_path)
+    return Change(change.verb, os.fsdecode(change.path) or ".", old_path)
+
+
+def _snapshot(name: bytes, past: Past) -> Snapshot:
+    return Snapshot(os.fsdecode(name), _local_time(past.time_ns), past.version)
+
+
+def _local_time(time_ns: int) -> str:
+    """Rounded up, so that as a WHEN it names this state and not the one before."""
+    seconds, microseconds = divmod(-(-time_ns // 1000), 10**6)
+    return datetime.fromtimestamp(seconds).astimezone().replace(microsecond=microseconds).isoformat("T", "microseconds")

@@ -1,0 +1,65 @@
+"""The daemon's one mount, if it has one. FUSE is imported only here, and only then: a server does without."""
+
+import logging
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import trio
+
+from oceanfs.api.location import mount_source, mounts
+from oceanfs.mount.preflight import CannotMount, check_fuse, prepare_mountpoint
+from oceanfs.replica.device import Device
+from oceanfsd.state import StateDirectory
+
+if TYPE_CHECKING:
+    from oceanfs.mount.session import Session
+
+log = logging.getLogger(__name__)
+
+
+class Mounting:
+    def __init__(self, state: StateDirectory, device: Device, nursery: trio.Nursery) -> None:
+        self._state, self._device, self._nursery = state, device, nursery
+        self._session: Session | None = None
+        self._changing = trio.Lock()
+        self.on_end: Callable[[], None] = lambda: None
+
+    @property
+    def mountpoint(self) -> Path | None:
+        return None if self._session is None or self._session.ended.is_set() else self._session.options.mountpoint
+
+    async def mount(self, mountpoint: Path, *, allow_other: bool, read_only: bool) -> None:
+        folder = self._device.readable()
+        check_fuse(allow_other=allow_other)
+        from oceanfs.mount.session import MountOptions, Session
+
+        options = MountOptions(mountpoint, mount_source(self._state.path), allow_other, read_only)
+        async with self._changing:
+            if self._session is not None and self.mountpoint is not None:
+                if self._session.options == options:
+                    return
+                raise CannotMount(
+                    f"This device is already mounted on {str(self.mountpoint)!r}; run `oceanfs-ctl unmount` first."
+                )
+            mounted = [each.mountpoint for each in mounts()]
+            prepare_mountpoint(mountpoint, self._state.path, mounted, allow_other=allow_other)
+            mountpoint.mkdir(parents=True, exist_ok=True)  # noqa: ASYNC240
+            session = Session(folder, options)
+            session.attach()
+            self._session = session
+            self._nursery.start_soon(self._serve, session)
+        log.info("mounted on %r", str(mountpoint))
+
+    async def unmount(self, *, force: bool) -> bool:
+        with trio.CancelScope(shield=True):
+            async with self._changing:
+                if self._session is None or self.mountpoint is None:
+                    return False
+                await self._session.unmount(force=force)
+        return True
+
+    async def _serve(self, session: "Session") -> None:
+        await session.serve()
+        log.info("unmounted")
+        self.on_end()

@@ -1,0 +1,140 @@
+"""`config.toml`: this device's settings."""
+
+import codecs
+import difflib
+import re
+from collections.abc import Callable
+from dataclasses import dataclass, fields, replace
+from pathlib import Path
+from typing import Any
+
+import tomlkit
+from tomlkit.exceptions import TOMLKitError
+
+from oceanfs.errors import OceanError
+from oceanfs.net.address import Address
+from oceanfs.volume.ignore import Ignores
+from oceanfs.volume.when import parse_duration_s
+from oceanfsd.state import write_private
+
+SETTINGS_FORMAT = 1
+LOG_LEVELS = ("debug", "info", "warning", "error")
+
+_HEADING = f"# This device's settings. `oceanfs-ctl config` lists them all.\nformat = {SETTINGS_FORMAT}\n"
+_SWITCHES = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
+
+
+class BadSetting(OceanError):
+    pass
+
+
+@dataclass(frozen=True, slots=True)
+class Settings:
+    """The values as the file spells them, checked."""
+
+    listen: str = ""
+    offline: bool = False
+    ignore: tuple[str, ...] = ()
+    fetch_timeout: str = "30s"
+    log_level: str = "info"
+
+    @property
+    def listen_address(self) -> Address | None:
+        return Address.parse(self.listen) if self.listen else None
+
+    @property
+    def fetch_timeout_s(self) -> float:
+        return parse_duration_s(self.fetch_timeout) or 0
+
+
+KEYS = tuple(field.name for field in fields(Settings))
+
+_RULES: dict[str, tuple[Callable[[Any], object], str]] = {
+    "listen": (lambda value: value == "" or Address.parse(value), "an address such as 0.0.0.0:7411"),
+    "offline": (lambda value: isinstance(value, bool), "true or false"),
+    "ignore": (
+        lambda value: isinstance(value, list) and all(isinstance(each, str) for each in value) and [Ignores(value)],
+        'a list of gitignore patterns such as ["build/", "*.o"]',
+    ),
+    "fetch_timeout": (parse_duration_s, "a duration such as 30s"),
+    "log_level": (lambda value: value in LOG_LEVELS, "one of " + ", ".join(LOG_LEVELS)),
+}
+
+
+def check_key(key: str, where: str = "") -> None:
+    if key not in KEYS:
+        close = difflib.get_close_matches(key, KEYS, n=1)
+        advice = f"did you mean {close[0]}?" if close else f"the settings are {', '.join(KEYS)}."
+        raise BadSetting(f"{where}There is no setting {key!r}; {advice}")
+
+
+class SettingsFile:
+    """Keeps the user's comments and layout. A change is checked first, and written only by `save`."""
+
+    def __init__(self, path: Path) -> None:
+        self._path = path
+        try:
+            self._text = _decode(path.read_bytes()) if path.exists() else _HEADING
+            self._document = tomlkit.parse(self._text)
+        except UnicodeError:
+            raise BadSetting(f"{path} is not UTF-8 text; save it again as UTF-8.") from None
+        except TOMLKitError as error:
+            raise BadSetting(f"{path} is not valid TOML ({error}); correct it, or delete it.") from None
+
+    def read(self) -> Settings:
+        values, settings = self._document.unwrap(), Settings()
+        if (found := values.pop("format", SETTINGS_FORMAT)) != SETTINGS_FORMAT:
+            raise BadSetting(f"{self._path} has format {found!r} and this OceanFS reads 1; upgrade OceanFS.")
+        for key, value in values.items():
+            _check(key, value, self._place_of(key))
+            settings = replace(settings, **{key: tuple(value) if isinstance(value, list) else value})  # type: ignore[arg-type]
+        return settings
+
+    def change(self, key: str, words: tuple[str, ...]) -> None:
+        """No words, or one empty one, puts the default back."""
+        if words in ((), ("",)):
+            if self._document.pop(key, None) is None:
+                check_key(key)
+            return
+        check_key(key)
+        value: Any = " ".join(words)
+        if key == "offline":
+            value = _SWITCHES.get(value.lower(), value)
+        elif key == "ignore":
+            value = _as_list(words)
+        _check(key, value, "")
+        self._document[key] = value
+
+    def save(self) -> None:
+        write_private(self._path, tomlkit.dumps(self._document).encode())
+
+    def _place_of(self, key: str) -> str:
+        found = re.search(rf"^[ \t\[\"']*{re.escape(key)}\b", self._text, re.MULTILINE)
+        line = "" if found is None else f", line {self._text.count(chr(10), 0, found.start()) + 1}"
+        return f"{self._path}{line}: "
+
+
+def _check(key: str, value: object, where: str) -> None:
+    check_key(key, where)
+    is_valid, expected = _RULES[key]
+    try:
+        if is_valid(value) and repr(value).isprintable() and not re.search(r"\\ud[c-f]", ascii(value)):
+            return
+    except (OceanError, ValueError, AttributeError):
+        pass
+    raise BadSetting(f"{where}{value!r} is not a value for {key}; give {expected}.")
+
+
+def _as_list(words: tuple[str, ...]) -> Any:
+    """One pattern a word, or the whole list as TOML."""
+    if len(words) == 1 and re.fullmatch(r"\[\s*([\"'].*)?\]", words[0], re.DOTALL):
+        try:
+            return tomlkit.value(words[0]).unwrap()
+        except TOMLKitError:
+            return words[0]
+    return list(words)
+
+
+def _decode(data: bytes) -> str:
+    is_utf16 = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    return data.decode("utf-16" if is_utf16 else "utf-8-sig").replace("\r\n", "\n")

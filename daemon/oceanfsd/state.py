@@ -1,0 +1,73 @@
+"""A state directory: one device's membership of one volume."""
+
+import fcntl
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+
+from oceanfs.errors import OceanError
+
+
+class InUse(OceanError):
+    pass
+
+
+@dataclass(frozen=True, slots=True)
+class StateDirectory:
+    path: Path
+
+    @property
+    def key_file(self) -> Path:
+        return self.path / "device.key"
+
+    @property
+    def settings_file(self) -> Path:
+        return self.path / "config.toml"
+
+    @property
+    def log_file(self) -> Path:
+        return self.path / "daemon.log"
+
+    @property
+    def store(self) -> Path:
+        """Appears, by a rename, only when the device is a member."""
+        return self.path / "store"
+
+    @property
+    def has_volume(self) -> bool:
+        return self.store.is_dir()
+
+    def require_volume(self) -> None:
+        if not self.has_volume:
+            raise OceanError(
+                f"There is no volume in {self.path}; make one with `oceanfs-ctl mount DIR`, or join one with "
+                "`oceanfs-ctl join TOKEN`."
+            )
+
+    @contextmanager
+    def locked(self) -> Iterator[None]:
+        """The lock is on the directory itself, and ends with its holder however that ends."""
+        descriptor = os.open(self.path, os.O_RDONLY | os.O_DIRECTORY)
+        try:
+            try:
+                fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except BlockingIOError:
+                raise InUse(
+                    f"Another oceanfsd is already using {self.path}; stop it with `oceanfs-ctl stop`, or choose "
+                    "another directory with --state."
+                ) from None
+            yield
+        finally:
+            os.close(descriptor)
+
+
+def write_private(path: Path, data: bytes) -> None:
+    """Replaces a file whole and durably, readable by its owner alone."""
+    draft = path.with_name(path.name + ".new")
+    with open(os.open(draft, os.O_WRONLY | os.O_CREAT | os.O_TRUNC, 0o600), "wb") as file:
+        file.write(data)
+        file.flush()
+        os.fsync(file.fileno())
+    draft.replace(path)

@@ -1,0 +1,67 @@
+"""Gathers what `status` reports."""
+
+import os
+from contextlib import suppress
+from pathlib import Path
+
+from oceanfs.api.results import MemberStatus, Status
+from oceanfs.blocks.names import MissingBlock
+from oceanfs.history.roster import Member, Role, Roster
+from oceanfs.history.units import TOTAL_UNITS
+from oceanfs.merge.conflicts import open_conflicts
+from oceanfs.replica.device import Device
+
+
+def status_of(device: Device, mountpoint: Path | None) -> Status:
+    """Never waits for the network."""
+    parts, connections, folder = device.parts, device.connections, device.folder
+    tip, pending, traffic = parts.ledger.tip, parts.ledger.pending, connections.greeter.endpoint.traffic
+    members = tuple(_member(device, member) for member in tip.roster.members)
+    unpublished, conflicts = folder is not None and folder.working.has_unpublished, 0
+    if folder is not None:
+        with suppress(MissingBlock):  # just after joining
+            conflicts = len(open_conflicts(folder.working.layers.shared))
+    return Status(
+        device=device.member.name,
+        volume=tip.volume.hex(),
+        pid=os.getpid(),
+        mountpoint=None if mountpoint is None else str(mountpoint),
+        version=tip.number,
+        vguid=tip.version.id.hex(),
+        pending=len(pending) + unpublished,
+        conflicts=conflicts,
+        quorum=parts.peers.reachable(tip.roster).is_majority,
+        parent=None,
+        bytes_sent=traffic.sent_bytes,
+        bytes_received=traffic.received_bytes,
+        members=members,
+        role=device.member.role.value,
+        own_pending=sum(update.body.writer == device.id for update in pending) + unpublished,
+        copies=sum(member.holds is not None and member.holds >= tip.number for member in members),
+        offline=connections.network.offline,
+        listening=None if connections.greeter.listening is None else str(connections.greeter.listening),
+        warnings=tuple(_warnings(tip.roster)),
+    )
+
+
+def _member(device: Device, member: Member) -> MemberStatus:
+    peer, is_self = device.parts.peers.by_id.get(member.id), member.id == device.id
+    holds = device.parts.fill.held if is_self else None if peer is None else peer.held
+    weight = len(member.units) / TOTAL_UNITS
+    return MemberStatus(member.name, member.role.value, weight, is_self or peer is not None, member.id.hex(), holds)
+
+
+def _warnings(roster: Roster) -> list[str]:
+    warnings = []
+    keyholders = [member.name for member in roster.members if member.role.holds_key]
+    admins = [member.name for member in roster.members if member.role is Role.ADMIN]
+    if len(keyholders) == 1:
+        warnings.append(f"Only {keyholders[0]} has the key: if it is lost, so are the files. Invite another device.")
+    if len(admins) == 1:
+        warnings.append(
+            f"Only {admins[0]} is an admin: if it is lost, no device can be added. Invite one with --role admin."
+        )
+    for voter in roster.voters:
+        if voter.units.is_majority and len(roster.members) > 1:
+            warnings.append(f"Nothing commits while {voter.name} is off. With three voters, any one may be.")
+    return warnings

@@ -1,0 +1,66 @@
+"""The calls that copy trees in and out, and those about conflicts."""
+
+import os
+from pathlib import Path
+
+from oceanfs.api.location import mounts, volume_path
+from oceanfs.api.results import Conflict, Copied, Skipped
+from oceanfs.errors import OceanError
+from oceanfs.merge.conflicts import open_conflicts
+from oceanfs.replica import importing
+from oceanfs.replica.device import Device
+from oceanfs.replica.exporting import export_tree
+from oceanfs.replica.resolving import resolve
+from oceanfs.volume.inode import Owner
+from oceanfsd.control import call
+from oceanfsd.state import StateDirectory
+
+
+def path_bytes(path: str) -> bytes:
+    return os.fsencode(volume_path(path))
+
+
+class TreeCalls:
+    def __init__(self, state: StateDirectory, device: Device) -> None:
+        self._state, self._device = state, device
+        self._owner = Owner(os.getuid(), os.getgid())
+
+    @call
+    async def import_tree(self, source: str, path: str) -> Copied:
+        avoid = {os.fsencode(own) for own in self._own_paths(source)}
+        folder, host_path = self._device.readable(), os.fsencode(source)
+        return _report(await importing.import_tree(folder, host_path, path_bytes(path), self._owner, avoid))
+
+    @call
+    async def export_tree(self, path: str, destination: str, when: str | None) -> Copied:
+        self._own_paths(destination)
+        folder, host_path = self._device.readable(), os.fsencode(destination)
+        return _report(await export_tree(folder, path_bytes(path), when, host_path, self._owner))
+
+    @call
+    async def conflicts(self) -> tuple[Conflict, ...]:
+        folder = self._device.readable()
+        found = await folder.fetcher.retrying(open_conflicts, folder.working.layers.shared)
+        return tuple(
+            Conflict(os.fsdecode(each.path), os.fsdecode(each.copy_path) if each.copy_path else None, each.device)
+            for each in found
+        )
+
+    @call
+    async def resolve(self, path: str, keep_copy: bool) -> None:
+        await resolve(self._device.readable(), path_bytes(path), keep_copy=keep_copy)
+
+    def _own_paths(self, host_path: str) -> list[Path]:
+        """This device's mounts and state, which the daemon must not copy from or into."""
+        state = self._state.path
+        paths = [state, *(mounted.mountpoint for mounted in mounts() if mounted.state == state)]
+        if any(Path(host_path).is_relative_to(own) for own in paths):
+            raise OceanError(
+                f"{host_path!r} is inside this volume or its state directory; choose a place outside both."
+            )
+        return paths
+
+
+def _report(copied: importing.Copied) -> Copied:
+    skipped = tuple(Skipped(os.fsdecode(each.path), each.reason) for each in copied.skipped)
+    return Copied(copied.entries, copied.size_bytes, skipped)

@@ -1,0 +1,65 @@
+"""Which daemon a command is for. Each mount names its state directory in the kernel's mount table."""
+
+import os
+import re
+from dataclasses import dataclass
+from pathlib import Path
+from urllib.parse import quote_from_bytes, unquote_to_bytes
+
+
+@dataclass(frozen=True, slots=True)
+class Mounted:
+    mountpoint: Path
+    state: Path
+    top: str
+    """The directory of the volume that it shows: the root, unless this is a bind mount."""
+
+
+def default_state() -> Path:
+    if chosen := os.environ.get("OCEANFS_STATE"):
+        return Path(chosen).expanduser().resolve()
+    import platformdirs
+
+    return (platformdirs.user_data_path("oceanfs") / "default").resolve()
+
+
+def mount_source(state: Path) -> str:
+    """Mount options must be ASCII, and cannot hold a comma."""
+    return quote_from_bytes(os.fsencode(state))
+
+
+def mounts() -> list[Mounted]:
+    found = []
+    for line in Path("/proc/self/mountinfo").read_bytes().split(b"\n"):
+        mount, _, filesystem = line.partition(b" - ")
+        if filesystem.startswith(b"fuse.oceanfs "):
+            top, mountpoint = map(_unescape, mount.split(b" ")[3:5])
+            state = os.fsdecode(unquote_to_bytes(filesystem.split(b" ")[1]))
+            found.append(Mounted(Path(mountpoint), Path(state), top))
+    return found
+
+
+def mount_holding(path: str) -> tuple[Mounted, str] | None:
+    """The mount that a path of this machine is in, and its path in that volume. A final symlink is not followed."""
+    known = sorted(mounts(), key=lambda mounted: -len(mounted.mountpoint.parts))
+    if not known:
+        return None
+    try:
+        parent, name = os.path.split(os.path.join(os.getcwd(), path) if not os.path.isabs(path) else path)
+    except OSError:  # the working directory is gone
+        return None
+    literal = os.path.normpath(os.path.join(os.path.realpath(parent), name))
+    for follow in (os.path.normpath, os.path.realpath):
+        candidate = Path(follow(literal))
+        for mounted in known:
+            if candidate.is_relative_to(mounted.mountpoint):
+                return mounted, volume_path(os.path.join(mounted.top, candidate.relative_to(mounted.mountpoint)))
+    return None
+
+
+def volume_path(path: str) -> str:
+    return os.path.normpath("/" + path.lstrip("/")).lstrip("/")
+
+
+def _unescape(field: bytes) -> str:
+    return os.fsdecode(re.sub(rb"\\([0-7]{3})", lambda digits: bytes([int(digits[1], 8)]), field))

@@ -1,0 +1,100 @@
+"""What the daemon answers. The field names are the keys of `--json`.
+
+Paths are from the volume's root, with no leading slash. Bytes that are not UTF-8 appear as `os.fsdecode` gives them.
+"""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True, slots=True)
+class MemberStatus:
+    name: str
+    role: str
+    weight: float
+    connected: bool
+    """True for this device itself."""
+    id: str
+    holds: int | None
+    """The newest version whose blocks it is known to have, if it is connected."""
+
+
+@dataclass(frozen=True, slots=True)
+class Status:
+    device: str
+    volume: str
+    pid: int
+    mountpoint: str | None
+    version: int
+    vguid: str
+    pending: int
+    conflicts: int
+    quorum: bool
+    parent: str | None
+    bytes_sent: int
+    bytes_received: int
+    members: tuple[MemberStatus, ...]
+    role: str
+    own_pending: int
+    """How many of the pending updates were written here."""
+    copies: int
+    """How many devices are known to hold all of `version`."""
+    offline: bool
+    listening: str | None
+    warnings: tuple[str, ...]
+
+
+@dataclass(frozen=True, slots=True)
+class Change:
+    change: str
+    """added, removed, modified, renamed or attributes."""
+    path: str
+    old_path: str | None
+
+
+@dataclass(frozen=True, slots=True)
+class LogEntry:
+    version: int
+    vguid: str
+    time: str
+    device: str
+    joined: str | None
+    """The device that this version admitted."""
+    snapshots: tuple[Change, ...]
+    changes: tuple[Change, ...]
+    change_count: int
+    """`changes` has only the first thousand."""
+
+
+@dataclass(frozen=True, slots=True)
+class LogPage:
+    entries: tuple[LogEntry, ...]
+    next_version: int | None
+
+
+@dataclass(frozen=True, slots=True)
+class Snapshot:
+    name: str
+    time: str
+    version: int | None
+    """None if it was taken of changes that had not committed yet."""
+
+
+@dataclass(frozen=True, slots=True)
+class Conflict:
+    path: str
+    copy: str | None
+    """None for a file that was kept although another device deleted it."""
+    device: str
+
+
+@dataclass(frozen=True, slots=True)
+class Skipped:
+    path: str
+    reason: str
+
+
+@dataclass(frozen=True, slots=True)
+class Copied:
+    entries: int
+    bytes: int
+    skipped: tuple[Skipped, ...]

@@ -1,0 +1,116 @@
+"""log, diff, restore, snapshot."""
+
+from itertools import islice
+
+import click
+
+from oceanfs.api.results import Change, LogEntry
+from oceanfs.ctl.output import counted, json_option, remark, say, say_json, say_table, short_time
+from oceanfs.ctl.target import Target, pass_target
+
+SHOWN_CHANGES = 10
+WHEN_HELP = """\b
+WHEN is a version number, a snapshot's name, 12 or more digits of a VGUID, or a time:
+@2026-12-21, @2026-12-21T14:30, @yesterday, @2h-ago."""
+
+
+@click.command()
+@click.argument("path", required=False)
+@click.option("-n", "--limit", metavar="COUNT", type=click.IntRange(1), help="Only the newest COUNT.")
+@json_option
+@pass_target
+def log(target: Target, path: str | None, limit: int | None, as_json: bool) -> None:
+    """List the versions, newest first, with who changed what. With PATH, only those that touched it."""
+    entries = islice(target.client(path).log("" if path is None else target.in_volume(path)), limit)
+    if as_json:
+        say_json(list(entries))
+        return
+    count = 0
+    for entry in entries:
+        _say_entry(entry)
+        count += 1
+    if not count:
+        remark(f"No committed version has touched {path!r}.")
+
+
+@click.command(epilog=WHEN_HELP)
+@click.argument("old", metavar="WHEN")
+@click.argument("new", metavar="[WHEN]", required=False)
+@click.option("--path", metavar="PATH", help="Only changes at or below this.")
+@json_option
+@pass_target
+def diff(target: Target, old: str, new: str | None, path: str | None, as_json: bool) -> None:
+    """List what changed between two states, or between one and now."""
+    changes = target.client(path).diff(old, new, "" if path is None else target.in_volume(path))
+    if as_json:
+        say_json(changes)
+        return
+    for change in changes:
+        say(_line(change))
+
+
+@click.command(epilog=WHEN_HELP)
+@click.argument("path")
+@click.option("--at", "when", metavar="WHEN", required=True, help="The state to go back to.")
+@pass_target
+def restore(target: Target, path: str, when: str) -> None:
+    """Make PATH what it was. This is a new version, so it can be undone in turn."""
+    changed = target.client(path).restore(target.in_volume(path), when)
+    remark(f"Restored {path} as at {when}." if changed else f"{path} is already as it was at {when}.")
+
+
+@click.group()
+def snapshot() -> None:
+    """Named states, kept until deleted. Each is in every directory's .snapshots."""
+
+
+@snapshot.command(epilog=WHEN_HELP)
+@click.argument("name")
+@click.option("--at", "when", metavar="WHEN", help="Name an earlier state. Default: now.")
+@pass_target
+def create(target: Target, name: str, when: str | None) -> None:
+    """Give the whole volume's state a name."""
+    remark(f"Made snapshot {target.client().create_snapshot(name, when).name}.")
+
+
+@snapshot.command("list")
+@json_option
+@pass_target
+def list_(target: Target, as_json: bool) -> None:
+    """List the snapshots, oldest first."""
+    found = target.client().snapshots()
+    if as_json:
+        say_json(found)
+    elif found:
+        say_table([(s.name, short_time(s.time), "" if s.version is None else f"version {s.version}") for s in found])
+    else:
+        remark("There are no snapshots.")
+
+
+@snapshot.command()
+@click.argument("name")
+@pass_target
+def delete(target: Target, name: str) -> None:
+    """Delete a snapshot."""
+    target.client().delete_snapshot(name)
+    remark(f"Deleted snapshot {name}.")
+
+
+def _say_entry(entry: LogEntry) -> None:
+    say(f"version {entry.version}  {short_time(entry.time)}  {entry.device}  {entry.vguid[:12]}")
+    if entry.joined is not None:
+        say(f"  {entry.joined} {'joined' if entry.version else 'made the volume'}")
+    for change in entry.snapshots:
+        say(f"  {change.change} snapshot {change.path}")
+    for change in entry.changes[:SHOWN_CHANGES]:
+        say("  " + _line(change))
+    if entry.change_count > SHOWN_CHANGES:
+        more = counted(entry.change_count - SHOWN_CHANGES, "more change")
+        say(f"  and {more}: oceanfs-ctl diff {entry.version - 1} {entry.version}")
+
+
+def _line(change: Change) -> str:
+    return f"{change.change:10} {change.path if change.old_path is None else f'{change.old_path} -> {change.path}'}"
+
+
+COMMANDS = (log, diff, restore, snapshot)

@@ -1,0 +1,130 @@
+"""init, mount, unmount, start, stop."""
+
+import os
+import select
+from contextlib import suppress
+from pathlib import Path
+
+import click
+
+from oceanfs.api.client import Client
+from oceanfs.api.location import mounts
+from oceanfs.ctl.output import remark
+from oceanfs.ctl.target import Target, pass_target
+from oceanfs.errors import OceanError
+from oceanfsd.launch import daemon_command, ensure_running
+from oceanfsd.state import StateDirectory
+
+EXIT_WAIT_S = 10
+
+name_option = click.option(
+    "--name", metavar="DEVICE", help="What other members call this device. Default: its host name."
+)
+listen_option = click.option(
+    "--listen", metavar="HOST:PORT", help="Where other members find it. Default: port 7411 on all addresses."
+)
+
+
+@click.command()
+@name_option
+@listen_option
+@pass_target
+def init(target: Target, name: str | None, listen: str | None) -> None:
+    """Make a volume, with this device as its admin."""
+    _found(target.state(), name, listen)
+
+
+@click.command()
+@click.argument("directory", metavar="DIR", type=click.Path(path_type=Path, readable=False))
+@click.option("--allow-other", is_flag=True, help="Let this machine's other users in, as permissions allow.")
+@click.option("--read-only", is_flag=True, help="Refuse changes through this mount.")
+@click.option("--foreground", is_flag=True, help="Run the daemon here, until it is interrupted or unmounted.")
+@pass_target
+def mount(target: Target, directory: Path, allow_other: bool, read_only: bool, foreground: bool) -> None:
+    """Mount the volume on DIR. Makes DIR, the volume and the daemon if need be."""
+    from oceanfs.mount.preflight import prepare_mountpoint
+
+    state, mountpoint = target.state(), Path(os.path.realpath(directory.expanduser()))
+    client = Client(state.path)
+    if not client.is_running():
+        _clear_dead_mounts(state)
+        prepare_mountpoint(mountpoint, state.path, _mounted(), allow_other=allow_other)
+        if not state.has_volume:
+            _found(state, None, None)
+    if foreground:
+        command = [*daemon_command(state), "--mount", str(mountpoint)]
+        os.execv(command[0], command + ["--allow-other"] * allow_other + ["--read-only"] * read_only)
+    was_started = ensure_running(state)
+    try:
+        client.mount(mountpoint, allow_other=allow_other, read_only=read_only)
+    except OceanError:
+        if was_started:
+            client.stop()
+        raise
+    os.statvfs(mountpoint)
+    remark(f"Mounted on {mountpoint}.")
+
+
+@click.command()
+@click.argument("directory", metavar="[DIR]", required=False)
+@pass_target
+def unmount(target: Target, directory: str | None) -> None:
+    """Unmount. The daemon goes on replicating."""
+    state = target.state(directory)
+    state.require_volume()
+    os.chdir("/")
+    client = Client(state.path)
+    was_mounted = client.unmount() if client.is_running() else _clear_dead_mounts(state)
+    remark("Unmounted." if was_mounted else "Nothing was mounted.")
+
+
+@click.command()
+@pass_target
+def start(target: Target) -> None:
+    """Run the daemon, with no mount."""
+    state = target.state()
+    _clear_dead_mounts(state)
+    was_started = ensure_running(state)
+    remark(
+        "Started." if was_started else f"The daemon is already running, as process {Client(state.path).status().pid}."
+    )
+
+
+@click.command()
+@pass_target
+def stop(target: Target) -> None:
+    """Save, unmount and end the daemon."""
+    state = target.state()
+    state.require_volume()
+    os.chdir("/")
+    client = Client(state.path)
+    if not client.is_running():
+        _clear_dead_mounts(state)
+        remark("The daemon was not running.")
+        return
+    process = None
+    with suppress(OSError):
+        process = os.pidfd_open(client.status().pid)
+    client.stop()
+    if process is not None:
+        select.select([process], [], [], EXIT_WAIT_S)
+    remark("Stopped.")
+
+
+def _found(state: StateDirectory, name: str | None, listen: str | None) -> None:
+    from oceanfsd import enrolment
+
+    remark(f"Made a volume in {state.path}. This device is {enrolment.init(state, name, listen)}.")
+
+
+def _mounted() -> list[Path]:
+    return [mounted.mountpoint for mounted in mounts()]
+
+
+def _clear_dead_mounts(state: StateDirectory) -> bool:
+    from oceanfs.mount.preflight import clear_if_dead
+
+    return bool([each for each in mounts() if each.state == state.path and clear_if_dead(each.mountpoint)])
+
+
+COMMANDS = (init, mount, unmount, start, stop)

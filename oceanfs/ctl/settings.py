@@ -1,0 +1,77 @@
+"""config, offline, online."""
+
+import dataclasses
+
+import click
+
+from oceanfs.api.client import Client
+from oceanfs.api.protocol import to_json
+from oceanfs.ctl.output import json_option, remark, say, say_json
+from oceanfs.ctl.target import Target, pass_target
+
+
+@click.command()
+@click.argument("key", required=False)
+@click.argument("values", metavar="[VALUE]...", nargs=-1)
+@json_option
+@pass_target
+def config(target: Target, key: str | None, values: tuple[str, ...], as_json: bool) -> None:
+    """Read or set config.toml in the state directory. A change applies at once; '' restores the default.
+
+    \b
+    listen         HOST:PORT where other members find this device
+    offline        true or false
+    ignore         gitignore patterns, one VALUE each; new paths that match stay on this device
+    fetch_timeout  how long a read waits for a block from another device
+    log_level      debug, info, warning or error
+    """
+    from oceanfsd.settings import SettingsFile, check_key
+
+    if key is not None and values:
+        _change(target, key, values)
+        return
+    state = target.state()
+    state.require_volume()
+    settings = dataclasses.asdict(SettingsFile(state.settings_file).read())
+    if key is not None:
+        check_key(key)
+    if as_json:
+        say_json(settings if key is None else settings[key])
+    elif key is None:
+        for name, value in settings.items():
+            say(f"{name} = {to_json(value)}")
+    else:
+        for value in settings[key] if isinstance(settings[key], tuple) else [settings[key]]:
+            say(value if isinstance(value, str) else to_json(value))
+
+
+@click.command()
+@pass_target
+def offline(target: Target) -> None:
+    """Stop all network traffic, across restarts too. The mount goes on working."""
+    _change(target, "offline", ("true",))
+    remark("Offline.")
+
+
+@click.command()
+@pass_target
+def online(target: Target) -> None:
+    """Resume network traffic."""
+    _change(target, "offline", ("false",))
+    remark("Online.")
+
+
+def _change(target: Target, key: str, values: tuple[str, ...]) -> None:
+    from oceanfsd.settings import SettingsFile
+
+    state = target.state()
+    state.require_volume()
+    if (client := Client(state.path)).is_running():
+        client.configure(key, values)
+    else:
+        file = SettingsFile(state.settings_file)
+        file.change(key, values)
+        file.save()
+
+
+COMMANDS = (config, offline, online)

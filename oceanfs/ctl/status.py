@@ -1,0 +1,91 @@
+"""status, members, sync."""
+
+import click
+
+from oceanfs.api.client import Client
+from oceanfs.api.results import MemberStatus, Status
+from oceanfs.ctl.output import counted, json_option, remark, say, say_json, say_table
+from oceanfs.ctl.target import Target, pass_target
+
+
+@click.command()
+@json_option
+@pass_target
+def status(target: Target, as_json: bool) -> None:
+    """Is my work committed, how many copies hold it, and who is missing."""
+    state = target.state()
+    state.require_volume()
+    report = Client(state.path).status()
+    if as_json:
+        say_json(report)
+        return
+    where = f"mounted on {report.mountpoint}" if report.mountpoint else "not mounted"
+    say(f"{report.device} ({report.role}), {where}")
+    for line in _findings(report):
+        say(line)
+    say()
+    _say_members(report)
+    if report.warnings:
+        say()
+    for warning in report.warnings:
+        say(f"Warning: {warning}")
+
+
+@click.command()
+@json_option
+@pass_target
+def members(target: Target, as_json: bool) -> None:
+    """List the volume's devices."""
+    report = target.client().status()
+    if as_json:
+        say_json(report.members)
+    else:
+        _say_members(report)
+
+
+@click.command()
+@click.argument("path", required=False)
+@click.option("--timeout", metavar="SECONDS", type=click.FloatRange(0), help="Give up, with exit code 1.")
+@pass_target
+def sync(target: Target, path: str | None, timeout: float | None) -> None:
+    """Wait until all written here is committed, and all committed is here.
+
+    With PATH, fetch that first, and do not wait for the rest.
+    """
+    client = target.client(path)
+    if timeout is None and (report := client.status()).offline and not report.quorum:
+        remark("This device is offline, so this waits until `oceanfs-ctl online`.")
+    remark(f"In step at version {client.sync(None if path is None else target.in_volume(path), timeout)}.")
+
+
+def _findings(report: Status) -> list[str]:
+    if report.own_pending:
+        lines = [f"{counted(report.own_pending, 'update')} written here, not committed yet."]
+    else:
+        lines = ["Everything written here is committed."]
+    if others := report.pending - report.own_pending:
+        lines.append(f"{counted(others, 'update')} from other devices, not committed yet.")
+    lines.append(
+        f"Version {report.version} is known to be on {report.copies} of {counted(len(report.members), 'device')}."
+    )
+    if report.offline:
+        lines.append("This device is offline; `oceanfs-ctl online` reconnects it.")
+    elif missing := [member.name for member in report.members if not member.connected]:
+        lines.append(f"Not connected: {', '.join(missing)}.")
+    if not report.quorum:
+        lines.append("Too few voters are in reach to commit. Work goes on, and commits when they are back.")
+    if report.conflicts:
+        lines.append(f"{counted(report.conflicts, 'conflict')} to look at; see `oceanfs-ctl conflicts`.")
+    return lines
+
+
+def _say_members(report: Status) -> None:
+    def row(member: MemberStatus) -> tuple[str, ...]:
+        link = "this device" if member.name == report.device else "connected" if member.connected else "not connected"
+        holds = f"version {member.holds}" if member.holds is not None else "fetching" if member.connected else "?"
+        return member.name, member.role, f"{member.weight:.1%}" if member.weight else "-", link, holds
+
+    say_table([("DEVICE", "ROLE", "WEIGHT", "LINK", "HOLDS"), *map(row, report.members)])
+
+
+COMMANDS = (status, members, sync)

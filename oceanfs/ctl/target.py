@@ -1,0 +1,45 @@
+"""Which device a command is for, and what a path means to it."""
+
+import os
+from dataclasses import dataclass
+from pathlib import Path
+
+import click
+
+from oceanfs.api.client import Client
+from oceanfs.api.location import default_state, mount_holding, volume_path
+from oceanfs.ctl.output import remark
+from oceanfs.errors import OceanError
+from oceanfsd.launch import ensure_running
+from oceanfsd.state import StateDirectory
+
+
+@dataclass(frozen=True, slots=True)
+class Target:
+    chosen: Path | None
+    """By --state."""
+
+    def state(self, path: str | None = None) -> StateDirectory:
+        if self.chosen is not None:
+            return StateDirectory(self.chosen)
+        held = (mount_holding(path) if path is not None else None) or mount_holding(".")
+        return StateDirectory(default_state() if held is None else held[0].state)
+
+    def client(self, path: str | None = None) -> Client:
+        """Starts the daemon if need be."""
+        state = self.state(path)
+        if ensure_running(state):
+            remark(f"Started the daemon for {state.path}.")
+        return Client(state.path)
+
+    def in_volume(self, path: str) -> str:
+        """A path that leads into the mount is taken as it is on this machine. Any other is from the volume's root."""
+        held = mount_holding(path)
+        if held is not None and held[0].state == self.state(path).path:
+            return held[1]
+        if held is not None and os.path.isabs(path):
+            raise OceanError(f"{path!r} is in the mount of {held[0].state}; leave out --state, or give that one.")
+        return volume_path(path)
+
+
+pass_target = click.make_pass_decorator(Target)

@@ -1,0 +1,80 @@
+"""import, export, conflicts, resolve."""
+
+import os
+import sys
+
+import click
+
+from oceanfs.api.results import Copied
+from oceanfs.ctl.history import WHEN_HELP
+from oceanfs.ctl.output import counted, json_option, remark, say, say_json
+from oceanfs.ctl.target import Target, pass_target
+
+
+@click.command("import")
+@click.argument("source", metavar="DIR")
+@click.argument("path", required=False)
+@json_option
+@pass_target
+def import_(target: Target, source: str, path: str | None, as_json: bool) -> None:
+    """Copy what is in DIR into the volume, at PATH or else at its root. Needs no mount.
+
+    Links, holes, times, owners and xattrs are kept. Files of the same name are replaced, and stay in history.
+    """
+    is_directory = os.path.isdir(source)
+    if not is_directory:
+        os.stat(source)
+    inside = target.in_volume(path) if path is not None else "" if is_directory else os.path.basename(source)
+    _report("Imported", target.client(path).import_tree(source, inside), as_json)
+
+
+@click.command(epilog=WHEN_HELP)
+@click.argument("path")
+@click.argument("destination", metavar="DEST")
+@click.option("--at", "when", metavar="WHEN", help="Export an earlier state. Default: now.")
+@json_option
+@pass_target
+def export(target: Target, path: str, destination: str, when: str | None, as_json: bool) -> None:
+    """Make DEST a copy of PATH in the volume; / is all of it. Needs no mount, and overwrites nothing."""
+    _report("Exported", target.client(path).export_tree(target.in_volume(path), destination, when), as_json)
+
+
+@click.command()
+@json_option
+@pass_target
+def conflicts(target: Target, as_json: bool) -> None:
+    """List the places where changes clashed, and both were kept."""
+    found = target.client().conflicts()
+    if as_json:
+        say_json(found)
+        return
+    for conflict in found:
+        if conflict.copy is None:
+            say(f"{conflict.path}: kept, though one device deleted it or its directory while another changed it")
+        else:
+            say(f"{conflict.path}: {conflict.device}'s side is in {conflict.copy}")
+    if not found:
+        remark("There are no conflicts.")
+
+
+@click.command()
+@click.argument("path")
+@click.option("--keep", type=click.Choice(["original", "copy"]), required=True, help="The other stays in history.")
+@pass_target
+def resolve(target: Target, path: str, keep: str) -> None:
+    """Settle the conflict at PATH. Deleting or renaming the copy does so too."""
+    target.client(path).resolve(target.in_volume(path), keep_copy=keep == "copy")
+    remark(f"Kept the {keep}.")
+
+
+def _report(verb: str, copied: Copied, as_json: bool) -> None:
+    if as_json:
+        say_json(copied)
+    for skipped in copied.skipped:
+        remark(f"Not copied in full: {skipped.path} ({skipped.reason}).")
+    remark(f"{verb} {counted(copied.entries, 'entry', 'entries')}, {counted(copied.bytes, 'byte')}.")
+    if copied.skipped:
+        sys.exit(1)
+
+
+COMMANDS = (import_, export, conflicts, resolve)

@@ -1,0 +1,79 @@
+"""Tells the kernel what other devices changed, so that it can cache everything else.
+
+A notification can block on a lock that a request holds. So they are sent from a thread that no handler waits for.
+"""
+
+import errno
+import logging
+from collections.abc import Callable
+from functools import partial
+
+import pyfuse3
+import trio
+
+from oceanfs.mount.nodes import Nodes
+from oceanfs.replica.tasks import Signal
+from oceanfs.volume.changes import InodeChange
+from oceanfs.volume.inode import Link
+
+log = logging.getLogger(__name__)
+
+
+class Invalidator:
+    def __init__(self) -> None:
+        self.nodes = Nodes(self.entry)
+        self._queue: list[Callable[[], None]] = []
+        self._queued = Signal()
+        self._sending = trio.Lock()
+        self._is_closed = False
+
+    def entry(self, link: Link) -> None:
+        for parent in self.nodes.nodes_of(link.parent):
+            self._add(partial(pyfuse3.invalidate_entry, parent, link.name))
+
+    def attributes_of(self, node: int) -> None:
+        self._add(partial(pyfuse3.invalidate_inode, node, attr_only=True))
+
+    def content_of(self, node: int) -> None:
+        """Also makes the kernel write back the file's dirty pages."""
+        self._add(partial(pyfuse3.invalidate_inode, node))
+
+    async def show(self, changes: list[InodeChange]) -> None:
+        for change in changes:
+            for link in (*change.unlinked, *change.linked):
+                self.entry(link)
+            for node in self.nodes.nodes_of(change.ino):
+                # A deleted file that is still open keeps its pages.
+                (self.content_of if change.content_changed and change.new else self.attributes_of)(node)
+        await self._send()
+
+    async def run(self) -> None:
+        while True:
+            await self._queued.until(lambda: self._queue)
+            await self._send()
+
+    async def close(self) -> None:
+        """Must finish while requests are still being served, and before the session is destroyed."""
+        await self._send()
+        self._is_closed = True
+        await self._send()
+
+    def _add(self, notification: Callable[[], None]) -> None:
+        self._queue.append(notification)
+        if len(self._queue) == 1:
+            self._queued.fire()
+
+    async def _send(self) -> None:
+        async with self._sending:
+            batch, self._queue = self._queue, []
+            if batch and not self._is_closed:
+                await trio.to_thread.run_sync(_notify, batch)
+
+
+def _notify(batch: list[Callable[[], None]]) -> None:
+    for notification in batch:
+        try:
+            notification()
+        except OSError as error:
+            if error.errno not in (errno.ENOENT, errno.ENODEV, errno.EBADF):  # not cached, or no longer mounted
+                log.warning("the kernel refused an invalidation: %s", error)

@@ -1,0 +1,116 @@
+"""The kernel's node ids, and what each stands for.
+
+A node id is also the `st_ino` that programs see, so it is the inode's own number wherever possible. It is not when
+the inode behind a node changes: a handle follows its content to a conflict copy, or a rename crosses between the
+shared and the local tree. Everything under `.snapshots` gets numbers from a range of its own.
+"""
+
+import errno
+from collections.abc import Callable
+from dataclasses import dataclass
+from itertools import count
+
+from oceanfs.blocks.names import Ref
+from oceanfs.volume.inode import ROOT, FsError, Ino, Link
+
+FIRST_SPARE_NODE = 1 << 62
+
+
+@dataclass(frozen=True, slots=True)
+class SnapshotsNode:
+    """`DIR/.snapshots`."""
+
+    directory: Ino
+
+
+@dataclass(frozen=True, slots=True)
+class Visit:
+    """`DIR/.snapshots/SPELLING`. The kernel allows a directory one path, so each spelling is a tree of its own."""
+
+    directory: Ino
+    spelling: bytes
+    root: Ref
+    top: Ino
+    time_ns: int
+
+
+@dataclass(frozen=True, slots=True)
+class PastNode:
+    visit: Visit
+    ino: Ino
+
+
+Virtual = SnapshotsNode | PastNode
+
+
+class Nodes:
+    def __init__(self, on_appeared: Callable[[Link], None]) -> None:
+        self._on_appeared = on_appeared
+        self._lookups: dict[int, int] = {ROOT: 1}
+        self._spare = count(FIRST_SPARE_NODE)
+        self._ino_of: dict[int, Ino] = {}
+        self._nodes_of: dict[Ino, list[int]] = {}
+        """With `_ino_of`, only the nodes that are not their inode's number."""
+        self.virtual: dict[int, Virtual] = {}
+        self._node_of_virtual: dict[Virtual, int] = {}
+
+    def ino(self, node: int) -> Ino:
+        if node in self.virtual:
+            raise FsError(errno.EROFS)
+        return self._ino_of.get(node) or Ino(node)
+
+    def nodes_of(self, ino: Ino) -> list[int]:
+        own = [ino] if ino in self._lookups and ino not in self._ino_of else []
+        return [*own, *self._nodes_of.get(ino, ())]
+
+    def remember(self, ino: Ino) -> int:
+        """Counts one lookup."""
+        node: int = ino
+        if ino in self._nodes_of or ino in self._ino_of:
+            node = next(iter(self.nodes_of(ino)), None) or self._point(next(self._spare), ino)
+        self._lookups[node] = self._lookups.get(node, 0) + 1
+        return node
+
+    def remember_virtual(self, virtual: Virtual) -> int:
+        node = self._node_of_virtual.get(virtual)
+        if node is None:
+            node = self._node_of_virtual[virtual] = next(self._spare)
+            self.virtual[node] = virtual
+        self._lookups[node] = self._lookups.get(node, 0) + 1
+        return node
+
+    def forget(self, node: int, lookups: int) -> Ino | None:
+        """Returns the inode that the node stood for, if that was the last of it."""
+        left = self._lookups.pop(node, 0) - lookups
+        if left > 0:
+            self._lookups[node] = left
+            return None
+        if node in self.virtual:
+            del self._node_of_virtual[self.virtual.pop(node)]
+            return None
+        ino = self.ino(node)
+        self._unpoint(node)
+        return ino
+
+    def holds(self, ino: Ino) -> bool:
+        return ino in self._nodes_of or (ino in self._lookups and ino not in self._ino_of)
+
+    def relocate(self, old: Ino, new: Ino) -> None:
+        for node in self.nodes_of(old):
+            self._unpoint(node)
+            if node != new:
+                self._point(node, new)
+
+    def appeared(self, link: Link) -> None:
+        self._on_appeared(link)
+
+    def _point(self, node: int, ino: Ino) -> int:
+        self._ino_of[node] = ino
+        self._nodes_of.setdefault(ino, []).append(node)
+        return node
+
+    def _unpoint(self, node: int) -> None:
+        if (ino := self._ino_of.pop(node, None)) is not None:
+            self._nodes_of[ino].remove(node)
+            if not self._nodes_of[ino]:
+                del self._nodes_of[ino]

@@ -1,0 +1,184 @@
+"""The handlers that open files and change things."""
+
+import errno
+import os
+import stat
+import time
+
+import pyfuse3
+from pyfuse3 import EntryAttributes, FileInfo, RequestContext, SetattrFields
+
+from oceanfs.mount.invalidation import Invalidator
+from oceanfs.mount.nodes import Nodes
+from oceanfs.mount.reading import ACL_PREFIX, FileHandle, Reading
+from oceanfs.mount.replies import attributes, handler, refusal
+from oceanfs.replica.folder import Folder
+from oceanfs.volume.file_draft import content_of
+from oceanfs.volume.files import APPEND, OVERWRITE, READ, Access
+from oceanfs.volume.inode import FsError, Ino, Inode, Link, Owner
+from oceanfs.volume.working import Attributes
+
+
+class Operations(Reading):
+    def __init__(self, folder: Folder, nodes: Nodes, owner: Owner, invalidator: Invalidator) -> None:
+        super().__init__(folder, nodes, owner)
+        self._invalidator = invalidator
+
+    @handler
+    def open(self, node: int, flags: int, ctx: RequestContext) -> FileInfo:
+        access = _access(flags)
+        if node in self._nodes.virtual and access is READ and not flags & os.O_TRUNC:
+            return self._handle(node, access)
+        ino = self._nodes.ino(node)
+        inode, now_ns = self._layers.inode(ino), time.time_ns()
+        if flags & os.O_TRUNC:
+            self._working.files.truncate(ino, 0, now_ns)
+            if ctx.uid != 0 and (mode := _without_privileges(inode.mode)) != inode.mode:
+                self._working.set_attributes(ino, Attributes(mode=mode), now_ns)
+                self._invalidator.attributes_of(node)
+        self._working.files.opened(ino, access)
+        return self._handle(node, access)
+
+    @handler
+    def create(
+        self, parent: int, name: bytes, mode: int, flags: int, ctx: RequestContext
+    ) -> tuple[FileInfo, EntryAttributes]:
+        link, access = self._link(parent, name), _access(flags)
+        if not flags & os.O_EXCL and self._layers.lookup(*link) is not None:
+            raise FsError(errno.ESTALE)  # another device made it after the kernel's miss: have it look again
+        ino = self._working.names.create(link, self._new_inode(stat.S_IFREG | stat.S_IMODE(mode), ctx))
+        entry = self._entry(ino)
+        self._working.files.opened(ino, access)
+        return self._handle(entry.st_ino, access), entry
+
+    @handler
+    def write(self, fh: int, offset: int, data: bytes) -> int:
+        handle = self._files[fh]
+        wanted = None if handle.access is APPEND else offset  # the kernel may not know the true end
+        if self._working.write(self._nodes.ino(handle.node), wanted, data, time.time_ns()) != offset:
+            self._invalidator.content_of(handle.node)
+        return len(data)
+
+    @handler
+    def release(self, fh: int) -> None:
+        handle = self._files.pop(fh, None)
+        if handle is not None and handle.node not in self._nodes.virtual:
+            self._working.close(self._nodes.ino(handle.node), handle.access)
+
+    async def fsync(self, fh: int, datasync: bool) -> None:
+        try:
+            await self._folder.publisher.make_durable()
+        except Exception as error:
+            raise refusal("fsync", error) from None
+
+    fsyncdir = fsync
+
+    @handler
+    def setattr(
+        self, node: int, given: EntryAttributes, fields: SetattrFields, fh: int | None, ctx: RequestContext
+    ) -> EntryAttributes:
+        ino, now_ns = self._nodes.ino(node), time.time_ns()
+        wanted = Attributes(
+            mode=given.st_mode if fields.update_mode else None,
+            uid=self._owner.stored_uid(given.st_uid) if fields.update_uid else None,
+            gid=self._owner.stored_gid(given.st_gid) if fields.update_gid else None,
+            atime_ns=given.st_atime_ns if fields.update_atime else None,
+            mtime_ns=given.st_mtime_ns if fields.update_mtime else None,
+        )
+        if fields.update_size:
+            self._working.files.truncate(ino, given.st_size, now_ns)
+        self._working.set_attributes(ino, wanted, now_ns)
+        return attributes(node, self._working.stat(ino), self._owner)
+
+    @handler
+    def mknod(self, parent: int, name: bytes, mode: int, rdev: int, ctx: RequestContext) -> EntryAttributes:
+        return self._make(parent, name, self._new_inode(mode, ctx)._replace(rdev=rdev))
+
+    @handler
+    def mkdir(self, parent: int, name: bytes, mode: int, ctx: RequestContext) -> EntryAttributes:
+        if parent in self._nodes.virtual:
+            self._check_is_owner(ctx)
+            return self._entry(self._past.create(self._nodes.virtual[parent], name))
+        return self._make(parent, name, self._new_inode(mode, ctx))
+
+    @handler
+    def symlink(self, parent: int, name: bytes, target: bytes, ctx: RequestContext) -> EntryAttributes:
+        inode = self._new_inode(stat.S_IFLNK | 0o777, ctx)
+        return self._make(parent, name, inode._replace(content=content_of(self._folder.forest, target)))
+
+    @handler
+    def link(self, node: int, parent: int, name: bytes, ctx: RequestContext) -> EntryAttributes:
+        link = self._link(parent, name)
+        if node in self._nodes.virtual:
+            raise FsError(errno.EXDEV)
+        self._working.names.link(ino := self._nodes.ino(node), link, time.time_ns())
+        return self._entry(ino)
+
+    @handler
+    def unlink(self, parent: int, name: bytes, ctx: RequestContext) -> None:
+        self._working.names.remove(self._link(parent, name), time.time_ns(), directory=False)
+
+    @handler
+    def rmdir(self, parent: int, name: bytes, ctx: RequestContext) -> None:
+        if parent in self._nodes.virtual:
+            self._check_is_owner(ctx)
+            self._past.delete(self._nodes.virtual[parent], name)
+        else:
+            self._working.names.remove(self._link(parent, name), time.time_ns(), directory=True)
+
+    @handler
+    def rename(
+        self, old_parent: int, old_name: bytes, new_parent: int, new_name: bytes, flags: int, ctx: RequestContext
+    ) -> None:
+        old, new, names = self._link(old_parent, old_name), self._link(new_parent, new_name), self._working.names
+        if flags == pyfuse3.RENAME_EXCHANGE:
+            names.exchange(old, new, time.time_ns())
+        elif flags in (0, pyfuse3.RENAME_NOREPLACE):
+            names.rename(old, new, time.time_ns(), replace=not flags)
+        else:
+            raise FsError(errno.EINVAL)
+
+    @handler
+    def setxattr(self, node: int, name: bytes, value: bytes, ctx: RequestContext) -> None:
+        self._set_xattr(self._nodes.ino(node), name, value)
+
+    @handler
+    def removexattr(self, node: int, name: bytes, ctx: RequestContext) -> None:
+        self._set_xattr(self._nodes.ino(node), name, None)
+
+    def nodes_open_for_writing(self) -> set[int]:
+        return {handle.node for handle in self._files.values() if handle.access.writing}
+
+    def _set_xattr(self, ino: Ino, name: bytes, value: bytes | None) -> None:
+        if name.startswith(ACL_PREFIX):
+            raise FsError(errno.EOPNOTSUPP)
+        self._working.set_xattr(ino, name, value, time.time_ns())
+
+    def _check_is_owner(self, ctx: RequestContext) -> None:
+        """A snapshot is of the whole volume, so being able to write one directory is not enough."""
+        if ctx.uid not in (0, self._owner.uid):
+            raise FsError(errno.EPERM)
+
+    def _link(self, parent: int, name: bytes) -> Link:
+        return Link(self._nodes.ino(parent), name)
+
+    def _make(self, parent: int, name: bytes, inode: Inode) -> EntryAttributes:
+        return self._entry(self._working.names.create(self._link(parent, name), inode))
+
+    def _new_inode(self, mode: int, ctx: RequestContext) -> Inode:
+        now_ns = time.time_ns()
+        return Inode(mode, self._owner.stored_uid(ctx.uid), self._owner.stored_gid(ctx.gid), now_ns, now_ns, now_ns)
+
+    def _handle(self, node: int, access: Access) -> FileInfo:
+        self._files[fh := next(self._handle_numbers)] = FileHandle(node, access)
+        return FileInfo(fh=fh, direct_io=access is APPEND)
+
+
+def _access(flags: int) -> Access:
+    if flags & os.O_ACCMODE == os.O_RDONLY:
+        return READ
+    return APPEND if flags & os.O_APPEND else OVERWRITE
+
+
+def _without_privileges(mode: int) -> int:
+    return mode & ~(stat.S_ISUID | (stat.S_ISGID if mode & stat.S_IXGRP else 0))

@@ -1,0 +1,76 @@
+"""Checks made before mounting, so that a refusal has a reason and changes nothing."""
+
+import errno
+import importlib.util
+import os
+import re
+import shutil
+import subprocess
+from pathlib import Path
+
+from oceanfs.errors import OceanError
+
+FUSE_DEVICE = Path("/dev/fuse")
+FUSERMOUNT = "fusermount3"
+
+
+class CannotMount(OceanError):
+    pass
+
+
+def check_fuse(*, allow_other: bool) -> None:
+    if importlib.util.find_spec("pyfuse3") is None:
+        raise CannotMount(
+            "pyfuse3 is not installed; install fuse3, libfuse3-dev and pkg-config, then OceanFS with its [mount] extra."
+        )
+    if not FUSE_DEVICE.is_char_device():
+        raise CannotMount(f"There is no {FUSE_DEVICE}; run `sudo modprobe fuse`, or give this container the device.")
+    if not os.access(FUSE_DEVICE, os.R_OK | os.W_OK):
+        raise CannotMount(f"This user may not open {FUSE_DEVICE}; run `sudo chmod 666 {FUSE_DEVICE}`.")
+    if shutil.which(FUSERMOUNT) is None:
+        raise CannotMount(f"{FUSERMOUNT} is not installed; install the fuse3 package.")
+    if allow_other and os.geteuid() != 0 and not _users_may_allow_others():
+        raise CannotMount("Only root may use --allow-other here; add the line user_allow_other to /etc/fuse.conf.")
+
+
+def prepare_mountpoint(mountpoint: Path, state: Path, mounted: list[Path], *, allow_other: bool) -> None:
+    """`mounted` lists this machine's OceanFS mounts. A dead one in the way is cleared."""
+    check_fuse(allow_other=allow_other)
+    shown = repr(str(mountpoint))
+    if mountpoint in mounted and not clear_if_dead(mountpoint):
+        raise CannotMount(f"Another device is already mounted on {shown}; choose another directory.")
+    if state.is_relative_to(mountpoint) or mountpoint.is_relative_to(state):
+        raise CannotMount(f"{shown} and the state directory lie one inside the other; choose another directory.")
+    try:
+        with os.scandir(mountpoint) as entries:
+            is_empty = next(entries, None) is None
+    except FileNotFoundError:
+        nearest = next(parent for parent in mountpoint.parents if parent.exists())
+        if not os.access(nearest, os.W_OK):
+            raise CannotMount(f"Cannot make {shown} (Permission denied); choose another directory.") from None
+        return
+    except OSError as error:
+        raise CannotMount(f"Cannot mount on {shown} ({error.strerror}); choose an empty directory.") from None
+    if not is_empty:
+        raise CannotMount(f"{shown} is not empty; mount on an empty directory, and move or import these files into it.")
+    if not os.access(mountpoint, os.W_OK):
+        raise CannotMount(f"Cannot mount on {shown} (Permission denied); choose a directory of your own.")
+
+
+def clear_if_dead(mountpoint: Path) -> bool:
+    """Detaches a mount whose daemon has gone. Returns whether it was one."""
+    try:
+        os.statvfs(mountpoint)
+    except OSError as error:
+        if error.errno in (errno.ENOTCONN, errno.ECONNABORTED):
+            return (
+                subprocess.run([FUSERMOUNT, "-uz", "--", mountpoint], capture_output=True, check=False).returncode == 0
+            )
+    return False
+
+
+def _users_may_allow_others() -> bool:
+    try:
+        return re.search(rb"^\s*user_allow_other\s*(#.*)?$", Path("/etc/fuse.conf").read_bytes(), re.M) is not None
+    except OSError:
+        return False

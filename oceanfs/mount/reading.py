@@ -1,0 +1,192 @@
+"""The handlers that change nothing. They serve the present and `.snapshots` alike."""
+
+import errno
+import os
+import stat
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from itertools import count
+
+import pyfuse3
+from pyfuse3 import EntryAttributes, RequestContext
+
+from oceanfs.blocks.names import MissingBlock
+from oceanfs.mount.nodes import Nodes, PastNode, SnapshotsNode, Virtual
+from oceanfs.mount.past import PastTrees
+from oceanfs.mount.replies import attributes, handler, refusal
+from oceanfs.replica.folder import Folder
+from oceanfs.volume.extents import read_content
+from oceanfs.volume.files import Access
+from oceanfs.volume.inode import MAX_NAME_BYTES, FsError, Ino, Inode, Owner
+from oceanfs.volume.names import SNAPSHOTS
+from oceanfs.volume.records import Records
+
+ACL_PREFIX = b"system."
+"""The kernel would not enforce these, and `cp` takes storing one for setting the mode. So they are refused."""
+
+_DOTS = (b".", b"..")
+
+
+@dataclass(frozen=True, slots=True)
+class FileHandle:
+    node: int
+    access: Access
+
+
+@dataclass(slots=True)
+class _Listing:
+    node: int
+    served: list[bytes] = field(default_factory=list)
+    """An offset is a place in this list, and resumes after that name. So changes neither skip nor repeat others."""
+
+
+class Reading(pyfuse3.Operations):
+    supports_dot_lookup = False
+
+    def __init__(self, folder: Folder, nodes: Nodes, owner: Owner) -> None:
+        self.fetcher = folder.fetcher
+        self._folder, self._nodes, self._owner = folder, nodes, owner
+        self._working, self._layers = folder.working, folder.working.layers
+        self._past = PastTrees(folder)
+        self._handle_numbers = count(1)
+        self._files: dict[int, FileHandle] = {}
+        self._listings: dict[int, _Listing] = {}
+
+    @handler
+    def lookup(self, parent: int, name: bytes, ctx: RequestContext) -> EntryAttributes:
+        if len(name) > MAX_NAME_BYTES:
+            raise FsError(errno.ENAMETOOLONG)
+        virtual = self._nodes.virtual.get(parent)
+        found: Ino | Virtual | None
+        if virtual is not None:
+            found = self._past.lookup(virtual, name)
+            if found is None and isinstance(virtual, SnapshotsNode):
+                raise FsError(errno.ENOENT)  # not to be remembered: it may exist in a moment
+        elif name == SNAPSHOTS:
+            found = SnapshotsNode(self._nodes.ino(parent))
+        else:
+            found = self._layers.lookup(self._nodes.ino(parent), name)
+        return EntryAttributes() if found is None else self._entry(found)  # inode 0 is a miss to remember
+
+    async def forget(self, forgotten: Sequence[tuple[int, int]]) -> None:
+        try:
+            for node, lookups in forgotten:
+                if (ino := self._nodes.forget(node, lookups)) is not None:
+                    self._working.let_go(ino)
+        except Exception as error:
+            refusal("forget", error)  # only logged: this request has no reply, so even a FUSEError would end the mount
+
+    @handler
+    def getattr(self, node: int, ctx: RequestContext) -> EntryAttributes:
+        return attributes(node, self._inode(node), self._owner)
+
+    @handler
+    def readlink(self, node: int, ctx: RequestContext) -> bytes:
+        return read_content(self._folder.forest, self._inode(node).content, 0, 1 << 16)
+
+    @handler
+    def read(self, fh: int, offset: int, size_bytes: int) -> bytes:
+        node = self._files[fh].node
+        if node in self._nodes.virtual:
+            return read_content(self._folder.forest, self._inode(node).content, offset, size_bytes)
+        return self._working.files.read(self._nodes.ino(node), offset, size_bytes)
+
+    @handler
+    def opendir(self, node: int, ctx: RequestContext) -> int:
+        self._inode(node)
+        self._listings[fh := next(self._handle_numbers)] = _Listing(node)
+        return fh
+
+    @handler
+    def readdir(self, fh: int, offset: int, token: pyfuse3.ReaddirToken) -> None:
+        listing = self._listings[fh]
+        if offset == 0:
+            listing.served.clear()
+        dots = (listing.node, self._parent(listing.node)) if offset < len(_DOTS) else ()
+        for place in range(offset, len(dots)):  # the kernel takes only their numbers, and counts no lookup
+            dot = EntryAttributes()
+            dot.st_ino, dot.st_mode = dots[place], stat.S_IFDIR
+            pyfuse3.readdir_reply(token, _DOTS[place], dot, place + 1)
+        if offset > len(_DOTS) + len(listing.served):
+            return
+        after, has_replied = (
+            listing.served[offset - len(_DOTS) - 1] if offset > len(_DOTS) else b"",
+            offset < len(_DOTS),
+        )
+        try:
+            for name, child in self._children(listing.node, after):
+                entry = self._entry(child)
+                if not pyfuse3.readdir_reply(token, name, entry, len(_DOTS) + len(listing.served) + 1):
+                    self._nodes.forget(entry.st_ino, 1)
+                    return
+                listing.served.append(name)
+                has_replied = True
+        except MissingBlock:
+            if not has_replied:  # otherwise the kernel asks for the rest, and that request fetches it
+                raise
+
+    @handler
+    def releasedir(self, fh: int) -> None:
+        del self._listings[fh]
+
+    @handler
+    def getxattr(self, node: int, name: bytes, ctx: RequestContext) -> bytes:
+        if name.startswith(ACL_PREFIX):
+            raise FsError(errno.EOPNOTSUPP)
+        home = self._home(node)
+        value = None if home is None else home[0].xattr(home[1], name)
+        if value is None:
+            raise FsError(errno.ENODATA)
+        return value
+
+    @handler
+    def listxattr(self, node: int, ctx: RequestContext) -> list[bytes]:
+        home = self._home(node)
+        return (
+            [] if home is None else [name for name in home[0].xattr_names(home[1]) if not name.startswith(ACL_PREFIX)]
+        )
+
+    @handler
+    def statfs(self, ctx: RequestContext) -> pyfuse3.StatvfsData:
+        disk, reply = os.statvfs(self._folder.forest.vault.store.directory), pyfuse3.StatvfsData()
+        reply.f_bsize, reply.f_frsize, reply.f_namemax = disk.f_bsize, disk.f_frsize, MAX_NAME_BYTES
+        reply.f_blocks, reply.f_bfree, reply.f_bavail = disk.f_blocks, disk.f_bfree, disk.f_bavail
+        reply.f_files, reply.f_ffree, reply.f_favail = disk.f_blocks, disk.f_bfree, disk.f_bavail  # only space limits
+        return reply
+
+    def _inode(self, node: int) -> Inode:
+        virtual = self._nodes.virtual.get(node)
+        return self._working.stat(self._nodes.ino(node)) if virtual is None else self._past.inode(virtual)
+
+    def _home(self, node: int) -> tuple[Records, Ino] | None:
+        virtual = self._nodes.virtual.get(node)
+        if virtual is None:
+            ino = self._nodes.ino(node)
+            return self._layers.home(ino), ino
+        return (self._past.records(virtual), virtual.ino) if isinstance(virtual, PastNode) else None
+
+    def _entry(self, found: Ino | Virtual) -> EntryAttributes:
+        """Counts a lookup, after all that could fail."""
+        if isinstance(found, int):
+            inode = self._working.stat(found)
+            return attributes(self._nodes.remember(found), inode, self._owner)
+        inode = self._past.inode(found)
+        entry = attributes(self._nodes.remember_virtual(found), inode, self._owner)
+        if isinstance(found, PastNode) and found.ino == found.visit.top and not found.visit.spelling.isdigit():
+            entry.entry_timeout = 0  # a name can be deleted, and a time can come to mean another version
+        return entry
+
+    def _children(self, node: int, after: bytes) -> Iterator[tuple[bytes, Ino | Virtual]]:
+        virtual = self._nodes.virtual.get(node)
+        if virtual is None:
+            return self._layers.entries(self._nodes.ino(node), after)
+        if isinstance(virtual, SnapshotsNode):
+            return ((name, child) for name, child in self._past.listing(virtual) if name > after)
+        entries = self._past.records(virtual).entries(virtual.ino, after)
+        return ((name, PastNode(virtual.visit, ino)) for name, ino in entries)
+
+    def _parent(self, node: int) -> int:
+        if node in self._nodes.virtual:
+            return node
+        link = next(self._layers.ancestry(self._nodes.ino(node)), None)
+        return node if link is None else next(iter(self._nodes.nodes_of(link.parent)), link.parent)

@@ -1,0 +1,73 @@
+"""The boundary between the volume and pyfuse3: attributes one way, and errors turned into errnos."""
+
+import errno
+import functools
+import logging
+from collections.abc import Callable, Coroutine
+from typing import Any, Concatenate, ParamSpec, Protocol, TypeVar
+
+import pyfuse3
+
+from oceanfs.blocks.names import MissingBlock
+from oceanfs.replica.fetcher import Fetcher, Unavailable
+from oceanfs.volume.inode import ROOT, FsError, Inode, Owner
+
+log = logging.getLogger(__name__)
+
+IO_BLOCK_BYTES = 128 << 10
+DIRECTORY_BYTES = 4096
+
+
+class _Handlers(Protocol):
+    fetcher: Fetcher
+
+
+H = TypeVar("H", bound=_Handlers)
+P = ParamSpec("P")
+T = TypeVar("T")
+
+
+def handler(operation: Callable[Concatenate[H, P], T]) -> Callable[Concatenate[H, P], Coroutine[Any, Any, T]]:
+    """Runs a plain function as a request. It never yields halfway: after a fetch it starts again from the top."""
+
+    @functools.wraps(operation)
+    async def handle(self: H, /, *args: P.args, **kwargs: P.kwargs) -> T:
+        try:
+            while True:
+                try:
+                    return operation(self, *args, **kwargs)
+                except MissingBlock as missing:
+                    await self.fetcher.supply(missing)
+        except Exception as error:
+            raise refusal(operation.__name__, error) from None
+
+    return handle
+
+
+def refusal(operation: str, error: Exception) -> pyfuse3.FUSEError:
+    """pyfuse3 ends the mount on any other exception."""
+    if isinstance(error, FsError) and error.errno is not None:
+        return pyfuse3.FUSEError(error.errno)
+    if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT):
+        return pyfuse3.FUSEError(errno.ENOSPC)
+    if isinstance(error, Unavailable):
+        log.warning("%s failed: %s", operation, error)
+    else:
+        log.error("%s failed", operation, exc_info=error)
+    return pyfuse3.FUSEError(errno.EIO)
+
+
+def attributes(node: int, inode: Inode, owner: Owner) -> pyfuse3.EntryAttributes:
+    reply = pyfuse3.EntryAttributes()
+    reply.st_ino = node
+    reply.st_mode = inode.mode
+    reply.st_uid, reply.st_gid, reply.st_rdev = owner.shown_uid(inode), owner.shown_gid(inode), inode.rdev
+    reply.st_atime_ns, reply.st_mtime_ns, reply.st_ctime_ns = inode.atime_ns, inode.mtime_ns, inode.ctime_ns
+    reply.st_blksize = IO_BLOCK_BYTES
+    if inode.is_directory:
+        reply.st_nlink = 2 + inode.subdirectories if inode.links or node == ROOT else 0
+        reply.st_size, reply.st_blocks = DIRECTORY_BYTES, DIRECTORY_BYTES // 512
+    else:
+        reply.st_nlink = inode.links
+        reply.st_size, reply.st_blocks = inode.content.size_bytes, (inode.content.stored_bytes + 511) // 512
+    return reply

@@ -1,0 +1,103 @@
+"""One mount, from start to end."""
+
+import logging
+import os
+from dataclasses import dataclass
+from pathlib import Path
+
+import pyfuse3
+import trio
+
+from oceanfs.mount.invalidation import Invalidator
+from oceanfs.mount.operations import Operations
+from oceanfs.mount.preflight import FUSERMOUNT, CannotMount
+from oceanfs.replica.folder import Folder
+from oceanfs.volume.inode import Owner
+
+log = logging.getLogger(__name__)
+
+MAX_REQUESTS = 1000
+"""Reads that wait for a peer each take one, and must not starve the rest."""
+LAST_REQUESTS_S = 2
+
+
+@dataclass(frozen=True, slots=True)
+class MountOptions:
+    mountpoint: Path
+    source: str
+    """Shown in the mount table."""
+    allow_other: bool
+    read_only: bool
+
+
+class Session:
+    def __init__(self, folder: Folder, options: MountOptions) -> None:
+        self.options, self._folder = options, folder
+        self._invalidator = Invalidator()
+        self._operations = Operations(
+            folder, self._invalidator.nodes, Owner(os.getuid(), os.getgid()), self._invalidator
+        )
+        self._scope = trio.CancelScope()
+        self._is_detached = False
+        self.ended = trio.Event()
+
+    def attach(self) -> None:
+        options = self.options
+        flags = {"default_permissions", "noatime", "subtype=oceanfs", f"fsname={options.source}"}
+        flags |= {"allow_other"} if options.allow_other else set()
+        flags |= {"ro"} if options.read_only or not self._folder.may_write else set()
+        try:
+            pyfuse3.init(self._operations, str(options.mountpoint), flags)
+        except RuntimeError:
+            raise CannotMount(
+                f"The kernel refused to mount on {str(options.mountpoint)!r}; daemon.log in the state directory has "
+                "its reason."
+            ) from None
+        self._folder.working.files.holder = self._invalidator.nodes
+        self._folder.view.listener = self._invalidator.show
+
+    async def serve(self) -> None:
+        """Returns when the mount has ended, whoever ended it."""
+        try:
+            with self._scope:
+                async with trio.open_nursery() as nursery:
+                    nursery.start_soon(self._invalidator.run)
+                    await pyfuse3.main(max_tasks=MAX_REQUESTS)
+                    nursery.cancel_scope.cancel()
+        except Exception:
+            log.exception("the mount failed")
+        finally:
+            with trio.CancelScope(shield=True):
+                await self._invalidator.close()
+            self._folder.view.listener = None
+            pyfuse3.close(unmount=not self._is_detached)
+            self._folder.working.close_all()
+            self.ended.set()
+
+    async def unmount(self, *, force: bool) -> None:
+        """With `force`, programs that still use the mount get errors from then on."""
+        if await self._run_fusermount("-u"):
+            self._is_detached = True
+        elif not force:
+            raise CannotMount(
+                f"{str(self.options.mountpoint)!r} is in use; close the programs and shells in it, or run "
+                "`oceanfs-ctl stop` to end it regardless."
+            )
+        with trio.move_on_after(0.1 if self._is_detached else 0):
+            await self.ended.wait()
+        if not self.ended.is_set():  # it is busy, or lives on in another mount namespace
+            await self._cut_off()
+        await self.ended.wait()
+
+    async def _cut_off(self) -> None:
+        for node in self._operations.nodes_open_for_writing():
+            self._invalidator.content_of(node)
+        await self._invalidator.close()
+        self._is_detached = self._is_detached or await self._run_fusermount("-uz")
+        if not self.ended.is_set():
+            pyfuse3.terminate()
+            self._scope.deadline = trio.current_time() + LAST_REQUESTS_S
+
+    async def _run_fusermount(self, flag: str) -> bool:
+        command = [FUSERMOUNT, flag, "--", str(self.options.mountpoint)]
+        return (await trio.run_process(command, capture_stderr=True, check=False)).returncode == 0
