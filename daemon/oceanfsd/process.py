@@ -1,6 +1,5 @@
 """The daemon's life: opens the device, runs its parts, and at the end saves, unmounts and closes, in that order."""
 
-import gc
 import logging
 import signal
 from collections.abc import Callable
@@ -13,6 +12,7 @@ import trio
 from oceanfs.blocks.store import Store
 from oceanfs.errors import OceanError
 from oceanfs.replica.device import Device
+from oceanfsd.allocation import tune_allocation
 from oceanfsd.control import ControlServer
 from oceanfsd.device_calls import DeviceCalls
 from oceanfsd.history_calls import HistoryCalls
@@ -36,9 +36,7 @@ def serve(state: StateDirectory, first: FirstMount | None, on_ready: Callable[[]
     control = ControlServer(state.path)
     with closing(Store(state.store)) as store:
         device = Device(load_identity(state.key_file), store)
-        # Caches hold many small objects and make no cycles; the default would scan them again and again.
-        gc.freeze()
-        gc.set_threshold(20_000, 20, 100)
+        tune_allocation()
         try:
             refusal = trio.run(_run, state, device, control, first, on_ready)
         finally:

@@ -1,0 +1,17 @@
+"""Tunes memory management for a process that moves large buffers and keeps many small objects."""
+
+import ctypes
+import gc
+
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
+
+
+def tune_allocation() -> None:
+    # The caches make no cycles, and the default thresholds would scan them again and again.
+    gc.freeze()
+    gc.set_threshold(20_000, 20, 100)
+    # glibc returns each freed megabyte to the kernel, and every page of the next one is then a fault.
+    mallopt = getattr(ctypes.CDLL(None), "mallopt", None)
+    if mallopt is not None:
+        mallopt(_M_MMAP_THRESHOLD, 8 << 20)
+        mallopt(_M_TRIM_THRESHOLD, 24 << 20)
