@@ -1,0 +1,92 @@
+"""Fixtures for end-to-end tests.
+
+fleet          makes devices for one test alone, which may stop, kill or reconfigure them
+solo, folder   a mounted device that tests share, and a new directory in its mount
+pair           two mounted voters that tests share, and a new directory as each of them shows it
+"""
+
+import os
+from collections.abc import Iterator
+from contextlib import closing
+from itertools import count
+from pathlib import Path
+
+import pytest
+
+from oceanfs.mount.preflight import CannotMount, check_fuse
+from tests.devices import Device, Fleet, Pair, run, settle
+
+_folder_names = (f"test-{number}" for number in count())
+
+
+def _unavailable(reason: str) -> None:
+    if os.environ.get("CI", "").lower() in ("true", "1"):
+        pytest.fail(f"CI may not skip this test. {reason}", pytrace=False)
+    pytest.skip(reason)
+
+
+@pytest.fixture(scope="session")
+def fuse() -> None:
+    try:
+        check_fuse(allow_other=False)
+    except CannotMount as error:
+        _unavailable(str(error))
+
+
+@pytest.fixture(scope="session")
+def superuser() -> None:
+    if os.geteuid() != 0:
+        _unavailable("This needs root.")
+
+
+@pytest.fixture(scope="session")
+def namespaces(superuser: None) -> None:
+    if run("unshare", "--mount", "--net", "true", code=None).returncode:
+        _unavailable("This needs private mount and network namespaces.")
+
+
+@pytest.fixture
+def fleet(tmp_path: Path, fuse: None) -> Iterator[Fleet]:
+    with closing(Fleet(tmp_path / "devices")) as fleet, fleet.watched():
+        yield fleet
+
+
+@pytest.fixture(scope="session")
+def _solo_fleet(tmp_path_factory: pytest.TempPathFactory, fuse: None) -> Iterator[Fleet]:
+    with closing(Fleet(tmp_path_factory.mktemp("solo"))) as fleet:
+        fleet.mounted("solo")
+        yield fleet
+
+
+@pytest.fixture
+def solo(_solo_fleet: Fleet) -> Iterator[Device]:
+    with _solo_fleet.watched():
+        yield _solo_fleet.devices[0]
+        _solo_fleet.devices[0].sync()
+
+
+@pytest.fixture
+def folder(solo: Device) -> Path:
+    (path := solo.root / next(_folder_names)).mkdir()
+    return path
+
+
+@pytest.fixture(scope="session")
+def _pair_fleet(tmp_path_factory: pytest.TempPathFactory, fuse: None) -> Iterator[Fleet]:
+    with closing(Fleet(tmp_path_factory.mktemp("pair"))) as fleet:
+        fleet.mounted("ann", "bob")
+        yield fleet
+
+
+@pytest.fixture
+def pair(_pair_fleet: Fleet) -> Iterator[Pair]:
+    """A test may take either offline, or have it ignore paths. That is undone afterwards."""
+    (ann, bob), name = _pair_fleet.devices, next(_folder_names)
+    with _pair_fleet.watched():
+        (ann.root / name).mkdir()
+        settle(ann, bob)
+        yield Pair(ann, bob, ann.root / name, bob.root / name)
+        for device in (ann, bob):
+            device.go_online()
+            device.configure("ignore")
+        settle(ann, bob)
