@@ -44,7 +44,7 @@ class Reading(pyfuse3.Operations):
     supports_dot_lookup = False
 
     def __init__(self, folder: Folder, nodes: Nodes, owner: Owner) -> None:
-        self.fetcher = folder.fetcher
+        self.fetcher, self.foreground = folder.fetcher, folder.foreground
         self._folder, self._nodes, self._owner = folder, nodes, owner
         self._working, self._layers = folder.working, folder.working.layers
         self._past = PastTrees(folder)

@@ -3,6 +3,7 @@
 import errno
 import functools
 import logging
+import time
 from collections.abc import Callable, Coroutine
 from typing import Any, Concatenate, ParamSpec, Protocol, TypeVar
 
@@ -10,6 +11,7 @@ import pyfuse3
 
 from oceanfs.blocks.names import MissingBlock
 from oceanfs.replica.fetcher import Fetcher, Unavailable
+from oceanfs.replica.serving import Foreground
 from oceanfs.volume.inode import ROOT, FsError, Inode, Owner
 
 log = logging.getLogger(__name__)
@@ -20,6 +22,7 @@ DIRECTORY_BYTES = 4096
 
 class _Handlers(Protocol):
     fetcher: Fetcher
+    foreground: Foreground
 
 
 H = TypeVar("H", bound=_Handlers)
@@ -40,6 +43,8 @@ def handler(operation: Callable[Concatenate[H, P], T]) -> Callable[Concatenate[H
                     await self.fetcher.supply(missing)
         except Exception as error:
             raise refusal(operation.__name__, error) from None
+        finally:
+            self.foreground.last_request_s = time.monotonic()
 
     return handle
 

@@ -2,6 +2,7 @@
 
 import logging
 import os
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -19,6 +20,7 @@ log = logging.getLogger(__name__)
 MAX_REQUESTS = 1000
 """Reads that wait for a peer each take one, and must not starve the rest."""
 LAST_REQUESTS_S = 2
+READ_AHEAD_KIB = 1024
 
 
 @dataclass(frozen=True, slots=True)
@@ -53,6 +55,7 @@ class Session:
                 f"The kernel refused to mount on {str(options.mountpoint)!r}; daemon.log in the state directory has "
                 "its reason."
             ) from None
+        _widen_read_ahead(options.source)
         self._folder.working.files.holder = self._invalidator.nodes
         self._folder.view.listener = self._invalidator.show
 
@@ -101,3 +104,11 @@ class Session:
     async def _run_fusermount(self, flag: str) -> bool:
         command = [FUSERMOUNT, flag, "--", str(self.options.mountpoint)]
         return (await trio.run_process(command, capture_stderr=True, check=False)).returncode == 0
+
+
+def _widen_read_ahead(source: str) -> None:
+    """The kernel reads 128 KiB a request, and only root can raise that. The mount table avoids a `stat` of our own."""
+    with suppress(OSError):
+        for line in Path("/proc/self/mountinfo").read_bytes().splitlines():
+            if f" - fuse.oceanfs {source} ".encode() in line:
+                Path("/sys/class/bdi", line.split()[2].decode(), "read_ahead_kb").write_text(str(READ_AHEAD_KIB))

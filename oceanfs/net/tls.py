@@ -1,7 +1,7 @@
 """TLS 1.3 over a non-blocking socket, with the device's own key in a self-signed certificate.
 
-`trio.SSLStream` copies through memory buffers and yields to the scheduler for each 16 KiB record. This lets OpenSSL
-use the socket itself, and yields only when it would block.
+`trio.SSLStream` yields to the scheduler for each 16 KiB record, and an `ssl.SSLSocket` makes a system call for each.
+This moves a whole frame at a time, and yields only when it would block.
 """
 
 import datetime
@@ -11,11 +11,15 @@ import ssl
 
 import trio
 from cryptography import x509
+from cryptography.exceptions import UnsupportedAlgorithm
 from cryptography.hazmat.primitives import serialization
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PublicKey
 
 from oceanfs.keys.identity import DeviceId, Identity
 from oceanfs.net.sockets import Disconnected
+
+_FIRST_READ_BYTES, _MAX_READ_BYTES = 16 << 10, 512 << 10
+_CLOSED, _NOT_OCEANFS = "the connection was closed", "what answers there is not OceanFS"
 
 
 class Contexts:
@@ -38,68 +42,94 @@ class TlsStream:
     """One task may send while another receives. After a cancelled send or receive it can only be closed."""
 
     def __init__(self, plain: socket.socket, context: ssl.SSLContext, *, server: bool) -> None:
-        with plain:
-            try:
-                plain.setblocking(False)
-                plain.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-                self.remote_host: str = plain.getpeername()[0].removeprefix("::ffff:")
-                self._socket = context.wrap_socket(plain, server_side=server, do_handshake_on_connect=False)
-            except OSError as error:
-                raise Disconnected("the connection was closed") from error
+        self._socket = plain
+        self._incoming, self._outgoing = ssl.MemoryBIO(), ssl.MemoryBIO()
+        self._tls = context.wrap_bio(self._incoming, self._outgoing, server_side=server)
+        self._read_bytes = _FIRST_READ_BYTES
         self.last_heard_s = trio.current_time()
+        try:
+            plain.setblocking(False)
+            plain.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+            self.remote_host: str = plain.getpeername()[0].removeprefix("::ffff:")
+        except OSError as error:
+            plain.close()
+            raise Disconnected(_CLOSED) from error
 
     async def handshake(self) -> None:
         while True:
             try:
-                return self._socket.do_handshake()
-            except OSError as error:
-                await self._wait(error)
+                self._tls.do_handshake()
+            except ssl.SSLWantReadError:
+                await self._flush()
+                await self._refill()
+            except ssl.SSLError as error:
+                raise Disconnected(_NOT_OCEANFS) from error
+            else:
+                return await self._flush()
 
     def server_id(self) -> DeviceId:
         try:
-            key = x509.load_der_x509_certificate(self._socket.getpeercert(binary_form=True) or b"").public_key()
-        except ValueError:
+            key = x509.load_der_x509_certificate(self._tls.getpeercert(binary_form=True) or b"").public_key()
+        except (ValueError, UnsupportedAlgorithm):
             key = None
         if not isinstance(key, Ed25519PublicKey):
-            raise Disconnected("what answers there is not OceanFS")
+            raise Disconnected(_NOT_OCEANFS)
         return DeviceId(key.public_bytes_raw())
 
     async def send(self, data: bytes) -> None:
         view = memoryview(data)
-        while view:
-            try:
-                view = view[self._socket.send(view) :]
-            except OSError as error:
-                await self._wait(error)
+        try:
+            while view:
+                view = view[self._tls.write(view) :]
+        except ssl.SSLError as error:
+            raise Disconnected(_CLOSED) from error
+        await self._flush()
 
     async def receive(self, size_bytes: int) -> bytearray:
         buffer = bytearray(size_bytes)
         view = memoryview(buffer)
         while view:
+            if not (self._incoming.pending or self._tls.pending()):
+                await self._refill()
             try:
-                count = self._socket.recv_into(view, len(view))
-            except OSError as error:
-                await self._wait(error)
-                self.last_heard_s = trio.current_time()
+                count: int = self._tls.read(len(view), view)  # type: ignore[assignment]
+            except ssl.SSLWantReadError:
                 continue
+            except ssl.SSLError as error:
+                raise Disconnected(_CLOSED) from error
             if not count:
-                raise Disconnected("the connection was closed")
+                raise Disconnected(_CLOSED)
             view = view[count:]
-        self.last_heard_s = trio.current_time()
         return buffer
 
     def close(self) -> None:
         self._socket.close()
 
-    async def _wait(self, error: OSError) -> None:
-        if isinstance(error, ssl.SSLWantReadError):
-            await trio.lowlevel.wait_readable(self._socket)
-        elif isinstance(error, ssl.SSLWantWriteError):
-            await trio.lowlevel.wait_writable(self._socket)
-        elif isinstance(error, ssl.SSLError) and not isinstance(error, ssl.SSLEOFError | ssl.SSLZeroReturnError):
-            raise Disconnected("what answers there is not OceanFS") from error
-        else:
-            raise Disconnected("the connection was closed") from error
+    async def _flush(self) -> None:
+        view = memoryview(self._outgoing.read())
+        while view:
+            try:
+                view = view[self._socket.send(view, socket.MSG_NOSIGNAL) :]
+            except BlockingIOError:
+                await trio.lowlevel.wait_writable(self._socket)
+            except OSError as error:
+                raise Disconnected(_CLOSED) from error
+
+    async def _refill(self) -> None:
+        while True:
+            try:
+                data = self._socket.recv(self._read_bytes)
+                break
+            except BlockingIOError:
+                await trio.lowlevel.wait_readable(self._socket)
+            except OSError as error:
+                raise Disconnected(_CLOSED) from error
+        if not data:
+            raise Disconnected(_CLOSED)
+        if len(data) == self._read_bytes:
+            self._read_bytes = min(2 * self._read_bytes, _MAX_READ_BYTES)
+        self._incoming.write(data)
+        self.last_heard_s = trio.current_time()
 
 
 def _key_and_certificate(identity: Identity) -> bytes:

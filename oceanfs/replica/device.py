@@ -20,6 +20,7 @@ from oceanfs.replica.gossip import Replication
 from oceanfs.replica.invitations import Invitations
 from oceanfs.replica.ledger import Ledger
 from oceanfs.replica.peers import Peers
+from oceanfs.replica.serving import Foreground
 from oceanfs.replica.tasks import Signal, supervise
 
 SYNC_INTERVAL_S = 1.0
@@ -37,7 +38,9 @@ class Device:
         elections = Elections(identity, store, ledger, peers, signal)
         admissions = Admissions(ledger, peers, addresses, signal)
         fill = Fill(store, ledger, elections, fetcher, peers, signal)
-        self.parts = Replication(store, ledger, peers, addresses, fetcher, elections, admissions, fill, signal)
+        self.parts = Replication(
+            store, ledger, peers, addresses, fetcher, elections, admissions, fill, Foreground(), signal
+        )
         self.invitations = Invitations(identity, store, ledger)
         self.connections = Connections(identity, self.parts, self.invitations)
         self.folder = Folder(identity, self.parts) if self.member.role.holds_key else None

@@ -22,7 +22,7 @@ from oceanfs.volume.working import WorkingCopy
 
 class Folder:
     def __init__(self, identity: Identity, parts: Replication) -> None:
-        self._ledger, self.fetcher = parts.ledger, parts.fetcher
+        self._ledger, self.fetcher, self.foreground = parts.ledger, parts.fetcher, parts.foreground
         member = parts.ledger.roster[identity.id]
         secret = VolumeSecret.unwrapped(member.wrapped_secret, identity, parts.ledger.tip.volume)
         self.forest = Forest(Vault(parts.store, secret))

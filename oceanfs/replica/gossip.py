@@ -25,7 +25,7 @@ from oceanfs.replica.fetcher import Fetcher, Unavailable
 from oceanfs.replica.fill import RETRY_S, Fill
 from oceanfs.replica.ledger import Ledger
 from oceanfs.replica.peers import Peer, Peers
-from oceanfs.replica.serving import BlockServer
+from oceanfs.replica.serving import BlockServer, Foreground
 from oceanfs.replica.tasks import Signal
 from oceanfs.voting.runs import Candidate, Commit, check_candidate
 
@@ -47,13 +47,14 @@ class Replication:
     elections: Elections
     admissions: Admissions
     fill: Fill
+    foreground: Foreground
     signal: Signal
 
 
 class Conversation:
     def __init__(self, parts: Replication, peer: Peer) -> None:
         self._parts, self._ledger, self._peer = parts, parts.ledger, peer
-        self._server = BlockServer(parts.store, peer.channel)
+        self._server = BlockServer(parts.store, peer.channel, parts.foreground)
         self._offers: deque[Tentative | Candidate] = deque()
         """What the peer has announced and whose blocks are still to be fetched."""
         self._offered = Signal()

@@ -21,8 +21,6 @@ from oceanfs.volume.working import WorkingCopy
 
 QUIET_S = 0.003
 MAX_DELAY_S = 1.0
-MAX_UNPUBLISHED_BYTES = 16 << 20
-"""Peers can fetch only what is published, so this keeps them close behind a long write."""
 BURST_UPDATES = 4
 """So many may follow each other at once. After that a pause must earn them back, one for each MAX_DELAY_S / 2."""
 
@@ -39,7 +37,6 @@ class Publisher:
         self._secret = working.base.forest.vault.secret
         self._table = Table(parts.store, "author", _Authorship)
         self._state = self._table.get() or _Authorship(parts.ledger.tip.version.body.vector, None)
-        self._published_bytes = 0
         self._rested_at_s = 0.0
         self._syncs = 0
 
@@ -52,7 +49,6 @@ class Publisher:
             working.restart_at(trees, self._parts.store.write)
         else:
             working.restart_at(trees, lambda rows: self.submit(before, trees.shared, rows))
-        self._published_bytes = working.files.written_bytes
         self._parts.signal.fire()
 
     def submit(self, before: Tree, after: Tree, along: list[Change] | None = None) -> None:
@@ -105,7 +101,7 @@ class Publisher:
         working, cost_s = self._working, MAX_DELAY_S / 2
         earliest_s = self._rested_at_s - (BURST_UPDATES - 1) * cost_s
         with trio.move_on_after(MAX_DELAY_S):
-            while working.is_dirty and working.files.written_bytes - self._published_bytes < MAX_UNPUBLISHED_BYTES:
+            while working.is_dirty:
                 operations = working.operations
                 await trio.sleep(QUIET_S)
                 if operations == working.operations and not self._syncs and trio.current_time() >= earliest_s:

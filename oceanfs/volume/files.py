@@ -61,7 +61,6 @@ class Files:
         self._drafts: dict[Ino, FileDraft] = {}
         self._buffered_bytes = 0
         """At least what the drafts hold; counted afresh when it reaches the limit."""
-        self.written_bytes = 0
         self.open: dict[Ino, Access] = {}
         self.holder: Holder = NoHolder()
 
@@ -100,8 +99,7 @@ class Files:
 
     def write(self, ino: Ino, offset: int | None, data: bytes, now_ns: int) -> int:
         """Writes at `offset`, or with None at the end. Returns where it wrote."""
-        if self._buffered_bytes >= MAX_BUFFERED_BYTES:
-            self._relieve()
+        self.make_room()
         with self._layers.change():
             draft = self._touch(ino, now_ns)
             at = draft.size_bytes if offset is None else offset
@@ -110,7 +108,6 @@ class Files:
             draft.write(at, data)
             self._drafts[ino] = draft
         self._buffered_bytes += len(data)
-        self.written_bytes += len(data)
         return at
 
     def truncate(self, ino: Ino, size_bytes: int, now_ns: int) -> None:
@@ -132,14 +129,18 @@ class Files:
         for ino in [ino for ino in self._drafts if ino not in self._layers.orphans]:
             self.settle(ino)
 
+    def make_room(self) -> None:
+        """Seals the buffers if they are full. Call it before a change begins: a roll-back would lose what it seals."""
+        if self._buffered_bytes < MAX_BUFFERED_BYTES:
+            return
+        held_bytes = sum(draft.buffered_bytes for draft in self._drafts.values())
+        if held_bytes >= MAX_BUFFERED_BYTES // 2:
+            for ino in list(self._drafts):
+                self.settle(ino)
+            held_bytes = 0
+        self._buffered_bytes = held_bytes
+
     def _touch(self, ino: Ino, now_ns: int) -> FileDraft:
         inode = self._layers.inode(ino)
         self._layers.home(ino).put_inode(ino, inode._replace(mtime_ns=now_ns, ctime_ns=now_ns))
         return self._drafts.get(ino) or FileDraft(self._forest, inode.content)
-
-    def _relieve(self) -> None:
-        self._buffered_bytes = sum(draft.buffered_bytes for draft in self._drafts.values())
-        if self._buffered_bytes >= MAX_BUFFERED_BYTES // 2:
-            for ino in list(self._drafts):
-                self.settle(ino)
-            self._buffered_bytes = 0
