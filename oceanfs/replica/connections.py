@@ -59,6 +59,7 @@ class Connections:
             self.network = previous
             raise
         finally:
+            self._parts.peers.expecting = self._is_wanted()  # a read may come before `run` has woken
             self._parts.signal.fire()
 
     def open_port(self) -> Address:
