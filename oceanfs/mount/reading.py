@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 from itertools import count
 
 import pyfuse3
+import trio
 from pyfuse3 import EntryAttributes, RequestContext
 
 from oceanfs.blocks.names import MissingBlock
@@ -51,6 +52,10 @@ class Reading(pyfuse3.Operations):
         self._handle_numbers = count(1)
         self._files: dict[int, FileHandle] = {}
         self._listings: dict[int, _Listing] = {}
+        self.initialised = trio.Event()
+
+    def init(self) -> None:
+        self.initialised.set()
 
     @handler
     def lookup(self, parent: int, name: bytes, ctx: RequestContext) -> EntryAttributes:

@@ -55,7 +55,6 @@ class Session:
                 f"The kernel refused to mount on {str(options.mountpoint)!r}; daemon.log in the state directory has "
                 "its reason."
             ) from None
-        _widen_read_ahead(options.source)
         self._folder.working.files.holder = self._invalidator.nodes
         self._folder.view.listener = self._invalidator.show
 
@@ -65,6 +64,7 @@ class Session:
             with self._scope:
                 async with trio.open_nursery() as nursery:
                     nursery.start_soon(self._invalidator.run)
+                    nursery.start_soon(self._tune)
                     await pyfuse3.main(max_tasks=MAX_REQUESTS)
                     nursery.cancel_scope.cancel()
         except Exception:
@@ -91,6 +91,10 @@ class Session:
         if not self.ended.is_set():  # it is busy, or lives on in another mount namespace
             await self._cut_off()
         await self.ended.wait()
+
+    async def _tune(self) -> None:
+        await self._operations.initialised.wait()  # the reply to INIT would undo it
+        _widen_read_ahead(self.options.source)
 
     async def _cut_off(self) -> None:
         for node in self._operations.nodes_open_for_writing():
