@@ -4,8 +4,8 @@ from collections import Counter
 from collections.abc import Iterator
 
 from oceanfs.btree.tree import Tree
-from oceanfs.volume.inode import ROOT, Link
-from oceanfs.volume.keys import VOLUME, Kind, ino_in, link_in, split_key
+from oceanfs.volume.inode import ROOT
+from oceanfs.volume.keys import VOLUME, Kind, ino_in, key_for, link_in, split_key
 from oceanfs.volume.records import Records
 
 
@@ -13,6 +13,7 @@ def structural_faults(tree: Tree) -> Iterator[str]:
     records = Records(tree)
     if ROOT not in records:
         yield "there is no root directory"
+    indexed = set(records.conflicted())
     for key, value in tree.scan(b"", b"\xff"):
         ino, kind, suffix = split_key(key)
         if ino == VOLUME:
@@ -21,7 +22,9 @@ def structural_faults(tree: Tree) -> Iterator[str]:
                 yield f"the index of conflicts lists inode {ino_in(suffix[8:])}, which has no such conflict"
         elif kind != Kind.ALIAS and ino not in records:
             yield f"inode {ino} has records but does not exist"
-        elif kind == Kind.ENTRY and Link(ino, suffix) not in records.links(ino_in(value.data)):
+        elif kind == Kind.CONFLICT and ino not in indexed:
+            yield f"inode {ino} has a conflict that the index does not list"
+        elif kind == Kind.ENTRY and tree.get(key_for(ino_in(value.data), Kind.LINK, ino.to_bytes(8) + suffix)) is None:
             yield f"entry {suffix!r} of inode {ino} has no link back"
         elif kind == Kind.LINK and records.entry(*link_in(suffix)) != ino:
             yield f"inode {ino} links back to an entry that does not name it"

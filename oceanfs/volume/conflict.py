@@ -5,6 +5,8 @@ from dataclasses import dataclass
 
 from oceanfs.volume.inode import MAX_NAME_BYTES, Ino
 
+UNLISTED = b""
+
 _MAX_EXTENSION_BYTES = 32
 
 
@@ -16,7 +18,10 @@ class Conflict:
     name: bytes
     """The name that the copy would have had."""
     copy_name: bytes | None
-    """None when there is no copy: the record is on a file that was kept although someone deleted it."""
+    """None when there is no copy: the record is on a file that was kept although someone deleted it.
+
+    UNLISTED when there is nothing to tell the user, and the record only redirects.
+    """
     device: str
 
 

@@ -82,6 +82,10 @@ class FileDraft:
         place = bisect_right(self._starts, offset) - 1
         if place >= 0 and len(self._runs[place]) >= SPILL_BYTES:
             self._seal(place, keep_tail=True)
+        # A write just before a run copies all of it, so a file written backwards must stream out too.
+        place = bisect_right(self._starts, offset + len(data)) - 1
+        if place >= 0 and self._starts[place] > offset and len(self._runs[place]) >= SPILL_BYTES:
+            self._seal(place, keep_tail=False)
         self._buffer(offset, data)
         self.size_bytes = max(self.size_bytes, offset + len(data))
 

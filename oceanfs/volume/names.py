@@ -67,6 +67,8 @@ class Names:
         if target == ino:
             return
         self._check_destination(ino, new)
+        if target is not None and self._contains(target, old):
+            raise FsError(errno.ENOTEMPTY)
         replaced = []
         with self._layers.change():
             while (target := self._layers.lookup(*new)) is not None:  # a local entry may hide a shared one
@@ -113,10 +115,13 @@ class Names:
 
     def _check_destination(self, ino: Ino, link: Link) -> None:
         self._directory(link.parent)
-        if self._layers.inode(ino).is_directory and any(
-            step.parent == ino for step in (link, *self._layers.ancestry(link.parent))
-        ):
+        if self._contains(ino, link):
             raise FsError(errno.EINVAL)
+
+    def _contains(self, ino: Ino, link: Link) -> bool:
+        return self._layers.inode(ino).is_directory and any(
+            step.parent == ino for step in (link, *self._layers.ancestry(link.parent))
+        )
 
     def _remove(self, ino: Ino, link: Link, now_ns: int, *, directory: bool) -> None:
         layers = self._layers

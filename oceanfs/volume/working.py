@@ -3,20 +3,21 @@
 import errno
 import stat
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
-from itertools import count
 
+from oceanfs.blocks.names import MissingBlock
 from oceanfs.blocks.store import Change
 from oceanfs.btree.tree import Tree
 from oceanfs.volume.carry import carry_open_files
-from oceanfs.volume.conflict import Conflict, conflict_name
 from oceanfs.volume.files import Access, Files, NoHolder
-from oceanfs.volume.inode import ROOT, FsError, Ino, Inode, InodeNumbers, Link, clamp_time
+from oceanfs.volume.inode import FsError, Ino, Inode, InodeNumbers, Link, clamp_time
 from oceanfs.volume.journal import Journal, Trees
 from oceanfs.volume.keys import ino_in
 from oceanfs.volume.layers import Layers
 from oceanfs.volume.names import Names
 from oceanfs.volume.records import Records
+from oceanfs.volume.revival import LastPlace, revive
 
 MAX_XATTR_NAMES_BYTES = 65_536
 """What `listxattr` can return."""
@@ -54,7 +55,7 @@ class WorkingCopy:
         """Counts changes and syncs, so that a pause in them can be noticed."""
         self.is_dirty = bool(self.layers.shared.draft or self.layers.local.draft)
         self._pinned: set[Ino] = set()
-        self._deleted_elsewhere: dict[Ino, Link] = {}
+        self._deleted_elsewhere: dict[Ino, LastPlace] = {}
 
     @property
     def base(self) -> Tree:
@@ -103,24 +104,33 @@ class WorkingCopy:
             home.set_xattr(ino, name, data)
 
     def write(self, ino: Ino, offset: int | None, data: bytes, now_ns: int) -> int:
-        if ino in self._deleted_elsewhere:
-            self._revive(ino, now_ns)
-        return self.files.write(ino, offset, data, now_ns)
+        if ino not in self._deleted_elsewhere:
+            return self.files.write(ino, offset, data, now_ns)
+        self.files.make_room()
+        with self.layers.change():
+            made = revive(self.layers, ino, self._deleted_elsewhere[ino], self.numbers, self._device, now_ns)
+            at = self.files.write(ino, offset, data, now_ns)
+        del self._deleted_elsewhere[ino]
+        for link in made:
+            self.files.holder.appeared(link)
+        return at
 
     def close(self, ino: Ino, access: Access) -> None:
+        """Never fails, since nobody closes twice. What it cannot seal stays buffered, for `save` to report."""
         self.files.closed(ino, access)
         if ino in self._pinned:
             self._wake()
         if ino in self.layers.orphans:
             self.let_go(ino)
         elif access.writing:
-            self.files.settle(ino)
+            with suppress(MissingBlock, OSError):
+                self.files.settle(ino)
 
     def close_all(self) -> None:
         """The mount has gone, and with it every handle and every use of a deleted file."""
         self.files.open.clear()
         self.files.holder = NoHolder()
-        for ino in {ino_in(key) for key, _ in self.layers.orphans.draft.scan(b"", b"\xff")}:
+        for ino in self._orphans():
             self.let_go(ino)
         self._wake()
 
@@ -155,9 +165,9 @@ class WorkingCopy:
         assert not self.has_unpublished
         old, new = Records(self.base), Records(view)
         carried = carry_open_files(self.files.open, old, new)
-        last_links = {ino: link for ino in carried.deleted if (link := old.first_link(ino)) is not None}
-        vacated = [link for ino in carried.relocated for link in new.links(ino)]
-        returned = [ino for ino in self._deleted_elsewhere if ino in new]
+        last_places = {ino: LastPlace.of(ino, old) for ino in carried.deleted}
+        returned = [ino for ino in self._orphans() if ino in new]
+        vacated = [link for ino in [*carried.relocated, *returned] for link in new.links(ino)]
         trees = Trees(new.draft.tree(), self.written_out().local)
         with self.layers.change():
             for ino in carried.deleted:
@@ -165,11 +175,15 @@ class WorkingCopy:
             self.restart_at(trees, record)
         self.is_dirty = False
         self._pinned = carried.pinned
-        self._deleted_elsewhere |= last_links
+        self._deleted_elsewhere |= last_places
         for ino in returned:
             self._end_orphanhood(ino)
-        for ino, heir in carried.relocated.items():
-            self.files.relocate(ino, heir)
+        # By way of spare numbers, because one file's heir may be a file that is itself moving.
+        spares = {ino: self.numbers.take() for ino in carried.relocated}
+        for ino, spare in spares.items():
+            self.files.relocate(ino, spare)
+        for ino, spare in spares.items():
+            self.files.relocate(spare, carried.relocated[ino])
         for link in vacated:
             self.files.holder.appeared(link)
 
@@ -191,30 +205,17 @@ class WorkingCopy:
         for name, _ in moves:
             self.files.holder.appeared(Link(heir, name))
 
+    def _orphans(self) -> list[Ino]:
+        return sorted({ino_in(key) for key, _ in self.layers.orphans.draft.scan(b"", b"\xff")})
+
     def _end_orphanhood(self, ino: Ino) -> None:
-        """A file deleted elsewhere is back, so its number must mean that file. Its old handles get a new one."""
+        """A deleted file is back, so its number must mean that file. Its old handles get a new one."""
         orphans, twin = self.layers.orphans, self.numbers.take()
         orphans.copy_inode(twin, orphans, ino)
         orphans.erase(ino)
-        self._deleted_elsewhere[twin] = self._deleted_elsewhere.pop(ino)
+        if ino in self._deleted_elsewhere:
+            self._deleted_elsewhere[twin] = self._deleted_elsewhere.pop(ino)
         self.files.relocate(ino, twin)
-
-    def _revive(self, ino: Ino, now_ns: int) -> None:
-        """Writing to a file that another device deleted is an edit against a delete: the file stays."""
-        shared, link = self.layers.shared, self._deleted_elsewhere[ino]
-        parent = shared.resolve(link.parent)
-        parent = parent if parent in shared else ROOT
-        copy_names = (conflict_name(link.name, self._device, f"{(ino + n) & 0xFFFFFFFF:08x}") for n in count())
-        occupant, copy_name = shared.entry(parent, link.name), None
-        if occupant is not None:
-            copy_name = next(name for name in copy_names if shared.entry(parent, name) is None)
-        with self.layers.change():
-            shared.copy_inode(ino, self.layers.orphans, ino)
-            self.layers.orphans.erase(ino)
-            shared.link(ino, Link(parent, copy_name or link.name), now_ns)
-            shared.set_conflict(ino, Conflict(occupant or ino, link.name, copy_name, self._device))
-        del self._deleted_elsewhere[ino]
-        self.files.holder.appeared(Link(parent, copy_name or link.name))
 
     def _changed(self) -> None:
         self.operations += 1

@@ -1,0 +1,56 @@
+"""Puts back an open file that another device deleted. Writing to it is an edit against a delete: the file stays."""
+
+from dataclasses import dataclass
+from itertools import count
+
+from oceanfs.volume.conflict import Conflict, conflict_name
+from oceanfs.volume.inode import ROOT, Ino, Inode, InodeNumbers, Link
+from oceanfs.volume.layers import Layers
+from oceanfs.volume.records import Records
+
+
+@dataclass(frozen=True, slots=True)
+class LastPlace:
+    links: tuple[Link, ...]
+    """The file's, then those of the directories above it."""
+    parents: tuple[Inode, ...]
+    """What each link was in."""
+
+    @staticmethod
+    def of(ino: Ino, records: Records) -> "LastPlace":
+        links = tuple(records.ancestry(ino))
+        return LastPlace(links, tuple(records[link.parent] for link in links))
+
+
+def revive(layers: Layers, ino: Ino, place: LastPlace, numbers: InodeNumbers, device: str, now_ns: int) -> list[Link]:
+    """Names the orphan as it was named, or as a conflict copy if that name is taken. Returns the links made."""
+    shared, name = layers.shared, place.links[0].name
+    parent, made = _directory_for(layers, place, numbers, now_ns)
+    occupant, copy_name = layers.lookup(parent, name), None
+    if occupant is not None:
+        copy_names = (conflict_name(name, device, f"{(ino + n) & 0xFFFFFFFF:08x}") for n in count())
+        copy_name = next(each for each in copy_names if layers.lookup(parent, each) is None)
+    link = Link(parent, copy_name or name)
+    shared.copy_inode(ino, layers.orphans, ino)
+    layers.orphans.erase(ino)
+    shared.link(ino, link, now_ns)
+    shared.set_conflict(ino, Conflict(shared.entry(parent, name) or ino, name, copy_name, device))
+    return [*made, link]
+
+
+def _directory_for(layers: Layers, place: LastPlace, numbers: InodeNumbers, now_ns: int) -> tuple[Ino, list[Link]]:
+    """Makes again the directories that went with the file, except where something else now has the name."""
+    shared, made = layers.shared, []
+    heirs = [shared.resolve(link.parent) for link in place.links]
+    depth, parent = next(((depth, heir) for depth, heir in enumerate(heirs) if heir in shared), (0, ROOT))
+    for above in reversed(range(depth)):
+        link = Link(parent, place.links[above + 1].name)
+        occupant = layers.lookup(*link)
+        if occupant is None:
+            parent = numbers.take()
+            shared.put_inode(parent, place.parents[above]._replace(links=0, children=0, subdirectories=0))
+            shared.link(parent, link, now_ns)
+            made.append(link)
+        elif occupant in shared and shared[occupant].is_directory:
+            parent = occupant
+    return parent, made

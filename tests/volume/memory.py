@@ -1,0 +1,63 @@
+"""A store in memory that counts the blocks it touches, and fails on request."""
+
+import errno
+
+from oceanfs.blocks.names import MissingBlock
+from oceanfs.blocks.vault import Vault
+from oceanfs.btree.nodes import Forest
+from oceanfs.keys.secret import VolumeSecret
+
+SECRET = VolumeSecret(b"s" * 32)
+
+
+class MemoryStore:
+    has_gaps = False
+
+    def __init__(self, blocks=None):
+        self.blocks = {} if blocks is None else blocks
+        self.rows = {}
+        self.reads = self.writes = self.written_bytes = 0
+        self.fails_after = None
+        """So many more reads and writes succeed, and then one fails."""
+
+    def has(self, name):
+        return name in self.blocks
+
+    def add_block(self, name, stored, *, made_here):
+        self._step(OSError(errno.ENOSPC, "full"))
+        if name not in self.blocks:
+            self.writes += 1
+            self.written_bytes += len(stored)
+            self.blocks[name] = stored
+
+    def read_block(self, name):
+        self._step(MissingBlock(name))
+        self.reads += 1
+        if name not in self.blocks:
+            raise MissingBlock(name)
+        return self.blocks[name]
+
+    def get(self, key):
+        return self.rows.get(key)
+
+    def keys(self, prefix, start=b""):
+        return iter(sorted(key for key in self.rows if key.startswith(prefix) and key >= prefix + start))
+
+    def write(self, changes):
+        self._step(OSError(errno.ENOSPC, "full"))
+        for change in list(changes):
+            if change.value is None:
+                self.rows.pop(change.key, None)
+            else:
+                self.rows[change.key] = change.value
+
+    def _step(self, failure):
+        if self.fails_after == 0:
+            self.fails_after = None
+            raise failure
+        if self.fails_after is not None:
+            self.fails_after -= 1
+
+
+def forest_on(store):
+    return Forest(Vault(store, SECRET))

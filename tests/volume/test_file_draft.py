@@ -1,0 +1,115 @@
+from random import Random
+
+import pytest
+
+from oceanfs.btree.tree import Tree
+from oceanfs.volume import file_draft
+from oceanfs.volume.extents import extents_in, read_content, stored_ranges
+from oceanfs.volume.file_draft import SPILL_BYTES, FileDraft, chunker
+from oceanfs.volume.inode import Content, Form
+from tests.volume.memory import MemoryStore, forest_on
+
+MIB = 1 << 20
+
+
+@pytest.fixture
+def forest():
+    return forest_on(MemoryStore())
+
+
+def written(forest, data, piece_bytes=128 << 10):
+    draft = FileDraft(forest, Content())
+    for offset in range(0, len(data), piece_bytes):
+        draft.write(offset, data[offset : offset + piece_bytes])
+    return draft.content()
+
+
+def are_equal(one, other):
+    """Keeps pytest from printing megabytes of differences."""
+    return one == other
+
+
+def extents(forest, content):
+    return list(extents_in(Tree(forest, content.ref), 0, content.size_bytes))
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_a_draft_reads_as_a_bytearray_does(forest, monkeypatch, seed):
+    monkeypatch.setattr(file_draft, "MAX_EXTENT_EDITS", 8)
+    random, model, draft = Random(seed), bytearray(), FileDraft(forest, Content())
+    span = [300, 40_000, 400_000, 3 * MIB][seed % 4]
+    for _ in range(150):
+        at, choice = random.choice([0, len(model), random.randrange(span), random.randrange(span)]), random.random()
+        if choice < 0.65:
+            data = random.randbytes(1 + random.randrange(random.choice([10, span // 20, span // 2])))
+            draft.write(at, data)
+            model += bytes(max(at - len(model), 0))
+            model[at : at + len(data)] = data
+        elif choice < 0.8:
+            draft.truncate(at)
+            model = model[:at].ljust(at, b"\0")
+        else:
+            content = draft.content()
+            assert are_equal(model, read_content(forest, content, 0, len(model) + 1))
+            assert content.stored_bytes == sum(b - a for a, b in stored_ranges(forest, content, 0, 1 << 40))
+            draft = FileDraft(forest, content)
+        start, size_bytes = random.randrange(span), random.randrange(span)
+        assert draft.size_bytes == len(model)
+        assert are_equal(model[start : start + size_bytes], draft.read(start, size_bytes))
+
+
+@pytest.mark.parametrize(("size_bytes", "form"), [(128, Form.INLINE), (129, Form.BLOCK), (MIB, Form.EXTENTS)])
+def test_equal_files_have_equal_content_however_they_were_written(forest, size_bytes, form):
+    data = Random(1).randbytes(size_bytes)
+    assert written(forest, data, 100) == written(forest, data)
+    assert written(forest, data).form == form
+
+
+def test_a_hole_takes_no_space(forest):
+    draft = FileDraft(forest, Content())
+    draft.write(1 << 50, b"far")
+    content = draft.content()
+    assert (content.size_bytes, content.stored_bytes) == ((1 << 50) + 3, 3)
+    assert read_content(forest, content, (1 << 50) - 2, 10) == b"\0\0far"
+
+
+def test_the_cut_points_for_a_seed_never_change():
+    """Devices that cut differently would share no blocks."""
+    chunks = chunker(12345).cut_buf(Random(0).randbytes(MIB // 2))
+    assert [chunk.offset for chunk in chunks] == [0, 35278, 149415, 283629, 332805, 410331, 477232]
+
+
+def test_inserting_at_the_front_shares_most_blocks(forest):
+    data = Random(2).randbytes(8 * MIB)
+    old, new = ({each.ref for each in extents(forest, written(forest, one))} for one in (data, b"inserted" + data))
+    assert 90 <= len(old) <= 170
+    assert len(new - old) <= 2
+
+
+def test_a_small_write_to_a_large_file_writes_a_few_blocks_and_reads_no_data(forest):
+    content, store = written(forest, Random(3).randbytes(24 * MIB)), forest.vault.store
+    store.reads = store.writes = store.written_bytes = 0
+    draft = FileDraft(forest_on(store), content)
+    draft.write(10 * MIB, b"change")
+    draft.content()
+    assert store.reads == 2
+    assert store.writes <= 4
+    assert store.written_bytes < 16 << 10
+
+
+def test_a_log_does_not_get_an_extent_for_each_line(forest):
+    content = written(forest, Random(4).randbytes(100_000))
+    for _ in range(300):
+        draft = FileDraft(forest, content)
+        draft.write(draft.size_bytes, b"line " * 8)
+        content = draft.content()
+    assert len(extents(forest, content)) <= 8
+
+
+@pytest.mark.parametrize("order", [list, reversed], ids=["forwards", "backwards"])
+def test_a_long_run_streams_out(forest, order):
+    data, piece_bytes, draft = Random(5).randbytes(6 * MIB), 64 << 10, FileDraft(forest, Content())
+    for offset in order(range(0, len(data), piece_bytes)):
+        draft.write(offset, data[offset : offset + piece_bytes])
+        assert draft.buffered_bytes <= SPILL_BYTES + piece_bytes
+    assert are_equal(data, read_content(forest, draft.content(), 0, len(data)))
