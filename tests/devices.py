@@ -17,6 +17,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeVar
 
+import pytest
+
 from oceanfs import Client
 from oceanfs.api.location import mounts
 from oceanfs.api.protocol import socket_address
@@ -269,3 +271,11 @@ def settle(*devices: Device) -> None:
         return len({report.vguid for report in reports}) == 1 and not any(report.pending for report in reports)
 
     wait_for(agree, f"{devices} to agree")
+
+
+@contextmanager
+def fails_with(code: int) -> Iterator[None]:
+    """Expects a system call to fail with this errno."""
+    with pytest.raises(OSError) as raised:
+        yield
+    assert raised.value.errno == code, raised.value

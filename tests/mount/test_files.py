@@ -1,0 +1,175 @@
+"""What programs do with a file's content. The right result is what ext4 gives."""
+
+import errno
+import fcntl
+import mmap
+import os
+import random
+import sys
+from concurrent.futures import ThreadPoolExecutor
+from itertools import count
+from pathlib import Path
+
+from tests.devices import Pair, fails_with, run, wait_for
+from tests.trees import names
+
+
+def test_random_writes_and_truncations_give_what_they_give_on_a_local_disk(pair: Pair, tmp_path: Path) -> None:
+    chance = random.Random(1)
+    with (pair.here / "file").open("w+b", 0) as ours, (tmp_path / "file").open("w+b", 0) as model:
+        for step in range(120):
+            offset, data = chance.randrange(3 << 20), chance.randbytes(chance.choice([1, 4096, 70_001, 400_000]))
+            for file in (ours, model):
+                if step % 9 == 8:
+                    file.truncate(offset)
+                else:
+                    os.pwrite(file.fileno(), data, offset)
+            if step % 30 == 29:
+                pair.settle()
+                os.posix_fadvise(ours.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
+                expected = (tmp_path / "file").read_bytes()
+                assert (pair.here / "file").read_bytes() == (pair.there / "file").read_bytes() == expected
+
+
+def test_a_file_that_is_cut_and_grown_again_has_zeros_there(folder: Path) -> None:
+    (path := folder / "file").write_bytes(b"x" * 100_000)
+    os.truncate(path, 10)
+    os.truncate(path, 100_000)
+    assert path.read_bytes() == b"x" * 10 + bytes(99_990)
+    path.write_bytes(b"short")
+    assert path.read_bytes() == b"short"
+
+
+def test_a_huge_hole_takes_no_space_here_or_elsewhere(pair: Pair) -> None:
+    with (pair.here / "sparse").open("wb") as file:
+        file.truncate(10 << 30)
+        os.pwrite(file.fileno(), b"x" * 4096, 5 << 30)
+    pair.settle()
+    for path in (pair.here / "sparse", pair.there / "sparse"):
+        assert path.stat().st_size == 10 << 30
+        assert 4096 <= path.stat().st_blocks * 512 < 1 << 20
+        with path.open("rb") as file:
+            assert os.pread(file.fileno(), 4098, (5 << 30) - 1) == b"\0" + b"x" * 4096 + b"\0"
+
+
+def test_writes_through_a_mapping_that_outlives_its_descriptor_are_replicated(pair: Pair) -> None:
+    with (pair.here / "mapped").open("w+b") as file:
+        file.truncate(20_000)
+        mapping = mmap.mmap(file.fileno(), 20_000)
+    with mapping:
+        mapping[5000:5005] = b"first"
+        mapping.flush()
+        mapping[-4:] = b"last"
+    pair.settle()
+    assert (pair.there / "mapped").read_bytes() == bytes(5000) + b"first" + bytes(14_991) + b"last"
+
+
+def test_fsync_works_on_a_directory_a_read_only_descriptor_and_a_renamed_file(folder: Path) -> None:
+    with (folder / "draft").open("wb", 0) as file:
+        file.write(b"kept")
+        (folder / "draft").rename(folder / "final")
+        os.fsync(file.fileno())
+    for path in (folder, folder / "final"):
+        descriptor = os.open(path, os.O_RDONLY)
+        os.fsync(descriptor)
+        os.fdatasync(descriptor)
+        os.close(descriptor)
+    assert (folder / "final").read_bytes() == b"kept"
+
+
+def test_a_deleted_file_works_until_it_is_closed(folder: Path) -> None:
+    with (folder / "file").open("w+b", 0) as file:
+        file.write(b"before ")
+        (folder / "file").unlink()
+        file.write(b"after")
+        os.fchmod(file.fileno(), 0o600)
+        os.fsync(file.fileno())
+        os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
+        assert os.pread(file.fileno(), 100, 0) == b"before after"
+        assert os.fstat(file.fileno()).st_nlink == 0
+        assert names(folder) == []
+
+
+def test_a_file_that_another_device_deletes_works_until_it_is_closed(pair: Pair) -> None:
+    (pair.here / "file").write_bytes(content := random.Random(2).randbytes(300_000))
+    pair.settle()
+    with (pair.there / "file").open("rb") as file:
+        (pair.here / "file").unlink()
+        pair.settle()
+        assert names(pair.there) == []
+        assert file.read() == content
+
+
+def test_processes_that_append_to_one_file_each_leave_every_record_once(folder: Path) -> None:
+    script = 'for n in $(seq 200); do echo "$0 $n"; done >> log'
+    with ThreadPoolExecutor(4) as pool:
+        list(pool.map(lambda writer: run("sh", "-c", script, writer, cwd=folder), "abcd"))
+    expected = [f"{writer} {number}" for writer in "abcd" for number in range(1, 201)]
+    assert sorted((folder / "log").read_text().splitlines()) == sorted(expected)
+
+
+def test_devices_that_take_turns_appending_to_an_open_file_overwrite_nothing(pair: Pair) -> None:
+    (pair.here / "log").touch()
+    pair.settle()
+    with (pair.here / "log").open("ab", 0) as first, (pair.there / "log").open("ab", 0) as second:
+        for turn, file in enumerate([first, second] * 3):
+            file.write(b"record %d\n" % turn)
+            pair.settle()
+    expected = "".join(f"record {turn}\n" for turn in range(6))
+    assert (pair.here / "log").read_text() == (pair.there / "log").read_text() == expected
+    assert names(pair.here) == ["log"]
+
+
+def test_a_file_rewritten_while_it_replicates_has_only_versions_that_it_really_had(pair: Pair) -> None:
+    first, generations = pair.ann.status().version + 1, count(1)
+    with (pair.here / "file").open("wb", 0) as file:
+
+        def rewrite() -> bool:
+            generation = next(generations)
+            for offset in range(0, 16 << 16, 1 << 16):
+                os.pwrite(file.fileno(), generation.to_bytes(4) * (1 << 14), offset)
+            return pair.bob.status().version >= first + 4
+
+        wait_for(rewrite, "five versions")
+    pair.settle()
+    for version in range(first, pair.bob.status().version + 1):
+        content = (pair.there / f".snapshots/{version}/file").read_bytes()
+        marks = [content[offset : offset + 4] for offset in range(0, len(content), 1 << 16)]
+        assert content == b"".join(mark * (1 << 14) for mark in marks)
+        numbers = [int.from_bytes(mark) for mark in marks]
+        assert numbers == sorted(numbers, reverse=True) and all(numbers[0] - number <= 1 for number in numbers)
+
+
+def test_exclusive_creation_fails_on_a_file_that_exists(folder: Path) -> None:
+    (folder / "lock").touch()
+    with fails_with(errno.EEXIST):
+        (folder / "lock").touch(exist_ok=False)
+
+
+def test_a_file_made_read_only_is_writable_through_the_descriptor_that_made_it(folder: Path) -> None:
+    with open(os.open(folder / "pack", os.O_RDWR | os.O_CREAT, 0o444), "wb") as file:
+        file.write(b"written")
+    assert (folder / "pack").read_bytes() == b"written"
+
+
+def test_a_lock_keeps_out_another_process(folder: Path) -> None:
+    script = "import fcntl; fcntl.lockf(open('file', 'w'), fcntl.LOCK_EX | fcntl.LOCK_NB)"
+    with (folder / "file").open("w") as file:
+        fcntl.lockf(file, fcntl.LOCK_EX)
+        assert "BlockingIOError" in run(sys.executable, "-c", script, cwd=folder, code=1).stderr
+    run(sys.executable, "-c", script, cwd=folder)
+
+
+def test_preallocating_and_copying_a_range_work(folder: Path) -> None:
+    (folder / "source").write_bytes(b"0123456789")
+    with (folder / "source").open("rb") as source, (folder / "target").open("w+b") as target:
+        os.posix_fallocate(target.fileno(), 0, 8)
+        os.copy_file_range(source.fileno(), target.fileno(), 3, 4, 2)
+    assert (folder / "target").read_bytes() == b"\x00\x00456\x00\x00\x00"
+
+
+def test_statfs_reports_the_disk_that_holds_the_state(folder: Path, tmp_path: Path) -> None:
+    ours, disk = os.statvfs(folder), os.statvfs(tmp_path)
+    assert ours.f_blocks * ours.f_frsize == disk.f_blocks * disk.f_frsize
+    assert ours.f_bavail > 0 and ours.f_favail > 0
+    assert ours.f_namemax == 255

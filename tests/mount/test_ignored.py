@@ -1,0 +1,83 @@
+"""Paths that match `ignore` stay on the device that made them."""
+
+import os
+
+import pytest
+
+from tests.devices import Fleet, Pair, run
+from tests.trees import names, texts
+
+
+@pytest.fixture
+def ignoring(pair: Pair) -> Pair:
+    pair.ann.configure("ignore", "build/", "*.tmp", "!keep.tmp")
+    return pair
+
+
+def test_ignored_paths_reach_neither_other_devices_nor_history(ignoring: Pair) -> None:
+    (ignoring.here / "build/deep").mkdir(parents=True)
+    for name in ("build/deep/out", "scratch.tmp", "keep.tmp", "source"):
+        (ignoring.here / name).write_text(name)
+    ignoring.settle()
+    assert names(ignoring.here) == ["build", "keep.tmp", "scratch.tmp", "source"]
+    assert names(ignoring.there) == names(ignoring.here / ".snapshots/@0s-ago") == ["keep.tmp", "source"]
+
+
+def test_each_device_has_its_own_file_under_an_ignored_name(ignoring: Pair) -> None:
+    ignoring.bob.configure("ignore", "*.tmp")
+    (ignoring.here / "a.tmp").write_text("ann")
+    (ignoring.there / "a.tmp").write_text("bob")
+    ignoring.settle()
+    assert (texts(ignoring.here), texts(ignoring.there)) == ({"a.tmp": "ann"}, {"a.tmp": "bob"})
+
+
+def test_an_open_file_renamed_out_of_an_ignored_name_is_shared_with_its_later_writes(ignoring: Pair) -> None:
+    with (ignoring.here / "download.tmp").open("wb", 0) as file:
+        file.write(b"before ")
+        number = os.fstat(file.fileno()).st_ino
+        (ignoring.here / "download.tmp").rename(ignoring.here / "download")
+        file.write(b"after")
+    ignoring.settle()
+    assert texts(ignoring.there) == texts(ignoring.here) == {"download": "before after"}
+    assert (ignoring.here / "download").stat().st_ino == number
+
+
+def test_an_open_file_moved_into_an_ignored_directory_leaves_the_other_devices(ignoring: Pair) -> None:
+    (ignoring.here / "build").mkdir()
+    with (ignoring.here / "file").open("wb", 0) as file:
+        file.write(b"before ")
+        ignoring.settle()
+        assert names(ignoring.there) == ["file"]
+        (ignoring.here / "file").rename(ignoring.here / "build/file")
+        file.write(b"after")
+    ignoring.settle()
+    assert (texts(ignoring.here), names(ignoring.there)) == ({"build/file": "before after"}, [])
+
+
+def test_an_ignored_directory_moved_to_a_shared_name_is_shared_with_all_in_it(ignoring: Pair) -> None:
+    (ignoring.here / "build/deep").mkdir(parents=True)
+    (ignoring.here / "build/deep/out").write_text("result")
+    run("mv", "build", "release", cwd=ignoring.here)
+    ignoring.settle()
+    assert texts(ignoring.here) == texts(ignoring.there) == {"release/deep/out": "result"}
+
+
+def test_ignored_files_follow_a_directory_that_another_device_renames(ignoring: Pair) -> None:
+    (ignoring.here / "project").mkdir()
+    (ignoring.here / "project/a.tmp").write_text("local")
+    ignoring.settle()
+    (ignoring.there / "project").rename(ignoring.there / "renamed")
+    ignoring.settle()
+    assert texts(ignoring.here) == {"renamed/a.tmp": "local"}
+    run("rm", "-r", ignoring.here / "renamed")
+    assert names(ignoring.here) == []
+
+
+def test_ignored_files_survive_a_restart_and_the_end_of_their_pattern(fleet: Fleet) -> None:
+    (ann,) = fleet.mounted("ann")
+    ann.configure("ignore", "build/")
+    (ann.root / "build").mkdir()
+    (ann.root / "build/out").write_text("local")
+    ann.restart()
+    ann.configure("ignore")
+    assert texts(ann.root) == {"build/out": "local"}
