@@ -6,6 +6,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from urllib.parse import quote_from_bytes, unquote_to_bytes
 
+_DELETED = " (deleted)"
+
 
 @dataclass(frozen=True, slots=True)
 class Mounted:
@@ -44,10 +46,10 @@ def mount_holding(path: str) -> tuple[Mounted, str] | None:
     known = sorted(mounts(), key=lambda mounted: -len(mounted.mountpoint.parts))
     if not known:
         return None
-    try:
-        parent, name = os.path.split(os.path.join(os.getcwd(), path) if not os.path.isabs(path) else path)
-    except OSError:  # the working directory is gone
+    start = "/" if os.path.isabs(path) else working_directory()
+    if start is None:
         return None
+    parent, name = os.path.split(os.path.join(start, path))
     literal = os.path.normpath(os.path.join(os.path.realpath(parent), name))
     for follow in (os.path.normpath, os.path.realpath):
         candidate = Path(follow(literal))
@@ -55,6 +57,15 @@ def mount_holding(path: str) -> tuple[Mounted, str] | None:
             if candidate.is_relative_to(mounted.mountpoint):
                 return mounted, volume_path(os.path.join(mounted.top, candidate.relative_to(mounted.mountpoint)))
     return None
+
+
+def working_directory() -> str | None:
+    """Where it was, if it has been deleted: that is when one restores. None if its mount has been detached."""
+    try:
+        return os.getcwd()
+    except OSError:
+        place = os.readlink("/proc/self/cwd")
+        return place.removesuffix(_DELETED) if place.endswith(_DELETED) else None
 
 
 def volume_path(path: str) -> str:

@@ -55,7 +55,8 @@ def diff(target: Target, old: str, new: str | None, path: str | None, as_json: b
 @pass_target
 def restore(target: Target, path: str, when: str) -> None:
     """Make PATH what it was. This is a new version, so it can be undone in turn."""
-    changed = target.client(path).restore(target.in_volume(path), when)
+    inside = target.in_volume(path, to_replace=True)
+    changed = target.client(path).restore(inside, when)
     remark(f"Restored {path} as at {when}." if changed else f"{path} is already as it was at {when}.")
 
 

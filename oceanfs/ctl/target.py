@@ -7,7 +7,7 @@ from pathlib import Path
 import click
 
 from oceanfs.api.client import Client
-from oceanfs.api.location import default_state, mount_holding, volume_path
+from oceanfs.api.location import default_state, mount_holding, volume_path, working_directory
 from oceanfs.ctl.output import remark
 from oceanfs.errors import OceanError
 from oceanfsd.launch import ensure_running
@@ -32,13 +32,22 @@ class Target:
             remark(f"Started the daemon for {state.path}.")
         return Client(state.path)
 
-    def in_volume(self, path: str) -> str:
-        """A path that leads into the mount is taken as it is on this machine. Any other is from the volume's root."""
-        held = mount_holding(path)
+    def in_volume(self, path: str, *, to_replace: bool = False) -> str:
+        """A path that leads into the mount is taken as it is on this machine. Any other is from the volume's root.
+
+        What plainly means some other place is refused. So is, `to_replace` it, what might.
+        """
+        if to_replace and not path:
+            raise OceanError("The path is empty; name a file or a directory, or / for the whole volume.")
+        held, first_step = mount_holding(path), path.split("/")[0]
         if held is not None and held[0].state == self.state(path).path:
             return held[1]
-        if held is not None and os.path.isabs(path):
+        if held is not None and first_step in ("", ".", ".."):
             raise OceanError(f"{path!r} is in the mount of {held[0].state}; leave out --state, or give that one.")
+        if first_step and working_directory() is None:
+            raise OceanError("The working directory is no longer mounted; change to it again, or to another.")
+        if os.path.normpath(path).split("/")[0] == ".." or (to_replace and first_step == "."):
+            raise OceanError(f"{path!r} is not in a mount; give a path that is, or one from the volume's root, /.")
         return volume_path(path)
 
 
