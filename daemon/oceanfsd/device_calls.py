@@ -65,10 +65,7 @@ class DeviceCalls:
 
     @call
     async def unmount(self) -> bool:
-        was_mounted = await self._mounting.unmount(force=False)
-        if self._device.folder is not None:
-            await self._device.folder.publisher.make_durable()
-        return was_mounted
+        return await self._mounting.unmount(force=False)
 
     @call
     async def invite(

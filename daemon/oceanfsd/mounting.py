@@ -57,6 +57,9 @@ class Mounting:
                 if self._session is None or self.mountpoint is None:
                     return False
                 await self._session.unmount(force=force)
+                if not force:
+                    # Under the lock: a daemon that ends with its mount waits for that, and so answers first.
+                    await self._device.readable().publisher.make_durable()
         return True
 
     async def _serve(self, session: "Session") -> None:

@@ -46,8 +46,8 @@ def mount(target: Target, directory: Path, allow_other: bool, read_only: bool, f
 
     state, mountpoint = target.state(), Path(os.path.realpath(directory.expanduser()))
     client = Client(state.path)
+    _clear_dead_mounts(state)
     if not client.is_running():
-        _clear_dead_mounts(state)
         prepare_mountpoint(mountpoint, state.path, _mounted(), allow_other=allow_other)
         if not state.has_volume:
             _found(state, None, None)
@@ -74,7 +74,7 @@ def unmount(target: Target, directory: str | None) -> None:
     state.require_volume()
     os.chdir("/")
     client = Client(state.path)
-    was_mounted = client.unmount() if client.is_running() else _clear_dead_mounts(state)
+    was_mounted = _clear_dead_mounts(state) | (client.is_running() and client.unmount())
     remark("Unmounted." if was_mounted else "Nothing was mounted.")
 
 
@@ -98,8 +98,8 @@ def stop(target: Target) -> None:
     state.require_volume()
     os.chdir("/")
     client = Client(state.path)
+    _clear_dead_mounts(state)
     if not client.is_running():
-        _clear_dead_mounts(state)
         remark("The daemon was not running.")
         return
     process = None
@@ -122,6 +122,7 @@ def _mounted() -> list[Path]:
 
 
 def _clear_dead_mounts(state: StateDirectory) -> bool:
+    """There can be one while a daemon runs, since most commands start a daemon if they find none."""
     from oceanfs.mount.preflight import clear_if_dead
 
     return bool([each for each in mounts() if each.state == state.path and clear_if_dead(each.mountpoint)])
