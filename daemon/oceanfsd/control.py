@@ -2,6 +2,7 @@
 
 import inspect
 import logging
+import math
 import os
 import socket
 import struct
@@ -107,4 +108,17 @@ def _arguments(method: Callable[..., object], given: Any) -> dict[str, object]:
     hints, names = typing.get_type_hints(method), inspect.signature(method).parameters.keys()
     if not isinstance(given, dict) or given.keys() != names:
         raise Malformed(f"This call takes the arguments {', '.join(names)}.")
+    for name, value in given.items():
+        if not _is_usable(value):
+            raise Malformed(f"{value!r} cannot be used as {name}; give another value.")
     return {name: build(hints[name], given[name]) for name in names}
+
+
+def _is_usable(value: object) -> bool:
+    """JSON can carry numbers that nothing can wait for, and text that no name can hold."""
+    if isinstance(value, float):
+        return not math.isnan(value)
+    try:
+        return not isinstance(value, str) or b"\0" not in os.fsencode(value)
+    except UnicodeEncodeError:
+        return False

@@ -37,7 +37,17 @@ for module in (lifecycle, membership, status, history, trees, settings):
         cli.add_command(command)
 
 
+def _fill_closed_streams() -> None:
+    """Or the next file opened would take a closed stream's number, and be mistaken for it."""
+    for name, mode in (("stdin", "r"), ("stdout", "w"), ("stderr", "w")):
+        if getattr(sys, name) is None:
+            descriptor = os.open(os.devnull, os.O_RDWR)
+            os.set_inheritable(descriptor, True)
+            setattr(sys, name, os.fdopen(descriptor, mode))
+
+
 def main() -> None:
+    _fill_closed_streams()
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     try:

@@ -1,5 +1,7 @@
 """status, members, sync."""
 
+import math
+
 import click
 
 from oceanfs.api.client import Client
@@ -52,6 +54,8 @@ def sync(target: Target, path: str | None, timeout: float | None) -> None:
 
     With PATH, fetch that first, and do not wait for the rest.
     """
+    if timeout is not None and math.isnan(timeout):
+        raise click.BadParameter("nan is not a number of seconds.", param_hint="--timeout")
     client = target.client(path)
     if timeout is None and (report := client.status()).offline and not report.quorum:
         remark("This device is offline, so this waits until `oceanfs-ctl online`.")
