@@ -64,7 +64,8 @@ class StateDirectory:
 
 
 def write_private(path: Path, data: bytes) -> None:
-    """Replaces a file whole and durably, readable by its owner alone."""
+    """Replaces a file whole and durably, readable by its owner alone. A symlink to it stays a symlink."""
+    path = Path(os.path.realpath(path))
     draft = path.with_name(path.name + ".new")
     with open(os.open(draft, os.O_WRONLY | os.O_CREAT | os.O_TRUNC, 0o600), "wb") as file:
         file.write(data)
