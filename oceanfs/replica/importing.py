@@ -29,8 +29,14 @@ class Copied:
 
 
 async def import_tree(folder: Folder, source: bytes, path: bytes, owner: Owner, avoid: set[bytes]) -> Copied:
-    """Makes `path` a copy of `source`. What is there already stays, but for files of the same name."""
+    """Makes `path` a copy of `source`. What is there already stays, but for files of the same name.
+
+    A file given with a directory's path goes into that directory.
+    """
+    is_directory = stat.S_ISDIR((await trio.to_thread.run_sync(os.lstat, source)).st_mode)
     edit = await folder.fetcher.retrying(SideEdit, folder)
+    if not is_directory and await edit.do(_is_directory, edit.records, path):
+        path = os.path.join(path, os.path.basename(source))
     importer = _Importer(edit.records, folder, owner)
     await edit.do(importer.make_way, path)
     pieces, published_bytes = read_tree(source, avoid), 0
@@ -42,6 +48,11 @@ async def import_tree(folder: Folder, source: bytes, path: bytes, owner: Owner, 
             published_bytes = importer.copied.size_bytes
     await edit.publish()
     return importer.copied
+
+
+def _is_directory(records: Records, path: bytes) -> bool:
+    ino = records.find(path)
+    return ino is not None and records[ino].is_directory
 
 
 def _next_step(pieces: Iterator[Piece]) -> list[Piece]:
