@@ -16,6 +16,7 @@ from oceanfs.net.address import Address
 
 PREFIX = "ocean"
 _CHECK_BYTES = 5
+_TERMINAL_CODE = r"(?:\x1b|\^\[)\[[0-9;]*[a-z~]"
 
 
 class BadToken(OceanError):
@@ -39,7 +40,7 @@ class Token:
 
 def parse_token(text: str) -> Token:
     """A token is letters and digits only, so whatever mail, chat or a terminal added around them is dropped."""
-    letters = re.sub(r"[^a-z0-9]", "", text.lower())
+    letters = re.sub(rf"{_TERMINAL_CODE}|[^a-z0-9]", "", text.lower())
     if not letters.startswith(PREFIX):
         raise BadToken(f"That is not a token; paste the one that `oceanfs-ctl invite` printed, which starts {PREFIX}.")
     body = letters.removeprefix(PREFIX)
