@@ -11,10 +11,15 @@ first, and keeps any contested name. The work is proportional to the update, in 
 Bytes are only ever replaced or deleted when they are the very bytes that the update's writer saw.
 """
 
+import stat
+from typing import NamedTuple
+
 from oceanfs.btree.tree import Tree
 from oceanfs.merge.origin import Origin
 from oceanfs.merge.placement import Placement
+from oceanfs.merge.succession import Succession
 from oceanfs.volume.changes import InodeChange, inode_changes, snapshot_changes
+from oceanfs.volume.conflict import UNLISTED, Conflict
 from oceanfs.volume.inode import Content, Ino, Inode, Link
 from oceanfs.volume.keys import Kind, key_for
 from oceanfs.volume.records import Records
@@ -26,7 +31,7 @@ def merge(before: Tree, after: Tree, current: Tree, origin: Origin) -> Tree:
         return after
     ours = Records(current)
     _merge_snapshots(before, after, ours, origin)
-    merging = _Merge(ours, Records(after), origin)
+    merging = _Merge(Records(before), ours, Records(after), origin)
     for change in inode_changes(before, after):
         merging.take(change)
     merging.finish()
@@ -43,9 +48,18 @@ def _merge_snapshots(before: Tree, after: Tree, ours: Records, origin: Origin) -
             ours.draft.set(snapshot_key(free), new)
 
 
+class _Replaced(NamedTuple):
+    predecessor: Ino
+    link: Link
+    """Where our side has it."""
+    seen: Inode
+    """As the update's writer saw it."""
+
+
 class _Merge:
-    def __init__(self, ours: Records, theirs: Records, origin: Origin) -> None:
-        self._ours, self._theirs, self._origin = ours, theirs, origin
+    def __init__(self, before: Records, ours: Records, theirs: Records, origin: Origin) -> None:
+        self._before, self._ours, self._theirs, self._origin = before, ours, theirs, origin
+        self._our_saves, self._their_saves = Succession(before, ours), Succession(before, theirs)
         self._placement = Placement(ours, theirs, origin)
         self._removals: list[tuple[Ino, Link]] = []
         self._arrivals: list[tuple[Ino, Link]] = []
@@ -55,8 +69,8 @@ class _Merge:
         """Copy, the inode that the update meant, and the one to put it beside."""
         self._deleted_files: dict[Ino, Content] = {}
         self._deleted_directories: list[Ino] = []
-        self._replaced: dict[Link, tuple[Ino, Link]] = {}
-        """Names that the update gave to a new file, as editors do, where our side has moved the old one."""
+        self._replaced: dict[Link, _Replaced] = {}
+        """Names that the update gave to a new file, as editors do."""
 
     def take(self, change: InodeChange) -> None:
         ino = self._counterpart(change)
@@ -66,6 +80,8 @@ class _Merge:
                 self._delete(ino, mine, change.old, change.unlinked)
         elif mine is not None:
             self._edit(ino, mine, change, change.new)
+        elif not change.content_changed and (heir := self._heir(change.ino)) is not None:
+            self._edit(heir, self._ours[heir], change, change.new)
         elif change.content_changed or change.linked:
             self._bring(change)
 
@@ -76,9 +92,10 @@ class _Merge:
         # New directories come before moves: only a move has a former place to go back to if it closes a cycle.
         for ino, link in self._arrivals + self._moves:
             self._add(ino, link)
+        contested = {ours.resolve(beside) for _, _, beside in self._copies}
         for ino, link in list(placement.former.items()):
             if ino in ours and not ours[ino].links and not ours[ino].is_directory:
-                if self._deleted_files.get(ino) == ours[ino].content:
+                if self._deleted_files.get(ino) == ours[ino].content and ino not in contested:
                     ours.erase(ino)
                 else:  # each side removed one of its names, believing that the other remained
                     placement.attach(ino, link)
@@ -94,7 +111,26 @@ class _Merge:
         mine = self._ours.inode(ino)
         if mine is not None and mine.content == change.old.content:
             return ino
-        return next(iter(self._ours.copies_holding(ino, change.old.content)), ino)
+        # A copy that the writer had seen is a file of its own, which it chose not to change.
+        holders = [copy for copy in self._ours.copies_holding(ino, change.old.content) if copy not in self._before]
+        if mine is None and change.new is not None and change.content_changed and not change.unlinked:
+            # The writer saw a tentative conflict copy, whose content has since won the name after all.
+            conflict = self._before.conflict(change.ino)
+            original = None if conflict is None else self._ours.inode(conflict.original)
+            if conflict and original and not original.is_directory and original.content == change.old.content:
+                holders.append(conflict.original)
+        return next(iter(holders), ino)
+
+    def _heir(self, ino: Ino) -> Ino | None:
+        """What our side saved over a file, unless the update saves over it too."""
+        return None if self._their_saves.of(ino) else self._our_saves.of(ino)
+
+    def _displacer(self, ino: Ino, meant: Ino) -> Ino | None:
+        """What our side saved under the name of a file that it set aside, as editors do to keep a backup."""
+        successor = self._our_saves.of(meant)
+        if successor is None or self._placement.locate(ino, self._before.links(meant)[0]) is not None:
+            return None
+        return successor
 
     def _bring(self, change: InodeChange) -> None:
         """A new inode, or one that we deleted and they changed."""
@@ -110,10 +146,13 @@ class _Merge:
 
     def _edit(self, ino: Ino, mine: Inode, change: InodeChange, new: Inode) -> None:
         old = change.old
-        if change.content_changed and mine.content not in (new.content, old and old.content):
-            copy = next(number for number in self._origin.copy_numbers(change.ino) if number not in self._ours)
-            self._ours.copy_inode(copy, self._theirs, change.ino)
-            self._copies.append((copy, self._ours.resolve(change.ino), ino))
+        differs = mine.content not in (new.content, old and old.content)
+        if differs and change.linked and not change.content_changed and self._their_saves.of(change.ino):
+            self._keep_backup(change)
+            return
+        displacer = self._displacer(ino, change.ino) if change.content_changed else None
+        if change.content_changed and (differs or displacer):
+            self._copies.append((self._copy_of(change.ino), self._ours.resolve(change.ino), displacer or ino))
         else:
             self._ours.put_inode(ino, _with_their_fields(mine, old or mine, new))
             for name, value in change.xattrs.items():
@@ -125,6 +164,17 @@ class _Merge:
         moved_by_us = len(change.unlinked) - len(found)
         self._moves += [(ino, link) for link in change.linked[moved_by_us:]]
 
+    def _copy_of(self, ino: Ino) -> Ino:
+        copy = next(number for number in self._origin.copy_numbers(ino) if number not in self._ours)
+        self._ours.copy_inode(copy, self._theirs, ino)
+        return copy
+
+    def _keep_backup(self, change: InodeChange) -> None:
+        """The update set a file aside to save over it. Our edit stays under the name, and out of their backup."""
+        backup, original = self._copy_of(change.ino), self._ours.resolve(change.ino)
+        self._ours.set_conflict(backup, Conflict(original, change.linked[0].name, UNLISTED, self._origin.device))
+        self._arrivals += [(backup, link) for link in change.linked]
+
     def _delete(self, ino: Ino, mine: Inode, old: Inode, links: list[Link]) -> None:
         present = self._ours.links(ino)
         if mine.is_directory:
@@ -135,9 +185,10 @@ class _Merge:
         if mine.content == old.content:
             for link in links:
                 here = self._placement.locate(ino, link)
-                if self._is_replaced_by_file(link) and (here is not None or len(present) == len(links) == 1):
+                was_only_moved = len(present) == len(links) == 1 and self._our_saves.at(link) is None
+                if self._is_replaced_by_file(link) and (here is not None or was_only_moved):
                     here = here or present[0]
-                    self._replaced[link] = ino, here
+                    self._replaced[link] = _Replaced(ino, here, old)
                 if here is not None:
                     found.append(here)
             self._removals += [(ino, here) for here in found]
@@ -151,11 +202,21 @@ class _Merge:
 
     def _add(self, ino: Ino, link: Link) -> None:
         if link in self._replaced:
-            predecessor, link = self._replaced[link]
+            predecessor, link, seen = self._replaced[link]
+            ino = self._ours.resolve(ino)
+            self._inherit_access(ino, seen, self._ours[self._ours.resolve(predecessor)])
             conflict = self._ours.conflict(predecessor)
             if conflict is not None and conflict.copy_name == link.name:
-                self._ours.set_conflict(self._ours.resolve(ino), conflict)
+                self._ours.set_conflict(ino, conflict)
         self._placement.attach(ino, link)
+
+    def _inherit_access(self, ino: Ino, seen: Inode, mine: Inode) -> None:
+        """An editor gives its new file the mode and owner that it saw, which must not undo our change to them."""
+        ours = seen._replace(mode=mine.mode, uid=mine.uid, gid=mine.gid)
+        successor = self._ours[ino]
+        if ours != seen and stat.S_IFMT(successor.mode) == stat.S_IFMT(seen.mode):
+            merged = _with_their_fields(ours, seen, successor)
+            self._ours.put_inode(ino, successor._replace(mode=merged.mode, uid=merged.uid, gid=merged.gid))
 
     def _erase_directories(self) -> None:
         ours, placement = self._ours, self._placement
@@ -178,7 +239,7 @@ class _Merge:
 def _with_their_fields(mine: Inode, old: Inode, new: Inode) -> Inode:
     """Field by field; where both sides changed one, the later commit has it."""
     return mine._replace(
-        mode=mine.mode if new.mode == old.mode else new.mode,
+        mode=mine.mode if new.mode == old.mode else stat.S_IFMT(mine.mode) | stat.S_IMODE(new.mode),
         uid=mine.uid if new.uid == old.uid else new.uid,
         gid=mine.gid if new.gid == old.gid else new.gid,
         atime_ns=mine.atime_ns if new.atime_ns == old.atime_ns else new.atime_ns,

@@ -1,0 +1,132 @@
+"""Devices with the production ledger, stack and working copy. They share blocks, and learn all else by meeting."""
+
+import re
+
+from oceanfs.blocks.names import SealedRoot
+from oceanfs.history.roster import Member, Role, Roster, aguid_for
+from oceanfs.history.units import ALL_UNITS, Units
+from oceanfs.history.update import Update
+from oceanfs.history.vector import Vector
+from oceanfs.history.version import Applied, RosterChange, Version
+from oceanfs.keys.identity import Identity
+from oceanfs.keys.signed import sign
+from oceanfs.merge.conflicts import open_conflicts
+from oceanfs.replica.ledger import Ledger
+from oceanfs.replica.stacking import Stack
+from oceanfs.volume.check import structural_faults
+from tests.volume.disk import Disk, empty_tree
+from tests.volume.memory import SECRET, MemoryStore, forest_on
+
+IDENTITIES = {name: Identity(name.encode().ljust(32)) for name in "abcde"}
+
+
+def sealed(tree):
+    return SealedRoot.of(tree.root, SECRET)
+
+
+def without_tag(path):
+    return path and re.sub(r"(\.conflict-\w+)-[0-9a-f]{8}", r"\1", path)
+
+
+class Device(Disk):
+    def __init__(self, fleet, name, genesis):
+        super().__init__(MemoryStore(fleet.blocks), name, ord(name) << 40)
+        self.fleet, self.identity = fleet, IDENTITIES[name]
+        self.ledger = Ledger(self.store, genesis)
+        self.stack = Stack(self.ledger, self.forest)
+        self._seen, self._previous = Vector(), None
+
+    def publish(self):
+        before, after = self.working.base, self.write_out()
+        if after.root != before.root:
+            volume, own_id = self.ledger.tip.volume, self.identity.id
+            update = sign(
+                self.identity, Update(volume, own_id, self._previous, self._seen, sealed(before), sealed(after), 0)
+            )
+            self.ledger.pending.add([update])
+            self._seen, self._previous = self._seen.including(own_id, update.body.counter), update.id
+
+    def refresh(self):
+        self.publish()
+        self.working.rebase(self._checked_top(), self.store.write)
+        self._seen = self.ledger.pending.vector
+
+    def hear(self, other):
+        """Learns the other's versions and tentative updates, and shows them."""
+        self._install(self.fleet.versions[self.ledger.tip.number : other.ledger.tip.number])
+        pending = self.ledger.pending
+        pending.add([update for update in other.ledger.pending if not pending.is_known(update.id)])
+        self.refresh()
+
+    def commit(self):
+        """Wins an election with all the updates that it holds. It need not have shown their result."""
+        self.publish()
+        self._install(self.fleet.versions[self.ledger.tip.number :])
+        self._checked_top()
+        tip, run = self.ledger.tip, []
+        for update, tree in zip(self.ledger.pending.ready, self.stack.trees()[1:], strict=True):
+            run.append(
+                sign(self.identity, tip.successor(self.identity.id, 0, sealed(tree), (Applied.of(update),), None))
+            )
+            tip = tip.after(run[-1])
+        self.fleet.versions += run
+        self._install(run)
+
+    def shown(self):
+        """`contents`, with the tags left out of the names of conflict copies."""
+        contents = self.contents()
+        shown = {without_tag(path): data for path, data in contents.items()}
+        assert len(shown) == len(contents), f"one device has two copies of a file: {contents}"
+        return shown
+
+    def conflicts(self):
+        found = open_conflicts(self.layers.shared)
+        return [(each.path.decode(), without_tag(each.copy_path and each.copy_path.decode())) for each in found]
+
+    def _install(self, run):
+        if run:
+            self.ledger.chain.extend(run, self.ledger.pending.rows_settled_by(run))
+            self.ledger.pending.settle(run)
+
+    def _checked_top(self):
+        top = self.stack.top()
+        for tree in self.stack.trees():
+            if tree.root not in self.fleet.checked:
+                assert list(structural_faults(tree)) == []
+                self.fleet.checked.add(tree.root)
+        return top
+
+
+class Fleet:
+    def __init__(self, size):
+        self.blocks, self.versions, self.checked = {}, [], set()
+        identities = dict(list(IDENTITIES.items())[:size])
+        roster = Roster(tuple(_member(name, identity) for name, identity in identities.items()))
+        founder, root = identities["a"], sealed(empty_tree(forest_on(MemoryStore(self.blocks))))
+        volume, change = aguid_for("test", founder.id), RosterChange(roster, None)
+        genesis = sign(founder, Version(volume, 0, 0, None, founder.id, 0, root, Vector(), (), roster.id, change))
+        self.devices = [Device(self, name, genesis) for name in identities]
+
+    def settle(self, *order):
+        """Commits each device's work in turn, and shows the result everywhere."""
+        order = [*order, *(device for device in self.devices if device not in order)]
+        for device in order:
+            device.commit()
+        for device in order:
+            device.hear(order[-1])
+
+    def contest(self, path):
+        """Has b and c write their names into one file, and a hear both. Returns a, and its winner and loser."""
+        a, b, c = self.devices
+        a.put(path, b"old")
+        self.settle()
+        for device in (b, c):
+            device.put(path, device.name.encode())
+            device.publish()
+            a.hear(device)
+        return (a, b, c) if a.contents()[path] == b"b" else (a, c, b)
+
+
+def _member(name, identity):
+    units = ALL_UNITS if name == "a" else Units()
+    return Member(identity.id, name, Role.ADMIN, units, identity.exchange_key, b"", None)
