@@ -1,0 +1,92 @@
+"""One person's devices, run by users with different ids and mounted through fusermount3."""
+
+import os
+from collections.abc import Iterator
+from contextlib import closing
+from dataclasses import dataclass
+from pathlib import Path
+
+import pytest
+
+from tests.devices import Device, Fleet, settle, wait_until_connected
+from tests.posix.users import UsersDevice, users_namespace
+
+
+@dataclass(frozen=True)
+class Household:
+    admin: Device
+    """Run by root, who alone can give a file away."""
+    ann: UsersDevice
+    bob: UsersDevice
+
+    def settle(self) -> None:
+        settle(self.admin, self.ann, self.bob)
+
+
+@pytest.fixture(scope="module")
+def _household(
+    tmp_path_factory: pytest.TempPathFactory, fuse: None, namespaces: None
+) -> Iterator[tuple[Fleet, Household]]:
+    top = tmp_path_factory.mktemp("household")
+    with users_namespace(top / "homes") as namespace_pid, closing(Fleet(top)) as fleet:
+        admin = fleet.founder("admin").mount()
+        users = [UsersDevice(top / "homes" / name, namespace_pid) for name in ("ann", "bob")]
+        fleet.devices += users
+        for device in users:
+            device.join_and_mount(admin.client.invite("writer"))
+        wait_until_connected(*fleet.devices)
+        yield fleet, Household(admin, *users)
+
+
+@pytest.fixture
+def household(_household: tuple[Fleet, Household]) -> Iterator[Household]:
+    fleet, household = _household
+    with fleet.watched():
+        yield household
+
+
+def owners(device: UsersDevice, paths: str) -> set[tuple[int, ...]]:
+    return {tuple(map(int, line.split())) for line in device.shell(f"stat -c '%u %g' {paths}").splitlines()}
+
+
+def test_an_ordinary_user_runs_the_daemon_and_owns_the_mount(household: Household) -> None:
+    for device in (household.ann, household.bob):
+        assert Path(f"/proc/{device.pid()}").stat().st_uid == device.user.uid
+        assert f"user_id={device.user.uid}," in device.shell('grep -F " $0 " /proc/self/mountinfo')
+        assert owners(device, ".") == {device.user}
+
+
+def test_each_user_owns_and_can_change_what_the_other_made(household: Household) -> None:
+    ann, bob = household.ann, household.bob
+    ann.shell("umask 077; mkdir private; cd private; echo ann > file; ln -s file symlink; mkfifo fifo")
+    household.settle()
+    assert owners(bob, "private private/*") == {bob.user}
+    bob.shell("umask 077; cd private; echo bob >> file; chmod 400 file; chown -h $(id -u):$(id -g) *; mkdir reply")
+    household.settle()
+    assert owners(ann, "private private/*") == {ann.user}
+    assert ann.shell("cat private/file; stat -c %a private/file") == "ann\nbob\n400\n"
+    assert (household.admin.root / "private" / "file").stat().st_uid == 0
+
+
+def test_other_owners_are_kept_as_they_are_and_their_permissions_hold(household: Household) -> None:
+    top = household.admin.root / "others"
+    top.mkdir()
+    for name, owner in {"theirs": (7001, 7002), "their-group": (-1, 7002)}.items():
+        (top / name).touch(0o600)
+        os.chown(top / name, *owner)
+    household.settle()
+    household.ann.shell("cd others; mv theirs moved; echo more >> their-group")
+    household.settle()
+    for device in (household.ann, household.bob):
+        assert owners(device, "others/moved") == {(7001, 7002)}
+        assert owners(device, "others/their-group") == {(device.user.uid, 7002)}
+        assert "Permission denied" in device.shell("cat others/moved", code=1)
+
+
+def test_an_ordinary_user_can_unmount_and_mount_again(household: Household) -> None:
+    bob = household.bob
+    bob.shell("echo kept > before-unmounting")
+    bob.ctl("unmount")
+    assert bob.shell("ls -A") == ""
+    bob.ctl("mount", bob.root)
+    assert bob.shell("cat before-unmounting") == "kept\n"
