@@ -2,7 +2,9 @@
 
 import logging
 import os
-from contextlib import suppress
+import signal
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -21,6 +23,7 @@ MAX_REQUESTS = 1000
 """Reads that wait for a peer each take one, and must not starve the rest."""
 LAST_REQUESTS_S = 2
 READ_AHEAD_KIB = 1024
+LONGEST_STALL_S = 0.5
 
 
 @dataclass(frozen=True, slots=True)
@@ -61,7 +64,7 @@ class Session:
     async def serve(self) -> None:
         """Returns when the mount has ended, whoever ended it."""
         try:
-            with self._scope:
+            with self._scope, _interrupting_stalled_reads():
                 async with trio.open_nursery() as nursery:
                     nursery.start_soon(self._invalidator.run)
                     nursery.start_soon(self._tune)
@@ -108,6 +111,20 @@ class Session:
     async def _run_fusermount(self, flag: str) -> bool:
         command = [FUSERMOUNT, flag, "--", str(self.options.mountpoint)]
         return (await trio.run_process(command, capture_stderr=True, check=False)).returncode == 0
+
+
+@contextmanager
+def _interrupting_stalled_reads() -> Iterator[None]:
+    """pyfuse3 hears of a request, then reads it with a blocking call. If the caller is killed in between, the kernel
+    withdraws the request, and the whole daemon would wait for the next. pyfuse3 survives EINTR, but not EAGAIN.
+    """
+    signal.signal(signal.SIGALRM, lambda *_: None)  # left in place, for an alarm that is already on its way
+    signal.pthread_sigmask(signal.SIG_UNBLOCK, {signal.SIGALRM})
+    signal.setitimer(signal.ITIMER_REAL, LONGEST_STALL_S, LONGEST_STALL_S)
+    try:
+        yield
+    finally:
+        signal.setitimer(signal.ITIMER_REAL, 0)
 
 
 def _widen_read_ahead(source: str) -> None:

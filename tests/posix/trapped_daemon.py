@@ -1,0 +1,73 @@
+"""`oceanfsd` with traps in its mount. A test sets one by making a file of that name, and it springs once."""
+
+import os
+import signal
+import subprocess
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import trio
+
+from oceanfsd.main import main
+from tests.devices import Device, wait_for
+
+BEFORE_READING = "before-reading"
+"""Stops the process once it has heard of a request, and before it reads it. Any other trap is a handler's name."""
+
+
+class Sprung(Exception):
+    pass
+
+
+@contextmanager
+def mounted_with_traps(device: Device) -> Iterator[Path]:
+    """Yields the directory to set traps in."""
+    (traps := device.home / "traps").mkdir()
+    command = [sys.executable, "-m", "tests.posix.trapped_daemon", traps, "--state", device.state]
+    with (
+        (device.state / "daemon.log").open("ab") as log,
+        subprocess.Popen(command, stderr=log, cwd=Path(__file__).parents[2]) as daemon,
+    ):
+        try:
+            wait_for(device.client.is_running, "the daemon to start")
+            device.mount()
+            yield traps
+        finally:
+            daemon.kill()
+
+
+def _lay(traps: Path) -> None:
+    from oceanfs.mount.operations import Operations
+
+    def springs(name: str) -> bool:
+        try:
+            (traps / name).unlink()
+        except FileNotFoundError:
+            return False
+        return True
+
+    def attribute(self: Operations, name: str) -> Any:
+        """Raises inside the handler's own code, when it first reaches for anything."""
+        if name.startswith("_") and springs(sys._getframe(1).f_code.co_name):
+            raise Sprung
+        return object.__getattribute__(self, name)
+
+    async def wait_readable(source: Any, wait: Any = trio.lowlevel.wait_readable) -> None:
+        await wait(source)
+        if (
+            isinstance(source, int)
+            and os.readlink(f"/proc/self/fd/{source}") == "/dev/fuse"
+            and springs(BEFORE_READING)
+        ):
+            signal.raise_signal(signal.SIGSTOP)
+
+    Operations.__getattribute__ = attribute
+    trio.lowlevel.wait_readable = wait_readable
+
+
+if __name__ == "__main__":
+    _lay(Path(sys.argv.pop(1)))
+    main()
