@@ -46,6 +46,15 @@ def namespaces(superuser: None) -> None:
 
 
 @pytest.fixture
+def small_disk(tmp_path: Path, namespaces: None) -> Iterator[Path]:
+    """Of 24 MiB."""
+    (path := tmp_path / "small-disk").mkdir()
+    run("mount", "-t", "tmpfs", "-o", "size=24m", "none", path)
+    yield path
+    run("umount", "--lazy", path)
+
+
+@pytest.fixture
 def fleet(tmp_path: Path, fuse: None) -> Iterator[Fleet]:
     with closing(Fleet(tmp_path / "devices")) as fleet, fleet.watched():
         yield fleet

@@ -95,13 +95,15 @@ class _Exporter:
 
     async def _write_file(self, path: bytes, inode: Inode) -> None:
         content, offset = inode.content, 0
-        await self._queue(path, partial(_create, path, content.size_bytes))
+        await self._queue(path, partial(_create, path))
         while found := await self._retrying(stored_ranges, self._forest, content, offset, PIECE_BYTES):
             for start, offset in found:
                 data = await self._retrying(read_content, self._forest, content, start, offset - start)
                 self._copied.size_bytes += len(data)
                 self._queued_bytes += len(data)
                 await self._queue(path, partial(_write_at, path, start, data))
+        if offset < content.size_bytes:  # last, so that a file which was cut short does not have the right size
+            await self._queue(path, partial(os.truncate, path, content.size_bytes))
 
     def _xattrs(self, ino: Ino) -> dict[bytes, bytes]:
         return {name: self._records.xattr(ino, name) or b"" for name in self._records.xattr_names(ino)}
@@ -121,9 +123,8 @@ class _Exporter:
         self._actions, self._queued_bytes = [], 0
 
 
-def _create(path: bytes, size_bytes: int) -> None:
-    with open(os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600), "wb") as file:
-        file.truncate(size_bytes)
+def _create(path: bytes) -> None:
+    os.close(os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600))
 
 
 def _write_at(path: bytes, offset: int, data: bytes) -> None:

@@ -86,6 +86,15 @@ def test_export_overwrites_nothing(solo: Device, folder: Path, tmp_path: Path) -
     assert texts(tmp_path) == {"file": "mine"}
 
 
+def test_a_file_that_does_not_fit_is_named_and_does_not_look_whole(
+    solo: Device, folder: Path, small_disk: Path
+) -> None:
+    (small_disk / "ballast").write_bytes(bytes(23 << 20))
+    (folder / "large").write_bytes(os.urandom(3 << 20))
+    assert "large (No space left" in solo.ctl("export", folder, small_disk / "out", code=1).stderr
+    assert (small_disk / "out/large").stat().st_size < 3 << 20
+
+
 def test_a_copy_from_nowhere_or_into_itself_is_refused(solo: Device, folder: Path, tmp_path: Path) -> None:
     assert "No such file" in solo.refusal("import", tmp_path / "missing", folder / "new")
     assert "There is no" in solo.refusal("export", folder / "missing", tmp_path / "out")
