@@ -3,7 +3,9 @@
 import hashlib
 import os
 import random
+import shutil
 import stat
+from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
@@ -70,6 +72,27 @@ def grow_awkward_tree(top: Path) -> Path:
     (top / "linked").chmod(0o444)
     (top / "inner").chmod(0o2750)
     return top
+
+
+def stir(top: Path, chance: random.Random, steps: int) -> None:
+    """Random changes among a few names, so that they often meet."""
+    for _ in range(steps):
+        paths = sorted(top.rglob("*")) or [top / "a"]
+        old, new = chance.choice(paths), chance.choice([top, *filter(Path.is_dir, paths)]) / chance.choice("abcd")
+        with suppress(OSError):  # many of the choices are impossible
+            match chance.choice(["mkdir", "mkdir", "write", "write", "rename", "rename", "link", "remove", "xattr"]):
+                case "mkdir":
+                    new.mkdir()
+                case "write":
+                    chance.choice([old, new]).write_text(str(chance.random()))
+                case "rename":
+                    old.rename(new)
+                case "link":
+                    new.hardlink_to(old)
+                case "remove":
+                    shutil.rmtree(old) if old.is_dir() else old.unlink()
+                case "xattr":
+                    os.setxattr(old, f"user.{new.name}", b"1")
 
 
 def describe(top: Path) -> dict[str, Entry]:

@@ -1,36 +1,14 @@
 """`restore` makes a path what it was, whatever has happened since."""
 
-import os
 import random
 import shutil
-from contextlib import suppress
 from pathlib import Path
 
 import pytest
 
 from oceanfs import OceanError
 from tests.devices import Device, run
-from tests.trees import Entry, describe, grow_awkward_tree, names, texts
-
-
-def stir(top: Path, chance: random.Random, steps: int) -> None:
-    for _ in range(steps):
-        paths = sorted(top.rglob("*")) or [top / "a"]
-        old, new = chance.choice(paths), chance.choice([top, *filter(Path.is_dir, paths)]) / chance.choice("abcd")
-        with suppress(OSError):  # many of the choices are impossible
-            match chance.choice(["mkdir", "mkdir", "write", "write", "rename", "rename", "link", "remove", "xattr"]):
-                case "mkdir":
-                    new.mkdir()
-                case "write":
-                    chance.choice([old, new]).write_text(str(chance.random()))
-                case "rename":
-                    old.rename(new)
-                case "link":
-                    new.hardlink_to(old)
-                case "remove":
-                    shutil.rmtree(old) if old.is_dir() else old.unlink()
-                case "xattr":
-                    os.setxattr(old, f"user.{new.name}", b"1")
+from tests.trees import Entry, describe, grow_awkward_tree, names, stir, texts
 
 
 def below(top: Path, path: str) -> dict[str, Entry]:
