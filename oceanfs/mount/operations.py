@@ -10,8 +10,9 @@ from pyfuse3 import EntryAttributes, FileInfo, RequestContext, SetattrFields
 
 from oceanfs.mount.invalidation import Invalidator
 from oceanfs.mount.nodes import Nodes
-from oceanfs.mount.reading import ACL_PREFIX, FileHandle, Reading
+from oceanfs.mount.reading import FileHandle, Reading
 from oceanfs.mount.replies import attributes, handler, refusal
+from oceanfs.mount.xattrs import CAPABILITIES, check_xattr_name
 from oceanfs.replica.folder import Folder
 from oceanfs.volume.file_draft import content_of
 from oceanfs.volume.files import APPEND, OVERWRITE, READ, Access
@@ -28,16 +29,14 @@ class Operations(Reading):
     def open(self, node: int, flags: int, ctx: RequestContext) -> FileInfo:
         access = _access(flags)
         if node in self._nodes.virtual and access is READ and not flags & os.O_TRUNC:
-            return self._handle(node, access)
+            return self._handle(node, access, ctx)
         ino = self._nodes.ino(node)
-        inode, now_ns = self._layers.inode(ino), time.time_ns()
+        self._layers.inode(ino)  # another device may have deleted it
         if flags & os.O_TRUNC:
-            self._working.files.truncate(ino, 0, now_ns)
-            if ctx.uid != 0 and (mode := _without_privileges(inode.mode)) != inode.mode:
-                self._working.set_attributes(ino, Attributes(mode=mode), now_ns)
-                self._invalidator.attributes_of(node)
+            self._drop_privileges(node, ctx.uid)
+            self._working.files.truncate(ino, 0, time.time_ns())
         self._working.files.opened(ino, access)
-        return self._handle(node, access)
+        return self._handle(node, access, ctx)
 
     @handler
     def create(
@@ -49,11 +48,13 @@ class Operations(Reading):
         ino = self._working.names.create(link, self._new_inode(stat.S_IFREG | stat.S_IMODE(mode), ctx))
         entry = self._entry(ino)
         self._working.files.opened(ino, access)
-        return self._handle(entry.st_ino, access), entry
+        return self._handle(entry.st_ino, access, ctx), entry
 
     @handler
     def write(self, fh: int, offset: int, data: bytes) -> int:
         handle = self._files[fh]
+        if handle.access is APPEND:
+            self._drop_privileges(handle.node, handle.opener_uid)
         wanted = None if handle.access is APPEND else offset  # the kernel may not know the true end
         if self._working.write(self._nodes.ino(handle.node), wanted, data, time.time_ns()) != offset:
             self._invalidator.content_of(handle.node)
@@ -150,9 +151,18 @@ class Operations(Reading):
         return {handle.node for handle in self._files.values() if handle.access.writing}
 
     def _set_xattr(self, ino: Ino, name: bytes, value: bytes | None) -> None:
-        if name.startswith(ACL_PREFIX):
-            raise FsError(errno.EOPNOTSUPP)
+        check_xattr_name(name)
         self._working.set_xattr(ino, name, value, time.time_ns())
+
+    def _drop_privileges(self, node: int, writer_uid: int) -> None:
+        """The kernel does this before other changes of content, but not before `O_TRUNC` or a `direct_io` write."""
+        ino = self._nodes.ino(node)
+        mode = self._layers.inode(ino).mode
+        if writer_uid != 0 and _without_privileges(mode) != mode:
+            self._working.set_attributes(ino, Attributes(mode=_without_privileges(mode)), time.time_ns())
+            self._invalidator.attributes_of(node)
+        if self._layers.home(ino).xattr(ino, CAPABILITIES) is not None:
+            self._set_xattr(ino, CAPABILITIES, None)
 
     def _check_is_owner(self, ctx: RequestContext) -> None:
         """A snapshot is of the whole volume, so being able to write one directory is not enough."""
@@ -169,8 +179,8 @@ class Operations(Reading):
         now_ns = time.time_ns()
         return Inode(mode, self._owner.stored_uid(ctx.uid), self._owner.stored_gid(ctx.gid), now_ns, now_ns, now_ns)
 
-    def _handle(self, node: int, access: Access) -> FileInfo:
-        self._files[fh := next(self._handle_numbers)] = FileHandle(node, access)
+    def _handle(self, node: int, access: Access, ctx: RequestContext) -> FileInfo:
+        self._files[fh := next(self._handle_numbers)] = FileHandle(node, access, ctx.uid)
         return FileInfo(fh=fh, direct_io=access is APPEND)
 
 

@@ -15,15 +15,13 @@ from oceanfs.blocks.names import MissingBlock
 from oceanfs.mount.nodes import Nodes, PastNode, SnapshotsNode, Virtual
 from oceanfs.mount.past import PastTrees
 from oceanfs.mount.replies import attributes, handler, refusal
+from oceanfs.mount.xattrs import check_xattr_name, is_listed
 from oceanfs.replica.folder import Folder
 from oceanfs.volume.extents import read_content
 from oceanfs.volume.files import Access
 from oceanfs.volume.inode import MAX_NAME_BYTES, FsError, Ino, Inode, Owner
 from oceanfs.volume.names import SNAPSHOTS
 from oceanfs.volume.records import Records
-
-ACL_PREFIX = b"system."
-"""The kernel would not enforce these, and `cp` takes storing one for setting the mode. So they are refused."""
 
 _DOTS = (b".", b"..")
 
@@ -32,6 +30,7 @@ _DOTS = (b".", b"..")
 class FileHandle:
     node: int
     access: Access
+    opener_uid: int
 
 
 @dataclass(slots=True)
@@ -74,12 +73,12 @@ class Reading(pyfuse3.Operations):
         return EntryAttributes() if found is None else self._entry(found)  # inode 0 is a miss to remember
 
     async def forget(self, forgotten: Sequence[tuple[int, int]]) -> None:
-        try:
-            for node, lookups in forgotten:
+        for node, lookups in forgotten:
+            try:
                 if (ino := self._nodes.forget(node, lookups)) is not None:
                     self._working.let_go(ino)
-        except Exception as error:
-            refusal("forget", error)  # only logged: this request has no reply, so even a FUSEError would end the mount
+            except Exception as error:
+                refusal("forget", error)  # only logged: there is no reply, so even a FUSEError would end the mount
 
     @handler
     def getattr(self, node: int, ctx: RequestContext) -> EntryAttributes:
@@ -136,8 +135,7 @@ class Reading(pyfuse3.Operations):
 
     @handler
     def getxattr(self, node: int, name: bytes, ctx: RequestContext) -> bytes:
-        if name.startswith(ACL_PREFIX):
-            raise FsError(errno.EOPNOTSUPP)
+        check_xattr_name(name)
         home = self._home(node)
         value = None if home is None else home[0].xattr(home[1], name)
         if value is None:
@@ -147,9 +145,7 @@ class Reading(pyfuse3.Operations):
     @handler
     def listxattr(self, node: int, ctx: RequestContext) -> list[bytes]:
         home = self._home(node)
-        return (
-            [] if home is None else [name for name in home[0].xattr_names(home[1]) if not name.startswith(ACL_PREFIX)]
-        )
+        return [] if home is None else [name for name in home[0].xattr_names(home[1]) if is_listed(name, ctx.uid)]
 
     @handler
     def statfs(self, ctx: RequestContext) -> pyfuse3.StatvfsData:

@@ -1,0 +1,23 @@
+"""Which extended attributes there can be, and who sees them. The kernel leaves both to the filesystem."""
+
+import errno
+
+from oceanfs.volume.inode import FsError
+
+CAPABILITIES = b"security.capability"
+
+_TRUSTED = b"trusted."
+_NAMESPACES = (b"user.", b"security.", _TRUSTED)
+"""Not `system.`: the kernel would not enforce an ACL, and `cp` takes storing one for setting the mode."""
+
+
+def check_xattr_name(name: bytes) -> None:
+    if not name.startswith(_NAMESPACES):
+        raise FsError(errno.EOPNOTSUPP)
+    if name in _NAMESPACES:
+        raise FsError(errno.EINVAL)
+
+
+def is_listed(name: bytes, uid: int) -> bool:
+    """Only what this user could go on to read: `cp -a` and `rsync -X` fail on the rest."""
+    return name.startswith(_NAMESPACES) and (uid == 0 or not name.startswith(_TRUSTED))

@@ -1,0 +1,83 @@
+"""What the kernel leaves to the filesystem on a mount that several users share."""
+
+import errno
+import os
+import stat
+import struct
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+from pathlib import Path
+
+import pytest
+
+from tests.devices import Fleet, fails_with
+
+STRANGER = 7001
+CAP_NET_RAW = struct.pack("<5I", 0x2000001, 1 << 13, 0, 0, 0)
+WAYS_TO_WRITE = {"overwrite": os.O_WRONLY, "append": os.O_WRONLY | os.O_APPEND, "truncate": os.O_WRONLY | os.O_TRUNC}
+
+
+@pytest.fixture(scope="module")
+def _shared(tmp_path_factory: pytest.TempPathFactory, fuse: None, superuser: None) -> Iterator[Fleet]:
+    with closing(Fleet(tmp_path_factory.mktemp("shared"))) as fleet:
+        fleet.founder().mount(allow_other=True)
+        yield fleet
+
+
+@pytest.fixture
+def file(_shared: Fleet, request: pytest.FixtureRequest, monkeypatch: pytest.MonkeyPatch) -> Iterator[Path]:
+    """By a relative path, since a stranger may not pass through the directories above the mount."""
+    with _shared.watched():
+        monkeypatch.chdir(_shared.devices[0].root)
+        (path := Path(request.node.name)).write_text("content")
+        yield path
+        monkeypatch.undo()
+
+
+@contextmanager
+def as_a_stranger() -> Iterator[None]:
+    os.seteuid(STRANGER)
+    try:
+        yield
+    finally:
+        os.seteuid(0)
+
+
+def change(path: Path, way: str) -> None:
+    with open(os.open(path, WAYS_TO_WRITE[way]), "wb") as opened:
+        opened.write(b"" if way == "truncate" else b"new")
+
+
+@pytest.mark.parametrize("way", WAYS_TO_WRITE)
+def test_a_write_clears_setuid_and_setgid_unless_root_makes_it(file: Path, way: str) -> None:
+    file.chmod(0o6777)
+    change(file, way)
+    assert stat.S_IMODE(file.stat().st_mode) == 0o6777
+    with as_a_stranger():
+        change(file, way)
+    assert stat.S_IMODE(file.stat().st_mode) == 0o777
+
+
+@pytest.mark.parametrize("way", WAYS_TO_WRITE)
+def test_a_write_removes_file_capabilities(file: Path, way: str) -> None:
+    os.setxattr(file, "security.capability", CAP_NET_RAW)
+    change(file, way)
+    assert "security.capability" not in os.listxattr(file)
+
+
+def test_trusted_xattrs_are_listed_to_root_alone(file: Path) -> None:
+    os.setxattr(file, "trusted.key", b"")
+    os.setxattr(file, "user.key", b"")
+    assert set(os.listxattr(file)) == {"trusted.key", "user.key"}
+    with as_a_stranger():
+        assert os.listxattr(file) == ["user.key"]
+
+
+@pytest.mark.parametrize(
+    ("name", "code"), [("unknown.key", errno.EOPNOTSUPP), ("system.key", errno.EOPNOTSUPP), ("user.", errno.EINVAL)]
+)
+def test_an_xattr_needs_a_name_in_a_known_namespace(file: Path, name: str, code: int) -> None:
+    with fails_with(code):
+        os.setxattr(file, name, b"")
+    with fails_with(code):
+        os.getxattr(file, name)
