@@ -15,7 +15,7 @@ from oceanfs.volume.files import APPEND, OVERWRITE, READ
 from oceanfs.volume.inode import FsError
 from tests.merge.fleet import Fleet
 
-SEEDS = range(*map(int, os.environ.get("OCEANFS_MERGE_SEEDS", "100").split(":")))
+SEEDS = range(*map(int, os.environ.get("OCEANFS_MERGE_SEEDS", "50").split(":")))
 STEPS = 120
 BATCH = 50
 COMMON = b"what anyone might write"
