@@ -6,7 +6,9 @@ every block it names, and what survives a crash is a prefix of what happened.
 
 import enum
 import errno
+import logging
 import os
+import re
 import struct
 import zlib
 from collections.abc import Iterator
@@ -17,8 +19,10 @@ from typing import NewType
 from oceanfs.blocks.names import Bguid, name_for
 from oceanfs.encoding.records import check_format
 
+log = logging.getLogger(__name__)
+
 PACK_FORMAT = 1
-PACK_BYTES = 64 << 20
+PACK_BYTES = 32 << 20
 MAX_OPEN_PACKS = 128
 
 Position = NewType("Position", int)
@@ -34,6 +38,8 @@ class Kind(enum.IntEnum):
     STATE = 2
     START = 3
     """Opens each pack with the position at which the one before it ended, so that a lost tail shows."""
+    MARK = 4
+    """Says nothing but how much was durable."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -71,9 +77,12 @@ def sync_directory(directory: Path) -> None:
 
 
 class PackLog:
-    def __init__(self, directory: Path) -> None:
+    def __init__(self, directory: Path, pack_bytes: int = PACK_BYTES) -> None:
         directory.mkdir(mode=0o700, exist_ok=True)
-        self._directory = directory
+        self._directory, self._pack_bytes = directory, min(pack_bytes, PACK_BYTES)
+        self._is_ended = False
+        self.oldest = 0
+        """The number of the first pack."""
         self._readers: dict[int, int] = {}
         self._writers: dict[int, int] = {}
         """The last pack, and any earlier ones not yet synced."""
@@ -87,11 +96,12 @@ class PackLog:
         """
         self.end = self.durable = start
         vouched: Position | None = None
-        for record in self._scan(start):
+        for record in self.scan(start):
             if self._follows(record) != self.end:
                 if vouched is None:
-                    vouched = max(later.durable for later in self._scan(self.end))
+                    vouched = max(later.durable for later in self.scan(self.end))
                 if vouched <= self.end:
+                    log.warning("dropped a torn tail of the log, from pack %d on", self.end >> 32)
                     break
             self.end = Position(record.position + len(record.payload))
             yield record
@@ -99,8 +109,9 @@ class PackLog:
 
     def append(self, kind: Kind, name: Bguid, payload: bytes) -> Position:
         """Writes the record whole or not at all, and returns where its payload is."""
-        if not self._writers or self.end & 0xFFFFFFFF >= PACK_BYTES:
+        if self._is_ended or self.end >> 32 not in self._writers or self.end & 0xFFFFFFFF >= self._pack_bytes:
             self._start_pack()
+            self._is_ended = False
         return self._write(self.end, kind, name, payload)
 
     def read(self, position: Position, size_bytes: int) -> bytes:
@@ -117,6 +128,32 @@ class PackLog:
             if error.errno in (errno.ENOENT, errno.EIO):
                 return b""
             raise
+
+    def end_pack(self) -> None:
+        """The next record opens a new pack."""
+        self._is_ended = True
+
+    def delete(self, number: int) -> None:
+        """For a pack that is synced and is not the last."""
+        if number in self._readers:
+            os.close(self._readers.pop(number))
+        self._path(number).unlink(missing_ok=True)
+        self.oldest = self._numbers()[0] if number == self.oldest else self.oldest
+
+    def records_in(self, end: Position) -> list[Record]:
+        """The sound records of one pack, read from the disk itself where it can be. Blocks; safe in a thread."""
+        start = Position(end >> 32 << 32)
+        return [record for record in self._scan_pack(start, uncached=True) if record.position <= end]
+
+    def gaps_in(self, end: Position) -> list[tuple[int, int]]:
+        return self.gaps_between(self.records_in(end), end)
+
+    @staticmethod
+    def gaps_between(records: list[Record], end: Position) -> list[tuple[int, int]]:
+        """The ranges of a pack that its sound records do not cover."""
+        stops = [end >> 32 << 32, *(record.position + len(record.payload) for record in records)]
+        starts = [*(record.position - _HEADER_BYTES for record in records), end]
+        return [(stop, start + 1) for stop, start in zip(stops, starts, strict=True) if stop < start]
 
     def begin_flush(self) -> Flush:
         new_pack = self.end >> 32 != self.durable >> 32
@@ -155,40 +192,70 @@ class PackLog:
     def _follows(record: Record) -> int:
         return int.from_bytes(record.payload) if record.kind == Kind.START else record.position - _HEADER_BYTES
 
-    def _scan(self, start: Position) -> Iterator[Record]:
+    def scan(self, start: Position) -> Iterator[Record]:
         for number in self._numbers():
-            if number < start >> 32:
-                continue
-            skipped = start & 0xFFFFFFFF if number == start >> 32 else 0
-            with self._path(number).open("rb") as pack:
-                pack.seek(skipped)
-                data = pack.read()
-            at = data.find(_MAGIC)
-            while at >= 0:
-                record, resume = _parse(data, at, (number << 32) + skipped)
-                if record is not None:
-                    yield record
-                at = data.find(_MAGIC, resume)
+            if number >= start >> 32:
+                yield from self._scan_pack(Position(max(start, number << 32)))
+
+    def _scan_pack(self, start: Position, *, uncached: bool = False) -> Iterator[Record]:
+        data = _read_from(self._path(start >> 32), start & 0xFFFFFFFF, uncached)
+        at = data.find(_MAGIC)
+        while at >= 0:
+            record, resume = _parse(data, at, start)
+            if record is not None:
+                yield record
+            at = data.find(_MAGIC, resume)
 
     def _cut(self) -> None:
         """Drops whatever lies past the end, and syncs the rest: a killed process leaves it in the page cache."""
-        last = self.end >> 32
-        for number in self._numbers():
+        last, numbers = self.end >> 32, self._numbers()
+        for number in numbers:
             if number > last:
                 self._path(number).unlink()
             elif number >= self.durable >> 32:
                 self._writers[number] = os.open(self._path(number), os.O_WRONLY)
-        if last in self._writers:
-            os.ftruncate(self._writers[last], self.end & 0xFFFFFFFF)
-        flush = Flush(tuple(self._writers.values()), self._directory, self.end)
-        flush.run()
-        self.end_flush(flush)
+                if number == last:
+                    os.ftruncate(self._writers[last], self.end & 0xFFFFFFFF)
+                os.fdatasync(self._writers[number])
+                if number < last:
+                    os.close(self._writers.pop(number))
+        sync_directory(self._directory)
+        self.durable, self.oldest = self.end, min(numbers, default=1)
 
     def _numbers(self) -> list[int]:
-        return sorted(int(path.stem) for path in self._directory.glob("[0-9]" * 8 + ".pack"))
+        return sorted(int(name[:8]) for name in os.listdir(self._directory) if re.fullmatch(r"[0-9]{8}\.pack", name))
 
     def _path(self, number: int) -> Path:
         return self._directory / f"{number:08}.pack"
+
+
+def _read_from(path: Path, offset: int, uncached: bool) -> bytes:
+    """A missing file is empty, and a stretch that the disk cannot read is zeros."""
+    try:
+        descriptor = os.open(path, os.O_RDONLY)
+    except FileNotFoundError:
+        return b""
+    try:
+        if uncached:
+            os.posix_fadvise(descriptor, 0, 0, os.POSIX_FADV_DONTNEED)
+        return _read_around_errors(descriptor, offset, max(os.fstat(descriptor).st_size - offset, 0))
+    finally:
+        os.close(descriptor)
+
+
+def _read_around_errors(descriptor: int, offset: int, size_bytes: int) -> bytes:
+    try:
+        if len(data := os.pread(descriptor, size_bytes, offset)) == size_bytes:
+            return data
+    except OSError as error:
+        if error.errno != errno.EIO:
+            raise
+    if size_bytes <= 4096:
+        return bytes(size_bytes)
+    half = size_bytes // 2
+    return _read_around_errors(descriptor, offset, half) + _read_around_errors(
+        descriptor, offset + half, size_bytes - half
+    )
 
 
 def _parse(data: bytes, at: int, origin: int) -> tuple[Record | None, int]:

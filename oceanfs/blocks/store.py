@@ -1,159 +1,206 @@
-"""Everything a device keeps: blocks by name, and small state by key. Needs no key to the volume.
-
-A block is *whole* when it and everything below it is here, and *hollow* when it is here but something below it
-may not be. Only hollow blocks are listed, so "do I hold this version?" is one look-up.
-"""
+"""Everything a device keeps: blocks by name, and small state by key. Needs no key to the volume."""
 
 import errno
 import logging
-import struct
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from contextlib import contextmanager, suppress
+from itertools import islice
 from pathlib import Path
 
 import trio
 
-from oceanfs.blocks.index import Index
+from oceanfs.blocks.catalog import FIRST_STATE_KEY, Batch, Catalog, Place, prefix_end
+from oceanfs.blocks.catalog import Change as Change
+from oceanfs.blocks.index import END, PAGE_ROWS, Index, IndexDamaged
 from oceanfs.blocks.names import Bguid, MissingBlock, name_for
-from oceanfs.blocks.packs import Flush, Kind, PackLog, Position
+from oceanfs.blocks.packs import Flush, Kind, PackLog, Position, Record, sync_directory
 from oceanfs.blocks.sealing import children_of
-from oceanfs.encoding.records import decode, encode
+from oceanfs.blocks.space import DiskFull, Space
+from oceanfs.encoding.records import encode
 
 log = logging.getLogger(__name__)
 
 CHECKPOINT_ROWS = 20_000
-CHECKPOINT_PACKS = 4
+CHECKPOINT_PACKS = 8
 """Together these bound the memory of the index's backlog, and the replay after a crash."""
+SMALL_INDEX_ROWS = 20_000
+"""One this small is read whole at each start. A larger one is checked as it is used, and by the scrub."""
 
 MAX_KEY_BYTES = 511
 """The limit of LMDB. A longer key in the log would fail every checkpoint after it."""
 
-_PLACE = struct.Struct(">QI")
-_HOLLOW = b"hollow/"
-
-
-@dataclass(frozen=True, slots=True)
-class Change:
-    key: bytes
-    value: bytes | None
-
-
-@dataclass(frozen=True, slots=True)
-class _Batch:
-    changes: tuple[Change, ...]
-
 
 class Store:
-    def __init__(self, directory: Path) -> None:
+    def __init__(self, directory: Path, *, distrust_index: bool = False) -> None:
         directory.mkdir(mode=0o700, exist_ok=True)
         self.directory = directory
-        self._packs = PackLog(directory / "packs")
-        self._index = Index(directory / "index")
+        self.space = Space(directory)
+        self.packs = PackLog(directory / "packs", self.space.pack_bytes)
+        self.index = Index(directory / "index", self._rebuild)
+        self.catalog = Catalog(self.index)
+        self.rebuilds = 0
+        """How often the index has been made anew from a log with anything in it."""
+        self._stale_mark = directory / "index-is-stale"
         self._syncing, self._checkpointing = trio.Lock(), trio.Lock()
-        self._sync_failed = False
-        self._damaged: set[Bguid] = set()
-        self._hollow = {Bguid(key[len(_HOLLOW) :]) for key in self.keys(_HOLLOW)}
-        self._checkpointed = self._index.checkpoint_position()
+        self._sync_failed = self._is_rebuilding = self._is_open = False
+        self._checkpointed = Position(0)
         try:
-            self._replay()
+            self._open(distrust_index or self._stale_mark.exists())
         except BaseException:
             self._release()
             raise
 
     def has(self, name: Bguid) -> bool:
-        return self._index.place(name) is not None and name not in self._damaged
+        return self.catalog.has(name)
 
     def is_whole(self, name: Bguid) -> bool:
-        return name not in self._hollow and self.has(name)
+        return self.catalog.is_whole(name)
 
     @property
     def has_gaps(self) -> bool:
         """Whether any block here may name one that is not."""
-        return bool(self._hollow)
+        return bool(self.catalog.hollow or self.catalog.damaged)
 
     def read_block(self, name: Bguid) -> bytes:
-        place = self._index.place(name)
+        place = self.catalog.place(name)
         if place is None:
             raise MissingBlock(name)
-        stored = self._packs.read(*_PLACE.unpack(place))
+        stored = self.packs.read(place.position, place.size_bytes)
         if name_for(stored) != name:
-            if name not in self._damaged:
-                log.warning("block %s is damaged", name.hex())
-                self._damaged.add(name)
+            self.catalog.note_damaged(name)
             raise MissingBlock(name)
         return stored
 
     def add_block(self, name: Bguid, stored: bytes, *, made_here: bool = False) -> None:
-        """Stores a block that hashes to `name`.
+        """Stores a block that hashes to `name`, unless a sound copy is here already.
 
         One made here names only blocks that were stored here or named by others that are. While nothing is hollow,
         its children need no checking.
         """
-        if self.has(name):
-            return
-        children = children_of(stored) if self._hollow or not made_here else []
-        self._note_block(name, self._packs.append(Kind.BLOCK, name, stored), len(stored), children)
+        place = self.catalog.place(name)
+        if place is None or name in self.catalog.damaged or self.packs.read(place.position, len(stored)) != stored:
+            self.copy_block(name, stored, check_children=bool(self.catalog.hollow) or not made_here)
+
+    def copy_block(self, name: Bguid, stored: bytes, *, check_children: bool = False) -> None:
+        """Appends the block even if it is here. The new copy is the one that counts."""
+        children = children_of(stored)
+        place = Place(self._append(Kind.BLOCK, name, stored), len(stored), bool(children))
+        self.catalog.note_block(name, place, children if check_children else ())
 
     def mark_whole(self, names: Iterable[Bguid]) -> None:
         """Not logged: if a crash forgets it, the next walk finds the same."""
-        for name in self._hollow.intersection(names):
-            self._hollow.remove(name)
-            self._index.set(_HOLLOW + name, None)
+        for name in names:
+            self.catalog.note_whole(name)
 
     def get(self, key: bytes) -> bytes | None:
-        return self._index.get(key)
+        return self.index.get(key)
 
     def keys(self, prefix: bytes, start: bytes = b"") -> Iterator[bytes]:
-        return self._index.keys(prefix + start, prefix[:-1] + bytes([prefix[-1] + 1]))
+        return self.index.keys(prefix + start, prefix_end(prefix))
 
     def write(self, changes: Iterable[Change]) -> None:
         """Applies all of the changes or, across a crash too, none. Durable after the next `sync`."""
-        batch = _Batch(tuple(changes))
-        if not all(0 < len(change.key) <= MAX_KEY_BYTES for change in batch.changes):
-            raise ValueError(f"a key of the store is 1 to {MAX_KEY_BYTES} bytes")
-        payload = encode(batch)
-        self._packs.append(Kind.STATE, name_for(payload), payload)
-        self._note_batch(batch)
+        batch = Batch(tuple(changes))
+        if not all(
+            FIRST_STATE_KEY <= change.key < END and len(change.key) <= MAX_KEY_BYTES for change in batch.changes
+        ):
+            raise ValueError(f"a key of the store is 1 to {MAX_KEY_BYTES} bytes, and starts with neither 0 nor 255")
+        self._log(batch)
+        self.catalog.note_batch(batch)
+
+    async def log_again(self, start: bytes = FIRST_STATE_KEY, stop: bytes = END) -> None:
+        """Writes the state in a range of keys to the log afresh, so that no earlier record of it is needed."""
+        while start < stop:
+            keys = list(islice(self.index.keys(start, stop), PAGE_ROWS))
+            reach = keys[-1] + b"\0" if len(keys) == PAGE_ROWS else stop
+            self._log(Batch(tuple(Change(key, self.get(key)) for key in keys), (start, reach)))
+            start = reach
+            await trio.lowlevel.checkpoint()
 
     @property
     def is_durable(self) -> bool:
-        return self._packs.durable == self._packs.end
+        return self.packs.durable == self.packs.end
 
     @property
     def checkpoint_is_due(self) -> bool:
-        packs = (self._packs.end >> 32) - (self._checkpointed >> 32)
-        return self._index.backlog >= CHECKPOINT_ROWS or packs >= CHECKPOINT_PACKS
+        packs = (self.packs.end >> 32) - (self._checkpointed >> 32)
+        return self.index.backlog >= CHECKPOINT_ROWS or packs >= CHECKPOINT_PACKS
 
     async def sync(self) -> None:
         """Makes all written so far durable. Callers that wait together share one `fdatasync`."""
-        wanted = self._packs.end
+        wanted = self.packs.end
         async with self._syncing:
-            if self._packs.durable < wanted:
-                flush = self._packs.begin_flush()
+            if self.packs.durable < wanted:
+                flush = self.packs.begin_flush()
                 await trio.to_thread.run_sync(self._run_flush, flush)
-                self._packs.end_flush(flush)
+                self.packs.end_flush(flush)
+
+    async def vouch(self) -> None:
+        """Syncs, and durably says so in the log. No gap before this point can then be taken for a torn tail."""
+        await self.sync()
+        self._append(Kind.MARK, name_for(b""), b"")
+        await self.sync()
 
     async def checkpoint(self) -> None:
         async with self._checkpointing:
-            position = self._packs.end
-            self._index.freeze(position)
+            position = self.packs.end
+            self.index.freeze(position)
             await self.sync()
-            await trio.to_thread.run_sync(self._index.save_frozen)
-            self._index.drop_frozen()
+            while True:
+                try:
+                    await trio.to_thread.run_sync(self.index.save_frozen)
+                    break
+                except IndexDamaged:
+                    self._rebuild()
+                except OSError as error:
+                    self._make_room(error)
+            self.index.drop_frozen()
             self._checkpointed = position
+
+    @contextmanager
+    def index_at_risk(self) -> Iterator[None]:
+        """Unless this scope ends well, the next start rebuilds the index."""
+        was_marked = self._stale_mark.exists()
+        self._stale_mark.touch()
+        sync_directory(self.directory)
+        yield
+        if not was_marked:
+            self._stale_mark.unlink()
 
     def close(self) -> None:
         try:
-            if self._index.backlog or self._checkpointed != self._packs.end:
-                self._run_flush(self._packs.begin_flush())
-                self._index.freeze(self._packs.end)
-                self._index.save_frozen()
+            if self.index.backlog or self._checkpointed != self.packs.end:
+                self.sync_now()
+                with suppress(OSError, IndexDamaged):  # the log has it all
+                    self._append(Kind.MARK, name_for(b""), b"")
+                    self.sync_now()
+                    self._save_now(self.packs.end)
         finally:
             self._release()
 
     def _release(self) -> None:
-        self._packs.close()
-        self._index.close()
+        self.packs.close()
+        self.index.close()
+
+    def _log(self, batch: Batch) -> None:
+        payload = encode(batch)
+        self._append(Kind.STATE, name_for(payload), payload)
+
+    def _append(self, kind: Kind, name: Bguid, payload: bytes) -> Position:
+        while True:
+            try:
+                position = self.packs.append(kind, name, payload)
+            except OSError as error:
+                self._make_room(error)
+            else:
+                self.catalog.note_end(self.packs.end)
+                return position
+
+    def _make_room(self, error: OSError) -> None:
+        if error.errno not in (errno.ENOSPC, errno.EDQUOT):
+            raise error
+        if not self.space.release():
+            raise DiskFull from None
 
     def _run_flush(self, flush: Flush) -> None:
         # Linux reports a failed write-back once and then calls the pages clean, so a retry would be a lie.
@@ -165,20 +212,56 @@ class Store:
             self._sync_failed = True
             raise
 
-    def _replay(self) -> None:
-        for record in self._packs.recover(self._checkpointed):
-            if record.kind == Kind.BLOCK:
-                self._note_block(record.name, record.position, len(record.payload), children_of(record.payload))
-            elif record.kind == Kind.STATE:
-                self._note_batch(decode(_Batch, record.payload))
+    def sync_now(self) -> None:
+        """Blocks the calling thread."""
+        self._run_flush(flush := self.packs.begin_flush())
+        if not self._syncing.locked():  # or a thread may be using descriptors that this would close
+            self.packs.end_flush(flush)
 
-    def _note_block(self, name: Bguid, position: Position, size_bytes: int, children: list[Bguid]) -> None:
-        self._index.set_place(name, _PLACE.pack(position, size_bytes))
-        self._damaged.discard(name)
-        if not all(map(self.is_whole, children)):
-            self._hollow.add(name)
-            self._index.set(_HOLLOW + name, b"\1")
+    def _save_now(self, position: Position) -> None:
+        self.index.freeze(position)
+        self.index.save_frozen()
+        self.index.drop_frozen()
+        self._checkpointed = position
 
-    def _note_batch(self, batch: _Batch) -> None:
-        for change in batch.changes:
-            self._index.set(change.key, change.value)
+    def _open(self, is_stale: bool) -> None:
+        with suppress(IndexDamaged):
+            if not is_stale and (start := self.index.checkpoint_position()):
+                if self.index.saved_rows() <= SMALL_INDEX_ROWS:
+                    for key in self.index.keys(b"\0", END):
+                        self.index.get(key)
+                self.catalog.load()
+                for record in self.packs.recover(start):
+                    self.catalog.replay(record)
+                self._checkpointed, self._is_open = start, True
+                return
+        self._fill_index(self.packs.recover(Position(0)))
+        self._stale_mark.unlink(missing_ok=True)
+        self._is_open = True
+
+    def _rebuild(self) -> None:
+        """Everything waits meanwhile, which is better than any answer from a damaged index."""
+        if not self._is_open or self._is_rebuilding:
+            raise IndexDamaged("the index is damaged")
+        log.warning("the index is damaged")
+        self.sync_now()
+        self._fill_index(self.packs.scan(Position(0)))
+
+    def _fill_index(self, records: Iterator[Record]) -> None:
+        self._is_rebuilding, count = True, 0
+        try:
+            with self.index_at_risk():
+                self.index.clear()
+                self.catalog.load()
+                for record in records:
+                    self.catalog.replay(record)
+                    count += 1
+                    if self.index.backlog >= CHECKPOINT_ROWS:
+                        self._save_now(Position(0))
+                with suppress(OSError):  # on a full disk it stays in memory
+                    self._save_now(self.packs.end)
+        finally:
+            self._is_rebuilding = False
+        if count:
+            self.rebuilds += 1
+            log.warning("rebuilt the index from %d records in the packs", count)

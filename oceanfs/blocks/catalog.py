@@ -1,0 +1,130 @@
+"""What the pack log adds up to: where each block is, and the present value of each row of state.
+
+A block is *whole* when it and everything below it is here, and *hollow* when it is here but something below it
+may not be. Only hollow blocks are listed, so "do I hold this version?" is one look-up.
+"""
+
+import logging
+import struct
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from oceanfs.blocks.index import Index
+from oceanfs.blocks.names import Bguid
+from oceanfs.blocks.packs import Kind, Position, Record
+from oceanfs.blocks.sealing import children_of
+from oceanfs.encoding.records import decode
+
+log = logging.getLogger(__name__)
+
+FIRST_STATE_KEY = b"\1"
+"""Below it are the catalog's own rows. They are not logged, since they follow from the log."""
+
+_BLOCK, _HOLLOW, _DAMAGED, _PACK = b"\0b", b"\0h", b"\0d", b"\0p"
+_PLACE = struct.Struct(">QI?")
+
+
+class Place(NamedTuple):
+    position: Position
+    size_bytes: int
+    has_children: bool
+
+
+@dataclass(frozen=True, slots=True)
+class Change:
+    key: bytes
+    value: bytes | None
+
+
+@dataclass(frozen=True, slots=True)
+class Batch:
+    changes: tuple[Change, ...]
+    replaces: tuple[bytes, ...] = ()
+    """If it has a start and a stop: the changes are all the rows that there are between them."""
+
+
+def prefix_end(prefix: bytes) -> bytes:
+    return prefix[:-1] + bytes([prefix[-1] + 1])
+
+
+class Catalog:
+    def __init__(self, index: Index) -> None:
+        self._index = index
+        self.hollow: set[Bguid] = set()
+        self.damaged: set[Bguid] = set()
+        self.is_condemned: Callable[[Bguid, Place], bool] | None = None
+        """While garbage is being collected, this hides it."""
+
+    def load(self) -> None:
+        self.hollow, self.damaged = set(self._names(_HOLLOW)), set(self._names(_DAMAGED))
+
+    def place(self, name: Bguid) -> Place | None:
+        row = self._index.get(_BLOCK + name)
+        if row is None:
+            return None
+        place = Place._make(_PLACE.unpack(row))
+        return None if self.is_condemned is not None and self.is_condemned(name, place) else place
+
+    def names(self) -> Iterator[Bguid]:
+        """Of every block listed, condemned ones too."""
+        return self._names(_BLOCK)
+
+    def has(self, name: Bguid) -> bool:
+        return self.place(name) is not None and name not in self.damaged
+
+    def is_whole(self, name: Bguid) -> bool:
+        return name not in self.hollow and self.has(name)
+
+    def pack_ends(self) -> dict[int, Position]:
+        """Each pack that should exist, and where it should end."""
+        ends = (self._index.get(key) or b"" for key in self._index.keys(_PACK, prefix_end(_PACK)))
+        return {end >> 32: Position(end) for end in map(int.from_bytes, ends)}
+
+    def replay(self, record: Record) -> None:
+        if record.kind == Kind.BLOCK:
+            children = children_of(record.payload)
+            self.note_block(record.name, Place(record.position, len(record.payload), bool(children)), children)
+        elif record.kind == Kind.STATE:
+            self.note_batch(decode(Batch, record.payload))
+        self.note_end(Position(record.position + len(record.payload)))
+
+    def note_block(self, name: Bguid, place: Place, unchecked_children: Iterable[Bguid]) -> None:
+        self._index.set(_BLOCK + name, _PLACE.pack(*place))
+        self._flag(name, self.damaged, _DAMAGED, False)
+        if not all(map(self.is_whole, unchecked_children)):
+            self._flag(name, self.hollow, _HOLLOW, True)
+
+    def note_batch(self, batch: Batch) -> None:
+        if batch.replaces:
+            for key in list(self._index.keys(*batch.replaces)):
+                self._index.set(key, None)
+        for change in batch.changes:
+            self._index.set(change.key, change.value)
+
+    def note_end(self, end: Position) -> None:
+        self._index.set(_PACK + (end >> 32).to_bytes(4), end.to_bytes(8))
+
+    def note_whole(self, name: Bguid) -> None:
+        self._flag(name, self.hollow, _HOLLOW, False)
+
+    def note_damaged(self, name: Bguid) -> None:
+        if name not in self.damaged:
+            log.warning("block %s is damaged", name.hex())
+        self._flag(name, self.damaged, _DAMAGED, True)
+
+    def forget_block(self, name: Bguid) -> None:
+        self._index.set(_BLOCK + name, None)
+        self._flag(name, self.hollow, _HOLLOW, False)
+        self._flag(name, self.damaged, _DAMAGED, False)
+
+    def forget_pack(self, number: int) -> None:
+        self._index.set(_PACK + number.to_bytes(4), None)
+
+    def _names(self, prefix: bytes) -> Iterator[Bguid]:
+        return (Bguid(key[len(prefix) :]) for key in self._index.keys(prefix, prefix_end(prefix)))
+
+    def _flag(self, name: Bguid, flagged: set[Bguid], prefix: bytes, wanted: bool) -> None:
+        if wanted != (name in flagged):
+            (flagged.add if wanted else flagged.remove)(name)
+            self._index.set(prefix + name, b"" if wanted else None)

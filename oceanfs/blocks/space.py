@@ -1,0 +1,110 @@
+"""Keeps a reserve of disk space, so that a full disk refuses new data and nothing else.
+
+What is *available* is the disk's free space plus a ballast file, which holds the reserve against other programs
+once space is short. The reserve is spent in this order:
+
+    above all of it   new data from this device's programs
+    the first 1/4     blocks from other devices
+    down to 3/8       what was already accepted, deletions, votes and commits
+    the rest          collecting garbage, which must copy a pack before it can free one
+"""
+
+import errno
+import logging
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from oceanfs.errors import OceanError
+
+log = logging.getLogger(__name__)
+
+MAX_RESERVE_BYTES = 128 << 20
+SHORT_BELOW_RESERVES = 8
+
+ADVICE = (
+    "The disk that holds this device's state is full; free some of it, or delete files and then run "
+    "`oceanfs-ctl retention --drop-history`, since deleted files stay in history."
+)
+
+
+class DiskFull(OceanError, OSError):
+    def __init__(self) -> None:
+        OSError.__init__(self, ADVICE)
+        self.errno = errno.ENOSPC
+
+
+class Space:
+    def __init__(self, directory: Path) -> None:
+        self._directory, self._ballast = directory, directory / "reserve"
+        disk = os.statvfs(directory)
+        self.reserve_bytes = min(disk.f_blocks * disk.f_frsize // 8 or MAX_RESERVE_BYTES, MAX_RESERVE_BYTES)
+        self._ballast_bytes = self._ballast.stat().st_size if self._ballast.exists() else 0
+        self._collectors = 0
+        self._refused_bytes = 0
+        """The size of the last refusal, until there is room for it."""
+        self.keep_ballast()
+
+    @property
+    def pack_bytes(self) -> int:
+        return self.reserve_bytes // 4
+
+    @property
+    def spare_bytes(self) -> int:
+        """For new data. Negative when the reserve is in use."""
+        return self._free_bytes() + self._ballast_bytes - self.reserve_bytes
+
+    @property
+    def is_full(self) -> bool:
+        return self.spare_bytes < self._refused_bytes
+
+    @property
+    def has_room_for_others(self) -> bool:
+        return self.spare_bytes > -self.reserve_bytes // 4
+
+    def require(self, size_bytes: int) -> None:
+        """Called before new data is accepted, with all that is accepted and still only in memory."""
+        if self.spare_bytes < size_bytes:
+            if not self._refused_bytes:
+                log.warning("%s", ADVICE)
+            self._refused_bytes = max(size_bytes, 1)
+            raise DiskFull
+
+    @contextmanager
+    def collecting(self) -> Iterator[None]:
+        self._collectors += 1
+        try:
+            yield
+        finally:
+            self._collectors -= 1
+
+    def release(self) -> bool:
+        """After ENOSPC: gives up some ballast. False if none may go."""
+        floor_bytes = 0 if self._collectors else self.reserve_bytes * 3 // 8
+        if self._ballast_bytes <= floor_bytes:
+            return False
+        self._ballast_bytes = max(self._ballast_bytes - self.reserve_bytes // 16, floor_bytes)
+        os.truncate(self._ballast, self._ballast_bytes)
+        return True
+
+    def keep_ballast(self) -> None:
+        """Takes the ballast when space is short, and drops it when space is plentiful. Called now and then."""
+        spare_bytes = self.spare_bytes
+        if spare_bytes > 2 * self._refused_bytes:
+            self._refused_bytes = 0
+        if spare_bytes > 2 * SHORT_BELOW_RESERVES * self.reserve_bytes and self._ballast_bytes:
+            self._ballast.unlink(missing_ok=True)
+            self._ballast_bytes = 0
+        elif spare_bytes < SHORT_BELOW_RESERVES * self.reserve_bytes and not self._collectors:
+            wanted_bytes = self.reserve_bytes + min(spare_bytes - self.reserve_bytes // 16, 0)
+            if wanted_bytes > self._ballast_bytes:
+                with suppress(OSError), self._ballast.open("ab") as file:
+                    try:
+                        os.posix_fallocate(file.fileno(), 0, wanted_bytes)
+                    finally:
+                        self._ballast_bytes = os.fstat(file.fileno()).st_size
+
+    def _free_bytes(self) -> int:
+        disk = os.statvfs(self._directory)
+        return disk.f_bavail * disk.f_frsize if disk.f_blocks else 1 << 60  # some filesystems report no size

@@ -1,0 +1,67 @@
+"""Reads back everything that a store has written, and marks what has rotted."""
+
+import logging
+from collections.abc import Awaitable, Callable
+
+import trio
+
+from oceanfs.blocks.catalog import FIRST_STATE_KEY, Change
+from oceanfs.blocks.index import END, PAGE_ROWS
+from oceanfs.blocks.names import MissingBlock
+from oceanfs.blocks.packs import Position
+from oceanfs.blocks.store import Store
+
+log = logging.getLogger(__name__)
+
+Pace = Callable[[int], Awaitable[None]]
+"""Called with the bytes just read."""
+
+_MENDED = b"mended/"
+_ROW_BYTES = 1024
+"""What checking one row of the index counts as."""
+
+
+async def _at_full_speed(size_bytes: int) -> None:
+    await trio.lowlevel.checkpoint()
+
+
+async def check_index(store: Store, pace: Pace = _at_full_speed) -> None:
+    """Reading a damaged row is enough: the store then rebuilds the index."""
+    for count, key in enumerate(store.index.keys(b"\0", END), 1):
+        store.index.get(key)
+        if count % PAGE_ROWS == 0:
+            await pace(PAGE_ROWS * _ROW_BYTES)
+
+
+async def check_packs(store: Store, ends: dict[int, Position], pace: Pace = _at_full_speed) -> None:
+    """Marks the damaged blocks in these packs, and logs again whatever else the damage touched."""
+    gaps = {}
+    for number, end in ends.items():
+        found = await trio.to_thread.run_sync(store.packs.gaps_in, end)
+        if found and store.get(_MENDED + number.to_bytes(4)) != _summary(found):
+            gaps[number] = found
+        await pace(end & 0xFFFFFFFF)
+    gaps = {number: gaps[number] for number in gaps.keys() & store.catalog.pack_ends().keys()}  # less those collected
+    if not gaps:
+        return
+    log.warning("packs %s are damaged", ", ".join(map(str, sorted(gaps))))
+    for count, name in enumerate(store.catalog.names(), 1):
+        place = store.catalog.place(name)
+        if place is not None and any(
+            start <= place.position < stop for start, stop in gaps.get(place.position >> 32, ())
+        ):
+            try:
+                stored = store.read_block(name)
+            except MissingBlock:
+                continue
+            store.copy_block(name, stored)  # only its header had rotted
+        if count % PAGE_ROWS == 0:
+            await trio.lowlevel.checkpoint()
+    await store.log_again(FIRST_STATE_KEY, END)
+    await store.checkpoint()  # which keeps the marks
+    store.write(Change(_MENDED + number.to_bytes(4), _summary(found)) for number, found in gaps.items())
+    await store.vouch()
+
+
+def _summary(gaps: list[tuple[int, int]]) -> bytes:
+    return sum(stop - start for start, stop in gaps).to_bytes(8)

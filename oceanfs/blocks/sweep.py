@@ -1,0 +1,95 @@
+"""Gives back the space of unmarked blocks, while the store stays in use."""
+
+from collections import Counter
+
+import trio
+
+from oceanfs.blocks.catalog import Batch, Change
+from oceanfs.blocks.index import PAGE_ROWS
+from oceanfs.blocks.names import Bguid
+from oceanfs.blocks.packs import Kind, Position, Record
+from oceanfs.blocks.store import Store
+from oceanfs.blocks.survey import check_packs
+from oceanfs.encoding.records import decode
+
+KEPT_IF_LIVE = 0.9
+"""A pack that is fuller than this with live blocks is not worth copying."""
+
+
+class Sweep:
+    """Condemns at once: from this moment the garbage is invisible, so nothing new can come to depend on it."""
+
+    def __init__(self, store: Store, marked: set[Bguid]) -> None:
+        self._store, self._catalog, self._marked = store, store.catalog, marked
+        limit = store.packs.end
+        self._ends = self._catalog.pack_ends()
+        self._catalog.is_condemned = lambda name, place: place.position < limit and name not in marked
+        for name in (self._catalog.hollow | self._catalog.damaged) - marked:
+            self._catalog.forget_block(name)
+        store.packs.end_pack()
+
+    async def run(self) -> int:
+        """Returns the bytes freed. If it fails, the garbage stays condemned and it can be run again."""
+        store, freed_bytes = self._store, 0
+        with store.index_at_risk():  # a parent may outlive its children in the index, and must not count as whole
+            live_bytes = await self._live_bytes()
+            for number in sorted(self._ends, key=lambda number: live_bytes[number]):
+                size_bytes = self._ends[number] & 0xFFFFFFFF
+                if live_bytes[number] < KEPT_IF_LIVE * size_bytes and await self._evacuate(self._ends[number]):
+                    freed_bytes += size_bytes - live_bytes[number]
+            for count, name in enumerate(self._catalog.names(), 1):
+                if self._catalog.place(name) is None:
+                    self._catalog.forget_block(name)
+                if count % PAGE_ROWS == 0:
+                    await trio.lowlevel.checkpoint()
+                if store.checkpoint_is_due:
+                    await store.checkpoint()
+            await store.checkpoint()
+        self._catalog.is_condemned = None
+        return freed_bytes
+
+    async def _live_bytes(self) -> Counter[int]:
+        live: Counter[int] = Counter()
+        for count, name in enumerate(self._marked, 1):
+            if (place := self._catalog.place(name)) is not None:
+                live[place.position >> 32] += place.size_bytes
+            if count % PAGE_ROWS == 0:
+                await trio.lowlevel.checkpoint()
+        return live
+
+    async def _evacuate(self, end: Position) -> bool:
+        """Copies what counts to the end of the log, and deletes the pack. A damaged pack is mended first."""
+        store = self._store
+        records = await trio.to_thread.run_sync(store.packs.records_in, end)
+        if store.packs.gaps_between(records, end):
+            await check_packs(store, {end >> 32: end})
+            places = map(self._catalog.place, self._catalog.damaged)
+            if any(place is not None and place.position >> 32 == end >> 32 for place in places):
+                return False  # what is left of a block's only copy is not ours to destroy
+        for count, record in enumerate(records, 1):
+            await self._carry(record)
+            if count % 16 == 0:
+                await trio.lowlevel.checkpoint()
+        await store.vouch()
+        store.packs.delete(end >> 32)
+        self._catalog.forget_pack(end >> 32)
+        return True
+
+    async def _carry(self, record: Record) -> None:
+        store = self._store
+        if record.kind == Kind.BLOCK:
+            place = self._catalog.place(record.name)
+            if place is not None and place.position == record.position:
+                store.copy_block(record.name, record.payload)
+        elif record.kind == Kind.STATE:
+            batch = decode(Batch, record.payload)
+            if batch.replaces:
+                await store.log_again(*batch.replaces)
+            elif current := [change for change in batch.changes if self._still_counts(change, record)]:
+                store.write(current)
+
+    def _still_counts(self, change: Change, record: Record) -> bool:
+        """A deletion does while an older pack remains, which may hold the row that it deleted."""
+        if change.value is None and self._store.packs.oldest >= record.position >> 32:
+            return False
+        return self._store.get(change.key) == change.value
