@@ -33,6 +33,7 @@ class DeviceCalls:
         device = self._device
         await device.connections.configure(Network(settings.listen_address, settings.offline))
         device.parts.fetcher.timeout_s = settings.fetch_timeout_s
+        device.scrub.interval_s = settings.scrub_interval_s
         if device.folder is not None:
             device.folder.working.names.ignores = Ignores(settings.ignore)
         for package in ("oceanfs", "oceanfsd"):

@@ -32,12 +32,12 @@ class HistoryCalls:
         followed = await folder.fetcher.retrying(folder.working.layers.shared.find, wanted)
         entries, deadline_s = [], trio.current_time() + PAGE_S
         number = self._ledger.tip.number if version is None else min(version, self._ledger.tip.number)
-        while number >= 0 and trio.current_time() < deadline_s:
+        while number >= folder.timeline.kept_from and trio.current_time() < deadline_s:
             entry = await self._log_entry(number, wanted, followed)
             if entry.changes or not wanted:
                 entries.append(entry)
             number -= 1
-        return LogPage(tuple(entries), number if number >= 0 else None)
+        return LogPage(tuple(entries), number if number >= folder.timeline.kept_from else None)
 
     @call
     async def diff(self, old: str, new: str | None, path: str) -> tuple[Change, ...]:
@@ -47,7 +47,8 @@ class HistoryCalls:
 
     @call
     async def restore(self, path: str, when: str) -> bool:
-        return await restore(self._device.readable(), path_bytes(path), when)
+        with self._device.collector.held_off():
+            return await restore(self._device.readable(), path_bytes(path), when)
 
     @call
     async def create_snapshot(self, name: str, when: str | None) -> Snapshot:
@@ -70,14 +71,15 @@ class HistoryCalls:
 
     async def _log_entry(self, number: int, path: bytes, followed: Ino | None) -> LogEntry:
         folder, version = self._device.readable(), self._ledger.chain.version(number)
-        old, new = (folder.timeline.version(each).tree for each in (max(number - 1, 0), number))
+        past = folder.timeline.version(number)
+        old, new = folder.timeline.version(max(number - 1, folder.timeline.kept_from)).tree, past.tree
         changes, change_count = await self._changes(old, new, path, followed, MAX_LOGGED_CHANGES)
         snapshots = await folder.fetcher.retrying(lambda: list(snapshot_changes(old, new)))
         authors = dict.fromkeys(stamp.writer for stamp in version.body.applied) or [version.body.proposer]
         return LogEntry(
             version=number,
             vguid=version.id.hex(),
-            time=_local_time(version.body.time_ns),
+            time=_local_time(past.time_ns),
             device=",".join(map(self._ledger.roster.name_of, authors)),
             joined=None if version.body.change is None else version.body.change.roster.members[-1].name,
             snapshots=tuple(

@@ -22,7 +22,7 @@ def ensure_running(state: StateDirectory) -> bool:
     state.require_volume()
     client, deadline_s = Client(state.path), time.monotonic() + HANDOVER_S
     while not client.is_running():
-        answer = _spawn(state)
+        answer = _spawn(state) or _spawn(state)  # no answer is a crash, after which the index is rebuilt
         if answer == READY:
             return True
         if not answer.startswith(BUSY) or time.monotonic() > deadline_s:  # busy: another is starting or stopping

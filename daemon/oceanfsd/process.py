@@ -14,6 +14,7 @@ from oceanfs.errors import OceanError
 from oceanfs.replica.device import Device
 from oceanfsd.allocation import tune_allocation
 from oceanfsd.control import ControlServer
+from oceanfsd.crashes import crashed_last_time, report_crashes_to
 from oceanfsd.device_calls import DeviceCalls
 from oceanfsd.history_calls import HistoryCalls
 from oceanfsd.key_file import load_identity
@@ -21,6 +22,7 @@ from oceanfsd.mounting import Mounting
 from oceanfsd.settings import SettingsFile
 from oceanfsd.state import StateDirectory
 from oceanfsd.tree_calls import TreeCalls
+from oceanfsd.upkeep_calls import UpkeepCalls
 
 log = logging.getLogger(__name__)
 
@@ -34,7 +36,9 @@ class FirstMount:
 
 def serve(state: StateDirectory, first: FirstMount | None, on_ready: Callable[[], object]) -> None:
     control = ControlServer(state.path)
-    with closing(Store(state.store)) as store:
+    crashed = crashed_last_time(state.crash_report)
+    report_crashes_to(state.crash_report)
+    with closing(Store(state.store, distrust_index=crashed)) as store:
         device = Device(load_identity(state.key_file), store)
         tune_allocation()
         try:
@@ -70,7 +74,8 @@ async def _run(
                 if first is not None:
                     await mounting.mount(first.mountpoint, allow_other=first.allow_other, read_only=first.read_only)
                     mounting.on_end = control.stop_asked.set
-                await nursery.start(control.run, [device_calls, HistoryCalls(device), TreeCalls(state, device)])
+                calls = [device_calls, HistoryCalls(device), TreeCalls(state, device), UpkeepCalls(device)]
+                await nursery.start(control.run, calls)
             except (OceanError, OSError) as refusal:
                 await mounting.unmount(force=True)
                 nursery.cancel_scope.cancel()

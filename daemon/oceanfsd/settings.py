@@ -36,6 +36,7 @@ class Settings:
     offline: bool = False
     ignore: tuple[str, ...] = ()
     fetch_timeout: str = "30s"
+    scrub_interval: str = "7d"
     log_level: str = "info"
 
     @property
@@ -45,6 +46,10 @@ class Settings:
     @property
     def fetch_timeout_s(self) -> float:
         return parse_duration_s(self.fetch_timeout) or 0
+
+    @property
+    def scrub_interval_s(self) -> float:
+        return parse_duration_s(self.scrub_interval) or 0
 
 
 KEYS = tuple(field.name for field in fields(Settings))
@@ -57,6 +62,7 @@ _RULES: dict[str, tuple[Callable[[Any], object], str]] = {
         'a list of gitignore patterns such as ["build/", "*.o"]',
     ),
     "fetch_timeout": (parse_duration_s, "a duration such as 30s"),
+    "scrub_interval": (lambda value: (parse_duration_s(value) or 0) >= 1, "a duration such as 7d"),
     "log_level": (lambda value: value in LOG_LEVELS, "one of " + ", ".join(LOG_LEVELS)),
 }
 

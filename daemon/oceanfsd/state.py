@@ -31,6 +31,10 @@ class StateDirectory:
         return self.path / "daemon.log"
 
     @property
+    def crash_report(self) -> Path:
+        return self.path / "crash.log"
+
+    @property
     def store(self) -> Path:
         """Appears, by a rename, only when the device is a member."""
         return self.path / "store"

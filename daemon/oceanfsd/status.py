@@ -6,6 +6,7 @@ from pathlib import Path
 
 from oceanfs.api.results import MemberStatus, Status
 from oceanfs.blocks.names import MissingBlock
+from oceanfs.blocks.space import ADVICE
 from oceanfs.history.roster import Member, Role, Roster
 from oceanfs.history.units import TOTAL_UNITS
 from oceanfs.merge.conflicts import open_conflicts
@@ -40,7 +41,10 @@ def status_of(device: Device, mountpoint: Path | None) -> Status:
         copies=sum(member.holds is not None and member.holds >= tip.number for member in members),
         offline=connections.network.offline,
         listening=None if connections.greeter.listening is None else str(connections.greeter.listening),
-        warnings=tuple(_warnings(tip.roster)),
+        warnings=(*_troubles(device), *_warnings(tip.roster)),
+        voting=bool(device.member.units) and parts.standing.may_vote(),
+        disk_full=parts.store.space.is_full,
+        damaged_blocks=len(parts.store.catalog.damaged),
     )
 
 
@@ -49,6 +53,20 @@ def _member(device: Device, member: Member) -> MemberStatus:
     holds = device.parts.fill.held if is_self else None if peer is None else peer.held
     weight = len(member.units) / TOTAL_UNITS
     return MemberStatus(member.name, member.role.value, weight, is_self or peer is not None, member.id.hex(), holds)
+
+
+def _troubles(device: Device) -> list[str]:
+    store, standing, troubles = device.parts.store, device.parts.standing, []
+    if store.space.is_full:
+        troubles.append(ADVICE)
+    if store.catalog.damaged:
+        troubles.append("Some stored data is damaged; `oceanfs-ctl fsck` names the files.")
+    if standing.is_displaced:
+        troubles.append("Another copy of this device's state has taken over its vote. Stop one, and join it anew.")
+    elif device.member.units and not standing.may_vote():
+        needed = "every other member" if device.member.units.is_majority else "other voters that hold a majority"
+        troubles.append(f"This device was restored or cloned, and does not vote until it has reached {needed}.")
+    return troubles
 
 
 def _warnings(roster: Roster) -> list[str]:

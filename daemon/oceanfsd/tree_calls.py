@@ -29,13 +29,15 @@ class TreeCalls:
     async def import_tree(self, source: str, path: str) -> Copied:
         avoid = {os.fsencode(own) for own in self._own_paths(source)}
         folder, host_path = self._device.readable(), os.fsencode(source)
-        return _report(await importing.import_tree(folder, host_path, path_bytes(path), self._owner, avoid))
+        with self._device.collector.held_off():
+            return _report(await importing.import_tree(folder, host_path, path_bytes(path), self._owner, avoid))
 
     @call
     async def export_tree(self, path: str, destination: str, when: str | None) -> Copied:
         self._own_paths(destination)
         folder, host_path = self._device.readable(), os.fsencode(destination)
-        return _report(await export_tree(folder, path_bytes(path), when, host_path, self._owner))
+        with self._device.collector.held_off():
+            return _report(await export_tree(folder, path_bytes(path), when, host_path, self._owner))
 
     @call
     async def conflicts(self) -> tuple[Conflict, ...]:
@@ -48,7 +50,8 @@ class TreeCalls:
 
     @call
     async def resolve(self, path: str, keep_copy: bool) -> None:
-        await resolve(self._device.readable(), path_bytes(path), keep_copy=keep_copy)
+        with self._device.collector.held_off():
+            await resolve(self._device.readable(), path_bytes(path), keep_copy=keep_copy)
 
     def _own_paths(self, host_path: str) -> list[Path]:
         """This device's mounts and state, which the daemon must not copy from or into."""

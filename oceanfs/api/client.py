@@ -8,7 +8,18 @@ from typing import TypeVar
 
 from oceanfs.api.location import default_state
 from oceanfs.api.protocol import from_line, socket_address, to_line
-from oceanfs.api.results import Change, Conflict, Copied, LogEntry, LogPage, Snapshot, Status
+from oceanfs.api.results import (
+    Change,
+    Collected,
+    Conflict,
+    Copied,
+    FsckReport,
+    LogEntry,
+    LogPage,
+    Retention,
+    Snapshot,
+    Status,
+)
 from oceanfs.encoding.shapes import build
 from oceanfs.errors import OceanError
 
@@ -102,6 +113,19 @@ class Client:
 
     def export_tree(self, path: str, destination: HostPath, when: str | None = None) -> Copied:
         return self._call(Copied, "export_tree", path=path, destination=os.path.realpath(destination), when=when)
+
+    def fsck(self, *, repair: bool = False) -> FsckReport:
+        return self._call(FsckReport, "fsck", repair=repair)
+
+    def gc(self, *, force: bool = False) -> Collected:
+        return self._call(Collected, "gc", force=force)
+
+    def retention(self) -> Retention:
+        return self._call(Retention, "retention")
+
+    def drop_history(self) -> Retention:
+        """For the whole volume, and for good. Returns once that has committed; `gc` then frees the space at once."""
+        return self._call(Retention, "drop_history")
 
     def _call(self, shape: type[T], call: str, **arguments: object) -> T:
         return build(shape, self._send(call, **arguments))

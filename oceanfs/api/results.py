@@ -41,6 +41,10 @@ class Status:
     offline: bool
     listening: str | None
     warnings: tuple[str, ...]
+    voting: bool
+    """False for a device with no weight, and for one that abstains after being restored or cloned."""
+    disk_full: bool
+    damaged_blocks: int
 
 
 @dataclass(frozen=True, slots=True)
@@ -98,3 +102,29 @@ class Copied:
     entries: int
     bytes: int
     skipped: tuple[Skipped, ...]
+
+
+@dataclass(frozen=True, slots=True)
+class FsckReport:
+    clean: bool
+    damaged_blocks: int
+    repaired_blocks: int
+    paths: tuple[str, ...]
+    """What cannot be read in full at present; the first thousand. A directory stands for all that is in it."""
+    snapshots: tuple[str, ...]
+    versions: tuple[int, ...]
+    faults: tuple[str, ...]
+    """Records that contradict each other."""
+
+
+@dataclass(frozen=True, slots=True)
+class Collected:
+    freed_bytes: int
+    held_back_by: tuple[str, ...]
+    """Writers that are not known to have moved past the dropped history."""
+
+
+@dataclass(frozen=True, slots=True)
+class Retention:
+    oldest: int
+    newest: int

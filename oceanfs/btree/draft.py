@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 from sortedcontainers import SortedDict
 
+from oceanfs.blocks.names import Ref
 from oceanfs.btree.nodes import Value
 from oceanfs.btree.tree import Edit, Tree
 
@@ -50,9 +51,16 @@ class Draft:
                 yield upcoming, value
             upcoming = next(edited, stop)
 
+    def edits(self) -> list[Edit]:
+        return list(self._edits.items())
+
+    def refs(self) -> list[Ref]:
+        refs = [self.base.root, *(value.ref for value in self._edits.values() if value is not None)]
+        return [ref for ref in refs if ref]
+
     def tree(self) -> Tree:
         """Writes out the tree that the draft describes. The draft stays as it is."""
-        return self.base.edited(list(self._edits.items()))
+        return self.base.edited(self.edits())
 
     def reset(self, base: Tree) -> None:
         self.base = base

@@ -19,11 +19,12 @@ def config(target: Target, key: str | None, values: tuple[str, ...], as_json: bo
     """Read or set config.toml in the state directory. A change applies at once; '' restores the default.
 
     \b
-    listen         HOST:PORT where other members find this device
-    offline        true or false
-    ignore         gitignore patterns, one VALUE each; new paths that match stay on this device
-    fetch_timeout  how long a read waits for a block from another device
-    log_level      debug, info, warning or error
+    listen          HOST:PORT where other members find this device
+    offline         true or false
+    ignore          gitignore patterns, one VALUE each; new paths that match stay on this device
+    fetch_timeout   how long a read waits for a block from another device
+    scrub_interval  how long between two slow readings of all that is stored, to find rot
+    log_level       debug, info, warning or error
     """
     from oceanfsd.settings import SettingsFile, check_key
 

@@ -5,9 +5,13 @@ from collections.abc import Iterable, Sequence
 
 from oceanfs.blocks.store import Change, Store
 from oceanfs.blocks.table import Table
+from oceanfs.encoding.shapes import MAX_INTEGER
 from oceanfs.history.roster import Roster
 from oceanfs.history.version import Tip, Version
 from oceanfs.keys.signed import Digest, Signed
+
+CLOCK_SLACK_NS = 60 * 10**9
+MAX_WRONG_RUN = 1000
 
 
 def number_key(number: int) -> bytes:
@@ -31,14 +35,29 @@ class Chain:
     def version(self, number: int) -> Signed[Version]:
         return self._versions[number_key(number)]
 
+    def find(self, number: int) -> Signed[Version] | None:
+        return self._versions.get(number_key(number))
+
     def numbers_named(self, hex_prefix: str) -> list[int]:
         """The versions whose VGUID starts with these digits."""
         whole_bytes = bytes.fromhex(hex_prefix[: len(hex_prefix) // 2 * 2])
         keys = [whole_bytes + rest for rest in self._numbers.suffixes(whole_bytes)]
         return [self._numbers[key] for key in keys if key.hex().startswith(hex_prefix)]
 
-    def last_at(self, time_ns: int) -> Signed[Version] | None:
-        count = bisect_right(range(self.tip.number + 1), time_ns, key=lambda number: self.version(number).body.time_ns)
+    def time_of(self, number: int, now_ns: int) -> int:
+        """A version's time is never before its predecessor's, so one clock far ahead would drag all after it.
+
+        A time in the future is therefore replaced by the first credible clock from that version on.
+        """
+        time_ns, horizon_ns = self.version(number).body.time_ns, now_ns + CLOCK_SLACK_NS
+        if time_ns <= horizon_ns or self.tip.version.body.clock_ns > horizon_ns:
+            return time_ns
+        later = range(number, min(number + MAX_WRONG_RUN, self.tip.number) + 1)
+        clocks = (self.version(each).body.clock_ns for each in later)
+        return next((clock_ns for clock_ns in clocks if clock_ns <= horizon_ns), time_ns)
+
+    def last_at(self, time_ns: int, now_ns: int = MAX_INTEGER) -> Signed[Version] | None:
+        count = bisect_right(range(self.tip.number + 1), time_ns, key=lambda number: self.time_of(number, now_ns))
         return self.version(count - 1) if count else None
 
     def is_applied(self, update: Digest) -> bool:
@@ -58,6 +77,7 @@ class Chain:
             number, change = version.body.number, version.body.change
             rows += self._versions.put(number_key(number), version), self._numbers.put(version.id, number)
             rows += [self._applied.put(stamp.update, number) for stamp in version.body.applied]
+            rows += [self._applied.put(renewal.id, number) for renewal in version.body.renewals]
             if change is not None:
                 rows.append(self._rosters.put(change.roster.id, change.roster))
         return rows

@@ -21,7 +21,7 @@ class Pending:
     def __init__(self, store: Store, chain: Chain) -> None:
         self._store, self._chain = store, chain
         self._table = Table(store, "pending", Signed[Update])
-        self._updates = {update.id: update for update in self._table.values()}
+        self._updates = {update.id: update for update in self._table.values() if not chain.is_applied(update.id)}
         self.revision = 0
         self._reorder()
 

@@ -23,6 +23,12 @@ class Update:
     before: SealedRoot
     after: SealedRoot
     time_ns: int
+    drops_history: bool = False
+    """The version that applies this is the oldest one kept."""
+
+    @property
+    def roots(self) -> tuple[SealedRoot, SealedRoot]:
+        return self.before, self.after
 
     @property
     def signer(self) -> DeviceId:

@@ -5,6 +5,7 @@ from typing import ClassVar, Self
 
 from oceanfs.blocks.names import SealedRoot
 from oceanfs.history.invitation import Admission
+from oceanfs.history.renewal import Renewal
 from oceanfs.history.roster import Aguid, Roster
 from oceanfs.history.update import Update
 from oceanfs.history.vector import Vector
@@ -19,10 +20,11 @@ class Applied:
     update: Digest
     writer: DeviceId
     counter: int
+    drops_history: bool = False
 
     @classmethod
     def of(cls, update: Signed[Update]) -> Self:
-        return cls(update.id, update.body.writer, update.body.counter)
+        return cls(update.id, update.body.writer, update.body.counter, update.body.drops_history)
 
 
 @dataclass(frozen=True, slots=True)
@@ -47,6 +49,11 @@ class Version:
     applied: tuple[Applied, ...]
     roster_id: Digest
     change: RosterChange | None
+    clock_ns: int = 0
+    """When it was made. `time_ns` is the same, unless that would be before its predecessor's."""
+    kept_from: int = 0
+    """Versions before this one are dropped."""
+    renewals: tuple[Signed[Renewal], ...] = ()
 
     @property
     def signer(self) -> DeviceId:
@@ -79,6 +86,7 @@ class Tip:
         root: SealedRoot,
         applied: tuple[Applied, ...] = (),
         change: RosterChange | None = None,
+        renewals: tuple[Signed[Renewal], ...] = (),
     ) -> Version:
         last = self.version.body
         vector = last.vector
@@ -95,4 +103,7 @@ class Tip:
             applied=applied,
             roster_id=last.roster_id if change is None else change.roster.id,
             change=change,
+            clock_ns=time_ns,
+            kept_from=last.number + 1 if any(stamp.drops_history for stamp in applied) else last.kept_from,
+            renewals=renewals,
         )

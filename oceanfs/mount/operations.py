@@ -52,6 +52,7 @@ class Operations(Reading):
 
     @handler
     def write(self, fh: int, offset: int, data: bytes) -> int:
+        self._folder.require_room(len(data))
         handle = self._files[fh]
         if handle.access is APPEND:
             self._drop_privileges(handle.node, handle.opener_uid)
@@ -141,6 +142,7 @@ class Operations(Reading):
 
     @handler
     def setxattr(self, node: int, name: bytes, value: bytes, ctx: RequestContext) -> None:
+        self._folder.require_room(len(value))
         self._set_xattr(self._nodes.ino(node), name, value)
 
     @handler
@@ -176,6 +178,7 @@ class Operations(Reading):
         return self._entry(self._working.names.create(self._link(parent, name), inode))
 
     def _new_inode(self, mode: int, ctx: RequestContext) -> Inode:
+        self._folder.require_room()
         now_ns = time.time_ns()
         return Inode(mode, self._owner.stored_uid(ctx.uid), self._owner.stored_gid(ctx.gid), now_ns, now_ns, now_ns)
 

@@ -45,7 +45,7 @@ class PastTrees:
         """In order of name."""
         newest = self._folder.newest_version
         states = list_snapshots(self._layers.shared)
-        for number in range(max(newest - LISTED_VERSIONS + 1, 0), newest + 1):
+        for number in range(max(newest - LISTED_VERSIONS + 1, self._folder.timeline.kept_from), newest + 1):
             states[b"%d" % number] = self._folder.timeline.version(number)
         visits = ((name, self._visit(parent.directory, name, states[name])) for name in sorted(states))
         return [(name, node) for name, node in visits if node is not None]

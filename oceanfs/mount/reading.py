@@ -149,10 +149,12 @@ class Reading(pyfuse3.Operations):
 
     @handler
     def statfs(self, ctx: RequestContext) -> pyfuse3.StatvfsData:
-        disk, reply = os.statvfs(self._folder.forest.vault.store.directory), pyfuse3.StatvfsData()
+        store, reply = self._folder.forest.vault.store, pyfuse3.StatvfsData()
+        disk = os.statvfs(store.directory)
+        usable = max(min(store.space.spare_bytes // disk.f_frsize, disk.f_bavail), 0)
         reply.f_bsize, reply.f_frsize, reply.f_namemax = disk.f_bsize, disk.f_frsize, MAX_NAME_BYTES
-        reply.f_blocks, reply.f_bfree, reply.f_bavail = disk.f_blocks, disk.f_bfree, disk.f_bavail
-        reply.f_files, reply.f_ffree, reply.f_favail = disk.f_blocks, disk.f_bfree, disk.f_bavail  # only space limits
+        reply.f_blocks, reply.f_bfree, reply.f_bavail = disk.f_blocks, disk.f_bfree, usable
+        reply.f_files, reply.f_ffree, reply.f_favail = disk.f_blocks, disk.f_bfree, usable  # only space limits
         return reply
 
     def _inode(self, node: int) -> Inode:

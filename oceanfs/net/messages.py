@@ -7,6 +7,7 @@ from oceanfs.blocks.names import Bguid
 from oceanfs.encoding.records import encode, unpack
 from oceanfs.encoding.shapes import Malformed, build
 from oceanfs.history.invitation import Admission
+from oceanfs.history.renewal import Renewal
 from oceanfs.history.roster import Aguid
 from oceanfs.history.update import Update
 from oceanfs.history.version import Version
@@ -46,12 +47,23 @@ class Proof:
 
 
 @dataclass(frozen=True, slots=True)
+class Mark:
+    """One run of a device, and how often it has spoken in elections during it."""
+
+    life: Annotated[bytes, 16]
+    spoken: int
+
+
+@dataclass(frozen=True, slots=True)
 class Hello:
     """You are in my roster."""
 
     tip: int
     time_ns: int
     listening: Address | None
+    life: Annotated[bytes, 16]
+    your_mark: Mark | None
+    """The last that I heard from you. If you do not remember it, you have been restored or cloned."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -91,6 +103,12 @@ class Progress:
     tip: int
     held: int | None
     """The newest version whose blocks are all here."""
+    mark: Mark
+
+
+@dataclass(frozen=True, slots=True)
+class Renew:
+    renewal: Signed[Renewal]
 
 
 @dataclass(frozen=True, slots=True)
@@ -141,12 +159,12 @@ class Report:
 
 Message = (
     Challenge | Proof | Hello | Unrecognised | Refusal | Join | Genesis | Presence | Progress
-    | Tentative | Candidate | Said | Commit | Want | Blocks | Probe | Report
+    | Tentative | Candidate | Said | Commit | Want | Blocks | Probe | Report | Renew
 )  # fmt: skip
 
 _BY_TAG: dict[int, type[Message]] = {
     1: Challenge, 2: Proof, 3: Hello, 4: Unrecognised, 5: Refusal, 6: Join, 7: Genesis, 8: Presence, 9: Progress,
-    10: Tentative, 11: Candidate, 12: Said, 13: Commit, 14: Want, 15: Blocks, 16: Probe, 17: Report,
+    10: Tentative, 11: Candidate, 12: Said, 13: Commit, 14: Want, 15: Blocks, 16: Probe, 17: Report, 18: Renew,
 }  # fmt: skip
 _TAGS = {shape: tag for tag, shape in _BY_TAG.items()}
 

@@ -5,12 +5,14 @@ from contextlib import suppress
 import trio
 
 from oceanfs.blocks.names import MissingBlock
+from oceanfs.blocks.space import DiskFull
 from oceanfs.blocks.store import Store
 from oceanfs.errors import OceanError
 from oceanfs.history.roster import Member
 from oceanfs.keys.identity import Identity
 from oceanfs.replica.addresses import AddressBook
 from oceanfs.replica.admissions import Admissions
+from oceanfs.replica.collector import Collector
 from oceanfs.replica.connections import Connections
 from oceanfs.replica.elections import Elections
 from oceanfs.replica.fetcher import Fetcher
@@ -20,7 +22,9 @@ from oceanfs.replica.gossip import Replication
 from oceanfs.replica.invitations import Invitations
 from oceanfs.replica.ledger import Ledger
 from oceanfs.replica.peers import Peers
+from oceanfs.replica.scrub import Scrub
 from oceanfs.replica.serving import Foreground
+from oceanfs.replica.standing import Standing
 from oceanfs.replica.tasks import Signal, supervise
 
 SYNC_INTERVAL_S = 1.0
@@ -35,15 +39,18 @@ class Device:
             raise OceanError("This device's key is not that of a member; restore the right device.key or join again.")
         peers = Peers(identity.id, signal)
         fetcher = Fetcher(store, peers, signal)
-        elections = Elections(identity, store, ledger, peers, signal)
+        standing = Standing(identity, store, ledger, peers)
+        elections = Elections(identity, store, ledger, peers, standing, signal)
         admissions = Admissions(ledger, peers, addresses, signal)
         fill = Fill(store, ledger, elections, fetcher, peers, signal)
         self.parts = Replication(
-            store, ledger, peers, addresses, fetcher, elections, admissions, fill, Foreground(), signal
+            store, ledger, peers, addresses, fetcher, standing, elections, admissions, fill, Foreground(), signal
         )
         self.invitations = Invitations(identity, store, ledger)
         self.connections = Connections(identity, self.parts, self.invitations)
         self.folder = Folder(identity, self.parts) if self.member.role.holds_key else None
+        self.scrub = Scrub(self.parts)
+        self.collector = Collector(identity.id, self.parts, self.folder)
 
     @property
     def member(self) -> Member:
@@ -57,6 +64,7 @@ class Device:
     async def run(self) -> None:
         parts = self.parts
         tasks = [self.connections.run, parts.elections.run, parts.fill.keep_present, parts.fill.keep_past]
+        tasks += [self.scrub.run, self.scrub.keep_healing, self.collector.run]
         async with trio.open_nursery() as nursery:
             for task in (*tasks, self._keep_durable, *(self.folder.tasks() if self.folder else ())):
                 nursery.start_soon(supervise, task.__qualname__, task)
@@ -77,13 +85,15 @@ class Device:
     def save(self) -> None:
         """Logs what is only in memory. Closing the store then makes it durable."""
         if self.folder is not None:
-            self.folder.working.save()
+            with self.parts.store.space.collecting():  # the last chance, so worth the last of the reserve
+                self.folder.working.save()
 
     async def _keep_durable(self) -> None:
         store = self.parts.store
         while True:
             await trio.sleep(SYNC_INTERVAL_S)
+            store.space.keep_ballast()
             if self.folder is not None and self.folder.working.is_dirty:
-                with suppress(MissingBlock):
+                with suppress(MissingBlock, DiskFull):
                     self.folder.working.save()
             await (store.checkpoint() if store.checkpoint_is_due else store.sync())

@@ -10,6 +10,7 @@ from oceanfs.keys.identity import Identity
 from oceanfs.keys.signed import Signed
 from oceanfs.replica.ledger import Ledger
 from oceanfs.replica.peers import Peers
+from oceanfs.replica.standing import Standing
 from oceanfs.replica.tasks import Signal
 from oceanfs.voting.election import Election
 from oceanfs.voting.runs import Candidate, Commit
@@ -17,7 +18,10 @@ from oceanfs.voting.statement import Statement
 
 
 class Elections:
-    def __init__(self, identity: Identity, store: Store, ledger: Ledger, peers: Peers, signal: Signal) -> None:
+    def __init__(
+        self, identity: Identity, store: Store, ledger: Ledger, peers: Peers, standing: Standing, signal: Signal
+    ) -> None:
+        self._standing = standing
         self._identity, self._store, self._ledger, self._peers, self._signal = identity, store, ledger, peers, signal
         self._saved_statements = Table(store, "said", Signed[Statement])
         self._saved_candidates = Table(store, "candidate", Candidate)
@@ -51,17 +55,31 @@ class Elections:
         if self._ledger.is_news(commit):
             self._install(commit)
 
+    def withdraw(self) -> None:
+        """A peer remembers votes that this device does not. What it has said since may contradict them."""
+        self._standing.note_forgetfulness()
+        self._store.write(self._saved_statements.clear())
+        candidates = self.candidates.values()
+        self._begin([statement for statement in self.statements if statement.body.voter != self._identity.id])
+        for candidate in candidates:
+            self.offer(candidate)
+        self._wake()
+
     async def run(self) -> None:
-        wake_at_s = None
+        wake_at_s, may_vote = None, False
         while True:
             self._note_held()
+            if may_vote != (may_vote := self._standing.may_vote()):
+                self._has_news = True
             if not self._has_news and (wake_at_s is None or trio.current_time() < wake_at_s):
                 await self._signal.wait(wake_at_s)
-                if wake_at_s is None:
-                    continue
+                self._has_news |= wake_at_s is not None  # a voter may have gone out of reach
+                continue
             self._has_news = False
             election = self._election
-            step = election.advance(trio.current_time(), self._peers.reachable(self._ledger.roster))
+            step = election.advance(
+                trio.current_time(), self._peers.reachable(self._ledger.roster), abstain=not may_vote
+            )
             wake_at_s = step.wake_at_s
             self._unsaved += step.statements
             if self._unsaved:
@@ -85,8 +103,10 @@ class Elections:
         self._store.write(
             [self._saved_statements.put(statement.id, statement) for statement in said]
             + [self._saved_candidates.put(candidate.id, candidate) for candidate in candidates]
+            + [self._standing.lives.row_for_speaking()]
         )
         await self._store.sync()
+        self._standing.lives.note_spoken()
         if election is self._election:
             self._saved.update(candidate.id for candidate in candidates)
             self._unsaved.clear()
@@ -94,7 +114,9 @@ class Elections:
             self._signal.fire()
 
     def _install(self, commit: Commit) -> None:
-        self._ledger.install(commit, [*self._saved_statements.clear(), *self._saved_candidates.clear()])
+        along = [*self._saved_statements.clear(), *self._saved_candidates.clear(), *self._standing.rows_for(commit)]
+        self._ledger.install(commit, along)
+        self._standing.note_installed(commit)
         self._begin([])
         self._signal.fire()
 

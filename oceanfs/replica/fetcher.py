@@ -2,6 +2,7 @@
 
 from collections import deque
 from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from itertools import count
 from typing import ParamSpec, TypeVar
@@ -47,6 +48,7 @@ class Fetcher:
         self._requests: dict[int, _Request] = {}
         self._in_flight: dict[Bguid, _Request] = {}
         self._answers: dict[Peer, int] = {}
+        self._filling: dict[object, list[Bguid]] = {}
         self.timeout_s = 30.0
         """How long a program waits for a block. The kernel cannot interrupt a request, so there must be a limit."""
 
@@ -60,8 +62,7 @@ class Fetcher:
 
     async def supply(self, missing: MissingBlock) -> None:
         with trio.move_on_after(self.timeout_s):
-            with trio.move_on_after(FIRST_PEER_WAIT_S):
-                await self._signal.until(lambda: self._peers.by_id or not self._peers.expecting)
+            await self._await_peer()
             requests = self._request([missing.name], None, urgent=True)
             self._request(missing.soon[:MAX_WANTED_BLOCKS], None, urgent=True, again=False)
             await self._complete([missing.name], requests, urgent=True)
@@ -70,7 +71,29 @@ class Fetcher:
 
     async def fill(self, roots: Iterable[Bguid], source: Peer | None = None, *, urgent: bool = False) -> None:
         """Makes the roots whole. Skips what is whole already, so it costs what is new."""
-        store, stack, hollow = self._store, list(roots)[::-1], set[Bguid]()
+        self._filling[token := object()] = wanted = list(roots)
+        try:
+            await self._fill(wanted[::-1], source, urgent)
+        finally:
+            del self._filling[token]
+
+    def roots_being_filled(self) -> list[Bguid]:
+        return [root for roots in self._filling.values() for root in roots]
+
+    async def salvage(self, names: list[Bguid]) -> None:
+        """Fetches as many of these blocks as any peer has."""
+        await self._await_peer()
+        for start in range(0, len(names), BATCH_BLOCKS):
+            batch = [name for name in names[start : start + BATCH_BLOCKS] if not self._store.has(name)]
+            with suppress(Unavailable):
+                await self._complete(batch, self._request(batch, None, urgent=True), urgent=True)
+
+    async def _await_peer(self) -> None:
+        with trio.move_on_after(FIRST_PEER_WAIT_S):
+            await self._signal.until(lambda: self._peers.by_id or not self._peers.expecting)
+
+    async def _fill(self, stack: list[Bguid], source: Peer | None, urgent: bool) -> None:
+        store, hollow = self._store, set[Bguid]()
         waiting: deque[tuple[list[Bguid], set[_Request]]] = deque()
         while stack or waiting:
             batch: list[Bguid] = []
@@ -113,7 +136,7 @@ class Fetcher:
         if request is None or request.peer is not peer:
             raise Malformed("Blocks came that were not asked for.")
         self._answers[peer] = self._answers.get(peer, 0) + bool(answer.blocks)
-        for stored in answer.blocks:
+        for stored in answer.blocks if self._store.space.has_room_for_others else ():
             name = name_for(stored)
             if name not in request.names:
                 raise Malformed("A block does not match the name that it was asked for by.")
@@ -133,9 +156,9 @@ class Fetcher:
         """Asks for the names; without `again`, only for those that nobody has been asked for."""
         requests = set() if again else {self._in_flight[name] for name in names if name in self._in_flight}
         names = [name for name in dict.fromkeys(names) if again or name not in self._in_flight]
-        if peer is None or self._peers.by_id.get(peer.id) is not peer:
+        if peer is None or peer not in self._peers.all():
             peer = next(iter(self._ranked()), None)
-        if names and peer is not None:
+        if names and peer is not None and self._store.space.has_room_for_others:
             number, request = next(self._numbers), _Request(peer, set(names))
             self._requests[number] = request
             self._in_flight |= dict.fromkeys(names, request)
@@ -145,6 +168,8 @@ class Fetcher:
 
     async def _complete(self, names: list[Bguid], requests: set[_Request], *, urgent: bool) -> None:
         """Waits for the requests, then asks each other peer for what has not come."""
+        if names and not self._store.space.has_room_for_others:
+            raise Unavailable
         asked: set[Peer] = set()
         unanswered: list[_Request] = []
         while True:

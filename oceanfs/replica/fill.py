@@ -24,8 +24,8 @@ class Fill:
         self._store, self._ledger, self._elections = store, ledger, elections
         self._fetcher, self._peers, self._signal = fetcher, peers, signal
         self._table = Table(store, "filled", int)
-        self.whole_versions = self._saved = self._table.get() or 0
-        """Every version below this number is whole."""
+        self.whole_versions = self._saved = 0 if store.rebuilds else self._table.get() or 0
+        """Every kept version below this number is whole."""
         self.held: int | None = None
         """The newest version that is whole."""
 
@@ -41,8 +41,9 @@ class Fill:
     async def keep_past(self) -> None:
         while True:
             await self._signal.until(lambda: self.held is not None and self.whole_versions <= self.held)
-            stop = min(self.whole_versions + BATCH_VERSIONS, (self.held or 0) + 1)
-            versions = map(self._ledger.chain.version, range(self.whole_versions, stop))
+            start = max(self.whole_versions, self._ledger.tip.version.body.kept_from)
+            stop = max(min(start + BATCH_VERSIONS, (self.held or 0) + 1), start)
+            versions = map(self._ledger.chain.version, range(start, stop))
             if await self._fill(version.body.root.name for version in versions):
                 self.whole_versions = stop
                 self._signal.fire()
@@ -55,8 +56,8 @@ class Fill:
         try:
             await self._fetcher.fill(roots)
         except Unavailable:
-            if self._peers.by_id:
-                await trio.sleep(RETRY_S)
-            await self._signal.until(lambda: self._peers.by_id)
+            await trio.sleep(RETRY_S)
+            if not self._peers.by_id:
+                await self._signal.wait()
             return False
         return True

@@ -4,6 +4,7 @@ import os
 import time
 from collections.abc import Awaitable, Callable
 
+from oceanfs.blocks.names import Bguid, name_in
 from oceanfs.blocks.vault import Vault
 from oceanfs.btree.nodes import Forest
 from oceanfs.keys.identity import Identity
@@ -18,6 +19,9 @@ from oceanfs.volume.inode import InodeNumbers
 from oceanfs.volume.snapshots import Past, add_snapshot, delete_snapshot, find_snapshot
 from oceanfs.volume.when import BadWhen, check_snapshot_name
 from oceanfs.volume.working import WorkingCopy
+
+_KEY_BYTES = 256
+"""About what a changed key costs, in the journal and then in the tree."""
 
 
 class Folder:
@@ -41,6 +45,19 @@ class Folder:
     @property
     def newest_version(self) -> int:
         return self._ledger.tip.number
+
+    def roots_in_use(self, since_ns: int) -> list[Bguid]:
+        """All that is reached from memory, once buffers are sealed and what cannot be listed is forgotten."""
+        self.publisher.publish()
+        self.working.files.settle_all()
+        self._stack.forget_merges()
+        refs = [*self.working.layers.refs(), *(tree.root for tree in (*self._stack.trees(), *self.view.unannounced()))]
+        return [*map(name_in, refs), *self.timeline.roots_published_after(since_ns)]
+
+    def require_room(self, size_bytes: int = 0) -> None:
+        """Raises ENOSPC unless this much more, with all that was accepted before, is sure to fit the disk."""
+        waiting_bytes = self.working.files.buffered_bytes + _KEY_BYTES * len(self.working.layers.shared.draft)
+        self.forest.vault.store.space.require(size_bytes + waiting_bytes)
 
     def present(self) -> Past:
         """What this device shows, less its ignored paths."""

@@ -1,6 +1,5 @@
 """Makes a volume: version 0, with an empty root directory and one member who holds all the weight."""
 
-
 from oceanfs.blocks.names import SealedRoot
 from oceanfs.blocks.store import Store
 from oceanfs.blocks.vault import Vault
@@ -40,5 +39,6 @@ def found_volume(store: Store, identity: Identity, name: str, now_ns: int) -> No
         applied=(),
         roster_id=roster.id,
         change=RosterChange(roster, None),
+        clock_ns=now_ns,
     )
     Chain(store, sign(identity, genesis))

@@ -7,16 +7,18 @@ lacks a lot. Updates and candidates are passed on only with their blocks in hand
 
 import time
 from collections import deque
+from contextlib import suppress
 from dataclasses import dataclass
 
 import trio
 
 from oceanfs.blocks.names import Bguid
+from oceanfs.blocks.space import DiskFull
 from oceanfs.blocks.store import Store
 from oceanfs.encoding.shapes import Malformed
 from oceanfs.history.update import is_from_writer
 from oceanfs.keys.signed import Digest
-from oceanfs.net.messages import Blocks, Join, Message, Presence, Probe, Progress, Report, Said, Tentative, Want
+from oceanfs.net.messages import Blocks, Join, Message, Presence, Probe, Progress, Renew, Report, Said, Tentative, Want
 from oceanfs.net.sockets import Disconnected
 from oceanfs.replica.addresses import AddressBook
 from oceanfs.replica.admissions import Admissions
@@ -26,6 +28,7 @@ from oceanfs.replica.fill import RETRY_S, Fill
 from oceanfs.replica.ledger import Ledger
 from oceanfs.replica.peers import Peer, Peers
 from oceanfs.replica.serving import BlockServer, Foreground
+from oceanfs.replica.standing import Standing
 from oceanfs.replica.tasks import Signal
 from oceanfs.voting.runs import Candidate, Commit, check_candidate
 
@@ -44,6 +47,7 @@ class Replication:
     peers: Peers
     addresses: AddressBook
     fetcher: Fetcher
+    standing: Standing
     elections: Elections
     admissions: Admissions
     fill: Fill
@@ -59,7 +63,7 @@ class Conversation:
         """What the peer has announced and whose blocks are still to be fetched."""
         self._offered = Signal()
         self._has_updates: set[Digest] = set()
-        self._has_admissions: set[Digest] = set()
+        self._has_requests: set[Digest] = set()
         self._has_in_election: set[Digest] = set()
         self._tip_number = self._ledger.tip.number
         self._pending_revision = -1
@@ -96,12 +100,18 @@ class Conversation:
             case Tentative() | Candidate():
                 self._take_offer(message)
             case Join(admission):
-                self._has_admissions.add(admission.id)
+                self._has_requests.add(admission.id)
                 parts.admissions.relayed(admission)
             case Probe(number):
                 peer.post(Report(number, parts.elections.newest_possible, max(time.time_ns(), 0)))
-            case Progress(tip, held):
+            case Renew(renewal):
+                self._has_requests.add(renewal.id)
+                parts.standing.hear(renewal)
+                parts.signal.fire()
+            case Progress(tip, held, mark):
                 peer.tip, peer.held = max(peer.tip, tip), held
+                with suppress(DiskFull):
+                    parts.standing.lives.note_mark(peer.id, mark)
             case Presence(connected, addresses):
                 peer.connected = connected
                 parts.addresses.heard(addresses, self._ledger.roster)
@@ -177,14 +187,15 @@ class Conversation:
             self._pending_revision = ledger.pending.revision
             news += [Tentative(update) for update in ledger.pending.ready if _is_new(update.id, self._has_updates)]
         admissions = (each.admission for each in parts.admissions.waiting())
-        news += [Join(admission) for admission in admissions if _is_new(admission.id, self._has_admissions)]
+        news += [Join(admission) for admission in admissions if _is_new(admission.id, self._has_requests)]
+        news += [Renew(each) for each in parts.standing.renewals.values() if _is_new(each.id, self._has_requests)]
         news += [each for each in parts.elections.candidates.values() if _is_new(each.id, self._has_in_election)]
         news += [Said(each) for each in parts.elections.statements if _is_new(each.id, self._has_in_election)]
         return news
 
     def _own_news(self) -> list[Message]:
         parts, news = self._parts, list[Message]()
-        progress = Progress(self._ledger.tip.number, parts.fill.held)
+        progress = Progress(self._ledger.tip.number, parts.fill.held, parts.standing.lives.mark)
         if progress != self._progress:
             self._progress = progress
             news.append(progress)
@@ -222,4 +233,4 @@ def _is_new(id: Digest, known: set[Digest]) -> bool:
 def _roots(offer: Tentative | Candidate) -> list[Bguid]:
     if isinstance(offer, Candidate):
         return offer.roots
-    return [offer.update.body.before.name, offer.update.body.after.name]
+    return [root.name for root in offer.update.body.roots]

@@ -43,9 +43,11 @@ class Greeter:
         parts, ledger, remote = self._parts, self._ledger, channel.remote
         if remote == self._own_id or (dialled is not None and remote in parts.peers.by_id):
             return  # an outdated address can lead to a member that is already connected
-        known = remote in ledger.roster
+        known, lives = remote in ledger.roster, parts.standing.lives
         with trio.fail_after(HANDSHAKE_TIMEOUT_S):
-            hello = Hello(ledger.tip.number, max(time.time_ns(), 0), self.listening)
+            hello = Hello(
+                ledger.tip.number, max(time.time_ns(), 0), self.listening, lives.mark.life, lives.mark_of(remote)
+            )
             await channel.send(hello if known else Unrecognised(ledger.tip.number))
             first = await channel.receive()
         if isinstance(first, Join):
@@ -53,6 +55,8 @@ class Greeter:
                 parts.addresses.found(remote, dialled)
         elif isinstance(first, Hello) and known:
             on_member()
+            if not lives.remembers(first.your_mark):
+                parts.elections.withdraw()
             self._note_address(channel, first.listening, dialled)
             await self._converse(Peer(channel, first))
         elif isinstance(first, Hello):

@@ -42,6 +42,7 @@ async def import_tree(folder: Folder, source: bytes, path: bytes, owner: Owner, 
     pieces, published_bytes = read_tree(source, avoid), 0
     while step := await trio.to_thread.run_sync(_next_step, pieces):
         for piece in step:
+            folder.require_room(len(piece.data) if isinstance(piece, Data) else 0)
             await edit.do(importer.take, piece)
         if len(edit.records.draft) >= UPDATE_KEYS or importer.copied.size_bytes - published_bytes >= UPDATE_BYTES:
             await edit.publish()

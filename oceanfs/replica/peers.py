@@ -19,7 +19,7 @@ CROSSED_CALLS_S = 2
 
 class Peer:
     def __init__(self, channel: Channel, hello: Hello) -> None:
-        self.id, self.channel = channel.remote, channel
+        self.id, self.life, self.channel = channel.remote, hello.life, channel
         self.scope = trio.CancelScope()
         self.since_s = trio.current_time()
         self.tip = hello.tip
@@ -63,27 +63,32 @@ class Peers:
     def __init__(self, own_id: DeviceId, signal: Signal) -> None:
         self._own_id, self._signal = own_id, signal
         self.by_id: dict[DeviceId, Peer] = {}
+        self._all: list[Peer] = []
+        """More than `by_id` when two copies of one device are running."""
         self.expecting = False
         """Whether this device is trying to connect, so that waiting for a peer makes sense."""
 
     def all(self) -> list[Peer]:
-        return list(self.by_id.values())
+        return list(self._all)
 
     def add(self, peer: Peer) -> bool:
         """False if the connection that is already there should stay. Both ends come to the same answer."""
-        rival = self.by_id.get(peer.id)
+        rival = next((other for other in self._all if (other.id, other.life) == (peer.id, peer.life)), None)
         if rival is not None:
             crossed = rival.channel.dialled != peer.channel.dialled and peer.since_s - rival.since_s < CROSSED_CALLS_S
             if crossed and rival.channel.dialled == (self._own_id < peer.id):
                 return False
             rival.scope.cancel()
+            self._all.remove(rival)
+        self._all.append(peer)
         self.by_id[peer.id] = peer
         self._signal.fire()
         return True
 
     def remove(self, peer: Peer) -> None:
-        if self.by_id.get(peer.id) is peer:
-            del self.by_id[peer.id]
+        if peer in self._all:
+            self._all.remove(peer)
+            self.by_id = {each.id: each for each in self._all}
             self._signal.fire()
 
     def reachable(self, roster: Roster) -> Units:

@@ -20,7 +20,7 @@ from oceanfs.voting.runs import MAX_RUN_VERSIONS, Candidate
 DEFERENCE_S = 0.2
 """How long to leave others' work for its authors to propose."""
 
-_MAX_UPDATES = MAX_RUN_VERSIONS - 1
+_MAX_UPDATES = MAX_RUN_VERSIONS - 2  # leaves a version for renewals, and one for an admission
 
 
 class Proposer:
@@ -51,7 +51,8 @@ class Proposer:
 
     def _is_needed(self) -> bool:
         parts = self._parts
-        return not parts.elections.candidates and bool(self._ledger.pending.ready or parts.admissions.waiting())
+        work = self._ledger.pending.ready or parts.admissions.waiting() or parts.standing.renewals
+        return bool(work) and not parts.elections.candidates
 
     def _has_own_work(self) -> bool:
         wrote = any(update.body.writer == self._identity.id for update in self._ledger.pending.ready)
@@ -65,6 +66,11 @@ class Proposer:
         for update, tree in applied:
             root, time_ns = SealedRoot.of(tree.root, self._secret), min(update.body.time_ns, now_ns)
             versions.append(sign(self._identity, tip.successor(own_id, time_ns, root, (Applied.of(update),))))
+            tip = tip.after(versions[-1])
+        if renewals := tuple(self._parts.standing.renewals.values()):
+            versions.append(
+                sign(self._identity, tip.successor(own_id, now_ns, tip.version.body.root, renewals=renewals))
+            )
             tip = tip.after(versions[-1])
         for waiting in self._parts.admissions.waiting()[:1]:
             change = self._admitting(waiting.admission, tip)

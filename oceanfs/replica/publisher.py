@@ -51,17 +51,28 @@ class Publisher:
             working.restart_at(trees, lambda rows: self.submit(before, trees.shared, rows))
         self._parts.signal.fire()
 
-    def submit(self, before: Tree, after: Tree, along: list[Change] | None = None) -> None:
+    def submit(
+        self, before: Tree, after: Tree, along: list[Change] | None = None, *, drops_history: bool = False
+    ) -> Digest:
         """Publishes a change. One made beside the working copy reaches it by a merge, as another device's would."""
         ledger, own_id = self._parts.ledger, self._identity.id
         self.check_may_write()
         roots = SealedRoot.of(before.root, self._secret), SealedRoot.of(after.root, self._secret)
-        made = Update(ledger.tip.volume, own_id, self._state.previous, self._state.seen, *roots, max(time.time_ns(), 0))
+        made = Update(
+            ledger.tip.volume,
+            own_id,
+            self._state.previous,
+            self._state.seen,
+            *roots,
+            max(time.time_ns(), 0),
+            drops_history,
+        )
         update = sign(self._identity, made)
         state = _Authorship(made.seen.including(own_id, made.counter), update.id)
         ledger.pending.add([update], [*(along or ()), self._table.put(b"", state), self._timeline.row_for(update)])
         self._state = state
         self._parts.signal.fire()
+        return update.id
 
     def check_may_write(self) -> None:
         if not self._parts.ledger.roster.may_write(self._identity.id):

@@ -51,6 +51,9 @@ class Stack:
             pass
         return self._trees[-1]
 
+    def forget_merges(self) -> None:
+        self._merges = Cache(REMEMBERED_MERGES)
+
     def _merge(self, update: Signed[Update], current: Tree) -> Tree:
         origin = Origin(self._ledger.roster.name_of(update.body.writer), update.id)
         merged = merge(self.tree_at(update.body.before), self.tree_at(update.body.after), current, origin)

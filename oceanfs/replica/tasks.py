@@ -2,13 +2,17 @@
 
 import logging
 import math
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Iterator
+from contextlib import contextmanager
 
 import trio
+
+from oceanfs.blocks.space import DiskFull
 
 log = logging.getLogger(__name__)
 
 MAX_RESTART_DELAY_S = 10
+FULL_DISK_RETRY_S = 0.5
 
 
 class Signal:
@@ -40,7 +44,29 @@ async def supervise(name: str, task: Callable[[], Awaitable[None]]) -> None:
         started_s = trio.current_time()
         try:
             await task()
+        except DiskFull:
+            log.debug("%s waits for disk space", name)
+            delay_s = FULL_DISK_RETRY_S / 2
         except Exception:
             log.exception("%s failed, and will start again", name)
         delay_s = 0.1 if trio.current_time() - started_s > 60 else min(2 * delay_s, MAX_RESTART_DELAY_S)
         await trio.sleep(delay_s)
+
+
+class Hold:
+    """Keeps a background task from its next step for as long as anyone is inside `with hold():`."""
+
+    def __init__(self, signal: Signal) -> None:
+        self._signal, self._holders = signal, 0
+
+    @contextmanager
+    def __call__(self) -> Iterator[None]:
+        self._holders += 1
+        try:
+            yield
+        finally:
+            self._holders -= 1
+            self._signal.fire()
+
+    async def until_free(self) -> None:
+        await self._signal.until(lambda: not self._holders)

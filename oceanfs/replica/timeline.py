@@ -2,9 +2,11 @@
 
 import os
 import time
+from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import takewhile
 
-from oceanfs.blocks.names import SealedRoot
+from oceanfs.blocks.names import Bguid, SealedRoot
 from oceanfs.blocks.store import Change, Store
 from oceanfs.blocks.table import Table
 from oceanfs.encoding.shapes import MAX_INTEGER
@@ -30,7 +32,7 @@ def _newest_first(time_ns: int) -> bytes:
 
 class Timeline:
     def __init__(self, store: Store, ledger: Ledger, stack: Stack) -> None:
-        self._chain, self._stack = ledger.chain, stack
+        self._store, self._chain, self._stack = store, ledger.chain, stack
         self._own_states = Table(store, "moment", _OwnState)
 
     def row_for(self, update: Signed[Update]) -> Change:
@@ -41,8 +43,28 @@ class Timeline:
     def version(self, number: int) -> Past:
         if number > self._chain.tip.number:
             raise BadWhen(f"There is no version {number} yet; the newest is {self._chain.tip.number}.")
-        version = self._chain.version(number).body
-        return Past(self._stack.tree_at(version.root), version.time_ns, number)
+        if number < self.kept_from:
+            raise BadWhen(f"Version {number} was dropped; the oldest that is kept is {self.kept_from}.")
+        tree = self._stack.tree_at(self._chain.version(number).body.root)
+        return Past(tree, self._chain.time_of(number, time.time_ns()), number)
+
+    @property
+    def kept_from(self) -> int:
+        return self._chain.tip.version.body.kept_from
+
+    def roots_kept_from(self, first: int) -> Iterator[Bguid]:
+        """Of this device's own states. Those that committed before version `first` are forgotten on the way."""
+        for key in self._own_states.keys_from():
+            own = self._own_states[key]
+            applied_in = self._chain.number_applying(own.update)
+            if applied_in is None or applied_in >= first:
+                yield own.root.name
+            else:
+                self._store.write([self._own_states.delete(key)])
+
+    def roots_published_after(self, time_ns: int) -> list[Bguid]:
+        keys = takewhile(lambda key: key <= _newest_first(time_ns), self._own_states.keys_from())
+        return [self._own_states[key].root.name for key in keys]
 
     def find(self, text: str, present: Records) -> Past:
         match parse_when(text, time.time_ns()):
@@ -62,12 +84,13 @@ class Timeline:
                 return past
 
     def _at(self, time_ns: int, text: str) -> Past:
-        version = self._chain.last_at(time_ns)
+        version = self._chain.last_at(time_ns, time.time_ns())
         key = next(self._own_states.keys_from(_newest_first(time_ns)), None)
         if key is not None:
             own = self._own_states[key]
             applied_in = self._chain.number_applying(own.update)
-            if version is None or applied_in is None or applied_in > version.body.number:
+            is_later = applied_in is None or version is None or applied_in > version.body.number
+            if is_later and (applied_in is None or applied_in >= self.kept_from):
                 return Past(self._stack.tree_at(own.root), own.time_ns, None)
         if version is None:
             raise BadWhen(f"The volume did not exist at {text!r}; see `oceanfs-ctl log` for the times that it covers.")

@@ -35,6 +35,9 @@ class View:
         moved = self._moved
         await signal.until(lambda: self._announced >= moved)
 
+    def unannounced(self) -> list[Tree]:
+        return [tree for move in self._moves for tree in move]
+
     async def keep_current(self) -> None:
         while True:
             await self._parts.signal.until(

@@ -8,13 +8,22 @@ from oceanfs.volume.inode import ROOT
 from oceanfs.volume.keys import VOLUME, Kind, ino_in, key_for, link_in, split_key
 from oceanfs.volume.records import Records
 
+STEP_KEYS = 256
+
 
 def structural_faults(tree: Tree) -> Iterator[str]:
+    return (fault for fault in faults_and_pauses(tree) if fault is not None)
+
+
+def faults_and_pauses(tree: Tree) -> Iterator[str | None]:
+    """Yields None every so often, so that the caller can let other work run."""
     records = Records(tree)
     if ROOT not in records:
         yield "there is no root directory"
     indexed = set(records.conflicted())
-    for key, value in tree.scan(b"", b"\xff"):
+    for count, (key, value) in enumerate(tree.scan(b"", b"\xff")):
+        if count % STEP_KEYS == 0:
+            yield None
         ino, kind, suffix = split_key(key)
         if ino == VOLUME:
             conflict = records.conflict(ino_in(suffix[8:])) if kind == Kind.COPY else None

@@ -133,12 +133,22 @@ class Files:
         """Seals the buffers if they are full. Call it before a change begins: a roll-back would lose what it seals."""
         if self._buffered_bytes < MAX_BUFFERED_BYTES:
             return
-        held_bytes = sum(draft.buffered_bytes for draft in self._drafts.values())
-        if held_bytes >= MAX_BUFFERED_BYTES // 2:
-            for ino in list(self._drafts):
-                self.settle(ino)
-            held_bytes = 0
-        self._buffered_bytes = held_bytes
+        if self._count_buffers() >= MAX_BUFFERED_BYTES // 2:
+            self.settle_all()
+
+    def settle_all(self) -> None:
+        for ino in list(self._drafts):
+            self.settle(ino)
+        self._buffered_bytes = 0
+
+    @property
+    def buffered_bytes(self) -> int:
+        """Exact for a few files, and an upper bound for many."""
+        return self._count_buffers() if len(self._drafts) <= 16 else self._buffered_bytes
+
+    def _count_buffers(self) -> int:
+        self._buffered_bytes = sum(draft.buffered_bytes for draft in self._drafts.values())
+        return self._buffered_bytes
 
     def _touch(self, ino: Ino, now_ns: int) -> FileDraft:
         inode = self._layers.inode(ino)

@@ -10,6 +10,8 @@ import heapq
 from collections.abc import Callable, Iterator
 from types import TracebackType
 
+from oceanfs.blocks.names import Ref
+from oceanfs.btree.nodes import Forest
 from oceanfs.btree.tree import Tree
 from oceanfs.volume.inode import LOCAL_BIT, FsError, Ino, Inode, Link
 from oceanfs.volume.records import Records
@@ -27,6 +29,18 @@ class Layers:
     def change(self) -> "_Change":
         """A scope whose changes are all undone if it raises, so that it can be run again after a fetch."""
         return _Change(self, self._on_change)
+
+    def refs(self) -> list[Ref]:
+        """Every block that the three trees refer to directly."""
+        return [ref for records in (self.shared, self.local, self.orphans) for ref in records.draft.refs()]
+
+    def copy(self, forest: Forest) -> "Layers":
+        """The named files as they are now, unaffected by later changes."""
+        copy = Layers(Tree(forest, self.shared.draft.base.root), Tree(forest, self.local.draft.base.root), lambda: None)
+        for source, target in ((self.shared, copy.shared), (self.local, copy.local)):
+            for key, value in source.draft.edits():
+                target.draft.set(key, value)
+        return copy
 
     def home(self, ino: Ino) -> Records:
         if self.orphans.draft and ino in self.orphans:

@@ -22,7 +22,7 @@ from oceanfs.volume.revival import LastPlace, revive
 MAX_XATTR_NAMES_BYTES = 65_536
 """What `listxattr` can return."""
 
-Record = Callable[[list[Change]], None]
+Record = Callable[[list[Change]], object]
 """Writes these rows to the store, atomically with the caller's own."""
 
 

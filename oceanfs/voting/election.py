@@ -72,9 +72,9 @@ class Election:
         """This candidate is valid, and all its blocks are in the store."""
         self._held.add(candidate)
 
-    def advance(self, now_s: float, reachable: Units) -> Step:
+    def advance(self, now_s: float, reachable: Units, *, abstain: bool = False) -> Step:
         said: list[Signed[Statement]] = []
-        while (certificate := self._certificate()) is None and self._units:
+        while (certificate := self._certificate()) is None and self._units and not abstain:
             statement = self._next_statement(now_s, reachable)
             if statement is None:
                 return Step(tuple(said), None, self._deadline_s(reachable))

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from oceanfs.blocks.names import Bguid
 from oceanfs.encoding.shapes import Malformed
 from oceanfs.errors import OceanError
+from oceanfs.history.renewal import is_from_member
 from oceanfs.history.roster import Aguid, Role, aguid_for
 from oceanfs.history.units import ALL_UNITS
 from oceanfs.history.update import Update, is_from_writer
@@ -80,6 +81,8 @@ def check_candidate(candidate: Candidate, tip: Tip, is_applied: Callable[[Digest
     stamps = [stamp for version in candidate.versions for stamp in version.body.applied]
     if stamps != [Applied.of(update) for update in candidate.updates]:
         raise InvalidRun("A candidate does not carry the updates that it applies.")
+    if any(is_applied(renewal.id) for version in candidate.versions for renewal in version.body.renewals):
+        raise InvalidRun("A candidate carries a renewal that has committed before.")
     vector = tip.version.body.vector
     earlier: set[Digest] = set()
 
@@ -98,12 +101,14 @@ def check_candidate(candidate: Candidate, tip: Tip, is_applied: Callable[[Digest
 def _check_chain(versions: Sequence[Signed[Version]], tip: Tip) -> None:
     for version in versions:
         said = version.body
-        if said != tip.successor(said.proposer, said.time_ns, said.root, said.applied, said.change):
+        if said != tip.successor(said.proposer, said.clock_ns, said.root, said.applied, said.change, said.renewals):
             raise InvalidRun(f"Version {said.number} does not follow from the one before it.")
         if not (tip.roster.may_write(said.proposer) and version.is_authentic()):
             raise InvalidRun(f"Version {said.number} is not signed by a writer.")
-        if not said.applied and (said.root != tip.version.body.root or said.change is None):
-            raise InvalidRun(f"Version {said.number} applies no update, so it must change the roster and no more.")
+        if not said.applied and (said.root != tip.version.body.root or not (said.change or said.renewals)):
+            raise InvalidRun(f"Version {said.number} applies no update, and changes its root or nothing at all.")
+        if not all(is_from_member(renewal, tip.volume, tip.roster) for renewal in said.renewals):
+            raise InvalidRun(f"Version {said.number} carries a renewal that no member signed.")
         if said.change is not None:
             if version is not versions[-1]:
                 raise InvalidRun("Only the last version of a run may change the roster.")

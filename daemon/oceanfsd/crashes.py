@@ -1,0 +1,19 @@
+"""LMDB trusts its file, and damage to it can kill the process. So after a fatal signal the index is rebuilt."""
+
+import faulthandler
+import logging
+import os
+from pathlib import Path
+
+log = logging.getLogger(__name__)
+
+
+def crashed_last_time(report: Path) -> bool:
+    text = report.read_text(errors="replace") if report.exists() else ""
+    if text:
+        log.warning("the last run crashed:\n%s", "".join(f"  {line}" for line in text.splitlines(keepends=True)))
+    return bool(text)
+
+
+def report_crashes_to(report: Path) -> None:
+    faulthandler.enable(os.open(report, os.O_WRONLY | os.O_CREAT | os.O_TRUNC, 0o600))

@@ -1,0 +1,90 @@
+"""Whether this device may vote. One that may have forgotten a vote abstains until its renewal commits."""
+
+import logging
+import os
+import time
+
+from oceanfs.blocks.store import Change, Store
+from oceanfs.blocks.table import Table
+from oceanfs.history.renewal import Renewal, is_from_member
+from oceanfs.keys.identity import DeviceId, Identity
+from oceanfs.keys.signed import Digest, Signed, sign
+from oceanfs.replica.ledger import Ledger
+from oceanfs.replica.lives import Lives
+from oceanfs.replica.peers import Peers
+from oceanfs.voting.runs import Commit
+
+log = logging.getLogger(__name__)
+
+RECLAIM_AFTER_S = 600
+"""A copy that another has taken the vote from waits this long, so that two running copies do not fight over it."""
+
+
+class Standing:
+    def __init__(self, identity: Identity, store: Store, ledger: Ledger, peers: Peers) -> None:
+        self._identity, self._store, self._ledger, self._peers = identity, store, ledger, peers
+        self._table = Table(store, "abstains", bool)
+        self.lives = Lives(store)
+        self.renewals: dict[DeviceId, Signed[Renewal]] = {}
+        """Each member's latest, until it commits."""
+        self._awaited: Digest | None = None
+        self._displaced_at_s: float | None = None
+        self._caught_up_with: set[DeviceId] = {identity.id}
+        self.abstains = bool(self._table.get()) or self.lives.was_copied()
+        self.lives.drop_anchor([self._table.put(b"", self.abstains)])
+        if self.abstains:
+            self._renew()
+
+    @property
+    def is_displaced(self) -> bool:
+        return self._displaced_at_s is not None
+
+    def may_vote(self) -> bool:
+        """One that holds the majority would wait for ever for a commit without it.
+
+        But it decides alone, so others have only ever seen its finished commits. Once it has those of every other
+        member, nothing that it forgot is known to anyone.
+        """
+        if self._displaced_at_s is not None and time.monotonic() - self._displaced_at_s > RECLAIM_AFTER_S:
+            self._renew()
+        roster = self._ledger.roster
+        if not self.abstains or self.is_displaced or not roster[self._identity.id].units.is_majority:
+            return not self.abstains
+        self._caught_up_with.update(peer.id for peer in self._peers.all() if peer.tip <= self._ledger.tip.number)
+        return all(member.id in self._caught_up_with for member in roster.members)
+
+    def note_forgetfulness(self) -> None:
+        if not self.abstains:
+            self._store.write([self._table.put(b"", True)])
+            self.abstains = True
+            self._renew()
+
+    def hear(self, renewal: Signed[Renewal]) -> None:
+        tip = self._ledger.tip
+        is_news = renewal.body.device != self._identity.id and not self._ledger.chain.is_applied(renewal.id)
+        if is_news and is_from_member(renewal, tip.volume, tip.roster):
+            self.renewals[renewal.body.device] = renewal
+
+    def rows_for(self, commit: Commit) -> list[Change]:
+        last = self._last_own(commit)
+        return [] if last is None else [self._table.put(b"", last != self._awaited)]
+
+    def note_installed(self, commit: Commit) -> None:
+        self.renewals = {id: each for id, each in self.renewals.items() if not self._ledger.chain.is_applied(each.id)}
+        if (last := self._last_own(commit)) is None:
+            return
+        self.abstains = last != self._awaited
+        if not self.abstains:
+            log.info("this device votes again")
+        elif self._identity.id not in self.renewals and not self.is_displaced:
+            log.warning("another copy of this device has taken over its vote")
+            self._displaced_at_s = time.monotonic()
+
+    def _last_own(self, commit: Commit) -> Digest | None:
+        carried = (renewal for version in commit.versions for renewal in version.body.renewals)
+        return next(reversed([each.id for each in carried if each.body.device == self._identity.id]), None)
+
+    def _renew(self) -> None:
+        log.warning("this device's state is a copy, so it abstains until the others have confirmed it")
+        renewal = sign(self._identity, Renewal(self._ledger.tip.volume, self._identity.id, os.urandom(16)))
+        self.renewals[self._identity.id], self._awaited, self._displaced_at_s = renewal, renewal.id, None
