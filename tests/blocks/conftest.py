@@ -45,7 +45,9 @@ class Disk:
 
 
 @pytest.fixture
-def disk(tmp_path):
+def disk(tmp_path, request):
+    if "small_packs" in request.fixturenames:
+        request.getfixturevalue("small_packs")  # a store reads the size as it opens
     disk = Disk(tmp_path)
     yield disk
     disk.close()

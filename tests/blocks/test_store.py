@@ -3,7 +3,6 @@ import os
 import threading
 from random import Random
 
-import lmdb
 import pytest
 import trio
 
@@ -108,8 +107,8 @@ def test_a_key_that_the_index_cannot_hold_is_refused_before_it_is_logged(disk, r
 
 def test_an_equal_block_is_stored_once(disk, restart):
     ref = Vault(disk.store, SECRET).write(b"content")
-    size_bytes = disk.packs[0].stat().st_size
     vault = Vault(restart(), SECRET)
+    size_bytes = disk.packs[0].stat().st_size
     assert vault.write(b"content") == ref
     assert vault.read(ref) == b"content"
     assert [pack.stat().st_size for pack in disk.packs] == [size_bytes]
@@ -168,11 +167,10 @@ def test_the_loss_of_the_last_pack_loses_only_its_blocks(disk, small_packs, dama
 
 
 def test_a_newer_index_is_refused_by_name(disk):
-    disk.close()
-    with lmdb.open(str(disk.directory / "index"), max_dbs=2, lib_version=0) as env:
-        table = env.open_db(b"state")
-        with env.begin(table, write=True) as txn:
-            txn.put(b"\0checkpoint", bytes([INDEX_FORMAT + 1]) + bytes(8))
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("oceanfs.blocks.index.INDEX_FORMAT", INDEX_FORMAT + 1)
+        add(disk.store, block(1))
+        disk.close()
     with pytest.raises(NewerFormat, match=f"index has format {INDEX_FORMAT + 1}"):
         disk.open()
 
