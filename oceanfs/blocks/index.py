@@ -1,16 +1,16 @@
 """The LMDB index, written behind the pack log. Everything in it can be rebuilt from the packs.
 
-LMDB has no checksums, so each row carries one of its key and value. A row whose key has rotted would simply not be
-found, so a miss is believed only when the rows on both sides of it are sound.
+Its head row holds the format, the position in the log that the index reflects, and a digest of the other rows.
 """
 
 import errno
 import heapq
 import os
 import shutil
+import struct
 import threading
-import zlib
 from collections.abc import Callable, Iterator
+from itertools import islice, takewhile
 from pathlib import Path
 from typing import TypeVar
 
@@ -18,6 +18,7 @@ import lmdb
 from sortedcontainers import SortedDict
 
 from oceanfs.blocks.packs import Position
+from oceanfs.blocks.rows import HEAD, Editor, IndexDamaged, digest_of, find, rows_from, value_in
 from oceanfs.encoding.records import check_format
 
 T = TypeVar("T")
@@ -25,14 +26,12 @@ T = TypeVar("T")
 INDEX_FORMAT = 1
 MAP_BYTES = 1 << 40
 PAGE_ROWS = 256
+SMALL_INDEX_ROWS = 20_000
+"""One this small is read whole at each start. A larger one is checked as it is used, and by the scrub."""
 END = b"\xff"
 """Sorts after every key."""
 
-_CHECKPOINT = b"\0checkpoint"
-
-
-class IndexDamaged(Exception):
-    pass
+_HEAD = struct.Struct(">BQI")
 
 
 class Index:
@@ -44,25 +43,42 @@ class Index:
         self._open: SortedDict[bytes, bytes | None] = SortedDict()
         self._frozen: SortedDict[bytes, bytes | None] = SortedDict()
         """Changes that LMDB does not have yet, the newer first. A value of None is a deletion."""
+        self._frozen_at, self._frozen_is_saved = Position(0), False
+        self._head = self._next_head = b""
+        """As last saved, and as being saved. With any other, LMDB has strayed to an outdated tree. Empty at first."""
+        self.is_trusted = True
+        """While false, every read asks for a rebuild."""
 
     @property
     def backlog(self) -> int:
         return len(self._open)
 
-    def checkpoint_position(self) -> Position:
-        """The index reflects the log up to here."""
-        saved = self.get(_CHECKPOINT)
-        if saved is None:
-            return Position(0)
+    def load(self) -> Position:
+        """Returns how much of the log the index reflects. Raises IndexDamaged if there is none to go on from."""
+        try:
+            with self._environment().begin() as txn:
+                head = bytes(txn.get(HEAD) or b"")
+        except lmdb.Error as error:
+            raise _explained(error) from error
+        saved = value_in(HEAD, head)
         check_format("index", saved[0], INDEX_FORMAT)
-        return Position(int.from_bytes(saved[1:]))
+        self._head = self._next_head = head
+        self._read(_check_if_small)
+        return Position(_HEAD.unpack(saved)[1])
+
+    def check_if_small(self) -> None:
+        try:
+            self._read(_check_if_small)
+        except IndexDamaged:
+            self._rebuild()
 
     def get(self, key: bytes) -> bytes | None:
-        for layer in (self._open, self._frozen):
-            if key in layer:
-                return layer[key]
+        if self.is_trusted:
+            for layer in (self._open, self._frozen):
+                if key in layer:
+                    return layer[key]
         try:
-            return self._read(_find, key)
+            return self._read(find, key)
         except IndexDamaged:
             self._rebuild()
             return self.get(key)
@@ -74,7 +90,7 @@ class Index:
         """The keys in [start, stop), in order. Reads a page at a time, so the index may change meanwhile."""
         while start < stop:
             try:
-                saved = self._read(_page, start, stop)
+                saved = self._read(_page, start, stop) or []
             except IndexDamaged:
                 self._rebuild()
                 continue
@@ -91,54 +107,69 @@ class Index:
                 start = reach
             yield from page
 
-    def saved_rows(self) -> int:
-        try:
-            return self._read(lambda txn: int(txn.stat()["entries"]))
-        except IndexDamaged:
-            return 0
-
     def freeze(self, position: Position) -> None:
         """Sets aside all changes so far for `save_frozen`, with those of an earlier attempt that failed."""
-        self.set(_CHECKPOINT, bytes([INDEX_FORMAT]) + position.to_bytes(8))
-        if self._frozen:
-            self._frozen.update(self._open)
-        self._frozen, self._open = self._frozen or self._open, SortedDict()
+        with self._saving:
+            if self._frozen:
+                self._frozen.update(self._open)
+            self._frozen, self._open = self._frozen or self._open, SortedDict()
+            self._frozen_at, self._frozen_is_saved = position, False
 
     def save_frozen(self) -> None:
         """Blocks; safe in a thread. The log must be durable up to the frozen position."""
         with self._saving:
-            rows = list(self._frozen.items())
+            if not self.is_trusted:
+                raise IndexDamaged("the index is incomplete")
             try:
                 with self._environment().begin(write=True) as txn:
-                    txn.cursor().putmulti([(key, _crc(key, value) + value) for key, value in rows if value is not None])
-                    for key, value in rows:
-                        if value is None:
-                            txn.delete(key)
+                    self._next_head = self._apply_frozen(txn)
             except lmdb.Error as error:
                 raise _explained(error) from error
+            self._head, self._frozen_is_saved = self._next_head, True
 
     def drop_frozen(self) -> None:
-        self._frozen = SortedDict()
+        """A rebuild may have frozen others since the save. Those stay."""
+        if self._frozen_is_saved:
+            self._frozen = SortedDict()
 
     def clear(self) -> None:
         with self._saving:
             self.close()
             shutil.rmtree(self._directory, ignore_errors=True)
-            self._open, self._frozen = SortedDict(), SortedDict()
+            self._open, self._frozen, self._frozen_at = SortedDict(), SortedDict(), Position(0)
+            self._head = self._next_head = b""
+            self.is_trusted = True
 
     def close(self) -> None:
         if self._env is not None:
             self._env.close()
         self._env = None
 
+    def _apply_frozen(self, txn: lmdb.Transaction) -> bytes:
+        if (txn.get(HEAD) or b"") not in (self._head, self._next_head):
+            raise IndexDamaged("the head is not the one last saved")
+        editor = Editor(txn, _digest_in(txn) if self._head else 0)
+        if not self._head:
+            editor.begin_empty()
+        for key, value in self._frozen.items():
+            editor.set(key, value)
+        editor.set(HEAD, _HEAD.pack(INDEX_FORMAT, self._frozen_at, editor.digest))
+        return bytes(txn.get(HEAD) or b"")
+
     def _environment(self) -> lmdb.Environment:
         if self._env is None:
             self._env = lmdb.open(str(self._directory), map_size=MAP_BYTES, mode=0o700, readahead=False, lib_version=0)
         return self._env
 
-    def _read(self, reading: Callable[..., T], *arguments: bytes) -> T:
+    def _read(self, reading: Callable[..., T], *arguments: bytes) -> T | None:
+        if not self.is_trusted:
+            raise IndexDamaged("the index is incomplete")
+        if not (head := self._head):  # taken first, since a thread may commit at any moment
+            return None
         try:
             with self._environment().begin() as txn:
+                if txn.get(HEAD) not in (head, self._next_head):
+                    raise IndexDamaged("the head is not the one last saved")
                 return reading(txn, *arguments)
         except lmdb.Error as error:
             raise _explained(error) from error
@@ -153,56 +184,15 @@ def _explained(error: lmdb.Error) -> Exception:
     return IndexDamaged(str(error))
 
 
-def _crc(key: bytes, value: bytes) -> bytes:
-    return zlib.crc32(value, zlib.crc32(key)).to_bytes(4)
+def _digest_in(txn: lmdb.Transaction) -> int:
+    return int(_HEAD.unpack(find(txn, HEAD) or b"")[2])
 
 
-def _checked(key: bytes, row: bytes) -> bytes:
-    value = row[4:]
-    if row[:4] != _crc(key, value):
-        raise IndexDamaged("a row fails its checksum")
-    return value
-
-
-def _key_at(cursor: lmdb.Cursor) -> bytes:
-    key = bytes(cursor.key())
-    _checked(key, bytes(cursor.value()))
-    return key
-
-
-def _require_order(is_in_order: bool) -> None:
-    if not is_in_order:
-        raise IndexDamaged("rows are out of order")
-
-
-def _find(txn: lmdb.Transaction, key: bytes) -> bytes | None:
-    row = txn.get(key)
-    if row is not None:
-        return _checked(key, bytes(row))
-    cursor = txn.cursor()
-    _require_order(not _seek(cursor, key) or cursor.key() != key)
-    return None
-
-
-def _seek(cursor: lmdb.Cursor, key: bytes) -> bool:
-    """Moves to the first row at or after `key`, if there is one, and checks that nothing was skipped."""
-    found = cursor.set_range(key)
-    if cursor.prev() if found else cursor.last():
-        _require_order(_key_at(cursor) < key)
-    if found:
-        cursor.set_range(key)
-        _require_order(_key_at(cursor) >= key)
-    return bool(found)
+def _check_if_small(txn: lmdb.Transaction) -> None:
+    if txn.stat()["entries"] <= SMALL_INDEX_ROWS and digest_of(txn) != _digest_in(txn):
+        raise IndexDamaged("the rows do not add up to their digest")
 
 
 def _page(txn: lmdb.Transaction, start: bytes, stop: bytes) -> list[bytes]:
-    cursor, page = txn.cursor(), list[bytes]()
-    found = _seek(cursor, start)
-    while found and len(page) < PAGE_ROWS:
-        key = _key_at(cursor)
-        _require_order(not page or page[-1] < key)
-        if key >= stop:
-            break
-        page.append(key)
-        found = cursor.next()
-    return page
+    keys = (key for key, _ in rows_from(txn, start))
+    return list(islice(takewhile(lambda key: key < stop, keys), PAGE_ROWS))

@@ -134,10 +134,11 @@ class PackLog:
         self._is_ended = True
 
     def delete(self, number: int) -> None:
-        """For a pack that is synced and is not the last."""
+        """For a pack that is synced and is not the last. Durable, as what deletes its rows may be dropped next."""
         if number in self._readers:
             os.close(self._readers.pop(number))
         self._path(number).unlink(missing_ok=True)
+        sync_directory(self._directory)
         self.oldest = self._numbers()[0] if number == self.oldest else self.oldest
 
     def records_in(self, end: Position) -> list[Record]:

@@ -11,9 +11,10 @@ import trio
 
 from oceanfs.blocks.catalog import FIRST_STATE_KEY, Batch, Catalog, Place, prefix_end
 from oceanfs.blocks.catalog import Change as Change
-from oceanfs.blocks.index import END, PAGE_ROWS, Index, IndexDamaged
+from oceanfs.blocks.index import END, PAGE_ROWS, Index
 from oceanfs.blocks.names import Bguid, MissingBlock, name_for
 from oceanfs.blocks.packs import Flush, Kind, PackLog, Position, Record, sync_directory
+from oceanfs.blocks.rows import IndexDamaged
 from oceanfs.blocks.sealing import children_of
 from oceanfs.blocks.space import DiskFull, Space
 from oceanfs.encoding.records import encode
@@ -23,8 +24,6 @@ log = logging.getLogger(__name__)
 CHECKPOINT_ROWS = 20_000
 CHECKPOINT_PACKS = 8
 """Together these bound the memory of the index's backlog, and the replay after a crash."""
-SMALL_INDEX_ROWS = 20_000
-"""One this small is read whole at each start. A larger one is checked as it is used, and by the scrub."""
 
 MAX_KEY_BYTES = 511
 """The limit of LMDB. A longer key in the log would fail every checkpoint after it."""
@@ -44,6 +43,9 @@ class Store:
         self._syncing, self._checkpointing = trio.Lock(), trio.Lock()
         self._sync_failed = self._is_rebuilding = self._is_open = False
         self._checkpointed = Position(0)
+        self._vouched = Position(0)
+        """A log that ends here needs no further mark."""
+        self._risks: set[object] = set()
         try:
             self._open(distrust_index or self._stale_mark.exists())
         except BaseException:
@@ -138,15 +140,14 @@ class Store:
     async def vouch(self) -> None:
         """Syncs, and durably says so in the log. No gap before this point can then be taken for a torn tail."""
         await self.sync()
-        self._append(Kind.MARK, name_for(b""), b"")
+        self._mark()
         await self.sync()
 
     async def checkpoint(self) -> None:
         async with self._checkpointing:
-            position = self.packs.end
-            self.index.freeze(position)
-            await self.sync()
             while True:
+                self.index.freeze(position := self.packs.end)
+                await self.sync()
                 try:
                     await trio.to_thread.run_sync(self.index.save_frozen)
                     break
@@ -158,21 +159,23 @@ class Store:
             self._checkpointed = position
 
     @contextmanager
-    def index_at_risk(self) -> Iterator[None]:
-        """Unless this scope ends well, the next start rebuilds the index."""
-        was_marked = self._stale_mark.exists()
+    def index_at_risk(self, owner: object) -> Iterator[None]:
+        """Until a scope of this owner's ends well, the next start rebuilds the index."""
         self._stale_mark.touch()
         sync_directory(self.directory)
+        self._risks.add(owner)
         yield
-        if not was_marked:
-            self._stale_mark.unlink()
+        self._risks.remove(owner)
+        if not self._risks:
+            sync_directory(self.directory)  # or an index that was replaced could come back without the mark
+            self._stale_mark.unlink(missing_ok=True)
 
     def close(self) -> None:
         try:
-            if self.index.backlog or self._checkpointed != self.packs.end:
+            if self.index.backlog or not self._checkpointed == self._vouched == self.packs.end:
                 self.sync_now()
                 with suppress(OSError, IndexDamaged):  # the log has it all
-                    self._append(Kind.MARK, name_for(b""), b"")
+                    self._mark()
                     self.sync_now()
                     self._save_now(self.packs.end)
         finally:
@@ -181,6 +184,10 @@ class Store:
     def _release(self) -> None:
         self.packs.close()
         self.index.close()
+
+    def _mark(self) -> None:
+        self._append(Kind.MARK, name_for(b""), b"")
+        self._vouched = self.packs.end
 
     def _log(self, batch: Batch) -> None:
         payload = encode(batch)
@@ -226,17 +233,13 @@ class Store:
 
     def _open(self, is_stale: bool) -> None:
         with suppress(IndexDamaged):
-            if not is_stale and (start := self.index.checkpoint_position()):
-                if self.index.saved_rows() <= SMALL_INDEX_ROWS:
-                    for key in self.index.keys(b"\0", END):
-                        self.index.get(key)
+            if not is_stale and (start := self.index.load()):
                 self.catalog.load()
                 for record in self.packs.recover(start):
                     self.catalog.replay(record)
                 self._checkpointed, self._is_open = start, True
                 return
         self._fill_index(self.packs.recover(Position(0)))
-        self._stale_mark.unlink(missing_ok=True)
         self._is_open = True
 
     def _rebuild(self) -> None:
@@ -250,16 +253,20 @@ class Store:
     def _fill_index(self, records: Iterator[Record]) -> None:
         self._is_rebuilding, count = True, 0
         try:
-            with self.index_at_risk():
+            with self.index_at_risk(self):
                 self.index.clear()
                 self.catalog.load()
                 for record in records:
                     self.catalog.replay(record)
                     count += 1
                     if self.index.backlog >= CHECKPOINT_ROWS:
-                        self._save_now(Position(0))
-                with suppress(OSError):  # on a full disk it stays in memory
+                        with suppress(OSError):  # on a full disk it stays in memory
+                            self._save_now(Position(0))
+                with suppress(OSError):
                     self._save_now(self.packs.end)
+        except BaseException:
+            self.index.is_trusted = False
+            raise
         finally:
             self._is_rebuilding = False
         if count:

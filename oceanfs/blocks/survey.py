@@ -27,6 +27,7 @@ async def _at_full_speed(size_bytes: int) -> None:
 
 async def check_index(store: Store, pace: Pace = _at_full_speed) -> None:
     """Reading a damaged row is enough: the store then rebuilds the index."""
+    store.index.check_if_small()
     for count, key in enumerate(store.index.keys(b"\0", END), 1):
         store.index.get(key)
         if count % PAGE_ROWS == 0:
@@ -34,14 +35,22 @@ async def check_index(store: Store, pace: Pace = _at_full_speed) -> None:
 
 
 async def check_packs(store: Store, ends: dict[int, Position], pace: Pace = _at_full_speed) -> None:
-    """Marks the damaged blocks in these packs, and logs again whatever else the damage touched."""
     gaps = {}
     for number, end in ends.items():
-        found = await trio.to_thread.run_sync(store.packs.gaps_in, end)
-        if found and store.get(_MENDED + number.to_bytes(4)) != _summary(found):
+        if found := await trio.to_thread.run_sync(store.packs.gaps_in, end):
             gaps[number] = found
         await pace(end & 0xFFFFFFFF)
-    gaps = {number: gaps[number] for number in gaps.keys() & store.catalog.pack_ends().keys()}  # less those collected
+    await mend(store, gaps)
+
+
+async def mend(store: Store, gaps: dict[int, list[tuple[int, int]]]) -> None:
+    """Marks the damaged blocks in these ranges of packs, and logs again whatever else the damage touched."""
+    uncollected = store.catalog.pack_ends() if gaps else {}
+    gaps = {
+        number: found
+        for number, found in gaps.items()
+        if number in uncollected and store.get(_MENDED + number.to_bytes(4)) != _summary(found)
+    }
     if not gaps:
         return
     log.warning("packs %s are damaged", ", ".join(map(str, sorted(gaps))))

@@ -9,7 +9,7 @@ from oceanfs.blocks.index import PAGE_ROWS
 from oceanfs.blocks.names import Bguid
 from oceanfs.blocks.packs import Kind, Position, Record
 from oceanfs.blocks.store import Store
-from oceanfs.blocks.survey import check_packs
+from oceanfs.blocks.survey import mend
 from oceanfs.encoding.records import decode
 
 KEPT_IF_LIVE = 0.9
@@ -24,29 +24,37 @@ class Sweep:
         limit = store.packs.end
         self._ends = self._catalog.pack_ends()
         self._catalog.is_condemned = lambda name, place: place.position < limit and name not in marked
-        for name in (self._catalog.hollow | self._catalog.damaged) - marked:
-            self._catalog.forget_block(name)
         store.packs.end_pack()
 
     async def run(self) -> int:
         """Returns the bytes freed. If it fails, the garbage stays condemned and it can be run again."""
         store, freed_bytes = self._store, 0
-        with store.index_at_risk():  # a parent may outlive its children in the index, and must not count as whole
+        with store.index_at_risk(self):  # a parent may outlive its children in the index, and must not count as whole
+            for name in (self._catalog.hollow | self._catalog.damaged) - self._marked:
+                if self._catalog.place(name) is None:
+                    self._catalog.forget_block(name)
             live_bytes = await self._live_bytes()
             for number in sorted(self._ends, key=lambda number: live_bytes[number]):
                 size_bytes = self._ends[number] & 0xFFFFFFFF
                 if live_bytes[number] < KEPT_IF_LIVE * size_bytes and await self._evacuate(self._ends[number]):
                     freed_bytes += size_bytes - live_bytes[number]
-            for count, name in enumerate(self._catalog.names(), 1):
-                if self._catalog.place(name) is None:
-                    self._catalog.forget_block(name)
-                if count % PAGE_ROWS == 0:
-                    await trio.lowlevel.checkpoint()
-                if store.checkpoint_is_due:
-                    await store.checkpoint()
-            await store.checkpoint()
+                    del self._ends[number]
+            rebuilds = None
+            while rebuilds != (rebuilds := store.rebuilds):  # one brings back the garbage in the packs that stay
+                await self._forget_garbage()
+                await store.checkpoint()
+                await store.checkpoint()  # LMDB falls back on its last commit but one if the last is damaged
         self._catalog.is_condemned = None
         return freed_bytes
+
+    async def _forget_garbage(self) -> None:
+        for count, name in enumerate(self._catalog.names(), 1):
+            if self._catalog.place(name) is None:
+                self._catalog.forget_block(name)
+            if count % PAGE_ROWS == 0:
+                await trio.lowlevel.checkpoint()
+            if self._store.checkpoint_is_due:
+                await self._store.checkpoint()
 
     async def _live_bytes(self) -> Counter[int]:
         live: Counter[int] = Counter()
@@ -61,8 +69,8 @@ class Sweep:
         """Copies what counts to the end of the log, and deletes the pack. A damaged pack is mended first."""
         store = self._store
         records = await trio.to_thread.run_sync(store.packs.records_in, end)
-        if store.packs.gaps_between(records, end):
-            await check_packs(store, {end >> 32: end})
+        if gaps := store.packs.gaps_between(records, end):
+            await mend(store, {end >> 32: gaps})  # these very gaps: a second read of a failing disk may find others
             places = map(self._catalog.place, self._catalog.damaged)
             if any(place is not None and place.position >> 32 == end >> 32 for place in places):
                 return False  # what is left of a block's only copy is not ours to destroy
@@ -83,13 +91,16 @@ class Sweep:
                 store.copy_block(record.name, record.payload)
         elif record.kind == Kind.STATE:
             batch = decode(Batch, record.payload)
-            if batch.replaces:
+            if batch.replaces and self._has_older_pack(record):
                 await store.log_again(*batch.replaces)
             elif current := [change for change in batch.changes if self._still_counts(change, record)]:
                 store.write(current)
 
     def _still_counts(self, change: Change, record: Record) -> bool:
         """A deletion does while an older pack remains, which may hold the row that it deleted."""
-        if change.value is None and self._store.packs.oldest >= record.position >> 32:
+        if change.value is None and not self._has_older_pack(record):
             return False
         return self._store.get(change.key) == change.value
+
+    def _has_older_pack(self, record: Record) -> bool:
+        return self._store.packs.oldest < record.position >> 32

@@ -1,0 +1,113 @@
+"""The index's rows as LMDB holds them. LMDB has no checksums, so the rows vouch for themselves and for each other.
+
+    checksum:u32  link:u32  value
+
+The checksum is a CRC of the key and the rest of the row. The link is a CRC of the next key. A damaged page can hide
+rows without spoiling any, so a key is believed absent only when the row before it links to the row after it.
+"""
+
+import zlib
+from collections.abc import Iterator
+
+import lmdb
+
+HEAD = b"\0"
+"""The first row, so that every other has one before it."""
+
+
+class IndexDamaged(Exception):
+    pass
+
+
+def value_in(key: bytes, row: bytes) -> bytes:
+    if row[:4] != zlib.crc32(row[4:], zlib.crc32(key)).to_bytes(4) or len(row) < 8:
+        raise IndexDamaged("a row fails its checksum")
+    return row[8:]
+
+
+def find(txn: lmdb.Transaction, key: bytes) -> bytes | None:
+    cursor = txn.cursor()
+    after = _seek(cursor, key)
+    if after == key:
+        return value_in(key, bytes(cursor.value()))
+    _step_back(cursor, key, after)
+    return None
+
+
+def rows_from(txn: lmdb.Transaction, start: bytes) -> Iterator[tuple[bytes, bytes]]:
+    cursor = txn.cursor()
+    key = _seek(cursor, start)
+    if key != start and not (start < HEAD == key):
+        _step_back(cursor, start, key)
+        _require(_seek(cursor, start) == key)
+    while key:
+        row = bytes(cursor.value())
+        value_in(key, row)
+        yield key, row
+        key = bytes(cursor.key()) if cursor.next() else b""
+        _require(row[4:8] == _link(key))
+
+
+def digest_of(txn: lmdb.Transaction) -> int:
+    """Of every row but the head. It exposes an outdated page, whose rows are each sound."""
+    digest = 0
+    for key, row in rows_from(txn, HEAD):
+        digest ^= 0 if key == HEAD else int.from_bytes(row[:4])
+    return digest
+
+
+class Editor:
+    """Checks each row that it touches, or a change would put a sound checksum on damage."""
+
+    def __init__(self, txn: lmdb.Transaction, digest: int) -> None:
+        self._txn, self._cursor, self.digest = txn, txn.cursor(), digest
+
+    def begin_empty(self) -> None:
+        self._put(HEAD, _link(b""), b"")
+
+    def set(self, key: bytes, value: bytes | None) -> None:
+        after = _seek(self._cursor, key)
+        if after != key:
+            before, before_row = _step_back(self._cursor, key, after)
+            if value is not None:
+                self._put(before, _link(key) + before_row[8:], before_row)
+                self._put(key, _link(after) + value, b"")
+            return
+        row = bytes(self._cursor.value())
+        value_in(key, row)
+        if value is not None:
+            self._put(key, row[4:8] + value, row)
+        else:
+            before, before_row = _step_back(self._cursor, key, key)
+            self._put(before, row[4:8] + before_row[8:], before_row)
+            self._txn.delete(key)
+            self.digest ^= int.from_bytes(row[:4])
+
+    def _put(self, key: bytes, rest: bytes, replaced: bytes) -> None:
+        checksum = zlib.crc32(rest, zlib.crc32(key))
+        self._cursor.put(key, checksum.to_bytes(4) + rest)
+        if key != HEAD:
+            self.digest ^= checksum ^ int.from_bytes(replaced[:4])
+
+
+def _link(key: bytes) -> bytes:
+    return zlib.crc32(key).to_bytes(4)
+
+
+def _require(is_unbroken: bool) -> None:
+    if not is_unbroken:
+        raise IndexDamaged("rows are missing or out of order")
+
+
+def _seek(cursor: lmdb.Cursor, key: bytes) -> bytes:
+    """Moves to the first key at or after this one. Empty if there is none."""
+    return bytes(cursor.key()) if cursor.set_range(key) else b""
+
+
+def _step_back(cursor: lmdb.Cursor, key: bytes, after: bytes) -> tuple[bytes, bytes]:
+    """Moves from `after` to the row before `key`, and checks that nothing lies between the two."""
+    _require(cursor.prev() if after else cursor.last())
+    before, row = bytes(cursor.key()), bytes(cursor.value())
+    value_in(before, row)
+    _require(before < key and (not after or key <= after) and row[4:8] == _link(after))
+    return before, row
