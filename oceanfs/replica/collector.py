@@ -3,7 +3,6 @@
 import logging
 import time
 from collections.abc import Iterator
-from contextlib import suppress
 
 import trio
 
@@ -20,6 +19,8 @@ from oceanfs.replica.tasks import Hold
 log = logging.getLogger(__name__)
 
 TICK_S = 1.0
+VIEW_WAIT_S = 5
+MAX_RETRY_DELAY_S = 60
 
 
 class Collector:
@@ -50,18 +51,27 @@ class Collector:
         return [writer.name for writer in writers if (self._passed.get(writer.id) or 0) < kept_from]
 
     async def run(self) -> None:
+        delay_s = TICK_S
         while True:
             await self._parts.signal.until(lambda: self._ledger.tip.version.body.kept_from > self._collected_from)
-            await trio.sleep(TICK_S)
-            with suppress(OceanError), self._store.space.collecting():
-                if self._ledger.tip.version.body.kept_from > self._collected_from and not self.holding_back():
-                    log.info("collected %d bytes", await self.collect(force=False))
+            await trio.sleep(delay_s)
+            try:
+                with self._store.space.collecting():
+                    if self._ledger.tip.version.body.kept_from > self._collected_from and not self.holding_back():
+                        log.info("collected %d bytes", await self.collect(force=False))
+                delay_s = TICK_S
+            except OceanError as error:  # each attempt walks the whole volume
+                log.info("could not collect: %s", error)
+                delay_s = min(2 * delay_s, MAX_RETRY_DELAY_S)
 
     async def collect(self, *, force: bool) -> int:
         """Returns about how many bytes it freed."""
         async with self._collecting:
             with self._store.space.collecting():
                 freed_bytes = await self._finish_sweep()
+                if self._folder is not None:
+                    with trio.move_on_after(VIEW_WAIT_S):  # what is still shown cannot go
+                        await self._folder.view.catch_up()
                 first = self._ledger.tip.version.body.kept_from
                 if self.holding_back() and not force:
                     first = self._collected_from
