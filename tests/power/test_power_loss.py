@@ -1,0 +1,129 @@
+"""Cuts the power at every write point of a device's life.
+
+OCEANFS_POWER_SEEDS=N runs N longer lives, and tries every fate of the unsynced writes at each point.
+"""
+
+import os
+import shutil
+from contextlib import closing
+from random import Random
+
+import pytest
+import trio
+
+from oceanfs.blocks.packs import Flush
+from oceanfs.blocks.store import Store
+from oceanfs.replica.fsck import fsck
+from tests.power.images import FATES, drop_all, image_after, keep_some_names, lay_out
+from tests.power.recorder import Entry, IndexCommit, Recorder, Sync, Truncate, Write
+from tests.power.solo import Solo, found
+from tests.power.workload import Workload, rows_of
+
+SEEDS = int(os.environ.get("OCEANFS_POWER_SEEDS", "0"))
+
+
+class Broken(Exception):
+    pass
+
+
+def require(holds, what):
+    if not holds:
+        raise Broken(what)
+
+
+async def record(directory, seed, extra_steps=0):
+    found(directory)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("trio._core._run._r", Random(seed))
+        workload = Workload(directory, seed, patch)
+        recorder = Recorder(directory, patch, workload.promises)
+        await workload.run(extra_steps)
+    return workload, recorder
+
+
+async def check(directory, workload, promises):
+    with closing(Store(directory)) as store:
+        rows, was_rebuilt = rows_of(store), store.rebuilds
+        require(hash(rows) in workload.row_sets, "the store never had these rows")
+        solo = Solo(store)
+        standing, shown = solo.device.parts.standing, solo.contents()
+        require(shown in workload.states[: promises.states.stop], "the volume was never in this state")
+        require(shown in workload.states[promises.states], "what was fsynced is lost")
+        require(standing.lives.remembers(promises.spoken), "a vote is forgotten")
+        require(not standing.abstains, "a crash is taken for a copy")
+        async with trio.open_nursery() as nursery:
+            solo.start(nursery)
+            findings, before = await fsck(solo.device, repair=False), solo.ledger.tip.number
+            solo.put("afterwards", b"more")
+            await solo.commit()
+            nursery.cancel_scope.cancel()
+        require(not (findings.lost or findings.faults or store.catalog.damaged), "fsck is not clean")
+        require(solo.ledger.tip.number > before, "nothing commits")
+        rows = rows_of(store)
+    with closing(Store(directory, distrust_index=not was_rebuilt)) as store:
+        require(rows_of(store) == rows, "the packs and the index disagree")
+
+
+async def cut_power_everywhere(directory, workload, recorder, fates_at):
+    """Returns how many different images it checked."""
+    seen = set()
+    for point in range(recorder.first_point, len(recorder.events) + 1):
+        promises = recorder.promises[point] if point < len(recorder.events) else workload.promises()
+        for fate in fates_at(point):
+            image = image_after(recorder.events[:point], fate, Random(point))
+            if (case := hash((*image.items(), promises.states.start, promises.spoken))) in seen:
+                continue
+            seen.add(case)
+            lay_out(image, directory)
+            try:
+                await check(directory, workload, promises)
+            except Exception as error:
+                error.add_note(f"after write point {point}, with {fate.__name__}")
+                raise
+            shutil.rmtree(directory)
+    return len(seen)
+
+
+@pytest.mark.parametrize("seed", range(SEEDS or 1))
+async def test_power_lost_at_any_write_point_loses_nothing_promised(tmp_path, seed, record_property):
+    workload, recorder = await record(tmp_path / "store", seed, 12 if SEEDS else 0)
+    assert workload.freed_bytes > 0
+    assert {type(event) for event in recorder.events} == {Entry, Write, Truncate, Sync, IndexCommit}
+
+    def fates_at(point):
+        return FATES if SEEDS else (drop_all, FATES[1 + point % (len(FATES) - 1)])
+
+    images = await cut_power_everywhere(tmp_path / "image", workload, recorder, fates_at)
+    record_property("points", points := len(recorder.events) - recorder.first_point)
+    record_property("images", images)
+    assert images > points / 2
+
+
+async def no_sync(store):
+    await trio.lowlevel.checkpoint()
+
+
+REMOVED_SYNCS = {
+    "of the packs": ("oceanfs.blocks.packs.Flush.run", lambda flush: None),
+    "of a new pack's name": (
+        "oceanfs.blocks.packs.Flush.run",
+        lambda flush, run=Flush.run: run(Flush(flush.descriptors, None, flush.position)),
+    ),
+    "of the anchor's name": ("oceanfs.replica.lives.sync_directory", lambda directory: None),
+    "before a pack is deleted": ("oceanfs.blocks.store.Store.vouch", no_sync),
+}
+
+
+@pytest.mark.parametrize("sync", REMOVED_SYNCS)
+async def test_a_removed_sync_is_caught(tmp_path, sync):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(*REMOVED_SYNCS[sync])
+        workload, recorder = await record(tmp_path / "store", 0)
+
+    def fates_at(point):
+        event = recorder.events[point - 1]
+        is_removal = isinstance(event, Entry) and event.file is None
+        return (drop_all, keep_some_names) if is_removal or isinstance(event, Sync) else ()
+
+    with pytest.raises(Broken):
+        await cut_power_everywhere(tmp_path / "image", workload, recorder, fates_at)
