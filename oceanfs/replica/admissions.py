@@ -47,7 +47,7 @@ class Admissions:
 
     def relayed(self, admission: Signed[Admission]) -> None:
         """The member that the newcomer reached has judged expiry. A margin allows for our clocks to differ."""
-        fresh = admission.body.invitation.body.expires_s + 86_400 > self._peers.time_ns() // 10**9
+        fresh = admission.body.invitation.body.expires_s + 86_400 > self._peers.time_ns(self._ledger.tip) // 10**9
         if fresh and admission.id not in self._waiting and self._objection(admission) is None:
             self._add(admission, came_here=False)
 

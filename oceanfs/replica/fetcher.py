@@ -1,5 +1,6 @@
 """Gets blocks from peers: a few at once for a waiting program, or all below a root in a pipeline."""
 
+import enum
 from collections import deque
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
@@ -34,9 +35,17 @@ class Unavailable(OceanError):
         super().__init__("Some of that is not on this device yet; connect to a device that holds it and try again.")
 
 
+class _Need(enum.Enum):
+    BACKGROUND = enum.auto()
+    READER = enum.auto()
+    VIEW = enum.auto()
+    """A version's tree. A full disk still takes these, or it could never move past what filled it."""
+
+
 @dataclass(slots=True, eq=False)
 class _Request:
     peer: Peer
+    need: _Need
     names: set[Bguid]
     done: trio.Event = field(default_factory=trio.Event)
 
@@ -63,9 +72,9 @@ class Fetcher:
     async def supply(self, missing: MissingBlock) -> None:
         with trio.move_on_after(self.timeout_s):
             await self._await_peer()
-            requests = self._request([missing.name], None, urgent=True)
-            self._request(missing.soon[:MAX_WANTED_BLOCKS], None, urgent=True, again=False)
-            await self._complete([missing.name], requests, urgent=True)
+            requests = self._request([missing.name], None, _Need.READER)
+            self._request(missing.soon[:MAX_WANTED_BLOCKS], None, _Need.READER, again=False)
+            await self._complete([missing.name], requests, _Need.READER)
             return
         raise Unavailable
 
@@ -73,7 +82,7 @@ class Fetcher:
         """Makes the roots whole. Skips what is whole already, so it costs what is new."""
         self._filling[token := object()] = wanted = list(roots)
         try:
-            await self._fill(wanted[::-1], source, urgent)
+            await self._fill(wanted[::-1], source, _Need.READER if urgent else _Need.BACKGROUND)
         finally:
             del self._filling[token]
 
@@ -86,13 +95,13 @@ class Fetcher:
         for start in range(0, len(names), BATCH_BLOCKS):
             batch = [name for name in names[start : start + BATCH_BLOCKS] if not self._store.has(name)]
             with suppress(Unavailable):
-                await self._complete(batch, self._request(batch, None, urgent=True), urgent=True)
+                await self._complete(batch, self._request(batch, None, _Need.READER), _Need.READER)
 
     async def _await_peer(self) -> None:
         with trio.move_on_after(FIRST_PEER_WAIT_S):
             await self._signal.until(lambda: self._peers.by_id or not self._peers.expecting)
 
-    async def _fill(self, stack: list[Bguid], source: Peer | None, urgent: bool) -> None:
+    async def _fill(self, stack: list[Bguid], source: Peer | None, need: _Need) -> None:
         store, hollow = self._store, set[Bguid]()
         waiting: deque[tuple[list[Bguid], set[_Request]]] = deque()
         while stack or waiting:
@@ -110,10 +119,10 @@ class Fetcher:
                 if len(hollow) % 16 == 0:
                     await trio.lowlevel.checkpoint()
             if batch:
-                waiting.append((batch, self._request(batch, source, urgent=urgent, again=urgent)))
+                waiting.append((batch, self._request(batch, source, need, again=need is _Need.READER)))
             if waiting and (not stack or len(waiting) >= BATCHES_IN_FLIGHT):
                 batch, requests = waiting.popleft()
-                await self._complete(batch, requests, urgent=urgent)
+                await self._complete(batch, requests, need)
                 stack += reversed(batch)
         store.mark_whole(hollow)
 
@@ -124,7 +133,7 @@ class Fetcher:
             absent = [name for name in map(name_in, refs) if not store.has(name)]
             for start in range(0, len(absent), MAX_WANTED_BLOCKS):
                 names = absent[start : start + MAX_WANTED_BLOCKS]
-                await self._complete(names, self._request(names, None, urgent=True), urgent=True)
+                await self._complete(names, self._request(names, None, _Need.VIEW), _Need.VIEW)
             if not has_level_below:
                 return
             nodes = [await self.retrying(tree.forest.load, ref) for ref in refs]
@@ -136,11 +145,12 @@ class Fetcher:
         if request is None or request.peer is not peer:
             raise Malformed("Blocks came that were not asked for.")
         self._answers[peer] = self._answers.get(peer, 0) + bool(answer.blocks)
-        for stored in answer.blocks if self._store.space.has_room_for_others else ():
+        for stored in answer.blocks:
             name = name_for(stored)
             if name not in request.names:
                 raise Malformed("A block does not match the name that it was asked for by.")
-            self._store.add_block(name, stored)
+            if self._has_room(request.need):
+                self._store.add_block(name, stored)
         if answer.is_last:
             self._finish(answer.request)
 
@@ -149,40 +159,44 @@ class Fetcher:
         for number in [number for number, request in self._requests.items() if request.peer is peer]:
             self._finish(number)
 
+    def _has_room(self, need: _Need) -> bool:
+        space = self._store.space
+        return space.spare_bytes > -space.reserve_bytes // 2 if need is _Need.VIEW else space.has_room_for_others
+
     def _ranked(self) -> list[Peer]:
         return sorted(self._peers.all(), key=lambda peer: (peer.held or -1, peer.channel.stream.last_heard_s))[::-1]
 
-    def _request(self, names: Sequence[Bguid], peer: Peer | None, *, urgent: bool, again: bool = True) -> set[_Request]:
+    def _request(self, names: Sequence[Bguid], peer: Peer | None, need: _Need, *, again: bool = True) -> set[_Request]:
         """Asks for the names; without `again`, only for those that nobody has been asked for."""
         requests = set() if again else {self._in_flight[name] for name in names if name in self._in_flight}
         names = [name for name in dict.fromkeys(names) if again or name not in self._in_flight]
         if peer is None or peer not in self._peers.all():
             peer = next(iter(self._ranked()), None)
-        if names and peer is not None and self._store.space.has_room_for_others:
-            number, request = next(self._numbers), _Request(peer, set(names))
+        if names and peer is not None and self._has_room(need):
+            number, request = next(self._numbers), _Request(peer, need, set(names))
             self._requests[number] = request
             self._in_flight |= dict.fromkeys(names, request)
-            peer.post(Want(number, tuple(names), urgent))
+            peer.post(Want(number, tuple(names), urgent=need is not _Need.BACKGROUND))
             requests.add(request)
         return requests
 
-    async def _complete(self, names: list[Bguid], requests: set[_Request], *, urgent: bool) -> None:
+    async def _complete(self, names: list[Bguid], requests: set[_Request], need: _Need) -> None:
         """Waits for the requests, then asks each other peer for what has not come."""
-        if names and not self._store.space.has_room_for_others:
-            raise Unavailable
         asked: set[Peer] = set()
         unanswered: list[_Request] = []
         while True:
             for request in requests:
-                await self._wait_for(request, URGENT_PATIENCE_S if urgent else BACKGROUND_PATIENCE_S)
+                await self._wait_for(request, BACKGROUND_PATIENCE_S if need is _Need.BACKGROUND else URGENT_PATIENCE_S)
                 unanswered.append(request)
             names = [name for name in names if not self._store.has(name)]
             if not names:
                 return
+            if not self._has_room(need):
+                raise Unavailable
             asked |= {request.peer for request in requests if request.names.issuperset(names)}
             peer = next((peer for peer in self._ranked() if peer not in asked), None)
             if peer is not None:
-                requests = self._request(names, peer, urgent=urgent)
+                requests = self._request(names, peer, need)
             elif requests := {request for request in unanswered if not request.done.is_set()}:
                 unanswered = []  # a slow link, or a peer that will soon be found dead
             else:

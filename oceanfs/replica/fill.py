@@ -56,8 +56,8 @@ class Fill:
         try:
             await self._fetcher.fill(roots)
         except Unavailable:
+            firings = self._signal.firings
             await trio.sleep(RETRY_S)
-            if not self._peers.by_id:
-                await self._signal.wait()
+            await self._signal.until(lambda: self._peers.by_id or self._signal.firings != firings)
             return False
         return True

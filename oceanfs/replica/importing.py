@@ -107,7 +107,6 @@ class _Importer:
                 self._add(piece, content_of(self._forest, piece.target))
             case Data(offset, data) if self._file is not None:
                 self._file[1].write(offset, data)
-                self.copied.size_bytes += len(data)
             case End(size_bytes) if self._file is not None:
                 self._file[1].truncate(size_bytes)
                 self._add(self._file[0], self._file[1].content())
@@ -139,6 +138,7 @@ class _Importer:
         elif status.st_nlink > 1:
             self._linked[status.st_dev, status.st_ino] = ino
         self.copied.entries += 1
+        self.copied.size_bytes += content.stored_bytes if stat.S_ISREG(status.st_mode) else 0
 
     def _put(self, ino: Ino, entry: Entry, content: Content) -> None:
         status = entry.status

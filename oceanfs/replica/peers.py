@@ -5,8 +5,11 @@ import time
 
 import trio
 
+from oceanfs.encoding.shapes import MAX_INTEGER
+from oceanfs.history.chain import CLOCK_SLACK_NS
 from oceanfs.history.roster import Roster
 from oceanfs.history.units import Units
+from oceanfs.history.version import Tip
 from oceanfs.keys.identity import DeviceId
 from oceanfs.net.channel import Channel
 from oceanfs.net.messages import Hello, Message, Probe, Report
@@ -96,6 +99,13 @@ class Peers:
         further = (device for peer in self.by_id.values() for device in peer.connected)
         return roster.units_of({self._own_id, *self.by_id, *further})
 
-    def time_ns(self) -> int:
-        """The median of the clocks in reach, erring early: a version dated too late would hold back all after it."""
-        return max(statistics.median_low([time.time_ns(), *(peer.time_ns for peer in self.by_id.values())]), 0)
+    def time_ns(self, tip: Tip) -> int:
+        """This device's clock if it is near the median of those in reach, and otherwise that median.
+
+        Of two medians the earlier counts, unless the newest version disproves it.
+        """
+        clocks = [time.time_ns(), *(peer.time_ns for peer in self.by_id.values())]
+        early, late = statistics.median_low(clocks), statistics.median_high(clocks)
+        is_behind = early < tip.version.body.clock_ns - CLOCK_SLACK_NS <= late
+        agreed = late if is_behind else early
+        return min(max(clocks[0] if abs(clocks[0] - agreed) <= CLOCK_SLACK_NS else agreed, 0), MAX_INTEGER)

@@ -60,7 +60,7 @@ class Proposer:
 
     def _candidate(self) -> Candidate | None:
         """A version for each update, so that the states in between are kept, and each has one author."""
-        own_id, tip, now_ns = self._identity.id, self._ledger.tip, self._parts.peers.time_ns()
+        own_id, tip, now_ns = self._identity.id, self._ledger.tip, self._parts.peers.time_ns(self._ledger.tip)
         applied = list(zip(self._ledger.pending.ready[:_MAX_UPDATES], self._stack.trees()[1:], strict=False))
         versions: list[Signed[Version]] = []
         for update, tree in applied:

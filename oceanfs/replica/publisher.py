@@ -1,6 +1,5 @@
 """Turns what was written here into updates: soon after a burst ends, and about once a second under load."""
 
-import time
 from dataclasses import dataclass
 
 import trio
@@ -64,7 +63,7 @@ class Publisher:
             self._state.previous,
             self._state.seen,
             *roots,
-            max(time.time_ns(), 0),
+            self._parts.peers.time_ns(ledger.tip),
             drops_history,
         )
         update = sign(self._identity, made)

@@ -20,8 +20,10 @@ class Signal:
 
     def __init__(self) -> None:
         self._event = trio.Event()
+        self.firings = 0
 
     def fire(self) -> None:
+        self.firings += 1
         self._event.set()
         self._event = trio.Event()
 

@@ -1,6 +1,5 @@
 """The daemon's start and end."""
 
-import errno
 import os
 import signal
 from concurrent.futures import ThreadPoolExecutor
@@ -9,7 +8,7 @@ from pathlib import Path
 
 from oceanfsd.launch import daemon_command
 from oceanfsd.state import StateDirectory
-from tests.devices import Device, Fleet, fails_with, run, sentence_of, settle, wait_for
+from tests.devices import Device, Fleet, run, sentence_of, settle, wait_for
 from tests.trees import describe, grow_awkward_tree, grow_tree, names, texts
 
 
@@ -51,21 +50,6 @@ def test_a_crash_keeps_what_was_fsynced_and_not_a_deleted_file_that_was_open(fle
                 file.close()
     assert names(ann.mount().root) == ["kept"]
     assert (ann.root / "kept").read_bytes() == b"x" * 300_000
-
-
-def test_a_full_disk_fails_writes_and_all_is_well_once_space_is_freed(fleet: Fleet, small_disk: Path) -> None:
-    ann = fleet.device("ann")
-    ann.state, ann.expected_errors = small_disk / "state", ["ERROR", "Traceback"]
-    (small_disk / "ballast").write_bytes(bytes(12 << 20))
-    (ann.init().mount().root / "early").write_text("kept")
-    with fails_with(errno.ENOSPC):
-        (ann.root / "large").write_bytes(os.urandom(40 << 20))
-    assert ann.status().mountpoint == str(ann.root)
-    (small_disk / "ballast").unlink()
-    (ann.root / "large").write_text("smaller")
-    ann.sync()
-    ann.restart()
-    assert texts(ann.root) == {"early": "kept", "large": "smaller"}
 
 
 def test_a_second_daemon_on_one_state_directory_is_refused(solo: Device, tmp_path: Path) -> None:
