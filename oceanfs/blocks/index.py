@@ -10,6 +10,7 @@ import shutil
 import struct
 import threading
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from itertools import islice, takewhile
 from pathlib import Path
 from typing import TypeVar
@@ -18,7 +19,7 @@ import lmdb
 from sortedcontainers import SortedDict
 
 from oceanfs.blocks.packs import Position
-from oceanfs.blocks.rows import HEAD, Editor, IndexDamaged, digest_of, find, rows_from, value_in
+from oceanfs.blocks.rows import HEAD, Audit, Editor, IndexDamaged, find, rows_from, value_in
 from oceanfs.encoding.records import check_format
 
 T = TypeVar("T")
@@ -46,6 +47,7 @@ class Index:
         self._frozen_at, self._frozen_is_saved = Position(0), False
         self._head = self._next_head = b""
         """As last saved, and as being saved. With any other, LMDB has strayed to an outdated tree. Empty at first."""
+        self._audits: list[Audit] = []
         self.is_trusted = True
         """While false, every read asks for a rebuild."""
 
@@ -66,11 +68,21 @@ class Index:
         self._read(_check_if_small)
         return Position(_HEAD.unpack(saved)[1])
 
-    def check_if_small(self) -> None:
+    @contextmanager
+    def auditing(self) -> Iterator[Audit]:
+        self._audits = [*self._audits, audit := Audit()]  # never changed in place, since a save reads it in a thread
         try:
-            self._read(_check_if_small)
+            yield audit
+        finally:
+            self._audits = [each for each in self._audits if each is not audit]
+
+    def advance(self, audit: Audit) -> bool:
+        """Checks another page of rows, and returns true after the last. No save may be under way."""
+        try:
+            return self._read(lambda txn: _advance(txn, audit, PAGE_ROWS)) is not False
         except IndexDamaged:
             self._rebuild()
+            return True
 
     def get(self, key: bytes) -> bytes | None:
         if self.is_trusted:
@@ -122,10 +134,13 @@ class Index:
                 raise IndexDamaged("the index is incomplete")
             try:
                 with self._environment().begin(write=True) as txn:
-                    self._next_head = self._apply_frozen(txn)
+                    editor = self._apply_frozen(txn)
+                    self._next_head = bytes(txn.get(HEAD) or b"")
             except lmdb.Error as error:
                 raise _explained(error) from error
             self._head, self._frozen_is_saved = self._next_head, True
+            for audit in self._audits:
+                audit.follow(editor)
 
     def drop_frozen(self) -> None:
         """A rebuild may have frozen others since the save. Those stay."""
@@ -139,13 +154,15 @@ class Index:
             self._open, self._frozen, self._frozen_at = SortedDict(), SortedDict(), Position(0)
             self._head = self._next_head = b""
             self.is_trusted = True
+            for audit in self._audits:
+                audit.restart()
 
     def close(self) -> None:
         if self._env is not None:
             self._env.close()
         self._env = None
 
-    def _apply_frozen(self, txn: lmdb.Transaction) -> bytes:
+    def _apply_frozen(self, txn: lmdb.Transaction) -> Editor:
         if (txn.get(HEAD) or b"") not in (self._head, self._next_head):
             raise IndexDamaged("the head is not the one last saved")
         editor = Editor(txn, _digest_in(txn) if self._head else 0)
@@ -154,7 +171,7 @@ class Index:
         for key, value in self._frozen.items():
             editor.set(key, value)
         editor.set(HEAD, _HEAD.pack(INDEX_FORMAT, self._frozen_at, editor.digest))
-        return bytes(txn.get(HEAD) or b"")
+        return editor
 
     def _environment(self) -> lmdb.Environment:
         if self._env is None:
@@ -189,8 +206,15 @@ def _digest_in(txn: lmdb.Transaction) -> int:
 
 
 def _check_if_small(txn: lmdb.Transaction) -> None:
-    if txn.stat()["entries"] <= SMALL_INDEX_ROWS and digest_of(txn) != _digest_in(txn):
+    if txn.stat()["entries"] <= SMALL_INDEX_ROWS:
+        _advance(txn, Audit(), SMALL_INDEX_ROWS)
+
+
+def _advance(txn: lmdb.Transaction, audit: Audit, limit: int) -> bool:
+    is_over = audit.advance(txn, limit)
+    if is_over and audit.digest != _digest_in(txn):
         raise IndexDamaged("the rows do not add up to their digest")
+    return is_over
 
 
 def _page(txn: lmdb.Transaction, start: bytes, stop: bytes) -> list[bytes]:

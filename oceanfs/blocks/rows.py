@@ -8,6 +8,7 @@ rows without spoiling any, so a key is believed absent only when the row before 
 
 import zlib
 from collections.abc import Iterator
+from itertools import islice
 
 import lmdb
 
@@ -48,12 +49,26 @@ def rows_from(txn: lmdb.Transaction, start: bytes) -> Iterator[tuple[bytes, byte
         _require(row[4:8] == _link(key))
 
 
-def digest_of(txn: lmdb.Transaction) -> int:
-    """Of every row but the head. It exposes an outdated page, whose rows are each sound."""
-    digest = 0
-    for key, row in rows_from(txn, HEAD):
-        digest ^= 0 if key == HEAD else int.from_bytes(row[:4])
-    return digest
+class Audit:
+    """Adds up the checksums of all rows but the head. That exposes an outdated page, whose rows are each sound."""
+
+    def __init__(self) -> None:
+        self.restart()
+
+    def restart(self) -> None:
+        self.digest, self._next = 0, HEAD + b"\0"
+
+    def advance(self, txn: lmdb.Transaction, limit: int) -> bool:
+        """True when it has seen the last row."""
+        rows = list(islice(rows_from(txn, self._next), limit))
+        for key, row in rows:
+            self.digest, self._next = self.digest ^ int.from_bytes(row[:4]), key + b"\0"
+        return len(rows) < limit
+
+    def follow(self, editor: "Editor") -> None:
+        """Takes in the committed changes to rows that it has passed."""
+        for key, difference in editor.differences:
+            self.digest ^= difference if key < self._next else 0
 
 
 class Editor:
@@ -61,6 +76,7 @@ class Editor:
 
     def __init__(self, txn: lmdb.Transaction, digest: int) -> None:
         self._txn, self._cursor, self.digest = txn, txn.cursor(), digest
+        self.differences: list[tuple[bytes, int]] = []
 
     def begin_empty(self) -> None:
         self._put(HEAD, _link(b""), b"")
@@ -81,13 +97,17 @@ class Editor:
             before, before_row = _step_back(self._cursor, key, key)
             self._put(before, row[4:8] + before_row[8:], before_row)
             self._txn.delete(key)
-            self.digest ^= int.from_bytes(row[:4])
+            self._count(key, int.from_bytes(row[:4]))
 
     def _put(self, key: bytes, rest: bytes, replaced: bytes) -> None:
         checksum = zlib.crc32(rest, zlib.crc32(key))
         self._cursor.put(key, checksum.to_bytes(4) + rest)
         if key != HEAD:
-            self.digest ^= checksum ^ int.from_bytes(replaced[:4])
+            self._count(key, checksum ^ int.from_bytes(replaced[:4]))
+
+    def _count(self, key: bytes, difference: int) -> None:
+        self.digest ^= difference
+        self.differences.append((key, difference))
 
 
 def _link(key: bytes) -> bytes:

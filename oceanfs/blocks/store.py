@@ -14,7 +14,7 @@ from oceanfs.blocks.catalog import Change as Change
 from oceanfs.blocks.index import END, PAGE_ROWS, Index
 from oceanfs.blocks.names import Bguid, MissingBlock, name_for
 from oceanfs.blocks.packs import Flush, Kind, PackLog, Position, Record, sync_directory
-from oceanfs.blocks.rows import IndexDamaged
+from oceanfs.blocks.rows import Audit, IndexDamaged
 from oceanfs.blocks.sealing import children_of
 from oceanfs.blocks.space import DiskFull, Space
 from oceanfs.encoding.records import encode
@@ -157,6 +157,10 @@ class Store:
                     self._make_room(error)
             self.index.drop_frozen()
             self._checkpointed = position
+
+    async def advance_audit(self, audit: Audit) -> bool:
+        async with self._checkpointing:
+            return self.index.advance(audit)
 
     @contextmanager
     def index_at_risk(self, owner: object) -> Iterator[None]:

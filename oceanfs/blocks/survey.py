@@ -26,11 +26,9 @@ async def _at_full_speed(size_bytes: int) -> None:
 
 
 async def check_index(store: Store, pace: Pace = _at_full_speed) -> None:
-    """Reading a damaged row is enough: the store then rebuilds the index."""
-    store.index.check_if_small()
-    for count, key in enumerate(store.index.keys(b"\0", END), 1):
-        store.index.get(key)
-        if count % PAGE_ROWS == 0:
+    """Reads every row. If they are not as saved, the store rebuilds the index."""
+    with store.index.auditing() as audit:
+        while not await store.advance_audit(audit):
             await pace(PAGE_ROWS * _ROW_BYTES)
 
 

@@ -23,12 +23,13 @@ import trio
 from oceanfs.blocks import index
 from oceanfs.blocks.names import name_for
 from oceanfs.blocks.store import Change, Store
+from oceanfs.blocks.survey import check_index
 from tests.blocks.samples import add, block, state
 
 PAGE_BYTES = mmap.PAGESIZE
 KEYS = [b"k/%04d" % number for number in range(400)]
 BLOCKS = [block(seed) for seed in range(40)]
-OUTCOMES = ["unharmed", "rebuilt", "wrong", "failed"]
+OUTCOMES = ["unharmed", "rebuilt", "wrong until scrubbed", "wrong", "failed"]
 
 
 def fill(directory):
@@ -82,7 +83,10 @@ def use(directory, model, strike, writes_first):
         is_right = writes_first or agrees(store, model)
         store.write(Change(key, model.get(key)) for key in KEYS[::7])
         trio.run(store.checkpoint)
-        return "wrong" if not (is_right and agrees(store, model)) else "rebuilt" if store.rebuilds else "unharmed"
+        if is_right and agrees(store, model):
+            return "rebuilt" if store.rebuilds else "unharmed"
+        trio.run(check_index, store)
+        return "wrong until scrubbed" if agrees(store, model) else "wrong"
 
 
 def outcome(directory, model, damage, when, writes_first):
@@ -114,9 +118,14 @@ def main(top, size, when, cases):
     if size == "large":
         index.SMALL_INDEX_ROWS = 0
     model, random = fill(sound := Path(top, "sound")), Random(size + when)
-    for damage in islice(damages((sound / "index" / "data.mdb").stat().st_size, random), int(cases)):
+    data = (sound / "index" / "data.mdb").read_bytes()
+    for damage in islice(damages(len(data), random), int(cases)):
         directory = shutil.copytree(sound, Path(top, "damaged"))
-        print(outcome(directory, model, damage, when, random.random() < 0.3), damage.func.__name__, *damage.args)
+        result = outcome(directory, model, damage, when, random.random() < 0.3)
+        is_in_branch = data[damage.args[0] // PAGE_BYTES * PAGE_BYTES + 10] == 1
+        if result == "wrong until scrubbed" and is_in_branch and (size, when) != ("small", "at start"):
+            result = "outdated"  # a pointer now leads to an earlier copy of the same page, which only an audit shows
+        print(result, damage.func.__name__, *damage.args)
         shutil.rmtree(directory)
 
 

@@ -1,16 +1,19 @@
 """OCEANFS_INDEX_DAMAGES=N damages the index in N ways in each setting."""
 
 import errno
+import mmap
 import os
 import subprocess
 import sys
 from pathlib import Path
+from random import Random
 
 import pytest
 
 from oceanfs.blocks.index import Index
 from oceanfs.blocks.packs import PackLog
 from oceanfs.blocks.store import Change
+from oceanfs.blocks.survey import check_index
 from tests.blocks.samples import state
 
 ROWS = {b"k/%02d" % number: b"value %02d" % number for number in range(50)}
@@ -18,7 +21,7 @@ ROWS = {b"k/%02d" % number: b"value %02d" % number for number in range(50)}
 
 @pytest.mark.parametrize("when", ["at start", "running"])
 @pytest.mark.parametrize("size", ["small", "large"])
-def test_a_damaged_index_never_gives_a_wrong_or_missing_row(tmp_path, size, when):
+def test_damage_to_the_index_is_noticed_instead_of_spoiling_or_hiding_rows(tmp_path, size, when):
     cases = os.environ.get("OCEANFS_INDEX_DAMAGES", "30")
     command = [sys.executable, "-m", "tests.blocks.index_damage", tmp_path, size, when, cases]
     ran = subprocess.run(command, cwd=Path(__file__).parents[2], capture_output=True, text=True, check=True)
@@ -57,3 +60,36 @@ async def test_half_a_rebuild_is_never_taken_for_the_index(rotten):
         with pytest.raises(OSError, match="too many"):
             rotten.get(b"k/25")
     assert state(rotten) == ROWS
+
+
+@pytest.mark.parametrize("small_rows", [0, 1000], ids=["by the scrub", "at the start"])
+async def test_an_outdated_page_of_sound_rows_is_found(disk, monkeypatch, small_rows):
+    monkeypatch.setattr("oceanfs.blocks.index.SMALL_INDEX_ROWS", small_rows)
+    keys = [b"k/%03d" % number for number in range(600)]
+    disk.store.write(Change(key, b"earlier" if key == b"k/300" else b"") for key in keys)
+    await disk.store.checkpoint()
+    disk.store.write([Change(b"k/300", b"present")])
+    disk.close()
+    data = bytearray((path := disk.directory / "index" / "data.mdb").read_bytes())
+    old, new = (data.index(value) // mmap.PAGESIZE * mmap.PAGESIZE for value in (b"earlier", b"present"))
+    data[new + 8 : new + mmap.PAGESIZE] = data[old + 8 : old + mmap.PAGESIZE]  # all but the page's number
+    path.write_bytes(data)
+    store = disk.open()
+    if not small_rows:
+        await check_index(store)
+    assert (store.get(b"k/300"), store.rebuilds) == (b"present", 1)
+
+
+async def test_changes_during_an_audit_are_not_taken_for_damage(disk):
+    random, pauses = Random(0), []
+
+    async def change(size_bytes):
+        pauses.append(size_bytes)
+        keys = [b"k/%d" % random.randrange(3000) for _ in range(1000)]
+        disk.store.write(Change(key, random.choice([None, b"a", b"b", b"c"])) for key in keys)
+        await disk.store.checkpoint()
+
+    await change(0)
+    await check_index(disk.store, change)
+    assert len(pauses) > 3
+    assert not disk.store.rebuilds
