@@ -1,6 +1,8 @@
 """status, members, sync."""
 
 import math
+import threading
+from contextlib import suppress
 
 import click
 
@@ -8,6 +10,9 @@ from oceanfs.api.client import Client
 from oceanfs.api.results import MemberStatus, Status
 from oceanfs.ctl.output import counted, json_option, remark, say, say_json, say_table
 from oceanfs.ctl.target import Target, pass_target
+from oceanfs.errors import OceanError
+
+EXPLAIN_AFTER_S = 2
 
 
 @click.command()
@@ -57,9 +62,20 @@ def sync(target: Target, path: str | None, timeout: float | None) -> None:
     if timeout is not None and math.isnan(timeout):
         raise click.BadParameter("nan is not a number of seconds.", param_hint="--timeout")
     client = target.client(path)
-    if timeout is None and (report := client.status()).offline and not report.quorum:
-        remark("This device is offline, so this waits until `oceanfs-ctl online`.")
-    remark(f"In step at version {client.sync(None if path is None else target.in_volume(path), timeout)}.")
+    explanation = threading.Timer(EXPLAIN_AFTER_S, _explain_wait, [client])
+    explanation.daemon = True
+    if timeout is None:
+        explanation.start()
+    version = client.sync(None if path is None else target.in_volume(path), timeout)
+    explanation.cancel()
+    remark(f"In step at version {version}.")
+
+
+def _explain_wait(client: Client) -> None:
+    with suppress(OceanError):
+        if not (report := client.status()).quorum:
+            until = "`oceanfs-ctl online`" if report.offline else "a majority of voters is in reach"
+            remark(f"Nothing can be confirmed from here, so this waits until {until}.")
 
 
 def _findings(report: Status) -> list[str]:

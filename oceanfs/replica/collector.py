@@ -13,7 +13,7 @@ from oceanfs.blocks.table import Table
 from oceanfs.errors import OceanError
 from oceanfs.keys.identity import DeviceId
 from oceanfs.replica.folder import Folder
-from oceanfs.replica.gossip import Replication
+from oceanfs.replica.parts import Replication
 from oceanfs.replica.tasks import Hold
 
 log = logging.getLogger(__name__)

@@ -12,10 +12,10 @@ import trio
 from oceanfs.keys.identity import DeviceId, Identity
 from oceanfs.net.address import Address
 from oceanfs.net.sockets import Disconnected, accept, connect
-from oceanfs.replica.gossip import Replication
 from oceanfs.replica.greeting import Greeter
 from oceanfs.replica.invitations import Invitations, OpenInvitation
 from oceanfs.replica.listening import open_port
+from oceanfs.replica.parts import Replication
 
 MAX_STRANGERS = 64
 FIRST_RETRY_S, LAST_RETRY_S = 0.05, 5.0

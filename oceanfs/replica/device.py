@@ -18,9 +18,9 @@ from oceanfs.replica.elections import Elections
 from oceanfs.replica.fetcher import Fetcher
 from oceanfs.replica.fill import Fill
 from oceanfs.replica.folder import Folder
-from oceanfs.replica.gossip import Replication
 from oceanfs.replica.invitations import Invitations
 from oceanfs.replica.ledger import Ledger
+from oceanfs.replica.parts import Replication
 from oceanfs.replica.peers import Peers
 from oceanfs.replica.scrub import Scrub
 from oceanfs.replica.serving import Foreground

@@ -9,7 +9,7 @@ from oceanfs.blocks.vault import Vault
 from oceanfs.btree.nodes import Forest
 from oceanfs.keys.identity import Identity
 from oceanfs.keys.secret import VolumeSecret
-from oceanfs.replica.gossip import Replication
+from oceanfs.replica.parts import Replication
 from oceanfs.replica.proposer import Proposer
 from oceanfs.replica.publisher import Publisher
 from oceanfs.replica.stacking import Stack

@@ -8,27 +8,21 @@ lacks a lot. Updates and candidates are passed on only with their blocks in hand
 import time
 from collections import deque
 from contextlib import suppress
-from dataclasses import dataclass
 
 import trio
 
 from oceanfs.blocks.names import Bguid
 from oceanfs.blocks.space import DiskFull
-from oceanfs.blocks.store import Store
 from oceanfs.encoding.shapes import Malformed
 from oceanfs.history.update import is_from_writer
 from oceanfs.keys.signed import Digest
 from oceanfs.net.messages import Blocks, Join, Message, Presence, Probe, Progress, Renew, Report, Said, Tentative, Want
 from oceanfs.net.sockets import Disconnected
-from oceanfs.replica.addresses import AddressBook
-from oceanfs.replica.admissions import Admissions
-from oceanfs.replica.elections import Elections
-from oceanfs.replica.fetcher import Fetcher, Unavailable
-from oceanfs.replica.fill import RETRY_S, Fill
-from oceanfs.replica.ledger import Ledger
-from oceanfs.replica.peers import Peer, Peers
-from oceanfs.replica.serving import BlockServer, Foreground
-from oceanfs.replica.standing import Standing
+from oceanfs.replica.fetcher import Unavailable
+from oceanfs.replica.fill import RETRY_S
+from oceanfs.replica.parts import Replication
+from oceanfs.replica.peers import Peer
+from oceanfs.replica.serving import BlockServer
 from oceanfs.replica.tasks import Signal
 from oceanfs.voting.runs import Candidate, Commit, check_candidate
 
@@ -36,23 +30,6 @@ PROBE_AFTER_S = 3
 DEAD_AFTER_S = 12
 MAX_OFFERS = 100_000
 BATCH_MESSAGES = 32
-
-
-@dataclass(frozen=True, slots=True)
-class Replication:
-    """The parts that every device has, with or without the key."""
-
-    store: Store
-    ledger: Ledger
-    peers: Peers
-    addresses: AddressBook
-    fetcher: Fetcher
-    standing: Standing
-    elections: Elections
-    admissions: Admissions
-    fill: Fill
-    foreground: Foreground
-    signal: Signal
 
 
 class Conversation:
@@ -195,7 +172,7 @@ class Conversation:
 
     def _own_news(self) -> list[Message]:
         parts, news = self._parts, list[Message]()
-        progress = Progress(self._ledger.tip.number, parts.fill.held, parts.standing.lives.mark)
+        progress = Progress(self._ledger.tip.number, parts.fill.held, parts.standing.mark())
         if progress != self._progress:
             self._progress = progress
             news.append(progress)

@@ -14,7 +14,8 @@ from oceanfs.net.channel import HANDSHAKE_TIMEOUT_S, MAX_MEMBER_FRAME_BYTES, Cha
 from oceanfs.net.messages import Hello, Join, Unrecognised
 from oceanfs.net.sockets import Disconnected
 from oceanfs.replica.admissions import send_commits
-from oceanfs.replica.gossip import Conversation, Replication
+from oceanfs.replica.gossip import Conversation
+from oceanfs.replica.parts import Replication
 from oceanfs.replica.peers import Peer
 from oceanfs.voting.runs import Commit
 
@@ -55,7 +56,7 @@ class Greeter:
                 parts.addresses.found(remote, dialled)
         elif isinstance(first, Hello) and known:
             on_member()
-            if not lives.remembers(first.your_mark):
+            if parts.standing.has_forgotten(first):
                 parts.elections.withdraw()
             self._note_address(channel, first.listening, dialled)
             await self._converse(Peer(channel, first))

@@ -58,6 +58,9 @@ class Lives:
         if mark.spoken and mark != self.mark_of(device):
             self._store.write([self._others.put(device, mark)])
 
+    def row_to_forget(self, device: DeviceId) -> Change:
+        return self._others.delete(device)
+
     def _fingerprint(self, name: str) -> str:
         try:
             status = (self._store.directory / name).stat()

@@ -12,7 +12,7 @@ from oceanfs.keys.secret import VolumeSecret
 from oceanfs.keys.signed import Signed, sign
 from oceanfs.replica.fetcher import Unavailable
 from oceanfs.replica.fill import RETRY_S
-from oceanfs.replica.gossip import Replication
+from oceanfs.replica.parts import Replication
 from oceanfs.replica.stacking import Stack
 from oceanfs.voting.membership import roster_with
 from oceanfs.voting.runs import MAX_RUN_VERSIONS, Candidate

@@ -14,7 +14,7 @@ from oceanfs.history.vector import Vector
 from oceanfs.keys.identity import Identity
 from oceanfs.keys.signed import Digest, sign
 from oceanfs.replica.fetcher import Unavailable
-from oceanfs.replica.gossip import Replication
+from oceanfs.replica.parts import Replication
 from oceanfs.replica.timeline import Timeline
 from oceanfs.volume.working import WorkingCopy
 

@@ -7,7 +7,7 @@ import trio
 
 from oceanfs.blocks.survey import check_index, check_packs
 from oceanfs.blocks.table import Table
-from oceanfs.replica.gossip import Replication
+from oceanfs.replica.parts import Replication
 from oceanfs.replica.tasks import Hold
 
 BYTES_PER_S = 8 << 20

@@ -9,6 +9,7 @@ from oceanfs.blocks.table import Table
 from oceanfs.history.renewal import Renewal, is_from_member
 from oceanfs.keys.identity import DeviceId, Identity
 from oceanfs.keys.signed import Digest, Signed, sign
+from oceanfs.net.messages import Hello, Mark
 from oceanfs.replica.ledger import Ledger
 from oceanfs.replica.lives import Lives
 from oceanfs.replica.peers import Peers
@@ -24,6 +25,7 @@ class Standing:
     def __init__(self, identity: Identity, store: Store, ledger: Ledger, peers: Peers) -> None:
         self._identity, self._store, self._ledger, self._peers = identity, store, ledger, peers
         self._table = Table(store, "abstains", bool)
+        self._renewed_in = Table(store, "renewed", int)
         self.lives = Lives(store)
         self.renewals: dict[DeviceId, Signed[Renewal]] = {}
         """Each member's latest, until it commits."""
@@ -53,6 +55,14 @@ class Standing:
         self._caught_up_with.update(peer.id for peer in self._peers.all() if peer.tip <= self._ledger.tip.number)
         return all(member.id in self._caught_up_with for member in roster.members)
 
+    def has_forgotten(self, hello: Hello) -> bool:
+        """What a peer remembers from before this device's last renewal has been made good already."""
+        return hello.tip >= (self._renewed_in.get() or 0) and not self.lives.remembers(hello.your_mark)
+
+    def mark(self) -> Mark:
+        """A copy that abstains leaves no mark, which the copy that votes would not recognise."""
+        return Mark(self.lives.mark.life, 0) if self.abstains else self.lives.mark
+
     def note_forgetfulness(self) -> None:
         if not self.abstains:
             self._store.write([self._table.put(b"", True)])
@@ -66,8 +76,11 @@ class Standing:
             self.renewals[renewal.body.device] = renewal
 
     def rows_for(self, commit: Commit) -> list[Change]:
-        last = self._last_own(commit)
-        return [] if last is None else [self._table.put(b"", last != self._awaited)]
+        rows = [self.lives.row_to_forget(renewal.body.device) for renewal in _renewals_in(commit)]
+        if (last := self._last_own(commit)) is not None:
+            rows.append(self._table.put(b"", last != self._awaited))
+            rows.append(self._renewed_in.put(b"", commit.versions[-1].body.number))
+        return rows
 
     def note_installed(self, commit: Commit) -> None:
         self.renewals = {id: each for id, each in self.renewals.items() if not self._ledger.chain.is_applied(each.id)}
@@ -81,10 +94,13 @@ class Standing:
             self._displaced_at_s = time.monotonic()
 
     def _last_own(self, commit: Commit) -> Digest | None:
-        carried = (renewal for version in commit.versions for renewal in version.body.renewals)
-        return next(reversed([each.id for each in carried if each.body.device == self._identity.id]), None)
+        return next((each.id for each in reversed(_renewals_in(commit)) if each.body.device == self._identity.id), None)
 
     def _renew(self) -> None:
         log.warning("this device's state is a copy, so it abstains until the others have confirmed it")
         renewal = sign(self._identity, Renewal(self._ledger.tip.volume, self._identity.id, os.urandom(16)))
         self.renewals[self._identity.id], self._awaited, self._displaced_at_s = renewal, renewal.id, None
+
+
+def _renewals_in(commit: Commit) -> list[Signed[Renewal]]:
+    return [renewal for version in commit.versions for renewal in version.body.renewals]

@@ -9,7 +9,7 @@ from oceanfs.btree.tree import Tree
 from oceanfs.replica.differences import for_changes
 from oceanfs.replica.fetcher import Unavailable
 from oceanfs.replica.fill import RETRY_S
-from oceanfs.replica.gossip import Replication
+from oceanfs.replica.parts import Replication
 from oceanfs.replica.publisher import MAX_DELAY_S, Publisher
 from oceanfs.replica.stacking import Stack
 from oceanfs.volume.changes import InodeChange

@@ -9,7 +9,7 @@ import pytest
 from oceanfs import OceanError
 from oceanfs.blocks.store import Store
 from oceanfs.replica.lives import Lives
-from tests.devices import ANY_PORT, Device, Fleet, settle, wait_for
+from tests.devices import ANY_PORT, Device, Fleet, settle, wait_for, wait_until_connected
 from tests.trees import texts
 
 
@@ -109,3 +109,23 @@ def test_a_volume_of_one_device_works_at_once_from_a_backup(fleet: Fleet) -> Non
     write(ann.mount(), "new")
     ann.sync()
     assert (texts(ann.root), ann.status().voting) == ({"old": "old", "new": "new"}, True)
+
+
+def test_a_peer_that_missed_the_renewal_does_not_take_the_vote_away_again(fleet: Fleet) -> None:
+    ann, bob, cat = fleet.mounted("ann", "bob", "cat")
+    late = fleet.invited(ann, "late")
+    backup = back_up(bob)
+    cat.stop()
+    wait_until_connected(ann, bob, late)
+    write(bob, "forgotten")
+    settle(ann, bob, late)
+    late.stop()
+    restore(bob, backup)
+    settle(ann, bob.mount(), cat.mount())
+    wait_for(lambda: bob.status().voting, "bob's renewal")
+    cat.stop()
+    for _ in range(2):
+        wait_until_connected(bob, late.start())
+        settle(ann, bob, late)
+        assert bob.status().voting
+        late.stop()

@@ -1,0 +1,30 @@
+"""The parts that every device has, with or without the key."""
+
+from dataclasses import dataclass
+
+from oceanfs.blocks.store import Store
+from oceanfs.replica.addresses import AddressBook
+from oceanfs.replica.admissions import Admissions
+from oceanfs.replica.elections import Elections
+from oceanfs.replica.fetcher import Fetcher
+from oceanfs.replica.fill import Fill
+from oceanfs.replica.ledger import Ledger
+from oceanfs.replica.peers import Peers
+from oceanfs.replica.serving import Foreground
+from oceanfs.replica.standing import Standing
+from oceanfs.replica.tasks import Signal
+
+
+@dataclass(frozen=True, slots=True)
+class Replication:
+    store: Store
+    ledger: Ledger
+    peers: Peers
+    addresses: AddressBook
+    fetcher: Fetcher
+    standing: Standing
+    elections: Elections
+    admissions: Admissions
+    fill: Fill
+    foreground: Foreground
+    signal: Signal
