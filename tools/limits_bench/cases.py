@@ -17,7 +17,7 @@ from blake3 import blake3
 from oceanfsd.state import StateDirectory
 from tests.devices import Device, Fleet, settle, wait_for
 from tools.limits_bench.history import write_versions
-from tools.limits_bench.meters import Meter, pid_of
+from tools.limits_bench.meters import Meter
 
 PAGE_BYTES = 4096
 MIB = 1 << 20
@@ -72,10 +72,10 @@ class Case(ABC):
             self.device.sync()
         assert not list(self.device.root.iterdir())
 
-    def _check_file_count(self) -> None:
+    def _check_file_count(self, label: str, top: Path) -> None:
         """Asks for each size, so that `find` has to stat every file."""
-        with self.meter.phase("find, with stat"):
-            sizes = subprocess.check_output(["find", self.top, "-type", "f", "-printf", r"%s\n"])
+        with self.meter.phase(label):
+            sizes = subprocess.check_output(["find", top, "-type", "f", "-printf", r"%s\n"])
         assert sizes.count(b"\n") == self.size
 
 
@@ -99,12 +99,21 @@ class ManyFiles(Case):
         shutil.rmtree(source)
 
     def walk(self) -> None:
-        self._check_file_count()
+        self._check_file_count("find, with stat", self.top)
         for number in range(0, self.size, 997):
             assert self._path(number).read_bytes() == noise(number, self.FILE_BYTES)
 
     def some_place(self, random: Random) -> Place:
         return Place(self._path(random.randrange(self.size)))
+
+    def extra_phases(self) -> None:
+        """Each on a new daemon, so that one's memory is not counted against the next."""
+        version = self.device.sync()
+        with self.meter.phase("diff from version 0"):
+            assert len(self.device.client.diff("0")) > self.size
+        self.device.restart()
+        self._check_file_count("find, under .snapshots", self.top / ".snapshots" / str(version))
+        self.device.restart()
 
     def remove(self) -> None:
         batches = sorted(self.top.iterdir())
@@ -146,26 +155,29 @@ class WideDirectory(Case):
             self.device.sync()
 
     def walk(self) -> None:
-        self._check_file_count()
+        self._check_file_count("find, with stat", self.top)
 
     def some_place(self, random: Random) -> Place:
         return Place(self._path(random.randrange(self.size)))
 
     def extra_phases(self) -> None:
         """Renames the directory while a second device, which holds all of it, has it mounted."""
-        device, renamed = self.device, self.top.with_name("renamed")
-        peer = self.fleet.invited(device, f"{device.name}-peer", voter=False).mount()
-        with self.meter.phase("replicate, on a new device", pid_of(peer)):
-            wait_for(lambda: self._holds_all(peer), "the new device to fill", PATIENCE_S)
+        peer = self.fleet.invited(self.device, f"{self.device.name}-peer", voter=False).mount()
+        wait_for(lambda: self._holds_all(peer), "the new device to fill", PATIENCE_S)
+        self._rename("rename", peer)
         assert len(os.listdir(peer.root / self.top.name)) == self.size
-        before = self._traffic_at_rest_bytes()
-        with self.meter.phase("rename, until both show it"):
-            self.top.rename(renamed)
-            settle(device, peer)
-            assert os.listdir(peer.root) == [renamed.name]
-        self.meter.readings.traffic_bytes["rename"] = self._traffic_at_rest_bytes() - before
+        self._rename("rename, once the peer has listed it", peer)
         peer.stop()
-        self.top = renamed
+
+    def _rename(self, label: str, peer: Device) -> None:
+        """Timed until both devices show it."""
+        renamed, before = self.top.with_name(self.top.name + "-renamed"), self._traffic_at_rest_bytes()
+        assert (peer.root / self.top.name).is_dir()
+        with self.meter.phase(label):
+            self.top = self.top.rename(renamed)
+            settle(self.device, peer)
+            assert os.listdir(peer.root) == [renamed.name]
+        self.meter.readings.traffic_bytes[label] = self._traffic_at_rest_bytes() - before
 
     def _holds_all(self, peer: Device) -> bool:
         time.sleep(0.1)

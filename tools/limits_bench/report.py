@@ -13,6 +13,7 @@ from tools.limits_bench.meters import Timing
 
 MOUNT_TARGET_S = 2
 MEMORY_TARGET_BYTES = 512 * MIB
+MIN_SAMPLES = 10
 
 Row = list[str]
 
@@ -48,6 +49,8 @@ def _operations(cases: Sequence[Case]) -> Iterator[Row]:
         medians = [_median(case.meter.readings.operations[label]) for case in cases]
         wall, cpu = medians[-1].wall_s / medians[0].wall_s, medians[-1].cpu_s / max(medians[0].cpu_s, 1e-6)
         verdict = _verdict(f"x{wall:.2f} ({cpu:.2f}), log x{allowed:.2f}", met=wall <= allowed)
+        if min(len(case.meter.readings.operations[label]) for case in cases) < MIN_SAMPLES:
+            verdict = "too few samples"
         yield [f"{label}, ms", *(_time(each, 1000) for each in medians), verdict]
 
 
