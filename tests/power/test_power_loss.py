@@ -11,7 +11,7 @@ from random import Random
 import pytest
 import trio
 
-from oceanfs.blocks.packs import Flush
+from oceanfs.blocks.packs import Flush, PackLog
 from oceanfs.blocks.store import Store
 from oceanfs.replica.fsck import fsck
 from tests.power.images import FATES, drop_all, image_after, keep_some_names, lay_out
@@ -103,7 +103,15 @@ async def no_sync(store):
     await trio.lowlevel.checkpoint()
 
 
+def delete_without_sync(packs, number, delete=PackLog.delete):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("oceanfs.blocks.packs.sync_directory", lambda directory: None)
+        delete(packs, number)
+
+
 REMOVED_SYNCS = {
+    "of the mark of a stale index": ("oceanfs.blocks.store.sync_directory", lambda directory: None),
+    "after a pack is deleted": ("oceanfs.blocks.packs.PackLog.delete", delete_without_sync),
     "of the packs": ("oceanfs.blocks.packs.Flush.run", lambda flush: None),
     "of a new pack's name": (
         "oceanfs.blocks.packs.Flush.run",
