@@ -26,6 +26,7 @@ T = TypeVar("T")
 
 INDEX_FORMAT = 1
 MAP_BYTES = 1 << 40
+LOCK_FILE_BYTES = 8192
 PAGE_ROWS = 256
 SMALL_INDEX_ROWS = 20_000
 """One this small is read whole at each start. A larger one is checked as it is used, and by the scrub."""
@@ -175,6 +176,10 @@ class Index:
 
     def _environment(self) -> lmdb.Environment:
         if self._env is None:
+            # LMDB maps a sparse lock file, and on a full disk its first write to that is a SIGBUS.
+            self._directory.mkdir(mode=0o700, exist_ok=True)
+            with (self._directory / "lock.mdb").open("ab") as lock:
+                os.posix_fallocate(lock.fileno(), 0, LOCK_FILE_BYTES)
             self._env = lmdb.open(str(self._directory), map_size=MAP_BYTES, mode=0o700, readahead=False, lib_version=0)
         return self._env
 

@@ -85,13 +85,6 @@ class Soundness:
             if (steps := steps + 1) % STEP_BLOCKS == 0:
                 await trio.lowlevel.checkpoint()
 
-    def write_off(self) -> None:
-        """Lists what is lost as damaged, and calls what is above it whole, so that versions on top can be held."""
-        for name in self.reached:
-            if not self._store.has(name):
-                self._store.catalog.note_damaged(name)
-        self._store.mark_whole(self._verdicts)
-
     def _open(self, name: Bguid) -> list[Bguid] | None:
         try:
             if name not in self.lost:

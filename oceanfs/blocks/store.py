@@ -9,6 +9,7 @@ from pathlib import Path
 
 import trio
 
+from oceanfs.blocks.cache import Cache
 from oceanfs.blocks.catalog import FIRST_STATE_KEY, Batch, Catalog, Place, prefix_end
 from oceanfs.blocks.catalog import Change as Change
 from oceanfs.blocks.index import END, PAGE_ROWS, Index
@@ -22,8 +23,11 @@ from oceanfs.encoding.records import encode
 log = logging.getLogger(__name__)
 
 CHECKPOINT_ROWS = 20_000
-CHECKPOINT_PACKS = 8
+CHECKPOINT_PACKS = 2
 """Together these bound the memory of the index's backlog, and the replay after a crash."""
+
+BORROWED_BYTES = 16 << 20
+DISK_PAGE_BYTES = 4096
 
 MAX_KEY_BYTES = 511
 """The limit of LMDB. A longer key in the log would fail every checkpoint after it."""
@@ -37,6 +41,9 @@ class Store:
         self.packs = PackLog(directory / "packs", self.space.pack_bytes)
         self.index = Index(directory / "index", self._rebuild)
         self.catalog = Catalog(self.index)
+        self.borrowed: Cache[Bguid, bytes] = Cache(BORROWED_BYTES)
+        """Checked blocks that the disk has no room for."""
+        self._unechoed: set[bytes] = set()
         self.rebuilds = 0
         """How often the index has been made anew from a log with anything in it."""
         self._stale_mark = directory / "index-is-stale"
@@ -72,6 +79,10 @@ class Store:
             self.catalog.note_damaged(name)
             raise MissingBlock(name)
         return stored
+
+    def read_any_block(self, name: Bguid) -> bytes:
+        """Even one that is only borrowed."""
+        return self.borrowed.get(name) or self.read_block(name)
 
     def add_block(self, name: Bguid, stored: bytes, *, made_here: bool = False) -> None:
         """Stores a block that hashes to `name`, unless a sound copy is here already.
@@ -109,6 +120,7 @@ class Store:
             raise ValueError(f"a key of the store is 1 to {MAX_KEY_BYTES} bytes, and starts with neither 0 nor 255")
         self._log(batch)
         self.catalog.note_batch(batch)
+        self._unechoed.update(change.key for change in batch.changes)
 
     async def log_again(self, start: bytes = FIRST_STATE_KEY, stop: bytes = END) -> None:
         """Writes the state in a range of keys to the log afresh, so that no earlier record of it is needed."""
@@ -145,6 +157,7 @@ class Store:
 
     async def checkpoint(self) -> None:
         async with self._checkpointing:
+            self._echo()
             while True:
                 self.index.freeze(position := self.packs.end)
                 await self.sync()
@@ -176,6 +189,7 @@ class Store:
 
     def close(self) -> None:
         try:
+            self._echo()
             if self.index.backlog or not self._checkpointed == self._vouched == self.packs.end:
                 self.sync_now()
                 with suppress(OSError, IndexDamaged):  # the log has it all
@@ -188,6 +202,18 @@ class Store:
     def _release(self) -> None:
         self.packs.close()
         self.index.close()
+
+    def _echo(self) -> None:
+        """Logs the rows changed lately a second time, a page away, so that one bad page and the index can both go.
+
+        A peer can replace a block, but not this device's own state.
+        """
+        keys, self._unechoed = sorted(self._unechoed), set()
+        with suppress(OSError, IndexDamaged):
+            if keys and self.space.spare_bytes > 0:
+                self._append(Kind.MARK, name_for(bytes(DISK_PAGE_BYTES)), bytes(DISK_PAGE_BYTES))
+                for start in range(0, len(keys), PAGE_ROWS):
+                    self._log(Batch(tuple(Change(key, self.get(key)) for key in keys[start : start + PAGE_ROWS])))
 
     def _mark(self) -> None:
         self._append(Kind.MARK, name_for(b""), b"")

@@ -24,6 +24,8 @@ class Sweep:
         limit = store.packs.end
         self._ends = self._catalog.pack_ends()
         self._catalog.is_condemned = lambda name, place: place.position < limit and name not in marked
+        self._carried: set[bytes] = set()
+        """Rows are in the log more than once, and one copy is enough to carry."""
         store.packs.end_pack()
 
     async def run(self) -> int:
@@ -95,10 +97,11 @@ class Sweep:
                 await store.log_again(*batch.replaces)
             elif current := [change for change in batch.changes if self._still_counts(change, record)]:
                 store.write(current)
+                self._carried.update(change.key for change in current)
 
     def _still_counts(self, change: Change, record: Record) -> bool:
         """A deletion does while an older pack remains, which may hold the row that it deleted."""
-        if change.value is None and not self._has_older_pack(record):
+        if change.key in self._carried or (change.value is None and not self._has_older_pack(record)):
             return False
         return self._store.get(change.key) == change.value
 

@@ -6,8 +6,19 @@ from typing import Generic, TypeVar
 
 from oceanfs.blocks.store import Change, Store
 from oceanfs.encoding.records import decode, encode
+from oceanfs.errors import OceanError
 
 T = TypeVar("T")
+
+
+class LostRow(OceanError, KeyError):
+    def __init__(self, table: str) -> None:
+        super().__init__(
+            f"One of this device's {table} records is damaged beyond repair; export what only this device has, and "
+            "join it anew from an empty state directory."
+        )
+
+    __str__ = OceanError.__str__  # KeyError's would put it in quotes
 
 
 class Table(Generic[T]):
@@ -22,7 +33,7 @@ class Table(Generic[T]):
     def __getitem__(self, key: bytes) -> T:
         found = self.get(key)
         if found is None:
-            raise KeyError(self._prefix + key)
+            raise LostRow(self._prefix[:-1].decode())
         return found
 
     def get(self, key: bytes = b"") -> T | None:

@@ -25,6 +25,6 @@ class Vault:
     def read(self, ref: Ref) -> bytes:
         plain = self._cache.get(ref)
         if plain is None:
-            plain = unseal(ref, self.store.read_block(name_in(ref)))
+            plain = unseal(ref, self.store.read_any_block(name_in(ref)))
             self._cache.put(ref, plain, len(plain) + _ENTRY_OVERHEAD_BYTES)
         return plain

@@ -63,7 +63,7 @@ class Forest:
         if node is None:
             if not ref:
                 return Node(0, [], [], [])
-            node = _decode(ref, self.vault.store.read_block(name_in(ref)))
+            node = _decode(ref, self.vault.store.read_any_block(name_in(ref)))
             self._remember(ref, node)
         return node
 

@@ -126,6 +126,7 @@ REMOVED_SYNCS = {
 async def test_a_removed_sync_is_caught(tmp_path, sync):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(*REMOVED_SYNCS[sync])
+        patch.setattr("oceanfs.blocks.store.Store._echo", lambda store: None)  # a second copy can hide the fault
         workload, recorder = await record(tmp_path / "store", 0)
 
     def fates_at(point):

@@ -37,6 +37,8 @@ class MemoryStore:
             raise MissingBlock(name)
         return self.blocks[name]
 
+    read_any_block = read_block
+
     def get(self, key):
         return self.rows.get(key)
 
