@@ -1,14 +1,16 @@
 """The calls about the past: log, diff, restore and snapshots."""
 
 import os
+from dataclasses import dataclass, replace
 from datetime import datetime
 
 import trio
 
-from oceanfs.api.results import Change, LogEntry, LogPage, Snapshot
+from oceanfs.api.results import Change, DiffPage, LogEntry, LogPage, Snapshot
 from oceanfs.btree.tree import Tree
+from oceanfs.errors import OceanError
 from oceanfs.replica.device import Device
-from oceanfs.replica.differences import for_changes
+from oceanfs.replica.differences import STEP_INODES, for_changes, step_of_changes
 from oceanfs.replica.restoring import restore
 from oceanfs.volume.changes import InodeChange, snapshot_changes
 from oceanfs.volume.describe import Describer, PathChange, Verb
@@ -19,11 +21,20 @@ from oceanfsd.tree_calls import path_bytes
 
 PAGE_S = 0.1
 MAX_LOGGED_CHANGES = 1000
+MAX_CURSORS = 64
+
+
+@dataclass(frozen=True, slots=True)
+class _Place:
+    old: Tree
+    new: Tree
+    first: int
 
 
 class HistoryCalls:
     def __init__(self, device: Device) -> None:
         self._device, self._ledger = device, device.parts.ledger
+        self._cursors: dict[str, _Place] = {}
 
     @call
     async def log(self, path: str, version: int | None) -> LogPage:
@@ -40,10 +51,25 @@ class HistoryCalls:
         return LogPage(tuple(entries), number if number >= folder.timeline.kept_from else None)
 
     @call
-    async def diff(self, old: str, new: str | None, path: str) -> tuple[Change, ...]:
+    async def diff(self, old: str, new: str | None, path: str, cursor: str | None) -> DiffPage:
+        """The cursor keeps later pages on the same two states, although a time or the present moves on."""
         folder = self._device.readable()
-        trees = [(await folder.fetcher.retrying(folder.state_at, when)).tree for when in (old, new)]
-        return (await self._changes(trees[0], trees[1], path_bytes(path), None, None))[0]
+        if cursor is None:
+            before, after = [(await folder.fetcher.retrying(folder.state_at, when)).tree for when in (old, new)]
+            place = _Place(before, after, 1)
+        elif cursor in self._cursors:
+            place = self._cursors.pop(cursor)
+        else:
+            raise OceanError("Too many diffs were running at once; run this one again.")
+        changes = await folder.fetcher.retrying(step_of_changes, place.old, place.new, place.first)
+        described = await folder.fetcher.retrying(Describer(place.old, place.new).describe, changes)
+        found = tuple(_change(change) for change in described if change.touches(path_bytes(path)))
+        if len(changes) < STEP_INODES:
+            return DiffPage(found, None)
+        self._cursors[cursor := os.urandom(8).hex()] = replace(place, first=changes[-1].ino + 1)
+        if len(self._cursors) > MAX_CURSORS:
+            del self._cursors[next(iter(self._cursors))]
+        return DiffPage(found, cursor)
 
     @call
     async def restore(self, path: str, when: str) -> bool:
@@ -73,7 +99,7 @@ class HistoryCalls:
         folder, version = self._device.readable(), self._ledger.chain.version(number)
         past = folder.timeline.version(number)
         old, new = folder.timeline.version(max(number - 1, folder.timeline.kept_from)).tree, past.tree
-        changes, change_count = await self._changes(old, new, path, followed, MAX_LOGGED_CHANGES)
+        changes, change_count = await self._changes(old, new, path, followed)
         snapshots = await folder.fetcher.retrying(lambda: list(snapshot_changes(old, new)))
         authors = dict.fromkeys(stamp.writer for stamp in version.body.applied) or [version.body.proposer]
         return LogEntry(
@@ -90,10 +116,8 @@ class HistoryCalls:
             change_count=change_count,
         )
 
-    async def _changes(
-        self, old: Tree, new: Tree, path: bytes, followed: Ino | None, limit: int | None
-    ) -> tuple[tuple[Change, ...], int]:
-        """Those that touch the path, or the inode that has it now under any name; and how many there are."""
+    async def _changes(self, old: Tree, new: Tree, path: bytes, followed: Ino | None) -> tuple[tuple[Change, ...], int]:
+        """The first that touch the path, or the inode that has it now under any name; and how many there are."""
         fetcher, describer = self._device.parts.fetcher, Describer(old, new)
         found: list[PathChange] = []
         count = 0
@@ -103,7 +127,7 @@ class HistoryCalls:
             for change in await fetcher.retrying(describer.describe, changes):
                 if change.ino == followed or change.touches(path):
                     count += 1
-                    if limit is None or count <= limit:
+                    if count <= MAX_LOGGED_CHANGES:
                         found.append(change)
 
         await for_changes(old, new, fetcher, take)

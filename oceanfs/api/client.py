@@ -13,6 +13,7 @@ from oceanfs.api.results import (
     Collected,
     Conflict,
     Copied,
+    DiffPage,
     FsckReport,
     LogEntry,
     LogPage,
@@ -87,7 +88,11 @@ class Client:
 
     def diff(self, old: str, new: str | None = None, path: str = "") -> tuple[Change, ...]:
         """Between two WHENs, or from one to the present."""
-        return self._call(tuple[Change, ...], "diff", old=old, new=new, path=path)
+        pages = [self._call(DiffPage, "diff", old=old, new=new, path=path, cursor=None)]
+        while pages[-1].cursor is not None:
+            pages.append(self._call(DiffPage, "diff", old=old, new=new, path=path, cursor=pages[-1].cursor))
+        changes = (change for page in pages for change in page.changes)
+        return tuple(sorted(changes, key=lambda change: (change.path, change.change != "removed")))
 
     def restore(self, path: str, when: str) -> bool:
         """Whether that changed anything."""
@@ -126,6 +131,10 @@ class Client:
     def drop_history(self) -> Retention:
         """For the whole volume, and for good. Returns once that has committed; `gc` then frees the space at once."""
         return self._call(Retention, "drop_history")
+
+    def resume_voting(self) -> bool:
+        """For a copied device that has forgotten nothing. Returns whether it was abstaining."""
+        return self._call(bool, "resume_voting")
 
     def _call(self, shape: type[T], call: str, **arguments: object) -> T:
         return build(shape, self._send(call, **arguments))

@@ -56,6 +56,12 @@ class Change:
 
 
 @dataclass(frozen=True, slots=True)
+class DiffPage:
+    changes: tuple[Change, ...]
+    cursor: str | None
+
+
+@dataclass(frozen=True, slots=True)
 class LogEntry:
     version: int
     vguid: str

@@ -21,7 +21,7 @@ log = logging.getLogger(__name__)
 
 class Invalidator:
     def __init__(self) -> None:
-        self.nodes = Nodes(self.entry)
+        self.nodes = Nodes(self.entry, self._entry_in)
         self._queue: list[Callable[[], None]] = []
         self._queued = Signal()
         self._sending = trio.Lock()
@@ -29,7 +29,10 @@ class Invalidator:
 
     def entry(self, link: Link) -> None:
         for parent in self.nodes.nodes_of(link.parent):
-            self._add(partial(pyfuse3.invalidate_entry, parent, link.name))
+            self._entry_in(parent, link.name)
+
+    def _entry_in(self, parent: int, name: bytes) -> None:
+        self._add(partial(pyfuse3.invalidate_entry, parent, name))
 
     def attributes_of(self, node: int) -> None:
         self._add(partial(pyfuse3.invalidate_inode, node, attr_only=True))

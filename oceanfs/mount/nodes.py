@@ -14,6 +14,8 @@ from oceanfs.blocks.names import Ref
 from oceanfs.volume.inode import ROOT, FsError, Ino, Link
 
 FIRST_SPARE_NODE = 1 << 62
+MAX_PAST_NODES = 200_000
+"""The kernel forgets nodes only when it is short of memory itself. Past this many it is told to."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -44,8 +46,9 @@ Virtual = SnapshotsNode | PastNode
 
 
 class Nodes:
-    def __init__(self, on_appeared: Callable[[Link], None]) -> None:
-        self._on_appeared = on_appeared
+    def __init__(self, on_appeared: Callable[[Link], None], drop_entry: Callable[[int, bytes], None]) -> None:
+        self._on_appeared, self._drop_entry = on_appeared, drop_entry
+        self._made_since_pruning = 0
         self._lookups: dict[int, int] = {ROOT: 1}
         self._spare = count(FIRST_SPARE_NODE)
         self._ino_of: dict[int, Ino] = {}
@@ -76,6 +79,9 @@ class Nodes:
         if node is None:
             node = self._node_of_virtual[virtual] = next(self._spare)
             self.virtual[node] = virtual
+            self._made_since_pruning += 1
+            if len(self.virtual) > MAX_PAST_NODES and self._made_since_pruning > MAX_PAST_NODES // 2:
+                self._prune()
         self._lookups[node] = self._lookups.get(node, 0) + 1
         return node
 
@@ -103,6 +109,16 @@ class Nodes:
 
     def appeared(self, link: Link) -> None:
         self._on_appeared(link)
+
+    def _prune(self) -> None:
+        """The kernel keeps what is open, and looks the rest up again when it is next wanted."""
+        self._made_since_pruning = 0
+        tops = [
+            each.visit for each in self.virtual.values() if isinstance(each, PastNode) and each.ino == each.visit.top
+        ]
+        for visit in tops:
+            if (parent := self._node_of_virtual.get(SnapshotsNode(visit.directory))) is not None:
+                self._drop_entry(parent, visit.spelling)
 
     def _point(self, node: int, ino: Ino) -> int:
         self._ino_of[node] = ino

@@ -12,14 +12,15 @@ from oceanfs.volume.changes import InodeChange, inode_changes
 STEP_INODES = 256
 
 
+def step_of_changes(old: Tree, new: Tree, first: int) -> list[InodeChange]:
+    return list(islice(inode_changes(old, new, first), STEP_INODES))
+
+
 async def for_changes(
     old: Tree, new: Tree, fetcher: Fetcher, take: Callable[[list[InodeChange]], Awaitable[None]]
 ) -> None:
-    def step(first: int) -> list[InodeChange]:
-        return list(islice(inode_changes(old, new, first), STEP_INODES))
-
     first = 1
-    while changes := await fetcher.retrying(step, first):
+    while changes := await fetcher.retrying(step_of_changes, old, new, first):
         await take(changes)
         await trio.lowlevel.checkpoint()
         if len(changes) < STEP_INODES:

@@ -119,3 +119,10 @@ def test_a_wrong_state_or_name_is_refused(solo: Device, arguments: tuple[str, ..
 
 def test_a_reader_that_has_had_enough_causes_no_error(solo: Device) -> None:
     assert run("sh", "-c", '"$@" | true', "sh", *solo.command("log")).stderr == ""
+
+
+def test_a_diff_longer_than_a_page_is_whole_and_in_order(solo: Device, folder: Path) -> None:
+    before = solo.sync()
+    for number in range(600):
+        (folder / str(number)).touch()
+    assert [change.path for change in solo.client.diff(str(before))] == sorted(f"{folder.name}/{n}" for n in range(600))
