@@ -30,6 +30,11 @@ def init(state: StateDirectory, name: str | None, listening: str | None) -> str:
     """Returns the device's name."""
     name = _device_name(name)
     settings = _settings(state, listening)
+    if state.key_file.exists():
+        raise OceanError(
+            f"{state.path} has a device's key but no store; put the store back, finish its `join`, or delete "
+            "device.key to make a new volume."
+        )
     if (address := settings.read().listen_address) is not None:
         listen(address).close()
     with _enrolling(state, settings) as enrolment:

@@ -1,7 +1,9 @@
 """The daemon's one mount, if it has one. FUSE is imported only here, and only then: a server does without."""
 
 import logging
+import os
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -40,7 +42,9 @@ class Mounting:
                 if self._session.options == options:
                     return
                 raise CannotMount(
-                    f"This device is already mounted on {str(self.mountpoint)!r}; run `oceanfs-ctl unmount` first."
+                    f"This device is already mounted on {str(self.mountpoint)!r}"
+                    + " with other options" * (self.mountpoint == mountpoint)
+                    + "; run `oceanfs-ctl unmount` first."
                 )
             mounted = [each.mountpoint for each in mounts()]
             prepare_mountpoint(mountpoint, self._state.path, mounted, allow_other=allow_other)
@@ -49,6 +53,8 @@ class Mounting:
             session.attach()
             self._session = session
             self._nursery.start_soon(self._serve, session)
+        with suppress(OSError):
+            self._state.last_mount.write_bytes(os.fsencode(mountpoint))
         log.info("mounted on %r", str(mountpoint))
 
     async def unmount(self, *, force: bool) -> bool:

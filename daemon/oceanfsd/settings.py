@@ -90,7 +90,7 @@ class SettingsFile:
     def read(self) -> Settings:
         values, settings = self._document.unwrap(), Settings()
         if (found := values.pop("format", SETTINGS_FORMAT)) != SETTINGS_FORMAT:
-            raise BadSetting(f"{self._path} has format {found!r} and this OceanFS reads 1; upgrade OceanFS.")
+            raise BadSetting(f"{self._path} has format {found!r} and this OceanFS reads 1; correct that, or upgrade.")
         for key, value in values.items():
             _check(key, value, self._place_of(key))
             settings = replace(settings, **{key: tuple(value) if isinstance(value, list) else value})  # type: ignore[arg-type]

@@ -31,6 +31,11 @@ class StateDirectory:
         return self.path / "daemon.log"
 
     @property
+    def last_mount(self) -> Path:
+        """Holds the latest mountpoint, so that paths under it keep their meaning while nothing is mounted."""
+        return self.path / "last-mount"
+
+    @property
     def crash_report(self) -> Path:
         return self.path / "crash.log"
 

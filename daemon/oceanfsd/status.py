@@ -31,7 +31,7 @@ def status_of(device: Device, mountpoint: Path | None) -> Status:
         vguid=tip.version.id.hex(),
         pending=len(pending) + unpublished,
         conflicts=conflicts,
-        quorum=parts.peers.reachable(tip.roster).is_majority,
+        quorum=_has_quorum(device),
         parent=None,
         bytes_sent=traffic.sent_bytes,
         bytes_received=traffic.received_bytes,
@@ -64,9 +64,26 @@ def _troubles(device: Device) -> list[str]:
     if standing.is_displaced:
         troubles.append("Another copy of this device's state has taken over its vote. Stop one, and join it anew.")
     elif device.member.units and not standing.may_vote():
-        needed = "every other member" if device.member.units.is_majority else "other voters that hold a majority"
-        troubles.append(f"This device was restored or cloned, and does not vote until it has reached {needed}.")
+        until = "the other voters have confirmed it"
+        if not standing.remaining_units().is_majority:
+            until = f"it has caught up with {', '.join(standing.awaited_members())}"
+        troubles.append(
+            f"This device was restored or cloned, and does not vote until {until}. If it has forgotten nothing, run "
+            "`oceanfs-ctl resume-voting`."
+        )
+    roster = device.parts.ledger.roster
+    if others := [voter.name for voter in roster.voters if voter.id in standing.renewals and voter.id != device.id]:
+        troubles.append(f"Restored or cloned, and not voting yet: {', '.join(others)}.")
     return troubles
+
+
+def _has_quorum(device: Device) -> bool:
+    parts, roster = device.parts, device.parts.ledger.roster
+    voting = parts.standing.remaining_units() | roster.units_of([device.id])
+    if not parts.standing.may_vote():
+        voting -= device.member.units
+    reachable = parts.peers.reachable(roster)
+    return (reachable - (reachable - voting)).is_majority
 
 
 def _warnings(roster: Roster) -> list[str]:

@@ -1,4 +1,4 @@
-"""The calls that look after the store: fsck, gc and retention."""
+"""The calls that look after the store: fsck, gc, retention and resume-voting."""
 
 import os
 
@@ -58,6 +58,13 @@ class UpkeepCalls:
                 await self._parts.signal.until(lambda: update not in ledger.pending)
                 return await self.retention()
         raise OceanError("History will be dropped when that commits, which it has not yet; see `oceanfs-ctl status`.")
+
+    @call
+    async def resume_voting(self) -> bool:
+        was_abstaining = not self._parts.standing.may_vote()
+        self._parts.standing.vouch()
+        self._parts.signal.fire()
+        return was_abstaining
 
     def _is_about_to_hear(self) -> bool:
         connected = {self._parts.ledger.roster.name_of(device) for device in self._parts.peers.by_id}

@@ -103,7 +103,7 @@ def _say_members(report: Status) -> None:
     def row(member: MemberStatus) -> tuple[str, ...]:
         link = "this device" if member.name == report.device else "connected" if member.connected else "not connected"
         holds = f"version {member.holds}" if member.holds is not None else "fetching" if member.connected else "?"
-        return member.name, member.role, f"{member.weight:.1%}" if member.weight else "-", link, holds
+        return member.name, member.role, f"{member.weight:.3%}" if member.weight else "-", link, holds
 
     say_table([("DEVICE", "ROLE", "WEIGHT", "LINK", "HOLDS"), *map(row, report.members)])
 

@@ -1,6 +1,7 @@
 """Which device a command is for, and what a path means to it."""
 
 import os
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -44,11 +45,19 @@ class Target:
             return held[1]
         if held is not None and first_step in ("", ".", ".."):
             raise OceanError(f"{path!r} is in the mount of {held[0].state}; leave out --state, or give that one.")
+        if held is None and (below := self._below_last_mount(path)) is not None:
+            return below
         if first_step and working_directory() is None:
             raise OceanError("The working directory is no longer mounted; change to it again, or to another.")
         if os.path.normpath(path).split("/")[0] == ".." or (to_replace and first_step == "."):
             raise OceanError(f"{path!r} is not in a mount; give a path that is, or one from the volume's root, /.")
         return volume_path(path)
+
+    def _below_last_mount(self, path: str) -> str | None:
+        with suppress(OSError, ValueError):
+            if os.path.isabs(path) and (mountpoint := os.fsdecode(self.state(path).last_mount.read_bytes())):
+                return volume_path(str(Path(os.path.realpath(path)).relative_to(mountpoint)))
+        return None
 
 
 pass_target = click.make_pass_decorator(Target)

@@ -1,4 +1,4 @@
-"""fsck, gc, retention."""
+"""fsck, gc, retention, resume-voting."""
 
 import sys
 
@@ -28,7 +28,9 @@ def fsck(target: Target, repair: bool, as_json: bool) -> None:
     elif not report.damaged_blocks:
         raise OceanError("The volume's records disagree with each other; export your files, and report this as a bug.")
     else:
-        advice = "connect a device that has a copy and " * repair + "run `oceanfs-ctl fsck --repair`"
+        advice = "run `oceanfs-ctl fsck --repair`"
+        if repair:
+            advice = "connect every device and repeat, or else replace the files or `export --at` a sound version"
         raise OceanError(f"Found {counted(report.damaged_blocks, 'damaged or missing block')}; {advice}.")
 
 
@@ -68,6 +70,17 @@ def retention(target: Target, drop_history: bool, yes: bool, as_json: bool) -> N
         say(f"Every version from {kept.oldest} on is kept. The newest is {kept.newest}.")
 
 
+@click.command("resume-voting")
+@pass_target
+def resume_voting(target: Target) -> None:
+    """Let a restored or moved device vote again without waiting for absent members.
+
+    Use it when this state is the device's newest, or the absent members are gone for good. A member that knows of a
+    vote which this device has forgotten may otherwise end up on another history, and have to join anew.
+    """
+    remark("This device votes again." if target.client().resume_voting() else "This device was not abstaining.")
+
+
 def _say_findings(report: FsckReport) -> None:
     for path in report.paths:
         say(f"damaged: {path}")
@@ -75,7 +88,8 @@ def _say_findings(report: FsckReport) -> None:
         say(f"damaged snapshot: {name}")
     if report.versions:
         first, last = report.versions[0], report.versions[-1]
-        say(f"damaged history: {counted(len(report.versions), 'version')}, from {first} to {last}")
+        span = f"version {first}" if first == last else f"{len(report.versions):,} versions, from {first} to {last}"
+        say(f"damaged history: {span}")
     for fault in report.faults:
         say(f"fault: {fault}")
 
@@ -89,4 +103,4 @@ def _remark_on(collected: Collected) -> None:
         )
 
 
-COMMANDS = (fsck, gc, retention)
+COMMANDS = (fsck, gc, retention, resume_voting)

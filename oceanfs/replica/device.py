@@ -38,7 +38,7 @@ class Device:
         if identity.id not in ledger.roster:
             raise OceanError("This device's key is not that of a member; restore the right device.key or join again.")
         peers = Peers(identity.id, signal)
-        fetcher = Fetcher(store, peers, signal)
+        fetcher = Fetcher(store, ledger, peers, signal)
         standing = Standing(identity, store, ledger, peers)
         elections = Elections(identity, store, ledger, peers, standing, signal)
         admissions = Admissions(ledger, peers, addresses, signal)

@@ -17,6 +17,7 @@ from oceanfs.btree.tree import Tree
 from oceanfs.encoding.shapes import Malformed
 from oceanfs.errors import OceanError
 from oceanfs.net.messages import MAX_WANTED_BLOCKS, Blocks, Want
+from oceanfs.replica.ledger import Ledger
 from oceanfs.replica.peers import Peer, Peers
 from oceanfs.replica.tasks import Signal
 
@@ -35,9 +36,15 @@ class Unavailable(OceanError):
         super().__init__("Some of that is not on this device yet; connect to a device that holds it and try again.")
 
 
+class Lost(Unavailable):
+    """No member has a root itself."""
+
+
 class _Need(enum.Enum):
     BACKGROUND = enum.auto()
     READER = enum.auto()
+    LOAN = enum.auto()
+    """A reader's, when the disk has no room: the blocks are kept in memory for a while."""
     VIEW = enum.auto()
     """A version's tree. A full disk still takes these, or it could never move past what filled it."""
 
@@ -51,8 +58,8 @@ class _Request:
 
 
 class Fetcher:
-    def __init__(self, store: Store, peers: Peers, signal: Signal) -> None:
-        self._store, self._peers, self._signal = store, peers, signal
+    def __init__(self, store: Store, ledger: Ledger, peers: Peers, signal: Signal) -> None:
+        self._store, self._ledger, self._peers, self._signal = store, ledger, peers, signal
         self._numbers = count()
         self._requests: dict[int, _Request] = {}
         self._in_flight: dict[Bguid, _Request] = {}
@@ -72,9 +79,10 @@ class Fetcher:
     async def supply(self, missing: MissingBlock) -> None:
         with trio.move_on_after(self.timeout_s):
             await self._await_peer()
-            requests = self._request([missing.name], None, _Need.READER)
-            self._request(missing.soon[:MAX_WANTED_BLOCKS], None, _Need.READER, again=False)
-            await self._complete([missing.name], requests, _Need.READER)
+            need = _Need.READER if self._store.space.spare_bytes > 0 else _Need.LOAN
+            requests = self._request([missing.name], None, need)
+            self._request(missing.soon[:MAX_WANTED_BLOCKS], None, need, again=False)
+            await self._complete([missing.name], requests, need)
             return
         raise Unavailable
 
@@ -85,6 +93,8 @@ class Fetcher:
             await self._fill(wanted[::-1], source, _Need.READER if urgent else _Need.BACKGROUND)
         finally:
             del self._filling[token]
+        if not all(map(self._store.has, wanted)):
+            raise Lost
 
     def roots_being_filled(self) -> list[Bguid]:
         return [root for roots in self._filling.values() for root in roots]
@@ -122,7 +132,12 @@ class Fetcher:
                 waiting.append((batch, self._request(batch, source, need, again=need is _Need.READER)))
             if waiting and (not stack or len(waiting) >= BATCHES_IN_FLIGHT):
                 batch, requests = waiting.popleft()
-                await self._complete(batch, requests, need)
+                try:
+                    await self._complete(batch, requests, need)
+                except Unavailable:
+                    if not self._write_off(batch, need):
+                        raise
+                    batch = list(filter(store.has, batch))
                 stack += reversed(batch)
         store.mark_whole(hollow)
 
@@ -149,8 +164,10 @@ class Fetcher:
             name = name_for(stored)
             if name not in request.names:
                 raise Malformed("A block does not match the name that it was asked for by.")
-            if self._has_room(request.need):
+            if request.need is not _Need.LOAN and self._has_room(request.need):
                 self._store.add_block(name, stored)
+            elif request.need is not _Need.BACKGROUND:
+                self._store.borrowed.put(name, stored, len(stored))
         if answer.is_last:
             self._finish(answer.request)
 
@@ -159,8 +176,21 @@ class Fetcher:
         for number in [number for number, request in self._requests.items() if request.peer is peer]:
             self._finish(number)
 
+    def _write_off(self, names: list[Bguid], need: _Need) -> bool:
+        """What no member has is damage, to be reported and healed. Waiting for it would stop every later commit."""
+        catalog = self._store.catalog
+        absent = [name for name in names if not catalog.has(name) and name not in catalog.damaged]
+        all_were_asked = len(self._peers.by_id) + 1 == len(self._ledger.roster.members) and self._has_room(need)
+        if need is not _Need.BACKGROUND or (absent and not all_were_asked):
+            return False
+        for name in absent:
+            catalog.note_damaged(name)
+        return True
+
     def _has_room(self, need: _Need) -> bool:
         space = self._store.space
+        if need is _Need.LOAN:
+            return True
         return space.spare_bytes > -space.reserve_bytes // 2 if need is _Need.VIEW else space.has_room_for_others
 
     def _ranked(self) -> list[Peer]:
@@ -189,7 +219,7 @@ class Fetcher:
                 await self._wait_for(request, BACKGROUND_PATIENCE_S if need is _Need.BACKGROUND else URGENT_PATIENCE_S)
                 unanswered.append(request)
             names = [name for name in names if not self._store.has(name)]
-            if not names:
+            if not names or (need is _Need.LOAN and all(map(self._store.borrowed.get, names))):
                 return
             if not self._has_room(need):
                 raise Unavailable

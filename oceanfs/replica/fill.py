@@ -8,7 +8,7 @@ from oceanfs.blocks.names import Bguid
 from oceanfs.blocks.store import Store
 from oceanfs.blocks.table import Table
 from oceanfs.replica.elections import Elections
-from oceanfs.replica.fetcher import Fetcher, Unavailable
+from oceanfs.replica.fetcher import Fetcher, Lost, Unavailable
 from oceanfs.replica.ledger import Ledger
 from oceanfs.replica.peers import Peers
 from oceanfs.replica.tasks import Signal
@@ -43,8 +43,8 @@ class Fill:
             await self._signal.until(lambda: self.held is not None and self.whole_versions <= self.held)
             start = max(self.whole_versions, self._ledger.tip.version.body.kept_from)
             stop = max(min(start + BATCH_VERSIONS, (self.held or 0) + 1), start)
-            versions = map(self._ledger.chain.version, range(start, stop))
-            if await self._fill(version.body.root.name for version in versions):
+            versions = map(self._ledger.chain.find, range(start, stop))
+            if await self._fill((each.body.root.name for each in versions if each is not None), if_lost=True):
                 self.whole_versions = stop
                 self._signal.fire()
                 if stop - self._saved >= BATCH_VERSIONS:
@@ -52,10 +52,12 @@ class Fill:
                     self._saved = stop
             await trio.lowlevel.checkpoint()
 
-    async def _fill(self, roots: Iterable[Bguid]) -> bool:
+    async def _fill(self, roots: Iterable[Bguid], *, if_lost: bool = False) -> bool:
         try:
             await self._fetcher.fill(roots)
-        except Unavailable:
+        except Unavailable as failure:
+            if if_lost and isinstance(failure, Lost):
+                return True
             firings = self._signal.firings
             await trio.sleep(RETRY_S)
             await self._signal.until(lambda: self._peers.by_id or self._signal.firings != firings)

@@ -48,16 +48,8 @@ async def fsck(device: Device, *, repair: bool) -> Findings:
                 break
             findings, repaired = await _examine(device), repaired + healed
         findings.repaired = repaired
-        if repair and findings.lost and _has_asked_everyone(device):
-            findings.soundness.write_off()
-            device.parts.signal.fire()
         await store.checkpoint()
     return findings
-
-
-def _has_asked_everyone(device: Device) -> bool:
-    parts = device.parts
-    return parts.store.space.has_room_for_others and len(parts.peers.by_id) + 1 == len(parts.ledger.roster.members)
 
 
 async def _examine(device: Device) -> Findings:
@@ -93,7 +85,7 @@ async def _await_arrivals(device: Device, roots: list[Bguid]) -> None:
     chain = device.parts.ledger.chain
     numbers = range(max(device.parts.fill.whole_versions, chain.tip.version.body.kept_from), chain.tip.number + 1)
     with suppress(Unavailable):
-        await device.parts.fetcher.fill([*roots, *(chain.version(number).body.root.name for number in numbers)])
+        await device.parts.fetcher.fill([*roots, *(each.body.root.name for each in map(chain.find, numbers) if each)])
 
 
 def _present(folder: Folder) -> Layers:

@@ -86,7 +86,9 @@ class Conversation:
                 parts.standing.hear(renewal)
                 parts.signal.fire()
             case Progress(tip, held, mark):
-                peer.tip, peer.held = max(peer.tip, tip), held
+                peer.tip, peer.told_up_to, peer.held = max(peer.tip, tip), tip, held
+                if parts.standing.abstains:
+                    parts.signal.fire()
                 with suppress(DiskFull):
                     parts.standing.lives.note_mark(peer.id, mark)
             case Presence(connected, addresses):
@@ -157,9 +159,9 @@ class Conversation:
             commit = ledger.commit_after(peer.tip)
             peer.tip = commit.versions[-1].body.number
             return [commit]
-        news = self._own_news()
         if peer.tip > ledger.tip.number:
-            return news
+            return self._own_news()
+        news: list[Message] = []
         if self._pending_revision != ledger.pending.revision:
             self._pending_revision = ledger.pending.revision
             news += [Tentative(update) for update in ledger.pending.ready if _is_new(update.id, self._has_updates)]
@@ -168,7 +170,7 @@ class Conversation:
         news += [Renew(each) for each in parts.standing.renewals.values() if _is_new(each.id, self._has_requests)]
         news += [each for each in parts.elections.candidates.values() if _is_new(each.id, self._has_in_election)]
         news += [Said(each) for each in parts.elections.statements if _is_new(each.id, self._has_in_election)]
-        return news
+        return news + self._own_news()  # last, so that a Progress also says "you now know what I know"
 
     def _own_news(self) -> list[Message]:
         parts, news = self._parts, list[Message]()

@@ -1,6 +1,6 @@
 """Notices that this device's state is a copy: restored from a backup, or cloned.
 
-There are two witnesses. An anchor file has an inode number and a change time that no copy keeps. And each peer
+There are two witnesses. An anchor file has an inode number and a birth time that no copy keeps. And each peer
 remembers how often it has heard this device vote in each run, which also exposes a rolled-back disk image.
 """
 
@@ -11,6 +11,7 @@ from oceanfs.blocks.store import Change, Store
 from oceanfs.blocks.table import Table
 from oceanfs.keys.identity import DeviceId
 from oceanfs.net.messages import Mark
+from oceanfs.replica.birth import birth_ns
 
 _ANCHOR = "anchor-"
 
@@ -62,8 +63,5 @@ class Lives:
         return self._others.delete(device)
 
     def _fingerprint(self, name: str) -> str:
-        try:
-            status = (self._store.directory / name).stat()
-        except FileNotFoundError:
-            return ""
-        return f"{name} {status.st_ino} {status.st_ctime_ns}"
+        anchor = self._store.directory / name
+        return f"{name} {anchor.stat().st_ino} {birth_ns(anchor)}" if anchor.exists() else ""

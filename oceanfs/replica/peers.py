@@ -27,6 +27,8 @@ class Peer:
         self.since_s = trio.current_time()
         self.tip = hello.tip
         """What it has, or will have once it has read what was sent."""
+        self.told_up_to: int | None = None
+        """It has sent every commit up to this version, and all that it knew of the election after."""
         self.held: int | None = None
         self.connected: tuple[DeviceId, ...] = ()
         self.report = Report(0, hello.tip, hello.time_ns)

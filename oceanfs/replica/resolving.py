@@ -24,7 +24,9 @@ def _resolve(records: Records, path: bytes, keep_copy: bool) -> None:
         raise OceanError(f"{shown} has no conflict; see `oceanfs-ctl conflicts`.")
     if keep_copy:
         copies = [each for each in conflicts if each.copy_link is not None]
-        if len(copies) != 1:
+        if not copies:
+            raise OceanError(f"{shown} was kept against a delete and has no copy; keep the original, or delete it.")
+        if len(copies) > 1:
             raise OceanError(f"{shown} has {len(copies)} conflict copies; name the copy to keep, or keep the original.")
         _keep_copy(records, copies[0])
         return

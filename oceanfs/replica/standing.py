@@ -7,6 +7,7 @@ import time
 from oceanfs.blocks.store import Change, Store
 from oceanfs.blocks.table import Table
 from oceanfs.history.renewal import Renewal, is_from_member
+from oceanfs.history.units import Units
 from oceanfs.keys.identity import DeviceId, Identity
 from oceanfs.keys.signed import Digest, Signed, sign
 from oceanfs.net.messages import Hello, Mark
@@ -31,6 +32,7 @@ class Standing:
         """Each member's latest, until it commits."""
         self._awaited: Digest | None = None
         self._displaced_at_s: float | None = None
+        self._is_vouched_for = False
         self._caught_up_with: set[DeviceId] = {identity.id}
         self.abstains = bool(self._table.get()) or self.lives.was_copied()
         self.lives.drop_anchor([self._table.put(b"", self.abstains)])
@@ -42,18 +44,32 @@ class Standing:
         return self._displaced_at_s is not None
 
     def may_vote(self) -> bool:
-        """One that holds the majority would wait for ever for a commit without it.
+        """If those who still vote are no majority, the renewal would never commit.
 
-        But it decides alone, so others have only ever seen its finished commits. Once it has those of every other
-        member, nothing that it forgot is known to anyone.
+        Then it is enough to have heard all that every other member knows. A forgotten commit is installed, a forgotten
+        statement binds again, and whatever else was forgotten is known to nobody.
         """
         if self._displaced_at_s is not None and time.monotonic() - self._displaced_at_s > RECLAIM_AFTER_S:
             self._renew()
+        if not self.abstains or self._is_vouched_for:
+            return True
+        tip = self._ledger.tip
+        self._caught_up_with.update(peer.id for peer in self._peers.all() if peer.told_up_to == tip.number)
+        return not self.is_displaced and not self.awaited_members() and not self.remaining_units().is_majority
+
+    def remaining_units(self) -> Units:
+        """Of the voters that are not known to abstain."""
         roster = self._ledger.roster
-        if not self.abstains or self.is_displaced or not roster[self._identity.id].units.is_majority:
-            return not self.abstains
-        self._caught_up_with.update(peer.id for peer in self._peers.all() if peer.tip <= self._ledger.tip.number)
-        return all(member.id in self._caught_up_with for member in roster.members)
+        return roster.units_of(voter.id for voter in roster.voters if voter.id not in self.renewals)
+
+    def awaited_members(self) -> list[str]:
+        return [member.name for member in self._ledger.roster.members if member.id not in self._caught_up_with]
+
+    def vouch(self) -> None:
+        """The user's word that this state is the newest, and that no other copy of it is running."""
+        if self.is_displaced:
+            self._renew()
+        self._is_vouched_for = self.abstains
 
     def has_forgotten(self, hello: Hello) -> bool:
         """What a peer remembers from before this device's last renewal has been made good already."""
@@ -66,7 +82,7 @@ class Standing:
     def note_forgetfulness(self) -> None:
         if not self.abstains:
             self._store.write([self._table.put(b"", True)])
-            self.abstains = True
+            self.abstains, self._caught_up_with = True, {self._identity.id}
             self._renew()
 
     def hear(self, renewal: Signed[Renewal]) -> None:
@@ -87,6 +103,7 @@ class Standing:
         if (last := self._last_own(commit)) is None:
             return
         self.abstains = last != self._awaited
+        self._is_vouched_for &= self._identity.id in self.renewals
         if not self.abstains:
             log.info("this device votes again")
         elif self._identity.id not in self.renewals and not self.is_displaced:

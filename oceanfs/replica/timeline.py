@@ -1,6 +1,7 @@
 """Finds the state that a WHEN names."""
 
 import os
+import re
 import time
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -79,6 +80,8 @@ class Timeline:
                 return self._at(time_ns, text)
             case Name(name):
                 past = find_snapshot(present, name)
+                if past is None and re.match(r"\d{4}-\d\d-\d\d", text):
+                    raise BadWhen(f"There is no snapshot named {text!r}; for a time, write {'@' + text!r}.")
                 if past is None:
                     raise BadWhen(f"There is no snapshot named {os.fsdecode(name)!r}; see `oceanfs-ctl snapshot list`.")
                 return past

@@ -87,3 +87,17 @@ def test_stop_works_from_inside_the_mount(fleet: Fleet) -> None:
     (ann,) = fleet.mounted("ann")
     run(CTL, "stop", cwd=ann.root, env=ann.environment)
     assert (ann.pid(), ann.mountpoints()) == (None, [])
+
+
+def test_a_path_under_the_mountpoint_keeps_its_meaning_while_unmounted(fleet: Fleet, tmp_path: Path) -> None:
+    (ann,) = fleet.mounted("ann")
+    ann.stop()
+    (tmp_path / "source").mkdir()
+    ann.ctl("import", tmp_path / "source", ann.root / "inside")
+    assert [path.name for path in ann.mount().root.iterdir()] == ["inside"]
+
+
+def test_a_state_directory_that_lost_its_store_is_not_made_a_new_volume(fleet: Fleet) -> None:
+    ann = fleet.device("ann").init()
+    (ann.state / "store").rename(ann.home / "elsewhere")
+    assert "put the store back" in ann.refusal("mount", ann.root)

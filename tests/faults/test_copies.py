@@ -9,7 +9,7 @@ import pytest
 from oceanfs import OceanError
 from oceanfs.blocks.store import Store
 from oceanfs.replica.lives import Lives
-from tests.devices import ANY_PORT, Device, Fleet, settle, wait_for, wait_until_connected
+from tests.devices import ANY_PORT, Device, Fleet, run, settle, wait_for, wait_until_connected
 from tests.trees import texts
 
 
@@ -129,3 +129,33 @@ def test_a_peer_that_missed_the_renewal_does_not_take_the_vote_away_again(fleet:
         settle(ann, bob, late)
         assert bob.status().voting
         late.stop()
+
+
+def test_two_restored_voters_of_three_vote_again_once_all_have_met(fleet: Fleet) -> None:
+    ann, bob, cat = fleet.mounted("ann", "bob", "cat")
+    backups = [back_up(bob), back_up(cat)]
+    write(ann, "forgotten")
+    settle(ann, bob, cat)
+    restore(bob, backups[0])
+    restore(cat, backups[1])
+    write(bob.mount(), "new")
+    wait_for(lambda: any("bob" in warning for warning in ann.status().warnings), "ann to hear of it")
+    assert not ann.status().quorum
+    settle(ann, bob, cat.mount())
+    assert texts(cat.root) == {"forgotten": "forgotten", "new": "new"}
+    wait_for(lambda: all(device.status().voting for device in (ann, bob, cat)), "the renewals")
+
+
+def test_changing_modes_makes_no_copy_and_the_user_can_vouch_for_one(fleet: Fleet) -> None:
+    (ann,) = fleet.mounted("ann")
+    fleet.invited(ann, "gone", "reader", voter=False).stop()
+    ann.stop()
+    run("chmod", "-R", "go-rwx", ann.state)
+    assert ann.start().status().voting
+    restore(ann, back_up(ann))
+    write(ann.mount(), "file")
+    assert "caught up with gone" in ann.ctl("status").stdout
+    ann.ctl("resume-voting")
+    ann.sync()
+    ann.restart()
+    assert ann.status().voting

@@ -180,3 +180,27 @@ def test_commits_go_on_after_losing_both_a_block_and_the_index(alone: Device) ->
     alone.client.drop_history()
     alone.client.gc()
     assert (alone.client.fsck().clean, alone.status().damaged_blocks) == (True, 0)
+
+
+def test_any_one_bad_page_and_a_lost_index_together_are_repaired(two: list[Device]) -> None:
+    ann, bob = two
+    bob.stop()
+    (pack,) = (bob.state / "store/packs").iterdir()
+    sound, versions = pack.read_bytes(), [entry.vguid for entry in ann.client.log()]
+    for start in range(0, len(sound), 4096):
+        shutil.rmtree(bob.state / "store")
+        pack.parent.mkdir(parents=True)
+        pack.write_bytes((sound[:start] + bytes(4096) + sound[start + 4096 :])[: len(sound)])
+        assert bob.start().client.fsck(repair=True).clean, start
+        assert [entry.vguid for entry in bob.client.log()][-len(versions) :] == versions, start
+        assert contents(bob.mount()) == FILES, start
+        bob.stop()
+
+
+def test_a_block_that_no_member_has_stops_no_commit(fleet: Fleet, alone: Device) -> None:
+    flip(*locate(alone, "dir/rotten"))
+    bob, cat = (fleet.invited(alone.mount(), name).mount() for name in ("bob", "cat"))
+    (alone.root / "dir/later").write_text("work")
+    settle(alone, bob, cat)
+    assert (cat.root / "dir/later").read_text() == "work"
+    assert cat.client.fsck().paths == ("dir/rotten",)

@@ -100,10 +100,12 @@ def test_an_import_that_does_not_fit_says_how_to_make_room(cramped: Fleet, tmp_p
 def test_a_full_voter_holds_up_nobody_and_catches_up_when_there_is_room(fleet: Fleet, cramped: Fleet) -> None:
     ann, bob = fleet.mounted("ann", "bob")
     cat = cramped.invited(ann, "cat").mount()
-    (ann.root / "huge").write_bytes(os.urandom(30 * MIB))
+    (ann.root / "huge").write_bytes(huge := os.urandom(30 * MIB))
     (ann.root / "small").write_text("still here")
     settle(ann, bob)
     wait_for(lambda: is_full(cat), "cat's disk to fill")
+    wait_for((cat.root / "small").exists, "cat to show the newest version")
+    assert (cat.root / "huge").read_bytes() == huge
     (ann.root / "huge").unlink()
     ann.client.drop_history()
     settle(ann, bob, cat)
@@ -111,3 +113,10 @@ def test_a_full_voter_holds_up_nobody_and_catches_up_when_there_is_room(fleet: F
     (cat.root / "own").write_bytes(own := os.urandom(5 * MIB))
     settle(ann, bob, cat)
     assert ((cat.root / "small").read_text(), (ann.root / "own").read_bytes()) == ("still here", own)
+
+
+def test_init_on_a_full_disk_is_refused_and_leaves_nothing(cramped: Fleet) -> None:
+    ann = cramped.device("ann")
+    fill_up(cramped.directory / "filler")
+    assert "disk" in ann.refusal("init")
+    assert not ann.state.exists()
