@@ -12,6 +12,8 @@ import trio
 from oceanfs.api.location import mount_source, mounts
 from oceanfs.mount.preflight import CannotMount, check_fuse, prepare_mountpoint
 from oceanfs.replica.device import Device
+from oceanfs.replica.fetcher import Unavailable
+from oceanfs.volume.inode import ROOT
 from oceanfsd.state import StateDirectory
 
 if TYPE_CHECKING:
@@ -49,6 +51,8 @@ class Mounting:
             mounted = [each.mountpoint for each in mounts()]
             prepare_mountpoint(mountpoint, self._state.path, mounted, allow_other=allow_other)
             mountpoint.mkdir(parents=True, exist_ok=True)  # noqa: ASYNC240
+            with suppress(Unavailable):  # just after a join; a peer may yet come, so mount regardless
+                await folder.fetcher.retrying(folder.working.stat, ROOT)
             session = Session(folder, options)
             session.attach()
             self._session = session

@@ -58,8 +58,9 @@ class Fill:
         except Unavailable as failure:
             if if_lost and isinstance(failure, Lost):
                 return True
-            firings = self._signal.firings
-            await trio.sleep(RETRY_S)
+            firings, asked = self._signal.firings, set(self._peers.all())
+            with trio.move_on_after(RETRY_S):
+                await self._signal.until(lambda: not asked.issuperset(self._peers.all()))
             await self._signal.until(lambda: self._peers.by_id or self._signal.firings != firings)
             return False
         return True

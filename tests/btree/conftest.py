@@ -22,6 +22,8 @@ class CountingStore:
             raise MissingBlock(name)
         return self.blocks[name]
 
+    read_any_block = read_block
+
 
 class Grove:
     """Grows trees in memory, and counts the blocks that they touch."""

@@ -3,6 +3,7 @@
 import errno
 import os
 import random
+import shutil
 from collections.abc import Iterator
 from contextlib import closing, suppress
 from pathlib import Path
@@ -109,7 +110,7 @@ def test_a_full_voter_holds_up_nobody_and_catches_up_when_there_is_room(fleet: F
     (ann.root / "huge").unlink()
     ann.client.drop_history()
     settle(ann, bob, cat)
-    wait_for(lambda: not is_full(cat), "cat to collect")
+    wait_for(lambda: shutil.disk_usage(cat.root).free > 10 * MIB, "cat to collect")
     (cat.root / "own").write_bytes(own := os.urandom(5 * MIB))
     settle(ann, bob, cat)
     assert ((cat.root / "small").read_text(), (ann.root / "own").read_bytes()) == ("still here", own)
