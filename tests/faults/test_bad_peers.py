@@ -16,7 +16,7 @@ from oceanfs.net.messages import Blocks, Challenge, Hello, Unrecognised, Want
 from oceanfs.net.sockets import Disconnected, connect
 from oceanfs.replica.tasks import supervise
 from oceanfsd.key_file import load_identity
-from tests.devices import Device, Fleet, settle
+from tests.devices import Device, Fleet, settle, wait_for
 from tests.trees import texts
 
 HELLO = Hello(0, 0, None, bytes(16), None)
@@ -55,7 +55,8 @@ def test_nonsense_ends_only_its_own_connection(fleet: Fleet) -> None:
     bob.stop()
     for nonsense in NONSENSE.values():
         answers_until_dropped(ann, load_identity(bob.state / "device.key"), HELLO, nonsense)
-    assert (ann.state / "daemon.log").read_text().count("connection dropped") == len(NONSENSE)
+    log = ann.state / "daemon.log"  # written just after the connection has closed
+    wait_for(lambda: log.read_text().count("connection dropped") == len(NONSENSE), "each to be logged")
     (ann.root / "file").write_text("unharmed")
     settle(ann, bob.mount())
     assert (texts(bob.root), ann.status().pid) == ({"file": "unharmed"}, pid)
