@@ -49,6 +49,8 @@ class Nodes:
     def __init__(self, on_appeared: Callable[[Link], None], drop_entry: Callable[[int, bytes], None]) -> None:
         self._on_appeared, self._drop_entry = on_appeared, drop_entry
         self._made_since_pruning = 0
+        self._past_directories: dict[int, tuple[int, bytes]] = {}
+        """The parent and name of each, oldest first."""
         self._lookups: dict[int, int] = {ROOT: 1}
         self._spare = count(FIRST_SPARE_NODE)
         self._ino_of: dict[int, Ino] = {}
@@ -80,7 +82,7 @@ class Nodes:
             node = self._node_of_virtual[virtual] = next(self._spare)
             self.virtual[node] = virtual
             self._made_since_pruning += 1
-            if len(self.virtual) > MAX_PAST_NODES and self._made_since_pruning > MAX_PAST_NODES // 2:
+            if len(self.virtual) > MAX_PAST_NODES and self._made_since_pruning > MAX_PAST_NODES // 4:
                 self._prune()
         self._lookups[node] = self._lookups.get(node, 0) + 1
         return node
@@ -93,6 +95,7 @@ class Nodes:
             return None
         if node in self.virtual:
             del self._node_of_virtual[self.virtual.pop(node)]
+            self._past_directories.pop(node, None)
             return None
         ino = self.ino(node)
         self._unpoint(node)
@@ -110,15 +113,14 @@ class Nodes:
     def appeared(self, link: Link) -> None:
         self._on_appeared(link)
 
+    def note_past_directory(self, node: int, parent: int, name: bytes) -> None:
+        self._past_directories.setdefault(node, (parent, name))
+
     def _prune(self) -> None:
-        """The kernel keeps what is open, and looks the rest up again when it is next wanted."""
+        """Drops the older half of the directories. The kernel keeps what is open, and looks the rest up again."""
         self._made_since_pruning = 0
-        tops = [
-            each.visit for each in self.virtual.values() if isinstance(each, PastNode) and each.ino == each.visit.top
-        ]
-        for visit in tops:
-            if (parent := self._node_of_virtual.get(SnapshotsNode(visit.directory))) is not None:
-                self._drop_entry(parent, visit.spelling)
+        for node in list(self._past_directories)[: (len(self._past_directories) + 1) // 2]:
+            self._drop_entry(*self._past_directories.pop(node))
 
     def _point(self, node: int, ino: Ino) -> int:
         self._ino_of[node] = ino

@@ -70,7 +70,9 @@ class Reading(pyfuse3.Operations):
             found = SnapshotsNode(self._nodes.ino(parent))
         else:
             found = self._layers.lookup(self._nodes.ino(parent), name)
-        return EntryAttributes() if found is None else self._entry(found)  # inode 0 is a miss to remember
+        return (
+            EntryAttributes() if found is None else self._entry_in(parent, name, found)
+        )  # inode 0 is a miss to remember
 
     async def forget(self, forgotten: Sequence[tuple[int, int]]) -> None:
         for node, lookups in forgotten:
@@ -119,7 +121,7 @@ class Reading(pyfuse3.Operations):
         )
         try:
             for name, child in self._children(listing.node, after):
-                entry = self._entry(child)
+                entry = self._entry_in(listing.node, name, child)
                 if not pyfuse3.readdir_reply(token, name, entry, len(_DOTS) + len(listing.served) + 1):
                     self._nodes.forget(entry.st_ino, 1)
                     return
@@ -167,6 +169,12 @@ class Reading(pyfuse3.Operations):
             ino = self._nodes.ino(node)
             return self._layers.home(ino), ino
         return (self._past.records(virtual), virtual.ino) if isinstance(virtual, PastNode) else None
+
+    def _entry_in(self, parent: int, name: bytes, found: Ino | Virtual) -> EntryAttributes:
+        entry = self._entry(found)
+        if isinstance(found, PastNode) and stat.S_ISDIR(entry.st_mode):
+            self._nodes.note_past_directory(entry.st_ino, parent, name)
+        return entry
 
     def _entry(self, found: Ino | Virtual) -> EntryAttributes:
         """Counts a lookup, after all that could fail."""
