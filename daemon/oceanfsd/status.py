@@ -82,8 +82,7 @@ def _has_quorum(device: Device) -> bool:
     voting = parts.standing.remaining_units() | roster.units_of([device.id])
     if not parts.standing.may_vote():
         voting -= device.member.units
-    reachable = parts.peers.reachable(roster)
-    return (reachable - (reachable - voting)).is_majority
+    return (parts.peers.reachable(roster) & voting).is_majority
 
 
 def _warnings(roster: Roster) -> list[str]:

@@ -5,6 +5,7 @@ once space is short. The reserve is spent in this order:
 
     above all of it   new data from this device's programs
     the first 1/4     blocks from other devices
+    down to 1/2       the newest version's tree, so that the device can move past what filled it
     down to 3/8       what was already accepted, deletions, votes and commits
     the rest          collecting garbage, which must copy a pack before it can free one
 """
@@ -62,6 +63,10 @@ class Space:
     @property
     def has_room_for_others(self) -> bool:
         return self.spare_bytes > -self.reserve_bytes // 4
+
+    @property
+    def has_room_for_trees(self) -> bool:
+        return self.spare_bytes > -self.reserve_bytes // 2
 
     def require(self, size_bytes: int) -> None:
         """Called before new data is accepted, with all that is accepted and still only in memory."""

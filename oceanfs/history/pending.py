@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 
+from oceanfs.blocks.names import Bguid
 from oceanfs.blocks.store import Change, Store
 from oceanfs.blocks.table import Table
 from oceanfs.history.chain import Chain
@@ -33,6 +34,9 @@ class Pending:
 
     def __contains__(self, update: Digest) -> bool:
         return update in self._updates
+
+    def roots(self) -> list[Bguid]:
+        return [root for update in self for root in update.body.roots]
 
     def is_known(self, update: Digest) -> bool:
         return update in self._updates or self._chain.is_applied(update)

@@ -37,6 +37,9 @@ class Units:
     def __or__(self, other: "Units") -> "Units":
         return Units.from_bits(self.bits | other.bits)
 
+    def __and__(self, other: "Units") -> "Units":
+        return Units.from_bits(self.bits & other.bits)
+
     def __sub__(self, other: "Units") -> "Units":
         return Units.from_bits(self.bits & ~other.bits)
 

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import ClassVar
 
-from oceanfs.blocks.names import SealedRoot
+from oceanfs.blocks.names import Bguid, SealedRoot
 from oceanfs.history.roster import Aguid, Roster
 from oceanfs.history.vector import Vector
 from oceanfs.keys.identity import DeviceId
@@ -27,8 +27,8 @@ class Update:
     """The version that applies this is the oldest one kept."""
 
     @property
-    def roots(self) -> tuple[SealedRoot, SealedRoot]:
-        return self.before, self.after
+    def roots(self) -> list[Bguid]:
+        return [self.before.name, self.after.name]
 
     @property
     def signer(self) -> DeviceId:

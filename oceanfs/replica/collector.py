@@ -97,7 +97,7 @@ class Collector:
         await self.held_off.until_free()
         roots = [] if self._folder is None else self._folder.roots_in_use(started_ns)
         roots += [*self._version_roots(later, self._ledger.tip.number + 1), *self._parts.fetcher.roots_being_filled()]
-        roots += [root.name for update in self._ledger.pending for root in update.body.roots]
+        roots += self._ledger.pending.roots()
         roots += [root for candidate in self._parts.elections.candidates.values() for root in candidate.roots]
         marking.add_at_once(roots)
         if marking.is_blind and not force:

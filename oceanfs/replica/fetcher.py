@@ -191,7 +191,7 @@ class Fetcher:
         space = self._store.space
         if need is _Need.LOAN:
             return True
-        return space.spare_bytes > -space.reserve_bytes // 2 if need is _Need.VIEW else space.has_room_for_others
+        return space.has_room_for_trees if need is _Need.VIEW else space.has_room_for_others
 
     def _ranked(self) -> list[Peer]:
         return sorted(self._peers.all(), key=lambda peer: (peer.held or -1, peer.channel.stream.last_heard_s))[::-1]

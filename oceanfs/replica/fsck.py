@@ -55,7 +55,7 @@ async def fsck(device: Device, *, repair: bool) -> Findings:
 async def _examine(device: Device) -> Findings:
     parts, folder, findings = device.parts, device.folder, Findings(soundness := Soundness(device.parts.store))
     layers = None if folder is None else _present(folder)
-    tip, roots = parts.ledger.tip, [root.name for each in parts.ledger.pending for root in each.body.roots]
+    tip, roots = parts.ledger.tip, parts.ledger.pending.roots()
     roots += [] if layers is None else [name_in(ref) for ref in layers.refs()]
     await _await_arrivals(device, roots)
     previous = None

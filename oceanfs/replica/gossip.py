@@ -210,6 +210,4 @@ def _is_new(id: Digest, known: set[Digest]) -> bool:
 
 
 def _roots(offer: Tentative | Candidate) -> list[Bguid]:
-    if isinstance(offer, Candidate):
-        return offer.roots
-    return [root.name for root in offer.update.body.roots]
+    return offer.roots if isinstance(offer, Candidate) else offer.update.body.roots
