@@ -1,0 +1,200 @@
+"""The three-way merge of a text file's bytes. `ours` was committed first. In doubt there is no merge."""
+
+import enum
+from typing import NamedTuple
+
+from oceanfs.merge.lines import Change, diff, merge_changes
+from oceanfs.merge.spelling import (
+    CR,
+    CRLF,
+    LF,
+    Charset,
+    Endings,
+    Text,
+    charset_of,
+    convert_endings,
+    has_binary_bytes,
+    read_text,
+    uniform_ending,
+)
+
+MAX_TEXT_BYTES = 8 << 20
+# Merely splitting a file into more lines than this would hold up the daemon. Appends need no splitting.
+_MAX_LINES = 500_000
+_UTF8_CONTINUATIONS = bytes(range(0x80, 0xC0))
+
+
+class How(enum.StrEnum):
+    APPENDS = "appends"
+    LINES = "lines"
+
+
+class MergedText(NamedTuple):
+    data: bytes
+    how: How
+
+
+def is_text(sample: bytes) -> bool:
+    """Judges by the start of a file, which may be cut anywhere."""
+    return read_text(sample, is_whole=False) is not None
+
+
+def merge_text(base: bytes, ours: bytes, theirs: bytes) -> MergedText | None:
+    """None if the changes conflict, or if any version is too large or is not text."""
+    if max(len(base), len(ours), len(theirs)) > MAX_TEXT_BYTES:
+        return None
+    old, mine, new = read_text(base), read_text(ours), read_text(theirs)
+    if old is None or mine is None or new is None:
+        return None
+    appends = len(new.body) > len(old.body) and new.body.startswith(old.body)
+    if base in (ours, theirs):
+        return MergedText(theirs if base == ours else ours, How.APPENDS if appends else How.LINES)
+    mark = _merge_marks(old, mine, new)
+    bodies = _with_converted_endings(old.body, mine.body, new.body)
+    if mark is None or bodies is None:
+        return None
+    body, how = _append(*bodies) if appends else None, How.APPENDS
+    if body is None:
+        body, how = _merge_lines(*bodies), How.LINES
+    if body is None or _mixes_charsets(mine.body, new.body, body):
+        return None
+    if mark and charset_of(body) == Charset.LEGACY and not mark == mine.mark == new.mark:
+        return None
+    return MergedText(Text(mark, body).encode(), how)
+
+
+def append_text(base_tail: bytes, our_tail: bytes, added: bytes) -> bytes | None:
+    """What replaces `our_tail` when theirs is the base plus `added`. The tails may begin anywhere in their files."""
+    if any(map(has_binary_bytes, (base_tail, our_tail, added))):
+        return None
+    if any(text is None or text.is_wide for text in map(read_text, (base_tail, our_tail, added))):
+        return None
+    old, new = (uniform_ending(tail.removeprefix(LF).removesuffix(CR)) for tail in (base_tail, our_tail))
+    if old and new and old != new:
+        return None
+    base, ours = _from_whole_character(base_tail), _from_whole_character(our_tail)
+    merged = _append(base, ours, base + added, is_whole=False)
+    if merged is None or _mixes_charsets(ours, base + added, merged):
+        return None
+    return our_tail[: len(our_tail) - len(ours)] + merged
+
+
+def _from_whole_character(tail: bytes) -> bytes:
+    return tail[:3].lstrip(_UTF8_CONTINUATIONS) + tail[3:]
+
+
+def _merge_marks(base: Text, ours: Text, theirs: Text) -> bytes | None:
+    if not (ours.is_wide or theirs.is_wide):
+        return theirs.mark if ours.mark == base.mark else ours.mark
+    # An empty file is in every encoding.
+    marks = {side.mark for side in (ours, theirs) if side.mark or side.body}
+    if len(marks) > 1 or (not base.is_wide and charset_of(base.body) == Charset.LEGACY):
+        return None
+    return marks.pop()
+
+
+def _with_converted_endings(base: bytes, ours: bytes, theirs: bytes) -> tuple[bytes, bytes, bytes] | None:
+    """Makes one side's conversion in all three, so that only edits are left to merge."""
+    old = uniform_ending(base)
+    if old is None:
+        return base, ours, theirs
+    targets = {new for side in (ours, theirs) if not side.startswith(base) and (new := uniform_ending(side))} - {old}
+    if not targets:
+        return base, ours, theirs
+    if len(targets) > 1:
+        return None
+    new = targets.pop()
+    return convert_endings(base, old, new), convert_endings(ours, old, new), convert_endings(theirs, old, new)
+
+
+def _append(base: bytes, ours: bytes, theirs: bytes, *, is_whole: bool = True) -> bytes | None:
+    """Adds what theirs has after the base, without joining two writers' bytes in one line."""
+    if _additions_disagree(base, ours, theirs):
+        return None
+    endings, added = Endings.of(base, ours, theirs), theirs[len(base) :]
+    begun, pending = endings.unfinished(base), endings.unfinished(ours)
+    if begun == pending or not added:
+        return None if ours.endswith(CR) and added.startswith(LF) and not base.endswith(CR) else ours + added
+    if begun:
+        ending = next((ending for ending in (CRLF, LF, endings.usual) if added.startswith(ending)), None)
+        if ending is None:
+            return None
+        base, added = base + ending, added[len(ending) :]
+    if not pending:
+        return ours + added
+    if endings.unfinished(added):
+        return endings.finish(ours) + added
+    finished = ours[: -len(pending)]
+    if not (finished or is_whole):
+        return None
+    last = _last_line(base)
+    if (begun or endings.finish(pending) == last) and _count_line(finished, last) < _count_line(base, last):
+        # Our unfinished line is not a new one but the base's last: edited, or stripped of its ending.
+        if not is_whole:
+            return None
+        return endings.finish(ours) + added if begun else endings.unfinish(endings.finish(ours) + added)
+    return finished + added + pending
+
+
+def _last_line(body: bytes) -> bytes:
+    end = len(body.removesuffix(LF).removesuffix(CR))
+    return body[max(body.rfind(LF, 0, end), body.rfind(CR, 0, end)) + 1 :]
+
+
+def _count_line(body: bytes, line: bytes) -> int:
+    # Doubling each LF or CR gives every line a delimiter of its own, so that equal neighbours both count.
+    ending = line[-1:]
+    return (ending + body.replace(ending, ending * 2)).count(ending + line)
+
+
+def _merge_lines(base: bytes, ours: bytes, theirs: bytes) -> bytes | None:
+    if base in (ours, theirs) or ours == theirs:
+        return theirs if base == ours else ours
+    if any(map(_has_too_many_lines, (base, ours, theirs))):
+        return None
+    # The final newline merges on its own, so that a line is the same line whether or not it is the last.
+    endings = Endings.of(base, ours, theirs)
+    old, mine, new = (endings.finish(body).splitlines(keepends=True) for body in (base, ours, theirs))
+    our_changes, their_changes = diff(old, mine), diff(old, new)
+    lines = merge_changes(old, our_changes, their_changes)
+    if lines is None or _disagree(_written(our_changes), _written(their_changes)):
+        return None
+    merged = b"".join(lines)
+    was_open, ours_open, theirs_open = (bool(endings.unfinished(body)) for body in (base, ours, theirs))
+    if not (theirs_open if ours_open == was_open else ours_open):
+        return merged
+    if any(side.endswith(CR) and lines[-1:] == [_last_line(side) + LF] for side in (ours, theirs)):
+        return merged.removesuffix(LF)
+    return endings.unfinish(merged)
+
+
+def _has_too_many_lines(body: bytes) -> bool:
+    if len(body) <= _MAX_LINES:
+        return False
+    return body.count(LF) + (body.count(CR) - body.count(CRLF) if CR in body else 0) > _MAX_LINES
+
+
+def _written(changes: list[Change]) -> bytes:
+    return b"".join(b"".join(change.lines) for change in changes)
+
+
+def _additions_disagree(base: bytes, ours: bytes, theirs: bytes) -> bool:
+    """For a base that is not UTF-8, where the charset of a whole version says nothing of what was added to it."""
+    if theirs[len(base) :].isascii() or charset_of(base) != Charset.LEGACY:
+        return False
+    added = Endings.of(base, ours, theirs).unfinished(base) + theirs[len(base) :]
+    if ours.startswith(base):
+        return _disagree(Endings.of(base, ours, theirs).unfinished(base) + ours[len(base) :], added)
+    if _has_too_many_lines(base) or _has_too_many_lines(ours):
+        return _disagree(ours, added)
+    return _disagree(_written(diff(base.splitlines(keepends=True), ours.splitlines(keepends=True))), added)
+
+
+def _disagree(ours: bytes, theirs: bytes) -> bool:
+    return {charset_of(ours), charset_of(theirs)} == {Charset.UTF8, Charset.LEGACY}
+
+
+def _mixes_charsets(ours: bytes, theirs: bytes, merged: bytes) -> bool:
+    """The merge of two good versions is bad if a line ending has come after half of a character."""
+    sides = {charset_of(ours), charset_of(theirs)}
+    return Charset.UTF8 in sides and (Charset.LEGACY in sides or charset_of(merged) == Charset.LEGACY)
