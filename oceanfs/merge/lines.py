@@ -10,11 +10,12 @@ from itertools import pairwise
 from typing import NamedTuple
 
 # Work is counted, not timed, so that every device gives up at the same point. A unit is one line hashed.
-_WORK_BUDGET = 400_000
+_WORK_BUDGET = 160_000
+_GAP_WORK = 24
 _MYERS_STEP_WORK = 3
 _LINES_COMPARED_PER_UNIT = 8
 _MAX_MYERS_EDITS = 256
-_MAX_CHANGES = 20_000
+_MAX_CHANGES = 4_000
 
 Lines = list[bytes]
 
@@ -55,16 +56,18 @@ def diff(old: Lines, new: Lines) -> list[Change]:
         runs = [runs[0], runs[-1]]
     gaps = [_Gap(a.old + a.length, b.old, a.new + a.length, b.new) for a, b in pairwise(runs)]
     wide: list[tuple[_Gap, bool]] = []
+    last = gaps[0]
     for gap, (above, below) in zip(gaps, pairwise(runs), strict=True):
         if gap.old == gap.old_end and gap.new == gap.new_end:
             continue
         inserts = gap.old == gap.old_end
         up, down = _slack(old, new, gap, above.length, below.length)
         start, new_start = gap.old - up, gap.new - up
-        if wide and start <= wide[-1][0].old_end:
+        if wide and (start <= wide[-1][0].old_end or _is_swap(old, new, last, gap)):
             previous, also_inserts = wide.pop()
             start, new_start, inserts = previous.old, previous.new, inserts or also_inserts
         wide.append((_Gap(start, gap.old_end + down, new_start, gap.new_end + down), inserts))
+        last = gap
     return [Change(gap.old, gap.old_end, new[gap.new : gap.new_end], inserts) for gap, inserts in wide]
 
 
@@ -129,6 +132,16 @@ def _can_follow(first: Change, second: Change) -> bool:
     return not (first.growth or second.growth) or set(filter(bytes.strip, first.lines)).isdisjoint(second.lines)
 
 
+def _is_swap(old: Lines, new: Lines, first: _Gap, second: _Gap) -> bool:
+    """Lines have moved past about as many others, so it may as well have been those that moved."""
+    for source, target in ((first, second), (second, first)):
+        removed, added = old[source.old : source.old_end], new[target.new : target.new_end]
+        is_near = second.old - first.old_end <= 2 * min(len(removed), len(added))
+        if is_near and not set(filter(bytes.strip, removed)).isdisjoint(added):
+            return True
+    return False
+
+
 def _slack(old: Lines, new: Lines, gap: _Gap, above: int, below: int) -> tuple[int, int]:
     """How far up and down the lines that a gap gains or loses could slide."""
     growth = (gap.new_end - gap.new) - (gap.old_end - gap.old)
@@ -166,7 +179,7 @@ class _Aligner:
         found: list[_Run] = []
         gaps = [whole]
         while gaps and self._work_left > 0:
-            self._work_left -= 8 * _MYERS_STEP_WORK
+            self._work_left -= _GAP_WORK
             before, gap, after = self._trim(gaps.pop())
             found += before, after
             if gap.old == gap.old_end or gap.new == gap.new_end:
@@ -275,7 +288,10 @@ def _longest_rise(values: list[int]) -> list[int]:
         pile = bisect_left(tops, value)
         if pile:
             previous[value] = tops[pile - 1]
-        tops[pile : pile + 1] = [value]
+        if pile == len(tops):
+            tops.append(value)
+        else:
+            tops[pile] = value
     chain = [tops[-1]]
     while chain[-1] in previous:
         chain.append(previous[chain[-1]])
