@@ -4,7 +4,7 @@ import stat
 
 from oceanfs.merge.origin import Origin
 from oceanfs.volume.conflict import Conflict
-from oceanfs.volume.inode import ROOT, Ino, Link
+from oceanfs.volume.inode import ROOT, Ino, Inode, Link
 from oceanfs.volume.keys import Kind, key_for
 from oceanfs.volume.records import Records
 
@@ -16,6 +16,9 @@ class Placement:
         self._ours, self._theirs, self._origin = ours, theirs, origin
         self.former: dict[Ino, Link] = {}
         """Where each inode was before it was detached."""
+        self.apart: set[Ino] = set()
+        """Files that are not the same as another with equal content."""
+        self.copies: list[Ino] = []
 
     def locate(self, ino: Ino, link: Link) -> Link | None:
         """What the update calls `link` of this inode, allowing for what earlier merges did to it."""
@@ -46,15 +49,31 @@ class Placement:
                 self._settle(ino, Link(parent, place.name))
                 return
 
-    def attach_copy(self, copy: Ino, original: Ino, link: Link) -> None:
-        """Names `copy` after `link`, beside it."""
-        name = next(n for n in self._origin.copy_names(link.name) if self._ours.entry(link.parent, n) is None)
-        self._ours.link(copy, Link(link.parent, name))
-        self._ours.set_conflict(copy, Conflict(original, link.name, name, self._origin.device))
+    def attach_copy(self, copy: Ino, original: Ino, link: Link, base: Inode | None = None) -> None:
+        """Names `copy` after `link`, beside it. `original` is what has that name."""
+        ours = self._ours
+        if (kept := ours.conflict(original)) is not None and kept.copy_name is None:
+            base = base or ours.base(original)  # it was deleted to make way for what is now the copy
+            ours.set_conflict(original, None)
+        name = next(n for n in self._origin.copy_names(link.name) if ours.entry(link.parent, n) is None)
+        ours.link(copy, Link(link.parent, name))
+        ours.set_conflict(copy, Conflict(ours.lineage_of(original), link.name, name, self._origin.device))
+        ours.set_base(copy, base or ours.base(copy))
+        self.copies.append(copy)
 
-    def note_kept(self, ino: Ino, name: bytes) -> None:
+    def note_kept(self, ino: Ino, name: bytes, base: Inode | None = None) -> None:
         if self._ours.conflict(ino) is None:
             self._ours.set_conflict(ino, Conflict(ino, name, None, self._origin.device))
+            self._ours.set_base(ino, base)
+
+    def new_copy(self, ino: Ino) -> Ino:
+        """An inode like one of theirs, under a number that every device derives alike."""
+        copy = self.free_number(ino)
+        self._ours.copy_inode(copy, self._theirs, ino)
+        return copy
+
+    def free_number(self, seed: Ino) -> Ino:
+        return next(number for number in self._origin.copy_numbers(seed) if number not in self._ours)
 
     def _is_within(self, directory: Ino, ino: Ino) -> bool:
         if directory == ino:
@@ -94,7 +113,7 @@ class Placement:
         """Two directories, or two equal files, under one name."""
         new, old = self._ours[ino], self._ours[occupant]
         same = (stat.S_IFMT(new.mode), new.rdev, new.content) == (stat.S_IFMT(old.mode), old.rdev, old.content)
-        return same and not new.links
+        return same and not new.links and ino not in self.apart
 
     def _fold(self, ino: Ino, into: Ino) -> None:
         for name, value in list(self._ours.scan(ino, Kind.XATTR)):

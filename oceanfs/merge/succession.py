@@ -1,22 +1,116 @@
-"""Recognises an editor's save: a file that is new since the update's `before` has the name that another had there."""
+"""Which of our inodes an update means, when editors' saves and earlier merges have given its files other numbers."""
 
-from oceanfs.volume.inode import Ino, Link
+from dataclasses import dataclass
+
+from oceanfs.merge.placement import Placement
+from oceanfs.volume.changes import InodeChange
+from oceanfs.volume.conflict import UNLISTED
+from oceanfs.volume.inode import Ino
+from oceanfs.volume.keys import Kind
 from oceanfs.volume.records import Records
 
 
+@dataclass(slots=True)
+class Deed:
+    """What an update did to one file or directory."""
+
+    change: InodeChange
+    """Its `ino` is the number in the update's `before`."""
+    becomes: Ino
+    """The number in its `after`. They differ for an editor's save."""
+    target: Ino | None = None
+    """Our inode for it, if that is already settled."""
+    must_copy: bool = False
+
+
 class Succession:
-    def __init__(self, before: Records, side: Records) -> None:
-        self._before, self._side = before, side
+    def __init__(self, before: Records, ours: Records, theirs: Records, placement: Placement) -> None:
+        self._before, self._ours, self._theirs, self._placement = before, ours, theirs, placement
+        self._in_saves: set[Ino] = set()
 
-    def at(self, link: Link) -> Ino | None:
-        """The new file that has this name on this side."""
-        side = self._side
-        ino = side.entry(side.resolve(link.parent), link.name)
-        return None if ino is None or side[ino].is_directory or ino in self._before else ino
-
-    def of(self, ino: Ino) -> Ino | None:
-        """The new file that has taken this file's only name on this side."""
-        old = self._before.inode(ino)
-        if old is None or old.is_directory or old.links != 1:
+    def as_save(self, change: InodeChange) -> Deed | None:
+        """If the change made an inode stand for another, both as one edit of one file."""
+        before, ours, theirs, successor = self._before, self._ours, self._theirs, change.ino
+        if change.new is None or not change.new.lineage or theirs.is_superseded(successor):
             return None
-        return self.at(self._before.links(ino)[0])
+        first = before.holder(Ino(change.new.lineage))
+        if first is None or not before[first].is_file or not self._in_saves.isdisjoint((first, successor)):
+            return None
+        if first == successor or (successor in ours and not self._is_unchanged(successor)):
+            return None
+        old_links, new_links = before.links(first), theirs.links(successor)
+        xattrs = dict(before.scan(first, Kind.XATTR)), dict(theirs.scan(successor, Kind.XATTR))
+        edit = InodeChange(
+            first,
+            before[first],
+            change.new,
+            unlinked=[link for link in old_links if link not in new_links],
+            linked=[link for link in new_links if link not in old_links],
+            xattrs={
+                name: xattrs[1].get(name)
+                for name in xattrs[0] | xattrs[1]
+                if xattrs[0].get(name) != xattrs[1].get(name)
+            },
+            conflict_changed=before.conflict(first) != theirs.conflict(successor),
+        )
+        target = self.counterpart(edit)
+        if target is None or target == successor or target in self._in_saves or not ours[target].is_file:
+            return None
+        self._in_saves |= {first, successor, target}
+        return Deed(edit, successor)
+
+    def counterpart(self, change: InodeChange) -> Ino | None:
+        """The one that holds the content which the writer saw, or else the one that the file has become."""
+        ours, old = self._ours, change.old
+        if old is None or old.is_directory:
+            return ino if (ino := ours.resolve(change.ino)) in ours else None
+        itself = self._itself(change.ino)
+        if itself is not None and ours[itself].content == old.content:
+            return itself
+        # A copy that the writer had seen is a file of its own, which it chose not to change.
+        for copy in self.copies(change.ino):
+            if copy not in self._before and ours[copy].content == old.content:
+                return copy
+        return itself or self._successor(change)
+
+    def copies(self, ino: Ino) -> list[Ino]:
+        """Our conflict copies of one of the writer's files. For a backup: the files that stand in for it."""
+        ours, lineage, is_backup = self._ours, self._before.lineage_of(ino), self._before.is_superseded(ino)
+        originals = {lineage, *(ours.lineage_of(each) for each in [ours.resolve(ino)] if each in ours)}
+        conflicts = {copy: ours.conflict(copy) for original in sorted(originals) for copy in ours.copies_of(original)}
+        return [
+            copy for copy, conflict in conflicts.items() if conflict and (conflict.copy_name == UNLISTED) == is_backup
+        ]
+
+    def _itself(self, ino: Ino) -> Ino | None:
+        """Not if it is only a backup on one side, and the file itself on the other."""
+        ours, same = self._ours, self._ours.resolve(ino)
+        if same not in ours:
+            return None
+        if ours.is_superseded(same) == self._before.is_superseded(ino):
+            return same
+        is_in_place = any(self._placement.locate(same, link) for link in self._before.links(ino))
+        return same if is_in_place else None
+
+    def _successor(self, change: InodeChange) -> Ino | None:
+        before, ours, ino = self._before, self._ours, change.ino
+        if not before[ino].is_file or before.is_superseded(ino):
+            return None
+        if (holder := ours.holder(before.lineage_of(ino))) is not None and ours[holder].is_file:
+            return holder
+        if change.new is None or change.unlinked:
+            return None
+        # The writer may have seen a tentative conflict copy, whose content has since won the name after all.
+        conflict = before.conflict(ino)
+        original = None if conflict is None else ours.holder(conflict.original)
+        if original is not None and ours[original].is_file and ours[original].content == before[ino].content:
+            return original if change.content_changed else None
+        # Or our side deleted the file and made another, too much later to count as a save.
+        link = before.links(ino)[0]
+        occupant = ours.entry(ours.resolve(link.parent), link.name)
+        return occupant if occupant is not None and occupant not in before and ours[occupant].is_file else None
+
+    def _is_unchanged(self, draft: Ino) -> bool:
+        """The editor's new file, if an earlier update has brought it here under its temporary name."""
+        seen, mine = self._before.inode(draft), self._ours[draft]
+        return seen is not None and (seen.content, seen.links) == (mine.content, mine.links)

@@ -1,23 +1,29 @@
 """Applies an update to a root other than the one that it was made on.
 
 The update is its `before` and `after`; call its side *theirs*. The root that it meets is *ours*: that side came
-first, and keeps any contested name. The work is proportional to the update, in four steps:
+first, and keeps any contested name. The work is proportional to the update, in five steps:
 
-1. Each changed inode's attributes and content.
+1. Each changed inode's attributes and content. Content that both sides changed goes to a conflict copy.
 2. Every name that the update removed is removed, so that swapped names do not clash.
 3. Every name that it added is added.
 4. What it deleted is erased, unless our side has changed it or put something in it.
+5. The resolvers try each conflict that the update made or touched, and dissolve the copy if they can.
 
 Bytes are only ever replaced or deleted when they are the very bytes that the update's writer saw.
 """
 
 import stat
+from collections.abc import Container, Generator, Iterator
 from typing import NamedTuple
 
+from oceanfs.blocks.names import Bguid
 from oceanfs.btree.tree import Tree
+from oceanfs.merge.contents import Contents
+from oceanfs.merge.databases import Databases
+from oceanfs.merge.git_refs import GitRefs
 from oceanfs.merge.origin import Origin
 from oceanfs.merge.placement import Placement
-from oceanfs.merge.succession import Succession
+from oceanfs.merge.succession import Deed, Succession
 from oceanfs.volume.changes import InodeChange, inode_changes, snapshot_changes
 from oceanfs.volume.conflict import UNLISTED, Conflict
 from oceanfs.volume.inode import Content, Ino, Inode, Link
@@ -25,17 +31,27 @@ from oceanfs.volume.keys import Kind, key_for
 from oceanfs.volume.records import Records
 from oceanfs.volume.snapshots import snapshot_key
 
+Merging = Generator[None, None, Tree]
 
-def merge(before: Tree, after: Tree, current: Tree, origin: Origin) -> Tree:
+
+def merging(before: Tree, after: Tree, current: Tree, origin: Origin, lost: Container[Bguid] = ()) -> Merging:
+    """Yields after each small piece of work. A file with a block in `lost` is kept rather than merged."""
     if current.root == before.root:
         return after
     ours = Records(current)
     _merge_snapshots(before, after, ours, origin)
-    merging = _Merge(Records(before), ours, Records(after), origin)
-    for change in inode_changes(before, after):
-        merging.take(change)
-    merging.finish()
+    yield from _Merge(Records(before), ours, Records(after), origin, lost).run(inode_changes(before, after))
     return ours.draft.tree()
+
+
+def merge(before: Tree, after: Tree, current: Tree, origin: Origin) -> Tree:
+    steps = merging(before, after, current, origin)
+    while True:
+        try:
+            next(steps)
+        except StopIteration as finished:
+            merged: Tree = finished.value
+            return merged
 
 
 def _merge_snapshots(before: Tree, after: Tree, ours: Records, origin: Origin) -> None:
@@ -48,175 +64,202 @@ def _merge_snapshots(before: Tree, after: Tree, ours: Records, origin: Origin) -
             ours.draft.set(snapshot_key(free), new)
 
 
-class _Replaced(NamedTuple):
-    predecessor: Ino
-    link: Link
-    """Where our side has it."""
-    seen: Inode
-    """As the update's writer saw it."""
+class _Clash(NamedTuple):
+    copy: Ino
+    original: Ino
+    base: Inode | None
 
 
 class _Merge:
-    def __init__(self, before: Records, ours: Records, theirs: Records, origin: Origin) -> None:
+    def __init__(self, before: Records, ours: Records, theirs: Records, origin: Origin, lost: Container[Bguid]) -> None:
         self._before, self._ours, self._theirs, self._origin = before, ours, theirs, origin
-        self._our_saves, self._their_saves = Succession(before, ours), Succession(before, theirs)
-        self._placement = Placement(ours, theirs, origin)
+        self._placement = placement = Placement(ours, theirs, origin)
+        self._succession = Succession(before, ours, theirs, placement)
+        self._databases = Databases(before, ours, theirs, self._succession, placement)
+        self._git_refs = GitRefs(before, Records(ours.draft.base), ours, theirs, placement)
+        self._contents = Contents(ours, theirs, lost)
         self._removals: list[tuple[Ino, Link]] = []
         self._arrivals: list[tuple[Ino, Link]] = []
         """Names for inodes that are new to our side."""
         self._moves: list[tuple[Ino, Link]] = []
-        self._copies: list[tuple[Ino, Ino, Ino]] = []
-        """Copy, the inode that the update meant, and the one to put it beside."""
+        self._clashes: list[_Clash] = []
+        self._retries: list[Ino] = []
+        """Earlier conflict copies, one of whose sides has moved on."""
+        self._landed: dict[Ino, Ino] = {}
         self._deleted_files: dict[Ino, Content] = {}
         self._deleted_directories: list[Ino] = []
-        self._replaced: dict[Link, _Replaced] = {}
-        """Names that the update gave to a new file, as editors do."""
 
-    def take(self, change: InodeChange) -> None:
-        ino = self._counterpart(change)
-        mine = self._ours.inode(ino)
+    def run(self, changes: Iterator[InodeChange]) -> Iterator[None]:
+        deeds: dict[Ino, Deed] = {}
+        saves: list[Deed] = []
+        for change in changes:
+            deeds[change.ino] = Deed(change, change.ino)
+            saves += filter(None, [self._succession.as_save(change)])
+            self._git_refs.notice(change)
+            yield
+        for save in saves:
+            del deeds[save.becomes]
+            deeds[save.change.ino] = save
+        for deed in list(deeds.values()):
+            self._databases.claim(deed, deeds)
+            yield
+        # Saves first: they renumber inodes, which nothing may have queued yet.
+        for deed in sorted(deeds.values(), key=lambda deed: deed.becomes == deed.change.ino):
+            self._take(deed)
+            yield
+        yield from self._give_names()
+        self._databases.place_companions(self._landed)
+        self._erase_directories()
+        for copy in dict.fromkeys(self._placement.copies + self._retries):
+            self._contents.dissolve(copy)
+            yield
+        self._contents.require_blocks()
+        self._git_refs.keep_tips()
+
+    def _take(self, deed: Deed) -> None:
+        change = deed.change
+        ino = deed.target if deed.target and deed.target in self._ours else self._succession.counterpart(change)
         if change.new is None:
-            if mine is not None and change.old is not None:
-                self._delete(ino, mine, change.old, change.unlinked)
-        elif mine is not None:
-            self._edit(ino, mine, change, change.new)
-        elif not change.content_changed and (heir := self._heir(change.ino)) is not None:
-            self._edit(heir, self._ours[heir], change, change.new)
-        elif change.content_changed or change.linked:
+            if ino is not None and change.old is not None:
+                self._delete(ino, change, change.old)
+        elif deed.becomes != change.ino:
+            self._save(ino, deed, change.new)
+        elif ino is not None:
+            self._edit(ino, deed, change.new)
+        elif change.content_changed or change.linked or deed.must_copy:
             self._bring(change)
 
-    def finish(self) -> None:
+    def _give_names(self) -> Iterator[None]:
         ours, placement = self._ours, self._placement
         for ino, link in self._removals:
             placement.detach(ino, link)
+            yield
         # New directories come before moves: only a move has a former place to go back to if it closes a cycle.
         for ino, link in self._arrivals + self._moves:
-            self._add(ino, link)
-        contested = {ours.resolve(beside) for _, _, beside in self._copies}
+            placement.attach(ino, link)
+            yield
+        contested = {ours.resolve(clash.original) for clash in self._clashes}
         for ino, link in list(placement.former.items()):
             if ino in ours and not ours[ino].links and not ours[ino].is_directory:
                 if self._deleted_files.get(ino) == ours[ino].content and ino not in contested:
                     ours.erase(ino)
                 else:  # each side removed one of its names, believing that the other remained
                     placement.attach(ino, link)
-        for copy, original, beside in self._copies:
-            placement.attach_copy(copy, original, ours.links(ours.resolve(beside))[0])
-        self._erase_directories()
-
-    def _counterpart(self, change: InodeChange) -> Ino:
-        """Our inode for the one that the update changed: the one holding the content that its writer saw."""
-        ino = self._ours.resolve(change.ino)
-        if change.old is None or change.old.is_directory:
-            return ino
-        mine = self._ours.inode(ino)
-        if mine is not None and mine.content == change.old.content:
-            return ino
-        # A copy that the writer had seen is a file of its own, which it chose not to change.
-        holders = [copy for copy in self._ours.copies_holding(ino, change.old.content) if copy not in self._before]
-        if mine is None and change.new is not None and change.content_changed and not change.unlinked:
-            # The writer saw a tentative conflict copy, whose content has since won the name after all.
-            conflict = self._before.conflict(change.ino)
-            original = None if conflict is None else self._ours.inode(conflict.original)
-            if conflict and original and not original.is_directory and original.content == change.old.content:
-                holders.append(conflict.original)
-        return next(iter(holders), ino)
-
-    def _heir(self, ino: Ino) -> Ino | None:
-        """What our side saved over a file, unless the update saves over it too."""
-        return None if self._their_saves.of(ino) else self._our_saves.of(ino)
-
-    def _displacer(self, ino: Ino, meant: Ino) -> Ino | None:
-        """What our side saved under the name of a file that it set aside, as editors do to keep a backup."""
-        successor = self._our_saves.of(meant)
-        if successor is None or self._placement.locate(ino, self._before.links(meant)[0]) is not None:
-            return None
-        return successor
+                yield
+        for copy, original, base in self._clashes:
+            placement.attach_copy(copy, original := ours.resolve(original), ours.links(original)[0], base)
 
     def _bring(self, change: InodeChange) -> None:
         """A new inode, or one that we deleted and they changed."""
-        ino = change.ino
-        self._ours.copy_inode(ino, self._theirs, ino)
+        ours, theirs = self._ours, self._theirs
+        ino = self._landed[change.ino] = self._place_of(change.ino)
         if change.old is None and not change.conflict_changed:
             self._arrivals += [(ino, link) for link in change.linked]
+            lineage = theirs.lineage_of(change.ino)
+            if lineage != ino and self._before.holder(lineage) is not None and ours.heir(lineage) == ino:
+                self._placement.note_kept(ino, change.linked[0].name)  # a save of a file that we deleted
             return
-        links = self._theirs.links(ino)
+        links = theirs.links(change.ino)
         self._arrivals += [(ino, link) for link in links]
-        self._ours.set_conflict(ino, self._theirs.conflict(ino))
-        self._placement.note_kept(ino, links[0].name)
+        if ino == change.ino:
+            ours.copy_conflict(ino, theirs, ino)
+            self._placement.note_kept(ino, links[0].name)
 
-    def _edit(self, ino: Ino, mine: Inode, change: InodeChange, new: Inode) -> None:
-        old = change.old
-        differs = mine.content not in (new.content, old and old.content)
-        if differs and change.linked and not change.content_changed and self._their_saves.of(change.ino):
-            self._keep_backup(change)
-            return
-        displacer = self._displacer(ino, change.ino) if change.content_changed else None
-        if change.content_changed and (differs or displacer):
-            self._copies.append((self._copy_of(change.ino), self._ours.resolve(change.ino), displacer or ino))
+    def _place_of(self, ino: Ino) -> Ino:
+        """Copies an inode of theirs. If its number means another file here, a record redirects their later updates."""
+        if ino not in self._ours:
+            self._ours.adopt(ino, self._theirs)
+            return ino
+        twin = self._placement.new_copy(ino)
+        self._ours.set_conflict(twin, Conflict(ino, self._theirs.links(ino)[0].name, UNLISTED, self._origin.device))
+        return twin
+
+    def _save(self, ino: Ino | None, deed: Deed, new: Inode) -> None:
+        """An edit, except that the file gets a new inode: a program that is reading the old one must not notice."""
+        ours, first, successor = self._ours, deed.change.ino, deed.becomes
+        for link in ours.links(successor):  # the editor's temporary name
+            ours.remove(successor, link)
+        if ino is None or ino not in ours:
+            self._bring(InodeChange(successor, None, new, linked=self._theirs.links(successor)))
         else:
-            self._ours.put_inode(ino, _with_their_fields(mine, old or mine, new))
-            for name, value in change.xattrs.items():
-                self._ours.draft.set(key_for(ino, Kind.XATTR, name), value)
+            is_unseen_copy = ino != ours.resolve(first) and ours.conflict(ino) and not ours[ino].lineage
+            if not is_unseen_copy and not self._is_clash(ino, deed, new):
+                ino = self._renumber(ino, successor, Ino(new.lineage))
+            self._edit(ino, deed, new)
+        if first in self._theirs:
+            backup = self._place_of(first)
+            if backup == first and ours.heir(first) is None:
+                ours.put_inode(first, ours[first]._replace(lineage=self._theirs[first].lineage))
+            self._arrivals += [(backup, link) for link in self._theirs.links(first)]
+
+    def _renumber(self, ino: Ino, successor: Ino, lineage: Ino) -> Ino:
+        ours, links = self._ours, self._ours.links(ino)
+        lineage = lineage if ours.holder(lineage) in (None, ino) else ours.lineage_of(ino)
+        ours.copy_inode(successor, ours, ino)
+        ours.copy_conflict(successor, ours, ino)
+        for link in links:
+            ours.remove(ino, link)
+            ours.link(successor, link)
+        if lineage != successor:
+            ours.succeed(successor, lineage)
+        return successor
+
+    def _is_clash(self, ino: Ino, deed: Deed, new: Inode) -> bool:
+        mine, old = self._ours[ino], deed.change.old
+        if deed.must_copy or not deed.change.content_changed or (new.merged and new.merged == mine.merged):
+            return deed.must_copy
+        return mine.content not in (new.content, old and old.content)
+
+    def _edit(self, ino: Ino, deed: Deed, new: Inode) -> None:
+        ours, change = self._ours, deed.change
+        mine, self._landed[change.ino] = ours[ino], ino
+        if self._is_clash(ino, deed, new):
+            copy = self._landed[change.ino] = self._placement.new_copy(deed.becomes)
+            self._clashes.append(_Clash(copy, ino, change.old))
+        else:
+            if change.old is None or mine.content == change.old.content:
+                ours.put_inode(ino, _with_their_content(mine, change.old or mine, new))
             if change.conflict_changed:
-                self._ours.set_conflict(ino, self._theirs.conflict(change.ino))
+                ours.copy_conflict(ino, self._theirs, deed.becomes)
+            self._retry_around(ino, change, new)
+        self._take_attributes(ino, change, new)
         found = [here for link in change.unlinked if (here := self._placement.locate(ino, link)) is not None]
         self._removals += [(ino, here) for here in found]
         moved_by_us = len(change.unlinked) - len(found)
         self._moves += [(ino, link) for link in change.linked[moved_by_us:]]
 
-    def _copy_of(self, ino: Ino) -> Ino:
-        copy = next(number for number in self._origin.copy_numbers(ino) if number not in self._ours)
-        self._ours.copy_inode(copy, self._theirs, ino)
-        return copy
+    def _retry_around(self, ino: Ino, change: InodeChange, new: Inode) -> None:
+        """A conflict that the writer has not seen may be only with a state that it passed through."""
+        if not new.is_file:
+            return
+        ours = self._ours
+        if ours.conflict(ino) != self._before.conflict(change.ino) and (original := self._contents.original_of(ino)):
+            self._retries.append(ino)
+            self._take_attributes(original, change, new)
+        self._retries += [copy for copy in ours.copies_of(ours.lineage_of(ino)) if copy not in self._before]
 
-    def _keep_backup(self, change: InodeChange) -> None:
-        """The update set a file aside to save over it. Our edit stays under the name, and out of their backup."""
-        backup, original = self._copy_of(change.ino), self._ours.resolve(change.ino)
-        self._ours.set_conflict(backup, Conflict(original, change.linked[0].name, UNLISTED, self._origin.device))
-        self._arrivals += [(backup, link) for link in change.linked]
+    def _take_attributes(self, ino: Ino, change: InodeChange, new: Inode) -> None:
+        mine = self._ours[ino]
+        merged = _with_their_fields(mine, change.old or mine, new)
+        if change.content_changed and mine.content != new.content:
+            merged = merged._replace(mtime_ns=mine.mtime_ns)
+        self._ours.put_inode(ino, merged)
+        for name, value in change.xattrs.items():
+            self._ours.draft.set(key_for(ino, Kind.XATTR, name), value)
 
-    def _delete(self, ino: Ino, mine: Inode, old: Inode, links: list[Link]) -> None:
-        present = self._ours.links(ino)
+    def _delete(self, ino: Ino, change: InodeChange, old: Inode) -> None:
+        mine, present = self._ours[ino], self._ours.links(ino)
         if mine.is_directory:
             self._removals += [(ino, here) for here in present]
             self._deleted_directories.append(ino)
             return
         found = []
         if mine.content == old.content:
-            for link in links:
-                here = self._placement.locate(ino, link)
-                was_only_moved = len(present) == len(links) == 1 and self._our_saves.at(link) is None
-                if self._is_replaced_by_file(link) and (here is not None or was_only_moved):
-                    here = here or present[0]
-                    self._replaced[link] = _Replaced(ino, here, old)
-                if here is not None:
-                    found.append(here)
+            found = [here for link in change.unlinked if (here := self._placement.locate(ino, link)) is not None]
             self._removals += [(ino, here) for here in found]
             self._deleted_files[ino] = old.content
-        if present and not found and not any(map(self._is_replaced_by_file, links)):
-            self._placement.note_kept(ino, present[0].name)
-
-    def _is_replaced_by_file(self, link: Link) -> bool:
-        successor = self._theirs.entry(*link)
-        return successor is not None and not self._theirs[successor].is_directory
-
-    def _add(self, ino: Ino, link: Link) -> None:
-        if link in self._replaced:
-            predecessor, link, seen = self._replaced[link]
-            ino = self._ours.resolve(ino)
-            self._inherit_access(ino, seen, self._ours[self._ours.resolve(predecessor)])
-            conflict = self._ours.conflict(predecessor)
-            if conflict is not None and conflict.copy_name == link.name:
-                self._ours.set_conflict(ino, conflict)
-        self._placement.attach(ino, link)
-
-    def _inherit_access(self, ino: Ino, seen: Inode, mine: Inode) -> None:
-        """An editor gives its new file the mode and owner that it saw, which must not undo our change to them."""
-        ours = seen._replace(mode=mine.mode, uid=mine.uid, gid=mine.gid)
-        successor = self._ours[ino]
-        if ours != seen and stat.S_IFMT(successor.mode) == stat.S_IFMT(seen.mode):
-            merged = _with_their_fields(ours, seen, successor)
-            self._ours.put_inode(ino, successor._replace(mode=merged.mode, uid=merged.uid, gid=merged.gid))
+        if present and not found and not self._before.is_superseded(change.ino):
+            self._placement.note_kept(ino, present[0].name, old)
 
     def _erase_directories(self) -> None:
         ours, placement = self._ours, self._placement
@@ -236,6 +279,11 @@ class _Merge:
             ours.erase(ino)
 
 
+def _with_their_content(mine: Inode, old: Inode, new: Inode) -> Inode:
+    is_unchanged = (old.content, old.marks, old.merged) == (new.content, new.marks, new.merged)
+    return mine if is_unchanged else mine.with_content_of(new)
+
+
 def _with_their_fields(mine: Inode, old: Inode, new: Inode) -> Inode:
     """Field by field; where both sides changed one, the later commit has it."""
     return mine._replace(
@@ -245,5 +293,4 @@ def _with_their_fields(mine: Inode, old: Inode, new: Inode) -> Inode:
         atime_ns=mine.atime_ns if new.atime_ns == old.atime_ns else new.atime_ns,
         mtime_ns=mine.mtime_ns if new.mtime_ns == old.mtime_ns else new.mtime_ns,
         ctime_ns=max(mine.ctime_ns, new.ctime_ns),
-        content=mine.content if new.content == old.content else new.content,
     )

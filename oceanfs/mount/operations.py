@@ -88,7 +88,7 @@ class Operations(Reading):
             mtime_ns=given.st_mtime_ns if fields.update_mtime else None,
         )
         if fields.update_size:
-            self._working.files.truncate(ino, given.st_size, now_ns)
+            self._working.truncate(ino, given.st_size, now_ns)
         self._working.set_attributes(ino, wanted, now_ns)
         return attributes(node, self._working.stat(ino), self._owner)
 

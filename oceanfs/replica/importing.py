@@ -16,6 +16,7 @@ from oceanfs.volume.file_draft import FileDraft, content_of
 from oceanfs.volume.inode import ROOT, Content, FsError, Ino, Inode, Link, Owner, clamp_time, own_directory
 from oceanfs.volume.names import check_name
 from oceanfs.volume.records import Records
+from oceanfs.volume.saves import vacant_lineage
 
 STEP_PIECES, STEP_BYTES = 128, 2 << 20
 UPDATE_KEYS, UPDATE_BYTES = 20_000, 128 << 20
@@ -124,15 +125,17 @@ class _Importer:
             kind = "a file" if is_directory else "a directory"
             self.copied.skipped.append(Skipped(entry.path, f"the volume has {kind} of that name"))
             return
+        lineage = None
         if link is not None and occupant is not None and not is_directory:
-            records.unlink(occupant, link)
-            if not records[occupant].links:
-                records.erase(occupant)
+            lineage = vacant_lineage(records, occupant)
+            records.remove(occupant, link)
             occupant = None
         ino = occupant or self._linked.get((status.st_dev, status.st_ino)) or self._numbers.take()
         self._put(ino, entry, content)
         if link is not None and occupant is None:
             records.link(ino, link, None if entry.depth else time.time_ns())
+        if lineage is not None and stat.S_ISREG(status.st_mode) and status.st_nlink == 1:
+            records.succeed(ino, lineage)
         if is_directory:
             self._directories.append(ino)
         elif status.st_nlink > 1:

@@ -7,8 +7,10 @@ from oceanfs.errors import OceanError
 from oceanfs.merge.conflicts import OpenConflict, open_conflicts
 from oceanfs.replica.folder import Folder
 from oceanfs.replica.side_edit import SideEdit
+from oceanfs.volume.companions import beside, companions
 from oceanfs.volume.inode import Ino, Link
 from oceanfs.volume.records import Records
+from oceanfs.volume.saves import vacant_lineage
 
 
 async def resolve(folder: Folder, path: bytes, *, keep_copy: bool) -> None:
@@ -40,17 +42,23 @@ def _resolve(records: Records, path: bytes, keep_copy: bool) -> None:
 
 def _keep_copy(records: Records, conflict: OpenConflict) -> None:
     assert conflict.copy_link is not None
-    original = records.entry(*conflict.link)
+    original, lineage, now_ns = records.entry(*conflict.link), None, time.time_ns()
     if original is not None:
+        lineage = vacant_lineage(records, original)
         _remove(records, original, conflict.link)
-    records.unlink(conflict.ino, conflict.copy_link)
-    records.link(conflict.ino, conflict.link, time.time_ns())
+    for suffix, ino in {b"": conflict.ino, **companions(records, conflict.copy_link)}.items():
+        records.unlink(ino, beside(conflict.copy_link, suffix))
+        if (stale := records.entry(*beside(conflict.link, suffix))) is not None:
+            _remove(records, stale, beside(conflict.link, suffix))
+        records.link(ino, beside(conflict.link, suffix), now_ns)
     records.set_conflict(conflict.ino, None)
+    if lineage is not None and records[conflict.ino].is_file:
+        records.succeed(conflict.ino, lineage)
 
 
 def _remove(records: Records, ino: Ino, link: Link) -> None:
+    """A database goes with its companions."""
     if records[ino].children:
         raise OceanError(f"{os.fsdecode(link.name)!r} is a directory with files in it; move or delete it yourself.")
-    records.unlink(ino, link, time.time_ns())
-    if not records[ino].links:
-        records.erase(ino)
+    for suffix, each in {b"": ino, **companions(records, link)}.items():
+        records.remove(each, beside(link, suffix), time.time_ns())

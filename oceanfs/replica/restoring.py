@@ -86,11 +86,12 @@ class _Graft:
         present = records.inode(ino)
         if present is not None and ino not in self.detached:
             ino, present = self._numbers.take(), None
+        lineage = 0 if present is None else present.lineage
         for name in records.xattr_names(ino):
             records.set_xattr(ino, name, None)
         records.copy_inode(ino, self._past, visit.ino)
-        reverted = records[ino]._replace(links=present.links if present else 0)
-        if present is None or reverted._replace(ctime_ns=present.ctime_ns) != present:
+        reverted = records[ino]._replace(links=present.links if present else 0, lineage=lineage, marks=0, merged=b"")
+        if present is None or reverted._replace(ctime_ns=present.ctime_ns) != present._replace(marks=0, merged=b""):
             records.put_inode(ino, reverted._replace(ctime_ns=self._now_ns))
         else:
             records.put_inode(ino, present)

@@ -58,5 +58,5 @@ def _note(change: InodeChange, difference: Difference) -> None:
         (change.unlinked if difference.new is None else change.linked).append(link_in(suffix))
     elif kind == Kind.XATTR:
         change.xattrs[suffix] = difference.new
-    elif kind == Kind.CONFLICT:
+    elif kind in (Kind.CONFLICT, Kind.BASE):
         change.conflict_changed = True

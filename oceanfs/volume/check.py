@@ -29,6 +29,9 @@ def faults_and_pauses(tree: Tree) -> Iterator[str | None]:
             conflict = records.conflict(ino_in(suffix[8:])) if kind == Kind.COPY else None
             if kind == Kind.COPY and (conflict is None or conflict.original != ino_in(suffix)):
                 yield f"the index of conflicts lists inode {ino_in(suffix[8:])}, which has no such conflict"
+        elif kind == Kind.HEIR:
+            if (heir := records.inode(ino_in(value.data))) is None or heir.lineage != ino:
+                yield f"inode {ino} has an heir that does not descend from it"
         elif kind != Kind.ALIAS and ino not in records:
             yield f"inode {ino} has records but does not exist"
         elif kind == Kind.CONFLICT and ino not in indexed:

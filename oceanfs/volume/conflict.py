@@ -8,6 +8,8 @@ from oceanfs.volume.inode import MAX_NAME_BYTES, Ino
 UNLISTED = b""
 
 _MAX_EXTENSION_BYTES = 32
+_COMPANION_BYTES = len("-journal")
+"""Left free, since any file may turn out to be a database."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -15,6 +17,7 @@ class Conflict:
     """Stored on the copy. It also redirects the loser's later updates there."""
 
     original: Ino
+    """The lineage of the file that kept the name."""
     name: bytes
     """The name that the copy would have had."""
     copy_name: bytes | None
@@ -31,7 +34,7 @@ def conflict_name(name: bytes, device: str, tag: str) -> bytes:
     if len(extension) > _MAX_EXTENSION_BYTES or extension in (b".", b".lock"):  # git refuses both at a name's end
         stem, extension = name, b""
     ending = f".conflict-{device}-{tag}".encode() + extension
-    cut = MAX_NAME_BYTES - len(ending)
+    cut = MAX_NAME_BYTES - _COMPANION_BYTES - len(ending)
     if cut < len(stem):
         for _ in range(3):  # do not cut through a UTF-8 character
             cut -= stem[cut] & 0xC0 == 0x80

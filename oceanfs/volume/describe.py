@@ -24,6 +24,8 @@ class PathChange:
     ino: Ino
     path: bytes
     old_path: bytes | None = None
+    merged: str | None = None
+    """How its new content was merged, if it was."""
 
     def touches(self, path: bytes) -> bool:
         """Whether it is at or below `path`, or moved a directory above it."""
@@ -48,13 +50,15 @@ class Describer:
             if not self._was_saved_over(link):
                 yield PathChange(Verb.REMOVED, ino, self._path(old, link))
         for link in change.linked[len(change.unlinked) :]:
-            yield PathChange(Verb.MODIFIED if self._was_saved_over(link) else Verb.ADDED, ino, self._path(new, link))
+            verb = Verb.MODIFIED if self._was_saved_over(link) else Verb.ADDED
+            yield PathChange(verb, ino, self._path(new, link))
         if change.old is None or change.new is None:
             return
         if change.content_changed or change.xattrs or _attributes(change.old) != _attributes(change.new):
             verb = Verb.MODIFIED if change.content_changed else Verb.ATTRIBUTES
+            how = change.new.merged.partition(b" ")[0].decode(errors="replace") if change.content_changed else ""
             for path in [self._path(new, link) for link in new.links(ino)] or [b""]:
-                yield PathChange(verb, ino, path)
+                yield PathChange(verb, ino, path, merged=how or None)
 
     def _was_saved_over(self, link: Link) -> bool:
         """A new file took the name of one that is gone, which is how editors modify."""

@@ -4,12 +4,13 @@ An extent's key is the offset at which it ends, so a forward scan finds the one 
 """
 
 import struct
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from typing import NamedTuple
 
 from oceanfs.blocks.names import Bguid, MissingBlock, Ref, name_in
 from oceanfs.blocks.vault import Vault
+from oceanfs.btree.diff import diff
 from oceanfs.btree.draft import Draft
 from oceanfs.btree.nodes import Forest, Value
 from oceanfs.btree.tree import Tree
@@ -20,6 +21,7 @@ READ_AHEAD_BYTES = 2 << 20
 
 _SLICE = struct.Struct(">II")
 _PAST_ALL = b"\xff" * 9
+_COMPARED_BYTES = 256 << 10
 
 
 class Extent(NamedTuple):
@@ -99,3 +101,23 @@ def _absent(vault: Vault, tree: Tree | Draft, start: int, stop: int) -> tuple[Bg
         for extent in extents_in(tree, start, stop):
             names.append(name_in(extent.ref))
     return tuple(name for name in names if not vault.store.has(name))
+
+
+def agree_up_to(forest: Forest, one: Content, other: Content, stop: int) -> bool:
+    """Whether the first `stop` bytes are equal. Reads only where the two are stored differently."""
+    if min(one.size_bytes, other.size_bytes) < stop:
+        return False
+    ranges: Iterable[tuple[int, int]] = [(0, stop)]
+    if one.form == other.form == Form.EXTENTS:
+        differences = diff(Tree(forest, one.ref), Tree(forest, other.ref))
+        ranges = (_range_of(each.key, value) for each in differences for value in (each.old, each.new) if value)
+    for start, end in ranges:
+        for at in range(start, min(end, stop), _COMPARED_BYTES):
+            size_bytes = min(end, stop, at + _COMPARED_BYTES) - at
+            if read_content(forest, one, at, size_bytes) != read_content(forest, other, at, size_bytes):
+                return False
+    return True
+
+
+def _range_of(key: bytes, value: Value) -> tuple[int, int]:
+    return int.from_bytes(key) - _SLICE.unpack(value.data)[0], int.from_bytes(key)

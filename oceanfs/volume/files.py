@@ -63,21 +63,34 @@ class Files:
         """At least what the drafts hold; counted afresh when it reaches the limit."""
         self.open: dict[Ino, Access] = {}
         self.holder: Holder = NoHolder()
+        self.emptied_ns: dict[Ino, int] = {}
+        """When each file that a program is writing from the start was last empty."""
 
     def opened(self, ino: Ino, access: Access) -> None:
+        if access.overwriting:
+            inode = self.with_unsettled_size(ino, self._layers.inode(ino))
+            if not inode.content.size_bytes:
+                self.emptied_ns[ino] = inode.ctime_ns
+        self._count(ino, access)
+
+    def _count(self, ino: Ino, access: Access) -> None:
         self.open[ino] = self.open[ino].plus(access) if ino in self.open else access
 
     def closed(self, ino: Ino, access: Access) -> None:
         left = self.open.pop(ino).plus(access, -1)
         if left.handles:
             self.open[ino] = left
+        if not left.overwriting:
+            self.emptied_ns.pop(ino, None)
 
     def is_in_use(self, ino: Ino) -> bool:
         return ino in self.open or self.holder.holds(ino)
 
     def relocate(self, old: Ino, new: Ino) -> None:
         if old in self.open:
-            self.opened(new, self.open.pop(old))
+            self._count(new, self.open.pop(old))
+        if old in self.emptied_ns:
+            self.emptied_ns[new] = self.emptied_ns.pop(old)
         if old in self._drafts:
             self._drafts[new] = self._drafts.pop(old)
         self.holder.relocate(old, new)
@@ -117,12 +130,14 @@ class Files:
             draft = self._touch(ino, now_ns)
             draft.truncate(size_bytes)
             self._drafts[ino] = draft
+        if not size_bytes and ino in self.open and self.open[ino].overwriting:
+            self.emptied_ns[ino] = now_ns
 
     def settle(self, ino: Ino) -> None:
         """Seals what the file has buffered, and points its inode at the result."""
         if ino in self._drafts:
             home = self._layers.home(ino)
-            home.put_inode(ino, home[ino]._replace(content=self._drafts[ino].content()))
+            home.put_inode(ino, home[ino]._replace(content=self._drafts[ino].content(), marks=0, merged=b""))
             del self._drafts[ino]
 
     def settle_named(self) -> None:

@@ -1,4 +1,4 @@
-"""Which new paths stay on this device."""
+"""Sets of paths, in gitignore syntax: those that stay on this device, or that a setting applies to."""
 
 import os
 from collections.abc import Sequence

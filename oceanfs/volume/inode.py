@@ -39,6 +39,14 @@ class Form(enum.IntEnum):
     EXTENTS = 2
 
 
+class Mark(enum.IntFlag):
+    """What a writer tells later merges about the content that it wrote."""
+
+    UNFINISHED = 1
+    """A program had emptied the file, and was still writing it."""
+    NO_TEXT_MERGE = 2
+
+
 class Content(NamedTuple):
     """A file's bytes or a symlink's target, as one small value: copying it moves no data."""
 
@@ -62,11 +70,23 @@ class Inode(NamedTuple):
     """How many entries name it. This count and the next two follow from the entries; `Records` keeps them."""
     children: int = 0
     subdirectories: int = 0
+    lineage: int = 0
+    """If it was saved over another file: the first inode of that line."""
+    marks: int = 0
+    merged: bytes = b""
+    """If no program wrote this content: how it was made, a space, and a digest of what it was made from."""
     content: Content = Content()
 
     @property
     def is_directory(self) -> bool:
         return stat.S_ISDIR(self.mode)
+
+    @property
+    def is_file(self) -> bool:
+        return stat.S_ISREG(self.mode)
+
+    def with_content_of(self, other: "Inode") -> "Inode":
+        return self._replace(content=other.content, marks=other.marks, merged=other.merged)
 
     def to_value(self) -> Value:
         return Value(msgpack.packb(self[:-1] + self.content[:-1]), self.content.ref)
@@ -118,6 +138,10 @@ class InodeNumbers:
 
     def __init__(self, start: int | None = None) -> None:
         self._last = spread_number(os.urandom(8)) if start is None else start
+        self._first = self._last
+
+    def __contains__(self, ino: Ino) -> bool:
+        return self._first < ino & ~LOCAL_BIT <= self._last
 
     def take(self, *, local: bool = False) -> Ino:
         self._last += 1

@@ -19,13 +19,17 @@ class Kind(enum.IntEnum):
     """Suffix: parent and name. The way back from an inode to its entries."""
     XATTR = 2
     CONFLICT = 3
-    ALIAS = 4
+    BASE = 4
+    """Beside a conflict: the inode that both sides began from."""
+    ALIAS = 5
     """Under an inode that a merge folded into another."""
-    ENTRY = 5
-    COPY = 6
+    ENTRY = 6
+    COPY = 7
     """Under VOLUME. Suffix: original and copy. Indexes the conflict records."""
-    SNAPSHOT = 7
+    SNAPSHOT = 8
     """Under VOLUME."""
+    HEIR = 9
+    """Under the first inode of a file that editors have saved over since: the one that stands for it now."""
 
 
 def key_for(ino: int, kind: int, suffix: bytes = b"") -> bytes:

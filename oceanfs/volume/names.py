@@ -10,6 +10,7 @@ from oceanfs.volume.files import Files
 from oceanfs.volume.ignore import Ignores
 from oceanfs.volume.inode import MAX_LINKS, MAX_NAME_BYTES, ROOT, FsError, Ino, Inode, InodeNumbers, Link
 from oceanfs.volume.layers import Layers, is_local
+from oceanfs.volume.saves import Saves
 
 SNAPSHOTS = b".snapshots"
 _SHARED_MEMORY = b"-shm"
@@ -27,6 +28,7 @@ def check_name(name: bytes) -> None:
 class Names:
     def __init__(self, layers: Layers, files: Files, numbers: InodeNumbers) -> None:
         self._layers, self._files, self._numbers = layers, files, numbers
+        self._saves = Saves(layers.shared, numbers)
         self.ignores = Ignores()
 
     def create(self, link: Link, inode: Inode) -> Ino:
@@ -37,6 +39,7 @@ class Names:
         with self._layers.change():
             self._layers.home(ino).put_inode(ino, inode)
             self._layers.link(ino, link, inode.ctime_ns)
+            self._saves.note_arrival(ino, link, inode.ctime_ns)
         return ino
 
     def link(self, ino: Ino, link: Link, now_ns: int) -> None:
@@ -56,6 +59,7 @@ class Names:
     def remove(self, link: Link, now_ns: int, *, directory: bool) -> None:
         ino = self._occupant(link)
         with self._layers.change():
+            self._saves.note_departure(ino, link, now_ns)
             self._remove(ino, link, now_ns, directory=directory)
         self._drop_if_erased(ino)
 
@@ -71,11 +75,14 @@ class Names:
             raise FsError(errno.ENOTEMPTY)
         replaced = []
         with self._layers.change():
+            is_save = self._saves.note_rename(ino, self._layers.inode(ino), old, new, now_ns)
             while (target := self._layers.lookup(*new)) is not None:  # a local entry may hide a shared one
                 self._remove(target, new, now_ns, directory=self._layers.inode(ino).is_directory)
                 replaced.append(target)
             self._layers.home(ino).unlink(ino, old, now_ns)
             moved = self._place(ino, new, now_ns)
+            if is_save:
+                self._saves.note_arrival(moved.get(ino, ino), new, now_ns)
         self._relocate(moved)
         for target in replaced:
             self._drop_if_erased(target)

@@ -8,7 +8,7 @@ from oceanfs.btree.nodes import Value
 from oceanfs.btree.tree import Tree
 from oceanfs.encoding.records import decode, encode
 from oceanfs.volume.conflict import Conflict
-from oceanfs.volume.inode import ROOT, Content, Ino, Inode, Link
+from oceanfs.volume.inode import ROOT, Ino, Inode, Link
 from oceanfs.volume.keys import PREFIX_BYTES, VOLUME, Kind, ino_in, key_for, link_in
 
 MAX_INLINE_XATTR_BYTES = 256
@@ -39,13 +39,27 @@ class Records:
         self.draft.set(key_for(ino, Kind.INODE), inode.to_value())
 
     def copy_inode(self, ino: Ino, source: "Records", source_ino: Ino) -> None:
-        """Makes `ino`, with no names and no children, like an inode of `source`."""
-        self.put_inode(ino, source[source_ino]._replace(links=0, children=0, subdirectories=0))
+        """Makes `ino`, with no names, no children and no lineage, like an inode of `source`."""
+        self.put_inode(ino, source[source_ino]._replace(links=0, children=0, subdirectories=0, lineage=0))
         for name, value in list(source.scan(source_ino, Kind.XATTR)):
             self.draft.set(key_for(ino, Kind.XATTR, name), value)
 
+    def adopt(self, ino: Ino, source: "Records") -> None:
+        """Copies an inode under its own number, and continues its lineage unless another file here does."""
+        self.copy_inode(ino, source, ino)
+        lineage = source.lineage_of(ino)
+        if lineage != ino and self.holder(lineage) is None:
+            self.succeed(ino, lineage)
+
+    def remove(self, ino: Ino, link: Link, now_ns: int | None = None) -> None:
+        """Takes a name away, and with the last name the inode."""
+        self.unlink(ino, link, now_ns)
+        if not self[ino].links:
+            self.erase(ino)
+
     def erase(self, ino: Ino) -> None:
         """Removes an inode that has no names and no children left."""
+        self._abdicate(ino)
         for key, _ in list(self.draft.scan(key_for(ino, Kind.INODE), key_for(ino, Kind.ENTRY))):
             if key[PREFIX_BYTES - 1] == Kind.CONFLICT:
                 self.set_conflict(ino, None)
@@ -119,7 +133,31 @@ class Records:
             if alias is None or (current := ino_in(alias.data)) in seen:
                 return ino
             seen.add(current)
+            current = self.heir(current) or current
         return current
+
+    def heir(self, lineage: Ino) -> Ino | None:
+        value = self.draft.get(key_for(lineage, Kind.HEIR))
+        return None if value is None else ino_in(value.data)
+
+    def holder(self, lineage: Ino) -> Ino | None:
+        """The inode that stands for a file now, however often editors have replaced it."""
+        ino = self.heir(lineage) or self.resolve(lineage)
+        return ino if ino in self else None
+
+    def lineage_of(self, ino: Ino) -> Ino:
+        lineage = Ino(self[ino].lineage)
+        return lineage if lineage and self.heir(lineage) == ino else ino
+
+    def is_superseded(self, ino: Ino) -> bool:
+        """Whether it was saved over and yet remains, as an editor's backup does."""
+        lineage = Ino(self[ino].lineage)
+        return self.heir(lineage) != ino if lineage else self.heir(ino) is not None
+
+    def succeed(self, ino: Ino, lineage: Ino) -> None:
+        self._abdicate(ino)
+        self.put_inode(ino, self[ino]._replace(lineage=lineage))
+        self.draft.set(key_for(lineage, Kind.HEIR), Value(ino.to_bytes(8)))
 
     def fold(self, ino: Ino, into: Ino) -> None:
         self.erase(ino)
@@ -134,14 +172,33 @@ class Records:
             if record is not None:
                 self.draft.set(key_for(VOLUME, Kind.COPY, record.original.to_bytes(8) + ino.to_bytes(8)), value)
         self.draft.set(key_for(ino, Kind.CONFLICT), None if conflict is None else Value(encode(conflict)))
+        if conflict is None:
+            self.set_base(ino, None)
 
-    def copies_holding(self, original: Ino, content: Content) -> list[Ino]:
+    def base(self, ino: Ino) -> Inode | None:
+        value = self.draft.get(key_for(ino, Kind.BASE))
+        return None if value is None else Inode.from_value(value)
+
+    def set_base(self, ino: Ino, base: Inode | None) -> None:
+        self.draft.set(key_for(ino, Kind.BASE), None if base is None else base.to_value())
+
+    def copy_conflict(self, ino: Ino, source: "Records", source_ino: Ino) -> None:
+        conflict, base = source.conflict(source_ino), source.base(source_ino)
+        self.set_conflict(ino, conflict)
+        self.set_base(ino, base)
+
+    def copies_of(self, original: Ino) -> list[Ino]:
         start, stop = (key_for(VOLUME, Kind.COPY, number.to_bytes(8)) for number in (original, original + 1))
         copies = [ino_in(key[-8:]) for key, _ in self.draft.scan(start, stop)]
-        return [copy for copy in copies if not self[copy].is_directory and self[copy].content == content]
+        return [copy for copy in copies if copy != original and not self[copy].is_directory]
 
     def conflicted(self) -> list[Ino]:
         return [ino_in(suffix[8:]) for suffix, _ in self.scan(VOLUME, Kind.COPY)]
+
+    def _abdicate(self, ino: Ino) -> None:
+        inode = self.inode(ino)
+        if inode is not None and inode.lineage and self.heir(Ino(inode.lineage)) == ino:
+            self.draft.set(key_for(inode.lineage, Kind.HEIR), None)
 
     def _relink(self, ino: Ino, link: Link, step: int, now_ns: int | None) -> None:
         child, parent = self[ino], self[link.parent]

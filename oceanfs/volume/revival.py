@@ -34,7 +34,7 @@ def revive(layers: Layers, ino: Ino, place: LastPlace, numbers: InodeNumbers, de
     shared.copy_inode(ino, layers.orphans, ino)
     layers.orphans.erase(ino)
     shared.link(ino, link, now_ns)
-    shared.set_conflict(ino, Conflict(shared.entry(parent, name) or ino, name, copy_name, device))
+    shared.set_conflict(ino, Conflict(shared.lineage_of(shared.entry(parent, name) or ino), name, copy_name, device))
     return [*made, link]
 
 

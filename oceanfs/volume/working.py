@@ -5,19 +5,24 @@ import stat
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
+from typing import TypeVar
 
 from oceanfs.blocks.names import MissingBlock
 from oceanfs.blocks.store import Change
 from oceanfs.btree.tree import Tree
 from oceanfs.volume.carry import carry_open_files
 from oceanfs.volume.files import Access, Files, NoHolder
+from oceanfs.volume.ignore import Ignores
 from oceanfs.volume.inode import FsError, Ino, Inode, InodeNumbers, Link, clamp_time
 from oceanfs.volume.journal import Journal, Trees
 from oceanfs.volume.keys import ino_in
 from oceanfs.volume.layers import Layers
+from oceanfs.volume.marks import mark_changed_files, mark_finished
 from oceanfs.volume.names import Names
 from oceanfs.volume.records import Records
 from oceanfs.volume.revival import LastPlace, revive
+
+T = TypeVar("T")
 
 MAX_XATTR_NAMES_BYTES = 65_536
 """What `listxattr` can return."""
@@ -51,6 +56,7 @@ class WorkingCopy:
         self._journal.replay(self.layers.shared.draft, self.layers.local.draft)
         self.files = Files(self.layers)
         self.names = Names(self.layers, self.files, numbers)
+        self.no_text_merge = Ignores()
         self.operations = 0
         """Counts changes and syncs, so that a pause in them can be noticed."""
         self.is_dirty = bool(self.layers.shared.draft or self.layers.local.draft)
@@ -106,14 +112,22 @@ class WorkingCopy:
     def write(self, ino: Ino, offset: int | None, data: bytes, now_ns: int) -> int:
         if ino not in self._deleted_elsewhere:
             return self.files.write(ino, offset, data, now_ns)
+        return self._reviving(ino, now_ns, lambda: self.files.write(ino, offset, data, now_ns))
+
+    def truncate(self, ino: Ino, size_bytes: int, now_ns: int) -> None:
+        if ino not in self._deleted_elsewhere:
+            return self.files.truncate(ino, size_bytes, now_ns)
+        return self._reviving(ino, now_ns, lambda: self.files.truncate(ino, size_bytes, now_ns))
+
+    def _reviving(self, ino: Ino, now_ns: int, edit: Callable[[], T]) -> T:
         self.files.make_room()
         with self.layers.change():
             made = revive(self.layers, ino, self._deleted_elsewhere[ino], self.numbers, self._device, now_ns)
-            at = self.files.write(ino, offset, data, now_ns)
+            result = edit()
         del self._deleted_elsewhere[ino]
         for link in made:
             self.files.holder.appeared(link)
-        return at
+        return result
 
     def close(self, ino: Ino, access: Access) -> None:
         """Never fails, since nobody closes twice. What it cannot seal stays buffered, for `save` to report."""
@@ -125,10 +139,13 @@ class WorkingCopy:
         elif access.writing:
             with suppress(MissingBlock, OSError):
                 self.files.settle(ino)
+                if ino not in self.files.emptied_ns:
+                    mark_finished(self.layers, ino)
 
     def close_all(self) -> None:
         """The mount has gone, and with it every handle and every use of a deleted file."""
         self.files.open.clear()
+        self.files.emptied_ns.clear()
         self.files.holder = NoHolder()
         for ino in self._orphans():
             self.let_go(ino)
@@ -151,6 +168,7 @@ class WorkingCopy:
     def written_out(self) -> Trees:
         """The trees as they now stand, to be passed to `restart_at` before anything else changes."""
         self.files.settle_named()
+        mark_changed_files(self.layers.shared, self.files.emptied_ns, self.no_text_merge)
         return Trees(self.layers.shared.draft.tree(), self.layers.local.draft.tree())
 
     def restart_at(self, trees: Trees, record: Record) -> None:

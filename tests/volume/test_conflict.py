@@ -26,7 +26,7 @@ def test_a_copy_is_named_after_the_file_and_the_device(name, copy):
 @pytest.mark.parametrize("device", ["d" * length for length in (1, 2, 3, 4, MAX_NAME_LENGTH)])
 def test_a_long_name_is_cut_between_characters_to_fit(name, device):
     copy = conflict_name(name.encode(), device, "0123abcd")
-    assert 250 <= len(copy) <= 255
+    assert 250 <= len(copy + b"-journal") <= 255
     assert f".conflict-{device}-0123abcd" in copy.decode()
 
 

@@ -1,0 +1,122 @@
+"""The built-in resolvers, which make one file of a conflict's two if they can."""
+
+from collections.abc import Container, Iterable
+from typing import NamedTuple
+
+from blake3 import blake3
+
+from oceanfs.blocks.names import Bguid, MissingBlock
+from oceanfs.btree.nodes import Forest
+from oceanfs.merge.git_refs import PACKED_REFS, merge_packed_refs
+from oceanfs.merge.text import MAX_TEXT_BYTES, How, append_text, is_text, merge_text
+from oceanfs.volume.companions import companions
+from oceanfs.volume.extents import agree_up_to, read_content
+from oceanfs.volume.file_draft import SPILL_BYTES, FileDraft
+from oceanfs.volume.inode import Content, Ino, Inode, Mark
+from oceanfs.volume.records import Records
+
+SAMPLE_BYTES = 4 << 10
+TAIL_BYTES = 64 << 10
+MAX_APPEND_BYTES = 64 << 20
+
+
+class _Result(NamedTuple):
+    content: Content
+    how: str | None
+    """None if the two were equal."""
+
+
+def merge_stamp(how: str, sources: Iterable[Inode | None]) -> bytes:
+    """Equal when two devices have merged the same things."""
+    contents = (b"" if inode is None else inode.content.ref + inode.content.inline for inode in sources)
+    return how.encode() + b" " + blake3(b"/".join(contents)).digest(8)
+
+
+def written(forest: Forest, data: bytes, onto: Content | None = None, offset: int = 0) -> Content:
+    """`data` as a file's content, or `onto` with all from `offset` on replaced by it."""
+    draft = FileDraft(forest, onto or Content())
+    draft.truncate(offset)
+    for at in range(0, len(data), SPILL_BYTES):
+        draft.write(offset + at, data[at : at + SPILL_BYTES])
+    return draft.content()
+
+
+class Contents:
+    def __init__(self, ours: Records, theirs: Records, lost: Container[Bguid]) -> None:
+        self._ours, self._theirs, self._forest, self._lost = ours, theirs, ours.forest, lost
+        self._missing: list[Bguid] = []
+
+    def original_of(self, copy: Ino) -> Ino | None:
+        """The file that a conflict copy still stands beside."""
+        ours = self._ours
+        conflict, links = ours.conflict(copy), ours.links(copy)
+        if conflict is None or [link.name for link in links] != [conflict.copy_name] or not ours[copy].is_file:
+            return None
+        original = ours.holder(conflict.original) or ours.entry(links[0].parent, conflict.name)
+        return original if original is not None and original != copy and ours[original].is_file else None
+
+    def dissolve(self, copy: Ino) -> None:
+        """Merges a conflict copy into its original, if a resolver can."""
+        ours, original = self._ours, self.original_of(copy)
+        if original is None or any(companions(ours, ours.first_link(ino)) for ino in (original, copy)):
+            return
+        base, mine, other = ours.base(copy), ours[original], ours[copy]
+        try:
+            result = self._resolve(ours.links(original)[0].name, base, mine, other)
+        except MissingBlock as missing:
+            if missing.name not in self._lost:
+                self._missing += missing.name, *missing.soon
+            return
+        if result is None:
+            return
+        if result.how is not None:
+            mtime_ns = max(mine.mtime_ns, other.mtime_ns) + 1  # so that nothing takes it for either side
+            stamp = merge_stamp(result.how, (base, mine, other))
+            ours.put_inode(original, mine._replace(content=result.content, merged=stamp, mtime_ns=mtime_ns))
+        ours.unlink(copy, ours.links(copy)[0])
+        if copy in self._theirs:
+            ours.fold(copy, original)
+        else:
+            ours.erase(copy)
+
+    def require_blocks(self) -> None:
+        """Raises for all that was absent at once, so that a lazy device need not begin again for each file."""
+        if self._missing:
+            raise MissingBlock(self._missing[0], tuple(self._missing[1:]))
+
+    def _resolve(self, name: bytes, base: Inode | None, mine: Inode, other: Inode) -> _Result | None:
+        ours, theirs = mine.content, other.content
+        if ours.size_bytes == theirs.size_bytes and agree_up_to(self._forest, ours, theirs, ours.size_bytes):
+            return _Result(ours, None)
+        if (mine.marks | other.marks) & Mark.UNFINISHED:
+            return None
+        contents = [Content() if base is None else base.content, ours, theirs]
+        is_small = max(content.size_bytes for content in contents) <= MAX_TEXT_BYTES
+        if name == PACKED_REFS and is_small:
+            packed = merge_packed_refs(*map(self._whole, contents))
+            return None if packed is None else _Result(written(self._forest, packed), How.LINES)
+        if base is None or not base.is_file or (mine.marks | other.marks) & Mark.NO_TEXT_MERGE:
+            return None
+        if not all(is_text(read_content(self._forest, content, 0, SAMPLE_BYTES)) for content in contents):
+            return None
+        if base.content.size_bytes > TAIL_BYTES and (appended := self._append(*contents)) is not None:
+            return _Result(appended, How.APPENDS)
+        merged = merge_text(*map(self._whole, contents)) if is_small else None
+        return None if merged is None else _Result(written(self._forest, merged.data), merged.how)
+
+    def _append(self, base: Content, ours: Content, theirs: Content) -> Content | None:
+        """Costs what was added, however long the log is."""
+        forest, added_bytes = self._forest, theirs.size_bytes - base.size_bytes
+        if not 0 < added_bytes <= MAX_APPEND_BYTES or not agree_up_to(forest, base, theirs, base.size_bytes):
+            return None
+        start = max(ours.size_bytes - TAIL_BYTES, 0)
+        our_tail = read_content(forest, ours, start, TAIL_BYTES)
+        base_tail = read_content(forest, base, base.size_bytes - TAIL_BYTES, TAIL_BYTES)
+        tail = append_text(base_tail, our_tail, read_content(forest, theirs, base.size_bytes, added_bytes))
+        if tail is None:
+            return None
+        kept_bytes = len(our_tail) if tail.startswith(our_tail) else 0
+        return written(forest, tail[kept_bytes:], ours, start + kept_bytes)
+
+    def _whole(self, content: Content) -> bytes:
+        return read_content(self._forest, content, 0, content.size_bytes)

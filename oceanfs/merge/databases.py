@@ -1,0 +1,111 @@
+"""Keeps each database with its own log. An update applies to the whole set or, if ours differs at all, to a copy."""
+
+from dataclasses import dataclass
+
+from oceanfs.merge.placement import Placement
+from oceanfs.merge.succession import Deed, Succession
+from oceanfs.volume.changes import InodeChange
+from oceanfs.volume.companions import beside, companions, data_of, main_file
+from oceanfs.volume.inode import Ino
+from oceanfs.volume.records import Records
+
+
+@dataclass(frozen=True, slots=True)
+class _Plan:
+    deed: Deed
+    our_companions: dict[bytes, Ino]
+    """Of the deed's target."""
+    their_companions: dict[bytes, Ino] | None
+    """None if the target keeps its own."""
+
+
+class Databases:
+    def __init__(
+        self, before: Records, ours: Records, theirs: Records, succession: Succession, placement: Placement
+    ) -> None:
+        self._before, self._ours, self._theirs = before, ours, theirs
+        self._succession, self._placement = succession, placement
+        self._plans: list[_Plan] = []
+        self._examined: set[Ino] = set()
+
+    def claim(self, deed: Deed, deeds: dict[Ino, Deed]) -> None:
+        """If the deed is about a database, takes its companions out of `deeds` and settles the main file's target."""
+        change = deed.change
+        if not any(inode and inode.is_file for inode in (change.old, change.new)):
+            return
+        records, ino = (self._before, change.ino) if change.new is None else (self._theirs, deed.becomes)
+        link = records.first_link(ino)
+        if link is not None and (main := main_file(records, link)) is not None:
+            saved = (each for each in deeds.values() if each.becomes == main)
+            found = deeds.get(main) or (next(saved, None) if main not in self._before else None)
+            if found is None and not (main in self._before and main in self._theirs):
+                return
+            deed = found or Deed(InodeChange(main, self._before[main], self._theirs[main]), main)
+        if deed.change.ino not in self._examined:
+            self._examined.add(deed.change.ino)
+            self._plan(deed, deeds)
+
+    def place_companions(self, landed: dict[Ino, Ino]) -> None:
+        """`landed` says where each main file's content is now, by its number in the update's `before`."""
+        ours = self._ours
+        for plan in self._plans:
+            main = landed.get(plan.deed.change.ino)
+            place = None if main is None else ours.first_link(ours.resolve(main))
+            members = {suffix: ino for suffix, ino in plan.our_companions.items() if ino in ours}
+            if place is None:
+                members = {s: ino for s, ino in members.items() if s not in (plan.their_companions or {})}
+                if plan.deed.target and plan.deed.target in ours:
+                    continue
+            for ino in members.values():
+                for link in ours.links(ino):
+                    ours.unlink(ino, link)
+                if plan.their_companions is not None:
+                    ours.erase(ino)
+            if place is not None:
+                if plan.their_companions is not None:
+                    members = {suffix: self._bring(ino) for suffix, ino in plan.their_companions.items()}
+                for suffix, ino in members.items():
+                    self._placement.attach(ino, beside(place, suffix))
+
+    def _bring(self, ino: Ino) -> Ino:
+        if ino in self._ours:
+            return self._placement.new_copy(ino)
+        self._ours.copy_inode(ino, self._theirs, ino)
+        return ino
+
+    def _plan(self, deed: Deed, deeds: dict[Ino, Deed]) -> None:
+        before, ours, theirs, change = self._before, self._ours, self._theirs, deed.change
+        old_link = before.first_link(change.ino)
+        seen = companions(before, old_link)
+        made = companions(theirs, theirs.first_link(deed.becomes) if change.new else old_link)
+        mine = None if change.old is None else self._succession.counterpart(change)
+        if not (seen or made or (mine and companions(ours, ours.first_link(mine)))):
+            return
+        if any(ino in theirs for ino in seen.values() if ino not in made.values()) or any(
+            ino in before for ino in made.values() if ino not in seen.values()
+        ):
+            return  # one was renamed into or out of the set, so it is a file like any other
+        for ino in (*seen.values(), *made.values()):
+            deeds.pop(ino, None)
+        deeds[change.ino] = deed
+        self._placement.apart.add(deed.becomes)
+        if change.old is not None and (match := self._match(change.ino, mine)) is not None:
+            deed.target = match
+            self._plans.append(_Plan(deed, companions(ours, ours.first_link(match)), made))
+        elif change.new is None:
+            del deeds[change.ino]
+            if mine is not None:
+                self._placement.note_kept(mine, ours.links(mine)[0].name)
+        elif change.old is not None and data_of(theirs, deed.becomes) == data_of(before, change.ino):
+            if mine is not None:
+                deed.target = mine
+                self._plans.append(_Plan(deed, companions(ours, ours.first_link(mine)), None))
+        else:
+            deed.must_copy = True
+            self._plans.append(_Plan(deed, {}, made))
+
+    def _match(self, ino: Ino, mine: Ino | None) -> Ino | None:
+        """Our set that equals what the writer saw. Even a copy that it had seen: an open database keeps its name."""
+        seen, ours = data_of(self._before, ino), self._ours
+        candidates = [*filter(None, [mine]), *self._succession.copies(ino)]
+        return next((each for each in candidates if ours[each].is_file and data_of(ours, each) == seen), None)

@@ -1,0 +1,45 @@
+"""A database is a set of files: the main one, and beside it a log or journal that is meaningless with any other."""
+
+from contextlib import suppress
+
+from oceanfs.blocks.names import MissingBlock
+from oceanfs.volume.extents import read_content
+from oceanfs.volume.inode import Content, Ino, Link
+from oceanfs.volume.records import Records
+
+SUFFIXES = (b"-wal", b"-journal")
+_SQLITE = b"SQLite format 3\0"
+
+
+def beside(link: Link, suffix: bytes) -> Link:
+    return Link(link.parent, link.name + suffix)
+
+
+def companions(records: Records, link: Link | None) -> dict[bytes, Ino]:
+    """By suffix."""
+    found = {} if link is None else {suffix: records.entry(*beside(link, suffix)) for suffix in SUFFIXES}
+    return {suffix: ino for suffix, ino in found.items() if ino and records[ino].is_file and records[ino].links == 1}
+
+
+def main_file(records: Records, link: Link) -> Ino | None:
+    """The database whose companion has this name."""
+    for suffix in SUFFIXES:
+        if link.name.endswith(suffix):
+            main = records.entry(link.parent, link.name.removesuffix(suffix))
+            return main if main is not None and records[main].is_file else None
+    return None
+
+
+def data_of(records: Records, main: Ino) -> dict[bytes, Content]:
+    """Equal for equal databases. An empty companion, which even a reader makes, is the same as none."""
+    members = {b"": main, **companions(records, records.first_link(main))}
+    contents = {suffix: records[ino].content for suffix, ino in members.items()}
+    return {suffix: content for suffix, content in contents.items() if content.size_bytes}
+
+
+def is_database(records: Records, ino: Ino) -> bool:
+    if companions(records, records.first_link(ino)):
+        return True
+    with suppress(MissingBlock):
+        return read_content(records.forest, records[ino].content, 0, len(_SQLITE)) == _SQLITE
+    return False

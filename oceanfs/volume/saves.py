@@ -1,0 +1,64 @@
+"""Notices editors' saves, and records in the new file which one it stands for.
+
+An editor renames a new file over the old one, or first deletes the old one or renames it to a backup.
+"""
+
+from typing import NamedTuple
+
+from oceanfs.volume.companions import SUFFIXES
+from oceanfs.volume.inode import Ino, Inode, InodeNumbers, Link
+from oceanfs.volume.layers import is_local
+from oceanfs.volume.records import Records
+
+VACANCY_NS = 5 * 10**9
+"""A file that takes a name this soon after another left it is a save."""
+FRESH_NS = 60 * 10**9
+"""A file made here and written this recently is a save when it is renamed over another. An older one is a move."""
+_MAX_VACANCIES = 64
+
+
+class _Vacancy(NamedTuple):
+    lineage: Ino
+    since_ns: int
+
+
+def vacant_lineage(records: Records, ino: Ino) -> Ino | None:
+    """What a file that replaces this one inherits."""
+    inode = records[ino]
+    if not inode.is_file or inode.links != 1:
+        return None
+    lineage = records.lineage_of(ino)
+    return lineage if records.heir(lineage) in (None, ino) else None
+
+
+class Saves:
+    """Only `note_arrival` changes the tree, so the others may be repeated."""
+
+    def __init__(self, shared: Records, numbers: InodeNumbers) -> None:
+        self._shared, self._numbers = shared, numbers
+        self._vacancies: dict[Link, _Vacancy] = {}
+
+    def note_departure(self, ino: Ino, link: Link, now_ns: int) -> None:
+        self._vacancies.pop(link, None)
+        if is_local(ino) or link.name.endswith(SUFFIXES) or (lineage := vacant_lineage(self._shared, ino)) is None:
+            return
+        self._vacancies[link] = _Vacancy(lineage, now_ns)
+        if len(self._vacancies) > _MAX_VACANCIES:
+            del self._vacancies[next(iter(self._vacancies))]
+
+    def note_rename(self, ino: Ino, inode: Inode, old: Link, new: Link, now_ns: int) -> bool:
+        """Called first. Returns whether the file is to arrive as a save."""
+        if old.name != new.name and old.name in new.name:  # report~, report.bak, .report.old
+            self.note_departure(ino, old, now_ns)
+            return False
+        self._vacancies.pop(old, None)
+        if (target := self._shared.entry(*new)) is not None:
+            self.note_departure(target, new, now_ns)
+        return ino in self._numbers and inode.links == 1 and now_ns - inode.ctime_ns < FRESH_NS
+
+    def note_arrival(self, ino: Ino, link: Link, now_ns: int) -> None:
+        vacancy, shared = self._vacancies.get(link), self._shared
+        if vacancy is None or now_ns - vacancy.since_ns > VACANCY_NS or is_local(ino) or ino == vacancy.lineage:
+            return
+        if shared[ino].is_file and shared.heir(ino) is None:
+            shared.succeed(ino, vacancy.lineage)
