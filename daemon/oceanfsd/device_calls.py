@@ -13,6 +13,7 @@ from oceanfs.net.address import Address, reachable_at
 from oceanfs.replica.barrier import Barrier
 from oceanfs.replica.connections import Network
 from oceanfs.replica.device import Device
+from oceanfs.replica.settling import Resolver
 from oceanfs.volume.ignore import Ignores
 from oceanfsd.control import call
 from oceanfsd.mounting import Mounting
@@ -36,6 +37,13 @@ class DeviceCalls:
         device.scrub.interval_s = settings.scrub_interval_s
         if device.folder is not None:
             device.folder.working.names.ignores = Ignores(settings.ignore)
+            resolved = (resolver.pattern for resolver in settings.resolvers)  # they come before the text merge
+            device.folder.working.no_text_merge = Ignores([*settings.no_text_merge, *resolved])
+        if device.settling is not None:
+            resolvers = [Resolver(each.pattern, each.command, each.timeout_s) for each in settings.resolvers]
+            device.settling.configure(resolvers, settings.conflict_hook)
+        if device.evictor is not None:
+            device.evictor.limit_bytes = settings.cache_size_bytes
         for package in ("oceanfs", "oceanfsd"):
             logging.getLogger(package).setLevel(settings.log_level.upper())
 

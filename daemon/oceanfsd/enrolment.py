@@ -7,6 +7,7 @@ import socket
 import time
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager, suppress
+from pathlib import Path
 
 import trio
 
@@ -16,14 +17,19 @@ from oceanfs.errors import OceanError
 from oceanfs.history.roster import MAX_NAME_LENGTH, check_device_name
 from oceanfs.keys.identity import Identity
 from oceanfs.net.address import Address
+from oceanfs.net.messages import Genesis
 from oceanfs.net.sockets import listen
+from oceanfs.replica.bundles.file import BundleReader, BundleWriter, Label
 from oceanfs.replica.connections import Network
 from oceanfs.replica.founding import found_volume
-from oceanfs.replica.joining import Joining, Newcomer, NotAdmitted
+from oceanfs.replica.joining import Joining, Newcomer, NotAdmitted, check_history
+from oceanfs.replica.ledger import Ledger
 from oceanfs.replica.token import Token, parse_token
+from oceanfs.replica.whereabouts import Whereabout
+from oceanfs.voting.runs import check_genesis
 from oceanfsd.key_file import load_identity, save_identity
 from oceanfsd.settings import SettingsFile
-from oceanfsd.state import StateDirectory
+from oceanfsd.state import StateDirectory, write_private
 
 
 def init(state: StateDirectory, name: str | None, listening: str | None) -> str:
@@ -42,20 +48,66 @@ def init(state: StateDirectory, name: str | None, listening: str | None) -> str:
     return name
 
 
-def join(state: StateDirectory, text: str, name: str | None, listening: str | None) -> None:
+def join(
+    state: StateDirectory,
+    text: str,
+    name: str | None,
+    listening: str | None,
+    *,
+    lazy: bool = False,
+    cache_size: str | None = None,
+) -> None:
     token, chosen_name = parse_token(text), _device_name(name)
     if token.dial is not None and listening is None:
         listening = str(token.dial if token.dial.is_loopback else Address("", token.dial.port))
     settings = _settings(state, listening)
+    if cache_size is not None:
+        settings.change("cache_size", (cache_size,))
     network = Network(settings.read().listen_address)
     with ExitStack() as stack:
         listener = None if network.listen is None else stack.enter_context(listen(network.listen))
         enrolment = stack.enter_context(_enrolling(state, settings))
-        joining = Joining(Newcomer(enrolment.identity, token, chosen_name, name is not None), enrolment.store)
+        joining = Joining(Newcomer(enrolment.identity, token, chosen_name, name is not None, lazy), enrolment.store)
         try:
             trio.run(_join, joining, token, network, listener)
         finally:
             enrolment.keep_key |= joining.has_asked
+
+
+def ask_by_bundle(state: StateDirectory, text: str, name: str | None, listening: str | None, file: Path) -> None:
+    """The first half of a join with no network. Asking again is harmless, since the key is kept."""
+    token, chosen_name, settings = parse_token(text), _device_name(name), _settings(state, listening)
+    state.path.mkdir(mode=0o700, parents=True, exist_ok=True)
+    with state.locked():
+        identity = load_identity(state.key_file) if state.key_file.exists() else Identity.generate()
+        with closing(BundleWriter(file, Label(token.invitation.body.volume, identity.id, Whereabout(), 0))) as writer:
+            save_identity(state.key_file, identity)
+            write_private(state.token_file, str(token).encode())
+            settings.save()
+            sync_directory(state.path)
+            writer.add([Newcomer(identity, token, chosen_name, name is not None).request(by_bundle=True)])
+            writer.finish(identity)
+
+
+def join_by_bundle(state: StateDirectory, file: Path) -> None:
+    """The second half: takes the history. The daemon then applies the rest."""
+    token = parse_token(state.token_file.read_text())
+    volume = token.invitation.body.volume
+    with closing(BundleReader(file, volume)) as reader, _enrolling(state, _settings(state, None)) as enrolment:
+        ledger = None
+        for message in reader.history():
+            if isinstance(message, Genesis):
+                check_genesis(message.version, volume)
+                ledger = Ledger(enrolment.store, message.version)
+            elif ledger is not None and ledger.is_news(message):
+                ledger.install(message)
+        if ledger is None or enrolment.identity.id not in ledger.roster:
+            raise NotAdmitted(
+                "That bundle does not admit this device; apply its request on a member, and then make a bundle there "
+                "for it."
+            )
+        check_history(ledger, token, enrolment.identity, reader.label.sender)
+    state.token_file.unlink()
 
 
 async def _join(joining: Joining, token: Token, network: Network, listener: socket.socket | None) -> None:

@@ -101,6 +101,7 @@ class HistoryCalls:
         old, new = folder.timeline.version(max(number - 1, folder.timeline.kept_from)).tree, past.tree
         changes, change_count = await self._changes(old, new, path, followed)
         snapshots = await folder.fetcher.retrying(lambda: list(snapshot_changes(old, new)))
+        previous = self._ledger.chain.version(max(number - 1, 0))
         authors = dict.fromkeys(stamp.writer for stamp in version.body.applied) or [version.body.proposer]
         return LogEntry(
             version=number,
@@ -114,6 +115,7 @@ class HistoryCalls:
             ),
             changes=changes,
             change_count=change_count,
+            merged=any(stamp.before != previous.body.root.name for stamp in version.body.applied),
         )
 
     async def _changes(self, old: Tree, new: Tree, path: bytes, followed: Ino | None) -> tuple[tuple[Change, ...], int]:
@@ -138,7 +140,7 @@ class HistoryCalls:
 
 def _change(change: PathChange) -> Change:
     old_path = None if change.old_path is None else os.fsdecode(change.old_path)
-    return Change(change.verb, os.fsdecode(change.path) or ".", old_path)
+    return Change(change.verb, os.fsdecode(change.path) or ".", old_path, change.merged)
 
 
 def _snapshot(name: bytes, past: Past) -> Snapshot:

@@ -11,13 +11,16 @@ import trio
 
 from oceanfs.blocks.store import Store
 from oceanfs.errors import OceanError
+from oceanfs.replica.commands import Workbench
 from oceanfs.replica.device import Device
 from oceanfsd.allocation import tune_allocation
+from oceanfsd.bundle_calls import BundleCalls
 from oceanfsd.control import ControlServer
 from oceanfsd.crashes import crashed_last_time, report_crashes_to
 from oceanfsd.device_calls import DeviceCalls
 from oceanfsd.history_calls import HistoryCalls
 from oceanfsd.key_file import load_identity
+from oceanfsd.lazy_calls import LazyCalls
 from oceanfsd.mounting import Mounting
 from oceanfsd.settings import SettingsFile
 from oceanfsd.state import StateDirectory
@@ -39,7 +42,7 @@ def serve(state: StateDirectory, first: FirstMount | None, on_ready: Callable[[]
     crashed = crashed_last_time(state.crash_report)
     report_crashes_to(state.crash_report)
     with closing(Store(state.store, distrust_index=crashed)) as store:
-        device = Device(load_identity(state.key_file), store)
+        device = Device(load_identity(state.key_file), store, Workbench(state.workbench, state.mountpoints))
         tune_allocation()
         try:
             refusal = trio.run(_run, state, device, control, first, on_ready)
@@ -75,6 +78,7 @@ async def _run(
                     await mounting.mount(first.mountpoint, allow_other=first.allow_other, read_only=first.read_only)
                     mounting.on_end = control.stop_asked.set
                 calls = [device_calls, HistoryCalls(device), TreeCalls(state, device), UpkeepCalls(device)]
+                calls += [LazyCalls(device), BundleCalls(state, device)]
                 await nursery.start(control.run, calls)
             except (OceanError, OSError) as refusal:
                 await mounting.unmount(force=True)

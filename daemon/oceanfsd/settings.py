@@ -4,13 +4,14 @@ import codecs
 import difflib
 import re
 from collections.abc import Callable
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Any
 
 import tomlkit
 from tomlkit.exceptions import TOMLKitError
 
+from oceanfs.encoding.shapes import build
 from oceanfs.errors import OceanError
 from oceanfs.net.address import Address
 from oceanfs.volume.ignore import Ignores
@@ -29,6 +30,23 @@ class BadSetting(OceanError):
 
 
 @dataclass(frozen=True, slots=True)
+class ResolverSetting:
+    pattern: str
+    command: tuple[str, ...]
+    timeout: str = "30s"
+
+    @property
+    def timeout_s(self) -> float:
+        return parse_duration_s(self.timeout) or 0
+
+
+def parse_size_bytes(text: str) -> int | None:
+    """K, M, G and T are powers of 1024 however they are spelled, as they are for `du`."""
+    found = re.fullmatch(r"([0-9]{1,15}(?:\.[0-9]{1,9})?) ?(?:([kmgt])i?)?b?", text.strip().lower())
+    return None if found is None else int(float(found[1]) * 1024 ** " kmgt".index(found[2] or " "))
+
+
+@dataclass(frozen=True, slots=True)
 class Settings:
     """The values as the file spells them, checked."""
 
@@ -38,6 +56,14 @@ class Settings:
     fetch_timeout: str = "30s"
     scrub_interval: str = "7d"
     log_level: str = "info"
+    cache_size: str = "2G"
+    no_text_merge: tuple[str, ...] = ()
+    resolvers: tuple[ResolverSetting, ...] = ()
+    conflict_hook: tuple[str, ...] = ()
+
+    @property
+    def cache_size_bytes(self) -> int:
+        return parse_size_bytes(self.cache_size) or 0
 
     @property
     def listen_address(self) -> Address | None:
@@ -54,12 +80,50 @@ class Settings:
 
 KEYS = tuple(field.name for field in fields(Settings))
 
+
+def _are_words(value: Any) -> bool:
+    return isinstance(value, list) and all(isinstance(each, str) and "\0" not in each for each in value)
+
+
+def _are_patterns(value: Any) -> bool:
+    return _are_words(value) and Ignores(value) is not None
+
+
+def _takes_only(command: list[str], placeholders: set[str]) -> bool:
+    """As whole words. Inside a longer one, such as a shell's script, a name would become code."""
+    is_inside = any(f"{{{name}}}" in word != f"{{{name}}}" for name in placeholders for word in command)
+    return not is_inside and {word[1:-1] for word in command if re.fullmatch(r"\{\w+\}", word)} <= placeholders
+
+
+def _is_resolver(value: Any) -> bool:
+    if not isinstance(value, dict) or not value.keys() <= {"pattern", "command", "timeout"}:
+        return False
+    resolver, command = build(ResolverSetting, value), value["command"]
+    is_command = _are_words(command) and _takes_only(command, {"base", "ours", "theirs", "output", "path"})
+    has_sides = {"{ours}", "{theirs}"} <= set(command[1:])
+    return (
+        is_command
+        and has_sides
+        and resolver.timeout_s > 0
+        and resolver.pattern != ""
+        and _are_patterns([resolver.pattern])
+    )
+
+
 _RULES: dict[str, tuple[Callable[[Any], object], str]] = {
     "listen": (lambda value: value == "" or Address.parse(value), "an address such as 0.0.0.0:7411"),
     "offline": (lambda value: isinstance(value, bool), "true or false"),
-    "ignore": (
-        lambda value: isinstance(value, list) and all(isinstance(each, str) for each in value) and [Ignores(value)],
-        'a list of gitignore patterns such as ["build/", "*.o"]',
+    "ignore": (_are_patterns, 'a list of gitignore patterns such as ["build/", "*.o"]'),
+    "no_text_merge": (_are_patterns, 'a list of gitignore patterns such as ["*.json"]'),
+    "cache_size": (lambda value: 1 << 20 <= (parse_size_bytes(value) or 0) < 1 << 62, "a size from 1M up, such as 2G"),
+    "conflict_hook": (
+        lambda value: _are_words(value) and _takes_only(value, {"path", "copy", "device"}),
+        "a command as a list of words, of which any may be {path}, {copy} or {device}",
+    ),
+    "resolvers": (
+        lambda value: isinstance(value, list) and all(map(_is_resolver, value)),
+        "a pattern, a timeout such as 30s, and a command with the words {ours} and {theirs}, and if need be {base}, "
+        "{output} and {path}",
     ),
     "fetch_timeout": (parse_duration_s, "a duration such as 30s"),
     "scrub_interval": (lambda value: (parse_duration_s(value) or 0) >= 1, "a duration such as 7d"),
@@ -88,13 +152,12 @@ class SettingsFile:
             raise BadSetting(f"{path} is not valid TOML ({error}); correct it, or delete it.") from None
 
     def read(self) -> Settings:
-        values, settings = self._document.unwrap(), Settings()
+        values = self._document.unwrap()
         if (found := values.pop("format", SETTINGS_FORMAT)) != SETTINGS_FORMAT:
             raise BadSetting(f"{self._path} has format {found!r} and this OceanFS reads 1; correct that, or upgrade.")
         for key, value in values.items():
             _check(key, value, self._place_of(key))
-            settings = replace(settings, **{key: tuple(value) if isinstance(value, list) else value})  # type: ignore[arg-type]
-        return settings
+        return build(Settings, values)
 
     def change(self, key: str, words: tuple[str, ...]) -> None:
         """No words, or one empty one, puts the default back."""
@@ -106,7 +169,7 @@ class SettingsFile:
         value: Any = " ".join(words)
         if key == "offline":
             value = _SWITCHES.get(value.lower(), value)
-        elif key == "ignore":
+        elif key in ("ignore", "no_text_merge", "conflict_hook", "resolvers"):
             value = _as_list(words)
         _check(key, value, "")
         self._document[key] = value
@@ -133,7 +196,7 @@ def _check(key: str, value: object, where: str) -> None:
 
 def _as_list(words: tuple[str, ...]) -> Any:
     """One pattern a word, or the whole list as TOML."""
-    if len(words) == 1 and re.fullmatch(r"\[\s*([\"'].*)?\]", words[0], re.DOTALL):
+    if len(words) == 1 and re.fullmatch(r"\[\s*([\"'{].*)?\]", words[0], re.DOTALL):
         try:
             return tomlkit.value(words[0]).unwrap()
         except TOMLKitError:

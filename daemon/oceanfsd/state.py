@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
+from oceanfs.api.location import mounts
 from oceanfs.errors import OceanError
 
 
@@ -38,6 +39,26 @@ class StateDirectory:
     @property
     def crash_report(self) -> Path:
         return self.path / "crash.log"
+
+    @property
+    def workbench(self) -> Path:
+        """For the files that resolvers work on."""
+        return self.path / "work"
+
+    @property
+    def token_file(self) -> Path:
+        """Between asking to join by bundle, and the answer."""
+        return self.path / "token"
+
+    def mountpoints(self) -> list[Path]:
+        return [mounted.mountpoint for mounted in mounts() if mounted.state == self.path]
+
+    def require_outside(self, host_path: str) -> None:
+        """The daemon must not copy from or into its own mount or state."""
+        if any(Path(host_path).is_relative_to(own) for own in (self.path, *self.mountpoints())):
+            raise OceanError(
+                f"{host_path!r} is inside this volume or its state directory; choose a place outside both."
+            )
 
     @property
     def store(self) -> Path:

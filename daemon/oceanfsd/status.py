@@ -9,6 +9,7 @@ from oceanfs.blocks.names import MissingBlock
 from oceanfs.blocks.space import ADVICE
 from oceanfs.history.roster import Member, Role, Roster
 from oceanfs.history.units import TOTAL_UNITS
+from oceanfs.keys.identity import DeviceId
 from oceanfs.merge.conflicts import open_conflicts
 from oceanfs.replica.device import Device
 
@@ -17,7 +18,8 @@ def status_of(device: Device, mountpoint: Path | None) -> Status:
     """Never waits for the network."""
     parts, connections, folder = device.parts, device.connections, device.folder
     tip, pending, traffic = parts.ledger.tip, parts.ledger.pending, connections.greeter.endpoint.traffic
-    members = tuple(_member(device, member) for member in tip.roster.members)
+    holders = parts.holders.known()
+    members = tuple(_member(device, member, holders) for member in tip.roster.members)
     unpublished, conflicts = folder is not None and folder.working.has_unpublished, 0
     if folder is not None:
         with suppress(MissingBlock):  # just after joining
@@ -45,14 +47,22 @@ def status_of(device: Device, mountpoint: Path | None) -> Status:
         voting=bool(device.member.units) and parts.standing.may_vote(),
         disk_full=parts.store.space.is_full,
         damaged_blocks=len(parts.store.catalog.damaged),
+        lazy=device.member.lazy,
+        cached_bytes=None if device.evictor is None else device.evictor.cached_bytes,
+        cache_size_bytes=None if device.evictor is None else device.evictor.limit_bytes,
     )
 
 
-def _member(device: Device, member: Member) -> MemberStatus:
+def _member(device: Device, member: Member, holders: set[DeviceId]) -> MemberStatus:
     peer, is_self = device.parts.peers.by_id.get(member.id), member.id == device.id
     holds = device.parts.fill.held if is_self else None if peer is None else peer.held
+    if peer is None and member.id in holders:
+        holds = device.parts.ledger.tip.number
     weight = len(member.units) / TOTAL_UNITS
-    return MemberStatus(member.name, member.role.value, weight, is_self or peer is not None, member.id.hex(), holds)
+    connected = is_self or member.id in device.parts.peers.routes
+    return MemberStatus(
+        member.name, member.role.value, weight, connected, member.id.hex(), holds, member.lazy, peer is not None
+    )
 
 
 def _troubles(device: Device) -> list[str]:
@@ -91,6 +101,9 @@ def _warnings(roster: Roster) -> list[str]:
     admins = [member.name for member in roster.members if member.role is Role.ADMIN]
     if len(keyholders) == 1:
         warnings.append(f"Only {keyholders[0]} has the key: if it is lost, so are the files. Invite another device.")
+    holders = [member.name for member in roster.members if not member.lazy]
+    if len(holders) == 1 and len(roster.members) > 1:
+        warnings.append(f"Only {holders[0]} holds every file, since the others are lazy. Invite another device.")
     if len(admins) == 1:
         warnings.append(
             f"Only {admins[0]} is an admin: if it is lost, no device can be added. Invite one with --role admin."

@@ -1,11 +1,9 @@
 """The calls that copy trees in and out, and those about conflicts."""
 
 import os
-from pathlib import Path
 
-from oceanfs.api.location import mounts, volume_path
+from oceanfs.api.location import volume_path
 from oceanfs.api.results import Conflict, Copied, Skipped
-from oceanfs.errors import OceanError
 from oceanfs.merge.conflicts import open_conflicts
 from oceanfs.replica import importing
 from oceanfs.replica.device import Device
@@ -27,14 +25,15 @@ class TreeCalls:
 
     @call
     async def import_tree(self, source: str, path: str) -> Copied:
-        avoid = {os.fsencode(own) for own in self._own_paths(source)}
+        self._state.require_outside(source)
+        avoid = {os.fsencode(own) for own in (self._state.path, *self._state.mountpoints())}
         folder, host_path = self._device.readable(), os.fsencode(source)
         with self._device.collector.held_off():
             return _report(await importing.import_tree(folder, host_path, path_bytes(path), self._owner, avoid))
 
     @call
     async def export_tree(self, path: str, destination: str, when: str | None) -> Copied:
-        self._own_paths(destination)
+        self._state.require_outside(destination)
         folder, host_path = self._device.readable(), os.fsencode(destination)
         with self._device.collector.held_off():
             return _report(await export_tree(folder, path_bytes(path), when, host_path, self._owner))
@@ -52,16 +51,6 @@ class TreeCalls:
     async def resolve(self, path: str, keep_copy: bool) -> None:
         with self._device.collector.held_off():
             await resolve(self._device.readable(), path_bytes(path), keep_copy=keep_copy)
-
-    def _own_paths(self, host_path: str) -> list[Path]:
-        """This device's mounts and state, which the daemon must not copy from or into."""
-        state = self._state.path
-        paths = [state, *(mounted.mountpoint for mounted in mounts() if mounted.state == state)]
-        if any(Path(host_path).is_relative_to(own) for own in paths):
-            raise OceanError(
-                f"{host_path!r} is inside this volume or its state directory; choose a place outside both."
-            )
-        return paths
 
 
 def _report(copied: importing.Copied) -> Copied:

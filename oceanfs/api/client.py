@@ -9,11 +9,14 @@ from typing import TypeVar
 from oceanfs.api.location import default_state
 from oceanfs.api.protocol import from_line, socket_address, to_line
 from oceanfs.api.results import (
+    BundleApplied,
+    BundleMade,
     Change,
     Collected,
     Conflict,
     Copied,
     DiffPage,
+    Evicted,
     FsckReport,
     LogEntry,
     LogPage,
@@ -118,6 +121,25 @@ class Client:
 
     def export_tree(self, path: str, destination: HostPath, when: str | None = None) -> Copied:
         return self._call(Copied, "export_tree", path=path, destination=os.path.realpath(destination), when=when)
+
+    def pin(self, path: str) -> None:
+        """Keeps a path whole on a lazy device. Returns once it is here."""
+        self._send("pin", path=path)
+
+    def unpin(self, path: str) -> None:
+        self._send("unpin", path=path)
+
+    def pins(self) -> tuple[str, ...]:
+        return self._call(tuple[str, ...], "pins")
+
+    def evict(self, path: str) -> Evicted:
+        return self._call(Evicted, "evict", path=path)
+
+    def create_bundle(self, file: HostPath, recipient: str | None = None) -> BundleMade:
+        return self._call(BundleMade, "create_bundle", file=os.path.realpath(file), recipient=recipient)
+
+    def apply_bundle(self, file: HostPath) -> BundleApplied:
+        return self._call(BundleApplied, "apply_bundle", file=os.path.realpath(file))
 
     def fsck(self, *, repair: bool = False) -> FsckReport:
         return self._call(FsckReport, "fsck", repair=repair)

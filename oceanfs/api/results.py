@@ -15,7 +15,10 @@ class MemberStatus:
     """True for this device itself."""
     id: str
     holds: int | None
-    """The newest version whose blocks it is known to have, if it is connected."""
+    """The newest version whose blocks it is known to have."""
+    lazy: bool = False
+    neighbour: bool = False
+    """Whether the connection is direct. Others are reached through the ring."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -45,6 +48,10 @@ class Status:
     """False for a device with no weight, and for one that abstains after being restored or cloned."""
     disk_full: bool
     damaged_blocks: int
+    lazy: bool = False
+    cached_bytes: int | None = None
+    """On a lazy device: at most this much of its disk holds what may be evicted."""
+    cache_size_bytes: int | None = None
 
 
 @dataclass(frozen=True, slots=True)
@@ -53,6 +60,8 @@ class Change:
     """added, removed, modified, renamed or attributes."""
     path: str
     old_path: str | None
+    merged: str | None = None
+    """If two sides' edits were made one: by appends, lines or resolver."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -73,6 +82,8 @@ class LogEntry:
     changes: tuple[Change, ...]
     change_count: int
     """`changes` has only the first thousand."""
+    merged: bool = False
+    """Whether it was written on an older state, and merged with what had happened since."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -134,3 +145,35 @@ class Collected:
 class Retention:
     oldest: int
     newest: int
+
+
+@dataclass(frozen=True, slots=True)
+class Evicted:
+    freed_bytes: int
+    uncommitted_bytes: int
+    pinned_bytes: int
+    """With `uncommitted_bytes`: what had to stay."""
+
+
+@dataclass(frozen=True, slots=True)
+class BundleMade:
+    versions: int
+    updates: int
+    votes: int
+    blocks: int
+    bytes: int
+
+
+@dataclass(frozen=True, slots=True)
+class BundleApplied:
+    """The counts are of what was new here."""
+
+    sender: str
+    versions: int
+    updates: int
+    votes: int
+    blocks: int
+    incomplete: bool
+    """It builds on blocks that this device lacks."""
+    join: str | None
+    """For a request to join: admitted, waiting, or member if it was one already."""

@@ -21,6 +21,10 @@ class Cache(Generic[K, V]):
         self._items.move_to_end(key)
         return found[0]
 
+    def clear(self) -> None:
+        self._room_bytes += sum(size_bytes for _, size_bytes in self._items.values())
+        self._items.clear()
+
     def put(self, key: K, value: V, size_bytes: int) -> None:
         if key in self._items:
             return

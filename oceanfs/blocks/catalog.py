@@ -105,6 +105,9 @@ class Catalog:
     def note_end(self, end: Position) -> None:
         self._index.set(_PACK + (end >> 32).to_bytes(4), end.to_bytes(8))
 
+    def note_hollow(self, name: Bguid) -> None:
+        self._flag(name, self.hollow, _HOLLOW, True)
+
     def note_whole(self, name: Bguid) -> None:
         self._flag(name, self.hollow, _HOLLOW, False)
 

@@ -17,6 +17,8 @@ class Marking:
     def __init__(self, store: Store) -> None:
         self._store = store
         self.marked: set[Bguid] = set()
+        self.parents: set[Bguid] = set()
+        """Those of `marked` that are here and have children."""
         self._unread: set[Bguid] = set()
         """Marked, but absent or damaged. Each may have arrived by the next time."""
         self._stack: list[Bguid] = []
@@ -49,7 +51,9 @@ class Marking:
             if (name := self._stack.pop()) not in self.marked:
                 self.marked.add(name)
                 try:
-                    self._stack += _children(self._store, name)
+                    if children := _children(self._store, name):
+                        self._stack += children
+                        self.parents.add(name)
                 except MissingBlock:
                     self._unread.add(name)
         return True
@@ -58,8 +62,9 @@ class Marking:
 class Soundness:
     """Which blocks have something absent or damaged at or below them."""
 
-    def __init__(self, store: Store) -> None:
-        self._store = store
+    def __init__(self, store: Store, *, sparse: bool = False) -> None:
+        """In a `sparse` store only a damaged block is lost. An absent one was never fetched, or was evicted."""
+        self._store, self._sparse = store, sparse
         self.lost: set[Bguid] = set(store.catalog.damaged)
         """Stays as found, even if a block is healed meanwhile."""
         self.reached: set[Bguid] = set()
@@ -90,6 +95,8 @@ class Soundness:
             if name not in self.lost:
                 return _children(self._store, name)
         except MissingBlock:
+            if self._sparse and name not in self._store.catalog.damaged:
+                return []
             self.lost.add(name)
         self.reached.add(name)
         return None

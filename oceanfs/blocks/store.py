@@ -43,6 +43,9 @@ class Store:
         self.catalog = Catalog(self.index)
         self.borrowed: Cache[Bguid, bytes] = Cache(BORROWED_BYTES)
         """Checked blocks that the disk has no room for."""
+        self.uses: dict[Bguid, None] | None = None
+        """If someone wants to know: the blocks read or added, the most recent last."""
+        self.added_bytes = self.sweeps = 0
         self._unechoed: set[bytes] = set()
         self.rebuilds = 0
         """How often the index has been made anew from a log with anything in it."""
@@ -82,7 +85,13 @@ class Store:
 
     def read_any_block(self, name: Bguid) -> bytes:
         """Even one that is only borrowed."""
-        return self.borrowed.get(name) or self.read_block(name)
+        stored = self.borrowed.get(name) or self.read_block(name)
+        self._note_use(name)
+        return stored
+
+    def _note_use(self, name: Bguid) -> None:
+        if self.uses is not None:
+            self.uses[name] = self.uses.pop(name, None)
 
     def add_block(self, name: Bguid, stored: bytes, *, made_here: bool = False) -> None:
         """Stores a block that hashes to `name`, unless a sound copy is here already.
@@ -93,6 +102,8 @@ class Store:
         place = self.catalog.place(name)
         if place is None or name in self.catalog.damaged or self.packs.read(place.position, len(stored)) != stored:
             self.copy_block(name, stored, check_children=bool(self.catalog.hollow) or not made_here)
+            self.added_bytes += len(stored)
+        self._note_use(name)
 
     def copy_block(self, name: Bguid, stored: bytes, *, check_children: bool = False) -> None:
         """Appends the block even if it is here. The new copy is the one that counts."""

@@ -27,6 +27,7 @@ class Sweep:
         self._carried: set[bytes] = set()
         """Rows are in the log more than once, and one copy is enough to carry."""
         store.packs.end_pack()
+        store.sweeps += 1
 
     async def run(self) -> int:
         """Returns the bytes freed. If it fails, the garbage stays condemned and it can be run again."""

@@ -28,3 +28,8 @@ class Vault:
             plain = unseal(ref, self.store.read_any_block(name_in(ref)))
             self._cache.put(ref, plain, len(plain) + _ENTRY_OVERHEAD_BYTES)
         return plain
+
+    def forget(self) -> None:
+        """So that only what is on the disk can be read."""
+        self._cache.clear()
+        self.store.borrowed.clear()

@@ -98,7 +98,10 @@ def delete(target: Target, name: str) -> None:
 
 
 def _say_entry(entry: LogEntry) -> None:
-    say(f"version {entry.version}  {short_time(entry.time)}  {entry.device}  {entry.vguid[:12]}")
+    say(
+        f"version {entry.version}  {short_time(entry.time)}  {entry.device}  {entry.vguid[:12]}"
+        + "  (merge)" * entry.merged
+    )
     if entry.joined is not None:
         say(f"  {entry.joined} {'joined' if entry.version else 'made the volume'}")
     for change in entry.snapshots:
@@ -111,6 +114,8 @@ def _say_entry(entry: LogEntry) -> None:
 
 
 def _line(change: Change) -> str:
+    if change.merged is not None:
+        return f"{'merged':10} {change.path} (by {change.merged})"
     return f"{change.change:10} {change.path if change.old_path is None else f'{change.old_path} -> {change.path}'}"
 
 

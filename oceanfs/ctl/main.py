@@ -7,7 +7,7 @@ from pathlib import Path
 
 import click
 
-from oceanfs.ctl import history, lifecycle, membership, settings, status, trees, upkeep
+from oceanfs.ctl import bundles, history, lazy, lifecycle, membership, resolvers, settings, status, trees, upkeep
 from oceanfs.ctl.output import remark
 from oceanfs.ctl.target import Target
 from oceanfs.errors import OceanError, as_sentence
@@ -32,7 +32,7 @@ def cli(context: click.Context, state: Path | None) -> None:
     context.obj = Target(None if state is None else state.expanduser().resolve())
 
 
-for module in (lifecycle, membership, status, history, trees, upkeep, settings):
+for module in (lifecycle, membership, status, history, trees, resolvers, lazy, bundles, upkeep, settings):
     for command in module.COMMANDS:
         cli.add_command(command)
 

@@ -1,6 +1,7 @@
 """invite, join."""
 
 import time
+from pathlib import Path
 
 import click
 
@@ -50,13 +51,34 @@ def invite(
 @click.argument("token", nargs=-1, required=True, metavar="TOKEN")
 @name_option
 @listen_option
+@click.option("--lazy", is_flag=True, help="Fetch files only when they are used. A lazy device does not vote.")
+@click.option("--cache-size", metavar="SIZE", help="How much a lazy device keeps of what it has used. Default: 2G.")
+@click.option("--bundle", metavar="FILE", help="With no network: write a request to carry to a member.")
 @pass_target
-def join(target: Target, token: tuple[str, ...], name: str | None, listen: str | None) -> None:
+def join(
+    target: Target,
+    token: tuple[str, ...],
+    name: str | None,
+    listen: str | None,
+    lazy: bool,
+    cache_size: str | None,
+    bundle: str | None,
+) -> None:
     """Join a volume with a token from `invite`, and start the daemon."""
     from oceanfsd import enrolment
 
+    if cache_size is not None and not lazy:
+        raise click.UsageError("--cache-size is for a device that joins with --lazy.")
+    if lazy and bundle is not None:
+        raise click.UsageError("A device with no network cannot fetch on use; give --lazy or --bundle, not both.")
     state = target.state()
-    enrolment.join(state, "".join(token), name, listen)
+    if bundle is not None:
+        enrolment.ask_by_bundle(state, "".join(token), name, listen, Path(bundle).absolute())
+        remark(
+            f"Wrote a request to {bundle}. Run `oceanfs-ctl bundle apply` with it on a member, which says what next."
+        )
+        return
+    enrolment.join(state, "".join(token), name, listen, lazy=lazy, cache_size=cache_size)
     ensure_running(state)
     client, deadline_s = Client(state.path), time.monotonic() + FIRST_CONNECTION_WAIT_S
     status = client.status()

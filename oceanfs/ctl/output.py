@@ -46,3 +46,10 @@ def counted(count: int, noun: str, plural: str | None = None) -> str:
 
 def short_time(iso: str) -> str:
     return iso[:19].replace("T", " ")
+
+
+def in_units(size_bytes: int) -> str:
+    for power, unit in ((40, "TiB"), (30, "GiB"), (20, "MiB"), (10, "KiB")):
+        if size_bytes >> power:
+            return f"{size_bytes / (1 << power):.1f} {unit}"
+    return counted(size_bytes, "byte")

@@ -25,11 +25,15 @@ def config(target: Target, key: str | None, values: tuple[str, ...], as_json: bo
     fetch_timeout   how long a read waits for a block from another device
     scrub_interval  how long between two slow readings of all that is stored, to find rot
     log_level       debug, info, warning or error
+    cache_size      how much a lazy device keeps of what it has used, beyond what is pinned
+    no_text_merge   gitignore patterns; edits made here to these files are never merged as text
+    conflict_hook   a command, one VALUE a word, run for each new conflict; see `oceanfs-ctl resolver`
+    resolvers       see `oceanfs-ctl resolver`
     """
     from oceanfsd.settings import SettingsFile, check_key
 
     if key is not None and values:
-        _change(target, key, values)
+        change_setting(target, key, values)
         return
     state = target.state()
     state.require_volume()
@@ -50,7 +54,7 @@ def config(target: Target, key: str | None, values: tuple[str, ...], as_json: bo
 @pass_target
 def offline(target: Target) -> None:
     """Stop all network traffic, across restarts too. The mount goes on working."""
-    _change(target, "offline", ("true",))
+    change_setting(target, "offline", ("true",))
     remark("Offline.")
 
 
@@ -58,15 +62,16 @@ def offline(target: Target) -> None:
 @pass_target
 def online(target: Target) -> None:
     """Resume network traffic."""
-    _change(target, "offline", ("false",))
+    change_setting(target, "offline", ("false",))
     remark("Online.")
 
 
-def _change(target: Target, key: str, values: tuple[str, ...]) -> None:
+def change_setting(target: Target, key: str, values: tuple[str, ...]) -> None:
     from oceanfsd.settings import SettingsFile
 
     state = target.state()
-    state.require_volume()
+    if not state.token_file.exists():  # a device that joins by bundle may go offline before it first starts
+        state.require_volume()
     if (client := Client(state.path)).is_running():
         client.configure(key, values)
     else:

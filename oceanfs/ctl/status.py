@@ -8,7 +8,7 @@ import click
 
 from oceanfs.api.client import Client
 from oceanfs.api.results import MemberStatus, Status
-from oceanfs.ctl.output import counted, json_option, remark, say, say_json, say_table
+from oceanfs.ctl.output import counted, in_units, json_option, remark, say, say_json, say_table
 from oceanfs.ctl.target import Target, pass_target
 from oceanfs.errors import OceanError
 
@@ -88,6 +88,9 @@ def _findings(report: Status) -> list[str]:
     lines.append(
         f"Version {report.version} is known to be on {report.copies} of {counted(len(report.members), 'device')}."
     )
+    if report.cached_bytes is not None and report.cache_size_bytes is not None:
+        used = in_units(min(report.cached_bytes, report.cache_size_bytes))
+        lines.append(f"This device is lazy. Its cache holds up to {used} of {in_units(report.cache_size_bytes)}.")
     if report.offline:
         lines.append("This device is offline; `oceanfs-ctl online` reconnects it.")
     elif missing := [member.name for member in report.members if not member.connected]:
@@ -102,7 +105,9 @@ def _findings(report: Status) -> list[str]:
 def _say_members(report: Status) -> None:
     def row(member: MemberStatus) -> tuple[str, ...]:
         link = "this device" if member.name == report.device else "connected" if member.connected else "not connected"
-        holds = f"version {member.holds}" if member.holds is not None else "fetching" if member.connected else "?"
+        is_near = member.neighbour or member.name == report.device
+        holds = f"version {member.holds}" if member.holds is not None else "fetching" if is_near else "?"
+        holds = "what it uses" if member.lazy else holds
         return member.name, member.role, f"{member.weight:.3%}" if member.weight else "-", link, holds
 
     say_table([("DEVICE", "ROLE", "WEIGHT", "LINK", "HOLDS"), *map(row, report.members)])

@@ -41,6 +41,9 @@ class Admission:
     name: str
     name_is_fixed: bool
     """The user chose the name, so a clash is refused rather than numbered."""
+    lazy: bool = False
+    by_bundle: bool = False
+    """It is never online, so it votes only if the invitation says so."""
 
     def __post_init__(self) -> None:
         check_device_name(self.name)

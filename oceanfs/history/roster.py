@@ -11,6 +11,7 @@ from blake3 import blake3
 
 from oceanfs.encoding.records import encode
 from oceanfs.encoding.shapes import Malformed
+from oceanfs.errors import OceanError
 from oceanfs.history.units import Units
 from oceanfs.keys.identity import DeviceId, ExchangeKey
 from oceanfs.keys.signed import Digest
@@ -61,6 +62,8 @@ class Member:
     """The epoch's secret, for this member alone. Empty for a storage device."""
     invitation: Digest | None
     """The invitation that it used up. The founder has none."""
+    lazy: bool = False
+    """It keeps only what it uses, so it cannot vote: a vote promises to hold the version."""
 
     def __post_init__(self) -> None:
         check_device_name(self.name)
@@ -89,6 +92,12 @@ class Roster:
 
     def __getitem__(self, device: DeviceId) -> Member:
         return self._by_id[device]
+
+    def named(self, name: str) -> Member:
+        for member in self.members:
+            if member.name == name:
+                return member
+        raise OceanError(f"The volume has no device named {name!r}; see `oceanfs-ctl members`.")
 
     def may_write(self, device: DeviceId) -> bool:
         return device in self and self[device].role.may_write

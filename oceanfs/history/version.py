@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 from typing import ClassVar, Self
 
-from oceanfs.blocks.names import SealedRoot
+from oceanfs.blocks.names import Bguid, SealedRoot
 from oceanfs.history.invitation import Admission
 from oceanfs.history.renewal import Renewal
 from oceanfs.history.roster import Aguid, Roster
@@ -21,10 +21,13 @@ class Applied:
     writer: DeviceId
     counter: int
     drops_history: bool = False
+    before: Bguid | None = None
+    """If this is not the root of the previous version, the update was merged."""
 
     @classmethod
     def of(cls, update: Signed[Update]) -> Self:
-        return cls(update.id, update.body.writer, update.body.counter, update.body.drops_history)
+        made = update.body
+        return cls(update.id, made.writer, made.counter, made.drops_history, made.before.name)
 
 
 @dataclass(frozen=True, slots=True)

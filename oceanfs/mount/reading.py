@@ -17,6 +17,7 @@ from oceanfs.mount.past import PastTrees
 from oceanfs.mount.replies import attributes, handler, refusal
 from oceanfs.mount.xattrs import check_xattr_name, is_listed
 from oceanfs.replica.folder import Folder
+from oceanfs.replica.read_ahead import ReadAhead
 from oceanfs.volume.extents import read_content
 from oceanfs.volume.files import Access
 from oceanfs.volume.inode import MAX_NAME_BYTES, FsError, Ino, Inode, Owner
@@ -31,6 +32,7 @@ class FileHandle:
     node: int
     access: Access
     opener_uid: int
+    read_ahead: ReadAhead = field(default_factory=ReadAhead)
 
 
 @dataclass(slots=True)
@@ -92,7 +94,9 @@ class Reading(pyfuse3.Operations):
 
     @handler
     def read(self, fh: int, offset: int, size_bytes: int) -> bytes:
-        node = self._files[fh].node
+        node, forest = self._files[fh].node, self._folder.forest
+        if forest.vault.store.has_gaps:
+            self._files[fh].read_ahead.note(forest, self.fetcher, self._inode(node).content, offset, size_bytes)
         if node in self._nodes.virtual:
             return read_content(self._folder.forest, self._inode(node).content, offset, size_bytes)
         return self._working.files.read(self._nodes.ino(node), offset, size_bytes)

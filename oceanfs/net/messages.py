@@ -1,9 +1,10 @@
 """Everything that devices say to each other. A message is its tag, then its record."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Annotated, ClassVar
 
 from oceanfs.blocks.names import Bguid
+from oceanfs.dissemination.atlas import Links
 from oceanfs.encoding.records import encode, unpack
 from oceanfs.encoding.shapes import Malformed, build
 from oceanfs.history.invitation import Admission
@@ -14,6 +15,7 @@ from oceanfs.history.version import Version
 from oceanfs.keys.identity import DeviceId
 from oceanfs.keys.signed import Signed
 from oceanfs.net.address import Address
+from oceanfs.voting.heartbeat import Heartbeat, Nonce
 from oceanfs.voting.runs import Candidate, Commit
 from oceanfs.voting.statement import Statement
 
@@ -94,8 +96,12 @@ class Genesis:
 
 @dataclass(frozen=True, slots=True)
 class Presence:
-    connected: tuple[DeviceId, ...]
     addresses: dict[DeviceId, tuple[Address, ...]]
+
+
+@dataclass(frozen=True, slots=True)
+class Linked:
+    links: Signed[Links]
 
 
 @dataclass(frozen=True, slots=True)
@@ -104,6 +110,8 @@ class Progress:
     held: int | None
     """The newest version whose blocks are all here."""
     mark: Mark
+    complete: int = field(default=0, compare=False)
+    """It has all that it keeps of every version below this. Not worth a message of its own."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -127,6 +135,8 @@ class Want:
     names: tuple[Bguid, ...]
     urgent: bool
     """A program is waiting."""
+    hops: int = 0
+    """How many times it may be passed on, by devices that are themselves still fetching or lazy."""
 
     def __post_init__(self) -> None:
         if len(self.names) > MAX_WANTED_BLOCKS:
@@ -144,27 +154,45 @@ class Blocks:
 
 @dataclass(frozen=True, slots=True)
 class Probe:
-    number: int
+    pass
 
 
 @dataclass(frozen=True, slots=True)
 class Report:
     """Answers a Probe."""
 
-    number: int
-    newest: int
-    """The sender's tip, or one more if it has ratified something since."""
     time_ns: int
+    version: int
+    holders: bytes
+    """A bit for each member that is known to hold it, in the roster's order."""
+
+
+@dataclass(frozen=True, slots=True)
+class Ask:
+    """For a voter's heartbeat. Passed on from member to member."""
+
+    to: DeviceId
+    hops: int
+    asker: DeviceId
+    nonce: Nonce
+
+
+@dataclass(frozen=True, slots=True)
+class Answer:
+    to: DeviceId
+    hops: int
+    heartbeat: Signed[Heartbeat]
 
 
 Message = (
     Challenge | Proof | Hello | Unrecognised | Refusal | Join | Genesis | Presence | Progress
-    | Tentative | Candidate | Said | Commit | Want | Blocks | Probe | Report | Renew
+    | Tentative | Candidate | Said | Commit | Want | Blocks | Probe | Report | Renew | Linked | Ask | Answer
 )  # fmt: skip
 
 _BY_TAG: dict[int, type[Message]] = {
     1: Challenge, 2: Proof, 3: Hello, 4: Unrecognised, 5: Refusal, 6: Join, 7: Genesis, 8: Presence, 9: Progress,
     10: Tentative, 11: Candidate, 12: Said, 13: Commit, 14: Want, 15: Blocks, 16: Probe, 17: Report, 18: Renew,
+    19: Linked, 20: Ask, 21: Answer,
 }  # fmt: skip
 _TAGS = {shape: tag for tag, shape in _BY_TAG.items()}
 

@@ -19,6 +19,7 @@ from oceanfs.keys.identity import DeviceId, Identity
 from oceanfs.net.sockets import Disconnected
 
 _FIRST_READ_BYTES, _MAX_READ_BYTES = 16 << 10, 512 << 10
+_MAX_UNSENT_BYTES = 128 << 10
 _CLOSED, _NOT_OCEANFS = "the connection was closed", "what answers there is not OceanFS"
 
 
@@ -50,6 +51,8 @@ class TlsStream:
         try:
             plain.setblocking(False)
             plain.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+            # Or on a slow link megabytes of bulk data would wait in the kernel, ahead of anything urgent.
+            plain.setsockopt(socket.IPPROTO_TCP, socket.TCP_NOTSENT_LOWAT, _MAX_UNSENT_BYTES)
             self.remote_host: str = plain.getpeername()[0].removeprefix("::ffff:")
         except OSError as error:
             plain.close()

@@ -63,14 +63,25 @@ class Admissions:
             return False
         await channel.send(Genesis(self._ledger.chain.version(0)))
         await send_commits(channel, self._ledger, 0)
-        await channel.send(Presence((), self._addresses.shared_with(channel.stream.remote_host)))
+        await channel.send(Presence(self._addresses.shared_with(channel.stream.remote_host)))
         return True
+
+    async def carried(self, admission: Signed[Admission]) -> None:
+        """A request in a bundle. With no quorum in reach it goes into a candidate, which bundles carry on."""
+        self._check(admission)
+        self._add(admission, came_here=True)
+        if self._peers.reachable(self._ledger.roster).is_majority:
+            with trio.move_on_after(QUORUM_WAIT_S):
+                await self._signal.until(lambda: admission.body.device in self._ledger.roster)
+
+    def _check(self, admission: Signed[Admission]) -> None:
+        check_admission(admission, self._ledger.tip)
+        if admission.body.invitation.body.expires_s <= time.time():
+            raise NotAdmissible("This token has expired; run `oceanfs-ctl invite` for a new one.")
 
     async def _commit(self, admission: Signed[Admission]) -> None:
         ledger, newcomer = self._ledger, admission.body.device
-        check_admission(admission, ledger.tip)
-        if admission.body.invitation.body.expires_s <= time.time():
-            raise NotAdmissible("This token has expired; run `oceanfs-ctl invite` for a new one.")
+        self._check(admission)
         with trio.move_on_after(QUORUM_WAIT_S) as limit:
             await self._signal.until(lambda: self._peers.reachable(ledger.roster).is_majority)
         if limit.cancelled_caught:

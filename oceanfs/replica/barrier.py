@@ -2,13 +2,14 @@
 
 import trio
 
+from oceanfs.btree.tree import Tree
+from oceanfs.history.update import Update
 from oceanfs.replica.device import Device
-from oceanfs.replica.fetcher import Unavailable
-from oceanfs.replica.fill import RETRY_S
-from oceanfs.replica.peers import Peer
-from oceanfs.replica.subtree import fetch_subtree
-
-PROBE_WAIT_S = 1.0
+from oceanfs.replica.differences import for_changes
+from oceanfs.replica.fetcher import RETRY_S, Unavailable
+from oceanfs.replica.subtree import fetch_path
+from oceanfs.volume.changes import InodeChange
+from oceanfs.volume.describe import Describer, PathChange
 
 
 class Barrier:
@@ -29,39 +30,42 @@ class Barrier:
         self.waiting_for = "this device's changes to commit"
         if folder is not None:
             await parts.fetcher.retrying(folder.publisher.publish)
-        for update in [update.id for update in ledger.pending if update.body.writer == self._device.id]:
-            while update in ledger.pending:
-                await signal.wait()
+        await self._committed(path)
         self.waiting_for = "a majority of voters to confirm the newest version"
-        newest = await self._newest_committed()
-        await signal.until(lambda: ledger.tip.number >= newest)
+        await parts.freshness.catch_up()
         newest = ledger.tip.number
         self.waiting_for = f"version {newest} to be fetched"
         if folder is not None:
             await folder.view.catch_up()
-        if path is None:
-            await signal.until(lambda: parts.fill.whole_versions > newest)
-        else:
-            await fetch_subtree(self._device.readable(), path)
+        if path is not None:
+            await fetch_path(self._device.readable().working.base, path, parts.fetcher)
+            await parts.store.sync()
+            return
+        await signal.until(lambda: parts.fill.whole_versions > newest and (folder is None or folder.pins.are_here))
+        if (settling := self._device.settling) is not None and settling.has_resolving_to_do:
+            self.waiting_for = "this device's resolvers"
+            passes = settling.passes
+            await signal.until(lambda: not settling.has_resolving_to_do or settling.passes > passes + 1)
+            await self._committed(None)
         await parts.store.sync()
 
-    async def _newest_committed(self) -> int:
-        """Any majority includes a voter that ratified whatever has committed.
+    async def _committed(self, path: bytes | None) -> None:
+        """A device's updates commit in order, so only its last that touches the path matters."""
+        pending = self._parts.ledger.pending
+        own = sorted((each for each in pending if each.body.writer == self._device.id), key=lambda u: -u.body.counter)
+        for update in own:
+            if update.id in pending and (path is None or await self._touches(update.body, path)):
+                while update.id in pending:
+                    await self._parts.signal.wait()
 
-        Where only a relay reaches a majority, its word is taken that it is up to date.
-        """
-        parts = self._parts
-        probes: dict[Peer, int] = {}
-        deadline_s = trio.current_time() + PROBE_WAIT_S
-        while True:
-            peers, roster = parts.peers.all(), parts.ledger.roster
-            probes |= {peer: peer.probe() for peer in peers if peer not in probes}
-            answered = [peer for peer in peers if peer.report.number >= probes[peer]]
-            devices = {self._device.id, *(peer.id for peer in answered)}
-            overdue = trio.current_time() >= deadline_s
-            if overdue or len(answered) == len(peers):
-                devices.update(device for peer in answered for device in peer.connected)
-            newest = max([parts.elections.newest_possible, *(peer.report.newest for peer in answered)])
-            if roster.units_of(devices).is_majority:
-                return newest
-            await parts.signal.wait(None if overdue else deadline_s)
+    async def _touches(self, update: Update, path: bytes) -> bool:
+        forest, fetcher, found = self._device.readable().forest, self._parts.fetcher, list[PathChange]()
+        before, after = (Tree(forest, root.open(forest.vault.secret)) for root in (update.before, update.after))
+
+        async def take(changes: list[InodeChange]) -> None:
+            if not found:
+                described = await fetcher.retrying(Describer(before, after).describe, changes)
+                found.extend(change for change in described if change.touches(path))
+
+        await for_changes(before, after, fetcher, take)
+        return bool(found)

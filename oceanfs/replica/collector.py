@@ -1,8 +1,8 @@
 """Frees the blocks that no kept version, and no work in progress, needs."""
 
 import logging
-import time
 from collections.abc import Iterator
+from contextlib import ExitStack
 
 import trio
 
@@ -23,6 +23,13 @@ VIEW_WAIT_S = 5
 MAX_RETRY_DELAY_S = 60
 
 
+def roots_in_progress(parts: Replication, folder: Folder | None) -> list[Bguid]:
+    """Of all work that has not committed, and all that is being fetched."""
+    roots = [] if folder is None else folder.roots_in_use()
+    roots += [*parts.fetcher.roots_being_filled(), *parts.ledger.pending.roots()]
+    return roots + [root for candidate in parts.elections.candidates.values() for root in candidate.roots]
+
+
 class Collector:
     """Dropped history goes only when every other writer is known to hold a later version.
 
@@ -32,7 +39,6 @@ class Collector:
     def __init__(self, own_id: DeviceId, parts: Replication, folder: Folder | None) -> None:
         self._own_id, self._parts, self._folder = own_id, parts, folder
         self._store, self._ledger = parts.store, parts.ledger
-        self._passed = Table(parts.store, "passed", int)
         self._collected = Table(parts.store, "collected", int)
         self._collected_from = self._collected.get() or 0
         self._collecting = trio.Lock()
@@ -44,11 +50,8 @@ class Collector:
         kept_from = self._ledger.tip.version.body.kept_from
         if kept_from == self._collected_from:
             return []
-        for peer in self._parts.peers.all():
-            if (self._passed.get(peer.id) or 0) < kept_from <= (peer.held or 0):
-                self._store.write([self._passed.put(peer.id, kept_from)])
         writers = (each for each in self._ledger.roster.members if each.role.may_write and each.id != self._own_id)
-        return [writer.name for writer in writers if (self._passed.get(writer.id) or 0) < kept_from]
+        return [writer.name for writer in writers if self._parts.whereabouts.passed(writer.id) < kept_from]
 
     async def run(self) -> None:
         delay_s = TICK_S
@@ -90,15 +93,14 @@ class Collector:
     async def _mark(self, first: int, *, force: bool) -> set[Bguid]:
         """The last step does not yield, so what it returns is true of this moment."""
         marking, later = Marking(self._store), self._ledger.tip.number + 1
-        started_ns = time.time_ns()
-        await marking.add(self._version_roots(first, later))
-        if self._folder is not None:
-            await marking.add(self._folder.timeline.roots_kept_from(first))
-        await self.held_off.until_free()
-        roots = [] if self._folder is None else self._folder.roots_in_use(started_ns)
-        roots += [*self._version_roots(later, self._ledger.tip.number + 1), *self._parts.fetcher.roots_being_filled()]
-        roots += self._ledger.pending.roots()
-        roots += [root for candidate in self._parts.elections.candidates.values() for root in candidate.roots]
+        with ExitStack() as stack:
+            published = [] if self._folder is None else stack.enter_context(self._folder.timeline.recording())
+            await marking.add(self._version_roots(first, later))
+            if self._folder is not None:
+                await marking.add(self._folder.timeline.roots_kept_from(first))
+            await self.held_off.until_free()
+            roots = [*roots_in_progress(self._parts, self._folder), *published]
+        roots += self._version_roots(later, self._ledger.tip.number + 1)
         marking.add_at_once(roots)
         if marking.is_blind and not force:
             raise OceanError(

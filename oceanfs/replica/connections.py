@@ -1,24 +1,23 @@
 """Keeps this device connected: listens while there is a reason to, and calls whoever is missing."""
 
-import random
 import socket
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 
 import trio
 
-from oceanfs.keys.identity import DeviceId, Identity
+from oceanfs.keys.identity import Identity
+from oceanfs.keys.signed import Digest
 from oceanfs.net.address import Address
 from oceanfs.net.sockets import Disconnected, accept, connect
+from oceanfs.replica.calling import Calling
 from oceanfs.replica.greeting import Greeter
 from oceanfs.replica.invitations import Invitations, OpenInvitation
 from oceanfs.replica.listening import open_port
 from oceanfs.replica.parts import Replication
 
 MAX_STRANGERS = 64
-FIRST_RETRY_S, LAST_RETRY_S = 0.05, 5.0
 INVITATION_RETRY_S = 0.5
 
 
@@ -59,7 +58,7 @@ class Connections:
             self.network = previous
             raise
         finally:
-            self._parts.peers.expecting = self._is_wanted()  # a read may come before `run` has woken
+            self._parts.peers.expect(self._is_wanted())  # a read may come before `run` has woken
             self._parts.signal.fire()
 
     def open_port(self) -> Address:
@@ -73,12 +72,15 @@ class Connections:
             self.open_port()
             try:
                 async with trio.open_nursery() as nursery:
-                    self._scope, self._parts.peers.expecting = nursery.cancel_scope, True
+                    self._scope = nursery.cancel_scope
+                    self._parts.peers.expect(True)
+                    nursery.start_soon(Calling(self._own_id, self._parts, self._dial, nursery).run)
                     nursery.start_soon(self._answer, nursery)
-                    await self._start_callers(nursery)
+                    await self._call_newcomers(nursery)
                     nursery.cancel_scope.cancel()
             finally:
-                self._scope, self._parts.peers.expecting = None, False
+                self._scope = None
+                self._parts.peers.expect(False)
                 self._close_port()
                 self._parts.signal.fire()
 
@@ -114,51 +116,16 @@ class Connections:
         finally:
             no_longer_stranger()
 
-    async def _start_callers(self, nursery: trio.Nursery) -> None:
-        started: set[bytes] = {self._own_id}
+    async def _call_newcomers(self, nursery: trio.Nursery) -> None:
+        started: set[Digest] = set()
         while self._is_wanted():
             invitations = self._invitations.open()
-            for member in self._parts.ledger.roster.members:
-                if member.id not in started:
-                    started.add(member.id)
-                    nursery.start_soon(self._call_member, member.id, nursery)
             for invitation in invitations:
                 if invitation.id not in started:
                     started.add(invitation.id)
                     nursery.start_soon(self._call_newcomer, invitation)
             expiry_s = min((each.expires_s - time.time() for each in invitations), default=None)
             await self._parts.signal.wait(None if expiry_s is None else trio.current_time() + max(expiry_s, 0.1))
-
-    async def _call_member(self, device: DeviceId, nursery: trio.Nursery) -> None:
-        peers, book, signal = self._parts.peers, self._parts.addresses, self._parts.signal
-        delay_s = FIRST_RETRY_S
-        while True:
-            addresses = book.of(device)
-            for address in addresses:
-                if device not in peers.by_id:
-                    await self._call(address, nursery)
-            if device in peers.by_id:
-                since_s = trio.current_time()
-                await signal.until(lambda: device not in peers.by_id)
-                if trio.current_time() - since_s > 1:
-                    delay_s = FIRST_RETRY_S
-            with trio.move_on_after(delay_s * random.uniform(0.5, 1)):
-                await signal.until(partial(self._has_moved, device, addresses))
-            delay_s = min(2 * delay_s, LAST_RETRY_S)
-
-    def _has_moved(self, device: DeviceId, addresses: tuple[Address, ...]) -> bool:
-        return self._parts.addresses.of(device) != addresses
-
-    async def _call(self, address: Address, nursery: trio.Nursery) -> None:
-        """Returns once the call has failed or found a member, who need not be the one that was expected there."""
-        answered = trio.Event()
-
-        async def converse() -> None:
-            await self._dial(address, answered.set)
-            answered.set()
-
-        nursery.start_soon(converse)
-        await answered.wait()
 
     async def _call_newcomer(self, invitation: OpenInvitation) -> None:
         while invitation.dial is not None and invitation in self._invitations.open():

@@ -36,10 +36,15 @@ class Elections:
         """No version beyond this can have committed with this device's help."""
         return self._ledger.tip.number + (self._election.ratified is not None)
 
-    def hear(self, statement: Signed[Statement]) -> None:
-        if self._election.hear(statement):
+    @property
+    def is_busy(self) -> bool:
+        return self._has_news or bool(self._unsaved)
+
+    def hear(self, statement: Signed[Statement]) -> bool:
+        if is_news := self._election.hear(statement):
             self.statements.append(statement)
             self._wake()
+        return is_news
 
     def offer(self, candidate: Candidate) -> None:
         """Takes a valid candidate: this device's own, or another's whose blocks have been fetched."""
@@ -51,9 +56,10 @@ class Elections:
         roots = (root for candidate in self._unheld.values() for root in candidate.roots)
         return [root for root in roots if not self._store.is_whole(root)]
 
-    def accept(self, commit: Commit) -> None:
-        if self._ledger.is_news(commit):
+    def accept(self, commit: Commit) -> bool:
+        if is_news := self._ledger.is_news(commit):
             self._install(commit)
+        return is_news
 
     def withdraw(self) -> None:
         """A peer remembers votes that this device does not. What it has said since may contradict them."""

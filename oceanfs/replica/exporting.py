@@ -11,7 +11,7 @@ from oceanfs.errors import OceanError
 from oceanfs.replica.folder import Folder
 from oceanfs.replica.host_tree import PIECE_BYTES, Skipped
 from oceanfs.replica.importing import Copied
-from oceanfs.replica.subtree import Visit, Walk, locate_in_past
+from oceanfs.replica.subtree import Visit, Walk
 from oceanfs.volume.extents import read_content, stored_ranges
 from oceanfs.volume.inode import Ino, Inode, Owner
 from oceanfs.volume.names import check_name
@@ -22,7 +22,7 @@ STEP_ACTIONS, STEP_BYTES = 256, 4 << 20
 
 async def export_tree(folder: Folder, path: bytes, when: str | None, destination: bytes, owner: Owner) -> Copied:
     """Makes `destination` a copy of `path`. It overwrites nothing."""
-    records, top = await folder.fetcher.retrying(locate_in_past, folder, path, when)
+    records, top = await folder.fetcher.retrying(folder.locate_in_past, path, when)
     is_directory = (await folder.fetcher.retrying(records.__getitem__, top)).is_directory
     name = os.path.basename(path)
     exporter = _Exporter(folder, records, owner, await trio.to_thread.run_sync(_claim, destination, name, is_directory))

@@ -2,23 +2,22 @@
 
 import enum
 from collections import deque
-from collections.abc import Callable, Iterable, Sequence
-from contextlib import suppress
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from itertools import count
 from typing import ParamSpec, TypeVar
 
 import trio
 
-from oceanfs.blocks.names import Bguid, MissingBlock, name_for, name_in
+from oceanfs.blocks.names import Bguid, MissingBlock, name_for
 from oceanfs.blocks.sealing import children_of
 from oceanfs.blocks.store import Store
-from oceanfs.btree.tree import Tree
 from oceanfs.encoding.shapes import Malformed
 from oceanfs.errors import OceanError
 from oceanfs.net.messages import MAX_WANTED_BLOCKS, Blocks, Want
 from oceanfs.replica.ledger import Ledger
-from oceanfs.replica.peers import Peer, Peers
+from oceanfs.replica.peers import WIDENED_S, Peer, Peers
 from oceanfs.replica.tasks import Signal
 
 P = ParamSpec("P")
@@ -27,6 +26,10 @@ T = TypeVar("T")
 BATCH_BLOCKS = 128
 BATCHES_IN_FLIGHT = 6
 FIRST_PEER_WAIT_S = 3
+"""From when a device finds itself alone. After that an absent block fails at once."""
+MAX_RELAYS = 32
+RELAY_S = 10
+RETRY_S = 0.5
 URGENT_PATIENCE_S, BACKGROUND_PATIENCE_S = 2, 10
 """How long a peer may send no block before the next one is asked as well."""
 
@@ -65,6 +68,13 @@ class Fetcher:
         self._in_flight: dict[Bguid, _Request] = {}
         self._answers: dict[Peer, int] = {}
         self._filling: dict[object, list[Bguid]] = {}
+        self._arrivals = 0
+        self.upstream: Peer | None = None
+        """Who brought the newest commit, and so has its blocks or is nearer to them."""
+        self.lost: set[Bguid] = set()
+        """What was needed, and no member had."""
+        self.is_cache_full: Callable[[], bool] = lambda: False
+        self.max_read_ahead_bytes = 1 << 62
         self.timeout_s = 30.0
         """How long a program waits for a block. The kernel cannot interrupt a request, so there must be a limit."""
 
@@ -79,36 +89,76 @@ class Fetcher:
     async def supply(self, missing: MissingBlock) -> None:
         with trio.move_on_after(self.timeout_s):
             await self._await_peer()
-            need = _Need.READER if self._store.space.spare_bytes > 0 else _Need.LOAN
-            requests = self._request([missing.name], None, need)
+            need, under_way = self._reader_need(), self._in_flight.get(missing.name)
+            requests = self._request([missing.name], None, need, again=under_way is None or under_way.need is not need)
             self._request(missing.soon[:MAX_WANTED_BLOCKS], None, need, again=False)
-            await self._complete([missing.name], requests, need)
-            return
+            try:
+                return await self._complete([missing.name], requests, need)
+            except Unavailable:
+                if self._all_were_asked(need):
+                    self.lost.add(missing.name)
+                raise
         raise Unavailable
+
+    def prefetch(self, names: Sequence[Bguid]) -> None:
+        if self._reader_need() is _Need.READER:
+            for start in range(0, len(names), BATCH_BLOCKS):
+                self._request(names[start : start + BATCH_BLOCKS], None, _Need.READER, again=False)
+
+    async def relay(self, names: list[Bguid], want: Want, asker: Peer) -> None:
+        """Fetches for a peer, and only from nearer the source, so that requests do not go round in a circle."""
+        holders = (peer for peer in self._ranked() if peer.held == self._ledger.tip.number)
+        source = next(holders, self.upstream if self.upstream in self._peers.all() else None)
+        if source is None or source is asker:
+            return
+        need = _Need.READER if want.urgent else _Need.BACKGROUND
+        requests = {each for name in names if (each := self._in_flight.get(name)) and each.peer is source}
+        names = [name for name in names if not self._store.has(name) and self._in_flight.get(name) not in requests]
+        with trio.move_on_after(RELAY_S):
+            for request in requests | self._request(names, source, need, hops=min(want.hops, MAX_RELAYS) - 1):
+                await request.done.wait()
+
+    async def await_better_chance(self) -> None:
+        """After a failure: until there is a new peer or a bundle, or a moment has passed with someone to ask."""
+        firings, arrivals, asked = self._signal.firings, self._arrivals, set(self._peers.all())
+        with trio.move_on_after(RETRY_S):
+            await self._signal.until(lambda: not asked.issuperset(self._peers.all()) or self._arrivals != arrivals)
+        await self._signal.until(lambda: self._peers.by_id or self._signal.firings != firings)
+
+    def note_arrivals(self) -> None:
+        """Blocks have come by other means."""
+        self._arrivals += 1
+        self._signal.fire()
+
+    @contextmanager
+    def keeping(self, roots: list[Bguid]) -> Iterator[None]:
+        """Nothing below these is collected or evicted meanwhile."""
+        self._filling[token := object()] = roots
+        try:
+            yield
+        finally:
+            del self._filling[token]
 
     async def fill(self, roots: Iterable[Bguid], source: Peer | None = None, *, urgent: bool = False) -> None:
         """Makes the roots whole. Skips what is whole already, so it costs what is new."""
-        self._filling[token := object()] = wanted = list(roots)
-        try:
+        with self.keeping(wanted := list(roots)):
             await self._fill(wanted[::-1], source, _Need.READER if urgent else _Need.BACKGROUND)
-        finally:
-            del self._filling[token]
         if not all(map(self._store.has, wanted)):
             raise Lost
 
     def roots_being_filled(self) -> list[Bguid]:
         return [root for roots in self._filling.values() for root in roots]
 
-    async def salvage(self, names: list[Bguid]) -> None:
+    async def salvage(self, names: list[Bguid], source: Peer | None = None) -> None:
         """Fetches as many of these blocks as any peer has."""
         await self._await_peer()
         for start in range(0, len(names), BATCH_BLOCKS):
             batch = [name for name in names[start : start + BATCH_BLOCKS] if not self._store.has(name)]
             with suppress(Unavailable):
-                await self._complete(batch, self._request(batch, None, _Need.READER), _Need.READER)
+                await self._complete(batch, self._request(batch, source, _Need.READER), _Need.READER)
 
     async def _await_peer(self) -> None:
-        with trio.move_on_after(FIRST_PEER_WAIT_S):
+        with trio.move_on_at(self._peers.alone_since_s + FIRST_PEER_WAIT_S):
             await self._signal.until(lambda: self._peers.by_id or not self._peers.expecting)
 
     async def _fill(self, stack: list[Bguid], source: Peer | None, need: _Need) -> None:
@@ -141,19 +191,15 @@ class Fetcher:
                 stack += reversed(batch)
         store.mark_whole(hollow)
 
-    async def fetch_nodes(self, tree: Tree) -> None:
-        """Fetches a tree's own nodes, a level at a time, and nothing that hangs off them."""
-        store, refs, has_level_below = self._store, [tree.root], True
-        while refs := [ref for ref in refs if not store.is_whole(name_in(ref))]:
-            absent = [name for name in map(name_in, refs) if not store.has(name)]
-            for start in range(0, len(absent), MAX_WANTED_BLOCKS):
-                names = absent[start : start + MAX_WANTED_BLOCKS]
-                await self._complete(names, self._request(names, None, _Need.VIEW), _Need.VIEW)
-            if not has_level_below:
-                return
-            nodes = [await self.retrying(tree.forest.load, ref) for ref in refs]
-            refs = [ref for node in nodes if node.level > 0 for ref in node.refs]
-            has_level_below = nodes[0].level > 1
+    async def fetch_nodes(self, names: list[Bguid], *, urgent: bool) -> None:
+        """Fetches these blocks of a tree, and nothing below them."""
+        need = _Need.VIEW if urgent or not self._has_room(_Need.BACKGROUND) else _Need.BACKGROUND
+        absent = [name for name in names if not self._store.has(name)]
+        batches = [absent[start : start + MAX_WANTED_BLOCKS] for start in range(0, len(absent), MAX_WANTED_BLOCKS)]
+        for start in range(0, len(batches), BATCHES_IN_FLIGHT):
+            group = batches[start : start + BATCHES_IN_FLIGHT]
+            for batch, requests in [(batch, self._request(batch, None, need, again=urgent)) for batch in group]:
+                await self._complete(batch, requests, need)
 
     def receive(self, peer: Peer, answer: Blocks) -> None:
         request = self._requests.get(answer.request)
@@ -180,12 +226,27 @@ class Fetcher:
         """What no member has is damage, to be reported and healed. Waiting for it would stop every later commit."""
         catalog = self._store.catalog
         absent = [name for name in names if not catalog.has(name) and name not in catalog.damaged]
-        all_were_asked = len(self._peers.by_id) + 1 == len(self._ledger.roster.members) and self._has_room(need)
-        if need is not _Need.BACKGROUND or (absent and not all_were_asked):
+        if need is not _Need.BACKGROUND or (absent and not self._all_were_asked(need)):
             return False
         for name in absent:
             catalog.note_damaged(name)
         return True
+
+    def _all_were_asked(self, need: _Need) -> bool:
+        return len(self._peers.by_id) + 1 == len(self._ledger.roster.members) and self._has_room(need)
+
+    def _reader_need(self) -> _Need:
+        return _Need.READER if self._store.space.spare_bytes > 0 and not self.is_cache_full() else _Need.LOAN
+
+    async def _meet_someone_new(self) -> bool:
+        """Calls the members beyond this device's neighbours. Returns whether one more has answered."""
+        peers, known = self._peers, set(self._peers.all())
+        if peers.routes.keys() == peers.by_id.keys():
+            return False
+        peers.widen()
+        with trio.move_on_at(peers.widened_until_s - WIDENED_S + FIRST_PEER_WAIT_S):
+            await self._signal.until(lambda: not known.issuperset(peers.all()))
+        return not known.issuperset(peers.all())
 
     def _has_room(self, need: _Need) -> bool:
         space = self._store.space
@@ -194,9 +255,18 @@ class Fetcher:
         return space.has_room_for_trees if need is _Need.VIEW else space.has_room_for_others
 
     def _ranked(self) -> list[Peer]:
-        return sorted(self._peers.all(), key=lambda peer: (peer.held or -1, peer.channel.stream.last_heard_s))[::-1]
+        return sorted(
+            self._peers.all(),
+            key=lambda peer: (
+                -1 if peer.held is None else peer.held,
+                peer is self.upstream,
+                peer.channel.stream.last_heard_s,
+            ),
+        )[::-1]
 
-    def _request(self, names: Sequence[Bguid], peer: Peer | None, need: _Need, *, again: bool = True) -> set[_Request]:
+    def _request(
+        self, names: Sequence[Bguid], peer: Peer | None, need: _Need, *, again: bool = True, hops: int = MAX_RELAYS
+    ) -> set[_Request]:
         """Asks for the names; without `again`, only for those that nobody has been asked for."""
         requests = set() if again else {self._in_flight[name] for name in names if name in self._in_flight}
         names = [name for name in dict.fromkeys(names) if again or name not in self._in_flight]
@@ -206,7 +276,7 @@ class Fetcher:
             number, request = next(self._numbers), _Request(peer, need, set(names))
             self._requests[number] = request
             self._in_flight |= dict.fromkeys(names, request)
-            peer.post(Want(number, tuple(names), urgent=need is not _Need.BACKGROUND))
+            peer.post(Want(number, tuple(names), need is not _Need.BACKGROUND, hops))
             requests.add(request)
         return requests
 
@@ -229,7 +299,7 @@ class Fetcher:
                 requests = self._request(names, peer, need)
             elif requests := {request for request in unanswered if not request.done.is_set()}:
                 unanswered = []  # a slow link, or a peer that will soon be found dead
-            else:
+            elif not await self._meet_someone_new():
                 raise Unavailable
 
     async def _wait_for(self, request: _Request, patience_s: float) -> None:

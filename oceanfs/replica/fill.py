@@ -1,23 +1,26 @@
 """Fetches, in the background, all that this device keeps: the newest version, and every one before it."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 import trio
 
 from oceanfs.blocks.names import Bguid
 from oceanfs.blocks.store import Store
 from oceanfs.blocks.table import Table
+from oceanfs.net.messages import Tentative
 from oceanfs.replica.elections import Elections
 from oceanfs.replica.fetcher import Fetcher, Lost, Unavailable
 from oceanfs.replica.ledger import Ledger
-from oceanfs.replica.peers import Peers
+from oceanfs.replica.peers import Peer, Peers
 from oceanfs.replica.tasks import Signal
+from oceanfs.voting.runs import Candidate
 
-RETRY_S = 0.5
 BATCH_VERSIONS = 64
 
 
 class Fill:
+    is_lazy = False
+
     def __init__(
         self, store: Store, ledger: Ledger, elections: Elections, fetcher: Fetcher, peers: Peers, signal: Signal
     ) -> None:
@@ -28,6 +31,24 @@ class Fill:
         """Every kept version below this number is whole."""
         self.held: int | None = None
         """The newest version that is whole."""
+        self._passed = 0
+
+    @property
+    def is_complete(self) -> bool:
+        return not self.is_lazy and self.whole_versions > self._ledger.tip.number
+
+    @property
+    def passed(self) -> int:
+        """The start of kept history, once this device holds a version from there on."""
+        kept_from = self._ledger.tip.version.body.kept_from
+        if (self.held or 0) >= kept_from:
+            self._passed = kept_from
+        return self._passed
+
+    async def acquire(self, offers: Sequence[Tentative | Candidate], source: Peer | None) -> None:
+        """Fetches what it takes to show, vote for and pass on these."""
+        holders = (offer.update.body if isinstance(offer, Tentative) else offer for offer in offers)
+        await self._fetcher.fill([root for holder in holders for root in holder.roots], source)
 
     async def keep_present(self) -> None:
         """Includes this device's own candidate, which it cannot vote for while the volume below it is incomplete."""
@@ -58,9 +79,6 @@ class Fill:
         except Unavailable as failure:
             if if_lost and isinstance(failure, Lost):
                 return True
-            firings, asked = self._signal.firings, set(self._peers.all())
-            with trio.move_on_after(RETRY_S):
-                await self._signal.until(lambda: not asked.issuperset(self._peers.all()))
-            await self._signal.until(lambda: self._peers.by_id or self._signal.firings != firings)
+            await self._fetcher.await_better_chance()
             return False
         return True

@@ -4,18 +4,19 @@ import os
 import time
 from collections.abc import Awaitable, Callable
 
-from oceanfs.blocks.names import Bguid, name_in
-from oceanfs.blocks.vault import Vault
+from oceanfs.blocks.names import Bguid, Ref, name_in
 from oceanfs.btree.nodes import Forest
 from oceanfs.keys.identity import Identity
-from oceanfs.keys.secret import VolumeSecret
+from oceanfs.replica.lazy.pins import Pins
 from oceanfs.replica.parts import Replication
 from oceanfs.replica.proposer import Proposer
 from oceanfs.replica.publisher import Publisher
 from oceanfs.replica.stacking import Stack
+from oceanfs.replica.subtree import NoSuchPath
 from oceanfs.replica.timeline import Timeline
 from oceanfs.replica.view import View
-from oceanfs.volume.inode import InodeNumbers
+from oceanfs.volume.inode import Ino, InodeNumbers
+from oceanfs.volume.records import Records
 from oceanfs.volume.snapshots import Past, add_snapshot, delete_snapshot, find_snapshot
 from oceanfs.volume.when import BadWhen, check_snapshot_name
 from oceanfs.volume.working import WorkingCopy
@@ -25,34 +26,42 @@ _KEY_BYTES = 256
 
 
 class Folder:
-    def __init__(self, identity: Identity, parts: Replication) -> None:
+    def __init__(self, identity: Identity, parts: Replication, forest: Forest) -> None:
         self._ledger, self.fetcher, self.foreground = parts.ledger, parts.fetcher, parts.foreground
         member = parts.ledger.roster[identity.id]
-        secret = VolumeSecret.unwrapped(member.wrapped_secret, identity, parts.ledger.tip.volume)
-        self.forest = Forest(Vault(parts.store, secret))
+        self.forest, secret = forest, forest.vault.secret
         self.may_write = member.role.may_write
-        self._stack = Stack(parts.ledger, self.forest)
+        self._stack = Stack(parts.ledger, self.forest, parts.fetcher.lost)
         self.timeline = Timeline(parts.store, parts.ledger, self._stack)
         self.working = WorkingCopy(self._stack.trees()[0], member.name, InodeNumbers(), parts.signal.fire)
         self.publisher = Publisher(identity, parts, self.working, self.timeline)
         self.view = View(parts, self.working, self._stack, self.publisher)
         self._proposer = Proposer(identity, parts, self._stack, secret)
+        self.pins = Pins(parts, self.working)
+        if parts.fill.is_lazy:
+            self.view.prepare = self.pins.prepare
 
     def tasks(self) -> list[Callable[[], Awaitable[None]]]:
-        tasks = [self.publisher.run, self.view.keep_current, self.view.announce]
+        tasks = [self.publisher.run, self.view.keep_current, self.view.announce, self.pins.run]
         return [*tasks, self._proposer.run] if self.may_write else list(tasks)
 
     @property
     def newest_version(self) -> int:
         return self._ledger.tip.number
 
-    def roots_in_use(self, since_ns: int) -> list[Bguid]:
+    @property
+    def is_about_to_propose(self) -> bool:
+        return self.may_write and self._proposer.is_needed()
+
+    def trees_in_use(self) -> list[Ref]:
+        return [tree.root for tree in (self.working.base, *self._stack.trees(), *self.view.unannounced())]
+
+    def roots_in_use(self) -> list[Bguid]:
         """All that is reached from memory, once buffers are sealed and what cannot be listed is forgotten."""
         self.publisher.publish()
         self.working.files.settle_all()
         self._stack.forget_merges()
-        refs = [*self.working.layers.refs(), *(tree.root for tree in (*self._stack.trees(), *self.view.unannounced()))]
-        return [*map(name_in, refs), *self.timeline.roots_published_after(since_ns)]
+        return [name_in(ref) for ref in (*self.working.layers.refs(), *self.trees_in_use())]
 
     def require_room(self, size_bytes: int = 0) -> None:
         """Raises ENOSPC unless this much more, with all that was accepted before, is sure to fit the disk."""
@@ -72,6 +81,14 @@ class Folder:
         if when.startswith("@"):
             self.publisher.publish()
         return self.timeline.find(when, self.working.layers.shared)
+
+    def locate_in_past(self, path: bytes, when: str | None) -> tuple[Records, Ino]:
+        """What was at the path then; failing that, what is at it now, wherever it was then."""
+        past = Records(self.state_at(when).tree)
+        ino = past.find(path) or self.working.layers.shared.find(path)
+        if ino is None or ino not in past:
+            raise NoSuchPath(path, when)
+        return past, ino
 
     def create_snapshot(self, text: str, when: str | None = None) -> Past:
         self.publisher.check_may_write()

@@ -53,11 +53,16 @@ async def fsck(device: Device, *, repair: bool) -> Findings:
 
 
 async def _examine(device: Device) -> Findings:
-    parts, folder, findings = device.parts, device.folder, Findings(soundness := Soundness(device.parts.store))
+    parts, folder, findings = (
+        device.parts,
+        device.folder,
+        Findings(soundness := Soundness(device.parts.store, sparse=device.parts.fill.is_lazy)),
+    )
     layers = None if folder is None else _present(folder)
     tip, roots = parts.ledger.tip, parts.ledger.pending.roots()
     roots += [] if layers is None else [name_in(ref) for ref in layers.refs()]
-    await _await_arrivals(device, roots)
+    if not parts.fill.is_lazy:
+        await _await_arrivals(device, roots)
     previous = None
     for number in range(tip.number + 1):
         version = parts.ledger.chain.find(number)

@@ -5,38 +5,56 @@ that it can use at once: commits, then updates, then the current election. A new
 lacks a lot. Updates and candidates are passed on only with their blocks in hand, so their sender can be fetched from.
 """
 
-import time
 from collections import deque
 from contextlib import suppress
+from itertools import islice
 
 import trio
 
 from oceanfs.blocks.names import Bguid
 from oceanfs.blocks.space import DiskFull
+from oceanfs.dissemination.atlas import Links
 from oceanfs.encoding.shapes import Malformed
-from oceanfs.history.update import is_from_writer
-from oceanfs.keys.signed import Digest
-from oceanfs.net.messages import Blocks, Join, Message, Presence, Probe, Progress, Renew, Report, Said, Tentative, Want
+from oceanfs.keys.identity import DeviceId
+from oceanfs.keys.signed import Digest, Signed
+from oceanfs.net.address import Address
+from oceanfs.net.messages import (
+    Answer,
+    Ask,
+    Blocks,
+    Join,
+    Linked,
+    Message,
+    Presence,
+    Probe,
+    Progress,
+    Renew,
+    Report,
+    Said,
+    Tentative,
+    Want,
+)
 from oceanfs.net.sockets import Disconnected
-from oceanfs.replica.fetcher import Unavailable
-from oceanfs.replica.fill import RETRY_S
+from oceanfs.replica.fetcher import RETRY_S, Unavailable
+from oceanfs.replica.intake import MAX_OFFERS, Intake, Offer
 from oceanfs.replica.parts import Replication
 from oceanfs.replica.peers import Peer
 from oceanfs.replica.serving import BlockServer
 from oceanfs.replica.tasks import Signal
-from oceanfs.voting.runs import Candidate, Commit, check_candidate
+from oceanfs.replica.whereabouts import Whereabout
+from oceanfs.voting.runs import Candidate, Commit
 
 PROBE_AFTER_S = 3
 DEAD_AFTER_S = 12
-MAX_OFFERS = 100_000
 BATCH_MESSAGES = 32
 
 
 class Conversation:
     def __init__(self, parts: Replication, peer: Peer) -> None:
         self._parts, self._ledger, self._peer = parts, parts.ledger, peer
-        self._server = BlockServer(parts.store, peer.channel, parts.foreground)
-        self._offers: deque[Tentative | Candidate] = deque()
+        self._server = BlockServer(parts.store, peer.channel, parts.foreground, self._relay)
+        self._intake = Intake(parts)
+        self._offers: deque[Offer] = deque()
         """What the peer has announced and whose blocks are still to be fetched."""
         self._offered = Signal()
         self._has_updates: set[Digest] = set()
@@ -45,7 +63,9 @@ class Conversation:
         self._tip_number = self._ledger.tip.number
         self._pending_revision = -1
         self._progress: Progress | None = None
-        self._presence: object = None
+        self._addresses_revision, self._links_at = -1, (-1, -1)
+        self._has_addresses: dict[DeviceId, tuple[Address, ...]] = {}
+        self._has_links: dict[DeviceId, int] = {}
 
     async def run(self) -> None:
         try:
@@ -55,6 +75,12 @@ class Conversation:
                 nursery.start_soon(self._peer.send_posted)
         finally:
             self._parts.fetcher.forget(self._peer)
+            if self._peer.whereabout is not None:
+                self._parts.whereabouts.note(self._peer.id, self._peer.whereabout)
+
+    async def _relay(self, names: list[Bguid], want: Want) -> None:
+        if not self._parts.fill.is_complete:
+            await self._parts.fetcher.relay(names, want, self._peer)
 
     async def _listen(self) -> None:
         while True:
@@ -73,76 +99,73 @@ class Conversation:
                 parts.elections.hear(statement)
             case Commit():
                 peer.tip = max(peer.tip, message.versions[-1].body.number)
-                parts.elections.accept(message)
+                if parts.elections.accept(message):
+                    parts.fetcher.upstream = peer
             case Tentative() | Candidate():
                 self._take_offer(message)
             case Join(admission):
                 self._has_requests.add(admission.id)
                 parts.admissions.relayed(admission)
-            case Probe(number):
-                peer.post(Report(number, parts.elections.newest_possible, max(time.time_ns(), 0)))
+            case Probe():
+                peer.post(parts.holders.report())
+            case Ask() | Answer():
+                parts.freshness.take(message)
+            case Linked(links):
+                self._take_links(links)
             case Renew(renewal):
                 self._has_requests.add(renewal.id)
                 parts.standing.hear(renewal)
                 parts.signal.fire()
-            case Progress(tip, held, mark):
+            case Progress(tip, held, mark, complete):
+                peer.whereabout = Whereabout(max(peer.time_ns, 0), tip, complete)
                 peer.tip, peer.told_up_to, peer.held = max(peer.tip, tip), tip, held
                 if parts.standing.abstains:
                     parts.signal.fire()
                 with suppress(DiskFull):
                     parts.standing.lives.note_mark(peer.id, mark)
-            case Presence(connected, addresses):
-                peer.connected = connected
+            case Presence(addresses):
                 parts.addresses.heard(addresses, self._ledger.roster)
                 parts.signal.fire()
             case Report():
                 peer.note_report(message)
-                if message.number:
-                    parts.signal.fire()
+                parts.holders.hear(message)
             case _:
                 raise Malformed(f"A {type(message).__name__} came out of turn.")
 
-    def _take_offer(self, offer: Tentative | Candidate) -> None:
-        tip = self._ledger.tip
+    def _take_links(self, links: Signed[Links]) -> None:
+        parts, device = self._parts, links.body.device
+        if device in self._ledger.roster:
+            self._has_links[device] = max(links.body.serial, self._has_links.get(device, 0))
+            parts.peers.hear(links)
+            if parts.peers.atlas.links.get(device) is links:
+                parts.whereabouts.note_passed(device, links.body.passed)
+
+    def _take_offer(self, offer: Offer) -> None:
         if isinstance(offer, Tentative):
             self._has_updates.add(offer.update.id)
         else:
             self._has_in_election.add(offer.id)
-        if not self._is_wanted(offer):
+        if not self._intake.is_wanted(offer):
             return
-        if isinstance(offer, Candidate):
-            check_candidate(offer, tip, self._ledger.chain.is_applied)
-        elif not is_from_writer(offer.update, tip.volume, tip.roster):
-            raise Malformed("An update is not signed by a writer.")
+        self._intake.check(offer)
         if len(self._offers) >= MAX_OFFERS:
             raise Malformed("A peer has announced too many updates.")
         self._offers.append(offer)
         self._offered.fire()
 
-    def _is_wanted(self, offer: Tentative | Candidate) -> bool:
-        if isinstance(offer, Tentative):
-            return not self._ledger.pending.is_known(offer.update.id)
-        return offer.base == self._ledger.tip.version.id and offer.id not in self._parts.elections.candidates
-
     async def _acquire(self) -> None:
         """One queue for each peer, so that a huge upload from one holds up no other."""
-        parts, offers = self._parts, self._offers
+        offers = self._offers
         while True:
             await self._offered.until(lambda: offers)
-            batch = [offers[place] for place in range(min(len(offers), BATCH_MESSAGES))]
-            roots = [root for offer in filter(self._is_wanted, batch) for root in _roots(offer)]
+            batch = list(islice(offers, BATCH_MESSAGES))
             try:
-                await parts.fetcher.fill(roots, self._peer)
+                await self._intake.take(batch, self._peer)
             except Unavailable:
                 await trio.sleep(RETRY_S)  # its sender may still be fetching the volume that it wrote on
                 continue
-            wanted = [offer for offer in (offers.popleft() for _ in batch) if self._is_wanted(offer)]
-            if updates := {offer.update.id: offer.update for offer in wanted if isinstance(offer, Tentative)}:
-                self._ledger.pending.add(list(updates.values()))
-                parts.signal.fire()
-            for offer in wanted:
-                if isinstance(offer, Candidate):
-                    parts.elections.offer(offer)
+            for _ in batch:
+                offers.popleft()
 
     async def _tell(self) -> None:
         while True:
@@ -168,20 +191,36 @@ class Conversation:
         admissions = (each.admission for each in parts.admissions.waiting())
         news += [Join(admission) for admission in admissions if _is_new(admission.id, self._has_requests)]
         news += [Renew(each) for each in parts.standing.renewals.values() if _is_new(each.id, self._has_requests)]
-        news += [each for each in parts.elections.candidates.values() if _is_new(each.id, self._has_in_election)]
+        if not ledger.roster[peer.id].lazy:
+            news += [each for each in parts.elections.candidates.values() if _is_new(each.id, self._has_in_election)]
         news += [Said(each) for each in parts.elections.statements if _is_new(each.id, self._has_in_election)]
         return news + self._own_news()  # last, so that a Progress also says "you now know what I know"
 
     def _own_news(self) -> list[Message]:
         parts, news = self._parts, list[Message]()
-        progress = Progress(self._ledger.tip.number, parts.fill.held, parts.standing.mark())
+        progress = Progress(self._ledger.tip.number, parts.fill.held, parts.standing.mark(), parts.fill.whole_versions)
         if progress != self._progress:
             self._progress = progress
             news.append(progress)
-        connected = tuple(parts.peers.by_id)
-        if (connected, parts.addresses.revision) != self._presence:
-            self._presence = connected, parts.addresses.revision
-            news.append(Presence(connected, parts.addresses.shared_with(self._peer.channel.stream.remote_host)))
+        if parts.addresses.revision != self._addresses_revision:
+            self._addresses_revision, had = parts.addresses.revision, self._has_addresses
+            self._has_addresses = parts.addresses.shared_with(self._peer.channel.stream.remote_host)
+            if moved := {
+                device: each[:1] for device, each in self._has_addresses.items() if had.get(device, ())[:1] != each[:1]
+            }:
+                news.append(Presence(moved))
+        return self._new_links() + news
+
+    def _new_links(self) -> list[Message]:
+        """Sent after the commits that admit their members."""
+        peers, news = self._parts.peers, list[Message]()
+        peers.declare(self._parts.fill.passed)
+        if self._links_at != (peers.revision, len(self._ledger.roster.members)):
+            self._links_at = peers.revision, len(self._ledger.roster.members)
+            for device, links in peers.atlas.links.items():
+                if self._has_links.get(device, -1) < links.body.serial:
+                    self._has_links[device] = links.body.serial
+                    news.append(Linked(links))
         return news
 
     def _follow_tip(self) -> None:
@@ -195,7 +234,7 @@ class Conversation:
         stream, unanswered = self._peer.channel.stream, 0
         while unanswered * PROBE_AFTER_S < DEAD_AFTER_S:
             heard_s = stream.last_heard_s
-            self._peer.post(Probe(0))
+            self._peer.post(Probe())
             await trio.sleep(PROBE_AFTER_S)
             unanswered = unanswered + 1 if stream.last_heard_s == heard_s else 0
         raise Disconnected("it stopped answering")
@@ -207,7 +246,3 @@ def _is_new(id: Digest, known: set[Digest]) -> bool:
         return False
     known.add(id)
     return True
-
-
-def _roots(offer: Tentative | Candidate) -> list[Bguid]:
-    return offer.roots if isinstance(offer, Candidate) else offer.update.body.roots

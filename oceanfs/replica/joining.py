@@ -10,7 +10,7 @@ from oceanfs.encoding.records import NewerFormat
 from oceanfs.encoding.shapes import Malformed
 from oceanfs.errors import OceanError
 from oceanfs.history.invitation import Admission
-from oceanfs.keys.identity import Identity
+from oceanfs.keys.identity import DeviceId, Identity
 from oceanfs.keys.secret import VolumeSecret
 from oceanfs.keys.signed import sign
 from oceanfs.net.address import Address
@@ -41,6 +41,24 @@ class Newcomer:
     token: Token
     name: str
     name_is_fixed: bool
+    lazy: bool = False
+
+    def request(self, *, by_bundle: bool = False) -> Join:
+        keys, invitation = self.identity, self.token.invitation
+        admission = Admission(
+            invitation, keys.id, keys.exchange_key, self.name, self.name_is_fixed, self.lazy, by_bundle
+        )
+        return Join(sign(Identity(self.token.one_time_seed), admission))
+
+
+def check_history(ledger: Ledger, token: Token, identity: Identity, informant: DeviceId) -> None:
+    if not ledger.chain.numbers_named(token.pinned.hex()):
+        raise InvalidRun("The history offered is not the one in the token.")
+    if identity.id not in ledger.roster or informant not in ledger.roster:
+        raise InvalidRun("The history offered does not list both devices.")
+    member = ledger.roster[identity.id]
+    if member.role.holds_key:
+        ledger.tip.version.body.root.open(VolumeSecret.unwrapped(member.wrapped_secret, identity, ledger.tip.volume))
 
 
 class Joining:
@@ -48,14 +66,7 @@ class Joining:
         self._identity, self._token, self._store = newcomer.identity, newcomer.token, store
         self._volume = newcomer.token.invitation.body.volume
         self._endpoint = Endpoint(self._identity, self._volume)
-        request = Admission(
-            self._token.invitation,
-            self._identity.id,
-            self._identity.exchange_key,
-            newcomer.name,
-            newcomer.name_is_fixed,
-        )
-        self._request = Join(sign(Identity(self._token.one_time_seed), request))
+        self._request = newcomer.request()
         self.has_asked = self.was_refused = False
 
     async def by_calling(self, addresses: list[Address]) -> None:
@@ -120,15 +131,9 @@ class Joining:
                 ledger.install(answer)
             if self._store.checkpoint_is_due:
                 await self._store.checkpoint()
-        if not isinstance(answer, Presence) or not ledger.chain.numbers_named(self._token.pinned.hex()):
-            raise InvalidRun("The history offered is not the one in the token.")
-        if self._identity.id not in ledger.roster or channel.remote not in ledger.roster:
-            raise InvalidRun("The history offered does not list both devices.")
-        member = ledger.roster[self._identity.id]
-        if member.role.holds_key:
-            ledger.tip.version.body.root.open(
-                VolumeSecret.unwrapped(member.wrapped_secret, self._identity, self._volume)
-            )
+        if not isinstance(answer, Presence):
+            raise Malformed("The answer was not the volume's history.")
+        check_history(ledger, self._token, self._identity, channel.remote)
         book = AddressBook(self._store)
         book.heard(answer.addresses, ledger.roster)
         if address is not None:

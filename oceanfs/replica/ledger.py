@@ -8,6 +8,7 @@ from oceanfs.history.chain import Chain, number_key
 from oceanfs.history.pending import Pending
 from oceanfs.history.roster import Roster
 from oceanfs.history.version import Tip, Version
+from oceanfs.keys.identity import DeviceId
 from oceanfs.keys.signed import Signed
 from oceanfs.voting.certificate import Certificate
 from oceanfs.voting.runs import Commit, InvalidRun, check_commit
@@ -43,6 +44,11 @@ class Ledger:
         self.chain.extend(commit.versions, [certificate, *self.pending.rows_settled_by(commit.versions), *along])
         self.pending.settle(commit.versions)
         self._latest = commit
+
+    def ratifiers(self) -> set[DeviceId]:
+        """Of the newest version."""
+        certificate = self._certificates.get(number_key(self.tip.number))
+        return set() if certificate is None else {each.body.voter for each in certificate.ratifications}
 
     def commit_after(self, number: int) -> Commit:
         """The run that follows a version before the tip."""

@@ -8,11 +8,14 @@ from oceanfs.replica.admissions import Admissions
 from oceanfs.replica.elections import Elections
 from oceanfs.replica.fetcher import Fetcher
 from oceanfs.replica.fill import Fill
+from oceanfs.replica.freshness import Freshness
+from oceanfs.replica.holders import Holders
 from oceanfs.replica.ledger import Ledger
 from oceanfs.replica.peers import Peers
 from oceanfs.replica.serving import Foreground
 from oceanfs.replica.standing import Standing
 from oceanfs.replica.tasks import Signal
+from oceanfs.replica.whereabouts import Whereabouts
 
 
 @dataclass(frozen=True, slots=True)
@@ -26,5 +29,8 @@ class Replication:
     elections: Elections
     admissions: Admissions
     fill: Fill
+    holders: Holders
+    freshness: Freshness
+    whereabouts: Whereabouts
     foreground: Foreground
     signal: Signal

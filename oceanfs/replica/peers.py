@@ -1,21 +1,29 @@
 """The members that are connected now."""
 
+import math
 import statistics
 import time
 
 import trio
 
+from oceanfs.dissemination.atlas import Atlas, Links
 from oceanfs.encoding.shapes import MAX_INTEGER
 from oceanfs.history.chain import CLOCK_SLACK_NS
 from oceanfs.history.roster import Roster
 from oceanfs.history.units import Units
 from oceanfs.history.version import Tip
-from oceanfs.keys.identity import DeviceId
+from oceanfs.keys.identity import DeviceId, Identity
+from oceanfs.keys.signed import Signed, sign
 from oceanfs.net.channel import Channel
-from oceanfs.net.messages import Hello, Message, Probe, Report
+from oceanfs.net.messages import Hello, Message, Report
+from oceanfs.replica.ledger import Ledger
 from oceanfs.replica.tasks import Signal
+from oceanfs.replica.whereabouts import Whereabout
 
 MAX_POSTED_MESSAGES = 4096
+WIDENED_S = 30
+OUTBID_S = 5
+"""Two running copies of one device would otherwise outbid each other without pause."""
 CROSSED_CALLS_S = 2
 """Two connections to one member within this time are two devices that called each other at once."""
 
@@ -30,27 +38,16 @@ class Peer:
         self.told_up_to: int | None = None
         """It has sent every commit up to this version, and all that it knew of the election after."""
         self.held: int | None = None
-        self.connected: tuple[DeviceId, ...] = ()
-        self.report = Report(0, hello.tip, hello.time_ns)
-        """Its answer to the latest numbered probe."""
+        self.whereabout: Whereabout | None = None
         self._clock_offset_ns = hello.time_ns - time.monotonic_ns()
-        self._probes = 0
         self._outbox, self._posted = trio.open_memory_channel[Message](MAX_POSTED_MESSAGES)
 
     @property
     def time_ns(self) -> int:
         return self._clock_offset_ns + time.monotonic_ns()
 
-    def probe(self) -> int:
-        """Asks for a fresh report, and returns the number that it will have."""
-        self._probes += 1
-        self.post(Probe(self._probes))
-        return self._probes
-
     def note_report(self, report: Report) -> None:
         self._clock_offset_ns = report.time_ns - time.monotonic_ns()
-        if report.number:
-            self.report = report
 
     def post(self, message: Message) -> None:
         """Sends without waiting. A peer that does not read is dropped."""
@@ -65,13 +62,60 @@ class Peer:
 
 
 class Peers:
-    def __init__(self, own_id: DeviceId, signal: Signal) -> None:
-        self._own_id, self._signal = own_id, signal
+    def __init__(self, identity: Identity, ledger: Ledger, signal: Signal) -> None:
+        self._identity, self._own_id, self._ledger, self._signal = identity, identity.id, ledger, signal
+        self.atlas = Atlas()
+        self.routes: dict[DeviceId, DeviceId] = {}
+        """Every other member in reach, and the peer that leads to it."""
+        self.revision = 0
+        self.widened_until_s = self.alone_since_s = 0.0
+        self._outbid_at_s = -math.inf
         self.by_id: dict[DeviceId, Peer] = {}
         self._all: list[Peer] = []
         """More than `by_id` when two copies of one device are running."""
         self.expecting = False
         """Whether this device is trying to connect, so that waiting for a peer makes sense."""
+
+    def expect(self, expecting: bool) -> None:
+        if expecting and not self.expecting:
+            self.alone_since_s = trio.current_time()
+        self.expecting = expecting
+
+    def widen(self) -> None:
+        """For a while, has this device connect to every member in reach: its neighbours lack something."""
+        if trio.current_time() >= self.widened_until_s:
+            self.widened_until_s = trio.current_time() + WIDENED_S
+            self._changed()
+
+    def hear(self, links: Signed[Links]) -> None:
+        if links.body.device == self._own_id:  # from an earlier run, whose clock may have been ahead
+            own = self.atlas.links.get(self._own_id)
+            if (own and own.body.serial >= links.body.serial) or trio.current_time() < self._outbid_at_s + OUTBID_S:
+                return
+            self._outbid_at_s = trio.current_time()
+        if self.atlas.hear(links, self._ledger.tip.volume, self._ledger.roster):
+            self._changed()
+
+    def declare(self, passed: int) -> None:
+        """Signs this device's links anew if they have changed."""
+        own, neighbours = self.atlas.links.get(self._own_id), tuple(sorted(self.by_id))
+        if own is None or own.body.neighbours != neighbours or own.body.passed < passed:
+            serial = min(max(time.time_ns(), 0 if own is None else own.body.serial + 1), MAX_INTEGER)
+            links = Links(self._ledger.tip.volume, self._own_id, serial, neighbours, passed)
+            self.atlas.links[self._own_id] = sign(self._identity, links)
+            self._changed()
+
+    def route(self, device: DeviceId, message: Message) -> None:
+        if device in self.routes:
+            self.by_id[self.routes[device]].post(message)
+
+    def is_redundant(self, peer: Peer) -> bool:
+        return peer.id in self.atlas.routes(self.by_id.keys() - {peer.id}, {self._own_id})
+
+    def _changed(self) -> None:
+        self.routes = self.atlas.routes(self.by_id, {self._own_id})
+        self.revision += 1
+        self._signal.fire()
 
     def all(self) -> list[Peer]:
         return list(self._all)
@@ -87,19 +131,18 @@ class Peers:
             self._all.remove(rival)
         self._all.append(peer)
         self.by_id[peer.id] = peer
-        self._signal.fire()
+        self._changed()
         return True
 
     def remove(self, peer: Peer) -> None:
         if peer in self._all:
             self._all.remove(peer)
             self.by_id = {each.id: each for each in self._all}
-            self._signal.fire()
+            self.alone_since_s = trio.current_time()
+            self._changed()
 
     def reachable(self, roster: Roster) -> Units:
-        """The weight of this device, its peers, and theirs."""
-        further = (device for peer in self.by_id.values() for device in peer.connected)
-        return roster.units_of({self._own_id, *self.by_id, *further})
+        return roster.units_of([self._own_id, *self.routes])
 
     def time_ns(self, tip: Tip) -> int:
         """This device's clock if it is near the median of those in reach, and otherwise that median.

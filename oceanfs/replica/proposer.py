@@ -10,8 +10,7 @@ from oceanfs.history.version import Applied, RosterChange, Tip, Version
 from oceanfs.keys.identity import Identity
 from oceanfs.keys.secret import VolumeSecret
 from oceanfs.keys.signed import Signed, sign
-from oceanfs.replica.fetcher import Unavailable
-from oceanfs.replica.fill import RETRY_S
+from oceanfs.replica.fetcher import RETRY_S, Unavailable
 from oceanfs.replica.parts import Replication
 from oceanfs.replica.stacking import Stack
 from oceanfs.voting.membership import roster_with
@@ -30,7 +29,7 @@ class Proposer:
 
     async def run(self) -> None:
         while True:
-            await self._parts.signal.until(self._is_needed)
+            await self._parts.signal.until(self.is_needed)
             try:
                 await self._propose_after(self._ledger.tip)
             except Unavailable:
@@ -40,7 +39,7 @@ class Proposer:
         parts = self._parts
 
         def is_due() -> bool:
-            return self._ledger.tip is tip and self._is_needed()
+            return self._ledger.tip is tip and self.is_needed()
 
         with trio.move_on_after(DEFERENCE_S * random.uniform(1, 2)):
             await parts.signal.until(lambda: not is_due() or self._has_own_work())
@@ -49,7 +48,7 @@ class Proposer:
         if is_due() and (candidate := self._candidate()) is not None:
             parts.elections.offer(candidate)
 
-    def _is_needed(self) -> bool:
+    def is_needed(self) -> bool:
         parts = self._parts
         work = self._ledger.pending.ready or parts.admissions.waiting() or parts.standing.renewals
         return bool(work) and not parts.elections.candidates

@@ -1,5 +1,6 @@
 """Turns what was written here into updates: soon after a burst ends, and about once a second under load."""
 
+import time
 from dataclasses import dataclass
 
 import trio
@@ -20,6 +21,7 @@ from oceanfs.volume.working import WorkingCopy
 
 QUIET_S = 0.003
 MAX_DELAY_S = 1.0
+SAVE_NS = 100 * 10**6
 BURST_UPDATES = 4
 """So many may follow each other at once. After that a pause must earn them back, one for each MAX_DELAY_S / 2."""
 
@@ -114,6 +116,12 @@ class Publisher:
             while working.is_dirty:
                 operations = working.operations
                 await trio.sleep(QUIET_S)
-                if operations == working.operations and not self._syncs and trio.current_time() >= earliest_s:
+                is_quiet = operations == working.operations and not self._syncs and not self._is_mid_save()
+                if is_quiet and trio.current_time() >= earliest_s:
                     self._rested_at_s = max(self._rested_at_s, trio.current_time()) + cost_s
                     return
+
+    def _is_mid_save(self) -> bool:
+        """Others should rarely see a file empty between an editor's truncating and writing it."""
+        now_ns = time.time_ns()
+        return any(0 <= now_ns - since_ns < SAVE_NS for since_ns in self._working.files.emptied_ns.values())

@@ -6,7 +6,7 @@ import time
 from oceanfs.errors import OceanError
 from oceanfs.replica.folder import Folder
 from oceanfs.replica.side_edit import SideEdit
-from oceanfs.replica.subtree import Visit, Walk, locate_in_past
+from oceanfs.replica.subtree import Visit, Walk
 from oceanfs.volume.inode import ROOT, Ino, Link
 from oceanfs.volume.records import Records
 
@@ -14,7 +14,7 @@ from oceanfs.volume.records import Records
 async def restore(folder: Folder, path: bytes, when: str) -> bool:
     """Whether that changed anything."""
     fetcher = folder.fetcher
-    past, top = await fetcher.retrying(locate_in_past, folder, path, when)
+    past, top = await fetcher.retrying(folder.locate_in_past, path, when)
     edit = await fetcher.retrying(SideEdit, folder)
     present = Records(edit.records.draft.base)
     graft = _Graft(edit.records, past, folder)

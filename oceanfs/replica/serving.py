@@ -3,7 +3,8 @@
 import math
 import time
 from collections import deque
-from contextlib import suppress
+from collections.abc import Awaitable, Callable
+from dataclasses import dataclass, field, replace
 
 import trio
 
@@ -14,8 +15,11 @@ from oceanfs.net.channel import Channel
 from oceanfs.net.messages import Blocks, Want
 from oceanfs.replica.tasks import Signal
 
-FRAME_BYTES = 512 << 10
-"""Votes and urgent blocks wait behind at most one frame."""
+MIN_FRAME_BYTES, FRAME_BYTES = 64 << 10, 512 << 10
+FRAME_S = 0.05
+"""Votes and urgent blocks wait behind at most one frame, so on a slow link frames are short."""
+FOLLOW_UP_S = 0.3
+"""One urgent request leads to the next. On a slow link, bulk transfer leaves it this long to come."""
 MAX_QUEUED_REQUESTS = 4096
 BUSY_S = 0.005
 MAX_PAUSE_S = 0.025
@@ -33,39 +37,76 @@ class Foreground:
         return time.monotonic() - self.last_request_s < BUSY_S
 
 
+@dataclass(slots=True)
+class _Job:
+    want: Want
+    names: deque[Bguid]
+    lacking: list[Bguid] = field(default_factory=list)
+
+
+Relay = Callable[[list[Bguid], Want], Awaitable[None]]
+
+
 class BlockServer:
-    def __init__(self, store: Store, channel: Channel, foreground: Foreground) -> None:
-        self._store, self._channel, self._foreground = store, channel, foreground
-        self._urgent: deque[tuple[int, deque[Bguid]]] = deque()
-        self._background: deque[tuple[int, deque[Bguid]]] = deque()
+    def __init__(self, store: Store, channel: Channel, foreground: Foreground, relay: Relay) -> None:
+        """`relay` may fetch blocks that this device lacks."""
+        self._store, self._channel, self._foreground, self._relay = store, channel, foreground, relay
+        self._urgent: deque[_Job] = deque()
+        self._background: deque[_Job] = deque()
+        self._open = 0
         self._asked = Signal()
+        self._frame_bytes, self._quiet_until_s = MIN_FRAME_BYTES, 0.0
 
     def take(self, want: Want) -> None:
-        if len(self._urgent) + len(self._background) >= MAX_QUEUED_REQUESTS:
+        if self._open >= MAX_QUEUED_REQUESTS:
             raise Malformed("A peer has too many requests open.")
-        (self._urgent if want.urgent else self._background).append((want.request, deque(want.names)))
-        self._asked.fire()
+        self._open += 1
+        self._queue(want)
 
     async def run(self) -> None:
-        while True:
-            await self._asked.until(lambda: self._urgent or self._background)
-            queue = self._urgent or self._background
-            request, names = queue[0]
-            blocks: list[bytes] = []
-            size_bytes = 0
-            while names and size_bytes < FRAME_BYTES:
-                with suppress(MissingBlock):
-                    blocks.append(self._store.read_block(names.popleft()))
-                    size_bytes += len(blocks[-1])
-            if not names:
-                queue.popleft()
-            await self._channel.send(Blocks(request, tuple(blocks), is_last=not names))
-            if queue is self._background:
-                await self._give_way(size_bytes)
+        async with trio.open_nursery() as nursery:
+            while True:
+                await self._asked.until(lambda: self._urgent or self._background)
+                if self._urgent or trio.current_time() >= self._quiet_until_s:
+                    await self._send_frame(self._urgent or self._background, nursery)
+                else:
+                    await self._asked.wait(self._quiet_until_s)
 
-    async def _give_way(self, sent_bytes: int) -> None:
-        if sent_bytes < FRAME_BYTES:
-            return  # a small change is never held back
-        deadline_s = trio.current_time() + MAX_PAUSE_S
+    def _queue(self, want: Want) -> None:
+        (self._urgent if want.urgent else self._background).append(_Job(want, deque(want.names)))
+        self._asked.fire()
+
+    async def _send_frame(self, queue: deque[_Job], nursery: trio.Nursery) -> None:
+        job, blocks, size_bytes = queue[0], list[bytes](), 0
+        while job.names and size_bytes < self._frame_bytes:
+            try:
+                blocks.append(self._store.read_block(name := job.names.popleft()))
+                size_bytes += len(blocks[-1])
+            except MissingBlock:
+                job.lacking.append(name)
+        is_last = not job.names and not (job.lacking and job.want.hops)
+        if not job.names:
+            queue.popleft()
+            self._open -= is_last
+        started_s = trio.current_time()
+        await self._channel.send(Blocks(job.want.request, tuple(blocks), is_last))
+        if not job.names and not is_last:
+            nursery.start_soon(self._pass_on, job)
+        is_full = size_bytes >= self._frame_bytes
+        if is_full:
+            rate = size_bytes / max(trio.current_time() - started_s, 1e-6)
+            self._frame_bytes = int(min(max(rate * FRAME_S, MIN_FRAME_BYTES), 2 * self._frame_bytes, FRAME_BYTES))
+        if queue is self._urgent:
+            is_slow = self._background and self._frame_bytes < FRAME_BYTES // 2
+            self._quiet_until_s = trio.current_time() + FOLLOW_UP_S if is_slow else 0
+        elif is_full:  # a small change is never held back
+            await self._give_way()
+
+    async def _pass_on(self, job: _Job) -> None:
+        await self._relay(job.lacking, job.want)
+        self._queue(replace(job.want, names=tuple(job.lacking), hops=0))
+
+    async def _give_way(self) -> None:
+        deadline_s = trio.current_time() + MAX_PAUSE_S * self._frame_bytes / FRAME_BYTES
         while self._foreground.is_busy() and not self._urgent and trio.current_time() < deadline_s:
             await self._asked.wait(trio.current_time() + BUSY_S)

@@ -3,6 +3,9 @@
 from collections.abc import Callable
 from typing import ParamSpec, TypeVar
 
+import trio
+
+from oceanfs.replica.fetcher import RETRY_S
 from oceanfs.replica.folder import Folder
 from oceanfs.volume.records import Records
 
@@ -44,5 +47,8 @@ class SideEdit:
             self._folder.publisher.submit(draft.base, after)
         draft.reset(after)
         await self._folder.publisher.make_durable()
-        await self._folder.view.catch_up()
+        while not self._folder.view.is_stalled:
+            with trio.move_on_after(RETRY_S):
+                await self._folder.view.catch_up()
+                break
         return changed

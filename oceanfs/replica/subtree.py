@@ -7,20 +7,25 @@ from itertools import islice
 
 import trio
 
-from oceanfs.blocks.names import name_in
+from oceanfs.blocks.names import Bguid, name_in
+from oceanfs.btree.tree import Tree
 from oceanfs.errors import OceanError
 from oceanfs.replica.fetcher import Fetcher
-from oceanfs.replica.folder import Folder
 from oceanfs.volume.inode import Ino, Inode
 from oceanfs.volume.records import Records
 
 PAGE_ENTRIES = 128
+FILLED_AT_ONCE = 2048
+
+
+def shown(path: bytes) -> str:
+    return repr("/" + os.fsdecode(path))
 
 
 class NoSuchPath(OceanError):
     def __init__(self, path: bytes, when: str | None) -> None:
         where = "in the volume" if when is None else f"at {when!r}"
-        super().__init__(f"There is no {'/' + os.fsdecode(path)!r} {where}; see `oceanfs-ctl log` for what there was.")
+        super().__init__(f"There is no {shown(path)} {where}; see `oceanfs-ctl log` for what there was.")
 
 
 @dataclass(frozen=True, slots=True)
@@ -65,22 +70,25 @@ class Walk:
             yield Visit(directory, name, ino, self._records[ino])
 
 
-async def fetch_subtree(folder: Folder, path: bytes) -> None:
-    records = Records(folder.working.base)
-    top = await folder.fetcher.retrying(records.find, path)
+def blocks_of(records: Records, inodes: list[Ino]) -> list[Bguid]:
+    """The roots of their content and xattrs."""
+    refs = (ref for ino in inodes for ref in (records[ino].content.ref, *records.xattr_refs(ino)))
+    return [name_in(ref) for ref in refs if ref]
+
+
+async def fetch_below(records: Records, top: Ino, fetcher: Fetcher, *, urgent: bool) -> None:
+    roots: list[Bguid] = []
+    async for page in Walk(records, top, fetcher):
+        roots += await fetcher.retrying(blocks_of, records, [visit.ino for visit in page])
+        if len(roots) >= FILLED_AT_ONCE:  # many small directories must not cost a round trip each
+            await fetcher.fill(roots, urgent=urgent)
+            roots = []
+    await fetcher.fill(roots, urgent=urgent)
+
+
+async def fetch_path(tree: Tree, path: bytes, fetcher: Fetcher) -> None:
+    records = Records(tree)
+    top = await fetcher.retrying(records.find, path)
     if top is None:
         raise NoSuchPath(path, None)
-    async for page in Walk(records, top, folder.fetcher):
-        refs = [visit.inode.content.ref for visit in page]
-        for visit in page:
-            refs += await folder.fetcher.retrying(records.xattr_refs, visit.ino)
-        await folder.fetcher.fill([name_in(ref) for ref in refs if ref], urgent=True)
-
-
-def locate_in_past(folder: Folder, path: bytes, when: str | None) -> tuple[Records, Ino]:
-    """What was at the path then; failing that, what is at it now, wherever it was then."""
-    past = Records(folder.state_at(when).tree)
-    ino = past.find(path) or folder.working.layers.shared.find(path)
-    if ino is None or ino not in past:
-        raise NoSuchPath(path, when)
-    return past, ino
+    await fetch_below(records, top, fetcher, urgent=True)

@@ -4,8 +4,8 @@ import os
 import re
 import time
 from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
-from itertools import takewhile
 
 from oceanfs.blocks.names import Bguid, SealedRoot
 from oceanfs.blocks.store import Change, Store
@@ -35,10 +35,13 @@ class Timeline:
     def __init__(self, store: Store, ledger: Ledger, stack: Stack) -> None:
         self._store, self._chain, self._stack = store, ledger.chain, stack
         self._own_states = Table(store, "moment", _OwnState)
+        self._recorded: list[Bguid] | None = None
 
     def row_for(self, update: Signed[Update]) -> Change:
         """Records what this device showed as it published, so that time spent offline has a history too."""
         made = update.body
+        if self._recorded is not None:
+            self._recorded.append(made.after.name)
         return self._own_states.put(_newest_first(made.time_ns), _OwnState(update.id, made.time_ns, made.after))
 
     def version(self, number: int) -> Past:
@@ -63,9 +66,14 @@ class Timeline:
             else:
                 self._store.write([self._own_states.delete(key)])
 
-    def roots_published_after(self, time_ns: int) -> list[Bguid]:
-        keys = takewhile(lambda key: key <= _newest_first(time_ns), self._own_states.keys_from())
-        return [self._own_states[key].root.name for key in keys]
+    @contextmanager
+    def recording(self) -> Iterator[list[Bguid]]:
+        """Gives a list that gains the root of each state published meanwhile."""
+        self._recorded = []
+        try:
+            yield self._recorded
+        finally:
+            self._recorded = None
 
     def find(self, text: str, present: Records) -> Past:
         match parse_when(text, time.time_ns()):

@@ -7,8 +7,8 @@ import trio
 
 from oceanfs.btree.tree import Tree
 from oceanfs.replica.differences import for_changes
-from oceanfs.replica.fetcher import Unavailable
-from oceanfs.replica.fill import RETRY_S
+from oceanfs.replica.fetcher import RETRY_S, Unavailable
+from oceanfs.replica.outline import Outline
 from oceanfs.replica.parts import Replication
 from oceanfs.replica.publisher import MAX_DELAY_S, Publisher
 from oceanfs.replica.stacking import Stack
@@ -26,7 +26,12 @@ class View:
         self._moves: deque[tuple[Tree, Tree]] = deque()
         """From one base to the next, not yet announced."""
         self._moved = self._announced = 0
+        self._outline = Outline(working.base.forest, parts.fetcher, deep=False)
         self.listener: Listener | None = None
+        self.prepare: Callable[[Tree], Awaitable[None]] | None = None
+        """Runs before a tree is shown."""
+        self.is_stalled = False
+        """The newest state needs blocks that nobody in reach has."""
 
     async def catch_up(self) -> None:
         """Waits until all that this device knows of now is shown, in the kernel's caches too."""
@@ -45,8 +50,10 @@ class View:
             )
             try:
                 await self._refresh()
+                self.is_stalled = False
             except Unavailable:
-                await trio.sleep(RETRY_S)
+                self.is_stalled = True
+                await self._parts.fetcher.await_better_chance()
 
     async def announce(self) -> None:
         while True:
@@ -66,10 +73,13 @@ class View:
         parts, working, deadline_s = self._parts, self._working, trio.current_time() + MAX_DELAY_S
         while True:
             tip = parts.ledger.tip
-            await parts.fetcher.fetch_nodes(self._stack.trees()[0])
+            if self._stack.trees()[0].root != working.base.root:
+                await self._outline.fetch(self._stack.trees()[0], urgent=True)
             while await parts.fetcher.retrying(self._stack.advance):
                 await trio.lowlevel.checkpoint()
-            if tip is not parts.ledger.tip:
+            if self.prepare is not None:
+                await self.prepare(self._stack.trees()[-1])
+            if tip is not parts.ledger.tip or len(self._stack.trees()) <= len(self._pending.ready):
                 continue
             if not working.has_unpublished or self._stack.top().root == working.base.root:
                 break

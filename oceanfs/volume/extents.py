@@ -63,7 +63,7 @@ def read_extents(vault: Vault, tree: Tree | Draft, start: int, stop: int) -> byt
         try:
             block = memoryview(vault.read(extent.ref))
         except MissingBlock as missing:
-            raise MissingBlock(missing.name, _absent(vault, tree, extent.stop, stop + READ_AHEAD_BYTES)) from None
+            raise MissingBlock(missing.name, absent_blocks(vault, tree, extent.stop, stop + READ_AHEAD_BYTES)) from None
         shift, end = extent.skip - extent.start, min(extent.stop, stop)
         if len(block) < end + shift:
             raise Malformed("An extent reaches past the end of its block.")
@@ -95,7 +95,7 @@ def stored_ranges(forest: Forest, content: Content, offset: int, limit_bytes: in
     return ranges
 
 
-def _absent(vault: Vault, tree: Tree | Draft, start: int, stop: int) -> tuple[Bguid, ...]:
+def absent_blocks(vault: Vault, tree: Tree | Draft, start: int, stop: int) -> tuple[Bguid, ...]:
     names = []
     with suppress(MissingBlock):
         for extent in extents_in(tree, start, stop):

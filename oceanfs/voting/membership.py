@@ -31,6 +31,9 @@ def check_admission(admission: Signed[Admission], tip: Tip) -> None:
         raise NotAdmissible("This device is already a member; join from an empty state directory.")
     if newcomer.name_is_fixed and any(member.name == newcomer.name for member in roster.members):
         raise NotAdmissible(f"The volume already has a device named {newcomer.name}; choose another with --name.")
+    if newcomer.lazy and (invitation.votes or not invitation.role.holds_key):
+        kind = "a voter" if invitation.votes else "a storage device"
+        raise NotAdmissible(f"This token is for {kind}, which must hold everything; join without --lazy.")
     if len(roster.members) >= MAX_MEMBERS:
         raise NotAdmissible(f"A volume has at most {MAX_MEMBERS} members; make another volume.")
 
@@ -38,7 +41,8 @@ def check_admission(admission: Signed[Admission], tip: Tip) -> None:
 def roster_with(roster: Roster, admission: Admission, wrapped_secret: bytes) -> Roster:
     invitation, voters = admission.invitation.body, roster.voters
     members, units = list(roster.members), Units()
-    if len(voters) < AUTOMATIC_VOTERS if invitation.votes is None else invitation.votes:
+    is_needed = len(voters) < AUTOMATIC_VOTERS and not (admission.lazy or admission.by_bundle)
+    if is_needed if invitation.votes is None else invitation.votes:
         *kept, units = share_with_newcomer([voter.units for voter in voters])
         for voter, left in zip(voters, kept, strict=True):
             members[members.index(voter)] = replace(voter, units=left)
@@ -50,6 +54,7 @@ def roster_with(roster: Roster, admission: Admission, wrapped_secret: bytes) -> 
         exchange_key=admission.exchange_key,
         wrapped_secret=wrapped_secret if invitation.role.holds_key else b"",
         invitation=admission.invitation.id,
+        lazy=admission.lazy,
     )
     return replace(roster, members=(*members, newcomer))
 

@@ -1,0 +1,86 @@
+"""resolver add, list, remove: the `resolvers` setting."""
+
+import dataclasses
+import shlex
+from typing import Any
+
+import click
+
+from oceanfs.ctl.output import json_option, remark, say_json, say_table
+from oceanfs.ctl.settings import change_setting
+from oceanfs.ctl.target import Target, pass_target
+from oceanfs.errors import OceanError
+
+
+@click.group()
+def resolver() -> None:
+    """Your own commands to merge files that two devices changed. They run on this device only."""
+
+
+@resolver.command()
+@click.argument("pattern")
+@click.argument("command", nargs=-1, required=True, metavar="-- COMMAND...")
+@click.option("--timeout", metavar="DURATION", default="30s", help="After this the conflict copy stays. Default: 30s.")
+@pass_target
+def add(target: Target, pattern: str, command: tuple[str, ...], timeout: str) -> None:
+    """Merge files that match PATTERN, in gitignore syntax, with COMMAND.
+
+    \b
+    These words of COMMAND are replaced. No shell is involved.
+      {ours} {theirs}  files with the two sides; ours kept the name
+      {base}           a file with what both began from
+      {output}         where to write the result; without it, print the result
+      {path}           the file's path in the volume
+    Any exit code but 0 leaves the conflict copy.
+
+    \b
+    oceanfs-ctl resolver add '*.list' -- sort -u {ours} {theirs}
+    """
+    others = [each for each in _resolvers(target) if each["pattern"] != pattern]
+    _save(target, [*others, {"pattern": pattern, "command": list(command), "timeout": timeout}])
+    remark(f"Conflicts in {pattern} go to {command[0]}.")
+
+
+@resolver.command("list")
+@json_option
+@pass_target
+def list_(target: Target, as_json: bool) -> None:
+    """List the resolvers. The first that matches a path is used."""
+    found = _resolvers(target)
+    if as_json:
+        say_json(found)
+    elif found:
+        say_table([(each["pattern"], each["timeout"], shlex.join(each["command"])) for each in found])
+    else:
+        remark("There are no resolvers.")
+
+
+@resolver.command()
+@click.argument("pattern")
+@pass_target
+def remove(target: Target, pattern: str) -> None:
+    """Remove the resolver for PATTERN."""
+    found = _resolvers(target)
+    if all(each["pattern"] != pattern for each in found):
+        raise OceanError(f"There is no resolver for {pattern!r}; see `oceanfs-ctl resolver list`.")
+    _save(target, [each for each in found if each["pattern"] != pattern])
+    remark(f"Removed the resolver for {pattern}.")
+
+
+def _resolvers(target: Target) -> list[dict[str, Any]]:
+    from oceanfsd.settings import SettingsFile
+
+    state = target.state()
+    state.require_volume()
+    return [dataclasses.asdict(each) for each in SettingsFile(state.settings_file).read().resolvers]
+
+
+def _save(target: Target, resolvers: list[dict[str, Any]]) -> None:
+    import tomlkit
+
+    array = tomlkit.array()
+    array.extend(resolvers)
+    change_setting(target, "resolvers", (array.as_string(),) if resolvers else ())
+
+
+COMMANDS = (resolver,)

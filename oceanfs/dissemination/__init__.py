@@ -1,0 +1,1 @@
+"""Who talks to whom. No I/O, no clock and no random source."""

@@ -1,0 +1,63 @@
+"""Who is connected to whom, from each member's own word. It finds routes, and decides nothing about history."""
+
+from collections import deque
+from collections.abc import Container, Iterable
+from dataclasses import dataclass
+from typing import ClassVar
+
+from oceanfs.encoding.shapes import Malformed
+from oceanfs.history.roster import MAX_MEMBERS, Aguid, Roster
+from oceanfs.keys.identity import DeviceId
+from oceanfs.keys.signed import Signed
+
+
+@dataclass(frozen=True, slots=True)
+class Links:
+    """Flooded when it changes, which is with connections and not with writes."""
+
+    DOMAIN: ClassVar[bytes] = b"links"
+
+    volume: Aguid
+    device: DeviceId
+    serial: int
+    neighbours: tuple[DeviceId, ...]
+    passed: int
+    """It will never again write on a version before this one."""
+
+    def __post_init__(self) -> None:
+        if len(self.neighbours) > MAX_MEMBERS:
+            raise Malformed("A device claims more neighbours than a volume has members.")
+
+    @property
+    def signer(self) -> DeviceId:
+        return self.device
+
+
+class Atlas:
+    def __init__(self) -> None:
+        self.links: dict[DeviceId, Signed[Links]] = {}
+
+    def hear(self, links: Signed[Links], volume: Aguid, roster: Roster) -> bool:
+        """Whether it was genuine and newer."""
+        said, known = links.body, self.links.get(links.body.device)
+        if (known is not None and known.body.serial >= said.serial) or said.volume != volume:
+            return False
+        if said.device not in roster or not links.is_authentic():
+            return False
+        self.links[said.device] = links
+        return True
+
+    def neighbours(self, device: DeviceId) -> tuple[DeviceId, ...]:
+        return self.links[device].body.neighbours if device in self.links else ()
+
+    def routes(self, first_steps: Iterable[DeviceId], avoiding: Container[DeviceId]) -> dict[DeviceId, DeviceId]:
+        """Each device that can be reached, and the first step of a shortest way there."""
+        routes = {device: device for device in first_steps if device not in avoiding}
+        queue = deque(routes)
+        while queue:
+            device = queue.popleft()
+            for further in self.neighbours(device):
+                if further not in routes and further not in avoiding:
+                    routes[further] = routes[device]
+                    queue.append(further)
+        return routes

@@ -1,0 +1,25 @@
+"""Rumor's adaptive ring: each device keeps one connection, to the next member that answers.
+
+So it has about two, however many members there are. Voters also connect to each other, since a commit waits on them.
+"""
+
+from collections.abc import Callable
+
+from oceanfs.history.roster import Roster
+from oceanfs.keys.identity import DeviceId
+
+
+def ring_after(roster: Roster, own: DeviceId) -> list[DeviceId]:
+    """The other members, in the order to try them. Lazy ones come last: they would have to fetch what they relay."""
+    others = (member for member in roster.members if member.id != own)
+    return [member.id for member in sorted(others, key=lambda member: (member.lazy, member.id < own, member.id))]
+
+
+def partners(roster: Roster, own: DeviceId, is_away: Callable[[DeviceId], bool]) -> set[DeviceId]:
+    """Includes those that were skipped, so that one which returns takes its place again."""
+    wanted = {voter.id for voter in roster.voters if voter.id != own} if roster[own].units else set()
+    for device in ring_after(roster, own):
+        wanted.add(device)
+        if not is_away(device):
+            break
+    return wanted

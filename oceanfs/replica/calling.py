@@ -1,0 +1,115 @@
+"""Decides whom to call, and when to hang up."""
+
+import math
+import random
+from collections import defaultdict
+from collections.abc import Awaitable, Callable
+from dataclasses import dataclass
+from functools import partial
+
+import trio
+
+from oceanfs.dissemination.ring import partners, ring_after
+from oceanfs.keys.identity import DeviceId
+from oceanfs.net.address import Address
+from oceanfs.replica.parts import Replication
+
+FIRST_RETRY_S, LAST_RETRY_S = 0.05, 5.0
+CALLS_PER_S = 2
+"""However many members are away, calling them settles to this rate."""
+SKIP_AFTER_S = 0.3
+"""A member that has not answered by then is skipped, while the call goes on."""
+LINGER_S = 5
+STRAY_INTERVAL_S = 0.5
+
+Dial = Callable[[Address, Callable[[], None]], Awaitable[None]]
+"""Runs a connection to its end, and calls back if a member answers."""
+
+
+@dataclass(slots=True)
+class _Calls:
+    addresses: tuple[Address, ...] = ()
+    """Those last tried."""
+    since_s: float | None = None
+    """While a call is under way."""
+    next_s: float = 0
+    delay_s: float = FIRST_RETRY_S
+    has_failed: bool = False
+
+
+class Calling:
+    def __init__(self, own_id: DeviceId, parts: Replication, dial: Dial, nursery: trio.Nursery) -> None:
+        self._own_id, self._parts, self._peers, self._dial, self._nursery = own_id, parts, parts.peers, dial, nursery
+        self._calls: defaultdict[DeviceId, _Calls] = defaultdict(_Calls)
+        self._ended = 0
+        self._next_stray_s = trio.current_time() + STRAY_INTERVAL_S
+
+    async def run(self) -> None:
+        while True:
+            situation, wake_s = self._situation(), self._act(trio.current_time())
+            with trio.move_on_at(wake_s):
+                while self._situation() == situation:
+                    await self._parts.signal.wait()
+
+    def _situation(self) -> object:
+        return self._peers.revision, self._parts.addresses.revision, self._parts.ledger.roster.id, self._ended
+
+    def _act(self, now_s: float) -> float:
+        """Returns when to look again."""
+        peers, roster = self._peers, self._parts.ledger.roster
+        wanted = partners(roster, self._own_id, partial(self._is_away, now_s))
+        wakes_s = [math.inf]
+        if now_s < peers.widened_until_s:
+            wanted |= peers.routes.keys()
+            wakes_s.append(peers.widened_until_s)
+        missing = [device for device in wanted if device not in peers.by_id]
+        wakes_s += [self._call_if_due(device, now_s, len(missing)) for device in missing]
+        # A ring can close on itself where some members cannot call others. So those beyond it are tried as well.
+        if strays := [each for each in ring_after(roster, self._own_id) if each not in wanted | peers.routes.keys()]:
+            if now_s >= self._next_stray_s:
+                self._call_if_due(min(strays, key=lambda device: self._calls[device].next_s), now_s, 1)
+                self._next_stray_s = now_s + STRAY_INTERVAL_S
+            wakes_s.append(self._next_stray_s)
+        for peer in peers.all():
+            if now_s - peer.since_s > 1:
+                self._calls[peer.id].delay_s = FIRST_RETRY_S
+            self._calls[peer.id].has_failed = False
+            if peer.channel.dialled and peer.id not in wanted:
+                if now_s < peer.since_s + LINGER_S:
+                    wakes_s.append(peer.since_s + LINGER_S)
+                elif peers.is_redundant(peer):
+                    peer.scope.cancel()
+                    break  # the next may be needed once this one has gone
+        return min(wakes_s)
+
+    def _is_away(self, now_s: float, device: DeviceId) -> bool:
+        calls = self._calls[device]
+        is_slow = calls.since_s is not None and now_s >= calls.since_s + SKIP_AFTER_S
+        return device not in self._peers.by_id and (calls.has_failed or is_slow)
+
+    def _call_if_due(self, device: DeviceId, now_s: float, missing: int) -> float:
+        calls, addresses = self._calls[device], self._parts.addresses.of(device)
+        if calls.since_s is None:
+            if now_s < calls.next_s and addresses == calls.addresses:
+                return calls.next_s
+            calls.since_s, calls.addresses = now_s, addresses
+            self._nursery.start_soon(self._call, device, max(LAST_RETRY_S, missing / CALLS_PER_S))
+        return calls.since_s + SKIP_AFTER_S if now_s < calls.since_s + SKIP_AFTER_S else math.inf
+
+    async def _call(self, device: DeviceId, longest_delay_s: float) -> None:
+        calls = self._calls[device]
+        for address in calls.addresses:
+            if device not in self._peers.by_id:
+                answered = trio.Event()
+                self._nursery.start_soon(self._converse, address, answered)
+                await answered.wait()
+        calls.since_s, calls.has_failed = None, device not in self._peers.by_id
+        calls.next_s = trio.current_time() + calls.delay_s * random.uniform(0.5, 1)
+        calls.delay_s = min(2 * calls.delay_s, longest_delay_s)
+        self._ended += 1
+        self._parts.signal.fire()
+
+    async def _converse(self, address: Address, answered: trio.Event) -> None:
+        """Whoever answers need not be the member that was expected there."""
+        await self._dial(address, answered.set)
+        answered.set()

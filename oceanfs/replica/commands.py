@@ -1,0 +1,83 @@
+"""Runs the user's own commands. They come from this device's settings alone, and no shell reads a name."""
+
+import logging
+import os
+import re
+import shutil
+import signal
+import subprocess
+import tempfile
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+import trio
+
+from oceanfs.errors import OceanError
+
+log = logging.getLogger(__name__)
+
+MAX_LOGGED_BYTES = 2000
+
+
+class CommandFailed(OceanError):
+    pass
+
+
+def placeholders_in(command: Sequence[str]) -> set[str]:
+    """Only a whole argument is one. Inside a longer one, such as a shell's script, a name would become code."""
+    return {argument[1:-1] for argument in command[1:] if re.fullmatch(r"\{[a-z]+\}", argument)}
+
+
+def as_argument(path: bytes) -> bytes:
+    """So that no name reads as an option."""
+    return b"./" + path if path.startswith(b"-") else path
+
+
+@dataclass(frozen=True, slots=True)
+class Workbench:
+    directory: Path
+    """Private, and outside the mount."""
+    mountpoints: Callable[[], list[Path]]
+
+    @contextmanager
+    def place(self) -> Iterator[Path]:
+        self.directory.mkdir(mode=0o700, exist_ok=True)
+        with tempfile.TemporaryDirectory(dir=self.directory, ignore_cleanup_errors=True) as path:
+            yield Path(path)
+
+    async def run(self, command: Sequence[str], values: Mapping[str, bytes], place: Path, timeout_s: float) -> None:
+        """Its standard output goes to `place`/stdout. All that it started ends with it."""
+        program = await trio.to_thread.run_sync(self._find, command[0])
+        by_placeholder = {f"{{{name}}}": value for name, value in values.items()}
+        arguments = [program, *(by_placeholder.get(each, os.fsencode(each)) for each in command[1:])]
+        with (place / "stdout").open("wb") as stdout, (place / "stderr").open("w+b") as stderr:
+            try:
+                process = await trio.lowlevel.open_process(
+                    arguments, stdin=subprocess.DEVNULL, stdout=stdout, stderr=stderr, cwd=place, start_new_session=True
+                )
+            except OSError as error:
+                raise CommandFailed(f"{command[0]} cannot be run ({error.strerror})") from None
+            try:
+                with trio.move_on_after(timeout_s):
+                    await process.wait()
+            finally:
+                code = process.returncode
+                with suppress(ProcessLookupError, PermissionError):
+                    os.killpg(process.pid, signal.SIGKILL)
+                with trio.CancelScope(shield=True), trio.move_on_after(1):
+                    await process.wait()
+            if code != 0:
+                how = f"took more than {timeout_s:g} s" if code is None else f"exited with {code}"
+                said = os.pread(stderr.fileno(), MAX_LOGGED_BYTES, 0).decode(errors="replace").strip()
+                raise CommandFailed(f"{command[0]} {how}" + f", saying {said!r}" * bool(said))
+
+    def _find(self, name: str) -> bytes:
+        found = shutil.which(os.path.expanduser(name))
+        if found is None:
+            raise CommandFailed(f"{name} was not found, or is not executable")
+        for path in (Path(found).absolute(), Path(found).resolve()):
+            if any(path.is_relative_to(mountpoint) for mountpoint in self.mountpoints()):
+                raise CommandFailed(f"{name} is inside the volume, where any writer could change it")
+        return os.fsencode(os.path.abspath(found))

@@ -1,0 +1,45 @@
+"""Takes in other devices' updates and candidates, whether they come over a connection or in a bundle."""
+
+from collections.abc import Sequence
+
+from oceanfs.encoding.shapes import Malformed
+from oceanfs.history.update import is_from_writer
+from oceanfs.net.messages import Tentative
+from oceanfs.replica.parts import Replication
+from oceanfs.replica.peers import Peer
+from oceanfs.voting.runs import Candidate, check_candidate
+
+MAX_OFFERS = 100_000
+
+Offer = Tentative | Candidate
+
+
+class Intake:
+    def __init__(self, parts: Replication) -> None:
+        self._parts, self._ledger = parts, parts.ledger
+
+    def is_wanted(self, offer: Offer) -> bool:
+        if isinstance(offer, Tentative):
+            return not self._ledger.pending.is_known(offer.update.id)
+        is_new = offer.base == self._ledger.tip.version.id and offer.id not in self._parts.elections.candidates
+        return is_new and not self._parts.fill.is_lazy
+
+    def check(self, offer: Offer) -> None:
+        tip = self._ledger.tip
+        if isinstance(offer, Candidate):
+            check_candidate(offer, tip, self._ledger.chain.is_applied)
+        elif not is_from_writer(offer.update, tip.volume, tip.roster):
+            raise Malformed("An update is not signed by a writer.")
+
+    async def take(self, offers: Sequence[Offer], source: Peer | None) -> list[Offer]:
+        """Fetches the blocks of checked offers, then accepts those that are still wanted, and returns them."""
+        parts = self._parts
+        await parts.fill.acquire(list(filter(self.is_wanted, offers)), source)
+        wanted = list(filter(self.is_wanted, offers))
+        if updates := {offer.update.id: offer.update for offer in wanted if isinstance(offer, Tentative)}:
+            self._ledger.pending.add(list(updates.values()))
+            parts.signal.fire()
+        for offer in wanted:
+            if isinstance(offer, Candidate):
+                parts.elections.offer(offer)
+        return wanted

@@ -1,0 +1,44 @@
+"""How far each other member had got when it was last heard from, by any means."""
+
+from contextlib import suppress
+from dataclasses import dataclass
+
+from oceanfs.blocks.space import DiskFull
+from oceanfs.blocks.store import Store
+from oceanfs.blocks.table import Table
+from oceanfs.keys.identity import DeviceId
+
+
+@dataclass(frozen=True, slots=True)
+class Whereabout:
+    time_ns: int = 0
+    """By that member's clock."""
+    tip: int | None = None
+    complete: int = 0
+    """It has all that it keeps of every version below this."""
+
+
+class Whereabouts:
+    def __init__(self, store: Store) -> None:
+        self._store = store
+        self._table = Table(store, "whereabout", Whereabout)
+        self._passed = Table(store, "passed", int)
+
+    def of(self, device: DeviceId) -> Whereabout:
+        return self._table.get(device) or Whereabout()
+
+    def note(self, device: DeviceId, whereabout: Whereabout) -> None:
+        """The latest word counts, not the highest: a device that was restored has gone back."""
+        known = self.of(device)
+        if whereabout.time_ns >= known.time_ns and (whereabout.tip, whereabout.complete) != (known.tip, known.complete):
+            with suppress(DiskFull):
+                self._store.write([self._table.put(device, whereabout)])
+
+    def passed(self, device: DeviceId) -> int:
+        """It will never again write on a version before this one."""
+        return self._passed.get(device) or 0
+
+    def note_passed(self, device: DeviceId, number: int) -> None:
+        if number > self.passed(device):
+            with self._store.space.collecting():
+                self._store.write([self._passed.put(device, number)])
