@@ -86,10 +86,12 @@ class Contents:
 
     def _resolve(self, name: bytes, base: Inode | None, mine: Inode, other: Inode) -> _Result | None:
         ours, theirs = mine.content, other.content
-        if ours.size_bytes == theirs.size_bytes and agree_up_to(self._forest, ours, theirs, ours.size_bytes):
-            return _Result(ours, None)
         if (mine.marks | other.marks) & Mark.UNFINISHED:
             return None
+        if ours.size_bytes == theirs.size_bytes and agree_up_to(self._forest, ours, theirs, ours.size_bytes):
+            return _Result(ours, None)
+        if base is not None and base.marks & Mark.UNFINISHED:
+            return None  # each side may have written the rest of it, which would then be there twice
         contents = [Content() if base is None else base.content, ours, theirs]
         is_small = max(content.size_bytes for content in contents) <= MAX_TEXT_BYTES
         if name == PACKED_REFS and is_small:

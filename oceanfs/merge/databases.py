@@ -17,6 +17,8 @@ class _Plan:
     """Of the deed's target."""
     their_companions: dict[bytes, Ino] | None
     """None if the target keeps its own."""
+    main: Ino | None = None
+    """Our file, if the update's content goes elsewhere and at most its name changes."""
 
 
 class Databases:
@@ -49,7 +51,7 @@ class Databases:
         """`landed` says where each main file's content is now, by its number in the update's `before`."""
         ours = self._ours
         for plan in self._plans:
-            main = landed.get(plan.deed.change.ino)
+            main = plan.main or landed.get(plan.deed.change.ino)
             place = None if main is None else ours.first_link(ours.resolve(main))
             members = {suffix: ino for suffix, ino in plan.our_companions.items() if ino in ours}
             if place is None:
@@ -97,11 +99,15 @@ class Databases:
             if mine is not None:
                 self._placement.note_kept(mine, ours.links(mine)[0].name)
         elif change.old is not None and data_of(theirs, deed.becomes) == data_of(before, change.ino):
-            if mine is not None:
+            if mine is None:
+                self._plans.append(_Plan(deed, {}, made))
+            else:
                 deed.target = mine
                 self._plans.append(_Plan(deed, companions(ours, ours.first_link(mine)), None))
         else:
             deed.must_copy = True
+            if mine is not None and change.unlinked:
+                self._plans.append(_Plan(deed, companions(ours, ours.first_link(mine)), None, mine))
             self._plans.append(_Plan(deed, {}, made))
 
     def _match(self, ino: Ino, mine: Ino | None) -> Ino | None:

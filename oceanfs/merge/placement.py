@@ -4,9 +4,10 @@ import stat
 
 from oceanfs.merge.origin import Origin
 from oceanfs.volume.conflict import Conflict
-from oceanfs.volume.inode import ROOT, Ino, Inode, Link
+from oceanfs.volume.inode import ROOT, Ino, Inode, Link, Mark
 from oceanfs.volume.keys import Kind, key_for
 from oceanfs.volume.records import Records
+from oceanfs.volume.saves import is_backup_name
 
 
 class Placement:
@@ -19,6 +20,7 @@ class Placement:
         self.apart: set[Ino] = set()
         """Files that are not the same as another with equal content."""
         self.copies: list[Ino] = []
+        """Those made by this merge that a resolver may try."""
 
     def locate(self, ino: Ino, link: Link) -> Link | None:
         """What the update calls `link` of this inode, allowing for what earlier merges did to it."""
@@ -39,6 +41,8 @@ class Placement:
         ours = self._ours
         if ours[ino := ours.resolve(ino)].is_directory and (ours[ino].links or ino == ROOT):
             return
+        if ino in self.former and ours[ino].is_file and is_backup_name(self.former[ino].name, link.name):
+            self.apart.add(ino)  # the rest of a save is to come, and must find this file
         parent = ours.resolve(link.parent)
         if parent not in ours:
             self._revive_directory(parent)
@@ -59,7 +63,8 @@ class Placement:
         ours.link(copy, Link(link.parent, name))
         ours.set_conflict(copy, Conflict(ours.lineage_of(original), link.name, name, self._origin.device))
         ours.set_base(copy, base or ours.base(copy))
-        self.copies.append(copy)
+        if copy not in self.apart:
+            self.copies.append(copy)
 
     def note_kept(self, ino: Ino, name: bytes, base: Inode | None = None) -> None:
         if self._ours.conflict(ino) is None:
@@ -113,6 +118,8 @@ class Placement:
         """Two directories, or two equal files, under one name."""
         new, old = self._ours[ino], self._ours[occupant]
         same = (stat.S_IFMT(new.mode), new.rdev, new.content) == (stat.S_IFMT(old.mode), old.rdev, old.content)
+        if (new.marks | old.marks) & Mark.UNFINISHED or (ino in self._theirs and self._ours.is_superseded(occupant)):
+            return False  # the writer's later updates must still find its own file
         return same and not new.links and ino not in self.apart
 
     def _fold(self, ino: Ino, into: Ino) -> None:

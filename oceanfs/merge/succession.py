@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from oceanfs.merge.placement import Placement
 from oceanfs.volume.changes import InodeChange
 from oceanfs.volume.conflict import UNLISTED
-from oceanfs.volume.inode import Ino
+from oceanfs.volume.inode import Ino, Mark
 from oceanfs.volume.keys import Kind
 from oceanfs.volume.records import Records
 
@@ -54,10 +54,12 @@ class Succession:
             conflict_changed=before.conflict(first) != theirs.conflict(successor),
         )
         target = self.counterpart(edit)
+        if target is not None and edit.unlinked and ours.is_superseded(target):
+            target = ours.holder(Ino(change.new.lineage))  # both sides had moved it to one backup name
         if target is None or target == successor or target in self._in_saves or not ours[target].is_file:
             return None
         self._in_saves |= {first, successor, target}
-        return Deed(edit, successor)
+        return Deed(edit, successor, target)
 
     def counterpart(self, change: InodeChange) -> Ino | None:
         """The one that holds the content which the writer saw, or else the one that the file has become."""
@@ -65,12 +67,17 @@ class Succession:
         if old is None or old.is_directory:
             return ino if (ino := ours.resolve(change.ino)) in ours else None
         itself = self._itself(change.ino)
-        if itself is not None and ours[itself].content == old.content:
+        is_intact = itself is not None and ours[itself].content == old.content
+        if is_intact and not old.marks & Mark.UNFINISHED:
             return itself
-        # A copy that the writer had seen is a file of its own, which it chose not to change.
-        for copy in self.copies(change.ino):
-            if copy not in self._before and ours[copy].content == old.content:
+        copies = [copy for copy in self.copies(change.ino) if ours[copy].content == old.content]
+        # Times tell apart two files emptied for saving, and find the copy of a database that is held under its name.
+        for copy in copies:
+            if (ours[copy].mtime_ns, ours[copy].ctime_ns) == (old.mtime_ns, old.ctime_ns):
                 return copy
+        # Any other copy that the writer had seen is a file of its own, which it chose not to change.
+        if not is_intact and (unseen := [copy for copy in copies if copy not in self._before]):
+            return unseen[0]
         return itself or self._successor(change)
 
     def copies(self, ino: Ino) -> list[Ino]:

@@ -26,7 +26,7 @@ from oceanfs.merge.placement import Placement
 from oceanfs.merge.succession import Deed, Succession
 from oceanfs.volume.changes import InodeChange, inode_changes, snapshot_changes
 from oceanfs.volume.conflict import UNLISTED, Conflict
-from oceanfs.volume.inode import Content, Ino, Inode, Link
+from oceanfs.volume.inode import Content, Ino, Inode, Link, Mark
 from oceanfs.volume.keys import Kind, key_for
 from oceanfs.volume.records import Records
 from oceanfs.volume.snapshots import snapshot_key
@@ -103,8 +103,7 @@ class _Merge:
         for deed in list(deeds.values()):
             self._databases.claim(deed, deeds)
             yield
-        # Saves first: they renumber inodes, which nothing may have queued yet.
-        for deed in sorted(deeds.values(), key=lambda deed: deed.becomes == deed.change.ino):
+        for deed in sorted(deeds.values(), key=self._turn):
             self._take(deed)
             yield
         yield from self._give_names()
@@ -116,6 +115,11 @@ class _Merge:
         self._contents.require_blocks()
         self._git_refs.keep_tips()
 
+    def _turn(self, deed: Deed) -> tuple[bool, bool]:
+        """Saves first: they renumber inodes, which nothing may have queued yet. Backups after their successors."""
+        is_backup = deed.change.new is not None and self._theirs.is_superseded(deed.becomes)
+        return deed.becomes == deed.change.ino, is_backup
+
     def _take(self, deed: Deed) -> None:
         change = deed.change
         ino = deed.target if deed.target and deed.target in self._ours else self._succession.counterpart(change)
@@ -126,6 +130,8 @@ class _Merge:
             self._save(ino, deed, change.new)
         elif ino is not None:
             self._edit(ino, deed, change.new)
+            if change.new.lineage and ino == change.ino:
+                self._note_if_saved_over_deleted(ino, change)
         elif change.content_changed or change.linked or deed.must_copy:
             self._bring(change)
 
@@ -154,20 +160,38 @@ class _Merge:
         ours, theirs = self._ours, self._theirs
         ino = self._landed[change.ino] = self._place_of(change.ino)
         if change.old is None and not change.conflict_changed:
-            self._arrivals += [(ino, link) for link in change.linked]
-            lineage = theirs.lineage_of(change.ino)
-            if lineage != ino and self._before.holder(lineage) is not None and ours.heir(lineage) == ino:
-                self._placement.note_kept(ino, change.linked[0].name)  # a save of a file that we deleted
+            self._arrivals += [(ino, link) for link in self._names_for_new(change)]
+            self._note_if_saved_over_deleted(ino, change)
             return
         links = theirs.links(change.ino)
         self._arrivals += [(ino, link) for link in links]
         if ino == change.ino:
             ours.copy_conflict(ino, theirs, ino)
-            self._placement.note_kept(ino, links[0].name)
+            if change.old is not None:
+                ours.set_base(ino, None)  # a resolver may have merged this copy already, and must not do so twice
+            if not theirs.is_superseded(ino):
+                self._placement.note_kept(ino, links[0].name, change.old)
+
+    def _names_for_new(self, change: InodeChange) -> list[Link]:
+        """The second half of a save that began with a delete goes to the file that was kept, wherever that is now."""
+        ours, lineage = self._ours, self._theirs.lineage_of(change.ino)
+        if lineage == change.ino or self._before.holder(lineage) or (holder := ours.holder(lineage)) is None:
+            return change.linked
+        kept = ours.conflict(holder)
+        is_kept = kept is not None and (kept.copy_name, kept.device) == (None, self._origin.device)
+        return ours.links(holder)[:1] + change.linked[1:] if is_kept else change.linked
+
+    def _note_if_saved_over_deleted(self, ino: Ino, change: InodeChange) -> None:
+        ours, lineage = self._ours, self._theirs.lineage_of(change.ino)
+        if lineage == change.ino or not change.linked or self._before.holder(lineage) in (None, change.ino):
+            return
+        if ours.holder(lineage) in (None, ino) and ours[ino].is_file:
+            ours.succeed(ino, lineage)
+            self._placement.note_kept(ino, change.linked[0].name)
 
     def _place_of(self, ino: Ino) -> Ino:
         """Copies an inode of theirs. If its number means another file here, a record redirects their later updates."""
-        if ino not in self._ours:
+        if self._ours.resolve(ino) not in self._ours:
             self._ours.adopt(ino, self._theirs)
             return ino
         twin = self._placement.new_copy(ino)
@@ -208,7 +232,10 @@ class _Merge:
         mine, old = self._ours[ino], deed.change.old
         if deed.must_copy or not deed.change.content_changed or (new.merged and new.merged == mine.merged):
             return deed.must_copy
-        return mine.content not in (new.content, old and old.content)
+        if old is not None and mine.content == old.content:
+            return False
+        # Two half-written saves are equal only by chance, and each still needs its base.
+        return mine.content != new.content or bool((mine.marks | new.marks) & Mark.UNFINISHED)
 
     def _edit(self, ino: Ino, deed: Deed, new: Inode) -> None:
         ours, change = self._ours, deed.change
@@ -258,6 +285,10 @@ class _Merge:
             found = [here for link in change.unlinked if (here := self._placement.locate(ino, link)) is not None]
             self._removals += [(ino, here) for here in found]
             self._deleted_files[ino] = old.content
+        # A file that was folded into an equal one, which has since moved, was only ever a duplicate.
+        was_duplicate = not old.lineage and change.ino != ino == self._ours.resolve(change.ino)
+        if was_duplicate and not any(self._placement.locate(ino, link) for link in change.unlinked):
+            return
         if present and not found and not self._before.is_superseded(change.ino):
             self._placement.note_kept(ino, present[0].name, old)
 

@@ -87,9 +87,9 @@ def _hold_database(ino: Ino, old: Records, new: Records) -> bool:
         return False
     members = _members(old, link)
     moved_to = new.first_link(ino) if new.conflict(ino) == old.conflict(ino) else None
-    if members == _members(new, moved_to):
-        return False
     place = Link(new.resolve(link.parent), link.name)
+    if moved_to == place and members == _members(new, moved_to):
+        return False
     occupants = {suffix: new.entry(*beside(place, suffix)) for suffix in (b"", *SUFFIXES)}
     if place.parent not in new or any(each and new[each].is_directory for each in occupants.values()):
         return False

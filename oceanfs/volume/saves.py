@@ -22,6 +22,10 @@ class _Vacancy(NamedTuple):
     since_ns: int
 
 
+def is_backup_name(old: bytes, new: bytes) -> bool:
+    return old != new and old in new  # report~, report.bak, .report.old
+
+
 def vacant_lineage(records: Records, ino: Ino) -> Ino | None:
     """What a file that replaces this one inherits."""
     inode = records[ino]
@@ -48,7 +52,7 @@ class Saves:
 
     def note_rename(self, ino: Ino, inode: Inode, old: Link, new: Link, now_ns: int) -> bool:
         """Called first. Returns whether the file is to arrive as a save."""
-        if old.name != new.name and old.name in new.name:  # report~, report.bak, .report.old
+        if is_backup_name(old.name, new.name):
             self.note_departure(ino, old, now_ns)
             return False
         self._vacancies.pop(old, None)

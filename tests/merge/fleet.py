@@ -2,6 +2,7 @@
 
 import re
 
+from oceanfs.blocks.cache import Cache
 from oceanfs.blocks.names import SealedRoot
 from oceanfs.history.roster import Member, Role, Roster, aguid_for
 from oceanfs.history.units import ALL_UNITS, Units
@@ -12,7 +13,7 @@ from oceanfs.keys.identity import Identity
 from oceanfs.keys.signed import sign
 from oceanfs.merge.conflicts import open_conflicts
 from oceanfs.replica.ledger import Ledger
-from oceanfs.replica.stacking import Stack
+from oceanfs.replica.stacking import REMEMBERED_MERGES, Stack
 from oceanfs.volume.check import structural_faults
 from tests.volume.disk import Disk, empty_tree
 from tests.volume.memory import SECRET, MemoryStore, forest_on
@@ -34,7 +35,9 @@ class Device(Disk):
         self.fleet, self.identity = fleet, IDENTITIES[name]
         self.ledger = Ledger(self.store, genesis)
         self.stack = Stack(self.ledger, self.forest)
+        self.stack._merges = fleet.merges
         self._seen, self._previous = Vector(), None
+        self.last_read = {}
 
     def publish(self):
         before, after = self.working.base, self.write_out()
@@ -52,11 +55,14 @@ class Device(Disk):
         self._seen = self.ledger.pending.vector
 
     def hear(self, other):
-        """Learns the other's versions and tentative updates, and shows them."""
+        self.learn(other)
+        self.refresh()
+
+    def learn(self, other):
+        """The other's versions and tentative updates."""
         self._install(self.fleet.versions[self.ledger.tip.number : other.ledger.tip.number])
         pending = self.ledger.pending
         pending.add([update for update in other.ledger.pending if not pending.is_known(update.id)])
-        self.refresh()
 
     def commit(self):
         """Wins an election with all the updates that it holds. It need not have shown their result."""
@@ -79,6 +85,15 @@ class Device(Disk):
         assert len(shown) == len(contents), f"one device has two copies of a file: {contents}"
         return shown
 
+    def read_files(self, *, once_each=False):
+        """The bytes of all but directories. With `once_each`, a file that has several names is under only one."""
+        paths = self.paths()
+        if once_each:
+            paths = {path: ino for ino, path in {ino: path for path, ino in paths.items()}.items()}
+        files = {path: ino for path, ino in paths.items() if not self.layers.inode(ino).is_directory}
+        self.last_read = {path: self.files.read(ino, 0, 1 << 30) for path, ino in files.items()}
+        return self.last_read
+
     def conflicts(self):
         found = open_conflicts(self.layers.shared)
         return [(each.path.decode(), without_tag(each.copy_path and each.copy_path.decode())) for each in found]
@@ -100,6 +115,8 @@ class Device(Disk):
 class Fleet:
     def __init__(self, size):
         self.blocks, self.versions, self.checked = {}, [], set()
+        self.merges = Cache(REMEMBERED_MERGES)
+        """Shared to save time. That a merge is repeatable has a test of its own."""
         identities = dict(list(IDENTITIES.items())[:size])
         roster = Roster(tuple(_member(name, identity) for name, identity in identities.items()))
         founder, root = identities["a"], sealed(empty_tree(forest_on(MemoryStore(self.blocks))))

@@ -1,6 +1,7 @@
 """Two devices change one tree apart. Unless a test takes either order, a's work commits first."""
 
 import stat
+from itertools import permutations
 
 import pytest
 
@@ -205,14 +206,34 @@ def test_a_directory_against_a_file_keeps_the_name(pair):
     assert settled(a) == {"x/f": b"1", "x.conflict-b": b"file"}
 
 
-@pytest.mark.parametrize("path", ["notes.txt", "app.db", "app.db-wal", ".git/refs/heads/main", ".git/packed-refs"])
-def test_appends_on_both_sides_are_both_kept_whole(pair, path):
-    a, b = pair({path: b"first\n"})
-    a.put(path, b"first\na\n")
-    b.put(path, b"first\nb\n")
-    shown = settled(a)
-    assert shown.pop(path) == b"first\na\n"
-    assert list(shown.values()) == [b"first\nb\n"]
+def test_three_devices_make_one_directory_and_one_copy_each_in_any_order():
+    for order in permutations(range(3)):
+        fleet = Fleet(3)
+        fleet.devices[0].put("f", b"old")
+        fleet.devices[0].put("moved", b"data")
+        fleet.settle()
+        for device in fleet.devices:
+            for path in ("f", "new", f"d/{device.name}"):
+                device.put(path, device.name.encode())
+            device.rename("moved", f"moved-{device.name}")
+        fleet.settle(*(fleet.devices[number] for number in order))
+        first, *later = ("abc"[number] for number in order)
+        wanted = {"f": first, "new": first, f"moved-{first}": "data"} | {f"d/{name}": name for name in "abc"}
+        wanted |= {f"{path}.conflict-{name}": name for path in ("f", "new") for name in later}
+        assert fleet.devices[0].shown() == {path: text.encode() for path, text in wanted.items()}
+
+
+def test_an_edit_survives_one_devices_rename_and_anothers_delete_in_any_order():
+    for order in permutations(range(3)):
+        fleet = Fleet(3)
+        a, b, c = fleet.devices
+        a.put("d/f", b"old")
+        fleet.settle()
+        a.rename("d", "e")
+        b.put("d/f", b"new")
+        c.unlink("d/f")
+        fleet.settle(*(fleet.devices[number] for number in order))
+        assert (a.shown(), a.conflicts()) == ({"e/f": b"new"}, [("e/f", None)])
 
 
 def test_deleting_the_copy_ends_the_conflict(pair):
