@@ -29,6 +29,7 @@ class Databases:
         self._succession, self._placement = succession, placement
         self._plans: list[_Plan] = []
         self._examined: set[Ino] = set()
+        self._matched: set[Ino] = set()
 
     def claim(self, deed: Deed, deeds: dict[Ino, Deed]) -> None:
         """If the deed is about a database, takes its companions out of `deeds` and settles the main file's target."""
@@ -114,4 +115,9 @@ class Databases:
         """Our set that equals what the writer saw. Even a copy that it had seen: an open database keeps its name."""
         seen, ours = data_of(self._before, ino), self._ours
         candidates = [*filter(None, [mine]), *self._succession.copies(ino)]
-        return next((each for each in candidates if ours[each].is_file and data_of(ours, each) == seen), None)
+        for each in candidates:
+            is_free = each not in self._matched and (each == ino or self._succession.is_untouched(each))
+            if is_free and ours[each].is_file and data_of(ours, each) == seen:
+                self._matched.add(each)
+                return each
+        return None

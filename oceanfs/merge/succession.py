@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 from oceanfs.merge.placement import Placement
 from oceanfs.volume.changes import InodeChange
+from oceanfs.volume.companions import data_of
 from oceanfs.volume.conflict import UNLISTED
 from oceanfs.volume.inode import Ino, Mark
 from oceanfs.volume.keys import Kind
@@ -73,12 +74,17 @@ class Succession:
         copies = [copy for copy in self.copies(change.ino) if ours[copy].content == old.content]
         # Times tell apart two files emptied for saving, and find the copy of a database that is held under its name.
         for copy in copies:
-            if (ours[copy].mtime_ns, ours[copy].ctime_ns) == (old.mtime_ns, old.ctime_ns):
+            if (ours[copy].mtime_ns, ours[copy].ctime_ns) == (old.mtime_ns, old.ctime_ns) and self.is_untouched(copy):
                 return copy
         # Any other copy that the writer had seen is a file of its own, which it chose not to change.
         if not is_intact and (unseen := [copy for copy in copies if copy not in self._before]):
             return unseen[0]
         return itself or self._successor(change)
+
+    def is_untouched(self, ino: Ino) -> bool:
+        """One update may write to both a held database and its copy, and they must not land in one place."""
+        before, theirs = self._before, self._theirs
+        return ino not in before or (ino in theirs and data_of(before, ino) == data_of(theirs, ino))
 
     def copies(self, ino: Ino) -> list[Ino]:
         """Our conflict copies of one of the writer's files. For a backup: the files that stand in for it."""

@@ -36,7 +36,7 @@ def vacant_lineage(records: Records, ino: Ino) -> Ino | None:
 
 
 class Saves:
-    """Only `note_arrival` changes the tree, so the others may be repeated."""
+    """Only `note_arrival` changes the tree, and it comes last in its operation. The others may be repeated."""
 
     def __init__(self, shared: Records, numbers: InodeNumbers) -> None:
         self._shared, self._numbers = shared, numbers
@@ -66,3 +66,4 @@ class Saves:
             return
         if shared[ino].is_file and shared.heir(ino) is None:
             shared.succeed(ino, vacancy.lineage)
+            del self._vacancies[link]  # a merge may move this file away, and the next to come is then not its save

@@ -19,6 +19,8 @@ class History:
         self.written, self.given_up = set(), set()
         self.in_hand = {device: set() for device in self.fleet.devices}
         """What a device's task is about to write again, and so does not give up by removing it."""
+        self.stale = set()
+        """What was in hand while its device heard of others' changes."""
         self.trace = []
         self._serial = 0
         self._tasks, self._shown, self._set_aside = {}, {}, {}
@@ -64,6 +66,7 @@ class History:
         kept = {handle: device.read(handle) for handle in device.handles if handle.access.overwriting}
         device.hear(other)
         self._shown.pop(device, None)
+        self.stale |= self.in_hand[device]
         self.trace.append(f"{device.name} hears {other.name}: {device.contents()}")
         assert {handle: device.read(handle) for handle in kept} == kept
         assert all(device.working.stat(ino).links for ino in device.paths().values())

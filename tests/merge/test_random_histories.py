@@ -10,6 +10,7 @@ import pytest
 from tests.merge.workloads import Branches, Databases, Files
 
 SEEDS = range(*map(int, os.environ.get("OCEANFS_MERGE_SEEDS", "500").split(":")))
+ONCE_FAILED = [828, 1556, 2253, 2697, 2733, 8203, 11069, 12898, 15513]
 BATCH = 100
 WORKLOADS = [Files, Files, Files, Databases, Branches]
 
@@ -18,9 +19,9 @@ def history_for(seed):
     return WORKLOADS[seed % len(WORKLOADS)](seed)
 
 
-@pytest.mark.parametrize("first", range(0, len(SEEDS), BATCH))
-def test_devices_agree_on_a_sound_tree_that_has_every_last_write(first):
-    for seed in SEEDS[first : first + BATCH]:
+@pytest.mark.parametrize("seeds", [ONCE_FAILED, *(SEEDS[at : at + BATCH] for at in range(0, len(SEEDS), BATCH))])
+def test_devices_agree_on_a_sound_tree_that_has_every_last_write(seeds):
+    for seed in seeds:
         history = history_for(seed)
         try:
             history.run()

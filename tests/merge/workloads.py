@@ -43,8 +43,11 @@ class Files(History):
 
     def check(self):
         super().check()
+        # Two editors may each write back a line that was deleted under them, and equal appends are both kept.
+        written_back = self.stale & self.given_up
         for data in self.fleet.devices[0].read_files().values():
-            assert len(set(facts := _facts_in(data))) == len(facts), f"a line is repeated in {data}"
+            facts = [fact for fact in _facts_in(data) if fact not in written_back]
+            assert len(set(facts)) == len(facts), f"a line is repeated in {data}"
 
     def _line(self):
         return b"<%d>\n" % self.serial()
