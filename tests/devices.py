@@ -110,8 +110,10 @@ class Device:
         enrolment.init(StateDirectory(self.state), self.name, listen)
         return self
 
-    def join(self, token: str, listen: str = ANY_PORT) -> "Device":
-        enrolment.join(StateDirectory(self.state), token, self.name, listen)
+    def join(self, token: str, listen: str = ANY_PORT, *, cache_size: str | None = None) -> "Device":
+        """With a `cache_size` it is lazy."""
+        state = StateDirectory(self.state)
+        enrolment.join(state, token, self.name, listen, lazy=cache_size is not None, cache_size=cache_size)
         return self.start()
 
     def start(self) -> "Device":
@@ -154,6 +156,12 @@ class Device:
 
     def connected(self) -> set[str]:
         return {member.name for member in self.status().members if member.connected} - {self.name}
+
+    def neighbours(self) -> set[str]:
+        return {member.name for member in self.status().members if member.neighbour} - {self.name}
+
+    def log(self) -> str:
+        return StateDirectory(self.state).log_file.read_text(errors="replace")
 
     def pid(self) -> int | None:
         """The kernel says who listens on the control socket, so this works on a hung daemon too."""
@@ -211,6 +219,12 @@ class Fleet:
         wait_for(lambda: admin.name in device.connected(), f"{name} to connect")
         return device
 
+    def lazy(self, admin: Device, name: str, cache_size: str = "4M") -> Device:
+        """A mounted writer."""
+        device = self.device(name).join(admin.client.invite(), cache_size=cache_size)
+        wait_for(lambda: admin.name in device.connected(), f"{name} to connect")
+        return device.mount()
+
     def mounted(self, *names: str) -> list[Device]:
         """Writers of one new volume, each connected to all the others. The first is its admin."""
         admin = self.founder(names[0])
@@ -241,6 +255,17 @@ class Fleet:
     def _kill(self) -> None:
         for device in self.devices:
             device.kill()
+
+
+@contextmanager
+def apart(*devices: Device) -> Iterator[None]:
+    for device in devices:
+        device.go_offline()
+    try:
+        yield
+    finally:
+        for device in devices:
+            device.go_online()
 
 
 @dataclass(frozen=True)

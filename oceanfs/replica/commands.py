@@ -19,6 +19,9 @@ from oceanfs.errors import OceanError
 log = logging.getLogger(__name__)
 
 MAX_LOGGED_BYTES = 2000
+MAX_OUTPUT_BYTES = 64 << 20
+OUTPUT_CHECK_S = 0.05
+MAX_SYMLINKS = 40
 
 
 class CommandFailed(OceanError):
@@ -49,7 +52,7 @@ class Workbench:
 
     async def run(self, command: Sequence[str], values: Mapping[str, bytes], place: Path, timeout_s: float) -> None:
         """Its standard output goes to `place`/stdout. All that it started ends with it."""
-        program = await trio.to_thread.run_sync(self._find, command[0])
+        program = await trio.to_thread.run_sync(self._find, command)
         by_placeholder = {f"{{{name}}}": value for name, value in values.items()}
         arguments = [program, *(by_placeholder.get(each, os.fsencode(each)) for each in command[1:])]
         with (place / "stdout").open("wb") as stdout, (place / "stderr").open("w+b") as stderr:
@@ -61,7 +64,11 @@ class Workbench:
                 raise CommandFailed(f"{command[0]} cannot be run ({error.strerror})") from None
             try:
                 with trio.move_on_after(timeout_s):
-                    await process.wait()
+                    while process.returncode is None:
+                        with trio.move_on_after(OUTPUT_CHECK_S):
+                            await process.wait()
+                        if max(os.fstat(each.fileno()).st_size for each in (stdout, stderr)) > MAX_OUTPUT_BYTES:
+                            raise CommandFailed(f"{command[0]} printed more than {MAX_OUTPUT_BYTES >> 20} MiB")
             finally:
                 code = process.returncode
                 with suppress(ProcessLookupError, PermissionError):
@@ -73,11 +80,22 @@ class Workbench:
                 said = os.pread(stderr.fileno(), MAX_LOGGED_BYTES, 0).decode(errors="replace").strip()
                 raise CommandFailed(f"{command[0]} {how}" + f", saying {said!r}" * bool(said))
 
-    def _find(self, name: str) -> bytes:
-        found = shutil.which(os.path.expanduser(name))
+    def _find(self, command: Sequence[str]) -> bytes:
+        """A file among the arguments may be an interpreter's script, so it is held to the same rule."""
+        found = shutil.which(os.path.expanduser(command[0]))
         if found is None:
-            raise CommandFailed(f"{name} was not found, or is not executable")
-        for path in (Path(found).absolute(), Path(found).resolve()):
-            if any(path.is_relative_to(mountpoint) for mountpoint in self.mountpoints()):
-                raise CommandFailed(f"{name} is inside the volume, where any writer could change it")
+            raise CommandFailed(f"{command[0]} was not found, or is not executable")
+        for word in (found, *filter(os.path.isfile, filter(os.path.isabs, command[1:]))):
+            if any(step.is_relative_to(mountpoint) for step in _way_to(word) for mountpoint in self.mountpoints()):
+                raise CommandFailed(f"{word} is inside the volume, where any writer could change it")
         return os.fsencode(os.path.abspath(found))
+
+
+def _way_to(word: str) -> Iterator[Path]:
+    """Every place that is passed on the way, since a symlink in the volume is as changeable as a file."""
+    path = Path(word).absolute()
+    for _ in range(MAX_SYMLINKS):
+        yield from (each.resolve() for each in path.parents)
+        if not path.is_symlink():
+            return
+        path = path.parent / path.readlink()

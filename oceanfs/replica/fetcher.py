@@ -57,6 +57,8 @@ class _Request:
     peer: Peer
     need: _Need
     names: set[Bguid]
+    delivered: set[Bguid] = field(default_factory=set)
+    progress: Signal = field(default_factory=Signal)
     done: trio.Event = field(default_factory=trio.Event)
 
 
@@ -214,6 +216,8 @@ class Fetcher:
                 self._store.add_block(name, stored)
             elif request.need is not _Need.BACKGROUND:
                 self._store.borrowed.put(name, stored, len(stored))
+            request.delivered.add(name)
+        request.progress.fire()
         if answer.is_last:
             self._finish(answer.request)
 
@@ -284,16 +288,18 @@ class Fetcher:
         """Waits for the requests, then asks each other peer for what has not come."""
         asked: set[Peer] = set()
         unanswered: list[_Request] = []
+        patience_s = BACKGROUND_PATIENCE_S if need is _Need.BACKGROUND else URGENT_PATIENCE_S
         while True:
             for request in requests:
-                await self._wait_for(request, BACKGROUND_PATIENCE_S if need is _Need.BACKGROUND else URGENT_PATIENCE_S)
+                await self._wait_for(request, names, patience_s)
                 unanswered.append(request)
             names = [name for name in names if not self._store.has(name)]
             if not names or (need is _Need.LOAN and all(map(self._store.borrowed.get, names))):
                 return
             if not self._has_room(need):
                 raise Unavailable
-            asked |= {request.peer for request in requests if request.names.issuperset(names)}
+            # A block that came, and was evicted before its turn, is asked for again.
+            asked |= {each.peer for each in requests if (each.names - each.delivered).issuperset(names)}
             peer = next((peer for peer in self._ranked() if peer not in asked), None)
             if peer is not None:
                 requests = self._request(names, peer, need)
@@ -302,11 +308,13 @@ class Fetcher:
             elif not await self._meet_someone_new():
                 raise Unavailable
 
-    async def _wait_for(self, request: _Request, patience_s: float) -> None:
+    async def _wait_for(self, request: _Request, names: list[Bguid], patience_s: float) -> None:
+        """Only for `names`: on a slow link the rest of a read-ahead may take longer than a program can wait."""
         answers = -1
-        while not request.done.is_set() and answers != (answers := self._answers.get(request.peer, 0)):
+        while answers != (answers := self._answers.get(request.peer, 0)):
             with trio.move_on_after(patience_s):
-                await request.done.wait()
+                await request.progress.until(lambda: request.done.is_set() or request.delivered.issuperset(names))
+                return
 
     def _finish(self, number: int) -> None:
         request = self._requests.pop(number)
@@ -314,3 +322,4 @@ class Fetcher:
             if self._in_flight.get(name) is request:
                 del self._in_flight[name]
         request.done.set()
+        request.progress.fire()

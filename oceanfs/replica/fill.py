@@ -1,6 +1,6 @@
 """Fetches, in the background, all that this device keeps: the newest version, and every one before it."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 import trio
 
@@ -32,6 +32,7 @@ class Fill:
         self.held: int | None = None
         """The newest version that is whole."""
         self._passed = 0
+        self.is_newest_shown: Callable[[], bool] = lambda: True
 
     @property
     def is_complete(self) -> bool:

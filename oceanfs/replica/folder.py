@@ -40,6 +40,7 @@ class Folder:
         self.pins = Pins(parts, self.working)
         if parts.fill.is_lazy:
             self.view.prepare = self.pins.prepare
+            parts.fill.is_newest_shown = lambda: self.working.base.root == self._stack.trees()[0].root
 
     def tasks(self) -> list[Callable[[], Awaitable[None]]]:
         tasks = [self.publisher.run, self.view.keep_current, self.view.announce, self.pins.run]

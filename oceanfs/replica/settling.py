@@ -9,18 +9,16 @@ import re
 import shutil
 import time
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
 import trio
-from blake3 import blake3
 
 from oceanfs.blocks.names import Ref
 from oceanfs.blocks.table import Table
 from oceanfs.merge.conflicts import OpenConflict, open_conflicts
 from oceanfs.merge.contents import merge_stamp, written
-from oceanfs.replica.commands import CommandFailed, Workbench, as_argument, placeholders_in
+from oceanfs.replica.commands import MAX_OUTPUT_BYTES, CommandFailed, Workbench, as_argument, placeholders_in
 from oceanfs.replica.fetcher import Unavailable
 from oceanfs.replica.folder import Folder
 from oceanfs.replica.parts import Replication
@@ -39,7 +37,7 @@ log = logging.getLogger(__name__)
 QUIET_S = 0.2
 """A conflict with half of a save dissolves by itself within this."""
 HOOK_TIMEOUT_S = 30
-MAX_RESOLVED_BYTES = 64 << 20
+MAX_RESOLVED_BYTES = MAX_OUTPUT_BYTES
 HOOK_PLACEHOLDERS = ("path", "copy", "device")
 
 
@@ -70,6 +68,8 @@ class Settling:
         self._told = Table(parts.store, "told", bool)
         self._tried: set[bytes] = set()
         self._examined: Ref | None = None
+        self._stuck_at: int | None = None
+        """The revision of the peers, if a block was out of reach then."""
         self.passes = 0
 
     def configure(self, resolvers: Sequence[Resolver], hook: tuple[str, ...]) -> None:
@@ -86,23 +86,33 @@ class Settling:
         await trio.to_thread.run_sync(shutil.rmtree, self._workbench.directory, True)
         working, signal = self._folder.working, self._parts.signal
         while True:
-            await signal.until(lambda: (self._resolvers or self._hook) and self._examined != working.base.root)
+            await signal.until(self._is_due)
             if await self._conflicts():
                 await trio.sleep(QUIET_S)
-            root, rules = working.base.root, self._resolvers
-            for conflict in await self._conflicts() if self._folder.may_write else ():
-                with suppress(Unavailable):
+            root, rules, peers_revision = working.base.root, self._resolvers, self._parts.peers.revision
+            self._stuck_at = None
+            for conflict in (self._folder.may_write and await self._conflicts()) or ():
+                try:
                     await self._resolve(conflict)
+                except Unavailable:
+                    self._stuck_at = peers_revision
             if rules is self._resolvers:
                 self._examined, self.passes = root, self.passes + 1
                 signal.fire()
-            if self._hook and (working.base.root == root or not self._resolvers):
-                await self._tell(await self._conflicts())
+            is_final = working.base.root == root or not self._resolvers
+            if self._hook and is_final and (conflicts := await self._conflicts()) is not None:
+                await self._tell(conflicts)
 
-    async def _conflicts(self) -> list[OpenConflict]:
-        with suppress(Unavailable):
+    def _is_due(self) -> bool:
+        has_new_chance = self._stuck_at not in (None, self._parts.peers.revision)
+        has_news = self._examined != self._folder.working.base.root
+        return bool(self._resolvers or self._hook) and (has_news or has_new_chance)
+
+    async def _conflicts(self) -> list[OpenConflict] | None:
+        try:
             return await self._retrying(open_conflicts, Records(self._folder.working.base))
-        return []
+        except Unavailable:
+            return None
 
     async def _resolve(self, conflict: OpenConflict) -> None:
         matching = (each for paths, each in self._resolvers if paths.match(conflict.path, is_directory=False))
@@ -146,8 +156,8 @@ class Settling:
         return await trio.to_thread.run_sync(_result, files["output"] if has_output else place / "stdout", has_output)
 
     async def _tell(self, conflicts: list[OpenConflict]) -> None:
-        """Of each once, across restarts too."""
-        by_key = {blake3(each.copy_path or each.path).digest(): each for each in conflicts}
+        """Of each once, across restarts and renames too."""
+        by_key = {each.ino.to_bytes(8): each for each in conflicts}
         if settled := [self._told.delete(key) for key in self._told.keys_from() if key not in by_key]:
             self._parts.store.write(settled)
         for key, conflict in by_key.items():

@@ -1,8 +1,9 @@
 """Finding and walking part of a tree, fetching what is missing on the way."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Awaitable, Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from itertools import islice
 
 import trio
@@ -76,14 +77,16 @@ def blocks_of(records: Records, inodes: list[Ino]) -> list[Bguid]:
     return [name_in(ref) for ref in refs if ref]
 
 
-async def fetch_below(records: Records, top: Ino, fetcher: Fetcher, *, urgent: bool) -> None:
+async def visit_below(
+    records: Records, top: Ino, fetcher: Fetcher, use: Callable[[list[Bguid]], Awaitable[None]]
+) -> None:
     roots: list[Bguid] = []
     async for page in Walk(records, top, fetcher):
         roots += await fetcher.retrying(blocks_of, records, [visit.ino for visit in page])
         if len(roots) >= FILLED_AT_ONCE:  # many small directories must not cost a round trip each
-            await fetcher.fill(roots, urgent=urgent)
+            await use(roots)
             roots = []
-    await fetcher.fill(roots, urgent=urgent)
+    await use(roots)
 
 
 async def fetch_path(tree: Tree, path: bytes, fetcher: Fetcher) -> None:
@@ -91,4 +94,4 @@ async def fetch_path(tree: Tree, path: bytes, fetcher: Fetcher) -> None:
     top = await fetcher.retrying(records.find, path)
     if top is None:
         raise NoSuchPath(path, None)
-    await fetch_below(records, top, fetcher, urgent=True)
+    await visit_below(records, top, fetcher, partial(fetcher.fill, urgent=True))

@@ -80,15 +80,14 @@ class _Unpacking:
             for commit in (each for each in batch if isinstance(each, Commit)):
                 tip = self._ledger.tip.number
                 if commit.versions[0].body.number > tip + 1:
-                    raise BadBundle(
-                        f"That bundle begins after version {tip}, which is this device's newest, so it was made for "
-                        "another device; make one without --for."
-                    )
+                    raise _for_another(tip)
                 if only_check:
                     return
                 self._parts.elections.accept(commit)
                 self._applied.news.versions += self._ledger.tip.number - tip
                 await trio.lowlevel.checkpoint()
+        if (self._reader.label.whereabout.tip or 0) > self._ledger.tip.number:
+            raise _for_another(self._ledger.tip.number)
 
     async def _take_blocks(self) -> list[Message]:
         """Returns the messages that follow them."""
@@ -141,6 +140,13 @@ class _Unpacking:
                     await folder.view.catch_up()
             with trio.move_on_after(1):  # so that the next bundle made here can say that it has all this
                 await parts.signal.until(lambda: parts.fill.whole_versions > self._ledger.tip.number)
+
+
+def _for_another(tip: int) -> BadBundle:
+    return BadBundle(
+        f"That bundle begins after version {tip}, which is this device's newest, so it was made for another device; "
+        "make one without --for."
+    )
 
 
 def _some(messages: Iterator[Message], limit: int) -> list[Message]:

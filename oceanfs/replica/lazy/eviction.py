@@ -14,13 +14,15 @@ from oceanfs.blocks.catalog import Place
 from oceanfs.blocks.names import Bguid, name_in
 from oceanfs.blocks.reach import STEP_BLOCKS, Marking
 from oceanfs.blocks.sweep import Sweep
+from oceanfs.btree.tree import Tree
 from oceanfs.errors import OceanError
 from oceanfs.replica.collector import roots_in_progress
+from oceanfs.replica.fetcher import Unavailable
 from oceanfs.replica.folder import Folder
 from oceanfs.replica.lazy.pins import Pins
 from oceanfs.replica.outline import Outline
 from oceanfs.replica.parts import Replication
-from oceanfs.replica.subtree import NoSuchPath, Walk, blocks_of, shown
+from oceanfs.replica.subtree import NoSuchPath, Walk, shown
 from oceanfs.replica.tasks import Hold
 from oceanfs.volume.changes import InodeChange
 from oceanfs.volume.records import Records
@@ -32,6 +34,7 @@ KEPT_SHARE = 0.75
 """Of the cache's size, after making room: each pass walks the outline, so it must be worth it."""
 OVERSHOOT_SHARE = 1.25
 """Past this, what programs read is no longer stored until room has been made."""
+CATCH_UPS = 8
 
 
 @dataclass(frozen=True, slots=True)
@@ -50,7 +53,6 @@ class Evictor:
         self.held_off = Hold(parts.signal)
         self._limit_bytes = 1 << 62
         self._store.uses = {}
-        self._marked_base = folder.working.base.root
         self._overhead_bytes = self._uncommitted_bytes = 0
         self._counted_bytes, self._added_at_count = self._stored_bytes(), 0
         self._counted_at = self._situation()
@@ -81,7 +83,10 @@ class Evictor:
             was_released = situation != self._counted_at and self._fixed_may_overflow(situation)
             if self.cached_bytes > self._limit_bytes or has_dropped_history or was_released:
                 started_s = trio.current_time()
-                await self._evict(set(), regardless=has_dropped_history)
+                try:
+                    await self._evict(set(), regardless=has_dropped_history)
+                except Unavailable:
+                    await self._parts.fetcher.await_better_chance()
                 rest_s = max(TICK_S, (trio.current_time() - started_s) / 2)
 
     async def collect(self, *, force: bool) -> int:
@@ -131,11 +136,11 @@ class Evictor:
         reached, whole, outline = Marking(store), Marking(store), set[Bguid]()
         await reached.add([self._parts.ledger.tip.version.body.root.name])
         committed = set(reached.marked)
-        await self._mark_pinned(whole)
+        await self._pins.visit(None, marked_base := folder.working.base, whole.add)
         for _ in self._outline.collect(folder.trees_in_use(), outline):
             await trio.lowlevel.checkpoint()
         places = await self._places(committed)
-        await self.held_off.until_free()
+        marked_base = await self._catch_up_with_pins(marked_base, whole)
         if situation[1] != self._pins.revision:
             return None
 
@@ -162,22 +167,28 @@ class Evictor:
         kept |= cached
         for name in (reached.parents & kept) - whole.marked:
             store.catalog.note_hollow(name)
+        if folder.working.base.root != marked_base.root:
+            self._pins.recheck()  # something may have come under a pin
+            self._counted_at = situation[0], self._pins.revision, situation[2]
         self._counted_bytes, self._unfinished = size_of(cached), Sweep(store, kept)
         freed_bytes = await self._finish_sweep()
         self._overhead_bytes = max(self._stored_bytes() - size_of(kept) - (store.added_bytes - added_bytes), 0)
-        if folder.working.base.root != self._marked_base:
-            self._pins.recheck()  # something may have been moved under a pin
-            self._counted_at = situation[0], self._counted_at[1] + 1, situation[2]
         log.debug("evicted %d bytes", freed_bytes)
         held_back = unwanted - outline
         return Eviction(freed_bytes, size_of(held_back & uncommitted), size_of(held_back & whole.marked - uncommitted))
 
-    async def _mark_pinned(self, marking: Marking) -> None:
-        self._marked_base = self._folder.working.base.root
-        records = Records(self._folder.working.base)
-        for top in await self._parts.fetcher.retrying(self._pins.tops, records):
-            async for page in Walk(records, top, self._parts.fetcher):
-                await marking.add(await self._parts.fetcher.retrying(blocks_of, records, [each.ino for each in page]))
+    async def _catch_up_with_pins(self, marked: Tree, whole: Marking) -> Tree:
+        """Marks what has come under a pin since `marked`. Offline, it could not be fetched back."""
+        folder = self._folder
+        for _ in range(CATCH_UPS):
+            await self.held_off.until_free()
+            base = (await self._parts.fetcher.retrying(folder.present)).tree
+            if base.root == marked.root:
+                break
+            await self._pins.visit(marked, base, whole.add)
+            marked = base
+        await self.held_off.until_free()
+        return marked
 
     async def _places(self, names: set[Bguid]) -> dict[Bguid, Place]:
         places = {}

@@ -38,9 +38,9 @@ class LazyFill(Fill):
 
     @property
     def passed(self) -> int:
-        """It cannot complete an old version for anyone, so its own pending work holds the history back too."""
+        """It cannot complete an old version for anyone, so what it shows or has pending holds the history back too."""
         kept_from = self._ledger.tip.version.body.kept_from
-        if self.whole_versions > kept_from and not self._ledger.pending:
+        if self.whole_versions > kept_from and not self._ledger.pending and self.is_newest_shown():
             self._passed = kept_from
         return self._passed
 

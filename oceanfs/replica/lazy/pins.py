@@ -1,16 +1,19 @@
 """The paths that a lazy device keeps whole. A pin is on a file or directory, so it follows renames and saves."""
 
+from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
+from functools import partial
 
 import trio
 
+from oceanfs.blocks.names import Bguid
 from oceanfs.blocks.table import Table
 from oceanfs.btree.tree import Tree
 from oceanfs.errors import OceanError
 from oceanfs.replica.differences import for_changes
 from oceanfs.replica.fetcher import Unavailable
 from oceanfs.replica.parts import Replication
-from oceanfs.replica.subtree import NoSuchPath, blocks_of, fetch_below, shown
+from oceanfs.replica.subtree import NoSuchPath, blocks_of, shown, visit_below
 from oceanfs.volume.changes import InodeChange
 from oceanfs.volume.inode import Ino
 from oceanfs.volume.records import Records
@@ -86,7 +89,7 @@ class Pins:
             await self._parts.signal.until(lambda: not self.are_here)
             tree, revision = self._working.base, self.revision
             try:
-                await self._cover(self._covered, tree, urgent=False)
+                await self.visit(self._covered, tree, self._fetcher.fill)
                 await self._fetcher.retrying(self._follow)
             except Unavailable:
                 self._covered = None
@@ -99,14 +102,15 @@ class Pins:
         """Before `tree` is shown. A device that goes offline meanwhile keeps the old files, which it can read."""
         if self._pins and tree.root != self._working.base.root:
             with trio.move_on_after(PREPARE_S):
-                await self._cover(self._working.base, tree, urgent=True)
+                await self.visit(self._working.base, tree, partial(self._fetcher.fill, urgent=True))
 
-    async def _cover(self, old: Tree | None, new: Tree, *, urgent: bool) -> None:
+    async def visit(self, old: Tree | None, new: Tree, use: Callable[[list[Bguid]], Awaitable[None]]) -> None:
+        """Hands over the content of all that is pinned in `new`, and was not in `old`."""
         records, fetcher = Records(new), self._fetcher
         tops = await fetcher.retrying(self.tops, records)
-        if old is None:
-            for top in tops:
-                await fetch_below(records, top, fetcher, urgent=urgent)
+        for top in tops if old is None else tops - await fetcher.retrying(self.tops, Records(old)):
+            await visit_below(records, top, fetcher, use)
+        if old is None or not tops:
             return
 
         def pinned_in(changes: list[InodeChange]) -> list[InodeChange]:
@@ -115,9 +119,9 @@ class Pins:
 
         async def take(changes: list[InodeChange]) -> None:
             pinned = await fetcher.retrying(pinned_in, changes)
-            await fetcher.fill(await fetcher.retrying(blocks_of, records, [c.ino for c in pinned]), urgent=urgent)
+            await use(await fetcher.retrying(blocks_of, records, [each.ino for each in pinned]))
             for moved in (each for each in pinned if each.old and each.old.is_directory and each.linked):
-                await fetch_below(records, moved.ino, fetcher, urgent=urgent)
+                await visit_below(records, moved.ino, fetcher, use)
 
         await for_changes(old, new, fetcher, take)
 

@@ -1,0 +1,60 @@
+"""Seven devices, of which one votes."""
+
+import os
+from collections.abc import Iterator
+from contextlib import closing
+
+import pytest
+
+from tests.devices import Device, Fleet, apart, settle, wait_for, wait_until_connected
+
+
+def is_ring(devices: list[Device]) -> bool:
+    sides = zip(devices, [*devices[1:], devices[0]], [devices[-1], *devices], strict=False)
+    return all(device.neighbours() == {after.name, before.name} for device, after, before in sides)
+
+
+@pytest.fixture(scope="module")
+def devices(tmp_path_factory: pytest.TempPathFactory, fuse: None) -> Iterator[Fleet]:
+    with closing(Fleet(tmp_path_factory.mktemp("ring"))) as fleet:
+        admin = fleet.founder()
+        for number in range(6):
+            fleet.invited(admin, f"d{number}", voter=False)
+        yield fleet
+
+
+@pytest.fixture
+def ring(devices: Fleet) -> Iterator[list[Device]]:
+    """In order, from the voter."""
+    ids = {member.name: member.id for member in devices.devices[0].status().members}
+    with devices.watched():
+        yield sorted(devices.devices, key=lambda device: (ids[device.name] < ids["ann"], ids[device.name]))
+
+
+def test_each_device_comes_to_have_two_connections_and_reaches_all(ring: list[Device]) -> None:
+    wait_for(lambda: is_ring(ring), "a ring")
+    wait_until_connected(*ring)
+    assert all(device.status().quorum for device in ring)
+
+
+def test_work_commits_and_is_read_from_across_the_ring(ring: list[Device]) -> None:
+    wait_for(lambda: is_ring(ring), "a ring")
+    writer, reader = ring[2].mount(), ring[5].mount()
+    (writer.root / "file").write_bytes(data := os.urandom(2 << 20))
+    version = writer.sync()
+    assert reader.sync() >= version
+    assert (reader.root / "file").read_bytes() == data
+    wait_for(lambda: writer.status().copies == len(ring), "word of every copy")
+    assert is_ring(ring)
+
+
+def test_members_that_are_away_are_skipped_and_taken_back(ring: list[Device]) -> None:
+    away = [ring[1], ring[2], ring[5]]
+    present = [device for device in ring if device not in away]
+    with apart(*away):
+        wait_for(lambda: is_ring(present), "a smaller ring")
+        (ring[3].mount().root / "meanwhile").write_bytes(data := os.urandom(1 << 20))
+        settle(*present)
+    ring[2].mount().sync()
+    assert (ring[2].root / "meanwhile").read_bytes() == data
+    wait_for(lambda: is_ring(ring), "the whole ring again")
