@@ -204,12 +204,16 @@ class Twins(RuleBasedStateMachine):
     def save_and_restart(self):
         while self.descriptors:
             os.close(self.descriptors.popitem()[1])
-        before = {path: self.disk.stat(path)[:-1] for path in self.disk.paths()}
+        before = self.attributes()
         self.disk.working.save()
         self.disk.store.close()
         self.start()
-        assert {path: self.disk.stat(path)[:-1] for path in self.disk.paths()} == before
+        assert self.attributes() == before
         assert self.disk.faults() == []
+
+    def attributes(self):
+        """Less the content and its marks, which are settled only on saving."""
+        return {path: self.disk.stat(path)._replace(content=None, marks=0) for path in self.disk.paths()}
 
     @invariant()
     def trees_are_equal(self):
