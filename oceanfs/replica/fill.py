@@ -32,7 +32,7 @@ class Fill:
         self.held: int | None = None
         """The newest version that is whole."""
         self._passed = 0
-        self.is_newest_shown: Callable[[], bool] = lambda: True
+        self.needs_the_past: Callable[[], bool] = lambda: False
 
     @property
     def is_complete(self) -> bool:

@@ -40,7 +40,7 @@ class Folder:
         self.pins = Pins(parts, self.working)
         if parts.fill.is_lazy:
             self.view.prepare = self.pins.prepare
-            parts.fill.is_newest_shown = lambda: self.working.base.root == self._stack.trees()[0].root
+            parts.fill.needs_the_past = self._needs_the_past
 
     def tasks(self) -> list[Callable[[], Awaitable[None]]]:
         tasks = [self.publisher.run, self.view.keep_current, self.view.announce, self.pins.run]
@@ -53,6 +53,9 @@ class Folder:
     @property
     def is_about_to_propose(self) -> bool:
         return self.may_write and self._proposer.is_needed()
+
+    def _needs_the_past(self) -> bool:
+        return self.working.base.root != self._stack.trees()[0].root or bool(self.pins.unheld_ignored())
 
     def trees_in_use(self) -> list[Ref]:
         return [tree.root for tree in (self.working.base, *self._stack.trees(), *self.view.unannounced())]

@@ -94,6 +94,7 @@ def test_the_disk_stays_bounded_while_a_file_ten_times_the_cache_streams(scene: 
             assert file.read(MIB) == data[offset : offset + MIB]
             peak_bytes = max(peak_bytes, stored_bytes(scene.lazy))
     assert peak_bytes < 4 * CACHE_BYTES  # making room copies what stays
+    scene.lazy.client.sync(scene.name, PATIENCE_S)
     wait_for(lambda: stored_bytes(scene.lazy) < CACHE_BYTES + MIB, "the cache to shrink")
 
 
@@ -168,6 +169,18 @@ def test_ignored_files_and_open_deleted_ones_are_never_evicted(scene: Scene) -> 
         os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
         assert os.pread(file.fileno(), len(data), 0) == data
     (scene.here / "same.private").unlink()
+
+
+def test_an_unheld_file_that_is_renamed_to_an_ignored_path_outlasts_the_history(scene: Scene) -> None:
+    scene.lazy.configure("ignore", "*.private")
+    data = scene.give("file", 2 * CACHE_BYTES)
+    (scene.here / "file").rename(scene.here / "file.private")
+    scene.settle()
+    scene.full.client.drop_history()
+    wait_for(lambda: not scene.full.client.gc().held_back_by, "the lazy device to move on")
+    assert scene.read_offline("file.private") == data
+    (scene.here / "file.private").unlink()
+    wait_for(lambda: stored_bytes(scene.lazy) < CACHE_BYTES + MIB, "its space to come back")
 
 
 def test_a_file_half_written_during_an_eviction_is_whole(scene: Scene) -> None:

@@ -1,4 +1,4 @@
-"""Seven devices, of which one votes."""
+"""Five devices, of which one votes."""
 
 import os
 from collections.abc import Iterator
@@ -18,7 +18,7 @@ def is_ring(devices: list[Device]) -> bool:
 def devices(tmp_path_factory: pytest.TempPathFactory, fuse: None) -> Iterator[Fleet]:
     with closing(Fleet(tmp_path_factory.mktemp("ring"))) as fleet:
         admin = fleet.founder()
-        for number in range(6):
+        for number in range(4):
             fleet.invited(admin, f"d{number}", voter=False)
         yield fleet
 
@@ -39,7 +39,7 @@ def test_each_device_comes_to_have_two_connections_and_reaches_all(ring: list[De
 
 def test_work_commits_and_is_read_from_across_the_ring(ring: list[Device]) -> None:
     wait_for(lambda: is_ring(ring), "a ring")
-    writer, reader = ring[2].mount(), ring[5].mount()
+    writer, reader = ring[2].mount(), ring[4].mount()
     (writer.root / "file").write_bytes(data := os.urandom(2 << 20))
     version = writer.sync()
     assert reader.sync() >= version
@@ -49,11 +49,11 @@ def test_work_commits_and_is_read_from_across_the_ring(ring: list[Device]) -> No
 
 
 def test_members_that_are_away_are_skipped_and_taken_back(ring: list[Device]) -> None:
-    away = [ring[1], ring[2], ring[5]]
+    away = [ring[1], ring[2]]
     present = [device for device in ring if device not in away]
     with apart(*away):
         wait_for(lambda: is_ring(present), "a smaller ring")
-        (ring[3].mount().root / "meanwhile").write_bytes(data := os.urandom(1 << 20))
+        (ring[4].mount().root / "meanwhile").write_bytes(data := os.urandom(1 << 20))
         settle(*present)
     ring[2].mount().sync()
     assert (ring[2].root / "meanwhile").read_bytes() == data

@@ -35,6 +35,8 @@ KEPT_SHARE = 0.75
 OVERSHOOT_SHARE = 1.25
 """Past this, what programs read is no longer stored until room has been made."""
 CATCH_UPS = 8
+RECOUNT_S, RECOUNT_SHARE = 2, 0.01
+"""Deleting a pinned or ignored file gives no sign. So there are recounts, in at most this share of the time."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -56,6 +58,8 @@ class Evictor:
         self._overhead_bytes = self._uncommitted_bytes = 0
         self._counted_bytes, self._added_at_count = self._stored_bytes(), 0
         self._counted_at = self._situation()
+        self._fixed_bytes, self._fixed_by = 0, self._what_fixes()
+        self._was_filling, self._recount_at_s = False, 0.0
         parts.fetcher.is_cache_full = lambda: self.cached_bytes > OVERSHOOT_SHARE * self._limit_bytes
 
     @property
@@ -81,13 +85,14 @@ class Evictor:
             situation, rest_s = self._situation(), TICK_S
             has_dropped_history = situation[0] != self._counted_at[0]
             was_released = situation != self._counted_at and self._fixed_may_overflow(situation)
-            if self.cached_bytes > self._limit_bytes or has_dropped_history or was_released:
+            if self.cached_bytes > self._limit_bytes or has_dropped_history or was_released or self._is_recount_due():
                 started_s = trio.current_time()
                 try:
                     await self._evict(set(), regardless=has_dropped_history)
                 except Unavailable:
                     await self._parts.fetcher.await_better_chance()
-                rest_s = max(TICK_S, (trio.current_time() - started_s) / 2)
+                taken_s = trio.current_time() - started_s
+                rest_s, self._recount_at_s = max(TICK_S, taken_s / 2), started_s + RECOUNT_S + taken_s / RECOUNT_SHARE
 
     async def collect(self, *, force: bool) -> int:
         return (await self._evict(set(), regardless=True)).freed_bytes
@@ -119,6 +124,16 @@ class Evictor:
         """What was pinned or uncommitted at the last count may be cache by now."""
         return situation[1] != self._counted_at[1] or self.cached_bytes + self._uncommitted_bytes > self._limit_bytes
 
+    def _what_fixes(self) -> tuple[int, bytes]:
+        return self._folder.working.operations, self._folder.working.base.root
+
+    def _is_recount_due(self) -> bool:
+        if self.cached_bytes + self._fixed_bytes <= self._limit_bytes:
+            return False
+        if self._was_filling and not self._parts.fetcher.roots_being_filled():
+            return True
+        return trio.current_time() >= self._recount_at_s and self._fixed_by != self._what_fixes()
+
     async def _evict(self, unwanted: set[Bguid], *, regardless: bool) -> Eviction:
         async with self._evicting:
             with self._store.space.collecting():
@@ -148,7 +163,7 @@ class Evictor:
         reached.add_at_once(roots_in_progress(self._parts, folder))
         layers = folder.working.layers
         private = [name_in(ref) for records in (layers.local, layers.orphans) for ref in records.draft.refs()]
-        whole.add_at_once([*private, *self._parts.fetcher.roots_being_filled()])
+        whole.add_at_once([*private, *(filling := self._parts.fetcher.roots_being_filled())])
         deque(self._outline.collect(folder.trees_in_use(), outline), maxlen=0)
         uncommitted = reached.marked - committed
         places |= {
@@ -160,6 +175,11 @@ class Evictor:
             return sum(places[name].size_bytes for name in names if name in places)
 
         self._counted_at, self._added_at_count, self._uncommitted_bytes = situation, added_bytes, size_of(uncommitted)
+        self._fixed_bytes, self._fixed_by, self._was_filling = (
+            size_of(kept - outline),
+            self._what_fixes(),
+            bool(filling),
+        )
         self._counted_bytes = max(stored_bytes - self._overhead_bytes - size_of(kept), 0)
         if self._counted_bytes <= self._limit_bytes * (1 + KEPT_SHARE) / 2 and not regardless:
             return Eviction(0, 0, 0)

@@ -40,7 +40,7 @@ class LazyFill(Fill):
     def passed(self) -> int:
         """It cannot complete an old version for anyone, so what it shows or has pending holds the history back too."""
         kept_from = self._ledger.tip.version.body.kept_from
-        if self.whole_versions > kept_from and not self._ledger.pending and self.is_newest_shown():
+        if self.whole_versions > kept_from and not self._ledger.pending and not self.needs_the_past():
             self._passed = kept_from
         return self._passed
 

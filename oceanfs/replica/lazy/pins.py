@@ -6,7 +6,7 @@ from functools import partial
 
 import trio
 
-from oceanfs.blocks.names import Bguid
+from oceanfs.blocks.names import Bguid, name_in
 from oceanfs.blocks.table import Table
 from oceanfs.btree.tree import Tree
 from oceanfs.errors import OceanError
@@ -82,13 +82,20 @@ class Pins:
 
     @property
     def are_here(self) -> bool:
-        return not self._pins or (self._covered is not None and self._covered.root == self._working.base.root)
+        is_covered = not self._pins or (self._covered is not None and self._covered.root == self._working.base.root)
+        return is_covered and not self.unheld_ignored()
+
+    def unheld_ignored(self) -> list[Bguid]:
+        """What is renamed to an ignored path leaves the volume, so this device must come to hold it."""
+        root, parts = self._working.layers.local.draft.base.root, self._parts
+        return [name_in(root)] if root and parts.fill.is_lazy and name_in(root) in parts.store.catalog.hollow else []
 
     async def run(self) -> None:
         while True:
             await self._parts.signal.until(lambda: not self.are_here)
             tree, revision = self._working.base, self.revision
             try:
+                await self._fetcher.fill(self.unheld_ignored())
                 await self.visit(self._covered, tree, self._fetcher.fill)
                 await self._fetcher.retrying(self._follow)
             except Unavailable:

@@ -1,0 +1,94 @@
+"""The fetcher and the block server, joined to peers that the test plays."""
+
+import os
+from collections.abc import Iterator
+from contextlib import closing
+from pathlib import Path
+from types import SimpleNamespace
+from typing import Any, cast
+
+import pytest
+import trio
+from trio.testing import MockClock, wait_all_tasks_blocked
+
+from oceanfs.blocks.names import Bguid, MissingBlock, name_in
+from oceanfs.blocks.sealing import seal
+from oceanfs.blocks.store import Store
+from oceanfs.net.messages import Blocks, Want
+from oceanfs.replica.fetcher import Fetcher
+from oceanfs.replica.serving import BlockServer, Foreground
+from oceanfs.replica.tasks import Signal
+
+
+class OnePeer:
+    """Stands for the peer and for the set of them."""
+
+    def __init__(self) -> None:
+        self.wants: list[Want] = []
+        self.post, self.by_id, self.routes = self.wants.append, {b"": self}, {b"": b""}
+        self.held, self.alone_since_s, self.channel = 0, 0, SimpleNamespace(stream=SimpleNamespace(last_heard_s=0))
+
+    def all(self) -> list["OnePeer"]:
+        return [self]
+
+
+@pytest.fixture
+def store(tmp_path: Path) -> Iterator[Store]:
+    with closing(Store(tmp_path / "store")) as store:
+        yield store
+
+
+def blocks(count: int) -> dict[Bguid, bytes]:
+    return {
+        name_in(each.ref): each.stored for each in (seal(bytes(32), os.urandom(64 << 10), ()) for _ in range(count))
+    }
+
+
+def fetcher_and_peer(store: Store) -> tuple[Fetcher, Any]:
+    peer: Any = OnePeer()
+    return Fetcher(store, cast(Any, SimpleNamespace(roster=SimpleNamespace(members=()))), peer, Signal()), peer
+
+
+async def test_a_read_waits_for_its_block_and_not_for_the_whole_read_ahead(
+    store: Store, autojump_clock: MockClock
+) -> None:
+    (fetcher, peer), ahead = fetcher_and_peer(store), blocks(2)
+    fetcher.prefetch(names := list(ahead))
+    async with trio.open_nursery() as nursery:
+        nursery.start_soon(fetcher.supply, MissingBlock(names[0]))
+        await wait_all_tasks_blocked()
+        fetcher.receive(peer, Blocks(0, (ahead[names[0]],), is_last=False))
+    assert trio.current_time() == 0
+
+
+async def test_a_block_evicted_before_its_reader_wakes_is_asked_for_again(store: Store) -> None:
+    (fetcher, peer), ((name, stored),) = fetcher_and_peer(store), blocks(1).items()
+    async with trio.open_nursery() as nursery:
+        nursery.start_soon(fetcher.supply, MissingBlock(name))
+        await wait_all_tasks_blocked()
+        fetcher.receive(peer, Blocks(0, (stored,), is_last=True))
+        store.catalog.forget_block(name)
+        await wait_all_tasks_blocked()
+        fetcher.receive(peer, Blocks(peer.wants[1].request, (stored,), is_last=True))
+    assert store.has(name)
+
+
+async def test_on_a_slow_link_an_urgent_request_overtakes_bulk_transfer(
+    store: Store, autojump_clock: MockClock
+) -> None:
+    names, sent = list(held := blocks(20)), list[int]()
+    for name, stored in held.items():
+        store.add_block(name, stored)
+
+    async def send(answer: Blocks) -> None:
+        await trio.sleep(len(answer.blocks))
+        sent.extend([answer.request] * len(answer.blocks))
+
+    server = BlockServer(store, cast(Any, SimpleNamespace(send=send)), Foreground(), cast(Any, None))
+    server.take(Want(0, tuple(names[:17]), urgent=False))
+    with trio.move_on_after(60):
+        async with trio.open_nursery() as nursery:
+            nursery.start_soon(server.run)
+            await trio.sleep(1.5)
+            server.take(Want(1, tuple(names[17:]), urgent=True))
+    assert sent == [0] * 2 + [1] * 3 + [0] * 15
