@@ -7,6 +7,7 @@ from oceanfs.blocks.store import Change, Store
 from oceanfs.blocks.table import Table
 from oceanfs.history.chain import Chain
 from oceanfs.history.update import Update
+from oceanfs.history.vector import Vector
 from oceanfs.history.version import Version
 from oceanfs.keys.signed import Digest, Signed
 
@@ -18,6 +19,14 @@ def _rank(update: Signed[Update]) -> tuple[int, Digest]:
 
 class Pending:
     """Holds this device's own updates, and those of others whose blocks are all here."""
+
+    ready: list[Signed[Update]]
+    """The causally ready updates, in order. This list only grows: any other change makes a new one."""
+    vector: Vector
+    """Of the tip with all ready updates applied."""
+    _ready_ids: set[Digest]
+    _is_ranked: bool
+    """False when a repeated counter made an update wait for one of higher rank. The next may go between them."""
 
     def __init__(self, store: Store, chain: Chain) -> None:
         self._store, self._chain = store, chain
@@ -57,23 +66,24 @@ class Pending:
 
     def settle(self, run: Sequence[Signed[Version]]) -> None:
         """Forgets what `run` applied, once the chain has it."""
+        in_order = self._is_ranked and len(self.ready) == len(self._updates)
         for version in run:
             for stamp in version.body.applied:
                 self._updates.pop(stamp.update, None)
-        self._reorder()
+                self._ready_ids.discard(stamp.update)
+                self.vector = self.vector.including(stamp.writer, stamp.counter)
+        if in_order:  # a commit makes no update unready, so the rest keep their places
+            self.ready = [update for update in self.ready if update.id in self._updates]
+        else:
+            self._reorder()
         self.revision += 1
 
     def _reorder(self) -> None:
-        self.ready: list[Signed[Update]] = []
-        """The causally ready updates, in order. This list only grows: any other change makes a new one."""
-        self.vector = self._chain.tip.version.body.vector
-        """Of the tip with all ready updates applied."""
-        self._ready_ids: set[Digest] = set()
+        self.ready, self.vector, self._ready_ids = [], self._chain.tip.version.body.vector, set()
         waiting = sorted(self._updates.values(), key=_rank)
         while len(still_waiting := [update for update in waiting if not self._take(update)]) < len(waiting):
             waiting = still_waiting
         self._is_ranked = self.ready == sorted(self.ready, key=_rank)
-        """False when a repeated counter made an update wait for one of higher rank. The next may go between them."""
 
     def _take(self, update: Signed[Update]) -> bool:
         if not update.body.is_ready(self.vector, lambda id: id in self._ready_ids or self._chain.is_applied(id)):

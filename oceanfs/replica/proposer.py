@@ -18,6 +18,10 @@ from oceanfs.voting.runs import MAX_RUN_VERSIONS, Candidate
 
 DEFERENCE_S = 0.2
 """How long to leave others' work for its authors to propose."""
+DEFERENCE_PER_UPDATE_S = 0.01
+"""More for each update in the run, which its author must merge first."""
+CATCH_UP_S = 1.0
+"""How long to wait for a commit that a peer says it has. Merging on an outdated version is wasted."""
 
 _MAX_UPDATES = MAX_RUN_VERSIONS - 2  # leaves a version for renewals, and one for an admission
 
@@ -41,12 +45,18 @@ class Proposer:
         def is_due() -> bool:
             return self._ledger.tip is tip and self.is_needed()
 
-        with trio.move_on_after(DEFERENCE_S * random.uniform(1, 2)):
+        with trio.move_on_after(CATCH_UP_S):
+            await parts.signal.until(lambda: not is_due() or all(peer.tip <= tip.number for peer in parts.peers.all()))
+        updates = min(len(self._ledger.pending.ready), _MAX_UPDATES)
+        with trio.move_on_after(DEFERENCE_S * random.uniform(1, 2) + DEFERENCE_PER_UPDATE_S * updates):
             await parts.signal.until(lambda: not is_due() or self._has_own_work())
         while is_due() and await parts.fetcher.retrying(self._stack.advance, _MAX_UPDATES):
             await trio.lowlevel.checkpoint()
         if is_due() and (candidate := self._candidate()) is not None:
             parts.elections.offer(candidate)
+            # While the voters fetch and vote, the merges of the next run can be made.
+            while self._ledger.tip is tip and await parts.fetcher.retrying(self._stack.advance, 2 * _MAX_UPDATES):
+                await trio.lowlevel.checkpoint()
 
     def is_needed(self) -> bool:
         parts = self._parts
@@ -54,7 +64,7 @@ class Proposer:
         return bool(work) and not parts.elections.candidates
 
     def _has_own_work(self) -> bool:
-        wrote = any(update.body.writer == self._identity.id for update in self._ledger.pending.ready)
+        wrote = any(update.body.writer == self._identity.id for update in self._ledger.pending.ready[:_MAX_UPDATES])
         return wrote or any(each.came_here for each in self._parts.admissions.waiting())
 
     def _candidate(self) -> Candidate | None:

@@ -38,6 +38,13 @@ class Stack:
 
     def advance(self, limit: int | None = None) -> bool:
         """Applies updates, up to one step of a merge. False when all, or `limit`, are applied."""
+        if not self.needs_merge(limit):
+            return False
+        self._merge_further(self._ledger.pending.ready[len(self._trees) - 1], self._trees[-1])
+        return True
+
+    def needs_merge(self, limit: int | None = None) -> bool:
+        """Applies updates until one needs a merge, which is left undone. False when all, or `limit`, are applied."""
         trees, ready = self.trees(), self._ledger.pending.ready
         while len(trees) <= min(len(ready), limit or len(ready)):
             update, current = ready[len(trees) - 1], trees[-1]
@@ -46,7 +53,6 @@ class Stack:
             elif (merged := self._merges.get((current.root, update.id))) is not None:
                 trees.append(merged)
             else:
-                self._merge_further(update, current)
                 return True
         return False
 

@@ -15,6 +15,9 @@ from oceanfs.replica.stacking import Stack
 from oceanfs.volume.changes import InodeChange
 from oceanfs.volume.working import WorkingCopy
 
+LONG_BACKLOG_UPDATES = 64
+COMMIT_PATIENCE_S = 3.0
+
 Listener = Callable[[list[InodeChange]], Awaitable[None]]
 
 
@@ -75,8 +78,7 @@ class View:
             tip = parts.ledger.tip
             if self._stack.trees()[0].root != working.base.root:
                 await self._outline.fetch(self._stack.trees()[0], urgent=True)
-            while await parts.fetcher.retrying(self._stack.advance):
-                await trio.lowlevel.checkpoint()
+            await self._apply_pending()
             if self.prepare is not None:
                 await self.prepare(self._stack.trees()[-1])
             if tip is not parts.ledger.tip or len(self._stack.trees()) <= len(self._pending.ready):
@@ -89,6 +91,20 @@ class View:
             await parts.signal.wait(deadline_s)
         await parts.fetcher.retrying(self._switch)
         parts.signal.fire()
+
+    async def _apply_pending(self) -> None:
+        """Leaves a long backlog to its proposer while commits keep coming: each brings its merges ready made."""
+        parts, ledger = self._parts, self._parts.ledger
+        tip, patience_s = ledger.tip, trio.current_time() + COMMIT_PATIENCE_S
+        while self._stack.needs_merge():
+            if tip is not ledger.tip:
+                tip, patience_s = ledger.tip, trio.current_time() + COMMIT_PATIENCE_S
+            is_worth_waiting = len(self._pending.ready) > LONG_BACKLOG_UPDATES and trio.current_time() < patience_s
+            if is_worth_waiting and parts.peers.reachable(ledger.roster).is_majority:
+                await parts.signal.wait(patience_s)
+            else:
+                await parts.fetcher.retrying(self._stack.advance)
+                await trio.lowlevel.checkpoint()
 
     def _switch(self) -> None:
         working, publisher = self._working, self._publisher

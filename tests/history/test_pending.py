@@ -92,3 +92,15 @@ def test_the_order_does_not_depend_on_arrival_when_a_restored_writer_repeated_a_
     ledger.restart()
     assert len(order) == 3
     assert ledger.pending.ready == order
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_a_commit_leaves_the_order_that_a_restart_would_find(ledger, seed):
+    random = Random(seed)
+    updates = gossip(ledger, random, 20)
+    ledger.pending.add(updates if seed % 2 else random.sample(updates, 17))
+    for update in updates:
+        ledger.commit(update)
+        order, vector = ledger.pending.ready, ledger.pending.vector
+        ledger.restart()
+        assert (ledger.pending.ready, ledger.pending.vector) == (order, vector)
