@@ -7,7 +7,8 @@ device.sync(timeout_s=30)
 print(device.status().version)
 """
 
-from oceanfs.api.client import Client, NotRunning
+from oceanfs.api.client import Client
+from oceanfs.api.exchange import NotRunning
 from oceanfs.errors import OceanError
 
 __all__ = ["Client", "NotRunning", "OceanError"]

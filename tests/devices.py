@@ -120,9 +120,9 @@ class Device:
         ensure_running(StateDirectory(self.state))
         return self
 
-    def mount(self, *, allow_other: bool = False, read_only: bool = False) -> "Device":
+    def mount(self, *, allow_other: bool = False, read_only: bool = False, strict: bool = False) -> "Device":
         """Starts the daemon if need be."""
-        self.start().client.mount(self.root, allow_other=allow_other, read_only=read_only)
+        self.start().client.mount(self.root, allow_other=allow_other, read_only=read_only, strict=strict)
         return self
 
     def stop(self) -> None:

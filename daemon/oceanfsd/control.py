@@ -17,6 +17,7 @@ import trio
 from oceanfs.api.protocol import MAX_REQUEST_BYTES, SOCKET_NAME, from_line, socket_address, to_line
 from oceanfs.encoding.shapes import Malformed, build
 from oceanfs.errors import OceanError, as_sentence
+from oceanfs.replica.tasks import Signal
 
 log = logging.getLogger(__name__)
 
@@ -24,6 +25,29 @@ Call = TypeVar("Call", bound=Callable[..., Awaitable[object]])
 
 _CREDENTIALS = struct.Struct("iII")
 _CALLS: set[object] = set()
+
+
+LAST_CALLS_S = 2
+
+
+class Caller:
+    """A method with an argument `caller` can send items before its result."""
+
+    def __init__(self, stream: trio.SocketStream) -> None:
+        self.stream, self.has_hung_up = stream, False
+
+    async def emit(self, item: object) -> None:
+        try:
+            await self.stream.send_all(to_line(item=item))
+        except trio.BrokenResourceError:
+            await trio.sleep_forever()  # the hang-up cancels this
+
+    async def cancel_on_hang_up(self, scope: trio.CancelScope) -> None:
+        """So that Ctrl-C ends the work too."""
+        with suppress(trio.BrokenResourceError):
+            await self.stream.receive_some(1)
+        self.has_hung_up = True
+        scope.cancel()
 
 
 def call(method: Call) -> Call:
@@ -36,13 +60,27 @@ class ControlServer:
     def __init__(self, state: Path) -> None:
         self._state = state
         self._methods: dict[str, Callable[..., Awaitable[object]]] = {}
+        self._running: set[trio.CancelScope] = set()
+        self._changed = Signal()
         self._stoppers: list[socket.socket] = []
         self.stop_asked = trio.Event()
 
-    async def run(self, providers: list[object], task_status: trio.TaskStatus[None] = trio.TASK_STATUS_IGNORED) -> None:
+    def offer(self, providers: list[object]) -> None:
         for provider in providers:
             offered = (name for name, member in vars(type(provider)).items() if callable(member) and member in _CALLS)
             self._methods |= {name: getattr(provider, name) for name in offered}
+        self._changed.fire()
+
+    async def withdraw(self) -> None:
+        """Ends the calls that are running. New ones wait for the next offer."""
+        self._methods = {}
+        with trio.move_on_after(LAST_CALLS_S):
+            await self._changed.until(lambda: not self._running)
+        for scope in self._running:
+            scope.cancel()
+        await self._changed.until(lambda: not self._running)
+
+    async def run(self, task_status: trio.TaskStatus[None] = trio.TASK_STATUS_IGNORED) -> None:
         path = self._state / SOCKET_NAME
         path.unlink(missing_ok=True)
         with trio.socket.socket(socket.AF_UNIX) as listener:
@@ -73,40 +111,48 @@ class ControlServer:
                 if not more or len(line := line + more) > MAX_REQUEST_BYTES:
                     return
             async with trio.open_nursery() as nursery:
-                nursery.start_soon(_cancel_on_hang_up, stream, nursery.cancel_scope)
-                reply = await self._answer(line, stream)
+                nursery.start_soon((caller := Caller(stream)).cancel_on_hang_up, nursery.cancel_scope)
+                reply = await self._answer(line, caller)
                 with suppress(trio.BrokenResourceError):
                     await stream.send_all(reply)
                 nursery.cancel_scope.cancel()
 
-    async def _answer(self, line: bytes, stream: trio.SocketStream) -> bytes:
+    async def _answer(self, line: bytes, caller: Caller) -> bytes:
         try:
             request = from_line(line)
             if request.get("call") == "stop":
-                self._stoppers.append(socket.socket(fileno=os.dup(stream.socket.fileno())))
+                self._stoppers.append(socket.socket(fileno=os.dup(caller.stream.socket.fileno())))
                 self.stop_asked.set()
                 await trio.sleep_forever()
+            await self._changed.until(lambda: self._methods)
             method = self._methods.get(str(request.get("call")))
             if method is None:
                 raise Malformed("The running daemon does not know this command; stop it and start it again.")
-            return to_line(result=await method(**_arguments(method, request.get("arguments", {}))))
+            return to_line(result=await self._invoke(method, request.get("arguments", {}), caller))
         except (OceanError, OSError) as error:
             return to_line(error=as_sentence(error))
         except Exception:
             log.exception("a command failed")
             return to_line(error=f"The daemon met an internal error; see {self._state / 'daemon.log'}.")
 
-
-async def _cancel_on_hang_up(stream: trio.SocketStream, scope: trio.CancelScope) -> None:
-    """So that Ctrl-C ends the work too."""
-    with suppress(trio.BrokenResourceError):
-        await stream.receive_some(1)
-    scope.cancel()
+    async def _invoke(self, method: Callable[..., Awaitable[object]], given: Any, caller: Caller) -> object:
+        arguments = _arguments(method, given)
+        if "caller" in inspect.signature(method).parameters:
+            arguments["caller"] = caller
+        self._running.add(scope := trio.CancelScope())
+        try:
+            with scope:
+                return await method(**arguments)
+        finally:
+            self._running.remove(scope)
+            self._changed.fire()
+        raise OceanError("This device's role changed meanwhile; see `oceanfs-ctl status`, and try again.")
 
 
 def _arguments(method: Callable[..., object], given: Any) -> dict[str, object]:
-    hints, names = typing.get_type_hints(method), inspect.signature(method).parameters.keys()
-    if not isinstance(given, dict) or given.keys() != names:
+    hints = typing.get_type_hints(method)
+    names = [name for name in inspect.signature(method).parameters if name != "caller"]
+    if not isinstance(given, dict) or given.keys() != set(names):
         raise Malformed(f"This call takes the arguments {', '.join(names)}.")
     for name, value in given.items():
         if not _is_usable(value):

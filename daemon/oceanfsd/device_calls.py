@@ -16,8 +16,8 @@ from oceanfs.replica.device import Device
 from oceanfs.replica.settling import Resolver
 from oceanfs.volume.ignore import Ignores
 from oceanfsd.control import call
-from oceanfsd.mounting import Mounting
-from oceanfsd.settings import Settings, SettingsFile
+from oceanfsd.mounting import Mounting, MountRequest
+from oceanfsd.settings import Settings, SettingsFile, parse_target
 from oceanfsd.state import StateDirectory
 from oceanfsd.status import status_of
 from oceanfsd.tree_calls import path_bytes
@@ -35,6 +35,11 @@ class DeviceCalls:
         await device.connections.configure(Network(settings.listen_address, settings.offline))
         device.parts.fetcher.timeout_s = settings.fetch_timeout_s
         device.scrub.interval_s = settings.scrub_interval_s
+        device.treasury.lend_after_s = settings.lend_after_s
+        device.availability.aim_at(parse_target(settings.weight_target), measure=settings.weight_target == "auto")
+        if device.agreement is not None:
+            device.agreement.timeout_s = settings.strict_timeout_s
+        device.parts.signal.fire()
         if device.folder is not None:
             device.folder.working.names.ignores = Ignores(settings.ignore)
             resolved = (resolver.pattern for resolver in settings.resolvers)  # they come before the text merge
@@ -57,10 +62,11 @@ class DeviceCalls:
 
     @call
     async def status(self) -> Status:
-        return status_of(self._device, self._mounting.mountpoint)
+        return status_of(self._device, self._mounting.request)
 
     @call
     async def sync(self, path: str | None, timeout_s: float | None) -> int:
+        self._device.require_member()
         barrier = Barrier(self._device)
         with trio.move_on_after(math.inf if timeout_s is None else max(timeout_s, 0)):
             await barrier.wait(None if path is None else path_bytes(path))
@@ -69,8 +75,8 @@ class DeviceCalls:
         raise OceanError(f"After {timeout_s:g} s, still waiting for {barrier.waiting_for}; {advice}.")
 
     @call
-    async def mount(self, mountpoint: str, allow_other: bool, read_only: bool) -> None:
-        await self._mounting.mount(Path(mountpoint), allow_other=allow_other, read_only=read_only)
+    async def mount(self, mountpoint: str, allow_other: bool, read_only: bool, strict: bool) -> None:
+        await self._mounting.mount(MountRequest(Path(mountpoint), allow_other, read_only, strict))
 
     @call
     async def unmount(self) -> bool:
@@ -81,6 +87,7 @@ class DeviceCalls:
         self, role: Role, voter: bool | None, address: str | None, dial: str | None, expires_s: float
     ) -> str:
         device, connections = self._device, self._device.connections
+        device.require_member()
         if device.member.role is not Role.ADMIN:
             admins = ", ".join(
                 member.name for member in device.parts.ledger.roster.members if member.role is Role.ADMIN

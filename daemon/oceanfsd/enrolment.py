@@ -32,7 +32,9 @@ from oceanfsd.settings import SettingsFile
 from oceanfsd.state import StateDirectory, write_private
 
 
-def init(state: StateDirectory, name: str | None, listening: str | None) -> str:
+def init(
+    state: StateDirectory, name: str | None, listening: str | None, *, byzantine: bool = False, expected_voters: int = 0
+) -> str:
     """Returns the device's name."""
     name = _device_name(name)
     settings = _settings(state, listening)
@@ -44,7 +46,11 @@ def init(state: StateDirectory, name: str | None, listening: str | None) -> str:
     if (address := settings.read().listen_address) is not None:
         listen(address).close()
     with _enrolling(state, settings) as enrolment:
-        found_volume(enrolment.store, enrolment.identity, name, max(time.time_ns(), 0))
+        store, recovery, now_ns = enrolment.store, Identity.generate(), max(time.time_ns(), 0)
+        found_volume(
+            store, enrolment.identity, name, now_ns, recovery, byzantine=byzantine, expected_voters=expected_voters
+        )
+        save_identity(state.recovery_file, recovery)
     return name
 
 
@@ -160,6 +166,7 @@ def _enrolling(state: StateDirectory, settings: SettingsFile) -> Iterator[_Enrol
             shutil.rmtree(draft, ignore_errors=True)
             if enrolment is not None and not enrolment.keep_key and not state.has_volume:
                 state.key_file.unlink(missing_ok=True)
+                state.recovery_file.unlink(missing_ok=True)
             with suppress(OSError):
                 for path in made:
                     path.rmdir()

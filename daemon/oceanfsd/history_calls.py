@@ -17,6 +17,7 @@ from oceanfs.volume.describe import Describer, PathChange, Verb
 from oceanfs.volume.inode import Ino
 from oceanfs.volume.snapshots import Past, list_snapshots
 from oceanfsd.control import call
+from oceanfsd.events import events_in
 from oceanfsd.tree_calls import path_bytes
 
 PAGE_S = 0.1
@@ -102,20 +103,24 @@ class HistoryCalls:
         changes, change_count = await self._changes(old, new, path, followed)
         snapshots = await folder.fetcher.retrying(lambda: list(snapshot_changes(old, new)))
         previous = self._ledger.chain.version(max(number - 1, 0))
+        change = version.body.change
         authors = dict.fromkeys(stamp.writer for stamp in version.body.applied) or [version.body.proposer]
         return LogEntry(
             version=number,
             vguid=version.id.hex(),
             time=_local_time(past.time_ns),
             device=",".join(map(self._ledger.roster.name_of, authors)),
-            joined=None if version.body.change is None else version.body.change.roster.members[-1].name,
+            joined=change.roster.members[-1].name if change and (change.admission or not number) else None,
             snapshots=tuple(
                 Change(Verb.REMOVED if each.new is None else Verb.ADDED, os.fsdecode(each.key), None)
                 for each in snapshots
             ),
             changes=changes,
             change_count=change_count,
-            merged=any(stamp.before != previous.body.root.name for stamp in version.body.applied),
+            merged=any(stamp.before != previous.body.root.name for stamp in version.body.applied)
+            and old.root != new.root,
+            updates=tuple(stamp.update.hex() for stamp in version.body.applied),
+            events=tuple(events_in(version.body, self._ledger.roster)),
         )
 
     async def _changes(self, old: Tree, new: Tree, path: bytes, followed: Ino | None) -> tuple[tuple[Change, ...], int]:

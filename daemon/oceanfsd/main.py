@@ -18,6 +18,7 @@ def main() -> None:
     parser.add_argument("--mount", metavar="DIR", type=Path, help="mount here, and end when it is unmounted")
     parser.add_argument("--allow-other", action="store_true", help="let other users into the mount")
     parser.add_argument("--read-only", action="store_true", help="mount read-only")
+    parser.add_argument("--strict", action="store_true", help="have the mount wait for the voters")
     parser.add_argument("--detach", metavar="FD", type=int, help=argparse.SUPPRESS)
     arguments = parser.parse_args()
     if arguments.detach is not None and os.fork():  # before LMDB is opened, which does not survive a fork
@@ -28,10 +29,11 @@ def main() -> None:
     try:
         state.require_volume()
         with state.locked():
-            from oceanfsd.process import FirstMount, serve
+            from oceanfsd.mounting import MountRequest
+            from oceanfsd.process import serve
 
-            first = arguments.mount and FirstMount(
-                arguments.mount.resolve(), arguments.allow_other, arguments.read_only
+            first = arguments.mount and MountRequest(
+                arguments.mount.resolve(), arguments.allow_other, arguments.read_only, arguments.strict
             )
             os.chdir("/")
             serve(state, first, lambda: starter.tell(READY))

@@ -4,6 +4,7 @@ import logging
 import os
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -22,10 +23,19 @@ if TYPE_CHECKING:
 log = logging.getLogger(__name__)
 
 
+@dataclass(frozen=True, slots=True)
+class MountRequest:
+    mountpoint: Path
+    allow_other: bool
+    read_only: bool
+    strict: bool
+
+
 class Mounting:
     def __init__(self, state: StateDirectory, device: Device, nursery: trio.Nursery) -> None:
         self._state, self._device, self._nursery = state, device, nursery
         self._session: Session | None = None
+        self._request: MountRequest | None = None
         self._changing = trio.Lock()
         self.on_end: Callable[[], None] = lambda: None
 
@@ -33,12 +43,19 @@ class Mounting:
     def mountpoint(self) -> Path | None:
         return None if self._session is None or self._session.ended.is_set() else self._session.options.mountpoint
 
-    async def mount(self, mountpoint: Path, *, allow_other: bool, read_only: bool) -> None:
-        folder = self._device.readable()
+    @property
+    def request(self) -> MountRequest | None:
+        return None if self.mountpoint is None else self._request
+
+    async def mount(self, request: MountRequest) -> None:
+        folder, mountpoint, allow_other = self._device.readable(), request.mountpoint, request.allow_other
         check_fuse(allow_other=allow_other)
         from oceanfs.mount.session import MountOptions, Session
 
-        options = MountOptions(mountpoint, mount_source(self._state.path), allow_other, read_only)
+        strict = request.strict and self._device.parts.dismissal.motion is None  # no voter would answer
+        options = MountOptions(
+            mountpoint, mount_source(self._state.path), allow_other, request.read_only, request.strict
+        )
         async with self._changing:
             if self._session is not None and self.mountpoint is not None:
                 if self._session.options == options:
@@ -50,12 +67,12 @@ class Mounting:
                 )
             mounted = [each.mountpoint for each in mounts()]
             prepare_mountpoint(mountpoint, self._state.path, mounted, allow_other=allow_other)
-            mountpoint.mkdir(parents=True, exist_ok=True)  # noqa: ASYNC240
+            mountpoint.mkdir(parents=True, exist_ok=True)
             with suppress(Unavailable):  # just after a join; a peer may yet come, so mount regardless
                 await folder.fetcher.retrying(folder.working.stat, ROOT)
-            session = Session(folder, options)
+            session = Session(folder, self._device.strict(), options)
             session.attach()
-            self._session = session
+            self._session, self._request = session, request
             self._nursery.start_soon(self._serve, session)
         with suppress(OSError):
             self._state.last_mount.write_bytes(os.fsencode(mountpoint))

@@ -2,17 +2,17 @@
 
 import logging
 import signal
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 from contextlib import closing
-from dataclasses import dataclass
-from pathlib import Path
 
 import trio
 
 from oceanfs.blocks.store import Store
-from oceanfs.errors import OceanError
+from oceanfs.errors import OceanError, as_sentence
 from oceanfs.replica.commands import Workbench
 from oceanfs.replica.device import Device
+from oceanfs.replica.tasks import first_of
+from oceanfsd.agreement_calls import AgreementCalls
 from oceanfsd.allocation import tune_allocation
 from oceanfsd.bundle_calls import BundleCalls
 from oceanfsd.control import ControlServer
@@ -21,74 +21,118 @@ from oceanfsd.device_calls import DeviceCalls
 from oceanfsd.history_calls import HistoryCalls
 from oceanfsd.key_file import load_identity
 from oceanfsd.lazy_calls import LazyCalls
-from oceanfsd.mounting import Mounting
+from oceanfsd.member_calls import MemberCalls
+from oceanfsd.mounting import Mounting, MountRequest
+from oceanfsd.recovery_calls import RecoveryCalls
 from oceanfsd.settings import SettingsFile
 from oceanfsd.state import StateDirectory
 from oceanfsd.tree_calls import TreeCalls
 from oceanfsd.upkeep_calls import UpkeepCalls
+from oceanfsd.weight_calls import WeightCalls
 
 log = logging.getLogger(__name__)
 
 
-@dataclass(frozen=True, slots=True)
-class FirstMount:
-    mountpoint: Path
-    allow_other: bool
-    read_only: bool
-
-
-def serve(state: StateDirectory, first: FirstMount | None, on_ready: Callable[[], object]) -> None:
-    control = ControlServer(state.path)
+def serve(state: StateDirectory, first: MountRequest | None, on_ready: Callable[[], object]) -> None:
+    """With a `first` mount, the daemon ends when that is unmounted."""
     crashed = crashed_last_time(state.crash_report)
     report_crashes_to(state.crash_report)
     with closing(Store(state.store, distrust_index=crashed)) as store:
-        device = Device(load_identity(state.key_file), store, Workbench(state.workbench, state.mountpoints))
+        daemon = _Daemon(state, store, first, on_ready)
         tune_allocation()
         try:
-            refusal = trio.run(_run, state, device, control, first, on_ready)
+            refusal = trio.run(daemon.run)
         finally:
-            device.save()
+            daemon.device.save()
     if refusal is not None:
         raise refusal
     log.info("stopped")
-    control.confirm_stop()
+    daemon.control.confirm_stop()
 
 
-async def _run(
-    state: StateDirectory,
-    device: Device,
-    control: ControlServer,
-    first: FirstMount | None,
-    on_ready: Callable[[], object],
-) -> OceanError | OSError | None:
-    """Returns what prevented the start, if anything did."""
-    with trio.open_signal_receiver(signal.SIGTERM, signal.SIGINT, signal.SIGHUP) as signals:
+class _Daemon:
+    def __init__(
+        self, state: StateDirectory, store: Store, first: MountRequest | None, on_ready: Callable[[], object]
+    ) -> None:
+        self._state, self._store, self._on_ready = state, store, on_ready
+        self._mount, self._ends_with_mount = first, first is not None
+        self.control, self.device = ControlServer(state.path), self._open_device()
+
+    def _open_device(self) -> Device:
+        state = self._state
+        return Device(load_identity(state.key_file), self._store, Workbench(state.workbench, state.mountpoints))
+
+    async def run(self) -> OceanError | OSError | None:
+        """Returns what prevented the start, if anything did."""
+        with trio.open_signal_receiver(signal.SIGTERM, signal.SIGINT, signal.SIGHUP) as signals:
+            async with trio.open_nursery() as nursery:
+
+                async def stop_on_signal() -> None:
+                    await anext(signals)
+                    self.control.stop_asked.set()
+
+                async def open_to_calls() -> None:
+                    await nursery.start(self.control.run)
+                    nursery.start_soon(stop_on_signal)
+                    self._on_ready()
+
+                refusal = await self._run_device(open_to_calls)
+                while refusal is None and not self.control.stop_asked.is_set():
+                    log.info("this device's role has changed, so it starts anew")
+                    self.device.save()
+                    self.device = self._open_device()
+                    refusal = await self._run_device(None)
+                nursery.cancel_scope.cancel()
+        return refusal
+
+    async def _run_device(self, open_to_calls: Callable[[], Awaitable[None]] | None) -> OceanError | OSError | None:
+        """Until the daemon is to stop, or the device's role changes."""
+        state, device, control = self._state, self.device, self.control
         async with trio.open_nursery() as nursery:
             mounting = Mounting(state, device, nursery)
             device_calls = DeviceCalls(state, device, mounting)
-
-            async def stop_on_signal() -> None:
-                await anext(signals)
-                control.stop_asked.set()
-
             try:
                 await device_calls.apply(SettingsFile(state.settings_file).read())
                 nursery.start_soon(device.run)
-                if first is not None:
-                    await mounting.mount(first.mountpoint, allow_other=first.allow_other, read_only=first.read_only)
-                    mounting.on_end = control.stop_asked.set
-                calls = [device_calls, HistoryCalls(device), TreeCalls(state, device), UpkeepCalls(device)]
-                calls += [LazyCalls(device), BundleCalls(state, device)]
-                await nursery.start(control.run, calls)
+                await self._mount_if_wanted(mounting, is_first=open_to_calls is not None)
+                control.offer([device_calls, *_other_calls(state, device, mounting)])
+                if open_to_calls is not None:
+                    await open_to_calls()
             except (OceanError, OSError) as refusal:
                 await mounting.unmount(force=True)
                 nursery.cancel_scope.cancel()
                 return refusal
-            nursery.start_soon(stop_on_signal)
             log.info("serving %s as %s", state.path, device.member.name)
-            on_ready()
-            await control.stop_asked.wait()
+            await first_of(control.stop_asked.wait, device.until_outdated)
+            if not control.stop_asked.is_set():
+                await control.withdraw()
+            self._mount, mounting.on_end = mounting.request, lambda: None
             await mounting.unmount(force=True)
             await device.hand_over()
             nursery.cancel_scope.cancel()
-    return None
+        return None
+
+    async def _mount_if_wanted(self, mounting: Mounting, *, is_first: bool) -> None:
+        try:
+            if self._mount is not None:
+                await mounting.mount(self._mount)
+                if self._ends_with_mount:
+                    mounting.on_end = self.control.stop_asked.set
+        except (OceanError, OSError) as refusal:
+            if is_first:
+                raise
+            log.warning("not mounted again: %s", as_sentence(refusal))
+
+
+def _other_calls(state: StateDirectory, device: Device, mounting: Mounting) -> list[object]:
+    return [
+        HistoryCalls(device),
+        TreeCalls(state, device),
+        UpkeepCalls(device),
+        LazyCalls(device),
+        BundleCalls(state, device),
+        WeightCalls(device),
+        MemberCalls(device, mounting),
+        RecoveryCalls(state, device),
+        AgreementCalls(device),
+    ]

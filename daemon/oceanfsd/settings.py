@@ -2,6 +2,7 @@
 
 import codecs
 import difflib
+import math
 import re
 from collections.abc import Callable
 from dataclasses import dataclass, fields
@@ -46,6 +47,10 @@ def parse_size_bytes(text: str) -> int | None:
     return None if found is None else int(float(found[1]) * 1024 ** " kmgt".index(found[2] or " "))
 
 
+def parse_target(text: str) -> float | None:
+    return float(text) if re.fullmatch(r"[0-9]{1,6}(\.[0-9]{0,9})?|\.[0-9]{1,9}", text) else None
+
+
 @dataclass(frozen=True, slots=True)
 class Settings:
     """The values as the file spells them, checked."""
@@ -60,6 +65,17 @@ class Settings:
     no_text_merge: tuple[str, ...] = ()
     resolvers: tuple[ResolverSetting, ...] = ()
     conflict_hook: tuple[str, ...] = ()
+    lend_after: str = "10m"
+    weight_target: str = ""
+    strict_timeout: str = "5s"
+
+    @property
+    def lend_after_s(self) -> float:
+        return parse_duration_s(self.lend_after) or math.inf
+
+    @property
+    def strict_timeout_s(self) -> float:
+        return parse_duration_s(self.strict_timeout) or 0
 
     @property
     def cache_size_bytes(self) -> int:
@@ -125,6 +141,12 @@ _RULES: dict[str, tuple[Callable[[Any], object], str]] = {
         "a pattern, a timeout such as 30s, and a command with the words {ours} and {theirs}, and if need be {base}, "
         "{output} and {path}",
     ),
+    "lend_after": (lambda value: value == "never" or parse_duration_s(value), "a duration such as 10m, or never"),
+    "weight_target": (
+        lambda value: value in ("", "auto") or (isinstance(value, str) and parse_target(value) is not None),
+        'a number such as "2" (a voter with no target counts as 1), or auto',
+    ),
+    "strict_timeout": (parse_duration_s, "a duration such as 5s"),
     "fetch_timeout": (parse_duration_s, "a duration such as 30s"),
     "scrub_interval": (lambda value: (parse_duration_s(value) or 0) >= 1, "a duration such as 7d"),
     "log_level": (lambda value: value in LOG_LEVELS, "one of " + ", ".join(LOG_LEVELS)),
@@ -155,6 +177,8 @@ class SettingsFile:
         values = self._document.unwrap()
         if (found := values.pop("format", SETTINGS_FORMAT)) != SETTINGS_FORMAT:
             raise BadSetting(f"{self._path} has format {found!r} and this OceanFS reads 1; correct that, or upgrade.")
+        if type(values.get("weight_target")) in (int, float):
+            values["weight_target"] = str(values["weight_target"])
         for key, value in values.items():
             _check(key, value, self._place_of(key))
         return build(Settings, values)

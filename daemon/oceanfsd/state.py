@@ -24,6 +24,11 @@ class StateDirectory:
         return self.path / "device.key"
 
     @property
+    def recovery_file(self) -> Path:
+        """The volume's first recovery key, on its founder, until that is exported."""
+        return self.path / "recovery.key"
+
+    @property
     def settings_file(self) -> Path:
         return self.path / "config.toml"
 

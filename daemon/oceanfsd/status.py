@@ -2,24 +2,29 @@
 
 import os
 from contextlib import suppress
-from pathlib import Path
 
-from oceanfs.api.results import MemberStatus, Status
+from oceanfs.api.results import MemberStatus, ProofOfLying, Status
 from oceanfs.blocks.names import MissingBlock
-from oceanfs.blocks.space import ADVICE
-from oceanfs.history.roster import Member, Role, Roster
+from oceanfs.dissemination.atlas import TARGET_SCALE
+from oceanfs.encoding.records import encode
+from oceanfs.history.roster import Member
 from oceanfs.history.units import TOTAL_UNITS
 from oceanfs.keys.identity import DeviceId
 from oceanfs.merge.conflicts import open_conflicts
 from oceanfs.replica.device import Device
+from oceanfs.voting.minutes import Perjury
+from oceanfs.voting.statement import Act
+from oceanfsd.cautions import warnings_for
+from oceanfsd.mounting import MountRequest
 
 
-def status_of(device: Device, mountpoint: Path | None) -> Status:
+def status_of(device: Device, mount: MountRequest | None) -> Status:
     """Never waits for the network."""
     parts, connections, folder = device.parts, device.connections, device.folder
     tip, pending, traffic = parts.ledger.tip, parts.ledger.pending, connections.greeter.endpoint.traffic
     holders = parts.holders.known()
-    members = tuple(_member(device, member, holders) for member in tip.roster.members)
+    members = tuple(_member(device, member, holders) for member in parts.ledger.holdings.roster.members)
+    proofs = tuple(_proof(device, proof) for proof in parts.elections.accusations.standing())
     unpublished, conflicts = folder is not None and folder.working.has_unpublished, 0
     if folder is not None:
         with suppress(MissingBlock):  # just after joining
@@ -28,12 +33,12 @@ def status_of(device: Device, mountpoint: Path | None) -> Status:
         device=device.member.name,
         volume=tip.volume.hex(),
         pid=os.getpid(),
-        mountpoint=None if mountpoint is None else str(mountpoint),
+        mountpoint=None if mount is None else str(mount.mountpoint),
         version=tip.number,
         vguid=tip.version.id.hex(),
         pending=len(pending) + unpublished,
         conflicts=conflicts,
-        quorum=_has_quorum(device),
+        quorum=device.can_commit,
         parent=None,
         bytes_sent=traffic.sent_bytes,
         bytes_received=traffic.received_bytes,
@@ -43,13 +48,23 @@ def status_of(device: Device, mountpoint: Path | None) -> Status:
         copies=sum(member.holds is not None and member.holds >= tip.number for member in members),
         offline=connections.network.offline,
         listening=None if connections.greeter.listening is None else str(connections.greeter.listening),
-        warnings=(*_troubles(device), *_warnings(tip.roster)),
-        voting=bool(device.member.units) and parts.standing.may_vote(),
+        warnings=tuple(warnings_for(device, proofs)),
+        voting=bool(parts.elections.voice) and parts.dismissal.motion is None,
         disk_full=parts.store.space.is_full,
         damaged_blocks=len(parts.store.catalog.damaged),
         lazy=device.member.lazy,
         cached_bytes=None if device.evictor is None else device.evictor.cached_bytes,
         cache_size_bytes=None if device.evictor is None else device.evictor.limit_bytes,
+        strict=mount is not None and mount.strict,
+        byzantine=tip.roster.byzantine,
+        generation=tip.generation,
+        key_epoch=tip.roster.key_epoch,
+        member=parts.dismissal.motion is None,
+        halted=parts.elections.is_halted,
+        proofs=proofs,
+        last_update=None
+        if folder is None or folder.publisher.last_update is None
+        else folder.publisher.last_update.hex(),
     )
 
 
@@ -60,55 +75,25 @@ def _member(device: Device, member: Member, holders: set[DeviceId]) -> MemberSta
         holds = device.parts.ledger.tip.number
     weight = len(member.units) / TOTAL_UNITS
     connected = is_self or member.id in device.parts.peers.routes
+    links = device.parts.peers.atlas.links.get(member.id)
+    target = device.parts.peers.target if is_self else None if links is None else links.body.target
     return MemberStatus(
-        member.name, member.role.value, weight, connected, member.id.hex(), holds, member.lazy, peer is not None
+        name=member.name,
+        role=member.role.value,
+        weight=weight,
+        connected=connected,
+        id=member.id.hex(),
+        holds=holds,
+        lazy=member.lazy,
+        neighbour=peer is not None,
+        lent=len(member.lent) / TOTAL_UNITS,
+        target=None if target is None else target / TARGET_SCALE,
     )
 
 
-def _troubles(device: Device) -> list[str]:
-    store, standing, troubles = device.parts.store, device.parts.standing, []
-    if store.space.is_full:
-        troubles.append(ADVICE)
-    if store.catalog.damaged:
-        troubles.append("Some stored data is damaged; `oceanfs-ctl fsck` names the files.")
-    if standing.is_displaced:
-        troubles.append("Another copy of this device's state has taken over its vote. Stop one, and join it anew.")
-    elif device.member.units and not standing.may_vote():
-        until = "the other voters have confirmed it"
-        if not standing.remaining_units().is_majority:
-            until = f"it has caught up with {', '.join(standing.awaited_members())}"
-        troubles.append(
-            f"This device was restored or cloned, and does not vote until {until}. If it has forgotten nothing, run "
-            "`oceanfs-ctl resume-voting`."
-        )
-    roster = device.parts.ledger.roster
-    if others := [voter.name for voter in roster.voters if voter.id in standing.renewals and voter.id != device.id]:
-        troubles.append(f"Restored or cloned, and not voting yet: {', '.join(others)}.")
-    return troubles
-
-
-def _has_quorum(device: Device) -> bool:
-    parts, roster = device.parts, device.parts.ledger.roster
-    voting = parts.standing.remaining_units() | roster.units_of([device.id])
-    if not parts.standing.may_vote():
-        voting -= device.member.units
-    return (parts.peers.reachable(roster) & voting).is_majority
-
-
-def _warnings(roster: Roster) -> list[str]:
-    warnings = []
-    keyholders = [member.name for member in roster.members if member.role.holds_key]
-    admins = [member.name for member in roster.members if member.role is Role.ADMIN]
-    if len(keyholders) == 1:
-        warnings.append(f"Only {keyholders[0]} has the key: if it is lost, so are the files. Invite another device.")
-    holders = [member.name for member in roster.members if not member.lazy]
-    if len(holders) == 1 and len(roster.members) > 1:
-        warnings.append(f"Only {holders[0]} holds every file, since the others are lazy. Invite another device.")
-    if len(admins) == 1:
-        warnings.append(
-            f"Only {admins[0]} is an admin: if it is lost, no device can be added. Invite one with --role admin."
-        )
-    for voter in roster.voters:
-        if voter.units.is_majority and len(roster.members) > 1:
-            warnings.append(f"Nothing commits while {voter.name} is off. With three voters, any one may be.")
-    return warnings
+def _proof(device: Device, proof: Perjury) -> ProofOfLying:
+    said = proof.said
+    twice = {Act.VOTE: "voted for", Act.RATIFY: "ratified", Act.ENTER: "reported"}[said.act] + " two candidates"
+    lie = f"{twice} in round {said.round}" if len(proof.statements) > 1 else "claimed weight that it did not hold"
+    name = device.parts.ledger.roster.name_of(said.voter)
+    return ProofOfLying(name, said.election, lie, tuple(encode(each).hex() for each in proof.statements))

@@ -49,7 +49,7 @@ class UpkeepCalls:
     @call
     async def drop_history(self) -> Retention:
         folder, ledger = self._device.readable(), self._parts.ledger
-        if not self._parts.peers.reachable(ledger.roster).is_majority:
+        if not self._parts.peers.has_quorum():
             raise OceanError("Dropping history takes a majority of voters; connect to them and try again.")
         with self._parts.store.space.collecting():
             present = (await folder.fetcher.retrying(folder.present)).tree

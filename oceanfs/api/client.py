@@ -1,13 +1,13 @@
 """Talks to one device's daemon."""
 
 import os
-import socket
 from collections.abc import Iterator
+from contextlib import closing
 from pathlib import Path
 from typing import TypeVar
 
+from oceanfs.api.exchange import Exchange, NotRunning, connect
 from oceanfs.api.location import default_state
-from oceanfs.api.protocol import from_line, socket_address, to_line
 from oceanfs.api.results import (
     BundleApplied,
     BundleMade,
@@ -23,16 +23,12 @@ from oceanfs.api.results import (
     Retention,
     Snapshot,
     Status,
+    UpdateStatus,
 )
 from oceanfs.encoding.shapes import build
-from oceanfs.errors import OceanError
 
 T = TypeVar("T")
 HostPath = str | os.PathLike[str]
-
-
-class NotRunning(OceanError):
-    pass
 
 
 class Client:
@@ -43,7 +39,7 @@ class Client:
 
     def is_running(self) -> bool:
         try:
-            self._connect().close()
+            connect(self.state).close()
         except NotRunning:
             return False
         return True
@@ -55,8 +51,11 @@ class Client:
         """Waits until this device and the volume agree, and returns the version."""
         return self._call(int, "sync", path=path, timeout_s=timeout_s)
 
-    def mount(self, mountpoint: HostPath, *, allow_other: bool = False, read_only: bool = False) -> None:
-        self._send("mount", mountpoint=os.path.realpath(mountpoint), allow_other=allow_other, read_only=read_only)
+    def mount(
+        self, mountpoint: HostPath, *, allow_other: bool = False, read_only: bool = False, strict: bool = False
+    ) -> None:
+        path = os.path.realpath(mountpoint)
+        self._send("mount", mountpoint=path, allow_other=allow_other, read_only=read_only, strict=strict)
 
     def unmount(self) -> bool:
         """Whether anything was mounted."""
@@ -76,6 +75,53 @@ class Client:
         expires_s: float = 3600,
     ) -> str:
         return self._call(str, "invite", role=role, voter=voter, address=address, dial=dial, expires_s=expires_s)
+
+    def set_member(self, device: str, *, role: str | None = None, voter: bool | None = None) -> None:
+        self._send("set_member", name=device, role=role, voter=voter)
+
+    def revoke(self, device: str, *, with_keys: bool = False) -> None:
+        self._send("revoke", name=device, with_keys=with_keys)
+
+    def retire(self, timeout_s: float = 60) -> str:
+        """Unmounts and leaves. Returns the name of a device that holds this one's work."""
+        return self._call(str, "retire", timeout_s=timeout_s)
+
+    def give_weight(self, device: str, share: float, *, unmet: bool = False) -> bool:
+        """`share` is of the whole volume, up to 1. Returns whether a version has recorded it yet."""
+        return self._call(bool, "give_weight", name=device, share=share, unmet=unmet)
+
+    def proxy(self, device: str, *, unmet: bool = False) -> bool:
+        """Lends all this device's weight. Returns whether a version has recorded that yet."""
+        return self._call(bool, "proxy", name=device, unmet=unmet)
+
+    def proxy_for(self, device: str, absent: str) -> None:
+        self._send("proxy_for", name=device, absent=absent)
+
+    def unproxy(self) -> bool:
+        """Whether anything was lent."""
+        return self._call(bool, "unproxy")
+
+    def export_key(self, file: HostPath) -> None:
+        self._send("export_key", file=os.path.realpath(file))
+
+    def recovery_risks(self, key: HostPath, *, force: bool = False) -> tuple[str, ...]:
+        """Makes the checks that `recover` does, and changes nothing."""
+        return self._call(tuple[str, ...], "recovery_risks", file=os.path.realpath(key), force=force)
+
+    def recover(self, key: HostPath, *, force: bool = False) -> int:
+        """Returns the new generation."""
+        return self._call(int, "recover", file=os.path.realpath(key), force=force)
+
+    def last_update(self) -> str | None:
+        """Publishes what has been written here, and returns the id of this device's last update."""
+        id = self._send("last_update")
+        return None if id is None else str(id)
+
+    def pending_updates(self) -> tuple[UpdateStatus, ...]:
+        return self._call(tuple[UpdateStatus, ...], "pending_updates")
+
+    def update_status(self, id: str, *, wait: bool = False, timeout_s: float | None = None) -> UpdateStatus:
+        return self._call(UpdateStatus, "update_status", id=id, wait=wait, timeout_s=timeout_s)
 
     def configure(self, key: str, values: tuple[str, ...]) -> None:
         """Changes a setting, now and in the file. No values means the default."""
@@ -162,29 +208,5 @@ class Client:
         return build(shape, self._send(call, **arguments))
 
     def _send(self, call: str, **arguments: object) -> object:
-        with self._connect() as connection, connection.makefile("rb") as replies:
-            try:
-                connection.sendall(to_line(call=call, arguments=arguments))
-                line = replies.readline()
-            except ConnectionError:
-                line = b""
-        if not line.endswith(b"\n"):
-            raise NotRunning(f"The daemon ended before it answered; see {self.state / 'daemon.log'}.")
-        reply = from_line(line)
-        if "error" in reply:
-            raise OceanError(reply["error"])
-        return reply.get("result")
-
-    def _connect(self) -> socket.socket:
-        connection = socket.socket(socket.AF_UNIX)
-        try:
-            with socket_address(self.state) as address:
-                connection.connect(address)
-        except OSError as error:
-            connection.close()
-            if isinstance(error, PermissionError):
-                raise OceanError(f"{self.state} belongs to another user; run the command as that user.") from None
-            raise NotRunning(
-                f"No daemon is running for {self.state}; run `oceanfs-ctl start` or `oceanfs-ctl mount DIR`."
-            ) from None
-        return connection
+        with closing(Exchange(self.state, call, arguments)) as exchange:
+            return exchange.result()

@@ -19,6 +19,19 @@ class MemberStatus:
     lazy: bool = False
     neighbour: bool = False
     """Whether the connection is direct. Others are reached through the ring."""
+    lent: float = 0
+    """Its own weight that others hold for now. `weight` leaves this out, and includes what it has borrowed."""
+    target: float | None = None
+
+
+@dataclass(frozen=True, slots=True)
+class ProofOfLying:
+    device: str
+    version: int
+    """The first that the election was to decide."""
+    lie: str
+    statements: tuple[str, ...]
+    """As the device signed them, in hexadecimal."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -52,6 +65,34 @@ class Status:
     cached_bytes: int | None = None
     """On a lazy device: at most this much of its disk holds what may be evicted."""
     cache_size_bytes: int | None = None
+    strict: bool = False
+    byzantine: bool = False
+    generation: int = 0
+    key_epoch: int = 0
+    member: bool = True
+    """False once it has retired, or has heard that it is revoked."""
+    halted: bool = False
+    """Two versions have committed under one number."""
+    proofs: tuple[ProofOfLying, ...] = ()
+    last_update: str | None = None
+    """The id of the last that was published here."""
+
+
+@dataclass(frozen=True, slots=True)
+class UpdateStatus:
+    id: str
+    status: str
+    """tentative, committed or aborted."""
+    device: str | None
+    version: int | None
+    """The one that decided it."""
+
+
+@dataclass(frozen=True, slots=True)
+class LockState:
+    holder: str
+    safe_until_s: float | None
+    """By CLOCK_BOOTTIME. None while the lock is another's."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -84,6 +125,9 @@ class LogEntry:
     """`changes` has only the first thousand."""
     merged: bool = False
     """Whether it was written on an older state, and merged with what had happened since."""
+    updates: tuple[str, ...] = ()
+    events: tuple[str, ...] = ()
+    """Changes of membership and weight, and aborted updates, in words."""
 
 
 @dataclass(frozen=True, slots=True)

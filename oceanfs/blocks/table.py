@@ -43,9 +43,11 @@ class Table(Generic[T]):
     def keys_from(self, start: bytes = b"") -> Iterator[bytes]:
         return (key[len(self._prefix) :] for key in self._store.keys(self._prefix, start))
 
-    def suffixes(self, prefix: bytes) -> list[bytes]:
-        """The rest of each key that starts with `prefix`."""
-        return [key[len(prefix) :] for key in takewhile(lambda key: key.startswith(prefix), self.keys_from(prefix))]
+    def keys_named(self, hex_prefix: str) -> list[bytes]:
+        """The keys whose digits start so."""
+        prefix = bytes.fromhex(hex_prefix[: len(hex_prefix) // 2 * 2])
+        keys = takewhile(lambda key: key.startswith(prefix), self.keys_from(prefix))
+        return [key for key in keys if key.hex().startswith(hex_prefix)]
 
     def values(self) -> list[T]:
         return [self[key] for key in self.keys_from()]

@@ -104,6 +104,8 @@ def _say_entry(entry: LogEntry) -> None:
     )
     if entry.joined is not None:
         say(f"  {entry.joined} {'joined' if entry.version else 'made the volume'}")
+    for event in entry.events:
+        say(f"  {event}")
     for change in entry.snapshots:
         say(f"  {change.change} snapshot {change.path}")
     for change in entry.changes[:SHOWN_CHANGES]:

@@ -28,19 +28,24 @@ listen_option = click.option(
 @click.command()
 @name_option
 @listen_option
+@click.option(
+    "--expect-voters", metavar="N", type=click.IntRange(1, 1000), help="The first N devices vote, and get 1/N each."
+)
+@click.option("--byzantine", is_flag=True, help="Survive one lying voter in four. Commits take more than two thirds.")
 @pass_target
-def init(target: Target, name: str | None, listen: str | None) -> None:
+def init(target: Target, name: str | None, listen: str | None, expect_voters: int | None, byzantine: bool) -> None:
     """Make a volume, with this device as its admin."""
-    _found(target.state(), name, listen)
+    _found(target.state(), name, listen, byzantine, expect_voters or 0)
 
 
 @click.command()
 @click.argument("directory", metavar="DIR", type=click.Path(path_type=Path, readable=False))
 @click.option("--allow-other", is_flag=True, help="Let this machine's other users in, as permissions allow.")
 @click.option("--read-only", is_flag=True, help="Refuse changes through this mount.")
+@click.option("--strict", is_flag=True, help="Wait for the voters, so that lock files work across machines.")
 @click.option("--foreground", is_flag=True, help="Run the daemon here, until it is interrupted or unmounted.")
 @pass_target
-def mount(target: Target, directory: Path, allow_other: bool, read_only: bool, foreground: bool) -> None:
+def mount(target: Target, directory: Path, allow_other: bool, read_only: bool, strict: bool, foreground: bool) -> None:
     """Mount the volume on DIR. Makes DIR, the volume and the daemon if need be."""
     from oceanfs.mount.preflight import prepare_mountpoint
 
@@ -53,10 +58,12 @@ def mount(target: Target, directory: Path, allow_other: bool, read_only: bool, f
             _found(state, None, None)
     if foreground:
         command = [*daemon_command(state), "--mount", str(mountpoint)]
-        os.execv(command[0], command + ["--allow-other"] * allow_other + ["--read-only"] * read_only)
+        os.execv(
+            command[0], command + ["--allow-other"] * allow_other + ["--read-only"] * read_only + ["--strict"] * strict
+        )
     was_started = ensure_running(state)
     try:
-        client.mount(mountpoint, allow_other=allow_other, read_only=read_only)
+        client.mount(mountpoint, allow_other=allow_other, read_only=read_only, strict=strict)
     except OceanError:
         if was_started:
             client.stop()
@@ -111,10 +118,13 @@ def stop(target: Target) -> None:
     remark("Stopped.")
 
 
-def _found(state: StateDirectory, name: str | None, listen: str | None) -> None:
+def _found(
+    state: StateDirectory, name: str | None, listen: str | None, byzantine: bool = False, voters: int = 0
+) -> None:
     from oceanfsd import enrolment
 
-    remark(f"Made a volume in {state.path}. This device is {enrolment.init(state, name, listen)}.")
+    name = enrolment.init(state, name, listen, byzantine=byzantine, expected_voters=voters)
+    remark(f"Made a volume in {state.path}. This device is {name}.")
 
 
 def _mounted() -> list[Path]:

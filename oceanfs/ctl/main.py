@@ -7,7 +7,22 @@ from pathlib import Path
 
 import click
 
-from oceanfs.ctl import bundles, history, lazy, lifecycle, membership, resolvers, settings, status, trees, upkeep
+from oceanfs.ctl import (
+    bundles,
+    history,
+    lazy,
+    lifecycle,
+    locking,
+    membership,
+    recovery,
+    resolvers,
+    settings,
+    status,
+    trees,
+    updates,
+    upkeep,
+    weights,
+)
 from oceanfs.ctl.output import remark
 from oceanfs.ctl.target import Target
 from oceanfs.errors import OceanError, as_sentence
@@ -32,7 +47,8 @@ def cli(context: click.Context, state: Path | None) -> None:
     context.obj = Target(None if state is None else state.expanduser().resolve())
 
 
-for module in (lifecycle, membership, status, history, trees, resolvers, lazy, bundles, upkeep, settings):
+_DAILY = lifecycle, status, history, trees, resolvers, lazy, bundles, locking, updates
+for module in (*_DAILY, membership, weights, recovery, upkeep, settings):
     for command in module.COMMANDS:
         cli.add_command(command)
 

@@ -1,5 +1,6 @@
-"""invite, join."""
+"""invite, join, members, revoke, retire."""
 
+import os
 import time
 from pathlib import Path
 
@@ -7,33 +8,27 @@ import click
 
 from oceanfs.api.client import Client
 from oceanfs.ctl.lifecycle import listen_option, name_option
-from oceanfs.ctl.output import counted, remark, say
+from oceanfs.ctl.options import seconds, timeout_option
+from oceanfs.ctl.output import counted, json_option, remark, say, say_json
+from oceanfs.ctl.status import say_members
 from oceanfs.ctl.target import Target, pass_target
 from oceanfsd.launch import ensure_running
 
+ROLES = click.Choice(["admin", "writer", "reader", "storage"])
 FIRST_CONNECTION_WAIT_S = 5
-
-
-def _seconds(context: click.Context, parameter: click.Parameter, text: str) -> float:
-    from oceanfs.volume.when import parse_duration_s
-
-    seconds = parse_duration_s(text)
-    if not seconds:
-        raise click.BadParameter(f"{text!r} is not a duration; write it as 90s, 15m, 1h or 7d.")
-    return seconds
 
 
 @click.command()
 @click.option(
     "--role",
-    type=click.Choice(["admin", "writer", "reader", "storage"]),
+    type=ROLES,
     default="writer",
     help="A storage device keeps and relays everything, and can read none of it. Default: writer.",
 )
 @click.option("--voter/--no-voter", default=None, help="Default: it votes if there are fewer than three voters.")
 @click.option("--address", metavar="HOST:PORT", help="Where the newcomer finds this device, or any other member.")
 @click.option("--dial", metavar="HOST:PORT", help="Call the newcomer there instead, as a laptop inviting a server.")
-@click.option("--expires", metavar="DURATION", default="1h", callback=_seconds, help="Default: 1h.")
+@click.option("--expires", metavar="DURATION", default="1h", callback=seconds, help="Default: 1h.")
 @pass_target
 def invite(
     target: Target, role: str, voter: bool | None, address: str | None, dial: str | None, expires: float
@@ -89,4 +84,61 @@ def join(
     remark(f"Joined as {status.device} ({status.role}), one of {counted(len(status.members), 'device')}.{next_step}")
 
 
-COMMANDS = (invite, join)
+@click.group(invoke_without_command=True)
+@json_option
+@click.pass_context
+def members(context: click.Context, as_json: bool) -> None:
+    """List the volume's devices, or change one."""
+    if context.invoked_subcommand is None:
+        report = context.obj.client().status()
+        if as_json:
+            say_json(report.members)
+        else:
+            say_members(report)
+
+
+@members.command("set")
+@click.argument("device")
+@click.option("--role", type=ROLES, help="Making it a storage device starts a new key epoch.")
+@click.option("--voter/--no-voter", default=None, help="Give it an equal share of the weight, or take all of it.")
+@pass_target
+def set_(target: Target, device: str, role: str | None, voter: bool | None) -> None:
+    """Change a device's role, or whether it votes. For admins.
+
+    A device that stops being a writer loses what it had not committed; only its own `@` history keeps that.
+    """
+    if role is None and voter is None:
+        raise click.UsageError("Give --role, --voter or --no-voter.")
+    target.client().set_member(device, role=role, voter=voter)
+    remark(f"Changed {device}.")
+
+
+@click.command()
+@click.argument("device")
+@click.option("--and-keys", is_flag=True, help="Also void the recovery keys that were exported on it.")
+@pass_target
+def revoke(target: Target, device: str, and_keys: bool) -> None:
+    """Shut a device out, and start a new key epoch. For admins.
+
+    It keeps what it has. It cannot read what a device writes after hearing of this.
+    """
+    target.client().revoke(device, with_keys=and_keys)
+    remark(f"Revoked {device}. It cannot read what is written from now on by devices that have heard of this.")
+
+
+@click.command()
+@timeout_option
+@pass_target
+def retire(target: Target, timeout: float | None) -> None:
+    """Hand over this device's weight and unsent work, and leave the volume.
+
+    It takes one other device in reach, and no quorum. It waits a minute for one, or as long as --timeout says.
+    """
+    client = target.client()
+    os.chdir("/")
+    heir = client.retire(60 if timeout is None else timeout)
+    client.stop()
+    remark(f"This device has left, and {heir} holds its work. Only ignored files are in {client.state} alone.")
+
+
+COMMANDS = (invite, join, members, revoke, retire)

@@ -1,6 +1,5 @@
-"""status, members, sync."""
+"""status, sync."""
 
-import math
 import threading
 from contextlib import suppress
 
@@ -8,6 +7,7 @@ import click
 
 from oceanfs.api.client import Client
 from oceanfs.api.results import MemberStatus, Status
+from oceanfs.ctl.options import timeout_option
 from oceanfs.ctl.output import counted, in_units, json_option, remark, say, say_json, say_table
 from oceanfs.ctl.target import Target, pass_target
 from oceanfs.errors import OceanError
@@ -26,12 +26,12 @@ def status(target: Target, as_json: bool) -> None:
     if as_json:
         say_json(report)
         return
-    where = f"mounted on {report.mountpoint}" if report.mountpoint else "not mounted"
+    where = f"mounted{' strictly' * report.strict} on {report.mountpoint}" if report.mountpoint else "not mounted"
     say(f"{report.device} ({report.role}), {where}")
     for line in _findings(report):
         say(line)
     say()
-    _say_members(report)
+    say_members(report)
     if report.warnings:
         say()
     for warning in report.warnings:
@@ -39,28 +39,14 @@ def status(target: Target, as_json: bool) -> None:
 
 
 @click.command()
-@json_option
-@pass_target
-def members(target: Target, as_json: bool) -> None:
-    """List the volume's devices."""
-    report = target.client().status()
-    if as_json:
-        say_json(report.members)
-    else:
-        _say_members(report)
-
-
-@click.command()
 @click.argument("path", required=False)
-@click.option("--timeout", metavar="SECONDS", type=click.FloatRange(0), help="Give up, with exit code 1.")
+@timeout_option
 @pass_target
 def sync(target: Target, path: str | None, timeout: float | None) -> None:
     """Wait until all written here is committed, and all committed is here.
 
     With PATH, fetch that first, and do not wait for the rest.
     """
-    if timeout is not None and math.isnan(timeout):
-        raise click.BadParameter("nan is not a number of seconds.", param_hint="--timeout")
     client = target.client(path)
     explanation = threading.Timer(EXPLAIN_AFTER_S, _explain_wait, [client])
     explanation.daemon = True
@@ -95,22 +81,25 @@ def _findings(report: Status) -> list[str]:
         lines.append("This device is offline; `oceanfs-ctl online` reconnects it.")
     elif missing := [member.name for member in report.members if not member.connected]:
         lines.append(f"Not connected: {', '.join(missing)}.")
-    if not report.quorum:
+    if not report.quorum and report.member and not report.halted:
         lines.append("Too few voters are in reach to commit. Work goes on, and commits when they are back.")
     if report.conflicts:
         lines.append(f"{counted(report.conflicts, 'conflict')} to look at; see `oceanfs-ctl conflicts`.")
     return lines
 
 
-def _say_members(report: Status) -> None:
+def say_members(report: Status) -> None:
     def row(member: MemberStatus) -> tuple[str, ...]:
         link = "this device" if member.name == report.device else "connected" if member.connected else "not connected"
         is_near = member.neighbour or member.name == report.device
         holds = f"version {member.holds}" if member.holds is not None else "fetching" if is_near else "?"
         holds = "what it uses" if member.lazy else holds
-        return member.name, member.role, f"{member.weight:.3%}" if member.weight else "-", link, holds
+        weight = f"{member.weight:.3%}" if member.weight else "-"
+        weight += f" ({member.lent:.3%} lent)" if member.lent else ""
+        weight += "" if member.target is None else f" (target {member.target:g})"
+        return member.name, member.role, weight, link, holds
 
     say_table([("DEVICE", "ROLE", "WEIGHT", "LINK", "HOLDS"), *map(row, report.members)])
 
 
-COMMANDS = (status, members, sync)
+COMMANDS = (status, sync)

@@ -10,6 +10,8 @@ from oceanfs.history.roster import MAX_MEMBERS, Aguid, Roster
 from oceanfs.keys.identity import DeviceId
 from oceanfs.keys.signed import Signed
 
+TARGET_SCALE = 1000
+
 
 @dataclass(frozen=True, slots=True)
 class Links:
@@ -23,6 +25,8 @@ class Links:
     neighbours: tuple[DeviceId, ...]
     passed: int
     """It will never again write on a version before this one."""
+    target: int | None = None
+    """The weight that it would like, relative to others', in parts of TARGET_SCALE."""
 
     def __post_init__(self) -> None:
         if len(self.neighbours) > MAX_MEMBERS:

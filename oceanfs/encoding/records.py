@@ -52,7 +52,8 @@ def unpack(what: str, data: bytes | bytearray) -> Any:
 def _flatten(record: Any) -> Any:
     if hasattr(record, "to_plain"):
         return record.to_plain()
-    return [getattr(record, name) for name in _field_names(type(record))]  # type: ignore[arg-type]
+    fields = [getattr(record, name) for name in _field_names(type(record))]  # type: ignore[arg-type]
+    return [record.TAG, fields] if hasattr(record, "TAG") else fields
 
 
 @functools.cache

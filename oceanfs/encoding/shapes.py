@@ -1,7 +1,8 @@
 """Builds typed records from plain values, checking every field against its annotation.
 
 Plain values come from msgpack or JSON and may be hostile. A record is a list of its fields in order, or a mapping
-by field name. Integers are never negative, and `Annotated[bytes, 32]` is exactly 32 bytes.
+by field name. Integers are never negative, and `Annotated[bytes, 32]` is exactly 32 bytes. One of a union
+of records is its class's `TAG`, then the record.
 """
 
 import dataclasses
@@ -36,6 +37,8 @@ def _builder(shape: Any) -> Builder:
         return _builder(shape.__supertype__)
     if origin is typing.Annotated:
         return _checked(lambda plain: type(plain) is bytes and len(plain) == arguments[1], f"{arguments[1]} bytes")
+    if origin in (types.UnionType, typing.Union) and types.NoneType not in arguments:
+        return _tagged({argument.TAG: _record(argument) for argument in arguments})
     if origin in (types.UnionType, typing.Union):
         (present,) = (_builder(argument) for argument in arguments if argument is not types.NoneType)
         return lambda plain: None if plain is None else present(plain)
@@ -65,6 +68,15 @@ def _checked(fits: Callable[[Any], bool], expected: str) -> Builder:
         return plain
 
     return check
+
+
+def _tagged(builders: dict[int, Builder]) -> Builder:
+    def choose(plain: Any) -> Any:
+        if type(plain) not in (list, tuple) or len(plain) != 2 or type(plain[0]) is not int or plain[0] not in builders:
+            raise Malformed("A record is of no known kind.")
+        return builders[plain[0]](plain[1])
+
+    return choose
 
 
 def _choice(shape: type[enum.Enum]) -> Builder:

@@ -25,12 +25,16 @@ class Chain:
         self._versions = Table(store, "version", Signed[Version])
         self._numbers = Table(store, "vguid", int)
         self._applied = Table(store, "applied", int)
+        self._repeated = Table(store, "repeated", int)
         self._rosters = Table(store, "roster", Roster)
         self._tip = Table(store, "tip", int)
         if genesis is not None:
             store.write(self._rows([genesis]))
-        newest = self.version(self._tip[b""])
-        self.tip = Tip(newest, self._rosters[newest.body.roster_id])
+        self.tip = self.tip_at(self._tip[b""])
+
+    def tip_at(self, number: int) -> Tip:
+        version = self.version(number)
+        return Tip(version, self._rosters[version.body.roster_id])
 
     def version(self, number: int) -> Signed[Version]:
         return self._versions[number_key(number)]
@@ -40,9 +44,7 @@ class Chain:
 
     def numbers_named(self, hex_prefix: str) -> list[int]:
         """The versions whose VGUID starts with these digits."""
-        whole_bytes = bytes.fromhex(hex_prefix[: len(hex_prefix) // 2 * 2])
-        keys = [whole_bytes + rest for rest in self._numbers.suffixes(whole_bytes)]
-        return [self._numbers[key] for key in keys if key.hex().startswith(hex_prefix)]
+        return [self._numbers[key] for key in self._numbers.keys_named(hex_prefix)]
 
     def time_of(self, number: int, now_ns: int) -> int:
         """A version's time is never before its predecessor's, so one clock far ahead would drag all after it.
@@ -63,8 +65,26 @@ class Chain:
     def is_applied(self, update: Digest) -> bool:
         return update in self._applied
 
+    def was_repeated(self, update: Digest) -> bool:
+        return self.tip.generation > 0 and update in self._repeated
+
+    def has_work(self, update: Digest) -> bool:
+        """Whether an update has committed in this history, itself or as a repeat."""
+        return self.is_applied(update) or self.was_repeated(update)
+
     def number_applying(self, update: Digest) -> int | None:
         return self._applied.get(update)
+
+    def updates_named(self, hex_prefix: str) -> list[Digest]:
+        return [Digest(key) for table in (self._applied, self._repeated) for key in table.keys_named(hex_prefix)]
+
+    def rewrite(self, base: int, run: Sequence[Signed[Version]], along: Iterable[Change]) -> None:
+        """Like `extend`, with the run in place of all versions after `base`."""
+        abandoned = [self.version(number) for number in range(base + 1, self.tip.number + 1)]
+        kept = (self._tip.put(b"", 0).key, self._rosters.delete(b"").key)
+        stale = [Change(row.key, None) for row in self._rows(abandoned) if not row.key.startswith(kept)]
+        self._store.write([*stale, *self._rows(run), *along])
+        self.tip = self.tip_at(run[-1].body.number)
 
     def extend(self, run: Sequence[Signed[Version]], along: Iterable[Change]) -> None:
         """Adds a run that the caller has checked, in one atomic write with the changes that go `along` with it."""
@@ -78,6 +98,8 @@ class Chain:
             rows += self._versions.put(number_key(number), version), self._numbers.put(version.id, number)
             rows += [self._applied.put(stamp.update, number) for stamp in version.body.applied]
             rows += [self._applied.put(renewal.id, number) for renewal in version.body.renewals]
+            rows += [self._repeated.put(stamp.repeats, number) for stamp in version.body.applied if stamp.repeats]
             if change is not None:
+                rows += [self._applied.put(motion.id, number) for motion in change.motions]
                 rows.append(self._rosters.put(change.roster.id, change.roster))
         return rows

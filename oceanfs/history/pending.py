@@ -6,7 +6,7 @@ from oceanfs.blocks.names import Bguid
 from oceanfs.blocks.store import Change, Store
 from oceanfs.blocks.table import Table
 from oceanfs.history.chain import Chain
-from oceanfs.history.update import Update
+from oceanfs.history.update import Update, work_of
 from oceanfs.history.vector import Vector
 from oceanfs.history.version import Version
 from oceanfs.keys.signed import Digest, Signed
@@ -31,9 +31,17 @@ class Pending:
     def __init__(self, store: Store, chain: Chain) -> None:
         self._store, self._chain = store, chain
         self._table = Table(store, "pending", Signed[Update])
-        self._updates = {update.id: update for update in self._table.values() if not chain.is_applied(update.id)}
+        self._voided = Table(store, "voided", bool)
         self.revision = 0
+        self.reload()
+
+    def reload(self) -> None:
+        self._updates = {each.id: each for each in self._table.values() if not self._chain.is_applied(each.id)}
         self._reorder()
+        self.revision += 1
+
+    def __getitem__(self, update: Digest) -> Signed[Update]:
+        return self._updates[update]
 
     def __len__(self) -> int:
         return len(self._updates)
@@ -48,7 +56,15 @@ class Pending:
         return [root for update in self for root in update.body.roots]
 
     def is_known(self, update: Digest) -> bool:
-        return update in self._updates or self._chain.is_applied(update)
+        return update in self._updates or self._chain.is_applied(update) or self.was_voided(update)
+
+    def was_voided(self, update: Digest) -> bool:
+        """Its writer stopped being one before it committed."""
+        return update in self._voided
+
+    def named(self, hex_prefix: str) -> list[Digest]:
+        waiting = [id for update in self for id in {update.id, work_of(update)} if id.hex().startswith(hex_prefix)]
+        return waiting + [Digest(key) for key in self._voided.keys_named(hex_prefix)]
 
     def add(self, updates: Sequence[Signed[Update]], along: Iterable[Change] = ()) -> None:
         self._store.write([*(self._table.put(update.id, update) for update in updates), *along])
@@ -61,8 +77,18 @@ class Pending:
         self.revision += 1
 
     def rows_settled_by(self, run: Sequence[Signed[Version]]) -> list[Change]:
-        applied = (stamp.update for version in run for stamp in version.body.applied)
-        return [self._table.delete(update) for update in applied if update in self._updates]
+        applied = {stamp.update for version in run for stamp in version.body.applied}
+        voided = [update for update in self._voided_by(run) if update not in applied]
+        rows = [self._table.delete(update) for update in (*applied, *voided) if update in self._updates]
+        return rows + [self._voided.put(update, True) for update in voided]
+
+    def rows_to_replace(self, updates: Sequence[Signed[Update]]) -> list[Change]:
+        """Follow with `reload`."""
+        return [*self._table.clear(), *(self._table.put(update.id, update) for update in updates)]
+
+    def _voided_by(self, run: Sequence[Signed[Version]]) -> list[Digest]:
+        change = run[-1].body.change
+        return [] if change is None else [each.id for each in self if not change.roster.may_write(each.body.writer)]
 
     def settle(self, run: Sequence[Signed[Version]]) -> None:
         """Forgets what `run` applied, once the chain has it."""
@@ -72,7 +98,9 @@ class Pending:
                 self._updates.pop(stamp.update, None)
                 self._ready_ids.discard(stamp.update)
                 self.vector = self.vector.including(stamp.writer, stamp.counter)
-        if in_order:  # a commit makes no update unready, so the rest keep their places
+        for update in self._voided_by(run):
+            del self._updates[update]
+        if in_order and run[-1].body.change is None:  # such a commit makes no update unready, so none changes place
             self.ready = [update for update in self.ready if update.id in self._updates]
         else:
             self._reorder()

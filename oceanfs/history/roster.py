@@ -3,7 +3,7 @@
 import enum
 import re
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Annotated, NewType
 
@@ -12,12 +12,14 @@ from blake3 import blake3
 from oceanfs.encoding.records import encode
 from oceanfs.encoding.shapes import Malformed
 from oceanfs.errors import OceanError
-from oceanfs.history.units import Units
+from oceanfs.history.units import NO_UNITS, TOTAL_UNITS, Units, union
 from oceanfs.keys.identity import DeviceId, ExchangeKey
 from oceanfs.keys.signed import Digest
 
 MAX_MEMBERS = 1000
 MAX_NAME_LENGTH = 32
+UNWRAPPED = b"?"
+"""In place of a secret that a proposer has still to wrap."""
 
 Aguid = NewType("Aguid", Annotated[bytes, 32])
 """A volume's permanent name."""
@@ -64,9 +66,29 @@ class Member:
     """The invitation that it used up. The founder has none."""
     lazy: bool = False
     """It keeps only what it uses, so it cannot vote: a vote promises to hold the version."""
+    lent: Units = NO_UNITS
+    """Its own, which others hold for now."""
+    transfers: int = 0
+    """How many of its transfers are recorded."""
 
     def __post_init__(self) -> None:
         check_device_name(self.name)
+
+
+@dataclass(frozen=True, slots=True)
+class Departure:
+    member: Member
+    version: int
+
+
+@dataclass(frozen=True, slots=True)
+class RecoveryKey:
+    id: DeviceId
+    exchange_key: ExchangeKey
+    wrapped_secret: bytes
+    made_by: DeviceId
+    is_exported: bool = False
+    """Until then it is on that device, and is void if the device is revoked."""
 
 
 @dataclass(frozen=True)
@@ -74,6 +96,12 @@ class Roster:
     members: tuple[Member, ...]
     """In order of joining."""
     key_epoch: int = 0
+    earlier_secrets: bytes = b""
+    """Encrypted under this epoch's."""
+    recovery_keys: tuple[RecoveryKey, ...] = ()
+    departed: tuple[Departure, ...] = ()
+    byzantine: bool = False
+    expected_voters: int = 0
 
     @cached_property
     def id(self) -> Digest:
@@ -86,6 +114,38 @@ class Roster:
     @property
     def voters(self) -> list[Member]:
         return [member for member in self.members if member.units]
+
+    @property
+    def owners(self) -> list[Member]:
+        """The voters, as they would be with every loan returned."""
+        return [member for member in self.members if (member.units or member.lent) and self.owned_by(member.id)]
+
+    @cached_property
+    def _on_loan(self) -> Units:
+        return union(member.lent for member in self.members)
+
+    def owned_by(self, device: DeviceId) -> Units:
+        return (self[device].units - self._on_loan) | self[device].lent
+
+    def is_quorum(self, units: Units) -> bool:
+        return 3 * len(units) > 2 * TOTAL_UNITS if self.byzantine else units.is_majority
+
+    def with_member(self, member: Member) -> "Roster":
+        return replace(self, members=tuple(member if each.id == member.id else each for each in self.members))
+
+    def is_admin(self, device: DeviceId) -> bool:
+        return device in self and self[device].role is Role.ADMIN
+
+    def departure_of(self, device: DeviceId) -> Departure | None:
+        return next((each for each in self.departed if each.member.id == device), None)
+
+    def record_of(self, device: DeviceId) -> Member | None:
+        """Even of one that has left."""
+        departure = None if device in self else self.departure_of(device)
+        return self._by_id.get(device) if departure is None else departure.member
+
+    def recovery_key(self, id: DeviceId) -> RecoveryKey | None:
+        return next((key for key in self.recovery_keys if key.id == id), None)
 
     def __contains__(self, device: DeviceId) -> bool:
         return device in self._by_id
@@ -103,11 +163,8 @@ class Roster:
         return device in self and self[device].role.may_write
 
     def name_of(self, device: DeviceId) -> str:
-        return self[device].name if device in self else device.hex()[:8]
+        member = self.record_of(device)
+        return device.hex()[:8] if member is None else member.name
 
     def units_of(self, devices: Iterable[DeviceId]) -> Units:
-        bits = 0
-        for device in devices:
-            if device in self:
-                bits |= self[device].units.bits
-        return Units.from_bits(bits)
+        return union(self[device].units for device in devices if device in self)

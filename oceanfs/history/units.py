@@ -1,5 +1,6 @@
 """Voting weight, as a set of numbered units. Counting distinct units means that nothing counts twice."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Self
 
@@ -59,4 +60,11 @@ class Units:
         return Units(tuple(edges))
 
 
-ALL_UNITS = Units((0, TOTAL_UNITS))
+NO_UNITS, ALL_UNITS = Units(), Units((0, TOTAL_UNITS))
+
+
+def union(sets: Iterable[Units]) -> Units:
+    bits = 0
+    for units in sets:
+        bits |= units.bits
+    return Units.from_bits(bits)

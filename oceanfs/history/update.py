@@ -25,6 +25,10 @@ class Update:
     time_ns: int
     drops_history: bool = False
     """The version that applies this is the oldest one kept."""
+    guard: bytes = b""
+    """Encrypted conditions, without which it aborts. Nobody shows such an update or builds on it until it commits."""
+    repeats: Digest | None = None
+    """An update of an abandoned generation. Of all that repeat one, only the first to commit has any effect."""
 
     @property
     def roots(self) -> list[Bguid]:
@@ -36,11 +40,15 @@ class Update:
 
     @property
     def counter(self) -> int:
-        return self.seen[self.writer] + 1
+        return self.seen[self.writer] + (not self.guard)
 
     def is_ready(self, vector: Vector, is_applied: Callable[[Digest], bool]) -> bool:
         """Whether everything that its writer had seen is in the state described."""
         return vector.covers(self.seen) and (self.previous is None or is_applied(self.previous))
+
+
+def work_of(update: Signed[Update]) -> Digest:
+    return update.body.repeats or update.id
 
 
 def is_from_writer(update: Signed[Update], volume: Aguid, roster: Roster) -> bool:

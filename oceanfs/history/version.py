@@ -5,14 +5,19 @@ from typing import ClassVar, Self
 
 from oceanfs.blocks.names import Bguid, SealedRoot
 from oceanfs.history.invitation import Admission
+from oceanfs.history.motion import Motion
 from oceanfs.history.renewal import Renewal
 from oceanfs.history.roster import Aguid, Roster
+from oceanfs.history.transfer import Transfer
 from oceanfs.history.update import Update
 from oceanfs.history.vector import Vector
 from oceanfs.keys.identity import DeviceId
 from oceanfs.keys.signed import Digest, Signed
 
 Vguid = Digest
+
+VOIDED_COUNTERS = 1 << 32
+"""A device that stops being a writer has its counter moved past all its pending updates, so that none waits on them."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -23,18 +28,34 @@ class Applied:
     drops_history: bool = False
     before: Bguid | None = None
     """If this is not the root of the previous version, the update was merged."""
+    repeats: Digest | None = None
+    aborted: bool = False
+
+    @property
+    def work(self) -> Digest:
+        return self.repeats or self.update
 
     @classmethod
-    def of(cls, update: Signed[Update]) -> Self:
+    def of(cls, update: Signed[Update], *, aborted: bool = False) -> Self:
         made = update.body
-        return cls(update.id, made.writer, made.counter, made.drops_history, made.before.name)
+        return cls(update.id, made.writer, made.counter, made.drops_history, made.before.name, made.repeats, aborted)
 
 
 @dataclass(frozen=True, slots=True)
 class RosterChange:
+    """A roster and its grounds: transfers, and at most one of the others. Only version 0 has none."""
+
     roster: Roster
     admission: Signed[Admission] | None
-    """What authorises it. Only version 0 has none."""
+    transfers: tuple[Signed[Transfer], ...] = ()
+    motions: tuple[Signed[Motion], ...] = ()
+    recovered_by: DeviceId | None = None
+    renumbers: bool = False
+    """Asks for a new currency epoch, only to tidy the units."""
+
+    @property
+    def starts_currency_epoch(self) -> bool:
+        return bool(self.admission or self.motions or self.recovered_by or self.renumbers)
 
 
 @dataclass(frozen=True, slots=True)
@@ -57,6 +78,8 @@ class Version:
     kept_from: int = 0
     """Versions before this one are dropped."""
     renewals: tuple[Signed[Renewal], ...] = ()
+    currency_epoch: int = 0
+    """The last version that cancelled all transfers which it did not record."""
 
     @property
     def signer(self) -> DeviceId:
@@ -78,6 +101,10 @@ class Tip:
     def volume(self) -> Aguid:
         return self.version.body.volume
 
+    @property
+    def generation(self) -> int:
+        return self.version.body.generation
+
     def after(self, version: Signed[Version]) -> "Tip":
         change = version.body.change
         return Tip(version, self.roster if change is None else change.roster)
@@ -95,8 +122,15 @@ class Tip:
         vector = last.vector
         for stamp in applied:
             vector = vector.including(stamp.writer, stamp.counter)
+        for member in self.roster.members if change is not None else ():
+            if change is not None and member.role.may_write and not change.roster.may_write(member.id):
+                vector = vector.including(member.id, vector[member.id] + VOIDED_COUNTERS)
+        # A renewed voter may have forgotten a transfer, and must not speak for units that another still can.
+        cancels = bool(renewals) or (change is not None and change.starts_currency_epoch)
         return replace(
             last,
+            generation=last.generation + (change is not None and change.recovered_by is not None),
+            currency_epoch=last.number + 1 if cancels else last.currency_epoch,
             number=last.number + 1,
             previous=self.version.id,
             proposer=proposer,

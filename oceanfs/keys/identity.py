@@ -1,5 +1,6 @@
 """A device's keys: Ed25519 to sign, X25519 to receive the volume's secret. Both derive from one seed."""
 
+import functools
 import os
 from typing import Annotated, NewType, Self
 
@@ -49,6 +50,7 @@ def wrap(secret: bytes, recipient: ExchangeKey, context: bytes) -> bytes:
         raise Malformed("The device's exchange key is not usable.") from None
 
 
+@functools.lru_cache(maxsize=1024)  # a ratification comes alone, and then in certificates from each peer
 def signature_is_valid(signer: DeviceId, message: bytes, signature: bytes) -> bool:
     try:
         Ed25519PublicKey.from_public_bytes(signer).verify(signature, message)

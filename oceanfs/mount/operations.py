@@ -42,11 +42,14 @@ class Operations(Reading):
     def create(
         self, parent: int, name: bytes, mode: int, flags: int, ctx: RequestContext
     ) -> tuple[FileInfo, EntryAttributes]:
-        link, access = self._link(parent, name), _access(flags)
+        link = self._link(parent, name)
         if not flags & os.O_EXCL and self._layers.lookup(*link) is not None:
             raise FsError(errno.ESTALE)  # another device made it after the kernel's miss: have it look again
         ino = self._working.names.create(link, self._new_inode(stat.S_IFREG | stat.S_IMODE(mode), ctx))
-        entry = self._entry(ino)
+        return self._open_new(ino, flags, ctx)
+
+    def _open_new(self, ino: Ino, flags: int, ctx: RequestContext) -> tuple[FileInfo, EntryAttributes]:
+        entry, access = self._entry(ino), _access(flags)
         self._working.files.opened(ino, access)
         return self._handle(entry.st_ino, access, ctx), entry
 
@@ -105,8 +108,7 @@ class Operations(Reading):
 
     @handler
     def symlink(self, parent: int, name: bytes, target: bytes, ctx: RequestContext) -> EntryAttributes:
-        inode = self._new_inode(stat.S_IFLNK | 0o777, ctx)
-        return self._make(parent, name, inode._replace(content=content_of(self._folder.forest, target)))
+        return self._make(parent, name, self._new_symlink(target, ctx))
 
     @handler
     def link(self, node: int, parent: int, name: bytes, ctx: RequestContext) -> EntryAttributes:
@@ -181,6 +183,9 @@ class Operations(Reading):
         self._folder.require_room()
         now_ns = time.time_ns()
         return Inode(mode, self._owner.stored_uid(ctx.uid), self._owner.stored_gid(ctx.gid), now_ns, now_ns, now_ns)
+
+    def _new_symlink(self, target: bytes, ctx: RequestContext) -> Inode:
+        return self._new_inode(stat.S_IFLNK | 0o777, ctx)._replace(content=content_of(self._folder.forest, target))
 
     def _handle(self, node: int, access: Access, ctx: RequestContext) -> FileInfo:
         self._files[fh := next(self._handle_numbers)] = FileHandle(node, access, ctx.uid)

@@ -14,6 +14,8 @@ import trio
 from oceanfs.mount.invalidation import Invalidator
 from oceanfs.mount.operations import Operations
 from oceanfs.mount.preflight import FUSERMOUNT, CannotMount
+from oceanfs.mount.strict import StrictOperations
+from oceanfs.replica.agreement import Agreement
 from oceanfs.replica.folder import Folder
 from oceanfs.volume.inode import Owner
 
@@ -33,14 +35,18 @@ class MountOptions:
     """Shown in the mount table."""
     allow_other: bool
     read_only: bool
+    strict: bool = False
 
 
 class Session:
-    def __init__(self, folder: Folder, options: MountOptions) -> None:
+    def __init__(self, folder: Folder, agreement: Agreement, options: MountOptions) -> None:
         self.options, self._folder = options, folder
         self._invalidator = Invalidator()
-        self._operations = Operations(
-            folder, self._invalidator.nodes, Owner(os.getuid(), os.getgid()), self._invalidator
+        owner = Owner(os.getuid(), os.getgid())
+        self._operations = (
+            StrictOperations(folder, agreement, owner, self._invalidator)
+            if options.strict
+            else Operations(folder, self._invalidator.nodes, owner, self._invalidator)
         )
         self._scope = trio.CancelScope()
         self._is_detached = False

@@ -8,14 +8,17 @@ from oceanfs.dissemination.atlas import Links
 from oceanfs.encoding.records import encode, unpack
 from oceanfs.encoding.shapes import Malformed, build
 from oceanfs.history.invitation import Admission
+from oceanfs.history.motion import Motion
 from oceanfs.history.renewal import Renewal
 from oceanfs.history.roster import Aguid
+from oceanfs.history.transfer import Transfer
 from oceanfs.history.update import Update
-from oceanfs.history.version import Version
+from oceanfs.history.version import Version, Vguid
 from oceanfs.keys.identity import DeviceId
 from oceanfs.keys.signed import Signed
 from oceanfs.net.address import Address
 from oceanfs.voting.heartbeat import Heartbeat, Nonce
+from oceanfs.voting.minutes import Perjury
 from oceanfs.voting.runs import Candidate, Commit
 from oceanfs.voting.statement import Statement
 
@@ -66,6 +69,8 @@ class Hello:
     life: Annotated[bytes, 16]
     your_mark: Mark | None
     """The last that I heard from you. If you do not remember it, you have been restored or cloned."""
+    vguid: Vguid
+    """Of the tip."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -184,15 +189,78 @@ class Answer:
     heartbeat: Signed[Heartbeat]
 
 
+@dataclass(frozen=True, slots=True)
+class Given:
+    transfer: Signed[Transfer]
+
+
+@dataclass(frozen=True, slots=True)
+class Moved:
+    motion: Signed[Motion]
+
+
+@dataclass(frozen=True, slots=True)
+class Dismissed:
+    """You are no longer in my roster, because of this."""
+
+    motion: Signed[Motion]
+
+
+@dataclass(frozen=True, slots=True)
+class Confirm:
+    """Answer once all that I have sent is on your disk."""
+
+    number: int
+
+
+@dataclass(frozen=True, slots=True)
+class Confirmed:
+    number: int
+
+
+@dataclass(frozen=True, slots=True)
+class Landmark:
+    number: int
+    vguid: Vguid
+
+
+@dataclass(frozen=True, slots=True)
+class Landmarks:
+    """Our histories differ. Send yours, from the last of these that you have."""
+
+    marks: tuple[Landmark, ...]
+
+    def __post_init__(self) -> None:
+        if len(self.marks) > 65:
+            raise Malformed("A history has too many landmarks.")
+
+
+@dataclass(frozen=True, slots=True)
+class Branch:
+    """Part of the answer to Landmarks. None ends it."""
+
+    commit: Commit | None
+
+
+@dataclass(frozen=True, slots=True)
+class Forked:
+    """Two runs, each with a certificate, that follow one version."""
+
+    one: Commit
+    other: Commit
+
+
 Message = (
     Challenge | Proof | Hello | Unrecognised | Refusal | Join | Genesis | Presence | Progress
     | Tentative | Candidate | Said | Commit | Want | Blocks | Probe | Report | Renew | Linked | Ask | Answer
+    | Given | Moved | Dismissed | Confirm | Confirmed | Landmarks | Branch | Forked | Perjury
 )  # fmt: skip
 
 _BY_TAG: dict[int, type[Message]] = {
     1: Challenge, 2: Proof, 3: Hello, 4: Unrecognised, 5: Refusal, 6: Join, 7: Genesis, 8: Presence, 9: Progress,
     10: Tentative, 11: Candidate, 12: Said, 13: Commit, 14: Want, 15: Blocks, 16: Probe, 17: Report, 18: Renew,
-    19: Linked, 20: Ask, 21: Answer,
+    19: Linked, 20: Ask, 21: Answer, 22: Given, 23: Moved, 24: Dismissed, 25: Confirm, 26: Confirmed,
+    27: Landmarks, 28: Branch, 29: Forked, 30: Perjury,
 }  # fmt: skip
 _TAGS = {shape: tag for tag, shape in _BY_TAG.items()}
 

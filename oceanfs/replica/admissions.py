@@ -70,7 +70,7 @@ class Admissions:
         """A request in a bundle. With no quorum in reach it goes into a candidate, which bundles carry on."""
         self._check(admission)
         self._add(admission, came_here=True)
-        if self._peers.reachable(self._ledger.roster).is_majority:
+        if self._peers.has_quorum():
             with trio.move_on_after(QUORUM_WAIT_S):
                 await self._signal.until(lambda: admission.body.device in self._ledger.roster)
 
@@ -83,7 +83,7 @@ class Admissions:
         ledger, newcomer = self._ledger, admission.body.device
         self._check(admission)
         with trio.move_on_after(QUORUM_WAIT_S) as limit:
-            await self._signal.until(lambda: self._peers.reachable(ledger.roster).is_majority)
+            await self._signal.until(self._peers.has_quorum)
         if limit.cancelled_caught:
             raise NotAdmissible(
                 "Too few of the volume's voters are online to admit a device; start them and join again with the "

@@ -52,11 +52,13 @@ class Calling:
                     await self._parts.signal.wait()
 
     def _situation(self) -> object:
-        return self._peers.revision, self._parts.addresses.revision, self._parts.ledger.roster.id, self._ended
+        return self._peers.revision, self._parts.addresses.revision, self._parts.ledger.holdings.roster.id, self._ended
 
     def _act(self, now_s: float) -> float:
         """Returns when to look again."""
-        peers, roster = self._peers, self._parts.ledger.roster
+        peers, roster = self._peers, self._parts.ledger.holdings.roster
+        if self._own_id not in roster:
+            return math.inf
         wanted = partners(roster, self._own_id, partial(self._is_away, now_s))
         wakes_s = [math.inf]
         if now_s < peers.widened_until_s:

@@ -2,7 +2,9 @@
 
 import socket
 import time
+from collections import Counter
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 
 import trio
@@ -38,7 +40,8 @@ class Connections:
         self.network = Network(offline=True)
         self._listener: socket.socket | None = None
         self._scope: trio.CancelScope | None = None
-        self._strangers = 0
+        self._strangers: dict[trio.CancelScope, str] = {}
+        """Callers not yet known to be members, oldest first, and where each is from."""
 
     async def configure(self, network: Network) -> None:
         """Returns once the old connections have ended. Changes nothing if the new port cannot be had."""
@@ -86,7 +89,7 @@ class Connections:
 
     def _is_wanted(self) -> bool:
         has_company = len(self._parts.ledger.roster.members) > 1 or bool(self._invitations.open())
-        return has_company and not self.network.offline
+        return has_company and not self.network.offline and self._parts.dismissal.motion is None
 
     def _close_port(self) -> None:
         if self._listener is not None:
@@ -97,22 +100,27 @@ class Connections:
         assert self._listener is not None
         while True:
             plain = await accept(self._listener)
-            if self._strangers >= MAX_STRANGERS:
-                plain.close()
-            else:
-                self._strangers += 1
-                nursery.start_soon(self._serve_caller, plain)
+            if len(self._strangers) >= MAX_STRANGERS:
+                self._drop_a_stranger()
+            with suppress(OSError):
+                host = plain.getpeername()[0]
+                self._strangers[scope := trio.CancelScope()] = host
+                nursery.start_soon(self._serve_caller, plain, scope)
 
-    async def _serve_caller(self, plain: socket.socket) -> None:
-        is_stranger = True
+    def _drop_a_stranger(self) -> None:
+        """The oldest from the busiest host, so that idle connections cannot keep a member out."""
+        ((host, _),) = Counter(self._strangers.values()).most_common(1)
+        scope = next(scope for scope, each in self._strangers.items() if each == host)
+        del self._strangers[scope]
+        scope.cancel()
 
+    async def _serve_caller(self, plain: socket.socket, scope: trio.CancelScope) -> None:
         def no_longer_stranger() -> None:
-            nonlocal is_stranger
-            self._strangers -= is_stranger
-            is_stranger = False
+            self._strangers.pop(scope, None)
 
         try:
-            await self.greeter.serve(plain, None, no_longer_stranger)
+            with scope:
+                await self.greeter.serve(plain, None, no_longer_stranger)
         finally:
             no_longer_stranger()
 

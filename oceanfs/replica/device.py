@@ -12,12 +12,15 @@ from oceanfs.btree.nodes import Forest
 from oceanfs.errors import OceanError
 from oceanfs.history.roster import Member
 from oceanfs.keys.identity import Identity
-from oceanfs.keys.secret import VolumeSecret
 from oceanfs.replica.addresses import AddressBook
 from oceanfs.replica.admissions import Admissions
+from oceanfs.replica.agreement import Agreement
+from oceanfs.replica.availability import Availability
+from oceanfs.replica.branches import Branches
 from oceanfs.replica.collector import Collector
 from oceanfs.replica.commands import Workbench
 from oceanfs.replica.connections import Connections
+from oceanfs.replica.dismissal import Dismissal
 from oceanfs.replica.elections import Elections
 from oceanfs.replica.fetcher import Fetcher
 from oceanfs.replica.fill import Fill
@@ -25,9 +28,11 @@ from oceanfs.replica.folder import Folder
 from oceanfs.replica.freshness import Freshness
 from oceanfs.replica.holders import Holders
 from oceanfs.replica.invitations import Invitations
+from oceanfs.replica.keyring import Keyring
 from oceanfs.replica.lazy.eviction import Evictor
 from oceanfs.replica.lazy.fill import LazyFill
 from oceanfs.replica.ledger import Ledger
+from oceanfs.replica.motions import Motions
 from oceanfs.replica.parts import Replication
 from oceanfs.replica.peers import Peers
 from oceanfs.replica.scrub import Scrub
@@ -35,6 +40,7 @@ from oceanfs.replica.serving import Foreground
 from oceanfs.replica.settling import Settling
 from oceanfs.replica.standing import Standing
 from oceanfs.replica.tasks import Signal, supervise
+from oceanfs.replica.treasury import Treasury
 from oceanfs.replica.whereabouts import Whereabouts
 
 SYNC_INTERVAL_S = 1.0
@@ -46,16 +52,17 @@ class Device:
         """With no `workbench`, none of the user's commands are run."""
         self.id, self.identity = identity.id, identity
         signal, ledger, addresses = Signal(), Ledger(store), AddressBook(store)
-        if identity.id not in ledger.roster:
+        if ledger.roster.record_of(identity.id) is None:
             raise OceanError("This device's key is not that of a member; restore the right device.key or join again.")
         peers = Peers(identity, ledger, signal)
         fetcher = Fetcher(store, ledger, peers, signal)
         standing = Standing(identity, store, ledger, peers)
         elections = Elections(identity, store, ledger, peers, standing, signal)
         admissions = Admissions(ledger, peers, addresses, signal)
-        member, forest = ledger.roster[identity.id], None
-        if member.role.holds_key:
-            forest = Forest(Vault(store, VolumeSecret.unwrapped(member.wrapped_secret, identity, ledger.tip.volume)))
+        member = ledger.roster.record_of(identity.id)
+        assert member is not None
+        keyring = Keyring(identity, store, ledger) if member.role.holds_key else None
+        forest = Forest(Vault(store, keyring.secret)) if keyring else None
         lazy_fill = LazyFill(forest, ledger, elections, fetcher, peers, signal) if forest and member.lazy else None
         fill = lazy_fill or Fill(store, ledger, elections, fetcher, peers, signal)
         self.parts = Replication(
@@ -67,6 +74,9 @@ class Device:
             standing=standing,
             elections=elections,
             admissions=admissions,
+            motions=Motions(identity, store, ledger, signal),
+            branches=Branches(identity.id, store, ledger, elections, signal),
+            dismissal=Dismissal(identity.id, store, ledger, signal),
             fill=fill,
             holders=Holders(identity.id, ledger, peers, fill),
             freshness=Freshness(identity, ledger, peers, elections, signal),
@@ -76,7 +86,10 @@ class Device:
         )
         self.invitations = Invitations(identity, store, ledger)
         self.connections = Connections(identity, self.parts, self.invitations)
-        self.folder = folder = Folder(identity, self.parts, forest) if forest else None
+        self.folder = folder = Folder(identity, self.parts, forest, keyring) if forest and keyring else None
+        self.agreement = Agreement(identity.id, self.parts, folder) if folder else None
+        self.treasury, self.availability = Treasury(identity.id, self.parts), Availability(self.parts)
+        self._rights_at_start = self._rights()
         self.scrub = Scrub(self.parts)
         self.evictor = Evictor(self.parts, folder, folder.pins, lazy_fill.outline) if lazy_fill and folder else None
         self.collector = self.evictor or Collector(identity.id, self.parts, folder)
@@ -86,7 +99,34 @@ class Device:
 
     @property
     def member(self) -> Member:
-        return self.parts.ledger.roster[self.id]
+        member = self.parts.ledger.holdings.roster.record_of(self.id)
+        assert member is not None
+        return member
+
+    @property
+    def can_commit(self) -> bool:
+        """Whether a quorum of voters that do not abstain is in reach."""
+        parts, roster = self.parts, self.parts.ledger.holdings.roster
+        voting = (parts.standing.remaining_units() - self.member.units) | parts.elections.voice
+        is_stopped = parts.elections.is_halted or parts.dismissal.motion is not None
+        return not is_stopped and roster.is_quorum(parts.peers.reachable() & voting)
+
+    def _rights(self) -> tuple[bool, bool]:
+        role = self.member.role
+        return role.holds_key, role.may_write and self.parts.dismissal.motion is None
+
+    async def until_outdated(self) -> None:
+        """Returns when this device's role has changed so that its parts must be made anew."""
+        await self.parts.signal.until(lambda: self._rights() != self._rights_at_start)
+
+    def require_member(self) -> None:
+        if self.parts.dismissal.motion is not None:
+            raise OceanError("This device is no longer a member; run that on one that is, or join anew.")
+
+    def strict(self) -> Agreement:
+        self.readable()
+        assert self.agreement is not None
+        return self.agreement
 
     def readable(self) -> Folder:
         if self.folder is None:
@@ -96,7 +136,8 @@ class Device:
     async def run(self) -> None:
         parts = self.parts
         tasks = [self.connections.run, parts.elections.run, parts.fill.keep_present, parts.fill.keep_past]
-        tasks += [self.scrub.run, self.scrub.keep_healing, self.collector.run]
+        tasks += [self.scrub.run, self.scrub.keep_healing, self.collector.run, self.treasury.run, self.availability.run]
+        tasks += [] if self.agreement is None else [self.agreement.undo_abandoned]
         tasks += [] if self.settling is None else [self.settling.run]
         async with trio.open_nursery() as nursery:
             for task in (*tasks, self._keep_durable, *(self.folder.tasks() if self.folder else ())):
@@ -111,7 +152,7 @@ class Device:
             await parts.signal.until(
                 lambda: (
                     all(update.body.writer != self.id for update in parts.ledger.pending)
-                    or not parts.peers.reachable(parts.ledger.roster).is_majority
+                    or not parts.peers.has_quorum()
                 )
             )
 

@@ -1,20 +1,30 @@
 """Drives one election after another: persists what this device says, then lets it be sent, and installs commits."""
 
+from collections.abc import Sequence
+
 import trio
 
 from oceanfs.blocks.names import Bguid
-from oceanfs.blocks.store import Store
+from oceanfs.blocks.store import Change, Store
 from oceanfs.blocks.table import Table
+from oceanfs.history.transfer import Transfer
+from oceanfs.history.units import Units
+from oceanfs.history.update import Update
 from oceanfs.history.version import Vguid
-from oceanfs.keys.identity import Identity
+from oceanfs.keys.identity import DeviceId, Identity
 from oceanfs.keys.signed import Signed
+from oceanfs.replica.accusations import Accusations
 from oceanfs.replica.ledger import Ledger
 from oceanfs.replica.peers import Peers
 from oceanfs.replica.standing import Standing
 from oceanfs.replica.tasks import Signal
-from oceanfs.voting.election import Election
+from oceanfs.voting.amendments import NotAllowed
+from oceanfs.voting.byzantine import open_election
+from oceanfs.voting.holdings import MAX_UNRECORDED
 from oceanfs.voting.runs import Candidate, Commit
 from oceanfs.voting.statement import Statement
+
+MAX_CANDIDATES = 64
 
 
 class Elections:
@@ -26,6 +36,9 @@ class Elections:
         self._saved_statements = Table(store, "said", Signed[Statement])
         self._saved_candidates = Table(store, "candidate", Candidate)
         self._has_news = False
+        self.accusations = Accusations(store, ledger, signal)
+        self.halted_in: int | None = None
+        """A generation that has forked."""
         self._begin(self._saved_statements.values())
         for candidate in self._saved_candidates.values():
             self.offer(candidate)
@@ -34,7 +47,34 @@ class Elections:
     @property
     def newest_possible(self) -> int:
         """No version beyond this can have committed with this device's help."""
-        return self._ledger.tip.number + (self._election.ratified is not None)
+        return self._ledger.tip.number + self._election.has_ratified
+
+    @property
+    def is_halted(self) -> bool:
+        return self.halted_in == self._ledger.tip.generation
+
+    @property
+    def voice(self) -> Units:
+        """The units that this device speaks for."""
+        return self._election.units if self._may_vote() else Units()
+
+    def transfer(self, receiver: DeviceId, units: Units, *, is_loan: bool) -> None:
+        if not self._may_vote():
+            raise NotAllowed(
+                "This device is not voting at present, so it cannot move weight; see `oceanfs-ctl status`."
+            )
+        transfer, lives = self._election.transfer(receiver, units, is_loan=is_loan), self._standing.lives
+        if not self._ledger.add_transfer(transfer, [lives.row_for_speaking()], durably=True):
+            raise NotAllowed(
+                f"This device has moved weight {MAX_UNRECORDED} times since it last met a quorum; connect to one first."
+            )
+        lives.note_spoken()
+        self._wake()
+
+    def hear_transfer(self, transfer: Signed[Transfer]) -> bool:
+        if is_news := self._ledger.add_transfer(transfer):
+            self._wake()
+        return is_news
 
     @property
     def is_busy(self) -> bool:
@@ -44,7 +84,16 @@ class Elections:
         if is_news := self._election.hear(statement):
             self.statements.append(statement)
             self._wake()
+        if (proof := self._election.minutes.perjuries.get(statement.body.voter)) is not None:
+            self.accusations.hear(proof)
         return is_news
+
+    def has_room_for(self, candidate: Candidate) -> bool:
+        """An honest writer makes one for an election, or a few if it restarts."""
+        proposer = candidate.versions[-1].body.proposer
+        if sum(each.versions[-1].body.proposer == proposer for each in self.candidates.values()) < MAX_CANDIDATES:
+            return True
+        return any(each.body.candidate == candidate.id and each.body.voter != proposer for each in self.statements)
 
     def offer(self, candidate: Candidate) -> None:
         """Takes a valid candidate: this device's own, or another's whose blocks have been fetched."""
@@ -61,6 +110,19 @@ class Elections:
             self._install(commit)
         return is_news
 
+    def start_over(
+        self, base: int, commits: Sequence[Commit], updates: list[Signed[Update]], along: list[Change]
+    ) -> None:
+        """Abandons the versions after `base` for those of a later generation."""
+        self._ledger.start_over(
+            base, commits, updates, [*along, *self._saved_statements.clear(), *self._saved_candidates.clear()]
+        )
+        self._standing.note_installed(commits[-1])
+        self._begin([])
+        for peer in self._peers.all():  # each conversation's idea of what the other has is void
+            peer.scope.cancel()
+        self._signal.fire()
+
     def withdraw(self) -> None:
         """A peer remembers votes that this device does not. What it has said since may contradict them."""
         self._standing.note_forgetfulness()
@@ -75,7 +137,7 @@ class Elections:
         wake_at_s, may_vote = None, False
         while True:
             self._note_held()
-            if may_vote != (may_vote := self._standing.may_vote()):
+            if may_vote != (may_vote := self._may_vote()):
                 self._has_news = True
             if not self._has_news and (wake_at_s is None or trio.current_time() < wake_at_s):
                 await self._signal.wait(wake_at_s)
@@ -83,11 +145,10 @@ class Elections:
                 continue
             self._has_news = False
             election = self._election
-            step = election.advance(
-                trio.current_time(), self._peers.reachable(self._ledger.roster), abstain=not may_vote
-            )
+            step = election.advance(trio.current_time(), self._peers.reachable(), abstain=not may_vote)
             wake_at_s = step.wake_at_s
             self._unsaved += step.statements
+            self._grounds += step.grounds
             if self._unsaved:
                 await self._persist_and_release()
             decided = step.certificate and step.certificate.candidate
@@ -107,7 +168,7 @@ class Elections:
         named = {statement.body.candidate for statement in said} - self._saved
         candidates = [candidate for candidate in self.candidates.values() if candidate.id in named]
         self._store.write(
-            [self._saved_statements.put(statement.id, statement) for statement in said]
+            [self._saved_statements.put(statement.id, statement) for statement in (*said, *self._grounds)]
             + [self._saved_candidates.put(candidate.id, candidate) for candidate in candidates]
             + [self._standing.lives.row_for_speaking()]
         )
@@ -116,6 +177,7 @@ class Elections:
         if election is self._election:
             self._saved.update(candidate.id for candidate in candidates)
             self._unsaved.clear()
+            self._grounds.clear()
             self.statements += said
             self._signal.fire()
 
@@ -123,18 +185,23 @@ class Elections:
         along = [*self._saved_statements.clear(), *self._saved_candidates.clear(), *self._standing.rows_for(commit)]
         self._ledger.install(commit, along)
         self._standing.note_installed(commit)
+        self._peers.drop_former_members()
         self._begin([])
         self._signal.fire()
 
     def _begin(self, remembered: list[Signed[Statement]]) -> None:
-        self._election = Election(self._identity, self._ledger.tip, remembered)
+        self._election = open_election(self._identity, self._ledger.holdings, remembered)
         self.statements = remembered
         """All that may be sent, in the order learnt."""
         self.candidates: dict[Vguid, Candidate] = {}
         self._unheld: dict[Vguid, Candidate] = {}
         self._saved: set[Vguid] = set()
         self._unsaved: list[Signed[Statement]] = []
+        self._grounds: list[Signed[Statement]] = []
         self._has_news = True
+
+    def _may_vote(self) -> bool:
+        return self._standing.may_vote() and not self.is_halted
 
     def _wake(self) -> None:
         self._has_news = True

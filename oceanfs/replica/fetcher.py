@@ -70,7 +70,7 @@ class Fetcher:
         self._in_flight: dict[Bguid, _Request] = {}
         self._answers: dict[Peer, int] = {}
         self._filling: dict[object, list[Bguid]] = {}
-        self._arrivals = 0
+        self._arrivals, self._absent_are_gone = 0, False
         self.upstream: Peer | None = None
         """Who brought the newest commit, and so has its blocks or is nearer to them."""
         self.lost: set[Bguid] = set()
@@ -147,6 +147,14 @@ class Fetcher:
             await self._fill(wanted[::-1], source, _Need.READER if urgent else _Need.BACKGROUND)
         if not all(map(self._store.has, wanted)):
             raise Lost
+
+    async def write_off_below(self, root: Bguid) -> None:
+        """Takes the members that are away to be gone: what only they held counts as damage, until one returns."""
+        self._absent_are_gone = True
+        try:
+            await self.fill([root])
+        finally:
+            self._absent_are_gone = False
 
     def roots_being_filled(self) -> list[Bguid]:
         return [root for roots in self._filling.values() for root in roots]
@@ -237,7 +245,8 @@ class Fetcher:
         return True
 
     def _all_were_asked(self, need: _Need) -> bool:
-        return len(self._peers.by_id) + 1 == len(self._ledger.roster.members) and self._has_room(need)
+        are_all_here = len(self._peers.by_id) + 1 == len(self._ledger.roster.members)
+        return (are_all_here or self._absent_are_gone) and self._has_room(need)
 
     def _reader_need(self) -> _Need:
         return _Need.READER if self._store.space.spare_bytes > 0 and not self.is_cache_full() else _Need.LOAN

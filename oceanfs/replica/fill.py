@@ -31,8 +31,15 @@ class Fill:
         """Every kept version below this number is whole."""
         self.held: int | None = None
         """The newest version that is whole."""
-        self._passed = 0
         self.needs_the_past: Callable[[], bool] = lambda: False
+        self._passed, self._rewinds = 0, ledger.rewinds
+        ledger.listeners.append(lambda _: self._note_rewind())
+
+    def _note_rewind(self) -> None:
+        if self._rewinds != self._ledger.rewinds:
+            self._rewinds, self.held = self._ledger.rewinds, None
+            self.whole_versions = self._saved = self._passed = 0
+            self._store.write(self._table.clear())
 
     @property
     def is_complete(self) -> bool:
@@ -56,7 +63,10 @@ class Fill:
         while True:
             await self._signal.until(lambda: self.held != self._ledger.tip.number or self._elections.unheld_roots())
             tip = self._ledger.tip
-            if await self._fill([tip.version.body.root.name, *self._elections.unheld_roots()]):
+            if (
+                await self._fill([tip.version.body.root.name, *self._elections.unheld_roots()])
+                and tip.generation == self._ledger.tip.generation
+            ):
                 self.held = tip.number
                 self._signal.fire()
 
@@ -66,7 +76,8 @@ class Fill:
             start = max(self.whole_versions, self._ledger.tip.version.body.kept_from)
             stop = max(min(start + BATCH_VERSIONS, (self.held or 0) + 1), start)
             versions = map(self._ledger.chain.find, range(start, stop))
-            if await self._fill((each.body.root.name for each in versions if each is not None), if_lost=True):
+            rewinds, roots = self._rewinds, (each.body.root.name for each in versions if each is not None)
+            if await self._fill(roots, if_lost=True) and rewinds == self._rewinds:
                 self.whole_versions = stop
                 self._signal.fire()
                 if stop - self._saved >= BATCH_VERSIONS:

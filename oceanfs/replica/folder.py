@@ -3,15 +3,24 @@
 import os
 import time
 from collections.abc import Awaitable, Callable
+from contextlib import suppress
 
-from oceanfs.blocks.names import Bguid, Ref, name_in
+from oceanfs.blocks.names import Bguid, MissingBlock, Ref, name_in
+from oceanfs.blocks.store import Change
 from oceanfs.btree.nodes import Forest
+from oceanfs.btree.tree import Tree
+from oceanfs.history.update import Update
+from oceanfs.history.version import Tip
 from oceanfs.keys.identity import Identity
+from oceanfs.keys.signed import Signed
+from oceanfs.replica.audit import MergeAudit, Mismerge
+from oceanfs.replica.keyring import Keyring
 from oceanfs.replica.lazy.pins import Pins
 from oceanfs.replica.parts import Replication
 from oceanfs.replica.proposer import Proposer
 from oceanfs.replica.publisher import Publisher
-from oceanfs.replica.stacking import Stack
+from oceanfs.replica.republishing import republished
+from oceanfs.replica.stacking import Applier, Stack
 from oceanfs.replica.subtree import NoSuchPath
 from oceanfs.replica.timeline import Timeline
 from oceanfs.replica.view import View
@@ -26,17 +35,23 @@ _KEY_BYTES = 256
 
 
 class Folder:
-    def __init__(self, identity: Identity, parts: Replication, forest: Forest) -> None:
+    def __init__(self, identity: Identity, parts: Replication, forest: Forest, keyring: Keyring) -> None:
         self._ledger, self.fetcher, self.foreground = parts.ledger, parts.fetcher, parts.foreground
-        member = parts.ledger.roster[identity.id]
+        self._identity, self.keyring = identity, keyring
         self.forest, secret = forest, forest.vault.secret
-        self.may_write = member.role.may_write
-        self._stack = Stack(parts.ledger, self.forest, parts.fetcher.lost)
+        self.may_write = parts.ledger.roster.may_write(identity.id) and parts.dismissal.motion is None
+        self._applier = Applier(parts.ledger, forest, parts.fetcher.lost)
+        self._stack = Stack(parts.ledger, forest, self._applier)
+        self._proposal = Stack(parts.ledger, forest, self._applier, guarded=True)
         self.timeline = Timeline(parts.store, parts.ledger, self._stack)
-        self.working = WorkingCopy(self._stack.trees()[0], member.name, InodeNumbers(), parts.signal.fire)
+        self.working = WorkingCopy(
+            self._stack.trees()[0], parts.ledger.roster.name_of(identity.id), InodeNumbers(), parts.signal.fire
+        )
         self.publisher = Publisher(identity, parts, self.working, self.timeline)
         self.view = View(parts, self.working, self._stack, self.publisher)
-        self._proposer = Proposer(identity, parts, self._stack, secret)
+        self._proposer = Proposer(identity, parts, self._proposal, secret)
+        self._audit = MergeAudit(identity.id, parts, self._applier, self._keep_as_snapshot)
+        parts.branches.republish = self._republish
         self.pins = Pins(parts, self.working)
         if parts.fill.is_lazy:
             self.view.prepare = self.pins.prepare
@@ -44,7 +59,7 @@ class Folder:
 
     def tasks(self) -> list[Callable[[], Awaitable[None]]]:
         tasks = [self.publisher.run, self.view.keep_current, self.view.announce, self.pins.run]
-        return [*tasks, self._proposer.run] if self.may_write else list(tasks)
+        return [*tasks, self._proposer.run, self._audit.run] if self.may_write else list(tasks)
 
     @property
     def newest_version(self) -> int:
@@ -58,19 +73,27 @@ class Folder:
         return self.working.base.root != self._stack.trees()[0].root or bool(self.pins.unheld_ignored())
 
     def trees_in_use(self) -> list[Ref]:
-        return [tree.root for tree in (self.working.base, *self._stack.trees(), *self.view.unannounced())]
+        trees = self.working.base, *self._stack.trees(), *self._proposal.trees(), *self.view.unannounced()
+        return [tree.root for tree in trees]
 
     def roots_in_use(self) -> list[Bguid]:
         """All that is reached from memory, once buffers are sealed and what cannot be listed is forgotten."""
         self.publisher.publish()
         self.working.files.settle_all()
-        self._stack.forget_merges()
-        return [name_in(ref) for ref in (*self.working.layers.refs(), *self.trees_in_use())]
+        self._applier.forget()
+        return [name_in(ref) for ref in (*self.working.layers.refs(), *self.trees_in_use())] + self._audit.roots()
 
     def require_room(self, size_bytes: int = 0) -> None:
         """Raises ENOSPC unless this much more, with all that was accepted before, is sure to fit the disk."""
         waiting_bytes = self.working.files.buffered_bytes + _KEY_BYTES * len(self.working.layers.shared.draft)
         self.forest.vault.store.space.require(size_bytes + waiting_bytes)
+
+    def mismerge(self) -> Mismerge | None:
+        """The latest, until its snapshot is deleted."""
+        with suppress(MissingBlock):
+            if (found := self._audit.latest()) and find_snapshot(self.working.layers.shared, found.snapshot.encode()):
+                return found
+        return None
 
     def present(self) -> Past:
         """What this device shows, less its ignored paths."""
@@ -111,3 +134,14 @@ class Folder:
             raise BadWhen(f"There is no snapshot named {text!r}; see `oceanfs-ctl snapshot list`.")
         with layers.change():
             delete_snapshot(layers.shared, name)
+
+    def _keep_as_snapshot(self, name: str, tree: Tree) -> None:
+        with self.working.layers.change():
+            add_snapshot(self.working.layers.shared, name.encode(), Past(tree, max(time.time_ns(), 0), None))
+
+    def _republish(self, base: int, tip: Tip) -> tuple[list[Signed[Update]], list[Change]]:
+        self.publisher.publish()
+        self.keyring.follow(tip.roster)
+        self._applier.forget()
+        updates = republished(self._identity, self._ledger, self.forest.vault.secret, base, tip)
+        return updates, self.publisher.rows_to_start_over(tip, updates)

@@ -1,12 +1,14 @@
 """Makes a volume: version 0, with an empty root directory and one member who holds all the weight."""
 
+from dataclasses import replace
+
 from oceanfs.blocks.names import SealedRoot
 from oceanfs.blocks.store import Store
 from oceanfs.blocks.vault import Vault
 from oceanfs.btree.nodes import Forest
 from oceanfs.btree.tree import Tree
 from oceanfs.history.chain import Chain
-from oceanfs.history.roster import Member, Role, Roster, aguid_for
+from oceanfs.history.roster import Member, RecoveryKey, Role, Roster, aguid_for
 from oceanfs.history.units import ALL_UNITS
 from oceanfs.history.vector import Vector
 from oceanfs.history.version import RosterChange, Version
@@ -23,10 +25,25 @@ def empty_tree(forest: Forest, now_ns: int) -> Tree:
     return records.draft.tree()
 
 
-def found_volume(store: Store, identity: Identity, name: str, now_ns: int) -> None:
+def found_volume(
+    store: Store,
+    identity: Identity,
+    name: str,
+    now_ns: int,
+    recovery: Identity | None = None,
+    *,
+    byzantine: bool = False,
+    expected_voters: int = 0,
+) -> None:
     volume, secret = aguid_for(name, identity.id), VolumeSecret.generate()
     wrapped = secret.wrapped_for(identity.exchange_key, volume)
-    roster = Roster((Member(identity.id, name, Role.ADMIN, ALL_UNITS, identity.exchange_key, wrapped, None),))
+    founder = Member(identity.id, name, Role.ADMIN, ALL_UNITS, identity.exchange_key, wrapped, None)
+    roster = Roster((founder,), byzantine=byzantine, expected_voters=expected_voters)
+    if recovery is not None:
+        key = RecoveryKey(
+            recovery.id, recovery.exchange_key, secret.wrapped_for(recovery.exchange_key, volume), founder.id
+        )
+        roster = replace(roster, recovery_keys=(key,))
     genesis = Version(
         volume=volume,
         generation=0,

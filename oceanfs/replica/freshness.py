@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import trio
 
-from oceanfs.history.roster import MAX_MEMBERS
+from oceanfs.history.roster import MAX_MEMBERS, Member
 from oceanfs.keys.identity import DeviceId, Identity
 from oceanfs.keys.signed import sign
 from oceanfs.net.messages import Answer, Ask
@@ -14,7 +14,7 @@ from oceanfs.replica.elections import Elections
 from oceanfs.replica.ledger import Ledger
 from oceanfs.replica.peers import Peers
 from oceanfs.replica.tasks import Signal
-from oceanfs.voting.heartbeat import Heartbeat, Nonce, newest_possible
+from oceanfs.voting.heartbeat import Heartbeat, Nonce, vouched_units
 
 MAX_HOPS = MAX_MEMBERS
 ASK_AGAIN_S = 0.5
@@ -25,20 +25,25 @@ class Freshness:
         self._identity, self._ledger, self._peers = identity, ledger, peers
         self._elections, self._signal = elections, signal
         self._answers: dict[Nonce, dict[DeviceId, Heartbeat]] = {}
-        self._answered = Signal()
 
     async def catch_up(self) -> None:
         """Returns once this device has every version that had committed when it was called."""
-        nonce, ledger = Nonce(os.urandom(16)), self._ledger
-        answers = self._answers[nonce] = {self._identity.id: self._heartbeat(nonce)}
+        nonce, own_id, asked_s = Nonce(os.urandom(16)), self._identity.id, dict[DeviceId, float]()
+        answers = self._answers[nonce] = {}
         try:
             while True:
-                roster = ledger.roster
-                newest = await self._gather(nonce, answers)
-                while ledger.tip.number < newest:
-                    await self._signal.wait()
-                if ledger.roster is roster:  # otherwise that was a majority of an outdated roster
+                holdings, now_s = self._ledger.holdings, trio.current_time()
+                # An answer is kept while it counts, or will once this device has caught up with it.
+                voters = [each for each in holdings.roster.voters if not self._is_good(answers.get(each.id), each)]
+                if any(voter.id == own_id for voter in voters):
+                    answers[own_id] = self._heartbeat(nonce)
+                if holdings.roster.is_quorum(vouched_units(answers.values(), holdings)):
                     return
+                near = [voter.id for voter in voters if voter.id in self._peers.routes]
+                for voter in (each for each in near if now_s - asked_s.get(each, -math.inf) >= ASK_AGAIN_S):
+                    asked_s[voter] = now_s
+                    self._peers.route(voter, Ask(voter, MAX_HOPS, own_id, nonce))
+                await self._signal.wait(now_s + ASK_AGAIN_S if near else None)
         finally:
             del self._answers[nonce]
 
@@ -53,20 +58,13 @@ class Freshness:
             is_ours = said.volume == self._ledger.tip.volume and said.voter in self._ledger.roster
             if is_ours and message.heartbeat.is_authentic():
                 answers[said.voter] = said
-                self._answered.fire()
+                self._signal.fire()
 
-    async def _gather(self, nonce: Nonce, answers: dict[DeviceId, Heartbeat]) -> int:
-        asked_s: dict[DeviceId, float] = {}
-        while (newest := newest_possible(answers.values(), self._ledger.tip)) is None:
-            now_s, is_waiting = trio.current_time(), False
-            for voter in self._ledger.roster.voters:
-                if voter.id not in answers and voter.id in self._peers.routes:
-                    is_waiting = True
-                    if now_s - asked_s.get(voter.id, -math.inf) >= ASK_AGAIN_S:
-                        asked_s[voter.id] = now_s
-                        self._peers.route(voter.id, Ask(voter.id, MAX_HOPS, self._identity.id, nonce))
-            await (self._answered.wait(now_s + ASK_AGAIN_S) if is_waiting else self._signal.wait())
-        return newest
+    def _is_good(self, answer: Heartbeat | None, voter: Member) -> bool:
+        return answer is not None and voter.units <= answer.units and answer.generation == self._ledger.tip.generation
 
     def _heartbeat(self, nonce: Nonce) -> Heartbeat:
-        return Heartbeat(self._ledger.tip.volume, self._identity.id, nonce, self._elections.newest_possible)
+        tip, elections = self._ledger.tip, self._elections
+        return Heartbeat(
+            tip.volume, tip.generation, self._identity.id, nonce, elections.newest_possible, elections.voice
+        )

@@ -22,9 +22,14 @@ from oceanfs.net.messages import (
     Answer,
     Ask,
     Blocks,
+    Confirm,
+    Confirmed,
+    Forked,
+    Given,
     Join,
     Linked,
     Message,
+    Moved,
     Presence,
     Probe,
     Progress,
@@ -42,6 +47,7 @@ from oceanfs.replica.peers import Peer
 from oceanfs.replica.serving import BlockServer
 from oceanfs.replica.tasks import Signal
 from oceanfs.replica.whereabouts import Whereabout
+from oceanfs.voting.minutes import Perjury
 from oceanfs.voting.runs import Candidate, Commit
 
 PROBE_AFTER_S = 3
@@ -54,14 +60,14 @@ class Conversation:
         self._parts, self._ledger, self._peer = parts, parts.ledger, peer
         self._server = BlockServer(parts.store, peer.channel, parts.foreground, self._relay)
         self._intake = Intake(parts)
-        self._offers: deque[Offer] = deque()
+        self._offers: deque[Offer | Confirm] = deque()
         """What the peer has announced and whose blocks are still to be fetched."""
         self._offered = Signal()
         self._has_updates: set[Digest] = set()
         self._has_requests: set[Digest] = set()
         self._has_in_election: set[Digest] = set()
         self._tip_number = self._ledger.tip.number
-        self._pending_revision = -1
+        self._pending_revision, self._asked_to_confirm, self._has_fork = -1, 0, False
         self._progress: Progress | None = None
         self._addresses_revision, self._links_at = -1, (-1, -1)
         self._has_addresses: dict[DeviceId, tuple[Address, ...]] = {}
@@ -101,6 +107,22 @@ class Conversation:
                 peer.tip = max(peer.tip, message.versions[-1].body.number)
                 if parts.elections.accept(message):
                     parts.fetcher.upstream = peer
+            case Given(transfer):
+                self._has_in_election.add(transfer.id)
+                parts.elections.hear_transfer(transfer)
+            case Moved(motion):
+                self._has_in_election.add(motion.id)
+                parts.motions.hear(motion)
+            case Perjury():
+                parts.elections.accusations.hear(message)
+            case Forked():
+                self._has_fork = True
+                parts.branches.hear(message)
+            case Confirm():
+                self._queue(message)
+            case Confirmed(number):
+                peer.confirmed = number
+                parts.signal.fire()
             case Tentative() | Candidate():
                 self._take_offer(message)
             case Join(admission):
@@ -117,7 +139,7 @@ class Conversation:
                 parts.standing.hear(renewal)
                 parts.signal.fire()
             case Progress(tip, held, mark, complete):
-                peer.whereabout = Whereabout(max(peer.time_ns, 0), tip, complete)
+                peer.whereabout = Whereabout(max(peer.time_ns, 0), tip, complete, self._ledger.tip.generation)
                 peer.tip, peer.told_up_to, peer.held = max(peer.tip, tip), tip, held
                 if parts.standing.abstains:
                     parts.signal.fire()
@@ -148,6 +170,9 @@ class Conversation:
         if not self._intake.is_wanted(offer):
             return
         self._intake.check(offer)
+        self._queue(offer)
+
+    def _queue(self, offer: Offer | Confirm) -> None:
         if len(self._offers) >= MAX_OFFERS:
             raise Malformed("A peer has announced too many updates.")
         self._offers.append(offer)
@@ -160,12 +185,19 @@ class Conversation:
             await self._offered.until(lambda: offers)
             batch = list(islice(offers, BATCH_MESSAGES))
             try:
-                await self._intake.take(batch, self._peer)
+                await self._intake.take([each for each in batch if not isinstance(each, Confirm)], self._peer)
             except Unavailable:
                 await trio.sleep(RETRY_S)  # its sender may still be fetching the volume that it wrote on
                 continue
             for _ in batch:
-                offers.popleft()
+                if isinstance(request := offers.popleft(), Confirm):
+                    await self._confirm(request.number)
+
+    async def _confirm(self, number: int) -> None:
+        parts, tip = self._parts, self._ledger.tip.number
+        await parts.signal.until(lambda: parts.fill.whole_versions > tip)
+        await parts.store.sync()
+        self._peer.post(Confirmed(number))
 
     async def _tell(self) -> None:
         while True:
@@ -177,6 +209,8 @@ class Conversation:
 
     def _news(self) -> list[Message]:
         parts, peer, ledger = self._parts, self._peer, self._ledger
+        if peer.scope.cancel_called:  # it is no longer a member, or this device has changed its history
+            return []
         self._follow_tip()
         if peer.tip < ledger.tip.number:
             commit = ledger.commit_after(peer.tip)
@@ -191,9 +225,20 @@ class Conversation:
         admissions = (each.admission for each in parts.admissions.waiting())
         news += [Join(admission) for admission in admissions if _is_new(admission.id, self._has_requests)]
         news += [Renew(each) for each in parts.standing.renewals.values() if _is_new(each.id, self._has_requests)]
-        if not ledger.roster[peer.id].lazy:
+        if peer.id in ledger.roster and not ledger.roster[peer.id].lazy:
             news += [each for each in parts.elections.candidates.values() if _is_new(each.id, self._has_in_election)]
         news += [Said(each) for each in parts.elections.statements if _is_new(each.id, self._has_in_election)]
+        # After the statements, so that the receiver of units has what they have said.
+        news += [Given(each) for each in ledger.holdings.transfers if _is_new(each.id, self._has_in_election)]
+        news += [Moved(each) for each in parts.motions.waiting() if _is_new(each.id, self._has_in_election)]
+        proofs = parts.elections.accusations.standing()
+        news += [proof for proof in proofs if _is_new(proof.statements[0].id, self._has_requests)]
+        if not self._has_fork and (fork := parts.branches.fork) is not None:
+            self._has_fork = True
+            news.append(fork)
+        if self._asked_to_confirm != peer.asked_to_confirm:
+            self._asked_to_confirm = peer.asked_to_confirm
+            news.append(Confirm(peer.asked_to_confirm))
         return news + self._own_news()  # last, so that a Progress also says "you now know what I know"
 
     def _own_news(self) -> list[Message]:

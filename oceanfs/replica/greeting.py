@@ -11,9 +11,10 @@ from oceanfs.errors import OceanError
 from oceanfs.keys.identity import Identity
 from oceanfs.net.address import Address
 from oceanfs.net.channel import HANDSHAKE_TIMEOUT_S, MAX_MEMBER_FRAME_BYTES, Channel, Endpoint
-from oceanfs.net.messages import Hello, Join, Unrecognised
+from oceanfs.net.messages import Dismissed, Hello, Join, Unrecognised
 from oceanfs.net.sockets import Disconnected
 from oceanfs.replica.admissions import send_commits
+from oceanfs.replica.comparing import agree_on_history
 from oceanfs.replica.gossip import Conversation
 from oceanfs.replica.parts import Replication
 from oceanfs.replica.peers import Peer
@@ -46,20 +47,33 @@ class Greeter:
             return  # an outdated address can lead to a member that is already connected
         known, lives = remote in ledger.roster, parts.standing.lives
         with trio.fail_after(HANDSHAKE_TIMEOUT_S):
+            if (notice := parts.dismissal.notice_for(remote)) is not None:
+                await channel.send(Dismissed(notice))
+                await channel.receive()  # closing on an unread message would reset the connection, notice and all
+                return
             hello = Hello(
-                ledger.tip.number, max(time.time_ns(), 0), self.listening, lives.mark.life, lives.mark_of(remote)
+                ledger.tip.number,
+                max(time.time_ns(), 0),
+                self.listening,
+                lives.mark.life,
+                lives.mark_of(remote),
+                ledger.tip.version.id,
             )
             await channel.send(hello if known else Unrecognised(ledger.tip.number))
             first = await channel.receive()
         if isinstance(first, Join):
             if await parts.admissions.admit(channel, first.admission) and dialled is not None:
                 parts.addresses.found(remote, dialled)
+        elif isinstance(first, Dismissed):
+            parts.dismissal.hear(first.motion)
         elif isinstance(first, Hello) and known:
-            on_member()
             if parts.standing.has_forgotten(first):
                 parts.elections.withdraw()
             self._note_address(channel, first.listening, dialled)
-            await self._converse(Peer(channel, first))
+            channel.max_frame_bytes = MAX_MEMBER_FRAME_BYTES
+            if await agree_on_history(parts.branches, channel, hello, first):
+                on_member()
+                await self._converse(Peer(channel, first))
         elif isinstance(first, Hello):
             await self._learn_of(channel)
         elif isinstance(first, Unrecognised) and known:
@@ -76,10 +90,9 @@ class Greeter:
 
     async def _converse(self, peer: Peer) -> None:
         peers, name = self._parts.peers, self._ledger.roster.name_of(peer.id)
-        if not peers.add(peer):
+        if peer.id not in self._ledger.roster or not peers.add(peer):
             return
         log.info("connected to %s", name)
-        peer.channel.max_frame_bytes = MAX_MEMBER_FRAME_BYTES
         try:
             with peer.scope:
                 await Conversation(self._parts, peer).run()

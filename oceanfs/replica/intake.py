@@ -22,7 +22,7 @@ class Intake:
         if isinstance(offer, Tentative):
             return not self._ledger.pending.is_known(offer.update.id)
         is_new = offer.base == self._ledger.tip.version.id and offer.id not in self._parts.elections.candidates
-        return is_new and not self._parts.fill.is_lazy
+        return is_new and not self._parts.fill.is_lazy and self._parts.elections.has_room_for(offer)
 
     def check(self, offer: Offer) -> None:
         tip = self._ledger.tip

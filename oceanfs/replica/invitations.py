@@ -30,7 +30,8 @@ class Invitations:
     def open(self) -> list[OpenInvitation]:
         if not self._made:
             return []
-        used = {member.invitation for member in self._ledger.roster.members}
+        roster = self._ledger.roster
+        used = {member.invitation for member in (*roster.members, *(each.member for each in roster.departed))}
         return [made for made in self._made if made.id not in used and made.expires_s > time.time()]
 
     def make(

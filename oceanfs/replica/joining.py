@@ -15,7 +15,7 @@ from oceanfs.keys.secret import VolumeSecret
 from oceanfs.keys.signed import sign
 from oceanfs.net.address import Address
 from oceanfs.net.channel import MAX_MEMBER_FRAME_BYTES, OTHER_VOLUME, Channel, Endpoint
-from oceanfs.net.messages import Genesis, Hello, Join, Message, Presence, Refusal, Unrecognised
+from oceanfs.net.messages import Dismissed, Genesis, Hello, Join, Message, Presence, Refusal, Unrecognised
 from oceanfs.net.sockets import Disconnected, accept, connect
 from oceanfs.replica.addresses import AddressBook
 from oceanfs.replica.admissions import COMMIT_WAIT_S, QUORUM_WAIT_S
@@ -58,7 +58,9 @@ def check_history(ledger: Ledger, token: Token, identity: Identity, informant: D
         raise InvalidRun("The history offered does not list both devices.")
     member = ledger.roster[identity.id]
     if member.role.holds_key:
-        ledger.tip.version.body.root.open(VolumeSecret.unwrapped(member.wrapped_secret, identity, ledger.tip.volume))
+        ledger.tip.version.body.root.open(
+            VolumeSecret.unwrapped(member.wrapped_secret, identity, ledger.tip.volume, ledger.roster.earlier_secrets)
+        )
 
 
 class Joining:
@@ -101,6 +103,9 @@ class Joining:
             async with self._endpoint.channel(plain, dialled=address is not None) as channel:
                 await channel.send(self._request)
                 greeting = await self._receive(channel)
+                if isinstance(greeting, Dismissed):
+                    self.was_refused = True
+                    raise NotAdmitted("This device's key has left that volume; join from an empty state directory.")
                 if not isinstance(greeting, Hello | Unrecognised):
                     raise Disconnected(OTHER_VOLUME)
                 self.has_asked = True

@@ -1,24 +1,41 @@
-"""What has committed and what is tentative, moved forward together."""
+"""What has committed, what is tentative and who holds the currency, moved forward together."""
 
-from collections.abc import Iterable
+import enum
+from collections.abc import Callable, Iterable, Sequence
 
 from oceanfs.blocks.store import Change, Store
 from oceanfs.blocks.table import Table
 from oceanfs.history.chain import Chain, number_key
 from oceanfs.history.pending import Pending
 from oceanfs.history.roster import Roster
+from oceanfs.history.transfer import Transfer
+from oceanfs.history.update import Update, work_of
 from oceanfs.history.version import Tip, Version
 from oceanfs.keys.identity import DeviceId
-from oceanfs.keys.signed import Signed
+from oceanfs.keys.signed import Digest, Signed
 from oceanfs.voting.certificate import Certificate
+from oceanfs.voting.holdings import Holdings
 from oceanfs.voting.runs import Commit, InvalidRun, check_commit
+
+Settled = list[tuple[Signed[Version], Signed[Update]]]
+
+
+class Fate(enum.StrEnum):
+    TENTATIVE = "tentative"
+    COMMITTED = "committed"
+    ABORTED = "aborted"
 
 
 class Ledger:
     def __init__(self, store: Store, genesis: Signed[Version] | None = None) -> None:
-        self.chain = Chain(store, genesis)
+        self._store, self.chain = store, Chain(store, genesis)
         self.pending = Pending(store, self.chain)
         self._certificates = Table(store, "certificate", Certificate)
+        self._transfers = Table(store, "transfers", tuple[Signed[Transfer], ...])
+        self.holdings = Holdings(self.tip, self._transfers.get() or ())
+        self.listeners: list[Callable[[Settled], object]] = []
+        """Called at once after each commit, with the pending updates that it applied."""
+        self.rewinds = 0
         self._latest: Commit | None = None
 
     @property
@@ -40,15 +57,62 @@ class Ledger:
         return False
 
     def install(self, commit: Commit, along: Iterable[Change] = ()) -> None:
-        certificate = self._certificates.put(number_key(commit.versions[-1].body.number), commit.certificate)
-        self.chain.extend(commit.versions, [certificate, *self.pending.rows_settled_by(commit.versions), *along])
-        self.pending.settle(commit.versions)
-        self._latest = commit
+        run, pending = commit.versions, self.pending
+        settled = [
+            (version, pending[each.update])
+            for version in run
+            for each in version.body.applied
+            if each.update in pending
+        ]
+        self.chain.extend(run, [self._row_for(commit), *pending.rows_settled_by(run), *along])
+        pending.settle(run)
+        self._moved_on(commit, settled)
+
+    def start_over(
+        self, base: int, commits: Sequence[Commit], updates: list[Signed[Update]], along: list[Change]
+    ) -> None:
+        """Replaces all versions after `base`, and all that is pending, in one write."""
+        stale = [self._certificates.delete(key) for key in self._certificates.keys_from(number_key(base + 1))]
+        rows = [*stale, *map(self._row_for, commits), *self.pending.rows_to_replace(updates), *self._transfers.clear()]
+        self.chain.rewrite(base, [version for commit in commits for version in commit.versions], [*rows, *along])
+        self.pending.reload()
+        self.holdings, self.rewinds = Holdings(self.tip), self.rewinds + 1
+        self._moved_on(commits[-1], [])
+
+    def add_transfer(self, transfer: Signed[Transfer], along: Iterable[Change] = (), *, durably: bool = False) -> bool:
+        """It is in the log before anything can be said that depends on it."""
+        if not self.holdings.is_next(transfer):
+            return False
+        self._store.write([self._transfers.put(b"", (*self.holdings.transfers, transfer)), *along])
+        try:
+            if durably:
+                self._store.sync_now()
+        finally:
+            self.holdings.hear(transfer)
+        return True
+
+    def status_of(self, update: Digest) -> Fate | None:
+        if update in self.pending:
+            return Fate.TENTATIVE
+        if (number := self.chain.number_applying(update)) is not None:
+            stamps = self.chain.version(number).body.applied
+            return Fate.ABORTED if any(each.aborted for each in stamps if each.update == update) else Fate.COMMITTED
+        if any(work_of(each) == update for each in self.pending):
+            return Fate.TENTATIVE
+        return (
+            Fate.COMMITTED if self.chain.has_work(update) else Fate.ABORTED if self.pending.was_voided(update) else None
+        )
 
     def ratifiers(self) -> set[DeviceId]:
         """Of the newest version."""
         certificate = self._certificates.get(number_key(self.tip.number))
-        return set() if certificate is None else {each.body.voter for each in certificate.ratifications}
+        return set() if certificate is None else certificate.signers
+
+    def run_start(self, number: int) -> int:
+        """The first version of the run that has this one."""
+        while number > 1 and number_key(number - 1) not in self._certificates:
+            number -= 1
+        return number
 
     def commit_after(self, number: int) -> Commit:
         """The run that follows a version before the tip."""
@@ -57,3 +121,12 @@ class Ledger:
         last = next(self._certificates.keys_from(number_key(number + 1)))
         versions = tuple(self.chain.version(each) for each in range(number + 1, int.from_bytes(last) + 1))
         return Commit(versions, self._certificates[last])
+
+    def _row_for(self, commit: Commit) -> Change:
+        return self._certificates.put(number_key(commit.versions[-1].body.number), commit.certificate)
+
+    def _moved_on(self, commit: Commit, settled: Settled) -> None:
+        """The row of transfers is left as it is: those that are recorded or cancelled drop out whenever it is read."""
+        self._latest, self.holdings = commit, Holdings(self.tip, self.holdings.transfers)
+        for listener in self.listeners:
+            listener(settled)

@@ -5,12 +5,15 @@ from dataclasses import dataclass
 from oceanfs.blocks.store import Store
 from oceanfs.replica.addresses import AddressBook
 from oceanfs.replica.admissions import Admissions
+from oceanfs.replica.branches import Branches
+from oceanfs.replica.dismissal import Dismissal
 from oceanfs.replica.elections import Elections
 from oceanfs.replica.fetcher import Fetcher
 from oceanfs.replica.fill import Fill
 from oceanfs.replica.freshness import Freshness
 from oceanfs.replica.holders import Holders
 from oceanfs.replica.ledger import Ledger
+from oceanfs.replica.motions import Motions
 from oceanfs.replica.peers import Peers
 from oceanfs.replica.serving import Foreground
 from oceanfs.replica.standing import Standing
@@ -28,6 +31,9 @@ class Replication:
     standing: Standing
     elections: Elections
     admissions: Admissions
+    motions: Motions
+    branches: Branches
+    dismissal: Dismissal
     fill: Fill
     holders: Holders
     freshness: Freshness

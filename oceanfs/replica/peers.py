@@ -9,7 +9,6 @@ import trio
 from oceanfs.dissemination.atlas import Atlas, Links
 from oceanfs.encoding.shapes import MAX_INTEGER
 from oceanfs.history.chain import CLOCK_SLACK_NS
-from oceanfs.history.roster import Roster
 from oceanfs.history.units import Units
 from oceanfs.history.version import Tip
 from oceanfs.keys.identity import DeviceId, Identity
@@ -38,6 +37,7 @@ class Peer:
         self.told_up_to: int | None = None
         """It has sent every commit up to this version, and all that it knew of the election after."""
         self.held: int | None = None
+        self.asked_to_confirm = self.confirmed = 0
         self.whereabout: Whereabout | None = None
         self._clock_offset_ns = hello.time_ns - time.monotonic_ns()
         self._outbox, self._posted = trio.open_memory_channel[Message](MAX_POSTED_MESSAGES)
@@ -45,6 +45,11 @@ class Peer:
     @property
     def time_ns(self) -> int:
         return self._clock_offset_ns + time.monotonic_ns()
+
+    def ask_to_confirm(self) -> int:
+        """Returns what `confirmed` will reach once it has on its disk all that this device knows now."""
+        self.asked_to_confirm += 1
+        return self.asked_to_confirm
 
     def note_report(self, report: Report) -> None:
         self._clock_offset_ns = report.time_ns - time.monotonic_ns()
@@ -67,6 +72,8 @@ class Peers:
         self.atlas = Atlas()
         self.routes: dict[DeviceId, DeviceId] = {}
         """Every other member in reach, and the peer that leads to it."""
+        self.target: int | None = None
+        """This device's weight target."""
         self.revision = 0
         self.widened_until_s = self.alone_since_s = 0.0
         self._outbid_at_s = -math.inf
@@ -99,15 +106,21 @@ class Peers:
     def declare(self, passed: int) -> None:
         """Signs this device's links anew if they have changed."""
         own, neighbours = self.atlas.links.get(self._own_id), tuple(sorted(self.by_id))
-        if own is None or own.body.neighbours != neighbours or own.body.passed < passed:
+        if (
+            own is None
+            or (own.body.neighbours, own.body.target) != (neighbours, self.target)
+            or own.body.passed < passed
+        ):
             serial = min(max(time.time_ns(), 0 if own is None else own.body.serial + 1), MAX_INTEGER)
-            links = Links(self._ledger.tip.volume, self._own_id, serial, neighbours, passed)
+            links = Links(self._ledger.tip.volume, self._own_id, serial, neighbours, passed, self.target)
             self.atlas.links[self._own_id] = sign(self._identity, links)
             self._changed()
 
     def route(self, device: DeviceId, message: Message) -> None:
-        if device in self.routes:
-            self.by_id[self.routes[device]].post(message)
+        """To each running copy of the next device on the way."""
+        for peer in self._all:
+            if peer.id == self.routes.get(device):
+                peer.post(message)
 
     def is_redundant(self, peer: Peer) -> bool:
         return peer.id in self.atlas.routes(self.by_id.keys() - {peer.id}, {self._own_id})
@@ -141,8 +154,16 @@ class Peers:
             self.alone_since_s = trio.current_time()
             self._changed()
 
-    def reachable(self, roster: Roster) -> Units:
-        return roster.units_of([self._own_id, *self.routes])
+    def reachable(self) -> Units:
+        return self._ledger.holdings.roster.units_of([self._own_id, *self.routes])
+
+    def has_quorum(self) -> bool:
+        return self._ledger.roster.is_quorum(self.reachable())
+
+    def drop_former_members(self) -> None:
+        for peer in self._all:
+            if peer.id not in self._ledger.roster:
+                peer.scope.cancel()
 
     def time_ns(self, tip: Tip) -> int:
         """This device's clock if it is near the median of those in reach, and otherwise that median.

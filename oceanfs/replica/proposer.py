@@ -1,19 +1,21 @@
 """Puts this device's view of the pending work up for election."""
 
 import random
+from dataclasses import replace
 
 import trio
 
 from oceanfs.blocks.names import SealedRoot
-from oceanfs.history.invitation import Admission
 from oceanfs.history.version import Applied, RosterChange, Tip, Version
 from oceanfs.keys.identity import Identity
 from oceanfs.keys.secret import VolumeSecret
 from oceanfs.keys.signed import Signed, sign
 from oceanfs.replica.fetcher import RETRY_S, Unavailable
+from oceanfs.replica.keyring import with_secrets
 from oceanfs.replica.parts import Replication
 from oceanfs.replica.stacking import Stack
-from oceanfs.voting.membership import roster_with
+from oceanfs.voting.amendments import amended
+from oceanfs.voting.currency import is_scattered
 from oceanfs.voting.runs import MAX_RUN_VERSIONS, Candidate
 
 DEFERENCE_S = 0.2
@@ -23,7 +25,7 @@ DEFERENCE_PER_UPDATE_S = 0.01
 CATCH_UP_S = 1.0
 """How long to wait for a commit that a peer says it has. Merging on an outdated version is wasted."""
 
-_MAX_UPDATES = MAX_RUN_VERSIONS - 2  # leaves a version for renewals, and one for an admission
+_MAX_UPDATES = MAX_RUN_VERSIONS - 1  # leaves a version for the roster
 
 
 class Proposer:
@@ -59,13 +61,22 @@ class Proposer:
                 await trio.lowlevel.checkpoint()
 
     def is_needed(self) -> bool:
-        parts = self._parts
-        work = self._ledger.pending.ready or parts.admissions.waiting() or parts.standing.renewals
-        return bool(work) and not parts.elections.candidates
+        parts, ledger = self._parts, self._ledger
+        if parts.elections.candidates or parts.elections.is_halted or not ledger.roster.may_write(self._identity.id):
+            return False
+        work = (
+            ledger.pending.ready or parts.admissions.waiting() or parts.standing.renewals or ledger.holdings.transfers
+        )
+        return bool(work or parts.motions.next_for(self._identity.id))
 
     def _has_own_work(self) -> bool:
-        wrote = any(update.body.writer == self._identity.id for update in self._ledger.pending.ready[:_MAX_UPDATES])
-        return wrote or any(each.came_here for each in self._parts.admissions.waiting())
+        parts, own_id = self._parts, self._identity.id
+        return (
+            any(update.body.writer == own_id for update in self._ledger.pending.ready[:_MAX_UPDATES])
+            or any(each.came_here for each in parts.admissions.waiting())
+            or any(transfer.body.giver == own_id for transfer in self._ledger.holdings.transfers)
+            or any(motion.body.mover == own_id for motion in parts.motions.next_for(own_id))
+        )
 
     def _candidate(self) -> Candidate | None:
         """A version for each update, so that the states in between are kept, and each has one author."""
@@ -74,18 +85,22 @@ class Proposer:
         versions: list[Signed[Version]] = []
         for update, tree in applied:
             root, time_ns = SealedRoot.of(tree.root, self._secret), min(update.body.time_ns, now_ns)
-            versions.append(sign(self._identity, tip.successor(own_id, time_ns, root, (Applied.of(update),))))
+            stamp = Applied.of(update, aborted=update.id in self._stack.aborted)
+            versions.append(sign(self._identity, tip.successor(own_id, time_ns, root, (stamp,))))
             tip = tip.after(versions[-1])
-        if renewals := tuple(self._parts.standing.renewals.values()):
-            versions.append(
-                sign(self._identity, tip.successor(own_id, now_ns, tip.version.body.root, renewals=renewals))
-            )
-            tip = tip.after(versions[-1])
-        for waiting in self._parts.admissions.waiting()[:1]:
-            change = self._admitting(waiting.admission, tip)
-            versions.append(sign(self._identity, tip.successor(own_id, now_ns, tip.version.body.root, (), change)))
+        change, renewals = self._change(tip), tuple(self._parts.standing.renewals.values())
+        if change or renewals:
+            last = tip.successor(own_id, now_ns, tip.version.body.root, (), change, renewals)
+            versions.append(sign(self._identity, last))
         return Candidate(tuple(versions), tuple(update for update, _ in applied)) if versions else None
 
-    def _admitting(self, admission: Signed[Admission], tip: Tip) -> RosterChange:
-        wrapped = self._secret.wrapped_for(admission.body.exchange_key, tip.volume)
-        return RosterChange(roster_with(tip.roster, admission.body, wrapped), admission)
+    def _change(self, tip: Tip) -> RosterChange | None:
+        """Records every transfer that is known here, and carries one motion or admits one device."""
+        parts, holdings = self._parts, self._ledger.holdings
+        motions = parts.motions.next_for(self._identity.id)
+        admission = next((each.admission for each in parts.admissions.waiting() if not motions), None)
+        if not (motions or admission or holdings.transfers):
+            return None
+        renumbers = is_scattered(holdings.roster)
+        change = RosterChange(tip.roster, admission, tuple(holdings.transfers), motions, None, renumbers)
+        return replace(change, roster=with_secrets(amended(tip, change), tip, self._secret))

@@ -12,9 +12,11 @@ from oceanfs.btree.tree import Tree
 from oceanfs.errors import OceanError
 from oceanfs.history.update import Update
 from oceanfs.history.vector import Vector
+from oceanfs.history.version import Tip
 from oceanfs.keys.identity import Identity
-from oceanfs.keys.signed import Digest, sign
+from oceanfs.keys.signed import Digest, Signed, sign
 from oceanfs.replica.fetcher import Unavailable
+from oceanfs.replica.guards import Guard
 from oceanfs.replica.parts import Replication
 from oceanfs.replica.timeline import Timeline
 from oceanfs.volume.working import WorkingCopy
@@ -38,8 +40,24 @@ class Publisher:
         self._secret = working.base.forest.vault.secret
         self._table = Table(parts.store, "author", _Authorship)
         self._state = self._table.get() or _Authorship(parts.ledger.tip.version.body.vector, None)
+        self.last_update = self._state.previous
         self._rested_at_s = 0.0
         self._syncs = 0
+        self._forget_voided()
+        parts.ledger.listeners.append(lambda _: self._forget_voided())
+
+    def _forget_voided(self) -> None:
+        """If this device becomes a writer again, it must not wait on what it wrote as it stopped being one."""
+        if self._state.previous is not None and self._parts.ledger.pending.was_voided(self._state.previous):
+            self._state = _Authorship(self._parts.ledger.pending.vector, None)
+
+    def rows_to_start_over(self, tip: Tip, updates: list[Signed[Update]]) -> list[Change]:
+        """For a new generation, of which these updates are this device's first."""
+        seen = tip.version.body.vector
+        if updates:
+            seen = seen.including(self._identity.id, updates[-1].body.counter)
+        self._state = _Authorship(seen, updates[-1].id if updates else None)
+        return [self._table.put(b"", self._state)]
 
     def publish(self) -> None:
         working = self._working
@@ -48,34 +66,48 @@ class Publisher:
         trees, before = working.written_out(), working.base
         if trees.shared.root == before.root:
             working.restart_at(trees, self._parts.store.write)
+        elif not self._parts.ledger.roster.may_write(
+            self._identity.id
+        ):  # since just now; only its `@` history has this
+            row = self._timeline.row_for(self._signed(before, trees.shared))
+            working.restart_at(trees, lambda rows: self._parts.store.write([*rows, row]))
         else:
             working.restart_at(trees, lambda rows: self.submit(before, trees.shared, rows))
         self._parts.signal.fire()
 
     def submit(
-        self, before: Tree, after: Tree, along: list[Change] | None = None, *, drops_history: bool = False
+        self,
+        before: Tree,
+        after: Tree,
+        along: list[Change] | None = None,
+        *,
+        drops_history: bool = False,
+        guard: Guard | None = None,
     ) -> Digest:
         """Publishes a change. One made beside the working copy reaches it by a merge, as another device's would."""
-        ledger, own_id = self._parts.ledger, self._identity.id
-        self.check_may_write()
-        roots = SealedRoot.of(before.root, self._secret), SealedRoot.of(after.root, self._secret)
-        made = Update(
-            ledger.tip.volume,
-            own_id,
-            self._state.previous,
-            self._state.seen,
-            *roots,
-            self._parts.peers.time_ns(ledger.tip),
-            drops_history,
-        )
-        update = sign(self._identity, made)
-        state = _Authorship(made.seen.including(own_id, made.counter), update.id)
-        ledger.pending.add([update], [*(along or ()), self._table.put(b"", state), self._timeline.row_for(update)])
-        self._state = state
+        update, state, rows = self._signed(before, after, drops_history, guard), self._state, along or []
+        if not self._parts.ledger.roster.may_write(self._identity.id):
+            self.check_may_write()
+        if guard is None:
+            state = _Authorship(state.seen.including(self._identity.id, update.body.counter), update.id)
+            rows += self._table.put(b"", state), self._timeline.row_for(update)
+        self._parts.ledger.pending.add([update], rows)
+        self._state, self.last_update = state, update.id
         self._parts.signal.fire()
         return update.id
 
+    def _signed(
+        self, before: Tree, after: Tree, drops_history: bool = False, guard: Guard | None = None
+    ) -> Signed[Update]:
+        tip, state, secret = self._parts.ledger.tip, self._state, self._secret
+        roots = SealedRoot.of(before.root, secret), SealedRoot.of(after.root, secret)
+        hidden, time_ns = b"" if guard is None else guard.hidden(secret), self._parts.peers.time_ns(tip)
+        made = Update(tip.volume, self._identity.id, state.previous, state.seen, *roots, time_ns, drops_history, hidden)
+        return sign(self._identity, made)
+
     def check_may_write(self) -> None:
+        if self._parts.dismissal.motion is not None:
+            raise OceanError("This device is no longer a member and cannot change the volume; do that on a writer.")
         if not self._parts.ledger.roster.may_write(self._identity.id):
             raise OceanError("This device is a reader and cannot change the volume; do that on a writer.")
 

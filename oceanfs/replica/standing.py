@@ -55,11 +55,11 @@ class Standing:
             return True
         tip = self._ledger.tip
         self._caught_up_with.update(peer.id for peer in self._peers.all() if peer.told_up_to == tip.number)
-        return not self.is_displaced and not self.awaited_members() and not self.remaining_units().is_majority
+        return not self.is_displaced and not self.awaited_members() and not tip.roster.is_quorum(self.remaining_units())
 
     def remaining_units(self) -> Units:
         """Of the voters that are not known to abstain."""
-        roster = self._ledger.roster
+        roster = self._ledger.holdings.roster
         return roster.units_of(voter.id for voter in roster.voters if voter.id not in self.renewals)
 
     def awaited_members(self) -> list[str]:
@@ -99,7 +99,12 @@ class Standing:
         return rows
 
     def note_installed(self, commit: Commit) -> None:
-        self.renewals = {id: each for id, each in self.renewals.items() if not self._ledger.chain.is_applied(each.id)}
+        chain, roster = self._ledger.chain, self._ledger.roster
+        self.renewals = {
+            id: each for id, each in self.renewals.items() if id in roster and not chain.is_applied(each.id)
+        }
+        if self.abstains and commit.versions[-1].body.proposer == self._identity.id and commit.certificate.takeover:
+            self.vouch()  # nothing can have been promised in a generation that it has just begun
         if (last := self._last_own(commit)) is None:
             return
         self.abstains = last != self._awaited

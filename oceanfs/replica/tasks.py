@@ -72,3 +72,13 @@ class Hold:
 
     async def until_free(self) -> None:
         await self._signal.until(lambda: not self._holders)
+
+
+async def first_of(*waits: Callable[[], Awaitable[object]]) -> None:
+    async def run(wait: Callable[[], Awaitable[object]]) -> None:
+        await wait()
+        nursery.cancel_scope.cancel()
+
+    async with trio.open_nursery() as nursery:
+        for wait in waits:
+            nursery.start_soon(run, wait)

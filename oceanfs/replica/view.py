@@ -28,7 +28,7 @@ class View:
         self._shown_revision = -1
         self._moves: deque[tuple[Tree, Tree]] = deque()
         """From one base to the next, not yet announced."""
-        self._moved = self._announced = 0
+        self._moved = self._announced = self._waiters = 0
         self._outline = Outline(working.base.forest, parts.fetcher, deep=False)
         self.listener: Listener | None = None
         self.prepare: Callable[[Tree], Awaitable[None]] | None = None
@@ -38,10 +38,23 @@ class View:
 
     async def catch_up(self) -> None:
         """Waits until all that this device knows of now is shown, in the kernel's caches too."""
-        revision, signal = self._pending.revision, self._parts.signal
-        await signal.until(lambda: self._shown_revision >= revision and not self._working.pin_was_released)
+        await self.until_shown()
         moved = self._moved
-        await signal.until(lambda: self._announced >= moved)
+        await self._parts.signal.until(lambda: self._announced >= moved)
+
+    async def until_shown(self) -> None:
+        revision, signal = self._pending.revision, self._parts.signal
+
+        def is_shown() -> bool:
+            return self._shown_revision >= revision and not self._working.pin_was_released
+
+        if not is_shown():
+            self._waiters += 1
+            try:
+                signal.fire()
+                await signal.until(is_shown)
+            finally:
+                self._waiters -= 1
 
     def unannounced(self) -> list[Tree]:
         return [tree for move in self._moves for tree in move]
@@ -85,7 +98,7 @@ class View:
                 continue
             if not working.has_unpublished or self._stack.top().root == working.base.root:
                 break
-            if trio.current_time() >= deadline_s:
+            if self._waiters or trio.current_time() >= deadline_s:
                 break
             # Publishing at once, whenever another's update arrives, would set two busy writers racing each other.
             await parts.signal.wait(deadline_s)
@@ -100,7 +113,7 @@ class View:
             if tip is not ledger.tip:
                 tip, patience_s = ledger.tip, trio.current_time() + COMMIT_PATIENCE_S
             is_worth_waiting = len(self._pending.ready) > LONG_BACKLOG_UPDATES and trio.current_time() < patience_s
-            if is_worth_waiting and parts.peers.reachable(ledger.roster).is_majority:
+            if is_worth_waiting and ledger.roster.is_quorum(parts.peers.reachable()):
                 await parts.signal.wait(patience_s)
             else:
                 await parts.fetcher.retrying(self._stack.advance)

@@ -1,7 +1,7 @@
 """How far each other member had got when it was last heard from, by any means."""
 
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from oceanfs.blocks.space import DiskFull
 from oceanfs.blocks.store import Store
@@ -16,6 +16,7 @@ class Whereabout:
     tip: int | None = None
     complete: int = 0
     """It has all that it keeps of every version below this."""
+    generation: int = 0
 
 
 class Whereabouts:
@@ -30,7 +31,7 @@ class Whereabouts:
     def note(self, device: DeviceId, whereabout: Whereabout) -> None:
         """The latest word counts, not the highest: a device that was restored has gone back."""
         known = self.of(device)
-        if whereabout.time_ns >= known.time_ns and (whereabout.tip, whereabout.complete) != (known.tip, known.complete):
+        if whereabout.time_ns >= known.time_ns and replace(whereabout, time_ns=known.time_ns) != known:
             with suppress(DiskFull):
                 self._store.write([self._table.put(device, whereabout)])
 

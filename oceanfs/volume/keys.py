@@ -30,6 +30,8 @@ class Kind(enum.IntEnum):
     """Under VOLUME."""
     HEIR = 9
     """Under the first inode of a file that editors have saved over since: the one that stands for it now."""
+    LEASE = 10
+    """Under VOLUME. Suffix: a lock's name."""
 
 
 def key_for(ino: int, kind: int, suffix: bytes = b"") -> bytes:

@@ -1,32 +1,55 @@
-"""The proof that a run committed: ratifications of it, in one round, by more than half the units."""
+"""The proof that a run committed: ratifications of it, in one round, by a quorum of the units."""
 
 from dataclasses import dataclass
+from typing import ClassVar
 
 from oceanfs.encoding.shapes import Malformed
-from oceanfs.history.roster import MAX_MEMBERS
-from oceanfs.history.units import Units
+from oceanfs.history.units import TOTAL_UNITS, Units
 from oceanfs.history.version import Tip, Vguid
+from oceanfs.keys.identity import DeviceId
 from oceanfs.keys.signed import Signed
 from oceanfs.voting.statement import Act, Statement, counts_after
 
 
 @dataclass(frozen=True, slots=True)
+class Takeover:
+    """Stands in for a quorum, once, to begin a new generation."""
+
+    DOMAIN: ClassVar[bytes] = b"takeover"
+
+    recovery_key: DeviceId
+    version: Vguid
+
+    @property
+    def signer(self) -> DeviceId:
+        return self.recovery_key
+
+
+@dataclass(frozen=True, slots=True)
 class Certificate:
     ratifications: tuple[Signed[Statement], ...]
+    takeover: Signed[Takeover] | None = None
 
     def __post_init__(self) -> None:
-        if not 0 < len(self.ratifications) <= MAX_MEMBERS:
+        if bool(self.ratifications) == bool(self.takeover) or len(self.ratifications) > TOTAL_UNITS:
             raise Malformed("A certificate has an impossible number of signatures.")
 
     @property
     def candidate(self) -> Vguid | None:
-        return self.ratifications[0].body.candidate
+        return self.takeover.body.version if self.takeover else self.ratifications[0].body.candidate
+
+    @property
+    def signers(self) -> set[DeviceId]:
+        return {ratification.body.voter for ratification in self.ratifications}
 
     def proves(self, candidate: Vguid, tip: Tip) -> bool:
+        if self.takeover is not None:
+            is_ours = tip.roster.recovery_key(self.takeover.body.recovery_key) is not None
+            return is_ours and self.candidate == candidate and self.takeover.is_authentic()
         wanted, units = (Act.RATIFY, self.ratifications[0].body.round, candidate), Units()
         for ratification in self.ratifications:
             said = ratification.body
             if (said.act, said.round, said.candidate) != wanted or not counts_after(ratification, tip):
                 return False
             units |= said.units
-        return units.is_majority
+        return tip.roster.is_quorum(units)

@@ -1,17 +1,26 @@
-"""How the fixed stock of units is shared out."""
+"""How the fixed stock of units is shared out. Every function that takes a roster returns one with all units in it."""
 
 from bisect import bisect_left
+from collections import defaultdict
 from collections.abc import Sequence
+from dataclasses import replace
 
-from oceanfs.history.units import TOTAL_UNITS, Units
+from oceanfs.history.invitation import AUTOMATIC_VOTERS
+from oceanfs.history.roster import Member, Roster
+from oceanfs.history.units import ALL_UNITS, TOTAL_UNITS, Units
+from oceanfs.keys.identity import DeviceId
+
+MAX_EDGES = 64
+"""More scattered than this, the units are numbered afresh at the next chance."""
 
 
-def share_with_newcomer(holdings: Sequence[Units]) -> list[Units]:
+def share_with_newcomer(holdings: Sequence[Units], voters: int = 0) -> list[Units]:
     """The newcomer gets an equal share, taken from the heaviest voters. Returns the new holdings, the newcomer's last.
 
-    Units left over by the division stay with the oldest voters, so of two the founder is the heavier.
+    Units left over by the division stay with the oldest voters, so of two the founder is the heavier. With more
+    `voters` expected than there are, the share is what each will have in the end.
     """
-    to_keep = TOTAL_UNITS - TOTAL_UNITS // (len(holdings) + 1)
+    to_keep = TOTAL_UNITS - TOTAL_UNITS // max(len(holdings) + 1, voters)
     sizes = [len(units) for units in holdings]
 
     def kept_under(ceiling: int) -> int:
@@ -24,3 +33,78 @@ def share_with_newcomer(holdings: Sequence[Units]) -> list[Units]:
     for before, after in zip(holdings, kept, strict=True):
         given |= before - after
     return [*kept, given]
+
+
+def level_up(sizes: Sequence[int], units: Units) -> list[Units]:
+    """Deals units to the lightest holders first, so that they come out as equal as they can."""
+
+    def needed_for(floor: int) -> int:
+        return sum(max(floor - size, 0) for size in sizes)
+
+    floor = bisect_left(range(TOTAL_UNITS + 2), len(units) + 1, key=needed_for) - 1
+    favoured = [place for place, size in enumerate(sizes) if size <= floor][: len(units) - needed_for(floor)]
+    shares = []
+    for place, size in enumerate(sizes):
+        shares.append(units.first(max(floor - size, 0) + (place in favoured)))
+        units -= shares[-1]
+    return shares
+
+
+def surplus(mine: int, theirs: int, my_target: float, their_target: float, voters: int) -> int:
+    """Deno's exchange: what to give so that two voters share their units as their targets do.
+
+    It never costs the giver its vote, nor gives one of three or more half the weight.
+    """
+    fair = round((mine + theirs) * my_target / (my_target + their_target))
+    room = TOTAL_UNITS // 2 - theirs if voters >= AUTOMATIC_VOTERS else TOTAL_UNITS
+    return max(min(mine - fair, mine - 1, room), 0)
+
+
+def moved(roster: Roster, units: Units, receiver: DeviceId, *, lender: DeviceId | None = None) -> Roster:
+    """Changes who holds units. What is on loan stays so, until it reaches its owner."""
+    owed = roster.owned_by(lender) & units if lender is not None else Units()
+
+    def after(member: Member) -> Member:
+        if member.id == receiver:
+            return replace(member, units=member.units | units, lent=member.lent - units)
+        lent = member.lent | owed if member.id == lender else member.lent
+        return replace(member, units=member.units - units, lent=lent) if member.units else member
+
+    return replace(roster, members=tuple(map(after, roster.members)))
+
+
+def spread(roster: Roster, device: DeviceId, among: Sequence[DeviceId], *, as_loan: bool) -> Roster:
+    """Takes all that a device holds."""
+    shares = level_up([len(roster[each].units) for each in among], roster[device].units)
+    for receiver, share in zip(among, shares, strict=True):
+        roster = moved(roster, share, receiver, lender=device if as_loan else None)
+    return roster if as_loan else roster.with_member(replace(roster[device], lent=Units()))
+
+
+def with_share_for(roster: Roster, device: DeviceId) -> Roster:
+    """The share comes out of what the others own, whoever holds that for now."""
+    owned = [roster.owned_by(owner.id) for owner in roster.owners]
+    share = share_with_newcomer(owned, roster.expected_voters)[-1]
+    members = tuple(replace(each, lent=each.lent - share) if each.lent else each for each in roster.members)
+    return moved(replace(roster, members=members), share, device)
+
+
+def is_scattered(roster: Roster) -> bool:
+    return sum(len(member.units.edges) + len(member.lent.edges) for member in roster.members) > MAX_EDGES + 4 * len(
+        roster.owners
+    )
+
+
+def renumbered(roster: Roster) -> Roster:
+    """The same weights and loans, in runs. Only a version that cancels all unrecorded transfers may do this."""
+    lenders, left = [member for member in roster.members if member.lent], ALL_UNITS
+    held: defaultdict[DeviceId, Units] = defaultdict(Units)
+    lent: defaultdict[DeviceId, Units] = defaultdict(Units)
+    for holder in roster.voters:
+        held[holder.id] = run = left.first(len(holder.units))
+        left -= run
+        for lender in lenders:
+            part = run.first(len(holder.units & lender.lent))
+            lent[lender.id] |= part
+            run -= part
+    return replace(roster, members=tuple(replace(m, units=held[m.id], lent=lent[m.id]) for m in roster.members))

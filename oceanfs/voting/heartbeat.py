@@ -1,12 +1,13 @@
-"""A voter's signed word on how far history has got. A majority of them proves freshness, whoever relayed them."""
+"""A voter's signed word on how far history has got. A quorum of them proves freshness, whoever relayed them."""
 
-from collections.abc import Collection
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Annotated, ClassVar, NewType
 
 from oceanfs.history.roster import Aguid
-from oceanfs.history.version import Tip
+from oceanfs.history.units import Units, union
 from oceanfs.keys.identity import DeviceId
+from oceanfs.voting.holdings import Holdings
 
 Nonce = NewType("Nonce", Annotated[bytes, 16])
 
@@ -16,19 +17,24 @@ class Heartbeat:
     DOMAIN: ClassVar[bytes] = b"heartbeat"
 
     volume: Aguid
+    generation: int
     voter: DeviceId
     nonce: Nonce
     """The asker's."""
     newest: int
-    """The voter's tip, or one more if it has ratified something since."""
+    """The voter's tip, or one more if its units have ratified something since."""
+    units: Units
 
     @property
     def signer(self) -> DeviceId:
         return self.voter
 
 
-def newest_possible(heartbeats: Collection[Heartbeat], tip: Tip) -> int | None:
-    """None until they are a majority, which includes a ratifier of whatever had committed before the question."""
-    if not tip.roster.units_of(each.voter for each in heartbeats).is_majority:
-        return None
-    return max(each.newest for each in heartbeats)
+def vouched_units(heartbeats: Iterable[Heartbeat], holdings: Holdings) -> Units:
+    """Those that had ratified nothing beyond the tip when they were asked.
+
+    A quorum of them includes a ratifier of any later version, so none had committed. A liar can only withhold its own.
+    """
+    tip = holdings.tip
+    current = (each for each in heartbeats if each.newest <= tip.number and each.generation == tip.generation)
+    return union(each.units & holdings.roster.units_of([each.voter]) for each in current)

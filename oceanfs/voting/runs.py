@@ -6,14 +6,16 @@ from dataclasses import dataclass
 from oceanfs.blocks.names import Bguid
 from oceanfs.encoding.shapes import Malformed
 from oceanfs.errors import OceanError
+from oceanfs.history.motion import Retirement
 from oceanfs.history.renewal import is_from_member
 from oceanfs.history.roster import Aguid, Role, aguid_for
 from oceanfs.history.units import ALL_UNITS
 from oceanfs.history.update import Update, is_from_writer
-from oceanfs.history.version import Applied, RosterChange, Tip, Version, Vguid
+from oceanfs.history.version import Applied, Tip, Version, Vguid
 from oceanfs.keys.signed import Digest, Signed
+from oceanfs.voting.amendments import NotAllowed, check_change
 from oceanfs.voting.certificate import Certificate
-from oceanfs.voting.membership import NotAdmissible, check_admission, roster_with
+from oceanfs.voting.membership import NotAdmissible
 
 MAX_RUN_VERSIONS = 256
 
@@ -73,13 +75,14 @@ def check_genesis(genesis: Signed[Version], volume: Aguid) -> None:
 def check_commit(commit: Commit, tip: Tip) -> None:
     if not commit.certificate.proves(commit.id, tip):
         raise InvalidRun("A run's certificate does not prove it.")
-    _check_chain(commit.versions, tip)
+    _check_chain(commit.versions, tip, is_takeover=commit.certificate.takeover is not None)
 
 
 def check_candidate(candidate: Candidate, tip: Tip, is_applied: Callable[[Digest], bool]) -> None:
-    _check_chain(candidate.versions, tip)
+    _check_chain(candidate.versions, tip, is_takeover=False)
     stamps = [stamp for version in candidate.versions for stamp in version.body.applied]
-    if stamps != [Applied.of(update) for update in candidate.updates]:
+    aborted = {stamp.update for stamp in stamps if stamp.aborted}
+    if stamps != [Applied.of(each, aborted=each.id in aborted and bool(each.body.guard)) for each in candidate.updates]:
         raise InvalidRun("A candidate does not carry the updates that it applies.")
     if any(is_applied(renewal.id) for version in candidate.versions for renewal in version.body.renewals):
         raise InvalidRun("A candidate carries a renewal that has committed before.")
@@ -96,32 +99,38 @@ def check_candidate(candidate: Candidate, tip: Tip, is_applied: Callable[[Digest
             raise InvalidRun("A candidate applies an update twice, or before one that it follows.")
         earlier.add(update.id)
         vector = vector.including(update.body.writer, update.body.counter)
+    change = candidate.versions[-1].body.change
+    for motion in () if change is None else change.motions:
+        awaited = motion.body.aim.last_update if isinstance(motion.body.aim, Retirement) else None
+        if is_applied(motion.id) or (awaited is not None and not is_done(awaited)):
+            raise InvalidRun("A candidate carries a motion twice, or too soon.")
 
 
-def _check_chain(versions: Sequence[Signed[Version]], tip: Tip) -> None:
+def _check_chain(versions: Sequence[Signed[Version]], tip: Tip, *, is_takeover: bool) -> None:
     for version in versions:
         said = version.body
+        recovered_by = None if said.change is None else said.change.recovered_by
+        if recovered_by != (said.proposer if is_takeover else None) or (is_takeover and said.applied):
+            raise InvalidRun("A new generation takes a recovery key, which can do nothing else.")
         if said != tip.successor(said.proposer, said.clock_ns, said.root, said.applied, said.change, said.renewals):
             raise InvalidRun(f"Version {said.number} does not follow from the one before it.")
-        if not (tip.roster.may_write(said.proposer) and version.is_authentic()):
+        if not ((is_takeover or tip.roster.may_write(said.proposer)) and version.is_authentic()):
             raise InvalidRun(f"Version {said.number} is not signed by a writer.")
         if not said.applied and (said.root != tip.version.body.root or not (said.change or said.renewals)):
             raise InvalidRun(f"Version {said.number} applies no update, and changes its root or nothing at all.")
+        if (
+            said.applied
+            and all(stamp.aborted for stamp in said.applied)
+            and said.root.name != tip.version.body.root.name
+        ):
+            raise InvalidRun(f"Version {said.number} aborts its update, and yet changes its root.")
         if not all(is_from_member(renewal, tip.volume, tip.roster) for renewal in said.renewals):
             raise InvalidRun(f"Version {said.number} carries a renewal that no member signed.")
         if said.change is not None:
             if version is not versions[-1]:
                 raise InvalidRun("Only the last version of a run may change the roster.")
-            _check_change(said.change, tip)
+            try:
+                check_change(said.change, tip, said.proposer)
+            except (NotAdmissible, NotAllowed) as refusal:
+                raise InvalidRun(str(refusal)) from None
         tip = tip.after(version)
-
-
-def _check_change(change: RosterChange, tip: Tip) -> None:
-    if change.admission is None or not change.roster.members:
-        raise InvalidRun("A change of roster has no admin's signature.")
-    try:
-        check_admission(change.admission, tip)
-    except NotAdmissible as refusal:
-        raise InvalidRun(str(refusal)) from None
-    if change.roster != roster_with(tip.roster, change.admission.body, change.roster.members[-1].wrapped_secret):
-        raise InvalidRun("A roster is not the one that its admission leads to.")

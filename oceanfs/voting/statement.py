@@ -5,10 +5,12 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 from oceanfs.history.roster import Aguid
+from oceanfs.history.transfer import Transfer
 from oceanfs.history.units import Units
 from oceanfs.history.version import Tip, Vguid
 from oceanfs.keys.identity import DeviceId
 from oceanfs.keys.signed import Signed
+from oceanfs.voting.holdings import Holdings
 
 
 class Act(enum.IntEnum):
@@ -34,6 +36,8 @@ class Statement:
     """The last version of a run. On entering: the one that the voter ratified most recently, if any."""
     ratified_round: int | None = None
     """On entering: when it ratified that."""
+    transfers: tuple[Signed[Transfer], ...] = ()
+    """Those that prove its units, if the roster does not."""
 
     @property
     def signer(self) -> DeviceId:
@@ -48,14 +52,23 @@ class Statement:
         return self.candidate is not None and self.ratified_round < self.round
 
 
-def counts_after(statement: Signed[Statement], tip: Tip) -> bool:
-    """Whether this is a genuine statement in the election after `tip`, for units that its voter holds."""
+def is_said_after(statement: Signed[Statement], tip: Tip) -> bool:
+    """Whether a member really said this, in the election after `tip`."""
     said = statement.body
     return (
         (said.volume, said.election, said.base) == (tip.volume, tip.number + 1, tip.version.id)
         and said.is_well_formed
         and said.voter in tip.roster
-        and len(said.units) > 0
-        and said.units <= tip.roster[said.voter].units
         and statement.is_authentic()
     )
+
+
+def holds_its_units(said: Statement, tip: Tip) -> bool:
+    if tip.roster.byzantine:  # or a liar could split its weight between two candidates and contradict nothing
+        return len(said.units) > 0 and said.units == tip.roster[said.voter].units
+    roster = Holdings(tip, said.transfers).roster if said.transfers else tip.roster
+    return len(said.units) > 0 and said.units <= roster[said.voter].units
+
+
+def counts_after(statement: Signed[Statement], tip: Tip) -> bool:
+    return is_said_after(statement, tip) and holds_its_units(statement.body, tip)

@@ -42,9 +42,11 @@ class Entrants:
     """Who has entered a run-off, and what each had ratified."""
 
     def __init__(self) -> None:
+        self.heard = Units()
         self._entries: list[Statement] = []
 
     def add(self, entry: Statement) -> None:
+        self.heard |= entry.units
         self._entries.append(entry)
 
     def allow_any(self) -> bool:

@@ -13,7 +13,7 @@ from oceanfs.blocks.reach import Marking
 from oceanfs.blocks.sealing import children_of
 from oceanfs.blocks.store import Store
 from oceanfs.errors import OceanError
-from oceanfs.net.messages import Blocks, Genesis, Join, Message, Renew, Said, Tentative
+from oceanfs.net.messages import Blocks, Genesis, Given, Join, Message, Moved, Renew, Said, Tentative
 from oceanfs.replica.bundles.file import BundleWriter, Label
 from oceanfs.replica.device import Device
 from oceanfs.replica.whereabouts import Whereabout
@@ -52,10 +52,14 @@ async def create_bundle(device: Device, path: Path, recipient: str | None) -> tu
         *map(Renew, parts.standing.renewals.values()),
         *candidates,
         *map(Said, elections.statements),
+        *map(Given, parts.ledger.holdings.transfers),
+        *map(Moved, parts.motions.waiting()),
+        *elections.accusations.standing(),
+        *filter(None, [parts.branches.fork]),
     ]
     first, after = max(known.complete, tip.version.body.kept_from), min(known.tip or 0, tip.number)
     contents = Contents(tip.number - after, len(updates), len(elections.statements))
-    here = Whereabout(max(time.time_ns(), 0), tip.number, parts.fill.whole_versions)
+    here = Whereabout(max(time.time_ns(), 0), tip.number, parts.fill.whole_versions, tip.generation)
     await parts.store.sync()  # or a crash here could take back what another device has built on
 
     had = Marking(parts.store)
@@ -90,7 +94,8 @@ def _whereabout_of(device: Device, name: str | None) -> Whereabout:
     if member.id == device.id:
         raise OceanError(f"This device is {name}; give --for the name of the one that will apply the bundle.")
     peer = device.parts.peers.by_id.get(member.id)
-    return (peer and peer.whereabout) or device.parts.whereabouts.of(member.id)
+    known = (peer and peer.whereabout) or device.parts.whereabouts.of(member.id)
+    return known if known.generation == device.parts.ledger.tip.generation else Whereabout()
 
 
 def _batches(store: Store, roots: list[Bguid], skipped: set[Bguid]) -> Iterator[list[bytes]]:

@@ -10,12 +10,14 @@ import trio
 
 from oceanfs.blocks.names import name_for
 from oceanfs.blocks.space import DiskFull
-from oceanfs.net.messages import Blocks, Genesis, Join, Message, Renew, Said, Tentative
+from oceanfs.net.messages import Blocks, Forked, Genesis, Given, Join, Message, Moved, Renew, Said, Tentative
+from oceanfs.replica.branches import MAX_BRANCH_VERSIONS
 from oceanfs.replica.bundles.file import BadBundle, BundleReader
 from oceanfs.replica.bundles.packing import BATCH_MESSAGES, Contents, come_to_rest
 from oceanfs.replica.device import Device
 from oceanfs.replica.fetcher import Unavailable
 from oceanfs.replica.intake import MAX_OFFERS, Intake
+from oceanfs.voting.minutes import Perjury
 from oceanfs.voting.runs import Candidate, Commit
 
 SHOW_WAIT_S = 30
@@ -83,11 +85,30 @@ class _Unpacking:
                     raise _for_another(tip)
                 if only_check:
                     return
+                if self._parts.branches.parts_from(commit):
+                    await self._take_branch(commit)
+                    return
                 self._parts.elections.accept(commit)
                 self._applied.news.versions += self._ledger.tip.number - tip
                 await trio.lowlevel.checkpoint()
         if (self._reader.label.whereabout.tip or 0) > self._ledger.tip.number:
             raise _for_another(self._ledger.tip.number)
+
+    async def _take_branch(self, first: Commit) -> None:
+        """The bundle's history is not this device's from here on."""
+        ledger, start = self._ledger, first.versions[0].body
+        if ledger.chain.version(start.number - 1).id != start.previous:
+            raise BadBundle("That bundle continues another history than this device's; make one without --for.")
+        later = (each for each in self._reader.history() if isinstance(each, Commit))
+        later = (each for each in later if each.versions[0].body.number >= start.number)
+        branch = await trio.to_thread.run_sync(list, islice(later, MAX_BRANCH_VERSIONS))
+        self._parts.branches.consider(branch)
+        if ledger.tip.version.id != branch[-1].id:
+            raise BadBundle(
+                "That bundle has another history than this device, so its work was not applied; see "
+                "`oceanfs-ctl status` on both."
+            )
+        self._applied.news.versions += ledger.tip.number - start.number + 1
 
     async def _take_blocks(self) -> list[Message]:
         """Returns the messages that follow them."""
@@ -125,6 +146,14 @@ class _Unpacking:
                 parts.admissions.relayed(admission)
             case Renew(renewal):
                 parts.standing.hear(renewal)
+            case Given(transfer):
+                news.votes += parts.elections.hear_transfer(transfer)
+            case Moved(motion):
+                news.votes += parts.motions.hear(motion)
+            case Perjury():
+                parts.elections.accusations.hear(message)
+            case Forked():
+                parts.branches.hear(message)
 
     async def _show(self) -> None:
         parts, folder = self._parts, self._device.folder

@@ -78,10 +78,10 @@ class LazyFill(Fill):
                 await self._fetch_changes(self._tree(update.body.before), self._tree(update.body.after), source)
 
     def _can_commit_without_us(self, author: DeviceId) -> bool:
-        roster, atlas = self._ledger.roster, self._peers.atlas
+        roster, atlas = self._ledger.holdings.roster, self._peers.atlas
         lazy = {member.id for member in roster.members if member.lazy}
         reach = {author, *atlas.routes(atlas.neighbours(author), lazy)}
-        return author in self._peers.routes and roster.units_of(reach).is_majority
+        return author in self._peers.routes and roster.is_quorum(roster.units_of(reach))
 
     async def _fetch_changes(self, before: Tree, after: Tree, source: Peer | None) -> None:
         async def take(changes: list[InodeChange]) -> None:

@@ -1,0 +1,78 @@
+"""One call on the control socket: a request, any number of items, and a result."""
+
+import socket
+from contextlib import suppress
+from pathlib import Path
+from typing import Any, TypeVar
+
+from oceanfs.api.protocol import from_line, socket_address, to_line
+from oceanfs.encoding.shapes import build
+from oceanfs.errors import OceanError
+
+T = TypeVar("T")
+
+
+class NotRunning(OceanError):
+    pass
+
+
+def connect(state: Path) -> socket.socket:
+    connection = socket.socket(socket.AF_UNIX)
+    try:
+        with socket_address(state) as address:
+            connection.connect(address)
+    except OSError as error:
+        connection.close()
+        if isinstance(error, PermissionError):
+            raise OceanError(f"{state} belongs to another user; run the command as that user.") from None
+        raise NotRunning(
+            f"No daemon is running for {state}; run `oceanfs-ctl start` or `oceanfs-ctl mount DIR`."
+        ) from None
+    return connection
+
+
+class Exchange:
+    def __init__(self, state: Path, call: str, arguments: dict[str, object]) -> None:
+        request, self._state, self._unread = to_line(call=call, arguments=arguments), state, bytearray()
+        self._connection = connect(state)
+        with suppress(ConnectionError):
+            self._connection.sendall(request)
+
+    def fileno(self) -> int:
+        return self._connection.fileno()
+
+    @property
+    def has_reply(self) -> bool:
+        """Whether one has been read ahead, which `select` cannot know."""
+        return b"\n" in self._unread
+
+    def item(self, shape: type[T]) -> T:
+        return build(shape, self._reply().get("item"))
+
+    def result(self) -> object:
+        return self._reply().get("result")
+
+    def finish(self) -> None:
+        """Ends the call, and waits until the daemon has wound it up."""
+        with suppress(OSError):
+            self._connection.shutdown(socket.SHUT_WR)
+            while self._connection.recv(1 << 16):
+                pass
+
+    def close(self) -> None:
+        self._connection.close()
+
+    def _reply(self) -> dict[str, Any]:
+        searched = 0
+        while (end := self._unread.find(b"\n", searched)) < 0:
+            searched, more = len(self._unread), b""
+            with suppress(ConnectionError):
+                more = self._connection.recv(1 << 18)
+            if not more:
+                raise NotRunning(f"The daemon ended before it answered; see {self._state / 'daemon.log'}.")
+            self._unread += more
+        reply = from_line(bytes(self._unread[:end]))
+        del self._unread[: end + 1]
+        if "error" in reply:
+            raise OceanError(reply["error"])
+        return reply

@@ -1,0 +1,119 @@
+"""lock. The command must never outlive its lease, so a guard process holds the lock and can end all that it started.
+
+The guard is a child of the process that the user sees, and so survives a `kill -9` of that one.
+"""
+
+import ctypes
+import os
+import select
+import signal
+import subprocess
+import sys
+import time
+from collections import defaultdict
+from contextlib import closing, suppress
+from pathlib import Path
+
+import click
+
+from oceanfs.api.exchange import Exchange
+from oceanfs.api.results import LockState
+from oceanfs.ctl.options import seconds, timeout_option
+from oceanfs.ctl.output import remark
+from oceanfs.ctl.target import Target, pass_target
+from oceanfs.errors import OceanError
+
+GRACE_SHARE = 0.1
+"""Of a lease: from asking the command to end, to killing it."""
+_PR_SET_CHILD_SUBREAPER = 36
+
+
+@click.command()
+@click.argument("name")
+@click.argument("command", nargs=-1, required=True, metavar="-- COMMAND...")
+@click.option(
+    "--lease",
+    metavar="DURATION",
+    default="10s",
+    callback=seconds,
+    help="How long others wait if this device dies. Default: 10s.",
+)
+@timeout_option
+@pass_target
+def lock(target: Target, name: str, command: tuple[str, ...], lease: float, timeout: float | None) -> None:
+    """Run COMMAND while no other device or process holds the lock NAME, and exit with its code.
+
+    COMMAND sees all that the last holder wrote. It is stopped if the lease cannot be renewed.
+    """
+    state, parent = target.client().state, os.pidfd_open(os.getpid())
+    if guard := os.fork():
+        signal.signal(signal.SIGINT, signal.SIG_IGN)  # the terminal sends it to the others too
+        sys.exit(_exit_code(os.waitstatus_to_exitcode(os.waitpid(guard, 0)[1])))
+    with closing(Exchange(state, "lock", {"name": name, "lease_s": lease, "timeout_s": timeout})) as exchange:
+        try:
+            sys.exit(_hold(exchange, command, parent, lease * GRACE_SHARE))
+        finally:
+            exchange.finish()
+
+
+def _hold(exchange: Exchange, command: tuple[str, ...], parent: int, grace_s: float) -> int:
+    safe_until_s = None
+    while safe_until_s is None:
+        if parent in _readable(exchange, [parent], None):
+            return 1
+        if (safe_until_s := (state := exchange.item(LockState)).safe_until_s) is None:
+            remark(f"Waiting for the lock, which {state.holder} holds.")
+    ctypes.CDLL(None).prctl(_PR_SET_CHILD_SUBREAPER, 1, 0, 0, 0)
+    for number in (signal.SIGINT, signal.SIGQUIT, signal.SIGTERM, signal.SIGHUP):
+        signal.signal(number, lambda *_: None)
+    child = subprocess.Popen(command)
+    ended = os.pidfd_open(child.pid)
+    try:
+        while child.poll() is None:
+            if (left_s := safe_until_s - time.clock_gettime(time.CLOCK_BOOTTIME)) <= 0:
+                raise OceanError("The lock's lease ran out, so the command was stopped; see `oceanfs-ctl status`.")
+            ready = _readable(exchange, [parent, ended], min(left_s, grace_s))
+            if parent in ready:
+                return 1
+            if exchange.fileno() in ready and ended not in ready:
+                safe_until_s = exchange.item(LockState).safe_until_s or 0
+        return _exit_code(child.returncode)
+    finally:
+        if child.poll() is None:
+            _end_descendants(grace_s)
+
+
+def _readable(exchange: Exchange, others: list[int], timeout_s: float | None) -> list[int]:
+    if exchange.has_reply:
+        return [exchange.fileno()]
+    return select.select([exchange.fileno(), *others], [], [], timeout_s)[0]
+
+
+def _exit_code(code: int) -> int:
+    return code if code >= 0 else 128 - code
+
+
+def _end_descendants(grace_s: float) -> None:
+    _signal_descendants(signal.SIGTERM)
+    deadline_s = time.monotonic() + grace_s
+    with suppress(ChildProcessError):
+        while True:
+            if os.waitpid(-1, os.WNOHANG)[0] == 0:
+                if time.monotonic() >= deadline_s:
+                    _signal_descendants(signal.SIGKILL)
+                time.sleep(0.01)
+
+
+def _signal_descendants(number: int) -> None:
+    children: defaultdict[int, list[int]] = defaultdict(list)
+    for path in Path("/proc").glob("[0-9]*/stat"):
+        with suppress(OSError):
+            children[int(path.read_bytes().rpartition(b")")[2].split()[1])].append(int(path.parent.name))
+    family = list(children[os.getpid()])
+    for pid in family:
+        family += children[pid]
+        with suppress(OSError):
+            os.kill(pid, number)
+
+
+COMMANDS = (lock,)

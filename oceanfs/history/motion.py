@@ -1,0 +1,100 @@
+"""What a member can ask a version to change in the roster. Any member may carry a motion, and none can alter it."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+from oceanfs.history.roster import Aguid, Role
+from oceanfs.keys.identity import DeviceId, ExchangeKey
+from oceanfs.keys.signed import Digest
+
+
+@dataclass(frozen=True, slots=True)
+class Appointment:
+    """An admin's. None leaves a thing as it is."""
+
+    TAG: ClassVar[int] = 1
+
+    device: DeviceId
+    role: Role | None
+    votes: bool | None
+
+
+@dataclass(frozen=True, slots=True)
+class Revocation:
+    """An admin's."""
+
+    TAG: ClassVar[int] = 2
+
+    device: DeviceId
+    with_keys: bool
+    """Also voids the recovery keys that were exported on it."""
+
+
+@dataclass(frozen=True, slots=True)
+class KeyExport:
+    """An admin's: this recovery key is now in a file, and on no device."""
+
+    TAG: ClassVar[int] = 3
+
+    key: DeviceId
+    exchange_key: ExchangeKey
+
+
+@dataclass(frozen=True, slots=True)
+class Retirement:
+    TAG: ClassVar[int] = 4
+
+    last_update: Digest | None
+    """Must commit first."""
+
+
+@dataclass(frozen=True, slots=True)
+class Loan:
+    """A proxy election. It takes equal motions from a quorum of voters."""
+
+    TAG: ClassVar[int] = 5
+
+    epoch: int
+    absent: DeviceId
+    proxy: DeviceId | None
+    """None: shared among the other voters, within the limits on what is automatic."""
+
+
+@dataclass(frozen=True, slots=True)
+class Recall:
+    """An owner's, for the units that it had lent when it had made so many transfers."""
+
+    TAG: ClassVar[int] = 6
+
+    epoch: int
+    transfers: int
+
+
+@dataclass(frozen=True, slots=True)
+class Gift:
+    """A giver's. It stands in for a transfer on a Byzantine volume, where weight moves only by commit."""
+
+    TAG: ClassVar[int] = 7
+
+    receiver: DeviceId
+    count: int
+    is_loan: bool
+
+
+Aim = Appointment | Revocation | KeyExport | Retirement | Loan | Recall | Gift
+
+
+@dataclass(frozen=True, slots=True)
+class Motion:
+    DOMAIN: ClassVar[bytes] = b"motion"
+
+    volume: Aguid
+    generation: int
+    mover: DeviceId
+    time_ns: int
+    """Orders one mover's motions, and makes each unique."""
+    aim: Aim
+
+    @property
+    def signer(self) -> DeviceId:
+        return self.mover

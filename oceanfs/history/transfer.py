@@ -1,0 +1,49 @@
+"""Currency changing hands between two members, with nobody else present."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+from oceanfs.encoding.shapes import Malformed
+from oceanfs.history.roster import Aguid
+from oceanfs.history.units import Units
+from oceanfs.keys.identity import DeviceId
+from oceanfs.keys.signed import Digest
+
+
+@dataclass(frozen=True, slots=True)
+class Promise:
+    """What some units have said in one election. It binds whoever holds them."""
+
+    units: Units
+    round: int = 0
+    has_voted: bool = False
+    """In that round."""
+    ratified_round: int | None = None
+    ratified: Digest | None = None
+
+    def __post_init__(self) -> None:
+        if (self.ratified is None) != (self.ratified_round is None) or (self.ratified_round or 0) > self.round:
+            raise Malformed("A promise has a ratification that cannot be.")
+
+
+@dataclass(frozen=True, slots=True)
+class Transfer:
+    """Good from its election on, until a version records it or begins a new currency epoch."""
+
+    DOMAIN: ClassVar[bytes] = b"transfer"
+
+    volume: Aguid
+    epoch: int
+    election: int
+    base: Digest
+    giver: DeviceId
+    serial: int
+    """One more than the giver's last."""
+    receiver: DeviceId
+    units: Units
+    is_loan: bool
+    promises: tuple[Promise, ...]
+
+    @property
+    def signer(self) -> DeviceId:
+        return self.giver

@@ -1,0 +1,189 @@
+"""`mount --strict`: the handlers that wait for the voters. The kernel keeps nothing without asking again."""
+
+import errno
+import os
+import stat
+import time
+from collections.abc import Awaitable, Callable, Iterator
+from contextlib import contextmanager
+from typing import TypeVar
+
+import pyfuse3
+from pyfuse3 import EntryAttributes, FileInfo, RequestContext, SetattrFields
+
+from oceanfs.btree.tree import Tree
+from oceanfs.mount.invalidation import Invalidator
+from oceanfs.mount.nodes import Virtual
+from oceanfs.mount.operations import Operations
+from oceanfs.mount.replies import refusal
+from oceanfs.replica.agreement import Agreement
+from oceanfs.replica.folder import Folder
+from oceanfs.replica.guards import Condition, Guard
+from oceanfs.volume.files import Access, Files
+from oceanfs.volume.inode import FsError, Ino, Inode, Link, Owner
+from oceanfs.volume.keys import Kind, key_for
+from oceanfs.volume.layers import is_local
+from oceanfs.volume.names import Names
+
+T = TypeVar("T")
+
+_Making = Callable[[Names], Ino]
+
+
+@contextmanager
+def _as_request(operation: str) -> Iterator[None]:
+    try:
+        yield
+    except pyfuse3.FUSEError:
+        raise
+    except Exception as error:
+        raise refusal(operation, error) from None
+
+
+def _uncached(entry: EntryAttributes) -> EntryAttributes:
+    entry.entry_timeout = entry.attr_timeout = 0
+    return entry
+
+
+class StrictOperations(Operations):
+    def __init__(self, folder: Folder, agreement: Agreement, owner: Owner, invalidator: Invalidator) -> None:
+        super().__init__(folder, invalidator.nodes, owner, invalidator)
+        self._agreement = agreement
+        self._written: set[int] = set()
+        """Handles whose file has changed since it last committed."""
+
+    async def lookup(self, parent: int, name: bytes, ctx: RequestContext) -> EntryAttributes:
+        await self._refresh("lookup")
+        return _uncached(await super().lookup(parent, name, ctx))
+
+    async def getattr(self, node: int, ctx: RequestContext) -> EntryAttributes:
+        return _uncached(await super().getattr(node, ctx))
+
+    async def opendir(self, node: int, ctx: RequestContext) -> int:
+        await self._refresh("opendir")
+        return await super().opendir(node, ctx)
+
+    async def open(self, node: int, flags: int, ctx: RequestContext) -> FileInfo:
+        await self._refresh("open")
+        info = await super().open(node, flags, ctx)
+        if flags & os.O_TRUNC:
+            self._written.add(info.fh)
+        return info
+
+    async def write(self, fh: int, offset: int, data: bytes) -> int:
+        self._written.add(fh)
+        return await super().write(fh, offset, data)
+
+    async def flush(self, fh: int) -> None:
+        if fh in self._written:
+            self._written.discard(fh)
+            self._working.files.emptied_ns.pop(self._nodes.ino(self._files[fh].node), None)
+            await self.fsync(fh, False)
+
+    async def release(self, fh: int) -> None:
+        self._written.discard(fh)
+        await super().release(fh)
+
+    async def fsync(self, fh: int, datasync: bool) -> None:
+        with _as_request("fsync"):
+            await self._agreement.flush()
+
+    fsyncdir = fsync
+
+    async def setattr(
+        self, node: int, given: EntryAttributes, fields: SetattrFields, fh: int | None, ctx: RequestContext
+    ) -> EntryAttributes:
+        return _uncached(await self._committed(super().setattr(node, given, fields, fh, ctx)))
+
+    async def unlink(self, parent: int, name: bytes, ctx: RequestContext) -> None:
+        await self._committed(super().unlink(parent, name, ctx))
+
+    async def rmdir(self, parent: int, name: bytes, ctx: RequestContext) -> None:
+        await self._committed(super().rmdir(parent, name, ctx))
+
+    async def rename(
+        self, old_parent: int, old_name: bytes, new_parent: int, new_name: bytes, flags: int, ctx: RequestContext
+    ) -> None:
+        await self._committed(super().rename(old_parent, old_name, new_parent, new_name, flags, ctx))
+
+    async def create(
+        self, parent: int, name: bytes, mode: int, flags: int, ctx: RequestContext
+    ) -> tuple[FileInfo, EntryAttributes]:
+        with _as_request("create"):
+            try:
+                ino = await self._create(parent, name, self._new_inode(stat.S_IFREG | stat.S_IMODE(mode), ctx))
+            except FsError as error:
+                if error.errno == errno.EEXIST and not flags & os.O_EXCL:
+                    raise FsError(errno.ESTALE) from None  # the kernel then opens the file that the other device made
+                raise
+            return await self.fetcher.retrying(self._open_new, ino, flags, ctx)
+
+    async def mknod(self, parent: int, name: bytes, mode: int, rdev: int, ctx: RequestContext) -> EntryAttributes:
+        with _as_request("mknod"):
+            return await self._made(self._create(parent, name, self._new_inode(mode, ctx)._replace(rdev=rdev)))
+
+    async def mkdir(self, parent: int, name: bytes, mode: int, ctx: RequestContext) -> EntryAttributes:
+        if parent in self._nodes.virtual:
+            return await self._committed(super().mkdir(parent, name, mode, ctx))
+        with _as_request("mkdir"):
+            return await self._made(self._create(parent, name, self._new_inode(mode, ctx)))
+
+    async def symlink(self, parent: int, name: bytes, target: bytes, ctx: RequestContext) -> EntryAttributes:
+        with _as_request("symlink"):
+            return await self._made(self._create(parent, name, self._new_symlink(target, ctx)))
+
+    async def link(self, node: int, parent: int, name: bytes, ctx: RequestContext) -> EntryAttributes:
+        with _as_request("link"):
+            link = self._link(parent, name)
+            if node in self._nodes.virtual:
+                raise FsError(errno.EXDEV)
+
+            def making(names: Names) -> Ino:
+                names.link(ino := self._nodes.ino(node), link, time.time_ns())
+                return ino
+
+            return await self._made(self._exclusively(link, making))
+
+    def _entry(self, found: Ino | Virtual) -> EntryAttributes:
+        return _uncached(super()._entry(found))
+
+    def _handle(self, node: int, access: Access, ctx: RequestContext) -> FileInfo:
+        info = super()._handle(node, access, ctx)
+        info.keep_cache = False
+        return info
+
+    async def _refresh(self, operation: str) -> None:
+        with _as_request(operation):
+            await self._agreement.refresh()
+
+    async def _committed(self, change: Awaitable[T]) -> T:
+        result = await change
+        await self.fsync(0, False)
+        return result
+
+    async def _made(self, making: Awaitable[Ino]) -> EntryAttributes:
+        return await self.fetcher.retrying(self._entry, await making)
+
+    async def _create(self, parent: int, name: bytes, inode: Inode) -> Ino:
+        link = self._link(parent, name)
+        return await self._exclusively(link, lambda names: names.create(link, inode))
+
+    async def _exclusively(self, link: Link, making: _Making) -> Ino:
+        """Makes a name beside the working copy, which shows it only once it has committed with the name still free."""
+        working = self._working
+
+        def attempt() -> tuple[Ino, Tree, Tree]:
+            before = self._folder.present().tree
+            layers = self._layers.copy(self._folder.forest)
+            names = Names(layers, Files(layers), working.numbers)
+            names.ignores = working.names.ignores
+            ino = making(names)
+            return (
+                (making(working.names), before, before) if is_local(ino) else (ino, before, layers.shared.draft.tree())
+            )
+
+        ino, before, after = await self.fetcher.retrying(attempt)
+        is_free = Guard((Condition(key_for(link.parent, Kind.ENTRY, link.name), None),))
+        if not is_local(ino) and not await self._agreement.commit(before, after, is_free):
+            raise FsError(errno.EEXIST)
+        return ino

@@ -1,0 +1,45 @@
+"""Updates that abort rather than merge. A guard says what some keys of the tree must be, and may swap them."""
+
+from dataclasses import dataclass
+
+from oceanfs.btree.nodes import Value
+from oceanfs.btree.tree import MAX_ENTRY_BYTES, Tree
+from oceanfs.encoding.records import decode, encode
+from oceanfs.encoding.shapes import Malformed
+from oceanfs.keys.secret import VolumeSecret
+from oceanfs.volume.keys import VOLUME, Kind, key_for
+
+
+@dataclass(frozen=True, slots=True)
+class Condition:
+    key: bytes
+    data: bytes | None
+    """None: the key must be absent."""
+    swaps: bool = False
+    replacement: bytes | None = None
+
+
+@dataclass(frozen=True, slots=True)
+class Guard:
+    conditions: tuple[Condition, ...]
+
+    def __post_init__(self) -> None:
+        for each in self.conditions:
+            is_lease = each.key.startswith(key_for(VOLUME, Kind.LEASE))
+            if each.swaps and not (is_lease and len(each.key) + len(each.replacement or b"") <= MAX_ENTRY_BYTES):
+                raise Malformed("A guard swaps something other than a lease.")
+
+    @classmethod
+    def revealed(cls, hidden: bytes, secret: VolumeSecret) -> "Guard":
+        return decode(Guard, secret.reveal_key(hidden, b"guard"))
+
+    def hidden(self, secret: VolumeSecret) -> bytes:
+        return secret.hide_key(encode(self), b"guard")
+
+    def holds(self, tree: Tree) -> bool:
+        found = ((tree.get(each.key), each.data) for each in self.conditions)
+        return all((None if value is None else value.data) == data for value, data in found)
+
+    def swapped(self, tree: Tree) -> Tree:
+        swaps = {each.key: each.replacement for each in self.conditions if each.swaps}
+        return tree.edited([(key, None if data is None else Value(data)) for key, data in sorted(swaps.items())])

@@ -1,0 +1,148 @@
+"""Moves this device's weight: on request, to a proxy and back, for absent voters, and toward a target."""
+
+import logging
+import math
+import random
+from contextlib import suppress
+
+import trio
+
+from oceanfs.blocks.table import Table
+from oceanfs.dissemination.atlas import TARGET_SCALE
+from oceanfs.history.motion import Gift, Loan, Motion, Recall
+from oceanfs.history.units import TOTAL_UNITS
+from oceanfs.keys.identity import DeviceId
+from oceanfs.keys.signed import Signed
+from oceanfs.replica.parts import Replication
+from oceanfs.voting.amendments import NotAllowed, units_to_give
+from oceanfs.voting.currency import surplus
+from oceanfs.voting.holdings import MAX_UNRECORDED
+
+log = logging.getLogger(__name__)
+
+DRIFT_INTERVAL_S = 0.25
+MIN_DRIFT_UNITS = TOTAL_UNITS // 500
+"""Less is not worth a version."""
+
+
+class Treasury:
+    def __init__(self, own_id: DeviceId, parts: Replication) -> None:
+        self._own_id, self._parts, self._ledger = own_id, parts, parts.ledger
+        self._table = Table(parts.store, "proxy", DeviceId)
+        self.proxy = self._table.get()
+        """Who is to hold this device's weight until `unproxy`."""
+        self.lend_after_s = math.inf
+        self._away_since_s: dict[DeviceId, float] = {}
+        self._next_drift_s = 0.0
+
+    def hand_over(self, receiver: DeviceId, count: int, *, is_loan: bool) -> Signed[Motion] | None:
+        """Returns the motion to wait for, where it takes one."""
+        roster = self._ledger.holdings.roster
+        units = units_to_give(roster, self._own_id, receiver, count, is_loan=is_loan)
+        if roster.byzantine:
+            return self._parts.motions.move(Gift(receiver, count, is_loan))
+        self._parts.elections.transfer(receiver, units, is_loan=is_loan)
+        return None
+
+    def set_proxy(self, proxy: DeviceId | None) -> None:
+        self._parts.store.write([self._table.delete(b"") if proxy is None else self._table.put(b"", proxy)])
+        self.proxy = proxy
+        self._parts.signal.fire()
+
+    async def run(self) -> None:
+        parts = self._parts
+        while True:
+            situation, wake_s = self._situation(), math.inf
+            if self._own_id in self._ledger.roster and not parts.elections.is_halted:
+                for duty in (
+                    self._keep_loans,
+                    self._return_recalled,
+                    self._second_proxies,
+                    self._lend_for_absent,
+                    self._drift,
+                ):
+                    with suppress(NotAllowed):
+                        wake_s = min(wake_s, duty() or math.inf)
+            with trio.move_on_at(wake_s):
+                while self._situation() == situation:
+                    await parts.signal.wait()
+
+    def _situation(self) -> object:
+        parts, holdings = self._parts, self._ledger.holdings
+        facts = (
+            holdings.roster.id,
+            holdings.tip.version.body.currency_epoch,
+            len(holdings.transfers),
+            parts.peers.revision,
+        )
+        return facts, self.proxy, self.lend_after_s, parts.motions.waiting(), self._is_fit(), parts.peers.target
+
+    def _is_fit(self) -> bool:
+        """A returning voter takes its weight back only when it could use it."""
+        parts = self._parts
+        return (
+            parts.fill.held is not None
+            and parts.fill.held + 8 >= self._ledger.tip.number
+            and not parts.standing.abstains
+        )
+
+    def _keep_loans(self) -> None:
+        """A version that does not record a planned loan cancels it, so it is made again."""
+        roster = self._ledger.holdings.roster
+        own = roster[self._own_id]
+        if self.proxy is not None and self.proxy in roster:
+            if own.units:
+                self.hand_over(self.proxy, len(own.units), is_loan=True)
+        elif own.lent and self._is_fit():
+            self._parts.motions.move(Recall(self._ledger.tip.version.body.currency_epoch, own.transfers))
+
+    def _return_recalled(self) -> None:
+        """With no quorum, the two can settle it between them."""
+        for motion in self._parts.motions.waiting():
+            roster, owner = self._ledger.holdings.roster, motion.body.mover
+            is_near = isinstance(motion.body.aim, Recall) and owner in self._parts.peers.routes and not roster.byzantine
+            if is_near and (units := roster[self._own_id].units & roster[owner].lent):
+                self._parts.elections.transfer(owner, units, is_loan=False)
+
+    def _second_proxies(self) -> None:
+        """Agrees to a proxy that a person has asked for, if the voter is absent from here too."""
+        roster, peers = self._ledger.holdings.roster, self._parts.peers
+        for motion in self._parts.motions.waiting() if roster[self._own_id].units else ():
+            aim = motion.body.aim
+            is_asked = (
+                isinstance(aim, Loan) and aim.proxy and (roster.is_admin(motion.body.mover) or not roster.byzantine)
+            )
+            if isinstance(aim, Loan) and is_asked and aim.absent != self._own_id and aim.absent not in peers.routes:
+                self._parts.motions.move(aim)
+
+    def _lend_for_absent(self) -> float | None:
+        """Time counts only while there is a quorum here: otherwise it is this device that is away."""
+        roster, peers, now_s = self._ledger.holdings.roster, self._parts.peers, trio.current_time()
+        is_counting = bool(roster[self._own_id].units) and peers.has_quorum()
+        absent = [voter.id for voter in roster.voters if is_counting and voter.id not in (self._own_id, *peers.routes)]
+        self._away_since_s = {device: self._away_since_s.get(device, now_s) for device in absent}
+        due_s = {device: since_s + self.lend_after_s for device, since_s in self._away_since_s.items()}
+        for device in (device for device in absent if due_s[device] <= now_s):
+            with suppress(NotAllowed):
+                self._parts.motions.move(Loan(self._ledger.tip.version.body.currency_epoch, device, None))
+        return min((each for each in due_s.values() if each > now_s), default=None)
+
+    def _drift(self) -> float | None:
+        """Of two voters, the one with too much gives. A voter with no target counts as 1, if the other has one."""
+        holdings, peers, now_s = self._ledger.holdings, self._parts.peers, trio.current_time()
+        roster, own = holdings.roster, holdings.roster[self._own_id]
+        if roster.byzantine or any(member.lent for member in roster.members) or self.proxy is not None:
+            return None
+        due: dict[DeviceId, int] = {}
+        for other in (voter for voter in roster.voters if voter.id in peers.by_id):
+            links = peers.atlas.links.get(other.id)
+            if links is not None and (targets := (peers.target, links.body.target)) != (None, None):
+                mine, theirs = (TARGET_SCALE if target is None else max(target, 1) for target in targets)
+                due[other.id] = surplus(len(own.units), len(other.units), mine, theirs, len(roster.voters))
+        receiver = max(due, key=due.__getitem__, default=None)
+        if receiver is None or due[receiver] < MIN_DRIFT_UNITS or holdings.unrecorded_by(own.id) >= MAX_UNRECORDED // 2:
+            return None
+        if now_s >= self._next_drift_s:
+            self._next_drift_s = now_s + DRIFT_INTERVAL_S * random.uniform(1, 2)
+            self.hand_over(receiver, due[receiver], is_loan=False)
+        return self._next_drift_s

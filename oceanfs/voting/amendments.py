@@ -1,0 +1,241 @@
+"""The ways in which a roster may change. Proposers use this to build a roster, and everyone else to check it.
+
+Where a secret has to be wrapped, these leave `UNWRAPPED`: a keyless device can check all but that.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+from oceanfs.errors import OceanError
+from oceanfs.history.invitation import AUTOMATIC_VOTERS
+from oceanfs.history.motion import Appointment, Gift, KeyExport, Loan, Motion, Recall, Retirement, Revocation
+from oceanfs.history.roster import UNWRAPPED, Departure, Member, RecoveryKey, Role, Roster
+from oceanfs.history.units import ALL_UNITS, TOTAL_UNITS, Units
+from oceanfs.history.version import RosterChange, Tip
+from oceanfs.keys.identity import DeviceId, ExchangeKey
+from oceanfs.keys.signed import Signed
+from oceanfs.voting.currency import is_scattered, moved, renumbered, spread, with_share_for
+from oceanfs.voting.holdings import Holdings
+from oceanfs.voting.membership import check_admission, roster_with
+
+MIN_BYZANTINE_VOTERS = 4
+MAX_RECOVERY_KEYS = 16
+
+
+class NotAllowed(OceanError):
+    pass
+
+
+def amended(tip: Tip, change: RosterChange) -> Roster:
+    """The roster that a change's grounds lead to."""
+    holdings = Holdings(tip, change.transfers)
+    if len(holdings.transfers) != len(change.transfers):
+        raise NotAllowed("A transfer is not good at this version.")
+    roster = holdings.roster
+    grounds = [change.admission, change.motions, change.recovered_by]
+    if sum(map(bool, grounds)) > 1 or not (any(grounds) or change.transfers):
+        raise NotAllowed("A change of roster has no grounds, or several.")
+    if change.admission is not None:
+        check_admission(change.admission, tip)
+        roster = roster_with(roster, change.admission.body, UNWRAPPED)
+    elif change.motions:
+        roster = carried(change.motions, tip, roster)
+    elif change.recovered_by is not None:
+        roster = _recovered(roster, change.recovered_by)
+    return renumbered(roster) if change.starts_currency_epoch and is_scattered(roster) else roster
+
+
+def keyed(roster: Roster, wrap: Callable[[DeviceId, ExchangeKey], bytes], earlier_secrets: bytes) -> Roster:
+    """Fills in what is `UNWRAPPED`."""
+    members = (
+        m if m.wrapped_secret != UNWRAPPED else replace(m, wrapped_secret=wrap(m.id, m.exchange_key))
+        for m in roster.members
+    )
+    keys = (
+        k if k.wrapped_secret != UNWRAPPED else replace(k, wrapped_secret=wrap(k.id, k.exchange_key))
+        for k in roster.recovery_keys
+    )
+    earlier_secrets = earlier_secrets if roster.earlier_secrets == UNWRAPPED else roster.earlier_secrets
+    return replace(roster, members=tuple(members), recovery_keys=tuple(keys), earlier_secrets=earlier_secrets)
+
+
+def check_change(change: RosterChange, tip: Tip, proposer: DeviceId) -> None:
+    expected, claimed = amended(tip, change), change.roster
+    wrapped = {each.id: each.wrapped_secret for each in claimed.members}
+    wrapped |= {each.id: each.wrapped_secret for each in claimed.recovery_keys}
+    if claimed != keyed(expected, lambda id, _: wrapped.get(id, b""), claimed.earlier_secrets):
+        raise NotAllowed("A roster is not the one that its grounds lead to.")
+    if change.recovered_by is None and not may_propose(proposer, tip.roster, expected):
+        raise NotAllowed("A new key epoch was not begun by an admin that stays one.")
+
+
+def may_propose(proposer: DeviceId, old: Roster, new: Roster) -> bool:
+    """Whoever begins a key epoch knows its secret."""
+    return new.key_epoch == old.key_epoch or (old.is_admin(proposer) and new.is_admin(proposer))
+
+
+def is_moved_in(motion: Signed[Motion], tip: Tip) -> bool:
+    moved_by = motion.body
+    is_current = (moved_by.volume, moved_by.generation) == (tip.volume, tip.version.body.generation)
+    return is_current and moved_by.mover in tip.roster and motion.is_authentic()
+
+
+def carried(motions: Sequence[Signed[Motion]], tip: Tip, roster: Roster) -> Roster:
+    """`roster` is the tip's, with any transfers that are recorded along with these."""
+    if not all(is_moved_in(motion, tip) and motion.body.aim == motions[0].body.aim for motion in motions):
+        raise NotAllowed("A motion is not a member's.")
+    movers = [motion.body.mover for motion in motions]
+    if isinstance(motions[0].body.aim, Loan) and not roster.is_quorum(roster.units_of(movers)):
+        raise NotAllowed("Too few voters agree to a loan.")
+    return effect_of(motions[0].body, tip, roster)
+
+
+def effect_of(motion: Motion, tip: Tip, roster: Roster) -> Roster:
+    mover, aim = motion.mover, motion.aim
+    if isinstance(aim, Appointment | Revocation | KeyExport) and not roster.is_admin(mover):
+        admins = ", ".join(member.name for member in roster.members if member.role is Role.ADMIN)
+        raise NotAllowed(f"Only an admin can do that; run it on {admins}.")
+    if isinstance(aim, Loan | Recall) and aim.epoch != tip.version.body.currency_epoch:
+        raise NotAllowed("The weights have changed since; try again.")
+    match aim:
+        case Appointment():
+            return _appointed(roster, aim)
+        case Revocation():
+            return _revoked(roster, aim, tip.number + 1)
+        case KeyExport():
+            return _with_key(roster, aim, mover)
+        case Retirement():
+            return _without(roster, mover, tip.number + 1)
+        case Loan():
+            return _lent(roster, aim)
+        case Recall():
+            if aim.transfers != roster[mover].transfers or not roster[mover].lent:
+                raise NotAllowed("None of this device's weight is lent.")
+            return moved(roster, roster[mover].lent, mover)
+        case Gift():
+            units = units_to_give(roster, mover, aim.receiver, aim.count, is_loan=aim.is_loan)
+            return moved(roster, units, aim.receiver, lender=mover if aim.is_loan else None)
+
+
+def units_to_give(roster: Roster, giver: DeviceId, receiver: DeviceId, count: int, *, is_loan: bool) -> Units:
+    """What a device has borrowed it may lend on, and not give."""
+    _check_may_vote(_member(roster, receiver))
+    if receiver == giver:
+        raise NotAllowed(f"This device is {roster.name_of(giver)}; name another.")
+    available = roster[giver].units if is_loan else roster[giver].units & roster.owned_by(giver)
+    if not 0 < count <= len(available):
+        has = f"{len(available) / TOTAL_UNITS:.2%} of the weight" if available else "no weight"
+        raise NotAllowed(f"This device has {has} to hand over; see `oceanfs-ctl members`.")
+    return available.first(count)
+
+
+def _member(roster: Roster, device: DeviceId) -> Member:
+    if device not in roster:
+        raise NotAllowed(f"{roster.name_of(device)} is no longer a member; see `oceanfs-ctl members`.")
+    return roster[device]
+
+
+def _check_may_vote(member: Member) -> None:
+    if member.lazy:
+        raise NotAllowed(f"{member.name} is lazy, and only a device that keeps everything can do that; choose another.")
+
+
+def _appointed(roster: Roster, aim: Appointment) -> Roster:
+    member, before = _member(roster, aim.device), roster
+    if aim.votes and not roster.owned_by(member.id):
+        _check_may_vote(member)
+        roster = with_share_for(roster, member.id)
+    elif aim.votes is False and (member.units or member.lent):
+        others = [voter.id for voter in roster.voters if voter.id != member.id]
+        if not others:
+            raise NotAllowed(f"{member.name} is the only voter; make another one a voter first.")
+        roster = spread(roster, member.id, others, as_loan=False)
+    if aim.role is not None and aim.role is not member.role:
+        _check_not_last_admin(roster, member)
+        if not aim.role.holds_key:
+            _check_may_vote(member)
+        wrapped = (member.wrapped_secret or UNWRAPPED) if aim.role.holds_key else b""
+        roster = roster.with_member(replace(roster[member.id], role=aim.role, wrapped_secret=wrapped))
+        if member.role.holds_key and not aim.role.holds_key:
+            roster = _rekeyed(_without_keys_on(roster, member.id, exported_too=False))
+    if roster == before:
+        raise NotAllowed(f"{member.name} is that already; see `oceanfs-ctl members`.")
+    return roster
+
+
+def _check_not_last_admin(roster: Roster, member: Member) -> None:
+    if [each for each in roster.members if each.role is Role.ADMIN] == [member]:
+        raise NotAllowed(
+            f"{member.name} is the only admin; first run `oceanfs-ctl members set DEVICE --role admin` for another."
+        )
+
+
+def _without(roster: Roster, device: DeviceId, number: int) -> Roster:
+    member = _member(roster, device)
+    _check_not_last_admin(roster, member)
+    keepers = [each.id for each in roster.members if each.id != device and not each.lazy]
+    if not keepers:
+        raise NotAllowed(f"Only {member.name} holds every file; first invite another device that is not lazy.")
+    roster = spread(roster, device, [each for each in keepers if roster[each].units] or keepers[:1], as_loan=False)
+    departure = Departure(replace(roster[device], wrapped_secret=b""), number)
+    members = tuple(each for each in roster.members if each.id != device)
+    return replace(roster, members=members, departed=(*roster.departed, departure))
+
+
+def _revoked(roster: Roster, aim: Revocation, number: int) -> Roster:
+    """One that retired still has the secret, so it too can be revoked."""
+    if roster.departure_of(aim.device) is None:
+        roster = _without(roster, aim.device, number)
+    return _rekeyed(_without_keys_on(roster, aim.device, exported_too=aim.with_keys))
+
+
+def _without_keys_on(roster: Roster, device: DeviceId, *, exported_too: bool) -> Roster:
+    kept = (key for key in roster.recovery_keys if key.made_by != device or (key.is_exported and not exported_too))
+    return replace(roster, recovery_keys=tuple(kept))
+
+
+def _rekeyed(roster: Roster) -> Roster:
+    members = tuple(replace(each, wrapped_secret=UNWRAPPED if each.role.holds_key else b"") for each in roster.members)
+    keys = tuple(replace(key, wrapped_secret=UNWRAPPED) for key in roster.recovery_keys)
+    return replace(
+        roster, members=members, recovery_keys=keys, key_epoch=roster.key_epoch + 1, earlier_secrets=UNWRAPPED
+    )
+
+
+def _with_key(roster: Roster, aim: KeyExport, mover: DeviceId) -> Roster:
+    known = roster.recovery_key(aim.key)
+    if known is not None and (known.is_exported or known.made_by != mover):
+        raise NotAllowed("That recovery key has been exported already.")
+    if known is None and (len(roster.recovery_keys) >= MAX_RECOVERY_KEYS or aim.key in roster):
+        raise NotAllowed(f"A volume has at most {MAX_RECOVERY_KEYS} recovery keys; copy a file that you exported.")
+    key = replace(known or RecoveryKey(aim.key, aim.exchange_key, UNWRAPPED, mover), is_exported=True)
+    return replace(roster, recovery_keys=(*(each for each in roster.recovery_keys if each is not known), key))
+
+
+def _lent(roster: Roster, aim: Loan) -> Roster:
+    absent = _member(roster, aim.absent)
+    if not absent.units:
+        raise NotAllowed(f"{absent.name} holds no weight; see `oceanfs-ctl members`.")
+    if aim.proxy is not None:
+        _check_may_vote(_member(roster, aim.proxy))
+        if aim.proxy == absent.id:
+            raise NotAllowed(f"{absent.name} cannot stand in for itself; name another device.")
+        return spread(roster, absent.id, [aim.proxy], as_loan=True)
+    others = [voter.id for voter in roster.voters if voter.id != absent.id]
+    if len(others) < (MIN_BYZANTINE_VOTERS if roster.byzantine else AUTOMATIC_VOTERS):
+        raise NotAllowed("Too few voters would be left.")
+    after = spread(roster, absent.id, others, as_loan=True)
+    if any(
+        after[each].units != roster[each].units and not roster.is_quorum(ALL_UNITS - after[each].units)
+        for each in others
+    ):
+        raise NotAllowed("One voter would become indispensable.")
+    return after
+
+
+def _recovered(roster: Roster, device: DeviceId) -> Roster:
+    """The others stay members, with no weight, so that any that return can follow."""
+    _check_may_vote(_member(roster, device))
+    members = tuple(replace(each, units=Units(), lent=Units()) for each in roster.members)
+    roster = replace(roster, members=members, expected_voters=0)
+    return _rekeyed(roster.with_member(replace(roster[device], role=Role.ADMIN, units=ALL_UNITS)))

@@ -1,0 +1,141 @@
+"""What the two kinds of election have in common.
+
+`hear` and `hold` only record facts. `advance` acts on them, and returns what to persist and then send.
+"""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+from blake3 import blake3
+
+from oceanfs.history.transfer import Promise, Transfer
+from oceanfs.history.units import Units
+from oceanfs.history.version import Vguid
+from oceanfs.keys.identity import DeviceId, Identity
+from oceanfs.keys.signed import Signed, sign
+from oceanfs.voting.certificate import Certificate
+from oceanfs.voting.holdings import Holdings
+from oceanfs.voting.minutes import Minutes
+from oceanfs.voting.promises import Promises
+from oceanfs.voting.statement import Act, Statement
+
+GRACE_S = 0.03
+"""How long a round without a winner waits for reachable voters."""
+TIMEOUT_S = 1.0
+"""How long a voter waits for the blocks of a round's winner."""
+MAX_DOUBLINGS = 12
+
+
+@dataclass(frozen=True, slots=True)
+class Step:
+    """Persist the statements and the candidates that they name, then send them, then act on the certificate."""
+
+    statements: tuple[Signed[Statement], ...]
+    certificate: Certificate | None
+    wake_at_s: float | None
+    grounds: tuple[Signed[Statement], ...] = ()
+    """Others' statements, to be persisted with these and remembered like them."""
+
+
+class Ballot(ABC):
+    def __init__(self, identity: Identity, holdings: Holdings) -> None:
+        """The caller adds transfers to `holdings`, having persisted them."""
+        self.tip, self.minutes, self.round = holdings.tip, Minutes(holdings.tip), 0
+        self._identity, self._holdings = identity, holdings
+        self._promises, self._noted_transfers = Promises(), 0
+        self._held: set[Vguid] = set()
+        self._stalled_since_s: float | None = None
+        self._grounds: list[Signed[Statement]] = []
+
+    @property
+    def units(self) -> Units:
+        return self._holdings.roster.units_of([self._identity.id])
+
+    @property
+    def has_ratified(self) -> bool:
+        return any(parcel.ratified is not None for parcel in self.parcels(self.units))
+
+    def parcels(self, units: Units) -> list[Promise]:
+        for transfer in self._holdings.transfers[self._noted_transfers :]:
+            for promise in transfer.body.promises if transfer.body.base == self.tip.version.id else ():
+                self._promises.note(promise)
+        self._noted_transfers = len(self._holdings.transfers)
+        return self._promises.of(units)
+
+    def hear(self, statement: Signed[Statement]) -> bool:
+        """Whether the statement was new and genuine, and so is worth passing on."""
+        if is_news := self.minutes.admit(statement):
+            self._record(statement.body)
+        return is_news
+
+    def hold(self, candidate: Vguid) -> None:
+        """This candidate is valid, and all its blocks are in the store."""
+        self._held.add(candidate)
+
+    def advance(self, now_s: float, reachable: Units, *, abstain: bool = False) -> Step:
+        said: list[Signed[Statement]] = []
+        wake_at_s, self._grounds = None, []
+        while (certificate := self._certificate()) is None and self.units and not abstain:
+            statement = self._next_statement(now_s, reachable)
+            if statement is None:
+                wake_at_s = self._deadline_s(reachable)
+                break
+            said.append(sign(self._identity, statement))
+            self.minutes.add(said[-1])
+            self._record(statement)
+        return Step(tuple(said), certificate, wake_at_s, tuple(self._grounds))
+
+    def transfer(self, receiver: DeviceId, units: Units, *, is_loan: bool) -> Signed[Transfer]:
+        """Changes nothing. Persist it, add it to the holdings before any other call, and then send it."""
+        tip, own_id = self.tip, self._identity.id
+        promises = tuple(parcel for parcel in self.parcels(units) if parcel != Promise(parcel.units))
+        where = tip.volume, tip.version.body.currency_epoch, tip.number + 1, tip.version.id
+        serial = self._holdings.roster[own_id].transfers + 1
+        return sign(self._identity, Transfer(*where, own_id, serial, receiver, units, is_loan, promises))
+
+    def _record(self, said: Statement) -> None:
+        self._count(said)
+        if said.voter == self._identity.id:
+            self._promises.note_said(said)
+            self._move_to(said.round)
+
+    def _move_to(self, round: int) -> None:
+        if round > self.round:
+            self.round, self._stalled_since_s = round, None
+
+    def _entry(self, parcel: Promise, round: int) -> Statement:
+        return self._statement(parcel.units, Act.ENTER, round, parcel.ratified, parcel.ratified_round)
+
+    def _statement(
+        self, units: Units, act: Act, round: int, candidate: Vguid | None, ratified_round: int | None = None
+    ) -> Statement:
+        tip, voter = self.tip, self._identity.id
+        proof = self._holdings.proof_for(voter, units)
+        return Statement(
+            tip.volume, tip.number + 1, tip.version.id, voter, units, act, round, candidate, ratified_round, proof
+        )
+
+    def _after_stall(self, wait_s: float, doublings: int) -> float | None:
+        if self._stalled_since_s is None:
+            return None
+        spread = 1 + blake3(self._identity.id + self.tip.version.id + self.round.to_bytes(8)).digest()[0] / 256
+        return self._stalled_since_s + wait_s * spread * (1 << min(doublings, MAX_DOUBLINGS))
+
+    def _is_overdue(self, now_s: float, reachable: Units) -> bool:
+        if self._stalled_since_s is None:
+            self._stalled_since_s = now_s
+        deadline_s = self._deadline_s(reachable)
+        return deadline_s is not None and now_s >= deadline_s
+
+    @abstractmethod
+    def _count(self, said: Statement) -> None: ...
+
+    @abstractmethod
+    def _next_statement(self, now_s: float, reachable: Units) -> Statement | None: ...
+
+    @abstractmethod
+    def _deadline_s(self, reachable: Units) -> float | None:
+        """When to give up on this round."""
+
+    @abstractmethod
+    def _certificate(self) -> Certificate | None: ...

@@ -1,0 +1,120 @@
+"""An election that survives liars who hold under a third of the weight.
+
+Winning a round and committing each take more than two thirds, so any two such quorums share an honest voter. A voter
+that has ratified a candidate votes for another only on seeing that one win a later round. Once a quorum has ratified,
+more than a third are so bound, and no other candidate can win again.
+
+No voter takes another's word for a round or a ratification: it has the signed votes, or it does not act. In a
+run-off the voters take turns to pick, and the rest copy the pick.
+"""
+
+from collections.abc import Iterable
+
+from oceanfs.history.transfer import Promise
+from oceanfs.history.units import ALL_UNITS, TOTAL_UNITS, Units, union
+from oceanfs.history.version import Vguid
+from oceanfs.keys.identity import DeviceId, Identity
+from oceanfs.keys.signed import Signed
+from oceanfs.voting.ballot import GRACE_S, TIMEOUT_S, Ballot
+from oceanfs.voting.certificate import Certificate
+from oceanfs.voting.election import Election
+from oceanfs.voting.holdings import Holdings
+from oceanfs.voting.statement import Act, Statement
+
+PICK_S = 0.25
+"""How long a run-off waits for a picker that is in reach."""
+
+
+class ByzantineElection(Ballot):
+    def __init__(self, identity: Identity, holdings: Holdings, remembered: Iterable[Signed[Statement]] = ()) -> None:
+        super().__init__(identity, holdings)
+        self._roster = holdings.roster
+        self._votes: dict[int, dict[Vguid, Units]] = {}
+        self._ratifications: dict[tuple[int, Vguid], Units] = {}
+        self._picks: dict[int, Vguid] = {}
+        self._reached: dict[DeviceId, int] = {}
+        """Each voter's highest round."""
+        for statement in remembered:
+            self.hear(statement)
+
+    def _next_statement(self, now_s: float, reachable: Units) -> Statement | None:
+        (own,) = self.parcels(self.units)
+        if (joined := self._joined_round()) > self.round:
+            return self._entry(own, joined)
+        if not own.has_voted and (choice := self._choice(own)) is not None:
+            return self._statement(own.units, Act.VOTE, self.round, choice)
+        if own.ratified_round != self.round and (winner := self._winner(self.round)) in self._held:
+            assert winner is not None
+            # Others may have to be shown why this voter is bound, after a restart too.
+            self._grounds += self.minutes.matching(Act.VOTE, self.round, winner)
+            self._grounds += [statement for proof in self.minutes.liars.values() for statement in proof]
+            return self._statement(own.units, Act.RATIFY, self.round, winner)
+        return self._entry(own, self.round + 1) if self._is_under_way() and self._is_overdue(now_s, reachable) else None
+
+    def _choice(self, own: Promise) -> Vguid | None:
+        if self.round == 0:
+            votes = self._votes.get(0, {})
+            return min(self._held, key=lambda each: (-len(votes.get(each, Units())), each), default=None)
+        wins = {round: winner for round in self._votes if round <= self.round and (winner := self._winner(round))}
+        if self._picker(self.round) != self._identity.id:
+            choice = self._picks.get(self.round)
+        elif self._is_under_way():
+            choice = wins[max(wins)] if wins else min(self._held, default=None)
+        else:
+            return None
+        is_released = any(winner == choice and round > (own.ratified_round or 0) for round, winner in wins.items())
+        return choice if choice in self._held and (own.ratified in (None, choice) or is_released) else None
+
+    def _winner(self, round: int) -> Vguid | None:
+        """A proved liar counts for every candidate. It could have voted for each, and others may have seen it do so."""
+        liars, votes = self._roster.units_of(self.minutes.liars), self._votes.get(round, {})
+        return next((each for each, units in votes.items() if self._roster.is_quorum(units | liars)), None)
+
+    def _picker(self, round: int) -> DeviceId:
+        voters = self._roster.voters
+        return voters[(self.tip.number + round) % len(voters)].id
+
+    def _joined_round(self) -> int:
+        """The highest that more than a third have reached, and so an honest voter has."""
+        rounds = sorted({round for round in self._reached.values() if round > self.round}, reverse=True)
+        return next((round for round in rounds if 3 * len(self._units_from(round)) > TOTAL_UNITS), self.round)
+
+    def _units_from(self, round: int) -> Units:
+        return self._roster.units_of(voter for voter, reached in self._reached.items() if reached >= round)
+
+    def _is_under_way(self) -> bool:
+        return self._roster.is_quorum(self._units_from(self.round))
+
+    def _deadline_s(self, reachable: Units) -> float | None:
+        """With no quorum in reach, waiting longer can help and a new round cannot, unless this one is lost."""
+        votes, doublings = self._votes.get(self.round, {}).values(), self.round // 2
+        if self._winner(self.round) is not None:
+            return self._after_stall(TIMEOUT_S, doublings) if self._roster.is_quorum(reachable) else None
+        unheard = ALL_UNITS - union(votes)
+        if votes and not any(self._roster.is_quorum(units | unheard) for units in votes):
+            return self._after_stall(0, 0)
+        if not self._roster.is_quorum(reachable):
+            return None
+        is_picker_near = self.round > 0 and self._roster[self._picker(self.round)].units <= reachable
+        return self._after_stall(PICK_S if is_picker_near else GRACE_S, doublings)
+
+    def _count(self, said: Statement) -> None:
+        self._reached[said.voter] = max(said.round, self._reached.get(said.voter, 0))
+        if said.act is Act.ENTER or said.candidate is None:
+            return
+        if said.act is Act.RATIFY:
+            key = said.round, said.candidate
+            self._ratifications[key] = self._ratifications.get(key, Units()) | said.units
+            return
+        votes = self._votes.setdefault(said.round, {})
+        votes[said.candidate] = votes.get(said.candidate, Units()) | said.units
+        if said.voter == self._picker(said.round):
+            self._picks.setdefault(said.round, said.candidate)
+
+    def _certificate(self) -> Certificate | None:
+        decided = (key for key, units in self._ratifications.items() if self._roster.is_quorum(units))
+        return None if (key := next(decided, None)) is None else self.minutes.certificate(*key)
+
+
+def open_election(identity: Identity, holdings: Holdings, remembered: Iterable[Signed[Statement]] = ()) -> Ballot:
+    return (ByzantineElection if holdings.roster.byzantine else Election)(identity, holdings, remembered)
