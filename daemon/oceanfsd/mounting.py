@@ -54,7 +54,7 @@ class Mounting:
 
         strict = request.strict and self._device.parts.dismissal.motion is None  # no voter would answer
         options = MountOptions(
-            mountpoint, mount_source(self._state.path), allow_other, request.read_only, request.strict
+            mountpoint, mount_source(self._state.path), allow_other, request.read_only, strict
         )
         async with self._changing:
             if self._session is not None and self.mountpoint is not None:
