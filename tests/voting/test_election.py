@@ -2,7 +2,9 @@ from dataclasses import replace
 
 import pytest
 
-from oceanfs.voting.election import GRACE_S, TIMEOUT_S, Election, Step
+from oceanfs.voting.ballot import GRACE_S, TIMEOUT_S, Step
+from oceanfs.voting.election import Election
+from oceanfs.voting.holdings import Holdings
 from oceanfs.voting.statement import Act
 from tests.voting.group import HIGH, LOW, MIDDLE, Group
 from tests.voting.signing import identity
@@ -13,7 +15,7 @@ ALL = THREE.units("abc")
 
 
 def election(name, holds=(), heard=(), remembered=(), group=THREE):
-    made = Election(identity(name), group.tip, remembered)
+    made = Election(identity(name), Holdings(group.tip), remembered)
     for candidate in holds:
         made.hold(candidate)
     for statement in heard:

@@ -125,7 +125,7 @@ def test_only_the_last_version_may_change_the_roster():
 
 
 def test_a_roster_changes_only_on_an_admins_signature():
-    assert "no admin's signature" in refusal(changing_to(RosterChange(TIP.roster, None)))
+    assert "no grounds" in refusal(changing_to(RosterChange(TIP.roster, None)))
     assert "not signed by an admin" in refusal(candidate(B, TIP, [[]], admission(B, TIP, "d")))
 
 
@@ -133,7 +133,7 @@ def test_a_proposer_cannot_use_a_join_to_take_currency():
     change = candidate(A, TIP, [[]], JOINING).versions[0].body.change
     members = tuple(replace(m, units=ALL_UNITS if m.id == A.id else Units()) for m in change.roster.members)
     greedy = replace(change, roster=replace(change.roster, members=members))
-    assert "not the one that its admission leads to" in refusal(changing_to(greedy))
+    assert "not the one that its grounds lead to" in refusal(changing_to(greedy))
 
 
 @pytest.mark.parametrize("length", [0, MAX_RUN_VERSIONS + 1])

@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from oceanfs.voting import election, membership
+from oceanfs.voting import currency, election
 from oceanfs.voting.certificate import Certificate
 from oceanfs.voting.election import Election
 from oceanfs.voting.statement import Act
@@ -19,7 +19,7 @@ def commit_at_the_win(patch):
         for number, round in self._rounds.items():
             wanted = (Act.VOTE, number, round.votes.winner())
             if votes := [
-                s for s in self._statements.values() if (s.body.act, s.body.round, s.body.candidate) == wanted
+                s for s in self.minutes.statements.values() if (s.body.act, s.body.round, s.body.candidate) == wanted
             ]:
                 return Certificate(tuple(votes))
         return None
@@ -45,7 +45,7 @@ def ignore_what_entrants_ratified(patch):
 
 
 def hide_own_ratification(patch):
-    patch.setattr(Election, "_entry", lambda self, round: self._statement(Act.ENTER, round, None))
+    patch.setattr(Election, "_entry", lambda self, own, round: self._statement(own.units, Act.ENTER, round, None))
 
 
 def vote_without_the_blocks(patch):
@@ -71,16 +71,18 @@ def poll(patch):
     patch.setattr(Election, "advance", advance)
 
 
+def _after_moving(patch, spoil):
+    honest = currency.moved
+    patch.setattr(currency, "moved", lambda roster, *more, **how: spoil(roster, honest(roster, *more, **how)))
+
+
 def keep_the_units_given_away(patch):
-    sharing = membership.share_with_newcomer
-    patch.setattr(membership, "share_with_newcomer", lambda holdings: [*holdings, sharing(holdings)[-1]])
+    _after_moving(patch, lambda before, after: after.with_member(before.members[0]))
 
 
 def drop_a_unit_at_each_join(patch):
-    sharing = membership.share_with_newcomer
+    def drop(_, after):
+        last = after.members[-1]
+        return after.with_member(replace(last, units=last.units.first(len(last.units) - 1)))
 
-    def share(holdings):
-        *kept, given = sharing(holdings)
-        return [*kept, given.first(len(given) - 1)]
-
-    patch.setattr(membership, "share_with_newcomer", share)
+    _after_moving(patch, drop)

@@ -13,6 +13,7 @@ from oceanfs.history.version import Vguid
 from oceanfs.keys.identity import DeviceId, Identity
 from oceanfs.keys.signed import Signed
 from oceanfs.voting.election import Election
+from oceanfs.voting.holdings import Holdings
 from oceanfs.voting.membership import check_admission
 from oceanfs.voting.runs import Candidate, Commit, check_candidate, check_commit
 from oceanfs.voting.statement import Act, Statement
@@ -88,7 +89,7 @@ class Device:
 
     def _open_election(self) -> None:
         disk = self._disk
-        self._election = Election(self._identity, disk.tip, disk.statements)
+        self._election = Election(self._identity, Holdings(disk.tip), disk.statements)
         self._heard = list(disk.statements)
         self._held: dict[Vguid, Candidate] = dict(disk.candidates)
         self._checked = dict(self._held)
