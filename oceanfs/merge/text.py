@@ -4,6 +4,7 @@ import enum
 from typing import NamedTuple
 
 from oceanfs.merge.lines import Change, diff, merge_changes
+from oceanfs.merge.passage import replace_passage
 from oceanfs.merge.spelling import (
     CR,
     CRLF,
@@ -152,6 +153,9 @@ def _merge_lines(base: bytes, ours: bytes, theirs: bytes) -> bytes | None:
         return theirs if base == ours else ours
     if any(map(_has_too_many_lines, (base, ours, theirs))):
         return None
+    may_mix_charsets = Charset.LEGACY in (charset_of(ours), charset_of(theirs))
+    if not may_mix_charsets and (replaced := replace_passage(base, ours, theirs)) is not None:
+        return replaced
     # The final newline merges on its own, so that a line is the same line whether or not it is the last.
     endings = Endings.of(base, ours, theirs)
     old, mine, new = (endings.finish(body).splitlines(keepends=True) for body in (base, ours, theirs))
