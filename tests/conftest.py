@@ -15,8 +15,14 @@ import pytest
 
 from oceanfs.mount.preflight import CannotMount, check_fuse
 from tests.devices import Device, Fleet, Pair, run, settle
+from tests.isolation import enter_private_namespaces
 
 _folder_names = (f"test-{number}" for number in count())
+
+
+def pytest_configure(config: pytest.Config) -> None:
+    if hasattr(config, "workerinput"):
+        enter_private_namespaces()
 
 
 def _unavailable(reason: str) -> None:
