@@ -85,7 +85,7 @@ missing_commands() {
     local need needs=(fusermount3:fuse3) PATH=$PATH:/usr/sbin:/sbin
     if [[ $1 == test ]]; then
         needs+=(git:git rsync:rsync sqlite3:sqlite3 getfattr:attr ip:iproute2 unshare:util-linux gcc:gcc make:make)
-        needs+=(vim:vim)
+        needs+=(vim:vim spin:spin)
     fi
     for need in "${needs[@]}"; do
         has "${need%:*}" || echo "${need#*:}"
