@@ -40,6 +40,11 @@ def _of_history(device: Device) -> Iterator[str]:
         )
     if branches.is_left_behind:
         yield "The volume was recovered from before this device joined. Copy out your work, and join anew."
+    if any(device.parts.ledger.orphans):
+        yield (
+            "This device holds work from before the volume was recovered, which it does not show. That is merged in "
+            "once it connects to a writer that is not lazy."
+        )
     if folder is not None and folder.keyring.is_behind:
         yield "A key epoch has begun that this device cannot open. Have an admin revoke it, and join anew."
     if folder is not None and (found := folder.mismerge()) is not None:

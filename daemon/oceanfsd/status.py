@@ -22,7 +22,7 @@ def status_of(device: Device, mount: MountRequest | None) -> Status:
     """Never waits for the network."""
     parts, connections, folder = device.parts, device.connections, device.folder
     tip, pending, traffic = parts.ledger.tip, parts.ledger.pending, connections.greeter.endpoint.traffic
-    holders = parts.holders.known()
+    holders, orphans = parts.holders.known(), parts.ledger.orphans
     members = tuple(_member(device, member, holders) for member in parts.ledger.holdings.roster.members)
     proofs = tuple(_proof(device, proof) for proof in parts.elections.accusations.standing())
     unpublished, conflicts = folder is not None and folder.working.has_unpublished, 0
@@ -36,7 +36,7 @@ def status_of(device: Device, mount: MountRequest | None) -> Status:
         mountpoint=None if mount is None else str(mount.mountpoint),
         version=tip.number,
         vguid=tip.version.id.hex(),
-        pending=len(pending) + unpublished,
+        pending=len(pending) + unpublished + len(list(orphans)),
         conflicts=conflicts,
         quorum=device.can_commit,
         parent=None,
@@ -44,7 +44,9 @@ def status_of(device: Device, mount: MountRequest | None) -> Status:
         bytes_received=traffic.received_bytes,
         members=members,
         role=device.member.role.value,
-        own_pending=sum(update.body.writer == device.id for update in pending) + unpublished,
+        own_pending=sum(update.body.writer == device.id for update in pending)
+        + unpublished
+        + orphans.count_by(device.id),
         copies=sum(member.holds is not None and member.holds >= tip.number for member in members),
         offline=connections.network.offline,
         listening=None if connections.greeter.listening is None else str(connections.greeter.listening),

@@ -9,6 +9,7 @@ from oceanfs.encoding.records import encode, unpack
 from oceanfs.encoding.shapes import Malformed, build
 from oceanfs.history.invitation import Admission
 from oceanfs.history.motion import Motion
+from oceanfs.history.orphan import Orphan
 from oceanfs.history.renewal import Renewal
 from oceanfs.history.roster import Aguid
 from oceanfs.history.transfer import Transfer
@@ -253,14 +254,14 @@ class Forked:
 Message = (
     Challenge | Proof | Hello | Unrecognised | Refusal | Join | Genesis | Presence | Progress
     | Tentative | Candidate | Said | Commit | Want | Blocks | Probe | Report | Renew | Linked | Ask | Answer
-    | Given | Moved | Dismissed | Confirm | Confirmed | Landmarks | Branch | Forked | Perjury
+    | Given | Moved | Dismissed | Confirm | Confirmed | Landmarks | Branch | Forked | Perjury | Orphan
 )  # fmt: skip
 
 _BY_TAG: dict[int, type[Message]] = {
     1: Challenge, 2: Proof, 3: Hello, 4: Unrecognised, 5: Refusal, 6: Join, 7: Genesis, 8: Presence, 9: Progress,
     10: Tentative, 11: Candidate, 12: Said, 13: Commit, 14: Want, 15: Blocks, 16: Probe, 17: Report, 18: Renew,
     19: Linked, 20: Ask, 21: Answer, 22: Given, 23: Moved, 24: Dismissed, 25: Confirm, 26: Confirmed,
-    27: Landmarks, 28: Branch, 29: Forked, 30: Perjury,
+    27: Landmarks, 28: Branch, 29: Forked, 30: Perjury, 31: Orphan,
 }  # fmt: skip
 _TAGS = {shape: tag for tag, shape in _BY_TAG.items()}
 

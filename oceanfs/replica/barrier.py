@@ -19,10 +19,14 @@ class Barrier:
 
     async def wait(self, path: bytes | None) -> None:
         while True:
+            rewinds = self._parts.ledger.rewinds
             try:
-                return await self._pass(path)
+                await self._pass(path)
             except Unavailable:
                 await trio.sleep(RETRY_S)
+            else:
+                if rewinds == self._parts.ledger.rewinds:  # or what had committed is tentative again
+                    return
 
     async def _pass(self, path: bytes | None) -> None:
         parts, folder = self._parts, self._device.folder
@@ -31,6 +35,7 @@ class Barrier:
         if folder is not None:
             await parts.fetcher.retrying(folder.publisher.publish)
         await self._committed(path)
+        await signal.until(lambda: not ledger.orphans.count_by(self._device.id))
         self.waiting_for = "a majority of voters to confirm the newest version"
         await parts.freshness.catch_up()
         newest = ledger.tip.number

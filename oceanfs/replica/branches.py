@@ -1,11 +1,12 @@
 """What to do on meeting another history: follow it if it is of a later generation, and otherwise halt."""
 
 import logging
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Awaitable, Callable, Iterator, Sequence
 from dataclasses import dataclass
 
 from oceanfs.blocks.store import Change, Store
 from oceanfs.blocks.table import Table
+from oceanfs.history.orphan import Orphan
 from oceanfs.history.roster import Roster
 from oceanfs.history.update import Update
 from oceanfs.history.version import Tip, Vguid
@@ -14,14 +15,17 @@ from oceanfs.keys.signed import Signed
 from oceanfs.net.messages import Forked, Landmark, Landmarks
 from oceanfs.replica.elections import Elections
 from oceanfs.replica.ledger import Ledger
+from oceanfs.replica.motions import Motions
+from oceanfs.replica.peers import Peer
+from oceanfs.replica.republishing import orphans_beyond
 from oceanfs.replica.tasks import Signal
 from oceanfs.voting.runs import Commit, InvalidRun, check_commit
 
 log = logging.getLogger(__name__)
 
 MAX_BRANCH_VERSIONS, MAX_BRANCH_BYTES = 100_000, 256 << 20
-Republish = Callable[[int, Tip], tuple[list[Signed[Update]], list[Change]]]
-"""Makes this device's work beyond a version into updates that follow a new tip. Returns them, and rows to go along."""
+Republish = Callable[[int, Tip], tuple[list[Signed[Update]], list[Orphan], list[Change]]]
+"""Makes the work beyond a version into updates that follow a new tip, or orphans. Also returns rows to go along."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -31,12 +35,15 @@ class _Halt:
 
 
 class Branches:
-    def __init__(self, own_id: DeviceId, store: Store, ledger: Ledger, elections: Elections, signal: Signal) -> None:
+    def __init__(
+        self, own_id: DeviceId, store: Store, ledger: Ledger, elections: Elections, motions: Motions, signal: Signal
+    ) -> None:
         self._own_id, self._store, self._ledger = own_id, store, ledger
-        self._elections, self._signal = elections, signal
+        self._elections, self._motions, self._signal = elections, motions, signal
         self._table = Table(store, "fork", _Halt)
         self._halt = self._table.get()
         self.republish: Republish | None = None
+        self.adopt: Callable[[Orphan, Peer | None], Awaitable[bool]] | None = None
         self.is_left_behind = False
         """There is a later generation, in which this device is not a member."""
         elections.halted_in = None if self._halt is None else self._halt.generation
@@ -134,5 +141,9 @@ class Branches:
             self.is_left_behind = True
             return
         log.warning("following generation %d, which parts from this one after version %d", tip.generation, base)
-        updates, rows = ([], []) if self.republish is None else self.republish(base, tip)
-        self._elections.start_over(base, commits, updates, rows)
+        ledger, republish = self._ledger, self.republish
+        updates, orphans, rows = republish(base, tip) if republish else ([], orphans_beyond(ledger, base), [])
+        changes = (ledger.chain.version(number).body.change for number in range(base + 1, ledger.tip.number + 1))
+        undone = [motion for change in changes if change is not None for motion in change.motions]
+        self._elections.start_over(base, commits, updates, [*rows, *ledger.orphans.rows_to_add(orphans)])
+        self._motions.move_again(undone)

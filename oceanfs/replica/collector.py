@@ -26,7 +26,7 @@ MAX_RETRY_DELAY_S = 60
 def roots_in_progress(parts: Replication, folder: Folder | None) -> list[Bguid]:
     """Of all work that has not committed, and all that is being fetched."""
     roots = [] if folder is None else folder.roots_in_use()
-    roots += [*parts.fetcher.roots_being_filled(), *parts.ledger.pending.roots()]
+    roots += [*parts.fetcher.roots_being_filled(), *parts.ledger.pending.roots(), *parts.ledger.orphans.roots()]
     return roots + [root for candidate in parts.elections.candidates.values() for root in candidate.roots]
 
 

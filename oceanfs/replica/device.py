@@ -14,6 +14,7 @@ from oceanfs.history.roster import Member
 from oceanfs.keys.identity import Identity
 from oceanfs.replica.addresses import AddressBook
 from oceanfs.replica.admissions import Admissions
+from oceanfs.replica.adoption import Adoption
 from oceanfs.replica.agreement import Agreement
 from oceanfs.replica.availability import Availability
 from oceanfs.replica.branches import Branches
@@ -58,7 +59,7 @@ class Device:
         fetcher = Fetcher(store, ledger, peers, signal)
         standing = Standing(identity, store, ledger, peers)
         elections = Elections(identity, store, ledger, peers, standing, signal)
-        admissions = Admissions(ledger, peers, addresses, signal)
+        admissions, motions = Admissions(ledger, peers, addresses, signal), Motions(identity, store, ledger, signal)
         member = ledger.roster.record_of(identity.id)
         assert member is not None
         keyring = Keyring(identity, store, ledger) if member.role.holds_key else None
@@ -74,8 +75,8 @@ class Device:
             standing=standing,
             elections=elections,
             admissions=admissions,
-            motions=Motions(identity, store, ledger, signal),
-            branches=Branches(identity.id, store, ledger, elections, signal),
+            motions=motions,
+            branches=Branches(identity.id, store, ledger, elections, motions, signal),
             dismissal=Dismissal(identity.id, store, ledger, signal),
             fill=fill,
             holders=Holders(identity.id, ledger, peers, fill),
@@ -93,6 +94,8 @@ class Device:
         self.scrub = Scrub(self.parts)
         self.evictor = Evictor(self.parts, folder, folder.pins, lazy_fill.outline) if lazy_fill and folder else None
         self.collector = self.evictor or Collector(identity.id, self.parts, folder)
+        if folder is not None and not member.lazy:
+            self.parts.branches.adopt = Adoption(identity, self.parts, folder, self.collector.held_off).adopt
         self.settling = (
             Settling(self.parts, folder, self.collector.held_off, workbench) if folder and workbench else None
         )

@@ -9,6 +9,7 @@ from oceanfs.blocks.names import Bguid, MissingBlock, Ref, name_in
 from oceanfs.blocks.store import Change
 from oceanfs.btree.nodes import Forest
 from oceanfs.btree.tree import Tree
+from oceanfs.history.orphan import Orphan
 from oceanfs.history.update import Update
 from oceanfs.history.version import Tip
 from oceanfs.keys.identity import Identity
@@ -139,9 +140,9 @@ class Folder:
         with self.working.layers.change():
             add_snapshot(self.working.layers.shared, name.encode(), Past(tree, max(time.time_ns(), 0), None))
 
-    def _republish(self, base: int, tip: Tip) -> tuple[list[Signed[Update]], list[Change]]:
+    def _republish(self, base: int, tip: Tip) -> tuple[list[Signed[Update]], list[Orphan], list[Change]]:
         self.publisher.publish()
         self.keyring.follow(tip.roster)
         self._applier.forget()
-        updates = republished(self._identity, self._ledger, self.forest.vault.secret, base, tip)
-        return updates, self.publisher.rows_to_start_over(tip, updates)
+        updates, orphans = republished(self._identity, self._ledger, self.forest, base, tip)
+        return updates, orphans, self.publisher.rows_to_start_over(tip, updates)

@@ -15,6 +15,7 @@ from oceanfs.blocks.names import Bguid
 from oceanfs.blocks.space import DiskFull
 from oceanfs.dissemination.atlas import Links
 from oceanfs.encoding.shapes import Malformed
+from oceanfs.history.orphan import Orphan
 from oceanfs.keys.identity import DeviceId
 from oceanfs.keys.signed import Digest, Signed
 from oceanfs.net.address import Address
@@ -60,7 +61,7 @@ class Conversation:
         self._parts, self._ledger, self._peer = parts, parts.ledger, peer
         self._server = BlockServer(parts.store, peer.channel, parts.foreground, self._relay)
         self._intake = Intake(parts)
-        self._offers: deque[Offer | Confirm] = deque()
+        self._offers: deque[Offer | Orphan | Confirm] = deque()
         """What the peer has announced and whose blocks are still to be fetched."""
         self._offered = Signal()
         self._has_updates: set[Digest] = set()
@@ -118,7 +119,7 @@ class Conversation:
             case Forked():
                 self._has_fork = True
                 parts.branches.hear(message)
-            case Confirm():
+            case Confirm() | Orphan():
                 self._queue(message)
             case Confirmed(number):
                 peer.confirmed = number
@@ -172,7 +173,7 @@ class Conversation:
         self._intake.check(offer)
         self._queue(offer)
 
-    def _queue(self, offer: Offer | Confirm) -> None:
+    def _queue(self, offer: Offer | Orphan | Confirm) -> None:
         if len(self._offers) >= MAX_OFFERS:
             raise Malformed("A peer has announced too many updates.")
         self._offers.append(offer)
@@ -185,13 +186,15 @@ class Conversation:
             await self._offered.until(lambda: offers)
             batch = list(islice(offers, BATCH_MESSAGES))
             try:
-                await self._intake.take([each for each in batch if not isinstance(each, Confirm)], self._peer)
+                await self._intake.take([each for each in batch if isinstance(each, Offer)], self._peer)
             except Unavailable:
                 await trio.sleep(RETRY_S)  # its sender may still be fetching the volume that it wrote on
                 continue
             for _ in batch:
                 if isinstance(request := offers.popleft(), Confirm):
                     await self._confirm(request.number)
+                elif isinstance(request, Orphan) and (adopt := self._parts.branches.adopt) is not None:
+                    await adopt(request, self._peer)
 
     async def _confirm(self, number: int) -> None:
         parts, tip = self._parts, self._ledger.tip.number
@@ -222,6 +225,8 @@ class Conversation:
         if self._pending_revision != ledger.pending.revision:
             self._pending_revision = ledger.pending.revision
             news += [Tentative(update) for update in ledger.pending.ready if _is_new(update.id, self._has_updates)]
+        if ledger.roster.may_write(peer.id):
+            news += [each for each in ledger.orphans if _is_new(each.work.id, self._has_requests)]
         admissions = (each.admission for each in parts.admissions.waiting())
         news += [Join(admission) for admission in admissions if _is_new(admission.id, self._has_requests)]
         news += [Renew(each) for each in parts.standing.renewals.values() if _is_new(each.id, self._has_requests)]

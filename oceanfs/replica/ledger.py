@@ -6,10 +6,11 @@ from collections.abc import Callable, Iterable, Sequence
 from oceanfs.blocks.store import Change, Store
 from oceanfs.blocks.table import Table
 from oceanfs.history.chain import Chain, number_key
+from oceanfs.history.orphan import Orphans
 from oceanfs.history.pending import Pending
 from oceanfs.history.roster import Roster
 from oceanfs.history.transfer import Transfer
-from oceanfs.history.update import Update, work_of
+from oceanfs.history.update import Update
 from oceanfs.history.version import Tip, Version
 from oceanfs.keys.identity import DeviceId
 from oceanfs.keys.signed import Digest, Signed
@@ -29,7 +30,7 @@ class Fate(enum.StrEnum):
 class Ledger:
     def __init__(self, store: Store, genesis: Signed[Version] | None = None) -> None:
         self._store, self.chain = store, Chain(store, genesis)
-        self.pending = Pending(store, self.chain)
+        self.pending, self.orphans = Pending(store, self.chain), Orphans(store, self.chain)
         self._certificates = Table(store, "certificate", Certificate)
         self._transfers = Table(store, "transfers", tuple[Signed[Transfer], ...])
         self.holdings = Holdings(self.tip, self._transfers.get() or ())
@@ -66,6 +67,7 @@ class Ledger:
         ]
         self.chain.extend(run, [self._row_for(commit), *pending.rows_settled_by(run), *along])
         pending.settle(run)
+        self.orphans.settle()
         self._moved_on(commit, settled)
 
     def start_over(
@@ -76,6 +78,7 @@ class Ledger:
         rows = [*stale, *map(self._row_for, commits), *self.pending.rows_to_replace(updates), *self._transfers.clear()]
         self.chain.rewrite(base, [version for commit in commits for version in commit.versions], [*rows, *along])
         self.pending.reload()
+        self.orphans.reload()
         self.holdings, self.rewinds = Holdings(self.tip), self.rewinds + 1
         self._moved_on(commits[-1], [])
 
@@ -97,11 +100,17 @@ class Ledger:
         if (number := self.chain.number_applying(update)) is not None:
             stamps = self.chain.version(number).body.applied
             return Fate.ABORTED if any(each.aborted for each in stamps if each.update == update) else Fate.COMMITTED
-        if any(work_of(each) == update for each in self.pending):
-            return Fate.TENTATIVE
-        return (
-            Fate.COMMITTED if self.chain.has_work(update) else Fate.ABORTED if self.pending.was_voided(update) else None
-        )
+        if self.chain.has_work(update):
+            return Fate.COMMITTED
+        if self.pending.was_voided(update):
+            return Fate.ABORTED
+        is_held = self.has_heard_of(update) or any(each.work.id == update for each in self.orphans)
+        return Fate.TENTATIVE if is_held else None
+
+    def has_heard_of(self, work: Digest) -> bool:
+        """In this generation, as itself or as a repeat."""
+        is_known = self.pending.is_known(work) or self.chain.has_work(work)
+        return is_known or any(each.body.repeats == work for each in self.pending)
 
     def ratifiers(self) -> set[DeviceId]:
         """Of the newest version."""

@@ -1,12 +1,13 @@
 """The motions that wait for a version to carry them."""
 
 import time
+from collections.abc import Iterable
 from contextlib import suppress
 
 from oceanfs.blocks.space import DiskFull
 from oceanfs.blocks.store import Store
 from oceanfs.blocks.table import Table
-from oceanfs.history.motion import Aim, Loan, Motion, Retirement
+from oceanfs.history.motion import Aim, KeyExport, Loan, Motion, Retirement, Revocation
 from oceanfs.keys.identity import DeviceId, Identity
 from oceanfs.keys.signed import Signed, sign
 from oceanfs.replica.ledger import Ledger
@@ -25,14 +26,14 @@ class Motions:
 
     def waiting(self) -> list[Signed[Motion]]:
         """Oldest first."""
-        if self._waiting and self._checked_at != (
-            situation := (self._ledger.tip.version.id, len(self._ledger.holdings.transfers))
-        ):
-            if moot := [id for id, motion in self._waiting.items() if not self._is_open(motion)]:
+        situation = self._ledger.tip.version.id, len(self._ledger.holdings.transfers)
+        if self._waiting and self._checked_at != situation:
+            self._checked_at = situation
+            if moot := {id: motion for id, motion in self._waiting.items() if not self._is_open(motion)}:
                 with suppress(DiskFull):
                     self._store.write(map(self._table.delete, moot))
                 self._waiting = {id: motion for id, motion in self._waiting.items() if id not in moot}
-            self._checked_at = situation
+                self.move_again(moot.values())
         return sorted(self._waiting.values(), key=lambda motion: (motion.body.time_ns, motion.id))
 
     def own(self, aim: Aim) -> Signed[Motion] | None:
@@ -54,6 +55,16 @@ class Motions:
         if not self.hear(motion := sign(self._identity, self.check(aim))):
             raise NotAllowed(f"This device has {MAX_PER_MOVER} changes waiting for a quorum; connect to one first.")
         return motion
+
+    def move_again(self, motions: Iterable[Signed[Motion]]) -> None:
+        """A new generation must not let back in whom this device shut out, nor void a key that it wrote."""
+        ledger = self._ledger
+        for motion in motions:
+            made = motion.body
+            is_undone = made.generation < ledger.tip.generation and not ledger.chain.is_applied(motion.id)
+            if is_undone and made.mover == self._identity.id and isinstance(made.aim, Revocation | KeyExport):
+                with suppress(NotAllowed, DiskFull):
+                    self.move(made.aim)
 
     def hear(self, motion: Signed[Motion]) -> bool:
         if motion.id in self._waiting or not self._is_open(motion):

@@ -48,6 +48,7 @@ async def create_bundle(device: Device, path: Path, recipient: str | None) -> tu
     updates, candidates = list(parts.ledger.pending.ready), list(elections.candidates.values())
     election: list[Message] = [
         *map(Tentative, updates),
+        *parts.ledger.orphans,
         *(Join(each.admission) for each in parts.admissions.waiting()),
         *map(Renew, parts.standing.renewals.values()),
         *candidates,
@@ -68,6 +69,7 @@ async def create_bundle(device: Device, path: Path, recipient: str | None) -> tu
     roots = [chain.version(number).body.root.name for number in range(first, tip.number + 1)]
     roots += [root for update in updates for root in update.body.roots]
     roots += [root for candidate in candidates for root in candidate.roots]
+    roots += parts.ledger.orphans.roots()
 
     label = Label(tip.volume, identity.id, here, parts.fill.passed)
     with closing(await trio.to_thread.run_sync(BundleWriter, path, label)) as writer:

@@ -10,6 +10,7 @@ import trio
 
 from oceanfs.blocks.names import name_for
 from oceanfs.blocks.space import DiskFull
+from oceanfs.history.orphan import Orphan
 from oceanfs.net.messages import Blocks, Forked, Genesis, Given, Join, Message, Moved, Renew, Said, Tentative
 from oceanfs.replica.branches import MAX_BRANCH_VERSIONS
 from oceanfs.replica.bundles.file import BadBundle, BundleReader
@@ -103,6 +104,11 @@ class _Unpacking:
         later = (each for each in later if each.versions[0].body.number >= start.number)
         branch = await trio.to_thread.run_sync(list, islice(later, MAX_BRANCH_VERSIONS))
         self._parts.branches.consider(branch)
+        if branch[-1].versions[-1].body.generation < ledger.tip.generation:
+            raise BadBundle(
+                "That bundle's maker has not heard that the volume was recovered; apply a bundle from this device "
+                "there, then make a new one."
+            )
         if ledger.tip.version.id != branch[-1].id:
             raise BadBundle(
                 "That bundle has another history than this device, so its work was not applied; see "
@@ -140,6 +146,8 @@ class _Unpacking:
                 else:
                     news.updates += len(taken) * isinstance(message, Tentative)
                 await trio.lowlevel.checkpoint()
+            case Orphan() if parts.branches.adopt is not None:
+                news.updates += await parts.branches.adopt(message, None)
             case Said(statement):
                 news.votes += parts.elections.hear(statement)
             case Join(admission):
