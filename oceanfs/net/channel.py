@@ -1,5 +1,6 @@
 """Messages over an authenticated connection, each framed by its length."""
 
+import math
 import os
 import socket
 from collections.abc import AsyncIterator
@@ -20,6 +21,7 @@ HANDSHAKE_TIMEOUT_S = 10
 MAX_HANDSHAKE_FRAME_BYTES = 4 << 10
 MAX_STRANGER_FRAME_BYTES = 1 << 20
 MAX_MEMBER_FRAME_BYTES = 32 << 20
+BULK_BYTES = 32 << 10
 
 OTHER_VOLUME = "it serves another volume"
 
@@ -37,8 +39,14 @@ class Channel:
     def __init__(self, stream: TlsStream, traffic: Traffic, *, dialled: bool) -> None:
         self.stream, self.dialled = stream, dialled
         self.max_frame_bytes = MAX_HANDSHAKE_FRAME_BYTES
+        self.last_bulk_s = -math.inf
+        """When a large frame last passed, either way."""
         self._traffic = traffic
         self._sending = trio.StrictFIFOLock()
+
+    def trust(self) -> None:
+        """The other end is a member."""
+        self.max_frame_bytes, self.stream.is_trusted = MAX_MEMBER_FRAME_BYTES, True
 
     async def send(self, *messages: Message) -> None:
         bodies = [encode_message(message) for message in messages]
@@ -46,15 +54,24 @@ class Channel:
         async with self._sending:
             await self.stream.send(frames)
         self._traffic.sent_bytes += len(frames)
+        self._note_size(len(frames))
 
     async def receive(self) -> Message:
+        return decode_message(await self.receive_frame())
+
+    async def receive_frame(self) -> bytearray:
         await trio.lowlevel.checkpoint()
         size_bytes = int.from_bytes(await self.stream.receive(4))
         if size_bytes > self.max_frame_bytes:
             raise Malformed(f"A message of {size_bytes} bytes is over the limit of {self.max_frame_bytes}.")
         body = await self.stream.receive(size_bytes)
         self._traffic.received_bytes += 4 + size_bytes
-        return decode_message(body)
+        self._note_size(size_bytes)
+        return body
+
+    def _note_size(self, size_bytes: int) -> None:
+        if size_bytes >= BULK_BYTES:
+            self.last_bulk_s = trio.current_time()
 
 
 class Endpoint:

@@ -48,6 +48,8 @@ class TlsStream:
         self._tls = context.wrap_bio(self._incoming, self._outgoing, server_side=server)
         self._read_bytes = _FIRST_READ_BYTES
         self.last_heard_s = trio.current_time()
+        self.is_trusted = False
+        """Until then it is read in small pieces, yielding between them: records can be made that carry nothing."""
         try:
             plain.setblocking(False)
             plain.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
@@ -73,7 +75,7 @@ class TlsStream:
     def server_id(self) -> DeviceId:
         try:
             key = x509.load_der_x509_certificate(self._tls.getpeercert(binary_form=True) or b"").public_key()
-        except (ValueError, UnsupportedAlgorithm):
+        except (ValueError, UnsupportedAlgorithm, x509.InvalidVersion):
             key = None
         if not isinstance(key, Ed25519PublicKey):
             raise Disconnected(_NOT_OCEANFS)
@@ -119,6 +121,8 @@ class TlsStream:
                 raise Disconnected(_CLOSED) from error
 
     async def _refill(self) -> None:
+        if not self.is_trusted:
+            await trio.lowlevel.checkpoint()
         while True:
             try:
                 data = self._socket.recv(self._read_bytes)
@@ -129,7 +133,7 @@ class TlsStream:
                 raise Disconnected(_CLOSED) from error
         if not data:
             raise Disconnected(_CLOSED)
-        if len(data) == self._read_bytes:
+        if self.is_trusted and len(data) == self._read_bytes:
             self._read_bytes = min(2 * self._read_bytes, _MAX_READ_BYTES)
         self._incoming.write(data)
         self.last_heard_s = trio.current_time()

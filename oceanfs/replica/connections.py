@@ -4,7 +4,6 @@ import socket
 import time
 from collections import Counter
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import dataclass
 
 import trio
@@ -99,11 +98,15 @@ class Connections:
     async def _answer(self, nursery: trio.Nursery) -> None:
         assert self._listener is not None
         while True:
+            await self.greeter.strangers.pace_handshake()
             plain = await accept(self._listener)
             if len(self._strangers) >= MAX_STRANGERS:
                 self._drop_a_stranger()
-            with suppress(OSError):
+            try:
                 host = plain.getpeername()[0]
+            except OSError:
+                plain.close()
+            else:
                 self._strangers[scope := trio.CancelScope()] = host
                 nursery.start_soon(self._serve_caller, plain, scope)
 

@@ -8,16 +8,24 @@ from collections.abc import Callable
 import trio
 
 from oceanfs.errors import OceanError
-from oceanfs.keys.identity import Identity
+from oceanfs.history.units import ALL_UNITS
+from oceanfs.keys.identity import DeviceId, Identity
 from oceanfs.net.address import Address
-from oceanfs.net.channel import HANDSHAKE_TIMEOUT_S, MAX_MEMBER_FRAME_BYTES, Channel, Endpoint
-from oceanfs.net.messages import Dismissed, Hello, Join, Unrecognised
+from oceanfs.net.channel import (
+    HANDSHAKE_TIMEOUT_S,
+    MAX_HANDSHAKE_FRAME_BYTES,
+    MAX_STRANGER_FRAME_BYTES,
+    Channel,
+    Endpoint,
+)
+from oceanfs.net.messages import Dismissed, Hello, Join, Unrecognised, decode_message
 from oceanfs.net.sockets import Disconnected
 from oceanfs.replica.admissions import send_commits
 from oceanfs.replica.comparing import agree_on_history
 from oceanfs.replica.gossip import Conversation
 from oceanfs.replica.parts import Replication
 from oceanfs.replica.peers import Peer
+from oceanfs.replica.strangers import Strangers
 from oceanfs.voting.runs import Commit
 
 log = logging.getLogger(__name__)
@@ -28,16 +36,25 @@ class Greeter:
         self._own_id, self._parts, self._ledger = identity.id, parts, parts.ledger
         self.endpoint = Endpoint(identity, parts.ledger.tip.volume)
         self.listening: Address | None = None
+        self.strangers = Strangers()
+        self._witnesses: set[DeviceId] = set()
+        """Those who say that this device has forgotten a vote."""
 
     async def serve(self, plain: socket.socket, dialled: Address | None, on_member: Callable[[], None]) -> None:
         """Runs a connection to its end. Whatever goes wrong ends that connection and nothing else."""
+        is_member = False
         try:
             async with self.endpoint.channel(plain, dialled=dialled is not None) as channel:
+                is_member = channel.remote in self._ledger.roster
                 await self._greet(channel, dialled, on_member)
         except* (Disconnected, TimeoutError, trio.TooSlowError) as ended:
-            log.debug("connection ended: %s", ended.exceptions[0])
+            if is_member or dialled is not None:
+                log.debug("connection ended: %s", ended.exceptions[0])
         except* OceanError as refused:
-            log.warning("connection dropped: %s", refused.exceptions[0])
+            if is_member:
+                log.warning("connection dropped: %s", refused.exceptions[0])
+            else:
+                self.strangers.complain(refused.exceptions[0])
         except* Exception:
             log.exception("connection failed")
 
@@ -46,6 +63,7 @@ class Greeter:
         if remote == self._own_id or (dialled is not None and remote in parts.peers.by_id):
             return  # an outdated address can lead to a member that is already connected
         known, lives = remote in ledger.roster, parts.standing.lives
+        channel.max_frame_bytes = MAX_HANDSHAKE_FRAME_BYTES
         with trio.fail_after(HANDSHAKE_TIMEOUT_S):
             if (notice := parts.dismissal.notice_for(remote)) is not None:
                 await channel.send(Dismissed(notice))
@@ -67,10 +85,9 @@ class Greeter:
         elif isinstance(first, Dismissed):
             parts.dismissal.hear(first.motion)
         elif isinstance(first, Hello) and known:
-            if parts.standing.has_forgotten(first):
-                parts.elections.withdraw()
+            self._hear_of_own_past(remote, first)
             self._note_address(channel, first.listening, dialled)
-            channel.max_frame_bytes = MAX_MEMBER_FRAME_BYTES
+            channel.trust()
             if await agree_on_history(parts.branches, channel, hello, first):
                 on_member()
                 await self._converse(Peer(channel, first))
@@ -78,6 +95,17 @@ class Greeter:
             await self._learn_of(channel)
         elif isinstance(first, Unrecognised) and known:
             await send_commits(channel, ledger, first.tip)
+
+    def _hear_of_own_past(self, remote: DeviceId, hello: Hello) -> None:
+        """Nobody signs a mark. So on a Byzantine volume it takes more weight than liars can have."""
+        roster = self._ledger.roster
+        if not self._parts.standing.has_forgotten(hello):
+            self._witnesses.discard(remote)
+            return
+        self._witnesses.add(remote)
+        if not (roster.byzantine and roster.is_quorum(ALL_UNITS - roster.units_of(self._witnesses))):
+            self._witnesses.clear()
+            self._parts.elections.withdraw()
 
     def _note_address(self, channel: Channel, listening: Address | None, dialled: Address | None) -> None:
         book, seen_at = self._parts.addresses, Address(channel.stream.remote_host, 0)
@@ -102,11 +130,13 @@ class Greeter:
 
     async def _learn_of(self, channel: Channel) -> None:
         """Commits prove themselves, so they are taken from anyone. Once they admit the caller, it calls again."""
+        channel.max_frame_bytes = MAX_STRANGER_FRAME_BYTES
         while channel.remote not in self._ledger.roster:
             tip = self._ledger.tip
             with trio.fail_after(HANDSHAKE_TIMEOUT_S):
                 while self._ledger.tip is tip:
-                    commit = await channel.receive()
-                    if not isinstance(commit, Commit):
-                        return
-                    self._parts.elections.accept(commit)
+                    frame = await channel.receive_frame()
+                    async with self.strangers.turn():
+                        if not isinstance(commit := decode_message(frame), Commit):
+                            return
+                        self._parts.elections.accept(commit)

@@ -14,7 +14,7 @@ from oceanfs.keys.identity import DeviceId, Identity
 from oceanfs.keys.secret import VolumeSecret
 from oceanfs.keys.signed import sign
 from oceanfs.net.address import Address
-from oceanfs.net.channel import MAX_MEMBER_FRAME_BYTES, OTHER_VOLUME, Channel, Endpoint
+from oceanfs.net.channel import OTHER_VOLUME, Channel, Endpoint
 from oceanfs.net.messages import Dismissed, Genesis, Hello, Join, Message, Presence, Refusal, Unrecognised
 from oceanfs.net.sockets import Disconnected, accept, connect
 from oceanfs.replica.addresses import AddressBook
@@ -130,7 +130,7 @@ class Joining:
             raise Malformed("The answer was not the volume's history.")
         check_genesis(answer.version, self._volume)
         ledger = Ledger(self._store, answer.version)
-        channel.max_frame_bytes = MAX_MEMBER_FRAME_BYTES
+        channel.trust()
         while isinstance(answer := await self._receive(channel), Commit):
             if ledger.is_news(answer):
                 ledger.install(answer)

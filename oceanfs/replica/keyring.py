@@ -30,13 +30,14 @@ class Keyring:
     def __init__(self, identity: Identity, store: Store, ledger: Ledger) -> None:
         self._identity, self._store, self._volume = identity, store, ledger.tip.volume
         self._table = Table(store, "grant", _Grant)
-        self._grant = self._grant_in(ledger.roster) or self._table[b""]
+        self._grant = self._table.get() or self._grant_in(ledger.roster) or self._table[b""]
         self.secret = self._open(self._grant)
         for grant in self._table.values():
             self.secret.remember(self._open(grant))
         self._keep(self._grant)
         self.is_behind = False
         """A key epoch has begun whose secret this device cannot open."""
+        self.follow(ledger.roster)
         ledger.listeners.append(lambda _: self.follow(ledger.roster))
 
     def follow(self, roster: Roster) -> None:

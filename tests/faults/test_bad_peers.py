@@ -2,24 +2,20 @@
 
 import os
 import socket
-from contextlib import suppress
 
 import pytest
 import trio
 
 from oceanfs.blocks.names import Bguid
-from oceanfs.history.roster import Aguid
 from oceanfs.keys.identity import Identity
 from oceanfs.net.address import Address
-from oceanfs.net.channel import Endpoint
-from oceanfs.net.messages import Blocks, Challenge, Hello, Unrecognised, Want
-from oceanfs.net.sockets import Disconnected, connect
+from oceanfs.net.messages import Blocks, Challenge, Unrecognised, Want
 from oceanfs.replica.tasks import supervise
 from oceanfsd.key_file import load_identity
-from tests.devices import Device, Fleet, settle, wait_for
+from tests.devices import Fleet, settle, wait_for
 from tests.trees import texts
+from tests.trust.callers import answers_until_dropped, hello_to
 
-HELLO = Hello(0, 0, None, bytes(16), None)
 NONSENSE = {
     "a frame over the limit": b"\xff\xff\xff\xff",
     "no message": b"\0\0\0\3abc",
@@ -30,31 +26,16 @@ NONSENSE = {
 }
 
 
-def answers_until_dropped(device: Device, identity: Identity, *sent: object) -> list:
-    report, answers = device.status(), []
-
-    async def converse() -> None:
-        endpoint = Endpoint(identity, Aguid(bytes.fromhex(report.volume)))
-        with suppress(Disconnected), trio.fail_after(60):
-            async with endpoint.channel(await connect(Address.parse(report.listening)), dialled=True) as channel:
-                for each in sent:
-                    await (channel.stream.send(each) if isinstance(each, bytes) else channel.send(each))
-                while True:
-                    answers.append(await channel.receive())
-
-    trio.run(converse)
-    return answers
-
-
 def test_nonsense_ends_only_its_own_connection(fleet: Fleet) -> None:
     ann, bob = fleet.mounted("ann", "bob")
     pid, address = ann.status().pid, Address.parse(ann.status().listening)
     for junk in (b"GET / HTTP/1.1\r\n\r\n", os.urandom(5000), b""):
         with socket.create_connection((address.host, address.port)) as plain:
             plain.sendall(junk)
+    settle(ann, bob)
     bob.stop()
     for nonsense in NONSENSE.values():
-        answers_until_dropped(ann, load_identity(bob.state / "device.key"), HELLO, nonsense)
+        answers_until_dropped(ann, load_identity(bob.state / "device.key"), hello_to(ann), nonsense)
     log = ann.state / "daemon.log"  # written just after the connection has closed
     wait_for(lambda: log.read_text().count("connection dropped") == len(NONSENSE), "each to be logged")
     (ann.root / "file").write_text("unharmed")
@@ -64,7 +45,7 @@ def test_nonsense_ends_only_its_own_connection(fleet: Fleet) -> None:
 
 def test_a_stranger_gets_no_block(fleet: Fleet) -> None:
     ann, _ = fleet.mounted("ann", "bob")
-    answers = answers_until_dropped(ann, Identity.generate(), HELLO, Want(0, (Bguid(bytes(32)),), True))
+    answers = answers_until_dropped(ann, Identity.generate(), hello_to(ann), Want(0, (Bguid(bytes(32)),), True))
     assert [type(answer) for answer in answers] == [Unrecognised]
 
 
