@@ -7,6 +7,7 @@ import re
 import trio
 
 from oceanfs.api.results import LockState, UpdateStatus
+from oceanfs.blocks.cache import Cache
 from oceanfs.errors import OceanError
 from oceanfs.keys.signed import Digest
 from oceanfs.replica.device import Device
@@ -16,38 +17,50 @@ from oceanfsd.control import Caller, call
 
 MIN_ID_DIGITS = 8
 ARRIVAL_WAIT_S = 5
+MAX_SIGHTINGS = 4096
 
 
 class AgreementCalls:
     def __init__(self, device: Device) -> None:
         self._device, self._parts, self._ledger = device, device.parts, device.parts.ledger
+        self._sightings: Cache[bytes, float] = Cache(MAX_SIGHTINGS)
 
     @call
     async def lock(self, name: str, lease_s: float, timeout_s: float | None, caller: Caller) -> None:
-        """Holds it until the caller hangs up."""
-        lock, holders = Lock(self._device, os.fsencode(name), lease_s), list[str]()
-
-        async def on_wait(holder: str) -> None:
-            holders.append(holder)
-            await caller.emit(LockState(holder, None))
-
+        """Holds it until the caller hangs up. The last item then says that it was released in good order."""
+        lock, own_name = Lock(self._device, os.fsencode(name), lease_s, self._sightings), self._device.member.name
         was_granted = False
         try:
-            with trio.move_on_after(math.inf if timeout_s is None else max(timeout_s, 0)) as limit:
-                await lock.acquire(on_wait)
-            if limit.cancelled_caught:
-                cause = f"{holders[-1]} still holds the lock" if holders else "the voters have not granted the lock"
-                raise OceanError(f"After {timeout_s:g} s {cause}; try again, or give a longer --timeout.")
-            with trio.move_on_after(lock.safe_for_s / 2):
-                await self._device.readable().view.catch_up()  # the last holder's work, in the kernel's caches too
+            await self._acquire(lock, timeout_s, caller)
             was_granted = True
             while True:
-                await caller.emit(LockState(self._device.member.name, lock.safe_until_s))
+                await caller.emit(LockState(own_name, lock.safe_until_s))
                 await lock.renew()
         finally:
             with trio.CancelScope(shield=True):
-                if caller.has_hung_up or not was_granted:  # otherwise its command has the rest of the lease to end in
-                    await lock.release()
+                # Otherwise its command has the rest of the lease to end in.
+                if (caller.has_hung_up or not was_granted) and await lock.release() and was_granted:
+                    await caller.emit_last(LockState(own_name, None))
+
+    async def _acquire(self, lock: Lock, timeout_s: float | None, caller: Caller) -> None:
+        """A timeout of 0 waits for the voters, and not for a holder."""
+        cause = "the voters have not granted the lock"
+
+        async def on_wait(holder: str) -> None:
+            nonlocal cause
+            cause = f"{holder} still holds the lock"
+            if timeout_s == 0:
+                limit.cancel()
+            await caller.emit(LockState(holder, None))
+
+        with trio.move_on_after(max(timeout_s or math.inf, 0)) as limit:
+            await lock.acquire(on_wait)
+        if limit.cancelled_caught:
+            raise OceanError(f"After {timeout_s:g} s {cause}; try again, or give a longer --timeout.")
+        while True:
+            with trio.move_on_after(max(lock.safe_for_s / 2, 0)):
+                return await self._device.readable().view.catch_up()  # the last holder's work, in the kernel too
+            await lock.renew()
 
     @call
     async def last_update(self) -> str | None:

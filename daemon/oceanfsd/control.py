@@ -25,8 +25,6 @@ Call = TypeVar("Call", bound=Callable[..., Awaitable[object]])
 
 _CREDENTIALS = struct.Struct("iII")
 _CALLS: set[object] = set()
-
-
 LAST_CALLS_S = 2
 
 
@@ -41,6 +39,11 @@ class Caller:
             await self.stream.send_all(to_line(item=item))
         except trio.BrokenResourceError:
             await trio.sleep_forever()  # the hang-up cancels this
+
+    async def emit_last(self, item: object) -> None:
+        """To a caller that has hung up, and may still be listening."""
+        with suppress(trio.BrokenResourceError), trio.move_on_after(LAST_CALLS_S):
+            await self.stream.send_all(to_line(item=item))
 
     async def cancel_on_hang_up(self, scope: trio.CancelScope) -> None:
         """So that Ctrl-C ends the work too."""
@@ -125,7 +128,7 @@ class ControlServer:
                 self.stop_asked.set()
                 await trio.sleep_forever()
             await self._changed.until(lambda: self._methods)
-            method = self._methods.get(str(request.get("call")))
+            method = self._methods.get(build(str, request.get("call")))
             if method is None:
                 raise Malformed("The running daemon does not know this command; stop it and start it again.")
             return to_line(result=await self._invoke(method, request.get("arguments", {}), caller))
@@ -154,14 +157,17 @@ def _arguments(method: Callable[..., object], given: Any) -> dict[str, object]:
     names = [name for name in inspect.signature(method).parameters if name != "caller"]
     if not isinstance(given, dict) or given.keys() != set(names):
         raise Malformed(f"This call takes the arguments {', '.join(names)}.")
-    for name, value in given.items():
+    arguments = {name: build(hints[name], given[name]) for name in names}
+    for name, value in arguments.items():
         if not _is_usable(value):
             raise Malformed(f"{value!r} cannot be used as {name}; give another value.")
-    return {name: build(hints[name], given[name]) for name in names}
+    return arguments
 
 
 def _is_usable(value: object) -> bool:
     """JSON can carry numbers that nothing can wait for, and text that no name can hold."""
+    if isinstance(value, tuple):
+        return all(map(_is_usable, value))
     if isinstance(value, float):
         return not math.isnan(value)
     try:

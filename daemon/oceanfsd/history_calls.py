@@ -11,6 +11,7 @@ from oceanfs.btree.tree import Tree
 from oceanfs.errors import OceanError
 from oceanfs.replica.device import Device
 from oceanfs.replica.differences import STEP_INODES, for_changes, step_of_changes
+from oceanfs.replica.locks import lock_events
 from oceanfs.replica.restoring import restore
 from oceanfs.volume.changes import InodeChange, snapshot_changes
 from oceanfs.volume.describe import Describer, PathChange, Verb
@@ -102,6 +103,7 @@ class HistoryCalls:
         old, new = folder.timeline.version(max(number - 1, folder.timeline.kept_from)).tree, past.tree
         changes, change_count = await self._changes(old, new, path, followed)
         snapshots = await folder.fetcher.retrying(lambda: list(snapshot_changes(old, new)))
+        locks = await folder.fetcher.retrying(lambda: list(lock_events(old, new)))
         previous = self._ledger.chain.version(max(number - 1, 0))
         change = version.body.change
         authors = dict.fromkeys(stamp.writer for stamp in version.body.applied) or [version.body.proposer]
@@ -120,7 +122,7 @@ class HistoryCalls:
             merged=any(stamp.before != previous.body.root.name for stamp in version.body.applied)
             and old.root != new.root,
             updates=tuple(stamp.update.hex() for stamp in version.body.applied),
-            events=tuple(events_in(version.body, self._ledger.roster)),
+            events=(*locks, *events_in(version.body, self._ledger.roster)),
         )
 
     async def _changes(self, old: Tree, new: Tree, path: bytes, followed: Ino | None) -> tuple[tuple[Change, ...], int]:

@@ -52,12 +52,10 @@ class Exchange:
     def result(self) -> object:
         return self._reply().get("result")
 
-    def finish(self) -> None:
-        """Ends the call, and waits until the daemon has wound it up."""
+    def hang_up(self) -> None:
+        """Ends the call, even if another process shares the connection. Its last items can still be read."""
         with suppress(OSError):
             self._connection.shutdown(socket.SHUT_WR)
-            while self._connection.recv(1 << 16):
-                pass
 
     def close(self) -> None:
         self._connection.close()

@@ -127,7 +127,7 @@ class LogEntry:
     """Whether it was written on an older state, and merged with what had happened since."""
     updates: tuple[str, ...] = ()
     events: tuple[str, ...] = ()
-    """Changes of membership and weight, and aborted updates, in words."""
+    """Changes of membership, weight and locks, and aborted updates, in words."""
 
 
 @dataclass(frozen=True, slots=True)

@@ -1,6 +1,7 @@
-"""lock. The command must never outlive its lease, so a guard process holds the lock and can end all that it started.
+"""lock. The command must never outlive its lease, so a guard process watches that and can end all that it started.
 
-The guard is a child of the process that the user sees, and so survives a `kill -9` of that one.
+The guard is a child of the process that the user sees, and whichever survives a `kill -9` of the other cleans up. The
+command shares their connection to the daemon, so if both are killed the lock is held until all that it started ends.
 """
 
 import ctypes
@@ -16,16 +17,16 @@ from pathlib import Path
 
 import click
 
-from oceanfs.api.exchange import Exchange
+from oceanfs.api.exchange import Exchange, NotRunning
 from oceanfs.api.results import LockState
 from oceanfs.ctl.options import seconds, timeout_option
 from oceanfs.ctl.output import remark
 from oceanfs.ctl.target import Target, pass_target
-from oceanfs.errors import OceanError
+from oceanfs.errors import OceanError, as_sentence
 
 GRACE_SHARE = 0.1
 """Of a lease: from asking the command to end, to killing it."""
-_PR_SET_CHILD_SUBREAPER = 36
+_PR_SET_PDEATHSIG, _PR_SET_CHILD_SUBREAPER = 1, 36
 
 
 @click.command()
@@ -45,28 +46,62 @@ def lock(target: Target, name: str, command: tuple[str, ...], lease: float, time
 
     COMMAND sees all that the last holder wrote. It is stopped if the lease cannot be renewed.
     """
-    state, parent = target.client().state, os.pidfd_open(os.getpid())
-    if guard := os.fork():
-        signal.signal(signal.SIGINT, signal.SIG_IGN)  # the terminal sends it to the others too
-        sys.exit(_exit_code(os.waitstatus_to_exitcode(os.waitpid(guard, 0)[1])))
+    state, parent, grace_s = target.client().state, os.pidfd_open(os.getpid()), lease * GRACE_SHARE
     with closing(Exchange(state, "lock", {"name": name, "lease_s": lease, "timeout_s": timeout})) as exchange:
+        _prctl(_PR_SET_CHILD_SUBREAPER, 1)
+        if guard := os.fork():
+            signal.signal(signal.SIGINT, signal.SIG_IGN)  # the terminal sends it to the others too
+            if (code := os.waitstatus_to_exitcode(os.waitpid(guard, 0)[1])) < 0:
+                _end_descendants(grace_s)
+            sys.exit(_exit_code(code))
         try:
-            sys.exit(_hold(exchange, command, parent, lease * GRACE_SHARE))
+            if (safe_until_s := _await_grant(exchange, parent)) is None:
+                sys.exit(1)
+            code = _hold(exchange, command, parent, safe_until_s, grace_s)
         finally:
-            exchange.finish()
+            exchange.hang_up()
+        if not _was_released(exchange):
+            remark(
+                "The command has ended, but the next holder may not see what it wrote, because the lock's release "
+                "did not commit; see `oceanfs-ctl status`."
+            )
+            code = code or 1
+        sys.exit(code)
 
 
-def _hold(exchange: Exchange, command: tuple[str, ...], parent: int, grace_s: float) -> int:
-    safe_until_s = None
-    while safe_until_s is None:
-        if parent in _readable(exchange, [parent], None):
-            return 1
-        if (safe_until_s := (state := exchange.item(LockState)).safe_until_s) is None:
-            remark(f"Waiting for the lock, which {state.holder} holds.")
-    ctypes.CDLL(None).prctl(_PR_SET_CHILD_SUBREAPER, 1, 0, 0, 0)
+def _prctl(option: int, value: int) -> None:
+    ctypes.CDLL(None).prctl(option, value, 0, 0, 0)
+
+
+def _await_grant(exchange: Exchange, parent: int) -> float | None:
+    while parent not in _readable(exchange, [parent], None):
+        if (state := exchange.item(LockState)).safe_until_s is not None:
+            return state.safe_until_s
+        remark(f"Waiting for the lock, which {state.holder} holds.")
+    return None
+
+
+def _was_released(exchange: Exchange) -> bool:
+    with suppress(OceanError):
+        while exchange.item(LockState).safe_until_s is not None:
+            pass
+        return True
+    return False
+
+
+def _hold(exchange: Exchange, command: tuple[str, ...], parent: int, safe_until_s: float, grace_s: float) -> int:
+    _prctl(_PR_SET_CHILD_SUBREAPER, 1)
     for number in (signal.SIGINT, signal.SIGQUIT, signal.SIGTERM, signal.SIGHUP):
         signal.signal(number, lambda *_: None)
-    child = subprocess.Popen(command)
+    try:
+        child = subprocess.Popen(
+            command,
+            pass_fds=[exchange.fileno()],
+            preexec_fn=lambda: _prctl(_PR_SET_PDEATHSIG, signal.SIGKILL),  # noqa: PLW1509 (there are no threads)
+        )
+    except OSError as error:
+        remark(as_sentence(error))
+        return 127 if isinstance(error, FileNotFoundError) else 126
     ended = os.pidfd_open(child.pid)
     try:
         while child.poll() is None:
@@ -78,6 +113,8 @@ def _hold(exchange: Exchange, command: tuple[str, ...], parent: int, grace_s: fl
             if exchange.fileno() in ready and ended not in ready:
                 safe_until_s = exchange.item(LockState).safe_until_s or 0
         return _exit_code(child.returncode)
+    except NotRunning:
+        raise OceanError("The daemon ended, so the command was stopped; run `oceanfs-ctl start`.") from None
     finally:
         if child.poll() is None:
             _end_descendants(grace_s)

@@ -5,18 +5,20 @@ import os
 import stat
 import time
 from collections.abc import Awaitable, Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import TypeVar
 
 import pyfuse3
+import trio
 from pyfuse3 import EntryAttributes, FileInfo, RequestContext, SetattrFields
 
 from oceanfs.btree.tree import Tree
+from oceanfs.errors import OceanError
 from oceanfs.mount.invalidation import Invalidator
 from oceanfs.mount.nodes import Virtual
 from oceanfs.mount.operations import Operations
 from oceanfs.mount.replies import refusal
-from oceanfs.replica.agreement import Agreement
+from oceanfs.replica.agreement import Agreement, Creation
 from oceanfs.replica.folder import Folder
 from oceanfs.replica.guards import Condition, Guard
 from oceanfs.volume.files import Access, Files
@@ -24,10 +26,14 @@ from oceanfs.volume.inode import FsError, Ino, Inode, Link, Owner
 from oceanfs.volume.keys import Kind, key_for
 from oceanfs.volume.layers import is_local
 from oceanfs.volume.names import Names
+from oceanfs.volume.records import Records
 
 T = TypeVar("T")
 
 _Making = Callable[[Names], Ino]
+
+SECOND_LOOKUP_S = 0.5
+MAX_ATTEMPTS = 8
 
 
 @contextmanager
@@ -51,9 +57,20 @@ class StrictOperations(Operations):
         self._agreement = agreement
         self._written: set[int] = set()
         """Handles whose file has changed since it last committed."""
+        self._refused: dict[tuple[int, int, bytes], float] = {}
 
     async def lookup(self, parent: int, name: bytes, ctx: RequestContext) -> EntryAttributes:
-        await self._refresh("lookup")
+        """When the check of a name that the kernel knows fails, it asks once more. That must not wait again."""
+        if self._refused.pop((ctx.pid, parent, name), 0) > trio.current_time():
+            raise pyfuse3.FUSEError(errno.EIO)
+        try:
+            await self._refresh("lookup")
+        except pyfuse3.FUSEError:
+            if self._is_known(parent, name):
+                now_s = trio.current_time()
+                self._refused = {key: until_s for key, until_s in self._refused.items() if until_s > now_s}
+                self._refused[ctx.pid, parent, name] = now_s + SECOND_LOOKUP_S
+            raise
         return _uncached(await super().lookup(parent, name, ctx))
 
     async def getattr(self, node: int, ctx: RequestContext) -> EntryAttributes:
@@ -94,6 +111,12 @@ class StrictOperations(Operations):
         self, node: int, given: EntryAttributes, fields: SetattrFields, fh: int | None, ctx: RequestContext
     ) -> EntryAttributes:
         return _uncached(await self._committed(super().setattr(node, given, fields, fh, ctx)))
+
+    async def setxattr(self, node: int, name: bytes, value: bytes, ctx: RequestContext) -> None:
+        await self._committed(super().setxattr(node, name, value, ctx))
+
+    async def removexattr(self, node: int, name: bytes, ctx: RequestContext) -> None:
+        await self._committed(super().removexattr(node, name, ctx))
 
     async def unlink(self, parent: int, name: bytes, ctx: RequestContext) -> None:
         await self._committed(super().unlink(parent, name, ctx))
@@ -152,6 +175,12 @@ class StrictOperations(Operations):
         info.keep_cache = False
         return info
 
+    def _is_known(self, parent: int, name: bytes) -> bool:
+        with suppress(OceanError, OSError):
+            ino = self._layers.lookup(self._nodes.ino(parent), name)
+            return ino is not None and self._nodes.holds(ino)
+        return False
+
     async def _refresh(self, operation: str) -> None:
         with _as_request(operation):
             await self._agreement.refresh()
@@ -169,21 +198,27 @@ class StrictOperations(Operations):
         return await self._exclusively(link, lambda names: names.create(link, inode))
 
     async def _exclusively(self, link: Link, making: _Making) -> Ino:
-        """Makes a name beside the working copy, which shows it only once it has committed with the name still free."""
-        working = self._working
+        """Makes a name beside the working copy, which shows it only once it has committed with the name still free.
 
-        def attempt() -> tuple[Ino, Tree, Tree]:
-            before = self._folder.present().tree
-            layers = self._layers.copy(self._folder.forest)
-            names = Names(layers, Files(layers), working.numbers)
-            names.ignores = working.names.ignores
-            ino = making(names)
-            return (
-                (making(working.names), before, before) if is_local(ino) else (ino, before, layers.shared.draft.tree())
-            )
+        After an abort the next attempt sees what came first, and fails as it would on one machine.
+        """
+        for _ in range(MAX_ATTEMPTS):
+            ino, proposal = await self.fetcher.retrying(self._attempt, link, making)
+            if proposal is None or await self._agreement.commit(*proposal):
+                return ino
+        raise FsError(errno.EEXIST)
 
-        ino, before, after = await self.fetcher.retrying(attempt)
-        is_free = Guard((Condition(key_for(link.parent, Kind.ENTRY, link.name), None),))
-        if not is_local(ino) and not await self._agreement.commit(before, after, is_free):
-            raise FsError(errno.EEXIST)
-        return ino
+    def _attempt(self, link: Link, making: _Making) -> tuple[Ino, tuple[Tree, Tree, Guard, Creation] | None]:
+        """An ignored path is made at once, and needs no vote."""
+        before, layers = self._folder.present().tree, self._layers.copy(self._folder.forest)
+        names = Names(layers, Files(layers), self._working.numbers)
+        names.ignores = self._working.names.ignores
+        if is_local(ino := making(names)):
+            return making(self._working.names), None
+        old = Records(before)
+        # The directory, and a file that gains a link, must keep their names: a merge would bring back a deleted one.
+        keys = [key_for(link.parent, Kind.ENTRY, link.name)]
+        keys += [key_for(at.parent, Kind.ENTRY, at.name) for at in map(old.first_link, (link.parent, ino)) if at]
+        guard = Guard(tuple(Condition.as_in(before, key) for key in keys))
+        made = Creation(*link, ino, layers.shared[ino].content.size_bytes)
+        return ino, (before, layers.shared.draft.tree(), guard, made)

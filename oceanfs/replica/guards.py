@@ -18,6 +18,11 @@ class Condition:
     swaps: bool = False
     replacement: bytes | None = None
 
+    @classmethod
+    def as_in(cls, tree: Tree, key: bytes) -> "Condition":
+        value = tree.get(key)
+        return cls(key, None if value is None else value.data)
+
 
 @dataclass(frozen=True, slots=True)
 class Guard:
@@ -37,8 +42,7 @@ class Guard:
         return secret.hide_key(encode(self), b"guard")
 
     def holds(self, tree: Tree) -> bool:
-        found = ((tree.get(each.key), each.data) for each in self.conditions)
-        return all((None if value is None else value.data) == data for value, data in found)
+        return all(Condition.as_in(tree, each.key).data == each.data for each in self.conditions)
 
     def swapped(self, tree: Tree) -> Tree:
         swaps = {each.key: each.replacement for each in self.conditions if each.swaps}

@@ -1,0 +1,118 @@
+"""Without a quorum a strict mount fails in time, and what it could not create does not stay."""
+
+import errno
+import os
+import tempfile
+import time
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing, contextmanager
+from pathlib import Path
+
+import pytest
+
+from tests.devices import Device, Fleet, apart, fails_with, settle, wait_for
+from tests.trees import names, texts
+from tests.trust.liar import able_to_lie, lying
+
+TIMEOUT_S = 1
+
+
+@contextmanager
+def fails_after_one_timeout() -> Iterator[None]:
+    started_s = time.monotonic()
+    with fails_with(errno.EIO):
+        yield
+    assert TIMEOUT_S <= time.monotonic() - started_s < 2 * TIMEOUT_S
+
+
+def test_every_call_that_needs_the_voters_fails_after_one_timeout(three) -> None:
+    ann, path = three.ann, three.here / "file"
+    path.write_text("old")
+    written, directory = os.open(path, os.O_WRONLY), os.open(three.here, os.O_RDONLY)
+    ann.configure("strict_timeout", f"{TIMEOUT_S}s")
+    with apart(three.bob, three.cat):
+        os.fsync(written)  # there is nothing to commit
+        os.write(written, b"new")
+        for call in (
+            path.stat,
+            lambda: os.mkdir("new", dir_fd=directory),
+            lambda: os.fsync(written),
+            lambda: os.close(written),
+        ):
+            with fails_after_one_timeout():
+                call()
+    os.close(directory)
+    ann.configure("strict_timeout", "60s")
+    settle(ann, three.bob)
+    assert texts(three.there) == {"file": "new"}
+    assert names(three.there) == ["file"]
+
+
+def test_a_device_that_is_told_to_stay_offline_fails_without_waiting(three) -> None:
+    three.ann.configure("strict_timeout", "1h")
+    with apart(three.ann), fails_with(errno.EIO):
+        (three.here / "new").touch()
+    assert names(three.here) == []
+
+
+@pytest.fixture(scope="module")
+def _stubborn_fleet(tmp_path_factory: pytest.TempPathFactory, fuse: None) -> Iterator[Fleet]:
+    with closing(Fleet(tmp_path_factory.mktemp("stubborn"))) as fleet, able_to_lie(fleet.device("ann").init()) as ann:
+        fleet.invited(ann, "bob", voter=False).mount(strict=True)
+        ann.mount()
+        yield fleet
+
+
+@pytest.fixture
+def stubborn(_stubborn_fleet: Fleet) -> Iterator[list[Device]]:
+    """Ann is the only voter. When she is deaf, lookups succeed and nothing commits, as if she left between the two."""
+    with _stubborn_fleet.watched():
+        _stubborn_fleet.devices[1].configure("strict_timeout", "60s")
+        yield _stubborn_fleet.devices
+
+
+@pytest.mark.parametrize(
+    ("making", "crashes"),
+    [(Path.touch, False), (Path.mkdir, True), (lambda path: path.hardlink_to(path.with_name("source")), False)],
+    ids=["file", "directory-then-a-crash", "link"],
+)
+def test_a_creation_that_failed_is_gone_when_the_quorum_is_back(stubborn, making, crashes: bool) -> None:
+    ann, bob = stubborn
+    (directory := Path(tempfile.mkdtemp(dir=bob.root)) / "inner").mkdir()
+    (directory / "source").write_text("kept")
+    with lying(ann, "deafness"):
+        assert names(directory) == ["source"]
+        bob.configure("strict_timeout", f"{TIMEOUT_S}s")
+        with fails_with(errno.EIO):
+            making(directory / "new")
+        (update,) = bob.client.pending_updates()
+        bob.configure("strict_timeout", "60s")
+        if crashes:
+            bob.kill()
+            bob.mount(strict=True)
+    assert names(directory) == ["source"]
+    settle(ann, bob)
+    assert bob.client.update_status(update.id).status == "committed"
+    assert names(there := ann.root / directory.relative_to(bob.root)) == ["source"]
+    assert (texts(there), (there / "source").stat().st_nlink) == ({"source": "kept"}, 1)
+    making(directory / "new")
+
+
+def test_a_creation_fails_if_its_directory_is_removed_first(stubborn) -> None:
+    ann, bob = stubborn
+    (bob.root / "doomed").mkdir()
+    ann.sync()
+    with ThreadPoolExecutor() as pool:
+        with lying(ann, "deafness"):
+            making = pool.submit((bob.root / "doomed" / "new").mkdir)
+            (update,) = wait_for(bob.client.pending_updates, "the creation to be published")
+            assert bob.ctl("update", "status", update.id).stdout == "tentative\n"
+            (ann.root / "doomed").rmdir()
+            ann.sync()
+        with fails_with(errno.ENOENT):
+            making.result()
+    assert not (bob.root / "doomed").exists()
+    assert bob.ctl("update", "status", update.id[:8], "--wait").stdout == "aborted\n"
+    assert ann.client.update_status(update.id) == bob.client.update_status(update.id)
+    assert f"update {update.id[:12]} was aborted" in ann.ctl("log").stdout
