@@ -26,6 +26,7 @@ Call = TypeVar("Call", bound=Callable[..., Awaitable[object]])
 _CREDENTIALS = struct.Struct("iII")
 _CALLS: set[object] = set()
 LAST_CALLS_S = 2
+RECEIVE_BYTES = 1 << 18
 
 
 class Caller:
@@ -33,10 +34,24 @@ class Caller:
 
     def __init__(self, stream: trio.SocketStream) -> None:
         self.stream, self.has_hung_up = stream, False
+        self._inbox: trio.MemorySendChannel[bytes | bytearray] | None = None
+        self._unread = bytearray()
 
-    async def emit(self, item: object) -> None:
+    async def ask_for_bytes(self) -> None:
+        """The caller sends them raw, and only as fast as `receive` takes them."""
+        self._inbox, self._arrivals = trio.open_memory_channel[bytes | bytearray](0)
+        await self.emit(None)
+
+    async def receive(self, size_bytes: int) -> bytes:
+        while len(self._unread) < size_bytes:
+            self._unread += await self._arrivals.receive()
+        data, self._unread = bytes(self._unread[:size_bytes]), self._unread[size_bytes:]
+        return data
+
+    async def emit(self, item: object, data: bytes = b"") -> None:
+        """`data` follows the item's line, raw."""
         try:
-            await self.stream.send_all(to_line(item=item))
+            await self.stream.send_all(to_line(item=item, size_bytes=len(data)) + data)
         except trio.BrokenResourceError:
             await trio.sleep_forever()  # the hang-up cancels this
 
@@ -48,7 +63,8 @@ class Caller:
     async def cancel_on_hang_up(self, scope: trio.CancelScope) -> None:
         """So that Ctrl-C ends the work too."""
         with suppress(trio.BrokenResourceError):
-            await self.stream.receive_some(1)
+            while (data := await self.stream.receive_some(RECEIVE_BYTES)) and self._inbox is not None:
+                await self._inbox.send(data)
         self.has_hung_up = True
         scope.cancel()
 
@@ -133,7 +149,7 @@ class ControlServer:
                 raise Malformed("The running daemon does not know this command; stop it and start it again.")
             return to_line(result=await self._invoke(method, request.get("arguments", {}), caller))
         except (OceanError, OSError) as error:
-            return to_line(error=as_sentence(error))
+            return to_line(error=as_sentence(error), kind=type(error).__name__)
         except Exception:
             log.exception("a command failed")
             return to_line(error=f"The daemon met an internal error; see {self._state / 'daemon.log'}.")

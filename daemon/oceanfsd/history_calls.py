@@ -65,7 +65,7 @@ class HistoryCalls:
             raise OceanError("Too many diffs were running at once; run this one again.")
         changes = await folder.fetcher.retrying(step_of_changes, place.old, place.new, place.first)
         described = await folder.fetcher.retrying(Describer(place.old, place.new).describe, changes)
-        found = tuple(_change(change) for change in described if change.touches(path_bytes(path)))
+        found = tuple(as_change(change) for change in described if change.touches(path_bytes(path)))
         if len(changes) < STEP_INODES:
             return DiffPage(found, None)
         self._cursors[cursor := os.urandom(8).hex()] = replace(place, first=changes[-1].ino + 1)
@@ -119,7 +119,7 @@ class HistoryCalls:
             ),
             changes=changes,
             change_count=change_count,
-            merged=any(stamp.before != previous.body.root.name for stamp in version.body.applied)
+            merged=any(not stamp.verdict and stamp.before != previous.body.root.name for stamp in version.body.applied)
             and old.root != new.root,
             updates=tuple(stamp.update.hex() for stamp in version.body.applied),
             events=(*locks, *events_in(version.body, self._ledger.roster)),
@@ -142,10 +142,10 @@ class HistoryCalls:
         await for_changes(old, new, fetcher, take)
         await trio.lowlevel.checkpoint()
         found.sort(key=lambda change: (change.path, change.verb is not Verb.REMOVED))
-        return tuple(map(_change, found)), count
+        return tuple(map(as_change, found)), count
 
 
-def _change(change: PathChange) -> Change:
+def as_change(change: PathChange) -> Change:
     old_path = None if change.old_path is None else os.fsdecode(change.old_path)
     return Change(change.verb, os.fsdecode(change.path) or ".", old_path, change.merged)
 

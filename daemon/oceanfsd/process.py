@@ -23,11 +23,14 @@ from oceanfsd.key_file import load_identity
 from oceanfsd.lazy_calls import LazyCalls
 from oceanfsd.member_calls import MemberCalls
 from oceanfsd.mounting import Mounting, MountRequest
+from oceanfsd.read_calls import ReadCalls
 from oceanfsd.recovery_calls import RecoveryCalls
 from oceanfsd.settings import SettingsFile
 from oceanfsd.state import StateDirectory
+from oceanfsd.transaction_calls import TransactionCalls
 from oceanfsd.tree_calls import TreeCalls
 from oceanfsd.upkeep_calls import UpkeepCalls
+from oceanfsd.watch_calls import WatchCalls
 from oceanfsd.weight_calls import WeightCalls
 
 log = logging.getLogger(__name__)
@@ -95,7 +98,7 @@ class _Daemon:
                 await device_calls.apply(SettingsFile(state.settings_file).read())
                 nursery.start_soon(device.run)
                 await self._mount_if_wanted(mounting, is_first=open_to_calls is not None)
-                control.offer([device_calls, *_other_calls(state, device, mounting)])
+                control.offer([device_calls, ReadCalls(device, nursery), *_other_calls(state, device, mounting)])
                 if open_to_calls is not None:
                     await open_to_calls()
             except (OceanError, OSError) as refusal:
@@ -135,4 +138,6 @@ def _other_calls(state: StateDirectory, device: Device, mounting: Mounting) -> l
         MemberCalls(device, mounting),
         RecoveryCalls(state, device),
         AgreementCalls(device),
+        TransactionCalls(device),
+        WatchCalls(device),
     ]

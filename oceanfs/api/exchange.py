@@ -5,6 +5,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any, TypeVar
 
+from oceanfs import errors
 from oceanfs.api.protocol import from_line, socket_address, to_line
 from oceanfs.encoding.shapes import build
 from oceanfs.errors import OceanError
@@ -16,13 +17,28 @@ class NotRunning(OceanError):
     pass
 
 
-def connect(state: Path) -> socket.socket:
+def ended_early(state: Path) -> NotRunning:
+    return NotRunning(f"The daemon ended before it answered; see {state / 'daemon.log'}.")
+
+
+def error_in(reply: dict[str, Any]) -> OceanError:
+    """Of its own kind, if that is one that programs are meant to catch."""
+    kind = vars(errors).get(reply.get("kind", ""), OceanError)
+    error: OceanError = kind(reply["error"])
+    return error
+
+
+def connect(state: Path, *, blocking: bool = True) -> socket.socket:
+    """Unless `blocking`, raises `BlockingIOError` while too many others are waiting to be accepted."""
     connection = socket.socket(socket.AF_UNIX)
+    connection.setblocking(blocking)
     try:
         with socket_address(state) as address:
             connection.connect(address)
     except OSError as error:
         connection.close()
+        if isinstance(error, BlockingIOError):
+            raise
         if isinstance(error, PermissionError):
             raise OceanError(f"{state} belongs to another user; run the command as that user.") from None
         raise NotRunning(
@@ -67,10 +83,10 @@ class Exchange:
             with suppress(ConnectionError):
                 more = self._connection.recv(1 << 18)
             if not more:
-                raise NotRunning(f"The daemon ended before it answered; see {self._state / 'daemon.log'}.")
+                raise ended_early(self._state)
             self._unread += more
         reply = from_line(bytes(self._unread[:end]))
         del self._unread[: end + 1]
         if "error" in reply:
-            raise OceanError(reply["error"])
+            raise error_in(reply)
         return reply

@@ -46,7 +46,7 @@ def diff(target: Target, old: str, new: str | None, path: str | None, as_json: b
         say_json(changes)
         return
     for change in changes:
-        say(_line(change))
+        say(change_line(change))
 
 
 @click.command(epilog=WHEN_HELP)
@@ -109,16 +109,17 @@ def _say_entry(entry: LogEntry) -> None:
     for change in entry.snapshots:
         say(f"  {change.change} snapshot {change.path}")
     for change in entry.changes[:SHOWN_CHANGES]:
-        say("  " + _line(change))
+        say("  " + change_line(change))
     if entry.change_count > SHOWN_CHANGES:
         more = counted(entry.change_count - SHOWN_CHANGES, "more change")
         say(f"  and {more}: oceanfs-ctl diff {entry.version - 1} {entry.version}")
 
 
-def _line(change: Change) -> str:
+def change_line(change: Change, width: int = 10) -> str:
     if change.merged is not None:
-        return f"{'merged':10} {change.path} (by {change.merged})"
-    return f"{change.change:10} {change.path if change.old_path is None else f'{change.old_path} -> {change.path}'}"
+        return f"{'merged':{width}} {change.path} (by {change.merged})"
+    path = change.path if change.old_path is None else f"{change.old_path} -> {change.path}"
+    return f"{change.change:{width}} {path}"
 
 
 COMMANDS = (log, diff, restore, snapshot)

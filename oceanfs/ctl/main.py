@@ -21,6 +21,7 @@ from oceanfs.ctl import (
     trees,
     updates,
     upkeep,
+    watching,
     weights,
 )
 from oceanfs.ctl.output import remark
@@ -47,7 +48,7 @@ def cli(context: click.Context, state: Path | None) -> None:
     context.obj = Target(None if state is None else state.expanduser().resolve())
 
 
-_DAILY = lifecycle, status, history, trees, resolvers, lazy, bundles, locking, updates
+_DAILY = lifecycle, status, history, watching, trees, resolvers, lazy, bundles, locking, updates
 for module in (*_DAILY, membership, weights, recovery, upkeep, settings):
     for command in module.COMMANDS:
         cli.add_command(command)

@@ -12,9 +12,12 @@ from oceanfs.history.version import Version
 from oceanfs.keys.signed import Digest, Signed
 
 
-def _rank(update: Signed[Update]) -> tuple[int, Digest]:
-    """An update has seen more than any that it has seen, so this order is causal, and the same everywhere."""
-    return update.body.seen.total(), update.id
+def _rank(update: Signed[Update]) -> tuple[int, int, Digest]:
+    """An update has seen more than any that it has seen, so this order is causal, and the same everywhere.
+
+    Nobody sees a guarded update, so those that a writer makes in a row are told apart by their times.
+    """
+    return update.body.seen.total(), update.body.time_ns if update.body.guard else 0, update.id
 
 
 class Pending:

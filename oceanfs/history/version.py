@@ -21,6 +21,19 @@ VOIDED_COUNTERS = 1 << 32
 
 
 @dataclass(frozen=True, slots=True)
+class Verdict:
+    """Of a transaction: the first alternative that held, and if that could not be made, which change failed and why."""
+
+    alternative: int | None = None
+    change: int | None = None
+    errno: int | None = None
+
+    @property
+    def aborts(self) -> bool:
+        return self.alternative is None or self.errno is not None
+
+
+@dataclass(frozen=True, slots=True)
 class Applied:
     update: Digest
     writer: DeviceId
@@ -30,15 +43,18 @@ class Applied:
     """If this is not the root of the previous version, the update was merged."""
     repeats: Digest | None = None
     aborted: bool = False
+    verdict: Verdict | None = None
 
     @property
     def work(self) -> Digest:
         return self.repeats or self.update
 
     @classmethod
-    def of(cls, update: Signed[Update], *, aborted: bool = False) -> Self:
+    def of(cls, update: Signed[Update], *, aborted: bool = False, verdict: Verdict | None = None) -> Self:
         made = update.body
-        return cls(update.id, made.writer, made.counter, made.drops_history, made.before.name, made.repeats, aborted)
+        return cls(
+            update.id, made.writer, made.counter, made.drops_history, made.before.name, made.repeats, aborted, verdict
+        )
 
 
 @dataclass(frozen=True, slots=True)

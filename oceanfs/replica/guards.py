@@ -6,8 +6,10 @@ from oceanfs.btree.nodes import Value
 from oceanfs.btree.tree import MAX_ENTRY_BYTES, Tree
 from oceanfs.encoding.records import decode, encode
 from oceanfs.encoding.shapes import Malformed
+from oceanfs.errors import Invalid
 from oceanfs.keys.secret import VolumeSecret
 from oceanfs.volume.keys import VOLUME, Kind, key_for
+from oceanfs.volume.transaction import Transaction
 
 
 @dataclass(frozen=True, slots=True)
@@ -27,6 +29,8 @@ class Condition:
 @dataclass(frozen=True, slots=True)
 class Guard:
     conditions: tuple[Condition, ...]
+    transaction: Transaction | None = None
+    """Decided in place of a merge. The update's `after` root then has only its payloads."""
 
     def __post_init__(self) -> None:
         for each in self.conditions:
@@ -36,7 +40,10 @@ class Guard:
 
     @classmethod
     def revealed(cls, hidden: bytes, secret: VolumeSecret) -> "Guard":
-        return decode(Guard, secret.reveal_key(hidden, b"guard"))
+        try:
+            return decode(Guard, secret.reveal_key(hidden, b"guard"))
+        except Invalid as error:
+            raise Malformed(str(error)) from None
 
     def hidden(self, secret: VolumeSecret) -> bytes:
         return secret.hide_key(encode(self), b"guard")

@@ -85,7 +85,9 @@ class Proposer:
         versions: list[Signed[Version]] = []
         for update, tree in applied:
             root, time_ns = SealedRoot.of(tree.root, self._secret), min(update.body.time_ns, now_ns)
-            stamp = Applied.of(update, aborted=update.id in self._stack.aborted)
+            stamp = Applied.of(
+                update, aborted=update.id in self._stack.aborted, verdict=self._stack.verdicts.get(update.id)
+            )
             versions.append(sign(self._identity, tip.successor(own_id, time_ns, root, (stamp,))))
             tip = tip.after(versions[-1])
         change, renewals = self._change(tip), tuple(self._parts.standing.renewals.values())

@@ -84,9 +84,11 @@ class Publisher:
         drops_history: bool = False,
         guard: Guard | None = None,
         repeats: Digest | None = None,
+        follows: Digest | None = None,
     ) -> Digest:
         """Publishes a change. One made beside the working copy reaches it by a merge, as another device's would."""
-        update, state, rows = self._signed(before, after, drops_history, guard, repeats), self._state, along or []
+        update = self._signed(before, after, drops_history, guard, repeats, follows)
+        state, rows = self._state, along or []
         if not self._parts.ledger.roster.may_write(self._identity.id):
             self.check_may_write()
         if guard is None:
@@ -104,12 +106,15 @@ class Publisher:
         drops_history: bool = False,
         guard: Guard | None = None,
         repeats: Digest | None = None,
+        follows: Digest | None = None,
     ) -> Signed[Update]:
+        """`follows` is a guarded update of this device's, which `seen` cannot name."""
         tip, state, secret = self._parts.ledger.tip, self._state, self._secret
         roots = SealedRoot.of(before.root, secret), SealedRoot.of(after.root, secret)
         hidden, time_ns = b"" if guard is None else guard.hidden(secret), self._parts.peers.time_ns(tip)
+        previous = follows or state.previous
         made = Update(
-            tip.volume, self._identity.id, state.previous, state.seen, *roots, time_ns, drops_history, hidden, repeats
+            tip.volume, self._identity.id, previous, state.seen, *roots, time_ns, drops_history, hidden, repeats
         )
         return sign(self._identity, made)
 

@@ -10,11 +10,13 @@ from oceanfs.btree.nodes import Forest
 from oceanfs.btree.tree import Tree
 from oceanfs.encoding.shapes import Malformed
 from oceanfs.history.update import Update, work_of
+from oceanfs.history.version import Verdict
 from oceanfs.keys.signed import Digest, Signed
 from oceanfs.merge.origin import Origin
 from oceanfs.merge.three_way import Merging, merging
 from oceanfs.replica.guards import Guard
 from oceanfs.replica.ledger import Ledger
+from oceanfs.volume.evaluation import deciding
 
 log = logging.getLogger(__name__)
 
@@ -38,6 +40,8 @@ class Applier:
         self._key_epoch = self._ledger.roster.key_epoch
         self._results: Cache[tuple[Ref, Digest], Tree] = Cache(REMEMBERED_MERGES)
         self._unfinished: dict[tuple[Ref, Digest], Merging] = {}
+        self.verdicts: Cache[tuple[Ref, Digest], Verdict] = Cache(REMEMBERED_MERGES)
+        """Beside the results of transactions."""
 
     def passes(self, update: Signed[Update], current: Tree) -> bool:
         """Whether its guard, if it has one, holds."""
@@ -70,9 +74,17 @@ class Applier:
 
     def _applying(self, update: Signed[Update], current: Tree) -> Merging:
         made = update.body
+        guard = Guard.revealed(made.guard, self._forest.vault.secret) if made.guard else None
+        if guard is not None and guard.transaction is not None:
+            payloads, key = self.tree_at(made.after), (current.root, update.id)
+            tree, verdict = yield from deciding(
+                guard.transaction, payloads, current, update.id, made.time_ns, self._lost
+            )
+            self.verdicts.put(key, verdict, 1)
+            return tree
         origin = Origin(self._ledger.roster.name_of(made.writer), work_of(update))
         tree = yield from merging(self.tree_at(made.before), self.tree_at(made.after), current, origin, self._lost)
-        return Guard.revealed(made.guard, self._forest.vault.secret).swapped(tree) if made.guard else tree
+        return tree if guard is None else guard.swapped(tree)
 
 
 class Stack:
@@ -87,6 +99,7 @@ class Stack:
         self._trees: list[Tree] = []
         self._done: set[Digest] = set()
         self.aborted: set[Digest] = set()
+        self.verdicts: dict[Digest, Verdict] = {}
 
     def tree_at(self, root: SealedRoot) -> Tree:
         return self._applier.tree_at(root)
@@ -95,7 +108,7 @@ class Stack:
         """The newest version's tree, then the result of each ready update so far applied."""
         if self._order is not self._ledger.pending.ready:
             self._trees = [self.tree_at(self._ledger.tip.version.body.root)]
-            self._order, self._done, self.aborted = self._ledger.pending.ready, set(), set()
+            self._order, self._done, self.aborted, self.verdicts = self._ledger.pending.ready, set(), set(), {}
         return self._trees
 
     def advance(self, limit: int | None = None) -> bool:
@@ -118,6 +131,9 @@ class Stack:
                 self.aborted.add(update.id)
             elif (result := self._applier.known_result(update, current)) is not None:
                 trees.append(result)
+                if update.body.guard and (verdict := self._applier.verdicts.get((current.root, update.id))):
+                    self.verdicts[update.id] = verdict
+                    self.aborted |= {update.id} if verdict.aborts else set()
             else:
                 return True
             self._done.add(work)

@@ -89,6 +89,14 @@ class FileDraft:
         self._buffer(offset, data)
         self.size_bytes = max(self.size_bytes, offset + len(data))
 
+    def graft(self, extent: Extent) -> None:
+        """Writes bytes that are stored already, without reading them."""
+        while self._runs:
+            self._seal(len(self._runs) - 1, keep_tail=False)
+        self._punch(extent.start, extent.stop)
+        self._add(extent)
+        self.size_bytes = max(self.size_bytes, extent.stop)
+
     def truncate(self, size_bytes: int) -> None:
         if size_bytes == 0:
             self._extents.reset(Tree(self._forest))

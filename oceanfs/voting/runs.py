@@ -81,8 +81,7 @@ def check_commit(commit: Commit, tip: Tip) -> None:
 def check_candidate(candidate: Candidate, tip: Tip, is_applied: Callable[[Digest], bool]) -> None:
     _check_chain(candidate.versions, tip, is_takeover=False)
     stamps = [stamp for version in candidate.versions for stamp in version.body.applied]
-    aborted = {stamp.update for stamp in stamps if stamp.aborted}
-    if stamps != [Applied.of(each, aborted=each.id in aborted and bool(each.body.guard)) for each in candidate.updates]:
+    if len(stamps) != len(candidate.updates) or not all(map(_is_stamp_of, stamps, candidate.updates)):
         raise InvalidRun("A candidate does not carry the updates that it applies.")
     if any(is_applied(renewal.id) for version in candidate.versions for renewal in version.body.renewals):
         raise InvalidRun("A candidate carries a renewal that has committed before.")
@@ -104,6 +103,13 @@ def check_candidate(candidate: Candidate, tip: Tip, is_applied: Callable[[Digest
         awaited = motion.body.aim.last_update if isinstance(motion.body.aim, Retirement) else None
         if is_applied(motion.id) or (awaited is not None and not is_done(awaited)):
             raise InvalidRun("A candidate carries a motion twice, or too soon.")
+
+
+def _is_stamp_of(stamp: Applied, update: Signed[Update]) -> bool:
+    if not update.body.guard:
+        return stamp == Applied.of(update)
+    is_consistent = stamp.verdict is None or stamp.verdict.aborts == stamp.aborted
+    return is_consistent and stamp == Applied.of(update, aborted=stamp.aborted, verdict=stamp.verdict)
 
 
 def _check_chain(versions: Sequence[Signed[Version]], tip: Tip, *, is_takeover: bool) -> None:

@@ -1,0 +1,218 @@
+"""What a `Volume` does, written once for plain and for trio code. Each becomes a method of the same name."""
+
+import io
+import os
+import re
+from collections import deque
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from functools import partial
+from pathlib import Path
+from typing import Any, Literal
+
+from oceanfs.api.alternatives import Alternative, Data, transaction_of
+from oceanfs.api.answers import Aborted, Event, Listing, Outcome, Reading, Stat, Undecided, Version
+from oceanfs.api.arguments import AnyPath, At, Range, path_text, where_of
+from oceanfs.api.conversation import MAX_PIECE_BYTES, Conversation, Steps, call
+from oceanfs.api.results import Change
+from oceanfs.encoding.records import encode
+from oceanfs.errors import Invalid, TimedOut, TooLarge
+from oceanfs.volume.where import Missing, duration
+
+OnMissing = Literal["wait", "fail", "partial", "partial_and_fetch"]
+
+READ_TIMEOUT_S = 30.0
+MAX_RANGES = 1000
+
+
+def version(
+    state: Path, at: At = None, *, missing: OnMissing = "wait", timeout_s: float | None = READ_TIMEOUT_S
+) -> Steps[Version]:
+    """The newest version that qualifies. Give it as `at` to make several reads of one state."""
+    return Version(**(yield from call(state, "choose_version", _terms(at, missing, timeout_s))))
+
+
+def stat(
+    state: Path, path: AnyPath, *, at: At = None, missing: OnMissing = "wait", timeout_s: float | None = READ_TIMEOUT_S
+) -> Steps[Stat]:
+    """What is at a path. No symlink is followed."""
+    path = path_text(path)
+    chosen, facts = yield from call(state, "stat", {"path": path, **_terms(at, missing, timeout_s)})
+    return Stat(Version(**chosen), path, *facts)
+
+
+def list_(
+    state: Path,
+    path: AnyPath = "",
+    *,
+    at: At = None,
+    missing: OnMissing = "wait",
+    timeout_s: float | None = READ_TIMEOUT_S,
+) -> Steps[Listing]:
+    """What is in a directory."""
+    path, rows = path_text(path), list[Any]()
+    arguments = {"path": path, **_terms(at, missing, timeout_s)}
+    fields, complete = yield from call(state, "list_directory", arguments, lambda page, _: rows.extend(page))
+    chosen = Version(**fields)
+    entries = tuple(Stat(chosen, os.path.join(path, name), *facts) for name, facts in rows)
+    return Listing(chosen, path, entries, complete)
+
+
+def read(
+    state: Path,
+    path: AnyPath,
+    offset: int = 0,
+    size_bytes: int | None = None,
+    *,
+    at: At = None,
+    missing: OnMissing = "wait",
+    timeout_s: float | None = READ_TIMEOUT_S,
+) -> Steps[Reading]:
+    """A file's bytes, or some of them."""
+    return (yield from select(state, Range(path, offset, size_bytes), at=at, missing=missing, timeout_s=timeout_s))[0]
+
+
+def select(
+    state: Path,
+    *ranges: Range | AnyPath,
+    at: At = None,
+    missing: OnMissing = "wait",
+    timeout_s: float | None = READ_TIMEOUT_S,
+) -> Steps[tuple[Reading, ...]]:
+    """Several files or parts of files, all from one version."""
+    if len(ranges) > MAX_RANGES:
+        raise TooLarge(f"A selection may have {MAX_RANGES:,} ranges; split it, and give each part the same version.")
+    parts = [_Part(each if isinstance(each, Range) else Range(each)) for each in ranges]
+    spans = [(path_text(part.wanted.path), part.wanted.offset, part.wanted.stop) for part in parts]
+    arguments = {"ranges": spans, **_terms(at, missing, timeout_s)}
+    fields, tags = yield from call(state, "select", arguments, lambda item, data: parts[item[0]].add(item[1], data))
+    chosen = Version(**fields)
+    return tuple(part.reading(chosen, span[0], tag) for part, span, tag in zip(parts, spans, tags, strict=True))
+
+
+def submit(state: Path, *alternatives: Alternative) -> Steps[str]:
+    """Returns the transaction's id once it is on this device's disk. That needs no network."""
+    transaction, payloads = transaction_of(alternatives)
+    arguments: dict[str, object] = {"transaction": encode(transaction).hex()}
+    return str((yield from call(state, "submit", arguments, upload=partial(_upload, payloads))))
+
+
+def status(state: Path, id: str) -> Steps[Outcome]:
+    """What has become of a transaction so far."""
+    return (yield from _outcome(state, id, 0))
+
+
+def wait(state: Path, id: str, *, timeout_s: float | None = None) -> Steps[Outcome]:
+    """Until a transaction has committed. Raises `Aborted`, or at the timeout `Undecided`."""
+    outcome = yield from _outcome(state, id, timeout_s)
+    if outcome.status == "tentative":
+        raise Undecided(id)
+    if outcome.status == "aborted":
+        raise Aborted(f"The transaction changed nothing, because {_cause(outcome)}.", outcome)
+    return outcome
+
+
+def commit(state: Path, *alternatives: Alternative, timeout_s: float | None = None) -> Steps[Outcome]:
+    """`submit`, then `wait`."""
+    _timeout(timeout_s)
+    return (yield from wait(state, (yield from submit(state, *alternatives)), timeout_s=timeout_s))
+
+
+class Cursor:
+    """All of a watch is here. The daemon keeps nothing between two calls."""
+
+    def __init__(self, state: Path, path: str, start: Version) -> None:
+        self._state, self._path, self._reached = state, path, start
+        self._events: deque[Event] = deque()
+        self.version = start
+
+    @classmethod
+    def begin(cls, state: Path, path: AnyPath, after: At) -> Steps["Cursor"]:
+        return cls(state, path_text(path), (yield from version(state, after)))
+
+    def next(self, timeout_s: float | None) -> Steps[Event]:
+        _timeout(timeout_s)
+        if not self._events:
+            yield from self._fetch(timeout_s)
+        event = self._events.popleft() if self._events else None
+        self.version = event.version if event and self._events else self._reached
+        if event is None:
+            raise TimedOut(f"After {timeout_s:g} s nothing has changed; ask again to go on waiting.")
+        return event
+
+    def _fetch(self, timeout_s: float | None) -> Steps[None]:
+        """Moves only once the whole answer is here, so an error or a cancellation loses nothing."""
+        changes, events = list[Change](), list[Event]()
+
+        def take(item: dict[str, Any], _: bytearray) -> None:
+            changes.extend(Change(**change) for change in item.get("changes", ()))
+            if "version" in item:
+                changes.sort(key=lambda change: (change.path, change.change != "removed"))
+                events.append(Event(Version(**item["version"]), item["device"], tuple(changes)))
+                changes.clear()
+
+        arguments = {"path": self._path, "after": self._reached, "timeout_s": timeout_s}
+        self._reached = Version(**(yield from call(self._state, "watch", arguments, take)))
+        self._events += events
+
+
+@dataclass(slots=True)
+class _Part:
+    wanted: Range
+    buffer: io.BytesIO = field(default_factory=io.BytesIO)
+    gaps: list[range] = field(default_factory=list)
+
+    def add(self, size_bytes: int, data: bytearray) -> None:
+        start = self.wanted.offset + self.buffer.tell()
+        self.buffer.write(data or bytes(size_bytes))
+        if not data:
+            joined = self.gaps.pop().start if self.gaps and self.gaps[-1].stop == start else start
+            self.gaps.append(range(joined, start + size_bytes))
+
+    def reading(self, chosen: Version, path: str, tag: str | None) -> Reading:
+        gaps = self.gaps if tag is not None else [range(self.wanted.offset, self.wanted.stop)]
+        return Reading(chosen, path, self.wanted.offset, self.buffer.getvalue(), tuple(gaps), tag)
+
+
+def _timeout(timeout_s: float | None) -> float | None:
+    return None if timeout_s is None else duration(timeout_s, "timeout_s")
+
+
+def _terms(at: At, missing: OnMissing, timeout_s: float | None) -> dict[str, object]:
+    if missing not in list(Missing):
+        raise Invalid(f"{missing!r} cannot be used as missing; give one of {', '.join(Missing)}.")
+    return {"where": where_of(at), "missing": missing, "timeout_s": _timeout(timeout_s)}
+
+
+def _upload(payloads: list[Data], conversation: Conversation) -> Steps[None]:
+    for data in payloads:
+        for piece in _pieces(data):
+            if not (yield from conversation.send_piece(piece)):
+                return
+
+
+def _pieces(data: Data) -> Iterator[bytes]:
+    """The last is empty."""
+    source = io.BytesIO(bytes(data)) if isinstance(data, bytes | bytearray | memoryview) else data
+    while True:
+        if not isinstance(piece := source.read(MAX_PIECE_BYTES), bytes):
+            raise Invalid(f"That file gives {type(piece).__name__} and not bytes; open it with 'rb'.")
+        yield piece
+        if not piece:
+            return
+
+
+def _outcome(state: Path, id: str, timeout_s: float | None) -> Steps[Outcome]:
+    if not (isinstance(id, str) and re.fullmatch("[0-9a-f]{64}", id)):
+        raise Invalid(f"{id!r} is not a transaction's id; give the one that `submit` returned.")
+    fields = yield from call(state, "outcome", {"id": id, "timeout_s": _timeout(timeout_s)})
+    return Outcome(**fields | {"version": fields["version"] and Version(**fields["version"])})
+
+
+def _cause(outcome: Outcome) -> str:
+    if outcome.version is None:
+        return "its device stopped being a writer, or the volume was recovered; submit it again on a writer"
+    if outcome.errno is None:
+        return "none of its alternatives held; read again, and submit another"
+    where = "a condition" if outcome.change is None else f"change {outcome.change} of alternative {outcome.alternative}"
+    return f"{where} failed ({os.strerror(outcome.errno)}); put that right, and submit it again"

@@ -1,0 +1,36 @@
+"""watch."""
+
+import sys
+
+import click
+
+import oceanfs
+from oceanfs.api.protocol import to_json
+from oceanfs.ctl.history import SHOWN_CHANGES, change_line
+from oceanfs.ctl.output import counted, json_option, remark, say
+from oceanfs.ctl.target import Target, pass_target
+
+
+@click.command()
+@click.argument("path", required=False)
+@click.option("--after", metavar="NUMBER", type=click.IntRange(0), help="Resume after this version. Default: now.")
+@json_option
+@pass_target
+def watch(target: Target, path: str | None, after: int | None, as_json: bool) -> None:
+    """Print a line for each new version and what it changed. With PATH, only for those that touch it."""
+    inside = "" if path is None else target.in_volume(path)
+    events = oceanfs.open(target.client(path).state).watch(inside, after=after)
+    remark(f"Watching after version {events.version.number}.")
+    for event in events:
+        version, changes = event.version, event.changes
+        if as_json:
+            fields = {"version": version.number, "vguid": version.vguid, "time_ns": version.time_ns}
+            print(to_json(fields | {"device": event.device, "changes": changes}))
+        else:
+            lines = [change_line(change, width=1) for change in changes[:SHOWN_CHANGES]]
+            lines += [counted(len(changes) - len(lines), "more change")] * (len(changes) > len(lines))
+            say(f"version {version.number}  {event.device}  {', '.join(lines) or 'no file changed'}")
+        sys.stdout.flush()
+
+
+COMMANDS = (watch,)

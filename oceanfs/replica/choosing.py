@@ -1,0 +1,104 @@
+"""Which version answers a read."""
+
+from collections.abc import Callable
+
+from oceanfs.errors import Expired, NoSuchVersion
+from oceanfs.history.chain import Chain
+from oceanfs.history.version import Version
+from oceanfs.keys.signed import Signed
+from oceanfs.volume.where import Where
+
+MAX_OLDER = 64
+"""How far back to look for a version that is here."""
+
+
+class Behind(Exception):
+    """Only the voters can say, by showing that no newer version had committed at `since_ns`. None means now."""
+
+    def __init__(self, since_ns: int | None) -> None:
+        self.since_ns = since_ns
+
+
+def lasts(chain: Chain, number: int, until_ns: int) -> bool:
+    """Whether a version is kept now, and due to be until then. If it is, so is every later one."""
+    return number >= chain.tip.version.body.kept_from
+
+
+def time_of(chain: Chain, version: Signed[Version], now_ns: int) -> int:
+    return version.body.time_ns if version.body.time_ns <= now_ns else chain.time_of(version.body.number, now_ns)
+
+
+def choose(
+    chain: Chain,
+    where: Where,
+    is_local: Callable[[Signed[Version]], bool],
+    now_ns: int,
+    as_of_ns: int,
+    *,
+    caught_up: bool = False,
+) -> Signed[Version]:
+    """Of those that qualify: the newest that is local, or else the newest.
+
+    `as_of_ns` is when the tip was last shown to be the newest, and `caught_up` that the voters said so after `now_ns`.
+    """
+    tip, staleness_s, at_ns = chain.tip.version, where.max_staleness_s, where.current_at_ns
+    since_ns = None if staleness_s is None else now_ns - int(min(staleness_s * 1e9, now_ns))
+    if since_ns is not None and not caught_up and (not staleness_s or as_of_ns < since_ns):
+        raise Behind(since_ns if staleness_s else None)
+    newest = _newest_within_bounds(chain, where, now_ns)
+    if at_ns is not None and newest is tip and at_ns <= now_ns and not caught_up and as_of_ns < at_ns:
+        raise Behind(at_ns)
+    if newest is None or not _qualifies(chain, where, newest, now_ns, since_ns):
+        if not caught_up and _may_be_later(chain, where, newest):
+            raise Behind(None)
+        raise NoSuchVersion(f"No version fits that, and the newest is {tip.body.number}; see `oceanfs-ctl log`.")
+    number, until_ns = newest.body.number, max(where.kept_until_ns or 0, now_ns)
+    if not lasts(chain, number, until_ns):
+        raise Expired(f"Version {number} is not kept that long; see `oceanfs-ctl retention`, and read a later one.")
+    if where.vguid is not None or where.min_number == number or is_local(newest):
+        return newest
+    for older in map(chain.find, range(number - 1, max(number - MAX_OLDER, 0) - 1, -1)):
+        if older is not None:
+            if not (_qualifies(chain, where, older, now_ns, since_ns) and lasts(chain, older.body.number, until_ns)):
+                break
+            if is_local(older):
+                return older
+    return newest
+
+
+def _newest_within_bounds(chain: Chain, where: Where, now_ns: int) -> Signed[Version] | None:
+    """By the upper bounds alone. Nothing is searched while the tip meets them."""
+    newest = chain.tip.version
+    if where.max_number is not None and where.max_number < newest.body.number:
+        newest = chain.version(where.max_number)
+    if where.vguid is not None and where.vguid != newest.id.hex():
+        numbers = chain.numbers_named(where.vguid)
+        if not numbers or numbers[0] > newest.body.number:
+            return None
+        newest = chain.version(numbers[0])
+    for time_ns in (where.max_time_ns, where.current_at_ns):
+        if time_ns is not None and time_of(chain, newest, now_ns) > time_ns:
+            if where.vguid is not None or (earlier := chain.last_at(time_ns, now_ns)) is None:
+                return None
+            newest = earlier
+    return newest
+
+
+def _qualifies(chain: Chain, where: Where, version: Signed[Version], now_ns: int, since_ns: int | None) -> bool:
+    """By the lower bounds. A version was the newest until the time of the next."""
+    number, at_ns = version.body.number, where.current_at_ns
+    if number < (where.min_number or 0) or (at_ns is not None and at_ns > now_ns):
+        return False
+    if where.min_time_ns is not None and time_of(chain, version, now_ns) < where.min_time_ns:
+        return False
+    if number == chain.tip.number or (since_ns is None and at_ns is None):
+        return True
+    ended_ns = chain.time_of(number + 1, now_ns)
+    # A time still to come is a wrong clock's, and proves nothing about how lately the version ended.
+    return (at_ns is None or at_ns < ended_ns) and (since_ns is None or since_ns < ended_ns <= now_ns)
+
+
+def _may_be_later(chain: Chain, where: Where, newest: Signed[Version] | None) -> bool:
+    if where.max_number is not None and where.max_number <= chain.tip.number:
+        return False
+    return newest is chain.tip.version or (where.vguid is not None and not chain.numbers_named(where.vguid))

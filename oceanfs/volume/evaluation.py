@@ -1,0 +1,191 @@
+"""Decides a transaction on a tree. It reads no clock and draws no number, so any device may do it."""
+
+import errno
+import hashlib
+import stat
+from collections.abc import Container, Generator, Iterator, Sequence
+from itertools import count
+
+from oceanfs.blocks.names import Bguid, MissingBlock, name_in
+from oceanfs.btree.nodes import Forest
+from oceanfs.btree.tree import Tree
+from oceanfs.encoding.shapes import Malformed
+from oceanfs.history.version import Verdict
+from oceanfs.volume.extents import Extent, extents_in, read_content
+from oceanfs.volume.file_draft import MAX_CHUNK_BYTES, FileDraft, content_of
+from oceanfs.volume.files import Files
+from oceanfs.volume.inode import (
+    MAX_FILE_BYTES,
+    ROOT,
+    Content,
+    Form,
+    FsError,
+    Ino,
+    Inode,
+    InodeNumbers,
+    Link,
+    Mark,
+    own_directory,
+    spread_number,
+)
+from oceanfs.volume.layers import Layers
+from oceanfs.volume.names import Names
+from oceanfs.volume.records import Records
+from oceanfs.volume.transaction import (
+    MAX_GRAFTED_BYTES,
+    MAX_TARGET_BYTES,
+    Action,
+    Condition,
+    Edit,
+    Test,
+    Transaction,
+)
+
+STEP_EXTENTS = 16
+
+
+def tag_of(inode: Inode) -> bytes:
+    """Differs whenever the content does, and takes no reading."""
+    content = inode.content
+    described = b"%d %d %d " % (stat.S_IFMT(inode.mode), content.form, content.size_bytes)
+    return hashlib.sha256(described + content.ref + content.inline).digest()[:16]
+
+
+def payload_tree(forest: Forest, payloads: Sequence[Content]) -> Tree:
+    """Shaped as a volume with nameless files, so that whatever replicates an update's files takes these too."""
+    records = Records(Tree(forest))
+    records.put_inode(ROOT, own_directory(0))
+    for ino, content in enumerate(payloads, ROOT + 1):
+        records.put_inode(Ino(ino), Inode(stat.S_IFREG, 0, 0, 0, 0, 0, content=content))
+    return records.draft.tree()
+
+
+def deciding(
+    transaction: Transaction, payloads: Tree, current: Tree, update: bytes, time_ns: int, lost: Container[Bguid]
+) -> Generator[None, None, tuple[Tree, Verdict]]:
+    """Yields after each small piece of work. One that needs a `lost` block aborts, or it would stop all commits."""
+    editor, verdict = _Editor(current, update, time_ns), Verdict()
+    carried, numbers = Records(payloads), count(ROOT + 1)
+    try:
+        for place, branch in enumerate(transaction.branches):
+            own = [Ino(next(numbers)) if edit.action.has_payload else None for edit in branch.edits]
+            for condition in branch.conditions:
+                yield
+                if not _holds(condition, editor.records):
+                    break
+            else:
+                for step, (edit, ino) in enumerate(zip(branch.edits, own, strict=True)):
+                    verdict, payload = Verdict(place, step), None if ino is None else carried.inode(ino)
+                    yield
+                    yield from editor.make(edit, Content() if payload is None else payload.content)
+                return editor.records.draft.tree(), Verdict(place)
+    except (FsError, Malformed, MissingBlock) as error:
+        if isinstance(error, MissingBlock) and error.name not in lost:
+            raise
+        code = error.errno if isinstance(error, FsError) and error.errno else errno.EIO
+        return current, Verdict(verdict.alternative, verdict.change, code)
+    return current, verdict
+
+
+def _holds(condition: Condition, records: Records) -> bool:
+    if condition.test is Test.VERSION_IS:
+        return name_in(records.draft.base.root) == condition.digest
+    ino = records.find(condition.path)
+    if ino is None or condition.test in (Test.EXISTS, Test.ABSENT):
+        return (ino is None) == (condition.test is Test.ABSENT)
+    inode = records[ino]
+    if condition.test is Test.UNCHANGED:
+        return tag_of(inode) == condition.digest
+    if not inode.is_file or inode.content.size_bytes != condition.number:
+        return False
+    return hashlib.sha256(read_content(records.forest, inode.content, 0, condition.number)).digest() == condition.digest
+
+
+class _Editor:
+    """Goes through `Names`, as the mount does, so the checks and what later merges are told of saves are the same."""
+
+    def __init__(self, tree: Tree, update: bytes, now_ns: int) -> None:
+        self._layers, self._now_ns = Layers(tree, Tree(tree.forest), lambda: None), now_ns
+        self._names = Names(self._layers, Files(self._layers), InodeNumbers(spread_number(update)))
+        self.records, self._forest = self._layers.shared, tree.forest
+        self._grafted_bytes = 0
+
+    def make(self, edit: Edit, payload: Content) -> Iterator[None]:
+        records, now_ns = self.records, self._now_ns
+        match edit.action:
+            case Action.MKDIR:
+                self._create(edit.path, stat.S_IFDIR | 0o755)
+            case Action.MKDIRS:
+                yield from self._make_directories(edit.path)
+            case Action.SYMLINK:
+                if not 0 < len(edit.other) <= MAX_TARGET_BYTES or b"\0" in edit.other:
+                    raise FsError(errno.EINVAL)
+                self._create(edit.path, stat.S_IFLNK | 0o777, content_of(self._forest, edit.other))
+            case Action.REMOVE:
+                is_directory = records[self._find(edit.path)].is_directory
+                self._names.remove(self._link(edit.path), now_ns, directory=is_directory)
+            case Action.RENAME:
+                self._names.rename(self._link(edit.path), self._link(edit.other), now_ns)
+            case Action.CHMOD:
+                inode = records[ino := self._find(edit.path)]
+                if stat.S_ISLNK(inode.mode):
+                    raise FsError(errno.ELOOP)
+                mode = stat.S_IFMT(inode.mode) | edit.number & 0o7777
+                records.put_inode(ino, inode._replace(mode=mode, ctime_ns=now_ns))
+            case _:
+                yield from self._change_content(edit, payload)
+        if self._layers.has_local:  # a database's shared memory, which no version can hold
+            raise FsError(errno.EXDEV)
+
+    def _make_directories(self, path: bytes) -> Iterator[None]:
+        ino = ROOT
+        for name in filter(None, path.split(b"/")):
+            ino = self.records.entry(ino, name) or self._names.create(Link(ino, name), own_directory(self._now_ns))
+            yield
+        if not self.records[ino].is_directory:
+            raise FsError(errno.EEXIST)
+
+    def _change_content(self, edit: Edit, payload: Content) -> Iterator[None]:
+        """The inode stays, so that to an open handle and to a merge this is an edit of the same file."""
+        if edit.action is not Action.TRUNCATE and self.records.find(edit.path) is None:
+            self._create(edit.path, stat.S_IFREG | 0o644)
+        inode, content = self.records[ino := self._find(edit.path)], payload
+        if not inode.is_file:
+            raise FsError(errno.EISDIR if inode.is_directory else errno.EINVAL)
+        if edit.action is not Action.WRITE:
+            draft = FileDraft(self._forest, inode.content)
+            offset = draft.size_bytes if edit.action is Action.APPEND else edit.number
+            self._grafted_bytes += payload.size_bytes
+            if offset + payload.size_bytes > MAX_FILE_BYTES or self._grafted_bytes > MAX_GRAFTED_BYTES:
+                raise FsError(errno.EFBIG)
+            if edit.action is Action.TRUNCATE:
+                draft.truncate(offset)
+            else:
+                yield from self._insert(draft, offset, payload)
+            content = draft.content()
+        now_ns, marks = self._now_ns, inode.marks & Mark.NO_TEXT_MERGE.value
+        changed = inode._replace(content=content, marks=marks, merged=b"", mtime_ns=now_ns, ctime_ns=now_ns)
+        self.records.put_inode(ino, changed)
+
+    def _insert(self, draft: FileDraft, offset: int, payload: Content) -> Iterator[None]:
+        """A short payload is copied, so that a log does not get an extent for every line."""
+        if payload.form != Form.EXTENTS or payload.size_bytes <= MAX_CHUNK_BYTES:
+            draft.write(offset, read_content(self._forest, payload, 0, payload.size_bytes))
+            return
+        for place, extent in enumerate(extents_in(Tree(self._forest, payload.ref), 0, payload.size_bytes)):
+            draft.graft(Extent(offset + extent.start, offset + extent.stop, extent.ref, extent.skip))
+            if place % STEP_EXTENTS == 0:
+                yield
+
+    def _create(self, path: bytes, mode: int, content: Content | None = None) -> None:
+        inode = own_directory(self._now_ns)._replace(mode=mode, content=content or Content())
+        self._names.create(self._link(path), inode)
+
+    def _find(self, path: bytes) -> Ino:
+        if (ino := self.records.find(path)) is None:
+            raise FsError(errno.ENOENT)
+        return ino
+
+    def _link(self, path: bytes) -> Link:
+        parent, _, name = path.rpartition(b"/")
+        return Link(self._find(parent), name)

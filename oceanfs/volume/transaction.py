@@ -1,0 +1,97 @@
+"""A transaction as it travels: alternatives by path, which mean the same on any state of the volume.
+
+The bytes that it writes travel apart, as *payloads*, numbered in the order of the changes that have one.
+"""
+
+import enum
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from oceanfs.encoding.records import encode
+from oceanfs.errors import Invalid, TooLarge
+
+MAX_ALTERNATIVES = 64
+MAX_CLAUSES = 1000
+MAX_ENCODED_BYTES = 64 << 10
+"""A candidate carries up to 254 updates in one frame."""
+MAX_COMPARED_BYTES = 1 << 20
+"""Whoever proposes it must read these, even with the smallest cache."""
+MAX_GRAFTED_BYTES = 1 << 30
+"""Of writes at an offset and appends, whose extents the proposer copies one by one."""
+MAX_TARGET_BYTES = 4095
+
+
+class Test(enum.IntEnum):
+    EXISTS = 0
+    ABSENT = 1
+    EQUALS = 2
+    UNCHANGED = 3
+    VERSION_IS = 4
+
+
+class Action(enum.IntEnum):
+    WRITE = 0
+    WRITE_AT = 1
+    APPEND = 2
+    TRUNCATE = 3
+    MKDIR = 4
+    MKDIRS = 5
+    REMOVE = 6
+    RENAME = 7
+    SYMLINK = 8
+    CHMOD = 9
+
+    @property
+    def has_payload(self) -> bool:
+        return self <= Action.APPEND
+
+
+@dataclass(frozen=True, slots=True)
+class Condition:
+    test: Test
+    path: bytes = b""
+    digest: bytes = b""
+    """Of the bytes, or a file's tag. For a version: its VGUID from the library, and then the name of its root."""
+    number: int = 0
+    """The size of the bytes, or the version's number."""
+
+
+@dataclass(frozen=True, slots=True)
+class Edit:
+    action: Action
+    path: bytes
+    other: bytes = b""
+    """A new path, or a symlink's target."""
+    number: int = 0
+    """An offset, a size or a mode."""
+
+
+@dataclass(frozen=True, slots=True)
+class Branch:
+    conditions: tuple[Condition, ...]
+    edits: tuple[Edit, ...]
+
+
+@dataclass(frozen=True, slots=True)
+class Transaction:
+    branches: tuple[Branch, ...]
+    nonce: bytes
+    """Or two that are alike, signed at one time, would be one update."""
+
+    def __post_init__(self) -> None:
+        if not self.branches:
+            raise Invalid("A transaction needs an alternative; give one or more.")
+        conditions = [each for branch in self.branches for each in branch.conditions]
+        check_limit(len(self.branches), MAX_ALTERNATIVES, "alternatives")
+        check_limit(len(conditions) + len(list(self.edits())), MAX_CLAUSES, "conditions and changes")
+        compared_bytes = sum(each.number for each in conditions if each.test is Test.EQUALS)
+        check_limit(compared_bytes, MAX_COMPARED_BYTES, "bytes to compare")
+        check_limit(len(encode(self)), MAX_ENCODED_BYTES, "bytes of paths and conditions")
+
+    def edits(self) -> Iterator[Edit]:
+        return (edit for branch in self.branches for edit in branch.edits)
+
+
+def check_limit(count: int, most: int, what: str) -> None:
+    if count > most:
+        raise TooLarge(f"A transaction may have {most:,} {what}, and this has more; split it.")
