@@ -15,7 +15,7 @@ from oceanfs.keys.identity import DeviceId
 from oceanfs.keys.signed import Signed
 from oceanfs.replica.parts import Replication
 from oceanfs.voting.amendments import NotAllowed, units_to_give
-from oceanfs.voting.currency import surplus
+from oceanfs.voting.currency import due_to_proxy, surplus
 from oceanfs.voting.holdings import MAX_UNRECORDED
 
 log = logging.getLogger(__name__)
@@ -91,8 +91,8 @@ class Treasury:
         roster = self._ledger.holdings.roster
         own = roster[self._own_id]
         if self.proxy is not None and self.proxy in roster:
-            if own.units:
-                self.hand_over(self.proxy, len(own.units), is_loan=True)
+            if count := due_to_proxy(roster, own.id, self.proxy):
+                self.hand_over(self.proxy, count, is_loan=True)
         elif own.lent and self._is_fit():
             self._parts.motions.move(Recall(self._ledger.tip.version.body.currency_epoch, own.transfers))
 

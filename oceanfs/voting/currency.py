@@ -60,6 +60,11 @@ def surplus(mine: int, theirs: int, my_target: float, their_target: float, voter
     return max(min(mine - fair, mine - 1, room), 0)
 
 
+def due_to_proxy(roster: Roster, device: DeviceId, proxy: DeviceId) -> int:
+    """Nothing while the proxy's own weight is lent, or devices that name each other would pass it round for ever."""
+    return 0 if roster[proxy].lent else len(roster[device].units)
+
+
 def moved(roster: Roster, units: Units, receiver: DeviceId, *, lender: DeviceId | None = None) -> Roster:
     """Changes who holds units. What is on loan stays so, until it reaches its owner."""
     owed = roster.owned_by(lender) & units if lender is not None else Units()
@@ -67,8 +72,11 @@ def moved(roster: Roster, units: Units, receiver: DeviceId, *, lender: DeviceId 
     def after(member: Member) -> Member:
         if member.id == receiver:
             return replace(member, units=member.units | units, lent=member.lent - units)
-        lent = member.lent | owed if member.id == lender else member.lent
-        return replace(member, units=member.units - units, lent=lent) if member.units else member
+        if not member.units & units:
+            return member
+        return replace(
+            member, units=member.units - units, lent=member.lent | owed if member.id == lender else member.lent
+        )
 
     return replace(roster, members=tuple(map(after, roster.members)))
 
