@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Self
+from functools import cached_property
 
 from oceanfs.encoding.shapes import Malformed
 
@@ -10,7 +10,7 @@ TOTAL_UNITS = 10395
 """Odd, so that there is no even split; divides among 3, 5, 7, 9 and 11 voters."""
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True)
 class Units:
     edges: tuple[int, ...] = ()
     """Where runs of units start and stop, in turn: (0, 3, 7, 8) is units 0, 1, 2 and 7."""
@@ -20,32 +20,43 @@ class Units:
         if len(edges) % 2 or list(edges) != sorted(set(edges)) or (edges and edges[-1] > TOTAL_UNITS):
             raise Malformed("A set of currency units is out of order.")
 
-    @classmethod
-    def from_bits(cls, bits: int) -> Self:
+    def _with_bits(self, bits: int, other: "Units") -> "Units":
+        """Most results are empty or an operand."""
+        if not bits:
+            return NO_UNITS
+        if bits == self.bits:
+            return self
+        if bits == other.bits:
+            return other
         flips, edges = bits ^ (bits << 1), []
         while flips:
             edges.append(flips.bit_length() - 1)
             flips ^= 1 << edges[-1]
-        return cls(tuple(reversed(edges)))
+        units = Units(tuple(reversed(edges)))
+        vars(units)["bits"] = bits
+        return units
 
-    @property
+    @cached_property
     def bits(self) -> int:
         return sum((1 << stop) - (1 << start) for start, stop in zip(self.edges[::2], self.edges[1::2], strict=True))
+
+    def __bool__(self) -> bool:
+        return bool(self.edges)
 
     def __len__(self) -> int:
         return sum(self.edges[1::2]) - sum(self.edges[::2])
 
     def __or__(self, other: "Units") -> "Units":
-        return Units.from_bits(self.bits | other.bits)
+        return self._with_bits(self.bits | other.bits, other)
 
     def __and__(self, other: "Units") -> "Units":
-        return Units.from_bits(self.bits & other.bits)
+        return self._with_bits(self.bits & other.bits, other)
 
     def __sub__(self, other: "Units") -> "Units":
-        return Units.from_bits(self.bits & ~other.bits)
+        return self._with_bits(self.bits ^ (self.bits & other.bits), other)
 
     def __le__(self, other: "Units") -> bool:
-        return self == other or not self.bits & ~other.bits
+        return self.bits & other.bits == self.bits
 
     @property
     def is_majority(self) -> bool:
@@ -64,7 +75,7 @@ NO_UNITS, ALL_UNITS = Units(), Units((0, TOTAL_UNITS))
 
 
 def union(sets: Iterable[Units]) -> Units:
-    bits = 0
-    for units in sets:
-        bits |= units.bits
-    return Units.from_bits(bits)
+    bits, last = 0, NO_UNITS
+    for last in sets:
+        bits |= last.bits
+    return last._with_bits(bits, ALL_UNITS)

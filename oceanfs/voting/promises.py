@@ -1,10 +1,9 @@
 """What each unit has promised in one election. A voter's units can differ in that, once it has been given some."""
 
 from collections import defaultdict
-from dataclasses import replace
 
 from oceanfs.history.transfer import Promise
-from oceanfs.history.units import ALL_UNITS, Units
+from oceanfs.history.units import ALL_UNITS, NO_UNITS, Units
 from oceanfs.voting.statement import Act, Statement
 
 
@@ -14,7 +13,7 @@ class Promises:
 
     def of(self, units: Units) -> list[Promise]:
         parts = ((parcel, parcel.units & units) for parcel in self._parcels)
-        return [replace(parcel, units=part) for parcel, part in parts if part]
+        return [parcel if part is parcel.units else _for(part, parcel) for parcel, part in parts if part]
 
     def note_said(self, said: Statement) -> None:
         if said.act is Act.RATIFY:
@@ -26,15 +25,20 @@ class Promises:
 
     def note(self, promise: Promise) -> None:
         """Promises only add up, so the order in which they are noted does not matter."""
-        by_state: defaultdict[Promise, Units] = defaultdict(Units)
+        by_state: defaultdict[Promise, Units] = defaultdict(lambda: NO_UNITS)
         for parcel in self._parcels:
-            state = replace(parcel, units=Units())
-            by_state[state] |= parcel.units - promise.units
-            by_state[_both(state, promise)] |= parcel.units & promise.units
-        self._parcels = [replace(state, units=units) for state, units in by_state.items() if units]
+            if rest := parcel.units - promise.units:
+                by_state[_for(NO_UNITS, parcel)] |= rest
+            if bound := parcel.units & promise.units:
+                by_state[_both(parcel, promise)] |= bound
+        self._parcels = [_for(units, state) for state, units in by_state.items()]
+
+
+def _for(units: Units, state: Promise) -> Promise:
+    return Promise(units, state.round, state.has_voted, state.ratified_round, state.ratified)
 
 
 def _both(one: Promise, other: Promise) -> Promise:
     round, has_voted = max((each.round, each.has_voted) for each in (one, other))
     latest = max((one, other), key=lambda each: -1 if each.ratified_round is None else each.ratified_round)
-    return Promise(Units(), round, has_voted, latest.ratified_round, latest.ratified)
+    return Promise(NO_UNITS, round, has_voted, latest.ratified_round, latest.ratified)
