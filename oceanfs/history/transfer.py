@@ -33,6 +33,7 @@ class Transfer:
     DOMAIN: ClassVar[bytes] = b"transfer"
 
     volume: Aguid
+    generation: int
     epoch: int
     election: int
     base: Digest

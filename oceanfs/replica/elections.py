@@ -41,8 +41,8 @@ class Elections:
         """A generation that has forked."""
         self._begin(self._saved_statements.values())
         for candidate in self._saved_candidates.values():
-            self.offer(candidate)
             self._saved.add(candidate.id)
+            self.offer(candidate)
 
     @property
     def newest_possible(self) -> int:
@@ -74,6 +74,7 @@ class Elections:
     def hear_transfer(self, transfer: Signed[Transfer]) -> bool:
         if is_news := self._ledger.add_transfer(transfer):
             self._wake()
+            self._keep_inherited()
         return is_news
 
     @property
@@ -100,6 +101,7 @@ class Elections:
         if candidate.base == self._ledger.tip.version.id and candidate.id not in self.candidates:
             self.candidates[candidate.id] = self._unheld[candidate.id] = candidate
             self._wake()
+            self._keep_inherited()
 
     def unheld_roots(self) -> list[Bguid]:
         roots = (root for candidate in self._unheld.values() for root in candidate.roots)
@@ -155,6 +157,13 @@ class Elections:
             # With a certificate but no candidate, the commit comes from a peer that has both.
             if election is self._election and step.certificate and decided in self.candidates:
                 self._install(Commit(self.candidates[decided].versions, step.certificate))
+
+    def _keep_inherited(self) -> None:
+        """What units ratified before they came here. Their giver may leave, and no run-off could end without it."""
+        for id in self._election.ratified if self._ledger.holdings.transfers else ():
+            if id in self.candidates and id not in self._saved:
+                self._store.write([self._saved_candidates.put(id, self.candidates[id])])
+                self._saved.add(id)
 
     def _note_held(self) -> None:
         for candidate in [each for each in self._unheld.values() if all(map(self._store.is_whole, each.roots))]:

@@ -85,7 +85,10 @@ def carried(motions: Sequence[Signed[Motion]], tip: Tip, roster: Roster) -> Rost
     if not all(is_moved_in(motion, tip) and motion.body.aim == motions[0].body.aim for motion in motions):
         raise NotAllowed("A motion is not a member's.")
     movers = [motion.body.mover for motion in motions]
-    if isinstance(motions[0].body.aim, Loan) and not roster.is_quorum(roster.units_of(movers)):
+    if not isinstance(motions[0].body.aim, Loan):
+        if len(motions) > 1:  # the others would count as carried, and have no effect
+            raise NotAllowed("Only a loan takes more than one motion.")
+    elif not roster.is_quorum(roster.units_of(movers)):
         raise NotAllowed("Too few voters agree to a loan.")
     return effect_of(motions[0].body, tip, roster)
 

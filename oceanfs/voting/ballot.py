@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from blake3 import blake3
 
 from oceanfs.history.transfer import Promise, Transfer
-from oceanfs.history.units import Units
+from oceanfs.history.units import NO_UNITS, Units
 from oceanfs.history.version import Vguid
 from oceanfs.keys.identity import DeviceId, Identity
 from oceanfs.keys.signed import Signed, sign
@@ -49,11 +49,17 @@ class Ballot(ABC):
 
     @property
     def units(self) -> Units:
-        return self._holdings.roster.units_of([self._identity.id])
+        roster, own_id = self._holdings.roster, self._identity.id
+        return roster[own_id].units if own_id in roster else NO_UNITS
 
     @property
     def has_ratified(self) -> bool:
-        return any(parcel.ratified is not None for parcel in self.parcels(self.units))
+        return bool(self.ratified)
+
+    @property
+    def ratified(self) -> list[Vguid]:
+        """By this device's units, perhaps before it was given them. A run-off may need these, so keep them on disk."""
+        return [parcel.ratified for parcel in self.parcels(self.units) if parcel.ratified is not None]
 
     def parcels(self, units: Units) -> list[Promise]:
         for transfer in self._holdings.transfers[self._noted_transfers :]:
@@ -89,7 +95,7 @@ class Ballot(ABC):
         """Changes nothing. Persist it, add it to the holdings before any other call, and then send it."""
         tip, own_id = self.tip, self._identity.id
         promises = tuple(parcel for parcel in self.parcels(units) if parcel != Promise(parcel.units))
-        where = tip.volume, tip.version.body.currency_epoch, tip.number + 1, tip.version.id
+        where = tip.volume, tip.generation, tip.version.body.currency_epoch, tip.number + 1, tip.version.id
         serial = self._holdings.roster[own_id].transfers + 1
         return sign(self._identity, Transfer(*where, own_id, serial, receiver, units, is_loan, promises))
 

@@ -23,6 +23,8 @@ from oceanfs.voting.statement import Act, Statement
 
 PICK_S = 0.25
 """How long a run-off waits for a picker that is in reach."""
+APART_S = 60.0
+"""How long a round waits with no quorum in reach, when its statements may be travelling from meeting to meeting."""
 
 
 class ByzantineElection(Ballot):
@@ -86,15 +88,18 @@ class ByzantineElection(Ballot):
         return self._roster.is_quorum(self._units_from(self.round))
 
     def _deadline_s(self, reachable: Units) -> float | None:
-        """With no quorum in reach, waiting longer can help and a new round cannot, unless this one is lost."""
+        """A round with a winner needs no clock until somebody leaves it. Any other may hang on a silent voter."""
+        if self._stalled_since_s is None:
+            return None
         votes, doublings = self._votes.get(self.round, {}).values(), self.round // 2
-        if self._winner(self.round) is not None:
-            return self._after_stall(TIMEOUT_S, doublings) if self._roster.is_quorum(reachable) else None
-        unheard = ALL_UNITS - union(votes)
-        if votes and not any(self._roster.is_quorum(units | unheard) for units in votes):
+        has_winner, unheard = self._winner(self.round) is not None, ALL_UNITS - union(votes)
+        if votes and not has_winner and not any(self._roster.is_quorum(units | unheard) for units in votes):
             return self._after_stall(0, 0)
         if not self._roster.is_quorum(reachable):
-            return None
+            will_end = has_winner and max(self._reached.values()) <= self.round
+            return None if will_end else self._after_stall(APART_S, self.round)
+        if has_winner:
+            return self._after_stall(TIMEOUT_S, doublings)
         is_picker_near = self.round > 0 and self._roster[self._picker(self.round)].units <= reachable
         return self._after_stall(PICK_S if is_picker_near else GRACE_S, doublings)
 

@@ -37,4 +37,7 @@ def vouched_units(heartbeats: Iterable[Heartbeat], holdings: Holdings) -> Units:
     """
     tip = holdings.tip
     current = (each for each in heartbeats if each.newest <= tip.number and each.generation == tip.generation)
-    return union(each.units & holdings.roster.units_of([each.voter]) for each in current)
+    # A voter that is behind may name units from before they were lent, and ratified something, and came back.
+    made_now = (transfer.body for transfer in holdings.transfers if transfer.body.base == tip.version.id)
+    ratifying = union(promise.units for made in made_now for promise in made.promises if promise.ratified is not None)
+    return union(each.units & holdings.roster.units_of([each.voter]) for each in current) - ratifying

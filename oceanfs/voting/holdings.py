@@ -36,7 +36,7 @@ class Holdings:
             return False
         giver, receiver = roster[made.giver], roster[made.receiver]
         return (
-            (made.volume, made.epoch) == (version.volume, version.currency_epoch)
+            (made.volume, made.generation, made.epoch) == (version.volume, version.generation, version.currency_epoch)
             and made.election <= version.number + 1
             and made.serial == giver.transfers + 1
             and self.unrecorded_by(giver.id) < MAX_UNRECORDED

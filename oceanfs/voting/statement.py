@@ -65,7 +65,7 @@ def is_said_after(statement: Signed[Statement], tip: Tip) -> bool:
 
 def holds_its_units(said: Statement, tip: Tip) -> bool:
     if tip.roster.byzantine:  # or a liar could split its weight between two candidates and contradict nothing
-        return len(said.units) > 0 and said.units == tip.roster[said.voter].units
+        return len(said.units) > 0 and said.units == tip.roster[said.voter].units and not said.transfers
     roster = Holdings(tip, said.transfers).roster if said.transfers else tip.roster
     return len(said.units) > 0 and said.units <= roster[said.voter].units
 
