@@ -86,6 +86,10 @@ def _decode(ref: Ref, stored: bytes) -> Node:
         refs = [names.pop() + key if key else NO_REF for key in block_keys]
         if names or not len(keys) == len(data) == len(refs):
             raise ValueError("uneven lists")
+        if (type(level), type(keys), type(data)) != (int, list, list) or set(map(type, keys + data)) - {bytes}:
+            raise ValueError("wrong types")
+        if set(map(len, refs)) - {0, 2 * NAME_BYTES} or level < 0 or (level and not (refs and all(refs))):
+            raise ValueError("wrong references")
     except (ValueError, TypeError, LookupError, msgpack.UnpackException) as error:
         raise Malformed("A block is not a tree node.") from error
     return Node(level, keys, data, refs)

@@ -10,6 +10,7 @@ import msgpack
 
 from oceanfs.blocks.names import Ref
 from oceanfs.btree.nodes import NO_REF, Value
+from oceanfs.encoding.shapes import Malformed
 
 Ino = NewType("Ino", int)
 
@@ -24,6 +25,9 @@ MIN_TIME_NS, MAX_TIME_NS = -(1 << 63), (1 << 64) - 1
 
 MOUNTING_USER = 0xFFFFFFFF
 """Stored in place of the uid or gid of whoever runs the device. No real user has it."""
+
+
+_FIELD_TYPES = (*[int] * 12, bytes, int, int, int, bytes)
 
 
 class FsError(OSError):
@@ -93,7 +97,12 @@ class Inode(NamedTuple):
 
     @staticmethod
     def from_value(value: Value) -> "Inode":
-        fields = msgpack.unpackb(value.data, use_list=False)
+        try:
+            fields = msgpack.unpackb(value.data, use_list=False)
+            if tuple(map(type, fields)) != _FIELD_TYPES:
+                raise ValueError("wrong types")
+        except (ValueError, TypeError, msgpack.UnpackException) as error:
+            raise Malformed("A record is not an inode.") from error
         return Inode._make((*fields[:-4], Content._make((*fields[-4:], value.ref))))
 
 
