@@ -268,7 +268,7 @@ def test_a_table_sees_only_its_own_rows(disk):
     table, neighbour = Table(disk.store, "row", int), Table(disk.store, "rows", str)
     disk.store.write([table.put(b"ab", 1), table.put(b"a\xff", 2), table.put(b"b", 3), neighbour.put(b"ac", "x")])
     assert table.values() == [1, 2, 3]
-    assert table.suffixes(b"a") == [b"b", b"\xff"]
+    assert table.keys_named(b"a".hex()) == [b"ab", b"a\xff"]
     assert b"ac" not in table
     with pytest.raises(KeyError):
         table[b"ac"]

@@ -122,17 +122,27 @@ REMOVED_SYNCS = {
 }
 
 
-@pytest.mark.parametrize("sync", REMOVED_SYNCS)
-async def test_a_removed_sync_is_caught(tmp_path, sync):
+async def cut_power_without(sync, directory, seed):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(*REMOVED_SYNCS[sync])
         patch.setattr("oceanfs.blocks.store.Store._echo", lambda store: None)  # a second copy can hide the fault
-        workload, recorder = await record(tmp_path / "store", 0)
+        workload, recorder = await record(directory / f"store-{seed}", seed)
 
     def fates_at(point):
-        event = recorder.events[point - 1]
-        is_removal = isinstance(event, Entry) and event.file is None
-        return (drop_all, keep_some_names) if is_removal or isinstance(event, Sync) else ()
+        last = recorder.events[point - 1]
 
+        def keep_last_name(event, random):
+            return [event] if event is last or not isinstance(event, Entry) else []
+
+        if isinstance(last, Entry) and last.file is None:
+            return drop_all, keep_some_names, keep_last_name
+        return (drop_all, keep_some_names) if isinstance(last, Sync) else ()
+
+    await cut_power_everywhere(directory / "image", workload, recorder, fates_at)
+
+
+@pytest.mark.parametrize("sync", REMOVED_SYNCS)
+async def test_a_removed_sync_is_caught(tmp_path, sync):
     with pytest.raises(Broken):
-        await cut_power_everywhere(tmp_path / "image", workload, recorder, fates_at)
+        for seed in range(12):  # which life shows a fault depends on where its packs end, and so on records' sizes
+            await cut_power_without(sync, tmp_path, seed)
