@@ -75,7 +75,7 @@ def _of_standing(device: Device) -> Iterator[str]:
         )
     if others := [voter.name for voter in roster.voters if voter.id in standing.renewals and voter.id != device.id]:
         yield f"Restored or cloned, and not voting yet: {', '.join(others)}."
-    if (proxy := device.treasury.proxy) is not None and proxy in roster:
+    if (proxy := device.treasury.proxy) is not None and device.member.lent:
         yield f"This device's weight is with {roster.name_of(proxy)} until you run `oceanfs-ctl unproxy`."
 
 

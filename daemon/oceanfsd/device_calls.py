@@ -66,7 +66,7 @@ class DeviceCalls:
 
     @call
     async def sync(self, path: str | None, timeout_s: float | None) -> int:
-        self._device.require_member()
+        self._device.require_live()
         barrier = Barrier(self._device)
         with trio.move_on_after(math.inf if timeout_s is None else max(timeout_s, 0)):
             await barrier.wait(None if path is None else path_bytes(path))
@@ -87,7 +87,7 @@ class DeviceCalls:
         self, role: Role, voter: bool | None, address: str | None, dial: str | None, expires_s: float
     ) -> str:
         device, connections = self._device, self._device.connections
-        device.require_member()
+        device.require_live()
         if device.member.role is not Role.ADMIN:
             admins = ", ".join(
                 member.name for member in device.parts.ledger.roster.members if member.role is Role.ADMIN

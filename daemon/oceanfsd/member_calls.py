@@ -56,11 +56,15 @@ class MemberCalls:
 
     @call
     async def retire(self, timeout_s: float) -> str:
-        self._device.require_member()
+        self._device.require_live()
 
         async def stop_writing() -> None:
-            self._mounting.on_end = lambda: None
-            await self._mounting.unmount(force=False)
+            on_end, self._mounting.on_end = self._mounting.on_end, lambda: None
+            try:
+                await self._mounting.unmount(force=False)
+            except OceanError:
+                self._mounting.on_end = on_end
+                raise
 
         with trio.move_on_after(max(timeout_s, 0)):
             return await retire(self._device, stop_writing)

@@ -60,7 +60,12 @@ class RecoveryCalls:
             )
         if not parts.fill.is_complete:
             risks.append("Files and versions that this device has not finished fetching stay damaged until then.")
-        return (*risks, "Lost devices remain members, and can read what is new; `oceanfs-ctl revoke` shuts them out.")
+        risks.append("Devices that joined after that version must join anew, and any revoked after it are back in.")
+        risks.append(
+            "Lost devices remain members, and can read what is new; `oceanfs-ctl revoke` shuts them out. After that, "
+            "only a full writer can bring back their work."
+        )
+        return tuple(risks)
 
     @call
     async def recover(self, file: str, force: bool) -> int:

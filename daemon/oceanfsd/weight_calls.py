@@ -34,13 +34,15 @@ class WeightCalls:
         if treasury.proxy is not None and treasury.proxy in self._ledger.roster:
             holder = self._ledger.roster.name_of(treasury.proxy)
             raise OceanError(f"This device's weight is lent to {holder} already; run `oceanfs-ctl unproxy` first.")
+        if not unmet and receiver != self._device.id and self._ledger.holdings.roster[receiver].lent:
+            raise OceanError(f"{name}'s own weight is lent, so it is not voting; name another device.")
         motion = treasury.hand_over(receiver, len(self._device.member.units), is_loan=True)
         treasury.set_proxy(receiver)
         return await self._settled(receiver, motion)
 
     @call
-    async def proxy_for(self, name: str, absent: str) -> None:
-        self._device.require_member()
+    async def proxy_for(self, name: str, absent: str, unmet: bool) -> None:
+        proxy = await self._met(name, unmet=unmet or name == absent)
         roster, epoch = self._ledger.roster, self._ledger.tip.version.body.currency_epoch
         away = roster.named(absent).id
         if away == self._device.id or away in self._parts.peers.routes:
@@ -48,7 +50,7 @@ class WeightCalls:
         if not roster.is_admin(self._device.id) and (roster.byzantine or not self._device.member.units):
             who = "an admin" if roster.byzantine else "a voter or an admin"
             raise OceanError(f"Only {who} can call a proxy election here; run this on one.")
-        await until_carried(self._device, self._parts.motions.move(Loan(epoch, away, roster.named(name).id)))
+        await until_carried(self._device, self._parts.motions.move(Loan(epoch, away, proxy)))
 
     @call
     async def unproxy(self) -> bool:
@@ -67,7 +69,7 @@ class WeightCalls:
         )
 
     async def _met(self, name: str, *, unmet: bool) -> DeviceId:
-        self._device.require_member()
+        self._device.require_live()
         receiver, peers = self._ledger.roster.named(name).id, self._parts.peers
         if not unmet and receiver != self._device.id:
             with trio.move_on_after(MEET_WAIT_S if peers.expecting else 0):

@@ -94,8 +94,8 @@ class Client:
         """Lends all this device's weight. Returns whether a version has recorded that yet."""
         return self._call(bool, "proxy", name=device, unmet=unmet)
 
-    def proxy_for(self, device: str, absent: str) -> None:
-        self._send("proxy_for", name=device, absent=absent)
+    def proxy_for(self, device: str, absent: str, *, unmet: bool = False) -> None:
+        self._send("proxy_for", name=device, absent=absent, unmet=unmet)
 
     def unproxy(self) -> bool:
         """Whether anything was lent."""

@@ -64,7 +64,7 @@ def proxy(target: Target, device: str, absent: str | None, unmet: bool) -> None:
         is_recorded = target.client().proxy(device, unmet=unmet)
         remark(f"{device} votes for this device until `oceanfs-ctl unproxy`." + _UNRECORDED * (not is_recorded))
     else:
-        target.client().proxy_for(device, absent)
+        target.client().proxy_for(device, absent, unmet=unmet)
         remark(f"{device} votes for {absent} until that returns.")
 
 

@@ -2,10 +2,12 @@
 
 import math
 import time
+from contextlib import suppress
 from dataclasses import dataclass
 
 import trio
 
+from oceanfs.blocks.space import DiskFull
 from oceanfs.blocks.table import Table
 from oceanfs.dissemination.atlas import TARGET_SCALE
 from oceanfs.replica.parts import Replication
@@ -40,33 +42,36 @@ class Uptime:
 class Availability:
     def __init__(self, parts: Replication) -> None:
         self._parts, self._table = parts, Table(parts.store, "uptime", Uptime)
-        self._is_measuring = False
+        self._uptime: Uptime | None = None
+        """While the target is measured."""
 
     def aim_at(self, target: float | None, *, measure: bool) -> None:
-        self._is_measuring = measure
         if measure:
-            target = self._saved().share
-        elif self._table.get() is not None:
+            saved = self._table.get() or Uptime(0.0, 0.0, time.time())
+            self._uptime = self._uptime or saved.later(time.time(), was_online=False)
+        elif (self._uptime or self._table.get()) is not None:
+            self._uptime = None
             self._parts.store.write(self._table.clear())
-        self._declare(target)
+        self._declare(target if self._uptime is None else self._uptime.share)
 
     async def run(self) -> None:
+        saved_at_s = -math.inf
         while True:
-            await self._parts.signal.until(lambda: self._is_measuring)
-            uptime, saved_at_s = self._saved(), -math.inf
-            while self._is_measuring:
-                self._declare(uptime.share)
-                if trio.current_time() - saved_at_s >= SAVE_EVERY_S:
-                    self._parts.store.write([self._table.put(b"", uptime)])
-                    saved_at_s = trio.current_time()
-                await trio.sleep(SAMPLE_S)
-                uptime = uptime.later(time.time(), was_online=bool(self._parts.peers.by_id))
+            await self._parts.signal.until(lambda: self._uptime)
+            if trio.current_time() - saved_at_s >= SAVE_EVERY_S:
+                self.save()
+                saved_at_s = trio.current_time()
+            await trio.sleep(SAMPLE_S)
+            if self._uptime is not None:
+                self._uptime = self._uptime.later(time.time(), was_online=bool(self._parts.peers.by_id))
+                self._declare(self._uptime.share)
 
-    def _saved(self) -> Uptime:
-        return (self._table.get() or Uptime(0.0, 0.0, time.time())).later(time.time(), was_online=False)
+    def save(self) -> None:
+        """Time since the last save counts as time spent off."""
+        if self._uptime is not None:
+            with suppress(DiskFull):
+                self._parts.store.write([self._table.put(b"", self._uptime)])
 
     def _declare(self, target: float | None) -> None:
-        scaled = None if target is None else round(target * TARGET_SCALE)
-        if scaled != self._parts.peers.target or self._is_measuring:
-            self._parts.peers.target = scaled
-            self._parts.signal.fire()
+        self._parts.peers.target = None if target is None else round(target * TARGET_SCALE)
+        self._parts.signal.fire()

@@ -88,6 +88,7 @@ class Connections:
 
     def _is_wanted(self) -> bool:
         has_company = len(self._parts.ledger.roster.members) > 1 or bool(self._invitations.open())
+        has_company = has_company or self._parts.dismissal.has_recent_notice()
         return has_company and not self.network.offline and self._parts.dismissal.motion is None
 
     def _close_port(self) -> None:

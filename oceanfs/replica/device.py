@@ -126,6 +126,12 @@ class Device:
         if self.parts.dismissal.motion is not None:
             raise OceanError("This device is no longer a member; run that on one that is, or join anew.")
 
+    def require_live(self) -> None:
+        """For what cannot be done while commits are halted."""
+        self.require_member()
+        if self.parts.elections.is_halted:
+            raise OceanError("Commits are halted, since the volume has forked; `oceanfs-ctl status` says what to do.")
+
     def strict(self) -> Agreement:
         self.readable()
         assert self.agreement is not None
@@ -161,6 +167,7 @@ class Device:
 
     def save(self) -> None:
         """Logs what is only in memory. Closing the store then makes it durable."""
+        self.availability.save()
         if self.folder is not None:
             with self.parts.store.space.collecting():  # the last chance, so worth the last of the reserve
                 self.folder.working.save()

@@ -1,6 +1,7 @@
 """Whether this device has left the volume. It may learn that from a version, or only from the motion itself."""
 
 import logging
+import time
 
 from oceanfs.blocks.store import Store
 from oceanfs.blocks.table import Table
@@ -12,6 +13,8 @@ from oceanfs.replica.tasks import Signal
 from oceanfs.voting.amendments import is_moved_in
 
 log = logging.getLogger(__name__)
+
+NOTICE_NS = 30 * 86_400 * 10**9
 
 
 class Dismissal:
@@ -28,6 +31,11 @@ class Dismissal:
         departure = self._ledger.roster.departure_of(device)
         change = None if departure is None else self._ledger.chain.version(departure.version).body.change
         return None if change is None else change.motions[0]
+
+    def has_recent_notice(self) -> bool:
+        """The last member keeps its port open for a while, since one that has left learns of that by calling."""
+        versions = (self._ledger.chain.version(each.version).body for each in self._ledger.roster.departed[-1:])
+        return any(time.time_ns() < version.clock_ns + NOTICE_NS for version in versions)
 
     def hear(self, motion: Signed[Motion]) -> None:
         mover, aim = motion.body.mover, motion.body.aim

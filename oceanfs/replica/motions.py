@@ -29,12 +29,16 @@ class Motions:
         situation = self._ledger.tip.version.id, len(self._ledger.holdings.transfers)
         if self._waiting and self._checked_at != situation:
             self._checked_at = situation
-            if moot := {id: motion for id, motion in self._waiting.items() if not self._is_open(motion)}:
-                with suppress(DiskFull):
-                    self._store.write(map(self._table.delete, moot))
-                self._waiting = {id: motion for id, motion in self._waiting.items() if id not in moot}
-                self.move_again(moot.values())
+            self.drop(moot := [motion for motion in self._waiting.values() if not self._is_open(motion)])
+            self.move_again(moot)
         return sorted(self._waiting.values(), key=lambda motion: (motion.body.time_ns, motion.id))
+
+    def drop(self, motions: Iterable[Signed[Motion]]) -> None:
+        if ids := {motion.id for motion in motions}:
+            with suppress(DiskFull):
+                self._store.write(map(self._table.delete, ids))
+            self._waiting = {id: motion for id, motion in self._waiting.items() if id not in ids}
+            self._signal.fire()
 
     def own(self, aim: Aim) -> Signed[Motion] | None:
         return next((m for m in self.waiting() if (m.body.mover, m.body.aim) == (self._identity.id, aim)), None)

@@ -1,6 +1,5 @@
 """Moves this device's weight: on request, to a proxy and back, for absent voters, and toward a target."""
 
-import logging
 import math
 import random
 from contextlib import suppress
@@ -9,6 +8,7 @@ import trio
 
 from oceanfs.blocks.table import Table
 from oceanfs.dissemination.atlas import TARGET_SCALE
+from oceanfs.history.invitation import AUTOMATIC_VOTERS
 from oceanfs.history.motion import Gift, Loan, Motion, Recall
 from oceanfs.history.units import TOTAL_UNITS
 from oceanfs.keys.identity import DeviceId
@@ -17,8 +17,6 @@ from oceanfs.replica.parts import Replication
 from oceanfs.voting.amendments import NotAllowed, units_to_give
 from oceanfs.voting.currency import due_to_proxy, surplus
 from oceanfs.voting.holdings import MAX_UNRECORDED
-
-log = logging.getLogger(__name__)
 
 DRIFT_INTERVAL_S = 0.25
 MIN_DRIFT_UNITS = TOTAL_UNITS // 500
@@ -57,6 +55,7 @@ class Treasury:
                 for duty in (
                     self._keep_loans,
                     self._return_recalled,
+                    self._drop_needless_loans,
                     self._second_proxies,
                     self._lend_for_absent,
                     self._drift,
@@ -90,7 +89,9 @@ class Treasury:
         """A version that does not record a planned loan cancels it, so it is made again."""
         roster = self._ledger.holdings.roster
         own = roster[self._own_id]
-        if self.proxy is not None and self.proxy in roster:
+        if self.proxy is not None and not (self.proxy in roster and (own.units or own.lent)):
+            self.set_proxy(None)  # or weight that it is given some day would go there
+        if self.proxy is not None:
             if count := due_to_proxy(roster, own.id, self.proxy):
                 self.hand_over(self.proxy, count, is_loan=True)
         elif own.lent and self._is_fit():
@@ -104,15 +105,20 @@ class Treasury:
             if is_near and (units := roster[self._own_id].units & roster[owner].lent):
                 self._parts.elections.transfer(owner, units, is_loan=False)
 
+    def _drop_needless_loans(self) -> None:
+        """Left waiting, one would be carried the next time that the voter is away for a moment."""
+        present, motions = {self._own_id, *self._parts.peers.routes}, self._parts.motions
+        motions.drop([m for m in motions.waiting() if isinstance(m.body.aim, Loan) and m.body.aim.absent in present])
+
     def _second_proxies(self) -> None:
         """Agrees to a proxy that a person has asked for, if the voter is absent from here too."""
-        roster, peers = self._ledger.holdings.roster, self._parts.peers
+        roster = self._ledger.holdings.roster
         for motion in self._parts.motions.waiting() if roster[self._own_id].units else ():
             aim = motion.body.aim
             is_asked = (
                 isinstance(aim, Loan) and aim.proxy and (roster.is_admin(motion.body.mover) or not roster.byzantine)
             )
-            if isinstance(aim, Loan) and is_asked and aim.absent != self._own_id and aim.absent not in peers.routes:
+            if is_asked:
                 self._parts.motions.move(aim)
 
     def _lend_for_absent(self) -> float | None:
@@ -128,21 +134,32 @@ class Treasury:
         return min((each for each in due_s.values() if each > now_s), default=None)
 
     def _drift(self) -> float | None:
-        """Of two voters, the one with too much gives. A voter with no target counts as 1, if the other has one."""
-        holdings, peers, now_s = self._ledger.holdings, self._parts.peers, trio.current_time()
-        roster, own = holdings.roster, holdings.roster[self._own_id]
-        if roster.byzantine or any(member.lent for member in roster.members) or self.proxy is not None:
+        holdings, now_s = self._ledger.holdings, trio.current_time()
+        if holdings.roster.byzantine or any(each.lent for each in holdings.roster.members) or self.proxy is not None:
             return None
-        due: dict[DeviceId, int] = {}
+        due = self._due_by_targets()
+        if (receiver := max(due, key=due.__getitem__, default=None)) is None:
+            return None
+        # Where a version can record one step, that comes first: it also tells what the others have given.
+        is_ready = holdings.unrecorded_by(self._own_id) < (1 if self._parts.peers.has_quorum() else MAX_UNRECORDED // 2)
+        if now_s >= self._next_drift_s:
+            self._next_drift_s = now_s + DRIFT_INTERVAL_S * random.uniform(1, 2)
+            if is_ready and self._parts.peers.by_id[receiver].told_up_to == self._ledger.tip.number:
+                self.hand_over(receiver, due[receiver], is_loan=False)
+        return self._next_drift_s
+
+    def _due_by_targets(self) -> dict[DeviceId, int]:
+        """Of two voters, the one with too much gives. A voter with no target counts as 1, if the other has one."""
+        roster, peers = self._ledger.holdings.roster, self._parts.peers
+        own, voters, due = len(roster[self._own_id].units), len(roster.voters), dict[DeviceId, int]()
         for other in (voter for voter in roster.voters if voter.id in peers.by_id):
             links = peers.atlas.links.get(other.id)
             if links is not None and (targets := (peers.target, links.body.target)) != (None, None):
                 mine, theirs = (TARGET_SCALE if target is None else max(target, 1) for target in targets)
-                due[other.id] = surplus(len(own.units), len(other.units), mine, theirs, len(roster.voters))
-        receiver = max(due, key=due.__getitem__, default=None)
-        if receiver is None or due[receiver] < MIN_DRIFT_UNITS or holdings.unrecorded_by(own.id) >= MAX_UNRECORDED // 2:
-            return None
-        if now_s >= self._next_drift_s:
-            self._next_drift_s = now_s + DRIFT_INTERVAL_S * random.uniform(1, 2)
-            self.hand_over(receiver, due[receiver], is_loan=False)
-        return self._next_drift_s
+                count, excess = surplus(own, len(other.units), mine, theirs, voters), 0
+                if voters >= AUTOMATIC_VOTERS:  # all the others may be giving to it at this moment
+                    room = TOTAL_UNITS // 2 - len(other.units)
+                    count, excess = min(count, room // (voters - 1)), min(own - TOTAL_UNITS // 2, room)
+                if count >= MIN_DRIFT_UNITS or excess > 0:
+                    due[other.id] = max(count, excess)
+        return due
