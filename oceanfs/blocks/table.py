@@ -60,3 +60,22 @@ class Table(Generic[T]):
 
     def clear(self) -> list[Change]:
         return [self.delete(key) for key in self.keys_from()]
+
+
+class Scratch(Table[T]):
+    """A table that is cleared often. A scan walks all deletions since the last checkpoint, so this remembers its keys.
+
+    It must be the only writer of its name, and what `put` returns must be written before the next `clear`, or never.
+    """
+
+    def __init__(self, store: Store, name: str, shape: type[T]) -> None:
+        super().__init__(store, name, shape)
+        self._keys = set(self.keys_from())
+
+    def put(self, key: bytes, value: T) -> Change:
+        self._keys.add(key)
+        return super().put(key, value)
+
+    def clear(self) -> list[Change]:
+        self._keys = {key for key in self._keys if key in self}  # the last changes may not have been written
+        return [self.delete(key) for key in sorted(self._keys)]

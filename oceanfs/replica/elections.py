@@ -6,7 +6,7 @@ import trio
 
 from oceanfs.blocks.names import Bguid
 from oceanfs.blocks.store import Change, Store
-from oceanfs.blocks.table import Table
+from oceanfs.blocks.table import Scratch
 from oceanfs.history.transfer import Transfer
 from oceanfs.history.units import Units
 from oceanfs.history.update import Update
@@ -33,8 +33,8 @@ class Elections:
     ) -> None:
         self._standing = standing
         self._identity, self._store, self._ledger, self._peers, self._signal = identity, store, ledger, peers, signal
-        self._saved_statements = Table(store, "said", Signed[Statement])
-        self._saved_candidates = Table(store, "candidate", Candidate)
+        self._saved_statements = Scratch(store, "said", Signed[Statement])
+        self._saved_candidates = Scratch(store, "candidate", Candidate)
         self._has_news = False
         self.accusations = Accusations(store, ledger, signal)
         self.halted_in: int | None = None
