@@ -122,6 +122,8 @@ def _check_chain(versions: Sequence[Signed[Version]], tip: Tip, *, is_takeover: 
             raise InvalidRun(f"Version {said.number} does not follow from the one before it.")
         if not ((is_takeover or tip.roster.may_write(said.proposer)) and version.is_authentic()):
             raise InvalidRun(f"Version {said.number} is not signed by a writer.")
+        if not all(tip.roster.may_write(stamp.writer) for stamp in said.applied):
+            raise InvalidRun(f"Version {said.number} applies an update that no writer signed.")
         if not said.applied and (said.root != tip.version.body.root or not (said.change or said.renewals)):
             raise InvalidRun(f"Version {said.number} applies no update, and changes its root or nothing at all.")
         if (

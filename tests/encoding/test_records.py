@@ -1,7 +1,7 @@
 import enum
 import tracemalloc
 from dataclasses import dataclass, replace
-from typing import Annotated, NewType
+from typing import Annotated, ClassVar, NewType
 
 import msgpack
 import pytest
@@ -175,3 +175,36 @@ def test_a_mapping_may_leave_out_defaults_and_carry_unknown_fields():
 def test_a_mapping_without_a_required_field_is_refused():
     with pytest.raises(Malformed, match="Label lacks a field"):
         build(Label, {"size": 1})
+
+
+@dataclass(frozen=True)
+class Start:
+    TAG: ClassVar[int] = 1
+
+    at: int
+
+
+@dataclass(frozen=True)
+class Stop:
+    TAG: ClassVar[int] = 2
+
+    at: int
+
+
+@dataclass(frozen=True)
+class Schedule:
+    steps: tuple[Start | Stop, ...]
+
+
+def test_records_of_one_shape_are_told_apart_by_their_tags():
+    schedule = Schedule((Start(5), Stop(5)))
+    assert encode(schedule) == framed([[[1, [5]], [2, [5]]]])
+    assert decode(Schedule, encode(schedule)) == schedule
+
+
+@pytest.mark.parametrize(
+    "step", [[3, [5]], [True, [5]], [[1], [5]], ["1", [5]], [1], [1, [5], 0], [1, 5], [1, []], [5], None, b"\1\2"]
+)
+def test_a_record_with_no_known_tag_or_the_wrong_fields_for_it_is_refused(step):
+    with pytest.raises(Malformed):
+        decode(Schedule, framed([[step]]))

@@ -1,6 +1,10 @@
+from dataclasses import replace
 from random import Random
 
 import pytest
+
+from oceanfs.history.roster import Role
+from oceanfs.history.version import RosterChange
 
 
 def gossip(ledger, random, count):
@@ -104,3 +108,15 @@ def test_a_commit_leaves_the_order_that_a_restart_would_find(ledger, seed):
         order, vector = ledger.pending.ready, ledger.pending.vector
         ledger.restart()
         assert (ledger.pending.ready, ledger.pending.vector) == (order, vector)
+
+
+def test_a_demoted_writers_updates_are_voided_and_those_that_had_seen_them_go_on(ledger):
+    voided, reply = ledger.update("b"), ledger.update("c", b=1)
+    ledger.pending.add([voided, reply])
+    demoted = replace(ledger.roster.named("b"), role=Role.READER)
+    ledger.commit(change=RosterChange(ledger.roster.with_member(demoted), None))
+    for _ in range(2):
+        assert list(ledger.pending) == ledger.pending.ready == [reply]
+        assert ledger.pending.was_voided(voided.id)
+        assert ledger.pending.is_known(voided.id)
+        ledger.restart()

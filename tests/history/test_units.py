@@ -4,7 +4,7 @@ from hypothesis import strategies as st
 
 from oceanfs.encoding.records import decode, encode
 from oceanfs.encoding.shapes import Malformed
-from oceanfs.history.units import ALL_UNITS, TOTAL_UNITS, Units
+from oceanfs.history.units import ALL_UNITS, TOTAL_UNITS, Units, union
 
 seeded = settings(derandomize=True, deadline=None, database=None)
 edges = st.integers(0, 12) | st.integers(0, TOTAL_UNITS) | st.just(TOTAL_UNITS)
@@ -12,18 +12,20 @@ units = st.sets(edges, max_size=8).map(lambda found: Units(tuple(sorted(found)[l
 
 
 def numbers(units):
-    return {
-        unit for start, stop in zip(units.edges[::2], units.edges[1::2], strict=True) for unit in range(start, stop)
-    }
+    return set().union(*map(range, units.edges[::2], units.edges[1::2]))
 
 
 @seeded
 @given(units, units)
 def test_units_behave_as_sets(one, other):
-    assert len(one) == len(numbers(one))
-    assert numbers(one | other) == numbers(one) | numbers(other)
-    assert numbers(one - other) == numbers(one) - numbers(other)
-    assert (one <= other) == (numbers(one) <= numbers(other))
+    ours, theirs = numbers(one), numbers(other)
+    assert len(one) == len(ours)
+    assert numbers(one | other) == ours | theirs
+    assert numbers(one & other) == ours & theirs
+    assert numbers(union([one, other, one])) == ours | theirs
+    assert bool(one) == bool(ours)
+    assert numbers(one - other) == ours - theirs
+    assert (one <= other) == (ours <= theirs)
     assert one <= one | other
 
 

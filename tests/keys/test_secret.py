@@ -61,3 +61,44 @@ def test_a_hidden_root_key_is_revealed_by_the_same_secret():
 def test_a_hidden_root_key_opens_with_no_other(secret, name):
     with pytest.raises(Malformed):
         secret.reveal_key(SECRET.hide_key(KEY, NAME), name)
+
+
+def test_a_new_epochs_secret_opens_every_earlier_root_and_no_earlier_secret_opens_its_own():
+    epochs = [SECRET, SECRET.successor()]
+    epochs.append(epochs[-1].successor())
+    assert len({epoch.block_secret for epoch in epochs}) == 3
+    for number, writer in enumerate(epochs):
+        hidden = writer.hide_key(KEY, NAME)
+        assert [reader.reveal_key(hidden, NAME) for reader in epochs[number:]] == [KEY] * (3 - number)
+        for reader in epochs[:number]:
+            with pytest.raises(Malformed):
+                reader.reveal_key(hidden, NAME)
+
+
+def test_a_device_that_missed_some_epochs_gets_them_all_from_the_newest():
+    missed = SECRET.successor()
+    newest = missed.successor()
+    wrapped, earlier = newest.wrapped_for(BOB.exchange_key, VOLUME), newest.wrapped_earlier()
+    assert b"s" * 8 not in earlier
+    opened = VolumeSecret.unwrapped(wrapped, BOB, VOLUME, earlier)
+    assert opened.block_secret == newest.block_secret
+    assert [opened.reveal_key(epoch.hide_key(KEY, NAME), NAME) for epoch in (SECRET, missed)] == [KEY, KEY]
+
+
+def test_the_earlier_secrets_open_only_with_the_epoch_that_wrapped_them():
+    assert SECRET.wrapped_earlier() == b""
+    with pytest.raises(Malformed):
+        VolumeSecret.unwrapped(
+            SECRET.wrapped_for(BOB.exchange_key, VOLUME), BOB, VOLUME, SECRET.successor().wrapped_earlier()
+        )
+
+
+def test_advancing_seals_under_the_new_secret_and_remembering_does_not():
+    secret, unrelated = VolumeSecret(b"s" * 32), VolumeSecret(b"t" * 32)
+    secret.remember(unrelated)
+    assert secret.reveal_key(unrelated.hide_key(KEY, NAME), NAME) == KEY
+    assert secret.hide_key(KEY, NAME) == SECRET.hide_key(KEY, NAME)
+    secret.advance_to(unrelated)
+    assert (secret.block_secret, secret.chunking_seed) == (unrelated.block_secret, unrelated.chunking_seed)
+    assert secret.hide_key(KEY, NAME) == unrelated.hide_key(KEY, NAME)
+    assert secret.reveal_key(SECRET.hide_key(KEY, NAME), NAME) == KEY

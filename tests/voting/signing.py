@@ -1,11 +1,14 @@
 """Really signed records that depend only on their arguments, for the voting tests and the simulator."""
 
+import functools
 from collections.abc import Sequence
+from dataclasses import replace
 
 from blake3 import blake3
 
 from oceanfs.blocks.names import SealedRoot, name_for
 from oceanfs.history.invitation import Admission, Invitation
+from oceanfs.history.motion import Aim, Motion
 from oceanfs.history.roster import Member, Role, Roster, aguid_for
 from oceanfs.history.units import ALL_UNITS, Units
 from oceanfs.history.update import Update
@@ -13,10 +16,12 @@ from oceanfs.history.vector import Vector
 from oceanfs.history.version import Applied, RosterChange, Tip, Version
 from oceanfs.keys.identity import Identity, Seed
 from oceanfs.keys.signed import Digest, Signed, sign
+from oceanfs.voting.amendments import amended, keyed
 from oceanfs.voting.membership import roster_with
 from oceanfs.voting.runs import Candidate
 
 
+@functools.cache
 def identity(name: str) -> Identity:
     return Identity(Seed(blake3(name.encode()).digest()))
 
@@ -41,9 +46,9 @@ def holdings(weights: Sequence[int]) -> list[Units]:
     return shares
 
 
-def first_tip(members: Sequence[Member]) -> Tip:
+def first_tip(members: Sequence[Member], *, byzantine: bool = False) -> Tip:
     """A version 0 with any roster: a short cut to weights that joins alone never lead to."""
-    founder, roster = members[0], Roster(tuple(members))
+    founder, roster = members[0], Roster(tuple(members), byzantine=byzantine)
     volume, change = aguid_for(founder.name, founder.id), RosterChange(roster, None)
     version = Version(volume, 0, 0, None, founder.id, 0, root(b""), Vector(), (), roster.id, change)
     return Tip(sign(identity(founder.name), version), roster)
@@ -67,6 +72,21 @@ def admission(
     token, newcomer = identity(f"token for {name}"), identity(name)
     invitation = sign(admin, Invitation(tip.volume, admin.id, token.id, role, votes, expires_s=0))
     return sign(token, Admission(invitation, newcomer.id, newcomer.exchange_key, name, name_is_fixed))
+
+
+def motion(mover: Identity, tip: Tip, aim: Aim, time_ns: int = 0) -> Signed[Motion]:
+    return sign(mover, Motion(tip.volume, tip.generation, mover.id, time_ns, aim))
+
+
+def roster_change(tip: Tip, admission: Signed[Admission] | None = None, **grounds: object) -> RosterChange:
+    change = RosterChange(tip.roster, admission, **grounds)
+    return replace(change, roster=keyed(amended(tip, change), lambda *_: b"secret", b"earlier"))
+
+
+def extended(run: Candidate | None, proposer: Identity, tip: Tip, change: RosterChange, time_ns: int = 0) -> Candidate:
+    """`run`, if any, and then a version that only changes the roster. `tip` is the version before that one."""
+    version = sign(proposer, tip.successor(proposer.id, time_ns, tip.version.body.root, (), change))
+    return Candidate((version,), ()) if run is None else Candidate((*run.versions, version), run.updates)
 
 
 def candidate(

@@ -3,11 +3,8 @@ from dataclasses import replace
 import pytest
 
 from oceanfs.voting.ballot import GRACE_S, TIMEOUT_S, Step
-from oceanfs.voting.election import Election
-from oceanfs.voting.holdings import Holdings
 from oceanfs.voting.statement import Act
-from tests.voting.group import HIGH, LOW, MIDDLE, Group
-from tests.voting.signing import identity
+from tests.voting.group import HIGH, LOW, MIDDLE, Group, acts
 
 VOTE, RATIFY, ENTER = Act.VOTE, Act.RATIFY, Act.ENTER
 THREE = Group(a=1, b=1, c=1, r=0)
@@ -15,16 +12,7 @@ ALL = THREE.units("abc")
 
 
 def election(name, holds=(), heard=(), remembered=(), group=THREE):
-    made = Election(identity(name), Holdings(group.tip), remembered)
-    for candidate in holds:
-        made.hold(candidate)
-    for statement in heard:
-        assert made.hear(statement)
-    return made
-
-
-def acts(step):
-    return [(said.body.act, said.body.round, said.body.candidate) for said in step.statements]
+    return group.ballot(name, holds, heard, remembered)
 
 
 def converse(elections, reachable):

@@ -169,3 +169,15 @@ def test_version_0_is_accepted_only_for_its_own_volume_and_from_its_founder():
 def test_version_0_has_one_member():
     with pytest.raises(InvalidRun, match="exactly one member"):
         check_genesis(TIP.version, TIP.volume)
+
+
+def test_a_certificate_does_not_make_a_readers_version_good():
+    run = candidate(READER, TIP, [[update(READER, TIP)]])
+    with pytest.raises(InvalidRun, match="not signed by a writer"):
+        check_commit(Commit(run.versions, GROUP.certificate("abc", run.id)), TIP)
+
+
+def test_a_certificate_does_not_make_a_readers_update_good():
+    run = candidate(A, TIP, [[update(READER, TIP)]])
+    with pytest.raises(InvalidRun, match="no writer"):
+        check_commit(Commit(run.versions, GROUP.certificate("abc", run.id)), TIP)
