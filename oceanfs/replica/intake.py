@@ -38,9 +38,7 @@ class Intake:
         wanted = list(filter(self.is_wanted, offers))
         may_write = self._ledger.roster.may_write  # a writer may have been demoted while its blocks came
         wanted = [offer for offer in wanted if isinstance(offer, Candidate) or may_write(offer.update.body.writer)]
-        offered = (offer.update for offer in wanted if isinstance(offer, Tentative))
-        # A writer may have been revoked during the fetch. No candidate with its update would be valid.
-        if updates := {each.id: each for each in offered if self._ledger.roster.may_write(each.body.writer)}:
+        if updates := {offer.update.id: offer.update for offer in wanted if isinstance(offer, Tentative)}:
             self._ledger.pending.add(list(updates.values()))
             parts.signal.fire()
         for offer in wanted:
