@@ -1,9 +1,11 @@
 """The calls that export a recovery key, and take a volume over with one."""
 
+import re
 from pathlib import Path
 
 import trio
 
+from oceanfs.encoding.shapes import Malformed
 from oceanfs.errors import OceanError
 from oceanfs.history.motion import KeyExport
 from oceanfs.keys.identity import Identity
@@ -12,7 +14,7 @@ from oceanfs.replica.recovery import take_over
 from oceanfsd.control import call
 from oceanfsd.key_file import load_identity
 from oceanfsd.member_calls import until_carried
-from oceanfsd.recovery_file import read_recovery_key, write_recovery_key
+from oceanfsd.recovery_file import recovery_key_in, write_recovery_key
 from oceanfsd.state import StateDirectory
 
 CONNECT_WAIT_S = 3
@@ -43,8 +45,8 @@ class RecoveryCalls:
                 await parts.motions.outcome(motion)
 
     @call
-    async def recovery_risks(self, file: str, force: bool) -> tuple[str, ...]:
-        await self._checked(file, force=force)
+    async def recovery_risks(self, saved: str, force: bool) -> tuple[str, ...]:
+        await self._checked(saved, force=force)
         parts, ledger = self._parts, self._parts.ledger
         others = [voter.name for voter in ledger.roster.voters if voter.id != self._device.id]
         risks = [
@@ -68,19 +70,21 @@ class RecoveryCalls:
         return tuple(risks)
 
     @call
-    async def recover(self, file: str, force: bool) -> int:
-        key, parts = await self._checked(file, force=force), self._parts
+    async def recover(self, saved: str, force: bool) -> int:
+        key, parts = await self._checked(saved, force=force), self._parts
         await parts.fetcher.write_off_below(parts.ledger.tip.version.body.root.name)
         parts.elections.accept(take_over(self._device.identity, key, parts.ledger))
         self._device.treasury.set_proxy(None)
         await parts.store.sync()
         return parts.ledger.tip.generation
 
-    async def _checked(self, file: str, *, force: bool) -> Identity:
+    async def _checked(self, saved: str, *, force: bool) -> Identity:
+        """`saved` is the key's file in hexadecimal. The caller reads it, since it may be a pipe."""
         parts, device = self._parts, self._device
         device.require_member()
-        self._state.require_outside(file)
-        key = read_recovery_key(Path(file), parts.ledger.tip.volume)
+        if not re.fullmatch(r"([0-9a-f]{2})*", saved):
+            raise Malformed("A recovery key is sent in hexadecimal.")
+        key = recovery_key_in(bytes.fromhex(saved), parts.ledger.tip.volume)
         take_over(device.identity, key, parts.ledger)
         with trio.move_on_at(parts.peers.alone_since_s + CONNECT_WAIT_S):
             await parts.signal.until(lambda: parts.peers.has_quorum() or not parts.peers.expecting)

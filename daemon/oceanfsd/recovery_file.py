@@ -2,7 +2,6 @@
 
 import os
 import re
-import stat
 from contextlib import suppress
 from pathlib import Path
 
@@ -14,8 +13,7 @@ from oceanfs.history.roster import Aguid
 from oceanfs.keys.identity import Identity, Seed
 
 FORMAT = 1
-MAX_FILE_BYTES = 64 << 10
-_PATTERN = r"oceanfs-recovery-key-([0-9]{1,9}):((?:\s*[0-9a-f]){136})"
+_DIGITS = 136
 
 
 def write_recovery_key(path: Path, volume: Aguid, key: Identity) -> None:
@@ -42,23 +40,22 @@ def write_recovery_key(path: Path, volume: Aguid, key: Identity) -> None:
         sync_directory(path.parent)
 
 
-def read_recovery_key(path: Path, volume: Aguid) -> Identity:
-    shown, data = repr(str(path)), b""
-    if stat.S_ISREG(path.stat().st_mode):
-        with path.open("rb") as file:
-            data = file.read(MAX_FILE_BYTES)
-    text = data.replace(b"\0", b"").decode("ascii", "ignore").lower()  # whatever encoding it was saved in
-    if (version := re.search(r"oceanfs-recovery-key-([0-9]{1,9}):", text)) is None:
-        raise OceanError(f"{shown} is not a recovery key; give a file that `oceanfs-ctl key export` wrote.")
-    if int(version[1]) != FORMAT:
-        raise OceanError(f"{shown} has format {version[1]} and this OceanFS reads {FORMAT}; upgrade it.")
-    found = re.search(_PATTERN, text)
-    raw = b"" if found is None else bytes.fromhex("".join(found[2].split()))
-    if raw[64:] != _checksum(raw[:64]):
-        raise OceanError(f"The key in {shown} is damaged or mistyped; check it against another copy.")
-    if raw[:32] != volume:
-        raise OceanError(f"{shown} is the key of another volume; give this volume's, or check --state.")
-    return Identity(Seed(raw[32:64]))
+def recovery_key_in(data: bytes, volume: Aguid) -> Identity:
+    """The text may be in any encoding, wrapped, quoted, or a note that has other volumes' keys too."""
+    text = data.replace(b"\0", b"").decode("ascii", "ignore").lower()
+    refusal = "That is not a recovery key; give a file that `oceanfs-ctl key export` wrote."
+    for heading in re.finditer(r"oceanfs\W*recovery\W*key\W*([0-9]{1,9})\W*?:", text):
+        digits = re.sub(r"[\W_]", "", text[heading.end() : heading.end() + 20 * _DIGITS])[:_DIGITS]
+        raw = bytes.fromhex(digits) if re.fullmatch(f"[0-9a-f]{{{_DIGITS}}}", digits) else b""
+        if int(heading[1]) != FORMAT:
+            refusal = f"That recovery key has format {heading[1]} and this OceanFS reads {FORMAT}; upgrade it."
+        elif raw[64:] != _checksum(raw[:64]):
+            refusal = "That recovery key is damaged or mistyped; check it against another copy."
+        elif raw[:32] != volume:
+            refusal = "That is the recovery key of another volume; give this volume's, or check --state."
+        else:
+            return Identity(Seed(raw[32:64]))
+    raise OceanError(refusal)
 
 
 def _checksum(data: bytes) -> bytes:

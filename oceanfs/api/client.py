@@ -26,9 +26,22 @@ from oceanfs.api.results import (
     UpdateStatus,
 )
 from oceanfs.encoding.shapes import build
+from oceanfs.errors import OceanError, as_sentence
 
 T = TypeVar("T")
 HostPath = str | os.PathLike[str]
+
+MAX_KEY_FILE_BYTES = 64 << 10
+
+
+def _saved_key(key: HostPath | bytes) -> str:
+    if isinstance(key, bytes):
+        return key[:MAX_KEY_FILE_BYTES].hex()
+    try:
+        with open(key, "rb") as file:
+            return file.read(MAX_KEY_FILE_BYTES).hex()
+    except OSError as error:
+        raise OceanError(as_sentence(error)) from None
 
 
 class Client:
@@ -104,13 +117,13 @@ class Client:
     def export_key(self, file: HostPath) -> None:
         self._send("export_key", file=os.path.realpath(file))
 
-    def recovery_risks(self, key: HostPath, *, force: bool = False) -> tuple[str, ...]:
+    def recovery_risks(self, key: HostPath | bytes, *, force: bool = False) -> tuple[str, ...]:
         """Makes the checks that `recover` does, and changes nothing."""
-        return self._call(tuple[str, ...], "recovery_risks", file=os.path.realpath(key), force=force)
+        return self._call(tuple[str, ...], "recovery_risks", saved=_saved_key(key), force=force)
 
-    def recover(self, key: HostPath, *, force: bool = False) -> int:
-        """Returns the new generation."""
-        return self._call(int, "recover", file=os.path.realpath(key), force=force)
+    def recover(self, key: HostPath | bytes, *, force: bool = False) -> int:
+        """`key` is a file, or its content. Returns the new generation."""
+        return self._call(int, "recover", saved=_saved_key(key), force=force)
 
     def last_update(self) -> str | None:
         """Publishes what has been written here, and returns the id of this device's last update."""

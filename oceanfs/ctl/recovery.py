@@ -4,6 +4,7 @@ import sys
 
 import click
 
+from oceanfs.api.client import MAX_KEY_FILE_BYTES
 from oceanfs.ctl.output import remark
 from oceanfs.ctl.target import Target, pass_target
 
@@ -26,7 +27,7 @@ def export(target: Target, file: str) -> None:
 
 
 @click.command()
-@click.option("--key", "key_file", metavar="FILE", required=True, help="From `oceanfs-ctl key export`.")
+@click.option("--key", "key_file", metavar="FILE", required=True, help="From `oceanfs-ctl key export`, or - for stdin.")
 @click.option("--force", is_flag=True, help="Even with a quorum in reach, or with files that are not all here.")
 @click.option("--yes", is_flag=True, help="Do not ask on a terminal.")
 @pass_target
@@ -35,12 +36,14 @@ def recover(target: Target, key_file: str, force: bool, yes: bool) -> None:
 
     Run it on one surviving device, the one with the newest version.
     """
+    with click.open_file(key_file, "rb") as file:
+        saved = file.read(MAX_KEY_FILE_BYTES)
     client = target.client()
-    for risk in client.recovery_risks(key_file, force=force):
+    for risk in client.recovery_risks(saved, force=force):
         remark(risk)
     if not yes and sys.stdin.isatty():
         click.confirm("Take the volume over?", abort=True, err=True)
-    generation = client.recover(key_file, force=force)
+    generation = client.recover(saved, force=force)
     remark(f"Began generation {generation}. This device is an admin and the only voter; `members set` adds others.")
 
 

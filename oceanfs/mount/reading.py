@@ -187,8 +187,9 @@ class Reading(pyfuse3.Operations):
             return attributes(self._nodes.remember(found), inode, self._owner)
         inode = self._past.inode(found)
         entry = attributes(self._nodes.remember_virtual(found), inode, self._owner)
-        if isinstance(found, PastNode) and found.ino == found.visit.top and not found.visit.spelling.isdigit():
-            entry.entry_timeout = 0  # a name can be deleted, and a time can come to mean another version
+        if isinstance(found, PastNode) and found.ino == found.visit.top:
+            # A name can be deleted, and a time can come to mean another version. A number does so only by `recover`.
+            entry.entry_timeout = 1 if found.visit.spelling.isdigit() else 0
         return entry
 
     def _children(self, node: int, after: bytes) -> Iterator[tuple[bytes, Ino | Virtual]]:
