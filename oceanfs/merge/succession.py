@@ -100,6 +100,9 @@ class Succession:
         ours, same = self._ours, self._ours.resolve(ino)
         if same not in ours:
             return None
+        heir = None if self._before.is_superseded(ino) else ours.heir(self._before.lineage_of(ino))
+        if same != ino and heir not in (None, same):
+            return None  # our side saved over it, and that backup was folded into an equal file
         if ours.is_superseded(same) == self._before.is_superseded(ino):
             return same
         is_in_place = any(self._placement.locate(same, link) for link in self._before.links(ino))

@@ -89,6 +89,19 @@ def test_three_devices_saves_merge_when_their_steps_are_interleaved(editor, is_s
         assert outcome(b, editor, other) == ({"d/f": edited(a=1, b=4, c=7)}, []), other
 
 
+def test_an_edit_does_not_follow_a_backup_that_was_folded_into_an_equal_one():
+    fleet = Fleet(3)
+    a, b, c = fleet.devices
+    a.put("d/f", BASE)
+    fleet.settle()
+    a.put("d/f~", BASE)
+    a.commit()
+    save(b, editors.vim_keeping_backup, edited(b=4), is_split=True)
+    save(c, editors.in_place, edited(c=7), is_split=False)
+    fleet.settle(b, c)
+    assert (a.shown(), a.conflicts()) == ({"d/f": edited(b=4, c=7), "d/f~": BASE}, [])
+
+
 @every_editor
 @whole_or_split
 @pytest.mark.parametrize(("old", "new", "place"), [("d/f", "d/g", "d/g"), ("d", "e", "e/f")])
