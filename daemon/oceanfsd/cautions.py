@@ -40,6 +40,11 @@ def _of_history(device: Device) -> Iterator[str]:
         )
     if branches.is_left_behind:
         yield "The volume was recovered from before this device joined. Copy out your work, and join anew."
+    elif (strangers := branches.unknown_to - device.parts.peers.routes.keys()) and not device.can_commit:
+        yield (
+            f"This device is not in the history of {', '.join(sorted(map(roster.name_of, strangers)))}. If the volume "
+            "was recovered from before it joined, copy out your work, and join anew."
+        )
     if any(device.parts.ledger.orphans):
         yield (
             "This device holds work from before the volume was recovered, which it does not show. That is merged in "

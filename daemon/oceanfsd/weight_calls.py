@@ -60,7 +60,7 @@ class WeightCalls:
         was_lent = bool(device.member.lent) or device.treasury.proxy is not None
         device.treasury.set_proxy(None)
         await self._parts.store.sync()
-        with trio.move_on_after(RECORD_WAIT_S):
+        with trio.move_on_after(RECORD_WAIT_S if self._parts.peers.expecting else 0):
             await self._parts.signal.until(lambda: not device.member.lent)
             return was_lent
         raise OceanError(

@@ -46,6 +46,8 @@ class Branches:
         self.adopt: Callable[[Orphan, Peer | None], Awaitable[bool]] | None = None
         self.is_left_behind = False
         """There is a later generation, in which this device is not a member."""
+        self.unknown_to: set[DeviceId] = set()
+        """Members that did not know this device, at a version by which it had joined."""
         elections.halted_in = None if self._halt is None else self._halt.generation
 
     @property
@@ -54,6 +56,10 @@ class Branches:
 
     def disagrees_with(self, number: int, vguid: Vguid) -> bool:
         return number <= self._ledger.tip.number and self._ledger.chain.version(number).id != vguid
+
+    def note_unrecognised(self, by: DeviceId, their_tip: int) -> None:
+        if their_tip >= 0 and self._own_id in self._ledger.chain.tip_at(min(their_tip, self._ledger.tip.number)).roster:
+            self.unknown_to.add(by)
 
     def parts_from(self, commit: Commit) -> bool:
         """Of one that begins no later than just after the tip."""

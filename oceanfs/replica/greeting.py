@@ -94,6 +94,7 @@ class Greeter:
         elif isinstance(first, Hello):
             await self._learn_of(channel)
         elif isinstance(first, Unrecognised) and known:
+            parts.branches.note_unrecognised(remote, first.tip)
             await send_commits(channel, ledger, first.tip)
 
     def _hear_of_own_past(self, remote: DeviceId, hello: Hello) -> None:
