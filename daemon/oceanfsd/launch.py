@@ -31,6 +31,7 @@ def ensure_running(state: StateDirectory) -> bool:
 
 
 def _spawn(state: StateDirectory) -> str:
+    state.log_file.touch(0o600)  # it may name files
     reading, writing = os.pipe()
     with open(reading, "rb") as answers, open(writing, "wb") as theirs, state.log_file.open("ab") as log:
         # `setsid -f` in Python: the daemon is nobody's child, and holds no terminal and no working directory.

@@ -11,6 +11,7 @@ import functools
 import types
 import typing
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any, TypeVar
 
 from oceanfs.errors import OceanError
@@ -57,7 +58,9 @@ def _builder(shape: Any) -> Builder:
     if shape is int:
         return _checked(lambda plain: type(plain) is int and 0 <= plain <= MAX_INTEGER, "a whole number")
     if shape is float:
-        return _checked(lambda plain: type(plain) in (int, float), "a number")
+        return _checked(
+            lambda plain: type(plain) is float or (type(plain) is int and abs(plain) <= MAX_INTEGER), "a number"
+        )
     return _checked(lambda plain: type(plain) is shape, shape.__name__)
 
 
@@ -81,10 +84,10 @@ def _tagged(builders: dict[int, Builder]) -> Builder:
 
 def _choice(shape: type[enum.Enum]) -> Builder:
     def choose(plain: Any) -> enum.Enum:
-        try:
-            return shape(plain)
-        except ValueError:
-            raise Malformed(f"Found an unknown {shape.__name__}.") from None
+        if type(plain) in (int, str):  # the enum's own error would spell out any other value, however deeply nested
+            with suppress(ValueError):
+                return shape(plain)
+        raise Malformed(f"Found an unknown {shape.__name__}.")
 
     return choose
 

@@ -56,6 +56,17 @@ def test_a_device_that_is_told_to_stay_offline_fails_without_waiting(three) -> N
     assert names(three.here) == []
 
 
+def test_with_a_quorum_a_large_file_may_take_longer_than_the_timeout(three) -> None:
+    content = os.urandom(4_000_000)
+    with able_to_lie(three.ann) as ann, lying(ann.mount(strict=True), "slowness"):
+        with (three.here / "large").open("wb") as file:
+            ann.configure("strict_timeout", f"{2 * TIMEOUT_S}s")
+            file.write(content)
+            started_s = time.monotonic()
+        assert time.monotonic() - started_s > 2 * TIMEOUT_S
+        assert (three.there / "large").read_bytes() == content
+
+
 @pytest.fixture(scope="module")
 def _stubborn_fleet(tmp_path_factory: pytest.TempPathFactory, fuse: None) -> Iterator[Fleet]:
     with closing(Fleet(tmp_path_factory.mktemp("stubborn"))) as fleet, able_to_lie(fleet.device("ann").init()) as ann:

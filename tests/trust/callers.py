@@ -14,9 +14,15 @@ from oceanfs.net.address import Address
 from oceanfs.net.channel import Channel, Endpoint
 from oceanfs.net.messages import Hello
 from oceanfs.net.sockets import Disconnected, connect
+from oceanfsd import enrolment
 from oceanfsd.key_file import load_identity
 from oceanfsd.state import StateDirectory
-from tests.devices import PATIENCE_S, Device
+from tests.devices import ANY_PORT, PATIENCE_S, Device
+
+
+def enrol(device: Device, token: str) -> None:
+    """Makes it a member, and starts no daemon."""
+    enrolment.join(StateDirectory(device.state), token, device.name, ANY_PORT, lazy=False, cache_size=None)
 
 
 def identity_of(device: Device) -> Identity:

@@ -9,11 +9,14 @@ from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 
+import trio
+
 from oceanfs.history.units import ALL_UNITS
 from oceanfs.keys.identity import Identity
 from oceanfs.keys.signed import sign
 from oceanfs.net.channel import Channel
-from oceanfs.net.messages import Answer, Hello, Mark, Message, Progress, Said, Tentative
+from oceanfs.net.messages import Answer, Blocks, Hello, Mark, Message, Progress, Said, Tentative
+from oceanfs.replica.stacking import Applier
 from oceanfs.voting.certificate import Certificate
 from oceanfs.voting.runs import Candidate, Commit
 from oceanfs.voting.statement import Act, Statement
@@ -22,6 +25,7 @@ from oceanfsd.main import main
 from tests.devices import Device, wait_for
 
 _FILE = "lie"
+_UNHEARD = {"deafness": (Tentative, Candidate), "false_merges": (Candidate,)}
 
 
 class Lies:
@@ -31,25 +35,26 @@ class Lies:
         self._identity = identity
         self._candidates: defaultdict[bytes, dict[bytes, Candidate]] = defaultdict(dict)
 
-    def told(self, lie: str, message: Message, peer: bytes) -> list[Message]:
+    def note(self, message: Message) -> None:
         if isinstance(message, Candidate):
             self._candidates[message.base][message.id] = message
+
+    def told(self, lie: str, message: Message, peer: bytes) -> list[Message]:
+        self.note(message)
         if isinstance(message, Said) and message.statement.body.voter == self._identity.id:
-            return getattr(self, lie)(message.statement.body, peer)
+            return getattr(self, lie)(message.statement.body, peer) if hasattr(self, lie) else [message]
         if lie == "silence" and isinstance(message, Answer) and message.heartbeat.body.voter == self._identity.id:
             return []
         if lie == "false_memories" and isinstance(message, Hello):
             return [replace(message, your_mark=Mark(os.urandom(16), 1))]
+        if lie == "false_progress" and isinstance(message, Progress):
+            return [replace(message, tip=1 << 40, held=1 << 40, complete=1 << 40)]
         return [] if lie == "false_memories" and isinstance(message, Progress) else [message]
 
     def silence(self, said: Statement, peer: bytes) -> list[Message]:
         return []
 
     false_memories = silence
-
-    def deafness(self, said: Statement, peer: bytes) -> list[Message]:
-        """It says only the truth, and hears of no update or candidate."""
-        return [Said(sign(self._identity, said))]
 
     def two_votes(self, said: Statement, peer: bytes) -> list[Message]:
         """Votes for and ratifies every candidate and an invented one, in another order for each peer."""
@@ -118,12 +123,18 @@ if __name__ == "__main__":
     async def send_lies(channel: Channel, *messages: Message) -> None:
         if (lie := present_lie()) and hasattr(channel, "remote"):
             messages = tuple(each for message in messages for each in lies.told(lie, message, channel.remote))
+        if lie == "slowness" and messages and isinstance(messages[0], Blocks):
+            await trio.sleep(0.15)
         await send(channel, *messages)
 
     async def receive_some(channel: Channel) -> Message:
-        while isinstance(message := await receive(channel), Tentative | Candidate) and present_lie() == "deafness":
+        while isinstance(message := await receive(channel), _UNHEARD.get(present_lie(), ())):
             pass
+        lies.note(message)
         return message
 
-    Channel.send, Channel.receive = send_lies, receive_some
+    def merge_falsely(applier: Applier, update: object, current: object, known=Applier.known_result) -> object:
+        return known(applier, update, current) or (current if present_lie() == "false_merges" else None)
+
+    Channel.send, Channel.receive, Applier.known_result = send_lies, receive_some, merge_falsely
     main()
