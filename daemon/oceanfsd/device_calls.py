@@ -6,6 +6,7 @@ from pathlib import Path
 
 import trio
 
+from oceanfs.api.location import volume_path
 from oceanfs.api.results import Status
 from oceanfs.errors import OceanError
 from oceanfs.history.roster import Role
@@ -15,9 +16,10 @@ from oceanfs.replica.connections import Network
 from oceanfs.replica.device import Device
 from oceanfs.replica.settling import Resolver
 from oceanfs.volume.ignore import Ignores
+from oceanfs.volume.when import parse_duration_s
 from oceanfsd.control import call
 from oceanfsd.mounting import Mounting, MountRequest
-from oceanfsd.settings import Settings, SettingsFile, parse_target
+from oceanfsd.settings import Settings, SettingsFile, parse_size_bytes, parse_target
 from oceanfsd.state import StateDirectory
 from oceanfsd.status import status_of
 from oceanfsd.tree_calls import path_bytes
@@ -39,7 +41,13 @@ class DeviceCalls:
         device.availability.aim_at(parse_target(settings.weight_target), measure=settings.weight_target == "auto")
         if device.agreement is not None:
             device.agreement.timeout_s = settings.strict_timeout_s
-        device.parts.signal.fire()
+        device.parts.pulse.interval_s = parse_duration_s(settings.heartbeat_interval) or 0
+        attachment = device.parts.attachment
+        attachment.node.fan_out = None if settings.fan_out == "auto" else int(settings.fan_out)
+        attachment.allowance.bytes_per_s = parse_size_bytes(settings.push_rate) or 0
+        paths = (path_bytes(volume_path(path)) for path in settings.lease_paths)
+        device.tenant.configure(full=settings.lease == "full", paths=paths)
+        attachment.act()
         if device.folder is not None:
             device.folder.working.names.ignores = Ignores(settings.ignore)
             resolved = (resolver.pattern for resolver in settings.resolvers)  # they come before the text merge

@@ -98,13 +98,15 @@ class HistoryCalls:
         return tuple(_snapshot(name, found[name]) for name in sorted(found, key=lambda name: found[name].time_ns))
 
     async def _log_entry(self, number: int, path: bytes, followed: Ino | None) -> LogEntry:
-        folder, version = self._device.readable(), self._ledger.chain.version(number)
+        folder, chain = self._device.readable(), self._ledger.chain
+        version, previous = [
+            await folder.fetcher.retrying(chain.version, each) for each in (number, max(number - 1, 0))
+        ]
         past = folder.timeline.version(number)
         old, new = folder.timeline.version(max(number - 1, folder.timeline.kept_from)).tree, past.tree
         changes, change_count = await self._changes(old, new, path, followed)
         snapshots = await folder.fetcher.retrying(lambda: list(snapshot_changes(old, new)))
         locks = await folder.fetcher.retrying(lambda: list(lock_events(old, new)))
-        previous = self._ledger.chain.version(max(number - 1, 0))
         change = version.body.change
         authors = dict.fromkeys(stamp.writer for stamp in version.body.applied) or [version.body.proposer]
         return LogEntry(

@@ -12,6 +12,7 @@ from typing import Any
 import tomlkit
 from tomlkit.exceptions import TOMLKitError
 
+from oceanfs.dissemination.lease import MAX_SUBTREES
 from oceanfs.encoding.shapes import build
 from oceanfs.errors import OceanError
 from oceanfs.net.address import Address
@@ -68,6 +69,11 @@ class Settings:
     lend_after: str = "10m"
     weight_target: str = ""
     strict_timeout: str = "5s"
+    lease: str = "full"
+    lease_paths: tuple[str, ...] = ()
+    fan_out: str = "auto"
+    push_rate: str = "8M"
+    heartbeat_interval: str = "5s"
 
     @property
     def lend_after_s(self) -> float:
@@ -147,6 +153,17 @@ _RULES: dict[str, tuple[Callable[[Any], object], str]] = {
         'a number such as "2" (a voter with no target counts as 1), or auto',
     ),
     "strict_timeout": (parse_duration_s, "a duration such as 5s"),
+    "lease": (lambda value: value in ("full", "invalidations"), "full or invalidations"),
+    "lease_paths": (
+        lambda value: _are_words(value) and len(value) <= MAX_SUBTREES,
+        f'a list of up to {MAX_SUBTREES} paths from the volume\'s root, such as ["docs"]',
+    ),
+    "fan_out": (lambda value: value == "auto" or re.fullmatch("[0-9]{1,2}", str(value)), "auto, or a number up to 99"),
+    "push_rate": (parse_size_bytes, "a size a second, such as 8M"),
+    "heartbeat_interval": (
+        lambda value: 0.1 <= (parse_duration_s(value) or 0) <= 3600,
+        "a duration up to 1h, such as 5s",
+    ),
     "fetch_timeout": (parse_duration_s, "a duration such as 30s"),
     "scrub_interval": (lambda value: (parse_duration_s(value) or 0) >= 1, "a duration such as 7d"),
     "log_level": (lambda value: value in LOG_LEVELS, "one of " + ", ".join(LOG_LEVELS)),
@@ -177,8 +194,9 @@ class SettingsFile:
         values = self._document.unwrap()
         if (found := values.pop("format", SETTINGS_FORMAT)) != SETTINGS_FORMAT:
             raise BadSetting(f"{self._path} has format {found!r} and this OceanFS reads 1; correct that, or upgrade.")
-        if type(values.get("weight_target")) in (int, float):
-            values["weight_target"] = str(values["weight_target"])
+        values |= {
+            key: str(values[key]) for key in ("weight_target", "fan_out") if type(values.get(key)) in (int, float)
+        }
         for key, value in values.items():
             _check(key, value, self._place_of(key))
         return build(Settings, values)
@@ -193,7 +211,7 @@ class SettingsFile:
         value: Any = " ".join(words)
         if key == "offline":
             value = _SWITCHES.get(value.lower(), value)
-        elif key in ("ignore", "no_text_merge", "conflict_hook", "resolvers"):
+        elif key in ("ignore", "no_text_merge", "conflict_hook", "resolvers", "lease_paths"):
             value = _as_list(words)
         _check(key, value, "")
         self._document[key] = value

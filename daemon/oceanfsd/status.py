@@ -3,9 +3,13 @@
 import os
 from contextlib import suppress
 
-from oceanfs.api.results import MemberStatus, ProofOfLying, Status
+import trio
+
+from oceanfs.api.results import ChildStatus, MemberStatus, ProofOfLying, Status
 from oceanfs.blocks.names import MissingBlock
 from oceanfs.dissemination.atlas import TARGET_SCALE
+from oceanfs.dissemination.choosing import Seat
+from oceanfs.dissemination.lease import Lease
 from oceanfs.encoding.records import encode
 from oceanfs.history.roster import Member
 from oceanfs.history.units import TOTAL_UNITS
@@ -23,6 +27,7 @@ def status_of(device: Device, mount: MountRequest | None) -> Status:
     parts, connections, folder = device.parts, device.connections, device.folder
     tip, pending, traffic = parts.ledger.tip, parts.ledger.pending, connections.greeter.endpoint.traffic
     holders, orphans = parts.holders.known(), parts.ledger.orphans
+    node, as_of_ns = parts.attachment.node, parts.pulse.as_of_ns
     members = tuple(_member(device, member, holders) for member in parts.ledger.holdings.roster.members)
     proofs = tuple(_proof(device, proof) for proof in parts.elections.accusations.standing())
     unpublished, conflicts = folder is not None and folder.working.has_unpublished, 0
@@ -39,7 +44,7 @@ def status_of(device: Device, mount: MountRequest | None) -> Status:
         pending=len(pending) + unpublished + len(list(orphans)),
         conflicts=conflicts,
         quorum=device.can_commit,
-        parent=None,
+        parent=None if node.parent is None else tip.roster.name_of(node.parent),
         bytes_sent=traffic.sent_bytes,
         bytes_received=traffic.received_bytes,
         members=members,
@@ -57,6 +62,11 @@ def status_of(device: Device, mount: MountRequest | None) -> Status:
         lazy=device.member.lazy,
         cached_bytes=None if device.evictor is None else device.evictor.cached_bytes,
         cache_size_bytes=None if device.evictor is None else device.evictor.limit_bytes,
+        depth=node.seat.depth,
+        lease=None if node.parent is None else _mode(is_full=node.terms.full),
+        children=tuple(_child(device, child, lease) for child, lease in node.children.items()),
+        stale_s=None if as_of_ns is None else max(parts.pulse.now_ns() - as_of_ns, 0) / 1e9,
+        missing_versions=sum(gap.high - gap.low - 1 for gap in parts.ledger.chain.gaps),
         strict=mount is not None and mount.strict,
         byzantine=tip.roster.byzantine,
         generation=tip.generation,
@@ -79,7 +89,9 @@ def _member(device: Device, member: Member, holders: set[DeviceId]) -> MemberSta
     connected = is_self or member.id in device.parts.peers.routes
     links = device.parts.peers.atlas.links.get(member.id)
     target = device.parts.peers.target if is_self else None if links is None else links.body.target
+    seat = device.parts.attachment.node.seat if is_self else links.body.seat if links and connected else Seat()
     return MemberStatus(
+        parent=None if seat.parent is None else device.parts.ledger.roster.name_of(seat.parent),
         name=member.name,
         role=member.role.value,
         weight=weight,
@@ -91,6 +103,16 @@ def _member(device: Device, member: Member, holders: set[DeviceId]) -> MemberSta
         lent=len(member.lent) / TOTAL_UNITS,
         target=None if target is None else target / TARGET_SCALE,
     )
+
+
+def _mode(*, is_full: bool) -> str:
+    return "full" if is_full else "invalidations"
+
+
+def _child(device: Device, child: DeviceId, lease: Lease) -> ChildStatus:
+    now_s, name = trio.current_time(), device.parts.ledger.roster.name_of(child)
+    mode = _mode(is_full=device.parts.attachment.allowance.allows(lease, now_s))
+    return ChildStatus(name, mode, len(lease.terms.subtrees), max(lease.left_bytes, 0), max(lease.until_s - now_s, 0))
 
 
 def _proof(device: Device, proof: Perjury) -> ProofOfLying:

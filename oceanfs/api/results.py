@@ -22,6 +22,18 @@ class MemberStatus:
     lent: float = 0
     """Its own weight that others hold for now. `weight` leaves this out, and includes what it has borrowed."""
     target: float | None = None
+    parent: str | None = None
+
+
+@dataclass(frozen=True, slots=True)
+class ChildStatus:
+    name: str
+    lease: str
+    """What it gets at present: full or invalidations."""
+    subtrees: int
+    """How many it has selected. 0 is the whole volume."""
+    left_bytes: int
+    left_s: float
 
 
 @dataclass(frozen=True, slots=True)
@@ -76,6 +88,15 @@ class Status:
     proofs: tuple[ProofOfLying, ...] = ()
     last_update: str | None = None
     """The id of the last that was published here."""
+    depth: int | None = None
+    """In the tree: 0 for a voter, and None if no chain of parents leads to one."""
+    lease: str | None = None
+    """What it asks of its parent: full or invalidations."""
+    children: tuple[ChildStatus, ...] = ()
+    stale_s: float | None = None
+    """Nothing later than `version` had committed this long ago. None if no quorum has said so since the start."""
+    missing_versions: int = 0
+    """Whose records have not been fetched."""
 
 
 @dataclass(frozen=True, slots=True)

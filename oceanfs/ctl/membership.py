@@ -7,6 +7,7 @@ from pathlib import Path
 import click
 
 from oceanfs.api.client import Client
+from oceanfs.ctl.drawing import say_tree
 from oceanfs.ctl.lifecycle import listen_option, name_option
 from oceanfs.ctl.options import seconds, timeout_option
 from oceanfs.ctl.output import counted, json_option, remark, say, say_json
@@ -85,14 +86,17 @@ def join(
 
 
 @click.group(invoke_without_command=True)
+@click.option("--tree", "as_tree", is_flag=True, help="Draw who feeds whom.")
 @json_option
 @click.pass_context
-def members(context: click.Context, as_json: bool) -> None:
+def members(context: click.Context, as_tree: bool, as_json: bool) -> None:
     """List the volume's devices, or change one."""
     if context.invoked_subcommand is None:
         report = context.obj.client().status()
         if as_json:
             say_json(report.members)
+        elif as_tree:
+            say_tree(report)
         else:
             say_members(report)
 

@@ -1,5 +1,6 @@
 """status, sync."""
 
+import math
 import threading
 from contextlib import suppress
 
@@ -13,6 +14,7 @@ from oceanfs.ctl.target import Target, pass_target
 from oceanfs.errors import OceanError
 
 EXPLAIN_AFTER_S = 2
+_ASKED: dict[str | None, str] = {"full": "full updates", "invalidations": "invalidations only"}
 
 
 @click.command()
@@ -74,6 +76,12 @@ def _findings(report: Status) -> list[str]:
     lines.append(
         f"Version {report.version} is known to be on {report.copies} of {counted(len(report.members), 'device')}."
     )
+    if report.stale_s is None:
+        lines.append("No quorum of voters has confirmed that it is the newest, so this device may be out of date.")
+    elif len(report.members) > 1:
+        lines.append(f"It was the newest {_ago(report.stale_s)}.")
+    if report.parent is not None:
+        lines.append(f"This device's parent is {report.parent}, from which it asks for {_ASKED[report.lease]}.")
     if report.cached_bytes is not None and report.cache_size_bytes is not None:
         used = in_units(min(report.cached_bytes, report.cache_size_bytes))
         lines.append(f"This device is lazy. Its cache holds up to {used} of {in_units(report.cache_size_bytes)}.")
@@ -86,6 +94,12 @@ def _findings(report: Status) -> list[str]:
     if report.conflicts:
         lines.append(f"{counted(report.conflicts, 'conflict')} to look at; see `oceanfs-ctl conflicts`.")
     return lines
+
+
+def _ago(time_s: float) -> str:
+    units = ((86_400, "day"), (3600, "hour"), (60, "minute"))
+    unit_s, unit = next((each for each in units if time_s >= 2 * each[0]), (1, "second"))
+    return f"{counted(max(math.ceil(time_s / unit_s), 1), unit)} ago or less"
 
 
 def say_members(report: Status) -> None:

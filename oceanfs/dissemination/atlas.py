@@ -2,9 +2,10 @@
 
 from collections import deque
 from collections.abc import Container, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import ClassVar
 
+from oceanfs.dissemination.choosing import Seat
 from oceanfs.encoding.shapes import Malformed
 from oceanfs.history.roster import MAX_MEMBERS, Aguid, Roster
 from oceanfs.keys.identity import DeviceId
@@ -27,6 +28,7 @@ class Links:
     """It will never again write on a version before this one."""
     target: int | None = None
     """The weight that it would like, relative to others', in parts of TARGET_SCALE."""
+    seat: Seat = field(default_factory=Seat)
 
     def __post_init__(self) -> None:
         if len(self.neighbours) > MAX_MEMBERS:

@@ -1,9 +1,10 @@
 """Rumor's adaptive ring: each device keeps one connection, to the next member that answers.
 
 So it has about two, however many members there are. Voters also connect to each other, since a commit waits on them.
+Where the dissemination tree already leads to that next member, no other connection is needed.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Container
 
 from oceanfs.history.roster import Roster
 from oceanfs.keys.identity import DeviceId
@@ -15,10 +16,14 @@ def ring_after(roster: Roster, own: DeviceId) -> list[DeviceId]:
     return [member.id for member in sorted(others, key=lambda member: (member.lazy, member.id < own, member.id))]
 
 
-def partners(roster: Roster, own: DeviceId, is_away: Callable[[DeviceId], bool]) -> set[DeviceId]:
+def partners(
+    roster: Roster, own: DeviceId, is_away: Callable[[DeviceId], bool], in_tree: Container[DeviceId] = ()
+) -> set[DeviceId]:
     """Includes those that were skipped, so that one which returns takes its place again."""
     wanted = {voter.id for voter in roster.voters if voter.id != own} if roster[own].units else set()
     for device in ring_after(roster, own):
+        if device in in_tree:
+            break
         wanted.add(device)
         if not is_away(device):
             break

@@ -1,8 +1,10 @@
-"""The committed versions that a device has, from version 0 to its tip."""
+"""The committed versions that a device has, from version 0 to its tip. There may be gaps."""
 
-from bisect import bisect_right
+from bisect import bisect_left, bisect_right
 from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
 
+from oceanfs.blocks.names import NAME_BYTES, Bguid, MissingBlock
 from oceanfs.blocks.store import Change, Store
 from oceanfs.blocks.table import Table
 from oceanfs.encoding.shapes import MAX_INTEGER
@@ -18,6 +20,23 @@ def number_key(number: int) -> bytes:
     return number.to_bytes(8)
 
 
+class MissingVersion(MissingBlock):
+    def __init__(self, number: int) -> None:
+        super().__init__(Bguid(bytes(NAME_BYTES)))
+        self.args, self.number = (
+            (f"Version {number} is not on this device yet; connect to a device that has it.",),
+            number,
+        )
+
+
+@dataclass(frozen=True, slots=True, order=True)
+class Gap:
+    """The versions at both ends are here, and none of the commits that lead from one to the other."""
+
+    low: int
+    high: int
+
+
 class Chain:
     def __init__(self, store: Store, genesis: Signed[Version] | None = None) -> None:
         """Opens the chain in `store`, or begins it with a version 0 that the caller has checked."""
@@ -28,8 +47,12 @@ class Chain:
         self._repeated = Table(store, "repeated", int)
         self._rosters = Table(store, "roster", Roster)
         self._tip = Table(store, "tip", int)
+        self._milestones = Table(store, "milestone", bool)
+        self._gaps = Table(store, "gap", Gap)
+        self.gaps = self._gaps.values()
+        """Oldest first."""
         if genesis is not None:
-            store.write(self._rows([genesis]))
+            store.write([*self._rows([genesis]), self._tip_row(genesis)])
         self.tip = self.tip_at(self._tip[b""])
 
     def tip_at(self, number: int) -> Tip:
@@ -37,7 +60,28 @@ class Chain:
         return Tip(version, self._rosters[version.body.roster_id])
 
     def version(self, number: int) -> Signed[Version]:
+        if (gap := self.gap_holding(number)) is not None and number < gap.high:
+            raise MissingVersion(number)
         return self._versions[number_key(number)]
+
+    def gap_holding(self, number: int) -> Gap | None:
+        """The one that lacks this version's commit."""
+        place = bisect_left(self.gaps, number, key=lambda gap: gap.high)
+        return self.gaps[place] if place < len(self.gaps) and self.gaps[place].low < number else None
+
+    def roster_at(self, number: int) -> Roster:
+        """Known inside a gap too, unless it is the one before this device joined."""
+        if (gap := self.gap_holding(number)) is not None and self.version(gap.low).body.roster_id == self.version(
+            gap.high
+        ).body.roster_id:
+            number = gap.high
+        version = self.version(number).body
+        return self.tip.roster if version.roster_id == self.tip.version.body.roster_id else self.tip_at(number).roster
+
+    def next_milestone(self, after: int) -> int:
+        """The next version that no device may skip, or else the tip."""
+        key = next(self._milestones.keys_from(number_key(after + 1)), None)
+        return self.tip.number if key is None else int.from_bytes(key)
 
     def find(self, number: int) -> Signed[Version] | None:
         return self._versions.get(number_key(number))
@@ -55,11 +99,19 @@ class Chain:
         if time_ns <= horizon_ns or self.tip.version.body.clock_ns > horizon_ns:
             return time_ns
         later = range(number, min(number + MAX_WRONG_RUN, self.tip.number) + 1)
-        clocks = (self.version(each).body.clock_ns for each in later)
+        clocks = (each.body.clock_ns for each in map(self.find, later) if each is not None)
         return next((clock_ns for clock_ns in clocks if clock_ns <= horizon_ns), time_ns)
 
     def last_at(self, time_ns: int, now_ns: int = MAX_INTEGER) -> Signed[Version] | None:
-        count = bisect_right(range(self.tip.number + 1), time_ns, key=lambda number: self.time_of(number, now_ns))
+        def time_of(number: int) -> int:
+            """Needs a version from a gap only if the answer is in that gap."""
+            if (gap := self.gap_holding(number)) is None or number == gap.high:
+                return self.time_of(number, now_ns)
+            if self.time_of(gap.low, now_ns) <= time_ns < self.time_of(gap.high, now_ns):
+                raise MissingVersion(gap.high - 1)
+            return self.time_of(gap.low, now_ns)
+
+        count = bisect_right(range(self.tip.number + 1), time_ns, key=time_of)
         return self.version(count - 1) if count else None
 
     def is_applied(self, update: Digest) -> bool:
@@ -80,25 +132,53 @@ class Chain:
 
     def rewrite(self, base: int, run: Sequence[Signed[Version]], along: Iterable[Change]) -> None:
         """Like `extend`, with the run in place of all versions after `base`."""
-        abandoned = [self.version(number) for number in range(base + 1, self.tip.number + 1)]
-        kept = (self._tip.put(b"", 0).key, self._rosters.delete(b"").key)
+        abandoned = [self._versions[key] for key in self._versions.keys_from(number_key(base + 1))]
+        kept = self._rosters.delete(b"").key
         stale = [Change(row.key, None) for row in self._rows(abandoned) if not row.key.startswith(kept)]
-        self._store.write([*stale, *self._rows(run), *along])
+        stale += [self._gaps.delete(number_key(gap.low)) for gap in self.gaps if gap.low >= base]
+        self._store.write([*stale, *self._rows(run), self._tip_row(run[-1]), *along])
+        self.gaps = self._gaps.values()
         self.tip = self.tip_at(run[-1].body.number)
 
     def extend(self, run: Sequence[Signed[Version]], along: Iterable[Change]) -> None:
         """Adds a run that the caller has checked, in one atomic write with the changes that go `along` with it."""
-        self._store.write([*self._rows(run), *along])
+        self._store.write([*self._rows(run), self._tip_row(run[-1]), *along])
         self.tip = self.tip.after(run[-1])
 
+    def skip_to(self, later: Tip, along: Iterable[Change]) -> None:
+        gap = Gap(self.tip.number, later.number)
+        self._store.write([*self._anchor_rows(later), self._tip_row(later.version), self._gap_row(gap), *along])
+        self.tip = later
+        self.gaps.append(gap)
+
+    def fill(self, gap: Gap, start: Tip, versions: Sequence[Signed[Version]], along: Iterable[Change]) -> None:
+        """Adds the checked versions that lead from `start` to the gap's high end."""
+        left = [Gap(gap.low, start.number)] if start.number > gap.low else []
+        rows = [*self._anchor_rows(start), *self._rows(versions), self._gaps.delete(number_key(gap.low))]
+        self._store.write([*rows, *map(self._gap_row, left), *along])
+        place = self.gaps.index(gap)
+        self.gaps[place : place + 1] = left
+
+    def _anchor_rows(self, anchor: Tip) -> list[Change]:
+        is_known = anchor.roster.id in self._rosters
+        return self._rows([anchor.version]) + ([] if is_known else [self._rosters.put(anchor.roster.id, anchor.roster)])
+
+    def _tip_row(self, version: Signed[Version]) -> Change:
+        return self._tip.put(b"", version.body.number)
+
+    def _gap_row(self, gap: Gap) -> Change:
+        return self._gaps.put(number_key(gap.low), gap)
+
     def _rows(self, run: Sequence[Signed[Version]]) -> list[Change]:
-        rows = [self._tip.put(b"", run[-1].body.number)]
+        rows: list[Change] = []
         for version in run:
             number, change = version.body.number, version.body.change
             rows += self._versions.put(number_key(number), version), self._numbers.put(version.id, number)
             rows += [self._applied.put(stamp.update, number) for stamp in version.body.applied]
             rows += [self._applied.put(renewal.id, number) for renewal in version.body.renewals]
             rows += [self._repeated.put(stamp.repeats, number) for stamp in version.body.applied if stamp.repeats]
+            if change is not None or version.body.renewals:
+                rows.append(self._milestones.put(number_key(number), True))
             if change is not None:
                 rows += [self._applied.put(motion.id, number) for motion in change.motions]
                 rows.append(self._rosters.put(change.roster.id, change.roster))

@@ -3,8 +3,10 @@
 import errno
 import os
 import stat
+from contextlib import suppress
 
 from oceanfs.btree.tree import Tree
+from oceanfs.history.chain import MissingVersion
 from oceanfs.mount.nodes import PastNode, SnapshotsNode, Virtual, Visit
 from oceanfs.replica.folder import Folder
 from oceanfs.volume.inode import FsError, Ino, Inode
@@ -46,7 +48,8 @@ class PastTrees:
         newest = self._folder.newest_version
         states = list_snapshots(self._layers.shared)
         for number in range(max(newest - LISTED_VERSIONS + 1, self._folder.timeline.kept_from), newest + 1):
-            states[b"%d" % number] = self._folder.timeline.version(number)
+            with suppress(MissingVersion):
+                states[b"%d" % number] = self._folder.timeline.version(number)
         visits = ((name, self._visit(parent.directory, name, states[name])) for name in sorted(states))
         return [(name, node) for name, node in visits if node is not None]
 

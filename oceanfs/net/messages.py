@@ -5,6 +5,7 @@ from typing import Annotated, ClassVar
 
 from oceanfs.blocks.names import Bguid
 from oceanfs.dissemination.atlas import Links
+from oceanfs.dissemination.messages import Attach, Detach, Frozen, Placed, Refused
 from oceanfs.encoding.records import encode, unpack
 from oceanfs.encoding.shapes import Malformed, build
 from oceanfs.history.invitation import Admission
@@ -21,6 +22,7 @@ from oceanfs.net.address import Address
 from oceanfs.voting.heartbeat import Heartbeat, Nonce
 from oceanfs.voting.minutes import Perjury
 from oceanfs.voting.runs import Candidate, Commit
+from oceanfs.voting.shortcuts import Anchor, Invalidation, Leap, Recount, Recounted
 from oceanfs.voting.statement import Statement
 
 MAX_WANTED_BLOCKS = 256
@@ -91,11 +93,13 @@ class Join:
     """From a newcomer to the member that it reached, and from there to all others."""
 
     admission: Signed[Admission]
+    pinned: Vguid | None = None
+    """The version in the newcomer's token. It needs no history before that."""
 
 
 @dataclass(frozen=True, slots=True)
 class Genesis:
-    """You are admitted. The commits follow, and then a Presence."""
+    """You are admitted. There follow perhaps an Anchor, then commits and leaps, and then a Presence."""
 
     version: Signed[Version]
 
@@ -251,17 +255,40 @@ class Forked:
     other: Commit
 
 
+@dataclass(frozen=True, slots=True)
+class Pushed:
+    """Blocks below the roots in the next message."""
+
+    blocks: tuple[bytes, ...]
+
+
+@dataclass(frozen=True, slots=True)
+class Beat:
+    heartbeat: Signed[Heartbeat]
+
+
+@dataclass(frozen=True, slots=True)
+class Stale:
+    """Asks for heartbeats from this time on."""
+
+    since_ns: int
+
+
 Message = (
     Challenge | Proof | Hello | Unrecognised | Refusal | Join | Genesis | Presence | Progress
     | Tentative | Candidate | Said | Commit | Want | Blocks | Probe | Report | Renew | Linked | Ask | Answer
     | Given | Moved | Dismissed | Confirm | Confirmed | Landmarks | Branch | Forked | Perjury | Orphan
+    | Attach | Placed | Refused | Detach | Frozen | Pushed | Beat | Stale
+    | Invalidation | Leap | Anchor | Recount | Recounted
 )  # fmt: skip
 
 _BY_TAG: dict[int, type[Message]] = {
     1: Challenge, 2: Proof, 3: Hello, 4: Unrecognised, 5: Refusal, 6: Join, 7: Genesis, 8: Presence, 9: Progress,
     10: Tentative, 11: Candidate, 12: Said, 13: Commit, 14: Want, 15: Blocks, 16: Probe, 17: Report, 18: Renew,
     19: Linked, 20: Ask, 21: Answer, 22: Given, 23: Moved, 24: Dismissed, 25: Confirm, 26: Confirmed,
-    27: Landmarks, 28: Branch, 29: Forked, 30: Perjury, 31: Orphan,
+    27: Landmarks, 28: Branch, 29: Forked, 30: Perjury, 31: Attach, 32: Placed, 33: Refused, 34: Detach,
+    35: Frozen, 36: Pushed, 37: Beat, 38: Stale, 39: Invalidation, 40: Leap, 41: Anchor, 42: Recount, 43: Recounted,
+    44: Orphan,
 }  # fmt: skip
 _TAGS = {shape: tag for tag, shape in _BY_TAG.items()}
 

@@ -27,7 +27,8 @@ class Accusations:
         voter, number, ledger = proof.said.voter, proof.said.election - 1, self._ledger
         if (
             voter in self._proofs
-            or not 0 <= number <= ledger.tip.number
+            or number < 0
+            or ledger.chain.find(number) is None
             or not proof.is_proved(ledger.chain.tip_at(number))
         ):
             return

@@ -8,12 +8,13 @@ import trio
 from oceanfs.history.invitation import Admission
 from oceanfs.keys.signed import Digest, Signed
 from oceanfs.net.channel import Channel
-from oceanfs.net.messages import Genesis, Presence, Refusal
+from oceanfs.net.messages import Genesis, Join, Presence, Refusal
 from oceanfs.replica.addresses import AddressBook
-from oceanfs.replica.ledger import Ledger
+from oceanfs.replica.ledger import MIN_LEAP_VERSIONS, Ledger
 from oceanfs.replica.peers import Peers
 from oceanfs.replica.tasks import Signal
 from oceanfs.voting.membership import NotAdmissible, check_admission
+from oceanfs.voting.shortcuts import Anchor, Leap
 
 QUORUM_WAIT_S = 5
 COMMIT_WAIT_S = 120
@@ -51,8 +52,9 @@ class Admissions:
         if fresh and admission.id not in self._waiting and self._objection(admission) is None:
             self._add(admission, came_here=False)
 
-    async def admit(self, channel: Channel, admission: Signed[Admission]) -> bool:
+    async def admit(self, channel: Channel, request: Join) -> bool:
         """Asking again is harmless: a device that is already a member just gets the history."""
+        admission, chain = request.admission, self._ledger.chain
         try:
             if admission.body.device != channel.remote:
                 raise NotAdmissible("The request is for another device; run `oceanfs-ctl join` again.")
@@ -61,8 +63,13 @@ class Admissions:
         except NotAdmissible as refusal:
             await channel.send(Refusal(str(refusal)))
             return False
-        await channel.send(Genesis(self._ledger.chain.version(0)))
-        await send_commits(channel, self._ledger, 0)
+        await channel.send(Genesis(chain.version(0)))
+        pinned = max(chain.numbers_named(request.pinned.hex()), default=0) if request.pinned else 0
+        if pinned < MIN_LEAP_VERSIONS:
+            pinned = 0
+        else:
+            await channel.send(Anchor(chain.version(pinned), chain.roster_at(pinned)))
+        await send_commits(channel, self._ledger, pinned, may_leap=True)
         await channel.send(Presence(self._addresses.shared_with(channel.stream.remote_host)))
         return True
 
@@ -109,8 +116,7 @@ class Admissions:
         return None
 
 
-async def send_commits(channel: Channel, ledger: Ledger, after: int) -> None:
+async def send_commits(channel: Channel, ledger: Ledger, after: int, *, may_leap: bool = False) -> None:
     while after < ledger.tip.number:
-        commit = ledger.commit_after(after)
-        await channel.send(commit)
-        after = commit.versions[-1].body.number
+        await channel.send(sent := ledger.next_for(after, may_leap=may_leap))
+        after = (sent.commit if isinstance(sent, Leap) else sent).versions[-1].body.number

@@ -55,7 +55,7 @@ class Branches:
         return self._halt.fork if self._halt is not None and self._elections.is_halted else None
 
     def disagrees_with(self, number: int, vguid: Vguid) -> bool:
-        return number <= self._ledger.tip.number and self._ledger.chain.version(number).id != vguid
+        return (known := self._ledger.chain.find(number)) is not None and known.id != vguid
 
     def note_unrecognised(self, by: DeviceId, their_tip: int) -> None:
         if their_tip >= 0 and self._own_id in self._ledger.chain.tip_at(min(their_tip, self._ledger.tip.number)).roster:
@@ -75,13 +75,15 @@ class Branches:
         """Ever further apart, back to version 0."""
         tip = self._ledger.tip.number
         numbers = sorted({max(tip + 1 - (1 << power), 0) for power in range(tip.bit_length() + 1)})
-        return Landmarks(tuple(Landmark(number, self._ledger.chain.version(number).id) for number in numbers))
+        return Landmarks(
+            tuple(Landmark(each.body.number, each.id) for each in map(self._ledger.chain.find, numbers) if each)
+        )
 
     def branch_for(self, theirs: Landmarks) -> Iterator[Commit]:
         """From the last landmark in common to beyond the fork, and on to this generation's first version."""
         ledger, marks = self._ledger, theirs.marks
         common = max(
-            (m.number for m in marks if m.number <= ledger.tip.number and not self.disagrees_with(m.number, m.vguid)),
+            (m.number for m in marks if ledger.chain.find(m.number) and not self.disagrees_with(m.number, m.vguid)),
             default=0,
         )
         stop = min((mark.number for mark in marks if mark.number > common), default=common + 1)
@@ -97,7 +99,8 @@ class Branches:
     def consider(self, commits: Sequence[Commit]) -> None:
         """Takes consecutive commits of a history that may part from this device's."""
         ledger = self._ledger
-        commits = [each for each in commits if not ledger.chain.numbers_named(each.id.hex())]
+        known = [place for place, each in enumerate(commits, 1) if ledger.chain.numbers_named(each.id.hex())]
+        commits = commits[max(known, default=0) :]
         if not commits:
             return
         base = commits[0].versions[0].body.number - 1
@@ -143,7 +146,10 @@ class Branches:
             self._signal.fire()
 
     def _follow(self, base: int, commits: Sequence[Commit], tip: Tip) -> None:
-        if self._own_id not in tip.roster:
+        cannot_tell_work = tip.roster.may_write(self._own_id) and any(
+            gap.high > base for gap in self._ledger.chain.gaps
+        )
+        if self._own_id not in tip.roster or cannot_tell_work:
             self.is_left_behind = True
             return
         log.warning("following generation %d, which parts from this one after version %d", tip.generation, base)

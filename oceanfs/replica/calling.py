@@ -19,7 +19,7 @@ CALLS_PER_S = 2
 """However many members are away, calling them settles to this rate."""
 SKIP_AFTER_S = 0.3
 """A member that has not answered by then is skipped, while the call goes on."""
-LINGER_S = 5
+LINGER_S = 2
 STRAY_INTERVAL_S = 0.5
 
 Dial = Callable[[Address, Callable[[], None]], Awaitable[None]]
@@ -52,14 +52,18 @@ class Calling:
                     await self._parts.signal.wait()
 
     def _situation(self) -> object:
-        return self._peers.revision, self._parts.addresses.revision, self._parts.ledger.holdings.roster.id, self._ended
+        parts = self._parts
+        revisions = self._peers.revision, parts.addresses.revision, parts.attachment.revision
+        return revisions, parts.ledger.holdings.roster.id, self._ended
 
     def _act(self, now_s: float) -> float:
         """Returns when to look again."""
         peers, roster = self._peers, self._parts.ledger.holdings.roster
         if self._own_id not in roster:
             return math.inf
-        wanted = partners(roster, self._own_id, partial(self._is_away, now_s))
+        node = self._parts.attachment.node
+        wanted = partners(roster, self._own_id, partial(self._is_away, now_s), peers.routes if node.is_rooted else ())
+        wanted |= node.wanted
         wakes_s = [math.inf]
         if now_s < peers.widened_until_s:
             wanted |= peers.routes.keys()
@@ -109,6 +113,8 @@ class Calling:
         calls.next_s = trio.current_time() + calls.delay_s * random.uniform(0.5, 1)
         calls.delay_s = min(2 * calls.delay_s, longest_delay_s)
         self._ended += 1
+        if calls.has_failed:
+            self._parts.attachment.note_unreachable(device)
         self._parts.signal.fire()
 
     async def _converse(self, address: Address, answered: trio.Event) -> None:

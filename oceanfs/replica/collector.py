@@ -110,4 +110,4 @@ class Collector:
         return marking.marked
 
     def _version_roots(self, start: int, stop: int) -> Iterator[Bguid]:
-        return (self._ledger.chain.version(number).body.root.name for number in range(start, stop))
+        return (each.body.root.name for each in map(self._ledger.chain.find, range(start, stop)) if each is not None)

@@ -49,10 +49,12 @@ class Connections:
         previous, self.network = self.network, Network(network.listen, offline=True)
         with trio.CancelScope(shield=True):
             if self._scope is not None:
+                await self._parts.attachment.leave()
+            if self._scope is not None:
                 self._scope.cancel()
                 await self._parts.signal.until(lambda: self._scope is None)
         self._close_port()
-        self.network = network
+        self.network, self._parts.attachment.is_leaving = network, False
         try:
             if self._is_wanted():
                 self.open_port()

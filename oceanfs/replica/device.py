@@ -16,7 +16,9 @@ from oceanfs.replica.addresses import AddressBook
 from oceanfs.replica.admissions import Admissions
 from oceanfs.replica.adoption import Adoption
 from oceanfs.replica.agreement import Agreement
+from oceanfs.replica.attachment import Attachment
 from oceanfs.replica.availability import Availability
+from oceanfs.replica.backfill import Backfill
 from oceanfs.replica.branches import Branches
 from oceanfs.replica.collector import Collector
 from oceanfs.replica.commands import Workbench
@@ -28,6 +30,7 @@ from oceanfs.replica.fill import Fill
 from oceanfs.replica.folder import Folder
 from oceanfs.replica.freshness import Freshness
 from oceanfs.replica.holders import Holders
+from oceanfs.replica.increments import Increments
 from oceanfs.replica.invitations import Invitations
 from oceanfs.replica.keyring import Keyring
 from oceanfs.replica.lazy.eviction import Evictor
@@ -36,11 +39,13 @@ from oceanfs.replica.ledger import Ledger
 from oceanfs.replica.motions import Motions
 from oceanfs.replica.parts import Replication
 from oceanfs.replica.peers import Peers
+from oceanfs.replica.pulse import Pulse
 from oceanfs.replica.scrub import Scrub
 from oceanfs.replica.serving import Foreground
 from oceanfs.replica.settling import Settling
 from oceanfs.replica.standing import Standing
 from oceanfs.replica.tasks import Signal, supervise
+from oceanfs.replica.tenant import Tenant
 from oceanfs.replica.treasury import Treasury
 from oceanfs.replica.whereabouts import Whereabouts
 
@@ -56,9 +61,11 @@ class Device:
         if ledger.roster.record_of(identity.id) is None:
             raise OceanError("This device's key is not that of a member; restore the right device.key or join again.")
         peers = Peers(identity, ledger, signal)
-        fetcher = Fetcher(store, ledger, peers, signal)
+        backfill = Backfill(identity.id, ledger, peers, signal)
+        fetcher = Fetcher(store, ledger, peers, backfill, signal)
         standing = Standing(identity, store, ledger, peers)
         elections = Elections(identity, store, ledger, peers, standing, signal)
+        pulse = Pulse(identity, ledger, peers, elections, signal)
         admissions, motions = Admissions(ledger, peers, addresses, signal), Motions(identity, store, ledger, signal)
         member = ledger.roster.record_of(identity.id)
         assert member is not None
@@ -80,7 +87,11 @@ class Device:
             dismissal=Dismissal(identity.id, store, ledger, signal),
             fill=fill,
             holders=Holders(identity.id, ledger, peers, fill),
-            freshness=Freshness(identity, ledger, peers, elections, signal),
+            freshness=Freshness(identity, ledger, peers, pulse, signal),
+            pulse=pulse,
+            attachment=Attachment(identity.id, ledger, peers, addresses, signal),
+            increments=Increments(store, forest),
+            backfill=backfill,
             whereabouts=Whereabouts(store),
             foreground=Foreground(),
             signal=signal,
@@ -91,6 +102,7 @@ class Device:
         self.agreement = Agreement(identity.id, self.parts, folder) if folder else None
         self.treasury, self.availability = Treasury(identity.id, self.parts), Availability(self.parts)
         self._rights_at_start = self._rights()
+        self.tenant = Tenant(self.parts, folder)
         self.scrub = Scrub(self.parts)
         self.evictor = Evictor(self.parts, folder, folder.pins, lazy_fill.outline) if lazy_fill and folder else None
         self.collector = self.evictor or Collector(identity.id, self.parts, folder)
@@ -146,6 +158,7 @@ class Device:
         parts = self.parts
         tasks = [self.connections.run, parts.elections.run, parts.fill.keep_present, parts.fill.keep_past]
         tasks += [self.scrub.run, self.scrub.keep_healing, self.collector.run, self.treasury.run, self.availability.run]
+        tasks += [parts.attachment.run, parts.pulse.run, parts.backfill.run, self.tenant.run]
         tasks += [] if self.agreement is None else [self.agreement.undo_abandoned]
         tasks += [] if self.settling is None else [self.settling.run]
         async with trio.open_nursery() as nursery:
@@ -164,6 +177,7 @@ class Device:
                     or not parts.peers.has_quorum()
                 )
             )
+        await parts.attachment.leave()
 
     def save(self) -> None:
         """Logs what is only in memory. Closing the store then makes it durable."""

@@ -29,7 +29,8 @@ class Dismissal:
 
     def notice_for(self, device: DeviceId) -> Signed[Motion] | None:
         departure = self._ledger.roster.departure_of(device)
-        change = None if departure is None else self._ledger.chain.version(departure.version).body.change
+        version = None if departure is None else self._ledger.chain.find(departure.version)
+        change = None if version is None else version.body.change
         return None if change is None else change.motions[0]
 
     def has_recent_notice(self) -> bool:

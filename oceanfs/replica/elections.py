@@ -10,7 +10,7 @@ from oceanfs.blocks.table import Scratch
 from oceanfs.history.transfer import Transfer
 from oceanfs.history.units import Units
 from oceanfs.history.update import Update
-from oceanfs.history.version import Vguid
+from oceanfs.history.version import Tip, Vguid
 from oceanfs.keys.identity import DeviceId, Identity
 from oceanfs.keys.signed import Signed
 from oceanfs.replica.accusations import Accusations
@@ -21,7 +21,8 @@ from oceanfs.replica.tasks import Signal
 from oceanfs.voting.amendments import NotAllowed
 from oceanfs.voting.byzantine import open_election
 from oceanfs.voting.holdings import MAX_UNRECORDED
-from oceanfs.voting.runs import Candidate, Commit
+from oceanfs.voting.runs import Candidate, Commit, InvalidRun
+from oceanfs.voting.shortcuts import Leap
 from oceanfs.voting.statement import Statement
 
 MAX_CANDIDATES = 64
@@ -111,6 +112,17 @@ class Elections:
         if is_news := self._ledger.is_news(commit):
             self._install(commit)
         return is_news
+
+    def leap(self, leap: Leap) -> bool:
+        ledger, own = self._ledger, self._ledger.roster.record_of(self._identity.id)
+        if leap.base.body.number <= ledger.tip.number:
+            return self.accept(leap.commit)
+        if own is None or own.role.may_write or own.units:
+            raise InvalidRun("Versions were left out that this device needs.")
+        leap.check(ledger.tip)
+        ledger.skip_to(Tip(leap.base, ledger.roster))
+        self._install(leap.commit)
+        return True
 
     def start_over(
         self, base: int, commits: Sequence[Commit], updates: list[Signed[Update]], along: list[Change]
@@ -210,7 +222,7 @@ class Elections:
         self._has_news = True
 
     def _may_vote(self) -> bool:
-        return self._standing.may_vote() and not self.is_halted
+        return self._standing.may_vote() and not self.is_halted and not self._ledger.chain.gaps
 
     def _wake(self) -> None:
         self._has_news = True

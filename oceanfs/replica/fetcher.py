@@ -1,6 +1,7 @@
 """Gets blocks from peers: a few at once for a waiting program, or all below a root in a pipeline."""
 
 import enum
+import math
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
@@ -15,7 +16,9 @@ from oceanfs.blocks.sealing import children_of
 from oceanfs.blocks.store import Store
 from oceanfs.encoding.shapes import Malformed
 from oceanfs.errors import OceanError
+from oceanfs.history.chain import MissingVersion
 from oceanfs.net.messages import MAX_WANTED_BLOCKS, Blocks, Want
+from oceanfs.replica.backfill import Backfill
 from oceanfs.replica.ledger import Ledger
 from oceanfs.replica.peers import WIDENED_S, Peer, Peers
 from oceanfs.replica.tasks import Signal
@@ -60,15 +63,18 @@ class _Request:
     delivered: set[Bguid] = field(default_factory=set)
     progress: Signal = field(default_factory=Signal)
     done: trio.Event = field(default_factory=trio.Event)
+    since_s: float = field(default_factory=trio.current_time)
 
 
 class Fetcher:
-    def __init__(self, store: Store, ledger: Ledger, peers: Peers, signal: Signal) -> None:
+    def __init__(self, store: Store, ledger: Ledger, peers: Peers, backfill: Backfill, signal: Signal) -> None:
+        self._backfill = backfill
         self._store, self._ledger, self._peers, self._signal = store, ledger, peers, signal
         self._numbers = count()
         self._requests: dict[int, _Request] = {}
         self._in_flight: dict[Bguid, _Request] = {}
         self._answers: dict[Peer, int] = {}
+        self._answered_s: dict[Peer, float] = {}
         self._filling: dict[object, list[Bguid]] = {}
         self._arrivals, self._absent_are_gone = 0, False
         self.upstream: Peer | None = None
@@ -91,6 +97,11 @@ class Fetcher:
     async def supply(self, missing: MissingBlock) -> None:
         with trio.move_on_after(self.timeout_s):
             await self._await_peer()
+            if isinstance(missing, MissingVersion):
+                await self._backfill.fetch(missing.number)
+                if self._ledger.chain.gap_holding(missing.number) is not None:
+                    raise Unavailable
+                return None
             need, under_way = self._reader_need(), self._in_flight.get(missing.name)
             requests = self._request([missing.name], None, need, again=under_way is None or under_way.need is not need)
             self._request(missing.soon[:MAX_WANTED_BLOCKS], None, need, again=False)
@@ -109,7 +120,11 @@ class Fetcher:
 
     async def relay(self, names: list[Bguid], want: Want, asker: Peer) -> None:
         """Fetches for a peer, and only from nearer the source, so that requests do not go round in a circle."""
-        holders = (peer for peer in self._ranked() if peer.held == self._ledger.tip.number)
+        holders = (
+            peer
+            for peer in self._ranked()
+            if peer.held == self._ledger.tip.number or (peer.is_parent and peer is not asker)
+        )
         source = next(holders, self.upstream if self.upstream in self._peers.all() else None)
         if source is None or source is asker:
             return
@@ -216,6 +231,7 @@ class Fetcher:
         if request is None or request.peer is not peer:
             raise Malformed("Blocks came that were not asked for.")
         self._answers[peer] = self._answers.get(peer, 0) + bool(answer.blocks)
+        self._answered_s[peer] = trio.current_time()
         for stored in answer.blocks:
             name = name_for(stored)
             if name not in request.names:
@@ -229,7 +245,13 @@ class Fetcher:
         if answer.is_last:
             self._finish(answer.request)
 
+    def ignored_for_s(self, peer: Peer) -> float:
+        """How long it has had a request and answered none."""
+        since_s = min((each.since_s for each in self._requests.values() if each.peer is peer), default=math.inf)
+        return trio.current_time() - max(since_s, self._answered_s.get(peer, since_s))
+
     def forget(self, peer: Peer) -> None:
+        self._answered_s.pop(peer, None)
         self._answers.pop(peer, None)
         for number in [number for number, request in self._requests.items() if request.peer is peer]:
             self._finish(number)
@@ -271,6 +293,7 @@ class Fetcher:
         return sorted(
             self._peers.all(),
             key=lambda peer: (
+                peer.is_parent,
                 -1 if peer.held is None else peer.held,
                 peer is self.upstream,
                 peer.channel.stream.last_heard_s,

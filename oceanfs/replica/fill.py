@@ -72,7 +72,9 @@ class Fill:
 
     async def keep_past(self) -> None:
         while True:
-            await self._signal.until(lambda: self.held is not None and self.whole_versions <= self.held)
+            await self._signal.until(
+                lambda: self.held is not None and self.whole_versions <= self.held and not self._ledger.chain.gaps
+            )
             start = max(self.whole_versions, self._ledger.tip.version.body.kept_from)
             stop = max(min(start + BATCH_VERSIONS, (self.held or 0) + 1), start)
             versions = map(self._ledger.chain.find, range(start, stop))

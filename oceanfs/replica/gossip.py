@@ -1,9 +1,4 @@
-"""The conversation with one connected member.
-
-Nothing is queued for a peer. Whenever anything changes, this looks at what the peer lacks and sends that, in an order
-that it can use at once: commits, then updates, then the current election. A new connection is just a peer that
-lacks a lot. Updates and candidates are passed on only with their blocks in hand, so their sender can be fetched from.
-"""
+"""The conversation with one connected member: takes in what it says, and sends what it lacks."""
 
 from collections import deque
 from contextlib import suppress
@@ -14,14 +9,15 @@ import trio
 from oceanfs.blocks.names import Bguid
 from oceanfs.blocks.space import DiskFull
 from oceanfs.dissemination.atlas import Links
+from oceanfs.dissemination.messages import Attach, Detach, Frozen, Placed, Refused
 from oceanfs.encoding.shapes import Malformed
 from oceanfs.history.orphan import Orphan
 from oceanfs.keys.identity import DeviceId
-from oceanfs.keys.signed import Digest, Signed
-from oceanfs.net.address import Address
+from oceanfs.keys.signed import Signed
 from oceanfs.net.messages import (
     Answer,
     Ask,
+    Beat,
     Blocks,
     Confirm,
     Confirmed,
@@ -34,22 +30,27 @@ from oceanfs.net.messages import (
     Presence,
     Probe,
     Progress,
+    Pushed,
     Renew,
     Report,
     Said,
+    Stale,
     Tentative,
     Want,
 )
 from oceanfs.net.sockets import Disconnected
 from oceanfs.replica.fetcher import RETRY_S, Unavailable
+from oceanfs.replica.increments import keep_pushed
 from oceanfs.replica.intake import MAX_OFFERS, Intake, Offer
 from oceanfs.replica.parts import Replication
 from oceanfs.replica.peers import Peer
 from oceanfs.replica.serving import BlockServer
 from oceanfs.replica.tasks import Signal
+from oceanfs.replica.telling import Telling
 from oceanfs.replica.whereabouts import Whereabout
 from oceanfs.voting.minutes import Perjury
-from oceanfs.voting.runs import Candidate, Commit
+from oceanfs.voting.runs import Candidate, Commit, InvalidRun
+from oceanfs.voting.shortcuts import Invalidation, Leap, Recount, Recounted
 
 PROBE_AFTER_S = 3
 DEAD_AFTER_S = 12
@@ -57,22 +58,16 @@ BATCH_MESSAGES = 32
 
 
 class Conversation:
-    def __init__(self, parts: Replication, peer: Peer) -> None:
+    def __init__(self, own_id: DeviceId, parts: Replication, peer: Peer) -> None:
         self._parts, self._ledger, self._peer = parts, parts.ledger, peer
         self._server = BlockServer(parts.store, peer.channel, parts.foreground, self._relay)
         self._intake = Intake(parts)
         self._offers: deque[Offer | Orphan | Confirm] = deque()
         """What the peer has announced and whose blocks are still to be fetched."""
         self._offered = Signal()
-        self._has_updates: set[Digest] = set()
-        self._has_requests: set[Digest] = set()
-        self._has_in_election: set[Digest] = set()
-        self._tip_number = self._ledger.tip.number
-        self._pending_revision, self._asked_to_confirm, self._has_fork = -1, 0, False
-        self._progress: Progress | None = None
-        self._addresses_revision, self._links_at = -1, (-1, -1)
-        self._has_addresses: dict[DeviceId, tuple[Address, ...]] = {}
-        self._has_links: dict[DeviceId, int] = {}
+        self._telling = Telling(own_id, parts, peer)
+        self._deferred: deque[Offer] = deque(maxlen=MAX_OFFERS)
+        self._pushed: tuple[bytes, ...] = ()
 
     async def run(self) -> None:
         try:
@@ -91,33 +86,50 @@ class Conversation:
 
     async def _listen(self) -> None:
         while True:
-            self._take(await self._peer.channel.receive())
+            try:
+                self._take(await self._peer.channel.receive())
+            except (Malformed, InvalidRun):
+                self._parts.attachment.distrust(self._peer.id, "it sent what cannot be true")
+                raise
 
     def _take(self, message: Message) -> None:
         parts, peer = self._parts, self._peer
-        self._follow_tip()
+        self._telling.follow_tip()
         match message:
             case Blocks():
                 parts.fetcher.receive(peer, message)
             case Want():
                 self._server.take(message)
             case Said(statement):
-                self._has_in_election.add(statement.id)
+                self._telling.has_in_election.add(statement.id)
                 parts.elections.hear(statement)
-            case Commit():
-                peer.tip = max(peer.tip, message.versions[-1].body.number)
-                if parts.elections.accept(message):
-                    parts.fetcher.upstream = peer
+            case Pushed(blocks):
+                self._pushed = blocks
+            case Commit() | Invalidation() | Leap():
+                self._take_commit(message)
+            case Attach() | Placed() | Refused() | Detach() | Frozen():
+                parts.attachment.hear(peer, message)
+            case Beat(heartbeat):
+                if (voter := heartbeat.body.voter) in self._ledger.roster:
+                    self._telling.has_beats[voter] = max(heartbeat.body.time_ns, self._telling.has_beats.get(voter, 0))
+                    parts.pulse.hear(heartbeat)
+            case Stale(since_ns):
+                parts.pulse.want(since_ns)
+            case Recount(after, last):
+                self._telling.recount = message if after < last <= self._ledger.tip.number else None
+                parts.signal.fire()
+            case Recounted():
+                parts.backfill.take(message)
             case Given(transfer):
-                self._has_in_election.add(transfer.id)
+                self._telling.has_in_election.add(transfer.id)
                 parts.elections.hear_transfer(transfer)
             case Moved(motion):
-                self._has_in_election.add(motion.id)
+                self._telling.has_in_election.add(motion.id)
                 parts.motions.hear(motion)
             case Perjury():
                 parts.elections.accusations.hear(message)
             case Forked():
-                self._has_fork = True
+                self._telling.has_fork = True
                 parts.branches.hear(message)
             case Confirm() | Orphan():
                 self._queue(message)
@@ -127,22 +139,27 @@ class Conversation:
             case Tentative() | Candidate():
                 self._take_offer(message)
             case Join(admission):
-                self._has_requests.add(admission.id)
+                self._telling.has_requests.add(admission.id)
                 parts.admissions.relayed(admission)
             case Probe():
                 peer.post(parts.holders.report())
             case Ask() | Answer():
+                if isinstance(message, Ask) and self._telling.feed.lease is not None:
+                    peer.awaits_tip = True
+                    parts.signal.fire()
                 parts.freshness.take(message)
             case Linked(links):
                 self._take_links(links)
             case Renew(renewal):
-                self._has_requests.add(renewal.id)
+                self._telling.has_requests.add(renewal.id)
                 parts.standing.hear(renewal)
                 parts.signal.fire()
             case Progress(tip, held, mark, complete):
                 peer.whereabout = Whereabout(max(peer.time_ns, 0), tip, complete, self._ledger.tip.generation)
                 peer.tip, peer.told_up_to, peer.held = max(peer.tip, tip), tip, held
-                if parts.standing.abstains:
+                if (lease := self._telling.feed.lease) is not None:
+                    lease.note_acknowledged(tip)
+                if parts.standing.abstains or (lease is not None and peer.tip < self._ledger.tip.number):
                     parts.signal.fire()
                 with suppress(DiskFull):
                     parts.standing.lives.note_mark(peer.id, mark)
@@ -155,23 +172,52 @@ class Conversation:
             case _:
                 raise Malformed(f"A {type(message).__name__} came out of turn.")
 
+    def _take_commit(self, message: Commit | Invalidation | Leap) -> None:
+        parts, peer, chain = self._parts, self._peer, self._ledger.chain
+        if isinstance(message, Invalidation):
+            if message.base > chain.tip.number:
+                raise Malformed("A commit came before the one that it follows.")
+            if message.base < chain.tip.number and chain.gap_holding(message.base + 1) is not None:
+                return
+            message = message.restored(chain.tip if message.base == chain.tip.number else chain.tip_at(message.base))
+        commit = message.commit if isinstance(message, Leap) else message
+        peer.tip = max(peer.tip, commit.versions[-1].body.number)
+        if is_news := parts.elections.leap(message) if isinstance(message, Leap) else parts.elections.accept(message):
+            parts.fetcher.upstream = peer
+        self._keep_pushed(commit.roots if is_news or commit.id == chain.tip.version.id else [])
+
+    def _keep_pushed(self, roots: list[Bguid]) -> None:
+        parts, pushed, self._pushed = self._parts, self._pushed, ()
+        if pushed:
+            keep_pushed(parts.store, pushed, roots)
+            if self._peer.is_parent and parts.attachment.node.received(sum(map(len, pushed))):
+                parts.attachment.act()
+
     def _take_links(self, links: Signed[Links]) -> None:
         parts, device = self._parts, links.body.device
         if device in self._ledger.roster:
-            self._has_links[device] = max(links.body.serial, self._has_links.get(device, 0))
+            self._telling.has_links[device] = max(links.body.serial, self._telling.has_links.get(device, 0))
             parts.peers.hear(links)
             if parts.peers.atlas.links.get(device) is links:
                 parts.whereabouts.note_passed(device, links.body.passed)
 
     def _take_offer(self, offer: Offer) -> None:
         if isinstance(offer, Tentative):
-            self._has_updates.add(offer.update.id)
+            self._telling.has_updates.add(offer.update.id)
         else:
-            self._has_in_election.add(offer.id)
-        if not self._intake.is_wanted(offer):
-            return
-        self._intake.check(offer)
-        self._queue(offer)
+            self._telling.has_in_election.add(offer.id)
+        if self._is_deferred():
+            self._deferred.append(offer)
+            self._offered.fire()
+        elif self._intake.is_wanted(offer):
+            self._intake.check(offer)
+            self._keep_pushed([offer.update.body.after.name] if isinstance(offer, Tentative) else [])
+            self._queue(offer)
+        self._keep_pushed([])
+
+    def _is_deferred(self) -> bool:
+        """Nothing can be checked against a history with gaps."""
+        return bool(self._ledger.chain.gaps) and not self._parts.backfill.keeps_gaps
 
     def _queue(self, offer: Offer | Orphan | Confirm) -> None:
         if len(self._offers) >= MAX_OFFERS:
@@ -183,7 +229,10 @@ class Conversation:
         """One queue for each peer, so that a huge upload from one holds up no other."""
         offers = self._offers
         while True:
-            await self._offered.until(lambda: offers)
+            await self._offered.until(lambda: offers or self._deferred)
+            await self._parts.signal.until(lambda: not self._is_deferred())
+            while self._deferred:
+                self._take_offer(self._deferred.popleft())
             batch = list(islice(offers, BATCH_MESSAGES))
             try:
                 await self._intake.take([each for each in batch if isinstance(each, Offer)], self._peer)
@@ -204,80 +253,11 @@ class Conversation:
 
     async def _tell(self) -> None:
         while True:
-            if news := self._news():
+            if news := self._telling.news():
                 for start in range(0, len(news), BATCH_MESSAGES):
                     await self._peer.channel.send(*news[start : start + BATCH_MESSAGES])
             else:
                 await self._parts.signal.wait()
-
-    def _news(self) -> list[Message]:
-        parts, peer, ledger = self._parts, self._peer, self._ledger
-        if peer.scope.cancel_called:  # it is no longer a member, or this device has changed its history
-            return []
-        self._follow_tip()
-        if peer.tip < ledger.tip.number:
-            commit = ledger.commit_after(peer.tip)
-            peer.tip = commit.versions[-1].body.number
-            return [commit]
-        if peer.tip > ledger.tip.number:
-            return self._own_news()
-        news: list[Message] = []
-        if self._pending_revision != ledger.pending.revision:
-            self._pending_revision = ledger.pending.revision
-            news += [Tentative(update) for update in ledger.pending.ready if _is_new(update.id, self._has_updates)]
-        if ledger.roster.may_write(peer.id):
-            news += [each for each in ledger.orphans if _is_new(each.work.id, self._has_requests)]
-        admissions = (each.admission for each in parts.admissions.waiting())
-        news += [Join(admission) for admission in admissions if _is_new(admission.id, self._has_requests)]
-        news += [Renew(each) for each in parts.standing.renewals.values() if _is_new(each.id, self._has_requests)]
-        if peer.id in ledger.roster and not ledger.roster[peer.id].lazy:
-            news += [each for each in parts.elections.candidates.values() if _is_new(each.id, self._has_in_election)]
-        news += [Said(each) for each in parts.elections.statements if _is_new(each.id, self._has_in_election)]
-        # After the statements, so that the receiver of units has what they have said.
-        news += [Given(each) for each in ledger.holdings.transfers if _is_new(each.id, self._has_in_election)]
-        news += [Moved(each) for each in parts.motions.waiting() if _is_new(each.id, self._has_in_election)]
-        proofs = parts.elections.accusations.standing()
-        news += [proof for proof in proofs if _is_new(proof.statements[0].id, self._has_requests)]
-        if not self._has_fork and (fork := parts.branches.fork) is not None:
-            self._has_fork = True
-            news.append(fork)
-        if self._asked_to_confirm != peer.asked_to_confirm:
-            self._asked_to_confirm = peer.asked_to_confirm
-            news.append(Confirm(peer.asked_to_confirm))
-        return news + self._own_news()  # last, so that a Progress also says "you now know what I know"
-
-    def _own_news(self) -> list[Message]:
-        parts, news = self._parts, list[Message]()
-        progress = Progress(self._ledger.tip.number, parts.fill.held, parts.standing.mark(), parts.fill.whole_versions)
-        if progress != self._progress:
-            self._progress = progress
-            news.append(progress)
-        if parts.addresses.revision != self._addresses_revision:
-            self._addresses_revision, had = parts.addresses.revision, self._has_addresses
-            self._has_addresses = parts.addresses.shared_with(self._peer.channel.stream.remote_host)
-            if moved := {
-                device: each[:1] for device, each in self._has_addresses.items() if had.get(device, ())[:1] != each[:1]
-            }:
-                news.append(Presence(moved))
-        return self._new_links() + news
-
-    def _new_links(self) -> list[Message]:
-        """Sent after the commits that admit their members."""
-        peers, news = self._parts.peers, list[Message]()
-        peers.declare(self._parts.fill.passed)
-        if self._links_at != (peers.revision, len(self._ledger.roster.members)):
-            self._links_at = peers.revision, len(self._ledger.roster.members)
-            for device, links in peers.atlas.links.items():
-                if self._has_links.get(device, -1) < links.body.serial:
-                    self._has_links[device] = links.body.serial
-                    news.append(Linked(links))
-        return news
-
-    def _follow_tip(self) -> None:
-        if self._tip_number != self._ledger.tip.number:
-            self._tip_number = self._ledger.tip.number
-            self._has_in_election.clear()
-            self._has_updates = {update for update in self._has_updates if not self._ledger.chain.is_applied(update)}
 
     async def _watch(self) -> None:
         """Counts unanswered probes rather than seconds, so that a pause of our own condemns nobody."""
@@ -288,11 +268,3 @@ class Conversation:
             await trio.sleep(PROBE_AFTER_S)
             unanswered = unanswered + 1 if stream.last_heard_s == heard_s else 0
         raise Disconnected("it stopped answering")
-
-
-def _is_new(id: Digest, known: set[Digest]) -> bool:
-    """Notes it as known, too."""
-    if id in known:
-        return False
-    known.add(id)
-    return True

@@ -8,6 +8,7 @@ from collections.abc import Callable
 import trio
 
 from oceanfs.errors import OceanError
+from oceanfs.history.chain import MissingVersion
 from oceanfs.history.units import ALL_UNITS
 from oceanfs.keys.identity import DeviceId, Identity
 from oceanfs.net.address import Address
@@ -50,6 +51,10 @@ class Greeter:
         except* (Disconnected, TimeoutError, trio.TooSlowError) as ended:
             if is_member or dialled is not None:
                 log.debug("connection ended: %s", ended.exceptions[0])
+        except* MissingVersion as lacking:  # the next connection will find it here
+            for each in lacking.exceptions:
+                if isinstance(each, MissingVersion):
+                    self._parts.backfill.want(each.number)
         except* OceanError as refused:
             if is_member:
                 log.warning("connection dropped: %s", refused.exceptions[0])
@@ -80,7 +85,7 @@ class Greeter:
             await channel.send(hello if known else Unrecognised(ledger.tip.number))
             first = await channel.receive()
         if isinstance(first, Join):
-            if await parts.admissions.admit(channel, first.admission) and dialled is not None:
+            if await parts.admissions.admit(channel, first) and dialled is not None:
                 parts.addresses.found(remote, dialled)
         elif isinstance(first, Dismissed):
             parts.dismissal.hear(first.motion)
@@ -124,7 +129,7 @@ class Greeter:
         log.info("connected to %s", name)
         try:
             with peer.scope:
-                await Conversation(self._parts, peer).run()
+                await Conversation(self._own_id, self._parts, peer).run()
         finally:
             peers.remove(peer)
             log.info("disconnected from %s", name)

@@ -20,7 +20,11 @@ class Intake:
 
     def is_wanted(self, offer: Offer) -> bool:
         if isinstance(offer, Tentative):
-            return not self._ledger.pending.is_known(offer.update.id)
+            made, ledger = offer.update.body, self._ledger
+            may_be_in_gap = (
+                ledger.chain.gaps and not made.guard and made.counter <= ledger.tip.version.body.vector[made.writer]
+            )
+            return not may_be_in_gap and not ledger.pending.is_known(offer.update.id)
         is_new = offer.base == self._ledger.tip.version.id and offer.id not in self._parts.elections.candidates
         return is_new and not self._parts.fill.is_lazy and self._parts.elections.has_room_for(offer)
 

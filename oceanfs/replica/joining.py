@@ -1,4 +1,4 @@
-"""A newcomer's side of a join. It believes only what leads by certificates from the token's volume to itself."""
+"""A newcomer's side of a join. It believes only what leads by certificates from the token's version to itself."""
 
 import socket
 from dataclasses import dataclass
@@ -10,6 +10,7 @@ from oceanfs.encoding.records import NewerFormat
 from oceanfs.encoding.shapes import Malformed
 from oceanfs.errors import OceanError
 from oceanfs.history.invitation import Admission
+from oceanfs.history.version import Tip
 from oceanfs.keys.identity import DeviceId, Identity
 from oceanfs.keys.secret import VolumeSecret
 from oceanfs.keys.signed import sign
@@ -22,6 +23,7 @@ from oceanfs.replica.admissions import COMMIT_WAIT_S, QUORUM_WAIT_S
 from oceanfs.replica.ledger import Ledger
 from oceanfs.replica.token import Token
 from oceanfs.voting.runs import Commit, InvalidRun, check_genesis
+from oceanfs.voting.shortcuts import Anchor, Leap
 
 CALL_WAIT_S = 60
 ANSWER_WAIT_S = QUORUM_WAIT_S + COMMIT_WAIT_S + 10
@@ -48,7 +50,7 @@ class Newcomer:
         admission = Admission(
             invitation, keys.id, keys.exchange_key, self.name, self.name_is_fixed, self.lazy, by_bundle
         )
-        return Join(sign(Identity(self.token.one_time_seed), admission))
+        return Join(sign(Identity(self.token.one_time_seed), admission), self.token.pinned)
 
 
 def check_history(ledger: Ledger, token: Token, identity: Identity, informant: DeviceId) -> None:
@@ -61,6 +63,12 @@ def check_history(ledger: Ledger, token: Token, identity: Identity, informant: D
         ledger.tip.version.body.root.open(
             VolumeSecret.unwrapped(member.wrapped_secret, identity, ledger.tip.volume, ledger.roster.earlier_secrets)
         )
+
+
+def _skip(ledger: Ledger, later: Tip) -> None:
+    if later.number <= ledger.tip.number or later.volume != ledger.tip.volume:
+        raise InvalidRun("The history offered is out of order.")
+    ledger.skip_to(later)
 
 
 class Joining:
@@ -131,8 +139,14 @@ class Joining:
         check_genesis(answer.version, self._volume)
         ledger = Ledger(self._store, answer.version)
         channel.trust()
-        while isinstance(answer := await self._receive(channel), Commit):
-            if ledger.is_news(answer):
+        while isinstance(answer := await self._receive(channel), Anchor | Leap | Commit):
+            if isinstance(answer, Anchor):
+                _skip(ledger, answer.tip(self._token.pinned))
+            elif isinstance(answer, Leap):
+                answer.check(ledger.tip)
+                _skip(ledger, Tip(answer.base, ledger.roster))
+                ledger.install(answer.commit)
+            elif ledger.is_news(answer):
                 ledger.install(answer)
             if self._store.checkpoint_is_due:
                 await self._store.checkpoint()

@@ -5,7 +5,8 @@ from collections.abc import Callable, Iterable, Sequence
 
 from oceanfs.blocks.store import Change, Store
 from oceanfs.blocks.table import Table
-from oceanfs.history.chain import Chain, number_key
+from oceanfs.encoding.records import encode
+from oceanfs.history.chain import Chain, MissingVersion, number_key
 from oceanfs.history.orphan import Orphans
 from oceanfs.history.pending import Pending
 from oceanfs.history.roster import Roster
@@ -17,8 +18,13 @@ from oceanfs.keys.signed import Digest, Signed
 from oceanfs.voting.certificate import Certificate
 from oceanfs.voting.holdings import Holdings
 from oceanfs.voting.runs import Commit, InvalidRun, check_commit
+from oceanfs.voting.shortcuts import Anchor, Leap, Recount, Recounted
 
 Settled = list[tuple[Signed[Version], Signed[Update]]]
+
+
+MIN_LEAP_VERSIONS = 16
+RECOUNT_BYTES = 256 << 10
 
 
 class Fate(enum.StrEnum):
@@ -53,7 +59,7 @@ class Ledger:
         if number > self.tip.number:
             check_commit(commit, self.tip)
             return True
-        if self.chain.version(number).id != commit.id:
+        if (known := self.chain.find(number)) is not None and known.id != commit.id:
             raise InvalidRun(f"Another device has a different version {number}.")
         return False
 
@@ -69,6 +75,44 @@ class Ledger:
         pending.settle(run)
         self.orphans.settle()
         self._moved_on(commit, settled)
+
+    def skip_to(self, later: Tip) -> None:
+        """Whatever was tentative may have committed in between, so it is forgotten: the caller has none of its own."""
+        self.chain.skip_to(later, self.pending.rows_to_replace([]))
+        self.pending.reload()
+        self._latest, self.holdings = None, Holdings(later, self.holdings.transfers)
+
+    def recount(self, asked: Recount) -> Recounted:
+        """As much of it as is here and fits one message. Raises MissingVersion if that is nothing."""
+        commits, start, size_bytes = list[Commit](), asked.last, 0
+        while not commits or (start > asked.after and size_bytes < RECOUNT_BYTES and not self.chain.gap_holding(start)):
+            commits.append(self.commit_after(self.run_start(start) - 1))
+            size_bytes += len(encode(commits[-1]))
+            start = commits[-1].versions[0].body.number - 1
+        return Recounted(Anchor(self.chain.version(start), self.chain.roster_at(start)), tuple(reversed(commits)))
+
+    def fill(self, account: Recounted) -> bool:
+        """Whether it narrowed a gap."""
+        chain, start, last = self.chain, account.anchor.version, account.commits[-1].versions[-1].body.number
+        if (gap := chain.gap_holding(last)) is None or gap.high != last:
+            return False
+        account.check(chain.version(last).id)
+        if start.body.number < gap.low or (start.body.number == gap.low and start != chain.version(gap.low)):
+            raise InvalidRun(f"Another device has a different version {gap.low}.")
+        versions = [version for commit in account.commits for version in commit.versions]
+        chain.fill(gap, account.anchor.tip(start.id), versions, map(self._row_for, account.commits))
+        return True
+
+    def next_for(self, number: int, *, may_leap: bool, min_leap: int = MIN_LEAP_VERSIONS) -> Commit | Leap:
+        """What to send a device that has this version, which is before the tip."""
+        if may_leap and self.tip.number - number > min_leap:
+            start = self.run_start(self.chain.next_milestone(number)) - 1
+            if (
+                start - number >= min_leap
+                and self.chain.version(start).body.roster_id == self.chain.roster_at(number).id
+            ):
+                return Leap(self.chain.version(start), self.commit_after(start))
+        return self.commit_after(number)
 
     def start_over(
         self, base: int, commits: Sequence[Commit], updates: list[Signed[Update]], along: list[Change]
@@ -119,7 +163,11 @@ class Ledger:
 
     def run_start(self, number: int) -> int:
         """The first version of the run that has this one."""
-        while number > 1 and number_key(number - 1) not in self._certificates:
+        if self.chain.gap_holding(number) is not None:
+            raise MissingVersion(number)
+        while (
+            number > 1 and number_key(number - 1) not in self._certificates and not self.chain.gap_holding(number - 1)
+        ):
             number -= 1
         return number
 
@@ -127,6 +175,8 @@ class Ledger:
         """The run that follows a version before the tip."""
         if self._latest is not None and self._latest.versions[0].body.number == number + 1:
             return self._latest
+        if self.chain.gap_holding(number + 1) is not None:
+            raise MissingVersion(number + 1)
         last = next(self._certificates.keys_from(number_key(number + 1)))
         versions = tuple(self.chain.version(each) for each in range(number + 1, int.from_bytes(last) + 1))
         return Commit(versions, self._certificates[last])

@@ -5,6 +5,8 @@ from dataclasses import dataclass
 from oceanfs.blocks.store import Store
 from oceanfs.replica.addresses import AddressBook
 from oceanfs.replica.admissions import Admissions
+from oceanfs.replica.attachment import Attachment
+from oceanfs.replica.backfill import Backfill
 from oceanfs.replica.branches import Branches
 from oceanfs.replica.dismissal import Dismissal
 from oceanfs.replica.elections import Elections
@@ -12,9 +14,11 @@ from oceanfs.replica.fetcher import Fetcher
 from oceanfs.replica.fill import Fill
 from oceanfs.replica.freshness import Freshness
 from oceanfs.replica.holders import Holders
+from oceanfs.replica.increments import Increments
 from oceanfs.replica.ledger import Ledger
 from oceanfs.replica.motions import Motions
 from oceanfs.replica.peers import Peers
+from oceanfs.replica.pulse import Pulse
 from oceanfs.replica.serving import Foreground
 from oceanfs.replica.standing import Standing
 from oceanfs.replica.tasks import Signal
@@ -37,6 +41,10 @@ class Replication:
     fill: Fill
     holders: Holders
     freshness: Freshness
+    pulse: Pulse
+    attachment: Attachment
+    increments: Increments
+    backfill: Backfill
     whereabouts: Whereabouts
     foreground: Foreground
     signal: Signal

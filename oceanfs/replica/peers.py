@@ -7,6 +7,7 @@ import time
 import trio
 
 from oceanfs.dissemination.atlas import Atlas, Links
+from oceanfs.dissemination.choosing import Seat
 from oceanfs.encoding.shapes import MAX_INTEGER
 from oceanfs.history.chain import CLOCK_SLACK_NS
 from oceanfs.history.units import Units
@@ -38,6 +39,9 @@ class Peer:
         """It has sent every commit up to this version, and all that it knew of the election after."""
         self.held: int | None = None
         self.asked_to_confirm = self.confirmed = 0
+        self.is_parent = False
+        self.awaits_tip = False
+        """It has asked how fresh it is, so no commit may be held back from it."""
         self.whereabout: Whereabout | None = None
         self._clock_offset_ns = hello.time_ns - time.monotonic_ns()
         self._outbox, self._posted = trio.open_memory_channel[Message](MAX_POSTED_MESSAGES)
@@ -74,6 +78,7 @@ class Peers:
         """Every other member in reach, and the peer that leads to it."""
         self.target: int | None = None
         """This device's weight target."""
+        self.seat = Seat()
         self.revision = 0
         self.widened_until_s = self.alone_since_s = 0.0
         self._outbid_at_s = -math.inf
@@ -108,11 +113,11 @@ class Peers:
         own, neighbours = self.atlas.links.get(self._own_id), tuple(sorted(self.by_id))
         if (
             own is None
-            or (own.body.neighbours, own.body.target) != (neighbours, self.target)
+            or (own.body.neighbours, own.body.target, own.body.seat) != (neighbours, self.target, self.seat)
             or own.body.passed < passed
         ):
             serial = min(max(time.time_ns(), 0 if own is None else own.body.serial + 1), MAX_INTEGER)
-            links = Links(self._ledger.tip.volume, self._own_id, serial, neighbours, passed, self.target)
+            links = Links(self._ledger.tip.volume, self._own_id, serial, neighbours, passed, self.target, self.seat)
             self.atlas.links[self._own_id] = sign(self._identity, links)
             self._changed()
 

@@ -62,7 +62,12 @@ class Proposer:
 
     def is_needed(self) -> bool:
         parts, ledger = self._parts, self._ledger
-        if parts.elections.candidates or parts.elections.is_halted or not ledger.roster.may_write(self._identity.id):
+        if (
+            parts.elections.candidates
+            or parts.elections.is_halted
+            or ledger.chain.gaps
+            or not ledger.roster.may_write(self._identity.id)
+        ):
             return False
         work = (
             ledger.pending.ready or parts.admissions.waiting() or parts.standing.renewals or ledger.holdings.transfers

@@ -10,6 +10,7 @@ from oceanfs.keys.identity import DeviceId
 from oceanfs.voting.holdings import Holdings
 
 Nonce = NewType("Nonce", Annotated[bytes, 16])
+NO_NONCE = Nonce(bytes(16))
 
 
 @dataclass(frozen=True, slots=True)
@@ -20,10 +21,11 @@ class Heartbeat:
     generation: int
     voter: DeviceId
     nonce: Nonce
-    """The asker's."""
+    """The asker's, or NO_NONCE."""
     newest: int
     """The voter's tip, or one more if its units have ratified something since."""
     units: Units
+    time_ns: int = 0
 
     @property
     def signer(self) -> DeviceId:

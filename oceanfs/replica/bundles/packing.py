@@ -13,6 +13,7 @@ from oceanfs.blocks.reach import Marking
 from oceanfs.blocks.sealing import children_of
 from oceanfs.blocks.store import Store
 from oceanfs.errors import OceanError
+from oceanfs.history.chain import MissingVersion
 from oceanfs.net.messages import Blocks, Genesis, Given, Join, Message, Moved, Renew, Said, Tentative
 from oceanfs.replica.bundles.file import BundleWriter, Label
 from oceanfs.replica.device import Device
@@ -43,6 +44,8 @@ async def create_bundle(device: Device, path: Path, recipient: str | None) -> tu
     parts, identity, known = device.parts, device.identity, _whereabout_of(device, recipient)
     if device.folder is not None:
         await device.folder.publisher.publish_durably()
+    for gap in [gap for gap in parts.ledger.chain.gaps if gap.high >= min(known.complete, known.tip or 0)]:
+        await parts.fetcher.supply(MissingVersion(gap.low + 1))
     await come_to_rest(device)
     tip, elections, chain = parts.ledger.tip, parts.elections, parts.ledger.chain
     updates, candidates = list(parts.ledger.pending.ready), list(elections.candidates.values())

@@ -1,0 +1,127 @@
+"""The blocks that a new root adds to an old one. Sent with a small change, they save a round trip a level."""
+
+from collections.abc import Iterable
+from contextlib import suppress
+from dataclasses import dataclass
+from itertools import islice
+
+from oceanfs.blocks.cache import Cache
+from oceanfs.blocks.names import Bguid, MissingBlock, SealedRoot, name_for, name_in
+from oceanfs.blocks.sealing import children_of
+from oceanfs.blocks.store import Store
+from oceanfs.btree.nodes import Forest
+from oceanfs.btree.tree import Tree
+from oceanfs.dissemination.lease import MAX_PUSH_BYTES
+from oceanfs.encoding.shapes import Malformed
+from oceanfs.volume.changes import InodeChange, inode_changes
+from oceanfs.volume.records import Records
+
+MAX_PUSHED_BLOCKS = 128
+MAX_CHANGES = 64
+"""A larger change is taken to touch every subtree."""
+
+RootChange = tuple[SealedRoot, SealedRoot]
+Blockset = dict[Bguid, bytes]
+
+
+@dataclass(frozen=True, slots=True)
+class _Touch:
+    content: Bguid | None
+    within: frozenset[int]
+    """The inode and all that is above it, before and after."""
+
+
+class Increments:
+    def __init__(self, store: Store, forest: Forest | None) -> None:
+        self._store, self._forest = store, forest
+        self._found: Cache[tuple[Bguid, Bguid, frozenset[Bguid]], Blockset] = Cache(8 * MAX_PUSH_BYTES)
+
+    def whole(self, steps: Iterable[RootChange]) -> tuple[bytes, ...]:
+        return _bounded(self._between(old.name, new.name, frozenset()) for old, new in steps)
+
+    def within(self, step: RootChange, subtrees: Iterable[int]) -> tuple[bytes, ...]:
+        """The volume's tree, and the content in those subtrees. Nothing, if that cannot be told here."""
+        if (touches := self._touches(step)) is None:
+            return ()
+        others = frozenset(each.content for each in touches if each.content and each.within.isdisjoint(subtrees))
+        return _bounded([self._between(step[0].name, step[1].name, others)])
+
+    def may_touch(self, step: RootChange, subtrees: Iterable[int]) -> bool:
+        touches = self._touches(step)
+        return touches is None or any(not each.within.isdisjoint(subtrees) for each in touches)
+
+    def _touches(self, step: RootChange) -> list[_Touch] | None:
+        if (forest := self._forest) is None:
+            return None
+        with suppress(MissingBlock, Malformed):
+            old, new = (Tree(forest, root.open(forest.vault.secret)) for root in step)
+            if len(changes := list(islice(inode_changes(old, new), MAX_CHANGES + 1))) <= MAX_CHANGES:
+                return [_touch(change, Records(old), Records(new)) for change in changes]
+        return None
+
+    def _between(self, old: Bguid, new: Bguid, skipped: frozenset[Bguid]) -> Blockset:
+        """Goes down both a level at a time, so it needs no key. It may include a block that moved between levels."""
+        if (found := self._found.get(key := (old, new, skipped))) is not None:
+            return found
+        found, known, olds, news, size_bytes, is_whole = {}, {old, *skipped}, [old], [new], 0, True
+        while news := [name for name in dict.fromkeys(news) if name not in known]:
+            below: list[Bguid] = []
+            for name in news:
+                if len(found) >= MAX_PUSHED_BLOCKS or size_bytes >= MAX_PUSH_BYTES:
+                    below = []
+                    break
+                try:
+                    found[name] = self._store.read_block(name)
+                except MissingBlock:
+                    is_whole = False
+                    continue
+                size_bytes += len(found[name])
+                below += children_of(found[name])
+            former = self._children(olds) if below else None
+            if former is None:  # nothing can be told apart below here
+                break
+            known.update(news, former)
+            olds, news = list(set(former).difference(below)), below
+        if is_whole:
+            self._found.put(key, found, size_bytes + 1)
+        return found
+
+    def _children(self, names: list[Bguid]) -> list[Bguid] | None:
+        with suppress(MissingBlock):
+            if len(names) <= MAX_PUSHED_BLOCKS:
+                return [child for name in names for child in children_of(self._store.read_block(name))]
+        return None
+
+
+def _touch(change: InodeChange, *trees: Records) -> _Touch:
+    within: set[int] = {change.ino}
+    for records in trees:
+        for link in records.links(change.ino):
+            within.update([link.parent], (step.parent for step in records.ancestry(link.parent)))
+    within.update(inode.lineage for inode in (change.old, change.new) if inode and inode.lineage)
+    content = change.new.content.ref if change.new else None
+    return _Touch(name_in(content) if content else None, frozenset(within))
+
+
+def _bounded(parts: Iterable[Blockset]) -> tuple[bytes, ...]:
+    blocks: Blockset = {}
+    size_bytes = 0
+    for name, stored in (block for part in parts for block in part.items()):
+        if name not in blocks:
+            if (size_bytes := size_bytes + len(stored)) > MAX_PUSH_BYTES or len(blocks) >= MAX_PUSHED_BLOCKS:
+                break
+            blocks[name] = stored
+    return tuple(blocks.values())
+
+
+def keep_pushed(store: Store, pushed: Iterable[bytes], roots: Iterable[Bguid]) -> None:
+    """Only what the roots lead to, since nobody asked for these."""
+    blocks, reached = {name_for(stored): stored for stored in pushed}, list[tuple[Bguid, bytes]]()
+    names = list(roots)
+    for name in names:
+        if (stored := blocks.pop(name, None)) is not None:
+            reached.append((name, stored))
+            names += children_of(stored)
+    for name, stored in reversed(reached):
+        if not store.has(name) and store.space.has_room_for_others:
+            store.add_block(name, stored)

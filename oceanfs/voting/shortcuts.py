@@ -1,0 +1,113 @@
+"""Two shorter ways to pass on a commit: without what the receiver can work out, and without the history before it."""
+
+from dataclasses import dataclass
+from typing import Annotated
+
+from oceanfs.blocks.names import SealedRoot
+from oceanfs.encoding.records import encode
+from oceanfs.encoding.shapes import Malformed
+from oceanfs.history.roster import Roster
+from oceanfs.history.version import Applied, Tip, Version, Vguid
+from oceanfs.keys.identity import DeviceId
+from oceanfs.keys.signed import Signed
+from oceanfs.voting.certificate import Certificate
+from oceanfs.voting.runs import MAX_RUN_VERSIONS, Commit, InvalidRun, check_commit
+
+
+@dataclass(frozen=True, slots=True)
+class Brief:
+    """A version, less all that follows from its predecessor."""
+
+    proposer: DeviceId
+    clock_ns: int
+    root: SealedRoot
+    applied: tuple[Applied, ...]
+    signature: Annotated[bytes, 64]
+
+
+@dataclass(frozen=True, slots=True)
+class Invalidation:
+    base: int
+    versions: tuple[Brief, ...]
+    certificate: Certificate
+
+    def __post_init__(self) -> None:
+        if not 0 < len(self.versions) <= MAX_RUN_VERSIONS:
+            raise Malformed("A run has an impossible number of versions.")
+
+    def restored(self, tip: Tip) -> Commit:
+        """`tip` is version `base`. The result is to be checked like any commit."""
+        versions = []
+        for each in self.versions:
+            body = tip.successor(each.proposer, each.clock_ns, each.root, each.applied)
+            versions.append(Signed.from_plain(Version, (encode(body), each.signature)))
+            tip = tip.after(versions[-1])
+        return Commit(tuple(versions), self.certificate)
+
+
+def abridged(commit: Commit) -> Invalidation | Commit:
+    briefs = []
+    for version in commit.versions:
+        said = version.body
+        if said.change is not None or said.renewals or encode(said) != version.raw:
+            return commit
+        briefs.append(Brief(said.proposer, said.clock_ns, said.root, said.applied, version.signature))
+    return Invalidation(commit.versions[0].body.number - 1, tuple(briefs), commit.certificate)
+
+
+@dataclass(frozen=True, slots=True)
+class Leap:
+    """A commit and the version that it follows, for a device that has an earlier one under the same roster.
+
+    The certificate names that version, and the version names its roster. So the same voters vouch for it as would
+    have vouched for each of those in between.
+    """
+
+    base: Signed[Version]
+    commit: Commit
+
+    def check(self, tip: Tip) -> None:
+        said = self.base.body
+        if (said.volume, said.generation, said.roster_id) != (tip.volume, tip.generation, tip.roster.id):
+            raise InvalidRun("Versions were left out that change the roster.")
+        check_commit(self.commit, Tip(self.base, tip.roster))
+
+
+@dataclass(frozen=True, slots=True)
+class Anchor:
+    """A version whose name the receiver knows from elsewhere."""
+
+    version: Signed[Version]
+    roster: Roster
+
+    def tip(self, vguid: Vguid | None) -> Tip:
+        if self.version.id != vguid or self.roster.id != self.version.body.roster_id:
+            raise InvalidRun("A version is not the one that was asked for.")
+        return Tip(self.version, self.roster)
+
+
+@dataclass(frozen=True, slots=True)
+class Recount:
+    """Asks for the commits that end at version `last`, back toward version `after`."""
+
+    after: int
+    last: int
+
+
+@dataclass(frozen=True, slots=True)
+class Recounted:
+    anchor: Anchor
+    commits: tuple[Commit, ...]
+
+    def __post_init__(self) -> None:
+        if not self.commits:
+            raise Malformed("An account of history is empty.")
+
+    def check(self, last: Vguid) -> None:
+        """The hashes prove the versions. The certificates are checked because they will be passed on."""
+        if self.commits[-1].id != last:
+            raise InvalidRun("An account of history does not lead to this one.")
+        tip = self.anchor.tip(self.commits[0].base)
+        for commit in self.commits:
+            check_commit(commit, tip)
+            tip = tip.after(commit.versions[-1])
