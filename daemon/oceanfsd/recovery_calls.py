@@ -46,7 +46,7 @@ class RecoveryCalls:
 
     @call
     async def recovery_risks(self, saved: str, force: bool) -> tuple[str, ...]:
-        await self._checked(saved, force=force)
+        key = await self._checked(saved, force=force)
         parts, ledger = self._parts, self._parts.ledger
         others = [voter.name for voter in ledger.roster.voters if voter.id != self._device.id]
         risks = [
@@ -62,6 +62,9 @@ class RecoveryCalls:
             )
         if not parts.fill.is_complete:
             risks.append("Files and versions that this device has not finished fetching stay damaged until then.")
+        if (known := ledger.roster.recovery_key(key.id)) is not None and not known.is_exported:
+            maker = ledger.roster.name_of(known.made_by)
+            risks.append(f"This key's export never committed, so revoking {maker} voids it; export another afterwards.")
         risks.append("Devices that joined after that version must join anew, and any revoked after it are back in.")
         risks.append(
             "Lost devices remain members, and can read what is new; `oceanfs-ctl revoke` shuts them out. After that, "
