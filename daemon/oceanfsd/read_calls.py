@@ -111,6 +111,7 @@ class ReadCalls:
         caller: Caller | None,
     ) -> tuple[Version, T]:
         foreground = self._device.parts.foreground
+        chosen: Signed[history.Version] | None = None
 
         async def emit(item: object, data: bytes) -> None:
             foreground.last_request_s = time.monotonic()
@@ -124,7 +125,6 @@ class ReadCalls:
             return named(self._device, chosen), await work(read, subject)
 
         foreground.last_request_s = time.monotonic()
-        chosen: Signed[history.Version] | None = None
         lookup = Lookup(self._device, missing, timeout_s)
         try:
             return await run(lookup, emit)
@@ -134,7 +134,8 @@ class ReadCalls:
             if is_wanted and len(self._fetches) < MAX_FETCHES:
                 self._fetches.add(key)
                 again = partial(run, Lookup(self._device, Missing.WAIT, FETCH_PATIENCE_S), _discard)
-                self._nursery.start_soon(self._fetch, key, again)
+                with suppress(RuntimeError):  # the device is stopping
+                    self._nursery.start_soon(self._fetch, key, again)
 
     async def _fetch(self, key: Hashable, read: Callable[[], Awaitable[object]]) -> None:
         """The same read, waiting, for nobody."""

@@ -2,10 +2,11 @@
 
 import re
 from dataclasses import replace
+from typing import cast
 
 import trio
 
-from oceanfs.api.answers import Outcome
+from oceanfs.api.answers import Outcome, Status
 from oceanfs.api.conversation import LENGTH_BYTES, MAX_PIECE_BYTES
 from oceanfs.encoding.records import decode
 from oceanfs.encoding.shapes import Malformed
@@ -74,7 +75,7 @@ class TransactionCalls:
         return replace(condition, digest=version.body.root.name)
 
     def _report(self, update: Digest) -> Outcome:
-        chain, status = self._ledger.chain, (self._ledger.status_of(update) or Fate.ABORTED).value
+        chain, status = self._ledger.chain, cast(Status, self._ledger.status_of(update) or Fate.ABORTED)
         if (number := chain.number_applying(update)) is None:
             return Outcome(update.hex(), status)
         version = chain.version(number)

@@ -7,6 +7,7 @@ from oceanfs.api.results import Change
 from oceanfs.errors import OceanError, TimedOut
 
 Kind = Literal["file", "directory", "symlink", "other"]
+Status = Literal["tentative", "committed", "aborted"]
 
 
 @dataclass(frozen=True, slots=True)
@@ -65,7 +66,7 @@ class Reading:
 @dataclass(frozen=True, slots=True)
 class Outcome:
     id: str
-    status: Literal["tentative", "committed", "aborted"]
+    status: Status
     version: Version | None = None
     """The one that decided it."""
     alternative: int | None = None

@@ -1,9 +1,11 @@
 """Which version answers a read."""
 
 from collections.abc import Callable
+from contextlib import suppress
 
+from oceanfs.blocks.names import MissingBlock
 from oceanfs.errors import Expired, NoSuchVersion
-from oceanfs.history.chain import Chain
+from oceanfs.history.chain import Chain, MissingVersion
 from oceanfs.history.version import Version
 from oceanfs.keys.signed import Signed
 from oceanfs.volume.where import Where
@@ -51,6 +53,7 @@ def choose(
     if newest is None or not _qualifies(chain, where, newest, now_ns, since_ns):
         if not caught_up and _may_be_later(chain, where, newest):
             raise Behind(None)
+        _require_records(chain, where)
         raise NoSuchVersion(f"No version fits that, and the newest is {tip.body.number}; see `oceanfs-ctl log`.")
     number, until_ns = newest.body.number, max(where.kept_until_ns or 0, now_ns)
     if not lasts(chain, number, until_ns):
@@ -58,7 +61,9 @@ def choose(
     if where.vguid is not None or where.min_number == number or is_local(newest):
         return newest
     for older in map(chain.find, range(number - 1, max(number - MAX_OLDER, 0) - 1, -1)):
-        if older is not None:
+        if older is None:
+            continue
+        with suppress(MissingBlock):  # no record is worth fetching to save a fetch
             if not (_qualifies(chain, where, older, now_ns, since_ns) and lasts(chain, older.body.number, until_ns)):
                 break
             if is_local(older):
@@ -96,6 +101,14 @@ def _qualifies(chain: Chain, where: Where, version: Signed[Version], now_ns: int
     ended_ns = chain.time_of(number + 1, now_ns)
     # A time still to come is a wrong clock's, and proves nothing about how lately the version ended.
     return (at_ns is None or at_ns < ended_ns) and (since_ns is None or since_ns < ended_ns <= now_ns)
+
+
+def _require_records(chain: Chain, where: Where) -> None:
+    """A VGUID says nothing of its number, so it may be in any gap."""
+    if where.vguid is not None and where.max_number is None and not chain.numbers_named(where.vguid):
+        for gap in chain.gaps[-1:]:
+            if gap.high > (where.min_number or 0) and lasts(chain, gap.high, 0):
+                raise MissingVersion(gap.high)
 
 
 def _may_be_later(chain: Chain, where: Where, newest: Signed[Version] | None) -> bool:

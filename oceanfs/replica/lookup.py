@@ -1,7 +1,6 @@
 """One request of the library's: chooses its version, and waits for what is missing or does not."""
 
 import math
-import time
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
@@ -59,11 +58,12 @@ class Lookup:
         """With no `where` it is the tip. `has_all` says whether a version has the whole answer on this device."""
         if where is None:
             return self._chain.tip.version
-        now_ns, caught_up = time.time_ns(), False
+        pulse = self._parts.pulse
+        now_ns, caught_up = pulse.now_ns(), False
 
         def attempt(has_all: Callable[[Records], bool] | None) -> Signed[Version]:
             is_local = partial(self.is_local, has_all)
-            return choose(self._chain, where, is_local, now_ns, 0, caught_up=caught_up)
+            return choose(self._chain, where, is_local, now_ns, pulse.as_of_ns or 0, caught_up=caught_up)
 
         def is_answerable() -> bool:
             try:
@@ -75,8 +75,8 @@ class Lookup:
 
         async def ask(since_ns: int | None) -> None:
             nonlocal caught_up
-            await self._parts.freshness.catch_up()
-            caught_up = True
+            await (self._parts.freshness.catch_up() if since_ns is None else pulse.refresh(since_ns))
+            caught_up |= since_ns is None
 
         while True:
             try:

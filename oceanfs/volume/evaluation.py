@@ -134,8 +134,7 @@ class _Editor:
                 records.put_inode(ino, inode._replace(mode=mode, ctime_ns=now_ns))
             case _:
                 yield from self._change_content(edit, payload)
-        if self._layers.has_local:  # a database's shared memory, which no version can hold
-            raise FsError(errno.EXDEV)
+        self._require_shared()
 
     def _make_directories(self, path: bytes) -> Iterator[None]:
         ino = ROOT
@@ -180,6 +179,11 @@ class _Editor:
     def _create(self, path: bytes, mode: int, content: Content | None = None) -> None:
         inode = own_directory(self._now_ns)._replace(mode=mode, content=content or Content())
         self._names.create(self._link(path), inode)
+        self._require_shared()
+
+    def _require_shared(self) -> None:
+        if self._layers.has_local:  # a database's shared memory, which no version can hold
+            raise FsError(errno.EXDEV)
 
     def _find(self, path: bytes) -> Ino:
         if (ino := self.records.find(path)) is None:
