@@ -6,7 +6,6 @@ A device with a gap cannot tell whether an update has committed before, so it ne
 import trio
 
 from oceanfs.history.chain import Gap
-from oceanfs.keys.identity import DeviceId
 from oceanfs.replica.ledger import Ledger
 from oceanfs.replica.peers import Peers
 from oceanfs.replica.tasks import Signal
@@ -17,14 +16,13 @@ WANTED_S = 30
 
 
 class Backfill:
-    def __init__(self, own_id: DeviceId, ledger: Ledger, peers: Peers, signal: Signal) -> None:
-        self._own_id, self._ledger, self._chain, self._peers, self._signal = own_id, ledger, ledger.chain, peers, signal
+    def __init__(self, ledger: Ledger, peers: Peers, signal: Signal) -> None:
+        self._ledger, self._chain, self._peers, self._signal = ledger, ledger.chain, peers, signal
         self._wanted: dict[int, float] = {}
 
     @property
     def keeps_gaps(self) -> bool:
-        member = self._ledger.roster.record_of(self._own_id)
-        return member is not None and member.lazy and not member.role.may_write
+        return self._peers.is_lazy_reader
 
     def want(self, number: int) -> None:
         """Equal wishes are joined, whoever has them."""

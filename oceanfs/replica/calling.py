@@ -3,7 +3,7 @@
 import math
 import random
 from collections import defaultdict
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Container
 from dataclasses import dataclass
 from functools import partial
 
@@ -61,9 +61,8 @@ class Calling:
         peers, roster = self._peers, self._parts.ledger.holdings.roster
         if self._own_id not in roster:
             return math.inf
-        node = self._parts.attachment.node
-        wanted = partners(roster, self._own_id, partial(self._is_away, now_s), peers.routes if node.is_rooted else ())
-        wanted |= node.wanted
+        wanted = partners(roster, self._own_id, partial(self._is_away, now_s), self._served_by_tree())
+        wanted |= self._parts.attachment.node.wanted
         wakes_s = [math.inf]
         if now_s < peers.widened_until_s:
             wanted |= peers.routes.keys()
@@ -87,6 +86,13 @@ class Calling:
                     peer.scope.cancel()
                     break  # the next may be needed once this one has gone
         return min(wakes_s)
+
+    def _served_by_tree(self) -> Container[DeviceId]:
+        """A lazy device passes on no candidates, so a way through one will do only for a lazy reader."""
+        node = self._parts.attachment.node
+        if not (node.is_rooted and (node.parent or node.children)):
+            return ()
+        return self._peers.routes if self._parts.backfill.keeps_gaps else self._peers.full_routes()
 
     def _is_away(self, now_s: float, device: DeviceId) -> bool:
         calls = self._calls[device]

@@ -61,7 +61,7 @@ class Device:
         if ledger.roster.record_of(identity.id) is None:
             raise OceanError("This device's key is not that of a member; restore the right device.key or join again.")
         peers = Peers(identity, ledger, signal)
-        backfill = Backfill(identity.id, ledger, peers, signal)
+        backfill = Backfill(ledger, peers, signal)
         fetcher = Fetcher(store, ledger, peers, backfill, signal)
         standing = Standing(identity, store, ledger, peers)
         elections = Elections(identity, store, ledger, peers, standing, signal)

@@ -3,6 +3,7 @@
 import math
 import statistics
 import time
+from collections.abc import Collection
 
 import trio
 
@@ -76,6 +77,7 @@ class Peers:
         self.atlas = Atlas()
         self.routes: dict[DeviceId, DeviceId] = {}
         """Every other member in reach, and the peer that leads to it."""
+        self._full_routes: dict[DeviceId, DeviceId] | None = None
         self.target: int | None = None
         """This device's weight target."""
         self.seat = Seat()
@@ -87,6 +89,11 @@ class Peers:
         """More than `by_id` when two copies of one device are running."""
         self.expecting = False
         """Whether this device is trying to connect, so that waiting for a peer makes sense."""
+
+    @property
+    def is_lazy_reader(self) -> bool:
+        member = self._ledger.roster.record_of(self._own_id)
+        return member is not None and member.lazy and not member.role.may_write
 
     def expect(self, expecting: bool) -> None:
         if expecting and not self.expecting:
@@ -127,11 +134,28 @@ class Peers:
             if peer.id == self.routes.get(device):
                 peer.post(message)
 
+    def full_routes(self) -> dict[DeviceId, DeviceId]:
+        """Like `routes`, through no lazy member. One may be at the end."""
+        if self._full_routes is None:
+            self._full_routes = self._routes_past_lazy(self.by_id)
+        return self._full_routes
+
     def is_redundant(self, peer: Peer) -> bool:
-        return peer.id in self.atlas.routes(self.by_id.keys() - {peer.id}, {self._own_id})
+        others = self.by_id.keys() - {peer.id}
+        if self.is_lazy_reader:
+            return peer.id in self.atlas.routes(others, {self._own_id})
+        return peer.id in self._routes_past_lazy(others)
+
+    def _routes_past_lazy(self, first_steps: Collection[DeviceId]) -> dict[DeviceId, DeviceId]:
+        lazy = {member.id for member in self._ledger.roster.members if member.lazy}
+        routes = self.atlas.routes(first_steps, {self._own_id, *lazy})
+        ends = {
+            end: step for device, step in routes.items() for end in lazy.intersection(self.atlas.neighbours(device))
+        }
+        return ends | routes | {device: device for device in first_steps}
 
     def _changed(self) -> None:
-        self.routes = self.atlas.routes(self.by_id, {self._own_id})
+        self.routes, self._full_routes = self.atlas.routes(self.by_id, {self._own_id}), None
         self.revision += 1
         self._signal.fire()
 

@@ -73,7 +73,8 @@ class Telling:
         """While commits are flowing, a child gets work in progress only if it or someone below it can act on that."""
         parts, roster = self._parts, self._ledger.holdings.roster
         if self._leads_at != (situation := (parts.peers.revision, parts.attachment.revision, roster.id)):
-            self._leads_at, beyond = situation, [id for id, step in parts.peers.routes.items() if step == self._peer.id]
+            self._leads_at, ways = situation, (parts.peers.routes, parts.peers.full_routes())
+            beyond = {device for routes in ways for device, step in routes.items() if step == self._peer.id}
             members = [roster[device] for device in beyond if device in roster]
             is_spared = self.feed.lease is not None and parts.peers.has_quorum()
             self._leads_to_voter = not is_spared or any(member.units for member in members)

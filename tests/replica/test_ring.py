@@ -1,4 +1,4 @@
-"""Five devices, of which one votes."""
+"""Five devices, of which one votes. While it takes no children, or is away, only the ring connects them."""
 
 import os
 from collections.abc import Iterator
@@ -18,6 +18,7 @@ def is_ring(devices: list[Device]) -> bool:
 def devices(tmp_path_factory: pytest.TempPathFactory, fuse: None) -> Iterator[Fleet]:
     with closing(Fleet(tmp_path_factory.mktemp("ring"))) as fleet:
         admin = fleet.founder()
+        admin.configure("fan_out", "0")
         for number in range(4):
             fleet.invited(admin, f"d{number}", voter=False)
         yield fleet
@@ -58,3 +59,15 @@ def test_members_that_are_away_are_skipped_and_taken_back(ring: list[Device]) ->
     ring[2].mount().sync()
     assert (ring[2].root / "meanwhile").read_bytes() == data
     wait_for(lambda: is_ring(ring), "the whole ring again")
+
+
+def test_a_tree_takes_the_place_of_the_ring_which_returns_when_no_voter_is_in_reach(ring: list[Device]) -> None:
+    voter, *others = ring
+    voter.configure("fan_out")
+    wait_for(lambda: all(device.status().depth for device in others), "a tree")
+    wait_for(lambda: sum(len(device.neighbours()) for device in ring) == 2 * len(others), "no other connection")
+    with apart(voter):
+        wait_for(lambda: is_ring(others), "a ring")
+        (others[0].mount().root / "no-voter").write_text("shared all the same")
+        wait_for((others[2].mount().root / "no-voter").exists, "the file to go round")
+    settle(*ring)
