@@ -1,6 +1,8 @@
 """One device's membership of one volume. This only connects the parts; each does its own work."""
 
+from collections.abc import Awaitable, Callable
 from contextlib import suppress
+from functools import partial
 
 import trio
 
@@ -9,6 +11,7 @@ from oceanfs.blocks.space import DiskFull
 from oceanfs.blocks.store import Store
 from oceanfs.blocks.vault import Vault
 from oceanfs.btree.nodes import Forest
+from oceanfs.encoding.shapes import Malformed
 from oceanfs.errors import OceanError
 from oceanfs.history.roster import Member
 from oceanfs.keys.identity import Identity
@@ -163,7 +166,16 @@ class Device:
         tasks += [] if self.settling is None else [self.settling.run]
         async with trio.open_nursery() as nursery:
             for task in (*tasks, self._keep_durable, *(self.folder.tasks() if self.folder else ())):
-                nursery.start_soon(supervise, task.__qualname__, task)
+                nursery.start_soon(supervise, task.__qualname__, partial(self._unless_keyless, task))
+
+    async def _unless_keyless(self, task: Callable[[], Awaitable[None]]) -> None:
+        """One that has just become a storage device may get versions of the next key epoch before it starts anew."""
+        try:
+            await task()
+        except Malformed:
+            if self.folder is None or self.member.role.holds_key:
+                raise
+            await trio.sleep_forever()
 
     async def hand_over(self) -> None:
         """Before stopping: gives the last writes a moment to commit, so that they are not on this disk alone."""
