@@ -1,0 +1,127 @@
+"""`members set` and `retire`."""
+
+import errno
+
+import pytest
+
+from oceanfs import OceanError
+from tests.devices import Device, Fleet, apart, fails_with, settle, wait_for
+from tests.group.steps import about, commit, events, reconnect, wait_for_weights, warnings, weights, write
+from tests.trees import texts
+
+
+def appoint(admin: Device, device: Device, role: str) -> None:
+    """Returns when the device has started anew in that role, if it has to."""
+    starts, old = device.log().count("serving"), device.status().role
+    admin.client.set_member(device.name, role=role)
+    is_anew = {old, role} != {"admin", "writer"}
+    wait_for(lambda: device.log().count("serving") == starts + is_anew and device.status().role == role, role)
+
+
+def test_a_running_device_takes_each_role_in_turn(three: list[Device]) -> None:
+    ann, bob, cat = three
+    pid = bob.pid()
+    write(bob, "as-writer")
+    settle(ann, bob)
+
+    appoint(ann, bob, "reader")
+    commit(ann, "for-the-reader")
+    bob.sync()
+    assert texts(bob.root).keys() >= {"as-writer", "for-the-reader"}
+    with fails_with(errno.EROFS):
+        write(bob, "refused")
+
+    appoint(ann, bob, "storage")
+    assert (bob.status().mountpoint, bob.mountpoints(), bob.status().key_epoch) == (None, [], 1)
+    assert "storage device" in bob.refusal("mount", bob.root)
+    with apart(cat):
+        commit(ann, "with-a-keyless-vote")
+    ann.client.drop_history()
+    settle(ann, bob, cat)
+    bob.client.gc(force=True)
+
+    appoint(ann, bob, "admin")
+    commit(bob.mount(), "as-admin")
+    appoint(bob, bob, "writer")
+    settle(ann, bob, cat)
+    assert texts(bob.root) == texts(cat.root)
+    assert (bob.pid(), bob.client.fsck().clean, events(cat)[0]) == (pid, True, "bob set bob to writer")
+
+
+def test_a_writer_that_is_demoted_as_it_works_can_write_again_once_promoted(three: list[Device]) -> None:
+    ann, bob, cat = three
+    with apart(cat):
+        write(cat, "never-sent")
+        ann.client.set_member("cat", role="reader")
+        starts = cat.log().count("serving")
+    wait_for(lambda: cat.log().count("serving") > starts, "cat to start anew")
+    settle(ann, bob, cat)
+    assert "never-sent" not in texts(ann.root) | texts(cat.root)
+    appoint(ann, cat, "writer")
+    commit(cat, "promoted")
+    settle(ann, bob, cat)
+    assert "promoted" in texts(ann.root)
+
+
+def test_a_vote_is_taken_away_and_given_back(three: list[Device]) -> None:
+    ann, bob, cat = three
+    bob.client.proxy("cat")
+    assert ann.ctl("members", "set", "bob", "--no-voter").stderr == "Changed bob.\n"
+    settle(ann, bob, cat)
+    assert weights(bob).keys() == {"ann", "cat"}
+    assert not bob.status().voting
+    wait_for(lambda: "unproxy" not in warnings(bob), "bob to forget its proxy")
+    ann.client.set_member("bob", voter=True)
+    wait_for_weights(cat, ann=33.3, bob=33.3, cat=33.3)
+    with apart(cat):
+        commit(bob, "voting-again")
+
+
+def test_a_change_that_cannot_be_made_says_why(three: list[Device]) -> None:
+    ann, bob, _ = three
+    assert "run it on ann" in bob.refusal("members", "set", "bob", "--role", "admin")
+    assert "Give --role" in ann.ctl("members", "set", "bob", code=2).stderr
+    assert "only admin" in ann.refusal("retire")
+    assert ann.mountpoints()
+    for name, role, reason in [("ann", "writer", "only admin"), ("bob", "writer", "already"), ("x", "reader", "named")]:
+        with pytest.raises(OceanError, match=reason):
+            ann.client.set_member(name, role=role)
+
+
+def test_a_device_retires_with_no_quorum_and_its_heir_keeps_its_work_and_weight(fleet: Fleet) -> None:
+    ann, bob, cat = fleet.mounted("ann", "bob", "cat")
+    cat.client.give_weight("ann", 0.2)
+    settle(ann, bob, cat)
+    for device in (ann, bob, cat):
+        device.go_offline()
+    write(bob, "unsent")
+    assert "keep the state directory" in bob.refusal("retire", "--timeout", "0.1")
+    assert (texts(bob.root), bob.status().voting) == ({"unsent": "unsent"}, True)
+
+    reconnect(bob, cat)
+    assert "cat holds its work" in bob.ctl("retire").stderr
+    assert (bob.pid(), bob.mountpoints()) == (None, [])
+    cat.kill()
+    assert weights(cat.start()) == about(ann=53.3, cat=46.7)
+
+    reconnect(ann, cat)
+    wait_for(lambda: "bob retired" in events(ann), "the retirement to commit")
+    ann.sync()
+    assert texts(ann.root) == {"unsent": "unsent"}
+    assert [member.name for member in ann.status().members] == ["ann", "cat"]
+    assert not bob.start().status().member
+    assert "has retired" in warnings(bob)
+    assert "no longer a member" in bob.refusal("weight", "give", "ann", "1")
+
+
+def test_a_voter_with_the_majority_retires_and_leaves_its_last_write(fleet: Fleet) -> None:
+    ann, bob = fleet.mounted("ann", "bob")
+    ann.client.set_member("bob", role="admin")
+    with (ann.root / "open").open("w") as file:
+        file.write("in use")
+        assert "in use" in ann.refusal("retire")
+    assert ann.client.retire() == "bob"
+    ann.stop()
+    commit(bob, "alone")
+    wait_for(lambda: len(bob.status().members) == 1, "ann to be gone")
+    assert texts(bob.root) == {"open": "in use", "alone": "alone"}
