@@ -225,7 +225,9 @@ def _lent(roster: Roster, aim: Loan) -> Roster:
             raise NotAllowed(f"{absent.name} cannot stand in for itself; name another device.")
         return spread(roster, absent.id, [aim.proxy], as_loan=True)
     others = [voter.id for voter in roster.voters if voter.id != absent.id]
-    if len(others) < (MIN_BYZANTINE_VOTERS if roster.byzantine else AUTOMATIC_VOTERS):
+    # Liars are lent to like anyone else, so as many as were survived before must still be: f takes 3f + 1 voters.
+    enough_for_liars = max(MIN_BYZANTINE_VOTERS, (len(roster.owners) - 1) // 3 * 3 + 1)
+    if len(others) < (enough_for_liars if roster.byzantine else AUTOMATIC_VOTERS):
         raise NotAllowed("Too few voters would be left.")
     after = spread(roster, absent.id, others, as_loan=True)
     if any(

@@ -161,10 +161,11 @@ def test_automatic_loans_go_down_to_three_equal_voters_and_no_further():
         lent_for(three, "c")
 
 
-def test_automatic_loans_leave_a_byzantine_volume_four_voters():
-    four = lent_for(Group(a=1, b=1, c=1, d=1, e=1, byzantine=True), "e")
+@pytest.mark.parametrize("names", ["abcde", "abcdefgh"])
+def test_automatic_loans_leave_a_byzantine_volume_able_to_survive_as_many_liars(names):
+    one_fewer = lent_for(Group(**dict.fromkeys(names, 1), byzantine=True), "e")
     with pytest.raises(NotAllowed, match="Too few voters would be left"):
-        lent_for(four, "d")
+        lent_for(one_fewer, "d")
 
 
 def test_returning_voters_get_back_exactly_their_own_units():
