@@ -22,7 +22,7 @@ class Timer:
 
 class Clock:
     def __init__(self) -> None:
-        self.now_s = 0.0
+        self.now_s, self.max_events = 0.0, MAX_EVENTS
         self._queue: list[tuple[float, int, Timer]] = []
         self._order = itertools.count()
 
@@ -30,8 +30,8 @@ class Clock:
         """Things due at the same time happen in the order in which they were asked for."""
         assert time_s >= self.now_s
         timer, order = Timer(action), next(self._order)
-        if order > MAX_EVENTS:
-            raise Runaway(f"The run took more than {MAX_EVENTS} events.")
+        if order > self.max_events:
+            raise Runaway(f"The run took more than {self.max_events} events.")
         heapq.heappush(self._queue, (time_s, order, timer))
         return timer
 

@@ -1,67 +1,58 @@
-"""Who takes part in a run: the first roster, the newcomers, and who outlives the storm."""
+"""Who takes part in a run: the first roster, the liars, and who outlives the storm."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Mapping
 from random import Random
 
-from oceanfs.history.invitation import Admission
-from oceanfs.history.roster import Role, Roster
+from oceanfs.history.roster import Role
 from oceanfs.history.version import Tip
 from oceanfs.keys.identity import DeviceId
-from oceanfs.keys.signed import Signed
-from oceanfs.voting.membership import roster_with
-from tests.simulation.elections.disk import Disk
+from tests.simulation.elections.liars import Lie
+from tests.simulation.elections.referee import Referee
 from tests.voting import signing
 
-_ROLES = [Role.WRITER] * 4 + [Role.READER, Role.STORAGE]
+ROLES = [Role.WRITER] * 4 + [Role.ADMIN, Role.READER, Role.STORAGE]
 
 
 def draw_first_tip(random: Random) -> Tip:
-    voters, heaviest = random.choice([1, 2, 3, 3, 3, 4, 5, 5, 6, 7]), random.choice([1, 3, 100])
-    weights = [random.randint(1, heaviest) for _ in range(voters)] + [0] * random.choice([0, 0, 1, 2])
-    roles = [Role.ADMIN, *random.choices(_ROLES, k=len(weights) - 1)]
-    shares = signing.holdings(weights)
-    return signing.first_tip([signing.member(f"d{n}", shares[n], role) for n, role in enumerate(roles)])
+    if byzantine := random.random() < 0.3:
+        weights = [1] * random.choices([4, 5, 7], [26, 3, 1])[0]
+    else:
+        voters, heaviest = random.choices(range(1, 8), [3, 10, 55, 14, 15, 2, 1])[0], random.choice([1, 3, 100])
+        weights = [random.randint(1, heaviest) for _ in range(voters)]
+    weights += [0] * (random.random() < (0.15 if len(weights) > 2 else 0.7))
+    roles, shares = [Role.ADMIN, *random.choices(ROLES, k=len(weights) - 1)], signing.holdings(weights)
+    members = [signing.member(f"d{n}", shares[n], role) for n, role in enumerate(roles)]
+    return signing.first_tip(members, byzantine=byzantine)
 
 
-def draw_admissions(random: Random, tip: Tip) -> list[Signed[Admission]]:
-    admin = signing.identity(tip.roster.members[0].name)
-    return [
-        signing.admission(admin, tip, f"new{n}", random.choice(_ROLES), random.choice([None, True, True, False]))
-        for n in range(random.choice([0, 0, 1, 2]))
-    ]
+def draw_liars(random: Random, tip: Tip) -> dict[str, list[Lie]]:
+    """As many as a Byzantine volume should survive. The founder is honest, so that some writer is."""
+    voters = tip.roster.voters
+    if not tip.roster.byzantine or random.random() < 0.15:
+        return {}
+
+    def draw_lies() -> list[Lie]:
+        if random.random() < 0.12:
+            return [Lie.SILENCE]
+        return random.sample([lie for lie in Lie if lie is not Lie.SILENCE], random.randint(1, 4))
+
+    return {voter.name: draw_lies() for voter in random.sample(voters[1:], (len(voters) - 1) // 3)}
 
 
-def draw_survivors(
-    random: Random, disks: Mapping[str, Disk], ids: Mapping[str, DeviceId], tips: Sequence[Tip], down: Sequence[str]
-) -> list[str]:
-    """A writer, a bare majority and some non-voters. The first to be left out are those `down`, then the heavy.
-
-    While currency is moving, "a majority" means one in the newest roster that a survivor knows, and in every roster
-    that has followed it or still could.
-    """
-    waiting = [admission for disk in disks.values() for admission in disk.admissions]
-    possible = list(_possible_rosters(tips[-1].roster, waiting))
+def draw_survivors(random: Random, referee: Referee, ids: Mapping[str, DeviceId], down: Collection[str]) -> list[str]:
+    """A writer, a bare honest quorum, and some of the rest. Those `down` are left out first, then the heavy."""
+    election = referee.elections[-1]
 
     def can_go_on(names: list[str]) -> bool:
-        if not any(disks[name].tip.roster.may_write(ids[name]) for name in names):
-            return False
-        known = max(disks[name].tip.number for name in names)
-        rosters = [tip.roster for tip in tips if tip.number >= known] + possible
-        return all(roster.units_of(ids[name] for name in names).is_majority for roster in rosters)
+        honest = [ids[name] for name in names if ids[name] not in referee.liars]
+        return any(map(election.tip.roster.may_write, honest)) and election.is_quorum_of(honest)
 
     def weight(name: str) -> int:
-        return 1 + len(possible[0].units_of([ids[name]]))
+        return election.holders.get(ids[name], 0).bit_count()
 
-    survivors = list(disks)
-    for name in sorted(disks, key=lambda name: (name not in down, -random.random() * weight(name))):
-        stays_idle = not any(roster.units_of([ids[name]]) for roster in possible) and random.random() < 0.5
-        if not stays_idle and can_go_on(rest := [other for other in survivors if other != name]):
+    survivors = list(ids)
+    for name in sorted(ids, key=lambda name: (name not in down, -random.random() * (1 + weight(name)))):
+        stays = (not weight(name) or ids[name] in referee.liars) and random.random() < 0.6
+        if not stays and can_go_on(rest := [other for other in survivors if other != name]):
             survivors = rest
     return survivors
-
-
-def _possible_rosters(roster: Roster, admissions: Sequence[Signed[Admission]]) -> Iterator[Roster]:
-    yield roster
-    for admission in admissions:
-        if admission.body.device not in roster:
-            yield from _possible_rosters(roster_with(roster, admission.body, b""), admissions)

@@ -1,44 +1,36 @@
-"""What a simulated device still has after a crash."""
+"""A store in memory. As with the real log, a crash leaves all that was synced and a prefix of the rest."""
 
-from dataclasses import dataclass, field
+from collections.abc import Iterable
+from random import Random
+from typing import Any
 
-from oceanfs.history.invitation import Admission
-from oceanfs.history.update import Update
-from oceanfs.history.vector import Vector
-from oceanfs.history.version import Tip, Vguid
-from oceanfs.keys.signed import Digest, Signed
-from oceanfs.voting.runs import Candidate, Commit
-from oceanfs.voting.statement import Statement
+from oceanfs.blocks.store import Change
 
 
-@dataclass
 class Disk:
-    tip: Tip
-    commits: list[Commit] = field(default_factory=list)
-    applied: set[Digest] = field(default_factory=set)
-    pending: dict[Digest, Signed[Update]] = field(default_factory=dict)
-    last_update: Digest | None = None
-    admissions: list[Signed[Admission]] = field(default_factory=list)
-    """Those that this device has undertaken to carry to the voters."""
-    statements: list[Signed[Statement]] = field(default_factory=list)
-    """Its own, in the election after `tip`."""
-    candidates: dict[Vguid, Candidate] = field(default_factory=dict)
-    """Those that its statements name."""
+    """The simulated device's own rows hold objects rather than bytes."""
 
-    def install(self, commit: Commit) -> None:
-        self.commits.append(commit)
-        self.tip = self.tip.after(commit.versions[-1])
-        self.applied.update(stamp.update for version in commit.versions for stamp in version.body.applied)
-        self.pending = {id: update for id, update in self.pending.items() if id not in self.applied}
-        self.admissions = [admission for admission in self.admissions if admission.body.device not in self.tip.roster]
-        self.statements, self.candidates = [], {}
+    def __init__(self) -> None:
+        self._rows: dict[bytes, Any] = {}
+        self._undo: list[list[tuple[bytes, Any]]] = []
 
-    def ready(self) -> tuple[list[Signed[Update]], Vector]:
-        """The pending updates that can be applied, in causal order, and the vector after them."""
-        ready: dict[Digest, Signed[Update]] = {}
-        vector = self.tip.version.body.vector
-        for update in sorted(self.pending.values(), key=lambda update: (update.body.seen.total(), update.id)):
-            if update.body.is_ready(vector, lambda id: id in ready or id in self.applied):
-                ready[update.id] = update
-                vector = vector.including(update.body.writer, update.body.counter)
-        return list(ready.values()), vector
+    def get(self, key: bytes) -> Any:
+        return self._rows.get(key)
+
+    def keys(self, prefix: bytes, start: bytes = b"") -> Iterable[bytes]:
+        found = (key for key, value in self._rows.items() if key.startswith(prefix) and value is not None)
+        return iter(sorted(key for key in found if key >= prefix + start))
+
+    def write(self, changes: Iterable[Change]) -> None:
+        self._undo.append(undo := [])
+        for change in changes:
+            undo.append((change.key, self._rows.get(change.key)))
+            self._rows[change.key] = change.value
+
+    def sync_now(self) -> None:
+        self._undo.clear()
+
+    def lose_unsynced(self, random: Random) -> None:
+        for _ in range(random.randint(0, len(self._undo))):
+            self._rows.update(reversed(self._undo.pop()))
+        self.sync_now()

@@ -4,18 +4,28 @@ import sys
 from collections import Counter
 from pathlib import Path
 
-import pytest
-
+from tests.simulation.elections.liars import Lie
 from tests.simulation.elections.scenario import simulate
 
 TOOL = Path(__file__).parents[3] / "tools" / "simulate"
 HARD_CASES = [
+    *Lie,
+    *(f"carries {aim}" for aim in ("Appointment", "Gift", "Loan", "Recall", "Retirement", "Revocation")),
+    *(f"deserts with its {what}" for what in ("candidate", "ratification", "transfer")),
     "enters",
-    "joins",
-    "deserts with its candidate",
-    "deserts with its ratification",
+    "admits",
+    "transfers in mid-election",
+    "transfers with no quorum",
+    "cancels a transfer",
+    "renumbers",
+    "names a proxy",
+    "dies in the calm",
+    "returns",
+    "proves a lie",
+    "refuses a forged commit",
     "fails to fetch",
     "loses",
+    "loses power",
     "crashes",
     "crashes before persisting",
     "crashes before sending",
@@ -24,20 +34,25 @@ HARD_CASES = [
 ]
 
 
-def outcome_of(seed):
+def outcome_of(seed, real_signatures=False):
     try:
-        return simulate(seed)
+        return simulate(seed, real_signatures=real_signatures)
     except Exception as failure:
-        failure.add_note(f"Replay with: tools/simulate --first {seed} --trace")
+        failure.add_note(f"Replay with: tools/simulate --first {seed} --trace{' --real-signatures' * real_signatures}")
         raise
 
 
-@pytest.mark.parametrize("first", [0, 50, 100])
-def test_every_promise_is_kept_through_every_kind_of_fault(first):
-    outcomes = [outcome_of(seed) for seed in range(first, first + 50)]
+def test_every_promise_is_kept_through_every_kind_of_fault():
+    outcomes = [outcome_of(seed) for seed in range(300)]
     counts = sum((outcome.counts for outcome in outcomes), Counter())
     assert [case for case in HARD_CASES if not counts[case]] == []
-    assert {outcome.in_pairs for outcome in outcomes} == {False, True}
+    recovered = [(each.byzantine, each.in_pairs) for each in outcomes if each.recovery_s is not None]
+    assert len(set(recovered)) == 4
+    assert len(recovered) > 0.8 * len(outcomes)
+
+
+def test_the_promises_are_kept_with_real_signatures():
+    assert sum(outcome_of(seed, real_signatures=True).elections for seed in range(20)) >= 20
 
 
 def traced(seed, hash_seed):
