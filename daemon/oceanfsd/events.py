@@ -2,11 +2,12 @@
 
 from collections.abc import Callable, Iterator
 
-from oceanfs.history.motion import Appointment, Gift, KeyExport, Loan, Motion, Recall, Retirement, Revocation
+from oceanfs.history.motion import Appointment, Gift, KeyExport, Loan, Motion, NewPolicy, Recall, Retirement, Revocation
 from oceanfs.history.roster import Roster
 from oceanfs.history.units import TOTAL_UNITS
 from oceanfs.history.version import Version
 from oceanfs.keys.identity import DeviceId
+from oceanfsd.policy_text import spelled
 
 
 def events_in(version: Version, roster: Roster) -> Iterator[str]:
@@ -41,6 +42,8 @@ def _carried(motion: Motion, name: Callable[[DeviceId], str]) -> str:
             return f"{mover} revoked {name(device)}"
         case KeyExport():
             return f"{mover} exported a recovery key"
+        case NewPolicy(policy):
+            return f"{mover} set retention to {spelled(policy)}"
         case Retirement():
             return f"{mover} retired"
         case Loan(_, absent, proxy):

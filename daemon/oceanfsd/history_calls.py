@@ -44,13 +44,15 @@ class HistoryCalls:
         folder, wanted = self._device.readable(), path_bytes(path)
         followed = await folder.fetcher.retrying(folder.working.layers.shared.find, wanted)
         entries, deadline_s = [], trio.current_time() + PAGE_S
-        number = self._ledger.tip.number if version is None else min(version, self._ledger.tip.number)
-        while number >= folder.timeline.kept_from and trio.current_time() < deadline_s:
-            entry = await self._log_entry(number, wanted, followed)
+        retained, newest = self._ledger.retained, self._ledger.tip.number
+        number = retained.at_or_before(newest if version is None else min(version, newest))
+        while number is not None and trio.current_time() < deadline_s:
+            earlier = retained.at_or_before(number - 1)
+            entry = await self._log_entry(number, number if earlier is None else earlier, wanted, followed)
             if entry.changes or not wanted:
                 entries.append(entry)
-            number -= 1
-        return LogPage(tuple(entries), number if number >= folder.timeline.kept_from else None)
+            number = earlier
+        return LogPage(tuple(entries), number)
 
     @call
     async def diff(self, old: str, new: str | None, path: str, cursor: str | None) -> DiffPage:
@@ -97,13 +99,13 @@ class HistoryCalls:
         found = await folder.fetcher.retrying(list_snapshots, folder.working.layers.shared)
         return tuple(_snapshot(name, found[name]) for name in sorted(found, key=lambda name: found[name].time_ns))
 
-    async def _log_entry(self, number: int, path: bytes, followed: Ino | None) -> LogEntry:
+    async def _log_entry(self, number: int, since: int, path: bytes, followed: Ino | None) -> LogEntry:
         folder, chain = self._device.readable(), self._ledger.chain
         version, previous = [
             await folder.fetcher.retrying(chain.version, each) for each in (number, max(number - 1, 0))
         ]
         past = folder.timeline.version(number)
-        old, new = folder.timeline.version(max(number - 1, folder.timeline.kept_from)).tree, past.tree
+        old, new = (await folder.fetcher.retrying(folder.timeline.version, since)).tree, past.tree
         changes, change_count = await self._changes(old, new, path, followed)
         snapshots = await folder.fetcher.retrying(lambda: list(snapshot_changes(old, new)))
         locks = await folder.fetcher.retrying(lambda: list(lock_events(old, new)))
@@ -123,6 +125,7 @@ class HistoryCalls:
             change_count=change_count,
             merged=any(not stamp.verdict and stamp.before != previous.body.root.name for stamp in version.body.applied)
             and old.root != new.root,
+            since=since,
             updates=tuple(stamp.update.hex() for stamp in version.body.applied),
             events=(*locks, *events_in(version.body, self._ledger.roster)),
         )

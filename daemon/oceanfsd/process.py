@@ -25,6 +25,7 @@ from oceanfsd.member_calls import MemberCalls
 from oceanfsd.mounting import Mounting, MountRequest
 from oceanfsd.read_calls import ReadCalls
 from oceanfsd.recovery_calls import RecoveryCalls
+from oceanfsd.retention_calls import RetentionCalls
 from oceanfsd.settings import SettingsFile
 from oceanfsd.state import StateDirectory
 from oceanfsd.transaction_calls import TransactionCalls
@@ -132,6 +133,7 @@ def _other_calls(state: StateDirectory, device: Device, mounting: Mounting) -> l
         HistoryCalls(device),
         TreeCalls(state, device),
         UpkeepCalls(device),
+        RetentionCalls(device),
         LazyCalls(device),
         BundleCalls(state, device),
         WeightCalls(device),

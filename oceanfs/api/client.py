@@ -17,6 +17,7 @@ from oceanfs.api.results import (
     Copied,
     DiffPage,
     Evicted,
+    Forecast,
     FsckReport,
     LogEntry,
     LogPage,
@@ -208,6 +209,14 @@ class Client:
 
     def retention(self) -> Retention:
         return self._call(Retention, "retention")
+
+    def forecast(self, policy: str | None = None) -> Forecast:
+        """What `set_retention` would drop at once, or with no policy what `drop_history` would."""
+        return self._call(Forecast, "forecast", policy=policy)
+
+    def set_retention(self, policy: str) -> Retention:
+        """For the whole volume. What it drops does not come back."""
+        return self._call(Retention, "set_retention", policy=policy)
 
     def drop_history(self) -> Retention:
         """For the whole volume, and for good. Returns once that has committed; `gc` then frees the space at once."""

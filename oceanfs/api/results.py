@@ -146,6 +146,8 @@ class LogEntry:
     """`changes` has only the first thousand."""
     merged: bool = False
     """Whether it was written on an older state, and merged with what had happened since."""
+    since: int = 0
+    """The changes are since this version, which is the last before it that is kept."""
     updates: tuple[str, ...] = ()
     events: tuple[str, ...] = ()
     """Changes of membership, weight and locks, and aborted updates, in words."""
@@ -210,6 +212,21 @@ class Collected:
 class Retention:
     oldest: int
     newest: int
+    policy: str = ""
+    kept: int = 0
+    """How many versions."""
+
+
+@dataclass(frozen=True, slots=True)
+class Forecast:
+    """What would go at once."""
+
+    policy: str
+    versions: int
+    first: int | None
+    last: int | None
+    bytes: int | None
+    """That only they hold. None on a lazy device."""
 
 
 @dataclass(frozen=True, slots=True)

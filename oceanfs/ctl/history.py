@@ -104,6 +104,8 @@ def _say_entry(entry: LogEntry) -> None:
     )
     if entry.joined is not None:
         say(f"  {entry.joined} {'joined' if entry.version else 'made the volume'}")
+    if entry.version - entry.since > 1:
+        say(f"  with the changes of {counted(entry.version - entry.since - 1, 'dropped version')}, by any device")
     for event in entry.events:
         say(f"  {event}")
     for change in entry.snapshots:
@@ -112,7 +114,7 @@ def _say_entry(entry: LogEntry) -> None:
         say("  " + change_line(change))
     if entry.change_count > SHOWN_CHANGES:
         more = counted(entry.change_count - SHOWN_CHANGES, "more change")
-        say(f"  and {more}: oceanfs-ctl diff {entry.version - 1} {entry.version}")
+        say(f"  and {more}: oceanfs-ctl diff {entry.since} {entry.version}")
 
 
 def change_line(change: Change, width: int = 10) -> str:

@@ -16,6 +16,7 @@ from oceanfs.ctl import (
     membership,
     recovery,
     resolvers,
+    retention,
     settings,
     status,
     trees,
@@ -49,7 +50,7 @@ def cli(context: click.Context, state: Path | None) -> None:
 
 
 _DAILY = lifecycle, status, history, watching, trees, resolvers, lazy, bundles, locking, updates
-for module in (*_DAILY, membership, weights, recovery, upkeep, settings):
+for module in (*_DAILY, membership, weights, recovery, retention, upkeep, settings):
     for command in module.COMMANDS:
         cli.add_command(command)
 

@@ -1,10 +1,8 @@
-"""fsck, gc, retention, resume-voting."""
-
-import sys
+"""fsck, resume-voting."""
 
 import click
 
-from oceanfs.api.results import Collected, FsckReport
+from oceanfs.api.results import FsckReport
 from oceanfs.ctl.output import counted, json_option, remark, say, say_json
 from oceanfs.ctl.target import Target, pass_target
 from oceanfs.errors import OceanError
@@ -34,42 +32,6 @@ def fsck(target: Target, repair: bool, as_json: bool) -> None:
         raise OceanError(f"Found {counted(report.damaged_blocks, 'damaged or missing block')}; {advice}.")
 
 
-@click.command()
-@click.option("--force", is_flag=True, help="Do not wait for absent writers. One that had not caught up may be stuck.")
-@json_option
-@pass_target
-def gc(target: Target, force: bool, as_json: bool) -> None:
-    """Give back the disk space that no kept version needs, on this device."""
-    collected = target.client().gc(force=force)
-    if as_json:
-        say_json(collected)
-    _remark_on(collected)
-
-
-@click.command()
-@click.option("--drop-history", is_flag=True, help="Keep only the present and the named snapshots, on every device.")
-@click.option("--yes", is_flag=True, help="Do not ask first.")
-@json_option
-@pass_target
-def retention(target: Target, drop_history: bool, yes: bool, as_json: bool) -> None:
-    """Show which versions are kept: all of them, until history is dropped."""
-    client = target.client()
-    kept = client.retention()
-    if drop_history:
-        remark(f"Versions {kept.oldest} to {kept.newest} will go for good, on every device.")
-        remark("The present and the named snapshots stay.")
-        if not yes and not sys.stdin.isatty():
-            raise OceanError("Nothing was dropped; add --yes to go ahead.")
-        if not yes:
-            click.confirm("Drop them?", abort=True, err=True)
-        kept = client.drop_history()
-        _remark_on(client.gc())
-    if as_json:
-        say_json(kept)
-    else:
-        say(f"Every version from {kept.oldest} on is kept. The newest is {kept.newest}.")
-
-
 @click.command("resume-voting")
 @pass_target
 def resume_voting(target: Target) -> None:
@@ -94,13 +56,4 @@ def _say_findings(report: FsckReport) -> None:
         say(f"fault: {fault}")
 
 
-def _remark_on(collected: Collected) -> None:
-    remark(f"Freed {counted(collected.freed_bytes, 'byte')}.")
-    if collected.held_back_by:
-        names = ", ".join(collected.held_back_by)
-        remark(
-            f"Dropped history stays on this disk until {names} has caught up; `oceanfs-ctl gc --force` does not wait."
-        )
-
-
-COMMANDS = (fsck, gc, retention, resume_voting)
+COMMANDS = (fsck, resume_voting)

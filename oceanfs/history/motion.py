@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import ClassVar
 
+from oceanfs.history.policy import Policy
 from oceanfs.history.roster import Aguid, Role
 from oceanfs.keys.identity import DeviceId, ExchangeKey
 from oceanfs.keys.signed import Digest
@@ -81,7 +82,17 @@ class Gift:
     is_loan: bool
 
 
-Aim = Appointment | Revocation | KeyExport | Retirement | Loan | Recall | Gift
+@dataclass(frozen=True, slots=True)
+class NewPolicy:
+    """An admin's. The old policy and the new are both applied as of this time."""
+
+    TAG: ClassVar[int] = 8
+
+    policy: Policy
+    at_ns: int
+
+
+Aim = NewPolicy | Appointment | Revocation | KeyExport | Retirement | Loan | Recall | Gift
 
 
 @dataclass(frozen=True, slots=True)

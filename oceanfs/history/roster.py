@@ -3,7 +3,7 @@
 import enum
 import re
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Annotated, NewType
 
@@ -12,6 +12,7 @@ from blake3 import blake3
 from oceanfs.encoding.records import encode
 from oceanfs.encoding.shapes import Malformed
 from oceanfs.errors import OceanError
+from oceanfs.history.policy import Policy, Thinning
 from oceanfs.history.units import NO_UNITS, TOTAL_UNITS, Units, union
 from oceanfs.keys.identity import DeviceId, ExchangeKey
 from oceanfs.keys.signed import Digest
@@ -70,6 +71,8 @@ class Member:
     """Its own, which others hold for now."""
     transfers: int = 0
     """How many of its transfers are recorded."""
+    joined: int = 0
+    """The version that admitted it."""
 
     def __post_init__(self) -> None:
         check_device_name(self.name)
@@ -102,6 +105,9 @@ class Roster:
     departed: tuple[Departure, ...] = ()
     byzantine: bool = False
     expected_voters: int = 0
+    retention: Policy = field(default_factory=Policy)
+    thinnings: tuple[Thinning, ...] = ()
+    """Made when the policy changed, so that a newcomer knows what is gone."""
 
     @cached_property
     def id(self) -> Digest:

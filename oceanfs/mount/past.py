@@ -45,11 +45,13 @@ class PastTrees:
 
     def listing(self, parent: SnapshotsNode) -> list[tuple[bytes, PastNode]]:
         """In order of name."""
-        newest = self._folder.newest_version
-        states = list_snapshots(self._layers.shared)
-        for number in range(max(newest - LISTED_VERSIONS + 1, self._folder.timeline.kept_from), newest + 1):
+        timeline, states = self._folder.timeline, list_snapshots(self._layers.shared)
+        number: int | None = self._folder.newest_version + 1
+        for _ in range(LISTED_VERSIONS):
+            if not number or (number := timeline.retained.at_or_before(number - 1)) is None:
+                break
             with suppress(MissingVersion):
-                states[b"%d" % number] = self._folder.timeline.version(number)
+                states[b"%d" % number] = timeline.version(number)
         visits = ((name, self._visit(parent.directory, name, states[name])) for name in sorted(states))
         return [(name, node) for name, node in visits if node is not None]
 

@@ -70,7 +70,7 @@ class MergeAudit:
 
         def is_comparable() -> bool:
             """Blocks come out alike only under one secret, and only from the same inputs."""
-            is_kept = chain.tip.version.body.kept_from < number <= chain.tip.number and chain.version(number) == version
+            is_kept = chain.find(number) == version and self._parts.ledger.retained.is_kept(number - 1)
             return is_kept and chain.tip_at(number - 1).roster.key_epoch == chain.tip.roster.key_epoch
 
         if not is_comparable() or chain.was_repeated(update.id):

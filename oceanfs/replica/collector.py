@@ -1,8 +1,10 @@
 """Frees the blocks that no kept version, and no work in progress, needs."""
 
 import logging
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import ExitStack
+from dataclasses import dataclass
+from itertools import chain
 
 import trio
 
@@ -11,6 +13,7 @@ from oceanfs.blocks.reach import Marking
 from oceanfs.blocks.sweep import Sweep
 from oceanfs.blocks.table import Table
 from oceanfs.errors import OceanError
+from oceanfs.history.policy import SECOND_NS
 from oceanfs.keys.identity import DeviceId
 from oceanfs.replica.folder import Folder
 from oceanfs.replica.parts import Replication
@@ -21,6 +24,8 @@ log = logging.getLogger(__name__)
 TICK_S = 1.0
 VIEW_WAIT_S = 5
 MAX_RETRY_DELAY_S = 60
+BUSY_SHARE, MAX_REST_S = 0.1, 3600
+"""Of the time, at most, goes on collecting unasked."""
 
 
 def roots_in_progress(parts: Replication, folder: Folder | None) -> list[Bguid]:
@@ -30,42 +35,83 @@ def roots_in_progress(parts: Replication, folder: Folder | None) -> list[Bguid]:
     return roots + [root for candidate in parts.elections.candidates.values() for root in candidate.roots]
 
 
-class Collector:
-    """Dropped history goes only when every other writer is known to hold a later version.
+@dataclass(frozen=True, slots=True)
+class _Collected:
+    below: int
+    """Every version from this one on was spared, dropped or not."""
+    count: int
+    """Of the dropped versions before it."""
 
-    Until then one of them may have written on a version that it had not finished fetching.
+
+class Collector:
+    """A dropped version's blocks go only when every other writer has passed it, or has been away too long.
+
+    Until then one of them may have written on that version without having fetched all of it.
     """
 
     def __init__(self, own_id: DeviceId, parts: Replication, folder: Folder | None) -> None:
         self._own_id, self._parts, self._folder = own_id, parts, folder
         self._store, self._ledger = parts.store, parts.ledger
-        self._collected = Table(parts.store, "collected", int)
-        self._collected_from = self._collected.get() or 0
+        self._table = Table(parts.store, "collected", _Collected)
+        self._collected = self._table.get() or _Collected(0, 0)
         self._collecting = trio.Lock()
         self._unfinished: Sweep | None = None
         self.held_off = Hold(parts.signal)
         """For work that refers to blocks from where no root leads."""
 
     def holding_back(self) -> list[str]:
-        kept_from = self._ledger.tip.version.body.kept_from
-        if kept_from == self._collected_from:
-            return []
-        writers = (each for each in self._ledger.roster.members if each.role.may_write and each.id != self._own_id)
-        return [writer.name for writer in writers if self._parts.whereabouts.passed(writer.id) < kept_from]
+        return [self._ledger.roster.name_of(writer) for writer in self._laggards()]
+
+    def _laggards(self) -> dict[DeviceId, int]:
+        """The writers that may still need a dropped version, and the first that each may need."""
+        parts, ledger = self._parts, self._ledger
+        if (dropped_below := ledger.retained.dropped_below) <= self._collected.below:
+            return {}
+        writers = (each.id for each in ledger.roster.members if each.role.may_write and each.id != self._own_id)
+        passed = {writer: parts.whereabouts.passed(writer) for writer in writers}
+        return {
+            writer: number
+            for writer, number in passed.items()
+            if number < dropped_below and (writer in parts.peers.routes or not self._is_long_gone(writer, number))
+        }
+
+    def _is_long_gone(self, writer: DeviceId, passed: int) -> bool:
+        """As of the last thinning, which is slow to believe the clock."""
+        ledger, whereabout = self._ledger, self._parts.whereabouts.of(writer)
+        now_ns = max((each.at_ns for each in ledger.retained.thinnings), default=0)
+        first_missed = max(passed, whereabout.tip or 0, ledger.roster[writer].joined) + 1
+        if first_missed > ledger.tip.number or ledger.chain.find(first_missed) is None:
+            return False
+        return now_ns - ledger.chain.time_of(first_missed, now_ns) > ledger.roster.retention.away_s * SECOND_NS
+
+    def _reach(self, *, force: bool) -> int:
+        """The dropped versions before this one may go."""
+        dropped_below = self._ledger.retained.dropped_below
+        return min(
+            max(min(() if force else self._laggards().values(), default=dropped_below), self._collected.below),
+            dropped_below,
+        )
 
     async def run(self) -> None:
-        delay_s = TICK_S
+        rest_s, settled = TICK_S, None
         while True:
-            await self._parts.signal.until(lambda: self._ledger.tip.version.body.kept_from > self._collected_from)
-            await trio.sleep(delay_s)
+            await self._parts.signal.until(lambda: self._ledger.retained.dropped_below)
+            await trio.sleep(rest_s)
+            started_s, below = trio.current_time(), self._reach(force=False)
+            if settled == (situation := (self._ledger.retained.situation, below)):
+                rest_s = TICK_S
+                await self._parts.signal.wait()
+                continue
             try:
-                with self._store.space.collecting():
-                    if self._ledger.tip.version.body.kept_from > self._collected_from and not self.holding_back():
-                        log.info("collected %d bytes", await self.collect(force=False))
-                delay_s = TICK_S
+                if await self._dropped_before(below) != self._collected.count:
+                    log.info("collected %d bytes", await self.collect(force=False))
+                settled, rest_s = (
+                    situation,
+                    max(TICK_S, min((trio.current_time() - started_s) / BUSY_SHARE, MAX_REST_S)),
+                )
             except OceanError as error:  # each attempt walks the whole volume
                 log.info("could not collect: %s", error)
-                delay_s = min(2 * delay_s, MAX_RETRY_DELAY_S)
+                rest_s = min(2 * rest_s, MAX_RETRY_DELAY_S)
 
     async def collect(self, *, force: bool) -> int:
         """Returns about how many bytes it freed."""
@@ -75,32 +121,47 @@ class Collector:
                 if self._folder is not None:
                     with trio.move_on_after(VIEW_WAIT_S):  # what is still shown cannot go
                         await self._folder.view.catch_up()
-                first = self._ledger.tip.version.body.kept_from
-                if self.holding_back() and not force:
-                    first = self._collected_from
-                self._unfinished = Sweep(self._store, await self._mark(first, force=force))
+                below = self._reach(force=force)
+                collected = _Collected(below, await self._dropped_before(below))
+                self._unfinished = Sweep(self._store, await self._mark(below, force=force))
                 freed_bytes += await self._finish_sweep()
-                self._store.write([self._collected.put(b"", first)])
-                self._collected_from = first
+                self._store.write([self._table.put(b"", collected)])
+                self._collected = collected
             self._store.space.keep_ballast()
         return freed_bytes
+
+    async def _dropped_before(self, below: int) -> int:
+        count = below
+        for _ in self._ledger.retained.numbers(0, below):
+            count -= 1
+            await trio.lowlevel.checkpoint()
+        return count
 
     async def _finish_sweep(self) -> int:
         freed_bytes = 0 if self._unfinished is None else await self._unfinished.run()
         self._unfinished = None
         return freed_bytes
 
-    async def _mark(self, first: int, *, force: bool) -> set[Bguid]:
+    async def _mark(self, below: int, *, force: bool) -> set[Bguid]:
         """The last step does not yield, so what it returns is true of this moment."""
-        marking, later = Marking(self._store), self._ledger.tip.number + 1
+        ledger, marking, later, rewinds = (
+            self._ledger,
+            Marking(self._store),
+            self._ledger.tip.number + 1,
+            self._ledger.rewinds,
+        )
         with ExitStack() as stack:
             published = [] if self._folder is None else stack.enter_context(self._folder.timeline.recording())
-            await marking.add(self._version_roots(first, later))
+            await marking.add(self._roots_of(chain(ledger.retained.numbers(0, below), range(below, later))))
             if self._folder is not None:
-                await marking.add(self._folder.timeline.roots_kept_from(first))
+                await marking.add(
+                    self._folder.timeline.own_roots(lambda each: each >= below or ledger.retained.is_kept(each))
+                )
             await self.held_off.until_free()
             roots = [*roots_in_progress(self._parts, self._folder), *published]
-        roots += self._version_roots(later, self._ledger.tip.number + 1)
+        if rewinds != ledger.rewinds:
+            raise OceanError("The volume began a new generation meanwhile; run `oceanfs-ctl gc` again.")
+        roots += self._roots_of(range(later, ledger.tip.number + 1))
         marking.add_at_once(roots)
         if marking.is_blind and not force:
             raise OceanError(
@@ -109,5 +170,5 @@ class Collector:
             )
         return marking.marked
 
-    def _version_roots(self, start: int, stop: int) -> Iterator[Bguid]:
-        return (each.body.root.name for each in map(self._ledger.chain.find, range(start, stop)) if each is not None)
+    def _roots_of(self, numbers: Iterable[int]) -> Iterator[Bguid]:
+        return (each.body.root.name for each in map(self._ledger.chain.find, numbers) if each is not None)

@@ -49,6 +49,7 @@ from oceanfs.replica.settling import Settling
 from oceanfs.replica.standing import Standing
 from oceanfs.replica.tasks import Signal, supervise
 from oceanfs.replica.tenant import Tenant
+from oceanfs.replica.thinner import Thinner
 from oceanfs.replica.treasury import Treasury
 from oceanfs.replica.whereabouts import Whereabouts
 
@@ -106,7 +107,7 @@ class Device:
         self.treasury, self.availability = Treasury(identity.id, self.parts), Availability(self.parts)
         self._rights_at_start = self._rights()
         self.tenant = Tenant(self.parts, folder)
-        self.scrub = Scrub(self.parts)
+        self.thinner, self.scrub = Thinner(self.parts), Scrub(self.parts)
         self.evictor = Evictor(self.parts, folder, folder.pins, lazy_fill.outline) if lazy_fill and folder else None
         self.collector = self.evictor or Collector(identity.id, self.parts, folder)
         if folder is not None and not member.lazy:
@@ -161,7 +162,7 @@ class Device:
         parts = self.parts
         tasks = [self.connections.run, parts.elections.run, parts.fill.keep_present, parts.fill.keep_past]
         tasks += [self.scrub.run, self.scrub.keep_healing, self.collector.run, self.treasury.run, self.availability.run]
-        tasks += [parts.attachment.run, parts.pulse.run, parts.backfill.run, self.tenant.run]
+        tasks += [parts.attachment.run, parts.pulse.run, parts.backfill.run, self.tenant.run, self.thinner.run]
         tasks += [] if self.agreement is None else [self.agreement.undo_abandoned]
         tasks += [] if self.settling is None else [self.settling.run]
         async with trio.open_nursery() as nursery:

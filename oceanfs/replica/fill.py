@@ -1,6 +1,7 @@
 """Fetches, in the background, all that this device keeps: the newest version, and every one before it."""
 
 from collections.abc import Callable, Iterable, Sequence
+from itertools import islice
 
 import trio
 
@@ -32,13 +33,13 @@ class Fill:
         self.held: int | None = None
         """The newest version that is whole."""
         self.needs_the_past: Callable[[], bool] = lambda: False
-        self._passed, self._rewinds = 0, ledger.rewinds
+        self._passed, self._due, self._rewinds = 0, 0, ledger.rewinds
         ledger.listeners.append(lambda _: self._note_rewind())
 
     def _note_rewind(self) -> None:
         if self._rewinds != self._ledger.rewinds:
             self._rewinds, self.held = self._ledger.rewinds, None
-            self.whole_versions = self._saved = self._passed = 0
+            self.whole_versions = self._saved = self._passed = self._due = 0
             self._store.write(self._table.clear())
 
     @property
@@ -47,11 +48,19 @@ class Fill:
 
     @property
     def passed(self) -> int:
-        """The start of kept history, once this device holds a version from there on."""
-        kept_from = self._ledger.tip.version.body.kept_from
-        if (self.held or 0) >= kept_from:
-            self._passed = kept_from
+        """It needs no one else to keep a version before this. It moves seldom, since every member is told."""
+        if self._passed < max(self._due, self._ledger.retained.dropped_below):
+            self._passed = max(self._passed, self._self_sufficient_from())
         return self._passed
+
+    def pass_up_to(self, number: int) -> None:
+        """Others may soon want to drop the versions before this one."""
+        if self._ledger.chain.find(number) is not None and number > self._due:
+            self._due = number
+            self._signal.fire()
+
+    def _self_sufficient_from(self) -> int:
+        return (self.held or 0) if all(map(self._store.is_whole, self._ledger.pending.roots())) else 0
 
     async def acquire(self, offers: Sequence[Tentative | Candidate], source: Peer | None) -> None:
         """Fetches what it takes to show, vote for and pass on these."""
@@ -75,10 +84,11 @@ class Fill:
             await self._signal.until(
                 lambda: self.held is not None and self.whole_versions <= self.held and not self._ledger.chain.gaps
             )
-            start = max(self.whole_versions, self._ledger.tip.version.body.kept_from)
-            stop = max(min(start + BATCH_VERSIONS, (self.held or 0) + 1), start)
-            versions = map(self._ledger.chain.find, range(start, stop))
-            rewinds, roots = self._rewinds, (each.body.root.name for each in versions if each is not None)
+            rewinds, end = self._rewinds, (self.held or 0) + 1
+            self._give_up_on_expired(end)
+            numbers = list(islice(self._ledger.retained.numbers(self.whole_versions, end), BATCH_VERSIONS))
+            stop = numbers[-1] + 1 if len(numbers) == BATCH_VERSIONS else end
+            roots = (each.body.root.name for each in map(self._ledger.chain.find, numbers) if each is not None)
             if await self._fill(roots, if_lost=True) and rewinds == self._rewinds:
                 self.whole_versions = stop
                 self._signal.fire()
@@ -86,6 +96,15 @@ class Fill:
                     self._store.write([self._table.put(b"", stop)])
                     self._saved = stop
             await trio.lowlevel.checkpoint()
+
+    def _give_up_on_expired(self, end: int) -> None:
+        """Back from long away, it must not ask for versions that the others have collected, and call that damage."""
+        ledger, now_ns = self._ledger, self._peers.time_ns(self._ledger.tip)
+        for number in islice(ledger.retained.numbers(self.whole_versions, end), BATCH_VERSIONS):
+            is_here = self._store.is_whole(ledger.chain.version(number).body.root.name)
+            if not is_here and self._peers.by_id and not ledger.retained.lasts(number, now_ns):
+                ledger.retained.thin(now_ns, end - 1)
+                return
 
     async def _fill(self, roots: Iterable[Bguid], *, if_lost: bool = False) -> bool:
         try:

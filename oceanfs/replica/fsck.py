@@ -68,7 +68,7 @@ async def _examine(device: Device) -> Findings:
         version = parts.ledger.chain.find(number)
         if version is None or version.body.previous != previous:
             findings.faults.append(f"the record of version {number} is missing or does not follow the one before")
-        elif number >= tip.version.body.kept_from and not await soundness.is_sound(version.body.root.name):
+        elif parts.ledger.retained.is_kept(number) and not await soundness.is_sound(version.body.root.name):
             findings.versions.append(number)
         previous = None if version is None else version.id
         if number % STEP == 0:
@@ -88,7 +88,7 @@ async def _examine(device: Device) -> Findings:
 async def _await_arrivals(device: Device, roots: list[Bguid]) -> None:
     """What is merely still on its way is not damage."""
     chain = device.parts.ledger.chain
-    numbers = range(max(device.parts.fill.whole_versions, chain.tip.version.body.kept_from), chain.tip.number + 1)
+    numbers = device.parts.ledger.retained.numbers(device.parts.fill.whole_versions, chain.tip.number + 1)
     with suppress(Unavailable):
         await device.parts.fetcher.fill([*roots, *(each.body.root.name for each in map(chain.find, numbers) if each)])
 

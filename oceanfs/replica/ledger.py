@@ -9,6 +9,7 @@ from oceanfs.encoding.records import encode
 from oceanfs.history.chain import Chain, MissingVersion, number_key
 from oceanfs.history.orphan import Orphans
 from oceanfs.history.pending import Pending
+from oceanfs.history.retained import Retained
 from oceanfs.history.roster import Roster
 from oceanfs.history.transfer import Transfer
 from oceanfs.history.update import Update
@@ -37,6 +38,7 @@ class Ledger:
     def __init__(self, store: Store, genesis: Signed[Version] | None = None) -> None:
         self._store, self.chain = store, Chain(store, genesis)
         self.pending, self.orphans = Pending(store, self.chain), Orphans(store, self.chain)
+        self.retained = Retained(store, self.chain)
         self._certificates = Table(store, "certificate", Certificate)
         self._transfers = Table(store, "transfers", tuple[Signed[Transfer], ...])
         self.holdings = Holdings(self.tip, self._transfers.get() or ())
@@ -120,6 +122,7 @@ class Ledger:
         """Replaces all versions after `base`, and all that is pending, in one write."""
         stale = [self._certificates.delete(key) for key in self._certificates.keys_from(number_key(base + 1))]
         rows = [*stale, *map(self._row_for, commits), *self.pending.rows_to_replace(updates), *self._transfers.clear()]
+        rows += self.retained.rows_to_rewind(base)
         self.chain.rewrite(base, [version for commit in commits for version in commit.versions], [*rows, *along])
         self.pending.reload()
         self.orphans.reload()

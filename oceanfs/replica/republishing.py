@@ -61,6 +61,8 @@ def _tentative(ledger: Ledger) -> list[Orphan]:
 def _committed_beyond(store: Store, ledger: Ledger, base: int) -> Iterator[Work]:
     """Versions that were dropped, or never fetched, go in with the next that is here."""
     last = ledger.chain.version(base).body
+    if not store.is_whole(last.root.name) and (earlier := ledger.retained.at_or_before(base)) is not None:
+        last = ledger.chain.version(earlier).body  # the other side may have dropped the base too
     for number in range(max(base + 1, ledger.tip.version.body.kept_from), ledger.tip.number + 1):
         said = ledger.chain.version(number).body
         if store.is_whole(said.root.name):

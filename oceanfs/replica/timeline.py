@@ -3,7 +3,7 @@
 import os
 import re
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 
@@ -34,6 +34,7 @@ def _newest_first(time_ns: int) -> bytes:
 class Timeline:
     def __init__(self, store: Store, ledger: Ledger, stack: Stack) -> None:
         self._store, self._chain, self._stack = store, ledger.chain, stack
+        self.retained = ledger.retained
         self._own_states = Table(store, "moment", _OwnState)
         self._recorded: list[Bguid] | None = None
 
@@ -47,21 +48,18 @@ class Timeline:
     def version(self, number: int) -> Past:
         if number > self._chain.tip.number:
             raise BadWhen(f"There is no version {number} yet; the newest is {self._chain.tip.number}.")
-        if number < self.kept_from:
-            raise BadWhen(f"Version {number} was dropped; the oldest that is kept is {self.kept_from}.")
+        if not self.retained.is_kept(number):
+            later = next(self.retained.numbers(number, self._chain.tip.number + 1))
+            raise BadWhen(f"Version {number} was dropped; the next that is kept is {later}.")
         tree = self._stack.tree_at(self._chain.version(number).body.root)
         return Past(tree, self._chain.time_of(number, time.time_ns()), number)
 
-    @property
-    def kept_from(self) -> int:
-        return self._chain.tip.version.body.kept_from
-
-    def roots_kept_from(self, first: int) -> Iterator[Bguid]:
-        """Of this device's own states. Those that committed before version `first` are forgotten on the way."""
+    def own_roots(self, is_spared: Callable[[int], bool]) -> Iterator[Bguid]:
+        """Of this device's own states. Those that committed in a version that is not spared are forgotten."""
         for key in self._own_states.keys_from():
             own = self._own_states[key]
             applied_in = self._chain.number_applying(own.update)
-            if applied_in is None or applied_in >= first:
+            if applied_in is None or is_spared(applied_in):
                 yield own.root.name
             else:
                 self._store.write([self._own_states.delete(key)])
@@ -101,8 +99,9 @@ class Timeline:
             own = self._own_states[key]
             applied_in = self._chain.number_applying(own.update)
             is_later = applied_in is None or version is None or applied_in > version.body.number
-            if is_later and (applied_in is None or applied_in >= self.kept_from):
+            if is_later and (applied_in is None or self.retained.is_kept(applied_in)):
                 return Past(self._stack.tree_at(own.root), own.time_ns, None)
         if version is None:
             raise BadWhen(f"The volume did not exist at {text!r}; see `oceanfs-ctl log` for the times that it covers.")
-        return self.version(version.body.number)
+        kept = self.retained.at_or_before(version.body.number)
+        return self.version(version.body.number if kept is None else kept)

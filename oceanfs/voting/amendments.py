@@ -8,7 +8,8 @@ from dataclasses import replace
 
 from oceanfs.errors import OceanError
 from oceanfs.history.invitation import AUTOMATIC_VOTERS
-from oceanfs.history.motion import Appointment, Gift, KeyExport, Loan, Motion, Recall, Retirement, Revocation
+from oceanfs.history.motion import Appointment, Gift, KeyExport, Loan, Motion, NewPolicy, Recall, Retirement, Revocation
+from oceanfs.history.policy import Thinning, with_thinning
 from oceanfs.history.roster import UNWRAPPED, Departure, Member, RecoveryKey, Role, Roster
 from oceanfs.history.units import ALL_UNITS, TOTAL_UNITS, Units
 from oceanfs.history.version import RosterChange, Tip
@@ -38,6 +39,7 @@ def amended(tip: Tip, change: RosterChange) -> Roster:
     if change.admission is not None:
         check_admission(change.admission, tip)
         roster = roster_with(roster, change.admission.body, UNWRAPPED)
+        roster = roster.with_member(replace(roster.members[-1], joined=tip.number + 1))
     elif change.motions:
         roster = carried(change.motions, tip, roster)
     elif change.recovered_by is not None:
@@ -95,7 +97,7 @@ def carried(motions: Sequence[Signed[Motion]], tip: Tip, roster: Roster) -> Rost
 
 def effect_of(motion: Motion, tip: Tip, roster: Roster) -> Roster:
     mover, aim = motion.mover, motion.aim
-    if isinstance(aim, Appointment | Revocation | KeyExport) and not roster.is_admin(mover):
+    if isinstance(aim, Appointment | Revocation | KeyExport | NewPolicy) and not roster.is_admin(mover):
         admins = ", ".join(member.name for member in roster.members if member.role is Role.ADMIN)
         raise NotAllowed(f"Only an admin can do that; run it on {admins}.")
     if isinstance(aim, Loan | Recall) and aim.epoch != tip.version.body.currency_epoch:
@@ -107,6 +109,10 @@ def effect_of(motion: Motion, tip: Tip, roster: Roster) -> Roster:
             return _revoked(roster, aim, tip.number + 1)
         case KeyExport():
             return _with_key(roster, aim, mover)
+        case NewPolicy(policy, at_ns):
+            thinnings = with_thinning(roster.thinnings, Thinning(roster.retention, at_ns, tip.number))
+            thinnings = with_thinning(thinnings, Thinning(policy, at_ns, tip.number))
+            return replace(roster, retention=policy, thinnings=thinnings)
         case Retirement():
             return _without(roster, mover, tip.number + 1)
         case Loan():

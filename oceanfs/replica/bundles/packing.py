@@ -61,15 +61,15 @@ async def create_bundle(device: Device, path: Path, recipient: str | None) -> tu
         *elections.accusations.standing(),
         *filter(None, [parts.branches.fork]),
     ]
-    first, after = max(known.complete, tip.version.body.kept_from), min(known.tip or 0, tip.number)
+    retained, after = parts.ledger.retained, min(known.tip or 0, tip.number)
     contents = Contents(tip.number - after, len(updates), len(elections.statements))
     here = Whereabout(max(time.time_ns(), 0), tip.number, parts.fill.whole_versions, tip.generation)
     await parts.store.sync()  # or a crash here could take back what another device has built on
 
     had = Marking(parts.store)
-    if known.complete > tip.version.body.kept_from:
-        await had.add([chain.version(min(known.complete - 1, tip.number)).body.root.name])
-    roots = [chain.version(number).body.root.name for number in range(first, tip.number + 1)]
+    if known.complete and retained.is_kept(last := min(known.complete - 1, tip.number)):
+        await had.add([chain.version(last).body.root.name])
+    roots = [chain.version(number).body.root.name for number in retained.numbers(known.complete, tip.number + 1)]
     roots += [root for update in updates for root in update.body.roots]
     roots += [root for candidate in candidates for root in candidate.roots]
     roots += parts.ledger.orphans.roots()

@@ -36,13 +36,9 @@ class LazyFill(Fill):
         self._forest, self.outline = forest, Outline(forest, fetcher, deep=True)
         self.whole_versions = 0
 
-    @property
-    def passed(self) -> int:
+    def _self_sufficient_from(self) -> int:
         """It cannot complete an old version for anyone, so what it shows or has pending holds the history back too."""
-        kept_from = self._ledger.tip.version.body.kept_from
-        if self.whole_versions > kept_from and not self._ledger.pending and not self.needs_the_past():
-            self._passed = kept_from
-        return self._passed
+        return 0 if self._ledger.pending or self.needs_the_past() else max(self.whole_versions - 1, 0)
 
     async def keep_present(self) -> None:
         while True:

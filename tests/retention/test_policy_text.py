@@ -1,0 +1,26 @@
+import pytest
+
+from oceanfs.errors import OceanError
+from oceanfsd.policy_text import parse_policy, spelled
+
+
+@pytest.mark.parametrize(
+    ("text", "meaning"),
+    [
+        ("default", "all:1d hourly:30d daily:1y away:90d"),
+        (" Daily = 12mo, ALL:24h; 1h:1w ", "all:1d hourly:7d daily:360d away:90d"),
+        ("forever", "all:forever away:90d"),
+        ("all:90s 10m:2d weekly:forever away:1y", "all:90s 10m:2d weekly:forever away:1y"),
+    ],
+)
+def test_a_policy_reads_as_people_write_it_and_back(text, meaning):
+    assert spelled(parse_policy(text)) == meaning
+    assert parse_policy(meaning) == parse_policy(text)
+
+
+@pytest.mark.parametrize(
+    "text", ["", "30d", "hourly:1d", "all:0s", "all:1", "all:1d all:2d", "all:1d often:2d", "all:9999y", "all:1d away"]
+)
+def test_anything_else_is_refused(text):
+    with pytest.raises(OceanError):
+        parse_policy(text)

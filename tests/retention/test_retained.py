@@ -1,0 +1,86 @@
+from random import Random
+
+import pytest
+
+from oceanfs.blocks.store import Store
+from oceanfs.history.chain import Chain
+from oceanfs.history.policy import DAY_S, HOUR_S, SECOND_NS, Policy, Thinning, Tier
+from oceanfs.history.retained import Retained
+from oceanfs.keys.identity import Identity
+from oceanfs.keys.signed import sign
+from oceanfs.replica.founding import found_volume
+
+DAY_NS, HOUR_NS = DAY_S * SECOND_NS, HOUR_S * SECOND_NS
+START_NS = 20_000 * DAY_NS
+
+
+class History:
+    def __init__(self, store):
+        self.store, self.identity = store, Identity.generate()
+        found_volume(store, self.identity, "ann", START_NS)
+        self.chain, self.times = Chain(store), [START_NS]
+        self.retained = Retained(store, self.chain)
+
+    def add(self, times):
+        for time_ns in times:
+            tip = self.chain.tip
+            self.chain.extend([sign(self.identity, tip.successor(self.identity.id, time_ns, tip.version.body.root))], [])
+            self.times.append(time_ns)
+
+    def kept(self):
+        return list(self.retained.numbers(0, len(self.times)))
+
+
+@pytest.fixture
+def history(tmp_path):
+    store = Store(tmp_path / "store")
+    yield History(store)
+    store.close()
+
+
+def by_the_book(times, now_ns):
+    """The newest, all replaced within a day, and the last of each hour for a month and of each day for a year."""
+    kept = {len(times) - 1}
+    for every_ns, for_ns in ((1, DAY_NS), (HOUR_NS, 30 * DAY_NS), (DAY_NS, 365 * DAY_NS)):
+        last_of_each = {time_ns // every_ns: number for number, time_ns in enumerate(times)}
+        kept |= {each for each in last_of_each.values() if each + 1 < len(times) and now_ns - times[each + 1] < for_ns}
+    return sorted(kept)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_the_default_keeps_all_for_a_day_hourly_for_a_month_and_daily_for_a_year(history, seed):
+    random, now_ns = Random(seed), START_NS + 500 * DAY_NS
+    ages = [random.randrange(span * DAY_NS) for span in (2, 3, 40, 499) for _ in range(60)]
+    ages += [age + random.randrange(HOUR_NS) for age in ages[::2]]
+    history.add(sorted(now_ns - age for age in ages))
+    history.retained.thin(now_ns, history.chain.tip.number)
+    expected, numbers = by_the_book(history.times, now_ns), range(len(history.times))
+    assert history.kept() == [number for number in numbers if history.retained.is_kept(number)] == expected
+    assert len(expected) < 0.8 * len(numbers)
+    assert history.retained.dropped_below == max(set(numbers) - set(expected)) + 1
+    for number in numbers:
+        assert history.retained.at_or_before(number) == max((each for each in expected if each <= number), default=None)
+
+
+def test_what_is_dropped_stays_dropped_when_the_clock_goes_back_and_after_a_restart(history):
+    history.add(START_NS + minute * 60 * SECOND_NS for minute in range(1, 200))
+    history.retained.thin(START_NS + 2 * DAY_NS, 100)
+    kept = history.kept()
+    assert kept == [59, *range(100, 200)]
+    history.retained.thin(START_NS, 199)
+    history.retained = Retained(history.store, history.chain)
+    assert history.kept() == kept
+
+
+def test_a_version_that_was_the_newest_for_years_is_kept_for_a_day_after_it_is_replaced(history):
+    history.add([START_NS + 1, START_NS + 2, later_ns := START_NS + 900 * DAY_NS])
+    history.retained.thin(later_ns + HOUR_NS, 3)
+    assert history.kept() == [2, 3]
+    assert history.retained.lasts(2, later_ns + 364 * DAY_NS)
+    assert not history.retained.lasts(2, later_ns + 366 * DAY_NS)
+
+
+def test_a_policy_of_for_ever_drops_nothing(history):
+    history.add(START_NS + second * SECOND_NS for second in range(1, 9))
+    forever = Thinning(Policy((Tier(0, None),)), START_NS + 9000 * DAY_NS, 8)
+    assert list(history.retained.numbers(0, 9, forever)) == list(range(9))
