@@ -187,7 +187,7 @@ class Fetcher:
             await self._signal.until(lambda: self._peers.by_id or not self._peers.expecting)
 
     async def _fill(self, stack: list[Bguid], source: Peer | None, need: _Need) -> None:
-        store, hollow = self._store, set[Bguid]()
+        store, hollow, was_behind = self._store, set[Bguid](), self._is_behind()
         waiting: deque[tuple[list[Bguid], set[_Request]]] = deque()
         while stack or waiting:
             batch: list[Bguid] = []
@@ -210,7 +210,7 @@ class Fetcher:
                 try:
                     await self._complete(batch, requests, need)
                 except Unavailable:
-                    if not self._write_off(batch, need):
+                    if was_behind or self._is_behind() or not self._write_off(batch, need):
                         raise
                     batch = list(filter(store.has, batch))
                 stack += reversed(batch)
@@ -265,6 +265,10 @@ class Fetcher:
         for name in absent:
             catalog.note_damaged(name)
         return True
+
+    def _is_behind(self) -> bool:
+        """Then what it asks for may have been dropped since, which is no damage."""
+        return any(peer.tip > self._ledger.tip.number for peer in self._peers.all())
 
     def _all_were_asked(self, need: _Need) -> bool:
         are_all_here = len(self._peers.by_id) + 1 == len(self._ledger.roster.members)

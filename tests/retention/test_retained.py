@@ -24,7 +24,9 @@ class History:
     def add(self, times):
         for time_ns in times:
             tip = self.chain.tip
-            self.chain.extend([sign(self.identity, tip.successor(self.identity.id, time_ns, tip.version.body.root))], [])
+            self.chain.extend(
+                [sign(self.identity, tip.successor(self.identity.id, time_ns, tip.version.body.root))], []
+            )
             self.times.append(time_ns)
 
     def kept(self):

@@ -75,4 +75,6 @@ def test_an_absent_writer_holds_space_back_until_it_has_been_away_too_long(fleet
     bob.go_online()
     settle(ann, bob)
     assert texts(ann.root) == texts(bob.root) == {"list": "one, at home\ntwo\nthree, from the train\n"}
-    assert all(device.client.fsck().clean and not device.status().damaged_blocks for device in (ann, bob))
+    for device in (ann, bob):
+        assert device.client.fsck().clean
+        assert not device.status().damaged_blocks
