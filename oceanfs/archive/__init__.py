@@ -1,0 +1,1 @@
+"""Erasure-coded copies of a volume: the code, the objects, and the places that keep them."""

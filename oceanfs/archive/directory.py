@@ -1,0 +1,108 @@
+"""A target that is a directory. One that does not exist is away rather than empty, as a disk that is unplugged."""
+
+import errno
+import os
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from itertools import islice
+from pathlib import Path
+from typing import TypeVar
+
+import trio
+
+from oceanfs.archive.target import MAX_LISTED, Away, Entry, Full
+from oceanfs.blocks.packs import sync_directory
+
+T = TypeVar("T")
+
+DRAFT = ".part"
+MAX_DEPTH = 2
+
+
+class DirectoryTarget:
+    def __init__(self, root: Path) -> None:
+        self._root = root
+        self._threads = trio.CapacityLimiter(8)  # its own, so that a hung disk takes no thread that the store needs
+
+    async def create(self) -> None:
+        await _in_thread(self._create, self._threads)
+
+    async def put(self, key: str, data: bytes) -> str:
+        return await self.put_piece(key, 0, data, is_last=True)
+
+    async def put_piece(self, key: str, start: int, data: bytes, *, is_last: bool) -> str:
+        """Pieces come in order. The object appears with the last."""
+        return await self._run(lambda: self._write(key, start, data, is_last))
+
+    async def get(self, key: str, start: int, size_bytes: int) -> bytes:
+        return await self._run(lambda: self._read(key, start, size_bytes))
+
+    async def list(self, folder: str) -> list[Entry]:
+        return await self._run(lambda: [*islice(self._entries(folder, MAX_DEPTH), MAX_LISTED)])
+
+    async def delete(self, key: str) -> None:
+        await self._run(lambda: (self._root / key).unlink(missing_ok=True))
+
+    async def _run(self, work: Callable[[], T]) -> T:
+        def checked() -> T:
+            os.stat(self._root)
+            return work()
+
+        return await _in_thread(checked, self._threads)
+
+    def _create(self) -> None:
+        for path in reversed([each for each in (self._root, *self._root.parents) if not each.exists()]):
+            path.mkdir(exist_ok=True)
+            sync_directory(path.parent)
+
+    def _write(self, key: str, start: int, data: bytes, is_last: bool) -> str:
+        path, draft = self._root / key, self._root / (key + DRAFT)
+        if not start:
+            for folder in reversed(Path(key).parents[:-1]):
+                with suppress(FileExistsError):
+                    (self._root / folder).mkdir()
+                    sync_directory((self._root / folder).parent)
+            draft.unlink(missing_ok=True)
+        try:
+            flags = os.O_WRONLY | os.O_APPEND | os.O_NOFOLLOW | (0 if start else os.O_CREAT | os.O_EXCL)
+            with open(os.open(draft, flags, 0o666), "ab") as file:
+                if file.tell() != start:
+                    raise OSError(errno.EINVAL, "a piece came out of order")
+                file.write(data)
+                if not is_last:
+                    return ""
+                file.flush()
+                os.fsync(file.fileno())
+        except OSError:
+            draft.unlink(missing_ok=True)
+            raise
+        draft.replace(path)
+        sync_directory(path.parent)
+        return str(path.stat().st_mtime_ns)
+
+    def _read(self, key: str, start: int, size_bytes: int) -> bytes:
+        try:
+            with open(os.open(self._root / key, os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK), "rb", 0) as file:
+                return os.pread(file.fileno(), size_bytes, start)
+        except OSError as error:
+            if error.errno in (errno.ENOENT, errno.EIO):  # a bad sector loses one object, and not the target
+                return b""
+            raise
+
+    def _entries(self, folder: str, depth: int) -> Iterator[Entry]:
+        with suppress(FileNotFoundError), os.scandir(self._root / folder) as found:
+            for each in found:
+                if each.is_file(follow_symlinks=False):
+                    with suppress(FileNotFoundError):
+                        facts = each.stat(follow_symlinks=False)
+                        yield Entry(f"{folder}/{each.name}", facts.st_size, str(facts.st_mtime_ns))
+                elif depth > 1 and each.is_dir(follow_symlinks=False):
+                    yield from self._entries(f"{folder}/{each.name}", depth - 1)
+
+
+async def _in_thread(work: Callable[[], T], threads: trio.CapacityLimiter) -> T:
+    try:
+        return await trio.to_thread.run_sync(work, abandon_on_cancel=True, limiter=threads)
+    except OSError as error:
+        kind = Full if error.errno in (errno.ENOSPC, errno.EDQUOT) else Away
+        raise kind(f"cannot be used ({error.strerror})") from None

@@ -1,0 +1,176 @@
+"""One archiver's folder on one target, and what is known to be in it."""
+
+import logging
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import trio
+
+from oceanfs.archive.objects import MAX_HEAD_BYTES, Fragment, Head, ObjectId, Owner, Pack, head_in, id_in
+from oceanfs.archive.target import Away, Entry, Full, Target
+from oceanfs.encoding.records import NewerFormat
+from oceanfs.encoding.shapes import Malformed
+from oceanfs.keys.signed import Signed
+
+log = logging.getLogger(__name__)
+
+PATIENCE_S = 30
+LISTING_S = 600
+MIN_BYTES_PER_S = 32 << 10
+
+
+class Site:
+    """No method raises `Away`: a failure is noted here, and shows in the result."""
+
+    def __init__(self, name: str, target: Target, owner: Owner) -> None:
+        self.name, self.target, self.owner = name, target, owner
+        self.failure: str | None = "has not answered yet"
+        """Why what it holds cannot be counted on."""
+        self.refusal: Away | None = None
+        """Why the last object was not stored."""
+        self.objects: dict[ObjectId, dict[str, Entry]] = {}
+        self.unsound: set[str] = set()
+        self.suspect: set[str] = set()
+        """Written to by someone else, and not read since."""
+        self.newer_format: NewerFormat | None = None
+        self.listed_at_s = self.slow_until_s = -math.inf
+        self.revision = 0
+        """Grows with whatever happens here other than what was asked for."""
+        self._listing = trio.Lock()
+        self._touched: dict[str, Entry | None] = {}
+        """Since the listing began, which may or may not show it."""
+
+    @property
+    def answers(self) -> bool:
+        return self.failure is None
+
+    @property
+    def accepts(self) -> bool:
+        return self.answers and self.refusal is None
+
+    @property
+    def is_full(self) -> bool:
+        return self.answers and isinstance(self.refusal, Full)
+
+    def names(self) -> list[str]:
+        return [name for named in self.objects.values() for name in named]
+
+    def entry(self, name: str) -> Entry | None:
+        id = id_in(name)
+        return None if id is None else self.objects.get(id, {}).get(name)
+
+    def holds(self, name: str) -> bool:
+        return self.answers and self.entry(name) is not None and self._is_trusted(name)
+
+    def fragments(self, pack: Pack) -> list[Fragment]:
+        """All that were last seen here, damaged or not."""
+        named = ((Fragment.named(name, pack), entry) for name, entry in self.objects.get(pack.id, {}).items())
+        return [each for each, entry in named if each is not None and entry.size_bytes == each.size_bytes]
+
+    def sound_fragments(self, pack: Pack) -> list[Fragment]:
+        return [each for each in self.fragments(pack) if self.answers and self._is_trusted(each.name)]
+
+    def note_failure(self, cause: str) -> None:
+        if self.answers:
+            log.info("archive target %s %s", self.name, cause)
+            self.revision += 1
+        self.failure = cause
+
+    async def survey(self) -> None:
+        async with self._listing:
+            started_s, self._touched = trio.current_time(), {}
+            with self._attempt(LISTING_S):
+                entries = await self.target.list(self.owner.folder)
+                listed = {entry.key.removeprefix(f"{self.owner.folder}/"): entry for entry in entries}
+                known = {name: entry for named in self.objects.values() for name, entry in named.items()}
+                before, self.objects = self.objects, {}
+                for name, entry in (listed | self._touched).items():
+                    if entry is not None and (id := id_in(name)) is not None:
+                        self.objects.setdefault(id, {})[name] = entry
+                        if known.get(name, entry).stamp != entry.stamp:
+                            self.suspect.add(name)
+                self.suspect &= listed.keys()
+                self.revision += self.objects != before or not self.answers
+                self.failure, self.listed_at_s = None, started_s
+
+    async def put(self, name: str, data: bytes) -> bool:
+        try:
+            with _within(PATIENCE_S + len(data) / MIN_BYTES_PER_S):
+                stamp = await self.target.put(key := self._key(name), data)
+        except Away as refusal:
+            self.refusal, self.revision = refusal, self.revision + 1
+            return False
+        self._note(name, Entry(key, len(data), stamp))
+        return True
+
+    async def get(self, name: str, start: int, size_bytes: int) -> bytes | None:
+        """None if it does not answer."""
+        with self._attempt(PATIENCE_S + size_bytes / MIN_BYTES_PER_S):
+            return await self.target.get(self._key(name), start, size_bytes)
+        return None
+
+    async def delete(self, name: str) -> None:
+        with self._attempt(PATIENCE_S):
+            await self.target.delete(self._key(name))
+            self._note(name, None)
+
+    async def read_fragment(self, fragment: Fragment) -> memoryview | None:
+        if (stored := await self.get(fragment.name, 0, fragment.size_bytes)) is not None:
+            with self._checking(fragment.name):
+                return await trio.to_thread.run_sync(fragment.payload_in, self.owner, stored)
+        return None
+
+    async def read_head(self, name: str) -> Signed[Head] | None:
+        entry = self.entry(name)
+        if entry and (stored := await self.get(name, 0, min(entry.size_bytes, MAX_HEAD_BYTES))) is not None:
+            with self._checking(name):
+                return head_in(stored, self.owner, name)
+        return None
+
+    def _is_trusted(self, name: str) -> bool:
+        return name not in self.unsound and name not in self.suspect
+
+    def _key(self, name: str) -> str:
+        return f"{self.owner.folder}/{name}"
+
+    def _note(self, name: str, entry: Entry | None) -> None:
+        id = id_in(name)
+        assert id is not None
+        named = self.objects.pop(id, {}) | {name: entry}
+        if kept := {each: found for each, found in named.items() if found is not None}:
+            self.objects[id] = kept
+        if self._listing.locked():
+            self._touched[name] = entry
+        self.unsound.discard(name)
+        self.suspect.discard(name)
+
+    @contextmanager
+    def _attempt(self, timeout_s: float) -> Iterator[None]:
+        try:
+            with _within(timeout_s):
+                yield
+        except Away as failure:
+            self.note_failure(str(failure))
+
+    @contextmanager
+    def _checking(self, name: str) -> Iterator[None]:
+        was_trusted = self._is_trusted(name)
+        try:
+            yield
+            self.unsound.discard(name)
+        except Malformed as damage:
+            if name not in self.unsound:
+                log.info("%s on archive target %s is damaged", name, self.name)
+            self.unsound.add(name)
+            self.newer_format = damage if isinstance(damage, NewerFormat) else self.newer_format
+        self.suspect.discard(name)
+        self.revision += was_trusted != self._is_trusted(name)
+
+
+@contextmanager
+def _within(timeout_s: float) -> Iterator[None]:
+    with trio.move_on_after(timeout_s) as limit:
+        yield
+    if limit.cancelled_caught:
+        raise Away("does not answer in time")
