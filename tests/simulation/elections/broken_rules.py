@@ -118,7 +118,7 @@ def poll(patch):
     _around(patch, Ballot, "advance", advance)
 
 
-@caught_as(Stale, seed=8)
+@caught_as(Stale, seed=28)
 def leave_ratifications_out_of_heartbeats(patch):
     patch.setattr(Ballot, "has_ratified", False)
 
@@ -199,7 +199,7 @@ def take_half_for_a_byzantine_quorum(patch):
     )
 
 
-@caught_as(Disagreement, seed=111)
+@caught_as(Disagreement, seed=187)
 def believe_a_claim_of_weight(patch):
     for module in (minutes, statement):
         patch.setattr(module, "holds_its_units", lambda said, tip: True)
@@ -210,7 +210,7 @@ def follow_one_voter_to_any_round(patch):
     patch.setattr(ByzantineElection, "_joined_round", lambda self: max(self._reached.values(), default=0))
 
 
-@caught_as(Stuck, seed=800)
+@caught_as(Stuck, seed=1278)
 def forget_the_votes_behind_a_ratification(patch):
     _around(patch, Ballot, "advance", lambda real, *when, **how: replace(real(*when, **how), grounds=()))
 

@@ -172,10 +172,12 @@ class _Scenario:
                 if (is_done := self._verdict(start_s + PATIENCE_IN_PAIRS_S)) is not None:
                     return is_done
             idle_cycles = idle_cycles + 1 if before == self._signs_of_life() else 0
-            if idle_cycles > 1:  # only a timeout can help now
+            if idle_cycles > 1:  # most likely only a timeout can help, but the messages may just have been slow
                 world.network.partition([])
-                while before == self._signs_of_life() and world.clock.now_s <= start_s + PATIENCE_IN_PAIRS_S:
+                until_s = start_s + 8 * (world.clock.now_s - start_s)
+                while before == self._signs_of_life() and world.clock.now_s < until_s:
                     world.clock.run_for(meeting_s + (world.clock.now_s - start_s) / 10)
+                idle_cycles = int(before == self._signs_of_life())
 
     def _signs_of_life(self) -> int:
         return sum(self._world.trace.counts[sign] for sign in _SIGNS_OF_LIFE)
