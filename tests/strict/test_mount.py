@@ -2,6 +2,7 @@
 
 import mmap
 import os
+import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
@@ -141,6 +142,7 @@ def test_git_commits_from_two_devices_at_once_are_all_kept(three) -> None:
             git(directory, "-c", "gc.auto=0", "-c", "maintenance.auto=false", *arguments)
         except AssertionError as refusal:
             assert "File exists" in str(refusal) or "cannot lock ref" in str(refusal)
+            time.sleep(0.5)  # or the retries take the processor from the one that holds the lock
             return False
         return True
 
