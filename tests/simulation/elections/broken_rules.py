@@ -57,12 +57,12 @@ def _around(patch, owner, name, wrapper):
     patch.setattr(owner, name, lambda *arguments, **options: wrapper(real, *arguments, **options))
 
 
-@caught_as(Contradiction, seed=11)
+@caught_as(Contradiction, seed=13)
 def forget_on_restart(patch):
     _around(patch, Election, "__init__", lambda real, self, identity, holdings, _: real(self, identity, holdings))
 
 
-@caught_as(Disagreement, seed=5)
+@caught_as(Disagreement, seed=17)
 def commit_at_the_win(patch):
     def winning_votes(self):
         wins = ((number, round.votes.winner()) for number, round in self._rounds.items())
@@ -87,7 +87,7 @@ def ignore_what_entrants_ratified(patch):
     )
 
 
-@caught_as(Contradiction, seed=11)
+@caught_as(Contradiction, seed=14)
 def hide_own_ratification(patch):
     patch.setattr(Election, "_entry", lambda self, own, round: self._statement(own.units, Act.ENTER, round, None))
 
@@ -171,7 +171,7 @@ def forget_whose_units_were_lent(patch):
     _around(patch, amendments, "spread", lambda real, *what, as_loan: real(*what, as_loan=False))
 
 
-@caught_as(UnsoundCurrency, seed=1)
+@caught_as(UnsoundCurrency, seed=2)
 def lend_down_to_a_single_voter(patch):
     def lent(roster, aim):
         others = [voter.id for voter in roster.voters if voter.id != aim.absent]
@@ -221,11 +221,11 @@ def let_one_voter_pick_in_every_round(patch):
     patch.setattr(byzantine, "PICK_S", 600)
 
 
-@caught_as(Stuck, seed=40)
+@caught_as(Stuck, seed=45)
 def time_out_only_with_a_quorum_in_reach(patch):
     patch.setattr(byzantine, "APART_S", 1e9)
 
 
-@caught_as(Misled, seed=11)
+@caught_as(Misled, seed=52)
 def take_any_second_statement_for_a_lie(patch):
     patch.setattr(minutes, "contradict", lambda one, other: True)
