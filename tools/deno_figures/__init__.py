@@ -1,0 +1,1 @@
+"""The experiments of the Deno paper, run on the production voting code."""
