@@ -107,7 +107,9 @@ class Treasury:
 
     def _drop_needless_loans(self) -> None:
         """Left waiting, one would be carried the next time that the voter is away for a moment."""
-        present, motions = {self._own_id, *self._parts.peers.routes}, self._parts.motions
+        peers, motions = self._parts.peers, self._parts.motions
+        is_voter = self._ledger.holdings.roster[self._own_id].units  # voters meet directly, and a route may be outdated
+        present = {self._own_id, *(peers.by_id if is_voter else peers.routes)}
         motions.drop([m for m in motions.waiting() if isinstance(m.body.aim, Loan) and m.body.aim.absent in present])
 
     def _second_proxies(self) -> None:
@@ -118,7 +120,7 @@ class Treasury:
             is_asked = (
                 isinstance(aim, Loan) and aim.proxy and (roster.is_admin(motion.body.mover) or not roster.byzantine)
             )
-            if is_asked:
+            if isinstance(aim, Loan) and is_asked and aim.absent not in self._parts.peers.routes:
                 self._parts.motions.move(aim)
 
     def _lend_for_absent(self) -> float | None:

@@ -138,6 +138,13 @@ def test_commits_go_on_when_no_two_devices_are_ever_online_at_once(three: list[D
         assert {"round-ann", "round-bob", "round-cat"} <= texts(bob.root).keys()
 
 
+def meet(*pair: Device) -> None:
+    reconnect(*pair)
+    wait_for(lambda: not any(device.status().quorum for device in pair), "word that the others are away")
+    for device in pair:
+        device.go_offline()
+
+
 def test_two_of_five_move_weight_and_commit_by_meeting_the_others_in_pairs(fleet: Fleet) -> None:
     ann, bob, cat, dan, eve = five = voters(fleet, "ann", "bob", "cat", "dan", "eve")
     for device in (cat, dan, eve):
@@ -159,10 +166,7 @@ def test_two_of_five_move_weight_and_commit_by_meeting_the_others_in_pairs(fleet
 
     def has_committed() -> bool:
         for pair in [(bob, cat), (cat, dan), (dan, ann), (ann, bob)]:  # none of which is a majority
-            reconnect(*pair)
-            assert not any(device.status().quorum for device in pair)
-            for device in pair:
-                device.go_offline()
+            meet(*pair)
         return not ann.status().pending
 
     wait_for(has_committed, "a commit")
