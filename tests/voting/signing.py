@@ -101,7 +101,8 @@ def candidate(
     for place, batch in enumerate(batches, start=1):
         change = None
         if joining is not None and place == len(batches):
-            change = RosterChange(roster_with(tip.roster, joining.body, b"secret"), joining)
+            roster = roster_with(tip.roster, joining.body, b"secret")
+            change = RosterChange(roster.with_member(replace(roster.members[-1], joined=tip.number + 1)), joining)
         after = batch[-1].body.after if batch else tip.version.body.root
         versions.append(
             sign(proposer, tip.successor(proposer.id, time_ns, after, tuple(map(Applied.of, batch)), change))
