@@ -79,8 +79,10 @@ class Election(Ballot):
         if not self._unratified():
             return None
         votes = self._rounds[self.round].votes
-        if votes.winner() is not None:
-            return self._after_stall(TIMEOUT_S, self.round)
+        if (winner := votes.winner()) is not None:
+            holders = union(each.body.units for each in self.minutes.matching(Act.VOTE, self.round, winner))
+            have_left = reachable.is_majority and not holders & reachable
+            return self._after_stall(GRACE_S if have_left else TIMEOUT_S, self.round)
         return self._after_stall(GRACE_S if self.round > 0 or reachable - votes.heard else 0, self.round)
 
     def _unratified(self) -> Units:

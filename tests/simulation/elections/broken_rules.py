@@ -106,7 +106,10 @@ def hold_no_run_offs(patch):
 
 @caught_as(Stuck, seed=397)
 def wait_for_ever_for_a_winners_blocks(patch):
-    patch.setattr(election, "TIMEOUT_S", 1e9)
+    def deadline_s(real, self, reachable):
+        return None if self.winner() is not None else real(self, reachable)
+
+    _around(patch, election.Election, "_deadline_s", deadline_s)
 
 
 @caught_as(Restless, seed=16)
