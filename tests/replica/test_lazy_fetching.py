@@ -25,6 +25,7 @@ class OnePeer:
 
     def __init__(self) -> None:
         self.wants: list[Want] = []
+        self.is_parent, self.tip = False, 0
         self.post, self.by_id, self.routes = self.wants.append, {b"": self}, {b"": b""}
         self.held, self.alone_since_s, self.channel = 0, 0, SimpleNamespace(stream=SimpleNamespace(last_heard_s=0))
 
@@ -46,7 +47,8 @@ def blocks(count: int) -> dict[Bguid, bytes]:
 
 def fetcher_and_peer(store: Store) -> tuple[Fetcher, Any]:
     peer: Any = OnePeer()
-    return Fetcher(store, cast(Any, SimpleNamespace(roster=SimpleNamespace(members=()))), peer, Signal()), peer
+    ledger, backfill = cast(Any, SimpleNamespace(roster=SimpleNamespace(members=()))), cast(Any, None)
+    return Fetcher(store, ledger, peer, backfill, Signal()), peer
 
 
 async def test_a_read_waits_for_its_block_and_not_for_the_whole_read_ahead(
