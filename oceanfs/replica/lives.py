@@ -44,10 +44,11 @@ class Lives:
             (directory / saved.split()[0]).unlink(missing_ok=True)
 
     def row_for_speaking(self) -> Change:
-        return self._own.put(self.mark.life, self.mark.spoken + 1)
+        """Counts from the last row: a transfer may be written while a vote still waits for its sync."""
+        return self._own.put(self.mark.life, (self._own.get(self.mark.life) or 0) + 1)
 
     def note_spoken(self) -> None:
-        self.mark = Mark(self.mark.life, self.mark.spoken + 1)
+        self.mark = Mark(self.mark.life, self._own[self.mark.life])
 
     def remembers(self, mark: Mark | None) -> bool:
         return mark is None or mark.spoken <= (self._own.get(mark.life) or 0)

@@ -1,8 +1,13 @@
 """Weight changes hands between two devices, whoever else is there."""
 
+from contextlib import closing
+from pathlib import Path
+
 import pytest
 
 from oceanfs import OceanError
+from oceanfs.blocks.store import Store
+from oceanfs.replica.lives import Lives
 from tests.devices import ANY_PORT, Device, Fleet, apart, settle, wait_for
 from tests.group.steps import (
     about,
@@ -72,6 +77,16 @@ def test_a_giver_that_crashes_does_not_have_the_weight_again(three: list[Device]
         assert weights(cat.start()) == about(ann=63.3, bob=33.3, cat=3.3)
     cat.ctl("mount", cat.root)
     wait_for_weights(bob, ann=63.3, bob=33.3, cat=3.3)
+
+
+def test_a_transfer_made_while_a_vote_is_being_synced_is_not_taken_for_a_rollback(tmp_path: Path) -> None:
+    with closing(Store(tmp_path / "store")) as store:
+        lives = Lives(store)
+        for _ in ("vote", "transfer"):
+            store.write([lives.row_for_speaking()])
+        for _ in ("transfer", "vote"):
+            lives.note_spoken()
+        assert lives.mark.spoken == 2 and lives.remembers(lives.mark)
 
 
 def test_a_proxy_commits_alone_until_the_weight_is_asked_back(three: list[Device]) -> None:
