@@ -9,10 +9,12 @@ from oceanfs.history.motion import KeyExport, Motion, Retirement, Revocation
 from oceanfs.history.roster import Role, Roster
 from oceanfs.history.units import ALL_UNITS
 from oceanfs.keys.signed import Signed
+from oceanfs.merge.conflicts import OpenConflict
 from oceanfs.replica.device import Device
+from oceanfs.replica.subtree import shown
 
 
-def warnings_for(device: Device, proofs: Iterable[ProofOfLying]) -> Iterator[str]:
+def warnings_for(device: Device, proofs: Iterable[ProofOfLying], conflicts: Iterable[OpenConflict]) -> Iterator[str]:
     if (motion := device.parts.dismissal.motion) is not None:
         how = "has retired" if isinstance(motion.body.aim, Retirement) else "was revoked"
         yield f"This device {how}. It shows what it had then, and takes no changes. To take part again, join anew."
@@ -22,6 +24,11 @@ def warnings_for(device: Device, proofs: Iterable[ProofOfLying]) -> Iterator[str
         yield (
             f"{proof.device} {proof.lie}, in the election of version {proof.version}. Its signed statements are in "
             f"`status --json`. Unless it was restored from an old disk image, run `oceanfs-ctl revoke {proof.device}`."
+        )
+    for each in (each for each in conflicts if each.is_incomplete):
+        yield (
+            f"{shown(each.copy_path or each.path)} is incomplete: {each.device} changed a file that it did not hold, "
+            "and the rest was collected while it was away. The gaps read as zeros. Rename or delete it."
         )
     yield from _of_store(device.parts.store)
     yield from _of_standing(device)

@@ -30,10 +30,10 @@ def status_of(device: Device, mount: MountRequest | None) -> Status:
     node, as_of_ns = parts.attachment.node, parts.pulse.as_of_ns
     members = tuple(_member(device, member, holders) for member in parts.ledger.holdings.roster.members)
     proofs = tuple(_proof(device, proof) for proof in parts.elections.accusations.standing())
-    unpublished, conflicts = folder is not None and folder.working.has_unpublished, 0
+    unpublished, conflicts = folder is not None and folder.working.has_unpublished, []
     if folder is not None:
         with suppress(MissingBlock):  # just after joining
-            conflicts = len(open_conflicts(folder.working.layers.shared))
+            conflicts = open_conflicts(folder.working.layers.shared)
     return Status(
         device=device.member.name,
         volume=tip.volume.hex(),
@@ -42,7 +42,7 @@ def status_of(device: Device, mount: MountRequest | None) -> Status:
         version=tip.number,
         vguid=tip.version.id.hex(),
         pending=len(pending) + unpublished + len(list(orphans)),
-        conflicts=conflicts,
+        conflicts=len(conflicts),
         quorum=device.can_commit,
         parent=None if node.parent is None else tip.roster.name_of(node.parent),
         bytes_sent=traffic.sent_bytes,
@@ -55,7 +55,7 @@ def status_of(device: Device, mount: MountRequest | None) -> Status:
         copies=sum(member.holds is not None and member.holds >= tip.number for member in members),
         offline=connections.network.offline,
         listening=None if connections.greeter.listening is None else str(connections.greeter.listening),
-        warnings=tuple(warnings_for(device, proofs)),
+        warnings=tuple(warnings_for(device, proofs, conflicts)),
         voting=bool(parts.elections.voice) and parts.dismissal.motion is None,
         disk_full=parts.store.space.is_full,
         damaged_blocks=len(parts.store.catalog.damaged),

@@ -43,7 +43,12 @@ class TreeCalls:
         folder = self._device.readable()
         found = await folder.fetcher.retrying(open_conflicts, folder.working.layers.shared)
         return tuple(
-            Conflict(os.fsdecode(each.path), os.fsdecode(each.copy_path) if each.copy_path else None, each.device)
+            Conflict(
+                os.fsdecode(each.path),
+                os.fsdecode(each.copy_path) if each.copy_path else None,
+                each.device,
+                each.is_incomplete,
+            )
             for each in found
         )
 

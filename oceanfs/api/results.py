@@ -173,6 +173,8 @@ class Conflict:
     copy: str | None
     """None for a file that was kept although another device deleted it."""
     device: str
+    incomplete: bool = False
+    """The copy reads as zeros wherever the device held nothing of a file that was collected while it was away."""
 
 
 @dataclass(frozen=True, slots=True)

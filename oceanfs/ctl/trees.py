@@ -51,6 +51,8 @@ def conflicts(target: Target, as_json: bool) -> None:
     for conflict in found:
         if conflict.copy is None:
             say(f"{conflict.path}: kept, though one device deleted it or its directory while another changed it")
+        elif conflict.incomplete:
+            say(f"{conflict.path}: incomplete; what {conflict.device} had of it is in {conflict.copy}, the rest zeros")
         else:
             say(f"{conflict.path}: {conflict.device}'s side is in {conflict.copy}")
     if not found:

@@ -118,7 +118,7 @@ class Chain:
         return update in self._applied
 
     def was_repeated(self, update: Digest) -> bool:
-        return self.tip.generation > 0 and update in self._repeated
+        return update in self._repeated
 
     def has_work(self, update: Digest) -> bool:
         """Whether an update has committed in this history, itself or as a repeat."""
@@ -126,6 +126,10 @@ class Chain:
 
     def number_applying(self, update: Digest) -> int | None:
         return self._applied.get(update)
+
+    def number_with(self, work: Digest) -> int | None:
+        """The version that first has an update, itself or as a repeat."""
+        return min(filter(None, (self._applied.get(work), self._repeated.get(work))), default=None)
 
     def updates_named(self, hex_prefix: str) -> list[Digest]:
         return [Digest(key) for table in (self._applied, self._repeated) for key in table.keys_named(hex_prefix)]

@@ -62,7 +62,7 @@ class Pending:
         return update in self._updates or self._chain.is_applied(update) or self.was_voided(update)
 
     def was_voided(self, update: Digest) -> bool:
-        """Its writer stopped being one before it committed."""
+        """Before it committed, its writer stopped being one, or this device superseded it."""
         return update in self._voided
 
     def named(self, hex_prefix: str) -> list[Digest]:
@@ -88,6 +88,12 @@ class Pending:
     def rows_to_replace(self, updates: Sequence[Signed[Update]]) -> list[Change]:
         """Follow with `reload`."""
         return [*self._table.clear(), *(self._table.put(update.id, update) for update in updates)]
+
+    def supersede(self, updates: Sequence[Signed[Update]], along: Iterable[Change]) -> None:
+        """Puts these in place of all that is pending. What was ready is never taken again."""
+        voided = [self._voided.put(update.id, True) for update in self.ready]
+        self._store.write([*voided, *self.rows_to_replace(updates), *along])
+        self.reload()
 
     def _voided_by(self, run: Sequence[Signed[Version]]) -> list[Digest]:
         change = run[-1].body.change

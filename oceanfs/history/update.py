@@ -28,7 +28,7 @@ class Update:
     guard: bytes = b""
     """Encrypted conditions, without which it aborts. Nobody shows such an update or builds on it until it commits."""
     repeats: Digest | None = None
-    """An update of an abandoned generation. Of all that repeat one, only the first to commit has any effect."""
+    """An update that was abandoned or stranded. Of it and all that repeat it, only the first to commit has effect."""
 
     @property
     def roots(self) -> list[Bguid]:

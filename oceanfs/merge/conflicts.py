@@ -15,6 +15,7 @@ class OpenConflict:
     path: bytes
     copy_path: bytes | None
     device: str
+    is_incomplete: bool = False
 
 
 def open_conflicts(records: Records) -> list[OpenConflict]:
@@ -29,7 +30,7 @@ def open_conflicts(records: Records) -> list[OpenConflict]:
             else:
                 contested = Link(link.parent, conflict.name)
                 paths = _path(records, contested), _path(records, link)
-                found.append(OpenConflict(ino, contested, link, *paths, conflict.device))
+                found.append(OpenConflict(ino, contested, link, *paths, conflict.device, conflict.is_incomplete))
     return sorted(found, key=lambda conflict: (conflict.path, conflict.copy_path or b""))
 
 

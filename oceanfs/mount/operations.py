@@ -9,7 +9,7 @@ import pyfuse3
 from pyfuse3 import EntryAttributes, FileInfo, RequestContext, SetattrFields
 
 from oceanfs.mount.invalidation import Invalidator
-from oceanfs.mount.nodes import Nodes
+from oceanfs.mount.nodes import Nodes, PastNode
 from oceanfs.mount.reading import FileHandle, Reading
 from oceanfs.mount.replies import attributes, handler, refusal
 from oceanfs.mount.xattrs import CAPABILITIES, check_xattr_name
@@ -29,7 +29,10 @@ class Operations(Reading):
     def open(self, node: int, flags: int, ctx: RequestContext) -> FileInfo:
         access = _access(flags)
         if node in self._nodes.virtual and access is READ and not flags & os.O_TRUNC:
-            return self._handle(node, access, ctx)
+            opened = self._handle(node, access, ctx)
+            if isinstance(virtual := self._nodes.virtual[node], PastNode):
+                self._folder.open_in_past[opened.fh] = virtual.visit.root
+            return opened
         ino = self._nodes.ino(node)
         self._layers.inode(ino)  # another device may have deleted it
         if flags & os.O_TRUNC:
@@ -67,6 +70,7 @@ class Operations(Reading):
     @handler
     def release(self, fh: int) -> None:
         handle = self._files.pop(fh, None)
+        self._folder.open_in_past.pop(fh, None)
         if handle is not None and handle.node not in self._nodes.virtual:
             self._working.close(self._nodes.ino(handle.node), handle.access)
 

@@ -84,6 +84,7 @@ class Session:
             self._folder.view.listener = None
             pyfuse3.close(unmount=not self._is_detached)
             self._folder.working.close_all()
+            self._folder.open_in_past.clear()
             self.ended.set()
 
     async def unmount(self, *, force: bool) -> None:

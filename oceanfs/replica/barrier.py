@@ -3,10 +3,11 @@
 import trio
 
 from oceanfs.btree.tree import Tree
-from oceanfs.history.update import Update
+from oceanfs.history.update import Update, work_of
 from oceanfs.replica.device import Device
 from oceanfs.replica.differences import for_changes
 from oceanfs.replica.fetcher import RETRY_S, Unavailable
+from oceanfs.replica.ledger import Fate
 from oceanfs.replica.subtree import fetch_path
 from oceanfs.volume.changes import InodeChange
 from oceanfs.volume.describe import Describer, PathChange
@@ -62,6 +63,8 @@ class Barrier:
             if update.id in pending and (path is None or await self._touches(update.body, path)):
                 while update.id in pending:
                     await self._parts.signal.wait()
+            while pending.was_voided(update.id) and self._parts.ledger.status_of(work_of(update)) is Fate.TENTATIVE:
+                await self._parts.signal.wait()  # it was published again
 
     async def _touches(self, update: Update, path: bytes) -> bool:
         forest, fetcher, found = self._device.readable().forest, self._parts.fetcher, list[PathChange]()

@@ -58,6 +58,14 @@ class Collector:
         self._unfinished: Sweep | None = None
         self.held_off = Hold(parts.signal)
         """For work that refers to blocks from where no root leads."""
+        self._rewinds = parts.ledger.rewinds
+        parts.ledger.listeners.append(lambda _: self._note_rewind())
+
+    def _note_rewind(self) -> None:
+        if self._rewinds != self._ledger.rewinds:
+            self._rewinds, self._collected = self._ledger.rewinds, _Collected(0, 0)
+            self._parts.whereabouts.forget_passed()
+            self._store.write(self._table.clear())
 
     def holding_back(self) -> list[str]:
         return [self._ledger.roster.name_of(writer) for writer in self._laggards()]
@@ -105,10 +113,8 @@ class Collector:
             try:
                 if await self._dropped_before(below) != self._collected.count:
                     log.info("collected %d bytes", await self.collect(force=False))
-                settled, rest_s = (
-                    situation,
-                    max(TICK_S, min((trio.current_time() - started_s) / BUSY_SHARE, MAX_REST_S)),
-                )
+                settled = situation
+                rest_s = max(TICK_S, min((trio.current_time() - started_s) / BUSY_SHARE, MAX_REST_S))
             except OceanError as error:  # each attempt walks the whole volume
                 log.info("could not collect: %s", error)
                 rest_s = min(2 * rest_s, MAX_RETRY_DELAY_S)
@@ -144,12 +150,8 @@ class Collector:
 
     async def _mark(self, below: int, *, force: bool) -> set[Bguid]:
         """The last step does not yield, so what it returns is true of this moment."""
-        ledger, marking, later, rewinds = (
-            self._ledger,
-            Marking(self._store),
-            self._ledger.tip.number + 1,
-            self._ledger.rewinds,
-        )
+        ledger, marking = self._ledger, Marking(self._store)
+        later, rewinds = ledger.tip.number + 1, ledger.rewinds
         with ExitStack() as stack:
             published = [] if self._folder is None else stack.enter_context(self._folder.timeline.recording())
             await marking.add(self._roots_of(chain(ledger.retained.numbers(0, below), range(below, later))))

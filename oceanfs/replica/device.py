@@ -47,6 +47,7 @@ from oceanfs.replica.scrub import Scrub
 from oceanfs.replica.serving import Foreground
 from oceanfs.replica.settling import Settling
 from oceanfs.replica.standing import Standing
+from oceanfs.replica.stranding import Stranding
 from oceanfs.replica.tasks import Signal, supervise
 from oceanfs.replica.tenant import Tenant
 from oceanfs.replica.thinner import Thinner
@@ -112,6 +113,7 @@ class Device:
         self.collector = self.evictor or Collector(identity.id, self.parts, folder)
         if folder is not None and not member.lazy:
             self.parts.branches.adopt = Adoption(identity, self.parts, folder, self.collector.held_off).adopt
+        self.stranding = Stranding(identity, self.parts, folder, self.collector.held_off) if folder else None
         self.settling = (
             Settling(self.parts, folder, self.collector.held_off, workbench) if folder and workbench else None
         )
@@ -164,6 +166,7 @@ class Device:
         tasks += [self.scrub.run, self.scrub.keep_healing, self.collector.run, self.treasury.run, self.availability.run]
         tasks += [parts.attachment.run, parts.pulse.run, parts.backfill.run, self.tenant.run, self.thinner.run]
         tasks += [] if self.agreement is None else [self.agreement.undo_abandoned]
+        tasks += [] if self.stranding is None else [self.stranding.run]
         tasks += [] if self.settling is None else [self.settling.run]
         async with trio.open_nursery() as nursery:
             for task in (*tasks, self._keep_durable, *(self.folder.tasks() if self.folder else ())):

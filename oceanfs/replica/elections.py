@@ -108,6 +108,11 @@ class Elections:
         roots = (root for candidate in self._unheld.values() for root in candidate.roots)
         return [root for root in roots if not self._store.is_whole(root)]
 
+    def forget_unheld(self) -> None:
+        """Gives up this device's own candidates that it does not hold, and so has not voted for."""
+        for id in [id for id, each in self._unheld.items() if each.versions[-1].body.proposer == self._identity.id]:
+            del self._unheld[id], self.candidates[id]
+
     def accept(self, commit: Commit) -> bool:
         if is_news := self._ledger.is_news(commit):
             self._install(commit)

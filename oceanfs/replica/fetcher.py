@@ -81,6 +81,8 @@ class Fetcher:
         """Who brought the newest commit, and so has its blocks or is nearer to them."""
         self.lost: set[Bguid] = set()
         """What was needed, and no member had."""
+        self.unmet = 0
+        """How often, with updates pending, a peer has asked for blocks that could not be found for it."""
         self.is_cache_full: Callable[[], bool] = lambda: False
         self.max_read_ahead_bytes = 1 << 62
         self.timeout_s = 30.0
@@ -156,10 +158,12 @@ class Fetcher:
         finally:
             del self._filling[token]
 
-    async def fill(self, roots: Iterable[Bguid], source: Peer | None = None, *, urgent: bool = False) -> None:
+    async def fill(
+        self, roots: Iterable[Bguid], source: Peer | None = None, *, urgent: bool = False, writes_off: bool = True
+    ) -> None:
         """Makes the roots whole. Skips what is whole already, so it costs what is new."""
         with self.keeping(wanted := list(roots)):
-            await self._fill(wanted[::-1], source, _Need.READER if urgent else _Need.BACKGROUND)
+            await self._fill(wanted[::-1], source, _Need.READER if urgent else _Need.BACKGROUND, writes_off)
         if not all(map(self._store.has, wanted)):
             raise Lost
 
@@ -186,7 +190,7 @@ class Fetcher:
         with trio.move_on_at(self._peers.alone_since_s + FIRST_PEER_WAIT_S):
             await self._signal.until(lambda: self._peers.by_id or not self._peers.expecting)
 
-    async def _fill(self, stack: list[Bguid], source: Peer | None, need: _Need) -> None:
+    async def _fill(self, stack: list[Bguid], source: Peer | None, need: _Need, writes_off: bool) -> None:
         store, hollow, was_behind = self._store, set[Bguid](), self._is_behind()
         waiting: deque[tuple[list[Bguid], set[_Request]]] = deque()
         while stack or waiting:
@@ -210,7 +214,7 @@ class Fetcher:
                 try:
                     await self._complete(batch, requests, need)
                 except Unavailable:
-                    if was_behind or self._is_behind() or not self._write_off(batch, need):
+                    if was_behind or self._is_behind() or not self._write_off(batch, need, writes_off):
                         raise
                     batch = list(filter(store.has, batch))
                 stack += reversed(batch)
@@ -256,11 +260,11 @@ class Fetcher:
         for number in [number for number, request in self._requests.items() if request.peer is peer]:
             self._finish(number)
 
-    def _write_off(self, names: list[Bguid], need: _Need) -> bool:
+    def _write_off(self, names: list[Bguid], need: _Need, is_allowed: bool) -> bool:
         """What no member has is damage, to be reported and healed. Waiting for it would stop every later commit."""
         catalog = self._store.catalog
         absent = [name for name in names if not catalog.has(name) and name not in catalog.damaged]
-        if need is not _Need.BACKGROUND or (absent and not self._all_were_asked(need)):
+        if need is not _Need.BACKGROUND or (absent and not (is_allowed and self._all_were_asked(need))):
             return False
         for name in absent:
             catalog.note_damaged(name)

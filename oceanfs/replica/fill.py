@@ -60,24 +60,28 @@ class Fill:
             self._signal.fire()
 
     def _self_sufficient_from(self) -> int:
-        return (self.held or 0) if all(map(self._store.is_whole, self._ledger.pending.roots())) else 0
+        return (self.held or 0) if self._holds_pending() and not self.needs_the_past() else 0
 
-    async def acquire(self, offers: Sequence[Tentative | Candidate], source: Peer | None) -> None:
+    def _holds_pending(self) -> bool:
+        return all(map(self._store.is_whole, self._ledger.pending.roots()))
+
+    async def acquire(self, offers: Sequence[Tentative | Candidate], source: Peer | None, *, writes_off: bool) -> None:
         """Fetches what it takes to show, vote for and pass on these."""
         holders = (offer.update.body if isinstance(offer, Tentative) else offer for offer in offers)
-        await self._fetcher.fill([root for holder in holders for root in holder.roots], source)
+        await self._fetcher.fill([root for holder in holders for root in holder.roots], source, writes_off=writes_off)
 
     async def keep_present(self) -> None:
         """Includes this device's own candidate, which it cannot vote for while the volume below it is incomplete."""
         while True:
             await self._signal.until(lambda: self.held != self._ledger.tip.number or self._elections.unheld_roots())
             tip = self._ledger.tip
-            if (
-                await self._fill([tip.version.body.root.name, *self._elections.unheld_roots()])
-                and tip.generation == self._ledger.tip.generation
-            ):
-                self.held = tip.number
-                self._signal.fire()
+            if await self._fill([tip.version.body.root.name]) and tip.generation == self._ledger.tip.generation:
+                if self.held != tip.number:
+                    self.held = tip.number
+                    self._signal.fire()
+                unheld = self._elections.unheld_roots()
+                if unheld and await self._fill(unheld, writes_off=self._holds_pending()):
+                    self._signal.fire()
 
     async def keep_past(self) -> None:
         while True:
@@ -106,9 +110,9 @@ class Fill:
                 ledger.retained.thin(now_ns, end - 1)
                 return
 
-    async def _fill(self, roots: Iterable[Bguid], *, if_lost: bool = False) -> bool:
+    async def _fill(self, roots: Iterable[Bguid], *, if_lost: bool = False, writes_off: bool = True) -> bool:
         try:
-            await self._fetcher.fill(roots)
+            await self._fetcher.fill(roots, writes_off=writes_off)
         except Unavailable as failure:
             if if_lost and isinstance(failure, Lost):
                 return True

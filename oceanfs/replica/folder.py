@@ -53,10 +53,12 @@ class Folder:
         self._proposer = Proposer(identity, parts, self._proposal, secret)
         self._audit = MergeAudit(identity.id, parts, self._applier, self._keep_as_snapshot)
         parts.branches.republish = self._republish
+        self.open_in_past: dict[int, Ref] = {}
+        """For each handle on a file under `.snapshots`, the root of the state that it is in."""
         self.pins = Pins(parts, self.working)
         if parts.fill.is_lazy:
             self.view.prepare = self.pins.prepare
-            parts.fill.needs_the_past = self._needs_the_past
+        parts.fill.needs_the_past = self._needs_the_past if parts.fill.is_lazy else self._shows_what_it_lacks
 
     def tasks(self) -> list[Callable[[], Awaitable[None]]]:
         tasks = [self.publisher.run, self.view.keep_current, self.view.announce, self.pins.run]
@@ -71,7 +73,16 @@ class Folder:
         return self.may_write and self._proposer.is_needed()
 
     def _needs_the_past(self) -> bool:
-        return self.working.base.root != self._stack.trees()[0].root or bool(self.pins.unheld_ignored())
+        is_behind = self.working.base.root != self._stack.trees()[0].root
+        return is_behind or bool(self.pins.unheld_ignored()) or self._lacks(self.working.layers.orphans.draft.refs())
+
+    def _shows_what_it_lacks(self) -> bool:
+        return self.forest.vault.store.has_gaps and self._lacks(self.working.layers.refs())
+
+    def _lacks(self, refs: list[Ref]) -> bool:
+        """A damaged block does not count: no old version would bring it back."""
+        store = self.forest.vault.store
+        return any(not store.is_whole(name) and name not in store.catalog.damaged for name in map(name_in, refs))
 
     def trees_in_use(self) -> list[Ref]:
         trees = self.working.base, *self._stack.trees(), *self._proposal.trees(), *self.view.unannounced()
@@ -82,7 +93,8 @@ class Folder:
         self.publisher.publish()
         self.working.files.settle_all()
         self._applier.forget()
-        return [name_in(ref) for ref in (*self.working.layers.refs(), *self.trees_in_use())] + self._audit.roots()
+        refs = *self.working.layers.refs(), *self.trees_in_use(), *self.open_in_past.values()
+        return [*map(name_in, refs), *self._audit.roots()]
 
     def require_room(self, size_bytes: int = 0) -> None:
         """Raises ENOSPC unless this much more, with all that was accepted before, is sure to fit the disk."""

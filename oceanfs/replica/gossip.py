@@ -83,6 +83,9 @@ class Conversation:
     async def _relay(self, names: list[Bguid], want: Want) -> None:
         if not self._parts.fill.is_complete:
             await self._parts.fetcher.relay(names, want, self._peer)
+        if self._ledger.pending and not want.urgent and not all(map(self._parts.store.has, names)):
+            self._parts.fetcher.unmet += 1
+            self._parts.signal.fire()
 
     async def _listen(self) -> None:
         while True:

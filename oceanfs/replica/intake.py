@@ -35,10 +35,19 @@ class Intake:
         elif not is_from_writer(offer.update, tip.volume, tip.roster):
             raise Malformed("An update is not signed by a writer.")
 
+    def _may_be_stranded(self, offer: Offer) -> bool:
+        """Then a block that nobody has may have been collected. That is no damage, and its writer does without it."""
+        updates, below = (
+            (offer.update,) if isinstance(offer, Tentative) else offer.updates,
+            self._ledger.retained.dropped_below,
+        )
+        return bool(below) and any(self._parts.whereabouts.passed(each.body.writer) < below for each in updates)
+
     async def take(self, offers: Sequence[Offer], source: Peer | None) -> list[Offer]:
         """Fetches the blocks of checked offers, then accepts those that are still wanted, and returns them."""
         parts = self._parts
-        await parts.fill.acquire(list(filter(self.is_wanted, offers)), source)
+        wanted = list(filter(self.is_wanted, offers))
+        await parts.fill.acquire(wanted, source, writes_off=not any(map(self._may_be_stranded, wanted)))
         wanted = list(filter(self.is_wanted, offers))
         may_write = self._ledger.roster.may_write  # a writer may have been demoted while its blocks came
         wanted = [offer for offer in wanted if isinstance(offer, Candidate) or may_write(offer.update.body.writer)]

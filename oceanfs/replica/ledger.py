@@ -149,7 +149,7 @@ class Ledger:
             return Fate.ABORTED if any(each.aborted for each in stamps if each.update == update) else Fate.COMMITTED
         if self.chain.has_work(update):
             return Fate.COMMITTED
-        if self.pending.was_voided(update):
+        if self.pending.was_voided(update) and all(each.body.repeats != update for each in self.pending):
             return Fate.ABORTED
         is_held = self.has_heard_of(update) or any(each.work.id == update for each in self.orphans)
         return Fate.TENTATIVE if is_held else None

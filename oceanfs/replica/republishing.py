@@ -5,7 +5,7 @@ many devices bring back the same work, it applies once. A device that may not wr
 a writer that adopts its orphans.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from itertools import pairwise
 
 from blake3 import blake3
@@ -18,6 +18,7 @@ from oceanfs.history.orphan import Orphan, Work
 from oceanfs.history.update import Update
 from oceanfs.history.version import Tip
 from oceanfs.keys.identity import Identity
+from oceanfs.keys.secret import VolumeSecret
 from oceanfs.keys.signed import Digest, Signed, sign
 from oceanfs.replica.ledger import Ledger
 from oceanfs.volume.changes import inode_changes
@@ -32,15 +33,20 @@ def republished(
     if not (is_whole and tip.roster.may_write(identity.id)):
         orphans = orphans_beyond(ledger, base)
         return [], [each for each in orphans if each.work.author == identity.id or _holds_changes(forest, each.work)]
+    works = *_committed_beyond(store, ledger, base), *(each.work for each in _tentative(ledger))
+    return repeats_of(identity, secret, tip, works), []
+
+
+def repeats_of(identity: Identity, secret: VolumeSecret, tip: Tip, works: Iterable[Work]) -> list[Signed[Update]]:
     updates: list[Signed[Update]] = []
     seen = tip.version.body.vector
-    for work in (*_committed_beyond(store, ledger, base), *(each.work for each in _tentative(ledger))):
+    for work in works:
         before, after = (SealedRoot.of(root.open(secret), secret) for root in (work.before, work.after))
         previous = updates[-1].id if updates else None
         made = Update(tip.volume, identity.id, previous, seen, before, after, work.time_ns, repeats=work.id)
         updates.append(sign(identity, made))
         seen = seen.including(identity.id, made.counter)
-    return updates, []
+    return updates
 
 
 def orphans_beyond(ledger: Ledger, base: int) -> list[Orphan]:

@@ -116,7 +116,7 @@ class Settling:
 
     async def _resolve(self, conflict: OpenConflict) -> None:
         matching = (each for paths, each in self._resolvers if paths.match(conflict.path, is_directory=False))
-        if (resolver := next(matching, None)) is None or conflict.copy_link is None:
+        if (resolver := next(matching, None)) is None or conflict.copy_link is None or conflict.is_incomplete:
             return
         case = await self._retrying(_case, Records(self._folder.working.base), conflict)
         if case is None or conflict.path + case.stamp in self._tried:

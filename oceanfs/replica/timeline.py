@@ -4,16 +4,17 @@ import os
 import re
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 
 from oceanfs.blocks.names import Bguid, SealedRoot
 from oceanfs.blocks.store import Change, Store
 from oceanfs.blocks.table import Table
 from oceanfs.encoding.shapes import MAX_INTEGER
+from oceanfs.history.chain import MissingVersion
 from oceanfs.history.update import Update
 from oceanfs.keys.signed import Digest, Signed
-from oceanfs.replica.ledger import Ledger
+from oceanfs.replica.ledger import Fate, Ledger
 from oceanfs.replica.stacking import Stack
 from oceanfs.volume.records import Records
 from oceanfs.volume.snapshots import Past, find_snapshot
@@ -34,7 +35,7 @@ def _newest_first(time_ns: int) -> bytes:
 class Timeline:
     def __init__(self, store: Store, ledger: Ledger, stack: Stack) -> None:
         self._store, self._chain, self._stack = store, ledger.chain, stack
-        self.retained = ledger.retained
+        self._ledger, self.retained = ledger, ledger.retained
         self._own_states = Table(store, "moment", _OwnState)
         self._recorded: list[Bguid] | None = None
 
@@ -55,14 +56,23 @@ class Timeline:
         return Past(tree, self._chain.time_of(number, time.time_ns()), number)
 
     def own_roots(self, is_spared: Callable[[int], bool]) -> Iterator[Bguid]:
-        """Of this device's own states. Those that committed in a version that is not spared are forgotten."""
+        """Of this device's own states. Those whose version is not spared are forgotten."""
         for key in self._own_states.keys_from():
             own = self._own_states[key]
-            applied_in = self._chain.number_applying(own.update)
-            if applied_in is None or is_spared(applied_in):
+            if (number := self._version_of(own)) is None or is_spared(number):
                 yield own.root.name
             else:
                 self._store.write([self._own_states.delete(key)])
+
+    def _version_of(self, own: _OwnState) -> int | None:
+        """None while it may still commit. One that never will goes with the version that was the newest at its time."""
+        number = self._chain.number_with(own.update)
+        if number is not None or self._ledger.status_of(own.update) is Fate.TENTATIVE:
+            return number
+        with suppress(MissingVersion):
+            version = self._chain.last_at(own.time_ns, time.time_ns())
+            return 0 if version is None else version.body.number
+        return None
 
     @contextmanager
     def recording(self) -> Iterator[list[Bguid]]:
@@ -97,9 +107,9 @@ class Timeline:
         key = next(self._own_states.keys_from(_newest_first(time_ns)), None)
         if key is not None:
             own = self._own_states[key]
-            applied_in = self._chain.number_applying(own.update)
-            is_later = applied_in is None or version is None or applied_in > version.body.number
-            if is_later and (applied_in is None or self.retained.is_kept(applied_in)):
+            number, is_applied = self._version_of(own), self._chain.has_work(own.update)
+            is_later = number is None or version is None or number + (not is_applied) > version.body.number
+            if is_later and (number is None or self.retained.is_kept(number)):
                 return Past(self._stack.tree_at(own.root), own.time_ns, None)
         if version is None:
             raise BadWhen(f"The volume did not exist at {text!r}; see `oceanfs-ctl log` for the times that it covers.")

@@ -39,6 +39,11 @@ class Whereabouts:
         """It will never again write on a version before this one."""
         return self._passed.get(device) or 0
 
+    def forget_passed(self) -> None:
+        """In a new generation the numbers are other versions'."""
+        with self._store.space.collecting():
+            self._store.write(self._passed.clear())
+
     def note_passed(self, device: DeviceId, number: int) -> None:
         if number > self.passed(device):
             with self._store.space.collecting():

@@ -26,14 +26,16 @@ class Conflict:
     UNLISTED when there is nothing to tell the user, and the record only redirects.
     """
     device: str
+    is_incomplete: bool = False
+    """The copy has holes where its device held nothing, since those blocks were collected while it was away."""
 
 
-def conflict_name(name: bytes, device: str, tag: str) -> bytes:
+def conflict_name(name: bytes, device: str, tag: str, word: str = "conflict") -> bytes:
     """`report.txt` becomes `report.conflict-DEVICE-TAG.txt`, with the stem shortened if need be."""
     stem, extension = os.path.splitext(name)
     if len(extension) > _MAX_EXTENSION_BYTES or extension in (b".", b".lock"):  # git refuses both at a name's end
         stem, extension = name, b""
-    ending = f".conflict-{device}-{tag}".encode() + extension
+    ending = f".{word}-{device}-{tag}".encode() + extension
     cut = MAX_NAME_BYTES - _COMPANION_BYTES - len(ending)
     if cut < len(stem):
         for _ in range(3):  # do not cut through a UTF-8 character

@@ -67,8 +67,10 @@ async def create_bundle(device: Device, path: Path, recipient: str | None) -> tu
     await parts.store.sync()  # or a crash here could take back what another device has built on
 
     had = Marking(parts.store)
-    if known.complete and retained.is_kept(last := min(known.complete - 1, tip.number)):
-        await had.add([chain.version(last).body.root.name])
+    if known.complete:
+        last = min(known.complete - 1, tip.number)  # if that was thinned, the recipient has the one kept before it too
+        both = (chain.find(number) for number in (last, retained.at_or_before(last)) if number is not None)
+        await had.add(each.body.root.name for each in both if each and each.body.number >= tip.version.body.kept_from)
     roots = [chain.version(number).body.root.name for number in retained.numbers(known.complete, tip.number + 1)]
     roots += [root for update in updates for root in update.body.roots]
     roots += [root for candidate in candidates for root in candidate.roots]

@@ -55,7 +55,7 @@ class LazyFill(Fill):
     async def keep_past(self) -> None:
         await trio.sleep_forever()
 
-    async def acquire(self, offers: Sequence[Tentative | Candidate], source: Peer | None) -> None:
+    async def acquire(self, offers: Sequence[Tentative | Candidate], source: Peer | None, *, writes_off: bool) -> None:
         """Work that others can commit is left to them. Any other is fetched and kept, as a full device would."""
         updates, deadline_s = [each.update for each in offers if isinstance(each, Tentative)], trio.current_time()
         deadline_s += ORPHAN_WAIT_S
