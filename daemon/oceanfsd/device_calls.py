@@ -8,12 +8,14 @@ import trio
 
 from oceanfs.api.location import volume_path
 from oceanfs.api.results import Status
+from oceanfs.dissemination.lease import Allowance
 from oceanfs.errors import OceanError
 from oceanfs.history.roster import Role
 from oceanfs.net.address import Address, reachable_at
 from oceanfs.replica.barrier import Barrier
 from oceanfs.replica.connections import Network
 from oceanfs.replica.device import Device
+from oceanfs.replica.holds import MAX_HOLD_S
 from oceanfs.replica.settling import Resolver
 from oceanfs.volume.ignore import Ignores
 from oceanfs.volume.when import parse_duration_s
@@ -44,7 +46,8 @@ class DeviceCalls:
         device.parts.pulse.interval_s = parse_duration_s(settings.heartbeat_interval) or 0
         attachment = device.parts.attachment
         attachment.node.fan_out = None if settings.fan_out == "auto" else int(settings.fan_out)
-        attachment.allowance.bytes_per_s = parse_size_bytes(settings.push_rate) or 0
+        if (push_bytes_per_s := parse_size_bytes(settings.push_rate) or 0) != attachment.allowance.bytes_per_s:
+            attachment.allowance = Allowance(push_bytes_per_s)  # what was owed at the old rate is forgiven
         paths = (path_bytes(volume_path(path)) for path in settings.lease_paths)
         device.tenant.configure(full=settings.lease == "full", paths=paths)
         attachment.act()
@@ -57,6 +60,9 @@ class DeviceCalls:
             device.settling.configure(resolvers, settings.conflict_hook)
         if device.evictor is not None:
             device.evictor.limit_bytes = settings.cache_size_bytes
+        if device.hosting is not None:
+            longest_s = min(parse_duration_s(settings.hold_time) or 0, MAX_HOLD_S)
+            device.hosting.configure(parse_size_bytes(settings.hold_size) or 0, int(longest_s))
         for package in ("oceanfs", "oceanfsd"):
             logging.getLogger(package).setLevel(settings.log_level.upper())
 

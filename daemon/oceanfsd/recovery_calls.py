@@ -97,6 +97,11 @@ class RecoveryCalls:
                 "A quorum of voters and an admin are in reach, so there is nothing to recover; use `oceanfs-ctl "
                 "revoke` for a lost device, or add --force."
             )
+        if parts.ledger.chain.gaps:
+            raise OceanError(
+                "This device has not fetched the records of all earlier versions, so it could not vote; run this on "
+                "another, or first connect to one or apply its bundle."
+            )
         if not parts.store.is_whole(parts.ledger.tip.version.body.root.name) and not force:
             raise OceanError(
                 "This device does not hold all of its newest version; run this on one that does, or add --force to "

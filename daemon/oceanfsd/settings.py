@@ -74,6 +74,8 @@ class Settings:
     fan_out: str = "auto"
     push_rate: str = "8M"
     heartbeat_interval: str = "5s"
+    hold_size: str = "1G"
+    hold_time: str = "1d"
 
     @property
     def lend_after_s(self) -> float:
@@ -164,6 +166,8 @@ _RULES: dict[str, tuple[Callable[[Any], object], str]] = {
         lambda value: 0.1 <= (parse_duration_s(value) or 0) <= 3600,
         "a duration up to 1h, such as 5s",
     ),
+    "hold_size": (lambda value: parse_size_bytes(value) is not None, "a size such as 1G, or 0"),
+    "hold_time": (lambda value: (parse_duration_s(value) or 0) >= 1, "a duration such as 1d"),
     "fetch_timeout": (parse_duration_s, "a duration such as 30s"),
     "scrub_interval": (lambda value: (parse_duration_s(value) or 0) >= 1, "a duration such as 7d"),
     "log_level": (lambda value: value in LOG_LEVELS, "one of " + ", ".join(LOG_LEVELS)),

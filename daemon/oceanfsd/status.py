@@ -5,7 +5,7 @@ from contextlib import suppress
 
 import trio
 
-from oceanfs.api.results import ChildStatus, MemberStatus, ProofOfLying, Status
+from oceanfs.api.results import ChildStatus, HoldStatus, MemberStatus, ProofOfLying, Status
 from oceanfs.blocks.names import MissingBlock
 from oceanfs.dissemination.atlas import TARGET_SCALE
 from oceanfs.dissemination.choosing import Seat
@@ -16,6 +16,8 @@ from oceanfs.history.units import TOTAL_UNITS
 from oceanfs.keys.identity import DeviceId
 from oceanfs.merge.conflicts import open_conflicts
 from oceanfs.replica.device import Device
+from oceanfs.replica.holds import Term
+from oceanfs.volume.inode import ROOT, Ino
 from oceanfs.voting.minutes import Perjury
 from oceanfs.voting.statement import Act
 from oceanfsd.cautions import warnings_for
@@ -27,7 +29,7 @@ def status_of(device: Device, mount: MountRequest | None) -> Status:
     parts, connections, folder = device.parts, device.connections, device.folder
     tip, pending, traffic = parts.ledger.tip, parts.ledger.pending, connections.greeter.endpoint.traffic
     holders, orphans = parts.holders.known(), parts.ledger.orphans
-    node, as_of_ns = parts.attachment.node, parts.pulse.as_of_ns
+    node, as_of_ns, hosting = parts.attachment.node, parts.pulse.as_of_ns, device.hosting
     members = tuple(_member(device, member, holders) for member in parts.ledger.holdings.roster.members)
     proofs = tuple(_proof(device, proof) for proof in parts.elections.accusations.standing())
     unpublished, conflicts = folder is not None and folder.working.has_unpublished, []
@@ -67,6 +69,10 @@ def status_of(device: Device, mount: MountRequest | None) -> Status:
         children=tuple(_child(device, child, lease) for child, lease in node.children.items()),
         stale_s=None if as_of_ns is None else max(parts.pulse.now_ns() - as_of_ns, 0) / 1e9,
         missing_versions=sum(gap.high - gap.low - 1 for gap in parts.ledger.chain.gaps),
+        holding=()
+        if hosting is None
+        else tuple(_hold(device, each, hosting.sizes_bytes.get(each.top)) for each in hosting.terms),
+        held_by=tuple(_hold(device, each, None) for each in parts.holds.granted()),
         strict=mount is not None and mount.strict,
         byzantine=tip.roster.byzantine,
         generation=tip.generation,
@@ -113,6 +119,15 @@ def _child(device: Device, child: DeviceId, lease: Lease) -> ChildStatus:
     now_s, name = trio.current_time(), device.parts.ledger.roster.name_of(child)
     mode = _mode(is_full=device.parts.attachment.allowance.allows(lease, now_s))
     return ChildStatus(name, mode, len(lease.terms.subtrees), max(lease.left_bytes, 0), max(lease.until_s - now_s, 0))
+
+
+def _hold(device: Device, term: Term, size_bytes: int | None) -> HoldStatus:
+    path = "." if term.top == ROOT else None
+    if path is None and device.folder is not None:
+        records = device.folder.working.layers.shared
+        with suppress(MissingBlock):
+            path = None if (ino := records.holder(Ino(term.top))) is None else os.fsdecode(records.path_of(ino))
+    return HoldStatus(device.parts.ledger.roster.name_of(term.device), path, max(term.left_s, 0), size_bytes)
 
 
 def _proof(device: Device, proof: Perjury) -> ProofOfLying:

@@ -19,6 +19,7 @@ from oceanfs.api.results import (
     Evicted,
     Forecast,
     FsckReport,
+    Granted,
     LogEntry,
     LogPage,
     Retention,
@@ -194,6 +195,14 @@ class Client:
 
     def evict(self, path: str) -> Evicted:
         return self._call(Evicted, "evict", path=path)
+
+    def hold(self, device: str, path: str = "", *, duration_s: float) -> Granted:
+        """Has another device keep a path whole and current for a time. Returns once it has fetched what it can."""
+        return self._call(Granted, "hold", name=device, path=path, duration_s=duration_s)
+
+    def unhold(self, device: str, path: str | None = None) -> None:
+        """With no `path`, ends all that it holds for this device."""
+        self._send("unhold", name=device, path=path)
 
     def create_bundle(self, file: HostPath, recipient: str | None = None) -> BundleMade:
         return self._call(BundleMade, "create_bundle", file=os.path.realpath(file), recipient=recipient)

@@ -18,7 +18,7 @@ class MemberStatus:
     """The newest version whose blocks it is known to have."""
     lazy: bool = False
     neighbour: bool = False
-    """Whether the connection is direct. Others are reached through the ring."""
+    """Whether the connection is direct. Others are reached through their neighbours."""
     lent: float = 0
     """Its own weight that others hold for now. `weight` leaves this out, and includes what it has borrowed."""
     target: float | None = None
@@ -34,6 +34,25 @@ class ChildStatus:
     """How many it has selected. 0 is the whole volume."""
     left_bytes: int
     left_s: float
+
+
+@dataclass(frozen=True, slots=True)
+class HoldStatus:
+    device: str
+    """The other side."""
+    path: str | None
+    """None if it has been deleted, or its name is not on this device."""
+    left_s: float
+    size_bytes: int | None = None
+    """Known to a lazy holder."""
+
+
+@dataclass(frozen=True, slots=True)
+class Granted:
+    duration_s: int
+    """Less than was asked for, if the holder allows no more."""
+    complete: bool
+    """False if it could not fetch everything yet. It goes on trying."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -97,6 +116,9 @@ class Status:
     """Nothing later than `version` had committed this long ago. None if no quorum has said so since the start."""
     missing_versions: int = 0
     """Whose records have not been fetched."""
+    holding: tuple[HoldStatus, ...] = ()
+    """What this lazy device holds for others."""
+    held_by: tuple[HoldStatus, ...] = ()
 
 
 @dataclass(frozen=True, slots=True)

@@ -1,9 +1,11 @@
-"""pin, unpin, evict."""
+"""pin, unpin, evict, hold, unhold."""
 
 import click
 
-from oceanfs.ctl.output import in_units, json_option, remark, say, say_json
+from oceanfs.ctl.options import seconds
+from oceanfs.ctl.output import in_time, in_units, json_option, remark, say, say_json
 from oceanfs.ctl.target import Target, pass_target
+from oceanfs.errors import OceanError
 
 
 @click.command()
@@ -50,4 +52,31 @@ def evict(target: Target, path: str, as_json: bool) -> None:
         remark(f"Kept {in_units(evicted.pinned_bytes)} that is pinned.")
 
 
-COMMANDS = (pin, unpin, evict)
+@click.command()
+@click.argument("device")
+@click.argument("path", required=False)
+@click.option("--for", "duration_s", metavar="DURATION", default="1h", callback=seconds, help="Default: 1h.")
+@json_option
+@pass_target
+def hold(target: Target, device: str, path: str | None, duration_s: float, as_json: bool) -> None:
+    """Ask DEVICE to keep PATH, or the whole volume, for a time. Asking again starts the time anew."""
+    granted = target.client(path).hold(device, "" if path is None else target.in_volume(path), duration_s=duration_s)
+    if as_json:
+        say_json(granted)
+    limit = ", which is as long as it allows" * (granted.duration_s < int(duration_s))
+    remark(f"{device} holds {path or 'the volume'} for {in_time(granted.duration_s)}{limit}.")
+    if not granted.complete:
+        raise OceanError(f"{device} has not fetched all of that yet; it goes on trying, so ask again later.")
+
+
+@click.command()
+@click.argument("device")
+@click.argument("path", required=False)
+@pass_target
+def unhold(target: Target, device: str, path: str | None) -> None:
+    """Tell DEVICE that it need no longer hold PATH, or anything, for this device."""
+    target.client(path).unhold(device, None if path is None else target.in_volume(path))
+    remark(f"{device} no longer holds {path or 'anything'} for this device.")
+
+
+COMMANDS = (pin, unpin, evict, hold, unhold)

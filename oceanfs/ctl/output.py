@@ -1,5 +1,6 @@
 """Results to stdout, remarks to stderr. Names come from other people, so nothing reaches a terminal unescaped."""
 
+import math
 import sys
 from collections.abc import Sequence
 
@@ -46,6 +47,13 @@ def counted(count: int, noun: str, plural: str | None = None) -> str:
 
 def short_time(iso: str) -> str:
     return iso[:19].replace("T", " ")
+
+
+def in_time(time_s: float) -> str:
+    """Rounded up."""
+    units = ((86_400, "day"), (3600, "hour"), (60, "minute"))
+    unit_s, unit = next((each for each in units if time_s >= 2 * each[0]), (1, "second"))
+    return counted(max(math.ceil(time_s / unit_s), 1), unit)
 
 
 def in_units(size_bytes: int) -> str:

@@ -1,15 +1,14 @@
 """status, sync."""
 
-import math
 import threading
 from contextlib import suppress
 
 import click
 
 from oceanfs.api.client import Client
-from oceanfs.api.results import MemberStatus, Status
+from oceanfs.api.results import HoldStatus, MemberStatus, Status
 from oceanfs.ctl.options import timeout_option
-from oceanfs.ctl.output import counted, in_units, json_option, remark, say, say_json, say_table
+from oceanfs.ctl.output import counted, in_time, in_units, json_option, remark, say, say_json, say_table
 from oceanfs.ctl.target import Target, pass_target
 from oceanfs.errors import OceanError
 
@@ -79,12 +78,19 @@ def _findings(report: Status) -> list[str]:
     if report.stale_s is None:
         lines.append("No quorum of voters has confirmed that it is the newest, so this device may be out of date.")
     elif len(report.members) > 1:
-        lines.append(f"It was the newest {_ago(report.stale_s)}.")
+        lines.append(f"It was the newest {in_time(report.stale_s)} ago or less.")
     if report.parent is not None:
         lines.append(f"This device's parent is {report.parent}, from which it asks for {_ASKED[report.lease]}.")
+    if report.missing_versions:
+        until = "when they are needed" if report.lazy and report.role == "reader" else "before it votes or proposes"
+        lines.append(
+            f"It lacks the records of {counted(report.missing_versions, 'version')}, and fetches them {until}."
+        )
     if report.cached_bytes is not None and report.cache_size_bytes is not None:
         used = in_units(min(report.cached_bytes, report.cache_size_bytes))
         lines.append(f"This device is lazy. Its cache holds up to {used} of {in_units(report.cache_size_bytes)}.")
+    lines += [f"It holds {_held(each)} for {each.device}, for {in_time(each.left_s)} more." for each in report.holding]
+    lines += [f"{each.device} holds {_held(each)} for it, for {in_time(each.left_s)} more." for each in report.held_by]
     if report.offline:
         lines.append("This device is offline; `oceanfs-ctl online` reconnects it.")
     elif missing := [member.name for member in report.members if not member.connected]:
@@ -96,10 +102,9 @@ def _findings(report: Status) -> list[str]:
     return lines
 
 
-def _ago(time_s: float) -> str:
-    units = ((86_400, "day"), (3600, "hour"), (60, "minute"))
-    unit_s, unit = next((each for each in units if time_s >= 2 * each[0]), (1, "second"))
-    return f"{counted(max(math.ceil(time_s / unit_s), 1), unit)} ago or less"
+def _held(hold: HoldStatus) -> str:
+    what = "a path that is not here" if hold.path is None else "the volume" if hold.path == "." else hold.path
+    return what if hold.size_bytes is None else f"{what} ({in_units(hold.size_bytes)})"
 
 
 def say_members(report: Status) -> None:

@@ -123,7 +123,9 @@ class Pending:
         self._is_ranked = self.ready == sorted(self.ready, key=_rank)
 
     def _take(self, update: Signed[Update]) -> bool:
-        if not update.body.is_ready(self.vector, lambda id: id in self._ready_ids or self._chain.is_applied(id)):
+        made, chain = update.body, self._chain
+        follows_gap = bool(chain.gaps) and made.counter - 1 <= chain.tip.version.body.vector[made.writer]
+        if not made.is_ready(self.vector, lambda id: follows_gap or id in self._ready_ids or chain.is_applied(id)):
             return False
         self.ready.append(update)
         self._ready_ids.add(update.id)

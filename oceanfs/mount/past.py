@@ -5,6 +5,7 @@ import os
 import stat
 from contextlib import suppress
 
+from oceanfs.blocks.names import MissingBlock
 from oceanfs.btree.tree import Tree
 from oceanfs.history.chain import MissingVersion
 from oceanfs.mount.nodes import PastNode, SnapshotsNode, Virtual, Visit
@@ -52,7 +53,7 @@ class PastTrees:
                 break
             with suppress(MissingVersion):
                 states[b"%d" % number] = timeline.version(number)
-        visits = ((name, self._visit(parent.directory, name, states[name])) for name in sorted(states))
+        visits = ((name, self._listed(parent.directory, name, states[name])) for name in sorted(states))
         return [(name, node) for name, node in visits if node is not None]
 
     def create(self, parent: Virtual, name: bytes) -> PastNode:
@@ -74,6 +75,15 @@ class PastTrees:
         if isinstance(parent, PastNode) or find_snapshot(self._layers.shared, name) is None:
             raise FsError(errno.EROFS)
         self._folder.delete_snapshot(os.fsdecode(name))
+
+    def _listed(self, directory: Ino, spelling: bytes, past: Past) -> PastNode | None:
+        """With nobody to fetch from, one state that is not here must not hide the others."""
+        try:
+            return self._visit(directory, spelling, past)
+        except MissingBlock:
+            if self._folder.fetcher.has_sources:
+                raise
+            return None
 
     def _visit(self, directory: Ino, spelling: bytes, past: Past) -> PastNode | None:
         """The same directory wherever it was, or else the one that then had its path."""

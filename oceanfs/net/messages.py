@@ -1,5 +1,6 @@
 """Everything that devices say to each other. A message is its tag, then its record."""
 
+import enum
 from dataclasses import dataclass, field
 from typing import Annotated, ClassVar
 
@@ -74,6 +75,9 @@ class Hello:
     """The last that I heard from you. If you do not remember it, you have been restored or cloned."""
     vguid: Vguid
     """Of the tip."""
+    generation: int = 0
+    known: bytes = b""
+    """Fingerprints of links, heartbeats and addresses that I need not be sent."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -274,12 +278,41 @@ class Stale:
     since_ns: int
 
 
+@dataclass(frozen=True, slots=True)
+class Hold:
+    """Asks for a replica to be kept, in place of any earlier request for the same subtree."""
+
+    request: int
+    top: int
+    """An inode, since the receiver may not be allowed to know names."""
+    version: int
+    """The asker's. Answer once you have that much."""
+    duration_s: int
+    """0 ends it."""
+
+
+class HoldVerdict(enum.IntEnum):
+    HELD = 0
+    FETCHING = 1
+    """Accepted, but not all here yet."""
+    UNKNOWN = 2
+    TOO_LARGE = 3
+    TOO_MANY = 4
+
+
+@dataclass(frozen=True, slots=True)
+class Held:
+    request: int
+    verdict: HoldVerdict
+    duration_s: int = 0
+
+
 Message = (
     Challenge | Proof | Hello | Unrecognised | Refusal | Join | Genesis | Presence | Progress
     | Tentative | Candidate | Said | Commit | Want | Blocks | Probe | Report | Renew | Linked | Ask | Answer
     | Given | Moved | Dismissed | Confirm | Confirmed | Landmarks | Branch | Forked | Perjury | Orphan
     | Attach | Placed | Refused | Detach | Frozen | Pushed | Beat | Stale
-    | Invalidation | Leap | Anchor | Recount | Recounted
+    | Invalidation | Leap | Anchor | Recount | Recounted | Hold | Held
 )  # fmt: skip
 
 _BY_TAG: dict[int, type[Message]] = {
@@ -288,7 +321,7 @@ _BY_TAG: dict[int, type[Message]] = {
     19: Linked, 20: Ask, 21: Answer, 22: Given, 23: Moved, 24: Dismissed, 25: Confirm, 26: Confirmed,
     27: Landmarks, 28: Branch, 29: Forked, 30: Perjury, 31: Attach, 32: Placed, 33: Refused, 34: Detach,
     35: Frozen, 36: Pushed, 37: Beat, 38: Stale, 39: Invalidation, 40: Leap, 41: Anchor, 42: Recount, 43: Recounted,
-    44: Orphan,
+    44: Orphan, 45: Hold, 46: Held,
 }  # fmt: skip
 _TAGS = {shape: tag for tag, shape in _BY_TAG.items()}
 

@@ -37,6 +37,8 @@ class Contexts:
         self.client.check_hostname = False
         self.client.verify_mode = ssl.CERT_NONE
         self.server.minimum_version = self.client.minimum_version = ssl.TLSVersion.TLSv1_3
+        for context in (self.server, self.client):  # padding and dummy records, which only old web servers need
+            context.options &= ~(ssl.OP_ALL | ssl.OP_ENABLE_MIDDLEBOX_COMPAT)
 
 
 class TlsStream:

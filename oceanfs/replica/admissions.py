@@ -10,6 +10,7 @@ from oceanfs.keys.signed import Digest, Signed
 from oceanfs.net.channel import Channel
 from oceanfs.net.messages import Genesis, Join, Presence, Refusal
 from oceanfs.replica.addresses import AddressBook
+from oceanfs.replica.backfill import Backfill
 from oceanfs.replica.ledger import MIN_LEAP_VERSIONS, Ledger
 from oceanfs.replica.peers import Peers
 from oceanfs.replica.tasks import Signal
@@ -29,7 +30,10 @@ class Waiting:
 
 
 class Admissions:
-    def __init__(self, ledger: Ledger, peers: Peers, addresses: AddressBook, signal: Signal) -> None:
+    def __init__(
+        self, ledger: Ledger, peers: Peers, addresses: AddressBook, backfill: Backfill, signal: Signal
+    ) -> None:
+        self._backfill = backfill
         self._ledger, self._peers, self._addresses, self._signal = ledger, peers, addresses, signal
         self._waiting: dict[Digest, Waiting] = {}
         self._checked_at = ledger.roster
@@ -63,10 +67,14 @@ class Admissions:
         except NotAdmissible as refusal:
             await channel.send(Refusal(str(refusal)))
             return False
+        with trio.fail_after(COMMIT_WAIT_S):
+            for gap in chain.gaps[::-1]:
+                if request.pinned is None or gap.high > max(chain.numbers_named(request.pinned.hex()), default=0):
+                    await self._backfill.fetch(gap.low + 1)
         await channel.send(Genesis(chain.version(0)))
         pinned = max(chain.numbers_named(request.pinned.hex()), default=0) if request.pinned else 0
         if pinned < MIN_LEAP_VERSIONS:
-            pinned = 0
+            pinned = await send_commits(channel, self._ledger, 0, last=pinned)  # a leap could pass over it
         else:
             await channel.send(Anchor(chain.version(pinned), chain.roster_at(pinned)))
         await send_commits(channel, self._ledger, pinned, may_leap=True)
@@ -116,7 +124,11 @@ class Admissions:
         return None
 
 
-async def send_commits(channel: Channel, ledger: Ledger, after: int, *, may_leap: bool = False) -> None:
-    while after < ledger.tip.number:
+async def send_commits(
+    channel: Channel, ledger: Ledger, after: int, *, may_leap: bool = False, last: int | None = None
+) -> int:
+    """Up to the run that has version `last`, or else the tip. Returns how far that is."""
+    while after < (ledger.tip.number if last is None else last):
         await channel.send(sent := ledger.next_for(after, may_leap=may_leap))
         after = (sent.commit if isinstance(sent, Leap) else sent).versions[-1].body.number
+    return after

@@ -12,7 +12,7 @@ from oceanfs.history.update import Update
 from oceanfs.history.version import Tip, Vguid
 from oceanfs.keys.identity import DeviceId
 from oceanfs.keys.signed import Signed
-from oceanfs.net.messages import Forked, Landmark, Landmarks
+from oceanfs.net.messages import Forked, Hello, Landmark, Landmarks
 from oceanfs.replica.elections import Elections
 from oceanfs.replica.ledger import Ledger
 from oceanfs.replica.motions import Motions
@@ -56,6 +56,12 @@ class Branches:
 
     def disagrees_with(self, number: int, vguid: Vguid) -> bool:
         return (known := self._ledger.chain.find(number)) is not None and known.id != vguid
+
+    def may_differ_from(self, hello: Hello) -> bool:
+        """Of a device that is behind. Its version cannot be compared if it is in a gap here."""
+        if self._ledger.chain.find(hello.tip) is None:
+            return hello.generation != self._ledger.tip.generation
+        return self.disagrees_with(hello.tip, hello.vguid)
 
     def note_unrecognised(self, by: DeviceId, their_tip: int) -> None:
         if their_tip >= 0 and self._own_id in self._ledger.chain.tip_at(min(their_tip, self._ledger.tip.number)).roster:
@@ -155,7 +161,7 @@ class Branches:
         log.warning("following generation %d, which parts from this one after version %d", tip.generation, base)
         ledger, republish = self._ledger, self.republish
         updates, orphans, rows = republish(base, tip) if republish else ([], orphans_beyond(ledger, base), [])
-        changes = (ledger.chain.version(number).body.change for number in range(base + 1, ledger.tip.number + 1))
+        changes = (each.body.change for each in map(ledger.chain.find, range(base + 1, ledger.tip.number + 1)) if each)
         undone = [motion for change in changes if change is not None for motion in change.motions]
         self._elections.start_over(base, commits, updates, [*rows, *ledger.orphans.rows_to_add(orphans)])
         self._motions.move_again(undone)

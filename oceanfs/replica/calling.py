@@ -54,7 +54,7 @@ class Calling:
     def _situation(self) -> object:
         parts = self._parts
         revisions = self._peers.revision, parts.addresses.revision, parts.attachment.revision
-        return revisions, parts.ledger.holdings.roster.id, self._ended
+        return revisions, parts.ledger.holdings.roster.id, self._ended, parts.holds.wanted()
 
     def _act(self, now_s: float) -> float:
         """Returns when to look again."""
@@ -62,7 +62,7 @@ class Calling:
         if self._own_id not in roster:
             return math.inf
         wanted = partners(roster, self._own_id, partial(self._is_away, now_s), self._served_by_tree())
-        wanted |= self._parts.attachment.node.wanted
+        wanted |= self._parts.attachment.node.wanted | self._parts.holds.wanted()
         wakes_s = [math.inf]
         if now_s < peers.widened_until_s:
             wanted |= peers.routes.keys()

@@ -4,6 +4,7 @@ import trio
 
 from oceanfs.encoding.records import encode
 from oceanfs.encoding.shapes import Malformed
+from oceanfs.history.chain import MissingVersion
 from oceanfs.net.channel import HANDSHAKE_TIMEOUT_S, Channel
 from oceanfs.net.messages import Branch, Hello, Landmarks
 from oceanfs.replica.branches import MAX_BRANCH_BYTES, MAX_BRANCH_VERSIONS, Branches
@@ -18,7 +19,7 @@ async def agree_on_history(branches: Branches, channel: Channel, own: Hello, the
         if own.tip == theirs.tip:
             differ, marks = own.vguid != theirs.vguid, None
         elif own.tip > theirs.tip:
-            differ, marks = branches.disagrees_with(theirs.tip, theirs.vguid), None
+            differ, marks = branches.may_differ_from(theirs), None
             if not differ:
                 await channel.send(Landmarks(()))
         else:
@@ -28,11 +29,14 @@ async def agree_on_history(branches: Branches, channel: Channel, own: Hello, the
             return True
         await channel.send(branches.landmarks())
         marks = marks or await _landmarks_from(channel)
+    lacking: list[MissingVersion] = []
     with trio.fail_after(COMPARE_TIMEOUT_S):
         async with trio.open_nursery() as nursery:
-            nursery.start_soon(_send_branch, branches, channel, marks)
+            nursery.start_soon(_send_branch, branches, channel, marks, lacking)
             commits = await _receive_branch(channel)
     branches.consider(commits)
+    if lacking:
+        raise lacking[0]
     return False
 
 
@@ -42,9 +46,13 @@ async def _landmarks_from(channel: Channel) -> Landmarks:
     return message
 
 
-async def _send_branch(branches: Branches, channel: Channel, marks: Landmarks) -> None:
-    for commit in branches.branch_for(marks):
-        await channel.send(Branch(commit))
+async def _send_branch(branches: Branches, channel: Channel, marks: Landmarks, lacking: list[MissingVersion]) -> None:
+    """A gap cuts it short. That must not keep this device from following the other history."""
+    try:
+        for commit in branches.branch_for(marks):
+            await channel.send(Branch(commit))
+    except MissingVersion as missing:
+        lacking.append(missing)
     await channel.send(Branch(None))
 
 

@@ -33,11 +33,13 @@ from oceanfs.replica.fill import Fill
 from oceanfs.replica.folder import Folder
 from oceanfs.replica.freshness import Freshness
 from oceanfs.replica.holders import Holders
+from oceanfs.replica.holds import Holds
 from oceanfs.replica.increments import Increments
 from oceanfs.replica.invitations import Invitations
 from oceanfs.replica.keyring import Keyring
 from oceanfs.replica.lazy.eviction import Evictor
 from oceanfs.replica.lazy.fill import LazyFill
+from oceanfs.replica.lazy.hosting import Hosting
 from oceanfs.replica.ledger import Ledger
 from oceanfs.replica.motions import Motions
 from oceanfs.replica.parts import Replication
@@ -71,7 +73,8 @@ class Device:
         standing = Standing(identity, store, ledger, peers)
         elections = Elections(identity, store, ledger, peers, standing, signal)
         pulse = Pulse(identity, ledger, peers, elections, signal)
-        admissions, motions = Admissions(ledger, peers, addresses, signal), Motions(identity, store, ledger, signal)
+        admissions = Admissions(ledger, peers, addresses, backfill, signal)
+        motions = Motions(identity, store, ledger, signal)
         member = ledger.roster.record_of(identity.id)
         assert member is not None
         keyring = Keyring(identity, store, ledger) if member.role.holds_key else None
@@ -97,6 +100,7 @@ class Device:
             attachment=Attachment(identity.id, ledger, peers, addresses, signal),
             increments=Increments(store, forest),
             backfill=backfill,
+            holds=Holds(store, ledger, peers, fill, signal),
             whereabouts=Whereabouts(store),
             foreground=Foreground(),
             signal=signal,
@@ -110,6 +114,8 @@ class Device:
         self.tenant = Tenant(self.parts, folder)
         self.thinner, self.scrub = Thinner(self.parts), Scrub(self.parts)
         self.evictor = Evictor(self.parts, folder, folder.pins, lazy_fill.outline) if lazy_fill and folder else None
+        self.hosting = Hosting(self.parts, folder) if lazy_fill and folder else None
+        self.parts.holds.host = None if self.hosting is None else self.hosting.answer
         self.collector = self.evictor or Collector(identity.id, self.parts, folder)
         if folder is not None and not member.lazy:
             self.parts.branches.adopt = Adoption(identity, self.parts, folder, self.collector.held_off).adopt
@@ -166,6 +172,7 @@ class Device:
         tasks += [self.scrub.run, self.scrub.keep_healing, self.collector.run, self.treasury.run, self.availability.run]
         tasks += [parts.attachment.run, parts.pulse.run, parts.backfill.run, self.tenant.run, self.thinner.run]
         tasks += [] if self.agreement is None else [self.agreement.undo_abandoned]
+        tasks += [] if self.hosting is None else [self.hosting.expire, self.hosting.keep_current]
         tasks += [] if self.stranding is None else [self.stranding.run]
         tasks += [] if self.settling is None else [self.settling.run]
         async with trio.open_nursery() as nursery:

@@ -35,8 +35,8 @@ class Dismissal:
 
     def has_recent_notice(self) -> bool:
         """The last member keeps its port open for a while, since one that has left learns of that by calling."""
-        versions = (self._ledger.chain.version(each.version).body for each in self._ledger.roster.departed[-1:])
-        return any(time.time_ns() < version.clock_ns + NOTICE_NS for version in versions)
+        versions = (self._ledger.chain.find(each.version) for each in self._ledger.roster.departed[-1:])
+        return any(time.time_ns() < version.body.clock_ns + NOTICE_NS for version in filter(None, versions))
 
     def hear(self, motion: Signed[Motion]) -> None:
         mover, aim = motion.body.mover, motion.body.aim

@@ -26,7 +26,6 @@ class Feed:
     def __init__(self, own_id: DeviceId, parts: Replication, peer: Peer) -> None:
         self._own_id, self._parts, self._ledger, self._peer = own_id, parts, parts.ledger, peer
         self._pushed_roots: deque[Bguid] = deque(maxlen=REMEMBERED_ROOTS)
-        self._flushed_at = -1
 
     @property
     def lease(self) -> Lease | None:
@@ -58,8 +57,6 @@ class Feed:
         sent = ledger.next_for(peer.tip, may_leap=may_leap, min_leap=1 if is_choosy else MIN_LEAP_VERSIONS)
         commit, had = sent.commit if isinstance(sent, Leap) else sent, ledger.chain.find(peer.tip)
         peer.tip = commit.versions[-1].body.number
-        if peer.tip == ledger.tip.number:
-            self._flushed_at, peer.awaits_tip = self._parts.pulse.revision, False
         if lease is None:
             return [sent]
         lease.note_sent(peer.tip, now_s)
@@ -69,7 +66,7 @@ class Feed:
 
     def _can_wait(self, lease: Lease) -> bool:
         ledger, had = self._ledger, self._ledger.chain.find(self._peer.tip)
-        if not lease.terms.subtrees or self._peer.awaits_tip or self._flushed_at != self._parts.pulse.revision:
+        if not lease.terms.subtrees or self._peer.tip < max(self._peer.awaits, self._parts.pulse.beats.newest):
             return False
         if had is None or had.body.roster_id != ledger.tip.version.body.roster_id:
             return False

@@ -88,6 +88,10 @@ class Fetcher:
         self.timeout_s = 30.0
         """How long a program waits for a block. The kernel cannot interrupt a request, so there must be a limit."""
 
+    @property
+    def has_sources(self) -> bool:
+        return bool(self._peers.by_id)
+
     async def retrying(self, operation: Callable[P, T], *args: P.args, **kwargs: P.kwargs) -> T:
         """Runs an operation on the volume, fetching each block that it finds missing."""
         while True:

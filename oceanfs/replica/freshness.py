@@ -52,14 +52,22 @@ class Freshness:
     def take(self, message: Ask | Answer) -> None:
         if message.to != self._identity.id:
             if 0 < message.hops <= MAX_HOPS:
-                self._peers.route(message.to, replace(message, hops=message.hops - 1))
+                self._pass_on(replace(message, hops=message.hops - 1))
         elif isinstance(message, Ask):
             heartbeat = sign(self._identity, self._pulse.heartbeat(message.nonce))
-            self._peers.route(message.asker, Answer(message.asker, MAX_HOPS, heartbeat))
+            self._pass_on(Answer(message.asker, MAX_HOPS, heartbeat))
         elif (answers := self._answers.get((said := message.heartbeat.body).nonce)) is not None:
             is_ours = said.volume == self._ledger.tip.volume and said.voter in self._ledger.roster
             if is_ours and message.heartbeat.is_authentic():
                 answers[said.voter] = said
+                self._signal.fire()
+
+    def _pass_on(self, message: Ask | Answer) -> None:
+        self._peers.route(message.to, message)
+        if isinstance(message, Answer) and message.to in self._peers.routes:
+            peer = self._peers.by_id[self._peers.routes[message.to]]
+            peer.awaits = max(peer.awaits, message.heartbeat.body.newest)
+            if peer.tip < peer.awaits:
                 self._signal.fire()
 
     def _is_good(self, answer: Heartbeat | None, voter: Member) -> bool:

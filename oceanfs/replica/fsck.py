@@ -65,8 +65,10 @@ async def _examine(device: Device) -> Findings:
         await _await_arrivals(device, roots)
     previous = None
     for number in range(tip.number + 1):
-        version = parts.ledger.chain.find(number)
-        if version is None or version.body.previous != previous:
+        version, gap = parts.ledger.chain.find(number), parts.ledger.chain.gap_holding(number)
+        if gap is not None and number < gap.high:
+            continue
+        if version is None or (gap is None and version.body.previous != previous):
             findings.faults.append(f"the record of version {number} is missing or does not follow the one before")
         elif parts.ledger.retained.is_kept(number) and not await soundness.is_sound(version.body.root.name):
             findings.versions.append(number)

@@ -11,6 +11,7 @@ from oceanfs.blocks.space import DiskFull
 from oceanfs.dissemination.atlas import Links
 from oceanfs.dissemination.messages import Attach, Detach, Frozen, Placed, Refused
 from oceanfs.encoding.shapes import Malformed
+from oceanfs.history.chain import MissingVersion
 from oceanfs.history.orphan import Orphan
 from oceanfs.keys.identity import DeviceId
 from oceanfs.keys.signed import Signed
@@ -23,6 +24,9 @@ from oceanfs.net.messages import (
     Confirmed,
     Forked,
     Given,
+    Held,
+    Hold,
+    HoldVerdict,
     Join,
     Linked,
     Message,
@@ -55,6 +59,7 @@ from oceanfs.voting.shortcuts import Invalidation, Leap, Recount, Recounted
 PROBE_AFTER_S = 3
 DEAD_AFTER_S = 12
 BATCH_MESSAGES = 32
+MAX_WAITING_HOLDS = 64
 
 
 class Conversation:
@@ -62,12 +67,13 @@ class Conversation:
         self._parts, self._ledger, self._peer = parts, parts.ledger, peer
         self._server = BlockServer(parts.store, peer.channel, parts.foreground, self._relay)
         self._intake = Intake(parts)
-        self._offers: deque[Offer | Orphan | Confirm] = deque()
+        self._offers: deque[Offer | Orphan | Confirm | Forked] = deque()
         """What the peer has announced and whose blocks are still to be fetched."""
         self._offered = Signal()
         self._telling = Telling(own_id, parts, peer)
         self._deferred: deque[Offer] = deque(maxlen=MAX_OFFERS)
         self._pushed: tuple[bytes, ...] = ()
+        self._holds: deque[Hold] = deque()
 
     async def run(self) -> None:
         try:
@@ -75,6 +81,7 @@ class Conversation:
                 for task in (self._listen, self._tell, self._acquire, self._watch, self._server.run):
                     nursery.start_soon(task)
                 nursery.start_soon(self._peer.send_posted)
+                nursery.start_soon(self._answer_holds)
         finally:
             self._parts.fetcher.forget(self._peer)
             if self._peer.whereabout is not None:
@@ -131,9 +138,16 @@ class Conversation:
                 parts.motions.hear(motion)
             case Perjury():
                 parts.elections.accusations.hear(message)
+            case Hold():
+                self._take_hold(message)
+            case Held():
+                parts.holds.take(peer, message)
             case Forked():
                 self._telling.has_fork = True
-                parts.branches.hear(message)
+                try:
+                    parts.branches.hear(message)
+                except MissingVersion:
+                    self._queue(message)
             case Confirm() | Orphan():
                 self._queue(message)
             case Confirmed(number):
@@ -147,9 +161,6 @@ class Conversation:
             case Probe():
                 peer.post(parts.holders.report())
             case Ask() | Answer():
-                if isinstance(message, Ask) and self._telling.feed.lease is not None:
-                    peer.awaits_tip = True
-                    parts.signal.fire()
                 parts.freshness.take(message)
             case Linked(links):
                 self._take_links(links)
@@ -196,6 +207,18 @@ class Conversation:
             if self._peer.is_parent and parts.attachment.node.received(sum(map(len, pushed))):
                 parts.attachment.act()
 
+    def _take_hold(self, hold: Hold) -> None:
+        if len(self._holds) < MAX_WAITING_HOLDS:
+            self._holds.append(hold)
+            self._offered.fire()
+        else:
+            self._peer.post(Held(hold.request, HoldVerdict.TOO_MANY))
+
+    async def _answer_holds(self) -> None:
+        while True:
+            await self._offered.until(lambda: self._holds)
+            self._peer.post(await self._parts.holds.answer(self._peer.id, self._holds.popleft()))
+
     def _take_links(self, links: Signed[Links]) -> None:
         parts, device = self._parts, links.body.device
         if device in self._ledger.roster:
@@ -222,7 +245,7 @@ class Conversation:
         """Nothing can be checked against a history with gaps."""
         return bool(self._ledger.chain.gaps) and not self._parts.backfill.keeps_gaps
 
-    def _queue(self, offer: Offer | Orphan | Confirm) -> None:
+    def _queue(self, offer: Offer | Orphan | Confirm | Forked) -> None:
         if len(self._offers) >= MAX_OFFERS:
             raise Malformed("A peer has announced too many updates.")
         self._offers.append(offer)
@@ -245,6 +268,9 @@ class Conversation:
             for _ in batch:
                 if isinstance(request := offers.popleft(), Confirm):
                     await self._confirm(request.number)
+                elif isinstance(request, Forked):
+                    with suppress(Unavailable):
+                        await self._parts.fetcher.retrying(self._parts.branches.hear, request)
                 elif isinstance(request, Orphan) and (adopt := self._parts.branches.adopt) is not None:
                     await adopt(request, self._peer)
 
@@ -267,7 +293,7 @@ class Conversation:
         stream, unanswered = self._peer.channel.stream, 0
         while unanswered * PROBE_AFTER_S < DEAD_AFTER_S:
             heard_s = stream.last_heard_s
-            self._peer.post(Probe())
             await trio.sleep(PROBE_AFTER_S)
+            self._peer.post(Probe())
             unanswered = unanswered + 1 if stream.last_heard_s == heard_s else 0
         raise Disconnected("it stopped answering")

@@ -23,6 +23,7 @@ from oceanfs.net.messages import Dismissed, Hello, Join, Unrecognised, decode_me
 from oceanfs.net.sockets import Disconnected
 from oceanfs.replica.admissions import send_commits
 from oceanfs.replica.comparing import agree_on_history
+from oceanfs.replica.fingerprints import fingerprints_of
 from oceanfs.replica.gossip import Conversation
 from oceanfs.replica.parts import Replication
 from oceanfs.replica.peers import Peer
@@ -81,6 +82,8 @@ class Greeter:
                 lives.mark.life,
                 lives.mark_of(remote),
                 ledger.tip.version.id,
+                ledger.tip.generation,
+                fingerprints_of(parts),
             )
             await channel.send(hello if known else Unrecognised(ledger.tip.number))
             first = await channel.receive()

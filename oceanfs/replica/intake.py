@@ -26,7 +26,8 @@ class Intake:
             )
             return not may_be_in_gap and not ledger.pending.is_known(offer.update.id)
         is_new = offer.base == self._ledger.tip.version.id and offer.id not in self._parts.elections.candidates
-        return is_new and not self._parts.fill.is_lazy and self._parts.elections.has_room_for(offer)
+        can_judge = not self._parts.fill.is_lazy and not self._ledger.chain.gaps
+        return is_new and can_judge and self._parts.elections.has_room_for(offer)
 
     def check(self, offer: Offer) -> None:
         tip = self._ledger.tip

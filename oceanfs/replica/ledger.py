@@ -103,6 +103,8 @@ class Ledger:
             raise InvalidRun(f"Another device has a different version {gap.low}.")
         versions = [version for commit in account.commits for version in commit.versions]
         chain.fill(gap, account.anchor.tip(start.id), versions, map(self._row_for, account.commits))
+        if not chain.gaps:
+            self.pending.reload()  # what was ready only on trust is now judged exactly
         return True
 
     def next_for(self, number: int, *, may_leap: bool, min_leap: int = MIN_LEAP_VERSIONS) -> Commit | Leap:

@@ -14,6 +14,7 @@ from oceanfs.replica.fetcher import Fetcher
 from oceanfs.replica.fill import Fill
 from oceanfs.replica.freshness import Freshness
 from oceanfs.replica.holders import Holders
+from oceanfs.replica.holds import Holds
 from oceanfs.replica.increments import Increments
 from oceanfs.replica.ledger import Ledger
 from oceanfs.replica.motions import Motions
@@ -45,6 +46,7 @@ class Replication:
     attachment: Attachment
     increments: Increments
     backfill: Backfill
+    holds: Holds
     whereabouts: Whereabouts
     foreground: Foreground
     signal: Signal

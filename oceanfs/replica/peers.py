@@ -41,8 +41,9 @@ class Peer:
         self.held: int | None = None
         self.asked_to_confirm = self.confirmed = 0
         self.is_parent = False
-        self.awaits_tip = False
-        """It has asked how fresh it is, so no commit may be held back from it."""
+        self.awaits = 0
+        """A voter has answered it with this version, so that may not be held back."""
+        self.known = hello.known
         self.whereabout: Whereabout | None = None
         self._clock_offset_ns = hello.time_ns - time.monotonic_ns()
         self._outbox, self._posted = trio.open_memory_channel[Message](MAX_POSTED_MESSAGES)

@@ -65,9 +65,9 @@ class Pulse:
             await self._signal.until(lambda: self._peers.by_id and self._elections.voice)
             heartbeat = self.heartbeat(NO_NONCE)
             self.hear(sign(self._identity, heartbeat))
-            due_s = trio.current_time() + self.interval_s
+            signed_s = trio.current_time()
             await trio.sleep(MIN_INTERVAL_S)
-            while trio.current_time() < due_s and not self._is_outdated(heartbeat):
+            while trio.current_time() < (due_s := signed_s + self.interval_s) and not self._is_outdated(heartbeat):
                 await self._signal.wait(due_s)
 
     def _is_outdated(self, heartbeat: Heartbeat) -> bool:

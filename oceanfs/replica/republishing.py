@@ -51,11 +51,11 @@ def repeats_of(identity: Identity, secret: VolumeSecret, tip: Tip, works: Iterab
 
 def orphans_beyond(ledger: Ledger, base: int) -> list[Orphan]:
     roster = None if ledger.roster.key_epoch == ledger.chain.tip_at(base).roster.key_epoch else ledger.roster
-    versions = map(ledger.chain.version, range(max(base, ledger.tip.version.body.kept_from), ledger.tip.number + 1))
+    versions = map(ledger.chain.find, range(max(base, ledger.tip.version.body.kept_from), ledger.tip.number + 1))
     committed = [
         Orphan(None, (before, after), roster)
         for before, after in pairwise(versions)
-        if before.body.root.name != after.body.root.name and len(after.body.applied) == 1
+        if before and after and before.body.root.name != after.body.root.name and len(after.body.applied) == 1
     ]
     return committed + [Orphan(each.update, (), roster) for each in _tentative(ledger)]
 

@@ -25,6 +25,7 @@ from oceanfs.net.messages import (
     Tentative,
 )
 from oceanfs.replica.feed import Feed
+from oceanfs.replica.fingerprints import address_fact, fingerprint, fingerprints_in
 from oceanfs.replica.parts import Replication
 from oceanfs.replica.peers import Peer
 from oceanfs.voting.shortcuts import Recount
@@ -40,6 +41,7 @@ class Telling:
         self.has_links: dict[DeviceId, int] = {}
         self.has_beats: dict[DeviceId, int] = {}
         self.has_fork = False
+        self._known = fingerprints_in(peer.known)
         self.recount: Recount | None = None
         """Asked for, and not answered yet."""
         self._tip_number = self._ledger.tip.number
@@ -114,13 +116,15 @@ class Telling:
 
     def _beats(self) -> list[Message]:
         pulse, news = self._parts.pulse, list[Message]()
-        if self._pulse_revision != pulse.revision and self._peer.tip >= self._ledger.tip.number:
+        if self._pulse_revision != pulse.revision and self._peer.tip >= min(
+            self._ledger.tip.number, pulse.beats.newest
+        ):
             self._pulse_revision = pulse.revision
             for voter, heartbeat in pulse.beats.latest.items():
                 if self.has_beats.get(voter, -1) < heartbeat.body.time_ns:
                     self.has_beats[voter] = heartbeat.body.time_ns
-                    news.append(Beat(heartbeat))
-        if self._wanted_ns < pulse.wanted_ns and self._leads_to_voter and (pulse.as_of_ns or 0) < pulse.wanted_ns:
+                    news += [] if voter == self._peer.id or self._had(heartbeat.id) else [Beat(heartbeat)]
+        if self._wanted_ns < pulse.wanted_ns and self._leads_to_voter and pulse.beats.proved_ns < pulse.wanted_ns:
             self._wanted_ns = pulse.wanted_ns
             news.append(Stale(pulse.wanted_ns))
         return news
@@ -138,19 +142,22 @@ class Telling:
     def _new_links(self) -> list[Message]:
         """Sent after the commits that admit their members."""
         peers, news = self._parts.peers, list[Message]()
-        peers.declare(self._parts.fill.passed)
+        if not self._parts.attachment.is_leaving:  # the others will say that it has gone
+            peers.declare(self._parts.fill.passed)
         situation = peers.revision, len(self._ledger.roster.members)
         if self._links_at != situation and self._peer.tip >= self._ledger.tip.number:
             self._links_at = situation
             for device, links in peers.atlas.links.items():
                 if self.has_links.get(device, -1) < links.body.serial:
                     self.has_links[device] = links.body.serial
-                    news.append(Linked(links))
+                    news += [] if self._had(links.id) else [Linked(links)]
         return news
 
     def _own_news(self) -> list[Message]:
         parts, news = self._parts, list[Message]()
         progress = Progress(self._ledger.tip.number, parts.fill.held, parts.standing.mark(), parts.fill.whole_versions)
+        if self._progress is None:
+            news.append(parts.holders.report())
         if progress != self._progress:
             self._progress = progress
             news.append(progress)
@@ -158,10 +165,16 @@ class Telling:
             self._addresses_revision, had = parts.addresses.revision, self._has_addresses
             self._has_addresses = parts.addresses.shared_with(self._peer.channel.stream.remote_host)
             if moved := {
-                device: each[:1] for device, each in self._has_addresses.items() if had.get(device, ())[:1] != each[:1]
+                device: each[:1]
+                for device, each in self._has_addresses.items()
+                if had.get(device, ())[:1] != each[:1] and not self._had(address_fact(device, each))
             }:
                 news.append(Presence(moved))
         return news
+
+    def _had(self, fact: bytes) -> bool:
+        """When it connected."""
+        return fingerprint(fact) in self._known
 
 
 def _is_new(id: Digest, known: set[Digest]) -> bool:

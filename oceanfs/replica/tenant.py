@@ -8,7 +8,6 @@ import trio
 
 from oceanfs.blocks.names import MissingBlock
 from oceanfs.dissemination.lease import Terms
-from oceanfs.replica.fetcher import RELAY_S
 from oceanfs.replica.folder import Folder
 from oceanfs.replica.parts import Replication
 from oceanfs.volume.records import Records
@@ -16,7 +15,9 @@ from oceanfs.volume.records import Records
 CHECK_S = 1.0
 DORMANT_S = 60
 """A lazy device on which nothing has been read for this long asks for invalidations only."""
-MISSED_HEARTBEATS = 3
+MISSED_HEARTBEATS, ANSWER_S = 2, 2
+IGNORED_S = 10
+"""A parent answers at once, if only to say that it is fetching. This leaves a waiting program time to ask another."""
 
 
 class Tenant:
@@ -25,7 +26,7 @@ class Tenant:
         self._wants_full, self._paths = True, tuple[bytes, ...]()
         self._started_s = time.monotonic()
         self._proof: object = None
-        self._quiet_checks = 0
+        self._quiet_s = self._overdue_s = self._ignored_s = 0.0
 
     def configure(self, *, full: bool, paths: Iterable[bytes]) -> None:
         self._wants_full, self._paths = full, tuple(paths)
@@ -54,17 +55,21 @@ class Tenant:
     def _check_parent(self) -> None:
         """The deeper a device is the longer it waits, so that the one just below the fault moves first."""
         parts, parent = self._parts, self._node.parent
-        proof = parent, parts.pulse.as_of_ns
-        is_owed = self._node.is_rooted and parts.peers.has_quorum() and not parts.elections.is_halted
-        self._quiet_checks = self._quiet_checks + 1 if is_owed and proof == self._proof else 0
-        self._proof, patience_s = proof, MISSED_HEARTBEATS * parts.pulse.interval_s + 2 * CHECK_S * len(self._node.path)
         if parent is None or (peer := parts.peers.by_id.get(parent)) is None:
             return
-        if self._quiet_checks * CHECK_S > patience_s:
+        proof = parent, parts.pulse.as_of_ns
+        is_owed = self._node.is_rooted and parts.peers.has_quorum() and not parts.elections.is_halted
+        self._quiet_s = self._quiet_s + CHECK_S if is_owed and proof == self._proof else 0
+        self._ignored_s = self._ignored_s + CHECK_S if parts.fetcher.ignored_for_s(peer) > CHECK_S else 0
+        self._proof, is_overdue = proof, self._quiet_s > MISSED_HEARTBEATS * parts.pulse.interval_s
+        self._overdue_s = self._overdue_s + CHECK_S if is_overdue else 0
+        if self._overdue_s > ANSWER_S + 2 * CHECK_S * len(self._node.path):
             parts.attachment.distrust(parent, "it does not show that this device is up to date")
-        elif parts.fetcher.ignored_for_s(peer) > patience_s + RELAY_S:
+        elif self._ignored_s >= IGNORED_S:
             parts.attachment.distrust(parent, "it does not answer requests for blocks")
             peer.scope.cancel()
+        elif is_overdue:  # the voters may only have a longer interval
+            parts.pulse.want(parts.pulse.now_ns())
 
 
 def _nearest(records: Records, path: bytes) -> int:

@@ -89,6 +89,8 @@ class Timeline:
                 return self.version(number)
             case VguidPrefix(digits):
                 numbers = self._chain.numbers_named(digits)
+                if not numbers and self._chain.gaps:
+                    raise MissingVersion(self._chain.gaps[-1].high)
                 if len(numbers) != 1:
                     raise BadWhen(f"{len(numbers)} versions start with {digits}; see `oceanfs-ctl log`.")
                 return self.version(numbers[0])

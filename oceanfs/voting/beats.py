@@ -11,8 +11,15 @@ class Beats:
     def __init__(self) -> None:
         self.latest: dict[DeviceId, Signed[Heartbeat]] = {}
         self.as_of_ns: int | None = None
+        self.proved_ns = 0
+        """Like `as_of_ns`, by these heartbeats alone, so that others can be shown it."""
         self._counted: dict[DeviceId, Heartbeat] = {}
         """Each voter's latest that is not ahead of the tip."""
+
+    @property
+    def newest(self) -> int:
+        """The version that it takes to count them all."""
+        return max((each.body.newest for each in self.latest.values()), default=0)
 
     def hear(self, heartbeat: Signed[Heartbeat], holdings: Holdings, now_ns: int) -> bool:
         """Whether it was genuine and newer. One from the future would hide all that follow it."""
@@ -38,7 +45,8 @@ class Beats:
         newest_first = sorted(self._counted.values(), key=lambda each: -each.time_ns) if arrived else []
         for count, oldest in enumerate(newest_first, 1):
             if holdings.roster.is_quorum(vouched_units(newest_first[:count], holdings)):
-                self.note(min(oldest.time_ns, now_ns))
+                self.proved_ns = max(self.proved_ns, min(oldest.time_ns, now_ns))
+                self.note(self.proved_ns)
                 return
 
     def note(self, as_of_ns: int) -> None:

@@ -20,6 +20,7 @@ from oceanfs.replica.fetcher import Unavailable
 from oceanfs.replica.intake import MAX_OFFERS, Intake
 from oceanfs.voting.minutes import Perjury
 from oceanfs.voting.runs import Candidate, Commit
+from oceanfs.voting.shortcuts import Anchor, Recounted
 
 SHOW_WAIT_S = 30
 
@@ -42,6 +43,7 @@ class _Unpacking:
     def __init__(self, device: Device, reader: BundleReader) -> None:
         self._device, self._parts, self._ledger, self._reader = device, device.parts, device.parts.ledger, reader
         self._applied, self._intake = Unpacked(), Intake(device.parts)
+        self._bridge: list[Commit] = []
 
     async def run(self) -> Unpacked:
         parts, applied, label = self._parts, self._applied, self._reader.label
@@ -90,10 +92,21 @@ class _Unpacking:
                     await self._take_branch(commit)
                     return
                 self._parts.elections.accept(commit)
+                self._bridge_gap(commit)
                 self._applied.news.versions += self._ledger.tip.number - tip
                 await trio.lowlevel.checkpoint()
         if (self._reader.label.whereabout.tip or 0) > self._ledger.tip.number:
             raise _for_another(self._ledger.tip.number)
+
+    def _bridge_gap(self, commit: Commit) -> None:
+        """Only a gap's high end can prove what leads to it, so commits are gathered until that is reached."""
+        chain = self._ledger.chain
+        if (gap := chain.gap_holding(commit.versions[0].body.number)) is not None:
+            self._bridge.append(commit)
+            if commit.versions[-1].body.number == gap.high:
+                bridge, self._bridge = tuple(self._bridge), []
+                if bridge[0].versions[0].body.number == gap.low + 1:
+                    self._ledger.fill(Recounted(Anchor(chain.version(gap.low), chain.roster_at(gap.low)), bridge))
 
     async def _take_branch(self, first: Commit) -> None:
         """The bundle's history is not this device's from here on."""

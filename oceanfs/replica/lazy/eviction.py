@@ -151,7 +151,7 @@ class Evictor:
         reached, whole, outline = Marking(store), Marking(store), set[Bguid]()
         await reached.add([self._parts.ledger.tip.version.body.root.name])
         committed = set(reached.marked)
-        await self._pins.visit(None, marked_base := folder.working.base, whole.add)
+        await self._pins.visit(None, marked_base := folder.working.base, whole.add, with_held=True)
         for _ in self._outline.collect(folder.trees_in_use(), outline):
             await trio.lowlevel.checkpoint()
         places = await self._places(committed)
@@ -205,7 +205,7 @@ class Evictor:
             base = (await self._parts.fetcher.retrying(folder.present)).tree
             if base.root == marked.root:
                 break
-            await self._pins.visit(marked, base, whole.add)
+            await self._pins.visit(marked, base, whole.add, with_held=True)
             marked = base
         await self.held_off.until_free()
         return marked

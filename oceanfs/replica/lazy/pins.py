@@ -1,6 +1,6 @@
 """The paths that a lazy device keeps whole. A pin is on a file or directory, so it follows renames and saves."""
 
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Iterable
 from dataclasses import dataclass
 from functools import partial
 
@@ -37,10 +37,19 @@ class Pins:
         self._pins = self._table.get() or ()
         self._covered: Tree | None = None
         """A tree whose pinned files are all here."""
+        self._held: tuple[int, ...] = ()
         self.revision = 0
 
     def tops(self, records: Records) -> set[Ino]:
         return {ino for pin in self._pins if (ino := _top(pin, records)) is not None}
+
+    def hold(self, lineages: Iterable[int]) -> None:
+        """For other devices. These are never evicted, but fetching them is left to the caller."""
+        self._held = tuple(lineages)
+        self.recheck()
+
+    def held(self, records: Records) -> set[Ino]:
+        return {ino for lineage in self._held if (ino := records.holder(Ino(lineage))) is not None}
 
     def paths(self) -> list[bytes]:
         records = self._working.layers.shared
@@ -111,11 +120,17 @@ class Pins:
             with trio.move_on_after(PREPARE_S):
                 await self.visit(self._working.base, tree, partial(self._fetcher.fill, urgent=True))
 
-    async def visit(self, old: Tree | None, new: Tree, use: Callable[[list[Bguid]], Awaitable[None]]) -> None:
+    async def visit(
+        self, old: Tree | None, new: Tree, use: Callable[[list[Bguid]], Awaitable[None]], *, with_held: bool = False
+    ) -> None:
         """Hands over the content of all that is pinned in `new`, and was not in `old`."""
+
+        def tops_in(records: Records) -> set[Ino]:
+            return self.tops(records) | (self.held(records) if with_held else set())
+
         records, fetcher = Records(new), self._fetcher
-        tops = await fetcher.retrying(self.tops, records)
-        for top in tops if old is None else tops - await fetcher.retrying(self.tops, Records(old)):
+        tops = await fetcher.retrying(tops_in, records)
+        for top in tops if old is None else tops - await fetcher.retrying(tops_in, Records(old)):
             await visit_below(records, top, fetcher, use)
         if old is None or not tops:
             return
