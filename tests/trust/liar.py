@@ -81,12 +81,12 @@ class Lies:
 
 
 @contextmanager
-def able_to_lie(device: Device) -> Iterator[Device]:
+def able_to_lie(device: Device, module: str = __name__) -> Iterator[Device]:
     """Runs in place of its daemon, and is honest until told otherwise."""
     if device.client.is_running():
         device.stop()
     (device.home / _FILE).touch()
-    command = [sys.executable, "-m", __name__, "--state", device.state]
+    command = [sys.executable, "-m", module, "--state", device.state]
     with (
         (device.state / "daemon.log").open("ab") as log,
         subprocess.Popen(command, stderr=log, cwd=Path(__file__).parents[2]) as daemon,
