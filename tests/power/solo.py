@@ -18,8 +18,8 @@ PATIENCE_S = 30
 
 
 class Solo(Disk):
-    def __init__(self, store):
-        self.store, self.device = store, Device(IDENTITY, store)
+    def __init__(self, store, identity=IDENTITY):
+        self.store, self.device = store, Device(identity, store)
         self.folder, self.ledger = self.device.folder, self.device.parts.ledger
         self.forest, self.working = self.folder.forest, self.folder.working
         self.layers, self.names, self.files = self.working.layers, self.working.names, self.working.files
