@@ -5,6 +5,7 @@ import logging
 import math
 from collections.abc import Mapping
 from contextlib import suppress
+from functools import lru_cache
 
 import trio
 
@@ -51,7 +52,7 @@ class Attachment:
 
     def guess_s(self, device: DeviceId) -> float:
         own, theirs = self._addresses.of(self._own_id), self._addresses.of(device)
-        guess_s = min((_apart_s(here, there) for here in own or [Address("", 0)] for there in theirs), default=FAR_S)
+        guess_s = min((apart_s(here, there) for here in own or [Address("", 0)] for there in theirs), default=FAR_S)
         return guess_s + LAZY_COST_S * (device in self._ledger.roster and self._ledger.roster[device].lazy)
 
     def hear(self, peer: Peer, message: TreeMessage) -> None:
@@ -121,10 +122,12 @@ class Attachment:
             self._shape, self._peers.seat, self.revision = shape, node.seat, self.revision + 1
             for device, peer in self._links.items():
                 peer.is_parent = device == node.parent
+                peer.is_listed |= peer.is_parent or device in node.children
             self._signal.fire()
 
 
-def _apart_s(here: Address, there: Address) -> float:
+@lru_cache(maxsize=4096)
+def apart_s(here: Address, there: Address) -> float:
     if there.is_loopback or here.host == there.host:
         return SAME_HOST_S
     with suppress(ValueError):

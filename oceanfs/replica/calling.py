@@ -19,7 +19,7 @@ CALLS_PER_S = 2
 """However many members are away, calling them settles to this rate."""
 SKIP_AFTER_S = 0.3
 """A member that has not answered by then is skipped, while the call goes on."""
-LINGER_S = 2
+LINGER_S, LASTING_S = 2, 3
 STRAY_INTERVAL_S = 0.5
 
 Dial = Callable[[Address, Callable[[], None]], Awaitable[None]]
@@ -70,11 +70,18 @@ class Calling:
         missing = [device for device in wanted if device not in peers.by_id]
         wakes_s += [self._call_if_due(device, now_s, len(missing)) for device in missing]
         # A ring can close on itself where some members cannot call others. So those beyond it are tried as well.
-        if strays := [each for each in ring_after(roster, self._own_id) if each not in wanted | peers.routes.keys()]:
+        near = wanted | peers.routes.keys()
+        if strays := [each for each in ring_after(roster, self._own_id) if each not in near]:
             if now_s >= self._next_stray_s:
                 self._call_if_due(min(strays, key=lambda device: self._calls[device].next_s), now_s, 1)
                 self._next_stray_s = now_s + STRAY_INTERVAL_S
             wakes_s.append(self._next_stray_s)
+        for peer in (each for each in peers.all() if not each.is_listed):
+            if now_s < peer.since_s + LASTING_S:
+                wakes_s.append(peer.since_s + LASTING_S)
+            else:
+                peer.is_listed = True
+                self._parts.signal.fire()
         for peer in peers.all():
             if now_s - peer.since_s > 1:
                 self._calls[peer.id].delay_s = FIRST_RETRY_S

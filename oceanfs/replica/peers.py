@@ -23,6 +23,7 @@ from oceanfs.replica.whereabouts import Whereabout
 
 MAX_POSTED_MESSAGES = 4096
 WIDENED_S = 30
+FEW_MEMBERS = 16
 OUTBID_S = 5
 """Two running copies of one device would otherwise outbid each other without pause."""
 CROSSED_CALLS_S = 2
@@ -41,6 +42,8 @@ class Peer:
         self.held: int | None = None
         self.asked_to_confirm = self.confirmed = 0
         self.is_parent = False
+        self.is_listed = True
+        """In this device's links. In a large volume, one that adds no route and may soon end is not worth a flood."""
         self.awaits = 0
         """A voter has answered it with this version, so that may not be held back."""
         self.known = hello.known
@@ -118,7 +121,8 @@ class Peers:
 
     def declare(self, passed: int) -> None:
         """Signs this device's links anew if they have changed."""
-        own, neighbours = self.atlas.links.get(self._own_id), tuple(sorted(self.by_id))
+        own = self.atlas.links.get(self._own_id)
+        neighbours = tuple(sorted(device for device, peer in self.by_id.items() if peer.is_listed))
         if (
             own is None
             or (own.body.neighbours, own.body.target, own.body.seat) != (neighbours, self.target, self.seat)
@@ -172,6 +176,8 @@ class Peers:
                 return False
             rival.scope.cancel()
             self._all.remove(rival)
+        is_spare = rival is None and peer.id in self.routes and len(self._ledger.roster.members) > FEW_MEMBERS
+        peer.is_listed = not is_spare
         self._all.append(peer)
         self.by_id[peer.id] = peer
         self._changed()

@@ -145,7 +145,7 @@ class Telling:
         if not self._parts.attachment.is_leaving:  # the others will say that it has gone
             peers.declare(self._parts.fill.passed)
         situation = peers.revision, len(self._ledger.roster.members)
-        if self._links_at != situation and self._peer.tip >= self._ledger.tip.number:
+        if self._links_at != situation and self._peer.is_listed and self._peer.tip >= self._ledger.tip.number:
             self._links_at = situation
             for device, links in peers.atlas.links.items():
                 if self.has_links.get(device, -1) < links.body.serial:
@@ -161,7 +161,8 @@ class Telling:
         if progress != self._progress:
             self._progress = progress
             news.append(progress)
-        if parts.addresses.revision != self._addresses_revision and self._peer.tip >= self._ledger.tip.number:
+        is_ready = self._peer.is_listed and self._peer.tip >= self._ledger.tip.number
+        if parts.addresses.revision != self._addresses_revision and is_ready:
             self._addresses_revision, had = parts.addresses.revision, self._has_addresses
             self._has_addresses = parts.addresses.shared_with(self._peer.channel.stream.remote_host)
             if moved := {
