@@ -1,7 +1,7 @@
 """Whom to ask for a place in the tree: the nearest that has room, and of those the shallowest."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Protocol
 from zlib import crc32
@@ -10,6 +10,7 @@ from oceanfs.keys.identity import DeviceId
 
 DEPTH_COST_S = 0.01
 """What one more level is worth in round-trip time."""
+LAST_RESORT_S = 10.0
 MAX_DEPTH = 16
 
 
@@ -21,6 +22,15 @@ class Seat:
     depth: int | None = None
     """0 for a voter. None if no chain of parents leads to one."""
     has_room: bool = False
+    can_make_room: bool = False
+    """It is full, but a child that feeds nobody would give way to one that does."""
+
+
+@dataclass(frozen=True, slots=True)
+class Choice:
+    device: DeviceId
+    depth: int
+    cost_s: float
 
 
 class Surroundings(Protocol):
@@ -35,34 +45,50 @@ class Choosing:
     def __init__(self, own_id: DeviceId, surroundings: Surroundings) -> None:
         self._own_id, self._surroundings = own_id, surroundings
         self._measured_s: dict[DeviceId, float] = {}
+        self._excess_s: dict[float, float] = {}
+        """How far each guess last fell short. Or every stranger would seem nearer than any device that was tried."""
         self._avoided_until_s: dict[DeviceId, float] = {}
+        self._lost_until_s: dict[DeviceId, float] = {}
 
     def note_round_trip(self, device: DeviceId, taken_s: float) -> None:
-        self._measured_s[device] = min(taken_s, self._measured_s.get(device, math.inf))
+        self._measured_s[device] = taken_s = min(taken_s, self._measured_s.get(device, math.inf))
+        guess_s = self._surroundings.guess_s(device)
+        self._excess_s[guess_s] = max(taken_s - guess_s, 0)
 
-    def avoid(self, device: DeviceId, until_s: float) -> None:
+    def avoid(self, device: DeviceId, until_s: float, *, is_lost: bool = False) -> None:
+        """The seats of those below a device that is lost are probably out of date."""
         self._avoided_until_s[device] = max(until_s, self._avoided_until_s.get(device, until_s))
+        if is_lost:
+            self._lost_until_s[device] = until_s
 
     def next_pardon_s(self, now_s: float) -> float:
         return min((each for each in self._avoided_until_s.values() if each > now_s), default=math.inf)
 
     def cost_s(self, device: DeviceId, depth: int) -> float:
-        measured_s = self._measured_s.get(device)
-        return (self._surroundings.guess_s(device) if measured_s is None else measured_s) + DEPTH_COST_S * depth
+        if (trip_s := self._measured_s.get(device)) is None:
+            guess_s = self._surroundings.guess_s(device)
+            trip_s = guess_s + max((by_s for each, by_s in self._excess_s.items() if each <= guess_s), default=0)
+        return trip_s + DEPTH_COST_S * depth
 
-    def ranked(self, deepest: int, now_s: float) -> list[tuple[float, DeviceId]]:
-        """Costs and parents, for a child that may be at most that deep. Equals come in an order of its own."""
+    def ranked(self, deepest: int, now_s: float, *, may_displace: bool = False) -> list[Choice]:
+        """Parents for a child that may be at most that deep, best first. Equals come in an order of its own."""
         seats, found = self._surroundings.seats(), []
+        lost = {device for device, until_s in self._lost_until_s.items() if until_s > now_s}
         for device, seat in seats.items():
-            is_open = seat.has_room and self._avoided_until_s.get(device, now_s) <= now_s
-            if is_open and seat.depth is not None and seat.depth < deepest and not self._is_below(device, seats):
-                found.append((self.cost_s(device, seat.depth), crc32(device + self._own_id) % 65_521, device))
-        return [(cost_s, device) for cost_s, _, device in sorted(found)]
+            is_open = seat.has_room or (may_displace and seat.can_make_room)
+            if not is_open or seat.depth is None or seat.depth >= deepest:
+                continue
+            above = set(_ancestors(seat, seats))
+            if self._own_id not in above and self._avoided_until_s.get(device, now_s) <= now_s:
+                doubt_s = 0 if seat.has_room and lost.isdisjoint(above) else LAST_RESORT_S
+                found.append(Choice(device, seat.depth, self.cost_s(device, seat.depth) + doubt_s))
+        return sorted(found, key=lambda each: (each.cost_s, crc32(each.device + self._own_id) % 65_521, each.device))
 
-    def _is_below(self, device: DeviceId, seats: Mapping[DeviceId, Seat]) -> bool:
-        for _ in range(MAX_DEPTH):
-            parent = seats[device].parent
-            if parent is None or parent not in seats:
-                return parent == self._own_id
-            device = parent
-        return False
+
+def _ancestors(seat: Seat | None, seats: Mapping[DeviceId, Seat]) -> Iterator[DeviceId]:
+    """Seats of different ages can form a cycle."""
+    for _ in range(MAX_DEPTH):
+        if seat is None or seat.parent is None:
+            return
+        yield seat.parent
+        seat = seats.get(seat.parent)

@@ -8,36 +8,29 @@ Events go in through the methods, and `advance` acts on them. Messages between t
 """
 
 import math
-from collections import Counter
+from collections.abc import Collection
 from dataclasses import dataclass
 
-from oceanfs.dissemination.choosing import DEPTH_COST_S, MAX_DEPTH, Choosing, Seat, Surroundings
+from oceanfs.dissemination.calls import CALL_S, UNREACHABLE_S, Calls
+from oceanfs.dissemination.choosing import DEPTH_COST_S, MAX_DEPTH, Choice, Choosing, Seat, Surroundings
 from oceanfs.dissemination.lease import Lease, Terms
 from oceanfs.dissemination.messages import Attach, Detach, Frozen, Placed, Refused, TreeMessage
 from oceanfs.keys.identity import DeviceId
 
 FAN_OUT, VOTER_FAN_OUT = 4, 2
-ANSWER_S, CALL_S = 2.0, 5.0
-STAGGER_S, MAX_CALLS = 0.2, 4
-"""A second choice is called too when the first takes that long to answer, so the nearer tends to win."""
-FREEZE_S = 1.0
-ADRIFT_S = 4.0
-"""How long to stay under a parent that has no way to a voter."""
-REFUSED_S, UNREACHABLE_S, DISTRUSTED_S = 1.0, 2.0, 60.0
-"""How long a device is not asked again. Each failure to reach it doubles the second, up to the third."""
+ANSWER_S, FREEZE_S = 2.0, 1.0
+ADRIFT_S = 2.0
+"""How long to stay under a parent that has no way to a voter, for each level: a subtree should move as one."""
+REFUSED_S, SILENT_S, DISTRUSTED_S = 1.0, 15.0, 60.0
+"""How long a device is not asked again."""
 
-
-@dataclass(frozen=True, slots=True)
-class _Asking:
-    device: DeviceId
-    number: int
-    since_s: float
-    deepest: int
-    terms: Terms
+Outbox = list[tuple[DeviceId, TreeMessage]]
 
 
 @dataclass(slots=True)
 class _Tenancy:
+    """A lease as the child sees it, from when it is asked for."""
+
     parent: DeviceId
     number: int
     terms: Terms
@@ -46,26 +39,30 @@ class _Tenancy:
     owed: int | None = None
     """The serial to confirm, once this subtree is frozen."""
 
+    @property
+    def due_s(self) -> float:
+        return self.since_s + self.terms.duration_s / 2
+
+    def is_named(self, parent: DeviceId, number: int) -> bool:
+        return (self.parent, self.number) == (parent, number)
+
 
 class Node:
     def __init__(self, own_id: DeviceId, surroundings: Surroundings) -> None:
         self._own_id, self._choosing = own_id, Choosing(own_id, surroundings)
+        self._calls = Calls(self._choosing)
         self.is_voter, self.terms = False, Terms()
         self.fan_out: int | None = None
         """None for the default."""
         self.path: tuple[DeviceId, ...] = ()
-        """Its ancestors, a voter first. An orphan keeps the last that it had."""
+        """Its ancestors, a voter first. One that is not rooted keeps the last that it had."""
         self.is_rooted = False
         self.children: dict[DeviceId, Lease] = {}
-        self.calls: dict[DeviceId, float] = {}
-        """Whom to connect to, and since when."""
         self._tenancy: _Tenancy | None = None
-        self._asking: _Asking | None = None
-        self._connected: set[DeviceId] = set()
-        self._failures: Counter[DeviceId] = Counter()
-        self._outbox: list[tuple[DeviceId, TreeMessage]] = []
+        self._asking: _Tenancy | None = None
+        self._outbox: Outbox = []
         self._numbers = self._serial = 0
-        self._unrooted_since_s = self._improve_until_s = -math.inf
+        self._moved_s = self._improve_until_s = -math.inf
 
     @property
     def parent(self) -> DeviceId | None:
@@ -73,27 +70,28 @@ class Node:
 
     @property
     def seat(self) -> Seat:
-        return Seat(self.parent, len(self.path) if self.is_rooted else None, self._has_room())
+        if not self.is_rooted:
+            return Seat(self.parent)
+        has_room = len(self.children) < self._capacity()
+        return Seat(self.parent, len(self.path), has_room, not has_room and self._barren_child() is not None)
+
+    @property
+    def calls(self) -> Collection[DeviceId]:
+        return self._calls.since_s.keys()
 
     @property
     def wanted(self) -> set[DeviceId]:
         """The devices to be connected to."""
-        asked = None if self._asking is None else self._asking.device
-        return {*self.children, *self.calls, *filter(None, (self.parent, asked))}
+        return {*self.children, *self.calls, *(each.parent for each in (self._tenancy, self._asking) if each)}
 
     def connected(self, device: DeviceId) -> None:
-        self._connected.add(device)
-        del self._failures[device]
+        self._calls.connected(device)
 
     def disconnected(self, device: DeviceId, now_s: float) -> None:
         """Also for a call that failed."""
-        if device in self.calls or device == self.parent:
-            self._choosing.avoid(device, now_s + min(UNREACHABLE_S * 2 ** self._failures[device], DISTRUSTED_S))
-            self._failures[device] = min(self._failures[device] + 1, 8)
-        self._connected.discard(device)
-        self.calls.pop(device, None)
+        self._calls.disconnected(device, now_s, was_needed=device == self.parent)
         self.children.pop(device, None)
-        if self._asking is not None and self._asking.device == device:
+        if self._asking is not None and self._asking.parent == device:
             self._asking = None
         if device == self.parent:
             self._orphan(now_s)
@@ -101,21 +99,23 @@ class Node:
     def distrust(self, device: DeviceId, now_s: float) -> None:
         """It has lied, or kept something back."""
         self._choosing.avoid(device, now_s + DISTRUSTED_S)
+        if self._asking is not None and self._asking.parent == device:
+            self._stop_asking()
         if device == self.parent:
-            self._leave_parent()
+            self._give_up(self._tenancy)
             self._orphan(now_s)
 
     def received(self, size_bytes: int) -> bool:
         """Counts blocks that the parent pushed. Returns whether the lease should now be renewed."""
         if self._tenancy is not None:
             self._tenancy.received_bytes += size_bytes
-        return self._tenancy is not None and 2 * self._tenancy.received_bytes >= self._tenancy.terms.size_bytes
+        return self._tenancy is not None and 2 * self._tenancy.received_bytes > self._tenancy.terms.size_bytes
 
-    def leave(self, now_s: float) -> list[tuple[DeviceId, TreeMessage]]:
+    def leave(self, now_s: float) -> Outbox:
         """Returns the farewells."""
         for child in list(self.children):
             self._dismiss(child)
-        self._leave_parent()
+        self._give_up(self._tenancy)
         self._orphan(now_s)
         self._stop_asking()
         return self._drain()
@@ -129,34 +129,41 @@ class Node:
                 del self.children[sender]
             case Frozen(serial) if lease is not None and serial == self._serial:
                 lease.is_frozen = True
-            case Placed(number) | Refused(number) if asking and (asking.device, asking.number) == (sender, number):
+            case Placed(number) | Refused(number) if asking and asking.is_named(sender, number):
                 self._take_answer(asking, message, now_s)
-            case Placed(number) if tenancy and (tenancy.parent, tenancy.number) == (sender, number):
+            case Placed(number) if tenancy and tenancy.is_named(sender, number):
                 self._follow(tenancy, message, now_s)
-            case Refused(number) if tenancy and (tenancy.parent, tenancy.number) == (sender, number):
+            case Refused(number) if tenancy and tenancy.is_named(sender, number):
                 self._choosing.avoid(sender, now_s + UNREACHABLE_S)
                 self._orphan(now_s)
             case Placed(number):
                 self._outbox.append((sender, Detach(number)))
 
-    def advance(self, now_s: float) -> tuple[list[tuple[DeviceId, TreeMessage]], float]:
+    def advance(self, now_s: float) -> tuple[Outbox, float]:
         """Returns what to send, and when to be called again."""
-        if self.is_voter and (self.path or not self.is_rooted):
-            self._leave_parent()
+        if self.is_voter:
+            self._give_up(self._tenancy)
             self._stop_asking()
-            self._move_to((), now_s, is_rooted=True)
-        elif not self.is_voter and self.is_rooted and self._tenancy is None:
+            self._tenancy = None
+            self._move_to((), now_s)
+        elif self._tenancy is None:
             self._orphan(now_s)
         wake_s = min(self._tend_children(now_s), self._tend_tenancy(now_s), self._seek(now_s))
         return self._drain(), wake_s
+
+    def _drain(self) -> Outbox:
+        messages, self._outbox = self._outbox, []
+        return messages
+
+    # As a parent.
 
     def _capacity(self) -> int:
         if not (self.is_voter or self.terms.can_feed_others) or len(self.path) >= MAX_DEPTH:
             return 0
         return (VOTER_FAN_OUT if self.is_voter else FAN_OUT) if self.fan_out is None else self.fan_out
 
-    def _has_room(self) -> bool:
-        return self.is_rooted and len(self.children) < self._capacity()
+    def _barren_child(self) -> DeviceId | None:
+        return next((child for child, lease in self.children.items() if not lease.terms.can_feed_others), None)
 
     def _consider(self, sender: DeviceId, request: Attach, now_s: float) -> None:
         known, terms = self.children.get(sender), request.terms
@@ -164,7 +171,10 @@ class Node:
             known.terms, known.until_s, known.left_bytes = terms, now_s + terms.duration_s, terms.size_bytes
             return
         self.children.pop(sender, None)
-        if self._has_room() and len(self.path) < request.deepest and sender not in self.path:
+        fits = len(self.path) < request.deepest and sender not in self.path
+        if fits and terms.can_feed_others and self.seat.can_make_room and (barren := self._barren_child()):
+            self._dismiss(barren)
+        if fits and self.seat.has_room:
             self.children[sender] = Lease(request.number, terms, now_s + terms.duration_s, terms.size_bytes)
             self._tell(sender)
         else:
@@ -173,7 +183,7 @@ class Node:
     def _tend_children(self, now_s: float) -> float:
         def deadline_s(lease: Lease) -> float:
             is_awaited = not self.is_rooted and not lease.is_frozen
-            return min(lease.until_s, self._unrooted_since_s + FREEZE_S) if is_awaited else lease.until_s
+            return min(lease.until_s, self._moved_s + FREEZE_S) if is_awaited else lease.until_s
 
         for place, (child, lease) in enumerate(list(self.children.items())):
             if place >= self._capacity() or deadline_s(lease) <= now_s:
@@ -187,10 +197,14 @@ class Node:
     def _dismiss(self, child: DeviceId) -> None:
         self._outbox.append((child, Refused(self.children.pop(child).number)))
 
-    def _move_to(self, path: tuple[DeviceId, ...], now_s: float, *, is_rooted: bool) -> None:
-        if (path, is_rooted) == (self.path, self.is_rooted) or not (is_rooted or self.is_rooted):
+    # The rule that keeps out cycles.
+
+    def _move_to(self, path: tuple[DeviceId, ...] | None, now_s: float) -> None:
+        """None is for no longer being rooted."""
+        if path == (self.path if self.is_rooted else None):
             return
-        self.path, self.is_rooted, self._serial, self._unrooted_since_s = path, is_rooted, self._serial + 1, now_s
+        self.path, self.is_rooted = self.path if path is None else path, path is not None
+        self._serial, self._moved_s = self._serial + 1, now_s
         for child, lease in list(self.children.items()):
             lease.is_frozen = False
             (self._tell if self._capacity() else self._dismiss)(child)
@@ -198,74 +212,73 @@ class Node:
     def _is_frozen(self) -> bool:
         return not self.is_rooted and all(lease.is_frozen for lease in self.children.values())
 
+    def _deepest(self) -> int:
+        return MAX_DEPTH if self._is_frozen() else len(self.path)
+
+    def _may_take(self, parent: DeviceId, placed: Placed) -> bool:
+        return len(placed.path) <= self._deepest() and placed.path[-1] == parent and self._own_id not in placed.path
+
+    # As a child.
+
     def _follow(self, tenancy: _Tenancy, placed: Placed, now_s: float) -> None:
-        is_deeper = self.is_rooted and placed.is_rooted and len(placed.path) > len(self.path)
-        if self._own_id in placed.path or placed.path[-1] != tenancy.parent or is_deeper:
+        if placed.is_rooted and not self._may_take(tenancy.parent, placed):
             self.distrust(tenancy.parent, now_s)
-            return
-        tenancy.owed = None if placed.is_rooted else placed.serial
-        if not placed.is_rooted:
-            self._stop_asking()
-        self._move_to(placed.path, now_s, is_rooted=placed.is_rooted)
+        else:
+            tenancy.owed = None if placed.is_rooted else placed.serial
+            self._move_to(placed.path if placed.is_rooted else None, now_s)
 
     def _tend_tenancy(self, now_s: float) -> float:
         if (tenancy := self._tenancy) is None:
             return math.inf
+        if (adrift_s := math.inf if self.is_rooted else self._moved_s + ADRIFT_S * (len(self.path) + 1)) <= now_s:
+            self._give_up(tenancy)
+            self._orphan(now_s)
+            return math.inf
         if tenancy.owed is not None and self._is_frozen():
             self._outbox.append((tenancy.parent, Frozen(tenancy.owed)))
             tenancy.owed = None
-        adrift_s = math.inf if self.is_rooted else self._unrooted_since_s + ADRIFT_S
-        if adrift_s <= now_s:
-            self._leave_parent()
-            return math.inf
-        is_due = tenancy.since_s + tenancy.terms.duration_s / 2 <= now_s
-        if is_due or self.received(0) or tenancy.terms != self.terms:
+        if tenancy.due_s <= now_s:
+            self._improve_until_s = now_s + CALL_S
+        if tenancy.due_s <= now_s or self.received(0) or tenancy.terms != self.terms:
             self._outbox.append((tenancy.parent, Attach(tenancy.number, self.terms, 0)))
             tenancy.terms, tenancy.since_s, tenancy.received_bytes = self.terms, now_s, 0
-            if is_due:
-                self._improve_until_s = now_s + CALL_S
-        return min(adrift_s, tenancy.since_s + tenancy.terms.duration_s / 2)
+        return min(adrift_s, tenancy.due_s)
 
-    def _leave_parent(self) -> None:
-        if self._tenancy is not None:
-            self._outbox.append((self._tenancy.parent, Detach(self._tenancy.number)))
-        self._tenancy = None
+    def _give_up(self, tenancy: _Tenancy | None) -> None:
+        if tenancy is not None:
+            self._outbox.append((tenancy.parent, Detach(tenancy.number)))
 
     def _orphan(self, now_s: float) -> None:
         self._tenancy = None
-        self._move_to(self.path, now_s, is_rooted=False)
+        self._move_to(None, now_s)
+
+    # In search of a parent, or of a better one.
 
     def _seek(self, now_s: float) -> float:
-        if (asking := self._asking) is not None:
-            if now_s < asking.since_s + ANSWER_S:
-                return asking.since_s + ANSWER_S
-            self._choosing.avoid(asking.device, now_s + DISTRUSTED_S / 4)
+        if self._asking is not None:
+            if now_s < self._asking.since_s + ANSWER_S:
+                return self._asking.since_s + ANSWER_S
+            self._choosing.avoid(self._asking.parent, now_s + SILENT_S)
             self._stop_asking()
-        for device in [each for each, since_s in self.calls.items() if since_s + CALL_S <= now_s]:
-            if device not in self._connected:
-                self.disconnected(device, now_s)
-        choices = self._choices(now_s)
-        self.calls = {each: since_s for each, since_s in self.calls.items() if each in choices}
-        wakes_s = [since_s + CALL_S for each, since_s in self.calls.items() if each not in self._connected]
-        for device in choices:
-            if device in self._connected:
-                return self._ask(device, choices[device], now_s)
-            if device not in self.calls and len(self.calls) < MAX_CALLS:
-                self.calls[device] = now_s
-            if now_s < (patience_s := self.calls.get(device, -math.inf) + STAGGER_S):
-                return patience_s
-        is_orphan = self._tenancy is None and not self.is_voter
-        return min([*wakes_s, self._choosing.next_pardon_s(now_s) if is_orphan else math.inf])
+        self._calls.expire(now_s)
+        device, wake_s = self._calls.race(self._choices(now_s), self._deepest(), now_s)
+        if device is not None:
+            self._numbers += 1
+            self._asking = _Tenancy(device, self._numbers, self.terms, now_s)
+            self._outbox.append((device, Attach(self._numbers, self.terms, self._deepest())))
+            return now_s + ANSWER_S
+        return wake_s if self._tenancy or self.is_voter else min(wake_s, self._choosing.next_pardon_s(now_s))
 
-    def _choices(self, now_s: float) -> dict[DeviceId, int]:
-        """Parents, best first, each with the depth that may be taken under it."""
-        if self._tenancy is None and not self.is_voter:
-            deepest = MAX_DEPTH if self._is_frozen() else len(self.path)
-            return {device: deepest for _, device in self._choosing.ranked(deepest, now_s)}
-        if self._tenancy is None or not self.is_rooted or now_s >= self._improve_until_s:
-            return {}
-        ranked = self._choosing.ranked(len(self.path), now_s)
-        return {device: len(self.path) for cost_s, device in ranked[:1] if self._is_better(device, cost_s)}
+    def _choices(self, now_s: float) -> list[Choice]:
+        if self._tenancy is None:
+            may_displace = self.terms.can_feed_others and self.fan_out != 0
+            return [] if self.is_voter else self._choosing.ranked(MAX_DEPTH, now_s, may_displace=may_displace)
+        if self.is_rooted and now_s < self._improve_until_s:
+            best = self._choosing.ranked(len(self.path), now_s)[:1]
+            if best and self._is_better(best[0].device, best[0].cost_s):
+                return best
+        self._improve_until_s = -math.inf
+        return []
 
     def _is_better(self, device: DeviceId, cost_s: float) -> bool:
         if self.parent is None:
@@ -273,33 +286,19 @@ class Node:
         present_s = self._choosing.cost_s(self.parent, len(self.path) - 1)
         return device != self.parent and cost_s < 0.9 * present_s - DEPTH_COST_S / 4
 
-    def _ask(self, device: DeviceId, deepest: int, now_s: float) -> float:
-        self._numbers += 1
-        self._asking = _Asking(device, self._numbers, now_s, deepest, self.terms)
-        self._outbox.append((device, Attach(self._numbers, self.terms, deepest)))
-        return now_s + ANSWER_S
-
     def _stop_asking(self) -> None:
-        if self._asking is not None:
-            self._outbox.append((self._asking.device, Detach(self._asking.number)))
+        self._give_up(self._asking)
         self._asking = None
 
-    def _take_answer(self, asking: _Asking, answer: Placed | Refused, now_s: float) -> None:
-        device, deepest = asking.device, min(asking.deepest, len(self.path)) if self.is_rooted else asking.deepest
+    def _take_answer(self, asking: _Tenancy, answer: Placed | Refused, now_s: float) -> None:
+        device, self._asking, self._improve_until_s = asking.parent, None, -math.inf
         self._choosing.note_round_trip(device, now_s - asking.since_s)
-        self._improve_until_s = -math.inf
-        if isinstance(answer, Refused):
-            self._asking = None
-        elif answer.is_rooted and len(answer.path) <= deepest and answer.path[-1] == device:
-            cost_s = self._choosing.cost_s(device, len(answer.path) - 1)
-            if self._own_id not in answer.path and self._is_better(device, cost_s):
-                self._leave_parent()
-                self._tenancy, self._asking = _Tenancy(device, asking.number, asking.terms, asking.since_s), None
-                self._move_to(answer.path, now_s, is_rooted=True)
+        if isinstance(answer, Placed):
+            is_better = self._is_better(device, self._choosing.cost_s(device, len(answer.path) - 1))
+            if is_better and answer.is_rooted and self._may_take(device, answer):
+                self._give_up(self._tenancy)
+                self._tenancy = asking
+                self._move_to(answer.path, now_s)
                 return
-        self._stop_asking()
+            self._give_up(asking)
         self._choosing.avoid(device, now_s + REFUSED_S)
-
-    def _drain(self) -> list[tuple[DeviceId, TreeMessage]]:
-        messages, self._outbox = self._outbox, []
-        return messages

@@ -1,0 +1,53 @@
+"""Calls to possible parents. They race, so that the nearer tends to win and a dead one holds up nobody."""
+
+import math
+from collections import Counter
+from collections.abc import Sequence
+
+from oceanfs.dissemination.choosing import Choice, Choosing
+from oceanfs.keys.identity import DeviceId
+
+CALL_S = 5.0
+STAGGER_S, MAX_CALLS = 0.1, 6
+"""The next choice is called too when the one before takes that long to answer."""
+UNREACHABLE_S, MAX_UNREACHABLE_S = 2.0, 60.0
+"""How long a device is not called again. Each failure doubles it."""
+
+
+class Calls:
+    def __init__(self, choosing: Choosing) -> None:
+        self._choosing = choosing
+        self.since_s: dict[DeviceId, float] = {}
+        self._connected: set[DeviceId] = set()
+        self._failures: Counter[DeviceId] = Counter()
+
+    def connected(self, device: DeviceId) -> None:
+        self._connected.add(device)
+        del self._failures[device]
+
+    def disconnected(self, device: DeviceId, now_s: float, *, was_needed: bool = False) -> None:
+        self._connected.discard(device)
+        if self.since_s.pop(device, None) is not None or was_needed:
+            pause_s = min(UNREACHABLE_S * 2 ** self._failures[device], MAX_UNREACHABLE_S)
+            self._choosing.avoid(device, now_s + pause_s, is_lost=True)
+            self._failures[device] += pause_s < MAX_UNREACHABLE_S
+
+    def expire(self, now_s: float) -> None:
+        for device, since_s in list(self.since_s.items()):
+            if since_s + CALL_S <= now_s and device not in self._connected:
+                self.disconnected(device, now_s)
+
+    def race(self, choices: Sequence[Choice], deepest: int, now_s: float) -> tuple[DeviceId | None, float]:
+        """Returns whom to ask now, and when to look again. Those too deep are called, to be asked later."""
+        self.since_s = {each.device: self.since_s[each.device] for each in choices if each.device in self.since_s}
+        for choice in choices:
+            if choice.device in self._connected:
+                if choice.depth < deepest:
+                    return choice.device, math.inf
+                continue
+            if len(self.since_s) < MAX_CALLS:
+                self.since_s.setdefault(choice.device, now_s)
+            if now_s < (patience_s := self.since_s.get(choice.device, -math.inf) + STAGGER_S):
+                return None, patience_s
+        unanswered_s = (since_s for device, since_s in self.since_s.items() if device not in self._connected)
+        return None, min(unanswered_s, default=math.inf) + CALL_S
