@@ -2,6 +2,8 @@
 
 A block is *whole* when it and everything below it is here, and *hollow* when it is here but something below it
 may not be. Only hollow blocks are listed, so "do I hold this version?" is one look-up.
+
+An *offloaded* block has no children and is in the archive. It counts as held, though reading it here fails.
 """
 
 import logging
@@ -20,6 +22,9 @@ log = logging.getLogger(__name__)
 
 FIRST_STATE_KEY = b"\1"
 """Below it are the catalog's own rows. They are not logged, since they follow from the log."""
+
+OFFLOADED = b"offloaded/"
+"""Rows of state, so they are logged, and outlive the index."""
 
 _BLOCK, _HOLLOW, _DAMAGED, _PACK = b"\0b", b"\0h", b"\0d", b"\0p"
 _PLACE = struct.Struct(">QI?")
@@ -55,9 +60,14 @@ class Catalog:
         self.damaged: set[Bguid] = set()
         self.is_condemned: Callable[[Bguid, Place], bool] | None = None
         """While garbage is being collected, this hides it."""
+        self.is_forsaken: Callable[[Bguid], bool] | None = None
+        """And this hides the garbage that is offloaded."""
+        self.has_offloaded = False
+        """While false, nothing need be looked up."""
 
     def load(self) -> None:
         self.hollow, self.damaged = set(self._names(_HOLLOW)), set(self._names(_DAMAGED))
+        self.has_offloaded = any(self.offloaded())
 
     def place(self, name: Bguid) -> Place | None:
         row = self._index.get(_BLOCK + name)
@@ -70,8 +80,19 @@ class Catalog:
         """Of every block listed, condemned ones too."""
         return self._names(_BLOCK)
 
-    def has(self, name: Bguid) -> bool:
+    def offloaded(self) -> Iterator[Bguid]:
+        """Forsaken ones too."""
+        return self._names(OFFLOADED)
+
+    def is_offloaded(self, name: Bguid) -> bool:
+        is_listed = self.has_offloaded and self._index.get(OFFLOADED + name) is not None
+        return is_listed and not (self.is_forsaken is not None and self.is_forsaken(name))
+
+    def is_here(self, name: Bguid) -> bool:
         return self.place(name) is not None and name not in self.damaged
+
+    def has(self, name: Bguid) -> bool:
+        return (self.place(name) is not None or self.is_offloaded(name)) and name not in self.damaged
 
     def is_whole(self, name: Bguid) -> bool:
         return name not in self.hollow and self.has(name)
@@ -85,6 +106,8 @@ class Catalog:
         if record.kind == Kind.BLOCK:
             children = children_of(record.payload)
             self.note_block(record.name, Place(record.position, len(record.payload), bool(children)), children)
+            if self.has_offloaded and not all(map(self.is_here, children)):
+                self.note_hollow(record.name)  # it may be garbage, whose children a later record forsakes
         elif record.kind == Kind.STATE:
             self.note_batch(decode(Batch, record.payload))
         self.note_end(Position(record.position + len(record.payload)))
@@ -101,6 +124,7 @@ class Catalog:
                 self._index.set(key, None)
         for change in batch.changes:
             self._index.set(change.key, change.value)
+            self.has_offloaded |= change.key.startswith(OFFLOADED)
 
     def note_end(self, end: Position) -> None:
         self._index.set(_PACK + (end >> 32).to_bytes(4), end.to_bytes(8))
@@ -115,6 +139,9 @@ class Catalog:
         if name not in self.damaged:
             log.warning("block %s is damaged", name.hex())
         self._flag(name, self.damaged, _DAMAGED, True)
+
+    def note_sound(self, name: Bguid) -> None:
+        self._flag(name, self.damaged, _DAMAGED, False)
 
     def forget_block(self, name: Bguid) -> None:
         self._index.set(_BLOCK + name, None)

@@ -104,4 +104,6 @@ class Soundness:
 
 def _children(store: Store, name: Bguid) -> list[Bguid]:
     place = store.catalog.place(name)
+    if place is None and store.catalog.is_offloaded(name):
+        return []
     return children_of(store.read_block(name)) if place is None or place.has_children else []

@@ -10,7 +10,7 @@ from pathlib import Path
 import trio
 
 from oceanfs.blocks.cache import Cache
-from oceanfs.blocks.catalog import FIRST_STATE_KEY, Batch, Catalog, Place, prefix_end
+from oceanfs.blocks.catalog import FIRST_STATE_KEY, OFFLOADED, Batch, Catalog, Place, prefix_end
 from oceanfs.blocks.catalog import Change as Change
 from oceanfs.blocks.index import END, PAGE_ROWS, Index
 from oceanfs.blocks.names import Bguid, MissingBlock, name_for
@@ -65,6 +65,10 @@ class Store:
     def has(self, name: Bguid) -> bool:
         return self.catalog.has(name)
 
+    def is_here(self, name: Bguid) -> bool:
+        """Held, and not only in the archive."""
+        return self.catalog.is_here(name)
+
     def is_whole(self, name: Bguid) -> bool:
         return self.catalog.is_whole(name)
 
@@ -103,6 +107,8 @@ class Store:
         if place is None or name in self.catalog.damaged or self.packs.read(place.position, len(stored)) != stored:
             self.copy_block(name, stored, check_children=bool(self.catalog.hollow) or not made_here)
             self.added_bytes += len(stored)
+            if self.catalog.is_offloaded(name):
+                self.write([Change(OFFLOADED + name, None)])
         self._note_use(name)
 
     def copy_block(self, name: Bguid, stored: bytes, *, check_children: bool = False) -> None:
@@ -110,6 +116,10 @@ class Store:
         children = children_of(stored)
         place = Place(self._append(Kind.BLOCK, name, stored), len(stored), bool(children))
         self.catalog.note_block(name, place, children if check_children else ())
+
+    def offload(self, names: Iterable[Bguid]) -> None:
+        """Lets the next sweep drop these blocks, which have no children and are in the archive."""
+        self.write(Change(OFFLOADED + name, b"") for name in names)
 
     def mark_whole(self, names: Iterable[Bguid]) -> None:
         """Not logged: if a crash forgets it, the next walk finds the same."""

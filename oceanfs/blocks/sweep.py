@@ -1,10 +1,11 @@
 """Gives back the space of unmarked blocks, while the store stays in use."""
 
 from collections import Counter
+from itertools import islice
 
 import trio
 
-from oceanfs.blocks.catalog import Batch, Change
+from oceanfs.blocks.catalog import OFFLOADED, Batch, Change
 from oceanfs.blocks.index import PAGE_ROWS
 from oceanfs.blocks.names import Bguid
 from oceanfs.blocks.packs import Kind, Position, Record
@@ -23,7 +24,10 @@ class Sweep:
         self._store, self._catalog, self._marked = store, store.catalog, marked
         limit = store.packs.end
         self._ends = self._catalog.pack_ends()
-        self._catalog.is_condemned = lambda name, place: place.position < limit and name not in marked
+        self._catalog.is_condemned = lambda name, place: (
+            place.position < limit and (name not in marked or self._catalog.is_offloaded(name))
+        )
+        self._catalog.is_forsaken = lambda name: name not in marked
         self._carried: set[bytes] = set()
         """Rows are in the log more than once, and one copy is enough to carry."""
         store.packs.end_pack()
@@ -36,6 +40,7 @@ class Sweep:
             for name in (self._catalog.hollow | self._catalog.damaged) - self._marked:
                 if self._catalog.place(name) is None:
                     self._catalog.forget_block(name)
+            await self._forget_forsaken()
             live_bytes = await self._live_bytes()
             for number in sorted(self._ends, key=lambda number: live_bytes[number]):
                 size_bytes = self._ends[number] & 0xFFFFFFFF
@@ -47,8 +52,15 @@ class Sweep:
                 await self._forget_garbage()
                 await store.checkpoint()
                 await store.checkpoint()  # LMDB falls back on its last commit but one if the last is damaged
-        self._catalog.is_condemned = None
+        self._catalog.is_condemned = self._catalog.is_forsaken = None
         return freed_bytes
+
+    async def _forget_forsaken(self) -> None:
+        names = self._catalog.offloaded()
+        while page := list(islice(names, PAGE_ROWS)):
+            if forsaken := [Change(OFFLOADED + name, None) for name in page if name not in self._marked]:
+                self._store.write(forsaken)
+            await trio.lowlevel.checkpoint()
 
     async def _forget_garbage(self) -> None:
         for count, name in enumerate(self._catalog.names(), 1):
