@@ -19,6 +19,7 @@ from oceanfs.replica.holds import MAX_HOLD_S
 from oceanfs.replica.settling import Resolver
 from oceanfs.volume.ignore import Ignores
 from oceanfs.volume.when import parse_duration_s
+from oceanfsd.archive_calls import apply_archive_settings
 from oceanfsd.control import call
 from oceanfsd.mounting import Mounting, MountRequest
 from oceanfsd.settings import Settings, SettingsFile, parse_size_bytes, parse_target
@@ -63,6 +64,7 @@ class DeviceCalls:
         if device.hosting is not None:
             longest_s = min(parse_duration_s(settings.hold_time) or 0, MAX_HOLD_S)
             device.hosting.configure(parse_size_bytes(settings.hold_size) or 0, int(longest_s))
+        apply_archive_settings(self._state, device, settings)
         for package in ("oceanfs", "oceanfsd"):
             logging.getLogger(package).setLevel(settings.log_level.upper())
 

@@ -36,8 +36,8 @@ def init(
     state: StateDirectory, name: str | None, listening: str | None, *, byzantine: bool = False, expected_voters: int = 0
 ) -> str:
     """Returns the device's name."""
-    name = _device_name(name)
-    settings = _settings(state, listening)
+    name = device_name(name)
+    settings = settings_for(state, listening)
     if state.key_file.exists():
         raise OceanError(
             f"{state.path} has a device's key but no store; put the store back, finish its `join`, or delete "
@@ -45,7 +45,7 @@ def init(
         )
     if (address := settings.read().listen_address) is not None:
         listen(address).close()
-    with _enrolling(state, settings) as enrolment:
+    with enrolling(state, settings) as enrolment:
         store, recovery, now_ns = enrolment.store, Identity.generate(), max(time.time_ns(), 0)
         found_volume(
             store, enrolment.identity, name, now_ns, recovery, byzantine=byzantine, expected_voters=expected_voters
@@ -63,16 +63,16 @@ def join(
     lazy: bool = False,
     cache_size: str | None = None,
 ) -> None:
-    token, chosen_name = parse_token(text), _device_name(name)
+    token, chosen_name = parse_token(text), device_name(name)
     if token.dial is not None and listening is None:
         listening = str(token.dial if token.dial.is_loopback else Address("", token.dial.port))
-    settings = _settings(state, listening)
+    settings = settings_for(state, listening)
     if cache_size is not None:
         settings.change("cache_size", (cache_size,))
     network = Network(settings.read().listen_address)
     with ExitStack() as stack:
         listener = None if network.listen is None else stack.enter_context(listen(network.listen))
-        enrolment = stack.enter_context(_enrolling(state, settings))
+        enrolment = stack.enter_context(enrolling(state, settings))
         joining = Joining(Newcomer(enrolment.identity, token, chosen_name, name is not None, lazy), enrolment.store)
         try:
             trio.run(_join, joining, token, network, listener)
@@ -82,7 +82,7 @@ def join(
 
 def ask_by_bundle(state: StateDirectory, text: str, name: str | None, listening: str | None, file: Path) -> None:
     """The first half of a join with no network. Asking again is harmless, since the key is kept."""
-    token, chosen_name, settings = parse_token(text), _device_name(name), _settings(state, listening)
+    token, chosen_name, settings = parse_token(text), device_name(name), settings_for(state, listening)
     state.path.mkdir(mode=0o700, parents=True, exist_ok=True)
     with state.locked():
         identity = load_identity(state.key_file) if state.key_file.exists() else Identity.generate()
@@ -99,7 +99,7 @@ def join_by_bundle(state: StateDirectory, file: Path) -> None:
     """The second half: takes the history. The daemon then applies the rest."""
     token = parse_token(state.token_file.read_text())
     volume = token.invitation.body.volume
-    with closing(BundleReader(file, volume)) as reader, _enrolling(state, _settings(state, None)) as enrolment:
+    with closing(BundleReader(file, volume)) as reader, enrolling(state, settings_for(state, None)) as enrolment:
         ledger = None
         for message in reader.history():
             if isinstance(message, Genesis):
@@ -135,7 +135,7 @@ async def _join(joining: Joining, token: Token, network: Network, listener: sock
         raise
 
 
-class _Enrolment:
+class Enrolment:
     def __init__(self, state: StateDirectory, store: Store) -> None:
         self.store = store
         self.keep_key = state.key_file.exists()
@@ -144,7 +144,7 @@ class _Enrolment:
 
 
 @contextmanager
-def _enrolling(state: StateDirectory, settings: SettingsFile) -> Iterator[_Enrolment]:
+def enrolling(state: StateDirectory, settings: SettingsFile) -> Iterator[Enrolment]:
     made = [path for path in (state.path, *state.path.parents) if not path.exists()]
     state.path.mkdir(mode=0o700, parents=True, exist_ok=True)
     draft, enrolment = state.store.with_name("store.new"), None
@@ -153,7 +153,7 @@ def _enrolling(state: StateDirectory, settings: SettingsFile) -> Iterator[_Enrol
         shutil.rmtree(draft, ignore_errors=True)
         try:
             with closing(Store(draft)) as store:
-                enrolment = _Enrolment(state, store)
+                enrolment = Enrolment(state, store)
                 save_identity(state.key_file, enrolment.identity)
                 sync_directory(state.path)
                 yield enrolment
@@ -178,7 +178,7 @@ def _require_no_volume(state: StateDirectory) -> None:
         raise OceanError(f"{state.path} already holds a volume; use it, or choose another directory with --state.")
 
 
-def _settings(state: StateDirectory, listening: str | None) -> SettingsFile:
+def settings_for(state: StateDirectory, listening: str | None) -> SettingsFile:
     _require_no_volume(state)
     settings = SettingsFile(state.settings_file)
     if listening is not None:
@@ -186,7 +186,7 @@ def _settings(state: StateDirectory, listening: str | None) -> SettingsFile:
     return settings
 
 
-def _device_name(chosen: str | None) -> str:
+def device_name(chosen: str | None) -> str:
     if chosen is None:
         host = re.sub(r"[^A-Za-z0-9_-]", "-", os.uname().nodename.split(".")[0]).lstrip("-_")
         return host[:MAX_NAME_LENGTH] or "device"

@@ -14,6 +14,7 @@ from oceanfs.replica.device import Device
 from oceanfs.replica.tasks import first_of
 from oceanfsd.agreement_calls import AgreementCalls
 from oceanfsd.allocation import tune_allocation
+from oceanfsd.archive_calls import ArchiveCalls
 from oceanfsd.bundle_calls import BundleCalls
 from oceanfsd.control import ControlServer
 from oceanfsd.crashes import crashed_last_time, report_crashes_to
@@ -134,6 +135,7 @@ def _other_calls(state: StateDirectory, device: Device, mounting: Mounting) -> l
         TreeCalls(state, device),
         UpkeepCalls(device),
         RetentionCalls(device),
+        ArchiveCalls(state, device),
         LazyCalls(device),
         BundleCalls(state, device),
         WeightCalls(device),

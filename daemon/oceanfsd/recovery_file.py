@@ -41,9 +41,14 @@ def write_recovery_key(path: Path, volume: Aguid, key: Identity) -> None:
 
 
 def recovery_key_in(data: bytes, volume: Aguid) -> Identity:
+    return recovery_keys_in(data, volume)[0][1]
+
+
+def recovery_keys_in(data: bytes, volume: Aguid | None = None) -> list[tuple[Aguid, Identity]]:
     """The text may be in any encoding, wrapped, quoted, or a note that has other volumes' keys too."""
     text = data.replace(b"\0", b"").decode("ascii", "ignore").lower()
     refusal = "That is not a recovery key; give a file that `oceanfs-ctl key export` wrote."
+    found = []
     for heading in re.finditer(r"oceanfs\W*recovery\W*key\W*([0-9]{1,9})\W*?:", text):
         digits = re.sub(r"[\W_]", "", text[heading.end() : heading.end() + 20 * _DIGITS])[:_DIGITS]
         raw = bytes.fromhex(digits) if re.fullmatch(f"[0-9a-f]{{{_DIGITS}}}", digits) else b""
@@ -51,11 +56,13 @@ def recovery_key_in(data: bytes, volume: Aguid) -> Identity:
             refusal = f"That recovery key has format {heading[1]} and this OceanFS reads {FORMAT}; upgrade it."
         elif raw[64:] != _checksum(raw[:64]):
             refusal = "That recovery key is damaged or mistyped; check it against another copy."
-        elif raw[:32] != volume:
+        elif volume not in (None, raw[:32]):
             refusal = "That is the recovery key of another volume; give this volume's, or check --state."
         else:
-            return Identity(Seed(raw[32:64]))
-    raise OceanError(refusal)
+            found.append((Aguid(raw[:32]), Identity(Seed(raw[32:64]))))
+    if not found:
+        raise OceanError(refusal)
+    return found
 
 
 def _checksum(data: bytes) -> bytes:

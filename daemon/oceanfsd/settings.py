@@ -76,6 +76,10 @@ class Settings:
     heartbeat_interval: str = "5s"
     hold_size: str = "1G"
     hold_time: str = "1d"
+    archive_quota: str = "0"
+    archive_interval: str = "10s"
+    archive_patrol: str = "10m"
+    archive_check: str = "30d"
 
     @property
     def lend_after_s(self) -> float:
@@ -168,6 +172,10 @@ _RULES: dict[str, tuple[Callable[[Any], object], str]] = {
     ),
     "hold_size": (lambda value: parse_size_bytes(value) is not None, "a size such as 1G, or 0"),
     "hold_time": (lambda value: (parse_duration_s(value) or 0) >= 1, "a duration such as 1d"),
+    "archive_quota": (lambda value: parse_size_bytes(value) is not None, "a size such as 50G, or 0"),
+    "archive_interval": (parse_duration_s, "a duration such as 10s"),
+    "archive_patrol": (parse_duration_s, "a duration such as 10m"),
+    "archive_check": (parse_duration_s, "a duration such as 30d"),
     "fetch_timeout": (parse_duration_s, "a duration such as 30s"),
     "scrub_interval": (lambda value: (parse_duration_s(value) or 0) >= 1, "a duration such as 7d"),
     "log_level": (lambda value: value in LOG_LEVELS, "one of " + ", ".join(LOG_LEVELS)),

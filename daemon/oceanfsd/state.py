@@ -55,6 +55,16 @@ class StateDirectory:
         """Between asking to join by bundle, and the answer."""
         return self.path / "token"
 
+    @property
+    def credentials_file(self) -> Path:
+        """For the archive's buckets."""
+        return self.path / "archive.credentials"
+
+    @property
+    def fragments(self) -> Path:
+        """Of other members' archives."""
+        return self.path / "archive"
+
     def mountpoints(self) -> list[Path]:
         return [mounted.mountpoint for mounted in mounts() if mounted.state == self.path]
 

@@ -1,11 +1,12 @@
 """Talks to one device's daemon."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import closing
 from pathlib import Path
 from typing import TypeVar
 
+from oceanfs.api.archive_results import ArchiveStatus, Offloaded
 from oceanfs.api.exchange import Exchange, NotRunning, connect
 from oceanfs.api.location import default_state
 from oceanfs.api.results import (
@@ -209,6 +210,22 @@ class Client:
 
     def apply_bundle(self, file: HostPath) -> BundleApplied:
         return self._call(BundleApplied, "apply_bundle", file=os.path.realpath(file))
+
+    def archive_set(self, need: int, targets: Iterable[HostPath], environment: Mapping[str, str] = os.environ) -> None:
+        """A target is s3://bucket/prefix, a directory if it has a `/`, and otherwise a member's name."""
+        texts = [os.fspath(each) for each in targets]
+        texts = [os.path.realpath(each) if "/" in each and "://" not in each else each for each in texts]
+        variables = {name: value for name, value in environment.items() if name.startswith("AWS_")}
+        self._send("archive_set", need=need, targets=texts, environment=variables)
+
+    def archive_now(self, *, verify: bool = False, timeout_s: float | None = None) -> ArchiveStatus:
+        return self._call(ArchiveStatus, "archive_now", verify=verify, timeout_s=timeout_s)
+
+    def archive_status(self) -> ArchiveStatus:
+        return self._call(ArchiveStatus, "archive_status")
+
+    def archive_offload(self, older_than_s: float = 0) -> Offloaded:
+        return self._call(Offloaded, "archive_offload", older_than_s=older_than_s)
 
     def fsck(self, *, repair: bool = False) -> FsckReport:
         return self._call(FsckReport, "fsck", repair=repair)

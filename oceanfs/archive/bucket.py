@@ -15,12 +15,13 @@ from oceanfs.archive.target import MAX_LISTED, Away, Entry
 from oceanfs.errors import OceanError
 
 if TYPE_CHECKING:
-    from obstore.store import S3Store
+    from obstore.store import S3Credential, S3Store
 
 T = TypeVar("T")
 
 SCHEME = "s3://"
 RETRIES = 6
+PAST_THE_END = 416
 
 
 @dataclass(frozen=True, slots=True)
@@ -76,6 +77,12 @@ class BucketTarget:
 
         access, (bucket, _, prefix) = self._access, self._url.removeprefix(SCHEME).partition("/")
         assert access is not None
+        credential: S3Credential = {
+            "access_key_id": access.key_id,
+            "secret_access_key": access.secret,
+            "token": access.token or None,
+            "expires_at": None,
+        }
         # All is given outright, so that nothing comes from this process's environment or from a metadata service.
         return S3Store(
             bucket,
@@ -86,12 +93,7 @@ class BucketTarget:
                 "region": access.region,
                 "virtual_hosted_style_request": False,
             },
-            credential_provider=lambda: {
-                "access_key_id": access.key_id,
-                "secret_access_key": access.secret,
-                "token": access.token or None,
-                "expires_at": None,
-            },
+            credential_provider=lambda: credential,
             client_options={"allow_http": access.endpoint.startswith("http:"), "timeout": timedelta(minutes=10)},
             retry_config={
                 "max_retries": RETRIES,
@@ -115,7 +117,12 @@ class BucketTarget:
                 return b""
             return bytes(data)
 
-        return await self._run(read) if size_bytes else b""
+        try:
+            return await self._run(read) if size_bytes else b""
+        except _Failure as failure:
+            if failure.status == PAST_THE_END:
+                return b""
+            raise
 
     async def list(self, folder: str) -> list[Entry]:
         def read() -> list[Entry]:
@@ -126,6 +133,8 @@ class BucketTarget:
                     raise Away("lists too many objects")
             return entries
 
+        with suppress(_Failure):  # obstore does not ask again for a page that was cut short
+            return await self._run(read)
         return await self._run(read)
 
     async def delete(self, key: str) -> None:
@@ -147,17 +156,20 @@ class BucketTarget:
         try:
             return await trio.to_thread.run_sync(work, abandon_on_cancel=True, limiter=self._threads)
         except (BaseError, OSError, ValueError) as error:
-            raise Away(_cause(str(error))) from None
+            raise _Failure(str(error)) from None
 
 
 def _stamp(e_tag: str | None) -> str:
     return (e_tag or "").strip('"')[:64]
 
 
-def _cause(text: str) -> str:
+class _Failure(Away):
     """A server's answer may repeat the credentials, so only its status is passed on."""
-    status = re.search(r"status code: ([0-9]{3})", text)
-    if status is None:
-        return "does not answer"
-    known = {"401": "refuses the credentials", "403": "refuses the credentials", "404": "has no such bucket"}
-    return f"{known.get(status[1], 'answers with an error')} (HTTP {status[1]})"
+
+    def __init__(self, text: str) -> None:
+        found = re.search(r"status code: ([0-9]{3})", text)
+        self.status = status = int(found[1]) if found else 0
+        known = {401: "refuses the credentials", 403: "refuses the credentials", 404: "has no such bucket"}
+        super().__init__(
+            f"{known.get(status, 'answers with an error')} (HTTP {status})" if status else "does not answer"
+        )

@@ -156,8 +156,8 @@ class Head:
     others: tuple[Pack, ...]
     lacking_blocks: int
     """Damaged on the archiver before they could be archived."""
-    hints: bytes
-    """Where the members were last found."""
+    notes: bytes
+    """For the device that recovers."""
 
     @property
     def signer(self) -> DeviceId:

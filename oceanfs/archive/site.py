@@ -77,8 +77,10 @@ class Site:
             self.revision += 1
         self.failure = cause
 
-    async def survey(self) -> None:
+    async def survey(self, *, unless_known: bool = False) -> None:
         async with self._listing:
+            if unless_known and self.answers:
+                return
             started_s, self._touched = trio.current_time(), {}
             with self._attempt(LISTING_S):
                 entries = await self.target.list(self.owner.folder)

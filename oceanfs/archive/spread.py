@@ -22,7 +22,7 @@ Source = tuple[Site, Fragment]
 
 RANGE_PATIENCE_S, PACK_PATIENCE_S = 1.5, 10
 """How long a site may take before another is asked as well."""
-SLOW_S = 60
+SLOW_S, LOOKING_S = 60, 30
 
 
 class Unreadable(OceanError):
@@ -88,6 +88,18 @@ class Spread:
     @staticmethod
     async def send(objects: dict[Site, tuple[str, bytes]]) -> None:
         await for_each((site for site in objects if site.accepts), lambda site: site.put(*objects[site]))
+
+    async def look_for(self, pack: Pack) -> None:
+        """If too few sites are known to have it, asks those that are away, which may be back or not yet asked."""
+
+        async def ask(site: Site) -> None:
+            await site.survey(unless_known=True)
+            if self.spare(pack) >= 0:
+                limit.cancel()
+
+        if self.spare(pack) < 0:
+            with trio.move_on_after(LOOKING_S) as limit:
+                await for_each(self.all, ask)
 
     async def verify(self, pack: Pack) -> bytes | None:
         """Reads back every fragment. Returns the body, if enough are sound."""

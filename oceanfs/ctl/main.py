@@ -8,6 +8,7 @@ from pathlib import Path
 import click
 
 from oceanfs.ctl import (
+    archive,
     bundles,
     history,
     lazy,
@@ -50,7 +51,7 @@ def cli(context: click.Context, state: Path | None) -> None:
 
 
 _DAILY = lifecycle, status, history, watching, trees, resolvers, lazy, bundles, locking, updates
-for module in (*_DAILY, membership, weights, recovery, retention, upkeep, settings):
+for module in (*_DAILY, membership, weights, recovery, archive, retention, upkeep, settings):
     for command in module.COMMANDS:
         cli.add_command(command)
 

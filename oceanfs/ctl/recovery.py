@@ -5,8 +5,10 @@ import sys
 import click
 
 from oceanfs.api.client import MAX_KEY_FILE_BYTES
-from oceanfs.ctl.output import remark
+from oceanfs.ctl.lifecycle import listen_option, name_option
+from oceanfs.ctl.output import counted, remark
 from oceanfs.ctl.target import Target, pass_target
+from oceanfsd.launch import ensure_running
 
 
 @click.group()
@@ -30,14 +32,33 @@ def export(target: Target, file: str) -> None:
 @click.option("--key", "key_file", metavar="FILE", required=True, help="From `oceanfs-ctl key export`, or - for stdin.")
 @click.option("--force", is_flag=True, help="Even with a quorum in reach, or with files that are not all here.")
 @click.option("--yes", is_flag=True, help="Do not ask on a terminal.")
+@name_option
+@listen_option
+@click.argument("targets", nargs=-1, metavar="[TARGET...]")
 @pass_target
-def recover(target: Target, key_file: str, force: bool, yes: bool) -> None:
+def recover(
+    target: Target,
+    key_file: str,
+    force: bool,
+    yes: bool,
+    name: str | None,
+    listen: str | None,
+    targets: tuple[str, ...],
+) -> None:
     """Take over a volume whose majority or only admin is gone for good, or whose commits are halted.
 
     Run it on one surviving device, the one with the newest version.
+
+    With TARGETs, which are directories or s3://bucket/prefix, it rebuilds the volume from its archive into an empty
+    state directory.
     """
+    if not targets and (name or listen):
+        raise click.UsageError("--name and --listen are for recovering from archive targets.")
     with click.open_file(key_file, "rb") as file:
         saved = file.read(MAX_KEY_FILE_BYTES)
+    if targets:
+        _from_archive(target, saved, targets, name, listen, force)
+        return
     client = target.client()
     for risk in client.recovery_risks(saved, force=force):
         remark(risk)
@@ -45,6 +66,20 @@ def recover(target: Target, key_file: str, force: bool, yes: bool) -> None:
         click.confirm("Take the volume over?", abort=True, err=True)
     generation = client.recover(saved, force=force)
     remark(f"Began generation {generation}. This device is an admin and the only voter; `members set` adds others.")
+
+
+def _from_archive(
+    target: Target, saved: bytes, targets: tuple[str, ...], name: str | None, listen: str | None, force: bool
+) -> None:
+    from oceanfsd import resurrection
+
+    done = resurrection.recover(state := target.state(), saved, targets, name, listen, force=force)
+    ensure_running(state)
+    remark(f"Recovered version {done.version}, and began generation {done.generation}.")
+    if done.lost_blocks:
+        remark(f"{counted(done.lost_blocks, 'block')} could not be had; `oceanfs-ctl fsck` names the files.")
+    remark(f"This device, {done.device}, is an admin and the only voter. It archives nothing until `archive set`.")
+    remark("Lost devices remain members; `oceanfs-ctl revoke` shuts them out. Next: oceanfs-ctl mount DIR")
 
 
 COMMANDS = (key, recover)

@@ -32,7 +32,9 @@ class Retained:
         return self._chain.tip.version.body.kept_from, self.thinnings, len(self._chain.gaps)
 
     def thin(self, at_ns: int, below: int) -> None:
-        own = with_thinning(self.own, Thinning(self._chain.tip.roster.retention, at_ns, below))
+        self.adopt(with_thinning(self.own, Thinning(self._chain.tip.roster.retention, at_ns, below)))
+
+    def adopt(self, own: tuple[Thinning, ...]) -> None:
         self._store.write([self._table.put(b"", own)])
         self.own = own
 

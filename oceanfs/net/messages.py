@@ -4,6 +4,7 @@ import enum
 from dataclasses import dataclass, field
 from typing import Annotated, ClassVar
 
+from oceanfs.archive.target import Entry
 from oceanfs.blocks.names import Bguid
 from oceanfs.dissemination.atlas import Links
 from oceanfs.dissemination.messages import Attach, Detach, Frozen, Placed, Refused
@@ -307,12 +308,67 @@ class Held:
     duration_s: int = 0
 
 
+@dataclass(frozen=True, slots=True)
+class Stow:
+    """Keep this piece of an object of my archive. Pieces come in order."""
+
+    request: int
+    name: str
+    start: int
+    data: bytes
+    is_last: bool
+
+
+@dataclass(frozen=True, slots=True)
+class Retrieve:
+    request: int
+    name: str
+    start: int
+    size_bytes: int
+
+
+@dataclass(frozen=True, slots=True)
+class Enumerate:
+    """A page of my objects, by name."""
+
+    request: int
+    after: str
+
+
+@dataclass(frozen=True, slots=True)
+class Discard:
+    request: int
+    name: str
+
+
+Errand = Stow | Retrieve | Enumerate | Discard
+
+
+class Trouble(enum.IntEnum):
+    NOT_ALLOWED = 1
+    NO_QUOTA = 2
+    FULL = 3
+    FAILED = 4
+
+
+@dataclass(frozen=True, slots=True)
+class Receipt:
+    """Answers an Errand."""
+
+    request: int
+    trouble: Trouble | None = None
+    stamp: str = ""
+    data: bytes = b""
+    entries: tuple[Entry, ...] = ()
+
+
 Message = (
     Challenge | Proof | Hello | Unrecognised | Refusal | Join | Genesis | Presence | Progress
     | Tentative | Candidate | Said | Commit | Want | Blocks | Probe | Report | Renew | Linked | Ask | Answer
     | Given | Moved | Dismissed | Confirm | Confirmed | Landmarks | Branch | Forked | Perjury | Orphan
     | Attach | Placed | Refused | Detach | Frozen | Pushed | Beat | Stale
     | Invalidation | Leap | Anchor | Recount | Recounted | Hold | Held
+    | Stow | Retrieve | Enumerate | Discard | Receipt
 )  # fmt: skip
 
 _BY_TAG: dict[int, type[Message]] = {
@@ -321,7 +377,7 @@ _BY_TAG: dict[int, type[Message]] = {
     19: Linked, 20: Ask, 21: Answer, 22: Given, 23: Moved, 24: Dismissed, 25: Confirm, 26: Confirmed,
     27: Landmarks, 28: Branch, 29: Forked, 30: Perjury, 31: Attach, 32: Placed, 33: Refused, 34: Detach,
     35: Frozen, 36: Pushed, 37: Beat, 38: Stale, 39: Invalidation, 40: Leap, 41: Anchor, 42: Recount, 43: Recounted,
-    44: Orphan, 45: Hold, 46: Held,
+    44: Orphan, 45: Hold, 46: Held, 47: Stow, 48: Retrieve, 49: Enumerate, 50: Discard, 51: Receipt,
 }  # fmt: skip
 _TAGS = {shape: tag for tag, shape in _BY_TAG.items()}
 

@@ -63,6 +63,7 @@ class Calling:
             return math.inf
         wanted = partners(roster, self._own_id, partial(self._is_away, now_s), self._served_by_tree())
         wanted |= self._parts.attachment.node.wanted | self._parts.holds.wanted()
+        wanted |= {each for each in peers.kept if each in roster}
         wakes_s = [math.inf]
         if now_s < peers.widened_until_s:
             wanted |= peers.routes.keys()

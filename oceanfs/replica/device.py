@@ -19,6 +19,8 @@ from oceanfs.replica.addresses import AddressBook
 from oceanfs.replica.admissions import Admissions
 from oceanfs.replica.adoption import Adoption
 from oceanfs.replica.agreement import Agreement
+from oceanfs.replica.archiving.archiver import Archiver
+from oceanfs.replica.archiving.depot import Depot
 from oceanfs.replica.attachment import Attachment
 from oceanfs.replica.availability import Availability
 from oceanfs.replica.backfill import Backfill
@@ -103,6 +105,7 @@ class Device:
             holds=Holds(store, ledger, peers, fill, signal),
             whereabouts=Whereabouts(store),
             foreground=Foreground(),
+            depot=Depot(ledger, store.space, peers),
             signal=signal,
         )
         self.invitations = Invitations(identity, store, ledger)
@@ -113,6 +116,7 @@ class Device:
         self._rights_at_start = self._rights()
         self.tenant = Tenant(self.parts, folder)
         self.thinner, self.scrub = Thinner(self.parts), Scrub(self.parts)
+        self.archiver = Archiver(identity, self.parts, self.connections)
         self.evictor = Evictor(self.parts, folder, folder.pins, lazy_fill.outline) if lazy_fill and folder else None
         self.hosting = Hosting(self.parts, folder) if lazy_fill and folder else None
         self.parts.holds.host = None if self.hosting is None else self.hosting.answer
@@ -171,6 +175,7 @@ class Device:
         tasks = [self.connections.run, parts.elections.run, parts.fill.keep_present, parts.fill.keep_past]
         tasks += [self.scrub.run, self.scrub.keep_healing, self.collector.run, self.treasury.run, self.availability.run]
         tasks += [parts.attachment.run, parts.pulse.run, parts.backfill.run, self.tenant.run, self.thinner.run]
+        tasks += [self.archiver.run, self.archiver.recall.run]
         tasks += [] if self.agreement is None else [self.agreement.undo_abandoned]
         tasks += [] if self.hosting is None else [self.hosting.expire, self.hosting.keep_current]
         tasks += [] if self.stranding is None else [self.stranding.run]

@@ -18,6 +18,7 @@ from oceanfs.encoding.shapes import Malformed
 from oceanfs.errors import OceanError
 from oceanfs.history.chain import MissingVersion
 from oceanfs.net.messages import MAX_WANTED_BLOCKS, Blocks, Want
+from oceanfs.replica.archiving.recall import Recall
 from oceanfs.replica.backfill import Backfill
 from oceanfs.replica.ledger import Ledger
 from oceanfs.replica.peers import WIDENED_S, Peer, Peers
@@ -83,6 +84,8 @@ class Fetcher:
         """What was needed, and no member had."""
         self.unmet = 0
         """How often, with updates pending, a peer has asked for blocks that could not be found for it."""
+        self.archive: Recall | None = None
+        """Asked before any peer, if this device has one."""
         self.is_cache_full: Callable[[], bool] = lambda: False
         self.max_read_ahead_bytes = 1 << 62
         self.timeout_s = 30.0
@@ -102,6 +105,9 @@ class Fetcher:
 
     async def supply(self, missing: MissingBlock) -> None:
         with trio.move_on_after(self.timeout_s):
+            with trio.move_on_after(self.timeout_s / 2 if self._peers.by_id else math.inf):
+                if self.archive is not None and await self.archive.supply(missing):
+                    return None
             await self._await_peer()
             if isinstance(missing, MissingVersion):
                 await self._backfill.fetch(missing.number)
@@ -119,7 +125,12 @@ class Fetcher:
                 raise
         raise Unavailable
 
+    async def recall(self, names: list[Bguid]) -> dict[Bguid, bytes]:
+        """Those that the archive can give. They are not stored."""
+        return {} if self.archive is None else await self.archive.read(names)
+
     def prefetch(self, names: Sequence[Bguid]) -> None:
+        names = names if self.archive is None else self.archive.ask_ahead(names)
         if self._reader_need() is _Need.READER:
             for start in range(0, len(names), BATCH_BLOCKS):
                 self._request(names[start : start + BATCH_BLOCKS], None, _Need.READER, again=False)
@@ -183,7 +194,9 @@ class Fetcher:
         return [root for roots in self._filling.values() for root in roots]
 
     async def salvage(self, names: list[Bguid], source: Peer | None = None) -> None:
-        """Fetches as many of these blocks as any peer has."""
+        """Fetches as many of these blocks as the archive or any peer has."""
+        if self.archive is not None:
+            await self.archive.mend([name for name in names if not self._store.has(name)])
         await self._await_peer()
         for start in range(0, len(names), BATCH_BLOCKS):
             batch = [name for name in names[start : start + BATCH_BLOCKS] if not self._store.has(name)]
@@ -337,7 +350,7 @@ class Fetcher:
             for request in requests:
                 await self._wait_for(request, names, patience_s)
                 unanswered.append(request)
-            names = [name for name in names if not self._store.has(name)]
+            names = [name for name in names if not self._store.is_here(name)]
             if not names or (need is _Need.LOAN and all(map(self._store.borrowed.get, names))):
                 return
             if not self._has_room(need):

@@ -22,6 +22,8 @@ from oceanfs.net.messages import (
     Blocks,
     Confirm,
     Confirmed,
+    Discard,
+    Enumerate,
     Forked,
     Given,
     Held,
@@ -35,14 +37,18 @@ from oceanfs.net.messages import (
     Probe,
     Progress,
     Pushed,
+    Receipt,
     Renew,
     Report,
+    Retrieve,
     Said,
     Stale,
+    Stow,
     Tentative,
     Want,
 )
 from oceanfs.net.sockets import Disconnected
+from oceanfs.replica.archiving.depot import Desk
 from oceanfs.replica.fetcher import RETRY_S, Unavailable
 from oceanfs.replica.increments import keep_pushed
 from oceanfs.replica.intake import MAX_OFFERS, Intake, Offer
@@ -65,7 +71,8 @@ MAX_WAITING_HOLDS = 64
 class Conversation:
     def __init__(self, own_id: DeviceId, parts: Replication, peer: Peer) -> None:
         self._parts, self._ledger, self._peer = parts, parts.ledger, peer
-        self._server = BlockServer(parts.store, peer.channel, parts.foreground, self._relay)
+        self._server = BlockServer(parts.store, peer.channel, parts.foreground, self._relay, parts.fetcher.recall)
+        self._desk = Desk(parts.depot, peer)
         self._intake = Intake(parts)
         self._offers: deque[Offer | Orphan | Confirm | Forked] = deque()
         """What the peer has announced and whose blocks are still to be fetched."""
@@ -78,7 +85,7 @@ class Conversation:
     async def run(self) -> None:
         try:
             async with trio.open_nursery() as nursery:
-                for task in (self._listen, self._tell, self._acquire, self._watch, self._server.run):
+                for task in (self._listen, self._tell, self._acquire, self._watch, self._server.run, self._desk.run):
                     nursery.start_soon(task)
                 nursery.start_soon(self._peer.send_posted)
                 nursery.start_soon(self._answer_holds)
@@ -183,6 +190,8 @@ class Conversation:
             case Report():
                 peer.note_report(message)
                 parts.holders.hear(message)
+            case Stow() | Retrieve() | Enumerate() | Discard() | Receipt():
+                self._desk.take(message)
             case _:
                 raise Malformed(f"A {type(message).__name__} came out of turn.")
 

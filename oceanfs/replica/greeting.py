@@ -103,7 +103,12 @@ class Greeter:
             await self._learn_of(channel)
         elif isinstance(first, Unrecognised) and known:
             parts.branches.note_unrecognised(remote, first.tip)
-            await send_commits(channel, ledger, first.tip)
+            await send_commits(channel, ledger, min(first.tip, self._last_without_us()))
+
+    def _last_without_us(self) -> int:
+        """If this device recovered the volume from an archive, the others may have gone on beyond what was archived."""
+        own = self._ledger.roster.record_of(self._own_id)
+        return own.joined - 1 if own is not None and own.invitation is None and own.joined else self._ledger.tip.number
 
     def _hear_of_own_past(self, remote: DeviceId, hello: Hello) -> None:
         """Nobody signs a mark. So on a Byzantine volume it takes more weight than liars can have."""
@@ -148,4 +153,7 @@ class Greeter:
                     async with self.strangers.turn():
                         if not isinstance(commit := decode_message(frame), Commit):
                             return
-                        self._parts.elections.accept(commit)
+                        if commit.certificate.takeover and self._parts.branches.parts_from(commit):
+                            self._parts.branches.consider([commit])
+                        else:
+                            self._parts.elections.accept(commit)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from oceanfs.blocks.store import Store
 from oceanfs.replica.addresses import AddressBook
 from oceanfs.replica.admissions import Admissions
+from oceanfs.replica.archiving.depot import Depot
 from oceanfs.replica.attachment import Attachment
 from oceanfs.replica.backfill import Backfill
 from oceanfs.replica.branches import Branches
@@ -49,4 +50,5 @@ class Replication:
     holds: Holds
     whereabouts: Whereabouts
     foreground: Foreground
+    depot: Depot
     signal: Signal

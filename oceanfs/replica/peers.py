@@ -82,6 +82,8 @@ class Peers:
         self.routes: dict[DeviceId, DeviceId] = {}
         """Every other member in reach, and the peer that leads to it."""
         self._full_routes: dict[DeviceId, DeviceId] | None = None
+        self.kept: set[DeviceId] = set()
+        """Called wherever they are in the ring: the archive's targets."""
         self.target: int | None = None
         """This device's weight target."""
         self.seat = Seat()
@@ -103,6 +105,11 @@ class Peers:
         if expecting and not self.expecting:
             self.alone_since_s = trio.current_time()
         self.expecting = expecting
+
+    def keep_calling(self, devices: set[DeviceId]) -> None:
+        if devices != self.kept:
+            self.kept = devices
+            self._changed()
 
     def widen(self) -> None:
         """For a while, has this device connect to every member in reach: its neighbours lack something."""

@@ -4,6 +4,8 @@ import time
 from dataclasses import replace
 
 from oceanfs.errors import OceanError
+from oceanfs.history.roster import Member, Role
+from oceanfs.history.units import Units
 from oceanfs.history.version import RosterChange
 from oceanfs.keys.identity import Identity
 from oceanfs.keys.secret import VolumeSecret
@@ -15,7 +17,8 @@ from oceanfs.voting.certificate import Certificate, Takeover
 from oceanfs.voting.runs import Commit
 
 
-def take_over(identity: Identity, key: Identity, ledger: Ledger) -> Commit:
+def take_over(identity: Identity, key: Identity, ledger: Ledger, name: str | None = None) -> Commit:
+    """With a `name`, this device is not a member yet."""
     tip = ledger.tip
     known = tip.roster.recovery_key(key.id)
     if known is None:
@@ -24,7 +27,8 @@ def take_over(identity: Identity, key: Identity, ledger: Ledger) -> Commit:
             "heard from the others; use another key, or run this on another device."
         )
     secret = VolumeSecret.unwrapped(known.wrapped_secret, key, tip.volume, tip.roster.earlier_secrets)
-    change = RosterChange(tip.roster, None, recovered_by=identity.id)
+    heirs = [] if name is None else [Member(identity.id, name, Role.ADMIN, Units(), identity.exchange_key, b"", None)]
+    change = RosterChange(replace(tip.roster, members=(*tip.roster.members, *heirs)), None, recovered_by=identity.id)
     change = replace(change, roster=with_secrets(amended(tip, change), tip, secret))
     version = sign(identity, tip.successor(identity.id, max(time.time_ns(), 0), tip.version.body.root, (), change))
     return Commit((version,), Certificate((), sign(key, Takeover(key.id, version.id))))

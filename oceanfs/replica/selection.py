@@ -39,7 +39,7 @@ def are_here(spans: Sequence[Span], records: Records) -> bool:
         if (ino := records.find(span.path)) is None:
             return False
         names = list(islice(_blocks(records.forest, records[ino].content, span.start, span.stop), budget))
-        if not all(map(store.has, names)):
+        if not all(map(store.is_here, names)):
             return False
         budget -= len(names)
     return True
@@ -106,6 +106,6 @@ def _absent(forest: Forest, content: Content, start: int, stop: int) -> list[Bgu
     store, names = forest.vault.store, []
     with suppress(MissingBlock):
         for name in _blocks(forest, content, start, stop):
-            if not store.has(name) and store.borrowed.get(name) is None:
+            if not store.is_here(name) and store.borrowed.get(name) is None:
                 names.append(name)
     return names

@@ -21,6 +21,8 @@ FRAME_S = 0.05
 FOLLOW_UP_S = 0.3
 """One urgent request leads to the next. On a slow link, bulk transfer leaves it this long to come."""
 MAX_QUEUED_REQUESTS = 4096
+RECALLED_BLOCKS, RECALLS = 16, 4
+"""Of offloaded blocks: how many are read from the archive together, and how many such reads at once."""
 BUSY_S = 0.005
 MAX_PAUSE_S = 0.025
 """However busy the mount is, each peer still gets a frame this often: 20 MB/s."""
@@ -45,14 +47,18 @@ class _Job:
 
 
 Relay = Callable[[list[Bguid], Want], Awaitable[None]]
+Recall = Callable[[list[Bguid]], Awaitable[dict[Bguid, bytes]]]
 
 
 class BlockServer:
-    def __init__(self, store: Store, channel: Channel, foreground: Foreground, relay: Relay) -> None:
+    def __init__(
+        self, store: Store, channel: Channel, foreground: Foreground, relay: Relay, recall: Recall | None = None
+    ) -> None:
         """`relay` may fetch blocks that this device lacks."""
         self._store, self._channel, self._foreground, self._relay = store, channel, foreground, relay
         self._urgent: deque[_Job] = deque()
         self._background: deque[_Job] = deque()
+        self._recall, self._recalls = recall, {urgent: trio.Semaphore(RECALLS) for urgent in (False, True)}
         self._open = 0
         self._asked = Signal()
         self._frame_bytes, self._quiet_until_s = MIN_FRAME_BYTES, 0.0
@@ -84,7 +90,8 @@ class BlockServer:
                 size_bytes += len(blocks[-1])
             except MissingBlock:
                 job.lacking.append(name)
-        is_last = not job.names and not (job.lacking and job.want.hops)
+        is_offloaded = self._store.catalog.is_offloaded
+        is_last = not job.names and not (job.lacking and (job.want.hops or any(map(is_offloaded, job.lacking))))
         if not job.names:
             queue.popleft()
             self._open -= is_last
@@ -103,8 +110,18 @@ class BlockServer:
             await self._give_way()
 
     async def _pass_on(self, job: _Job) -> None:
-        await self._relay(job.lacking, job.want)
-        self._queue(replace(job.want, names=tuple(job.lacking), hops=0))
+        offloaded = dict.fromkeys(filter(self._store.catalog.is_offloaded, job.lacking))
+        await self._send_recalled(list(offloaded), job.want)
+        if (others := [name for name in job.lacking if name not in offloaded]) and job.want.hops:
+            await self._relay(others, job.want)
+        self._queue(replace(job.want, names=tuple(others), hops=0))
+
+    async def _send_recalled(self, names: list[Bguid], want: Want) -> None:
+        for start in range(0, len(names) if self._recall else 0, RECALLED_BLOCKS):
+            assert self._recall is not None
+            async with self._recalls[want.urgent]:
+                found = await self._recall(names[start : start + RECALLED_BLOCKS])
+                await self._channel.send(Blocks(want.request, tuple(found.values()), is_last=False))
 
     async def _give_way(self) -> None:
         deadline_s = trio.current_time() + MAX_PAUSE_S * self._frame_bytes / FRAME_BYTES

@@ -100,7 +100,7 @@ def absent_blocks(vault: Vault, tree: Tree | Draft, start: int, stop: int) -> tu
     with suppress(MissingBlock):
         for extent in extents_in(tree, start, stop):
             names.append(name_in(extent.ref))
-    return tuple(name for name in names if not vault.store.has(name))
+    return tuple(name for name in names if not vault.store.is_here(name))
 
 
 def agree_up_to(forest: Forest, one: Content, other: Content, stop: int) -> bool:

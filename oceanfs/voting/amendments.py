@@ -10,14 +10,14 @@ from oceanfs.errors import OceanError
 from oceanfs.history.invitation import AUTOMATIC_VOTERS
 from oceanfs.history.motion import Appointment, Gift, KeyExport, Loan, Motion, NewPolicy, Recall, Retirement, Revocation
 from oceanfs.history.policy import Thinning, with_thinning
-from oceanfs.history.roster import UNWRAPPED, Departure, Member, RecoveryKey, Role, Roster
+from oceanfs.history.roster import MAX_MEMBERS, UNWRAPPED, Departure, Member, RecoveryKey, Role, Roster
 from oceanfs.history.units import ALL_UNITS, TOTAL_UNITS, Units
 from oceanfs.history.version import RosterChange, Tip
 from oceanfs.keys.identity import DeviceId, ExchangeKey
 from oceanfs.keys.signed import Signed
 from oceanfs.voting.currency import is_scattered, moved, renumbered, spread, with_share_for
 from oceanfs.voting.holdings import Holdings
-from oceanfs.voting.membership import check_admission, roster_with
+from oceanfs.voting.membership import check_admission, free_name, roster_with
 
 MIN_BYZANTINE_VOTERS = 4
 MAX_RECOVERY_KEYS = 16
@@ -43,6 +43,8 @@ def amended(tip: Tip, change: RosterChange) -> Roster:
     elif change.motions:
         roster = carried(change.motions, tip, roster)
     elif change.recovered_by is not None:
+        if change.recovered_by in change.roster and roster.record_of(change.recovered_by) is None:
+            roster = _with_heir(roster, change.roster[change.recovered_by], tip.number + 1)
         roster = _recovered(roster, change.recovered_by)
     return renumbered(roster) if change.starts_currency_epoch and is_scattered(roster) else roster
 
@@ -242,6 +244,15 @@ def _lent(roster: Roster, aim: Loan) -> Roster:
     ):
         raise NotAllowed("One voter would become indispensable.")
     return after
+
+
+def _with_heir(roster: Roster, claimed: Member, number: int) -> Roster:
+    """A device that recovers from an archive admits itself. It chooses its name and its exchange key, and no more."""
+    if len(roster.members) >= MAX_MEMBERS or roster.recovery_key(claimed.id) is not None:
+        raise NotAllowed("The volume has no place for this device; recover it on one of its members.")
+    name = free_name(roster, claimed.name)
+    heir = Member(claimed.id, name, Role.ADMIN, Units(), claimed.exchange_key, UNWRAPPED, None, joined=number)
+    return replace(roster, members=(*roster.members, heir))
 
 
 def _recovered(roster: Roster, device: DeviceId) -> Roster:

@@ -43,7 +43,7 @@ def roster_with(roster: Roster, admission: Admission, wrapped_secret: bytes) -> 
     votes = is_short and not (admission.lazy or admission.by_bundle) if invitation.votes is None else invitation.votes
     newcomer = Member(
         id=admission.device,
-        name=_free_name(roster, admission.name),
+        name=free_name(roster, admission.name),
         role=invitation.role,
         units=Units(),
         exchange_key=admission.exchange_key,
@@ -59,7 +59,7 @@ def _all_ever(roster: Roster) -> list[Member]:
     return [*roster.members, *(departure.member for departure in roster.departed)]
 
 
-def _free_name(roster: Roster, name: str) -> str:
+def free_name(roster: Roster, name: str) -> str:
     taken = {member.name for member in roster.members}
     numbered = (f"{name[: MAX_NAME_LENGTH - 5]}-{number}" for number in count(2))
     return name if name not in taken else next(other for other in numbered if other not in taken)

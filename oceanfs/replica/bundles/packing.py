@@ -2,12 +2,13 @@
 
 import time
 from collections.abc import Iterator
-from contextlib import closing, suppress
+from contextlib import closing
 from dataclasses import dataclass
 from pathlib import Path
 
 import trio
 
+from oceanfs.archive.spread import Unreadable
 from oceanfs.blocks.names import Bguid, MissingBlock
 from oceanfs.blocks.reach import Marking
 from oceanfs.blocks.sealing import children_of
@@ -22,6 +23,7 @@ from oceanfs.replica.whereabouts import Whereabout
 REST_WAIT_S = 5
 BATCH_BYTES = 2 << 20
 BATCH_MESSAGES = 256
+BATCH_OFFLOADED = 16
 
 
 @dataclass(slots=True)
@@ -86,7 +88,10 @@ async def create_bundle(device: Device, path: Path, recipient: str | None) -> tu
                 await trio.to_thread.run_sync(writer.add, history)
                 history = []
         await trio.to_thread.run_sync(writer.add, history)
-        for blocks in _batches(parts.store, roots, had.marked):
+        for offloaded, stored in _batches(parts.store, roots, had.marked):
+            if len(recalled := await parts.fetcher.recall(offloaded)) < len(offloaded):
+                raise Unreadable
+            blocks = [*recalled.values(), *stored]
             contents.blocks += len(blocks)
             await trio.to_thread.run_sync(writer.add, [Blocks(0, tuple(blocks), is_last=False)])
         await trio.to_thread.run_sync(writer.add, election)
@@ -105,22 +110,25 @@ def _whereabout_of(device: Device, name: str | None) -> Whereabout:
     return known if known.generation == device.parts.ledger.tip.generation else Whereabout()
 
 
-def _batches(store: Store, roots: list[Bguid], skipped: set[Bguid]) -> Iterator[list[bytes]]:
+def _batches(store: Store, roots: list[Bguid], skipped: set[Bguid]) -> Iterator[tuple[list[Bguid], list[bytes]]]:
     """Children before their parents, so that each block is whole as it arrives. Absent ones are left out."""
     stack: list[tuple[Bguid, bytes | None]] = [(root, None) for root in reversed(roots)]
-    batch: list[bytes] = []
+    offloaded, batch = list[Bguid](), list[bytes]()
     size_bytes = 0
     while stack:
         name, stored = stack.pop()
         if stored is not None:
             batch.append(stored)
-            if (size_bytes := size_bytes + len(stored)) >= BATCH_BYTES:
-                yield batch
-                batch, size_bytes = [], 0
+            size_bytes += len(stored)
         elif name not in skipped:
             skipped.add(name)
-            with suppress(MissingBlock):
+            try:
                 stored = store.read_block(name)
                 stack += [(name, stored), *((child, None) for child in reversed(children_of(stored)))]
-    if batch:
-        yield batch
+            except MissingBlock:
+                offloaded += [name] * store.catalog.is_offloaded(name)
+        if size_bytes >= BATCH_BYTES or len(offloaded) >= BATCH_OFFLOADED:
+            yield offloaded, batch
+            offloaded, batch, size_bytes = [], [], 0
+    if offloaded or batch:
+        yield offloaded, batch

@@ -1,0 +1,101 @@
+"""`recover` with targets: a third way for a state directory to come by a volume. It does all of it or nothing."""
+
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import trio
+
+from oceanfs.archive.bucket import SCHEME, Access, BucketTarget, bucket_url
+from oceanfs.archive.directory import DirectoryTarget
+from oceanfs.archive.spread import Unreadable
+from oceanfs.archive.target import Target
+from oceanfs.encoding.records import NewerFormat
+from oceanfs.encoding.shapes import Malformed
+from oceanfs.errors import OceanError
+from oceanfs.keys.identity import Identity
+from oceanfs.replica.archiving.rebuilding import Found, Incomplete, Rebuilding, find_heads
+from oceanfs.replica.ledger import Ledger
+from oceanfs.replica.recovery import take_over
+from oceanfs.voting.runs import InvalidRun
+from oceanfsd.enrolment import device_name, enrolling, settings_for
+from oceanfsd.recovery_file import recovery_keys_in
+from oceanfsd.settings import SettingsFile
+from oceanfsd.state import StateDirectory
+
+
+@dataclass(frozen=True, slots=True)
+class Recovered:
+    device: str
+    version: int
+    generation: int
+    lost_blocks: int
+
+
+def recover(
+    state: StateDirectory,
+    saved_key: bytes,
+    targets: Sequence[str],
+    name: str | None,
+    listening: str | None,
+    *,
+    force: bool = False,
+    environment: Mapping[str, str] = os.environ,
+) -> Recovered:
+    """With `force` it falls back on an older version that is complete, and failing that accepts damaged files."""
+    recovery = _Recovery(state, settings_for(state, listening), device_name(name))
+    if state.key_file.exists() and not state.store.with_name("store.new").exists():
+        raise OceanError(f"{state.path} has a device's key; choose an empty directory with --state.")
+    return trio.run(recovery.run, saved_key, dict(_target(text, environment) for text in targets), force)
+
+
+def _target(text: str, environment: Mapping[str, str]) -> tuple[str, Target]:
+    if text.startswith(SCHEME):
+        return (url := bucket_url(text)), BucketTarget(url, Access.given_in(environment))
+    return (path := os.path.realpath(text)), DirectoryTarget(Path(path))
+
+
+class _Recovery:
+    def __init__(self, state: StateDirectory, settings: SettingsFile, name: str) -> None:
+        self._state, self._settings, self._name = state, settings, name
+
+    async def run(self, saved_key: bytes, targets: dict[str, Target], force: bool) -> Recovered:
+        keys = recovery_keys_in(saved_key)
+        surveys = {volume: await find_heads(targets, volume) for volume in dict.fromkeys(volume for volume, _ in keys)}
+        archived = [volume for volume, (found, _) in surveys.items() if found]
+        if len(archived) > 1:
+            raise OceanError("Those keys are of several volumes that are archived there; give a file with only one.")
+        if not archived:
+            causes = ", ".join(next(iter(surveys.values()))[1])
+            raise OceanError(f"Found no archive of that key's volume ({causes}); check the key and the targets.")
+        (found, _), own_keys = surveys[archived[0]], [key for volume, key in keys if volume == archived[0]]
+        attempts = [(each, damaged) for damaged in (False, True) for each in found] if force else [(found[0], False)]
+        causes_met = []
+        for each, accepts_damage in attempts:
+            try:
+                return await self._attempt(each, own_keys, accepts_damage)
+            except NewerFormat:
+                raise
+            except Incomplete as cause:
+                causes_met.append(str(cause))
+            except (Malformed, InvalidRun, Unreadable):
+                causes_met.append(f"what is archived as version {each.head.version} is not this volume's history")
+        advice = "add targets" if force else "add targets, or --force to take an older version or damaged files"
+        raise OceanError(f"Nothing was recovered: {causes_met[0]}; {advice}.")
+
+    async def _attempt(self, found: Found, keys: list[Identity], accepts_damage: bool) -> Recovered:
+        def key_for(ledger: Ledger) -> Identity:
+            for key in keys:
+                if ledger.roster.recovery_key(key.id) is not None:
+                    return key
+            raise OceanError(
+                "The archive does not know that recovery key, because it was voided or was exported after the last "
+                "version was archived; use another key."
+            )
+
+        with enrolling(self._state, self._settings) as enrolment:
+            enrolment.keep_key, identity = False, enrolment.identity
+            ledger, lost = await Rebuilding(found, enrolment.store, key_for, accepts_damage=accepts_damage).run()
+            ledger.install(take_over(identity, key_for(ledger), ledger, self._name))
+        return Recovered(ledger.roster[identity.id].name, found.head.version, ledger.tip.generation, lost)

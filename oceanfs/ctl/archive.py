@@ -1,0 +1,103 @@
+"""archive set, now, status, offload."""
+
+import re
+
+import click
+
+from oceanfs.api.archive_results import ArchiveStatus, ArchiveTarget
+from oceanfs.ctl.options import seconds, timeout_option
+from oceanfs.ctl.output import counted, in_units, json_option, remark, say, say_json, say_table
+from oceanfs.ctl.target import Target, pass_target
+
+
+@click.group()
+def archive() -> None:
+    """Erasure-coded copies on directories, buckets and other members."""
+
+
+@archive.command("set")
+@click.option("--need", metavar="K", type=click.IntRange(1), required=True, help="Any K of the targets suffice.")
+@click.argument("targets", nargs=-1, required=True, metavar="TARGET...")
+@pass_target
+def set_targets(target: Target, need: int, targets: tuple[str, ...]) -> None:
+    """Archive this volume from this device, from now on. Run it again to change the targets or K.
+
+    A TARGET is a member's name, a directory with a / in it, or s3://bucket/prefix. For a bucket the AWS_ variables of
+    this command are saved in the state directory.
+    """
+    if need > len(targets):
+        raise click.UsageError(f"--need {need} takes at least {need} targets.")
+    target.client().archive_set(need, targets)
+    remark(f"Archiving to {counted(len(targets), 'target')}, of which any {need} will do. `archive now` waits for it.")
+
+
+@archive.command()
+@click.option("--verify", is_flag=True, help="First read back every fragment.")
+@timeout_option
+@json_option
+@pass_target
+def now(target: Target, verify: bool, timeout: float | None, as_json: bool) -> None:
+    """Return when the newest version is archived, and lost fragments are rebuilt."""
+    _say(target.client().archive_now(verify=verify, timeout_s=timeout), as_json)
+
+
+@archive.command()
+@json_option
+@pass_target
+def status(target: Target, as_json: bool) -> None:
+    """Ask the targets, and say which version is archived and how many more of them may be lost."""
+    _say(target.client().archive_status(), as_json)
+
+
+def _age_s(context: click.Context, parameter: click.Parameter, text: str) -> float:
+    return 0.0 if re.fullmatch(r"0+[smhdw]?", text) else seconds(context, parameter, text)
+
+
+@archive.command()
+@click.option(
+    "--older-than", metavar="AGE", default="0s", callback=_age_s, help="Only what was written before, as 30d."
+)
+@json_option
+@pass_target
+def offload(target: Target, older_than: float, as_json: bool) -> None:
+    """Drop this device's copy of file content that the archive holds. Reading it then goes to the archive."""
+    offloaded = target.client().archive_offload(older_than)
+    if as_json:
+        say_json(offloaded)
+    remark(f"Offloaded {counted(offloaded.blocks, 'block')}, and freed {in_units(offloaded.freed_bytes)}.")
+
+
+def _say(report: ArchiveStatus, as_json: bool) -> None:
+    if as_json:
+        say_json(report)
+    elif report.need is None:
+        say("This device has no archive. `oceanfs-ctl archive set --need K TARGET...` begins one.")
+    else:
+        say(_summary(report))
+        say_table([(each.name, in_units(each.bytes), _state_of(each)) for each in report.targets], indent="  ")
+        if report.lacking_blocks:
+            say(
+                f"It lacks {counted(report.lacking_blocks, 'block')} that this device has lost; see `oceanfs-ctl fsck`."
+            )
+        for warning in report.warnings:
+            say(warning)
+
+
+def _summary(report: ArchiveStatus) -> str:
+    if report.version is None:
+        return "Nothing is archived yet."
+    which = "the newest" if report.version == report.newest else f"of {report.newest}"
+    if not report.recoverable:
+        safety = "It cannot be recovered from the targets that answer."
+    elif report.can_lose:
+        safety = f"Any {counted(report.can_lose, 'more target')} may be lost."
+    else:
+        safety = "No more targets may be lost."
+    return f"Archived up to version {report.version}, {which}. {safety}"
+
+
+def _state_of(target: ArchiveTarget) -> str:
+    return target.problem or ("is being left" if target.leaving else "complete" if target.complete else "catching up")
+
+
+COMMANDS = (archive,)

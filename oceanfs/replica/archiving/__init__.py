@@ -1,0 +1,1 @@
+"""A device's part in the archive: making it, reading from it, keeping fragments for others, and recovering."""

@@ -1,0 +1,138 @@
+"""What an archiver remembers: where it archives to, its packs, which block is in which, and what is to be deleted."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
+
+import trio
+
+from oceanfs.archive.objects import ObjectId, Pack, id_in, new_id
+from oceanfs.blocks.names import Bguid
+from oceanfs.blocks.store import Store
+from oceanfs.blocks.table import Table
+from oceanfs.history.version import Vguid
+from oceanfs.keys.identity import DeviceId
+
+
+@dataclass(frozen=True, slots=True)
+class Destination:
+    name: str
+    """A member's name, an absolute path, or a bucket's URL."""
+    device: DeviceId | None = None
+    endpoint: str = ""
+
+    @property
+    def key(self) -> str:
+        return f"{self.endpoint} {self.name}"
+
+
+@dataclass(frozen=True, slots=True)
+class Plan:
+    need: int
+    targets: tuple[Destination, ...]
+    leaving: tuple[Destination, ...]
+    """Of earlier plans. They are emptied once the targets hold everything."""
+
+
+@dataclass(frozen=True, slots=True, order=True)
+class Span:
+    """Of versions."""
+
+    first: int
+    last: int
+    vguid: Vguid
+
+
+@dataclass(frozen=True, slots=True)
+class Stock:
+    pack: Pack
+    block_count: int
+    block_bytes: int
+    live_bytes: int
+    spans: tuple[Span, ...]
+    checked_s: int
+    """When it was written or last read back."""
+
+
+@dataclass(frozen=True, slots=True)
+class Spot:
+    pack: ObjectId
+    start: int
+    stop: int
+
+
+@dataclass(frozen=True, slots=True)
+class Progress:
+    head: str = ""
+    walked: Span | None = None
+    """All below the roots of these versions is archived."""
+    is_stale: bool = False
+    """While false, all that is below an archived block is archived too, but for those that are lacking."""
+    lacking_blocks: int = 0
+
+
+class Inventory:
+    def __init__(self, store: Store) -> None:
+        self._store = store
+        self._plan, self._progress = Table(store, "archive", Plan), Table(store, "archive-progress", Progress)
+        self._stocks, self._spots = Table(store, "archive-pack", Stock), Table(store, "archived", Spot)
+        self._doomed = Table(store, "archive-doomed", bool)
+        self.plan, self.progress = self._plan.get(), self._progress.get() or Progress()
+        self.stocks = {each.pack.id: each for each in self._stocks.values()}
+        self.doomed = dict.fromkeys(map(ObjectId, self._doomed.keys_from()), 0.0)
+        """Nothing else is ever deleted but a live pack's spare fragments. With the time, by trio's clock."""
+
+    def adopt(self, plan: Plan) -> None:
+        self._store.write([self._plan.put(b"", plan)])
+        self.plan = plan
+
+    def note(self, progress: Progress) -> None:
+        if progress != self.progress:
+            self._store.write([self._progress.put(b"", progress)])
+            self.progress = progress
+
+    def note_stale(self) -> None:
+        self.note(replace(self.progress, is_stale=True))
+
+    def spot_of(self, name: Bguid) -> Spot | None:
+        return self._spots.get(name)
+
+    def names(self) -> Iterator[Bguid]:
+        return map(Bguid, self._spots.keys_from())
+
+    def forget_blocks(self, names: list[Bguid]) -> None:
+        if names:
+            self._store.write(map(self._spots.delete, names))
+
+    async def reserve(self) -> ObjectId:
+        """Doomed until it is added, so that nothing which a crash leaves on a target is there for good."""
+        self._store.write([self._doomed.put(id := new_id(), True)])
+        self.doomed[id] = trio.current_time()
+        await self._store.sync()
+        return id
+
+    def add(self, stock: Stock, spots: Iterable[tuple[Bguid, Spot]] = ()) -> None:
+        id = stock.pack.id
+        self._store.write(
+            [self._stocks.put(id, stock), self._doomed.delete(id), *(self._spots.put(*each) for each in spots)]
+        )
+        self.stocks[id] = stock
+        self.doomed.pop(id, None)
+
+    def add_head(self, id: ObjectId, name: str) -> None:
+        progress, old = replace(self.progress, head=name), list(filter(None, [id_in(self.progress.head)]))
+        rows = [self._progress.put(b"", progress), self._doomed.delete(id)]
+        self._store.write([*rows, *(self._doomed.put(each, True) for each in old)])
+        self.progress = progress
+        del self.doomed[id]
+        self.doomed |= dict.fromkeys(old, trio.current_time())
+
+    def doom(self, id: ObjectId) -> None:
+        self._store.write([self._stocks.delete(id), self._doomed.put(id, True)])
+        del self.stocks[id]
+        self.doomed[id] = trio.current_time()
+
+    def forget_doomed(self, ids: list[ObjectId]) -> None:
+        if ids:
+            self._store.write(map(self._doomed.delete, ids))
+            for id in ids:
+                del self.doomed[id]

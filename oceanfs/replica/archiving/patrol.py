@@ -1,0 +1,168 @@
+"""Looks after what is on the targets: notices losses, rebuilds fragments, and deletes what is no longer needed."""
+
+import math
+import time
+from contextlib import suppress
+from dataclasses import replace
+
+import trio
+
+from oceanfs.archive.objects import Fragment, Head, ObjectId, Pack, id_in, version_in
+from oceanfs.archive.site import Site
+from oceanfs.archive.spread import Spread, Unreadable, for_each
+from oceanfs.blocks.store import Store
+from oceanfs.encoding.records import encode
+from oceanfs.history.roster import Aguid
+from oceanfs.keys.identity import Identity
+from oceanfs.keys.signed import Signed
+from oceanfs.replica.archiving.inventory import Inventory
+
+STEP_PACKS = 64
+
+
+class Patrol:
+    def __init__(self, identity: Identity, volume: Aguid, store: Store, inventory: Inventory) -> None:
+        self._identity, self._volume, self._store, self._inventory = identity, volume, store, inventory
+        self.spread = Spread(1, ())
+        self.head: Signed[Head] | None = None
+        self.unreadable: set[ObjectId] = set()
+        self.incomplete: dict[ObjectId, Pack] = {}
+        """Readable, and without a fragment on some target."""
+        self._inspected: object = None
+        self._tidied: Spread | None = None
+
+    @property
+    def situation(self) -> object:
+        return self.spread, [site.revision for site in self.spread.all]
+
+    @property
+    def all_answer(self) -> bool:
+        return all(site.answers for site in self.spread.sites)
+
+    def is_behind(self, site: Site) -> bool:
+        """As of the last inspection."""
+        lacks_head = self.head is not None and not site.holds(self.head.body.name)
+        return lacks_head or any(site not in self.spread.placed(pack) for pack in self.incomplete.values())
+
+    def foreign_heads(self) -> list[tuple[Site, str]]:
+        """Left by another copy of this device's state, such as the one of which it is a backup."""
+        own = {id_in(self._inventory.progress.head), *self._inventory.doomed}
+        heads = ((site, id, named) for site in self.spread.all for id, named in site.objects.items())
+        unknown = ((site, named) for site, id, named in heads if id not in own and id not in self._inventory.stocks)
+        return [(site, name) for site, named in unknown for name in named if version_in(name) is not None]
+
+    @property
+    def is_outrun(self) -> bool:
+        """That copy had archived a later version, which may need the packs that this one does not."""
+        version = -1 if self.head is None else self.head.body.version
+        return any((version_in(name) or 0) > version for _, name in self.foreign_heads())
+
+    async def survey(self, site: Site) -> None:
+        """Also reads back whatever has been written to by someone else."""
+        await site.survey()
+        wanted = self._inventory.progress.head
+        if wanted and (self.head is None or wanted in site.suspect) and (head := await site.read_head(wanted)):
+            self.head = head if wanted == self._inventory.progress.head else self.head
+        for name in list(site.suspect):
+            stock = self._inventory.stocks.get(id_in(name) or ObjectId(b""))
+            if stock and site.answers and (fragment := Fragment.named(name, stock.pack)):
+                await site.read_fragment(fragment)
+
+    async def inspect(self) -> None:
+        if (situation := self.situation) != self._inspected:
+            unreadable, incomplete = set[ObjectId](), dict[ObjectId, Pack]()
+            for count, stock in enumerate(list(self._inventory.stocks.values())):
+                await pause(count)
+                if len(self.spread.placed(stock.pack)) < len(self.spread.sites):
+                    if self.spread.spare(stock.pack) < 0:
+                        unreadable.add(stock.pack.id)
+                    else:
+                        incomplete[stock.pack.id] = stock.pack
+            self.unreadable, self.incomplete, self._inspected = unreadable, incomplete, situation
+
+    async def verify(self, age_s: float, deadline_s: float = math.inf) -> None:
+        """Reads back the head, and the packs that have not been for so long."""
+        if (head := self.head) is not None:
+            await for_each(self.spread.sites, lambda site: site.read_head(head.body.name))
+        for stock in sorted(self._inventory.stocks.values(), key=lambda stock: stock.checked_s):
+            if abs(time.time() - stock.checked_s) >= age_s and trio.current_time() < deadline_s:
+                body = await self.spread.verify(stock.pack)
+                if body is not None:
+                    await self.place(stock.pack, body)
+                if len(self.spread.placed(stock.pack)) == len(self.spread.sites):
+                    self._inventory.add(replace(stock, checked_s=max(int(time.time()), 0)))
+
+    async def place(self, pack: Pack, body: bytes) -> None:
+        if self.spread.due(pack):
+            await self.spread.send(await self.spread.prepare(pack, body, self._volume, self._identity))
+
+    async def repair(self, deadline_s: float) -> None:
+        """The least safe first. This is also how packs come to be coded anew, and to be on a new target."""
+        spread = self.spread
+        await self.inspect()
+        if self.head is not None:
+            await self.post(self.head)
+        if not any(site.accepts and self.is_behind(site) for site in spread.sites):
+            return
+        for pack in sorted(self.incomplete.values(), key=spread.spare):
+            if pack.id in self._inventory.stocks and spread.due(pack):
+                with suppress(Unreadable):
+                    await self.place(pack, await spread.read(pack))
+            if pack.id not in self._inventory.stocks or len(spread.placed(pack)) == len(spread.sites):
+                del self.incomplete[pack.id]
+            if trio.current_time() >= deadline_s:
+                break
+
+    async def post(self, head: Signed[Head]) -> int:
+        """Returns how many targets have it."""
+        name = head.body.name
+        if lacking := [site for site in self.spread.sites if not site.holds(name)]:
+            await self.spread.send(dict.fromkeys(lacking, (name, encode(head))))
+        return sum(site.holds(name) for site in self.spread.sites)
+
+    async def tidy(self) -> bool:
+        """Deletes only once the newest head, and all that it lists, is on every target that has room.
+
+        Returns whether the targets that are leaving have been emptied.
+        """
+        spread, inventory, head = self.spread, self._inventory, self.head
+        await self.inspect()
+        if head is None or not self.all_answer or self.is_outrun:
+            return False
+        behind = list(filter(self.is_behind, spread.sites))
+        listed = {pack.id for pack in head.body.packs}
+        if not all(site.is_full for site in behind) or not listed <= inventory.stocks.keys():
+            return False
+        await self._store.sync()
+        doomed, is_complete = list(inventory.doomed), not behind and listed.isdisjoint(self.unreadable)
+        unwanted = {site: [name for id in doomed for name in site.objects.get(id, ())] for site in spread.all}
+        if is_complete and self._tidied is not spread:
+            await self._add_spare_fragments(unwanted)
+        await for_each(unwanted, lambda site: _delete(site, unwanted[site]))
+        if is_complete and self.all_answer:
+            self._tidied = spread
+        seen_since_s = min(site.listed_at_s for site in spread.sites)  # an upload that was given up may have landed
+        gone = (id for id in doomed if all(id not in site.objects for site in spread.sites))
+        inventory.forget_doomed([id for id in gone if inventory.doomed[id] < seen_since_s])
+        return self._tidied is spread
+
+    async def _add_spare_fragments(self, unwanted: dict[Site, list[str]]) -> None:
+        for count, stock in enumerate(self._inventory.stocks.values()):
+            await pause(count)
+            if len(placed := self.spread.placed(stock.pack)) == len(self.spread.sites):
+                for site, names in unwanted.items():
+                    kept = placed[site].name if site in placed else None
+                    names.extend(name for name in site.objects.get(stock.pack.id, ()) if name != kept)
+        for site in self.spread.leaving:
+            unwanted[site].append(self._inventory.progress.head)
+
+
+async def pause(count: int) -> None:
+    if count % STEP_PACKS == 0:
+        await trio.lowlevel.checkpoint()
+
+
+async def _delete(site: Site, names: list[str]) -> None:
+    for name in sorted(names, key=lambda name: version_in(name) is None):  # no head may outlive its packs
+        if site.answers:
+            await site.delete(name)

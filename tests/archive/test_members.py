@@ -1,0 +1,67 @@
+"""Members as targets."""
+
+from types import SimpleNamespace
+
+import pytest
+
+from oceanfs import OceanError
+from oceanfs.net.messages import Discard, Enumerate, Retrieve, Stow, Trouble
+from oceanfs.replica.archiving import depot, member
+from tests.archive.archives import MIB, bytes_in, key_of, noise, objects_in, recovered, safety
+from tests.devices import wait_for
+
+
+def test_members_keep_fragments_within_their_quotas(fleet):
+    ann = fleet.founder().mount()
+    ann.client.export_key(key_of(fleet))
+    bob, cat = fleet.invited(ann, "bob", "reader", voter=False), fleet.invited(ann, "cat", "storage", voter=False)
+    shelves, place = [device.state / "archive" for device in (bob, cat)], fleet.directory / "place"
+    with pytest.raises(OceanError, match="bob keeps no fragments until"):
+        ann.client.archive_set(2, ["bob", "cat", place])
+    assert not shelves[0].exists()
+    bob.configure("archive_quota", "1G")
+    cat.configure("archive_quota", "4M")
+    with pytest.raises(OceanError, match="only for admins and writers"):
+        bob.client.archive_set(1, ["cat"])
+    ann.client.archive_set(2, ["bob", "cat", place])
+    (ann.root / "first").write_bytes(noise(1, 5 * MIB))
+    assert safety(ann.client.archive_now(verify=True)) == 1
+
+    (ann.root / "second").write_bytes(noise(2, 5 * MIB))
+    report = ann.client.archive_now()
+    assert safety(report) == 0 and "archive_quota" in report.targets[1].problem and bytes_in(shelves[1]) <= 4 * MIB
+    (ann.root / "first").unlink()
+    ann.client.drop_history()
+    ann.client.gc(force=True)
+    wait_for(lambda: safety(ann.client.archive_now()) == 1, "the room that was freed to be used")
+
+    bob.stop()
+    assert ann.client.archive_status().targets[0].problem == "is not connected"
+    bob.start()
+    wait_for(lambda: safety(ann.client.archive_status()) == 1, "bob to be back")
+    for device in (ann, bob, cat):
+        device.stop()
+    assert (recovered(fleet, shelves).root / "second").read_bytes() == noise(2, 5 * MIB)
+
+
+async def test_a_member_reaches_only_its_own_folder_and_lists_it_in_pages(tmp_path, monkeypatch):
+    for module in (depot, member):
+        monkeypatch.setattr(module, "PAGE_ENTRIES", 2)
+    ledger = SimpleNamespace(tip=SimpleNamespace(volume=b"v" * 32), roster=SimpleNamespace(may_write=lambda id: True))
+    keeper, ann, bob = depot.Depot(ledger, SimpleNamespace(spare_bytes=1 << 40), None), b"a" * 32, b"b" * 32
+    keeper.configure(tmp_path / "archive", MIB)
+    names, target = [f"{number:032x}.2.0" for number in range(5)], member.MemberTarget(keeper, ann)
+    target._ask = lambda errand: keeper.serve(ann, errand(0))
+    for name in names:
+        await target.put(f"folder/{name}", b"data")
+    assert [entry.key for entry in await target.list("folder")] == [f"folder/{name}" for name in names]
+
+    assert (await keeper.serve(bob, Retrieve(0, names[0], 0, 4))).data == b""
+    assert (await keeper.serve(bob, Enumerate(0, ""))).entries == ()
+    await keeper.serve(bob, Discard(0, names[0]))
+    for name in ("", "..", f"../{ann.hex()}/{names[0]}", names[0] + "/x", names[0] + "\n"):
+        for errand in (Stow(0, name, 0, b"x", True), Retrieve(0, name, 0, 4), Discard(0, name)):
+            assert (await keeper.serve(bob, errand)).trouble is Trouble.NOT_ALLOWED
+    assert (await keeper.serve(bob, Stow(0, names[0], 1 << 40, b"x", True))).trouble is Trouble.FULL
+    assert (await keeper.serve(bob, Stow(0, names[0], 7, b"x", True))).trouble is Trouble.FAILED
+    assert [path.name for path in objects_in(tmp_path / "archive")] == names

@@ -1,0 +1,138 @@
+"""With every device destroyed, or only thought to be."""
+
+import shutil
+
+import pytest
+
+from oceanfs import OceanError
+from oceanfsd import resurrection
+from oceanfsd.state import StateDirectory
+from tests.archive.archives import MIB, archiver, fragments_in, key_of, noise, recovered, rot, safety, unplugged
+from tests.devices import ANY_PORT, settle, wait_for
+from tests.trees import describe, grow_awkward_tree
+
+
+def test_any_k_targets_bring_back_files_history_and_snapshots(fleet):
+    ann = fleet.founder().mount()
+    targets = [fleet.directory / f"target-{number}" for number in range(6)]
+    assert "key export" in ann.ctl("archive", "set", "--need", "4", *targets).stderr + ann.ctl("archive", "now").stdout
+    ann.client.export_key(key_of(fleet))
+    (ann.root / "big").write_bytes(noise(1, 2 * MIB))
+    ann.client.create_snapshot("early")
+    (ann.root / "big").write_bytes(noise(2, MIB))
+    ann.client.drop_history()
+    grow_awkward_tree(ann.root / "tree")
+    middle = ann.sync()
+    shutil.rmtree(ann.root / "tree" / "inner")
+    assert "Any 2 more targets may be lost" in ann.ctl("archive", "now").stdout
+    views = ".", ".snapshots/early", f".snapshots/{middle}"
+    expected, volume = [describe(ann.root / view) for view in views], ann.status().volume
+    ann.stop()
+    shutil.rmtree(ann.state)
+
+    heir = fleet.device("heir")
+    recover = "recover", "--key", key_of(fleet), "--name", "ann", "--listen", ANY_PORT
+    assert "needs 1 more target" in heir.refusal(*recover, *targets[:3], targets[0])
+    rot(fragments_in(targets[3])[-1])
+    assert f"{targets[3]} has a damaged one" in heir.refusal(*recover, *targets[:4])
+    assert not heir.state.exists()
+    heir.ctl(*recover, targets[5], targets[3], targets[0], fleet.directory / "absent", targets[4], targets[2])
+    heir.mount()
+    assert [describe(heir.root / view) for view in views] == expected
+    (heir.root / "new").write_text("writable")
+    heir.sync()
+    status = heir.status()
+    assert (status.volume, status.generation, status.device, status.role) == (volume, 1, "ann-2", "admin")
+    assert [member.weight for member in status.members] == [0, 1] and heir.client.fsck().clean
+    assert (fleet.device("bob").join(heir.client.invite()).mount().root / "new").read_text() == "writable"
+    with pytest.raises(OceanError, match="already holds a volume"):
+        resurrection.recover(StateDirectory(heir.state), key_of(fleet).read_bytes(), [str(targets[0])], None, None)
+
+
+def test_an_older_version_or_damaged_files_are_taken_only_by_force(fleet):
+    ann, targets = archiver(fleet, 2, 4)
+    (ann.root / "first").write_text("first")
+    ann.client.archive_now()
+    with unplugged(*targets[:2]):
+        (ann.root / "second").write_bytes(noise(1, 18 * MIB))
+        ann.client.archive_now()
+        ann.stop()
+    with pytest.raises(OceanError, match="target-0 has none"):
+        recovered(fleet, [targets[0], targets[2]])
+    assert [path.name for path in recovered(fleet, [targets[0], targets[2]], force=True).root.iterdir()] == ["first"]
+
+    for target in targets:
+        fragments_in(target)[-1].unlink() if target in targets[2:] else shutil.rmtree(target)
+        for head in sorted(target.glob("*/*/*.head.*"), key=lambda path: int(path.suffix[1:]))[:-1]:
+            head.unlink()
+    heir = recovered(fleet, targets[2:], force=True)
+    assert (heir.root / "first").read_text() == "first" and heir.client.fsck().paths == ("second",)
+
+
+def test_old_devices_follow_and_bring_back_what_was_never_archived(fleet):
+    ann, targets = archiver(fleet)
+    bob = fleet.invited(ann, "bob", voter=False).mount()
+    (ann.root / "archived").write_text("archived")
+    settle(ann, bob)
+    ann.client.archive_now()
+    ann.configure("archive_interval", "1h")
+    bob.stop()
+    (ann.root / "later").write_text("later")
+    ann.sync()
+    ann.stop()
+    heir = recovered(fleet, targets[1:])
+    assert not (heir.root / "later").exists()
+    (heir.root / "new").write_text("new")
+    heir.sync()
+    for device in (bob, ann):
+        device.mount()
+        wait_for((device.root / "new").exists, f"{device.name} to follow")
+    settle(ann, bob, heir)
+    assert (heir.root / "later").read_text() == "later" and ann.status().generation == 1
+
+    assert ann.client.archive_now().version == ann.status().version
+    for device in (ann, bob, heir):
+        device.stop()
+    second = recovered(fleet, targets[:2])
+    assert sorted(path.name for path in second.root.iterdir()) == ["archived", "later", "new"]
+    assert second.status().generation == 2
+
+
+def test_archivers_and_volumes_that_share_targets_leave_each_other_alone(fleet):
+    ann, targets = archiver(fleet)
+    keyless, other = fleet.invited(ann, "keyless", "storage", voter=False), fleet.founder("other").mount()
+    other.client.export_key(other_key := fleet.directory / "other.key")
+    (other.root / "theirs").write_text("theirs")
+    (ann.root / "ours").write_bytes(noise(1, MIB))
+    settle(ann, keyless)
+    for device, need in ((keyless, 1), (other, 2), (ann, 2)):
+        device.client.archive_set(need, targets)
+        device.client.archive_now()
+    ann.client.archive_set(1, [fleet.directory / "elsewhere"])
+    ann.client.archive_now()
+    (ann.root / "more").write_text("more")
+    settle(ann, keyless)
+    assert [safety(device.client.archive_now(verify=True)) for device in (keyless, other)] == [2, 1]
+    for device in (ann, keyless, other):
+        device.stop()
+    heir = recovered(fleet, targets[2:])
+    assert (heir.root / "ours").read_bytes() == noise(1, MIB) and (heir.root / "more").exists()
+    other_key.replace(key_of(fleet))
+    assert (recovered(fleet, targets[1:]).root / "theirs").read_text() == "theirs"
+    with pytest.raises(OceanError, match="elsewhere has nothing of it"):
+        recovered(fleet, [fleet.directory / "elsewhere"])
+
+
+def test_versions_that_the_policy_dropped_are_not_taken_for_damage(fleet):
+    ann, targets = archiver(fleet)
+    for number in range(3):
+        (ann.root / "file").write_bytes(noise(number, MIB))
+        newest = ann.client.archive_now().version
+    ann.client.set_retention("all:1s")
+    (ann.root / "file").write_bytes(noise(3, MIB))
+    ann.sync()
+    wait_for(lambda: ann.client.gc() and ann.client.retention().oldest > newest + 1, "versions to expire")
+    assert ann.client.archive_now().bytes < 1.2 * MIB
+    ann.stop()
+    heir = recovered(fleet, targets[1:])
+    assert (heir.root / "file").read_bytes() == noise(3, MIB) and heir.client.fsck().clean
