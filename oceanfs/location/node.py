@@ -1,0 +1,104 @@
+"""One peer of the DHT.
+
+Events go in through the methods. After any of them, persist `shelf.take_changes()` and send what `advance` returns.
+Letters may be lost, repeated or reordered. A peer that returns is a new Node with its old identity and records.
+"""
+
+import math
+from collections.abc import Callable, Iterable
+
+from oceanfs.history.roster import Aguid, Roster
+from oceanfs.keys.identity import DeviceId, Identity
+from oceanfs.keys.signed import Signed
+from oceanfs.location.exchange import Exchange, Steps
+from oceanfs.location.keyspace import Key, draw
+from oceanfs.location.messages import Found, Letter, Put, Reply, Request
+from oceanfs.location.policy import Policy, Tuning, sample_size
+from oceanfs.location.records import Record, Value, is_valid
+from oceanfs.location.replicas import Outcome, Reading, Replicas, Revise
+from oceanfs.location.search import Router
+from oceanfs.location.shelf import Shelf
+
+
+class Node:
+    def __init__(
+        self,
+        identity: Identity,
+        volume: Aguid,
+        roster: Callable[[], Roster],
+        tuning: Tuning,
+        kept: Iterable[Signed[Record]] = (),
+    ) -> None:
+        def is_sound(record: Signed[Record]) -> bool:
+            return is_valid(record, volume, roster())
+
+        self._own_id, self._roster = identity.id, roster
+        self.policy, self.shelf = Policy(tuning), Shelf(identity.id, is_sound, kept)
+        self.router = Router(identity.id, lambda device: device in roster())
+        self._replicas = Replicas(identity, volume, is_sound, self.router, self.shelf, self.policy)
+        self._exchange = Exchange(identity.id, self._serve, self.router.note_silent)
+        self.rounds = self._draws = 0
+        self._round_s: float | None = None
+        """When the next refresh round is due. Infinite during one."""
+
+    def join(self, contacts: Iterable[DeviceId], now_s: float) -> None:
+        """One that answers is enough."""
+        for device in contacts:
+            self.router.note_alive(device)
+        self._exchange.start(self.router.explore(self._draw()), lambda _: None, self._deadline_s(now_s))
+
+    def lookup(self, subject: Value, then: Callable[[Reading], object], now_s: float) -> None:
+        """`subject` is any value of the kind, with the device or group that is meant."""
+        self._exchange.start(self._replicas.read(subject), then, self._deadline_s(now_s))
+
+    def store(self, subject: Value, revise: Revise, then: Callable[[Outcome], object], now_s: float) -> None:
+        self._exchange.start(self._replicas.write(subject, revise), then, self._deadline_s(now_s))
+
+    def hear(self, sender: DeviceId, letter: Letter, now_s: float) -> None:
+        if sender != self._own_id and sender in self._roster():
+            self.router.note_alive(sender)
+            self._exchange.hear(sender, letter, self._deadline_s(now_s))
+
+    def advance(self, now_s: float) -> tuple[list[tuple[DeviceId, Letter]], float]:
+        """Returns what to send, and when to be called again."""
+        if self._round_s is not None and self._round_s <= now_s:
+            self._round_s = math.inf
+            self._exchange.start(self._refresh(), self._end_round, self._deadline_s(now_s))
+        letters, wake_s = self._exchange.advance(now_s, self._deadline_s(now_s))
+        if self._round_s is None:  # staggered, so that of those who hold a record one repairs it for all
+            self._round_s = now_s + self.policy.interval_s * (0.5 + self._draw()[0] / 256)
+        return letters, min(wake_s, self._round_s)
+
+    def _serve(self, request: Request) -> Reply:
+        if isinstance(request, Put):
+            return self.shelf.offer(request.record)
+        contacts = tuple(tuple(self.router.table.nearest(key, request.contacts)) for key in request.near)
+        if request.record is None:
+            return Found(None, contacts)
+        if request.is_repair:
+            self.shelf.note_repaired(request.record)
+        return Found(self.shelf.get(request.record), contacts)
+
+    def _refresh(self) -> Steps[None]:
+        if self.router.online == frozenset():  # being cut off says nothing about the others
+            return
+        if self.policy.tuning.min_copies < self.policy.tuning.max_copies:
+            others, noise = [each.id for each in self._roster().members if each.id != self._own_id], self._draw()
+            sample = sorted(others, key=lambda device: draw(noise + device, 0))[: sample_size(len(others))]
+            self.policy.note_sample((yield from self.router.count_online(sample)), len(sample))
+        yield from self.router.explore(self._draw())
+        counts = []
+        for key in self.shelf.neglected():
+            counts.append((yield from self._replicas.repair(key)))
+        self.shelf.begin_period()
+        self.policy.note_round(sum(present for present, _ in counts), sum(wanted for _, wanted in counts))
+
+    def _end_round(self, _: None) -> None:
+        self._round_s, self.rounds = None, self.rounds + 1
+
+    def _deadline_s(self, now_s: float) -> float:
+        return now_s + self.policy.tuning.patience_s
+
+    def _draw(self) -> Key:
+        self._draws += 1
+        return draw(self._own_id, self._draws)

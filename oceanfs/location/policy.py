@@ -1,0 +1,57 @@
+"""How many copies to make, and how often to repair them."""
+
+import math
+from dataclasses import dataclass
+
+from oceanfs.location.keyspace import MAX_COPIES
+
+ASSUMED_ONLINE = 0.75
+"""Until the first sample."""
+SAMPLE_ERROR, SAMPLE_SIGMAS = 0.15, 1.96
+
+
+@dataclass(frozen=True, slots=True)
+class Tuning:
+    availability: float = 0.999
+    """The chance that is asked for, of finding a record."""
+    min_copies: int = 3
+    max_copies: int = MAX_COPIES
+    min_interval_s: float = 600
+    max_interval_s: float = 86_400
+    patience_s: float = 3
+    """For a reply."""
+
+
+def availability_of(online: float, copies: int) -> float:
+    return 1 - (1 - online) ** copies
+
+
+def sample_size(peers: int) -> int:
+    """Enough to know the share that is online within SAMPLE_ERROR, 19 times in 20. It never passes 43."""
+    of_endless = (SAMPLE_SIGMAS / 2 / SAMPLE_ERROR) ** 2
+    return min(math.ceil(of_endless * peers / (of_endless + peers - 1)), peers)
+
+
+class Policy:
+    def __init__(self, tuning: Tuning) -> None:
+        self.tuning, self.online = tuning, ASSUMED_ONLINE
+        self._interval_s = tuning.min_interval_s
+
+    @property
+    def copies(self) -> int:
+        tuning = self.tuning
+        choices = range(tuning.min_copies, tuning.max_copies)
+        return next((n for n in choices if availability_of(self.online, n) >= tuning.availability), tuning.max_copies)
+
+    @property
+    def interval_s(self) -> float:
+        return max(min(self._interval_s, self.tuning.max_interval_s), self.tuning.min_interval_s)
+
+    def note_sample(self, online: int, asked: int) -> None:
+        if asked:
+            self.online = (self.online + online / asked) / 2
+
+    def note_round(self, present: int, wanted: int) -> None:
+        """Of the replicas that a round looked for, so many were there."""
+        is_enough = not wanted or availability_of(present / wanted, self.copies) >= self.tuning.availability
+        self._interval_s = self.interval_s * (2 if is_enough else 0.5)

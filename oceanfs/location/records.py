@@ -1,0 +1,103 @@
+"""What the DHT holds, and who may write each kind."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+from blake3 import blake3
+
+from oceanfs.encoding.shapes import Malformed
+from oceanfs.history.roster import Aguid, Roster
+from oceanfs.keys.identity import DeviceId
+from oceanfs.keys.signed import Signed
+from oceanfs.location.keyspace import Key
+
+MAX_RECORD_BYTES = 8192
+MAX_OWN_ADDRESSES, MAX_HOLDERS = 6, 8
+
+
+@dataclass(frozen=True, slots=True)
+class Addresses:
+    """Where a device listens. Only it may say."""
+
+    TAG: ClassVar[int] = 1
+
+    device: DeviceId
+    addresses: tuple[str, ...] = ()
+
+    def __post_init__(self) -> None:
+        if len(self.addresses) > MAX_OWN_ADDRESSES:
+            raise Malformed("A device claims too many addresses.")
+
+    def may_be_written_by(self, author: DeviceId, roster: Roster) -> bool:
+        return author == self.device
+
+
+@dataclass(frozen=True, slots=True)
+class Holders:
+    """Some of those that hold the whole volume. Each adds itself, so this is the kind with concurrent writers."""
+
+    TAG: ClassVar[int] = 2
+
+    group: str
+    devices: tuple[DeviceId, ...] = ()
+
+    def __post_init__(self) -> None:
+        if len(self.devices) > MAX_HOLDERS:
+            raise Malformed("A record lists too many holders.")
+
+    def may_be_written_by(self, author: DeviceId, roster: Roster) -> bool:
+        return author in self.devices and not roster[author].lazy
+
+
+@dataclass(frozen=True, slots=True)
+class Fragments:
+    """Where a device's archive is: any `need` of the targets have the volume up to `version`."""
+
+    TAG: ClassVar[int] = 3
+
+    device: DeviceId
+    need: int = 0
+    targets: tuple[str, ...] = ()
+    version: int | None = None
+
+    def may_be_written_by(self, author: DeviceId, roster: Roster) -> bool:
+        return author == self.device and not roster[author].lazy
+
+
+Value = Addresses | Holders | Fragments
+
+
+def key_of(volume: Aguid, value: Value) -> Key:
+    """The first replica key. It depends only on the kind and the subject, so a reader can derive it."""
+    subject = value.group.encode() if isinstance(value, Holders) else value.device
+    return Key(blake3(b"oceanfs location\0" + volume + bytes([value.TAG]) + subject).digest())
+
+
+@dataclass(frozen=True, slots=True)
+class Record:
+    DOMAIN: ClassVar[bytes] = b"location"
+
+    volume: Aguid
+    author: DeviceId
+    version: int
+    value: Value
+
+    @property
+    def signer(self) -> DeviceId:
+        return self.author
+
+    @property
+    def key(self) -> Key:
+        return key_of(self.volume, self.value)
+
+
+def is_valid(record: Signed[Record], volume: Aguid, roster: Roster) -> bool:
+    """A record lapses when its author leaves the roster."""
+    said = record.body
+    is_ours = said.volume == volume and said.author in roster and len(record.raw) <= MAX_RECORD_BYTES
+    return is_ours and said.value.may_be_written_by(said.author, roster) and record.is_authentic()
+
+
+def outbids(held: Signed[Record], offered: Signed[Record]) -> bool:
+    """Whether `offered` is a replay, or the later of two concurrent writes."""
+    return held != offered and held.body.version >= offered.body.version

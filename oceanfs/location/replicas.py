@@ -1,0 +1,129 @@
+"""BRICKS: reading, writing and repairing a record that has a copy at each of several derived keys."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+
+from oceanfs.encoding.shapes import MAX_INTEGER
+from oceanfs.history.roster import Aguid
+from oceanfs.keys.identity import DeviceId, Identity
+from oceanfs.keys.signed import Signed, sign
+from oceanfs.location.exchange import Steps
+from oceanfs.location.keyspace import Key, owners, replica_keys
+from oceanfs.location.messages import Find, Put, Verdict
+from oceanfs.location.policy import Policy
+from oceanfs.location.records import Holders, Record, Value, key_of, outbids
+from oceanfs.location.search import Router, Survey
+from oceanfs.location.shelf import Shelf
+
+MAX_LOGGED = 256
+
+Revise = Callable[[list[Value]], Value | None]
+"""From the newest value, or several in conflict, or none, to what should be there. None leaves it as it is."""
+
+
+@dataclass(frozen=True, slots=True)
+class Reading:
+    newest: tuple[Signed[Record], ...]
+    """Of the highest version that was found."""
+    hops: int = 0
+
+    @property
+    def is_conflict(self) -> bool:
+        return len({record.body.value for record in self.newest}) > 1
+
+    @property
+    def value(self) -> Value | None:
+        return self.newest[0].body.value if self.newest and not self.is_conflict else None
+
+
+@dataclass(frozen=True, slots=True)
+class Outcome:
+    value: Value | None
+    keepers: frozenset[DeviceId] = frozenset()
+    is_outbid: bool = False
+    """Another writer was first. Write again, on what it wrote."""
+
+
+class Replicas:
+    def __init__(
+        self,
+        identity: Identity,
+        volume: Aguid,
+        is_valid: Callable[[Signed[Record]], bool],
+        router: Router,
+        shelf: Shelf,
+        policy: Policy,
+    ) -> None:
+        self._identity, self._volume, self._is_valid = identity, volume, is_valid
+        self._router, self._shelf, self._policy = router, shelf, policy
+        self._log: dict[Key, Signed[Record]] = {}
+        """The newest that this peer has read or written under each key. It never goes back from those."""
+
+    def read(self, subject: Value) -> Steps[Reading]:
+        survey = yield from self._survey(key := key_of(self._volume, subject), is_repair=False)
+        newest = self._newest(key, survey.records.values())
+        is_replay = newest and self._newest(key, [*newest, self._log.get(key)])[0].body.version > newest[0].body.version
+        if is_replay or not newest:
+            return Reading((), survey.hops)
+        self._note(newest[0])
+        return Reading(newest, survey.hops)
+
+    def write(self, subject: Value, revise: Revise) -> Steps[Outcome]:
+        """Copies are stored in order, so of two concurrent writers the later stops where they first meet."""
+        survey = yield from self._survey(key := key_of(self._volume, subject), is_repair=False)
+        newest = self._newest(key, [*survey.records.values(), self._log.get(key)])
+        value, present = revise([record.body.value for record in newest]), Reading(newest).value
+        if value is None or value == present:
+            return Outcome(None) if present is None else Outcome(present, (yield from self._restore(newest[0], survey)))
+        version = min(newest[0].body.version + 1, MAX_INTEGER) if newest else 1
+        record = sign(self._identity, Record(self._volume, self._identity.id, version, value))
+        keepers = frozenset[DeviceId]()
+        for device in owners(survey.rankings):
+            if isinstance(verdict := (yield {device: Put(record)}).get(device), Verdict):
+                if any(outbids(rival, record) for rival in self._newest(key, [verdict.rival])):
+                    return Outcome(None, keepers, is_outbid=True)
+                keepers |= {device} if verdict.is_kept else set()
+        if keepers:
+            self._note(record)
+            if self._is_own(record):  # so that its versions go on rising after a restart, whoever is away
+                self._shelf.offer(record)
+        return Outcome(value, keepers)
+
+    def repair(self, key: Key) -> Steps[tuple[int, int]]:
+        """Returns how many of the copies were in place, and how many should be."""
+        survey = yield from self._survey(key, is_repair=True)
+        newest, places = self._newest(key, survey.records.values()), owners(survey.rankings)
+        if Reading(newest).value is None:  # only a writer can settle a conflict
+            return 0, 0
+        self._shelf.offer(record := newest[0])
+        is_safe = (yield from self._restore(record, survey)) == set(places)
+        is_near = any(self._identity.id in ranking for ranking in survey.rankings)
+        if is_safe and not is_near and not self._is_own(record):
+            self._shelf.drop(key)
+        return sum(survey.records.get(device) == record for device in places), len(places)
+
+    def _survey(self, key: Key, *, is_repair: bool) -> Steps[Survey]:
+        survey = yield from self._router.search(replica_keys(key, self._policy.copies), Find(key, is_repair=is_repair))
+        if (kept := self._shelf.get(key)) is not None:
+            survey.records[self._identity.id] = kept
+        return survey
+
+    def _restore(self, record: Signed[Record], survey: Survey) -> Steps[frozenset[DeviceId]]:
+        places = owners(survey.rankings)
+        lacking = [device for device in places if survey.records.get(device) != record]
+        verdicts = yield dict.fromkeys(lacking, Put(record))
+        return frozenset(each for each in places if each not in lacking or verdicts.get(each) == Verdict(is_kept=True))
+
+    def _newest(self, key: Key, found: Iterable[Signed[Record] | None]) -> tuple[Signed[Record], ...]:
+        valid = dict.fromkeys(each for each in found if each and each.body.key == key and self._is_valid(each))
+        highest = max((record.body.version for record in valid), default=0)
+        return tuple(record for record in valid if record.body.version == highest)
+
+    def _is_own(self, record: Signed[Record]) -> bool:
+        return record.body.author == self._identity.id and not isinstance(record.body.value, Holders)
+
+    def _note(self, record: Signed[Record]) -> None:
+        self._log.pop(key := record.body.key, None)
+        self._log[key] = record
+        if len(self._log) > MAX_LOGGED:
+            del self._log[next(iter(self._log))]
