@@ -31,7 +31,7 @@ def warnings_for(device: Device, proofs: Iterable[ProofOfLying], conflicts: Iter
             "and the rest was collected while it was away. The gaps read as zeros. Rename or delete it."
         )
     yield from _of_store(device.parts.store)
-    if away := [site.name for site in device.archiver.patrol.spread.sites if not site.accepts]:
+    if away := device.archiver.troubled:
         yield f"The archive cannot use {', '.join(away)}; see `oceanfs-ctl archive status`."
     yield from _of_standing(device)
     yield from _of_roster(device.parts.ledger.holdings.roster, device.parts.motions.waiting())

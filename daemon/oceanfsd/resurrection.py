@@ -47,7 +47,10 @@ def recover(
     recovery = _Recovery(state, settings_for(state, listening), device_name(name))
     if state.key_file.exists() and not state.store.with_name("store.new").exists():
         raise OceanError(f"{state.path} has a device's key; choose an empty directory with --state.")
-    return trio.run(recovery.run, saved_key, dict(_target(text, environment) for text in targets), force)
+    try:
+        return trio.run(recovery.run, saved_key, dict(_target(text, environment) for text in targets), force)
+    except* KeyboardInterrupt:
+        raise KeyboardInterrupt from None
 
 
 def _target(text: str, environment: Mapping[str, str]) -> tuple[str, Target]:

@@ -15,6 +15,7 @@ from oceanfs.keys.signed import Signed
 
 log = logging.getLogger(__name__)
 
+NOT_ASKED = "has not answered yet"
 PATIENCE_S = 30
 LISTING_S = 600
 MIN_BYTES_PER_S = 32 << 10
@@ -25,7 +26,7 @@ class Site:
 
     def __init__(self, name: str, target: Target, owner: Owner) -> None:
         self.name, self.target, self.owner = name, target, owner
-        self.failure: str | None = "has not answered yet"
+        self.failure: str | None = NOT_ASKED
         """Why what it holds cannot be counted on."""
         self.refusal: Away | None = None
         """Why the last object was not stored."""
@@ -93,6 +94,7 @@ class Site:
                         if known.get(name, entry).stamp != entry.stamp:
                             self.suspect.add(name)
                 self.suspect &= listed.keys()
+                self.unsound &= listed.keys() | self._touched.keys()
                 self.revision += self.objects != before or not self.answers
                 self.failure, self.listed_at_s = None, started_s
 

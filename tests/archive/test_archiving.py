@@ -155,7 +155,7 @@ def test_kills_lose_nothing_that_was_archived_and_leave_nothing_behind(fleet):
         wait_for(lambda: len(set(objects_in(*targets)) - before) > 2 * turn, "uploads")  # noqa: B023
         ann.kill()
         if turn == 2:
-            heir = recovered(fleet, targets[1:], force=True)
+            heir = recovered(fleet, targets[1:])
             assert (heir.root / "cold").read_bytes() == noise(9, 3 * MIB) and heir.client.fsck().clean
         ann.mount()
     ann.client.gc()

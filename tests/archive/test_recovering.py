@@ -1,10 +1,15 @@
 """With every device destroyed, or only thought to be."""
 
 import shutil
+from dataclasses import replace
 
 import pytest
 
 from oceanfs import OceanError
+from oceanfs.archive.objects import LABEL_BYTES, Fragment, Head
+from oceanfs.encoding.records import decode, encode
+from oceanfs.keys.identity import Identity
+from oceanfs.keys.signed import Signed, sign
 from oceanfsd import resurrection
 from oceanfsd.state import StateDirectory
 from tests.archive.archives import MIB, archiver, fragments_in, key_of, noise, recovered, rot, safety, unplugged
@@ -61,12 +66,38 @@ def test_an_older_version_or_damaged_files_are_taken_only_by_force(fleet):
         recovered(fleet, [targets[0], targets[2]])
     assert [path.name for path in recovered(fleet, [targets[0], targets[2]], force=True).root.iterdir()] == ["first"]
 
-    for target in targets:
-        fragments_in(target)[-1].unlink() if target in targets[2:] else shutil.rmtree(target)
+    for target in targets[2:]:
+        fragments_in(target)[-1].unlink()
         for head in sorted(target.glob("*/*/*.head.*"), key=lambda path: int(path.suffix[1:]))[:-1]:
             head.unlink()
     heir = recovered(fleet, targets[2:], force=True)
     assert (heir.root / "first").read_text() == "first" and heir.client.fsck().paths == ("second",)
+
+
+def test_damage_on_the_archiver_is_told_and_a_strangers_head_is_not_believed(fleet):
+    ann, target = fleet.founder().mount(), fleet.directory / "target"
+    ann.client.export_key(key_of(fleet))
+    (ann.root / "sound").write_text("sound")
+    (ann.root / "rotten").write_bytes(noise(1, MIB))
+    ann.sync()
+    rot(max((ann.state / "store" / "packs").iterdir(), key=lambda path: path.stat().st_size))
+    ann.client.archive_set(1, [target])
+    assert ann.client.archive_now().lacking_blocks == 1
+    ann.stop()
+    with pytest.raises(OceanError, match="lack 1 block"):
+        recovered(fleet, [target])
+
+    genuine, stranger = decode(Signed[Head], next(target.glob("*/*/*.head.*")).read_bytes()).body, Identity.generate()
+    forged = replace(genuine, owner=replace(genuine.owner, archiver=stranger.id), time_ns=genuine.time_ns + 1)
+    (folder := target / forged.owner.folder).mkdir()
+    (folder / forged.name).write_bytes(encode(sign(stranger, forged)))
+    for fragment in (Fragment(pack, 1, 0) for pack in genuine.packs):
+        payload = (target / genuine.owner.folder / fragment.name).read_bytes()[LABEL_BYTES:]
+        (folder / fragment.name).write_bytes(fragment.labelled(genuine.owner.volume, stranger, payload))
+    with pytest.raises(OceanError, match="not made by a member"):
+        recovered(fleet, [target])
+    heir = recovered(fleet, [target], force=True)
+    assert (heir.root / "sound").read_text() == "sound" and heir.client.fsck().paths == ("rotten",)
 
 
 def test_old_devices_follow_and_bring_back_what_was_never_archived(fleet):

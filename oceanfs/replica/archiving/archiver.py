@@ -12,7 +12,7 @@ import trio
 from oceanfs.archive.bucket import SCHEME, Access, BucketTarget
 from oceanfs.archive.directory import DirectoryTarget
 from oceanfs.archive.objects import Owner
-from oceanfs.archive.site import Site
+from oceanfs.archive.site import NOT_ASKED, Site
 from oceanfs.archive.spread import Spread, for_each
 from oceanfs.archive.target import Target
 from oceanfs.errors import OceanError
@@ -55,6 +55,12 @@ class Archiver:
         """For each that did not answer, the pause before it is asked again."""
         self._working, self._background = trio.Lock(), trio.CancelScope()
         self._advanced_s, self._advanced_bytes, self._checked_s = -math.inf, 0, -math.inf
+
+    @property
+    def troubled(self) -> list[str]:
+        """The targets that were tried, and failed."""
+        sites = self.patrol.spread.sites
+        return [site.name for site in sites if site.refusal or site.failure not in (None, NOT_ASKED)]
 
     def open(self) -> None:
         """Once the settings and the credentials are in."""
@@ -122,9 +128,7 @@ class Archiver:
         async with trio.open_nursery() as nursery:
             nursery.start_soon(self._keep_surveying)
             with trio.move_on_after(SURVEY_WAIT_S):
-                await self._surveyed.until(
-                    lambda: all(site.answers or site in self._away_s for site in self.sites.values())
-                )
+                await self._surveyed.until(lambda: all(site.failure != NOT_ASKED for site in self.sites.values()))
             await self._keep_archiving()
 
     async def _keep_surveying(self) -> None:
@@ -155,19 +159,23 @@ class Archiver:
             if self._working.locked():
                 continue
             self._rounds.note_changes()
-            now_s, sites = trio.current_time(), self.patrol.spread.sites
-            has_changed = seen != [(site, site.answers, site.listed_at_s, len(site.unsound)) for site in sites]
-            is_wanted = has_changed or now_s >= retry_s or (self._is_due() and self.problem is None)
+            is_wanted = seen != self._news() or trio.current_time() >= retry_s or (self._is_due() and not self.problem)
             if not is_wanted or self._parts.dismissal.motion is not None:
                 continue
             with trio.CancelScope() as self._background:
                 async with self._working:
-                    seen = [(site, site.answers, site.listed_at_s, len(site.unsound)) for site in sites]
+                    seen = self._news()
                     await self._round_in_background()
-            is_failing = self.problem is not None or any(site.answers and site.refusal for site in sites)
+            sites = self.patrol.spread.sites
+            is_failing = self.problem is not None or any(
+                site.answers and (site.refusal or site.unsound) for site in sites
+            )
             delay_s = min(2 * delay_s, LAST_RETRY_S) if is_failing else FIRST_RETRY_S
             is_unfinished = is_failing or any(site.answers and self.patrol.is_behind(site) for site in sites)
             retry_s = trio.current_time() + delay_s if is_unfinished else math.inf
+
+    def _news(self) -> object:
+        return [(site, site.answers, site.listed_at_s, len(site.unsound)) for site in self.patrol.spread.sites]
 
     async def _round_in_background(self) -> None:
         problem = self.problem
@@ -175,7 +183,7 @@ class Archiver:
             await self._round(CHORES_S, advance=False)
             if trio.current_time() >= self._checked_s + self.patrol_s and self.patrol.all_answer:
                 self._checked_s = trio.current_time()
-                await self.patrol.verify(self.check_s, trio.current_time() + max(CHORES_S, self.patrol_s / 10))
+                await self.patrol.verify(self.check_s, trio.current_time() + CHORES_S)
         except Overtaken:
             self._advanced_s = -math.inf
         except OceanError as error:

@@ -89,12 +89,15 @@ class Patrol:
                 body = await self.spread.verify(stock.pack)
                 if body is not None:
                     await self.place(stock.pack, body)
-                if len(self.spread.placed(stock.pack)) == len(self.spread.sites):
+                sites = self.spread.sites
+                if all(site.answers and site.unsound.isdisjoint(site.objects.get(stock.pack.id, ())) for site in sites):
                     self._inventory.add(replace(stock, checked_s=max(int(time.time()), 0)))
 
     async def place(self, pack: Pack, body: bytes) -> None:
         if self.spread.due(pack):
             await self.spread.send(await self.spread.prepare(pack, body, self._volume, self._identity))
+            if self._store.catalog.has_offloaded:  # the fragments that these replace may be the only other copy
+                await self.spread.verify(pack)
 
     async def repair(self, deadline_s: float) -> None:
         """The least safe first. This is also how packs come to be coded anew, and to be on a new target."""

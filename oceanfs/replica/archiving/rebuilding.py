@@ -135,7 +135,8 @@ class Rebuilding:
         for root in kept_roots(ledger, 0, ledger.tip.number + 1):
             await soundness.is_sound(root)
         if soundness.reached and not self._accepts_damage:
-            raise Incomplete(f"version {head.version} and those before it lack {len(soundness.reached)} blocks")
+            lost = "1 block" if len(soundness.reached) == 1 else f"{len(soundness.reached)} blocks"
+            raise Incomplete(f"the versions up to {head.version} lack {lost}")
         if not store.has(ledger.tip.version.body.root.name):
             raise Incomplete(f"the root of version {head.version} is lost")
         for name in soundness.reached:
