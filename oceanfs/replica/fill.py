@@ -1,6 +1,7 @@
 """Fetches, in the background, all that this device keeps: the newest version, and every one before it."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from itertools import islice
 
 import trio
@@ -34,6 +35,7 @@ class Fill:
         """The newest version that is whole."""
         self.needs_the_past: Callable[[], bool] = lambda: False
         self._passed, self._due, self._rewinds = 0, 0, ledger.rewinds
+        self._stays = False
         ledger.listeners.append(lambda _: self._note_rewind())
 
     def _note_rewind(self) -> None:
@@ -49,9 +51,19 @@ class Fill:
     @property
     def passed(self) -> int:
         """It needs no one else to keep a version before this. It moves seldom, since every member is told."""
-        if self._passed < max(self._due, self._ledger.retained.dropped_below):
+        if not self._stays and self._passed < max(self._due, self._ledger.retained.dropped_below):
             self._passed = max(self._passed, self._self_sufficient_from())
         return self._passed
+
+    @contextmanager
+    def staying(self) -> Iterator[None]:
+        """Passes no version meanwhile. An eviction counts on others to keep the one that was the newest as it began."""
+        self._stays = True
+        try:
+            yield
+        finally:
+            self._stays = False
+            self._signal.fire()
 
     def pass_up_to(self, number: int) -> None:
         """Others may soon want to drop the versions before this one."""

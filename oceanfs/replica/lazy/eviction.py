@@ -136,7 +136,7 @@ class Evictor:
 
     async def _evict(self, unwanted: set[Bguid], *, regardless: bool) -> Eviction:
         async with self._evicting:
-            with self._store.space.collecting():
+            with self._store.space.collecting(), self._parts.fill.staying():
                 await self._finish_sweep()
                 while (eviction := await self._try_to_evict(unwanted, regardless)) is None:
                     pass
