@@ -15,7 +15,7 @@ from oceanfs.history.units import ALL_UNITS, TOTAL_UNITS, Units
 from oceanfs.history.version import RosterChange, Tip
 from oceanfs.keys.identity import DeviceId, ExchangeKey
 from oceanfs.keys.signed import Signed
-from oceanfs.voting.currency import due_to_proxy, is_scattered, moved, renumbered, spread, with_share_for
+from oceanfs.voting.currency import is_scattered, moved, renumbered, spread, with_share_for
 from oceanfs.voting.holdings import Holdings
 from oceanfs.voting.membership import check_admission, free_name, roster_with
 
@@ -124,8 +124,9 @@ def effect_of(motion: Motion, tip: Tip, roster: Roster) -> Roster:
                 raise NotAllowed("None of this device's weight is lent.")
             return moved(roster, roster[mover].lent, mover)
         case Gift():
-            units = units_to_give(roster, mover, aim.receiver, aim.count, is_loan=aim.is_loan)
-            if aim.is_loan and not due_to_proxy(roster, mover, aim.receiver):  # two such motions may have crossed
+            count = len(roster[mover].units) if aim.is_loan else aim.count  # a proxy gets all, whatever that is by now
+            units = units_to_give(roster, mover, aim.receiver, count, is_loan=aim.is_loan)
+            if aim.is_loan and roster[aim.receiver].lent:  # two such motions may have crossed
                 raise NotAllowed(f"{roster.name_of(aim.receiver)}'s own weight is lent; choose another proxy.")
             return moved(roster, units, aim.receiver, lender=mover if aim.is_loan else None)
 

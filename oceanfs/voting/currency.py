@@ -61,8 +61,8 @@ def surplus(mine: int, theirs: int, my_target: float, their_target: float, voter
 
 
 def due_to_proxy(roster: Roster, device: DeviceId, proxy: DeviceId) -> int:
-    """Nothing while the proxy's own weight is lent, or devices that name each other would pass it round for ever."""
-    return 0 if roster[proxy].lent else len(roster[device].units)
+    """Only an owner lends, and never to one that has lent. Or devices that name each other would pass it round."""
+    return len(roster[device].units) if roster.owned_by(device) and not roster[proxy].lent else 0
 
 
 def moved(roster: Roster, units: Units, receiver: DeviceId, *, lender: DeviceId | None = None) -> Roster:
