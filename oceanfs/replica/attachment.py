@@ -97,13 +97,12 @@ class Attachment:
                     if device in self._links:
                         self._links[device].post(message)
             self._publish()
-            situation = self._situation()
-            with trio.move_on_at(wake_s):
-                while not self._has_news and self._situation() == situation:
-                    await self._signal.wait()
+            if not self._has_news:
+                await self._signal.until_changed(self._situation, self._situation(), wake_s)
 
     def _situation(self) -> object:
-        return self._peers.revision, self._peers.expecting, self._ledger.holdings.roster.id, self.is_leaving
+        peers = self._peers
+        return peers.revision, peers.expecting, self._ledger.holdings.roster.id, self.is_leaving, self._has_news
 
     def _note_links(self) -> None:
         """A lease ends with its connection, even if another takes its place at once."""

@@ -47,9 +47,7 @@ class Calling:
     async def run(self) -> None:
         while True:
             situation, wake_s = self._situation(), self._act(trio.current_time())
-            with trio.move_on_at(wake_s):
-                while self._situation() == situation:
-                    await self._parts.signal.wait()
+            await self._parts.signal.until_changed(self._situation, situation, wake_s)
 
     def _situation(self) -> object:
         parts = self._parts

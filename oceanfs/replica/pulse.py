@@ -1,5 +1,7 @@
 """How stale this device may be. Voters sign a heartbeat now and then, and sooner when someone needs a fresher one."""
 
+from functools import partial
+
 import trio
 
 from oceanfs.keys.identity import Identity
@@ -65,10 +67,10 @@ class Pulse:
             await self._signal.until(lambda: self._peers.by_id and self._elections.voice)
             heartbeat = self.heartbeat(NO_NONCE)
             self.hear(sign(self._identity, heartbeat))
-            signed_s = trio.current_time()
+            due_s, interval_s = trio.current_time() + self.interval_s, self.interval_s
             await trio.sleep(MIN_INTERVAL_S)
-            while trio.current_time() < (due_s := signed_s + self.interval_s) and not self._is_outdated(heartbeat):
-                await self._signal.wait(due_s)
+            await self._signal.until(partial(self._is_outdated, heartbeat, interval_s), due_s)
 
-    def _is_outdated(self, heartbeat: Heartbeat) -> bool:
-        return heartbeat.time_ns < self.wanted_ns or heartbeat.units != self._elections.voice
+    def _is_outdated(self, heartbeat: Heartbeat, interval_s: float) -> bool:
+        has_changed = heartbeat.units != self._elections.voice or interval_s != self.interval_s
+        return has_changed or heartbeat.time_ns < self.wanted_ns

@@ -3,9 +3,10 @@
 import logging
 import math
 from collections.abc import Awaitable, Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 import trio
+from trio.lowlevel import Task
 
 from oceanfs.blocks.space import DiskFull
 
@@ -16,27 +17,61 @@ FULL_DISK_RETRY_S = 0.5
 
 
 class Signal:
-    """Says only that something changed. Each waiter looks at the state itself, so none can miss an event."""
+    """Says only that something changed. Each waiter looks at the state itself, so none can miss an event.
+
+    Waking a task costs far more than testing its condition, and most stay false. So a firing wakes one waiter, which
+    tests the others' conditions for them.
+    """
 
     def __init__(self) -> None:
-        self._event = trio.Event()
+        self._waiters: dict[Task, Callable[[], object]] = {}
+        self._tester: Task | None = None
         self.firings = 0
 
     def fire(self) -> None:
         self.firings += 1
-        self._event.set()
-        self._event = trio.Event()
+        if self._tester is None and self._waiters:
+            self._tester = next(iter(self._waiters))
+            self._wake(self._tester)
 
     async def wait(self, deadline_s: float | None = None) -> None:
-        if deadline_s is None or deadline_s == math.inf:
-            await self._event.wait()
-        else:
-            with trio.move_on_at(deadline_s):
-                await self._event.wait()
+        firings = self.firings
+        await self.until(lambda: self.firings != firings, deadline_s)
 
-    async def until(self, condition: Callable[[], object]) -> None:
+    async def until(self, condition: Callable[[], object], deadline_s: float | None = None) -> None:
+        if deadline_s is not None and deadline_s != math.inf:
+            with trio.move_on_at(deadline_s):
+                await self.until(condition)
+            return
+        task = trio.lowlevel.current_task()
+
+        def abort(_: object) -> trio.lowlevel.Abort:
+            del self._waiters[task]
+            return trio.lowlevel.Abort.SUCCEEDED
+
         while not condition():
-            await self._event.wait()
+            self._waiters[task] = condition
+            await trio.lowlevel.wait_task_rescheduled(abort)
+            if self._tester is task:
+                self._test_waiters()
+
+    async def until_changed(
+        self, situation: Callable[[], object], was: object, deadline_s: float | None = None
+    ) -> None:
+        await self.until(lambda: situation() != was, deadline_s)
+
+    def _test_waiters(self) -> None:
+        self._tester = None
+        for task, condition in list(self._waiters.items()):
+            with suppress(Exception):  # its own task will meet that again
+                if not condition():
+                    continue
+            if task in self._waiters:
+                self._wake(task)
+
+    def _wake(self, task: Task) -> None:
+        del self._waiters[task]
+        trio.lowlevel.reschedule(task)
 
 
 async def supervise(name: str, task: Callable[[], Awaitable[None]]) -> None:

@@ -24,8 +24,7 @@ class Thinner:
             parts.fill.pass_up_to(below)
             await trio.sleep(MIN_TICK_S)
             due_s = trio.current_time() + min((policy.tiers[0].for_s or math.inf) / 4, MAX_TICK_S) - MIN_TICK_S
-            while ledger.roster.retention == policy and trio.current_time() < due_s:
-                await parts.signal.wait(due_s)
+            await parts.signal.until_changed(lambda: ledger.roster.retention, policy, due_s)
             if ledger.roster.retention == policy and seen_ns <= parts.pulse.now_ns() and below <= ledger.tip.number:
                 furthest_ns = self._last_ns() + MAX_STEP_NS
                 await self._thin(min(seen_ns, furthest_ns), below, regardless=seen_ns > furthest_ns)

@@ -62,9 +62,7 @@ class Treasury:
                 ):
                     with suppress(NotAllowed):
                         wake_s = min(wake_s, duty() or math.inf)
-            with trio.move_on_at(wake_s):
-                while self._situation() == situation:
-                    await parts.signal.wait()
+            await parts.signal.until_changed(self._situation, situation, wake_s)
 
     def _situation(self) -> object:
         parts, holdings = self._parts, self._ledger.holdings
