@@ -42,7 +42,7 @@ def serve(state: StateDirectory, first: MountRequest | None, on_ready: Callable[
     """With a `first` mount, the daemon ends when that is unmounted."""
     crashed = crashed_last_time(state.crash_report)
     report_crashes_to(state.crash_report)
-    with closing(Store(state.store, distrust_index=crashed)) as store:
+    with closing(Store(state.store, distrust_index=crashed, compact_at_close=True)) as store:
         daemon = _Daemon(state, store, first, on_ready)
         tune_allocation()
         try:

@@ -11,6 +11,7 @@ import struct
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from itertools import islice, takewhile
 from pathlib import Path
 from typing import TypeVar
@@ -18,7 +19,7 @@ from typing import TypeVar
 import lmdb
 from sortedcontainers import SortedDict
 
-from oceanfs.blocks.packs import Position
+from oceanfs.blocks.packs import Position, sync_directory
 from oceanfs.blocks.rows import HEAD, Audit, Editor, IndexDamaged, find, rows_from, value_in
 from oceanfs.encoding.records import check_format
 
@@ -148,6 +149,18 @@ class Index:
         if self._frozen_is_saved:
             self._frozen = SortedDict()
 
+    def compact(self) -> None:
+        """LMDB never shrinks its file, and leaves pages half empty. This blocks, so it leaves a large index alone."""
+        draft = self._directory / "compacted"
+        with self._saving:
+            try:
+                if self._read(partial(_copy_if_small, draft)):
+                    self.close()
+                    draft.replace(self._directory / "data.mdb")
+                    sync_directory(self._directory)
+            finally:
+                draft.unlink(missing_ok=True)
+
     def clear(self) -> None:
         with self._saving:
             self.close()
@@ -213,6 +226,16 @@ def _digest_in(txn: lmdb.Transaction) -> int:
 def _check_if_small(txn: lmdb.Transaction) -> None:
     if txn.stat()["entries"] <= SMALL_INDEX_ROWS:
         _advance(txn, Audit(), SMALL_INDEX_ROWS)
+
+
+def _copy_if_small(path: Path, txn: lmdb.Transaction) -> bool:
+    if txn.stat()["entries"] > SMALL_INDEX_ROWS:
+        return False
+    path.unlink(missing_ok=True)
+    copy = lmdb.open(str(path), map_size=MAP_BYTES, subdir=False, mode=0o700, lock=False, lib_version=0)
+    with copy, copy.begin(write=True) as writing:
+        writing.cursor().putmulti(rows_from(txn, HEAD), append=True)
+    return True
 
 
 def _advance(txn: lmdb.Transaction, audit: Audit, limit: int) -> bool:

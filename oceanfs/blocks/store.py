@@ -34,9 +34,9 @@ MAX_KEY_BYTES = 511
 
 
 class Store:
-    def __init__(self, directory: Path, *, distrust_index: bool = False) -> None:
+    def __init__(self, directory: Path, *, distrust_index: bool = False, compact_at_close: bool = False) -> None:
         directory.mkdir(mode=0o700, exist_ok=True)
-        self.directory = directory
+        self.directory, self._compacts_at_close = directory, compact_at_close
         self.space = Space(directory)
         self.packs = PackLog(directory / "packs", self.space.pack_bytes)
         self.index = Index(directory / "index", self._rebuild)
@@ -217,6 +217,8 @@ class Store:
                     self._mark()
                     self.sync_now()
                     self._save_now(self.packs.end)
+                    if self._compacts_at_close:
+                        self.index.compact()
         finally:
             self._release()
 

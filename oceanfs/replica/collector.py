@@ -10,6 +10,7 @@ import trio
 
 from oceanfs.blocks.names import Bguid
 from oceanfs.blocks.reach import Marking
+from oceanfs.blocks.scouring import Scouring
 from oceanfs.blocks.sweep import Sweep
 from oceanfs.blocks.table import Table
 from oceanfs.errors import OceanError
@@ -129,7 +130,9 @@ class Collector:
                         await self._folder.view.catch_up()
                 below = self._reach(force=force)
                 collected = _Collected(below, await self._dropped_before(below))
-                self._unfinished = Sweep(self._store, await self._mark(below, force=force))
+                ends_a_drop = self._collected.below < self._ledger.tip.version.body.kept_from <= below
+                sweep = Scouring if ends_a_drop else Sweep
+                self._unfinished = sweep(self._store, await self._mark(below, force=force))
                 freed_bytes += await self._finish_sweep()
                 self._store.write([self._table.put(b"", collected)])
                 self._collected = collected
