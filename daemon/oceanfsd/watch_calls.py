@@ -8,7 +8,6 @@ from oceanfs.api.answers import Version
 from oceanfs.errors import Expired, NoSuchVersion, NotLocal
 from oceanfs.history import version as history
 from oceanfs.keys.signed import Signed
-from oceanfs.replica.choosing import lasts
 from oceanfs.replica.device import Device
 from oceanfs.replica.differences import STEP_INODES, step_of_changes
 from oceanfs.replica.lookup import Lookup
@@ -59,11 +58,13 @@ class WatchCalls:
     async def _step(
         self, lookup: Lookup, old: Signed[history.Version], path: bytes, caller: Caller
     ) -> tuple[Signed[history.Version], bool]:
-        chain, number = self._chain, old.body.number
+        chain, retained, number = self._chain, self._device.parts.ledger.retained, old.body.number
         new = await lookup.get(chain.version, min(number + 1, chain.tip.number))
         if new.body.previous != old.id:
             raise _abandoned(number)
-        if new.body.root.name != old.body.root.name and not lasts(chain, number, 0):
+        if retained.is_kept(number):  # as in `log`, what was thinned shows with the next version that is kept
+            new = await lookup.get(chain.version, next(retained.numbers(number + 1, chain.tip.number + 1)))
+        elif new.body.root.name != old.body.root.name:
             raise Expired(f"Version {number} is no longer kept; read what is there now, and watch anew.")
         return new, await self._send(lookup, old, new, path, caller)
 

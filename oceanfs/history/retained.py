@@ -49,8 +49,11 @@ class Retained:
 
     def lasts(self, number: int, until_ns: int) -> bool:
         """Whether it is kept, and due to be until then. The newest always is."""
-        tip = self._chain.tip
-        return number == tip.number or self.is_kept(number, Thinning(tip.roster.retention, until_ns, tip.number))
+        return number == self._chain.tip.number or self.is_kept(number, self.due_at(until_ns))
+
+    def due_at(self, time_ns: int) -> Thinning:
+        """What the policy will have done by then."""
+        return Thinning(self._chain.tip.roster.retention, time_ns, self._chain.tip.number)
 
     def numbers(self, start: int, stop: int, also: Thinning | None = None) -> Iterator[int]:
         """Those that are kept. Costs little for those that are not."""
@@ -63,10 +66,10 @@ class Retained:
                 needed_ns = thinning.needed_until_ns(self._chain.time_of(number, thinning.at_ns))
                 number = self._first_lasting(needed_ns, thinning, number + 1)
 
-    def at_or_before(self, number: int) -> int | None:
+    def at_or_before(self, number: int, also: Thinning | None = None) -> int | None:
         chain = self._chain
         while number >= chain.tip.version.body.kept_from:
-            if (thinning := self._dropper(number, None)) is None:
+            if (thinning := self._dropper(number, also)) is None:
                 return number
             made_ns, replaced_ns = (chain.time_of(each, thinning.at_ns) for each in (number, number + 1))
             tiers = [tier for tier in thinning.policy.tiers if tier.ends_ns(thinning.at_ns) < replaced_ns]

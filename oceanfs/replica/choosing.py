@@ -1,11 +1,13 @@
 """Which version answers a read."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import suppress
+from itertools import islice
 
 from oceanfs.blocks.names import MissingBlock
 from oceanfs.errors import Expired, NoSuchVersion
 from oceanfs.history.chain import Chain, MissingVersion
+from oceanfs.history.retained import Retained
 from oceanfs.history.version import Version
 from oceanfs.keys.signed import Signed
 from oceanfs.volume.where import Where
@@ -21,17 +23,13 @@ class Behind(Exception):
         self.since_ns = since_ns
 
 
-def lasts(chain: Chain, number: int, until_ns: int) -> bool:
-    """Whether a version is kept now, and due to be until then. If it is, so is every later one."""
-    return number >= chain.tip.version.body.kept_from
-
-
 def time_of(chain: Chain, version: Signed[Version], now_ns: int) -> int:
     return version.body.time_ns if version.body.time_ns <= now_ns else chain.time_of(version.body.number, now_ns)
 
 
 def choose(
     chain: Chain,
+    retained: Retained,
     where: Where,
     is_local: Callable[[Signed[Version]], bool],
     now_ns: int,
@@ -53,22 +51,28 @@ def choose(
     if newest is None or not _qualifies(chain, where, newest, now_ns, since_ns):
         if not caught_up and _may_be_later(chain, where, newest):
             raise Behind(None)
-        _require_records(chain, where)
+        _require_records(chain, retained, where)
         raise NoSuchVersion(f"No version fits that, and the newest is {tip.body.number}; see `oceanfs-ctl log`.")
-    number, until_ns = newest.body.number, max(where.kept_until_ns or 0, now_ns)
-    if not lasts(chain, number, until_ns):
-        raise Expired(f"Version {number} is not kept that long; see `oceanfs-ctl retention`, and read a later one.")
-    if where.vguid is not None or where.min_number == number or is_local(newest):
+    number, until_ns = newest.body.number, where.kept_until_ns or 0
+    if not retained.lasts(number, until_ns):
+        kept = None if where.vguid is not None else retained.at_or_before(number, retained.due_at(until_ns))
+        if kept is None or not _qualifies(chain, where, newest := chain.version(kept), now_ns, since_ns):
+            raise Expired(f"Version {number} is not kept that long; see `oceanfs-ctl retention`, and read a later one.")
+    if where.vguid is not None or where.min_number == newest.body.number or is_local(newest):
         return newest
-    for older in map(chain.find, range(number - 1, max(number - MAX_OLDER, 0) - 1, -1)):
-        if older is None:
-            continue
+    for older in islice(_lasting_before(chain, retained, newest.body.number, until_ns), MAX_OLDER):
         with suppress(MissingBlock):  # no record is worth fetching to save a fetch
-            if not (_qualifies(chain, where, older, now_ns, since_ns) and lasts(chain, older.body.number, until_ns)):
+            if older is not None and not _qualifies(chain, where, older, now_ns, since_ns):
                 break
-            if is_local(older):
+            if older is not None and is_local(older):
                 return older
     return newest
+
+
+def _lasting_before(chain: Chain, retained: Retained, number: int, until_ns: int) -> Iterator[Signed[Version] | None]:
+    """Newest first, with None for one in a gap."""
+    while (earlier := retained.at_or_before(number - 1, retained.due_at(until_ns))) is not None:
+        yield chain.find(number := earlier)
 
 
 def _newest_within_bounds(chain: Chain, where: Where, now_ns: int) -> Signed[Version] | None:
@@ -103,11 +107,11 @@ def _qualifies(chain: Chain, where: Where, version: Signed[Version], now_ns: int
     return (at_ns is None or at_ns < ended_ns) and (since_ns is None or since_ns < ended_ns <= now_ns)
 
 
-def _require_records(chain: Chain, where: Where) -> None:
+def _require_records(chain: Chain, retained: Retained, where: Where) -> None:
     """A VGUID says nothing of its number, so it may be in any gap."""
     if where.vguid is not None and where.max_number is None and not chain.numbers_named(where.vguid):
         for gap in chain.gaps[-1:]:
-            if gap.high > (where.min_number or 0) and lasts(chain, gap.high, 0):
+            if gap.high > (where.min_number or 0) and retained.at_or_before(gap.high) is not None:
                 raise MissingVersion(gap.high)
 
 

@@ -62,8 +62,8 @@ class Lookup:
         now_ns, caught_up = pulse.now_ns(), False
 
         def attempt(has_all: Callable[[Records], bool] | None) -> Signed[Version]:
-            is_local = partial(self.is_local, has_all)
-            return choose(self._chain, where, is_local, now_ns, pulse.as_of_ns or 0, caught_up=caught_up)
+            is_local, retained = partial(self.is_local, has_all), self._parts.ledger.retained
+            return choose(self._chain, retained, where, is_local, now_ns, pulse.as_of_ns or 0, caught_up=caught_up)
 
         def is_answerable() -> bool:
             try:

@@ -7,6 +7,7 @@ import pytest
 
 from oceanfs import Expired, Invalid, NoSuchVersion, Where
 from oceanfs.history.chain import MissingVersion
+from oceanfs.history.retained import Retained
 from oceanfs.keys.signed import sign
 from oceanfs.replica.choosing import Behind, choose
 from tests.history.conftest import Ledger
@@ -20,6 +21,7 @@ def ledger(tmp_path):
     ledger = Ledger(tmp_path / "store")
     for number in range(1, 10):
         ledger.commit(time_ns=100 + 10 * number)
+    ledger.retained = Retained(ledger.store, ledger.chain)
     yield ledger
     ledger.store.close()
 
@@ -28,7 +30,7 @@ def chosen(ledger, where, local=range(20), as_of_ns=NOW_NS, caught_up=True):
     def is_local(version):
         return version.body.number in local
 
-    return choose(ledger.chain, where, is_local, NOW_NS, as_of_ns, caught_up=caught_up).body.number
+    return choose(ledger.chain, ledger.retained, where, is_local, NOW_NS, as_of_ns, caught_up=caught_up).body.number
 
 
 def test_every_mix_of_bounds_gives_the_newest_local_version_that_meets_them_all(ledger):

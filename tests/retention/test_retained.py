@@ -2,12 +2,14 @@ from random import Random
 
 import pytest
 
+from oceanfs import Expired, Where
 from oceanfs.blocks.store import Store
 from oceanfs.history.chain import Chain
 from oceanfs.history.policy import DAY_S, HOUR_S, SECOND_NS, Policy, Thinning, Tier
 from oceanfs.history.retained import Retained
 from oceanfs.keys.identity import Identity
 from oceanfs.keys.signed import sign
+from oceanfs.replica.choosing import choose
 from oceanfs.replica.founding import found_volume
 
 DAY_NS, HOUR_NS = DAY_S * SECOND_NS, HOUR_S * SECOND_NS
@@ -86,3 +88,28 @@ def test_a_policy_of_for_ever_drops_nothing(history):
     history.add(START_NS + second * SECOND_NS for second in range(1, 9))
     forever = Thinning(Policy((Tier(0, None),)), START_NS + 9000 * DAY_NS, 8)
     assert list(history.retained.numbers(0, 9, forever)) == list(range(9))
+
+
+def test_the_library_steps_back_to_a_kept_version_for_a_range_and_not_for_one_state(history):
+    history.add(START_NS + number * HOUR_NS // 4 for number in range(1, 13))
+    history.retained.thin(now_ns := START_NS + 2 * DAY_NS, 12)
+    assert history.kept() == [3, 7, 11, 12]
+
+    def chosen(local=range(13), **bounds):
+        chain, where = history.chain, Where(**bounds)
+        version = choose(chain, history.retained, where, lambda v: v.body.number in local, now_ns, 0, caught_up=True)
+        return version.body.number
+
+    assert chosen(max_number=10) == chosen(max_time_ns=history.times[9]) == chosen(current_at_ns=history.times[7]) == 7
+    assert chosen(local=[3, 9]) == 3
+    assert chosen(local=[7], kept_until_ns=now_ns + 20 * DAY_NS) == 7
+    assert chosen(local=[7], kept_until_ns=now_ns + 40 * DAY_NS) == 12
+    for bounds in (
+        {"min_number": 8, "max_number": 10},
+        {"max_number": 2},
+        {"current_at_ns": history.times[9]},
+        {"vguid": history.chain.version(9).id.hex()},
+        {"max_number": 11, "kept_until_ns": now_ns + 40 * DAY_NS},
+    ):
+        with pytest.raises(Expired):
+            chosen(**bounds)
