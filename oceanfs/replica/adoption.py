@@ -15,7 +15,7 @@ from oceanfs.history.orphan import Orphan
 from oceanfs.keys.identity import Identity
 from oceanfs.keys.secret import VolumeSecret
 from oceanfs.merge.origin import Origin
-from oceanfs.merge.three_way import merging
+from oceanfs.merge.three_way import Merging, merging
 from oceanfs.replica.fetcher import Unavailable
 from oceanfs.replica.folder import Folder
 from oceanfs.replica.outline import Outline
@@ -24,6 +24,16 @@ from oceanfs.replica.peers import Peer
 from oceanfs.replica.tasks import Hold
 
 log = logging.getLogger(__name__)
+
+
+async def run_merge(steps: Merging) -> Tree:
+    try:
+        while True:
+            next(steps)
+            await trio.lowlevel.checkpoint()
+    except StopIteration as finished:
+        result: Tree = finished.value
+        return result
 
 
 class Adoption:
@@ -80,13 +90,7 @@ class Adoption:
     async def _merged(self, before: Tree, after: Tree, current: Tree, origin: Origin) -> Tree:
         fetcher = self._parts.fetcher
         while True:
-            steps = merging(before, after, current, origin, fetcher.lost)
             try:
-                while True:
-                    next(steps)
-                    await trio.lowlevel.checkpoint()
-            except StopIteration as finished:
-                result: Tree = finished.value
-                return result
+                return await run_merge(merging(before, after, current, origin, fetcher.lost))
             except MissingBlock as missing:
                 await fetcher.supply(missing)

@@ -17,13 +17,16 @@ from oceanfs.history.update import Update, work_of
 from oceanfs.history.version import Tip
 from oceanfs.keys.identity import Identity
 from oceanfs.keys.signed import Digest, Signed
+from oceanfs.merge.origin import Origin
+from oceanfs.merge.three_way import merging
+from oceanfs.replica.adoption import run_merge
 from oceanfs.replica.fetcher import Unavailable
 from oceanfs.replica.folder import Folder
+from oceanfs.replica.founding import empty_tree
 from oceanfs.replica.outline import Outline
 from oceanfs.replica.parts import Replication
 from oceanfs.replica.peers import Peer
 from oceanfs.replica.republishing import repeats_of
-from oceanfs.replica.stacking import Applier
 from oceanfs.replica.tasks import Hold
 from oceanfs.volume.remnants import Remnants
 
@@ -106,8 +109,8 @@ class _Rebasing:
     def __init__(self, parts: Replication, folder: Folder, tip: Tip, witness: Peer, device: str, tag: Digest) -> None:
         self._parts, self._witness, self._secret = parts, witness, folder.forest.vault.secret
         self._lost: set[Bguid] = set()
-        self._applier, self._marking = Applier(parts.ledger, folder.forest, self._lost), Marking(parts.store)
-        self._merged = self._mended = self._applier.tree_at(tip.version.body.root)
+        self._forest, self._marking = folder.forest, Marking(parts.store)
+        self._merged = self._mended = Tree(folder.forest, tip.version.body.root.open(self._secret))
         self._outline = Outline(folder.forest, parts.fetcher, deep=True)
         self._remnants = Remnants(self._merged, self._lost, device, tag.hex()[:8])
 
@@ -117,19 +120,24 @@ class _Rebasing:
         await self._marking.add([name_in(self._merged.root)])
 
     async def take(self, update: Signed[Update]) -> Work:
-        while (merged := self._applier.known_result(update, self._merged)) is None:
-            try:
-                self._applier.work_on(update, self._merged)
-            except MissingBlock as missing:
-                if missing.name in self._lost:
-                    raise Unavailable from None
-                await self._look_for([missing.name, *missing.soon])
-            await trio.lowlevel.checkpoint()
-        await self._complete(merged)
+        made, name_of = update.body, self._parts.ledger.roster.name_of
+        base, after = (Tree(self._forest, root.open(self._secret)) for root in (made.before, made.after))
+        await self._complete(merged := await self._merge(base, after, Origin(name_of(made.writer), work_of(update))))
         before, self._merged = self._mended, merged
         self._mended = await self._parts.fetcher.retrying(self._remnants.of, merged) if self._lost else merged
         roots = SealedRoot.of(before.root, self._secret), SealedRoot.of(self._mended.root, self._secret)
         return Work(work_of(update), update.body.writer, *roots, update.body.time_ns)
+
+    async def _merge(self, base: Tree, after: Tree, origin: Origin) -> Tree:
+        """If the base's own directories are lost, all that is in `after` counts as new, and nothing as deleted."""
+        while True:
+            try:
+                return await run_merge(merging(base, after, self._merged, origin, self._lost))
+            except MissingBlock as missing:
+                if missing.name not in self._lost:
+                    await self._look_for([missing.name, *missing.soon])
+                elif base.root == (base := empty_tree(self._forest, 0)).root:
+                    raise Unavailable from None
 
     async def _complete(self, tree: Tree) -> None:
         """Fetches what is new in the tree, a level at a time."""

@@ -44,9 +44,9 @@ class Solo(Disk):
             nursery.start_soon(task)
 
 
-def found(directory):
+def found(directory, now_ns=1):
     with closing(Store(directory)) as store:
-        found_volume(store, IDENTITY, "solo", 1)
+        found_volume(store, IDENTITY, "solo", now_ns)
 
 
 @asynccontextmanager
