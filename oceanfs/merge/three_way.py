@@ -23,6 +23,7 @@ from oceanfs.merge.databases import Databases
 from oceanfs.merge.git_refs import GitRefs
 from oceanfs.merge.origin import Origin
 from oceanfs.merge.placement import Placement
+from oceanfs.merge.reversal import follow_choice
 from oceanfs.merge.succession import Deed, Succession
 from oceanfs.volume.changes import InodeChange, inode_changes, snapshot_changes
 from oceanfs.volume.conflict import UNLISTED, Conflict
@@ -92,10 +93,13 @@ class _Merge:
     def run(self, changes: Iterator[InodeChange]) -> Iterator[None]:
         deeds: dict[Ino, Deed] = {}
         saves: list[Deed] = []
+        deleted_copies: list[Ino] = []
         for change in changes:
             deeds[change.ino] = Deed(change, change.ino)
             saves += filter(None, [self._succession.as_save(change)])
             self._git_refs.notice(change)
+            if change.new is None and change.conflict_changed:
+                deleted_copies.append(change.ino)
             yield
         for save in saves:
             del deeds[save.becomes]
@@ -109,6 +113,9 @@ class _Merge:
         yield from self._give_names()
         self._databases.place_companions(self._landed)
         self._erase_directories()
+        for copy in deleted_copies:
+            follow_choice(self._before, self._ours, self._theirs, copy)
+            yield
         for copy in dict.fromkeys(self._placement.copies + self._retries):
             self._contents.dissolve(copy)
             yield

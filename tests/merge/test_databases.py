@@ -80,3 +80,19 @@ def test_an_open_database_keeps_its_name_against_a_rename_so_that_its_log_finds_
     b.close(handle)
     a.fleet.settle()
     assert a.shown() == b.shown() == {"y.db": OLD, "y.db-wal": b"log"}
+
+
+def test_a_deleted_copy_of_a_set_stays_deleted_when_its_side_commits_first():
+    fleet = Fleet(3)
+    witness, *rivals = fleet.devices
+    witness.put("x.db", OLD)
+    fleet.settle()
+    for device in rivals:
+        device.put("x.db-wal", device.name.encode())
+        device.publish()
+        witness.hear(device)
+    for path in set(witness.contents()) - {"x.db", "x.db-wal"}:
+        witness.unlink(path)
+    chosen = witness.contents()
+    fleet.settle(*(device for device in rivals if device.contents() != chosen))
+    assert (witness.shown(), witness.conflicts()) == (chosen, [])

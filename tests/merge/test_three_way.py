@@ -190,6 +190,56 @@ def test_an_edit_to_a_tentative_copy_reaches_the_original_if_the_loser_wins_afte
     assert witness.shown() == {"f": b"edited", f"f.conflict-{winner.name}": winner.name.encode()}
 
 
+@pytest.mark.parametrize("edit", ["none", "before", "together", "after"])
+@pytest.mark.parametrize("save", ["put", "save_as_editor"])
+@pytest.mark.parametrize("is_new", [False, True])
+def test_a_deleted_copy_stays_deleted_when_its_side_commits_first(edit, save, is_new):
+    fleet = Fleet(3)
+    witness, *rivals = fleet.devices
+    if not is_new:
+        witness.put("f", b"old")
+        fleet.settle()
+    for device in rivals:
+        getattr(device, "put" if is_new else save)("f", device.name.encode())
+        device.publish()
+        witness.hear(device)
+    (copy,) = set(witness.contents()) - {"f"}
+    (loser,) = (device for device in rivals if device.contents()["f"] == witness.contents()[copy])
+    if edit in ("before", "together"):
+        getattr(witness, save)("f", b"chosen")
+    if edit == "before":
+        witness.publish()
+    witness.unlink(copy)
+    if edit == "after":
+        witness.publish()
+        getattr(witness, save)("f", b"chosen")
+    chosen = witness.contents()
+    fleet.settle(loser)
+    assert (witness.shown(), witness.conflicts()) == (chosen, [])
+
+
+def test_a_deleted_copy_is_kept_when_its_side_commits_first_and_has_written_more():
+    fleet = Fleet(3)
+    witness, winner, loser = fleet.contest("f")
+    witness.unlink(*set(witness.contents()) - {"f"})
+    loser.put("f", b"more")
+    fleet.settle(loser)
+    assert witness.shown() == {"f": b"more", f"f.conflict-{winner.name}": winner.name.encode()}
+
+
+@pytest.mark.parametrize("save", ["put", "save_as_editor"])
+def test_both_sides_later_writes_outlive_the_deletion_of_a_copy_whose_side_committed_first(save):
+    fleet = Fleet(3)
+    witness, winner, loser = fleet.contest("f")
+    witness.unlink(*set(witness.contents()) - {"f"})
+    loser.commit()
+    witness.commit()
+    for device in (winner, loser):
+        getattr(device, save)("f", b"more by " + device.name.encode())
+    fleet.settle(winner, loser)
+    assert sorted(witness.shown().values()) == [b"more by b", b"more by c"]
+
+
 def test_a_file_against_a_directory_becomes_a_copy_that_takes_later_updates(pair):
     a, b = pair()
     a.put("x", b"file")
