@@ -1,15 +1,25 @@
 """resolver add, list, remove: the `resolvers` setting."""
 
 import dataclasses
+import os
 import shlex
+import shutil
 from typing import Any
 
 import click
 
+from oceanfs.ctl.options import seconds
 from oceanfs.ctl.output import json_option, remark, say_json, say_table
 from oceanfs.ctl.settings import change_setting
 from oceanfs.ctl.target import Target, pass_target
 from oceanfs.errors import OceanError
+
+
+def _duration(context: click.Context, parameter: click.Parameter, text: str) -> str:
+    """A bare number is seconds, as it is for every other --timeout."""
+    text += "s" * text[-1:].isdigit()
+    seconds(context, parameter, text)
+    return text
 
 
 @click.group()
@@ -20,7 +30,13 @@ def resolver() -> None:
 @resolver.command()
 @click.argument("pattern")
 @click.argument("command", nargs=-1, required=True, metavar="-- COMMAND...")
-@click.option("--timeout", metavar="DURATION", default="30s", help="After this the conflict copy stays. Default: 30s.")
+@click.option(
+    "--timeout",
+    metavar="DURATION",
+    default="30s",
+    callback=_duration,
+    help="After this the conflict copy stays. Default: 30s.",
+)
 @pass_target
 def add(target: Target, pattern: str, command: tuple[str, ...], timeout: str) -> None:
     """Merge files that match PATTERN, in gitignore syntax, with COMMAND.
@@ -36,8 +52,15 @@ def add(target: Target, pattern: str, command: tuple[str, ...], timeout: str) ->
     \b
     oceanfs-ctl resolver add '*.list' -- sort -u {ours} {theirs}
     """
-    others = [each for each in _resolvers(target) if each["pattern"] != pattern]
-    _save(target, [*others, {"pattern": pattern, "command": list(command), "timeout": timeout}])
+    program = command[0] if "/" not in command[0] else os.path.abspath(os.path.expanduser(command[0]))
+    if not {"{ours}", "{theirs}"} <= set(command[1:]):
+        raise click.UsageError("COMMAND needs the words {ours} and {theirs}, each as an argument of its own.")
+    added = {"pattern": pattern, "command": [program, *command[1:]], "timeout": timeout}
+    by_pattern = {each["pattern"]: each for each in _resolvers(target)} | {pattern: added}
+    _check(target, added)
+    _save(target, list(by_pattern.values()))
+    if shutil.which(program) is None:
+        remark(f"Warning: {program} was not found, or is not executable. Until it is, conflict copies stay.")
     remark(f"Conflicts in {pattern} go to {command[0]}.")
 
 
@@ -75,12 +98,23 @@ def _resolvers(target: Target) -> list[dict[str, Any]]:
     return [dataclasses.asdict(each) for each in SettingsFile(state.settings_file).read().resolvers]
 
 
+def _check(target: Target, resolver: dict[str, Any]) -> None:
+    """Alone, so that an error does not recite all the others."""
+    from oceanfsd.settings import SettingsFile
+
+    SettingsFile(target.state().settings_file).change("resolvers", _as_words([resolver]))
+
+
 def _save(target: Target, resolvers: list[dict[str, Any]]) -> None:
+    change_setting(target, "resolvers", _as_words(resolvers))
+
+
+def _as_words(resolvers: list[dict[str, Any]]) -> tuple[str, ...]:
     import tomlkit
 
     array = tomlkit.array()
     array.extend(resolvers)
-    change_setting(target, "resolvers", (array.as_string(),) if resolvers else ())
+    return (array.as_string(),) if resolvers else ()
 
 
 COMMANDS = (resolver,)

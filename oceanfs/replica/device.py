@@ -179,7 +179,7 @@ class Device:
         tasks += [] if self.agreement is None else [self.agreement.undo_abandoned]
         tasks += [] if self.hosting is None else [self.hosting.expire, self.hosting.keep_current]
         tasks += [] if self.stranding is None else [self.stranding.run]
-        tasks += [] if self.settling is None else [self.settling.run]
+        tasks += [] if self.settling is None else [self.settling.run, self.settling.keep_telling]
         async with trio.open_nursery() as nursery:
             for task in (*tasks, self._keep_durable, *(self.folder.tasks() if self.folder else ())):
                 nursery.start_soon(supervise, task.__qualname__, partial(self._unless_keyless, task))

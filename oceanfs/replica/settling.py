@@ -70,10 +70,15 @@ class Settling:
         self._examined: Ref | None = None
         self._stuck_at: int | None = None
         """The revision of the peers, if a block was out of reach then."""
+        self._running = trio.CancelScope()
+        self._remaining: list[OpenConflict] | None = None
+        """What the resolvers last left, until the hook takes it up."""
         self.passes = 0
 
     def configure(self, resolvers: Sequence[Resolver], hook: tuple[str, ...]) -> None:
-        if list(resolvers) != [resolver for _, resolver in self._resolvers] or hook != self._hook:
+        if has_changed := list(resolvers) != [resolver for _, resolver in self._resolvers]:
+            self._running.cancel()
+        if has_changed or hook != self._hook:
             self._resolvers = [(Ignores([resolver.pattern]), resolver) for resolver in resolvers]
             self._hook, self._tried, self._examined = hook, set(), None
             self._parts.signal.fire()
@@ -99,9 +104,17 @@ class Settling:
             if rules is self._resolvers:
                 self._examined, self.passes = root, self.passes + 1
                 signal.fire()
-            is_final = working.base.root == root or not self._resolvers
+            is_final = (working.base.root == root and rules is self._resolvers) or not self._resolvers
             if self._hook and is_final and (conflicts := await self._conflicts()) is not None:
-                await self._tell(conflicts)
+                self._remaining = conflicts
+                signal.fire()
+
+    async def keep_telling(self) -> None:
+        """Apart from `run`, so that a slow hook holds up neither the resolvers nor `sync`."""
+        while True:
+            await self._parts.signal.until(lambda: self._remaining is not None)
+            conflicts, self._remaining = self._remaining or [], None
+            await self._tell(conflicts)
 
     def _is_due(self) -> bool:
         has_new_chance = self._stuck_at not in (None, self._parts.peers.revision)
@@ -115,6 +128,7 @@ class Settling:
             return None
 
     async def _resolve(self, conflict: OpenConflict) -> None:
+        self._running = trio.CancelScope()
         matching = (each for paths, each in self._resolvers if paths.match(conflict.path, is_directory=False))
         if (resolver := next(matching, None)) is None or conflict.copy_link is None or conflict.is_incomplete:
             return
@@ -126,7 +140,10 @@ class Settling:
             if await edit.do(_case, edit.records, conflict) != case:
                 return
             try:
-                data = await self._run(resolver, conflict.path, case, place)
+                with self._running:
+                    data = await self._run(resolver, conflict.path, case, place)
+                if self._running.cancelled_caught:
+                    return
                 self._folder.require_room(len(data))
             except (CommandFailed, OSError) as failure:
                 log.warning("the conflict copy of %s stays: %s", shown(conflict.path), failure)

@@ -148,3 +148,33 @@ def test_the_hook_hears_once_of_each_conflict_that_stays(pair: Pair, tmp_path: P
     clash(pair, "second")
     wait_for(lambda: heard()[-1][0].endswith("second"), "the hook again")
     assert len(heard()) == 2
+
+
+def test_a_hook_that_hangs_holds_up_neither_resolvers_nor_sync(pair: Pair, tmp_path: Path) -> None:
+    set_resolver(pair.ann, *UNION)
+    script = f"touch {tmp_path}/started; until [ -e {tmp_path}/go ]; do sleep 0.05; done; touch {tmp_path}/ended"
+    pair.ann.configure("conflict_hook", *shell(script))
+    clash(pair, "first")
+    wait_for((tmp_path / "started").exists, "the hook to start")
+    clash(pair, "a.list")
+    assert (pair.there / "a.list").read_text() == "ann\nbob\n"
+    (tmp_path / "go").touch()
+    wait_for((tmp_path / "ended").exists, "the hook to end by itself")
+
+
+def test_replacing_a_resolver_that_hangs_stops_it(pair: Pair, tmp_path: Path) -> None:
+    clash(pair, "a.list")
+    set_resolver(pair.ann, *shell(f"touch {tmp_path}/started; sleep 1000", *SIDES), timeout="1h")
+    wait_for((tmp_path / "started").exists, "the resolver to start")
+    set_resolver(pair.ann, *UNION)
+    pair.settle()
+    assert texts(pair.there) == ["ann\nbob\n"]
+
+
+def test_adding_a_pattern_again_keeps_its_turn_and_takes_a_relative_program_and_bare_seconds(pair: Pair) -> None:
+    set_resolver(pair.ann, *UNION)
+    pair.ann.ctl("resolver", "add", "*", "--", *UNION)
+    pair.ann.ctl("resolver", "add", "*.list", "--timeout", "5", "--", "./merge", *SIDES)
+    first, _ = pair.ann.json("resolver", "list")
+    program = Path(first["command"][0])
+    assert (first["pattern"], first["timeout"], program.is_absolute(), program.name) == ("*.list", "5s", True, "merge")
