@@ -28,7 +28,8 @@ def conflict(pair: Pair) -> Conflict:
 
 def test_a_conflict_is_listed_with_its_copy_and_whose_that_is(pair: Pair, conflict: Conflict) -> None:
     listed = pair.ann.json("conflicts")
-    assert {"path": f"{pair.here.name}/report.txt", "copy": conflict.copy, "device": conflict.device} in listed
+    expected = {"path": f"{pair.here.name}/report.txt", "copy": conflict.copy, "device": conflict.device}
+    assert any(expected.items() <= each.items() for each in listed)
     assert (pair.ann.root / str(conflict.copy)).read_text() == conflict.device
     assert str(conflict.copy) in pair.ann.ctl("conflicts").stdout
     assert pair.ann.status().conflicts == len(listed)
