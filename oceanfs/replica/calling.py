@@ -21,6 +21,8 @@ SKIP_AFTER_S = 0.3
 """A member that has not answered by then is skipped, while the call goes on."""
 LINGER_S, LASTING_S = 2, 3
 STRAY_INTERVAL_S = 0.5
+CALL_BACK_S = 0.25
+"""A member that has just gone calls when it is back. Calling it at once as well would pay for two connections."""
 
 Dial = Callable[[Address, Callable[[], None]], Awaitable[None]]
 """Runs a connection to its end, and calls back if a member answers."""
@@ -42,6 +44,7 @@ class Calling:
         self._own_id, self._parts, self._peers, self._dial, self._nursery = own_id, parts, parts.peers, dial, nursery
         self._calls: defaultdict[DeviceId, _Calls] = defaultdict(_Calls)
         self._ended = 0
+        self._connected: set[DeviceId] = set()
         self._next_stray_s = trio.current_time() + STRAY_INTERVAL_S
 
     async def run(self) -> None:
@@ -59,6 +62,10 @@ class Calling:
         peers, roster = self._peers, self._parts.ledger.holdings.roster
         if self._own_id not in roster:
             return math.inf
+        for device in self._connected - peers.by_id.keys():
+            calls = self._calls[device]
+            calls.next_s, calls.addresses = max(calls.next_s, now_s + CALL_BACK_S), self._parts.addresses.of(device)
+        self._connected = set(peers.by_id)
         wanted = partners(roster, self._own_id, partial(self._is_away, now_s), self._served_by_tree())
         wanted |= self._parts.attachment.node.wanted | self._parts.holds.wanted()
         wanted |= {each for each in peers.kept if each in roster}
