@@ -10,7 +10,7 @@ from pathlib import Path
 
 from oceanfs.blocks.sealing import seal
 from oceanfs.net.channel import Channel
-from oceanfs.net.messages import Answer, Beat, Blocks, Message, Pushed
+from oceanfs.net.messages import Blocks, Message, Pushed
 from oceanfs.replica import connections
 from oceanfs.voting.certificate import Certificate
 from oceanfs.voting.runs import Commit
@@ -22,7 +22,6 @@ from tests.trust.liar import able_to_lie
 JUNK = b"a block that nothing leads to"
 _WITHHELD = {
     "no_commits": (Commit, Invalidation, Leap, Pushed),
-    "no_heartbeats": (Beat, Answer),
     "no_blocks": (Blocks, Pushed),
     "no_history": (Recounted,),
 }

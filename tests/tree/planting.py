@@ -8,15 +8,22 @@ from contextlib import contextmanager
 
 import oceanfs
 from oceanfs.api.results import ChildStatus
-from tests.devices import Device, Fleet, wait_for
+from oceanfsd import enrolment
+from oceanfsd.state import StateDirectory
+from tests.devices import ANY_PORT, Device, Fleet, wait_for
 
 SETTINGS = ("fan_out", "lease", "lease_paths", "push_rate", "heartbeat_interval")
 
 
+def enrol(fleet: Fleet, name: str, role: str = "reader", *, lazy: bool = False) -> Device:
+    """A non-voter, invited by the first device, and not running yet."""
+    token, device = fleet.devices[0].client.invite(role, voter=False), fleet.device(name)
+    enrolment.join(StateDirectory(device.state), token, name, ANY_PORT, lazy=lazy, cache_size="4M" if lazy else None)
+    return device
+
+
 def enlist(fleet: Fleet, name: str, role: str = "reader", *, lazy: bool = False) -> Device:
-    """A non-voter, invited by the first device."""
-    token = fleet.devices[0].client.invite(role, voter=False)
-    return fleet.device(name).join(token, cache_size="4M" if lazy else None)
+    return enrol(fleet, name, role, lazy=lazy).start()
 
 
 def plant(fleet: Fleet, parents: dict[Device, Device]) -> None:

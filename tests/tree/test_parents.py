@@ -9,7 +9,7 @@ import pytest
 from oceanfs.blocks.names import name_for
 from tests.devices import Fleet, wait_for
 from tests.tree.double import able_to_fail, failing, junk_block
-from tests.tree.planting import commit, enlist, plant, read, wait_for_neighbours, wait_for_parent
+from tests.tree.planting import commit, enlist, enrol, plant, read, wait_for_neighbours, wait_for_parent
 from tests.trust.callers import store_of
 
 
@@ -17,9 +17,9 @@ from tests.trust.callers import store_of
 def devices(tmp_path_factory: pytest.TempPathFactory, fuse: None) -> Iterator[Fleet]:
     with closing(Fleet(tmp_path_factory.mktemp("parents"))) as fleet:
         fleet.founder().configure("heartbeat_interval", "0.2s")
-        for name in ("pat", "kid", "tot"):
-            enlist(fleet, name).configure("heartbeat_interval", "0.2s")
-        with able_to_fail(fleet.devices[1]):
+        with able_to_fail(enrol(fleet, "pat")):
+            for name in ("kid", "tot"):
+                enlist(fleet, name).configure("heartbeat_interval", "0.2s")
             yield fleet
 
 
@@ -28,14 +28,15 @@ def line(devices: Fleet) -> Iterator[Fleet]:
     """The voter has room for one more."""
     ann, pat, kid, tot = devices.devices
     with devices.watched():
+        if "leaving parent" in kid.log().rpartition("serving")[2]:
+            kid.stop()  # so that it forgets whom it distrusts
+            kid.start()
         plant(devices, {pat: ann, kid: pat, tot: kid})
         wait_for_neighbours(kid, pat, tot)
         wait_for_neighbours(tot, kid)
         tot.sync()
         ann.configure("fan_out", "2")
         yield devices
-        kid.stop()  # so that it forgets whom it distrusts
-        kid.start()
 
 
 def test_blocks_that_are_pushed_with_no_root_to_vouch_for_them_are_not_kept(line: Fleet) -> None:

@@ -5,7 +5,7 @@ from contextlib import ExitStack
 
 from tests.devices import Fleet, settle, wait_for
 from tests.tree.double import able_to_fail, failing
-from tests.tree.planting import commit, enlist, plant, read, wait_for_neighbours
+from tests.tree.planting import commit, enlist, enrol, plant, read, wait_for_neighbours
 
 
 def test_updates_go_up_through_readers_to_a_voter_with_no_key(fleet: Fleet) -> None:
@@ -30,13 +30,11 @@ def test_updates_go_up_through_readers_to_a_voter_with_no_key(fleet: Fleet) -> N
 def test_devices_that_can_reach_only_one_full_member_work_though_it_has_no_room(fleet: Fleet) -> None:
     ann = fleet.founder()
     ann.configure("fan_out", "1")
-    others = [enlist(fleet, name, "writer", lazy=name == "lee") for name in ("bob", "cat", "lee")]
+    others = [enrol(fleet, name, "writer", lazy=name == "lee") for name in ("bob", "cat", "lee")]
     with ExitStack() as stack:
         for device in others:
-            device.go_offline()
-            stack.enter_context(failing(stack.enter_context(able_to_fail(device)), "firewall"))
-        for device in others:
-            device.go_online()
+            stack.enter_context(failing(device, "firewall"))
+            stack.enter_context(able_to_fail(device))
         for device in others:
             commit(device, device.name, device.name.encode() * 9000, *others)
         settle(*fleet.devices)
