@@ -4,11 +4,11 @@ import math
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import trio
 
-from oceanfs.api.archive_results import ArchiveStatus, ArchiveTarget, Offloaded
+from oceanfs.api.archive_results import ArchiveStatus, ArchiveTarget, Offloaded, OtherArchive
 from oceanfs.archive.bucket import SCHEME, Access, bucket_url
 from oceanfs.archive.objects import Pack, version_in
 from oceanfs.archive.site import Site
@@ -84,7 +84,11 @@ class ArchiveCalls:
     @call
     async def archive_status(self) -> ArchiveStatus:
         await self._archiver.survey(STATUS_WAIT_S)
-        return await self._report()
+        others, name_of = [], self._parts.ledger.roster.name_of
+        with trio.move_on_after(STATUS_WAIT_S):
+            found = [each for each in await self._parts.finder.archives() if each.device != self._device.id]
+            others = [OtherArchive(name_of(each.device), each.need, each.version, each.targets) for each in found]
+        return replace(await self._report(), others=tuple(others))
 
     @call
     async def archive_offload(self, older_than_s: float) -> Offloaded:

@@ -1,6 +1,7 @@
 """The calls about this device: its state, its mount, its settings and its invitations."""
 
 import logging
+import os
 import math
 from pathlib import Path
 
@@ -38,6 +39,7 @@ class DeviceCalls:
     async def apply(self, settings: Settings) -> None:
         device = self._device
         await device.connections.configure(Network(settings.listen_address, settings.offline))
+        device.beacon.enable(settings.mdns and not os.environ.get("OCEANFS_NO_MDNS"))
         device.parts.fetcher.timeout_s = settings.fetch_timeout_s
         device.scrub.interval_s = settings.scrub_interval_s
         device.treasury.lend_after_s = settings.lend_after_s

@@ -58,6 +58,7 @@ class Settings:
 
     listen: str = ""
     offline: bool = False
+    mdns: bool = True
     ignore: tuple[str, ...] = ()
     fetch_timeout: str = "30s"
     scrub_interval: str = "7d"
@@ -141,6 +142,7 @@ def _is_resolver(value: Any) -> bool:
 _RULES: dict[str, tuple[Callable[[Any], object], str]] = {
     "listen": (lambda value: value == "" or Address.parse(value), "an address such as 0.0.0.0:7411"),
     "offline": (lambda value: isinstance(value, bool), "true or false"),
+    "mdns": (lambda value: isinstance(value, bool), "true or false"),
     "ignore": (_are_patterns, 'a list of gitignore patterns such as ["build/", "*.o"]'),
     "no_text_merge": (_are_patterns, 'a list of gitignore patterns such as ["*.json"]'),
     "cache_size": (lambda value: 1 << 20 <= (parse_size_bytes(value) or 0) < 1 << 62, "a size from 1M up, such as 2G"),
@@ -221,7 +223,7 @@ class SettingsFile:
             return
         check_key(key)
         value: Any = " ".join(words)
-        if key == "offline":
+        if key in ("offline", "mdns"):
             value = _SWITCHES.get(value.lower(), value)
         elif key in ("ignore", "no_text_merge", "conflict_hook", "resolvers", "lease_paths"):
             value = _as_list(words)

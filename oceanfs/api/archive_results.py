@@ -15,6 +15,16 @@ class ArchiveTarget:
 
 
 @dataclass(frozen=True, slots=True)
+class OtherArchive:
+    """As its archiver last said. Its targets have not been asked."""
+
+    device: str
+    need: int
+    version: int | None
+    targets: tuple[str, ...]
+
+
+@dataclass(frozen=True, slots=True)
 class ArchiveStatus:
     need: int | None
     """None if this device has no archive."""
@@ -32,6 +42,7 @@ class ArchiveStatus:
     lacking_blocks: int
     has_offloaded: bool
     warnings: tuple[str, ...]
+    others: tuple[OtherArchive, ...] = ()
 
 
 @dataclass(frozen=True, slots=True)

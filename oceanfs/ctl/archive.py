@@ -81,6 +81,9 @@ def _say(report: ArchiveStatus, as_json: bool) -> None:
             )
         for warning in report.warnings:
             say(warning)
+    for other in () if as_json else report.others:
+        extent = "nothing yet" if other.version is None else f"up to version {other.version}"
+        say(f"{other.device} has archived {extent}, on any {other.need} of: {', '.join(other.targets)}")
 
 
 def _summary(report: ArchiveStatus) -> str:

@@ -21,6 +21,7 @@ def config(target: Target, key: str | None, values: tuple[str, ...], as_json: bo
     \b
     listen          HOST:PORT where other members find this device
     offline         true or false
+    mdns            true or false: whether members on one LAN find each other by multicast
     ignore          gitignore patterns, one VALUE each; new paths that match stay on this device
     fetch_timeout   how long a read waits for a block from another device
     scrub_interval  how long between two slow readings of all that is stored, to find rot

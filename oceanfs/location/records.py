@@ -60,6 +60,10 @@ class Fragments:
     targets: tuple[str, ...] = ()
     version: int | None = None
 
+    def __post_init__(self) -> None:
+        if not all(target.isprintable() for target in self.targets):
+            raise Malformed("A target's name cannot be shown.")
+
     def may_be_written_by(self, author: DeviceId, roster: Roster) -> bool:
         return author == self.device and not roster[author].lazy
 

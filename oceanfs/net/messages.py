@@ -20,6 +20,7 @@ from oceanfs.history.update import Update
 from oceanfs.history.version import Version, Vguid
 from oceanfs.keys.identity import DeviceId
 from oceanfs.keys.signed import Signed
+from oceanfs.location.messages import Letter
 from oceanfs.net.address import Address
 from oceanfs.voting.heartbeat import Heartbeat, Nonce
 from oceanfs.voting.minutes import Perjury
@@ -362,13 +363,23 @@ class Receipt:
     entries: tuple[Entry, ...] = ()
 
 
+@dataclass(frozen=True, slots=True)
+class Routed:
+    """For a member's peer of the DHT. Passed on from member to member."""
+
+    to: DeviceId
+    hops: int
+    sender: DeviceId
+    letter: Letter
+
+
 Message = (
     Challenge | Proof | Hello | Unrecognised | Refusal | Join | Genesis | Presence | Progress
     | Tentative | Candidate | Said | Commit | Want | Blocks | Probe | Report | Renew | Linked | Ask | Answer
     | Given | Moved | Dismissed | Confirm | Confirmed | Landmarks | Branch | Forked | Perjury | Orphan
     | Attach | Placed | Refused | Detach | Frozen | Pushed | Beat | Stale
     | Invalidation | Leap | Anchor | Recount | Recounted | Hold | Held
-    | Stow | Retrieve | Enumerate | Discard | Receipt
+    | Stow | Retrieve | Enumerate | Discard | Receipt | Routed
 )  # fmt: skip
 
 _BY_TAG: dict[int, type[Message]] = {
@@ -378,6 +389,7 @@ _BY_TAG: dict[int, type[Message]] = {
     27: Landmarks, 28: Branch, 29: Forked, 30: Perjury, 31: Attach, 32: Placed, 33: Refused, 34: Detach,
     35: Frozen, 36: Pushed, 37: Beat, 38: Stale, 39: Invalidation, 40: Leap, 41: Anchor, 42: Recount, 43: Recounted,
     44: Orphan, 45: Hold, 46: Held, 47: Stow, 48: Retrieve, 49: Enumerate, 50: Discard, 51: Receipt,
+    52: Routed,
 }  # fmt: skip
 _TAGS = {shape: tag for tag, shape in _BY_TAG.items()}
 

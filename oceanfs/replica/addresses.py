@@ -1,6 +1,6 @@
 """Where each member was last found. These are hints: the handshake decides who is really there."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 from oceanfs.blocks.store import Store
 from oceanfs.blocks.table import Table
@@ -8,18 +8,20 @@ from oceanfs.history.roster import Roster
 from oceanfs.keys.identity import DeviceId
 from oceanfs.net.address import Address
 
-MAX_ADDRESSES = 6
+MAX_ADDRESSES = 8
 
 
 class AddressBook:
-    def __init__(self, store: Store) -> None:
-        self._store = store
+    def __init__(self, store: Store, own_id: DeviceId | None = None) -> None:
+        self._store, self._own_id = store, own_id
         self._table = Table(store, "address", tuple[Address, ...])
         self._known = {DeviceId(key): self._table[key] for key in self._table.keys_from()}
+        self._sighted: dict[DeviceId, tuple[Address, ...]] = {}
         self.revision = 0
 
     def of(self, device: DeviceId) -> tuple[Address, ...]:
-        return self._known.get(device, ())
+        known = self._known.get(device, ())
+        return tuple(dict.fromkeys((*self._sighted[device], *known))) if device in self._sighted else known
 
     def shared_with(self, host: str) -> dict[DeviceId, tuple[Address, ...]]:
         """Loopback addresses mean nothing on another machine."""
@@ -30,18 +32,33 @@ class AddressBook:
         }
 
     def found(self, device: DeviceId, address: Address) -> None:
-        self._set(device, (address, *self.of(device)))
+        if address not in self._sighted.get(device, ()):
+            self._sighted.pop(device, None)
+        self._put_first(device, [address])
+
+    def declared(self, device: DeviceId, addresses: Sequence[Address]) -> bool:
+        """By the member itself, in the DHT. Returns whether any of them is new."""
+        known = self._known.get(device, ())
+        return not all(each in known or each.is_wildcard for each in addresses) and self._put_first(device, addresses)
+
+    def sighted(self, device: DeviceId, addresses: tuple[Address, ...]) -> bool:
+        """By mDNS. Anyone on the network can repeat an old notice, so this stays off the disk and displaces nothing."""
+        before, self._sighted[device] = self._sighted.get(device), addresses
+        self.revision += before != addresses
+        return before != addresses
 
     def heard(self, hints: dict[DeviceId, tuple[Address, ...]], roster: Roster) -> None:
-        """Takes each member's likeliest address. More would let two full books push each other round for ever."""
+        """Hearsay only introduces a member, or tells this device where others see it. A move is for the DHT."""
         for device, addresses in hints.items():
-            known = self.of(device)
-            if device in roster and addresses and addresses[0] not in known:
-                self._set(device, (*known[:1], addresses[0], *known[1:]))
+            known = self._known.get(device, ())
+            if device in roster and addresses and (not known or (device == self._own_id and addresses[0] not in known)):
+                self._put_first(device, addresses[:1])
 
-    def _set(self, device: DeviceId, addresses: Iterable[Address]) -> None:
-        kept = tuple(dict.fromkeys(address for address in addresses if not address.is_wildcard))[:MAX_ADDRESSES]
-        if kept != self.of(device):
+    def _put_first(self, device: DeviceId, addresses: Iterable[Address]) -> bool:
+        known = self._known.get(device, ())
+        kept = tuple(dict.fromkeys(each for each in (*addresses, *known) if not each.is_wildcard))[:MAX_ADDRESSES]
+        if kept != known:
             self._store.write([self._table.put(device, kept)])
             self._known[device] = kept
             self.revision += 1
+        return kept != known

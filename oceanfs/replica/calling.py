@@ -43,7 +43,7 @@ class Calling:
     def __init__(self, own_id: DeviceId, parts: Replication, dial: Dial, nursery: trio.Nursery) -> None:
         self._own_id, self._parts, self._peers, self._dial, self._nursery = own_id, parts, parts.peers, dial, nursery
         self._calls: defaultdict[DeviceId, _Calls] = defaultdict(_Calls)
-        self._ended = 0
+        self._ended, self._wanted = 0, set[DeviceId]()
         self._connected: set[DeviceId] = set()
         self._next_stray_s = trio.current_time() + STRAY_INTERVAL_S
 
@@ -54,7 +54,7 @@ class Calling:
 
     def _situation(self) -> object:
         parts = self._parts
-        revisions = self._peers.revision, parts.addresses.revision, parts.attachment.revision
+        revisions = self._peers.revision, parts.addresses.revision, parts.attachment.revision, parts.finder.revision
         return revisions, parts.ledger.holdings.roster.id, self._ended, parts.holds.wanted()
 
     def _act(self, now_s: float) -> float:
@@ -69,7 +69,8 @@ class Calling:
         wanted = partners(roster, self._own_id, partial(self._is_away, now_s), self._served_by_tree())
         wanted |= self._parts.attachment.node.wanted | self._parts.holds.wanted()
         wanted |= {each for each in peers.kept if each in roster}
-        wakes_s = [math.inf]
+        wanted |= self._parts.finder.calls.keys()
+        self._wanted, wakes_s = wanted, [math.inf]
         if now_s < peers.widened_until_s:
             wanted |= peers.routes.keys()
             wakes_s.append(peers.widened_until_s)
@@ -133,6 +134,8 @@ class Calling:
         calls.delay_s = min(2 * calls.delay_s, longest_delay_s)
         self._ended += 1
         if calls.has_failed:
+            if device in self._wanted or not self._peers.has_quorum():  # or every member would ask after each absentee
+                self._parts.finder.note_unreachable(device)
             self._parts.attachment.note_unreachable(device)
         self._parts.signal.fire()
 

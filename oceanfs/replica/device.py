@@ -43,6 +43,10 @@ from oceanfs.replica.lazy.eviction import Evictor
 from oceanfs.replica.lazy.fill import LazyFill
 from oceanfs.replica.lazy.hosting import Hosting
 from oceanfs.replica.ledger import Ledger
+from oceanfs.replica.locating.announcer import Announcer
+from oceanfs.replica.locating.beacon import Beacon
+from oceanfs.replica.locating.finder import Finder
+from oceanfs.replica.locating.locator import Locator
 from oceanfs.replica.motions import Motions
 from oceanfs.replica.parts import Replication
 from oceanfs.replica.peers import Peers
@@ -66,7 +70,7 @@ class Device:
     def __init__(self, identity: Identity, store: Store, workbench: Workbench | None = None) -> None:
         """With no `workbench`, none of the user's commands are run."""
         self.id, self.identity = identity.id, identity
-        signal, ledger, addresses = Signal(), Ledger(store), AddressBook(store)
+        signal, ledger, addresses = Signal(), Ledger(store), AddressBook(store, identity.id)
         if ledger.roster.record_of(identity.id) is None:
             raise OceanError("This device's key is not that of a member; restore the right device.key or join again.")
         peers = Peers(identity, ledger, signal)
@@ -83,6 +87,10 @@ class Device:
         forest = Forest(Vault(store, keyring.secret)) if keyring else None
         lazy_fill = LazyFill(forest, ledger, elections, fetcher, peers, signal) if forest and member.lazy else None
         fill = lazy_fill or Fill(store, ledger, elections, fetcher, peers, signal)
+        attachment = Attachment(identity.id, ledger, peers, addresses, signal)
+        locator = Locator(identity, store, ledger, peers)
+        finder = Finder(locator, ledger, peers, addresses, attachment.guess_s, signal)
+        fetcher.meet_holder = finder.meet_holder
         self.parts = Replication(
             store=store,
             ledger=ledger,
@@ -99,17 +107,20 @@ class Device:
             holders=Holders(identity.id, ledger, peers, fill),
             freshness=Freshness(identity, ledger, peers, pulse, signal),
             pulse=pulse,
-            attachment=Attachment(identity.id, ledger, peers, addresses, signal),
+            attachment=attachment,
             increments=Increments(store, forest),
             backfill=backfill,
             holds=Holds(store, ledger, peers, fill, signal),
             whereabouts=Whereabouts(store),
             foreground=Foreground(),
             depot=Depot(ledger, store.space, peers),
+            locator=locator,
+            finder=finder,
             signal=signal,
         )
         self.invitations = Invitations(identity, store, ledger)
         self.connections = Connections(identity, self.parts, self.invitations)
+        self.beacon = Beacon(identity.id, self.parts, self.connections.greeter)
         self.folder = folder = Folder(identity, self.parts, forest, keyring) if forest and keyring else None
         self.agreement = Agreement(identity.id, self.parts, folder) if folder else None
         self.treasury, self.availability = Treasury(identity.id, self.parts), Availability(self.parts)
@@ -117,6 +128,7 @@ class Device:
         self.tenant = Tenant(self.parts, folder)
         self.thinner, self.scrub = Thinner(self.parts), Scrub(self.parts)
         self.archiver = Archiver(identity, self.parts, self.connections)
+        self.announcer = Announcer(identity.id, self.parts, self.connections.greeter, self.archiver.inventory)
         self.evictor = Evictor(self.parts, folder, folder.pins, lazy_fill.outline) if lazy_fill and folder else None
         self.hosting = Hosting(self.parts, folder) if lazy_fill and folder else None
         self.parts.holds.host = None if self.hosting is None else self.hosting.answer
@@ -176,6 +188,7 @@ class Device:
         tasks += [self.scrub.run, self.scrub.keep_healing, self.collector.run, self.treasury.run, self.availability.run]
         tasks += [parts.attachment.run, parts.pulse.run, parts.backfill.run, self.tenant.run, self.thinner.run]
         tasks += [self.archiver.run, self.archiver.recall.run]
+        tasks += [parts.locator.run, parts.finder.run, self.announcer.run, self.beacon.run]
         tasks += [] if self.agreement is None else [self.agreement.undo_abandoned]
         tasks += [] if self.hosting is None else [self.hosting.expire, self.hosting.keep_current]
         tasks += [] if self.stranding is None else [self.stranding.run]

@@ -3,7 +3,7 @@
 import enum
 import math
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Awaitable, Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from itertools import count
@@ -87,6 +87,7 @@ class Fetcher:
         self.archive: Recall | None = None
         """Asked before any peer, if this device has one."""
         self.is_cache_full: Callable[[], bool] = lambda: False
+        self.meet_holder: Callable[[], Awaitable[bool]] | None = None
         self.max_read_ahead_bytes = 1 << 62
         self.timeout_s = 30.0
         """How long a program waits for a block. The kernel cannot interrupt a request, so there must be a limit."""
@@ -299,10 +300,12 @@ class Fetcher:
         return _Need.READER if self._store.space.spare_bytes > 0 and not self.is_cache_full() else _Need.LOAN
 
     async def _meet_someone_new(self) -> bool:
-        """Calls the members beyond this device's neighbours. Returns whether one more has answered."""
+        """Calls the nearest holder, and failing that every member in reach. Returns whether one more has answered."""
         peers, known = self._peers, set(self._peers.all())
         if peers.routes.keys() == peers.by_id.keys():
             return False
+        if self.meet_holder is not None and await self.meet_holder():
+            return True
         peers.widen()
         with trio.move_on_at(peers.widened_until_s - WIDENED_S + FIRST_PEER_WAIT_S):
             await self._signal.until(lambda: not known.issuperset(peers.all()))

@@ -41,6 +41,7 @@ from oceanfs.net.messages import (
     Renew,
     Report,
     Retrieve,
+    Routed,
     Said,
     Stale,
     Stow,
@@ -169,6 +170,8 @@ class Conversation:
                 peer.post(parts.holders.report())
             case Ask() | Answer():
                 parts.freshness.take(message)
+            case Routed():
+                parts.locator.take(message)
             case Linked(links):
                 self._take_links(links)
             case Renew(renewal):

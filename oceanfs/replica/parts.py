@@ -18,6 +18,8 @@ from oceanfs.replica.holders import Holders
 from oceanfs.replica.holds import Holds
 from oceanfs.replica.increments import Increments
 from oceanfs.replica.ledger import Ledger
+from oceanfs.replica.locating.finder import Finder
+from oceanfs.replica.locating.locator import Locator
 from oceanfs.replica.motions import Motions
 from oceanfs.replica.peers import Peers
 from oceanfs.replica.pulse import Pulse
@@ -51,4 +53,6 @@ class Replication:
     whereabouts: Whereabouts
     foreground: Foreground
     depot: Depot
+    locator: Locator
+    finder: Finder
     signal: Signal

@@ -165,12 +165,12 @@ class Telling:
         if parts.addresses.revision != self._addresses_revision and is_ready:
             self._addresses_revision, had = parts.addresses.revision, self._has_addresses
             self._has_addresses = parts.addresses.shared_with(self._peer.channel.stream.remote_host)
-            if moved := {
+            if introduced := {
                 device: each[:1]
                 for device, each in self._has_addresses.items()
-                if had.get(device, ())[:1] != each[:1] and not self._had(address_fact(device, each))
+                if each and not had.get(device) and not self._had(address_fact(device, each))
             }:
-                news.append(Presence(moved))
+                news.append(Presence(introduced))
         return news
 
     def _had(self, fact: bytes) -> bool:

@@ -1,0 +1,103 @@
+"""Announces a device on its LANs, and hears of the volume's others. To a stranger a notice is random digits."""
+
+import hmac
+import ipaddress
+import os
+from collections.abc import Callable, Iterable
+from contextlib import suppress
+from dataclasses import dataclass
+
+from blake3 import blake3
+
+from oceanfs.encoding.shapes import Malformed
+from oceanfs.keys.identity import DeviceId, derive
+from oceanfs.net.address import Address, reachable_at
+
+SERVICE = "_oceanfs._tcp.local."
+MAX_ANNOUNCED = 8
+"""As many as fit in one string of a TXT record."""
+NONCE_DIGITS = 16
+
+
+@dataclass(frozen=True, slots=True)
+class Notice:
+    name: str
+    """A fresh nonce, then a tag by which members know it for their volume's."""
+    addresses: tuple[Address, ...]
+    seal: str
+    """Tells members which device it is, and keeps a stranger from changing the addresses."""
+
+
+class Passwords:
+    def __init__(self, genesis: bytes) -> None:
+        """The name of version 0. Even a keyless member has it, and unlike the volume's it follows from no guess."""
+        self._key = derive(genesis, "mdns key")
+
+    def notice(self, device: DeviceId, addresses: tuple[Address, ...]) -> Notice:
+        nonce = os.urandom(NONCE_DIGITS // 2).hex()
+        name = nonce + self._tag(nonce)
+        return Notice(name, addresses, self._seal(name, device, addresses))
+
+    def is_ours(self, name: str) -> bool:
+        return name.isascii() and hmac.compare_digest(name[NONCE_DIGITS:], self._tag(name[:NONCE_DIGITS]))
+
+    def author(self, notice: Notice, members: Iterable[DeviceId]) -> DeviceId | None:
+        return next((each for each in members if self._seal(notice.name, each, notice.addresses) == notice.seal), None)
+
+    def _seal(self, name: str, device: DeviceId, addresses: tuple[Address, ...]) -> str:
+        return self._tag(" ".join((name, device.hex(), *map(str, addresses))))
+
+    def _tag(self, text: str) -> str:
+        return blake3(text.encode(), key=self._key).hexdigest(16)
+
+
+def on_lan(listening: Address | None) -> tuple[Address, ...]:
+    """The IPv4 addresses at which other machines might reach a listener."""
+    found = []
+    for address in () if listening is None else reachable_at(listening):
+        with suppress(ValueError):
+            found += [] if ipaddress.IPv4Address(address.host).is_loopback else [address]
+    return tuple(found[:MAX_ANNOUNCED])
+
+
+class Mdns:
+    """Opening and closing block. zeroconf runs asyncio in a thread of its own, and `heard` is called from another."""
+
+    def __init__(
+        self, passwords: Passwords, device: DeviceId, addresses: tuple[Address, ...], heard: Callable[[Notice], None]
+    ) -> None:
+        from zeroconf import Error, IPVersion, ServiceBrowser, ServiceInfo, Zeroconf
+
+        self._passwords, self._heard = passwords, heard
+        notice, hosts = passwords.notice(device, addresses), [address.host for address in addresses]
+        service = ServiceInfo(
+            SERVICE,
+            f"{notice.name}.{SERVICE}",
+            port=addresses[0].port,
+            properties={"v": "1", "at": " ".join(map(str, addresses)), "seal": notice.seal},
+            server=f"{notice.name}.local.",  # in place of the machine's name
+            parsed_addresses=hosts,
+        )
+        self._zeroconf = Zeroconf(interfaces=hosts, ip_version=IPVersion.V4Only)
+        try:
+            self._browser = ServiceBrowser(self._zeroconf, SERVICE, handlers=[self._note])
+            self._zeroconf.register_service(service, cooperating_responders=True)  # a random name needs no probing
+        except Error as error:
+            self._zeroconf.close()
+            raise OSError(type(error).__name__) from error
+
+    def close(self) -> None:
+        self._browser.cancel()
+        self._zeroconf.close()
+
+    def _note(self, *, name: str, state_change: object, **_: object) -> None:
+        from zeroconf import Error, ServiceStateChange
+
+        label = name.removesuffix(f".{SERVICE}")
+        if state_change is not ServiceStateChange.Removed and self._passwords.is_ours(label):
+            with suppress(Error, Malformed):
+                service = self._zeroconf.get_service_info(SERVICE, name, timeout=1000)
+                said = {} if service is None else service.decoded_properties
+                if said.get("v") == "1":
+                    addresses = tuple(map(Address.parse, (said.get("at") or "").split()[:MAX_ANNOUNCED]))
+                    self._heard(Notice(label, addresses, said.get("seal") or ""))
