@@ -1,8 +1,8 @@
 """The calls about this device: its state, its mount, its settings and its invitations."""
 
 import logging
-import os
 import math
+import os
 from pathlib import Path
 
 import trio
