@@ -148,13 +148,13 @@ def test_kills_lose_nothing_that_was_archived_and_leave_nothing_behind(fleet):
     (ann.root / "cold").write_bytes(noise(9, 3 * MIB))
     ann.client.archive_offload()
     ann.configure("archive_interval", "0.1s")
-    for turn in range(4):
+    for turn in range(3):
         (ann.root / "hot").write_bytes(noise(turn, 18 * MIB))
         before = set(objects_in(*targets))
         ann.client.drop_history()
-        wait_for(lambda: len(set(objects_in(*targets)) - before) > 2 * turn, "uploads")  # noqa: B023
+        wait_for(lambda: len(set(objects_in(*targets)) - before) > 3 * turn, "uploads")  # noqa: B023
         ann.kill()
-        if turn == 2:
+        if turn == 1:
             heir = recovered(fleet, targets[1:])
             assert (heir.root / "cold").read_bytes() == noise(9, 3 * MIB) and heir.client.fsck().clean
         ann.mount()

@@ -47,8 +47,9 @@ class Rounds:
         self._inventory, self._patrol, self._recall, self._take_notes = inventory, patrol, recall, notes
         self._unreadable: set[ObjectId] = set()
         """As of the last round."""
-        self._sweeps, self._rewinds, self.owes_compaction = 0, -1, False
-        self._damage: object = None if inventory.progress.lacking_blocks or self._store.catalog.damaged else (0, True)
+        self._sweeps, self._rewinds, self.owes_compaction = -1, -1, False
+        """So each run begins with a thorough walk: the last may have ended just after a sweep."""
+        self._damage: object = None
 
     @property
     def may_compact(self) -> bool:
@@ -58,7 +59,7 @@ class Rounds:
     def note_changes(self) -> None:
         """Of those that call for a thorough walk."""
         store, patrol, damaged = self._store, self._patrol, len(self._store.catalog.damaged)
-        sweeps = store.sweeps if store.catalog.is_condemned is None else self._sweeps
+        sweeps = store.sweeps - (store.catalog.is_condemned is not None)  # those that have finished
         damage = damaged, patrol.all_answer or not patrol.unreadable
         can_judge = sum(site.answers for site in patrol.spread.sites) >= patrol.spread.need
         if sweeps != self._sweeps or (can_judge and (damage, patrol.unreadable) != (self._damage, self._unreadable)):
