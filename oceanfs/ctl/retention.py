@@ -56,7 +56,7 @@ def _ask(forecast: Forecast, *, yes: bool) -> None:
 
 
 @click.command()
-@click.option("--force", is_flag=True, help="Do not wait for absent writers. One that had not caught up may be stuck.")
+@click.option("--force", is_flag=True, help="Do not wait for absent writers. A lazy one may lose part of a file.")
 @json_option
 @pass_target
 def gc(target: Target, force: bool, as_json: bool) -> None:

@@ -13,6 +13,7 @@ import trio
 from oceanfs.blocks.catalog import Place
 from oceanfs.blocks.names import Bguid, name_in
 from oceanfs.blocks.reach import STEP_BLOCKS, Marking
+from oceanfs.blocks.scouring import Scouring
 from oceanfs.blocks.sweep import Sweep
 from oceanfs.btree.tree import Tree
 from oceanfs.errors import OceanError
@@ -174,6 +175,7 @@ class Evictor:
         def size_of(names: Iterable[Bguid]) -> int:
             return sum(places[name].size_bytes for name in names if name in places)
 
+        sweep = Sweep if situation[0] == self._counted_at[0] else Scouring
         self._counted_at, self._added_at_count, self._uncommitted_bytes = situation, added_bytes, size_of(uncommitted)
         self._fixed_bytes, self._fixed_by, self._was_filling = (
             size_of(kept - outline),
@@ -190,7 +192,7 @@ class Evictor:
         if folder.working.base.root != marked_base.root:
             self._pins.recheck()  # something may have come under a pin
             self._counted_at = situation[0], self._pins.revision, situation[2]
-        self._counted_bytes, self._unfinished = size_of(cached), Sweep(store, kept)
+        self._counted_bytes, self._unfinished = size_of(cached), sweep(store, kept)
         freed_bytes = await self._finish_sweep()
         self._overhead_bytes = max(self._stored_bytes() - size_of(kept) - (store.added_bytes - added_bytes), 0)
         log.debug("evicted %d bytes", freed_bytes)
