@@ -3,35 +3,51 @@
 import io
 import os
 import sys
+from importlib import import_module
 from pathlib import Path
 
 import click
 
-from oceanfs.ctl import (
-    archive,
-    bundles,
-    history,
-    lazy,
-    lifecycle,
-    locking,
-    membership,
-    recovery,
-    resolvers,
-    retention,
-    settings,
-    status,
-    trees,
-    updates,
-    upkeep,
-    watching,
-    weights,
-)
 from oceanfs.ctl.output import remark
 from oceanfs.ctl.target import Target
 from oceanfs.errors import OceanError, as_sentence
 
+_NAMES_BY_MODULE = {
+    "archive": "archive",
+    "bundles": "bundle",
+    "history": "log diff restore snapshot",
+    "lazy": "pin unpin evict hold unhold",
+    "lifecycle": "init mount unmount start stop",
+    "locking": "lock",
+    "membership": "invite join members revoke retire",
+    "recovery": "key recover",
+    "resolvers": "resolver",
+    "retention": "retention gc",
+    "settings": "config offline online",
+    "status": "status sync",
+    "trees": "import export conflicts resolve",
+    "updates": "update",
+    "upkeep": "fsck resume-voting",
+    "watching": "watch",
+    "weights": "weight proxy unproxy",
+}
+_MODULES = {name: module for module, names in _NAMES_BY_MODULE.items() for name in names.split()}
 
-@click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
+
+class _Commands(click.Group):
+    """Imports only the command that is run. Most of a quick command's time goes on imports."""
+
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return sorted(_MODULES)
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        for module in [_MODULES[cmd_name]] if cmd_name in _MODULES else _NAMES_BY_MODULE:  # all, to suggest one
+            for command in import_module(f"oceanfs.ctl.{module}").COMMANDS:
+                self.add_command(command)
+        return self.commands.get(cmd_name)
+
+
+@click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
 @click.option(
     "--state",
     metavar="DIR",
@@ -48,12 +64,6 @@ def cli(context: click.Context, state: Path | None) -> None:
     Begin with:  oceanfs-ctl mount ~/Ocean
     """
     context.obj = Target(None if state is None else state.expanduser().resolve())
-
-
-_DAILY = lifecycle, status, history, watching, trees, resolvers, lazy, bundles, locking, updates
-for module in (*_DAILY, membership, weights, recovery, archive, retention, upkeep, settings):
-    for command in module.COMMANDS:
-        cli.add_command(command)
 
 
 def _fill_closed_streams() -> None:
