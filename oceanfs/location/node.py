@@ -61,7 +61,10 @@ class Node:
 
     def advance(self, now_s: float) -> tuple[list[tuple[DeviceId, Letter]], float]:
         """Returns what to send, and when to be called again."""
-        if self._round_s is not None and self._round_s <= now_s:
+        is_due = self._round_s is not None and self._round_s <= now_s
+        if is_due and self.router.online == frozenset():  # being cut off says nothing about the others
+            self._round_s = None
+        elif is_due:
             self._round_s = math.inf
             self._exchange.start(self._refresh(), self._end_round, self._deadline_s(now_s))
         letters, wake_s = self._exchange.advance(now_s, self._deadline_s(now_s))
@@ -80,8 +83,6 @@ class Node:
         return Found(self.shelf.get(request.record), contacts)
 
     def _refresh(self) -> Steps[None]:
-        if self.router.online == frozenset():  # being cut off says nothing about the others
-            return
         if self.policy.tuning.min_copies < self.policy.tuning.max_copies:
             others, noise = [each.id for each in self._roster().members if each.id != self._own_id], self._draw()
             sample = sorted(others, key=lambda device: draw(noise + device, 0))[: sample_size(len(others))]

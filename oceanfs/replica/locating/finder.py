@@ -84,8 +84,10 @@ class Finder:
         for device in holders:
             may_call = device in self.calls or len(self.calls) < MAX_HOLDERS_CALLED
             if may_call and device not in peers.by_id and not has_met():
-                with trio.move_on_at(self.calls.setdefault(device, trio.current_time()) + HOLDER_WAIT_S):
+                if device not in self.calls:
+                    self.calls[device] = trio.current_time()
                     self._note_calls()
+                with trio.move_on_at(self.calls[device] + HOLDER_WAIT_S):
                     await self._signal.until(has_met)
         return has_met()
 

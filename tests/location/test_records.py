@@ -1,0 +1,110 @@
+from dataclasses import replace
+
+import pytest
+
+from oceanfs.encoding.records import decode, encode
+from oceanfs.encoding.shapes import Malformed
+from oceanfs.history.roster import Roster
+from oceanfs.keys.signed import sign
+from oceanfs.location.messages import Find, Letter, Put, Verdict
+from oceanfs.location.records import MAX_RECORD_BYTES, Addresses, Fragments, Holders, Record, is_valid, key_of
+from oceanfs.location.shelf import MAX_RECORDS, MAX_RECORDS_BY_AUTHOR, Shelf
+from tests.simulation.dht.crowd import VOLUME, identity, member
+
+ANN, BOB, LAZY, STRANGER = map(identity, range(4))
+ROSTER = Roster((member(ANN), member(BOB), member(LAZY, lazy=True)))
+
+
+def record(author, value, version=1, volume=VOLUME):
+    return sign(author, Record(volume, author.id, version, value))
+
+
+def at(address, version):
+    return record(ANN, Addresses(ANN.id, (address,)), version)
+
+
+@pytest.fixture
+def shelf():
+    return Shelf(BOB.id, lambda each: is_valid(each, VOLUME, ROSTER))
+
+
+@pytest.mark.parametrize(
+    ("author", "value", "is_allowed"),
+    [
+        (ANN, Addresses(ANN.id), True),
+        (LAZY, Addresses(LAZY.id), True),
+        (BOB, Addresses(ANN.id), False),
+        (STRANGER, Addresses(STRANGER.id), False),
+        (ANN, Holders("g", (BOB.id, ANN.id)), True),
+        (ANN, Holders("g", (BOB.id,)), False),
+        (LAZY, Holders("g", (LAZY.id,)), False),
+        (ANN, Fragments(ANN.id), True),
+        (BOB, Fragments(ANN.id), False),
+        (LAZY, Fragments(LAZY.id), False),
+        (ANN, Fragments(ANN.id, 1, ("x" * MAX_RECORD_BYTES,)), False),
+    ],
+)
+def test_each_kind_has_a_rule_for_who_may_write_it(shelf, author, value, is_allowed):
+    assert shelf.offer(record(author, value)) == Verdict(is_allowed)
+    assert len(shelf) == is_allowed
+
+
+def test_a_forged_record_is_refused_even_beside_the_genuine_one(shelf):
+    genuine = at("a:1", 1)
+    assert not shelf.offer(sign(BOB, genuine.body)).is_kept
+    assert shelf.offer(genuine).is_kept
+    assert not shelf.offer(sign(BOB, replace(genuine.body, version=2))).is_kept
+    assert shelf.get(genuine.body.key).signature == genuine.signature
+
+
+def test_a_replay_is_refused_whether_old_or_from_another_volume(shelf):
+    assert shelf.offer(newer := at("a:2", 2)).is_kept
+    assert shelf.offer(at("a:1", 1)) == shelf.offer(at("b:2", 2)) == Verdict(False, newer)
+    assert shelf.offer(record(ANN, Addresses(ANN.id), 3, bytes(32))) == Verdict(False)
+    assert shelf.take_changes() == {newer.body.key: newer}
+
+
+def test_the_same_record_again_changes_nothing_on_disk(shelf):
+    shelf.offer(at("a:1", 1))
+    shelf.take_changes()
+    assert shelf.offer(at("a:1", 1)).is_kept
+    assert not shelf.take_changes()
+
+
+def test_a_record_lapses_with_its_author_whatever_its_version():
+    roster = ROSTER
+    shelf = Shelf(BOB.id, lambda each: is_valid(each, VOLUME, roster))
+    shelf.offer(record(ANN, Holders("g", (ANN.id,)), 1 << 62))
+    assert not shelf.offer(modest := record(BOB, Holders("g", (BOB.id,)))).is_kept
+    roster = Roster(ROSTER.members[1:])
+    assert shelf.offer(modest).is_kept
+
+
+def test_one_author_cannot_fill_a_shelf(shelf):
+    kept = [shelf.offer(record(ANN, Holders(str(n), (ANN.id,)))).is_kept for n in range(2 * MAX_RECORDS_BY_AUTHOR)]
+    assert sum(kept) == len(shelf) == MAX_RECORDS_BY_AUTHOR
+    assert shelf.offer(record(ANN, Holders("0", (ANN.id,)), 2)).is_kept
+
+
+def test_a_full_shelf_drops_the_longest_neglected_but_not_its_own():
+    shelf = Shelf(ANN.id, lambda _: True)
+    records = [record(identity(n), Addresses(identity(n).id)) for n in range(MAX_RECORDS + 1)]
+    for each in records[:-1]:
+        shelf.offer(each)
+    shelf.note_repaired(records[1].body.key)
+    shelf.offer(records[-1])
+    assert len(shelf) == MAX_RECORDS
+    assert [key for key, kept in shelf.take_changes().items() if kept is None] == [records[2].body.key]
+
+
+def test_a_key_depends_on_the_volume_the_kind_and_the_subject_alone():
+    values = Addresses(ANN.id), Addresses(BOB.id), Fragments(ANN.id), Holders("a"), Holders("b")
+    assert len({key_of(volume, value) for value in values for volume in (VOLUME, bytes(32))}) == 10
+    assert at("a:1", 7).body.key == key_of(VOLUME, Addresses(ANN.id))
+
+
+def test_letters_survive_the_wire_and_greedy_ones_do_not():
+    assert decode(Letter, encode(letter := Letter(3, Put(at("a:1", 1))))) == letter
+    for plain in ([None, [bytes(32)] * 33, 1, False], [None, [], 17, False]):
+        with pytest.raises(Malformed):
+            decode(Letter, encode([1, [Find.TAG, plain]]))

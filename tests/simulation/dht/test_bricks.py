@@ -1,0 +1,187 @@
+from dataclasses import replace
+
+import pytest
+
+from oceanfs.keys.signed import sign
+from oceanfs.location.keyspace import nearest, owners, replica_keys
+from oceanfs.location.messages import Find, Found, Letter, Verdict
+from oceanfs.location.policy import Tuning
+from oceanfs.location.records import Addresses, Holders, Record, key_of
+from tests.simulation.dht import trials
+from tests.simulation.dht.crowd import VOLUME, Crowd, identity
+from tests.simulation.network import Weather
+
+FIVE = Tuning(min_copies=5, max_copies=5)
+LIST = Holders("list")
+
+
+@pytest.fixture
+def crowd():
+    return Crowd(40, 1, FIVE)
+
+
+def keepers(crowd, subject=LIST):
+    return [peer for peer in crowd.peers if key_of(VOLUME, subject) in peer.disk]
+
+
+def add(writer):
+    return lambda found: Holders(
+        "list", tuple(dict.fromkeys([*(d for each in found for d in each.devices), writer.id]))
+    )
+
+
+def write(crowd, writer):
+    return crowd.finish(writer.store, LIST, add(writer))
+
+
+def read(crowd, subject=LIST):
+    return crowd.finish(crowd.anyone().lookup, subject)
+
+
+def answer_with(peers, kind, change):
+    for peer in peers:
+        peer.tamper = lambda letter: replace(letter, body=change(letter.body)) if type(letter.body) is kind else letter
+
+
+def test_copies_are_on_the_peers_nearest_to_the_derived_keys(crowd):
+    outcome = write(crowd, crowd.anyone())
+    expected = owners(nearest(key, crowd.by_id, 5) for key in replica_keys(key_of(VOLUME, LIST), 5))
+    assert {peer.id for peer in keepers(crowd)} == outcome.keepers == set(expected)
+    assert all(crowd.finish(peer.lookup, LIST).value == outcome.value for peer in crowd.peers)
+    assert read(crowd, Holders("other")).value is None
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_of_concurrent_writers_one_wins_and_the_others_build_on_it(seed):
+    crowd, outcomes = Crowd(20, seed, FIVE), {}
+    for writer in (writers := crowd.random.sample(crowd.peers, 3)):
+        value = Holders("list", (writer.id,))
+        revise = lambda found, value=value: None if found else value  # noqa: E731
+        writer.store(LIST, revise, lambda outcome, value=value: outcomes.update({value: outcome}))
+    crowd.clock.run_for(10)
+    (won,) = [value for value, outcome in outcomes.items() if outcome.value == value]
+    assert {record.body.value for peer in crowd.peers for record in peer.disk.values()} == {won}
+    assert any(outcome.is_outbid for outcome in outcomes.values())
+    assert set([write(crowd, writer) for writer in writers][-1].value.devices) == {writer.id for writer in writers}
+
+
+def test_a_returning_peer_keeps_its_copy_which_loses_to_a_higher_version_and_is_repaired(crowd):
+    old = write(crowd, crowd.peers[0]).value
+    for peer in (away := keepers(crowd)[1:]):
+        peer.stop()
+    new = write(crowd, next(peer for peer in crowd.online if peer.id not in old.devices)).value
+    for peer in away:
+        peer.start()
+    crowd.clock.run_for(10)
+    key = key_of(VOLUME, LIST)
+    assert {peer.node.shelf.get(key).body.value for peer in away} == {old}
+    assert read(crowd).value == new != old
+    crowd.clock.run_for(5 * FIVE.min_interval_s)
+    assert {peer.disk[key].body.value for peer in away} == {new}
+
+
+def test_equal_versions_that_differ_are_a_conflict_until_a_writer_settles_it(crowd):
+    one, other = (Holders("list", (peer.id,)) for peer in crowd.peers[:2])
+    write(crowd, crowd.peers[0])
+    rival = keepers(crowd)[0]
+    rival.stop()
+    rival.disk[key_of(VOLUME, LIST)] = sign(crowd.peers[1].identity, Record(VOLUME, crowd.peers[1].id, 1, other))
+    rival.start()
+    crowd.clock.run_for(5 * FIVE.min_interval_s)
+    reading = read(crowd)
+    assert (reading.is_conflict, reading.value) == (True, None)
+    assert {record.body.value for record in reading.newest} == {one, other}
+    write(crowd, crowd.peers[2])
+    assert set(read(crowd).value.devices) == {peer.id for peer in crowd.peers[:3]}
+
+
+def test_a_record_outlives_all_its_first_keepers(crowd):
+    value = write(crowd, crowd.anyone()).value
+    for peer in keepers(crowd):
+        peer.stop()
+        crowd.clock.run_for(8 * FIVE.min_interval_s if len(crowd.online) == 36 else 0)
+    assert read(crowd).value == value
+
+
+def test_readers_ignore_forgeries_and_never_go_back_to_a_replay(crowd):
+    author, liar, reader = crowd.peers[:3]
+    versions = []
+    for address in ("old:1", "new:2"):
+        value = Addresses(author.id, (address,))
+        crowd.finish(author.store, value, lambda _, value=value: value)
+        versions.append(author.disk[key_of(VOLUME, value)])
+    forged = sign(liar.identity, Record(VOLUME, author.id, 9, Addresses(author.id, ("evil:3",))))
+    misplaced = sign(liar.identity, Record(VOLUME, liar.id, 9, Addresses(liar.id, ("evil:3",))))
+    honest = next(peer for peer in keepers(crowd, value) if peer is not author)
+    for lie in (forged, misplaced, versions[0]):
+        answer_with(set(crowd.peers) - {honest}, Found, lambda found, lie=lie: replace(found, record=lie))
+        assert crowd.finish(reader.lookup, value).value == value
+    honest.stop()
+    assert crowd.finish(reader.lookup, value).value in (None, value)
+
+
+def test_a_refusal_without_proof_does_not_stop_a_write(crowd):
+    first = crowd.by_id[nearest(key_of(VOLUME, LIST), crowd.by_id, 1)[0]]
+    writer = next(peer for peer in crowd.peers if peer is not first)
+    unsigned = sign(first.identity, Record(VOLUME, writer.id, 9, Holders("list", (writer.id,))))
+    answer_with([first], Verdict, lambda _: Verdict(False, unsigned))
+    outcome = write(crowd, writer)
+    assert (outcome.is_outbid, len(outcome.keepers)) == (False, 4)
+
+
+def test_a_stranger_gets_no_answer_and_no_place_in_the_table(crowd):
+    node, stranger = crowd.peers[0].node, identity(999).id
+    node.hear(stranger, Letter(1, Find(None, (stranger,), 4)), crowd.clock.now_s)
+    assert node.advance(crowd.clock.now_s)[0] == []
+    assert stranger not in node.router.table
+
+
+def test_lost_and_repeated_letters_lose_no_record():
+    crowd = Crowd(40, 2, FIVE, weather=Weather(0.02, loss=0.1, duplication=0.2))
+    value = write(crowd, crowd.anyone()).value
+    assert [read(crowd).value for _ in range(20)] == [value] * 20
+
+
+def test_a_settled_crowd_writes_nothing_and_repairs_ever_more_seldom(crowd):
+    write(crowd, crowd.anyone())
+    writes = crowd.disk_writes
+    crowd.clock.run_for(8 * FIVE.min_interval_s)
+    assert crowd.disk_writes == writes
+    assert all(peer.node.policy.interval_s >= 4 * FIVE.min_interval_s for peer in crowd.peers)
+
+
+@pytest.mark.parametrize(("online", "fewest", "most"), [(1, 3, 3), (0.5, 7, 11)])
+def test_peers_sample_who_is_online_and_choose_the_number_of_copies(online, fewest, most):
+    crowd = Crowd(30, 3, Tuning(max_interval_s=600), online)
+    crowd.clock.run_for(3600)
+    assert fewest <= len(write(crowd, crowd.anyone()).keepers) <= most
+
+
+def test_peers_that_are_told_who_is_online_agree_on_the_owners_beyond_their_tables():
+    crowd = Crowd(120, 4, FIVE)
+    for peer in crowd.peers:
+        peer.node.router.tell([each.id for each in crowd.peers if each is not peer])
+    expected = crowd.anyone().node.router.expected_owners(replica_keys(key_of(VOLUME, LIST), 5))
+    assert all(write(crowd, writer).keepers == set(expected) for writer in crowd.peers[:8])
+
+
+def test_success_under_churn_is_what_the_paper_predicts_or_better():
+    any_copy, newest = trials.success(200, 0.25, 60, trials.UNREPAIRED, 1)
+    low, high = any_copy.interval(3)
+    assert low < trials.availability_of(0.25, trials.COPIES) < high
+    assert newest.interval()[0] > trials.newest_bound(0.25)
+    assert trials.endurance(100, 20, 2, 1) == trials.Tally(40, 40)
+
+
+def test_hops_grow_no_faster_than_the_logarithm_and_a_seed_replays():
+    few, many = trials.hops(16, 40, 1), trials.hops(128, 40, 1)
+    assert few < many < few + 1.5
+    assert trials.hops(16, 40, 1) == few
+
+
+def test_the_formulas_at_their_known_points():
+    assert trials.availability_of(0.5, 10) == pytest.approx(0.99902, abs=1e-5)
+    assert trials.newest_bound(0.5) == pytest.approx(1 - 0.75**10)
+    gain = trials.newest_bound(0.5) / trials.newest_bound(0.5, updated=1e-9)
+    assert gain == pytest.approx(1.25, abs=0.05)  # as the paper says of its figure 3
+    assert trials.Tally(4000, 4000).interval() == pytest.approx((0.99904, 1), abs=1e-5)
