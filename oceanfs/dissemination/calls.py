@@ -8,8 +8,9 @@ from oceanfs.dissemination.choosing import Choice, Choosing
 from oceanfs.keys.identity import DeviceId
 
 CALL_S = 5.0
-STAGGER_S, MAX_CALLS = 0.1, 6
+STAGGER_S, MAX_CALLS = 0.1, 8
 """The next choice is called too when the one before takes that long to answer."""
+SPARES = 3
 UNREACHABLE_S, MAX_UNREACHABLE_S = 2.0, 60.0
 """How long a device is not called again. Each failure doubles it."""
 
@@ -36,6 +37,12 @@ class Calls:
         for device, since_s in list(self.since_s.items()):
             if since_s + CALL_S <= now_s and device not in self._connected:
                 self.disconnected(device, now_s)
+
+    def hedge(self, choices: Sequence[Choice], now_s: float) -> None:
+        """The near may all have lost their way to a voter too, and by the time that is known a far call is late."""
+        far = [each.device for each in choices if self._choosing.is_farther(each.device, than=choices[0].device)]
+        idle = [device for device in far if device not in self.since_s]
+        self.since_s |= dict.fromkeys(idle[: max(SPARES - len(far) + len(idle), 0)], now_s)
 
     def race(self, choices: Sequence[Choice], deepest: int, now_s: float) -> tuple[DeviceId | None, float]:
         """Returns whom to ask now, and when to look again. Those too deep are called, to be asked later."""

@@ -70,6 +70,9 @@ class Choosing:
             trip_s = guess_s + max((by_s for each, by_s in self._excess_s.items() if each <= guess_s), default=0)
         return trip_s + DEPTH_COST_S * depth
 
+    def is_farther(self, device: DeviceId, *, than: DeviceId) -> bool:
+        return self._surroundings.guess_s(device) > self._surroundings.guess_s(than)
+
     def ranked(self, deepest: int, now_s: float, *, may_displace: bool = False) -> list[Choice]:
         """Parents for a child that may be at most that deep, best first. Equals come in an order of its own."""
         seats, found = self._surroundings.seats(), []

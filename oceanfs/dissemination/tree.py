@@ -261,7 +261,10 @@ class Node:
             self._choosing.avoid(self._asking.parent, now_s + SILENT_S)
             self._stop_asking()
         self._calls.expire(now_s)
-        device, wake_s = self._calls.race(self._choices(now_s), self._deepest(), now_s)
+        choices = self._choices(now_s)
+        if self.path and self._tenancy is None:
+            self._calls.hedge(choices, now_s)
+        device, wake_s = self._calls.race(choices, self._deepest(), now_s)
         if device is not None:
             self._numbers += 1
             self._asking = _Tenancy(device, self._numbers, self.terms, now_s)

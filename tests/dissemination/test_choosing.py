@@ -1,6 +1,6 @@
 import math
 
-from oceanfs.dissemination.calls import CALL_S, MAX_CALLS, MAX_UNREACHABLE_S, STAGGER_S, UNREACHABLE_S, Calls
+from oceanfs.dissemination.calls import CALL_S, MAX_CALLS, MAX_UNREACHABLE_S, SPARES, STAGGER_S, UNREACHABLE_S, Calls
 from oceanfs.dissemination.choosing import MAX_DEPTH, Choice, Choosing, Seat
 from tests.dissemination.steps import Map
 
@@ -69,6 +69,15 @@ def test_calls_are_staggered_and_bounded_and_the_first_to_answer_is_asked():
     calls.connected(b"2")
     assert calls.race(choices, 1, now_s)[0] == b"2"
     assert calls.race(choices, 0, now_s)[0] is None
+
+
+def test_a_few_far_devices_are_called_while_the_near_are_tried():
+    choosing = Choosing(ME, Map({name: roomy(1) for name in (A, B, b"1", b"2", b"3", b"4", b"5")}, {A: 0, B: 0}))
+    calls = Calls(choosing)
+    for now_s in (0, 1):
+        calls.hedge(choosing.ranked(2, now_s), now_s)
+    assert list(calls.since_s.values()) == [0] * SPARES
+    assert not calls.since_s.keys() & {A, B}
 
 
 def test_each_failed_call_doubles_the_pause_up_to_a_limit():
