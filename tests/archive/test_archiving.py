@@ -143,6 +143,19 @@ def test_space_returns_once_every_target_can_be_told(fleet):
     assert (heir.root / "kept").read_bytes() == noise(1, 2 * MIB) and heir.client.fsck().clean
 
 
+def test_dropping_history_takes_a_small_secret_out_of_a_large_pack(fleet):
+    ann, (target,) = archiver(fleet, 1, 1)
+    ann.client.archive_now()
+    ann.configure("archive_interval", "1h")
+    (ann.root / "large").write_bytes(noise(1, 5 * MIB))
+    (ann.root / "secret").write_bytes(noise(2, 100_000))
+    before = ann.client.archive_now().bytes
+    (ann.root / "secret").unlink()
+    ann.client.drop_history()
+    ann.client.gc()
+    assert ann.client.archive_now().bytes < before - 90_000 and bytes_in(target) < before - 80_000
+
+
 def test_kills_lose_nothing_that_was_archived_and_leave_nothing_behind(fleet):
     ann, targets = archiver(fleet)
     (ann.root / "cold").write_bytes(noise(9, 3 * MIB))

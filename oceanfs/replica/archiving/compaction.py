@@ -4,6 +4,7 @@ from collections.abc import Iterable
 
 from oceanfs.archive.objects import Contents, ObjectId
 from oceanfs.archive.spread import Spread
+from oceanfs.blocks.scouring import MAX_SCOURED_BYTES
 from oceanfs.blocks.sweep import KEPT_IF_LIVE
 from oceanfs.replica.archiving.inventory import Inventory, Stock
 from oceanfs.replica.archiving.packing import PACK_BLOCKS, PACK_BYTES, Packer
@@ -11,13 +12,17 @@ from oceanfs.replica.archiving.packing import PACK_BLOCKS, PACK_BYTES, Packer
 MAX_SMALL_PACKS = 8
 
 
-def worth_rewriting(stocks: Iterable[Stock], unreadable: set[ObjectId]) -> list[Stock]:
-    sparse, small = list[Stock](), list[Stock]()
-    for stock in stocks:
+def worth_rewriting(stocks: Iterable[Stock], unreadable: set[ObjectId], *, scours: bool) -> list[Stock]:
+    """If it `scours`, the latest packs go for a single dead block, which may be a secret that was just saved."""
+    sparse, small, left_bytes = list[Stock](), list[Stock](), MAX_SCOURED_BYTES * scours
+    for stock in sorted(stocks, key=lambda stock: -stock.checked_s):
         if stock.pack.id in unreadable:
             sparse += [] if stock.live_bytes else [stock]
         elif stock.block_bytes - stock.live_bytes > (1 - KEPT_IF_LIVE) * stock.pack.size_bytes:
             sparse.append(stock)
+        elif stock.live_bytes < stock.block_bytes and stock.pack.size_bytes <= left_bytes:
+            sparse.append(stock)
+            left_bytes -= stock.pack.size_bytes
         elif stock.pack.size_bytes < PACK_BYTES // 4 and stock.block_count < PACK_BLOCKS // 4:
             small.append(stock)
     if sparse or len(small) < MAX_SMALL_PACKS:

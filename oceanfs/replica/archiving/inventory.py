@@ -68,6 +68,8 @@ class Progress:
     is_stale: bool = False
     """While false, all that is below an archived block is archived too, but for those that are lacking."""
     lacking_blocks: int = 0
+    scoured_from: int = 0
+    """The last dropping of history whose traces have been removed."""
 
 
 class Inventory:

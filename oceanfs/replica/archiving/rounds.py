@@ -73,6 +73,8 @@ class Rounds:
         if rewinds != self._rewinds:
             self._forget_abandoned_history()
             self._rewinds = rewinds
+        if self.owes_compaction and self.may_compact:
+            inventory.note_stale()
         is_thorough, notes = inventory.progress.is_stale, encode(self._take_notes())
         await self._gather(tip, is_thorough)
         await self._publish(tip, notes)
@@ -80,7 +82,11 @@ class Rounds:
             await self._account_for_offloaded()
         self.owes_compaction = not self.may_compact
         if self.may_compact:
-            await self._compact(tip, notes)
+            kept_from = tip.version.body.kept_from
+            scours = is_thorough and kept_from != inventory.progress.scoured_from
+            await self._compact(tip, notes, scours=scours)
+            if scours and self._sweeps > 0:  # before a sweep, what is offloaded still counts as live
+                inventory.note(replace(inventory.progress, scoured_from=kept_from))
 
     def _forget_abandoned_history(self) -> None:
         for stock in self._inventory.stocks.values():
@@ -104,9 +110,9 @@ class Rounds:
         walked = Span(0, tip.number, tip.version.id)
         inventory.note(replace(inventory.progress, walked=walked, is_stale=False, lacking_blocks=lacking))
 
-    async def _compact(self, tip: Tip, notes: bytes) -> None:
+    async def _compact(self, tip: Tip, notes: bytes, *, scours: bool) -> None:
         inventory = self._inventory
-        if not (chosen := worth_rewriting(inventory.stocks.values(), self._unreadable)):
+        if not (chosen := worth_rewriting(inventory.stocks.values(), self._unreadable, scours=scours)):
             return
         async with (packer := self._packer()).packing(reads_back=self._store.catalog.has_offloaded):
             for stock in chosen:
