@@ -54,6 +54,12 @@ class Node:
     def store(self, subject: Value, revise: Revise, then: Callable[[Outcome], object], now_s: float) -> None:
         self._exchange.start(self._replicas.write(subject, revise), then, self._deadline_s(now_s))
 
+    def hand_over(
+        self, record: Signed[Record], devices: Iterable[DeviceId], then: Callable[[Outcome], object], now_s: float
+    ) -> None:
+        """With no search, for one that knows which peers have newly come to own a replica."""
+        self._exchange.start(self._replicas.hand_over(record, devices), then, self._deadline_s(now_s))
+
     def hear(self, sender: DeviceId, letter: Letter, now_s: float) -> None:
         if sender != self._own_id and sender in self._roster():
             self.router.note_alive(sender)

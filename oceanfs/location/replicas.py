@@ -1,7 +1,7 @@
 """BRICKS: reading, writing and repairing a record that has a copy at each of several derived keys."""
 
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from oceanfs.encoding.shapes import MAX_INTEGER
 from oceanfs.history.roster import Aguid
@@ -38,10 +38,14 @@ class Reading:
 
 @dataclass(frozen=True, slots=True)
 class Outcome:
-    value: Value | None
+    record: Signed[Record] | None
     keepers: frozenset[DeviceId] = frozenset()
     is_outbid: bool = False
     """Another writer was first. Write again, on what it wrote."""
+
+    @property
+    def value(self) -> Value | None:
+        return None if self.record is None else self.record.body.value
 
 
 class Replicas:
@@ -74,20 +78,27 @@ class Replicas:
         newest = self._newest(key, [*survey.records.values(), self._log.get(key)])
         value, present = revise([record.body.value for record in newest]), Reading(newest).value
         if value is None or value == present:
-            return Outcome(None) if present is None else Outcome(present, (yield from self._restore(newest[0], survey)))
+            return Outcome(None) if present is None else (yield from self._restore(newest[0], survey))
         version = min(newest[0].body.version + 1, MAX_INTEGER) if newest else 1
         record = sign(self._identity, Record(self._volume, self._identity.id, version, value))
         keepers = frozenset[DeviceId]()
         for device in owners(survey.rankings):
-            if isinstance(verdict := (yield {device: Put(record)}).get(device), Verdict):
-                if any(outbids(rival, record) for rival in self._newest(key, [verdict.rival])):
-                    return Outcome(None, keepers, is_outbid=True)
-                keepers |= {device} if verdict.is_kept else set()
+            outcome = yield from self.hand_over(record, [device])
+            if outcome.is_outbid:
+                return Outcome(None, keepers, is_outbid=True)
+            keepers |= outcome.keepers
         if keepers:
             self._note(record)
             if self._is_own(record):  # so that its versions go on rising after a restart, whoever is away
                 self._shelf.offer(record)
-        return Outcome(value, keepers)
+        return Outcome(record, keepers)
+
+    def hand_over(self, record: Signed[Record], devices: Iterable[DeviceId]) -> Steps[Outcome]:
+        replies = yield dict.fromkeys(devices, Put(record))
+        verdicts = {device: reply for device, reply in replies.items() if isinstance(reply, Verdict)}
+        rivals = self._newest(record.body.key, (verdict.rival for verdict in verdicts.values()))
+        keepers = frozenset(device for device, verdict in verdicts.items() if verdict.is_kept)
+        return Outcome(record, keepers, any(outbids(rival, record) for rival in rivals))
 
     def repair(self, key: Key) -> Steps[tuple[int, int]]:
         """Returns how many of the copies were in place, and how many should be."""
@@ -96,7 +107,7 @@ class Replicas:
         if Reading(newest).value is None:  # only a writer can settle a conflict
             return 0, 0
         self._shelf.offer(record := newest[0])
-        is_safe = (yield from self._restore(record, survey)) == set(places)
+        is_safe = (yield from self._restore(record, survey)).keepers == set(places)
         is_near = any(self._identity.id in ranking for ranking in survey.rankings)
         if is_safe and not is_near and not self._is_own(record):
             self._shelf.drop(key)
@@ -108,11 +119,11 @@ class Replicas:
             survey.records[self._identity.id] = kept
         return survey
 
-    def _restore(self, record: Signed[Record], survey: Survey) -> Steps[frozenset[DeviceId]]:
+    def _restore(self, record: Signed[Record], survey: Survey) -> Steps[Outcome]:
         places = owners(survey.rankings)
         lacking = [device for device in places if survey.records.get(device) != record]
-        verdicts = yield dict.fromkeys(lacking, Put(record))
-        return frozenset(each for each in places if each not in lacking or verdicts.get(each) == Verdict(is_kept=True))
+        outcome = yield from self.hand_over(record, lacking)
+        return replace(outcome, keepers=outcome.keepers | set(places).difference(lacking))
 
     def _newest(self, key: Key, found: Iterable[Signed[Record] | None]) -> tuple[Signed[Record], ...]:
         valid = dict.fromkeys(each for each in found if each and each.body.key == key and self._is_valid(each))

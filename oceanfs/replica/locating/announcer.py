@@ -9,7 +9,8 @@ import trio
 
 from oceanfs.archive.objects import version_in
 from oceanfs.keys.identity import DeviceId
-from oceanfs.location.records import MAX_HOLDERS, Addresses, Fragments, Holders, Value
+from oceanfs.keys.signed import Signed
+from oceanfs.location.records import MAX_HOLDERS, Addresses, Fragments, Holders, Record, Value
 from oceanfs.replica.archiving.inventory import Inventory
 from oceanfs.replica.greeting import Greeter
 from oceanfs.replica.locating.places import ARCHIVES, groups_of, to_declare
@@ -27,8 +28,9 @@ MAX_NAME_LENGTH = 120
 class _Published:
     rounds: int
     """After each refresh round it is checked again: a copy of this device, or another holder, may have replaced it."""
-    is_there: bool | None = None
-    """False for a list of holders that is full without this device."""
+    is_written: bool = False
+    record: Signed[Record] | None = None
+    """While this device is its author."""
     keepers: set[DeviceId] = field(default_factory=set)
 
 
@@ -68,7 +70,10 @@ class Announcer:
         rounds, before = self._locator.node.rounds, self._published
         kept = {claim: published for claim, published in before.items() if published.rounds == rounds}
         self._published = {claim: kept.get(claim) or _Published(rounds) for claim in self._claims()}
-        return all([await self._publish(claim, published) for claim, published in self._published.items()])
+        async with trio.open_nursery() as nursery:
+            for claim, published in self._published.items():
+                nursery.start_soon(self._publish, claim, published)
+        return all(each.is_written and not self._lacking(each) for each in self._published.values())
 
     def _claims(self) -> Iterator[Value]:
         parts, listening = self._parts, self._greeter.listening
@@ -83,19 +88,22 @@ class Announcer:
             yield Fragments(self._own_id, plan.need, names, version_in(self._archive.progress.head))
             yield Holders(ARCHIVES)
 
-    async def _publish(self, claim: Value, published: _Published) -> bool:
-        def is_done() -> bool:
-            if published.is_there:
-                return published.keepers.issuperset(self._locator.owners(claim))
-            return published.is_there is not None
-
-        if not is_done():
+    async def _publish(self, claim: Value, published: _Published) -> None:
+        if not published.is_written:
             revise = partial(self._with_this_device, claim.group) if isinstance(claim, Holders) else lambda _: claim
             outcome = await self._locator.store(claim, revise)
-            if outcome.keepers and not outcome.is_outbid:
-                published.is_there = not isinstance(outcome.value, Holders) or self._own_id in outcome.value.devices
-                published.keepers |= outcome.keepers
-        return is_done()
+            if outcome.record is not None and outcome.keepers and not outcome.is_outbid:
+                published.is_written, published.keepers = True, set(outcome.keepers)
+                published.record = outcome.record if outcome.record.body.author == self._own_id else None
+        if published.record is not None and (lacking := self._lacking(published)):
+            outcome = await self._locator.hand_over(published.record, lacking)
+            published.keepers |= outcome.keepers
+            if outcome.is_outbid:  # a list's later author looks after it, and any other record must be put right
+                published.record, published.is_written = None, isinstance(claim, Holders)
+
+    def _lacking(self, published: _Published) -> set[DeviceId]:
+        owners = [] if published.record is None else self._locator.owners(published.record.body.value)
+        return set(owners) - published.keepers
 
     def _with_this_device(self, group: str, found: list[Value]) -> Holders | None:
         """It takes the place only of one that is out of reach, so a full list is left alone."""

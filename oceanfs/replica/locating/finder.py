@@ -22,9 +22,10 @@ from oceanfs.replica.tasks import Signal
 log = logging.getLogger(__name__)
 
 FIRST_PAUSE_S, LAST_PAUSE_S = 0.25, 3600
+FRESH_S = 2
+"""A member that waits longer for its turn is passed over. If it is still wanted, another call will fail."""
 MAX_HOLDERS_CALLED = 3
-HOLDER_WAIT_S = 1.5
-"""For the DHT's answer, and then for each holder's."""
+LIST_WAIT_S, HOLDER_WAIT_S = 3, 1.5
 
 
 @dataclass(slots=True)
@@ -54,7 +55,7 @@ class Finder:
         """The holders to be connected to, and since when."""
         self.revision = 0
         self._enquiries: defaultdict[DeviceId, _Enquiry] = defaultdict(_Enquiry)
-        self._sought: dict[DeviceId, None] = {}
+        self._sought: dict[DeviceId, float] = {}
         self._holders: set[DeviceId] = set()
         self._holders_read_s, self._reading_holders, self._stirred = -math.inf, trio.Lock(), Signal()
 
@@ -66,9 +67,7 @@ class Finder:
             enquiry = self._enquiries[device] = _Enquiry(links.body.serial)
         may_be_news = device in self._peers.routes or enquiry.arrivals != self._locator.arrivals
         if self._peers.routes and may_be_news and now_s >= enquiry.next_s:
-            enquiry.arrivals, enquiry.next_s = self._locator.arrivals, now_s + enquiry.pause_s
-            enquiry.pause_s = min(2 * enquiry.pause_s, LAST_PAUSE_S)
-            self._sought[device] = None
+            self._sought[device] = now_s
             self._stirred.fire()
 
     async def meet_holder(self) -> bool:
@@ -98,9 +97,9 @@ class Finder:
     async def run(self) -> None:
         while True:
             for device in list(self._sought):
-                if device not in self._peers.by_id:
+                is_fresh = self._sought.pop(device) + FRESH_S >= trio.current_time()
+                if is_fresh and device not in self._peers.by_id:
                     await self._look_up(device)
-                del self._sought[device]
             for device in [each for each, since_s in self.calls.items() if since_s + WIDENED_S <= trio.current_time()]:
                 del self.calls[device]
                 self._note_calls()
@@ -109,6 +108,9 @@ class Finder:
 
     async def _look_up(self, device: DeviceId) -> None:
         """Two running copies of a device can be in conflict, and either will do."""
+        enquiry = self._enquiries[device]
+        enquiry.arrivals, enquiry.next_s = self._locator.arrivals, trio.current_time() + enquiry.pause_s
+        enquiry.pause_s = min(2 * enquiry.pause_s, LAST_PAUSE_S)
         for record in (await self._locator.lookup(Addresses(device))).newest:
             if isinstance(value := record.body.value, Addresses):
                 hosts = [peer.channel.stream.remote_host for peer in self._peers.all()]
@@ -124,11 +126,11 @@ class Finder:
         async with self._reading_holders:
             if trio.current_time() >= self._holders_read_s + WIDENED_S:
                 found: set[DeviceId] = set()
-                with trio.move_on_after(HOLDER_WAIT_S):
+                with trio.move_on_after(LIST_WAIT_S):
                     async with trio.open_nursery() as nursery:
                         for group in self.groups:
                             nursery.start_soon(read, group)
-                self._holders, self._holders_read_s = found, trio.current_time()
+                self._holders, self._holders_read_s = found or self._holders, trio.current_time()
 
     async def _listed(self, group: str) -> list[DeviceId]:
         values = [record.body.value for record in (await self._locator.lookup(Holders(group))).newest]

@@ -45,6 +45,9 @@ class Locator:
     async def store(self, subject: Value, revise: Revise) -> Outcome:
         return await self._result_of(partial(self.node.store, subject, revise))
 
+    async def hand_over(self, record: Signed[Record], devices: set[DeviceId]) -> Outcome:
+        return await self._result_of(partial(self.node.hand_over, record, sorted(devices)))
+
     def owners(self, subject: Value) -> list[DeviceId]:
         """Those in reach that should have a copy."""
         self.note_reach()
