@@ -1,0 +1,18 @@
+from oceanfs.history.roster import Role
+from tools.tree_bench import workloads
+from tools.tree_bench.readings import LONE_DEATHS
+from tools.tree_bench.replay import Replay
+from tools.tree_bench.swarm import run_swarm
+
+READERS, CROWD = 9, 30
+
+
+def test_the_benchmarks_devices_carry_every_commit_to_every_reader_and_outlive_a_third_of_them():
+    async def experiment(swarm):
+        await workloads.prepare(swarm)
+        return await workloads.stream(swarm, 2), await workloads.kill(swarm)
+
+    run, healing = run_swarm([Role.READER] * READERS, 0, experiment)
+    assert len(run.arrivals) == READERS * run.commits > 0
+    assert len(healing.tree) == (READERS - LONE_DEATHS) * 2 // 3
+    assert len(Replay(CROWD, 0).play(run).arrivals) == CROWD * run.commits
