@@ -91,6 +91,8 @@ class RecoveryCalls:
         take_over(device.identity, key, parts.ledger)
         with trio.move_on_at(parts.peers.alone_since_s + CONNECT_WAIT_S):
             await parts.signal.until(lambda: parts.peers.has_quorum() or not parts.peers.expecting)
+        if device.can_commit and not force:
+            await parts.freshness.call_roll(list(parts.peers.routes))
         has_admin = any(map(parts.ledger.roster.is_admin, [device.id, *parts.peers.routes]))
         if device.can_commit and has_admin and not force:
             raise OceanError(

@@ -3,7 +3,7 @@
 import trio
 
 from oceanfs.errors import OceanError
-from oceanfs.history.motion import Loan, Motion
+from oceanfs.history.motion import Gift, Loan, Motion
 from oceanfs.history.units import TOTAL_UNITS
 from oceanfs.keys.identity import DeviceId
 from oceanfs.keys.signed import Signed
@@ -43,8 +43,9 @@ class WeightCalls:
     @call
     async def proxy_for(self, name: str, absent: str, unmet: bool) -> None:
         proxy = await self._met(name, unmet=unmet or name == absent)
+        away = self._ledger.roster.named(absent).id
+        await self._parts.freshness.call_roll([away])
         roster, epoch = self._ledger.roster, self._ledger.tip.version.body.currency_epoch
-        away = roster.named(absent).id
         if away == self._device.id or away in self._parts.peers.routes:
             raise OceanError(f"{absent} is not absent; run `oceanfs-ctl proxy {name}` on it instead.")
         if not roster.is_admin(self._device.id) and (roster.byzantine or not self._device.member.units):
@@ -61,12 +62,17 @@ class WeightCalls:
         device.treasury.set_proxy(None)
         await self._parts.store.sync()
         with trio.move_on_after(RECORD_WAIT_S if self._parts.peers.expecting else 0):
-            await self._parts.signal.until(lambda: not device.member.lent)
+            await self._parts.signal.until(lambda: not (device.member.lent or self._has_filed_loan()))
             return was_lent
         raise OceanError(
             "The weight comes back when this device next meets its proxy or a quorum, which it has not yet; see "
             "`oceanfs-ctl status`."
         )
+
+    def _has_filed_loan(self) -> bool:
+        """On a Byzantine volume. Others have heard of it, so it commits first, and is then recalled."""
+        aims = (each.body.aim for each in self._parts.motions.waiting() if each.body.mover == self._device.id)
+        return any(isinstance(aim, Gift) and aim.is_loan for aim in aims)
 
     async def _met(self, name: str, *, unmet: bool) -> DeviceId:
         self._device.require_live()
@@ -74,6 +80,7 @@ class WeightCalls:
         if not unmet and receiver != self._device.id:
             with trio.move_on_after(MEET_WAIT_S if peers.expecting else 0):
                 await self._parts.signal.until(lambda: receiver in peers.routes)
+            await self._parts.freshness.call_roll([receiver])
             if receiver not in peers.routes:
                 raise OceanError(
                     f"{name} is not in reach, so nobody could use that weight until it is; connect to it, or add "

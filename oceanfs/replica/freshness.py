@@ -2,6 +2,7 @@
 
 import math
 import os
+from collections.abc import Collection
 from dataclasses import replace
 
 import trio
@@ -18,6 +19,8 @@ from oceanfs.voting.heartbeat import Heartbeat, Nonce, vouched_units
 
 MAX_HOPS = MAX_MEMBERS
 ASK_AGAIN_S = 0.5
+ROLL_CALL_S = 20
+"""Longer than it takes to drop a connection that has gone silent."""
 
 
 class Freshness:
@@ -46,6 +49,24 @@ class Freshness:
                     asked_s[voter] = now_s
                     self._peers.route(voter, Ask(voter, MAX_HOPS, own_id, nonce))
                 await self._signal.wait(now_s + ASK_AGAIN_S if near else None)
+        finally:
+            del self._answers[nonce]
+
+    async def call_roll(self, devices: Collection[DeviceId]) -> None:
+        """Waits until each has answered or is out of reach. One that froze or lost its cable seems near for a while."""
+        nonce = Nonce(os.urandom(16))
+        answers = self._answers[nonce] = {}
+
+        def silent() -> list[DeviceId]:
+            return [each for each in devices if each in self._peers.routes and each not in answers]
+
+        try:
+            with trio.move_on_after(ROLL_CALL_S):
+                while silent():
+                    for device in silent():
+                        self._peers.route(device, Ask(device, MAX_HOPS, self._identity.id, nonce))
+                    with trio.move_on_after(ASK_AGAIN_S):
+                        await self._signal.until(lambda: not silent())
         finally:
             del self._answers[nonce]
 

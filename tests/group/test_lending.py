@@ -1,10 +1,15 @@
 """The weight of a voter that stays away is lent by election."""
 
+import os
+import signal
+import threading
+from concurrent.futures import ThreadPoolExecutor
+
 import pytest
 
 from oceanfs import OceanError
 from tests.devices import Device, Fleet, apart, settle, wait_for
-from tests.group.steps import about, commit, events, voters, wait_for_weights, weights
+from tests.group.steps import about, commit, events, exported_key, reconnect, voters, wait_for_weights, weights
 from tests.trees import texts
 
 
@@ -48,6 +53,28 @@ def test_an_elected_proxy_votes_until_the_absent_voter_returns(three: list[Devic
         with apart(bob):
             commit(ann, "alone")
     wait_for_weights(bob, ann=33.3, bob=33.3, cat=33.3)
+
+
+def freeze(device: Device) -> None:
+    """Its connections stay open for a moment. Killing it then saves waiting until they are dropped."""
+    os.kill(device.status().pid, signal.SIGSTOP)
+    threading.Timer(0.3, device.kill).start()
+
+
+def test_a_voter_that_has_just_frozen_is_not_taken_to_be_in_reach(three: list[Device]) -> None:
+    ann, bob, cat = three
+    key = exported_key(ann).read_bytes()
+    freeze(cat)
+    with ThreadPoolExecutor() as pool:
+        election = pool.submit(ann.client.proxy_for, "bob", "cat")
+        with pytest.raises(OceanError, match="cat is not in reach"):
+            ann.client.proxy("cat")
+        election.result()
+    assert weights(ann) == about(ann=33.3, bob=66.7)
+    freeze(bob)
+    assert "takes all the weight" in ann.client.recovery_risks(key)[0]
+    reconnect(ann, bob.mount(), cat.mount())
+    wait_for_weights(ann, ann=33.3, bob=33.3, cat=33.3)
 
 
 def test_a_minority_cannot_elect_itself_a_proxy_even_later(three: list[Device]) -> None:
