@@ -19,6 +19,11 @@ def warnings_for(device: Device, proofs: Iterable[ProofOfLying], conflicts: Iter
         how = "has retired" if isinstance(motion.body.aim, Retirement) else "was revoked"
         yield f"This device {how}. It shows what it had then, and takes no changes. To take part again, join anew."
         return
+    if alleging := device.parts.dismissal.alleged_by - device.parts.peers.routes.keys():
+        yield (
+            f"According to {', '.join(sorted(map(device.parts.ledger.roster.name_of, alleging)))}, this device was "
+            "revoked, by an order that it cannot check. If so, copy out your work, and join anew."
+        )
     yield from _of_history(device)
     for proof in proofs:
         yield (

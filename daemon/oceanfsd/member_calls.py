@@ -3,11 +3,12 @@
 import trio
 
 from oceanfs.errors import OceanError
-from oceanfs.history.motion import Appointment, Motion, Revocation
+from oceanfs.history.motion import Appointment, Motion, Retirement, Revocation
 from oceanfs.history.roster import Member, Role
 from oceanfs.keys.signed import Signed
 from oceanfs.replica.device import Device
 from oceanfs.replica.retiring import retire
+from oceanfs.voting.amendments import AlreadySo
 from oceanfsd.control import call
 from oceanfsd.mounting import Mounting
 
@@ -36,11 +37,21 @@ class MemberCalls:
         self._device, self._parts, self._mounting = device, device.parts, mounting
 
     @call
-    async def set_member(self, name: str, role: Role | None, voter: bool | None) -> None:
+    async def set_member(self, name: str, role: Role | None, voter: bool | None) -> bool:
+        """Whether that changed anything."""
         member = self._parts.ledger.roster.named(name)
         if role is not None and member.role.may_write and not role.may_write:
             await self._take_last_work_of(member)
-        await until_carried(self._device, self._parts.motions.move(Appointment(member.id, role, voter)))
+        try:
+            await until_carried(self._device, self._parts.motions.move(Appointment(member.id, role, voter)))
+        except AlreadySo:
+            filed = (motion.body.aim for motion in self._parts.motions.waiting())
+            if any(isinstance(aim, Appointment) and aim.device == member.id for aim in filed):
+                raise OceanError(
+                    f"Another change to {name} is filed; run this again when a quorum of voters has committed that."
+                ) from None
+            return False
+        return True
 
     @call
     async def revoke(self, name: str, with_keys: bool) -> None:
@@ -68,6 +79,12 @@ class MemberCalls:
 
         with trio.move_on_after(max(timeout_s, 0)):
             return await retire(self._device, stop_writing)
+        motions = self._parts.motions.waiting()
+        if any(isinstance(each.body.aim, Retirement) and each.body.mover == self._device.id for each in motions):
+            raise OceanError(
+                f"After {timeout_s:g} s this device has not left, but its retirement is filed and takes effect when a "
+                "quorum has committed it; keep it running until `oceanfs-ctl status` says so."
+            )
         raise OceanError(
             f"After {timeout_s:g} s no other device has confirmed that it holds this one's work, so keep the state "
             "directory; connect to a member that is not lazy and run this again."

@@ -92,8 +92,9 @@ class Client:
     ) -> str:
         return self._call(str, "invite", role=role, voter=voter, address=address, dial=dial, expires_s=expires_s)
 
-    def set_member(self, device: str, *, role: str | None = None, voter: bool | None = None) -> None:
-        self._send("set_member", name=device, role=role, voter=voter)
+    def set_member(self, device: str, *, role: str | None = None, voter: bool | None = None) -> bool:
+        """False if it was that already."""
+        return self._call(bool, "set_member", name=device, role=role, voter=voter)
 
     def revoke(self, device: str, *, with_keys: bool = False) -> None:
         self._send("revoke", name=device, with_keys=with_keys)

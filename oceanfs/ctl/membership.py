@@ -113,8 +113,8 @@ def set_(target: Target, device: str, role: str | None, voter: bool | None) -> N
     """
     if role is None and voter is None:
         raise click.UsageError("Give --role, --voter or --no-voter.")
-    target.client().set_member(device, role=role, voter=voter)
-    remark(f"Changed {device}.")
+    is_changed = target.client().set_member(device, role=role, voter=voter)
+    remark(f"Changed {device}." if is_changed else f"{device} is that already.")
 
 
 @click.command()

@@ -8,6 +8,7 @@ from oceanfs.api.client import MAX_KEY_FILE_BYTES
 from oceanfs.ctl.lifecycle import listen_option, name_option
 from oceanfs.ctl.output import counted, remark
 from oceanfs.ctl.target import Target, pass_target
+from oceanfs.errors import OceanError
 from oceanfsd.launch import ensure_running
 
 
@@ -59,6 +60,11 @@ def recover(
     if targets:
         _from_archive(target, saved, targets, name, listen, force)
         return
+    if not (state := target.state()).has_volume:
+        raise OceanError(
+            f"There is no volume in {state.path} to take over; run this on a surviving device, or name the archive's "
+            "targets to rebuild it here."
+        )
     client = target.client()
     for risk in client.recovery_risks(saved, force=force):
         remark(risk)

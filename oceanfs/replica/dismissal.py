@@ -22,6 +22,8 @@ class Dismissal:
         self._own_id, self._store, self._ledger, self._signal = own_id, store, ledger, signal
         self._table = Table(store, "dismissed", Signed[Motion])
         self._notice = self._table.get()
+        self.alleged_by: set[DeviceId] = set()
+        """Members that sent a notice. One from an admin or a generation that is not known here proves nothing."""
 
     @property
     def motion(self) -> Signed[Motion] | None:

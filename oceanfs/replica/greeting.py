@@ -92,6 +92,8 @@ class Greeter:
                 parts.addresses.found(remote, dialled)
         elif isinstance(first, Dismissed):
             parts.dismissal.hear(first.motion)
+            if known:
+                parts.dismissal.alleged_by.add(remote)
         elif isinstance(first, Hello) and known:
             self._hear_of_own_past(remote, first)
             self._note_address(channel, first.listening, dialled)

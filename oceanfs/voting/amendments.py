@@ -27,6 +27,10 @@ class NotAllowed(OceanError):
     pass
 
 
+class AlreadySo(NotAllowed):
+    pass
+
+
 def amended(tip: Tip, change: RosterChange) -> Roster:
     """The roster that a change's grounds lead to."""
     holdings = Holdings(tip, change.transfers)
@@ -173,7 +177,7 @@ def _appointed(roster: Roster, aim: Appointment) -> Roster:
         if member.role.holds_key and not aim.role.holds_key:
             roster = _rekeyed(_without_keys_on(roster, member.id, exported_too=False))
     if roster == before:
-        raise NotAllowed(f"{member.name} is that already; see `oceanfs-ctl members`.")
+        raise AlreadySo(f"{member.name} is that already; see `oceanfs-ctl members`.")
     return roster
 
 

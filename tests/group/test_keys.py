@@ -72,6 +72,7 @@ def test_an_admin_exports_a_key_that_works_from_a_pipe_though_its_export_never_c
     ann.ctl("key", "export", "key")
     assert stat.S_IMODE(key.stat().st_mode) == 0o600
     assert "No such" in bob.refusal("recover", "--key", "absent")
+    assert "on a surviving device" in fleet.device("new").refusal("recover", "--key", key)
     ann.kill()
     said = bob.ctl("recover", "--key", "-", stdin=None, input=key.read_text()).stderr
     assert "revoking ann voids it" in said and "Began generation 1" in said

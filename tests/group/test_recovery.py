@@ -186,6 +186,9 @@ def test_a_keyless_voter_replaces_the_only_admin_with_a_key_from_an_earlier_epoc
     box.client.revoke("ann")
     commit(box.mount(), "epoch-3")
     settle(box, bob)
+    ann.start()
+    wait_for(lambda: "this device was revoked" in warnings(ann), "ann to be told, from a generation that it lacks")
+    ann.kill()
     box.kill()
     wait_for(lambda: not bob.connected(), "box to be gone")
 

@@ -119,3 +119,17 @@ def test_a_liar_and_one_honest_voter_commit_nothing(four) -> None:
     settle(*four)
     assert texts(ann.root)["minority"] == "waits"
     assert len({tuple(entry.vguid for entry in device.client.log()) for device in four}) == 1
+
+
+def test_with_no_quorum_a_loan_and_a_retirement_are_reported_as_filed(fleet: Fleet) -> None:
+    ann = fleet.device("ann")
+    ann.ctl("init", "--byzantine", "--name", "ann", "--listen", ANY_PORT)
+    bob, cat = fleet.invited(ann.start(), "bob"), fleet.invited(ann, "cat")
+    wait_until_connected(ann, bob, cat)
+    settle(ann, bob, cat)
+    ann.go_offline()
+    with ThreadPoolExecutor() as pool:
+        loan = pool.submit(ann.refusal, "proxy", "bob", "--unmet")
+        wait_for(lambda: "retirement is filed" in cat.refusal("retire", "--timeout", "1"), "cat to file it")
+        assert "is filed" in loan.result()
+    assert "comes back when" in ann.refusal("unproxy")
