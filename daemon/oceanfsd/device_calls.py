@@ -80,7 +80,7 @@ class DeviceCalls:
 
     @call
     async def status(self) -> Status:
-        return status_of(self._device, self._mounting.request)
+        return status_of(self._device, self._mounting)
 
     @call
     async def sync(self, path: str | None, timeout_s: float | None) -> int:

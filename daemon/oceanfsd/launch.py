@@ -6,6 +6,7 @@ import sys
 import time
 
 from oceanfs.api.client import Client
+from oceanfs.api.location import mounts
 from oceanfs.errors import OceanError
 from oceanfsd.state import StateDirectory
 
@@ -28,6 +29,13 @@ def ensure_running(state: StateDirectory) -> bool:
         if not answer.startswith(BUSY) or time.monotonic() > deadline_s:  # busy: another is starting or stopping
             raise OceanError(answer.removeprefix(BUSY) or f"The daemon did not start; see {state.log_file}.")
     return False
+
+
+def clear_dead_mounts(state: StateDirectory) -> bool:
+    """There can be one while a daemon runs, since most commands start a daemon if they find none."""
+    from oceanfs.mount.preflight import clear_if_dead
+
+    return bool([each for each in mounts() if each.state == state.path and clear_if_dead(each.mountpoint)])
 
 
 def _spawn(state: StateDirectory) -> str:

@@ -36,6 +36,7 @@ class Mounting:
         self._state, self._device, self._nursery = state, device, nursery
         self._session: Session | None = None
         self._request: MountRequest | None = None
+        self._covers_files = False
         self._changing = trio.Lock()
         self.on_end: Callable[[], None] = lambda: None
 
@@ -47,15 +48,22 @@ class Mounting:
     def request(self) -> MountRequest | None:
         return None if self.mountpoint is None else self._request
 
-    async def mount(self, request: MountRequest) -> None:
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        covered = (
+            f"Files were written to {self.mountpoint} as it was being mounted anew, and are not in the volume. Run "
+            "`oceanfs-ctl unmount` to see them, and move them away."
+        )
+        return (covered,) if self._covers_files and self.mountpoint is not None else ()
+
+    async def mount(self, request: MountRequest, *, is_again: bool = False) -> None:
+        """A program may write between a mount and the one that follows it, which must not cost the user the mount."""
         folder, mountpoint, allow_other = self._device.readable(), request.mountpoint, request.allow_other
         check_fuse(allow_other=allow_other)
         from oceanfs.mount.session import MountOptions, Session
 
         strict = request.strict and self._device.parts.dismissal.motion is None  # no voter would answer
-        options = MountOptions(
-            mountpoint, mount_source(self._state.path), allow_other, request.read_only, strict
-        )
+        options = MountOptions(mountpoint, mount_source(self._state.path), allow_other, request.read_only, strict)
         async with self._changing:
             if self._session is not None and self.mountpoint is not None:
                 if self._session.options == options:
@@ -65,13 +73,15 @@ class Mounting:
                     + " with other options" * (self.mountpoint == mountpoint)
                     + "; run `oceanfs-ctl unmount` first."
                 )
-            mounted = [each.mountpoint for each in mounts()]
-            prepare_mountpoint(mountpoint, self._state.path, mounted, allow_other=allow_other)
-            mountpoint.mkdir(parents=True, exist_ok=True)
             with suppress(Unavailable):  # just after a join; a peer may yet come, so mount regardless
                 await folder.fetcher.retrying(folder.working.stat, ROOT)
+            mounted = [each.mountpoint for each in mounts()]
+            prepare_mountpoint(mountpoint, self._state.path, mounted, allow_other=allow_other, may_cover=is_again)
+            mountpoint.mkdir(parents=True, exist_ok=True)
             session = Session(folder, self._device.strict(), options)
-            session.attach()
+            with os.scandir(mountpoint) as beneath:
+                session.attach()
+                self._covers_files = next(beneath, None) is not None
             self._session, self._request = session, request
             self._nursery.start_soon(self._serve, session)
         with suppress(OSError):
@@ -88,6 +98,12 @@ class Mounting:
                     # Under the lock: a daemon that ends with its mount waits for that, and so answers first.
                     await self._device.readable().publisher.make_durable()
         return True
+
+    async def abandon(self) -> None:
+        """For a mount that another will replace."""
+        async with self._changing:
+            if self._session is not None and self.mountpoint is not None:
+                await self._session.abandon()
 
     async def _serve(self, session: "Session") -> None:
         await session.serve()

@@ -21,6 +21,7 @@ from oceanfsd.crashes import crashed_last_time, report_crashes_to
 from oceanfsd.device_calls import DeviceCalls
 from oceanfsd.history_calls import HistoryCalls
 from oceanfsd.key_file import load_identity
+from oceanfsd.launch import clear_dead_mounts
 from oceanfsd.lazy_calls import LazyCalls
 from oceanfsd.member_calls import MemberCalls
 from oceanfsd.mounting import Mounting, MountRequest
@@ -112,7 +113,7 @@ class _Daemon:
             if not control.stop_asked.is_set():
                 await control.withdraw()
             self._mount, mounting.on_end = mounting.request, lambda: None
-            await mounting.unmount(force=True)
+            await (mounting.unmount(force=True) if control.stop_asked.is_set() else mounting.abandon())
             await device.hand_over()
             nursery.cancel_scope.cancel()
         return None
@@ -120,13 +121,14 @@ class _Daemon:
     async def _mount_if_wanted(self, mounting: Mounting, *, is_first: bool) -> None:
         try:
             if self._mount is not None:
-                await mounting.mount(self._mount)
+                await mounting.mount(self._mount, is_again=not is_first)
                 if self._ends_with_mount:
                     mounting.on_end = self.control.stop_asked.set
         except (OceanError, OSError) as refusal:
             if is_first:
                 raise
             log.warning("not mounted again: %s", as_sentence(refusal))
+            clear_dead_mounts(self._state)
 
 
 def _other_calls(state: StateDirectory, device: Device, mounting: Mounting) -> list[object]:

@@ -21,12 +21,12 @@ from oceanfs.volume.inode import ROOT, Ino
 from oceanfs.voting.minutes import Perjury
 from oceanfs.voting.statement import Act
 from oceanfsd.cautions import warnings_for
-from oceanfsd.mounting import MountRequest
+from oceanfsd.mounting import Mounting
 
 
-def status_of(device: Device, mount: MountRequest | None) -> Status:
+def status_of(device: Device, mounting: Mounting) -> Status:
     """Never waits for the network."""
-    parts, connections, folder = device.parts, device.connections, device.folder
+    parts, connections, folder, mount = device.parts, device.connections, device.folder, mounting.request
     tip, pending, traffic = parts.ledger.tip, parts.ledger.pending, connections.greeter.endpoint.traffic
     holders, orphans = parts.holders.known(), parts.ledger.orphans
     node, as_of_ns, hosting = parts.attachment.node, parts.pulse.as_of_ns, device.hosting
@@ -57,7 +57,7 @@ def status_of(device: Device, mount: MountRequest | None) -> Status:
         copies=sum(member.holds is not None and member.holds >= tip.number for member in members),
         offline=connections.network.offline,
         listening=None if connections.greeter.listening is None else str(connections.greeter.listening),
-        warnings=tuple(warnings_for(device, proofs, conflicts)),
+        warnings=(*mounting.warnings, *warnings_for(device, proofs, conflicts)),
         voting=bool(parts.elections.voice) and parts.dismissal.motion is None,
         disk_full=parts.store.space.is_full,
         damaged_blocks=len(parts.store.catalog.damaged),

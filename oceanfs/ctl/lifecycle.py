@@ -12,7 +12,7 @@ from oceanfs.api.location import mounts
 from oceanfs.ctl.output import remark
 from oceanfs.ctl.target import Target, pass_target
 from oceanfs.errors import OceanError
-from oceanfsd.launch import daemon_command, ensure_running
+from oceanfsd.launch import clear_dead_mounts, daemon_command, ensure_running
 from oceanfsd.state import StateDirectory
 
 EXIT_WAIT_S = 10
@@ -51,7 +51,7 @@ def mount(target: Target, directory: Path, allow_other: bool, read_only: bool, s
 
     state, mountpoint = target.state(), Path(os.path.realpath(directory.expanduser()))
     client = Client(state.path)
-    _clear_dead_mounts(state)
+    clear_dead_mounts(state)
     if not client.is_running():
         prepare_mountpoint(mountpoint, state.path, _mounted(), allow_other=allow_other)
         if not state.has_volume:
@@ -81,7 +81,7 @@ def unmount(target: Target, directory: str | None) -> None:
     state.require_volume()
     os.chdir("/")
     client = Client(state.path)
-    was_mounted = _clear_dead_mounts(state) | (client.is_running() and client.unmount())
+    was_mounted = clear_dead_mounts(state) | (client.is_running() and client.unmount())
     remark("Unmounted." if was_mounted else "Nothing was mounted.")
 
 
@@ -90,7 +90,7 @@ def unmount(target: Target, directory: str | None) -> None:
 def start(target: Target) -> None:
     """Run the daemon, with no mount."""
     state = target.state()
-    _clear_dead_mounts(state)
+    clear_dead_mounts(state)
     was_started = ensure_running(state)
     remark(
         "Started." if was_started else f"The daemon is already running, as process {Client(state.path).status().pid}."
@@ -105,7 +105,7 @@ def stop(target: Target) -> None:
     state.require_volume()
     os.chdir("/")
     client = Client(state.path)
-    _clear_dead_mounts(state)
+    clear_dead_mounts(state)
     if not client.is_running():
         remark("The daemon was not running.")
         return
@@ -129,13 +129,6 @@ def _found(
 
 def _mounted() -> list[Path]:
     return [mounted.mountpoint for mounted in mounts()]
-
-
-def _clear_dead_mounts(state: StateDirectory) -> bool:
-    """There can be one while a daemon runs, since most commands start a daemon if they find none."""
-    from oceanfs.mount.preflight import clear_if_dead
-
-    return bool([each for each in mounts() if each.state == state.path and clear_if_dead(each.mountpoint)])
 
 
 COMMANDS = (init, mount, unmount, start, stop)

@@ -33,7 +33,9 @@ def check_fuse(*, allow_other: bool) -> None:
         raise CannotMount("Only root may use --allow-other here; add the line user_allow_other to /etc/fuse.conf.")
 
 
-def prepare_mountpoint(mountpoint: Path, state: Path, mounted: list[Path], *, allow_other: bool) -> None:
+def prepare_mountpoint(
+    mountpoint: Path, state: Path, mounted: list[Path], *, allow_other: bool, may_cover: bool = False
+) -> None:
     """`mounted` lists this machine's OceanFS mounts. A dead one in the way is cleared."""
     check_fuse(allow_other=allow_other)
     shown = repr(str(mountpoint))
@@ -51,7 +53,7 @@ def prepare_mountpoint(mountpoint: Path, state: Path, mounted: list[Path], *, al
         return
     except OSError as error:
         raise CannotMount(f"Cannot mount on {shown} ({error.strerror}); choose an empty directory.") from None
-    if not is_empty:
+    if not (is_empty or may_cover):
         raise CannotMount(f"{shown} is not empty; mount on an empty directory, and move or import these files into it.")
     if not os.access(mountpoint, os.W_OK):
         raise CannotMount(f"Cannot mount on {shown} (Permission denied); choose a directory of your own.")

@@ -102,6 +102,12 @@ class Session:
             await self._cut_off()
         await self.ended.wait()
 
+    async def abandon(self) -> None:
+        """Leaves a dead mount, so that programs get errors rather than write into the directory beneath."""
+        self._is_detached = True
+        await self._cut_off()
+        await self.ended.wait()
+
     async def _tune(self) -> None:
         await self._operations.initialised.wait()  # the reply to INIT would undo it
         _widen_read_ahead(self.options.source)

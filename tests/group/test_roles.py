@@ -1,6 +1,7 @@
 """`members set` and `retire`."""
 
 import errno
+import os
 
 import pytest
 
@@ -48,6 +49,21 @@ def test_a_running_device_takes_each_role_in_turn(three: list[Device]) -> None:
     assert (bob.pid(), bob.client.fsck().clean, events(cat)[0]) == (pid, True, "bob set bob to writer")
 
 
+def test_a_file_written_between_two_mounts_is_reported_and_does_not_cost_the_mount(three: list[Device]) -> None:
+    ann, bob, _ = three
+    bob.client.unmount()
+    beneath = os.open(bob.root, os.O_RDONLY)
+    bob.mount()
+    os.mknod("stray", dir_fd=beneath)
+    appoint(ann, bob, "reader")
+    assert bob.mountpoints() == [bob.root]
+    assert "are not in the volume" in warnings(bob)
+    os.unlink("stray", dir_fd=beneath)
+    os.close(beneath)
+    appoint(ann, bob, "writer")
+    assert "are not in the volume" not in warnings(bob)
+
+
 def test_a_writer_that_is_demoted_as_it_works_can_write_again_once_promoted(three: list[Device]) -> None:
     ann, bob, cat = three
     with apart(cat):
@@ -83,9 +99,23 @@ def test_a_change_that_cannot_be_made_says_why(three: list[Device]) -> None:
     assert "Give --role" in ann.ctl("members", "set", "bob", code=2).stderr
     assert "only admin" in ann.refusal("retire")
     assert ann.mountpoints()
-    for name, role, reason in [("ann", "writer", "only admin"), ("bob", "writer", "already"), ("x", "reader", "named")]:
+    for name, role, reason in [("ann", "writer", "only admin"), ("x", "reader", "named")]:
         with pytest.raises(OceanError, match=reason):
             ann.client.set_member(name, role=role)
+
+
+def test_asking_for_what_is_so_succeeds_unless_a_filed_change_will_undo_it(three: list[Device]) -> None:
+    ann, bob, cat = three
+    assert ann.ctl("members", "set", "bob", "--role", "writer", "--voter").stderr == "bob is that already.\n"
+    with apart(ann):
+        for role, reason in [("admin", "That is filed"), ("writer", "Another change to bob")]:
+            with pytest.raises(OceanError, match=reason):
+                ann.client.set_member("bob", role=role)
+    wait_for(lambda: bob.status().role == "admin", "the filed change")
+    settle(ann, bob, cat)
+    assert not ann.client.set_member("bob", role="admin")
+    assert ann.client.set_member("bob", role="writer")
+    settle(ann, bob, cat)
 
 
 def test_a_device_retires_with_no_quorum_and_its_heir_keeps_its_work_and_weight(fleet: Fleet) -> None:
