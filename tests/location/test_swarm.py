@@ -1,0 +1,70 @@
+"""Whole devices on a virtual clock."""
+
+import pytest
+import trio
+
+from oceanfs.blocks.names import MissingBlock, name_in
+from oceanfs.blocks.sealing import seal
+from oceanfs.blocks.store import Store
+from oceanfs.history.roster import Role
+from oceanfs.replica.attachment import FAR_S
+from oceanfs.replica.connections import Network
+from tools.tree_bench.swarm import run_swarm, until
+from tools.tree_bench.wires import HERE
+
+
+def dht_bytes(swarm):
+    return sum(machine.sent_bytes["Routed"] for machine in swarm.machines.values())
+
+
+def has_someone_near_beyond_its_neighbours(device):
+    peers = device.parts.peers
+    return min(map(device.parts.attachment.guess_s, peers.routes.keys() - peers.by_id.keys())) < FAR_S
+
+
+async def fetch(reader, holders, content):
+    block = seal(bytes(32), content, ())
+    for device in holders:
+        device.parts.store.add_block(name_in(block.ref), block.stored)
+    await reader.parts.fetcher.supply(MissingBlock(name_in(block.ref)))
+    assert reader.parts.store.read_block(name_in(block.ref)) == block.stored
+
+
+def test_a_block_that_the_parent_lacks_comes_from_the_nearest_holder_and_only_at_last_from_anyone():
+    async def experiment(swarm):
+        await trio.sleep(10)
+        reader = next(filter(has_someone_near_beyond_its_neighbours, swarm.others))
+        peers, guess_s = reader.parts.peers, reader.parts.attachment.guess_s
+        before = set(peers.by_id)
+        beyond = [device for device in swarm.devices if device is not reader and device.id not in before]
+        await fetch(reader, beyond, b"common")
+        (called,) = set(peers.by_id) - before
+        assert guess_s(called) == min(guess_s(device.id) for device in beyond)
+        assert peers.widened_until_s == 0
+        await fetch(reader, [max(beyond, key=lambda device: (guess_s(device.id), device in swarm.voters))], b"rare")
+        assert peers.widened_until_s > 0
+
+    run_swarm([Role.READER] * 17, 1, experiment)
+
+
+def test_idling_and_reconnecting_cost_the_dht_no_byte_and_no_write(monkeypatch: pytest.MonkeyPatch):
+    async def experiment(swarm):
+        await trio.sleep(10)
+        sent, device, writes, write = dht_bytes(swarm), swarm.voters[0], [], Store.write
+        assert sent > 0
+        monkeypatch.setattr(Store, "write", lambda store, changes: write(store, noted(changes, writes)))
+        await trio.sleep(130)
+        assert (dht_bytes(swarm), writes) == (sent, [])
+        HERE.set(swarm.machines[device.id])
+        for offline in (True, False):
+            await device.connections.configure(Network(HERE.get().address, offline))
+        await until(lambda: len(device.parts.peers.by_id) == 2)
+        await trio.sleep(5)
+        assert not [each for each in writes if each.key.startswith((b"location/", b"address/"))]
+        assert dht_bytes(swarm) == sent
+
+    def noted(changes, writes):
+        writes += (changes := list(changes))
+        return changes
+
+    run_swarm([], 1, experiment)
