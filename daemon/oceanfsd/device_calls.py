@@ -14,6 +14,7 @@ from oceanfs.errors import OceanError
 from oceanfs.history.roster import Role
 from oceanfs.net.address import Address, reachable_at
 from oceanfs.replica.barrier import Barrier
+from oceanfs.replica.calling import LAST_RETRY_S
 from oceanfs.replica.connections import Network
 from oceanfs.replica.device import Device
 from oceanfs.replica.holds import MAX_HOLD_S
@@ -84,11 +85,15 @@ class DeviceCalls:
 
     @call
     async def sync(self, path: str | None, timeout_s: float | None) -> int:
+        parts, barrier = self._device.parts, Barrier(self._device)
+        deadline_s = trio.current_time() + (math.inf if timeout_s is None else max(timeout_s, 0))
+        if parts.elections.is_halted and parts.peers.expecting:  # `recover` may have just been run on another device
+            with trio.move_on_at(min(deadline_s, trio.current_time() + 2 * LAST_RETRY_S)):
+                await parts.signal.until(lambda: not parts.elections.is_halted)
         self._device.require_live()
-        barrier = Barrier(self._device)
-        with trio.move_on_after(math.inf if timeout_s is None else max(timeout_s, 0)):
+        with trio.move_on_at(deadline_s):
             await barrier.wait(None if path is None else path_bytes(path))
-            return self._device.parts.ledger.tip.number
+            return parts.ledger.tip.number
         advice = "run `oceanfs-ctl online`" if self._device.connections.network.offline else "see `oceanfs-ctl status`"
         raise OceanError(f"After {timeout_s:g} s, still waiting for {barrier.waiting_for}; {advice}.")
 

@@ -243,14 +243,18 @@ def test_a_fork_halts_commits_and_keeps_both_branches_until_recover_joins_them(f
     ann.restart()
     assert "Commits are halted" in ann.ctl("status").stdout
     assert "(ann ratified both)" in warnings(bob) and "oceanfs-ctl recover --key" in warnings(bob)
-    for attempt in (ann.sync, lambda: ann.client.give_weight("bob", 0.1, unmet=True), ann.client.invite):
+    client = ann.client
+    for attempt in (
+        lambda: client.sync(timeout_s=0),
+        lambda: client.give_weight("bob", 0.1, unmet=True),
+        client.invite,
+    ):
         with pytest.raises(OceanError, match="halted"):
             attempt()
     assert [device.status().vguid for device in (ann, bob)] == versions
     assert [texts(device.root)["diary"].split()[1] for device in (ann, bob)] == ["rolled-back", "forgotten"]
 
     {"ann": ann, "bob": bob}[mender].client.recover(key)
-    wait_until_connected(ann, bob)
     settle(ann, bob)
     assert_mended(ann, bob, lines=["forgotten", "rolled-back"], **{"halted-ann": "", "halted-bob": ""})
 
