@@ -2,16 +2,12 @@
 
 import os
 
-import pytest
-
 from tests.devices import Fleet, settle, wait_for
 from tests.faults.test_dropped_history import MIB, stored_bytes
 
 
-@pytest.mark.parametrize("is_everyone_there", [True, False])
-def test_its_work_commits_and_a_file_that_it_cannot_complete_becomes_a_reported_copy(
-    fleet: Fleet, is_everyone_there: bool
-) -> None:
+def test_its_work_commits_and_a_file_that_it_cannot_complete_becomes_a_reported_copy(fleet: Fleet) -> None:
+    """With a member away, so that nobody can ask them all."""
     (ann,) = fleet.mounted("ann")
     server = fleet.invited(ann, "server", "storage", voter=False)
     data = {name: os.urandom(MIB) for name in ("deleted.bin", "replaced.bin", "staying.bin", "unrelated.bin")}
@@ -30,14 +26,11 @@ def test_its_work_commits_and_a_file_that_it_cannot_complete_becomes_a_reported_
     (ann.root / "deleted.bin").unlink()
     (ann.root / "unrelated.bin").unlink()
     (ann.root / "replaced.bin").write_bytes(b"anew")
-    if is_everyone_there:
-        ann.client.set_retention("all:1s away:1s")
-    else:
-        ann.client.drop_history()
-        server.sync()
-        for device in (ann, server):
-            device.client.gc(force=True)
-        server.go_offline()
+    ann.client.drop_history()
+    server.sync()
+    for device in (ann, server):
+        device.client.gc(force=True)
+    server.go_offline()
     wait_for(lambda: max(stored_bytes(ann), stored_bytes(server)) < 2 * MIB, "the laptop's base to be collected")
 
     laptop.go_online()

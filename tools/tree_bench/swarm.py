@@ -5,7 +5,7 @@ import random
 import tempfile
 import time
 from collections import Counter
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Container
 from contextlib import ExitStack, closing
 from dataclasses import replace
 from pathlib import Path
@@ -90,12 +90,12 @@ def run_swarm(roles: list[Role], seed: int, experiment: Callable[[Swarm], Awaita
     async def main() -> T:
         with simulated(machines), tempfile.TemporaryDirectory(dir=MEMORY) as directory, ExitStack() as stack:
             stores = [stack.enter_context(closing(Store(Path(directory, str(n))))) for n in range(len(places) + 1)]
-            _found(stores.pop(), stores, identities, [Role.ADMIN, *[Role.WRITER] * (VOTERS - 1), *roles])
+            found_together(stores.pop(), stores, identities, [Role.ADMIN, *[Role.WRITER] * (VOTERS - 1), *roles])
             for store in stores:
                 book = AddressBook(store)
                 for machine in machines:
                     book.found(machine.id, machine.address)
-            logging.getLogger("oceanfs").addHandler(alarm := _Alarm(logging.ERROR))
+            logging.getLogger("oceanfs").addHandler(alarm := Alarm(logging.ERROR))
             stack.callback(logging.getLogger("oceanfs").removeHandler, alarm)
             async with trio.open_nursery() as nursery:
                 swarm = Swarm(machines, list(map(Device, identities, stores)), nursery)
@@ -107,12 +107,14 @@ def run_swarm(roles: list[Role], seed: int, experiment: Callable[[Swarm], Awaita
     return trio.run(main, clock=trio.testing.MockClock(autojump_threshold=0))
 
 
-class _Alarm(logging.Handler):
+class Alarm(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         raise SystemExit(f"A simulated device failed: {self.format(record)}")
 
 
-def _found(scratch: Store, stores: list[Store], identities: list[Identity], roles: list[Role]) -> None:
+def found_together(
+    scratch: Store, stores: list[Store], identities: list[Identity], roles: list[Role], lazy: Container[int] = ()
+) -> None:
     """Gives each store a version 0 that lists them all, in place of a join for each."""
     founder, shares = identities[0], [ALL_UNITS]
     found_volume(scratch, founder, "founder", time.time_ns())
@@ -123,7 +125,9 @@ def _found(scratch: Store, stores: list[Store], identities: list[Identity], role
     members = []
     for number, (each, role) in enumerate(zip(identities, roles, strict=True)):
         units, wrapped = (shares[number:] or [NO_UNITS])[0], secret.wrapped_for(each.exchange_key, tip.volume)
-        members.append(Member(each.id, f"device{number}", role, units, each.exchange_key, wrapped, None))
+        members.append(
+            Member(each.id, f"device{number}", role, units, each.exchange_key, wrapped, None, number in lazy)
+        )
     roster, root = replace(tip.roster, members=tuple(members)), tip.version.body.root.name
     genesis = sign(founder, replace(tip.version.body, roster_id=roster.id, change=RosterChange(roster, None)))
     for store in stores:
