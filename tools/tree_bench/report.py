@@ -112,13 +112,14 @@ def _spreading(what: str, run: Run) -> Iterator[Row]:
     late = [each for each in excesses_s if each > 1e-6]
     lateness = f"; {len(late)} late, by up to {1000 * max(late):.0f} ms" if late else ""
     measured = _spread([each.delay_s for each in run.arrivals]) + lateness
-    yield Row(f"{what}: commit to reader", measured, "(depth + 1) links and 50 ms", not late)
+    yield Row(f"{what}: commit to reader", measured, "(depth + 1) links and 50 ms" * bool(excesses_s), not late)
 
 
 def _healing(what: str, healing: Healing) -> Iterator[Row]:
     for cause, times_s in ("one parent dies", healing.lone_s), ("a third die", healing.orphans_s):
         late = sum(each > ORPHAN_S for each in times_s)
-        yield Row(f"{what}: orphans, when {cause}", f"{_spread(times_s)}; {late} late", "all within 2 s", not late)
+        target = "all within 2 s" * bool(times_s)
+        yield Row(f"{what}: orphans, when {cause}", f"{_spread(times_s)}; {late} late", target, not late)
     yield Row(f"{what}: the tree after that", _shape(healing.tree))
 
 

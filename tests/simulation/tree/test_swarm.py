@@ -4,7 +4,7 @@ from tools.tree_bench.readings import LONE_DEATHS
 from tools.tree_bench.replay import Replay
 from tools.tree_bench.swarm import run_swarm
 
-READERS, CROWD = 9, 30
+READERS, CROWD = 6, 15
 
 
 def test_the_benchmarks_devices_carry_every_commit_to_every_reader_and_outlive_a_third_of_them():

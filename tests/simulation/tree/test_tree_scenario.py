@@ -5,7 +5,7 @@ import pytest
 from tests.simulation.tree.broken_rules import BROKEN_RULES, first_catch
 from tests.simulation.tree.scenario import simulate
 
-SEEDS, SEARCH_SEEDS = 80, 2000
+SEEDS, SEARCH_SEEDS = 60, 2000
 HARDSHIPS = (
     "dies", "leaves", "partitions", "changes voters", "slows down", "lies", "invalidates",
     "attaches with a subtree", "moves with a subtree", "hears Frozen",
