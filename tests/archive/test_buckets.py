@@ -89,7 +89,7 @@ def test_archiving_offloading_and_recovery_outlast_throttling_and_outages(fleet,
     ann.stop()
     kept = ann.log().encode() + b"".join(path.read_bytes() for path in ann.state.glob("store/packs/*"))
     assert not any(value.encode() in kept for value in KEYS.values())
-    outage = chain([None] * 9, ["drop"] * 2 * (RETRIES + 1), faults)
+    outage = chain(["throttle", "cut"], [None] * 9, ["drop"] * 2 * (RETRIES + 1), faults)
     proxy.fault = lambda method: next(outage)
     heir = recovered(fleet, urls[:0:-1], environment=proxy.environment)
     assert (heir.root / "second").read_bytes() == noise(2, 18 * MIB)
