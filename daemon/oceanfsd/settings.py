@@ -81,6 +81,9 @@ class Settings:
     archive_interval: str = "10s"
     archive_patrol: str = "10m"
     archive_check: str = "30d"
+    upload_limit: str = "0"
+    download_limit: str = "0"
+    metrics: str = ""
 
     @property
     def lend_after_s(self) -> float:
@@ -116,6 +119,10 @@ def _are_words(value: Any) -> bool:
 
 def _are_patterns(value: Any) -> bool:
     return _are_words(value) and Ignores(value) is not None
+
+
+def _is_rate(value: Any) -> bool:
+    return (size_bytes := parse_size_bytes(value)) is not None and not 0 < size_bytes < 16 << 10
 
 
 def _takes_only(command: list[str], placeholders: set[str]) -> bool:
@@ -178,6 +185,9 @@ _RULES: dict[str, tuple[Callable[[Any], object], str]] = {
     "archive_interval": (parse_duration_s, "a duration such as 10s"),
     "archive_patrol": (parse_duration_s, "a duration such as 10m"),
     "archive_check": (parse_duration_s, "a duration such as 30d"),
+    "upload_limit": (_is_rate, "a size a second from 16K up, such as 2M, or 0 for no limit"),
+    "download_limit": (_is_rate, "a size a second from 16K up, such as 2M, or 0 for no limit"),
+    "metrics": (lambda value: value == "" or Address.parse(value), "an address such as 127.0.0.1:9411"),
     "fetch_timeout": (parse_duration_s, "a duration such as 30s"),
     "scrub_interval": (lambda value: (parse_duration_s(value) or 0) >= 1, "a duration such as 7d"),
     "log_level": (lambda value: value in LOG_LEVELS, "one of " + ", ".join(LOG_LEVELS)),

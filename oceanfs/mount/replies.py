@@ -10,6 +10,7 @@ from typing import Any, Concatenate, ParamSpec, Protocol, TypeVar
 import pyfuse3
 
 from oceanfs.blocks.names import MissingBlock
+from oceanfs.mount.latency import LATENCIES
 from oceanfs.replica.fetcher import Fetcher, Unavailable
 from oceanfs.replica.serving import Foreground
 from oceanfs.volume.inode import ROOT, FsError, Inode, Owner
@@ -35,6 +36,7 @@ def handler(operation: Callable[Concatenate[H, P], T]) -> Callable[Concatenate[H
 
     @functools.wraps(operation)
     async def handle(self: H, /, *args: P.args, **kwargs: P.kwargs) -> T:
+        began_s = time.monotonic()
         try:
             while True:
                 try:
@@ -44,7 +46,9 @@ def handler(operation: Callable[Concatenate[H, P], T]) -> Callable[Concatenate[H
         except Exception as error:
             raise refusal(operation.__name__, error) from None
         finally:
-            self.foreground.last_request_s = time.monotonic()
+            self.foreground.last_request_s = ended_s = time.monotonic()
+            if LATENCIES.is_on:
+                LATENCIES.note(operation.__name__, ended_s - began_s)
 
     return handle
 

@@ -30,6 +30,8 @@ OTHER_VOLUME = "it serves another volume"
 class Traffic:
     sent_bytes: int = 0
     received_bytes: int = 0
+    upload_bytes_per_s: int = 0
+    download_bytes_per_s: int = 0
 
 
 class Channel:
