@@ -1,0 +1,76 @@
+"""The server's life: goes to the background, says on stdout how the start went, and ends when the daemon does."""
+
+import fcntl
+import os
+import select
+import socket
+import sys
+from contextlib import ExitStack, suppress
+from pathlib import Path
+
+from oceanfs.api.exchange import connect
+from oceanfs.api.protocol import from_line, to_line
+from oceanfs.errors import OceanError, as_sentence
+from oceanfs.ui.launch import LOCK_NAME, LOG_NAME, SOCKET_NAME, Page, server_address
+from oceanfs.ui.server import PageServer
+from oceanfsd.launch import BUSY, READY
+
+QUESTION_PATIENCE_S = 2
+
+
+def main(state: Path, port: int) -> None:
+    with ExitStack() as held:
+        try:
+            lock = os.open(state / LOCK_NAME, os.O_RDWR | os.O_CREAT, 0o600)
+            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            # Nothing is ever asked on this connection, so it becomes readable only as the daemon ends.
+            lifeline = held.enter_context(connect(state))
+            server = held.enter_context(PageServer(state, port))
+            listener = held.enter_context(_listen(state))
+            held.callback((state / SOCKET_NAME).unlink, missing_ok=True)
+            os.truncate(state / LOG_NAME, 0)
+        except BlockingIOError:
+            _tell(BUSY)
+        except (OceanError, OSError) as error:
+            _tell(as_sentence(error))
+        else:
+            _tell(READY)
+            while lifeline not in (ready := select.select([lifeline, listener, server.socket], [], [])[0]):
+                if server.socket in ready:
+                    server.handle_request()
+                if listener in ready and not _answer(listener, server):
+                    break
+
+
+def _listen(state: Path) -> socket.socket:
+    (state / SOCKET_NAME).unlink(missing_ok=True)
+    listener = socket.socket(socket.AF_UNIX)
+    with server_address(state) as address:
+        listener.bind(address)
+    listener.listen()
+    return listener
+
+
+def _tell(answer: str) -> None:
+    with suppress(BrokenPipeError):
+        os.write(sys.stdout.fileno(), os.fsencode(answer))
+    os.dup2(sys.stderr.fileno(), sys.stdout.fileno())
+
+
+def _answer(listener: socket.socket, server: PageServer) -> bool:
+    """Whether to go on."""
+    with suppress(OceanError, OSError), listener.accept()[0] as connection, connection.makefile("rb") as questions:
+        connection.settimeout(QUESTION_PATIENCE_S)
+        match from_line(questions.readline(1024)).get("call"):
+            case "page":
+                connection.sendall(to_line(result=Page(server.access.url, server.access.port, os.getpid())))
+            case "once":
+                connection.sendall(to_line(result=server.access.url_for_one_use()))
+            case "stop":
+                return False
+    return True
+
+
+if __name__ == "__main__" and not os.fork():
+    os.umask(0o077)
+    main(Path(sys.argv[1]), int(sys.argv[2]))

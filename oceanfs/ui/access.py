@@ -1,0 +1,63 @@
+"""Who may use the page.
+
+There is no cookie, since a browser would send one to every port of this host, and with any site's requests. The page
+reads the token from its own address and sends it in a header, which no other origin can set.
+"""
+
+import hmac
+import re
+import secrets
+import time
+from email.message import Message
+
+HOST = "127.0.0.1"
+ONE_USE_S = 60
+
+_LOOPBACK = re.compile(r"(127\.0\.0\.1|localhost|\[::1\])(:[0-9]{1,5})?", re.IGNORECASE)
+
+
+def _equal(given: str, expected: str) -> bool:
+    return given.isascii() and hmac.compare_digest(given, expected)
+
+
+def is_for_loopback(headers: Message) -> bool:
+    """A name that somebody's DNS has pointed here is refused. The port may be any, for a tunnel's sake."""
+    hosts = headers.get_all("Host", [])
+    return len(hosts) == 1 and _LOOPBACK.fullmatch(hosts[0]) is not None
+
+
+def is_from_elsewhere(headers: Message) -> bool:
+    """Another port of this host is another origin, which browsers call same-site."""
+    own = f"http://{headers['Host']}"
+    return headers.get("Origin", own) != own or headers.get("Sec-Fetch-Site", "none") not in ("none", "same-origin")
+
+
+class Access:
+    def __init__(self, port: int) -> None:
+        self.port, self._token = port, secrets.token_urlsafe(32)
+        self._codes: dict[str, float] = {}
+
+    @property
+    def path(self) -> str:
+        return f"/?token={self._token}"
+
+    @property
+    def url(self) -> str:
+        return f"http://{HOST}:{self.port}{self.path}"
+
+    def is_token(self, given: str) -> bool:
+        return _equal(given, self._token)
+
+    def url_for_one_use(self) -> str:
+        self._codes[code := secrets.token_urlsafe(32)] = time.monotonic() + ONE_USE_S
+        return f"http://{HOST}:{self.port}/open?code={code}"
+
+    def redeem(self, code: str) -> bool:
+        return time.monotonic() < self._codes.pop(code, 0)
+
+    def seal(self, text: str) -> str:
+        """A download's address is remembered by the browser, so it holds this in place of the token."""
+        return hmac.new(self._token.encode(), text.encode(), "sha256").hexdigest()
+
+    def is_seal(self, given: str, text: str) -> bool:
+        return _equal(given, self.seal(text))

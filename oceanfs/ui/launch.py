@@ -1,0 +1,112 @@
+"""Starts, finds and stops the page's server. It tells its token over a socket, so that is never on a disk."""
+
+import os
+import select
+import shutil
+import socket
+import subprocess
+import sys
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from oceanfs.api.protocol import from_line, socket_address, to_line
+from oceanfs.encoding.shapes import build
+from oceanfs.errors import OceanError
+from oceanfsd.launch import BUSY, HANDOVER_S, READY
+from oceanfsd.state import StateDirectory
+
+SOCKET_NAME, LOCK_NAME, LOG_NAME = "ui.sock", "ui.lock", "ui.log"
+RETRY_S = 0.05
+OPENER_PATIENCE_S = 2
+
+
+@dataclass(frozen=True, slots=True)
+class Page:
+    url: str
+    port: int
+    pid: int
+
+
+@contextmanager
+def server_address(state: Path) -> Iterator[str]:
+    with socket_address(state) as beside:
+        yield os.path.join(os.path.dirname(beside), SOCKET_NAME)
+
+
+def ensure_served(state: StateDirectory, port: int) -> Page:
+    """Port 0 is any."""
+    deadline_s = time.monotonic() + HANDOVER_S
+    while (found := _ask(state, "page")) is None:
+        answer = _spawn(state, port)
+        if answer not in (READY, BUSY) or time.monotonic() > deadline_s:
+            cause = "" if answer in (READY, BUSY) else answer
+            raise OceanError(cause or f"The page's server did not start; see {state.path / LOG_NAME}.")
+        if answer == BUSY:  # another is starting or ending
+            time.sleep(RETRY_S)
+    page = build(Page, found)
+    if port not in (0, page.port):
+        raise OceanError(f"The page is already served on port {page.port}; run `oceanfs-ctl ui --stop` first.")
+    return page
+
+
+def stop(state: StateDirectory) -> bool:
+    """Whether there was one. Returns when its port is free."""
+    if (found := _ask(state, "page")) is None:
+        return False
+    process = None
+    with suppress(OSError):
+        process = os.pidfd_open(build(Page, found).pid)
+    _ask(state, "stop")
+    if process is not None:
+        select.select([process], [], [], HANDOVER_S)
+        os.close(process)
+    return True
+
+
+def open_in_browser(state: StateDirectory) -> bool:
+    """Anybody may read a program's arguments, so the browser gets an address that works once."""
+    has_screen = any(os.environ.get(name) for name in ("DISPLAY", "WAYLAND_DISPLAY"))
+    opener = shutil.which(os.environ.get("BROWSER", "")) or (has_screen and shutil.which("xdg-open"))
+    if not opener or (once := _ask(state, "once")) is None:
+        return False
+    null = subprocess.DEVNULL
+    process = subprocess.Popen([opener, once], stdin=null, stdout=null, stderr=null, start_new_session=True, cwd="/")
+    with suppress(subprocess.TimeoutExpired):
+        return process.wait(OPENER_PATIENCE_S) == 0
+    return True
+
+
+def _ask(state: StateDirectory, question: str) -> Any:
+    """None if no server is there."""
+    with socket.socket(socket.AF_UNIX) as connection:
+        connection.settimeout(HANDOVER_S)
+        try:
+            with server_address(state.path) as address:
+                connection.connect(address)
+            connection.sendall(to_line(call=question))
+            with connection.makefile("rb") as replies:
+                line = replies.readline()
+        except (FileNotFoundError, ConnectionError):
+            return None
+        except TimeoutError:
+            raise OceanError("The page's server does not answer; end the process that runs `oceanfs.ui`.") from None
+    return from_line(line).get("result") if line else None
+
+
+def _spawn(state: StateDirectory, port: int) -> str:
+    (log_file := state.path / LOG_NAME).touch(0o600)
+    with log_file.open("ab") as log:
+        started = subprocess.run(
+            [sys.executable, "-P", "-m", "oceanfs.ui", str(state.path), str(port)],
+            stdin=subprocess.DEVNULL,
+            stdout=subprocess.PIPE,
+            stderr=log,
+            start_new_session=True,
+            cwd="/",
+            check=False,
+        )
+    return os.fsdecode(started.stdout)

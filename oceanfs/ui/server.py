@@ -1,0 +1,177 @@
+"""HTTP: the page's own files, its questions as JSON, and downloads."""
+
+import errno
+import json
+import os
+import socket
+import socketserver
+import sys
+import threading
+from contextlib import suppress
+from http import HTTPStatus
+from http.server import BaseHTTPRequestHandler
+from importlib.resources import files
+from pathlib import Path
+from typing import Any
+from urllib.parse import parse_qsl
+
+from oceanfs.api.exchange import NotRunning
+from oceanfs.api.protocol import to_json
+from oceanfs.errors import OceanError, as_sentence
+from oceanfs.ui.access import HOST, Access, is_for_loopback, is_from_elsewhere
+from oceanfs.ui.questions import Questions
+
+MAX_CONNECTIONS = 64
+MAX_QUESTION_BYTES = 256 << 10
+REQUEST_PATIENCE_S = 10
+
+_TYPES = {"html": "text/html", "css": "text/css", "js": "text/javascript", "svg": "image/svg+xml"}
+_PAGE_POLICY = (
+    "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; connect-src 'self'; base-uri 'none'; "
+    "form-action 'none'; frame-ancestors 'none'; require-trusted-types-for 'script'; trusted-types 'none'"
+)
+_HEADERS = {
+    "Content-Security-Policy": "default-src 'none'; frame-ancestors 'none'; sandbox",
+    "Cache-Control": "no-store",
+    "Cross-Origin-Opener-Policy": "same-origin",
+    "Cross-Origin-Resource-Policy": "same-origin",
+    "Referrer-Policy": "no-referrer",
+    "X-Content-Type-Options": "nosniff",
+    "X-Frame-Options": "DENY",
+}
+_NO_TOKEN = "This address lacks the page's token, or has an old one; run `oceanfs-ctl ui` for the right address."
+
+
+class _Refused(Exception):
+    def __init__(self, status: HTTPStatus, sentence: str) -> None:
+        self.status, self.sentence = status, sentence
+
+
+class PageServer(socketserver.ThreadingTCPServer):
+    """Not `HTTPServer`, which asks DNS for its own name."""
+
+    allow_reuse_address = daemon_threads = True
+    request_queue_size = MAX_CONNECTIONS
+    timeout = 0
+
+    def __init__(self, state: Path, port: int) -> None:
+        try:
+            super().__init__((HOST, port), _Handler)
+        except OSError as error:
+            cause = "it is in use" if error.errno == errno.EADDRINUSE else str(error.strerror).lower()
+            raise OceanError(f"Cannot serve the page on {HOST}:{port} ({cause}); choose another --port.") from None
+        self.access = Access(self.server_address[1])
+        self.questions = Questions(state, self.access)
+        # Read once, so that no request names a file, and an upgrade does not mix two releases.
+        self.assets = {each.name: each.read_bytes() for each in (files("oceanfs.ui") / "static").iterdir()}
+        self._places = threading.Semaphore(MAX_CONNECTIONS)
+
+    def verify_request(self, request: Any, client_address: Any) -> bool:
+        return self._places.acquire(blocking=False)
+
+    def finish_request(self, request: Any, client_address: Any) -> None:
+        try:
+            super().finish_request(request, client_address)
+        finally:
+            self._places.release()
+
+    def handle_error(self, request: Any, client_address: Any) -> None:
+        if not isinstance(sys.exception(), ConnectionError | TimeoutError):
+            super().handle_error(request, client_address)
+
+
+class _Handler(BaseHTTPRequestHandler):
+    server: PageServer
+    connection: socket.socket
+    timeout = REQUEST_PATIENCE_S
+    disable_nagle_algorithm = True
+    _has_begun = False
+
+    def version_string(self) -> str:
+        return "OceanFS"
+
+    def log_message(self, format: str, *args: Any) -> None:
+        """Addresses hold the token."""
+
+    def send_error(self, code: int, message: str | None = None, explain: str | None = None) -> None:
+        self._refuse(HTTPStatus(code), "The page does not take such a request; run `oceanfs-ctl ui` for its address.")
+
+    def do_GET(self) -> None:
+        try:
+            if not is_for_loopback(self.headers):
+                raise _Refused(HTTPStatus.FORBIDDEN, f"The page answers only as {HOST} or localhost; use one of those.")
+            route, _, query = self.path.partition("?")
+            if self.command == "POST":
+                self._post(route)
+            else:
+                self._get(route, dict(parse_qsl(query)))
+        except _Refused as refused:
+            self._refuse(refused.status, refused.sentence)
+        except NotRunning as error:
+            self._refuse(HTTPStatus.SERVICE_UNAVAILABLE, str(error))
+        except (ConnectionError, TimeoutError):
+            raise
+        except (OceanError, OSError) as error:
+            self._refuse(HTTPStatus.BAD_REQUEST, as_sentence(error))
+        except Exception:
+            self._refuse(HTTPStatus.INTERNAL_SERVER_ERROR, "The page met an internal error; see ui.log.")
+            raise
+
+    do_POST = do_HEAD = do_GET
+
+    def _get(self, route: str, query: dict[str, str]) -> None:
+        access, name = self.server.access, route.removeprefix("/static/")
+        if route == "/" and access.is_token(query.get("token", "")):  # a link to it may be followed from anywhere
+            self._send_asset("index.html", {"Content-Security-Policy": _PAGE_POLICY})
+        elif route == "/open" and access.redeem(query.get("code", "")):
+            self._send(HTTPStatus.SEE_OTHER, "text/plain", b"", {"Location": access.path})
+        elif is_from_elsewhere(self.headers):
+            raise _Refused(HTTPStatus.FORBIDDEN, _NO_TOKEN)
+        elif name in self.server.assets and name != "index.html":
+            self._send_asset(name, {})
+        elif route == "/download" and access.is_seal(query.get("seal", ""), query.get("file", "")):
+            self._download(query["file"])
+        else:
+            raise _Refused(HTTPStatus.FORBIDDEN, _NO_TOKEN)
+
+    def _post(self, route: str) -> None:
+        length = self.headers.get("Content-Length", "")
+        if not (length.isascii() and length.isdigit() and len(length) < 10 and int(length) <= MAX_QUESTION_BYTES):
+            raise _Refused(HTTPStatus.BAD_REQUEST, f"A request states its length, of {MAX_QUESTION_BYTES:,} at most.")
+        body = self.rfile.read(int(length))  # closing with it unread would reset the connection, and lose a refusal
+        if is_from_elsewhere(self.headers):
+            raise _Refused(HTTPStatus.FORBIDDEN, "The page takes no requests from other sites; use the page itself.")
+        if not self.server.access.is_token(self.headers.get("Authorization", "").removeprefix("Bearer ")):
+            raise _Refused(HTTPStatus.FORBIDDEN, _NO_TOKEN)
+        arguments = None
+        with suppress(ValueError, RecursionError):
+            arguments = json.loads(body)
+        answer = self.server.questions.answer(route.removeprefix("/api/"), arguments)
+        self._send(HTTPStatus.OK, "application/json", to_json(answer).encode(), {})
+
+    def _download(self, ticket: str) -> None:
+        raise _Refused(HTTPStatus.FORBIDDEN, _NO_TOKEN)
+
+    def _send_asset(self, name: str, headers: dict[str, str]) -> None:
+        self._send(HTTPStatus.OK, _TYPES[name.rpartition(".")[2]], self.server.assets[name], headers)
+
+    def _refuse(self, status: HTTPStatus, sentence: str) -> None:
+        """Part of a download cannot be taken back. It ends short of its length, which tells the browser."""
+        if self._has_begun:
+            return
+        if self.command == "POST":
+            self._send(status, "application/json", to_json({"error": sentence}).encode(), {})
+        else:
+            self._send(status, "text/plain", os.fsencode(sentence) + b"\n", {})
+
+    def _send(self, status: HTTPStatus, kind: str, body: bytes, headers: dict[str, str]) -> None:
+        self._begin(status, len(body), {"Content-Type": f"{kind}; charset=utf-8", **headers})
+        if self.command != "HEAD":
+            self.wfile.write(body)
+
+    def _begin(self, status: HTTPStatus, size_bytes: int, headers: dict[str, str]) -> None:
+        self._has_begun = True
+        self.send_response(status)
+        for name, value in {**_HEADERS, **headers, "Content-Length": str(size_bytes)}.items():
+            self.send_header(name, value)
+        self.end_headers()
