@@ -1,0 +1,46 @@
+"""What every part is given, and the steps that several take."""
+
+import os
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+
+from tests.devices import Device
+from tools.limits_bench.meters import cpu_s, pid_of
+from tools.reconcile_bench.bench import Bench
+from tools.speed_bench.report import Record
+
+MIB = 1 << 20
+VOTERS = "ann", "bob", "cat"
+PATIENCE_S = 600
+
+
+@dataclass(frozen=True, slots=True)
+class SpeedBench(Bench):
+    earlier: Record
+    """What this run has measured so far."""
+
+
+def timed(action: Callable[..., object], *arguments: object) -> float:
+    started_s = time.perf_counter()
+    action(*arguments)
+    return time.perf_counter() - started_s
+
+
+def cpu_of(*devices: Device) -> float:
+    return sum(cpu_s(pid_of(device)) for device in devices)
+
+
+def replicate(*devices: Device) -> None:
+    """Returns when all that the first has written is committed, and on the disk of each."""
+    for device in devices:
+        device.client.sync(timeout_s=PATIENCE_S)
+
+
+def write_random(path: Path, size_mib: int) -> None:
+    with path.open("wb") as file:
+        for _ in range(size_mib):
+            file.write(os.urandom(MIB))
+        file.flush()
+        os.fsync(file)
