@@ -3,6 +3,7 @@
 import logging
 import math
 import os
+import re
 from pathlib import Path
 
 import trio
@@ -23,6 +24,7 @@ from oceanfs.volume.ignore import Ignores
 from oceanfs.volume.when import parse_duration_s
 from oceanfsd.archive_calls import apply_archive_settings
 from oceanfsd.control import call
+from oceanfsd.metrics_port import MetricsPort
 from oceanfsd.mounting import Mounting, MountRequest
 from oceanfsd.settings import Settings, SettingsFile, parse_size_bytes, parse_target
 from oceanfsd.state import StateDirectory
@@ -30,11 +32,12 @@ from oceanfsd.status import status_of
 from oceanfsd.tree_calls import path_bytes
 
 MAX_INVITATION_S = 366 * 86_400
+METRICS_PORT = 9411
 
 
 class DeviceCalls:
-    def __init__(self, state: StateDirectory, device: Device, mounting: Mounting) -> None:
-        self._state, self._device, self._mounting = state, device, mounting
+    def __init__(self, state: StateDirectory, device: Device, mounting: Mounting, metrics: MetricsPort) -> None:
+        self._state, self._device, self._mounting, self._metrics = state, device, mounting, metrics
         self._configuring = trio.Lock()
 
     async def apply(self, settings: Settings) -> None:
@@ -73,18 +76,22 @@ class DeviceCalls:
         apply_archive_settings(self._state, device, settings)
         for package in ("oceanfs", "oceanfsd"):
             logging.getLogger(package).setLevel(settings.log_level.upper())
+        await self._metrics.move_to(_metrics_address(settings))
 
     @call
     async def configure(self, key: str, values: tuple[str, ...]) -> None:
         async with self._configuring:
             file = SettingsFile(self._state.settings_file)
             file.change(key, values)
-            await self.apply(file.read())
+            settings = file.read()
+            if key == "metrics":
+                await self._metrics.move_to(_metrics_address(settings), insist=True)
+            await self.apply(settings)
             file.save()
 
     @call
     async def status(self) -> Status:
-        return status_of(self._device, self._mounting)
+        return status_of(self._device, self._mounting, self._metrics.warnings)
 
     @call
     async def sync(self, path: str | None, timeout_s: float | None) -> int:
@@ -132,6 +139,14 @@ class DeviceCalls:
         device.parts.signal.fire()
         await device.parts.store.sync()
         return str(token)
+
+
+def _metrics_address(settings: Settings) -> Address | None:
+    """One with no port must not take the members' own. An offline device answers only this machine."""
+    if not (text := settings.metrics.strip()):
+        return None
+    address = Address.parse(text if re.search(r":[0-9]+$", text) else f"{text}:{METRICS_PORT}")
+    return address if address.is_loopback or not settings.offline else None
 
 
 def _destination(text: str | None) -> Address | None:

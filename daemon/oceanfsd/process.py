@@ -24,7 +24,9 @@ from oceanfsd.key_file import load_identity
 from oceanfsd.launch import clear_dead_mounts
 from oceanfsd.lazy_calls import LazyCalls
 from oceanfsd.member_calls import MemberCalls
+from oceanfsd.metrics_port import MetricsPort
 from oceanfsd.mounting import Mounting, MountRequest
+from oceanfsd.page_calls import PageCalls
 from oceanfsd.read_calls import ReadCalls
 from oceanfsd.recovery_calls import RecoveryCalls
 from oceanfsd.retention_calls import RetentionCalls
@@ -96,12 +98,13 @@ class _Daemon:
         state, device, control = self._state, self.device, self.control
         async with trio.open_nursery() as nursery:
             mounting = Mounting(state, device, nursery)
-            device_calls = DeviceCalls(state, device, mounting)
+            device_calls = DeviceCalls(state, device, mounting, MetricsPort(device, mounting, nursery))
             try:
                 await device_calls.apply(SettingsFile(state.settings_file).read())
                 nursery.start_soon(device.run)
                 await self._mount_if_wanted(mounting, is_first=open_to_calls is not None)
-                control.offer([device_calls, ReadCalls(device, nursery), *_other_calls(state, device, mounting)])
+                reads = [ReadCalls(device, nursery), PageCalls(device, device_calls.status)]
+                control.offer([device_calls, *reads, *_other_calls(state, device, mounting)])
                 if open_to_calls is not None:
                     await open_to_calls()
             except (OceanError, OSError) as refusal:

@@ -156,7 +156,7 @@ async def _nothing(read: _Read, subject: None) -> None:
     pass
 
 
-def _facts(records: Records, ino: Ino) -> Facts:
+def facts_of(records: Records, ino: Ino) -> Facts:
     inode = records[ino]
     kind, content = _KINDS.get(stat.S_IFMT(inode.mode), "other"), inode.content
     target = os.fsdecode(read_content(records.forest, content, 0, content.size_bytes)) if kind == "symlink" else None
@@ -166,11 +166,11 @@ def _facts(records: Records, ino: Ino) -> Facts:
 
 def _page(records: Records, directory: Ino, after: bytes) -> list[tuple[str, Facts]]:
     entries = islice(records.entries(directory, after), PAGE_ENTRIES)
-    return [(os.fsdecode(name), _facts(records, ino)) for name, ino in entries]
+    return [(os.fsdecode(name), facts_of(records, ino)) for name, ino in entries]
 
 
 def _has_stat(path: bytes, records: Records) -> bool:
-    return (ino := records.find(path)) is not None and bool(_facts(records, ino))
+    return (ino := records.find(path)) is not None and bool(facts_of(records, ino))
 
 
 def _has_list(path: bytes, records: Records) -> bool:
@@ -179,7 +179,7 @@ def _has_list(path: bytes, records: Records) -> bool:
 
 
 async def _stat(read: _Read, path: bytes) -> Facts:
-    return await read.lookup.get(lambda: _facts(read.records, read.find(path)[0]))
+    return await read.lookup.get(lambda: facts_of(read.records, read.find(path)[0]))
 
 
 async def _list(read: _Read, path: bytes) -> bool:

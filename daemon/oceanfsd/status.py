@@ -1,6 +1,7 @@
 """Gathers what `status` reports."""
 
 import os
+from collections.abc import Iterable
 from contextlib import suppress
 
 import trio
@@ -24,7 +25,7 @@ from oceanfsd.cautions import warnings_for
 from oceanfsd.mounting import Mounting
 
 
-def status_of(device: Device, mounting: Mounting) -> Status:
+def status_of(device: Device, mounting: Mounting, more_warnings: Iterable[str] = ()) -> Status:
     """Never waits for the network."""
     parts, connections, folder, mount = device.parts, device.connections, device.folder, mounting.request
     tip, pending, traffic = parts.ledger.tip, parts.ledger.pending, connections.greeter.endpoint.traffic
@@ -57,7 +58,7 @@ def status_of(device: Device, mounting: Mounting) -> Status:
         copies=sum(member.holds is not None and member.holds >= tip.number for member in members),
         offline=connections.network.offline,
         listening=None if connections.greeter.listening is None else str(connections.greeter.listening),
-        warnings=(*mounting.warnings, *warnings_for(device, proofs, conflicts)),
+        warnings=(*mounting.warnings, *warnings_for(device, proofs, conflicts), *more_warnings),
         voting=bool(parts.elections.voice) and parts.dismissal.motion is None,
         disk_full=parts.store.space.is_full,
         damaged_blocks=len(parts.store.catalog.damaged),

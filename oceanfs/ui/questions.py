@@ -1,17 +1,125 @@
-"""What the page may ask."""
+"""What the page may ask. A question is a method of the same name, whose annotations check its arguments."""
 
+import time
+import typing
+from dataclasses import dataclass, replace
 from pathlib import Path
 
-from oceanfs.api.client import Client
+from oceanfs.api.page_results import Entry
+from oceanfs.api.results import Change, DiffPage, LogEntry, LogPage
+from oceanfs.encoding.shapes import build
 from oceanfs.errors import Invalid
 from oceanfs.ui.access import Access
+from oceanfs.ui.client import PageClient
+from oceanfs.ui.downloads import download_address
+from oceanfs.ui.safety import findings_in, verdict_on
+from oceanfs.ui.texts import COMPARED_BYTES, MAX_ROWS, PREVIEW_BYTES, lines_of, side_by_side, without_ending
+
+SEARCH_S = 1.0
+"""A search through history answers with what it has after this long, and the page asks it to go on."""
+PAGE_VERSIONS = 30
+PAGE_CHANGES = 200
+CHANGES_OF_A_VERSION = 6
+
+_OFFERED = frozenset(
+    ("overview", "look", "preview", "log", "snapshots", "diff", "compare", "conflicts", "restore", "resolve")
+)
+
+
+@dataclass(frozen=True, slots=True)
+class Place:
+    path: str
+    when: str | None
 
 
 class Questions:
     def __init__(self, state: Path, access: Access) -> None:
-        self._client, self._access = Client(state), access
+        self.client, self._access = PageClient(state), access
 
-    def answer(self, name: str, arguments: object) -> object:
-        if name != "status":
+    def answer(self, name: str, given: object) -> object:
+        if name not in _OFFERED:
             raise Invalid("The page has no such question; load it again.")
-        return self._client.status()
+        hints = typing.get_type_hints(method := getattr(self, name))
+        del hints["return"]
+        if not isinstance(given, dict) or given.keys() != hints.keys():
+            raise Invalid(
+                f"That question takes a JSON object with {', '.join(hints) or 'no keys'}; load the page again."
+            )
+        return method(**{key: build(hint, given[key]) for key, hint in hints.items()})
+
+    def overview(self) -> object:
+        overview = self.client.overview()
+        return {"overview": overview, "verdict": verdict_on(overview), "findings": list(findings_in(overview))}
+
+    def look(self, path: str, when: str | None, prefix: str, after: str | None) -> object:
+        sight = self.client.look(path, when, prefix, after)
+        return {"sight": sight, "download": download_address(self._access, sight.entry, when)}
+
+    def preview(self, path: str, when: str | None) -> object:
+        data, is_cut = self._start_of(Place(path, when), PREVIEW_BYTES)
+        if (lines := lines_of(data, is_cut=is_cut)) is None:
+            return {"lines": None, "is_cut": is_cut}
+        return {"lines": list(map(without_ending, lines[:MAX_ROWS])), "is_cut": is_cut or len(lines) > MAX_ROWS}
+
+    def log(self, path: str, version: int | None) -> LogPage:
+        entries, deadline_s = list[LogEntry](), time.monotonic() + SEARCH_S
+        while True:
+            page = self.client.log_page(path, version)
+            entries += page.entries
+            version = entries[PAGE_VERSIONS].version if len(entries) > PAGE_VERSIONS else page.next_version
+            if version is None or len(entries) >= PAGE_VERSIONS or time.monotonic() > deadline_s:
+                brief = (replace(each, changes=each.changes[:CHANGES_OF_A_VERSION]) for each in entries)
+                return LogPage(tuple(brief)[:PAGE_VERSIONS], version)
+
+    def snapshots(self) -> object:
+        return self.client.snapshots()
+
+    def diff(self, old: str, new: str | None, path: str, cursor: str | None) -> DiffPage:
+        changes, deadline_s = list[Change](), time.monotonic() + SEARCH_S
+        while True:
+            page = self.client.diff_page(old, new, path, cursor)
+            changes, cursor = [*changes, *page.changes], page.cursor
+            if cursor is None or len(changes) >= PAGE_CHANGES or time.monotonic() > deadline_s:
+                return DiffPage(tuple(sorted(changes, key=lambda each: (each.path, each.change != "removed"))), cursor)
+
+    def compare(self, left: Place, right: Place) -> object:
+        places = left, right
+        sights = [self.client.look(place.path, place.when) for place in places]
+        sides = [
+            {"sight": sight, "download": download_address(self._access, sight.entry, place.when)}
+            for sight, place in zip(sights, places, strict=True)
+        ]
+        return {"sides": sides, **self._differences(places, [sight.entry for sight in sights])}
+
+    def conflicts(self) -> object:
+        return self.client.conflicts()
+
+    def restore(self, path: str, when: str) -> bool:
+        return self.client.restore(path, when)
+
+    def resolve(self, path: str, keep_copy: bool) -> None:
+        self.client.resolve(path, keep_copy=keep_copy)
+
+    def _differences(self, places: tuple[Place, Place], entries: list[Entry | None]) -> dict[str, object]:
+        """A side that has no such file reads as empty."""
+        present = [entry for entry in entries if entry is not None]
+        if len(present) == 2 and present[0].tag is not None and present[0].tag == present[1].tag:
+            return {"outcome": "same"}
+        if not present or any(entry.kind != "file" for entry in present):
+            return {"outcome": "not files"}
+        if any(entry.size_bytes > COMPARED_BYTES for entry in present):
+            return {"outcome": "large"}
+        pairs = zip(places, entries, strict=True)
+        old, new = (b"" if entry is None else self._start_of(place, COMPARED_BYTES)[0] for place, entry in pairs)
+        if old == new and len(present) == 2:
+            return {"outcome": "same"}
+        if (left := lines_of(old)) is None or (right := lines_of(new)) is None:
+            return {"outcome": "binary"}
+        rows, is_cut = side_by_side(left, right)
+        return {"outcome": "text", "rows": rows, "is_cut": is_cut}
+
+    def _start_of(self, place: Place, limit_bytes: int) -> tuple[bytes, bool]:
+        """And whether there is more."""
+        entries, data = list[Entry](), bytearray()
+        self.client.pour(place.path, place.when, entries.append, data.extend, limit_bytes)
+        return bytes(data), entries[0].size_bytes > limit_bytes

@@ -13,17 +13,19 @@ from http.server import BaseHTTPRequestHandler
 from importlib.resources import files
 from pathlib import Path
 from typing import Any
-from urllib.parse import parse_qsl
+from urllib.parse import parse_qsl, quote
 
 from oceanfs.api.exchange import NotRunning
 from oceanfs.api.protocol import to_json
 from oceanfs.errors import OceanError, as_sentence
 from oceanfs.ui.access import HOST, Access, is_for_loopback, is_from_elsewhere
+from oceanfs.ui.downloads import download
 from oceanfs.ui.questions import Questions
 
 MAX_CONNECTIONS = 64
 MAX_QUESTION_BYTES = 256 << 10
 REQUEST_PATIENCE_S = 10
+DOWNLOAD_PATIENCE_S = 600
 
 _TYPES = {"html": "text/html", "css": "text/css", "js": "text/javascript", "svg": "image/svg+xml"}
 _PAGE_POLICY = (
@@ -63,7 +65,8 @@ class PageServer(socketserver.ThreadingTCPServer):
         self.access = Access(self.server_address[1])
         self.questions = Questions(state, self.access)
         # Read once, so that no request names a file, and an upgrade does not mix two releases.
-        self.assets = {each.name: each.read_bytes() for each in (files("oceanfs.ui") / "static").iterdir()}
+        static = (files("oceanfs.ui") / "static").iterdir()
+        self.assets = {each.name: each.read_bytes() for each in static if each.name.rpartition(".")[2] in _TYPES}
         self._places = threading.Semaphore(MAX_CONNECTIONS)
 
     def verify_request(self, request: Any, client_address: Any) -> bool:
@@ -85,7 +88,8 @@ class _Handler(BaseHTTPRequestHandler):
     connection: socket.socket
     timeout = REQUEST_PATIENCE_S
     disable_nagle_algorithm = True
-    _has_begun = False
+    protocol_version = "HTTP/1.1"
+    _has_begun = _is_chunked = False
 
     def version_string(self) -> str:
         return "OceanFS"
@@ -129,7 +133,9 @@ class _Handler(BaseHTTPRequestHandler):
             raise _Refused(HTTPStatus.FORBIDDEN, _NO_TOKEN)
         elif name in self.server.assets and name != "index.html":
             self._send_asset(name, {})
-        elif route == "/download" and access.is_seal(query.get("seal", ""), query.get("file", "")):
+        elif (self.command, route) == ("GET", "/download") and access.is_seal(
+            query.get("seal", ""), query.get("file", "")
+        ):
             self._download(query["file"])
         else:
             raise _Refused(HTTPStatus.FORBIDDEN, _NO_TOKEN)
@@ -150,13 +156,24 @@ class _Handler(BaseHTTPRequestHandler):
         self._send(HTTPStatus.OK, "application/json", to_json(answer).encode(), {})
 
     def _download(self, ticket: str) -> None:
-        raise _Refused(HTTPStatus.FORBIDDEN, _NO_TOKEN)
+        def begin(name: bytes, size_bytes: int | None) -> None:
+            disposition = f"attachment; filename*=UTF-8''{quote(name)}"
+            headers = {"Content-Type": "application/octet-stream", "Content-Disposition": disposition}
+            self._begin(HTTPStatus.OK, size_bytes, headers)
+
+        def write(data: bytes | bytearray) -> None:
+            self.wfile.write(b"%x\r\n" % len(data) + data + b"\r\n" if self._is_chunked and data else data)
+
+        self.connection.settimeout(DOWNLOAD_PATIENCE_S)
+        download(self.server.questions.client, ticket, begin, write)
+        if self._is_chunked:
+            self.wfile.write(b"0\r\n\r\n")
 
     def _send_asset(self, name: str, headers: dict[str, str]) -> None:
         self._send(HTTPStatus.OK, _TYPES[name.rpartition(".")[2]], self.server.assets[name], headers)
 
     def _refuse(self, status: HTTPStatus, sentence: str) -> None:
-        """Part of a download cannot be taken back. It ends short of its length, which tells the browser."""
+        """Part of a download cannot be taken back. It ends short, which tells the browser."""
         if self._has_begun:
             return
         if self.command == "POST":
@@ -169,9 +186,10 @@ class _Handler(BaseHTTPRequestHandler):
         if self.command != "HEAD":
             self.wfile.write(body)
 
-    def _begin(self, status: HTTPStatus, size_bytes: int, headers: dict[str, str]) -> None:
-        self._has_begun = True
+    def _begin(self, status: HTTPStatus, size_bytes: int | None, headers: dict[str, str]) -> None:
+        self._has_begun, self._is_chunked = True, size_bytes is None
+        framing = {"Transfer-Encoding": "chunked"} if self._is_chunked else {"Content-Length": str(size_bytes)}
         self.send_response(status)
-        for name, value in {**_HEADERS, **headers, "Content-Length": str(size_bytes)}.items():
+        for name, value in {**_HEADERS, **headers, **framing, "Connection": "close"}.items():
             self.send_header(name, value)
         self.end_headers()

@@ -1,0 +1,101 @@
+"""Answers "is my work safe?". It says yes only if losing any one device would lose nothing."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Literal
+
+from oceanfs.api.page_results import ArchiveHealth, Overview
+from oceanfs.api.results import Status
+
+Level = Literal["good", "caution", "bad"]
+
+
+@dataclass(frozen=True, slots=True)
+class Finding:
+    level: Level
+    title: str
+    detail: str
+
+
+def _counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
+def verdict_on(overview: Overview) -> Finding:
+    status, archive = overview.status, overview.archive
+    is_archived = bool(archive and archive.recoverable and archive.version == status.version)
+    keyholders = [member.name for member in status.members if member.role != "storage"]
+    if not status.member:
+        return Finding("bad", "This device has left the volume", "It shows what it had then, and takes no changes.")
+    if status.halted:
+        return Finding(
+            "bad", "Commits are halted", "Each device keeps its own work. The warning below says what to do."
+        )
+    if status.damaged_blocks:
+        return Finding("bad", "Some data here is damaged", "`oceanfs-ctl fsck` names the files that it touches.")
+    if status.disk_full:
+        return Finding("bad", "This device's disk is full", "New work is refused until there is room.")
+    if status.own_pending and status.quorum:
+        return Finding("caution", "Your latest work is being committed", "Until then it may be on this device alone.")
+    if status.own_pending:
+        until = "you run `oceanfs-ctl online`" if status.offline else "enough voters are back in reach"
+        detail = f"It may be on this device alone. You can go on working, and it commits when {until}."
+        return Finding("caution", "Your latest work is not committed yet", detail)
+    if status.copies + is_archived < 2:
+        return _too_few_copies(status)
+    if len(keyholders) < 2 and not overview.has_recovery_key:
+        detail = "If it is lost, nobody can read the other copies. Run `oceanfs-ctl key export FILE` on it."
+        return Finding("caution", f"Only {keyholders[0]} has the key", detail)
+    where = _counted(status.copies, "device") + " and in the archive" * is_archived
+    if status.role == "storage":
+        return Finding("good", "The volume is safe", f"The newest version that this device knows of is on {where}.")
+    return Finding("good", "Your work is safe", f"Everything written here is committed, and is on {where}.")
+
+
+def _too_few_copies(status: Status) -> Finding:
+    if len(status.members) == 1:
+        detail = "If its disk is lost, so are your files. Add a device with `oceanfs-ctl invite`."
+        return Finding("caution", "Your work is on this device only", detail)
+    if sum(not member.lazy for member in status.members) < 2:
+        detail = "The others are lazy, and keep only what they use. Add a device with `oceanfs-ctl invite`."
+        return Finding("caution", "Only one device keeps every file", detail)
+    detail = "Everything written here is committed, but a second device is not known to hold all of it yet."
+    return Finding("caution", "The newest version may have only one copy", detail)
+
+
+def findings_in(overview: Overview) -> Iterator[Finding]:
+    status = overview.status
+    if status.pending:
+        detail = (
+            f"{_counted(status.own_pending, 'update')} from here, {status.pending - status.own_pending:,} from others."
+        )
+        yield Finding("caution", "Waiting to commit", detail)
+    else:
+        yield Finding("good", "All committed", f"The newest version is {status.version:,}.")
+    detail = f"It is known to be on {status.copies:,} of {_counted(len(status.members), 'device')}."
+    yield Finding("good" if status.copies > 1 else "caution", "Copies of the newest version", detail)
+    yield _reach(status)
+    if overview.archive is not None:
+        yield _archive(overview.archive, status.version)
+
+
+def _reach(status: Status) -> Finding:
+    away = [member.name for member in status.members if not member.connected]
+    names = ", ".join(away[:5]) + f" and {len(away) - 5:,} more" * (len(away) > 5)
+    if status.offline:
+        return Finding("caution", "Offline", "`oceanfs-ctl online` reconnects this device.")
+    if not status.quorum:
+        return Finding("caution", "Nothing can commit", f"Not connected: {names}." if away else "See the warnings.")
+    if away:
+        return Finding("good", "Enough voters in reach", f"Not connected: {names}.")
+    return Finding("good", "Nobody is missing", "Every device is connected.")
+
+
+def _archive(archive: ArchiveHealth, newest: int) -> Finding:
+    targets = f"{archive.reachable} of {_counted(archive.targets, 'target')} answered, and it takes {archive.need}."
+    if archive.version is None:
+        return Finding("caution", "Nothing archived yet", targets)
+    if not archive.recoverable:
+        return Finding("bad", "The archive cannot be read", targets)
+    title = "Archived" if archive.version == newest else f"Archived up to version {archive.version:,}"
+    return Finding("caution" if archive.is_failing else "good", title, targets)

@@ -1,0 +1,74 @@
+"""Headless Chromium, which reaches nothing but loopback."""
+
+import shutil
+
+from selenium import webdriver
+from selenium.webdriver.common.by import By
+
+from tests.devices import wait_for
+
+FLAGS = (
+    "--headless=new",
+    "--no-sandbox",  # it cannot have one as root
+    "--disable-gpu",
+    "--disable-dev-shm-usage",
+    "--disable-background-networking",
+    "--disable-component-update",
+    "--disable-sync",
+    "--no-first-run",
+    "--no-proxy-server",
+    "--host-resolver-rules=MAP rebound.test 127.0.0.1, MAP * ~NOTFOUND, EXCLUDE 127.0.0.1",
+    "--window-size=1100,900",
+)
+
+
+def is_installed():
+    return bool(shutil.which("chromium") and shutil.which("chromedriver"))
+
+
+class Browser:
+    def __init__(self, directory):
+        self.downloads = directory / "downloads"
+        options = webdriver.ChromeOptions()
+        options.binary_location = shutil.which("chromium")
+        for flag in (*FLAGS, f"--user-data-dir={directory / 'profile'}"):
+            options.add_argument(flag)
+        options.add_experimental_option("prefs", {"download.default_directory": str(self.downloads)})
+        options.set_capability("goog:loggingPrefs", {"browser": "SEVERE"})
+        self.driver = webdriver.Chrome(options, webdriver.ChromeService(shutil.which("chromedriver")))
+
+    def close(self):
+        self.driver.quit()
+
+    def run(self, script, *arguments):
+        return self.driver.execute_script(script, *arguments)
+
+    def open(self, url, fragment=""):
+        self.driver.get("about:blank")
+        self.driver.get(f"{url}#{fragment}")
+        self.find("main[aria-busy=false]")
+
+    def texts(self, selector):
+        return self.run("return [...document.querySelectorAll(arguments[0])].map(each => each.textContent)", selector)
+
+    def find(self, selector, text=""):
+        """Waits for the first such element with that in its text, in a view that has been drawn."""
+        script = """
+            if (document.querySelector("main[aria-busy=true]")) return null;
+            return [...document.querySelectorAll(arguments[0])].find(each => each.textContent.includes(arguments[1]));
+        """
+        try:
+            return wait_for(lambda: self.run(script, selector, text), f"{selector} with {text!r}", 30)
+        except AssertionError as error:
+            error.add_note(self.driver.find_element(By.TAG_NAME, "body").text)
+            raise
+
+    def click(self, selector, text=""):
+        self.find(selector, text).click()
+
+    def press(self, keys):
+        webdriver.ActionChains(self.driver).send_keys(keys).perform()
+
+    def errors(self):
+        """Since the last call: exceptions, refusals by the content policy, and failed requests."""
+        return [entry["message"] for entry in self.driver.get_log("browser")]
