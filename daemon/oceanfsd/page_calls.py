@@ -59,6 +59,17 @@ class PageCalls:
         return Sight(past.version, past.time_ns, earlier, later, entry, tuple(children[:PAGE_ENTRIES]), has_more)
 
     @call
+    async def nearest_kept(self, version: int, later: bool) -> int:
+        """On the side asked for, if any is kept there."""
+        retained, newest = self._ledger.retained, self._ledger.tip.number
+
+        def find() -> int:
+            found = None if later else retained.at_or_before(min(version, newest))
+            return next(retained.numbers(min(version, newest), newest + 1)) if found is None else found
+
+        return await self._lookup().get(find)
+
+    @call
     async def pour_out(self, path: str, when: str | None, limit_bytes: int | None, caller: Caller) -> None:
         """Items are entries, and after a file's come its bytes. With no limit, all below a directory follows it."""
         lookup, wanted = self._lookup(), path_bytes(path)

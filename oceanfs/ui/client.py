@@ -19,6 +19,9 @@ class PageClient(Client):
     def look(self, path: str, when: str | None, prefix: str = "", after: str | None = None) -> Sight:
         return self._call(Sight, "look", path=path, when=when, prefix=prefix, after=after)
 
+    def nearest_kept(self, version: int, *, later: bool) -> int:
+        return self._call(int, "nearest_kept", version=version, later=later)
+
     def log_page(self, path: str, version: int | None) -> LogPage:
         return self._call(LogPage, "log", path=path, version=version)
 

@@ -3,9 +3,10 @@
 import time
 import typing
 from dataclasses import dataclass, replace
+from datetime import UTC, datetime, timedelta
 from pathlib import Path
 
-from oceanfs.api.page_results import Entry
+from oceanfs.api.page_results import Entry, Sight
 from oceanfs.api.results import Change, DiffPage, LogEntry, LogPage
 from oceanfs.encoding.shapes import build
 from oceanfs.errors import Invalid
@@ -21,9 +22,8 @@ PAGE_VERSIONS = 30
 PAGE_CHANGES = 200
 CHANGES_OF_A_VERSION = 6
 
-_OFFERED = frozenset(
-    ("overview", "look", "preview", "log", "snapshots", "diff", "compare", "conflicts", "restore", "resolve")
-)
+_OFFERED = {"overview", "look", "nearest", "preview", "log", "snapshots", "diff", "compare", "conflicts"}
+_OFFERED |= {"restore", "resolve"}
 
 
 @dataclass(frozen=True, slots=True)
@@ -52,8 +52,10 @@ class Questions:
         return {"overview": overview, "verdict": verdict_on(overview), "findings": list(findings_in(overview))}
 
     def look(self, path: str, when: str | None, prefix: str, after: str | None) -> object:
-        sight = self.client.look(path, when, prefix, after)
-        return {"sight": sight, "download": download_address(self._access, sight.entry, when)}
+        return self._described(self.client.look(path, when, prefix, after), when)
+
+    def nearest(self, version: int, later: bool) -> int:
+        return self.client.nearest_kept(version, later=later)
 
     def preview(self, path: str, when: str | None) -> object:
         data, is_cut = self._start_of(Place(path, when), PREVIEW_BYTES)
@@ -85,10 +87,7 @@ class Questions:
     def compare(self, left: Place, right: Place) -> object:
         places = left, right
         sights = [self.client.look(place.path, place.when) for place in places]
-        sides = [
-            {"sight": sight, "download": download_address(self._access, sight.entry, place.when)}
-            for sight, place in zip(sights, places, strict=True)
-        ]
+        sides = [self._described(sight, place.when) for sight, place in zip(sights, places, strict=True)]
         return {"sides": sides, **self._differences(places, [sight.entry for sight in sights])}
 
     def conflicts(self) -> object:
@@ -99,6 +98,10 @@ class Questions:
 
     def resolve(self, path: str, keep_copy: bool) -> None:
         self.client.resolve(path, keep_copy=keep_copy)
+
+    def _described(self, sight: Sight, when: str | None) -> dict[str, object]:
+        when = _fixed(sight, when)
+        return {"sight": sight, "when": when, "download": download_address(self._access, sight.entry, when)}
 
     def _differences(self, places: tuple[Place, Place], entries: list[Entry | None]) -> dict[str, object]:
         """A side that has no such file reads as empty."""
@@ -123,3 +126,12 @@ class Questions:
         entries, data = list[Entry](), bytearray()
         self.client.pour(place.path, place.when, entries.append, data.extend, limit_bytes)
         return bytes(data), entries[0].size_bytes > limit_bytes
+
+
+def _fixed(sight: Sight, when: str | None) -> str | None:
+    """A time such as @1h-ago moves on, and what is restored must be what was shown. A snapshot outlives its version."""
+    if when is None or not when.startswith("@"):
+        return when
+    if sight.version is not None:
+        return str(sight.version)
+    return "@" + (datetime.fromtimestamp(0, UTC) + timedelta(microseconds=-(-sight.time_ns // 1000))).isoformat()

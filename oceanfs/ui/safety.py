@@ -23,7 +23,9 @@ def _counted(count: int, noun: str) -> str:
 
 def verdict_on(overview: Overview) -> Finding:
     status, archive = overview.status, overview.archive
-    is_archived = bool(archive and archive.recoverable and archive.version == status.version)
+    is_archived = bool(
+        archive and archive.recoverable and not archive.lacking_blocks and archive.version == status.version
+    )
     keyholders = [member.name for member in status.members if member.role != "storage"]
     if not status.member:
         return Finding("bad", "This device has left the volume", "It shows what it had then, and takes no changes.")
@@ -42,7 +44,7 @@ def verdict_on(overview: Overview) -> Finding:
         detail = f"It may be on this device alone. You can go on working, and it commits when {until}."
         return Finding("caution", "Your latest work is not committed yet", detail)
     if status.copies + is_archived < 2:
-        return _too_few_copies(status)
+        return _too_few_copies(status, archive)
     if len(keyholders) < 2 and not overview.has_recovery_key:
         detail = "If it is lost, nobody can read the other copies. Run `oceanfs-ctl key export FILE` on it."
         return Finding("caution", f"Only {keyholders[0]} has the key", detail)
@@ -52,7 +54,10 @@ def verdict_on(overview: Overview) -> Finding:
     return Finding("good", "Your work is safe", f"Everything written here is committed, and is on {where}.")
 
 
-def _too_few_copies(status: Status) -> Finding:
+def _too_few_copies(status: Status, archive: ArchiveHealth | None) -> Finding:
+    if archive is not None and archive.recoverable:
+        detail = f"The archive has version {archive.version}. `oceanfs-ctl archive now` brings it up to date."
+        return Finding("caution", "The newest version may have only one copy", detail)
     if len(status.members) == 1:
         detail = "If its disk is lost, so are your files. Add a device with `oceanfs-ctl invite`."
         return Finding("caution", "Your work is on this device only", detail)
@@ -86,6 +91,8 @@ def _reach(status: Status) -> Finding:
         return Finding("caution", "Offline", "`oceanfs-ctl online` reconnects this device.")
     if not status.quorum:
         return Finding("caution", "Nothing can commit", f"Not connected: {names}." if away else "See the warnings.")
+    if len(status.members) == 1:
+        return Finding("good", "No other devices", "This one commits by itself.")
     if away:
         return Finding("good", "Enough voters in reach", f"Not connected: {names}.")
     return Finding("good", "Nobody is missing", "Every device is connected.")

@@ -10,7 +10,7 @@ from pathlib import Path
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
-from tests.devices import Device, Fleet, Pair, free_address, wait_for
+from tests.devices import Fleet, Pair, free_address, wait_for
 
 OPENER = urllib.request.build_opener(urllib.request.ProxyHandler({}))
 
@@ -97,22 +97,14 @@ def test_config_moves_the_port_and_refuses_one_that_is_taken(pair: Pair, address
     assert not is_open(other)
 
 
-def test_a_port_that_is_taken_at_the_start_is_a_warning_until_it_is_free(fleet: Fleet, tmp_path: Path) -> None:
-    ann: Device = fleet.device("ann").init()
+def test_a_lone_device_outwaits_a_taken_port_and_reports_its_archive(fleet: Fleet, tmp_path: Path) -> None:
+    ann = fleet.device("ann").init()
     with socket.create_server(("127.0.0.1", 0)) as taken:
         ann.ctl("config", "metrics", address := f"127.0.0.1:{taken.getsockname()[1]}")
         assert any("config metrics" in warning for warning in ann.start().status().warnings)
         ann.configure("log_level", "info")
     wait_for(lambda: not any("config metrics" in warning for warning in ann.status().warnings), "the port")
     assert scrape(address)["mounted"] == 0
-
-
-def test_the_archives_health_and_a_lazy_cache_are_reported(fleet: Fleet, tmp_path: Path) -> None:
-    ann = fleet.founder()
-    lazy = fleet.lazy(ann, "lazy", "4M")
-    ann.configure("metrics", address := free_address())
-    lazy.configure("metrics", lazy_address := free_address())
-    assert 0 <= scrape(lazy_address)["cache_used_bytes"] <= scrape(lazy_address)["cache_limit_bytes"] == 4 << 20
 
     targets = [tmp_path / name for name in "abc"]
     for target in targets:
@@ -132,3 +124,7 @@ def test_the_archives_health_and_a_lazy_cache_are_reported(fleet: Fleet, tmp_pat
         assert health() == expected
     assert scrape(address)["archive_failing"] == 1
     assert str(tmp_path) not in text_at(address)
+
+    lazy = fleet.lazy(ann, "lazy", "4M")
+    lazy.configure("metrics", address := free_address())
+    assert 0 <= scrape(address)["cache_used_bytes"] <= scrape(address)["cache_limit_bytes"] == 4 << 20

@@ -8,7 +8,13 @@ import { number, pathName, whenName } from "./text.js";
 
 const TOAST_MS = 6000;
 const LISTED_CHANGES = 6;
-const UNDOING = { added: "remove", removed: "bring back", renamed: "rename back", modified: "revert", attributes: "revert" };
+const UNDOING = {
+  added: "remove",
+  removed: "bring back",
+  renamed: "rename back",
+  modified: "revert",
+  attributes: "revert",
+};
 let toastTimer;
 
 function toast(...words) {
@@ -33,8 +39,14 @@ function confirmThen(title, body, label, work) {
   };
   const proceed = h("button.primary", { type: "button", click }, label);
   const cancel = h("button", { type: "button", autofocus: true, click: () => dialog.close() }, "Cancel");
-  const dialog = h("dialog", { "aria-labelledby": "question", close: () => dialog.remove() },
-    h("h2", { id: "question" }, title), body, failure, h("div.row.end", {}, cancel, proceed));
+  const dialog = h(
+    "dialog",
+    { "aria-labelledby": "question", close: () => dialog.remove() },
+    h("h2", { id: "question" }, title),
+    body,
+    failure,
+    h("div.row.end", {}, cancel, proceed),
+  );
   document.body.append(dialog);
   dialog.showModal();
 }
@@ -49,17 +61,18 @@ async function forecast(path, when, element) {
     const { changes, cursor } = await ask("diff", { old: when, new: null, path, cursor: null });
     const rest = Math.max(changes.length - LISTED_CHANGES, 0);
     const row = (each) => h("li.change", {}, h("span.tag", {}, UNDOING[each.change]), pathName(each.path));
-    put(element, changes.slice(0, LISTED_CHANGES).map(row),
+    put(
+      element,
+      changes.slice(0, LISTED_CHANGES).map(row),
       cursor ? h("li.muted", {}, "and perhaps many more") : rest > 0 && h("li.muted", {}, `and ${number(rest)} more`),
-      !cursor && !changes.length && h("li.muted", {}, "Nothing has changed since then."));
+      !cursor && !changes.length && h("li.muted", {}, "Nothing has changed since then."),
+    );
   } catch (error) {
     put(element, h("li", {}, problem(error)));
   }
 }
 
-// A time such as @1h-ago moves on, so the version that was shown is the one restored.
-export function restoreButton(page, sight, asked) {
-  const { path, kind } = sight.entry, when = sight.version == null ? asked : String(sight.version);
+export function restoreButton(page, { path, kind }, when) {
   const work = async () => {
     const changed = await ask("restore", { path, when });
     toast(changed ? "Restored " : "Already as it was: ", pathName(path), ".");
@@ -67,9 +80,16 @@ export function restoreButton(page, sight, asked) {
   };
   return actionButton(page, "button.primary", "Restore…", () => {
     const effects = h("ul.changes");
-    const body = [h("p", {}, `It becomes what it was at ${whenName(when)}, on every device. `,
-      kind === "directory" && "Whatever was added to it since then is removed. ",
-      "What is there now stays in the timeline."), effects];
+    const body = [
+      h(
+        "p",
+        {},
+        `It becomes what it was at ${whenName(when)}, on every device. `,
+        kind === "directory" && "Whatever was added to it since then is removed. ",
+        "What is there now stays in the timeline, like any other version.",
+      ),
+      effects,
+    ];
     confirmThen(["Restore ", pathName(path), "?"], body, "Restore", work);
     forecast(path, when, effects);
   });
@@ -82,9 +102,13 @@ export function resolveButton(page, conflict, keepCopy, label) {
     toast("Resolved ", pathName(conflict.path), ".");
     refresh();
   };
-  const effect = conflict.copy == null ? ["The file stays as it is, and is no longer listed as a conflict."]
-    : keepCopy ? [pathName(conflict.copy), " takes the original's place. The original stays in the timeline."]
-    : [pathName(conflict.copy), " is removed, and stays in the timeline."];
-  return actionButton(page, "button.primary", label,
-    () => confirmThen(["Resolve ", pathName(conflict.path), "?"], h("p", {}, effect), label, work));
+  const effect =
+    conflict.copy == null
+      ? ["The file stays as it is, and is no longer listed as a conflict."]
+      : keepCopy
+        ? [pathName(conflict.copy), " takes the original's place. The original stays in the timeline."]
+        : [pathName(conflict.copy), " is removed, and stays in the timeline."];
+  return actionButton(page, "button.primary", label, () =>
+    confirmThen(["Resolve ", pathName(conflict.path), "?"], h("p", {}, effect), label, work),
+  );
 }

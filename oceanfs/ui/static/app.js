@@ -12,17 +12,26 @@ import { name, number, plain, sentence } from "./text.js";
 import { timelineView } from "./timeline.js";
 
 const POLL_MS = 2000;
-const VIEWS = new Map([["files", filesView], ["timeline", timelineView], ["compare", compareView], ["conflicts", conflictsView]]);
-const main = document.querySelector("main"), element = (id) => document.getElementById(id);
-let leaving = new AbortController(), shownState = null;
+const VIEWS = new Map([
+  ["files", filesView],
+  ["timeline", timelineView],
+  ["compare", compareView],
+  ["conflicts", conflictsView],
+]);
+const main = document.querySelector("main"),
+  element = (id) => document.getElementById(id);
+let leaving = new AbortController(),
+  shownState = null;
 
 async function overview(signal) {
-  const report = await ask("overview", {}, signal), { status } = report.overview;
+  const report = await ask("overview", {}, signal),
+    { status } = report.overview;
   put(element("device"), h(`span.light.${report.verdict.level}`), name(status.device));
   element("device").title = report.verdict.title;
   element("conflict-count").textContent = number(status.conflicts);
   element("conflict-count").hidden = !status.conflicts;
-  for (const tab of document.querySelectorAll("nav a")) tab.hidden = status.role === "storage" && tab.hash !== "#status";
+  for (const tab of document.querySelectorAll("nav a"))
+    tab.hidden = status.role === "storage" && tab.hash !== "#status";
   document.querySelector("footer").hidden = status.role === "storage";
   document.title = `${plain(status.device)} · OceanFS`;
   element("lost").hidden = true;
@@ -32,23 +41,27 @@ async function overview(signal) {
 
 // What a view would have to be drawn again for. Null for one that shows only the past.
 function stateOf(report) {
-  const { view, terms } = current(), { status } = report.overview;
+  const { view, terms } = current(),
+    { status } = report.overview;
   if (view === "conflicts") return status.conflicts;
   if (!VIEWS.has(view)) return h("div", {}, statusView(report)).textContent;
   return terms.at || terms.from || terms.new ? null : status.last_update + (status.own_pending ? "" : status.vguid);
 }
 
 async function draw(signal) {
-  const { view, terms } = current(), report = await overview(signal);
+  const { view, terms } = current(),
+    report = await overview(signal);
   shownState = stateOf(report);
   if (!VIEWS.has(view)) return statusView(report);
-  if (report.overview.status.role === "storage") return empty("This is a storage device, which has no key and sees no files.");
+  if (report.overview.status.role === "storage")
+    return empty("This is a storage device, which has no key and sees no files.");
   return VIEWS.get(view)({ overview: report.overview, ask: (question, given) => ask(question, given, signal) }, terms);
 }
 
 async function show({ isMove }) {
   leaving.abort();
-  const { signal } = (leaving = new AbortController()), { view } = current();
+  const { signal } = (leaving = new AbortController()),
+    { view } = current();
   const section = view === "compare" ? "timeline" : VIEWS.has(view) ? view : "status";
   for (const tab of document.querySelectorAll("nav a")) tab.ariaCurrent = tab.hash === `#${section}` ? "page" : null;
   main.ariaBusy = "true";
@@ -59,14 +72,16 @@ async function show({ isMove }) {
   main.ariaBusy = "false";
   element("newer").hidden = true;
   if (isMove) scrollTo(0, 0);
-  (wasSliding && main.querySelector("[type=range]") || main).focus({ preventScroll: true });
+  ((wasSliding && main.querySelector("[type=range]")) || main).focus({ preventScroll: true });
 }
 
 // Only the status is redrawn unasked. Anything else would move under the reader's hand.
 async function poll() {
   try {
     if (document.hidden) return;
-    const { signal } = leaving, report = await overview(null), state = stateOf(report);
+    const { signal } = leaving,
+      report = await overview(null),
+      state = stateOf(report);
     if (signal.aborted || main.ariaBusy === "true" || state === shownState) return;
     if (VIEWS.has(current().view)) element("newer").hidden = false;
     else put(main, statusView(report));
@@ -82,8 +97,10 @@ async function poll() {
 
 addEventListener("keydown", (event) => {
   const isTyping = event.target.matches("input:not([type=range])") || document.querySelector("dialog");
-  if (isTyping || event.metaKey || (event.ctrlKey || event.altKey) && !event.getModifierState("AltGraph")) return;
-  const target = [...document.querySelectorAll("[aria-keyshortcuts]")].find((each) => each.ariaKeyShortcuts === event.key);
+  if (isTyping || event.metaKey || ((event.ctrlKey || event.altKey) && !event.getModifierState("AltGraph"))) return;
+  const target = [...document.querySelectorAll("[aria-keyshortcuts]")].find(
+    (each) => each.ariaKeyShortcuts === event.key,
+  );
   if (!target || target.hidden) return;
   event.preventDefault();
   if (target.matches("input")) target.focus();

@@ -9,28 +9,49 @@ import { counted, pathName, whenName } from "./text.js";
 
 export async function compareView(page, { path = "", was = null, old = null, new: now = null }) {
   const snapshots = await page.ask("snapshots").catch(() => []);
-  const choose = (typed) => go("compare", { path, was, old: asWhen(typed.old, snapshots), new: asWhen(typed.new, snapshots) });
+  const choose = (typed) =>
+    go("compare", { path, was, old: asWhen(typed.old, snapshots), new: asWhen(typed.new, snapshots) });
   return [
     crumbs(path, (above) => link("compare", { path: above, old, new: now })),
-    h("div.card.travel", {}, form(choose,
-      field("Compare", { name: "old", value: old, placeholder: "a version, a date, a snapshot", list: "whens", required: true, "aria-keyshortcuts": "/" }),
-      field("with", { name: "new", value: now, placeholder: "now", list: "whens" }),
-      h("button", {}, "Go"), whenChoices(snapshots), h("span.grow"), h("a.button", { href: link("timeline", { path }) }, "History"))),
-    old != null && await comparison(page, { path: was ?? path, when: old }, { path, when: now }).catch(problem),
+    h(
+      "div.card.travel",
+      {},
+      form(
+        choose,
+        field("Compare", {
+          name: "old",
+          value: old,
+          placeholder: "version, date or snapshot",
+          list: "whens",
+          required: true,
+          "aria-keyshortcuts": "/",
+        }),
+        field("with", { name: "new", value: now, placeholder: "now", list: "whens" }),
+        h("button", {}, "Go"),
+        whenChoices(snapshots),
+        h("span.grow"),
+        h("a.button", { href: link("timeline", { path }) }, "History"),
+      ),
+    ),
+    old != null && (await comparison(page, { path: was ?? path, when: old }, { path, when: now }).catch(problem)),
   ];
 }
 
 async function comparison(page, left, right) {
   const found = await page.ask("compare", { left, right });
   const heads = [left, right].map(({ path, when }, at) => {
-    const { sight } = found.sides[at], label = whenName(when).replace(/^(now$|version )/, (word) => word[0].toUpperCase() + word.slice(1));
+    const { sight, when: fixed } = found.sides[at],
+      label = whenName(when).replace(/^(now$|version )/, (word) => word[0].toUpperCase() + word.slice(1));
     return {
-      title: [h("a", { href: link("files", { path, at: when }) }, label), left.path !== right.path && [" · ", pathName(path)]],
-      action: when != null && sight.entry && restoreButton(page, sight, when),
+      title: [
+        h("a", { href: link("files", { path, at: when }) }, label),
+        left.path !== right.path && [" · ", pathName(path)],
+      ],
+      action: when != null && sight.entry && restoreButton(page, sight.entry, fixed),
     };
   });
   const hasDirectory = found.sides.some((side) => side.sight.entry?.kind === "directory");
-  return sideBySide(found, heads, hasDirectory && await changes(page, left.when, right.when, right.path));
+  return sideBySide(found, heads, hasDirectory && (await changes(page, left.when, right.when, right.path)));
 }
 
 async function changes(page, old, now, path) {
@@ -38,9 +59,16 @@ async function changes(page, old, now, path) {
   let cursor = null;
   const next = async () => {
     const found = await page.ask("diff", { old, new: now, path, cursor });
-    add(list, found.changes.map((change) => changeRow(change, old, now)));
+    add(
+      list,
+      found.changes.map((change) => changeRow(change, old, now)),
+    );
     cursor = found.cursor;
-    return { found: found.changes.length, more: cursor != null, note: `${counted(list.childElementCount, "change")} so far` };
+    return {
+      found: found.changes.length,
+      more: cursor != null,
+      note: `${counted(list.childElementCount, "change")} so far`,
+    };
   };
   return h("div.inset", {}, list, await pager("Show more", next, empty("Nothing here differs.")));
 }

@@ -10,16 +10,29 @@ import { name, number, pathName } from "./text.js";
 const PAGE_CONFLICTS = 50;
 
 export async function conflictsView(page) {
-  const conflicts = await page.ask("conflicts"), list = h("div");
+  const conflicts = await page.ask("conflicts"),
+    list = h("div");
   const next = async () => {
-    const start = list.childElementCount, some = conflicts.slice(start, start + PAGE_CONFLICTS);
+    const start = list.childElementCount,
+      some = conflicts.slice(start, start + PAGE_CONFLICTS);
     add(list, await Promise.all(some.map((conflict, at) => item(page, conflict, start + at === 0))));
-    return { found: some.length, more: list.childElementCount < conflicts.length, note: `${number(list.childElementCount)} of ${number(conflicts.length)}` };
+    return {
+      found: some.length,
+      more: list.childElementCount < conflicts.length,
+      note: `${number(list.childElementCount)} of ${number(conflicts.length)}`,
+    };
   };
   return [
     h("h1", {}, "Conflicts"),
-    conflicts.length > 0 && h("p.muted", {}, "Two devices changed the same thing, and both sides were kept. Choose one, or combine them in your editor and delete the copy."),
-    !page.overview.may_write && conflicts.length > 0 && h("p.banner.caution", {}, "This device may only read, so resolve these on a writer."),
+    conflicts.length > 0 &&
+      h(
+        "p.muted",
+        {},
+        "Two devices changed the same thing, and both sides were kept. Choose one, or combine them in your editor and delete the copy.",
+      ),
+    !page.overview.may_write &&
+      conflicts.length > 0 &&
+      h("p.banner.caution", {}, "This device may only read, so resolve these on a writer."),
     list,
     await pager("Show more", next, empty("There are no conflicts.")),
   ];
@@ -27,8 +40,13 @@ export async function conflictsView(page) {
 
 // Only what is opened is read, which on a lazy device means fetched.
 async function item(page, conflict, isOpen) {
-  const about = conflict.copy == null ? "changed on one device, deleted on another" : ["the copy is from ", name(conflict.device)];
-  const details = h("details.conflict", { open: isOpen }, h("summary", {}, h("strong", {}, pathName(conflict.path)), h("span.muted", {}, " · ", about)));
+  const about =
+    conflict.copy == null ? "changed on one device, deleted on another" : ["the copy is from ", name(conflict.device)];
+  const details = h(
+    "details.conflict",
+    { open: isOpen },
+    h("summary", {}, h("strong", {}, pathName(conflict.path)), h("span.muted", {}, " · ", about)),
+  );
   const load = async () => add(details, await (conflict.copy == null ? kept : sides)(page, conflict).catch(problem));
   if (isOpen) await load();
   else details.addEventListener("toggle", load, { once: true });
@@ -36,20 +54,43 @@ async function item(page, conflict, isOpen) {
 }
 
 async function sides(page, conflict) {
-  const found = await page.ask("compare", { left: { path: conflict.path, when: null }, right: { path: conflict.copy, when: null } });
+  const found = await page.ask("compare", {
+    left: { path: conflict.path, when: null },
+    right: { path: conflict.copy, when: null },
+  });
   const title = (path, ...words) => h("a", { href: link("files", { path }) }, words);
   return [
-    conflict.incomplete && h("p.banner.bad", {}, "The copy is incomplete: it reads as zeros wherever its device held nothing of the file."),
+    conflict.incomplete &&
+      h("p.banner.bad", {}, "The copy is incomplete: it reads as zeros wherever its device held nothing of the file."),
     sideBySide(found, [
-      { title: title(conflict.path, "Original"), action: found.sides[0].sight.entry && resolveButton(page, conflict, false, "Keep the original") },
-      { title: title(conflict.copy, "Copy from ", name(conflict.device)), action: resolveButton(page, conflict, true, "Keep the copy") },
+      {
+        title: title(conflict.path, "Original"),
+        action: found.sides[0].sight.entry && resolveButton(page, conflict, false, "Keep the original"),
+      },
+      {
+        title: title(conflict.copy, "Copy from ", name(conflict.device)),
+        action: resolveButton(page, conflict, true, "Keep the copy"),
+      },
     ]),
   ];
 }
 
 async function kept(page, conflict) {
   const { download } = await page.ask("look", { path: conflict.path, when: null, prefix: "", after: null });
-  return h("section.card", {},
-    h("p", {}, "One device deleted this or its directory while another changed it, so it was kept. If it should go, delete it from the folder."),
-    h("div.row", {}, h("a.button", { href: link("files", { path: conflict.path }) }, "Look at it"), downloadLink(download), resolveButton(page, conflict, false, "Keep it")));
+  return h(
+    "section.card",
+    {},
+    h(
+      "p",
+      {},
+      "One device deleted this or its directory while another changed it, so it was kept. If it should go, delete it from the folder.",
+    ),
+    h(
+      "div.row",
+      {},
+      h("a.button", { href: link("files", { path: conflict.path }) }, "Look at it"),
+      downloadLink(download),
+      resolveButton(page, conflict, false, "Keep it"),
+    ),
+  );
 }

@@ -3,7 +3,14 @@
 import { h, svg } from "./dom.js";
 import { name, number, percent, plain } from "./text.js";
 
-const WIDTH = 224, HEIGHT = 54, COLUMN = 264, ROW = 64, MARGIN = 10, HEADING = 24, NAME_LENGTH = 17;
+const WIDTH = 224,
+  HEIGHT = 54,
+  COLUMN = 264,
+  ROW = 64,
+  MARGIN = 10,
+  HEADING = 24,
+  NAME_LENGTH = 17;
+const MIN_SCALE = 0.6;
 
 export function devices(status) {
   return h("section.card.devices", {}, weights(status), h("div.scroll", { tabindex: 0 }, tree(status)), table(status));
@@ -13,30 +20,43 @@ function weights(status) {
   const voters = status.members.filter((each) => each.weight > 0).sort((a, b) => b.connected - a.connected);
   const present = voters.reduce((sum, each) => sum + each.weight * each.connected, 0);
   const parts = voters.map((each) => {
-    const part = h(`span.${each.connected ? "here" : "away"}`, { title: `${plain(each.name)}: ${percent(each.weight)}` }, name(each.name));
+    const part = h(
+      `span.${each.connected ? "here" : "away"}`,
+      { title: `${plain(each.name)}: ${percent(each.weight)}` },
+      name(each.name),
+    );
     part.style.width = `${each.weight * 100}%`;
     return part;
   });
   return [
-    h("p.muted", {}, `${percent(present)} of the weight is connected. A commit takes more than ${status.byzantine ? "two thirds" : "half"}.`),
+    h(
+      "p.muted",
+      {},
+      `${percent(present)} of the weight is connected. A commit takes more than ${status.byzantine ? "two thirds" : "half"}.`,
+    ),
     h(`div.weights.${status.byzantine ? "two-thirds" : "half"}`, { "aria-hidden": "true" }, parts),
   ];
 }
 
 // Each member names its own parent, so what they say need not fit together, and may even be a loop.
 function layOut(members) {
-  const children = new Map(members.map((each) => [each.name, []])), places = new Map();
+  const children = new Map(members.map((each) => [each.name, []])),
+    places = new Map();
   for (const each of members) if (!each.weight) children.get(each.parent)?.push(each);
-  let rows = 0, top = HEADING + MARGIN;
+  let rows = 0,
+    top = HEADING + MARGIN;
   function place(member, depth, parent) {
-    const spot = { member, parent, x: MARGIN + depth * COLUMN, y: top + rows * ROW }, before = rows;
+    const spot = { member, parent, x: MARGIN + depth * COLUMN, y: top + rows * ROW },
+      before = rows;
     places.set(member.name, spot);
     for (const child of children.get(member.name)) if (!places.has(child.name)) place(child, depth + 1, spot);
     if (rows === before) rows += 1;
   }
   for (const voter of members) if (voter.weight) place(voter, 0, null);
   const votersEnd = top + rows * ROW;
-  const loose = members.filter((each) => !places.has(each.name)).sort((a, b) => (a.parent != null) - (b.parent != null));
+  const loose = members
+    .filter((each) => !places.has(each.name))
+    .sort((a, b) => (a.parent != null) - (b.parent != null));
   if (loose.length) top += HEADING + MARGIN;
   for (const each of loose) if (!places.has(each.name)) place(each, 0, null);
   return { spots: [...places.values()], votersEnd, hasLoose: loose.length > 0, height: top + rows * ROW };
@@ -46,43 +66,111 @@ function tree(status) {
   const { spots, votersEnd, hasLoose, height } = layOut(status.members);
   const width = Math.max(...spots.map((each) => each.x)) + WIDTH + MARGIN;
   const edge = ({ parent, x, y }) => {
-    const start = parent.x + WIDTH, middle = (start + x) / 2;
-    return svg("path", { class: "edge", d: `M${start} ${parent.y + HEIGHT / 2}C${middle} ${parent.y + HEIGHT / 2} ${middle} ${y + HEIGHT / 2} ${x} ${y + HEIGHT / 2}` });
+    const start = parent.x + WIDTH,
+      middle = (start + x) / 2;
+    return svg("path", {
+      class: "edge",
+      d: `M${start} ${parent.y + HEIGHT / 2}C${middle} ${parent.y + HEIGHT / 2} ${middle} ${y + HEIGHT / 2} ${x} ${y + HEIGHT / 2}`,
+    });
   };
   const heading = (x, y, words) => svg("text", { class: "heading", x, y }, words);
-  return svg("svg", { class: "tree", width, height, role: "img", "aria-label": "The tree of devices. The table below has the same." },
+  const picture = svg(
+    "svg",
+    {
+      class: "tree",
+      width,
+      viewBox: `0 0 ${width} ${height}`,
+      role: "img",
+      "aria-label": "The tree of devices. The table below has the same.",
+    },
     svg("rect", { class: "band", width: WIDTH + 2 * MARGIN, height: votersEnd, rx: 12 }),
     heading(MARGIN + 4, HEADING - 2, "Voters"),
     spots.some((each) => each.parent) && heading(MARGIN + COLUMN + 4, HEADING - 2, "Fed by them"),
     hasLoose && heading(MARGIN + 4, votersEnd + HEADING + 2, "Not in the tree"),
     spots.filter((each) => each.parent).map(edge),
-    spots.map((each) => node(each, status)));
+    spots.map((each) => node(each, status)),
+  );
+  picture.style.minWidth = `${width * MIN_SCALE}px`;
+  return picture;
 }
 
 function node({ member, x, y }, status) {
-  const isOwn = member.name === status.device, letters = [...plain(member.name)], ring = { cx: 28, cy: HEIGHT / 2, r: 19 };
-  const about = [member.lazy ? `lazy ${member.role}` : member.role, isOwn ? "this device" : !member.connected && "not connected"];
-  return svg("g", { class: `node ${member.connected ? "here" : "away"} ${isOwn ? "own" : ""}`, transform: `translate(${x} ${y})` },
+  const isOwn = member.name === status.device,
+    letters = [...plain(member.name)],
+    ring = { cx: 28, cy: HEIGHT / 2, r: 19 };
+  const about = [
+    member.lazy ? `lazy ${member.role}` : member.role,
+    isOwn ? "this device" : !member.connected && "not connected",
+  ];
+  return svg(
+    "g",
+    { class: `node ${member.connected ? "here" : "away"} ${isOwn ? "own" : ""}`, transform: `translate(${x} ${y})` },
     svg("title", {}, plain(member.name)),
     svg("rect", { width: WIDTH, height: HEIGHT, rx: 10 }),
     svg("circle", { class: "track", ...ring }),
-    member.weight > 0 ? [
-      svg("circle", { class: "share", ...ring, pathLength: 1, "stroke-dasharray": `${member.weight} 1`, transform: `rotate(-90 ${ring.cx} ${ring.cy})` }),
-      svg("text", { class: "weight", x: ring.cx, y: ring.cy + 4 }, `${Math.round(member.weight * 100)}%`),
-    ] : svg("circle", { class: "dot", ...ring, r: 5 }),
-    svg("text", { class: "title", x: 56, y: 23 }, letters.length > NAME_LENGTH ? `${letters.slice(0, NAME_LENGTH - 1).join("")}…` : letters.join("")),
-    svg("text", { class: "about", x: 56, y: 41 }, about.filter(Boolean).join(" · ")));
+    member.weight > 0
+      ? [
+          svg("circle", {
+            class: "share",
+            ...ring,
+            pathLength: 1,
+            "stroke-dasharray": `${member.weight} 1`,
+            transform: `rotate(-90 ${ring.cx} ${ring.cy})`,
+          }),
+          svg("text", { class: "weight", x: ring.cx, y: ring.cy + 4 }, `${Math.round(member.weight * 100)}%`),
+        ]
+      : svg("circle", { class: "dot", ...ring, r: 5 }),
+    svg(
+      "text",
+      { class: "title", x: 56, y: 23 },
+      letters.length > NAME_LENGTH ? `${letters.slice(0, NAME_LENGTH - 1).join("")}…` : letters.join(""),
+    ),
+    svg("text", { class: "about", x: 56, y: 41 }, about.filter(Boolean).join(" · ")),
+  );
 }
 
 function table(status) {
   const row = (member) => {
     const isOwn = member.name === status.device;
-    const holds = member.lazy ? "what it uses" : member.holds != null ? `version ${number(member.holds)}` : member.neighbour || isOwn ? "fetching" : "not known";
-    const weight = (member.weight ? percent(member.weight) : "–") + (member.lent ? ` (${percent(member.lent)} lent)` : "");
-    const cells = [member.role, weight, isOwn ? "this device" : member.connected ? "connected" : "not connected", member.parent == null ? "–" : name(member.parent), holds];
-    return h("tr", {}, h("th", { scope: "row" }, name(member.name)), cells.map((cell) => h("td", {}, cell)));
+    const holds = member.lazy
+      ? "what it uses"
+      : member.holds != null
+        ? `version ${number(member.holds)}`
+        : member.neighbour || isOwn
+          ? "fetching"
+          : "not known";
+    const weight =
+      (member.weight ? percent(member.weight) : "–") + (member.lent ? ` (${percent(member.lent)} lent)` : "");
+    const cells = [
+      member.role,
+      weight,
+      isOwn ? "this device" : member.connected ? "connected" : "not connected",
+      member.parent == null ? "–" : name(member.parent),
+      holds,
+    ];
+    return h(
+      "tr",
+      {},
+      h("th", { scope: "row" }, name(member.name)),
+      cells.map((cell) => h("td", {}, cell)),
+    );
   };
-  return h("div.scroll", {}, h("table.members", {},
-    h("thead", {}, h("tr", {}, ["Device", "Role", "Weight", "Link", "Parent", "Holds"].map((each) => h("th", {}, each)))),
-    h("tbody", {}, status.members.map(row))));
+  return h(
+    "div.scroll",
+    {},
+    h(
+      "table.members",
+      {},
+      h(
+        "thead",
+        {},
+        h(
+          "tr",
+          {},
+          ["Device", "Role", "Weight", "Link", "Parent", "Holds"].map((each) => h("th", {}, each)),
+        ),
+      ),
+      h("tbody", {}, status.members.map(row)),
+    ),
+  );
 }

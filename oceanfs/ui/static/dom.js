@@ -39,6 +39,9 @@ const ICONS = {
 };
 
 export function icon(kind) {
-  return svg("svg", { class: `icon ${kind}`, viewBox: "0 0 24 24", role: "img", "aria-label": kind },
-    svg("path", { d: ICONS[kind] }));
+  return svg(
+    "svg",
+    { class: `icon ${kind}`, viewBox: "0 0 24 24", role: "img", "aria-label": kind },
+    svg("path", { d: ICONS[kind] }),
+  );
 }

@@ -9,49 +9,83 @@ import { amount, baseName, content, fromNs, moment, name, number, plain, whenNam
 export async function filesView(page, { path = "", at = null }) {
   const snapshots = await page.ask("snapshots").catch(() => []);
   const heading = crumbs(path, (above) => link("files", { path: above, at }));
-  const whenForm = form(({ when }) => go("files", { path, at: asWhen(when, snapshots) }),
-    field("As at", { name: "when", value: at, placeholder: "now, a version, a date, a snapshot", list: "whens" }),
-    h("button", {}, "Go"), whenChoices(snapshots));
-  let sight, download;
+  const whenForm = form(
+    ({ when }) => go("files", { path, at: asWhen(when, snapshots) }),
+    field("As at", { name: "when", value: at, placeholder: "version, date or snapshot", list: "whens" }),
+    h("button", {}, "Go"),
+    whenChoices(snapshots),
+  );
+  let sight, when, download;
   try {
-    ({ sight, download } = await page.ask("look", { path, when: at, prefix: "", after: null }));
+    ({ sight, when, download } = await page.ask("look", { path, when: at, prefix: "", after: null }));
   } catch (error) {
     return [heading, h("div.card.travel", {}, whenForm), problem(error)];
   }
-  const { entry } = sight, isDirectory = entry?.kind === "directory";
-  const when = at != null && sight.version != null ? String(sight.version) : at;
+  const { entry } = sight,
+    isDirectory = entry?.kind === "directory";
   return [
     heading,
     travel(page, sight, path, at, whenForm),
-    h("div.row.toolbar", {},
+    h(
+      "div.row.toolbar",
+      {},
       h("span.muted.grow", {}, entry && `${amount(entry)} · modified ${moment(fromNs(entry.mtime))}`),
       h("a.button", { href: link("timeline", { path }) }, "History"),
       at != null && h("a.button", { href: link("compare", { path, old: when }) }, "Compare with now"),
       downloadLink(download, isDirectory ? "Download as tar" : "Download"),
-      at != null && entry && restoreButton(page, sight, at)),
-    !entry ? empty(at == null ? "Nothing has this path now. Its history shows what had." : `Nothing had this path at ${whenName(at)}.`)
-      : isDirectory ? await listing(page, entry, when) : await preview(page, entry, when),
+      at != null && entry && restoreButton(page, entry, when),
+    ),
+    !entry
+      ? empty(
+          at == null
+            ? "Nothing has this path now. Its history shows what had."
+            : `Nothing had this path at ${whenName(at)}.`,
+        )
+      : isDirectory
+        ? await listing(page, entry, when)
+        : await preview(page, entry, when),
   ];
 }
 
 function travel(page, sight, path, at, whenForm) {
   const newest = page.overview.status.version;
   const earlier = sight.version == null && at == null ? newest : sight.earlier;
-  const step = (key, label, version, exists) => exists
-    ? h("a.button", { href: link("files", { path, at: version }), "aria-keyshortcuts": key }, label)
-    : h("button", { disabled: true }, label);
+  const step = (key, label, version, exists) =>
+    exists
+      ? h("a.button", { href: link("files", { path, at: version }), "aria-keyshortcuts": key }, label)
+      : h("button", { disabled: true }, label);
   const state = sight.version == null ? "with changes not committed" : `version ${number(sight.version)}`;
-  const words = at == null ? [h("strong", {}, "Now"), `, ${state}`] : [h("strong", {}, moment(fromNs(sight.time_ns))), `, ${state}`];
+  const words =
+    at == null
+      ? [h("strong", {}, "Now"), `, ${state}`]
+      : [h("strong", {}, moment(fromNs(sight.time_ns))), `, ${state}`];
   const slider = h("input", {
-    type: "range", min: page.overview.oldest, max: Math.max(newest, sight.version ?? 0), value: sight.version ?? newest, "aria-label": "Version", name: "version",
+    type: "range",
+    min: page.overview.oldest,
+    max: Math.max(newest, sight.version ?? 0),
+    value: sight.version ?? newest,
+    "aria-label": "Version",
+    name: "version",
     input: () => put(label, `Version ${number(+slider.value)}`),
-    change: () => go("files", { path, at: slider.value }),
+    change: async () => {
+      const version = +slider.value,
+        later = version > +slider.defaultValue;
+      go("files", { path, at: await page.ask("nearest", { version, later }).catch(() => version) });
+    },
   });
   const label = h("span.grow", {}, words);
-  return h(`div.card.travel${at == null ? "" : ".past"}`, {},
+  return h(
+    `div.card.travel${at == null ? "" : ".past"}`,
+    {},
     h("div.row", {}, label, whenForm),
-    h("div.row", {}, step("[", "‹ Earlier", earlier, earlier != null), slider,
-      step("]", sight.later == null && at != null ? "Now ›" : "Later ›", sight.later, at != null)));
+    h(
+      "div.row",
+      {},
+      step("[", "‹ Earlier", earlier, earlier != null),
+      slider,
+      step("]", sight.later == null && at != null ? "Now ›" : "Later ›", sight.later, at != null),
+    ),
+  );
 }
 
 async function listing(page, directory, when) {
@@ -59,28 +93,56 @@ async function listing(page, directory, when) {
   let latest;
   async function show(prefix) {
     const body = (latest = h("tbody"));
-    let after = "", shown = 0;
+    let after = "",
+      shown = 0;
     const next = async () => {
       const { sight } = await page.ask("look", { path: directory.path, when, prefix, after });
-      add(body, sight.children.map((entry) => row(entry, when)));
+      add(
+        body,
+        sight.children.map((entry) => row(entry, when)),
+      );
       after = baseName(sight.children.at(-1)?.path ?? "");
       shown += sight.children.length;
-      return { found: sight.children.length, more: sight.has_more, note: !prefix && `${number(shown)} of ${number(directory.children)}` };
+      return {
+        found: sight.children.length,
+        more: sight.has_more,
+        note: !prefix && `${number(shown)} of ${number(directory.children)}`,
+      };
     };
-    const foot = await pager("Show more", next, empty(prefix ? `No name here starts with “${plain(prefix)}”.` : "This directory is empty."));
+    const foot = await pager(
+      "Show more",
+      next,
+      empty(prefix ? `No name here starts with “${plain(prefix)}”.` : "This directory is empty."),
+    );
     if (latest === body) put(holder, h("table.listing", {}, body), foot);
   }
   await show("");
-  const filter = directory.children > 10 && h("div.filter", {},
-    field("Names that start with", { type: "search", "aria-keyshortcuts": "/", input: (event) => show(event.target.value) }));
+  const filter =
+    directory.children > 10 &&
+    h(
+      "div.filter",
+      {},
+      field("Names that start with", {
+        type: "search",
+        "aria-keyshortcuts": "/",
+        input: (event) => show(event.target.value),
+      }),
+    );
   return h("section.card.flush", {}, filter, holder);
 }
 
 function row(entry, at) {
-  return h("tr", {},
-    h("td", {}, h("a.entry", { href: link("files", { path: entry.path, at }) }, icon(entry.kind), name(baseName(entry.path)))),
+  return h(
+    "tr",
+    {},
+    h(
+      "td",
+      {},
+      h("a.entry", { href: link("files", { path: entry.path, at }) }, icon(entry.kind), name(baseName(entry.path))),
+    ),
     h("td.amount", {}, amount(entry)),
-    h("td.time", {}, moment(fromNs(entry.mtime))));
+    h("td.time", {}, moment(fromNs(entry.mtime))),
+  );
 }
 
 async function preview(page, entry, when) {
@@ -91,7 +153,12 @@ async function preview(page, entry, when) {
     if (lines == null) return empty("This is not text. Download it to open it.");
     if (!lines.length) return empty("This file is empty.");
     const line = (text, at) => h("tr", {}, h("td.line", { "data-number": at + 1 }), h("td", {}, content(text)));
-    return h("section.card.flush", {}, h("table.text", {}, h("tbody", {}, lines.map(line))), is_cut && empty("That is the start. Download it for the rest."));
+    return h(
+      "section.card.flush",
+      {},
+      h("table.text", {}, h("tbody", {}, lines.map(line))),
+      is_cut && empty("That is the start. Download it for the rest."),
+    );
   } catch (error) {
     return problem(error);
   }

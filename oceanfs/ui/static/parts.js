@@ -8,16 +8,25 @@ const MAX_EMPTY_PAGES = 10;
 
 export const problem = (error) => h("p.banner.bad", { role: "alert" }, sentence(error.message));
 export const empty = (...words) => h("p.empty", {}, words);
-export const downloadLink = (address, label = "Download") => address && h("a.button", { href: address, download: true }, label);
+export const downloadLink = (address, label = "Download") =>
+  address && h("a.button", { href: address, download: true }, label);
 
 export function crumbs(path, linkTo) {
   const steps = path.split("/").filter(Boolean);
-  const above = steps.map((step, at) => [h("span.slash", {}, "/"), h("a", { href: linkTo(steps.slice(0, at + 1).join("/")) }, name(step))]);
+  const above = steps.map((step, at) => [
+    h("span.slash", {}, "/"),
+    h("a", { href: linkTo(steps.slice(0, at + 1).join("/")) }, name(step)),
+  ]);
   return h("h1.crumbs", {}, h("a", { href: linkTo("") }, "Volume"), above);
 }
 
 export function field(label, attributes) {
-  return h("label.field", {}, h("span", {}, label), h("input", { autocomplete: "off", spellcheck: "false", ...attributes }));
+  return h(
+    "label.field",
+    {},
+    h("span", {}, label),
+    h("input", { autocomplete: "off", spellcheck: "false", ...attributes }),
+  );
 }
 
 export function form(onSubmit, ...children) {
@@ -28,25 +37,37 @@ export function form(onSubmit, ...children) {
   return h("form.row", { submit }, children);
 }
 
-// People leave out the @ of a date, and the server refuses a snapshot that is missing, so adding it is safe.
+// People leave out the @ of a time.
 export function asWhen(typed, snapshots) {
   if (snapshots.some((each) => each.name === typed)) return typed;
   const text = typed.trim();
   if (text === "" || text === "now") return null;
-  return /^(\d{4}-\d\d-\d\d|(yesterday|today)$|[\d.]+ ?[a-z]+[- ]ago$)/.test(text) ? `@${text.replace(/ ago$/, "-ago")}` : text;
+  return /^(\d{4}-\d\d-\d\d|(yesterday|today)$|[\d.]+ ?[a-z]+[- ]ago$)/.test(text)
+    ? `@${text.replace(/ ago$/, "-ago")}`
+    : text;
 }
 
 export function whenChoices(snapshots) {
   const values = ["@1h-ago", "@yesterday", "@7d-ago", ...snapshots.slice(-100).map((each) => each.name)];
-  return h("datalist", { id: "whens" }, values.map((value) => h("option", { value })));
+  return h(
+    "datalist",
+    { id: "whens" },
+    values.map((value) => h("option", { value })),
+  );
 }
 
 export function changeRow(change, old, now) {
   const path = change.path === "." ? "" : change.path;
-  const href = change.change === "removed" ? link("files", { path, at: old }) : link("compare", { path, was: change.old_path, old, new: now });
-  return h("li.change", {},
+  const href =
+    change.change === "removed"
+      ? link("files", { path, at: old })
+      : link("compare", { path, was: change.old_path, old, new: now });
+  return h(
+    "li.change",
+    {},
     h(`span.tag.${change.change}`, {}, change.merged ? "merged" : change.change),
-    h("a", { href }, change.old_path != null && [pathName(change.old_path), " → "], pathName(path)));
+    h("a", { href }, change.old_path != null && [pathName(change.old_path), " → "], pathName(path)),
+  );
 }
 
 // The end of a list that comes by the page. `next` adds a page, and gives {found, more, note}.

@@ -3,13 +3,20 @@
 // A byte that is not UTF-8 is a lone surrogate, which encodeURIComponent refuses.
 function encode(text) {
   const one = (part, at) => (at % 2 ? `%u${part.charCodeAt(0).toString(16)}` : encodeURIComponent(part));
-  return text.split(/(\p{Cs})/u).map(one).join("").replaceAll("%2F", "/");
+  return text
+    .split(/(\p{Cs})/u)
+    .map(one)
+    .join("")
+    .replaceAll("%2F", "/");
 }
 
 function decode(text) {
   const one = (part, at) => (at % 2 ? String.fromCharCode(parseInt(part, 16)) : decodeURIComponent(part));
   try {
-    return text.split(/%u([0-9a-f]{4})/).map(one).join("");
+    return text
+      .split(/%u([0-9a-f]{4})/)
+      .map(one)
+      .join("");
   } catch {
     return text;
   }

@@ -7,25 +7,54 @@ import { counted, name, sentence, size } from "./text.js";
 
 export function statusView({ overview, verdict, findings }) {
   const { status } = overview;
-  const finding = (each) => h("li.card.finding", {}, icon(each.level), h("div", {}, h("strong", {}, each.title), h("p", {}, sentence(each.detail))));
+  const finding = (each) =>
+    h(
+      "li.card.finding",
+      {},
+      icon(each.level),
+      h("div", {}, h("strong", {}, each.title), h("p", {}, sentence(each.detail))),
+    );
   return [
-    h(`section.verdict.${verdict.level}`, {}, icon(verdict.level), h("div", {}, h("h1", {}, verdict.title), h("p", {}, sentence(verdict.detail)))),
-    status.conflicts > 0 && h("p.banner.caution", {},
-      h("a", { href: link("conflicts") }, `${counted(status.conflicts, "conflict")} to look at`), ". Both sides were kept."),
+    h(
+      `section.verdict.${verdict.level}`,
+      {},
+      icon(verdict.level),
+      h("div", {}, h("h1", {}, verdict.title), h("p", {}, sentence(verdict.detail))),
+    ),
+    status.conflicts > 0 &&
+      h(
+        "p.banner.caution",
+        {},
+        h("a", { href: link("conflicts") }, `${counted(status.conflicts, "conflict")} to look at`),
+        ". Both sides were kept.",
+      ),
     h("ul.findings", {}, findings.map(finding)),
-    status.warnings.length > 0 && [h("h2", {}, "Warnings"), h("ul.card.warnings", {}, status.warnings.map((each) => h("li", {}, sentence(each))))],
+    status.warnings.length > 0 && [
+      h("h2", {}, "Warnings"),
+      h(
+        "ul.card.warnings",
+        {},
+        status.warnings.map((each) => h("li", {}, sentence(each))),
+      ),
+    ],
     h("h2", {}, "Devices"),
     devices(status),
     h("h2", {}, "This device"),
-    h("dl.card", {}, facts(status).map(([term, value]) => [h("dt", {}, term), h("dd", {}, value)])),
+    h(
+      "dl.card",
+      {},
+      facts(status).map(([term, value]) => [h("dt", {}, term), h("dd", {}, value)]),
+    ),
   ];
 }
 
 function facts(status) {
-  const cache = status.lazy && status.cache_size_bytes != null && Math.min(status.cached_bytes, status.cache_size_bytes);
+  const cache =
+    status.lazy && status.cache_size_bytes != null && Math.min(status.cached_bytes, status.cache_size_bytes);
   return [
     ["Name", [name(status.device), ` (${status.role})`]],
-    status.role === "storage" ? ["Files", "It has no key, so it stores them and cannot read them."]
+    status.role === "storage"
+      ? ["Files", "It has no key, so it stores them and cannot read them."]
       : ["Folder", status.mountpoint == null ? "Not mounted" : name(status.mountpoint)],
     cache !== false && ["Cache", `Up to ${size(cache)} of ${size(status.cache_size_bytes)}`],
     status.listening != null && ["Listens on", status.listening],

@@ -24,11 +24,17 @@ export const baseName = (path) => path.slice(path.lastIndexOf("/") + 1);
 // Each step is isolated, so that right-to-left names do not swap places.
 export function pathName(path) {
   if (path === "" || path === ".") return h("span", {}, "the whole volume");
-  return h("span", {}, path.split("/").map((step, at) => [at > 0 && "/", name(step)]));
+  return h(
+    "span",
+    {},
+    path.split("/").map((step, at) => [at > 0 && "/", name(step)]),
+  );
 }
 
 export function sentence(text) {
-  return text.split(/`(oceanfs-ctl [^`]*|[a-z][a-z -]*)`/).map((part, at) => (at % 2 ? h("code", {}, visible(part)) : visible(part)));
+  return text
+    .split(/`(oceanfs-ctl [^`]*|[a-z][a-z -]*)`/)
+    .map((part, at) => (at % 2 ? h("code", {}, visible(part)) : visible(part)));
 }
 
 export const number = (count) => count.toLocaleString("en");

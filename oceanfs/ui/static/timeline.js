@@ -13,22 +13,46 @@ export async function timelineView(page, { path = "", from = null }) {
   const chip = (each) => h("a.chip", { href: link("files", { path, at: each.name }) }, name(each.name));
   return [
     path ? crumbs(path, (above) => link("timeline", { path: above })) : h("h1", {}, "Timeline"),
-    h("div.card.travel", {},
-      h("div.row", {},
-        form(({ when }) => go("timeline", { path, from: asWhen(when, snapshots) }),
-          field("Start at", { name: "when", value: from, placeholder: "now, a version, a date, a snapshot", list: "whens", "aria-keyshortcuts": "/" }),
-          h("button", {}, "Go"), whenChoices(snapshots)),
+    h(
+      "div.card.travel",
+      {},
+      h(
+        "div.row",
+        {},
+        form(
+          ({ when }) => go("timeline", { path, from: asWhen(when, snapshots) }),
+          field("Start at", {
+            name: "when",
+            value: from,
+            placeholder: "version, date or snapshot",
+            list: "whens",
+            "aria-keyshortcuts": "/",
+          }),
+          h("button", {}, "Go"),
+          whenChoices(snapshots),
+        ),
         h("span.grow"),
-        h("a.button", { href: link("compare", { path }) }, "Compare two versions")),
-      snapshots.length > 0 && h("div.row", {}, h("span.muted", {}, "Snapshots"), snapshots.slice(-LISTED_SNAPSHOTS).reverse().map(chip))),
-    own_pending > 0 && from == null && h("p.banner.caution", {},
-      h("a", { href: link("compare", { path, old: page.overview.status.version }) }, "Your latest changes"), " are not committed yet, so they have no version."),
+        h("a.button", { href: link("compare", { path }) }, "Compare two versions"),
+      ),
+      snapshots.length > 0 &&
+        h("div.row", {}, h("span.muted", {}, "Snapshots"), snapshots.slice(-LISTED_SNAPSHOTS).reverse().map(chip)),
+    ),
+    own_pending > 0 &&
+      from == null &&
+      h(
+        "p.banner.caution",
+        {},
+        h("a", { href: link("compare", { path, old: page.overview.status.version }) }, "Your latest changes"),
+        " are not committed yet, so they have no version.",
+      ),
     await versions(page, path, from).catch(problem),
   ];
 }
 
 async function versions(page, path, from) {
-  let version = from == null ? null : (await page.ask("look", { path: "", when: from, prefix: "", after: null })).sight.version;
+  let version = from == null ? null : +from;
+  if (from != null && !/^[0-9]{1,11}$/.test(from))
+    version = (await page.ask("look", { path: "", when: from, prefix: "", after: null })).sight.version;
   let lastDay, list;
   const days = h("div");
   const next = async () => {
@@ -39,27 +63,45 @@ async function versions(page, path, from) {
       add(list, versionRow(entry, path));
     }
     version = next_version;
-    return { found: entries.length, more: version != null, note: version != null && `Searched back to version ${number(version + 1)}` };
+    return {
+      found: entries.length,
+      more: version != null,
+      note: version != null && `Searched back to version ${number(version + 1)}`,
+    };
   };
   return [days, await pager("Show earlier", next, empty("No version that is kept has touched this path."))];
 }
 
 function versionRow(entry, path) {
-  const { version, since } = entry, rest = entry.change_count - entry.changes.length;
+  const { version, since } = entry,
+    rest = entry.change_count - entry.changes.length;
   const notes = [
     entry.joined != null && [name(entry.joined), version ? " joined" : " made the volume"],
     version - since > 1 && `With the changes of ${counted(version - since - 1, "dropped version")}`,
     ...entry.events.map(visible),
-    ...entry.snapshots.map((each) => [each.change === "added" ? "Made snapshot " : "Deleted snapshot ", name(each.path)]),
+    ...entry.snapshots.map((each) => [
+      each.change === "added" ? "Made snapshot " : "Deleted snapshot ",
+      name(each.path),
+    ]),
   ].filter(Boolean);
-  return h("li.card.version", {},
-    h("div.row", {},
+  return h(
+    "li.card.version",
+    {},
+    h(
+      "div.row",
+      {},
       h("strong", {}, `Version ${number(version)}`),
       h("span.muted.grow", {}, `${clock(new Date(entry.time))} · `, name(entry.device), entry.merged && " · a merge"),
       h("a", { href: link("files", { path, at: version }) }, "Browse"),
-      h("a", { href: link("compare", { path, old: version }) }, "Compare with now")),
-    h("ul.changes", {},
+      h("a", { href: link("compare", { path, old: version }) }, "Compare with now"),
+    ),
+    h(
+      "ul.changes",
+      {},
       notes.map((note) => h("li.muted", {}, note)),
       entry.changes.map((change) => changeRow(change, since, version)),
-      rest > 0 && h("li", {}, h("a", { href: link("compare", { path, old: since, new: version }) }, `and ${number(rest)} more`))));
+      rest > 0 &&
+        h("li", {}, h("a", { href: link("compare", { path, old: since, new: version }) }, `and ${number(rest)} more`)),
+    ),
+  );
 }
