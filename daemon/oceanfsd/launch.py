@@ -4,14 +4,18 @@ import os
 import subprocess
 import sys
 import time
+from contextlib import suppress
 
 from oceanfs.api.client import Client
 from oceanfs.api.location import mounts
 from oceanfs.errors import OceanError
+from oceanfsd import systemd
 from oceanfsd.state import StateDirectory
+from oceanfsd.unit import Unit, installed_unit
 
 READY, BUSY = "ready", "busy "
 HANDOVER_S = 10
+RETRY_S = 0.05
 
 
 def daemon_command(state: StateDirectory) -> list[str]:
@@ -19,8 +23,37 @@ def daemon_command(state: StateDirectory) -> list[str]:
 
 
 def ensure_running(state: StateDirectory) -> bool:
-    """Returns whether it had to be started."""
+    """Returns whether it had to be started. If the device has a service, that is what starts."""
     state.require_volume()
+    if Client(state.path).is_running():
+        return False
+    if (unit := installed_unit(state)) is None:
+        return start_detached(state)
+    if _start_service(state, unit):
+        return True
+    if os.geteuid() != state.store.stat().st_uid:  # its files would shut the service out
+        raise OceanError(f"This device's service is not running; start it with `{unit.spelled('start')}`.")
+    was_started = start_detached(state)  # which also finds the reason, if no daemon can start
+    if was_started:
+        print(f"The daemon runs outside its service, until `{unit.spelled('start')}` takes over.", file=sys.stderr)
+    return was_started
+
+
+def _start_service(state: StateDirectory, unit: Unit) -> bool:
+    deadline_s = time.monotonic() + HANDOVER_S
+    with suppress(systemd.Refused):
+        while time.monotonic() < deadline_s:
+            systemd.systemctl(unit, "start", unit.name)
+            if Client(state.path).is_running():
+                return True
+            if not systemd.is_booted():  # as in a chroot, where systemctl ignores the request
+                break
+            time.sleep(RETRY_S)  # the last daemon is still ending, so to systemd the unit is active
+    return False
+
+
+def start_detached(state: StateDirectory) -> bool:
+    """Returns whether it had to be started."""
     client, deadline_s = Client(state.path), time.monotonic() + HANDOVER_S
     while not client.is_running():
         answer = _spawn(state) or _spawn(state)  # no answer is a crash, after which the index is rebuilt

@@ -3,54 +3,95 @@
 import argparse
 import logging
 import os
+import signal
 import sys
+from contextlib import suppress
 from pathlib import Path
 
 from oceanfs.api.location import default_state
 from oceanfs.errors import OceanError, as_sentence
 from oceanfsd.launch import BUSY, READY
+from oceanfsd.log_file import LogFile, is_stderr
 from oceanfsd.state import InUse, StateDirectory
+from oceanfsd.supervised import Readiness, taken_over
+from oceanfsd.unit import NO_VOLUME_STATUS
+from oceanfsd.watchdog import Watchdog
+
+_STOP_SIGNALS = (signal.SIGTERM, signal.SIGINT, signal.SIGHUP)
 
 
 def main() -> None:
+    arguments = _parse_arguments()
+    if arguments.detach is not None and os.fork():  # before LMDB is opened, which does not survive a fork
+        os._exit(0)
+    starter = _Starter(arguments.detach)
+    # While it serves, the daemon takes these itself. Before, it has nothing to save. After, it is saving.
+    for number in _STOP_SIGNALS:
+        signal.signal(number, lambda *_: None if starter.has_answered else sys.exit(0))
+    state = StateDirectory(arguments.state.resolve() if arguments.state else default_state())
+    journal = os.dup(sys.stderr.fileno()) if arguments.service else None
+    try:
+        state.require_volume()
+        with taken_over(state) if arguments.service else state.locked():
+            _serve(state, arguments, starter)
+    except (OceanError, OSError) as error:
+        if not starter.tell(BUSY * isinstance(error, InUse) + as_sentence(error)):
+            print(as_sentence(error), file=sys.stderr)
+        if journal is not None and is_stderr(state.log_file):
+            with suppress(OSError):
+                os.write(journal, os.fsencode(as_sentence(error) + "\n"))
+        sys.exit(NO_VOLUME_STATUS if arguments.service and not os.path.isdir(state.store) else 1)
+
+
+def _parse_arguments() -> argparse.Namespace:
     parser = argparse.ArgumentParser(prog="oceanfsd", description="Serves one OceanFS device, in the foreground.")
     parser.add_argument("--state", metavar="DIR", type=Path, help="the state directory")
-    parser.add_argument("--mount", metavar="DIR", type=Path, help="mount here, and end when it is unmounted")
+    way = parser.add_mutually_exclusive_group()
+    way.add_argument("--mount", metavar="DIR", type=Path, help="mount here, and end when it is unmounted")
+    way.add_argument(
+        "--service",
+        action="store_true",
+        help="for a service manager: take over from a running daemon, bring back the mount, and log to daemon.log",
+    )
     parser.add_argument("--allow-other", action="store_true", help="let other users into the mount")
     parser.add_argument("--read-only", action="store_true", help="mount read-only")
     parser.add_argument("--strict", action="store_true", help="have the mount wait for the voters")
     parser.add_argument("--detach", metavar="FD", type=int, help=argparse.SUPPRESS)
-    arguments = parser.parse_args()
-    if arguments.detach is not None and os.fork():  # before LMDB is opened, which does not survive a fork
-        os._exit(0)
-    state = StateDirectory(arguments.state.resolve() if arguments.state else default_state())
-    starter = _Starter(arguments.detach)
-    logging.basicConfig(format="%(asctime)s %(levelname)s %(message)s")
-    try:
-        state.require_volume()
-        with state.locked():
-            from oceanfsd.mounting import MountRequest
-            from oceanfsd.process import serve
+    return parser.parse_args()
 
-            first = arguments.mount and MountRequest(
-                arguments.mount.resolve(), arguments.allow_other, arguments.read_only, arguments.strict
-            )
-            os.chdir("/")
-            serve(state, first, lambda: starter.tell(READY))
-    except (OceanError, OSError) as error:
-        if not starter.tell(BUSY * isinstance(error, InUse) + as_sentence(error)):
-            print(as_sentence(error), file=sys.stderr)
-        sys.exit(1)
+
+def _serve(state: StateDirectory, arguments: argparse.Namespace, starter: "_Starter") -> None:
+    log_file = LogFile(state.log_file) if arguments.service or is_stderr(state.log_file) else None
+    if log_file is not None:
+        log_file.open()
+    logging.basicConfig(format="%(asctime)s %(levelname)s %(message)s", handlers=[log_file or logging.StreamHandler()])
+    watchdog = Watchdog(state, log_file.make_room if log_file else lambda: None)
+    readiness = Readiness(state) if arguments.service else None
+
+    def on_ready() -> None:
+        starter.tell(READY)
+        watchdog.start()
+        if readiness is not None:
+            readiness.announce()
+
+    from oceanfsd.mounting import MountRequest
+    from oceanfsd.process import serve
+
+    first = arguments.mount and MountRequest(
+        arguments.mount.resolve(), arguments.allow_other, arguments.read_only, arguments.strict
+    )
+    os.chdir("/")
+    serve(state, first, on_ready)
 
 
 class _Starter:
     """The command that is waiting to hear how the start went, if there is one."""
 
     def __init__(self, descriptor: int | None) -> None:
-        self._descriptor = descriptor
+        self._descriptor, self.has_answered = descriptor, False
 
     def tell(self, answer: str) -> bool:
-        descriptor, self._descriptor = self._descriptor, None
+        descriptor, self._descriptor, self.has_answered = self._descriptor, None, True
         if descriptor is None:
             return False
         try:

@@ -42,6 +42,11 @@ class StateDirectory:
         return self.path / "last-mount"
 
     @property
+    def kept_mount_file(self) -> Path:
+        """What a service is to mount."""
+        return self.path / "mount.json"
+
+    @property
     def crash_report(self) -> Path:
         return self.path / "crash.log"
 

@@ -12,8 +12,10 @@ from oceanfs.api.location import mounts
 from oceanfs.ctl.output import remark
 from oceanfs.ctl.target import Target, pass_target
 from oceanfs.errors import OceanError
+from oceanfsd.kept_mount import KeptMount, keep_mount
 from oceanfsd.launch import clear_dead_mounts, daemon_command, ensure_running
 from oceanfsd.state import StateDirectory
+from oceanfsd.unit import installed_unit
 
 EXIT_WAIT_S = 10
 
@@ -34,7 +36,13 @@ listen_option = click.option(
 @click.option("--byzantine", is_flag=True, help="Survive one lying voter in four. Commits take more than two thirds.")
 @pass_target
 def init(target: Target, name: str | None, listen: str | None, expect_voters: int | None, byzantine: bool) -> None:
-    """Make a volume, with this device as its admin."""
+    """Make a volume, with this device as its admin.
+
+    \b
+    Examples:
+      oceanfs-ctl init --name laptop
+      oceanfs-ctl --state ~/work-volume init --listen 0.0.0.0:7412
+    """
     _found(target.state(), name, listen, byzantine, expect_voters or 0)
 
 
@@ -46,7 +54,15 @@ def init(target: Target, name: str | None, listen: str | None, expect_voters: in
 @click.option("--foreground", is_flag=True, help="Run the daemon here, until it is interrupted or unmounted.")
 @pass_target
 def mount(target: Target, directory: Path, allow_other: bool, read_only: bool, strict: bool, foreground: bool) -> None:
-    """Mount the volume on DIR. Makes DIR, the volume and the daemon if need be."""
+    """Mount the volume on DIR. Makes DIR, the volume and the daemon if need be.
+
+    After `oceanfs-ctl service install`, the mount comes back at boot with the same options.
+
+    \b
+    Examples:
+      oceanfs-ctl mount ~/Ocean
+      oceanfs-ctl mount /srv/ocean --allow-other --read-only
+    """
     from oceanfs.mount.preflight import prepare_mountpoint
 
     state, mountpoint = target.state(), Path(os.path.realpath(directory.expanduser()))
@@ -61,13 +77,17 @@ def mount(target: Target, directory: Path, allow_other: bool, read_only: bool, s
         os.execv(
             command[0], command + ["--allow-other"] * allow_other + ["--read-only"] * read_only + ["--strict"] * strict
         )
+    wanted = KeptMount(str(mountpoint), allow_other, read_only, strict)
+    if not client.is_running():
+        _remember(state, wanted)  # or a service would start by mounting the last one
     was_started = ensure_running(state)
     try:
-        client.mount(mountpoint, allow_other=allow_other, read_only=read_only, strict=strict)
+        wanted.ask_of(client)
     except OceanError:
         if was_started:
             client.stop()
         raise
+    _remember(state, wanted)
     os.statvfs(mountpoint)
     remark(f"Mounted on {mountpoint}.")
 
@@ -76,19 +96,26 @@ def mount(target: Target, directory: Path, allow_other: bool, read_only: bool, s
 @click.argument("directory", metavar="[DIR]", required=False)
 @pass_target
 def unmount(target: Target, directory: str | None) -> None:
-    """Unmount. The daemon goes on replicating."""
+    """Unmount. The daemon goes on replicating.
+
+    A service does not bring this mount back.
+    """
     state = target.state(directory)
     state.require_volume()
     os.chdir("/")
     client = Client(state.path)
     was_mounted = clear_dead_mounts(state) | (client.is_running() and client.unmount())
+    _remember(state, None)
     remark("Unmounted." if was_mounted else "Nothing was mounted.")
 
 
 @click.command()
 @pass_target
 def start(target: Target) -> None:
-    """Run the daemon, with no mount."""
+    """Run the daemon, with no mount.
+
+    If the device has a service, this starts that, and so brings back its mount.
+    """
     state = target.state()
     clear_dead_mounts(state)
     was_started = ensure_running(state)
@@ -100,22 +127,37 @@ def start(target: Target) -> None:
 @click.command()
 @pass_target
 def stop(target: Target) -> None:
-    """Save, unmount and end the daemon."""
+    """Save, unmount and end the daemon.
+
+    A service stays stopped until the next boot, or the next command that needs the daemon.
+    """
     state = target.state()
-    state.require_volume()
     os.chdir("/")
     client = Client(state.path)
     clear_dead_mounts(state)
     if not client.is_running():
+        state.require_volume()
         remark("The daemon was not running.")
         return
+    end_daemon(client)
+    remark("Stopped." + " Its service starts it again at boot." * (installed_unit(state) is not None))
+
+
+def end_daemon(client: Client) -> None:
+    """Returns when the process has gone."""
     process = None
     with suppress(OSError):
         process = os.pidfd_open(client.status().pid)
     client.stop()
     if process is not None:
         select.select([process], [], [], EXIT_WAIT_S)
-    remark("Stopped.")
+
+
+def _remember(state: StateDirectory, mount: KeptMount | None) -> None:
+    """A full disk must not prevent a mount. Root must leave no file that the device's owner cannot read."""
+    with suppress(OSError):
+        if mount is None or os.geteuid() == state.store.stat().st_uid:
+            keep_mount(state, mount)
 
 
 def _found(

@@ -9,6 +9,7 @@ import subprocess
 from pathlib import Path
 
 from oceanfs.errors import OceanError
+from oceanfs.mount.packages import command_to_install, commands_to_add_mounting
 
 FUSE_DEVICE = Path("/dev/fuse")
 FUSERMOUNT = "fusermount3"
@@ -19,16 +20,19 @@ class CannotMount(OceanError):
 
 
 def check_fuse(*, allow_other: bool) -> None:
-    if importlib.util.find_spec("pyfuse3") is None:
-        raise CannotMount(
-            "pyfuse3 is not installed; install fuse3, libfuse3-dev and pkg-config, then OceanFS with its [mount] extra."
-        )
+    if not _has_pyfuse3():
+        steps = ", then ".join(f"`{command}`" for command in commands_to_add_mounting())
+        raise CannotMount(f"This installation cannot mount, since it lacks pyfuse3; run {steps}.")
+    try:
+        importlib.import_module("pyfuse3")
+    except ImportError as error:
+        raise CannotMount(f"pyfuse3 does not load ({error}); run `{command_to_install(['fuse'])}`.") from None
     if not FUSE_DEVICE.is_char_device():
         raise CannotMount(f"There is no {FUSE_DEVICE}; run `sudo modprobe fuse`, or give this container the device.")
     if not os.access(FUSE_DEVICE, os.R_OK | os.W_OK):
         raise CannotMount(f"This user may not open {FUSE_DEVICE}; run `sudo chmod 666 {FUSE_DEVICE}`.")
     if shutil.which(FUSERMOUNT) is None:
-        raise CannotMount(f"{FUSERMOUNT} is not installed; install the fuse3 package.")
+        raise CannotMount(f"{FUSERMOUNT} is not installed; run `{command_to_install(['fuse'])}`.")
     if allow_other and os.geteuid() != 0 and not _users_may_allow_others():
         raise CannotMount("Only root may use --allow-other here; add the line user_allow_other to /etc/fuse.conf.")
 
@@ -69,6 +73,11 @@ def clear_if_dead(mountpoint: Path) -> bool:
                 subprocess.run([FUSERMOUNT, "-uz", "--", mountpoint], capture_output=True, check=False).returncode == 0
             )
     return False
+
+
+def _has_pyfuse3() -> bool:
+    importlib.invalidate_caches()  # it may have been added while the daemon ran
+    return importlib.util.find_spec("pyfuse3") is not None
 
 
 def _users_may_allow_others() -> bool:

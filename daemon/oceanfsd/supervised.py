@@ -1,0 +1,61 @@
+"""What a daemon does besides when systemd runs it: takes over, brings back the mount, and says that it is ready."""
+
+import logging
+import os
+import socket
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+
+from oceanfs.api.client import Client
+from oceanfs.api.exchange import NotRunning
+from oceanfs.errors import OceanError, as_sentence
+from oceanfsd.kept_mount import kept_mount
+from oceanfsd.launch import clear_dead_mounts
+from oceanfsd.state import InUse, StateDirectory
+
+log = logging.getLogger(__name__)
+
+TAKE_OVER_S = 60
+RETRY_S = 0.1
+
+
+@contextmanager
+def taken_over(state: StateDirectory) -> Iterator[None]:
+    """Locks the directory. A daemon that a command started first is stopped, or it would keep the service out."""
+    deadline_s = time.monotonic() + TAKE_OVER_S
+    with ExitStack() as stack:
+        while True:
+            try:
+                stack.enter_context(state.locked())
+                break
+            except InUse:
+                if time.monotonic() > deadline_s:
+                    raise
+            with suppress(NotRunning):  # it is starting, or ending
+                Client(state.path).stop()
+            time.sleep(RETRY_S)
+        yield
+
+
+class Readiness:
+    def __init__(self, state: StateDirectory) -> None:
+        self._state = state
+        self._address = os.environ.pop("NOTIFY_SOCKET", "")  # resolvers and hooks are not to inherit it
+
+    def announce(self) -> None:
+        """Once calls are answered. The mount is asked for as any client asks, so not from the daemon's own thread."""
+        threading.Thread(target=self._mount_and_notify, name="readiness", daemon=True).start()
+
+    def _mount_and_notify(self) -> None:
+        try:
+            if (mount := kept_mount(self._state)) is not None:
+                mount.ask_of(Client(self._state.path))
+        except (OceanError, OSError) as refusal:  # replicating is still worth doing
+            log.warning("not mounted: %s", as_sentence(refusal))
+        with suppress(OSError):
+            clear_dead_mounts(self._state)
+        if self._address:
+            with suppress(OSError), socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as manager:
+                manager.sendto(b"READY=1", "\0" + self._address[1:] if self._address[0] == "@" else self._address)

@@ -1,0 +1,1 @@
+"""What `doctor` checks. Nothing here changes or starts anything."""

@@ -1,0 +1,26 @@
+"""One result of a check. The field names are the keys of `--json`."""
+
+from dataclasses import dataclass
+from typing import Literal, Self
+
+from oceanfs.errors import OceanError, as_sentence
+
+Level = Literal["ok", "skipped", "warning", "problem"]
+
+
+@dataclass(frozen=True, slots=True)
+class Finding:
+    check: str
+    level: Level
+    """A problem keeps something from working now. A warning is a risk."""
+    message: str
+    advice: str | None = None
+    """What to do."""
+
+    @classmethod
+    def of_error(cls, check: str, level: Level, error: OceanError | OSError) -> Self:
+        """An error's sentence has its cause, a semicolon, and the next step."""
+        cause, _, step = as_sentence(error).rpartition("; ")
+        if not cause:
+            return cls(check, level, step, "Put that right, and run this again.")
+        return cls(check, level, f"{cause}.", step[:1].upper() + step[1:])

@@ -1,0 +1,151 @@
+"""Checks of the volume's devices together: who is in reach, and what the loss of any one would cost."""
+
+import re
+from collections.abc import Iterator
+from contextlib import suppress
+
+from oceanfs.api.results import MemberStatus, Status
+from oceanfs.ctl.checkup.finding import Finding
+from oceanfs.ctl.checkup.patient import Patient, promptly
+from oceanfs.ctl.output import counted
+from oceanfs.errors import OceanError
+from oceanfs.history.units import TOTAL_UNITS
+from oceanfs.net.address import Address
+
+_ONLY_KEY, _ONLY_ADMIN = re.compile(r"Only .* has the key"), re.compile(r"Only .* is an admin")
+"""Only these warnings of the daemon say that no recovery key makes up for the device."""
+_SAID_HERE = re.compile(r"Only .* (has the key|is an admin|holds every file)|Nothing commits while|The disk that holds")
+
+
+def reachability(patient: Patient) -> Iterator[Finding]:
+    if (status := patient.status) is None:
+        yield _unasked("reachability", patient)
+        return
+    absent = ", ".join(member.name for member in status.members if not member.connected)
+    cost = "" if status.quorum else " Nothing written here commits meanwhile."
+    if not status.member:
+        yield Finding("reachability", "skipped", "This device is no longer a member.")
+    elif status.offline:
+        yield Finding("reachability", "warning", f"This device is offline.{cost}", "Run `oceanfs-ctl online`.")
+    elif absent:
+        message = f"Not in reach: {absent}.{cost}"
+        yield Finding("reachability", "warning" if status.quorum else "problem", message, _how_to_reach(status))
+    elif len(status.members) == 1:
+        yield Finding("reachability", "ok", "There is no other device to reach.")
+    else:
+        port = "" if status.listening is None else f" This one listens on port {Address.parse(status.listening).port}."
+        yield Finding("reachability", "ok", f"All {len(status.members)} devices are in reach.{port}")
+
+
+def commits(patient: Patient) -> Iterator[Finding]:
+    if (status := patient.status) is None:
+        yield _unasked("commits", patient)
+        return
+    if status.halted:
+        advice = "Run `oceanfs-ctl recover --key FILE` on one device."
+        yield Finding("commits", "problem", "Commits are halted, since the volume has forked.", advice)
+        return
+    voters = [member for member in status.members if member.weight]
+    present = [voter for voter in voters if voter.connected and (status.voting or voter.name != status.device)]
+    if needed := _indispensable(voters, status):
+        yield Finding("commits", "warning", f"Losing {_any_of(needed)} would stop commits.", _how_to_spread(status))
+    elif not status.quorum:
+        message = "Any one voter may be lost, but too few can vote now."
+        yield Finding("commits", "warning", message, "Bring back the others; `oceanfs-ctl status` says who is missing.")
+    elif needed := _indispensable(present, status):
+        away = ", ".join(voter.name for voter in voters if voter not in present)
+        message = f"With {away} not voting, losing {_any_of(needed)} would stop commits."
+        yield Finding(
+            "commits", "warning", message, f"Bring back {away}, or `oceanfs-ctl revoke` what is gone for good."
+        )
+    else:
+        yield Finding("commits", "ok", f"Commits go on without any one of the {len(voters)} voters.")
+
+
+def data(patient: Patient) -> Iterator[Finding]:
+    if (status := patient.status) is None:
+        yield _unasked("data", patient)
+        return
+    findings = [*_of_copies(patient, status), *_of_keys(status)]
+    yield from findings or [Finding("data", "ok", "Losing any one device would lose no file, key or admin.")]
+
+
+def volume(patient: Patient) -> Iterator[Finding]:
+    """Whatever else `status` warns of. Each has its advice after its first sentence or clause."""
+    for warning in () if patient.status is None else patient.status.warnings:
+        if not _SAID_HERE.match(warning):
+            message, *rest = re.split(r"[.;] (?=[A-Za-z`])", warning.removesuffix("."), maxsplit=1)
+            advice = rest[0][:1].upper() + rest[0][1:] if rest else "See `oceanfs-ctl status`"
+            yield Finding("volume", "problem" if "is damaged" in message else "warning", f"{message}.", f"{advice}.")
+
+
+def _of_copies(patient: Patient, status: Status) -> Iterator[Finding]:
+    full = [member for member in status.members if not member.lazy]
+    holders = [member.name for member in full if member.holds is not None and member.holds >= status.version]
+    if status.own_pending and not any(member.connected for member in full if member.name != status.device):
+        message = f"Losing {status.device} may lose {counted(status.own_pending, 'update')} that it has not committed."
+        yield Finding("data", "warning", message, "Connect it to another device, and run `oceanfs-ctl sync`.")
+    if len(holders) > 1 or _is_archived(patient, status):
+        return
+    if len(full) == 1:
+        advice = "Add a device with `oceanfs-ctl invite`, or an archive with `oceanfs-ctl archive set`."
+        yield Finding("data", "warning", f"Losing {full[0].name} would lose files: it has the only full copy.", advice)
+    else:
+        where = f"only on {holders[0]}" if holders else "on no device in reach"
+        message = f"The newest version, {status.version}, is known to be whole {where}."
+        yield Finding("data", "warning", message, "Connect the others, and run `oceanfs-ctl sync` on one of them.")
+
+
+def _of_keys(status: Status) -> Iterator[Finding]:
+    export = "run `oceanfs-ctl key export FILE` and keep the file elsewhere."
+    keyholders = [member.name for member in status.members if member.role != "storage"]
+    admins = [member.name for member in status.members if member.role == "admin"]
+    if len(status.members) > 1 and any(map(_ONLY_KEY.match, status.warnings)):
+        message = f"Losing {keyholders[0]} would lose the only key, and with it every file."
+        yield Finding("data", "warning", message, f"On it, {export}")
+    elif any(map(_ONLY_ADMIN.match, status.warnings)):
+        message = f"Losing {admins[0]} would lose the only admin, and no device could be added."
+        yield Finding("data", "warning", message, f"On it, {export}")
+
+
+def _is_archived(patient: Patient, status: Status) -> bool:
+    with suppress(OceanError):
+        archive = promptly(patient.client.archive_status)
+        return archive.recoverable and archive.version == status.version and archive.can_lose > 0
+    return False
+
+
+def _indispensable(voters: list[MemberStatus], status: Status) -> list[str]:
+    units = {voter.name: round(voter.weight * TOTAL_UNITS) for voter in voters}
+    over, under = (2, 3) if status.byzantine else (1, 2)
+    return [name for name, own in units.items() if under * (sum(units.values()) - own) <= over * TOTAL_UNITS]
+
+
+def _how_to_spread(status: Status) -> str:
+    enough, voters = 4 if status.byzantine else 3, [member for member in status.members if member.weight]
+    if len(voters) >= enough:
+        return "Even out the weights with `oceanfs-ctl weight give DEVICE PERCENT` on the heaviest."
+    idle = [member.name for member in status.members if not (member.weight or member.lent or member.lazy)]
+    how = f"members set {idle[0]} --voter" if idle else "invite --voter"
+    return f"With {enough} voters any one may be lost; add one with `oceanfs-ctl {how}`. A storage server will do."
+
+
+def _how_to_reach(status: Status) -> str:
+    listening = None if status.listening is None else Address.parse(status.listening)
+    if listening is not None and listening.is_loopback:
+        return (
+            "See that they are running. This device listens on loopback, so if they are on other machines, run "
+            "`oceanfs-ctl config listen ''`."
+        )
+    port = "" if listening is None else f" (here, {listening.port})"
+    return f"See that they are running, and that a firewall lets in the TCP port of at least one side{port}."
+
+
+def _any_of(names: list[str]) -> str:
+    return names[0] if len(names) == 1 else f"{', '.join(names[:-1])} or {names[-1]}"
+
+
+def _unasked(check: str, patient: Patient) -> Finding:
+    if not patient.has_volume:
+        return Finding(check, "skipped", "There is no volume.")
+    return Finding(check, "skipped", "Only a daemon that is running and answers can tell.")

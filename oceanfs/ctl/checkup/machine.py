@@ -1,0 +1,143 @@
+"""Checks of this machine, which need neither a volume nor a daemon."""
+
+import os
+import shlex
+import shutil
+import stat
+import time
+from collections.abc import Iterator
+from contextlib import suppress
+from datetime import datetime
+from pathlib import Path
+
+from oceanfs.blocks.space import MAX_RESERVE_BYTES, SHORT_BELOW_RESERVES
+from oceanfs.ctl.checkup.finding import Finding, Level
+from oceanfs.ctl.checkup.patient import Patient, promptly
+from oceanfs.ctl.output import in_time, in_units
+from oceanfs.errors import OceanError
+from oceanfs.mount.preflight import FUSERMOUNT, CannotMount, check_fuse
+from oceanfsd import systemd
+
+CLOCK_SLACK_S = 60
+FEW_INODES = 100
+SET_CLOCK = "Run `sudo timedatectl set-ntp true`, or install chrony."
+
+
+def fuse(patient: Patient) -> Iterator[Finding]:
+    if patient.status is not None and patient.status.role == "storage":
+        yield Finding("fuse", "skipped", "A storage device mounts nothing, and needs no FUSE.")
+        return
+    level: Level = "warning" if patient.has_volume and patient.mount is None else "problem"
+    try:
+        check_fuse(allow_other=patient.mount is not None and patient.mount.allow_other)
+    except CannotMount as error:
+        found = Finding.of_error("fuse", level, error)
+        aside = " A storage server can do without." * (patient.mount is None)
+        yield Finding("fuse", level, found.message + aside, found.advice)
+        return
+    helper = os.path.realpath(shutil.which(FUSERMOUNT) or FUSERMOUNT)
+    is_privileged = os.stat(helper).st_mode & stat.S_ISUID or "security.capability" in os.listxattr(helper)
+    if os.geteuid() != 0 and not is_privileged and helper.startswith(("/usr/", "/bin/")):  # else perhaps a wrapper
+        yield Finding(
+            "fuse", level, f"{helper} is not setuid, so only root can mount.", f"Run `sudo chmod u+s {helper}`."
+        )
+    else:
+        yield Finding("fuse", "ok", "pyfuse3, /dev/fuse and fusermount3 are ready.")
+
+
+def permissions(patient: Patient) -> Iterator[Finding]:
+    state, me = patient.state, systemd.user_name(os.geteuid())
+    nearest, quoted = _nearest(state.path), shlex.quote(str(state.path))
+    if not (nearest.is_dir() and os.access(nearest, os.R_OK | os.W_OK | os.X_OK)):
+        message = f"{nearest} is not a directory that {me} may write to."
+        yield Finding("permissions", "problem", message, "Run this as its owner, or choose another place with --state.")
+        return
+    if not patient.has_volume:
+        yield Finding("permissions", "ok", f"{me} may make a volume in {state.path}.")
+        return
+    owner, findings = state.path.stat().st_uid, []
+    files = [Path(top, name) for top, folders, names in os.walk(state.path) for name in (*folders, *names)]
+    if strangers := [file for file in files if owner != 0 and _is_closed_to(owner, file)]:
+        name = systemd.user_name(owner)
+        message = f"{name} cannot write to {strangers[0]}, as happens after a run under sudo."
+        advice = f"Run `sudo chown -R {name} {quoted}` and `chmod -R u+rwX {quoted}`."
+        findings.append(Finding("permissions", "problem", message, advice))
+    for secret in (state.key_file, state.recovery_file, state.credentials_file, state.token_file):
+        if secret.exists() and secret.stat().st_mode & 0o077:
+            message = f"The mode of {secret} lets other users at it."
+            findings.append(Finding("permissions", "warning", message, f"Run `chmod 600 {shlex.quote(str(secret))}`."))
+    if state.path.stat().st_mode & 0o022:
+        message = f"Other users may write to {state.path}, and so set commands that the daemon runs."
+        findings.append(Finding("permissions", "warning", message, f"Run `chmod 700 {quoted}`."))
+    yield from findings or [Finding("permissions", "ok", "The state directory is writable, and its keys are private.")]
+
+
+def disk(patient: Patient) -> Iterator[Finding]:
+    nearest = _nearest(patient.state.path)
+    space = os.statvfs(nearest)
+    if not space.f_blocks:
+        yield Finding("disk", "skipped", f"The filesystem of {nearest} reports no size.")
+        return
+    free_bytes, size_bytes = space.f_bavail * space.f_frsize, space.f_blocks * space.f_frsize
+    reserve_bytes, ballast_bytes = min(size_bytes // 8, MAX_RESERVE_BYTES), 0
+    with suppress(OSError):
+        ballast_bytes = (patient.state.store / "reserve").stat().st_size
+    message = f"{in_units(free_bytes)} of {in_units(size_bytes)} is free for {nearest}."
+    advice = "Free some of that disk." + patient.has_volume * (
+        " `oceanfs-ctl gc` and a shorter `oceanfs-ctl retention` give back what history holds."
+    )
+    if free_bytes + ballast_bytes <= reserve_bytes or (patient.status is not None and patient.status.disk_full):
+        yield Finding("disk", "problem", f"Writes are refused: only {message}", advice)
+    elif space.f_files and space.f_favail < FEW_INODES:
+        message = f"The filesystem of {nearest} has room for only {space.f_favail} more files."
+        yield Finding("disk", "problem", message, "Delete files of other programs there.")
+    elif free_bytes < SHORT_BELOW_RESERVES * MAX_RESERVE_BYTES:
+        yield Finding("disk", "warning", f"Only {message}", advice)
+    else:
+        yield Finding("disk", "ok", message)
+
+
+def clock(patient: Patient) -> Iterator[Finding]:
+    if (behind_s := _latest_known_s(patient) - time.time()) > CLOCK_SLACK_S:
+        message = (
+            f"This device has work that is dated {in_time(behind_s)} from now, so this clock is behind, or the "
+            "writer's was ahead. Invitations and `@` times go by the clock."
+        )
+        yield Finding("clock", "warning", message, f"Compare `date` on your devices. {SET_CLOCK}")
+    elif _is_synchronised():
+        yield Finding("clock", "ok", "The clock is kept by a time server.")
+    else:
+        message = "No time server keeps this clock. Order does not depend on it, but invitations and `@` times do."
+        yield Finding("clock", "warning", message, f"{SET_CLOCK} In a container, do that on the host.")
+
+
+def _latest_known_s(patient: Patient) -> float:
+    times_s = [0.0]
+    with suppress(OSError):
+        times_s += [pack.stat().st_mtime for pack in (patient.state.store / "packs").iterdir()]
+    if patient.status is not None:
+        with suppress(OceanError):  # a storage device cannot read the log
+            newest = promptly(lambda: next(patient.client.log(), None))
+            times_s += [] if newest is None else [datetime.fromisoformat(newest.time).timestamp()]
+    return max(times_s)
+
+
+def _is_synchronised() -> bool:
+    """Asks the kernel, so any time daemon counts. With no mode set, the call only reads."""
+    import ctypes
+
+    time_error = 5
+    return bool(ctypes.CDLL(None).adjtimex(ctypes.create_string_buffer(512)) not in (-1, time_error))
+
+
+def _nearest(path: Path) -> Path:
+    return next(each for each in (path, *path.parents) if os.path.exists(each))
+
+
+def _is_closed_to(owner: int, file: Path) -> bool:
+    try:
+        found = file.lstat()
+    except FileNotFoundError:  # the daemon is at work
+        return False
+    is_written = stat.S_ISDIR(found.st_mode) or file.suffix in (".pack", ".mdb", ".log")
+    return found.st_uid != owner or bool(is_written and not found.st_mode & stat.S_IWUSR)

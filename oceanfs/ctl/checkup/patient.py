@@ -1,0 +1,65 @@
+"""What the checks share: the device, and its daemon's one answer."""
+
+import os
+import threading
+from collections.abc import Callable
+from concurrent.futures import Future
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Self, TypeVar
+
+from oceanfs.api.client import Client
+from oceanfs.api.exchange import NotRunning
+from oceanfs.api.results import Status
+from oceanfs.errors import OceanError
+from oceanfsd.kept_mount import KeptMount, kept_mount
+from oceanfsd.state import StateDirectory
+
+T = TypeVar("T")
+
+PATIENCE_S = 10
+
+
+def promptly(question: Callable[[], T]) -> T:
+    """A daemon that hangs, or its mount, is a finding. It must not hang the doctor too."""
+    answer: Future[T] = Future()
+
+    def ask() -> None:
+        try:
+            answer.set_result(question())
+        except BaseException as error:
+            answer.set_exception(error)
+
+    threading.Thread(target=ask, daemon=True).start()
+    try:
+        return answer.result(PATIENCE_S)
+    except TimeoutError:
+        raise OceanError(
+            f"The daemon has not answered in {PATIENCE_S} s; see daemon.log in the state directory, and if this "
+            "lasts, kill the daemon and mount again."
+        ) from None
+
+
+@dataclass(frozen=True, slots=True)
+class Patient:
+    state: StateDirectory
+    has_volume: bool
+    mount: KeptMount | None
+    status: Status | None
+    silence: OceanError | None
+    """Why there is no status, if not just because no daemon runs."""
+
+    @classmethod
+    def examine(cls, state: StateDirectory) -> Self:
+        mount = status = silence = None
+        with suppress(OceanError, OSError):
+            mount = kept_mount(state)
+        try:
+            status = promptly(Client(state.path).status)
+        except OceanError as error:
+            silence = None if isinstance(error, NotRunning) else error
+        return cls(state, os.path.isdir(state.store), mount, status, silence)
+
+    @property
+    def client(self) -> Client:
+        return Client(self.state.path)

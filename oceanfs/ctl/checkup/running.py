@@ -1,0 +1,96 @@
+"""Checks of what should be running: the daemon, its mount and its service."""
+
+import os
+import shlex
+from collections.abc import Iterator
+from pathlib import Path
+
+from oceanfs.api.location import mounts
+from oceanfs.ctl.checkup.finding import Finding
+from oceanfs.ctl.checkup.patient import Patient, promptly
+from oceanfs.mount.preflight import prepare_mountpoint
+from oceanfsd import systemd
+from oceanfsd.kept_mount import KeptMount, kept_mount
+from oceanfsd.key_file import load_identity
+from oceanfsd.settings import SettingsFile
+from oceanfsd.unit import installed_unit
+
+
+def daemon(patient: Patient) -> Iterator[Finding]:
+    state = patient.state
+    if patient.silence is not None:
+        yield Finding.of_error("daemon", "problem", patient.silence)
+    elif not patient.has_volume:
+        advice = "Make one with `oceanfs-ctl mount DIR`, or join one with `oceanfs-ctl join TOKEN`."
+        yield Finding("daemon", "skipped", f"There is no volume in {state.path}.", advice)
+    else:
+        if patient.status is None:
+            yield Finding(
+                "daemon", "warning", "No daemon is running, so nothing replicates.", "Run `oceanfs-ctl start`."
+            )
+        else:
+            yield Finding("daemon", "ok", f"{patient.status.device} is running, as process {patient.status.pid}.")
+        load_identity(state.key_file)  # either would fail the next start
+        SettingsFile(state.settings_file).read()
+
+
+def mount(patient: Patient) -> Iterator[Finding]:
+    if not patient.has_volume or patient.silence is not None:
+        return
+    if patient.status is not None and (mountpoint := patient.status.mountpoint) is not None:
+        promptly(lambda: os.statvfs(mountpoint))
+        yield Finding("mount", "ok", f"Mounted on {mountpoint}.")
+        return
+    kept = kept_mount(patient.state)
+    if dead := patient.state.mountpoints():
+        again = _mounting(kept or KeptMount(str(dead[0]), False, False, False))
+        yield Finding("mount", "problem", f"{dead[0]} is a dead mount, whose daemon has ended.", f"Run {again}.")
+    elif kept is not None:
+        if Path(kept.mountpoint) not in [each.mountpoint for each in mounts()]:
+            prepare_mountpoint(Path(kept.mountpoint), patient.state.path, [], allow_other=kept.allow_other)
+        advice = f"Run {_mounting(kept)}, or `oceanfs-ctl unmount` if you no longer want it."
+        yield Finding("mount", "warning", f"{kept.mountpoint} is not mounted.", advice)
+
+
+def service(patient: Patient) -> Iterator[Finding]:
+    unit, install = installed_unit(patient.state), "Run `oceanfs-ctl service install`."
+    if not systemd.is_booted():
+        advice = "To start at boot, have this machine's init system run `oceanfsd --service`."
+        yield Finding("service", "skipped", "systemd is not running here.", advice)
+    elif unit is None and not patient.has_volume:
+        yield Finding("service", "skipped", "There is no volume to start at boot.")
+    elif unit is None:
+        yield Finding("service", "warning", "Nothing starts this device after a reboot.", install)
+    elif not patient.has_volume:
+        yield Finding("service", "warning", f"{unit.name} has no volume.", "Run `oceanfs-ctl service remove`.")
+    else:
+        shown = systemd.properties(unit, "UnitFileState", "MainPID", "Result")
+        again = f"Run `oceanfs-ctl service install{' --system' * unit.is_system}` again."
+        if shown["Result"] not in ("success", ""):
+            advice = f"See `{unit.spelled('status')}`. If OceanFS has moved: {again}"
+            yield Finding("service", "problem", f"{unit.name} has failed ({shown['Result']}).", advice)
+        elif shown["UnitFileState"] != "enabled":
+            yield Finding("service", "warning", f"{unit.name} is not enabled, so it does not start at boot.", again)
+        elif patient.status is not None and shown["MainPID"] != str(patient.status.pid):
+            message = "The daemon runs outside its service, so nothing restarts it after a crash."
+            yield Finding("service", "warning", message, again)
+        else:
+            yield Finding("service", "ok", f"{unit.name} is enabled.")
+
+
+def lingering(patient: Patient) -> Iterator[Finding]:
+    unit, name = installed_unit(patient.state), systemd.user_name(os.getuid())
+    if not systemd.is_booted():
+        yield Finding("lingering", "skipped", "systemd is not running here.")
+    elif unit is not None and unit.is_system:
+        yield Finding("lingering", "skipped", "A system unit does not depend on logins.")
+    elif systemd.lingers():
+        yield Finding("lingering", "ok", f"The services of {name} run from boot to shutdown.")
+    else:
+        message = f"The services of {name} start only at login, and stop at logout."
+        yield Finding("lingering", "warning", message, f"Run `sudo loginctl enable-linger {name}`.")
+
+
+def _mounting(kept: KeptMount) -> str:
+    flags = " --allow-other" * kept.allow_other + " --read-only" * kept.read_only + " --strict" * kept.strict
+    return f"`oceanfs-ctl mount {shlex.quote(kept.mountpoint)}{flags}`"
