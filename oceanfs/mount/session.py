@@ -11,6 +11,7 @@ from pathlib import Path
 import pyfuse3
 import trio
 
+from oceanfs.mount.bursts import serving_in_bursts
 from oceanfs.mount.invalidation import Invalidator
 from oceanfs.mount.operations import Operations
 from oceanfs.mount.preflight import FUSERMOUNT, CannotMount
@@ -70,7 +71,7 @@ class Session:
     async def serve(self) -> None:
         """Returns when the mount has ended, whoever ended it."""
         try:
-            with self._scope, _interrupting_stalled_reads():
+            with self._scope, _interrupting_stalled_reads(), serving_in_bursts():
                 async with trio.open_nursery() as nursery:
                     nursery.start_soon(self._invalidator.run)
                     nursery.start_soon(self._tune)

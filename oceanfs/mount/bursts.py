@@ -1,0 +1,60 @@
+"""Serves a burst of requests without going through trio's scheduler for each.
+
+For every request pyfuse3 takes a lock and waits for the device to be readable. Under trio that is two passes of the
+scheduler, which cost more than most handlers. pyfuse3 reaches both through its attribute `trio`, which its own asyncio
+support replaces. So does this, with a lock and a wait that yield only when they must.
+"""
+
+import select
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from types import SimpleNamespace
+
+import pyfuse3
+import trio
+
+SLICE_S = 0.001
+"""The daemon's other tasks get a turn at least this often."""
+LINGER_S = 0.0002
+"""A program's next request usually comes this soon after the answer to its last."""
+_SELECT_LIMIT = 1024
+
+
+class _Turn:
+    """The right to read the next request. A task that never had to wait in its handler simply takes it again."""
+
+    def __init__(self) -> None:
+        self._is_taken = False
+        self._waiting = trio.lowlevel.ParkingLot()
+
+    async def __aenter__(self) -> None:
+        while self._is_taken:
+            await self._waiting.park()
+        self._is_taken = True
+
+    async def __aexit__(self, *_: object) -> None:
+        self._is_taken = False
+        if self._waiting:
+            self._waiting.unpark()
+
+
+class _Requests:
+    def __init__(self) -> None:
+        self._slice_ends_s = 0.0
+
+    async def wait_readable(self, descriptor: int) -> None:
+        may_go_on = time.monotonic() < self._slice_ends_s and descriptor < _SELECT_LIMIT
+        if not (may_go_on and select.select((descriptor,), (), (), LINGER_S)[0]):
+            await trio.lowlevel.wait_readable(descriptor)
+            self._slice_ends_s = time.monotonic() + SLICE_S
+
+
+@contextmanager
+def serving_in_bursts() -> Iterator[None]:
+    lowlevel = SimpleNamespace(**vars(trio.lowlevel) | {"wait_readable": _Requests().wait_readable})
+    vars(pyfuse3)["trio"] = SimpleNamespace(**vars(trio) | {"Lock": _Turn, "lowlevel": lowlevel})
+    try:
+        yield
+    finally:
+        vars(pyfuse3)["trio"] = trio
