@@ -2,6 +2,7 @@
 
 import errno
 import logging
+import time
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from itertools import islice
@@ -14,6 +15,7 @@ from oceanfs.blocks.catalog import FIRST_STATE_KEY, OFFLOADED, Batch, Catalog, P
 from oceanfs.blocks.catalog import Change as Change
 from oceanfs.blocks.index import END, PAGE_ROWS, Index
 from oceanfs.blocks.names import Bguid, MissingBlock, name_for
+from oceanfs.blocks.pace import Pace
 from oceanfs.blocks.packs import Flush, Kind, PackLog, Position, Record, sync_directory
 from oceanfs.blocks.rows import Audit, IndexDamaged
 from oceanfs.blocks.sealing import children_of
@@ -39,6 +41,7 @@ class Store:
         self.directory, self._compacts_at_close = directory, compact_at_close
         self.space = Space(directory)
         self.packs = PackLog(directory / "packs", self.space.pack_bytes)
+        self.pace = Pace()
         self.index = Index(directory / "index", self._rebuild)
         self.catalog = Catalog(self.index)
         self.borrowed: Cache[Bguid, bytes] = Cache(BORROWED_BYTES)
@@ -167,7 +170,10 @@ class Store:
         async with self._syncing:
             if self.packs.durable < wanted:
                 flush = self.packs.begin_flush()
-                await trio.to_thread.run_sync(self._run_flush, flush)
+                if self.pace.expects_quick(flush.position - self.packs.durable):
+                    self._run_flush(flush)
+                else:
+                    await trio.to_thread.run_sync(self._run_flush, flush)
                 self.packs.end_flush(flush)
 
     async def vouch(self) -> None:
@@ -267,7 +273,9 @@ class Store:
         if self._sync_failed:
             raise OSError(errno.EIO, "an earlier sync of the pack files failed")
         try:
+            began_s = time.monotonic()
             flush.run()
+            self.pace.note(time.monotonic() - began_s)
         except OSError:
             self._sync_failed = True
             raise
