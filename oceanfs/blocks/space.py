@@ -13,6 +13,7 @@ once space is short. The reserve is spent in this order:
 import errno
 import logging
 import os
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -23,6 +24,8 @@ log = logging.getLogger(__name__)
 
 MAX_RESERVE_BYTES = 128 << 20
 SHORT_BELOW_RESERVES = 8
+AMPLE_BYTES, AMPLE_S = 4 << 30, 0.02
+"""With this much to spare, the disk is not asked again for this long."""
 
 ADVICE = (
     "The disk that holds this device's state is full; free some of it, or delete files and then run "
@@ -42,7 +45,7 @@ class Space:
         disk = os.statvfs(directory)
         self.reserve_bytes = min(disk.f_blocks * disk.f_frsize // 8 or MAX_RESERVE_BYTES, MAX_RESERVE_BYTES)
         self._ballast_bytes = self._ballast.stat().st_size if self._ballast.exists() else 0
-        self._collectors = 0
+        self._collectors, self._ample_until_s = 0, 0.0
         self._refused_bytes = 0
         """The size of the last refusal, until there is room for it."""
         self.keep_ballast()
@@ -70,7 +73,12 @@ class Space:
 
     def require(self, size_bytes: int) -> None:
         """Called before new data is accepted, with all that is accepted and still only in memory."""
-        if self.spare_bytes < size_bytes:
+        now_s = time.monotonic()
+        if now_s < self._ample_until_s and size_bytes < AMPLE_BYTES // 2:
+            return
+        if (spare_bytes := self.spare_bytes) >= AMPLE_BYTES:
+            self._ample_until_s = now_s + AMPLE_S
+        if spare_bytes < size_bytes:
             if not self._refused_bytes:
                 log.warning("%s", ADVICE)
             self._refused_bytes = max(size_bytes, 1)

@@ -32,7 +32,7 @@ class Tree:
 
     def scan(self, start: bytes, stop: bytes) -> Iterator[tuple[bytes, Value]]:
         """The entries with start <= key < stop, in order. Reads nodes only as it reaches them."""
-        return self._scan(self.root, start, stop)
+        return self._scan(self.root, start, stop) if self.root else iter(())
 
     def edited(self, edits: Sequence[Edit]) -> "Tree":
         """Applies edits, sorted by key, in one pass that writes each changed node once."""
@@ -54,6 +54,9 @@ class Tree:
     def _scan(self, ref: Ref, start: bytes, stop: bytes) -> Iterator[tuple[bytes, Value]]:
         node = self.forest.load(ref)
         end = bisect_left(node.keys, stop)
+        while node.level and end and node.keys[end - 1] <= start:  # a short range is below one child
+            node = self.forest.load(node.refs[end - 1])
+            end = bisect_left(node.keys, stop)
         if node.level == 0:
             for at in range(bisect_left(node.keys, start), end):
                 yield node.keys[at], Value(node.data[at], node.refs[at])

@@ -9,6 +9,7 @@ import pyfuse3
 from pyfuse3 import EntryAttributes, FileInfo, RequestContext, SetattrFields
 
 from oceanfs.mount.invalidation import Invalidator
+from oceanfs.mount.latency import LATENCIES
 from oceanfs.mount.nodes import Nodes, PastNode
 from oceanfs.mount.reading import FileHandle, Reading
 from oceanfs.mount.replies import attributes, handler, refusal
@@ -75,10 +76,14 @@ class Operations(Reading):
             self._working.close(self._nodes.ino(handle.node), handle.access)
 
     async def fsync(self, fh: int, datasync: bool) -> None:
+        began_s = time.monotonic()
         try:
             await self._folder.publisher.make_durable()
         except Exception as error:
             raise refusal("fsync", error) from None
+        finally:
+            if LATENCIES.is_on:
+                LATENCIES.note("fsync", time.monotonic() - began_s)
 
     fsyncdir = fsync
 
@@ -88,11 +93,11 @@ class Operations(Reading):
     ) -> EntryAttributes:
         ino, now_ns = self._nodes.ino(node), time.time_ns()
         wanted = Attributes(
-            mode=given.st_mode if fields.update_mode else None,
-            uid=self._owner.stored_uid(given.st_uid) if fields.update_uid else None,
-            gid=self._owner.stored_gid(given.st_gid) if fields.update_gid else None,
-            atime_ns=given.st_atime_ns if fields.update_atime else None,
-            mtime_ns=given.st_mtime_ns if fields.update_mtime else None,
+            given.st_mode if fields.update_mode else None,
+            self._owner.stored_uid(given.st_uid) if fields.update_uid else None,
+            self._owner.stored_gid(given.st_gid) if fields.update_gid else None,
+            given.st_atime_ns if fields.update_atime else None,
+            given.st_mtime_ns if fields.update_mtime else None,
         )
         if fields.update_size:
             self._working.truncate(ino, given.st_size, now_ns)

@@ -27,7 +27,7 @@ from oceanfs.volume.records import Records
 _DOTS = (b".", b"..")
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)
 class FileHandle:
     node: int
     access: Access
@@ -145,7 +145,7 @@ class Reading(pyfuse3.Operations):
         home = self._home(node)
         value = None if home is None else home[0].xattr(home[1], name)
         if value is None:
-            raise FsError(errno.ENODATA)
+            raise pyfuse3.FUSEError(errno.ENODATA)  # the quickest way out: the kernel asks before every write
         return value
 
     @handler

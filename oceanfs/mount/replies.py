@@ -5,6 +5,7 @@ import functools
 import logging
 import time
 from collections.abc import Callable, Coroutine
+from stat import S_ISDIR
 from typing import Any, Concatenate, ParamSpec, Protocol, TypeVar
 
 import pyfuse3
@@ -13,7 +14,7 @@ from oceanfs.blocks.names import MissingBlock
 from oceanfs.mount.latency import LATENCIES
 from oceanfs.replica.fetcher import Fetcher, Unavailable
 from oceanfs.replica.serving import Foreground
-from oceanfs.volume.inode import ROOT, FsError, Inode, Owner
+from oceanfs.volume.inode import MOUNTING_USER, ROOT, FsError, Inode, Owner
 
 log = logging.getLogger(__name__)
 
@@ -43,6 +44,8 @@ def handler(operation: Callable[Concatenate[H, P], T]) -> Callable[Concatenate[H
                     return operation(self, *args, **kwargs)
                 except MissingBlock as missing:
                     await self.fetcher.supply(missing)
+        except pyfuse3.FUSEError:
+            raise
         except Exception as error:
             raise refusal(operation.__name__, error) from None
         finally:
@@ -67,16 +70,17 @@ def refusal(operation: str, error: Exception) -> pyfuse3.FUSEError:
 
 
 def attributes(node: int, inode: Inode, owner: Owner) -> pyfuse3.EntryAttributes:
+    mode, uid, gid, atime_ns, mtime_ns, ctime_ns, rdev, links, _, subdirectories, _, _, _, content = inode
     reply = pyfuse3.EntryAttributes()
-    reply.st_ino = node
-    reply.st_mode = inode.mode
-    reply.st_uid, reply.st_gid, reply.st_rdev = owner.shown_uid(inode), owner.shown_gid(inode), inode.rdev
-    reply.st_atime_ns, reply.st_mtime_ns, reply.st_ctime_ns = inode.atime_ns, inode.mtime_ns, inode.ctime_ns
+    reply.st_ino, reply.st_mode, reply.st_rdev = node, mode, rdev
+    reply.st_uid = owner.uid if uid == MOUNTING_USER else uid
+    reply.st_gid = owner.gid if gid == MOUNTING_USER else gid
+    reply.st_atime_ns, reply.st_mtime_ns, reply.st_ctime_ns = atime_ns, mtime_ns, ctime_ns
     reply.st_blksize = IO_BLOCK_BYTES
-    if inode.is_directory:
-        reply.st_nlink = 2 + inode.subdirectories if inode.links or node == ROOT else 0
+    if S_ISDIR(mode):
+        reply.st_nlink = 2 + subdirectories if links or node == ROOT else 0
         reply.st_size, reply.st_blocks = DIRECTORY_BYTES, DIRECTORY_BYTES // 512
     else:
-        reply.st_nlink = inode.links
-        reply.st_size, reply.st_blocks = inode.content.size_bytes, (inode.content.stored_bytes + 511) // 512
+        reply.st_nlink = links
+        reply.st_size, reply.st_blocks = content.size_bytes, (content.stored_bytes + 511) // 512
     return reply

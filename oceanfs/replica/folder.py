@@ -98,7 +98,7 @@ class Folder:
 
     def require_room(self, size_bytes: int = 0) -> None:
         """Raises ENOSPC unless this much more, with all that was accepted before, is sure to fit the disk."""
-        waiting_bytes = self.working.files.buffered_bytes + _KEY_BYTES * len(self.working.layers.shared.draft)
+        waiting_bytes = self.working.files.buffered_bytes + _KEY_BYTES * len(self.working.layers.shared.draft.edited)
         self.forest.vault.store.space.require(size_bytes + waiting_bytes)
 
     def mismerge(self) -> Mismerge | None:

@@ -60,6 +60,8 @@ class FileDraft:
 
     def read(self, offset: int, size_bytes: int) -> bytes:
         stop = min(offset + size_bytes, self.size_bytes)
+        if self.buffered_bytes == self.size_bytes > 0:  # one run is the whole file
+            return bytes(memoryview(self._runs[0])[offset:stop])
         parts: list[bytes | bytearray] = []
         place = max(bisect_right(self._starts, offset) - 1, 0)
         while offset < stop and place < len(self._starts) and (start := self._starts[place]) < stop:
@@ -111,7 +113,7 @@ class FileDraft:
 
     def content(self) -> Content:
         """Writes everything out. A small file is always one piece, so equal small files have equal content."""
-        if self.size_bytes <= MIN_CHUNK_BYTES:
+        if self.size_bytes <= MIN_CHUNK_BYTES or self._is_one_chunk():
             with suppress(MissingBlock):
                 return content_of(self._forest, self.read(0, self.size_bytes))
         self._rejoin_tail()
@@ -123,6 +125,12 @@ class FileDraft:
                 return Content(Form.BLOCK, self.size_bytes, self.size_bytes, ref=first.ref)
         self._extents.reset(self._extents.tree())
         return Content(Form.EXTENTS, self.size_bytes, self._extent_bytes, ref=self._extents.base.root)
+
+    def _is_one_chunk(self) -> bool:
+        if self.size_bytes != self.buffered_bytes or self.size_bytes > MAX_CHUNK_BYTES:
+            return False
+        first = next(iter(chunker(self._forest.vault.secret.chunking_seed).cut_buf(bytes(self._runs[0]))))
+        return first.length == self.size_bytes
 
     def _buffer(self, offset: int, data: bytes | bytearray) -> None:
         starts, runs = self._starts, self._runs

@@ -1,8 +1,7 @@
 """Reading and writing file content, and which files are open."""
 
 import errno
-from dataclasses import dataclass
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 from oceanfs.volume.extents import read_content
 from oceanfs.volume.file_draft import FileDraft
@@ -35,8 +34,7 @@ class NoHolder:
         pass
 
 
-@dataclass(frozen=True, slots=True)
-class Access:
+class Access(NamedTuple):
     """A count of handles, by what they may do."""
 
     handles: int = 1
@@ -100,10 +98,7 @@ class Files:
 
     def with_unsettled_size(self, ino: Ino, inode: Inode) -> Inode:
         draft = self._drafts.get(ino)
-        if draft is None:
-            return inode
-        sizes = inode.content._replace(size_bytes=draft.size_bytes, stored_bytes=draft.stored_bytes)
-        return inode._replace(content=sizes)
+        return inode if draft is None else inode.with_sizes(draft.size_bytes, draft.stored_bytes)
 
     def read(self, ino: Ino, offset: int, size_bytes: int) -> bytes:
         if ino in self._drafts:
@@ -137,11 +132,11 @@ class Files:
         """Seals what the file has buffered, and points its inode at the result."""
         if ino in self._drafts:
             home = self._layers.home(ino)
-            home.put_inode(ino, home[ino]._replace(content=self._drafts[ino].content(), marks=0, merged=b""))
+            home.put_inode(ino, home[ino].rewritten(self._drafts[ino].content()))
             del self._drafts[ino]
 
     def settle_named(self) -> None:
-        for ino in [ino for ino in self._drafts if ino not in self._layers.orphans]:
+        for ino in [ino for ino in self._drafts if not self._layers.is_orphan(ino)]:
             self.settle(ino)
 
     def make_room(self) -> None:
@@ -167,5 +162,5 @@ class Files:
 
     def _touch(self, ino: Ino, now_ns: int) -> FileDraft:
         inode = self._layers.inode(ino)
-        self._layers.home(ino).put_inode(ino, inode._replace(mtime_ns=now_ns, ctime_ns=now_ns))
+        self._layers.home(ino).put_inode(ino, inode.touched(now_ns))
         return self._drafts.get(ino) or FileDraft(self._forest, inode.content)

@@ -28,6 +28,9 @@ MOUNTING_USER = 0xFFFFFFFF
 
 
 _FIELD_TYPES = (*[int] * 12, bytes, int, int, int, bytes)
+MAX_DECODED = 4096
+_new = tuple.__new__
+_pack = msgpack.Packer().pack
 
 
 class FsError(OSError):
@@ -92,18 +95,51 @@ class Inode(NamedTuple):
     def with_content_of(self, other: "Inode") -> "Inode":
         return self._replace(content=other.content, marks=other.marks, merged=other.merged)
 
+    # Every write and every change of a name needs one of these, and `_replace` takes four times as long.
+    def touched(self, now_ns: int) -> "Inode":
+        return _new(Inode, (*self[:4], now_ns, now_ns, *self[6:]))
+
+    def with_attributes(self, mode: int, uid: int, gid: int, atime_ns: int, mtime_ns: int, ctime_ns: int) -> "Inode":
+        return _new(Inode, (mode, uid, gid, atime_ns, mtime_ns, ctime_ns, *self[6:]))
+
+    def with_counts(self, mtime_ns: int, ctime_ns: int, links: int, children: int, subdirectories: int) -> "Inode":
+        return _new(Inode, (*self[:4], mtime_ns, ctime_ns, self[6], links, children, subdirectories, *self[10:]))
+
+    def rewritten(self, content: Content) -> "Inode":
+        return _new(Inode, (*self[:11], 0, b"", content))
+
+    def with_sizes(self, size_bytes: int, stored_bytes: int) -> "Inode":
+        form, _, _, inline, ref = self.content
+        return _new(Inode, (*self[:-1], _new(Content, (form, size_bytes, stored_bytes, inline, ref))))
+
     def to_value(self) -> Value:
-        return Value(msgpack.packb(self[:-1] + self.content[:-1]), self.content.ref)
+        content = self.content
+        value = _new(Value, (_pack(self[:-1] + content[:-1]), content.ref))
+        _remember(value, self)
+        return value
 
     @staticmethod
     def from_value(value: Value) -> "Inode":
+        if (inode := _decoded.get(value)) is not None:
+            return inode
         try:
             fields = msgpack.unpackb(value.data, use_list=False)
             if tuple(map(type, fields)) != _FIELD_TYPES:
                 raise ValueError("wrong types")
         except (ValueError, TypeError, msgpack.UnpackException) as error:
             raise Malformed("A record is not an inode.") from error
-        return Inode._make((*fields[:-4], Content._make((*fields[-4:], value.ref))))
+        inode = _new(Inode, (*fields[:-4], _new(Content, (*fields[-4:], value.ref))))
+        _remember(value, inode)
+        return inode
+
+
+_decoded: dict[Value, Inode] = {}
+
+
+def _remember(value: Value, inode: Inode) -> None:
+    if len(_decoded) >= MAX_DECODED:
+        _decoded.clear()
+    _decoded[value] = inode
 
 
 class Link(NamedTuple):

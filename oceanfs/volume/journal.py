@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 from oceanfs.blocks.names import SealedRoot
 from oceanfs.blocks.store import Change
-from oceanfs.blocks.table import Table
+from oceanfs.blocks.table import Scratch, Table
 from oceanfs.btree.draft import Draft
 from oceanfs.btree.nodes import Forest, Node, Value
 from oceanfs.btree.tree import Edit, Tree
@@ -40,7 +40,7 @@ class Journal:
     def __init__(self, forest: Forest) -> None:
         self._forest, self._store, self._secret = forest, forest.vault.store, forest.vault.secret
         self._checkout = Table(self._store, "checkout", _Checkout)
-        self._entries = Table(self._store, "journal", _Entry)
+        self._entries = Scratch(self._store, "journal", _Entry)
         self._next = max((int.from_bytes(key) + 1 for key in self._entries.keys_from()), default=0)
 
     def trees(self) -> Trees | None:

@@ -34,6 +34,10 @@ class Kind(enum.IntEnum):
     """Under VOLUME. Suffix: a lock's name."""
 
 
+prefix_for = _PREFIX.pack
+"""`key_for` with no suffix, for the paths that every request takes."""
+
+
 def key_for(ino: int, kind: int, suffix: bytes = b"") -> bytes:
     return _PREFIX.pack(ino, kind) + suffix
 

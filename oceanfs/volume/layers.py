@@ -43,13 +43,17 @@ class Layers:
         return copy
 
     def home(self, ino: Ino) -> Records:
-        if self.orphans.draft and ino in self.orphans:
+        if self.is_orphan(ino):
             return self.orphans
-        return self.local if is_local(ino) else self.shared
+        return self.local if ino & LOCAL_BIT else self.shared
+
+    def is_orphan(self, ino: Ino) -> bool:
+        return bool(self.orphans.draft.edited) and ino in self.orphans
 
     def inode(self, ino: Ino) -> Inode:
         """As stored. ESTALE makes the kernel look the name up again."""
-        inode = self.home(ino).inode(ino)
+        is_plain = not (self.orphans.draft.edited or ino & LOCAL_BIT)
+        inode = (self.shared if is_plain else self.home(ino)).inode(ino)
         if inode is None:
             raise FsError(errno.ESTALE)
         return inode
@@ -74,6 +78,9 @@ class Layers:
 
     def entries(self, parent: Ino, after: bytes = b"") -> Iterator[tuple[bytes, Ino]]:
         """In order of name. A local entry hides a shared one of the same name."""
+        if not self.has_local:
+            yield from self.shared.entries(parent, after)
+            return
         layers = self.local.entries(parent, after), self.shared.entries(parent, after)
         for name, ino in heapq.merge(*layers, key=lambda entry: entry[0]):
             if name != after:
@@ -103,14 +110,15 @@ class Layers:
 
     @property
     def has_local(self) -> bool:
-        return bool(self.local.draft.base.root or self.local.draft)
+        return bool(self.local.draft.base.root or self.local.draft.edited)
 
 
 class _Change:
-    __slots__ = ("_marks", "_on_change")
+    __slots__ = ("_drafts", "_marks", "_on_change")
 
     def __init__(self, layers: Layers, on_change: Callable[[], None]) -> None:
-        self._marks = [(r.draft, r.draft.mark()) for r in (layers.shared, layers.local, layers.orphans)]
+        self._drafts = shared, local, orphans = layers.shared.draft, layers.local.draft, layers.orphans.draft
+        self._marks = len(shared.undo), len(local.undo), len(orphans.undo)
         self._on_change = on_change
 
     def __enter__(self) -> None:
@@ -120,5 +128,5 @@ class _Change:
         if error is None:
             self._on_change()
         else:
-            for draft, mark in self._marks:
+            for draft, mark in zip(self._drafts, self._marks, strict=True):
                 draft.roll_back(mark)

@@ -9,11 +9,14 @@ from oceanfs.btree.tree import Tree
 from oceanfs.encoding.records import decode, encode
 from oceanfs.volume.conflict import Conflict
 from oceanfs.volume.inode import ROOT, Ino, Inode, Link
-from oceanfs.volume.keys import PREFIX_BYTES, VOLUME, Kind, ino_in, key_for, link_in
+from oceanfs.volume.keys import PREFIX_BYTES, VOLUME, Kind, ino_in, key_for, link_in, prefix_for
 
 MAX_INLINE_XATTR_BYTES = 256
 
 _PRESENT = Value(b"")
+_INODE, _LINK, _XATTR, _ENTRY, _HEIR = (int(Kind[name]) for name in ("INODE", "LINK", "XATTR", "ENTRY", "HEIR"))
+"""Looking up an enum's member costs as much as packing the key."""
+_from_value = Inode.from_value
 
 
 class Records:
@@ -23,26 +26,29 @@ class Records:
         self.draft, self.forest = Draft(tree), tree.forest
 
     def inode(self, ino: Ino) -> Inode | None:
-        value = self.draft.get(key_for(ino, Kind.INODE))
-        return None if value is None else Inode.from_value(value)
+        value = self.draft.get(prefix_for(ino, _INODE))
+        return None if value is None else _from_value(value)
 
     def __getitem__(self, ino: Ino) -> Inode:
-        inode = self.inode(ino)
-        if inode is None:
+        value = self.draft.get(prefix_for(ino, _INODE))
+        if value is None:
             raise KeyError(f"inode {ino} is named but does not exist")
-        return inode
+        return _from_value(value)
 
     def __contains__(self, ino: Ino) -> bool:
-        return self.draft.get(key_for(ino, Kind.INODE)) is not None
+        return self.draft.get(prefix_for(ino, _INODE)) is not None
 
     def put_inode(self, ino: Ino, inode: Inode) -> None:
-        self.draft.set(key_for(ino, Kind.INODE), inode.to_value())
+        self.draft.set(prefix_for(ino, _INODE), inode.to_value())
 
     def copy_inode(self, ino: Ino, source: "Records", source_ino: Ino) -> None:
         """Makes `ino`, with no names, no children and no lineage, like an inode of `source`."""
-        self.put_inode(ino, source[source_ino]._replace(links=0, children=0, subdirectories=0, lineage=0))
-        for name, value in list(source.scan(source_ino, Kind.XATTR)):
-            self.draft.set(key_for(ino, Kind.XATTR, name), value)
+        inode = source[source_ino]
+        if inode.links or inode.children or inode.subdirectories or inode.lineage:
+            inode = inode._replace(links=0, children=0, subdirectories=0, lineage=0)
+        self.put_inode(ino, inode)
+        for key, value in list(source.draft.scan(prefix_for(source_ino, _XATTR), prefix_for(source_ino, _XATTR + 1))):
+            self.draft.set(prefix_for(ino, _XATTR) + key[PREFIX_BYTES:], value)
 
     def adopt(self, ino: Ino, source: "Records") -> None:
         """Copies an inode under its own number, and continues its lineage unless another file here does."""
@@ -60,7 +66,7 @@ class Records:
     def erase(self, ino: Ino) -> None:
         """Removes an inode that has no names and no children left."""
         self._abdicate(ino)
-        for key, _ in list(self.draft.scan(key_for(ino, Kind.INODE), key_for(ino, Kind.ENTRY))):
+        for key, _ in list(self.draft.scan(prefix_for(ino, _INODE), prefix_for(ino, _ENTRY))):
             if key[PREFIX_BYTES - 1] == Kind.CONFLICT:
                 self.set_conflict(ino, None)
             self.draft.set(key, None)
@@ -70,7 +76,7 @@ class Records:
             yield key[PREFIX_BYTES:], value
 
     def entry(self, parent: Ino, name: bytes) -> Ino | None:
-        value = self.draft.get(key_for(parent, Kind.ENTRY, name))
+        value = self.draft.get(prefix_for(parent, _ENTRY) + name)
         return None if value is None else ino_in(value.data)
 
     def entries(self, parent: Ino, after: bytes = b"") -> Iterator[tuple[bytes, Ino]]:
@@ -108,7 +114,7 @@ class Records:
             seen.add(ino := link.parent)
 
     def xattr(self, ino: Ino, name: bytes) -> bytes | None:
-        value = self.draft.get(key_for(ino, Kind.XATTR, name))
+        value = self.draft.get(prefix_for(ino, _XATTR) + name)
         if value is None:
             return None
         return self.forest.vault.read(value.ref) if value.ref else value.data
@@ -137,7 +143,7 @@ class Records:
         return current
 
     def heir(self, lineage: Ino) -> Ino | None:
-        value = self.draft.get(key_for(lineage, Kind.HEIR))
+        value = self.draft.get(prefix_for(lineage, _HEIR))
         return None if value is None else ino_in(value.data)
 
     def holder(self, lineage: Ino) -> Ino | None:
@@ -201,16 +207,11 @@ class Records:
             self.draft.set(key_for(inode.lineage, Kind.HEIR), None)
 
     def _relink(self, ino: Ino, link: Link, step: int, now_ns: int | None) -> None:
-        child, parent = self[ino], self[link.parent]
-        self.draft.set(key_for(link.parent, Kind.ENTRY, link.name), Value(ino.to_bytes(8)) if step > 0 else None)
-        self.draft.set(key_for(ino, Kind.LINK, link.parent.to_bytes(8) + link.name), _PRESENT if step > 0 else None)
-        self.put_inode(ino, child._replace(links=child.links + step, ctime_ns=now_ns or child.ctime_ns))
-        self.put_inode(
-            link.parent,
-            parent._replace(
-                children=parent.children + step,
-                subdirectories=parent.subdirectories + step * child.is_directory,
-                mtime_ns=now_ns or parent.mtime_ns,
-                ctime_ns=now_ns or parent.ctime_ns,
-            ),
-        )
+        (above, name), draft = link, self.draft
+        child, parent = self[ino], self[above]
+        draft.set(prefix_for(above, _ENTRY) + name, Value(ino.to_bytes(8)) if step > 0 else None)
+        draft.set(prefix_for(ino, _LINK) + above.to_bytes(8) + name, _PRESENT if step > 0 else None)
+        counts = child.links + step, child.children, child.subdirectories
+        self.put_inode(ino, child.with_counts(child.mtime_ns, now_ns or child.ctime_ns, *counts))
+        counts = parent.links, parent.children + step, parent.subdirectories + step * child.is_directory
+        self.put_inode(above, parent.with_counts(now_ns or parent.mtime_ns, now_ns or parent.ctime_ns, *counts))

@@ -4,8 +4,7 @@ import errno
 import stat
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 from oceanfs.blocks.names import MissingBlock
 from oceanfs.blocks.store import Change
@@ -31,8 +30,7 @@ Record = Callable[[list[Change]], object]
 """Writes these rows to the store, atomically with the caller's own."""
 
 
-@dataclass(frozen=True, slots=True)
-class Attributes:
+class Attributes(NamedTuple):
     """What to change; None leaves a field as it is."""
 
     mode: int | None = None
@@ -84,13 +82,13 @@ class WorkingCopy:
     def set_attributes(self, ino: Ino, wanted: Attributes, now_ns: int) -> None:
         layers = self.layers
         inode = layers.inode(ino)
-        inode = inode._replace(
-            mode=inode.mode if wanted.mode is None else stat.S_IFMT(inode.mode) | stat.S_IMODE(wanted.mode),
-            uid=inode.uid if wanted.uid is None else wanted.uid,
-            gid=inode.gid if wanted.gid is None else wanted.gid,
-            atime_ns=inode.atime_ns if wanted.atime_ns is None else clamp_time(wanted.atime_ns),
-            mtime_ns=inode.mtime_ns if wanted.mtime_ns is None else clamp_time(wanted.mtime_ns),
-            ctime_ns=now_ns,
+        inode = inode.with_attributes(
+            inode.mode if wanted.mode is None else stat.S_IFMT(inode.mode) | stat.S_IMODE(wanted.mode),
+            inode.uid if wanted.uid is None else wanted.uid,
+            inode.gid if wanted.gid is None else wanted.gid,
+            inode.atime_ns if wanted.atime_ns is None else clamp_time(wanted.atime_ns),
+            inode.mtime_ns if wanted.mtime_ns is None else clamp_time(wanted.mtime_ns),
+            now_ns,
         )
         with layers.change():
             layers.home(ino).put_inode(ino, inode)
@@ -134,7 +132,7 @@ class WorkingCopy:
         self.files.closed(ino, access)
         if ino in self._pinned:
             self._wake()
-        if ino in self.layers.orphans:
+        if self.layers.is_orphan(ino):
             self.let_go(ino)
         elif access.writing:
             with suppress(MissingBlock, OSError):
@@ -153,7 +151,7 @@ class WorkingCopy:
 
     def let_go(self, ino: Ino) -> None:
         """Frees the inode if it has no name and nobody uses it any more."""
-        if ino in self.layers.orphans and not self.files.is_in_use(ino):
+        if self.layers.is_orphan(ino) and not self.files.is_in_use(ino):
             self.layers.orphans.erase(ino)
             self.layers.orphans.draft.forget_recent()
             self.files.discard(ino)

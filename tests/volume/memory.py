@@ -23,6 +23,8 @@ class MemoryStore:
     def has(self, name):
         return name in self.blocks
 
+    is_here = has
+
     def add_block(self, name, stored, *, made_here):
         self._step(OSError(errno.ENOSPC, "full"))
         if name not in self.blocks:
