@@ -53,7 +53,8 @@ def image_after(events, fate, random):
     names, files = {}, defaultdict(bytearray)
     for at, event in enumerate(events):
         if isinstance(event, IndexCommit):
-            old, is_cut_short = files[event.file], at == len(events) - 1 and fate is not keep_all
+            old = files[event.file]
+            is_cut_short = at == len(events) - 1 and fate is not keep_all and not event.is_renamed
             files[event.file] = old[:_META_BYTES] + event.data[_META_BYTES:] if is_cut_short and old else event.data
         elif not isinstance(event, Sync):
             is_synced = at < last_sync.get(event.directory if isinstance(event, Entry) else event.file, -1)

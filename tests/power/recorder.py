@@ -47,6 +47,8 @@ class Sync:
 class IndexCommit:
     file: int
     data: bytes
+    is_renamed: bool = False
+    """A compacted copy has taken the file's place, so no crash can mix the two."""
 
 
 class Recorder:
@@ -67,6 +69,7 @@ class Recorder:
         self._after(patch, os, "pwritev", lambda fd, parts, at: Write(self._target(fd), at, b"".join(parts)))
         self._after(patch, os, "ftruncate", lambda fd, size_bytes: Truncate(self._target(fd), size_bytes))
         self._after(patch, Index, "save_frozen", self._index_commit)
+        self._after(patch, Index, "compact", lambda index: self._index_commit(index, is_renamed=True))
         for call in ("fsync", "fdatasync"):
             self._after(patch, os, call, lambda fd: Sync(self._target(fd)))
         for call in ("open", "unlink", "rmdir"):
@@ -102,5 +105,5 @@ class Recorder:
         path = Path(os.readlink(f"/proc/self/fd/{descriptor}")).relative_to(self._root.resolve())
         return str(path) if str(path) in (".", "packs") else self._files.get((str(path.parent), path.name), _UNLINKED)
 
-    def _index_commit(self, index):
-        return IndexCommit(self._files[".", INDEX], (self._root / INDEX / "data.mdb").read_bytes())
+    def _index_commit(self, index, is_renamed=False):
+        return IndexCommit(self._files[".", INDEX], (self._root / INDEX / "data.mdb").read_bytes(), is_renamed)
