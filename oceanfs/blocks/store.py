@@ -28,6 +28,7 @@ CHECKPOINT_ROWS = 20_000
 CHECKPOINT_PACKS = 2
 """Together these bound the memory of the index's backlog, and the replay after a crash."""
 
+WRITE_BEHIND_BYTES = 16 << 20
 BORROWED_BYTES = 16 << 20
 DISK_PAGE_BYTES = 4096
 
@@ -41,7 +42,7 @@ class Store:
         self.directory, self._compacts_at_close = directory, compact_at_close
         self.space = Space(directory)
         self.packs = PackLog(directory / "packs", self.space.pack_bytes)
-        self.pace = Pace()
+        self.pace, self._fell_behind, self._unflushed_bytes = Pace(), trio.Event(), 0
         self.index = Index(directory / "index", self._rebuild)
         self.catalog = Catalog(self.index)
         self.borrowed: Cache[Bguid, bytes] = Cache(BORROWED_BYTES)
@@ -176,6 +177,13 @@ class Store:
                     await trio.to_thread.run_sync(self._run_flush, flush)
                 self.packs.end_flush(flush)
 
+    async def write_behind(self) -> None:
+        """Keeps the disk busy during a large write, so that little is left for the `fsync` or the vote that ends it."""
+        while True:
+            await self._fell_behind.wait()
+            self._fell_behind = trio.Event()
+            await self.sync()
+
     async def vouch(self) -> None:
         """Syncs, and durably says so in the log. No gap before this point can then be taken for a torn tail."""
         await self.sync()
@@ -260,6 +268,10 @@ class Store:
                 self._make_room(error)
             else:
                 self.catalog.note_end(self.packs.end)
+                self._unflushed_bytes += len(payload)
+                if self._unflushed_bytes >= WRITE_BEHIND_BYTES:
+                    self._unflushed_bytes = 0
+                    self._fell_behind.set()
                 return position
 
     def _make_room(self, error: OSError) -> None:

@@ -187,7 +187,7 @@ class Device:
         tasks = [self.connections.run, parts.elections.run, parts.fill.keep_present, parts.fill.keep_past]
         tasks += [self.scrub.run, self.scrub.keep_healing, self.collector.run, self.treasury.run, self.availability.run]
         tasks += [parts.attachment.run, parts.pulse.run, parts.backfill.run, self.tenant.run, self.thinner.run]
-        tasks += [self.archiver.run, self.archiver.recall.run]
+        tasks += [self.archiver.run, self.archiver.recall.run, parts.store.write_behind]
         tasks += [parts.locator.run, parts.finder.run, self.announcer.run, self.beacon.run]
         tasks += [] if self.agreement is None else [self.agreement.undo_abandoned]
         tasks += [] if self.hosting is None else [self.hosting.expire, self.hosting.keep_current]
