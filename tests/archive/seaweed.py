@@ -1,6 +1,8 @@
 """A real S3 server on loopback, and a proxy in front of it that can throttle or fail."""
 
 import http.client
+import os
+import shutil
 import socket
 import subprocess
 import sys
@@ -9,6 +11,7 @@ from contextlib import ExitStack, closing, contextmanager, suppress
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
 
+from tests.conftest import _unavailable
 from tests.devices import wait_for
 
 KEYS = {"AWS_ACCESS_KEY_ID": "a-key-id-for-tests", "AWS_SECRET_ACCESS_KEY": "a-secret-for-tests"}
@@ -18,13 +21,16 @@ BUCKET = "ocean"
 @contextmanager
 def seaweed(directory):
     """Gives its S3 port. The bucket is made by the first object."""
+    weed = shutil.which("weed", path=os.pathsep.join([*os.get_exec_path(), str(Path(sys.executable).parent)]))
+    if weed is None:
+        _unavailable("This needs SeaweedFS: put its `weed` on PATH, or install micromamba and run tools/test.")
     options = [f"-{server}.port{kind}" for server in ("s3", "master", "volume", "filer") for kind in ("", ".grpc")]
     with ExitStack() as stack:
         ports = [stack.enter_context(socket.create_server(("127.0.0.1", 0))).getsockname()[1] for _ in options]
     command = [
-        Path(sys.executable).with_name("weed"), f"-logdir={directory}", "server", "-s3", f"-dir={directory}",
-        "-ip=127.0.0.1", "-ip.bind=127.0.0.1", "-master.telemetry=false", "-s3.port.iceberg=0", "-s3.port.lance=0",
-        "-s3.autoCreateBucket=true", "-master.volumeSizeLimitMB=64", "-volume.max=64", "-volume.minFreeSpace=0",
+        weed, f"-logdir={directory}", "server", "-s3", f"-dir={directory}",
+        "-ip=127.0.0.1", "-ip.bind=127.0.0.1", "-master.telemetry=false", "-s3.port.iceberg=0",
+        "-master.volumeSizeLimitMB=64", "-volume.max=64", "-volume.minFreeSpace=0",
         f"-s3.localSocket={directory}/s3", f"-filer.localSocket={directory}/filer",
         *(f"{option}={port}" for option, port in zip(options, ports, strict=True)),
     ]  # fmt: skip
