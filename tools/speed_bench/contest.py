@@ -1,24 +1,28 @@
 """The workloads on each filesystem in turn."""
 
 import shutil
+import sqlite3
 import tempfile
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path
 
 from tests.devices import Device
+from tools.reconcile_bench.bench import Bench
 from tools.speed_bench import rivals
-from tools.speed_bench.bench import VOTERS, SpeedBench, cpu_of, replicate, timed
-from tools.speed_bench.report import DAEMONS_CPU, DISK, FLOOR, GLUSTERFS, MOOSEFS, OCEANFS, Row, Table
+from tools.speed_bench.report import DAEMONS_CPU, DISK, FLOOR, GLUSTERFS, MOOSEFS, OCEANFS, Check, Row, Table
+from tools.speed_bench.steps import VOTERS, cpu_of, replicate, timed
 from tools.speed_bench.workloads import Workloads, forget_pages
 
 TITLE = "Workload, s"
 REPLICATED, STRICT = "OceanFS, on all three", "OceanFS, strict"
 FLOOR_TARGET = 2
+STRICT_SCALE = 0.1
 
 
 class _Contest:
-    def __init__(self, bench: SpeedBench) -> None:
+    def __init__(self, bench: Bench) -> None:
         self.workloads = Workloads(bench)
         self._samples = {step: defaultdict(list) for step in self.workloads.steps}
 
@@ -54,7 +58,7 @@ class _Contest:
         self.workloads.renew()
 
 
-def measure(bench: SpeedBench) -> Iterator[Table]:
+def measure(bench: Bench) -> Iterator[Table]:
     contest, home = _Contest(bench), bench.directory
     (disk := home / "disk").mkdir()
     others = {MOOSEFS: rivals.moosefs(home)[0], GLUSTERFS: rivals.glusterfs(home)[0], FLOOR: rivals.floor(home)}
@@ -71,20 +75,25 @@ def measure(bench: SpeedBench) -> Iterator[Table]:
         yield Table("Until three disks hold it, s", [_beating_rivals(row, REPLICATED) for row in rows])
 
 
-def measure_strict(bench: SpeedBench) -> Iterator[Table]:
-    """One round, with no target. GlusterFS is measured only if this run has not done so yet."""
-    contest, rival_rows = _Contest(bench), bench.earlier.rows_of(TITLE)
+def measure_strict(bench: Bench) -> Iterator[Table]:
+    """One round, with no target. Each new name and each `close` waits for a commit, so the sizes are smaller."""
+    workloads, rows = Workloads(replace(bench, scale=bench.scale * STRICT_SCALE)), list[Row]()
     with bench.fleet() as fleet:
-        devices = fleet.mounted(*VOTERS)
-        devices[0].client.unmount()
-        contest.enter(STRICT, devices[0].mount(strict=True).root, devices)
-    if not rival_rows:
-        contest.enter(GLUSTERFS, rivals.glusterfs(bench.directory)[0])
-        rival_rows = contest.rows(GLUSTERFS)
-    rows = contest.rows(STRICT)
-    for row, rival in zip(rows, rival_rows, strict=True):
-        row.samples |= {GLUSTERFS: rival.samples[GLUSTERFS], "Ratio": [row[STRICT] / rival[GLUSTERFS]]}
-    yield Table("On a strict mount, s", rows)
+        ann, *_ = fleet.mounted(*VOTERS)
+        ann.client.unmount()
+        roots = {STRICT: ann.mount(strict=True).root, GLUSTERFS: rivals.glusterfs(bench.directory)[0]}
+        for step in workloads.steps:
+            rows.append(row := Row(step.label, {}))
+            for name, root in roots.items():
+                if step.is_cold:
+                    forget_pages(root)
+                try:
+                    row.samples[name] = [timed(step.run, root)]
+                except (OSError, sqlite3.Error) as error:
+                    row.checks.append(Check(f"{name}: {error}", 0, met=False))
+            if not row.checks:
+                row.samples["Ratio"] = [row[STRICT] / row[GLUSTERFS]]
+        yield Table("On a strict mount, s", rows)
 
 
 def _beating_rivals(row: Row, own: str) -> Row:

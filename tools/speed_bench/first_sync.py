@@ -11,29 +11,30 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from tests.devices import Device, wait_for
+from tools.reconcile_bench.bench import Bench
 from tools.reconcile_bench.rivals import Rsync
 from tools.reconcile_bench.trees import build, path_of
-from tools.speed_bench.bench import SpeedBench, cpu_of, replicate, timed, write_random
 from tools.speed_bench.report import DAEMONS_CPU, OCEANFS, Row, Table
+from tools.speed_bench.steps import cpu_of, replicate, timed, write_random
 
 LARGE_MIB, SMALL_FILES, SMALL_BYTES = 1024, 100_000, 1024
 CHECKED_FILES = 200
 TARGET = 2
 
 
-def measure_large(bench: SpeedBench) -> Iterator[Table]:
+def measure_large(bench: Bench) -> Iterator[Table]:
     (source := bench.directory / "source").mkdir()
     write_random(source / "large", size_mib := bench.scaled(LARGE_MIB))
     yield _race(bench, source, f"One file of {size_mib:,} MiB", ["large"])
 
 
-def measure_small(bench: SpeedBench) -> Iterator[Table]:
+def measure_small(bench: Bench) -> Iterator[Table]:
     build(source := bench.directory / "source", files := bench.scaled(SMALL_FILES), SMALL_BYTES)
     checked = [path_of(number) for number in random.choices(range(files), k=CHECKED_FILES)]
     yield _race(bench, source, f"{files:,} files of 1 KiB", checked)
 
 
-def _race(bench: SpeedBench, source: Path, label: str, checked: list[str]) -> Table:
+def _race(bench: Bench, source: Path, label: str, checked: list[str]) -> Table:
     samples = defaultdict(list)
     with bench.fleet() as fleet, _rsync_of(source, bench.directory) as rsync:
         holder = fleet.founder()

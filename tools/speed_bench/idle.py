@@ -6,15 +6,16 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from tools.limits_bench.meters import cpu_s, pid_of
-from tools.speed_bench.bench import VOTERS, SpeedBench, replicate, timed
+from tools.reconcile_bench.bench import Bench
 from tools.speed_bench.report import Row, Table
+from tools.speed_bench.steps import VOTERS, replicate, timed
 from tools.speed_bench.workloads import Workloads
 
 CALMING_S, WATCHED_S = 10, 20
 STATUS_CALLS = 11
 
 
-def measure(bench: SpeedBench) -> Iterator[Table]:
+def measure(bench: Bench) -> Iterator[Table]:
     workloads = Workloads(bench)
     with bench.fleet() as fleet:
         ann, *_ = devices = fleet.mounted(*VOTERS)

@@ -7,9 +7,10 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 
 from tests.devices import free_address
-from tools.speed_bench.bench import MIB, SpeedBench, replicate, timed, write_random
+from tools.reconcile_bench.bench import Bench
 from tools.speed_bench.link import Link
 from tools.speed_bench.report import OCEANFS, Row, Table
+from tools.speed_bench.steps import MIB, replicate, timed, write_random
 
 FILE_MIB, ROUND_TRIP_S, LINK_MBIT = 128, 0.05, 200
 READ_BYTES = 128 << 10
@@ -17,7 +18,7 @@ TCP = "Plain TCP"
 TARGET = 1.1
 
 
-def measure(bench: SpeedBench) -> Iterator[Table]:
+def measure(bench: Bench) -> Iterator[Table]:
     link, size_mib, samples = Link(ROUND_TRIP_S, LINK_MBIT * 1e6 / 8), bench.scaled(FILE_MIB), defaultdict(list)
     (source := bench.directory / "source").mkdir()
     for turn in range(bench.rounds):

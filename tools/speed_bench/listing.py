@@ -12,16 +12,17 @@ from pathlib import Path
 from statistics import median
 
 from tests.devices import Device, apart, run
+from tools.reconcile_bench.bench import Bench
 from tools.reconcile_bench.trees import build, path_of, text
-from tools.speed_bench.bench import PATIENCE_S, VOTERS, SpeedBench, replicate, write_random
 from tools.speed_bench.report import Row, Table
+from tools.speed_bench.steps import PATIENCE_S, VOTERS, replicate, write_random
 
 COPY_MIB, TREE_FILES, FILE_BYTES = 1024, 10_000, 4096
 LISTED_NAMES, PAUSE_S = 100, 0.01
 TARGET_MS = 50
 
 
-def measure(bench: SpeedBench) -> Iterator[Table]:
+def measure(bench: Bench) -> Iterator[Table]:
     """One round, since each job gives many samples."""
     size_mib, files, rows = bench.scaled(COPY_MIB), bench.scaled(TREE_FILES, least=2), list[Row]()
     write_random(large := bench.directory / "large", size_mib)

@@ -4,8 +4,8 @@ import socket
 import sys
 from pathlib import Path
 
+from tools.reconcile_bench.bench import Bench
 from tools.speed_bench import contest, first_sync, idle, lazy, listing, snapshots, visibility
-from tools.speed_bench.bench import SpeedBench
 from tools.speed_bench.report import Record
 
 PARTS = {
@@ -25,7 +25,7 @@ def main(name: str, file: Path) -> None:
     if [interface for _, interface in socket.if_nameindex()] != ["lo"]:
         sys.exit("This needs namespaces of its own; run tools/bench.")
     record = Record.load(file)
-    for table in PARTS[name](SpeedBench(file.parent, record.scale, record.rounds, record)):
+    for table in PARTS[name](Bench(file.parent, record.scale, record.rounds)):
         print(f"\n{table}", flush=True)
         record.tables.append(table)
         record.save(file)

@@ -99,4 +99,4 @@ def _version(command: str) -> str:
 
 
 def _figure(value: float) -> str:
-    return f"{value:,.{0 if value >= 100 or not value else 1 if value >= 10 else 2 if value >= 0.1 else 3}f}"
+    return f"{value:,.{0 if value >= 100 or value == int(value) else 1 if value >= 10 else 2 if value >= 0.1 else 3}f}"

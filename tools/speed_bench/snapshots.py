@@ -3,8 +3,9 @@
 from collections import defaultdict
 from collections.abc import Iterator
 
-from tools.speed_bench.bench import VOTERS, SpeedBench, replicate, timed
+from tools.reconcile_bench.bench import Bench
 from tools.speed_bench.report import Row, Table
+from tools.speed_bench.steps import VOTERS, replicate, timed
 from tools.speed_bench.workloads import Workloads
 
 LATER_VERSIONS = 500
@@ -12,7 +13,7 @@ PAST, PRESENT = "In `.snapshots`", "The present"
 TARGET = 1.5
 
 
-def measure(bench: SpeedBench) -> Iterator[Table]:
+def measure(bench: Bench) -> Iterator[Table]:
     workloads, later = Workloads(bench), bench.scaled(LATER_VERSIONS)
     reads = {
         "Read the large file": workloads.read_large,

@@ -7,9 +7,10 @@ from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
+from tools.reconcile_bench.bench import Bench
 from tools.speed_bench import rivals
-from tools.speed_bench.bench import VOTERS, SpeedBench, timed
 from tools.speed_bench.report import GLUSTERFS, MOOSEFS, OCEANFS, Row, Table
+from tools.speed_bench.steps import VOTERS, timed
 
 SAVES, SAVE_BYTES = 20, 4096
 POLL_S, GIVE_UP_S = 0.001, 60
@@ -17,7 +18,7 @@ PAUSE_S = 0.03, 0.37
 """After each of the three. It varies, so as not to fall in step with a cache that expires each second."""
 
 
-def measure(bench: SpeedBench) -> Iterator[Table]:
+def measure(bench: Bench) -> Iterator[Table]:
     saves, home = bench.scaled(SAVES, least=3), bench.directory
     with bench.fleet() as fleet:
         mounts = {OCEANFS: [device.root for device in fleet.mounted(*VOTERS)]}

@@ -13,7 +13,7 @@ from pathlib import Path
 
 from tests.devices import run
 from tools.reconcile_bench.bench import Bench
-from tools.speed_bench.bench import MIB, PATIENCE_S
+from tools.speed_bench.steps import MIB, PATIENCE_S
 
 LARGE_MIB, SOURCE_FILES, RANDOM_READS, TRANSACTIONS = 256, 1500, 2000, 200
 PAGE_BYTES, ROW_BYTES = 4096, 500

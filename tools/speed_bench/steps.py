@@ -1,25 +1,16 @@
-"""What every part is given, and the steps that several take."""
+"""The steps that several parts take."""
 
 import os
 import time
 from collections.abc import Callable
-from dataclasses import dataclass
 from pathlib import Path
 
 from tests.devices import Device
 from tools.limits_bench.meters import cpu_s, pid_of
-from tools.reconcile_bench.bench import Bench
-from tools.speed_bench.report import Record
 
 MIB = 1 << 20
 VOTERS = "ann", "bob", "cat"
 PATIENCE_S = 600
-
-
-@dataclass(frozen=True, slots=True)
-class SpeedBench(Bench):
-    earlier: Record
-    """What this run has measured so far."""
 
 
 def timed(action: Callable[..., object], *arguments: object) -> float:

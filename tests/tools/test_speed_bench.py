@@ -1,0 +1,37 @@
+import json
+import sys
+from pathlib import Path
+
+from tests.devices import run
+from tools.reconcile_bench.bench import Bench
+from tools.speed_bench import chart
+from tools.speed_bench.contest import TITLE
+from tools.speed_bench.report import FLOOR, GLUSTERFS, MOOSEFS, OCEANFS, Record, Row, Table
+from tools.speed_bench.workloads import Workloads
+
+ROOT = Path(__file__).parents[2]
+
+
+def test_a_part_runs_in_its_own_namespaces_and_leaves_only_its_record(tmp_path, fuse, namespaces):
+    options = "--part", "lazy", "--scale", "0.01", "--rounds", "1", "--directory", tmp_path
+    shown = run(sys.executable, "-m", "tools.speed_bench", *options, "--json", tmp_path / "out", cwd=ROOT).stdout
+    ((row,),) = (table["rows"] for table in json.loads((tmp_path / "out").read_text())["tables"])
+    assert row["label"] in shown and row["samples"].keys() == {OCEANFS, "Plain TCP"}
+    assert list(tmp_path.iterdir()) == [tmp_path / "out"]
+
+
+def test_the_workloads_leave_only_the_large_file_and_the_database(tmp_path):
+    (place := tmp_path / "place").mkdir()
+    for step in Workloads(Bench(tmp_path, 0.01, 1)).steps:
+        step.run(place)
+    assert {path.name for path in place.iterdir()} == {"large", "rows.sqlite"}
+
+
+def test_medians_are_held_against_their_targets_saved_and_drawn(tmp_path):
+    row = Row("Untar", {OCEANFS: [9, 3, 1], MOOSEFS: [4], GLUSTERFS: [6], FLOOR: [1]})
+    Record("", 1, 3, [Table(TITLE, [row.ratio_under(1, MOOSEFS).ratio_under(2, FLOOR)])]).save(tmp_path / "record")
+    record = Record.load(tmp_path / "record")
+    assert str(record.tables[0]).endswith("| Untar | 3 | 4 | 6 | 1 | 0.75 met | 3 MISSED |")
+    assert record.summary() == "Met 1 of 2 targets."
+    chart.draw(record, tmp_path / "speed.svg")
+    assert "Untar" in (tmp_path / "speed.svg").read_text()
