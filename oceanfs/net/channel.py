@@ -5,7 +5,7 @@ import os
 import socket
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager, closing
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import trio
 
@@ -14,6 +14,7 @@ from oceanfs.history.roster import Aguid
 from oceanfs.keys.identity import DeviceId, Identity
 from oceanfs.keys.signed import sign
 from oceanfs.net.messages import Challenge, Claim, Message, Proof, Refusal, decode_message, encode_message
+from oceanfs.net.pace import Pace
 from oceanfs.net.sockets import Disconnected
 from oceanfs.net.tls import Contexts, TlsStream
 
@@ -30,8 +31,24 @@ OTHER_VOLUME = "it serves another volume"
 class Traffic:
     sent_bytes: int = 0
     received_bytes: int = 0
-    upload_bytes_per_s: int = 0
-    download_bytes_per_s: int = 0
+    upload: Pace = field(default_factory=Pace)
+    download: Pace = field(default_factory=Pace)
+
+    @property
+    def upload_bytes_per_s(self) -> int:
+        return self.upload.bytes_per_s
+
+    @upload_bytes_per_s.setter
+    def upload_bytes_per_s(self, limit: int) -> None:
+        self.upload.bytes_per_s = limit
+
+    @property
+    def download_bytes_per_s(self) -> int:
+        return self.download.bytes_per_s
+
+    @download_bytes_per_s.setter
+    def download_bytes_per_s(self, limit: int) -> None:
+        self.download.bytes_per_s = limit
 
 
 class Channel:
@@ -41,20 +58,32 @@ class Channel:
     def __init__(self, stream: TlsStream, traffic: Traffic, *, dialled: bool) -> None:
         self.stream, self.dialled = stream, dialled
         self.max_frame_bytes = MAX_HANDSHAKE_FRAME_BYTES
-        self.last_bulk_s = -math.inf
-        """When a large frame last passed, either way."""
+        self._bulk_ended_s = -math.inf
+        self._is_sending_bulk = self._is_receiving_bulk = False
         self._traffic = traffic
         self._sending = trio.StrictFIFOLock()
 
+    @property
+    def last_bulk_s(self) -> float:
+        """When any of a large frame last passed, either way. Under a limit one frame can take many seconds."""
+        return max(
+            self._bulk_ended_s,
+            self.stream.last_sent_s if self._is_sending_bulk else -math.inf,
+            self.stream.last_heard_s if self._is_receiving_bulk else -math.inf,
+        )
+
     def trust(self) -> None:
-        """The other end is a member."""
+        """The other end is a member. Only members share the limits, so a stranger cannot use them up."""
         self.max_frame_bytes, self.stream.is_trusted = MAX_MEMBER_FRAME_BYTES, True
+        self.stream.upload, self.stream.download = self._traffic.upload, self._traffic.download
 
     async def send(self, *messages: Message) -> None:
         bodies = [encode_message(message) for message in messages]
         frames = b"".join(part for body in bodies for part in (len(body).to_bytes(4), body))
         async with self._sending:
+            self._is_sending_bulk = len(frames) >= BULK_BYTES
             await self.stream.send(frames)
+            self._is_sending_bulk = False
         self._traffic.sent_bytes += len(frames)
         self._note_size(len(frames))
 
@@ -66,14 +95,16 @@ class Channel:
         size_bytes = int.from_bytes(await self.stream.receive(4))
         if size_bytes > self.max_frame_bytes:
             raise Malformed(f"A message of {size_bytes} bytes is over the limit of {self.max_frame_bytes}.")
+        self._is_receiving_bulk = size_bytes >= BULK_BYTES
         body = await self.stream.receive(size_bytes)
+        self._is_receiving_bulk = False
         self._traffic.received_bytes += 4 + size_bytes
         self._note_size(size_bytes)
         return body
 
     def _note_size(self, size_bytes: int) -> None:
         if size_bytes >= BULK_BYTES:
-            self.last_bulk_s = trio.current_time()
+            self._bulk_ended_s = trio.current_time()
 
 
 class Endpoint:

@@ -5,9 +5,11 @@ This moves a whole frame at a time, and yields only when it would block.
 """
 
 import datetime
+import math
 import os
 import socket
 import ssl
+from contextlib import suppress
 
 import trio
 from cryptography import x509
@@ -16,10 +18,12 @@ from cryptography.hazmat.primitives import serialization
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PublicKey
 
 from oceanfs.keys.identity import DeviceId, Identity
+from oceanfs.net.pace import Pace
 from oceanfs.net.sockets import Disconnected
 
 _FIRST_READ_BYTES, _MAX_READ_BYTES = 16 << 10, 512 << 10
 _MAX_UNSENT_BYTES = 128 << 10
+_MIN_WINDOW_BYTES, _MAX_WINDOW_BYTES = 128 << 10, 1 << 30
 _CLOSED, _NOT_OCEANFS = "the connection was closed", "what answers there is not OceanFS"
 
 
@@ -49,7 +53,11 @@ class TlsStream:
         self._incoming, self._outgoing = ssl.MemoryBIO(), ssl.MemoryBIO()
         self._tls = context.wrap_bio(self._incoming, self._outgoing, server_side=server)
         self._read_bytes = _FIRST_READ_BYTES
-        self.last_heard_s = trio.current_time()
+        self.last_heard_s = self.last_sent_s = trio.current_time()
+        self.upload, self.download = Pace(), Pace()
+        self.held_back_s = 0.0
+        """How long in all the download limit has kept it from reading."""
+        self._window_is_for = 0
         self.is_trusted = False
         """Until then it is read in small pieces, yielding between them: records can be made that carry nothing."""
         try:
@@ -115,19 +123,26 @@ class TlsStream:
     async def _flush(self) -> None:
         view = memoryview(self._outgoing.read())
         while view:
+            is_paced = self.upload.bytes_per_s
             try:
-                view = view[self._socket.send(view, socket.MSG_NOSIGNAL) :]
+                count = self._socket.send(view[: self.upload.piece_bytes] if is_paced else view, socket.MSG_NOSIGNAL)
             except BlockingIOError:
                 await trio.lowlevel.wait_writable(self._socket)
+                continue
             except OSError as error:
                 raise Disconnected(_CLOSED) from error
+            view, self.last_sent_s = view[count:], trio.current_time()
+            if is_paced:
+                await self.upload.pay(count)
 
     async def _refill(self) -> None:
         if not self.is_trusted:
             await trio.lowlevel.checkpoint()
         while True:
+            if (rate := self.download.bytes_per_s) != self._window_is_for:
+                self._fit_window(rate)
             try:
-                data = self._socket.recv(self._read_bytes)
+                data = self._socket.recv(min(self._read_bytes, self.download.piece_bytes) if rate else self._read_bytes)
                 break
             except BlockingIOError:
                 await trio.lowlevel.wait_readable(self._socket)
@@ -139,6 +154,16 @@ class TlsStream:
             self._read_bytes = min(2 * self._read_bytes, _MAX_READ_BYTES)
         self._incoming.write(data)
         self.last_heard_s = trio.current_time()
+        if rate:
+            await self.download.pay(len(data))
+            self.held_back_s += trio.current_time() - self.last_heard_s
+
+    def _fit_window(self, bytes_per_s: int) -> None:
+        """Or the kernel would take in megabytes beyond the limit, and votes would wait behind them."""
+        self._window_is_for = bytes_per_s
+        window_bytes = min(max(bytes_per_s // 2, _MIN_WINDOW_BYTES) if bytes_per_s else math.inf, _MAX_WINDOW_BYTES)
+        with suppress(OSError):  # the next read says what is wrong
+            self._socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_WINDOW_CLAMP, int(window_bytes))
 
 
 def _key_and_certificate(identity: Identity) -> bytes:

@@ -34,6 +34,8 @@ FIRST_PEER_WAIT_S = 3
 MAX_RELAYS = 32
 RELAY_S = 10
 RETRY_S = 0.5
+FLOWING_S, MAX_TIMEOUTS = 10, 20
+"""A wait starts anew if data has come this lately, but only so often."""
 URGENT_PATIENCE_S, BACKGROUND_PATIENCE_S = 2, 10
 """How long a peer may send no block before the next one is asked as well."""
 
@@ -74,8 +76,8 @@ class Fetcher:
         self._numbers = count()
         self._requests: dict[int, _Request] = {}
         self._in_flight: dict[Bguid, _Request] = {}
-        self._answers: dict[Peer, int] = {}
         self._answered_s: dict[Peer, float] = {}
+        self._delivered_s: dict[Peer, float] = {}
         self._filling: dict[object, list[Bguid]] = {}
         self._arrivals, self._absent_are_gone = 0, False
         self.upstream: Peer | None = None
@@ -90,7 +92,7 @@ class Fetcher:
         self.meet_holder: Callable[[], Awaitable[bool]] | None = None
         self.max_read_ahead_bytes = 1 << 62
         self.timeout_s = 30.0
-        """How long a program waits for a block. The kernel cannot interrupt a request, so there must be a limit."""
+        """How long a program waits for a block while nothing comes. The kernel cannot interrupt a request."""
 
     @property
     def has_sources(self) -> bool:
@@ -105,26 +107,40 @@ class Fetcher:
                 await self.supply(missing)
 
     async def supply(self, missing: MissingBlock) -> None:
-        with trio.move_on_after(self.timeout_s):
-            with trio.move_on_after(self.timeout_s / 2 if self._peers.by_id else math.inf):
-                if self.archive is not None and await self.archive.supply(missing):
-                    return None
-            await self._await_peer()
-            if isinstance(missing, MissingVersion):
-                await self._backfill.fetch(missing.number)
-                if self._ledger.chain.gap_holding(missing.number) is not None:
-                    raise Unavailable
-                return None
-            need, under_way = self._reader_need(), self._in_flight.get(missing.name)
-            requests = self._request([missing.name], None, need, again=under_way is None or under_way.need is not need)
-            self._request(missing.soon[:MAX_WANTED_BLOCKS], None, need, again=False)
-            try:
-                return await self._complete([missing.name], requests, need)
-            except Unavailable:
-                if self._all_were_asked(need):
-                    self.lost.add(missing.name)
-                raise
+        for _ in range(MAX_TIMEOUTS):
+            with trio.move_on_after(self.timeout_s):
+                return await self._supply(missing)
+            if not self._is_flowing(each for each in self._requests.values() if missing.name in each.names):
+                break
         raise Unavailable
+
+    async def _supply(self, missing: MissingBlock) -> None:
+        with trio.move_on_after(self.timeout_s / 2 if self._peers.by_id else math.inf):
+            if self.archive is not None and await self.archive.supply(missing):
+                return
+        await self._await_peer()
+        if isinstance(missing, MissingVersion):
+            await self._backfill.fetch(missing.number)
+            if self._ledger.chain.gap_holding(missing.number) is not None:
+                raise Unavailable
+            return
+        need, under_way = self._reader_need(), self._in_flight.get(missing.name)
+        requests = self._request([missing.name], None, need, again=under_way is None or under_way.need is not need)
+        self._request(missing.soon[:MAX_WANTED_BLOCKS], None, need, again=False)
+        try:
+            await self._complete([missing.name], requests, need)
+        except Unavailable:
+            if self._all_were_asked(need):
+                self.lost.add(missing.name)
+            raise
+
+    def _is_flowing(self, requests: Iterable[_Request]) -> bool:
+        """Whether data is still coming from any of their peers, as it does slowly under a bandwidth limit."""
+        since_s = trio.current_time() - min(self.timeout_s / 2, FLOWING_S)
+        return any(
+            max(self._delivered_s.get(each.peer, -math.inf), each.peer.channel.last_bulk_s) > since_s
+            for each in requests
+        )
 
     async def recall(self, names: list[Bguid]) -> dict[Bguid, bytes]:
         """Those that the archive can give. They are not stored."""
@@ -149,9 +165,14 @@ class Fetcher:
         need = _Need.READER if want.urgent else _Need.BACKGROUND
         requests = {each for name in names if (each := self._in_flight.get(name)) and each.peer is source}
         names = [name for name in names if not self._store.has(name) and self._in_flight.get(name) not in requests]
-        with trio.move_on_after(RELAY_S):
-            for request in requests | self._request(names, source, need, hops=min(want.hops, MAX_RELAYS) - 1):
-                await request.done.wait()
+        requests |= self._request(names, source, need, hops=min(want.hops, MAX_RELAYS) - 1)
+        for _ in range(MAX_TIMEOUTS):
+            with trio.move_on_after(RELAY_S):
+                for request in requests:
+                    await request.done.wait()
+                return
+            if not self._is_flowing(requests):
+                return
 
     async def await_better_chance(self) -> None:
         """After a failure: until there is a new peer or a bundle, or a moment has passed with someone to ask."""
@@ -252,8 +273,9 @@ class Fetcher:
         request = self._requests.get(answer.request)
         if request is None or request.peer is not peer:
             raise Malformed("Blocks came that were not asked for.")
-        self._answers[peer] = self._answers.get(peer, 0) + bool(answer.blocks)
         self._answered_s[peer] = trio.current_time()
+        if answer.blocks:
+            self._delivered_s[peer] = self._answered_s[peer]
         for stored in answer.blocks:
             name = name_for(stored)
             if name not in request.names:
@@ -268,13 +290,13 @@ class Fetcher:
             self._finish(answer.request)
 
     def ignored_for_s(self, peer: Peer) -> float:
-        """How long it has had a request and answered none."""
+        """How long it has had a request and answered none, with no large frame in the way."""
         since_s = min((each.since_s for each in self._requests.values() if each.peer is peer), default=math.inf)
-        return trio.current_time() - max(since_s, self._answered_s.get(peer, since_s))
+        return trio.current_time() - max(since_s, self._answered_s.get(peer, since_s), peer.channel.last_bulk_s)
 
     def forget(self, peer: Peer) -> None:
         self._answered_s.pop(peer, None)
-        self._answers.pop(peer, None)
+        self._delivered_s.pop(peer, None)
         for number in [number for number, request in self._requests.items() if request.peer is peer]:
             self._finish(number)
 
@@ -370,10 +392,14 @@ class Fetcher:
 
     async def _wait_for(self, request: _Request, names: list[Bguid], patience_s: float) -> None:
         """Only for `names`: on a slow link the rest of a read-ahead may take longer than a program can wait."""
-        answers = -1
-        while answers != (answers := self._answers.get(request.peer, 0)):
+        peer, stream = request.peer, request.peer.channel.stream
+        while True:
+            delivered_s, held_back_s = self._delivered_s.get(peer), stream.held_back_s
             with trio.move_on_after(patience_s):
                 await request.progress.until(lambda: request.done.is_set() or request.delivered.issuperset(names))
+                return
+            is_held_back = stream.held_back_s - held_back_s > patience_s / 2  # another peer would only share the limit
+            if self._delivered_s.get(peer) == delivered_s and not is_held_back:
                 return
 
     def _finish(self, number: int) -> None:

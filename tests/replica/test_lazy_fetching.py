@@ -1,5 +1,6 @@
 """The fetcher and the block server, joined to peers that the test plays."""
 
+import math
 import os
 from collections.abc import Iterator
 from contextlib import closing
@@ -15,7 +16,7 @@ from oceanfs.blocks.names import Bguid, MissingBlock, name_in
 from oceanfs.blocks.sealing import seal
 from oceanfs.blocks.store import Store
 from oceanfs.net.messages import Blocks, Want
-from oceanfs.replica.fetcher import Fetcher
+from oceanfs.replica.fetcher import MAX_TIMEOUTS, Fetcher, Unavailable
 from oceanfs.replica.serving import BlockServer, Foreground
 from oceanfs.replica.tasks import Signal
 
@@ -27,7 +28,8 @@ class OnePeer:
         self.wants: list[Want] = []
         self.is_parent, self.tip = False, 0
         self.post, self.by_id, self.routes = self.wants.append, {b"": self}, {b"": b""}
-        self.held, self.alone_since_s, self.channel = 0, 0, SimpleNamespace(stream=SimpleNamespace(last_heard_s=0))
+        self.held, self.alone_since_s = 0, 0
+        self.channel = SimpleNamespace(last_bulk_s=-math.inf, stream=SimpleNamespace(last_heard_s=0, held_back_s=0))
 
     def all(self) -> list["OnePeer"]:
         return [self]
@@ -61,6 +63,25 @@ async def test_a_read_waits_for_its_block_and_not_for_the_whole_read_ahead(
         await wait_all_tasks_blocked()
         fetcher.receive(peer, Blocks(0, (ahead[names[0]],), is_last=False))
     assert trio.current_time() == 0
+
+
+@pytest.mark.parametrize(("flows_for_s", "timeouts"), [(0, 1), (100, 4), (math.inf, MAX_TIMEOUTS)])
+async def test_a_read_outlasts_its_timeout_while_data_is_coming_but_not_for_ever(
+    store: Store, autojump_clock: MockClock, flows_for_s: float, timeouts: int
+) -> None:
+    (fetcher, peer), (name,) = fetcher_and_peer(store), blocks(1)
+
+    async def trickle() -> None:
+        while trio.current_time() < flows_for_s:
+            peer.channel.last_bulk_s = trio.current_time()
+            await trio.sleep(1)
+
+    async with trio.open_nursery() as nursery:
+        nursery.start_soon(trickle)
+        with pytest.raises(Unavailable):
+            await fetcher.supply(MissingBlock(name))
+        nursery.cancel_scope.cancel()
+    assert (trio.current_time(), len(peer.wants)) == (timeouts * fetcher.timeout_s, 1)
 
 
 async def test_a_block_evicted_before_its_reader_wakes_is_asked_for_again(store: Store) -> None:
