@@ -41,6 +41,9 @@ def main() -> None:
             with suppress(OSError):
                 os.write(journal, os.fsencode(as_sentence(error) + "\n"))
         sys.exit(NO_VOLUME_STATUS if arguments.service and not os.path.isdir(state.store) else 1)
+    finally:
+        for number in _STOP_SIGNALS:  # Python drops its handlers as it exits, and the signal would be the exit status
+            signal.signal(number, signal.SIG_IGN)
 
 
 def _parse_arguments() -> argparse.Namespace:
