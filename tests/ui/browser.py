@@ -14,6 +14,10 @@ FLAGS = (
     "--disable-dev-shm-usage",
     "--disable-background-networking",
     "--disable-component-update",
+    "--disable-extensions",
+    "--disable-features=SpareRendererForSitePerProcess,BackForwardCache,OptimizationHints,Translate,WebUIOmniboxPopup,"
+    "WebUIOmniboxAimPopup",
+    "--disable-software-rasterizer",
     "--disable-sync",
     "--no-first-run",
     "--no-proxy-server",
@@ -44,8 +48,12 @@ class Browser:
         return self.driver.execute_script(script, *arguments)
 
     def open(self, url, fragment=""):
-        self.driver.get("about:blank")
-        self.driver.get(f"{url}#{fragment}")
+        """Stays in the page if it is there already, since a new one costs Chromium a process."""
+        if self.driver.current_url.startswith(url):
+            script = "location.hash = arguments[0]; dispatchEvent(new Event('refresh'))"
+            self.run(script, fragment)
+        else:
+            self.driver.get(f"{url}#{fragment}")
         self.find("main[aria-busy=false]")
 
     def texts(self, selector):

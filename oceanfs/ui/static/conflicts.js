@@ -10,8 +10,11 @@ import { name, number, pathName } from "./text.js";
 const PAGE_CONFLICTS = 50;
 
 export async function conflictsView(page) {
-  const conflicts = await page.ask("conflicts"),
-    list = h("div");
+  // Accepting a kept file would also discard its copies, so that waits until they are resolved.
+  const all = await page.ask("conflicts");
+  const copied = new Set(all.filter((each) => each.copy != null).map((each) => each.path));
+  const conflicts = all.filter((each) => each.copy != null || !copied.has(each.path));
+  const list = h("div");
   const next = async () => {
     const start = list.childElementCount,
       some = conflicts.slice(start, start + PAGE_CONFLICTS);

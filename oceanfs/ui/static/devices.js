@@ -10,7 +10,7 @@ const WIDTH = 224,
   MARGIN = 10,
   HEADING = 24,
   NAME_LENGTH = 17;
-const MIN_SCALE = 0.6;
+const MIN_SCALE = 0.85;
 
 export function devices(status) {
   return h("section.card.devices", {}, weights(status), h("div.scroll", { tabindex: 0 }, tree(status)), table(status));
@@ -120,12 +120,17 @@ function node({ member, x, y }, status) {
           svg("text", { class: "weight", x: ring.cx, y: ring.cy + 4 }, `${Math.round(member.weight * 100)}%`),
         ]
       : svg("circle", { class: "dot", ...ring, r: 5 }),
+    // An svg of its own clips the words.
     svg(
-      "text",
-      { class: "title", x: 56, y: 23 },
-      letters.length > NAME_LENGTH ? `${letters.slice(0, NAME_LENGTH - 1).join("")}…` : letters.join(""),
+      "svg",
+      { width: WIDTH - 6, height: HEIGHT },
+      svg(
+        "text",
+        { class: "title", x: 56, y: 23 },
+        letters.length > NAME_LENGTH ? `${letters.slice(0, NAME_LENGTH - 1).join("")}…` : letters.join(""),
+      ),
+      svg("text", { class: "about", x: 56, y: 41 }, about.filter(Boolean).join(" · ")),
     ),
-    svg("text", { class: "about", x: 56, y: 41 }, about.filter(Boolean).join(" · ")),
   );
 }
 
