@@ -21,9 +21,9 @@ from oceanfs.replica.archiving.offloading import offload
 from oceanfs.replica.archiving.patrol import pause
 from oceanfs.replica.archiving.planning import try_plan
 from oceanfs.replica.device import Device
-from oceanfs.volume.when import parse_duration_s
+from oceanfs.volume.amounts import parse_duration_s, parse_size_bytes
 from oceanfsd.control import call
-from oceanfsd.settings import Settings, parse_size_bytes
+from oceanfsd.settings import Settings
 from oceanfsd.state import StateDirectory, write_private
 
 STATUS_WAIT_S = 4

@@ -4,7 +4,7 @@ import re
 
 from oceanfs.errors import OceanError
 from oceanfs.history.policy import DAY_S, HOUR_S, MAX_TIERS, Policy, Tier
-from oceanfs.volume.when import parse_duration_s
+from oceanfs.volume.amounts import TIME_UNITS, parse_duration_s
 
 _STEPS_S = {"all": 0, "hourly": HOUR_S, "daily": DAY_S, "weekly": 7 * DAY_S, "monthly": 30 * DAY_S}
 _UNITS_S = {"y": 365 * DAY_S, "d": DAY_S, "h": HOUR_S, "m": 60, "s": 1}
@@ -12,7 +12,7 @@ _LONGEST_S = 200 * 365 * DAY_S
 
 
 def parse_policy(text: str) -> Policy:
-    words = re.split(r"[\s,;]+", re.sub(r"\s*[:=]\s*", ":", text.strip(" ,;").lower()))
+    words = _words(text)
     if words == ["default"]:
         return Policy()
     tiers: dict[int, Tier] = {}
@@ -40,11 +40,16 @@ def spelled(policy: Policy) -> str:
     return " ".join([*tiers, f"away:{_span(policy.away_s)}"])
 
 
+def _words(text: str) -> list[str]:
+    """One for each tier, although a duration such as `1 day 12 hours` has spaces of its own."""
+    text = re.sub(r"\s*[:=]\s*", ":", text.strip().strip(" ,;").lower())
+    text = re.sub(rf"(?<=[0-9])\s+(?=(?:{'|'.join(TIME_UNITS)})\b)", "", text)
+    text = re.sub(r"(?<=[a-z])\s+(?:and\s+)?(?=[0-9][0-9.a-z]*(?![^\s,;]))", "", text)
+    return re.split(r"(?:[\s;]|(?<![0-9]),|,(?![0-9]))+", text)
+
+
 def _seconds(text: str, word: str) -> int:
-    if found := re.fullmatch(r"([0-9]{1,4})(y|mo)", text):
-        seconds = int(found[1]) * (365 if found[2] == "y" else 30) * DAY_S
-    else:
-        seconds = int(parse_duration_s(text) or 0)
+    seconds = int(parse_duration_s(text) or 0)
     if not 0 < seconds <= _LONGEST_S:
         raise OceanError(
             f"{word!r} is not part of a policy; write one as {spelled(Policy())!r}, or give default or forever."

@@ -3,13 +3,11 @@
 import os
 import re
 from dataclasses import dataclass
-from datetime import date, datetime, time, timedelta
 
 from oceanfs.errors import OceanError
+from oceanfs.volume.amounts import parse_duration_s as parse_duration_s
 from oceanfs.volume.inode import MAX_NAME_BYTES
-
-_SECONDS = {"s": 1, "m": 60, "min": 60, "h": 3600, "d": 86_400, "w": 604_800}
-_SECOND_NS = 10**9
+from oceanfs.volume.moments import Ambiguous, parse_moment_ns
 
 
 class BadWhen(OceanError):
@@ -58,31 +56,10 @@ def check_snapshot_name(text: str) -> bytes:
     return name
 
 
-def parse_duration_s(text: str) -> float | None:
-    found = re.fullmatch(r"([0-9]{1,12}(?:\.[0-9]{1,9})?) ?(s|m|min|h|d|w)", text.strip().lower())
-    return None if found is None else float(found[1]) * _SECONDS[found[2]]
-
-
 def _moment_ns(text: str, now_ns: int) -> int:
-    if text.endswith("-ago") and (ago_s := parse_duration_s(text.removesuffix("-ago"))) is not None:
-        return now_ns - int(ago_s * _SECOND_NS)
-    if text == "now":
-        return now_ns
     try:
-        if text in ("today", "yesterday"):
-            return _end_of_day_ns(date.fromtimestamp(now_ns // _SECOND_NS) - timedelta(days=text == "yesterday"))
-        if re.fullmatch(r"\d{4}-\d\d-\d\d", text):
-            return _end_of_day_ns(date.fromisoformat(text))
-        if re.match(r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d", text):
-            return _exact_ns(datetime.fromisoformat(text))
-    except (ValueError, OverflowError, OSError):
-        pass
+        if (time_ns := parse_moment_ns(text, now_ns)) is not None:
+            return time_ns
+    except Ambiguous as doubt:
+        raise BadWhen(f"{'@' + text!r} is ambiguous: {doubt}.") from None
     raise BadWhen(f"{'@' + text!r} is not a time; write it as @2026-12-21, @2026-12-21T14:30, @yesterday or @2h-ago.")
-
-
-def _end_of_day_ns(day: date) -> int:
-    return _exact_ns(datetime.combine(day + timedelta(days=1), time())) - 1
-
-
-def _exact_ns(moment: datetime) -> int:
-    return int(moment.replace(microsecond=0).timestamp()) * _SECOND_NS + moment.microsecond * 1000

@@ -9,6 +9,8 @@ from oceanfsd.policy_text import parse_policy, spelled
     [
         ("default", "all:1d hourly:30d daily:1y away:90d"),
         (" Daily = 12mo, ALL:24h; 1h:1w ", "all:1d hourly:7d daily:360d away:90d"),
+        ("all: 1 day 12 hours, 10 minutes: 2 weeks daily:1.5 years", "all:36h 10m:14d daily:13140h away:90d"),
+        ("all:1h30m,10m:2d away: 6 months", "all:90m 10m:2d away:180d"),
         ("forever", "all:forever away:90d"),
         ("all:90s 10m:2d weekly:forever away:1y", "all:90s 10m:2d weekly:forever away:1y"),
     ],
