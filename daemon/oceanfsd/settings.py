@@ -1,34 +1,31 @@
 """`config.toml`: this device's settings."""
 
-import codecs
-import difflib
 import math
 import re
-from collections.abc import Callable
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from pathlib import Path
 from typing import Any
 
 import tomlkit
-from tomlkit.exceptions import TOMLKitError
+from tomlkit.exceptions import ParseError, TOMLKitError
+from tomlkit.items import Array, Date, Float, Integer, Time
 
-from oceanfs.dissemination.lease import MAX_SUBTREES
 from oceanfs.encoding.shapes import build
-from oceanfs.errors import OceanError
 from oceanfs.net.address import Address
-from oceanfs.volume.ignore import Ignores
-from oceanfs.volume.when import parse_duration_s
+from oceanfs.volume.amounts import parse_duration_s
+from oceanfs.volume.amounts import parse_size_bytes as parse_size_bytes
+from oceanfs.volume.ignore import is_remark
+from oceanfsd.edited_text import BadSetting as BadSetting
+from oceanfsd.edited_text import read_edited
+from oceanfsd.ignore_file import check_pattern, with_ignore_file
+from oceanfsd.setting_rules import RESOLVER_KEYS, RULES, closest
+from oceanfsd.setting_rules import parse_target as parse_target
 from oceanfsd.state import write_private
 
 SETTINGS_FORMAT = 1
-LOG_LEVELS = ("debug", "info", "warning", "error")
 
 _HEADING = f"# This device's settings. `oceanfs-ctl config` lists them all.\nformat = {SETTINGS_FORMAT}\n"
-_SWITCHES = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
-
-
-class BadSetting(OceanError):
-    pass
+_PATTERN_KEYS = ("ignore", "no_text_merge")
 
 
 @dataclass(frozen=True, slots=True)
@@ -40,16 +37,6 @@ class ResolverSetting:
     @property
     def timeout_s(self) -> float:
         return parse_duration_s(self.timeout) or 0
-
-
-def parse_size_bytes(text: str) -> int | None:
-    """K, M, G and T are powers of 1024 however they are spelled, as they are for `du`."""
-    found = re.fullmatch(r"([0-9]{1,15}(?:\.[0-9]{1,9})?) ?(?:([kmgt])i?)?b?", text.strip().lower())
-    return None if found is None else int(float(found[1]) * 1024 ** " kmgt".index(found[2] or " "))
-
-
-def parse_target(text: str) -> float | None:
-    return float(text) if re.fullmatch(r"[0-9]{1,6}(\.[0-9]{0,9})?|\.[0-9]{1,9}", text) else None
 
 
 @dataclass(frozen=True, slots=True)
@@ -113,91 +100,10 @@ class Settings:
 KEYS = tuple(field.name for field in fields(Settings))
 
 
-def _are_words(value: Any) -> bool:
-    return isinstance(value, list) and all(isinstance(each, str) and "\0" not in each for each in value)
-
-
-def _are_patterns(value: Any) -> bool:
-    return _are_words(value) and Ignores(value) is not None
-
-
-def _is_rate(value: Any) -> bool:
-    return (size_bytes := parse_size_bytes(value)) is not None and not 0 < size_bytes < 16 << 10
-
-
-def _takes_only(command: list[str], placeholders: set[str]) -> bool:
-    """As whole words. Inside a longer one, such as a shell's script, a name would become code."""
-    is_inside = any(f"{{{name}}}" in word != f"{{{name}}}" for name in placeholders for word in command)
-    return not is_inside and {word[1:-1] for word in command if re.fullmatch(r"\{\w+\}", word)} <= placeholders
-
-
-def _is_resolver(value: Any) -> bool:
-    if not isinstance(value, dict) or not value.keys() <= {"pattern", "command", "timeout"}:
-        return False
-    resolver, command = build(ResolverSetting, value), value["command"]
-    is_command = _are_words(command) and _takes_only(command, {"base", "ours", "theirs", "output", "path"})
-    has_sides = {"{ours}", "{theirs}"} <= set(command[1:])
-    return (
-        is_command
-        and has_sides
-        and resolver.timeout_s > 0
-        and resolver.pattern != ""
-        and _are_patterns([resolver.pattern])
-    )
-
-
-_RULES: dict[str, tuple[Callable[[Any], object], str]] = {
-    "listen": (lambda value: value == "" or Address.parse(value), "an address such as 0.0.0.0:7411"),
-    "offline": (lambda value: isinstance(value, bool), "true or false"),
-    "mdns": (lambda value: isinstance(value, bool), "true or false"),
-    "ignore": (_are_patterns, 'a list of gitignore patterns such as ["build/", "*.o"]'),
-    "no_text_merge": (_are_patterns, 'a list of gitignore patterns such as ["*.json"]'),
-    "cache_size": (lambda value: 1 << 20 <= (parse_size_bytes(value) or 0) < 1 << 62, "a size from 1M up, such as 2G"),
-    "conflict_hook": (
-        lambda value: _are_words(value) and _takes_only(value, {"path", "copy", "device"}),
-        "a command as a list of words, of which any may be {path}, {copy} or {device}",
-    ),
-    "resolvers": (
-        lambda value: isinstance(value, list) and all(map(_is_resolver, value)),
-        "a pattern, a timeout such as 30s, and a command with the words {ours} and {theirs}, and if need be {base}, "
-        "{output} and {path}",
-    ),
-    "lend_after": (lambda value: value == "never" or parse_duration_s(value), "a duration such as 10m, or never"),
-    "weight_target": (
-        lambda value: value in ("", "auto") or (isinstance(value, str) and parse_target(value) is not None),
-        'a number such as "2" (a voter with no target counts as 1), or auto',
-    ),
-    "strict_timeout": (parse_duration_s, "a duration such as 5s"),
-    "lease": (lambda value: value in ("full", "invalidations"), "full or invalidations"),
-    "lease_paths": (
-        lambda value: _are_words(value) and len(value) <= MAX_SUBTREES,
-        f'a list of up to {MAX_SUBTREES} paths from the volume\'s root, such as ["docs"]',
-    ),
-    "fan_out": (lambda value: value == "auto" or re.fullmatch("[0-9]{1,2}", str(value)), "auto, or a number up to 99"),
-    "push_rate": (parse_size_bytes, "a size a second, such as 8M"),
-    "heartbeat_interval": (
-        lambda value: 0.1 <= (parse_duration_s(value) or 0) <= 3600,
-        "a duration up to 1h, such as 5s",
-    ),
-    "hold_size": (lambda value: parse_size_bytes(value) is not None, "a size such as 1G, or 0"),
-    "hold_time": (lambda value: (parse_duration_s(value) or 0) >= 1, "a duration such as 1d"),
-    "archive_quota": (lambda value: parse_size_bytes(value) is not None, "a size such as 50G, or 0"),
-    "archive_interval": (parse_duration_s, "a duration such as 10s"),
-    "archive_patrol": (parse_duration_s, "a duration such as 10m"),
-    "archive_check": (parse_duration_s, "a duration such as 30d"),
-    "upload_limit": (_is_rate, "a size a second from 16K up, such as 2M, or 0 for no limit"),
-    "download_limit": (_is_rate, "a size a second from 16K up, such as 2M, or 0 for no limit"),
-    "metrics": (lambda value: value == "" or Address.parse(value), "an address such as 127.0.0.1:9411"),
-    "fetch_timeout": (parse_duration_s, "a duration such as 30s"),
-    "scrub_interval": (lambda value: (parse_duration_s(value) or 0) >= 1, "a duration such as 7d"),
-    "log_level": (lambda value: value in LOG_LEVELS, "one of " + ", ".join(LOG_LEVELS)),
-}
-
-
 def check_key(key: str, where: str = "") -> None:
     if key not in KEYS:
-        close = difflib.get_close_matches(key, KEYS, n=1)
-        advice = f"did you mean {close[0]}?" if close else f"the settings are {', '.join(KEYS)}."
+        close = closest(key, KEYS)
+        advice = f"did you mean {close}?" if close else f"the settings are {', '.join(KEYS)}."
         raise BadSetting(f"{where}There is no setting {key!r}; {advice}")
 
 
@@ -206,24 +112,22 @@ class SettingsFile:
 
     def __init__(self, path: Path) -> None:
         self._path = path
+        self._text = _HEADING if (text := read_edited(path)) is None else text
         try:
-            self._text = _decode(path.read_bytes()) if path.exists() else _HEADING
             self._document = tomlkit.parse(self._text)
-        except UnicodeError:
-            raise BadSetting(f"{path} is not UTF-8 text; save it again as UTF-8.") from None
         except TOMLKitError as error:
-            raise BadSetting(f"{path} is not valid TOML ({error}); correct it, or delete it.") from None
+            raise self._syntax_error(error) from None
 
     def read(self) -> Settings:
-        values = self._document.unwrap()
-        if (found := values.pop("format", SETTINGS_FORMAT)) != SETTINGS_FORMAT:
+        """All that is in force: `ignore` also has the patterns of the ignore file beside this one."""
+        settings = self.as_written()
+        return replace(settings, ignore=with_ignore_file(self._path.parent, settings.ignore))
+
+    def as_written(self) -> Settings:
+        values = {key: _plain(self._document.item(key)) for key in self._document}
+        if (found := values.pop("format", SETTINGS_FORMAT)) not in (SETTINGS_FORMAT, str(SETTINGS_FORMAT)):
             raise BadSetting(f"{self._path} has format {found!r} and this OceanFS reads 1; correct that, or upgrade.")
-        values |= {
-            key: str(values[key]) for key in ("weight_target", "fan_out") if type(values.get(key)) in (int, float)
-        }
-        for key, value in values.items():
-            _check(key, value, self._place_of(key))
-        return build(Settings, values)
+        return build(Settings, {key: self._checked(key, value) for key, value in values.items()})
 
     def change(self, key: str, words: tuple[str, ...]) -> None:
         """No words, or one empty one, puts the default back."""
@@ -232,32 +136,89 @@ class SettingsFile:
                 check_key(key)
             return
         check_key(key)
-        value: Any = " ".join(words)
-        if key in ("offline", "mdns"):
-            value = _SWITCHES.get(value.lower(), value)
-        elif key in ("ignore", "no_text_merge", "conflict_hook", "resolvers", "lease_paths"):
-            value = _as_list(words)
-        _check(key, value, "")
-        self._document[key] = value
+        given = _as_list(words) if RULES[key].is_list else " ".join(words)
+        for pattern in given if key in _PATTERN_KEYS and isinstance(given, list) else ():
+            if isinstance(pattern, str) and not is_remark(pattern):
+                check_pattern(pattern)
+        value = _value_for(key, given, "")
+        self._document[key] = given if isinstance(value, str) else value
 
     def save(self) -> None:
         write_private(self._path, tomlkit.dumps(self._document).encode())
 
-    def _place_of(self, key: str) -> str:
-        found = re.search(rf"^[ \t\[\"']*{re.escape(key)}\b", self._text, re.MULTILINE)
-        line = "" if found is None else f", line {self._text.count(chr(10), 0, found.start()) + 1}"
-        return f"{self._path}{line}: "
+    def _checked(self, key: str, value: Any) -> Any:
+        start = self._start_of(key)
+        if isinstance(value, dict) and key not in KEYS and not set(KEYS).isdisjoint(value):
+            raise BadSetting(f"{self._place(start)}There are no sections; remove [{key}], and keep what is below it.")
+        check_key(key, self._place(start))
+        if key in _PATTERN_KEYS and isinstance(value, list):
+            for pattern in (each for each in value if isinstance(each, str) and RULES[key].read([each]) is None):
+                spelled = tomlkit.string(pattern).as_string()[1:-1]
+                check_pattern(
+                    pattern, self._place(self._find(f"[\"']({re.escape(spelled)}|{re.escape(pattern)})[\"']", start))
+                )
+        for resolver in value if key == "resolvers" and isinstance(value, list) else ():
+            self._check_resolver(resolver, start)
+            start = self._start_of(key, start + 1) or start
+        return _value_for(key, value, self._place(start))
+
+    def _check_resolver(self, resolver: Any, start: int) -> None:
+        for key in resolver if isinstance(resolver, dict) else ():
+            if key not in RESOLVER_KEYS:
+                close = closest(key, RESOLVER_KEYS)
+                advice = f"did you mean {close}?" if close else "it has a pattern, a command and a timeout."
+                advice = "move that line above the first [[resolvers]]." if key in KEYS else advice
+                raise BadSetting(f"{self._place(self._start_of(key, start))}A resolver has no {key!r}; {advice}")
+        _value_for("resolvers", [resolver], self._place(start))
+
+    def _start_of(self, key: str, start: int = 0) -> int:
+        return self._find(rf"(?<![^\n])[ \t\[]*[\"']?{re.escape(key)}[\"']?[ \t]*[=.\]]", start)
+
+    def _find(self, pattern: str, start: int) -> int:
+        found = re.compile(pattern).search(self._text, start)
+        return start if found is None else found.start()
+
+    def _place(self, offset: int) -> str:
+        return f"{self._path}, line {self._text.count(chr(10), 0, offset) + 1}: "
+
+    def _syntax_error(self, error: TOMLKitError) -> BadSetting:
+        lines = self._text.split("\n")
+        number = min(max(error.line, 1), len(lines)) if isinstance(error, ParseError) else len(lines)
+        cause, advice = re.sub(r" at line [0-9]+ col [0-9]+$", "", str(error)).rstrip("."), "correct it."
+        if twice := re.fullmatch(r'Key "(.*)" already exists', cause):
+            second = self._start_of(twice[1], self._start_of(twice[1]) + 1)
+            number, advice = self._text.count("\n", 0, second) + 1, "keep one of the two."
+        elif (mended := _mended(lines[number - 1])) is not None:
+            advice = f"did you mean {mended}?"
+        return BadSetting(f"{self._path}, line {number}: This is not valid TOML ({cause}); {advice}")
 
 
-def _check(key: str, value: object, where: str) -> None:
-    check_key(key, where)
-    is_valid, expected = _RULES[key]
-    try:
-        if is_valid(value) and repr(value).isprintable() and not re.search(r"\\ud[c-f]", ascii(value)):
-            return
-    except (OceanError, ValueError, AttributeError):
-        pass
-    raise BadSetting(f"{where}{value!r} is not a value for {key}; give {expected}.")
+def _plain(item: Any) -> Any:
+    """In a list of names, 2026 or 2026-12-21 without quotes can only be that name."""
+    if isinstance(item, Array):
+        return [each.as_string() if isinstance(each, Integer | Float | Date) else _plain(each) for each in item]
+    if isinstance(item, Time):
+        return item.as_string()
+    return item.unwrap() if hasattr(item, "unwrap") else item
+
+
+def _value_for(key: str, given: Any, where: str) -> Any:
+    if (value := RULES[key].read(given)) is None:
+        shown = repr(given) if isinstance(given, str | list | dict) else str(given).lower()
+        raise BadSetting(f"{where}{shown} is not a value for {key}; {RULES[key].advice(given)}")
+    return value
+
+
+def _mended(line: str) -> str | None:
+    """The line as TOML, if all that it lacks is straight quotes or an equals sign."""
+    found = re.fullmatch(r"\s*(\w+)\s*[=:\s]\s*(.+?)\s*(?:\s#.*)?", re.sub("[\"'\u2018\u2019\u201c\u201d]", "", line))
+    if found is None or found[1] not in RULES:
+        return None
+    rule, text = RULES[found[1]], found[2]
+    value = rule.read(re.findall(r"[^\s,]+", text.strip("[]")) if rule.is_list else text)
+    if value is None or text.startswith("[") != text.endswith("]"):
+        return None
+    return f"{found[1]} = {tomlkit.item(text if isinstance(value, str) else value).as_string()}"
 
 
 def _as_list(words: tuple[str, ...]) -> Any:
@@ -268,8 +229,3 @@ def _as_list(words: tuple[str, ...]) -> Any:
         except TOMLKitError:
             return words[0]
     return list(words)
-
-
-def _decode(data: bytes) -> str:
-    is_utf16 = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-    return data.decode("utf-16" if is_utf16 else "utf-8-sig").replace("\r\n", "\n")
