@@ -11,6 +11,7 @@ from pathlib import Path
 
 import trio
 
+from oceanfs.api.progress import Progress
 from oceanfs.blocks.packs import sync_directory
 from oceanfs.blocks.store import Store
 from oceanfs.errors import OceanError
@@ -75,9 +76,19 @@ def join(
         enrolment = stack.enter_context(enrolling(state, settings))
         joining = Joining(Newcomer(enrolment.identity, token, chosen_name, name is not None, lazy), enrolment.store)
         try:
-            trio.run(_join, joining, token, network, listener)
+            trio.run(_join, joining, token, network, listener, restrict_keyboard_interrupt_to_checkpoints=True)
         finally:
             enrolment.keep_key |= joining.has_asked
+
+
+def progress_of_join(state: StateDirectory) -> Progress:
+    """For another thread. Nobody says beforehand how long the history is."""
+    if state.has_volume:
+        return Progress("Starting the daemon")
+    with suppress(OSError):
+        if size_bytes := sum(pack.stat().st_size for pack in (_draft_of(state) / "packs").iterdir()):
+            return Progress("Taking the history", "bytes", size_bytes)
+    return Progress("Waiting to be admitted")
 
 
 def ask_by_bundle(state: StateDirectory, text: str, name: str | None, listening: str | None, file: Path) -> None:
@@ -136,24 +147,32 @@ async def _join(joining: Joining, token: Token, network: Network, listener: sock
 
 
 class Enrolment:
-    def __init__(self, state: StateDirectory, store: Store) -> None:
-        self.store = store
+    def __init__(self, state: StateDirectory, store: Store, resumed: bytes | None) -> None:
+        self.store, self.resumed = store, resumed
+        self.bookmark: bytes | None = None
+        """If this is set on failure, the unfinished store stays, and the next attempt gets it back as `resumed`."""
         self.keep_key = state.key_file.exists()
         """A key is left by a join that was cut short, and the volume may have admitted it since."""
         self.identity = load_identity(state.key_file) if self.keep_key else Identity.generate()
 
 
 @contextmanager
-def enrolling(state: StateDirectory, settings: SettingsFile) -> Iterator[Enrolment]:
+def enrolling(state: StateDirectory, settings: SettingsFile, source: str = "") -> Iterator[Enrolment]:
+    """Only an attempt from the same `source` resumes another."""
     made = [path for path in (state.path, *state.path.parents) if not path.exists()]
     state.path.mkdir(mode=0o700, parents=True, exist_ok=True)
-    draft, enrolment = state.store.with_name("store.new"), None
+    draft, enrolment = _draft_of(state), None
     with state.locked():
         _require_no_volume(state)
-        shutil.rmtree(draft, ignore_errors=True)
+        bookmark = draft / f"bookmark-{source}"
+        if (resumed := bookmark.read_bytes() if bookmark.exists() else None) is None:
+            shutil.rmtree(draft, ignore_errors=True)
+        else:
+            bookmark.unlink()
+            sync_directory(draft)
         try:
             with closing(Store(draft)) as store:
-                enrolment = Enrolment(state, store)
+                enrolment = Enrolment(state, store, resumed)
                 save_identity(state.key_file, enrolment.identity)
                 sync_directory(state.path)
                 yield enrolment
@@ -163,7 +182,10 @@ def enrolling(state: StateDirectory, settings: SettingsFile) -> Iterator[Enrolme
             for directory in (state.path, *(path.parent for path in made)):
                 sync_directory(directory)
         except BaseException:
-            shutil.rmtree(draft, ignore_errors=True)
+            if enrolment is None or enrolment.bookmark is None:
+                shutil.rmtree(draft, ignore_errors=True)
+            else:
+                write_private(bookmark, enrolment.bookmark)
             if enrolment is not None and not enrolment.keep_key and not state.has_volume:
                 state.key_file.unlink(missing_ok=True)
                 state.recovery_file.unlink(missing_ok=True)
@@ -171,6 +193,10 @@ def enrolling(state: StateDirectory, settings: SettingsFile) -> Iterator[Enrolme
                 for path in made:
                     path.rmdir()
             raise
+
+
+def _draft_of(state: StateDirectory) -> Path:
+    return state.store.with_name("store.new")
 
 
 def _require_no_volume(state: StateDirectory) -> None:

@@ -1,4 +1,7 @@
-"""`recover` with targets: a third way for a state directory to come by a volume. It does all of it or nothing."""
+"""`recover` with targets: a third way for a state directory to come by a volume. It does all of it or nothing.
+
+Ctrl-C keeps what has been read, in a store that does not count as a volume yet, and the next attempt goes on from it.
+"""
 
 import os
 from collections.abc import Mapping, Sequence
@@ -11,11 +14,12 @@ from oceanfs.archive.bucket import SCHEME, Access, BucketTarget, bucket_url
 from oceanfs.archive.directory import DirectoryTarget
 from oceanfs.archive.spread import Unreadable
 from oceanfs.archive.target import Target
-from oceanfs.encoding.records import NewerFormat
+from oceanfs.encoding.records import NewerFormat, decode, encode
 from oceanfs.encoding.shapes import Malformed
 from oceanfs.errors import OceanError
 from oceanfs.keys.identity import Identity
-from oceanfs.replica.archiving.rebuilding import Found, Incomplete, Rebuilding, find_heads
+from oceanfs.replica.archiving.rebuilding import Bookmark, Found, Incomplete, Rebuilding, find_heads
+from oceanfs.replica.gauge import Gauge
 from oceanfs.replica.ledger import Ledger
 from oceanfs.replica.recovery import take_over
 from oceanfs.voting.runs import InvalidRun
@@ -42,13 +46,16 @@ def recover(
     *,
     force: bool = False,
     environment: Mapping[str, str] = os.environ,
+    gauge: Gauge | None = None,
 ) -> Recovered:
     """With `force` it falls back on an older version that is complete, and failing that accepts damaged files."""
-    recovery = _Recovery(state, settings_for(state, listening), device_name(name))
+    recovery = _Recovery(state, settings_for(state, listening), device_name(name), gauge or Gauge())
     if state.key_file.exists() and not state.store.with_name("store.new").exists():
         raise OceanError(f"{state.path} has a device's key; choose an empty directory with --state.")
     try:
-        return trio.run(recovery.run, saved_key, dict(_target(text, environment) for text in targets), force)
+        by_name = dict(_target(text, environment) for text in targets)
+        # Only between two steps is the store in a state to keep.
+        return trio.run(recovery.run, saved_key, by_name, force, restrict_keyboard_interrupt_to_checkpoints=True)
     except* KeyboardInterrupt:
         raise KeyboardInterrupt from None
 
@@ -60,11 +67,12 @@ def _target(text: str, environment: Mapping[str, str]) -> tuple[str, Target]:
 
 
 class _Recovery:
-    def __init__(self, state: StateDirectory, settings: SettingsFile, name: str) -> None:
-        self._state, self._settings, self._name = state, settings, name
+    def __init__(self, state: StateDirectory, settings: SettingsFile, name: str, gauge: Gauge) -> None:
+        self._state, self._settings, self._name, self._gauge = state, settings, name, gauge
 
     async def run(self, saved_key: bytes, targets: dict[str, Target], force: bool) -> Recovered:
         keys = recovery_keys_in(saved_key)
+        self._gauge.begin("Asking the targets")
         surveys = {volume: await find_heads(targets, volume) for volume in dict.fromkeys(volume for volume, _ in keys)}
         archived = [volume for volume, (found, _) in surveys.items() if found]
         if len(archived) > 1:
@@ -97,8 +105,15 @@ class _Recovery:
                 "version was archived; use another key."
             )
 
-        with enrolling(self._state, self._settings) as enrolment:
+        with enrolling(self._state, self._settings, found.head.id.hex()) as enrolment:
             enrolment.keep_key, identity = False, enrolment.identity
-            ledger, lost = await Rebuilding(found, enrolment.store, key_for, accepts_damage=accepts_damage).run()
+            rebuilding = Rebuilding(found, enrolment.store, key_for, self._gauge, accepts_damage=accepts_damage)
+            if enrolment.resumed is not None:
+                rebuilding.resume(decode(Bookmark, enrolment.resumed))
+            try:
+                ledger, lost = await rebuilding.run()
+            except* KeyboardInterrupt:
+                enrolment.bookmark = encode(rebuilding.bookmark)
+                raise
             ledger.install(take_over(identity, key_for(ledger), ledger, self._name))
         return Recovered(ledger.roster[identity.id].name, found.head.version, ledger.tip.generation, lost)

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import TypeVar
 
 from oceanfs.api.archive_results import ArchiveStatus, Offloaded
-from oceanfs.api.exchange import Exchange, NotRunning, connect
+from oceanfs.api.exchange import Exchange, is_running
 from oceanfs.api.location import default_state
 from oceanfs.api.results import (
     BundleApplied,
@@ -23,6 +23,7 @@ from oceanfs.api.results import (
     Granted,
     LogEntry,
     LogPage,
+    Placement,
     Retention,
     Snapshot,
     Status,
@@ -54,11 +55,7 @@ class Client:
         self.state = default_state() if state is None else Path(state).resolve()
 
     def is_running(self) -> bool:
-        try:
-            connect(self.state).close()
-        except NotRunning:
-            return False
-        return True
+        return is_running(self.state)
 
     def status(self) -> Status:
         return self._call(Status, "status")
@@ -184,6 +181,10 @@ class Client:
 
     def export_tree(self, path: str, destination: HostPath, when: str | None = None) -> Copied:
         return self._call(Copied, "export_tree", path=path, destination=os.path.realpath(destination), when=when)
+
+    def placements(self, path: str) -> tuple[Placement, ...]:
+        """Of each step of a path, for as far as it exists: whether it is ignored, or shared."""
+        return self._call(tuple[Placement, ...], "placements", path=path)
 
     def pin(self, path: str) -> None:
         """Keeps a path whole on a lazy device. Returns once it is here."""

@@ -1,7 +1,7 @@
 """One call on the control socket: a request, any number of items, and a result."""
 
 import socket
-from contextlib import suppress
+from contextlib import closing, suppress
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -45,6 +45,20 @@ def connect(state: Path, *, blocking: bool = True) -> socket.socket:
             f"No daemon is running for {state}; run `oceanfs-ctl start` or `oceanfs-ctl mount DIR`."
         ) from None
     return connection
+
+
+def is_running(state: Path) -> bool:
+    try:
+        connect(state).close()
+    except NotRunning:
+        return False
+    return True
+
+
+def ask(state: Path, shape: type[T], call: str, /, **arguments: object) -> T:
+    """For the commands that must be quick. Importing `Client` defines every kind of result."""
+    with closing(Exchange(state, call, arguments)) as exchange:
+        return build(shape, exchange.result())
 
 
 class Exchange:

@@ -20,9 +20,12 @@ class Mounted:
 def default_state() -> Path:
     if chosen := os.environ.get("OCEANFS_STATE"):
         return Path(chosen).expanduser().resolve()
-    import platformdirs
+    data = os.environ.get("XDG_DATA_HOME", "").strip() or os.path.join(os.environ.get("HOME", ""), ".local/share")
+    if not os.path.isabs(data):
+        import platformdirs  # only for an odd environment, since it adds a fifth to the time of `status`
 
-    return (platformdirs.user_data_path("oceanfs") / "default").resolve()
+        data = platformdirs.user_data_dir()
+    return Path(data, "oceanfs/default").resolve()
 
 
 def mount_source(state: Path) -> str:

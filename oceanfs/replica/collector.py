@@ -1,9 +1,11 @@
 """Frees the blocks that no kept version, and no work in progress, needs."""
 
 import logging
+from collections import Counter
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack
 from dataclasses import dataclass
+from functools import partial
 from itertools import chain
 
 import trio
@@ -11,13 +13,15 @@ import trio
 from oceanfs.blocks.names import Bguid
 from oceanfs.blocks.reach import Marking
 from oceanfs.blocks.scouring import Scouring
-from oceanfs.blocks.sweep import Sweep
+from oceanfs.blocks.sweep import KEPT_IF_LIVE, Sweep
 from oceanfs.blocks.table import Table
 from oceanfs.errors import OceanError
 from oceanfs.history.policy import SECOND_NS
 from oceanfs.keys.identity import DeviceId
 from oceanfs.replica.folder import Folder
+from oceanfs.replica.gauge import Gauge, Survey, size_of_pack
 from oceanfs.replica.parts import Replication
+from oceanfs.replica.remainder import Remainder, pause
 from oceanfs.replica.tasks import Hold
 
 log = logging.getLogger(__name__)
@@ -57,6 +61,9 @@ class Collector:
         self._collected = self._table.get() or _Collected(0, 0)
         self._collecting = trio.Lock()
         self._unfinished: Sweep | None = None
+        self._survey: Survey | None = None
+        """Of the unfinished sweep."""
+        self.gauge = Gauge()
         self.held_off = Hold(parts.signal)
         """For work that refers to blocks from where no root leads."""
         self._rewinds = parts.ledger.rewinds
@@ -123,7 +130,7 @@ class Collector:
     async def collect(self, *, force: bool) -> int:
         """Returns about how many bytes it freed."""
         async with self._collecting:
-            with self._store.space.collecting():
+            with self._store.space.collecting(), self.gauge.in_use():
                 freed_bytes = await self._finish_sweep()
                 if self._folder is not None:
                     with trio.move_on_after(VIEW_WAIT_S):  # what is still shown cannot go
@@ -132,7 +139,8 @@ class Collector:
                 collected = _Collected(below, await self._dropped_before(below))
                 ends_a_drop = self._collected.below < self._ledger.tip.version.body.kept_from <= below
                 sweep = Scouring if ends_a_drop else Sweep
-                self._unfinished = sweep(self._store, await self._mark(below, force=force))
+                self._unfinished = sweep(self._store, marked := await self._mark(below, force=force))
+                self._survey = partial(self._packs_to_empty, marked, self._store.packs.end >> 32)
                 freed_bytes += await self._finish_sweep()
                 self._store.write([self._table.put(b"", collected)])
                 self._collected = collected
@@ -147,13 +155,27 @@ class Collector:
         return count
 
     async def _finish_sweep(self) -> int:
-        freed_bytes = 0 if self._unfinished is None else await self._unfinished.run()
-        self._unfinished = None
+        if self._unfinished is None:
+            return 0
+        self.gauge.begin("Freeing space", "bytes", survey=self._survey)
+        freed_bytes = await self._unfinished.run()
+        self._unfinished = self._survey = None
         return freed_bytes
+
+    async def _packs_to_empty(self, marked: set[Bguid], last: int) -> Remainder:
+        catalog, live_bytes = self._store.catalog, Counter[int]()
+        sizes = {number: size_of_pack(end) for number, end in catalog.pack_ends().items() if number <= last}
+        for count, name in enumerate(marked):
+            await pause(count)
+            if (place := catalog.place(name)) is not None:
+                live_bytes[place.position >> 32] += place.size_bytes
+        doomed = {number: size for number, size in sizes.items() if live_bytes[number] < KEPT_IF_LIVE * size}
+        return Remainder.of(doomed, lambda numbers: set(numbers) - catalog.pack_ends().keys())
 
     async def _mark(self, below: int, *, force: bool) -> set[Bguid]:
         """The last step does not yield, so what it returns is true of this moment."""
         ledger, marking = self._ledger, Marking(self._store)
+        self.gauge.begin("Finding what is needed", "blocks", count=lambda: len(marking.marked))
         later, rewinds = ledger.tip.number + 1, ledger.rewinds
         with ExitStack() as stack:
             published = [] if self._folder is None else stack.enter_context(self._folder.timeline.recording())

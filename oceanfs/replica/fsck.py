@@ -12,6 +12,7 @@ from oceanfs.btree.nodes import Forest
 from oceanfs.replica.device import Device
 from oceanfs.replica.fetcher import Unavailable
 from oceanfs.replica.folder import Folder
+from oceanfs.replica.gauge import Gauge, size_of_pack
 from oceanfs.volume.check import faults_and_pauses
 from oceanfs.volume.inode import ROOT, Ino
 from oceanfs.volume.layers import Layers
@@ -36,23 +37,27 @@ class Findings:
         return self.soundness.reached
 
 
-async def fsck(device: Device, *, repair: bool) -> Findings:
-    store, fetcher = device.parts.store, device.parts.fetcher
+async def fsck(device: Device, *, repair: bool, gauge: Gauge | None = None) -> Findings:
+    store, fetcher, gauge = device.parts.store, device.parts.fetcher, gauge or Gauge()
     with device.collector.held_off(), device.scrub.held_off():
+        gauge.begin("Checking the index")
         await check_index(store)
-        await check_packs(store, store.catalog.pack_ends())
-        findings, repaired = await _examine(device), 0
+        ends = store.catalog.pack_ends()
+        reading = gauge.begin("Reading back", "bytes", sum(map(size_of_pack, ends.values())))
+        await check_packs(store, ends, reading.pace)
+        findings, repaired = await _examine(device, gauge), 0
         while repair and findings.lost:  # a healed node may show that more is lost below it
+            gauge.begin("Fetching what is damaged", "bytes", count=lambda: store.added_bytes)
             await fetcher.salvage(list(findings.lost))
             if not (healed := sum(map(store.has, findings.lost))):
                 break
-            findings, repaired = await _examine(device), repaired + healed
+            findings, repaired = await _examine(device, gauge), repaired + healed
         findings.repaired = repaired
         await store.checkpoint()
     return findings
 
 
-async def _examine(device: Device) -> Findings:
+async def _examine(device: Device, gauge: Gauge) -> Findings:
     parts, folder, findings = (
         device.parts,
         device.folder,
@@ -62,9 +67,11 @@ async def _examine(device: Device) -> Findings:
     tip, roots = parts.ledger.tip, parts.ledger.pending.roots()
     roots += [] if layers is None else [name_in(ref) for ref in layers.refs()]
     if not parts.fill.is_lazy:
+        gauge.begin("Fetching what is still on its way", "bytes", count=lambda: parts.store.added_bytes)
         await _await_arrivals(device, roots)
-    previous = None
+    previous, checking = None, gauge.begin("Checking the history", "versions", tip.number + 1)
     for number in range(tip.number + 1):
+        checking.done = number
         version, gap = parts.ledger.chain.find(number), parts.ledger.chain.gap_holding(number)
         if gap is not None and number < gap.high:
             continue
@@ -75,6 +82,7 @@ async def _examine(device: Device) -> Findings:
         previous = None if version is None else version.id
         if number % STEP == 0:
             await trio.lowlevel.checkpoint()
+    gauge.begin("Checking the files' records")
     verdicts = [await soundness.is_sound(root) for root in roots]
     if layers is not None:
         if not all(verdicts):

@@ -32,8 +32,8 @@ def key_of(fleet):
     return fleet.directory / "recovery.key"
 
 
-def recovered(fleet, targets, **options):
-    heir = fleet.device(f"heir-{next(_numbers)}")
+def recovered(fleet, targets, heir=None, **options):
+    heir = heir or fleet.device(f"heir-{next(_numbers)}")
     saved, texts = key_of(fleet).read_bytes(), list(map(str, targets))
     resurrection.recover(StateDirectory(heir.state), saved, texts, heir.name, ANY_PORT, **options)
     return heir.mount()

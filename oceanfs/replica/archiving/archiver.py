@@ -95,6 +95,7 @@ class Archiver:
     async def up_to_date(self, *, verify: bool = False) -> AsyncIterator[None]:
         """Archives the newest version and rebuilds what is lost. Nothing else touches the archive in this scope."""
         async with self._working:
+            self.patrol.gauge.begin("Asking the targets")
             await self.survey(SURVEY_WAIT_S)
             if verify:
                 await self.patrol.verify(0)
@@ -202,6 +203,7 @@ class Archiver:
             if sum(site.answers for site in patrol.spread.sites) < patrol.spread.need:
                 raise TooFew(patrol.spread)
             if advance or self._is_due():
+                patrol.gauge.begin("Fetching what this device lacks", "bytes", count=lambda: self._store.added_bytes)
                 with trio.move_on_after(math.inf if advance else CHORES_S):
                     await self._parts.signal.until(lambda: self._parts.fill.is_complete)
                 if self._parts.fill.is_complete:

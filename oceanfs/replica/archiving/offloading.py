@@ -22,11 +22,14 @@ async def offload(device: Device, older_than_s: float) -> tuple[int, int]:
     async with archiver.up_to_date():
         patrol, by_pack = archiver.patrol, defaultdict[ObjectId, list[tuple[Bguid, Spot]]](list)
         _require_all(device)
+        patrol.gauge.begin("Choosing what to offload")
         for step, name in enumerate(await _old_leaves(device, older_than_s)):
             await pause(step)
             place, spot = store.catalog.place(name), archiver.inventory.spot_of(name)
             if place and spot and not place.has_children and not store.catalog.is_offloaded(name):
                 by_pack[spot.pack].append((name, spot))
+        sizes = {id: archiver.inventory.stocks[id].pack.size_bytes for id in by_pack}
+        reading = patrol.gauge.begin("Reading back", "bytes", sum(sizes.values()))
         for id, spots in by_pack.items():
             pack = archiver.inventory.stocks[id].pack
             if (body := await patrol.spread.verify(pack)) is not None and patrol.spread.due(pack):
@@ -38,6 +41,7 @@ async def offload(device: Device, older_than_s: float) -> tuple[int, int]:
                 with store.space.collecting():
                     store.offload(held)
                 count += len(held)
+            reading.done += sizes[id]
     archiver.limit_read_ahead()
     return count, await device.collector.collect(force=False)
 

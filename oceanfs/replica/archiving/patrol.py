@@ -16,6 +16,7 @@ from oceanfs.history.roster import Aguid
 from oceanfs.keys.identity import Identity
 from oceanfs.keys.signed import Signed
 from oceanfs.replica.archiving.inventory import Inventory
+from oceanfs.replica.gauge import Gauge
 
 STEP_PACKS = 64
 
@@ -28,6 +29,7 @@ class Patrol:
         self.unreadable: set[ObjectId] = set()
         self.incomplete: dict[ObjectId, Pack] = {}
         """Readable, and without a fragment on some target."""
+        self.gauge = Gauge()
         self._inspected: object = None
         self._tidied: Spread | None = None
 
@@ -84,9 +86,12 @@ class Patrol:
         """Reads back the head, and the packs that have not been for so long."""
         if (head := self.head) is not None:
             await for_each(self.spread.sites, lambda site: site.read_head(head.body.name))
-        for stock in sorted(self._inventory.stocks.values(), key=lambda stock: stock.checked_s):
-            if abs(time.time() - stock.checked_s) >= age_s and trio.current_time() < deadline_s:
+        due = [stock for stock in self._inventory.stocks.values() if abs(time.time() - stock.checked_s) >= age_s]
+        reading = self.gauge.begin("Reading back", "bytes", sum(stock.pack.size_bytes for stock in due))
+        for stock in sorted(due, key=lambda stock: stock.checked_s):
+            if trio.current_time() < deadline_s:
                 body = await self.spread.verify(stock.pack)
+                reading.done += stock.pack.size_bytes
                 if body is not None:
                     await self.place(stock.pack, body)
                 sites = self.spread.sites
@@ -107,12 +112,14 @@ class Patrol:
             await self.post(self.head)
         if not any(site.accepts and self.is_behind(site) for site in spread.sites):
             return
+        rebuilding = self.gauge.begin("Rebuilding", "bytes", sum(pack.size_bytes for pack in self.incomplete.values()))
         for pack in sorted(self.incomplete.values(), key=spread.spare):
             if pack.id in self._inventory.stocks and spread.due(pack):
                 with suppress(Unreadable):
                     await self.place(pack, await spread.read(pack))
             if pack.id not in self._inventory.stocks or len(spread.placed(pack)) == len(spread.sites):
                 del self.incomplete[pack.id]
+            rebuilding.done += pack.size_bytes
             if trio.current_time() >= deadline_s:
                 break
 
@@ -136,6 +143,7 @@ class Patrol:
         listed = {pack.id for pack in head.body.packs}
         if not all(site.is_full for site in behind) or not listed <= inventory.stocks.keys():
             return False
+        self.gauge.begin("Tidying the targets")
         await self._store.sync()
         doomed, is_complete = list(inventory.doomed), not behind and listed.isdisjoint(self.unreadable)
         unwanted = {site: [name for id in doomed for name in site.objects.get(id, ())] for site in spread.all}

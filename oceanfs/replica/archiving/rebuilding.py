@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import trio
 
-from oceanfs.archive.objects import Contents, Head, Owner, Pack, version_in
+from oceanfs.archive.objects import Contents, Head, ObjectId, Owner, Pack, version_in
 from oceanfs.archive.site import LISTING_S, Site
 from oceanfs.archive.spread import Spread, Unreadable, for_each, helpers
 from oceanfs.archive.target import Away, Target
@@ -21,6 +21,7 @@ from oceanfs.replica.addresses import MAX_ADDRESSES, AddressBook
 from oceanfs.replica.archiving.notes import Notes
 from oceanfs.replica.archiving.patrol import pause
 from oceanfs.replica.archiving.rounds import kept_roots
+from oceanfs.replica.gauge import Gauge, Stage
 from oceanfs.replica.ledger import Ledger
 from oceanfs.voting.runs import Commit, check_genesis
 
@@ -106,19 +107,39 @@ async def find_heads(targets: Mapping[str, Target], volume: Aguid) -> tuple[list
     return found, [f"{name} {causes[name]}" for name in targets]
 
 
+@dataclass(frozen=True, slots=True)
+class Bookmark:
+    has_history: bool
+    taken: tuple[ObjectId, ...]
+    """The packs of which all is in the store."""
+
+
 class Rebuilding:
-    def __init__(self, found: Found, store: Store, check: Callable[[Ledger], object], *, accepts_damage: bool) -> None:
+    def __init__(
+        self, found: Found, store: Store, check: Callable[[Ledger], object], gauge: Gauge, *, accepts_damage: bool
+    ) -> None:
         """`check` is called with the history, before the packs that have only blocks are read."""
         self._found, self._head, self._store, self._check = found, found.head, store, check
-        self._accepts_damage = accepts_damage
+        self._gauge, self._accepts_damage = gauge, accepts_damage
         self._ledger: Ledger | None = None
         self._waiting: dict[int, Commit] = {}
+        self._taken: set[ObjectId] = set()
+
+    @property
+    def bookmark(self) -> Bookmark:
+        return Bookmark(self._ledger is not None, tuple(self._taken))
+
+    def resume(self, bookmark: Bookmark) -> None:
+        """In the store that an interrupted run left."""
+        self._ledger, self._taken = Ledger(self._store) if bookmark.has_history else None, set(bookmark.taken)
 
     async def run(self) -> tuple[Ledger, int]:
         """Also returns how many blocks are lost."""
         head, store = self._head, self._store
         self._require(head.history if self._accepts_damage else head.packs)
-        await self._read(head.history, may_skip=False)
+        reading = self._gauge.begin("Reading the archive", "bytes", sum(pack.size_bytes for pack in head.packs))
+        reading.done = sum(pack.size_bytes for pack in head.packs if pack.id in self._taken)
+        await self._read(head.history, reading, may_skip=False)
         ledger = self._ledger
         if ledger is None or (ledger.tip.version.id, ledger.tip.number, ledger.tip.generation) != (
             head.vguid,
@@ -129,11 +150,14 @@ class Rebuilding:
         if ledger.roster.record_of(head.owner.archiver) is None:
             raise Incomplete(f"the record of version {head.version} was not made by a member")
         self._check(ledger)
-        await self._read(head.others, may_skip=self._accepts_damage)
+        await self._read(head.others, reading, may_skip=self._accepts_damage)
         notes, soundness = decode(Notes, head.notes), Soundness(store)
         ledger.retained.adopt(notes.thinnings[:MAX_THINNINGS])
-        for root in kept_roots(ledger, 0, ledger.tip.number + 1):
+        roots = list(kept_roots(ledger, 0, ledger.tip.number + 1))
+        checking = self._gauge.begin("Checking the history", "versions", len(roots))
+        for root in roots:
             await soundness.is_sound(root)
+            await checking.pace(1)
         if soundness.reached and not self._accepts_damage:
             lost = "1 block" if len(soundness.reached) == 1 else f"{len(soundness.reached)} blocks"
             raise Incomplete(f"the versions up to {head.version} lack {lost}")
@@ -154,13 +178,13 @@ class Rebuilding:
         if (shortfall := self._found.shortfall(packs)) is not None:
             raise Incomplete(shortfall)
 
-    async def _read(self, packs: tuple[Pack, ...], *, may_skip: bool) -> None:
-        send, receive = trio.open_memory_channel[bytes](PACKS_AHEAD - 1)
+    async def _read(self, packs: tuple[Pack, ...], reading: Stage, *, may_skip: bool) -> None:
+        send, receive = trio.open_memory_channel[tuple[Pack, bytes]](PACKS_AHEAD - 1)
 
         async def fetch() -> None:
-            for pack in packs:
+            for pack in [pack for pack in packs if pack.id not in self._taken]:
                 try:
-                    await send.send(await self._patiently(pack))
+                    await send.send((pack, await self._patiently(pack)))
                 except Unreadable:
                     if not may_skip:
                         self._require(self._head.packs)
@@ -169,8 +193,11 @@ class Rebuilding:
 
         async with helpers() as nursery:
             nursery.start_soon(fetch)
-            async for body in receive:
+            async for pack, body in receive:
                 await self._take(body)
+                reading.done += pack.size_bytes
+                if self._ledger and all(number <= self._ledger.tip.number for number in self._waiting):
+                    self._taken.add(pack.id)
 
     async def _patiently(self, pack: Pack) -> bytes:
         spread, deadline_s = self._found.spread, trio.current_time() + OUTAGE_S

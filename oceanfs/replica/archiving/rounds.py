@@ -4,6 +4,7 @@ import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 
 from oceanfs.archive.objects import Contents, Head, ObjectId, Owner
 from oceanfs.archive.spread import Unreadable
@@ -21,6 +22,7 @@ from oceanfs.replica.archiving.patrol import Patrol, pause
 from oceanfs.replica.archiving.recall import Recall
 from oceanfs.replica.ledger import Ledger
 from oceanfs.replica.parts import Replication
+from oceanfs.replica.remainder import Remainder, stored_sizes
 
 MAX_FOREIGN_HEADS = 64
 
@@ -101,6 +103,8 @@ class Rounds:
         start = walked.last + 1 if walked and self._is_current(walked) and not is_thorough else 0
         roots = kept_roots(self._ledger, start, tip.number + 1)
         gathering = Gathering(self._store, inventory, self._recall, self._unreadable, is_thorough=is_thorough)
+        unarchived = partial(self._unarchived, start, tip.number + 1)
+        self._patrol.gauge.begin("Archiving", "bytes", survey=unarchived)
         async with (packer := self._packer()).packing():
             await gathering.walk(roots, packer)
             await packer.add_history(self._covered(inventory.stocks.values()), tip.number)
@@ -110,13 +114,22 @@ class Rounds:
         walked = Span(0, tip.number, tip.version.id)
         inventory.note(replace(inventory.progress, walked=walked, is_stale=False, lacking_blocks=lacking))
 
+    async def _unarchived(self, start: int, stop: int) -> Remainder:
+        def is_archived(name: Bguid) -> bool:
+            return (spot := self._inventory.spot_of(name)) is not None and spot.pack not in self._unreadable
+
+        sizes = await stored_sizes(self._store, kept_roots(self._ledger, start, stop), is_archived)
+        return Remainder.of(sizes, partial(filter, is_archived))
+
     async def _compact(self, tip: Tip, notes: bytes, *, scours: bool) -> None:
         inventory = self._inventory
         if not (chosen := worth_rewriting(inventory.stocks.values(), self._unreadable, scours=scours)):
             return
+        compacting = self._patrol.gauge.begin("Compacting", "bytes", sum(stock.pack.size_bytes for stock in chosen))
         async with (packer := self._packer()).packing(reads_back=self._store.catalog.has_offloaded):
             for stock in chosen:
                 await carry(stock, inventory, self._patrol.spread, packer)
+                compacting.done += stock.pack.size_bytes
             await packer.add_history(self._covered(set(inventory.stocks.values()) - set(chosen)), tip.number)
         for stock in chosen:
             inventory.doom(stock.pack.id)
