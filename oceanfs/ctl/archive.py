@@ -1,13 +1,13 @@
 """archive set, now, status, offload."""
 
-import re
-
 import click
 
 from oceanfs.api.archive_results import ArchiveStatus, ArchiveTarget
-from oceanfs.ctl.options import seconds, timeout_option
+from oceanfs.ctl import suggestions
+from oceanfs.ctl.options import age, timeout_option
 from oceanfs.ctl.output import counted, in_units, json_option, remark, say, say_json, say_table
 from oceanfs.ctl.target import Target, pass_target
+from oceanfs.ctl.waiting import waiting
 
 
 @click.group()
@@ -17,7 +17,7 @@ def archive() -> None:
 
 @archive.command("set")
 @click.option("--need", metavar="K", type=click.IntRange(1), required=True, help="Any K of the targets suffice.")
-@click.argument("targets", nargs=-1, required=True, metavar="TARGET...")
+@click.argument("targets", nargs=-1, required=True, metavar="TARGET...", shell_complete=suggestions.files)
 @pass_target
 def set_targets(target: Target, need: int, targets: tuple[str, ...]) -> None:
     """Archive this volume from this device, from now on. Run it again to change the targets or K.
@@ -38,7 +38,11 @@ def set_targets(target: Target, need: int, targets: tuple[str, ...]) -> None:
 @pass_target
 def now(target: Target, verify: bool, timeout: float | None, as_json: bool) -> None:
     """Return when the newest version is archived, and lost fragments are rebuilt."""
-    _say(target.client().archive_now(verify=verify, timeout_s=timeout), as_json)
+    client = target.client()
+    advice = "What is archived stays so, and the daemon goes on; `oceanfs-ctl archive now` waits for the rest."
+    with waiting(client.state, "archive", advice):
+        report = client.archive_now(verify=verify, timeout_s=timeout)
+    _say(report, as_json)
 
 
 @archive.command()
@@ -49,19 +53,15 @@ def status(target: Target, as_json: bool) -> None:
     _say(target.client().archive_status(), as_json)
 
 
-def _age_s(context: click.Context, parameter: click.Parameter, text: str) -> float:
-    return 0.0 if re.fullmatch(r"0+[smhdw]?", text) else seconds(context, parameter, text)
-
-
 @archive.command()
-@click.option(
-    "--older-than", metavar="AGE", default="0s", callback=_age_s, help="Only what was written before, as 30d."
-)
+@click.option("--older-than", metavar="AGE", default="0s", callback=age, help="Only what was written before, as 30d.")
 @json_option
 @pass_target
 def offload(target: Target, older_than: float, as_json: bool) -> None:
     """Drop this device's copy of file content that the archive holds. Reading it then goes to the archive."""
-    offloaded = target.client().archive_offload(older_than)
+    client = target.client()
+    with waiting(client.state, "offload", "Every file is still readable; run it again to offload the rest."):
+        offloaded = client.archive_offload(older_than)
     if as_json:
         say_json(offloaded)
     remark(f"Offloaded {counted(offloaded.blocks, 'block')}, and freed {in_units(offloaded.freed_bytes)}.")

@@ -5,6 +5,7 @@ from pathlib import Path
 import click
 
 from oceanfs.api.results import BundleApplied, BundleMade
+from oceanfs.ctl import suggestions
 from oceanfs.ctl.output import counted, in_units, json_option, remark, say_json
 from oceanfs.ctl.target import Target, pass_target
 from oceanfs.errors import OceanError
@@ -16,8 +17,14 @@ def bundle() -> None:
 
 
 @bundle.command()
-@click.argument("file")
-@click.option("--for", "recipient", metavar="DEVICE", help="Leave out what that device is known to have.")
+@click.argument("file", shell_complete=suggestions.files)
+@click.option(
+    "--for",
+    "recipient",
+    metavar="DEVICE",
+    help="Leave out what that device is known to have.",
+    shell_complete=suggestions.devices,
+)
 @json_option
 @pass_target
 def create(target: Target, file: str, recipient: str | None, as_json: bool) -> None:
@@ -29,7 +36,7 @@ def create(target: Target, file: str, recipient: str | None, as_json: bool) -> N
 
 
 @bundle.command()
-@click.argument("file")
+@click.argument("file", shell_complete=suggestions.files)
 @json_option
 @pass_target
 def apply(target: Target, file: str, as_json: bool) -> None:

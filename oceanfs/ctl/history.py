@@ -5,17 +5,16 @@ from itertools import islice
 import click
 
 from oceanfs.api.results import Change, LogEntry
+from oceanfs.ctl import suggestions
 from oceanfs.ctl.output import counted, json_option, remark, say, say_json, say_table, short_time
 from oceanfs.ctl.target import Target, pass_target
+from oceanfs.ctl.whens import WHEN_HELP, meant_by
 
 SHOWN_CHANGES = 10
-WHEN_HELP = """\b
-WHEN is a version number, a snapshot's name, 12 or more digits of a VGUID, or a time:
-@2026-12-21, @2026-12-21T14:30, @yesterday, @2h-ago."""
 
 
 @click.command()
-@click.argument("path", required=False)
+@click.argument("path", required=False, shell_complete=suggestions.files)
 @click.option("-n", "--limit", metavar="COUNT", type=click.IntRange(1), help="Only the newest COUNT.")
 @json_option
 @pass_target
@@ -34,14 +33,17 @@ def log(target: Target, path: str | None, limit: int | None, as_json: bool) -> N
 
 
 @click.command(epilog=WHEN_HELP)
-@click.argument("old", metavar="WHEN")
-@click.argument("new", metavar="[WHEN]", required=False)
-@click.option("--path", metavar="PATH", help="Only changes at or below this.")
+@click.argument("old", metavar="WHEN", shell_complete=suggestions.snapshots)
+@click.argument("new", metavar="[WHEN]", required=False, shell_complete=suggestions.snapshots)
+@click.option("--path", metavar="PATH", help="Only changes at or below this.", shell_complete=suggestions.files)
 @json_option
 @pass_target
 def diff(target: Target, old: str, new: str | None, path: str | None, as_json: bool) -> None:
     """List what changed between two states, or between one and now."""
-    changes = target.client(path).diff(old, new, "" if path is None else target.in_volume(path))
+    client = target.client(path)
+    changes = client.diff(
+        meant_by(old, client), new and meant_by(new, client), "" if path is None else target.in_volume(path)
+    )
     if as_json:
         say_json(changes)
         return
@@ -50,13 +52,16 @@ def diff(target: Target, old: str, new: str | None, path: str | None, as_json: b
 
 
 @click.command(epilog=WHEN_HELP)
-@click.argument("path")
-@click.option("--at", "when", metavar="WHEN", required=True, help="The state to go back to.")
+@click.argument("path", shell_complete=suggestions.files)
+@click.option(
+    "--at", "when", metavar="WHEN", required=True, help="The state to go back to.", shell_complete=suggestions.snapshots
+)
 @pass_target
 def restore(target: Target, path: str, when: str) -> None:
     """Make PATH what it was. This is a new version, so it can be undone in turn."""
     inside = target.in_volume(path, to_replace=True)
-    changed = target.client(path).restore(inside, when)
+    client = target.client(path)
+    changed = client.restore(inside, meant_by(when, client))
     remark(f"Restored {path} as at {when}." if changed else f"{path} is already as it was at {when}.")
 
 
@@ -67,11 +72,14 @@ def snapshot() -> None:
 
 @snapshot.command(epilog=WHEN_HELP)
 @click.argument("name")
-@click.option("--at", "when", metavar="WHEN", help="Name an earlier state. Default: now.")
+@click.option(
+    "--at", "when", metavar="WHEN", help="Name an earlier state. Default: now.", shell_complete=suggestions.snapshots
+)
 @pass_target
 def create(target: Target, name: str, when: str | None) -> None:
     """Give the whole volume's state a name."""
-    remark(f"Made snapshot {target.client().create_snapshot(name, when).name}.")
+    client = target.client()
+    remark(f"Made snapshot {client.create_snapshot(name, when and meant_by(when, client)).name}.")
 
 
 @snapshot.command("list")
@@ -89,7 +97,7 @@ def list_(target: Target, as_json: bool) -> None:
 
 
 @snapshot.command()
-@click.argument("name")
+@click.argument("name", shell_complete=suggestions.snapshots)
 @pass_target
 def delete(target: Target, name: str) -> None:
     """Delete a snapshot."""

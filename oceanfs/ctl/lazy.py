@@ -2,21 +2,25 @@
 
 import click
 
+from oceanfs.ctl import suggestions
 from oceanfs.ctl.options import seconds
 from oceanfs.ctl.output import in_time, in_units, json_option, remark, say, say_json
 from oceanfs.ctl.target import Target, pass_target
+from oceanfs.ctl.waiting import waiting
 from oceanfs.errors import OceanError
 
 
 @click.command()
-@click.argument("path", required=False)
+@click.argument("path", required=False, shell_complete=suggestions.files)
 @json_option
 @pass_target
 def pin(target: Target, path: str | None, as_json: bool) -> None:
     """Keep PATH whole on this lazy device, wherever it is moved, and fetch it now. With no PATH, list the pins."""
     client = target.client(path)
     if path is not None:
-        client.pin(target.in_volume(path))
+        advice = "What has arrived is kept, and the daemon goes on fetching; pin it again to wait for the rest."
+        with waiting(client.state, "pin", advice, inside := target.in_volume(path)):
+            client.pin(inside)
         remark(f"Pinned {path}." if client.status().lazy else f"{path} is here; this device keeps every file anyway.")
     if as_json:
         say_json(client.pins())
@@ -28,7 +32,7 @@ def pin(target: Target, path: str | None, as_json: bool) -> None:
 
 
 @click.command()
-@click.argument("path")
+@click.argument("path", shell_complete=suggestions.files)
 @pass_target
 def unpin(target: Target, path: str) -> None:
     """Let PATH be evicted again. This also removes any pins below it."""
@@ -37,7 +41,7 @@ def unpin(target: Target, path: str) -> None:
 
 
 @click.command()
-@click.argument("path")
+@click.argument("path", shell_complete=suggestions.files)
 @json_option
 @pass_target
 def evict(target: Target, path: str, as_json: bool) -> None:
@@ -53,8 +57,8 @@ def evict(target: Target, path: str, as_json: bool) -> None:
 
 
 @click.command()
-@click.argument("device")
-@click.argument("path", required=False)
+@click.argument("device", shell_complete=suggestions.devices)
+@click.argument("path", required=False, shell_complete=suggestions.files)
 @click.option("--for", "duration_s", metavar="DURATION", default="1h", callback=seconds, help="Default: 1h.")
 @json_option
 @pass_target
@@ -70,8 +74,8 @@ def hold(target: Target, device: str, path: str | None, duration_s: float, as_js
 
 
 @click.command()
-@click.argument("device")
-@click.argument("path", required=False)
+@click.argument("device", shell_complete=suggestions.devices)
+@click.argument("path", required=False, shell_complete=suggestions.files)
 @pass_target
 def unhold(target: Target, device: str, path: str | None) -> None:
     """Tell DEVICE that it need no longer hold PATH, or anything, for this device."""

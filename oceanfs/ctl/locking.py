@@ -19,7 +19,7 @@ import click
 
 from oceanfs.api.exchange import Exchange, NotRunning
 from oceanfs.api.results import LockState
-from oceanfs.ctl.options import seconds, timeout_option
+from oceanfs.ctl.options import short_wait, timeout_option
 from oceanfs.ctl.output import remark
 from oceanfs.ctl.target import Target, pass_target
 from oceanfs.errors import OceanError, as_sentence
@@ -36,7 +36,7 @@ _PR_SET_PDEATHSIG, _PR_SET_CHILD_SUBREAPER = 1, 36
     "--lease",
     metavar="DURATION",
     default="10s",
-    callback=seconds,
+    callback=short_wait,
     help="How long others wait if this device dies. Default: 10s.",
 )
 @timeout_option

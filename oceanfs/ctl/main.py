@@ -5,18 +5,23 @@ import os
 import sys
 from importlib import import_module
 from pathlib import Path
+from typing import Any
 
 import click
 
+from oceanfs.ctl.examples import add_examples
 from oceanfs.ctl.output import remark
 from oceanfs.ctl.target import Target
+from oceanfs.ctl.waiting import interruptible
 from oceanfs.errors import OceanError, as_sentence
 
 _NAMES_BY_MODULE = {
     "archive": "archive",
     "bundles": "bundle",
+    "completion": "completion",
     "doctor": "doctor",
     "history": "log diff restore snapshot",
+    "ignoring": "ignore",
     "lazy": "pin unpin evict hold unhold",
     "lifecycle": "init mount unmount start stop",
     "locking": "lock",
@@ -46,8 +51,13 @@ class _Commands(click.Group):
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
         for module in [_MODULES[cmd_name]] if cmd_name in _MODULES else _NAMES_BY_MODULE:  # all, to suggest one
             for command in import_module(f"oceanfs.ctl.{module}").COMMANDS:
+                add_examples(command, command.name)
                 self.add_command(command)
         return self.commands.get(cmd_name)
+
+    def invoke(self, ctx: click.Context) -> Any:
+        with interruptible(""):
+            return super().invoke(ctx)
 
 
 @click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
@@ -64,7 +74,8 @@ def cli(context: click.Context, state: Path | None) -> None:
     """A shared folder that acts as a real disk, works offline and keeps every version.
 
     \b
-    Begin with:  oceanfs-ctl mount ~/Ocean
+    Begin with:    oceanfs-ctl mount ~/Ocean
+    For examples:  oceanfs-ctl COMMAND --help
     """
     context.obj = Target(None if state is None else state.expanduser().resolve())
 
@@ -78,13 +89,29 @@ def _fill_closed_streams() -> None:
             setattr(sys, name, os.fdopen(descriptor, mode))
 
 
+def _run() -> None:
+    try:
+        sys.exit(cli.main(prog_name="oceanfs-ctl", standalone_mode=False))
+    except click.Abort:
+        raise OceanError("Nothing was changed.") from None
+    except click.exceptions.NoArgsIsHelpError as error:
+        error.show()
+        sys.exit(error.exit_code)
+    except click.ClickException as error:  # click repeats arguments as they are, and a glob may have supplied them
+        if isinstance(error, click.UsageError) and error.ctx is not None:
+            print(f"{error.ctx.get_usage()}\nTry '{error.ctx.command_path} --help' for help.\n", file=sys.stderr)
+        message = error.format_message()
+        remark(f"Error: {' '.join(message.split()) if isinstance(error, click.MissingParameter) else message}")
+        sys.exit(error.exit_code)
+
+
 def main() -> None:
     _fill_closed_streams()
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
         try:
-            cli(prog_name="oceanfs-ctl")
+            _run()
         finally:
             sys.stdout.flush()
     except BrokenPipeError:  # the reader, such as `head`, has had enough

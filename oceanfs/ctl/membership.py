@@ -1,18 +1,22 @@
 """invite, join, members, revoke, retire."""
 
 import os
+import sys
 import time
 from pathlib import Path
 
 import click
 
 from oceanfs.api.client import Client
+from oceanfs.api.results import Status
+from oceanfs.ctl import suggestions
 from oceanfs.ctl.drawing import say_tree
 from oceanfs.ctl.lifecycle import listen_option, name_option
 from oceanfs.ctl.options import seconds, timeout_option
 from oceanfs.ctl.output import counted, json_option, remark, say, say_json
-from oceanfs.ctl.status import say_members
+from oceanfs.ctl.status import say_members, wait_until_in_step
 from oceanfs.ctl.target import Target, pass_target
+from oceanfs.ctl.waiting import Display, interruptible, polled
 from oceanfsd.launch import ensure_running
 
 ROLES = click.Choice(["admin", "writer", "reader", "storage"])
@@ -49,7 +53,13 @@ def invite(
 @listen_option
 @click.option("--lazy", is_flag=True, help="Fetch files only when they are used. A lazy device does not vote.")
 @click.option("--cache-size", metavar="SIZE", help="How much a lazy device keeps of what it has used. Default: 2G.")
-@click.option("--bundle", metavar="FILE", help="With no network: write a request to carry to a member.")
+@click.option(
+    "--bundle",
+    metavar="FILE",
+    help="With no network: write a request to carry to a member.",
+    shell_complete=suggestions.files,
+)
+@click.option("--wait", is_flag=True, help="Also wait until all that this device keeps has been fetched.")
 @pass_target
 def join(
     target: Target,
@@ -59,6 +69,7 @@ def join(
     lazy: bool,
     cache_size: str | None,
     bundle: str | None,
+    wait: bool,
 ) -> None:
     """Join a volume with a token from `invite`, and start the daemon."""
     from oceanfsd import enrolment
@@ -67,6 +78,8 @@ def join(
         raise click.UsageError("--cache-size is for a device that joins with --lazy.")
     if lazy and bundle is not None:
         raise click.UsageError("A device with no network cannot fetch on use; give --lazy or --bundle, not both.")
+    if wait and bundle is not None:
+        raise click.UsageError("A device with no network has nothing to wait for; give --wait or --bundle, not both.")
     state = target.state()
     if bundle is not None:
         enrolment.ask_by_bundle(state, "".join(token), name, listen, Path(bundle).absolute())
@@ -74,15 +87,30 @@ def join(
             f"Wrote a request to {bundle}. Run `oceanfs-ctl bundle apply` with it on a member, which says what next."
         )
         return
-    enrolment.join(state, "".join(token), name, listen, lazy=lazy, cache_size=cache_size)
-    ensure_running(state)
-    client, deadline_s = Client(state.path), time.monotonic() + FIRST_CONNECTION_WAIT_S
-    status = client.status()
+
+    def advice() -> str:
+        if state.has_volume:
+            return "This device has joined; `oceanfs-ctl sync` fetches the files."
+        return "Run the same command again; the token is still good for this device."
+
+    with interruptible(advice), Display(polled(lambda: enrolment.progress_of_join(state))):
+        enrolment.join(state, "".join(token), name, listen, lazy=lazy, cache_size=cache_size)
+        ensure_running(state)
+        status = _once_connected(Client(state.path))
+    next_step = "" if status.role == "storage" else " Next: oceanfs-ctl mount DIR"
+    remark(f"Joined as {status.device} ({status.role}), one of {counted(len(status.members), 'device')}.{next_step}")
+    if wait:
+        wait_until_in_step(state.path, None, None)
+    elif sys.stderr.isatty() and not lazy:
+        remark("The daemon fetches the volume in the background; `oceanfs-ctl sync` shows how far it has come.")
+
+
+def _once_connected(client: Client) -> Status:
+    deadline_s, status = time.monotonic() + FIRST_CONNECTION_WAIT_S, client.status()
     while sum(member.connected for member in status.members) < 2 and time.monotonic() < deadline_s:
         time.sleep(0.02)
         status = client.status()
-    next_step = "" if status.role == "storage" else " Next: oceanfs-ctl mount DIR"
-    remark(f"Joined as {status.device} ({status.role}), one of {counted(len(status.members), 'device')}.{next_step}")
+    return status
 
 
 @click.group(invoke_without_command=True)
@@ -102,7 +130,7 @@ def members(context: click.Context, as_tree: bool, as_json: bool) -> None:
 
 
 @members.command("set")
-@click.argument("device")
+@click.argument("device", shell_complete=suggestions.devices)
 @click.option("--role", type=ROLES, help="Making it a storage device starts a new key epoch.")
 @click.option("--voter/--no-voter", default=None, help="Give it an equal share of the weight, or take all of it.")
 @pass_target
@@ -118,7 +146,7 @@ def set_(target: Target, device: str, role: str | None, voter: bool | None) -> N
 
 
 @click.command()
-@click.argument("device")
+@click.argument("device", shell_complete=suggestions.devices)
 @click.option("--and-keys", is_flag=True, help="Also void the recovery keys that were exported on it.")
 @pass_target
 def revoke(target: Target, device: str, and_keys: bool) -> None:

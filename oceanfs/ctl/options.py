@@ -1,25 +1,55 @@
 """Values that several commands take."""
 
 import math
+from contextlib import suppress
 
 import click
 
 
-def seconds(context: click.Context, parameter: click.Parameter, text: str) -> float:
-    from oceanfs.volume.when import parse_duration_s
+def _duration_s(text: str, *, takes_number: bool) -> float:
+    from oceanfs.volume.amounts import doubt_about, parse_duration_s, parse_number
 
-    duration_s = parse_duration_s(text)
+    duration_s, number = parse_duration_s(text), parse_number(text)
+    if duration_s is not None:
+        return duration_s
+    if number is not None and (takes_number or not number):
+        return number
+    cause = doubt_about(text) or ("it has no unit" if number else None)
+    raise click.BadParameter(
+        f"{text!r} is not a duration{f' ({cause})' if cause else ''}; write it as 90s, 15m, 1h or 7d."
+    )
+
+
+def _above_zero(duration_s: float, text: str) -> float:
     if not duration_s:
-        raise click.BadParameter(f"{text!r} is not a duration; write it as 90s, 15m, 1h or 7d.")
+        raise click.BadParameter(f"{text!r} is not a duration above zero; write it as 90s, 15m, 1h or 7d.")
     return duration_s
 
 
-def _number(context: click.Context, parameter: click.Parameter, value: float | None) -> float | None:
-    if value is not None and math.isnan(value):
-        raise click.BadParameter("nan is not a number of seconds.")
-    return value
+def age(context: click.Context, parameter: click.Parameter, text: str) -> float:
+    """May be zero."""
+    return _duration_s(text, takes_number=False)
+
+
+def seconds(context: click.Context, parameter: click.Parameter, text: str) -> float:
+    """Needs its unit: 7 may as well be days."""
+    return _above_zero(_duration_s(text, takes_number=False), text)
+
+
+def short_wait(context: click.Context, parameter: click.Parameter, text: str) -> float:
+    """A bare number is seconds."""
+    return _above_zero(_duration_s(text, takes_number=True), text)
+
+
+def _timeout_s(context: click.Context, parameter: click.Parameter, text: str | None) -> float | None:
+    if text is None:
+        return None
+    with suppress(ValueError):
+        if not math.isnan(number := float(text)) and number >= 0:
+            return number
+    return _duration_s(text, takes_number=True)
 
 
 timeout_option = click.option(
-    "--timeout", metavar="SECONDS", type=click.FloatRange(0), callback=_number, help="Give up, with exit code 1."
+    "--timeout", metavar="SECONDS", callback=_timeout_s, help="Give up, with exit code 1. 90, 2m and 1h30m all work."
 )

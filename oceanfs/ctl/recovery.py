@@ -5,9 +5,12 @@ import sys
 import click
 
 from oceanfs.api.client import MAX_KEY_FILE_BYTES
+from oceanfs.api.progress import Progress
+from oceanfs.ctl import suggestions
 from oceanfs.ctl.lifecycle import listen_option, name_option
 from oceanfs.ctl.output import counted, remark
 from oceanfs.ctl.target import Target, pass_target
+from oceanfs.ctl.waiting import Display, interruptible, polled, waiting
 from oceanfs.errors import OceanError
 from oceanfsd.launch import ensure_running
 
@@ -18,7 +21,7 @@ def key() -> None:
 
 
 @key.command()
-@click.argument("file")
+@click.argument("file", shell_complete=suggestions.files)
 @pass_target
 def export(target: Target, file: str) -> None:
     """Write a recovery key to FILE, which only you can read. For admins.
@@ -30,12 +33,19 @@ def export(target: Target, file: str) -> None:
 
 
 @click.command()
-@click.option("--key", "key_file", metavar="FILE", required=True, help="From `oceanfs-ctl key export`, or - for stdin.")
+@click.option(
+    "--key",
+    "key_file",
+    metavar="FILE",
+    required=True,
+    help="From `oceanfs-ctl key export`, or - for stdin.",
+    shell_complete=suggestions.files,
+)
 @click.option("--force", is_flag=True, help="Even with a quorum in reach, or with files that are not all here.")
 @click.option("--yes", is_flag=True, help="Do not ask on a terminal.")
 @name_option
 @listen_option
-@click.argument("targets", nargs=-1, metavar="[TARGET...]")
+@click.argument("targets", nargs=-1, metavar="[TARGET...]", shell_complete=suggestions.files)
 @pass_target
 def recover(
     target: Target,
@@ -70,17 +80,32 @@ def recover(
         remark(risk)
     if not yes and sys.stdin.isatty():
         click.confirm("Take the volume over?", abort=True, err=True)
-    generation = client.recover(saved, force=force)
+    with waiting(client.state, "takeover", "`oceanfs-ctl log` shows whether it took over; if not, run it again."):
+        generation = client.recover(saved, force=force)
     remark(f"Began generation {generation}. This device is an admin and the only voter; `members set` adds others.")
 
 
 def _from_archive(
     target: Target, saved: bytes, targets: tuple[str, ...], name: str | None, listen: str | None, force: bool
 ) -> None:
+    from oceanfs.replica.gauge import Gauge
     from oceanfsd import resurrection
 
-    done = resurrection.recover(state := target.state(), saved, targets, name, listen, force=force)
-    ensure_running(state)
+    state, gauge = target.state(), Gauge()
+
+    def progress() -> Progress:
+        stage = gauge.stage
+        return Progress(stage.title, stage.unit, stage.done, stage.total)
+
+    def advice() -> str:
+        if state.has_volume:
+            return "The volume is recovered; `oceanfs-ctl mount DIR` shows it."
+        return f"What has been read is kept in {state.path}; run the same command again to go on."
+
+    with interruptible(advice), Display(polled(progress)):
+        done = resurrection.recover(state, saved, targets, name, listen, force=force, gauge=gauge)
+        gauge.begin("Starting the daemon")
+        ensure_running(state)
     remark(f"Recovered version {done.version}, and began generation {done.generation}.")
     if done.lost_blocks:
         remark(f"{counted(done.lost_blocks, 'block')} could not be had; `oceanfs-ctl fsck` names the files.")

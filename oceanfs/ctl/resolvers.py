@@ -8,7 +8,7 @@ from typing import Any
 
 import click
 
-from oceanfs.ctl.options import seconds
+from oceanfs.ctl.options import short_wait
 from oceanfs.ctl.output import json_option, remark, say_json, say_table
 from oceanfs.ctl.settings import change_setting
 from oceanfs.ctl.target import Target, pass_target
@@ -17,9 +17,10 @@ from oceanfs.errors import OceanError
 
 def _duration(context: click.Context, parameter: click.Parameter, text: str) -> str:
     """A bare number is seconds, as it is for every other --timeout."""
-    text += "s" * text[-1:].isdigit()
-    seconds(context, parameter, text)
-    return text
+    from oceanfs.volume.amounts import parse_number
+
+    short_wait(context, parameter, text)
+    return text.strip() + "s" * (parse_number(text) is not None)
 
 
 @click.group()
@@ -48,9 +49,6 @@ def add(target: Target, pattern: str, command: tuple[str, ...], timeout: str) ->
       {output}         where to write the result; without it, print the result
       {path}           the file's path in the volume
     Any exit code but 0 leaves the conflict copy.
-
-    \b
-    oceanfs-ctl resolver add '*.list' -- sort -u {ours} {theirs}
     """
     program = command[0] if "/" not in command[0] else os.path.abspath(os.path.expanduser(command[0]))
     if not {"{ours}", "{theirs}"} <= set(command[1:]):
@@ -95,7 +93,7 @@ def _resolvers(target: Target) -> list[dict[str, Any]]:
 
     state = target.state()
     state.require_volume()
-    return [dataclasses.asdict(each) for each in SettingsFile(state.settings_file).read().resolvers]
+    return [dataclasses.asdict(each) for each in SettingsFile(state.settings_file).as_written().resolvers]
 
 
 def _check(target: Target, resolver: dict[str, Any]) -> None:

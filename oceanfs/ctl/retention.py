@@ -4,9 +4,11 @@ import sys
 
 import click
 
+from oceanfs.api.client import Client
 from oceanfs.api.results import Collected, Forecast
 from oceanfs.ctl.output import counted, in_units, json_option, remark, say, say_json
 from oceanfs.ctl.target import Target, pass_target
+from oceanfs.ctl.waiting import waiting
 from oceanfs.errors import OceanError
 
 
@@ -35,7 +37,7 @@ def retention(target: Target, policy: tuple[str, ...], drop_history: bool, yes: 
         client.drop_history()
     kept = client.retention()
     if drop_history or any(each.versions for each in forecasts):
-        _remark_on(client.gc())
+        _remark_on(_collect(client, force=False))
     if as_json:
         say_json(kept)
     else:
@@ -61,10 +63,15 @@ def _ask(forecast: Forecast, *, yes: bool) -> None:
 @pass_target
 def gc(target: Target, force: bool, as_json: bool) -> None:
     """Give back the disk space that no kept version needs, on this device."""
-    collected = target.client().gc(force=force)
+    collected = _collect(target.client(), force=force)
     if as_json:
         say_json(collected)
     _remark_on(collected)
+
+
+def _collect(client: Client, *, force: bool) -> Collected:
+    with waiting(client.state, "gc", "Nothing that is kept was touched; `oceanfs-ctl gc` frees the rest."):
+        return client.gc(force=force)
 
 
 def _remark_on(collected: Collected) -> None:

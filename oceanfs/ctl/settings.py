@@ -6,31 +6,27 @@ import click
 
 from oceanfs.api.client import Client
 from oceanfs.api.protocol import to_json
+from oceanfs.ctl import suggestions
 from oceanfs.ctl.output import json_option, remark, say, say_json
 from oceanfs.ctl.target import Target, pass_target
 
 
-@click.command()
-@click.argument("key", required=False)
-@click.argument("values", metavar="[VALUE]...", nargs=-1)
+class _ListsSettings(click.Command):
+    def format_help_text(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        from oceanfsd.setting_rules import RULES
+
+        super().format_help_text(ctx, formatter)
+        with formatter.section("Settings"):
+            formatter.write_dl([(key, RULES[key].meaning) for key in sorted(RULES)])
+
+
+@click.command(cls=_ListsSettings)
+@click.argument("key", required=False, shell_complete=suggestions.setting_keys)
+@click.argument("values", metavar="[VALUE]...", nargs=-1, shell_complete=suggestions.setting_values)
 @json_option
 @pass_target
 def config(target: Target, key: str | None, values: tuple[str, ...], as_json: bool) -> None:
-    """Read or set config.toml in the state directory. A change applies at once; '' restores the default.
-
-    \b
-    listen          HOST:PORT where other members find this device
-    offline         true or false
-    mdns            true or false: whether members on one LAN find each other by multicast
-    ignore          gitignore patterns, one VALUE each; new paths that match stay on this device
-    fetch_timeout   how long a read waits for a block from another device
-    scrub_interval  how long between two slow readings of all that is stored, to find rot
-    log_level       debug, info, warning or error
-    cache_size      how much a lazy device keeps of what it has used, beyond what is pinned
-    no_text_merge   gitignore patterns; edits made here to these files are never merged as text
-    conflict_hook   a command, one VALUE a word, run for each new conflict; see `oceanfs-ctl resolver`
-    resolvers       see `oceanfs-ctl resolver`
-    """
+    """Read or set config.toml in the state directory. A change applies at once; '' restores the default."""
     from oceanfsd.settings import SettingsFile, check_key
 
     if key is not None and values:
@@ -38,7 +34,7 @@ def config(target: Target, key: str | None, values: tuple[str, ...], as_json: bo
         return
     state = target.state()
     state.require_volume()
-    settings = dataclasses.asdict(SettingsFile(state.settings_file).read())
+    settings = dataclasses.asdict(SettingsFile(state.settings_file).as_written())
     if key is not None:
         check_key(key)
     if as_json:

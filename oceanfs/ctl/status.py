@@ -2,14 +2,17 @@
 
 import threading
 from contextlib import suppress
+from pathlib import Path
 
 import click
 
-from oceanfs.api.client import Client
-from oceanfs.api.results import HoldStatus, MemberStatus, Status
+from oceanfs.api.exchange import ask
+from oceanfs.api.status_results import HoldStatus, MemberStatus, Status
+from oceanfs.ctl import suggestions
 from oceanfs.ctl.options import timeout_option
 from oceanfs.ctl.output import counted, in_time, in_units, json_option, remark, say, say_json, say_table
 from oceanfs.ctl.target import Target, pass_target
+from oceanfs.ctl.waiting import Display, waiting
 from oceanfs.errors import OceanError
 
 EXPLAIN_AFTER_S = 2
@@ -23,7 +26,7 @@ def status(target: Target, as_json: bool) -> None:
     """Is my work committed, how many copies hold it, and who is missing."""
     state = target.state()
     state.require_volume()
-    report = Client(state.path).status()
+    report = ask(state.path, Status, "status")
     if as_json:
         say_json(report)
         return
@@ -40,7 +43,7 @@ def status(target: Target, as_json: bool) -> None:
 
 
 @click.command()
-@click.argument("path", required=False)
+@click.argument("path", required=False, shell_complete=suggestions.files)
 @timeout_option
 @pass_target
 def sync(target: Target, path: str | None, timeout: float | None) -> None:
@@ -48,21 +51,26 @@ def sync(target: Target, path: str | None, timeout: float | None) -> None:
 
     With PATH, fetch that first, and do not wait for the rest.
     """
-    client = target.client(path)
-    explanation = threading.Timer(EXPLAIN_AFTER_S, _explain_wait, [client])
-    explanation.daemon = True
-    if timeout is None:
-        explanation.start()
-    version = client.sync(None if path is None else target.in_volume(path), timeout)
-    explanation.cancel()
+    wait_until_in_step(target.running(path), None if path is None else target.in_volume(path), timeout)
+
+
+def wait_until_in_step(state: Path, path: str | None, timeout_s: float | None) -> None:
+    advice = "The daemon goes on syncing, and keeps what has arrived; `oceanfs-ctl sync` waits for the rest."
+    with waiting(state, "sync", advice, path) as display:
+        explanation = threading.Timer(EXPLAIN_AFTER_S, _explain_wait, [state, display])
+        explanation.daemon = True
+        if timeout_s is None:
+            explanation.start()
+        version = ask(state, int, "sync", path=path, timeout_s=timeout_s)
+        explanation.cancel()
     remark(f"In step at version {version}.")
 
 
-def _explain_wait(client: Client) -> None:
+def _explain_wait(state: Path, display: Display) -> None:
     with suppress(OceanError):
-        if not (report := client.status()).quorum:
+        if not (report := ask(state, Status, "status")).quorum:
             until = "`oceanfs-ctl online`" if report.offline else "a majority of voters is in reach"
-            remark(f"Nothing can be confirmed from here, so this waits until {until}.")
+            display.remark(f"Nothing can be confirmed from here, so this waits until {until}.")
 
 
 def _findings(report: Status) -> list[str]:

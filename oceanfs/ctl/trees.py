@@ -6,14 +6,15 @@ import sys
 import click
 
 from oceanfs.api.results import Copied
-from oceanfs.ctl.history import WHEN_HELP
+from oceanfs.ctl import suggestions
 from oceanfs.ctl.output import counted, json_option, remark, say, say_json
 from oceanfs.ctl.target import Target, pass_target
+from oceanfs.ctl.whens import WHEN_HELP, meant_by
 
 
 @click.command("import")
-@click.argument("source", metavar="DIR")
-@click.argument("path", required=False)
+@click.argument("source", metavar="DIR", shell_complete=suggestions.files)
+@click.argument("path", required=False, shell_complete=suggestions.files)
 @json_option
 @pass_target
 def import_(target: Target, source: str, path: str | None, as_json: bool) -> None:
@@ -29,14 +30,19 @@ def import_(target: Target, source: str, path: str | None, as_json: bool) -> Non
 
 
 @click.command(epilog=WHEN_HELP)
-@click.argument("path")
-@click.argument("destination", metavar="DEST")
-@click.option("--at", "when", metavar="WHEN", help="Export an earlier state. Default: now.")
+@click.argument("path", shell_complete=suggestions.files)
+@click.argument("destination", metavar="DEST", shell_complete=suggestions.files)
+@click.option(
+    "--at", "when", metavar="WHEN", help="Export an earlier state. Default: now.", shell_complete=suggestions.snapshots
+)
 @json_option
 @pass_target
 def export(target: Target, path: str, destination: str, when: str | None, as_json: bool) -> None:
     """Make DEST a copy of PATH in the volume; / is all of it. Needs no mount, and overwrites nothing."""
-    _report("Exported", target.client(path).export_tree(target.in_volume(path), destination, when), as_json)
+    client = target.client(path)
+    _report(
+        "Exported", client.export_tree(target.in_volume(path), destination, when and meant_by(when, client)), as_json
+    )
 
 
 @click.command()
@@ -60,7 +66,7 @@ def conflicts(target: Target, as_json: bool) -> None:
 
 
 @click.command()
-@click.argument("path")
+@click.argument("path", shell_complete=suggestions.files)
 @click.option("--keep", type=click.Choice(["original", "copy"]), required=True, help="The other stays in history.")
 @pass_target
 def resolve(target: Target, path: str, keep: str) -> None:

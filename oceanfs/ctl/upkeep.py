@@ -5,6 +5,7 @@ import click
 from oceanfs.api.results import FsckReport
 from oceanfs.ctl.output import counted, json_option, remark, say, say_json
 from oceanfs.ctl.target import Target, pass_target
+from oceanfs.ctl.waiting import waiting
 from oceanfs.errors import OceanError
 
 
@@ -14,7 +15,9 @@ from oceanfs.errors import OceanError
 @pass_target
 def fsck(target: Target, repair: bool, as_json: bool) -> None:
     """Read back all that this device stores, and name what is damaged. The mount can stay in use."""
-    report = target.client().fsck(repair=repair)
+    client, advice = target.client(), "What was found or repaired so far is recorded; run it again for a full check."
+    with waiting(client.state, "fsck", advice):
+        report = client.fsck(repair=repair)
     if as_json:
         say_json(report)
     else:

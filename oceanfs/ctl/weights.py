@@ -4,6 +4,7 @@ import re
 
 import click
 
+from oceanfs.ctl import suggestions
 from oceanfs.ctl.output import remark
 from oceanfs.ctl.target import Target, pass_target
 from oceanfs.errors import OceanError
@@ -25,7 +26,7 @@ def weight() -> None:
 
 
 @weight.command()
-@click.argument("device")
+@click.argument("device", shell_complete=suggestions.devices)
 @click.argument("share", metavar="PERCENT", callback=_share)
 @unmet_option
 @pass_target
@@ -36,7 +37,7 @@ def give(target: Target, device: str, share: float, unmet: bool) -> None:
 
 
 @weight.command("target")
-@click.argument("value", metavar="NUMBER|auto|off")
+@click.argument("value", metavar="NUMBER|auto|off", shell_complete=suggestions.weight_targets)
 @pass_target
 def target_(target: Target, value: str) -> None:
     """Have weight drift between voters, until it is in proportion to their targets.
@@ -54,8 +55,14 @@ def target_(target: Target, value: str) -> None:
 
 
 @click.command()
-@click.argument("device")
-@click.option("--for", "absent", metavar="ABSENT", help="Lend an absent voter's weight instead, by election.")
+@click.argument("device", shell_complete=suggestions.devices)
+@click.option(
+    "--for",
+    "absent",
+    metavar="ABSENT",
+    help="Lend an absent voter's weight instead, by election.",
+    shell_complete=suggestions.devices,
+)
 @unmet_option
 @pass_target
 def proxy(target: Target, device: str, absent: str | None, unmet: bool) -> None:

@@ -126,3 +126,14 @@ def test_a_diff_longer_than_a_page_is_whole_and_in_order(solo: Device, folder: P
     for number in range(600):
         (folder / str(number)).touch()
     assert [change.path for change in solo.client.diff(str(before))] == sorted(f"{folder.name}/{n}" for n in range(600))
+
+
+def test_a_time_needs_no_at_sign_unless_a_snapshot_has_that_name(solo: Device, folder: Path) -> None:
+    (folder / "file").write_text("first")
+    solo.client.create_snapshot("today")
+    (folder / "file").write_text("second")
+    solo.sync()
+    assert [each["change"] for each in solo.json("diff", "today", "--path", folder / "file")] == ["modified"]
+    solo.client.delete_snapshot("today")
+    assert solo.json("diff", "today", "--path", folder) == []
+    assert "3 April or 4 March" in solo.refusal("restore", folder, "--at", "03/04/2026")

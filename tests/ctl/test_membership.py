@@ -83,7 +83,8 @@ def test_a_join_that_is_interrupted_while_it_waits_for_an_answer_leaves_nothing(
             call.recv(1)
             process.send_signal(signal.SIGINT)
             remarks = process.communicate()[1]
-    assert (process.returncode, remarks.strip(), names(bob.home)) == (1, "Aborted!", [])
+    assert (process.returncode, names(bob.home)) == (1, [])
+    assert remarks.startswith("Interrupted. Run the same command again")
 
 
 def test_an_invitation_that_could_not_be_used_is_not_made(fleet: Fleet) -> None:

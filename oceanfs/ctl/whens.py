@@ -1,0 +1,30 @@
+"""WHEN on the command line, where a time may do without its `@`."""
+
+import time
+
+from oceanfs.api.client import Client
+from oceanfs.ctl.output import remark
+
+WHEN_HELP = """\b
+WHEN is a version number, a snapshot's name, 12 or more digits of a VGUID, or a time:
+@2026-12-21, @2026-12-21T14:30, @yesterday, @2h-ago, '21 Dec 2026 2pm', '3 days ago'."""
+
+
+def meant_by(text: str, client: Client) -> str:
+    """A snapshot's name always means that snapshot, however much it looks like a time."""
+    from oceanfs.volume.moments import Ambiguous, parse_moment_ns
+    from oceanfs.volume.when import Name, parse_when
+
+    if text.startswith("@") or not isinstance(parse_when(text, 0), Name):
+        return text
+    try:
+        time_ns = parse_moment_ns(text, time.time_ns())
+        if time_ns is None:
+            return text
+    except Ambiguous:
+        time_ns = None  # the daemon says why
+    if any(snapshot.name == text for snapshot in client.snapshots()):
+        return text
+    if time_ns is not None:
+        remark(f"No snapshot is named {text!r}, so it is read as a time.")
+    return "@" + text
