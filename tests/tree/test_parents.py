@@ -29,8 +29,11 @@ def line(devices: Fleet) -> Iterator[Fleet]:
     ann, pat, kid, tot = devices.devices
     with devices.watched():
         if "leaving parent" in kid.log().rpartition("serving")[2]:
-            kid.stop()  # so that it forgets whom it distrusts
-            kid.start()
+            # So that they forget whom they distrust and whom they have called for blocks. Waiting those calls out
+            # would take until a lease is renewed, which is when a device looks for a better parent by itself.
+            for device in (kid, tot):
+                device.stop()
+                device.start()
         plant(devices, {pat: ann, kid: pat, tot: kid})
         wait_for_neighbours(kid, pat, tot)
         wait_for_neighbours(tot, kid)
