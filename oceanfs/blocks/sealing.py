@@ -28,6 +28,9 @@ _RAW, _ZSTD = 0, 1
 _NONCE = bytes(12)
 _TAG_BYTES = 16
 _SAMPLE_BYTES = 2048
+_SPREAD, _DISTINCT_IF_RANDOM = 384, 180
+"""So many random bytes have about 199 different values."""
+_repeat_finder = zstandard.ZstdCompressor(level=-1)
 
 _compressor = zstandard.ZstdCompressor(level=1)
 _decompressor = zstandard.ZstdDecompressor()
@@ -83,8 +86,10 @@ def _body_offset(stored: bytes) -> int:
 
 
 def _may_compress(plain: bytes | memoryview) -> bool:
-    """Photos, video and archives are most of most disks: a sample from the middle spares compressing them."""
-    if len(plain) <= 8 * _SAMPLE_BYTES:
+    """Photos, video and archives are most of most disks. Two samples spare compressing them: one for bytes that are
+    more common than others, and one for repeats.
+    """
+    if len(plain) < 2 * _SAMPLE_BYTES or len(set(plain[:: len(plain) // _SPREAD][:_SPREAD])) < _DISTINCT_IF_RANDOM:
         return True
     middle = len(plain) // 2
-    return len(_compressor.compress(plain[middle : middle + _SAMPLE_BYTES])) < _SAMPLE_BYTES
+    return len(_repeat_finder.compress(plain[middle : middle + _SAMPLE_BYTES])) < _SAMPLE_BYTES

@@ -58,6 +58,15 @@ def test_text_shrinks_and_noise_grows_by_a_header_and_a_tag():
     assert len(seal(SECRET, Random(1).randbytes(65536)).stored) == 65536 + 20
 
 
+@pytest.mark.parametrize(
+    "plain",
+    [base64.b64encode(os.urandom(48_000)), os.urandom(499) * 131, os.urandom(40_000) + bytes(24_000)],
+    ids=["few values", "repeats", "noise in the middle"],
+)
+def test_the_samples_do_not_take_what_compresses_for_noise(plain):
+    assert len(seal(bytes(32), plain).stored) < 0.8 * len(plain)
+
+
 def test_children_are_traced_without_a_key():
     assert children_of(seal(SECRET, b"parent", CHILDREN).stored) == CHILDREN
     assert children_of(seal(SECRET, b"leaf").stored) == []
