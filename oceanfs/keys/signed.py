@@ -1,7 +1,8 @@
 """A record with its signature. The bytes are kept as they were signed, so nothing is ever re-encoded."""
 
+import functools
 from dataclasses import dataclass, field
-from typing import Annotated, ClassVar, Generic, NewType, Protocol, TypeVar
+from typing import Annotated, Any, ClassVar, Generic, NewType, Protocol, TypeVar
 
 from blake3 import blake3
 
@@ -41,7 +42,17 @@ class Signed(Generic[T]):
         parts = build(tuple[bytes, ...], plain)
         if len(parts) != 2 or len(parts[1]) != 64:
             raise Malformed(f"A {shape.__name__} is not signed.")
-        return Signed(decode(shape, parts[0]), _digest(shape.DOMAIN, parts[0]), parts[0], parts[1])
+        opened: Signed[T] = (_open_again if len(parts[0]) <= _SMALL_BYTES else _open)(shape, parts[0], parts[1])
+        return opened
+
+
+def _open(shape: Any, raw: bytes, signature: bytes) -> Signed[Any]:
+    return Signed(decode(shape, raw), _digest(shape.DOMAIN, raw), raw, signature)
+
+
+_SMALL_BYTES = 1024
+_open_again = functools.lru_cache(maxsize=256)(_open)
+"""A vote or an update comes from each peer, and then again in a candidate and in a commit."""
 
 
 def sign(identity: Identity, body: T) -> Signed[T]:

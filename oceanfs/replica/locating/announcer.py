@@ -52,6 +52,7 @@ class Announcer:
             with trio.move_on_after(INTERFACES_S if is_done else retry_s * random.uniform(0.25, 1)):
                 while self._situation() == situation:
                     await self._parts.signal.wait(trio.current_time() + LOOK_S)
+                    await trio.sleep(SETTLE_S / 2)  # the signal fires ten times a commit
 
     def _situation(self) -> object:
         parts = self._parts
