@@ -1,3 +1,4 @@
+import base64
 from random import Random
 
 import pytest
@@ -60,7 +61,11 @@ def test_text_shrinks_and_noise_grows_by_a_header_and_a_tag():
 
 @pytest.mark.parametrize(
     "plain",
-    [base64.b64encode(os.urandom(48_000)), os.urandom(499) * 131, os.urandom(40_000) + bytes(24_000)],
+    [
+        base64.b64encode(Random(1).randbytes(48_000)),
+        Random(1).randbytes(499) * 131,
+        Random(1).randbytes(40_000) + bytes(24_000),
+    ],
     ids=["few values", "repeats", "noise in the middle"],
 )
 def test_the_samples_do_not_take_what_compresses_for_noise(plain):
