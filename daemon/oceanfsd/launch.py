@@ -52,6 +52,19 @@ def _start_service(state: StateDirectory, unit: Unit) -> bool:
     return False
 
 
+def stop_service(unit: Unit) -> None:
+    """A daemon that is asked to end is not restarted. But systemd may be about to retry one that failed."""
+    try:
+        is_retrying = systemd.properties(unit, "ActiveState")["ActiveState"] == "activating"
+    except systemd.Refused:  # no systemd is running
+        return
+    try:
+        if is_retrying:
+            systemd.systemctl(unit, "stop", unit.name)
+    except systemd.Refused:
+        raise OceanError(f"systemd is starting this device again; run `{unit.spelled('stop')}`.") from None
+
+
 def start_detached(state: StateDirectory) -> bool:
     """Returns whether it had to be started."""
     client, deadline_s = Client(state.path), time.monotonic() + HANDOVER_S

@@ -12,8 +12,8 @@ from oceanfs.api.location import mounts
 from oceanfs.ctl.output import remark
 from oceanfs.ctl.target import Target, pass_target
 from oceanfs.errors import OceanError
-from oceanfsd.kept_mount import KeptMount, keep_mount
-from oceanfsd.launch import clear_dead_mounts, daemon_command, ensure_running
+from oceanfsd.kept_mount import KeptMount, keep_mount, kept_mount
+from oceanfsd.launch import clear_dead_mounts, daemon_command, ensure_running, stop_service
 from oceanfsd.state import StateDirectory
 from oceanfsd.unit import installed_unit
 
@@ -77,17 +77,18 @@ def mount(target: Target, directory: Path, allow_other: bool, read_only: bool, s
         os.execv(
             command[0], command + ["--allow-other"] * allow_other + ["--read-only"] * read_only + ["--strict"] * strict
         )
-    wanted = KeptMount(str(mountpoint), allow_other, read_only, strict)
-    if not client.is_running():
-        _remember(state, wanted)  # or a service would start by mounting the last one
-    was_started = ensure_running(state)
+    wanted, last, was_started = KeptMount(str(mountpoint), allow_other, read_only, strict), None, False
+    with suppress(OceanError, OSError):
+        last = kept_mount(state)
+    _remember(state, wanted)  # first, or a service would start by mounting the last one
     try:
+        was_started = ensure_running(state)
         wanted.ask_of(client)
     except OceanError:
+        _remember(state, last)
         if was_started:
             client.stop()
         raise
-    _remember(state, wanted)
     os.statvfs(mountpoint)
     remark(f"Mounted on {mountpoint}.")
 
@@ -135,12 +136,15 @@ def stop(target: Target) -> None:
     os.chdir("/")
     client = Client(state.path)
     clear_dead_mounts(state)
-    if not client.is_running():
+    if was_running := client.is_running():
+        end_daemon(client)
+    else:
         state.require_volume()
-        remark("The daemon was not running.")
-        return
-    end_daemon(client)
-    remark("Stopped." + " Its service starts it again at boot." * (installed_unit(state) is not None))
+    if (unit := installed_unit(state)) is not None:
+        stop_service(unit)
+    remark("Stopped." if was_running else "The daemon was not running.")
+    if unit is not None:
+        remark("Its service starts it again at boot.")
 
 
 def end_daemon(client: Client) -> None:

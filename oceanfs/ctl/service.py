@@ -192,7 +192,7 @@ def _say_what_comes_back(state: StateDirectory, unit: Unit) -> None:
     client, starts_at_boot = Client(state.path), unit.is_system or systemd.lingers()
     when = "at boot" if starts_at_boot else "at login"
     if (mount := kept_mount(state)) is None:
-        remark(f"It starts {when}, with no mount until you run `oceanfs-ctl mount DIR`.")
+        remark(f"It starts {when}, and mounts nothing.")
     else:
         remark(f"It starts {when}, and mounts {mount.mountpoint}.")
         if systemd.is_booted() and client.is_running() and client.status().mountpoint is None:

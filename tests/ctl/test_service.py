@@ -67,6 +67,8 @@ def test_install_keeps_the_mount_as_it_is_and_remove_leaves_nothing(systemd, nam
     (link,) = units.glob("default.target.wants/*")
     assert complaints(link.resolve(), "--user") == []
     assert kept_mount(state) == KeptMount(str(ann.root), allow_other=False, read_only=True, strict=True)
+    assert "already mounted" in ann.refusal("mount", ann.home / "elsewhere")
+    assert kept_mount(state).mountpoint == str(ann.root)
     assert "Removed" in ctl("service", "remove")
     assert (list(units.rglob("*.service")), ann.pid()) == ([], pid)
     ann.ctl("unmount")

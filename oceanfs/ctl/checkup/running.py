@@ -45,7 +45,7 @@ def mount(patient: Patient) -> Iterator[Finding]:
     if dead := patient.state.mountpoints():
         again = _mounting(kept or KeptMount(str(dead[0]), False, False, False))
         yield Finding("mount", "problem", f"{dead[0]} is a dead mount, whose daemon has ended.", f"Run {again}.")
-    elif kept is not None:
+    elif kept is not None and (patient.status is None or patient.status.member):
         if Path(kept.mountpoint) not in [each.mountpoint for each in mounts()]:
             prepare_mountpoint(Path(kept.mountpoint), patient.state.path, [], allow_other=kept.allow_other)
         advice = f"Run {_mounting(kept)}, or `oceanfs-ctl unmount` if you no longer want it."
