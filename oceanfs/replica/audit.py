@@ -3,6 +3,7 @@
 import logging
 from collections import deque
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 
 import trio
@@ -10,6 +11,7 @@ import trio
 from oceanfs.blocks.names import Bguid, name_in
 from oceanfs.blocks.table import Table
 from oceanfs.btree.tree import Tree
+from oceanfs.encoding.shapes import Malformed
 from oceanfs.history.update import Update
 from oceanfs.history.version import Version
 from oceanfs.keys.identity import DeviceId
@@ -17,6 +19,7 @@ from oceanfs.keys.signed import Signed
 from oceanfs.replica.fetcher import Unavailable
 from oceanfs.replica.parts import Replication
 from oceanfs.replica.stacking import Applier
+from oceanfs.volume.likeness import are_alike
 
 log = logging.getLogger(__name__)
 
@@ -80,7 +83,11 @@ class MergeAudit:
             while (expected := self._applier.known_result(update, previous)) is None:
                 await fetcher.retrying(self._applier.work_on, update, previous)
                 await trio.lowlevel.checkpoint()
-        if name_in(expected.root) != version.body.root.name and is_comparable():
+        is_right = name_in(expected.root) == version.body.root.name
+        if not is_right and self._parts.ledger.retained.is_kept(number):
+            with fetcher.keeping([name_in(expected.root), version.body.root.name]), suppress(Malformed):
+                is_right = await fetcher.retrying(are_alike, expected, self._applier.tree_at(version.body.root))
+        if not is_right and is_comparable():
             found = Mismerge(number, version.body.proposer, f"as-written-{update.id.hex()[:8]}")
             log.warning("version %d does not apply this device's update as it should", number)
             await fetcher.retrying(self._keep, found.snapshot, self._applier.tree_at(update.body.after))

@@ -1,0 +1,22 @@
+"""Whether two trees say the same, however their blocks came out: two builds of zstd may compress differently."""
+
+from oceanfs.btree.diff import diff
+from oceanfs.btree.nodes import Forest, Value
+from oceanfs.btree.tree import Tree
+from oceanfs.volume.extents import agree_up_to
+from oceanfs.volume.inode import Inode
+from oceanfs.volume.keys import Kind, split_key
+
+
+def are_alike(one: Tree, other: Tree) -> bool:
+    return all(_say_the_same(one.forest, *difference) for difference in diff(one, other))
+
+
+def _say_the_same(forest: Forest, key: bytes, one: Value | None, other: Value | None) -> bool:
+    if one is None or other is None or one.data != other.data or not (one.ref and other.ref):
+        return False
+    kind = split_key(key)[1]
+    if kind in (Kind.INODE, Kind.BASE):
+        first, second = (Inode.from_value(each).content for each in (one, other))
+        return agree_up_to(forest, first, second, first.size_bytes)
+    return kind == Kind.XATTR and forest.vault.read(one.ref) == forest.vault.read(other.ref)
