@@ -56,6 +56,7 @@ class Wire:
     """One end of a connection, as both the socket and the TlsStream. It has delay, and no limit on its rate."""
 
     other: "Wire"
+    held_back_s = 0.0
 
     def __init__(self, here: Machine, there: Machine, *, is_server: bool) -> None:
         self._here, self._there, self._is_server = here, there, is_server
