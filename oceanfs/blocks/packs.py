@@ -11,10 +11,12 @@ import os
 import re
 import struct
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import NewType
+
+import trio
 
 from oceanfs.blocks.names import Bguid, name_for
 from oceanfs.encoding.records import check_format
@@ -24,6 +26,8 @@ log = logging.getLogger(__name__)
 PACK_FORMAT = 1
 PACK_BYTES = 32 << 20
 MAX_OPEN_PACKS = 128
+MAX_RUN_RECORDS = 512
+"""`pwritev` takes 1,024 buffers."""
 
 Position = NewType("Position", int)
 """Pack number << 32 | offset. Grows with the log."""
@@ -109,10 +113,21 @@ class PackLog:
 
     def append(self, kind: Kind, name: Bguid, payload: bytes) -> Position:
         """Writes the record whole or not at all, and returns where its payload is."""
-        if self._is_ended or self.end >> 32 not in self._writers or self.end & 0xFFFFFFFF >= self._pack_bytes:
-            self._start_pack()
-            self._is_ended = False
+        self._start_pack_if_due()
         return self._write(self.end, kind, name, payload)
+
+    def append_blocks(self, blocks: Sequence[tuple[Bguid, bytes]]) -> list[Position]:
+        """Writes as many of the first as one pack and one system call take, all or none. Returns where each is."""
+        self._start_pack_if_due()
+        parts, positions, at = list[bytes](), list[Position](), int(self.end)
+        for name, stored in blocks[:MAX_RUN_RECORDS]:
+            parts += self._header(Kind.BLOCK, name, stored), stored
+            positions.append(Position(at + _HEADER_BYTES))
+            at += _HEADER_BYTES + len(stored)
+            if at & 0xFFFFFFFF >= self._pack_bytes:
+                break
+        self._write_parts(self.end, parts, at - self.end)
+        return positions
 
     def read(self, position: Position, size_bytes: int) -> bytes:
         """What is there, unverified; short or empty if the pack is damaged or gone."""
@@ -133,12 +148,22 @@ class PackLog:
         """The next record opens a new pack."""
         self._is_ended = True
 
-    def delete(self, number: int) -> None:
-        """For a pack that is synced and is not the last. Durable, as what deletes its rows may be dropped next."""
-        if number in self._readers:
-            os.close(self._readers.pop(number))
+    async def delete(self, number: int) -> None:
+        """For a pack that is synced and is not the last. Durable, as what deletes its rows may be dropped next.
+
+        The kernel frees a file's pages and extents when it is last closed, which is slow. So a thread closes it.
+        """
+        self.read(Position(number << 32), 0)  # opens it, if it is there
         self._path(number).unlink(missing_ok=True)
-        sync_directory(self._directory)
+        descriptor = self._readers.pop(number, None)
+
+        def finish() -> None:
+            if descriptor is not None:
+                os.close(descriptor)
+            sync_directory(self._directory)
+
+        with trio.CancelScope(shield=True):
+            await trio.to_thread.run_sync(finish)
         self.oldest = self._numbers()[0] if number == self.oldest else self.oldest
 
     def records_in(self, end: Position) -> list[Record]:
@@ -171,13 +196,23 @@ class PackLog:
                 os.close(descriptors.popitem()[1])
 
     def _write(self, at: Position, kind: Kind, name: Bguid, payload: bytes) -> Position:
+        self._write_parts(at, (self._header(kind, name, payload), payload), _HEADER_BYTES + len(payload))
+        return Position(at + _HEADER_BYTES)
+
+    def _header(self, kind: Kind, name: Bguid, payload: bytes) -> bytes:
         fields = _FIELDS.pack(_MAGIC, PACK_FORMAT, kind, len(payload), self.durable, name)
-        parts = (fields, zlib.crc32(fields).to_bytes(4), payload)
-        if os.pwritev(self._writers[at >> 32], parts, at & 0xFFFFFFFF) != _HEADER_BYTES + len(payload):
+        return fields + zlib.crc32(fields).to_bytes(4)
+
+    def _write_parts(self, at: Position, parts: Sequence[bytes], size_bytes: int) -> None:
+        if os.pwritev(self._writers[at >> 32], parts, at & 0xFFFFFFFF) != size_bytes:
             os.ftruncate(self._writers[at >> 32], at & 0xFFFFFFFF)  # or recovery would search the remains
             raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
-        self.end = Position(at + _HEADER_BYTES + len(payload))
-        return Position(at + _HEADER_BYTES)
+        self.end = Position(at + size_bytes)
+
+    def _start_pack_if_due(self) -> None:
+        if self._is_ended or self.end >> 32 not in self._writers or self.end & 0xFFFFFFFF >= self._pack_bytes:
+            self._start_pack()
+            self._is_ended = False
 
     def _start_pack(self) -> None:
         number, previous_end = (self.end >> 32) + 1, self.end.to_bytes(8)

@@ -8,7 +8,7 @@ from oceanfs.blocks.names import Bguid, MissingBlock
 from oceanfs.blocks.sealing import children_of
 from oceanfs.blocks.store import Store
 
-STEP_BLOCKS = 1024
+STEP_BLOCKS = 256
 
 
 class Marking:

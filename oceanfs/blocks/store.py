@@ -3,7 +3,7 @@
 import errno
 import logging
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from itertools import islice
 from pathlib import Path
@@ -114,6 +114,28 @@ class Store:
             if self.catalog.is_offloaded(name):
                 self.write([Change(OFFLOADED + name, None)])
         self._note_use(name)
+
+    def add_blocks(self, blocks: Mapping[Bguid, bytes]) -> None:
+        """Like `add_block` for each of some that have been fetched, with one write for all that are new."""
+        catalog, fresh = self.catalog, list[tuple[Bguid, bytes]]()
+        for name, stored in blocks.items():
+            if catalog.place(name) is None and not catalog.is_offloaded(name):
+                fresh.append((name, stored))
+            else:
+                self.add_block(name, stored)
+        children = {name: children_of(stored) for name, stored in fresh}  # which refuses a malformed one in time
+        while fresh:
+            try:
+                positions = self.packs.append_blocks(fresh)
+            except OSError as error:
+                self._make_room(error)
+                continue
+            written, fresh = fresh[: len(positions)], fresh[len(positions) :]
+            for position, (name, stored) in zip(positions, written, strict=True):
+                catalog.note_block(name, Place(position, len(stored), bool(children[name])), children[name])
+                self._note_use(name)
+            self.added_bytes += (size_bytes := sum(len(stored) for _, stored in written))
+            self._note_appended(size_bytes)
 
     def copy_block(self, name: Bguid, stored: bytes, *, check_children: bool = False) -> None:
         """Appends the block even if it is here. The new copy is the one that counts."""
@@ -267,12 +289,15 @@ class Store:
             except OSError as error:
                 self._make_room(error)
             else:
-                self.catalog.note_end(self.packs.end)
-                self._unflushed_bytes += len(payload)
-                if self._unflushed_bytes >= WRITE_BEHIND_BYTES:
-                    self._unflushed_bytes = 0
-                    self._fell_behind.set()
+                self._note_appended(len(payload))
                 return position
+
+    def _note_appended(self, size_bytes: int) -> None:
+        self.catalog.note_end(self.packs.end)
+        self._unflushed_bytes += size_bytes
+        if self._unflushed_bytes >= WRITE_BEHIND_BYTES:
+            self._unflushed_bytes = 0
+            self._fell_behind.set()
 
     def _make_room(self, error: OSError) -> None:
         if error.errno not in (errno.ENOSPC, errno.EDQUOT):

@@ -94,8 +94,8 @@ class Sweep:
             if count % 16 == 0:
                 await trio.lowlevel.checkpoint()
         await store.vouch()
-        store.packs.delete(end >> 32)
-        self._catalog.forget_pack(end >> 32)
+        self._catalog.forget_pack(end >> 32)  # first, or a scrub could find it missing meanwhile
+        await store.packs.delete(end >> 32)
         return True
 
     async def _carry(self, record: Record) -> None:

@@ -29,6 +29,8 @@ T = TypeVar("T")
 
 BATCH_BLOCKS = 128
 BATCHES_IN_FLIGHT = 6
+STEPS_BETWEEN_YIELDS, PARENT_STEPS = 256, 16
+"""Looking a name up is one step. Reading a block for its children takes more."""
 FIRST_PEER_WAIT_S = 3
 """From when a device finds itself alone. After that an absent block fails at once."""
 MAX_RELAYS = 32
@@ -231,20 +233,24 @@ class Fetcher:
 
     async def _fill(self, stack: list[Bguid], source: Peer | None, need: _Need, writes_off: bool) -> None:
         store, hollow, was_behind = self._store, set[Bguid](), self._is_behind()
+        catalog, steps = store.catalog, 0
         waiting: deque[tuple[list[Bguid], set[_Request]]] = deque()
         while stack or waiting:
             batch: list[Bguid] = []
             while stack and len(batch) < BATCH_BLOCKS:
-                name = stack.pop()
-                if name in hollow or store.is_whole(name):
+                if (name := stack.pop()) in hollow:
                     continue
-                try:
-                    stack += reversed(children_of(store.read_block(name)))
-                except MissingBlock:
+                if name not in catalog.damaged and not catalog.has(name):
                     batch.append(name)
-                    continue
-                hollow.add(name)
-                if len(hollow) % 16 == 0:
+                elif name in catalog.hollow or name in catalog.damaged:
+                    try:
+                        stack += reversed(children_of(store.read_block(name)))
+                        hollow.add(name)
+                        steps += PARENT_STEPS
+                    except MissingBlock:
+                        batch.append(name)
+                if (steps := steps + 1) >= STEPS_BETWEEN_YIELDS:
+                    steps = 0
                     await trio.lowlevel.checkpoint()
             if batch:
                 waiting.append((batch, self._request(batch, source, need, again=need is _Need.READER)))
@@ -276,18 +282,25 @@ class Fetcher:
         self._answered_s[peer] = trio.current_time()
         if answer.blocks:
             self._delivered_s[peer] = self._answered_s[peer]
-        for stored in answer.blocks:
-            name = name_for(stored)
-            if name not in request.names:
-                raise Malformed("A block does not match the name that it was asked for by.")
-            if request.need is not _Need.LOAN and self._has_room(request.need):
-                self._store.add_block(name, stored)
-            elif request.need is not _Need.BACKGROUND:
-                self._store.borrowed.put(name, stored, len(stored))
-            request.delivered.add(name)
+        blocks = {name_for(stored): stored for stored in answer.blocks}
+        if not request.names.issuperset(blocks):
+            raise Malformed("A block does not match the name that it was asked for by.")
+        self._keep(blocks, request.need)
+        request.delivered.update(blocks)
         request.progress.fire()
         if answer.is_last:
             self._finish(answer.request)
+
+    def _keep(self, blocks: dict[Bguid, bytes], need: _Need) -> None:
+        store = self._store
+        if need is not _Need.LOAN and store.space.spare_bytes > sum(map(len, blocks.values())):
+            store.add_blocks(blocks)
+            return
+        for name, stored in blocks.items():
+            if need is not _Need.LOAN and self._has_room(need):
+                store.add_block(name, stored)
+            elif need is not _Need.BACKGROUND:
+                store.borrowed.put(name, stored, len(stored))
 
     def ignored_for_s(self, peer: Peer) -> float:
         """How long it has had a request and answered none, with no large frame in the way."""

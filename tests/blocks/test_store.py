@@ -1,6 +1,7 @@
 import errno
 import os
 import threading
+from contextlib import closing
 from random import Random
 
 import pytest
@@ -9,7 +10,8 @@ import trio
 from oceanfs.blocks.index import INDEX_FORMAT, Index
 from oceanfs.blocks.names import MissingBlock, name_for, name_in
 from oceanfs.blocks.sealing import seal
-from oceanfs.blocks.store import Change
+from oceanfs.blocks.space import DiskFull
+from oceanfs.blocks.store import Change, Store
 from oceanfs.blocks.table import Table
 from oceanfs.blocks.vault import Vault
 from oceanfs.encoding.records import NewerFormat
@@ -53,6 +55,31 @@ async def test_blocks_and_state_match_a_dict_through_checkpoints_and_restarts(di
         assert list(state(disk.store).items()) == sorted(row for row in model.items() if row[1] is not None)
     assert len(disk.packs) > 10
     assert holds(restart(), *blocks)
+
+
+@pytest.mark.parametrize("packs", ["small_packs", "tmp_path"], ids=["many packs", "one pack"])
+def test_blocks_added_together_are_logged_as_if_added_one_by_one(request, packs, tmp_path):
+    request.getfixturevalue(packs)
+    leaves, absent = [block(number) for number in range(1100)], block("absent")
+    blocks = [*leaves, block("whole", *leaves[:2]), block("hollow", leaves[0], absent)]
+    with closing(Store(tmp_path / "singly")) as singly, closing(Store(tmp_path / "together")) as together:
+        add(singly, *blocks)
+        add(together, blocks[0])
+        together.add_blocks({name_for(stored): stored for stored in blocks})
+        assert holds(together, *blocks) and together.catalog.hollow == {name_for(blocks[-1])}
+        assert (together.added_bytes, together.catalog.pack_ends()) == (singly.added_bytes, singly.catalog.pack_ends())
+    logs = ({pack.name: pack.read_bytes() for pack in each.directory.glob("packs/*")} for each in (singly, together))
+    assert next(logs) == next(logs)
+
+
+def test_a_short_write_of_several_blocks_stores_none_of_them(disk, restart, monkeypatch):
+    add(disk.store, first := block(0))
+    blocks = {name_for(stored): stored for stored in map(block, (1, 2))}
+    with monkeypatch.context() as patch, pytest.raises(DiskFull):
+        patch.setattr(os, "pwritev", lambda descriptor, parts, at: os.pwrite(descriptor, b"".join(parts)[:-1], at))
+        disk.store.add_blocks(blocks)
+    assert not any(map(disk.store.has, blocks))
+    assert holds(restart(), first) and not any(map(disk.store.has, blocks))
 
 
 async def test_a_listing_merges_many_saved_keys_with_recent_changes(disk):

@@ -103,10 +103,10 @@ async def no_sync(store):
     await trio.lowlevel.checkpoint()
 
 
-def delete_without_sync(packs, number, delete=PackLog.delete):
+async def delete_without_sync(packs, number, delete=PackLog.delete):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr("oceanfs.blocks.packs.sync_directory", lambda directory: None)
-        delete(packs, number)
+        await delete(packs, number)
 
 
 REMOVED_SYNCS = {
