@@ -206,6 +206,8 @@ def _require_no_volume(state: StateDirectory) -> None:
 
 def settings_for(state: StateDirectory, listening: str | None) -> SettingsFile:
     _require_no_volume(state)
+    if re.search("[\udc80-\udcff]", str(state.path)):  # LMDB cannot open it
+        raise OceanError(f"The path {state.path} is not UTF-8; choose another directory with --state.")
     settings = SettingsFile(state.settings_file)
     if listening is not None:
         settings.change("listen", (str(Address.parse(listening)),))

@@ -3,7 +3,7 @@
 import os
 import sys
 
-from tests.devices import CTL, run
+from tests.devices import CTL, run, sentence_of
 
 NAME = os.fsdecode(b"a\x1b[2J\x1b]0;title\x07\r\nforged\xc2\x9b\xe2\x80\xae[bold]\xff")
 SHOWN = r"a\x1b[2J\x1b]0;title\x07\r\nforged\x9b\u202e[bold]\xff"
@@ -33,3 +33,8 @@ def test_status_and_sync_import_nothing_heavy(solo):
         assert imported.isdisjoint(
             {"rich", "trio", "tomlkit", "platformdirs", "msgpack", "subprocess", "oceanfs.api.results"}
         )
+
+
+def test_a_state_directory_whose_path_is_not_utf_8_is_refused(tmp_path):
+    assert SHOWN in sentence_of(run(CTL, "--state", tmp_path / NAME, "init", code=None))
+    assert not list(tmp_path.iterdir())

@@ -10,7 +10,7 @@ from oceanfs.ctl.bar import Pace
 from oceanfs.replica.gauge import Gauge
 from tests.archive.archives import MIB, archiver, noise, recovered
 from tests.ctl.terminal import on_terminal
-from tests.devices import settle
+from tests.devices import ANY_PORT, settle
 
 
 def test_the_time_left_follows_the_recent_rate_and_needs_a_total():
@@ -52,6 +52,27 @@ def test_a_pin_and_a_sync_show_what_is_missing_and_go_on_after_ctrl_c(fleet):
     assert bob.ctl("pin", "[bold]").stderr == "Pinned [bold].\n"
     bob.go_offline()
     assert {name: (bob.root / "[bold]" / name).read_bytes() for name in files} == files
+
+
+def test_a_join_and_an_archiving_show_their_totals_and_go_on_after_ctrl_c(fleet):
+    ann, bob, data = fleet.founder().mount(), fleet.device("bob"), noise(1, 3 * MIB)
+    (ann.root / "file").write_bytes(data)
+    ann.sync()
+    ann.configure("upload_limit", "64K")
+    with on_terminal(bob, "join", ann.client.invite(), "--name", "bob", "--listen", ANY_PORT, "--wait") as terminal:
+        terminal.wait_to_show(r"(?s)Joined as bob.*Fetching files .* of [0-9.]+ MiB")
+        assert terminal.interrupt().startswith("Interrupted. The daemon goes on")
+    ann.configure("upload_limit")
+    bob.sync()
+
+    bob.configure("archive_quota", "1G")
+    ann.configure("upload_limit", "64K")
+    ann.client.archive_set(1, ["bob"])
+    with on_terminal(ann, "archive", "now") as terminal:
+        terminal.wait_to_show(r"Archiving .* 0 bytes of 3\.0 MiB")
+        assert terminal.interrupt().startswith("Interrupted. What is archived stays")
+    ann.configure("upload_limit")
+    assert ann.client.archive_now().recoverable
 
 
 class Interrupting(Gauge):
