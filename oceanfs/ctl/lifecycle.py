@@ -12,6 +12,7 @@ from oceanfs.api.location import mounts
 from oceanfs.ctl.output import remark
 from oceanfs.ctl.target import Target, pass_target
 from oceanfs.errors import OceanError
+from oceanfs.syscalls import pidfd_open
 from oceanfsd.kept_mount import KeptMount, keep_mount, kept_mount
 from oceanfsd.launch import clear_dead_mounts, daemon_command, ensure_running, stop_service
 from oceanfsd.state import StateDirectory
@@ -142,16 +143,15 @@ def stop(target: Target) -> None:
         state.require_volume()
     if (unit := installed_unit(state)) is not None:
         stop_service(unit)
-    remark("Stopped." if was_running else "The daemon was not running.")
-    if unit is not None:
-        remark("Its service starts it again at boot.")
+    outcome = "Stopped." if was_running else "The daemon was not running."
+    remark(outcome if unit is None else f"{outcome} Its service starts it again at boot.")
 
 
 def end_daemon(client: Client) -> None:
     """Returns when the process has gone."""
     process = None
     with suppress(OSError):
-        process = os.pidfd_open(client.status().pid)
+        process = pidfd_open(client.status().pid)
     client.stop()
     if process is not None:
         select.select([process], [], [], EXIT_WAIT_S)

@@ -61,5 +61,10 @@ class Patient:
         return cls(state, os.path.isdir(state.store), mount, status, silence)
 
     @property
+    def is_anothers(self) -> bool:
+        """As under sudo."""
+        return self.has_volume and self.state.store.stat().st_uid != os.geteuid()
+
+    @property
     def client(self) -> Client:
         return Client(self.state.path)

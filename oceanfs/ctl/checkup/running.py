@@ -59,15 +59,18 @@ def service(patient: Patient) -> Iterator[Finding]:
         yield Finding("service", "skipped", "systemd is not running here.", advice)
     elif unit is None and not patient.has_volume:
         yield Finding("service", "skipped", "There is no volume to start at boot.")
+    elif unit is None and patient.is_anothers:
+        yield Finding("service", "skipped", "Only the device's owner can see its user unit.")
     elif unit is None:
         yield Finding("service", "warning", "Nothing starts this device after a reboot.", install)
     elif not patient.has_volume:
         yield Finding("service", "warning", f"{unit.name} has no volume.", "Run `oceanfs-ctl service remove`.")
     else:
         shown = systemd.properties(unit, "UnitFileState", "MainPID", "Result")
-        again = f"Run `oceanfs-ctl service install{' --system' * unit.is_system}` again."
+        command = f"`oceanfs-ctl service install{' --system' * unit.is_system}`"
+        again = f"Run {command} again."
         if shown["Result"] not in ("success", ""):
-            advice = f"See `{unit.spelled('status')}`. If OceanFS has moved: {again}"
+            advice = f"See `{unit.spelled('status')}`. If OceanFS has moved, run {command} again."
             yield Finding("service", "problem", f"{unit.name} has failed ({shown['Result']}).", advice)
         elif shown["UnitFileState"] != "enabled":
             yield Finding("service", "warning", f"{unit.name} is not enabled, so it does not start at boot.", again)
@@ -84,6 +87,8 @@ def lingering(patient: Patient) -> Iterator[Finding]:
         yield Finding("lingering", "skipped", "systemd is not running here.")
     elif unit is not None and unit.is_system:
         yield Finding("lingering", "skipped", "A system unit does not depend on logins.")
+    elif patient.is_anothers:
+        yield Finding("lingering", "skipped", "This device is another user's.")
     elif systemd.lingers():
         yield Finding("lingering", "ok", f"The services of {name} run from boot to shutdown.")
     else:

@@ -1,0 +1,18 @@
+"""System calls that `os` lacks in a Python built for old systems, as conda's is."""
+
+import os
+
+_PIDFD_OPEN = 434
+
+
+def pidfd_open(pid: int) -> int:
+    return os.pidfd_open(pid) if hasattr(os, "pidfd_open") else _of_libc("syscall", _PIDFD_OPEN, pid, 0)
+
+
+def _of_libc(function: str, *arguments: int | bytes) -> int:
+    import ctypes
+
+    result: int = getattr(ctypes.CDLL(None, use_errno=True), function)(*arguments)
+    if result < 0:
+        raise OSError(code := ctypes.get_errno(), os.strerror(code))
+    return result
