@@ -11,12 +11,14 @@ from oceanfs.btree.tree import Tree
 from oceanfs.errors import OceanError
 from oceanfs.replica.device import Device
 from oceanfs.replica.differences import STEP_INODES, for_changes, step_of_changes
+from oceanfs.replica.fetcher import Unavailable
 from oceanfs.replica.locks import lock_events
 from oceanfs.replica.restoring import restore
 from oceanfs.volume.changes import InodeChange, snapshot_changes
 from oceanfs.volume.describe import Describer, PathChange, Verb
 from oceanfs.volume.inode import Ino
 from oceanfs.volume.snapshots import Past, list_snapshots
+from oceanfs.volume.when import BadWhen
 from oceanfsd.control import call
 from oceanfsd.events import events_in
 from oceanfsd.tree_calls import path_bytes
@@ -48,7 +50,14 @@ class HistoryCalls:
         number = retained.at_or_before(newest if version is None else min(version, newest))
         while number is not None and trio.current_time() < deadline_s:
             earlier = retained.at_or_before(number - 1)
-            entry = await self._log_entry(number, number if earlier is None else earlier, wanted, followed)
+            since = number if earlier is None else earlier
+            try:
+                entry = await self._log_entry(number, since, wanted, followed)
+            except (BadWhen, Unavailable):
+                if retained.is_kept(number) and retained.is_kept(since):
+                    raise
+                number = retained.at_or_before(number)  # one of the two was thinned meanwhile
+                continue
             if entry.changes or not wanted:
                 entries.append(entry)
             number = earlier
