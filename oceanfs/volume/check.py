@@ -11,10 +11,6 @@ from oceanfs.volume.records import Records
 STEP_KEYS = 256
 
 
-def structural_faults(tree: Tree) -> Iterator[str]:
-    return (fault for fault in faults_and_pauses(tree) if fault is not None)
-
-
 def faults_and_pauses(tree: Tree) -> Iterator[str | None]:
     """Yields None every so often, so that the caller can let other work run."""
     records = Records(tree)

@@ -14,8 +14,7 @@ from oceanfs.keys.signed import sign
 from oceanfs.merge.conflicts import open_conflicts
 from oceanfs.replica.ledger import Ledger
 from oceanfs.replica.stacking import REMEMBERED_MERGES, Stack
-from oceanfs.volume.check import structural_faults
-from tests.volume.disk import Disk, empty_tree
+from tests.volume.disk import Disk, empty_tree, structural_faults
 from tests.volume.memory import SECRET, MemoryStore, forest_on
 
 IDENTITIES = {name: Identity(name.encode().ljust(32)) for name in "abcde"}

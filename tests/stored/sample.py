@@ -25,7 +25,7 @@ from tests.trees import describe, grow_awkward_tree
 SAMPLES = Path(__file__).parent
 WORK = Path("/mnt")
 """Paths end up in the sample, so it is made on a tmpfs with a plain name."""
-LEFT_OUT = (".log", "control.sock", "last-mount", "lock.mdb", "reserve")
+LEFT_OUT = (".log", "mount.json", "control.sock", "last-mount", "lock.mdb", "reserve")
 
 
 def contents(top):

@@ -7,7 +7,7 @@ from itertools import count
 from stat import S_IFDIR, S_IFLNK, S_IFREG
 
 from oceanfs.btree.tree import Tree
-from oceanfs.volume.check import structural_faults
+from oceanfs.volume.check import faults_and_pauses
 from oceanfs.volume.file_draft import content_of
 from oceanfs.volume.files import OVERWRITE, Access
 from oceanfs.volume.inode import ROOT, FsError, Ino, Inode, InodeNumbers, Link, own_directory
@@ -20,6 +20,10 @@ from tests.volume.memory import forest_on
 class Handle:
     ino: Ino
     access: Access
+
+
+def structural_faults(tree):
+    return (fault for fault in faults_and_pauses(tree) if fault is not None)
 
 
 def empty_tree(forest):
