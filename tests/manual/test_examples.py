@@ -1,0 +1,52 @@
+"""Types the manual's sessions as they are written, and compares what comes out."""
+
+import re
+from pathlib import Path
+
+from tests.manual.machines import NAMES, machines
+
+DOCS = Path(__file__).parents[2] / "docs"
+PAGES = ("walkthrough.md", "everyday.md", "lost-device.md")
+
+
+def steps_in(page):
+    """Each machine and command, with the output that is shown after it."""
+    for block in re.findall(r"^```console\n(.*?)^```", (DOCS / page).read_text(), re.MULTILINE | re.DOTALL):
+        before, *parts = re.split(rf"^({'|'.join(NAMES)})\$ (.*)\n", block, flags=re.MULTILINE)
+        assert not before, f"{page} has a session that starts with no known prompt"
+        yield from zip(parts[::3], parts[1::3], parts[2::3], strict=True)
+
+
+def pattern_for(shown):
+    """`...` is any lines if it stands alone, and otherwise any part of one."""
+    parts = (map(re.escape, line.split("...")) for line in shown.splitlines())
+    lines = (".*".join(each) + "\n" for each in parts)
+    return "".join("(?:.*\n)*" if line == ".*\n" else line for line in lines)
+
+
+def test_the_sessions_in_the_manual_work_as_written(tmp_path, fuse, namespaces):
+    token, compared = "", 0
+    with machines(tmp_path) as made:
+        for page in PAGES:
+            for name, command, shown in steps_in(page):
+                output = made[name].shell(command.replace("TOKEN", token)).stdout
+                token = output.strip() if " invite" in command else token
+                if shown:
+                    assert re.fullmatch(pattern_for(shown), output), f"{page}: {name}$ {command}\n{output}"
+                    compared += 1
+                assert not re.search("ERROR|Traceback", log := made[name].log()), log
+    assert compared >= 15
+
+
+def test_every_link_in_the_manual_leads_somewhere():
+    def anchors(page):
+        headings = re.findall(r"^#+ (.*)", page.read_text(), re.MULTILINE)
+        return {re.sub(r"[^\w\- ]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+    broken = []
+    for page in (DOCS.parent / "README.md", *DOCS.glob("*.md")):
+        for path, anchor in re.findall(r"\]\((?!https?:)([^)#\s]*)#?([^)\s]*)\)", page.read_text()):
+            target = page.parent / path if path else page
+            if not target.exists() or (anchor and anchor not in anchors(target)):
+                broken.append(f"{page.name}: {path}#{anchor}")
+    assert not broken
