@@ -18,7 +18,7 @@ from tools.speed_bench.workloads import Workloads, forget_pages
 TITLE = "Workload, s"
 REPLICATED, STRICT = "OceanFS, on all three", "OceanFS, strict"
 FLOOR_TARGET = 2
-STRICT_SCALE = 0.1
+STRICT_SCALE = 0.05
 
 
 class _Contest:

@@ -12,7 +12,7 @@ from tools.speed_bench.link import Link
 from tools.speed_bench.report import OCEANFS, Row, Table
 from tools.speed_bench.steps import MIB, replicate, timed, write_random
 
-FILE_MIB, ROUND_TRIP_S, LINK_MBIT = 128, 0.05, 200
+FILE_MIB, ROUND_TRIP_S, LINK_MBIT = 64, 0.05, 200
 READ_BYTES = 128 << 10
 TCP = "Plain TCP"
 TARGET = 1.1
