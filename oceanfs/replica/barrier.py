@@ -7,10 +7,12 @@ from oceanfs.history.update import Update, work_of
 from oceanfs.replica.device import Device
 from oceanfs.replica.differences import for_changes
 from oceanfs.replica.fetcher import RETRY_S, Unavailable
+from oceanfs.replica.guards import Guard
 from oceanfs.replica.ledger import Fate
 from oceanfs.replica.subtree import fetch_path
 from oceanfs.volume.changes import InodeChange
 from oceanfs.volume.describe import Describer, PathChange
+from oceanfs.volume.transaction import Action, Edit
 
 
 class Barrier:
@@ -68,6 +70,8 @@ class Barrier:
 
     async def _touches(self, update: Update, path: bytes) -> bool:
         forest, fetcher, found = self._device.readable().forest, self._parts.fetcher, list[PathChange]()
+        if update.guard and (transaction := Guard.revealed(update.guard, forest.vault.secret).transaction):
+            return any(_may_touch(edit, path) for edit in transaction.edits())  # its roots hold only payloads
         before, after = (Tree(forest, root.open(forest.vault.secret)) for root in (update.before, update.after))
 
         async def take(changes: list[InodeChange]) -> None:
@@ -77,3 +81,11 @@ class Barrier:
 
         await for_changes(before, after, fetcher, take)
         return bool(found)
+
+
+def _may_touch(edit: Edit, path: bytes) -> bool:
+    """Whether it is at, below or above `path`."""
+    named = (edit.path, edit.other) if edit.action is Action.RENAME else (edit.path,)
+    return not path or any(
+        each == path or each.startswith(path + b"/") or path.startswith(each + b"/") for each in named
+    )

@@ -2,8 +2,10 @@
 
 from collections.abc import Awaitable, Callable
 
+import trio
+
 from oceanfs.blocks.table import Table
-from oceanfs.errors import NotAllowed, OceanError
+from oceanfs.errors import NotAllowed, OceanError, TimedOut
 from oceanfs.keys.signed import Digest
 from oceanfs.replica.device import Device
 from oceanfs.replica.folder import Folder
@@ -15,6 +17,8 @@ from oceanfs.volume.transaction import MAX_GRAFTED_BYTES, Action, Transaction, c
 
 Source = Callable[[], Awaitable[bytes]]
 """Gives the payloads in turn, a piece at a time, and b"" after each."""
+
+PATIENCE_S, MIN_BYTES_PER_S = 60, 16 << 10
 
 
 def writable(device: Device) -> Folder:
@@ -30,7 +34,7 @@ async def submit(device: Device, transaction: Transaction, source: Source) -> Di
     folder, parts = writable(device), device.parts
     last = Table(parts.store, "transaction", bytes)
     with device.collector.held_off():
-        payloads = await _store_payloads(folder, transaction, source)
+        payloads = await _store_payloads(folder, transaction, paced(source))
         await parts.fetcher.retrying(folder.publisher.publish)
         before, after = payload_tree(folder.forest, ()), payload_tree(folder.forest, payloads)
         previous = Digest(last.get() or b"")
@@ -39,6 +43,24 @@ async def submit(device: Device, transaction: Transaction, source: Source) -> Di
     parts.store.write([last.put(b"", update)])
     await parts.store.sync()
     return update
+
+
+def paced(source: Source) -> Source:
+    """Nothing is collected during an upload. So waiting uses up its patience, and only bytes earn that back."""
+    left_s: float = PATIENCE_S
+
+    async def next_piece() -> bytes:
+        nonlocal left_s
+        with trio.move_on_after(left_s) as limit:
+            piece = await source()
+            left_s = min(max(limit.deadline - trio.current_time(), 0) + len(piece) / MIN_BYTES_PER_S, PATIENCE_S)
+            return piece
+        raise TimedOut(
+            f"The transaction was not submitted, because its data stopped for {PATIENCE_S} s or came at under "
+            f"{MIN_BYTES_PER_S >> 10} KiB a second; copy a slow source to a file first."
+        )
+
+    return next_piece
 
 
 async def _store_payloads(folder: Folder, transaction: Transaction, source: Source) -> list[Content]:

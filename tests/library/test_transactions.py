@@ -7,9 +7,11 @@ import pickle
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
+import trio
 
 import oceanfs
 from oceanfs import Aborted, Where, absent, always, equals, exists, unchanged, version_is, when
+from oceanfs.replica.transactions import paced
 from tests.devices import PATIENCE_S, apart, settle
 
 MIB = 1 << 20
@@ -199,3 +201,31 @@ def test_a_transaction_that_makes_no_sense_is_refused(scene):
         with pytest.raises(oceanfs.Invalid):
             attempt()
     assert scene.names() == []
+
+
+def test_sync_of_a_path_waits_for_the_transactions_that_touch_it(scene):
+    scene.settle()
+    volume, client = scene.on(scene.cat), scene.cat.client
+    with apart(scene.cat):
+        id = volume.submit(always().mkdir(scene / "a").write(scene / "a/f", b"x").rename(scene / "a", scene / "b"))
+        for path in (scene.top, scene / "a/f", scene / "b", scene / "b/f", ""):
+            with pytest.raises(oceanfs.OceanError, match="waiting for this device's changes"):
+                client.sync(path, timeout_s=0.1)
+        with pytest.raises(oceanfs.OceanError, match="waiting for a majority"):
+            client.sync(scene / "ab", timeout_s=0.3)
+    client.sync(scene / "b/f", timeout_s=PATIENCE_S)
+    assert volume.status(id).status == "committed"
+
+
+@pytest.mark.parametrize(("pause_s", "size_bytes", "pieces"), [(59, MIB, 100), (61, MIB, 0), (7, 1, 8)])
+async def test_an_upload_that_stalls_or_trickles_is_given_up(autojump_clock, pause_s, size_bytes, pieces):
+    async def slowly():
+        await trio.sleep(pause_s)
+        return bytes(size_bytes)
+
+    source = paced(slowly)
+    for _ in range(pieces):
+        assert len(await source()) == size_bytes
+    if pieces < 100:
+        with pytest.raises(oceanfs.TimedOut, match="not submitted"):
+            await source()
