@@ -81,7 +81,9 @@ class _Recovery:
             causes = ", ".join(next(iter(surveys.values()))[1])
             raise OceanError(f"Found no archive of that key's volume ({causes}); check the key and the targets.")
         (found, _), own_keys = surveys[archived[0]], [key for volume, key in keys if volume == archived[0]]
-        attempts = [(each, damaged) for damaged in (False, True) for each in found] if force else [(found[0], False)]
+        attempts = [(each, damaged) for damaged in (False, True) for each in found]
+        if not force:  # another archiver's copy of the newest version is as good
+            attempts = [(each, False) for each in found if each.head.vguid == found[0].head.vguid]
         causes_met = []
         for each, accepts_damage in attempts:
             try:

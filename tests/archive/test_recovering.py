@@ -167,3 +167,16 @@ def test_versions_that_the_policy_dropped_are_not_taken_for_damage(fleet):
     ann.stop()
     heir = recovered(fleet, targets[1:])
     assert (heir.root / "file").read_bytes() == noise(3, MIB) and heir.client.fsck().clean
+
+
+def test_of_two_archives_of_the_newest_version_the_one_that_is_complete_is_taken(fleet):
+    ann, targets = archiver(fleet)
+    keyless = fleet.invited(ann, "keyless", "storage", voter=False)
+    (ann.root / "ours").write_text("ours")
+    settle(ann, keyless)
+    ann.client.archive_now()
+    keyless.client.archive_set(2, [targets[0], fleet.directory / "lost"])
+    keyless.client.archive_now()
+    for device in (ann, keyless):
+        device.stop()
+    assert (recovered(fleet, targets[:2]).root / "ours").read_text() == "ours"
