@@ -76,9 +76,9 @@ class ArchiveCalls:
     async def archive_now(self, verify: bool, timeout_s: float | None) -> ArchiveStatus:
         self._plan()
         with trio.move_on_after(math.inf if timeout_s is None else max(timeout_s, 0)):
-            await self._commit_own_work()
+            is_committed = await self._commit_own_work()
             async with self._archiver.up_to_date(verify=verify):
-                return await self._report()
+                return await self._report(leaves_work_out=not is_committed)
         raise TimedOut(f"After {timeout_s:g} s, archiving goes on; see `oceanfs-ctl archive status`.")
 
     @call
@@ -88,7 +88,8 @@ class ArchiveCalls:
         with trio.move_on_after(STATUS_WAIT_S):
             found = [each for each in await self._parts.finder.archives() if each.device != self._device.id]
             others = [OtherArchive(name_of(each.device), each.need, each.version, each.targets) for each in found]
-        return replace(await self._report(), others=tuple(others))
+        is_stuck = any(self._parts.ledger.pending) and not self._device.can_commit
+        return replace(await self._report(leaves_work_out=is_stuck), others=tuple(others))
 
     @call
     async def archive_offload(self, older_than_s: float) -> Offloaded:
@@ -103,12 +104,15 @@ class ArchiveCalls:
             raise OceanError("This device has no archive; run `oceanfs-ctl archive set --need K TARGET...` first.")
         return plan
 
-    async def _commit_own_work(self) -> None:
+    async def _commit_own_work(self) -> bool:
+        """Whether all that was pending has been decided."""
         parts, folder = self._parts, self._device.folder
         if folder is not None:
             await folder.fetcher.retrying(folder.publisher.publish)
+        waiting = [each.id for each in parts.ledger.pending]
         with trio.move_on_after(COMMIT_WAIT_S):
             await parts.signal.until(lambda: not self._device.can_commit or not any(parts.ledger.pending))
+        return not any(each in parts.ledger.pending for each in waiting)
 
     def _destination(self, text: str, access: Access | None) -> Destination:
         if text.startswith(SCHEME):
@@ -127,7 +131,7 @@ class ArchiveCalls:
             raise OceanError(f"This device is {text}; name another, or a directory.")
         return Destination(text, member.id)
 
-    async def _report(self) -> ArchiveStatus:
+    async def _report(self, *, leaves_work_out: bool) -> ArchiveStatus:
         archiver, patrol = self._archiver, self._archiver.patrol
         spread, head, plan = patrol.spread, patrol.head and patrol.head.body, archiver.inventory.plan
         packs: tuple[Pack, ...] = head.packs if head else ()
@@ -158,10 +162,19 @@ class ArchiveCalls:
             bytes=sum(pack.size_bytes for pack in packs),
             lacking_blocks=head.lacking_blocks if head else 0,
             has_offloaded=any(self._parts.store.catalog.offloaded()),
-            warnings=tuple(self._warnings()) if plan else (),
+            warnings=tuple(self._warnings(leaves_work_out)) if plan else (),
         )
 
-    def _warnings(self) -> Iterator[str]:
+    def _warnings(self, leaves_work_out: bool) -> Iterator[str]:
+        if leaves_work_out:
+            yield "Some changes have not committed, and are not archived until they do. See `oceanfs-ctl status`."
+        roster = self._parts.ledger.roster
+        for each in self._archiver.sites:
+            if each.device is not None and each.device not in roster:
+                yield (
+                    f"{each.name} has left the volume. Keep `archive` in its state directory until this archive is "
+                    "complete without it; `oceanfs-ctl archive set` takes that directory, or a copy, as a target."
+                )
         if self._archiver.problem is not None:
             yield self._archiver.problem
         if self._archiver.patrol.is_outrun:

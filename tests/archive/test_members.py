@@ -8,7 +8,7 @@ from oceanfs import OceanError
 from oceanfs.net.messages import Discard, Enumerate, Retrieve, Stow, Trouble
 from oceanfs.replica.archiving import depot, member
 from tests.archive.archives import MIB, bytes_in, key_of, noise, objects_in, recovered, safety
-from tests.devices import wait_for
+from tests.devices import apart, wait_for
 
 
 def test_members_keep_fragments_within_their_quotas(fleet):
@@ -42,6 +42,29 @@ def test_members_keep_fragments_within_their_quotas(fleet):
     for device in (ann, bob, cat):
         device.stop()
     assert (recovered(fleet, shelves).root / "second").read_bytes() == noise(2, 5 * MIB)
+
+
+def test_an_archiver_is_told_of_uncommitted_work_and_departed_targets_and_reads_on_when_demoted(fleet):
+    ann = fleet.founder()
+    ann.client.export_key(key_of(fleet))
+    bob, nas = fleet.invited(ann, "bob", voter=False).mount(), fleet.invited(ann, "nas", "storage", voter=False)
+    nas.configure("archive_quota", "1G")
+    bob.client.archive_set(1, ["nas", fleet.directory / "place"])
+    with apart(bob):
+        (bob.root / "draft").write_text("draft")
+        for report in (bob.client.archive_now(), bob.client.archive_status()):
+            assert any("have not committed" in each for each in report.warnings)
+    bob.sync()
+    wait_for(lambda: safety(bob.client.archive_now()) == 1, "nas to be back")
+    assert bob.client.archive_now().warnings == ()
+
+    ann.ctl("members", "set", "bob", "--role", "reader")
+    nas.sync()
+    wait_for(lambda: safety(bob.client.archive_status()) == 1, "nas to go on serving bob")
+
+    ann.ctl("revoke", "nas")
+    bob.sync()
+    assert any("nas has left the volume" in each for each in bob.client.archive_status().warnings)
 
 
 async def test_a_member_reaches_only_its_own_folder_and_lists_it_in_pages(tmp_path, monkeypatch):

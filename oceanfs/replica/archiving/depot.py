@@ -42,10 +42,11 @@ class Depot:
         self._shelf, self._quota_bytes = self._shelf or DirectoryTarget(directory), quota_bytes
 
     async def serve(self, asker: DeviceId, errand: Errand) -> Receipt:
-        """A member reaches only its own folder."""
-        folder, shelf = Owner(self._ledger.tip.volume, asker).folder, self._shelf
+        """A member reaches only its own folder. One that may no longer write still reads it: it may have offloaded."""
+        folder, shelf, roster = Owner(self._ledger.tip.volume, asker).folder, self._shelf, self._ledger.roster
+        is_allowed = roster.may_write(asker) or (isinstance(errand, Retrieve | Enumerate) and asker in roster)
         try:
-            if not self._ledger.roster.may_write(asker) or not (isinstance(errand, Enumerate) or id_in(errand.name)):
+            if not is_allowed or not (isinstance(errand, Enumerate) or id_in(errand.name)):
                 raise Refused(Trouble.NOT_ALLOWED)
             if shelf is None:
                 raise Refused(Trouble.NO_QUOTA)
