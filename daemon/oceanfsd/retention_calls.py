@@ -91,7 +91,14 @@ class RetentionCalls:
         await marking.add(roots_of(number for number in staying if number not in doomed))
         kept = set(marking.marked)
         await marking.add(roots_of(going))
-        return sum(place.size_bytes for place in map(store.catalog.place, marking.marked - kept) if place is not None)
+        return sum(map(self._size_of, marking.marked - kept))
+
+    def _size_of(self, name: Bguid) -> int:
+        """Here, or in the archive if it is offloaded."""
+        if (place := self._parts.store.catalog.place(name)) is not None:
+            return place.size_bytes
+        spot = self._device.archiver.inventory.spot_of(name)
+        return 0 if spot is None else spot.stop - spot.start
 
     def _is_about_to_hear(self) -> bool:
         in_reach = {self._ledger.roster.name_of(device) for device in self._parts.peers.routes}

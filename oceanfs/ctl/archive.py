@@ -8,6 +8,7 @@ from oceanfs.ctl.options import age, timeout_option
 from oceanfs.ctl.output import counted, in_units, json_option, remark, say, say_json, say_table
 from oceanfs.ctl.target import Target, pass_target
 from oceanfs.ctl.waiting import waiting
+from oceanfs.errors import OceanError
 
 
 @click.group()
@@ -43,6 +44,11 @@ def now(target: Target, verify: bool, timeout: float | None, as_json: bool) -> N
     with waiting(client.state, "archive", advice):
         report = client.archive_now(verify=verify, timeout_s=timeout)
     _say(report, as_json)
+    if not report.recoverable:
+        raise OceanError(
+            "Part of the archive is on too few targets, and this device cannot rebuild it; bring back the targets that "
+            "had it. `oceanfs-ctl fsck` names the files."
+        )
 
 
 @archive.command()

@@ -77,10 +77,8 @@ def _collect(client: Client, *, force: bool) -> Collected:
 def _remark_on(collected: Collected) -> None:
     remark(f"Freed {counted(collected.freed_bytes, 'byte')}.")
     if collected.held_back_by:
-        names = ", ".join(collected.held_back_by)
-        remark(
-            f"Dropped history stays on this disk until {names} has caught up; `oceanfs-ctl gc --force` does not wait."
-        )
+        who = ", ".join(collected.held_back_by) + (" has" if len(collected.held_back_by) == 1 else " have")
+        remark(f"Dropped history stays on this disk until {who} caught up; `oceanfs-ctl gc --force` does not wait.")
 
 
 COMMANDS = (retention, gc)

@@ -93,12 +93,22 @@ def test_targets_that_look_empty_for_a_while_lose_nothing(fleet):
         for target in targets[:2]:
             target.mkdir()
         assert safety(ann.client.archive_now()) == -1
+        assert "bring back the targets" in ann.ctl("archive", "now", code=1).stderr
         assert ann.client.fsck().paths == ("cold",)
         ann.stop()
         for target in targets[:2]:
             shutil.rmtree(target)
     assert safety(ann.mount().client.archive_now()) == 1
     assert ann.client.fsck().clean and (ann.root / "cold").read_bytes() == DATA
+
+
+def test_the_forecast_of_dropping_history_counts_what_is_offloaded(fleet):
+    ann, _ = archiver(fleet)
+    (ann.root / "cold").write_bytes(DATA)
+    ann.client.archive_offload()
+    (ann.root / "cold").unlink()
+    ann.sync()
+    assert len(DATA) < ann.client.forecast().bytes < len(DATA) + MIB
 
 
 def test_a_device_restored_from_a_backup_finds_its_blocks_and_spares_the_later_archive(fleet):
