@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import Literal
 
+from oceanfs.api.exchange import NotRunning as NotRunning
 from oceanfs.api.results import Change
 from oceanfs.errors import OceanError, TimedOut
 

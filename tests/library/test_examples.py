@@ -6,6 +6,7 @@ from pathlib import Path
 
 import pytest
 
+import oceanfs
 from tests.devices import run
 
 ROOT = Path(__file__).parents[2]
@@ -31,3 +32,7 @@ def test_the_code_in_the_manual_runs_in_order(scene):
     blocks = re.findall(r"```python\n(.*?)```", (ROOT / "docs/library.md").read_text(), re.DOTALL)
     assert len(blocks) >= 4
     assert python(scene, "-c", "\n".join(blocks)).stderr == ""
+
+
+def test_every_public_name_can_be_imported():
+    assert [name for name in oceanfs.__all__ if not hasattr(oceanfs, name)] == []
