@@ -35,6 +35,8 @@ class Recovered:
     version: int
     generation: int
     lost_blocks: int
+    newest: int
+    """That the targets know of."""
 
 
 def recover(
@@ -81,13 +83,14 @@ class _Recovery:
             causes = ", ".join(next(iter(surveys.values()))[1])
             raise OceanError(f"Found no archive of that key's volume ({causes}); check the key and the targets.")
         (found, _), own_keys = surveys[archived[0]], [key for volume, key in keys if volume == archived[0]]
-        attempts = [(each, damaged) for damaged in (False, True) for each in found]
+        attempts = [(each, False) for each in found]
+        attempts += [(each, True) for each in sorted(found, key=lambda each: bool(each.shortfall(each.head.history)))]
         if not force:  # another archiver's copy of the newest version is as good
             attempts = [(each, False) for each in found if each.head.vguid == found[0].head.vguid]
         causes_met = []
         for each, accepts_damage in attempts:
             try:
-                return await self._attempt(each, own_keys, accepts_damage)
+                return await self._attempt(each, own_keys, accepts_damage, found[0].head.version)
             except NewerFormat:
                 raise
             except Incomplete as cause:
@@ -97,7 +100,7 @@ class _Recovery:
         advice = "add targets" if force else "add targets, or --force to take an older version or damaged files"
         raise OceanError(f"Nothing was recovered: {causes_met[0]}; {advice}.")
 
-    async def _attempt(self, found: Found, keys: list[Identity], accepts_damage: bool) -> Recovered:
+    async def _attempt(self, found: Found, keys: list[Identity], accepts_damage: bool, newest: int) -> Recovered:
         def key_for(ledger: Ledger) -> Identity:
             for key in keys:
                 if ledger.roster.recovery_key(key.id) is not None:
@@ -117,5 +120,6 @@ class _Recovery:
             except* KeyboardInterrupt:
                 enrolment.bookmark = encode(rebuilding.bookmark)
                 raise
+            version = ledger.tip.number
             ledger.install(take_over(identity, key_for(ledger), ledger, self._name))
-        return Recovered(ledger.roster[identity.id].name, found.head.version, ledger.tip.generation, lost)
+        return Recovered(ledger.roster[identity.id].name, version, ledger.tip.generation, lost, newest)

@@ -107,6 +107,8 @@ def _from_archive(
         gauge.begin("Starting the daemon")
         ensure_running(state)
     remark(f"Recovered version {done.version}, and began generation {done.generation}.")
+    if done.version < done.newest:
+        remark(f"The archive went up to version {done.newest}, but these targets have too little of the later ones.")
     if done.lost_blocks:
         remark(f"{counted(done.lost_blocks, 'block')} could not be had; `oceanfs-ctl fsck` names the files.")
     remark(f"This device, {done.device}, is an admin and the only voter. It archives nothing until `archive set`.")

@@ -1,5 +1,6 @@
 """With every device destroyed, or only thought to be."""
 
+import re
 import shutil
 from dataclasses import replace
 
@@ -72,6 +73,27 @@ def test_an_older_version_or_damaged_files_are_taken_only_by_force(fleet):
             head.unlink()
     heir = recovered(fleet, targets[2:], force=True)
     assert (heir.root / "first").read_text() == "first" and heir.client.fsck().paths == ("second",)
+
+
+def test_by_force_a_pack_of_commits_that_is_lost_costs_only_the_versions_from_there(fleet):
+    ann, targets = archiver(fleet, 1, 1)
+    (ann.root / "first").write_text("first")
+    version = ann.client.archive_now().version
+    for name, size_bytes in (("second", MIB), ("third", 100)):
+        (ann.root / name).write_bytes(noise(1, size_bytes))
+        newest = ann.client.archive_now().version
+    ann.stop()
+    rot(fragments_in(*targets)[-1])
+    with pytest.raises(OceanError, match="has a damaged one"):
+        recovered(fleet, targets)
+    heir = fleet.device("heir")
+    said = heir.ctl("recover", "--key", key_of(fleet), "--listen", ANY_PORT, "--force", *targets).stderr
+    number = int(re.search(r"Recovered version (\d+)", said)[1])
+    assert version <= number < newest and f"up to version {newest}," in said
+    (heir.mount().root / "new").write_text("new")
+    heir.sync()
+    assert (heir.root / "first").read_text() == "first" and not (heir.root / "third").exists()
+    assert heir.client.fsck().clean
 
 
 def test_damage_on_the_archiver_is_told_and_a_strangers_head_is_not_believed(fleet):

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import trio
 
@@ -123,6 +123,8 @@ class Rebuilding:
         self._gauge, self._accepts_damage = gauge, accepts_damage
         self._ledger: Ledger | None = None
         self._waiting: dict[int, Commit] = {}
+        self._last = found.head.version
+        """No later commit is taken."""
         self._taken: set[ObjectId] = set()
 
     @property
@@ -134,25 +136,24 @@ class Rebuilding:
         self._ledger, self._taken = Ledger(self._store) if bookmark.has_history else None, set(bookmark.taken)
 
     async def run(self) -> tuple[Ledger, int]:
-        """Also returns how many blocks are lost."""
+        """Also returns how many blocks are lost. If it accepts damage, the history ends before any lost commit."""
         head, store = self._head, self._store
-        self._require(head.history if self._accepts_damage else head.packs)
+        self._require(head.history[:1] if self._accepts_damage else head.packs)
         reading = self._gauge.begin("Reading the archive", "bytes", sum(pack.size_bytes for pack in head.packs))
         reading.done = sum(pack.size_bytes for pack in head.packs if pack.id in self._taken)
-        await self._read(head.history, reading, may_skip=False)
+        await self._read(head.history, reading, may_skip=self._accepts_damage)
         ledger = self._ledger
-        if ledger is None or (ledger.tip.version.id, ledger.tip.number, ledger.tip.generation) != (
-            head.vguid,
-            head.version,
-            head.generation,
-        ):
+        if ledger is None or not self._ends_well(ledger):
             raise Incomplete(f"the commits do not lead to version {head.version}")
+        self._last, self._waiting = ledger.tip.number, {}  # the other packs may have an abandoned generation's
         if ledger.roster.record_of(head.owner.archiver) is None:
             raise Incomplete(f"the record of version {head.version} was not made by a member")
         self._check(ledger)
         await self._read(head.others, reading, may_skip=self._accepts_damage)
         notes, soundness = decode(Notes, head.notes), Soundness(store)
-        ledger.retained.adopt(notes.thinnings[:MAX_THINNINGS])
+        ledger.retained.adopt(
+            tuple(replace(each, below=min(each.below, self._last)) for each in notes.thinnings[:MAX_THINNINGS])
+        )
         roots = list(kept_roots(ledger, 0, ledger.tip.number + 1))
         checking = self._gauge.begin("Checking the history", "versions", len(roots))
         for root in roots:
@@ -162,7 +163,7 @@ class Rebuilding:
             lost = "1 block" if len(soundness.reached) == 1 else f"{len(soundness.reached)} blocks"
             raise Incomplete(f"the versions up to {head.version} lack {lost}")
         if not store.has(ledger.tip.version.body.root.name):
-            raise Incomplete(f"the root of version {head.version} is lost")
+            raise Incomplete(f"the root of version {self._last} is lost")
         for name in soundness.reached:
             store.catalog.note_damaged(name)
         book = AddressBook(store)
@@ -170,6 +171,12 @@ class Rebuilding:
             for address in reversed(notes.addresses.get(member.id, ())[:MAX_ADDRESSES]):
                 book.found(member.id, address)
         return ledger, len(soundness.reached)
+
+    def _ends_well(self, ledger: Ledger) -> bool:
+        head, tip = self._head, ledger.tip
+        if self._accepts_damage and tip.number < head.version:
+            return tip.number > 0 and self._found.shortfall(head.history) is not None
+        return (tip.version.id, tip.number, tip.generation) == (head.vguid, head.version, head.generation)
 
     def _require(self, packs: tuple[Pack, ...]) -> None:
         for site in self._found.spread.sites:
@@ -220,13 +227,9 @@ class Rebuilding:
         if self._ledger is None and contents.genesis is not None:
             check_genesis(contents.genesis, self._head.owner.volume)
             self._ledger = Ledger(store, contents.genesis)
-        if (ledger := self._ledger) is None or ledger.tip.number < self._head.version:
+        if (ledger := self._ledger) is None or ledger.tip.number < self._last:
             self._waiting |= {commit.versions[0].body.number: commit for commit in contents.commits}
-        while (
-            ledger
-            and ledger.tip.number < self._head.version
-            and (commit := self._waiting.pop(ledger.tip.number + 1, None))
-        ):
+        while ledger and ledger.tip.number < self._last and (commit := self._waiting.pop(ledger.tip.number + 1, None)):
             if ledger.is_news(commit):
                 ledger.install(commit)
         if store.checkpoint_is_due:
