@@ -18,6 +18,8 @@ SLICE_S = 0.001
 """The daemon's other tasks get a turn at least this often."""
 LINGER_S = 0.0002
 """A program's next request usually comes this soon after the answer to its last."""
+MAX_SLICE_S, MAX_LINGER_S = 0.02, 0.002
+"""After other tasks have had a long turn, so does the mount. Or each request of one listing would wait for one."""
 _SELECT_LIMIT = 1024
 
 
@@ -41,13 +43,16 @@ class _Turn:
 
 class _Requests:
     def __init__(self) -> None:
-        self._slice_ends_s = 0.0
+        self._slice_ends_s, self._linger_s = 0.0, LINGER_S
 
     async def wait_readable(self, descriptor: int) -> None:
         may_go_on = time.monotonic() < self._slice_ends_s and descriptor < _SELECT_LIMIT
-        if not (may_go_on and select.select((descriptor,), (), (), LINGER_S)[0]):
+        if not (may_go_on and select.select((descriptor,), (), (), self._linger_s)[0]):
+            before_s = time.thread_time()
             await trio.lowlevel.wait_readable(descriptor)
-            self._slice_ends_s = time.monotonic() + SLICE_S
+            others_s = time.thread_time() - before_s
+            self._slice_ends_s = time.monotonic() + min(max(others_s, SLICE_S), MAX_SLICE_S)
+            self._linger_s = min(max(others_s / 10, LINGER_S), MAX_LINGER_S)
 
 
 @contextmanager

@@ -21,7 +21,7 @@ from oceanfs.volume.evaluation import deciding
 log = logging.getLogger(__name__)
 
 REMEMBERED_MERGES = 8192
-STEP_PIECES = 64
+STEP_PIECES = 16
 MAX_UNFINISHED = 3
 """The view's merge, a proposal's and an audit's."""
 
