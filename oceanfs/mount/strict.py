@@ -21,6 +21,7 @@ from oceanfs.mount.replies import refusal
 from oceanfs.replica.agreement import Agreement, Creation
 from oceanfs.replica.folder import Folder
 from oceanfs.replica.guards import Condition, Guard
+from oceanfs.volume.companions import SUFFIXES
 from oceanfs.volume.files import Access, Files
 from oceanfs.volume.inode import FsError, Ino, Inode, Link, Owner
 from oceanfs.volume.keys import Kind, key_for
@@ -132,6 +133,11 @@ class StrictOperations(Operations):
     async def create(
         self, parent: int, name: bytes, mode: int, flags: int, ctx: RequestContext
     ) -> tuple[FileInfo, EntryAttributes]:
+        if name.endswith(SUFFIXES) and not flags & os.O_EXCL:
+            # An open database keeps only the companions made in the working copy, so it would shut this one out.
+            info, entry = await super().create(parent, name, mode, flags, ctx)
+            self._written.add(info.fh)
+            return info, entry
         with _as_request("create"):
             try:
                 ino = await self._create(parent, name, self._new_inode(stat.S_IFREG | stat.S_IMODE(mode), ctx))

@@ -2,10 +2,11 @@
 
 import mmap
 import os
+import sqlite3
 import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
+from contextlib import closing, suppress
 from pathlib import Path
 from threading import Barrier
 
@@ -168,3 +169,10 @@ def test_an_ignored_path_is_made_here_alone(three) -> None:
     (three.here / "made.local" / "file").write_text("private")
     assert (texts(three.here), names(three.there)) == ({"made.local/file": "private"}, [])
     assert three.ann.status().version == version
+
+
+def test_an_open_database_can_make_its_journal(three) -> None:
+    with closing(sqlite3.connect(three.here / "db")) as database, database:
+        database.execute("CREATE TABLE notes AS SELECT 'one'")
+    with closing(sqlite3.connect(three.there / "db")) as database:
+        assert database.execute("SELECT * FROM notes").fetchall() == [("one",)]
