@@ -399,7 +399,8 @@ class Fetcher:
             if peer is not None:
                 requests = self._request(names, peer, need)
             elif requests := {request for request in unanswered if not request.done.is_set()}:
-                unanswered = []  # a slow link, or a peer that will soon be found dead
+                # A slow link, a peer that will soon be found dead, or one that withholds. Others may have it by now.
+                unanswered, asked = [], {request.peer for request in requests}
             elif not await self._meet_someone_new():
                 raise Unavailable
 

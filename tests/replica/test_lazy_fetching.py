@@ -115,3 +115,18 @@ async def test_on_a_slow_link_an_urgent_request_overtakes_bulk_transfer(
             await trio.sleep(1.5)
             server.take(Want(1, tuple(names[17:]), urgent=True))
     assert sent == [0] * 2 + [1] * 3 + [0] * 15
+
+
+async def test_a_peer_that_withholds_does_not_keep_one_that_has_the_block_by_now_from_being_asked_again(
+    store: Store, autojump_clock: MockClock
+) -> None:
+    (fetcher, honest), silent, ((name, stored),) = fetcher_and_peer(store), OnePeer(), blocks(1).items()
+    honest.is_parent, honest.all = True, lambda: [honest, silent]
+    async with trio.open_nursery() as nursery:
+        nursery.start_soon(fetcher.supply, MissingBlock(name))
+        for answered, answer in enumerate(((), (stored,))):
+            while len(honest.wants) == answered:
+                await trio.sleep(1)
+            fetcher.receive(honest, Blocks(honest.wants[-1].request, answer, is_last=True))
+    assert store.has(name)
+    assert len(silent.wants) == 1
