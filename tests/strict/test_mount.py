@@ -142,7 +142,8 @@ def test_git_commits_from_two_devices_at_once_are_all_kept(three) -> None:
         try:
             git(directory, "-c", "gc.auto=0", "-c", "maintenance.auto=false", *arguments)
         except AssertionError as refusal:
-            assert "File exists" in str(refusal) or "cannot lock ref" in str(refusal)
+            # `git commit` reads the index before it locks it, so on any filesystem it can undo another's `git add`.
+            assert any(cause in str(refusal) for cause in ("File exists", "cannot lock ref", "known to git"))
             time.sleep(0.5)  # or the retries take the processor from the one that holds the lock
             return False
         return True
@@ -150,8 +151,8 @@ def test_git_commits_from_two_devices_at_once_are_all_kept(three) -> None:
     def commit(directory: Path, who: str) -> None:
         for name in (f"{who}-{number}" for number in range(2)):
             (directory / name).write_text(name)
-            for arguments in (["add", name], ["commit", "-m", name, name]):
-                wait_for(lambda arguments=arguments: passes(directory, *arguments), "git's locks", 3 * PATIENCE_S)
+            steps = ["add", name], ["commit", "-m", name, name]
+            wait_for(lambda steps=steps: all(passes(directory, *step) for step in steps), "git's locks", 3 * PATIENCE_S)
 
     at_once(three, commit)
     expected = [f"{who}-{number}" for who in ("ann", "bob") for number in range(2)]
