@@ -1,24 +1,21 @@
 """Gets blocks from peers: a few at once for a waiting program, or all below a root in a pipeline."""
 
-import enum
 import math
 from collections import deque
 from collections.abc import Awaitable, Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass, field
-from itertools import count
 from typing import ParamSpec, TypeVar
 
 import trio
 
-from oceanfs.blocks.names import Bguid, MissingBlock, name_for
+from oceanfs.blocks.names import Bguid, MissingBlock
 from oceanfs.blocks.sealing import children_of
 from oceanfs.blocks.store import Store
-from oceanfs.encoding.shapes import Malformed
 from oceanfs.errors import OceanError
 from oceanfs.history.chain import MissingVersion
-from oceanfs.net.messages import MAX_WANTED_BLOCKS, Blocks, Want
+from oceanfs.net.messages import MAX_WANTED_BLOCKS, Want
 from oceanfs.replica.archiving.recall import Recall
+from oceanfs.replica.asking import MAX_RELAYS, Asking, Need, Request
 from oceanfs.replica.backfill import Backfill
 from oceanfs.replica.ledger import Ledger
 from oceanfs.replica.peers import WIDENED_S, Peer, Peers
@@ -33,11 +30,10 @@ STEPS_BETWEEN_YIELDS, PARENT_STEPS = 256, 16
 """Looking a name up is one step. Reading a block for its children takes more."""
 FIRST_PEER_WAIT_S = 3
 """From when a device finds itself alone. After that an absent block fails at once."""
-MAX_RELAYS = 32
 RELAY_S = 10
 RETRY_S = 0.5
-FLOWING_S, MAX_TIMEOUTS = 10, 20
-"""A wait starts anew if data has come this lately, but only so often."""
+MAX_TIMEOUTS = 20
+"""A wait starts anew while data is flowing, but only so often."""
 URGENT_PATIENCE_S, BACKGROUND_PATIENCE_S = 2, 10
 """How long a peer may send no block before the next one is asked as well."""
 
@@ -51,39 +47,12 @@ class Lost(Unavailable):
     """No member has a root itself."""
 
 
-class _Need(enum.Enum):
-    BACKGROUND = enum.auto()
-    READER = enum.auto()
-    LOAN = enum.auto()
-    """A reader's, when the disk has no room: the blocks are kept in memory for a while."""
-    VIEW = enum.auto()
-    """A version's tree. A full disk still takes these, or it could never move past what filled it."""
-
-
-@dataclass(slots=True, eq=False)
-class _Request:
-    peer: Peer
-    need: _Need
-    names: set[Bguid]
-    delivered: set[Bguid] = field(default_factory=set)
-    progress: Signal = field(default_factory=Signal)
-    done: trio.Event = field(default_factory=trio.Event)
-    since_s: float = field(default_factory=trio.current_time)
-
-
-class Fetcher:
+class Fetcher(Asking):
     def __init__(self, store: Store, ledger: Ledger, peers: Peers, backfill: Backfill, signal: Signal) -> None:
-        self._backfill = backfill
-        self._store, self._ledger, self._peers, self._signal = store, ledger, peers, signal
-        self._numbers = count()
-        self._requests: dict[int, _Request] = {}
-        self._in_flight: dict[Bguid, _Request] = {}
-        self._answered_s: dict[Peer, float] = {}
-        self._delivered_s: dict[Peer, float] = {}
+        super().__init__(store, peers)
+        self._ledger, self._backfill, self._signal = ledger, backfill, signal
         self._filling: dict[object, list[Bguid]] = {}
         self._arrivals, self._absent_are_gone = 0, False
-        self.upstream: Peer | None = None
-        """Who brought the newest commit, and so has its blocks or is nearer to them."""
         self.lost: set[Bguid] = set()
         """What was needed, and no member had."""
         self.unmet = 0
@@ -93,8 +62,6 @@ class Fetcher:
         self.is_cache_full: Callable[[], bool] = lambda: False
         self.meet_holder: Callable[[], Awaitable[bool]] | None = None
         self.max_read_ahead_bytes = 1 << 62
-        self.timeout_s = 30.0
-        """How long a program waits for a block while nothing comes. The kernel cannot interrupt a request."""
 
     @property
     def has_sources(self) -> bool:
@@ -136,23 +103,15 @@ class Fetcher:
                 self.lost.add(missing.name)
             raise
 
-    def _is_flowing(self, requests: Iterable[_Request]) -> bool:
-        """Whether data is still coming from any of their peers, as it does slowly under a bandwidth limit."""
-        since_s = trio.current_time() - min(self.timeout_s / 2, FLOWING_S)
-        return any(
-            max(self._delivered_s.get(each.peer, -math.inf), each.peer.channel.last_bulk_s) > since_s
-            for each in requests
-        )
-
     async def recall(self, names: list[Bguid]) -> dict[Bguid, bytes]:
         """Those that the archive can give. They are not stored."""
         return {} if self.archive is None else await self.archive.read(names)
 
     def prefetch(self, names: Sequence[Bguid]) -> None:
         names = names if self.archive is None else self.archive.ask_ahead(names)
-        if self._reader_need() is _Need.READER:
+        if self._reader_need() is Need.READER:
             for start in range(0, len(names), BATCH_BLOCKS):
-                self._request(names[start : start + BATCH_BLOCKS], None, _Need.READER, again=False)
+                self._request(names[start : start + BATCH_BLOCKS], None, Need.READER, again=False)
 
     async def relay(self, names: list[Bguid], want: Want, asker: Peer) -> None:
         """Fetches for a peer, and only from nearer the source, so that requests do not go round in a circle."""
@@ -164,7 +123,7 @@ class Fetcher:
         source = next(holders, self.upstream if self.upstream in self._peers.all() else None)
         if source is None or source is asker:
             return
-        need = _Need.READER if want.urgent else _Need.BACKGROUND
+        need = Need.READER if want.urgent else Need.BACKGROUND
         requests = {each for name in names if (each := self._in_flight.get(name)) and each.peer is source}
         names = [name for name in names if not self._store.has(name) and self._in_flight.get(name) not in requests]
         requests |= self._request(names, source, need, hops=min(want.hops, MAX_RELAYS) - 1)
@@ -202,7 +161,7 @@ class Fetcher:
     ) -> None:
         """Makes the roots whole. Skips what is whole already, so it costs what is new."""
         with self.keeping(wanted := list(roots)):
-            await self._fill(wanted[::-1], source, _Need.READER if urgent else _Need.BACKGROUND, writes_off)
+            await self._fill(wanted[::-1], source, Need.READER if urgent else Need.BACKGROUND, writes_off)
         if not all(map(self._store.has, wanted)):
             raise Lost
 
@@ -225,16 +184,16 @@ class Fetcher:
         for start in range(0, len(names), BATCH_BLOCKS):
             batch = [name for name in names[start : start + BATCH_BLOCKS] if not self._store.has(name)]
             with suppress(Unavailable):
-                await self._complete(batch, self._request(batch, source, _Need.READER), _Need.READER)
+                await self._complete(batch, self._request(batch, source, Need.READER), Need.READER)
 
     async def _await_peer(self) -> None:
         with trio.move_on_at(self._peers.alone_since_s + FIRST_PEER_WAIT_S):
             await self._signal.until(lambda: self._peers.by_id or not self._peers.expecting)
 
-    async def _fill(self, stack: list[Bguid], source: Peer | None, need: _Need, writes_off: bool) -> None:
+    async def _fill(self, stack: list[Bguid], source: Peer | None, need: Need, writes_off: bool) -> None:
         store, hollow, was_behind = self._store, set[Bguid](), self._is_behind()
         catalog, steps = store.catalog, 0
-        waiting: deque[tuple[list[Bguid], set[_Request]]] = deque()
+        waiting: deque[tuple[list[Bguid], set[Request]]] = deque()
         while stack or waiting:
             batch: list[Bguid] = []
             while stack and len(batch) < BATCH_BLOCKS:
@@ -253,7 +212,7 @@ class Fetcher:
                     steps = 0
                     await trio.lowlevel.checkpoint()
             if batch:
-                waiting.append((batch, self._request(batch, source, need, again=need is _Need.READER)))
+                waiting.append((batch, self._request(batch, source, need, again=need is Need.READER)))
             if waiting and (not stack or len(waiting) >= BATCHES_IN_FLIGHT):
                 batch, requests = waiting.popleft()
                 try:
@@ -267,7 +226,7 @@ class Fetcher:
 
     async def fetch_nodes(self, names: list[Bguid], *, urgent: bool) -> None:
         """Fetches these blocks of a tree, and nothing below them."""
-        need = _Need.VIEW if urgent or not self._has_room(_Need.BACKGROUND) else _Need.BACKGROUND
+        need = Need.VIEW if urgent or not self._has_room(Need.BACKGROUND) else Need.BACKGROUND
         absent = [name for name in names if not self._store.has(name)]
         batches = [absent[start : start + MAX_WANTED_BLOCKS] for start in range(0, len(absent), MAX_WANTED_BLOCKS)]
         for start in range(0, len(batches), BATCHES_IN_FLIGHT):
@@ -275,49 +234,11 @@ class Fetcher:
             for batch, requests in [(batch, self._request(batch, None, need, again=urgent)) for batch in group]:
                 await self._complete(batch, requests, need)
 
-    def receive(self, peer: Peer, answer: Blocks) -> None:
-        request = self._requests.get(answer.request)
-        if request is None or request.peer is not peer:
-            raise Malformed("Blocks came that were not asked for.")
-        self._answered_s[peer] = trio.current_time()
-        if answer.blocks:
-            self._delivered_s[peer] = self._answered_s[peer]
-        blocks = {name_for(stored): stored for stored in answer.blocks}
-        if not request.names.issuperset(blocks):
-            raise Malformed("A block does not match the name that it was asked for by.")
-        self._keep(blocks, request.need)
-        request.delivered.update(blocks)
-        request.progress.fire()
-        if answer.is_last:
-            self._finish(answer.request)
-
-    def _keep(self, blocks: dict[Bguid, bytes], need: _Need) -> None:
-        store = self._store
-        if need is not _Need.LOAN and store.space.spare_bytes > sum(map(len, blocks.values())):
-            store.add_blocks(blocks)
-            return
-        for name, stored in blocks.items():
-            if need is not _Need.LOAN and self._has_room(need):
-                store.add_block(name, stored)
-            elif need is not _Need.BACKGROUND:
-                store.borrowed.put(name, stored, len(stored))
-
-    def ignored_for_s(self, peer: Peer) -> float:
-        """How long it has had a request and answered none, with no large frame in the way."""
-        since_s = min((each.since_s for each in self._requests.values() if each.peer is peer), default=math.inf)
-        return trio.current_time() - max(since_s, self._answered_s.get(peer, since_s), peer.channel.last_bulk_s)
-
-    def forget(self, peer: Peer) -> None:
-        self._answered_s.pop(peer, None)
-        self._delivered_s.pop(peer, None)
-        for number in [number for number, request in self._requests.items() if request.peer is peer]:
-            self._finish(number)
-
-    def _write_off(self, names: list[Bguid], need: _Need, is_allowed: bool) -> bool:
+    def _write_off(self, names: list[Bguid], need: Need, is_allowed: bool) -> bool:
         """What no member has is damage, to be reported and healed. Waiting for it would stop every later commit."""
         catalog = self._store.catalog
         absent = [name for name in names if not catalog.has(name) and name not in catalog.damaged]
-        if need is not _Need.BACKGROUND or (absent and not (is_allowed and self._all_were_asked(need))):
+        if need is not Need.BACKGROUND or (absent and not (is_allowed and self._all_were_asked(need))):
             return False
         for name in absent:
             catalog.note_damaged(name)
@@ -327,12 +248,12 @@ class Fetcher:
         """Then what it asks for may have been dropped since, which is no damage."""
         return any(peer.tip > self._ledger.tip.number for peer in self._peers.all())
 
-    def _all_were_asked(self, need: _Need) -> bool:
+    def _all_were_asked(self, need: Need) -> bool:
         are_all_here = len(self._peers.by_id) + 1 == len(self._ledger.roster.members)
         return (are_all_here or self._absent_are_gone) and self._has_room(need)
 
-    def _reader_need(self) -> _Need:
-        return _Need.READER if self._store.space.spare_bytes > 0 and not self.is_cache_full() else _Need.LOAN
+    def _reader_need(self) -> Need:
+        return Need.READER if self._store.space.spare_bytes > 0 and not self.is_cache_full() else Need.LOAN
 
     async def _meet_someone_new(self) -> bool:
         """Calls the nearest holder, and failing that every member in reach. Returns whether one more has answered."""
@@ -346,50 +267,17 @@ class Fetcher:
             await self._signal.until(lambda: not known.issuperset(peers.all()))
         return not known.issuperset(peers.all())
 
-    def _has_room(self, need: _Need) -> bool:
-        space = self._store.space
-        if need is _Need.LOAN:
-            return True
-        return space.has_room_for_trees if need is _Need.VIEW else space.has_room_for_others
-
-    def _ranked(self) -> list[Peer]:
-        return sorted(
-            self._peers.all(),
-            key=lambda peer: (
-                peer.is_parent,
-                -1 if peer.held is None else peer.held,
-                peer is self.upstream,
-                peer.channel.stream.last_heard_s,
-            ),
-        )[::-1]
-
-    def _request(
-        self, names: Sequence[Bguid], peer: Peer | None, need: _Need, *, again: bool = True, hops: int = MAX_RELAYS
-    ) -> set[_Request]:
-        """Asks for the names; without `again`, only for those that nobody has been asked for."""
-        requests = set() if again else {self._in_flight[name] for name in names if name in self._in_flight}
-        names = [name for name in dict.fromkeys(names) if again or name not in self._in_flight]
-        if peer is None or peer not in self._peers.all():
-            peer = next(iter(self._ranked()), None)
-        if names and peer is not None and self._has_room(need):
-            number, request = next(self._numbers), _Request(peer, need, set(names))
-            self._requests[number] = request
-            self._in_flight |= dict.fromkeys(names, request)
-            peer.post(Want(number, tuple(names), need is not _Need.BACKGROUND, hops))
-            requests.add(request)
-        return requests
-
-    async def _complete(self, names: list[Bguid], requests: set[_Request], need: _Need) -> None:
+    async def _complete(self, names: list[Bguid], requests: set[Request], need: Need) -> None:
         """Waits for the requests, then asks each other peer for what has not come."""
         asked: set[Peer] = set()
-        unanswered: list[_Request] = []
-        patience_s = BACKGROUND_PATIENCE_S if need is _Need.BACKGROUND else URGENT_PATIENCE_S
+        unanswered: list[Request] = []
+        patience_s = BACKGROUND_PATIENCE_S if need is Need.BACKGROUND else URGENT_PATIENCE_S
         while True:
             for request in requests:
                 await self._wait_for(request, names, patience_s)
                 unanswered.append(request)
             names = [name for name in names if not self._store.is_here(name)]
-            if not names or (need is _Need.LOAN and all(map(self._store.borrowed.get, names))):
+            if not names or (need is Need.LOAN and all(map(self._store.borrowed.get, names))):
                 return
             if not self._has_room(need):
                 raise Unavailable
@@ -403,23 +291,3 @@ class Fetcher:
                 unanswered, asked = [], {request.peer for request in requests}
             elif not await self._meet_someone_new():
                 raise Unavailable
-
-    async def _wait_for(self, request: _Request, names: list[Bguid], patience_s: float) -> None:
-        """Only for `names`: on a slow link the rest of a read-ahead may take longer than a program can wait."""
-        peer, stream = request.peer, request.peer.channel.stream
-        while True:
-            delivered_s, held_back_s = self._delivered_s.get(peer), stream.held_back_s
-            with trio.move_on_after(patience_s):
-                await request.progress.until(lambda: request.done.is_set() or request.delivered.issuperset(names))
-                return
-            is_held_back = stream.held_back_s - held_back_s > patience_s / 2  # another peer would only share the limit
-            if self._delivered_s.get(peer) == delivered_s and not is_held_back:
-                return
-
-    def _finish(self, number: int) -> None:
-        request = self._requests.pop(number)
-        for name in request.names:
-            if self._in_flight.get(name) is request:
-                del self._in_flight[name]
-        request.done.set()
-        request.progress.fire()

@@ -16,7 +16,7 @@ from oceanfs.blocks.names import Bguid, MissingBlock, name_in
 from oceanfs.blocks.sealing import seal
 from oceanfs.blocks.store import Store
 from oceanfs.net.messages import Blocks, Want
-from oceanfs.replica.fetcher import MAX_TIMEOUTS, Fetcher, Unavailable
+from oceanfs.replica.fetcher import MAX_TIMEOUTS, URGENT_PATIENCE_S, Fetcher, Unavailable
 from oceanfs.replica.serving import BlockServer, Foreground
 from oceanfs.replica.tasks import Signal
 
@@ -124,9 +124,8 @@ async def test_a_peer_that_withholds_does_not_keep_one_that_has_the_block_by_now
     honest.is_parent, honest.all = True, lambda: [honest, silent]
     async with trio.open_nursery() as nursery:
         nursery.start_soon(fetcher.supply, MissingBlock(name))
-        for answered, answer in enumerate(((), (stored,))):
-            while len(honest.wants) == answered:
-                await trio.sleep(1)
-            fetcher.receive(honest, Blocks(honest.wants[-1].request, answer, is_last=True))
+        for asked, answer in enumerate(((), (stored,))):
+            await trio.sleep(0.1 + asked * 2 * URGENT_PATIENCE_S)
+            fetcher.receive(honest, Blocks(honest.wants[asked].request, answer, is_last=True))
     assert store.has(name)
     assert len(silent.wants) == 1
