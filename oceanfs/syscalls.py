@@ -2,11 +2,17 @@
 
 import os
 
-_PIDFD_OPEN = 434
+_PIDFD_OPEN, _MFD_CLOEXEC = 434, 1
 
 
 def pidfd_open(pid: int) -> int:
     return os.pidfd_open(pid) if hasattr(os, "pidfd_open") else _of_libc("syscall", _PIDFD_OPEN, pid, 0)
+
+
+def memfd_create(name: str) -> int:
+    return (
+        os.memfd_create(name) if hasattr(os, "memfd_create") else _of_libc("memfd_create", name.encode(), _MFD_CLOEXEC)
+    )
 
 
 def _of_libc(function: str, *arguments: int | bytes) -> int:

@@ -23,6 +23,7 @@ from oceanfs.ctl.options import short_wait, timeout_option
 from oceanfs.ctl.output import remark
 from oceanfs.ctl.target import Target, pass_target
 from oceanfs.errors import OceanError, as_sentence
+from oceanfs.syscalls import pidfd_open
 
 GRACE_SHARE = 0.1
 """Of a lease: from asking the command to end, to killing it."""
@@ -46,7 +47,7 @@ def lock(target: Target, name: str, command: tuple[str, ...], lease: float, time
 
     COMMAND sees all that the last holder wrote. It is stopped if the lease cannot be renewed.
     """
-    state, parent, grace_s = target.client().state, os.pidfd_open(os.getpid()), lease * GRACE_SHARE
+    state, parent, grace_s = target.client().state, pidfd_open(os.getpid()), lease * GRACE_SHARE
     with closing(Exchange(state, "lock", {"name": name, "lease_s": lease, "timeout_s": timeout})) as exchange:
         _prctl(_PR_SET_CHILD_SUBREAPER, 1)
         if guard := os.fork():
@@ -102,7 +103,7 @@ def _hold(exchange: Exchange, command: tuple[str, ...], parent: int, safe_until_
     except OSError as error:
         remark(as_sentence(error))
         return 127 if isinstance(error, FileNotFoundError) else 126
-    ended = os.pidfd_open(child.pid)
+    ended = pidfd_open(child.pid)
     try:
         while child.poll() is None:
             if (left_s := safe_until_s - time.clock_gettime(time.CLOCK_BOOTTIME)) <= 0:

@@ -6,7 +6,6 @@ This moves a whole frame at a time, and yields only when it would block.
 
 import datetime
 import math
-import os
 import socket
 import ssl
 from contextlib import suppress
@@ -20,9 +19,11 @@ from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PublicKey
 from oceanfs.keys.identity import DeviceId, Identity
 from oceanfs.net.pace import Pace
 from oceanfs.net.sockets import Disconnected
+from oceanfs.syscalls import memfd_create
 
 _FIRST_READ_BYTES, _MAX_READ_BYTES = 16 << 10, 512 << 10
 _MAX_UNSENT_BYTES = 128 << 10
+_TCP_NOTSENT_LOWAT = 25  # which the `socket` of conda's Python lacks
 _MIN_WINDOW_BYTES, _MAX_WINDOW_BYTES = 128 << 10, 1 << 30
 _CLOSED, _NOT_OCEANFS = "the connection was closed", "what answers there is not OceanFS"
 
@@ -31,7 +32,7 @@ class Contexts:
     def __init__(self, identity: Identity) -> None:
         self.server = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
         self.server.num_tickets = 0
-        with open(os.memfd_create("oceanfs-tls"), "wb") as memory:  # `ssl` reads keys only from files
+        with open(memfd_create("oceanfs-tls"), "wb") as memory:  # `ssl` reads keys only from files
             memory.write(_key_and_certificate(identity))
             memory.flush()
             self.server.load_cert_chain(f"/proc/self/fd/{memory.fileno()}")
@@ -64,7 +65,7 @@ class TlsStream:
             plain.setblocking(False)
             plain.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
             # Or on a slow link megabytes of bulk data would wait in the kernel, ahead of anything urgent.
-            plain.setsockopt(socket.IPPROTO_TCP, socket.TCP_NOTSENT_LOWAT, _MAX_UNSENT_BYTES)
+            plain.setsockopt(socket.IPPROTO_TCP, _TCP_NOTSENT_LOWAT, _MAX_UNSENT_BYTES)
             self.remote_host: str = plain.getpeername()[0].removeprefix("::ffff:")
         except OSError as error:
             plain.close()

@@ -16,6 +16,7 @@ from typing import Any
 from oceanfs.api.protocol import from_line, socket_address, to_line
 from oceanfs.encoding.shapes import build
 from oceanfs.errors import OceanError
+from oceanfs.syscalls import pidfd_open
 from oceanfsd.launch import BUSY, HANDOVER_S, READY
 from oceanfsd.state import StateDirectory
 
@@ -59,7 +60,7 @@ def stop(state: StateDirectory) -> bool:
         return False
     process = None
     with suppress(OSError):
-        process = os.pidfd_open(build(Page, found).pid)
+        process = pidfd_open(build(Page, found).pid)
     _ask(state, "stop")
     if process is not None:
         select.select([process], [], [], HANDOVER_S)
