@@ -1,6 +1,5 @@
 """`oceanfsd` with traps in its mount. A test sets one by making a file of that name, and it springs once."""
 
-import os
 import signal
 import subprocess
 import sys
@@ -8,8 +7,6 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
-
-import trio
 
 from oceanfsd.main import main
 from tests.devices import Device, wait_for
@@ -40,6 +37,7 @@ def mounted_with_traps(device: Device) -> Iterator[Path]:
 
 
 def _lay(traps: Path) -> None:
+    from oceanfs.mount.bursts import _Requests
     from oceanfs.mount.operations import Operations
 
     def springs(name: str) -> bool:
@@ -55,17 +53,13 @@ def _lay(traps: Path) -> None:
             raise Sprung
         return object.__getattribute__(self, name)
 
-    async def wait_readable(source: Any, wait: Any = trio.lowlevel.wait_readable) -> None:
-        await wait(source)
-        if (
-            isinstance(source, int)
-            and os.readlink(f"/proc/self/fd/{source}") == "/dev/fuse"
-            and springs(BEFORE_READING)
-        ):
+    async def wait_readable(self: _Requests, descriptor: int, wait: Any = _Requests.wait_readable) -> None:
+        await wait(self, descriptor)
+        if springs(BEFORE_READING):
             signal.raise_signal(signal.SIGSTOP)
 
     Operations.__getattribute__ = attribute
-    trio.lowlevel.wait_readable = wait_readable
+    _Requests.wait_readable = wait_readable
 
 
 if __name__ == "__main__":
