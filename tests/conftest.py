@@ -25,7 +25,7 @@ def pytest_configure(config: pytest.Config) -> None:
         enter_private_namespaces()
 
 
-def _unavailable(reason: str) -> None:
+def unavailable(reason: str) -> None:
     if os.environ.get("CI", "").lower() in ("true", "1"):
         pytest.fail(f"CI may not skip this test. {reason}", pytrace=False)
     pytest.skip(reason)
@@ -36,19 +36,19 @@ def fuse() -> None:
     try:
         check_fuse(allow_other=False)
     except CannotMount as error:
-        _unavailable(str(error))
+        unavailable(str(error))
 
 
 @pytest.fixture(scope="session")
 def superuser() -> None:
     if os.geteuid() != 0:
-        _unavailable("This needs root.")
+        unavailable("This needs root.")
 
 
 @pytest.fixture(scope="session")
 def namespaces(superuser: None) -> None:
     if run("unshare", "--mount", "--net", "true", code=None).returncode:
-        _unavailable("This needs private mount and network namespaces.")
+        unavailable("This needs private mount and network namespaces.")
 
 
 @pytest.fixture

@@ -11,7 +11,7 @@ from contextlib import ExitStack, closing, contextmanager, suppress
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
 
-from tests.conftest import _unavailable
+from tests.conftest import unavailable
 from tests.devices import wait_for
 
 KEYS = {"AWS_ACCESS_KEY_ID": "a-key-id-for-tests", "AWS_SECRET_ACCESS_KEY": "a-secret-for-tests"}
@@ -23,7 +23,7 @@ def seaweed(directory):
     """Gives its S3 port. The bucket is made by the first object."""
     weed = shutil.which("weed", path=os.pathsep.join([*os.get_exec_path(), str(Path(sys.executable).parent)]))
     if weed is None:
-        _unavailable("This needs SeaweedFS: put its `weed` on PATH, or install micromamba and run tools/test.")
+        unavailable("This needs SeaweedFS: put its `weed` on PATH, or install micromamba and run tools/test.")
     options = [f"-{server}.port{kind}" for server in ("s3", "master", "volume", "filer") for kind in ("", ".grpc")]
     with ExitStack() as stack:
         ports = [stack.enter_context(socket.create_server(("127.0.0.1", 0))).getsockname()[1] for _ in options]

@@ -11,7 +11,7 @@ import pytest
 from oceanfsd.kept_mount import KeptMount, kept_mount
 from oceanfsd.state import StateDirectory
 from oceanfsd.unit import unit_for, unit_text
-from tests.conftest import _unavailable
+from tests.conftest import unavailable
 from tests.devices import run
 
 ODD = "a b%h $HOME ${x};é"
@@ -21,7 +21,7 @@ ODDER = ODD + "\"'\\\n\udcff\\"
 @pytest.fixture(scope="module")
 def systemd():
     if shutil.which("systemd-analyze") is None:
-        _unavailable("This needs the package systemd.")
+        unavailable("This needs the package systemd.")
 
 
 def verify(file, *options, level="info"):

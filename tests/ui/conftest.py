@@ -8,7 +8,7 @@ from itertools import count
 
 import pytest
 
-from tests.conftest import _unavailable
+from tests.conftest import unavailable
 from tests.devices import Fleet, Pair, settle
 from tests.ui.browser import Browser, is_installed
 from tests.ui.pages import Page
@@ -42,7 +42,7 @@ def page(duo):
 @pytest.fixture(scope="module")
 def _browser(tmp_path_factory):
     if not is_installed():
-        _unavailable("This needs the packages chromium and chromium-driver.")
+        unavailable("This needs the packages chromium and chromium-driver.")
     with closing(Browser(tmp_path_factory.mktemp("browser"))) as browser:
         yield browser
 
