@@ -2,6 +2,7 @@
 
 import trio
 
+from oceanfs.archive.objects import Owner
 from oceanfs.errors import OceanError
 from oceanfs.history.motion import Appointment, Motion, Retirement, Revocation
 from oceanfs.history.roster import Member, Role
@@ -11,6 +12,7 @@ from oceanfs.replica.retiring import retire
 from oceanfs.voting.amendments import AlreadySo
 from oceanfsd.control import call
 from oceanfsd.mounting import Mounting
+from oceanfsd.state import StateDirectory
 
 QUORUM_WAIT_S = 3
 COMMIT_WAIT_S = 30
@@ -33,7 +35,8 @@ async def until_carried(
 
 
 class MemberCalls:
-    def __init__(self, device: Device, mounting: Mounting) -> None:
+    def __init__(self, state: StateDirectory, device: Device, mounting: Mounting) -> None:
+        self._state = state
         self._device, self._parts, self._mounting = device, device.parts, mounting
 
     @call
@@ -68,6 +71,7 @@ class MemberCalls:
     @call
     async def retire(self, timeout_s: float) -> str:
         self._device.require_live()
+        self._require_no_fragments()
 
         async def stop_writing() -> None:
             on_end, self._mounting.on_end = self._mounting.on_end, lambda: None
@@ -89,6 +93,17 @@ class MemberCalls:
             f"After {timeout_s:g} s no other device has confirmed that it holds this one's work, so keep the state "
             "directory; connect to a member that is not lazy and run this again."
         )
+
+    def _require_no_fragments(self) -> None:
+        """Their archiver may have offloaded, and a device that has left is soon deleted."""
+        tip = self._parts.ledger.tip
+        for member in tip.roster.members:
+            if any((folder := self._state.fragments / Owner(tip.volume, member.id).folder).glob("*")):
+                raise OceanError(
+                    f"This device keeps part of {member.name}'s archive, perhaps the only copy; on {member.name}, run "
+                    f"`oceanfs-ctl archive set` without this device and then `archive now`, or else move {folder} "
+                    "away, and retire after that."
+                )
 
     async def _take_last_work_of(self, member: Member) -> None:
         """The version that demotes a writer voids what it has pending."""

@@ -144,7 +144,7 @@ def _other_calls(state: StateDirectory, device: Device, mounting: Mounting) -> l
         LazyCalls(device),
         BundleCalls(state, device),
         WeightCalls(device),
-        MemberCalls(device, mounting),
+        MemberCalls(state, device, mounting),
         RecoveryCalls(state, device),
         AgreementCalls(device),
         TransactionCalls(device),

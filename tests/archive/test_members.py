@@ -67,6 +67,21 @@ def test_an_archiver_is_told_of_uncommitted_work_and_departed_targets_and_reads_
     assert any("nas has left the volume" in each for each in bob.client.archive_status().warnings)
 
 
+def test_a_member_retires_only_once_the_fragments_that_it_keeps_are_elsewhere(fleet):
+    ann = fleet.founder().mount()
+    nas = fleet.invited(ann, "nas", "storage", voter=False)
+    nas.configure("archive_quota", "1G")
+    ann.client.archive_set(1, ["nas"])
+    (ann.root / "file").write_bytes(noise(1, MIB))
+    ann.client.archive_offload()
+    assert "part of ann's archive" in nas.refusal("retire")
+    ann.client.archive_set(1, [fleet.directory / "place"])
+    ann.client.archive_now()
+    nas.ctl("retire")
+    ann.restart()
+    assert (ann.root / "file").read_bytes() == noise(1, MIB)
+
+
 async def test_a_member_reaches_only_its_own_folder_and_lists_it_in_pages(tmp_path, monkeypatch):
     for module in (depot, member):
         monkeypatch.setattr(module, "PAGE_ENTRIES", 2)
