@@ -191,13 +191,20 @@ class Store:
         """Makes all written so far durable. Callers that wait together share one `fdatasync`."""
         wanted = self.packs.end
         async with self._syncing:
-            if self.packs.durable < wanted:
+            if self.packs.durable < wanted and not self._flush_if_quick():
                 flush = self.packs.begin_flush()
-                if self.pace.expects_quick(flush.position - self.packs.durable):
-                    self._run_flush(flush)
-                else:
-                    await trio.to_thread.run_sync(self._run_flush, flush)
+                await trio.to_thread.run_sync(self._run_flush, flush)
                 self.packs.end_flush(flush)
+
+    def sync_if_quick(self) -> bool:
+        """Returns whether all is durable now. Unlike `sync`, it lets no other task in first."""
+        return self.is_durable or (not self._syncing.locked() and self._flush_if_quick())
+
+    def _flush_if_quick(self) -> bool:
+        if is_quick := self.pace.expects_quick(self.packs.end - self.packs.durable):
+            self._run_flush(flush := self.packs.begin_flush())
+            self.packs.end_flush(flush)
+        return is_quick
 
     async def write_behind(self) -> None:
         """Keeps the disk busy during a large write, so that little is left for the `fsync` or the vote that ends it."""

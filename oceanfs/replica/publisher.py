@@ -136,7 +136,8 @@ class Publisher:
         await self._parts.fetcher.retrying(self._working.save)
         self._syncs += 1
         try:
-            await self._parts.store.sync()
+            if not self._parts.store.sync_if_quick():
+                await self._parts.store.sync()
         finally:
             self._syncs -= 1
             self._working.operations += 1
