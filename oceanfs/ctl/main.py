@@ -1,121 +1,15 @@
-"""The command line's entry: gathers the commands, and turns every failure into a sentence and an exit code."""
+"""The command line's entry. It imports nothing slow before it can answer Ctrl-C."""
 
-import io
-import os
 import sys
-from importlib import import_module
-from pathlib import Path
-from typing import Any
-
-import click
-
-from oceanfs.ctl.examples import add_examples
-from oceanfs.ctl.output import remark
-from oceanfs.ctl.target import Target
-from oceanfs.ctl.waiting import interruptible
-from oceanfs.errors import OceanError, as_sentence
-
-_NAMES_BY_MODULE = {
-    "archive": "archive",
-    "bundles": "bundle",
-    "completion": "completion",
-    "doctor": "doctor",
-    "history": "log diff restore snapshot",
-    "ignoring": "ignore",
-    "lazy": "pin unpin evict hold unhold",
-    "lifecycle": "init mount unmount start stop",
-    "locking": "lock",
-    "membership": "invite join members revoke retire",
-    "recovery": "key recover",
-    "resolvers": "resolver",
-    "retention": "retention gc",
-    "service": "service",
-    "settings": "config offline online",
-    "status": "status sync",
-    "trees": "import export conflicts resolve",
-    "ui": "ui",
-    "updates": "update",
-    "upkeep": "fsck resume-voting",
-    "watching": "watch",
-    "weights": "weight proxy unproxy",
-}
-_MODULES = {name: module for module, names in _NAMES_BY_MODULE.items() for name in names.split()}
-
-
-class _Commands(click.Group):
-    """Imports only the command that is run. Most of a quick command's time goes on imports."""
-
-    def list_commands(self, ctx: click.Context) -> list[str]:
-        return sorted(_MODULES)
-
-    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
-        for module in [_MODULES[cmd_name]] if cmd_name in _MODULES else _NAMES_BY_MODULE:  # all, to suggest one
-            for command in import_module(f"oceanfs.ctl.{module}").COMMANDS:
-                add_examples(command, command.name)
-                self.add_command(command)
-        return self.commands.get(cmd_name)
-
-    def invoke(self, ctx: click.Context) -> Any:
-        with interruptible(""):
-            return super().invoke(ctx)
-
-
-@click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
-@click.option(
-    "--state",
-    metavar="DIR",
-    type=click.Path(path_type=Path, readable=False),
-    help="The device's state directory. Default: that of the mount you are in, else $OCEANFS_STATE, else "
-    "~/.local/share/oceanfs/default.",
-)
-@click.version_option(package_name="oceanfs")
-@click.pass_context
-def cli(context: click.Context, state: Path | None) -> None:
-    """A shared folder that acts as a real disk, works offline and keeps every version.
-
-    \b
-    Begin with:    oceanfs-ctl mount ~/Ocean
-    For examples:  oceanfs-ctl COMMAND --help
-    """
-    context.obj = Target(None if state is None else state.expanduser().resolve())
-
-
-def _fill_closed_streams() -> None:
-    """Or the next file opened would take a closed stream's number, and be mistaken for it."""
-    for name, mode in (("stdin", "r"), ("stdout", "w"), ("stderr", "w")):
-        if getattr(sys, name) is None:
-            descriptor = os.open(os.devnull, os.O_RDWR)
-            os.set_inheritable(descriptor, True)
-            setattr(sys, name, os.fdopen(descriptor, mode))
-
-
-def _run() -> None:
-    try:
-        sys.exit(cli.main(prog_name="oceanfs-ctl", standalone_mode=False))
-    except click.Abort:
-        raise OceanError("Nothing was changed.") from None
-    except click.exceptions.NoArgsIsHelpError as error:
-        error.show()
-        sys.exit(error.exit_code)
-    except click.ClickException as error:  # click repeats arguments as they are, and a glob may have supplied them
-        if isinstance(error, click.UsageError) and error.ctx is not None:
-            print(f"{error.ctx.get_usage()}\nTry '{error.ctx.command_path} --help' for help.\n", file=sys.stderr)
-        message = error.format_message()
-        remark(f"Error: {' '.join(message.split()) if isinstance(error, click.MissingParameter) else message}")
-        sys.exit(error.exit_code)
 
 
 def main() -> None:
-    _fill_closed_streams()
-    if isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(errors="backslashreplace")
     try:
-        try:
-            _run()
-        finally:
-            sys.stdout.flush()
-    except BrokenPipeError:  # the reader, such as `head`, has had enough
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-    except (OceanError, OSError) as error:
-        remark(as_sentence(error))
-        sys.exit(1)
+        from oceanfs.ctl.dispatch import dispatch
+
+        dispatch()
+    except (KeyboardInterrupt, RuntimeError) as error:
+        # Python 3.11 wraps whatever interrupts `__set_name__`, as when an enum is being defined.
+        if not isinstance(error, KeyboardInterrupt) and not isinstance(error.__cause__, KeyboardInterrupt):
+            raise
+        sys.exit("Interrupted.")

@@ -1,10 +1,13 @@
 import pkgutil
+import subprocess
+import sys
 from importlib import import_module
 
 import click
+import pytest
 
 import oceanfs.ctl
-from oceanfs.ctl.main import cli
+from oceanfs.ctl.dispatch import cli
 
 
 def test_every_module_s_commands_are_listed_and_found():
@@ -12,3 +15,29 @@ def test_every_module_s_commands_are_listed_and_found():
     commands = {command.name: command for module in modules for command in getattr(module, "COMMANDS", ())}
     context = click.Context(cli)
     assert {name: cli.get_command(context, name) for name in cli.list_commands(context)} == commands
+
+
+INTERRUPTED_IMPORT = """
+import signal, sys
+
+class Finder:
+    def find_spec(self, name, *_):
+        if name == "click":
+            {how}
+
+class Named:
+    def __set_name__(self, *_):
+        signal.raise_signal(signal.SIGINT)
+
+signal.signal(signal.SIGINT, signal.default_int_handler)
+sys.meta_path.insert(0, Finder())
+from oceanfs.ctl.main import main
+main()
+"""
+
+
+@pytest.mark.parametrize("how", ["signal.raise_signal(signal.SIGINT)", "type('Class', (), {'field': Named()})"])
+def test_ctrl_c_during_the_first_imports_gives_no_traceback(how):
+    program = INTERRUPTED_IMPORT.format(how=how)
+    done = subprocess.run([sys.executable, "-c", program, "--help"], capture_output=True, text=True, check=False)
+    assert (done.returncode, done.stdout, done.stderr) == (1, "", "Interrupted.\n")

@@ -7,7 +7,7 @@ from pathlib import Path
 import click
 import pytest
 
-from oceanfs.ctl.main import cli
+from oceanfs.ctl.dispatch import cli
 from oceanfsd.setting_rules import RULES
 from oceanfsd.settings import KEYS, Settings
 
