@@ -1,6 +1,7 @@
 """Gathers what `status` reports."""
 
 import os
+import time
 from collections.abc import Iterable
 from contextlib import suppress
 
@@ -109,6 +110,7 @@ def _member(device: Device, member: Member, holders: set[DeviceId]) -> MemberSta
         neighbour=peer is not None,
         lent=len(member.lent) / TOTAL_UNITS,
         target=None if target is None else target / TARGET_SCALE,
+        clock_ahead_s=None if peer is None else round((peer.time_ns - time.time_ns()) / 1e9, 1),
     )
 
 

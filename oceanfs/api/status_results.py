@@ -20,6 +20,8 @@ class MemberStatus:
     """Its own weight that others hold for now. `weight` leaves this out, and includes what it has borrowed."""
     target: float | None = None
     parent: str | None = None
+    clock_ahead_s: float | None = None
+    """By how much a neighbour's clock is ahead of this device's, less the delay of its last report."""
 
 
 @dataclass(frozen=True, slots=True)

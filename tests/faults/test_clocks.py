@@ -82,7 +82,7 @@ def test_a_volume_founded_with_a_clock_years_ahead_has_true_times_once_it_is_set
     assert set(texts(bob.root / f".snapshots/@{first}")) == {"in-the-future", "first"}
 
 
-def test_a_device_with_a_clock_years_ahead_can_join(fleet: Fleet, start_skewed) -> None:
+def test_a_device_with_a_clock_years_ahead_can_join_and_doctor_names_it(fleet: Fleet, start_skewed) -> None:
     (ann,) = fleet.mounted("ann")
     bob = fleet.device("bob")
     set_clock(bob, 10)
@@ -90,3 +90,6 @@ def test_a_device_with_a_clock_years_ahead_can_join(fleet: Fleet, start_skewed) 
     bob.stop()
     write(start_skewed(bob), "file", ann)
     assert texts(ann.root) == {"file": "file"}
+    for device, expected in ((ann, "days behind bob's"), (bob, "days ahead of ann's")):
+        (clock,) = (each for each in device.json("doctor")["findings"] if each["check"] == "clock")
+        assert clock["level"] == "warning" and expected in clock["message"]

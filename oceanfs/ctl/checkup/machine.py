@@ -13,7 +13,7 @@ from pathlib import Path
 from oceanfs.blocks.space import MAX_RESERVE_BYTES, SHORT_BELOW_RESERVES
 from oceanfs.ctl.checkup.finding import Finding, Level
 from oceanfs.ctl.checkup.patient import Patient, promptly
-from oceanfs.ctl.output import in_time, in_units
+from oceanfs.ctl.output import counted, in_time, in_units
 from oceanfs.errors import OceanError
 from oceanfs.mount.preflight import FUSERMOUNT, CannotMount, check_fuse
 from oceanfsd import systemd
@@ -98,17 +98,27 @@ def disk(patient: Patient) -> Iterator[Finding]:
 
 
 def clock(patient: Patient) -> Iterator[Finding]:
-    if (behind_s := _latest_known_s(patient) - time.time()) > CLOCK_SLACK_S:
+    members = () if patient.status is None else patient.status.members
+    ahead_s = {member.name: member.clock_ahead_s for member in members if member.clock_ahead_s is not None}
+    if apart := [_difference(name, by_s) for name, by_s in ahead_s.items() if abs(by_s) > CLOCK_SLACK_S]:
+        message = f"This clock is {', and '.join(apart)}. Invitations and `@` times go by the clock."
+        yield Finding("clock", "warning", message, f"See which device's `date` is wrong. {SET_CLOCK}")
+    elif (behind_s := _latest_known_s(patient) - time.time()) > CLOCK_SLACK_S:
         message = (
             f"This device has work that is dated {in_time(behind_s)} from now, so this clock is behind, or the "
             "writer's was ahead. Invitations and `@` times go by the clock."
         )
         yield Finding("clock", "warning", message, f"Compare `date` on your devices. {SET_CLOCK}")
     elif _is_synchronised():
-        yield Finding("clock", "ok", "The clock is kept by a time server.")
+        agreement = f", and is within a minute of {counted(len(ahead_s), 'other device')}" if ahead_s else ""
+        yield Finding("clock", "ok", f"The clock is kept by a time server{agreement}.")
     else:
         message = "No time server keeps this clock. Order does not depend on it, but invitations and `@` times do."
         yield Finding("clock", "warning", message, f"{SET_CLOCK} In a container, do that on the host.")
+
+
+def _difference(name: str, ahead_s: float) -> str:
+    return f"about {in_time(abs(ahead_s))} {'behind' if ahead_s > 0 else 'ahead of'} {name}'s"
 
 
 def _latest_known_s(patient: Patient) -> float:
