@@ -1,5 +1,6 @@
 """log, diff, restore, snapshot."""
 
+import os
 from itertools import islice
 
 import click
@@ -40,6 +41,9 @@ def log(target: Target, path: str | None, limit: int | None, as_json: bool) -> N
 @pass_target
 def diff(target: Target, old: str, new: str | None, path: str | None, as_json: bool) -> None:
     """List what changed between two states, or between one and now."""
+    for when in (old, new):
+        if when is not None and "/" in when and os.path.lexists(when):
+            raise click.UsageError(f"{when!r} is a path; give a state first, as in `diff @yesterday --path PATH`.")
     client = target.client(path)
     changes = client.diff(
         meant_by(old, client), new and meant_by(new, client), "" if path is None else target.in_volume(path)
@@ -120,6 +124,8 @@ def _say_entry(entry: LogEntry) -> None:
         say(f"  {change.change} snapshot {change.path}")
     for change in entry.changes[:SHOWN_CHANGES]:
         say("  " + change_line(change))
+    if not (entry.change_count or entry.events or entry.snapshots or entry.joined):
+        say("  no file changed")
     if entry.change_count > SHOWN_CHANGES:
         more = counted(entry.change_count - SHOWN_CHANGES, "more change")
         say(f"  and {more}: oceanfs-ctl diff {entry.since} {entry.version}")

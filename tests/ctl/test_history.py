@@ -32,6 +32,13 @@ def test_log_goes_back_to_the_founding_and_takes_a_limit(pair: Pair) -> None:
     assert [entry["version"] for entry in pair.ann.json("log", "-n", "1")] == [pair.ann.status().version]
 
 
+def test_log_says_so_when_a_version_changed_no_file(solo: Device, folder: Path) -> None:
+    solo.sync()
+    os.utime(folder)
+    solo.sync()
+    assert solo.ctl("log", "-n", "1").stdout.splitlines()[1:] == ["  no file changed"]
+
+
 def test_the_time_in_a_log_names_that_version(solo: Device, folder: Path) -> None:
     for text in ("first", "second"):
         (folder / "file").write_text(text)

@@ -59,8 +59,11 @@ def test_a_version_is_found_compared_downloaded_and_restored(duo, page, browser)
     version = duo.ann.sync()
     file.write_text("one\n2\nthree\n")
     duo.ann.sync()
+    duo.here.touch()
+    duo.ann.sync()
     browser.open(page.url)
     browser.press("3")
+    browser.find(".version", "No file changed")
     browser.find(".version .change", "modified").find_element("tag name", "a").click()
     browser.find(".pair")
     assert (browser.texts("td.old mark"), browser.texts("td.new mark")) == (["two"], ["2"])
@@ -83,7 +86,7 @@ def test_a_version_is_found_compared_downloaded_and_restored(duo, page, browser)
     browser.click("dialog button", "Restore")
     browser.find("#toast", "Restored")
     assert file.read_text() == "one\ntwo\nthree\n"
-    assert duo.ann.sync() > version + 1
+    assert duo.ann.sync() > version + 2
 
 
 def test_a_large_directory_comes_by_the_page_and_can_be_searched(duo, page, browser):

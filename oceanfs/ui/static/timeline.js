@@ -84,6 +84,7 @@ function versionRow(entry, path) {
       name(each.path),
     ]),
   ].filter(Boolean);
+  if (!notes.length && !entry.change_count) notes.push("No file changed");
   return h(
     "li.card.version",
     {},
