@@ -71,6 +71,13 @@ def test_what_one_lost_device_would_cost_follows_the_volume_as_it_grows_and_fail
     wait_for(lambda: ann.connected() == {"one"}, "two to be missed")
     assert "With two not voting, losing ann or one would stop commits" in found(group.commits, ann)
     assert found(group.reachability, ann).startswith("warning: Not in reach: two.")
+    weights = {"ann": 1, "one": 0, "two": 0}
+    for absent, advice in (("two", "members set one"), ("one two", "invite --voter")):
+        members = [
+            replace(each, weight=weights[each.name], connected=each.name not in absent) for each in ann.status().members
+        ]
+        recovered = replace(examined(ann), status=replace(ann.status(), members=members))
+        assert advice in next(group.commits(recovered)).advice
     one.stop()
     wait_for(lambda: not ann.connected(), "one to be missed")
     (ann.root / "file").write_text("only here")

@@ -125,7 +125,7 @@ def _how_to_spread(status: Status) -> str:
     enough, voters = 4 if status.byzantine else 3, [member for member in status.members if member.weight]
     if len(voters) >= enough:
         return "Even out the weights with `oceanfs-ctl weight give DEVICE PERCENT` on the heaviest."
-    idle = [member.name for member in status.members if not (member.weight or member.lent or member.lazy)]
+    idle = [each.name for each in status.members if each.connected and not (each.weight or each.lent or each.lazy)]
     how = f"members set {idle[0]} --voter" if idle else "invite --voter"
     return f"With {enough} voters any one may be lost; add one with `oceanfs-ctl {how}`. A storage server will do."
 
@@ -138,7 +138,10 @@ def _how_to_reach(status: Status) -> str:
             "`oceanfs-ctl config listen ''`."
         )
     port = "" if listening is None else f" (here, {listening.port})"
-    return f"See that they are running, and that a firewall lets in the TCP port of at least one side{port}."
+    return (
+        f"See that they are running, and that a firewall lets in the TCP port of at least one side{port}. If one is "
+        "gone for good, `oceanfs-ctl revoke` it."
+    )
 
 
 def _any_of(names: list[str]) -> str:
