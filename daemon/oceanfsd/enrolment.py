@@ -65,6 +65,7 @@ def join(
     cache_size: str | None = None,
 ) -> None:
     token, chosen_name = parse_token(text), device_name(name)
+    _require_room_to_join(state)
     if token.dial is not None and listening is None:
         listening = str(token.dial if token.dial.is_loopback else Address("", token.dial.port))
     settings = settings_for(state, listening)
@@ -93,6 +94,7 @@ def progress_of_join(state: StateDirectory) -> Progress:
 
 def ask_by_bundle(state: StateDirectory, text: str, name: str | None, listening: str | None, file: Path) -> None:
     """The first half of a join with no network. Asking again is harmless, since the key is kept."""
+    _require_room_to_join(state)
     token, chosen_name, settings = parse_token(text), device_name(name), settings_for(state, listening)
     state.path.mkdir(mode=0o700, parents=True, exist_ok=True)
     with state.locked():
@@ -202,6 +204,15 @@ def _draft_of(state: StateDirectory) -> Path:
 def _require_no_volume(state: StateDirectory) -> None:
     if state.has_volume:
         raise OceanError(f"{state.path} already holds a volume; use it, or choose another directory with --state.")
+
+
+def _require_room_to_join(state: StateDirectory) -> None:
+    if state.has_volume:
+        raise OceanError(
+            f"{state.path} already holds a volume. If this device has joined, it need not again. If `mount` made a "
+            "volume of its own, copy out any files, run `oceanfs-ctl stop`, move that directory away, and join again. "
+            "To have both volumes, join with `oceanfs-ctl --state DIR join TOKEN`."
+        )
 
 
 def settings_for(state: StateDirectory, listening: str | None) -> SettingsFile:

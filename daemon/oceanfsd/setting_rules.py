@@ -3,7 +3,7 @@
 import difflib
 import re
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from oceanfs.dissemination.lease import MAX_SUBTREES
@@ -93,6 +93,16 @@ def _switch(meaning: str) -> Rule:
 def _address(meaning: str, example: str) -> Rule:
     expected, host = f"an address such as {example}", Address.parse(example).host
     return Rule(meaning, expected, lambda value: value == "" or Address.parse(value), host=host)
+
+
+def _metrics(meaning: str, example: str) -> Rule:
+    """`on` and `off` would otherwise be taken for the names of hosts."""
+
+    def respell(value: str) -> str:
+        is_on = _SWITCHES.get(value.lower())
+        return value if is_on is None else example if is_on else ""
+
+    return replace(_address(meaning, example), respell=respell)
 
 
 def _in_seconds(value: str) -> str:
@@ -240,5 +250,5 @@ RULES = {
     "archive_check": _duration("how often each fragment of the archive is read back", "30d"),
     "upload_limit": _limit("bytes a second sent to other members; 0 is no limit"),
     "download_limit": _limit("bytes a second taken from other members; 0 is no limit"),
-    "metrics": _address("HOST:PORT where Prometheus can read this device's metrics", "127.0.0.1:9411"),
+    "metrics": _metrics("HOST:PORT where Prometheus can read this device's metrics", "127.0.0.1:9411"),
 }

@@ -20,6 +20,7 @@ _NAMES_BY_MODULE = {
     "bundles": "bundle",
     "completion": "completion",
     "doctor": "doctor",
+    "help": "help",
     "history": "log diff restore snapshot",
     "ignoring": "ignore",
     "lazy": "pin unpin evict hold unhold",
@@ -54,6 +55,12 @@ class _Commands(click.Group):
                 add_examples(command, command.name)
                 self.add_command(command)
         return self.commands.get(cmd_name)
+
+    def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        """Click would cut each summary at the end of its line."""
+        commands = {name: self.get_command(ctx, name) for name in self.list_commands(ctx)}
+        with formatter.section("Commands"):
+            formatter.write_dl([(name, each.get_short_help_str(200)) for name, each in commands.items() if each])
 
     def invoke(self, ctx: click.Context) -> Any:
         with interruptible(""):
@@ -101,6 +108,8 @@ def _run() -> None:
         if isinstance(error, click.UsageError) and error.ctx is not None:
             print(f"{error.ctx.get_usage()}\nTry '{error.ctx.command_path} --help' for help.\n", file=sys.stderr)
         message = error.format_message()
+        if isinstance(error, click.NoSuchOption) and error.option_name == "--state":
+            message = "--state goes before the command, as in `oceanfs-ctl --state DIR status`."
         remark(f"Error: {' '.join(message.split()) if isinstance(error, click.MissingParameter) else message}")
         sys.exit(error.exit_code)
 

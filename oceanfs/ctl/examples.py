@@ -21,6 +21,7 @@ _EXAMPLES = {
     "export": "export / ~/copy-of-ocean\nexport notes /tmp/notes --at '21 Dec 2026'",
     "fsck": "fsck\nfsck --repair",
     "gc": "gc",
+    "help": "help mount\nhelp snapshot create",
     "hold": "hold desktop ~/Ocean/thesis --for 2d",
     "ignore": "ignore add build/ '*.o' '.*.swp'\nignore check ~/Ocean/src/main.o",
     "ignore add": "ignore add node_modules/ '*.o'\nignore add '*.log' '!audit.log'",

@@ -170,7 +170,8 @@ def retire(target: Target, timeout: float | None) -> None:
     os.chdir("/")
     heir = client.retire(60 if timeout is None else timeout)
     client.stop()
-    remark(f"This device has left, and {heir} holds its work. Only ignored files are in {client.state} alone.")
+    remark(f"This device has left, and {heir} holds its work.")
+    remark(f"You may delete {client.state}. Any ignored files would go with it.")
 
 
 COMMANDS = (invite, join, members, revoke, retire)

@@ -29,6 +29,8 @@ def config(target: Target, key: str | None, values: tuple[str, ...], as_json: bo
     """Read or set config.toml in the state directory. A change applies at once; '' restores the default."""
     from oceanfsd.settings import SettingsFile, check_key
 
+    if key in ("get", "set", "list") or "=" in (key or ""):
+        raise click.UsageError("Write `config` to list the settings, `config KEY` to read one, or `config KEY VALUE`.")
     if key is not None and values:
         change_setting(target, key, values)
         return

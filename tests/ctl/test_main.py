@@ -41,3 +41,24 @@ def test_ctrl_c_during_the_first_imports_gives_no_traceback(how):
     program = INTERRUPTED_IMPORT.format(how=how)
     done = subprocess.run([sys.executable, "-c", program, "--help"], capture_output=True, text=True, check=False)
     assert (done.returncode, done.stdout, done.stderr) == (1, "", "Interrupted.\n")
+
+
+def test_help_is_also_a_command_and_cuts_no_summary_short(fleet):
+    ann = fleet.device("ann")
+    for words in ((), ("mount",), ("snapshot", "create")):
+        assert ann.ctl("help", *words).stdout == ann.ctl(*words, "--help").stdout
+    assert "..." not in ann.ctl("help").stdout.partition("Commands:")[2]
+    assert "'mount'" in ann.ctl("help", "mont", code=2).stderr
+
+
+@pytest.mark.parametrize(
+    ("words", "advice"),
+    [
+        ("status --state elsewhere", "goes before the command"),
+        ("config set upload_limit 1M", "config KEY VALUE"),
+        ("config upload_limit=1M", "config KEY VALUE"),
+        ("diff /etc/passwd", "--path PATH"),
+    ],
+)
+def test_a_habit_from_other_tools_is_answered_with_the_form_to_use(fleet, words, advice):
+    assert advice in fleet.device("ann").ctl(*words.split(), code=2).stderr

@@ -27,7 +27,7 @@ def test_a_token_works_once_even_when_pasted_in_pieces(fleet: Fleet) -> None:
     result = bob.ctl("join", f" '{first}\r\n{second}", *rest, "'", "--listen", ANY_PORT, "--name", "bob")
     assert (result.stdout, bob.connected()) == ("", {"ann"})
     assert "already been used" in refused_join(cat, token)
-    assert "already holds a volume" in bob.refusal("join", token)
+    assert "already holds a volume" in (refusal := bob.refusal("join", token)) and "If `mount` made" in refusal
     assert len(ann.status().members) == 2
 
 

@@ -2,6 +2,7 @@
 
 import socket
 
+from oceanfsd.settings import SettingsFile
 from tests.devices import Fleet, Pair, wait_until_connected
 
 
@@ -47,3 +48,10 @@ def test_a_mistake_in_the_file_stops_the_start_and_is_named_with_its_line(fleet:
     assert "config.toml, line 2: There is no setting 'ofline'; did you mean offline?" in ann.refusal("start")
     ann.ctl("config", "ofline", "")
     assert not ann.start().status().offline
+
+
+def test_metrics_are_switched_on_and_off_by_those_words(fleet: Fleet) -> None:
+    ann = fleet.device("ann").init()
+    for word, address in (("on", "127.0.0.1:9411"), ("off", "")):
+        ann.ctl("config", "metrics", word)
+        assert SettingsFile(ann.state / "config.toml").read().metrics == address
