@@ -11,7 +11,7 @@ from oceanfs.history.units import ALL_UNITS
 from oceanfs.keys.signed import Signed
 from oceanfs.merge.conflicts import OpenConflict
 from oceanfs.replica.device import Device
-from oceanfs.replica.subtree import shown
+from oceanfs.replica.fetching.subtree import shown
 
 
 def warnings_for(device: Device, proofs: Iterable[ProofOfLying], conflicts: Iterable[OpenConflict]) -> Iterator[str]:

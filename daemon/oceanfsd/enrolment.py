@@ -21,12 +21,12 @@ from oceanfs.net.address import Address
 from oceanfs.net.messages import Genesis
 from oceanfs.net.sockets import listen
 from oceanfs.replica.bundles.file import BundleReader, BundleWriter, Label
-from oceanfs.replica.connections import Network
-from oceanfs.replica.founding import found_volume
-from oceanfs.replica.joining import Joining, Newcomer, NotAdmitted, check_history
-from oceanfs.replica.ledger import Ledger
-from oceanfs.replica.token import Token, parse_token
-from oceanfs.replica.whereabouts import Whereabout
+from oceanfs.replica.committing.ledger import Ledger
+from oceanfs.replica.connecting.connections import Network
+from oceanfs.replica.connecting.whereabouts import Whereabout
+from oceanfs.replica.membership.founding import found_volume
+from oceanfs.replica.membership.joining import Joining, Newcomer, NotAdmitted, check_history
+from oceanfs.replica.membership.token import Token, parse_token
 from oceanfs.voting.runs import check_genesis
 from oceanfsd.key_file import load_identity, save_identity
 from oceanfsd.settings import SettingsFile

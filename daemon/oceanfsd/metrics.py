@@ -9,8 +9,8 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Histo
 from oceanfs.api.page_results import ArchiveHealth
 from oceanfs.api.results import Status
 from oceanfs.mount.latency import BOUNDS_S, LATENCIES
+from oceanfs.replica.committing.ledger import Settled
 from oceanfs.replica.device import Device
-from oceanfs.replica.ledger import Settled
 from oceanfsd.archive_health import ArchiveGauge
 from oceanfsd.mounting import Mounting
 from oceanfsd.status import status_of

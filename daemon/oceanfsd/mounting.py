@@ -13,7 +13,7 @@ import trio
 from oceanfs.api.location import mount_source, mounts
 from oceanfs.mount.preflight import CannotMount, check_fuse, prepare_mountpoint
 from oceanfs.replica.device import Device
-from oceanfs.replica.fetcher import Unavailable
+from oceanfs.replica.fetching.fetcher import Unavailable
 from oceanfs.volume.inode import ROOT
 from oceanfsd.state import StateDirectory
 

@@ -9,34 +9,34 @@ import trio
 
 from oceanfs.blocks.store import Store
 from oceanfs.errors import OceanError, as_sentence
-from oceanfs.replica.commands import Workbench
 from oceanfs.replica.device import Device
+from oceanfs.replica.editing.commands import Workbench
 from oceanfs.replica.tasks import first_of
-from oceanfsd.agreement_calls import AgreementCalls
 from oceanfsd.allocation import tune_allocation
-from oceanfsd.archive_calls import ArchiveCalls
-from oceanfsd.bundle_calls import BundleCalls
+from oceanfsd.calls.agreement import AgreementCalls
+from oceanfsd.calls.archive import ArchiveCalls
+from oceanfsd.calls.bundle import BundleCalls
+from oceanfsd.calls.device import DeviceCalls
+from oceanfsd.calls.history import HistoryCalls
+from oceanfsd.calls.lazy import LazyCalls
+from oceanfsd.calls.member import MemberCalls
+from oceanfsd.calls.page import PageCalls
+from oceanfsd.calls.read import ReadCalls
+from oceanfsd.calls.recovery import RecoveryCalls
+from oceanfsd.calls.retention import RetentionCalls
+from oceanfsd.calls.transaction import TransactionCalls
+from oceanfsd.calls.tree import TreeCalls
+from oceanfsd.calls.upkeep import UpkeepCalls
+from oceanfsd.calls.watch import WatchCalls
+from oceanfsd.calls.weight import WeightCalls
 from oceanfsd.control import ControlServer
 from oceanfsd.crashes import crashed_last_time, report_crashes_to
-from oceanfsd.device_calls import DeviceCalls
-from oceanfsd.history_calls import HistoryCalls
 from oceanfsd.key_file import load_identity
 from oceanfsd.launch import clear_dead_mounts
-from oceanfsd.lazy_calls import LazyCalls
-from oceanfsd.member_calls import MemberCalls
 from oceanfsd.metrics_port import MetricsPort
 from oceanfsd.mounting import Mounting, MountRequest
-from oceanfsd.page_calls import PageCalls
-from oceanfsd.read_calls import ReadCalls
-from oceanfsd.recovery_calls import RecoveryCalls
-from oceanfsd.retention_calls import RetentionCalls
 from oceanfsd.settings import SettingsFile
 from oceanfsd.state import StateDirectory
-from oceanfsd.transaction_calls import TransactionCalls
-from oceanfsd.tree_calls import TreeCalls
-from oceanfsd.upkeep_calls import UpkeepCalls
-from oceanfsd.watch_calls import WatchCalls
-from oceanfsd.weight_calls import WeightCalls
 
 log = logging.getLogger(__name__)
 

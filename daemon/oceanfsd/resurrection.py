@@ -19,9 +19,9 @@ from oceanfs.encoding.shapes import Malformed
 from oceanfs.errors import OceanError
 from oceanfs.keys.identity import Identity
 from oceanfs.replica.archiving.rebuilding import Bookmark, Found, Incomplete, Rebuilding, find_heads
-from oceanfs.replica.gauge import Gauge
-from oceanfs.replica.ledger import Ledger
-from oceanfs.replica.recovery import take_over
+from oceanfs.replica.committing.ledger import Ledger
+from oceanfs.replica.generations.recovery import take_over
+from oceanfs.replica.progress.gauge import Gauge
 from oceanfs.voting.runs import InvalidRun
 from oceanfsd.enrolment import device_name, enrolling, settings_for
 from oceanfsd.recovery_file import recovery_keys_in

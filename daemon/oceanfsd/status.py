@@ -18,7 +18,7 @@ from oceanfs.history.units import TOTAL_UNITS
 from oceanfs.keys.identity import DeviceId
 from oceanfs.merge.conflicts import open_conflicts
 from oceanfs.replica.device import Device
-from oceanfs.replica.holds import Term
+from oceanfs.replica.feeding.holds import Term
 from oceanfs.volume.inode import ROOT, Ino
 from oceanfs.voting.minutes import Perjury
 from oceanfs.voting.statement import Act

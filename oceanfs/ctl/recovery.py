@@ -88,7 +88,7 @@ def recover(
 def _from_archive(
     target: Target, saved: bytes, targets: tuple[str, ...], name: str | None, listen: str | None, force: bool
 ) -> None:
-    from oceanfs.replica.gauge import Gauge
+    from oceanfs.replica.progress.gauge import Gauge
     from oceanfsd import resurrection
 
     state, gauge = target.state(), Gauge()

@@ -16,8 +16,8 @@ from oceanfs.mount.nodes import Nodes, PastNode, SnapshotsNode, Virtual
 from oceanfs.mount.past import PastTrees
 from oceanfs.mount.replies import attributes, handler, refusal
 from oceanfs.mount.xattrs import check_xattr_name, is_listed
+from oceanfs.replica.fetching.read_ahead import ReadAhead
 from oceanfs.replica.folder import Folder
-from oceanfs.replica.read_ahead import ReadAhead
 from oceanfs.volume.extents import read_content
 from oceanfs.volume.files import Access
 from oceanfs.volume.inode import MAX_NAME_BYTES, FsError, Ino, Inode, Owner

@@ -12,8 +12,8 @@ import pyfuse3
 
 from oceanfs.blocks.names import MissingBlock
 from oceanfs.mount.latency import LATENCIES
-from oceanfs.replica.fetcher import Fetcher, Unavailable
-from oceanfs.replica.serving import Foreground
+from oceanfs.replica.fetching.fetcher import Fetcher, Unavailable
+from oceanfs.replica.fetching.serving import Foreground
 from oceanfs.volume.inode import MOUNTING_USER, ROOT, FsError, Inode, Owner
 
 log = logging.getLogger(__name__)

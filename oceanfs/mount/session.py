@@ -16,8 +16,8 @@ from oceanfs.mount.invalidation import Invalidator
 from oceanfs.mount.operations import Operations
 from oceanfs.mount.preflight import FUSERMOUNT, CannotMount
 from oceanfs.mount.strict import StrictOperations
-from oceanfs.replica.agreement import Agreement
 from oceanfs.replica.folder import Folder
+from oceanfs.replica.waiting.agreement import Agreement
 from oceanfs.volume.inode import Owner
 
 log = logging.getLogger(__name__)

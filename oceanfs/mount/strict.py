@@ -18,9 +18,9 @@ from oceanfs.mount.invalidation import Invalidator
 from oceanfs.mount.nodes import Virtual
 from oceanfs.mount.operations import Operations
 from oceanfs.mount.replies import refusal
-from oceanfs.replica.agreement import Agreement, Creation
+from oceanfs.replica.committing.guards import Condition, Guard
 from oceanfs.replica.folder import Folder
-from oceanfs.replica.guards import Condition, Guard
+from oceanfs.replica.waiting.agreement import Agreement, Creation
 from oceanfs.volume.companions import SUFFIXES
 from oceanfs.volume.files import Access, Files
 from oceanfs.volume.inode import FsError, Ino, Inode, Link, Owner

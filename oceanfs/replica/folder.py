@@ -14,15 +14,15 @@ from oceanfs.history.update import Update
 from oceanfs.history.version import Tip
 from oceanfs.keys.identity import Identity
 from oceanfs.keys.signed import Signed
-from oceanfs.replica.audit import MergeAudit, Mismerge
-from oceanfs.replica.keyring import Keyring
+from oceanfs.replica.committing.audit import MergeAudit, Mismerge
+from oceanfs.replica.committing.proposer import Proposer
+from oceanfs.replica.committing.stacking import Applier, Stack
+from oceanfs.replica.fetching.subtree import NoSuchPath
+from oceanfs.replica.generations.republishing import republished
 from oceanfs.replica.lazy.pins import Pins
+from oceanfs.replica.membership.keyring import Keyring
 from oceanfs.replica.parts import Replication
-from oceanfs.replica.proposer import Proposer
 from oceanfs.replica.publisher import Publisher
-from oceanfs.replica.republishing import republished
-from oceanfs.replica.stacking import Applier, Stack
-from oceanfs.replica.subtree import NoSuchPath
 from oceanfs.replica.timeline import Timeline
 from oceanfs.replica.view import View
 from oceanfs.volume.inode import Ino, InodeNumbers

@@ -15,8 +15,8 @@ from oceanfs.history.vector import Vector
 from oceanfs.history.version import Tip
 from oceanfs.keys.identity import Identity
 from oceanfs.keys.signed import Digest, Signed, sign
-from oceanfs.replica.fetcher import Unavailable
-from oceanfs.replica.guards import Guard
+from oceanfs.replica.committing.guards import Guard
+from oceanfs.replica.fetching.fetcher import Unavailable
 from oceanfs.replica.parts import Replication
 from oceanfs.replica.timeline import Timeline
 from oceanfs.volume.working import WorkingCopy

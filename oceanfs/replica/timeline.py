@@ -14,8 +14,8 @@ from oceanfs.encoding.shapes import MAX_INTEGER
 from oceanfs.history.chain import MissingVersion
 from oceanfs.history.update import Update
 from oceanfs.keys.signed import Digest, Signed
-from oceanfs.replica.ledger import Fate, Ledger
-from oceanfs.replica.stacking import Stack
+from oceanfs.replica.committing.ledger import Fate, Ledger
+from oceanfs.replica.committing.stacking import Stack
 from oceanfs.volume.records import Records
 from oceanfs.volume.snapshots import Past, find_snapshot
 from oceanfs.volume.when import BadWhen, Moment, Name, Number, VguidPrefix, parse_when

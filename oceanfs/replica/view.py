@@ -6,12 +6,12 @@ from collections.abc import Awaitable, Callable
 import trio
 
 from oceanfs.btree.tree import Tree
-from oceanfs.replica.differences import for_changes
-from oceanfs.replica.fetcher import RETRY_S, Unavailable
-from oceanfs.replica.outline import Outline
+from oceanfs.replica.committing.stacking import Stack
+from oceanfs.replica.fetching.differences import for_changes
+from oceanfs.replica.fetching.fetcher import RETRY_S, Unavailable
+from oceanfs.replica.fetching.outline import Outline
 from oceanfs.replica.parts import Replication
 from oceanfs.replica.publisher import MAX_DELAY_S, Publisher
-from oceanfs.replica.stacking import Stack
 from oceanfs.volume.changes import InodeChange
 from oceanfs.volume.working import WorkingCopy
 

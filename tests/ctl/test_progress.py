@@ -7,7 +7,7 @@ import pytest
 
 from oceanfs.api.progress import Progress
 from oceanfs.ctl.bar import Pace
-from oceanfs.replica.gauge import Gauge
+from oceanfs.replica.progress.gauge import Gauge
 from tests.archive.archives import MIB, archiver, noise, recovered
 from tests.ctl.terminal import on_terminal
 from tests.devices import ANY_PORT, settle

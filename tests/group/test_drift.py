@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 
-from oceanfs.replica.availability import MEMORY_S, SAMPLE_S, Uptime
+from oceanfs.replica.membership.availability import MEMORY_S, SAMPLE_S, Uptime
 from tests.devices import Device, apart, settle, wait_for
 from tests.group.steps import events, reconnect, wait_for_weights, weights
 

@@ -11,7 +11,7 @@ from oceanfs import OceanError
 from oceanfs.blocks.store import Store
 from oceanfs.history.orphan import Orphan
 from oceanfs.keys.signed import sign
-from oceanfs.replica.ledger import Ledger
+from oceanfs.replica.committing.ledger import Ledger
 from oceanfsd.key_file import load_identity
 from oceanfsd.state import StateDirectory
 from tests.devices import Device, Fleet, settle, wait_for, wait_until_connected

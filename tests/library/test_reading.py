@@ -16,8 +16,8 @@ from oceanfs import Range, Where, always
 from oceanfs.blocks.store import Store
 from oceanfs.replica.device import Device
 from oceanfs.volume.where import Missing
+from oceanfsd.calls.read import ReadCalls
 from oceanfsd.key_file import load_identity
-from oceanfsd.read_calls import ReadCalls
 from oceanfsd.state import StateDirectory
 from tests.devices import Fleet, apart, run
 

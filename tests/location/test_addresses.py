@@ -5,7 +5,7 @@ import pytest
 from oceanfs.blocks.store import Store
 from oceanfs.history.roster import Roster
 from oceanfs.net.address import Address
-from oceanfs.replica.addresses import AddressBook
+from oceanfs.replica.connecting.addresses import AddressBook
 from oceanfs.replica.locating.places import groups_of, to_declare, usable
 from tests.simulation.dht.crowd import identity, member
 

@@ -7,8 +7,8 @@ from oceanfs.blocks.names import MissingBlock, name_in
 from oceanfs.blocks.sealing import seal
 from oceanfs.blocks.store import Store
 from oceanfs.history.roster import Role
-from oceanfs.replica.attachment import FAR_S
-from oceanfs.replica.connections import Network
+from oceanfs.replica.connecting.connections import Network
+from oceanfs.replica.feeding.attachment import FAR_S
 from tools.tree_bench.swarm import run_swarm, until
 from tools.tree_bench.wires import HERE
 

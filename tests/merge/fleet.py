@@ -12,8 +12,8 @@ from oceanfs.history.version import Applied, RosterChange, Version
 from oceanfs.keys.identity import Identity
 from oceanfs.keys.signed import sign
 from oceanfs.merge.conflicts import open_conflicts
-from oceanfs.replica.ledger import Ledger
-from oceanfs.replica.stacking import REMEMBERED_MERGES, Stack
+from oceanfs.replica.committing.ledger import Ledger
+from oceanfs.replica.committing.stacking import REMEMBERED_MERGES, Stack
 from tests.volume.disk import Disk, empty_tree, structural_faults
 from tests.volume.memory import SECRET, MemoryStore, forest_on
 

@@ -5,7 +5,7 @@ import lmdb
 import pytest
 import trio
 
-from oceanfs.replica.lives import Lives
+from oceanfs.replica.committing.lives import Lives
 
 
 @pytest.fixture(autouse=True)

@@ -8,7 +8,7 @@ from oceanfs.errors import OceanError
 from oceanfs.history.roster import aguid_for
 from oceanfs.net.messages import Blocks
 from oceanfs.replica.bundles.file import BadBundle, BundleReader, BundleWriter, Label
-from oceanfs.replica.whereabouts import Whereabout
+from oceanfs.replica.connecting.whereabouts import Whereabout
 from tests.voting.signing import identity
 
 ANN = identity("ann")

@@ -4,9 +4,9 @@ from random import Random
 
 import trio
 
-from oceanfs.replica.fsck import fsck
-from oceanfs.replica.gauge import Gauge, Stage, follow
-from oceanfs.replica.remainder import Remainder
+from oceanfs.replica.progress.gauge import Gauge, Stage, follow
+from oceanfs.replica.progress.remainder import Remainder
+from oceanfs.replica.upkeep.fsck import fsck
 from tests.power.solo import found, running
 
 

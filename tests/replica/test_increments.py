@@ -7,7 +7,7 @@ from oceanfs.blocks.names import SealedRoot, name_for, name_in
 from oceanfs.blocks.sealing import children_of
 from oceanfs.blocks.store import Store
 from oceanfs.dissemination.lease import MAX_PUSH_BYTES
-from oceanfs.replica.increments import Increments, keep_pushed
+from oceanfs.replica.feeding.increments import Increments, keep_pushed
 from oceanfs.volume.records import Records
 from tests.volume.disk import Disk
 from tests.volume.memory import SECRET, MemoryStore

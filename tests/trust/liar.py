@@ -16,7 +16,7 @@ from oceanfs.keys.identity import Identity
 from oceanfs.keys.signed import sign
 from oceanfs.net.channel import Channel
 from oceanfs.net.messages import Answer, Blocks, Hello, Mark, Message, Progress, Said, Tentative
-from oceanfs.replica.stacking import Applier
+from oceanfs.replica.committing.stacking import Applier
 from oceanfs.voting.certificate import Certificate
 from oceanfs.voting.runs import Candidate, Commit
 from oceanfs.voting.statement import Act, Statement

@@ -33,10 +33,10 @@ from oceanfs.errors import OceanError
 from oceanfs.history.roster import Role
 from oceanfs.net.messages import _BY_TAG, decode_message, encode_message
 from oceanfs.replica.bundles.file import BundleReader, BundleWriter, Label
+from oceanfs.replica.committing.guards import Guard
+from oceanfs.replica.connecting.whereabouts import Whereabout
 from oceanfs.replica.device import Device
-from oceanfs.replica.guards import Guard
-from oceanfs.replica.token import PREFIX, Token, parse_token
-from oceanfs.replica.whereabouts import Whereabout
+from oceanfs.replica.membership.token import PREFIX, Token, parse_token
 from oceanfs.volume.conflict import Conflict
 from oceanfs.volume.inode import Inode, own_directory
 from oceanfsd import control, enrolment

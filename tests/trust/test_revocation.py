@@ -18,9 +18,9 @@ from oceanfs.keys.identity import Identity
 from oceanfs.keys.secret import VolumeSecret
 from oceanfs.net.address import Address
 from oceanfs.net.messages import Dismissed, Want
-from oceanfs.replica.keyring import Keyring
-from oceanfs.replica.ledger import Ledger
-from oceanfs.replica.token import parse_token
+from oceanfs.replica.committing.ledger import Ledger
+from oceanfs.replica.membership.keyring import Keyring
+from oceanfs.replica.membership.token import parse_token
 from oceanfsd.key_file import load_identity
 from oceanfsd.state import StateDirectory
 from tests.devices import Fleet, apart, settle, wait_for

@@ -12,9 +12,9 @@ import pytest
 
 from oceanfs.api.protocol import SOCKET_NAME, to_line
 from oceanfs.keys.identity import derive
-from oceanfs.replica.keyring import Keyring
-from oceanfs.replica.ledger import Ledger
-from oceanfs.replica.token import parse_token
+from oceanfs.replica.committing.ledger import Ledger
+from oceanfs.replica.membership.keyring import Keyring
+from oceanfs.replica.membership.token import parse_token
 from oceanfsd.key_file import load_identity
 from oceanfsd.state import StateDirectory
 from tests.devices import Device, Fleet, run, settle

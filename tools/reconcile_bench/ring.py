@@ -4,8 +4,8 @@ import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
-from oceanfs.replica.calling import LINGER_S
-from oceanfs.replica.gossip import PROBE_AFTER_S
+from oceanfs.replica.connecting.calling import LINGER_S
+from oceanfs.replica.connecting.gossip import PROBE_AFTER_S
 from tests.devices import Device, settle, wait_for
 from tools.limits_bench.meters import pid_of
 from tools.reconcile_bench import trees

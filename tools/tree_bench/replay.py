@@ -9,7 +9,7 @@ from oceanfs.dissemination.tree import Outbox
 from oceanfs.keys.identity import DeviceId
 from oceanfs.net.address import Address
 from oceanfs.net.messages import decode_message, encode_message
-from oceanfs.replica.attachment import apart_s
+from oceanfs.replica.feeding.attachment import apart_s
 from tests.simulation.tree.cast import Honest
 from tests.simulation.tree.grove import Grove, Member
 from tests.simulation.tree.referee import Referee

@@ -22,10 +22,10 @@ from oceanfs.history.version import RosterChange
 from oceanfs.keys.identity import Identity, Seed
 from oceanfs.keys.secret import VolumeSecret
 from oceanfs.keys.signed import sign
-from oceanfs.replica.addresses import AddressBook
-from oceanfs.replica.connections import Network
+from oceanfs.replica.connecting.addresses import AddressBook
+from oceanfs.replica.connecting.connections import Network
 from oceanfs.replica.device import Device
-from oceanfs.replica.founding import found_volume
+from oceanfs.replica.membership.founding import found_volume
 from oceanfs.voting.currency import share_with_newcomer
 from tools.tree_bench.geography import ARRIVAL_S, VOTERS, scatter
 from tools.tree_bench.readings import Hanging, Orphanings

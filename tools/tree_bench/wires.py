@@ -17,7 +17,7 @@ from oceanfs.keys.identity import DeviceId
 from oceanfs.net import channel
 from oceanfs.net.address import DEFAULT_PORT, Address
 from oceanfs.net.sockets import Disconnected
-from oceanfs.replica import connections
+from oceanfs.replica.connecting import connections
 from tools.tree_bench.geography import Place
 
 EPOCH_NS = 1_800_000_000 * 10**9

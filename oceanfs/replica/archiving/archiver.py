@@ -25,7 +25,7 @@ from oceanfs.replica.archiving.packing import PACK_BYTES, Overtaken, TooFew
 from oceanfs.replica.archiving.patrol import Patrol
 from oceanfs.replica.archiving.recall import AHEAD_BYTES, Recall
 from oceanfs.replica.archiving.rounds import Rounds
-from oceanfs.replica.connections import Connections
+from oceanfs.replica.connecting.connections import Connections
 from oceanfs.replica.parts import Replication
 from oceanfs.replica.tasks import Signal
 

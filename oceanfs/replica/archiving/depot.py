@@ -12,8 +12,8 @@ from oceanfs.archive.target import Away, Entry, Full
 from oceanfs.blocks.space import Space
 from oceanfs.keys.identity import DeviceId
 from oceanfs.net.messages import Discard, Enumerate, Errand, Receipt, Retrieve, Stow, Trouble
-from oceanfs.replica.ledger import Ledger
-from oceanfs.replica.peers import Peer, Peers
+from oceanfs.replica.committing.ledger import Ledger
+from oceanfs.replica.connecting.peers import Peer, Peers
 from oceanfs.replica.tasks import Signal
 
 PIECE_BYTES = 1 << 20

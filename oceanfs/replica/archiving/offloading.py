@@ -13,7 +13,7 @@ from oceanfs.replica.archiving.inventory import Spot
 from oceanfs.replica.archiving.patrol import pause
 from oceanfs.replica.archiving.rounds import kept_roots, kept_versions
 from oceanfs.replica.device import Device
-from oceanfs.replica.outline import Outline
+from oceanfs.replica.fetching.outline import Outline
 
 
 async def offload(device: Device, older_than_s: float) -> tuple[int, int]:

@@ -18,7 +18,7 @@ from oceanfs.history.version import Version
 from oceanfs.keys.identity import Identity
 from oceanfs.keys.signed import Signed
 from oceanfs.replica.archiving.inventory import Inventory, Span, Spot, Stock
-from oceanfs.replica.ledger import Ledger
+from oceanfs.replica.committing.ledger import Ledger
 from oceanfs.voting.runs import Commit
 
 PACK_BYTES, PACK_BLOCKS = 16 << 20, 8192

@@ -16,7 +16,7 @@ from oceanfs.history.roster import Aguid
 from oceanfs.keys.identity import Identity
 from oceanfs.keys.signed import Signed
 from oceanfs.replica.archiving.inventory import Inventory
-from oceanfs.replica.gauge import Gauge
+from oceanfs.replica.progress.gauge import Gauge
 
 STEP_PACKS = 64
 

@@ -17,12 +17,12 @@ from oceanfs.errors import OceanError
 from oceanfs.history.policy import MAX_THINNINGS
 from oceanfs.history.roster import Aguid
 from oceanfs.keys.identity import DeviceId
-from oceanfs.replica.addresses import MAX_ADDRESSES, AddressBook
 from oceanfs.replica.archiving.notes import Notes
 from oceanfs.replica.archiving.patrol import pause
 from oceanfs.replica.archiving.rounds import kept_roots
-from oceanfs.replica.gauge import Gauge, Stage
-from oceanfs.replica.ledger import Ledger
+from oceanfs.replica.committing.ledger import Ledger
+from oceanfs.replica.connecting.addresses import MAX_ADDRESSES, AddressBook
+from oceanfs.replica.progress.gauge import Gauge, Stage
 from oceanfs.voting.runs import Commit, check_genesis
 
 MAX_ARCHIVERS = MAX_HEADS = 8

@@ -20,9 +20,9 @@ from oceanfs.replica.archiving.notes import Notes
 from oceanfs.replica.archiving.packing import Overtaken, Packer, TooFew
 from oceanfs.replica.archiving.patrol import Patrol, pause
 from oceanfs.replica.archiving.recall import Recall
-from oceanfs.replica.ledger import Ledger
+from oceanfs.replica.committing.ledger import Ledger
 from oceanfs.replica.parts import Replication
-from oceanfs.replica.remainder import Remainder, stored_sizes
+from oceanfs.replica.progress.remainder import Remainder, stored_sizes
 
 MAX_FOREIGN_HEADS = 64
 

@@ -24,7 +24,7 @@ from oceanfs.keys.identity import DeviceId, Identity
 from oceanfs.keys.signed import Digest, Signed, sign
 from oceanfs.net.channel import MAX_MEMBER_FRAME_BYTES
 from oceanfs.net.messages import Genesis, Message, decode_message, encode_message
-from oceanfs.replica.whereabouts import Whereabout
+from oceanfs.replica.connecting.whereabouts import Whereabout
 from oceanfs.voting.runs import Commit
 
 MAGIC = b"OceanFS bundle\n"

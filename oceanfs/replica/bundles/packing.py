@@ -17,8 +17,8 @@ from oceanfs.errors import OceanError
 from oceanfs.history.chain import MissingVersion
 from oceanfs.net.messages import Blocks, Genesis, Given, Join, Message, Moved, Renew, Said, Tentative
 from oceanfs.replica.bundles.file import BundleWriter, Label
+from oceanfs.replica.connecting.whereabouts import Whereabout
 from oceanfs.replica.device import Device
-from oceanfs.replica.whereabouts import Whereabout
 
 REST_WAIT_S = 5
 BATCH_BYTES = 2 << 20

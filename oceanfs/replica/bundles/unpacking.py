@@ -12,12 +12,12 @@ from oceanfs.blocks.names import name_for
 from oceanfs.blocks.space import DiskFull
 from oceanfs.history.orphan import Orphan
 from oceanfs.net.messages import Blocks, Forked, Genesis, Given, Join, Message, Moved, Renew, Said, Tentative
-from oceanfs.replica.branches import MAX_BRANCH_VERSIONS
 from oceanfs.replica.bundles.file import BadBundle, BundleReader
 from oceanfs.replica.bundles.packing import BATCH_MESSAGES, Contents, come_to_rest
+from oceanfs.replica.connecting.intake import MAX_OFFERS, Intake
 from oceanfs.replica.device import Device
-from oceanfs.replica.fetcher import Unavailable
-from oceanfs.replica.intake import MAX_OFFERS, Intake
+from oceanfs.replica.fetching.fetcher import Unavailable
+from oceanfs.replica.generations.branches import MAX_BRANCH_VERSIONS
 from oceanfs.voting.minutes import Perjury
 from oceanfs.voting.runs import Candidate, Commit
 from oceanfs.voting.shortcuts import Anchor, Recounted

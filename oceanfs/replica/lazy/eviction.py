@@ -17,14 +17,14 @@ from oceanfs.blocks.scouring import Scouring
 from oceanfs.blocks.sweep import Sweep
 from oceanfs.btree.tree import Tree
 from oceanfs.errors import OceanError
-from oceanfs.replica.collector import roots_in_progress
-from oceanfs.replica.fetcher import Unavailable
+from oceanfs.replica.fetching.fetcher import Unavailable
+from oceanfs.replica.fetching.outline import Outline
+from oceanfs.replica.fetching.subtree import NoSuchPath, Walk, shown
 from oceanfs.replica.folder import Folder
 from oceanfs.replica.lazy.pins import Pins
-from oceanfs.replica.outline import Outline
 from oceanfs.replica.parts import Replication
-from oceanfs.replica.subtree import NoSuchPath, Walk, shown
 from oceanfs.replica.tasks import Hold
+from oceanfs.replica.upkeep.collector import roots_in_progress
 from oceanfs.volume.changes import InodeChange
 from oceanfs.volume.records import Records
 

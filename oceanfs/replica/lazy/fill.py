@@ -10,13 +10,13 @@ from oceanfs.btree.nodes import Forest
 from oceanfs.btree.tree import Tree
 from oceanfs.keys.identity import DeviceId
 from oceanfs.net.messages import Tentative
-from oceanfs.replica.differences import for_changes
-from oceanfs.replica.elections import Elections
-from oceanfs.replica.fetcher import Fetcher, Unavailable
-from oceanfs.replica.fill import Fill
-from oceanfs.replica.ledger import Ledger
-from oceanfs.replica.outline import Outline
-from oceanfs.replica.peers import Peer, Peers
+from oceanfs.replica.committing.elections import Elections
+from oceanfs.replica.committing.ledger import Ledger
+from oceanfs.replica.connecting.peers import Peer, Peers
+from oceanfs.replica.fetching.differences import for_changes
+from oceanfs.replica.fetching.fetcher import Fetcher, Unavailable
+from oceanfs.replica.fetching.fill import Fill
+from oceanfs.replica.fetching.outline import Outline
 from oceanfs.replica.tasks import Signal
 from oceanfs.volume.changes import InodeChange
 from oceanfs.volume.inode import Content, Form

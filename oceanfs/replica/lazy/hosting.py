@@ -11,12 +11,12 @@ from oceanfs.blocks.table import Table
 from oceanfs.btree.tree import Tree
 from oceanfs.keys.identity import DeviceId
 from oceanfs.net.messages import Held, Hold, HoldVerdict
-from oceanfs.replica.differences import for_changes
-from oceanfs.replica.fetcher import Unavailable
+from oceanfs.replica.feeding.holds import Term, now_s, without
+from oceanfs.replica.fetching.differences import for_changes
+from oceanfs.replica.fetching.fetcher import Unavailable
+from oceanfs.replica.fetching.subtree import Walk, blocks_of
 from oceanfs.replica.folder import Folder
-from oceanfs.replica.holds import Term, now_s, without
 from oceanfs.replica.parts import Replication
-from oceanfs.replica.subtree import Walk, blocks_of
 from oceanfs.volume.changes import InodeChange
 from oceanfs.volume.inode import Ino
 from oceanfs.volume.records import Records

@@ -10,10 +10,10 @@ from oceanfs.blocks.names import Bguid, name_in
 from oceanfs.blocks.table import Table
 from oceanfs.btree.tree import Tree
 from oceanfs.errors import OceanError
-from oceanfs.replica.differences import for_changes
-from oceanfs.replica.fetcher import Unavailable
+from oceanfs.replica.fetching.differences import for_changes
+from oceanfs.replica.fetching.fetcher import Unavailable
+from oceanfs.replica.fetching.subtree import NoSuchPath, blocks_of, shown, visit_below
 from oceanfs.replica.parts import Replication
-from oceanfs.replica.subtree import NoSuchPath, blocks_of, shown, visit_below
 from oceanfs.volume.changes import InodeChange
 from oceanfs.volume.inode import Ino
 from oceanfs.volume.records import Records

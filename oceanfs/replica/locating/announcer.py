@@ -12,7 +12,7 @@ from oceanfs.keys.identity import DeviceId
 from oceanfs.keys.signed import Signed
 from oceanfs.location.records import MAX_HOLDERS, Addresses, Fragments, Holders, Record, Value
 from oceanfs.replica.archiving.inventory import Inventory
-from oceanfs.replica.greeting import Greeter
+from oceanfs.replica.connecting.greeting import Greeter
 from oceanfs.replica.locating.places import ARCHIVES, groups_of, to_declare
 from oceanfs.replica.parts import Replication
 

@@ -9,7 +9,7 @@ import trio
 from oceanfs.keys.identity import DeviceId
 from oceanfs.net.address import Address
 from oceanfs.net.mdns import Mdns, Notice, Passwords, on_lan
-from oceanfs.replica.greeting import Greeter
+from oceanfs.replica.connecting.greeting import Greeter
 from oceanfs.replica.parts import Replication
 
 log = logging.getLogger(__name__)

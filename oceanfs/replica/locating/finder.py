@@ -12,11 +12,11 @@ import trio
 from oceanfs.blocks.space import DiskFull
 from oceanfs.keys.identity import DeviceId
 from oceanfs.location.records import Addresses, Fragments, Holders
-from oceanfs.replica.addresses import AddressBook
-from oceanfs.replica.ledger import Ledger
+from oceanfs.replica.committing.ledger import Ledger
+from oceanfs.replica.connecting.addresses import AddressBook
+from oceanfs.replica.connecting.peers import WIDENED_S, Peers
 from oceanfs.replica.locating.locator import Locator
 from oceanfs.replica.locating.places import ANYWHERE, ARCHIVES, usable
-from oceanfs.replica.peers import WIDENED_S, Peers
 from oceanfs.replica.tasks import Signal
 
 log = logging.getLogger(__name__)

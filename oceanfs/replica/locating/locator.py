@@ -20,8 +20,8 @@ from oceanfs.location.policy import Tuning
 from oceanfs.location.records import Record, Value, key_of
 from oceanfs.location.replicas import Outcome, Reading, Revise
 from oceanfs.net.messages import Routed
-from oceanfs.replica.ledger import Ledger
-from oceanfs.replica.peers import Peers
+from oceanfs.replica.committing.ledger import Ledger
+from oceanfs.replica.connecting.peers import Peers
 from oceanfs.replica.tasks import Signal
 
 T = TypeVar("T")

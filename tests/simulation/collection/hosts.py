@@ -18,8 +18,8 @@ from oceanfs.blocks.reach import Marking
 from oceanfs.blocks.store import Store
 from oceanfs.history.roster import Role
 from oceanfs.keys.identity import Identity
-from oceanfs.replica.addresses import AddressBook
-from oceanfs.replica.connections import Network
+from oceanfs.replica.connecting.addresses import AddressBook
+from oceanfs.replica.connecting.connections import Network
 from oceanfs.replica.device import Device
 from tests.power.solo import Solo
 from tools.tree_bench import swarm
@@ -104,7 +104,7 @@ def _make_repeatable(patch):
     plainly = SimpleNamespace(encrypt=lambda secret, key, info: secret, decrypt=lambda wrapped, key, info: wrapped)
     patch.setattr("oceanfs.keys.identity._HPKE", plainly)
     patch.setattr(os, "urandom", random.Random(random.random()).randbytes)
-    patch.setattr("oceanfs.replica.fetcher._Request.__hash__", lambda request: hash(request.since_s))
+    patch.setattr("oceanfs.replica.fetching.fetcher._Request.__hash__", lambda request: hash(request.since_s))
 
 
 def _slow_down(patch):

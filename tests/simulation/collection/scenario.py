@@ -9,10 +9,10 @@ from pytest import MonkeyPatch
 
 from oceanfs.blocks.names import MissingBlock
 from oceanfs.blocks.sweep import Sweep
-from oceanfs.replica.barrier import Barrier
-from oceanfs.replica.fetcher import Fetcher, Unavailable
+from oceanfs.replica.fetching.fetcher import Fetcher, Unavailable
+from oceanfs.replica.waiting.barrier import Barrier
 from oceanfs.volume.snapshots import list_snapshots
-from oceanfsd.retention_calls import RetentionCalls
+from oceanfsd.calls.retention import RetentionCalls
 from tests.simulation.collection.hosts import running_hosts
 from tests.simulation.collection.referee import Littered, Lost, Referee, Stalled, kept_versions
 from tests.simulation.collection.user import User, collect

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from itertools import combinations
 from unittest.mock import patch
 
-from oceanfs.replica.ledger import Ledger
+from oceanfs.replica.committing.ledger import Ledger
 from oceanfs.voting import currency
 from tests.simulation.elections import progress
 from tests.simulation.elections.cast import draw_first_tip, draw_liars, draw_survivors

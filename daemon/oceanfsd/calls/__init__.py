@@ -1,0 +1,1 @@
+"""What the control socket offers, a class for each subject."""

@@ -1,0 +1,1 @@
+"""From a published update to a committed version, and whether this device may vote on that."""

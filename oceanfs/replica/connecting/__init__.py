@@ -1,0 +1,1 @@
+"""Finding, greeting and talking to the other members."""

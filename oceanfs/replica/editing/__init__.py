@@ -1,0 +1,1 @@
+"""Changes and copies made by commands, beside the mount."""

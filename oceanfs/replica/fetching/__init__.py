@@ -1,0 +1,1 @@
+"""Moving blocks and version records between devices."""

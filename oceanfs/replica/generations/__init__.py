@@ -1,0 +1,1 @@
+"""Forks and recoveries, and the work that must outlive an abandoned history."""

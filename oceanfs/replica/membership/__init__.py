@@ -1,0 +1,1 @@
+"""Who is a member, with which keys and how much weight."""
