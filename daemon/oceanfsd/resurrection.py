@@ -58,7 +58,9 @@ def recover(
         by_name = dict(_target(text, environment) for text in targets)
         # Only between two steps is the store in a state to keep.
         return trio.run(recovery.run, saved_key, by_name, force, restrict_keyboard_interrupt_to_checkpoints=True)
-    except* KeyboardInterrupt:
+    except BaseExceptionGroup as group:  # before Python 3.11.4, `except*` would wrap what is raised here again
+        if group.subgroup(KeyboardInterrupt) is None:
+            raise
         raise KeyboardInterrupt from None
 
 
