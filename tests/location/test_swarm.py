@@ -35,6 +35,10 @@ def test_a_block_that_the_parent_lacks_comes_from_the_nearest_holder_and_only_at
         await trio.sleep(10)
         reader = next(filter(has_someone_near_beyond_its_neighbours, swarm.others))
         peers, guess_s = reader.parts.peers, reader.parts.attachment.guess_s
+        near = {device.id for device in swarm.devices if guess_s(device.id) < FAR_S}
+        for _ in range(100):  # rivals for one list write again, after random pauses
+            if near <= set(await reader.parts.finder._listed(reader.parts.finder.groups[0])):
+                break
         before = set(peers.by_id)
         beyond = [device for device in swarm.devices if device is not reader and device.id not in before]
         await fetch(reader, beyond, b"common")

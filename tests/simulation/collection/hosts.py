@@ -104,7 +104,7 @@ def _make_repeatable(patch):
     plainly = SimpleNamespace(encrypt=lambda secret, key, info: secret, decrypt=lambda wrapped, key, info: wrapped)
     patch.setattr("oceanfs.keys.identity._HPKE", plainly)
     patch.setattr(os, "urandom", random.Random(random.random()).randbytes)
-    patch.setattr("oceanfs.replica.fetching.fetcher._Request.__hash__", lambda request: hash(request.since_s))
+    patch.setattr("oceanfs.replica.fetching.asking.Request.__hash__", lambda request: hash(request.since_s))
 
 
 def _slow_down(patch):
