@@ -1,5 +1,7 @@
 """archive set, now, status, offload."""
 
+import os
+
 import click
 
 from oceanfs.api.archive_results import ArchiveStatus, ArchiveTarget
@@ -28,8 +30,12 @@ def set_targets(target: Target, need: int, targets: tuple[str, ...]) -> None:
     """
     if need > len(targets):
         raise click.UsageError(f"--need {need} takes at least {need} targets.")
-    target.client().archive_set(need, targets)
+    (client := target.client()).archive_set(need, targets)
     remark(f"Archiving to {counted(len(targets), 'target')}, of which any {need} will do. `archive now` waits for it.")
+    first_on = {client.state.stat().st_dev: "this device's state"}
+    for directory in (each for each in targets if "/" in each and os.path.isdir(each)):
+        if (first := first_on.setdefault(os.stat(directory).st_dev, directory)) != directory:
+            remark(f"Warning: {directory} would be lost with {first}, on the same disk. Is its drive mounted?")
 
 
 @archive.command()

@@ -75,7 +75,7 @@ def _collect(client: Client, *, force: bool) -> Collected:
 
 
 def _remark_on(collected: Collected) -> None:
-    remark(f"Freed {counted(collected.freed_bytes, 'byte')}.")
+    remark(f"Freed {in_units(collected.freed_bytes)}.")
     if collected.held_back_by:
         who = ", ".join(collected.held_back_by) + (" has" if len(collected.held_back_by) == 1 else " have")
         remark(f"Dropped history stays on this disk until {who} caught up; `oceanfs-ctl gc --force` does not wait.")

@@ -21,7 +21,9 @@ from tests.trees import describe, grow_awkward_tree
 def test_any_k_targets_bring_back_files_history_and_snapshots(fleet):
     ann = fleet.founder().mount()
     targets = [fleet.directory / f"target-{number}" for number in range(6)]
-    assert "key export" in ann.ctl("archive", "set", "--need", "4", *targets).stderr + ann.ctl("archive", "now").stdout
+    remarks = ann.ctl("archive", "set", "--need", "4", *targets).stderr
+    assert remarks.count("would be lost with this device's state") == len(targets)
+    assert "key export" in remarks + ann.ctl("archive", "now").stdout
     ann.client.export_key(key_of(fleet))
     (ann.root / "big").write_bytes(noise(1, 2 * MIB))
     ann.client.create_snapshot("early")
