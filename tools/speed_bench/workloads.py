@@ -118,7 +118,10 @@ def _files_in(top: Path) -> list[str]:
 
 
 def _python_sources(count: int) -> dict[str, bytes]:
-    library = Path(sysconfig.get_path("stdlib"))
-    found = sorted(path.relative_to(library) for path in library.rglob("*.py"))
-    own = [path for path in found if path.parts[0] != "site-packages"]
-    return {str(path): (library / path).read_bytes() for path in own[:count]}
+    """The standard library's. Debian's has no tests and so too few, and installed packages make up the rest."""
+    sources: dict[str, bytes] = {}
+    for library in (Path(sysconfig.get_path(kind)) for kind in ("stdlib", "purelib")):
+        found = sorted(path.relative_to(library) for path in library.rglob("*.py"))
+        own = [path for path in found if path.parts[0] != "site-packages" and str(path) not in sources]
+        sources |= {str(path): (library / path).read_bytes() for path in own[: count - len(sources)]}
+    return sources
