@@ -25,7 +25,7 @@ from oceanfs.encoding.records import encode
 log = logging.getLogger(__name__)
 
 CHECKPOINT_ROWS = 20_000
-CHECKPOINT_PACKS = 2
+CHECKPOINT_PACKS, BUSY_CHECKPOINT_PACKS = 2, 12
 """Together these bound the memory of the index's backlog, and the replay after a crash."""
 
 WRITE_BEHIND_BYTES = 16 << 20
@@ -116,7 +116,7 @@ class Store:
         self._note_use(name)
 
     def add_blocks(self, blocks: Mapping[Bguid, bytes]) -> None:
-        """Like `add_block` for each of some that have been fetched, with one write for all that are new."""
+        """Like `add_block` for each, with one write for all that are new."""
         catalog, fresh = self.catalog, list[tuple[Bguid, bytes]]()
         for name, stored in blocks.items():
             if catalog.place(name) is None and not catalog.is_offloaded(name):
@@ -184,8 +184,14 @@ class Store:
 
     @property
     def checkpoint_is_due(self) -> bool:
-        packs = (self.packs.end >> 32) - (self._checkpointed >> 32)
-        return self.index.backlog >= CHECKPOINT_ROWS or packs >= CHECKPOINT_PACKS
+        return self._has_logged(CHECKPOINT_PACKS)
+
+    @property
+    def checkpoint_is_overdue(self) -> bool:
+        return self._has_logged(BUSY_CHECKPOINT_PACKS)
+
+    def _has_logged(self, packs: int) -> bool:
+        return self.index.backlog >= CHECKPOINT_ROWS or (self.packs.end >> 32) - (self._checkpointed >> 32) >= packs
 
     async def sync(self) -> None:
         """Makes all written so far durable. Callers that wait together share one `fdatasync`."""

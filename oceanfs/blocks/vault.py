@@ -1,6 +1,6 @@
 """The store as a holder of the key sees it: plain bytes in, references out."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 from oceanfs.blocks.cache import Cache
 from oceanfs.blocks.names import Ref, name_in
@@ -21,6 +21,12 @@ class Vault:
         sealed = seal(self.secret.block_secret, plain, children)
         self.store.add_block(name_in(sealed.ref), sealed.stored, made_here=True)
         return sealed.ref
+
+    def write_all(self, plains: Iterable[bytes | memoryview]) -> list[Ref]:
+        """Blocks with no children, in one write."""
+        blocks = [seal(self.secret.block_secret, plain) for plain in plains]
+        self.store.add_blocks({name_in(each.ref): each.stored for each in blocks})
+        return [each.ref for each in blocks]
 
     def read(self, ref: Ref) -> bytes:
         plain = self._cache.get(ref)

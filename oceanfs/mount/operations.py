@@ -82,8 +82,9 @@ class Operations(Reading):
         except Exception as error:
             raise refusal("fsync", error) from None
         finally:
+            self.foreground.last_request_s = ended_s = time.monotonic()
             if LATENCIES.is_on:
-                LATENCIES.note("fsync", time.monotonic() - began_s)
+                LATENCIES.note("fsync", ended_s - began_s)
 
     fsyncdir = fsync
 

@@ -8,7 +8,7 @@ import trio
 
 from oceanfs.blocks.names import MissingBlock
 from oceanfs.blocks.space import DiskFull
-from oceanfs.blocks.store import Store
+from oceanfs.blocks.store import WRITE_BEHIND_BYTES, Store
 from oceanfs.blocks.vault import Vault
 from oceanfs.btree.nodes import Forest
 from oceanfs.encoding.shapes import Malformed
@@ -230,9 +230,13 @@ class Device:
     async def _keep_durable(self) -> None:
         store = self.parts.store
         while True:
+            added_bytes = store.added_bytes
             await trio.sleep(SYNC_INTERVAL_S)
             store.space.keep_ballast()
             if self.folder is not None and self.folder.working.is_dirty:
                 with suppress(MissingBlock, DiskFull):
                     self.folder.working.save()
-            await (store.checkpoint() if store.checkpoint_is_due else store.sync())
+            # A checkpoint's thread competes for the interpreter, so it waits for a lull if it can.
+            is_busy = self.parts.foreground.is_busy() or store.added_bytes - added_bytes >= WRITE_BEHIND_BYTES
+            is_due = store.checkpoint_is_overdue if is_busy else store.checkpoint_is_due
+            await (store.checkpoint() if is_due else store.sync())

@@ -161,7 +161,8 @@ class FileDraft:
         vault, start = self._forest.vault, self._starts[place]
         chunks = list(chunker(vault.secret.chunking_seed).cut_buf(bytes(self._runs[place])))
         tail = bytes(chunks.pop().data) if keep_tail else b""
-        extents = [Extent(start + c.offset, start + c.offset + c.length, vault.write(c.data)) for c in chunks]
+        written = zip(chunks, vault.write_all(chunk.data for chunk in chunks), strict=True)
+        extents = [Extent(start + chunk.offset, start + chunk.offset + chunk.length, ref) for chunk, ref in written]
         self._punch(start, extents[-1].stop)
         for extent in extents:
             self._add(extent)

@@ -32,6 +32,10 @@ class MemoryStore:
             self.written_bytes += len(stored)
             self.blocks[name] = stored
 
+    def add_blocks(self, blocks):
+        for name, stored in blocks.items():
+            self.add_block(name, stored, made_here=False)
+
     def read_block(self, name):
         self._step(MissingBlock(name))
         self.reads += 1
