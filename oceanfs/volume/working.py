@@ -156,7 +156,8 @@ class WorkingCopy:
             self.layers.orphans.draft.forget_recent()
             self.files.discard(ino)
             self._deleted_elsewhere.pop(ino, None)
-            self._wake()
+            if not self.is_dirty:  # or publishing soon will, once for a whole `rm -r`
+                self._wake()
 
     def save(self) -> None:
         """Logs every change so far. It is durable after the store's next sync."""

@@ -26,6 +26,8 @@ RECALLED_BLOCKS, RECALLS = 16, 4
 BUSY_S = 0.005
 MAX_PAUSE_S = 0.025
 """However busy the mount is, each peer still gets a frame this often: 20 MB/s."""
+PATIENCE_S, LATE_PAUSE_S = 3.0, 0.008
+"""A transfer that has given way for this long pauses less, so that work is not left on one disk."""
 
 
 class Foreground:
@@ -62,6 +64,7 @@ class BlockServer:
         self._open = 0
         self._asked = Signal()
         self._frame_bytes, self._quiet_until_s = MIN_FRAME_BYTES, 0.0
+        self._gave_way_s = self._giving_way_since_s = -math.inf
 
     def take(self, want: Want) -> None:
         if self._open >= MAX_QUEUED_REQUESTS:
@@ -124,6 +127,10 @@ class BlockServer:
                 await self._channel.send(Blocks(want.request, tuple(found.values()), is_last=False))
 
     async def _give_way(self) -> None:
-        deadline_s = trio.current_time() + MAX_PAUSE_S * self._frame_bytes / FRAME_BYTES
+        now_s = trio.current_time()
+        if now_s > self._gave_way_s + 1:
+            self._giving_way_since_s = now_s
+        self._gave_way_s, is_late = now_s, now_s > self._giving_way_since_s + PATIENCE_S
+        deadline_s = now_s + (LATE_PAUSE_S if is_late else MAX_PAUSE_S) * self._frame_bytes / FRAME_BYTES
         while self._foreground.is_busy() and not self._urgent and trio.current_time() < deadline_s:
             await self._asked.wait(trio.current_time() + BUSY_S)
