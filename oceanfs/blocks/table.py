@@ -70,12 +70,14 @@ class Scratch(Table[T]):
 
     def __init__(self, store: Store, name: str, shape: type[T]) -> None:
         super().__init__(store, name, shape)
-        self._keys = set(self.keys_from())
+        self._keys, self._rebuilds = set(self.keys_from()), store.rebuilds
 
     def put(self, key: bytes, value: T) -> Change:
         self._keys.add(key)
         return super().put(key, value)
 
     def clear(self) -> list[Change]:
+        if self._rebuilds != self._store.rebuilds:  # which brings back a row whose deletion has rotted
+            self._keys, self._rebuilds = set(self.keys_from()), self._store.rebuilds
         self._keys = {key for key in self._keys if key in self}  # the last changes may not have been written
         return [self.delete(key) for key in sorted(self._keys)]

@@ -1,4 +1,6 @@
+from oceanfs.blocks.catalog import Batch
 from oceanfs.blocks.table import Scratch, Table
+from oceanfs.encoding.records import encode
 
 
 async def test_a_scratch_table_clears_rows_from_before_it_was_opened_and_never_scans_again(disk, monkeypatch):
@@ -15,3 +17,15 @@ async def test_a_clear_that_was_not_written_forgets_nothing(disk):
     disk.store.write([table.put(b"kept", 1)])
     table.put(b"never written", 2)
     assert table.clear() == table.clear() == [table.delete(b"kept")]
+
+
+async def test_a_row_that_a_rebuilt_index_brings_back_is_cleared_again(disk):
+    table = Scratch(disk.store, "t", int)
+    disk.store.write([table.put(b"old", 1)])
+    disk.store.write(deletions := table.clear())
+    assert table.clear() == []
+    await disk.store.vouch()
+    disk.rot(encode(Batch(tuple(deletions))))
+    disk.store._rebuild()
+    assert table.get(b"old") == 1
+    assert table.clear() == deletions

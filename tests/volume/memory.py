@@ -12,6 +12,7 @@ SECRET = VolumeSecret(b"s" * 32)
 
 class MemoryStore:
     has_gaps = False
+    rebuilds = 0
 
     def __init__(self, blocks=None):
         self.blocks = {} if blocks is None else blocks
