@@ -2,6 +2,7 @@ import json
 import sys
 from pathlib import Path
 
+from oceanfs.volume.file_draft import chunker
 from tests.devices import run
 from tools.reconcile_bench.bench import Bench
 from tools.speed_bench import chart
@@ -35,3 +36,16 @@ def test_medians_are_held_against_their_targets_saved_and_drawn(tmp_path):
     assert record.summary() == "Met 1 of 2 targets."
     chart.draw(record, tmp_path / "speed.svg")
     assert "Untar" in (tmp_path / "speed.svg").read_text()
+
+
+def test_no_turn_repeats_a_chunk_that_an_earlier_turn_stored(tmp_path):
+    workloads, turns = Workloads(Bench(tmp_path, 0.01, 1)), []
+    for name in ("first", "second"):
+        (place := tmp_path / name).mkdir()
+        workloads.write_large(place)
+        workloads.untar(place)
+        workloads.read_sources(place)
+        texts = [path.read_bytes() for path in place.rglob("*") if path.is_file()]
+        turns.append({bytes(chunk.data) for text in texts for chunk in chunker(1).cut_buf(text)})
+        workloads.renew()
+    assert len(turns[0]) > 15 and not turns[0] & turns[1]

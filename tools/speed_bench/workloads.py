@@ -17,6 +17,8 @@ from tools.speed_bench.steps import MIB, PATIENCE_S
 
 LARGE_MIB, SOURCE_FILES, RANDOM_READS, TRANSACTIONS = 256, 1500, 2000, 200
 PAGE_BYTES, ROW_BYTES = 4096, 500
+SALTED_BYTES = 8 << 10
+"""Less than the smallest chunk but a file's last."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -31,12 +33,7 @@ class Workloads:
     def __init__(self, bench: Bench) -> None:
         self._large_mib, self._reads = bench.scaled(LARGE_MIB), bench.scaled(RANDOM_READS)
         self._transactions = bench.scaled(TRANSACTIONS)
-        self._sources, self._tarball = _python_sources(bench.scaled(SOURCE_FILES)), bench.directory / "sources.tar"
-        with tarfile.open(self._tarball, "w") as tarball:
-            for name, text in self._sources.items():
-                member = tarfile.TarInfo(name)
-                member.size, member.mtime = len(text), 10**9
-                tarball.addfile(member, io.BytesIO(text))
+        self._originals, self._tarball = _python_sources(bench.scaled(SOURCE_FILES)), bench.directory / "sources.tar"
         self.renew()
         self.steps = [
             Step(f"Write {self._large_mib} MiB and `fsync`", self.write_large, writes=True),
@@ -51,8 +48,17 @@ class Workloads:
         ]
 
     def renew(self) -> None:
-        """Or deduplication would skip the large file."""
-        self._large = os.urandom(self._large_mib * MIB)
+        """Or OceanFS, which keeps history and deduplicates, would neither store nor send these a second time."""
+        self._large, remark = os.urandom(self._large_mib * MIB), f"# {os.urandom(4).hex()}\n".encode()
+        self._sources = {name: _salted(text, remark) for name, text in self._originals.items()}
+        with self._tarball.open("wb") as file:
+            with tarfile.open(fileobj=file, mode="w") as tarball:
+                for name, text in self._sources.items():
+                    member = tarfile.TarInfo(name)
+                    member.size, member.mtime = len(text), 10**9
+                    tarball.addfile(member, io.BytesIO(text))
+            file.flush()
+            os.fsync(file)  # or a timed step would share the disk with it
 
     def write_large(self, place: Path) -> None:
         with (place / "large").open("wb", buffering=0) as file:
@@ -111,6 +117,10 @@ def forget_pages(place: Path) -> None:
         with open(path, "rb", buffering=0) as file:
             os.fdatasync(file)
             os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
+
+
+def _salted(text: bytes, remark: bytes) -> bytes:
+    return b"".join(text[start : start + SALTED_BYTES] + remark for start in range(0, len(text), SALTED_BYTES))
 
 
 def _files_in(top: Path) -> list[str]:
