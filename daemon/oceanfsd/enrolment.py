@@ -87,7 +87,7 @@ def progress_of_join(state: StateDirectory) -> Progress:
     if state.has_volume:
         return Progress("Starting the daemon")
     with suppress(OSError):
-        if size_bytes := sum(pack.stat().st_size for pack in (_draft_of(state) / "packs").iterdir()):
+        if size_bytes := sum(pack.stat().st_size for pack in (draft_store(state) / "packs").iterdir()):
             return Progress("Taking the history", "bytes", size_bytes)
     return Progress("Waiting to be admitted")
 
@@ -163,7 +163,7 @@ def enrolling(state: StateDirectory, settings: SettingsFile, source: str = "") -
     """Only an attempt from the same `source` resumes another."""
     made = [path for path in (state.path, *state.path.parents) if not path.exists()]
     state.path.mkdir(mode=0o700, parents=True, exist_ok=True)
-    draft, enrolment = _draft_of(state), None
+    draft, enrolment = draft_store(state), None
     with state.locked():
         _require_no_volume(state)
         bookmark = draft / f"bookmark-{source}"
@@ -197,7 +197,7 @@ def enrolling(state: StateDirectory, settings: SettingsFile, source: str = "") -
             raise
 
 
-def _draft_of(state: StateDirectory) -> Path:
+def draft_store(state: StateDirectory) -> Path:
     return state.store.with_name("store.new")
 
 

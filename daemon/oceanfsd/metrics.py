@@ -11,6 +11,7 @@ from oceanfs.api.results import Status
 from oceanfs.mount.latency import BOUNDS_S, LATENCIES
 from oceanfs.replica.committing.ledger import Settled
 from oceanfs.replica.device import Device
+from oceanfs.replica.progress.gauge import size_of_pack
 from oceanfsd.archive_health import ArchiveGauge
 from oceanfsd.mounting import Mounting
 from oceanfsd.status import status_of
@@ -76,7 +77,7 @@ class Metrics:
 
     def _of_bytes(self, status: Status) -> Iterator[Metric]:
         store = self._parts.store
-        stored_bytes = sum(end & 0xFFFFFFFF for end in store.catalog.pack_ends().values())
+        stored_bytes = sum(size_of_pack(end) for end in store.catalog.pack_ends().values())
         yield CounterMetricFamily("oceanfs_sent_bytes", "To other devices.", status.bytes_sent)
         yield CounterMetricFamily("oceanfs_received_bytes", "From other devices.", status.bytes_received)
         yield _gauge("stored_bytes", "The size of this device's packs.", stored_bytes)

@@ -15,7 +15,7 @@ import pyfuse3
 import trio
 
 SLICE_S = 0.001
-"""The daemon's other tasks get a turn at least this often."""
+"""The daemon's other tasks get a turn this often, while their own turns are short."""
 LINGER_S = 0.0002
 """A program's next request usually comes this soon after the answer to its last."""
 MAX_SLICE_S, MAX_LINGER_S = 0.02, 0.002

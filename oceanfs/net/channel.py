@@ -34,22 +34,6 @@ class Traffic:
     upload: Pace = field(default_factory=Pace)
     download: Pace = field(default_factory=Pace)
 
-    @property
-    def upload_bytes_per_s(self) -> int:
-        return self.upload.bytes_per_s
-
-    @upload_bytes_per_s.setter
-    def upload_bytes_per_s(self, limit: int) -> None:
-        self.upload.bytes_per_s = limit
-
-    @property
-    def download_bytes_per_s(self) -> int:
-        return self.download.bytes_per_s
-
-    @download_bytes_per_s.setter
-    def download_bytes_per_s(self, limit: int) -> None:
-        self.download.bytes_per_s = limit
-
 
 class Channel:
     remote: DeviceId

@@ -46,7 +46,7 @@ def direction(request):
 
 
 def limit(traffic, direction, bytes_per_s):
-    setattr(traffic, f"{direction}_bytes_per_s", bytes_per_s)
+    getattr(traffic, direction).bytes_per_s = bytes_per_s
 
 
 def sides(limited, direction):

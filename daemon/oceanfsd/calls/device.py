@@ -45,8 +45,8 @@ class DeviceCalls:
         await device.connections.configure(Network(settings.listen_address, settings.offline))
         device.beacon.enable(settings.mdns and not os.environ.get("OCEANFS_NO_MDNS"))
         traffic = device.connections.greeter.endpoint.traffic
-        traffic.upload_bytes_per_s = parse_size_bytes(settings.upload_limit) or 0
-        traffic.download_bytes_per_s = parse_size_bytes(settings.download_limit) or 0
+        traffic.upload.bytes_per_s = parse_size_bytes(settings.upload_limit) or 0
+        traffic.download.bytes_per_s = parse_size_bytes(settings.download_limit) or 0
         device.parts.fetcher.timeout_s = settings.fetch_timeout_s
         device.scrub.interval_s = settings.scrub_interval_s
         device.treasury.lend_after_s = settings.lend_after_s
