@@ -21,6 +21,7 @@ from oceanfs.net.messages import Dismissed, Want
 from oceanfs.replica.committing.ledger import Ledger
 from oceanfs.replica.membership.keyring import Keyring
 from oceanfs.replica.membership.token import parse_token
+from oceanfs.volume.file_draft import MIN_CHUNK_BYTES
 from oceanfsd.key_file import load_identity
 from oceanfsd.state import StateDirectory
 from tests.devices import Fleet, apart, settle, wait_for
@@ -57,13 +58,15 @@ def test_a_revoked_founder_reads_nothing_new_and_the_others_read_everything(flee
     ann, bob = fleet.invited(eve, "ann", "admin").mount(), fleet.invited(eve, "bob").mount()
     away = fleet.invited(eve, "away", voter=False).mount()
     unused_token = eve.client.invite()
-    contents = {name: os.urandom(20_000) for name in ("before", "straddling", "after", "offline", "latest")}
+    names = "before", "straddling", "after", "offline", "latest"
+    contents = {name: os.urandom(MIN_CHUNK_BYTES) for name in names}  # so that each is one block, whatever the seed
     (ann.root / "before").write_bytes(contents["before"])
     settle(eve, ann, bob, away)
     before = ann.status().version
 
     with apart(away):
         (away.root / "offline").write_bytes(contents["offline"])
+        wait_for(lambda: away.status().own_pending, "it to be sealed")
         with (bob.root / "straddling").open("wb") as straddling:
             bob.sync()
             ann.ctl("revoke", "eve")
