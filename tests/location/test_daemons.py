@@ -7,7 +7,7 @@ import pytest
 from oceanfs.blocks.table import Table
 from oceanfs.keys.identity import Identity
 from oceanfs.keys.signed import Signed, sign
-from oceanfs.location.messages import Find, Letter, Put, Verdict
+from oceanfs.location.messages import Find, Letter, Put, Reply, Verdict
 from oceanfs.location.records import Addresses, Record, key_of
 from oceanfs.net.messages import Routed, Unrecognised
 from tests.devices import Fleet, free_address, wait_for
@@ -65,9 +65,13 @@ def test_a_member_is_answered_but_cannot_forge_and_a_stranger_gets_nothing(three
     enrol(dan := _three.device("dan"), ann.client.invite("reader", voter=False))
     member, volume, victim = identity_of(dan), bytes.fromhex(ann.status().volume), Addresses(identity_of(bob).id)
 
+    def is_reply(message):
+        """The daemon also sends requests of its own to a member that has just come into reach."""
+        return isinstance(message, Routed) and isinstance(message.letter.body, Reply)
+
     def ask(caller, request):
         routed = Routed(identity_of(ann).id, 1, member.id, Letter(7, request))
-        return answers_until_dropped(ann, caller, hello_to(ann), routed, or_until=Routed)
+        return answers_until_dropped(ann, caller, hello_to(ann), routed, or_until=is_reply)
 
     find = Find(key_of(volume, victim), (bytes(32),), 4)
     assert [type(each) for each in ask(Identity.generate(), find)] == [Unrecognised]

@@ -2,7 +2,7 @@
 
 import os
 import time
-from collections.abc import AsyncIterator, Iterator
+from collections.abc import AsyncIterator, Callable, Iterator
 from contextlib import asynccontextmanager, closing, contextmanager, suppress
 
 import trio
@@ -12,7 +12,7 @@ from oceanfs.history.roster import Aguid
 from oceanfs.keys.identity import Identity
 from oceanfs.net.address import Address
 from oceanfs.net.channel import Channel, Endpoint
-from oceanfs.net.messages import Hello
+from oceanfs.net.messages import Confirmed, Hello, Message
 from oceanfs.net.sockets import Disconnected, connect
 from oceanfsd import enrolment
 from oceanfsd.key_file import load_identity
@@ -51,7 +51,13 @@ async def calling(device: Device, identity: Identity) -> AsyncIterator[Channel]:
             yield channel
 
 
-def answers_until_dropped(device: Device, identity: Identity, *sent: object, or_until: type | tuple = ()) -> list:
+def is_confirmation(message: Message) -> bool:
+    return isinstance(message, Confirmed)
+
+
+def answers_until_dropped(
+    device: Device, identity: Identity, *sent: object, or_until: Callable[[Message], bool] = lambda _: False
+) -> list:
     """Bytes are sent as they are."""
     answers = []
 
@@ -59,7 +65,7 @@ def answers_until_dropped(device: Device, identity: Identity, *sent: object, or_
         async with calling(device, identity) as channel:
             for each in sent:
                 await (channel.stream.send(each) if isinstance(each, bytes) else channel.send(each))
-            while not (answers and isinstance(answers[-1], or_until)):
+            while not (answers and or_until(answers[-1])):
                 answers.append(await channel.receive())
 
     trio.run(converse)

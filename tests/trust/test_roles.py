@@ -20,7 +20,7 @@ from oceanfs.net.messages import Blocks, Confirm, Confirmed, Join, Moved, Tentat
 from oceanfs.replica.committing.ledger import Ledger
 from oceanfs.voting.runs import Candidate
 from tests.devices import Device, Fleet, settle, wait_for
-from tests.trust.callers import answers_until_dropped, calling, enrol, hello_to, identity_of, store_of
+from tests.trust.callers import answers_until_dropped, calling, enrol, hello_to, identity_of, is_confirmation, store_of
 from tests.voting.signing import admission, candidate
 
 ROLES = "admin", "writer", "reader", "storage"
@@ -45,7 +45,7 @@ class Scene:
     def is_heard_out(self, role: str, *sent: object) -> bool:
         """False if the connection is dropped. Waits until Ann has committed whatever she took."""
         answers = answers_until_dropped(
-            self.ann, self.key(role), hello_to(self.ann), *sent, Confirm(1), or_until=Confirmed
+            self.ann, self.key(role), hello_to(self.ann), *sent, Confirm(1), or_until=is_confirmation
         )
         wait_for(lambda: not self.ann.status().pending, "what was taken to commit")
         return isinstance(answers[-1], Confirmed)

@@ -33,7 +33,7 @@ from oceanfs.replica.connecting.connections import MAX_STRANGERS
 from oceanfs.replica.connecting.strangers import BURST_CALLS, CALLS_PER_S
 from tests.devices import Device, Fleet, settle, wait_for
 from tests.trees import texts
-from tests.trust.callers import answers_until_dropped, calling, hello_to, identity_of
+from tests.trust.callers import answers_until_dropped, calling, hello_to, identity_of, is_confirmation
 
 SPARE_MEMORY_BYTES = 256 << 20
 ROOM = MAX_STRANGER_FRAME_BYTES - 16
@@ -140,7 +140,7 @@ def test_idle_connections_are_bounded_and_paced_and_keep_no_member_out(both) -> 
         idle = [stack.enter_context(socket.create_connection((address.host, address.port))) for _ in range(count)]
         wait_for(lambda: len(select.select(idle, [], [], 0)[0]) >= count - MAX_STRANGERS, "the oldest to be dropped")
         assert time.monotonic() - started_s >= (count - BURST_CALLS - 2) / CALLS_PER_S
-        answers = answers_until_dropped(ann, identity_of(bob), hello_to(ann), Confirm(1), or_until=Confirmed)
+        answers = answers_until_dropped(ann, identity_of(bob), hello_to(ann), Confirm(1), or_until=is_confirmation)
         assert answers[-1] == Confirmed(1)
         assert len(select.select(idle, [], [], 0)[0]) < count, "it got in only once they had timed out"
     bob.go_online()
