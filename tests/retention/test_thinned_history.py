@@ -1,6 +1,7 @@
 """Everything that reads history, when there are holes in it."""
 
 import os
+import time
 from datetime import UTC, datetime
 from itertools import count, pairwise
 
@@ -14,6 +15,8 @@ from tests.group.test_recovery import leave_behind, reconnect
 from tests.replica.test_bundles import carry, pack
 from tests.trees import texts
 
+PERIOD_S = 2
+
 
 def kept_on(device: Device) -> list[int]:
     return [entry.version for entry in device.client.log()][::-1]
@@ -22,9 +25,12 @@ def kept_on(device: Device) -> list[int]:
 def test_each_way_of_reading_history_passes_over_what_was_thinned(fleet: Fleet) -> None:
     (ann,) = fleet.mounted("ann")
     (ann.root / "bulk").write_bytes(os.urandom(MIB))
+    ann.sync()
+    period = time.time() // PERIOD_S
+    wait_for(lambda: time.time() // PERIOD_S > period, "a period to end, so that a version with the bulk is kept")
     laptop, courier = fleet.lazy(ann, "laptop"), fleet.invited(ann, "courier", "reader").mount()
     volume, states, times = oceanfs.open(ann.state), {}, {}
-    ann.client.set_retention("all:1s 2s:forever")
+    ann.client.set_retention(f"all:1s {PERIOD_S}s:forever")
     for step in count():
         number = volume.commit(oceanfs.always().write(f"file-{step}", b"one version")).version.number
         ann.sync()
