@@ -4,8 +4,9 @@ So it has about two, however many members there are. Voters also connect to each
 Where the dissemination tree already leads to that next member, no other connection is needed.
 """
 
-from collections.abc import Callable, Container
+from collections.abc import Callable, Container, Mapping
 
+from oceanfs.dissemination.choosing import Seat
 from oceanfs.history.roster import Roster
 from oceanfs.keys.identity import DeviceId
 
@@ -28,3 +29,12 @@ def partners(
         if not is_away(device):
             break
     return wanted
+
+
+def would_call(roster: Roster, caller: DeviceId, own: DeviceId, seats: Mapping[DeviceId, Seat]) -> bool:
+    """Whether the ring has `caller` call this device. `seats` are those of the members in reach, with both of these."""
+    seat = seats.get(caller)
+    if seat is None or caller not in roster:
+        return False
+    is_in_tree = seat.depth is not None and (seat.parent or any(each.parent == caller for each in seats.values()))
+    return own in partners(roster, caller, lambda device: device not in seats, seats if is_in_tree else ())

@@ -6,7 +6,8 @@ from dataclasses import replace
 import pytest
 
 from oceanfs.dissemination.atlas import Atlas, Links
-from oceanfs.dissemination.ring import partners, ring_after
+from oceanfs.dissemination.choosing import Seat
+from oceanfs.dissemination.ring import partners, ring_after, would_call
 from oceanfs.history.roster import Role, Roster, aguid_for
 from oceanfs.history.units import Units
 from oceanfs.keys.identity import DeviceId
@@ -54,6 +55,17 @@ def test_a_member_that_was_skipped_is_still_called() -> None:
     own = roster.members[-1].id
     order = ring_after(roster, own)
     assert partners(roster, own, set(order[:2]).__contains__) == set(order[:3])
+
+
+def test_a_device_knows_who_would_call_it() -> None:
+    roster = roster_of(8)
+    caller = roster.members[-1].id
+    first, second, *_ = ring_after(roster, caller)
+    seats = {each.id: Seat() for each in roster.members}
+    assert [each for each in ring_after(roster, caller) if would_call(roster, caller, each, seats)] == [first]
+    assert would_call(roster, caller, second, {each: Seat() for each in seats if each != first})
+    assert not would_call(roster, caller, first, seats | {caller: Seat(parent=roster.members[0].id, depth=1)})
+    assert not would_call(roster, caller, first, {first: Seat()})
 
 
 def test_a_lazy_member_is_called_only_when_no_other_answers() -> None:

@@ -9,7 +9,7 @@ from functools import partial
 
 import trio
 
-from oceanfs.dissemination.ring import partners, ring_after
+from oceanfs.dissemination.ring import partners, ring_after, would_call
 from oceanfs.keys.identity import DeviceId
 from oceanfs.net.address import Address
 from oceanfs.replica.parts import Replication
@@ -96,10 +96,16 @@ class Calling:
             if peer.channel.dialled and peer.id not in wanted:
                 if now_s < peer.since_s + LINGER_S:
                     wakes_s.append(peer.since_s + LINGER_S)
-                elif peers.is_redundant(peer):
+                elif peers.is_redundant(peer) and not self._would_call_back(peer.id):
                     peer.scope.cancel()
                     break  # the next may be needed once this one has gone
         return min(wakes_s)
+
+    def _would_call_back(self, device: DeviceId) -> bool:
+        """Hanging up on such a member would only break off what is passing, and pay for another connection."""
+        links, in_reach = self._peers.atlas.links, (self._own_id, *self._peers.routes)
+        seats = {each: links[each].body.seat for each in in_reach if each in links}
+        return would_call(self._parts.ledger.holdings.roster, device, self._own_id, seats)
 
     def _served_by_tree(self) -> Container[DeviceId]:
         """A lazy device passes on no candidates, so a way through one will do only for a lazy reader."""
