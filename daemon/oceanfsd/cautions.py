@@ -2,8 +2,8 @@
 
 from collections.abc import Iterable, Iterator
 
-from oceanfs.api.results import ProofOfLying
-from oceanfs.blocks.space import ADVICE
+from oceanfs.api.results import Caution, ProofOfLying
+from oceanfs.blocks.space import FULL, MAKE_ROOM
 from oceanfs.blocks.store import Store
 from oceanfs.history.motion import KeyExport, Motion, Retirement, Revocation
 from oceanfs.history.roster import Role, Roster
@@ -14,109 +14,130 @@ from oceanfs.replica.device import Device
 from oceanfs.replica.fetching.subtree import shown
 
 
-def warnings_for(device: Device, proofs: Iterable[ProofOfLying], conflicts: Iterable[OpenConflict]) -> Iterator[str]:
+def cautions_for(
+    device: Device, proofs: Iterable[ProofOfLying], conflicts: Iterable[OpenConflict]
+) -> Iterator[Caution]:
     if (motion := device.parts.dismissal.motion) is not None:
         how = "has retired" if isinstance(motion.body.aim, Retirement) else "was revoked"
-        yield f"This device {how}. It shows what it had then, and takes no changes. To take part again, join anew."
+        message = f"This device {how}. It shows what it had then, and takes no changes."
+        yield Caution("not_a_member", message, "To take part again, join anew.")
         return
     if alleging := device.parts.dismissal.alleged_by - device.parts.peers.routes.keys():
-        yield (
-            f"According to {', '.join(sorted(map(device.parts.ledger.roster.name_of, alleging)))}, this device was "
-            "revoked, by an order that it cannot check. If so, copy out your work, and join anew."
-        )
+        names = ", ".join(sorted(map(device.parts.ledger.roster.name_of, alleging)))
+        message = f"According to {names}, this device was revoked, by an order that it cannot check."
+        yield Caution("said_to_be_revoked", message, "If so, copy out your work, and join anew.")
     yield from _of_history(device)
     for proof in proofs:
-        yield (
+        yield Caution(
+            "lie",
             f"{proof.device} {proof.lie}, in the election of version {proof.version}. Its signed statements are in "
-            f"`status --json`. Unless it was restored from an old disk image, run `oceanfs-ctl revoke {proof.device}`."
+            "`status --json`.",
+            f"Unless it was restored from an old disk image, run `oceanfs-ctl revoke {proof.device}`.",
         )
     for each in (each for each in conflicts if each.is_incomplete):
-        yield (
+        yield Caution(
+            "incomplete_file",
             f"{shown(each.copy_path or each.path)} is incomplete: {each.device} changed a file that it did not hold, "
-            "and the rest was collected while it was away. The gaps read as zeros. Rename or delete it."
+            "and the rest was collected while it was away. The gaps read as zeros.",
+            "Rename or delete it.",
         )
     yield from _of_store(device.parts.store)
     if away := device.archiver.troubled:
-        yield f"The archive cannot use {', '.join(away)}; see `oceanfs-ctl archive status`."
+        yield Caution("archive", f"The archive cannot use {', '.join(away)}.", "See `oceanfs-ctl archive status`.")
     yield from _of_standing(device)
     yield from _of_roster(device.parts.ledger.holdings.roster, device.parts.motions.waiting())
 
 
-def _of_history(device: Device) -> Iterator[str]:
+def _of_history(device: Device) -> Iterator[Caution]:
     branches, roster, folder = device.parts.branches, device.parts.ledger.roster, device.folder
     if (fork := branches.fork) is not None:
         both = sorted(map(roster.name_of, fork.one.certificate.signers & fork.other.certificate.signers))
         cause = f"{', '.join(both)} ratified both" if both else "it was recovered twice, or weight was used twice"
-        yield (
+        yield Caution(
+            "fork",
             f"Commits are halted: the volume has two versions {fork.one.versions[0].body.number} ({cause}). Each "
-            "device keeps its own branch, and work goes on. Run `oceanfs-ctl recover --key FILE` on one device; the "
-            "others follow it, and the other branch's work is merged in."
+            "device keeps its own branch, and work goes on.",
+            "Run `oceanfs-ctl recover --key FILE` on one device; the others follow it, and the other branch's work is "
+            "merged in.",
         )
     if branches.is_left_behind:
-        yield "The volume was recovered from before this device joined. Copy out your work, and join anew."
+        message = "The volume was recovered from before this device joined."
+        yield Caution("left_behind", message, "Copy out your work, and join anew.")
     elif (strangers := branches.unknown_to - device.parts.peers.routes.keys()) and not device.can_commit:
-        yield (
-            f"This device is not in the history of {', '.join(sorted(map(roster.name_of, strangers)))}. If the volume "
-            "was recovered from before it joined, copy out your work, and join anew."
+        yield Caution(
+            "unknown_to_others",
+            f"This device is not in the history of {', '.join(sorted(map(roster.name_of, strangers)))}.",
+            "If the volume was recovered from before it joined, copy out your work, and join anew.",
         )
     if any(device.parts.ledger.orphans):
-        yield (
-            "This device holds work from before the volume was recovered, which it does not show. That is merged in "
-            "once it connects to a writer that is not lazy."
+        yield Caution(
+            "hidden_work",
+            "This device holds work from before the volume was recovered, which it does not show.",
+            "That is merged in once it connects to a writer that is not lazy.",
         )
     if folder is not None and folder.keyring.is_behind:
-        yield "A key epoch has begun that this device cannot open. Have an admin revoke it, and join anew."
+        message = "A key epoch has begun that this device cannot open."
+        yield Caution("locked_out", message, "Have an admin revoke it, and join anew.")
     if folder is not None and (found := folder.mismerge()) is not None:
-        yield (
-            f"{roster.name_of(found.proposer)} did not merge this device's work correctly in version {found.version}. "
-            f"Snapshot {found.snapshot} has it as it was written; delete that once you have compared them."
+        yield Caution(
+            "mismerge",
+            f"{roster.name_of(found.proposer)} did not merge this device's work correctly in version {found.version}.",
+            f"Snapshot {found.snapshot} has it as it was written; delete that once you have compared them.",
         )
 
 
-def _of_store(store: Store) -> Iterator[str]:
+def _of_store(store: Store) -> Iterator[Caution]:
     if store.space.is_full:
-        yield ADVICE
+        yield Caution("disk_full", f"{FULL}.", f"To make room, {MAKE_ROOM}.")
     if store.catalog.damaged:
-        yield "Some stored data is damaged; `oceanfs-ctl fsck` names the files."
+        yield Caution("damage", "Some stored data is damaged.", "`oceanfs-ctl fsck` names the files.")
 
 
-def _of_standing(device: Device) -> Iterator[str]:
+def _of_standing(device: Device) -> Iterator[Caution]:
     standing, roster = device.parts.standing, device.parts.ledger.roster
     if standing.is_displaced:
-        yield "Another copy of this device's state has taken over its vote. Stop one, and join it anew."
+        message = "Another copy of this device's state has taken over its vote."
+        yield Caution("displaced", message, "Stop one, and join it anew.")
     elif device.member.units and not standing.may_vote():
         until = "the other voters have confirmed it"
         if not roster.is_quorum(standing.remaining_units()):
             until = f"it has caught up with {', '.join(standing.awaited_members())}"
-        yield (
-            f"This device was restored or cloned, and does not vote until {until}. If it has forgotten nothing, run "
-            "`oceanfs-ctl resume-voting`."
-        )
+        message = f"This device was restored or cloned, and does not vote until {until}."
+        yield Caution("abstaining", message, "If it has forgotten nothing, run `oceanfs-ctl resume-voting`.")
     if others := [voter.name for voter in roster.voters if voter.id in standing.renewals and voter.id != device.id]:
-        yield f"Restored or cloned, and not voting yet: {', '.join(others)}."
+        message = f"Restored or cloned, and not voting yet: {', '.join(others)}."
+        yield Caution("others_abstaining", message, "`oceanfs-ctl status` there says what it waits for.")
     if (proxy := device.treasury.proxy) is not None and device.member.lent:
-        yield f"This device's weight is with {roster.name_of(proxy)} until you run `oceanfs-ctl unproxy`."
+        message = f"This device's weight is with {roster.name_of(proxy)}."
+        yield Caution("proxy", message, "`oceanfs-ctl unproxy` takes it back.")
 
 
-def _of_roster(roster: Roster, motions: list[Signed[Motion]]) -> Iterator[str]:
+def _of_roster(roster: Roster, motions: list[Signed[Motion]]) -> Iterator[Caution]:
     aims, has_company = [motion.body.aim for motion in motions], len(roster.members) > 1
     for aim in aims:
         if isinstance(aim, Revocation):
-            yield f"{roster.name_of(aim.device)} can still read what is new: its revocation is waiting for a quorum."
+            name = roster.name_of(aim.device)
+            message = f"{name} can still read what is new: its revocation is waiting for a quorum."
+            yield Caution("revocation_waiting", message, "Bring enough voters into reach.")
     keyholders = [member.name for member in roster.members if member.role.holds_key]
     admins = [member.name for member in roster.members if member.role is Role.ADMIN]
     holders = [member.name for member in roster.members if not member.lazy]
     is_exported = any(key.is_exported for key in roster.recovery_keys)
     if len(keyholders) == 1 and not (is_exported and has_company):
-        yield f"Only {keyholders[0]} has the key: if it is lost, so are the files. Invite another device."
+        message = f"Only {keyholders[0]} has the key: if it is lost, so are the files."
+        yield Caution("only_key", message, "Invite another device.")
     if len(holders) == 1 and has_company:
-        yield f"Only {holders[0]} holds every file, since the others are lazy. Invite another device."
+        message = f"Only {holders[0]} holds every file, since the others are lazy."
+        yield Caution("only_full_copy", message, "Invite another device.")
     if len(admins) == 1 and not is_exported:
-        yield f"Only {admins[0]} is an admin: if it is lost, no device can be added. Invite one with --role admin."
+        message = f"Only {admins[0]} is an admin: if it is lost, no device can be added."
+        yield Caution("only_admin", message, "Invite one with --role admin.")
     if has_company and not is_exported and not any(isinstance(aim, KeyExport) for aim in aims):
-        yield "With no recovery key, losing a majority would be final. Run `oceanfs-ctl key export FILE` on an admin."
+        message = "With no recovery key, losing a majority would be final."
+        yield Caution("no_recovery_key", message, "Run `oceanfs-ctl key export FILE` on an admin.")
     enough = "four equal voters" if roster.byzantine else "three voters"
     for voter in roster.voters:
         if has_company and not roster.is_quorum(ALL_UNITS - voter.units):
             also = ", and its lies are not survived" * (roster.byzantine)
-            yield f"Nothing commits while {voter.name} is off{also}. With {enough}, any one may be."
+            message = f"Nothing commits while {voter.name} is off{also}."
+            yield Caution("indispensable_voter", message, f"With {enough}, any one may be.")

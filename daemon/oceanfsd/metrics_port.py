@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 
 import trio
 
+from oceanfs.api.results import Caution
 from oceanfs.net.address import Address
 from oceanfs.net.sockets import CannotListen, accept, listen
 from oceanfs.replica.device import Device
@@ -19,6 +20,7 @@ if TYPE_CHECKING:
 
 log = logging.getLogger(__name__)
 
+ADVICE = "give the metrics another address with `oceanfs-ctl config metrics`"
 MAX_SCRAPES = 16
 MAX_REQUEST_BYTES = 16 << 10
 SCRAPE_S = 10
@@ -36,9 +38,9 @@ class MetricsPort:
         self._trouble: str | None = None
 
     @property
-    def warnings(self) -> Iterator[str]:
+    def cautions(self) -> Iterator[Caution]:
         if self._trouble is not None:
-            yield self._trouble
+            yield Caution("metrics_port", f"{self._trouble}.", f"{ADVICE.capitalize()}.")
 
     async def move_to(self, address: Address | None, *, insist: bool = False) -> None:
         """An address that cannot be had must not cost anyone their mount, so it is only tried again and again.
@@ -55,7 +57,7 @@ class MetricsPort:
             return
         listener = self._listen(address)
         if listener is None and insist:
-            refusal = CannotListen(self._trouble)
+            refusal = CannotListen(f"{self._trouble}; {ADVICE}.")
             await self.move_to(old)
             raise refusal
         self._serving, self._closed = trio.CancelScope(), trio.Event()
@@ -65,8 +67,7 @@ class MetricsPort:
         try:
             listener, self._trouble = listen(address), None
         except CannotListen as error:
-            cause = str(error).partition("; ")[0]
-            self._trouble = f"{cause}; give the metrics another address with `oceanfs-ctl config metrics`."
+            self._trouble = str(error).partition("; ")[0]
             return None
         log.info("serving metrics on %s", Address(address.host, listener.getsockname()[1]))
         return listener
@@ -77,7 +78,7 @@ class MetricsPort:
         try:
             with scope:
                 if listener is None:
-                    log.warning("%s", self._trouble)
+                    log.warning("%s; %s.", self._trouble, ADVICE)
                 while listener is None:
                     await trio.sleep(RETRY_S)
                     listener = self._listen(address)

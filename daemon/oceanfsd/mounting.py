@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING
 import trio
 
 from oceanfs.api.location import mount_source, mounts
+from oceanfs.api.results import Caution
 from oceanfs.mount.preflight import CannotMount, check_fuse, prepare_mountpoint
 from oceanfs.replica.device import Device
 from oceanfs.replica.fetching.fetcher import Unavailable
@@ -49,10 +50,11 @@ class Mounting:
         return None if self.mountpoint is None else self._request
 
     @property
-    def warnings(self) -> tuple[str, ...]:
-        covered = (
-            f"Files were written to {self.mountpoint} as it was being mounted anew, and are not in the volume. Run "
-            "`oceanfs-ctl unmount` to see them, and move them away."
+    def cautions(self) -> tuple[Caution, ...]:
+        covered = Caution(
+            "covered_files",
+            f"Files were written to {self.mountpoint} as it was being mounted anew, and are not in the volume.",
+            "Run `oceanfs-ctl unmount` to see them, and move them away.",
         )
         return (covered,) if self._covers_files and self.mountpoint is not None else ()
 

@@ -7,7 +7,7 @@ from contextlib import suppress
 
 import trio
 
-from oceanfs.api.results import ChildStatus, HoldStatus, MemberStatus, ProofOfLying, Status
+from oceanfs.api.results import Caution, ChildStatus, HoldStatus, MemberStatus, ProofOfLying, Status
 from oceanfs.blocks.names import MissingBlock
 from oceanfs.dissemination.atlas import TARGET_SCALE
 from oceanfs.dissemination.choosing import Seat
@@ -22,11 +22,11 @@ from oceanfs.replica.feeding.holds import Term
 from oceanfs.volume.inode import ROOT, Ino
 from oceanfs.voting.minutes import Perjury
 from oceanfs.voting.statement import Act
-from oceanfsd.cautions import warnings_for
+from oceanfsd.cautions import cautions_for
 from oceanfsd.mounting import Mounting
 
 
-def status_of(device: Device, mounting: Mounting, more_warnings: Iterable[str] = ()) -> Status:
+def status_of(device: Device, mounting: Mounting, more_cautions: Iterable[Caution] = ()) -> Status:
     """Never waits for the network."""
     parts, connections, folder, mount = device.parts, device.connections, device.folder, mounting.request
     tip, pending, traffic = parts.ledger.tip, parts.ledger.pending, connections.greeter.endpoint.traffic
@@ -38,6 +38,7 @@ def status_of(device: Device, mounting: Mounting, more_warnings: Iterable[str] =
     if folder is not None:
         with suppress(MissingBlock):  # just after joining
             conflicts = open_conflicts(folder.working.layers.shared)
+    cautions = (*mounting.cautions, *cautions_for(device, proofs, conflicts), *more_cautions)
     return Status(
         device=device.member.name,
         volume=tip.volume.hex(),
@@ -59,7 +60,8 @@ def status_of(device: Device, mounting: Mounting, more_warnings: Iterable[str] =
         copies=sum(member.holds is not None and member.holds >= tip.number for member in members),
         offline=connections.network.offline,
         listening=None if connections.greeter.listening is None else str(connections.greeter.listening),
-        warnings=(*mounting.warnings, *warnings_for(device, proofs, conflicts), *more_warnings),
+        warnings=tuple(map(str, cautions)),
+        cautions=cautions,
         voting=bool(parts.elections.voice) and parts.dismissal.motion is None,
         disk_full=parts.store.space.is_full,
         damaged_blocks=len(parts.store.catalog.damaged),

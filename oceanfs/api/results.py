@@ -5,6 +5,7 @@ Paths are from the volume's root, with no leading slash. Bytes that are not UTF-
 
 from dataclasses import dataclass
 
+from oceanfs.api.status_results import Caution as Caution
 from oceanfs.api.status_results import ChildStatus as ChildStatus
 from oceanfs.api.status_results import HoldStatus as HoldStatus
 from oceanfs.api.status_results import MemberStatus as MemberStatus

@@ -57,6 +57,18 @@ class ProofOfLying:
 
 
 @dataclass(frozen=True, slots=True)
+class Caution:
+    """A warning, for programs: the wording may change, and `kind` does not."""
+
+    kind: str
+    message: str
+    advice: str
+
+    def __str__(self) -> str:
+        return f"{self.message} {self.advice}"
+
+
+@dataclass(frozen=True, slots=True)
 class Status:
     device: str
     volume: str
@@ -110,3 +122,5 @@ class Status:
     holding: tuple[HoldStatus, ...] = ()
     """What this lazy device holds for others."""
     held_by: tuple[HoldStatus, ...] = ()
+    cautions: tuple[Caution, ...] = ()
+    """The `warnings`, in parts."""

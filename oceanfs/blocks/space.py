@@ -27,10 +27,12 @@ SHORT_BELOW_RESERVES = 8
 AMPLE_BYTES, AMPLE_S = 4 << 30, 0.02
 """With this much to spare, the disk is not asked again for this long."""
 
-ADVICE = (
-    "The disk that holds this device's state is full; free some of it, or delete files and then run "
-    "`oceanfs-ctl retention --drop-history`, since deleted files stay in history."
+FULL = "The disk that holds this device's state is full"
+MAKE_ROOM = (
+    "free some of it, or delete files and then run `oceanfs-ctl retention --drop-history`, since deleted files stay in "
+    "history"
 )
+ADVICE = f"{FULL}; {MAKE_ROOM}."
 
 
 class DiskFull(OceanError, OSError):

@@ -5,6 +5,7 @@ import time
 from contextlib import suppress
 from dataclasses import replace
 
+from oceanfs.api.results import Caution
 from oceanfs.ctl.checkup import group, machine, patient, running
 from oceanfs.ctl.checkup.patient import Patient
 from oceanfsd.state import StateDirectory
@@ -89,3 +90,14 @@ def test_what_one_lost_device_would_cost_follows_the_volume_as_it_grows_and_fail
     ann.kill()
     monkeypatch.undo()
     assert "dead mount" in found(running.mount, ann)
+
+
+def test_a_warning_is_judged_by_its_kind_whatever_file_it_names(solo):
+    named = Caution("incomplete_file", "'the roof is damaged. See photo' is incomplete.", "Rename or delete it.")
+    damage = Caution("damage", "Some blocks are bad.", "Check them.")
+    well = examined(solo)
+    findings = group.volume(replace(well, status=replace(well.status, cautions=(named, damage))))
+    assert [(each.level, each.message, each.advice) for each in findings] == [
+        ("warning", named.message, named.advice),
+        ("problem", damage.message, damage.advice),
+    ]

@@ -42,6 +42,12 @@ def test_status_warns_while_one_device_has_the_only_key(solo: Device, pair: Pair
     assert not any("has the key" in warning for warning in pair.ann.status().warnings)
 
 
+def test_status_json_gives_each_warning_a_kind(solo: Device) -> None:
+    report = solo.json("status")
+    assert [each["kind"] for each in report["cautions"]] == ["only_key", "only_admin"]
+    assert [f"{each['message']} {each['advice']}" for each in report["cautions"]] == report["warnings"]
+
+
 def test_status_does_not_start_a_daemon(fleet: Fleet) -> None:
     ann = fleet.device("ann").init()
     assert "No daemon is running" in ann.refusal("status")

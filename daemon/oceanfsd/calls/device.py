@@ -91,7 +91,7 @@ class DeviceCalls:
 
     @call
     async def status(self) -> Status:
-        return status_of(self._device, self._mounting, self._metrics.warnings)
+        return status_of(self._device, self._mounting, self._metrics.cautions)
 
     @call
     async def sync(self, path: str | None, timeout_s: float | None) -> int:

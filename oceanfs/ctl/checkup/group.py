@@ -1,6 +1,5 @@
 """Checks of the volume's devices together: who is in reach, and what the loss of any one would cost."""
 
-import re
 from collections.abc import Iterator
 from contextlib import suppress
 
@@ -12,9 +11,7 @@ from oceanfs.errors import OceanError
 from oceanfs.history.units import TOTAL_UNITS
 from oceanfs.net.address import Address
 
-_ONLY_KEY, _ONLY_ADMIN = re.compile(r"Only .* has the key"), re.compile(r"Only .* is an admin")
-"""Only these warnings of the daemon say that no recovery key makes up for the device."""
-_SAID_HERE = re.compile(r"Only .* (has the key|is an admin|holds every file)|Nothing commits while|The disk that holds")
+_CHECKED_ELSEWHERE = {"only_key", "only_admin", "only_full_copy", "indispensable_voter", "disk_full"}
 
 
 def reachability(patient: Patient) -> Iterator[Finding]:
@@ -71,12 +68,10 @@ def data(patient: Patient) -> Iterator[Finding]:
 
 
 def volume(patient: Patient) -> Iterator[Finding]:
-    """Whatever else `status` warns of. Each has its advice after its first sentence or clause."""
-    for warning in () if patient.status is None else patient.status.warnings:
-        if not _SAID_HERE.match(warning):
-            message, *rest = re.split(r"[.;] (?=[A-Za-z`])", warning.removesuffix("."), maxsplit=1)
-            advice = rest[0][:1].upper() + rest[0][1:] if rest else "See `oceanfs-ctl status`"
-            yield Finding("volume", "problem" if "is damaged" in message else "warning", f"{message}.", f"{advice}.")
+    """Whatever else `status` warns of."""
+    for each in () if patient.status is None else patient.status.cautions:
+        if each.kind not in _CHECKED_ELSEWHERE:
+            yield Finding("volume", "problem" if each.kind == "damage" else "warning", each.message, each.advice)
 
 
 def _of_copies(patient: Patient, status: Status) -> Iterator[Finding]:
@@ -100,10 +95,11 @@ def _of_keys(status: Status) -> Iterator[Finding]:
     export = "run `oceanfs-ctl key export FILE` and keep the file elsewhere."
     keyholders = [member.name for member in status.members if member.role != "storage"]
     admins = [member.name for member in status.members if member.role == "admin"]
-    if len(status.members) > 1 and any(map(_ONLY_KEY.match, status.warnings)):
+    kinds = {each.kind for each in status.cautions}  # only the daemon knows whether a recovery key makes up for it
+    if len(status.members) > 1 and "only_key" in kinds:
         message = f"Losing {keyholders[0]} would lose the only key, and with it every file."
         yield Finding("data", "warning", message, f"On it, {export}")
-    elif any(map(_ONLY_ADMIN.match, status.warnings)):
+    elif "only_admin" in kinds:
         message = f"Losing {admins[0]} would lose the only admin, and no device could be added."
         yield Finding("data", "warning", message, f"On it, {export}")
 
