@@ -91,7 +91,7 @@ class Chain:
         return [self._numbers[key] for key in self._numbers.keys_named(hex_prefix)]
 
     def time_of(self, number: int, now_ns: int) -> int:
-        """A version's time is never before its predecessor's, so one clock far ahead would drag all after it.
+        """A version's time is always after its predecessor's, so one clock far ahead would drag all after it.
 
         A time in the future is therefore replaced by the first credible clock from that version on.
         """

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from typing import ClassVar, Self
 
 from oceanfs.blocks.names import Bguid, SealedRoot
+from oceanfs.encoding.shapes import MAX_INTEGER
 from oceanfs.history.invitation import Admission
 from oceanfs.history.motion import Motion
 from oceanfs.history.renewal import Renewal
@@ -18,6 +19,8 @@ Vguid = Digest
 
 VOIDED_COUNTERS = 1 << 32
 """A device that stops being a writer has its counter moved past all its pending updates, so that none waits on them."""
+TIME_STEP_NS = 1000
+"""The least time between versions. Times are shown in microseconds, and each must name one version."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -90,7 +93,7 @@ class Version:
     roster_id: Digest
     change: RosterChange | None
     clock_ns: int = 0
-    """When it was made. `time_ns` is the same, unless that would be before its predecessor's."""
+    """When it was made. `time_ns` is the same, unless that is not a step after its predecessor's."""
     kept_from: int = 0
     """Versions before this one are dropped."""
     renewals: tuple[Signed[Renewal], ...] = ()
@@ -150,7 +153,7 @@ class Tip:
             number=last.number + 1,
             previous=self.version.id,
             proposer=proposer,
-            time_ns=max(time_ns, last.time_ns),
+            time_ns=min(max(time_ns, last.time_ns + TIME_STEP_NS), MAX_INTEGER),
             root=root,
             vector=vector,
             applied=applied,

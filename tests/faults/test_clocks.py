@@ -69,6 +69,19 @@ def test_one_wrong_and_jumping_clock_among_three_dates_no_version(fleet: Fleet, 
     assert bob.client.fsck().clean
 
 
+def test_a_time_from_the_log_names_its_version_though_older_work_commits_later(fleet: Fleet) -> None:
+    ann, bob, cat = fleet.mounted("ann", "bob", "cat")
+    bob.go_offline()
+    (bob.root / "written-first").write_text("apart")
+    wait_for(lambda: bob.status().last_update, "bob to publish")
+    write(ann, "committed-first", cat)
+    moment = next(cat.client.log()).time
+    bob.go_online()
+    settle(bob, ann, cat)
+    assert set(texts(cat.root)) == {"written-first", "committed-first"}
+    assert set(texts(cat.root / f".snapshots/@{moment}")) == {"committed-first"}
+
+
 def test_a_volume_founded_with_a_clock_years_ahead_has_true_times_once_it_is_set(fleet: Fleet, start_skewed) -> None:
     ann = fleet.device("ann")
     set_clock(ann, 10)

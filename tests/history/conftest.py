@@ -28,7 +28,7 @@ class Ledger:
         self.roster = Roster(tuple(self._member(name, role) for name, role in ROLES.items()))
         self._times_ns = itertools.count()
         change = RosterChange(self.roster, None)
-        genesis = Version(self.volume, 0, 0, None, founder.id, 100, ROOT, Vector(), (), self.roster.id, change)
+        genesis = Version(self.volume, 0, 0, None, founder.id, 100_000, ROOT, Vector(), (), self.roster.id, change)
         self._open(directory, sign(founder, genesis))
 
     def restart(self):
@@ -41,11 +41,11 @@ class Ledger:
         body = Update(self.volume, device.id, previous and previous.id, vector, ROOT, ROOT, next(self._times_ns))
         return sign(device, body)
 
-    def successor(self, tip, *updates, time_ns=100, change=None):
+    def successor(self, tip, *updates, time_ns=100_000, change=None):
         founder = self.devices["a"]
         return sign(founder, tip.successor(founder.id, time_ns, ROOT, tuple(map(Applied.of, updates)), change))
 
-    def commit(self, *updates, time_ns=100, change=None):
+    def commit(self, *updates, time_ns=100_000, change=None):
         run = [self.successor(self.chain.tip, *updates, time_ns=time_ns, change=change)]
         self.chain.extend(run, self.pending.rows_settled_by(run))
         self.pending.settle(run)

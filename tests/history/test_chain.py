@@ -1,6 +1,7 @@
 from dataclasses import replace
 
 from oceanfs.blocks.store import Change
+from oceanfs.encoding.shapes import MAX_INTEGER
 from oceanfs.history.version import RosterChange
 
 
@@ -34,15 +35,18 @@ def test_a_changed_roster_stays_in_force(ledger):
     assert ledger.chain.tip.roster == roster
 
 
-def test_time_never_runs_backwards(ledger):
-    assert [ledger.commit(time_ns=time_ns).body.time_ns for time_ns in (300, 200, 400)] == [300, 300, 400]
+def test_each_version_is_at_least_a_microsecond_after_the_last(ledger):
+    clocks = (300_000, 200_000, 301_500, 400_000, MAX_INTEGER, 0)
+    times = [ledger.commit(time_ns=time_ns).body.time_ns for time_ns in clocks]
+    assert times == [300_000, 301_000, 302_000, 400_000, MAX_INTEGER, MAX_INTEGER]
 
 
 def test_a_moment_names_the_last_version_made_by_then(ledger):
-    for time_ns in (200, 200, 300):
+    for time_ns in (200_000, 200_000, 300_000):
         ledger.commit(time_ns=time_ns)
-    assert ledger.chain.last_at(99) is None
-    assert [ledger.chain.last_at(at).body.number for at in (100, 199, 200, 299, 300, 999)] == [0, 0, 2, 2, 3, 3]
+    assert ledger.chain.last_at(99_999) is None
+    numbers = {100_000: 0, 199_999: 0, 200_000: 1, 201_000: 2, 299_999: 2, 300_000: 3, 999_999: 3}
+    assert {at: ledger.chain.last_at(at).body.number for at in numbers} == numbers
 
 
 def test_a_prefix_of_any_length_names_the_versions_that_start_with_it(ledger):

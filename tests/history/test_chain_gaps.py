@@ -4,11 +4,11 @@ from oceanfs.history.chain import Gap, MissingVersion
 
 
 def skip(ledger, count, *updates):
-    """Gives the chain only the last of some versions, a hundred apart in time. Returns all the tips."""
+    """Gives the chain only the last of some versions, 100 µs apart. Returns all the tips."""
     tips = [ledger.chain.tip]
     for place in range(count):
         tip = tips[-1]
-        tips.append(tip.after(ledger.successor(tip, *updates[place : place + 1], time_ns=100 * (tip.number + 2))))
+        tips.append(tip.after(ledger.successor(tip, *updates[place : place + 1], time_ns=100_000 * (tip.number + 2))))
     ledger.chain.skip_to(tips[-1], [])
     ledger.pending.reload()
     return tips
@@ -45,11 +45,17 @@ def test_a_gap_is_filled_from_its_high_end_and_leaves_the_others(ledger):
 
 
 def test_a_moment_needs_a_gap_filled_only_if_it_falls_inside(ledger):
-    ledger.commit(time_ns=200)
+    ledger.commit(time_ns=200_000)
     skip(ledger, 9)
-    ledger.commit(time_ns=1200)
-    assert [ledger.chain.last_at(at).body.number for at in (100, 199, 1100, 1199, 1200)] == [0, 0, 10, 10, 11]
-    for at in (200, 600, 1099):
+    ledger.commit(time_ns=1_200_000)
+    assert [ledger.chain.last_at(at).body.number for at in (100_000, 199_000, 1_100_000, 1_199_000, 1_200_000)] == [
+        0,
+        0,
+        10,
+        10,
+        11,
+    ]
+    for at in (200_000, 600_000, 1_099_000):
         with pytest.raises(MissingVersion):
             ledger.chain.last_at(at)
 

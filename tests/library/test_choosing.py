@@ -12,15 +12,15 @@ from oceanfs.keys.signed import sign
 from oceanfs.replica.waiting.choosing import Behind, choose
 from tests.history.conftest import Ledger
 
-NOW_NS = 300
-NS = 1.0001e-9
+NOW_NS = 300_000
+US = 1.0000001e-6
 
 
 @pytest.fixture
 def ledger(tmp_path):
     ledger = Ledger(tmp_path / "store")
     for number in range(1, 10):
-        ledger.commit(time_ns=100 + 10 * number)
+        ledger.commit(time_ns=100_000 + 10_000 * number)
     ledger.retained = Retained(ledger.store, ledger.chain)
     yield ledger
     ledger.store.close()
@@ -38,10 +38,10 @@ def test_every_mix_of_bounds_gives_the_newest_local_version_that_meets_them_all(
         "vguid": {ledger.chain.version(n).id.hex(): {n} for n in (4, 9)} | {"0" * 64: set()},
         "min_number": {3: range(3, 10), 9: {9}, 10: set()},
         "max_number": {0: {0}, 6: range(7), 50: range(10)},
-        "min_time_ns": {140: range(4, 10), 141: range(5, 10), 191: set()},
-        "max_time_ns": {99: set(), 169: range(7), 170: range(8)},
-        "current_at_ns": {99: set(), 140: {4}, 149: {4}, 250: {9}, NOW_NS + 1: set()},
-        "max_staleness_s": {0: {9}, 50 * NS: {9}, 155 * NS: range(4, 10), float("inf"): range(10)},
+        "min_time_ns": {140_000: range(4, 10), 141_000: range(5, 10), 191_000: set()},
+        "max_time_ns": {99_000: set(), 169_000: range(7), 170_000: range(8)},
+        "current_at_ns": {99_000: set(), 140_000: {4}, 149_000: {4}, 250_000: {9}, NOW_NS + 1: set()},
+        "max_staleness_s": {0: {9}, 50 * US: {9}, 155 * US: range(4, 10), float("inf"): range(10)},
     }
     for fields in itertools.combinations(meets, 3):
         for values, local in itertools.product(itertools.product(*map(meets.get, fields)), [(), (2, 5), (4, 9)]):
@@ -57,39 +57,39 @@ def test_every_mix_of_bounds_gives_the_newest_local_version_that_meets_them_all(
 @pytest.mark.parametrize(
     ("where", "since_ns"),
     [
-        (Where(max_staleness_s=50 * NS), 250),
-        (Where(current_at_ns=260), 260),
+        (Where(max_staleness_s=50 * US), 250_000),
+        (Where(current_at_ns=260_000), 260_000),
         (Where(max_staleness_s=0), None),
         (Where(min_number=10), None),
-        (Where(min_time_ns=191), None),
+        (Where(min_time_ns=191_000), None),
         (Where(vguid="0" * 64), None),
     ],
 )
 def test_what_only_the_voters_can_settle_is_left_to_them(ledger, where, since_ns):
     with pytest.raises(Behind) as raised:
-        chosen(ledger, where, as_of_ns=200, caught_up=False)
+        chosen(ledger, where, as_of_ns=200_000, caught_up=False)
     assert raised.value.since_ns == since_ns
 
 
 def test_a_recent_heartbeat_or_a_later_version_is_proof_enough(ledger):
-    assert chosen(ledger, Where(max_staleness_s=150 * NS), as_of_ns=200, caught_up=False) == 9
-    assert chosen(ledger, Where(current_at_ns=200), as_of_ns=200, caught_up=False) == 9
-    assert chosen(ledger, Where(current_at_ns=185), as_of_ns=0, caught_up=False) == 8
+    assert chosen(ledger, Where(max_staleness_s=150 * US), as_of_ns=200_000, caught_up=False) == 9
+    assert chosen(ledger, Where(current_at_ns=200_000), as_of_ns=200_000, caught_up=False) == 9
+    assert chosen(ledger, Where(current_at_ns=185_000), as_of_ns=0, caught_up=False) == 8
     with pytest.raises(NoSuchVersion):
-        chosen(ledger, Where(max_number=5, min_time_ns=170), as_of_ns=0, caught_up=False)
+        chosen(ledger, Where(max_number=5, min_time_ns=170_000), as_of_ns=0, caught_up=False)
 
 
 def test_no_staleness_trusts_no_clock(ledger):
     with pytest.raises(Behind):
-        chosen(ledger, Where(max_staleness_s=0), as_of_ns=NOW_NS + 1000, caught_up=False)
-    ledger.commit(time_ns=NOW_NS + 50)
-    assert chosen(ledger, Where(max_staleness_s=20 * NS), local=[9]) == 10
+        chosen(ledger, Where(max_staleness_s=0), as_of_ns=NOW_NS + 1_000_000, caught_up=False)
+    ledger.commit(time_ns=NOW_NS + 50_000)
+    assert chosen(ledger, Where(max_staleness_s=20 * US), local=[9]) == 10
 
 
 def test_an_expired_version_is_never_chosen_even_if_it_is_local(ledger):
     dropping = sign(ledger.devices["a"], replace(ledger.update("a").body, drops_history=True))
-    ledger.commit(dropping, time_ns=200)
-    ledger.commit(time_ns=210)
+    ledger.commit(dropping, time_ns=200_000)
+    ledger.commit(time_ns=210_000)
     assert chosen(ledger, Where(kept_until_ns=10**18), local=[9]) == 11
     assert chosen(ledger, Where(), local=[9, 10]) == 10
     with pytest.raises(Expired):
@@ -99,19 +99,21 @@ def test_an_expired_version_is_never_chosen_even_if_it_is_local(ledger):
 def test_a_gap_is_fetched_only_if_the_answer_may_be_in_it(ledger):
     tip = ledger.chain.tip
     for number in range(10, 15):
-        tip = tip.after(ledger.successor(tip, time_ns=100 + 10 * number))
+        tip = tip.after(ledger.successor(tip, time_ns=100_000 + 10_000 * number))
     ledger.chain.skip_to(tip, [])
     assert chosen(ledger, Where(), local=[8]) == 8
     assert chosen(ledger, Where(max_staleness_s=1), local=[9]) == 14
-    assert chosen(ledger, Where(current_at_ns=150)) == 5
-    for where in (Where(max_number=12), Where(current_at_ns=220), Where(vguid=tip.version.body.previous.hex())):
+    assert chosen(ledger, Where(current_at_ns=150_000)) == 5
+    for where in (Where(max_number=12), Where(current_at_ns=220_000), Where(vguid=tip.version.body.previous.hex())):
         with pytest.raises(MissingVersion):
             chosen(ledger, where)
 
 
 def test_no_record_is_read_while_the_tip_qualifies(ledger, monkeypatch):
     monkeypatch.setattr(ledger.store, "get", None)
-    where = Where(min_number=2, max_number=20, min_time_ns=0, max_time_ns=999, max_staleness_s=1, current_at_ns=280)
+    where = Where(
+        min_number=2, max_number=20, min_time_ns=0, max_time_ns=999_000, max_staleness_s=1, current_at_ns=280_000
+    )
     assert chosen(ledger, where, caught_up=False) == 9
 
 
