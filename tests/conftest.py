@@ -25,6 +25,12 @@ def pytest_configure(config: pytest.Config) -> None:
         enter_private_namespaces()
 
 
+@pytest.fixture(scope="session", autouse=True)
+def _unlike_daemons() -> None:
+    """Daemons must agree though each orders its sets differently, so they do not share the tests' hash seed."""
+    os.environ.pop("PYTHONHASHSEED", None)
+
+
 def unavailable(reason: str) -> None:
     if os.environ.get("CI", "").lower() in ("true", "1"):
         pytest.fail(f"CI may not skip this test. {reason}", pytrace=False)

@@ -148,7 +148,11 @@ class _Run:
         for host in self._hosts:
             referee.check_wholeness(host)
             if host.disk is not None:
-                for name, ino in host.disk.paths().items():
+                try:
+                    paths = host.disk.paths()
+                except MissingBlock:
+                    raise Lost(f"{host.name} cannot list its files") from None
+                for name, ino in paths.items():
                     try:
                         data = await host.device.parts.fetcher.retrying(host.disk.files.read, ino, 0, 1 << 30)
                     except Unavailable:
