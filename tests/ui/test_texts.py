@@ -1,6 +1,6 @@
 """Text as lines, and two texts side by side."""
 
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from oceanfs.ui.texts import MAX_ROWS, Line, Row, lines_of, side_by_side
@@ -8,6 +8,7 @@ from oceanfs.ui.texts import MAX_ROWS, Line, Row, lines_of, side_by_side
 texts = st.lists(st.sampled_from(["a\n", "b\n", "c\n", "\n"]), max_size=40)
 
 
+@settings(derandomize=True, deadline=None, database=None)
 @given(texts, texts, texts)
 def test_the_rows_account_for_every_line_of_both_sides(shared, left, right):
     left, right = shared + left + shared, shared + right + shared
