@@ -6,11 +6,13 @@ from dataclasses import replace
 from pathlib import Path
 
 import pytest
+import trio
 
 from oceanfs import OceanError
 from oceanfs.blocks.store import Store
 from oceanfs.history.orphan import Orphan
 from oceanfs.keys.signed import sign
+from oceanfs.net.messages import Hello, Progress
 from oceanfs.replica.committing.ledger import Ledger
 from oceanfsd.key_file import load_identity
 from oceanfsd.state import StateDirectory
@@ -18,6 +20,7 @@ from tests.devices import Device, Fleet, settle, wait_for, wait_until_connected
 from tests.faults.test_copies import back_up, restore
 from tests.group.steps import carry, commit, events, exported_key, reconnect, warnings, weights, write
 from tests.trees import texts
+from tests.trust.callers import calling, enrol, hello_to, identity_of
 
 BULK = os.urandom(150_000).hex()
 """Takes blocks of its own."""
@@ -274,3 +277,27 @@ def test_two_recoveries_at_once_halt_all_who_hear_of_both_and_a_third_mends_that
     reconnect(ann, bob, cat)
     settle(ann, bob, cat)
     assert_mended(ann, bob, cat, lines=["ann", "bob"])
+
+
+def test_a_greeting_from_before_a_recovery_was_followed_begins_no_conversation(fleet: Fleet) -> None:
+    """The caller would take this device to be as far on as it had said, and would send it no commits."""
+    ann, bob = fleet.mounted("ann", "bob")
+    enrol(cat := fleet.device("cat"), ann.client.invite("reader", voter=False))
+    key, heard = leave_behind(bob, ann), []
+    bob.client.recover(key)
+    hello = hello_to(ann)
+    write(ann, "abandoned", "the founder commits alone")
+    ann.sync()
+
+    async def call() -> None:
+        async with calling(ann, identity_of(cat)) as channel:
+            heard.append(await channel.receive())
+            bob.go_online()
+            wait_for(lambda: ann.status().generation == 1, "ann to follow")
+            await channel.send(hello)
+            while not isinstance(heard[-1], Progress):
+                heard.append(await channel.receive())
+
+    trio.run(call)
+    assert [(type(each), each.generation) for each in heard[:1]] == [(Hello, 0)]
+    assert not any(isinstance(each, Progress) for each in heard)

@@ -98,7 +98,8 @@ class Greeter:
             self._hear_of_own_past(remote, first)
             self._note_address(channel, first.listening, dialled)
             channel.trust()
-            if await agree_on_history(parts.branches, channel, hello, first):
+            agrees = await agree_on_history(parts.branches, channel, hello, first)
+            if agrees and ledger.tip.generation == hello.generation:  # or the tip that it was told of may be abandoned
                 on_member()
                 await self._converse(Peer(channel, first))
         elif isinstance(first, Hello):
