@@ -88,12 +88,15 @@ def test_a_file_is_listed_without_being_fetched_and_fetched_when_read(scene: Sce
 
 
 def test_the_disk_stays_bounded_while_a_file_ten_times_the_cache_streams(scene: Scene) -> None:
-    data, peak_bytes = scene.give("film", 10 * CACHE_BYTES), 0
+    cache_bytes = 2 * CACHE_BYTES  # or the few MiB that are on their way would be most of the peak
+    scene.lazy.configure("cache_size", "8M")
+    data, peak_bytes = scene.give("film", 10 * cache_bytes), 0
     with (scene.here / "film").open("rb") as file:
         for offset in range(0, len(data), MIB):
             assert file.read(MIB) == data[offset : offset + MIB]
             peak_bytes = max(peak_bytes, stored_bytes(scene.lazy))
-    assert peak_bytes < 4 * CACHE_BYTES  # making room copies what stays
+    assert peak_bytes < 4 * cache_bytes  # making room copies what stays
+    scene.lazy.configure("cache_size", "4M")
     scene.lazy.client.sync(scene.name, PATIENCE_S)
     wait_for(lambda: stored_bytes(scene.lazy) < CACHE_BYTES + MIB, "the cache to shrink")
 
