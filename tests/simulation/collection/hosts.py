@@ -1,13 +1,11 @@
 """Whole devices on simulated machines, which can be killed and started again."""
 
 import logging
-import os
 import random
 import tempfile
 from contextlib import ExitStack, asynccontextmanager, closing
 from functools import partial
 from pathlib import Path
-from types import SimpleNamespace
 
 import lmdb
 import trio
@@ -22,6 +20,7 @@ from oceanfs.replica.connecting.addresses import AddressBook
 from oceanfs.replica.connecting.connections import Network
 from oceanfs.replica.device import Device
 from tests.power.solo import Solo
+from tests.simulation.repeatable import seed_devices
 from tools.tree_bench import swarm
 from tools.tree_bench.geography import scatter
 from tools.tree_bench.wires import HERE, Machine, simulated
@@ -72,7 +71,7 @@ async def running_hosts():
     places = scatter(len(ROLES), random)
     with ExitStack() as stack:
         patch = stack.enter_context(MonkeyPatch.context())
-        _make_repeatable(patch)
+        seed_devices(patch, random.random())
         identities = [Identity.generate() for _ in ROLES]
         machines = [Machine(identity.id, place) for identity, place in zip(identities, places, strict=True)]
         stack.enter_context(simulated(machines))
@@ -97,14 +96,6 @@ def _found(directory, hosts):
         for book in map(AddressBook, stores):
             for host in hosts:
                 book.found(host.identity.id, host.machine.address)
-
-
-def _make_repeatable(patch):
-    """Wrapping a secret draws on OpenSSL's randomness, so here it is not hidden. Nothing may be ordered by address."""
-    plainly = SimpleNamespace(encrypt=lambda secret, key, info: secret, decrypt=lambda wrapped, key, info: wrapped)
-    patch.setattr("oceanfs.keys.identity._HPKE", plainly)
-    patch.setattr(os, "urandom", random.Random(random.random()).randbytes)
-    patch.setattr("oceanfs.replica.fetching.asking.Request.__hash__", lambda request: hash(request.since_s))
 
 
 def _slow_down(patch):

@@ -16,6 +16,7 @@ from oceanfsd.calls.retention import RetentionCalls
 from tests.simulation.collection.hosts import running_hosts
 from tests.simulation.collection.referee import Littered, Lost, Referee, Stalled, kept_versions
 from tests.simulation.collection.user import User, collect
+from tests.simulation.repeatable import seed_scheduler
 from tools.tree_bench.wires import HERE
 
 STORM_S, PATIENCE_S = 10, 60
@@ -27,8 +28,7 @@ def simulate(seed, storm_s=STORM_S):
     random.seed(seed)
     referee = Referee(is_patient=seed % 2 == 0)
     with MonkeyPatch.context() as patch:
-        patch.setattr("trio._core._run._ALLOW_DETERMINISTIC_SCHEDULING", True)
-        patch.setattr("trio._core._run._r", random.Random(seed))
+        seed_scheduler(patch, seed)
         try:
             trio.run(_Run(referee, patch).run, storm_s, clock=trio.testing.MockClock(autojump_threshold=0))
         except BaseExceptionGroup as failure:

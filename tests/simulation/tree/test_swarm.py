@@ -1,4 +1,5 @@
 from oceanfs.history.roster import Role
+from tests.simulation.repeatable import seed_devices, seed_scheduler
 from tools.tree_bench import workloads
 from tools.tree_bench.readings import LONE_DEATHS
 from tools.tree_bench.replay import Replay
@@ -7,7 +8,10 @@ from tools.tree_bench.swarm import run_swarm
 READERS, CROWD = 6, 15
 
 
-def test_the_benchmarks_devices_carry_every_commit_to_every_reader_and_outlive_a_third_of_them():
+def test_the_benchmarks_devices_carry_every_commit_to_every_reader_and_outlive_a_third_of_them(monkeypatch):
+    seed_scheduler(monkeypatch, 0)
+    seed_devices(monkeypatch, 0)
+
     async def experiment(swarm):
         await workloads.prepare(swarm)
         return await workloads.stream(swarm, 2), await workloads.kill(swarm)
