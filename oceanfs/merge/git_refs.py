@@ -59,14 +59,19 @@ class _Repository:
         self.packed = {name: entry[: entry.index(b" ")] for name, entry in (_parse(data) or {}).items()}
 
     def file(self, path: bytes) -> Ino | None:
-        ino: Ino | None = self._top
-        for name in path.split(b"/"):
-            ino = ino and self._records.entry(ino, name)
+        ino = _below(self._records, self._top, path)
         return ino if ino and self._records[ino].is_file else None
 
     def tip(self, ref: bytes) -> bytes | None:
         loose = self.file(ref)
         return self.packed.get(ref) if loose is None else _tip_in(self._records[loose])
+
+
+def _below(records: Records, top: Ino, path: bytes) -> Ino | None:
+    ino: Ino | None = top
+    for name in path.split(b"/"):
+        ino = ino and records.entry(ino, name)
+    return ino
 
 
 def _tip_in(inode: Inode) -> bytes:
@@ -120,8 +125,7 @@ class GitRefs:
             return
         if (link := self._place_of(top, ref)) is None:
             return
-        lost_before = any(_tip_in(self._earlier[copy]) == other for copy in _copies(self._earlier, link))
-        has_lost = other not in (None, wanted) and (other != was or lost_before)
+        has_lost = other not in (None, wanted) and (other != was or other in self._earlier_losers(top, ref, link))
         if result.tip(ref) != wanted or has_lost:
             loose = self._set(link, wanted)
         if has_lost and loose is not None and other is not None:
@@ -130,6 +134,13 @@ class GitRefs:
                     ours.remove(copy, ours.links(copy)[0])  # the writer's own earlier tip
             if all(_tip_in(ours[copy]) != other for copy in _copies(ours, link)):
                 self._placement.attach_copy(self._new_file(link.parent, other), loose, link)
+
+    def _earlier_losers(self, top: Ino, ref: bytes, link: Link) -> set[bytes]:
+        """Packing may have removed their directory, and then `link` is in a new one."""
+        earlier, (directory, _, name) = self._earlier, ref.rpartition(b"/")
+        old = _below(earlier, earlier.resolve(top), directory)
+        links = {link} if old is None else {link, Link(old, name)}
+        return {_tip_in(earlier[copy]) for each in links for copy in _copies(earlier, each)}
 
     def _place_of(self, top: Ino, ref: bytes) -> Link | None:
         """Makes the directories that packing removed. Where a file is in the way, the rest of the name is flattened."""
