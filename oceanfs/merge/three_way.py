@@ -287,6 +287,8 @@ class _Merge:
             self._removals += [(ino, here) for here in present]
             self._deleted_directories.append(ino)
             return
+        if ino != change.ino and any(link in self._theirs.links(ino) for link in change.unlinked):
+            return  # both sides renamed this file over the deleted one, and only ours took that for a save
         found = []
         if mine.content == old.content:
             found = [here for link in change.unlinked if (here := self._placement.locate(ino, link)) is not None]
