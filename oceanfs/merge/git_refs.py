@@ -59,19 +59,12 @@ class _Repository:
         self.packed = {name: entry[: entry.index(b" ")] for name, entry in (_parse(data) or {}).items()}
 
     def file(self, path: bytes) -> Ino | None:
-        ino = _below(self._records, self._top, path)
+        ino = self._records.find(path, self._top)
         return ino if ino and self._records[ino].is_file else None
 
     def tip(self, ref: bytes) -> bytes | None:
         loose = self.file(ref)
         return self.packed.get(ref) if loose is None else _tip_in(self._records[loose])
-
-
-def _below(records: Records, top: Ino, path: bytes) -> Ino | None:
-    ino: Ino | None = top
-    for name in path.split(b"/"):
-        ino = ino and records.entry(ino, name)
-    return ino
 
 
 def _tip_in(inode: Inode) -> bytes:
@@ -138,7 +131,7 @@ class GitRefs:
     def _earlier_losers(self, top: Ino, ref: bytes, link: Link) -> set[bytes]:
         """Packing may have removed their directory, and then `link` is in a new one."""
         earlier, (directory, _, name) = self._earlier, ref.rpartition(b"/")
-        old = _below(earlier, earlier.resolve(top), directory)
+        old = earlier.find(directory, earlier.resolve(top))
         links = {link} if old is None else {link, Link(old, name)}
         return {_tip_in(earlier[copy]) for each in links for copy in _copies(earlier, each)}
 

@@ -95,9 +95,9 @@ class Records:
     def unlink(self, ino: Ino, link: Link, now_ns: int | None = None) -> None:
         self._relink(ino, link, -1, now_ns)
 
-    def find(self, path: bytes) -> Ino | None:
-        """The inode at a path from the root. Follows no symlinks."""
-        ino: Ino | None = ROOT
+    def find(self, path: bytes, top: Ino = ROOT) -> Ino | None:
+        """The inode at a path from `top`. Follows no symlinks."""
+        ino: Ino | None = top
         for name in path.split(b"/"):
             if name and ino is not None:
                 ino = self.entry(ino, name)
