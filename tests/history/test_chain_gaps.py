@@ -48,14 +48,9 @@ def test_a_moment_needs_a_gap_filled_only_if_it_falls_inside(ledger):
     ledger.commit(time_ns=200_000)
     skip(ledger, 9)
     ledger.commit(time_ns=1_200_000)
-    assert [ledger.chain.last_at(at).body.number for at in (100_000, 199_000, 1_100_000, 1_199_000, 1_200_000)] == [
-        0,
-        0,
-        10,
-        10,
-        11,
-    ]
-    for at in (200_000, 600_000, 1_099_000):
+    moments = 100_000, 199_999, 1_100_000, 1_199_999, 1_200_000
+    assert [ledger.chain.last_at(at).body.number for at in moments] == [0, 0, 10, 10, 11]
+    for at in (200_000, 600_000, 1_099_999):
         with pytest.raises(MissingVersion):
             ledger.chain.last_at(at)
 

@@ -38,9 +38,9 @@ def test_every_mix_of_bounds_gives_the_newest_local_version_that_meets_them_all(
         "vguid": {ledger.chain.version(n).id.hex(): {n} for n in (4, 9)} | {"0" * 64: set()},
         "min_number": {3: range(3, 10), 9: {9}, 10: set()},
         "max_number": {0: {0}, 6: range(7), 50: range(10)},
-        "min_time_ns": {140_000: range(4, 10), 141_000: range(5, 10), 191_000: set()},
-        "max_time_ns": {99_000: set(), 169_000: range(7), 170_000: range(8)},
-        "current_at_ns": {99_000: set(), 140_000: {4}, 149_000: {4}, 250_000: {9}, NOW_NS + 1: set()},
+        "min_time_ns": {140_000: range(4, 10), 140_001: range(5, 10), 190_001: set()},
+        "max_time_ns": {99_999: set(), 169_999: range(7), 170_000: range(8)},
+        "current_at_ns": {99_999: set(), 140_000: {4}, 149_999: {4}, 250_000: {9}, NOW_NS + 1: set()},
         "max_staleness_s": {0: {9}, 50 * US: {9}, 155 * US: range(4, 10), float("inf"): range(10)},
     }
     for fields in itertools.combinations(meets, 3):
@@ -61,7 +61,7 @@ def test_every_mix_of_bounds_gives_the_newest_local_version_that_meets_them_all(
         (Where(current_at_ns=260_000), 260_000),
         (Where(max_staleness_s=0), None),
         (Where(min_number=10), None),
-        (Where(min_time_ns=191_000), None),
+        (Where(min_time_ns=190_001), None),
         (Where(vguid="0" * 64), None),
     ],
 )
