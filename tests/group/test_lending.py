@@ -3,7 +3,9 @@
 import os
 import signal
 import threading
+from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 
 import pytest
 
@@ -55,24 +57,29 @@ def test_an_elected_proxy_votes_until_the_absent_voter_returns(three: list[Devic
     wait_for_weights(bob, ann=33.3, bob=33.3, cat=33.3)
 
 
-def freeze(device: Device) -> None:
-    """Its connections stay open for a moment. Killing it then saves waiting until they are dropped."""
+@contextmanager
+def frozen(device: Device) -> Iterator[None]:
+    """Its connections stay open for a moment. Killing it then saves waiting until they are dropped. It ends dead."""
     os.kill(device.status().pid, signal.SIGSTOP)
-    threading.Timer(0.3, device.kill).start()
+    killing = threading.Timer(0.3, device.kill)
+    killing.start()
+    try:
+        yield
+    finally:
+        killing.join()
 
 
 def test_a_voter_that_has_just_frozen_is_not_taken_to_be_in_reach(three: list[Device]) -> None:
     ann, bob, cat = three
     key = exported_key(ann).read_bytes()
-    freeze(cat)
-    with ThreadPoolExecutor() as pool:
+    with frozen(cat), ThreadPoolExecutor() as pool:
         election = pool.submit(ann.client.proxy_for, "bob", "cat")
         with pytest.raises(OceanError, match="cat is not in reach"):
             ann.client.proxy("cat")
         election.result()
     assert weights(ann) == about(ann=33.3, bob=66.7)
-    freeze(bob)
-    assert "takes all the weight" in ann.client.recovery_risks(key)[0]
+    with frozen(bob):
+        assert "takes all the weight" in ann.client.recovery_risks(key)[0]
     reconnect(ann, bob.mount(), cat.mount())
     wait_for_weights(ann, ann=33.3, bob=33.3, cat=33.3)
 
