@@ -5,7 +5,7 @@ An editor renames a new file over the old one, or first deletes the old one or r
 
 from typing import NamedTuple
 
-from oceanfs.volume.companions import SUFFIXES
+from oceanfs.volume.companions import SUFFIXES, is_database
 from oceanfs.volume.inode import Ino, Inode, InodeNumbers, Link
 from oceanfs.volume.layers import is_local
 from oceanfs.volume.records import Records
@@ -64,6 +64,10 @@ class Saves:
         vacancy, shared = self._vacancies.get(link), self._shared
         if vacancy is None or now_ns - vacancy.since_ns > VACANCY_NS or is_local(ino) or ino == vacancy.lineage:
             return
-        if shared[ino].is_file and shared.heir(ino) is None:
+        if shared[ino].is_file and shared.heir(ino) is None and not self._is_database_set_aside(vacancy.lineage):
             shared.succeed(ino, vacancy.lineage)
             del self._vacancies[link]  # a merge may move this file away, and the next to come is then not its save
+
+    def _is_database_set_aside(self, lineage: Ino) -> bool:
+        """Unlike an editor's backup it stays a file of its own, since others' changes to its log must follow it."""
+        return (holder := self._shared.holder(lineage)) is not None and is_database(self._shared, holder)

@@ -96,3 +96,15 @@ def test_a_deleted_copy_of_a_set_stays_deleted_when_its_side_commits_first():
     chosen = witness.contents()
     fleet.settle(*(device for device in rivals if device.contents() != chosen))
     assert (witness.shown(), witness.conflicts()) == (chosen, [])
+
+
+@pytest.mark.parametrize("has_log", [False, True])
+def test_a_log_follows_a_database_that_was_set_aside_and_not_the_one_that_took_its_name(pair, either_order, has_log):
+    a, b = pair({"x.db": OLD} | ({"x.db-wal": b"old log"} if has_log else {}))
+    for suffix in ("", "-wal")[: 1 + has_log]:
+        a.rename("x.db" + suffix, "x.db.bak" + suffix)
+    a.put("x.db", A)
+    b.put("x.db-wal", b"log")
+    shown = either_order(a, b)
+    assert (shown["x.db"], shown.get("x.db-wal")) == (A, None)
+    assert [shown[path.removesuffix("-wal")] for path, data in shown.items() if data == b"log"] == [OLD]
