@@ -81,6 +81,8 @@ class Databases:
         old_link = before.first_link(change.ino)
         seen = companions(before, old_link)
         made = companions(theirs, theirs.first_link(deed.becomes) if change.new else old_link)
+        if change.new is None and old_link is not None and theirs.entry(*old_link) is not None:
+            made = {}  # they are those of the database that took its name
         mine = None if change.old is None else self._succession.counterpart(change)
         if not (seen or made or (mine and companions(ours, ours.first_link(mine)))):
             return
