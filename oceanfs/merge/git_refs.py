@@ -109,7 +109,11 @@ class GitRefs:
     ) -> None:
         ours = self._ours
         wanted = other if mine == was or (mine is None and other != was) else mine
-        if wanted is None or not all(_TIP.fullmatch(tip) for tip in (wanted, other) if tip is not None):
+        if not all(_TIP.fullmatch(tip) for tip in (wanted, other) if tip is not None):
+            return
+        if wanted is None:
+            if other is not None:
+                self._keep_loser(top, ref, other)
             return
         loose = result.file(ref)
         if loose and None not in (mine, other) and (kept := ours.conflict(loose)) and kept.copy_name is None:
@@ -128,12 +132,24 @@ class GitRefs:
             if all(_tip_in(ours[copy]) != other for copy in _copies(ours, link)):
                 self._placement.attach_copy(self._new_file(link.parent, other), loose, link)
 
+    def _keep_loser(self, top: Ino, ref: bytes, tip: bytes) -> None:
+        """Our side deleted the branch. The writer's tip lives on in a copy, which its packing must not take away."""
+        ours, earlier = self._ours, self._earlier
+        for copy in self._earlier_copies(top, ref):
+            if copy not in ours and _tip_in(earlier[copy]) == tip and (link := self._place_of(top, ref)) is not None:
+                ours.copy_inode(copy, earlier, copy)
+                ours.copy_conflict(copy, earlier, copy)
+                self._placement.attach(copy, link._replace(name=earlier.links(copy)[0].name))
+
     def _earlier_losers(self, top: Ino, ref: bytes, link: Link) -> set[bytes]:
         """Packing may have removed their directory, and then `link` is in a new one."""
+        earlier = self._earlier
+        return {_tip_in(earlier[copy]) for copy in (*_copies(earlier, link), *self._earlier_copies(top, ref))}
+
+    def _earlier_copies(self, top: Ino, ref: bytes) -> Iterable[Ino]:
         earlier, (directory, _, name) = self._earlier, ref.rpartition(b"/")
-        old = earlier.find(directory, earlier.resolve(top))
-        links = {link} if old is None else {link, Link(old, name)}
-        return {_tip_in(earlier[copy]) for each in links for copy in _copies(earlier, each)}
+        parent = earlier.find(directory, earlier.resolve(top))
+        return () if parent is None else _copies(earlier, Link(parent, name))
 
     def _place_of(self, top: Ino, ref: bytes) -> Link | None:
         """Makes the directories that packing removed. Where a file is in the way, the rest of the name is flattened."""
