@@ -11,6 +11,8 @@ def follow_choice(before: Records, ours: Records, theirs: Records, deleted: Ino)
     conflict, seen_at = before.conflict(deleted), before.first_link(deleted)
     if conflict is None or seen_at is None or seen_at.name != conflict.copy_name or not before[deleted].is_file:
         return
+    if theirs.entry(*seen_at) is not None:
+        return  # an editor saved over the copy, which is no choice
     kept = theirs.entry(seen_at.parent, conflict.name)
     link = Link(ours.resolve(seen_at.parent), conflict.name)
     winner = ours.entry(*link)
