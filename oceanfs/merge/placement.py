@@ -67,9 +67,13 @@ class Placement:
             self.copies.append(copy)
 
     def note_kept(self, ino: Ino, name: bytes, base: Inode | None = None) -> None:
-        if self._ours.conflict(ino) is None:
-            self._ours.set_conflict(ino, Conflict(ino, name, None, self._origin.device))
-            self._ours.set_base(ino, base)
+        """`base` is for a delete that turns out to be the first half of a save."""
+        ours = self._ours
+        if (noted := ours.conflict(ino)) is None:
+            ours.set_conflict(ino, Conflict(ino, name, None, self._origin.device))
+            ours.set_base(ino, base)
+        elif noted.copy_name is None and base and (earlier := ours.base(ino)) and earlier.content != base.content:
+            ours.set_base(ino, None)  # either save may come next, and the other's base would repeat or drop lines
 
     def new_copy(self, ino: Ino) -> Ino:
         """An inode like one of theirs, under a number that every device derives alike."""

@@ -113,7 +113,7 @@ class Succession:
         if not before[ino].is_file or before.is_superseded(ino):
             return None
         if (holder := ours.holder(before.lineage_of(ino))) is not None and ours[holder].is_file:
-            return holder
+            return None if self._is_backup_of(ino, holder) else holder
         if change.new is None or change.unlinked:
             return None
         # The writer may have seen a tentative conflict copy, whose content has since won the name after all.
@@ -125,6 +125,11 @@ class Succession:
         link = before.links(ino)[0]
         occupant = ours.entry(ours.resolve(link.parent), link.name)
         return occupant if occupant is not None and occupant not in before and ours[occupant].is_file else None
+
+    def _is_backup_of(self, ino: Ino, successor: Ino) -> bool:
+        """The update has both, so the one is not to be merged into the other."""
+        theirs = self._theirs
+        return ino in theirs and successor in theirs and theirs.heir(self._before.lineage_of(ino)) == successor != ino
 
     def _is_unchanged(self, draft: Ino) -> bool:
         """The editor's new file, if an earlier update has brought it here under its temporary name."""

@@ -140,3 +140,12 @@ def test_a_file_made_again_after_both_sides_deleted_it_is_no_conflict(pair):
     save(b, editors.unlink_then_create, edited(b=7), is_split=True)
     a.fleet.settle()
     assert outcome(a) == ({"d/f": edited(b=7)}, [])
+
+
+def test_an_append_and_a_save_that_keeps_a_backup_outlive_a_delete_without_repeating_a_line(pair):
+    a, b = pair({"d/f": BASE})
+    a.unlink("d/f")
+    b.put("d/f", BASE + b"more\n")
+    save(b, editors.vim_keeping_backup, edited(b=7) + b"more\n", is_split=False)
+    a.fleet.settle()
+    assert a.shown() == {"d/f": edited(b=7) + b"more\n", "d/f~": BASE + b"more\n"}
