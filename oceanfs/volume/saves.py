@@ -64,10 +64,14 @@ class Saves:
         vacancy, shared = self._vacancies.get(link), self._shared
         if vacancy is None or now_ns - vacancy.since_ns > VACANCY_NS or is_local(ino) or ino == vacancy.lineage:
             return
-        if shared[ino].is_file and shared.heir(ino) is None and not self._is_database_set_aside(vacancy.lineage):
+        if shared[ino].is_file and shared.heir(ino) is None and self._may_succeed(vacancy.lineage, link):
             shared.succeed(ino, vacancy.lineage)
             del self._vacancies[link]  # a merge may move this file away, and the next to come is then not its save
 
-    def _is_database_set_aside(self, lineage: Ino) -> bool:
-        """Unlike an editor's backup it stays a file of its own, since others' changes to its log must follow it."""
-        return (holder := self._shared.holder(lineage)) is not None and is_database(self._shared, holder)
+    def _may_succeed(self, lineage: Ino, link: Link) -> bool:
+        """The old file is gone, or is a backup. A merge may have brought it back elsewhere since it left."""
+        shared = self._shared
+        if (holder := shared.holder(lineage)) is None or (place := shared.first_link(holder)) is None:
+            return True
+        # A database that is set aside stays a file of its own, since others' changes to its log must follow it.
+        return is_backup_name(link.name, place.name) and not is_database(shared, holder)
