@@ -86,9 +86,8 @@ class Databases:
         mine = None if change.old is None else self._succession.counterpart(change)
         if not (seen or made or (mine and companions(ours, ours.first_link(mine)))):
             return
-        if any(ino in theirs for ino in seen.values() if ino not in made.values()) or any(
-            ino in before for ino in made.values() if ino not in seen.values()
-        ):
+        left, joined = {*seen.values()} - {*made.values()}, {*made.values()} - {*seen.values()}
+        if any(ino in theirs for ino in left) or any(ino in before and not self._is_stray(ino) for ino in joined):
             return  # one was renamed into or out of the set, so it is a file like any other
         for ino in (*seen.values(), *made.values()):
             deeds.pop(ino, None)
@@ -112,6 +111,13 @@ class Databases:
             if mine is not None and change.unlinked:
                 self._plans.append(_Plan(deed, companions(ours, ours.first_link(mine)), None, mine))
             self._plans.append(_Plan(deed, {}, made))
+
+    def _is_stray(self, ino: Ino) -> bool:
+        """The writer found it without a database and made one beside it, while here it belongs to another."""
+        before, ours, link = self._before, self._ours, self._before.first_link(ino)
+        if link is None or link != self._theirs.first_link(ino) or main_file(before, link) is not None:
+            return False
+        return (here := ours.first_link(ino)) is not None and main_file(ours, here) is not None
 
     def _match(self, ino: Ino, mine: Ino | None) -> Ino | None:
         """Our set that equals what the writer saw. Even a copy that it had seen: an open database keeps its name."""
