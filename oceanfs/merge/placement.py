@@ -57,7 +57,8 @@ class Placement:
         """Names `copy` after `link`, beside it. `original` is what has that name."""
         ours = self._ours
         if (kept := ours.conflict(original)) is not None and kept.copy_name is None:
-            base = base or ours.base(original)  # it was deleted to make way for what is now the copy
+            if not (copy in self._theirs and self._theirs.is_superseded(copy)):
+                base = base or ours.base(original)  # it was deleted to make way for what is now the copy
             ours.set_conflict(original, None)
         name = next(n for n in self._origin.copy_names(link.name) if ours.entry(link.parent, n) is None)
         ours.link(copy, Link(link.parent, name))
