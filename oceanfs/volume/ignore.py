@@ -4,8 +4,14 @@ import os
 import re
 import warnings
 from collections.abc import Callable, Sequence
+from functools import lru_cache, partial
+from typing import NamedTuple
 
-from pathspec import GitIgnoreSpec
+from pathspec.patterns.gitignore.spec import GitIgnoreSpecPattern
+
+REMEMBERED_DIRECTORIES = 1024
+_END = "/\0"
+"""Ends both pattern and path. Otherwise pathspec's patterns also match all that is below what they name."""
 
 
 class Changing(tuple[str, ...]):
@@ -15,28 +21,49 @@ class Changing(tuple[str, ...]):
     """Gives the very same object for as long as nothing has changed."""
 
 
+class _Rule(NamedTuple):
+    place: int
+    excludes: bool
+    is_for_directories: bool
+    regex: re.Pattern[str]
+
+
 class Ignores:
     def __init__(self, patterns: Sequence[str] = ()) -> None:
         self._latest = patterns.latest if isinstance(patterns, Changing) else lambda: patterns
-        self._patterns, self._spec = patterns, _compiled(patterns)
+        self._take(patterns)
 
     def __bool__(self) -> bool:
-        return self._current() is not None
+        if (patterns := self._latest()) is not self._patterns:
+            self._take(patterns)
+        return bool(self._rules)
 
     def match(self, path: bytes, *, is_directory: bool) -> bool:
-        return (spec := self._current()) is not None and spec.match_file(os.fsdecode(path) + "/" * is_directory)
+        return (rule := self._deciding(path, is_directory)) is not None and rule.excludes
 
     def deciding(self, path: bytes, *, is_directory: bool) -> int | None:
         """The place of the pattern that has the last word on a path, which may be one with a `!`."""
-        if (spec := self._current()) is None:
-            return None
-        index = spec.check_file(os.fsdecode(path) + "/" * is_directory).index
-        return None if index is None else [place for place, each in enumerate(self._patterns) if each][index]
+        return None if (rule := self._deciding(path, is_directory)) is None else rule.place
 
-    def _current(self) -> GitIgnoreSpec | None:
-        if (patterns := self._latest()) is not self._patterns:
-            self._patterns, self._spec = patterns, _compiled(patterns)
-        return self._spec
+    def _take(self, patterns: Sequence[str]) -> None:
+        rules = [rule for place, pattern in enumerate(patterns) if (rule := _rule(place, pattern))]
+        self._patterns, self._rules = patterns, rules[::-1]
+        self._on_directory = lru_cache(REMEMBERED_DIRECTORIES)(partial(_last_match, self._rules, True))
+
+    def _deciding(self, path: bytes, is_directory: bool) -> _Rule | None:
+        """As git does: each name is judged by itself, from the top, and nothing below an excluded one is let back."""
+        if not self:
+            return None
+        text, end = os.fsdecode(path), 0
+        while end := text.find("/", end) + 1:
+            if (rule := self._on_directory(text[: end - 1])) is not None and rule.excludes:
+                return rule
+        return _last_match(self._rules, is_directory, text)
+
+
+def _last_match(rules: list[_Rule], is_directory: bool, path: str) -> _Rule | None:
+    ended, fitting = path + _END, (rule for rule in rules if is_directory or not rule.is_for_directories)
+    return next((rule for rule in fitting if rule.regex.match(ended)), None)
 
 
 def is_remark(line: str) -> bool:
@@ -54,7 +81,7 @@ def fault_in(pattern: str) -> str | None:
     if re.search(r"\[:[a-z]+:\]", pattern):
         return "named classes are not understood; write a range, as [0-9]"
     try:
-        if (spec := _compiled([pattern])) is not None and spec.patterns[0].include is not None:
+        if _rule(0, pattern) is not None:
             return None
     except (ValueError, re.error):
         pass
@@ -65,6 +92,15 @@ def fault_in(pattern: str) -> str | None:
     return "it names nothing; write one such as build/ or *.o"
 
 
-def _compiled(patterns: Sequence[str]) -> GitIgnoreSpec | None:
+def _rule(place: int, pattern: str) -> _Rule | None:
+    """Raises ValueError or `re.error` for some patterns that make no sense, and gives None for others."""
     with warnings.catch_warnings(action="ignore", category=FutureWarning):  # of `re`, about a set such as [[]
-        return GitIgnoreSpec.from_lines(patterns) if patterns else None
+        if GitIgnoreSpecPattern(pattern).include is None:
+            return None
+        glob = (pattern if pattern.endswith("\\ ") else pattern.rstrip()).removeprefix("!")
+        bare = glob.removesuffix("/")
+        rooted = "/" + bare.removeprefix("/") if "/" in bare else "/**/" + bare
+        regex, _ = GitIgnoreSpecPattern.pattern_to_regex(rooted + "/*" * rooted.endswith("/**") + _END)
+        if regex is None:
+            return None
+        return _Rule(place, not pattern.startswith("!"), bare != glob, re.compile(regex, re.DOTALL))
