@@ -2,9 +2,11 @@
 
 from collections import deque
 from collections.abc import Awaitable, Callable
+from contextlib import suppress
 
 import trio
 
+from oceanfs.blocks.names import MissingBlock
 from oceanfs.btree.tree import Tree
 from oceanfs.replica.committing.stacking import Stack
 from oceanfs.replica.fetching.differences import for_changes
@@ -13,6 +15,8 @@ from oceanfs.replica.fetching.outline import Outline
 from oceanfs.replica.parts import Replication
 from oceanfs.replica.publisher import MAX_DELAY_S, Publisher
 from oceanfs.volume.changes import InodeChange
+from oceanfs.volume.records import Records
+from oceanfs.volume.strays import directories_with_local_entries
 from oceanfs.volume.working import WorkingCopy
 
 LONG_BACKLOG_UPDATES = 64
@@ -72,6 +76,8 @@ class View:
                 await self._parts.fetcher.await_better_chance()
 
     async def announce(self) -> None:
+        with suppress(MissingBlock):
+            await self._follow_missed_directories()
         while True:
             await self._parts.signal.until(lambda: self._moves)
             try:
@@ -133,9 +139,17 @@ class View:
             self._moved += 1
         self._shown_revision = self._pending.revision
 
+    async def _follow_missed_directories(self) -> None:
+        """The last run may have ended between a move and its announcement."""
+        for ino in directories_with_local_entries(self._working.layers):
+            if not self._moves:
+                self._working.follow_lost_directory(ino)
+            await trio.lowlevel.checkpoint()
+
     async def _pass_on(self, changes: list[InodeChange]) -> None:
         for change in changes:
             if change.new is None and change.old is not None and change.old.is_directory:
-                await self._parts.fetcher.retrying(self._working.follow_folded_directory, change.ino)
+                past = Records(self._moves[0][0])
+                await self._parts.fetcher.retrying(self._working.follow_lost_directory, change.ino, past)
         if self.listener is not None:
             await self.listener(changes)

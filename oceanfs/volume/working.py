@@ -12,7 +12,7 @@ from oceanfs.btree.tree import Tree
 from oceanfs.volume.carry import carry_open_files
 from oceanfs.volume.files import Access, Files, NoHolder
 from oceanfs.volume.ignore import Ignores
-from oceanfs.volume.inode import FsError, Ino, Inode, InodeNumbers, Link, clamp_time
+from oceanfs.volume.inode import FsError, Ino, Inode, InodeNumbers, clamp_time
 from oceanfs.volume.journal import Journal, Trees
 from oceanfs.volume.keys import ino_in
 from oceanfs.volume.layers import Layers
@@ -20,6 +20,7 @@ from oceanfs.volume.marks import mark_changed_files, mark_finished
 from oceanfs.volume.names import Names
 from oceanfs.volume.records import Records
 from oceanfs.volume.revival import LastPlace, revive
+from oceanfs.volume.strays import rehouse
 
 T = TypeVar("T")
 
@@ -209,19 +210,19 @@ class WorkingCopy:
         """The base is the view itself, so no file is held back."""
         self._pinned = set()
 
-    def follow_folded_directory(self, ino: Ino) -> None:
-        """Moves local entries, and whoever holds `ino`, to the directory that a merge folded it into."""
-        layers, heir = self.layers, self.layers.shared.resolve(ino)
-        if heir == ino:
+    def follow_lost_directory(self, ino: Ino, past: Records | None = None) -> None:
+        """After a merge has deleted or folded it: moves its local entries, and whoever holds it."""
+        layers, made = self.layers, []
+        if ino in layers.shared:
             return
-        moves = [(name, child) for name, child in layers.local.entries(ino) if not layers.local.entry(heir, name)]
-        with layers.change():
-            for name, child in moves:
-                layers.local.unlink(child, Link(ino, name))
-                layers.link(child, Link(heir, name), None)
-        self.files.relocate(ino, heir)
-        for name, _ in moves:
-            self.files.holder.appeared(Link(heir, name))
+        heir = layers.shared.resolve(ino)
+        if layers.stub(ino) is not None:
+            with layers.change():
+                made = rehouse(layers, ino, past, self.numbers)
+        if heir != ino:
+            self.files.relocate(ino, heir)
+        for link in made:
+            self.files.holder.appeared(link)
 
     def _orphans(self) -> list[Ino]:
         return sorted({ino_in(key) for key, _ in self.layers.orphans.draft.scan(b"", b"\xff")})

@@ -4,6 +4,7 @@ import pytest
 
 from oceanfs.volume.files import APPEND, READ
 from oceanfs.volume.ignore import Ignores
+from oceanfs.volume.strays import directories_with_local_entries
 from tests.merge.fleet import Fleet
 
 
@@ -104,5 +105,18 @@ def test_ignored_files_follow_a_directory_that_is_folded_into_another(pair):
     b.put("d/b.o", b"b")
     folded = b.ino("d")
     a.fleet.settle()
-    b.working.follow_folded_directory(folded)
+    b.working.follow_lost_directory(folded)
     assert (a.shown(), b.shown()) == ({"d/a.c": b"a"}, {"d/a.c": b"a", "d/b.o": b"b"})
+
+
+def test_ignored_files_go_to_the_root_if_their_lost_directory_has_no_known_place(pair):
+    a, b = pair({"d/e/a.c": b"a", "kept/a.c": b"a"})
+    b.names.ignores = Ignores(["*.o"])
+    b.put("d/e/b.o", b"lost")
+    b.put("kept/b.o", b"kept")
+    lost = b.ino("d/e")
+    a.remove_tree("d")
+    a.fleet.settle()
+    for ino in directories_with_local_entries(b.layers):
+        b.working.follow_lost_directory(ino)
+    assert b.shown() == {f"{lost:x}.ignored/b.o": b"lost", "kept/a.c": b"a", "kept/b.o": b"kept"}
