@@ -110,6 +110,8 @@ class Copied:
     entries: int
     bytes: int
     skipped: tuple[Skipped, ...]
+    ignored: int = 0
+    """How many ignored paths an export left out. A directory counts as one."""
 
 
 @dataclass(frozen=True, slots=True)

@@ -81,6 +81,8 @@ def _report(verb: str, copied: Copied, as_json: bool) -> None:
     for skipped in copied.skipped:
         remark(f"Not copied in full: {skipped.path} ({skipped.reason}).")
     remark(f"{verb} {counted(copied.entries, 'entry', 'entries')}, {counted(copied.bytes, 'byte')}.")
+    if copied.ignored:
+        remark(f"Left out {counted(copied.ignored, 'ignored path')}, which only the mount has; copy from there.")
     if copied.skipped:
         sys.exit(1)
 

@@ -9,6 +9,7 @@ from oceanfs.blocks.names import Bguid, MissingBlock, Ref, name_in
 from oceanfs.blocks.store import Change
 from oceanfs.btree.nodes import Forest
 from oceanfs.btree.tree import Tree
+from oceanfs.errors import OceanError
 from oceanfs.history.orphan import Orphan
 from oceanfs.history.update import Update
 from oceanfs.history.version import Tip
@@ -17,7 +18,7 @@ from oceanfs.keys.signed import Signed
 from oceanfs.replica.committing.audit import MergeAudit, Mismerge
 from oceanfs.replica.committing.proposer import Proposer
 from oceanfs.replica.committing.stacking import Applier, Stack
-from oceanfs.replica.fetching.subtree import NoSuchPath
+from oceanfs.replica.fetching.subtree import NoSuchPath, shown
 from oceanfs.replica.generations.republishing import republished
 from oceanfs.replica.lazy.pins import Pins
 from oceanfs.replica.membership.keyring import Keyring
@@ -127,8 +128,13 @@ class Folder:
         past = Records(self.state_at(when).tree)
         ino = past.find(path) or self.working.layers.shared.find(path)
         if ino is None or ino not in past:
+            self.refuse_ignored(path)
             raise NoSuchPath(path, when)
         return past, ino
+
+    def refuse_ignored(self, path: bytes) -> None:
+        if self.working.layers.is_only_local(path):
+            raise OceanError(f"{shown(path)} is ignored, so it is only in this mount; see `oceanfs-ctl ignore check`.")
 
     def create_snapshot(self, text: str, when: str | None = None) -> Past:
         self.publisher.check_may_write()

@@ -13,7 +13,7 @@ from types import TracebackType
 from oceanfs.blocks.names import Ref
 from oceanfs.btree.nodes import Forest
 from oceanfs.btree.tree import Tree
-from oceanfs.volume.inode import LOCAL_BIT, FsError, Ino, Inode, Link
+from oceanfs.volume.inode import LOCAL_BIT, ROOT, FsError, Ino, Inode, Link
 from oceanfs.volume.records import Records
 
 
@@ -75,6 +75,12 @@ class Layers:
     def lookup(self, parent: Ino, name: bytes) -> Ino | None:
         found = self.local.entry(parent, name) if self.has_local else None
         return found or self.shared.entry(parent, name)
+
+    def is_only_local(self, path: bytes) -> bool:
+        ino: Ino | None = ROOT
+        for name in path.split(b"/") if self.has_local else ():
+            ino = ino and self.lookup(ino, name)
+        return ino is not None and is_local(ino) and self.shared.find(path) is None
 
     def entries(self, parent: Ino, after: bytes = b"") -> Iterator[tuple[bytes, Ino]]:
         """In order of name. A local entry hides a shared one of the same name."""

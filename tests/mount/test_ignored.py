@@ -1,6 +1,7 @@
 """Paths that match `ignore` stay on the device that made them."""
 
 import os
+from pathlib import Path
 
 import pytest
 
@@ -81,3 +82,42 @@ def test_ignored_files_survive_a_restart_and_the_end_of_their_pattern(fleet: Fle
     ann.restart()
     ann.configure("ignore")
     assert texts(ann.root) == {"build/out": "local"}
+
+
+def test_ignored_files_outlive_a_directory_that_another_device_deletes(ignoring: Pair) -> None:
+    for turn in ("first", "second"):
+        (ignoring.here / "project/src/build").mkdir(parents=True)
+        for name in ("a.tmp", "src/build/out", "src/main.c"):
+            (ignoring.here / "project" / name).write_text(turn)
+        ignoring.settle()
+        run("rm", "-r", ignoring.there / "project")
+        ignoring.settle()
+    assert names(ignoring.there) == []
+    assert texts(ignoring.here) == {
+        "project.ignored/a.tmp": "first",
+        "project.ignored/src/build/out": "first",
+        "project.ignored/a.tmp-2": "second",
+        "project.ignored/src/build-2/out": "second",
+    }
+    run("rm", "-r", ignoring.here / "project.ignored")
+    assert names(ignoring.here) == []
+
+
+def test_ignored_files_outlive_a_restore_to_before_their_directory(fleet: Fleet) -> None:
+    (ann,) = fleet.mounted("ann")
+    ann.configure("ignore", ".env")
+    (ann.root / "app").mkdir()
+    (ann.root / "app/.env").write_text("secret")
+    ann.ctl("restore", "/", "--at", "0")
+    assert texts(ann.root) == {"app.ignored/.env": "secret"}
+
+
+def test_commands_say_what_is_ignored_rather_than_pass_over_it(ignoring: Pair, tmp_path: Path) -> None:
+    ann, here = ignoring.ann, ignoring.here
+    (here / "build").mkdir()
+    for name in ("build/out", "a.tmp", "source"):
+        (here / name).write_text(name)
+    assert "Left out 2 ignored paths" in ann.ctl("export", here, tmp_path / "copy").stderr
+    assert names(tmp_path / "copy") == ["source"]
+    for command, *rest in (("sync",), ("pin",), ("export", tmp_path / "out"), ("restore", "--at", "0")):
+        assert "is ignored" in ann.refusal(command, here / "build/out", *rest)

@@ -24,6 +24,7 @@ class LazyCalls:
     async def pin(self, path: str) -> None:
         """A device that is not lazy keeps everything, so there this only fetches the path first."""
         folder, wanted = self._device.readable(), path_bytes(path)
+        await folder.fetcher.retrying(folder.refuse_ignored, wanted)
         await folder.fetcher.retrying(folder.publisher.publish)
         if self._device.member.lazy:
             await folder.fetcher.retrying(folder.pins.add, wanted)

@@ -76,4 +76,4 @@ def _placements(layers: Layers, path: bytes) -> tuple[Placement, ...]:
 
 def _report(copied: importing.Copied) -> Copied:
     skipped = tuple(Skipped(os.fsdecode(each.path), each.reason) for each in copied.skipped)
-    return Copied(copied.entries, copied.size_bytes, skipped)
+    return Copied(copied.entries, copied.size_bytes, skipped, copied.ignored)

@@ -3,6 +3,7 @@
 import os
 import stat
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 
 import trio
@@ -26,10 +27,13 @@ async def export_tree(folder: Folder, path: bytes, when: str | None, destination
     is_directory = (await folder.fetcher.retrying(records.__getitem__, top)).is_directory
     name = os.path.basename(path)
     exporter = _Exporter(folder, records, owner, await trio.to_thread.run_sync(_claim, destination, name, is_directory))
+    ignored = 0
     async for page in Walk(records, top, folder.fetcher):
         for visit in page:
             await exporter.write(visit)
-    return await exporter.finish()
+            if when is None and visit.inode.is_directory and (stub := folder.working.layers.stub(visit.ino)):
+                ignored += stub.children
+    return replace(await exporter.finish(), ignored=ignored)
 
 
 def _claim(destination: bytes, name: bytes, is_directory: bool) -> bytes:

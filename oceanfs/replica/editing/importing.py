@@ -27,6 +27,7 @@ class Copied:
     entries: int = 0
     size_bytes: int = 0
     skipped: list[Skipped] = field(default_factory=list)
+    ignored: int = 0
 
 
 async def import_tree(folder: Folder, source: bytes, path: bytes, owner: Owner, avoid: set[bytes]) -> Copied:

@@ -46,7 +46,9 @@ class Barrier:
         if folder is not None:
             await folder.view.catch_up()
         if path is not None:
-            await fetch_path(self._device.readable().working.base, path, parts.fetcher)
+            folder = self._device.readable()
+            await parts.fetcher.retrying(folder.refuse_ignored, path)
+            await fetch_path(folder.working.base, path, parts.fetcher)
             await parts.store.sync()
             return
         await signal.until(lambda: parts.fill.whole_versions > newest and (folder is None or folder.pins.are_here))
