@@ -87,7 +87,7 @@ def progress_of_join(state: StateDirectory) -> Progress:
     if state.has_volume:
         return Progress("Starting the daemon")
     with suppress(OSError):
-        if size_bytes := sum(pack.stat().st_size for pack in (draft_store(state) / "packs").iterdir()):
+        if size_bytes := sum(pack.stat().st_size for pack in (state.draft_store / "packs").iterdir()):
             return Progress("Taking the history", "bytes", size_bytes)
     return Progress("Waiting to be admitted")
 
@@ -163,10 +163,12 @@ def enrolling(state: StateDirectory, settings: SettingsFile, source: str = "") -
     """Only an attempt from the same `source` resumes another."""
     made = [path for path in (state.path, *state.path.parents) if not path.exists()]
     state.path.mkdir(mode=0o700, parents=True, exist_ok=True)
-    draft, enrolment = draft_store(state), None
+    draft, enrolment = state.draft_store, None
     with state.locked():
         _require_no_volume(state)
-        bookmark = draft / f"bookmark-{source}"
+        if not source:
+            state.require_no_recovery()
+        bookmark = state.bookmark(source)
         if (resumed := bookmark.read_bytes() if bookmark.exists() else None) is None:
             shutil.rmtree(draft, ignore_errors=True)
         else:
@@ -195,10 +197,6 @@ def enrolling(state: StateDirectory, settings: SettingsFile, source: str = "") -
                 for path in made:
                     path.rmdir()
             raise
-
-
-def draft_store(state: StateDirectory) -> Path:
-    return state.store.with_name("store.new")
 
 
 def _require_no_volume(state: StateDirectory) -> None:

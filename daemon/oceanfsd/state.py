@@ -86,11 +86,27 @@ class StateDirectory:
         return self.path / "store"
 
     @property
+    def draft_store(self) -> Path:
+        return self.path / "store.new"
+
+    def bookmark(self, source: str) -> Path:
+        """Says how far a recovery from this source had come when it was interrupted."""
+        return self.draft_store / f"bookmark-{source}"
+
+    def require_no_recovery(self) -> None:
+        if any(self.draft_store.glob(self.bookmark("*").name)):
+            raise OceanError(
+                f"A recovery into {self.path} is unfinished; run the same `oceanfs-ctl recover` again, or delete "
+                f"{self.draft_store} to give it up."
+            )
+
+    @property
     def has_volume(self) -> bool:
         return self.store.is_dir()
 
     def require_volume(self) -> None:
         if not self.has_volume:
+            self.require_no_recovery()
             raise OceanError(
                 f"There is no volume in {self.path}; make one with `oceanfs-ctl mount DIR`, or join one with "
                 "`oceanfs-ctl join TOKEN`."

@@ -107,7 +107,7 @@ def test_an_interrupted_recovery_goes_on_from_the_packs_that_it_has_read(fleet):
     heir, first, second = fleet.device("heir"), Interrupting(), Interrupting()
     with pytest.raises(KeyboardInterrupt):
         recovered(fleet, targets, heir, gauge=first)
-    assert "no volume" in heir.refusal("status")
+    assert all("is unfinished" in heir.refusal(command) for command in ("status", "init"))
     recovered(fleet, targets, heir, gauge=second)
     assert 0 < first.counts[-1] == second.counts[0] < second.counts[-1] == second.total
     assert {name: (heir.root / name).read_bytes() for name in files} == files

@@ -21,6 +21,7 @@ def daemon(patient: Patient) -> Iterator[Finding]:
     if patient.silence is not None:
         yield Finding.of_error("daemon", "problem", patient.silence)
     elif not patient.has_volume:
+        state.require_no_recovery()
         advice = "Make one with `oceanfs-ctl mount DIR`, or join one with `oceanfs-ctl join TOKEN`."
         yield Finding("daemon", "skipped", f"There is no volume in {state.path}.", advice)
     else:
@@ -55,7 +56,8 @@ def mount(patient: Patient) -> Iterator[Finding]:
 def service(patient: Patient) -> Iterator[Finding]:
     unit, install = installed_unit(patient.state), "Run `oceanfs-ctl service install`."
     if not systemd.is_booted():
-        advice = "To start at boot, have this machine's init system run `oceanfsd --service`."
+        command = shlex.join(["oceanfsd", "--service", "--state", str(patient.state.path)])
+        advice = f"To start at boot, have this machine's init system run `{command}`."
         yield Finding("service", "skipped", "systemd is not running here.", advice)
     elif unit is None and not patient.has_volume:
         yield Finding("service", "skipped", "There is no volume to start at boot.")
