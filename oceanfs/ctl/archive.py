@@ -105,7 +105,7 @@ def _summary(report: ArchiveStatus) -> str:
     if not report.recoverable:
         safety = "It cannot be recovered from the targets that answer."
     elif report.can_lose:
-        safety = f"Any {counted(report.can_lose, 'more target')} may be lost."
+        safety = f"Any {'one more target' if report.can_lose == 1 else f'{report.can_lose} more targets'} may be lost."
     else:
         safety = "No more targets may be lost."
     return f"Archived up to version {report.version}, {which}. {safety}"

@@ -1,7 +1,5 @@
 """Finds the state that a WHEN names."""
 
-import os
-import re
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
@@ -18,7 +16,7 @@ from oceanfs.replica.committing.ledger import Fate, Ledger
 from oceanfs.replica.committing.stacking import Stack
 from oceanfs.volume.records import Records
 from oceanfs.volume.snapshots import Past, find_snapshot
-from oceanfs.volume.when import BadWhen, Moment, Name, Number, VguidPrefix, parse_when
+from oceanfs.volume.when import BadWhen, Moment, Name, Number, VguidPrefix, no_such_snapshot, parse_when
 
 
 @dataclass(frozen=True, slots=True)
@@ -98,10 +96,8 @@ class Timeline:
                 return self._at(time_ns, text)
             case Name(name):
                 past = find_snapshot(present, name)
-                if past is None and re.match(r"\d{4}-\d\d-\d\d", text):
-                    raise BadWhen(f"There is no snapshot named {text!r}; for a time, write {'@' + text!r}.")
                 if past is None:
-                    raise BadWhen(f"There is no snapshot named {os.fsdecode(name)!r}; see `oceanfs-ctl snapshot list`.")
+                    raise no_such_snapshot(text)
                 return past
 
     def _at(self, time_ns: int, text: str) -> Past:

@@ -9,6 +9,8 @@ from oceanfs.volume.amounts import parse_duration_s as parse_duration_s
 from oceanfs.volume.inode import MAX_NAME_BYTES
 from oceanfs.volume.moments import Ambiguous, parse_moment_ns
 
+_DAY = r"[0-9]{4}-[0-9]{2}-[0-9]{2}"
+
 
 class BadWhen(OceanError):
     pass
@@ -56,10 +58,25 @@ def check_snapshot_name(text: str) -> bytes:
     return name
 
 
+def no_such_snapshot(text: str) -> BadWhen:
+    advice = "see `oceanfs-ctl snapshot list`"
+    if day := re.match(_DAY, text):
+        advice = f"for a time, write {'@' + text!r}" if _is_day(day[0]) else f"nor does the calendar have {day[0]}"
+    elif parse_duration_s(amount := re.sub(r"(?i)^last ", "1 ", text)) is not None:
+        advice = f"for a time, write {'@' + amount.replace(' ', '') + '-ago'!r}"
+    return BadWhen(f"There is no snapshot named {text!r}; {advice}.")
+
+
+def _is_day(text: str) -> bool:
+    return parse_moment_ns(text, 0) is not None
+
+
 def _moment_ns(text: str, now_ns: int) -> int:
     try:
         if (time_ns := parse_moment_ns(text, now_ns)) is not None:
             return time_ns
     except Ambiguous as doubt:
         raise BadWhen(f"{'@' + text!r} is ambiguous: {doubt}.") from None
+    if (day := re.match(_DAY, text)) and not _is_day(day[0]):
+        raise BadWhen(f"The calendar has no {day[0]}; write the year, the month and then the day.")
     raise BadWhen(f"{'@' + text!r} is not a time; write it as @2026-12-21, @2026-12-21T14:30, @yesterday or @2h-ago.")

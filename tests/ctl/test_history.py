@@ -108,6 +108,10 @@ def test_a_snapshot_is_made_listed_and_deleted(solo: Device, folder: Path) -> No
     [
         (("diff", "99999999"), "no version 99999999"),
         (("diff", "@soon"), "not a time"),
+        (("diff", "@2026-02-30"), "calendar has no 2026-02-30"),
+        (("diff", "2026-13-01"), "nor does the calendar have 2026-13-01"),
+        (("diff", "2h"), "write '@2h-ago'"),
+        (("diff", "last week"), "write '@1week-ago'"),
         (("diff", "@1999-01-01"), "did not exist"),
         (("diff", "f" * 12), "start with"),
         (("diff", "n" * 5000), "no snapshot"),

@@ -47,7 +47,7 @@ def commits(patient: Patient) -> Iterator[Finding]:
     if needed := _indispensable(voters, status):
         yield Finding("commits", "warning", f"Losing {_any_of(needed)} would stop commits.", _how_to_spread(status))
     elif not status.quorum:
-        message = "Any one voter may be lost, but too few can vote now."
+        message = "Too few voters are in reach, so nothing commits now."
         yield Finding("commits", "warning", message, "Bring back the others; `oceanfs-ctl status` says who is missing.")
     elif needed := _indispensable(present, status):
         away = ", ".join(voter.name for voter in voters if voter not in present)

@@ -56,9 +56,17 @@ function actionButton(page, selector, label, click) {
   return h(selector, { type: "button", click, disabled: title != null, title }, label);
 }
 
+// A file that another has replaced shows as two changes, and restoring it is one.
+function onePerPath(changes) {
+  const byPath = new Map();
+  for (const each of changes) byPath.set(each.path, byPath.has(each.path) ? { ...each, change: "modified" } : each);
+  return [...byPath.values()];
+}
+
 async function forecast(path, when, element) {
   try {
-    const { changes, cursor } = await ask("diff", { old: when, new: null, path, cursor: null });
+    const { changes: found, cursor } = await ask("diff", { old: when, new: null, path, cursor: null });
+    const changes = onePerPath(found);
     const rest = Math.max(changes.length - LISTED_CHANGES, 0);
     const row = (each) => h("li.change", {}, h("span.tag", {}, UNDOING[each.change]), pathName(each.path));
     put(
