@@ -50,6 +50,7 @@ class Batch:
 
 
 def prefix_end(prefix: bytes) -> bytes:
+    prefix = prefix.rstrip(b"\xff")
     return prefix[:-1] + bytes([prefix[-1] + 1])
 
 
@@ -58,6 +59,8 @@ class Catalog:
         self._index = index
         self.hollow: set[Bguid] = set()
         self.damaged: set[Bguid] = set()
+        self.healed = 0
+        """How often a sound copy has taken a damaged block's place."""
         self.is_condemned: Callable[[Bguid, Place], bool] | None = None
         """While garbage is being collected, this hides it."""
         self.is_forsaken: Callable[[Bguid], bool] | None = None
@@ -114,7 +117,9 @@ class Catalog:
 
     def note_block(self, name: Bguid, place: Place, unchecked_children: Iterable[Bguid]) -> None:
         self._index.set(_BLOCK + name, _PLACE.pack(*place))
-        self._flag(name, self.damaged, _DAMAGED, False)
+        if name in self.damaged:
+            self._flag(name, self.damaged, _DAMAGED, False)
+            self.healed += 1
         if not all(map(self.is_whole, unchecked_children)):
             self._flag(name, self.hollow, _HOLLOW, True)
 

@@ -5,10 +5,13 @@ from collections import Counter
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from pathlib import Path
 
 import trio
 
 from oceanfs.api.archive_results import ArchiveStatus, ArchiveTarget, Offloaded, OtherArchive
+from oceanfs.api.client import Client
+from oceanfs.api.location import mounts
 from oceanfs.archive.bucket import SCHEME, Access, bucket_url
 from oceanfs.archive.objects import Pack, version_in
 from oceanfs.archive.site import Site
@@ -61,6 +64,8 @@ class ArchiveCalls:
         async with self._setting:
             access = Access.given_in(environment) if any(each.startswith(SCHEME) for each in targets) else None
             destinations = [self._destination(each, access) for each in targets]
+            for each in (each for each in targets if each.startswith("/")):
+                await trio.to_thread.run_sync(self._refuse_other_mount, each, abandon_on_cancel=True)
             accesses = archiver.accesses | {each.key: access for each in destinations if each.endpoint and access}
             plan, sites = await try_plan(self._device, need, destinations, accesses)
             used = {each.key for each in (*plan.targets, *archiver.sites)}
@@ -130,6 +135,16 @@ class ArchiveCalls:
         if member.id == self._device.id:
             raise OceanError(f"This device is {text}; name another, or a directory.")
         return Destination(text, member.id)
+
+    def _refuse_other_mount(self, path: str) -> None:
+        """Of this volume, by another device on this machine. The archive would archive itself without end."""
+        for mounted in (each for each in mounts() if Path(path).is_relative_to(each.mountpoint)):
+            try:
+                volume = Client(mounted.state).status().volume
+            except OceanError:
+                continue
+            if volume == self._archiver.owner.volume.hex():
+                raise Invalid(f"{path!r} is inside this volume, as another device mounts it; choose a place outside.")
 
     async def _report(self, *, leaves_work_out: bool) -> ArchiveStatus:
         archiver, patrol = self._archiver, self._archiver.patrol

@@ -25,6 +25,7 @@ from oceanfs.replica.archiving.packing import PACK_BYTES, Overtaken, TooFew
 from oceanfs.replica.archiving.patrol import Patrol
 from oceanfs.replica.archiving.recall import AHEAD_BYTES, Recall
 from oceanfs.replica.archiving.rounds import Rounds
+from oceanfs.replica.archiving.tidying import Tidying
 from oceanfs.replica.connecting.connections import Connections
 from oceanfs.replica.parts import Replication
 from oceanfs.replica.tasks import Signal
@@ -45,7 +46,8 @@ class Archiver:
         self.owner, self.inventory = Owner(parts.ledger.tip.volume, identity.id), Inventory(parts.store)
         self.patrol, self._surveyed = Patrol(identity, self.owner.volume, parts.store, self.inventory), Signal()
         self.recall = Recall(parts.store, self.inventory, lambda: self.patrol.spread)
-        self._rounds = Rounds(identity, parts, self.inventory, self.patrol, self.recall, self._notes)
+        self._tidying = Tidying(parts.store, self.inventory, self.patrol)
+        self._rounds = Rounds(identity, parts, self.inventory, self.patrol, self._tidying, self.recall, self._notes)
         self.interval_s, self.patrol_s, self.check_s = 10.0, 600.0, 30 * 86_400.0
         self.accesses: dict[str, Access] = {}
         self.problem: str | None = None
@@ -172,7 +174,8 @@ class Archiver:
                 site.answers and (site.refusal or site.unsound) for site in sites
             )
             delay_s = min(2 * delay_s, LAST_RETRY_S) if is_failing else FIRST_RETRY_S
-            is_unfinished = is_failing or any(site.answers and self.patrol.is_behind(site) for site in sites)
+            is_behind = any(site.answers and self.patrol.is_behind(site) for site in sites)
+            is_unfinished = is_failing or is_behind or self._tidying.is_unfinished
             retry_s = trio.current_time() + delay_s if is_unfinished else math.inf
 
     def _news(self) -> object:
@@ -211,10 +214,10 @@ class Archiver:
                     await self._rounds.advance()
         except TooFew:
             await patrol.repair(trio.current_time() + chores_s)
-            await patrol.tidy()
+            await self._tidying.tidy(trio.current_time() + chores_s)
             raise
         await patrol.repair(trio.current_time() + chores_s)
-        if await patrol.tidy() and plan is not None and plan.leaving:
+        if await self._tidying.tidy(trio.current_time() + chores_s) and plan is not None and plan.leaving:
             for site in patrol.spread.leaving:
                 if not site.answers:
                     log.warning("the former archive target %s %s, so its fragments stay there", site.name, site.failure)

@@ -30,14 +30,14 @@ class Gathering:
         self._seen: set[Bguid] = set()
         self.lacking_blocks = 0
 
-    async def walk(self, roots: Iterable[Bguid], packer: Packer) -> None:
-        """Children first."""
+    async def walk(self, roots: Iterable[Bguid], packer: Packer | None) -> None:
+        """Children first. With no `packer` it only finds what is needed."""
         steps = 0
         for root in roots:
             stack: list[tuple[Bguid, bytes | None]] = [(root, None)]
             while stack:
                 name, stored = stack.pop()
-                if stored is not None:
+                if stored is not None and packer is not None:
                     await packer.add_block(name, stored)
                 elif name not in self._seen:
                     self._seen.add(name)

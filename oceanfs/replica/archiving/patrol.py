@@ -1,4 +1,4 @@
-"""Looks after what is on the targets: notices losses, rebuilds fragments, and deletes what is no longer needed."""
+"""Looks after what is on the targets: notices losses, and rebuilds fragments."""
 
 import math
 import time
@@ -31,7 +31,6 @@ class Patrol:
         """Readable, and without a fragment on some target."""
         self.gauge = Gauge()
         self._inspected: object = None
-        self._tidied: Spread | None = None
 
     @property
     def situation(self) -> object:
@@ -130,50 +129,7 @@ class Patrol:
             await self.spread.send(dict.fromkeys(lacking, (name, encode(head))))
         return sum(site.holds(name) for site in self.spread.sites)
 
-    async def tidy(self) -> bool:
-        """Deletes only once the newest head, and all that it lists, is on every target that has room.
-
-        Returns whether the targets that are leaving have been emptied.
-        """
-        spread, inventory, head = self.spread, self._inventory, self.head
-        await self.inspect()
-        if head is None or not self.all_answer or self.is_outrun:
-            return False
-        behind = list(filter(self.is_behind, spread.sites))
-        listed = {pack.id for pack in head.body.packs}
-        if not all(site.is_full for site in behind) or not listed <= inventory.stocks.keys():
-            return False
-        self.gauge.begin("Tidying the targets")
-        await self._store.sync()
-        doomed, is_complete = list(inventory.doomed), not behind and listed.isdisjoint(self.unreadable)
-        unwanted = {site: [name for id in doomed for name in site.objects.get(id, ())] for site in spread.all}
-        if is_complete and self._tidied is not spread:
-            await self._add_spare_fragments(unwanted)
-        await for_each(unwanted, lambda site: _delete(site, unwanted[site]))
-        if is_complete and self.all_answer:
-            self._tidied = spread
-        seen_since_s = min(site.listed_at_s for site in spread.sites)  # an upload that was given up may have landed
-        gone = (id for id in doomed if all(id not in site.objects for site in spread.sites))
-        inventory.forget_doomed([id for id in gone if inventory.doomed[id] < seen_since_s])
-        return self._tidied is spread
-
-    async def _add_spare_fragments(self, unwanted: dict[Site, list[str]]) -> None:
-        for count, stock in enumerate(self._inventory.stocks.values()):
-            await pause(count)
-            if len(placed := self.spread.placed(stock.pack)) == len(self.spread.sites):
-                for site, names in unwanted.items():
-                    kept = placed[site].name if site in placed else None
-                    names.extend(name for name in site.objects.get(stock.pack.id, ()) if name != kept)
-        for site in self.spread.leaving:
-            unwanted[site].append(self._inventory.progress.head)
-
 
 async def pause(count: int) -> None:
     if count % STEP_PACKS == 0:
         await trio.lowlevel.checkpoint()
-
-
-async def _delete(site: Site, names: list[str]) -> None:
-    for name in sorted(names, key=lambda name: version_in(name) is None):  # no head may outlive its packs
-        if site.answers:
-            await site.delete(name)

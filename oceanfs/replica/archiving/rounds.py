@@ -20,6 +20,7 @@ from oceanfs.replica.archiving.notes import Notes
 from oceanfs.replica.archiving.packing import Overtaken, Packer, TooFew
 from oceanfs.replica.archiving.patrol import Patrol, pause
 from oceanfs.replica.archiving.recall import Recall
+from oceanfs.replica.archiving.tidying import Tidying
 from oceanfs.replica.committing.ledger import Ledger
 from oceanfs.replica.parts import Replication
 from oceanfs.replica.progress.remainder import Remainder, stored_sizes
@@ -42,11 +43,13 @@ class Rounds:
         parts: Replication,
         inventory: Inventory,
         patrol: Patrol,
+        tidying: Tidying,
         recall: Recall,
         notes: Callable[[], Notes],
     ) -> None:
         self._identity, self._store, self._ledger = identity, parts.store, parts.ledger
         self._inventory, self._patrol, self._recall, self._take_notes = inventory, patrol, recall, notes
+        self._tidying = tidying
         self._unreadable: set[ObjectId] = set()
         """As of the last round."""
         self._sweeps, self._rewinds, self.owes_compaction = -1, -1, False
@@ -60,9 +63,9 @@ class Rounds:
 
     def note_changes(self) -> None:
         """Of those that call for a thorough walk."""
-        store, patrol, damaged = self._store, self._patrol, len(self._store.catalog.damaged)
+        store, patrol = self._store, self._patrol
         sweeps = store.sweeps - (store.catalog.is_condemned is not None)  # those that have finished
-        damage = damaged, patrol.all_answer or not patrol.unreadable
+        damage = len(store.catalog.damaged), store.catalog.healed, patrol.all_answer or not patrol.unreadable
         can_judge = sum(site.answers for site in patrol.spread.sites) >= patrol.spread.need
         if sweeps != self._sweeps or (can_judge and (damage, patrol.unreadable) != (self._damage, self._unreadable)):
             self._inventory.note_stale()
@@ -78,7 +81,12 @@ class Rounds:
         if self.owes_compaction and self.may_compact:
             inventory.note_stale()
         is_thorough, notes = inventory.progress.is_stale, encode(self._take_notes())
-        await self._gather(tip, is_thorough)
+        try:
+            await self._gather(tip, is_thorough)
+        except TooFew:
+            if not await self._make_room(tip):
+                raise
+            await self._gather(tip, is_thorough)
         await self._publish(tip, notes)
         if is_thorough and patrol.all_answer:
             await self._account_for_offloaded()
@@ -113,6 +121,23 @@ class Rounds:
         lacking = gathering.lacking_blocks + (0 if is_thorough else inventory.progress.lacking_blocks)
         walked = Span(0, tip.number, tip.version.id)
         inventory.note(replace(inventory.progress, walked=walked, is_stale=False, lacking_blocks=lacking))
+
+    async def _make_room(self, tip: Tip) -> bool:
+        """On full targets. It breaks up the archived version, so it waits until the user has dropped that history."""
+        inventory, patrol, sites = self._inventory, self._patrol, self._patrol.spread.sites
+        is_dropped = patrol.head is not None and patrol.head.body.version < tip.version.body.kept_from
+        if not (is_dropped and self.may_compact and any(site.is_full for site in sites)):
+            return False
+        gathering = Gathering(self._store, inventory, self._recall, self._unreadable, is_thorough=True)
+        await gathering.walk(kept_roots(self._ledger, 0, tip.number + 1), None)
+        await gathering.forget_the_rest()
+        dead = [id for id, stock in inventory.stocks.items() if not (stock.live_bytes or stock.spans)]
+        await self._tidying.delete(dead)  # first, since only a newer head lets doomed packs go
+        for id in dead:
+            inventory.doom(id)
+        for site in sites if dead else ():
+            site.refusal = None
+        return bool(dead)
 
     async def _unarchived(self, start: int, stop: int) -> Remainder:
         def is_archived(name: Bguid) -> bool:
