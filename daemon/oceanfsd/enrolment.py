@@ -44,8 +44,7 @@ def init(
             f"{state.path} has a device's key but no store; put the store back, finish its `join`, or delete "
             "device.key to make a new volume."
         )
-    if (address := settings.read().listen_address) is not None:
-        listen(address).close()
+    require_port(settings)
     with enrolling(state, settings) as enrolment:
         store, recovery, now_ns = enrolment.store, Identity.generate(), max(time.time_ns(), 0)
         found_volume(
@@ -221,6 +220,11 @@ def settings_for(state: StateDirectory, listening: str | None) -> SettingsFile:
     if listening is not None:
         settings.change("listen", (str(Address.parse(listening)),))
     return settings
+
+
+def require_port(settings: SettingsFile) -> None:
+    if (address := settings.read().listen_address) is not None:
+        listen(address).close()
 
 
 def device_name(chosen: str | None) -> str:

@@ -23,7 +23,7 @@ from oceanfs.replica.committing.ledger import Ledger
 from oceanfs.replica.generations.recovery import take_over
 from oceanfs.replica.progress.gauge import Gauge
 from oceanfs.voting.runs import InvalidRun
-from oceanfsd.enrolment import device_name, enrolling, settings_for
+from oceanfsd.enrolment import device_name, enrolling, require_port, settings_for
 from oceanfsd.recovery_file import recovery_keys_in
 from oceanfsd.settings import SettingsFile
 from oceanfsd.state import StateDirectory
@@ -51,7 +51,8 @@ def recover(
     gauge: Gauge | None = None,
 ) -> Recovered:
     """With `force` it falls back on an older version that is complete, and failing that accepts damaged files."""
-    recovery = _Recovery(state, settings_for(state, listening), device_name(name), gauge or Gauge())
+    require_port(settings := settings_for(state, listening))
+    recovery = _Recovery(state, settings, device_name(name), gauge or Gauge())
     if state.key_file.exists() and not state.draft_store.exists():
         raise OceanError(f"{state.path} has a device's key; choose an empty directory with --state.")
     try:

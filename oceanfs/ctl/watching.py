@@ -6,6 +6,7 @@ import click
 
 import oceanfs
 from oceanfs.api.answers import Event
+from oceanfs.api.exchange import NotRunning
 from oceanfs.api.protocol import to_json
 from oceanfs.ctl import suggestions
 from oceanfs.ctl.history import SHOWN_CHANGES, change_line
@@ -26,9 +27,12 @@ def watch(target: Target, path: str | None, after: int | None, as_json: bool) ->
     remark(f"Watching after version {events.version.number}.")
     shown = events.version.number
     with interruptible(lambda: f"Add --after {shown} to go on from there."):
-        for event in events:
-            _say_event(event, as_json)
-            shown = event.version.number
+        try:
+            for event in events:
+                _say_event(event, as_json)
+                shown = event.version.number
+        except NotRunning:
+            raise NotRunning(f"The daemon has ended; start it, and add --after {shown} to go on from there.") from None
 
 
 def _say_event(event: Event, as_json: bool) -> None:
