@@ -3,6 +3,7 @@
 An editor renames a new file over the old one, or first deletes the old one or renames it to a backup.
 """
 
+import re
 from typing import NamedTuple
 
 from oceanfs.volume.companions import SUFFIXES, is_database
@@ -23,7 +24,8 @@ class _Vacancy(NamedTuple):
 
 
 def is_backup_name(old: bytes, new: bytes) -> bool:
-    return old != new and old in new  # report~, report.bak, .report.old
+    """As report~, report.bak and .report.old are. A file that is put away under a date or a number is not."""
+    return old in new and re.search(rb"[^0-9 ._-]", new.replace(old, b"", 1)) is not None
 
 
 def vacant_lineage(records: Records, ino: Ino) -> Ino | None:

@@ -2,7 +2,6 @@
 
 import re
 
-from oceanfs.blocks.cache import Cache
 from oceanfs.blocks.names import SealedRoot
 from oceanfs.history.roster import Member, Role, Roster, aguid_for
 from oceanfs.history.units import ALL_UNITS, Units
@@ -13,7 +12,7 @@ from oceanfs.keys.identity import Identity
 from oceanfs.keys.signed import sign
 from oceanfs.merge.conflicts import open_conflicts
 from oceanfs.replica.committing.ledger import Ledger
-from oceanfs.replica.committing.stacking import REMEMBERED_MERGES, Stack
+from oceanfs.replica.committing.stacking import Stack
 from tests.volume.disk import Disk, empty_tree, structural_faults
 from tests.volume.memory import SECRET, MemoryStore, forest_on
 
@@ -34,7 +33,6 @@ class Device(Disk):
         self.fleet, self.identity = fleet, IDENTITIES[name]
         self.ledger = Ledger(self.store, genesis)
         self.stack = Stack(self.ledger, self.forest)
-        self.stack._merges = fleet.merges
         self._seen, self._previous = Vector(), None
         self.last_read = {}
 
@@ -114,8 +112,6 @@ class Device(Disk):
 class Fleet:
     def __init__(self, size):
         self.blocks, self.versions, self.checked = {}, [], set()
-        self.merges = Cache(REMEMBERED_MERGES)
-        """Shared to save time. That a merge is repeatable has a test of its own."""
         identities = dict(list(IDENTITIES.items())[:size])
         roster = Roster(tuple(_member(name, identity) for name, identity in identities.items()))
         founder, root = identities["a"], sealed(empty_tree(forest_on(MemoryStore(self.blocks))))

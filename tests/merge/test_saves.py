@@ -149,3 +149,13 @@ def test_an_append_and_a_save_that_keeps_a_backup_outlive_a_delete_without_repea
     save(b, editors.vim_keeping_backup, edited(b=7) + b"more\n", is_split=False)
     a.fleet.settle()
     assert a.shown() == {"d/f": edited(b=7) + b"more\n", "d/f~": BASE + b"more\n"}
+
+
+@pytest.mark.parametrize("suffix", [".1", "-2025-12-31"])
+def test_an_edit_follows_a_file_that_is_put_away_under_a_number(pair, suffix):
+    a, b = pair({"f": BASE})
+    a.rename("f", "f" + suffix)
+    a.put("f", b"new\n")
+    b.put("f", edited(b=7))
+    a.fleet.settle()
+    assert (a.shown(), a.conflicts()) == ({"f": b"new\n", "f" + suffix: edited(b=7)}, [])
