@@ -1,6 +1,7 @@
 """What `status` warns of, each with what to do about it."""
 
 from collections.abc import Iterable, Iterator
+from datetime import datetime, timedelta
 
 from oceanfs.api.results import Caution, ProofOfLying
 from oceanfs.blocks.space import FULL, MAKE_ROOM
@@ -17,6 +18,10 @@ from oceanfs.replica.fetching.subtree import shown
 def cautions_for(
     device: Device, proofs: Iterable[ProofOfLying], conflicts: Iterable[OpenConflict]
 ) -> Iterator[Caution]:
+    if device.parts.dismissal.is_unannounced:
+        message = "This device is no longer a member, and the others may need the version that says so from it."
+        yield Caution("unannounced_departure", message, "Keep it running until it reaches one, or carry one a bundle.")
+        return
     if (motion := device.parts.dismissal.motion) is not None:
         how = "has retired" if isinstance(motion.body.aim, Retirement) else "was revoked"
         message = f"This device {how}. It shows what it had then, and takes no changes."
@@ -75,6 +80,10 @@ def _of_history(device: Device) -> Iterator[Caution]:
             "This device holds work from before the volume was recovered, which it does not show.",
             "That is merged in once it connects to a writer that is not lazy.",
         )
+    if folder is not None and not folder.may_write and (time_ns := folder.timeline.last_refused_ns()) is not None:
+        when = f"@{datetime(1970, 1, 1) + timedelta(microseconds=time_ns // 1000 + 1):%Y-%m-%dT%H:%M:%S.%f}Z"
+        message = "This device's last changes never committed, since it had stopped being a writer."
+        yield Caution("refused_work", message, f"Copy them out of `.snapshots/{when}`.")
     if folder is not None and folder.keyring.is_behind:
         message = "A key epoch has begun that this device cannot open."
         yield Caution("locked_out", message, "Have an admin revoke it, and join anew.")

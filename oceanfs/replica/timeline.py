@@ -62,6 +62,12 @@ class Timeline:
             else:
                 self._store.write([self._own_states.delete(key)])
 
+    def last_refused_ns(self) -> int | None:
+        """The time of this device's latest state, if that will never commit."""
+        key = next(self._own_states.keys_from(), None)
+        own = None if key is None else self._own_states[key]
+        return own.time_ns if own and self._ledger.status_of(own.update) in (Fate.ABORTED, None) else None
+
     def _version_of(self, own: _OwnState) -> int | None:
         """None while it may still commit. One that never will goes with the version that was the newest at its time."""
         number = self._chain.number_with(own.update)

@@ -2,6 +2,7 @@
 
 import errno
 import os
+import re
 
 import pytest
 
@@ -73,10 +74,12 @@ def test_a_writer_that_is_demoted_as_it_works_can_write_again_once_promoted(thre
     wait_for(lambda: cat.log().count("serving") > starts, "cat to start anew")
     settle(ann, bob, cat)
     assert "never-sent" not in texts(ann.root) | texts(cat.root)
+    past = re.search(r"never committed.* `(.snapshots/.*)`", warnings(cat))[1]
+    assert texts(cat.root / past)["never-sent"] == "never-sent"
     appoint(ann, cat, "writer")
     commit(cat, "promoted")
     settle(ann, bob, cat)
-    assert "promoted" in texts(ann.root)
+    assert "promoted" in texts(ann.root) and "never committed" not in warnings(cat)
 
 
 def test_a_vote_is_taken_away_and_given_back(three: list[Device]) -> None:

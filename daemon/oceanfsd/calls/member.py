@@ -4,7 +4,7 @@ import trio
 
 from oceanfs.archive.objects import Owner
 from oceanfs.errors import OceanError
-from oceanfs.history.motion import Appointment, Motion, Retirement, Revocation
+from oceanfs.history.motion import Appointment, Motion, Revocation
 from oceanfs.history.roster import Member, Role
 from oceanfs.keys.signed import Signed
 from oceanfs.replica.device import Device
@@ -83,15 +83,17 @@ class MemberCalls:
 
         with trio.move_on_after(max(timeout_s, 0)):
             return await retire(self._device, stop_writing)
-        motions = self._parts.motions.waiting()
-        if any(isinstance(each.body.aim, Retirement) and each.body.mover == self._device.id for each in motions):
+        if self._parts.motions.is_retiring(self._device.id) or self._parts.dismissal.is_unannounced:
             raise OceanError(
                 f"After {timeout_s:g} s this device has not left, but its retirement is filed and takes effect when a "
                 "quorum has committed it; keep it running until `oceanfs-ctl status` says so."
             )
+        roster = self._parts.ledger.roster
+        is_near = any(each in roster and not roster[each].lazy for each in self._parts.peers.by_id)
+        advice = "wait until one has fetched it," if is_near else "connect to a member that is not lazy"
         raise OceanError(
-            f"After {timeout_s:g} s no other device has confirmed that it holds this one's work, so keep the state "
-            "directory; connect to a member that is not lazy and run this again."
+            f"After {timeout_s:g} s no device that is staying has confirmed that it holds this one's work, so keep the "
+            f"state directory; {advice} and run this again."
         )
 
     def _require_no_fragments(self) -> None:

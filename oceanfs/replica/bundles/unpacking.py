@@ -47,6 +47,9 @@ class _Unpacking:
 
     async def run(self) -> Unpacked:
         parts, applied, label = self._parts, self._applied, self._reader.label
+        if label.sender in self._ledger.roster and (label.whereabout.tip or 0) >= self._ledger.tip.number:
+            parts.dismissal.note_announced()
+        self._device.require_member()
         if label.whereabout.tip is None:
             await self._admit()
             return applied
@@ -91,12 +94,21 @@ class _Unpacking:
                 if self._parts.branches.parts_from(commit):
                     await self._take_branch(commit)
                     return
+                self._stop_if_dismissed_by(commit)
                 self._parts.elections.accept(commit)
                 self._bridge_gap(commit)
                 self._applied.news.versions += self._ledger.tip.number - tip
                 await trio.lowlevel.checkpoint()
         if (self._reader.label.whereabout.tip or 0) > self._ledger.tip.number:
             raise _for_another(self._ledger.tip.number)
+
+    def _stop_if_dismissed_by(self, commit: Commit) -> None:
+        """As over a connection, it takes only the motion. So it goes on showing its unsent work, under its own key."""
+        change, dismissal = commit.versions[-1].body.change, self._parts.dismissal
+        if change is not None and self._device.id not in change.roster and self._ledger.is_news(commit):
+            for motion in change.motions:
+                dismissal.hear(motion)
+            raise BadBundle("By that bundle this device is no longer a member; copy out your work, and join anew.")
 
     def _bridge_gap(self, commit: Commit) -> None:
         """Only a gap's high end can prove what leads to it, so commits are gathered until that is reached."""

@@ -60,8 +60,8 @@ class Calling:
     def _act(self, now_s: float) -> float:
         """Returns when to look again."""
         peers, roster = self._peers, self._parts.ledger.holdings.roster
-        if self._own_id not in roster:
-            return math.inf
+        if self._own_id not in roster:  # it has only to announce that
+            return min(self._call_if_due(member.id, now_s, len(roster.members)) for member in roster.members)
         for device in self._connected - peers.by_id.keys():
             calls = self._calls[device]
             calls.next_s, calls.addresses = max(calls.next_s, now_s + CALL_BACK_S), self._parts.addresses.of(device)
@@ -139,7 +139,7 @@ class Calling:
         calls.next_s = trio.current_time() + calls.delay_s * random.uniform(0.5, 1)
         calls.delay_s = min(2 * calls.delay_s, longest_delay_s)
         self._ended += 1
-        if calls.has_failed:
+        if calls.has_failed and self._own_id in self._parts.ledger.roster:
             if device in self._wanted or not self._peers.has_quorum():  # or every member would ask after each absentee
                 self._parts.finder.note_unreachable(device)
             self._parts.attachment.note_unreachable(device)

@@ -89,9 +89,11 @@ class Connections:
                 self._parts.signal.fire()
 
     def _is_wanted(self) -> bool:
+        dismissal = self._parts.dismissal
+        if self.network.offline or dismissal.motion is not None:
+            return not self.network.offline and dismissal.is_unannounced
         has_company = len(self._parts.ledger.roster.members) > 1 or bool(self._invitations.open())
-        has_company = has_company or self._parts.dismissal.has_recent_notice()
-        return has_company and not self.network.offline and self._parts.dismissal.motion is None
+        return has_company or dismissal.has_recent_notice()
 
     def _close_port(self) -> None:
         if self._listener is not None:
@@ -131,6 +133,9 @@ class Connections:
             no_longer_stranger()
 
     async def _call_newcomers(self, nursery: trio.Nursery) -> None:
+        def situation() -> object:
+            return self._is_wanted(), self._invitations.open()
+
         started: set[Digest] = set()
         while self._is_wanted():
             invitations = self._invitations.open()
@@ -139,7 +144,8 @@ class Connections:
                     started.add(invitation.id)
                     nursery.start_soon(self._call_newcomer, invitation)
             expiry_s = min((each.expires_s - time.time() for each in invitations), default=None)
-            await self._parts.signal.wait(None if expiry_s is None else trio.current_time() + max(expiry_s, 0.1))
+            due_s = None if expiry_s is None else trio.current_time() + max(expiry_s, 0.1)
+            await self._parts.signal.until_changed(situation, (True, invitations), due_s)
 
     async def _call_newcomer(self, invitation: OpenInvitation) -> None:
         while invitation.dial is not None and invitation in self._invitations.open():

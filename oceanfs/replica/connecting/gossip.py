@@ -71,7 +71,7 @@ MAX_WAITING_HOLDS = 64
 
 class Conversation:
     def __init__(self, own_id: DeviceId, parts: Replication, peer: Peer) -> None:
-        self._parts, self._ledger, self._peer = parts, parts.ledger, peer
+        self._own_id, self._parts, self._ledger, self._peer = own_id, parts, parts.ledger, peer
         self._server = BlockServer(parts.store, peer.channel, parts.foreground, self._relay, parts.fetcher.recall)
         self._desk = Desk(parts.depot, peer)
         self._intake = Intake(parts)
@@ -287,10 +287,12 @@ class Conversation:
                     await adopt(request, self._peer)
 
     async def _confirm(self, number: int) -> None:
+        """Not if this device is leaving too, or two could each leave its work to the other."""
         parts, tip = self._parts, self._ledger.tip.number
         await parts.signal.until(lambda: parts.fill.whole_versions > tip)
         await parts.store.sync()
-        self._peer.post(Confirmed(number))
+        if not (parts.dismissal.retirements or parts.motions.is_retiring(self._own_id)):
+            self._peer.post(Confirmed(number))
 
     async def _tell(self) -> None:
         while True:

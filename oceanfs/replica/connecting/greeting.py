@@ -94,12 +94,15 @@ class Greeter:
             parts.dismissal.hear(first.motion)
             if known:
                 parts.dismissal.alleged_by.add(remote)
+                parts.dismissal.note_announced()
         elif isinstance(first, Hello) and known:
             self._hear_of_own_past(remote, first)
             self._note_address(channel, first.listening, dialled)
             channel.trust()
             agrees = await agree_on_history(parts.branches, channel, hello, first)
-            if agrees and ledger.tip.generation == hello.generation:  # or the tip that it was told of may be abandoned
+            if agrees and parts.dismissal.motion is not None:
+                await self._announce_departure(channel, first.tip)
+            elif agrees and ledger.tip.generation == hello.generation:  # or the tip that it heard of may be abandoned
                 on_member()
                 await self._converse(Peer(channel, first))
         elif isinstance(first, Hello):
@@ -107,6 +110,13 @@ class Greeter:
         elif isinstance(first, Unrecognised) and known:
             parts.branches.note_unrecognised(remote, first.tip)
             await send_commits(channel, ledger, min(first.tip, self._last_without_us()))
+
+    async def _announce_departure(self, channel: Channel, its_tip: int) -> None:
+        """The member hangs up once it has taken the commits, and at the next call says so."""
+        await send_commits(channel, self._ledger, its_tip)
+        with trio.fail_after(HANDSHAKE_TIMEOUT_S):
+            while True:
+                await channel.receive_frame()
 
     def _last_without_us(self) -> int:
         """If this device recovered the volume from an archive, the others may have gone on beyond what was archived."""

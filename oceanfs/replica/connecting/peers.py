@@ -205,7 +205,7 @@ class Peers:
 
     def drop_former_members(self) -> None:
         for peer in self._all:
-            if peer.id not in self._ledger.roster:
+            if peer.id not in self._ledger.roster or self._own_id not in self._ledger.roster:
                 peer.scope.cancel()
 
     def time_ns(self, tip: Tip) -> int:

@@ -22,12 +22,19 @@ class Dismissal:
         self._own_id, self._store, self._ledger, self._signal = own_id, store, ledger, signal
         self._table = Table(store, "dismissed", Signed[Motion])
         self._notice = self._table.get()
+        self.retirements = 0
+        """How many runs of `retire` are under way."""
         self.alleged_by: set[DeviceId] = set()
         """Members that sent a notice. One from an admin or a generation that is not known here proves nothing."""
 
     @property
     def motion(self) -> Signed[Motion] | None:
         return self._notice or self.notice_for(self._own_id)
+
+    @property
+    def is_unannounced(self) -> bool:
+        """It has the version that removed it, and may be the only one that does. It must pass that on."""
+        return self._notice is None and self.motion is not None
 
     def notice_for(self, device: DeviceId) -> Signed[Motion] | None:
         departure = self._ledger.roster.departure_of(device)
@@ -44,8 +51,16 @@ class Dismissal:
         mover, aim = motion.body.mover, motion.body.aim
         is_own = isinstance(aim, Retirement) and mover == self._own_id
         is_order = isinstance(aim, Revocation) and aim.device == self._own_id and self._ledger.roster.is_admin(mover)
-        if self._notice is None and (is_own or is_order) and is_moved_in(motion, self._ledger.tip):
-            log.warning("this device is no longer a member")
-            self._store.write([self._table.put(b"", motion)])
-            self._notice = motion
-            self._signal.fire()
+        if self.motion is None and (is_own or is_order) and is_moved_in(motion, self._ledger.tip):
+            self._keep(motion)
+
+    def note_announced(self) -> None:
+        """A member has that version."""
+        if self._notice is None and (motion := self.motion) is not None:
+            self._keep(motion)
+
+    def _keep(self, motion: Signed[Motion]) -> None:
+        log.warning("this device is no longer a member")
+        self._store.write([self._table.put(b"", motion)])
+        self._notice = motion
+        self._signal.fire()

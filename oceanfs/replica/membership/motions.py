@@ -43,6 +43,9 @@ class Motions:
     def own(self, aim: Aim) -> Signed[Motion] | None:
         return next((m for m in self.waiting() if (m.body.mover, m.body.aim) == (self._identity.id, aim)), None)
 
+    def is_retiring(self, device: DeviceId) -> bool:
+        return any(isinstance(each.body.aim, Retirement) and each.body.mover == device for each in self.waiting())
+
     def check(self, aim: Aim) -> Motion:
         """Raises NotAllowed unless this device could move it."""
         tip = self._ledger.tip

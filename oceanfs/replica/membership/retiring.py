@@ -15,15 +15,24 @@ from oceanfs.voting.currency import level_up
 
 async def retire(device: Device, stop_writing: Callable[[], Awaitable[object]]) -> str:
     """Returns the name of the member that confirmed it. Interrupted, it leaves a member with no weight."""
+    device.parts.motions.check(Retirement(None))
+    device.parts.dismissal.retirements += 1
+    try:
+        return await _hand_over(device, stop_writing)
+    finally:
+        device.parts.dismissal.retirements -= 1
+
+
+async def _hand_over(device: Device, stop_writing: Callable[[], Awaitable[object]]) -> str:
     parts, own_id = device.parts, device.id
-    parts.motions.check(Retirement(None))
     if device.folder is not None:
         await device.folder.publisher.publish_durably()
     heir = await confirmed_by_someone(device)
     await stop_writing()
     roster = parts.ledger.holdings.roster
     if roster[own_id].units and parts.elections.voice and not roster.byzantine:
-        heirs = [voter for voter in roster.voters if voter.id in parts.peers.by_id] or [roster[heir]]
+        near = (voter for voter in roster.voters if voter.id in parts.peers.by_id)
+        heirs = [voter for voter in near if not parts.motions.is_retiring(voter.id)] or [roster[heir]]
         for member, share in zip(
             heirs, level_up([len(each.units) for each in heirs], roster[own_id].units), strict=True
         ):
@@ -41,6 +50,7 @@ async def retire(device: Device, stop_writing: Callable[[], Awaitable[object]]) 
         parts.dismissal.hear(motion)
 
     await first_of(leave_once_confirmed, partial(parts.signal.until, lambda: parts.dismissal.motion))
+    await parts.signal.until(lambda: not parts.dismissal.is_unannounced)
     await parts.store.sync()
     return roster.name_of(heir)
 
