@@ -1,5 +1,6 @@
 """The control socket. A call is a method of the same name, whose annotations check its arguments."""
 
+import functools
 import inspect
 import logging
 import math
@@ -10,6 +11,7 @@ import typing
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from pathlib import Path
+from types import MethodType
 from typing import Any, TypeVar
 
 import trio
@@ -155,8 +157,9 @@ class ControlServer:
             return to_line(error=f"The daemon met an internal error; see {self._state / 'daemon.log'}.")
 
     async def _invoke(self, method: Callable[..., Awaitable[object]], given: Any, caller: Caller) -> object:
-        arguments = _arguments(method, given)
-        if "caller" in inspect.signature(method).parameters:
+        parameters = _parameters(typing.cast(MethodType, method).__func__)
+        arguments = _arguments(parameters, given)
+        if "caller" in parameters:
             arguments["caller"] = caller
         self._running.add(scope := trio.CancelScope())
         try:
@@ -168,12 +171,18 @@ class ControlServer:
         raise OceanError("This device's role changed meanwhile; see `oceanfs-ctl status`, and try again.")
 
 
-def _arguments(method: Callable[..., object], given: Any) -> dict[str, object]:
-    hints = typing.get_type_hints(method)
-    names = [name for name in inspect.signature(method).parameters if name != "caller"]
+@functools.cache
+def _parameters(function: Callable[..., object]) -> dict[str, Any]:
+    """Each with its type, less `self`."""
+    hints = typing.get_type_hints(function)
+    return {name: hints[name] for name in list(inspect.signature(function).parameters)[1:]}
+
+
+def _arguments(parameters: dict[str, Any], given: Any) -> dict[str, object]:
+    names = [name for name in parameters if name != "caller"]
     if not isinstance(given, dict) or given.keys() != set(names):
         raise Malformed(f"This call takes the arguments {', '.join(names)}.")
-    arguments = {name: build(hints[name], given[name]) for name in names}
+    arguments = {name: build(parameters[name], given[name]) for name in names}
     for name, value in arguments.items():
         if not _is_usable(value):
             raise Malformed(f"{value!r} cannot be used as {name}; give another value.")

@@ -30,6 +30,7 @@ _TAG_BYTES = 16
 _SAMPLE_BYTES = 2048
 _SPREAD, _DISTINCT_IF_RANDOM = 384, 180
 """So many random bytes have about 199 different values."""
+_ALL_VALUES = bytes(range(256))
 _repeat_finder = zstandard.ZstdCompressor(level=-1)
 
 _compressor = zstandard.ZstdCompressor(level=1)
@@ -89,7 +90,10 @@ def _may_compress(plain: bytes | memoryview) -> bool:
     """Photos, video and archives are most of most disks. Two samples spare compressing them: one for bytes that are
     more common than others, and one for repeats.
     """
-    if len(plain) < 2 * _SAMPLE_BYTES or len(set(plain[:: len(plain) // _SPREAD][:_SPREAD])) < _DISTINCT_IF_RANDOM:
+    if len(plain) < 2 * _SAMPLE_BYTES:
+        return True
+    unseen = _ALL_VALUES.translate(None, bytes(plain[:: len(plain) // _SPREAD][:_SPREAD]))
+    if len(_ALL_VALUES) - len(unseen) < _DISTINCT_IF_RANDOM:
         return True
     middle = len(plain) // 2
     return len(_repeat_finder.compress(plain[middle : middle + _SAMPLE_BYTES])) < _SAMPLE_BYTES

@@ -1,7 +1,6 @@
 """A typed range of the store's small state."""
 
 from collections.abc import Iterator
-from itertools import takewhile
 from typing import Generic, TypeVar
 
 from oceanfs.blocks.store import Change, Store
@@ -46,7 +45,7 @@ class Table(Generic[T]):
     def keys_named(self, hex_prefix: str) -> list[bytes]:
         """The keys whose digits start so."""
         prefix = bytes.fromhex(hex_prefix[: len(hex_prefix) // 2 * 2])
-        keys = takewhile(lambda key: key.startswith(prefix), self.keys_from(prefix))
+        keys = (key[len(self._prefix) :] for key in self._store.keys(self._prefix + prefix))
         return [key for key in keys if key.hex().startswith(hex_prefix)]
 
     def values(self) -> list[T]:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from operator import attrgetter
 from typing import Any, TypeVar
 
 import msgpack
@@ -50,12 +51,13 @@ def unpack(what: str, data: bytes | bytearray) -> Any:
 
 
 def _flatten(record: Any) -> Any:
-    if hasattr(record, "to_plain"):
-        return record.to_plain()
-    fields = [getattr(record, name) for name in _field_names(type(record))]  # type: ignore[arg-type]
-    return [record.TAG, fields] if hasattr(record, "TAG") else fields
+    return _flattener(type(record))(record)  # type: ignore[arg-type]
 
 
 @functools.cache
-def _field_names(shape: Any) -> tuple[str, ...]:
-    return tuple(field.name for field in dataclasses.fields(shape))
+def _flattener(shape: Any) -> Any:
+    if hasattr(shape, "to_plain"):
+        return shape.to_plain
+    names = [field.name for field in dataclasses.fields(shape)]
+    fields = attrgetter(*names) if len(names) > 1 else lambda record: [getattr(record, name) for name in names]
+    return (lambda record: (shape.TAG, fields(record))) if hasattr(shape, "TAG") else fields

@@ -8,11 +8,12 @@ of records is its class's `TAG`, then the record.
 import dataclasses
 import enum
 import functools
+import operator
 import types
 import typing
 from collections.abc import Callable
 from contextlib import suppress
-from typing import Any, TypeVar
+from typing import Any, NoReturn, TypeVar
 
 from oceanfs.errors import OceanError
 
@@ -20,6 +21,7 @@ T = TypeVar("T")
 Builder = Callable[[Any], Any]
 
 MAX_INTEGER = (1 << 63) - 1
+_LISTS = (list, tuple)
 
 
 class Malformed(OceanError):
@@ -37,15 +39,15 @@ def _builder(shape: Any) -> Builder:
     if isinstance(shape, typing.NewType):
         return _builder(shape.__supertype__)
     if origin is typing.Annotated:
-        return _checked(lambda plain: type(plain) is bytes and len(plain) == arguments[1], f"{arguments[1]} bytes")
+        return _bytes_of(arguments[1])
     if origin in (types.UnionType, typing.Union) and types.NoneType not in arguments:
         return _tagged({argument.TAG: _record(argument) for argument in arguments})
     if origin in (types.UnionType, typing.Union):
         (present,) = (_builder(argument) for argument in arguments if argument is not types.NoneType)
         return lambda plain: None if plain is None else present(plain)
     if origin is tuple:
-        item, sequence = _builder(arguments[0]), _checked(lambda plain: type(plain) in (list, tuple), "a list")
-        return lambda plain: tuple(map(item, sequence(plain)))
+        item = _builder(arguments[0])
+        return lambda plain: tuple(map(item, plain)) if type(plain) in _LISTS else _refuse("a list", plain)
     if origin is dict:
         key, value, mapping = _builder(arguments[0]), _builder(arguments[1]), _builder(dict)
         return lambda plain: {key(k): value(v) for k, v in mapping(plain).items()}
@@ -56,26 +58,32 @@ def _builder(shape: Any) -> Builder:
     if issubclass(shape, enum.Enum):
         return _choice(shape)
     if shape is int:
-        return _checked(lambda plain: type(plain) is int and 0 <= plain <= MAX_INTEGER, "a whole number")
+        return _whole_number
     if shape is float:
-        return _checked(
-            lambda plain: type(plain) is float or (type(plain) is int and abs(plain) <= MAX_INTEGER), "a number"
-        )
-    return _checked(lambda plain: type(plain) is shape, shape.__name__)
+        return _number
+    return lambda plain: plain if type(plain) is shape else _refuse(shape.__name__, plain)
 
 
-def _checked(fits: Callable[[Any], bool], expected: str) -> Builder:
-    def check(plain: Any) -> Any:
-        if not fits(plain):
-            raise Malformed(f"Expected {expected}, found {type(plain).__name__}.")
-        return plain
+def _refuse(expected: str, plain: object) -> NoReturn:
+    raise Malformed(f"Expected {expected}, found {type(plain).__name__}.")
 
-    return check
+
+def _bytes_of(size: int) -> Builder:
+    return lambda plain: plain if type(plain) is bytes and len(plain) == size else _refuse(f"{size} bytes", plain)
+
+
+def _whole_number(plain: Any) -> Any:
+    return plain if type(plain) is int and 0 <= plain <= MAX_INTEGER else _refuse("a whole number", plain)
+
+
+def _number(plain: Any) -> Any:
+    is_number = type(plain) is float or (type(plain) is int and abs(plain) <= MAX_INTEGER)
+    return plain if is_number else _refuse("a number", plain)
 
 
 def _tagged(builders: dict[int, Builder]) -> Builder:
     def choose(plain: Any) -> Any:
-        if type(plain) not in (list, tuple) or len(plain) != 2 or type(plain[0]) is not int or plain[0] not in builders:
+        if type(plain) not in _LISTS or len(plain) != 2 or type(plain[0]) is not int or plain[0] not in builders:
             raise Malformed("A record is of no known kind.")
         return builders[plain[0]](plain[1])
 
@@ -102,8 +110,8 @@ def _record(shape: Any) -> Builder:
                 return shape(**{name: field(plain[name]) for name, field in fields.items() if name in plain})
             except TypeError:
                 raise Malformed(f"A {shape.__name__} lacks a field.") from None
-        if type(plain) not in (list, tuple) or len(plain) != len(fields):
+        if type(plain) not in _LISTS or len(plain) != len(fields):
             raise Malformed(f"A {shape.__name__} has the wrong number of fields.")
-        return shape(*[field(value) for field, value in zip(fields.values(), plain, strict=True)])
+        return shape(*map(operator.call, fields.values(), plain))
 
     return assemble

@@ -23,6 +23,7 @@ MAX_HANDSHAKE_FRAME_BYTES = 4 << 10
 MAX_STRANGER_FRAME_BYTES = 1 << 20
 MAX_MEMBER_FRAME_BYTES = 32 << 20
 BULK_BYTES = 32 << 10
+RUN_FRAMES = 16
 
 OTHER_VOLUME = "it serves another volume"
 
@@ -33,6 +34,23 @@ class Traffic:
     received_bytes: int = 0
     upload: Pace = field(default_factory=Pace)
     download: Pace = field(default_factory=Pace)
+
+
+class _Run:
+    """Frames in one direction, between two turns for other tasks. A turn costs more than a small message does."""
+
+    def __init__(self) -> None:
+        self._size_bytes = 0
+
+    def add(self, size_bytes: int) -> None:
+        self._size_bytes += max(size_bytes, BULK_BYTES // RUN_FRAMES)
+
+    async def go_on(self) -> None:
+        if self._size_bytes < BULK_BYTES:
+            await trio.lowlevel.checkpoint_if_cancelled()
+        else:
+            self._size_bytes = 0
+            await trio.lowlevel.checkpoint()
 
 
 class Channel:
@@ -46,6 +64,7 @@ class Channel:
         self._is_sending_bulk = self._is_receiving_bulk = False
         self._traffic = traffic
         self._sending = trio.StrictFIFOLock()
+        self._sent, self._received = _Run(), _Run()
 
     @property
     def last_bulk_s(self) -> float:
@@ -64,10 +83,18 @@ class Channel:
     async def send(self, *messages: Message) -> None:
         bodies = [encode_message(message) for message in messages]
         frames = b"".join(part for body in bodies for part in (len(body).to_bytes(4), body))
-        async with self._sending:
+        try:
+            self._sending.acquire_nowait()
+        except trio.WouldBlock:
+            await self._sending.acquire()
+        try:
+            self._sent.add(len(frames))
+            await self._sent.go_on()
             self._is_sending_bulk = len(frames) >= BULK_BYTES
             await self.stream.send(frames)
             self._is_sending_bulk = False
+        finally:
+            self._sending.release()
         self._traffic.sent_bytes += len(frames)
         self._note_size(len(frames))
 
@@ -75,13 +102,14 @@ class Channel:
         return decode_message(await self.receive_frame())
 
     async def receive_frame(self) -> bytearray:
-        await trio.lowlevel.checkpoint()
+        await self._received.go_on()
         size_bytes = int.from_bytes(await self.stream.receive(4))
         if size_bytes > self.max_frame_bytes:
             raise Malformed(f"A message of {size_bytes} bytes is over the limit of {self.max_frame_bytes}.")
         self._is_receiving_bulk = size_bytes >= BULK_BYTES
         body = await self.stream.receive(size_bytes)
         self._is_receiving_bulk = False
+        self._received.add(size_bytes)
         self._traffic.received_bytes += 4 + size_bytes
         self._note_size(size_bytes)
         return body

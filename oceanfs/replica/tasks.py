@@ -3,7 +3,7 @@
 import logging
 import math
 from collections.abc import Awaitable, Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 
 import trio
 from trio.lowlevel import Task
@@ -26,10 +26,18 @@ class Signal:
     def __init__(self) -> None:
         self._waiters: dict[Task, Callable[[], object]] = {}
         self._tester: Task | None = None
+        self._branches: list[Signal] = []
         self.firings = 0
+
+    def branch(self) -> "Signal":
+        """One that fires whenever this does, and can also fire alone: for frequent news that concerns few."""
+        self._branches.append(branch := Signal())
+        return branch
 
     def fire(self) -> None:
         self.firings += 1
+        for branch in self._branches:
+            branch.fire()
         if self._tester is None and self._waiters:
             self._tester = next(iter(self._waiters))
             self._wake(self._tester)
@@ -63,10 +71,11 @@ class Signal:
     def _test_waiters(self) -> None:
         self._tester = None
         for task, condition in list(self._waiters.items()):
-            with suppress(Exception):  # its own task will meet that again
-                if not condition():
-                    continue
-            if task in self._waiters:
+            try:
+                is_due = condition()
+            except Exception:  # its own task will meet that again
+                is_due = True
+            if is_due and task in self._waiters:
                 self._wake(task)
 
     def _wake(self, task: Task) -> None:

@@ -37,6 +37,8 @@ class Elections:
         self._saved_statements = Scratch(store, "said", Signed[Statement])
         self._saved_candidates = Scratch(store, "candidate", Candidate)
         self._has_news = False
+        self.talk = signal.branch()
+        """Also fires for each statement, which only the election and the conversations care about."""
         self.accusations = Accusations(store, ledger, signal)
         self.halted_in: int | None = None
         """A generation that has forked."""
@@ -85,7 +87,8 @@ class Elections:
     def hear(self, statement: Signed[Statement]) -> bool:
         if is_news := self._election.hear(statement):
             self.statements.append(statement)
-            self._wake()
+            self._has_news = True
+            self.talk.fire()
         if (proof := self._election.minutes.perjuries.get(statement.body.voter)) is not None:
             self.accusations.hear(proof)
         return is_news
@@ -159,7 +162,7 @@ class Elections:
             if may_vote != (may_vote := self._may_vote()):
                 self._has_news = True
             if not self._has_news and (wake_at_s is None or trio.current_time() < wake_at_s):
-                await self._signal.wait(wake_at_s)
+                await self.talk.wait(wake_at_s)
                 self._has_news |= wake_at_s is not None  # a voter may have gone out of reach
                 continue
             self._has_news = False
@@ -205,7 +208,7 @@ class Elections:
             self._unsaved.clear()
             self._grounds.clear()
             self.statements += said
-            self._signal.fire()
+            self.talk.fire()
 
     def _install(self, commit: Commit) -> None:
         along = [*self._saved_statements.clear(), *self._saved_candidates.clear(), *self._standing.rows_for(commit)]

@@ -300,7 +300,7 @@ class Conversation:
                 for start in range(0, len(news), BATCH_MESSAGES):
                     await self._peer.channel.send(*news[start : start + BATCH_MESSAGES])
             else:
-                await self._parts.signal.wait()
+                await self._parts.elections.talk.wait()
 
     async def _watch(self) -> None:
         """Counts unanswered probes rather than seconds, so that a pause of our own condemns nobody."""

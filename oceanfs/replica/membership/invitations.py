@@ -32,7 +32,8 @@ class Invitations:
             return []
         roster = self._ledger.roster
         used = {member.invitation for member in (*roster.members, *(each.member for each in roster.departed))}
-        return [made for made in self._made if made.id not in used and made.expires_s > time.time()]
+        self._made = [made for made in self._made if made.id not in used]
+        return [made for made in self._made if made.expires_s > time.time()]
 
     def make(
         self, role: Role, votes: bool | None, lifetime_s: float, addresses: tuple[Address, ...], dial: Address | None
