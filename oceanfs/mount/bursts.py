@@ -5,9 +5,10 @@ scheduler, which cost more than most handlers. pyfuse3 reaches both through its 
 support replaces. So does this, with a lock and a wait that yield only when they must.
 """
 
+import os
 import select
 import time
-from collections.abc import Iterator
+from collections.abc import Awaitable, Iterator
 from contextlib import contextmanager
 from types import SimpleNamespace
 
@@ -16,8 +17,10 @@ import trio
 
 SLICE_S = 0.001
 """The daemon's other tasks get a turn this often, while their own turns are short."""
-LINGER_S = 0.0002
-"""A program's next request usually comes this soon after the answer to its last."""
+POLL_S = 0.0002
+"""A program's next request usually comes this soon after the answer to its last. Waking from a sleep takes longer than
+most handlers, so for this long the thread polls instead.
+"""
 MAX_SLICE_S, MAX_LINGER_S = 0.02, 0.002
 """After other tasks have had a long turn, so does the mount. Or each request of one listing would wait for one."""
 _SELECT_LIMIT = 1024
@@ -43,16 +46,28 @@ class _Turn:
 
 class _Requests:
     def __init__(self) -> None:
-        self._slice_ends_s, self._linger_s = 0.0, LINGER_S
+        self._slice_ends_s, self._linger_s = 0.0, 0.0
 
     async def wait_readable(self, descriptor: int) -> None:
-        may_go_on = time.monotonic() < self._slice_ends_s and descriptor < _SELECT_LIMIT
-        if not (may_go_on and select.select((descriptor,), (), (), self._linger_s)[0]):
-            before_s = time.thread_time()
-            await trio.lowlevel.wait_readable(descriptor)
-            others_s = time.thread_time() - before_s
-            self._slice_ends_s = time.monotonic() + min(max(others_s, SLICE_S), MAX_SLICE_S)
-            self._linger_s = min(max(others_s / 10, LINGER_S), MAX_LINGER_S)
+        if time.monotonic() >= self._slice_ends_s:
+            await self._after(trio.lowlevel.checkpoint())
+        if descriptor >= _SELECT_LIMIT or not self._comes_soon((descriptor,)):
+            await self._after(trio.lowlevel.wait_readable(descriptor))
+
+    async def _after(self, others_turn: Awaitable[None]) -> None:
+        before_s = time.thread_time()
+        await others_turn
+        others_s = time.thread_time() - before_s
+        self._slice_ends_s = time.monotonic() + min(max(others_s, SLICE_S), MAX_SLICE_S)
+        self._linger_s = min(others_s / 10, MAX_LINGER_S)
+
+    def _comes_soon(self, descriptors: tuple[int]) -> bool:
+        ends_s = time.monotonic() + POLL_S
+        while not select.select(descriptors, (), (), 0)[0]:
+            if time.monotonic() >= ends_s:
+                return self._linger_s > POLL_S and bool(select.select(descriptors, (), (), self._linger_s)[0])
+            os.sched_yield()  # the program may be waiting for this very core
+        return True
 
 
 @contextmanager

@@ -21,7 +21,8 @@ from oceanfs.replica.parts import Replication
 from oceanfs.replica.timeline import Timeline
 from oceanfs.volume.working import WorkingCopy
 
-QUIET_S = 0.003
+QUIET_S, QUIET_SHARE = 0.003, 1 / 20
+"""A burst has ended after a pause this long, or of this share of its length: each look holds up the mount."""
 MAX_DELAY_S = 1.0
 SAVE_NS = 100 * 10**6
 BURST_UPDATES = 4
@@ -158,10 +159,11 @@ class Publisher:
     async def _end_of_burst(self) -> None:
         working, cost_s = self._working, MAX_DELAY_S / 2
         earliest_s = self._rested_at_s - (BURST_UPDATES - 1) * cost_s
+        began_s = trio.current_time()
         with trio.move_on_after(MAX_DELAY_S):
             while working.is_dirty:
                 operations = working.operations
-                await trio.sleep(QUIET_S)
+                await trio.sleep(max(QUIET_S, (trio.current_time() - began_s) * QUIET_SHARE))
                 is_quiet = operations == working.operations and not self._syncs and not self._is_mid_save()
                 if is_quiet and trio.current_time() >= earliest_s:
                     self._rested_at_s = max(self._rested_at_s, trio.current_time()) + cost_s
