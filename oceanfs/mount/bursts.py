@@ -5,7 +5,7 @@ scheduler, which cost more than most handlers. pyfuse3 reaches both through its 
 support replaces. So does this, with a lock and a wait that yield only when they must.
 """
 
-import os
+import resource
 import select
 import time
 from collections.abc import Awaitable, Iterator
@@ -17,10 +17,10 @@ import trio
 
 SLICE_S = 0.001
 """The daemon's other tasks get a turn this often, while their own turns are short."""
-POLL_S = 0.0002
-"""A program's next request usually comes this soon after the answer to its last. Waking from a sleep takes longer than
-most handlers, so for this long the thread polls instead.
-"""
+LINGER_S = 0.0002
+"""A program's next request usually comes this soon after the answer to its last."""
+CROWDED_S = 0.01
+"""For this long after being preempted, the thread takes its core to be wanted."""
 MAX_SLICE_S, MAX_LINGER_S = 0.02, 0.002
 """After other tasks have had a long turn, so does the mount. Or each request of one listing would wait for one."""
 _SELECT_LIMIT = 1024
@@ -46,10 +46,13 @@ class _Turn:
 
 class _Requests:
     def __init__(self) -> None:
-        self._slice_ends_s, self._linger_s = 0.0, 0.0
+        self._slice_ends_s, self._linger_s = 0.0, LINGER_S
+        self._preemptions, self._crowded_until_s = 0, 0.0
 
     async def wait_readable(self, descriptor: int) -> None:
-        if time.monotonic() >= self._slice_ends_s:
+        if (now_s := time.monotonic()) >= self._slice_ends_s:
+            if (preemptions := resource.getrusage(resource.RUSAGE_THREAD).ru_nivcsw) != self._preemptions:
+                self._preemptions, self._crowded_until_s = preemptions, now_s + CROWDED_S
             await self._after(trio.lowlevel.checkpoint())
         if descriptor >= _SELECT_LIMIT or not self._comes_soon((descriptor,)):
             await self._after(trio.lowlevel.wait_readable(descriptor))
@@ -59,14 +62,15 @@ class _Requests:
         await others_turn
         others_s = time.thread_time() - before_s
         self._slice_ends_s = time.monotonic() + min(max(others_s, SLICE_S), MAX_SLICE_S)
-        self._linger_s = min(others_s / 10, MAX_LINGER_S)
+        self._linger_s = min(max(others_s / 10, LINGER_S), MAX_LINGER_S)
 
     def _comes_soon(self, descriptors: tuple[int]) -> bool:
-        ends_s = time.monotonic() + POLL_S
+        """Waking from a sleep takes longer than most handlers, so it polls while nobody else wants its core."""
+        if (now_s := time.monotonic()) < self._crowded_until_s:
+            return bool(select.select(descriptors, (), (), self._linger_s)[0])
         while not select.select(descriptors, (), (), 0)[0]:
-            if time.monotonic() >= ends_s:
-                return self._linger_s > POLL_S and bool(select.select(descriptors, (), (), self._linger_s)[0])
-            os.sched_yield()  # the program may be waiting for this very core
+            if time.monotonic() >= now_s + self._linger_s:
+                return False
         return True
 
 
