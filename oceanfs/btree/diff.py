@@ -1,7 +1,9 @@
 """What differs between two trees, at the cost of what differs: equal subtrees are skipped unread."""
 
+from bisect import bisect_left
 from collections.abc import Iterator
-from itertools import repeat
+from itertools import compress, count, islice, repeat
+from operator import ne
 from typing import NamedTuple
 
 from oceanfs.blocks.names import Ref
@@ -29,7 +31,9 @@ def diff(old: Tree, new: Tree, start: bytes = b"") -> Iterator[Difference]:
     _open(forest, news, new.root, start)
     while olds or news:
         if olds and news and olds[-1] == news[-1]:
-            del olds[-1], news[-1]
+            unequal = compress(count(), map(ne, reversed(olds), reversed(news)))
+            run = next(unequal, min(len(olds), len(news)))
+            del olds[-run:], news[-run:]
             continue
         if olds and news and olds[-1][0] == news[-1][0]:
             if olds[-1][1] == news[-1][1] == 0:
@@ -51,9 +55,6 @@ def diff(old: Tree, new: Tree, start: bytes = b"") -> Iterator[Difference]:
 def _open(forest: Forest, stack: list[_Item], ref: Ref, start: bytes) -> None:
     """Pushes a node's items so that the smallest is on top, less those that lie wholly before `start`."""
     node = forest.load(ref)
-    for item in zip(reversed(node.keys), repeat(node.level), reversed(node.data), reversed(node.refs)):
-        if item[0] < start:
-            if node.level:
-                stack.append(item)
-            return
-        stack.append(item)
+    skipped = max(bisect_left(node.keys, start) - bool(node.level), 0)
+    items = zip(reversed(node.keys), repeat(node.level), reversed(node.data), reversed(node.refs))
+    stack += islice(items, len(node.keys) - skipped)
