@@ -7,9 +7,10 @@ _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 
 
 def tune_allocation() -> None:
-    # The caches make no cycles, and the default thresholds would scan them again and again.
+    # The caches make no cycles, and the default thresholds would scan them again and again. Much larger ones
+    # make each scan long enough for programs to notice.
     gc.freeze()
-    gc.set_threshold(20_000, 20, 100)
+    gc.set_threshold(4_000, 2, 1000)
     # glibc returns each freed megabyte to the kernel, and every page of the next one is then a fault.
     mallopt = getattr(ctypes.CDLL(None), "mallopt", None)
     if mallopt is not None:

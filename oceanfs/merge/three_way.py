@@ -14,6 +14,8 @@ Bytes are only ever replaced or deleted when they are the very bytes that the up
 
 import stat
 from collections.abc import Container, Generator, Iterator
+from itertools import repeat
+from operator import itemgetter
 from typing import NamedTuple
 
 from oceanfs.blocks.names import Bguid
@@ -34,6 +36,9 @@ from oceanfs.volume.snapshots import snapshot_key
 
 Merging = Generator[None, None, Tree]
 
+WRITTEN_EDITS, EDITS_PER_PIECE = 512, 32
+"""A large result is written in batches, each of which counts as several pieces of work."""
+
 
 def merging(before: Tree, after: Tree, current: Tree, origin: Origin, lost: Container[Bguid] = ()) -> Merging:
     """Yields after each small piece of work. A file with a block in `lost` is kept rather than merged."""
@@ -42,7 +47,12 @@ def merging(before: Tree, after: Tree, current: Tree, origin: Origin, lost: Cont
     ours = Records(current)
     _merge_snapshots(before, after, ours, origin)
     yield from _Merge(Records(before), ours, Records(after), origin, lost).run(inode_changes(before, after))
-    return ours.draft.tree()
+    merged, edits = current, ours.draft.edits()
+    for start in range(0, len(edits), WRITTEN_EDITS):
+        batch = edits[start : start + WRITTEN_EDITS]
+        merged = merged.edited(batch)
+        yield from repeat(None, len(batch) // EDITS_PER_PIECE)
+    return merged
 
 
 def merge(before: Tree, after: Tree, current: Tree, origin: Origin) -> Tree:
@@ -107,7 +117,11 @@ class _Merge:
         for deed in list(deeds.values()):
             self._databases.claim(deed, deeds)
             yield
-        for deed in sorted(deeds.values(), key=self._turn):
+        turns: list[tuple[tuple[bool, bool], Deed]] = []
+        for deed in deeds.values():
+            turns.append((self._turn(deed), deed))
+            yield
+        for _, deed in sorted(turns, key=itemgetter(0)):
             self._take(deed)
             yield
         yield from self._give_names()

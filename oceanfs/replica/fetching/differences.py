@@ -9,7 +9,7 @@ from oceanfs.btree.tree import Tree
 from oceanfs.replica.fetching.fetcher import Fetcher
 from oceanfs.volume.changes import InodeChange, inode_changes
 
-STEP_INODES = 256
+STEP_INODES = 128
 
 
 def step_of_changes(old: Tree, new: Tree, first: int) -> list[InodeChange]:
