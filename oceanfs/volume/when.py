@@ -3,6 +3,7 @@
 import os
 import re
 from dataclasses import dataclass
+from datetime import date
 
 from oceanfs.errors import OceanError
 from oceanfs.volume.amounts import parse_duration_s as parse_duration_s
@@ -68,7 +69,10 @@ def no_such_snapshot(text: str) -> BadWhen:
 
 
 def _is_day(text: str) -> bool:
-    return parse_moment_ns(text, 0) is not None
+    try:
+        return bool(date.fromisoformat(text))
+    except ValueError:
+        return False
 
 
 def _moment_ns(text: str, now_ns: int) -> int:
@@ -77,6 +81,7 @@ def _moment_ns(text: str, now_ns: int) -> int:
             return time_ns
     except Ambiguous as doubt:
         raise BadWhen(f"{'@' + text!r} is ambiguous: {doubt}.") from None
-    if (day := re.match(_DAY, text)) and not _is_day(day[0]):
-        raise BadWhen(f"The calendar has no {day[0]}; write the year, the month and then the day.")
-    raise BadWhen(f"{'@' + text!r} is not a time; write it as @2026-12-21, @2026-12-21T14:30, @yesterday or @2h-ago.")
+    cause = f", since the calendar has no {day[0]}" if (day := re.match(_DAY, text)) and not _is_day(day[0]) else ""
+    raise BadWhen(
+        f"{'@' + text!r} is not a time{cause}; write it as @2026-12-21, @2026-12-21T14:30, @yesterday or @2h-ago."
+    )
