@@ -8,7 +8,7 @@ support replaces. So does this, with a lock and a wait that yield only when they
 import resource
 import select
 import time
-from collections.abc import Awaitable, Iterator
+from collections.abc import Awaitable, Callable, Iterator
 from contextlib import contextmanager
 from types import SimpleNamespace
 
@@ -53,13 +53,13 @@ class _Requests:
         if (now_s := time.monotonic()) >= self._slice_ends_s:
             if (preemptions := resource.getrusage(resource.RUSAGE_THREAD).ru_nivcsw) != self._preemptions:
                 self._preemptions, self._crowded_until_s = preemptions, now_s + CROWDED_S
-            await self._after(trio.lowlevel.checkpoint())
+            await self._after(trio.lowlevel.checkpoint)
         if descriptor >= _SELECT_LIMIT or not self._comes_soon((descriptor,)):
-            await self._after(trio.lowlevel.wait_readable(descriptor))
+            await self._after(trio.lowlevel.wait_readable, descriptor)
 
-    async def _after(self, others_turn: Awaitable[None]) -> None:
+    async def _after(self, others_turn: Callable[..., Awaitable[None]], *arguments: int) -> None:
         before_s = time.thread_time()
-        await others_turn
+        await others_turn(*arguments)
         others_s = time.thread_time() - before_s
         self._slice_ends_s = time.monotonic() + min(max(others_s, SLICE_S), MAX_SLICE_S)
         self._linger_s = min(max(others_s / 10, LINGER_S), MAX_LINGER_S)

@@ -194,7 +194,7 @@ def test_control_requests() -> None:
         names = [name for name in inspect.signature(call).parameters if name not in ("self", "caller")]
         given = {name: chance.plain(hints[name], as_json=True) for name in names}
         request = from_line(chance.line({"format": CONTROL_FORMAT, "call": call.__name__, "arguments": given}))
-        for name, value in control._arguments(call.__get__(object()), request.get("arguments", {})).items():
+        for name, value in control._arguments(control._parameters(call), request.get("arguments", {})).items():
             assert hints[name] is not float or isinstance(value + 0.0, float)
 
     fuzz(attempt)
