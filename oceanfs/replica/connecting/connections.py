@@ -90,8 +90,10 @@ class Connections:
 
     def _is_wanted(self) -> bool:
         dismissal = self._parts.dismissal
-        if self.network.offline or dismissal.motion is not None:
-            return not self.network.offline and dismissal.is_unannounced
+        if self.network.offline:
+            return False
+        if dismissal.motion is not None:
+            return dismissal.is_unannounced
         has_company = len(self._parts.ledger.roster.members) > 1 or bool(self._invitations.open())
         return has_company or dismissal.has_recent_notice()
 

@@ -33,8 +33,8 @@ class Dismissal:
 
     @property
     def is_unannounced(self) -> bool:
-        """It has the version that removed it, and may be the only one that does. It must pass that on."""
-        return self._notice is None and self.motion is not None
+        """It ratified the version that removed it, so the others may not have the certificate until it tells one."""
+        return self._notice is None and self.motion is not None and self._own_id in self._ledger.ratifiers()
 
     def notice_for(self, device: DeviceId) -> Signed[Motion] | None:
         departure = self._ledger.roster.departure_of(device)
