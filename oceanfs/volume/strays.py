@@ -26,13 +26,15 @@ def rehouse(layers: Layers, ino: Ino, past: Records | None, numbers: InodeNumber
     """`past` has the directory, if that is known. Returns the links made."""
     stub, children, made = layers.local[ino], list(layers.local.entries(ino)), list[Link]()
     home = layers.shared.resolve(ino)
-    if home == ino and children:
+    if is_deleted := home == ino and bool(children):
         home, names = _last_place(layers, ino, past)
         for name in (_with_suffix(names[0], SUFFIX), *names[1:]):
             home = _local_directory(layers, Link(home, name), stub, numbers, made)
     for name, child in children:
         layers.local.unlink(child, Link(ino, name))
-        made.append(next(link for link in _variants(Link(home, name)) if layers.local.entry(*link) is None))
+        # What was rehoused here earlier gets its name back, so that renaming the top back restores every path.
+        wanted = Link(home, (name.removesuffix(SUFFIX) or name) if is_deleted else name)
+        made.append(next(link for link in _variants(wanted) if layers.local.entry(*link) is None))
         layers.link(child, made[-1], None)
     layers.local.erase(ino)
     return made

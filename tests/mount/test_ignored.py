@@ -121,3 +121,17 @@ def test_commands_say_what_is_ignored_rather_than_pass_over_it(ignoring: Pair, t
     assert names(tmp_path / "copy") == ["source"]
     for command, *rest in (("sync",), ("pin",), ("export", tmp_path / "out"), ("restore", "--at", "0")):
         assert "is ignored" in ann.refusal(command, here / "build/out", *rest)
+
+
+def test_renaming_the_rehoused_directory_back_shares_nothing_that_was_ignored(pair: Pair) -> None:
+    pair.ann.configure("ignore", f"/{pair.here.name}/app/conf/.env")
+    (pair.here / "app/conf").mkdir(parents=True)
+    (pair.here / "app/conf/.env").write_text("secret")
+    for directory in ("app/conf", "app"):
+        pair.settle()
+        (pair.there / directory).rmdir()
+    pair.settle()
+    (pair.here / "app.ignored").rename(pair.here / "app")
+    pair.settle()
+    assert (pair.here / "app/conf/.env").read_text() == "secret"
+    assert names(pair.there / "app/conf") == []
