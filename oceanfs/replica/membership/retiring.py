@@ -12,6 +12,9 @@ from oceanfs.replica.device import Device
 from oceanfs.replica.tasks import first_of
 from oceanfs.voting.currency import level_up
 
+ASK_AGAIN_S = 2
+"""A member does not answer while it is retiring itself, and may give that up."""
+
 
 async def retire(device: Device, stop_writing: Callable[[], Awaitable[object]]) -> str:
     """Returns the name of the member that confirmed it. Interrupted, it leaves a member with no weight."""
@@ -58,12 +61,14 @@ async def _hand_over(device: Device, stop_writing: Callable[[], Awaitable[object
 async def confirmed_by_someone(device: Device) -> DeviceId:
     """Waits until a member that keeps everything has on its disk all that this device knows."""
     parts, asked = device.parts, dict[Peer, int]()
+    again_s = 0.0
     while True:
-        roster = parts.ledger.roster
+        roster, now_s = parts.ledger.roster, trio.current_time()
         for peer in parts.peers.all():
-            if peer.id in roster and not roster[peer.id].lazy and peer not in asked:
-                asked[peer] = peer.ask_to_confirm()
+            if peer.id in roster and not roster[peer.id].lazy and (peer not in asked or now_s >= again_s):
+                asked.setdefault(peer, peer.ask_to_confirm())
                 parts.signal.fire()
+        again_s = again_s if now_s < again_s else now_s + ASK_AGAIN_S
         if confirmed := [peer.id for peer, number in asked.items() if peer.confirmed >= number]:
             return confirmed[0]
-        await parts.signal.wait()
+        await parts.signal.wait(again_s)
