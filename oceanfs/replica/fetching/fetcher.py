@@ -192,7 +192,7 @@ class Fetcher(Asking):
 
     async def _fill(self, stack: list[Bguid], source: Peer | None, need: Need, writes_off: bool) -> None:
         store, hollow, was_behind = self._store, set[Bguid](), self._is_behind()
-        catalog, steps = store.catalog, 0
+        catalog, steps, tip = store.catalog, 0, self._ledger.tip
         waiting: deque[tuple[list[Bguid], set[Request]]] = deque()
         while stack or waiting:
             batch: list[Bguid] = []
@@ -218,7 +218,9 @@ class Fetcher(Asking):
                 try:
                     await self._complete(batch, requests, need)
                 except Unavailable:
-                    if was_behind or self._is_behind() or not self._write_off(batch, need, writes_off):
+                    # After a commit, a losing candidate's blocks are garbage. The caller looks again at what it needs.
+                    may_be_unwanted = was_behind or self._is_behind() or tip is not self._ledger.tip
+                    if may_be_unwanted or not self._write_off(batch, need, writes_off):
                         raise
                     batch = list(filter(store.has, batch))
                 stack += reversed(batch)

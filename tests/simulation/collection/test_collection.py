@@ -9,7 +9,7 @@ QUICK_RULES = [rule for rule, (failure, _) in BROKEN_RULES.items() if failure is
 """The others show only at the end of a run, and are left to `tools/simulate-collection --broken`."""
 
 
-@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.parametrize("seed", range(3))
 def test_no_needed_block_goes_and_all_garbage_does(seed):
     counts = simulate(seed)
     assert counts["sweeps beside a pending update"]
