@@ -83,19 +83,25 @@ class Patrol:
 
     async def verify(self, age_s: float, deadline_s: float = math.inf) -> None:
         """Reads back the head, and the packs that have not been for so long."""
-        if (head := self.head) is not None:
-            await for_each(self.spread.sites, lambda site: site.read_head(head.body.name))
+        await self.read_back_head()
         due = [stock for stock in self._inventory.stocks.values() if abs(time.time() - stock.checked_s) >= age_s]
         reading = self.gauge.begin("Reading back", "bytes", sum(stock.pack.size_bytes for stock in due))
         for stock in sorted(due, key=lambda stock: stock.checked_s):
             if trio.current_time() < deadline_s:
-                body = await self.spread.verify(stock.pack)
+                await self.read_back(stock.pack)
                 reading.done += stock.pack.size_bytes
-                if body is not None:
-                    await self.place(stock.pack, body)
                 sites = self.spread.sites
                 if all(site.answers and site.unsound.isdisjoint(site.objects.get(stock.pack.id, ())) for site in sites):
                     self._inventory.add(replace(stock, checked_s=max(int(time.time()), 0)))
+
+    async def read_back_head(self) -> None:
+        if (head := self.head) is not None:
+            await for_each(self.spread.sites, lambda site: site.read_head(head.body.name))
+
+    async def read_back(self, pack: Pack) -> None:
+        """Every fragment. If enough are sound, it replaces those that are not."""
+        if (body := await self.spread.verify(pack)) is not None:
+            await self.place(pack, body)
 
     async def place(self, pack: Pack, body: bytes) -> None:
         if self.spread.due(pack):

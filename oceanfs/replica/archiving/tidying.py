@@ -99,16 +99,13 @@ class Tidying:
         for pack in due:
             if reading.done and trio.current_time() >= deadline_s:
                 return False
-            if (body := await spread.verify(pack)) is not None:
-                await patrol.place(pack, body)
+            await patrol.read_back(pack)
             if len(spread.placed(pack)) < len(spread.sites):
                 return False
             self._read_back.add((spread, pack.id))
             reading.done += pack.size_bytes
-        if (head := patrol.head) is None:
-            return False
-        await for_each(spread.sites, lambda site: site.read_head(head.body.name))
-        return await patrol.post(head) == len(spread.sites)
+        await patrol.read_back_head()
+        return patrol.head is not None and await patrol.post(patrol.head) == len(spread.sites)
 
     async def _aliases(self) -> set[Site] | None:
         """The sites that show another's place, as by a symlink made since `archive set`. None if that is not known."""
