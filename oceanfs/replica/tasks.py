@@ -114,8 +114,12 @@ class Hold:
             self._holders -= 1
             self._signal.fire()
 
+    @property
+    def is_free(self) -> bool:
+        return not self._holders
+
     async def until_free(self) -> None:
-        await self._signal.until(lambda: not self._holders)
+        await self._signal.until(lambda: self.is_free)
 
 
 async def first_of(*waits: Callable[[], Awaitable[object]]) -> None:

@@ -291,7 +291,7 @@ class Conversation:
         parts, tip = self._parts, self._ledger.tip.number
         await parts.signal.until(lambda: parts.fill.whole_versions > tip)
         await parts.store.sync()
-        if not (parts.dismissal.retirements or parts.motions.is_retiring(self._own_id)):
+        if parts.dismissal.retiring.is_free and not parts.motions.is_retiring(self._own_id):
             self._peer.post(Confirmed(number))
 
     async def _tell(self) -> None:

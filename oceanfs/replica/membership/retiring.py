@@ -19,11 +19,8 @@ ASK_AGAIN_S = 2
 async def retire(device: Device, stop_writing: Callable[[], Awaitable[object]]) -> str:
     """Returns the name of the member that confirmed it. Interrupted, it leaves a member with no weight."""
     device.parts.motions.check(Retirement(None))
-    device.parts.dismissal.retirements += 1
-    try:
+    with device.parts.dismissal.retiring():
         return await _hand_over(device, stop_writing)
-    finally:
-        device.parts.dismissal.retirements -= 1
 
 
 async def _hand_over(device: Device, stop_writing: Callable[[], Awaitable[object]]) -> str:
