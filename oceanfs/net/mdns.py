@@ -2,6 +2,7 @@
 
 import hmac
 import ipaddress
+import logging
 import os
 from collections.abc import Callable, Iterable
 from contextlib import suppress
@@ -60,6 +61,13 @@ def on_lan(listening: Address | None) -> tuple[Address, ...]:
     return tuple(found[:MAX_ANNOUNCED])
 
 
+def _without_socket_traceback(record: logging.LogRecord) -> bool:
+    """A send fails whenever the machine leaves a network, and the message says enough."""
+    if record.exc_info and isinstance(record.exc_info[1], OSError):
+        record.exc_info = None
+    return True
+
+
 class Mdns:
     """Opening and closing block. zeroconf runs asyncio in a thread of its own, and `heard` is called from another."""
 
@@ -68,6 +76,7 @@ class Mdns:
     ) -> None:
         from zeroconf import Error, IPVersion, ServiceBrowser, ServiceInfo, Zeroconf
 
+        logging.getLogger("zeroconf").addFilter(_without_socket_traceback)
         self._passwords, self._heard = passwords, heard
         notice, hosts = passwords.notice(device, addresses), [address.host for address in addresses]
         service = ServiceInfo(

@@ -100,6 +100,19 @@ def test_devices_on_one_lan_find_each_other_with_no_address_known(lan, fleet, tm
     assert not any(name.encode() in heard for name in (ann.name, bob.name, socket.gethostname().rjust(6)))
 
 
+def test_a_device_whose_address_changes_announces_the_new_one_and_logs_no_traceback(lan, fleet, tmp_path):
+    (here, there), ann, bob, capture = lan, fleet.device("ann"), fleet.device("bob"), tmp_path / "heard"
+    here.ctl(ann, "init", "--name", ann.name)
+    here.ctl(ann, "start")
+    there.ctl(bob, "join", ann.client.invite(address="192.0.2.1:7411"), "--name", bob.name)
+    wait_for(here.runs_mdns, "it to announce")
+    with running(*there.enter, sys.executable, "-c", EAVESDROPPER, capture):
+        wait_for(capture.exists, "the eavesdropper")
+        here.move_to("192.0.2.11")
+        wait_for(lambda: b"192.0.2.11:7411" in capture.read_bytes(), "the new address")
+    assert "Traceback" not in ann.log()
+
+
 def test_only_a_member_can_tell_whose_notice_it_is_or_make_one():
     ours, theirs = Passwords(b"ours"), Passwords(b"theirs")
     notice, again = ours.notice(ANN, AT), ours.notice(ANN, AT)
