@@ -53,6 +53,18 @@ async def test_a_failure_never_repeats_the_credentials(proxy):
     assert "wrong" not in repr(wrong)
 
 
+def test_the_warning_that_a_target_is_away_goes_when_it_answers_again(fleet, proxy):
+    ann = fleet.founder().mount()
+    ann.client.export_key(key_of(fleet))
+    ann.ctl("archive", "set", "--need", "1", f"s3://{BUCKET}/back", env={**ann.environment, **proxy.environment})
+    ann.go_offline()
+    wait_for(lambda: "offline" in "".join(ann.client.archive_status().warnings), "the warning")
+    proxy.fault = lambda method: "throttle" if method == "PUT" else None  # so no round ends meanwhile
+    ann.go_online()
+    report = ann.client.archive_status()
+    assert report.targets[0].reachable and "offline" not in "".join(report.warnings)
+
+
 def test_archiving_offloading_and_recovery_outlast_throttling_and_outages(fleet, proxy):
     ann, urls = fleet.founder().mount(), [f"s3://{BUCKET}/{name}" for name in ("one", "two", "three")]
     ann.client.export_key(key_of(fleet))

@@ -50,13 +50,20 @@ class Archiver:
         self._rounds = Rounds(identity, parts, self.inventory, self.patrol, self._tidying, self.recall, self._notes)
         self.interval_s, self.patrol_s, self.check_s = 10.0, 600.0, 30 * 86_400.0
         self.accesses: dict[str, Access] = {}
-        self.problem: str | None = None
-        """Why the last round failed."""
+        self._failure: str | None = None
+        """Of the last round."""
+        self._missed: list[Site] = []
+        """The targets that were away then."""
         self.sites: dict[Destination, Site] = {}
         self._away_s: dict[Site, float] = {}
         """For each that did not answer, the pause before it is asked again."""
         self._working, self._background = trio.Lock(), trio.CancelScope()
         self._advanced_s, self._advanced_bytes, self._checked_s = -math.inf, 0, -math.inf
+
+    @property
+    def problem(self) -> str | None:
+        """Why the last round failed. The next may take long, so a target's return is enough to outdate this."""
+        return None if any(site.answers for site in self._missed) else self._failure
 
     @property
     def troubled(self) -> list[str]:
@@ -162,7 +169,7 @@ class Archiver:
             if self._working.locked():
                 continue
             self._rounds.note_changes()
-            is_wanted = seen != self._news() or trio.current_time() >= retry_s or (self._is_due() and not self.problem)
+            is_wanted = seen != self._news() or trio.current_time() >= retry_s or (self._is_due() and not self._failure)
             if not is_wanted or self._parts.dismissal.motion is not None:
                 continue
             with trio.CancelScope() as self._background:
@@ -170,7 +177,7 @@ class Archiver:
                     seen = self._news()
                     await self._round_in_background()
             sites = self.patrol.spread.sites
-            is_failing = self.problem is not None or any(
+            is_failing = self._failure is not None or any(
                 site.answers and (site.refusal or site.unsound) for site in sites
             )
             delay_s = min(2 * delay_s, LAST_RETRY_S) if is_failing else FIRST_RETRY_S
@@ -182,7 +189,7 @@ class Archiver:
         return [(site, site.answers, site.listed_at_s, len(site.unsound)) for site in self.patrol.spread.sites]
 
     async def _round_in_background(self) -> None:
-        problem = self.problem
+        failure = self._failure
         try:
             await self._round(CHORES_S, advance=False)
             if trio.current_time() >= self._checked_s + self.patrol_s and self.patrol.all_answer:
@@ -191,9 +198,10 @@ class Archiver:
         except Overtaken:
             self._advanced_s = -math.inf
         except OceanError as error:
-            if (problem or "") != str(error):
+            if failure != str(error):
                 log.warning("%s", error)
-            self.problem = str(error)
+            self._failure = str(error)
+            self._missed = [site for site in self.patrol.spread.sites if not site.answers]
 
     async def _round(self, chores_s: float, *, advance: bool) -> None:
         """Unless told to `advance`, it archives new versions only if that is due."""
@@ -223,11 +231,11 @@ class Archiver:
                     log.warning("the former archive target %s %s, so its fragments stay there", site.name, site.failure)
             self.inventory.adopt(plan := replace(plan, leaving=()))
             self._follow(plan)
-        self.problem = None
+        self._failure = None
 
     def _is_due(self) -> bool:
         head, waited_s = self.patrol.head, trio.current_time() - self._advanced_s
-        if self.inventory.progress.is_stale or self.problem is not None or self._advanced_s == -math.inf:
+        if self.inventory.progress.is_stale or self._failure is not None or self._advanced_s == -math.inf:
             return True
         if self._rounds.owes_compaction and self._rounds.may_compact:
             return True
