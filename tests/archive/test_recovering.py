@@ -98,6 +98,25 @@ def test_by_force_a_pack_of_commits_that_is_lost_costs_only_the_versions_from_th
     assert heir.client.fsck().clean
 
 
+def test_a_block_that_a_peer_has_mended_is_archived_with_no_new_version(fleet):
+    ann, target = fleet.founder().mount(), fleet.directory / "target"
+    bob = fleet.invited(ann, "bob", "reader")
+    ann.client.export_key(key_of(fleet))
+    (ann.root / "rotten").write_bytes(data := noise(1, MIB))
+    ann.sync()
+    bob.sync()
+    bob.go_offline()
+    rot(max((ann.state / "store" / "packs").iterdir(), key=lambda path: path.stat().st_size))
+    ann.client.archive_set(1, [target])
+    assert (damaged := ann.client.archive_now()).lacking_blocks == 1
+    bob.go_online()
+    wait_for(lambda: not ann.client.archive_status().lacking_blocks, "the mended block to be archived")
+    assert ann.client.archive_status().version == damaged.version
+    ann.stop()
+    bob.stop()
+    assert (recovered(fleet, [target]).root / "rotten").read_bytes() == data
+
+
 def test_damage_on_the_archiver_is_told_and_a_strangers_head_is_not_believed(fleet):
     ann, target = fleet.founder().mount(), fleet.directory / "target"
     ann.client.export_key(key_of(fleet))
