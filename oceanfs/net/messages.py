@@ -263,7 +263,7 @@ class Forked:
 
 @dataclass(frozen=True, slots=True)
 class Pushed:
-    """Blocks below the roots in the next message."""
+    """Blocks below the roots in the next message, or in one soon after it."""
 
     blocks: tuple[bytes, ...]
 

@@ -7,7 +7,8 @@ from oceanfs.blocks.names import SealedRoot, name_for, name_in
 from oceanfs.blocks.sealing import children_of
 from oceanfs.blocks.store import Store
 from oceanfs.dissemination.lease import MAX_PUSH_BYTES
-from oceanfs.replica.feeding.increments import Increments, keep_pushed
+from oceanfs.replica.feeding.increments import Increments
+from oceanfs.replica.feeding.unasked import KEPT_PUSHES, Unasked
 from oceanfs.volume.records import Records
 from tests.volume.disk import Disk
 from tests.volume.memory import SECRET, MemoryStore
@@ -91,6 +92,21 @@ def test_only_pushed_blocks_that_the_root_leads_to_are_kept(tmp_path):
     change, other = Change(edit_both), Change(edit_both)
     stray = other.keyless.whole([other.step])
     with closing(Store(tmp_path / "store")) as store:
-        keep_pushed(store, [b"noise", *stray, *change.keyless.whole([change.step])], [change.step[1].name])
+        unasked = Unasked(store)
+        unasked.take([b"noise", *stray, *change.keyless.whole([change.step])])
+        unasked.keep_below([change.step[1].name])
         assert all(map(store.has, change.added)) and not any(map(store.has, names(stray)))
         assert not store.is_whole(change.step[1].name)
+
+
+@pytest.mark.parametrize("later_pushes", [KEPT_PUSHES - 1, KEPT_PUSHES])
+def test_pushed_blocks_wait_for_their_root_but_only_so_many(tmp_path, later_pushes):
+    change = Change(edit_both)
+    with closing(Store(tmp_path / "store")) as store:
+        unasked = Unasked(store)
+        unasked.take(change.keyless.whole([change.step]))
+        for _ in range(later_pushes):
+            unasked.take([os.urandom(MAX_PUSH_BYTES)])
+            unasked.keep_below([])
+        unasked.keep_below([change.step[1].name])
+        assert set(map(store.has, change.added)) == {later_pushes < KEPT_PUSHES}

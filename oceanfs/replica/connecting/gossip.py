@@ -54,7 +54,7 @@ from oceanfs.replica.connecting.intake import MAX_OFFERS, Intake, Offer
 from oceanfs.replica.connecting.peers import Peer
 from oceanfs.replica.connecting.telling import Telling
 from oceanfs.replica.connecting.whereabouts import Whereabout
-from oceanfs.replica.feeding.increments import keep_pushed
+from oceanfs.replica.feeding.unasked import Unasked
 from oceanfs.replica.fetching.fetcher import RETRY_S, Unavailable
 from oceanfs.replica.fetching.serving import BlockServer
 from oceanfs.replica.parts import Replication
@@ -80,7 +80,7 @@ class Conversation:
         self._offered = Signal()
         self._telling = Telling(own_id, parts, peer)
         self._deferred: deque[Offer] = deque(maxlen=MAX_OFFERS)
-        self._pushed: tuple[bytes, ...] = ()
+        self._unasked = Unasked(parts.store)
         self._holds: deque[Hold] = deque()
 
     async def run(self) -> None:
@@ -122,7 +122,9 @@ class Conversation:
                 self._telling.has_in_election.add(statement.id)
                 parts.elections.hear(statement)
             case Pushed(blocks):
-                self._pushed = blocks
+                self._unasked.take(blocks)
+                if peer.is_parent and parts.attachment.node.received(sum(map(len, blocks))):
+                    parts.attachment.act()
             case Commit() | Invalidation() | Leap():
                 self._take_commit(message)
             case Attach() | Placed() | Refused() | Detach() | Frozen():
@@ -210,14 +212,8 @@ class Conversation:
         peer.tip = max(peer.tip, commit.versions[-1].body.number)
         if is_news := parts.elections.leap(message) if isinstance(message, Leap) else parts.elections.accept(message):
             parts.fetcher.upstream = peer
-        self._keep_pushed(commit.roots if is_news or commit.id == chain.tip.version.id else [])
-
-    def _keep_pushed(self, roots: list[Bguid]) -> None:
-        parts, pushed, self._pushed = self._parts, self._pushed, ()
-        if pushed:
-            keep_pushed(parts.store, pushed, roots)
-            if self._peer.is_parent and parts.attachment.node.received(sum(map(len, pushed))):
-                parts.attachment.act()
+        if is_news or commit.id == chain.tip.version.id:
+            self._unasked.keep_below(commit.roots)
 
     def _take_hold(self, hold: Hold) -> None:
         if len(self._holds) < MAX_WAITING_HOLDS:
@@ -244,14 +240,14 @@ class Conversation:
             self._telling.has_updates.add(offer.update.id)
         else:
             self._telling.has_in_election.add(offer.id)
+            self._telling.feed.note_held(offer.roots)
         if self._is_deferred():
             self._deferred.append(offer)
             self._offered.fire()
         elif self._intake.is_wanted(offer):
             self._intake.check(offer)
-            self._keep_pushed([offer.update.body.after.name] if isinstance(offer, Tentative) else [])
+            self._unasked.keep_below([offer.update.body.after.name] if isinstance(offer, Tentative) else offer.roots)
             self._queue(offer)
-        self._keep_pushed([])
 
     def _is_deferred(self) -> bool:
         """Nothing can be checked against a history with gaps."""

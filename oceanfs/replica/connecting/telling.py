@@ -30,6 +30,9 @@ from oceanfs.replica.feeding.feed import Feed
 from oceanfs.replica.parts import Replication
 from oceanfs.voting.shortcuts import Recount
 
+FEW_UPDATES = 4
+"""More at once are a backlog, whose blocks are better fetched in a pipeline than pushed ahead of the votes."""
+
 
 class Telling:
     def __init__(self, own_id: DeviceId, parts: Replication, peer: Peer) -> None:
@@ -87,10 +90,12 @@ class Telling:
         if self._pending_revision != ledger.pending.revision and self._leads_to_writer:
             self._pending_revision = ledger.pending.revision
             updates = [update for update in ledger.pending.ready if _is_new(update.id, self.has_updates)]
-            news += map(Tentative, updates) if len(updates) != 1 else self.feed.tentative(updates[0])
+            for update in updates:
+                news += self.feed.tentative(update) if len(updates) <= FEW_UPDATES else [Tentative(update)]
         if self._leads_to_voter:
             if peer.id in ledger.roster and not ledger.roster[peer.id].lazy:
-                news += [each for each in parts.elections.candidates.values() if _is_new(each.id, self.has_in_election)]
+                for candidate in parts.elections.candidates.values():
+                    news += self.feed.candidate(candidate) if _is_new(candidate.id, self.has_in_election) else []
             news += [Said(each) for each in parts.elections.statements if _is_new(each.id, self.has_in_election)]
         return news
 

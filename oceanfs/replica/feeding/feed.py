@@ -1,6 +1,7 @@
 """Which commits and blocks go to one peer unasked. For a child, its lease decides."""
 
 from collections import deque
+from collections.abc import Iterable
 from itertools import pairwise
 
 import trio
@@ -17,6 +18,7 @@ from oceanfs.replica.committing.ledger import MIN_LEAP_VERSIONS
 from oceanfs.replica.connecting.peers import Peer
 from oceanfs.replica.feeding.increments import RootChange
 from oceanfs.replica.parts import Replication
+from oceanfs.voting.runs import Candidate
 from oceanfs.voting.shortcuts import Leap, abridged
 
 REMEMBERED_ROOTS = 64
@@ -40,12 +42,25 @@ class Feed:
             return []
 
     def tentative(self, update: Signed[Update]) -> list[Message]:
-        """Blocks go along only where they are unlikely to have come another way."""
-        made, is_tree_link = update.body, self._peer.is_parent or self.lease is not None
-        is_pushed = (
-            (is_tree_link or made.writer == self._own_id) and not self._is_lazy() and self._peer.held is not None
-        )
-        return [*(self._push([(made.before, made.after)]) if is_pushed else ()), Tentative(update)]
+        return [*self._push_work(update.body.writer, [(update.body.before, update.body.after)]), Tentative(update)]
+
+    def candidate(self, candidate: Candidate) -> list[Message]:
+        """With the blocks of its merges, or a voter would still be fetching them when it had to pass the commit on."""
+        roots = [version.body.root for version in (self._ledger.tip.version, *candidate.versions)]
+        unmerged = {update.body.after.name for update in candidate.updates}
+        merges = [(old, new) for old, new in pairwise(roots) if new.name != old.name and new.name not in unmerged]
+        return [*self._push_work(candidate.versions[0].body.proposer, merges), candidate]
+
+    def note_held(self, roots: Iterable[Bguid]) -> None:
+        """Rival candidates often have the same roots."""
+        self._pushed_roots.extend(root for root in roots if root not in self._pushed_roots)
+
+    def _push_work(self, author: DeviceId, steps: list[RootChange]) -> list[Message]:
+        """Only where the blocks are unlikely to have come another way."""
+        is_tree_link = self._peer.is_parent or self.lease is not None
+        is_ours = author == self._own_id or self._parts.peers.routes.get(author) in self._parts.attachment.node.children
+        is_useful = (is_tree_link or is_ours) and not self._is_lazy() and self._peer.held is not None
+        return self._push(steps) if is_useful else []
 
     def _next(self) -> list[Message]:
         ledger, peer, lease, now_s = self._ledger, self._peer, self.lease, trio.current_time()

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from itertools import islice
 
 from oceanfs.blocks.cache import Cache
-from oceanfs.blocks.names import Bguid, MissingBlock, SealedRoot, name_for, name_in
+from oceanfs.blocks.names import Bguid, MissingBlock, SealedRoot, name_in
 from oceanfs.blocks.sealing import children_of
 from oceanfs.blocks.store import Store
 from oceanfs.btree.nodes import Forest
@@ -112,16 +112,3 @@ def _bounded(parts: Iterable[Blockset]) -> tuple[bytes, ...]:
                 break
             blocks[name] = stored
     return tuple(blocks.values())
-
-
-def keep_pushed(store: Store, pushed: Iterable[bytes], roots: Iterable[Bguid]) -> None:
-    """Only what the roots lead to, since nobody asked for these."""
-    blocks, reached = {name_for(stored): stored for stored in pushed}, list[tuple[Bguid, bytes]]()
-    names = list(roots)
-    for name in names:
-        if (stored := blocks.pop(name, None)) is not None:
-            reached.append((name, stored))
-            names += children_of(stored)
-    for name, stored in reversed(reached):
-        if not store.has(name) and store.space.has_room_for_others:
-            store.add_block(name, stored)
