@@ -122,7 +122,9 @@ class Referee:
         if store.catalog.damaged:
             raise Lost(f"{host.name} has written blocks off as damaged")
 
-    def garbage_on(self, host):
+    def garbage_on(self, host, full):
+        """A cache may keep a block and evict its parent, so only a `full` host shows all that a version reaches."""
         store, roots = host.device.parts.store, [each.root.name for each in kept_versions(host.device)]
         roots += [] if host.disk is None else map(name_in, host.disk.layers.refs())
-        return set(store.catalog.names()) - below(store, roots)[0]
+        cacheable = set() if host.device.evictor is None else below(full.device.parts.store, roots)[0]
+        return set(store.catalog.names()) - below(store, roots)[0] - cacheable

@@ -2,6 +2,7 @@
 
 import random
 from contextlib import suppress
+from functools import partial
 
 import trio
 import trio.testing
@@ -180,10 +181,11 @@ class _Run:
         await self._until(lambda: all(len(kept_versions(host.device)) == 1 for host in self._hosts), "thinning")
         HERE.set(lazy.machine)
         await RetentionCalls(lazy.device).gc(force=False)
+        garbage_on = partial(self._referee.garbage_on, full=full[0])
         with suppress(Stalled):
-            await self._until(lambda: not any(map(self._referee.garbage_on, self._hosts)), "", every_s=1)
+            await self._until(lambda: not any(map(garbage_on, self._hosts)), "", every_s=1)
         for host in self._hosts:
-            if garbage := self._referee.garbage_on(host):
+            if garbage := garbage_on(host):
                 raise Littered(f"{host.name} keeps {len(garbage)} blocks that nothing needs")
 
     async def _settle(self):
