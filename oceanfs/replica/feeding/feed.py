@@ -22,6 +22,8 @@ from oceanfs.voting.runs import Candidate
 from oceanfs.voting.shortcuts import Leap, abridged
 
 REMEMBERED_ROOTS = 64
+FEW_MERGES = 32
+"""More in one candidate are a backlog. A push would carry a small part, some of which the peer has merged itself."""
 
 
 class Feed:
@@ -49,7 +51,8 @@ class Feed:
         roots = [version.body.root for version in (self._ledger.tip.version, *candidate.versions)]
         unmerged = {update.body.after.name for update in candidate.updates}
         merges = [(old, new) for old, new in pairwise(roots) if new.name != old.name and new.name not in unmerged]
-        return [*self._push_work(candidate.versions[0].body.proposer, merges), candidate]
+        pushed = self._push_work(candidate.versions[0].body.proposer, merges) if len(merges) <= FEW_MERGES else []
+        return [*pushed, candidate]
 
     def note_held(self, roots: Iterable[Bguid]) -> None:
         """Rival candidates often have the same roots."""
