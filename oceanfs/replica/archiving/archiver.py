@@ -52,8 +52,8 @@ class Archiver:
         self.accesses: dict[str, Access] = {}
         self._failure: str | None = None
         """Of the last round."""
-        self._missed: list[Site] = []
-        """The targets that were away then."""
+        self._missed: set[Site] = set()
+        """The targets that were away as it began or ended."""
         self.sites: dict[Destination, Site] = {}
         self._away_s: dict[Site, float] = {}
         """For each that did not answer, the pause before it is asked again."""
@@ -189,7 +189,7 @@ class Archiver:
         return [(site, site.answers, site.listed_at_s, len(site.unsound)) for site in self.patrol.spread.sites]
 
     async def _round_in_background(self) -> None:
-        failure = self._failure
+        failure, away = self._failure, self._away()
         try:
             await self._round(CHORES_S, advance=False)
             if trio.current_time() >= self._checked_s + self.patrol_s and self.patrol.all_answer:
@@ -200,8 +200,10 @@ class Archiver:
         except OceanError as error:
             if failure != str(error):
                 log.warning("%s", error)
-            self._failure = str(error)
-            self._missed = [site for site in self.patrol.spread.sites if not site.answers]
+            self._failure, self._missed = str(error), away | self._away()
+
+    def _away(self) -> set[Site]:
+        return {site for site in self.patrol.spread.sites if not site.answers}
 
     async def _round(self, chores_s: float, *, advance: bool) -> None:
         """Unless told to `advance`, it archives new versions only if that is due."""
