@@ -54,6 +54,11 @@ class Spread:
         """Nothing is written to those that are `leaving`, and what they hold counts until it is deleted."""
         self.need, self.sites, self.leaving, self.all = need, sites, leaving, [*sites, *leaving]
 
+    @property
+    def away(self) -> list[Site]:
+        """Of the sites that are not leaving."""
+        return [site for site in self.sites if not site.answers]
+
     def spare(self, pack: Pack) -> int:
         """Any this many more sites can be lost. Negative if the pack cannot be read."""
         needs = {each.need for site in self.all for each in site.sound_fragments(pack)} or {self.need}

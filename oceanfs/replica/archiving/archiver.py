@@ -189,7 +189,7 @@ class Archiver:
         return [(site, site.answers, site.listed_at_s, len(site.unsound)) for site in self.patrol.spread.sites]
 
     async def _round_in_background(self) -> None:
-        failure, away = self._failure, self._away()
+        failure, away = self._failure, self.patrol.spread.away
         try:
             await self._round(CHORES_S, advance=False)
             if trio.current_time() >= self._checked_s + self.patrol_s and self.patrol.all_answer:
@@ -200,10 +200,7 @@ class Archiver:
         except OceanError as error:
             if failure != str(error):
                 log.warning("%s", error)
-            self._failure, self._missed = str(error), away | self._away()
-
-    def _away(self) -> set[Site]:
-        return {site for site in self.patrol.spread.sites if not site.answers}
+            self._failure, self._missed = str(error), {*away, *self.patrol.spread.away}
 
     async def _round(self, chores_s: float, *, advance: bool) -> None:
         """Unless told to `advance`, it archives new versions only if that is due."""

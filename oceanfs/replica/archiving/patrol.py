@@ -38,7 +38,7 @@ class Patrol:
 
     @property
     def all_answer(self) -> bool:
-        return all(site.answers for site in self.spread.sites)
+        return not self.spread.away
 
     def is_behind(self, site: Site) -> bool:
         """As of the last inspection."""

@@ -212,7 +212,7 @@ class Rebuilding:
             try:
                 return await spread.read(pack)
             except Unreadable:
-                away = [site for site in spread.sites if not site.answers and site.fragments(pack)]
+                away = [site for site in spread.away if site.fragments(pack)]
                 if not away or trio.current_time() >= deadline_s:
                     raise
             await trio.sleep(RETRY_S)
