@@ -29,7 +29,8 @@ FEW_MERGES = 32
 class Feed:
     def __init__(self, own_id: DeviceId, parts: Replication, peer: Peer) -> None:
         self._own_id, self._parts, self._ledger, self._peer = own_id, parts, parts.ledger, peer
-        self._pushed_roots: deque[Bguid] = deque(maxlen=REMEMBERED_ROOTS)
+        self._has_roots: deque[Bguid] = deque(maxlen=REMEMBERED_ROOTS)
+        """Pushed to the peer, or in a candidate that it sent."""
 
     @property
     def lease(self) -> Lease | None:
@@ -56,7 +57,7 @@ class Feed:
 
     def note_held(self, roots: Iterable[Bguid]) -> None:
         """Rival candidates often have the same roots."""
-        self._pushed_roots.extend(root for root in roots if root not in self._pushed_roots)
+        self._has_roots.extend(root for root in roots if root not in self._has_roots)
 
     def _push_work(self, author: DeviceId, steps: list[RootChange]) -> list[Message]:
         """Only where the blocks are unlikely to have come another way."""
@@ -92,14 +93,14 @@ class Feed:
 
     def _push(self, steps: list[RootChange]) -> list[Message]:
         parts, lease, now_s = self._parts, self.lease, trio.current_time()
-        steps = [step for step in steps if step[1].name not in self._pushed_roots]
+        steps = [step for step in steps if step[1].name not in self._has_roots]
         if not steps or (lease is not None and not parts.attachment.allowance.allows(lease, now_s)):
             return []
         if lease is not None and (lease.terms.subtrees or self._is_lazy()):
             blocks = parts.increments.within((steps[0][0], steps[-1][1]), lease.terms.subtrees)
         else:
             blocks = parts.increments.whole(steps)
-        self._pushed_roots.extend(new.name for _, new in steps)
+        self._has_roots.extend(new.name for _, new in steps)
         if lease is not None:
             parts.attachment.allowance.spend(lease, sum(map(len, blocks)), now_s)
         return [Pushed(blocks)] if blocks else []
