@@ -60,6 +60,11 @@ def rot(path, at=None):
     os.utime(path, ns=(before.st_atime_ns, before.st_mtime_ns))
 
 
+def rot_own_copy(device):
+    """Of one block, in its largest pack."""
+    rot(max((device.state / "store" / "packs").iterdir(), key=os.path.getsize))
+
+
 def empty(target):
     for folder in target.iterdir():
         shutil.rmtree(folder)

@@ -6,7 +6,18 @@ import shutil
 import pytest
 
 from oceanfs import OceanError
-from tests.archive.archives import MIB, archiver, bytes_in, fragments_in, noise, recovered, rot, safety, unplugged
+from tests.archive.archives import (
+    MIB,
+    archiver,
+    bytes_in,
+    fragments_in,
+    noise,
+    recovered,
+    rot,
+    rot_own_copy,
+    safety,
+    unplugged,
+)
 from tests.devices import fails_with, settle
 
 DATA = noise(1, 6 * MIB)
@@ -137,6 +148,6 @@ def test_the_archive_mends_a_block_that_has_rotted_here(fleet):
     ann, _ = archiver(fleet)
     (ann.root / "file").write_bytes(DATA)
     ann.client.archive_now()
-    rot(max((ann.state / "store" / "packs").iterdir(), key=lambda path: path.stat().st_size))
+    rot_own_copy(ann)
     report = ann.client.fsck(repair=True)
     assert report.clean and report.repaired_blocks == 1

@@ -13,7 +13,18 @@ from oceanfs.keys.identity import Identity
 from oceanfs.keys.signed import Signed, sign
 from oceanfsd import resurrection
 from oceanfsd.state import StateDirectory
-from tests.archive.archives import MIB, archiver, fragments_in, key_of, noise, recovered, rot, safety, unplugged
+from tests.archive.archives import (
+    MIB,
+    archiver,
+    fragments_in,
+    key_of,
+    noise,
+    recovered,
+    rot,
+    rot_own_copy,
+    safety,
+    unplugged,
+)
 from tests.devices import ANY_PORT, settle, wait_for
 from tests.trees import describe, grow_awkward_tree
 
@@ -106,7 +117,7 @@ def test_a_block_that_a_peer_has_mended_is_archived_with_no_new_version(fleet):
     ann.sync()
     bob.sync()
     bob.go_offline()
-    rot(max((ann.state / "store" / "packs").iterdir(), key=lambda path: path.stat().st_size))
+    rot_own_copy(ann)
     ann.client.archive_set(1, [target])
     assert (damaged := ann.client.archive_now()).lacking_blocks == 1
     bob.go_online()
@@ -123,7 +134,7 @@ def test_damage_on_the_archiver_is_told_and_a_strangers_head_is_not_believed(fle
     (ann.root / "sound").write_text("sound")
     (ann.root / "rotten").write_bytes(noise(1, MIB))
     ann.sync()
-    rot(max((ann.state / "store" / "packs").iterdir(), key=lambda path: path.stat().st_size))
+    rot_own_copy(ann)
     ann.client.archive_set(1, [target])
     assert ann.client.archive_now().lacking_blocks == 1
     ann.stop()
