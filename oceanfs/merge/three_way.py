@@ -27,12 +27,12 @@ from oceanfs.merge.origin import Origin
 from oceanfs.merge.placement import Placement
 from oceanfs.merge.reversal import follow_choice
 from oceanfs.merge.succession import Deed, Succession
-from oceanfs.volume.changes import InodeChange, inode_changes, snapshot_changes
+from oceanfs.merge.volume_records import merge_volume_records
+from oceanfs.volume.changes import InodeChange, inode_changes
 from oceanfs.volume.conflict import UNLISTED, Conflict
 from oceanfs.volume.inode import Content, Ino, Inode, Link, Mark
 from oceanfs.volume.keys import Kind, key_for
 from oceanfs.volume.records import Records
-from oceanfs.volume.snapshots import snapshot_key
 
 Merging = Generator[None, None, Tree]
 
@@ -45,7 +45,7 @@ def merging(before: Tree, after: Tree, current: Tree, origin: Origin, lost: Cont
     if current.root == before.root:
         return after
     ours = Records(current)
-    _merge_snapshots(before, after, ours, origin)
+    merge_volume_records(before, after, ours, origin)
     yield from _Merge(Records(before), ours, Records(after), origin, lost).run(inode_changes(before, after))
     merged, edits = current, ours.draft.edits()
     for start in range(0, len(edits), WRITTEN_EDITS):
@@ -63,16 +63,6 @@ def merge(before: Tree, after: Tree, current: Tree, origin: Origin) -> Tree:
         except StopIteration as finished:
             merged: Tree = finished.value
             return merged
-
-
-def _merge_snapshots(before: Tree, after: Tree, ours: Records, origin: Origin) -> None:
-    for name, old, new in snapshot_changes(before, after):
-        present = ours.draft.get(snapshot_key(name))
-        if present in (old, None):
-            ours.draft.set(snapshot_key(name), new)
-        elif new is not None and new.ref != present.ref:
-            free = next(other for other in origin.copy_names(name) if ours.draft.get(snapshot_key(other)) is None)
-            ours.draft.set(snapshot_key(free), new)
 
 
 class _Clash(NamedTuple):

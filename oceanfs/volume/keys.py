@@ -32,6 +32,8 @@ class Kind(enum.IntEnum):
     """Under the first inode of a file that editors have saved over since: the one that stands for it now."""
     LEASE = 10
     """Under VOLUME. Suffix: a lock's name."""
+    SETTING = 11
+    """Under VOLUME. One entry of a setting that holds for every device."""
 
 
 prefix_for = _PREFIX.pack

@@ -1,0 +1,37 @@
+"""Merges the records of the volume as a whole, key by key.
+
+A key that the update changed takes the update's value, so additions under different keys both stay. A kind that
+needs more than that has its own rule here.
+"""
+
+from oceanfs.btree.diff import Difference, diff
+from oceanfs.btree.tree import Tree
+from oceanfs.merge.origin import Origin
+from oceanfs.volume.keys import VOLUME, Kind, key_for, split_key
+from oceanfs.volume.records import Records
+from oceanfs.volume.snapshots import snapshot_key
+
+_KEPT_ELSEWHERE = (Kind.COPY, Kind.LEASE)
+"""The index of conflicts follows the merge of the inodes, and only a guard may change a lease."""
+
+
+def merge_volume_records(before: Tree, after: Tree, ours: Records, origin: Origin) -> None:
+    for difference in diff(before, after, key_for(VOLUME, 0)):
+        ino, kind, suffix = split_key(difference.key)
+        if ino != VOLUME:
+            return
+        if kind == Kind.SNAPSHOT:
+            _merge_snapshot(difference._replace(key=suffix), ours, origin)
+        elif kind not in _KEPT_ELSEWHERE:
+            ours.draft.set(difference.key, difference.new)
+
+
+def _merge_snapshot(difference: Difference, ours: Records, origin: Origin) -> None:
+    """Two different snapshots of one name both stay, the later under a conflict's name."""
+    name, old, new = difference
+    present = ours.draft.get(snapshot_key(name))
+    if present in (old, None):
+        ours.draft.set(snapshot_key(name), new)
+    elif new is not None and new.ref != present.ref:
+        free = next(other for other in origin.copy_names(name) if ours.draft.get(snapshot_key(other)) is None)
+        ours.draft.set(snapshot_key(free), new)
