@@ -8,7 +8,7 @@ from blake3 import blake3
 from oceanfs.blocks.names import Bguid, MissingBlock
 from oceanfs.btree.nodes import Forest
 from oceanfs.merge.git_refs import PACKED_REFS, merge_packed_refs
-from oceanfs.merge.text import MAX_TEXT_BYTES, How, append_text, is_text, merge_text
+from oceanfs.merge.text.merging import MAX_TEXT_BYTES, How, append_text, is_text, merge_text
 from oceanfs.volume.companions import companions
 from oceanfs.volume.extents import agree_up_to, read_content
 from oceanfs.volume.file_draft import SPILL_BYTES, FileDraft
@@ -103,7 +103,7 @@ class Contents:
             return None
         if base.content.size_bytes > TAIL_BYTES and (appended := self._append(*contents)) is not None:
             return _Result(appended, How.APPENDS)
-        merged = merge_text(*map(self._whole, contents)) if is_small else None
+        merged = merge_text(name, *map(self._whole, contents)) if is_small else None
         return None if merged is None else _Result(written(self._forest, merged.data), merged.how)
 
     def _append(self, base: Content, ours: Content, theirs: Content) -> Content | None:

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import islice, zip_longest
 
-from oceanfs.merge.lines import diff
+from oceanfs.merge.text.lines import diff
 
 PREVIEW_BYTES = 128 << 10
 COMPARED_BYTES = 1 << 20

@@ -2,14 +2,14 @@ import random
 
 import pytest
 
-from oceanfs.merge.text import MAX_TEXT_BYTES, How, MergedText, append_text, is_text, merge_text
+from oceanfs.merge.text.merging import MAX_TEXT_BYTES, How, MergedText, append_text, is_text, merge_text
 
 BOM = b"\xef\xbb\xbf"
 WIDE = ["utf-16-le", "utf-16-be", "utf-32-le", "utf-32-be"]
 
 
 def merged(base: bytes, ours: bytes, theirs: bytes) -> bytes | None:
-    result = merge_text(base, ours, theirs)
+    result = merge_text(b"log", base, ours, theirs)
     return None if result is None else result.data
 
 
@@ -18,8 +18,8 @@ def marked(text: str, codec: str) -> bytes:
 
 
 def test_a_merge_says_which_rule_made_it() -> None:
-    assert merge_text(b"a\n", b"A\n", b"a\nb\n") == MergedText(b"A\nb\n", How.APPENDS)
-    assert merge_text(b"a\n", b"a\nb\n", b"A\n") == MergedText(b"A\nb\n", How.LINES)
+    assert merge_text(b"log", b"a\n", b"A\n", b"a\nb\n") == MergedText(b"A\nb\n", How.APPENDS)
+    assert merge_text(b"log", b"a\n", b"a\nb\n", b"A\n") == MergedText(b"A\nb\n", How.LINES)
 
 
 @pytest.mark.parametrize("codec", ["utf-8", *WIDE])

@@ -2,7 +2,7 @@ import random
 
 import pytest
 
-from oceanfs.merge.lines import Change, Lines, diff, merge_changes
+from oceanfs.merge.text.lines import Change, Lines, diff, merge_changes
 
 
 def lines(letters: str) -> Lines:

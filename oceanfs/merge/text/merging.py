@@ -3,9 +3,9 @@
 import enum
 from typing import NamedTuple
 
-from oceanfs.merge.lines import Change, diff, merge_changes
-from oceanfs.merge.passage import replace_passage
-from oceanfs.merge.spelling import (
+from oceanfs.merge.text.lines import Change, diff, merge_changes
+from oceanfs.merge.text.passage import replace_passage
+from oceanfs.merge.text.spelling import (
     CR,
     CRLF,
     LF,
@@ -40,7 +40,7 @@ def is_text(sample: bytes) -> bool:
     return read_text(sample, is_whole=False) is not None
 
 
-def merge_text(base: bytes, ours: bytes, theirs: bytes) -> MergedText | None:
+def merge_text(name: bytes, base: bytes, ours: bytes, theirs: bytes) -> MergedText | None:
     """None if the changes conflict, or if any version is too large or is not text."""
     if max(len(base), len(ours), len(theirs)) > MAX_TEXT_BYTES:
         return None

@@ -7,7 +7,7 @@ from bisect import bisect_left
 from collections.abc import Iterator
 from itertools import islice
 
-from oceanfs.merge.spelling import LF
+from oceanfs.merge.text.spelling import LF
 
 _MAX_CONTEXT_LINES = 8
 

@@ -2,8 +2,8 @@ import random
 
 import pytest
 
-from oceanfs.merge.lines import diff, merge_changes
-from oceanfs.merge.passage import replace_passage
+from oceanfs.merge.text.lines import diff, merge_changes
+from oceanfs.merge.text.passage import replace_passage
 
 
 def body(letters: str) -> bytes:
