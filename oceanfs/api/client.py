@@ -173,8 +173,9 @@ class Client:
     def conflicts(self) -> tuple[Conflict, ...]:
         return self._call(tuple[Conflict, ...], "conflicts")
 
-    def resolve(self, path: str, *, keep_copy: bool) -> None:
-        self._send("resolve", path=path, keep_copy=keep_copy)
+    def resolve(self, path: str, *more: str, keep_copy: bool) -> int:
+        """Settles the conflicts at these paths, or below those that have none. Returns how many there were."""
+        return self._call(int, "resolve", paths=(path, *more), keep_copy=keep_copy)
 
     def import_tree(self, source: HostPath, path: str = "") -> Copied:
         return self._call(Copied, "import_tree", source=os.path.realpath(source), path=path)

@@ -10,6 +10,7 @@ from oceanfs.ctl import suggestions
 from oceanfs.ctl.output import counted, json_option, remark, say, say_json
 from oceanfs.ctl.target import Target, pass_target
 from oceanfs.ctl.whens import WHEN_HELP, meant_by
+from oceanfs.errors import OceanError
 
 
 @click.command("import")
@@ -66,13 +67,22 @@ def conflicts(target: Target, as_json: bool) -> None:
 
 
 @click.command()
-@click.argument("path", shell_complete=suggestions.files)
+@click.argument("paths", metavar="PATH...", nargs=-1, required=True, shell_complete=suggestions.files)
 @click.option("--keep", type=click.Choice(["original", "copy"]), required=True, help="The other stays in history.")
 @pass_target
-def resolve(target: Target, path: str, keep: str) -> None:
-    """Settle the conflict at PATH. Deleting or renaming the copy does so too."""
-    target.client(path).resolve(target.in_volume(path), keep_copy=keep == "copy")
-    remark(f"Kept the {keep}.")
+def resolve(target: Target, paths: tuple[str, ...], keep: str) -> None:
+    """Settle the conflict at each PATH. Deleting or renaming the copy does so too.
+
+    A directory that is not itself in conflict stands for all the conflicts below it. If one of them cannot be
+    settled, none is.
+    """
+    state = target.state(paths[0]).path
+    for path in paths:
+        if target.state(path).path != state:
+            raise OceanError(f"{paths[0]!r} and {path!r} are in different folders; resolve one folder at a time.")
+    inside = [target.in_volume(path, to_replace=os.path.normpath(path) == ".") for path in paths]
+    count = target.client(paths[0]).resolve(*inside, keep_copy=keep == "copy")
+    remark(f"Kept the {keep}." if count == 1 else f"Kept the {keep} in {counted(count, 'conflict')}.")
 
 
 def _report(verb: str, copied: Copied, as_json: bool) -> None:

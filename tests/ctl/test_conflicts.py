@@ -44,6 +44,42 @@ def test_resolving_leaves_the_chosen_side_on_every_device(pair: Pair, conflict: 
     assert "has no conflict" in pair.ann.refusal("resolve", pair.here / "report.txt", "--keep", keep)
 
 
+def clash(pair: Pair, *names: str) -> dict[str, Conflict]:
+    for name in names:
+        (pair.here / name).parent.mkdir(exist_ok=True)
+        (pair.here / name).write_text("old")
+    pair.settle()
+    pair.bob.go_offline()
+    for name in names:
+        (pair.here / name).write_text("ann")
+        (pair.there / name).write_text("bob")
+    pair.bob.go_online()
+    return {each.path.partition("/")[2]: each for each in conflicts_in(pair)}
+
+
+def test_several_paths_and_directories_are_resolved_at_once(pair: Pair) -> None:
+    found = clash(pair, "a", "b", "dir/c", "dir/d", "dir2/e")
+    paths = pair.here / "a", pair.ann.root / str(found["a"].copy), pair.here / "dir", pair.here / "dir/c"
+    assert "3 conflicts" in pair.ann.ctl("resolve", *paths, "--keep", "copy").stderr
+    assert conflicts_in(pair) == [found["b"], found["dir2/e"]]
+    assert "2 conflicts" in pair.ann.ctl("resolve", pair.here, "--keep", "original").stderr
+    assert conflicts_in(pair) == []
+    other = {"ann": "bob", "bob": "ann"}
+    copies = {name: found[name].device for name in ("a", "dir/c", "dir/d")}
+    assert texts(pair.there) == copies | {name: other[found[name].device] for name in ("b", "dir2/e")}
+
+
+def test_if_one_path_cannot_be_resolved_none_is(pair: Pair) -> None:
+    found = clash(pair, "a", "b", "c")
+    (pair.here / "b").unlink()
+    (pair.here / "calm").mkdir()
+    before = texts(pair.here)
+    for path, cause in ((pair.here / "calm", "has no conflict"), (pair.here / "typo", "does not exist"), ("", "empty")):
+        assert cause in pair.ann.refusal("resolve", pair.here / "a", path, "--keep", "copy")
+    assert "/b' is gone" in pair.ann.refusal("resolve", pair.here, "--keep", "original")
+    assert (conflicts_in(pair), texts(pair.here)) == (list(found.values()), before)
+
+
 def test_deleting_the_copy_resolves_it(pair: Pair, conflict: Conflict) -> None:
     (pair.ann.root / str(conflict.copy)).unlink()
     assert conflicts_in(pair) == []

@@ -59,9 +59,9 @@ class TreeCalls:
         )
 
     @call
-    async def resolve(self, path: str, keep_copy: bool) -> None:
+    async def resolve(self, paths: tuple[str, ...], keep_copy: bool) -> int:
         with self._device.collector.held_off():
-            await resolve(self._device.readable(), path_bytes(path), keep_copy=keep_copy)
+            return await resolve(self._device.readable(), [path_bytes(path) for path in paths], keep_copy=keep_copy)
 
 
 def _placements(layers: Layers, path: bytes) -> tuple[Placement, ...]:
