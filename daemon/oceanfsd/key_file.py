@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 from pathlib import Path
 
-from oceanfs.encoding.records import NewerFormat, decode, encode
-from oceanfs.encoding.shapes import Malformed
+from oceanfs.encoding.records import decode, encode
+from oceanfs.encoding.shapes import Malformed, NewerFormat
 from oceanfs.errors import OceanError
 from oceanfs.keys.identity import Identity, Seed
 from oceanfsd.state import write_private

@@ -14,8 +14,8 @@ from oceanfs.archive.bucket import SCHEME, Access, BucketTarget, bucket_url
 from oceanfs.archive.directory import DirectoryTarget
 from oceanfs.archive.spread import Unreadable
 from oceanfs.archive.target import Target
-from oceanfs.encoding.records import NewerFormat, decode, encode
-from oceanfs.encoding.shapes import Malformed
+from oceanfs.encoding.records import decode, encode
+from oceanfs.encoding.shapes import Malformed, NewerFormat
 from oceanfs.errors import OceanError
 from oceanfs.keys.identity import Identity
 from oceanfs.replica.archiving.rebuilding import Bookmark, Found, Incomplete, Rebuilding, find_heads

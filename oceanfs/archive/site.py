@@ -9,8 +9,7 @@ import trio
 
 from oceanfs.archive.objects import MAX_HEAD_BYTES, Fragment, Head, ObjectId, Owner, Pack, head_in, id_in
 from oceanfs.archive.target import Away, Entry, Full, Target
-from oceanfs.encoding.records import NewerFormat
-from oceanfs.encoding.shapes import Malformed
+from oceanfs.encoding.shapes import Malformed, NewerFormat
 from oceanfs.keys.signed import Signed
 
 log = logging.getLogger(__name__)

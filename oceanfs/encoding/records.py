@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 
 import msgpack
 
-from oceanfs.encoding.shapes import Malformed, build
+from oceanfs.encoding.shapes import Malformed, NewerFormat, added_defaults, build, without_defaults
 
 T = TypeVar("T")
 
@@ -15,14 +15,9 @@ FORMAT = 1
 _SMALL_BYTES = 1024
 
 
-class NewerFormat(Malformed):
-    def __init__(self, what: str, found: int, known: int) -> None:
-        super().__init__(f"This {what} has format {found} and this OceanFS reads up to {known}; upgrade OceanFS.")
-
-
 def check_format(what: str, found: int, known: int) -> None:
     if found > known:
-        raise NewerFormat(what, found, known)
+        raise NewerFormat(f"This {what} has format {found} and this OceanFS reads up to {known}")
     if found < 1:
         raise Malformed(f"This {what} has no format number.")
 
@@ -58,6 +53,11 @@ def _flatten(record: Any) -> Any:
 def _flattener(shape: Any) -> Any:
     if hasattr(shape, "to_plain"):
         return shape.to_plain
-    names = [field.name for field in dataclasses.fields(shape)]
-    fields = attrgetter(*names) if len(names) > 1 else lambda record: [getattr(record, name) for name in names]
+    fields = _fields_getter(shape)
     return (lambda record: (shape.TAG, fields(record))) if hasattr(shape, "TAG") else fields
+
+
+def _fields_getter(shape: Any) -> Any:
+    names, defaults = [field.name for field in dataclasses.fields(shape)], added_defaults(shape)
+    every: Any = attrgetter(*names) if len(names) > 1 else lambda record: tuple(getattr(record, name) for name in names)
+    return (lambda record: without_defaults(every(record), defaults)) if defaults else every

@@ -3,6 +3,11 @@
 Plain values come from msgpack or JSON and may be hostile. A record is a list of its fields in order, or a mapping
 by field name. Integers are never negative, and `Annotated[bytes, 32]` is exactly 32 bytes. One of a union
 of records is its class's `TAG`, then the record.
+
+A released record gains a field at its end, as `name: int = field(default=0, metadata=ADDED)`. Such fields are left
+out while they are at their defaults, so the record keeps its bytes, and its id, until it has something new to say.
+A field, tag or choice that is unknown here raises `NewerFormat`. Only a class that sets `SKIPS_UNKNOWN_FIELDS`
+reads on without the fields that it does not know; nothing that is stored or passed on may do so.
 """
 
 import dataclasses
@@ -21,11 +26,37 @@ T = TypeVar("T")
 Builder = Callable[[Any], Any]
 
 MAX_INTEGER = (1 << 63) - 1
+ADDED = types.MappingProxyType({"added": True})
 _LISTS = (list, tuple)
 
 
 class Malformed(OceanError):
     """Bytes or values that do not have the shape they should."""
+
+
+class NewerFormat(Malformed):
+    """What a later release may have written. It is to be kept, and never treated as damaged or empty."""
+
+    def __init__(self, finding: str) -> None:
+        super().__init__(f"{finding}; upgrade OceanFS.")
+
+
+def added_defaults(shape: Any) -> tuple[Any, ...]:
+    """The defaults of the fields that a record has gained."""
+    fields = dataclasses.fields(shape)
+    added = tuple(field for field in fields if field.metadata == ADDED)
+    if added != fields[len(fields) - len(added) :] or any(field.default is dataclasses.MISSING for field in added):
+        raise TypeError(f"The added fields of {shape.__name__} must come last, and have plain defaults.")
+    return tuple(field.default for field in added)
+
+
+def without_defaults(values: tuple[Any, ...], defaults: tuple[Any, ...]) -> tuple[Any, ...]:
+    """Drops values from the end for as long as each equals its default."""
+    for default in reversed(defaults):
+        if values[-1] != default:
+            break
+        values = values[:-1]
+    return values
 
 
 def build(shape: type[T], plain: object) -> T:
@@ -83,8 +114,10 @@ def _number(plain: Any) -> Any:
 
 def _tagged(builders: dict[int, Builder]) -> Builder:
     def choose(plain: Any) -> Any:
-        if type(plain) not in _LISTS or len(plain) != 2 or type(plain[0]) is not int or plain[0] not in builders:
+        if type(plain) not in _LISTS or len(plain) != 2 or type(plain[0]) is not int:
             raise Malformed("A record is of no known kind.")
+        if plain[0] not in builders:
+            raise NewerFormat(f"A record is of kind {plain[0]}, which this OceanFS does not know")
         return builders[plain[0]](plain[1])
 
     return choose
@@ -92,10 +125,11 @@ def _tagged(builders: dict[int, Builder]) -> Builder:
 
 def _choice(shape: type[enum.Enum]) -> Builder:
     def choose(plain: Any) -> enum.Enum:
-        if type(plain) in (int, str):  # the enum's own error would spell out any other value, however deeply nested
-            with suppress(ValueError):
-                return shape(plain)
-        raise Malformed(f"Found an unknown {shape.__name__}.")
+        if type(plain) not in (int, str):  # the enum's own error would spell it out, however deeply nested
+            _refuse(f"a {shape.__name__}", plain)
+        with suppress(ValueError):
+            return shape(plain)
+        raise NewerFormat(f"Found an unknown {shape.__name__}")
 
     return choose
 
@@ -103,6 +137,8 @@ def _choice(shape: type[enum.Enum]) -> Builder:
 def _record(shape: Any) -> Builder:
     hints = typing.get_type_hints(shape, include_extras=True)
     fields = {field.name: _builder(hints[field.name]) for field in dataclasses.fields(shape)}
+    fewest = len(fields) - len(added_defaults(shape))
+    skips_unknown = getattr(shape, "SKIPS_UNKNOWN_FIELDS", False)
 
     def assemble(plain: Any) -> Any:
         if type(plain) is dict:
@@ -110,8 +146,10 @@ def _record(shape: Any) -> Builder:
                 return shape(**{name: field(plain[name]) for name, field in fields.items() if name in plain})
             except TypeError:
                 raise Malformed(f"A {shape.__name__} lacks a field.") from None
-        if type(plain) not in _LISTS or len(plain) != len(fields):
+        if type(plain) not in _LISTS or len(plain) < fewest:
             raise Malformed(f"A {shape.__name__} has the wrong number of fields.")
+        if len(plain) > len(fields) and not skips_unknown:
+            raise NewerFormat(f"A {shape.__name__} has fields that this OceanFS does not know")
         return shape(*map(operator.call, fields.values(), plain))
 
     return assemble

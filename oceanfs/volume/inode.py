@@ -10,7 +10,7 @@ import msgpack
 
 from oceanfs.blocks.names import Ref
 from oceanfs.btree.nodes import NO_REF, Value
-from oceanfs.encoding.shapes import Malformed
+from oceanfs.encoding.shapes import Malformed, NewerFormat, without_defaults
 
 Ino = NewType("Ino", int)
 
@@ -27,7 +27,8 @@ MOUNTING_USER = 0xFFFFFFFF
 """Stored in place of the uid or gid of whoever runs the device. No real user has it."""
 
 
-_FIELD_TYPES = (*[int] * 12, bytes, int, int, int, bytes)
+_FIRST_FIELDS = 13
+"""An inode's value has this many fields, then four of its content, then those added since that are not defaults."""
 MAX_DECODED = 4096
 _new = tuple.__new__
 _pack = msgpack.Packer().pack
@@ -66,6 +67,8 @@ class Content(NamedTuple):
 
 
 class Inode(NamedTuple):
+    """A new field goes just before `content`, with an `int` or `bytes` default."""
+
     mode: int
     uid: int
     gid: int
@@ -106,7 +109,7 @@ class Inode(NamedTuple):
         return _new(Inode, (*self[:4], mtime_ns, ctime_ns, self[6], links, children, subdirectories, *self[10:]))
 
     def rewritten(self, content: Content) -> "Inode":
-        return _new(Inode, (*self[:11], 0, b"", content))
+        return _new(Inode, (*self[:11], 0, b"", *self[_FIRST_FIELDS:-1], content))
 
     def with_sizes(self, size_bytes: int, stored_bytes: int) -> "Inode":
         form, _, _, inline, ref = self.content
@@ -114,7 +117,8 @@ class Inode(NamedTuple):
 
     def to_value(self) -> Value:
         content = self.content
-        value = _new(Value, (_pack(self[:-1] + content[:-1]), content.ref))
+        fields = self[:_FIRST_FIELDS] + content[:-1] + self[_FIRST_FIELDS:-1]
+        value = _new(Value, (_pack(without_defaults(fields, _ADDED_DEFAULTS)), content.ref))
         _remember(value, self)
         return value
 
@@ -124,15 +128,22 @@ class Inode(NamedTuple):
             return inode
         try:
             fields = msgpack.unpackb(value.data, use_list=False)
-            if tuple(map(type, fields)) != _FIELD_TYPES:
+            fields += _ADDED_DEFAULTS[len(fields) - _ADDED_AT :]
+            if tuple(map(type, fields[: len(_FIELD_TYPES)])) != _FIELD_TYPES:
                 raise ValueError("wrong types")
         except (ValueError, TypeError, msgpack.UnpackException) as error:
             raise Malformed("A record is not an inode.") from error
-        inode = _new(Inode, (*fields[:-4], _new(Content, (*fields[-4:], value.ref))))
+        if len(fields) > len(_FIELD_TYPES) or fields[_FIRST_FIELDS] > _LAST_FORM:
+            raise NewerFormat("An inode has fields, or a form of content, that this OceanFS does not know")
+        content = _new(Content, (*fields[_FIRST_FIELDS:_ADDED_AT], value.ref))
+        inode = _new(Inode, (*fields[:_FIRST_FIELDS], *fields[_ADDED_AT:], content))
         _remember(value, inode)
         return inode
 
 
+_ADDED_AT, _LAST_FORM = _FIRST_FIELDS + 4, int(max(Form))
+_ADDED_DEFAULTS = tuple(Inode._field_defaults[name] for name in Inode._fields[_FIRST_FIELDS:-1])
+_FIELD_TYPES = (*[int] * 12, bytes, int, int, int, bytes, *map(type, _ADDED_DEFAULTS))
 _decoded: dict[Value, Inode] = {}
 
 

@@ -11,8 +11,7 @@ from oceanfs.archive.directory import DirectoryTarget
 from oceanfs.archive.objects import LABEL_BYTES, Contents, Fragment, Owner, Pack, new_id
 from oceanfs.archive.site import Site
 from oceanfs.archive.spread import Spread, Unreadable, for_each
-from oceanfs.encoding.records import NewerFormat
-from oceanfs.encoding.shapes import Malformed
+from oceanfs.encoding.shapes import Malformed, NewerFormat
 from oceanfs.keys.identity import Identity
 from tests.archive.archives import noise, objects_in, rot
 

@@ -7,7 +7,7 @@ import pytest
 
 from oceanfs.blocks.names import name_for
 from oceanfs.blocks.packs import PACK_FORMAT, Kind, PackLog, Position
-from oceanfs.encoding.records import NewerFormat
+from oceanfs.encoding.shapes import NewerFormat
 
 FIRST_PACK = "00000001.pack"
 HEADER_BYTES = 54

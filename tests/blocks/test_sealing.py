@@ -7,8 +7,7 @@ from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 
 from oceanfs.blocks.names import NAME_BYTES, SealedRoot, name_for, name_in
 from oceanfs.blocks.sealing import BLOCK_FORMAT, MAX_PLAIN_BYTES, MAX_STORED_BYTES, children_of, seal, unseal
-from oceanfs.encoding.records import NewerFormat
-from oceanfs.encoding.shapes import Malformed
+from oceanfs.encoding.shapes import Malformed, NewerFormat
 from oceanfs.keys.secret import VolumeSecret
 
 SECRET = b"s" * 32

@@ -14,8 +14,7 @@ from oceanfs.blocks.space import DiskFull
 from oceanfs.blocks.store import Change, Store
 from oceanfs.blocks.table import Table
 from oceanfs.blocks.vault import Vault
-from oceanfs.encoding.records import NewerFormat
-from oceanfs.encoding.shapes import Malformed
+from oceanfs.encoding.shapes import Malformed, NewerFormat
 from tests.blocks.samples import SECRET, add, block, holds, state
 
 

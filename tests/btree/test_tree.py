@@ -7,8 +7,7 @@ from oceanfs.blocks.names import MissingBlock, name_in
 from oceanfs.blocks.sealing import children_of
 from oceanfs.btree.nodes import NO_REF, NODE_FORMAT, Value
 from oceanfs.btree.tree import MAX_ENTRY_BYTES, MAX_NODE_BYTES, MIN_NODE_BYTES
-from oceanfs.encoding.records import NewerFormat
-from oceanfs.encoding.shapes import Malformed
+from oceanfs.encoding.shapes import Malformed, NewerFormat
 
 END = b"\xff" * 2000
 

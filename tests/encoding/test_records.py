@@ -1,6 +1,6 @@
 import enum
 import tracemalloc
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Annotated, ClassVar, NewType
 
 import msgpack
@@ -8,8 +8,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from oceanfs.encoding.records import FORMAT, NewerFormat, decode, encode
-from oceanfs.encoding.shapes import MAX_INTEGER, Malformed, build
+from oceanfs.encoding.records import FORMAT, decode, encode
+from oceanfs.encoding.shapes import ADDED, MAX_INTEGER, Malformed, NewerFormat, build
 
 seeded = settings(derandomize=True, deadline=None, database=None)
 
@@ -123,7 +123,7 @@ def test_nested_lists_that_overstate_their_lengths_take_little_memory():
 
 
 @pytest.mark.parametrize(
-    ("field", "value"),
+    ("name", "value"),
     [
         ("tag", b"abc"),
         ("tag", b"abcde"),
@@ -146,9 +146,9 @@ def test_nested_lists_that_overstate_their_lengths_take_little_memory():
         ("note", "text"),
     ],
 )
-def test_a_field_that_does_not_fit_its_annotation_is_refused(field, value):
+def test_a_field_that_does_not_fit_its_annotation_is_refused(name, value):
     with pytest.raises(Malformed):
-        decode(Parcel, encode(replace(PARCEL, **{field: value})))
+        decode(Parcel, encode(replace(PARCEL, **{name: value})))
 
 
 @settings(seeded, max_examples=300)
@@ -208,3 +208,55 @@ def test_records_of_one_shape_are_told_apart_by_their_tags():
 def test_a_record_with_no_known_tag_or_the_wrong_fields_for_it_is_refused(step):
     with pytest.raises(Malformed):
         decode(Schedule, framed([[step]]))
+
+
+@dataclass(frozen=True)
+class LaterLabel:
+    text: str
+    size: int = 7
+    font: str = field(default="", metadata=ADDED)
+    is_bold: bool = field(default=False, metadata=ADDED)
+
+
+def test_a_record_that_gained_fields_reads_its_old_bytes_and_writes_the_same_again():
+    old = encode(Label("a"))
+    assert decode(LaterLabel, old) == LaterLabel("a")
+    assert encode(LaterLabel("a")) == old == framed(["a", 7])
+
+
+@pytest.mark.parametrize(
+    ("label", "plain"),
+    [(LaterLabel("a", font="serif"), ["a", 7, "serif"]), (LaterLabel("a", is_bold=True), ["a", 7, "", True])],
+)
+def test_added_fields_are_written_up_to_the_last_that_is_set_and_an_older_reader_asks_for_an_upgrade(label, plain):
+    assert encode(label) == framed(plain)
+    assert decode(LaterLabel, encode(label)) == label
+    with pytest.raises(NewerFormat, match=r"Label has fields.*upgrade OceanFS"):
+        decode(Label, encode(label))
+
+
+def test_an_unknown_tag_or_choice_asks_for_an_upgrade():
+    with pytest.raises(NewerFormat, match="kind 3"):
+        decode(Schedule, framed([[[3, [5]]]]))
+    with pytest.raises(NewerFormat, match="unknown Colour"):
+        decode(Parcel, encode(replace(PARCEL, colour="green")))
+
+
+def test_a_record_may_declare_that_unknown_fields_can_be_skipped():
+    @dataclass(frozen=True)
+    class Hint:
+        SKIPS_UNKNOWN_FIELDS: ClassVar[bool] = True
+
+        text: str
+
+    assert decode(Hint, encode(LaterLabel("a", font="serif"))) == Hint("a")
+
+
+def test_a_field_cannot_be_added_before_the_end():
+    @dataclass(frozen=True)
+    class Misplaced:
+        font: str = field(default="", metadata=ADDED)
+        size: int = 7
+
+    with pytest.raises(TypeError, match="must come last"):
+        encode(Misplaced())

@@ -16,8 +16,8 @@ from typing import ClassVar
 from blake3 import blake3
 
 from oceanfs.blocks.packs import sync_directory
-from oceanfs.encoding.records import NewerFormat, decode, encode, unpack
-from oceanfs.encoding.shapes import Malformed, build
+from oceanfs.encoding.records import decode, encode, unpack
+from oceanfs.encoding.shapes import Malformed, NewerFormat, build
 from oceanfs.errors import OceanError
 from oceanfs.history.roster import Aguid
 from oceanfs.keys.identity import DeviceId, Identity

@@ -6,8 +6,7 @@ from dataclasses import dataclass
 import trio
 
 from oceanfs.blocks.store import Store
-from oceanfs.encoding.records import NewerFormat
-from oceanfs.encoding.shapes import Malformed
+from oceanfs.encoding.shapes import Malformed, NewerFormat
 from oceanfs.errors import OceanError
 from oceanfs.history.invitation import Admission
 from oceanfs.history.version import Tip
