@@ -4,6 +4,7 @@ import errno
 import os
 import stat
 import time
+from functools import partial
 
 import pyfuse3
 from pyfuse3 import EntryAttributes, FileInfo, RequestContext, SetattrFields
@@ -11,7 +12,8 @@ from pyfuse3 import EntryAttributes, FileInfo, RequestContext, SetattrFields
 from oceanfs.mount.invalidation import Invalidator
 from oceanfs.mount.latency import LATENCIES
 from oceanfs.mount.nodes import Nodes, PastNode
-from oceanfs.mount.reading import FileHandle, Reading
+from oceanfs.mount.programs import FileHandle
+from oceanfs.mount.reading import Reading
 from oceanfs.mount.replies import attributes, handler, refusal
 from oceanfs.mount.xattrs import CAPABILITIES, check_xattr_name
 from oceanfs.replica.folder import Folder
@@ -26,21 +28,29 @@ class Operations(Reading):
         super().__init__(folder, nodes, owner)
         self._invalidator = invalidator
 
+    async def open(self, node: int, flags: int, ctx: RequestContext) -> FileInfo:
+        if node in self._nodes.virtual or not self.programs.must_wait(self._nodes.ino(node), ctx.pid):
+            return await self._open(node, flags, ctx)
+        return await self.programs.in_step(partial(self._open, node, flags, ctx))
+
     @handler
-    def open(self, node: int, flags: int, ctx: RequestContext) -> FileInfo:
-        access = _access(flags)
-        if node in self._nodes.virtual and access is READ and not flags & os.O_TRUNC:
-            opened = self._handle(node, access, ctx)
+    def _open(self, node: int, flags: int, ctx: RequestContext) -> FileInfo:
+        handle = FileHandle(node, _access(flags), ctx.uid)
+        if node in self._nodes.virtual and handle.access is READ and not flags & os.O_TRUNC:
+            opened = self._register(handle)
             if isinstance(virtual := self._nodes.virtual[node], PastNode):
                 self._folder.open_in_past[opened.fh] = virtual.visit.root
             return opened
         ino = self._nodes.ino(node)
         self._layers.inode(ino)  # another device may have deleted it
+        self.programs.note_open(handle, ino, ctx.pid, may_read=_may_read(flags))
         if flags & os.O_TRUNC:
             self._drop_privileges(node, ctx.uid)
+            self.programs.about_to_write(handle, ino)
+            self._working.note_ending(ino)
             self._working.files.truncate(ino, 0, time.time_ns())
-        self._working.files.opened(ino, access)
-        return self._handle(node, access, ctx)
+        self._working.files.opened(ino, handle.access)
+        return self._register(handle)
 
     @handler
     def create(
@@ -53,9 +63,11 @@ class Operations(Reading):
         return self._open_new(ino, flags, ctx)
 
     def _open_new(self, ino: Ino, flags: int, ctx: RequestContext) -> tuple[FileInfo, EntryAttributes]:
-        entry, access = self._entry(ino), _access(flags)
-        self._working.files.opened(ino, access)
-        return self._handle(entry.st_ino, access, ctx), entry
+        entry = self._entry(ino)
+        handle = FileHandle(entry.st_ino, _access(flags), ctx.uid)
+        self._working.files.opened(ino, handle.access)
+        self.programs.note_creation(handle, ino, ctx.pid)
+        return self._register(handle), entry
 
     @handler
     def write(self, fh: int, offset: int, data: bytes) -> int:
@@ -63,6 +75,8 @@ class Operations(Reading):
         handle = self._files[fh]
         if handle.access is APPEND:
             self._drop_privileges(handle.node, handle.opener_uid)
+        else:
+            self.programs.about_to_write(handle, self._nodes.ino(handle.node))
         wanted = None if handle.access is APPEND else offset  # the kernel may not know the true end
         if self._working.write(self._nodes.ino(handle.node), wanted, data, time.time_ns()) != offset:
             self._invalidator.content_of(handle.node)
@@ -73,11 +87,12 @@ class Operations(Reading):
         handle = self._files.pop(fh, None)
         self._folder.open_in_past.pop(fh, None)
         if handle is not None and handle.node not in self._nodes.virtual:
-            self._working.close(self._nodes.ino(handle.node), handle.access)
+            self._working.close(self._nodes.ino(handle.node), handle.access, handle)
 
     async def fsync(self, fh: int, datasync: bool) -> None:
         began_s = time.monotonic()
         try:
+            self._finish(fh)
             await self._folder.publisher.make_durable()
         except Exception as error:
             raise refusal("fsync", error) from None
@@ -101,6 +116,8 @@ class Operations(Reading):
             given.st_mtime_ns if fields.update_mtime else None,
         )
         if fields.update_size:
+            if fh is not None:
+                self.programs.about_to_write(self._files[fh], ino)
             self._working.truncate(ino, given.st_size, now_ns)
         self._working.set_attributes(ino, wanted, now_ns)
         return attributes(node, self._working.stat(ino), self._owner)
@@ -130,7 +147,9 @@ class Operations(Reading):
 
     @handler
     def unlink(self, parent: int, name: bytes, ctx: RequestContext) -> None:
-        self._working.names.remove(self._link(parent, name), time.time_ns(), directory=False)
+        link = self._link(parent, name)
+        with self.programs.removing(link, ctx.pid):
+            self._working.names.remove(link, time.time_ns(), directory=False)
 
     @handler
     def rmdir(self, parent: int, name: bytes, ctx: RequestContext) -> None:
@@ -148,7 +167,8 @@ class Operations(Reading):
         if flags == pyfuse3.RENAME_EXCHANGE:
             names.exchange(old, new, time.time_ns())
         elif flags in (0, pyfuse3.RENAME_NOREPLACE):
-            names.rename(old, new, time.time_ns(), replace=not flags)
+            with self.programs.renaming(old, new, ctx.pid):
+                names.rename(old, new, time.time_ns(), replace=not flags)
         else:
             raise FsError(errno.EINVAL)
 
@@ -197,15 +217,25 @@ class Operations(Reading):
     def _new_symlink(self, target: bytes, ctx: RequestContext) -> Inode:
         return self._new_inode(stat.S_IFLNK | 0o777, ctx)._replace(content=content_of(self._folder.forest, target))
 
-    def _handle(self, node: int, access: Access, ctx: RequestContext) -> FileInfo:
-        self._files[fh := next(self._handle_numbers)] = FileHandle(node, access, ctx.uid)
-        return FileInfo(fh=fh, direct_io=access is APPEND)
+    def _register(self, handle: FileHandle) -> FileInfo:
+        self._files[fh := next(self._handle_numbers)] = handle
+        is_cache_good = handle.unseen is None and not self._folder.view.moves
+        return FileInfo(fh=fh, direct_io=handle.access is APPEND, keep_cache=is_cache_good)
+
+    def _finish(self, fh: int) -> None:
+        """Others may see the file as it is now. Files and directories share one range of handles."""
+        if (handle := self._files.get(fh)) is not None and handle.node not in self._nodes.virtual:
+            self._working.files.use.finish(self._nodes.ino(handle.node))
 
 
 def _access(flags: int) -> Access:
     if flags & os.O_ACCMODE == os.O_RDONLY:
         return READ
     return APPEND if flags & os.O_APPEND else OVERWRITE
+
+
+def _may_read(flags: int) -> bool:
+    return flags & os.O_ACCMODE != os.O_WRONLY and not flags & os.O_TRUNC
 
 
 def _without_privileges(mode: int) -> int:

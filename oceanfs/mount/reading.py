@@ -14,25 +14,16 @@ from pyfuse3 import EntryAttributes, RequestContext
 from oceanfs.blocks.names import MissingBlock
 from oceanfs.mount.nodes import Nodes, PastNode, SnapshotsNode, Virtual
 from oceanfs.mount.past import PastTrees
+from oceanfs.mount.programs import FileHandle, Programs
 from oceanfs.mount.replies import attributes, handler, refusal
 from oceanfs.mount.xattrs import check_xattr_name, is_listed
-from oceanfs.replica.fetching.read_ahead import ReadAhead
 from oceanfs.replica.folder import Folder
 from oceanfs.volume.extents import read_content
-from oceanfs.volume.files import Access
 from oceanfs.volume.inode import MAX_NAME_BYTES, FsError, Ino, Inode, Owner
 from oceanfs.volume.names import SNAPSHOTS
 from oceanfs.volume.records import Records
 
 _DOTS = (b".", b"..")
-
-
-@dataclass(slots=True)
-class FileHandle:
-    node: int
-    access: Access
-    opener_uid: int
-    read_ahead: ReadAhead = field(default_factory=ReadAhead)
 
 
 @dataclass(slots=True)
@@ -50,6 +41,7 @@ class Reading(pyfuse3.Operations):
         self._folder, self._nodes, self._owner = folder, nodes, owner
         self._working, self._layers = folder.working, folder.working.layers
         self._past = PastTrees(folder)
+        self.programs = Programs(folder)
         self._handle_numbers = count(1)
         self._files: dict[int, FileHandle] = {}
         self._listings: dict[int, _Listing] = {}
@@ -99,7 +91,10 @@ class Reading(pyfuse3.Operations):
             self._files[fh].read_ahead.note(forest, self.fetcher, self._inode(node).content, offset, size_bytes)
         if node in self._nodes.virtual:
             return read_content(self._folder.forest, self._inode(node).content, offset, size_bytes)
-        return self._working.files.read(self._nodes.ino(node), offset, size_bytes)
+        data = self._working.files.read(ino := self._nodes.ino(node), offset, size_bytes)
+        if offset == 0:
+            self.programs.note_read(self._files[fh], ino)
+        return data
 
     @handler
     def opendir(self, node: int, ctx: RequestContext) -> int:

@@ -19,6 +19,7 @@ from oceanfs.mount.strict import StrictOperations
 from oceanfs.replica.folder import Folder
 from oceanfs.replica.waiting.agreement import Agreement
 from oceanfs.volume.inode import Owner
+from oceanfs.volume.units.kinds import stays_local, stays_local_if_locks_cross
 
 log = logging.getLogger(__name__)
 
@@ -67,6 +68,7 @@ class Session:
             ) from None
         self._folder.working.files.holder = self._invalidator.nodes
         self._folder.view.listener = self._invalidator.show
+        self._folder.working.names.is_scratch = stays_local_if_locks_cross if options.strict else stays_local
 
     async def serve(self) -> None:
         """Returns when the mount has ended, whoever ended it."""
@@ -75,6 +77,7 @@ class Session:
                 async with trio.open_nursery() as nursery:
                     nursery.start_soon(self._invalidator.run)
                     nursery.start_soon(self._tune)
+                    nursery.start_soon(self._operations.programs.watch)
                     await pyfuse3.main(max_tasks=MAX_REQUESTS)
                     nursery.cancel_scope.cancel()
         except Exception:
@@ -83,7 +86,9 @@ class Session:
             with trio.CancelScope(shield=True):
                 await self._invalidator.close()
             self._folder.view.listener = None
+            self._folder.working.names.is_scratch = stays_local
             pyfuse3.close(unmount=not self._is_detached)
+            self._operations.programs.close()
             self._folder.working.close_all()
             self._folder.open_in_past.clear()
             self.ended.set()

@@ -17,12 +17,13 @@ from oceanfs.errors import OceanError
 from oceanfs.mount.invalidation import Invalidator
 from oceanfs.mount.nodes import Virtual
 from oceanfs.mount.operations import Operations
+from oceanfs.mount.programs import FileHandle
 from oceanfs.mount.replies import refusal
 from oceanfs.replica.committing.guards import Condition, Guard
 from oceanfs.replica.folder import Folder
 from oceanfs.replica.waiting.agreement import Agreement, Creation
 from oceanfs.volume.companions import SUFFIXES
-from oceanfs.volume.files import Access, Files
+from oceanfs.volume.files import Files
 from oceanfs.volume.inode import FsError, Ino, Inode, Link, Owner
 from oceanfs.volume.keys import Kind, key_for
 from oceanfs.volume.layers import is_local
@@ -56,6 +57,7 @@ class StrictOperations(Operations):
     def __init__(self, folder: Folder, agreement: Agreement, owner: Owner, invalidator: Invalidator) -> None:
         super().__init__(folder, invalidator.nodes, owner, invalidator)
         self._agreement = agreement
+        self.programs.holds_repositories = False
         self._written: set[int] = set()
         """Handles whose file has changed since it last committed."""
         self._refused: dict[tuple[int, int, bytes], float] = {}
@@ -104,6 +106,7 @@ class StrictOperations(Operations):
 
     async def fsync(self, fh: int, datasync: bool) -> None:
         with _as_request("fsync"):
+            self._finish(fh)
             await self._agreement.flush()
 
     fsyncdir = fsync
@@ -111,7 +114,9 @@ class StrictOperations(Operations):
     async def setattr(
         self, node: int, given: EntryAttributes, fields: SetattrFields, fh: int | None, ctx: RequestContext
     ) -> EntryAttributes:
-        return _uncached(await self._committed(super().setattr(node, given, fields, fh, ctx)))
+        entry = await super().setattr(node, given, fields, fh, ctx)
+        await self.fsync(fh or 0, False)
+        return _uncached(entry)
 
     async def setxattr(self, node: int, name: bytes, value: bytes, ctx: RequestContext) -> None:
         await self._committed(super().setxattr(node, name, value, ctx))
@@ -176,8 +181,8 @@ class StrictOperations(Operations):
     def _entry(self, found: Ino | Virtual) -> EntryAttributes:
         return _uncached(super()._entry(found))
 
-    def _handle(self, node: int, access: Access, ctx: RequestContext) -> FileInfo:
-        info = super()._handle(node, access, ctx)
+    def _register(self, handle: FileHandle) -> FileInfo:
+        info = super()._register(handle)
         info.keep_cache = False
         return info
 
@@ -218,7 +223,7 @@ class StrictOperations(Operations):
         """An ignored path is made at once, and needs no vote."""
         before, layers = self._folder.present().tree, self._layers.copy(self._folder.forest)
         names = Names(layers, Files(layers), self._working.numbers)
-        names.ignores = self._working.names.ignores
+        names.ignores, names.is_scratch = self._working.names.ignores, self._working.names.is_scratch
         if is_local(ino := making(names)):
             return making(self._working.names), None
         old = Records(before)

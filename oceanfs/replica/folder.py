@@ -94,7 +94,7 @@ class Folder:
         self.publisher.publish()
         self.working.files.settle_all()
         self._applier.forget()
-        refs = *self.working.layers.refs(), *self.trees_in_use(), *self.open_in_past.values()
+        refs = *self.working.refs(), *self.trees_in_use(), *self.open_in_past.values()
         return [*map(name_in, refs), *self._audit.roots()]
 
     def require_room(self, size_bytes: int = 0) -> None:

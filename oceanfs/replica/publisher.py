@@ -24,7 +24,10 @@ from oceanfs.volume.working import WorkingCopy
 QUIET_S, QUIET_SHARE = 0.003, 1 / 20
 """A burst has ended after a pause this long, or of this share of its length: each look holds up the mount."""
 MAX_DELAY_S = 1.0
-SAVE_NS = 100 * 10**6
+SAVE_NS, COMMAND_NS = 100 * 10**6, 500 * 10**6
+"""A write or a command that began this lately is waited for, which is cheaper than leaving it out of an update."""
+WITHHOLDING_SHARE = 1 / 10
+"""Of the daemon's time. What is withheld is gone through again for each update, and a long command makes much."""
 BURST_UPDATES = 4
 """So many may follow each other at once. After that a pause must earn them back, one for each MAX_DELAY_S / 2."""
 
@@ -47,6 +50,10 @@ class Publisher:
         self._forget_voided()
         parts.ledger.listeners.append(lambda _: self._forget_voided())
 
+    @property
+    def seen(self) -> Vector:
+        return self._state.seen
+
     def _forget_voided(self) -> None:
         """If this device becomes a writer again, it must not wait on what it wrote as it stopped being one."""
         if self._state.previous is not None and self._parts.ledger.pending.was_voided(self._state.previous):
@@ -62,6 +69,7 @@ class Publisher:
 
     def publish(self) -> None:
         working = self._working
+        working.files.use.end_commands()
         if not working.is_dirty:
             return
         trees, before = working.written_out(), working.base
@@ -148,13 +156,18 @@ class Publisher:
         await self._parts.store.sync()
 
     async def run(self) -> None:
+        use = self._working.files.use
         while True:
             await self._parts.signal.until(lambda: self._working.is_dirty)
             await self._end_of_burst()
+            began_s = time.thread_time()
             try:
                 await self._parts.fetcher.retrying(self.publish)
             except Unavailable:
                 await trio.sleep(MAX_DELAY_S)
+            if use.commands:
+                rest_s = (time.thread_time() - began_s) / WITHHOLDING_SHARE
+                await self._parts.signal.until(lambda: not use.commands, trio.current_time() + rest_s)
 
     async def _end_of_burst(self) -> None:
         working, cost_s = self._working, MAX_DELAY_S / 2
@@ -170,6 +183,4 @@ class Publisher:
                     return
 
     def _is_mid_save(self) -> bool:
-        """Others should rarely see a file empty between an editor's truncating and writing it."""
-        now_ns = time.time_ns()
-        return any(0 <= now_ns - since_ns < SAVE_NS for since_ns in self._working.files.emptied_ns.values())
+        return self._working.files.use.is_about_to_finish(time.time_ns(), SAVE_NS, COMMAND_NS)

@@ -1,5 +1,6 @@
 """Keeps the working copy on the newest version plus the tentative updates, and says what that changed."""
 
+import time
 from collections import deque
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
@@ -8,10 +9,12 @@ import trio
 
 from oceanfs.blocks.names import MissingBlock
 from oceanfs.btree.tree import Tree
+from oceanfs.history.vector import Vector
 from oceanfs.replica.committing.stacking import Stack
 from oceanfs.replica.fetching.differences import for_changes
 from oceanfs.replica.fetching.fetcher import RETRY_S, Unavailable
 from oceanfs.replica.fetching.outline import Outline
+from oceanfs.replica.moves import Arrival, Move
 from oceanfs.replica.parts import Replication
 from oceanfs.replica.publisher import MAX_DELAY_S, Publisher
 from oceanfs.volume.changes import InodeChange
@@ -21,6 +24,7 @@ from oceanfs.volume.working import WorkingCopy
 
 LONG_BACKLOG_UPDATES = 64
 COMMIT_PATIENCE_S = 3.0
+SEVERAL_DEVICES = "others"
 
 Listener = Callable[[list[InodeChange]], Awaitable[None]]
 
@@ -30,11 +34,13 @@ class View:
         self._parts, self._working, self._stack, self._publisher = parts, working, stack, publisher
         self._pending = parts.ledger.pending
         self._shown_revision = -1
-        self._moves: deque[tuple[Tree, Tree]] = deque()
+        self.moves: deque[Move] = deque()
         """From one base to the next, not yet announced."""
-        self._moved = self._announced = self._waiters = 0
+        self.moves_made = self._announced = self._waiters = 0
+        self._last_writer = SEVERAL_DEVICES
         self._outline = Outline(working.base.forest, parts.fetcher, deep=False)
         self.listener: Listener | None = None
+        self.on_arrivals: Callable[[Move, list[Arrival]], None] | None = None
         self.prepare: Callable[[Tree], Awaitable[None]] | None = None
         """Runs before a tree is shown."""
         self.is_stalled = False
@@ -43,11 +49,20 @@ class View:
     async def catch_up(self) -> None:
         """Waits until all that this device knows of now is shown, in the kernel's caches too."""
         await self.until_shown()
-        moved = self._moved
+        await self.until_announced()
+
+    @property
+    def is_behind(self) -> bool:
+        """Whether there is something to show, or the kernel has still to be told of what is shown."""
+        return bool(self.moves) or self._shown_revision != self._pending.revision or self._working.pin_was_released
+
+    async def until_announced(self) -> None:
+        moved = self.moves_made
         await self._parts.signal.until(lambda: self._announced >= moved)
 
     async def until_shown(self) -> None:
         revision, signal = self._pending.revision, self._parts.signal
+        self._working.files.use.end_commands()
 
         def is_shown() -> bool:
             return self._shown_revision >= revision and not self._working.pin_was_released
@@ -61,7 +76,7 @@ class View:
                 self._waiters -= 1
 
     def unannounced(self) -> list[Tree]:
-        return [tree for move in self._moves for tree in move]
+        return [tree for move in self.moves for tree in (move.old, move.new)]
 
     async def keep_current(self) -> None:
         while True:
@@ -79,14 +94,14 @@ class View:
         with suppress(MissingBlock):
             await self._follow_missed_directories()
         while True:
-            await self._parts.signal.until(lambda: self._moves)
+            await self._parts.signal.until(lambda: self.moves)
             try:
-                if self.listener is not None or self._working.layers.has_local:
-                    await for_changes(*self._moves[0], self._parts.fetcher, self._pass_on)
+                if self.listener or self._working.layers.has_local or self._working.arrival_times.has_been_read:
+                    await for_changes(self.moves[0].old, self.moves[0].new, self._parts.fetcher, self._pass_on)
             except Unavailable:
                 await trio.sleep(RETRY_S)
                 continue
-            self._moves.popleft()
+            self.moves.popleft()
             self._announced += 1
             self._parts.signal.fire()
 
@@ -134,22 +149,41 @@ class View:
             publisher.note_seen(seen, [])
             working.forget_pins()
         else:
+            writer = self._writer_of(seen)
             working.rebase(top, lambda rows: publisher.note_seen(seen, rows))
-            self._moves.append((old, working.base))
-            self._moved += 1
+            self.moves_made += 1
+            self.moves.append(Move(self.moves_made, old, working.base, writer))
         self._shown_revision = self._pending.revision
+
+    def _writer_of(self, seen: Vector) -> str:
+        """The device whose work is news. With none, the view is catching up with what it held back."""
+        writers = [writer for writer in seen.counters if seen[writer] > self._publisher.seen[writer]]
+        if writers:
+            self._last_writer = self._parts.ledger.roster.name_of(writers[0]) if len(writers) == 1 else SEVERAL_DEVICES
+        return self._last_writer
 
     async def _follow_missed_directories(self) -> None:
         """The last run may have ended between a move and its announcement."""
         for ino in directories_with_local_entries(self._working.layers):
-            if not self._moves:
+            if not self.moves:
                 self._working.follow_lost_directory(ino)
             await trio.lowlevel.checkpoint()
 
     async def _pass_on(self, changes: list[InodeChange]) -> None:
+        move, working = self.moves[0], self._working
         for change in changes:
             if change.new is None and change.old is not None and change.old.is_directory:
-                past = Records(self._moves[0][0])
+                past = Records(move.old)
                 await self._parts.fetcher.retrying(self._working.follow_lost_directory, change.ino, past)
+            elif change.new is None:
+                working.arrival_times.forget(change.ino)
+        arrivals = await self._parts.fetcher.retrying(move.arrivals, changes)
+        for each in arrivals:
+            if each.old is not None:
+                working.arrival_times.note_arrival(
+                    each.link, each.old, each.ino, each.new, time.time_ns(), working.operations
+                )
+        if self.on_arrivals is not None:
+            self.on_arrivals(move, arrivals)
         if self.listener is not None:
             await self.listener(changes)

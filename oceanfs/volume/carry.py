@@ -1,52 +1,91 @@
-"""What becomes of open files when the tree changes under them."""
+"""What becomes of open files and of units in use when the tree changes under them."""
 
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 
-from oceanfs.volume.companions import SUFFIXES, beside, companions, is_database
+from oceanfs.btree.tree import Tree
+from oceanfs.volume.changes import inode_changes
 from oceanfs.volume.conflict import UNLISTED
 from oceanfs.volume.files import Access
-from oceanfs.volume.inode import Content, Ino, Inode, Link
+from oceanfs.volume.inode import Ino, Inode
 from oceanfs.volume.layers import is_local
 from oceanfs.volume.records import Records
+from oceanfs.volume.transplant import transplant, with_dependents
+from oceanfs.volume.units.plain import PlainFile
+from oceanfs.volume.units.unit import Unit
 
 
 @dataclass(slots=True)
 class Carried:
     relocated: dict[Ino, Ino] = field(default_factory=dict)
     deleted: list[Ino] = field(default_factory=list)
+    detached: list[Ino] = field(default_factory=list)
+    """Files that have new content, and whose readers must keep the old."""
     pinned: set[Ino] = field(default_factory=set)
 
 
-def carry_open_files(open_files: dict[Ino, Access], old: Records, new: Records) -> Carried:
-    """Decides for each open file, and puts back into `new` the content of those that must keep it.
+def keep_units(
+    units: Iterable[Unit], withheld: Iterable[Ino], old: Records, now: Records, new: Records
+) -> tuple[set[Unit], set[Ino]]:
+    """Puts back into `new` these units, and what is withheld, as `old` has them. `now` is `old` with what is withheld.
 
-    The next update then has the kept content as its `before`, so a merge sees the other change as concurrent.
+    The next update then has them as its `before`, so a merge sees the other change as concurrent. Returns the units
+    that had changed, and the inodes that were put back.
     """
+    changed = _Changed(old.draft.base, new.draft.base)
+    members = {unit: unit.members(changed, old, now, new) for unit in units}
+    behind = {unit for unit, inos in members.items() if any(_differs(ino, old, new) for ino in inos)}
+    kept = with_dependents([*withheld, *(ino for unit in behind for ino in members[unit])], new, old, now)
+    transplant(kept, old, new)
+    return behind, kept
+
+
+class _Changed:
+    """The inodes that differ between two trees. Most units never ask, so they are found only when one does."""
+
+    def __init__(self, old: Tree, new: Tree) -> None:
+        self._trees = old, new
+        self._found: list[Ino] | None = None
+
+    def __iter__(self) -> Iterator[Ino]:
+        if self._found is None:
+            self._found = [change.ino for change in inode_changes(*self._trees)]
+        return iter(self._found)
+
+
+def _differs(ino: Ino, old: Records, new: Records) -> bool:
+    return (old.inode(ino), old.links(ino)) != (new.inode(ino), new.links(ino))
+
+
+def carry_open_files(open_files: dict[Ino, Access], kept: set[Ino], old: Records, new: Records) -> Carried:
+    """Decides for each open file, and puts back into `new` the content of those that are open to be overwritten."""
     carried = Carried()
     shared = {ino: access for ino, access in open_files.items() if not is_local(ino) and ino in old}
-    carried.pinned.update(ino for ino, access in shared.items() if access.overwriting and _hold_database(ino, old, new))
     heirs = {ino: new.resolve(ino) for ino in shared}
-    for ino in (ino for ino, access in shared.items() if access.writing and ino not in carried.pinned):
+    for ino in (ino for ino, access in shared.items() if access.writing and ino not in kept):
         heirs[ino] = _keeper(ino, old, new) or heirs[ino]
-    while intruders := [ino for ino in shared if heirs[ino] != ino and _is_taken(ino, heirs, old)]:
+    while intruders := [ino for ino in shared if heirs[ino] != ino and _is_taken(ino, heirs, kept, old)]:
         heirs[intruders[0]] = intruders[0]
     for ino, access in shared.items():
         was, heir = old[ino], heirs[ino]
         now = new.inode(heir)
         if now is None:
             carried.deleted.append(ino)
-            continue
-        if heir != ino:
-            carried.relocated[ino] = heir
-        if access.overwriting and now.content != was.content:
-            new.put_inode(heir, now.with_content_of(was)._replace(mtime_ns=was.mtime_ns))
-            carried.pinned.add(heir)
+        elif not access.writing and PlainFile(ino).would_tear(old, now):
+            carried.detached.append(ino)
+        else:
+            if heir != ino:
+                carried.relocated[ino] = heir
+            if access.overwriting and now.content != was.content:
+                new.put_inode(heir, now.with_content_of(was)._replace(mtime_ns=was.mtime_ns))
+                carried.pinned.add(heir)
     return carried
 
 
-def _is_taken(ino: Ino, heirs: dict[Ino, Ino], old: Records) -> bool:
-    """Two open files with different contents cannot become one."""
-    return any(heir == heirs[ino] and old[other].content != old[ino].content for other, heir in heirs.items())
+def _is_taken(ino: Ino, heirs: dict[Ino, Ino], kept: set[Ino], old: Records) -> bool:
+    """Two open files with different contents cannot become one, and nothing joins one that is kept as it was."""
+    others = (other for other, heir in heirs.items() if heir == heirs[ino])
+    return heirs[ino] in kept or any(old[other].content != old[ino].content for other in others)
 
 
 def _keeper(ino: Ino, old: Records, new: Records) -> Ino | None:
@@ -75,38 +114,3 @@ def _holds(records: Records, ino: Ino, was: Inode) -> bool:
 
 def _was_merged_since(ino: Ino, old: Records, new: Records) -> bool:
     return bool(new[ino].merged) and (ino not in old or old[ino].merged != new[ino].merged)
-
-
-def _hold_database(ino: Ino, old: Records, new: Records) -> bool:
-    """Puts an open database back under its name, with its companions and no others. Returns whether it had to.
-
-    Its program finds the companions by name, so it cannot follow its content to a conflict copy as a plain file does.
-    """
-    link = old.first_link(ino)
-    if link is None or not old[ino].is_file:
-        return False
-    members = _members(old, link)
-    moved_to = new.first_link(ino) if new.conflict(ino) == old.conflict(ino) else None
-    place = Link(new.resolve(link.parent), link.name)
-    if moved_to == place and members == _members(new, moved_to):
-        return False
-    occupants = {suffix: new.entry(*beside(place, suffix)) for suffix in (b"", *SUFFIXES)}
-    if place.parent not in new or any(each and new[each].is_directory for each in occupants.values()):
-        return False
-    if not is_database(old, ino) and len(_members(new, moved_to)) < 2:
-        return False
-    for suffix, occupant in occupants.items():
-        if occupant is not None:
-            new.remove(occupant, beside(place, suffix))
-    for suffix, (member, _) in members.items():
-        for elsewhere in new.links(member):
-            new.remove(member, elsewhere)
-        new.adopt(member, old)
-        new.link(member, beside(place, suffix))
-    return True
-
-
-def _members(records: Records, link: Link | None) -> dict[bytes, tuple[Ino, Content]]:
-    main = None if link is None else records.entry(*link)
-    members = {} if main is None else {b"": main, **companions(records, link)}
-    return {suffix: (ino, records[ino].content) for suffix, ino in members.items()}

@@ -7,7 +7,7 @@ from oceanfs.volume.extents import read_content
 from oceanfs.volume.inode import Content, Ino, Link
 from oceanfs.volume.records import Records
 
-SUFFIXES = (b"-wal", b"-journal")
+SUFFIXES = WAL, JOURNAL = b"-wal", b"-journal"
 _SQLITE = b"SQLite format 3\0"
 
 

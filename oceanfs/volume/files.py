@@ -1,12 +1,14 @@
 """Reading and writing file content, and which files are open."""
 
 import errno
+from collections.abc import Callable, Hashable
 from typing import NamedTuple, Protocol
 
 from oceanfs.volume.extents import read_content
 from oceanfs.volume.file_draft import FileDraft
 from oceanfs.volume.inode import MAX_FILE_BYTES, FsError, Ino, Inode, Link
 from oceanfs.volume.layers import Layers
+from oceanfs.volume.use import Use
 
 MAX_BUFFERED_BYTES = 32 << 20
 
@@ -54,7 +56,7 @@ READ, APPEND, OVERWRITE = Access(), Access(writing=1), Access(writing=1, overwri
 
 
 class Files:
-    def __init__(self, layers: Layers) -> None:
+    def __init__(self, layers: Layers, on_release: Callable[[], None] = lambda: None) -> None:
         self._layers, self._forest = layers, layers.shared.forest
         self._drafts: dict[Ino, FileDraft] = {}
         self._buffered_bytes = 0
@@ -63,6 +65,7 @@ class Files:
         self.holder: Holder = NoHolder()
         self.emptied_ns: dict[Ino, int] = {}
         """When each file that a program is writing from the start was last empty."""
+        self.use = Use(on_release)
 
     def opened(self, ino: Ino, access: Access) -> None:
         if access.overwriting:
@@ -91,7 +94,15 @@ class Files:
             self.emptied_ns[new] = self.emptied_ns.pop(old)
         if old in self._drafts:
             self._drafts[new] = self._drafts.pop(old)
+        self.use.relocate(old, new)
         self.holder.relocate(old, new)
+
+    def about_to_overwrite(self, ino: Ino, handle: Hashable, now_ns: int, *, is_new: bool = False) -> None:
+        """Until this handle is closed, or the file is synced, others are to see it as it is now."""
+        if not self.use.is_writing(ino):
+            self.settle(ino)
+            self.use.began_writing(ino, None if is_new else self._layers.inode(ino), now_ns)
+        self.use.wrote(ino, handle)
 
     def discard(self, ino: Ino) -> None:
         self._drafts.pop(ino, None)

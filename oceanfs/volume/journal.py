@@ -4,6 +4,7 @@
 waits for the network.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from oceanfs.blocks.names import SealedRoot
@@ -12,6 +13,7 @@ from oceanfs.blocks.table import Scratch, Table
 from oceanfs.btree.draft import Draft
 from oceanfs.btree.nodes import Forest, Node, Value
 from oceanfs.btree.tree import Edit, Tree
+from oceanfs.volume.inode import Ino
 
 _PAGE_EDITS = 512
 
@@ -20,6 +22,9 @@ _PAGE_EDITS = 512
 class Trees:
     shared: Tree
     local: Tree
+    withheld: Sequence[Edit] = ()
+    """Edits of the shared tree that are not to be published yet."""
+    withheld_inodes: frozenset[Ino] = frozenset()
 
 
 @dataclass(frozen=True, slots=True)
@@ -61,17 +66,21 @@ class Journal:
     def append(self, shared: Draft, local: Draft) -> None:
         entry = _Entry(self._pages(shared.recent()), self._pages(local.recent()))
         if entry.shared or entry.local:
-            self._store.write([self._entries.put(self._next.to_bytes(8), entry)])
-            self._next += 1
+            self._store.write([self._row_for(entry)])
         shared.forget_recent()
         local.forget_recent()
 
     def rows_to_restart_at(self, trees: Trees) -> list[Change]:
         local = SealedRoot.of(trees.local.root, self._secret) if trees.local.root else None
         checkout = _Checkout(SealedRoot.of(trees.shared.root, self._secret), local)
-        return [self._checkout.put(b"", checkout), *self._entries.clear()]
+        rows = [self._checkout.put(b"", checkout), *self._entries.clear()]
+        return [*rows, self._row_for(_Entry(self._pages(trees.withheld), ()))] if trees.withheld else rows
 
-    def _pages(self, edits: list[Edit]) -> tuple[SealedRoot, ...]:
+    def _row_for(self, entry: _Entry) -> Change:
+        self._next += 1
+        return self._entries.put((self._next - 1).to_bytes(8), entry)
+
+    def _pages(self, edits: Sequence[Edit]) -> tuple[SealedRoot, ...]:
         pages = []
         for start in range(0, len(edits), _PAGE_EDITS):
             page = Node(0, [], [], [])

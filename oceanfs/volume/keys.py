@@ -34,6 +34,8 @@ class Kind(enum.IntEnum):
     """Under VOLUME. Suffix: a lock's name."""
     SETTING = 11
     """Under VOLUME. One entry of a setting that holds for every device."""
+    UNFINISHED = 12
+    """Under VOLUME. Suffix: a device's name, a NUL and an inode. Refers to what it has written of that file so far."""
 
 
 prefix_for = _PREFIX.pack

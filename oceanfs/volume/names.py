@@ -5,15 +5,16 @@ The kernel makes most of these checks too, but from caches that another device's
 
 import errno
 import stat
+from collections.abc import Callable
 
 from oceanfs.volume.files import Files
 from oceanfs.volume.ignore import Ignores
 from oceanfs.volume.inode import MAX_LINKS, MAX_NAME_BYTES, ROOT, FsError, Ino, Inode, InodeNumbers, Link
 from oceanfs.volume.layers import Layers, is_local
 from oceanfs.volume.saves import Saves
+from oceanfs.volume.units.kinds import stays_local
 
 SNAPSHOTS = b".snapshots"
-_SHARED_MEMORY = b"-shm"
 
 
 def check_name(name: bytes) -> None:
@@ -30,6 +31,7 @@ class Names:
         self._layers, self._files, self._numbers = layers, files, numbers
         self._saves = Saves(layers.shared, numbers)
         self.ignores = Ignores()
+        self.is_scratch: Callable[[Layers, Link], bool] = stays_local
 
     def create(self, link: Link, inode: Inode) -> Ino:
         parent = self._vacancy(link)
@@ -150,11 +152,8 @@ class Names:
     def _stays_local(self, link: Link, inode: Inode) -> bool:
         if is_local(link.parent):
             return True
-        if link.name.endswith(_SHARED_MEMORY) and stat.S_ISREG(inode.mode):
-            # SQLite's shared memory, known by its log: it describes the processes of one machine.
-            log = link.name.removesuffix(_SHARED_MEMORY) + b"-wal"
-            if self._layers.lookup(link.parent, log) is not None:
-                return True
+        if inode.is_file and self.is_scratch(self._layers, link):
+            return True
         return bool(self.ignores) and self.ignores.match(self._layers.path_of(link), is_directory=inode.is_directory)
 
     def _place(self, top: Ino, top_link: Link, now_ns: int) -> dict[Ino, Ino]:

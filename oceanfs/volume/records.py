@@ -198,6 +198,9 @@ class Records:
         copies = [ino_in(key[-8:]) for key, _ in self.draft.scan(start, stop)]
         return [copy for copy in copies if copy != original and not self[copy].is_directory]
 
+    def edited_inodes(self) -> set[Ino]:
+        return {ino_in(key) for key in self.draft.edited} - {VOLUME}
+
     def conflicted(self) -> list[Ino]:
         return [ino_in(suffix[8:]) for suffix, _ in self.scan(VOLUME, Kind.COPY)]
 

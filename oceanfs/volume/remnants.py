@@ -9,6 +9,7 @@ from oceanfs.volume.changes import inode_changes, snapshot_changes
 from oceanfs.volume.conflict import Conflict, conflict_name
 from oceanfs.volume.extents import Extent, extents_in
 from oceanfs.volume.inode import MAX_FILE_BYTES, Content, Form, Ino, Link
+from oceanfs.volume.keys import VOLUME, Kind, key_for
 from oceanfs.volume.records import Records
 from oceanfs.volume.snapshots import snapshot_key
 
@@ -34,6 +35,8 @@ class Remnants:
         for name, _, value in snapshot_changes(self._sound, tree):
             if value is not None and (root := self._snapshot(value.ref, name)) != value.ref:
                 records.draft.set(snapshot_key(name), None if root is None else value._replace(ref=root))
+        for suffix, _ in list(records.scan(VOLUME, Kind.UNFINISHED)):  # only ever a head start for other devices
+            records.draft.set(key_for(VOLUME, Kind.UNFINISHED, suffix), None)
         mended = records.draft.tree()
         self._last, self._affected = tree, affected
         return mended

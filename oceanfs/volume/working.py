@@ -2,25 +2,33 @@
 
 import errno
 import stat
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from contextlib import suppress
+from functools import partial
 from typing import NamedTuple, TypeVar
 
-from oceanfs.blocks.names import MissingBlock
+from oceanfs.blocks.names import MissingBlock, Ref
 from oceanfs.blocks.store import Change
 from oceanfs.btree.tree import Tree
-from oceanfs.volume.carry import carry_open_files
+from oceanfs.volume.arrival_times import ArrivalTimes
+from oceanfs.volume.carry import carry_open_files, keep_units
+from oceanfs.volume.companions import main_file
 from oceanfs.volume.files import Access, Files, NoHolder
 from oceanfs.volume.ignore import Ignores
 from oceanfs.volume.inode import FsError, Ino, Inode, InodeNumbers, clamp_time
 from oceanfs.volume.journal import Journal, Trees
 from oceanfs.volume.keys import ino_in
-from oceanfs.volume.layers import Layers
+from oceanfs.volume.layers import Layers, is_local
 from oceanfs.volume.marks import mark_changed_files, mark_finished
 from oceanfs.volume.names import Names
 from oceanfs.volume.records import Records
 from oceanfs.volume.revival import LastPlace, revive
 from oceanfs.volume.strays import rehouse
+from oceanfs.volume.transplant import transplant
+from oceanfs.volume.units.kinds import unit_opened_at
+from oceanfs.volume.units.plain import PlainFile
+from oceanfs.volume.units.unit import Unit
+from oceanfs.volume.withholding import part_changes
 
 T = TypeVar("T")
 
@@ -53,13 +61,17 @@ class WorkingCopy:
         self.numbers = numbers
         self.layers = Layers(trees.shared, trees.local, self._changed)
         self._journal.replay(self.layers.shared.draft, self.layers.local.draft)
-        self.files = Files(self.layers)
+        self.files = Files(self.layers, self._released)
         self.names = Names(self.layers, self.files, numbers)
+        self.arrival_times = ArrivalTimes(first.forest.vault.store)
         self.no_text_merge = Ignores()
         self.operations = 0
         """Counts changes and syncs, so that a pause in them can be noticed."""
         self.is_dirty = bool(self.layers.shared.draft or self.layers.local.draft)
         self._pinned: set[Ino] = set()
+        self._kept: list[Callable[[], bool]] = []
+        """For each unit that is shown as it was, whether it is still in use."""
+        self._withheld: frozenset[Ino] = frozenset()
         self._deleted_elsewhere: dict[Ino, LastPlace] = {}
 
     @property
@@ -68,16 +80,34 @@ class WorkingCopy:
 
     @property
     def has_unpublished(self) -> bool:
-        return bool(self.layers.shared.draft)
+        """Other than what was withheld when it last published."""
+        return self.is_dirty and bool(self.layers.shared.draft)
+
+    @property
+    def withheld(self) -> frozenset[Ino]:
+        """The inodes that the last update left out, since programs had not finished with them."""
+        return self._withheld
+
+    @property
+    def is_keeping(self) -> bool:
+        """Whether some unit is shown as it was, because a program here is using it."""
+        return bool(self._kept)
 
     @property
     def pin_was_released(self) -> bool:
-        return any(ino not in self.files.open or not self.files.open[ino].overwriting for ino in self._pinned)
+        is_closed = (ino not in self.files.open or not self.files.open[ino].overwriting for ino in self._pinned)
+        return any(is_closed) or not all(is_in_use() for is_in_use in self._kept)
+
+    def refs(self) -> list[Ref]:
+        """Every block that it refers to directly."""
+        return [*self.layers.refs(), *self.files.use.refs()]
 
     def stat(self, ino: Ino) -> Inode:
         inode = self.layers.inode(ino)
         if inode.is_directory:
             return self.layers.with_local_children(ino, inode)
+        if ino in self.arrival_times.shown:
+            inode = self.arrival_times.applied_to(ino, inode)
         return self.files.with_unsettled_size(ino, inode)
 
     def set_attributes(self, ino: Ino, wanted: Attributes, now_ns: int) -> None:
@@ -95,6 +125,8 @@ class WorkingCopy:
             layers.home(ino).put_inode(ino, inode)
             if wanted.mtime_ns is not None and (stub := layers.stub(ino)) is not None:
                 layers.local.put_inode(ino, stub._replace(mtime_ns=inode.mtime_ns))
+        if wanted.mtime_ns is not None:
+            self.arrival_times.forget(ino)
 
     def set_xattr(self, ino: Ino, name: bytes, data: bytes | None, now_ns: int) -> None:
         home = self.layers.home(ino)
@@ -109,14 +141,23 @@ class WorkingCopy:
             home.set_xattr(ino, name, data)
 
     def write(self, ino: Ino, offset: int | None, data: bytes, now_ns: int) -> int:
+        if offset == 0:
+            self.note_ending(ino)
         if ino not in self._deleted_elsewhere:
             return self.files.write(ino, offset, data, now_ns)
         return self._reviving(ino, now_ns, lambda: self.files.write(ino, offset, data, now_ns))
 
     def truncate(self, ino: Ino, size_bytes: int, now_ns: int) -> None:
+        self.note_ending(ino)
         if ino not in self._deleted_elsewhere:
             return self.files.truncate(ino, size_bytes, now_ns)
         return self._reviving(ino, now_ns, lambda: self.files.truncate(ino, size_bytes, now_ns))
+
+    def note_ending(self, ino: Ino) -> None:
+        """The file is about to be deleted, cut or written at its start. If it is a journal, its database is whole."""
+        use, shared = self.files.use, self.layers.shared
+        if use.is_writing_another(ino) and (link := shared.first_link(ino)) and (database := main_file(shared, link)):
+            use.finish(database)
 
     def _reviving(self, ino: Ino, now_ns: int, edit: Callable[[], T]) -> T:
         self.files.make_room()
@@ -128,11 +169,14 @@ class WorkingCopy:
             self.files.holder.appeared(link)
         return result
 
-    def close(self, ino: Ino, access: Access) -> None:
+    def close(self, ino: Ino, access: Access, handle: Hashable) -> None:
         """Never fails, since nobody closes twice. What it cannot seal stays buffered, for `save` to report."""
         self.files.closed(ino, access)
-        if ino in self._pinned:
+        self.files.use.closed(ino, handle)
+        if ino in self._pinned or self._kept:
             self._wake()
+        if access.overwriting:
+            self._released()
         if self.layers.is_orphan(ino):
             self.let_go(ino)
         elif access.writing:
@@ -145,6 +189,7 @@ class WorkingCopy:
         """The mount has gone, and with it every handle and every use of a deleted file."""
         self.files.open.clear()
         self.files.emptied_ns.clear()
+        self.files.use.end_all()
         self.files.holder = NoHolder()
         for ino in self._orphans():
             self.let_go(ino)
@@ -157,6 +202,7 @@ class WorkingCopy:
             self.layers.orphans.draft.forget_recent()
             self.files.discard(ino)
             self._deleted_elsewhere.pop(ino, None)
+            self.arrival_times.forget(ino)
             if not self.is_dirty:  # or publishing soon will, once for a whole `rm -r`
                 self._wake()
 
@@ -170,30 +216,44 @@ class WorkingCopy:
         """The trees as they now stand, to be passed to `restart_at` before anything else changes."""
         self.files.settle_named()
         mark_changed_files(self.layers.shared, self.files.emptied_ns, self.no_text_merge)
-        return Trees(self.layers.shared.draft.tree(), self.layers.local.draft.tree())
+        use = self.files.use
+        units = {*self._open_units(overwriting=True), *(command.unit for command in use.commands)}
+        parted = part_changes(self.layers.shared, units, use.finished(), self._device)
+        return Trees(parted.published, self.layers.local.draft.tree(), parted.edits, parted.inodes)
 
     def restart_at(self, trees: Trees, record: Record) -> None:
-        record(self._journal.rows_to_restart_at(trees))
-        self.layers.shared.draft.reset(trees.shared)
+        record([*self._journal.rows_to_restart_at(trees), *self.arrival_times.rows()])
+        shared = self.layers.shared.draft
+        shared.reset(trees.shared)
+        for key, value in trees.withheld:
+            shared.set(key, value)
+        shared.forget_recent()
         self.layers.local.draft.reset(trees.local)
         self.layers.orphans.draft.forget_recent()
-        self.is_dirty = False
+        self._withheld, self.is_dirty = trees.withheld_inodes, False
 
     def rebase(self, view: Tree, record: Record) -> None:
-        """Shows `view`, which includes all that was published here. Nothing may be unpublished."""
+        """Shows `view`, which includes all that was published here. What is unpublished must be withheld."""
         assert not self.has_unpublished
-        old, new = Records(self.base), Records(view)
-        carried = carry_open_files(self.files.open, old, new)
-        last_places = {ino: LastPlace.of(ino, old) for ino in carried.deleted}
-        returned = [ino for ino in self._orphans() if ino in new]
-        vacated = [link for ino in [*carried.relocated, *returned] for link in new.links(ino)]
-        trees = Trees(new.draft.tree(), self.written_out().local)
+        old, now, new = Records(self.base), self.layers.shared, Records(view)
+        in_use = self._units_to_keep()
+        behind, kept = keep_units(in_use, self._withheld, old, now, new)
+        carried = carry_open_files(self.files.open, kept, old, new)
+        last_places = {ino: LastPlace.of(ino, old) for ino in (*carried.deleted, *carried.detached)}
+        returned = [*carried.detached, *(ino for ino in self._orphans() if ino in new and ino not in kept)]
+        vacated = [link for ino in [*carried.relocated, *returned] for link in new.links(new.resolve(ino))]
+        shown = Records(new.draft.tree())
+        if self._withheld:
+            transplant(kept, now, shown)
+        trees = Trees(shown.draft.base, self.layers.local.draft.tree(), shown.draft.edits(), self._withheld)
         with self.layers.change():
-            for ino in carried.deleted:
+            for ino in last_places:
                 self.layers.orphans.copy_inode(ino, old, ino)
             self.restart_at(trees, record)
         self.is_dirty = False
-        self._pinned = carried.pinned
+        self._pinned, self._kept = carried.pinned, [in_use[unit] for unit in behind]
+        if (withheld := self._withheld) and shown.draft.base.root != view.root:
+            self._kept.append(lambda: self._withheld == withheld)
         self._deleted_elsewhere |= last_places
         for ino in returned:
             self._end_orphanhood(ino)
@@ -208,7 +268,32 @@ class WorkingCopy:
 
     def forget_pins(self) -> None:
         """The base is the view itself, so no file is held back."""
-        self._pinned = set()
+        self._pinned, self._kept = set(), []
+
+    def _open_units(self, *, overwriting: bool = False) -> dict[Unit, list[Ino]]:
+        """With the open files of each."""
+        layers, units = self.layers, dict[Unit, list[Ino]]()
+        for ino in [ino for ino, access in self.files.open.items() if access.overwriting or not overwriting]:
+            link = layers.home(ino).first_link(ino)
+            unit = None if link is None else unit_opened_at(layers.shared, link)
+            is_hidden_by_it = is_local(ino) and isinstance(unit, PlainFile)
+            if unit is not None and not is_hidden_by_it:
+                units.setdefault(unit, []).append(ino)
+        return units
+
+    def _units_to_keep(self) -> dict[Unit, Callable[[], bool]]:
+        """Each with a quick test of whether it is still in use."""
+        files = self.files
+
+        def is_any_open(inos: list[Ino]) -> bool:
+            return any(ino in files.open for ino in inos)
+
+        def has_command(unit: Unit) -> bool:
+            return any(command.unit == unit for command in files.use.commands)
+
+        opened = {unit: inos for unit, inos in self._open_units().items() if unit.is_kept_while_open}
+        commanded = {command.unit: partial(has_command, command.unit) for command in files.use.commands}
+        return {**{unit: partial(is_any_open, inos) for unit, inos in opened.items()}, **commanded}
 
     def follow_lost_directory(self, ino: Ino, past: Records | None = None) -> None:
         """After a merge has deleted or folded it: moves its local entries, and whoever holds it."""
@@ -228,13 +313,20 @@ class WorkingCopy:
         return sorted({ino_in(key) for key, _ in self.layers.orphans.draft.scan(b"", b"\xff")})
 
     def _end_orphanhood(self, ino: Ino) -> None:
-        """A deleted file is back, so its number must mean that file. Its old handles get a new one."""
+        """The number must mean the file that has the name now. Its old handles get a new one."""
         orphans, twin = self.layers.orphans, self.numbers.take()
         orphans.copy_inode(twin, orphans, ino)
         orphans.erase(ino)
         if ino in self._deleted_elsewhere:
             self._deleted_elsewhere[twin] = self._deleted_elsewhere.pop(ino)
         self.files.relocate(ino, twin)
+
+    def _released(self) -> None:
+        """A program has finished with something, which may have been withheld or kept for it."""
+        if self._withheld:
+            self._changed()
+        elif self._kept:
+            self._wake()
 
     def _changed(self) -> None:
         self.operations += 1

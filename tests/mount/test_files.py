@@ -25,6 +25,7 @@ def test_random_writes_and_truncations_give_what_they_give_on_a_local_disk(pair:
                 else:
                     os.pwrite(file.fileno(), data, offset)
             if step % 30 == 29:
+                os.fsync(ours.fileno())
                 pair.settle()
                 os.posix_fadvise(ours.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
                 expected = (tmp_path / "file").read_bytes()
@@ -120,7 +121,7 @@ def test_devices_that_take_turns_appending_to_an_open_file_overwrite_nothing(pai
     assert names(pair.here) == ["log"]
 
 
-def test_a_file_rewritten_while_it_replicates_has_only_versions_that_it_really_had(pair: Pair) -> None:
+def test_a_file_rewritten_while_it_replicates_has_only_the_versions_that_were_synced(pair: Pair) -> None:
     first, generations = pair.ann.status().version + 1, count(1)
     with (pair.here / "file").open("wb", 0) as file:
 
@@ -128,16 +129,17 @@ def test_a_file_rewritten_while_it_replicates_has_only_versions_that_it_really_h
             generation = next(generations)
             for offset in range(0, 16 << 16, 1 << 16):
                 os.pwrite(file.fileno(), generation.to_bytes(4) * (1 << 14), offset)
-            return pair.bob.status().version >= first + 4
+            if generation % 2:
+                os.fsync(file.fileno())
+            return generation % 2 == 1 and pair.bob.status().version >= first + 4
 
         wait_for(rewrite, "five versions")
     pair.settle()
-    for version in range(first, pair.bob.status().version + 1):
-        content = (pair.there / f".snapshots/{version}/file").read_bytes()
-        marks = [content[offset : offset + 4] for offset in range(0, len(content), 1 << 16)]
-        assert content == b"".join(mark * (1 << 14) for mark in marks)
-        numbers = [int.from_bytes(mark) for mark in marks]
-        assert numbers == sorted(numbers, reverse=True) and all(numbers[0] - number <= 1 for number in numbers)
+    kept = [pair.there / f".snapshots/{version}/file" for version in range(first, pair.bob.status().version + 1)]
+    contents = [path.read_bytes() for path in kept if path.exists()]
+    assert contents
+    for content in contents:
+        assert content == content[:4] * (16 << 14) and int.from_bytes(content[:4]) % 2 == 1
 
 
 def test_exclusive_creation_fails_on_a_file_that_exists(folder: Path) -> None:

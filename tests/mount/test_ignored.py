@@ -47,6 +47,7 @@ def test_an_open_file_moved_into_an_ignored_directory_leaves_the_other_devices(i
     (ignoring.here / "build").mkdir()
     with (ignoring.here / "file").open("wb", 0) as file:
         file.write(b"before ")
+        os.fsync(file.fileno())
         ignoring.settle()
         assert names(ignoring.there) == ["file"]
         (ignoring.here / "file").rename(ignoring.here / "build/file")

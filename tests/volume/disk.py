@@ -111,7 +111,7 @@ class Disk:
         return handle
 
     def close(self, handle):
-        self.working.close(handle.ino, handle.access)
+        self.working.close(handle.ino, handle.access, handle)
         self.handles.remove(handle)
 
     def write(self, handle, offset, data):

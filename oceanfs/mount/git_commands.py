@@ -1,0 +1,92 @@
+"""Notices when a git command begins and ends, so that its repository can be held still in between.
+
+Every command of git's own opens `HEAD` or `.git` before it does anything else. A program that uses a library instead,
+as many editors do, is in a command while it holds one of git's lock files.
+"""
+
+import time
+from dataclasses import dataclass
+from functools import partial
+
+import trio
+
+from oceanfs.mount.processes import Process, Processes
+from oceanfs.replica.tasks import Signal
+from oceanfs.volume.inode import Ino, Link
+from oceanfs.volume.layers import is_local
+from oceanfs.volume.units.repository import DOT_GIT, LOCK, Repository
+from oceanfs.volume.use import Command
+from oceanfs.volume.working import WorkingCopy
+
+IDLE_S = 5.0
+"""A command that has opened no file for this long is waiting in a pager or an editor, or is a server."""
+POLL_S = 0.01
+MAX_LOCK_S = 60.0
+"""A lock file this old was left by a crash."""
+
+_OPENED_FIRST = (b"HEAD", b"HEAD" + LOCK, DOT_GIT)
+
+
+@dataclass(slots=True)
+class _Run:
+    process: Process
+    active_s: float = 0.0
+
+
+class GitCommands:
+    def __init__(self, working: WorkingCopy, processes: Processes) -> None:
+        self._layers, self._use, self._processes = working.layers, working.files.use, processes
+        self._runs: dict[Process, _Run] = {}
+        """For each git process, the outermost command that it works for."""
+        self._begun = Signal()
+
+    async def watch(self) -> None:
+        """The kernel tells a filesystem nothing of a process's end."""
+        while True:
+            await self._begun.until(lambda: self._use.commands)
+            await trio.sleep(POLL_S)
+            self._use.end_commands()
+
+    def forget(self, process: Process) -> None:
+        self._runs.pop(process, None)
+
+    def would_begin(self, process: Process | None, link: Link) -> bool:
+        """Whether opening this name starts a command in a repository where none is running."""
+        if link.name not in _OPENED_FIRST or (repository := Repository.at(self._layers.shared, link)) is None:
+            return False
+        self._use.end_commands()
+        is_idle = all(command.unit != repository for command in self._use.commands)
+        return is_idle and process is not None and self._processes.git_command_of(process) is not None
+
+    def note_open(self, process: Process | None, ino: Ino, link: Link) -> None:
+        run = None if process is None else self._runs.get(process)
+        if run is not None:
+            run.active_s = time.monotonic()
+        is_lock = link.name.endswith(LOCK) and is_local(ino)
+        if not (is_lock or link.name in _OPENED_FIRST):
+            return
+        if (repository := Repository.at(self._layers.shared, link)) is None:
+            return
+        if process is not None and (run := run or self._run_of(process)) is not None:
+            self._begin(Command(repository, run.process.pid, time.time_ns(), partial(self._is_running, run)))
+        if is_lock:
+            until_s = time.monotonic() + MAX_LOCK_S
+            self._begin(Command(repository, ino, time.time_ns(), partial(self._is_locked, ino, until_s)))
+
+    def _run_of(self, process: Process) -> _Run | None:
+        if (outermost := self._processes.git_command_of(process)) is None:
+            return None
+        run = self._runs[process] = self._runs.setdefault(outermost, _Run(outermost))
+        run.active_s = time.monotonic()
+        return run
+
+    def _begin(self, command: Command) -> None:
+        if all((each.unit, each.runner) != (command.unit, command.runner) for each in self._use.commands):
+            self._use.commands.append(command)
+            self._begun.fire()
+
+    def _is_running(self, run: _Run) -> bool:
+        return self._processes.is_alive(run.process) and time.monotonic() < run.active_s + IDLE_S
+
+    def _is_locked(self, lock: Ino, until_s: float) -> bool:
+        return lock in self._layers.local and time.monotonic() < until_s

@@ -1,0 +1,49 @@
+"""A database that is a directory: LevelDB, RocksDB, LMDB or PostgreSQL."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Self
+
+from oceanfs.volume.inode import Ino, Link
+from oceanfs.volume.keys import Kind
+from oceanfs.volume.layers import Layers
+from oceanfs.volume.records import Records
+from oceanfs.volume.units.unit import Finished, Unit, Withheld, below
+
+LOCK_FILES = (b"LOCK", b"lock.mdb", b"postmaster.pid")
+_MANIFEST = b"MANIFEST-"
+
+
+@dataclass(frozen=True, slots=True)
+class DirectoryDatabase(Unit):
+    is_kept_while_open = True
+
+    @classmethod
+    def at(cls, records: Records, link: Link) -> Self | None:
+        above = (link.parent, *(step.parent for step in records.ancestry(link.parent)))
+        return next((cls(each) for each in above if is_database_directory(records, each)), None)
+
+    def members(self, changed: Iterable[Ino], *states: Records) -> set[Ino]:
+        return below(self.top, changed, *states)
+
+    @staticmethod
+    def stays_local(layers: Layers, link: Link) -> bool:
+        return link.name == b"lock.mdb" or (
+            link.name in LOCK_FILES and is_database_directory(layers.shared, link.parent)
+        )
+
+    def withhold(self, withheld: Withheld, finished: Finished, published: Records, now: Records) -> None:
+        """Nothing. These databases are made to survive a power cut, so all their files at one instant are whole."""
+
+
+def is_database_directory(records: Records, ino: Ino) -> bool:
+    """The volume's root never is one, since no copy could stand beside it."""
+
+    def has(name: bytes) -> bool:
+        return records.entry(ino, name) is not None
+
+    if has(b"CURRENT"):
+        is_one = next(records.scan(ino, Kind.ENTRY, _MANIFEST), (b"",))[0].startswith(_MANIFEST)
+    else:
+        is_one = has(b"data.mdb") or (has(b"PG_VERSION") and has(b"global"))
+    return is_one and records.first_link(ino) is not None

@@ -1,0 +1,29 @@
+"""The kinds of unit, and which of them a name belongs to."""
+
+from oceanfs.volume.inode import Link
+from oceanfs.volume.layers import Layers
+from oceanfs.volume.records import Records
+from oceanfs.volume.units.directory_database import DirectoryDatabase
+from oceanfs.volume.units.plain import PlainFile
+from oceanfs.volume.units.repository import LOCK, Repository
+from oceanfs.volume.units.sqlite import SqliteDatabase
+from oceanfs.volume.units.unit import Unit
+
+_USED_BY_OPENING: tuple[type[Unit], ...] = (DirectoryDatabase, SqliteDatabase, PlainFile)
+"""The widest first. A repository is in use while a command runs, whatever files that has open."""
+_KINDS: tuple[type[Unit], ...] = (*_USED_BY_OPENING, Repository)
+
+
+def unit_opened_at(records: Records, link: Link) -> Unit | None:
+    """What a program is using while it has this name open."""
+    return next(filter(None, (kind.at(records, link) for kind in _USED_BY_OPENING)), None)
+
+
+def stays_local(layers: Layers, link: Link) -> bool:
+    """For a regular file."""
+    return any(kind.stays_local(layers, link) for kind in _KINDS)
+
+
+def stays_local_if_locks_cross(layers: Layers, link: Link) -> bool:
+    """For a strict mount, where making a file is exclusive across devices, and so git's locks are of use to all."""
+    return stays_local(layers, link) and not link.name.endswith(LOCK)

@@ -1,0 +1,62 @@
+"""A file by itself. Others see it once it is closed or synced, and a log as it grows."""
+
+from collections.abc import Iterable
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Self
+
+from oceanfs.blocks.names import MissingBlock
+from oceanfs.volume.extents import agree_up_to, read_content
+from oceanfs.volume.inode import Content, Ino, Inode, Link
+from oceanfs.volume.records import Records
+from oceanfs.volume.units.unit import Finished, Unit, Withheld
+
+PAGE_BYTES = 4096
+_LOG = b".log"
+_ELF = b"\x7fELF"
+
+
+@dataclass(frozen=True, slots=True)
+class PlainFile(Unit):
+    @classmethod
+    def at(cls, records: Records, link: Link) -> Self | None:
+        return None if (ino := records.entry(*link)) is None else cls(ino)
+
+    def members(self, changed: Iterable[Ino], *states: Records) -> set[Ino]:
+        return {self.top}
+
+    def withhold(self, withheld: Withheld, finished: Finished, published: Records, now: Records) -> None:
+        if self.top not in finished:
+            return
+        whole, links = finished[self.top], now.links(self.top)
+        if links[0].name.endswith(_LOG):
+            return  # `make > build.log` appends, though it does not say so
+        if whole is not None:
+            withheld.contents[self.top] = whole
+        else:  # it may be taking the place of a file that was deleted or moved aside, which stays until then
+            withheld.inodes |= {self.top, *filter(None, (published.entry(*link) for link in links))}
+
+    def would_tear(self, old: Records, new: Inode) -> bool:
+        """Whether a program that is reading or running the file could get parts of both contents."""
+        was = old[self.top]
+        if was.content == new.content or not was.is_file:
+            return False
+        if _is_program(old, was):
+            return True
+        is_log = old.links(self.top)[0].name.endswith(_LOG)  # whoever follows one expects it to be cut short
+        return not (is_log or was.content.size_bytes <= PAGE_BYTES or _has_only_grown(old, was.content, new.content))
+
+
+def _is_program(records: Records, inode: Inode) -> bool:
+    with suppress(MissingBlock):
+        return read_content(records.forest, inode.content, 0, len(_ELF)).startswith(
+            (_ELF, b"#!") if inode.mode & 0o111 else _ELF
+        )
+    return bool(inode.mode & 0o111)
+
+
+def _has_only_grown(records: Records, old: Content, new: Content) -> bool:
+    """It is not worth a wait for the network, so a device that lacks the blocks goes by the sizes."""
+    with suppress(MissingBlock):
+        return agree_up_to(records.forest, old, new, old.size_bytes)
+    return new.size_bytes > old.size_bytes

@@ -1,0 +1,49 @@
+"""A git repository: its own directory, and the files that it has checked out."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Self
+
+from oceanfs.volume.inode import Ino, Link
+from oceanfs.volume.layers import Layers
+from oceanfs.volume.records import Records
+from oceanfs.volume.units.unit import Finished, Unit, Withheld, below
+
+DOT_GIT = b".git"
+LOCK = b".lock"
+_SCRATCH = frozenset(
+    (b"COMMIT_EDITMSG", b"TAG_EDITMSG", b"NOTES_EDITMSG", b"EDIT_DESCRIPTION", b"FETCH_HEAD", b"gc.pid", b"gc.log")
+)
+
+
+@dataclass(frozen=True, slots=True)
+class Repository(Unit):
+    """Its top is the working tree, or git's own directory if it is bare. A submodule is part of the one around it."""
+
+    @classmethod
+    def at(cls, records: Records, link: Link) -> Self | None:
+        """Only for git's own files. Which others it tracks is for the merge to find out."""
+        top = None
+        for step in (link, *records.ancestry(link.parent)):
+            if step.name == DOT_GIT:
+                return cls(step.parent)
+            if is_git_directory(records, step.parent):
+                top = step.parent
+        return None if top is None else cls(top)
+
+    def members(self, changed: Iterable[Ino], *states: Records) -> set[Ino]:
+        return below(self.top, changed, *states)
+
+    @staticmethod
+    def stays_local(layers: Layers, link: Link) -> bool:
+        is_named_so = link.name.endswith(LOCK) or link.name in _SCRATCH
+        return is_named_so and Repository.at(layers.shared, link) is not None
+
+    def withhold(self, withheld: Withheld, finished: Finished, published: Records, now: Records) -> None:
+        """All of it, while a command runs."""
+        withheld.inodes |= self.members(now.edited_inodes(), published, now)
+
+
+def is_git_directory(records: Records, ino: Ino) -> bool:
+    """By the same three names as git goes by."""
+    return all(records.entry(ino, name) is not None for name in (b"HEAD", b"objects", b"refs"))

@@ -1,0 +1,59 @@
+"""A SQLite database: the main file, and beside it a log or journal that is meaningless with any other."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Self
+
+from oceanfs.volume.companions import JOURNAL, WAL, companions, is_database, main_file
+from oceanfs.volume.extents import read_content
+from oceanfs.volume.inode import Ino, Link
+from oceanfs.volume.layers import Layers
+from oceanfs.volume.records import Records
+from oceanfs.volume.units.unit import Finished, Unit, Withheld
+
+_SHARED_MEMORY = b"-shm"
+
+
+@dataclass(frozen=True, slots=True)
+class SqliteDatabase(Unit):
+    is_kept_while_open = True
+
+    @classmethod
+    def at(cls, records: Records, link: Link) -> Self | None:
+        main = main_file(records, link) or records.entry(*link)
+        return cls(main) if main is not None and records[main].is_file and is_database(records, main) else None
+
+    def members(self, changed: Iterable[Ino], *states: Records) -> set[Ino]:
+        """Its program finds the companions by name, so whatever has those names in another state counts too."""
+        links = filter(None, (state.first_link(self.top) for state in states))
+        return {self.top, *(ino for link in links for state in states for ino in companions(state, link).values())}
+
+    @staticmethod
+    def stays_local(layers: Layers, link: Link) -> bool:
+        """The shared memory, known by its log."""
+        log = link.name.removesuffix(_SHARED_MEMORY) + WAL
+        return link.name.endswith(_SHARED_MEMORY) and layers.lookup(link.parent, log) is not None
+
+    def withhold(self, withheld: Withheld, finished: Finished, published: Records, now: Records) -> None:
+        """Others get the main file as the last transaction left it, with no journal to roll back.
+
+        A write-ahead log needs no such care. With its main file it is whole at every instant, since a reader takes
+        from it only the transactions that have ended.
+        """
+        beside = companions(now, now.first_link(self.top))
+        if WAL in beside and JOURNAL not in beside:
+            return
+        old_journal = companions(published, published.first_link(self.top)).get(JOURNAL)
+        if JOURNAL in beside:
+            withheld.inodes |= {beside[JOURNAL], *filter(None, [old_journal])}
+        whole = finished.get(self.top)
+        if JOURNAL in beside and old_journal is not None and _is_hot(published, old_journal):
+            withheld.inodes.add(self.top)  # a crash left that journal, and it fits only the published main file
+        elif whole is not None:
+            withheld.contents[self.top] = whole
+        elif self.top in finished:
+            withheld.inodes.add(self.top)
+
+
+def _is_hot(records: Records, journal: Ino) -> bool:
+    return any(read_content(records.forest, records[journal].content, 0, 1))

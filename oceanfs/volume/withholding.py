@@ -1,0 +1,61 @@
+"""Parts the changes made here into those that others may see, and those that a program has not finished."""
+
+from dataclasses import dataclass
+
+from oceanfs.btree.diff import diff
+from oceanfs.btree.nodes import Value
+from oceanfs.btree.tree import Edit, Tree
+from oceanfs.volume.inode import Ino
+from oceanfs.volume.keys import VOLUME, Kind, key_for
+from oceanfs.volume.records import Records
+from oceanfs.volume.transplant import transplant, with_dependents
+from oceanfs.volume.units.plain import PlainFile
+from oceanfs.volume.units.unit import Finished, Unit, Withheld
+
+MIN_SENT_AHEAD_BYTES = 256 << 10
+"""A smaller file's blocks are not worth a version of their own."""
+
+
+@dataclass(frozen=True, slots=True)
+class Parted:
+    published: Tree
+    edits: list[Edit]
+    """What is withheld, as edits of the published tree."""
+    inodes: frozenset[Ino]
+    """Those that the edits are about."""
+
+
+def part_changes(now: Records, units: set[Unit], finished: Finished, device: str) -> Parted:
+    """`now` is the working copy, and `units` those that programs are changing."""
+    before, withheld = Records(now.draft.base), Withheld()
+    for unit in units:
+        unit.withhold(withheld, finished, before, now)
+    unfinished = {unit.top for unit in units if isinstance(unit, PlainFile) and unit.top in finished}
+    _send_ahead(now, unfinished & {*withheld.inodes, *withheld.contents}, device)
+    whole = now.draft.tree()
+    if not (withheld.inodes or withheld.contents):
+        return Parted(whole, [], frozenset())
+    outgoing = Records(whole)
+    reverted = with_dependents(withheld.inodes, outgoing, before)
+    transplant(reverted, before, outgoing)
+    for ino, earlier in withheld.contents.items():
+        if ino not in reverted:
+            times = {"mtime_ns": earlier.mtime_ns, "ctime_ns": earlier.ctime_ns}
+            outgoing.put_inode(ino, outgoing[ino]._replace(content=earlier.content, merged=earlier.merged, **times))
+    published = outgoing.draft.tree()
+    edits: list[Edit] = [(each.key, each.new) for each in diff(published, whole)]
+    return Parted(published, edits, frozenset([*reverted, *withheld.contents] if edits else []))
+
+
+def _send_ahead(records: Records, inos: set[Ino], device: str) -> None:
+    """Refers to what has been written of these files, and of no others, so that their blocks travel meanwhile."""
+    own = device.encode() + b"\0"
+    wanted = {
+        own + ino.to_bytes(8): Value(b"", content.ref)
+        for ino in inos
+        if (content := records[ino].content).stored_bytes >= MIN_SENT_AHEAD_BYTES
+    }
+    present = {suffix: value for suffix, value in records.scan(VOLUME, Kind.UNFINISHED) if suffix.startswith(own)}
+    for suffix in wanted | present:
+        if wanted.get(suffix) != present.get(suffix):
+            records.draft.set(key_for(VOLUME, Kind.UNFINISHED, suffix), wanted.get(suffix))
