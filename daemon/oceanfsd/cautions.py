@@ -31,6 +31,7 @@ def cautions_for(
         names = ", ".join(sorted(map(device.parts.ledger.roster.name_of, alleging)))
         message = f"According to {names}, this device was revoked, by an order that it cannot check."
         yield Caution("said_to_be_revoked", message, "If so, copy out your work, and join anew.")
+    yield from _of_releases(device)
     yield from _of_history(device)
     for proof in proofs:
         yield Caution(
@@ -51,6 +52,17 @@ def cautions_for(
         yield Caution("archive", f"The archive cannot use {', '.join(away)}.", "See `oceanfs-ctl archive status`.")
     yield from _of_standing(device)
     yield from _of_roster(device.parts.ledger.holdings.roster, device.parts.motions.waiting())
+
+
+def _of_releases(device: Device) -> Iterator[Caution]:
+    mismatches, peers = device.connections.greeter.mismatches, device.parts.peers
+    absent = [member for member in device.parts.ledger.roster.members if member.id not in peers.routes]
+    if older := ", ".join(sorted(member.name for member in absent if member.id in mismatches.older)):
+        message = f"This device cannot sync with the older OceanFS on {older}. Work done there is kept meanwhile."
+        yield Caution("upgrade_others", message, f"Upgrade OceanFS on {older}.")
+    if newer := ", ".join(sorted(member.name for member in absent if member.id in mismatches.newer)):
+        message = f"This device cannot sync with the newer OceanFS on {newer}. Work done here is kept meanwhile."
+        yield Caution("upgrade_needed", message, "Upgrade OceanFS on this device.")
 
 
 def _of_history(device: Device) -> Iterator[Caution]:

@@ -1,4 +1,7 @@
-"""A record on disk or on the wire: one format byte, then its fields as a msgpack array."""
+"""A record on disk or on the wire: one format byte, then its fields as a msgpack array.
+
+A class sets its own `FORMAT` to have earlier releases refuse it and ask for an upgrade. Lower numbers are still read.
+"""
 
 import dataclasses
 import functools
@@ -22,18 +25,18 @@ def check_format(what: str, found: int, known: int) -> None:
         raise Malformed(f"This {what} has no format number.")
 
 
-def encode(record: object) -> bytes:
+def encode(record: object, format: int = FORMAT) -> bytes:
     packed: bytes = msgpack.packb(record, default=_flatten)
-    return bytes([FORMAT]) + packed
+    return bytes([getattr(record, "FORMAT", format)]) + packed
 
 
 def decode(shape: type[T], data: bytes) -> T:
-    return build(shape, unpack(shape.__name__, data))
+    return build(shape, unpack(shape.__name__, data, getattr(shape, "FORMAT", FORMAT)))
 
 
-def unpack(what: str, data: bytes | bytearray) -> Any:
+def unpack(what: str, data: bytes | bytearray, known: int = FORMAT) -> Any:
     """The plain values in `data`. msgpack bounds every length by the size of its input, and nesting by its stack."""
-    check_format(what, data[0] if data else 0, FORMAT)
+    check_format(what, data[0] if data else 0, known)
     try:
         if len(data) > _SMALL_BYTES:
             # Each nested list reserves the length that it claims. Skipping reserves nothing, and finds the lie.

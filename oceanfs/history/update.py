@@ -14,6 +14,7 @@ from oceanfs.keys.signed import Digest, Signed
 @dataclass(frozen=True, slots=True)
 class Update:
     DOMAIN: ClassVar[bytes] = b"update"
+    FORMAT: ClassVar[int] = 2
 
     volume: Aguid
     writer: DeviceId

@@ -1,10 +1,10 @@
 """A version: one agreed state of the volume, chained by hash to all before it."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import ClassVar, Self
 
 from oceanfs.blocks.names import Bguid, SealedRoot
-from oceanfs.encoding.shapes import MAX_INTEGER
+from oceanfs.encoding.shapes import ADDED, MAX_INTEGER
 from oceanfs.history.invitation import Admission
 from oceanfs.history.motion import Motion
 from oceanfs.history.renewal import Renewal
@@ -80,6 +80,7 @@ class RosterChange:
 @dataclass(frozen=True, slots=True)
 class Version:
     DOMAIN: ClassVar[bytes] = b"version"
+    FORMAT: ClassVar[int] = 2
 
     volume: Aguid
     generation: int
@@ -99,6 +100,8 @@ class Version:
     renewals: tuple[Signed[Renewal], ...] = ()
     currency_epoch: int = 0
     """The last version that cancelled all transfers which it did not record."""
+    merge_rules: int = field(default=1, metadata=ADDED)
+    """The number of the rules by which its proposer merges."""
 
     @property
     def signer(self) -> DeviceId:
@@ -136,7 +139,10 @@ class Tip:
         applied: tuple[Applied, ...] = (),
         change: RosterChange | None = None,
         renewals: tuple[Signed[Renewal], ...] = (),
+        *,
+        merge_rules: int | None = None,
     ) -> Version:
+        """With no `merge_rules`, it names those that this version does."""
         last = self.version.body
         vector = last.vector
         for stamp in applied:
@@ -162,4 +168,5 @@ class Tip:
             clock_ns=time_ns,
             kept_from=last.number + 1 if any(stamp.drops_history for stamp in applied) else last.kept_from,
             renewals=renewals,
+            merge_rules=last.merge_rules if merge_rules is None else merge_rules,
         )

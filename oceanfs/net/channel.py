@@ -10,10 +10,11 @@ from dataclasses import dataclass, field
 import trio
 
 from oceanfs.encoding.shapes import Malformed
+from oceanfs.errors import OceanError
 from oceanfs.history.roster import Aguid
 from oceanfs.keys.identity import DeviceId, Identity
 from oceanfs.keys.signed import sign
-from oceanfs.net.messages import Challenge, Claim, Message, Proof, Refusal, decode_message, encode_message
+from oceanfs.net.messages import PROTOCOL, Challenge, Claim, Message, Proof, Refusal, decode_message, encode_message
 from oceanfs.net.pace import Pace
 from oceanfs.net.sockets import Disconnected
 from oceanfs.net.tls import Contexts, TlsStream
@@ -26,6 +27,11 @@ BULK_BYTES = 32 << 10
 RUN_FRAMES = 16
 
 OTHER_VOLUME = "it serves another volume"
+
+
+class OlderProtocol(OceanError):
+    def __init__(self) -> None:
+        super().__init__("The other device runs an older OceanFS; upgrade it there.")
 
 
 @dataclass(slots=True)
@@ -100,6 +106,13 @@ class Channel:
 
     async def receive(self) -> Message:
         return decode_message(await self.receive_frame())
+
+    async def receive_greeting(self) -> Message:
+        """The first message after the handshake. Raises `OlderProtocol` or `NewerFormat` if the two cannot talk."""
+        message = decode_message(frame := await self.receive_frame())
+        if frame[0] < PROTOCOL and not isinstance(message, Refusal):
+            raise OlderProtocol
+        return message
 
     async def receive_frame(self) -> bytearray:
         await self._received.go_on()

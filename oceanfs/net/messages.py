@@ -8,7 +8,7 @@ from oceanfs.archive.target import Entry
 from oceanfs.blocks.names import Bguid
 from oceanfs.dissemination.atlas import Links
 from oceanfs.dissemination.messages import Attach, Detach, Frozen, Placed, Refused
-from oceanfs.encoding.records import encode, unpack
+from oceanfs.encoding.records import FORMAT, encode, unpack
 from oceanfs.encoding.shapes import Malformed, build
 from oceanfs.history.invitation import Admission
 from oceanfs.history.motion import Motion
@@ -28,6 +28,8 @@ from oceanfs.voting.runs import Candidate, Commit
 from oceanfs.voting.shortcuts import Anchor, Invalidation, Leap, Recount, Recounted
 from oceanfs.voting.statement import Statement
 
+PROTOCOL = 2
+"""The format number of messages. Two devices talk only if theirs are equal; an earlier one's bundles are still read."""
 MAX_WANTED_BLOCKS = 256
 
 
@@ -392,14 +394,16 @@ _BY_TAG: dict[int, type[Message]] = {
     52: Routed,
 }  # fmt: skip
 _TAGS = {shape: tag for tag, shape in _BY_TAG.items()}
+_OPENINGS = Challenge, Proof, Refusal
+"""The same in every protocol, so that two devices that cannot talk still learn who the other is."""
 
 
 def encode_message(message: Message) -> bytes:
-    return encode((_TAGS[type(message)], message))
+    return encode((_TAGS[type(message)], message), FORMAT if type(message) in _OPENINGS else PROTOCOL)
 
 
 def decode_message(data: bytes | bytearray) -> Message:
-    plain = unpack("message", data)
+    plain = unpack("message", data, PROTOCOL)
     if type(plain) is not tuple or len(plain) != 2 or type(plain[0]) is not int or plain[0] not in _BY_TAG:
         raise Malformed("A message is of no known kind.")
     message: Message = build(_BY_TAG[plain[0]], plain[1])

@@ -118,7 +118,8 @@ def _check_chain(versions: Sequence[Signed[Version]], tip: Tip, *, is_takeover: 
         recovered_by = None if said.change is None else said.change.recovered_by
         if recovered_by != (said.proposer if is_takeover else None) or (is_takeover and said.applied):
             raise InvalidRun("A new generation takes a recovery key, which can do nothing else.")
-        if said != tip.successor(said.proposer, said.clock_ns, said.root, said.applied, said.change, said.renewals):
+        chosen = said.proposer, said.clock_ns, said.root, said.applied, said.change, said.renewals
+        if said != tip.successor(*chosen, merge_rules=said.merge_rules):
             raise InvalidRun(f"Version {said.number} does not follow from the one before it.")
         if not ((is_takeover or tip.roster.may_write(said.proposer)) and version.is_authentic()):
             raise InvalidRun(f"Version {said.number} is not signed by a writer.")

@@ -23,6 +23,7 @@ class Brief:
     root: SealedRoot
     applied: tuple[Applied, ...]
     signature: Annotated[bytes, 64]
+    merge_rules: int
 
 
 @dataclass(frozen=True, slots=True)
@@ -39,7 +40,7 @@ class Invalidation:
         """`tip` is version `base`. The result is to be checked like any commit."""
         versions = []
         for each in self.versions:
-            body = tip.successor(each.proposer, each.clock_ns, each.root, each.applied)
+            body = tip.successor(each.proposer, each.clock_ns, each.root, each.applied, merge_rules=each.merge_rules)
             versions.append(Signed.from_plain(Version, (encode(body), each.signature)))
             tip = tip.after(versions[-1])
         return Commit(tuple(versions), self.certificate)
@@ -51,7 +52,7 @@ def abridged(commit: Commit) -> Invalidation | Commit:
         said = version.body
         if said.change is not None or said.renewals or encode(said) != version.raw:
             return commit
-        briefs.append(Brief(said.proposer, said.clock_ns, said.root, said.applied, version.signature))
+        briefs.append(Brief(said.proposer, said.clock_ns, said.root, said.applied, version.signature, said.merge_rules))
     return Invalidation(commit.versions[0].body.number - 1, tuple(briefs), commit.certificate)
 
 

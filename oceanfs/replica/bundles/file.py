@@ -23,7 +23,7 @@ from oceanfs.history.roster import Aguid
 from oceanfs.keys.identity import DeviceId, Identity
 from oceanfs.keys.signed import Digest, Signed, sign
 from oceanfs.net.channel import MAX_MEMBER_FRAME_BYTES
-from oceanfs.net.messages import Genesis, Message, decode_message, encode_message
+from oceanfs.net.messages import PROTOCOL, Genesis, Message, decode_message, encode_message
 from oceanfs.replica.connecting.whereabouts import Whereabout
 from oceanfs.voting.runs import Commit
 
@@ -37,6 +37,8 @@ class BadBundle(OceanError):
 
 @dataclass(frozen=True, slots=True)
 class Label:
+    FORMAT: ClassVar[int] = PROTOCOL
+
     volume: Aguid
     sender: DeviceId
     whereabout: Whereabout

@@ -10,6 +10,7 @@ from oceanfs.history.version import Applied, RosterChange, Tip, Version
 from oceanfs.keys.identity import Identity
 from oceanfs.keys.secret import VolumeSecret
 from oceanfs.keys.signed import Signed, sign
+from oceanfs.merge.rules import MERGE_RULES
 from oceanfs.replica.committing.stacking import Stack
 from oceanfs.replica.fetching.fetcher import RETRY_S, Unavailable
 from oceanfs.replica.membership.keyring import with_secrets
@@ -93,11 +94,12 @@ class Proposer:
             stamp = Applied.of(
                 update, aborted=update.id in self._stack.aborted, verdict=self._stack.verdicts.get(update.id)
             )
-            versions.append(sign(self._identity, tip.successor(own_id, time_ns, root, (stamp,))))
+            version = tip.successor(own_id, time_ns, root, (stamp,), merge_rules=MERGE_RULES)
+            versions.append(sign(self._identity, version))
             tip = tip.after(versions[-1])
         change, renewals = self._change(tip), tuple(self._parts.standing.renewals.values())
         if change or renewals:
-            last = tip.successor(own_id, now_ns, tip.version.body.root, (), change, renewals)
+            last = tip.successor(own_id, now_ns, tip.version.body.root, (), change, renewals, merge_rules=MERGE_RULES)
             versions.append(sign(self._identity, last))
         return Candidate(tuple(versions), tuple(update for update, _ in applied)) if versions else None
 

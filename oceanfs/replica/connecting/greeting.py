@@ -7,6 +7,7 @@ from collections.abc import Callable
 
 import trio
 
+from oceanfs.encoding.shapes import NewerFormat
 from oceanfs.errors import OceanError
 from oceanfs.history.chain import MissingVersion
 from oceanfs.history.units import ALL_UNITS
@@ -18,6 +19,7 @@ from oceanfs.net.channel import (
     MAX_STRANGER_FRAME_BYTES,
     Channel,
     Endpoint,
+    OlderProtocol,
 )
 from oceanfs.net.messages import Dismissed, Hello, Join, Unrecognised, decode_message
 from oceanfs.net.sockets import Disconnected
@@ -25,6 +27,7 @@ from oceanfs.replica.connecting.comparing import agree_on_history
 from oceanfs.replica.connecting.fingerprints import fingerprints_of
 from oceanfs.replica.connecting.gossip import Conversation
 from oceanfs.replica.connecting.peers import Peer
+from oceanfs.replica.connecting.releases import ReleaseMismatches
 from oceanfs.replica.connecting.strangers import Strangers
 from oceanfs.replica.membership.admissions import send_commits
 from oceanfs.replica.parts import Replication
@@ -39,6 +42,7 @@ class Greeter:
         self.endpoint = Endpoint(identity, parts.ledger.tip.volume)
         self.listening: Address | None = None
         self.strangers = Strangers()
+        self.mismatches = ReleaseMismatches()
         self._witnesses: set[DeviceId] = set()
         """Those who say that this device has forgotten a vote."""
 
@@ -57,12 +61,21 @@ class Greeter:
                 if isinstance(each, MissingVersion):
                     self._parts.backfill.want(each.number)
         except* OceanError as refused:
-            if is_member:
+            if is_member and refused.subgroup((OlderProtocol, NewerFormat)):
+                self._note_mismatch(channel.remote, is_older=bool(refused.subgroup(OlderProtocol)))
+            elif is_member:
                 log.warning("connection dropped: %s", refused.exceptions[0])
             else:
                 self.strangers.complain(refused.exceptions[0])
         except* Exception:
             log.exception("connection failed")
+
+    def _note_mismatch(self, member: DeviceId, *, is_older: bool) -> None:
+        """Logs it once, though the two keep calling each other."""
+        if member not in (self.mismatches.older if is_older else self.mismatches.newer):
+            which = "an older OceanFS; upgrade it there" if is_older else "a newer OceanFS; upgrade it here"
+            log.warning("connection dropped: %s runs %s", self._ledger.roster.name_of(member), which)
+        self.mismatches.note(member, is_older=is_older)
 
     async def _greet(self, channel: Channel, dialled: Address | None, on_member: Callable[[], None]) -> None:
         parts, ledger, remote = self._parts, self._ledger, channel.remote
@@ -86,7 +99,8 @@ class Greeter:
                 fingerprints_of(parts),
             )
             await channel.send(hello if known else Unrecognised(ledger.tip.number))
-            first = await channel.receive()
+            first = await channel.receive_greeting()
+        self.mismatches.forget(remote)
         if isinstance(first, Join):
             if await parts.admissions.admit(channel, first) and dialled is not None:
                 parts.addresses.found(remote, dialled)

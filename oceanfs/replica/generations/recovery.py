@@ -10,6 +10,7 @@ from oceanfs.history.version import RosterChange
 from oceanfs.keys.identity import Identity
 from oceanfs.keys.secret import VolumeSecret
 from oceanfs.keys.signed import sign
+from oceanfs.merge.rules import MERGE_RULES
 from oceanfs.replica.committing.ledger import Ledger
 from oceanfs.replica.membership.keyring import with_secrets
 from oceanfs.voting.amendments import amended
@@ -30,5 +31,6 @@ def take_over(identity: Identity, key: Identity, ledger: Ledger, name: str | Non
     heirs = [] if name is None else [Member(identity.id, name, Role.ADMIN, Units(), identity.exchange_key, b"", None)]
     change = RosterChange(replace(tip.roster, members=(*tip.roster.members, *heirs)), None, recovered_by=identity.id)
     change = replace(change, roster=with_secrets(amended(tip, change), tip, secret))
-    version = sign(identity, tip.successor(identity.id, max(time.time_ns(), 0), tip.version.body.root, (), change))
+    now_ns, root = max(time.time_ns(), 0), tip.version.body.root
+    version = sign(identity, tip.successor(identity.id, now_ns, root, (), change, merge_rules=MERGE_RULES))
     return Commit((version,), Certificate((), sign(key, Takeover(key.id, version.id))))

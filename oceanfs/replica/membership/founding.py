@@ -15,6 +15,7 @@ from oceanfs.history.version import RosterChange, Version
 from oceanfs.keys.identity import Identity
 from oceanfs.keys.secret import VolumeSecret
 from oceanfs.keys.signed import sign
+from oceanfs.merge.rules import MERGE_RULES
 from oceanfs.volume.inode import ROOT, own_directory
 from oceanfs.volume.records import Records
 
@@ -57,5 +58,6 @@ def found_volume(
         roster_id=roster.id,
         change=RosterChange(roster, None),
         clock_ns=now_ns,
+        merge_rules=MERGE_RULES,
     )
     Chain(store, sign(identity, genesis))

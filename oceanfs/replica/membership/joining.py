@@ -1,6 +1,7 @@
 """A newcomer's side of a join. It believes only what leads by certificates from the token's version to itself."""
 
 import socket
+from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
 
 import trio
@@ -14,7 +15,7 @@ from oceanfs.keys.identity import DeviceId, Identity
 from oceanfs.keys.secret import VolumeSecret
 from oceanfs.keys.signed import sign
 from oceanfs.net.address import Address
-from oceanfs.net.channel import OTHER_VOLUME, Channel, Endpoint
+from oceanfs.net.channel import OTHER_VOLUME, Channel, Endpoint, OlderProtocol
 from oceanfs.net.messages import Dismissed, Genesis, Hello, Join, Message, Presence, Refusal, Unrecognised
 from oceanfs.net.sockets import Disconnected, accept, connect
 from oceanfs.replica.committing.ledger import Ledger
@@ -109,7 +110,7 @@ class Joining:
         try:
             async with self._endpoint.channel(plain, dialled=address is not None) as channel:
                 await channel.send(self._request)
-                greeting = await self._receive(channel)
+                greeting = await _in_time(channel.receive_greeting)
                 if isinstance(greeting, Dismissed):
                     self.was_refused = True
                     raise NotAdmitted("This device's key has left that volume; join from an empty state directory.")
@@ -117,6 +118,11 @@ class Joining:
                     raise Disconnected(OTHER_VOLUME)
                 self.has_asked = True
                 await self._take_history(channel, address)
+        except OlderProtocol:
+            raise NotAdmitted(
+                f"The inviting device{'' if address is None else f', at {address},'} runs an older OceanFS; upgrade it "
+                "there, then join again with the same token."
+            ) from None
         except NewerFormat:
             raise
         except (Disconnected, Malformed, InvalidRun) as failure:
@@ -129,7 +135,7 @@ class Joining:
             ) from None
 
     async def _take_history(self, channel: Channel, address: Address | None) -> None:
-        answer = await self._receive(channel)
+        answer = await _in_time(channel.receive)
         if isinstance(answer, Refusal):
             self.has_asked, self.was_refused = False, True
             raise NotAdmitted(answer.reason[:500])
@@ -138,7 +144,7 @@ class Joining:
         check_genesis(answer.version, self._volume)
         ledger = Ledger(self._store, answer.version)
         channel.trust()
-        while isinstance(answer := await self._receive(channel), Anchor | Leap | Commit):
+        while isinstance(answer := await _in_time(channel.receive), Anchor | Leap | Commit):
             if isinstance(answer, Anchor):
                 _skip(ledger, answer.tip(self._token.pinned))
             elif isinstance(answer, Leap):
@@ -157,8 +163,8 @@ class Joining:
         if address is not None:
             book.found(channel.remote, address)
 
-    @staticmethod
-    async def _receive(channel: Channel) -> Message:
-        with trio.move_on_after(ANSWER_WAIT_S):
-            return await channel.receive()
-        raise Disconnected("no answer came")
+
+async def _in_time(receive: Callable[[], Awaitable[Message]]) -> Message:
+    with trio.move_on_after(ANSWER_WAIT_S):
+        return await receive()
+    raise Disconnected("no answer came")

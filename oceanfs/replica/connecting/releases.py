@@ -1,0 +1,19 @@
+"""Which members this device cannot talk to, because one of the two must be upgraded."""
+
+from oceanfs.keys.identity import DeviceId
+
+
+class ReleaseMismatches:
+    """Each member is listed from its last failed connection until it next greets this device in its protocol."""
+
+    def __init__(self) -> None:
+        self.older: set[DeviceId] = set()
+        self.newer: set[DeviceId] = set()
+
+    def note(self, member: DeviceId, *, is_older: bool) -> None:
+        self.forget(member)
+        (self.older if is_older else self.newer).add(member)
+
+    def forget(self, member: DeviceId) -> None:
+        self.older.discard(member)
+        self.newer.discard(member)
