@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from oceanfs.errors import OceanError, as_sentence
-from oceanfs.volume.ignore import Changing, fault_in, is_remark
+from oceanfs.volume.ignore import Changing, fault_in, is_remark, trimmed
 from oceanfsd.edited_text import MAX_FILE_BYTES, BadSetting, read_edited
 from oceanfsd.state import write_private
 
@@ -51,7 +51,7 @@ class IgnoreFile:
         return True
 
     def remove(self, pattern: str) -> bool:
-        lines, self._lines = self._lines, [each for each in self._lines if _trimmed(each) != _trimmed(pattern)]
+        lines, self._lines = self._lines, [each for each in self._lines if trimmed(each) != trimmed(pattern)]
         return lines != self._lines
 
     def save(self) -> None:
@@ -60,7 +60,7 @@ class IgnoreFile:
         write_private(self.path, data)
 
     def _written(self) -> dict[int, str]:
-        return {line: _trimmed(text) for line, text in enumerate(self._lines, 1) if not is_remark(text)}
+        return {line: trimmed(text) for line, text in enumerate(self._lines, 1) if not is_remark(text)}
 
 
 @contextmanager
@@ -75,12 +75,6 @@ def check_pattern(pattern: str, where: str = "") -> None:
     is_text = not any("\ud800" <= each <= "\udfff" for each in pattern)
     if fault := fault_in(pattern) if is_text else "it is not UTF-8; write ? for each such byte":
         raise BadSetting(f"{where}{pattern!r} is not a pattern: {fault}.")
-
-
-def _trimmed(line: str) -> str:
-    """Spaces at the end do not count, unless the first is escaped."""
-    bare = line.rstrip(" \t")
-    return line[: len(bare) + 1] if bare.endswith("\\") else bare
 
 
 def with_ignore_file(state: Path, first: Sequence[str]) -> tuple[str, ...]:

@@ -17,7 +17,7 @@ from oceanfs.volume.amounts import (
     parse_rate_bytes_per_s,
     parse_size_bytes,
 )
-from oceanfs.volume.ignore import Ignores
+from oceanfs.volume.ignore import BACKWARD_RANGE, fault_in
 
 LOG_LEVELS = ("debug", "info", "warning", "error")
 RESOLVER_KEYS = ("pattern", "command", "timeout")
@@ -152,7 +152,8 @@ def _are_words(value: Any) -> bool:
 
 
 def _are_patterns(value: Any) -> bool:
-    return _are_words(value) and Ignores(value) is not None
+    """One that matches nothing does no harm. A backward range matches what nobody meant."""
+    return _are_words(value) and BACKWARD_RANGE not in map(fault_in, value)
 
 
 def _takes_only(command: list[str], placeholders: set[str]) -> bool:

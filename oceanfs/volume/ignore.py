@@ -1,17 +1,16 @@
 """Sets of paths, in gitignore syntax: those that stay on this device, or that a setting applies to."""
 
+import codecs
 import os
 import re
-import warnings
 from collections.abc import Callable, Sequence
 from functools import lru_cache, partial
 from typing import NamedTuple
 
-from pathspec.patterns.gitignore.spec import GitIgnoreSpecPattern
+from oceanfs.volume.wildmatch import BadGlob, translate
 
 REMEMBERED_DIRECTORIES = 1024
-_END = "/\0"
-"""Ends both pattern and path. Otherwise pathspec's patterns also match all that is below what they name."""
+BACKWARD_RANGE = "a range in it runs backward; write the lower end first, as [a-z]"
 
 
 class Changing(tuple[str, ...]):
@@ -21,11 +20,15 @@ class Changing(tuple[str, ...]):
     """Gives the very same object for as long as nothing has changed."""
 
 
-class _Rule(NamedTuple):
+class Rule(NamedTuple):
     place: int
+    """Its index among the patterns."""
+    pattern: str
     excludes: bool
     is_for_directories: bool
-    regex: re.Pattern[str]
+    is_anchored: bool
+    """Whether it is matched against the whole path, rather than the last name."""
+    regex: re.Pattern[bytes]
 
 
 class Ignores:
@@ -45,62 +48,77 @@ class Ignores:
         """The place of the pattern that has the last word on a path, which may be one with a `!`."""
         return None if (rule := self._deciding(path, is_directory)) is None else rule.place
 
+    def last_match(self, path: bytes, *, is_directory: bool) -> Rule | None:
+        """The last pattern that matches the path itself, whatever matches the directories above it."""
+        return self._on_directory(path) if is_directory else _last_match(self._rules, False, path)
+
     def _take(self, patterns: Sequence[str]) -> None:
         rules = [rule for place, pattern in enumerate(patterns) if (rule := _rule(place, pattern))]
         self._patterns, self._rules = patterns, rules[::-1]
         self._on_directory = lru_cache(REMEMBERED_DIRECTORIES)(partial(_last_match, self._rules, True))
 
-    def _deciding(self, path: bytes, is_directory: bool) -> _Rule | None:
+    def _deciding(self, path: bytes, is_directory: bool) -> Rule | None:
         """As git does: each name is judged by itself, from the top, and nothing below an excluded one is let back."""
         if not self:
             return None
-        text, end = os.fsdecode(path), 0
-        while end := text.find("/", end) + 1:
-            if (rule := self._on_directory(text[: end - 1])) is not None and rule.excludes:
+        end = 0
+        while end := path.find(b"/", end) + 1:
+            if (rule := self._on_directory(path[: end - 1])) is not None and rule.excludes:
                 return rule
-        return _last_match(self._rules, is_directory, text)
+        return self.last_match(path, is_directory=is_directory)
 
 
-def _last_match(rules: list[_Rule], is_directory: bool, path: str) -> _Rule | None:
-    ended, fitting = path + _END, (rule for rule in rules if is_directory or not rule.is_for_directories)
-    return next((rule for rule in fitting if rule.regex.match(ended)), None)
+def _last_match(rules: list[Rule], is_directory: bool, path: bytes) -> Rule | None:
+    name = path.rpartition(b"/")[2]
+    for rule in rules:
+        if (is_directory or not rule.is_for_directories) and rule.regex.match(path if rule.is_anchored else name):
+            return rule
+    return None
+
+
+def lines_of(gitignore: bytes) -> list[str]:
+    """The lines of a `.gitignore`, as git reads them."""
+    lines = gitignore.removeprefix(codecs.BOM_UTF8).split(b"\n")
+    return [os.fsdecode(line.removesuffix(b"\r").partition(b"\0")[0]) for line in lines]
+
+
+def trimmed(line: str) -> str:
+    """Without the spaces at its end, unless the first is escaped. Tabs and other blanks count as letters."""
+    bare = line.rstrip(" ")
+    return line[: len(bare) + (len(bare) - len(bare.rstrip("\\"))) % 2]
 
 
 def is_remark(line: str) -> bool:
-    return not line.strip() or line.startswith("#")
+    return not trimmed(line) or line.startswith("#")
 
 
 def fault_in(pattern: str) -> str | None:
-    """A clause. Git drops such a pattern in silence, and what it was meant for would be shared."""
+    """A clause. Git takes such a pattern in silence, and what it was meant for would be shared."""
     if "\0" in pattern or "\n" in pattern or "\r" in pattern:
         return "it has a line break or a NUL; write ? for that character"
     if is_remark(pattern):
         return "it is blank or a comment; write \\# for a name that starts with #"
     if re.match(r"!?\.\.?/", pattern):
         return "no path has ./ or ../ in it; start it with / for the volume's root"
-    if re.search(r"\[:[a-z]+:\]", pattern):
-        return "named classes are not understood; write a range, as [0-9]"
+    if not (glob := _glob_in(pattern)):
+        return "it names nothing; write one such as build/ or *.o"
     try:
-        if _rule(0, pattern) is not None:
-            return None
-    except (ValueError, re.error):
-        pass
-    if pattern.rstrip().endswith("\\"):
-        return "it ends in a backslash; directories are parted by /"
-    if "[" in pattern:
-        return "its [ is not closed, or its range runs backward; write \\[ for the bracket itself"
-    return "it names nothing; write one such as build/ or *.o"
+        return BACKWARD_RANGE if translate(glob).has_backward_range else None
+    except BadGlob as error:
+        return str(error)
 
 
-def _rule(place: int, pattern: str) -> _Rule | None:
-    """Raises ValueError or `re.error` for some patterns that make no sense, and gives None for others."""
-    with warnings.catch_warnings(action="ignore", category=FutureWarning):  # of `re`, about a set such as [[]
-        if GitIgnoreSpecPattern(pattern).include is None:
-            return None
-        glob = (pattern if pattern.endswith("\\ ") else pattern.rstrip()).removeprefix("!")
-        bare = glob.removesuffix("/")
-        rooted = "/" + bare.removeprefix("/") if "/" in bare else "/**/" + bare
-        regex, _ = GitIgnoreSpecPattern.pattern_to_regex(rooted + "/*" * rooted.endswith("/**") + _END)
-        if regex is None:
-            return None
-        return _Rule(place, not pattern.startswith("!"), bare != glob, re.compile(regex, re.DOTALL))
+def _glob_in(pattern: str) -> bytes:
+    return os.fsencode(trimmed(pattern).removeprefix("!").removesuffix("/").removeprefix("/"))
+
+
+def _rule(place: int, pattern: str) -> Rule | None:
+    """None for a pattern that matches nothing."""
+    if is_remark(pattern) or not (glob := _glob_in(pattern)):
+        return None
+    try:
+        regex = re.compile(translate(glob).regex, re.DOTALL)
+    except BadGlob:
+        return None
+    text = trimmed(pattern)
+    return Rule(place, text, not text.startswith("!"), text.endswith("/"), "/" in text[:-1], regex)

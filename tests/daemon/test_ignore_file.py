@@ -58,6 +58,12 @@ def test_a_change_keeps_comments_and_puts_a_pattern_where_it_decides(tmp_path):
     assert file.path.read_text() == "# mine\n!keep.o\n*.o\n"
 
 
+@pytest.mark.parametrize("pattern", ["a\t", "a\u00a0", "\t", "[[:digit:]]"])
+def test_only_spaces_are_cut_from_a_line(tmp_path, pattern):
+    (tmp_path / "ignore").write_text(pattern + "  \n")
+    assert in_force(tmp_path) == (pattern,)
+
+
 def test_too_many_patterns_are_refused(tmp_path):
     (tmp_path / "ignore").write_text("a\n" * (MAX_PATTERNS + 1))
     with pytest.raises(BadSetting, match=f"line {MAX_PATTERNS + 1}"):
