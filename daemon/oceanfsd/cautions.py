@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from datetime import datetime, timedelta
+from itertools import islice
 
 from oceanfs.api.results import Caution, ProofOfLying
 from oceanfs.blocks.space import FULL, MAKE_ROOM
@@ -11,8 +12,13 @@ from oceanfs.history.roster import Role, Roster
 from oceanfs.history.units import ALL_UNITS
 from oceanfs.keys.signed import Signed
 from oceanfs.merge.conflicts import OpenConflict
+from oceanfs.merge.rules import MERGE_RULES
+from oceanfs.merge.set_aside import BASE_SUFFIX
 from oceanfs.replica.device import Device
 from oceanfs.replica.fetching.subtree import shown
+from oceanfs.replica.folder import Folder
+
+MAX_LISTED = 3
 
 
 def cautions_for(
@@ -99,12 +105,40 @@ def _of_history(device: Device) -> Iterator[Caution]:
     if folder is not None and folder.keyring.is_behind:
         message = "A key epoch has begun that this device cannot open."
         yield Caution("locked_out", message, "Have an admin revoke it, and join anew.")
-    if folder is not None and (found := folder.mismerge()) is not None:
+    if folder is not None:
+        yield from _of_merges(folder, roster)
+
+
+def _of_merges(folder: Folder, roster: Roster) -> Iterator[Caution]:
+    if writers := ", ".join(sorted({roster.name_of(each.body.writer) for each in folder.unreadable_updates()})):
+        message = f"Changes by {writers} are waiting for a device with a newer OceanFS, which can merge them."
+        yield Caution("unreadable_update", message, "Upgrade OceanFS on this device.")
+    if folder.view.has_met_newer_format:
+        message = "Some files were written by a newer OceanFS. Here they may fail to open, and others may be outdated."
+        yield Caution("upgrade_needed", message, "Upgrade OceanFS on this device.")
+    set_aside = folder.set_aside()
+    for name, unmerged in islice(set_aside.items(), MAX_LISTED):
+        kept, base = name.decode(), (name + BASE_SUFFIX).decode()
         yield Caution(
-            "mismerge",
-            f"{roster.name_of(found.proposer)} did not merge this device's work correctly in version {found.version}.",
-            f"Snapshot {found.snapshot} has it as it was written; delete that once you have compared them.",
+            "set_aside",
+            f"Changes by {roster.name_of(unmerged.writer)} could not be merged, and are only in .snapshots/{kept}.",
+            f"`oceanfs-ctl diff {base} {kept}` lists them. Copy out what you need, then delete both snapshots.",
         )
+    if len(set_aside) > MAX_LISTED:
+        message = f"In all, {len(set_aside)} snapshots have changes that could not be merged."
+        yield Caution("set_aside", message, "See `oceanfs-ctl snapshot list`.")
+    for found in folder.mismerges():
+        proposer = roster.name_of(found.proposer)
+        advice = f"Snapshot {found.snapshot} has it as it was written; delete that once you have compared them."
+        if found.unchecked_rules is None:
+            message = f"{proposer} did not merge this device's work correctly in version {found.version}."
+            yield Caution("mismerge", message, advice)
+            continue
+        cause = f"it names merge rules {found.unchecked_rules}, and this device has rules {MERGE_RULES}"
+        if found.unchecked_rules == MERGE_RULES:
+            cause = "the same merge fails here"
+        message = f"This device cannot check how {proposer} merged its work in version {found.version}: {cause}."
+        yield Caution("unchecked_merge", message, f"{advice} Run the same OceanFS on both devices.")
 
 
 def _of_store(store: Store) -> Iterator[Caution]:

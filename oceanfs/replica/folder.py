@@ -9,15 +9,18 @@ from oceanfs.blocks.names import Bguid, MissingBlock, Ref, name_in
 from oceanfs.blocks.store import Change
 from oceanfs.btree.nodes import Forest
 from oceanfs.btree.tree import Tree
+from oceanfs.encoding.shapes import Malformed
 from oceanfs.errors import OceanError
 from oceanfs.history.orphan import Orphan
 from oceanfs.history.update import Update
 from oceanfs.history.version import Tip
 from oceanfs.keys.identity import Identity
 from oceanfs.keys.signed import Signed
+from oceanfs.merge.set_aside import list_set_aside
+from oceanfs.replica.committing.applying import Applier
 from oceanfs.replica.committing.audit import MergeAudit, Mismerge
 from oceanfs.replica.committing.proposer import Proposer
-from oceanfs.replica.committing.stacking import Applier, Stack
+from oceanfs.replica.committing.stacking import Stack
 from oceanfs.replica.fetching.subtree import NoSuchPath, shown
 from oceanfs.replica.generations.republishing import republished
 from oceanfs.replica.lazy.pins import Pins
@@ -28,7 +31,7 @@ from oceanfs.replica.timeline import Timeline
 from oceanfs.replica.view import View
 from oceanfs.volume.inode import Ino, InodeNumbers
 from oceanfs.volume.records import Records
-from oceanfs.volume.snapshots import Past, add_snapshot, delete_snapshot, find_snapshot
+from oceanfs.volume.snapshots import Past, Unmerged, add_snapshot, delete_snapshot, find_snapshot
 from oceanfs.volume.when import BadWhen, check_snapshot_name
 from oceanfs.volume.working import WorkingCopy
 
@@ -102,12 +105,22 @@ class Folder:
         waiting_bytes = self.working.files.buffered_bytes + _KEY_BYTES * len(self.working.layers.shared.draft.edited)
         self.forest.vault.store.space.require(size_bytes + waiting_bytes)
 
-    def mismerge(self) -> Mismerge | None:
-        """The latest, until its snapshot is deleted."""
-        with suppress(MissingBlock):
-            if (found := self._audit.latest()) and find_snapshot(self.working.layers.shared, found.snapshot.encode()):
-                return found
-        return None
+    def mismerges(self) -> list[Mismerge]:
+        """What the audit has found, until its snapshot is deleted."""
+        with suppress(MissingBlock, Malformed):
+            shared = self.working.layers.shared
+            return [found for found in self._audit.findings() if find_snapshot(shared, found.snapshot.encode())]
+        return []
+
+    def set_aside(self) -> dict[bytes, Unmerged]:
+        """The snapshots of work that could not be merged."""
+        with suppress(MissingBlock, Malformed):
+            return list_set_aside(self.working.layers.shared)
+        return {}
+
+    def unreadable_updates(self) -> list[Signed[Update]]:
+        """The tentative updates that wait for a device with a newer release."""
+        return list((self._stack.waiting | self._proposal.waiting).values())
 
     def present(self) -> Past:
         """What this device shows, less its ignored paths."""
@@ -157,6 +170,7 @@ class Folder:
     def _keep_as_snapshot(self, name: str, tree: Tree) -> None:
         with self.working.layers.change():
             add_snapshot(self.working.layers.shared, name.encode(), Past(tree, max(time.time_ns(), 0), None))
+        self.working.save()
 
     def _republish(self, base: int, tip: Tip) -> tuple[list[Signed[Update]], list[Orphan], list[Change]]:
         self.publisher.publish()

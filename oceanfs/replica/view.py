@@ -9,6 +9,7 @@ import trio
 
 from oceanfs.blocks.names import MissingBlock
 from oceanfs.btree.tree import Tree
+from oceanfs.encoding.shapes import NewerFormat
 from oceanfs.history.vector import Vector
 from oceanfs.replica.committing.stacking import Stack
 from oceanfs.replica.fetching.differences import for_changes
@@ -44,7 +45,8 @@ class View:
         self.prepare: Callable[[Tree], Awaitable[None]] | None = None
         """Runs before a tree is shown."""
         self.is_stalled = False
-        """The newest state needs blocks that nobody in reach has."""
+        """The newest state needs blocks that nobody in reach has, or a newer release."""
+        self.has_met_newer_format = False
 
     async def catch_up(self) -> None:
         """Waits until all that this device knows of now is shown, in the kernel's caches too."""
@@ -101,6 +103,8 @@ class View:
             except Unavailable:
                 await trio.sleep(RETRY_S)
                 continue
+            except NewerFormat:
+                self.has_met_newer_format = True
             self.moves.popleft()
             self._announced += 1
             self._parts.signal.fire()
@@ -144,7 +148,9 @@ class View:
         working, publisher = self._working, self._publisher
         if self._stack.top().root != working.base.root:
             publisher.publish()
-        top, old, seen = self._stack.top(), working.base, self._pending.vector
+        top, old, seen = self._stack.top(), working.base, self._stack.vector
+        if self._stack.waiting and not seen.covers(publisher.seen):
+            raise Unavailable  # to move on would take away work that is shown, and that only a newer release can merge
         if top.root == old.root:
             publisher.note_seen(seen, [])
             working.forget_pins()

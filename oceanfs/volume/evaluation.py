@@ -9,7 +9,7 @@ from itertools import count
 from oceanfs.blocks.names import Bguid, MissingBlock, name_in
 from oceanfs.btree.nodes import Forest
 from oceanfs.btree.tree import Tree
-from oceanfs.encoding.shapes import Malformed
+from oceanfs.encoding.shapes import Malformed, NewerFormat
 from oceanfs.history.version import Verdict
 from oceanfs.volume.extents import Extent, extents_in, read_content
 from oceanfs.volume.file_draft import MAX_CHUNK_BYTES, FileDraft, content_of
@@ -80,7 +80,7 @@ def deciding(
                     yield from editor.make(edit, Content() if payload is None else payload.content)
                 return editor.records.draft.tree(), Verdict(place)
     except (FsError, Malformed, MissingBlock) as error:
-        if isinstance(error, MissingBlock) and error.name not in lost:
+        if isinstance(error, NewerFormat) or (isinstance(error, MissingBlock) and error.name not in lost):
             raise
         code = error.errno if isinstance(error, FsError) and error.errno else errno.EIO
         return current, Verdict(verdict.alternative, verdict.change, code)

@@ -3,11 +3,14 @@
 So making one needs no quorum, it replicates like any change, and even a keyless device sees what it keeps alive.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from itertools import takewhile
 
 from oceanfs.btree.nodes import Value
 from oceanfs.btree.tree import Tree
 from oceanfs.encoding.records import decode, encode
+from oceanfs.encoding.shapes import ADDED
+from oceanfs.keys.identity import DeviceId
 from oceanfs.volume.keys import VOLUME, Kind, key_for
 from oceanfs.volume.records import Records
 
@@ -23,9 +26,18 @@ class Past:
 
 
 @dataclass(frozen=True, slots=True)
+class Unmerged:
+    """Marks a snapshot of work that could not be merged, with the writer and the counter of its first update."""
+
+    writer: DeviceId
+    counter: int
+
+
+@dataclass(frozen=True, slots=True)
 class _Label:
     time_ns: int
     version: int | None
+    unmerged: Unmerged | None = field(default=None, metadata=ADDED)
 
 
 def snapshot_key(name: bytes) -> bytes:
@@ -41,10 +53,16 @@ def list_snapshots(records: Records) -> dict[bytes, Past]:
     return {name: _past(records, value) for name, value in records.scan(VOLUME, Kind.SNAPSHOT)}
 
 
-def add_snapshot(records: Records, name: bytes, past: Past) -> None:
+def unmerged_snapshots(records: Records, prefix: bytes) -> dict[bytes, Unmerged]:
+    """Looks only among the names that start so."""
+    named = takewhile(lambda each: each[0].startswith(prefix), records.scan(VOLUME, Kind.SNAPSHOT, prefix))
+    return {name: unmerged for name, value in named if (unmerged := decode(_Label, value.data).unmerged)}
+
+
+def add_snapshot(records: Records, name: bytes, past: Past, unmerged: Unmerged | None = None) -> None:
     # Without the snapshots that it had itself, or deleting those would free nothing.
     bare = past.tree.edited([(snapshot_key(inner), None) for inner in list_snapshots(Records(past.tree))])
-    records.draft.set(snapshot_key(name), Value(encode(_Label(past.time_ns, past.version)), bare.root))
+    records.draft.set(snapshot_key(name), Value(encode(_Label(past.time_ns, past.version, unmerged)), bare.root))
 
 
 def delete_snapshot(records: Records, name: bytes) -> None:

@@ -11,6 +11,7 @@ from oceanfs.history.version import Applied, RosterChange, Version
 from oceanfs.keys.identity import Identity
 from oceanfs.keys.signed import sign
 from oceanfs.merge.conflicts import open_conflicts
+from oceanfs.replica.committing.applying import Effect
 from oceanfs.replica.committing.ledger import Ledger
 from oceanfs.replica.committing.stacking import Stack
 from tests.volume.disk import Disk, empty_tree, structural_faults
@@ -49,7 +50,7 @@ class Device(Disk):
     def refresh(self):
         self.publish()
         self.working.rebase(self._checked_top(), self.store.write)
-        self._seen = self.ledger.pending.vector
+        self._seen = self.stack.vector
 
     def hear(self, other):
         self.learn(other)
@@ -67,9 +68,11 @@ class Device(Disk):
         self._install(self.fleet.versions[self.ledger.tip.number :])
         self._checked_top()
         tip, run = self.ledger.tip, []
-        for update, tree in zip(self.ledger.pending.ready, self.stack.trees()[1:], strict=True):
+        for update, outcome in self.stack.applied():
             run.append(
-                sign(self.identity, tip.successor(self.identity.id, 0, sealed(tree), (Applied.of(update),), None))
+                sign(
+                    self.identity, tip.successor(self.identity.id, 0, sealed(outcome.tree), (Applied.of(update),), None)
+                )
             )
             tip = tip.after(run[-1])
         self.fleet.versions += run
@@ -102,6 +105,7 @@ class Device(Disk):
 
     def _checked_top(self):
         top = self.stack.top()
+        assert self.fleet.may_fail or all(outcome.effect is Effect.APPLIED for _, outcome in self.stack.applied())
         for tree in self.stack.trees():
             if tree.root not in self.fleet.checked:
                 assert list(structural_faults(tree)) == []
@@ -112,6 +116,8 @@ class Device(Disk):
 class Fleet:
     def __init__(self, size):
         self.blocks, self.versions, self.checked = {}, [], set()
+        self.may_fail = False
+        """Whether a merge may raise, which sets its update aside."""
         identities = dict(list(IDENTITIES.items())[:size])
         roster = Roster(tuple(_member(name, identity) for name, identity in identities.items()))
         founder, root = identities["a"], sealed(empty_tree(forest_on(MemoryStore(self.blocks))))

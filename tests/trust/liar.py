@@ -16,7 +16,7 @@ from oceanfs.keys.identity import Identity
 from oceanfs.keys.signed import sign
 from oceanfs.net.channel import Channel
 from oceanfs.net.messages import Answer, Blocks, Hello, Mark, Message, Progress, Said, Tentative
-from oceanfs.replica.committing.stacking import Applier
+from oceanfs.replica.committing.applying import Applier, Outcome
 from oceanfs.voting.certificate import Certificate
 from oceanfs.voting.runs import Candidate, Commit
 from oceanfs.voting.statement import Act, Statement
@@ -133,8 +133,8 @@ if __name__ == "__main__":
         lies.note(message)
         return message
 
-    def merge_falsely(applier: Applier, update: object, current: object, known=Applier.known_result) -> object:
-        return known(applier, update, current) or (current if present_lie() == "false_merges" else None)
+    def merge_falsely(applier: Applier, update: object, current: object, known=Applier.known_outcome) -> object:
+        return known(applier, update, current) or (Outcome(current) if present_lie() == "false_merges" else None)
 
-    Channel.send, Channel.receive, Applier.known_result = send_lies, receive_some, merge_falsely
+    Channel.send, Channel.receive, Applier.known_outcome = send_lies, receive_some, merge_falsely
     main()

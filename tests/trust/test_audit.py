@@ -1,6 +1,9 @@
 """Voters do not redo merges, so an update's author does."""
 
-from tests.devices import Fleet, apart, settle, wait_for
+import pytest
+
+from tests.devices import Device, Fleet, apart, settle, wait_for
+from tests.replica.other_release import carry, publish, running_with, unlike_pair
 from tests.trees import texts
 from tests.trust.liar import able_to_lie, lying
 
@@ -18,3 +21,37 @@ def test_an_author_notices_a_merge_that_left_its_work_out_and_keeps_the_work(fle
                 bob.client.last_update()
             wait_for(lambda: any("liam did not merge" in each for each in bob.status().warnings), "a warning")
         assert texts(bob.root / ".snapshots" / bob.client.snapshots()[0].name)["second"] == "bob's"
+
+
+def have_merged(proposer: Device, author: Device, count: int) -> None:
+    with apart(author):
+        publish(proposer, "first", "the proposer's")
+        proposer.sync()
+        for number in range(count):
+            publish(author, f"file-{number}", "the author's")
+        carry(author, proposer)
+        wait_for(lambda: not proposer.status().pending, "the updates to commit")
+    settle(proposer, author)
+
+
+def findings(device: Device) -> dict[str, str]:
+    return {each.kind: each.message for each in device.status().cautions if "merge" in each.kind}
+
+
+@pytest.mark.parametrize("rules", [1, 99])
+def test_a_merge_by_other_rules_is_not_called_wrong_and_does_not_go_unnoticed(fleet: Fleet, rules: int) -> None:
+    with unlike_pair(fleet, "other_merge", f"rules_{rules}") as (ann, bob):
+        have_merged(ann, bob, 1)
+        found = wait_for(lambda: findings(bob), "a notice")
+    assert list(found) == ["unchecked_merge"]
+    assert f"it names merge rules {rules}," in found["unchecked_merge"]
+    assert texts(bob.root / ".snapshots" / bob.client.snapshots()[0].name) == {"file-0": "the author's"}
+
+
+def test_checks_that_were_due_at_a_crash_are_all_made_afterwards(fleet: Fleet) -> None:
+    with unlike_pair(fleet, "other_merge") as (ann, bob), running_with(bob, "stalled_audit"):
+        have_merged(ann, bob, 5)
+        assert not findings(bob)
+    bob.mount()
+    wait_for(lambda: len(bob.client.snapshots()) >= 5, "each merge to be checked")
+    assert list(findings(bob)) == ["mismerge"]

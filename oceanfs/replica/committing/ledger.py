@@ -44,6 +44,8 @@ class Ledger:
         self.holdings = Holdings(self.tip, self._transfers.get() or ())
         self.listeners: list[Callable[[Settled], object]] = []
         """Called at once after each commit, with the pending updates that it applied."""
+        self.recorders: list[Callable[[Settled], Iterable[Change]]] = []
+        """Called just before each commit, with the same. The rows that they return are written with it."""
         self.rewinds = 0
         self._latest: Commit | None = None
 
@@ -73,7 +75,8 @@ class Ledger:
             for each in version.body.applied
             if each.update in pending
         ]
-        self.chain.extend(run, [self._row_for(commit), *pending.rows_settled_by(run), *along])
+        recorded = [row for recorder in self.recorders for row in recorder(settled)]
+        self.chain.extend(run, [self._row_for(commit), *pending.rows_settled_by(run), *recorded, *along])
         pending.settle(run)
         self.orphans.settle()
         self._moved_on(commit, settled)

@@ -11,6 +11,7 @@ from oceanfs.keys.identity import Identity
 from oceanfs.keys.secret import VolumeSecret
 from oceanfs.keys.signed import Signed, sign
 from oceanfs.merge.rules import MERGE_RULES
+from oceanfs.replica.committing.applying import Effect
 from oceanfs.replica.committing.stacking import Stack
 from oceanfs.replica.fetching.fetcher import RETRY_S, Unavailable
 from oceanfs.replica.membership.keyring import with_secrets
@@ -70,9 +71,8 @@ class Proposer:
             or not ledger.roster.may_write(self._identity.id)
         ):
             return False
-        work = (
-            ledger.pending.ready or parts.admissions.waiting() or parts.standing.renewals or ledger.holdings.transfers
-        )
+        has_updates = len(ledger.pending.ready) > len(self._stack.waiting)
+        work = has_updates or parts.admissions.waiting() or parts.standing.renewals or ledger.holdings.transfers
         return bool(work or parts.motions.next_for(self._identity.id))
 
     def _has_own_work(self) -> bool:
@@ -87,13 +87,11 @@ class Proposer:
     def _candidate(self) -> Candidate | None:
         """A version for each update, so that the states in between are kept, and each has one author."""
         own_id, tip, now_ns = self._identity.id, self._ledger.tip, self._parts.peers.time_ns(self._ledger.tip)
-        applied = list(zip(self._ledger.pending.ready[:_MAX_UPDATES], self._stack.trees()[1:], strict=False))
+        applied = self._stack.applied(_MAX_UPDATES)
         versions: list[Signed[Version]] = []
-        for update, tree in applied:
-            root, time_ns = SealedRoot.of(tree.root, self._secret), min(update.body.time_ns, now_ns)
-            stamp = Applied.of(
-                update, aborted=update.id in self._stack.aborted, verdict=self._stack.verdicts.get(update.id)
-            )
+        for update, outcome in applied:
+            root, time_ns = SealedRoot.of(outcome.tree.root, self._secret), min(update.body.time_ns, now_ns)
+            stamp = Applied.of(update, aborted=outcome.effect is Effect.ABORTED, verdict=outcome.verdict)
             version = tip.successor(own_id, time_ns, root, (stamp,), merge_rules=MERGE_RULES)
             versions.append(sign(self._identity, version))
             tip = tip.after(versions[-1])

@@ -1,94 +1,20 @@
 """The tentative updates, applied one after another on top of the newest version."""
 
-import logging
-from collections.abc import Container
-from contextlib import suppress
-
-from oceanfs.blocks.cache import Cache
-from oceanfs.blocks.names import Bguid, Ref, SealedRoot, name_in
+from oceanfs.blocks.names import SealedRoot
 from oceanfs.btree.nodes import Forest
 from oceanfs.btree.tree import Tree
-from oceanfs.encoding.shapes import Malformed
 from oceanfs.history.update import Update, work_of
-from oceanfs.history.version import Verdict
+from oceanfs.history.vector import Vector
 from oceanfs.keys.signed import Digest, Signed
-from oceanfs.merge.origin import Origin
-from oceanfs.merge.three_way import Merging, merging
-from oceanfs.replica.committing.guards import Guard
+from oceanfs.replica.committing.applying import Applier, Effect, Outcome
 from oceanfs.replica.committing.ledger import Ledger
-from oceanfs.volume.evaluation import deciding
-
-log = logging.getLogger(__name__)
-
-REMEMBERED_MERGES = 8192
-STEP_PIECES = 16
-MAX_UNFINISHED = 3
-"""The view's merge, a proposal's and an audit's."""
-
-
-class Applier:
-    """Applies one update to one tree, in steps. Every device gets the same result."""
-
-    def __init__(self, ledger: Ledger, forest: Forest, lost: Container[Bguid]) -> None:
-        self._ledger, self._forest, self._lost = ledger, forest, lost
-        self.forget()
-
-    def tree_at(self, root: SealedRoot) -> Tree:
-        return Tree(self._forest, root.open(self._forest.vault.secret))
-
-    def forget(self) -> None:
-        self._key_epoch = self._ledger.roster.key_epoch
-        self._results: Cache[tuple[Ref, Digest], Tree] = Cache(REMEMBERED_MERGES)
-        self._unfinished: dict[tuple[Ref, Digest], Merging] = {}
-        self.verdicts: Cache[tuple[Ref, Digest], Verdict] = Cache(REMEMBERED_MERGES)
-        """Beside the results of transactions."""
-
-    def passes(self, update: Signed[Update], current: Tree) -> bool:
-        """Whether its guard, if it has one, holds."""
-        with suppress(Malformed):
-            return not update.body.guard or Guard.revealed(update.body.guard, self._forest.vault.secret).holds(current)
-        return False
-
-    def known_result(self, update: Signed[Update], current: Tree) -> Tree | None:
-        if self._key_epoch != self._ledger.roster.key_epoch:
-            self.forget()
-        if update.body.before.name == name_in(current.root) and not update.body.guard:
-            with suppress(Malformed):
-                return self.tree_at(update.body.after)
-        return self._results.get((current.root, update.id))
-
-    def work_on(self, update: Signed[Update], current: Tree) -> None:
-        """One step toward a known result."""
-        key = current.root, update.id
-        steps = self._unfinished.pop(key) if key in self._unfinished else self._applying(update, current)
-        try:
-            for _ in range(STEP_PIECES):
-                next(steps)
-        except StopIteration as finished:
-            self._results.put(key, finished.value, 1)
-        except Malformed as error:  # a writer signed it, and it must not stop all the others
-            log.warning("an update by %s is left out: %s", self._ledger.roster.name_of(update.body.writer), error)
-            self._results.put(key, current, 1)
-        else:
-            self._unfinished = dict([*self._unfinished.items(), (key, steps)][-MAX_UNFINISHED:])
-
-    def _applying(self, update: Signed[Update], current: Tree) -> Merging:
-        made = update.body
-        guard = Guard.revealed(made.guard, self._forest.vault.secret) if made.guard else None
-        if guard is not None and guard.transaction is not None:
-            payloads, key = self.tree_at(made.after), (current.root, update.id)
-            tree, verdict = yield from deciding(
-                guard.transaction, payloads, current, update.id, made.time_ns, self._lost
-            )
-            self.verdicts.put(key, verdict, 1)
-            return tree
-        origin = Origin(self._ledger.roster.name_of(made.writer), work_of(update))
-        tree = yield from merging(self.tree_at(made.before), self.tree_at(made.after), current, origin, self._lost)
-        return tree if guard is None else guard.swapped(tree)
 
 
 class Stack:
-    """The view and proposals each have one, so what a device shows is what it would commit, less guarded updates."""
+    """The view and proposals each have one, so what a device shows is what it would commit, less guarded updates.
+
+    An update that this device cannot read is passed over, with all that follow from it. They stay tentative.
+    """
 
     def __init__(
         self, ledger: Ledger, forest: Forest, applier: Applier | None = None, *, guarded: bool = False
@@ -97,19 +23,32 @@ class Stack:
         self._applier = applier or Applier(ledger, forest, ())
         self._order: list[Signed[Update]] | None = None
         self._trees: list[Tree] = []
+        self._applied: list[tuple[Signed[Update], Outcome]] = []
+        self._waiting: dict[Digest, Signed[Update]] = {}
         self._done: set[Digest] = set()
-        self.aborted: set[Digest] = set()
-        self.verdicts: dict[Digest, Verdict] = {}
+        self.vector = Vector()
+        """Of the last of `trees`."""
 
     def tree_at(self, root: SealedRoot) -> Tree:
         return self._applier.tree_at(root)
 
     def trees(self) -> list[Tree]:
-        """The newest version's tree, then the result of each ready update so far applied."""
+        """The newest version's tree, then the one after each ready update so far applied or passed over."""
         if self._order is not self._ledger.pending.ready:
-            self._trees = [self.tree_at(self._ledger.tip.version.body.root)]
-            self._order, self._done, self.aborted, self.verdicts = self._ledger.pending.ready, set(), set(), {}
+            newest = self._ledger.tip.version.body
+            self._trees, self.vector = [self.tree_at(newest.root)], newest.vector
+            self._order, self._applied, self._waiting, self._done = self._ledger.pending.ready, [], {}, set()
         return self._trees
+
+    def applied(self, limit: int | None = None) -> list[tuple[Signed[Update], Outcome]]:
+        """The updates so far applied, in order."""
+        self.trees()
+        return self._applied[:limit]
+
+    @property
+    def waiting(self) -> dict[Digest, Signed[Update]]:
+        """The updates so far passed over."""
+        return self._waiting if self._order is self._ledger.pending.ready else {}
 
     def advance(self, limit: int | None = None) -> bool:
         """Applies updates, up to one step of a merge. False when all, or `limit`, are applied."""
@@ -121,25 +60,28 @@ class Stack:
     def needs_merge(self, limit: int | None = None) -> bool:
         """Applies updates until one needs a merge, which is left undone. False when all, or `limit`, are applied."""
         trees, ready = self.trees(), self._ledger.pending.ready
-        while len(trees) <= min(len(ready), limit or len(ready)):
-            update, current = ready[len(trees) - 1], trees[-1]
-            work = work_of(update)
-            if work in self._done or self._ledger.chain.has_work(work) or (update.body.guard and not self._guarded):
-                trees.append(current)
-            elif not self._applier.passes(update, current):
-                trees.append(current)
-                self.aborted.add(update.id)
-            elif (result := self._applier.known_result(update, current)) is not None:
-                trees.append(result)
-                if update.body.guard and (verdict := self._applier.verdicts.get((current.root, update.id))):
-                    self.verdicts[update.id] = verdict
-                    self.aborted |= {update.id} if verdict.aborts else set()
-            else:
+        while len(trees) <= len(ready) and (limit is None or len(self._applied) < limit):
+            update = ready[len(trees) - 1]
+            if (outcome := self._known_outcome(update, trees[-1])) is None:
                 return True
-            self._done.add(work)
+            trees.append(outcome.tree)
+            if outcome.effect is Effect.UNREADABLE:
+                self._waiting[update.id] = update
+            else:
+                self._applied.append((update, outcome))
+                self._done.add(work_of(update))
+                self.vector = self.vector.including(update.body.writer, update.body.counter)
         return False
 
     def top(self) -> Tree:
         while self.advance():
             pass
         return self._trees[-1]
+
+    def _known_outcome(self, update: Signed[Update], current: Tree) -> Outcome | None:
+        made, work = update.body, work_of(update)
+        if self._waiting and not made.is_ready(self.vector, lambda previous: previous not in self._waiting):
+            return Outcome(current, Effect.UNREADABLE)
+        if work in self._done or self._ledger.chain.has_work(work) or (made.guard and not self._guarded):
+            return Outcome(current)
+        return self._applier.known_outcome(update, current)
