@@ -42,7 +42,7 @@ _KEY_BYTES = 256
 class Folder:
     def __init__(self, identity: Identity, parts: Replication, forest: Forest, keyring: Keyring) -> None:
         self._ledger, self.fetcher, self.foreground = parts.ledger, parts.fetcher, parts.foreground
-        self._identity, self.keyring = identity, keyring
+        self._identity, self.keyring, self._signal = identity, keyring, parts.signal
         self.forest, secret = forest, forest.vault.secret
         self.may_write = parts.ledger.roster.may_write(identity.id) and parts.dismissal.motion is None
         self._applier = Applier(parts.ledger, forest, parts.fetcher.lost)
@@ -121,6 +121,10 @@ class Folder:
     def unreadable_updates(self) -> list[Signed[Update]]:
         """The tentative updates that wait for a device with a newer release."""
         return list((self._stack.waiting | self._proposal.waiting).values())
+
+    async def until_upgrade_is_needed(self) -> None:
+        """Returns once the view can go no further without a newer release."""
+        await self._signal.until(lambda: self.view.is_stalled and self._stack.waiting)
 
     def present(self) -> Past:
         """What this device shows, less its ignored paths."""

@@ -90,6 +90,7 @@ class View:
                 self.is_stalled = False
             except Unavailable:
                 self.is_stalled = True
+                self._parts.signal.fire()
                 await self._parts.fetcher.await_better_chance()
 
     async def announce(self) -> None:

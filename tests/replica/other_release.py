@@ -9,6 +9,7 @@ from unittest.mock import patch
 import msgpack
 import trio
 
+from oceanfs.history.update import Update
 from oceanfs.merge.three_way import merging
 from oceanfs.replica.committing import applying, audit, proposer
 from oceanfs.volume import inode
@@ -80,6 +81,10 @@ def rules_1() -> None:
 
 def rules_99() -> None:
     proposer.MERGE_RULES = 99
+
+
+def first_format() -> None:
+    Update.FORMAT = 1
 
 
 def stalled_audit() -> None:

@@ -1,7 +1,5 @@
 """Voters do not redo merges, so an update's author does."""
 
-import pytest
-
 from tests.devices import Device, Fleet, apart, settle, wait_for
 from tests.replica.other_release import carry, publish, running_with, unlike_pair
 from tests.trees import texts
@@ -38,14 +36,24 @@ def findings(device: Device) -> dict[str, str]:
     return {each.kind: each.message for each in device.status().cautions if "merge" in each.kind}
 
 
-@pytest.mark.parametrize("rules", [1, 99])
-def test_a_merge_by_other_rules_is_not_called_wrong_and_does_not_go_unnoticed(fleet: Fleet, rules: int) -> None:
-    with unlike_pair(fleet, "other_merge", f"rules_{rules}") as (ann, bob):
+def test_a_merge_by_other_rules_is_not_called_wrong_and_does_not_go_unnoticed(fleet: Fleet) -> None:
+    with unlike_pair(fleet, "other_merge", "rules_99") as (ann, bob):
         have_merged(ann, bob, 1)
         found = wait_for(lambda: findings(bob), "a notice")
     assert list(found) == ["unchecked_merge"]
-    assert f"it names merge rules {rules}," in found["unchecked_merge"]
+    assert "it names merge rules 99," in found["unchecked_merge"]
     assert texts(bob.root / ".snapshots" / bob.client.snapshots()[0].name) == {"file-0": "the author's"}
+
+
+def test_the_first_rules_excuse_only_the_merges_of_what_was_written_before_an_upgrade(fleet: Fleet) -> None:
+    with unlike_pair(fleet, "other_merge", "rules_1") as (ann, bob):
+        bob.go_offline()
+        with running_with(bob, "first_format"):
+            publish(bob, "early", "before the upgrade")
+        have_merged(ann, bob.mount(), 1)
+        assert list(wait_for(lambda: findings(bob), "a notice")) == ["unchecked_merge"]
+    (snapshot,) = bob.client.snapshots()
+    assert texts(bob.root / ".snapshots" / snapshot.name).keys() == {"early", "file-0"}
 
 
 def test_checks_that_were_due_at_a_crash_are_all_made_afterwards(fleet: Fleet) -> None:

@@ -18,6 +18,7 @@ from oceanfs.replica.connecting.intake import MAX_OFFERS, Intake
 from oceanfs.replica.device import Device
 from oceanfs.replica.fetching.fetcher import Unavailable
 from oceanfs.replica.generations.branches import MAX_BRANCH_VERSIONS
+from oceanfs.replica.tasks import first_of
 from oceanfs.voting.minutes import Perjury
 from oceanfs.voting.runs import Candidate, Commit
 from oceanfs.voting.shortcuts import Anchor, Recounted
@@ -199,7 +200,7 @@ class _Unpacking:
         if not self._applied.is_incomplete:
             with trio.move_on_after(SHOW_WAIT_S):
                 if folder is not None:
-                    await folder.view.catch_up()
+                    await first_of(folder.view.catch_up, folder.until_upgrade_is_needed)
             with trio.move_on_after(1):  # so that the next bundle made here can say that it has all this
                 await parts.signal.until(lambda: parts.fill.whole_versions > self._ledger.tip.number)
 
