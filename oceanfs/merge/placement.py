@@ -2,9 +2,11 @@
 
 import stat
 
+from blake3 import blake3
+
 from oceanfs.merge.origin import Origin
 from oceanfs.volume.conflict import Conflict
-from oceanfs.volume.inode import ROOT, Ino, Inode, Link, Mark
+from oceanfs.volume.inode import ROOT, Ino, Inode, Link, Mark, spread_number
 from oceanfs.volume.keys import Kind, key_for
 from oceanfs.volume.records import Records
 from oceanfs.volume.saves import is_backup_name
@@ -84,6 +86,10 @@ class Placement:
 
     def free_number(self, seed: Ino) -> Ino:
         return next(number for number in self._origin.copy_numbers(seed) if number not in self._ours)
+
+    def number_for(self, link: Link) -> Ino:
+        """For an inode that no side has."""
+        return self.free_number(spread_number(blake3(link.parent.to_bytes(8) + link.name).digest()))
 
     def _is_within(self, directory: Ino, ino: Ino) -> bool:
         if directory == ino:

@@ -9,6 +9,8 @@ first, and keeps any contested name. The work is proportional to the update, in 
 4. What it deleted is erased, unless our side has changed it or put something in it.
 5. The resolvers try each conflict that the update made or touched, and dissolve the copy if they can.
 
+Units, such as databases and git repositories, first take out of these steps what must be merged as a whole.
+
 Bytes are only ever replaced or deleted when they are the very bytes that the update's writer saw.
 """
 
@@ -21,12 +23,15 @@ from typing import NamedTuple
 from oceanfs.blocks.names import Bguid
 from oceanfs.btree.tree import Tree
 from oceanfs.merge.contents import Contents
-from oceanfs.merge.databases import Databases
 from oceanfs.merge.git_refs import GitRefs
 from oceanfs.merge.origin import Origin
 from oceanfs.merge.placement import Placement
 from oceanfs.merge.reversal import follow_choice
+from oceanfs.merge.sides import Sides
 from oceanfs.merge.succession import Deed, Succession
+from oceanfs.merge.units.directory_database import DirectoryDatabases
+from oceanfs.merge.units.sqlite import SqliteDatabases
+from oceanfs.merge.units.unit_merge import Deeds, UnitMerge
 from oceanfs.merge.volume_records import merge_volume_records
 from oceanfs.volume.changes import InodeChange, inode_changes
 from oceanfs.volume.conflict import UNLISTED, Conflict
@@ -76,9 +81,13 @@ class _Merge:
         self._before, self._ours, self._theirs, self._origin = before, ours, theirs, origin
         self._placement = placement = Placement(ours, theirs, origin)
         self._succession = Succession(before, ours, theirs, placement)
-        self._databases = Databases(before, ours, theirs, self._succession, placement)
         self._git_refs = GitRefs(before, Records(ours.draft.base), ours, theirs, placement)
         self._contents = Contents(ours, theirs, lost)
+        earlier = Records(ours.draft.base)
+        sides = Sides(before, theirs, earlier, ours, origin, lost, placement, self._succession, self._contents)
+        self._directory_units: list[UnitMerge] = [DirectoryDatabases(sides)]
+        """These go by paths, so they take their deeds before editors' saves are recognised."""
+        self._file_units: list[UnitMerge] = [SqliteDatabases(sides)]
         self._removals: list[tuple[Ino, Link]] = []
         self._arrivals: list[tuple[Ino, Link]] = []
         """Names for inodes that are new to our side."""
@@ -91,22 +100,17 @@ class _Merge:
         self._deleted_directories: list[Ino] = []
 
     def run(self, changes: Iterator[InodeChange]) -> Iterator[None]:
-        deeds: dict[Ino, Deed] = {}
-        saves: list[Deed] = []
-        deleted_copies: list[Ino] = []
+        deeds: Deeds = {}
         for change in changes:
             deeds[change.ino] = Deed(change, change.ino)
-            saves += filter(None, [self._succession.as_save(change)])
             self._git_refs.notice(change)
-            if change.new is None and change.conflict_changed:
-                deleted_copies.append(change.ino)
             yield
-        for save in saves:
-            del deeds[save.becomes]
-            deeds[save.change.ino] = save
-        for deed in list(deeds.values()):
-            self._databases.claim(deed, deeds)
-            yield
+        for unit in self._directory_units:
+            yield from unit.claim(deeds)
+        deleted_copies = [ino for ino, deed in deeds.items() if not deed.change.new and deed.change.conflict_changed]
+        yield from self._join_saves(deeds)
+        for unit in self._file_units:
+            yield from unit.claim(deeds)
         turns: list[tuple[tuple[bool, bool], Deed]] = []
         for deed in deeds.values():
             turns.append((self._turn(deed), deed))
@@ -115,8 +119,11 @@ class _Merge:
             self._take(deed)
             yield
         yield from self._give_names()
-        self._databases.place_companions(self._landed)
+        for unit in self._file_units:
+            yield from unit.finish(self._landed)
         self._erase_directories()
+        for unit in self._directory_units:
+            yield from unit.finish(self._landed)
         for copy in deleted_copies:
             follow_choice(self._before, self._ours, self._theirs, copy)
             yield
@@ -125,6 +132,15 @@ class _Merge:
             yield
         self._contents.require_blocks()
         self._git_refs.keep_tips()
+
+    def _join_saves(self, deeds: Deeds) -> Iterator[None]:
+        saves: list[Deed] = []
+        for deed in deeds.values():
+            saves += filter(None, [self._succession.as_save(deed.change)])
+            yield
+        for save in saves:
+            del deeds[save.becomes]
+            deeds[save.change.ino] = save
 
     def _turn(self, deed: Deed) -> tuple[bool, bool]:
         """Saves first: they renumber inodes, which nothing may have queued yet. Backups after their successors."""

@@ -1,13 +1,14 @@
 """Keeps each database with its own log. An update applies to the whole set or, if ours differs at all, to a copy."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
-from oceanfs.merge.placement import Placement
-from oceanfs.merge.succession import Deed, Succession
+from oceanfs.merge.sides import Sides
+from oceanfs.merge.succession import Deed
+from oceanfs.merge.units.unit_merge import Deeds, UnitMerge
 from oceanfs.volume.changes import InodeChange
 from oceanfs.volume.companions import beside, companions, data_of, main_file
 from oceanfs.volume.inode import Ino
-from oceanfs.volume.records import Records
 
 
 @dataclass(frozen=True, slots=True)
@@ -21,17 +22,21 @@ class _Plan:
     """Our file, if the update's content goes elsewhere and at most its name changes."""
 
 
-class Databases:
-    def __init__(
-        self, before: Records, ours: Records, theirs: Records, succession: Succession, placement: Placement
-    ) -> None:
-        self._before, self._ours, self._theirs = before, ours, theirs
-        self._succession, self._placement = succession, placement
+class SqliteDatabases(UnitMerge):
+    def __init__(self, sides: Sides) -> None:
+        super().__init__(sides)
+        self._before, self._ours, self._theirs = sides.before, sides.ours, sides.theirs
+        self._succession, self._placement = sides.succession, sides.placement
         self._plans: list[_Plan] = []
         self._examined: set[Ino] = set()
         self._matched: set[Ino] = set()
 
-    def claim(self, deed: Deed, deeds: dict[Ino, Deed]) -> None:
+    def claim(self, deeds: Deeds) -> Iterator[None]:
+        for deed in list(deeds.values()):
+            self._claim(deed, deeds)
+            yield
+
+    def _claim(self, deed: Deed, deeds: Deeds) -> None:
         """If the deed is about a database, takes its companions out of `deeds` and settles the main file's target."""
         change = deed.change
         if not any(inode and inode.is_file for inode in (change.old, change.new)):
@@ -48,10 +53,11 @@ class Databases:
             self._examined.add(deed.change.ino)
             self._plan(deed, deeds)
 
-    def place_companions(self, landed: dict[Ino, Ino]) -> None:
-        """`landed` says where each main file's content is now, by its number in the update's `before`."""
+    def finish(self, landed: dict[Ino, Ino]) -> Iterator[None]:
+        """Puts each set's companions beside its main file."""
         ours = self._ours
         for plan in self._plans:
+            yield
             main = plan.main or landed.get(plan.deed.change.ino)
             place = None if main is None else ours.first_link(ours.resolve(main))
             members = {suffix: ino for suffix, ino in plan.our_companions.items() if ino in ours}
@@ -76,7 +82,7 @@ class Databases:
         self._ours.copy_inode(ino, self._theirs, ino)
         return ino
 
-    def _plan(self, deed: Deed, deeds: dict[Ino, Deed]) -> None:
+    def _plan(self, deed: Deed, deeds: Deeds) -> None:
         before, ours, theirs, change = self._before, self._ours, self._theirs, deed.change
         old_link = before.first_link(change.ino)
         seen = companions(before, old_link)

@@ -1,0 +1,1 @@
+"""How each kind of unit in `oceanfs.volume.units` is merged, where merging its files one by one would break it."""

@@ -1,0 +1,88 @@
+"""Finds which paths of a unit's directory an update touched, and takes them out of the merge of single files."""
+
+from collections import defaultdict
+from collections.abc import Callable, Generator, Iterable
+from dataclasses import replace
+
+from oceanfs.merge.sides import Sides
+from oceanfs.merge.succession import Deed
+from oceanfs.merge.units.directory import Directory, joined
+from oceanfs.merge.units.unit_merge import Deeds
+from oceanfs.volume.changes import InodeChange
+from oceanfs.volume.inode import Ino, Link
+from oceanfs.volume.records import Records
+
+Touched = dict[Ino, set[bytes]]
+"""For each unit's directory, by the writer's number for it: the paths below it that the update changed."""
+
+
+def seen_and_made(sides: Sides, top: Ino) -> tuple[Directory, Directory]:
+    """One of the writer's directories, before and after its update."""
+    before, theirs = sides.before, sides.theirs
+    return Directory(before, top if top in before else None), Directory(theirs, top if top in theirs else None)
+
+
+def on_any_side(sides: Sides, is_unit: Callable[[Records, Ino], bool]) -> Callable[[Ino], bool]:
+    """A unit that is being copied or deleted may no longer look like one to its writer."""
+    before, theirs, earlier = sides.before, sides.theirs, sides.earlier
+    return lambda ino: is_unit(theirs, ino) or is_unit(before, ino) or is_unit(earlier, earlier.resolve(ino))
+
+
+def touched(sides: Sides, deeds: Iterable[Deed], is_top: Callable[[Ino], bool]) -> Generator[None, None, Touched]:
+    """A path counts for the nearest such directory above it."""
+    found: Touched = defaultdict(set)
+    old, new = _Places(sides.before, is_top), _Places(sides.theirs, is_top)
+    for change in (deed.change for deed in deeds):
+        inode, is_kept = change.new or change.old, change.old is not None and change.new is not None
+        is_directory = inode is not None and inode.is_directory
+        links = sides.theirs.links(change.ino) if is_kept and not is_directory else change.linked
+        for places, link in [*((old, link) for link in change.unlinked), *((new, link) for link in links)]:
+            if (place := places.of(link.parent)) is not None:
+                top, path = place[0], joined(place[1], link.name)
+                found[top].add(path)
+                if is_kept and is_directory:
+                    found[top].update(inner for inner, _ in Directory(places.records, top).walk(path))
+        yield
+    return dict(found)
+
+
+def release(sides: Sides, deeds: Deeds, top: Ino, paths: Iterable[bytes]) -> None:
+    """Leaves of each deed only what it does under other names: a file moved in from outside is deleted there."""
+    claimed: dict[Ino, set[Link]] = defaultdict(set)
+    for side in seen_and_made(sides, top):
+        for path in paths:
+            if (link := side.link(path)) is not None and (ino := side.records.entry(*link)) is not None:
+                claimed[ino].add(link)
+    for ino, links in claimed.items():
+        change = deeds.pop(ino).change if ino in deeds else InodeChange(ino, sides.before[ino], sides.theirs[ino])
+        old, new = ([link for link in side.links(ino) if link not in links] for side in (sides.before, sides.theirs))
+        old, new = old if change.old else [], new if change.new else []
+        if old or new:
+            rest = replace(
+                change,
+                old=change.old if old else None,
+                new=change.new if new else None,
+                unlinked=[link for link in old if link not in new],
+                linked=[link for link in new if link not in old],
+            )
+            deeds[ino] = Deed(rest, ino)
+
+
+class _Places:
+    """Remembers the directories that it has climbed."""
+
+    def __init__(self, records: Records, is_top: Callable[[Ino], bool]) -> None:
+        self.records, self._is_top = records, is_top
+        self._known: dict[Ino, tuple[Ino, bytes] | None] = {}
+
+    def of(self, directory: Ino) -> tuple[Ino, bytes] | None:
+        climbed: list[tuple[Ino, bytes]] = []
+        while directory not in self._known:
+            self._known[directory] = (directory, b"") if self._is_top(directory) else None
+            if self._known[directory] is None and (link := self.records.first_link(directory)) is not None:
+                climbed.append((directory, link.name))
+                directory = link.parent
+        place = self._known[directory]
+        for ino, name in reversed(climbed):
+            place = self._known[ino] = place and (place[0], joined(place[1], name))
+        return place

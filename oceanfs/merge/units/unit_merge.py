@@ -1,0 +1,26 @@
+"""What the merge asks of every kind of unit."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+
+from oceanfs.merge.sides import Sides
+from oceanfs.merge.succession import Deed
+from oceanfs.volume.inode import Ino
+
+Deeds = dict[Ino, Deed]
+"""By the inode's number in the update's `before`."""
+
+
+class UnitMerge(ABC):
+    """Merges all the units of one kind that an update touches. Both methods yield after each small piece of work."""
+
+    def __init__(self, sides: Sides) -> None:
+        self._sides = sides
+
+    @abstractmethod
+    def claim(self, deeds: Deeds) -> Iterator[None]:
+        """Takes out, or redirects, the deeds that are not to be merged file by file."""
+
+    def finish(self, landed: dict[Ino, Ino]) -> Iterator[None]:
+        """Runs when the other deeds are done. `landed` says where each of their files' contents went."""
+        return iter(())
