@@ -19,6 +19,7 @@ from oceanfsd.calls.bundle import BundleCalls
 from oceanfsd.calls.device import DeviceCalls
 from oceanfsd.calls.history import HistoryCalls
 from oceanfsd.calls.lazy import LazyCalls
+from oceanfsd.calls.log import LogCalls
 from oceanfsd.calls.member import MemberCalls
 from oceanfsd.calls.page import PageCalls
 from oceanfsd.calls.read import ReadCalls
@@ -137,6 +138,7 @@ class _Daemon:
 def _other_calls(state: StateDirectory, device: Device, mounting: Mounting) -> list[object]:
     return [
         HistoryCalls(device),
+        LogCalls(device),
         TreeCalls(state, device),
         UpkeepCalls(device),
         RetentionCalls(device),

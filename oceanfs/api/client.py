@@ -23,6 +23,7 @@ from oceanfs.api.results import (
     Granted,
     LogEntry,
     LogPage,
+    MergedFile,
     Placement,
     Retention,
     Snapshot,
@@ -142,7 +143,7 @@ class Client:
         self._send("configure", key=key, values=values)
 
     def log(self, path: str = "") -> Iterator[LogEntry]:
-        """The versions that changed anything at or below `path`, newest first."""
+        """The versions that changed anything at or below `path`, under whatever name it had, newest first."""
         page = self._call(LogPage, "log", path=path, version=None)
         yield from page.entries
         while page.next_version is not None:
@@ -172,6 +173,10 @@ class Client:
 
     def conflicts(self) -> tuple[Conflict, ...]:
         return self._call(tuple[Conflict, ...], "conflicts")
+
+    def merged_files(self) -> tuple[MergedFile, ...]:
+        """The latest text merges, newest first."""
+        return self._call(tuple[MergedFile, ...], "merged_files")
 
     def resolve(self, path: str, *more: str, keep_copy: bool) -> int:
         """Settles the conflicts at these paths, or below those that have none. Returns how many there were."""

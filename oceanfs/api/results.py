@@ -46,6 +46,10 @@ class Change:
     old_path: str | None
     merged: str | None = None
     """If two sides' edits were made one: by appends, lines or resolver."""
+    devices: tuple[str, ...] = ()
+    """In a log: those that made it. There may be several where it spans dropped versions."""
+    uncertain: bool = False
+    """All that is still known is that at least one of those devices made it."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -73,6 +77,8 @@ class LogEntry:
     updates: tuple[str, ...] = ()
     events: tuple[str, ...] = ()
     """Changes of membership, weight and locks, and aborted updates, in words."""
+    path: str = ""
+    """What the path that was asked for was called in this version."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -97,6 +103,27 @@ class Conflict:
     device: str
     incomplete: bool = False
     """The copy reads as zeros wherever the device held nothing of a file that was collected while it was away."""
+
+
+@dataclass(frozen=True, slots=True)
+class MergedFile:
+    """A file that two devices changed, and whose changes were merged unasked."""
+
+    path: str
+    """Where it is now."""
+    how: str
+    """appends or lines."""
+    time: str
+    """When the last of the two sides was written."""
+    device: str
+    """Whose side is `theirs`, which committed later."""
+    other_devices: tuple[str, ...]
+    """Whose side is `ours`. Empty if that is not known."""
+    base: str | None
+    """This and the next three are WHENs: the present, but for this file. All are None if it was too large to keep."""
+    ours: str | None
+    theirs: str | None
+    result: str | None
 
 
 @dataclass(frozen=True, slots=True)

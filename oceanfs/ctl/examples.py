@@ -15,7 +15,7 @@ _EXAMPLES = {
     "completion fish > ~/.config/fish/completions/oceanfs-ctl.fish\n"
     "# then, in ~/.zshrc after compinit: source ~/.oceanfs-ctl.zsh\ncompletion zsh > ~/.oceanfs-ctl.zsh",
     "config": "config\nconfig cache_size 10 GB\nconfig upload_limit 10 Mbit/s\nconfig upload_limit ''",
-    "conflicts": "conflicts\nconflicts --json",
+    "conflicts": "conflicts\nconflicts --json\nconflicts --merged",
     "diff": "diff @yesterday\ndiff 41 42\ndiff before-upgrade --path ~/Ocean/notes",
     "evict": "evict ~/Ocean/videos",
     "export": "export / ~/copy-of-ocean\nexport notes /tmp/notes --at '21 Dec 2026'",

@@ -20,7 +20,10 @@ SHOWN_CHANGES = 10
 @json_option
 @pass_target
 def log(target: Target, path: str | None, limit: int | None, as_json: bool) -> None:
-    """List the versions, newest first, with who changed what. With PATH, only those that touched it."""
+    """List the versions, newest first, with who changed what. With PATH, only those that touched it.
+
+    PATH is followed through its renames, those of its directories, and editors' saves.
+    """
     entries = islice(target.client(path).log("" if path is None else target.in_volume(path)), limit)
     if as_json:
         say_json(list(entries))
@@ -117,13 +120,14 @@ def _say_entry(entry: LogEntry) -> None:
     if entry.joined is not None:
         say(f"  {entry.joined} {'joined' if entry.version else 'made the volume'}")
     if entry.version - entry.since > 1:
-        say(f"  with the changes of {counted(entry.version - entry.since - 1, 'dropped version')}, by any device")
+        say(f"  with the changes of {counted(entry.version - entry.since - 1, 'dropped version')}")
     for event in entry.events:
         say(f"  {event}")
     for change in entry.snapshots:
         say(f"  {change.change} snapshot {change.path}")
     for change in entry.changes[:SHOWN_CHANGES]:
-        say("  " + change_line(change))
+        authors = (" or " if change.uncertain else " and ").join(change.devices)
+        say("  " + change_line(change) + f"  ({authors})" * ("," in entry.device))
     if not (entry.change_count or entry.events or entry.snapshots or entry.joined):
         say("  no file changed")
     if entry.change_count > SHOWN_CHANGES:

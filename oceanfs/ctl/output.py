@@ -1,6 +1,8 @@
 """Results to stdout, remarks to stderr. Names come from other people, so nothing reaches a terminal unescaped."""
 
 import math
+import os
+import shlex
 import sys
 from collections.abc import Sequence
 
@@ -20,6 +22,14 @@ def _escaped(character: str) -> str:
     if "\udc80" <= character <= "\udcff":
         return f"\\x{ord(character) - 0xDC00:02x}"
     return character if character.isprintable() else character.encode("unicode_escape").decode()
+
+
+def shell_word(text: str) -> str:
+    """Quoted so that it can be pasted into a command, even if it holds what a terminal must not be sent."""
+    if text.isprintable():
+        return shlex.quote(text)
+    plain = (chr(byte) if 32 <= byte < 127 and byte not in b"'\\" else f"\\{byte:03o}" for byte in os.fsencode(text))
+    return f"$'{''.join(plain)}'"
 
 
 def say(line: str = "") -> None:

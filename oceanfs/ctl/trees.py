@@ -5,9 +5,10 @@ import sys
 
 import click
 
+from oceanfs.api.client import Client
 from oceanfs.api.results import Copied
 from oceanfs.ctl import suggestions
-from oceanfs.ctl.output import counted, json_option, remark, say, say_json
+from oceanfs.ctl.output import counted, json_option, remark, say, say_json, shell_word, short_time
 from oceanfs.ctl.target import Target, pass_target
 from oceanfs.ctl.whens import WHEN_HELP, meant_by
 from oceanfs.errors import OceanError
@@ -47,10 +48,14 @@ def export(target: Target, path: str, destination: str, when: str | None, as_jso
 
 
 @click.command()
+@click.option("--merged", is_flag=True, help="List instead the text files that were lately merged by themselves.")
 @json_option
 @pass_target
-def conflicts(target: Target, as_json: bool) -> None:
+def conflicts(target: Target, merged: bool, as_json: bool) -> None:
     """List the places where changes clashed, and both were kept."""
+    if merged:
+        _list_merged(target.client(), as_json)
+        return
     found = target.client().conflicts()
     if as_json:
         say_json(found)
@@ -83,6 +88,27 @@ def resolve(target: Target, paths: tuple[str, ...], keep: str) -> None:
     inside = [target.in_volume(path, to_replace=os.path.normpath(path) == ".") for path in paths]
     count = target.client(paths[0]).resolve(*inside, keep_copy=keep == "copy")
     remark(f"Kept the {keep}." if count == 1 else f"Kept the {keep} in {counted(count, 'conflict')}.")
+
+
+def _list_merged(client: Client, as_json: bool) -> None:
+    found = client.merged_files()
+    if as_json:
+        say_json(found)
+        return
+    mountpoint = client.status().mountpoint
+    for merge in found:
+        others = " and ".join(merge.other_devices) or "another device"
+        say(f"{merge.path}: merged by {merge.how}, from {others} and {merge.device}, {short_time(merge.time)}")
+        if merge.ours is None or merge.theirs is None or merge.result is None:
+            say("  It was too large for its sides to be kept.")
+            continue
+        for who, side in ((others, merge.ours), (merge.device, merge.theirs)):
+            files = (f"{mountpoint or '.'}/.snapshots/{when}/{merge.path}" for when in (side, merge.result))
+            say(f"  {who}'s side, against the result: diff {' '.join(map(shell_word, files))}")
+    if not found:
+        remark("Nothing was merged lately.")
+    elif mountpoint is None:
+        remark("Nothing is mounted. Run those commands in a mount, or get a side with `export PATH DEST --at WHEN`.")
 
 
 def _report(verb: str, copied: Copied, as_json: bool) -> None:

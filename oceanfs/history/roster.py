@@ -118,6 +118,11 @@ class Roster:
         return {member.id: member for member in self.members}
 
     @property
+    def all_names(self) -> list[str]:
+        """Of the members and of those that have left."""
+        return sorted({member.name for member in (*self.members, *(each.member for each in self.departed))})
+
+    @property
     def voters(self) -> list[Member]:
         return [member for member in self.members if member.units]
 

@@ -13,6 +13,7 @@ from oceanfs.volume.companions import companions
 from oceanfs.volume.extents import agree_up_to, read_content
 from oceanfs.volume.file_draft import SPILL_BYTES, FileDraft
 from oceanfs.volume.inode import Content, Ino, Inode, Mark
+from oceanfs.volume.merges import note_merge
 from oceanfs.volume.records import Records
 
 SAMPLE_BYTES = 4 << 10
@@ -73,6 +74,7 @@ class Contents:
             mtime_ns = max(mine.mtime_ns, other.mtime_ns) + 1  # so that nothing takes it for either side
             stamp = merge_stamp(result.how, (base, mine, other))
             ours.put_inode(original, mine._replace(content=result.content, merged=stamp, mtime_ns=mtime_ns))
+            note_merge(ours, copy, original, mine)
         ours.unlink(copy, ours.links(copy)[0])
         if copy in self._theirs:
             ours.fold(copy, original)

@@ -35,6 +35,7 @@ from oceanfs.merge.units.unit_merge import Deeds, UnitMerge
 from oceanfs.merge.volume_records import merge_volume_records
 from oceanfs.volume.changes import InodeChange, inode_changes
 from oceanfs.volume.conflict import UNLISTED, Conflict
+from oceanfs.volume.editors import merged_editors
 from oceanfs.volume.inode import Content, Ino, Inode, Link, Mark
 from oceanfs.volume.keys import Kind, key_for
 from oceanfs.volume.records import Records
@@ -353,4 +354,5 @@ def _with_their_fields(mine: Inode, old: Inode, new: Inode) -> Inode:
         atime_ns=mine.atime_ns if new.atime_ns == old.atime_ns else new.atime_ns,
         mtime_ns=mine.mtime_ns if new.mtime_ns == old.mtime_ns else new.mtime_ns,
         ctime_ns=max(mine.ctime_ns, new.ctime_ns),
+        editors=merged_editors(mine, old, new),
     )

@@ -49,9 +49,8 @@ class Folder:
         self._stack = Stack(parts.ledger, forest, self._applier)
         self._proposal = Stack(parts.ledger, forest, self._applier, guarded=True)
         self.timeline = Timeline(parts.store, parts.ledger, self._stack)
-        self.working = WorkingCopy(
-            self._stack.trees()[0], parts.ledger.roster.name_of(identity.id), InodeNumbers(), parts.signal.fire
-        )
+        self.device_name = parts.ledger.roster.name_of(identity.id)
+        self.working = WorkingCopy(self._stack.trees()[0], self.device_name, InodeNumbers(), parts.signal.fire)
         self.publisher = Publisher(identity, parts, self.working, self.timeline)
         self.view = View(parts, self.working, self._stack, self.publisher)
         self._proposer = Proposer(identity, parts, self._proposal, secret)

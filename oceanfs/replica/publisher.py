@@ -1,11 +1,12 @@
 """Turns what was written here into updates: soon after a burst ends, and about once a second under load."""
 
 import time
+from contextlib import suppress
 from dataclasses import dataclass
 
 import trio
 
-from oceanfs.blocks.names import SealedRoot
+from oceanfs.blocks.names import MissingBlock, SealedRoot
 from oceanfs.blocks.store import Change
 from oceanfs.blocks.table import Table
 from oceanfs.btree.tree import Tree
@@ -19,6 +20,7 @@ from oceanfs.replica.committing.guards import Guard
 from oceanfs.replica.fetching.fetcher import Unavailable
 from oceanfs.replica.parts import Replication
 from oceanfs.replica.timeline import Timeline
+from oceanfs.volume.merges import forget_merges
 from oceanfs.volume.working import WorkingCopy
 
 QUIET_S, QUIET_SHARE = 0.003, 1 / 20
@@ -72,6 +74,7 @@ class Publisher:
         working.files.use.end_commands()
         if not working.is_dirty:
             return
+        self._expire_merges()
         trees, before = working.written_out(), working.base
         if trees.shared.root == before.root:
             working.restart_at(trees, self._parts.store.write)
@@ -83,6 +86,13 @@ class Publisher:
         else:
             working.restart_at(trees, lambda rows: self.submit(before, trees.shared, rows))
         self._parts.signal.fire()
+
+    def _expire_merges(self) -> None:
+        """The sides of a merge are history too, and must not outlast the retention policy."""
+        shared, tiers = self._working.layers.shared, self._parts.ledger.roster.retention.tiers
+        if shared.draft:
+            with suppress(MissingBlock):
+                forget_merges(shared, min(tier.ends_ns(time.time_ns()) for tier in tiers))
 
     def submit(
         self,

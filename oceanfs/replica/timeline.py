@@ -14,6 +14,7 @@ from oceanfs.history.update import Update
 from oceanfs.keys.signed import Digest, Signed
 from oceanfs.replica.committing.ledger import Fate, Ledger
 from oceanfs.replica.committing.stacking import Stack
+from oceanfs.volume.merges import state_with_side
 from oceanfs.volume.records import Records
 from oceanfs.volume.snapshots import Past, find_snapshot
 from oceanfs.volume.when import BadWhen, Moment, Name, Number, VguidPrefix, no_such_snapshot, parse_when
@@ -101,10 +102,11 @@ class Timeline:
             case Moment(time_ns):
                 return self._at(time_ns, text)
             case Name(name):
-                past = find_snapshot(present, name)
-                if past is None:
-                    raise no_such_snapshot(text)
-                return past
+                if (past := find_snapshot(present, name)) is not None:
+                    return past
+                if (side := state_with_side(present.draft.base, text)) is not None:
+                    return Past(side[0], side[1].time_ns, None)
+                raise no_such_snapshot(text)
 
     def _at(self, time_ns: int, text: str) -> Past:
         version = self._chain.last_at(time_ns, time.time_ns())

@@ -29,9 +29,22 @@ class PathChange:
 
     def touches(self, path: bytes) -> bool:
         """Whether it is at or below `path`, or moved a directory above it."""
-        mine = [self.path] if self.old_path is None else [self.path, self.old_path]
-        moved_above = self.old_path is not None and any(path.startswith(each + b"/") for each in mine)
-        return not path or moved_above or any(each == path or each.startswith(path + b"/") for each in mine)
+        if self.old_path is None:
+            return is_within(self.path, path)
+        return any(is_within(each, path) or is_within(path, each) for each in (self.path, self.old_path))
+
+
+def is_within(path: bytes, top: bytes) -> bool:
+    return not top or path == top or path.startswith(top + b"/")
+
+
+def counterpart(here: Records, there: Records, ino: Ino) -> Ino | None:
+    """The same file or directory in an earlier or a later state, where an editor's save gives it another number."""
+    lineage = here.lineage_of(ino)
+    other = None if here.is_superseded(ino) else there.heir(lineage) or lineage
+    if other is not None and other in there and there.lineage_of(other) == lineage:
+        return other
+    return ino if ino in there else None
 
 
 class Describer:
@@ -43,6 +56,38 @@ class Describer:
         return [described for change in changes for described in self._describe(change)]
 
     def _describe(self, change: InodeChange) -> Iterator[PathChange]:
+        """An editor's save is one change of one file, and the backup that it leaves is a new one."""
+        old, new, ino = self._old, self._new, change.ino
+        if change.old is not None and change.new is not None and not (change.linked or change.unlinked):
+            yield from self._of_one_file(change)
+            return
+        earlier, later = self._saved_as(new, old, ino), self._saved_as(old, new, ino)
+        if earlier is None and later is None:
+            yield from self._of_one_file(change)
+            return
+        if later is None:
+            yield from (PathChange(Verb.REMOVED, ino, self._path(old, link)) for link in old.links(ino))
+        if earlier is None:
+            yield from (PathChange(Verb.ADDED, ino, self._path(new, link)) for link in new.links(ino))
+        else:
+            was, now = old.links(earlier), new.links(ino)
+            unlinked, linked = [each for each in was if each not in now], [each for each in now if each not in was]
+            yield from self._of_one_file(InodeChange(ino, old[earlier], new[ino], unlinked, linked))
+
+    @staticmethod
+    def _saved_as(here: Records, there: Records, ino: Ino) -> Ino | None:
+        """The file's number in the other state, if one whole save lies between the two."""
+        other = counterpart(here, there, ino) if ino in here else None
+        if other is None or other == ino:
+            return None
+        for each in (ino, other):
+            if each in here and each in there:
+                is_backup = here.is_superseded(each) or there.is_superseded(each)
+                if not is_backup or here.links(each) == there.links(each):
+                    return None
+        return other
+
+    def _of_one_file(self, change: InodeChange) -> Iterator[PathChange]:
         old, new, ino = self._old, self._new, change.ino
         for was, now in zip(change.unlinked, change.linked, strict=False):
             yield PathChange(Verb.RENAMED, ino, self._path(new, now), self._path(old, was))

@@ -11,6 +11,7 @@ from oceanfs.btree.nodes import Forest
 from oceanfs.btree.tree import Tree
 from oceanfs.encoding.shapes import Malformed, NewerFormat
 from oceanfs.history.version import Verdict
+from oceanfs.volume.editors import written_by
 from oceanfs.volume.extents import Extent, extents_in, read_content
 from oceanfs.volume.file_draft import MAX_CHUNK_BYTES, FileDraft, content_of
 from oceanfs.volume.files import Files
@@ -61,7 +62,13 @@ def payload_tree(forest: Forest, payloads: Sequence[Content]) -> Tree:
 
 
 def deciding(
-    transaction: Transaction, payloads: Tree, current: Tree, update: bytes, time_ns: int, lost: Container[Bguid]
+    transaction: Transaction,
+    payloads: Tree,
+    current: Tree,
+    update: bytes,
+    time_ns: int,
+    lost: Container[Bguid],
+    device: str,
 ) -> Generator[None, None, tuple[Tree, Verdict]]:
     """Yields after each small piece of work. One that needs a `lost` block aborts, or it would stop all commits."""
     editor, verdict = _Editor(current, update, time_ns), Verdict()
@@ -78,7 +85,7 @@ def deciding(
                     verdict, payload = Verdict(place, step), None if ino is None else carried.inode(ino)
                     yield
                     yield from editor.make(edit, Content() if payload is None else payload.content)
-                return editor.records.draft.tree(), Verdict(place)
+                return written_by(device, editor.records), Verdict(place)
     except (FsError, Malformed, MissingBlock) as error:
         if isinstance(error, NewerFormat) or (isinstance(error, MissingBlock) and error.name not in lost):
             raise

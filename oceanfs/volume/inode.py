@@ -85,6 +85,8 @@ class Inode(NamedTuple):
     marks: int = 0
     merged: bytes = b""
     """If no program wrote this content: how it was made, a space, and a digest of what it was made from."""
+    editors: bytes = b""
+    """Which devices have changed it; see `editors.py`. It is filled in when a change is published."""
     content: Content = Content()
 
     @property
@@ -107,6 +109,9 @@ class Inode(NamedTuple):
 
     def with_counts(self, mtime_ns: int, ctime_ns: int, links: int, children: int, subdirectories: int) -> "Inode":
         return _new(Inode, (*self[:4], mtime_ns, ctime_ns, self[6], links, children, subdirectories, *self[10:]))
+
+    def with_editors(self, editors: bytes) -> "Inode":
+        return _new(Inode, (*self[:13], editors, *self[14:]))
 
     def rewritten(self, content: Content) -> "Inode":
         return _new(Inode, (*self[:11], 0, b"", *self[_FIRST_FIELDS:-1], content))

@@ -36,6 +36,8 @@ class Kind(enum.IntEnum):
     """Under VOLUME. One entry of a setting that holds for every device."""
     UNFINISHED = 12
     """Under VOLUME. Suffix: a device's name, a NUL and an inode. Refers to what it has written of that file so far."""
+    MERGE = 13
+    """Under VOLUME. The summary, or one side, of a recent text merge."""
 
 
 prefix_for = _PREFIX.pack

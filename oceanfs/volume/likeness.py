@@ -6,6 +6,7 @@ from oceanfs.btree.tree import Tree
 from oceanfs.volume.extents import agree_up_to
 from oceanfs.volume.inode import Inode
 from oceanfs.volume.keys import Kind, split_key
+from oceanfs.volume.merges import is_side_key
 
 
 def are_alike(one: Tree, other: Tree) -> bool:
@@ -16,7 +17,7 @@ def _say_the_same(forest: Forest, key: bytes, one: Value | None, other: Value | 
     if one is None or other is None or one.data != other.data or not (one.ref and other.ref):
         return False
     kind = split_key(key)[1]
-    if kind in (Kind.INODE, Kind.BASE):
+    if kind in (Kind.INODE, Kind.BASE) or is_side_key(key):
         first, second = (Inode.from_value(each).content for each in (one, other))
         return agree_up_to(forest, first, second, first.size_bytes)
     return kind == Kind.XATTR and forest.vault.read(one.ref) == forest.vault.read(other.ref)

@@ -12,6 +12,7 @@ from oceanfs.encoding.records import decode, encode
 from oceanfs.encoding.shapes import ADDED
 from oceanfs.keys.identity import DeviceId
 from oceanfs.volume.keys import VOLUME, Kind, key_for
+from oceanfs.volume.merges import without_merges
 from oceanfs.volume.records import Records
 
 
@@ -62,6 +63,7 @@ def unmerged_snapshots(records: Records, prefix: bytes) -> dict[bytes, Unmerged]
 def add_snapshot(records: Records, name: bytes, past: Past, unmerged: Unmerged | None = None) -> None:
     # Without the snapshots that it had itself, or deleting those would free nothing.
     bare = past.tree.edited([(snapshot_key(inner), None) for inner in list_snapshots(Records(past.tree))])
+    bare = without_merges(bare)
     records.draft.set(snapshot_key(name), Value(encode(_Label(past.time_ns, past.version, unmerged)), bare.root))
 
 

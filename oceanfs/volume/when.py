@@ -65,6 +65,8 @@ def no_such_snapshot(text: str) -> BadWhen:
         advice = f"for a time, write {'@' + text!r}" if _is_day(day[0]) else f"nor does the calendar have {day[0]}"
     elif parse_duration_s(amount := re.sub(r"(?i)^last ", "1 ", text)) is not None:
         advice = f"for a time, write {'@' + amount.replace(' ', '') + '-ago'!r}"
+    elif text.startswith("merge-"):
+        advice = "for the sides of merges that are still kept, see `oceanfs-ctl conflicts --merged`"
     return BadWhen(f"There is no snapshot named {text!r}; {advice}.")
 
 

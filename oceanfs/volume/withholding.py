@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from oceanfs.btree.diff import diff
 from oceanfs.btree.nodes import Value
 from oceanfs.btree.tree import Edit, Tree
+from oceanfs.volume.editors import written_by
 from oceanfs.volume.inode import Ino
 from oceanfs.volume.keys import VOLUME, Kind, key_for
 from oceanfs.volume.records import Records
@@ -32,7 +33,7 @@ def part_changes(now: Records, units: set[Unit], finished: Finished, device: str
         unit.withhold(withheld, finished, before, now)
     unfinished = {unit.top for unit in units if isinstance(unit, PlainFile) and unit.top in finished}
     _send_ahead(now, unfinished & {*withheld.inodes, *withheld.contents}, device)
-    whole = now.draft.tree()
+    whole = written_by(device, now)
     if not (withheld.inodes or withheld.contents):
         return Parted(whole, [], frozenset())
     outgoing = Records(whole)
@@ -40,9 +41,9 @@ def part_changes(now: Records, units: set[Unit], finished: Finished, device: str
     transplant(reverted, before, outgoing)
     for ino, earlier in withheld.contents.items():
         if ino not in reverted:
-            times = {"mtime_ns": earlier.mtime_ns, "ctime_ns": earlier.ctime_ns}
-            outgoing.put_inode(ino, outgoing[ino]._replace(content=earlier.content, merged=earlier.merged, **times))
-    published = outgoing.draft.tree()
+            inode = outgoing[ino]._replace(mtime_ns=earlier.mtime_ns, ctime_ns=earlier.ctime_ns)
+            outgoing.put_inode(ino, inode._replace(content=earlier.content, merged=earlier.merged))
+    published = written_by(device, outgoing, now)
     edits: list[Edit] = [(each.key, each.new) for each in diff(published, whole)]
     return Parted(published, edits, frozenset([*reverted, *withheld.contents] if edits else []))
 

@@ -32,7 +32,7 @@ class Bench:
     def decide(self, *alternatives, lost=()):
         transaction, payloads = transaction_of(alternatives)
         carried = payload_tree(self.forest, [written(self.forest, data) for data in payloads])
-        steps = deciding(transaction, carried, self.tree, self.updates.randbytes(32), 1234, lost)
+        steps = deciding(transaction, carried, self.tree, self.updates.randbytes(32), 1234, lost, "ann")
         with pytest.raises(StopIteration) as finished:
             while True:
                 next(steps)

@@ -11,6 +11,10 @@ CASES = {
     "create": (lambda disk: disk.put("d/e/new", b""), ["added d/e", "added d/e/new"]),
     "write": (lambda disk: disk.put("d/f", b"new"), ["modified d/f"]),
     "editor": (lambda disk: disk.save_as_editor("d/f", b"new"), ["modified d/f"]),
+    "rename, then editor": (
+        lambda disk: (disk.rename("g", "h"), disk.save_as_editor("h", b"new")),
+        ["modified h", "renamed h g"],
+    ),
     "chmod": (lambda disk: disk.chmod("d", 0o700), ["attributes d"]),
     "chmod the root": (lambda disk: disk.chmod("", 0o700), ["attributes "]),
     "xattr": (lambda disk: disk.set_xattr("g", b"user.a", b""), ["attributes g"]),

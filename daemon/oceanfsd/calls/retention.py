@@ -11,6 +11,7 @@ from oceanfs.errors import OceanError
 from oceanfs.history.motion import NewPolicy
 from oceanfs.history.policy import Thinning
 from oceanfs.replica.device import Device
+from oceanfs.volume.merges import without_merges
 from oceanfsd.calls.member import until_carried
 from oceanfsd.control import call
 from oceanfsd.policy_text import parse_policy, spelled
@@ -73,7 +74,8 @@ class RetentionCalls:
             raise OceanError("Dropping history takes a majority of voters; connect to them and try again.")
         with self._parts.store.space.collecting():
             present = (await folder.fetcher.retrying(folder.present)).tree
-            update = folder.publisher.submit(present, present, drops_history=True)
+            bare = await folder.fetcher.retrying(without_merges, present)
+            update = folder.publisher.submit(present, bare, drops_history=True)
             with trio.move_on_after(COMMIT_WAIT_S):
                 await self._parts.signal.until(lambda: update not in ledger.pending)
                 return await self.retention()

@@ -122,7 +122,10 @@ class Applier:
             return Outcome(current, Effect.ABORTED)
         before, after = self.tree_at(made.before), self.tree_at(made.after)
         if guard is not None and guard.transaction is not None:
-            tree, verdict = yield from deciding(guard.transaction, after, current, update.id, made.time_ns, self._lost)
+            writer = self._ledger.roster.name_of(made.writer)
+            tree, verdict = yield from deciding(
+                guard.transaction, after, current, update.id, made.time_ns, self._lost, writer
+            )
             return Outcome(tree, Effect.ABORTED if verdict.aborts else Effect.APPLIED, verdict)
         if guard is None and (followed := (yield from finding_followed(made, before, after, current))):
             return Outcome(set_aside(update, before, after, current, followed))

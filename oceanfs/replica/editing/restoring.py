@@ -91,6 +91,7 @@ class _Graft:
             records.set_xattr(ino, name, None)
         records.copy_inode(ino, self._past, visit.ino)
         reverted = records[ino]._replace(links=present.links if present else 0, lineage=lineage, marks=0, merged=b"")
+        reverted = reverted.with_editors(present.editors if present else b"")
         if present is None or reverted._replace(ctime_ns=present.ctime_ns) != present._replace(marks=0, merged=b""):
             records.put_inode(ino, reverted._replace(ctime_ns=self._now_ns))
         else:

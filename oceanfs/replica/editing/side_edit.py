@@ -7,6 +7,7 @@ import trio
 
 from oceanfs.replica.fetching.fetcher import RETRY_S
 from oceanfs.replica.folder import Folder
+from oceanfs.volume.editors import written_by
 from oceanfs.volume.records import Records
 
 P = ParamSpec("P")
@@ -41,7 +42,7 @@ class SideEdit:
     async def publish(self) -> bool:
         """Whether anything had changed. The edit may go on afterwards."""
         draft = self.records.draft
-        after = await self._folder.fetcher.retrying(draft.tree)
+        after = await self._folder.fetcher.retrying(written_by, self._folder.device_name, self.records)
         changed = after.root != draft.base.root
         if changed:
             self._folder.publisher.submit(draft.base, after)

@@ -93,14 +93,14 @@ function versionRow(entry, path) {
       {},
       h("strong", {}, `Version ${number(version)}`),
       h("span.muted.grow", {}, `${clock(new Date(entry.time))} · `, name(entry.device), entry.merged && " · a merge"),
-      h("a", { href: link("files", { path, at: version }) }, "Browse"),
-      h("a", { href: link("compare", { path, old: version }) }, "Compare with now"),
+      h("a", { href: link("files", { path: entry.path, at: version }) }, "Browse"),
+      h("a", { href: link("compare", { path, was: entry.path === path ? null : entry.path, old: version }) }, "Compare with now"),
     ),
     h(
       "ul.changes",
       {},
       notes.map((note) => h("li.muted", {}, note)),
-      entry.changes.map((change) => changeRow(change, since, version)),
+      entry.changes.map((change) => changeRow(change, since, version, entry.device.includes(","))),
       rest > 0 &&
         h("li", {}, h("a", { href: link("compare", { path, old: since, new: version }) }, `and ${number(rest)} more`)),
     ),

@@ -1,0 +1,104 @@
+"""Which devices have changed an inode, so that `log` can name them after the versions in between were thinned.
+
+An inode's `editors` is a small version vector: for each device and kind of act, a number that rises with each update
+in which the device did that. Whoever has another number in a later state did it in between. The latest come first.
+"""
+
+import enum
+import functools
+import struct
+from collections.abc import Iterable
+from operator import itemgetter
+
+from blake3 import blake3
+
+from oceanfs.btree.tree import Tree
+from oceanfs.volume.inode import Ino, Inode
+from oceanfs.volume.keys import PREFIX_BYTES, Kind, ino_in, link_in, prefix_for
+from oceanfs.volume.records import Records
+
+MAX_ENTRIES = 16
+
+_ENTRY = struct.Struct(">4sI")
+"""A digest of the device's name and the act, and its number."""
+_INODE, _LINK = int(Kind.INODE), int(Kind.LINK)
+
+
+class Act(enum.StrEnum):
+    CHANGED = "changed"
+    """Anything at all. For a directory that includes its entries."""
+    RENAMED = "renamed"
+    REMOVED = "removed"
+    """Something that was in this directory. What is removed has no inode left to say so."""
+
+
+def written_by(device: str, records: Records, earlier: Records | None = None) -> Tree:
+    """Writes out a draft, with the device entered in each inode that it changes. The draft stays as it is.
+
+    If the draft amends the result of an `earlier` one, what counts is what the two change together.
+    """
+    draft, acts = (earlier or records).draft, dict[Ino, list[Act]]()
+    before, edits = Records(draft.base), dict(records.draft.edits())
+    for key in draft.edited:
+        kind = key[PREFIX_BYTES - 1]
+        if kind == _INODE:
+            acts.setdefault(ino_in(key), [])
+        elif kind == _LINK and records.draft.get(key) is None and before.draft.get(key) is not None:
+            ino, link = ino_in(key), link_in(key[PREFIX_BYTES:])
+            if ino in records:
+                acts.setdefault(ino, []).append(Act.RENAMED)
+            if records.entry(*link) is None and (ino not in records or records[ino].links < before[ino].links):
+                acts.setdefault(link.parent, []).append(Act.REMOVED)
+    for ino, others in acts.items():
+        if (inode := records.inode(ino)) is not None:
+            editors = _editors_of(ino, inode, others, records, device, before)
+            if editors != inode.editors:
+                edits[prefix_for(ino, _INODE)] = inode.with_editors(editors).to_value()
+    return records.draft.base.edited(sorted(edits.items(), key=itemgetter(0)))
+
+
+def _editors_of(ino: Ino, inode: Inode, acts: list[Act], records: Records, device: str, before: Records) -> bytes:
+    old = before.inode(ino)
+    if inode.lineage and (old is None or old.lineage != inode.lineage):  # a save continues the file that it replaced
+        replaced = before.holder(Ino(inode.lineage)) or ino
+        old = before.inode(replaced)
+        acts = [Act.RENAMED] if old is not None and before.links(replaced) != records.links(ino) else []
+    editors = b"" if old is None else old.editors
+    if acts or old is None or inode.with_editors(editors) != old:
+        return _advanced(editors, device, (Act.CHANGED, *dict.fromkeys(acts)))
+    return editors
+
+
+def merged_editors(mine: Inode, old: Inode, new: Inode) -> bytes:
+    """Ours, with the entries that an update changed between `old` and `new`."""
+    return _joined(_entries_since(old, new), mine.editors)
+
+
+def editors_since(old: Inode | None, new: Inode, act: Act, devices: Iterable[str]) -> list[str]:
+    """Those of the devices that did this between two states of one file."""
+    changed = _entries_since(old, new)
+    return [device for device in devices if _tag(device, act) in changed]
+
+
+def _entries_since(old: Inode | None, new: Inode) -> dict[bytes, int]:
+    earlier = {} if old is None else _entries(old.editors)
+    return {tag: number for tag, number in _entries(new.editors).items() if earlier.get(tag) != number}
+
+
+@functools.lru_cache(256)
+def _advanced(editors: bytes, device: str, acts: tuple[Act, ...]) -> bytes:
+    number = (max(_entries(editors).values(), default=0) + 1) % (1 << 32)
+    return _joined({_tag(device, act): number for act in acts}, editors)
+
+
+def _joined(latest: dict[bytes, int], editors: bytes) -> bytes:
+    entries = [*latest.items(), *(entry for entry in _entries(editors).items() if entry[0] not in latest)]
+    return b"".join(_ENTRY.pack(*entry) for entry in entries[:MAX_ENTRIES])
+
+
+def _entries(editors: bytes) -> dict[bytes, int]:
+    return dict(_ENTRY.iter_unpack(editors[: len(editors) // _ENTRY.size * _ENTRY.size]))
+
+
+def _tag(device: str, act: Act) -> bytes:
+    return blake3(f"{device}\0{act}".encode()).digest(4)
