@@ -42,7 +42,7 @@ def part_changes(now: Records, units: set[Unit], finished: Finished, device: str
     for ino, earlier in withheld.contents.items():
         if ino not in reverted:
             inode = outgoing[ino]._replace(mtime_ns=earlier.mtime_ns, ctime_ns=earlier.ctime_ns)
-            outgoing.put_inode(ino, inode._replace(content=earlier.content, merged=earlier.merged))
+            outgoing.put_inode(ino, inode._replace(content=earlier.content, merged=earlier.merged, marks=earlier.marks))
     published = written_by(device, outgoing, now)
     edits: list[Edit] = [(each.key, each.new) for each in diff(published, whole)]
     return Parted(published, edits, frozenset([*reverted, *withheld.contents] if edits else []))

@@ -3,12 +3,14 @@
 
 def _write_new(disk, path, data):
     disk.create(path)
-    yield from _rewrite(disk, path, data)
+    yield from _rewrite(disk, path, data, is_new=True)
 
 
-def _rewrite(disk, path, data):
+def _rewrite(disk, path, data, *, is_new=False):
     handle = disk.open(path)
     try:
+        if disk.withholds:
+            disk.files.about_to_overwrite(handle.ino, handle, disk.now_ns(), is_new=is_new)
         disk.working.truncate(handle.ino, 0, disk.now_ns())
         for part in (data[: len(data) // 2], data[len(data) // 2 :]):
             yield

@@ -74,6 +74,12 @@ all_but_a_split_delete = pytest.mark.parametrize(
 )
 
 
+def may_keep_both(*used):
+    """In some orders of the steps: after a delete, or where one editor copies to the backup that another renames to."""
+    renames_to_backup = {editors.vim, editors.vim_keeping_backup} & {*used}
+    return editors.unlink_then_create in used or (editors.vim_backupcopy in used and renames_to_backup)
+
+
 @all_but_a_split_delete
 def test_three_devices_saves_merge_when_their_steps_are_interleaved(editor, is_split):
     for other in EDITORS:
@@ -82,11 +88,16 @@ def test_three_devices_saves_merge_when_their_steps_are_interleaved(editor, is_s
         a.put("d/f", BASE)
         fleet.settle()
         for device, program, number in ((a, editor, 1), (b, other, 4), (c, editor, 7)):
+            device.withholds = True
             save(device, program, edited(**{device.name: number}), is_split)
         a.hear(b)
         a.hear(c)
         fleet.settle()
-        assert outcome(b, editor, other) == ({"d/f": edited(a=1, b=4, c=7)}, []), other
+        shown, conflicts = outcome(b, editor, other)
+        if conflicts and is_split and may_keep_both(editor, other):
+            assert all(any(b"\n%b\n" % word in data for data in shown.values()) for word in (b"a", b"b", b"c")), other
+        else:
+            assert (shown, conflicts) == ({"d/f": edited(a=1, b=4, c=7)}, []), other
 
 
 def test_an_edit_does_not_follow_a_backup_that_was_folded_into_an_equal_one():

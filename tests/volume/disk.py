@@ -39,6 +39,8 @@ class Disk:
         self.layers, self.names, self.files = self.working.layers, self.working.names, self.working.files
         self.files.holder = self
         self.handles = []
+        self.withholds = False
+        """Whether an editor's half-written file is left out of updates, as the mount has it unless it is synced."""
         self.now_ns = count(first_number).__next__
 
     def holds(self, ino):
