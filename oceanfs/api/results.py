@@ -46,8 +46,13 @@ class Change:
     old_path: str | None
     merged: str | None = None
     """If two sides' edits were made one: by appends, lines or resolver."""
-    devices: tuple[str, ...] = ()
-    """In a log: those that made it. There may be several where it spans dropped versions."""
+
+
+@dataclass(frozen=True, slots=True)
+class Authors:
+    """Who made one change in a log. There may be several where it spans dropped versions."""
+
+    devices: tuple[str, ...]
     uncertain: bool = False
     """All that is still known is that at least one of those devices made it."""
 
@@ -79,6 +84,8 @@ class LogEntry:
     """Changes of membership, weight and locks, and aborted updates, in words."""
     path: str = ""
     """What the path that was asked for was called in this version."""
+    authors: tuple[Authors, ...] = ()
+    """One for each of `changes`."""
 
 
 @dataclass(frozen=True, slots=True)

@@ -125,9 +125,9 @@ def _say_entry(entry: LogEntry) -> None:
         say(f"  {event}")
     for change in entry.snapshots:
         say(f"  {change.change} snapshot {change.path}")
-    for change in entry.changes[:SHOWN_CHANGES]:
-        authors = (" or " if change.uncertain else " and ").join(change.devices)
-        say("  " + change_line(change) + f"  ({authors})" * ("," in entry.device))
+    for change, authors in zip(entry.changes[:SHOWN_CHANGES], entry.authors, strict=False):
+        names = (" or " if authors.uncertain else " and ").join(authors.devices)
+        say("  " + change_line(change) + f"  ({names})" * ("," in entry.device))
     if not (entry.change_count or entry.events or entry.snapshots or entry.joined):
         say("  no file changed")
     if entry.change_count > SHOWN_CHANGES:

@@ -70,7 +70,8 @@ class Questions:
             entries += page.entries
             version = entries[PAGE_VERSIONS].version if len(entries) > PAGE_VERSIONS else page.next_version
             if version is None or len(entries) >= PAGE_VERSIONS or time.monotonic() > deadline_s:
-                brief = (replace(each, changes=each.changes[:CHANGES_OF_A_VERSION]) for each in entries)
+                shown = slice(CHANGES_OF_A_VERSION)
+                brief = (replace(each, changes=each.changes[shown], authors=each.authors[shown]) for each in entries)
                 return LogPage(tuple(brief)[:PAGE_VERSIONS], version)
 
     def snapshots(self) -> object:

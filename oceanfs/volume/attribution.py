@@ -9,13 +9,15 @@ from oceanfs.volume.inode import Ino
 from oceanfs.volume.records import Records
 
 
-class Authors(NamedTuple):
+class Attribution(NamedTuple):
     devices: tuple[str, ...]
     is_certain: bool
     """If not, at least one of them made the change, and the others may have done something else nearby."""
 
 
-def authors_of(change: PathChange, old: Records, new: Records, known: Sequence[str], writers: Sequence[str]) -> Authors:
+def authors_of(
+    change: PathChange, old: Records, new: Records, known: Sequence[str], writers: Sequence[str]
+) -> Attribution:
     """`known` are all the devices that there have been, and `writers` those with a version between the two states."""
 
     def who(ino: Ino, act: Act) -> list[str]:
@@ -38,4 +40,4 @@ def authors_of(change: PathChange, old: Records, new: Records, known: Sequence[s
         are_all_authors = change.verb is Verb.ADDED or not new[change.ino].is_directory
     if not found:  # it was written by a release that did not record its editors
         found, are_all_authors = list(writers), False
-    return Authors(tuple(found), are_all_authors or len(found) == 1)
+    return Attribution(tuple(found), are_all_authors or len(found) == 1)

@@ -105,6 +105,6 @@ def test_thinned_history_names_who_made_each_change_even_to_a_newcomer(fleet: Fl
         for name, authors in (expected | {"both": {"ann", "bob"}, "busy": {"bob"}}).items():
             entries = [entry for entry in device.client.log(name) if entry.version > first]
             assert {each for entry in entries for each in entry.device.split(",")} == authors, name
-            assert not any(change.uncertain for entry in entries for change in entry.changes)
+            assert not any(each.uncertain for entry in entries for each in entry.authors)
     assert any(first <= entry.since < entry.version - 1 for entry in carol.client.log())
     assert "  renamed    renamed -> new-name" in carol.ctl("log", "new-name").stdout

@@ -1,12 +1,11 @@
 """The call that lists versions, with who changed what in each."""
 
 import os
-from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field
 
 import trio
 
-from oceanfs.api.results import Change, LogEntry, LogPage
+from oceanfs.api.results import Authors, Change, LogEntry, LogPage
 from oceanfs.blocks.cache import Cache
 from oceanfs.history.version import Version
 from oceanfs.replica.device import Device
@@ -36,6 +35,15 @@ class _State:
     number: int
     records: Records
     trail: Trail
+
+
+@dataclass(slots=True)
+class _Found:
+    """The changes of one entry that are on the trail."""
+
+    first: list[tuple[PathChange, Authors]] = field(default_factory=list)
+    count: int = 0
+    devices: set[str] = field(default_factory=set)
 
 
 class LogCalls:
@@ -85,7 +93,8 @@ class LogCalls:
         ]
         old, new, path = then.records.draft.base, now.records.draft.base, now.trail.paths[0]
         writers = self._writers(first.body, version.body)
-        changes, change_count, authors = await self._changes(now, then, writers)
+        found = await self._changes(now, then, writers)
+        devices = sorted(found.devices if path else found.devices.union(writers))
         snapshots = await fetcher.retrying(lambda: list(snapshot_changes(old, new)))
         locks = await fetcher.retrying(lambda: list(lock_events(old, new)))
         change = version.body.change
@@ -93,20 +102,21 @@ class LogCalls:
             version=number,
             vguid=version.id.hex(),
             time=local_time(self._device.readable().timeline.version(number).time_ns),
-            device=",".join(authors if path else _once(authors, writers)) or roster.name_of(version.body.proposer),
+            device=",".join(devices) or roster.name_of(version.body.proposer),
             joined=change.roster.members[-1].name if change and (change.admission or not number) else None,
             snapshots=tuple(
                 Change(Verb.REMOVED if each.new is None else Verb.ADDED, os.fsdecode(each.key), None)
                 for each in snapshots
             ),
-            changes=changes,
-            change_count=change_count,
+            changes=tuple(as_change(each) for each, _ in found.first),
+            change_count=found.count,
             merged=any(not stamp.verdict and stamp.before != previous.body.root.name for stamp in version.body.applied)
             and old.root != new.root,
             since=since,
             updates=tuple(stamp.update.hex() for stamp in version.body.applied),
             events=(*locks, *events_in(version.body, roster)),
             path=os.fsdecode(path),
+            authors=tuple(authors for _, authors in found.first),
         )
 
     def _writers(self, first: Version, last: Version) -> list[str]:
@@ -114,39 +124,33 @@ class LogCalls:
         writers = [stamp.writer for stamp in last.applied]
         if last.number - first.number > 1:
             writers += [writer for writer, counter in last.vector.counters.items() if counter != first.vector[writer]]
-        return _once(map(self._ledger.roster.name_of, writers))
+        return sorted(set(map(self._ledger.roster.name_of, writers)))
 
-    async def _changes(
-        self, now: _State, then: _State, writers: list[str]
-    ) -> tuple[tuple[Change, ...], int, list[str]]:
-        """The first that are on the trail, how many there are, and who made them all."""
+    async def _changes(self, now: _State, then: _State, writers: list[str]) -> _Found:
         old, new, known = then.records.draft.base, now.records.draft.base, self._ledger.roster.all_names
-        describer, found, authors, count = Describer(old, new), list[Change](), list[str](), 0
+        describer, found = Describer(old, new), _Found()
 
-        def attributed(change: PathChange) -> Change:
+        def who_made(change: PathChange) -> Authors:
             if now.number - then.number == 1:
-                return replace(as_change(change), devices=tuple(writers))
+                return Authors(tuple(writers))
             devices, is_certain = authors_of(change, then.records, now.records, known, writers)
-            return replace(as_change(change), devices=devices, uncertain=not is_certain)
+            return Authors(devices, not is_certain)
 
-        def on_trail(changes: list[InodeChange]) -> list[Change]:
-            return [attributed(each) for each in describer.describe(changes) if now.trail.includes(each, then.trail)]
+        def on_trail(changes: list[InodeChange]) -> list[tuple[PathChange, Authors]]:
+            described = describer.describe(changes)
+            return [(each, who_made(each)) for each in described if now.trail.includes(each, then.trail)]
 
         async def take(changes: list[InodeChange]) -> None:
-            nonlocal authors, count
             step = await self._fetcher.retrying(on_trail, changes)
-            found.extend(step[: MAX_LOGGED_CHANGES - len(found)])
-            authors, count = _once(authors, *(change.devices for change in step)), count + len(step)
+            found.first += step[: MAX_LOGGED_CHANGES - len(found.first)]
+            found.devices.update(*(authors.devices for _, authors in step))
+            found.count += len(step)
 
         await for_changes(old, new, self._fetcher, take)
         await trio.lowlevel.checkpoint()
-        found.sort(key=lambda change: (os.fsencode(change.path), change.change != Verb.REMOVED))
-        return tuple(found), count, sorted(authors)
+        found.first.sort(key=lambda each: (each[0].path, each[0].verb is not Verb.REMOVED))
+        return found
 
 
 def _lineage_at(records: Records, path: bytes) -> Ino | None:
     return None if (ino := records.find(path)) is None else records.lineage_of(ino)
-
-
-def _once(*lists: Iterable[str]) -> list[str]:
-    return list(dict.fromkeys(name for names in lists for name in names))

@@ -56,7 +56,7 @@ export function whenChoices(snapshots) {
   );
 }
 
-export function changeRow(change, old, now, namesDevices = false) {
+export function changeRow(change, old, now, authors = null) {
   const path = change.path === "." ? "" : change.path;
   const href =
     change.change === "removed"
@@ -67,7 +67,7 @@ export function changeRow(change, old, now, namesDevices = false) {
     {},
     h(`span.tag.${change.change}`, {}, change.merged ? "merged" : change.change),
     h("a", { href }, change.old_path != null && [pathName(change.old_path), " → "], pathName(path)),
-    namesDevices && h("span.muted", {}, name(change.devices.join(change.uncertain ? " or " : " and "))),
+    authors && h("span.muted", {}, name(authors.devices.join(authors.uncertain ? " or " : " and "))),
   );
 }
 

@@ -74,6 +74,7 @@ async function versions(page, path, from) {
 
 function versionRow(entry, path) {
   const { version, since } = entry,
+    isShared = entry.device.includes(","),
     rest = entry.change_count - entry.changes.length;
   const notes = [
     entry.joined != null && [name(entry.joined), version ? " joined" : " made the volume"],
@@ -100,7 +101,7 @@ function versionRow(entry, path) {
       "ul.changes",
       {},
       notes.map((note) => h("li.muted", {}, note)),
-      entry.changes.map((change) => changeRow(change, since, version, entry.device.includes(","))),
+      entry.changes.map((change, at) => changeRow(change, since, version, isShared && entry.authors[at])),
       rest > 0 &&
         h("li", {}, h("a", { href: link("compare", { path, old: since, new: version }) }, `and ${number(rest)} more`)),
     ),
