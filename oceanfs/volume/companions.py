@@ -8,7 +8,7 @@ from oceanfs.volume.inode import Content, Ino, Link
 from oceanfs.volume.records import Records
 
 SUFFIXES = WAL, JOURNAL = b"-wal", b"-journal"
-_SQLITE = b"SQLite format 3\0"
+MAGIC = b"SQLite format 3\0"
 
 
 def beside(link: Link, suffix: bytes) -> Link:
@@ -31,7 +31,7 @@ def main_file(records: Records, link: Link) -> Ino | None:
 
 
 def data_of(records: Records, main: Ino) -> dict[bytes, Content]:
-    """Equal for equal databases. An empty companion, which even a reader makes, is the same as none."""
+    """The set's files by suffix. An empty companion, which even a reader makes, is the same as none."""
     members = {b"": main, **companions(records, records.first_link(main))}
     contents = {suffix: records[ino].content for suffix, ino in members.items()}
     return {suffix: content for suffix, content in contents.items() if content.size_bytes}
@@ -41,5 +41,5 @@ def is_database(records: Records, ino: Ino) -> bool:
     if companions(records, records.first_link(ino)):
         return True
     with suppress(MissingBlock):
-        return read_content(records.forest, records[ino].content, 0, len(_SQLITE)) == _SQLITE
+        return read_content(records.forest, records[ino].content, 0, len(MAGIC)) == MAGIC
     return False

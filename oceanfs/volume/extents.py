@@ -107,16 +107,20 @@ def agree_up_to(forest: Forest, one: Content, other: Content, stop: int) -> bool
     """Whether the first `stop` bytes are equal. Reads only where the two are stored differently."""
     if min(one.size_bytes, other.size_bytes) < stop:
         return False
-    ranges: Iterable[tuple[int, int]] = [(0, stop)]
-    if one.form == other.form == Form.EXTENTS:
-        differences = diff(Tree(forest, one.ref), Tree(forest, other.ref))
-        ranges = (_range_of(each.key, value) for each in differences for value in (each.old, each.new) if value)
-    for start, end in ranges:
+    for start, end in differing_ranges(forest, one, other):
         for at in range(start, min(end, stop), _COMPARED_BYTES):
             size_bytes = min(end, stop, at + _COMPARED_BYTES) - at
             if read_content(forest, one, at, size_bytes) != read_content(forest, other, at, size_bytes):
                 return False
     return True
+
+
+def differing_ranges(forest: Forest, one: Content, other: Content) -> Iterable[tuple[int, int]]:
+    """Where the two are stored differently. All other bytes are equal. The ranges may overlap."""
+    if not one.form == other.form == Form.EXTENTS:
+        return [(0, max(one.size_bytes, other.size_bytes))]
+    differences = diff(Tree(forest, one.ref), Tree(forest, other.ref))
+    return (_range_of(each.key, value) for each in differences for value in (each.old, each.new) if value)
 
 
 def _range_of(key: bytes, value: Value) -> tuple[int, int]:

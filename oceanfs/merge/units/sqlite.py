@@ -1,14 +1,19 @@
-"""Keeps each database with its own log. An update applies to the whole set or, if ours differs at all, to a copy."""
+"""Keeps each database with its own log. An update applies to the whole set or, if ours differs at all, to a copy.
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+Sets are compared by the pages that SQLite would read, so a side that only read or checkpointed changed nothing.
+"""
+
+from collections.abc import Generator, Iterator
+from dataclasses import dataclass, replace
 
 from oceanfs.merge.sides import Sides
 from oceanfs.merge.succession import Deed
+from oceanfs.merge.units.sqlite_logs import PAGE_SIZES
+from oceanfs.merge.units.sqlite_pages import Files, comparing
 from oceanfs.merge.units.unit_merge import Deeds, UnitMerge
 from oceanfs.volume.changes import InodeChange
 from oceanfs.volume.companions import beside, companions, data_of, main_file
-from oceanfs.volume.inode import Ino
+from oceanfs.volume.inode import Ino, Inode, Mark
 
 
 @dataclass(frozen=True, slots=True)
@@ -33,10 +38,10 @@ class SqliteDatabases(UnitMerge):
 
     def claim(self, deeds: Deeds) -> Iterator[None]:
         for deed in list(deeds.values()):
-            self._claim(deed, deeds)
+            yield from self._claim(deed, deeds)
             yield
 
-    def _claim(self, deed: Deed, deeds: Deeds) -> None:
+    def _claim(self, deed: Deed, deeds: Deeds) -> Iterator[None]:
         """If the deed is about a database, takes its companions out of `deeds` and settles the main file's target."""
         change = deed.change
         if not any(inode and inode.is_file for inode in (change.old, change.new)):
@@ -51,7 +56,7 @@ class SqliteDatabases(UnitMerge):
             deed = found or Deed(InodeChange(main, self._before[main], self._theirs[main]), main)
         if deed.change.ino not in self._examined:
             self._examined.add(deed.change.ino)
-            self._plan(deed, deeds)
+            yield from self._plan(deed, deeds)
 
     def finish(self, landed: dict[Ino, Ino]) -> Iterator[None]:
         """Puts each set's companions beside its main file."""
@@ -82,7 +87,7 @@ class SqliteDatabases(UnitMerge):
         self._ours.copy_inode(ino, self._theirs, ino)
         return ino
 
-    def _plan(self, deed: Deed, deeds: Deeds) -> None:
+    def _plan(self, deed: Deed, deeds: Deeds) -> Iterator[None]:
         before, ours, theirs, change = self._before, self._ours, self._theirs, deed.change
         old_link = before.first_link(change.ino)
         seen = companions(before, old_link)
@@ -91,6 +96,8 @@ class SqliteDatabases(UnitMerge):
             made = {}  # they are those of the database that took its name
         mine = None if change.old is None else self._succession.counterpart(change)
         if not (seen or made or (mine and companions(ours, ours.first_link(mine)))):
+            if mine is not None:
+                yield from self._plan_lone_file(deed, mine)
             return
         left, joined = {*seen.values()} - {*made.values()}, {*made.values()} - {*seen.values()}
         if any(ino in theirs for ino in left) or any(ino in before and not self._is_stray(ino) for ino in joined):
@@ -99,14 +106,14 @@ class SqliteDatabases(UnitMerge):
             deeds.pop(ino, None)
         deeds[change.ino] = deed
         self._placement.apart.add(deed.becomes)
-        if change.old is not None and (match := self._match(change.ino, mine)) is not None:
-            deed.target = match
+        if change.old is not None and (match := (yield from self._match(change.ino, mine))) is not None:
+            self._apply_to(match, deed)
             self._plans.append(_Plan(deed, companions(ours, ours.first_link(match)), made))
         elif change.new is None:
             del deeds[change.ino]
             if mine is not None:
                 self._placement.note_kept(mine, ours.links(mine)[0].name)
-        elif change.old is not None and data_of(theirs, deed.becomes) == data_of(before, change.ino):
+        elif (yield from self._drop_if_only_read(deed)):
             if mine is None:
                 self._plans.append(_Plan(deed, {}, made))
             else:
@@ -118,6 +125,40 @@ class SqliteDatabases(UnitMerge):
                 self._plans.append(_Plan(deed, companions(ours, ours.first_link(mine)), None, mine))
             self._plans.append(_Plan(deed, {}, made))
 
+    def _plan_lone_file(self, deed: Deed, mine: Ino) -> Iterator[None]:
+        """Two checkpoints of one log leave no companion, and equal main files that are stored differently."""
+        old, new, ours = deed.change.old, deed.change.new, self._ours
+        if old is None or not deed.change.content_changed or ours[mine].content == old.content:
+            return
+        if not all(map(_may_be_database, filter(None, (old, new, ours[mine])))):
+            return
+        if (yield from self._are_same(data_of(ours, mine), data_of(self._before, deed.change.ino))):
+            self._apply_to(mine, deed)
+        elif (yield from self._drop_if_only_read(deed)):
+            deed.target = mine
+
+    def _apply_to(self, match: Ino, deed: Deed) -> None:
+        """Has the deed begin from our main file, so that the writer's replaces it even if only the log changed."""
+        deed.target, old, mine = match, deed.change.old, self._ours[match]
+        if old is not None and old.content != mine.content:
+            deed.change = replace(deed.change, old=old.with_content_of(mine)._replace(mtime_ns=mine.mtime_ns))
+
+    def _drop_if_only_read(self, deed: Deed) -> Generator[None, None, bool]:
+        """If the writer changed no page, leaves of its deed only the names and attributes, and returns True."""
+        change = deed.change
+        if change.old is None or change.new is None:
+            return False
+        if not (yield from self._are_same(data_of(self._before, change.ino), data_of(self._theirs, deed.becomes))):
+            return False
+        if change.content_changed:
+            deed.change = replace(
+                change, old=change.old.with_content_of(change.new)._replace(mtime_ns=change.new.mtime_ns)
+            )
+        return True
+
+    def _are_same(self, one: Files, other: Files) -> Generator[None, None, bool]:
+        return comparing(self._ours.forest, one, other, self._sides.lost)
+
     def _is_stray(self, ino: Ino) -> bool:
         """The writer found it without a database and made one beside it, while here it belongs to another."""
         before, ours, link = self._before, self._ours, self._before.first_link(ino)
@@ -125,13 +166,23 @@ class SqliteDatabases(UnitMerge):
             return False
         return (here := ours.first_link(ino)) is not None and main_file(ours, here) is not None
 
-    def _match(self, ino: Ino, mine: Ino | None) -> Ino | None:
+    def _match(self, ino: Ino, mine: Ino | None) -> Generator[None, None, Ino | None]:
         """Our set that equals what the writer saw. Even a copy that it had seen: an open database keeps its name."""
         seen, ours = data_of(self._before, ino), self._ours
-        candidates = [*filter(None, [mine]), *self._succession.copies(ino)]
-        for each in candidates:
-            is_free = each not in self._matched and (each == ino or self._succession.is_untouched(each))
-            if is_free and ours[each].is_file and data_of(ours, each) == seen:
+        itself = ino if ino in ours and not ours.is_superseded(ino) else None
+        candidates = {
+            each: data_of(ours, each)
+            for each in filter(None, [mine, itself, *self._succession.copies(ino)])
+            if ours[each].is_file and each not in self._matched and (each == ino or self._succession.is_untouched(each))
+        }
+        for each in sorted(candidates, key=lambda each: candidates[each] != seen):
+            if (yield from self._are_same(candidates[each], seen)):
                 self._matched.add(each)
                 return each
         return None
+
+
+def _may_be_database(inode: Inode) -> bool:
+    """Goes by the size, so that a conflict between other files reads none of their blocks here."""
+    size_bytes = inode.content.size_bytes
+    return inode.is_file and size_bytes > 0 and size_bytes % min(PAGE_SIZES) == 0 and not inode.marks & Mark.UNFINISHED
