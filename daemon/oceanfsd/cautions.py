@@ -1,10 +1,12 @@
 """What `status` warns of, each with what to do about it."""
 
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from datetime import datetime, timedelta
 from itertools import islice
 
 from oceanfs.api.results import Caution, ProofOfLying
+from oceanfs.blocks.names import MissingBlock
 from oceanfs.blocks.space import FULL, MAKE_ROOM
 from oceanfs.blocks.store import Store
 from oceanfs.history.motion import KeyExport, Motion, Retirement, Revocation
@@ -53,6 +55,7 @@ def cautions_for(
             "and the rest was collected while it was away. The gaps read as zeros.",
             "Rename or delete it.",
         )
+    yield from _of_ignored(device)
     yield from _of_store(device.parts.store)
     if away := device.archiver.troubled:
         yield Caution("archive", f"The archive cannot use {', '.join(away)}.", "See `oceanfs-ctl archive status`.")
@@ -139,6 +142,13 @@ def _of_merges(folder: Folder, roster: Roster) -> Iterator[Caution]:
             cause = "the same merge fails here"
         message = f"This device cannot check how {proposer} merged its work in version {found.version}: {cause}."
         yield Caution("unchecked_merge", message, f"{advice} Run the same OceanFS on both devices.")
+
+
+def _of_ignored(device: Device) -> Iterator[Caution]:
+    with suppress(MissingBlock):
+        for path in device.folder.working.strays.put_aside() if device.folder else ():
+            message = f"{shown(path)} holds ignored files whose directory was deleted."
+            yield Caution("put_aside", message, "They return if it comes back; delete them if it will not.")
 
 
 def _of_store(store: Store) -> Iterator[Caution]:

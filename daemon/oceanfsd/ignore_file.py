@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from oceanfs.errors import OceanError, as_sentence
-from oceanfs.volume.ignore import Changing, fault_in, is_remark, trimmed
+from oceanfs.volume.ignore import Changing, fault_in, is_in_force, is_remark, trimmed
 from oceanfsd.edited_text import MAX_FILE_BYTES, BadSetting, read_edited
 from oceanfsd.state import write_private
 
@@ -40,9 +40,7 @@ class IgnoreFile:
     def add(self, pattern: str) -> bool:
         """False if it is in force already. One that a later line may undo is moved to the end."""
         check_pattern(pattern)
-        written = list(self._written().values())
-        later = written[written.index(pattern) :] if pattern in written else []
-        if later and all(each.startswith("!") == pattern.startswith("!") for each in later):
+        if is_in_force(pattern, list(self._written().values())):
             return False
         self.remove(pattern)
         if len(self._written()) >= MAX_PATTERNS:

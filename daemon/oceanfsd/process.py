@@ -18,6 +18,7 @@ from oceanfsd.calls.archive import ArchiveCalls
 from oceanfsd.calls.bundle import BundleCalls
 from oceanfsd.calls.device import DeviceCalls
 from oceanfsd.calls.history import HistoryCalls
+from oceanfsd.calls.ignoring import IgnoringCalls
 from oceanfsd.calls.lazy import LazyCalls
 from oceanfsd.calls.log import LogCalls
 from oceanfsd.calls.member import MemberCalls
@@ -140,6 +141,7 @@ def _other_calls(state: StateDirectory, device: Device, mounting: Mounting) -> l
         HistoryCalls(device),
         LogCalls(device),
         TreeCalls(state, device),
+        IgnoringCalls(device),
         UpkeepCalls(device),
         RetentionCalls(device),
         ArchiveCalls(state, device),

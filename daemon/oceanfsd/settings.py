@@ -15,6 +15,7 @@ from oceanfs.net.address import Address
 from oceanfs.volume.amounts import parse_duration_s
 from oceanfs.volume.amounts import parse_size_bytes as parse_size_bytes
 from oceanfs.volume.ignore import is_remark
+from oceanfs.volume.settings import Setting
 from oceanfsd.edited_text import BadSetting as BadSetting
 from oceanfsd.edited_text import read_edited
 from oceanfsd.ignore_file import check_pattern, with_ignore_file
@@ -47,6 +48,7 @@ class Settings:
     offline: bool = False
     mdns: bool = True
     ignore: tuple[str, ...] = ()
+    gitignore: bool = False
     fetch_timeout: str = "30s"
     scrub_interval: str = "7d"
     log_level: str = "info"
@@ -71,6 +73,14 @@ class Settings:
     upload_limit: str = "0"
     download_limit: str = "0"
     metrics: str = ""
+
+    def for_the_volume(self) -> dict[Setting, tuple[str, ...]]:
+        """Those that hold for every device, as the volume stores them."""
+        return {
+            Setting.GITIGNORE: ("true",) * self.gitignore,
+            Setting.NO_TEXT_MERGE: self.no_text_merge,
+            Setting.RESOLVED: tuple(resolver.pattern for resolver in self.resolvers),
+        }
 
     @property
     def lend_after_s(self) -> float:
@@ -98,6 +108,8 @@ class Settings:
 
 
 KEYS = tuple(field.name for field in fields(Settings))
+VOLUME_KEYS = ("gitignore", "no_text_merge")
+"""These hold for the whole volume. The file has only what was last set on this device."""
 
 
 def check_key(key: str, where: str = "") -> None:

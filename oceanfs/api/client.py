@@ -29,6 +29,7 @@ from oceanfs.api.results import (
     Snapshot,
     Status,
     UpdateStatus,
+    VolumeSettings,
 )
 from oceanfs.encoding.shapes import build
 from oceanfs.errors import OceanError, as_sentence
@@ -188,9 +189,16 @@ class Client:
     def export_tree(self, path: str, destination: HostPath, when: str | None = None) -> Copied:
         return self._call(Copied, "export_tree", path=path, destination=os.path.realpath(destination), when=when)
 
-    def placements(self, path: str) -> tuple[Placement, ...]:
-        """Of each step of a path, for as far as it exists: whether it is ignored, or shared."""
-        return self._call(tuple[Placement, ...], "placements", path=path)
+    def placement(self, path: str, *, is_directory: bool = False) -> Placement:
+        """Whether a path is ignored or shared. `is_directory` is for one that does not exist."""
+        return self._call(Placement, "placement", path=path, is_directory=is_directory)
+
+    def volume_settings(self) -> VolumeSettings:
+        return self._call(VolumeSettings, "volume_settings")
+
+    def change_volume_patterns(self, add: tuple[str, ...] = (), remove: tuple[str, ...] = ()) -> None:
+        """Changes the ignore patterns of every device. If one is bad or missing, nothing changes."""
+        self._send("change_volume_patterns", add=add, remove=remove)
 
     def pin(self, path: str) -> None:
         """Keeps a path whole on a lazy device. Returns once it is here."""

@@ -110,6 +110,8 @@ class Conflict:
     device: str
     incomplete: bool = False
     """The copy reads as zeros wherever the device held nothing of a file that was collected while it was away."""
+    ignored: bool = False
+    """There is no copy: the device moved the file to a path that it ignores, and it was kept for the others."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -222,8 +224,28 @@ class BundleApplied:
 
 
 @dataclass(frozen=True, slots=True)
-class Placement:
-    """Of a name that exists in the mount."""
+class VolumeSettings:
+    """Those that hold for every device."""
 
-    is_directory: bool
-    is_local: bool
+    ignore: tuple[str, ...]
+    gitignore: bool
+    no_text_merge: tuple[str, ...]
+
+
+@dataclass(frozen=True, slots=True)
+class Deciding:
+    """The pattern that has the last word on a path. It may start with a `!`."""
+
+    pattern: str
+    place: int
+    """Its index among the patterns, or the lines of the `.gitignore`, that it is one of."""
+    is_the_volumes: bool
+    gitignore: str | None
+    """The path of the file that has it."""
+
+
+@dataclass(frozen=True, slots=True)
+class Placement:
+    is_ignored: bool
+    """Whether the path is on this device only, or would be if it were made now."""
+    deciding: Deciding | None

@@ -1,4 +1,4 @@
-"""ignore list, add, remove, check: the ignore file in the state directory."""
+"""ignore list, add, remove, check: the patterns of this device and of the volume."""
 
 import os
 from dataclasses import dataclass
@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import click
 
 from oceanfs.api.client import Client
-from oceanfs.api.results import Placement
+from oceanfs.api.results import Deciding
 from oceanfs.ctl import suggestions
 from oceanfs.ctl.output import json_option, remark, say, say_json, say_table
 from oceanfs.ctl.target import Target, pass_target
@@ -17,12 +17,15 @@ from oceanfsd.state import StateDirectory
 @dataclass(frozen=True, slots=True)
 class Pattern:
     pattern: str
-    file: str
+    file: str | None
+    """None for one of the volume's."""
     line: int | None
-    """None for one of the `ignore` setting."""
+    """None for one of the volume's, or of the `ignore` setting."""
 
     @property
     def place(self) -> str:
+        if self.file is None:
+            return "the volume"
         return "the `ignore` setting" if self.line is None else f"{self.file}, line {self.line}"
 
 
@@ -36,6 +39,9 @@ class Verdict:
     """The one that has the last word, which may start with a `!`."""
 
 
+_volume_option = click.option("--volume", is_flag=True, help="For every device, rather than this one.")
+
+
 @click.group(invoke_without_command=True)
 @json_option
 @click.pass_context
@@ -44,6 +50,7 @@ def ignore(context: click.Context, as_json: bool) -> None:
 
     They work normally in the mount, and stay out of replication and history. The patterns are in the file `ignore` in
     the state directory. You can edit that too, and a change holds at once, for paths that are made or renamed later.
+    The volume can have patterns for every device too, and `config gitignore true` makes it follow .gitignore files.
     """
     if context.invoked_subcommand is None:
         context.invoke(list_, as_json=as_json)
@@ -54,25 +61,37 @@ def ignore(context: click.Context, as_json: bool) -> None:
 @pass_target
 def list_(target: Target, as_json: bool) -> None:
     """List the patterns. The last that matches a path decides."""
-    found = _patterns(_state(target))
+    found = _patterns(state := _state(target))
+    if (client := Client(state.path)).is_running():
+        settings = client.volume_settings()
+        found = [Pattern(each, None, None) for each in settings.ignore] + found
+        if settings.gitignore:
+            remark("The volume follows .gitignore files.")
+    else:
+        remark("The daemon is stopped, so the volume's patterns are not listed.")
     if as_json:
         say_json(found)
     elif found:
         say_table([(each.pattern, each.place) for each in found])
     else:
-        remark("Nothing is ignored.")
+        remark("There are no patterns.")
 
 
 @ignore.command()
 @click.argument("patterns", metavar="PATTERN...", nargs=-1, required=True)
+@_volume_option
 @pass_target
-def add(target: Target, patterns: tuple[str, ...]) -> None:
+def add(target: Target, patterns: tuple[str, ...], volume: bool) -> None:
     """Add patterns. Quote them, or the shell expands them. What is already shared stays shared."""
     from oceanfsd.ignore_file import IgnoreFile, editing
 
     state = _state(target)
     for pattern in patterns:
         _refuse_host_path(state, pattern)
+    if volume:
+        target.client().change_volume_patterns(add=patterns)
+        remark(f"Added {', '.join(patterns)} for every device, and for paths made from now on.")
+        return
     with editing(state.path):
         file = IgnoreFile(state.path)
         are_new = [file.add(pattern) for pattern in patterns]
@@ -84,13 +103,18 @@ def add(target: Target, patterns: tuple[str, ...]) -> None:
 
 @ignore.command()
 @click.argument("patterns", metavar="PATTERN...", nargs=-1, required=True)
+@_volume_option
 @pass_target
-def remove(target: Target, patterns: tuple[str, ...]) -> None:
+def remove(target: Target, patterns: tuple[str, ...], volume: bool) -> None:
     """Remove patterns. What they have kept here stays here until it is renamed."""
     from oceanfsd.ignore_file import IgnoreFile, editing
     from oceanfsd.settings import SettingsFile
 
     state = _state(target)
+    if volume:
+        target.client().change_volume_patterns(remove=patterns)
+        remark(f"Removed {', '.join(patterns)} for every device.")
+        return
     with editing(state.path):
         file = IgnoreFile(state.path)
         for pattern in dict.fromkeys(patterns):
@@ -100,6 +124,8 @@ def remove(target: Target, patterns: tuple[str, ...]) -> None:
                 raise OceanError(
                     f"{pattern!r} is in the `ignore` setting; change that with `oceanfs-ctl config ignore`."
                 )
+            if (client := Client(state.path)).is_running() and pattern in client.volume_settings().ignore:
+                raise OceanError(f"{pattern!r} is one of the volume's patterns; remove it for all with --volume.")
             raise OceanError(f"There is no pattern {pattern!r}, so none was removed; see `oceanfs-ctl ignore list`.")
         file.save()
     remark(f"Removed {', '.join(patterns)}.")
@@ -143,25 +169,32 @@ def _patterns(state: StateDirectory) -> list[Pattern]:
 
 
 def _verdict(target: Target, path: str) -> Verdict:
-    """As the mount decides: from the top, and all that is in an ignored directory is ignored."""
+    """With the daemon stopped, by this device's patterns alone."""
     from oceanfs.volume.ignore import Ignores
 
     patterns, inside = _patterns(state := _state(target, path)), target.in_volume(path)
-    ignores, names = Ignores([each.pattern for each in patterns]), inside.split("/") if inside else []
-    client = Client(state.path)
-    existing: tuple[Placement, ...] = client.placements(inside) if client.is_running() else ()
-    deciding, matches = None, False
-    for depth in range(len(names)):
-        is_there, is_last = depth < len(existing), depth == len(names) - 1
-        if is_there and not existing[depth].is_local and not is_last:
-            continue
-        is_directory = existing[depth].is_directory if is_there else not is_last or path.endswith("/")
-        place = ignores.deciding(os.fsencode("/".join(names[: depth + 1])), is_directory=is_directory)
-        deciding = None if place is None else patterns[place]
-        if matches := deciding is not None and not deciding.pattern.startswith("!"):
-            break
-    is_local = bool(existing) and existing[-1].is_local
-    return Verdict(inside or ".", is_local or (matches and len(existing) < len(names)), matches, deciding)
+    if (client := Client(state.path)).is_running():
+        placement = client.placement(inside, is_directory=path.endswith("/"))
+        deciding = None if placement.deciding is None else _pattern_of(placement.deciding, patterns)
+        is_ignored = placement.is_ignored
+    else:
+        ignores = Ignores([each.pattern for each in patterns])
+        place = ignores.deciding(os.fsencode(inside), is_directory=path.endswith("/")) if inside else None
+        deciding, is_ignored = None if place is None else patterns[place], None
+    matches = deciding is not None and not deciding.pattern.startswith("!")
+    return Verdict(inside or ".", matches if is_ignored is None else is_ignored, matches, deciding)
+
+
+def _pattern_of(deciding: Deciding, own: list[Pattern]) -> Pattern:
+    from oceanfs.volume.ignore import trimmed
+
+    if deciding.gitignore is not None:
+        return Pattern(deciding.pattern, deciding.gitignore, deciding.place + 1)
+    if deciding.is_the_volumes:
+        return Pattern(deciding.pattern, None, None)
+    if not (same := [each for each in own if trimmed(each.pattern) == deciding.pattern]):
+        raise OceanError("The daemon still goes by an earlier `ignore` setting; restart it to apply the edit.")
+    return same[-1]
 
 
 def _in_words(verdict: Verdict) -> str:
@@ -169,7 +202,7 @@ def _in_words(verdict: Verdict) -> str:
     if verdict.ignored:
         return f"ignored, by {by}" if verdict.matches else "ignored, since it or its directory was when it was made"
     if verdict.matches:
-        return f"shared, although it matches {by}, since it was made before that or on another device"
+        return f"shared, although it matches {by}, since it was made before that or on another device, or git tracks it"
     return f"shared, by {by}" if by else "shared"
 
 

@@ -9,6 +9,7 @@ from oceanfs.api.protocol import to_json
 from oceanfs.ctl import suggestions
 from oceanfs.ctl.output import json_option, remark, say, say_json
 from oceanfs.ctl.target import Target, pass_target
+from oceanfs.errors import OceanError
 
 
 class _ListsSettings(click.Command):
@@ -26,8 +27,11 @@ class _ListsSettings(click.Command):
 @json_option
 @pass_target
 def config(target: Target, key: str | None, values: tuple[str, ...], as_json: bool) -> None:
-    """Read or set config.toml in the state directory. A change applies at once; '' restores the default."""
-    from oceanfsd.settings import SettingsFile, check_key
+    """Read or set config.toml in the state directory. A change applies at once; '' restores the default.
+
+    gitignore and no_text_merge hold for the whole volume.
+    """
+    from oceanfsd.settings import VOLUME_KEYS, SettingsFile, check_key
 
     if key in ("get", "set", "list") or "=" in (key or ""):
         raise click.UsageError("Write `config` to list the settings, `config KEY` to read one, or `config KEY VALUE`.")
@@ -39,6 +43,8 @@ def config(target: Target, key: str | None, values: tuple[str, ...], as_json: bo
     settings = dataclasses.asdict(SettingsFile(state.settings_file).as_written())
     if key is not None:
         check_key(key)
+    if key in (None, *VOLUME_KEYS):
+        settings |= _of_the_volume(Client(state.path), is_asked_for=key is not None)
     if as_json:
         say_json(settings if key is None else settings[key])
     elif key is None:
@@ -63,6 +69,20 @@ def online(target: Target) -> None:
     """Resume network traffic."""
     change_setting(target, "offline", ("false",))
     remark("Online.")
+
+
+def _of_the_volume(client: Client, *, is_asked_for: bool) -> dict[str, object]:
+    if not client.is_running():
+        if is_asked_for:
+            remark("The daemon is stopped, so this is what was last set here. Another device may have changed it.")
+        return {}
+    try:
+        found = client.volume_settings()
+    except OceanError:
+        if is_asked_for:
+            raise
+        return {}  # a device with no key can still list its own settings
+    return {"gitignore": found.gitignore, "no_text_merge": found.no_text_merge}
 
 
 def change_setting(target: Target, key: str, values: tuple[str, ...]) -> None:

@@ -61,7 +61,9 @@ def conflicts(target: Target, merged: bool, as_json: bool) -> None:
         say_json(found)
         return
     for conflict in found:
-        if conflict.copy is None:
+        if conflict.ignored:
+            say(f"{conflict.path}: kept, though {conflict.device} moved it to an ignored path; delete it if unwanted")
+        elif conflict.copy is None:
             say(f"{conflict.path}: kept, though one device deleted it or its directory while another changed it")
         elif conflict.incomplete:
             say(f"{conflict.path}: incomplete; what {conflict.device} had of it is in {conflict.copy}, the rest zeros")

@@ -20,6 +20,7 @@ class OpenConflict:
     copy_path: bytes | None
     device: str
     is_incomplete: bool = False
+    is_ignored: bool = False
 
 
 def open_conflicts(records: Records) -> list[OpenConflict]:
@@ -30,7 +31,8 @@ def open_conflicts(records: Records) -> list[OpenConflict]:
         assert conflict is not None
         for link in [link for link in records.links(ino) if conflict.copy_name in (None, link.name)][:1]:
             if conflict.copy_name is None:
-                found.append(OpenConflict(ino, link, None, _path(records, link), None, conflict.device))
+                path = _path(records, link)
+                found.append(OpenConflict(ino, link, None, path, None, conflict.device, is_ignored=conflict.is_ignored))
             else:
                 contested = Link(link.parent, conflict.name)
                 paths = _path(records, contested), _path(records, link)

@@ -15,6 +15,7 @@ from oceanfs.volume.file_draft import SPILL_BYTES, FileDraft
 from oceanfs.volume.inode import Content, Ino, Inode, Mark
 from oceanfs.volume.merges import note_merge
 from oceanfs.volume.records import Records
+from oceanfs.volume.settings import is_never_merged_as_text
 
 SAMPLE_BYTES = 4 << 10
 TAIL_BYTES = 64 << 10
@@ -63,7 +64,8 @@ class Contents:
             return
         base, mine, other = ours.base(copy), ours[original], ours[copy]
         try:
-            result = self._resolve(ours.links(original)[0].name, base, mine, other)
+            marks = mine.marks | Mark.NO_TEXT_MERGE * is_never_merged_as_text(ours, original)
+            result = self._resolve(ours.links(original)[0].name, base, mine._replace(marks=marks), other)
         except MissingBlock as missing:
             if missing.name not in self._lost:
                 self._missing += missing.name, *missing.soon

@@ -23,7 +23,6 @@ from oceanfs.replica.committing.guards import Condition, Guard
 from oceanfs.replica.folder import Folder
 from oceanfs.replica.waiting.agreement import Agreement, Creation
 from oceanfs.volume.companions import SUFFIXES
-from oceanfs.volume.files import Files
 from oceanfs.volume.inode import FsError, Ino, Inode, Link, Owner
 from oceanfs.volume.keys import Kind, key_for
 from oceanfs.volume.layers import is_local
@@ -222,8 +221,7 @@ class StrictOperations(Operations):
     def _attempt(self, link: Link, making: _Making) -> tuple[Ino, tuple[Tree, Tree, Guard, Creation] | None]:
         """An ignored path is made at once, and needs no vote."""
         before, layers = self._folder.present().tree, self._layers.copy(self._folder.forest)
-        names = Names(layers, Files(layers), self._working.numbers)
-        names.ignores, names.is_scratch = self._working.names.ignores, self._working.names.is_scratch
+        names = self._working.names.on_copy(layers)
         if is_local(ino := making(names)):
             return making(self._working.names), None
         old = Records(before)

@@ -23,12 +23,14 @@ from oceanfs.replica.committing.proposer import Proposer
 from oceanfs.replica.committing.stacking import Stack
 from oceanfs.replica.fetching.subtree import NoSuchPath, shown
 from oceanfs.replica.generations.republishing import republished
+from oceanfs.replica.ignoring import Ignoring
 from oceanfs.replica.lazy.pins import Pins
 from oceanfs.replica.membership.keyring import Keyring
 from oceanfs.replica.parts import Replication
 from oceanfs.replica.publisher import Publisher
 from oceanfs.replica.timeline import Timeline
 from oceanfs.replica.view import View
+from oceanfs.replica.volume_settings import VolumeSettings
 from oceanfs.volume.inode import Ino, InodeNumbers
 from oceanfs.volume.records import Records
 from oceanfs.volume.snapshots import Past, Unmerged, add_snapshot, delete_snapshot, find_snapshot
@@ -53,6 +55,8 @@ class Folder:
         self.working = WorkingCopy(self._stack.trees()[0], self.device_name, InodeNumbers(), parts.signal.fire)
         self.publisher = Publisher(identity, parts, self.working, self.timeline)
         self.view = View(parts, self.working, self._stack, self.publisher)
+        self.ignoring = Ignoring(parts, self.working, self.view)
+        self.settings = VolumeSettings(parts, self.working, self.publisher, self.device_name)
         self._proposer = Proposer(identity, parts, self._proposal, secret)
         self._audit = MergeAudit(identity.id, parts, self._applier, self._keep_as_snapshot)
         parts.branches.republish = self._republish
@@ -64,8 +68,8 @@ class Folder:
         parts.fill.needs_the_past = self._needs_the_past if parts.fill.is_lazy else self._shows_what_it_lacks
 
     def tasks(self) -> list[Callable[[], Awaitable[None]]]:
-        tasks = [self.publisher.run, self.view.keep_current, self.view.announce, self.pins.run]
-        return [*tasks, self._proposer.run, self._audit.run] if self.may_write else list(tasks)
+        tasks = [self.publisher.run, self.view.keep_current, self.view.announce, self.pins.run, self.ignoring.run]
+        return [*tasks, self._proposer.run, self._audit.run, self.settings.run] if self.may_write else list(tasks)
 
     @property
     def newest_version(self) -> int:

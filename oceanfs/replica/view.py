@@ -19,6 +19,7 @@ from oceanfs.replica.moves import Arrival, Move
 from oceanfs.replica.parts import Replication
 from oceanfs.replica.publisher import MAX_DELAY_S, Publisher
 from oceanfs.volume.changes import InodeChange
+from oceanfs.volume.inode import Link
 from oceanfs.volume.records import Records
 from oceanfs.volume.strays import directories_with_local_entries
 from oceanfs.volume.working import WorkingCopy
@@ -174,7 +175,10 @@ class View:
         for ino in directories_with_local_entries(self._working.layers):
             if not self.moves:
                 self._working.follow_lost_directory(ino)
+            for name, _ in self._working.layers.local.entries(ino):
+                self._working.strays.watch(Link(ino, name))
             await trio.lowlevel.checkpoint()
+        self._parts.signal.fire()
 
     async def _pass_on(self, changes: list[InodeChange]) -> None:
         move, working = self.moves[0], self._working
@@ -184,6 +188,8 @@ class View:
                 await self._parts.fetcher.retrying(self._working.follow_lost_directory, change.ino, past)
             elif change.new is None:
                 working.arrival_times.forget(change.ino)
+            elif change.new.is_directory and change.linked and working.layers.has_local:
+                await self._parts.fetcher.retrying(working.strays.watch, change.linked[0])
         arrivals = await self._parts.fetcher.retrying(move.arrivals, changes)
         for each in arrivals:
             if each.old is not None:

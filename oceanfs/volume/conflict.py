@@ -1,8 +1,9 @@
 """The record that a merge leaves where it kept both sides, and the name that it gives the second."""
 
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
+from oceanfs.encoding.shapes import ADDED
 from oceanfs.volume.inode import MAX_NAME_BYTES, Ino
 
 UNLISTED = b""
@@ -28,6 +29,8 @@ class Conflict:
     device: str
     is_incomplete: bool = False
     """The copy has holes where its device held nothing, since those blocks were collected while it was away."""
+    is_ignored: bool = field(default=False, metadata=ADDED)
+    """There is no copy, and the device did not delete the file: it moved it to a path that it ignores."""
 
 
 def conflict_name(name: bytes, device: str, tag: str, word: str = "conflict") -> bytes:

@@ -68,6 +68,12 @@ class Ignores:
         return self.last_match(path, is_directory=is_directory)
 
 
+@lru_cache(8)
+def patterns_of(setting: tuple[str, ...]) -> Ignores:
+    """For a setting of the volume, which is read far more often than it changes."""
+    return Ignores(setting)
+
+
 def _last_match(rules: list[Rule], is_directory: bool, path: bytes) -> Rule | None:
     name = path.rpartition(b"/")[2]
     for rule in rules:
@@ -90,6 +96,12 @@ def trimmed(line: str) -> str:
 
 def is_remark(line: str) -> bool:
     return not trimmed(line) or line.startswith("#")
+
+
+def is_in_force(pattern: str, patterns: list[str]) -> bool:
+    """Whether it is among them, and no later one may undo it."""
+    later = patterns[patterns.index(pattern) :] if pattern in patterns else []
+    return bool(later) and all(each.startswith("!") == pattern.startswith("!") for each in later)
 
 
 def fault_in(pattern: str) -> str | None:

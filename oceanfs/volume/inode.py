@@ -204,6 +204,10 @@ class InodeNumbers:
     def __contains__(self, ino: Ino) -> bool:
         return self._first < ino & ~LOCAL_BIT <= self._last
 
+    @property
+    def last(self) -> int:
+        return self._last
+
     def take(self, *, local: bool = False) -> Ino:
         self._last += 1
         return Ino(self._last | LOCAL_BIT if local else self._last)

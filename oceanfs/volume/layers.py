@@ -16,6 +16,9 @@ from oceanfs.btree.tree import Tree
 from oceanfs.volume.inode import LOCAL_BIT, ROOT, FsError, Ino, Inode, Link
 from oceanfs.volume.records import Records
 
+HOME = b"oceanfs.home"
+"""An xattr that no program sees. On a local directory that stands for a deleted shared one, it is that one's name."""
+
 
 def is_local(ino: Ino) -> bool:
     return bool(ino & LOCAL_BIT)
@@ -25,6 +28,8 @@ class Layers:
     def __init__(self, shared: Tree, local: Tree, on_change: Callable[[], None]) -> None:
         self.shared, self.local, self.orphans = Records(shared), Records(local), Records(Tree(shared.forest))
         self._on_change = on_change
+        self.veiled: dict[Link, Ino] = {}
+        """Shared entries that are not shown for the moment; see `vacated.py`."""
 
     def change(self) -> "_Change":
         """A scope whose changes are all undone if it raises, so that it can be run again after a fetch."""
@@ -40,6 +45,7 @@ class Layers:
         for source, target in ((self.shared, copy.shared), (self.local, copy.local)):
             for key, value in source.draft.edits():
                 target.draft.set(key, value)
+        copy.veiled = dict(self.veiled)
         return copy
 
     def home(self, ino: Ino) -> Records:
@@ -74,22 +80,27 @@ class Layers:
 
     def lookup(self, parent: Ino, name: bytes) -> Ino | None:
         found = self.local.entry(parent, name) if self.has_local else None
-        return found or self.shared.entry(parent, name)
+        found = found or self.shared.entry(parent, name)
+        return None if self.veiled and self.veiled.get(Link(parent, name)) == found else found
+
+    def find(self, path: bytes, top: Ino = ROOT) -> Ino | None:
+        ino: Ino | None = top
+        for name in filter(None, path.split(b"/")):
+            ino = ino and self.lookup(ino, name)
+        return ino
 
     def is_only_local(self, path: bytes) -> bool:
-        ino: Ino | None = ROOT
-        for name in path.split(b"/") if self.has_local else ():
-            ino = ino and self.lookup(ino, name)
+        ino = self.find(path) if self.has_local else None
         return ino is not None and is_local(ino) and self.shared.find(path) is None
 
     def entries(self, parent: Ino, after: bytes = b"") -> Iterator[tuple[bytes, Ino]]:
         """In order of name. A local entry hides a shared one of the same name."""
-        if not self.has_local:
+        if not (self.has_local or self.veiled):
             yield from self.shared.entries(parent, after)
             return
         layers = self.local.entries(parent, after), self.shared.entries(parent, after)
         for name, ino in heapq.merge(*layers, key=lambda entry: entry[0]):
-            if name != after:
+            if name != after and not (self.veiled and self.veiled.get(Link(parent, name)) == ino):
                 yield name, ino
             after = name
 

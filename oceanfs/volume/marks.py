@@ -1,6 +1,5 @@
 """Marks files as they are published. A merge may run on any device, so what it must know travels in the tree."""
 
-from oceanfs.volume.ignore import Ignores
 from oceanfs.volume.inode import Ino, Inode, Mark
 from oceanfs.volume.keys import Kind, split_key
 from oceanfs.volume.layers import Layers
@@ -10,21 +9,16 @@ REWRITE_NS = 10 * 10**9
 """A file still open this long after it was emptied is a log, and no longer half of a save."""
 
 
-def mark_changed_files(shared: Records, emptied_ns: dict[Ino, int], no_text_merge: Ignores) -> None:
-    if not emptied_ns and not no_text_merge:
+def mark_changed_files(shared: Records, emptied_ns: dict[Ino, int]) -> None:
+    if not emptied_ns:
         return
     for key, value in shared.draft.edits():
         ino, kind, _ = split_key(key)
-        if kind != Kind.INODE or value is None or not (no_text_merge or ino in emptied_ns):
+        if kind != Kind.INODE or value is None or ino not in emptied_ns:
             continue
         inode = Inode.from_value(value)
-        marks = inode.marks
-        if ino in emptied_ns and inode.ctime_ns - emptied_ns[ino] < REWRITE_NS:
-            marks |= Mark.UNFINISHED
-        if no_text_merge and inode.is_file and no_text_merge.match(shared.path_of(ino), is_directory=False):
-            marks |= Mark.NO_TEXT_MERGE
-        if marks != inode.marks:
-            shared.put_inode(ino, inode._replace(marks=int(marks)))
+        if inode.ctime_ns - emptied_ns[ino] < REWRITE_NS and not inode.marks & Mark.UNFINISHED:
+            shared.put_inode(ino, inode._replace(marks=inode.marks | Mark.UNFINISHED.value))
 
 
 def mark_finished(layers: Layers, ino: Ino) -> None:

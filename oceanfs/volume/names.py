@@ -1,18 +1,26 @@
 """Making, moving and removing names, with the checks and errors of POSIX.
 
 The kernel makes most of these checks too, but from caches that another device's change may have outdated.
+
+A new name goes to the local tree if a pattern matches it. No pattern takes anything from the other devices, though: a
+name that is shared stays so when its file is replaced, and a move to an ignored path leaves the shared entry in place.
 """
 
 import errno
 import stat
 from collections.abc import Callable
+from itertools import compress
 
+from oceanfs.volume.conflict import Conflict, conflict_name
+from oceanfs.volume.crossing import Crossing
 from oceanfs.volume.files import Files
 from oceanfs.volume.ignore import Ignores
+from oceanfs.volume.ignore_scope import Scope, Scopes
 from oceanfs.volume.inode import MAX_LINKS, MAX_NAME_BYTES, ROOT, FsError, Ino, Inode, InodeNumbers, Link
 from oceanfs.volume.layers import Layers, is_local
 from oceanfs.volume.saves import Saves
 from oceanfs.volume.units.kinds import stays_local
+from oceanfs.volume.vacated import Left, Vacancy, Vacated
 
 SNAPSHOTS = b".snapshots"
 
@@ -27,19 +35,35 @@ def check_name(name: bytes) -> None:
 
 
 class Names:
-    def __init__(self, layers: Layers, files: Files, numbers: InodeNumbers) -> None:
-        self._layers, self._files, self._numbers = layers, files, numbers
-        self._saves = Saves(layers.shared, numbers)
+    def __init__(self, layers: Layers, files: Files, numbers: InodeNumbers, device: str = "") -> None:
+        self._layers, self._files, self._numbers, self._device = layers, files, numbers, device
+        self._saves, self._crossing = Saves(layers.shared, numbers), Crossing(layers, numbers)
+        self.scopes, self.vacated = Scopes(layers, files), Vacated(layers)
         self.ignores = Ignores()
+        """This device's own patterns."""
         self.is_scratch: Callable[[Layers, Link], bool] = stays_local
+        self.on_rename: Callable[[Link], None] = lambda new: None
 
-    def create(self, link: Link, inode: Inode) -> Ino:
+    def on_copy(self, layers: Layers) -> "Names":
+        """Makes names in a copy of the trees as they would be made here."""
+        names = Names(layers, Files(layers), self._numbers, self._device)
+        names.ignores, names.is_scratch = self.ignores, self.is_scratch
+        names.scopes, names.vacated = self.scopes, self.vacated
+        return names
+
+    def scope_of(self, directory: Ino) -> Scope:
+        return self.scopes.of(directory, self.ignores)
+
+    def create(self, link: Link, inode: Inode, *, local: bool = False) -> Ino:
+        """With `local`, whatever the patterns say."""
         parent = self._vacancy(link)
         if parent.mode & stat.S_ISGID:
             inode = inode._replace(gid=parent.gid, mode=inode.mode | stat.S_ISGID * inode.is_directory)
-        ino = self._numbers.take(local=self._stays_local(link, inode))
+        ino = self._numbers.take(local=local or self._stays_local(link, inode, inode.ctime_ns))
         with self._layers.change():
             self._layers.home(ino).put_inode(ino, inode)
+            if self._layers.veiled and not is_local(ino):
+                self._displace_veiled(link, inode, inode.ctime_ns)
             self._layers.link(ino, link, inode.ctime_ns)
             self._saves.note_arrival(ino, link, inode.ctime_ns)
         return ino
@@ -53,21 +77,29 @@ class Names:
             raise FsError(errno.ENOENT)
         if inode.links >= MAX_LINKS:
             raise FsError(errno.EMLINK)
-        if self._stays_local(link, inode) != is_local(ino):
+        if self._stays_local(link, inode, now_ns) != is_local(ino):
             raise FsError(errno.EXDEV)
         with self._layers.change():
+            if not is_local(ino):
+                self._displace_veiled(link, inode, now_ns)
             self._layers.link(ino, link, now_ns)
 
     def remove(self, link: Link, now_ns: int, *, directory: bool) -> None:
-        ino = self._occupant(link)
+        ino, left = self._occupant(link), Left.HIDDEN
         with self._layers.change():
-            self._saves.note_departure(ino, link, now_ns)
-            self._remove(ino, link, now_ns, directory=directory)
+            if directory and self._holds_only_kept(ino, now_ns):
+                left = Left.PARENT
+            else:
+                self._saves.note_departure(ino, link, now_ns)
+                self._remove(ino, link, now_ns, directory=directory)
+            remaining = self._layers.shared.entry(*link)
+        self._note_vacated(link, ino, remaining, Vacancy(left, now_ns, left is Left.HIDDEN), is_directory=directory)
         self._drop_if_erased(ino)
 
     def rename(self, old: Link, new: Link, now_ns: int, *, replace: bool = True) -> None:
         check_name(new.name)
-        ino, target = self._occupant(old), self._layers.lookup(*new)
+        layers = self._layers
+        ino, target = self._occupant(old), layers.lookup(*new)
         if target is not None and not replace:
             raise FsError(errno.EEXIST)
         if target == ino:
@@ -75,31 +107,72 @@ class Names:
         self._check_destination(ino, new)
         if target is not None and self._contains(target, old):
             raise FsError(errno.ENOTEMPTY)
-        replaced = []
-        with self._layers.change():
-            is_save = self._saves.note_rename(ino, self._layers.inode(ino), old, new, now_ns)
-            while (target := self._layers.lookup(*new)) is not None:  # a local entry may hide a shared one
-                self._remove(target, new, now_ns, directory=self._layers.inode(ino).is_directory)
-                replaced.append(target)
-            self._layers.home(ino).unlink(ino, old, now_ns)
-            moved = self._place(ino, new, now_ns)
+        local = self._stays_local(new, layers.inode(ino), now_ns)
+        if is_kept := local and self._must_stay(ino, old, new, now_ns):
+            self._files.settle_named()
+        inode, other_names = layers.inode(ino), list[Link]()
+        with layers.change():
+            is_save = self._saves.note_rename(ino, inode, old, new, now_ns)
+            if target is not None:
+                self._remove(target, new, now_ns, directory=inode.is_directory)
+            if is_kept:
+                moved = self._crossing.copy_to_local(ino, new, now_ns, self._files.use.finished())
+                other_names = [link for each in moved for link in layers.shared.links(each) if link.parent not in moved]
+            else:
+                layers.home(ino).unlink(ino, old, now_ns)
+                if not local:
+                    self._displace_veiled(new, inode, now_ns)
+                moved = self._move(ino, new, local, now_ns)
+            remaining = layers.shared.entry(*old)
             if is_save:
                 self._saves.note_arrival(moved.get(ino, ino), new, now_ns)
+        vacancy = Vacancy(Left.KEPT if is_kept else Left.HIDDEN, now_ns, is_deletion=False)
+        self._note_vacated(old, ino, remaining, vacancy, is_directory=inode.is_directory)
         self._relocate(moved)
-        for target in replaced:
+        for link in other_names:
+            self._files.holder.appeared(link)
+        if target is not None:
             self._drop_if_erased(target)
+        self.on_rename(new)
 
     def exchange(self, one: Link, other: Link, now_ns: int) -> None:
-        first, second = self._occupant(one), self._occupant(other)
+        layers, first, second = self._layers, self._occupant(one), self._occupant(other)
         if first == second:
             return
         self._check_destination(first, other)
         self._check_destination(second, one)
-        with self._layers.change():
-            self._layers.home(first).unlink(first, one, now_ns)
-            self._layers.home(second).unlink(second, other, now_ns)
-            moved = self._place(first, other, now_ns) | self._place(second, one, now_ns)
+        moves = [(first, one, other), (second, other, one)]
+        are_local = [self._stays_local(new, layers.inode(ino), now_ns) for ino, _, new in moves]
+        has_directory = layers.inode(first).is_directory or layers.inode(second).is_directory
+        if has_directory and any(self._must_stay(*move, now_ns) for move in compress(moves, are_local)):
+            raise FsError(errno.EXDEV)  # unlike a file's, this is no save, and there is no name left to keep it under
+        with layers.change():
+            for ino, old, _ in moves:
+                layers.home(ino).unlink(ino, old, now_ns)
+            moved = self._move(first, other, are_local[0], now_ns) | self._move(second, one, are_local[1], now_ns)
         self._relocate(moved)
+
+    def share(self, link: Link) -> None:
+        """Moves a local entry to the shared tree, whatever the patterns say of it. They place what is below it."""
+        ino = self._occupant(link)
+        with self._layers.change():
+            self._layers.local.unlink(ino, link)
+            moved = self._move(ino, link, False, None)
+        self._relocate(moved)
+
+    def note_sync(self) -> None:
+        self.vacated.end_deletions()
+        self._crossing.note_sync()
+
+    def unveil(self, link: Link, now_ns: int) -> None:
+        """Shows a veiled entry again. One that was kept for the other devices is listed as a conflict."""
+        shared, ino = self._layers.shared, self._layers.veiled[link]
+        if self.vacated.left_at(link, now_ns) is Left.KEPT and shared.conflict(ino) is None:
+            conflict = Conflict(shared.lineage_of(ino), link.name, None, self._device, is_ignored=True)
+            with self._layers.change():
+                shared.set_conflict(ino, conflict)
+        self.vacated.lift(link)
+        self._files.holder.appeared(link)
 
     def _occupant(self, link: Link) -> Ino:
         ino = self._layers.lookup(*link)
@@ -149,35 +222,62 @@ class Names:
         if ino not in self._layers.home(ino):
             self._files.discard(ino)
 
-    def _stays_local(self, link: Link, inode: Inode) -> bool:
-        if is_local(link.parent):
+    def _stays_local(self, link: Link, inode: Inode, now_ns: int) -> bool:
+        """Where an inode goes that takes this name, from whatever has it now."""
+        layers = self._layers
+        if is_local(link.parent) or self._is_scratch(link, inode):
             return True
-        if inode.is_file and self.is_scratch(self._layers, link):
-            return True
-        return bool(self.ignores) and self.ignores.match(self._layers.path_of(link), is_directory=inode.is_directory)
+        left = self.vacated.left_at(link, now_ns)
+        if layers.shared.entry(*link) is not None:
+            return left is Left.HIDDEN or layers.local.entry(*link) is not None
+        if left is Left.NOTHING and not inode.is_directory:
+            return False
+        return self.scope_of(link.parent).excluding(link.name, is_directory=inode.is_directory) is not None
 
-    def _place(self, top: Ino, top_link: Link, now_ns: int) -> dict[Ino, Ino]:
-        """Names an inode. If the name is in the other tree, it and all below it move there, under new numbers."""
-        layers, moved = self._layers, dict[Ino, Ino]()
-        queue = [(top, top_link)]
-        while queue:
-            ino, link = queue.pop()
-            local, twin = self._stays_local(link, layers.inode(ino)), ino
-            if local != is_local(ino):
-                if ino not in moved:
-                    moved[ino] = self._numbers.take(local=local)
-                    layers.home(moved[ino]).copy_inode(moved[ino], layers.home(ino), ino)
-                twin = moved[ino]
-                for name, child in list(layers.entries(ino)):
-                    layers.home(child).unlink(child, Link(ino, name))
-                    queue.append((child, Link(twin, name)))
-            layers.link(twin, link, now_ns if ino == top else None)
-        for ino in moved:
-            left = layers.inode(ino)
-            if left.links or left.children:  # one inode cannot be in both trees; `mv` then copies
-                raise FsError(errno.EXDEV)
-            layers.erase(ino, layers.home(ino))
-        return moved
+    def _is_scratch(self, link: Link, inode: Inode) -> bool:
+        return inode.is_file and self.is_scratch(self._layers, link)
+
+    def _must_stay(self, ino: Ino, old: Link, new: Link, now_ns: int) -> bool:
+        """Whether the other devices would lose something if this move took it to the local tree."""
+        if is_local(ino) or self._is_scratch(new, self._layers.inode(ino)):
+            return False
+        return not self._crossing.is_disposable(ino, old, new, now_ns)
+
+    def _holds_only_kept(self, directory: Ino, now_ns: int) -> bool:
+        layers = self._layers
+        if not layers.veiled or is_local(directory) or next(layers.entries(directory), None) is not None:
+            return False
+        left = {self.vacated.left_at(Link(directory, name), now_ns) for name, _ in layers.shared.entries(directory)}
+        return bool(left) and left <= {Left.KEPT, Left.PARENT}
+
+    def _note_vacated(
+        self, link: Link, ino: Ino, remaining: Ino | None, vacancy: Vacancy, *, is_directory: bool
+    ) -> None:
+        if remaining is not None:
+            self.vacated.note(link, vacancy, remaining)
+        elif not (is_local(ino) or is_directory):
+            self.vacated.note(link, vacancy._replace(left=Left.NOTHING), None)
+
+    def _displace_veiled(self, link: Link, newcomer: Inode, now_ns: int) -> None:
+        """Frees a name in the shared tree. A file is saved over, and anything else becomes a conflict copy."""
+        shared = self._layers.shared
+        if link not in self._layers.veiled or (ino := shared.entry(*link)) is None:
+            return
+        if not (newcomer.is_directory or shared[ino].is_directory):
+            self._saves.note_departure(ino, link, now_ns)
+            self._remove(ino, link, now_ns, directory=False)
+            return
+        copy = Link(link.parent, conflict_name(link.name, self._device, f"{self._numbers.take() & 0xFFFFFFFF:08x}"))
+        shared.unlink(ino, link)
+        shared.link(ino, copy, now_ns)
+        shared.set_conflict(ino, Conflict(shared.lineage_of(ino), link.name, copy.name, self._device))
+        self._files.holder.appeared(copy)
+
+    def _move(self, ino: Ino, link: Link, local: bool, now_ns: int | None) -> dict[Ino, Ino]:
+        def stays_local(link: Link, below: Ino) -> bool:
+            return self._stays_local(link, self._layers.inode(below), now_ns or 0)
+
+        return self._crossing.move(ino, link, local, now_ns, stays_local)
 
     def _relocate(self, moved: dict[Ino, Ino]) -> None:
         for old, new in moved.items():

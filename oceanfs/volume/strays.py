@@ -1,15 +1,20 @@
-"""Finds a place for ignored entries whose shared directory has gone.
+"""Keeps ignored entries with their shared directory, as it goes and comes.
 
-If a merge folded the directory into another, they go there. If it was deleted, they go to a local directory with a
-name of its own: under the old name, whatever was saved there later would stay local too.
+If a merge folded the directory into another, they go there. If it was deleted, they are put aside in a local directory
+with a name of its own: under the old name, whatever was saved there later would stay local too. They return once a
+shared directory has the old name again.
 """
 
+import time
 from collections.abc import Iterator
 from itertools import count
 
+from oceanfs.volume.files import Files
+from oceanfs.volume.ignore_scope import Source
 from oceanfs.volume.inode import LOCAL_BIT, MAX_NAME_BYTES, ROOT, Ino, Inode, InodeNumbers, Link
 from oceanfs.volume.keys import ino_in, key_for
-from oceanfs.volume.layers import Layers, is_local
+from oceanfs.volume.layers import HOME, Layers, is_local
+from oceanfs.volume.names import Names
 from oceanfs.volume.records import Records
 
 SUFFIX = b".ignored"
@@ -22,22 +27,130 @@ def directories_with_local_entries(layers: Layers) -> Iterator[Ino]:
         yield (ino := ino_in(found[0]))
 
 
-def rehouse(layers: Layers, ino: Ino, past: Records | None, numbers: InodeNumbers) -> list[Link]:
-    """`past` has the directory, if that is known. Returns the links made."""
-    stub, children, made = layers.local[ino], list(layers.local.entries(ino)), list[Link]()
-    home = layers.shared.resolve(ino)
-    if is_deleted := home == ino and bool(children):
-        home, names = _last_place(layers, ino, past)
-        for name in (_with_suffix(names[0], SUFFIX), *names[1:]):
-            home = _local_directory(layers, Link(home, name), stub, numbers, made)
-    for name, child in children:
-        layers.local.unlink(child, Link(ino, name))
-        # What was rehoused here earlier gets its name back, so that renaming the top back restores every path.
-        wanted = Link(home, (name.removesuffix(SUFFIX) or name) if is_deleted else name)
-        made.append(next(link for link in _variants(wanted) if layers.local.entry(*link) is None))
-        layers.link(child, made[-1], None)
-    layers.local.erase(ino)
-    return made
+class Strays:
+    def __init__(self, layers: Layers, files: Files, names: Names, numbers: InodeNumbers) -> None:
+        self._layers, self._files, self._names, self._numbers = layers, files, names, numbers
+        self.watched: set[Ino] = set()
+        """Local directories whose entries may come to belong in a shared one."""
+
+    def watch(self, link: Link) -> None:
+        """The local directory of this name, if it is put aside or hides a shared entry."""
+        local = self._layers.local
+        if (ino := local.entry(*link)) is None or not local[ino].is_directory:
+            return
+        if self._home_of(ino) is not None or self._layers.shared.entry(*link) is not None:
+            self.watched.add(ino)
+
+    def put_aside(self) -> list[bytes]:
+        """The paths of the directories that wait for a shared one to come back."""
+        links = [self._layers.local.first_link(ino) for ino in self.watched if self._home_of(ino) is not None]
+        return sorted(self._layers.path_of(link) for link in links if link is not None and not is_local(link.parent))
+
+    def rehouse(self, ino: Ino, past: Records | None) -> None:
+        """Moves the local entries of a shared directory that has gone. `past` has it, if that is known."""
+        layers, made = self._layers, list[Link]()
+        home = layers.shared.resolve(ino)
+        if home == ino and past is not None:
+            self._drop_scratch(ino, past)
+        with layers.change():
+            if is_deleted := home == ino and bool(layers.local[ino].children):
+                home, (first, *rest) = _last_place(layers, ino, past)
+                home = self._aside(Link(home, _with_suffix(first, SUFFIX)), first, layers.local[ino], made)
+                for name in rest:
+                    home = self._aside(Link(home, name), name, layers.local[ino], made)
+            for name, child in list(layers.local.entries(ino)):
+                # What was put aside here earlier gets its name back, so that renaming the top restores every path.
+                wanted = Link(home, (is_deleted and self._home_of(child)) or name)
+                self._relink(child, Link(ino, name), wanted, made)
+            layers.local.erase(ino)
+        for link in made:
+            self.watch(link)
+            self._files.holder.appeared(link)
+
+    def bring_home(self, ino: Ino) -> None:
+        """Moves the entries of a watched directory to the shared one where they belong, if that is there."""
+        layers, link = self._layers, self._layers.local.first_link(ino)
+        if link is None or is_local(link.parent):
+            self.watched.discard(ino)
+        elif link.parent not in layers.shared:
+            return  # it is about to be rehoused itself
+        elif (name := self._home_of(ino)) is not None:
+            if (home := self._shared_directory(layers.lookup(link.parent, name))) is not None:
+                self._pour(ino, link, home)
+        else:
+            decision = self._names.scope_of(link.parent).excluding(link.name, is_directory=True)
+            if decision is not None and decision.source is Source.GITIGNORE:
+                self.unite(link)
+            self.watched.discard(ino)
+
+    def unite(self, link: Link) -> None:
+        """Lets a shared directory show, with the entries of the local one that was hiding it.
+
+        A directory that a `.gitignore` matches is shared for the sake of the files that git tracks in it.
+        """
+        ino, home = self._layers.local.entry(*link), self._shared_directory(self._layers.shared.entry(*link))
+        if ino is not None and home is not None:
+            self._pour(ino, link, home)
+
+    def _pour(self, top: Ino, top_link: Link, top_home: Ino) -> None:
+        """An entry that was put aside stays there if its name is taken. Any other may hide a shared one."""
+        layers, local, changed = self._layers, self._layers.local, list[Link]()
+        pairs, emptied = [(top, top_link, top_home)], list[tuple[Ino, Ino]]()
+        is_aside = self._home_of(top) is not None
+        with layers.change():
+            for ino, _, home in pairs:
+                for name, child in list(local.entries(ino)):
+                    inner_home = self._shared_directory(layers.lookup(home, name))
+                    if inner_home is not None and local[child].is_directory:
+                        pairs.append((child, Link(ino, name), inner_home))
+                    elif not is_aside or (self._home_of(child) is None and layers.lookup(home, name) is None):
+                        self._relink(child, Link(ino, name), Link(home, name), changed)
+            for ino, link, home in reversed(pairs):
+                if not local[ino].children:
+                    local.remove(ino, link)
+                    changed.append(link)
+                    emptied.append((ino, home))
+                elif all(self._home_of(child) is None for _, child in local.entries(ino)):
+                    local.set_xattr(ino, HOME, None)  # or the rest would take their names in the middle of a save
+        for ino, home in emptied:
+            self._files.relocate(ino, home)
+        for link in changed:
+            self._files.holder.appeared(link)
+
+    def _drop_scratch(self, directory: Ino, past: Records) -> None:
+        """Lock files and the like mean nothing without the repository or database that has gone."""
+        layers = self._layers
+        as_it_was = Layers(past.draft.base, past.draft.base, lambda: None)
+        as_it_was.local = layers.local
+        for name, child in list(layers.local.entries(directory)):
+            if layers.local[child].is_file and self._names.is_scratch(as_it_was, Link(directory, name)):
+                self._names.remove(Link(directory, name), time.time_ns(), directory=False)
+
+    def _aside(self, wanted: Link, home: bytes, model: Inode, made: list[Link]) -> Ino:
+        """Finds or makes a local directory that stands for the shared one named `home`."""
+        layers = self._layers
+        for link in _variants(wanted):
+            if (ino := layers.lookup(*link)) is None:
+                ino = self._numbers.take(local=True)
+                layers.local.put_inode(ino, model._replace(children=0, subdirectories=0))
+                layers.link(ino, link, None)
+            if is_local(ino) and layers.local[ino].is_directory:
+                layers.local.set_xattr(ino, HOME, home)
+                made.append(link)
+                return ino
+        raise AssertionError("there is no end of variants")
+
+    def _relink(self, ino: Ino, old: Link, wanted: Link, changed: list[Link]) -> None:
+        self._layers.local.unlink(ino, old)
+        new = next(link for link in _variants(wanted) if self._layers.local.entry(*link) is None)
+        self._layers.link(ino, new, None)
+        changed += old, new
+
+    def _home_of(self, ino: Ino) -> bytes | None:
+        return self._layers.local.xattr(ino, HOME)
+
+    def _shared_directory(self, ino: Ino | None) -> Ino | None:
+        return ino if ino is not None and not is_local(ino) and self._layers.shared[ino].is_directory else None
 
 
 def _last_place(layers: Layers, ino: Ino, past: Records | None) -> tuple[Ino, list[bytes]]:
@@ -48,17 +161,6 @@ def _last_place(layers: Layers, ino: Ino, past: Records | None) -> tuple[Ino, li
         if (parent := layers.shared.resolve(link.parent)) in layers.shared:
             return parent, names
     return ROOT, [b"%x" % ino]
-
-
-def _local_directory(layers: Layers, wanted: Link, model: Inode, numbers: InodeNumbers, made: list[Link]) -> Ino:
-    for link in _variants(wanted):
-        if (ino := layers.lookup(*link)) is None:
-            layers.local.put_inode(ino := numbers.take(local=True), model._replace(children=0, subdirectories=0))
-            layers.link(ino, link, None)
-            made.append(link)
-        if is_local(ino) and layers.local[ino].is_directory:
-            return ino
-    raise AssertionError("there is no end of variants")
 
 
 def _variants(link: Link) -> Iterator[Link]:

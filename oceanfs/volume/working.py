@@ -14,7 +14,6 @@ from oceanfs.volume.arrival_times import ArrivalTimes
 from oceanfs.volume.carry import carry_open_files, keep_units
 from oceanfs.volume.companions import main_file
 from oceanfs.volume.files import Access, Files, NoHolder
-from oceanfs.volume.ignore import Ignores
 from oceanfs.volume.inode import FsError, Ino, Inode, InodeNumbers, clamp_time
 from oceanfs.volume.journal import Journal, Trees
 from oceanfs.volume.keys import ino_in
@@ -23,7 +22,7 @@ from oceanfs.volume.marks import mark_changed_files, mark_finished
 from oceanfs.volume.names import Names
 from oceanfs.volume.records import Records
 from oceanfs.volume.revival import LastPlace, revive
-from oceanfs.volume.strays import rehouse
+from oceanfs.volume.strays import Strays
 from oceanfs.volume.transplant import transplant
 from oceanfs.volume.units.kinds import unit_opened_at
 from oceanfs.volume.units.plain import PlainFile
@@ -62,9 +61,9 @@ class WorkingCopy:
         self.layers = Layers(trees.shared, trees.local, self._changed)
         self._journal.replay(self.layers.shared.draft, self.layers.local.draft)
         self.files = Files(self.layers, self._released)
-        self.names = Names(self.layers, self.files, numbers)
+        self.names = Names(self.layers, self.files, numbers, device)
+        self.strays = Strays(self.layers, self.files, self.names, numbers)
         self.arrival_times = ArrivalTimes(first.forest.vault.store)
-        self.no_text_merge = Ignores()
         self.operations = 0
         """Counts changes and syncs, so that a pause in them can be noticed."""
         self.is_dirty = bool(self.layers.shared.draft or self.layers.local.draft)
@@ -215,7 +214,7 @@ class WorkingCopy:
     def written_out(self) -> Trees:
         """The trees as they now stand, to be passed to `restart_at` before anything else changes."""
         self.files.settle_named()
-        mark_changed_files(self.layers.shared, self.files.emptied_ns, self.no_text_merge)
+        mark_changed_files(self.layers.shared, self.files.emptied_ns)
         use = self.files.use
         units = {*self._open_units(overwriting=True), *(command.unit for command in use.commands)}
         parted = part_changes(self.layers.shared, units, use.finished(), self._device)
@@ -297,17 +296,14 @@ class WorkingCopy:
 
     def follow_lost_directory(self, ino: Ino, past: Records | None = None) -> None:
         """After a merge has deleted or folded it: moves its local entries, and whoever holds it."""
-        layers, made = self.layers, []
+        layers = self.layers
         if ino in layers.shared:
             return
         heir = layers.shared.resolve(ino)
         if layers.stub(ino) is not None:
-            with layers.change():
-                made = rehouse(layers, ino, past, self.numbers)
+            self.strays.rehouse(ino, past)
         if heir != ino:
             self.files.relocate(ino, heir)
-        for link in made:
-            self.files.holder.appeared(link)
 
     def _orphans(self) -> list[Ino]:
         return sorted({ino_in(key) for key, _ in self.layers.orphans.draft.scan(b"", b"\xff")})

@@ -6,7 +6,7 @@ from random import Random
 import pytest
 
 from oceanfs.volume.files import APPEND
-from oceanfs.volume.ignore import Ignores
+from oceanfs.volume.settings import Setting, write_setting
 from tests.merge.editors import in_place
 from tests.merge.fleet import Fleet
 
@@ -75,7 +75,7 @@ def test_binary_files_are_never_spliced(pair):
 @pytest.mark.parametrize("who", [0, 1], ids=["earlier", "later"])
 def test_either_writer_can_turn_text_merging_off_by_pattern(pair, who):
     a, b = devices = pair({"f.csv": b"0\n", "f.txt": b"0\n"})
-    devices[who].working.no_text_merge = Ignores(["*.csv"])
+    write_setting(devices[who].layers.shared, Setting.NO_TEXT_MERGE, ["*.csv"])
     for device in devices:
         for path in ("f.csv", "f.txt"):
             append(device, path, device.name.encode() + b"\n")

@@ -5,7 +5,8 @@ from pathlib import Path
 
 import pytest
 
-from tests.devices import Fleet, Pair, run
+from tests.devices import Fleet, Pair, run, wait_for
+from tests.git import git
 from tests.trees import names, texts
 
 
@@ -43,7 +44,7 @@ def test_an_open_file_renamed_out_of_an_ignored_name_is_shared_with_its_later_wr
     assert (ignoring.here / "download").stat().st_ino == number
 
 
-def test_an_open_file_moved_into_an_ignored_directory_leaves_the_other_devices(ignoring: Pair) -> None:
+def test_an_open_file_moved_into_an_ignored_directory_takes_its_later_writes_there(ignoring: Pair) -> None:
     (ignoring.here / "build").mkdir()
     with (ignoring.here / "file").open("wb", 0) as file:
         file.write(b"before ")
@@ -53,7 +54,14 @@ def test_an_open_file_moved_into_an_ignored_directory_leaves_the_other_devices(i
         (ignoring.here / "file").rename(ignoring.here / "build/file")
         file.write(b"after")
     ignoring.settle()
-    assert (texts(ignoring.here), names(ignoring.there)) == ({"build/file": "before after"}, [])
+    assert (texts(ignoring.here), texts(ignoring.there)) == ({"build/file": "before after"}, {"file": "before "})
+    wait_for((ignoring.here / "file").exists, "what was kept for the other device to show again")
+    ignoring.settle()
+    assert texts(ignoring.here) == {"build/file": "before after", "file": "before "}
+    assert "file: kept, though ann moved it to an ignored path" in ignoring.bob.ctl("conflicts").stdout
+    (ignoring.here / "file").unlink()
+    ignoring.settle()
+    assert (names(ignoring.there), ignoring.bob.client.conflicts()) == ([], ())
 
 
 def test_an_ignored_directory_moved_to_a_shared_name_is_shared_with_all_in_it(ignoring: Pair) -> None:
@@ -86,20 +94,15 @@ def test_ignored_files_survive_a_restart_and_the_end_of_their_pattern(fleet: Fle
 
 
 def test_ignored_files_outlive_a_directory_that_another_device_deletes(ignoring: Pair) -> None:
-    for turn in ("first", "second"):
-        (ignoring.here / "project/src/build").mkdir(parents=True)
-        for name in ("a.tmp", "src/build/out", "src/main.c"):
-            (ignoring.here / "project" / name).write_text(turn)
-        ignoring.settle()
-        run("rm", "-r", ignoring.there / "project")
-        ignoring.settle()
+    (ignoring.here / "project/src/build").mkdir(parents=True)
+    for name in ("a.tmp", "src/build/out", "src/main.c"):
+        (ignoring.here / "project" / name).write_text("mine")
+    ignoring.settle()
+    run("rm", "-r", ignoring.there / "project")
+    ignoring.settle()
     assert names(ignoring.there) == []
-    assert texts(ignoring.here) == {
-        "project.ignored/a.tmp": "first",
-        "project.ignored/src/build/out": "first",
-        "project.ignored/a.tmp-2": "second",
-        "project.ignored/src/build-2/out": "second",
-    }
+    assert texts(ignoring.here) == {"project.ignored/a.tmp": "mine", "project.ignored/src/build/out": "mine"}
+    assert "project.ignored' holds ignored files" in ignoring.ann.ctl("status").stdout
     run("rm", "-r", ignoring.here / "project.ignored")
     assert names(ignoring.here) == []
 
@@ -136,3 +139,112 @@ def test_renaming_the_rehoused_directory_back_shares_nothing_that_was_ignored(pa
     pair.settle()
     assert (pair.here / "app/conf/.env").read_text() == "secret"
     assert names(pair.there / "app/conf") == []
+
+
+def test_ignored_files_return_with_their_directory_after_a_switch_of_branch(pair: Pair) -> None:
+    pair.bob.configure("ignore", ".env", "build/")
+    git(pair.here, "init", "-b", "bare")
+    git(pair.here, "commit", "--allow-empty", "-m", "nothing")
+    git(pair.here, "switch", "-c", "main")
+    (pair.here / "app/src").mkdir(parents=True)
+    (pair.here / "app/src/main.c").write_text("code")
+    git(pair.here, "add", ".")
+    git(pair.here, "commit", "-m", "app")
+    pair.settle()
+    (pair.there / "app/src/build").mkdir()
+    for name in (".env", "src/build/out"):
+        (pair.there / "app" / name).write_text("bob's")
+    for switching_back in (pair.here, pair.there):
+        git(pair.here, "switch", "bare")
+        pair.settle()
+        assert names(pair.there) == [".git", "app.ignored"]
+        assert not (pair.there / "app/.env").exists()
+        pair.bob.restart()
+        git(switching_back, "switch", "main")
+        wait_for((pair.there / "app/src/build/out").exists, "the ignored files to return")
+        pair.settle()
+        assert names(pair.there) == [".git", "app"]
+        assert texts(pair.there / "app") == {".env": "bob's", "src/build/out": "bob's", "src/main.c": "code"}
+        assert texts(pair.here / "app") == {"src/main.c": "code"}
+
+
+def test_an_ignored_file_stays_aside_if_its_name_is_taken_and_waits_for_its_own_directory(ignoring: Pair) -> None:
+    here, there = ignoring.here, ignoring.there
+    (here / "app/src").mkdir(parents=True)
+    for name in ("a.tmp", "b.tmp", "src/c.tmp"):
+        (here / "app" / name).write_text("ann")
+    ignoring.settle()
+    run("rm", "-r", there / "app")
+    (there / "new").mkdir()
+    (there / "new/a.tmp").write_text("bob")
+    ignoring.settle()
+    (there / "new").rename(there / "app")
+    ignoring.settle()
+    expected = {"app/a.tmp": "bob", "app/b.tmp": "ann", "app.ignored/a.tmp": "ann"}
+    assert texts(here) == expected | {"app.ignored/src/c.tmp": "ann"}
+    (there / "app/src").mkdir()
+    ignoring.settle()
+    assert texts(here) == expected | {"app/src/c.tmp": "ann"}
+
+
+def test_the_scratch_files_of_a_repository_go_with_it(pair: Pair) -> None:
+    git(pair.here, "init", "project")
+    git(pair.here / "project", "commit", "--allow-empty", "-m", "leaves a COMMIT_EDITMSG")
+    pair.settle()
+    run("rm", "-r", pair.there / "project")
+    pair.settle()
+    assert names(pair.here) == []
+
+
+SAVES = {
+    "sed": "sed -i s/old/new/ .env",
+    "vim": "vim -es -u NONE -c 'set writebackup backupcopy=no backupskip=' -c %s/old/new/ -c wq .env",
+    "ignored temporary": "echo new > .env.tmp && mv .env.tmp .env",
+    "ignored backup": "mv .env .env.tmp && sed s/old/new/ .env.tmp > .env && rm .env.tmp",
+    "delete first": "rm .env && echo new > .env",
+    "there and back": "mv .env build/ && sed -i s/old/new/ build/.env && mv build/.env .",
+}
+
+
+@pytest.mark.parametrize("save", SAVES)
+def test_a_shared_file_that_a_pattern_matches_stays_shared_however_it_is_saved(pair: Pair, save: str) -> None:
+    (pair.here / ".env").write_text("old\n")
+    pair.settle()
+    pair.ann.configure("ignore", ".env", "*.tmp", "*~", "build/")
+    (pair.here / "build").mkdir()
+    run("sh", "-c", SAVES[save], cwd=pair.here)
+    pair.settle()
+    assert texts(pair.here) == texts(pair.there) == {".env": "new\n"}
+
+
+@pytest.mark.parametrize("save", SAVES)
+def test_saving_an_ignored_file_leaves_the_shared_one_that_it_hides(pair: Pair, save: str) -> None:
+    pair.ann.configure("ignore", ".env", "*.tmp", "*~", "build/")
+    (pair.here / "build").mkdir()
+    (pair.here / ".env").write_text("old\n")
+    (pair.there / ".env").write_text("bob's\n")
+    pair.settle()
+    run("sh", "-c", SAVES[save], cwd=pair.here)
+    pair.settle()
+    assert (texts(pair.here), texts(pair.there)) == ({".env": "new\n"}, {".env": "bob's\n"})
+
+
+def test_removing_a_directory_leaves_the_shared_file_that_an_ignored_one_hid(ignoring: Pair) -> None:
+    (ignoring.here / "app").mkdir()
+    (ignoring.here / "app/a.tmp").write_text("ann")
+    ignoring.settle()
+    (ignoring.there / "app/a.tmp").write_text("bob")
+    ignoring.settle()
+    assert "not empty" in run("rm", "-r", ignoring.here / "app", code=1).stderr
+    ignoring.settle()
+    assert texts(ignoring.here) == texts(ignoring.there) == {"app/a.tmp": "bob"}
+
+
+def test_a_file_is_unshared_by_deleting_it_and_syncing(pair: Pair) -> None:
+    (pair.here / ".env").write_text("shared")
+    pair.ann.configure("ignore", ".env")
+    (pair.here / ".env").unlink()
+    pair.ann.sync()
+    (pair.here / ".env").write_text("secret")
+    pair.settle()
+    assert names(pair.there) == []

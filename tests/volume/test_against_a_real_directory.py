@@ -133,6 +133,10 @@ class Twins(RuleBasedStateMachine):
         self._rename(self.existing(source), self.existing(pick), flags)
 
     def _rename(self, old, new, flags):
+        linked = [path for path in self.disk.paths() if self.disk.stat(path).links > 1]
+        if self.patterns and flags != RENAME_EXCHANGE and any(f"{path}/".startswith(f"{old}/") for path in linked):
+            return  # a move to an ignored path would part a file from its other names
+
         def ours():
             if flags == RENAME_EXCHANGE:
                 self.disk.exchange(old, new)
@@ -140,6 +144,9 @@ class Twins(RuleBasedStateMachine):
                 self.disk.rename(old, new, replace=not flags)
 
         self.both(ours, lambda: renameat2(self.real(old), self.real(new), flags), may_cross=True)
+        for link in list(self.disk.layers.veiled):  # a real directory keeps nothing for other devices
+            self.disk.names.unveil(link, self.disk.now_ns())
+            self.disk.remove_tree(os.fsdecode(self.disk.layers.path_of(link)))
 
     @rule(pick=picks, mode=st.sampled_from([0o700, 0o751, 0o1777]))
     def chmod(self, pick, mode):

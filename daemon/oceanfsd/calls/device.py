@@ -21,13 +21,14 @@ from oceanfs.replica.editing.settling import Resolver
 from oceanfs.replica.feeding.holds import MAX_HOLD_S
 from oceanfs.replica.waiting.barrier import Barrier
 from oceanfs.volume.ignore import Ignores
+from oceanfs.volume.settings import Setting
 from oceanfs.volume.when import parse_duration_s
 from oceanfsd.calls.archive import apply_archive_settings
 from oceanfsd.calls.tree import path_bytes
 from oceanfsd.control import call
 from oceanfsd.metrics_port import MetricsPort
 from oceanfsd.mounting import Mounting, MountRequest
-from oceanfsd.settings import Settings, SettingsFile, parse_size_bytes, parse_target
+from oceanfsd.settings import VOLUME_KEYS, Settings, SettingsFile, parse_size_bytes, parse_target
 from oceanfsd.state import StateDirectory
 from oceanfsd.status import status_of
 
@@ -63,8 +64,8 @@ class DeviceCalls:
         attachment.act()
         if device.folder is not None:
             device.folder.working.names.ignores = Ignores(settings.ignore)
-            resolved = (resolver.pattern for resolver in settings.resolvers)  # they come before the text merge
-            device.folder.working.no_text_merge = Ignores([*settings.no_text_merge, *resolved])
+            if device.folder.may_write:
+                device.folder.settings.carry_over(settings.for_the_volume())
         if device.settling is not None:
             resolvers = [Resolver(each.pattern, each.command, each.timeout_s) for each in settings.resolvers]
             device.settling.configure(resolvers, settings.conflict_hook)
@@ -86,6 +87,9 @@ class DeviceCalls:
             settings = file.read()
             if key == "metrics":
                 await self._metrics.move_to(_metrics_address(settings), insist=True)
+            if key in VOLUME_KEYS:
+                folder, setting = self._device.readable(), Setting(key)
+                await folder.fetcher.retrying(folder.settings.write, setting, settings.for_the_volume()[setting])
             await self.apply(settings)
             file.save()
 

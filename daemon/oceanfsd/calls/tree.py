@@ -3,14 +3,13 @@
 import os
 
 from oceanfs.api.location import volume_path
-from oceanfs.api.results import Conflict, Copied, Placement, Skipped
+from oceanfs.api.results import Conflict, Copied, Skipped
 from oceanfs.merge.conflicts import open_conflicts
 from oceanfs.replica.device import Device
 from oceanfs.replica.editing import importing
 from oceanfs.replica.editing.exporting import export_tree
 from oceanfs.replica.editing.resolving import resolve
-from oceanfs.volume.inode import ROOT, Owner
-from oceanfs.volume.layers import Layers, is_local
+from oceanfs.volume.inode import Owner
 from oceanfsd.control import call
 from oceanfsd.state import StateDirectory
 
@@ -40,11 +39,6 @@ class TreeCalls:
             return _report(await export_tree(folder, path_bytes(path), when, host_path, self._owner))
 
     @call
-    async def placements(self, path: str) -> tuple[Placement, ...]:
-        folder = self._device.readable()
-        return await folder.fetcher.retrying(_placements, folder.working.layers, path_bytes(path))
-
-    @call
     async def conflicts(self) -> tuple[Conflict, ...]:
         folder = self._device.readable()
         found = await folder.fetcher.retrying(open_conflicts, folder.working.layers.shared)
@@ -54,6 +48,7 @@ class TreeCalls:
                 os.fsdecode(each.copy_path) if each.copy_path else None,
                 each.device,
                 each.is_incomplete,
+                each.is_ignored,
             )
             for each in found
         )
@@ -62,16 +57,6 @@ class TreeCalls:
     async def resolve(self, paths: tuple[str, ...], keep_copy: bool) -> int:
         with self._device.collector.held_off():
             return await resolve(self._device.readable(), [path_bytes(path) for path in paths], keep_copy=keep_copy)
-
-
-def _placements(layers: Layers, path: bytes) -> tuple[Placement, ...]:
-    found, parent = [], ROOT
-    for name in path.split(b"/"):
-        if not layers.inode(parent).is_directory or (ino := layers.lookup(parent, name)) is None:
-            break
-        found.append(Placement(layers.inode(ino).is_directory, is_local(ino)))
-        parent = ino
-    return tuple(found)
 
 
 def _report(copied: importing.Copied) -> Copied:

@@ -36,6 +36,8 @@ class Barrier:
         ledger, signal = parts.ledger, parts.signal
         self.waiting_for = "this device's changes to commit"
         if folder is not None:
+            folder.working.names.note_sync()
+            await folder.ignoring.settle()
             await parts.fetcher.retrying(folder.publisher.publish)
         await self._committed(path)
         await signal.until(lambda: not ledger.orphans.count_by(self._device.id))
@@ -45,6 +47,7 @@ class Barrier:
         self.waiting_for = f"version {newest} to be fetched"
         if folder is not None:
             await folder.view.catch_up()
+            await folder.ignoring.settle()
         if path is not None:
             folder = self._device.readable()
             await parts.fetcher.retrying(folder.refuse_ignored, path)

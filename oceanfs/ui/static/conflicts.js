@@ -43,8 +43,8 @@ export async function conflictsView(page) {
 
 // Only what is opened is read, which on a lazy device means fetched.
 async function item(page, conflict, isOpen) {
-  const about =
-    conflict.copy == null ? "changed on one device, deleted on another" : ["the copy is from ", name(conflict.device)];
+  const whyKept = conflict.ignored ? "moved to an ignored path" : "changed on one device, deleted on another";
+  const about = conflict.copy == null ? whyKept : ["the copy is from ", name(conflict.device)];
   const details = h(
     "details.conflict",
     { open: isOpen },
@@ -86,7 +86,10 @@ async function kept(page, conflict) {
     h(
       "p",
       {},
-      "One device deleted this or its directory while another changed it, so it was kept. If it should go, delete it from the folder.",
+      conflict.ignored
+        ? "One device moved this to a path that it ignores, so it was kept for the others."
+        : "One device deleted this or its directory while another changed it, so it was kept.",
+      " If it should go, delete it from the folder.",
     ),
     h(
       "div.row",

@@ -1,0 +1,70 @@
+"""The names that programs have just vacated, each of which stays with its tree for a moment.
+
+Many programs save by deleting a file or moving it aside, and then making it anew. If the patterns decided where the new
+one goes, such a save could delete a shared file on every other device, or overwrite one that a local file was hiding.
+
+So a shared file's name stays shared. A shared entry that is still there, although the program has just emptied its
+name, is veiled: this device does not show it until the moment has passed.
+"""
+
+import enum
+from collections import OrderedDict
+from typing import NamedTuple
+
+from oceanfs.volume.inode import Ino, Link
+from oceanfs.volume.layers import Layers
+from oceanfs.volume.saves import VACANCY_NS
+
+
+class Left(enum.Enum):
+    """What a program has left under a name."""
+
+    NOTHING = enum.auto()
+    """It had a shared file."""
+    HIDDEN = enum.auto()
+    """A shared entry, which its local one was hiding."""
+    KEPT = enum.auto()
+    """The shared entry that it moved to an ignored path, and that the other devices keep."""
+    PARENT = enum.auto()
+    """A directory that it removed, and that must stay for what is kept in it."""
+
+
+class Vacancy(NamedTuple):
+    left: Left
+    since_ns: int
+    is_deletion: bool
+
+
+class Vacated:
+    def __init__(self, layers: Layers) -> None:
+        self._layers = layers
+        self._emptied: OrderedDict[Link, Vacancy] = OrderedDict()
+        self._veiled: dict[Link, Vacancy] = {}
+
+    def note(self, link: Link, vacancy: Vacancy, remaining: Ino | None) -> None:
+        """`remaining` is what the shared tree still has under the name."""
+        if remaining is not None:
+            self._veiled[link], self._layers.veiled[link] = vacancy, remaining
+            return
+        self._emptied[link] = vacancy
+        self._emptied.move_to_end(link)
+        while vacancy.since_ns - next(iter(self._emptied.values())).since_ns > VACANCY_NS:
+            self._emptied.popitem(last=False)
+
+    def left_at(self, link: Link, now_ns: int) -> Left | None:
+        if link in self._veiled and self._layers.shared.entry(*link) == self._layers.veiled[link]:
+            return self._veiled[link].left
+        vacancy = self._emptied.get(link)
+        return Left.NOTHING if vacancy is not None and now_ns - vacancy.since_ns <= VACANCY_NS else None
+
+    def end_deletions(self) -> None:
+        """Whoever deletes a file and then waits for the other devices is not in the middle of a save."""
+        self._emptied = OrderedDict((link, each) for link, each in self._emptied.items() if not each.is_deletion)
+        self._veiled |= {link: each._replace(since_ns=0) for link, each in self._veiled.items() if each.is_deletion}
+
+    def due(self, now_ns: int) -> list[Link]:
+        """The veils whose time is over."""
+        return [link for link, each in self._veiled.items() if abs(now_ns - each.since_ns) > VACANCY_NS]
+
+    def lift(self, link: Link) -> None:
+        del self._veiled[link], self._layers.veiled[link]
