@@ -119,3 +119,9 @@ def texts(top: Path) -> dict[str, str]:
 
 def names(directory: Path) -> list[str]:
     return sorted(os.listdir(directory))
+
+
+def write(top: Path, files: dict[str, str]) -> None:
+    for path, text in files.items():
+        (top / path).parent.mkdir(parents=True, exist_ok=True)
+        (top / path).write_text(text)

@@ -21,6 +21,7 @@ from oceanfs.api.results import (
     Forecast,
     FsckReport,
     Granted,
+    Imported,
     LogEntry,
     LogPage,
     MergedFile,
@@ -183,8 +184,11 @@ class Client:
         """Settles the conflicts at these paths, or below those that have none. Returns how many there were."""
         return self._call(int, "resolve", paths=(path, *more), keep_copy=keep_copy)
 
-    def import_tree(self, source: HostPath, path: str = "") -> Copied:
-        return self._call(Copied, "import_tree", source=os.path.realpath(source), path=path)
+    def import_tree(
+        self, source: HostPath, path: str = "", *, overwrite: bool = False, dry_run: bool = False
+    ) -> Imported:
+        source = os.path.realpath(source)
+        return self._call(Imported, "import_tree", source=source, path=path, overwrite=overwrite, dry_run=dry_run)
 
     def export_tree(self, path: str, destination: HostPath, when: str | None = None) -> Copied:
         return self._call(Copied, "export_tree", path=path, destination=os.path.realpath(destination), when=when)

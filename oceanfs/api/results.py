@@ -151,6 +151,26 @@ class Copied:
 
 
 @dataclass(frozen=True, slots=True)
+class Outcome:
+    path: str
+    action: str
+    """`added`, `ignored`, `replaced`, or how what was imported compares with what was there: `newer` or `older`."""
+    copy: str | None
+    """Where the older of the two is."""
+
+
+@dataclass(frozen=True, slots=True)
+class Imported(Copied):
+    """Its `ignored` paths were copied, and stay on this device."""
+
+    unchanged: int = 0
+    replaced: int = 0
+    conflicts: int = 0
+    outcomes: tuple[Outcome, ...] = ()
+    """The first 10,000 of each action. Only a dry run lists what is added."""
+
+
+@dataclass(frozen=True, slots=True)
 class FsckReport:
     clean: bool
     damaged_blocks: int

@@ -13,22 +13,44 @@ from oceanfs.ctl.target import Target, pass_target
 from oceanfs.ctl.whens import WHEN_HELP, meant_by
 from oceanfs.errors import OceanError
 
+_OUTCOMES = {
+    "added": "added",
+    "ignored": "ignored, so on this device only",
+    "replaced": "replaced",
+    "newer": "the imported one is newer; the other is in ",
+    "older": "the imported one is not newer, and is in ",
+}
+
 
 @click.command("import")
 @click.argument("source", metavar="DIR", shell_complete=suggestions.files)
 @click.argument("path", required=False, shell_complete=suggestions.files)
+@click.option("--overwrite", is_flag=True, help="Replace what has the same name. Shared files stay in history.")
+@click.option("--dry-run", is_flag=True, help="List what would happen, and change nothing.")
 @json_option
 @pass_target
-def import_(target: Target, source: str, path: str | None, as_json: bool) -> None:
+def import_(target: Target, source: str, path: str | None, overwrite: bool, dry_run: bool, as_json: bool) -> None:
     """Copy what is in DIR into the volume, at PATH or else at its root. Needs no mount.
 
-    Links, holes, times, owners and xattrs are kept. Files of the same name are replaced, and stay in history.
+    Links, holes, times, owners and xattrs are kept. Ignored paths stay on this device. Where a different file is
+    already there, the newer keeps the name and the other becomes a conflict copy.
     """
     is_directory = os.path.isdir(source)
     if not is_directory:
         os.stat(source)
     inside = target.in_volume(path) if path is not None else "" if is_directory else os.path.basename(source)
-    _report("Imported", target.client(path).import_tree(source, inside), as_json)
+    imported = target.client(path).import_tree(source, inside, overwrite=overwrite, dry_run=dry_run)
+    for each in () if as_json else imported.outcomes:
+        if dry_run or each.copy is not None:
+            (say if dry_run else remark)(f"{each.path}: {_OUTCOMES[each.action]}{each.copy or ''}")
+    counts = {
+        "already there": imported.unchanged,
+        "replaced": imported.replaced,
+        "in conflict": imported.conflicts,
+        "ignored, and so on this device only": imported.ignored,
+    }
+    details = "; ".join(f"{count:,} {what}" for what, count in counts.items() if count)
+    _report("Would import" if dry_run else "Imported", imported, details and f"Of those: {details}.", as_json)
 
 
 @click.command(epilog=WHEN_HELP)
@@ -42,9 +64,9 @@ def import_(target: Target, source: str, path: str | None, as_json: bool) -> Non
 def export(target: Target, path: str, destination: str, when: str | None, as_json: bool) -> None:
     """Make DEST a copy of PATH in the volume; / is all of it. Needs no mount, and overwrites nothing."""
     client = target.client(path)
-    _report(
-        "Exported", client.export_tree(target.in_volume(path), destination, when and meant_by(when, client)), as_json
-    )
+    copied = client.export_tree(target.in_volume(path), destination, when and meant_by(when, client))
+    left_out = f"Left out {counted(copied.ignored, 'ignored path')}, which only the mount has; copy from there."
+    _report("Exported", copied, left_out if copied.ignored else "", as_json)
 
 
 @click.command()
@@ -113,14 +135,14 @@ def _list_merged(client: Client, as_json: bool) -> None:
         remark("Nothing is mounted. Run those commands in a mount, or get a side with `export PATH DEST --at WHEN`.")
 
 
-def _report(verb: str, copied: Copied, as_json: bool) -> None:
+def _report(verb: str, copied: Copied, details: str, as_json: bool) -> None:
     if as_json:
         say_json(copied)
     for skipped in copied.skipped:
         remark(f"Not copied in full: {skipped.path} ({skipped.reason}).")
     remark(f"{verb} {counted(copied.entries, 'entry', 'entries')}, {counted(copied.bytes, 'byte')}.")
-    if copied.ignored:
-        remark(f"Left out {counted(copied.ignored, 'ignored path')}, which only the mount has; copy from there.")
+    if details:
+        remark(details)
     if copied.skipped:
         sys.exit(1)
 

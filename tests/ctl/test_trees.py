@@ -24,13 +24,13 @@ def test_a_tree_goes_in_and_out_with_no_mount_and_loses_nothing(fleet: Fleet, tm
     assert describe(ann.mount().root) == expected
 
 
-def test_import_replaces_files_of_the_same_name_and_keeps_the_rest(solo: Device, folder: Path, tmp_path: Path) -> None:
+def test_overwrite_replaces_files_and_keeps_the_rest(solo: Device, folder: Path, tmp_path: Path) -> None:
     for name in ("kept", "replaced"):
         (folder / name).write_text("old")
     for name in ("replaced", "added"):
         (tmp_path / name).write_text("new")
     assert not (folder / "added").exists()
-    solo.ctl("import", tmp_path, folder)
+    solo.ctl("import", tmp_path, folder, "--overwrite")
     assert texts(folder) == {"kept": "old", "replaced": "new", "added": "new"}
 
 

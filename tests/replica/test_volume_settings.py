@@ -7,7 +7,7 @@ import pytest
 
 from tests.devices import Fleet, Pair, apart, run, settle, wait_for
 from tests.git import git
-from tests.trees import names, texts
+from tests.trees import names, texts, write
 
 
 @pytest.fixture
@@ -16,12 +16,6 @@ def following(pair: Pair) -> Iterator[Pair]:
     pair.settle()
     yield pair
     pair.bob.configure("gitignore")
-
-
-def write(top: Path, files: dict[str, str]) -> None:
-    for path, text in files.items():
-        (top / path).parent.mkdir(parents=True, exist_ok=True)
-        (top / path).write_text(text)
 
 
 def paths(top: Path) -> set[str]:

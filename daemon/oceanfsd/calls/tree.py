@@ -3,11 +3,14 @@
 import os
 
 from oceanfs.api.location import volume_path
-from oceanfs.api.results import Conflict, Copied, Skipped
+from oceanfs.api.results import Conflict, Copied, Imported, Outcome, Skipped
 from oceanfs.merge.conflicts import open_conflicts
 from oceanfs.replica.device import Device
-from oceanfs.replica.editing import importing
+from oceanfs.replica.editing import host_tree
 from oceanfs.replica.editing.exporting import export_tree
+from oceanfs.replica.editing.import_report import Action
+from oceanfs.replica.editing.importer import Options
+from oceanfs.replica.editing.importing import import_tree
 from oceanfs.replica.editing.resolving import resolve
 from oceanfs.volume.inode import Owner
 from oceanfsd.control import call
@@ -24,19 +27,36 @@ class TreeCalls:
         self._owner = Owner(os.getuid(), os.getgid())
 
     @call
-    async def import_tree(self, source: str, path: str) -> Copied:
+    async def import_tree(self, source: str, path: str, overwrite: bool, dry_run: bool) -> Imported:
         self._state.require_outside(source)
         avoid = {os.fsencode(own) for own in (self._state.path, *self._state.mountpoints())}
         folder, host_path = self._device.readable(), os.fsencode(source)
+        options = Options(self._owner, folder.device_name, avoid, overwrite, dry_run)
         with self._device.collector.held_off():
-            return _report(await importing.import_tree(folder, host_path, path_bytes(path), self._owner, avoid))
+            found = await import_tree(folder, host_path, path_bytes(path), options)
+        counts = found.counts
+        outcomes = tuple(
+            Outcome(os.fsdecode(each.path), each.action.value, os.fsdecode(each.copy) if each.copy else None)
+            for each in found.outcomes
+        )
+        return Imported(
+            found.entries,
+            found.size_bytes,
+            _skipped(found.skipped),
+            counts[Action.IGNORED],
+            counts[Action.UNCHANGED],
+            counts[Action.REPLACED],
+            counts[Action.NEWER] + counts[Action.OLDER],
+            outcomes,
+        )
 
     @call
     async def export_tree(self, path: str, destination: str, when: str | None) -> Copied:
         self._state.require_outside(destination)
         folder, host_path = self._device.readable(), os.fsencode(destination)
         with self._device.collector.held_off():
-            return _report(await export_tree(folder, path_bytes(path), when, host_path, self._owner))
+            found = await export_tree(folder, path_bytes(path), when, host_path, self._owner)
+        return Copied(found.entries, found.size_bytes, _skipped(found.skipped), found.ignored)
 
     @call
     async def conflicts(self) -> tuple[Conflict, ...]:
@@ -59,6 +79,5 @@ class TreeCalls:
             return await resolve(self._device.readable(), [path_bytes(path) for path in paths], keep_copy=keep_copy)
 
 
-def _report(copied: importing.Copied) -> Copied:
-    skipped = tuple(Skipped(os.fsdecode(each.path), each.reason) for each in copied.skipped)
-    return Copied(copied.entries, copied.size_bytes, skipped, copied.ignored)
+def _skipped(found: list[host_tree.Skipped]) -> tuple[Skipped, ...]:
+    return tuple(Skipped(os.fsdecode(each.path), each.reason) for each in found)

@@ -3,14 +3,13 @@
 import os
 import stat
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 import trio
 
 from oceanfs.errors import OceanError
 from oceanfs.replica.editing.host_tree import PIECE_BYTES, Skipped
-from oceanfs.replica.editing.importing import Copied
 from oceanfs.replica.fetching.subtree import Visit, Walk
 from oceanfs.replica.folder import Folder
 from oceanfs.volume.extents import read_content, stored_ranges
@@ -19,6 +18,14 @@ from oceanfs.volume.names import check_name
 from oceanfs.volume.records import Records
 
 STEP_ACTIONS, STEP_BYTES = 256, 4 << 20
+
+
+@dataclass(slots=True)
+class Copied:
+    entries: int = 0
+    size_bytes: int = 0
+    skipped: list[Skipped] = field(default_factory=list)
+    ignored: int = 0
 
 
 async def export_tree(folder: Folder, path: bytes, when: str | None, destination: bytes, owner: Owner) -> Copied:

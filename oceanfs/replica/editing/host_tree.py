@@ -3,9 +3,12 @@
 import errno
 import os
 import stat
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass
+from itertools import takewhile
 
+from oceanfs.volume.ignore_scope import GITIGNORE, MAX_GITIGNORE_BYTES
 from oceanfs.volume.names import SNAPSHOTS
 
 PIECE_BYTES = 1 << 20
@@ -13,13 +16,21 @@ PIECE_BYTES = 1 << 20
 
 @dataclass(frozen=True, slots=True)
 class Entry:
-    """A regular file's Data follows it, and then an End or a Skipped."""
+    """A regular file's Data follows it, and then an End or a Skipped. A directory's entries do, and then a Leave."""
 
     path: bytes
     depth: int
     status: os.stat_result
     xattrs: dict[bytes, bytes]
     target: bytes
+    names: frozenset[bytes]
+    """Those in a directory."""
+    gitignore: bytes
+
+
+@dataclass(frozen=True, slots=True)
+class Leave:
+    depth: int
 
 
 @dataclass(frozen=True, slots=True)
@@ -39,27 +50,42 @@ class Skipped:
     reason: str
 
 
-Piece = Entry | Data | End | Skipped
+Piece = Entry | Data | End | Leave | Skipped
 
 
-def read_tree(top: bytes, avoid: set[bytes]) -> Iterator[Piece]:
-    """Each directory comes before what is in it. Symlinks are not followed, and paths in `avoid` not touched."""
-    stack = [(top, 0)]
+def read_tree(top: bytes, avoid: set[bytes], is_wanted: Callable[[bytes], bool]) -> Iterator[Piece]:
+    """Symlinks are not followed, and paths in `avoid` not touched. What ceases to be wanted is broken off."""
+    stack: list[tuple[bytes, int] | Leave] = [(top, 0)]
     while stack:
-        path, depth = stack.pop()
+        if isinstance(step := stack.pop(), Leave):
+            yield step
+            continue
+        path, depth = step
+        if not is_wanted(path):
+            continue
         if path in avoid or (depth and os.path.basename(path) == SNAPSHOTS):
             yield Skipped(path, "it belongs to this volume" if path in avoid else "that name is reserved")
             continue
         try:
             status = os.lstat(path)
             target = os.readlink(path) if stat.S_ISLNK(status.st_mode) else b""
-            names = sorted(os.listdir(path), reverse=True) if stat.S_ISDIR(status.st_mode) else []
-            yield Entry(path, depth, status, _xattrs(path), target)
-            stack += [(os.path.join(path, name), depth + 1) for name in names]
-            if stat.S_ISREG(status.st_mode):
-                yield from _read_file(path)
+            names = frozenset(os.listdir(path) if stat.S_ISDIR(status.st_mode) else ())
+            yield Entry(path, depth, status, _xattrs(path), target, names, _gitignore_in(path, names))
+            if stat.S_ISDIR(status.st_mode):
+                stack += [Leave(depth), *((os.path.join(path, name), depth + 1) for name in sorted(names)[::-1])]
+            elif stat.S_ISREG(status.st_mode):
+                yield from takewhile(lambda _: is_wanted(path), _read_file(path))  # noqa: B023
         except OSError as error:
             yield Skipped(path, error.strerror or "it cannot be read")
+
+
+def _gitignore_in(directory: bytes, names: frozenset[bytes]) -> bytes:
+    """One that cannot be read is reported when its own turn comes."""
+    with suppress(OSError):
+        if GITIGNORE in names and stat.S_ISREG(os.lstat(path := os.path.join(directory, GITIGNORE)).st_mode):
+            with open(path, "rb") as file:
+                return file.read(MAX_GITIGNORE_BYTES)
+    return b""
 
 
 def _xattrs(path: bytes) -> dict[bytes, bytes]:

@@ -1,61 +1,129 @@
-"""`import`: copies a tree of this machine into the volume, with its links, holes, times, owners and xattrs."""
+"""`import`: copies a tree of this machine into the volume, with its links, holes, times, owners and xattrs.
+
+The shared paths go first, as updates. Then each ignored path goes to the local tree, as it would through the mount.
+"""
 
 import os
 import stat
-import time
-from collections.abc import Iterator
-from dataclasses import dataclass, field
+from collections.abc import Awaitable, Callable, Iterator
+from functools import partial
 
 import trio
 
 from oceanfs.errors import OceanError
-from oceanfs.replica.editing.host_tree import Data, End, Entry, Piece, Skipped, read_tree
+from oceanfs.replica.editing.host_tree import Data, Piece, Skipped, read_tree
+from oceanfs.replica.editing.import_clashes import LocalTarget, Target
+from oceanfs.replica.editing.import_report import Action, Imported
+from oceanfs.replica.editing.importer import Importer, Options, Place, Sorter
 from oceanfs.replica.editing.side_edit import SideEdit
 from oceanfs.replica.folder import Folder
-from oceanfs.volume.file_draft import FileDraft, content_of
-from oceanfs.volume.inode import ROOT, Content, FsError, Ino, Inode, Link, Owner, clamp_time, own_directory
-from oceanfs.volume.names import check_name
-from oceanfs.volume.records import Records
-from oceanfs.volume.saves import vacant_lineage
+from oceanfs.volume.files import Files
+from oceanfs.volume.inode import ROOT, FsError
+from oceanfs.volume.layers import Layers
+from oceanfs.volume.names import Names, check_name
 
 STEP_PIECES, STEP_BYTES = 128, 2 << 20
 UPDATE_KEYS, UPDATE_BYTES = 20_000, 128 << 20
 
-
-@dataclass(slots=True)
-class Copied:
-    entries: int = 0
-    size_bytes: int = 0
-    skipped: list[Skipped] = field(default_factory=list)
-    ignored: int = 0
+_Do = Callable[[Callable[[], None]], Awaitable[None]]
+"""Runs a step, and again after fetching a block that it lacked."""
 
 
-async def import_tree(folder: Folder, source: bytes, path: bytes, owner: Owner, avoid: set[bytes]) -> Copied:
-    """Makes `path` a copy of `source`. What is there already stays, but for files of the same name.
+async def import_tree(folder: Folder, source: bytes, path: bytes, options: Options) -> Imported:
+    """Makes `path` a copy of `source`. What is there already stays.
 
     A file given with a directory's path goes into that directory.
     """
     is_directory = stat.S_ISDIR((await trio.to_thread.run_sync(os.lstat, source)).st_mode)
-    edit = await folder.fetcher.retrying(SideEdit, folder)
-    if not is_directory and await edit.do(_is_directory, edit.records, path):
+    edit, report = await folder.fetcher.retrying(SideEdit, folder), Imported(lists_added=options.is_dry_run)
+    layers = await folder.fetcher.retrying(_layers_with, folder, edit)
+    if not is_directory and await edit.do(_is_directory, layers, path):
         path = os.path.join(path, os.path.basename(source))
-    importer = _Importer(edit.records, folder, owner)
-    await edit.do(importer.make_way, path)
-    pieces, published_bytes = read_tree(source, avoid), 0
+    place = Place(source, path, ROOT, _names_in(path))
+    sorter = Sorter(layers, folder.working.names)
+    importer = Importer(Target(edit.records, folder.working.numbers), options, report, sorter)
+    published_bytes = 0
+
+    async def publish_if_large() -> None:
+        nonlocal published_bytes
+        is_large = len(edit.records.draft) >= UPDATE_KEYS or report.size_bytes - published_bytes >= UPDATE_BYTES
+        if is_large and not (options.is_dry_run or importer.is_staging):
+            await edit.publish()
+            published_bytes = report.size_bytes
+
+    await _copy(folder, importer, place, edit.do, publish_if_large)
+    if not options.is_dry_run:
+        await edit.publish()
+    for each in importer.ignored:
+        await _import_ignored(folder, each, layers if options.is_dry_run else None, options, report)
+    if not options.is_dry_run:
+        for index in importer.indexes:
+            await folder.fetcher.retrying(folder.ignoring.note_new_name, index)
+        await folder.ignoring.settle()
+        await folder.publisher.make_durable()
+    return report
+
+
+async def _import_ignored(
+    folder: Folder, place: Place, trial: Layers | None, options: Options, report: Imported
+) -> None:
+    """A dry run changes `trial` instead of the working copy."""
+    working = folder.working
+    layers = trial or working.layers
+    files = working.files if trial is None else Files(layers)
+    names = working.names if trial is None else Names(layers, files, working.numbers)
+
+    def attempt(step: Callable[[], None]) -> None:
+        files.settle_named()
+        with layers.change():
+            step()
+
+    async def do(step: Callable[[], None]) -> None:
+        await folder.fetcher.retrying(attempt, step)
+
+    parent = await folder.fetcher.retrying(layers.shared.resolve, place.parent)
+    if not await folder.fetcher.retrying(layers.shared.__contains__, parent):
+        if not place.is_staged:
+            report.skipped.append(Skipped(place.source, "it is ignored, and this device does not show its directory"))
+        return
+    report.note(Action.IGNORED, place.path)
+    importer = Importer(LocalTarget(layers, names, files.holder, working.numbers), options, report, None)
+    await _copy(folder, importer, place._replace(parent=parent), do, trio.lowlevel.checkpoint)
+
+
+async def _copy(
+    folder: Folder, importer: Importer, place: Place, do: _Do, after_step: Callable[[], Awaitable[None]]
+) -> None:
+    await do(partial(importer.make_way, place))
+    pieces = read_tree(place.source, importer.options.avoid, importer.wants)
     while step := await trio.to_thread.run_sync(_next_step, pieces):
         for piece in step:
             folder.require_room(len(piece.data) if isinstance(piece, Data) else 0)
-            await edit.do(importer.take, piece)
-        if len(edit.records.draft) >= UPDATE_KEYS or importer.copied.size_bytes - published_bytes >= UPDATE_BYTES:
-            await edit.publish()
-            published_bytes = importer.copied.size_bytes
-    await edit.publish()
-    return importer.copied
+            await do(partial(importer.take, piece))
+        await after_step()
+    await do(importer.finish)
 
 
-def _is_directory(records: Records, path: bytes) -> bool:
-    ino = records.find(path)
-    return ino is not None and records[ino].is_directory
+def _layers_with(folder: Folder, edit: SideEdit) -> Layers:
+    """The edit's tree, under a copy of the local one."""
+    layers = folder.working.layers.copy(folder.forest)
+    layers.shared = edit.records
+    return layers
+
+
+def _names_in(path: bytes) -> tuple[bytes, ...]:
+    names = tuple(path.split(b"/")) if path else ()
+    for name in names:
+        try:
+            check_name(name)
+        except FsError:
+            raise OceanError(f"{os.fsdecode(name)!r} cannot be a name in the volume; choose another.") from None
+    return names
+
+
+def _is_directory(layers: Layers, path: bytes) -> bool:
+    ino = layers.find(path)
+    return ino is not None and layers.inode(ino).is_directory
 
 
 def _next_step(pieces: Iterator[Piece]) -> list[Piece]:
@@ -66,96 +134,3 @@ def _next_step(pieces: Iterator[Piece]) -> list[Piece]:
         if len(step) >= STEP_PIECES or size_bytes >= STEP_BYTES:
             break
     return step
-
-
-class _Importer:
-    """A file gets its name only once all of it has been read, so an interrupted import leaves no half files."""
-
-    def __init__(self, records: Records, folder: Folder, owner: Owner) -> None:
-        self._records, self._forest, self._numbers, self._owner = records, folder.forest, folder.working.numbers, owner
-        self._top: Link | None = None
-        self._directories: list[Ino] = []
-        """From the top down to the one being read."""
-        self._linked: dict[tuple[int, int], Ino] = {}
-        self._file: tuple[Entry, FileDraft] | None = None
-        self.copied = Copied()
-
-    def make_way(self, path: bytes) -> None:
-        records, parent, now_ns = self._records, ROOT, time.time_ns()
-        names = path.split(b"/") if path else []
-        for name in names:
-            try:
-                check_name(name)
-            except FsError:
-                raise OceanError(f"{os.fsdecode(name)!r} cannot be a name in the volume; choose another.") from None
-        for name in names[:-1]:
-            child = records.entry(parent, name)
-            if child is None:
-                child = self._numbers.take()
-                records.put_inode(child, own_directory(now_ns))
-                records.link(child, Link(parent, name), now_ns)
-            if not records[child].is_directory:
-                raise OceanError(f"{os.fsdecode(name)!r} in the volume is not a directory; choose another path.")
-            parent = child
-        self._top = Link(parent, names[-1]) if names else None
-
-    def take(self, piece: Piece) -> None:
-        match piece:
-            case Entry() if piece.depth > len(self._directories):
-                pass  # its directory was skipped
-            case Entry() if stat.S_ISREG(piece.status.st_mode):
-                self._file = piece, FileDraft(self._forest, Content())
-            case Entry():
-                self._add(piece, content_of(self._forest, piece.target))
-            case Data(offset, data) if self._file is not None:
-                self._file[1].write(offset, data)
-            case End(size_bytes) if self._file is not None:
-                self._file[1].truncate(size_bytes)
-                self._add(self._file[0], self._file[1].content())
-                self._file = None
-            case Skipped():
-                self._file = None
-                self.copied.skipped.append(piece)
-
-    def _add(self, entry: Entry, content: Content) -> None:
-        records, status, is_directory = self._records, entry.status, stat.S_ISDIR(entry.status.st_mode)
-        del self._directories[entry.depth :]
-        link = Link(self._directories[-1], os.path.basename(entry.path)) if entry.depth else self._top
-        occupant = ROOT if link is None else records.entry(*link)
-        if occupant is not None and records[occupant].is_directory != is_directory:
-            kind = "a file" if is_directory else "a directory"
-            self.copied.skipped.append(Skipped(entry.path, f"the volume has {kind} of that name"))
-            return
-        lineage = None
-        if link is not None and occupant is not None and not is_directory:
-            lineage = vacant_lineage(records, occupant)
-            records.remove(occupant, link)
-            occupant = None
-        ino = occupant or self._linked.get((status.st_dev, status.st_ino)) or self._numbers.take()
-        self._put(ino, entry, content)
-        if link is not None and occupant is None:
-            records.link(ino, link, None if entry.depth else time.time_ns())
-        if lineage is not None and stat.S_ISREG(status.st_mode) and status.st_nlink == 1:
-            records.succeed(ino, lineage)
-        if is_directory:
-            self._directories.append(ino)
-        elif status.st_nlink > 1:
-            self._linked[status.st_dev, status.st_ino] = ino
-        self.copied.entries += 1
-        self.copied.size_bytes += content.stored_bytes if stat.S_ISREG(status.st_mode) else 0
-
-    def _put(self, ino: Ino, entry: Entry, content: Content) -> None:
-        status = entry.status
-        inode = (self._records.inode(ino) or Inode(0, 0, 0, 0, 0, 0))._replace(
-            mode=status.st_mode,
-            uid=self._owner.stored_uid(status.st_uid),
-            gid=self._owner.stored_gid(status.st_gid),
-            atime_ns=clamp_time(status.st_atime_ns),
-            mtime_ns=clamp_time(status.st_mtime_ns),
-            ctime_ns=time.time_ns(),
-            rdev=status.st_rdev,
-            content=content,
-        )
-        self._records.put_inode(ino, inode)
-        for name, value in entry.xattrs.items():
-            self._records.set_xattr(ino, name, value)
