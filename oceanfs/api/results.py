@@ -112,6 +112,10 @@ class Conflict:
     """The copy reads as zeros wherever the device held nothing of a file that was collected while it was away."""
     ignored: bool = False
     """There is no copy: the device moved the file to a path that it ignores, and it was kept for the others."""
+    summary: str | None = None
+    """Only for a git repository, which has no copy: what is unsettled there, in git's terms."""
+    command: str | None = None
+    """What settles that, for a shell in `path`."""
 
 
 @dataclass(frozen=True, slots=True)

@@ -85,6 +85,8 @@ def conflicts(target: Target, merged: bool, as_json: bool) -> None:
     for conflict in found:
         if conflict.ignored:
             say(f"{conflict.path}: kept, though {conflict.device} moved it to an ignored path; delete it if unwanted")
+        elif conflict.summary is not None:
+            say(f"{conflict.path}: {conflict.summary}. To settle it, run there: {conflict.command}")
         elif conflict.copy is None:
             say(f"{conflict.path}: kept, though one device deleted it or its directory while another changed it")
         elif conflict.incomplete:

@@ -1,19 +1,26 @@
 """The conflicts that a person has still to look at, and settling one."""
 
 import os
-from dataclasses import dataclass
+from collections import defaultdict
+from dataclasses import dataclass, replace
 
 from oceanfs.errors import OceanError
+from oceanfs.merge.units.directory import Directory
+from oceanfs.merge.units.git.advice import Advice, advise
+from oceanfs.merge.units.git.layout import MAIN, Part, checkout_of, part_of
+from oceanfs.merge.units.git.locations import work_tree_of
+from oceanfs.merge.units.git.state import State
 from oceanfs.volume.companions import beside, companions
 from oceanfs.volume.inode import Ino, Link
 from oceanfs.volume.records import Records
 from oceanfs.volume.saves import vacant_lineage
+from oceanfs.volume.units.repository import is_git_directory
 
 
 @dataclass(frozen=True, slots=True)
 class OpenConflict:
     ino: Ino
-    """The copy, or else the file that was kept."""
+    """The copy, or else the file that was kept. For a repository, git's own directory."""
     link: Link
     copy_link: Link | None
     path: bytes
@@ -21,23 +28,53 @@ class OpenConflict:
     device: str
     is_incomplete: bool = False
     is_ignored: bool = False
+    advice: Advice | None = None
+    """Only for a repository, whose one conflict stands for all that is unsettled in git's own directory."""
+    parts: tuple["OpenConflict", ...] = ()
+    """What it stands for. Settling all of these settles it."""
 
 
 def open_conflicts(records: Records) -> list[OpenConflict]:
     """A copy that has been deleted or given another name has been dealt with."""
-    found = []
+    by_repository = defaultdict[Ino | None, list[Ino]](list)
     for ino in records.conflicted():
-        conflict = records.conflict(ino)
-        assert conflict is not None
-        for link in [link for link in records.links(ino) if conflict.copy_name in (None, link.name)][:1]:
-            if conflict.copy_name is None:
-                path = _path(records, link)
-                found.append(OpenConflict(ino, link, None, path, None, conflict.device, is_ignored=conflict.is_ignored))
-            else:
-                contested = Link(link.parent, conflict.name)
-                paths = _path(records, contested), _path(records, link)
-                found.append(OpenConflict(ino, contested, link, *paths, conflict.device, conflict.is_incomplete))
+        by_repository[_git_directory_of(records, ino)].append(ino)
+    found = [each for ino in by_repository.pop(None, ()) if (each := _of_file(records, ino))]
+    found += [each for top, inos in by_repository.items() if top and (each := _of_repository(records, top, inos))]
     return sorted(found, key=lambda conflict: (conflict.path, conflict.copy_path or b""))
+
+
+def _of_file(records: Records, ino: Ino) -> OpenConflict | None:
+    conflict = records.conflict(ino)
+    assert conflict is not None
+    if (link := next((link for link in records.links(ino) if conflict.copy_name in (None, link.name)), None)) is None:
+        return None
+    if conflict.copy_name is None:
+        return OpenConflict(ino, link, None, _path(records, link), None, conflict.device, False, conflict.is_ignored)
+    contested = Link(link.parent, conflict.name)
+    paths = _path(records, contested), _path(records, link)
+    return OpenConflict(ino, contested, link, *paths, conflict.device, conflict.is_incomplete)
+
+
+def _git_directory_of(records: Records, ino: Ino) -> Ino | None:
+    above = (ino, *(link.parent for link in records.ancestry(ino)))
+    return next((each for each in above if is_git_directory(records, each)), None)
+
+
+def _of_repository(records: Records, top: Ino, inos: list[Ino]) -> OpenConflict | None:
+    state, link = State(Directory(records, top)), records.first_link(top) or Link(top, b"")
+    paths = {ino: state.files.path_to(ino) or b"" for ino in inos}
+    files = [each for ino in inos if part_of(paths[ino]) is not Part.REFS and (each := _of_file(records, ino))]
+    noted = [(checkout_of(paths[ino]), conflict) for ino in inos if (conflict := records.conflict(ino)) is not None]
+    advice = advise(state, [(checkout, each.device, each.displaced) for checkout, each in noted if each.displaced])
+    if advice is None and len(files) <= 1:
+        return next(iter(files), None)
+    if advice is None:
+        summary = f"{len(files)} of git's own files clashed, and git goes by the originals"
+        advice = Advice(files[0].device, summary, "oceanfs-ctl resolve . --keep original")
+    whole = OpenConflict(top, link, None, records.path_of(work_tree_of(state, MAIN).top or top), None, advice.device)
+    notes = [replace(whole, ino=ino) for ino in inos if all(ino != each.ino for each in files)]
+    return replace(whole, advice=advice, parts=(*files, *notes))
 
 
 def promote(records: Records, copy: Ino, now_ns: int | None = None) -> None:

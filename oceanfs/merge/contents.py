@@ -7,8 +7,8 @@ from blake3 import blake3
 
 from oceanfs.blocks.names import Bguid, MissingBlock
 from oceanfs.btree.nodes import Forest
-from oceanfs.merge.git_refs import PACKED_REFS, merge_packed_refs
 from oceanfs.merge.text.merging import MAX_TEXT_BYTES, How, append_text, is_text, merge_text
+from oceanfs.merge.times import looking_changed
 from oceanfs.volume.companions import companions
 from oceanfs.volume.extents import agree_up_to, read_content
 from oceanfs.volume.file_draft import SPILL_BYTES, FileDraft
@@ -25,7 +25,7 @@ MAX_APPEND_BYTES = 64 << 20
 class _Result(NamedTuple):
     content: Content
     how: str | None
-    """None if the two were equal."""
+    """None if the original stays as it is."""
 
 
 def merge_stamp(how: str, sources: Iterable[Inode | None]) -> bytes:
@@ -73,15 +73,17 @@ class Contents:
         if result is None:
             return
         if result.how is not None:
-            mtime_ns = max(mine.mtime_ns, other.mtime_ns) + 1  # so that nothing takes it for either side
-            stamp = merge_stamp(result.how, (base, mine, other))
-            ours.put_inode(original, mine._replace(content=result.content, merged=stamp, mtime_ns=mtime_ns))
+            merged = mine._replace(content=result.content, merged=merge_stamp(result.how, (base, mine, other)))
+            ours.put_inode(original, looking_changed(merged, [mine, other]))
             note_merge(ours, copy, original, mine)
         ours.unlink(copy, ours.links(copy)[0])
         if copy in self._theirs:
             ours.fold(copy, original)
         else:
             ours.erase(copy)
+
+    def merged(self, name: bytes, base: Inode, one: Inode, other: Inode) -> Content | None:
+        return None if (result := self._resolve(name, base, one, other)) is None else result.content
 
     def require_blocks(self) -> None:
         """Raises for all that was absent at once, so that a lazy device need not begin again for each file."""
@@ -96,11 +98,10 @@ class Contents:
             return _Result(ours, None)
         if base is not None and base.marks & Mark.UNFINISHED:
             return None  # each side may have written the rest of it, which would then be there twice
+        if base is not None and base.content == theirs:
+            return _Result(ours, None)  # its writer has taken the change back
         contents = [Content() if base is None else base.content, ours, theirs]
         is_small = max(content.size_bytes for content in contents) <= MAX_TEXT_BYTES
-        if name == PACKED_REFS and is_small:
-            packed = merge_packed_refs(*map(self._whole, contents))
-            return None if packed is None else _Result(written(self._forest, packed), How.LINES)
         if base is None or not base.is_file or (mine.marks | other.marks) & Mark.NO_TEXT_MERGE:
             return None
         if not all(is_text(read_content(self._forest, content, 0, SAMPLE_BYTES)) for content in contents):

@@ -23,13 +23,14 @@ from typing import NamedTuple
 from oceanfs.blocks.names import Bguid
 from oceanfs.btree.tree import Tree
 from oceanfs.merge.contents import Contents
-from oceanfs.merge.git_refs import GitRefs
 from oceanfs.merge.origin import Origin
 from oceanfs.merge.placement import Placement
 from oceanfs.merge.reversal import follow_choice
 from oceanfs.merge.sides import Sides
 from oceanfs.merge.succession import Deed, Succession
+from oceanfs.merge.times import noticeable_ctime_ns
 from oceanfs.merge.units.directory_database import DirectoryDatabases
+from oceanfs.merge.units.git.repositories import Repositories
 from oceanfs.merge.units.sqlite import SqliteDatabases
 from oceanfs.merge.units.unit_merge import Deeds, UnitMerge
 from oceanfs.merge.volume_records import merge_volume_records
@@ -82,11 +83,10 @@ class _Merge:
         self._before, self._ours, self._theirs, self._origin = before, ours, theirs, origin
         self._placement = placement = Placement(ours, theirs, origin)
         self._succession = Succession(before, ours, theirs, placement)
-        self._git_refs = GitRefs(before, Records(ours.draft.base), ours, theirs, placement)
         self._contents = Contents(ours, theirs, lost)
         earlier = Records(ours.draft.base)
         sides = Sides(before, theirs, earlier, ours, origin, lost, placement, self._succession, self._contents)
-        self._directory_units: list[UnitMerge] = [DirectoryDatabases(sides)]
+        self._directory_units: list[UnitMerge] = [DirectoryDatabases(sides), Repositories(sides)]
         """These go by paths, so they take their deeds before editors' saves are recognised."""
         self._file_units: list[UnitMerge] = [SqliteDatabases(sides)]
         self._removals: list[tuple[Ino, Link]] = []
@@ -104,7 +104,6 @@ class _Merge:
         deeds: Deeds = {}
         for change in changes:
             deeds[change.ino] = Deed(change, change.ino)
-            self._git_refs.notice(change)
             yield
         for unit in self._directory_units:
             yield from unit.claim(deeds)
@@ -132,7 +131,6 @@ class _Merge:
             self._contents.dissolve(copy)
             yield
         self._contents.require_blocks()
-        self._git_refs.keep_tips()
 
     def _join_saves(self, deeds: Deeds) -> Iterator[None]:
         saves: list[Deed] = []
@@ -353,6 +351,6 @@ def _with_their_fields(mine: Inode, old: Inode, new: Inode) -> Inode:
         gid=mine.gid if new.gid == old.gid else new.gid,
         atime_ns=mine.atime_ns if new.atime_ns == old.atime_ns else new.atime_ns,
         mtime_ns=mine.mtime_ns if new.mtime_ns == old.mtime_ns else new.mtime_ns,
-        ctime_ns=max(mine.ctime_ns, new.ctime_ns),
+        ctime_ns=max(mine.ctime_ns, noticeable_ctime_ns(old, new)),
         editors=merged_editors(mine, old, new),
     )

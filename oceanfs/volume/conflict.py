@@ -14,6 +14,19 @@ _COMPANION_BYTES = len("-journal")
 
 
 @dataclass(frozen=True, slots=True)
+class Displaced:
+    """What a device was doing in a git checkout when another device's state of it stood."""
+
+    kept_tip: bytes
+    """The commit that stayed checked out. The matter is settled once that changes."""
+    branch: bytes
+    command: str = ""
+    """The one that was in progress, such as `merge`."""
+    commit: bytes = b""
+    """What that command was given."""
+
+
+@dataclass(frozen=True, slots=True)
 class Conflict:
     """Stored on the copy. It also redirects the loser's later updates there."""
 
@@ -24,13 +37,15 @@ class Conflict:
     copy_name: bytes | None
     """None when there is no copy: the record is on a file that was kept although someone deleted it.
 
-    UNLISTED when there is nothing to tell the user, and the record only redirects.
+    UNLISTED when the record only redirects, or says that a git repository may have something to settle.
     """
     device: str
     is_incomplete: bool = False
     """The copy has holes where its device held nothing, since those blocks were collected while it was away."""
     is_ignored: bool = field(default=False, metadata=ADDED)
     """There is no copy, and the device did not delete the file: it moved it to a path that it ignores."""
+    displaced: Displaced | None = field(default=None, metadata=ADDED)
+    """Only on a repository's `HEAD`."""
 
 
 def conflict_name(name: bytes, device: str, tag: str, word: str = "conflict") -> bytes:

@@ -8,6 +8,13 @@ from oceanfs.volume.inode import FsError
 HEADS, PACKED = ".git/refs/heads", ".git/packed-refs"
 
 
+def make_bare(disk):
+    """Its tips are made up, which only a repository with nothing checked out allows."""
+    disk.put(".git/HEAD", b"ref: refs/heads/main\n")
+    disk.put(".git/config", b"[core]\n\tbare = true\n")
+    disk.mkdir(".git/objects")
+
+
 def branches(disk):
     files = disk.read_files()
     return _packed(files) | _loose(files)

@@ -5,7 +5,7 @@ from itertools import product
 import pytest
 
 from tests.merge.fleet import Fleet, without_tag
-from tests.merge.refs import HEADS, branches, move_branch, pack_refs
+from tests.merge.refs import HEADS, branches, make_bare, move_branch, pack_refs
 
 OLD = b"0" * 40
 
@@ -23,7 +23,7 @@ def perform(device, steps, is_split):
 
 def repository(size, is_packed):
     fleet = Fleet(size)
-    fleet.devices[0].put(".git/HEAD", b"ref: refs/heads/main\n")
+    make_bare(fleet.devices[0])
     fleet.devices[0].put(f"{HEADS}/main", OLD + b"\n")
     perform(fleet.devices[0], pack_refs(fleet.devices[0]) if is_packed else (), is_split=False)
     fleet.settle()

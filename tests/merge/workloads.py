@@ -8,7 +8,7 @@ from oceanfs.volume.files import APPEND, OVERWRITE, READ
 from oceanfs.volume.inode import FsError
 from tests.merge.editors import EDITORS
 from tests.merge.histories import History
-from tests.merge.refs import HEADS, branches, move_branch, pack_refs, write_packed
+from tests.merge.refs import HEADS, branches, make_bare, move_branch, pack_refs, write_packed
 
 COMMON = b"\0what anyone might write"
 COMPANIONS = tuple(suffix.decode() for suffix in SUFFIXES)
@@ -224,7 +224,7 @@ class Branches(History):
     """A fact is a commit that some branch points at, as git would read it."""
 
     def prepare(self, device):
-        device.put(".git/HEAD", b"ref: refs/heads/main\n")
+        make_bare(device)
         device.put(f"{HEADS}/main", self._tip() + b"\n")
         if self.random.random() < 0.5:
             list(pack_refs(device))

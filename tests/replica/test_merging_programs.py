@@ -1,4 +1,4 @@
-"""Real editors, git and SQLite, used on two devices that are apart."""
+"""Real editors and SQLite, used on two devices that are apart."""
 
 import sqlite3
 from collections.abc import Iterator
@@ -9,7 +9,6 @@ import pytest
 
 from oceanfs.api.results import Conflict
 from tests.devices import Pair, run
-from tests.git import git
 from tests.trees import names, texts
 
 VIM_OPTIONS = {
@@ -64,29 +63,6 @@ def test_saves_of_one_line_make_one_copy(pair: Pair) -> None:
             substitute("sed", side / "notes", "draft", name)
     assert sorted(texts(pair.there).values()) == ["ann\n", "bob\n"]
     assert len(conflicts_in(pair)) == 1
-
-
-def commit(repository: Path, name: str) -> None:
-    (repository / name).write_text(name)
-    git(repository, "add", name)
-    git(repository, "commit", "-m", name)
-
-
-@pytest.mark.parametrize("collecting", [(), ("ann",), ("bob",), ("ann", "bob")], ids=lambda who: "+".join(("gc", *who)))
-def test_a_repository_committed_to_on_both_sides_is_sound_with_both_commits(
-    pair: Pair, collecting: tuple[str, ...]
-) -> None:
-    git(pair.here, "init", "--initial-branch=main", "--template=")
-    commit(pair.here, "base")
-    with apart(pair):
-        for side, name in ((pair.here, "ann"), (pair.there, "bob")):
-            commit(side, name)
-            if name in collecting:
-                git(side, "gc")
-    for side in (pair.here, pair.there):
-        git(side, "fsck", "--full", "--strict")
-        assert sorted(git(side, "branch", "--format=%(subject)").split()) == ["ann", "bob"]
-    commit(pair.there, "afterwards")
 
 
 def insert(connection: sqlite3.Connection, name: str) -> None:

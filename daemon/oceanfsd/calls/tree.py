@@ -64,11 +64,13 @@ class TreeCalls:
         found = await folder.fetcher.retrying(open_conflicts, folder.working.layers.shared)
         return tuple(
             Conflict(
-                os.fsdecode(each.path),
+                os.fsdecode(each.path or b"."),
                 os.fsdecode(each.copy_path) if each.copy_path else None,
                 each.device,
                 each.is_incomplete,
                 each.is_ignored,
+                None if each.advice is None else each.advice.summary,
+                None if each.advice is None else each.advice.command,
             )
             for each in found
         )

@@ -25,7 +25,7 @@ def _resolve(records: Records, paths: Sequence[bytes], keep_copy: bool) -> int:
     if keep_copy:
         _keep_copies(records, conflicts)
     else:
-        _keep_originals(records, conflicts)
+        _keep_originals(records, [part for conflict in conflicts for part in conflict.parts or [conflict]])
     return len(conflicts)
 
 
@@ -37,6 +37,8 @@ def _meant_by(records: Records, paths: Sequence[bytes]) -> list[OpenConflict]:
     conflicts = open_conflicts(records)
     by_side = defaultdict(list)
     for conflict in conflicts:
+        for part in conflict.parts:
+            by_side[part.path].append(conflict)
         by_side[conflict.path].append(conflict)
         by_side[conflict.copy_path or conflict.path].append(conflict)
     meant: set[OpenConflict] = set()
@@ -55,6 +57,8 @@ def _keep_copies(records: Records, conflicts: list[OpenConflict]) -> None:
     copies = Counter(original_of.get(path, path) for path in original_of.values())
     for conflict in conflicts:
         shown, count = _shown(conflict.path), copies[original_of.get(conflict.path, conflict.path)]
+        if conflict.advice is not None:
+            raise OceanError(f"{shown} is a git repository; keep the original, or run there: {conflict.advice.command}")
         if not count:
             raise OceanError(f"{shown} was kept against a delete and has no copy; keep the original, or delete it.")
         if count > 1:

@@ -112,7 +112,7 @@ export function resolveButton(page, conflict, keepCopy, label) {
   };
   const effect =
     conflict.copy == null
-      ? ["The file stays as it is, and is no longer listed as a conflict."]
+      ? ["It stays as it is, and is no longer listed as a conflict."]
       : keepCopy
         ? [pathName(conflict.copy), " takes the original's place. The original stays in the timeline."]
         : [pathName(conflict.copy), " is removed, and stays in the timeline."];

@@ -44,13 +44,18 @@ export async function conflictsView(page) {
 // Only what is opened is read, which on a lazy device means fetched.
 async function item(page, conflict, isOpen) {
   const whyKept = conflict.ignored ? "moved to an ignored path" : "changed on one device, deleted on another";
-  const about = conflict.copy == null ? whyKept : ["the copy is from ", name(conflict.device)];
+  const [about, body] =
+    conflict.summary != null
+      ? ["a git repository was used on two devices", repository]
+      : conflict.copy == null
+        ? [whyKept, kept]
+        : [["the copy is from ", name(conflict.device)], sides];
   const details = h(
     "details.conflict",
     { open: isOpen },
     h("summary", {}, h("strong", {}, pathName(conflict.path)), h("span.muted", {}, " · ", about)),
   );
-  const load = async () => add(details, await (conflict.copy == null ? kept : sides)(page, conflict).catch(problem));
+  const load = async () => add(details, await body(page, conflict).catch(problem));
   if (isOpen) await load();
   else details.addEventListener("toggle", load, { once: true });
   return details;
@@ -76,6 +81,16 @@ async function sides(page, conflict) {
       },
     ]),
   ];
+}
+
+async function repository(page, conflict) {
+  return h(
+    "section.card",
+    {},
+    h("p", {}, "In this repository, ", name(conflict.summary), ". To settle it, run this there:"),
+    h("p", {}, h("code", {}, name(conflict.command))),
+    h("div.row", {}, resolveButton(page, conflict, false, "Leave it as it is")),
+  );
 }
 
 async function kept(page, conflict) {

@@ -1,0 +1,133 @@
+"""Finds the repositories that an update touches, and deals with those that a side has made, deleted or cannot read."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+
+from oceanfs.blocks.names import MissingBlock
+from oceanfs.merge.sides import Sides
+from oceanfs.merge.units.claims import on_any_side, release, seen_and_made, touched
+from oceanfs.merge.units.directory import Directory
+from oceanfs.merge.units.editing import Editor, our_directory
+from oceanfs.merge.units.git.checkouts import Checkout
+from oceanfs.merge.units.git.divergence import Divergence, of_files
+from oceanfs.merge.units.git.entries import Unreadable
+from oceanfs.merge.units.git.layout import part_of
+from oceanfs.merge.units.git.locations import work_tree_of
+from oceanfs.merge.units.git.plan import Plan
+from oceanfs.merge.units.git.repository import RepositoryMerge
+from oceanfs.merge.units.git.state import State
+from oceanfs.merge.units.git.work_tree import WorkTree
+from oceanfs.merge.units.unit_merge import Deeds, UnitMerge
+from oceanfs.merge.units.whole_directory import merge_whole, unseen_copies
+from oceanfs.volume.inode import Ino
+from oceanfs.volume.units.repository import is_git_directory
+
+
+class Repositories(UnitMerge):
+    def __init__(self, sides: Sides) -> None:
+        super().__init__(sides)
+        self._work_trees: list[WorkTree] = []
+        self._revived: list[State] = []
+
+    def claim(self, deeds: Deeds) -> Iterator[None]:
+        sides = self._sides
+        found = yield from touched(sides, deeds.values(), on_any_side(sides, is_git_directory))
+        if not found:
+            return
+        changes = (deed.change for deed in deeds.values())
+        now_ns = max(inode.ctime_ns for change in changes for inode in (change.old, change.new) if inode)
+        for top in sorted(found, key=lambda top: (top in sides.theirs, top)):  # a new one may replace a deleted one
+            was, other = map(State, seen_and_made(sides, top))
+            source = sides.theirs if top in sides.theirs else sides.before
+            mine = State(our_directory(sides.earlier, source, top))
+            plan = Plan(was, mine, other, now_ns)
+            if not (mine.is_repository and State(Directory(sides.ours, mine.files.top)).is_repository):
+                if was.is_repository and other.is_repository:
+                    yield from self._revive(plan, deeds, top, found[top])
+            elif other.is_repository:
+                yield from self._merge(plan, deeds, top, found[top])
+            elif was.files.top is not None:
+                yield from self._delete(plan, deeds, top, found[top])
+
+    def finish(self, landed: dict[Ino, Ino]) -> Iterator[None]:
+        for work_tree in self._work_trees:
+            with suppress(Unreadable), self._reading():
+                yield from work_tree.mend(landed)
+        for state in self._revived:
+            for checkout in state.checkouts():
+                with suppress(Unreadable), self._reading():
+                    yield from self._revive_files(state, checkout)
+
+    def _merge(self, plan: Plan, deeds: Deeds, top: Ino, paths: set[bytes]) -> Iterator[None]:
+        sides, here = self._sides, plan.mine.files.top
+        assert here is not None
+        merge = RepositoryMerge(sides, plan, paths)
+        try:
+            if any(_fingerprint(copy) == plan.was.fingerprint() for copy in unseen_copies(sides, plan.mine.files)):
+                raise Unreadable("The writer's earlier work is in a whole copy, and this belongs with it.")
+            with self._reading():
+                yield from merge.decide(deeds)
+        except Unreadable:
+            yield from merge_whole(sides, deeds, top, paths, _fingerprint)
+        else:
+            yield from merge.apply(deeds, top, Editor(sides, here))
+            self._work_trees += merge.work_trees
+
+    def _delete(self, plan: Plan, deeds: Deeds, top: Ino, paths: set[bytes]) -> Iterator[None]:
+        """The writer has deleted it, or has begun to. If we have changed it, it stays whole, with its files."""
+        sides, mine, here = self._sides, plan.mine, plan.mine.files.top
+        assert here is not None
+        if mine.fingerprint() == plan.was.fingerprint():
+            own = {path for path in (*paths, *dict(mine.files.walk())) if part_of(path) is not None}
+            release(sides, deeds, top, own & paths)
+            yield from Editor(sides, here).mirror(own, plan.other.files)
+            return
+        release(sides, deeds, top, paths)
+        if top not in sides.theirs:
+            deeds.pop(top, None)
+        if (link := sides.ours.first_link(here)) is not None:
+            sides.ours.set_conflict(here, None)
+            sides.placement.note_kept(here, link.name)
+        with suppress(Unreadable), self._reading():
+            plan = Plan(plan.was, mine, State(Directory(sides.theirs, None)), plan.now_ns)
+            for prefix in mine.checkouts():
+                checkout = Checkout(prefix, plan.was.head(prefix), mine.head(prefix), None)
+                divergence = Divergence(plan, checkout, mine.index(prefix))
+                if divergence.other.files.top is None:  # or only git's own directory was deleted
+                    self._work_trees.append(WorkTree(sides, divergence))
+
+    def _revive(self, plan: Plan, deeds: Deeds, top: Ino, paths: set[bytes]) -> Iterator[None]:
+        """We have deleted it. Part of a repository is of no use, so a change brings back all of it."""
+        sides, other = self._sides, plan.other
+        release(sides, deeds, top, paths)
+        if other.fingerprint() == plan.was.fingerprint():
+            return
+        if (editor := Editor.remaking(sides, sides.theirs, top)) is not None:
+            yield from editor.mirror(dict(other.files.walk()), other.files)
+            if (link := sides.ours.first_link(editor.top)) is not None:
+                sides.placement.note_kept(editor.top, link.name)
+            self._revived.append(other)
+
+    def _revive_files(self, state: State, checkout: bytes) -> Iterator[None]:
+        sides, files = self._sides, work_tree_of(state, checkout)
+        if files.top is None or (editor := Editor.remaking(sides, sides.theirs, files.top)) is None:
+            return
+        for path in sorted({b".git", *of_files(state.index(checkout).staged)}):
+            if (ino := editor.files.ino(path) or editor.take(path, files)) is not None and editor.files.file(path):
+                kept = sides.ours.conflict(ino)
+                if kept is not None and kept.copy_name is None:
+                    sides.ours.set_conflict(ino, None)  # the repository's own conflict stands for it
+            yield
+
+    @contextmanager
+    def _reading(self) -> Iterator[None]:
+        try:
+            yield
+        except MissingBlock as missing:
+            if missing.name in self._sides.lost:
+                raise Unreadable("Part of the repository is lost.") from None
+            raise
+
+
+def _fingerprint(directory: Directory) -> dict[bytes, object]:
+    return State(directory).fingerprint()

@@ -1,0 +1,131 @@
+"""Merges one repository that both sides have."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+
+from oceanfs.merge.sides import Sides
+from oceanfs.merge.units.claims import release, touched
+from oceanfs.merge.units.editing import Editor
+from oceanfs.merge.units.git import layout
+from oceanfs.merge.units.git.checkouts import Checkout, autostashes, displacement, has_lost_branch, settle_checkouts
+from oceanfs.merge.units.git.config import merge_config
+from oceanfs.merge.units.git.divergence import Divergence
+from oceanfs.merge.units.git.entries import Oid
+from oceanfs.merge.units.git.layout import Part, checkout_of, part_of
+from oceanfs.merge.units.git.logs import unite_lines, unite_stashes
+from oceanfs.merge.units.git.object_files import unite_objects
+from oceanfs.merge.units.git.plan import Plan
+from oceanfs.merge.units.git.refs import Refs
+from oceanfs.merge.units.git.staging import Staging
+from oceanfs.merge.units.git.state import Head
+from oceanfs.merge.units.git.work_tree import WorkTree
+from oceanfs.merge.units.unit_merge import Deeds
+from oceanfs.volume.conflict import UNLISTED, Conflict, Displaced
+from oceanfs.volume.inode import Ino
+
+
+class RepositoryMerge:
+    def __init__(self, sides: Sides, plan: Plan, paths: set[bytes]) -> None:
+        """`paths` are those that the update changed in git's own directory."""
+        self._sides, self._plan = sides, plan
+        self._paths = defaultdict[Part, list[bytes]](list)
+        for path in sorted(paths):
+            if (part := part_of(path)) is not None:
+                self._paths[part].append(path)
+        self._displaced: dict[bytes, Displaced | None] = {}
+        self._has_sides = False
+        self.work_trees: list[WorkTree] = []
+
+    def decide(self, deeds: Deeds) -> Iterator[None]:
+        """Changes nothing, so that the repository can still be kept whole if it turns out to be unreadable."""
+        plan, paths = self._plan, self._paths
+        refs = Refs(plan, self._sides.origin, paths[Part.REFS])
+        checkouts, held = settle_checkouts(plan, refs)
+        refs.merge(held)
+        yield
+        for checkout in checkouts:
+            yield from self._decide_checkout(checkout, refs, held, deeds)
+        self._decide_stashes(refs, [each for each in checkouts if not each.follows and each.was != each.other])
+        refs.write(paths[Part.LOGS])
+        self._has_sides = bool(refs.sides)
+        unite_objects(plan, paths[Part.OBJECTS])
+        for path in paths[Part.SHALLOW]:
+            unite_lines(plan, path, theirs_last=True)
+        if paths[Part.CONFIG] and not self._decide_config():
+            del paths[Part.CONFIG]
+
+    def apply(self, deeds: Deeds, top: Ino, editor: Editor) -> Iterator[None]:
+        release(self._sides, deeds, top, [path for paths in self._paths.values() for path in paths])
+        yield from self._plan.apply(editor)
+        ours, device = self._sides.ours, self._sides.origin.device
+        if self._has_sides and ours.conflict(editor.top) is None:
+            ours.set_conflict(editor.top, Conflict(editor.top, b"", UNLISTED, device))
+        for prefix, displaced in self._displaced.items():
+            if (head := editor.files.ino(prefix + layout.HEAD)) is None:
+                continue
+            if displaced is not None:
+                ours.set_conflict(head, Conflict(head, layout.HEAD, UNLISTED, device, displaced=displaced))
+            elif (noted := ours.conflict(head)) is not None and noted.device == device:
+                ours.set_conflict(head, None)
+
+    def _decide_checkout(self, checkout: Checkout, refs: Refs, held: set[bytes], deeds: Deeds) -> Iterator[None]:
+        plan, prefix = self._plan, checkout.prefix
+        paths = {path for path in self._paths[Part.CHECKOUT] if checkout_of(path) == prefix}
+        if not paths and checkout.was == checkout.other:
+            return
+        log, staging = prefix + layout.HEAD_LOG, Staging(plan, checkout)
+        if checkout.follows:
+            self._follow(checkout, paths - {log, prefix + layout.INDEX})
+            if checkout.other and checkout.other.tip and has_lost_branch(refs, checkout, held):
+                plan.write(prefix + layout.HEAD, checkout.other.tip + b"\n")  # a new one, whose branch is taken
+        elif checkout.was != checkout.other:
+            refs.keep_detached(_detached_at(checkout.was), _detached_at(checkout.other), checkout.tips[1])
+            self._displaced[prefix] = displacement(plan, checkout)
+        if log in paths and checkout.other is not None and (checkout.follows or checkout.mine is not None):
+            unite_lines(plan, log, theirs_last=checkout.follows)
+        if plan.mine.is_bare_at(prefix):
+            return
+        staging.merge()
+        yield
+        has_acted = checkout.was != checkout.other or log in paths or prefix + layout.INDEX in paths
+        if checkout.has_diverged and has_acted and checkout.mine is not None:
+            yield from self._decide_work_tree(Divergence(plan, checkout, staging.ours_alone), deeds)
+
+    def _follow(self, checkout: Checkout, paths: set[bytes]) -> None:
+        plan, prefix = self._plan, checkout.prefix
+        if checkout.other is None:
+            paths |= {prefix.rstrip(b"/"), *(path for path, _ in plan.mine.files.walk(prefix.rstrip(b"/")))}
+        elif checkout.mine != checkout.was:
+            paths |= {prefix + layout.HEAD, *(prefix + path for path, _ in checkout.other.operation)}
+        plan.take(paths)
+
+    def _decide_work_tree(self, divergence: Divergence, deeds: Deeds) -> Iterator[None]:
+        tops = divergence.was.files.top, divergence.other.files.top
+        found = yield from touched(self._sides, deeds.values(), tops.__contains__)
+        self.work_trees.append(work_tree := WorkTree(self._sides, divergence))
+        yield from work_tree.note_touched(path for paths in found.values() for path in paths)
+
+    def _decide_stashes(self, refs: Refs, displaced: list[Checkout]) -> None:
+        plan, paths = self._plan, self._paths
+        were, are = set[Oid](), set[Oid]()
+        for checkout in displaced:
+            were |= autostashes(plan.was, checkout)
+            are |= autostashes(plan.other, checkout)
+        has_moved = plan.was.tip(layout.STASH) != plan.other.tip(layout.STASH)
+        if has_moved or were != are or layout.LOGS + layout.STASH in paths[Part.LOGS]:
+            refs.set(layout.STASH, unite_stashes(plan, sorted(are - were), were - are))
+
+    def _decide_config(self) -> bool:
+        """False if it is left to become a conflict copy."""
+        plan = self._plan
+        if plan.is_unchanged_here(layout.CONFIG):
+            plan.take([layout.CONFIG])
+            return True
+        merged = merge_config(*(state.read(layout.CONFIG) for state in (plan.was, plan.mine, plan.other)))
+        if merged is not None and merged != plan.mine.read(layout.CONFIG):
+            plan.write(layout.CONFIG, merged)
+        return merged is not None
+
+
+def _detached_at(head: Head | None) -> Oid | None:
+    return None if head is None or head.branch is not None else head.tip

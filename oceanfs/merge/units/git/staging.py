@@ -1,0 +1,120 @@
+"""Merges a checkout's index. It comes from the side whose commit stays checked out, with what the other has added."""
+
+from functools import cached_property
+
+from oceanfs.merge.units.directory import parents_of
+from oceanfs.merge.units.git.checkouts import Checkout
+from oceanfs.merge.units.git.index import UNMERGED, Index, Staged, index_bytes
+from oceanfs.merge.units.git.layout import INDEX
+from oceanfs.merge.units.git.plan import Plan
+
+
+class Staging:
+    def __init__(self, plan: Plan, checkout: Checkout) -> None:
+        self._plan, self._checkout, self._prefix = plan, checkout, checkout.prefix
+
+    def merge(self) -> None:
+        plan, checkout, prefix = self._plan, self._checkout, self._prefix
+        if checkout.was == checkout.other and plan.other.stages_the_same_as(plan.was, prefix):
+            return  # it only looked
+        if checkout.follows and not checkout.has_diverged and plan.mine.stages_the_same_as(plan.was, prefix):
+            self._take_theirs()
+        elif checkout.follows and checkout.other is None:
+            plan.take([prefix + INDEX])
+        elif checkout.mine == checkout.was == checkout.other:
+            self._write(self._both(), plan.mine.index(prefix))
+        elif checkout.follows:
+            self._write(self._theirs_with_our_additions(), None)
+        elif checkout.mine is not None:
+            self._write(self._ours_with_their_additions(), plan.mine.index(prefix))
+
+    @cached_property
+    def ours_alone(self) -> Index:
+        """Our index, less what the writer had staged and has now committed or taken back."""
+        was, mine, other = self._indexes
+        (seen_tip, our_tip, their_tip), objects = self._checkout.tips, self._plan.objects
+        if self._checkout.mine is None or self._checkout.mine.operation:
+            return mine
+        result, committed = mine.copy(), set(objects.changed_paths(seen_tip, their_tip))
+        for path in sorted({*_differing(was, other), *committed}, key=lambda path: (path in mine.staged, path))[::-1]:
+            staged, own = was.entry(path), objects.entry(our_tip, path)
+            if own != mine.entry(path) == staged != objects.entry(seen_tip, path):
+                result.drop(path)
+                if own is not None and not _collides(result, path):
+                    result.staged[path] = (Staged(own),)
+        return result
+
+    @cached_property
+    def _indexes(self) -> tuple[Index, Index, Index]:
+        plan, prefix = self._plan, self._prefix
+        return plan.was.index(prefix), plan.mine.index(prefix), plan.other.index(prefix)
+
+    def _both(self) -> Index:
+        was, mine, other = self._indexes
+        paths = [path for path in _differing(was, other) if mine.staged.get(path) == was.staged.get(path)]
+        return _with(mine, paths, other)
+
+    def _theirs_with_our_additions(self) -> Index:
+        """Nothing joins a merge in progress: aborting that would discard the files too."""
+        was, mine, other = self._indexes
+        if self._checkout.other is None or self._checkout.other.operation:
+            return other
+        our_tip, objects = self._checkout.tips[1], self._plan.objects
+        staged = (path for path in _differing(mine, other) if mine.entry(path) not in (was.entry(path), UNMERGED))
+        return _with(other, [path for path in staged if other.entry(path) == objects.entry(our_tip, path)], mine)
+
+    def _ours_with_their_additions(self) -> Index:
+        (was, _, other), mine, checkout = self._indexes, self.ours_alone, self._checkout
+        if any(head is None or head.operation for head in (checkout.mine, checkout.other)):
+            return mine
+        (_, our_tip, their_tip), objects = checkout.tips, self._plan.objects
+
+        def is_added(path: bytes) -> bool:
+            committed = objects.entry(their_tip, path)
+            is_on_same_base = committed == mine.entry(path) == objects.entry(our_tip, path)
+            return is_on_same_base and other.entry(path) not in (committed, UNMERGED)
+
+        return _with(mine, list(filter(is_added, _differing(was, other))), other)
+
+    def _take_theirs(self) -> None:
+        plan, path = self._plan, self._prefix + INDEX
+        theirs = plan.other.files.file(path)
+        if theirs is None:
+            plan.take([path])
+        else:
+            plan.put(path, theirs._replace(mtime_ns=self._older_time_ns()))
+
+    def _write(self, index: Index, ours: Index | None) -> None:
+        if ours is not None and index.staged == ours.staged:
+            return
+        if index.staged == self._indexes[2].staged and ours is None:
+            self._take_theirs()
+        else:
+            self._plan.write(self._prefix + INDEX, index_bytes(index, self._plan.mine.oid_bytes), self._older_time_ns())
+
+    def _older_time_ns(self) -> int:
+        """Git trusts an entry's times only if they are older than the index, and neither side saw the other's edits."""
+        files = (state.files.file(self._prefix + INDEX) for state in (self._plan.mine, self._plan.other))
+        return min((inode.mtime_ns for inode in files if inode is not None), default=self._plan.now_ns)
+
+
+def _differing(one: Index, other: Index) -> list[bytes]:
+    return sorted({path for path, _ in one.staged.items() ^ other.staged.items()})
+
+
+def _with(index: Index, paths: list[bytes], source: Index) -> Index:
+    result = index.copy()
+    for path in paths:
+        result.drop(path)
+    directories = {directory for path in result.staged for directory in parents_of(path)} if paths else set()
+    for path in paths:
+        if path not in directories and not any(directory in result.staged for directory in parents_of(path)):
+            result.take(path, source)
+    return result
+
+
+def _collides(index: Index, path: bytes) -> bool:
+    """A path cannot be both a file and a directory."""
+    return any(each in index.staged for each in parents_of(path)) or any(
+        each.startswith(path + b"/") for each in index.staged
+    )

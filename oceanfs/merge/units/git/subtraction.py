@@ -1,0 +1,81 @@
+"""Finds what a file of ours would be without the uncommitted change that the writer's earlier updates brought into it.
+
+In doubt it is left as it is, and then shows as changed.
+"""
+
+from contextlib import suppress
+from functools import cached_property
+from itertools import islice
+
+from oceanfs.merge.sides import Sides
+from oceanfs.merge.units.git.divergence import Divergence
+from oceanfs.merge.units.git.entries import SUBMODULE, Entry, Unreadable
+from oceanfs.merge.units.git.index import UNMERGED
+from oceanfs.volume.inode import Content, Ino, Inode
+
+MAX_RENAME_SOURCES = 16
+
+
+class Subtraction:
+    def __init__(self, sides: Sides, divergence: Divergence) -> None:
+        self._sides, self._divergence = sides, divergence
+        self._was, self._mine = divergence.was, divergence.mine
+
+    def our_file(self, place: bytes, path: bytes, copies: list[Ino]) -> Inode | None:
+        """We have it at `place` and the writer at `path`. `copies` are the writer's conflict copies of it."""
+        mine, seen, earlier = self._mine.files.file(place), self._was.files.file(path), self._sides.earlier
+        with suppress(Unreadable):
+            committed = self._divergence.in_seen_commit(path)
+            if not self._was.has_own_change(path, committed):
+                return mine
+            copy = next((each for each in copies if each in earlier and earlier[each].content == _content(seen)), None)
+            if copy is not None:
+                seen = earlier.base(copy)  # what had been merged in when the rest clashed
+                if seen is None or self._was.holds(path, seen, committed):
+                    return mine
+            return self._without(place, mine, path, seen, committed)
+        return mine
+
+    def _without(
+        self, place: bytes, mine: Inode | None, path: bytes, seen: Inode | None, committed: Entry | None
+    ) -> Inode | None:
+        staged, from_git = self._mine.index.entry(place), self._divergence.from_git
+        if staged == UNMERGED or (staged and staged.mode == SUBMODULE) or self._mine.holds(place, mine, staged):
+            return mine
+        if _content(mine) == _content(seen):
+            return None if staged is None else from_git(place, staged, mine)
+        if mine is None or seen is None:
+            return mine
+        if staged is None:
+            return None if any(self._is_only_moved(source, mine, seen) for source in self._rename_sources) else mine
+        if committed is None:
+            return mine
+        base, stored = from_git(path, committed, seen), from_git(place, staged, mine)
+        with_theirs = self._merged(place, base, stored, seen)
+        if with_theirs is None or (content := self._merged(place, seen.rewritten(with_theirs), mine, stored)) is None:
+            return mine
+        return (stored if seen.mode != base.mode else mine).rewritten(content)
+
+    @cached_property
+    def _rename_sources(self) -> list[bytes]:
+        """Files that we have changed, and that the writer may have renamed with our change in them."""
+        mine, divergence = self._mine, self._divergence
+        gone = (path for path in sorted(divergence.committed) if mine.files.ino(path) is None)
+        changed = (path for path in gone if mine.index.entry(path) not in (None, divergence.in_seen_commit(path)))
+        return list(islice(changed, MAX_RENAME_SOURCES))
+
+    def _is_only_moved(self, source: bytes, mine: Inode, seen: Inode) -> bool:
+        committed, staged = self._divergence.in_seen_commit(source), self._mine.index.entry(source)
+        if committed is None or staged is None or staged == UNMERGED:
+            return False
+        base, stored = (self._divergence.from_git(source, entry, mine) for entry in (committed, staged))
+        return self._merged(source, base, stored, seen) == mine.content
+
+    def _merged(self, path: bytes, base: Inode, one: Inode, other: Inode) -> Content | None:
+        if base.content in (one.content, other.content):
+            return other.content if base.content == one.content else one.content
+        return self._sides.contents.merged(path.rpartition(b"/")[2], base, one, other)
+
+
+def _content(inode: Inode | None) -> Content | None:
+    return None if inode is None else inode.content

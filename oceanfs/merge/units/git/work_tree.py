@@ -1,0 +1,193 @@
+"""Makes a working tree that of one commit again, with both sides' uncommitted changes and nothing else.
+
+The files merge as any do, since nothing says that an edit will be committed. So when the writer commits, checks out or
+stashes on a line of its own, what it did to those files is taken out of ours again. It lives on in its commits.
+"""
+
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
+
+from oceanfs.merge.sides import Sides
+from oceanfs.merge.times import looking_changed
+from oceanfs.merge.units.directory import Directory, joined, parents_of
+from oceanfs.merge.units.editing import Editor
+from oceanfs.merge.units.git.divergence import Divergence, of_files
+from oceanfs.merge.units.git.entries import Unreadable
+from oceanfs.merge.units.git.renames import carried_off
+from oceanfs.merge.units.git.subtraction import Subtraction
+from oceanfs.volume.conflict import Conflict
+from oceanfs.volume.inode import Ino, Inode, Link
+from oceanfs.volume.units.repository import DOT_GIT
+
+_Copies = dict[bytes, list[Ino]]
+
+
+class WorkTree:
+    def __init__(self, sides: Sides, divergence: Divergence) -> None:
+        self._sides, self._divergence, self._follows = sides, divergence, divergence.checkout.follows
+        self._was, self._mine, self._other = divergence.was, divergence.mine, divergence.other
+        self._undone = divergence.committed | divergence.behind
+        """The writer's paths that are to be as if it had never changed them."""
+
+    def note_touched(self, paths: Iterable[bytes]) -> Iterator[None]:
+        """Of the paths that the update changed, those that git wrote as it has them stored are undone too."""
+        divergence = self._divergence
+        for path in of_files(paths) - self._undone:
+            entry = divergence.in_their_commit(path)
+            was_merged = any(side.paused_ns and side.index.entry(path) != entry for side in (self._was, self._other))
+            if (was_merged or entry != divergence.in_our_commit(path)) and not self._other.has_own_change(path, entry):
+                self._undone.add(path)
+            yield
+
+    def mend(self, landed: dict[Ino, Ino]) -> Iterator[None]:
+        """Runs when the files have been merged, and before any conflict copy is merged into its original."""
+        sides, top = self._sides, self._mine.files.top
+        if top is None or (editor := Editor.remaking(sides, sides.earlier, top)) is None:
+            return
+        if self._divergence.checkout.other is None:
+            editor.take(DOT_GIT, self._mine.files)
+        copies, places = self._their_copies(editor.files), self._places(editor.files, landed)
+        subtraction, own = Subtraction(sides, self._divergence), dict[bytes, Inode | None]()
+        for place, path in places.items():
+            own[place] = subtraction.our_file(place, path, copies[place])
+            self._clear(editor, place, path, copies[place], is_wanted=own[place] is not None)
+            yield
+        for place, inode in own.items():
+            if inode is not None:
+                self._put_back(editor, place, inode)
+            yield
+        for path, moved in () if self._follows else carried_off(self._divergence):
+            self._move_back(editor, path, moved)
+        for path in sorted(self._undone if self._follows else self._divergence.committed):
+            with suppress(Unreadable):
+                self._add_theirs(editor, path)
+            yield
+        for place, path in places.items():
+            self._redirect(editor, place, path)
+        self._forget_deletions(editor.files)
+
+    def _their_conflicts(self, result: Directory) -> Iterator[tuple[Ino, bytes, Conflict]]:
+        ours = self._sides.ours
+        for ino in ours.conflicted():
+            conflict = ours.conflict(ino)
+            if conflict and conflict.device == self._sides.origin.device and (path := result.path_to(ino)):
+                yield ino, path, conflict
+
+    def _their_copies(self, result: Directory) -> _Copies:
+        """The conflict copies that hold the writer's files, and that it has not seen, by the path of the original."""
+        copies: _Copies = defaultdict(list)
+        for ino, path, conflict in self._their_conflicts(result):
+            directory, _, name = path.rpartition(b"/")
+            is_unseen = self._was.files.ino(path) is None and self._other.files.ino(path) is None
+            if name == conflict.copy_name and is_unseen and result.file(path) and self._sides.ours[ino].links == 1:
+                copies[joined(directory, conflict.name)].append(ino)
+        return copies
+
+    def _places(self, result: Directory, landed: dict[Ino, Ino]) -> dict[bytes, bytes]:
+        """For each path of ours that is to be put back: the writer's path for it. They differ if we have renamed it."""
+        sides, earlier = self._sides, self._mine.files
+        places = {path: path for path in sorted(self._undone)}
+        for path in sorted(self._undone):
+            place = self._renamed_to(path, result, landed)
+            if place is not None and self._was.files.ino(place) is None and self._other.files.ino(place) is None:
+                places.setdefault(place, path)
+        for place in list(places):  # the update may have moved a file of ours there, which must not be lost
+            if (ino := result.ino(place)) is not None and result.file(place) is not None:
+                mine = sides.earlier.holder(sides.ours.lineage_of(ino))
+                source = None if mine is None else earlier.path_to(mine)
+                if source is not None and earlier.content(source) != self._was.files.content(source):
+                    places.setdefault(source, source)
+        return places
+
+    def _renamed_to(self, path: bytes, result: Directory, landed: dict[Ino, Ino]) -> bytes | None:
+        sides, seen, made = self._sides, self._was.files.ino(path), self._other.files.ino(path)
+        if seen is not None and self._was.files.file(path) is not None:
+            mine = sides.earlier.holder(sides.before.lineage_of(seen))
+            return None if mine is None or sides.earlier.is_superseded(mine) else self._mine.files.path_to(mine)
+        if made is None or made in sides.earlier or (mine := landed.get(made)) is None or mine not in sides.ours:
+            return None
+        conflict = sides.ours.conflict(mine)
+        return None if conflict and conflict.copy_name else result.path_to(mine)
+
+    def _clear(self, editor: Editor, place: bytes, path: bytes, copies: list[Ino], *, is_wanted: bool) -> None:
+        ours, theirs = self._sides.ours, (self._was.files.content(path), self._other.files.content(path))
+        for copy in copies:
+            if ours[copy].content in theirs:
+                ours.remove(copy, ours.links(copy)[0])
+        is_in_place = is_wanted and editor.files.ino(place) == self._mine.files.ino(place)
+        if editor.files.file(place) is not None and not is_in_place:
+            editor.remove(place)
+        if not is_wanted:
+            self._prune(editor, place)
+
+    def _put_back(self, editor: Editor, place: bytes, inode: Inode) -> None:
+        ours, earlier, now_ns = self._sides.ours, self._mine.files.file(place), self._divergence.plan.now_ns
+        ino = editor.take(place, self._mine.files)
+        if inode != earlier:
+            inode = inode._replace(mtime_ns=now_ns, ctime_ns=now_ns)
+            ino = editor.put(place, looking_changed(inode, [earlier]) if earlier else inode, self._was.files)
+            self._sides.placement.copies += [] if ino is None else ours.copies_of(ours.lineage_of(ino))
+
+    def _prune(self, editor: Editor, path: bytes) -> None:
+        """As git does, but a directory that either side has left empty stays."""
+        sides = self._mine.files, self._other.files
+        for directory in parents_of(path):
+            inodes = (side.records[ino] for side in sides if (ino := side.ino(directory)))
+            if any(inode.is_directory and not inode.children for inode in inodes):
+                return
+            if editor.files.has_directory(directory):
+                editor.remove(directory)
+
+    def _move_back(self, editor: Editor, path: bytes, moved: bytes) -> None:
+        ino, link, (above, _, name) = editor.files.ino(moved), editor.files.link(moved), path.rpartition(b"/")
+        if ino is None or link is None or editor.files.file(moved) is None or editor.files.ino(path) is not None:
+            return
+        if (parent := editor.make_directory(above, self._was.files)) is not None:
+            self._sides.ours.unlink(ino, link)
+            self._sides.ours.link(ino, Link(parent, name))
+            self._prune(editor, moved)
+
+    def _add_theirs(self, editor: Editor, path: bytes) -> None:
+        """What the writer has not committed or, if its commit is the one that stays checked out, its whole file."""
+        divergence, other = self._divergence, self._other
+        base = divergence.in_our_commit(path) if self._follows else divergence.in_their_commit(path)
+        mine, theirs = editor.files.file(path), other.files.file(path)
+        if other.holds(path, theirs, base) if self._follows else not other.has_own_change(path, base):
+            return
+        if theirs is None:
+            if mine is not None and self._mine.holds(path, mine, base):
+                editor.remove(path)
+                self._prune(editor, path)
+        elif mine is None or self._mine.holds(path, mine, base):
+            if editor.take(path, other.files) is None:
+                self._keep_beside(editor, path, None)
+        elif theirs.content != mine.content:
+            start = None
+            with suppress(Unreadable):
+                start = None if base is None else divergence.from_git(path, base, theirs)
+            self._keep_beside(editor, path, start)
+
+    def _keep_beside(self, editor: Editor, path: bytes, base: Inode | None) -> None:
+        """As a conflict copy of whatever is in its way, which is merged in if it can be."""
+        taken = next((each for each in (path, *parents_of(path)) if editor.files.ino(each)), b"")
+        original, link, theirs = editor.files.ino(taken), editor.files.link(taken), self._other.files.ino(path)
+        if original is not None and link is not None and theirs is not None:
+            self._sides.placement.attach_copy(self._sides.placement.new_copy(theirs), original, link, base)
+
+    def _redirect(self, editor: Editor, place: bytes, path: bytes) -> None:
+        """The writer's later edits of its file must find ours."""
+        ours, mine, theirs = self._sides.ours, editor.files.ino(place), self._other.files.ino(path)
+        if mine is None or theirs is None or not (editor.files.file(place) and self._other.files.file(path)):
+            return
+        if theirs not in ours and ours.holder(self._sides.theirs.lineage_of(theirs)) != mine:
+            ours.fold(theirs, mine)
+
+    def _forget_deletions(self, result: Directory) -> None:
+        """A file of ours that was kept against the writer's delete is no conflict once git has recorded that delete."""
+        tracked = self._mine.index.staged
+        for ino, path, conflict in list(self._their_conflicts(result)):
+            is_pending = self._other.files.ino(path) is not None or path in self._other.index.staged
+            is_settled = conflict.copy_name is None and (path in self._undone or not is_pending)
+            if is_settled and any(each in tracked for each in (path, *result.contents(path))):
+                self._sides.ours.set_conflict(ino, None)
