@@ -14,6 +14,7 @@ from oceanfs.volume.companions import beside, companions
 from oceanfs.volume.inode import Ino, Link
 from oceanfs.volume.records import Records
 from oceanfs.volume.saves import vacant_lineage
+from oceanfs.volume.units.directory_database import is_whole_database
 from oceanfs.volume.units.repository import is_git_directory
 
 
@@ -98,9 +99,13 @@ def promote(records: Records, copy: Ino, now_ns: int | None = None) -> None:
 
 
 def discard(records: Records, ino: Ino, link: Link, now_ns: int | None) -> None:
-    """A database goes with its companions."""
-    if records[ino].children:
+    """A database goes with its companions, or with all that is in its directory."""
+    if records[ino].children and not is_whole_database(records, ino):
         raise OceanError(f"{os.fsdecode(link.name)!r} is a directory with files in it; move or delete it yourself.")
+    inside = Directory(records, ino)
+    for path, _ in sorted(inside.walk(), reverse=True):
+        if (inner := inside.link(path)) is not None and (each := records.entry(*inner)) is not None:
+            records.remove(each, inner, now_ns)
     for suffix, each in {b"": ino, **companions(records, link)}.items():
         records.remove(each, beside(link, suffix), now_ns)
 

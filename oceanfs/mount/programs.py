@@ -11,6 +11,7 @@ import trio
 from oceanfs.blocks.names import MissingBlock
 from oceanfs.mount.git_commands import GitCommands
 from oceanfs.mount.processes import Process, Processes
+from oceanfs.mount.servers import Servers
 from oceanfs.mount.stale_saves import StaleSaves, Unseen
 from oceanfs.replica.fetching.read_ahead import ReadAhead
 from oceanfs.replica.folder import Folder
@@ -45,12 +46,15 @@ class Programs:
         self._working, self._layers = folder.working, folder.working.layers
         self._processes = Processes(self._forget)
         self._git = GitCommands(folder.working, self._processes)
+        self._servers = Servers(folder.working)
         self._saves = StaleSaves(folder.working, folder.view)
         self.holds_repositories = True
 
     async def watch(self) -> None:
         self._view.on_arrivals = self._saves.note_arrivals
-        await self._git.watch()
+        async with trio.open_nursery() as nursery:
+            nursery.start_soon(self._git.watch)
+            nursery.start_soon(self._servers.watch)
 
     def close(self) -> None:
         self._view.on_arrivals = None
@@ -94,6 +98,7 @@ class Programs:
         if (link := self._note_use(handle, ino, thread)) is not None:
             self._saves.keep(handle.opener, self._saves.vacated(handle.opener, link))
             self._saves.note_write(handle.opener, link)
+            self._servers.note_creation(handle.opener, ino, link)
         if handle.access is OVERWRITE:
             self._working.files.about_to_overwrite(ino, handle, time.time_ns(), is_new=True)
 

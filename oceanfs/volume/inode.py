@@ -84,7 +84,10 @@ class Inode(NamedTuple):
     """If it was saved over another file: the first inode of that line."""
     marks: int = 0
     merged: bytes = b""
-    """If no program wrote this content: how it was made, a space, and a digest of what it was made from."""
+    """If no program wrote this content: how it was made, a space, and a digest of what it was made from.
+
+    On a directory that is merged as one thing, it names the last merge that made a conflict copy of it.
+    """
     editors: bytes = b""
     """Which devices have changed it; see `editors.py`. It is filled in when a change is published."""
     content: Content = Content()

@@ -3,6 +3,7 @@
 import stat
 from contextlib import suppress
 
+from oceanfs.merge.conflicts import open_conflicts, promote
 from oceanfs.volume.companions import SUFFIXES
 from oceanfs.volume.files import APPEND, OVERWRITE, READ
 from oceanfs.volume.inode import FsError
@@ -250,3 +251,89 @@ class Branches(History):
         name = self.random.choice(sorted(branches(device)) or ["main"])
         yield from write_packed(device, lambda packed: {each: tip for each, tip in packed.items() if each != name})
         device.unlink(f"{HEADS}/{name}")
+
+
+class DirectoryDatabases(History):
+    """LevelDB in outline: a manifest, with the number of writes, names the one table that lists them.
+
+    A fact is a database's whole list of writes. Opening one renumbers its files, and adds nothing to the list.
+    """
+
+    def prepare(self, device):
+        self._store(device, "d/db", (self.serial(),))
+        self._kinds = [self._write, self._look, self._remove, self._make, self._move, self._resolve]
+        self._weights = [4, 4] + [self.random.choice([0, 1]) for _ in range(4)]
+
+    def choose_task(self):
+        return self.random.choices(self._kinds, self._weights)[0]
+
+    def facts(self, device):
+        device.read_files()
+        return [self._load(device, top) for top in self._tops(device)]
+
+    def check(self):
+        super().check()
+        assert set(self.facts(self.fleet.devices[0])) - self.written == set(), "databases were mixed"
+
+    def _tops(self, device):
+        return sorted({path.rpartition("/")[0] for path, ino in device.paths().items() if device.stat(path).is_file})
+
+    def _any(self, device):
+        return self.random.choice(self._tops(device) or ["absent/absent"])
+
+    def _load(self, device, top):
+        files = {
+            path.removeprefix(f"{top}/"): device.files.read(ino, 0, 1 << 20) for path, ino in device.paths(top).items()
+        }
+        number = files["CURRENT"].decode().strip().removeprefix("MANIFEST-")
+        assert set(files) == {"CURRENT", "LOCK", f"MANIFEST-{number}", f"{number}.ldb"}, (top, files)
+        writes = tuple(map(int, files[f"{number}.ldb"].split()))
+        assert files[f"MANIFEST-{number}"] == self._manifest(int(number), writes)
+        return writes
+
+    def _store(self, device, top, writes, number=1):
+        device.put(f"{top}/{number:06}.ldb", b" ".join(b"%d" % each for each in writes))
+        device.put(f"{top}/MANIFEST-{number:06}", self._manifest(number, writes))
+        device.save_as_editor(f"{top}/CURRENT", b"MANIFEST-%06d\n" % number)
+        if number == 1:
+            device.create(f"{top}/LOCK")
+
+    def _manifest(self, number, writes):
+        edit = bytes([4, len(writes), 7, 0, number, 0, 0, 0])  # the last sequence number, and a table
+        return bytes([0, 0, 0, 0, len(edit), 0, 1]) + edit
+
+    def _opened(self, device, write_count):
+        handle = device.open(f"{self._any(device)}/LOCK")
+        try:
+            for added in range(1 + write_count):
+                top = device.layers.shared.path_of(device.layers.shared.first_link(handle.ino).parent).decode()
+                old = [path for path in device.paths(top) if not path.endswith(("CURRENT", "LOCK"))]
+                writes = self._load(device, top) + (self.serial(),) * bool(added)
+                self._store(device, top, writes, int(old[0].rpartition("/")[2].removesuffix(".ldb")) + 1)
+                for path in old:
+                    device.unlink(path)
+                yield
+        finally:
+            device.close(handle)
+
+    def _write(self, device):
+        return self._opened(device, self.random.choice([1, 2]))
+
+    def _look(self, device):
+        return self._opened(device, 0)
+
+    def _remove(self, device):
+        device.remove_tree(self._any(device))
+
+    def _make(self, device):
+        device.mkdir(top := self.random.choice(["d/db", "d/other"]))
+        self._store(device, top, (self.serial(),))
+
+    def _move(self, device):
+        device.rename(self._any(device), self.random.choice(["d/db", f"d/{self.serial()}"]), replace=False)
+
+    def _resolve(self, device):
+        copies = [each for each in open_conflicts(device.layers.shared) if each.copy_link]
+        if copies:
+            with device.layers.change():
+                promote(device.layers.shared, self.random.choice(copies).ino)

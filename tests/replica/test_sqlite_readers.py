@@ -71,7 +71,8 @@ class Bank:
         """That a connection sees just what some transaction left. Returns the number of that transaction."""
         rows = connection.execute("select amount, changed from accounts order by rowid").fetchall()
         assert sum(amount for amount, _ in rows) == OPENING_AMOUNT * len(self.committed[0])
-        assert rows == self.committed[number := max(changed for _, changed in rows)]
+        number = max(changed for _, changed in rows)
+        assert rows == self.committed[number]
         return number
 
     def check_afresh(self, path: Path, mode: str) -> int:

@@ -1,22 +1,101 @@
 """Keeps a database that is a directory whole. Its files are never merged one by one."""
 
+import re
 from collections.abc import Iterator
+from functools import cached_property
 
-from oceanfs.merge.units.claims import on_any_side, touched
+from oceanfs.blocks.names import MissingBlock
+from oceanfs.merge.sides import Sides
+from oceanfs.merge.units.claims import on_any_side, seen_and_made, touched
 from oceanfs.merge.units.directory import Directory
+from oceanfs.merge.units.leveldb import Progress, progress_of
 from oceanfs.merge.units.unit_merge import Deeds, UnitMerge
-from oceanfs.merge.units.whole_directory import merge_whole
-from oceanfs.volume.inode import Content
-from oceanfs.volume.units.directory_database import LOCK_FILES, is_database_directory
+from oceanfs.merge.units.whole_directory import has_not_split, merge_whole
+from oceanfs.volume.inode import Content, Ino
+from oceanfs.volume.records import Records
+from oceanfs.volume.units.directory_database import is_whole_database
+
+_NO_DATA = re.compile(rb"LOCK|lock\.mdb|postmaster\.pid|LOG(\.old(\.\d+)?)?|OPTIONS-\d+(\.dbtmp)?")
+"""Locks, and what a program writes about itself each time that it opens the database."""
 
 
 class DirectoryDatabases(UnitMerge):
+    def __init__(self, sides: Sides) -> None:
+        super().__init__(sides)
+        self._is_on_any_side = on_any_side(sides, self._is_database)
+        self._namesakes: dict[Ino, Ino | None] = {}
+
     def claim(self, deeds: Deeds) -> Iterator[None]:
         sides = self._sides
-        found = yield from touched(sides, deeds.values(), on_any_side(sides, is_database_directory))
+        found = yield from touched(sides, deeds.values(), self._is_top)
+        for change in (deed.change for deed in deeds.values()):
+            if change.old and change.old.is_directory and change.unlinked and self._is_on_any_side(change.ino):
+                found.setdefault(change.ino, set())  # it was moved or deleted, perhaps with no change inside
+                sides.placement.apart.add(sides.ours.resolve(change.ino))
         for top, paths in found.items():
-            yield from merge_whole(sides, deeds, top, paths, _data_in)
+            yield from merge_whole(sides, deeds, top, paths, _Fingerprints(sides, top).of)
+
+    def _is_top(self, ino: Ino) -> bool:
+        """A database that is being made does not look like one yet, and must not be joined with ours of that name."""
+        if self._is_on_any_side(ino):
+            return True
+        namesake = None if ino in self._sides.before else self._namesake_of(ino)
+        return namesake is not None and self._is_database(self._sides.earlier, namesake)
+
+    def _namesake_of(self, directory: Ino) -> Ino | None:
+        """What our side has at the path of one of the writer's directories."""
+        earlier, known, climbed = self._sides.earlier, self._namesakes, []
+        for link in self._sides.theirs.ancestry(directory):
+            if directory in known or earlier.resolve(directory) in earlier:
+                break
+            climbed.append((directory, link.name))
+            directory = link.parent
+        found = known.get(directory, earlier.resolve(directory))
+        for ino, name in reversed(climbed):
+            found = known[ino] = found and earlier.entry(found, name)
+        return found
+
+    def _is_database(self, records: Records, ino: Ino) -> bool:
+        try:
+            return is_whole_database(records, ino)
+        except MissingBlock as missing:
+            if missing.name in self._sides.lost:
+                return False
+            raise
+
+
+class _Fingerprints:
+    """Describes each state of one database by how it stands to the state that the update's writer saw."""
+
+    def __init__(self, sides: Sides, top: Ino) -> None:
+        self._lost, self._was = sides.lost, seen_and_made(sides, top)[0]
+        self._seen = _data_in(self._was)
+
+    def of(self, directory: Directory) -> dict[bytes, Content]:
+        data = self._seen if directory == self._was else _data_in(directory)
+        if data == self._seen or self._was_only_opened(directory, data):
+            return self._seen
+        is_being_deleted = data.items() <= self._seen.items()
+        return {} if is_being_deleted else data
+
+    def _was_only_opened(self, directory: Directory, data: dict[bytes, Content]) -> bool:
+        """Two sides that have each written can reach one sequence number, so it says nothing once they have split."""
+        if not has_not_split(self._was, directory) or self._seen_progress is None:
+            return False
+        return self._progress_of(directory, data) == self._seen_progress
+
+    @cached_property
+    def _seen_progress(self) -> Progress | None:
+        return self._progress_of(self._was, self._seen)
+
+    def _progress_of(self, directory: Directory, data: dict[bytes, Content]) -> Progress | None:
+        try:
+            return progress_of(directory, data)
+        except MissingBlock as missing:
+            if missing.name in self._lost:
+                return None
+            raise
 
 
 def _data_in(directory: Directory) -> dict[bytes, Content]:
-    return {path: content for path, content in directory.contents().items() if path not in LOCK_FILES}
+    return {path: content for path, content in directory.contents().items() if not _NO_DATA.fullmatch(path)}

@@ -7,7 +7,7 @@ from oceanfs.merge.units.claims import release, seen_and_made
 from oceanfs.merge.units.directory import Directory
 from oceanfs.merge.units.editing import Editor, our_directory
 from oceanfs.merge.units.unit_merge import Deeds
-from oceanfs.volume.inode import Ino
+from oceanfs.volume.inode import Ino, Link
 
 Fingerprint = Callable[[Directory], object]
 """Equal for two directories that hold the same data, and false for one that holds none."""
@@ -15,37 +15,74 @@ Fingerprint = Callable[[Directory], object]
 
 def unseen_copies(sides: Sides, mine: Directory) -> list[Directory]:
     """The conflict copies of our directory that the writer made, and has not seen."""
-    ours = sides.ours
-    conflicts = {ino: ours.conflict(ino) for ino in ours.conflicted() if ino not in sides.before}
-    return [
-        Directory(ours, ino)
-        for ino, conflict in conflicts.items()
-        if conflict and conflict.original == mine.top != ino and conflict.device == sides.origin.device
-    ]
+    copies = _copies_of(sides, mine)
+    unseen = (ino for ino, device in copies.items() if device == sides.origin.device and ino not in sides.before)
+    return [Directory(sides.ours, ino) for ino in unseen]
+
+
+def has_not_split(one: Directory, other: Directory) -> bool:
+    """Whether two states are of one directory, and no merge between them has made a conflict copy of it."""
+    if one.top is None or one.top != other.top:
+        return False
+    return one.records[one.top].merged == other.records[one.top].merged
 
 
 def merge_whole(sides: Sides, deeds: Deeds, top: Ino, paths: set[bytes], fingerprint: Fingerprint) -> Iterator[None]:
     """`top` is the writer's directory, and `paths` what it changed there."""
     was, other = seen_and_made(sides, top)
     mine = our_directory(sides.ours, (was if other.top is None else other).records, top)
-    if mine.top is None and was.top is None:
+    if was.top is None and (mine.top is None or mine.top in sides.before):
+        sides.placement.apart.add(top)  # it is new, and what had its name before is another directory
         return
     release(sides, deeds, top, paths)
-    seen, made = fingerprint(was), fingerprint(other)
+    seen = fingerprint(was)
     yield
-    candidates = [] if mine.top is None else [mine, *unseen_copies(sides, mine)]
-    match = next((each for each in candidates if fingerprint(each) == seen), None)
-    if match is not None and match.top is not None:
-        yield from _make_like(Editor(sides, match.top), other)
+    match = next((each for each in _candidates(sides, mine) if fingerprint(each) == seen), None)
+    if match is None:
+        yield from _merge_diverged(sides, deeds, top, mine, fingerprint)
+    elif match.top is not None:
+        yield from _make_like(Editor(sides, match.top), other) if match == mine else _fill_copy(sides, match.top, other)
+        if was.top is not None and top in deeds:
+            deeds[top].target = match.top
         if match != mine and other.top is None:
+            _note_kept(sides, mine.top)
+    if was.top is not None and top in deeds and (deeds[top].target or sides.ours.resolve(top)) not in sides.ours:
+        del deeds[top]  # or a rename would bring back the directory without its files
+
+
+def _candidates(sides: Sides, mine: Directory) -> Iterator[Directory]:
+    """Even a copy that the writer has seen, unless it changed that too: a directory in use keeps its name."""
+    if mine.top is not None:
+        yield mine
+        for ino in _copies_of(sides, mine):
+            was, made = seen_and_made(sides, ino)
+            if was.top == made.top and was.contents() == made.contents():
+                yield Directory(sides.ours, ino)
+
+
+def _copies_of(sides: Sides, mine: Directory) -> dict[Ino, str]:
+    """With the device whose work each holds."""
+    ours = sides.ours
+    conflicts = {ino: ours.conflict(ino) for ino in ours.conflicted() if ino != mine.top}
+    return {
+        ino: conflict.device
+        for ino, conflict in conflicts.items()
+        if conflict and conflict.original == mine.top and ours[ino].is_directory
+    }
+
+
+def _merge_diverged(sides: Sides, deeds: Deeds, top: Ino, mine: Directory, fingerprint: Fingerprint) -> Iterator[None]:
+    was, other = seen_and_made(sides, top)
+    seen, made, held = fingerprint(was), fingerprint(other), fingerprint(mine)
+    yield
+    if other.top is None or (seen and not made):
+        if held:
             deeds.pop(top, None)
-            sides.ours.remove(match.top, sides.ours.links(match.top)[0])
-    elif made == seen or (mine.top is not None and made == fingerprint(mine)):
+            _note_kept(sides, mine.top)
+    elif made in (seen, held):
         return
-    elif not made:
-        _keep_against_delete(sides, deeds, top, mine)
-    elif mine.top is not None and fingerprint(mine):
-        yield from _copy_beside(sides, mine.top, other)
+    elif held and mine.top is not None:
+        yield from _copy_beside(sides, mine.top, other, deeds[top].change.linked if was.top and top in deeds else [])
     elif (editor := Editor.remaking(sides, sides.theirs, top)) is not None:
         yield from _make_like(editor, other)
         if was.top is not None:
@@ -57,19 +94,37 @@ def _make_like(editor: Editor, source: Directory) -> Iterator[None]:
     yield from editor.mirror((path for path in mine | other if mine.get(path) != other.get(path)), source)
 
 
-def _keep_against_delete(sides: Sides, deeds: Deeds, top: Ino, mine: Directory) -> None:
-    deeds.pop(top, None)
-    if mine.top is not None:
-        _note_kept(sides, mine.top)
+def _fill_copy(sides: Sides, copy: Ino, source: Directory) -> Iterator[None]:
+    """A copy's inodes have numbers of their own. A device that holds the original still would take away any others."""
+    ours, editor, wanted = sides.ours, Editor(sides, copy), dict(source.walk())
+    files = editor.files
+    for path, inode in sorted(files.walk(), reverse=True):
+        if path not in wanted or wanted[path].is_directory != inode.is_directory:
+            editor.remove(path)
+            yield
+    for path, inode in wanted.items():
+        above, _, name = path.rpartition(b"/")
+        if (ino := files.ino(path)) is not None:
+            had = ours[ino]
+            counted = inode.with_counts(inode.mtime_ns, inode.ctime_ns, had.links, had.children, had.subdirectories)
+            if (like := counted._replace(lineage=had.lineage)) != had:
+                ours.put_inode(ino, like)
+        elif (parent := files.ino(above)) is not None and (model := source.ino(path)) is not None:
+            ours.link(sides.placement.new_copy(model), Link(parent, name))
+        yield
 
 
-def _copy_beside(sides: Sides, original: Ino, source: Directory) -> Iterator[None]:
-    if source.top is not None and (link := sides.ours.first_link(original)) is not None:
+def _copy_beside(sides: Sides, original: Ino, source: Directory, new_names: list[Link]) -> Iterator[None]:
+    """`new_names` has where the update is moving the original, if it is."""
+    ours = sides.ours
+    moved = [Link(parent, link.name) for link in new_names if (parent := ours.resolve(link.parent)) in ours]
+    if source.top is not None and (links := moved or ours.links(original)):
         copy = sides.placement.new_copy(source.top)
-        sides.placement.attach_copy(copy, original, link)
-        yield from _make_like(Editor(sides, copy), source)
+        sides.placement.attach_copy(copy, original, links[0])
+        ours.put_inode(original, ours[original]._replace(merged=b"split " + sides.origin.update[:8]))
+        yield from _fill_copy(sides, copy, source)
 
 
-def _note_kept(sides: Sides, top: Ino) -> None:
-    if (link := sides.ours.first_link(top)) is not None:
+def _note_kept(sides: Sides, top: Ino | None) -> None:
+    if top is not None and (link := sides.ours.first_link(top)) is not None:
         sides.placement.note_kept(top, link.name)

@@ -21,7 +21,8 @@ from oceanfs.volume.layers import Layers
 from oceanfs.volume.names import Names
 from oceanfs.volume.records import Records
 from oceanfs.volume.tracked import INDEX
-from oceanfs.volume.units.directory_database import is_database_directory
+from oceanfs.volume.units.directory_database import is_whole_database
+from oceanfs.volume.units.lmdb_file import DATA_FILE
 from oceanfs.volume.units.repository import is_git_directory
 
 
@@ -284,13 +285,15 @@ class Importer:
 
 def _are_one_kind_of_whole(records: Records, present: Ino, names: frozenset[bytes]) -> bool:
     """Whether a directory, and one of this machine with these names in it, are both git's or both a database's."""
-    kinds = [is_one for is_one in (is_git_directory, is_database_directory) if is_one(records, present)]
+    kinds = [is_one for is_one in (is_git_directory, is_whole_database) if is_one(records, present)]
     if not kinds:
         return False
     model, top, child = Records(Tree(records.forest)), Ino(2), Ino(3)
     for ino in (ROOT, top, child):
         model.put_inode(ino, own_directory(0))
     model.link(top, Link(ROOT, b"top"))
+    if (data := records.entry(present, DATA_FILE)) is not None:
+        model.copy_inode(child, records, data)  # LMDB is told from other such files by its content
     for name in names:
         model.link(child, Link(top, name))
     return any(is_one(model, top) for is_one in kinds)

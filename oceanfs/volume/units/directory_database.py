@@ -1,5 +1,6 @@
-"""A database that is a directory: LevelDB, RocksDB, LMDB or PostgreSQL."""
+"""A database that is a directory: LevelDB, RocksDB or PostgreSQL."""
 
+import re
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Self
@@ -8,10 +9,11 @@ from oceanfs.volume.inode import Ino, Link
 from oceanfs.volume.keys import Kind
 from oceanfs.volume.layers import Layers
 from oceanfs.volume.records import Records
+from oceanfs.volume.units.lmdb_file import is_lmdb_directory
 from oceanfs.volume.units.unit import Finished, Unit, Withheld, below
 
-LOCK_FILES = (b"LOCK", b"lock.mdb", b"postmaster.pid")
-_MANIFEST = b"MANIFEST-"
+PID_FILE = b"postmaster.pid"
+_MANIFEST = re.compile(rb"MANIFEST-\d+")
 
 
 @dataclass(frozen=True, slots=True)
@@ -21,29 +23,33 @@ class DirectoryDatabase(Unit):
     @classmethod
     def at(cls, records: Records, link: Link) -> Self | None:
         above = (link.parent, *(step.parent for step in records.ancestry(link.parent)))
-        return next((cls(each) for each in above if is_database_directory(records, each)), None)
+        return next((cls(each) for each in above if _is_database_directory(records, each)), None)
 
     def members(self, changed: Iterable[Ino], *states: Records) -> set[Ino]:
         return below(self.top, changed, *states)
 
     @staticmethod
     def stays_local(layers: Layers, link: Link) -> bool:
-        return link.name == b"lock.mdb" or (
-            link.name in LOCK_FILES and is_database_directory(layers.shared, link.parent)
-        )
+        """LevelDB's `LOCK` may travel. It is empty, and only the kernel knows who has locked it."""
+        return link.name == PID_FILE and _is_database_directory(layers.shared, link.parent)
 
     def withhold(self, withheld: Withheld, finished: Finished, published: Records, now: Records) -> None:
         """Nothing. These databases are made to survive a power cut, so all their files at one instant are whole."""
 
 
-def is_database_directory(records: Records, ino: Ino) -> bool:
+def is_whole_database(records: Records, ino: Ino) -> bool:
+    """Whether a directory is merged, kept or discarded as one thing. It may read a block of a file."""
+    return _is_database_directory(records, ino) or is_lmdb_directory(records, ino)
+
+
+def _is_database_directory(records: Records, ino: Ino) -> bool:
     """The volume's root never is one, since no copy could stand beside it."""
 
     def has(name: bytes) -> bool:
         return records.entry(ino, name) is not None
 
     if has(b"CURRENT"):
-        is_one = next(records.scan(ino, Kind.ENTRY, _MANIFEST), (b"",))[0].startswith(_MANIFEST)
+        is_one = _MANIFEST.fullmatch(next(records.scan(ino, Kind.ENTRY, b"MANIFEST-0"), (b"",))[0]) is not None
     else:
-        is_one = has(b"data.mdb") or (has(b"PG_VERSION") and has(b"global"))
+        is_one = has(b"PG_VERSION") and has(b"global")
     return is_one and records.first_link(ino) is not None

@@ -4,12 +4,13 @@ from oceanfs.volume.inode import Link
 from oceanfs.volume.layers import Layers
 from oceanfs.volume.records import Records
 from oceanfs.volume.units.directory_database import DirectoryDatabase
+from oceanfs.volume.units.lmdb_file import LmdbFile
 from oceanfs.volume.units.plain import PlainFile
 from oceanfs.volume.units.repository import LOCK, Repository
 from oceanfs.volume.units.sqlite import SqliteDatabase
 from oceanfs.volume.units.unit import Unit
 
-_USED_BY_OPENING: tuple[type[Unit], ...] = (DirectoryDatabase, SqliteDatabase, PlainFile)
+_USED_BY_OPENING: tuple[type[Unit], ...] = (DirectoryDatabase, SqliteDatabase, LmdbFile, PlainFile)
 """The widest first. A repository is in use while a command runs, whatever files that has open."""
 _KINDS: tuple[type[Unit], ...] = (*_USED_BY_OPENING, Repository)
 
