@@ -1,6 +1,7 @@
 """log, diff, restore, snapshot."""
 
 import os
+import sys
 from itertools import islice
 
 import click
@@ -16,7 +17,7 @@ SHOWN_CHANGES = 10
 
 @click.command()
 @click.argument("path", required=False, shell_complete=suggestions.files)
-@click.option("-n", "--limit", metavar="COUNT", type=click.IntRange(1), help="Only the newest COUNT.")
+@click.option("-n", "--limit", metavar="COUNT", type=click.IntRange(1, sys.maxsize), help="Only the newest COUNT.")
 @json_option
 @pass_target
 def log(target: Target, path: str | None, limit: int | None, as_json: bool) -> None:

@@ -104,7 +104,11 @@ def _bytes_of(size: int) -> Builder:
 
 
 def _whole_number(plain: Any) -> Any:
-    return plain if type(plain) is int and 0 <= plain <= MAX_INTEGER else _refuse("a whole number", plain)
+    if type(plain) is int and 0 <= plain <= MAX_INTEGER:
+        return plain
+    if type(plain) is int:
+        raise Malformed(f"A number is out of range; give one from 0 to {MAX_INTEGER}.")
+    _refuse("a whole number", plain)
 
 
 def _number(plain: Any) -> Any:
