@@ -35,7 +35,7 @@ class Operations(Reading):
 
     @handler
     def _open(self, node: int, flags: int, ctx: RequestContext) -> FileInfo:
-        handle = FileHandle(node, _access(flags), ctx.uid)
+        handle = FileHandle(node, _access(flags), ctx.uid, is_direct=_is_direct(flags))
         if node in self._nodes.virtual and handle.access is READ and not flags & os.O_TRUNC:
             opened = self._register(handle)
             if isinstance(virtual := self._nodes.virtual[node], PastNode):
@@ -64,7 +64,7 @@ class Operations(Reading):
 
     def _open_new(self, ino: Ino, flags: int, ctx: RequestContext) -> tuple[FileInfo, EntryAttributes]:
         entry = self._entry(ino)
-        handle = FileHandle(entry.st_ino, _access(flags), ctx.uid)
+        handle = FileHandle(entry.st_ino, _access(flags), ctx.uid, is_direct=_is_direct(flags))
         self._working.files.opened(ino, handle.access)
         self.programs.note_creation(handle, ino, ctx.pid)
         return self._register(handle), entry
@@ -88,6 +88,7 @@ class Operations(Reading):
         self._folder.open_in_past.pop(fh, None)
         if handle is not None and handle.node not in self._nodes.virtual:
             self._working.close(self._nodes.ino(handle.node), handle.access, handle)
+            self._stalled.note_closed(handle.node)
 
     async def fsync(self, fh: int, datasync: bool) -> None:
         began_s = time.monotonic()
@@ -220,6 +221,8 @@ class Operations(Reading):
     def _register(self, handle: FileHandle) -> FileInfo:
         self._files[fh := next(self._handle_numbers)] = handle
         is_cache_good = handle.unseen is None and not self._folder.view.moves
+        if not is_cache_good:
+            self._stalled.note_wanted(handle.node)
         return FileInfo(fh=fh, direct_io=handle.access is APPEND, keep_cache=is_cache_good)
 
     def _finish(self, fh: int) -> None:
@@ -232,6 +235,10 @@ def _access(flags: int) -> Access:
     if flags & os.O_ACCMODE == os.O_RDONLY:
         return READ
     return APPEND if flags & os.O_APPEND else OVERWRITE
+
+
+def _is_direct(flags: int) -> bool:
+    return bool(flags & os.O_DIRECT) or _access(flags) is APPEND
 
 
 def _may_read(flags: int) -> bool:

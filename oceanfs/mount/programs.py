@@ -1,5 +1,6 @@
 """What the mount learns of programs from their requests: which are mid-command, mid-write or about to save stale."""
 
+import math
 import time
 from collections.abc import Awaitable, Callable, Iterator
 from contextlib import contextmanager, suppress
@@ -38,6 +39,10 @@ class FileHandle:
     """The file's name when it was opened."""
     unseen: Unseen | None = None
     """What the opener is about to overwrite, unless it reads it first."""
+    is_direct: bool = False
+    """Its reads bypass the kernel's page cache."""
+    stalled_s: float = math.inf
+    """Since when its reads have been waiting for blocks, if they are."""
 
 
 class Programs:

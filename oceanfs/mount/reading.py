@@ -1,10 +1,12 @@
 """The handlers that change nothing. They serve the present and `.snapshots` alike."""
 
 import errno
+import math
 import os
 import stat
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from itertools import count
 
 import pyfuse3
@@ -15,8 +17,9 @@ from oceanfs.blocks.names import MissingBlock
 from oceanfs.mount.nodes import Nodes, PastNode, SnapshotsNode, Virtual
 from oceanfs.mount.past import PastTrees
 from oceanfs.mount.programs import FileHandle, Programs
-from oceanfs.mount.replies import attributes, handler, refusal
-from oceanfs.mount.xattrs import check_xattr_name, is_listed
+from oceanfs.mount.replies import Postponed, attributes, handler, refusal
+from oceanfs.mount.stalled_reads import StalledReads
+from oceanfs.mount.xattrs import CAPABILITIES, check_xattr_name, is_listed
 from oceanfs.replica.folder import Folder
 from oceanfs.volume.extents import read_content
 from oceanfs.volume.inode import MAX_NAME_BYTES, FsError, Ino, Inode, Owner
@@ -42,6 +45,7 @@ class Reading(pyfuse3.Operations):
         self._working, self._layers = folder.working, folder.working.layers
         self._past = PastTrees(folder)
         self.programs = Programs(folder)
+        self._stalled = StalledReads(folder, nodes)
         self._handle_numbers = count(1)
         self._files: dict[int, FileHandle] = {}
         self._listings: dict[int, _Listing] = {}
@@ -91,7 +95,13 @@ class Reading(pyfuse3.Operations):
             self._files[fh].read_ahead.note(forest, self.fetcher, self._inode(node).content, offset, size_bytes)
         if node in self._nodes.virtual:
             return read_content(self._folder.forest, self._inode(node).content, offset, size_bytes)
-        data = self._working.files.read(ino := self._nodes.ino(node), offset, size_bytes)
+        try:
+            data = self._working.files.read(ino := self._nodes.ino(node), offset, size_bytes)
+        except MissingBlock as missing:
+            if self._files[fh].is_direct:
+                raise
+            raise Postponed(partial(self._stalled.fetch, missing, self._files[fh], offset, size_bytes)) from None
+        self._files[fh].stalled_s = math.inf
         if offset == 0:
             self.programs.note_read(self._files[fh], ino)
         return data
@@ -137,6 +147,8 @@ class Reading(pyfuse3.Operations):
     @handler
     def getxattr(self, node: int, name: bytes, ctx: RequestContext) -> bytes:
         check_xattr_name(name)
+        if name == CAPABILITIES:
+            self._stalled.note_privilege_check(node)
         home = self._home(node)
         value = None if home is None else home[0].xattr(home[1], name)
         if value is None:

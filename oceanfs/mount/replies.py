@@ -4,7 +4,7 @@ import errno
 import functools
 import logging
 import time
-from collections.abc import Callable, Coroutine
+from collections.abc import Awaitable, Callable, Coroutine
 from stat import S_ISDIR
 from typing import Any, Concatenate, ParamSpec, Protocol, TypeVar
 
@@ -27,6 +27,13 @@ class _Handlers(Protocol):
     foreground: Foreground
 
 
+class Postponed(Exception):
+    """From a handler that has its own way of waiting for a block."""
+
+    def __init__(self, wait: Callable[[], Awaitable[None]]) -> None:
+        self.wait = wait
+
+
 H = TypeVar("H", bound=_Handlers)
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -44,6 +51,8 @@ def handler(operation: Callable[Concatenate[H, P], T]) -> Callable[Concatenate[H
                     return operation(self, *args, **kwargs)
                 except MissingBlock as missing:
                     await self.fetcher.supply(missing)
+                except Postponed as postponed:
+                    await postponed.wait()
         except pyfuse3.FUSEError:
             raise
         except Exception as error:

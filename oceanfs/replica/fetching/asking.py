@@ -108,6 +108,12 @@ class Asking:
             if self._delivered_s.get(peer) == delivered_s and not is_held_back:
                 return
 
+    @property
+    def last_data_s(self) -> float:
+        """When any peer last sent blocks, or part of one."""
+        times = (max(self._delivered_s.get(peer, -math.inf), peer.channel.last_bulk_s) for peer in self._peers.all())
+        return max(times, default=-math.inf)
+
     def _is_flowing(self, requests: Iterable[Request]) -> bool:
         """Whether data is still coming from any of their peers, as it does slowly under a bandwidth limit."""
         since_s = trio.current_time() - min(self.timeout_s / 2, FLOWING_S)
