@@ -1,9 +1,10 @@
 """The trees of one merge, and the tools that change its result."""
 
-from collections.abc import Container
+from collections.abc import Container, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 
-from oceanfs.blocks.names import Bguid
+from oceanfs.blocks.names import Bguid, MissingBlock
 from oceanfs.merge.contents import Contents
 from oceanfs.merge.origin import Origin
 from oceanfs.merge.placement import Placement
@@ -27,3 +28,12 @@ class Sides:
     placement: Placement
     succession: Succession
     contents: Contents
+
+    @contextmanager
+    def unless_lost(self) -> Iterator[None]:
+        """Leaves its body at a block that no device has. Any other absent block is to be fetched, and so raises."""
+        try:
+            yield
+        except MissingBlock as missing:
+            if missing.name not in self.lost:
+                raise

@@ -335,5 +335,6 @@ class DirectoryDatabases(History):
     def _resolve(self, device):
         copies = [each for each in open_conflicts(device.layers.shared) if each.copy_link]
         if copies:
+            device.publish()
             with device.layers.change():
                 promote(device.layers.shared, self.random.choice(copies).ino)

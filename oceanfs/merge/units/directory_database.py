@@ -4,7 +4,6 @@ import re
 from collections.abc import Iterator
 from functools import cached_property
 
-from oceanfs.blocks.names import MissingBlock
 from oceanfs.merge.sides import Sides
 from oceanfs.merge.units.claims import on_any_side, seen_and_made, touched
 from oceanfs.merge.units.directory import Directory
@@ -56,19 +55,16 @@ class DirectoryDatabases(UnitMerge):
         return found
 
     def _is_database(self, records: Records, ino: Ino) -> bool:
-        try:
+        with self._sides.unless_lost():
             return is_whole_database(records, ino)
-        except MissingBlock as missing:
-            if missing.name in self._sides.lost:
-                return False
-            raise
+        return False
 
 
 class _Fingerprints:
     """Describes each state of one database by how it stands to the state that the update's writer saw."""
 
     def __init__(self, sides: Sides, top: Ino) -> None:
-        self._lost, self._was = sides.lost, seen_and_made(sides, top)[0]
+        self._sides, self._was = sides, seen_and_made(sides, top)[0]
         self._seen = _data_in(self._was)
 
     def of(self, directory: Directory) -> dict[bytes, Content]:
@@ -89,12 +85,9 @@ class _Fingerprints:
         return self._progress_of(self._was, self._seen)
 
     def _progress_of(self, directory: Directory, data: dict[bytes, Content]) -> Progress | None:
-        try:
+        with self._sides.unless_lost():
             return progress_of(directory, data)
-        except MissingBlock as missing:
-            if missing.name in self._lost:
-                return None
-            raise
+        return None
 
 
 def _data_in(directory: Directory) -> dict[bytes, Content]:

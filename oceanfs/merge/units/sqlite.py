@@ -12,8 +12,9 @@ from oceanfs.merge.units.sqlite_logs import PAGE_SIZES
 from oceanfs.merge.units.sqlite_pages import Files, comparing
 from oceanfs.merge.units.unit_merge import Deeds, UnitMerge
 from oceanfs.volume.changes import InodeChange
-from oceanfs.volume.companions import beside, companions, data_of, main_file
-from oceanfs.volume.inode import Ino, Inode, Mark
+from oceanfs.volume.companions import MAGIC, beside, companions, data_of, main_file
+from oceanfs.volume.extents import read_content
+from oceanfs.volume.inode import Form, Ino
 
 
 @dataclass(frozen=True, slots=True)
@@ -127,15 +128,24 @@ class SqliteDatabases(UnitMerge):
 
     def _plan_lone_file(self, deed: Deed, mine: Ino) -> Iterator[None]:
         """Two checkpoints of one log leave no companion, and equal main files that are stored differently."""
-        old, new, ours = deed.change.old, deed.change.new, self._ours
-        if old is None or not deed.change.content_changed or ours[mine].content == old.content:
+        change = deed.change
+        if change.old is None or not change.content_changed or self._ours[mine].content == change.old.content:
             return
-        if not all(map(_may_be_database, filter(None, (old, new, ours[mine])))):
+        if not self._is_database(change.ino):
             return
-        if (yield from self._are_same(data_of(ours, mine), data_of(self._before, deed.change.ino))):
-            self._apply_to(mine, deed)
+        if (match := (yield from self._match(change.ino, mine))) is not None:
+            self._apply_to(match, deed)
         elif (yield from self._drop_if_only_read(deed)):
             deed.target = mine
+
+    def _is_database(self, ino: Ino) -> bool:
+        """Most files are ruled out unread, or a lazy device would begin the merge again for each one's first block."""
+        content = self._before[ino].content
+        if content.size_bytes % min(PAGE_SIZES) and content.form != Form.INLINE:
+            return False
+        with self._sides.unless_lost():
+            return read_content(self._before.forest, content, 0, len(MAGIC)) == MAGIC
+        return False
 
     def _apply_to(self, match: Ino, deed: Deed) -> None:
         """Has the deed begin from our main file, so that the writer's replaces it even if only the log changed."""
@@ -157,7 +167,9 @@ class SqliteDatabases(UnitMerge):
         return True
 
     def _are_same(self, one: Files, other: Files) -> Generator[None, None, bool]:
-        return comparing(self._ours.forest, one, other, self._sides.lost)
+        with self._sides.unless_lost():
+            return (yield from comparing(self._ours.forest, one, other))
+        return False
 
     def _is_stray(self, ino: Ino) -> bool:
         """The writer found it without a database and made one beside it, while here it belongs to another."""
@@ -180,9 +192,3 @@ class SqliteDatabases(UnitMerge):
                 self._matched.add(each)
                 return each
         return None
-
-
-def _may_be_database(inode: Inode) -> bool:
-    """Goes by the size, so that a conflict between other files reads none of their blocks here."""
-    size_bytes = inode.content.size_bytes
-    return inode.is_file and size_bytes > 0 and size_bytes % min(PAGE_SIZES) == 0 and not inode.marks & Mark.UNFINISHED

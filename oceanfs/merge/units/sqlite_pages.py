@@ -5,12 +5,11 @@ the set, and no page. The cost is that of the companions, and of the ranges wher
 """
 
 import struct
-from collections.abc import Container, Generator
+from collections.abc import Generator
 from dataclasses import dataclass
 from itertools import chain
 
 from oceanfs.blocks.cache import Cache
-from oceanfs.blocks.names import Bguid, MissingBlock
 from oceanfs.btree.nodes import Forest
 from oceanfs.merge.units.sqlite_logs import JOURNAL_MAGIC, PAGE_SIZES, Overlay, reading_journal, reading_log
 from oceanfs.volume.companions import JOURNAL, MAGIC, WAL
@@ -53,18 +52,13 @@ class _Pages:
         return b"".join(parts)
 
 
-def comparing(forest: Forest, one: Files, other: Files, lost: Container[Bguid]) -> Generator[None, None, bool]:
+def comparing(forest: Forest, one: Files, other: Files) -> Generator[None, None, bool]:
     """Returns whether the two are certainly the same database. Yields after each small piece of work."""
     if one == other:
         return True
-    try:
-        first = yield from _pages_of(forest, one)
-        second = first and (yield from _pages_of(forest, other))
-        return first is not None and second is not None and (yield from _comparing_pages(first, second))
-    except MissingBlock as missing:
-        if missing.name in lost:
-            return False
-        raise
+    first = yield from _pages_of(forest, one)
+    second = first and (yield from _pages_of(forest, other))
+    return first is not None and second is not None and (yield from _comparing_pages(first, second))
 
 
 def _comparing_pages(one: _Pages, other: _Pages) -> Generator[None, None, bool]:

@@ -2,6 +2,8 @@
 
 from collections.abc import Callable, Iterator
 
+from blake3 import blake3
+
 from oceanfs.merge.sides import Sides
 from oceanfs.merge.units.claims import release, seen_and_made
 from oceanfs.merge.units.directory import Directory
@@ -121,8 +123,17 @@ def _copy_beside(sides: Sides, original: Ino, source: Directory, new_names: list
     if source.top is not None and (links := moved or ours.links(original)):
         copy = sides.placement.new_copy(source.top)
         sides.placement.attach_copy(copy, original, links[0])
-        ours.put_inode(original, ours[original]._replace(merged=b"split " + sides.origin.update[:8]))
+        _note_split(sides, original)
         yield from _fill_copy(sides, copy, source)
+
+
+def _note_split(sides: Sides, original: Ino) -> None:
+    """The stamp covers what kept the name, since a device may have seen the same split with another side there."""
+    ours = sides.ours
+    digest = blake3(ours[original].merged + sides.origin.update)
+    for path, content in Directory(ours, original).contents().items():
+        digest.update(path + b"\0" + content.ref + content.inline)
+    ours.put_inode(original, ours[original]._replace(merged=b"split " + digest.digest(8)))
 
 
 def _note_kept(sides: Sides, top: Ino | None) -> None:
