@@ -34,6 +34,11 @@ def merge_stamp(how: str, sources: Iterable[Inode | None]) -> bytes:
     return how.encode() + b" " + blake3(b"/".join(contents)).digest(8)
 
 
+def are_separate_appends(mine: Inode, other: Inode) -> bool:
+    """Whether two programs each appended. In a log that makes two records, even if they are equal."""
+    return bool(mine.marks & other.marks & Mark.APPENDED) and not other.merged and mine.mtime_ns != other.mtime_ns
+
+
 def written(forest: Forest, data: bytes, onto: Content | None = None, offset: int = 0) -> Content:
     """`data` as a file's content, or `onto` with all from `offset` on replaced by it."""
     draft = FileDraft(forest, onto or Content())
@@ -94,24 +99,30 @@ class Contents:
         ours, theirs = mine.content, other.content
         if (mine.marks | other.marks) & Mark.UNFINISHED:
             return None
-        if ours.size_bytes == theirs.size_bytes and agree_up_to(self._forest, ours, theirs, ours.size_bytes):
-            return _Result(ours, None)
+        if ours.size_bytes != theirs.size_bytes or not agree_up_to(self._forest, ours, theirs, ours.size_bytes):
+            return self._merge(name, base, mine, other)
+        both = self._merge(name, base, mine, other) if are_separate_appends(mine, other) else None
+        return both if both is not None and both.content.size_bytes > ours.size_bytes else _Result(ours, None)
+
+    def _merge(self, name: bytes, base: Inode | None, mine: Inode, other: Inode) -> _Result | None:
         if base is not None and base.marks & Mark.UNFINISHED:
             return None  # each side may have written the rest of it, which would then be there twice
-        if base is not None and base.content == theirs:
-            return _Result(ours, None)  # its writer has taken the change back
-        contents = [Content() if base is None else base.content, ours, theirs]
+        if base is not None and base.content == other.content:
+            return _Result(mine.content, None)  # its writer has taken the change back
+        contents = [Content() if base is None else base.content, mine.content, other.content]
         is_small = max(content.size_bytes for content in contents) <= MAX_TEXT_BYTES
         if base is None or not base.is_file or (mine.marks | other.marks) & Mark.NO_TEXT_MERGE:
             return None
         if not all(is_text(read_content(self._forest, content, 0, SAMPLE_BYTES)) for content in contents):
             return None
-        if base.content.size_bytes > TAIL_BYTES and (appended := self._append(*contents)) is not None:
+        is_appended = bool(other.marks & Mark.APPENDED)
+        is_long = base.content.size_bytes > TAIL_BYTES
+        if is_appended and is_long and (appended := self._append(name, *contents)) is not None:
             return _Result(appended, How.APPENDS)
-        merged = merge_text(name, *map(self._whole, contents)) if is_small else None
+        merged = merge_text(name, *map(self._whole, contents), is_appended=is_appended) if is_small else None
         return None if merged is None else _Result(written(self._forest, merged.data), merged.how)
 
-    def _append(self, base: Content, ours: Content, theirs: Content) -> Content | None:
+    def _append(self, name: bytes, base: Content, ours: Content, theirs: Content) -> Content | None:
         """Costs what was added, however long the log is."""
         forest, added_bytes = self._forest, theirs.size_bytes - base.size_bytes
         if not 0 < added_bytes <= MAX_APPEND_BYTES or not agree_up_to(forest, base, theirs, base.size_bytes):
@@ -119,7 +130,8 @@ class Contents:
         start = max(ours.size_bytes - TAIL_BYTES, 0)
         our_tail = read_content(forest, ours, start, TAIL_BYTES)
         base_tail = read_content(forest, base, base.size_bytes - TAIL_BYTES, TAIL_BYTES)
-        tail = append_text(base_tail, our_tail, read_content(forest, theirs, base.size_bytes, added_bytes))
+        added = read_content(forest, theirs, base.size_bytes, added_bytes)
+        tail = append_text(name, read_content(forest, base, 0, SAMPLE_BYTES), base_tail, our_tail, added)
         if tail is None:
             return None
         kept_bytes = len(our_tail) if tail.startswith(our_tail) else 0

@@ -22,7 +22,7 @@ from typing import NamedTuple
 
 from oceanfs.blocks.names import Bguid
 from oceanfs.btree.tree import Tree
-from oceanfs.merge.contents import Contents
+from oceanfs.merge.contents import Contents, are_separate_appends
 from oceanfs.merge.origin import Origin
 from oceanfs.merge.placement import Placement
 from oceanfs.merge.reversal import follow_choice
@@ -260,6 +260,8 @@ class _Merge:
             return deed.must_copy
         if old is not None and mine.content == old.content:
             return False
+        if are_separate_appends(mine, new):
+            return True
         # Two half-written saves are equal only by chance, and each still needs its base.
         return mine.content != new.content or bool((mine.marks | new.marks) & Mark.UNFINISHED)
 

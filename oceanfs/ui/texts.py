@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import islice, zip_longest
 
-from oceanfs.merge.text.lines import diff
+from oceanfs.merge.text.alignment import align, gaps_between
 
 PREVIEW_BYTES = 128 << 10
 COMPARED_BYTES = 1 << 20
@@ -77,14 +77,8 @@ def _rows(left: list[str], right: list[str]) -> Iterator[Row]:
 
 
 def _changes(left: list[str], right: list[str]) -> Iterator[tuple[range, range]]:
-    """The merge's diff has a bounded cost. It widens each change for safety, which a reader does not want."""
-    growth = 0
-    for change in diff(*([line.encode(errors="surrogatepass") for line in side] for side in (left, right))):
-        old = range(change.start, change.end)
-        new = range(change.start + growth, change.start + growth + len(change.lines))
-        growth += change.growth
-        while old and new and left[old[0]] == right[new[0]]:
-            old, new = old[1:], new[1:]
-        while old and new and left[old[-1]] == right[new[-1]]:
-            old, new = old[:-1], new[:-1]
-        yield old, new
+    """The merge's alignment has a bounded cost."""
+    runs = align(*([line.encode(errors="surrogatepass") for line in side] for side in (left, right)))
+    for gap in gaps_between(runs):
+        if gap.old < gap.old_end or gap.new < gap.new_end:
+            yield range(gap.old, gap.old_end), range(gap.new, gap.new_end)

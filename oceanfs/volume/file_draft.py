@@ -41,6 +41,8 @@ class FileDraft:
         self._forest = forest
         self.size_bytes = content.size_bytes
         self.buffered_bytes = 0
+        self.is_appended = True
+        """Its owner clears this at the first change that is not an append."""
         self._extent_bytes = 0
         self._starts: list[int] = []
         self._runs: list[bytearray] = []

@@ -6,7 +6,7 @@ from typing import NamedTuple, Protocol
 
 from oceanfs.volume.extents import read_content
 from oceanfs.volume.file_draft import FileDraft
-from oceanfs.volume.inode import MAX_FILE_BYTES, FsError, Ino, Inode, Link
+from oceanfs.volume.inode import MAX_FILE_BYTES, FsError, Ino, Inode, Link, Mark
 from oceanfs.volume.layers import Layers
 from oceanfs.volume.use import Use
 
@@ -124,6 +124,8 @@ class Files:
             at = draft.size_bytes if offset is None else offset
             if at + len(data) > MAX_FILE_BYTES:
                 raise FsError(errno.EFBIG)
+            if offset is not None and (at != draft.size_bytes or not at or ino in self.emptied_ns):
+                draft.is_appended = False
             draft.write(at, data)
             self._drafts[ino] = draft
         self._buffered_bytes += len(data)
@@ -135,6 +137,7 @@ class Files:
         with self._layers.change():
             draft = self._touch(ino, now_ns)
             draft.truncate(size_bytes)
+            draft.is_appended = False
             self._drafts[ino] = draft
         if not size_bytes and ino in self.open and self.open[ino].overwriting:
             self.emptied_ns[ino] = now_ns
@@ -142,8 +145,8 @@ class Files:
     def settle(self, ino: Ino) -> None:
         """Seals what the file has buffered, and points its inode at the result."""
         if ino in self._drafts:
-            home = self._layers.home(ino)
-            home.put_inode(ino, home[ino].rewritten(self._drafts[ino].content()))
+            home, draft = self._layers.home(ino), self._drafts[ino]
+            home.put_inode(ino, home[ino].rewritten(draft.content(), Mark.APPENDED.value if draft.is_appended else 0))
             del self._drafts[ino]
 
     def settle_named(self) -> None:

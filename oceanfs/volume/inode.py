@@ -53,6 +53,8 @@ class Mark(enum.IntFlag):
     UNFINISHED = 1
     """A program had emptied the file, and was still writing it."""
     NO_TEXT_MERGE = 2
+    APPENDED = 4
+    """The last program to write it only added to its end, and did not save it whole."""
 
 
 class Content(NamedTuple):
@@ -116,8 +118,8 @@ class Inode(NamedTuple):
     def with_editors(self, editors: bytes) -> "Inode":
         return _new(Inode, (*self[:13], editors, *self[14:]))
 
-    def rewritten(self, content: Content) -> "Inode":
-        return _new(Inode, (*self[:11], 0, b"", *self[_FIRST_FIELDS:-1], content))
+    def rewritten(self, content: Content, marks: int) -> "Inode":
+        return _new(Inode, (*self[:11], marks, b"", *self[_FIRST_FIELDS:-1], content))
 
     def with_sizes(self, size_bytes: int, stored_bytes: int) -> "Inode":
         form, _, _, inline, ref = self.content

@@ -32,6 +32,35 @@ def test_appends_are_all_kept_once_in_the_order_of_their_commits(order):
     assert (devices[0].shown(), devices[0].conflicts()) == ({"log": b"first\n" + lines.encode()}, [])
 
 
+@pytest.mark.parametrize("lines", [1, 20_000], ids=["short", "long"])
+def test_equal_records_that_both_sides_append_to_a_log_all_stay(pair, either_order, lines):
+    log, code = b"started\n" * lines, b"start();\n" * lines
+    a, b = pair({"app.log": log, "main.c": code})
+    for device in (a, b):
+        append(device, "main.c", b"tick();\n")
+        for _ in range(2):
+            append(device, "app.log", b"tick\n")
+    assert (either_order(a, b), a.conflicts()) == ({"app.log": log + b"tick\n" * 4, "main.c": code + b"tick();\n"}, [])
+
+
+@pytest.mark.parametrize("lines", [1, 20_000], ids=["short", "long"])
+def test_records_that_both_sides_save_in_a_log_count_once(pair, either_order, lines):
+    log = b"started\n" * lines
+    a, b = pair({"app.log": log})
+    list(in_place(a, "app.log", log + b"c\n"))
+    list(in_place(b, "app.log", log + b"c\nd\n"))
+    assert (either_order(a, b), a.conflicts()) == ({"app.log": log + b"c\nd\n"}, [])
+
+
+def test_appends_to_a_long_file_that_is_no_log_conflict(pair):
+    settings = b"[production]\n" + b"# comment\n" * 20_000
+    a, b = pair({"app.toml": settings})
+    append(a, "app.toml", b"[staging]\n")
+    append(b, "app.toml", b"wipe = true\n")
+    a.fleet.settle()
+    assert a.conflicts() == [("app.toml", "app.conflict-b.toml")]
+
+
 def test_merging_appends_costs_the_same_however_long_the_log_is(pair):
     costs = []
     for lines in (40_000, 600_000):
@@ -74,13 +103,13 @@ def test_binary_files_are_never_spliced(pair):
 
 @pytest.mark.parametrize("who", [0, 1], ids=["earlier", "later"])
 def test_either_writer_can_turn_text_merging_off_by_pattern(pair, who):
-    a, b = devices = pair({"f.csv": b"0\n", "f.txt": b"0\n"})
-    write_setting(devices[who].layers.shared, Setting.NO_TEXT_MERGE, ["*.csv"])
+    a, b = devices = pair({"f.log": b"0\n", "f.txt": b"0\n"})
+    write_setting(devices[who].layers.shared, Setting.NO_TEXT_MERGE, ["*.log"])
     for device in devices:
-        for path in ("f.csv", "f.txt"):
+        for path in ("f.log", "f.txt"):
             append(device, path, device.name.encode() + b"\n")
     a.fleet.settle()
-    assert b.shown() == {"f.txt": b"0\na\nb\n", "f.csv": b"0\na\n", "f.conflict-b.csv": b"0\nb\n"}
+    assert b.shown() == {"f.txt": b"0\na\nb\n", "f.log": b"0\na\n", "f.conflict-b.log": b"0\nb\n"}
 
 
 def test_a_write_to_a_file_held_open_merges_and_shows_once_it_is_closed(pair):

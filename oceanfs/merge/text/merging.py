@@ -3,8 +3,10 @@
 import enum
 from typing import NamedTuple
 
+from oceanfs.merge.text.formats import has_both_meanings
 from oceanfs.merge.text.lines import Change, diff, merge_changes
 from oceanfs.merge.text.passage import replace_passage
+from oceanfs.merge.text.records import Records, events_in, records_in
 from oceanfs.merge.text.spelling import (
     CR,
     CRLF,
@@ -40,8 +42,12 @@ def is_text(sample: bytes) -> bool:
     return read_text(sample, is_whole=False) is not None
 
 
-def merge_text(name: bytes, base: bytes, ours: bytes, theirs: bytes) -> MergedText | None:
-    """None if the changes conflict, or if any version is too large or is not text."""
+def merge_text(name: bytes, base: bytes, ours: bytes, theirs: bytes, *, is_appended: bool = False) -> MergedText | None:
+    """None if the changes conflict, or if any version is too large or is not text.
+
+    `is_appended` says that their program appended to the file, and did not save it whole. An appended record is an
+    event of its own, even if we have an equal one. Equal lines in two saves are one change.
+    """
     if max(len(base), len(ours), len(theirs)) > MAX_TEXT_BYTES:
         return None
     old, mine, new = read_text(base), read_text(ours), read_text(theirs)
@@ -54,18 +60,27 @@ def merge_text(name: bytes, base: bytes, ours: bytes, theirs: bytes) -> MergedTe
     bodies = _with_converted_endings(old.body, mine.body, new.body)
     if mark is None or bodies is None:
         return None
-    body, how = _append(*bodies) if appends else None, How.APPENDS
+    records = records_in(name, *bodies)
+    body, how = None, How.APPENDS
+    # A list that we have edited may hold their lines already, as part of that edit.
+    if records and appends and is_appended and (records.are_events or bodies[1].startswith(bodies[0])):
+        body = _append(*bodies, records)
     if body is None:
-        body, how = _merge_lines(*bodies), How.LINES
+        body, how = _merge_lines(*bodies, records), How.APPENDS if records and appends else How.LINES
     if body is None or _mixes_charsets(mine.body, new.body, body):
         return None
     if mark and charset_of(body) == Charset.LEGACY and not mark == mine.mark == new.mark:
         return None
+    if not (records or body in bodies[1:] or has_both_meanings(name, *bodies, body)):
+        return None
     return MergedText(Text(mark, body).encode(), how)
 
 
-def append_text(base_tail: bytes, our_tail: bytes, added: bytes) -> bytes | None:
-    """What replaces `our_tail` when theirs is the base plus `added`. The tails may begin anywhere in their files."""
+def append_text(name: bytes, head: bytes, base_tail: bytes, our_tail: bytes, added: bytes) -> bytes | None:
+    """What replaces `our_tail` when they appended `added` to a long file of events, which begins with `head`.
+
+    The tails may begin anywhere in their files.
+    """
     if any(map(has_binary_bytes, (base_tail, our_tail, added))):
         return None
     if any(text is None or text.is_wide for text in map(read_text, (base_tail, our_tail, added))):
@@ -74,7 +89,8 @@ def append_text(base_tail: bytes, our_tail: bytes, added: bytes) -> bytes | None
     if old and new and old != new:
         return None
     base, ours = _from_whole_character(base_tail), _from_whole_character(our_tail)
-    merged = _append(base, ours, base + added, is_whole=False)
+    records = events_in(name, head, *(tail.partition(LF)[2] for tail in (base, ours, base + added)))
+    merged = None if records is None else _append(base, ours, base + added, records, is_whole=False)
     if merged is None or _mixes_charsets(ours, base + added, merged):
         return None
     return our_tail[: len(our_tail) - len(ours)] + merged
@@ -108,12 +124,14 @@ def _with_converted_endings(base: bytes, ours: bytes, theirs: bytes) -> tuple[by
     return convert_endings(base, old, new), convert_endings(ours, old, new), convert_endings(theirs, old, new)
 
 
-def _append(base: bytes, ours: bytes, theirs: bytes, *, is_whole: bool = True) -> bytes | None:
+def _append(base: bytes, ours: bytes, theirs: bytes, records: Records, *, is_whole: bool = True) -> bytes | None:
     """Adds what theirs has after the base, without joining two writers' bytes in one line."""
     if _additions_disagree(base, ours, theirs):
         return None
     endings, added = Endings.of(base, ours, theirs), theirs[len(base) :]
     begun, pending = endings.unfinished(base), endings.unfinished(ours)
+    if not records.may_append(base, ours, added):
+        return None
     if begun == pending or not added:
         return None if ours.endswith(CR) and added.startswith(LF) and not base.endswith(CR) else ours + added
     if begun:
@@ -148,7 +166,7 @@ def _count_line(body: bytes, line: bytes) -> int:
     return (ending + body.replace(ending, ending * 2)).count(ending + line)
 
 
-def _merge_lines(base: bytes, ours: bytes, theirs: bytes) -> bytes | None:
+def _merge_lines(base: bytes, ours: bytes, theirs: bytes, records: Records | None) -> bytes | None:
     if base in (ours, theirs) or ours == theirs:
         return theirs if base == ours else ours
     if any(map(_has_too_many_lines, (base, ours, theirs))):
@@ -160,7 +178,7 @@ def _merge_lines(base: bytes, ours: bytes, theirs: bytes) -> bytes | None:
     endings = Endings.of(base, ours, theirs)
     old, mine, new = (endings.finish(body).splitlines(keepends=True) for body in (base, ours, theirs))
     our_changes, their_changes = diff(old, mine), diff(old, new)
-    lines = merge_changes(old, our_changes, their_changes)
+    lines = merge_changes(old, our_changes, their_changes, records.may_follow if records else None)
     if lines is None or _disagree(_written(our_changes), _written(their_changes)):
         return None
     merged = b"".join(lines)

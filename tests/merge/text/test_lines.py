@@ -3,6 +3,7 @@ import random
 import pytest
 
 from oceanfs.merge.text.lines import Change, Lines, diff, merge_changes
+from oceanfs.merge.text.records import Records
 
 
 def lines(letters: str) -> Lines:
@@ -35,7 +36,13 @@ def edited(rng: random.Random, base: Lines, new_lines: Lines) -> Lines:
         pytest.param("abcd", "aBcd", "abCd", "aBCd", id="adjacent lines"),
         pytest.param("abcd", "acd", "abd", "ad", id="adjacent deletions"),
         pytest.param("abc", "aXbc", "aBc", "aXBc", id="insertion before a change"),
-        pytest.param("abc", "abXc", "ac", "aXc", id="insertion after a deletion"),
+        pytest.param("abc", "abXc", "ac", None, id="insertion after a deletion"),
+        pytest.param("ab", "aBX", "abY", None, id="insertion beside a change that also adds"),
+        pytest.param("ab", "abc", "abcd", "abcd", id="one addition begins with the other"),
+        pytest.param("ab", "Abc", "abc", "Abc", id="same addition"),
+        pytest.param("ab", "abX", "abY", None, id="two additions at the end"),
+        pytest.param("a-b", "a-b-", "ab-", None, id="swap that may end in an insertion"),
+        pytest.param("ee-abi--", "ee-abee-", "abi--ee-", None, id="rewrites that agree by chance"),
         pytest.param("abcde", "aXbcde", "aXbcdE", "aXbcdE", id="same insertion"),
         pytest.param("abcd", "aBCd", "abCD", "aBCD", id="same line within longer rewrites"),
         pytest.param("axxxb", "axxb", "AxxB", None, id="deleted repeat may or may not be the same"),
@@ -58,8 +65,10 @@ def test_either_order_of_sides_gives_the_same_merge(base: str, ours: str, theirs
 
 
 @pytest.mark.parametrize(("ours", "theirs", "merged"), [("AbcX", "abcY", "AbcXY"), ("AbcXc", "abcY", "AbcXcY")])
-def test_insertions_at_the_end_are_ours_then_theirs(ours: str, theirs: str, merged: str) -> None:
-    assert merge(lines("abc"), lines(ours), lines(theirs)) == lines(merged)
+def test_records_added_at_the_end_are_ours_then_theirs(ours: str, theirs: str, merged: str) -> None:
+    base = lines("abc")
+    changes = diff(base, lines(ours)), diff(base, lines(theirs))
+    assert merge_changes(base, *changes, Records().may_follow) == lines(merged)
 
 
 def test_a_diff_rebuilds_the_new_version_from_changes_that_do_not_touch() -> None:

@@ -9,8 +9,12 @@ WIDE = ["utf-16-le", "utf-16-be", "utf-32-le", "utf-32-be"]
 
 
 def merged(base: bytes, ours: bytes, theirs: bytes) -> bytes | None:
-    result = merge_text(b"log", base, ours, theirs)
+    result = merge_text(b"log", base, ours, theirs, is_appended=True)
     return None if result is None else result.data
+
+
+def appended(base_tail: bytes, our_tail: bytes, added: bytes) -> bytes | None:
+    return append_text(b"log", b"", base_tail, our_tail, added)
 
 
 def marked(text: str, codec: str) -> bytes:
@@ -32,7 +36,7 @@ def test_a_sample_is_text_wherever_it_is_cut(codec: str) -> None:
 def test_binary_data_in_any_version_is_not_merged(data: bytes) -> None:
     assert not is_text(data)
     assert merged(data, b"b\n", b"b\n") is merged(b"", data, b"b\n") is merged(b"", b"b\n", data) is None
-    assert append_text(b"", data, b"b\n") is append_text(b"", b"b\n", data) is None
+    assert appended(b"", data, b"b\n") is appended(b"", b"b\n", data) is None
 
 
 def test_an_oversized_file_is_not_merged() -> None:
@@ -127,7 +131,7 @@ def test_appends_keep_lines_whole(ending: bytes, base: bytes, ours: bytes, added
     base, ours, added = (data.replace(b"|", ending) for data in (base, ours, added))
     expected = result and result.replace(b"|", ending)
     assert merged(base, ours, base + added) == expected
-    assert append_text(base, ours, added) in (expected, None)
+    assert appended(base, ours, added) in (expected, None)
 
 
 @pytest.mark.parametrize("ending", [b"\n", b"\r\n"])
@@ -157,7 +161,7 @@ def test_replayed_appends_of_five_devices_keep_every_record(ending: bytes, flush
 def test_tails_may_be_cut_anywhere() -> None:
     base, ours = "é😀\r\nzwölf\r\n".encode(), "é😀\r\nzwölf\r\nü\r\nhal".encode()
     for cut in range(9):
-        assert append_text(base[cut:], ours[cut:], "ß\r\n".encode()) == ours[cut:-3] + "ß\r\nhal".encode()
+        assert appended(base[cut:], ours[cut:], "ß\r\n".encode()) == ours[cut:-3] + "ß\r\nhal".encode()
 
 
 @pytest.mark.parametrize(
@@ -170,7 +174,7 @@ def test_tails_may_be_cut_anywhere() -> None:
     ],
 )
 def test_an_unsafe_append_to_a_tail_is_refused(base_tail: bytes, our_tail: bytes, added: bytes) -> None:
-    assert append_text(base_tail, our_tail, added) is None
+    assert appended(base_tail, our_tail, added) is None
 
 
 def test_no_added_word_is_lost_or_joined_to_the_other_sides() -> None:

@@ -16,7 +16,7 @@ def body(letters: str) -> bytes:
         pytest.param("abcde", "abcXe", "aYcde", "aYcXe", id="edit"),
         pytest.param("abcd", "XabcdX", "abYcd", "XabYcdX", id="insertion"),
         pytest.param("abcde", "abcdX", "acde", "acdX", id="deletion"),
-        pytest.param("a-b-cd", "a-b-cX", "a-Y-cd", "a-Y-cX", id="past repeated lines"),
+        pytest.param("a-b-cd", "a-b-cX", "a-Y-cd", None, id="between repeated lines"),
         pytest.param("abcdefgh", "defghabc", "aYcdefgh", "defghaYc", id="we moved it whole"),
         pytest.param("abc", "aXc", "aYc", None, id="we changed it"),
         pytest.param("abc", "abXc", "aYc", None, id="we added to it"),
@@ -46,4 +46,4 @@ def test_it_agrees_with_the_merge_of_two_diffs() -> None:
         if quick is not None and thorough is not None:
             compared += 1
             assert quick == b"".join(thorough), bodies
-    assert compared > 500
+    assert compared > 300

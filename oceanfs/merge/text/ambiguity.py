@@ -1,0 +1,82 @@
+"""Drops from an alignment the lines that another, equally good, would pair differently.
+
+Two versions often have several shortest diffs, and git may choose any. All of them lie between two extremes: the one
+that deletes as early as it can, and the one that inserts as early as it can. What those two agree on, all do.
+"""
+
+from collections.abc import Iterator
+
+from oceanfs.merge.text.alignment import Gap, Lines, Run, gaps_between, join_runs
+
+_MAX_WINDOW_LINES = 6_000
+_MIN_MARGIN_LINES = 16
+_MAX_MARGIN_LINES = 500
+
+
+def certain_runs(old: Lines, new: Lines, runs: list[Run]) -> list[Run]:
+    """Takes runs in the form that `align` gives, and returns those parts of them that every shortest diff has."""
+    certain: list[Run] = []
+    for group in _groups(runs):
+        certain += _certain_within(old, new, group)
+    ends = [Run(0, 0, 0), *join_runs([run for run in certain if run.length]), Run(len(old), len(new), 0)]
+    if len(ends) > 2 and ends[1][:2] == (0, 0):
+        del ends[0]
+    if len(ends) > 2 and (ends[-2].old + ends[-2].length, ends[-2].new + ends[-2].length) == (len(old), len(new)):
+        del ends[-1]
+    return ends
+
+
+def _groups(runs: list[Run]) -> Iterator[list[Run]]:
+    """Cuts the file inside the runs that are too long for any diff to pass by, so the cost follows the changes."""
+    changed = sum(gap.old_end - gap.old + gap.new_end - gap.new for gap in gaps_between(runs))
+    margin = min(changed + _MIN_MARGIN_LINES, _MAX_MARGIN_LINES)
+    group: list[Run] = []
+    for run in runs:
+        is_full = bool(group) and max(run.old - group[0].old, run.new - group[0].new) > _MAX_WINDOW_LINES // 2
+        if run.length <= 2 * margin and not is_full:
+            group.append(run)
+            continue
+        edge = min(margin, run.length // 2)
+        yield [*group, run._replace(length=edge)]
+        yield [Run(run.old + edge, run.new + edge, run.length - 2 * edge)]
+        group = [Run(run.old + run.length - edge, run.new + run.length - edge, edge)]
+    yield group
+
+
+def _certain_within(old: Lines, new: Lines, runs: list[Run]) -> list[Run]:
+    first, last = runs[0], runs[-1]
+    window = Gap(first.old, last.old + last.length, first.new, last.new + last.length)
+    if len(runs) == 1 or max(window.old_end - window.old, window.new_end - window.new) > _MAX_WINDOW_LINES:
+        return runs
+    shared = set(old[window.old : window.old_end]).intersection(new[window.new : window.new_end])
+    in_old = [i for i in range(window.old, window.old_end) if old[i] in shared]
+    in_new = [j for j in range(window.new, window.new_end) if new[j] in shared]
+    if len(in_old) == len(in_new) == sum(run.length for run in runs):
+        return runs
+    a, b = [old[i] for i in in_old], [new[j] for j in in_new]
+    agreed = set(_extreme_pairs(a, b)).intersection((i, j) for j, i in _extreme_pairs(b, a))
+    partners = {in_old[i]: in_new[j] for i, j in agreed}
+    pairs = ((run.old + step, run.new + step) for run in runs for step in range(run.length))
+    return [Run(i, j, 1) for i, j in pairs if partners.get(i) == j]
+
+
+def _extreme_pairs(a: Lines, b: Lines) -> Iterator[tuple[int, int]]:
+    """Yields, last first, the longest common subsequence that lies earliest in `b`.
+
+    This is the bit-parallel form of the usual table. A row is one integer, whose bit j is clear if `b[j]` lengthens
+    the subsequence.
+    """
+    places: dict[bytes, int] = {}
+    for j, line in enumerate(b):
+        places[line] = places.get(line, 0) | 1 << j
+    row = full = (1 << len(b)) - 1
+    rows = []
+    for line in a:
+        matches = row & places[line]
+        rows.append(row := ((row + matches) | (row - matches)) & full)
+    j = len(b)
+    for i in reversed(range(len(a))):
+        j = (~rows[i] & ((1 << j) - 1)).bit_length()
+        if j and a[i] == b[j - 1]:
+            j -= 1
+            yield i, j

@@ -1,0 +1,146 @@
+"""Reads the data formats. Each reader raises ValueError for bad syntax or a repeated key, and expands nothing.
+
+Numbers stay as they were spelled, so that no rounding makes two of them equal.
+"""
+
+import csv
+import io
+import json
+import re
+import tomllib
+from collections import Counter
+from collections.abc import Iterator
+from typing import NoReturn
+from xml.parsers import expat
+
+from blake3 import blake3
+from ruamel.yaml import YAML, events
+from ruamel.yaml.error import YAMLError
+
+from oceanfs.merge.text.formats.values import KIND, MAX_DEPTH, NAME, Value, unique_keys
+
+_JSON_STRING = r'"(?:[^"\\\n]++|\\.)*"?'
+_JSON_COMMENT = re.compile(rf"({_JSON_STRING})|//.*|/\*(?s:.*?)\*/|(/\*(?s:.*))")
+_JSON_LAST_COMMA = re.compile(rf"({_JSON_STRING}|[\[{{]\s*+,)|,(?=\s*+[\]}}])")
+_TOML_KEY_PART = r"""[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.)*"|'[^'\n]*+')[ \t]*+"""
+_TOML_DEEP_KEY = re.compile(rf"(?:\.{_TOML_KEY_PART}){{{MAX_DEPTH}}}")
+_YAML_NON_STRING = re.compile(r"[-+.0-9]\S*|true|false|yes|no|on|off|null|~|", re.IGNORECASE)
+_NUMBER = re.compile(r"[-+]?[0-9][0-9.,:/ -]*")
+
+
+def read_json(text: str) -> Value:
+    """Takes comments and trailing commas too, as editors' settings have.
+
+    Whether there are any is part of the value, so that strict JSON never merges into the looser kind.
+    """
+    try:
+        return {"value": _strict_json(text)}
+    except json.JSONDecodeError:
+        bare = _JSON_LAST_COMMA.sub(lambda found: found[1] or "", _JSON_COMMENT.sub(_without_comment, text))
+        return {"value": _strict_json(bare), "is loose": True}
+
+
+def _without_comment(found: re.Match[str]) -> str:
+    return found[1] or found[2] or " "
+
+
+def _strict_json(text: str) -> Value:
+    spelled = str.encode
+    return json.loads(
+        text, object_pairs_hook=unique_keys, parse_int=spelled, parse_float=spelled, parse_constant=spelled
+    )
+
+
+def read_toml(text: str) -> Value:
+    if _TOML_DEEP_KEY.search(text):  # which would take the parser quadratic time
+        raise ValueError("It is nested too deeply.")
+    return tomllib.loads(text, parse_float=str.encode)
+
+
+def read_yaml(text: str) -> Value:
+    """Works from the parser's events, so no tag makes an object and no alias is followed."""
+    try:
+        stream = YAML(typ="safe", pure=True).parse(text)
+        return [_yaml_node(next(stream), stream, {}, 0) for each in stream if type(each) is events.DocumentStartEvent]
+    except (YAMLError, AssertionError, OverflowError) as error:  # the last two for `%YAML 1.3` and `"\UFFFFFFFF"`
+        raise ValueError("It is not YAML.") from error
+
+
+def _yaml_node(event: Value, stream: Iterator[Value], anchors: dict[str, None], depth: int) -> Value:
+    if type(event) is events.AliasEvent:
+        if event.anchor not in anchors:
+            raise ValueError("An alias has no anchor.")
+        return "alias", event.anchor
+    if depth > MAX_DEPTH or event.anchor in anchors:
+        raise ValueError("It is nested too deeply, or has an anchor twice.")
+    if event.anchor is not None:
+        anchors[event.anchor] = None
+    if type(event) is events.ScalarEvent:
+        value = (event.value,) if event.style is None and _YAML_NON_STRING.fullmatch(event.value) else event.value
+    else:
+        value = []
+        while not isinstance(child := next(stream), events.CollectionEndEvent):
+            value.append(_yaml_node(child, stream, anchors, depth + 1))
+        if type(event) is events.MappingStartEvent:
+            value = unique_keys(zip(map(_yaml_key, value[::2]), value[1::2], strict=True))
+    return value if event.anchor is None and event.tag is None else {KIND: (event.anchor, event.tag), "value": value}
+
+
+def _yaml_key(key: Value) -> str:
+    return key if type(key) is str else key[0] if type(key) is tuple and len(key) == 1 else ascii(key)
+
+
+def read_xml(text: str) -> Value:
+    """Refuses a document that declares entities. Nothing outside the file is read."""
+    stack: list[Value] = [{"children": []}]
+    ids: Counter[str] = Counter()
+    pieces: list[str] = []
+
+    def end_text() -> None:
+        if words := "".join(pieces).strip():
+            stack[-1]["children"].append(words)
+        pieces.clear()
+
+    def start(tag: str, attributes: dict[str, str]) -> None:
+        end_text()
+        ids.update([attributes["id"]] if "id" in attributes else [])
+        name = next(
+            (value for key, value in attributes.items() if key.split()[-1].lower() in ("id", "name", "key")), None
+        )
+        stack.append({KIND: tag, NAME: (tag, name), "attributes": attributes, "children": []})
+
+    def end(tag: str) -> None:
+        end_text()
+        element = stack.pop()
+        if tag == "key" and [type(child) for child in element["children"]] == [str]:  # as in a property list
+            element[NAME] = tag, element["children"][0]
+        stack[-1]["children"].append(element)
+
+    def refuse(*_: object) -> NoReturn:
+        raise ValueError("It declares an entity or a default attribute.")
+
+    parser = expat.ParserCreate(namespace_separator=" ")
+    parser.StartElementHandler, parser.EndElementHandler, parser.CharacterDataHandler = start, end, pieces.append
+    parser.SkippedEntityHandler = lambda name, _: pieces.append(f"&{name};")
+    parser.EntityDeclHandler = parser.AttlistDeclHandler = refuse
+    try:
+        parser.Parse(text, True)
+    except expat.ExpatError as error:
+        raise ValueError("It is not XML.") from error
+    return {"root": stack[0]["children"][0], "ids": dict(ids)}
+
+
+def read_csv(text: str) -> Value:
+    """Each row carries the columns that it was written under, so none can come under another side's header."""
+    delimiter = max(",;\t|", key=text.partition("\n")[0].count)
+    try:
+        rows = [tuple(row) for row in csv.reader(io.StringIO(text), delimiter=delimiter, strict=True) if row]
+    except csv.Error as error:
+        raise ValueError("It is not CSV.") from error
+    first = rows[0] if rows else ()
+    # A first row is data if it has a number in each column where the second has one, and there is such a column.
+    numbers = [[bool(_NUMBER.fullmatch(cell)) for cell in row] for row in rows[:2]]
+    is_data = len(numbers) == 2 and any(numbers[0]) and numbers[0] == numbers[1]
+    # The digest keeps a long header from being copied into every row.
+    header = None if is_data else blake3(ascii(first).encode()).digest(8)
+    return [{NAME: row[0], "row": (delimiter, len(first), header, row)} for row in rows]
