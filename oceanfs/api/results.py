@@ -112,6 +112,8 @@ class Conflict:
     """The copy reads as zeros wherever the device held nothing of a file that was collected while it was away."""
     ignored: bool = False
     """There is no copy: the device moved the file to a path that it ignores, and it was kept for the others."""
+    other_path: str | None = None
+    """There is no copy: the device renamed it to this, and another device's rename stood."""
     summary: str | None = None
     """Only for a git repository, which has no copy: what is unsettled there, in git's terms."""
     command: str | None = None

@@ -85,6 +85,8 @@ def conflicts(target: Target, merged: bool, as_json: bool) -> None:
     for conflict in found:
         if conflict.ignored:
             say(f"{conflict.path}: kept, though {conflict.device} moved it to an ignored path; delete it if unwanted")
+        elif conflict.other_path is not None:
+            say(f"{conflict.path}: renamed on two devices; {conflict.device}'s name for it was {conflict.other_path}")
         elif conflict.summary is not None:
             say(f"{conflict.path}: {conflict.summary}. To settle it, run there: {conflict.command}")
         elif conflict.copy is None:

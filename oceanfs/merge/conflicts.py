@@ -29,6 +29,8 @@ class OpenConflict:
     device: str
     is_incomplete: bool = False
     is_ignored: bool = False
+    other_path: bytes = b""
+    """What the device had renamed it to, if its rename gave way to another."""
     advice: Advice | None = None
     """Only for a repository, whose one conflict stands for all that is unsettled in git's own directory."""
     parts: tuple["OpenConflict", ...] = ()
@@ -50,6 +52,9 @@ def _of_file(records: Records, ino: Ino) -> OpenConflict | None:
     assert conflict is not None
     if (link := next((link for link in records.links(ino) if conflict.copy_name in (None, link.name)), None)) is None:
         return None
+    if conflict.other_path:
+        kept = OpenConflict(ino, link, None, _path(records, link), None, conflict.device)
+        return replace(kept, other_path=conflict.other_path) if link.name == conflict.name else None
     if conflict.copy_name is None:
         return OpenConflict(ino, link, None, _path(records, link), None, conflict.device, False, conflict.is_ignored)
     contested = Link(link.parent, conflict.name)
@@ -94,6 +99,8 @@ def promote(records: Records, copy: Ino, now_ns: int | None = None) -> None:
             discard(records, stale, beside(link, suffix), now_ns)
         records.link(ino, beside(link, suffix), now_ns)
     records.set_conflict(copy, None)
+    if now_ns is not None and original is not None and records[copy].is_file:
+        records.put_inode(copy, records[copy].touched(now_ns))  # or `make` would keep what it built from the other
     if lineage is not None and records[copy].is_file:
         records.succeed(copy, lineage)
 

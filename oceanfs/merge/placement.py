@@ -5,6 +5,7 @@ import stat
 from blake3 import blake3
 
 from oceanfs.merge.origin import Origin
+from oceanfs.volume.companions import SUFFIXES, companions
 from oceanfs.volume.conflict import Conflict
 from oceanfs.volume.inode import ROOT, Ino, Inode, Link, Mark, spread_number
 from oceanfs.volume.keys import Kind, key_for
@@ -15,8 +16,8 @@ from oceanfs.volume.saves import is_backup_name
 class Placement:
     """`ours` is the tree being changed, whose side committed earlier. `theirs` is the update's `after`."""
 
-    def __init__(self, ours: Records, theirs: Records, origin: Origin) -> None:
-        self._ours, self._theirs, self._origin = ours, theirs, origin
+    def __init__(self, before: Records, ours: Records, theirs: Records, origin: Origin) -> None:
+        self._before, self._ours, self._theirs, self._origin = before, ours, theirs, origin
         self.former: dict[Ino, Link] = {}
         """Where each inode was before it was detached."""
         self.apart: set[Ino] = set()
@@ -53,6 +54,8 @@ class Placement:
             parent = ours.resolve(place.parent)
             if not self._is_within(parent, ino):
                 self._settle(ino, Link(parent, place.name))
+                if place != link:
+                    self.note_renamed(ino, link)
                 return
 
     def attach_copy(self, copy: Ino, original: Ino, link: Link, base: Inode | None = None) -> None:
@@ -77,6 +80,17 @@ class Placement:
             ours.set_base(ino, base)
         elif noted.copy_name is None and base and (earlier := ours.base(ino)) and earlier.content != base.content:
             ours.set_base(ino, None)  # either save may come next, and the other's base would repeat or drop lines
+
+    def note_renamed(self, ino: Ino, wanted: Link | None) -> None:
+        """The writer's name for it gave way to ours. With None, it has taken its rename back."""
+        ours, links = self._ours, self._ours.links(ino)
+        if len(links) != 1 or ours.is_superseded(ino) or ((noted := ours.conflict(ino)) and not noted.other_path):
+            return
+        if wanted is not None and links[0] != (ours.resolve(wanted.parent), wanted.name):
+            path = (self._theirs.path_of(wanted.parent) + b"/" + wanted.name).lstrip(b"/")
+            ours.set_conflict(ino, Conflict(ino, links[0].name, None, self._origin.device, other_path=path))
+        elif noted is not None and noted.device == self._origin.device:
+            ours.set_conflict(ino, None)
 
     def new_copy(self, ino: Ino) -> Ino:
         """An inode like one of theirs, under a number that every device derives alike."""
@@ -117,21 +131,46 @@ class Placement:
                 ours.link(ino, link)
             elif occupant == ino:
                 pass
-            elif self._are_one(ino, occupant):
+            elif self._are_one(ino, occupant, link):
                 for name, child in list(ours.entries(ino)):
                     ours.unlink(child, Link(ino, name))
                     queue.append((child, Link(occupant, name)))
                 self._fold(ino, occupant)
+            elif self._is_blank(ino, occupant, link):
+                self._fold(ino, occupant)
+            elif self._is_blank(occupant, ino, link):
+                ours.unlink(occupant, link)
+                self._fold(occupant, ino)
+                ours.link(ino, link)
             else:
                 self.attach_copy(ino, occupant, link)
 
-    def _are_one(self, ino: Ino, occupant: Ino) -> bool:
-        """Two directories, or two equal files, under one name."""
+    def _are_one(self, ino: Ino, occupant: Ino, link: Link) -> bool:
+        """Two new directories, or two equal files, under one name."""
+        if self._was_moved_in(ino, link) or self._was_moved_in(occupant, link):
+            return False
         new, old = self._ours[ino], self._ours[occupant]
         same = (stat.S_IFMT(new.mode), new.rdev, new.content) == (stat.S_IFMT(old.mode), old.rdev, old.content)
         if (new.marks | old.marks) & Mark.UNFINISHED or (ino in self._theirs and self._ours.is_superseded(occupant)):
             return False  # the writer's later updates must still find its own file
         return same and not new.links and ino not in self.apart
+
+    def _was_moved_in(self, ino: Ino, link: Link) -> bool:
+        """Whether it is a directory that had its files under another name. Nobody meant to mix those with others."""
+        if not self._ours[ino].children or (seen_at := self._before.first_link(ino)) is None:
+            return False
+        return (self._ours.resolve(seen_at.parent), seen_at.name) != link
+
+    def _is_blank(self, ino: Ino, rival: Ino, link: Link) -> bool:
+        """Whether it is an empty file that nobody is writing, so that the other file under its name loses nothing."""
+        ours, blank, other = self._ours, self._ours[ino], self._ours[rival]
+        if not (blank.is_file and other.is_file) or blank.content.size_bytes or not other.content.size_bytes:
+            return False
+        is_in_set = link.name.endswith(SUFFIXES) or companions(ours, link) or self.apart & {ino, rival}
+        is_plain = not (is_in_set or ours.conflict(ino) or ours.is_superseded(ino) or ours.is_superseded(rival))
+        is_finished = not (blank.marks | other.marks) & Mark.UNFINISHED
+        is_new = not blank.lineage and ino not in self._before and ours.links(ino) in ([], [link])
+        return is_plain and is_finished and is_new
 
     def _fold(self, ino: Ino, into: Ino) -> None:
         for name, value in list(self._ours.scan(ino, Kind.XATTR)):

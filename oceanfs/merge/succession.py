@@ -6,7 +6,7 @@ from oceanfs.merge.placement import Placement
 from oceanfs.volume.changes import InodeChange
 from oceanfs.volume.companions import data_of
 from oceanfs.volume.conflict import UNLISTED
-from oceanfs.volume.inode import Ino, Mark
+from oceanfs.volume.inode import Ino, Inode, Mark
 from oceanfs.volume.keys import Kind
 from oceanfs.volume.records import Records
 
@@ -68,6 +68,8 @@ class Succession:
         if old is None or old.is_directory:
             return ino if (ino := ours.resolve(change.ino)) in ours else None
         itself = self._itself(change.ino)
+        if itself not in (None, change.ino) and change.unlinked and self._gave_way_to(old, itself):
+            return None
         is_intact = itself is not None and ours[itself].content == old.content
         if is_intact and not old.marks & Mark.UNFINISHED:
             return itself
@@ -94,6 +96,10 @@ class Succession:
         return [
             copy for copy, conflict in conflicts.items() if conflict and (conflict.copy_name == UNLISTED) == is_backup
         ]
+
+    def _gave_way_to(self, blank: Inode, ino: Ino | None) -> bool:
+        """An empty file that was folded into a full one. Deleting or renaming it does nothing to that one."""
+        return ino is not None and not blank.content.size_bytes and bool(self._ours[ino].content.size_bytes)
 
     def _itself(self, ino: Ino) -> Ino | None:
         """Not if it is only a backup on one side, and the file itself on the other."""

@@ -22,6 +22,7 @@ from typing import NamedTuple
 
 from oceanfs.blocks.names import Bguid
 from oceanfs.btree.tree import Tree
+from oceanfs.merge.choices import OppositeChoices
 from oceanfs.merge.contents import Contents, are_separate_appends
 from oceanfs.merge.origin import Origin
 from oceanfs.merge.placement import Placement
@@ -40,11 +41,15 @@ from oceanfs.volume.editors import merged_editors
 from oceanfs.volume.inode import Content, Ino, Inode, Link, Mark
 from oceanfs.volume.keys import Kind, key_for
 from oceanfs.volume.records import Records
+from oceanfs.volume.saves import is_backup_name
 
 Merging = Generator[None, None, Tree]
 
 WRITTEN_EDITS, EDITS_PER_PIECE = 512, 32
 """A large result is written in batches, each of which counts as several pieces of work."""
+
+
+_DIRECTORY_UNITS: tuple[type[UnitMerge], ...] = OppositeChoices, DirectoryDatabases, Repositories
 
 
 def merging(before: Tree, after: Tree, current: Tree, origin: Origin, lost: Container[Bguid] = ()) -> Merging:
@@ -81,18 +86,20 @@ class _Clash(NamedTuple):
 class _Merge:
     def __init__(self, before: Records, ours: Records, theirs: Records, origin: Origin, lost: Container[Bguid]) -> None:
         self._before, self._ours, self._theirs, self._origin = before, ours, theirs, origin
-        self._placement = placement = Placement(ours, theirs, origin)
+        self._placement = placement = Placement(before, ours, theirs, origin)
         self._succession = Succession(before, ours, theirs, placement)
         self._contents = Contents(ours, theirs, lost)
         earlier = Records(ours.draft.base)
         sides = Sides(before, theirs, earlier, ours, origin, lost, placement, self._succession, self._contents)
-        self._directory_units: list[UnitMerge] = [DirectoryDatabases(sides), Repositories(sides)]
+        self._directory_units = [kind(sides) for kind in _DIRECTORY_UNITS]
         """These go by paths, so they take their deeds before editors' saves are recognised."""
         self._file_units: list[UnitMerge] = [SqliteDatabases(sides)]
         self._removals: list[tuple[Ino, Link]] = []
         self._arrivals: list[tuple[Ino, Link]] = []
         """Names for inodes that are new to our side."""
         self._moves: list[tuple[Ino, Link]] = []
+        self._overruled: list[tuple[Ino, Link | None]] = []
+        """Their names for what we have renamed too."""
         self._clashes: list[_Clash] = []
         self._retries: list[Ino] = []
         """Earlier conflict copies, one of whose sides has moved on."""
@@ -170,6 +177,8 @@ class _Merge:
         for ino, link in self._arrivals + self._moves:
             placement.attach(ino, link)
             yield
+        for ino, wanted in self._overruled:
+            placement.note_renamed(ino, wanted)
         contested = {ours.resolve(clash.original) for clash in self._clashes}
         for ino, link in list(placement.former.items()):
             if ino in ours and not ours[ino].links and not ours[ino].is_directory:
@@ -282,6 +291,10 @@ class _Merge:
         self._removals += [(ino, here) for here in found]
         moved_by_us = len(change.unlinked) - len(found)
         self._moves += [(ino, link) for link in change.linked[moved_by_us:]]
+        if moved_by_us and change.linked:
+            # A file that was moved aside only to be saved anew was never meant to be renamed.
+            is_saved = deed.becomes != change.ino and is_backup_name(change.linked[0].name, change.unlinked[0].name)
+            self._overruled.append((ino, None if is_saved else change.linked[0]))
 
     def _retry_around(self, ino: Ino, change: InodeChange, new: Inode) -> None:
         """A conflict that the writer has not seen may be only with a state that it passed through."""
@@ -298,6 +311,8 @@ class _Merge:
         merged = _with_their_fields(mine, change.old or mine, new)
         if change.content_changed and mine.content != new.content:
             merged = merged._replace(mtime_ns=mine.mtime_ns)
+        elif change.old is not None and self._ours.conflict(ino) is None:  # a copy is known again by its times
+            merged = merged._replace(ctime_ns=max(merged.ctime_ns, noticeable_ctime_ns(change.old, new)))
         self._ours.put_inode(ino, merged)
         for name, value in change.xattrs.items():
             self._ours.draft.set(key_for(ino, Kind.XATTR, name), value)
@@ -353,6 +368,6 @@ def _with_their_fields(mine: Inode, old: Inode, new: Inode) -> Inode:
         gid=mine.gid if new.gid == old.gid else new.gid,
         atime_ns=mine.atime_ns if new.atime_ns == old.atime_ns else new.atime_ns,
         mtime_ns=mine.mtime_ns if new.mtime_ns == old.mtime_ns else new.mtime_ns,
-        ctime_ns=max(mine.ctime_ns, noticeable_ctime_ns(old, new)),
+        ctime_ns=max(mine.ctime_ns, new.ctime_ns),
         editors=merged_editors(mine, old, new),
     )

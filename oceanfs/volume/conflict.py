@@ -46,6 +46,8 @@ class Conflict:
     """There is no copy, and the device did not delete the file: it moved it to a path that it ignores."""
     displaced: Displaced | None = field(default=None, metadata=ADDED)
     """Only on a repository's `HEAD`."""
+    other_path: bytes = field(default=b"", metadata=ADDED)
+    """There is no copy, and the device did not delete the file: it renamed it to this, and another rename stood."""
 
 
 def conflict_name(name: bytes, device: str, tag: str, word: str = "conflict") -> bytes:

@@ -6,6 +6,7 @@ from itertools import permutations
 import pytest
 
 from oceanfs.btree.tree import Tree
+from oceanfs.merge.conflicts import open_conflicts, promote
 from oceanfs.merge.origin import Origin
 from oceanfs.merge.three_way import merge
 from oceanfs.volume.snapshots import Past, add_snapshot, delete_snapshot, list_snapshots
@@ -97,6 +98,72 @@ def test_of_two_renames_the_earlier_commit_stands(pair):
         device.rename("f", f"f-{device.name}")
         device.rename("d", f"d-{device.name}")
     assert settled(a) == {"f-a": b"1", "d-a/g": b"2"}
+    assert other_names(a) == {"d-a": "d-b", "f-a": "f-b"}
+    a.rename("f-a", "f-b")
+    assert other_names(a) == {"d-a": "d-b"}
+
+
+def other_names(device):
+    return {each.path.decode(): each.other_path.decode() for each in open_conflicts(device.layers.shared)}
+
+
+def test_two_renames_that_end_at_one_name_are_no_conflict(pair):
+    a, b = pair({"f": b"1"})
+    a.rename("f", "h")
+    b.rename("f", "g")
+    b.publish()
+    b.rename("g", "h")
+    a.fleet.settle()
+    assert (a.shown(), a.conflicts()) == ({"h": b"1"}, [])
+
+
+@pytest.mark.parametrize("is_new", [False, True])
+def test_a_directory_that_is_moved_to_a_contested_name_is_not_mixed_with_the_other(pair, is_new):
+    for order in (1, -1):
+        a, b = pair({"foo/f": b"1"} | ({} if is_new else {"bar/g": b"2"}))
+        a.rename("foo", "hello")
+        b.put("hello/g", b"2") if is_new else b.rename("bar", "hello")
+        a.fleet.settle(*(a, b)[::order])
+        copy = f"hello.conflict-{'ab'[::order][1]}"
+        first, second = [("f", b"1"), ("g", b"2")][::order]
+        assert a.shown() == {f"hello/{first[0]}": first[1], f"{copy}/{second[0]}": second[1]}
+        assert a.conflicts() == [("hello", copy)]
+
+
+@pytest.mark.parametrize(("then", "others"), [("nothing", {}), ("unlink", {}), ("rename", {"other": b""})])
+def test_an_empty_file_gives_way_to_a_full_one_of_its_name(pair, either_order, then, others):
+    a, b = pair()
+    a.put("today.md", b"")
+    a.publish()
+    b.put("today.md", b"text")
+    b.publish()
+    if then != "nothing":
+        b.commit()
+        getattr(a, then)("today.md", *others)
+    assert either_order(a, b) == {"today.md": b"text", **others}
+    assert a.conflicts() == []
+
+
+@pytest.mark.parametrize("how", ["resolve", "move", "copy"])
+def test_two_devices_that_settle_a_conflict_in_opposite_ways_make_a_new_one(pair, either_order, how):
+    a, b = pair({"f": b"old"})
+    a.put("f", b"a")
+    b.put("f", b"b")
+    settled(a)
+    a.unlink(copy := max(a.paths()))
+    if how == "resolve":
+        with b.layers.change():
+            promote(b.layers.shared, b.ino(copy))
+    elif how == "move":
+        b.rename(copy, "f")
+    else:
+        b.put("f", b"b")
+        b.unlink(copy)
+    for device in (a, b):
+        device.publish()
+        device.put("f", device.name.encode() + b" again")
+    assert sorted(either_order(a, b).values()) == [b"a again", b"b again"]
+    assert [path for path, copy in a.conflicts() if copy] == [path for path, _ in a.conflicts()] == ["f"]
 
 
 def test_of_two_moves_that_would_form_a_cycle_the_earlier_commit_stands(pair):
@@ -104,6 +171,7 @@ def test_of_two_moves_that_would_form_a_cycle_the_earlier_commit_stands(pair):
     a.rename("x", "y/x")
     b.rename("y", "x/y")
     assert settled(a) == {"y/x/f": b"1", "y/g": b"2"}
+    assert other_names(a) == {"y": "x/y"}
 
 
 def test_an_edit_follows_an_exchange_of_names(pair, either_order):

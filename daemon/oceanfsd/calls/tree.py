@@ -69,6 +69,7 @@ class TreeCalls:
                 each.device,
                 each.is_incomplete,
                 each.is_ignored,
+                os.fsdecode(each.other_path) or None,
                 None if each.advice is None else each.advice.summary,
                 None if each.advice is None else each.advice.command,
             )

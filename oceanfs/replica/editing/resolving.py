@@ -59,6 +59,8 @@ def _keep_copies(records: Records, conflicts: list[OpenConflict]) -> None:
         shown, count = _shown(conflict.path), copies[original_of.get(conflict.path, conflict.path)]
         if conflict.advice is not None:
             raise OceanError(f"{shown} is a git repository; keep the original, or run there: {conflict.advice.command}")
+        if conflict.other_path and not count:
+            raise OceanError(f"{shown} was renamed twice and has no copy; keep the original, or rename it.")
         if not count:
             raise OceanError(f"{shown} was kept against a delete and has no copy; keep the original, or delete it.")
         if count > 1:

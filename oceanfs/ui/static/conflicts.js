@@ -41,15 +41,16 @@ export async function conflictsView(page) {
   ];
 }
 
+function kindOf(conflict) {
+  if (conflict.copy != null) return [["the copy is from ", name(conflict.device)], sides];
+  if (conflict.summary != null) return ["a git repository was used on two devices", repository];
+  if (conflict.other_path != null) return ["renamed on two devices", renamed];
+  return [conflict.ignored ? "moved to an ignored path" : "changed on one device, deleted on another", kept];
+}
+
 // Only what is opened is read, which on a lazy device means fetched.
 async function item(page, conflict, isOpen) {
-  const whyKept = conflict.ignored ? "moved to an ignored path" : "changed on one device, deleted on another";
-  const [about, body] =
-    conflict.summary != null
-      ? ["a git repository was used on two devices", repository]
-      : conflict.copy == null
-        ? [whyKept, kept]
-        : [["the copy is from ", name(conflict.device)], sides];
+  const [about, body] = kindOf(conflict);
   const details = h(
     "details.conflict",
     { open: isOpen },
@@ -90,6 +91,15 @@ async function repository(page, conflict) {
     h("p", {}, "In this repository, ", name(conflict.summary), ". To settle it, run this there:"),
     h("p", {}, h("code", {}, name(conflict.command))),
     h("div.row", {}, resolveButton(page, conflict, false, "Leave it as it is")),
+  );
+}
+
+async function renamed(page, conflict) {
+  return h(
+    "section.card",
+    {},
+    h("p", {}, "The name that ", name(conflict.device), " gave it was ", pathName(conflict.other_path), "."),
+    h("div.row", {}, resolveButton(page, conflict, false, "Keep this name")),
   );
 }
 

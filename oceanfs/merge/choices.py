@@ -1,0 +1,77 @@
+"""Raises a conflict anew when two devices have settled it apart, and each has kept what the other threw away."""
+
+from collections.abc import Iterator
+
+from oceanfs.merge.units.directory import Directory
+from oceanfs.merge.units.editing import Editor
+from oceanfs.merge.units.unit_merge import Deeds, UnitMerge
+from oceanfs.volume.companions import beside, companions
+from oceanfs.volume.inode import Ino, Link
+from oceanfs.volume.records import Records
+
+
+class OppositeChoices(UnitMerge):
+    """The two sides of a conflict are a unit to whoever settles it."""
+
+    def claim(self, deeds: Deeds) -> Iterator[None]:
+        for copy in [ino for ino, deed in deeds.items() if deed.change.old and deed.change.unlinked]:
+            if copy in deeds and (contested := self._settled_apart(copy)) is not None:
+                yield from self._keep_both(deeds, copy, contested)
+            yield
+
+    def _settled_apart(self, copy: Ino) -> Link | None:
+        """The contested name, if the sides chose differently."""
+        before, ours, theirs = self._sides.before, self._sides.ours, self._sides.theirs
+        conflict, link = before.conflict(copy), before.first_link(copy)
+        if conflict is None or link is None or link.name != conflict.copy_name or theirs.entry(*link) is not None:
+            return None
+        contested, parent = Link(link.parent, conflict.name), ours.resolve(link.parent)
+        original, mine, other = before.entry(*contested), ours.entry(parent, conflict.name), theirs.entry(*contested)
+        if original is None or mine is None or other is None or (copy in theirs and other != copy):
+            return None
+        if ours.resolve(copy) in ours and ours.resolve(copy) != mine:
+            return None  # we have not settled it, or have kept the copy under another name
+        if any(self._is_copy_of(each, Link(parent, conflict.name)) for each in ours.conflicted()):
+            return None
+        is_opposite = self._is_the_copy(ours, mine, copy) != self._is_the_copy(theirs, other, copy)
+        return contested if is_opposite and not self._is_merged(mine, original) else None
+
+    def _is_copy_of(self, ino: Ino, contested: Link) -> bool:
+        conflict = self._sides.ours.conflict(ino)
+        if conflict is None or conflict.name != contested.name or not conflict.copy_name:
+            return False
+        return self._sides.ours.entry(contested.parent, conflict.copy_name) == ino
+
+    def _is_the_copy(self, records: Records, ino: Ino, copy: Ino) -> bool:
+        seen = self._sides.before[copy]
+        return ino == copy or (seen.is_file and records[ino].content == seen.content)
+
+    def _is_merged(self, mine: Ino, original: Ino) -> bool:
+        """Then our file holds both sides, and nobody here chose."""
+        merged = self._sides.ours[mine].merged
+        return bool(merged) and merged != self._sides.before[original].merged
+
+    def _keep_both(self, deeds: Deeds, copy: Ino, contested: Link) -> Iterator[None]:
+        sides, ours, theirs = self._sides, self._sides.ours, self._sides.theirs
+        copy_link = sides.before.links(copy)[0]
+        for records, link in ((sides.before, contested), (sides.before, copy_link), (theirs, contested)):
+            for ino in _members(records, link):
+                deeds.pop(ino, None)
+        here = Link(ours.resolve(contested.parent), contested.name)
+        mine, chosen = ours.entry(*here), theirs.entry(*contested)
+        assert mine is not None and chosen is not None
+        sides.placement.apart.add(new := sides.placement.new_copy(chosen))
+        sides.placement.attach_copy(new, mine, here)
+        for suffix, ino in companions(theirs, contested).items():
+            sides.placement.attach(sides.placement.new_copy(ino), beside(ours.links(new)[0], suffix))
+        if chosen not in ours:
+            ours.fold(chosen, new)
+        source = Directory(theirs, chosen)
+        yield from Editor(sides, new).mirror(dict(source.walk()), source)
+
+
+def _members(records: Records, link: Link) -> Iterator[Ino]:
+    """A file with its companions, or a directory with all that is in it."""
+    directory = Directory(records, records.entry(*link))
+    yield from filter(None, (directory.top, *companions(records, link).values()))
+    yield from filter(None, (directory.ino(path) for path, _ in directory.walk()))
