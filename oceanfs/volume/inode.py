@@ -118,7 +118,7 @@ class Inode(NamedTuple):
     def with_editors(self, editors: bytes) -> "Inode":
         return _new(Inode, (*self[:13], editors, *self[14:]))
 
-    def rewritten(self, content: Content, marks: int) -> "Inode":
+    def rewritten(self, content: Content, marks: int = 0) -> "Inode":
         return _new(Inode, (*self[:11], marks, b"", *self[_FIRST_FIELDS:-1], content))
 
     def with_sizes(self, size_bytes: int, stored_bytes: int) -> "Inode":
