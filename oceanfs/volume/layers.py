@@ -83,6 +83,10 @@ class Layers:
         found = found or self.shared.entry(parent, name)
         return None if self.veiled and self.veiled.get(Link(parent, name)) == found else found
 
+    def occupant(self, parent: Ino, name: bytes) -> Ino | None:
+        """What has a name, even if it is veiled."""
+        return self.local.entry(parent, name) or self.shared.entry(parent, name)
+
     def find(self, path: bytes, top: Ino = ROOT) -> Ino | None:
         ino: Ino | None = top
         for name in filter(None, path.split(b"/")):

@@ -54,12 +54,11 @@ class Names:
     def scope_of(self, directory: Ino) -> Scope:
         return self.scopes.of(directory, self.ignores)
 
-    def create(self, link: Link, inode: Inode, *, local: bool = False) -> Ino:
-        """With `local`, whatever the patterns say."""
+    def create(self, link: Link, inode: Inode) -> Ino:
         parent = self._vacancy(link)
         if parent.mode & stat.S_ISGID:
             inode = inode._replace(gid=parent.gid, mode=inode.mode | stat.S_ISGID * inode.is_directory)
-        ino = self._numbers.take(local=local or self._stays_local(link, inode, inode.ctime_ns))
+        ino = self._numbers.take(local=self._stays_local(link, inode, inode.ctime_ns))
         with self._layers.change():
             self._layers.home(ino).put_inode(ino, inode)
             if self._layers.veiled and not is_local(ino):

@@ -26,10 +26,10 @@ def revive(layers: Layers, ino: Ino, place: LastPlace, numbers: InodeNumbers, de
     """Names the orphan as it was named, or as a conflict copy if that name is taken. Returns the links made."""
     shared, name = layers.shared, place.links[0].name
     parent, made = _directory_for(layers, place, numbers, now_ns)
-    occupant, copy_name = layers.lookup(parent, name), None
+    occupant, copy_name = layers.occupant(parent, name), None
     if occupant is not None:
         copy_names = (conflict_name(name, device, f"{(ino + n) & 0xFFFFFFFF:08x}") for n in count())
-        copy_name = next(each for each in copy_names if layers.lookup(parent, each) is None)
+        copy_name = next(each for each in copy_names if layers.occupant(parent, each) is None)
     link = Link(parent, copy_name or name)
     shared.copy_inode(ino, layers.orphans, ino)
     layers.orphans.erase(ino)
@@ -45,7 +45,7 @@ def _directory_for(layers: Layers, place: LastPlace, numbers: InodeNumbers, now_
     depth, parent = next(((depth, heir) for depth, heir in enumerate(heirs) if heir in shared), (0, ROOT))
     for above in reversed(range(depth)):
         link = Link(parent, place.links[above + 1].name)
-        occupant = layers.lookup(*link)
+        occupant = layers.occupant(*link)
         if occupant is None:
             parent = numbers.take()
             shared.put_inode(parent, place.parents[above]._replace(links=0, children=0, subdirectories=0))

@@ -4,6 +4,7 @@ import errno
 
 import pytest
 
+from oceanfs.volume.files import APPEND
 from oceanfs.volume.ignore import Ignores
 from oceanfs.volume.saves import VACANCY_NS
 from tests.devices import fails_with
@@ -108,3 +109,17 @@ def test_an_exchange_saves_a_shared_file_and_refuses_a_shared_directory(devices)
         a.exchange("private", "docs")
     later(a)
     assert (a.shown()["private"], b.shown()) == (b"t", FILES | {"template": b"new"})
+
+
+def test_a_deleted_file_that_is_written_to_does_not_take_a_veiled_name(devices):
+    a, b = devices
+    handle = a.open("template", APPEND)
+    b.unlink("template")
+    a.fleet.settle()
+    a.put("template", b"second")
+    a.fleet.settle()
+    a.rename("template", "private")
+    a.write(handle, None, b"more")
+    a.close(handle)
+    later(a)
+    assert b.shown() == FILES | {"template": b"second", "template.conflict-a": b"tmore"}
