@@ -63,10 +63,7 @@ def list_(target: Target, as_json: bool) -> None:
     """List the patterns. The last that matches a path decides."""
     found = _patterns(state := _state(target))
     if (client := Client(state.path)).is_running():
-        settings = client.volume_settings()
-        found = [Pattern(each, None, None) for each in settings.ignore] + found
-        if settings.gitignore:
-            remark("The volume follows .gitignore files.")
+        found = _of_the_volume(client) + found
     else:
         remark("The daemon is stopped, so the volume's patterns are not listed.")
     if as_json:
@@ -166,6 +163,17 @@ def _patterns(state: StateDirectory) -> list[Pattern]:
         Pattern(each, str(state.settings_file), None) for each in SettingsFile(state.settings_file).as_written().ignore
     ]
     return found + [Pattern(each, str(file.path), line) for line, each in file.patterns().items()]
+
+
+def _of_the_volume(client: Client) -> list[Pattern]:
+    try:
+        settings = client.volume_settings()
+    except OceanError as error:
+        remark(f"The volume's patterns are not listed. {error}")
+        return []
+    if settings.gitignore:
+        remark("The volume follows .gitignore files.")
+    return [Pattern(each, None, None) for each in settings.ignore]
 
 
 def _verdict(target: Target, path: str) -> Verdict:

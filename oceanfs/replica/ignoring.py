@@ -6,17 +6,18 @@ It shows veiled entries again, brings home what was put aside, and shares what g
 import logging
 import time
 from functools import partial
-from itertools import islice
 
 import trio
 
 from oceanfs.blocks.names import Ref
+from oceanfs.merge.units.git.entries import Unreadable
+from oceanfs.merge.units.git.layout import INDEX
 from oceanfs.replica.fetching.fetcher import RETRY_S, Unavailable
 from oceanfs.replica.fetching.subtree import shown
 from oceanfs.replica.parts import Replication
+from oceanfs.replica.tracked import Tracked
 from oceanfs.replica.view import View
 from oceanfs.volume.inode import Ino, Link
-from oceanfs.volume.tracked import INDEX, Tracked, UnreadableIndex, paths_in
 from oceanfs.volume.units.repository import Repository
 from oceanfs.volume.use import Command
 from oceanfs.volume.working import WorkingCopy
@@ -30,7 +31,7 @@ STEP_PATHS = 200
 class Ignoring:
     def __init__(self, parts: Replication, working: WorkingCopy, view: View) -> None:
         self._signal, self._retrying, self._working, self._view = parts.signal, parts.fetcher.retrying, working, view
-        self._tracked = Tracked(working.layers, working.files, working.names, working.strays, working.numbers)
+        self._tracked = Tracked(working.layers, working.names, working.strays, working.numbers)
         self._indexes: dict[Ino, object] = {}
         """The git directories whose index is still to be read, each with a token of its last change."""
         self._examined: tuple[Ref, int, int] | None = None
@@ -89,14 +90,14 @@ class Ignoring:
             self._examined = now
 
     async def _share_tracked(self, directory: Ino) -> None:
-        tracked = self._tracked
-        if (top := await self._retrying(tracked.working_tree_of, directory)) is None:
-            return
-        paths = paths_in(await self._retrying(tracked.read, directory, INDEX))
         try:
-            while step := list(islice(paths, STEP_PATHS)):
-                await self._retrying(tracked.share, top, step)
-                await trio.lowlevel.checkpoint()
-        except UnreadableIndex as error:
+            listed = await self._retrying(self._tracked.listed_in, directory)
+        except Unreadable as error:
             path = shown(await self._retrying(self._working.layers.shared.path_of, directory))
-            log.warning("tracked files that a .gitignore matches stay local, since %s/index is odd: %s", path, error)
+            log.warning("files that %s tracks stay local if a .gitignore matches them. %s", path, error)
+            return
+        if listed is not None:
+            top, paths = listed
+            for start in range(0, len(paths), STEP_PATHS):
+                await self._retrying(self._tracked.share, top, paths[start : start + STEP_PATHS])
+                await trio.lowlevel.checkpoint()

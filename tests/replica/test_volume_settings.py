@@ -80,7 +80,8 @@ def test_files_that_git_tracks_are_shared_although_a_gitignore_matches_them(foll
     write(tmp_path, {".gitignore": "build/\n*.log\nvendor/\n", "golden.log": "tracked"})
     git(tmp_path, "add", "-f", ".")
     git(tmp_path, "commit", "-m", "first")
-    git(following.here, "clone", tmp_path, "project")
+    git(following.here, "clone", "-c", "index.version=4", tmp_path, "project")
+    git(following.here / "project", "worktree", "add", "../linked")
     following.settle()
     here, there = following.here / "project", following.there / "project"
     write(here, {"build/deep/keep": "tracked", "build/deep/ann.o": "ann"})
@@ -94,6 +95,7 @@ def test_files_that_git_tracks_are_shared_although_a_gitignore_matches_them(foll
     assert texts(here / "build") == {"deep/keep": "tracked", "deep/ann.o": "ann"}
     assert texts(there / "build") == {"deep/keep": "tracked", "deep/bob.o": "bob"}
     assert git(there, "status", "--porcelain") == " M golden.log\n"
+    assert (following.there / "linked/golden.log").read_text() == "tracked"
     assert names(there / "vendor/lib") == [".git", ".gitignore", "golden.log"]
 
 
@@ -119,3 +121,4 @@ def test_a_merge_rule_in_one_devices_file_is_carried_over_and_holds_for_the_othe
     cat.restart()
     settle(ann, bob, cat)
     assert cat.json("config", "no_text_merge") == []
+    assert not any("mismerge" in repr(device.status()) for device in (ann, bob, cat))

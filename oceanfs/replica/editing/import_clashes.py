@@ -10,6 +10,7 @@ from itertools import count
 
 from blake3 import blake3
 
+from oceanfs.merge.units.git.layout import INDEX
 from oceanfs.replica.editing.import_report import Action
 from oceanfs.volume.companions import beside, companions
 from oceanfs.volume.conflict import Conflict, conflict_name
@@ -20,7 +21,6 @@ from oceanfs.volume.layers import Layers
 from oceanfs.volume.names import Names
 from oceanfs.volume.records import Records
 from oceanfs.volume.saves import vacant_lineage
-from oceanfs.volume.tracked import INDEX
 
 Side = dict[bytes, Ino]
 """A file or directory under the empty suffix, and a database's companions under theirs."""

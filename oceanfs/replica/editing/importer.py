@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 from oceanfs.btree.tree import Tree
 from oceanfs.errors import OceanError
+from oceanfs.merge.units.git.layout import INDEX
 from oceanfs.replica.editing.host_tree import Data, End, Entry, Leave, Piece, Skipped
 from oceanfs.replica.editing.import_clashes import Clashes, Target
 from oceanfs.replica.editing.import_report import Action, Imported
@@ -20,7 +21,6 @@ from oceanfs.volume.inode import ROOT, Content, Ino, Inode, Link, Owner, clamp_t
 from oceanfs.volume.layers import Layers
 from oceanfs.volume.names import Names
 from oceanfs.volume.records import Records
-from oceanfs.volume.tracked import INDEX
 from oceanfs.volume.units.directory_database import is_whole_database
 from oceanfs.volume.units.lmdb_file import DATA_FILE
 from oceanfs.volume.units.repository import is_git_directory

@@ -4,56 +4,37 @@ Git writes a file before it lists it in the index, so such a file begins as a lo
 """
 
 import errno
-import io
 import posixpath
-from collections.abc import Iterator
 from contextlib import suppress
+from itertools import islice
 
-from oceanfs.volume.files import Files
-from oceanfs.volume.inode import MAX_FILE_BYTES, FsError, Ino, InodeNumbers, Link
+from oceanfs.merge.units.directory import Directory
+from oceanfs.merge.units.git.layout import INDEX, MAIN
+from oceanfs.merge.units.git.locations import work_tree_of
+from oceanfs.merge.units.git.state import State
+from oceanfs.volume.inode import FsError, Ino, InodeNumbers, Link
 from oceanfs.volume.layers import HOME, Layers, is_local
 from oceanfs.volume.names import Names
-from oceanfs.volume.records import Records
 from oceanfs.volume.strays import Strays
 from oceanfs.volume.units.repository import DOT_GIT
 
-INDEX = b"index"
-
-
-class UnreadableIndex(Exception):
-    pass
-
-
-def paths_in(index: bytes) -> Iterator[bytes]:
-    from dulwich.index import read_index  # slow to import, and few volumes need it
-
-    try:
-        for entry in read_index(io.BytesIO(index)):
-            yield entry.name
-    except Exception as error:  # dulwich raises whatever a wrong byte leads to
-        raise UnreadableIndex(str(error)) from error
+_MAX_PATH_BYTES = 4096
 
 
 class Tracked:
-    def __init__(self, layers: Layers, files: Files, names: Names, strays: Strays, numbers: InodeNumbers) -> None:
-        self._layers, self._files, self._names, self._strays, self._numbers = layers, files, names, strays, numbers
+    def __init__(self, layers: Layers, names: Names, strays: Strays, numbers: InodeNumbers) -> None:
+        self._layers, self._names, self._strays, self._numbers = layers, names, strays, numbers
 
-    def read(self, directory: Ino, name: bytes) -> bytes:
-        """One of git's files. Empty if there is none."""
-        ino = self._layers.shared.entry(directory, name)
-        return self._files.read(ino, 0, MAX_FILE_BYTES) if ino and self._layers.shared[ino].is_file else b""
-
-    def working_tree_of(self, git_directory: Ino) -> Ino | None:
-        """Beside it, or where it says for a submodule or a linked worktree."""
-        from dulwich.config import ConfigFile
-
+    def listed_in(self, directory: Ino) -> tuple[Ino, list[bytes]] | None:
+        """The working tree that the index in this directory is for, and the paths that it lists."""
         shared = self._layers.shared
-        if (link := shared.first_link(git_directory)) is not None and link.name == DOT_GIT:
-            return link.parent
-        path = self.read(git_directory, b"gitdir").rstrip(b"\n").removesuffix(b"/" + DOT_GIT)
-        with suppress(KeyError, ValueError):
-            path = path or ConfigFile.from_file(io.BytesIO(self.read(git_directory, b"config"))).get("core", "worktree")
-        return _working_tree_at(shared, posixpath.join(shared.path_of(git_directory), path)) if path else None
+        above = list(islice(shared.ancestry(directory), 2))
+        if len(above) == 2 and above[1].name == b"worktrees":
+            state, checkout = State(Directory(shared, above[1].parent)), b"worktrees/" + above[0].name + b"/"
+        else:
+            state, checkout = State(Directory(shared, directory)), MAIN
+        top = work_tree_of(state, checkout).top
+        return None if top is None else (top, list(state.index(checkout).staged))
 
     def share(self, top: Ino, paths: list[bytes]) -> None:
         """Those of the paths from `top` that are local, unless a device's or the volume's pattern says so."""
@@ -89,7 +70,7 @@ class Tracked:
         shared = self._layers.shared
         if top is None or (ino := shared.entry(top, DOT_GIT)) is None:
             return None
-        path = self.read(top, DOT_GIT).removeprefix(b"gitdir: ").rstrip(b"\n")
+        path = Directory(shared, top).read(DOT_GIT, _MAX_PATH_BYTES).removeprefix(b"gitdir: ").rstrip(b"\n")
         return shared.find(posixpath.normpath(posixpath.join(shared.path_of(top), path))) if path else ino
 
     def _shared_directory(self, link: Link) -> Ino:
@@ -104,12 +85,3 @@ class Tracked:
         if (shown := layers.lookup(*link)) is None or is_local(shown):
             raise FsError(errno.ENOTDIR)
         return shown
-
-
-def _working_tree_at(records: Records, path: bytes) -> Ino | None:
-    """An absolute path begins with some device's mountpoint, so its longest end that has a `.git` is taken."""
-    names = posixpath.normpath(path).split(b"/")
-    for start in range(len(names) if path.startswith(b"/") else 1):
-        if (ino := records.find(b"/".join(names[start:]))) is not None and records.entry(ino, DOT_GIT) is not None:
-            return ino
-    return None
