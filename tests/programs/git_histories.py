@@ -111,14 +111,14 @@ class GitHistory:
             assert side.is_in_progress or loose <= result.words, f"lost: {loose - result.words}"
         kept = (sides[0].stashes & sides[1].stashes) | (sides[0].stashes | sides[1].stashes) - start.stashes
         assert result.stashes == kept, f"stashes: {result.stashes} for {kept}"
-        self._check_status(result, sides)
+        self._check_status(start, sides, result)
 
-    def _check_status(self, result: Seen, sides: list[Seen]) -> None:
+    def _check_status(self, start: Seen, sides: list[Seen], result: Seen) -> None:
         if not any(side.status for side in sides):
             assert not result.status, f"nobody left a change, yet: {result.status}"
         assert result.staged <= sides[0].staged | sides[1].staged, f"nobody staged all of {result.staged}"
         added = set().union(*(side.words - side.committed for side in sides))
-        removed = set().union(*(side.committed - side.words for side in sides))
+        removed = set().union(*((side.committed | start.words) - side.words for side in sides if side.status))
         changed = {line[3:] for side in sides for line in side.status}
         copies = {each.path.removeprefix(f"{self._shared.prefix}/") for each in self._shared.conflicts()}
         for line in result.status:

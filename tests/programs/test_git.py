@@ -84,6 +84,15 @@ def test_what_nobody_committed_stays_in_the_working_tree(shared):
     assert added == ["+ann-loose", "+bob-loose"]
 
 
+@both_orders
+@pytest.mark.parametrize("then", ["", "sed -i '9s/.*/loose/' one"], ids=["clean", "edited"])
+def test_a_change_that_one_side_commits_is_not_undone_by_the_other_having_dropped_it(shared, order, then):
+    shared.ann.run("sed -i '1s/.*/shared/' one; echo > new")
+    shared.part(*(f"git reset -q --hard; git clean -qf\n{then}", "git add .; git commit -qm shared")[::order])
+    shared.check([" M one"] if then else [])
+    assert (shared.bob.path / "one").read_text().startswith("shared\n")
+
+
 def test_what_each_side_staged_is_in_the_next_commit(shared):
     shared.part("echo a > a; git add a", "echo b > b; git add b; git rm -q two")
     shared.check(["A  a", "A  b", "D  two"])

@@ -1,4 +1,4 @@
-"""The three states of a checkout whose sides are on different commits."""
+"""The three states of a checkout that the writer has moved, or whose sides are on different commits."""
 
 from collections.abc import Iterable
 
@@ -45,7 +45,7 @@ class Divergence:
             assert model is not None
             like = Inode(model.mode, model.uid, model.gid, self.plan.now_ns, self.plan.now_ns, self.plan.now_ns)
         content = content_of_entry(self.plan, path, entry, [self.mine.index, self.was.index, self.other.index])
-        return with_mode(like, entry).rewritten(content)
+        return with_mode(like, entry).rewritten(content, 0)
 
 
 def of_files(paths: Iterable[bytes]) -> set[bytes]:

@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterator
+from contextlib import suppress
 
 from oceanfs.merge.sides import Sides
 from oceanfs.merge.units.claims import release, touched
@@ -10,7 +11,7 @@ from oceanfs.merge.units.git import layout
 from oceanfs.merge.units.git.checkouts import Checkout, autostashes, displacement, has_lost_branch, settle_checkouts
 from oceanfs.merge.units.git.config import merge_config
 from oceanfs.merge.units.git.divergence import Divergence
-from oceanfs.merge.units.git.entries import Oid
+from oceanfs.merge.units.git.entries import Oid, Unreadable
 from oceanfs.merge.units.git.layout import Part, checkout_of, part_of
 from oceanfs.merge.units.git.logs import unite_lines, unite_stashes
 from oceanfs.merge.units.git.object_files import unite_objects
@@ -88,8 +89,15 @@ class RepositoryMerge:
         staging.merge()
         yield
         has_acted = checkout.was != checkout.other or log in paths or prefix + layout.INDEX in paths
-        if checkout.has_diverged and has_acted and checkout.mine is not None:
+        if checkout.mine is None or not has_acted:
+            return
+        if checkout.has_diverged:
             yield from self._decide_work_tree(Divergence(plan, checkout, staging.ours_alone), deeds)
+        elif checkout.was != checkout.other and checkout.other is not None:
+            with suppress(Unreadable):
+                work_tree = WorkTree(self._sides, Divergence(plan, checkout, plan.mine.index(prefix)))
+                yield from work_tree.note_taken_back()
+                self.work_trees.append(work_tree)
 
     def _follow(self, checkout: Checkout, paths: set[bytes]) -> None:
         plan, prefix = self._plan, checkout.prefix

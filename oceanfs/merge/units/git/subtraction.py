@@ -36,6 +36,18 @@ class Subtraction:
             return self._without(place, mine, path, seen, committed)
         return mine
 
+    def has_taken_back(self, path: bytes) -> bool:
+        """Whether our file lacks an uncommitted change that both sides had, and that the writer has now committed."""
+        divergence, mine, seen = self._divergence, self._mine.files.file(path), self._was.files.file(path)
+        committed, theirs = divergence.in_our_commit(path), divergence.other.files.file(path)
+        if _content(mine) == _content(seen) or not self._was.has_own_change(path, committed):
+            return False
+        if self._mine.holds(path, own := self.our_file(path, path, []), committed):
+            return True
+        if mine is None or theirs is None or committed is None or own != mine:
+            return False
+        return self._merged(path, divergence.from_git(path, committed, mine), mine, theirs) not in (None, mine.content)
+
     def _without(
         self, place: bytes, mine: Inode | None, path: bytes, seen: Inode | None, committed: Entry | None
     ) -> Inode | None:
@@ -52,9 +64,12 @@ class Subtraction:
             return mine
         base, stored = from_git(path, committed, seen), from_git(place, staged, mine)
         with_theirs = self._merged(place, base, stored, seen)
-        if with_theirs is None or (content := self._merged(place, seen.rewritten(with_theirs), mine, stored)) is None:
+        if (
+            with_theirs is None
+            or (content := self._merged(place, seen.rewritten(with_theirs, 0), mine, stored)) is None
+        ):
             return mine
-        return (stored if seen.mode != base.mode else mine).rewritten(content)
+        return (stored if seen.mode != base.mode else mine).rewritten(content, 0)
 
     @cached_property
     def _rename_sources(self) -> list[bytes]:

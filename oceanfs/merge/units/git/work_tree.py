@@ -27,7 +27,8 @@ class WorkTree:
     def __init__(self, sides: Sides, divergence: Divergence) -> None:
         self._sides, self._divergence, self._follows = sides, divergence, divergence.checkout.follows
         self._was, self._mine, self._other = divergence.was, divergence.mine, divergence.other
-        self._undone = divergence.committed | divergence.behind
+        self._subtraction = Subtraction(sides, divergence)
+        self._undone = divergence.committed | divergence.behind if divergence.checkout.has_diverged else set[bytes]()
         """The writer's paths that are to be as if it had never changed them."""
 
     def note_touched(self, paths: Iterable[bytes]) -> Iterator[None]:
@@ -40,17 +41,25 @@ class WorkTree:
                 self._undone.add(path)
             yield
 
+    def note_taken_back(self) -> Iterator[None]:
+        """Where both were on one commit, the files merge rightly, unless that would undo part of the writer's."""
+        for path in self._divergence.committed:
+            if self._subtraction.has_taken_back(path):
+                self._undone.add(path)
+            yield
+
     def mend(self, landed: dict[Ino, Ino]) -> Iterator[None]:
         """Runs when the files have been merged, and before any conflict copy is merged into its original."""
         sides, top = self._sides, self._mine.files.top
-        if top is None or (editor := Editor.remaking(sides, sides.earlier, top)) is None:
+        is_idle = not (self._undone or self._divergence.checkout.has_diverged)
+        if top is None or is_idle or (editor := Editor.remaking(sides, sides.earlier, top)) is None:
             return
         if self._divergence.checkout.other is None:
             editor.take(DOT_GIT, self._mine.files)
         copies, places = self._their_copies(editor.files), self._places(editor.files, landed)
-        subtraction, own = Subtraction(sides, self._divergence), dict[bytes, Inode | None]()
+        own: dict[bytes, Inode | None] = {}
         for place, path in places.items():
-            own[place] = subtraction.our_file(place, path, copies[place])
+            own[place] = self._subtraction.our_file(place, path, copies[place])
             self._clear(editor, place, path, copies[place], is_wanted=own[place] is not None)
             yield
         for place, inode in own.items():
