@@ -309,7 +309,7 @@ class _Merge:
     def _take_attributes(self, ino: Ino, change: InodeChange, new: Inode) -> None:
         mine = self._ours[ino]
         merged = _with_their_fields(mine, change.old or mine, new)
-        if change.content_changed and mine.content != new.content:
+        if change.content_changed and (mine.content != new.content or are_separate_appends(mine, new)):
             merged = merged._replace(mtime_ns=mine.mtime_ns)
         elif change.old is not None and self._ours.conflict(ino) is None:  # a copy is known again by its times
             merged = merged._replace(ctime_ns=max(merged.ctime_ns, noticeable_ctime_ns(change.old, new)))

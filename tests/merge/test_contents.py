@@ -33,14 +33,18 @@ def test_appends_are_all_kept_once_in_the_order_of_their_commits(order):
 
 
 @pytest.mark.parametrize("lines", [1, 20_000], ids=["short", "long"])
-def test_equal_records_that_both_sides_append_to_a_log_all_stay(pair, either_order, lines):
+@pytest.mark.parametrize("count", [1, 2])
+def test_equal_records_that_both_sides_append_to_a_log_all_stay(pair, either_order, lines, count):
     log, code = b"started\n" * lines, b"start();\n" * lines
     a, b = pair({"app.log": log, "main.c": code})
     for device in (a, b):
         append(device, "main.c", b"tick();\n")
-        for _ in range(2):
+        for _ in range(count):
             append(device, "app.log", b"tick\n")
-    assert (either_order(a, b), a.conflicts()) == ({"app.log": log + b"tick\n" * 4, "main.c": code + b"tick();\n"}, [])
+    assert (either_order(a, b), a.conflicts()) == (
+        {"app.log": log + b"tick\n" * 2 * count, "main.c": code + b"tick();\n"},
+        [],
+    )
 
 
 @pytest.mark.parametrize("lines", [1, 20_000], ids=["short", "long"])

@@ -65,6 +65,36 @@ def test_saves_of_one_line_make_one_copy(pair: Pair) -> None:
     assert len(conflicts_in(pair)) == 1
 
 
+def test_additions_at_the_end_merge_only_where_neither_changes_the_others_meaning(pair: Pair) -> None:
+    scripts = {
+        "app.log": ("echo up", "echo tick >> $0", "echo tick >> $0"),
+        "shopping.txt": ("echo milk", "echo eggs >> $0", "sed -i '$a rye bread' $0"),
+        "pulled.txt": ("seq 2", "seq 3 > $0", "rm $0; seq 4 > $0"),
+        "edited.txt": ("seq 2", "(echo one; seq 2 3) > $0", "seq 3 > $0"),
+        "app.toml": ("echo [production]", "echo [staging] >> $0", "echo wipe = true >> $0"),
+        "app.json": (
+            r"""printf '{\n"a": 1,\n"b": 1\n}\n'""",
+            """sed -i '1a "n": 1,' $0""",
+            """sed -i '2a "n": 2,' $0""",
+        ),
+    }
+    for name, (start, _, _) in scripts.items():
+        run("sh", "-c", f"{start} > $0", name, cwd=pair.here)
+    with apart(pair):
+        for name, (_, *edits) in scripts.items():
+            for side, edit in zip((pair.here, pair.there), edits, strict=True):
+                run("sh", "-c", edit, name, cwd=side)
+    found = texts(pair.there)
+    assert found == texts(pair.here)
+    assert sorted(Path(conflict.path).name for conflict in conflicts_in(pair)) == ["app.json", "app.toml"]
+    assert sorted(found["shopping.txt"].splitlines()) == ["eggs", "milk", "rye bread"]
+    assert [found[name].split() for name in ("app.log", "pulled.txt", "edited.txt")] == [
+        ["up", "tick", "tick"],
+        ["1", "2", "3", "4"],
+        ["one", "2", "3"],
+    ]
+
+
 def insert(connection: sqlite3.Connection, name: str) -> None:
     for _ in range(3):
         with connection:

@@ -27,6 +27,7 @@ _JSON_OBJECT = re.compile(rb'\{ *".*\}\s*')
 _STAMPED = re.compile(
     rb"\[?\d{4}[-/]\d\d[-/]\d\d[T ]\d\d:\d\d|\w{3} [ \d]\d \d\d:\d\d:\d\d |: \d+:\d+;|([0-9a-f]{40,64} ){2}"
 )
+_OUTLINE_MARKS = b"# ", b"## ", b"- ", b"* "
 _AWAITS_MORE = re.compile(rb"(.*\\|#\d{9,})\r?\n?")
 
 
@@ -91,11 +92,12 @@ def events_in(name: bytes, head: bytes, base: bytes, ours: bytes, theirs: bytes)
         return _Messages()
     old, mine, new = (_finished_lines(body) for body in (base, ours, theirs))
     if _JSON_LINES_NAME.fullmatch(name):
-        return Records() if all(map(_JSON_RECORD.fullmatch, old + mine + new)) else None
+        return Records() if all(map(_JSON_RECORD.fullmatch, {*mine, *new}.difference(old))) else None
     may_be_json_lines = (is_plain or name.lower().endswith(b".json")) and min(len(mine), len(new)) > 1
     if may_be_json_lines and all(map(_JSON_OBJECT.fullmatch, old + mine + new)):
         return Records()
-    if has_format(name):
+    is_diary = name.lower().endswith(b".txt") and any(line.startswith(_OUTLINE_MARKS) for line in mine + new)
+    if is_diary or has_format(name):
         return None
     margin = min(map(indentation, filter(bytes.strip, old or new)), default=0)
     if _HISTORY_NAME.fullmatch(name):

@@ -45,7 +45,8 @@ MERGING = [
     ("a.py", "if a:|    pass|«¦elif b:|    pass|»elif c:|    x = ⟦1¦2⟧|"),
     ("a.py", "x = «1¦2»|y = ⟦1¦2⟧|"),
     ("config", "Host «work¦job»|  User a|  Port ⟦1¦2⟧|"),
-    ("notes", "[draft]|«a¦b»|text|⟦c¦d⟧|"),
+    ("a.md", "# «Todo¦Jobs»|- a|- ⟦b¦B⟧|⟦¦- c|⟧|«¦## Why|»Text.||⟦More¦Less⟧.|"),
+    ("notes", "[«draft¦final»]|a|text|⟦c¦d⟧|"),
     ("notes.md", "{{ title }}|«a¦b»|⟦c¦d⟧|"),
 ]
 
@@ -81,6 +82,8 @@ CONFLICTING = [
     ("a.py", "f(|«¦k=1,|»a=1,|⟦¦k=2,|⟧)|"),
     ("a.py", "def f():|    a()|«¦def g():|»    b()|⟦¦    c()|⟧"),
     ("tool", "#!/usr/bin/python3|if a:|«    b()|¦»    # and|⟦    c()|¦⟧d()|"),
+    ("todo.md", "# Todo|- a|«¦# Done|»- b|⟦¦- pay rent|⟧"),
+    (".npmrc", "a=1|«¦port=1|»b=1|⟦¦port=2|⟧"),
     ("config", "Host work|  User a|«¦Host other|»  Port 1|⟦¦  ForwardAgent yes|⟧"),
 ]
 

@@ -64,6 +64,7 @@ OTHERS = [
     ("todo.txt", "wash|", "Done:|", "pay rent|"),
     ("todo.txt", "wash|", "|done|", "pay rent|"),
     ("todo.txt", "wash|", "done|----|", "pay rent|"),
+    ("work-log.txt", "Monday|- wash|", "Tuesday|- dry|", "- iron|"),
     ("plan.md", "- a|", "- b|", "  - part of a|"),
     ("steps.txt", "1. mix|", "2. bake|", "2. cool|"),
     ("letter.txt", "Dear Bob,|", "It rains.|", "It shines.|"),

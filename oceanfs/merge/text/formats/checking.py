@@ -2,9 +2,10 @@
 
 import re
 from collections.abc import Callable
+from functools import lru_cache
 from typing import NamedTuple
 
-from oceanfs.merge.text.formats.documents import read_csv, read_json, read_toml, read_xml, read_yaml
+from oceanfs.merge.text.formats.documents import read_csv, read_json, read_outline, read_toml, read_xml, read_yaml
 from oceanfs.merge.text.formats.python import read_python
 from oceanfs.merge.text.formats.settings import read_env, read_ini, read_ssh_config
 from oceanfs.merge.text.formats.values import Disagreement, Value, check_bounds, merge_values
@@ -15,28 +16,32 @@ class _Format(NamedTuple):
     """Raises ValueError if the text is not in this format."""
     max_bytes: int
     """Parsing holds up the daemon, so a slower parser has a lower limit."""
-    names: str
+    names: str | None
     """Matches the lower-case names of files that must be in this format."""
     opening: str | None = None
-    """Matches the start of a file of any other name that may be in it."""
+    """Matches the start of another file that may be in it. That file is checked only if all its versions parse."""
+    other_names: str = ".*"
+    """Matches the names that such a file may have."""
 
 
-_INI_OPENING = r"(?:\s*+[#;].*+)*\s*+\[[^\]\n]++\]\s*\n"
+_COMMENTS = r"(?:\s*+(?:[#;]|//).*+)*\s*+"
+_JSON_NAMES = r".*\.(json|jsonc|ipynb|geojson|webmanifest|code-workspace)"
+_XML_NAMES = r".*\.(xml|svg|xsd|xslt?|xhtml|plist|gpx|kml|opml|rss|xaml|(cs|vb|fs|vcx)proj)"
+_INI_NAMES = r".*\.(ini|properties)|\.editorconfig|\.gitconfig"
 _FORMATS = (
-    _Format(
-        read_json, 8 << 20, r".*\.(json|jsonc|ipynb|geojson|webmanifest|code-workspace)", r"(?:\s*+//.*+)*\s*+[{\[]"
-    ),
+    _Format(read_json, 8 << 20, _JSON_NAMES, _COMMENTS + r"[{\[]"),
     _Format(read_toml, 512 << 10, r".*\.toml|pipfile|(cargo|poetry|uv)\.lock"),
     _Format(read_yaml, 128 << 10, r".*\.(yaml|yml)", r"%YAML|apiVersion:"),
-    _Format(
-        read_xml, 2 << 20, r".*\.(xml|svg|xsd|xslt?|xhtml|plist|gpx|kml|opml|rss|xaml|(cs|vb|fs|vcx)proj)", r"<\?xml"
-    ),
+    _Format(read_xml, 2 << 20, _XML_NAMES, r"<\?xml"),
     _Format(read_csv, 4 << 20, r".*\.(csv|tsv)"),
     _Format(read_python, 512 << 10, r".*\.py[iw]?", r"#!.*python"),
-    _Format(read_env, 1 << 20, r".*\.env|\.env\..*"),
-    _Format(read_ini, 1 << 20, r".*\.(ini|properties)|\.editorconfig|\.gitconfig", _INI_OPENING),
-    _Format(read_ssh_config, 1 << 20, r"sshd?_config", r"(?i)(?:[ \t]*+(?:#.*+|\w++[ =].*+)?\r?\n)*?(Host|Match) \S"),
+    _Format(read_env, 1 << 20, r".*\.env|\.env\..*", _COMMENTS + r"(export )?[\w.-]+ *="),
+    _Format(read_ini, 1 << 20, _INI_NAMES, rf"(?:{_COMMENTS}\[[^\]\n]++\]\r?\n)+{_COMMENTS}[\w .-]+="),
+    _Format(read_ini, 1 << 20, None, _COMMENTS + r"\[", r".*\.(cfg|conf|cnf)"),
+    _Format(read_ssh_config, 1 << 20, r"sshd?_config", r"(?ims).*?^[ \t]*+(Host|Match) ", r"config|.*\.conf"),
+    _Format(read_outline, 1 << 20, None, "", r".*\.(md|markdown)"),
 )
+_MAX_CACHED_BYTES = 128 << 10
 _OPENING_BYTES = 8 << 10
 
 
@@ -48,7 +53,7 @@ def has_format(name: bytes) -> bool:
 def has_both_meanings(name: bytes, base: bytes, ours: bytes, theirs: bytes, merged: bytes) -> bool:
     """Whether `merged` parses, and holds just what the two sides' changes give. True for a file of no known format."""
     named = _format_named(name)
-    for candidate in [named] if named else _formats_opening(base or ours):
+    for candidate in [named] if named else _formats_guessed(name, base or ours):
         try:
             versions = [_read(candidate, body) for body in (base, ours, theirs)]
         except ValueError:
@@ -61,16 +66,26 @@ def has_both_meanings(name: bytes, base: bytes, ours: bytes, theirs: bytes, merg
 
 
 def _format_named(name: bytes) -> _Format | None:
-    text = name.lower().decode("latin-1")
-    return next((each for each in _FORMATS if re.fullmatch(each.names, text, re.DOTALL)), None)
+    return next((each for each in _FORMATS if each.names and _is_named(name, each.names)), None)
 
 
-def _formats_opening(body: bytes) -> list[_Format]:
+def _formats_guessed(name: bytes, body: bytes) -> list[_Format]:
     start = body[:_OPENING_BYTES].decode("latin-1")
-    return [each for each in _FORMATS if each.opening and re.match(each.opening, start)]
+    allowed = (each for each in _FORMATS if _is_named(name, each.other_names))
+    return [each for each in allowed if each.opening is not None and re.match(each.opening, start)]
+
+
+def _is_named(name: bytes, pattern: str) -> bool:
+    return bool(re.fullmatch(pattern, name.lower().decode("latin-1"), re.DOTALL))
 
 
 def _read(kind: _Format, body: bytes) -> Value:
+    """In a backlog of saves, each merge begins from two of the versions that the last one parsed."""
+    return (_parse if len(body) <= _MAX_CACHED_BYTES else _parse.__wrapped__)(kind, body)
+
+
+@lru_cache(maxsize=4)
+def _parse(kind: _Format, body: bytes) -> Value:
     if len(body) > kind.max_bytes:
         raise ValueError("It is too large to parse.")
     try:

@@ -144,3 +144,14 @@ def read_csv(text: str) -> Value:
     # The digest keeps a long header from being copied into every row.
     header = None if is_data else blake3(ascii(first).encode()).digest(8)
     return [{NAME: row[0], "row": (delimiter, len(first), header, row)} for row in rows]
+
+
+def read_outline(text: str) -> Value:
+    """Reads which heading each of a Markdown file's list items is under. Its paragraphs are left to the line merge."""
+    sections: list[Value] = [{"items": []}]
+    for line in text.split("\n"):
+        if re.match(r"#{1,6} ", line):
+            sections.append({NAME: line, "items": []})
+        elif re.match(r" *[-*+] ", line):
+            sections[-1]["items"].append(line)
+    return sections
