@@ -114,6 +114,7 @@ class Postgres:
     def __init__(self, path: Path) -> None:
         self._as_user = [] if os.geteuid() else ["unshare", "--map-user=65534", "--map-group=65534"]
         self._sockets = TemporaryDirectory()
+        self._address = "-h", self._sockets.name, "-U", "test", "-d", "postgres"
         if not path.exists():
             run(*self._command("initdb"), "--username=test", "--auth=trust", "--no-sync", "--wal-segsize=1", path)
         options = "-D", path, "-k", self._sockets.name, "-c", "listen_addresses=", "-c", "autovacuum=off"
@@ -121,7 +122,7 @@ class Postgres:
 
         def is_ready() -> bool:
             assert self._server.poll() is None, "PostgreSQL did not start"
-            return not run(*self._command("pg_isready"), "-q", "-h", self._sockets.name, code=None).returncode
+            return not run(*self._command("pg_isready"), "-q", *self._address, code=None).returncode
 
         wait_for(is_ready, "PostgreSQL to start")
 
@@ -143,7 +144,7 @@ class Postgres:
         return [*self._as_user, f"{POSTGRES}/{name}"]
 
     def _sql(self, script: str) -> str:
-        options = "-XqAt", "-v", "ON_ERROR_STOP=1", "-h", self._sockets.name, "-U", "test", "postgres"
+        options = "-XqAt", "-v", "ON_ERROR_STOP=1", *self._address
         return run(*self._command("psql"), *options, input=script, stdin=None).stdout
 
 

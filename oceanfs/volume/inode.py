@@ -88,7 +88,7 @@ class Inode(NamedTuple):
     merged: bytes = b""
     """If no program wrote this content: how it was made, a space, and a digest of what it was made from.
 
-    On a directory that is merged as one thing, it names the last merge that made a conflict copy of it.
+    On a directory that is merged as one thing, it names the last merge that copied it or brought it back.
     """
     editors: bytes = b""
     """Which devices have changed it; see `editors.py`. It is filled in when a change is published."""

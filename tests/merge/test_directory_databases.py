@@ -150,6 +150,17 @@ def test_a_copy_stands_beside_the_name_that_its_writer_gave_the_database(sharing
     assert (files_in(a, "new"), files_in(a, "new.conflict-b"), a.conflicts()) == (*wanted, [("new", "new.conflict-b")])
 
 
+def test_a_copy_stays_listed_under_the_name_that_its_writer_gives_the_database_later(sharing):
+    a, b = sharing
+    write(a, 2)
+    write(b, 2)
+    b.rename("db", "new")
+    write(b, 3, "new")
+    wanted = files_in(a, "db"), files_in(b, "new")
+    a.fleet.settle()
+    assert (files_in(a, "db"), files_in(a, "new"), a.conflicts()) == (*wanted, [("db", "new")])
+
+
 @pytest.mark.parametrize("is_written", [False, True], ids=["idle", "written"])
 @pytest.mark.parametrize("is_built_beside", [False, True], ids=["in place", "beside"])
 def test_a_new_database_takes_nothing_from_the_one_that_it_replaces(sharing, either_order, is_written, is_built_beside):

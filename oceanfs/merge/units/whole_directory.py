@@ -1,10 +1,12 @@
 """Merges a directory as one thing. An update applies to the whole of it or, if ours differs at all, to a copy."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 
 from blake3 import blake3
 
 from oceanfs.merge.sides import Sides
+from oceanfs.merge.succession import Deed
 from oceanfs.merge.units.claims import release, seen_and_made
 from oceanfs.merge.units.directory import Directory
 from oceanfs.merge.units.editing import Editor, our_directory
@@ -23,7 +25,7 @@ def unseen_copies(sides: Sides, mine: Directory) -> list[Directory]:
 
 
 def has_not_split(one: Directory, other: Directory) -> bool:
-    """Whether two states are of one directory, and no merge between them has made a conflict copy of it."""
+    """Whether two states are of one directory, and no merge between them has copied it or brought it back."""
     if one.top is None or one.top != other.top:
         return False
     return one.records[one.top].merged == other.records[one.top].merged
@@ -45,7 +47,7 @@ def merge_whole(sides: Sides, deeds: Deeds, top: Ino, paths: set[bytes], fingerp
     elif match.top is not None:
         yield from _make_like(Editor(sides, match.top), other) if match == mine else _fill_copy(sides, match.top, other)
         if was.top is not None and top in deeds:
-            deeds[top].target = match.top
+            _redirect(sides, deeds[top], match.top, is_copy=match != mine)
         if match != mine and other.top is None:
             _note_kept(sides, mine.top)
     if was.top is not None and top in deeds and (deeds[top].target or sides.ours.resolve(top)) not in sides.ours:
@@ -73,6 +75,19 @@ def _copies_of(sides: Sides, mine: Directory) -> dict[Ino, str]:
     }
 
 
+def _redirect(sides: Sides, deed: Deed, target: Ino, *, is_copy: bool) -> None:
+    """The directory's own mode and name go where its files went. A copy that is renamed so has not been dealt with."""
+    deed.target = target
+    sides.placement.apart.add(target)
+    ours, conflict, place = sides.ours, sides.ours.conflict(target), sides.ours.first_link(target)
+    for parent, name in deed.change.linked if is_copy else ():
+        new = Link(ours.resolve(parent), name)
+        if conflict and place and place == (new.parent, conflict.copy_name) and ours.entry(*new) is None:
+            ours.unlink(target, place)
+            ours.link(target, new)
+            ours.set_conflict(target, replace(conflict, copy_name=name))
+
+
 def _merge_diverged(sides: Sides, deeds: Deeds, top: Ino, mine: Directory, fingerprint: Fingerprint) -> Iterator[None]:
     was, other = seen_and_made(sides, top)
     seen, made, held = fingerprint(was), fingerprint(other), fingerprint(mine)
@@ -88,6 +103,7 @@ def _merge_diverged(sides: Sides, deeds: Deeds, top: Ino, mine: Directory, finge
     elif (editor := Editor.remaking(sides, sides.theirs, top)) is not None:
         yield from _make_like(editor, other)
         if was.top is not None:
+            _note_split(sides, editor.top)
             _note_kept(sides, editor.top)
 
 
