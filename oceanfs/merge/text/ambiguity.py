@@ -6,18 +6,21 @@ that deletes as early as it can, and the one that inserts as early as it can. Wh
 
 from collections.abc import Iterator
 
-from oceanfs.merge.text.alignment import Gap, Lines, Run, gaps_between, join_runs
+from oceanfs.merge.text.alignment import Lines, Run, gaps_between, join_runs
 
 _MAX_WINDOW_LINES = 6_000
 _MIN_MARGIN_LINES = 16
 _MAX_MARGIN_LINES = 500
 
+OpenEnds = tuple[bool, bool]
+"""Whether the old version, and the new, had no ending after its last line."""
 
-def certain_runs(old: Lines, new: Lines, runs: list[Run]) -> list[Run]:
+
+def certain_runs(old: Lines, new: Lines, runs: list[Run], open_ends: OpenEnds) -> list[Run]:
     """Takes runs in the form that `align` gives, and returns those parts of them that every shortest diff has."""
     certain: list[Run] = []
     for group in _groups(runs):
-        certain += _certain_within(old, new, group)
+        certain += _certain_within(old, new, group, open_ends)
     ends = [Run(0, 0, 0), *join_runs([run for run in certain if run.length]), Run(len(old), len(new), 0)]
     if len(ends) > 2 and ends[1][:2] == (0, 0):
         del ends[0]
@@ -43,21 +46,31 @@ def _groups(runs: list[Run]) -> Iterator[list[Run]]:
     yield group
 
 
-def _certain_within(old: Lines, new: Lines, runs: list[Run]) -> list[Run]:
+def _certain_within(old: Lines, new: Lines, runs: list[Run], open_ends: OpenEnds) -> list[Run]:
     first, last = runs[0], runs[-1]
-    window = Gap(first.old, last.old + last.length, first.new, last.new + last.length)
-    if len(runs) == 1 or max(window.old_end - window.old, window.new_end - window.new) > _MAX_WINDOW_LINES:
+    a, b = old[first.old : last.old + last.length], new[first.new : last.new + last.length]
+    if len(runs) == 1 or max(len(a), len(b)) > _MAX_WINDOW_LINES:
         return runs
-    shared = set(old[window.old : window.old_end]).intersection(new[window.new : window.new_end])
-    in_old = [i for i in range(window.old, window.old_end) if old[i] in shared]
-    in_new = [j for j in range(window.new, window.new_end) if new[j] in shared]
-    if len(in_old) == len(in_new) == sum(run.length for run in runs):
-        return runs
-    a, b = [old[i] for i in in_old], [new[j] for j in in_new]
-    agreed = set(_extreme_pairs(a, b)).intersection((i, j) for j, i in _extreme_pairs(b, a))
-    partners = {in_old[i]: in_new[j] for i, j in agreed}
+    agreed = _agreed_pairs(a, b)
+    if any(open_ends) and (last.old + last.length, last.new + last.length) == (len(old), len(new)):
+        # To git, a last line with no ending differs from its like elsewhere, which makes other diffs the shortest.
+        bare = (
+            [*lines[:-1], lines[-1] + b"\0"] if is_open and lines else lines
+            for lines, is_open in zip((a, b), open_ends, strict=True)
+        )
+        agreed &= _agreed_pairs(*bare) | {(i, j) for i, j in agreed if i == len(a) - 1 or j == len(b) - 1}
     pairs = ((run.old + step, run.new + step) for run in runs for step in range(run.length))
-    return [Run(i, j, 1) for i, j in pairs if partners.get(i) == j]
+    return [Run(i, j, 1) for i, j in pairs if (i - first.old, j - first.new) in agreed]
+
+
+def _agreed_pairs(old: Lines, new: Lines) -> set[tuple[int, int]]:
+    shared = set(old).intersection(new)
+    in_old, in_new = ([at for at, line in enumerate(lines) if line in shared] for lines in (old, new))
+    a, b = [old[i] for i in in_old], [new[j] for j in in_new]
+    if a == b:
+        return set(zip(in_old, in_new, strict=True))
+    agreed = set(_extreme_pairs(a, b)).intersection((i, j) for j, i in _extreme_pairs(b, a))
+    return {(in_old[i], in_new[j]) for i, j in agreed}
 
 
 def _extreme_pairs(a: Lines, b: Lines) -> Iterator[tuple[int, int]]:

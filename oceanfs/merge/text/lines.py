@@ -9,7 +9,7 @@ from itertools import pairwise
 from typing import NamedTuple
 
 from oceanfs.merge.text.alignment import Gap, Lines, align, equal_lines, gaps_between
-from oceanfs.merge.text.ambiguity import certain_runs
+from oceanfs.merge.text.ambiguity import OpenEnds, certain_runs
 
 MayFollow = Callable[[Lines, Lines], bool]
 """Whether the second side's records keep their meaning after the first side's."""
@@ -29,9 +29,9 @@ class Change(NamedTuple):
         return len(self.lines) - (self.end - self.start)
 
 
-def diff(old: Lines, new: Lines) -> list[Change]:
+def diff(old: Lines, new: Lines, open_ends: OpenEnds = (False, False)) -> list[Change]:
     """In order, with an unchanged line between any two."""
-    runs = certain_runs(old, new, align(old, new))
+    runs = certain_runs(old, new, align(old, new), open_ends)
     gaps = gaps_between(runs)
     wide: list[tuple[Gap, bool]] = []
     last = gaps[0]

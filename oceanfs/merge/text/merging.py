@@ -177,12 +177,12 @@ def _merge_lines(base: bytes, ours: bytes, theirs: bytes, records: Records | Non
     # The final newline merges on its own, so that a line is the same line whether or not it is the last.
     endings = Endings.of(base, ours, theirs)
     old, mine, new = (endings.finish(body).splitlines(keepends=True) for body in (base, ours, theirs))
-    our_changes, their_changes = diff(old, mine), diff(old, new)
+    was_open, ours_open, theirs_open = (bool(endings.unfinished(body)) for body in (base, ours, theirs))
+    our_changes, their_changes = diff(old, mine, (was_open, ours_open)), diff(old, new, (was_open, theirs_open))
     lines = merge_changes(old, our_changes, their_changes, records.may_follow if records else None)
     if lines is None or _disagree(_written(our_changes), _written(their_changes)):
         return None
     merged = b"".join(lines)
-    was_open, ours_open, theirs_open = (bool(endings.unfinished(body)) for body in (base, ours, theirs))
     if not (theirs_open if ours_open == was_open else ours_open):
         return merged
     if any(side.endswith(CR) and lines[-1:] == [_last_line(side) + LF] for side in (ours, theirs)):

@@ -7,7 +7,7 @@ from pathlib import Path
 from tests.git import git
 from tests.merge.text.with_git import compare, random_case
 
-SEEDS_THAT_ONCE_DIFFERED = 14737, 14759
+SEEDS_THAT_ONCE_DIFFERED = 14737, 14759, 65948
 
 
 def test_random_edits_never_merge_otherwise_than_in_git(tmp_path):

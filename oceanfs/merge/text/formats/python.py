@@ -14,7 +14,8 @@ _STRING = "|".join(
     [rf"{quote * 3}(?:[^\\]|\\.)*?{quote * 3}" for quote in "\"'"]
     + [rf"{quote}(?:[^\\\n{quote}]|\\.)*{quote}" for quote in "\"'"]
 )
-_STRING_OR_COMMENT = re.compile(rf"#[^\n]*+|(?<!\w)(?P<formatted>[rR]?[fF][rR]?)(?:{_STRING})|{_STRING}", re.DOTALL)
+_FORMATTED = rf"""(?<!\w)[rR]?[fF][rR]?(?:{_STRING}|["'])"""
+_STRING_OR_COMMENT = re.compile(rf"#[^\n]*+|(?P<formatted>{_FORMATTED})|{_STRING}", re.DOTALL)
 _FIELD_SO_FAR = r"""\{(?:[^{}\\#:'"]|:(?=[^{}]{0,80}[\])])|'[^'\\]*+'|"[^"\\]*+")*"""
 _NEWER_FIELD = re.compile(_FIELD_SO_FAR + r"""(?:#|(?:'[^'\\]*+|"[^"\\]*+)?\\)""")
 
@@ -61,7 +62,8 @@ def _value(node: Value, depth: int) -> Value:
         parameters = *node.posonlyargs, *node.args, *node.kwonlyargs, node.vararg, node.kwarg
         unique_keys((parameter.arg, None) for parameter in parameters if parameter)
     value = {name: _value(field, depth + 1) for name, field in fields.items()}
-    return value | {KIND: type(node).__name__, NAME: _name(node)}
+    kind = f"from {node.module}" if isinstance(node, ast.ImportFrom) else type(node).__name__
+    return value | {KIND: kind, NAME: _name(node)}
 
 
 def _branches(node: ast.If) -> dict[str, Value]:
