@@ -166,7 +166,7 @@ class Placement:
         ours, blank, other = self._ours, self._ours[ino], self._ours[rival]
         if not (blank.is_file and other.is_file) or blank.content.size_bytes or not other.content.size_bytes:
             return False
-        is_in_set = link.name.endswith(SUFFIXES) or companions(ours, link) or self.apart & {ino, rival}
+        is_in_set = link.name.endswith(SUFFIXES) or companions(ours, ours.first_link(ino)) or ino in self.apart
         is_plain = not (is_in_set or ours.conflict(ino) or ours.is_superseded(ino) or ours.is_superseded(rival))
         is_finished = not (blank.marks | other.marks) & Mark.UNFINISHED
         is_new = not blank.lineage and ino not in self._before and ours.links(ino) in ([], [link])

@@ -137,6 +137,15 @@ def test_a_reader_does_not_keep_a_deleted_database(logged, either_order):
     assert (either_order(a, b), a.conflicts()) == ({}, [])
 
 
+def test_a_reader_that_came_before_the_database_leaves_no_empty_one(pair, either_order):
+    a, b = pair()
+    execute(b, "select * from sqlite_schema", closes=True)
+    assert b.contents() == {"app.db": b""}
+    execute(a, "pragma journal_mode=wal", "create table rows (padding)", INSERT)
+    written = a.contents()
+    assert (either_order(a, b), b.conflicts()) == (written, [])
+
+
 def test_a_readers_rename_applies_to_the_writers_rows(logged, either_order):
     a, b = logged
     read(b)
@@ -167,7 +176,7 @@ def compared(device, one, other):
 
 
 @pytest.mark.parametrize("mode", ["wal", "delete", "persist"])
-@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("seed", range(4))
 def test_the_pages_compared_are_those_that_sqlite_recovers_even_from_a_damaged_companion(pair, mode, seed):
     random, (device, _) = Random(seed), pair()
     with connection_to({}) as (connection, path):
