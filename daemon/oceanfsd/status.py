@@ -4,6 +4,7 @@ import os
 import time
 from collections.abc import Iterable
 from contextlib import suppress
+from itertools import islice
 
 import trio
 
@@ -20,10 +21,13 @@ from oceanfs.merge.conflicts import open_conflicts
 from oceanfs.replica.device import Device
 from oceanfs.replica.feeding.holds import Term
 from oceanfs.volume.inode import ROOT, Ino
+from oceanfs.volume.working import WorkingCopy
 from oceanfs.voting.minutes import Perjury
 from oceanfs.voting.statement import Act
 from oceanfsd.cautions import cautions_for
 from oceanfsd.mounting import Mounting
+
+MAX_UNFINISHED_SHOWN = 10
 
 
 def status_of(device: Device, mounting: Mounting, more_cautions: Iterable[Caution] = ()) -> Status:
@@ -84,10 +88,19 @@ def status_of(device: Device, mounting: Mounting, more_cautions: Iterable[Cautio
         member=parts.dismissal.motion is None,
         halted=parts.elections.is_halted,
         proofs=proofs,
+        unfinished=() if folder is None else _unfinished(folder.working),
         last_update=None
         if folder is None or folder.publisher.last_update is None
         else folder.publisher.last_update.hex(),
     )
+
+
+def _unfinished(working: WorkingCopy) -> tuple[str, ...]:
+    records = working.layers.shared
+    with suppress(MissingBlock):
+        files = (ino for ino in sorted(working.withheld) if (inode := records.inode(ino)) and inode.is_file)
+        return tuple(sorted(os.fsdecode(records.path_of(ino)) for ino in islice(files, MAX_UNFINISHED_SHOWN)))
+    return ()
 
 
 def _member(device: Device, member: Member, holders: set[DeviceId]) -> MemberStatus:

@@ -110,6 +110,8 @@ class Status:
     proofs: tuple[ProofOfLying, ...] = ()
     last_update: str | None = None
     """The id of the last that was published here."""
+    unfinished: tuple[str, ...] = ()
+    """Up to ten paths whose last changes other devices do not show, since a program here is still making them."""
     depth: int | None = None
     """In the tree: 0 for a voter, and None if no chain of parents leads to one."""
     lease: str | None = None

@@ -64,6 +64,8 @@ def wait_until_in_step(state: Path, path: str | None, timeout_s: float | None) -
         version = ask(state, int, "sync", path=path, timeout_s=timeout_s)
         explanation.cancel()
     remark(f"In step at version {version}.")
+    if (report := ask(state, Status, "status")).unfinished:
+        remark(_still_written(report))
 
 
 def _explain_wait(state: Path, display: Display) -> None:
@@ -73,11 +75,17 @@ def _explain_wait(state: Path, display: Display) -> None:
             display.remark(f"Nothing can be confirmed from here, so this waits until {until}.")
 
 
+def _still_written(report: Status) -> str:
+    return f"Still being written here, and not shown elsewhere until closed or synced: {', '.join(report.unfinished)}."
+
+
 def _findings(report: Status) -> list[str]:
     if report.own_pending:
         lines = [f"{counted(report.own_pending, 'update')} written here, not committed yet."]
     else:
-        lines = ["Everything written here is committed."]
+        lines = [f"Everything {'else ' if report.unfinished else ''}written here is committed."]
+    if report.unfinished:
+        lines.insert(0, _still_written(report))
     if others := report.pending - report.own_pending:
         lines.append(f"{counted(others, 'update')} from other devices, not committed yet.")
     lines.append(

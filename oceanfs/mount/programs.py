@@ -103,6 +103,7 @@ class Programs:
         if (link := self._note_use(handle, ino, thread)) is not None:
             self._saves.keep(handle.opener, self._saves.vacated(handle.opener, link))
             self._saves.note_write(handle.opener, link)
+            self._saves.note_creation(handle.opener, link)
             self._servers.note_creation(handle.opener, ino, link)
         if handle.access is OVERWRITE:
             self._working.files.about_to_overwrite(ino, handle, time.time_ns(), is_new=True)

@@ -35,6 +35,18 @@ class Unseen(NamedTuple):
 
 
 @dataclass(slots=True)
+class _Reread:
+    link: Link
+    device: str
+    since_ns: int
+    is_backup: bool = False
+    """It is only copying the file, to save over it."""
+
+    def is_recent(self) -> bool:
+        return time.time_ns() - self.since_ns <= VACANCY_NS
+
+
+@dataclass(slots=True)
 class _Reader:
     read: dict[Link, int] = field(default_factory=dict)
     """For each name, how often the view had moved when it last read or wrote the file."""
@@ -42,6 +54,8 @@ class _Reader:
     """Those that have changed since, and which device did it."""
     vacated: Unseen | None = None
     """What it has deleted or moved aside, as the first half of a save."""
+    reread: _Reread | None = None
+    """The outdated file that it last opened again."""
 
 
 class StaleSaves:
@@ -54,7 +68,10 @@ class StaleSaves:
 
     def note_read(self, process: Process, link: Link) -> None:
         reader = self._readers.get(process) or self._readers.setdefault(process, _Reader())
-        reader.outdated.pop(link, None)
+        if (reread := reader.reread) and reread.is_backup and reread.link == link and reread.is_recent():
+            return
+        if (device := reader.outdated.pop(link, None)) is not None:
+            reader.reread = _Reread(link, device, time.time_ns())
         reader.read.pop(link, None)
         reader.read[link] = self._view.moves_made
         if len(reader.read) > MAX_REMEMBERED_FILES:
@@ -65,6 +82,12 @@ class StaleSaves:
         """A process knows what it wrote. One that has never read the file stays free to overwrite it."""
         if process in self._readers and link in self._readers[process].read:
             self.note_read(process, link)
+
+    def note_creation(self, process: Process | None, link: Link) -> None:
+        """An editor that reads a file in order to make its backup has not looked at it."""
+        reader = None if process is None else self._readers.get(process)
+        if reader and (reread := reader.reread) and reread.is_recent() and link.name == reread.link.name + b"~":
+            reader.outdated[reread.link], reread.is_backup = reread.device, True
 
     def note_arrivals(self, move: Move, arrivals: list[Arrival]) -> None:
         for reader in self._readers.values():
@@ -109,8 +132,9 @@ class StaleSaves:
             layers.shared.link(copy, link, time.time_ns())
             layers.shared.set_conflict(copy, conflict)
         self._working.files.holder.appeared(link)
+        self._readers[process].vacated = self._readers[process].reread = None
         self.note_read(process, unseen.link)
-        self._readers[process].vacated = None
+        self._readers[process].reread = None
 
 
 def _is_plain(records: Records, link: Link) -> bool:

@@ -63,11 +63,8 @@ class Subtraction:
         if committed is None:
             return mine
         base, stored = from_git(path, committed, seen), from_git(place, staged, mine)
-        with_theirs = self._merged(place, base, stored, seen)
-        if (
-            with_theirs is None
-            or (content := self._merged(place, seen.rewritten(with_theirs, 0), mine, stored)) is None
-        ):
+        both = self._merged(place, base, stored, seen)
+        if both is None or (content := self._merged(place, seen.rewritten(both, 0), mine, stored)) is None:
             return mine
         return (stored if seen.mode != base.mode else mine).rewritten(content, 0)
 
