@@ -29,9 +29,13 @@ class Operations(Reading):
         self._invalidator = invalidator
 
     async def open(self, node: int, flags: int, ctx: RequestContext) -> FileInfo:
-        if node in self._nodes.virtual or not self.programs.must_wait(self._nodes.ino(node), ctx.pid):
-            return await self._open(node, flags, ctx)
-        return await self.programs.in_step(partial(self._open, node, flags, ctx))
+        try:
+            must_wait = node not in self._nodes.virtual and self.programs.must_wait(self._nodes.ino(node), ctx.pid)
+        except Exception as error:
+            raise refusal("open", error) from None
+        if must_wait:
+            return await self.programs.in_step(partial(self._open, node, flags, ctx))
+        return await self._open(node, flags, ctx)
 
     @handler
     def _open(self, node: int, flags: int, ctx: RequestContext) -> FileInfo:

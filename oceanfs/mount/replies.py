@@ -42,6 +42,8 @@ T = TypeVar("T")
 def handler(operation: Callable[Concatenate[H, P], T]) -> Callable[Concatenate[H, P], Coroutine[Any, Any, T]]:
     """Runs a plain function as a request. It never yields halfway: after a fetch it starts again from the top."""
 
+    name = operation.__name__.lstrip("_")
+
     @functools.wraps(operation)
     async def handle(self: H, /, *args: P.args, **kwargs: P.kwargs) -> T:
         began_s = time.monotonic()
@@ -56,11 +58,11 @@ def handler(operation: Callable[Concatenate[H, P], T]) -> Callable[Concatenate[H
         except pyfuse3.FUSEError:
             raise
         except Exception as error:
-            raise refusal(operation.__name__, error) from None
+            raise refusal(name, error) from None
         finally:
             self.foreground.last_request_s = ended_s = time.monotonic()
             if LATENCIES.is_on:
-                LATENCIES.note(operation.__name__, ended_s - began_s)
+                LATENCIES.note(name, ended_s - began_s)
 
     return handle
 
