@@ -11,8 +11,8 @@ from typing import NamedTuple
 from oceanfs.merge.text.alignment import Gap, Lines, align, equal_lines, gaps_between
 from oceanfs.merge.text.ambiguity import OpenEnds, certain_runs
 
-MayFollow = Callable[[Lines, Lines], bool]
-"""Whether the second side's records keep their meaning after the first side's."""
+Join = Callable[[Lines, Lines], Lines | None]
+"""Makes one run of the records that we and they added at the end, if it can."""
 
 
 class Change(NamedTuple):
@@ -50,22 +50,20 @@ def diff(old: Lines, new: Lines, open_ends: OpenEnds = (False, False)) -> list[C
     return [Change(gap.old, gap.old_end, new[gap.new : gap.new_end], inserts) for gap, inserts in wide]
 
 
-def merge_changes(
-    base: Lines, ours: list[Change], theirs: list[Change], may_follow: MayFollow | None = None
-) -> Lines | None:
-    """None if the changes conflict, or might. `may_follow` is given only for a file of independent records."""
+def merge_changes(base: Lines, ours: list[Change], theirs: list[Change], join: Join | None = None) -> Lines | None:
+    """None if the changes conflict, or might. `join` is given only for a file of independent records."""
     kept: list[Change] = []
     for change in sorted(ours + theirs, key=lambda change: (change.start, change.end)):
         if not kept or kept[-1].end < change.start:
             kept.append(change)
         elif _appends(base, kept[-1]) and _appends(base, change):
-            added = _both_additions(_appended(base, ours[-1]), _appended(base, theirs[-1]), may_follow)
+            added = _both_additions(_appended(base, ours[-1]), _appended(base, theirs[-1]), join)
             if added is None:
                 return None
             kept[-1] = Change(len(base), len(base), added, True)
         elif (union := _union(kept[-1], change)) is not None:
             kept[-1] = union
-        elif _can_touch(kept[-1], change) and (may_follow or _keep_their_context(base, kept[-1], change)):
+        elif _can_touch(kept[-1], change) and (join or _keep_their_context(base, kept[-1], change)):
             kept.append(change)
         else:
             return None
@@ -93,17 +91,12 @@ def _appended(base: Lines, change: Change) -> Lines:
     return change.lines[len(base) - change.start :]
 
 
-def _both_additions(ours: Lines, theirs: Lines, may_follow: MayFollow | None) -> Lines | None:
-    """Joins what two sides added at the end. The lines that both began with are one change."""
-    shared = equal_lines(ours, 0, theirs, 0, min(len(ours), len(theirs)))
-    if shared in (len(ours), len(theirs)):
-        return max(ours, theirs, key=len)
-    if may_follow is None:
-        return None
-    # Two records of several lines may begin alike, so the shared lines must be whole records.
-    if not (may_follow(ours[:shared], ours[shared:]) and may_follow(ours, theirs[shared:])):
-        shared = 0
-    return ours + theirs[shared:] if may_follow(ours, theirs[shared:]) else None
+def _both_additions(ours: Lines, theirs: Lines, join: Join | None) -> Lines | None:
+    """An addition at the end that begins with all of the other's is both."""
+    shorter, longer = sorted((ours, theirs), key=len)
+    if longer[: len(shorter)] == shorter:
+        return longer
+    return None if join is None else join(ours, theirs)
 
 
 def _union(first: Change, second: Change) -> Change | None:

@@ -179,7 +179,7 @@ def _merge_lines(base: bytes, ours: bytes, theirs: bytes, records: Records | Non
     old, mine, new = (endings.finish(body).splitlines(keepends=True) for body in (base, ours, theirs))
     was_open, ours_open, theirs_open = (bool(endings.unfinished(body)) for body in (base, ours, theirs))
     our_changes, their_changes = diff(old, mine, (was_open, ours_open)), diff(old, new, (was_open, theirs_open))
-    lines = merge_changes(old, our_changes, their_changes, records.may_follow if records else None)
+    lines = merge_changes(old, our_changes, their_changes, records.join_saved if records else None)
     if lines is None or _disagree(_written(our_changes), _written(their_changes)):
         return None
     merged = b"".join(lines)

@@ -4,7 +4,9 @@ Anywhere else a line may open a section, and so change the meaning of what the o
 """
 
 import re
+from collections import Counter
 from dataclasses import dataclass
+from itertools import pairwise
 
 from oceanfs.merge.text.alignment import Lines
 from oceanfs.merge.text.formats import has_format
@@ -20,7 +22,7 @@ _JSON_LINES_NAME = re.compile(rb".*\.(jsonl|ndjson|jsonlines|ldjson)", re.I)
 _MBOX_NAME = re.compile(rb"(.*\.)?(mbox|mbx)", re.I)
 _PLAIN_NAME = re.compile(rb"\.?[^.]*|.*\.(txt|out|err|\d+)", re.I)
 
-_MBOX_START = re.compile(rb"From \S+ +\w{3} \w{3} +\d+ \d\d:\d\d")
+_MBOX_START = re.compile(rb"From \S+( +\w{3} \w{3} +\d+ \d\d:\d\d|.*\n(From|To|Subject|Date): )")
 _JSON_RECORD = re.compile(rb'\s*(\{.*\}|\[.*\]|".*"|[-+.\w]+|)\s*')
 _JSON_OBJECT = re.compile(rb'\{ *".*\}\s*')
 # An ISO date with a time, syslog's date, zsh's history, or a line of one of git's reflogs.
@@ -41,6 +43,21 @@ class Records:
     def may_follow(self, earlier: Lines, later: Lines) -> bool:
         """Whether `earlier` ends a record and `later` begins one."""
         return True
+
+    def join_saved(self, ours: Lines, theirs: Lines) -> Lines | None:
+        """Joins what two saves added at the end. A record that both have is one change."""
+        if not self.may_follow(ours, theirs):
+            return None
+        have = Counter(records := self._split(ours))
+        for record in self._split(theirs):
+            have[record] -= 1
+            if have[record] < 0 or not record.strip():
+                records.append(record)
+        return b"".join(records).splitlines(keepends=True)
+
+    def _split(self, lines: Lines) -> list[bytes]:
+        inner = (at for at in range(1, len(lines)) if self.may_follow(lines[at - 1 : at], lines[at : at + 1]))
+        return [b"".join(lines[start:end]) for start, end in pairwise([0, *inner, len(lines)])]
 
     def may_append(self, base: bytes, ours: bytes, added: bytes) -> bool:
         """Whether what they added after `base` means the same after `ours`."""

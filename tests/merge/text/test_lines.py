@@ -68,7 +68,7 @@ def test_either_order_of_sides_gives_the_same_merge(base: str, ours: str, theirs
 def test_records_added_at_the_end_are_ours_then_theirs(ours: str, theirs: str, merged: str) -> None:
     base = lines("abc")
     changes = diff(base, lines(ours)), diff(base, lines(theirs))
-    assert merge_changes(base, *changes, Records().may_follow) == lines(merged)
+    assert merge_changes(base, *changes, Records().join_saved) == lines(merged)
 
 
 def test_a_diff_rebuilds_the_new_version_from_changes_that_do_not_touch() -> None:

@@ -115,6 +115,16 @@ def test_a_change_that_both_saved_counts_once(name, first, second, both):
         assert merged(name, "a|b|", *sides, is_appended=False) == both
 
 
+@pytest.mark.parametrize(("name", "base", "first", "second"), RECORDS[:-2], ids=[row[0] for row in RECORDS[:-2]])
+def test_a_record_that_both_saved_counts_once_wherever_it_is_among_the_new(name, base, first, second):
+    assert merged(name, base, base + first + second, base + second, is_appended=False) == base + first + second
+
+
+def test_saved_records_that_share_only_some_lines_stay_whole():
+    result = merged("app.log", "", "Error|  at a|", "Error|  at b|", is_appended=False)
+    assert result == "Error|  at a|Error|  at b|"
+
+
 @pytest.mark.parametrize("is_appended", [True, False], ids=["appended", "saved"])
 def test_a_list_with_no_last_newline_keeps_its_items_apart(is_appended):
     assert merged("list.txt", "a", "a|b", "a|c", is_appended=is_appended) == "a|b|c"
