@@ -5,6 +5,7 @@ file changed by both sides, and only what git itself would read is compared.
 """
 
 from collections.abc import Container, Iterable
+from functools import cached_property
 
 from oceanfs.merge.origin import Origin
 from oceanfs.merge.units.directory import parents_of
@@ -120,8 +121,16 @@ class Refs:
 
     def _is_blocked(self, ref: bytes) -> bool:
         """Git allows no `topic` beside `topic/one`."""
-        below = (name for name in (*self._mine.files.contents(ref), *self._mine.packed) if name.startswith(ref + b"/"))
+        below = (*self._mine.files.contents(ref), *self._packed_below.get(ref, ()))
         return self._is_below_ref(ref) or any(map(self._stays, below))
+
+    @cached_property
+    def _packed_below(self) -> dict[bytes, list[bytes]]:
+        below: dict[bytes, list[bytes]] = {}
+        for ref in self._mine.packed:
+            for directory in parents_of(ref):
+                below.setdefault(directory, []).append(ref)
+        return below
 
     def _is_below_ref(self, ref: bytes) -> bool:
         return any(map(self._stays, parents_of(ref)))

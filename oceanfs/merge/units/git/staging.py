@@ -35,14 +35,11 @@ class Staging:
         (seen_tip, our_tip, their_tip), objects = self._checkout.tips, self._plan.objects
         if self._checkout.mine is None or self._checkout.mine.operation:
             return mine
-        result, committed = mine.copy(), set(objects.changed_paths(seen_tip, their_tip))
-        for path in sorted({*_differing(was, other), *committed}, key=lambda path: (path in mine.staged, path))[::-1]:
-            staged, own = was.entry(path), objects.entry(our_tip, path)
-            if own != mine.entry(path) == staged != objects.entry(seen_tip, path):
-                result.drop(path)
-                if own is not None and not _collides(result, path):
-                    result.staged[path] = (Staged(own),)
-        return result
+        paths = sorted({*_differing(was, other), *objects.changed_paths(seen_tip, their_tip)})
+        staged = (path for path in paths if mine.entry(path) == was.entry(path) != objects.entry(seen_tip, path))
+        own = {path: entry for path in staged if (entry := objects.entry(our_tip, path)) != mine.entry(path)}
+        committed = Index({path: (Staged(entry),) for path, entry in own.items() if entry is not None}, {})
+        return _with(mine, list(own), committed)
 
     @cached_property
     def _indexes(self) -> tuple[Index, Index, Index]:
@@ -103,6 +100,7 @@ def _differing(one: Index, other: Index) -> list[bytes]:
 
 
 def _with(index: Index, paths: list[bytes], source: Index) -> Index:
+    """Takes these paths from `source`, but none that would be both a file and a directory."""
     result = index.copy()
     for path in paths:
         result.drop(path)
@@ -111,10 +109,3 @@ def _with(index: Index, paths: list[bytes], source: Index) -> Index:
         if path not in directories and not any(directory in result.staged for directory in parents_of(path)):
             result.take(path, source)
     return result
-
-
-def _collides(index: Index, path: bytes) -> bool:
-    """A path cannot be both a file and a directory."""
-    return any(each in index.staged for each in parents_of(path)) or any(
-        each.startswith(path + b"/") for each in index.staged
-    )
