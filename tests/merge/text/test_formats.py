@@ -3,7 +3,9 @@
 One text gives all versions: `«old¦new»` is a change of ours, `⟦old¦new⟧` one of theirs, and `|` a line ending.
 """
 
+import os
 import re
+from random import Random
 
 import pytest
 
@@ -138,3 +140,14 @@ def test_parsing_follows_no_alias_and_runs_no_code(tmp_path):
     ):
         assert results(name, text) == {list(versions(text))[-1]}
     assert not any(tmp_path.iterdir())
+
+
+def test_no_damage_to_a_file_makes_its_parser_raise():
+    random, verdicts = Random(0), set()
+    for _ in range(int(os.environ.get("OCEANFS_DAMAGED_TEXTS", "500"))):
+        name, text = random.choice(MERGING + CONFLICTING)
+        for _ in range(random.randint(1, 3)):
+            at = random.randint(0, len(text))
+            text = text[:at] + random.choice([*"[]{}<>\"'\\:,&*!?%#-=| \t\x85\ufeffé0", "", "\r"]) + text[at:]
+        verdicts |= {result is None for result in results(name, text)}
+    assert verdicts == {True, False}
