@@ -21,6 +21,7 @@ from oceanfs.replica.committing.applying import Applier
 from oceanfs.replica.committing.audit import MergeAudit, Mismerge
 from oceanfs.replica.committing.proposer import Proposer
 from oceanfs.replica.committing.stacking import Stack
+from oceanfs.replica.fetching.databases import fetch_changed_databases
 from oceanfs.replica.fetching.subtree import NoSuchPath, shown
 from oceanfs.replica.generations.republishing import republished
 from oceanfs.replica.ignoring import Ignoring
@@ -63,8 +64,7 @@ class Folder:
         self.open_in_past: dict[int, Ref] = {}
         """For each handle on a file under `.snapshots`, the root of the state that it is in."""
         self.pins = Pins(parts, self.working)
-        if parts.fill.is_lazy:
-            self.view.prepare = self.pins.prepare
+        self.view.prepare = self.pins.prepare if parts.fill.is_lazy else self._fetch_databases
         parts.fill.needs_the_past = self._needs_the_past if parts.fill.is_lazy else self._shows_what_it_lacks
 
     def tasks(self) -> list[Callable[[], Awaitable[None]]]:
@@ -78,6 +78,9 @@ class Folder:
     @property
     def is_about_to_propose(self) -> bool:
         return self.may_write and self._proposer.is_needed()
+
+    async def _fetch_databases(self, coming: Tree) -> None:
+        await fetch_changed_databases(self.fetcher, self.working.base, coming)
 
     def _needs_the_past(self) -> bool:
         is_behind = self.working.base.root != self._stack.trees()[0].root

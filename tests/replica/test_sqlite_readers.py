@@ -15,7 +15,7 @@ from random import Random
 import pytest
 
 from oceanfs.errors import OceanError
-from tests.devices import Device, Pair, run, wait_for, wait_until_connected
+from tests.devices import Device, Fleet, Pair, run, settle, wait_for, wait_until_connected
 from tests.trees import names
 
 SEEDS = range(int(os.environ.get("OCEANFS_SQLITE_SEEDS", "4")))
@@ -217,3 +217,22 @@ def test_a_select_by_the_sqlite_shell_takes_nothing_from_a_writer_that_has_the_d
             writer.execute("insert into rows values (?)", (number,))
     pair.settle()
     assert (count_in(pair.here), count_in(pair.there), conflicts_of(pair.ann, pair)) == ("100", "100", [])
+
+
+def test_a_database_stays_readable_on_a_device_that_hears_of_a_change_and_cannot_get_it(fleet: Fleet) -> None:
+    ann, bob = fleet.mounted("ann", "bob")
+    cat = fleet.lazy(ann, "cat")
+    with closing(Bank(ann.root / "app.db", Random(0), "delete", rows=150)) as bank:
+        settle(ann, bob, cat)
+        bob.go_offline()
+        with bank.moving():
+            pass
+    settle(ann, cat)
+    ann.go_offline()
+    bob.go_online()
+    wait_for(lambda: bob.status().version == cat.status().version, "bob to hear of the change")
+    for _ in range(3):
+        assert bank.check_afresh(bob.root / "app.db", "ro") == 0
+    ann.go_online()
+    settle(ann, bob)
+    assert bank.check_afresh(bob.root / "app.db", "ro") == 1
