@@ -4,6 +4,7 @@ Only a block that the newest committed version reaches is ever evicted, since a 
 """
 
 import logging
+import time
 from collections import deque
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -37,7 +38,7 @@ OVERSHOOT_SHARE = 1.25
 """Past this, what programs read is no longer stored until room has been made."""
 CATCH_UPS = 8
 RECOUNT_S, RECOUNT_SHARE = 2, 0.01
-"""Deleting a pinned or ignored file gives no sign. So there are recounts, in at most this share of the time."""
+"""Deleting a pinned or ignored file gives no sign. So there are recounts, in at most this share of a core."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -87,13 +88,13 @@ class Evictor:
             has_dropped_history = situation[0] != self._counted_at[0]
             was_released = situation != self._counted_at and self._fixed_may_overflow(situation)
             if self.cached_bytes > self._limit_bytes or has_dropped_history or was_released or self._is_recount_due():
-                started_s = trio.current_time()
+                started_s, cpu_s = trio.current_time(), time.thread_time()
                 try:
                     await self._evict(set(), regardless=has_dropped_history)
                 except Unavailable:
                     await self._parts.fetcher.await_better_chance()
-                taken_s = trio.current_time() - started_s
-                rest_s, self._recount_at_s = max(TICK_S, taken_s / 2), started_s + RECOUNT_S + taken_s / RECOUNT_SHARE
+                rest_s = max(TICK_S, (trio.current_time() - started_s) / 2)
+                self._recount_at_s = started_s + RECOUNT_S + (time.thread_time() - cpu_s) / RECOUNT_SHARE
 
     async def collect(self, *, force: bool) -> int:
         return (await self._evict(set(), regardless=True)).freed_bytes
