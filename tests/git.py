@@ -5,7 +5,7 @@ from pathlib import Path
 
 from tests.devices import Argument, Result, run
 
-_ENVIRONMENT = {
+ENVIRONMENT = {
     "PATH": os.environ["PATH"],
     "GIT_CONFIG_GLOBAL": os.devnull,
     "GIT_CONFIG_NOSYSTEM": "1",
@@ -17,12 +17,12 @@ _ENVIRONMENT = {
 
 
 def git(directory: Path, *arguments: Argument) -> str:
-    return run("git", *arguments, cwd=directory, env=_ENVIRONMENT).stdout
+    return run("git", *arguments, cwd=directory, env=ENVIRONMENT).stdout
 
 
 def try_git(directory: Path, *arguments: Argument) -> Result:
-    return run("git", *arguments, cwd=directory, env=_ENVIRONMENT, code=None)
+    return run("git", *arguments, cwd=directory, env=ENVIRONMENT, code=None)
 
 
 def git_script(directory: Path, script: str, code: int | None = 0) -> Result:
-    return run("bash", "-ec", script, cwd=directory, env=_ENVIRONMENT, code=code)
+    return run("bash", "-ec", script, cwd=directory, env=ENVIRONMENT, code=code)

@@ -114,7 +114,6 @@ class _Editor:
     def __init__(self, tree: Tree, update: bytes, now_ns: int) -> None:
         self._layers, self._now_ns = Layers(tree, Tree(tree.forest), lambda: None), now_ns
         self._names = Names(self._layers, Files(self._layers), InodeNumbers(spread_number(update)))
-        self._names.is_scratch = lambda layers, link: False  # there is no device to keep a file on
         self.records, self._forest = self._layers.shared, tree.forest
         self._grafted_bytes = 0
 
@@ -190,7 +189,7 @@ class _Editor:
         self._require_shared()
 
     def _require_shared(self) -> None:
-        if self._layers.has_local:  # a database's shared memory, which no version can hold
+        if self._layers.has_local:  # a lock file or a database's shared memory, which no version can hold
             raise FsError(errno.EXDEV)
 
     def _find(self, path: bytes) -> Ino:

@@ -83,7 +83,8 @@ def fresh_disk(monkeypatch):
 
 def state(disk):
     def facts(ino):
-        return disk.working.stat(ino)[:-1], disk.xattrs(ino), hash(disk.files.read(ino, 0, 1 << 30))
+        shown = disk.working.stat(ino)._replace(marks=0)  # they come when the content is sealed
+        return shown[:-1], disk.xattrs(ino), hash(disk.files.read(ino, 0, 1 << 30))
 
     named = {path: facts(ino) for path, ino in disk.paths().items()}
     return named, [(facts(handle.ino), disk.files.open[handle.ino]) for handle in disk.handles]

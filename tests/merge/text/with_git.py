@@ -9,8 +9,8 @@ from random import Random
 from typing import NamedTuple
 
 from oceanfs.merge.text.merging import is_text, merge_text
+from tests.git import ENVIRONMENT
 
-_ENVIRONMENT = {"PATH": os.environ["PATH"], "GIT_CONFIG_GLOBAL": os.devnull, "GIT_CONFIG_NOSYSTEM": "1"}
 _OUTCOMES = {(True, True): "both", (False, True): "only git", (True, False): "only OceanFS", (False, False): "neither"}
 _CODE = [b"", b"", b"}", b"}", b"{", b"    return 0;", b"    i++;", b"    }", b"else"]
 
@@ -44,7 +44,7 @@ def merged_by_git(case: Case, scratch: Path) -> bytes | None:
     for side in sides:
         (scratch / side).write_bytes(getattr(case, side))
     done = subprocess.run(
-        ["git", "merge-file", "-p", *sides], cwd=scratch, env=_ENVIRONMENT, capture_output=True, check=False
+        ["git", "merge-file", "-p", *sides], cwd=scratch, env=ENVIRONMENT, capture_output=True, check=False
     )
     assert 0 <= done.returncode < 128, done.stderr
     return None if done.returncode else done.stdout
