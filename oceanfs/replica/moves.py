@@ -6,6 +6,7 @@ from oceanfs.btree.tree import Tree
 from oceanfs.volume.changes import InodeChange
 from oceanfs.volume.inode import Ino, Inode, Link
 from oceanfs.volume.records import Records
+from oceanfs.volume.units.repository import Repository
 
 
 @dataclass(frozen=True, slots=True)
@@ -36,6 +37,9 @@ class Move:
             if change.new is not None and change.new.is_file:
                 links += new.links(change.ino) if change.old and change.content_changed else change.linked
         return [found for link in links if (found := _arrival_at(link, old, new)) is not None]
+
+    def is_in_git_directory(self, link: Link) -> bool:
+        return Repository.at(Records(self.new), link) is not None
 
 
 def _arrival_at(link: Link, old: Records, new: Records) -> Arrival | None:

@@ -192,7 +192,8 @@ class View:
                 await self._parts.fetcher.retrying(working.strays.watch, change.linked[0])
         arrivals = await self._parts.fetcher.retrying(move.arrivals, changes)
         for each in arrivals:
-            if each.old is not None:
+            # Git's index keeps its time: a later one would tell git to trust what it says of each file.
+            if each.old is not None and not await self._parts.fetcher.retrying(move.is_in_git_directory, each.link):
                 working.arrival_times.note_arrival(
                     each.link, each.old, each.ino, each.new, time.time_ns(), working.operations
                 )
