@@ -106,8 +106,8 @@ def promote(records: Records, copy: Ino, now_ns: int | None = None) -> None:
 
 
 def discard(records: Records, ino: Ino, link: Link, now_ns: int | None) -> None:
-    """A database goes with its companions, or with all that is in its directory."""
-    if records[ino].children and not is_whole_database(records, ino):
+    """A database goes with its companions. A directory goes only if it is a database's or git's own."""
+    if records[ino].children and not (is_whole_database(records, ino) or is_git_directory(records, ino)):
         raise OceanError(f"{os.fsdecode(link.name)!r} is a directory with files in it; move or delete it yourself.")
     inside = Directory(records, ino)
     for path, _ in sorted(inside.walk(), reverse=True):

@@ -82,6 +82,7 @@ class GitHistory:
         self._shared, self._random, self._numbers = shared, random.Random(seed), count()
         self._clones = [shared.ann, shared.bob]
         self.log: list[str] = []
+        self._earlier_conflicts = 0
 
     def run(self) -> None:
         for name in ("one", "two", "dir/three"):
@@ -98,6 +99,7 @@ class GitHistory:
     def _part_and_meet(self) -> None:
         with self._shared.apart():
             self.log.append("apart")
+            self._earlier_conflicts = len(self._file_conflicts())
             start, first_word = Seen.of(self._shared.ann), next(self._numbers)
             for clone in self._clones:
                 for _ in range(self._random.randint(0, 7)):
@@ -116,17 +118,21 @@ class GitHistory:
     def _check_status(self, start: Seen, sides: list[Seen], result: Seen) -> None:
         if not any(side.status for side in sides):
             assert not result.status, f"nobody left a change, yet: {result.status}"
+            assert len(self._file_conflicts()) <= self._earlier_conflicts, self._file_conflicts()
         assert result.staged <= sides[0].staged | sides[1].staged, f"nobody staged all of {result.staged}"
         added = set().union(*(side.words - side.committed for side in sides))
         removed = set().union(*((side.committed | start.words) - side.words for side in sides if side.status))
         changed = {line[3:] for side in sides for line in side.status}
-        copies = {each.path.removeprefix(f"{self._shared.prefix}/") for each in self._shared.conflicts()}
+        copies = self._file_conflicts()
         for line in result.status:
             path, words = line[3:], result.files.get(line[3:], set())
             is_explained = path in changed or words & added or re.sub(r"\.conflict-.*", "", path) in changed
             assert is_explained or removed or any(side.is_in_progress for side in sides), f"nobody made {line!r}"
         reverted = result.committed - result.words - removed
         assert not reverted or copies or any(side.is_in_progress for side in sides), f"reverted: {reverted}"
+
+    def _file_conflicts(self) -> list[str]:
+        return [each.path for each in self._shared.conflicts() if not each.command]
 
     def _work_connected(self) -> None:
         """Neither waits for the other, so commands may cross."""
@@ -143,7 +149,6 @@ class GitHistory:
         assert ann == bob, f"{ann} on one device, {bob} on the other"
         conflicts = self._shared.conflicts()
         assert len([each for each in conflicts if each.command or "/.git" in each.path]) <= 1, conflicts
-        assert ann.status or all(each.command for each in conflicts), conflicts
         return ann
 
     def _join_tips(self) -> None:

@@ -70,7 +70,7 @@ class Shared:
     def settle_conflict(self) -> None:
         """With the command that is shown."""
         (conflict,) = self.conflicts()
-        assert conflict.path == self.prefix and conflict.command
+        assert conflict.path == self.prefix and conflict.command, conflict
         git_script(self.bob.path, conflict.command)
         self.pair.settle()
-        assert self.conflicts() == []
+        assert self.conflicts() == [], self.conflicts()

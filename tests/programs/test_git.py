@@ -7,7 +7,7 @@ from threading import Event
 import pytest
 
 from oceanfs.errors import OceanError
-from tests.git import git_script, try_git
+from tests.git import git, git_script, try_git
 from tests.programs.repositories import Shared
 
 both_orders = pytest.mark.parametrize("order", [1, -1], ids=["ann", "bob"])
@@ -224,6 +224,40 @@ def test_a_repository_that_one_side_deletes_and_the_other_only_looks_at_goes(sha
     assert (shared.ann.path.exists(), shared.conflicts()) == (False, [])
 
 
+@pytest.mark.parametrize(
+    ("script", "old", "new"),
+    [
+        ("mv .git .git.old; git init -q --template=", "repo/.git.old", "repo/.git"),
+        ("mv ../repo ../old; cp -a ../old ../repo; cd ../repo", "old/.git", "repo/.git"),
+    ],
+    ids=["git-directory", "working-tree"],
+)
+def test_a_repository_that_is_moved_aside_for_a_new_one_is_not_mixed_with_it(shared, pair, script, old, new):
+    in_one_update = f"git -c alias.both='!{script}; echo > fresh; git add .; git commit -qm fresh' both"
+    shared.part(commit("ann"), in_one_update)
+    for directory, newest in ((old, "ann"), (new, "fresh")):
+        git(pair.here, f"--git-dir={directory}", "fsck", "--full", "--strict")
+        assert git(pair.here, f"--git-dir={directory}", "log", "-1", "--format=%s") == f"{newest}\n"
+
+
+@both_orders
+def test_files_that_git_was_told_to_disregard_stay_so(shared, order):
+    hiding = "git sparse-checkout set other; git update-index --assume-unchanged two; echo private > two"
+    shared.part(*(hiding, commit("work"))[::order])
+    shared.check([])
+    assert shared.bob.git("sparse-checkout", "list") == "other\n"
+
+
+def test_the_command_settles_two_new_repositories_a_taken_tag_and_an_edit_in_progress(shared):
+    starting = "rm -r .git; git init -qb main --template=; git add .; git commit -qm NAME; git tag first"
+    shared.part(starting.replace("NAME", "ann"), starting.replace("NAME", "bob"))
+    shared.settle_conflict()
+    assert len(shared.ann.git("tag").split()) == 2
+    shared.ann.run(commit("last"))
+    shared.part(commit("ann", "two"), "GIT_SEQUENCE_EDITOR='sed -i 1s/pick/edit/' git rebase -qi HEAD~")
+    shared.settle_conflict()
+
+
 def test_two_clones_in_one_place_become_one(shared, pair):
     with shared.apart():
         for clone, name, line in ((shared.ann, "ann", 1), (shared.bob, "bob", 9)):
@@ -263,6 +297,8 @@ def test_a_repository_that_cannot_be_read_is_kept_twice_and_whole(shared):
     for options, subjects in (((), "ann base"), ((copy,), "later bob base")):
         shared.bob.git(*options, "fsck", "--full", "--strict")
         assert shared.bob.git(*options, "log", "--format=%s").split() == subjects.split()
+    shared.pair.bob.client.resolve(conflict.path, keep_copy=True)
+    assert (shared.bob.subjects(), shared.conflicts()) == ({"later", "bob", "base"}, [])
 
 
 def test_resolving_a_repository_keeps_its_branches(shared):

@@ -18,10 +18,16 @@ def our_place(ours: Records, source: Records, directory: Ino) -> tuple[Ino, byte
     return ROOT, path
 
 
-def our_directory(ours: Records, source: Records, directory: Ino) -> Directory:
-    """The same directory on our side, or else the one that it will be joined with, since it has the same path."""
+def our_directory(sides: Sides, ours: Records, directory: Ino) -> Directory:
+    """One of the writer's directories on our side, or else the one that has its path and will be joined with it."""
+    before, theirs = sides.before, sides.theirs
+    source = theirs if directory in theirs else before
     above, path = our_place(ours, source, directory)
-    return Directory(ours, above).at(path)
+    steps = [path, *parents_of(path)] if path else []
+    there = [ours.find(step, above) for step in steps]
+    there += [before.entry(*link) for link, _ in zip(source.ancestry(directory), steps, strict=False)]
+    is_making_way = directory not in before and any(ino is not None and ino in theirs for ino in there)
+    return Directory(ours, None) if is_making_way else Directory(ours, above).at(path)
 
 
 class Editor:

@@ -34,7 +34,7 @@ def has_not_split(one: Directory, other: Directory) -> bool:
 def merge_whole(sides: Sides, deeds: Deeds, top: Ino, paths: set[bytes], fingerprint: Fingerprint) -> Iterator[None]:
     """`top` is the writer's directory, and `paths` what it changed there."""
     was, other = seen_and_made(sides, top)
-    mine = our_directory(sides.ours, (was if other.top is None else other).records, top)
+    mine = our_directory(sides, sides.ours, top)
     if was.top is None and (mine.top is None or mine.top in sides.before):
         sides.placement.apart.add(top)  # it is new, and what had its name before is another directory
         return

@@ -14,6 +14,9 @@ from oceanfs.merge.units.git.side_branches import DETACHED, side_of
 from oceanfs.merge.units.git.state import State
 from oceanfs.volume.conflict import Displaced
 
+MAX_NEW_HISTORY_COMMITS = 200
+"""A longer line is not searched for a first commit of its own, as two runs of `git init` give."""
+
 
 class Advice(NamedTuple):
     device: str
@@ -37,28 +40,33 @@ def advise(state: State, displaced: Iterable[tuple[bytes, str, Displaced]]) -> A
 
 
 def _second_tips(state: State) -> Iterator[Advice]:
-    sides = {ref: side for ref in state.refs if (side := side_of(ref)) is not None}
-    heads = {checkout: state.head(checkout) for checkout in state.checkouts()}
-    places = {head.branch: checkout for checkout, head in heads.items() if head is not None and head.branch}
-    for ref, (original, device) in sides.items():
-        name, side_name = _short(original), _short(ref)
-        tips = [state.tip(original), *(head.tip for head in heads.values() if head is not None)]
-        if not ref.startswith(BRANCHES):
-            summary = f"{device} has another {name}, which is kept as {side_name}"
-            yield Advice(device, summary, _git(["update-ref", "-d", os.fsdecode(ref)]))
-        elif not Objects([state.files]).reaches(tips, state.refs[ref]):
-            where = "no branch" if original == DETACHED else name
-            summary = f"what {device} committed on {where} is on the branch {side_name}"
-            yield Advice(device, summary, _joining(state, places.get(original), original, side_name))
+    heads = {checkout: head for checkout in state.checkouts() if (head := state.head(checkout)) is not None}
+    places = {head.branch: checkout for checkout, head in heads.items() if head.branch}
+    for ref, (original, device) in ((ref, side) for ref in state.refs if (side := side_of(ref)) is not None):
+        name, side_name, objects = _short(original), _short(ref), Objects([state.files])
+        tips = [state.tip(original), *(head.tip for head in heads.values())]
+        if ref.startswith(BRANCHES) and objects.reaches(tips, state.refs[ref]):
+            continue
+        checkout = places.get(original, MAIN)
+        has_rival = original == DETACHED or state.tip(original) is not None
+        if not ref.startswith(BRANCHES) or not has_rival or state.is_bare_at(checkout):
+            yield Advice(device, f"a name that {device} gave was taken, and is now {side_name}", _renaming(ref))
+            continue
+        first = objects.first_commit(state.refs[ref], MAX_NEW_HISTORY_COMMITS)
+        options = [] if first is None or objects.reaches(tips, first) else ["--allow-unrelated-histories"]
+        steps = [["merge", *options, side_name], ["branch", "-d", side_name]]
+        if original not in (*places, DETACHED):
+            steps = [["switch", name], *steps, ["switch", "-"]]
+        summary = f"what {device} committed on {'no branch' if original == DETACHED else name} is on the branch "
+        is_busy = checkout in heads and heads[checkout].operation
+        waiting = " (first finish or abort the command in progress)" if is_busy else ""
+        yield Advice(device, summary + side_name + waiting, _in_checkout(state, checkout, steps))
 
 
-def _joining(state: State, checkout: bytes | None, original: bytes, side: str) -> str:
-    if state.is_bare_at(MAIN) and checkout in (None, MAIN):
-        return _git(["branch", "-m", side, side.replace(".conflict-", "-")])  # it has nowhere to merge
-    merging, git = [["merge", side], ["branch", "-d", side]], _directory_option(state, checkout or MAIN)
-    if checkout is None and state.tip(original) is not None:
-        merging = [["switch", _short(original)], *merging, ["switch", "-"]]
-    return _git(*([*git, *words] for words in merging))
+def _renaming(ref: bytes) -> str:
+    """For a ref that has nothing to be merged into. It keeps its tip under a name that is not listed."""
+    old = os.fsdecode(ref)
+    return _git(["update-ref", old.replace(".conflict-", "-"), old], ["update-ref", "-d", old])
 
 
 def _lost_place(state: State, checkout: bytes, device: str, displaced: Displaced) -> Advice | None:
@@ -69,9 +77,15 @@ def _lost_place(state: State, checkout: bytes, device: str, displaced: Displaced
     steps = [["switch", branch]] if has_branch and displaced.branch != head.branch else []
     summary = f"{device} was on {branch}, and another device's checkout stands"
     if displaced.command:
-        steps.append([displaced.command, os.fsdecode(displaced.commit)])
+        tip = state.tip(displaced.branch) if has_branch else head.tip
+        is_edit = displaced.command == "rebase" and Objects([state.files]).reaches([tip], displaced.commit)
+        steps.append([displaced.command, *["-i"] * is_edit, os.fsdecode(displaced.commit)])
         summary = f"{device}'s {displaced.command} in progress gave way to another device's checkout"
-    return Advice(device, summary, _git(*([*_directory_option(state, checkout), *words] for words in steps)))
+    return Advice(device, summary, _in_checkout(state, checkout, steps))
+
+
+def _in_checkout(state: State, checkout: bytes, steps: list[list[str]]) -> str:
+    return _git(*([*_directory_option(state, checkout), *words] for words in steps))
 
 
 def _directory_option(state: State, checkout: bytes) -> list[str]:

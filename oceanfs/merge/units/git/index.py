@@ -17,7 +17,8 @@ UNMERGED = Entry(0, b"")
 _HEADER, _EXTENSION = struct.Struct(">4sII"), struct.Struct(">4sI")
 _STATUS = struct.Struct(">IIII8xI8xI")
 _STAGE, _HAS_MORE_FLAGS, _NAME_LENGTH = 0x3000, 0x4000, 0x0FFF
-_SKIP_WORK_TREE = 0x4000 << 16
+_ASSUME_UNCHANGED, _SKIP_WORK_TREE = 0x8000, 0x4000 << 16
+_HIDING = _ASSUME_UNCHANGED | _SKIP_WORK_TREE
 _SECOND_NS, _WORD = 10**9, 0xFFFFFFFF
 
 
@@ -53,6 +54,15 @@ class Index:
         *times, _, size_bytes = _STATUS.unpack(self.statuses[path])
         shown = [part & _WORD for time_ns in (inode.ctime_ns, inode.mtime_ns) for part in divmod(time_ns, _SECOND_NS)]
         return bool(times == shown and size_bytes == inode.content.size_bytes & _WORD)
+
+    def hidden(self, path: bytes) -> int:
+        """The flags by which a person has told git to disregard the file."""
+        return self.staged[path][0].flags & _HIDING if path in self.staged else 0
+
+    def hide(self, path: bytes, hidden: int) -> None:
+        if self.entry(path) not in (None, UNMERGED):
+            flags = self.staged[path][0].flags & ~(_HIDING | _HAS_MORE_FLAGS) | hidden
+            self.staged[path] = (Staged(self.staged[path][0].entry, flags | (_HAS_MORE_FLAGS if flags >> 16 else 0)),)
 
     def copy(self) -> "Index":
         return Index(dict(self.staged), dict(self.statuses))

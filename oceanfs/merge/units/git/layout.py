@@ -9,6 +9,8 @@ MAIN = b""
 HEAD, INDEX, HEAD_LOG = b"HEAD", b"index", b"logs/HEAD"
 PACKED_REFS, CONFIG, LOGS, STASH, BRANCHES = b"packed-refs", b"config", b"logs/", b"refs/stash", b"refs/heads/"
 
+SETTINGS = (b"config.worktree", b"info/sparse-checkout")
+"""Of one checkout, whatever commit that has."""
 PAUSED_AT = (b"MERGE_HEAD", b"CHERRY_PICK_HEAD", b"REVERT_HEAD", b"REBASE_HEAD")
 """A command that stops for a person writes one of these after the files that it has merged."""
 REBASES = (b"rebase-merge", b"rebase-apply")

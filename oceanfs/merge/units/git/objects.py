@@ -86,6 +86,14 @@ class Objects:
                 heapq.heappush(queue, (-commit.time_s, parent))
         return False
 
+    def first_commit(self, tip: Oid, max_commits: int) -> Oid | None:
+        """Along the first parents, if the line is no longer than that."""
+        for _ in range(max_commits):
+            if (commit := self._commit_if_any(tip)) is None or not commit.parents:
+                return None if commit is None else tip
+            tip = commit.parents[0]
+        return None
+
     def _commit_if_any(self, oid: Oid) -> _Commit | None:
         """A tag is no commit, and a shallow clone lacks its oldest commits' parents."""
         with suppress(Unreadable):

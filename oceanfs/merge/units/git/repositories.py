@@ -38,15 +38,14 @@ class Repositories(UnitMerge):
         now_ns = max(inode.ctime_ns for change in changes for inode in (change.old, change.new) if inode)
         for top in sorted(found, key=lambda top: (top in sides.theirs, top)):  # a new one may replace a deleted one
             was, other = map(State, seen_and_made(sides, top))
-            source = sides.theirs if top in sides.theirs else sides.before
-            mine = State(our_directory(sides.earlier, source, top))
+            mine = State(our_directory(sides, sides.earlier, top))
             plan = Plan(was, mine, other, now_ns)
             if not (mine.is_repository and State(Directory(sides.ours, mine.files.top)).is_repository):
                 if was.is_repository and other.is_repository:
                     yield from self._revive(plan, deeds, top, found[top])
             elif other.is_repository:
                 yield from self._merge(plan, deeds, top, found[top])
-            elif was.files.top is not None:
+            elif was.files.top is not None and sides.earlier.resolve(top) == mine.files.top:
                 yield from self._delete(plan, deeds, top, found[top])
 
     def finish(self, landed: dict[Ino, Ino]) -> Iterator[None]:

@@ -82,6 +82,8 @@ class RepositoryMerge:
         elif checkout.was != checkout.other:
             refs.keep_detached(_detached_at(checkout.was), _detached_at(checkout.other), checkout.tips[1])
             self._displaced[prefix] = displacement(plan, checkout)
+        if not checkout.follows and checkout.mine is not None and checkout.other is not None:
+            plan.take(filter(plan.is_unchanged_here, paths & {prefix + name for name in layout.SETTINGS}))
         if log in paths and checkout.other is not None and (checkout.follows or checkout.mine is not None):
             unite_lines(plan, log, theirs_last=checkout.follows)
         if plan.mine.is_bare_at(prefix):

@@ -24,9 +24,10 @@ class Staging:
         elif checkout.mine == checkout.was == checkout.other:
             self._write(self._both(), plan.mine.index(prefix))
         elif checkout.follows:
-            self._write(self._theirs_with_our_additions(), None)
+            self._write(self._hiding_as(self._theirs_with_our_additions(), plan.mine.index(prefix)), None)
         elif checkout.mine is not None:
-            self._write(self._ours_with_their_additions(), plan.mine.index(prefix))
+            index = self._hiding_as(self._ours_with_their_additions(), plan.other.index(prefix))
+            self._write(index, plan.mine.index(prefix))
 
     @cached_property
     def ours_alone(self) -> Index:
@@ -72,6 +73,14 @@ class Staging:
             return is_on_same_base and other.entry(path) not in (committed, UNMERGED)
 
         return _with(mine, list(filter(is_added, _differing(was, other))), other)
+
+    def _hiding_as(self, index: Index, side: Index) -> Index:
+        """A sparse checkout, and `--assume-unchanged`, hold whichever commit is checked out."""
+        was, result = self._indexes[0], index.copy()
+        for path in _differing(was, side):
+            if path in side.staged and side.hidden(path) != was.hidden(path):
+                result.hide(path, side.hidden(path))
+        return result
 
     def _take_theirs(self) -> None:
         plan, path = self._plan, self._prefix + INDEX
