@@ -10,6 +10,7 @@ from functools import partial
 
 import trio
 
+from oceanfs.merge.units.git.layout import INDEX
 from oceanfs.mount.processes import Process, Processes
 from oceanfs.replica.tasks import Signal
 from oceanfs.volume.inode import Ino, Link
@@ -31,6 +32,7 @@ _OPENED_FIRST = (b"HEAD", b"HEAD" + LOCK, DOT_GIT)
 class _Run:
     process: Process
     active_s: float = 0.0
+    has_locked_index: bool = False
 
 
 class GitCommands:
@@ -39,6 +41,7 @@ class GitCommands:
         self._runs: dict[Process, _Run] = {}
         """For each git process, the outermost command that it works for."""
         self._begun = Signal()
+        self.holds_repositories = True
 
     async def watch(self) -> None:
         """The kernel tells a filesystem nothing of a process's end."""
@@ -58,6 +61,10 @@ class GitCommands:
         is_idle = all(command.unit != repository for command in self._use.commands)
         return is_idle and process is not None and self._processes.git_command_of(process) is not None
 
+    def is_checking_out(self, process: Process | None) -> bool:
+        """Whether it is git, in a command that may change tracked files. Such a command first locks the index."""
+        return process in self._runs and self._runs[process].has_locked_index
+
     def note_open(self, process: Process | None, ino: Ino, link: Link) -> None:
         run = None if process is None else self._runs.get(process)
         if run is not None:
@@ -68,6 +75,7 @@ class GitCommands:
         if (repository := Repository.at(self._layers.shared, link)) is None:
             return
         if process is not None and (run := run or self._run_of(process)) is not None:
+            run.has_locked_index |= link.name == INDEX + LOCK
             self._begin(Command(repository, run.process.pid, time.time_ns(), partial(self._is_running, run)))
         if is_lock:
             until_s = time.monotonic() + MAX_LOCK_S
@@ -81,6 +89,8 @@ class GitCommands:
         return run
 
     def _begin(self, command: Command) -> None:
+        if not self.holds_repositories:
+            return
         if all((each.unit, each.runner) != (command.unit, command.runner) for each in self._use.commands):
             self._use.commands.append(command)
             self._begun.fire()

@@ -63,7 +63,8 @@ class Operations(Reading):
         link = self._link(parent, name)
         if not flags & os.O_EXCL and self._layers.lookup(*link) is not None:
             raise FsError(errno.ESTALE)  # another device made it after the kernel's miss: have it look again
-        ino = self._working.names.create(link, self._new_inode(stat.S_IFREG | stat.S_IMODE(mode), ctx))
+        with self.programs.creating(link, ctx.pid):
+            ino = self._working.names.create(link, self._new_inode(stat.S_IFREG | stat.S_IMODE(mode), ctx))
         return self._open_new(ino, flags, ctx)
 
     def _open_new(self, ino: Ino, flags: int, ctx: RequestContext) -> tuple[FileInfo, EntryAttributes]:
@@ -140,7 +141,8 @@ class Operations(Reading):
 
     @handler
     def symlink(self, parent: int, name: bytes, target: bytes, ctx: RequestContext) -> EntryAttributes:
-        return self._make(parent, name, self._new_symlink(target, ctx))
+        with self.programs.creating(self._link(parent, name), ctx.pid):
+            return self._make(parent, name, self._new_symlink(target, ctx))
 
     @handler
     def link(self, node: int, parent: int, name: bytes, ctx: RequestContext) -> EntryAttributes:

@@ -16,6 +16,7 @@ from oceanfs.mount.servers import Servers
 from oceanfs.mount.stale_saves import StaleSaves, Unseen
 from oceanfs.replica.fetching.read_ahead import ReadAhead
 from oceanfs.replica.folder import Folder
+from oceanfs.volume.checkouts import Place
 from oceanfs.volume.files import OVERWRITE, READ, Access
 from oceanfs.volume.inode import Ino, Link
 from oceanfs.volume.saves import is_backup_name
@@ -50,15 +51,14 @@ class Programs:
         self._view, self._publisher = folder.view, folder.publisher
         self._working, self._layers = folder.working, folder.working.layers
         self._processes = Processes(self._forget)
-        self._git = GitCommands(folder.working, self._processes)
+        self.git = GitCommands(folder.working, self._processes)
         self._servers = Servers(folder.working)
         self._saves = StaleSaves(folder.working, folder.view)
-        self.holds_repositories = True
 
     async def watch(self) -> None:
         self._view.on_arrivals = self._saves.note_arrivals
         async with trio.open_nursery() as nursery:
-            nursery.start_soon(self._git.watch)
+            nursery.start_soon(self.git.watch)
             nursery.start_soon(self._servers.watch)
 
     def close(self) -> None:
@@ -72,7 +72,7 @@ class Programs:
         with suppress(MissingBlock, OSError):
             if (link := self._layers.home(ino).first_link(ino)) is None:
                 return False
-            if self.holds_repositories and self._git.would_begin(self._processes.of(thread), link):
+            if self.git.holds_repositories and self.git.would_begin(self._processes.of(thread), link):
                 self._publisher.publish()  # commands that follow each other closely leave no other moment
                 return True
             unit = unit_opened_at(self._layers.shared, link) if self._view.is_behind else None
@@ -123,11 +123,20 @@ class Programs:
             self._working.files.about_to_overwrite(ino, handle, time.time_ns())
 
     @contextmanager
+    def creating(self, link: Link, thread: int) -> Iterator[None]:
+        place = self._checked_out_at(link, self._processes.of(thread))
+        yield
+        if place is not None and (ino := self._layers.local.entry(*link)) is not None:
+            self._working.names.checkouts.note_made(ino, place)
+
+    @contextmanager
     def removing(self, link: Link, thread: int) -> Iterator[None]:
         process = self._processes.of(thread)
         unseen = self._saves.unseen(process, link)
         if (ino := self._layers.lookup(*link)) is not None:
             self._working.note_ending(ino)
+            if (place := self._checked_out_at(link, process)) is not None:
+                self._working.names.checkouts.note_removal(ino, place)
         yield
         self._saves.note_departure(process, unseen)
 
@@ -141,12 +150,19 @@ class Programs:
         self._saves.keep(process, replaced)
         self._saves.note_write(process, new)
 
+    def _checked_out_at(self, link: Link, process: Process | None) -> Place | None:
+        names = self._working.names
+        if not self.git.is_checking_out(process) or names.is_scratch(self._layers, link):
+            return None
+        has_patterns = names.scopes.top(names.ignores).patterns
+        return names.checkouts.place_of(link) if has_patterns else None
+
     def _note_use(self, handle: FileHandle, ino: Ino, thread: int) -> Link | None:
         handle.opener, handle.link = self._processes.of(thread), self._layers.home(ino).first_link(ino)
-        if handle.link is not None and self.holds_repositories:
-            self._git.note_open(handle.opener, ino, handle.link)
+        if handle.link is not None:
+            self.git.note_open(handle.opener, ino, handle.link)
         return handle.link
 
     def _forget(self, process: Process) -> None:
-        self._git.forget(process)
+        self.git.forget(process)
         self._saves.forget(process)

@@ -56,7 +56,7 @@ class StrictOperations(Operations):
     def __init__(self, folder: Folder, agreement: Agreement, owner: Owner, invalidator: Invalidator) -> None:
         super().__init__(folder, invalidator.nodes, owner, invalidator)
         self._agreement = agreement
-        self.programs.holds_repositories = False
+        self.programs.git.holds_repositories = False
         self._written: set[int] = set()
         """Handles whose file has changed since it last committed."""
         self._refused: dict[tuple[int, int, bytes], float] = {}
@@ -142,7 +142,7 @@ class StrictOperations(Operations):
             info, entry = await super().create(parent, name, mode, flags, ctx)
             self._written.add(info.fh)
             return info, entry
-        with _as_request("create"):
+        with _as_request("create"), self.programs.creating(self._link(parent, name), ctx.pid):
             try:
                 ino = await self._create(parent, name, self._new_inode(stat.S_IFREG | stat.S_IMODE(mode), ctx))
             except FsError as error:
@@ -162,7 +162,7 @@ class StrictOperations(Operations):
             return await self._made(self._create(parent, name, self._new_inode(mode, ctx)))
 
     async def symlink(self, parent: int, name: bytes, target: bytes, ctx: RequestContext) -> EntryAttributes:
-        with _as_request("symlink"):
+        with _as_request("symlink"), self.programs.creating(self._link(parent, name), ctx.pid):
             return await self._made(self._create(parent, name, self._new_symlink(target, ctx)))
 
     async def link(self, node: int, parent: int, name: bytes, ctx: RequestContext) -> EntryAttributes:

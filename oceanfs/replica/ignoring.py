@@ -41,7 +41,7 @@ class Ignoring:
     def note_new_name(self, link: Link) -> None:
         """If it is git's index, its repository is held back until the files that it lists are shared."""
         working, use = self._working, self._working.files.use
-        if link.name != INDEX or not working.names.scopes.follows_gitignore:
+        if link.name != INDEX or not (working.names.scopes.follows_gitignore or working.names.checkouts.are_waiting()):
             return
         if (repository := Repository.at(working.layers.shared, link)) is not None:
             if link.parent not in self._indexes:
@@ -94,7 +94,7 @@ class Ignoring:
             listed = await self._retrying(self._tracked.listed_in, directory)
         except Unreadable as error:
             path = shown(await self._retrying(self._working.layers.shared.path_of, directory))
-            log.warning("files that %s tracks stay local if a .gitignore matches them. %s", path, error)
+            log.warning("files that %s tracks stay local if a pattern matches them. %s", path, error)
             return
         if listed is not None:
             top, paths = listed

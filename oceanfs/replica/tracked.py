@@ -1,5 +1,6 @@
 """Shares the files that git tracks although a `.gitignore` matches them, as after `git add -f` or a checkout.
 
+A device's or the volume's pattern gives way only to a checkout; see `volume/checkouts.py`.
 Git writes a file before it lists it in the index, so such a file begins as a local one.
 """
 
@@ -37,7 +38,7 @@ class Tracked:
         return None if top is None else (top, list(state.index(checkout).staged))
 
     def share(self, top: Ino, paths: list[bytes]) -> None:
-        """Those of the paths from `top` that are local, unless a device's or the volume's pattern says so."""
+        """Those of the paths from `top` that are local, unless a device's or the volume's pattern keeps them so."""
         layers, directories = self._layers, dict[bytes, Ino | None]()
         for path in paths:
             above, _, name = path.rpartition(b"/")
@@ -56,7 +57,7 @@ class Tracked:
         scope = scope.without_gitignore()._replace(follows_gitignore=False)
         for step in above:
             scope = scope.below(step, self._names.scopes.listing(None))
-        if scope.excluding(name, is_directory=layers.inode(ino).is_directory):
+        if ino not in self._names.checkouts and scope.excluding(name, is_directory=layers.inode(ino).is_directory):
             return
         parent = top
         for step in above:

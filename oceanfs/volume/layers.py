@@ -120,9 +120,13 @@ class Layers:
 
     def link(self, ino: Ino, link: Link, now_ns: int | None) -> None:
         home = self.home(ino)
-        if home is self.local and link.parent not in home:
-            home.put_inode(link.parent, self.inode(link.parent)._replace(links=0, children=0, subdirectories=0))
+        if home is self.local:
+            self.make_stub(link.parent)
         home.link(ino, link, now_ns)
+
+    def make_stub(self, directory: Ino) -> None:
+        if directory not in self.local:
+            self.local.put_inode(directory, self.inode(directory)._replace(links=0, children=0, subdirectories=0))
 
     def erase(self, ino: Ino, home: Records) -> None:
         home.erase(ino)

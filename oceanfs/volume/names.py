@@ -11,6 +11,7 @@ import stat
 from collections.abc import Callable
 from itertools import compress
 
+from oceanfs.volume.checkouts import Checkouts
 from oceanfs.volume.conflict import Conflict, conflict_name
 from oceanfs.volume.crossing import Crossing
 from oceanfs.volume.files import Files
@@ -39,6 +40,7 @@ class Names:
         self._layers, self._files, self._numbers, self._device = layers, files, numbers, device
         self._saves, self._crossing = Saves(layers.shared, numbers), Crossing(layers, numbers)
         self.scopes, self.vacated = Scopes(layers, files), Vacated(layers)
+        self.checkouts = Checkouts(layers)
         self.ignores = Ignores()
         """This device's own patterns."""
         self.is_scratch: Callable[[Layers, Link], bool] = stays_local

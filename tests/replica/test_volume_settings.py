@@ -99,6 +99,36 @@ def test_files_that_git_tracks_are_shared_although_a_gitignore_matches_them(foll
     assert names(there / "vendor/lib") == [".git", ".gitignore", "golden.log"]
 
 
+@pytest.mark.parametrize("where", [(), ("--volume",)])
+def test_what_git_checks_out_is_shared_despite_a_pattern_unless_it_was_local(
+    pair: Pair, where: tuple[str, ...]
+) -> None:
+    here, there = pair.here, pair.there
+    git(here, "init", "-b", "main")
+    git(here, "commit", "--allow-empty", "-m", "first")
+    git(here, "branch", "old")
+    write(here, {"dist/deep/x": "shared"})
+    (here / "dist/link").symlink_to("deep/x")
+    pair.ann.ctl("ignore", "add", *where, "dist/", ".env")
+    pair.settle()
+    write(here, {".env": "template"})
+    git(here, "add", ".")
+    git(here, "commit", "-m", "second")
+    git(here, "switch", "old")
+    pair.settle()
+    assert names(there) == [".git"]
+    write(here, {"dist/untracked": "mine"})
+    git(here, "switch", "main")
+    write(here, {".env": "secret", "dist/deep/later": "mine"})
+    git(here, "stash")
+    git(here, "stash", "pop")
+    pair.settle()
+    assert git(there, "status", "--porcelain") == " D .env\n"
+    assert paths(here) - paths(there) == {".env", "dist/untracked", "dist/deep/later"}
+    pair.ann.ctl("fsck")
+    pair.ann.ctl("ignore", "remove", *where, "dist/", ".env")
+
+
 def test_a_merge_rule_in_one_devices_file_is_carried_over_and_holds_for_the_others(fleet: Fleet) -> None:
     ann, bob, cat = fleet.mounted("ann", "bob", "cat")
     ann.configure("no_text_merge", "*.first")
