@@ -6,7 +6,7 @@ from itertools import islice
 
 import click
 
-from oceanfs.api.results import Change, LogEntry
+from oceanfs.api.results import Change, LogEntry, Retention
 from oceanfs.ctl import suggestions
 from oceanfs.ctl.output import counted, json_option, remark, say, say_json, say_table, short_time
 from oceanfs.ctl.target import Target, pass_target
@@ -25,7 +25,8 @@ def log(target: Target, path: str | None, limit: int | None, as_json: bool) -> N
 
     PATH is followed through its renames, those of its directories, and editors' saves.
     """
-    entries = islice(target.client(path).log("" if path is None else target.in_volume(path)), limit)
+    client = target.client(path)
+    entries = islice(client.log("" if path is None else target.in_volume(path)), limit)
     if as_json:
         say_json(list(entries))
         return
@@ -34,7 +35,17 @@ def log(target: Target, path: str | None, limit: int | None, as_json: bool) -> N
         _say_entry(entry)
         count += 1
     if not count:
-        remark(f"No committed version has touched {path!r}.")
+        remark(_no_history(path, client.retention()))
+
+
+def _no_history(path: str | None, retention: Retention) -> str:
+    if retention.oldest:
+        return (
+            f"The history before version {retention.oldest} has been dropped. No later version changed {path!r}."
+        )
+    if retention.kept <= retention.newest:
+        return f"Part of the history has been dropped. No kept version changed {path!r}."
+    return f"No committed version has touched {path!r}."
 
 
 @click.command(epilog=WHEN_HELP)

@@ -57,6 +57,16 @@ def test_a_shorter_policy_shows_what_would_go_and_asks(fleet: Fleet) -> None:
     assert bob.client.retention().policy == "all:1s away:90d"
 
 
+def test_the_log_of_a_file_whose_changes_were_all_dropped_says_so(fleet: Fleet) -> None:
+    (ann,) = fleet.mounted("ann")
+    assert "No committed version has touched" in ann.ctl("log", ann.root / "note").stderr
+    (ann.root / "note").write_text("first")
+    ann.sync()
+    write_and_delete(ann)
+    oldest = ann.client.drop_history().oldest
+    assert f"The history before version {oldest} has been dropped" in ann.ctl("log", ann.root / "note").stderr
+
+
 def test_an_absent_writer_holds_space_back_until_it_has_been_away_too_long(fleet: Fleet) -> None:
     ann, bob = fleet.mounted("ann", "bob")
     (ann.root / "list").write_text("one\ntwo\nthree\n")
