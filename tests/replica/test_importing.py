@@ -6,7 +6,7 @@ import sqlite3
 from contextlib import closing
 from pathlib import Path
 
-from tests.devices import Pair, run
+from tests.devices import Pair, apart, run
 from tests.git import git
 from tests.trees import names, texts, write
 
@@ -62,6 +62,18 @@ def test_the_newer_file_keeps_the_name_whichever_is_imported_first(pair: Pair, t
     assert clashes(pair).keys() == {"a/letter", "b/letter"}
     pair.ann.ctl("resolve", pair.here, "--keep", "copy")
     assert texts(pair.here / "a") == texts(pair.here / "b") == texts(tmp_path / "old")
+
+
+def test_of_two_imports_made_apart_the_first_to_commit_keeps_the_name(pair: Pair, tmp_path: Path) -> None:
+    write(tmp_path, {"old/letter": "old", "new/letter": "new"})
+    with apart(pair.bob):
+        pair.ann.client.import_tree(aged(tmp_path / "old"), pair.here.name)
+        pair.bob.client.import_tree(tmp_path / "new", pair.here.name)
+        pair.ann.sync()
+    pair.settle()
+    assert texts(pair.here) == {"letter": "old", clashes(pair)["letter"].name: "new"}
+    pair.ann.ctl("resolve", pair.here, "--keep", "copy")
+    assert texts(pair.here) == {"letter": "new"}
 
 
 def test_a_dry_run_lists_what_then_happens_and_changes_nothing(pair: Pair, tmp_path: Path) -> None:
