@@ -40,9 +40,7 @@ def log(target: Target, path: str | None, limit: int | None, as_json: bool) -> N
 
 def _no_history(path: str | None, retention: Retention) -> str:
     if retention.oldest:
-        return (
-            f"The history before version {retention.oldest} has been dropped. No later version changed {path!r}."
-        )
+        return f"The history before version {retention.oldest} has been dropped. No later version changed {path!r}."
     if retention.kept <= retention.newest:
         return f"Part of the history has been dropped. No kept version changed {path!r}."
     return f"No committed version has touched {path!r}."

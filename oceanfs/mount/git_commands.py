@@ -69,13 +69,13 @@ class GitCommands:
         run = None if process is None else self._runs.get(process)
         if run is not None:
             run.active_s = time.monotonic()
+            run.has_locked_index |= link.name == INDEX + LOCK
         is_lock = link.name.endswith(LOCK) and is_local(ino)
         if not (is_lock or link.name in _OPENED_FIRST):
             return
         if (repository := Repository.at(self._layers.shared, link)) is None:
             return
         if process is not None and (run := run or self._run_of(process)) is not None:
-            run.has_locked_index |= link.name == INDEX + LOCK
             self._begin(Command(repository, run.process.pid, time.time_ns(), partial(self._is_running, run)))
         if is_lock:
             until_s = time.monotonic() + MAX_LOCK_S

@@ -14,6 +14,7 @@ import pytest
 
 from tests.devices import PATIENCE_S, settle, wait_for
 from tests.git import git
+from tests.strict.conftest import Trio
 from tests.trees import names, texts
 
 
@@ -177,3 +178,18 @@ def test_an_open_database_can_make_its_journal(three) -> None:
         database.execute("CREATE TABLE notes AS SELECT 'one'")
     with closing(sqlite3.connect(three.there / "db")) as database:
         assert database.execute("SELECT * FROM notes").fetchall() == [("one",)]
+
+
+def test_a_pattern_does_not_keep_a_checked_out_file_from_the_others(three: Trio) -> None:
+    git(three.here, "init", "--template=", "-b", "main")
+    git(three.here, "commit", "--allow-empty", "-m", "first")
+    (three.here / "x.built").write_text("shared")
+    git(three.here, "add", ".")
+    git(three.here, "commit", "-m", "second")
+    three.ann.ctl("ignore", "add", "*.built")
+    git(three.here, "switch", "--detach", "main~")
+    three.ann.sync()
+    git(three.here, "switch", "main")
+    three.ann.sync()
+    three.ann.ctl("ignore", "remove", "*.built")
+    assert (three.there / "x.built").read_text() == "shared"
