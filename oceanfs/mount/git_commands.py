@@ -5,7 +5,7 @@ as many editors do, is in a command while it holds one of git's lock files.
 """
 
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 
 import trio
@@ -20,11 +20,14 @@ from oceanfs.volume.use import Command
 from oceanfs.volume.working import WorkingCopy
 
 IDLE_S = 5.0
-"""A command that has opened no file for this long is waiting in a pager or an editor, or is a server."""
-POLL_S = 0.01
+"""A command that has only read, and has opened no file for this long, is waiting in a pager or is a server."""
+POLL_S, SLOW_POLL_S = 0.01, 0.1
+"""The second is for commands that began over IDLE_S ago, which may stay in an editor for hours."""
 MAX_LOCK_S = 60.0
-"""A lock file this old was left by a crash."""
+"""A lock file this old, from a process that this daemon cannot see, was left by a crash."""
 
+_INDEX_LOCK = INDEX + LOCK
+"""Commands that only read write it too, to refresh the times in the index."""
 _OPENED_FIRST = (b"HEAD", b"HEAD" + LOCK, DOT_GIT)
 
 
@@ -33,6 +36,8 @@ class _Run:
     process: Process
     active_s: float = 0.0
     has_locked_index: bool = False
+    writers: set[Process] = field(default_factory=set)
+    """Its git processes that have changed something. `git gui` and `git daemon` leave that to ones that soon end."""
 
 
 class GitCommands:
@@ -47,11 +52,13 @@ class GitCommands:
         """The kernel tells a filesystem nothing of a process's end."""
         while True:
             await self._begun.until(lambda: self._use.commands)
+            await self._begun.until(self._has_young_command, trio.current_time() + SLOW_POLL_S)
             await trio.sleep(POLL_S)
             self._use.end_commands()
 
     def forget(self, process: Process) -> None:
-        self._runs.pop(process, None)
+        if (run := self._runs.pop(process, None)) is not None:
+            run.writers.discard(process)
 
     def would_begin(self, process: Process | None, link: Link) -> bool:
         """Whether opening this name starts a command in a repository where none is running."""
@@ -65,21 +72,30 @@ class GitCommands:
         """Whether it is git, in a command that may change tracked files. Such a command first locks the index."""
         return process in self._runs and self._runs[process].has_locked_index
 
-    def note_open(self, process: Process | None, ino: Ino, link: Link) -> None:
+    def note_open(self, process: Process | None, ino: Ino, link: Link, *, is_writing: bool) -> None:
         run = None if process is None else self._runs.get(process)
-        if run is not None:
+        is_first_change = False
+        if process is not None and run is not None:
             run.active_s = time.monotonic()
-            run.has_locked_index |= link.name == INDEX + LOCK
-        is_lock = link.name.endswith(LOCK) and is_local(ino)
-        if not (is_lock or link.name in _OPENED_FIRST):
+            run.has_locked_index |= link.name == _INDEX_LOCK
+            if is_first_change := is_writing and link.name != _INDEX_LOCK and process not in run.writers:
+                run.writers.add(process)
+                process.is_awaited = run.process.is_awaited = True
+        is_lock = is_writing and link.name.endswith(LOCK) and is_local(ino)
+        if not (is_lock or is_first_change or link.name in _OPENED_FIRST):
             return
         if (repository := Repository.at(self._layers.shared, link)) is None:
             return
         if process is not None and (run := run or self._run_of(process)) is not None:
             self._begin(Command(repository, run.process.pid, time.time_ns(), partial(self._is_running, run)))
         if is_lock:
-            until_s = time.monotonic() + MAX_LOCK_S
-            self._begin(Command(repository, ino, time.time_ns(), partial(self._is_locked, ino, until_s)))
+            if process is not None:
+                process.is_awaited = True
+            is_locked = partial(self._is_locked, ino, link, process, time.monotonic() + MAX_LOCK_S)
+            self._begin(Command(repository, ino, time.time_ns(), is_locked))
+
+    def _has_young_command(self) -> bool:
+        return any(time.time_ns() - command.since_ns < IDLE_S * 10**9 for command in self._use.commands)
 
     def _run_of(self, process: Process) -> _Run | None:
         if (outermost := self._processes.git_command_of(process)) is None:
@@ -96,7 +112,9 @@ class GitCommands:
             self._begun.fire()
 
     def _is_running(self, run: _Run) -> bool:
-        return self._processes.is_alive(run.process) and time.monotonic() < run.active_s + IDLE_S
+        return self._processes.is_alive(run.process) and (bool(run.writers) or time.monotonic() < run.active_s + IDLE_S)
 
-    def _is_locked(self, lock: Ino, until_s: float) -> bool:
-        return lock in self._layers.local and time.monotonic() < until_s
+    def _is_locked(self, lock: Ino, link: Link, owner: Process | None, until_s: float) -> bool:
+        if self._layers.local.entry(*link) != lock:
+            return False
+        return time.monotonic() < until_s if owner is None else self._processes.is_alive(owner)

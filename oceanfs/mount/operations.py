@@ -93,6 +93,7 @@ class Operations(Reading):
         self._folder.open_in_past.pop(fh, None)
         if handle is not None and handle.node not in self._nodes.virtual:
             self._working.close(self._nodes.ino(handle.node), handle.access, handle)
+            self.programs.note_close(handle)
             self._stalled.note_closed(handle.node)
 
     async def fsync(self, fh: int, datasync: bool) -> None:

@@ -29,6 +29,8 @@ class Process:
     descriptor: int
     threads: list[int] = field(default_factory=list)
     is_forgotten: bool = False
+    is_awaited: bool = False
+    """Something is held until it ends, so it is the last to be forgotten while it lives."""
 
 
 class Processes:
@@ -75,7 +77,7 @@ class Processes:
             except OSError:
                 return None
             if len(self._by_descriptor) >= MAX_PROCESSES:
-                self._forget(next(iter(self._by_descriptor.values())))
+                self._forget(min(self._by_descriptor.values(), key=lambda each: each.is_awaited))
             self._by_descriptor[process.descriptor] = self._by_thread[process.pid] = process
             self._endings.register(process.descriptor, select.POLLIN)
         if thread != process.pid:

@@ -13,7 +13,7 @@ from oceanfs.blocks.names import MissingBlock
 from oceanfs.mount.git_commands import GitCommands
 from oceanfs.mount.processes import Process, Processes
 from oceanfs.mount.servers import Servers
-from oceanfs.mount.stale_saves import StaleSaves, Unseen
+from oceanfs.mount.stale_saves import Reread, StaleSaves, Unseen
 from oceanfs.replica.fetching.read_ahead import ReadAhead
 from oceanfs.replica.folder import Folder
 from oceanfs.volume.checkouts import Place
@@ -40,6 +40,8 @@ class FileHandle:
     """The file's name when it was opened."""
     unseen: Unseen | None = None
     """What the opener is about to overwrite, unless it reads it first."""
+    reread: Reread | None = None
+    """What the opener is saving over, having read it only a moment before."""
     is_direct: bool = False
     """Its reads bypass the kernel's page cache."""
     stalled_s: float = math.inf
@@ -104,6 +106,7 @@ class Programs:
             self._saves.keep(handle.opener, self._saves.vacated(handle.opener, link))
             self._saves.note_write(handle.opener, link)
             self._saves.note_creation(handle.opener, link)
+            handle.reread = self._saves.reread(handle.opener, link)
             self._servers.note_creation(handle.opener, ino, link)
         if handle.access is OVERWRITE:
             self._working.files.about_to_overwrite(ino, handle, time.time_ns(), is_new=True)
@@ -120,7 +123,12 @@ class Programs:
             self._saves.keep(handle.opener, handle.unseen)
             handle.unseen = None
         if handle.access is OVERWRITE:
+            if handle.link is not None and handle.reread is None:
+                handle.reread = self._saves.reread(handle.opener, handle.link)
             self._working.files.about_to_overwrite(ino, handle, time.time_ns())
+
+    def note_close(self, handle: FileHandle) -> None:
+        self._saves.note_saved(handle.opener, handle.reread)
 
     @contextmanager
     def creating(self, link: Link, thread: int) -> Iterator[None]:
@@ -148,6 +156,7 @@ class Programs:
         yield
         self._saves.note_departure(process, set_aside)
         self._saves.keep(process, replaced)
+        self._saves.note_saved(process, self._saves.reread(process, new))
         self._saves.note_write(process, new)
 
     def _checked_out_at(self, link: Link, process: Process | None) -> Place | None:
@@ -160,7 +169,7 @@ class Programs:
     def _note_use(self, handle: FileHandle, ino: Ino, thread: int) -> Link | None:
         handle.opener, handle.link = self._processes.of(thread), self._layers.home(ino).first_link(ino)
         if handle.link is not None:
-            self.git.note_open(handle.opener, ino, handle.link)
+            self.git.note_open(handle.opener, ino, handle.link, is_writing=handle.access is not READ)
         return handle.link
 
     def _forget(self, process: Process) -> None:

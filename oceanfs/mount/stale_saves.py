@@ -1,18 +1,23 @@
 """Keeps another device's version of a file when a program that never read it saves over it.
 
 An editor reads a file, closes it, and later writes out its buffer. To the disk that is a plain overwrite, so it takes
-knowing which process read the file, and what has arrived since.
+knowing which process read the file, and what has arrived since. Many editors read the file once more as they save,
+only to back it up, so a save that follows such a read at once is judged by its content.
 """
 
 import time
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+from oceanfs.blocks.names import MissingBlock
+from oceanfs.mount.descent import is_made_from_older
 from oceanfs.mount.processes import Process
 from oceanfs.replica.moves import Arrival, Move
 from oceanfs.replica.view import View
 from oceanfs.volume.conflict import Conflict, conflict_name
-from oceanfs.volume.inode import Inode, Link
+from oceanfs.volume.extents import read_content
+from oceanfs.volume.inode import Content, Inode, Link
 from oceanfs.volume.layers import is_local
 from oceanfs.volume.records import Records
 from oceanfs.volume.saves import VACANCY_NS
@@ -23,6 +28,8 @@ from oceanfs.volume.working import WorkingCopy
 
 MAX_REMEMBERED_FILES = 20_000
 """For each process. Past this, the one that it read longest ago is forgotten."""
+MAX_COMPARED_BYTES = 1 << 20
+"""The mount waits while a save is judged by its content."""
 
 
 class Unseen(NamedTuple):
@@ -34,28 +41,37 @@ class Unseen(NamedTuple):
     since_ns: int
 
 
-@dataclass(slots=True)
-class _Reread:
-    link: Link
+class _Outdated(NamedTuple):
+    known: Content
+    """What the process last read or wrote."""
     device: str
-    since_ns: int
-    is_backup: bool = False
-    """It is only copying the file, to save over it."""
+    """Which changed it last."""
 
-    def is_recent(self) -> bool:
-        return time.time_ns() - self.since_ns <= VACANCY_NS
+
+@dataclass(slots=True)
+class Reread:
+    """Another device's version, which a process has opened either to use it or only to back it up."""
+
+    unseen: Unseen
+    known: Content
+    is_backup: bool = False
+    """It is certainly only copying the file, to save over it."""
+    is_judged: bool = False
+
+    def is_pending(self) -> bool:
+        return not self.is_judged and time.time_ns() - self.unseen.since_ns <= VACANCY_NS
 
 
 @dataclass(slots=True)
 class _Reader:
     read: dict[Link, int] = field(default_factory=dict)
     """For each name, how often the view had moved when it last read or wrote the file."""
-    outdated: dict[Link, str] = field(default_factory=dict)
-    """Those that have changed since, and which device did it."""
+    outdated: dict[Link, _Outdated] = field(default_factory=dict)
+    """Those that have changed since."""
     vacated: Unseen | None = None
     """What it has deleted or moved aside, as the first half of a save."""
-    reread: _Reread | None = None
-    """The outdated file that it last opened again."""
+    rereads: dict[Link, Reread] = field(default_factory=dict)
+    """The outdated files that it has lately opened again, the latest last."""
 
 
 class StaleSaves:
@@ -68,42 +84,63 @@ class StaleSaves:
 
     def note_read(self, process: Process, link: Link) -> None:
         reader = self._readers.get(process) or self._readers.setdefault(process, _Reader())
-        if (reread := reader.reread) and reread.is_backup and reread.link == link and reread.is_recent():
+        if self._is_backing_up(process, link):
             return
-        if (device := reader.outdated.pop(link, None)) is not None:
-            reader.reread = _Reread(link, device, time.time_ns())
-        reader.read.pop(link, None)
-        reader.read[link] = self._view.moves_made
-        if len(reader.read) > MAX_REMEMBERED_FILES:
-            del reader.read[oldest := next(iter(reader.read))]
-            reader.outdated.pop(oldest, None)
+        with suppress(MissingBlock):
+            if (outdated := self._outdated(reader, link)) and (unseen := self.unseen(process, link)):
+                reader.rereads.pop(link, None)
+                reader.rereads[link] = Reread(unseen, outdated.known)
+                while reader.rereads and not reader.rereads[oldest := next(iter(reader.rereads))].is_pending():
+                    del reader.rereads[oldest]
+        self._note_known(reader, link)
 
     def note_write(self, process: Process | None, link: Link) -> None:
         """A process knows what it wrote. One that has never read the file stays free to overwrite it."""
         if process in self._readers and link in self._readers[process].read:
-            self.note_read(process, link)
+            self._note_known(self._readers[process], link)
 
     def note_creation(self, process: Process | None, link: Link) -> None:
-        """An editor that reads a file in order to make its backup has not looked at it."""
-        reader = None if process is None else self._readers.get(process)
-        if reader and (reread := reader.reread) and reread.is_recent() and link.name == reread.link.name + b"~":
-            reader.outdated[reread.link], reread.is_backup = reread.device, True
+        """Only editors make `NAME~`. Programs that do use what they read make `NAME.bak` and `NAME.tmp` too."""
+        if process not in self._readers or not link.name.endswith(b"~"):
+            return
+        reader = self._readers[process]
+        for original, reread in reader.rereads.items():
+            if original.name + b"~" == link.name and reread.is_pending():
+                reader.outdated[original], reread.is_backup = _Outdated(reread.known, reread.unseen.device), True
 
     def note_arrivals(self, move: Move, arrivals: list[Arrival]) -> None:
         for reader in self._readers.values():
             for arrival in arrivals:
                 if reader.read.get(arrival.link, move.number) < move.number:
-                    reader.outdated[arrival.link] = move.device
+                    reader.outdated[arrival.link] = _after(reader.outdated.get(arrival.link), move, arrival)
+
+    def reread(self, process: Process | None, link: Link) -> Reread | None:
+        """Another device's version of this file, if the process first opened it a moment ago."""
+        reread = self._readers[process].rereads.get(link) if process in self._readers else None
+        return reread if reread and reread.is_pending() else None
+
+    def note_saved(self, process: Process | None, reread: Reread | None) -> None:
+        """Keeps the version that was read again, if the save that has just ended was not made from it."""
+        if reread is None or not reread.is_pending():
+            return
+        shared, unseen = self._working.layers.shared, reread.unseen
+        with suppress(MissingBlock):  # the save is done, and cannot be repeated after a fetch
+            if (ino := shared.entry(*unseen.link)) is None or not shared[ino].is_file:
+                return
+            self._working.files.settle(ino)
+            versions = reread.known, unseen.inode.content, shared[ino].content
+            reread.is_judged = shared[ino].content.size_bytes > 0  # some programs empty it first, and open it again
+            if reread.is_judged and all(each.size_bytes <= MAX_COMPARED_BYTES for each in versions):
+                older, newer, saved = (read_content(shared.forest, each, 0, each.size_bytes) for each in versions)
+                if is_made_from_older(older, newer, saved):
+                    self.keep(process, unseen)
 
     def unseen(self, process: Process | None, link: Link) -> Unseen | None:
         """What has this name, if the process read an earlier version and another device has changed it since."""
         reader = None if process is None else self._readers.get(process)
-        if reader is None or (read_at := reader.read.get(link)) is None:
+        if reader is None or (outdated := self._outdated(reader, link)) is None:
             return None
-        late = (move.device for move in self._view.moves if move.number > read_at and move.changes_content_at(link))
-        layers = self._working.layers
-        if (device := reader.outdated.get(link) or next(late, None)) is None:
-            return None
+        layers, device = self._working.layers, outdated.device
         ino, shared = layers.lookup(*link), layers.shared
         if ino is None or is_local(ino) or not shared[ino].is_file or not _is_plain(shared, link):
             return None
@@ -132,9 +169,34 @@ class StaleSaves:
             layers.shared.link(copy, link, time.time_ns())
             layers.shared.set_conflict(copy, conflict)
         self._working.files.holder.appeared(link)
-        self._readers[process].vacated = self._readers[process].reread = None
-        self.note_read(process, unseen.link)
-        self._readers[process].reread = None
+        if (reader := self._readers.get(process)) is not None:  # a file's release may come after its writer's end
+            reader.vacated = None
+            reader.rereads.pop(unseen.link, None)
+            self._note_known(reader, unseen.link)
+
+    def _is_backing_up(self, process: Process, link: Link) -> bool:
+        return (reread := self.reread(process, link)) is not None and reread.is_backup
+
+    def _note_known(self, reader: _Reader, link: Link) -> None:
+        reader.outdated.pop(link, None)
+        reader.read.pop(link, None)
+        reader.read[link] = self._view.moves_made
+        if len(reader.read) > MAX_REMEMBERED_FILES:
+            del reader.read[oldest := next(iter(reader.read))]
+            reader.outdated.pop(oldest, None)
+
+    def _outdated(self, reader: _Reader, link: Link) -> _Outdated | None:
+        """Counts the moves that are shown and not yet announced, too."""
+        if (outdated := reader.outdated.get(link)) is None and (read_at := reader.read.get(link)) is not None:
+            for move in self._view.moves:
+                if move.number > read_at and (arrival := move.arrival_at(link)) is not None:
+                    return _after(None, move, arrival)
+        return outdated
+
+
+def _after(earlier: _Outdated | None, move: Move, arrival: Arrival) -> _Outdated:
+    replaced = Content() if arrival.old is None else arrival.old.content
+    return _Outdated(replaced if earlier is None else earlier.known, move.device)
 
 
 def _is_plain(records: Records, link: Link) -> bool:

@@ -28,8 +28,8 @@ class Move:
     device: str
     """Whose work it shows."""
 
-    def changes_content_at(self, link: Link) -> bool:
-        return _arrival_at(link, Records(self.old), Records(self.new)) is not None
+    def arrival_at(self, link: Link) -> Arrival | None:
+        return _arrival_at(link, Records(self.old), Records(self.new))
 
     def arrivals(self, changes: list[InodeChange]) -> list[Arrival]:
         old, new, links = Records(self.old), Records(self.new), list[Link]()

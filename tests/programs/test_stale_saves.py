@@ -1,11 +1,15 @@
 """A program saves over another device's version of a file, which it has never read."""
 
+import json
 import os
+import select
+import shutil
 import subprocess
 
 import pytest
 
-from tests.devices import run, wait_for
+from oceanfs.mount.descent import is_made_from_older
+from tests.devices import PATIENCE_S, run
 from tests.trees import texts
 
 
@@ -77,6 +81,48 @@ def test_a_program_that_reads_again_or_never_read_or_only_appends_makes_no_confl
     assert shown(pair) == ("plain\n", [])
 
 
+@pytest.mark.parametrize("save", [in_place, without_truncating_first, by_rename, with_backup, after_deleting])
+def test_reading_only_to_make_a_backup_does_not_count(pair, notes, tmp_path, save):
+    buffer = notes.read_text()
+    edit_on_ann(pair)
+    shutil.copy(notes, tmp_path / "backup")
+    save(notes, buffer + "bob\n")
+    assert shown(pair) == ("first\nbob\n", [("ann", "first\nann\n")])
+
+
+def test_a_program_that_keeps_counting_in_a_shared_file_makes_no_conflict(pair, notes):
+    notes.write_text('{"count": 0}')
+    for _ in range(3):
+        count = json.loads(notes.read_text())["count"]
+        notes.with_suffix(".tmp").write_text(json.dumps({"count": count + 1}))
+        notes.with_suffix(".tmp").replace(notes)
+        pair.settle()
+        edit_on_ann(pair, f"sed -i s/{count + 1}/{count + 2}/ notes")
+    assert shown(pair) == ('{"count": 6}', [])
+
+
+@pytest.mark.parametrize(
+    ("older", "newer", "saved", "is_stale"),
+    [
+        ("a\nb\nc\n", "a\nB\nc\n", "a\nb\nC\n", True),
+        ("a\nb\nc\n", "a\nc\n", "a\nb\nc\nd\n", True),
+        ("a\nb\nc\n", "c\na\nb\n", "a\nb\nc\nd\n", True),
+        ("a\r\nb", "a\r\nb\r\nc", "A\r\nb", True),
+        ("one two three\n", "one 2 three\n", "one two 3\n", True),
+        ("a\nb\nc\n", "a\nB\nc\n", "a\nB\nC\n", False),
+        ("a\nb\nc\n", "a\nc\n", "a\nc\nd\n", False),
+        ("a\nb\nc\n", "c\na\nb\n", "c\na\nb\nd\n", False),
+        ("1\n", "2\n", "3\n", False),
+        ("", "1", "2", False),
+        ('{"jobs": []}', '{"jobs": [7]}', '{"jobs": []}', False),
+        ('{"n": 2, "m": 1}', '{"n": 3, "m": 1}', '{"n": 4, "m": 2}', False),
+        ("n: 1\nby: bob\n", "n: 2\nby: ann\n", "n: 3\nby: bob\n", False),
+    ],
+)
+def test_content_tells_which_version_a_save_was_made_from(older, newer, saved, is_stale):
+    assert is_made_from_older(older.encode(), newer.encode(), saved.encode()) == is_stale
+
+
 def test_another_program_of_the_same_device_is_as_on_a_local_disk(pair, notes):
     notes.read_text()
     run("sh", "-c", "echo other > notes", cwd=pair.there)
@@ -86,12 +132,29 @@ def test_another_program_of_the_same_device_is_as_on_a_local_disk(pair, notes):
 
 
 @pytest.mark.parametrize("copying", ["yes", "no"])
-def test_vim_told_to_write_anyway_keeps_the_unseen_version(pair, notes, tmp_path, copying):
-    options = f"set noswapfile backupskip= backupdir=. backupcopy={copying} writebackup"
-    command = ["vim", "-u", "NONE", "-i", "NONE", "-Nes", "-c", options, notes]
-    with subprocess.Popen(command, stdin=subprocess.PIPE, text=True, env={"PATH": os.environ["PATH"]}) as vim:
-        print(f"s/first/bob/\ncall writefile([], '{tmp_path}/ready')", file=vim.stdin, flush=True)
-        wait_for((tmp_path / "ready").exists, "vim")
-        edit_on_ann(pair)
-        vim.communicate("w!\ny\nq!\n")
+@pytest.mark.parametrize("backup", ["backupdir=.", "backupdir=. backupext=.bak", "backupdir={}//"])
+def test_vim_told_to_write_anyway_keeps_the_unseen_version(pair, notes, tmp_path, copying, backup):
+    options = f"set noswapfile backupskip= {backup.format(tmp_path)} backupcopy={copying} writebackup"
+    command = ["vim", "-u", "NONE", "-i", "NONE", "-N", "-T", "dumb", "-c", options, notes]
+    keyboard, terminal = os.openpty()
+
+    def type_until(keys, awaited):
+        os.write(keyboard, keys)
+        screen = b""
+        while awaited not in screen:
+            assert select.select([keyboard], [], [], PATIENCE_S)[0], screen
+            screen += os.read(keyboard, 4096)
+
+    streams = dict.fromkeys(("stdin", "stdout", "stderr"), terminal)
+    with open(keyboard), subprocess.Popen(command, **streams, env={"PATH": os.environ["PATH"]}) as vim:
+        os.close(terminal)
+        try:
+            type_until(b"", b"first")
+            edit_on_ann(pair)
+            type_until(b":s/first/bob/|w\r", b"(y/n)")
+            type_until(b"y", b"written")
+            os.write(keyboard, b"\r:q\r")
+            vim.wait(PATIENCE_S)
+        finally:
+            vim.kill()
     assert shown(pair) == ("bob\n", [("ann", "first\nann\n")])

@@ -1,0 +1,46 @@
+"""Tells from content alone which of two versions of a file a save was made from."""
+
+import re
+from collections import Counter
+from itertools import pairwise
+from typing import TypeVar
+
+T = TypeVar("T")
+
+_WORD = re.compile(rb"[\w\x80-\xff]+")
+_TOKEN = re.compile(rb"[\w\x80-\xff]+|[^\w\x80-\xff]+[\w\x80-\xff]*")
+"""A word with the spaces and punctuation before it."""
+
+
+def is_made_from_older(older: bytes, newer: bytes, saved: bytes) -> bool:
+    """Whether the save lacks most of what the newer version added, and still holds nearly all that it replaced.
+
+    A save that only puts the older version back is taken to be meant, as when a program empties a queue.
+    """
+    if older in (newer, saved) or not older.strip():
+        return False
+    versions = [each.splitlines(keepends=True) for each in (older, newer, saved)]
+    lines = [Counter(each) for each in versions]
+    if lines[0] == lines[1]:  # the newer version only moved lines
+        return _lacks_additions(*(Counter(pairwise(each)) for each in versions))
+    common = lines[0] & lines[1] & lines[2]
+    changed = [list((each - common).elements()) for each in lines]
+    old, new, own = (Counter(word for line in each for word in _WORD.findall(line)) for each in changed)
+    old_pairs, new_pairs, own_pairs = map(_pairs, changed)
+    if old_pairs == new_pairs or not _lacks_additions(old_pairs, new_pairs, own_pairs):
+        return False
+    # A number that one counter has left may be the one that another has reached, so some must be in their old places.
+    is_in_place = bool((old_pairs - new_pairs) & (own_pairs - new_pairs))
+    if not (replaced := old - new):
+        return is_in_place or bool(new_pairs - old_pairs)
+    return is_in_place and 4 * (replaced & (own - new)).total() >= 3 * replaced.total()
+
+
+def _pairs(lines: list[bytes]) -> Counter[tuple[bytes, bytes]]:
+    """Each word with the one before it in its line."""
+    return Counter(pair for line in lines for pair in pairwise([b"", *_TOKEN.findall(line)]))
+
+
+def _lacks_additions(older: Counter[T], newer: Counter[T], saved: Counter[T]) -> bool:
+    added = newer - older
+    return not added or 2 * (added & (saved - older)).total() < added.total()
