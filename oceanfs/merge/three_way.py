@@ -357,7 +357,8 @@ class _Merge:
 
 def _with_their_content(mine: Inode, old: Inode, new: Inode) -> Inode:
     is_unchanged = (old.content, old.marks, old.merged) == (new.content, new.marks, new.merged)
-    return mine if is_unchanged else mine.with_content_of(new)
+    mtime_ns = mine.mtime_ns if new.mtime_ns == old.mtime_ns else new.mtime_ns
+    return mine if is_unchanged else mine.with_content_of(new)._replace(mtime_ns=mtime_ns)
 
 
 def _with_their_fields(mine: Inode, old: Inode, new: Inode) -> Inode:

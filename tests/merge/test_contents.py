@@ -147,3 +147,12 @@ def test_a_save_over_a_half_written_one_repeats_no_line(pair):
     list(steps)
     a.fleet.settle()
     assert a.shown() == {"f": b"a\n2\n", "f.conflict-b": b"1\nb\n"}
+
+
+def test_an_append_that_crosses_a_change_to_another_file_keeps_its_mtime(pair):
+    a, b = pair({"notes": b"first\n"})
+    a.put("other", b"other\n")
+    append(b, "notes", b"second\n")
+    appended_ns = b.stat("notes").mtime_ns
+    a.fleet.settle()
+    assert a.stat("notes").mtime_ns == b.stat("notes").mtime_ns == appended_ns
