@@ -28,6 +28,11 @@ class Change(NamedTuple):
     def growth(self) -> int:
         return len(self.lines) - (self.end - self.start)
 
+    @property
+    def adds(self) -> bool:
+        """Whether some of its lines may be new, and not rewritten ones."""
+        return self.inserts or self.growth > 0
+
 
 def diff(old: Lines, new: Lines, open_ends: OpenEnds = (False, False)) -> list[Change]:
     """In order, with an unchanged line between any two."""
@@ -50,8 +55,14 @@ def diff(old: Lines, new: Lines, open_ends: OpenEnds = (False, False)) -> list[C
     return [Change(gap.old, gap.old_end, new[gap.new : gap.new_end], inserts) for gap, inserts in wide]
 
 
-def merge_changes(base: Lines, ours: list[Change], theirs: list[Change], join: Join | None = None) -> Lines | None:
-    """None if the changes conflict, or might. `join` is given only for a file of independent records."""
+def merge_changes(
+    base: Lines, ours: list[Change], theirs: list[Change], join: Join | None = None, *, is_checked: bool = False
+) -> Lines | None:
+    """None if the changes conflict, or might.
+
+    New lines may touch the other side's change only in a file of independent records, for which `join` is given, or
+    if the result `is_checked` for its keys and values.
+    """
     kept: list[Change] = []
     for change in sorted(ours + theirs, key=lambda change: (change.start, change.end)):
         if not kept or kept[-1].end < change.start:
@@ -63,7 +74,7 @@ def merge_changes(base: Lines, ours: list[Change], theirs: list[Change], join: J
             kept[-1] = Change(len(base), len(base), added, True)
         elif (union := _union(kept[-1], change)) is not None:
             kept[-1] = union
-        elif _can_touch(kept[-1], change) and (join or _keep_their_context(base, kept[-1], change)):
+        elif _can_touch(kept[-1], change) and (join or _keep_their_context(base, kept[-1], change, is_checked)):
             kept.append(change)
         else:
             return None
@@ -120,11 +131,11 @@ def _can_touch(first: Change, second: Change) -> bool:
     return not (first.growth or second.growth) or set(filter(bytes.strip, first.lines)).isdisjoint(second.lines)
 
 
-def _keep_their_context(base: Lines, first: Change, second: Change) -> bool:
-    """New lines depend on their neighbour, so the other side may only have reworded it, at the same indentation."""
+def _keep_their_context(base: Lines, first: Change, second: Change, is_checked: bool) -> bool:
+    """New lines depend on their neighbour. Even in a checked file it may only be reworded, at the same indentation."""
     for adding, other, edge in ((first, second, 0), (second, first, -1)):
-        if adding.inserts or adding.growth > 0:
-            if other.growth or other.inserts:
+        if adding.adds:
+            if not is_checked or other.growth or other.inserts:
                 return False
             if indentation(base[other.start : other.end][edge]) != indentation(other.lines[edge]):
                 return False

@@ -21,7 +21,14 @@ _BULLET = re.compile(rb"([-*+]|\xe2\x80\xa2) +\S.*")
 _PHRASE = re.compile(rb"[\w\x80-\xff/~(@].*")
 # The end of a sentence or a heading, a numbered step, or the punctuation of settings and code.
 _NOT_AN_ITEM = re.compile(rb"[.!?:,\\(\[]$|\xe3\x80\x82|^\d+[.)] |: |[;{}|<>]|&&|\w\(|^[\w.-]+ *=")
-_CAPITALS = re.compile(rb"[A-Z][A-Z ]{3,}")
+# Among lines of another kind, each of these is a heading or belongs to one.
+_KINDS = (
+    re.compile(rb"[A-Z][A-Z ]{3,}"),
+    re.compile(rb"\d+([-./]\d+){2}|[_~/]{3,}"),  # a date or an underline
+    re.compile(rb"(mon|tues|wednes|thurs|fri|satur|sun)day[\d ,./-]*", re.I),
+    re.compile(rb"(\xe2|\xc2[\xa0\xb7]|\xe3\x80\x80).*"),  # in UTF-8: a bullet, a dash, a box or a wide indentation
+)
+_COLONS = b":", "\N{FULLWIDTH COLON}".encode()
 
 
 def is_flat_list(name: bytes, base: bytes, ours: bytes, theirs: bytes) -> bool:
@@ -35,12 +42,14 @@ def is_flat_list(name: bytes, base: bytes, ours: bytes, theirs: bytes) -> bool:
         return False
     title = next(filter(_TITLE.fullmatch, base.splitlines()[:1]), None)
     items = {item for body in (base, ours, theirs) for item in _items(body, title)}
+    if any(item.endswith(_COLONS) for item in items):
+        return False
     if all(map(_BULLET.fullmatch, items)):
         return True
     if is_markup or not all(_PHRASE.fullmatch(item) and not _NOT_AN_ITEM.search(item) for item in items):
         return False
-    if 0 < sum(bool(_CAPITALS.fullmatch(item)) for item in items) < len(items):
-        return False  # a line in capitals among others is a heading
+    if any(0 < sum(bool(kind.fullmatch(item)) for item in items) < len(items) for kind in _KINDS):
+        return False
     # Without a telling name, lines of several words may be commands or settings, as in a Dockerfile.
     return bool(has_phrases) or (title is None and all(len(item.split()) == 1 for item in items))
 

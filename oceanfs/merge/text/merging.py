@@ -3,7 +3,7 @@
 import enum
 from typing import NamedTuple
 
-from oceanfs.merge.text.formats import has_both_meanings
+from oceanfs.merge.text.formats import has_both_meanings, has_checked_values, has_format
 from oceanfs.merge.text.lines import Change, diff, merge_changes
 from oceanfs.merge.text.passage import replace_passage
 from oceanfs.merge.text.records import Records, events_in, records_in
@@ -20,6 +20,7 @@ from oceanfs.merge.text.spelling import (
     read_text,
     uniform_ending,
 )
+from oceanfs.merge.text.tables import adds_row_to_changed_table
 
 MAX_TEXT_BYTES = 8 << 20
 # Merely splitting a file into more lines than this would hold up the daemon. Appends need no splitting.
@@ -66,12 +67,15 @@ def merge_text(name: bytes, base: bytes, ours: bytes, theirs: bytes, *, is_appen
     if records and appends and is_appended and (records.are_events or bodies[1].startswith(bodies[0])):
         body = _append(*bodies, records)
     if body is None:
-        body, how = _merge_lines(*bodies, records), How.APPENDS if records and appends else How.LINES
+        body, how = _merge_lines(name, *bodies, records), How.APPENDS if records and appends else How.LINES
     if body is None or _mixes_charsets(mine.body, new.body, body):
         return None
     if mark and charset_of(body) == Charset.LEGACY and not mark == mine.mark == new.mark:
         return None
     if not (records or body in bodies[1:] or has_both_meanings(name, *bodies, body)):
+        return None
+    may_hold_tables = not (has_format(name) or (records and records.are_events))
+    if may_hold_tables and body not in bodies[1:] and adds_row_to_changed_table(name, *bodies):
         return None
     return MergedText(Text(mark, body).encode(), how)
 
@@ -166,7 +170,7 @@ def _count_line(body: bytes, line: bytes) -> int:
     return (ending + body.replace(ending, ending * 2)).count(ending + line)
 
 
-def _merge_lines(base: bytes, ours: bytes, theirs: bytes, records: Records | None) -> bytes | None:
+def _merge_lines(name: bytes, base: bytes, ours: bytes, theirs: bytes, records: Records | None) -> bytes | None:
     if base in (ours, theirs) or ours == theirs:
         return theirs if base == ours else ours
     if any(map(_has_too_many_lines, (base, ours, theirs))):
@@ -179,7 +183,10 @@ def _merge_lines(base: bytes, ours: bytes, theirs: bytes, records: Records | Non
     old, mine, new = (endings.finish(body).splitlines(keepends=True) for body in (base, ours, theirs))
     was_open, ours_open, theirs_open = (bool(endings.unfinished(body)) for body in (base, ours, theirs))
     our_changes, their_changes = diff(old, mine, (was_open, ours_open)), diff(old, new, (was_open, theirs_open))
-    lines = merge_changes(old, our_changes, their_changes, records.join_saved if records else None)
+    is_checked = not records and has_checked_values(name, base, ours, theirs)
+    lines = merge_changes(
+        old, our_changes, their_changes, records.join_saved if records else None, is_checked=is_checked
+    )
     if lines is None or _disagree(_written(our_changes), _written(their_changes)):
         return None
     merged = b"".join(lines)

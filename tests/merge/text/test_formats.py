@@ -10,6 +10,7 @@ from random import Random
 import pytest
 
 from oceanfs.merge.text import merge_text
+from oceanfs.merge.text.lines import diff, merge_changes
 
 SPELLINGS = [("utf-8", "\n"), ("utf-8-sig", "\r\n"), ("utf-16", "\r\n")]
 
@@ -100,7 +101,9 @@ def test_independent_changes_merge_with_their_layout(name, text, spelling):
 @pytest.mark.parametrize("spelling", SPELLINGS, ids=str)
 @pytest.mark.parametrize(("name", "text"), CONFLICTING, ids=[name for name, _ in CONFLICTING])
 def test_a_merge_that_means_something_else_is_a_conflict(name, text, spelling):
-    assert None not in results("a.c", f"unparsed();|{text}", *spelling), "the lines alone should merge"
+    base, ours, theirs, _ = (body.splitlines(keepends=True) for body in versions(text))
+    by_lines = merge_changes(base, diff(base, ours), diff(base, theirs), is_checked=True)
+    assert by_lines is not None, "the lines alone should merge"
     assert results(name, text, *spelling) == {None}
 
 

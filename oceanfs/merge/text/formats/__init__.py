@@ -3,6 +3,6 @@
 The merged text is never made from parsed values, so comments and layout stay as people wrote them.
 """
 
-from oceanfs.merge.text.formats.checking import has_both_meanings, has_format
+from oceanfs.merge.text.formats.checking import has_both_meanings, has_checked_values, has_format
 
-__all__ = ["has_both_meanings", "has_format"]
+__all__ = ["has_both_meanings", "has_checked_values", "has_format"]

@@ -50,13 +50,19 @@ def has_format(name: bytes) -> bool:
     return _format_named(name) is not None
 
 
+def has_checked_values(name: bytes, base: bytes, ours: bytes, theirs: bytes) -> bool:
+    """Whether `has_both_meanings` compares all of this file's keys and values, and not just an outline or nothing."""
+    if has_format(name):
+        return True
+    guessed = (each for each in _formats_guessed(name, base or ours) if each.read is not read_outline)
+    return any(_read_all(each, base, ours, theirs) for each in guessed)
+
+
 def has_both_meanings(name: bytes, base: bytes, ours: bytes, theirs: bytes, merged: bytes) -> bool:
     """Whether `merged` parses, and holds just what the two sides' changes give. True for a file of no known format."""
     named = _format_named(name)
     for candidate in [named] if named else _formats_guessed(name, base or ours):
-        try:
-            versions = [_read(candidate, body) for body in (base, ours, theirs)]
-        except ValueError:
+        if (versions := _read_all(candidate, base, ours, theirs)) is None:
             continue
         try:
             return bool(_read(candidate, merged) == merge_values(*versions))
@@ -77,6 +83,13 @@ def _formats_guessed(name: bytes, body: bytes) -> list[_Format]:
 
 def _is_named(name: bytes, pattern: str) -> bool:
     return bool(re.fullmatch(pattern, name.lower().decode("latin-1"), re.DOTALL))
+
+
+def _read_all(kind: _Format, *bodies: bytes) -> list[Value] | None:
+    try:
+        return [_read(kind, body) for body in bodies]
+    except ValueError:
+        return None
 
 
 def _read(kind: _Format, body: bytes) -> Value:
