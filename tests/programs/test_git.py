@@ -258,6 +258,15 @@ def test_the_command_settles_two_new_repositories_a_taken_tag_and_an_edit_in_pro
     shared.settle_conflict()
 
 
+def test_a_repository_that_is_made_over_several_updates_joins_the_one_in_its_place(shared):
+    starting = "git init -qb main --template=; git add .; git commit -qm NAME"
+    slowly = "mkdir .git\n mkdir .git/refs; echo '[core]' > .git/config\n mkdir .git/objects\n"
+    shared.ann.run("rm -r .git")
+    shared.part(starting.replace("NAME", "ann"), slowly + starting.replace("NAME", "bob"))
+    shared.check([])
+    shared.settle_conflict()
+
+
 def test_two_clones_in_one_place_become_one(shared, pair):
     with shared.apart():
         for clone, name, line in ((shared.ann, "ann", 1), (shared.bob, "bob", 9)):

@@ -11,7 +11,7 @@ from oceanfs.merge.units.editing import Editor, our_directory
 from oceanfs.merge.units.git.checkouts import Checkout
 from oceanfs.merge.units.git.divergence import Divergence, of_files
 from oceanfs.merge.units.git.entries import Unreadable
-from oceanfs.merge.units.git.layout import part_of
+from oceanfs.merge.units.git.layout import CONFIG, part_of
 from oceanfs.merge.units.git.locations import work_tree_of
 from oceanfs.merge.units.git.plan import Plan
 from oceanfs.merge.units.git.repository import RepositoryMerge
@@ -45,6 +45,8 @@ class Repositories(UnitMerge):
                     yield from self._revive(plan, deeds, top, found[top])
             elif other.is_repository:
                 yield from self._merge(plan, deeds, top, found[top])
+            elif not was.is_repository and any(other.files.ino(path) for path in found[top]):
+                release(sides, deeds, top, found[top] & {CONFIG})  # it is still being made, key by key
             elif was.files.top is not None and sides.earlier.resolve(top) == mine.files.top:
                 yield from self._delete(plan, deeds, top, found[top])
 
