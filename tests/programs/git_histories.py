@@ -38,7 +38,7 @@ COMMANDS = {
     "git branch -D BRANCH": 1,
     "git tag WORD": 1,
     "git gc": 1,
-    "git reflog expire --expire=now --branches HEAD; git gc --prune=now": 1,
+    "git reflog expire --expire=now HEAD main || true; git gc --prune=now": 1,
 }
 IN_PROGRESS = ["MERGE_HEAD", "CHERRY_PICK_HEAD", "rebase-merge"]
 _WORD = re.compile(r"^w\d+$", re.MULTILINE)

@@ -9,7 +9,7 @@ from tests.programs.git_histories import GitHistory
 from tests.programs.repositories import Shared
 
 SEEDS = range(*map(int, os.environ.get("OCEANFS_GIT_SEEDS", "6").split(":")))
-ONCE_FAILED = [68, 202, 297]
+ONCE_FAILED = [68, 202, 297, 431, 445]
 
 
 @pytest.mark.parametrize("seed", sorted({*SEEDS, *ONCE_FAILED}))

@@ -49,6 +49,18 @@ class Refs:
             if not ref.startswith(FETCHED) and not (self._mine.tip(ref) == was and result == other):
                 self._keep_side(ref, was, None if self._contains([result], other) else other)
 
+    def keep_stranded(self) -> None:
+        """Keeps a tip that each side let go of only because it still had it on a ref that the other has let go of."""
+        reaches = self._plan.objects.reaches
+        for ref in (ref for ref in self._moved if ref != STASH and not ref.startswith(FETCHED)):
+            was, other = self._was.tip(ref), self._other.tip(ref)
+            if not is_oid(was) or self._mine.tip(ref) != was or self._result(ref) != other or reaches([other], was):
+                continue
+            results = (self._mine.refs | self._results).values()
+            is_held_there = self._mine.refs != self._was.refs and reaches(self._other.refs.values(), was)
+            if is_held_there and not reaches(results, was):
+                self._keep_side(ref, None, was)
+
     def keep_detached(self, was: Oid | None, other: Oid | None, kept: Oid | None) -> None:
         """The writer's `HEAD` moved from `was` to `other`, each None if on a branch, and ours stays at `kept`."""
         is_held = other is None or self._plan.objects.reaches([kept, *self._other.refs.values()], other)

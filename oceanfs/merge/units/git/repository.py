@@ -47,6 +47,7 @@ class RepositoryMerge:
         for checkout in checkouts:
             yield from self._decide_checkout(checkout, refs, held, deeds)
         self._decide_stashes(refs, [each for each in checkouts if not each.follows and each.was != each.other])
+        refs.keep_stranded()
         refs.write(paths[Part.LOGS])
         self._has_sides = bool(refs.sides)
         unite_objects(plan, paths[Part.OBJECTS])

@@ -63,8 +63,9 @@ class Subtraction:
         if committed is None:
             return mine
         base, stored = from_git(path, committed, seen), from_git(place, staged, mine)
-        both = self._merged(place, base, stored, seen)
-        if both is None or (content := self._merged(place, seen.rewritten(both, 0), mine, stored)) is None:
+        # If those two clash, we have committed part of what the writer went on from, and its file stands for both.
+        both = self._merged(place, base, stored, seen) or seen.content
+        if (content := self._merged(place, seen.rewritten(both, 0), mine, stored)) is None:
             return mine
         return (stored if seen.mode != base.mode else mine).rewritten(content, 0)
 
