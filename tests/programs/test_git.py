@@ -93,6 +93,15 @@ def test_a_change_that_one_side_commits_is_not_undone_by_the_other_having_droppe
     assert (shared.bob.path / "one").read_text().startswith("shared\n")
 
 
+def test_a_merged_index_is_no_newer_than_the_one_that_both_began_from(shared):
+    """Git then checks the content of every file that either side can have changed since."""
+    index = shared.ann.path / ".git/index"
+    shared.pair.settle()
+    start_ns = index.stat().st_mtime_ns
+    shared.part("touch two; git status", commit("bob"))
+    assert index.stat().st_mtime_ns <= start_ns
+
+
 def test_what_each_side_staged_is_in_the_next_commit(shared):
     shared.part("echo a > a; git add a", "echo b > b; git add b; git rm -q two")
     shared.check(["A  a", "A  b", "D  two"])

@@ -100,8 +100,9 @@ class Staging:
 
     def _older_time_ns(self) -> int:
         """Git trusts an entry's times only if they are older than the index, and neither side saw the other's edits."""
-        files = (state.files.file(self._prefix + INDEX) for state in (self._plan.mine, self._plan.other))
-        return min((inode.mtime_ns for inode in files if inode is not None), default=self._plan.now_ns)
+        plan = self._plan
+        files = (state.files.file(self._prefix + INDEX) for state in (plan.was, plan.mine, plan.other))
+        return min((inode.mtime_ns for inode in files if inode is not None), default=plan.now_ns)
 
 
 def _differing(one: Index, other: Index) -> list[bytes]:
