@@ -11,7 +11,7 @@ from tests.merge.workloads import Branches, Databases, DirectoryDatabases, Files
 
 SEEDS = range(*map(int, os.environ.get("OCEANFS_MERGE_SEEDS", "500").split(":")))
 ONCE_FAILED = [828, 1556, 2253, 2697, 2733, 8203, 9009, 11069, 12898, 15513, 15846, 17133, 18924, 21918, 23571, 25515]
-ONCE_FAILED += [27789, 29894, 35672, 37809, 47603]
+ONCE_FAILED += [788, 7423, 27789, 29894, 35672, 37809, 47603]
 BATCH = 100
 WORKLOADS = [Files, Files, Files, Databases, Branches]
 
