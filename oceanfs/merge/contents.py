@@ -9,7 +9,7 @@ from oceanfs.blocks.names import Bguid, MissingBlock
 from oceanfs.btree.nodes import Forest
 from oceanfs.merge.text.merging import MAX_TEXT_BYTES, How, append_text, is_text, merge_text
 from oceanfs.merge.times import looking_changed
-from oceanfs.volume.companions import MAGIC, companions
+from oceanfs.volume.companions import companions, has_sqlite_header
 from oceanfs.volume.extents import agree_up_to, read_content
 from oceanfs.volume.file_draft import SPILL_BYTES, FileDraft
 from oceanfs.volume.inode import Content, Ino, Inode, Mark
@@ -109,8 +109,7 @@ class Contents:
             return None  # each side may have written the rest of it, which would then be there twice
         if base is not None and base.content == other.content:
             # Its writer has taken the change back. A database's change may have been in its log alone.
-            is_database = read_content(self._forest, other.content, 0, len(MAGIC)) == MAGIC
-            return None if is_database else _Result(mine.content, None)
+            return None if has_sqlite_header(self._forest, other.content) else _Result(mine.content, None)
         contents = [Content() if base is None else base.content, mine.content, other.content]
         is_small = max(content.size_bytes for content in contents) <= MAX_TEXT_BYTES
         if base is None or not base.is_file or (mine.marks | other.marks) & Mark.NO_TEXT_MERGE:

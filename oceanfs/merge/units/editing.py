@@ -61,10 +61,10 @@ class Editor:
                 self.take(path, source)
             yield
 
-    def take(self, path: bytes, source: Directory, source_path: bytes | None = None) -> Ino | None:
+    def take(self, path: bytes, source: Directory) -> Ino | None:
         """Gives a path the file that `source` has, if it has one."""
-        ours, records, source_path = self._ours, source.records, source_path or path
-        if (inode := source.file(source_path)) is None or (ino := source.ino(source_path)) is None:
+        ours, records = self._ours, source.records
+        if (inode := source.file(path)) is None or (ino := source.ino(path)) is None:
             return None
         if self.files.ino(path) == ino:
             ours.put_inode(ino, inode._replace(links=ours[ino].links, lineage=ours[ino].lineage))

@@ -12,8 +12,7 @@ from oceanfs.merge.units.sqlite_logs import PAGE_SIZES
 from oceanfs.merge.units.sqlite_pages import Files, comparing
 from oceanfs.merge.units.unit_merge import Deeds, UnitMerge
 from oceanfs.volume.changes import InodeChange
-from oceanfs.volume.companions import MAGIC, beside, companions, data_of, main_file
-from oceanfs.volume.extents import read_content
+from oceanfs.volume.companions import beside, companions, data_of, has_sqlite_header, main_file
 from oceanfs.volume.inode import Form, Ino
 
 
@@ -144,7 +143,7 @@ class SqliteDatabases(UnitMerge):
         if content.size_bytes % min(PAGE_SIZES) and content.form != Form.INLINE:
             return False
         with self._sides.unless_lost():
-            return read_content(self._before.forest, content, 0, len(MAGIC)) == MAGIC
+            return has_sqlite_header(self._before.forest, content)
         return False
 
     def _apply_to(self, match: Ino, deed: Deed) -> None:

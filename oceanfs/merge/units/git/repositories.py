@@ -52,11 +52,11 @@ class Repositories(UnitMerge):
 
     def finish(self, landed: dict[Ino, Ino]) -> Iterator[None]:
         for work_tree in self._work_trees:
-            with suppress(Unreadable), self._reading():
+            with suppress(Unreadable), self._sides.unless_lost():
                 yield from work_tree.mend(landed)
         for state in self._revived:
             for checkout in state.checkouts():
-                with suppress(Unreadable), self._reading():
+                with suppress(Unreadable), self._sides.unless_lost():
                     yield from self._revive_files(state, checkout)
 
     def _merge(self, plan: Plan, deeds: Deeds, top: Ino, paths: set[bytes]) -> Iterator[None]:
@@ -89,7 +89,7 @@ class Repositories(UnitMerge):
         if (link := sides.ours.first_link(here)) is not None:
             sides.ours.set_conflict(here, None)
             sides.placement.note_kept(here, link.name)
-        with suppress(Unreadable), self._reading():
+        with suppress(Unreadable), self._sides.unless_lost():
             plan = Plan(plan.was, mine, State(Directory(sides.theirs, None)), plan.now_ns)
             for prefix in mine.checkouts():
                 checkout = Checkout(prefix, plan.was.head(prefix), mine.head(prefix), None)
