@@ -22,7 +22,7 @@ import pytest
 from oceanfs import Client
 from oceanfs.api.location import mounts
 from oceanfs.api.protocol import socket_address
-from oceanfs.api.results import Status
+from oceanfs.api.results import Conflict, Status
 from oceanfsd import enrolment
 from oceanfsd.launch import ensure_running
 from oceanfsd.state import StateDirectory
@@ -282,6 +282,10 @@ class Pair:
 
     def settle(self) -> None:
         settle(self.ann, self.bob)
+
+    def conflicts(self, device: Device) -> list[Conflict]:
+        """Those in this test's directory. Other tests share the volume, and leave conflicts in theirs."""
+        return [each for each in device.client.conflicts() if each.path.split("/")[0] == self.here.name]
 
 
 def wait_until_connected(*devices: Device) -> None:

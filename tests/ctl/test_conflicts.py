@@ -11,7 +11,7 @@ from tests.trees import texts
 
 def conflicts_in(pair: Pair) -> list[Conflict]:
     pair.settle()
-    return [conflict for conflict in pair.bob.client.conflicts() if conflict.path.startswith(f"{pair.here.name}/")]
+    return pair.conflicts(pair.bob)
 
 
 @pytest.fixture

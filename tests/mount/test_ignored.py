@@ -61,7 +61,7 @@ def test_an_open_file_moved_into_an_ignored_directory_takes_its_later_writes_the
     assert "file: kept, though ann moved it to an ignored path" in ignoring.bob.ctl("conflicts").stdout
     (ignoring.here / "file").unlink()
     ignoring.settle()
-    assert (names(ignoring.there), ignoring.bob.client.conflicts()) == ([], ())
+    assert (names(ignoring.there), ignoring.conflicts(ignoring.bob)) == ([], [])
 
 
 def test_an_ignored_directory_moved_to_a_shared_name_is_shared_with_all_in_it(ignoring: Pair) -> None:

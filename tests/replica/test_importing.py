@@ -21,7 +21,7 @@ def aged(top: Path) -> Path:
 
 def clashes(pair: Pair) -> dict[str, Path]:
     """The conflicts in this test's directory, each with its copy on bob."""
-    found = [each for each in pair.bob.client.conflicts() if each.path.startswith(f"{pair.here.name}/")]
+    found = pair.conflicts(pair.bob)
     return {each.path.partition("/")[2]: pair.bob.root / str(each.copy) for each in found}
 
 

@@ -28,7 +28,7 @@ def apart(pair: Pair) -> Iterator[None]:
 
 
 def conflicts_in(pair: Pair) -> list[Conflict]:
-    return [conflict for conflict in pair.ann.client.conflicts() if conflict.path.startswith(f"{pair.here.name}/")]
+    return pair.conflicts(pair.ann)
 
 
 def substitute(editor: str, path: Path, old: str, new: str) -> None:

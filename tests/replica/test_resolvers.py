@@ -141,7 +141,7 @@ def test_the_hook_hears_once_of_each_conflict_that_stays(pair: Pair, tmp_path: P
 
     (pair.here / "old").mkdir()
     clash(pair, "old/first", "resolved.list")
-    (conflict,) = (each for each in pair.ann.client.conflicts() if each.path.startswith(pair.here.name + "/"))
+    (conflict,) = pair.conflicts(pair.ann)
     assert wait_for(heard, "the hook") == [[conflict.path, conflict.copy, "bob"]]
     (pair.here / "old").rename(pair.here / "new")
     pair.ann.restart()

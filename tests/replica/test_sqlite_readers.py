@@ -28,7 +28,7 @@ def connect(path: Path, mode: str = "rw") -> sqlite3.Connection:
 
 
 def conflicts_of(device: Device, pair: Pair) -> list[str]:
-    return [each.path for each in device.client.conflicts() if each.path.startswith(f"{pair.here.name}/")]
+    return [each.path for each in pair.conflicts(device)]
 
 
 class Bank:
