@@ -14,7 +14,7 @@ from pathlib import Path
 import pytest
 
 from oceanfs.mount.preflight import CannotMount, check_fuse
-from tests.devices import Device, Fleet, Pair, run, settle
+from testkit.devices import Device, Fleet, Pair, run, settle
 from tests.isolation import enter_private_namespaces
 
 _folder_names = (f"test-{number}" for number in count())

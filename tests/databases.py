@@ -16,7 +16,7 @@ from typing import Any, Protocol
 
 import lmdb
 
-from tests.devices import run, wait_for
+from testkit.devices import run, wait_for
 
 POSTGRES = os.environ.get("OCEANFS_POSTGRES")
 VALUE_BYTES = 2000

@@ -7,7 +7,7 @@ test that unshares it would copy the other workers' mounts, and keep them alive 
 import ctypes
 import threading
 
-from tests.devices import run
+from testkit.devices import run
 
 _CLONE_NEWNS, _CLONE_NEWNET = 0x00020000, 0x40000000
 

@@ -11,8 +11,8 @@ from contextlib import ExitStack, closing, contextmanager, suppress
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
 
+from testkit.devices import wait_for
 from tests.conftest import unavailable
-from tests.devices import wait_for
 
 KEYS = {"AWS_ACCESS_KEY_ID": "a-key-id-for-tests", "AWS_SECRET_ACCESS_KEY": "a-secret-for-tests"}
 BUCKET = "ocean"

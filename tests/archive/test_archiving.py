@@ -6,7 +6,7 @@ import pytest
 
 from oceanfs import OceanError
 from oceanfs.replica.archiving.compaction import MAX_SMALL_PACKS
-from tests.archive.archives import (
+from testkit.archives import (
     MIB,
     archiver,
     bytes_in,
@@ -19,7 +19,7 @@ from tests.archive.archives import (
     safety,
     unplugged,
 )
-from tests.devices import wait_for
+from testkit.devices import wait_for
 
 
 def test_it_archives_unasked_in_few_objects_that_show_nothing(fleet):

@@ -10,9 +10,9 @@ from oceanfs import OceanError
 from oceanfs.archive.bucket import RETRIES, Access, BucketTarget
 from oceanfs.archive.spread import for_each
 from oceanfs.archive.target import Away
-from tests.archive.archives import MIB, key_of, noise, recovered, safety
+from testkit.archives import MIB, key_of, noise, recovered, safety
+from testkit.devices import wait_for
 from tests.archive.seaweed import BUCKET, KEYS, Proxy, seaweed
-from tests.devices import wait_for
 
 
 @pytest.fixture(scope="module")

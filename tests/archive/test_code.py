@@ -3,7 +3,7 @@ from itertools import combinations
 import pytest
 
 from oceanfs.archive import code
-from tests.archive.archives import noise
+from testkit.archives import noise
 
 
 @pytest.mark.parametrize("need, total", [(1, 3), (2, 2), (2, 3), (4, 6)])

@@ -7,8 +7,8 @@ import pytest
 from oceanfs import OceanError
 from oceanfs.net.messages import Discard, Enumerate, Retrieve, Stow, Trouble
 from oceanfs.replica.archiving import depot, member
-from tests.archive.archives import MIB, bytes_in, key_of, noise, objects_in, recovered, safety
-from tests.devices import apart, wait_for
+from testkit.archives import MIB, bytes_in, key_of, noise, objects_in, recovered, safety
+from testkit.devices import apart, wait_for
 
 
 def test_members_keep_fragments_within_their_quotas(fleet):

@@ -6,7 +6,7 @@ import shutil
 import pytest
 
 from oceanfs import OceanError
-from tests.archive.archives import (
+from testkit.archives import (
     MIB,
     archiver,
     bytes_in,
@@ -18,7 +18,7 @@ from tests.archive.archives import (
     safety,
     unplugged,
 )
-from tests.devices import fails_with, settle
+from testkit.devices import fails_with, settle
 
 DATA = noise(1, 6 * MIB)
 

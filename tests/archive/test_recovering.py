@@ -13,7 +13,7 @@ from oceanfs.keys.identity import Identity
 from oceanfs.keys.signed import Signed, sign
 from oceanfsd import resurrection
 from oceanfsd.state import StateDirectory
-from tests.archive.archives import (
+from testkit.archives import (
     MIB,
     archiver,
     fragments_in,
@@ -25,7 +25,7 @@ from tests.archive.archives import (
     safety,
     unplugged,
 )
-from tests.devices import ANY_PORT, settle, wait_for
+from testkit.devices import ANY_PORT, settle, wait_for
 from tests.trees import describe, grow_awkward_tree
 
 

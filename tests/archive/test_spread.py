@@ -13,7 +13,7 @@ from oceanfs.archive.site import Site
 from oceanfs.archive.spread import Spread, Unreadable, for_each
 from oceanfs.encoding.shapes import Malformed, NewerFormat
 from oceanfs.keys.identity import Identity
-from tests.archive.archives import noise, objects_in, rot
+from testkit.archives import noise, objects_in, rot
 
 ARCHIVER, VOLUME = Identity(b"a" * 32), b"v" * 32
 OWNER, BODY = Owner(VOLUME, ARCHIVER.id), noise(0, 400_000)

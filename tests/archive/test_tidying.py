@@ -5,7 +5,7 @@ import shutil
 import pytest
 
 from oceanfs.errors import OceanError
-from tests.archive.archives import (
+from testkit.archives import (
     MIB,
     archiver,
     bytes_in,

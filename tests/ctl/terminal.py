@@ -10,7 +10,7 @@ import subprocess
 import termios
 from contextlib import contextmanager, suppress
 
-from tests.devices import PATIENCE_S, wait_for
+from testkit.devices import PATIENCE_S, wait_for
 
 
 class Terminal:

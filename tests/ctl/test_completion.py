@@ -5,7 +5,7 @@ import shutil
 
 import pytest
 
-from tests.devices import CTL, run
+from testkit.devices import CTL, run
 
 SCRIPT = """
 eval "$(oceanfs-ctl completion bash)"

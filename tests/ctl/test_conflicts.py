@@ -5,7 +5,7 @@ import shutil
 import pytest
 
 from oceanfs.api.results import Conflict
-from tests.devices import Pair
+from testkit.devices import Pair
 from tests.trees import texts
 
 

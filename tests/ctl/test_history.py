@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.devices import Device, Pair, run
+from testkit.devices import Device, Pair, run
 from tests.trees import ODD_NAMES, texts
 
 

@@ -11,7 +11,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.devices import ANY_PORT, CTL, PATIENCE_S, Device, Fleet, fails_with, run, sentence_of, wait_for
+from testkit.devices import ANY_PORT, CTL, PATIENCE_S, Device, Fleet, fails_with, run, sentence_of, wait_for
 from tests.trees import names, texts
 
 NOBODY = 65534

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import oceanfs
 from oceanfs.ui.client import PageClient
-from tests.devices import Device, Fleet, Pair, apart, run, settle, wait_for
+from testkit.devices import Device, Fleet, Pair, apart, run, settle, wait_for
 
 PERIOD_S = 3
 

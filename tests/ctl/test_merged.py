@@ -2,7 +2,7 @@
 
 import time
 
-from tests.devices import Device, Fleet, Pair, apart, run, settle, wait_for
+from testkit.devices import Device, Fleet, Pair, apart, run, settle, wait_for
 
 BASE = "".join(f"line {number} of a text that is too long to be stored inline\n" for number in range(9))
 ANNS, BOBS = BASE.replace("line 1", "ann's"), BASE.replace("line 7", "bob's")

@@ -5,8 +5,8 @@ import re
 import click
 import pytest
 
+from testkit.devices import Device
 from tests.ctl.test_manual import COMMANDS
-from tests.devices import Device
 from tests.ui.pages import Page
 
 HUGE = "9" * 30

@@ -3,7 +3,7 @@
 import os
 import sys
 
-from tests.devices import CTL, run, sentence_of
+from testkit.devices import CTL, run, sentence_of
 
 NAME = os.fsdecode(b"a\x1b[2J\x1b]0;title\x07\r\nforged\xc2\x9b\xe2\x80\xae[bold]\xff")
 SHOWN = r"a\x1b[2J\x1b]0;title\x07\r\nforged\x9b\u202e[bold]\xff"

@@ -8,9 +8,9 @@ import pytest
 from oceanfs.api.progress import Progress
 from oceanfs.ctl.bar import Pace
 from oceanfs.replica.progress.gauge import Gauge
-from tests.archive.archives import MIB, archiver, noise, recovered
+from testkit.archives import MIB, archiver, noise, recovered
+from testkit.devices import ANY_PORT, settle
 from tests.ctl.terminal import on_terminal
-from tests.devices import ANY_PORT, settle
 
 
 def test_the_time_left_follows_the_recent_rate_and_needs_a_total():

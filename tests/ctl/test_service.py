@@ -11,8 +11,8 @@ import pytest
 from oceanfsd.kept_mount import KeptMount, kept_mount
 from oceanfsd.state import StateDirectory
 from oceanfsd.unit import unit_for, unit_text
+from testkit.devices import run
 from tests.conftest import unavailable
-from tests.devices import run
 
 ODD = "a b%h $HOME ${x};é"
 ODDER = ODD + "\"'\\\n\udcff\\"

@@ -3,7 +3,7 @@
 import socket
 
 from oceanfsd.settings import SettingsFile
-from tests.devices import Fleet, Pair, wait_until_connected
+from testkit.devices import Fleet, Pair, wait_until_connected
 
 
 def test_a_setting_is_set_read_and_reset_with_no_daemon(fleet: Fleet) -> None:

@@ -2,7 +2,7 @@
 
 import pytest
 
-from tests.devices import Device, Fleet, Pair, run, sentence_of, wait_for
+from testkit.devices import Device, Fleet, Pair, run, sentence_of, wait_for
 
 
 def test_status_json_has_the_keys_that_scripts_rely_on(pair: Pair) -> None:

@@ -3,7 +3,7 @@
 import json
 from pathlib import Path
 
-from tests.devices import ANY_PORT, CTL, Device, Fleet, Pair, run, sentence_of
+from testkit.devices import ANY_PORT, CTL, Device, Fleet, Pair, run, sentence_of
 from tests.trees import texts
 
 

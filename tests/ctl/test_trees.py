@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 from oceanfs import OceanError
-from tests.devices import Device, Fleet
+from testkit.devices import Device, Fleet
 from tests.trees import describe, grow_awkward_tree, grow_tree, names, texts
 
 

@@ -6,7 +6,7 @@ import pytest
 
 from oceanfs import OceanError
 from oceanfs.api.protocol import SOCKET_NAME, from_line, socket_address, to_line
-from tests.devices import Device
+from testkit.devices import Device
 
 
 @pytest.mark.parametrize(

@@ -1,7 +1,7 @@
 import sys
 
 from oceanfsd.log_file import MAX_LOG_BYTES, MAX_RECORD_CHARACTERS
-from tests.devices import run
+from testkit.devices import run
 
 LOGGING = """
 import logging, os, sys, pathlib

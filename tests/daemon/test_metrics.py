@@ -10,7 +10,7 @@ from pathlib import Path
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
-from tests.devices import Fleet, Pair, free_address, wait_for
+from testkit.devices import Fleet, Pair, free_address, wait_for
 
 OPENER = urllib.request.build_opener(urllib.request.ProxyHandler({}))
 

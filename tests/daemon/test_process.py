@@ -8,7 +8,7 @@ from pathlib import Path
 
 from oceanfsd.launch import daemon_command
 from oceanfsd.state import StateDirectory
-from tests.devices import Device, Fleet, run, sentence_of, settle, wait_for
+from testkit.devices import Device, Fleet, run, sentence_of, settle, wait_for
 from tests.trees import describe, grow_awkward_tree, grow_tree, names, texts
 
 

@@ -13,7 +13,7 @@ from oceanfsd.launch import daemon_command
 from oceanfsd.log_file import MAX_LOG_BYTES
 from oceanfsd.state import StateDirectory
 from oceanfsd.unit import NO_VOLUME_STATUS
-from tests.devices import PATIENCE_S, run, wait_for
+from testkit.devices import PATIENCE_S, run, wait_for
 from tests.trees import texts
 
 

@@ -12,7 +12,7 @@ from oceanfs.history.roster import Role, Roster, aguid_for
 from oceanfs.history.units import Units
 from oceanfs.keys.identity import DeviceId
 from oceanfs.keys.signed import Signed, sign
-from tests.voting.signing import holdings, identity, member
+from testkit.signing import holdings, identity, member
 
 VOLUME = aguid_for("test", identity("d0").id)
 

@@ -12,7 +12,7 @@ from oceanfs.net.address import Address
 from oceanfs.net.messages import Blocks, Challenge, Unrecognised, Want
 from oceanfs.replica.tasks import supervise
 from oceanfsd.key_file import load_identity
-from tests.devices import Fleet, settle, wait_for
+from testkit.devices import Fleet, settle, wait_for
 from tests.trees import texts
 from tests.trust.callers import answers_until_dropped, hello_to
 

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.devices import ANY_PORT, Device, Fleet, run, settle, wait_for, wait_until_connected
+from testkit.devices import ANY_PORT, Device, Fleet, run, settle, wait_for, wait_until_connected
 from tests.trees import texts
 
 YEAR_S = 365 * 86_400

@@ -16,7 +16,7 @@ from oceanfs.replica import device as replica
 from oceanfs.volume.keys import Kind, key_for
 from oceanfsd.key_file import load_identity
 from oceanfsd.state import StateDirectory
-from tests.devices import Device, Fleet, fails_with, settle, wait_for
+from testkit.devices import Device, Fleet, fails_with, settle, wait_for
 
 FILES = {name: random.Random(name).randbytes(9000) for name in ("sound", "dir/rotten")}
 

@@ -3,7 +3,7 @@
 import os
 from pathlib import Path
 
-from tests.devices import Device, Fleet, settle, wait_for
+from testkit.devices import Device, Fleet, settle, wait_for
 from tests.trees import texts
 
 MIB = 1 << 20

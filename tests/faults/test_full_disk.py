@@ -10,7 +10,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.devices import Device, Fleet, fails_with, settle, wait_for
+from testkit.devices import Device, Fleet, fails_with, settle, wait_for
 
 MIB = 1 << 20
 

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.devices import Device, Fleet, settle, wait_for
+from testkit.devices import Device, Fleet, settle, wait_for
 
 
 class Writer(threading.Thread):

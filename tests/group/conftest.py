@@ -3,7 +3,7 @@ from contextlib import closing
 
 import pytest
 
-from tests.devices import Device, Fleet, settle
+from testkit.devices import Device, Fleet, settle
 from tests.group.steps import reconnect, weights
 
 

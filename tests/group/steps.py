@@ -5,7 +5,7 @@ from pathlib import Path
 import pytest
 
 from oceanfs.api.results import BundleApplied
-from tests.devices import Device, Fleet, settle, wait_for, wait_until_connected
+from testkit.devices import Device, Fleet, settle, wait_for, wait_until_connected
 
 
 def weights(device: Device) -> dict[str, float]:

@@ -5,7 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from oceanfs.errors import OceanError
-from tests.devices import Device, Fleet, apart, settle, wait_for
+from testkit.devices import Device, Fleet, apart, settle, wait_for
 from tests.group.steps import carry, commit, reconnect, warnings, write
 from tests.trees import texts
 

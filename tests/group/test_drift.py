@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 from oceanfs.replica.membership.availability import MEMORY_S, SAMPLE_S, Uptime
-from tests.devices import Device, apart, settle, wait_for
+from testkit.devices import Device, apart, settle, wait_for
 from tests.group.steps import events, reconnect, wait_for_weights, weights
 
 HOUR_S = 3600

@@ -10,7 +10,7 @@ from oceanfs import OceanError
 from oceanfs.history.roster import Aguid
 from oceanfs.keys.identity import Identity
 from oceanfsd.recovery_file import recovery_key_in, write_recovery_key
-from tests.devices import Fleet
+from testkit.devices import Fleet
 from tests.group.steps import warnings
 
 VOLUME, OTHER_VOLUME = Aguid(bytes(range(32))), Aguid(bytes(32))

@@ -10,7 +10,7 @@ from contextlib import contextmanager
 import pytest
 
 from oceanfs import OceanError
-from tests.devices import Device, Fleet, apart, settle, wait_for
+from testkit.devices import Device, Fleet, apart, settle, wait_for
 from tests.group.steps import about, commit, events, exported_key, reconnect, voters, wait_for_weights, weights
 from tests.trees import texts
 

@@ -16,7 +16,7 @@ from oceanfs.net.messages import Hello, Progress
 from oceanfs.replica.committing.ledger import Ledger
 from oceanfsd.key_file import load_identity
 from oceanfsd.state import StateDirectory
-from tests.devices import Device, Fleet, settle, wait_for, wait_until_connected
+from testkit.devices import Device, Fleet, settle, wait_for, wait_until_connected
 from tests.faults.test_copies import back_up, restore
 from tests.group.steps import carry, commit, events, exported_key, reconnect, warnings, weights, write
 from tests.trees import texts

@@ -7,7 +7,7 @@ import re
 import pytest
 
 from oceanfs import OceanError
-from tests.devices import Device, Fleet, apart, fails_with, settle, wait_for
+from testkit.devices import Device, Fleet, apart, fails_with, settle, wait_for
 from tests.group.steps import about, commit, events, reconnect, wait_for_weights, warnings, weights, write
 from tests.trees import texts
 

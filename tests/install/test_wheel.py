@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 
 from oceanfs.mount import packages
-from tests.devices import run, wait_for
+from testkit.devices import run, wait_for
 
 CHECKOUT = Path(__file__).parents[2]
 

@@ -8,7 +8,7 @@ from itertools import count
 import pytest
 
 import oceanfs
-from tests.devices import PATIENCE_S, Device, Fleet, settle, wait_until_connected
+from testkit.devices import PATIENCE_S, Device, Fleet, settle, wait_until_connected
 
 _tops = (f"library-{number}" for number in count())
 

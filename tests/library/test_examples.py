@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 import oceanfs
-from tests.devices import run
+from testkit.devices import run
 
 ROOT = Path(__file__).parents[2]
 OUTPUTS = {

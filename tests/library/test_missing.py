@@ -7,7 +7,7 @@ import pytest
 
 import oceanfs
 from oceanfs import Range, Where, always
-from tests.devices import PATIENCE_S, apart, wait_for
+from testkit.devices import PATIENCE_S, apart, wait_for
 
 MIB = 1 << 20
 

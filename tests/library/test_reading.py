@@ -19,7 +19,7 @@ from oceanfs.volume.where import Missing
 from oceanfsd.calls.read import ReadCalls
 from oceanfsd.key_file import load_identity
 from oceanfsd.state import StateDirectory
-from tests.devices import Fleet, apart, run
+from testkit.devices import Fleet, apart, run
 
 MIB = 1 << 20
 

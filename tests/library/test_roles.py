@@ -4,7 +4,7 @@ import pytest
 
 import oceanfs
 from oceanfs import Where, always
-from tests.devices import PATIENCE_S, settle
+from testkit.devices import PATIENCE_S, settle
 
 
 def test_a_lazy_reader_fetches_the_versions_that_it_skipped_and_changes_nothing(fleet):

@@ -12,7 +12,7 @@ import trio
 import oceanfs
 from oceanfs import Aborted, Where, absent, always, equals, exists, unchanged, version_is, when
 from oceanfs.replica.waiting.transactions import paced
-from tests.devices import PATIENCE_S, apart, settle
+from testkit.devices import PATIENCE_S, apart, settle
 
 MIB = 1 << 20
 

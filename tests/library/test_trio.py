@@ -8,7 +8,7 @@ import trio
 
 import oceanfs
 from oceanfs import always
-from tests.devices import PATIENCE_S, wait_for
+from testkit.devices import PATIENCE_S, wait_for
 
 
 def descriptors(pid):

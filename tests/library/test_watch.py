@@ -8,7 +8,7 @@ import pytest
 
 import oceanfs
 from oceanfs import always
-from tests.devices import PATIENCE_S
+from testkit.devices import PATIENCE_S
 
 
 def told(event):

@@ -5,9 +5,9 @@ import errno
 import pytest
 
 from oceanfs.volume.inode import ROOT
-from tests.devices import fails_with
-from tests.volume.disk import Disk
-from tests.volume.memory import MemoryStore
+from testkit.devices import fails_with
+from testkit.memory_store import MemoryStore
+from testkit.working_copy import Disk
 
 
 def pretend(disk, ino, **counts):

@@ -9,7 +9,7 @@ from contextlib import contextmanager
 
 import pytest
 
-from tests.devices import fails_with
+from testkit.devices import fails_with
 
 LARGEST_BYTES = 1 << 60
 

@@ -10,7 +10,7 @@ from oceanfs.keys.signed import Signed, sign
 from oceanfs.location.messages import Find, Letter, Put, Reply, Verdict
 from oceanfs.location.records import Addresses, Record, key_of
 from oceanfs.net.messages import Routed, Unrecognised
-from tests.devices import Fleet, free_address, wait_for
+from testkit.devices import Fleet, free_address, wait_for
 from tests.trust.callers import answers_until_dropped, enrol, hello_to, identity_of, store_of
 
 

@@ -12,7 +12,7 @@ import pytest
 
 from oceanfs.net.address import Address
 from oceanfs.net.mdns import Passwords, on_lan
-from tests.devices import NO_MULTICAST, run, wait_for
+from testkit.devices import NO_MULTICAST, run, wait_for
 
 ANN, BOB, AT = b"a" * 32, b"b" * 32, (Address("192.0.2.1", 7411),)
 EAVESDROPPER = """

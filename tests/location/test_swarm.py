@@ -9,8 +9,8 @@ from oceanfs.blocks.store import Store
 from oceanfs.history.roster import Role
 from oceanfs.replica.connecting.connections import Network
 from oceanfs.replica.feeding.attachment import FAR_S
-from tools.tree_bench.swarm import run_swarm, until
-from tools.tree_bench.wires import HERE
+from testkit.simulation.machines import HERE
+from testkit.simulation.swarm import run_swarm, until
 
 
 def dht_bytes(swarm):

@@ -7,7 +7,7 @@ import sys
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
-from tests.devices import run, wait_for
+from testkit.devices import run, wait_for
 
 NAMES = ("laptop", "desktop", "server", "netbook")
 

@@ -14,8 +14,8 @@ from oceanfs.merge.conflicts import open_conflicts
 from oceanfs.replica.committing.applying import Effect
 from oceanfs.replica.committing.ledger import Ledger
 from oceanfs.replica.committing.stacking import Stack
-from tests.volume.disk import Disk, empty_tree, structural_faults
-from tests.volume.memory import SECRET, MemoryStore, forest_on
+from testkit.memory_store import SECRET, MemoryStore, forest_on
+from testkit.working_copy import Disk, empty_tree, structural_faults
 
 IDENTITIES = {name: Identity(name.encode().ljust(32)) for name in "abcde"}
 

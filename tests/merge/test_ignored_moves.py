@@ -7,7 +7,7 @@ import pytest
 from oceanfs.volume.files import APPEND
 from oceanfs.volume.ignore import Ignores
 from oceanfs.volume.saves import VACANCY_NS
-from tests.devices import fails_with
+from testkit.devices import fails_with
 
 FILES = {"docs/a": b"a", "docs/inner/b": b"b", "template": b"t"}
 

@@ -7,9 +7,9 @@ import pytest
 
 from oceanfs.merge.units import leveldb
 from oceanfs.merge.units.directory import Directory
+from testkit.memory_store import MemoryStore
+from testkit.working_copy import Disk
 from tests.databases import EMBEDDED
-from tests.volume.disk import Disk
-from tests.volume.memory import MemoryStore
 
 each_engine = pytest.mark.parametrize("engine", ["leveldb", "rocksdb"])
 

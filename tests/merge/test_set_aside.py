@@ -18,9 +18,9 @@ from oceanfs.volume.extents import read_content
 from oceanfs.volume.inode import FsError
 from oceanfs.volume.records import Records
 from oceanfs.volume.snapshots import find_snapshot, list_snapshots
+from testkit.memory_store import SECRET
 from tests.merge.fleet import Fleet
 from tests.replica.other_release import poisoned_merging
-from tests.volume.memory import SECRET
 
 LINES = b"1\n2\n3\n4\n5\n6\n7\n"
 

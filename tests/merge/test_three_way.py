@@ -10,8 +10,8 @@ from oceanfs.merge.conflicts import open_conflicts, promote
 from oceanfs.merge.origin import Origin
 from oceanfs.merge.three_way import merge
 from oceanfs.volume.snapshots import Past, add_snapshot, delete_snapshot, list_snapshots
+from testkit.memory_store import forest_on
 from tests.merge.fleet import Fleet, without_tag
-from tests.volume.memory import forest_on
 
 
 def settled(a):

@@ -9,8 +9,8 @@ from oceanfs.history.units import ALL_UNITS
 from oceanfs.voting.election import Election
 from oceanfs.voting.holdings import Holdings
 from oceanfs.voting.statement import Act
-from tests.model import spin
-from tests.voting import signing
+from testkit import signing
+from testkit.model import spin
 from tests.voting.group import HIGH, LOW, MIDDLE, Group
 
 MODEL = spin.ELECTION.read_text()

@@ -5,7 +5,7 @@ import os
 import stat
 from pathlib import Path
 
-from tests.devices import Pair, fails_with
+from testkit.devices import Pair, fails_with
 from tests.trees import AFTER_2038_NS, BEFORE_1970_NS
 
 

@@ -10,7 +10,7 @@ from concurrent.futures import ThreadPoolExecutor
 from itertools import count
 from pathlib import Path
 
-from tests.devices import Pair, fails_with, run, wait_for
+from testkit.devices import Pair, fails_with, run, wait_for
 from tests.trees import names
 
 

@@ -8,9 +8,9 @@ import pytest
 from oceanfs.mount import git_commands, processes
 from oceanfs.mount.git_commands import GitCommands
 from oceanfs.mount.processes import Processes
-from tests.devices import wait_for
-from tests.volume.disk import Disk
-from tests.volume.memory import MemoryStore
+from testkit.devices import wait_for
+from testkit.memory_store import MemoryStore
+from testkit.working_copy import Disk
 
 
 class Waiting:

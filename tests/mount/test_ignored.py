@@ -5,8 +5,8 @@ from pathlib import Path
 
 import pytest
 
-from tests.devices import Fleet, Pair, run, wait_for
-from tests.git import git
+from testkit.devices import Fleet, Pair, run, wait_for
+from testkit.git import git
 from tests.trees import names, texts
 
 

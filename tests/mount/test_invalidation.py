@@ -7,7 +7,7 @@ import threading
 
 import pytest
 
-from tests.devices import Pair, wait_for
+from testkit.devices import Pair, wait_for
 from tests.trees import names, texts
 
 

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.devices import Pair, fails_with, run
+from testkit.devices import Pair, fails_with, run
 from tests.trees import describe, grow_awkward_tree, names, texts
 
 RENAME_NOREPLACE, RENAME_EXCHANGE = 1, 2

@@ -5,7 +5,7 @@ import subprocess
 import sys
 from pathlib import Path
 
-from tests.devices import Fleet, run, wait_for
+from testkit.devices import Fleet, run, wait_for
 
 DAEMON = "import oceanfs.mount.nodes as n, oceanfsd.main as m; n.MAX_PAST_NODES = 200; m.main()"
 

@@ -7,8 +7,8 @@ from pathlib import Path
 
 import pytest
 
-from tests.devices import Pair, run
-from tests.git import git
+from testkit.devices import Pair, run
+from testkit.git import git
 from tests.trees import describe, grow_awkward_tree, grow_tree, names
 
 

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.devices import Device, Fleet, Pair, fails_with, run, wait_for
+from testkit.devices import Device, Fleet, Pair, fails_with, run, wait_for
 from tests.trees import names, texts
 
 

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.devices import Fleet, fails_with
+from testkit.devices import Fleet, fails_with
 
 STRANGER = 7001
 CAP_NET_RAW = struct.pack("<5I", 0x2000001, 1 << 13, 0, 0, 0)

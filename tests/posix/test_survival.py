@@ -11,7 +11,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.devices import Device, Fleet, fails_with, wait_for
+from testkit.devices import Device, Fleet, fails_with, wait_for
 from tests.posix.trapped_daemon import BEFORE_READING, mounted_with_traps
 
 

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from oceanfsd.main import main
-from tests.devices import Device, wait_for
+from testkit.devices import Device, wait_for
 
 BEFORE_READING = "before-reading"
 """Stops the process once it has heard of a request, and before it reads it. Any other trap is a handler's name."""

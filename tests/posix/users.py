@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import oceanfs
 import oceanfsd
-from tests.devices import ANY_PORT, Argument, Device, run
+from testkit.devices import ANY_PORT, Argument, Device, run
 
 
 class User(NamedTuple):

@@ -11,7 +11,7 @@ from oceanfs.blocks.reach import Soundness
 from oceanfs.blocks.store import Store
 from oceanfs.errors import OceanError
 from oceanfs.replica.upkeep.fsck import fsck
-from tests.power.solo import Solo, found, running
+from testkit.solo import Solo, found, running
 
 DATA = Random(0).randbytes(300_000)
 

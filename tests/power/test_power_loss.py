@@ -14,9 +14,9 @@ import trio
 from oceanfs.blocks.packs import Flush, PackLog
 from oceanfs.blocks.store import Store
 from oceanfs.replica.upkeep.fsck import fsck
+from testkit.solo import Solo, found
 from tests.power.images import FATES, drop_all, image_after, keep_some_names, lay_out
 from tests.power.recorder import Entry, IndexCommit, Recorder, Sync, Truncate, Write
-from tests.power.solo import Solo, found
 from tests.power.workload import Workload, rows_of
 
 SEEDS = int(os.environ.get("OCEANFS_POWER_SEEDS", "0"))

@@ -9,7 +9,7 @@ from oceanfs.blocks.catalog import FIRST_STATE_KEY
 from oceanfs.blocks.index import END
 from oceanfs.blocks.store import Store
 from oceanfs.net.messages import Mark
-from tests.power.solo import running
+from testkit.solo import running
 
 
 @dataclass(frozen=True, slots=True)

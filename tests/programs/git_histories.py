@@ -8,7 +8,7 @@ import re
 from dataclasses import dataclass
 from itertools import count
 
-from tests.git import git_script, try_git
+from testkit.git import git_script, try_git
 from tests.programs.repositories import Clone, Shared
 
 BRANCHES = ["main", "topic", "next", "topic/one"]

@@ -5,8 +5,8 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from oceanfs.api.results import Conflict
-from tests.devices import Device, Pair
-from tests.git import git, git_script
+from testkit.devices import Device, Pair
+from testkit.git import git, git_script
 
 START = """
 git init -q --initial-branch=main --template= $OPTIONS

@@ -8,7 +8,7 @@ from contextlib import suppress
 
 import pytest
 
-from tests.devices import run, settle, wait_for
+from testkit.devices import run, settle, wait_for
 from tests.trees import names
 
 OLD, NEW = (random.Random(seed).randbytes(3 << 20) for seed in (1, 2))

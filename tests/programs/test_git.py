@@ -7,7 +7,7 @@ from threading import Event
 import pytest
 
 from oceanfs.errors import OceanError
-from tests.git import git, git_script, try_git
+from testkit.git import git, git_script, try_git
 from tests.programs.repositories import Shared
 
 both_orders = pytest.mark.parametrize("order", [1, -1], ids=["ann", "bob"])

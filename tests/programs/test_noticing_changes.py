@@ -5,8 +5,8 @@ import sys
 
 import pytest
 
-from tests.devices import run
-from tests.git import git, git_script
+from testkit.devices import run
+from testkit.git import git, git_script
 
 MAKEFILE = "built: module.py\n\tcp module.py built\n"
 BORG = {"PATH": os.environ["PATH"], "BORG_UNKNOWN_UNENCRYPTED_REPO_ACCESS_IS_OK": "yes"}

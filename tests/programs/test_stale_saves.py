@@ -9,7 +9,7 @@ import subprocess
 import pytest
 
 from oceanfs.mount.descent import is_made_from_older
-from tests.devices import PATIENCE_S, run
+from testkit.devices import PATIENCE_S, run
 from tests.trees import texts
 
 

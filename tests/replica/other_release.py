@@ -16,7 +16,7 @@ from oceanfs.volume import inode
 from oceanfs.volume.changes import inode_changes
 from oceanfs.volume.records import Records
 from oceanfsd.main import main
-from tests.devices import Device, Fleet, settle
+from testkit.devices import Device, Fleet, settle
 from tests.trust.liar import able_to_lie
 
 NEWER_MODE = 0o604

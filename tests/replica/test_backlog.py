@@ -3,7 +3,7 @@
 import pytest
 
 from oceanfs.replica.view import LONG_BACKLOG_UPDATES
-from tests.devices import Fleet, settle, wait_for, wait_until_connected
+from testkit.devices import Fleet, settle, wait_for, wait_until_connected
 from tests.trees import texts
 
 

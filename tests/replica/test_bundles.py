@@ -10,7 +10,7 @@ import pytest
 
 from oceanfs.api.results import BundleApplied
 from oceanfs.errors import OceanError
-from tests.devices import ANY_PORT, Device, Fleet, apart, settle
+from testkit.devices import ANY_PORT, Device, Fleet, apart, settle
 
 Trio = tuple[Device, Device, Device]
 _numbers = count()

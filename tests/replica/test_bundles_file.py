@@ -9,7 +9,7 @@ from oceanfs.history.roster import aguid_for
 from oceanfs.net.messages import Blocks
 from oceanfs.replica.bundles.file import BadBundle, BundleReader, BundleWriter, Label
 from oceanfs.replica.connecting.whereabouts import Whereabout
-from tests.voting.signing import identity
+from testkit.signing import identity
 
 ANN = identity("ann")
 LABEL = Label(aguid_for("test", ANN.id), ANN.id, Whereabout(1, 2, 3), 0)

@@ -4,7 +4,7 @@ import random
 
 import pytest
 
-from tests.devices import Pair
+from testkit.devices import Pair
 from tests.trees import describe, stir
 
 

@@ -7,8 +7,8 @@ from pathlib import Path
 
 import pytest
 
+from testkit.devices import Pair, run
 from tests.databases import EMBEDDED, ENGINES, Engine, Lmdb
-from tests.devices import Pair, run
 from tests.replica.test_merging_programs import apart, conflicts_in
 from tests.trees import names
 

@@ -7,7 +7,7 @@ import trio
 from oceanfs.replica.progress.gauge import Gauge, Stage, follow
 from oceanfs.replica.progress.remainder import Remainder
 from oceanfs.replica.upkeep.fsck import fsck
-from tests.power.solo import found, running
+from testkit.solo import found, running
 
 
 class Recording(Gauge):

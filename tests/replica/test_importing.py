@@ -6,8 +6,8 @@ import sqlite3
 from contextlib import closing
 from pathlib import Path
 
-from tests.devices import Pair, apart, run
-from tests.git import git
+from testkit.devices import Pair, apart, run
+from testkit.git import git
 from tests.trees import names, texts, write
 
 YEAR_AGO_S = 1_000_000_000

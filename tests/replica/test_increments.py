@@ -10,8 +10,8 @@ from oceanfs.dissemination.lease import MAX_PUSH_BYTES
 from oceanfs.replica.feeding.increments import Increments
 from oceanfs.replica.feeding.unasked import KEPT_PUSHES, Unasked
 from oceanfs.volume.records import Records
-from tests.volume.disk import Disk
-from tests.volume.memory import SECRET, MemoryStore
+from testkit.memory_store import SECRET, MemoryStore
+from testkit.working_copy import Disk
 
 
 class Change:

@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 
 from oceanfs import OceanError
-from tests.devices import ANY_PORT, CTL, Fleet, fails_with, free_address, run, settle, wait_for, wait_until_connected
+from testkit.devices import ANY_PORT, CTL, Fleet, fails_with, free_address, run, settle, wait_for, wait_until_connected
 from tests.trees import describe, grow_tree, texts
 
 

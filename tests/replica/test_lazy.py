@@ -13,7 +13,7 @@ from pathlib import Path
 import pytest
 
 from oceanfs.errors import OceanError
-from tests.devices import PATIENCE_S, Device, Fleet, apart, fails_with, settle, wait_for
+from testkit.devices import PATIENCE_S, Device, Fleet, apart, fails_with, settle, wait_for
 
 MIB = 1 << 20
 CACHE_BYTES = 4 * MIB

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.devices import PATIENCE_S, Fleet, settle, wait_for
+from testkit.devices import PATIENCE_S, Fleet, settle, wait_for
 from tests.tree.planting import paused
 
 DATA = os.urandom(300_000)

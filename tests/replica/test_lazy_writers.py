@@ -6,7 +6,7 @@ from contextlib import closing
 
 import pytest
 
-from tests.devices import Device, Fleet, apart, settle, wait_for
+from testkit.devices import Device, Fleet, apart, settle, wait_for
 
 LINES = [f"line {number}\n" for number in range(20_000)]
 Writers = tuple[Device, Device, list[Device]]

@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 from oceanfs.api.results import Conflict
-from tests.devices import Pair, run
+from testkit.devices import Pair, run
 from tests.trees import names, texts
 
 VIM_OPTIONS = {

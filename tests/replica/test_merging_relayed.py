@@ -2,7 +2,7 @@
 
 import pytest
 
-from tests.devices import Fleet, settle, wait_for, wait_until_connected
+from testkit.devices import Fleet, settle, wait_for, wait_until_connected
 from tests.trees import texts
 
 BASE, MERGED = "one\ntwo\nthree\n", {"notes": "ONE\ntwo\nTHREE\n"}

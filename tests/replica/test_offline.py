@@ -6,8 +6,8 @@ from datetime import UTC, datetime
 import pytest
 
 from oceanfs import OceanError
-from tests.devices import Fleet, Pair, run, settle, wait_for
-from tests.git import git
+from testkit.devices import Fleet, Pair, run, settle, wait_for
+from testkit.git import git
 from tests.trees import names, texts
 
 

@@ -8,7 +8,7 @@ from oceanfs.merge.rules import MERGE_RULES
 from oceanfs.net.messages import PROTOCOL, Challenge, Hello, encode_message
 from oceanfs.replica.bundles.file import MAGIC
 from oceanfs.replica.committing.ledger import Ledger
-from tests.devices import Device, Fleet, settle, wait_for
+from testkit.devices import Device, Fleet, settle, wait_for
 from tests.trust.callers import answers_until_dropped, hello_to, identity_of, store_of
 
 

@@ -7,7 +7,7 @@ import pytest
 import tomlkit
 
 from oceanfs.errors import OceanError
-from tests.devices import Device, Pair, apart, wait_for
+from testkit.devices import Device, Pair, apart, wait_for
 
 UNION = ("sort", "-u", "{ours}", "{theirs}")
 SIDES = ("{ours}", "{theirs}")

@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 from oceanfs import OceanError
-from tests.devices import Device, run
+from testkit.devices import Device, run
 from tests.trees import Entry, describe, grow_awkward_tree, names, stir, texts
 
 

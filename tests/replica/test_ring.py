@@ -6,7 +6,7 @@ from contextlib import closing
 
 import pytest
 
-from tests.devices import Device, Fleet, apart, settle, wait_for, wait_until_connected
+from testkit.devices import Device, Fleet, apart, settle, wait_for, wait_until_connected
 
 
 def is_ring(devices: list[Device]) -> bool:

@@ -15,7 +15,7 @@ from random import Random
 import pytest
 
 from oceanfs.errors import OceanError
-from tests.devices import Device, Fleet, Pair, run, settle, wait_for, wait_until_connected
+from testkit.devices import Device, Fleet, Pair, run, settle, wait_for, wait_until_connected
 from tests.trees import names
 
 SEEDS = range(int(os.environ.get("OCEANFS_SQLITE_SEEDS", "4")))

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.devices import ANY_PORT, Device, Fleet, run, settle, wait_for
+from testkit.devices import ANY_PORT, Device, Fleet, run, settle, wait_for
 from tests.trees import describe, grow_tree, names, texts
 
 

@@ -2,7 +2,7 @@
 
 import shlex
 
-from tests.devices import Device, Fleet, apart, settle, wait_for
+from testkit.devices import Device, Fleet, apart, settle, wait_for
 from tests.replica.other_release import NEWER_MODE, carry, publish, running_with, unlike_pair
 from tests.trees import texts
 

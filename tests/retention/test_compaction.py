@@ -6,7 +6,7 @@ import time
 from contextlib import suppress
 
 from oceanfs.errors import OceanError
-from tests.devices import Device, Fleet, wait_for
+from testkit.devices import Device, Fleet, wait_for
 from tests.faults.test_dropped_history import MIB, stored_bytes
 
 FILES, FILE_BYTES = 48, MIB // 2

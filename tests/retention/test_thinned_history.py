@@ -9,7 +9,7 @@ import pytest
 
 import oceanfs
 from oceanfs.errors import OceanError
-from tests.devices import Device, Fleet, settle, wait_for
+from testkit.devices import Device, Fleet, settle, wait_for
 from tests.faults.test_dropped_history import MIB
 from tests.group.test_recovery import leave_behind, reconnect
 from tests.replica.test_bundles import carry, pack

@@ -2,7 +2,7 @@
 
 import os
 
-from tests.devices import Device, Fleet, settle, wait_for
+from testkit.devices import Device, Fleet, settle, wait_for
 from tests.faults.test_dropped_history import MIB, stored_bytes
 from tests.trees import texts
 

@@ -1,7 +1,7 @@
 import pytest
 
-from tests.simulation.network import Weather
-from tests.simulation.world import World
+from testkit.simulation.network import Weather
+from testkit.simulation.world import World
 
 
 class Listener:

@@ -19,7 +19,7 @@ import tarfile
 from contextlib import closing
 from pathlib import Path
 
-from tests.devices import Fleet, apart, run, settle
+from testkit.devices import Fleet, apart, run, settle
 from tests.trees import describe, grow_awkward_tree
 
 SAMPLES = Path(__file__).parent

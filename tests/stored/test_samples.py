@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.devices import run, settle, wait_for
+from testkit.devices import run, settle, wait_for
 from tests.stored.sample import SAMPLES, contents
 
 

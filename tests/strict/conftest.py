@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.devices import Device, Fleet, settle, wait_until_connected
+from testkit.devices import Device, Fleet, settle, wait_until_connected
 
 _names = (f"test-{number}" for number in count())
 

@@ -13,7 +13,7 @@ import pytest
 from oceanfs.api.exchange import Exchange
 from oceanfs.api.results import LockState
 from oceanfs.errors import OceanError
-from tests.devices import PATIENCE_S, Device, apart, settle, wait_for
+from testkit.devices import PATIENCE_S, Device, apart, settle, wait_for
 
 HOLDING = "sleep 600 <&- & echo $PPID $$ $!; read line"
 

@@ -12,8 +12,8 @@ from threading import Barrier
 
 import pytest
 
-from tests.devices import PATIENCE_S, settle, wait_for
-from tests.git import git
+from testkit.devices import PATIENCE_S, settle, wait_for
+from testkit.git import git
 from tests.strict.conftest import Trio
 from tests.trees import names, texts
 

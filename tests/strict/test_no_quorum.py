@@ -11,7 +11,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.devices import Device, Fleet, apart, fails_with, settle, wait_for
+from testkit.devices import Device, Fleet, apart, fails_with, settle, wait_for
 from tests.trees import names, texts
 from tests.trust.liar import able_to_lie, lying
 

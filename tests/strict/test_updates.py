@@ -5,7 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from oceanfs.errors import OceanError
-from tests.devices import PATIENCE_S, apart
+from testkit.devices import PATIENCE_S, apart
 
 
 def test_an_update_is_tentative_until_a_quorum_commits_it(three) -> None:

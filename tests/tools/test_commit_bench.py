@@ -1,5 +1,5 @@
-from tests.devices import settle, wait_for
-from tools.commit_bench.writers import Writer, all_writing
+from benchmarks.commits.writers import Writer, all_writing
+from testkit.devices import settle, wait_for
 
 
 def test_the_benchmarks_writers_go_on_committing_when_one_is_killed(fleet):

@@ -2,10 +2,10 @@ import sys
 from pathlib import Path
 from xml.etree import ElementTree
 
-from tests.devices import run
-from tools.deno_figures.commits import CERTIFY_ALL, COMMIT, PRIMARY_COPY, WIN, mean_intervals
-from tools.deno_figures.convergence import mean_distances
-from tools.plots import FIGURES, figure
+from benchmarks.deno.commits import CERTIFY_ALL, COMMIT, PRIMARY_COPY, WIN, mean_intervals
+from benchmarks.deno.convergence import mean_distances
+from benchmarks.plots import FIGURES, figure
+from testkit.devices import run
 
 TOOL = Path(__file__).parents[2] / "tools" / "deno-figures"
 

@@ -16,7 +16,7 @@ from oceanfs.voting.certificate import Certificate
 from oceanfs.voting.runs import Commit
 from oceanfs.voting.shortcuts import Anchor, Invalidation, Leap, Recounted
 from oceanfsd.main import main
-from tests.devices import Device
+from testkit.devices import Device
 from tests.trust.liar import able_to_lie
 
 JUNK = b"a block that nothing leads to"

@@ -10,7 +10,7 @@ import oceanfs
 from oceanfs.api.results import ChildStatus
 from oceanfsd import enrolment
 from oceanfsd.state import StateDirectory
-from tests.devices import ANY_PORT, Device, Fleet, wait_for
+from testkit.devices import ANY_PORT, Device, Fleet, wait_for
 
 SETTINGS = ("fan_out", "lease", "lease_paths", "push_rate", "heartbeat_interval")
 

@@ -9,7 +9,7 @@ import pytest
 
 from oceanfs import OceanError
 from oceanfs.replica.committing.ledger import MIN_LEAP_VERSIONS
-from tests.devices import Device, Fleet, apart, fails_with, settle, wait_for
+from testkit.devices import Device, Fleet, apart, fails_with, settle, wait_for
 from tests.tree.double import able_to_fail, failing
 from tests.tree.planting import commit, enlist, plant, read, wait_for_neighbours
 

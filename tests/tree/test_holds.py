@@ -8,7 +8,7 @@ from itertools import count
 import pytest
 
 from oceanfs import OceanError
-from tests.devices import Device, Fleet, apart, wait_for
+from testkit.devices import Device, Fleet, apart, wait_for
 from tests.tree.planting import commit, enlist, is_local, read
 
 MIB = 1 << 20

@@ -9,7 +9,7 @@ import pytest
 
 import oceanfs
 from oceanfs.dissemination.lease import LEASE_BYTES
-from tests.devices import Device, Fleet, apart, wait_for
+from testkit.devices import Device, Fleet, apart, wait_for
 from tests.tree.planting import (
     SETTINGS,
     commit,

@@ -7,7 +7,7 @@ from contextlib import closing
 import pytest
 
 from oceanfs.blocks.names import name_for
-from tests.devices import Fleet, wait_for
+from testkit.devices import Fleet, wait_for
 from tests.tree.double import able_to_fail, failing, junk_block
 from tests.tree.planting import commit, enlist, enrol, plant, read, wait_for_neighbours, wait_for_parent
 from tests.trust.callers import store_of

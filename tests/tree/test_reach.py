@@ -3,7 +3,7 @@
 import os
 from contextlib import ExitStack
 
-from tests.devices import Fleet, settle, wait_for
+from testkit.devices import Fleet, settle, wait_for
 from tests.tree.double import able_to_fail, failing
 from tests.tree.planting import commit, enlist, enrol, plant, read, wait_for_neighbours
 

@@ -17,7 +17,7 @@ from oceanfs.net.sockets import Disconnected, connect
 from oceanfsd import enrolment
 from oceanfsd.key_file import load_identity
 from oceanfsd.state import StateDirectory
-from tests.devices import ANY_PORT, PATIENCE_S, Device
+from testkit.devices import ANY_PORT, PATIENCE_S, Device
 
 
 def enrol(device: Device, token: str) -> None:

@@ -22,7 +22,7 @@ from oceanfs.voting.runs import Candidate, Commit
 from oceanfs.voting.statement import Act, Statement
 from oceanfsd.key_file import load_identity
 from oceanfsd.main import main
-from tests.devices import Device, wait_for
+from testkit.devices import Device, wait_for
 
 _FILE = "lie"
 _UNHEARD = {"deafness": (Tentative, Candidate), "false_merges": (Candidate,)}

@@ -1,6 +1,6 @@
 """Voters do not redo merges, so an update's author does."""
 
-from tests.devices import Device, Fleet, apart, settle, wait_for
+from testkit.devices import Device, Fleet, apart, settle, wait_for
 from tests.replica.other_release import carry, publish, running_with, unlike_pair
 from tests.trees import texts
 from tests.trust.liar import able_to_lie, lying

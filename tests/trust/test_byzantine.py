@@ -11,7 +11,7 @@ from oceanfs.encoding.records import unpack
 from oceanfs.encoding.shapes import build
 from oceanfs.keys.signed import Signed
 from oceanfs.voting.statement import Statement
-from tests.devices import ANY_PORT, Device, Fleet, apart, settle, wait_for, wait_until_connected
+from testkit.devices import ANY_PORT, Device, Fleet, apart, settle, wait_for, wait_until_connected
 from tests.trees import texts
 from tests.trust.liar import able_to_lie, lying
 

@@ -43,9 +43,9 @@ from oceanfsd import control, enrolment
 from oceanfsd.key_file import DeviceKey, load_identity
 from oceanfsd.recovery_file import recovery_key_in, write_recovery_key
 from oceanfsd.state import StateDirectory
+from testkit.memory_store import MemoryStore, forest_on
+from testkit.signing import identity
 from tests.trust.mutants import Mutants
-from tests.volume.memory import MemoryStore, forest_on
-from tests.voting.signing import identity
 
 CASES, FIRST_SEED = int(os.environ.get("OCEANFS_FUZZ_CASES", "1500")), int(os.environ.get("OCEANFS_FUZZ_SEED", "0"))
 ANN, VOLUME = identity("ann"), bytes(32)

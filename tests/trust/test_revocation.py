@@ -24,7 +24,7 @@ from oceanfs.replica.membership.token import parse_token
 from oceanfs.volume.file_draft import MIN_CHUNK_BYTES
 from oceanfsd.key_file import load_identity
 from oceanfsd.state import StateDirectory
-from tests.devices import Fleet, apart, settle, wait_for
+from testkit.devices import Fleet, apart, settle, wait_for
 from tests.trust.callers import answers_until_dropped, enrol, hello_to, identity_of, store_of
 
 

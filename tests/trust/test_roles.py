@@ -19,9 +19,9 @@ from oceanfs.keys.signed import Signed, sign
 from oceanfs.net.messages import Blocks, Confirm, Confirmed, Join, Moved, Tentative, Want
 from oceanfs.replica.committing.ledger import Ledger
 from oceanfs.voting.runs import Candidate
-from tests.devices import Device, Fleet, settle, wait_for
+from testkit.devices import Device, Fleet, settle, wait_for
+from testkit.signing import admission, candidate
 from tests.trust.callers import answers_until_dropped, calling, enrol, hello_to, identity_of, is_confirmation, store_of
-from tests.voting.signing import admission, candidate
 
 ROLES = "admin", "writer", "reader", "storage"
 

@@ -17,7 +17,7 @@ from oceanfs.replica.membership.keyring import Keyring
 from oceanfs.replica.membership.token import parse_token
 from oceanfsd.key_file import load_identity
 from oceanfsd.state import StateDirectory
-from tests.devices import Device, Fleet, run, settle
+from testkit.devices import Device, Fleet, run, settle
 from tests.trust.callers import enrol, identity_of, store_of
 
 PRIVATE = {kind: os.urandom(8).hex() for kind in ("file", "directory", "text", "target", "xattr", "snapshot", "lock")}

@@ -31,7 +31,7 @@ from oceanfs.net.sockets import Disconnected, connect
 from oceanfs.net.tls import Contexts, TlsStream
 from oceanfs.replica.connecting.connections import MAX_STRANGERS
 from oceanfs.replica.connecting.strangers import BURST_CALLS, CALLS_PER_S
-from tests.devices import Device, Fleet, settle, wait_for
+from testkit.devices import Device, Fleet, settle, wait_for
 from tests.trees import texts
 from tests.trust.callers import answers_until_dropped, calling, hello_to, identity_of, is_confirmation
 

@@ -5,7 +5,7 @@ import shutil
 from selenium import webdriver
 from selenium.webdriver.common.by import By
 
-from tests.devices import wait_for
+from testkit.devices import wait_for
 
 FLAGS = (
     "--headless=new",

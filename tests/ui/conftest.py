@@ -8,8 +8,8 @@ from itertools import count
 
 import pytest
 
+from testkit.devices import Fleet, Pair, settle
 from tests.conftest import unavailable
-from tests.devices import Fleet, Pair, settle
 from tests.ui.browser import Browser, is_installed
 from tests.ui.pages import Page
 

@@ -8,7 +8,7 @@ from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
 from selenium.webdriver import Keys
 
 from oceanfs import Volume, always
-from tests.devices import wait_for
+from testkit.devices import wait_for
 from tests.ui.pages import Page
 
 MARKUP = "<img src=x onerror=\"document.title='run'\">"

@@ -13,7 +13,7 @@ import pytest
 from oceanfs import Volume, always
 from oceanfs.ui.questions import PAGE_VERSIONS
 from oceanfs.ui.texts import COMPARED_BYTES
-from tests.devices import PATIENCE_S
+from testkit.devices import PATIENCE_S
 from tests.ui.pages import Page
 
 

@@ -17,7 +17,7 @@ from hypothesis.stateful import RuleBasedStateMachine, invariant, precondition, 
 from oceanfs.blocks.store import Store
 from oceanfs.volume.ignore import Ignores
 from oceanfs.volume.working import Attributes
-from tests.volume.disk import Disk
+from testkit.working_copy import Disk
 
 AT_FDCWD, RENAME_NOREPLACE, RENAME_EXCHANGE = -100, 1, 2
 FAR = 1 << 33

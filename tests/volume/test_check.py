@@ -3,8 +3,8 @@ import pytest
 from oceanfs.volume.conflict import Conflict
 from oceanfs.volume.inode import ROOT, Link
 from oceanfs.volume.keys import VOLUME, Kind, key_for
-from tests.volume.disk import Disk
-from tests.volume.memory import MemoryStore
+from testkit.memory_store import MemoryStore
+from testkit.working_copy import Disk
 
 
 def drop(records, *key):

@@ -3,8 +3,8 @@ import pytest
 from oceanfs.volume.changes import inode_changes
 from oceanfs.volume.describe import Describer, PathChange, Verb
 from oceanfs.volume.inode import ROOT
-from tests.volume.disk import Disk
-from tests.volume.memory import MemoryStore
+from testkit.memory_store import MemoryStore
+from testkit.working_copy import Disk
 
 CASES = {
     "nothing": (lambda disk: None, []),

@@ -7,7 +7,7 @@ from oceanfs.volume import file_draft
 from oceanfs.volume.extents import extents_in, read_content, stored_ranges
 from oceanfs.volume.file_draft import SPILL_BYTES, FileDraft, chunker
 from oceanfs.volume.inode import Content, Form
-from tests.volume.memory import MemoryStore, forest_on
+from testkit.memory_store import MemoryStore, forest_on
 
 MIB = 1 << 20
 

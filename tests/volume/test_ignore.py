@@ -8,10 +8,10 @@ from random import Random
 import pytest
 
 from oceanfs.volume.ignore import Ignores, lines_of
-from tests.devices import run
-from tests.git import ENVIRONMENT, git
-from tests.volume.disk import Disk
-from tests.volume.memory import MemoryStore
+from testkit.devices import run
+from testkit.git import ENVIRONMENT, git
+from testkit.memory_store import MemoryStore
+from testkit.working_copy import Disk
 
 SEEDS = range(int(os.environ.get("OCEANFS_IGNORE_SEEDS", "150")))
 DIRECTORIES = ["".join(each) for depth in range(3) for each in product(["a/", "logs/", "b.d/"], repeat=depth)]

@@ -11,8 +11,8 @@ from oceanfs.btree.tree import Tree
 from oceanfs.volume import file_draft, files
 from oceanfs.volume.ignore import Ignores
 from oceanfs.volume.inode import FsError
-from tests.volume.disk import Disk
-from tests.volume.memory import MemoryStore
+from testkit.memory_store import MemoryStore
+from testkit.working_copy import Disk
 
 DATA = Random(0).randbytes(400_000)
 

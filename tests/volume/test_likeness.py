@@ -1,8 +1,8 @@
 import zstandard
 
 from oceanfs.volume.likeness import are_alike
-from tests.volume.disk import Disk
-from tests.volume.memory import MemoryStore
+from testkit.memory_store import MemoryStore
+from testkit.working_copy import Disk
 
 TEXT = b"".join(b"line %d of a long text\n" % number for number in range(20_000))
 

@@ -4,8 +4,8 @@ import pytest
 
 from oceanfs.errors import OceanError
 from oceanfs.volume.settings import MAX_TEXT_BYTES, MAX_TEXTS, Setting, read_setting, write_setting
-from tests.volume.disk import Disk
-from tests.volume.memory import MemoryStore
+from testkit.memory_store import MemoryStore
+from testkit.working_copy import Disk
 
 
 def test_a_list_reads_as_it_was_last_written():

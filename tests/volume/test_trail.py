@@ -6,8 +6,8 @@ from oceanfs.volume.changes import inode_changes
 from oceanfs.volume.describe import Describer
 from oceanfs.volume.records import Records
 from oceanfs.volume.trail import Trail
-from tests.volume.disk import Disk
-from tests.volume.memory import MemoryStore
+from testkit.memory_store import MemoryStore
+from testkit.working_copy import Disk
 
 CASES = {
     "a save": ("f", "put f; save_as_editor f", "added f; modified f"),

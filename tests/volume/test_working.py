@@ -8,8 +8,8 @@ from oceanfs.volume import files
 from oceanfs.volume.ignore import Ignores
 from oceanfs.volume.inode import MAX_FILE_BYTES, FsError
 from oceanfs.volume.records import Records
-from tests.volume.disk import Disk
-from tests.volume.memory import MemoryStore
+from testkit.memory_store import MemoryStore
+from testkit.working_copy import Disk
 
 
 @pytest.fixture

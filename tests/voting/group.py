@@ -16,7 +16,7 @@ from oceanfs.voting.certificate import Certificate
 from oceanfs.voting.holdings import Holdings
 from oceanfs.voting.runs import check_candidate
 from oceanfs.voting.statement import Act, Statement
-from tests.voting import signing
+from testkit import signing
 
 LOW, MIDDLE, HIGH = (Vguid(bytes([byte]) * 32) for byte in (1, 2, 3))
 """Candidates, in the order of their ids."""

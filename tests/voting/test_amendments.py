@@ -11,8 +11,8 @@ from oceanfs.keys.signed import sign
 from oceanfs.voting.amendments import NotAllowed
 from oceanfs.voting.certificate import Certificate, Takeover
 from oceanfs.voting.runs import Commit, InvalidRun, check_candidate, check_commit
+from testkit.signing import admission, extended, identity, motion, roster_change
 from tests.voting.group import HIGH, Group
-from tests.voting.signing import admission, extended, identity, motion, roster_change
 
 GROUP = Group(a=1, b=1, c=1, r=0)
 FIVE = Group(a=1, b=1, c=1, d=1, e=1)

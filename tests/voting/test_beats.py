@@ -5,8 +5,8 @@ from oceanfs.keys.signed import sign
 from oceanfs.voting.beats import Beats
 from oceanfs.voting.heartbeat import NO_NONCE, Heartbeat
 from oceanfs.voting.holdings import Holdings
+from testkit.signing import candidate, identity
 from tests.voting.group import Group
-from tests.voting.signing import candidate, identity
 
 GROUP, NOW_NS = Group(a=1, b=1, c=1, r=0), 1000
 HOLDINGS = Holdings(GROUP.tip)

@@ -11,8 +11,8 @@ from oceanfs.voting.currency import (
     share_with_newcomer,
     surplus,
 )
+from testkit.signing import holdings, identity
 from tests.voting.group import Group
-from tests.voting.signing import holdings, identity
 
 A, B, C = (identity(name).id for name in "abc")
 THREE = Group(a=1, b=1, c=1).tip.roster

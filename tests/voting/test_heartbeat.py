@@ -4,8 +4,8 @@ from oceanfs.history.motion import Loan
 from oceanfs.history.transfer import Promise
 from oceanfs.voting.heartbeat import Heartbeat, vouched_units
 from oceanfs.voting.holdings import Holdings
+from testkit.signing import identity
 from tests.voting.group import LOW, Group
-from tests.voting.signing import identity
 
 GROUP = Group(a=1, b=1, c=1)
 

@@ -8,8 +8,8 @@ from oceanfs.history.units import Units
 from oceanfs.keys.signed import sign
 from oceanfs.voting.holdings import MAX_UNRECORDED, Holdings
 from oceanfs.voting.statement import Act, counts_after
+from testkit.signing import identity
 from tests.voting.group import HIGH, LOW, Group, acts
-from tests.voting.signing import identity
 
 VOTE, RATIFY, ENTER = Act.VOTE, Act.RATIFY, Act.ENTER
 GROUP = Group(a=1, b=1, c=1, r=0)

@@ -5,8 +5,8 @@ import pytest
 from oceanfs.history.roster import MAX_MEMBERS, MAX_NAME_LENGTH, Role
 from oceanfs.keys.signed import sign
 from oceanfs.voting.membership import NotAdmissible, check_admission, roster_with
+from testkit.signing import admission, candidate, identity
 from tests.voting.group import Group
-from tests.voting.signing import admission, candidate, identity
 
 ADMIN = identity("a")
 TIP = Group(a=1, b=1).tip

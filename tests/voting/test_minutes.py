@@ -7,8 +7,8 @@ from oceanfs.keys.signed import sign
 from oceanfs.voting import minutes
 from oceanfs.voting.minutes import Minutes, Perjury
 from oceanfs.voting.statement import Act
+from testkit.signing import identity
 from tests.voting.group import HIGH, LOW, MIDDLE, Group
-from tests.voting.signing import identity
 
 FOUR = Group(a=1, b=1, c=1, d=1, byzantine=True)
 THREE = Group(a=1, b=1, c=1)

@@ -17,8 +17,8 @@ from oceanfs.voting.runs import (
     check_commit,
     check_genesis,
 )
+from testkit.signing import admission, candidate, identity, root, update
 from tests.voting.group import HIGH, Group
-from tests.voting.signing import admission, candidate, identity, root, update
 
 GROUP = Group(a=1, b=1, c=1, r=0)
 TIP = GROUP.tip

@@ -5,8 +5,8 @@ import pytest
 from oceanfs.encoding.records import encode
 from oceanfs.voting.runs import Commit, InvalidRun, check_commit
 from oceanfs.voting.shortcuts import Anchor, Invalidation, Leap, Recounted, abridged
+from testkit.signing import admission, candidate, identity, update
 from tests.voting.group import Group
-from tests.voting.signing import admission, candidate, identity, update
 
 FIRST = Group(a=1, b=1, c=1).tip
 

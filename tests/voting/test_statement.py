@@ -6,8 +6,8 @@ from oceanfs.encoding.records import decode, encode
 from oceanfs.history.units import Units
 from oceanfs.keys.signed import Signed, sign
 from oceanfs.voting.statement import Act, Statement, counts_after
+from testkit.signing import identity
 from tests.voting.group import HIGH, LOW, Group
-from tests.voting.signing import identity
 
 GROUP = Group(a=1, b=1, c=1)
 VOTE = GROUP.says("a", Act.VOTE, LOW)

@@ -4,8 +4,8 @@ import subprocess
 import sys
 from pathlib import Path
 
-from tests.git import git
-from tests.merge.text.with_git import compare, random_case
+from testkit.git import git
+from testkit.merge_comparison import compare, random_case
 
 SEEDS_THAT_ONCE_DIFFERED = 14737, 14759, 65948
 

@@ -1,8 +1,8 @@
 import pytest
 
-from tests.simulation.collection.broken_rules import BROKEN_RULES, first_catch
-from tests.simulation.collection.referee import Lost
-from tests.simulation.collection.scenario import simulate
+from testkit.simulation.collection.broken_rules import BROKEN_RULES, first_catch
+from testkit.simulation.collection.referee import Lost
+from testkit.simulation.collection.scenario import simulate
 
 SEARCH_SEEDS = 20
 QUICK_RULES = [rule for rule, (failure, _) in BROKEN_RULES.items() if failure is Lost]

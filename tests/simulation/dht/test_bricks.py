@@ -7,9 +7,9 @@ from oceanfs.location.keyspace import nearest, owners, replica_keys
 from oceanfs.location.messages import Find, Found, Letter, Verdict
 from oceanfs.location.policy import Tuning
 from oceanfs.location.records import Addresses, Holders, Record, key_of
-from tests.simulation.dht import trials
-from tests.simulation.dht.crowd import VOLUME, Crowd, identity
-from tests.simulation.network import Weather
+from testkit.simulation.dht import trials
+from testkit.simulation.dht.crowd import VOLUME, Crowd, identity
+from testkit.simulation.network import Weather
 
 FIVE = Tuning(min_copies=5, max_copies=5)
 LIST = Holders("list")

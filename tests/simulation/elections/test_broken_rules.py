@@ -1,7 +1,7 @@
 import pytest
 
-from tests.simulation.elections.broken_rules import BROKEN_RULES, first_catch
-from tests.simulation.elections.scenario import simulate
+from testkit.simulation.elections.broken_rules import BROKEN_RULES, first_catch
+from testkit.simulation.elections.scenario import simulate
 
 SEARCH_SEEDS = 2000
 

@@ -4,8 +4,8 @@ import sys
 from collections import Counter
 from pathlib import Path
 
-from tests.simulation.elections.liars import Lie
-from tests.simulation.elections.scenario import simulate
+from testkit.simulation.elections.liars import Lie
+from testkit.simulation.elections.scenario import simulate
 
 TOOL = Path(__file__).parents[3] / "tools" / "simulate"
 HARD_CASES = [

@@ -1,11 +1,11 @@
 import trio
 
+from benchmarks.tree import workloads
+from benchmarks.tree.replay import Replay
 from oceanfs.history.roster import Role
-from tests.simulation.repeatable import seed_devices, seed_scheduler
-from tools.tree_bench import workloads
-from tools.tree_bench.readings import LONE_DEATHS
-from tools.tree_bench.replay import Replay
-from tools.tree_bench.swarm import run_swarm
+from testkit.simulation.readings import LONE_DEATHS
+from testkit.simulation.repeatable import seed_devices, seed_scheduler
+from testkit.simulation.swarm import run_swarm
 
 READERS, CROWD = 6, 15
 

@@ -2,8 +2,8 @@ from collections import Counter
 
 import pytest
 
-from tests.simulation.tree.broken_rules import BROKEN_RULES, first_catch
-from tests.simulation.tree.scenario import simulate
+from testkit.simulation.tree.broken_rules import BROKEN_RULES, first_catch
+from testkit.simulation.tree.scenario import simulate
 
 SEEDS, SEARCH_SEEDS = 60, 2000
 HARDSHIPS = (

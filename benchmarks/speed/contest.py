@@ -1,0 +1,100 @@
+"""The workloads on each filesystem in turn."""
+
+import shutil
+import sqlite3
+import tempfile
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from pathlib import Path
+
+from benchmarks.reconcile.bench import Bench
+from benchmarks.speed import rivals
+from benchmarks.speed.report import DAEMONS_CPU, DISK, FLOOR, GLUSTERFS, MOOSEFS, OCEANFS, Check, Row, Table
+from benchmarks.speed.steps import VOTERS, cpu_of, replicate, timed
+from benchmarks.speed.workloads import Workloads, forget_pages
+from testkit.devices import Device
+
+TITLE = "Workload, s"
+REPLICATED, STRICT = "OceanFS, on all three", "OceanFS, strict"
+FLOOR_TARGET = 2
+STRICT_SCALE = 0.05
+
+
+class _Contest:
+    def __init__(self, bench: Bench) -> None:
+        self.workloads = Workloads(bench)
+        self._samples = {step: defaultdict(list) for step in self.workloads.steps}
+
+    def enter(self, name: str, root: Path, devices: Sequence[Device] = ()) -> None:
+        """Runs the steps back to back, so OceanFS replicates each during the next."""
+        place = Path(tempfile.mkdtemp(dir=root))
+        for step, samples in self._samples.items():
+            if step.is_cold:
+                forget_pages(place)
+            before_s = cpu_of(*devices)
+            samples[name].append(timed(step.run, place))
+            if devices:
+                samples[DAEMONS_CPU].append(cpu_of(*devices) - before_s)
+        self._clear(place, devices)
+
+    def enter_replicated(self, devices: Sequence[Device]) -> None:
+        place = Path(tempfile.mkdtemp(dir=devices[0].root))
+        for step, samples in self._samples.items():
+            if step.writes:
+                samples[REPLICATED].append(timed(step.run, place) + timed(replicate, *devices))
+        self._clear(place, devices)
+
+    def rows(self, *columns: str) -> list[Row]:
+        return [
+            Row(step.label, {column: samples[column] for column in columns})
+            for step, samples in self._samples.items()
+            if all(column in samples for column in columns)
+        ]
+
+    def _clear(self, place: Path, devices: Sequence[Device]) -> None:
+        shutil.rmtree(place)
+        replicate(*devices)  # or the next in turn would pay for it
+        self.workloads.renew()
+
+
+def measure(bench: Bench) -> Iterator[Table]:
+    contest, home = _Contest(bench), bench.directory
+    (disk := home / "disk").mkdir()
+    others = {MOOSEFS: rivals.moosefs(home)[0], GLUSTERFS: rivals.glusterfs(home)[0], FLOOR: rivals.floor(home)}
+    with bench.fleet() as fleet:
+        devices = fleet.mounted(*VOTERS)
+        for _ in range(bench.rounds):
+            contest.enter(OCEANFS, devices[0].root, devices)
+            contest.enter_replicated(devices)
+            for name, root in (*others.items(), (DISK, disk)):
+                contest.enter(name, root)
+        rows = contest.rows(OCEANFS, *others, DISK, DAEMONS_CPU)
+        yield Table(TITLE, [_beating_rivals(row, OCEANFS).ratio_under(FLOOR_TARGET, FLOOR) for row in rows])
+        rows = contest.rows(REPLICATED, MOOSEFS, GLUSTERFS)
+        yield Table("Until three disks hold it, s", [_beating_rivals(row, REPLICATED) for row in rows])
+
+
+def measure_strict(bench: Bench) -> Iterator[Table]:
+    """One round, with no target. Each new name and each `close` waits for a commit, so the sizes are smaller."""
+    workloads, rows = Workloads(replace(bench, scale=bench.scale * STRICT_SCALE)), list[Row]()
+    with bench.fleet() as fleet:
+        ann, *_ = fleet.mounted(*VOTERS)
+        ann.client.unmount()
+        roots = {STRICT: ann.mount(strict=True).root, GLUSTERFS: rivals.glusterfs(bench.directory)[0]}
+        for step in workloads.steps:
+            rows.append(row := Row(step.label, {}))
+            for name, root in roots.items():
+                if step.is_cold:
+                    forget_pages(root)
+                try:
+                    row.samples[name] = [timed(step.run, root)]
+                except (OSError, sqlite3.Error) as error:
+                    row.checks.append(Check(f"{name}: {error}", 0, met=False))
+            if not row.checks:
+                row.samples["Ratio"] = [row[STRICT] / row[GLUSTERFS]]
+        yield Table("On a strict mount, s", rows)
+
+
+def _beating_rivals(row: Row, own: str) -> Row:
+    return row.ratio_under(1, MOOSEFS, own).ratio_under(1, GLUSTERFS, own)

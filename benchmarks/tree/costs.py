@@ -1,0 +1,43 @@
+"""The size of an invalidation, and the time to check its certificate."""
+
+import time
+from dataclasses import dataclass
+
+from benchmarks.tree.workloads import prepare, write
+from oceanfs.encoding.records import decode, encode
+from oceanfs.history.roster import Role
+from oceanfs.keys.identity import signature_is_valid
+from oceanfs.net.messages import encode_message
+from oceanfs.voting.certificate import Certificate
+from oceanfs.voting.shortcuts import abridged
+from testkit.simulation.swarm import Swarm, run_swarm
+
+CHECKS = 500
+
+
+@dataclass(frozen=True, slots=True)
+class Costs:
+    invalidation_bytes: int
+    """Less its certificate."""
+    certificate_bytes: int
+    signatures: int
+    checks_s: list[float]
+
+
+def measure_costs() -> Costs:
+    return run_swarm([Role.READER], 0, _measure)
+
+
+async def _measure(swarm: Swarm) -> Costs:
+    await prepare(swarm)
+    tip = (ledger := swarm.voters[0].parts.ledger).tip
+    await write(swarm.voters[0])
+    commit, checks_s = ledger.commit_after(tip.number), []
+    encoded = encode(commit.certificate)
+    for _ in range(CHECKS):
+        signature_is_valid.cache_clear()
+        begun_s = time.perf_counter()
+        assert decode(Certificate, encoded).proves(commit.id, tip)
+        checks_s.append(time.perf_counter() - begun_s)
+    certificate_bytes, framed_bytes = len(encoded) - 1, 4 + len(encode_message(abridged(commit)))
+    return Costs(framed_bytes - certificate_bytes, certificate_bytes, len(commit.certificate.ratifications), checks_s)

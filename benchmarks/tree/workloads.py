@@ -1,0 +1,159 @@
+"""The paper's two workloads, and a mass death, on a swarm."""
+
+import math
+import os
+import random
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+
+import trio
+
+from oceanfs.dissemination.lease import Allowance
+from oceanfs.keys.identity import DeviceId
+from oceanfs.replica.committing.ledger import Fate
+from oceanfs.replica.device import Device
+from oceanfs.replica.waiting.lookup import Lookup
+from oceanfs.replica.waiting.transactions import submit
+from oceanfs.volume.extents import read_content
+from oceanfs.volume.records import Records
+from oceanfs.volume.transaction import Action, Branch, Edit, Transaction
+from oceanfs.volume.where import Missing, Where
+from testkit.simulation.readings import LONE_DEATHS, Arrival, Healing, Run
+from testkit.simulation.swarm import Swarm, until
+
+PATH, OBJECT_BYTES, WRITE_BYTES = b"object", 16 << 10, 1 << 10
+THINK_S = STALENESS_S = 5
+SETTLE_S = 10
+
+
+async def prepare(swarm: Swarm) -> None:
+    await write(swarm.voters[0], 0, OBJECT_BYTES)
+    await trio.sleep(SETTLE_S)
+
+
+async def write(device: Device, offset: int | None = None, size_bytes: int = WRITE_BYTES) -> None:
+    """Returns once it has committed."""
+    offset = random.randrange(0, OBJECT_BYTES, WRITE_BYTES) if offset is None else offset
+    pieces = [b"", os.urandom(size_bytes)]
+
+    async def source() -> bytes:
+        return pieces.pop()
+
+    transaction = Transaction((Branch((), (Edit(Action.WRITE_AT, PATH, b"", offset),)),), os.urandom(8))
+    update, ledger = await submit(device, transaction, source), device.parts.ledger
+    await device.parts.signal.until(lambda: ledger.status_of(update) is not Fate.TENTATIVE)
+    assert ledger.status_of(update) is Fate.COMMITTED
+
+
+async def read(device: Device, where: Where | None = None) -> int:
+    """All of the object, as the library would. Returns the version's number."""
+
+    def whole(records: Records) -> bool:
+        content = records[records.find(PATH)].content
+        return len(read_content(records.forest, content, 0, OBJECT_BYTES)) == OBJECT_BYTES
+
+    lookup = Lookup(device, Missing.WAIT, None)
+    version = await lookup.version(where, whole)
+    assert await lookup.get(whole, Records(lookup.tree(version)))
+    return version.body.number
+
+
+async def stream(swarm: Swarm, duration_s: float) -> Run:
+    """One voter overwrites parts of the object with no pause."""
+    async with _recording(swarm, duration_s) as (run, end_s):
+        while trio.current_time() < end_s:
+            await write(swarm.voters[0])
+    return run
+
+
+async def collaborate(swarm: Swarm, duration_s: float, write_share: float, *, pushes: bool) -> Run:
+    """Each writer that does not vote reads or writes, and thinks. With no `pushes`, every parent is under load."""
+
+    async def client(device: Device) -> None:
+        await trio.sleep(random.uniform(0, THINK_S))
+        while (begun_s := trio.current_time()) < end_s:
+            if random.random() < write_share:
+                await write(device)
+            else:
+                await read(device, Where(max_staleness_s=STALENESS_S))
+                run.reads_s.append(trio.current_time() - begun_s)
+            await trio.sleep_until(min(trio.current_time() + THINK_S, end_s))
+
+    allowances = [device.parts.attachment.allowance for device in swarm.devices]
+    for device in () if pushes else swarm.devices:
+        device.parts.attachment.allowance = _Exhausted(math.inf)
+    async with _recording(swarm, duration_s) as (run, end_s), trio.open_nursery() as nursery:
+        for device in swarm.others:
+            if device.member.role.may_write:
+                nursery.start_soon(client, device)
+    for device, allowance in zip(swarm.devices, allowances, strict=True):
+        device.parts.attachment.allowance = allowance
+    return run
+
+
+async def kill(swarm: Swarm) -> Healing:
+    """The busiest parents one at a time, and then a third at once, mid-stream. The rest must get the last version."""
+    swarm.orphanings.take()
+    for _ in range(LONE_DEATHS):
+        swarm.kill(max(swarm.others, key=lambda device: len(device.parts.attachment.node.children)))
+        await trio.sleep(SETTLE_S / 2)
+    lone_s = swarm.orphanings.take()
+    async with trio.open_nursery() as nursery:
+        nursery.start_soon(_stream_for, swarm.voters[0], SETTLE_S / 2)
+        await trio.sleep(1)
+        for device in random.sample(swarm.others, len(swarm.others) // 3):
+            swarm.kill(device)
+    await swarm.until_attached()
+    await until(lambda: all(each.parts.fill.held == swarm.voters[0].parts.ledger.tip.number for each in swarm.others))
+    return Healing(lone_s, swarm.orphanings.take(), list(map(swarm.hanging, swarm.others)))
+
+
+class _Exhausted(Allowance):
+    def allows(self, lease: object, now_s: float) -> bool:
+        return False
+
+
+async def _stream_for(writer: Device, duration_s: float) -> None:
+    end_s = trio.current_time() + duration_s
+    while trio.current_time() < end_s:
+        await write(writer)
+
+
+@asynccontextmanager
+async def _recording(swarm: Swarm, duration_s: float) -> AsyncIterator[tuple[Run, float]]:
+    """Meanwhile each reader rereads the object whenever it has a new version."""
+    readers = [device for device in swarm.others if not device.member.role.may_write]
+    first, before, begun_s = swarm.voters[0].parts.ledger.tip.number, swarm.voters_bytes(), trio.current_time()
+    run, committed_s, seen = Run(0, before, [], []), dict[int, float](), dict.fromkeys(readers, first)
+
+    async def note_commits(voter: Device) -> None:
+        while True:
+            for number in range(first + len(committed_s) + 1, voter.parts.ledger.tip.number + 1):
+                committed_s[number] = trio.current_time()
+            await voter.parts.signal.wait()
+
+    async def follow(device: Device) -> None:
+        while True:
+            await device.parts.signal.until(lambda: device.parts.ledger.tip.number > seen[device])
+            newest, now_s = await read(device), trio.current_time()
+            for number in range(seen[device] + 1, newest + 1):
+                run.arrivals.append(Arrival(swarm.hanging(device), now_s - committed_s.setdefault(number, now_s)))
+            seen[device] = newest
+
+    def tap(receiver: DeviceId, frame: bytes) -> None:
+        if receiver == witness.id:
+            run.frames.append((trio.current_time() - begun_s, frame))
+
+    witness = min(readers, key=lambda device: (len(device.parts.attachment.node.children) > 0, device.id))
+    parent = swarm.machines[witness.parts.attachment.node.parent]
+    async with trio.open_nursery() as nursery:
+        for device in (*swarm.voters, *readers):
+            nursery.start_soon(follow if device in seen else note_commits, device)
+        parent.tap = tap
+        yield run, begun_s + duration_s
+        await trio.sleep(THINK_S)
+        await until(lambda: min(seen.values()) == swarm.voters[0].parts.ledger.tip.number)
+        parent.tap = None
+        nursery.cancel_scope.cancel()
+    run.commits, run.voters_bytes = len(committed_s), swarm.voters_bytes() - before
+    run.tree = list(map(swarm.hanging, swarm.others))

@@ -1,0 +1,1 @@
+"""The formal model of an election, and the model checker that searches it."""

@@ -1,0 +1,1 @@
+"""Seeded simulations that run the production code under faults, on a virtual clock."""

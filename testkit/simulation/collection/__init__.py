@@ -1,0 +1,1 @@
+"""The simulation of garbage collection racing against writers."""

@@ -1,0 +1,118 @@
+"""Ways to get collection wrong. Each patches one rule of the production code, to test the referee."""
+
+import trio
+from pytest import MonkeyPatch
+
+from oceanfs.blocks.sweep import Sweep
+from oceanfs.history.pending import Pending
+from oceanfs.replica.fetching.fetcher import Fetcher
+from oceanfs.replica.timeline import Timeline
+from oceanfs.replica.upkeep import collector
+from oceanfs.replica.upkeep.collector import Collector
+from oceanfs.replica.upkeep.stranding import Stranding
+from oceanfs.volume.files import Files
+from oceanfs.volume.layers import Layers
+from oceanfs.voting.runs import Run
+from testkit.simulation.collection.referee import Littered, Lost, Stalled
+from testkit.simulation.collection.scenario import simulate
+
+BROKEN_RULES = {}
+"""Each one's failure, and the seed at which a test begins to search for it."""
+
+
+def caught_as(failure, seed):
+    def register(apply):
+        BROKEN_RULES[apply] = failure, seed
+        return apply
+
+    return register
+
+
+def first_catch(rule, seeds):
+    with MonkeyPatch.context() as patch:
+        rule(patch)
+        for seed in seeds:
+            try:
+                simulate(seed)
+            except BROKEN_RULES[rule][0]:
+                return seed
+    return None
+
+
+def _while_listing_roots(patch, *replacement):
+    real = collector.roots_in_progress
+
+    def listing(parts, folder):
+        with MonkeyPatch.context() as inner:
+            inner.setattr(*replacement)
+            return real(parts, folder)
+
+    patch.setattr(collector, "roots_in_progress", listing)
+
+
+@caught_as(Lost, 0)
+def pending_updates_are_no_roots(patch):
+    _while_listing_roots(patch, Pending, "roots", lambda pending: [])
+
+
+@caught_as(Lost, 0)
+def candidates_are_no_roots(patch):
+    _while_listing_roots(patch, Run, "roots", [])
+
+
+@caught_as(Lost, 2)
+def fetches_are_no_roots(patch):
+    _while_listing_roots(patch, Fetcher, "roots_being_filled", lambda fetcher: [])
+
+
+@caught_as(Lost, 0)
+def deleted_open_files_are_no_roots(patch):
+    _while_listing_roots(patch, Layers, "refs", lambda layers: layers.shared.draft.refs() + layers.local.draft.refs())
+
+
+@caught_as(Lost, 2)
+def ignored_files_are_no_roots(patch):
+    _while_listing_roots(patch, Layers, "refs", lambda layers: layers.shared.draft.refs() + layers.orphans.draft.refs())
+
+
+@caught_as(Lost, 0)
+def buffered_writes_are_no_roots(patch):
+    _while_listing_roots(patch, Files, "settle_all", lambda files: None)
+
+
+@caught_as(Lost, 0)
+def versions_that_commit_while_marking_are_no_roots(patch):
+    real = Collector._roots_of
+    patch.setattr(Collector, "_roots_of", lambda self, numbers: real(self, () if type(numbers) is range else numbers))
+
+
+@caught_as(Lost, 0)
+def writes_deduplicate_against_condemned_blocks(patch):
+    begin, run = Sweep.__init__, Sweep._live_bytes
+
+    def begin_in_sight(sweep, store, marked):
+        begin(sweep, store, marked)
+        sweep.hide, store.catalog.is_condemned = store.catalog.is_condemned, None
+
+    async def hide_late(sweep):
+        await trio.sleep(0.5)
+        sweep._catalog.is_condemned = sweep.hide
+        return await run(sweep)
+
+    patch.setattr(Sweep, "__init__", begin_in_sight)
+    patch.setattr(Sweep, "_live_bytes", hide_late)
+
+
+@caught_as(Lost, 2)
+def nobody_waits_for_writers(patch):
+    patch.setattr(Collector, "_laggards", lambda self: {})
+
+
+@caught_as(Stalled, 1)
+def stranded_work_is_not_published_again(patch):
+    patch.setattr(Stranding, "_first_incomplete", lambda self: None)
+
+
+@caught_as(Littered, 0)
+def own_states_are_kept_for_ever(patch):
+    patch.setattr(Timeline, "_version_of", lambda self, own: None)

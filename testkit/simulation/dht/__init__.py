@@ -1,0 +1,1 @@
+"""The simulation of the DHT among peers that come and go."""

@@ -1,0 +1,133 @@
+"""Peers that run the production DHT, and come and go independently. All chance comes from one seed.
+
+Any two that are online can exchange letters. `Network` keeps a connection for each pair, too many for a thousand.
+"""
+
+import math
+from collections.abc import Callable
+from functools import cache, partial
+from random import Random
+
+from oceanfs.history.roster import Member, Role, Roster
+from oceanfs.history.units import NO_UNITS
+from oceanfs.keys.identity import Identity
+from oceanfs.location.keyspace import draw
+from oceanfs.location.node import Node
+from oceanfs.location.policy import Tuning
+from testkit.simulation.clock import Clock, Timer
+from testkit.simulation.network import Weather
+
+VOLUME = b"v" * 32
+CALM = Weather(latency_s=0.02)
+CONTACTS = 3
+"""That a peer is given when it starts."""
+
+
+@cache
+def identity(number: int) -> Identity:
+    return Identity(draw(b"peer", number))
+
+
+def member(who: Identity, *, lazy: bool = False) -> Member:
+    return Member(who.id, who.id.hex()[:12], Role.READER, NO_UNITS, who.exchange_key, b"", None, lazy)
+
+
+class Peer:
+    def __init__(self, crowd: "Crowd", who: Identity) -> None:
+        self.crowd, self.identity, self.id = crowd, who, who.id
+        self.node: Node | None = None
+        self.disk = {}
+        self.tamper: Callable = lambda letter: letter
+        """Applied to what it sends."""
+        self._timer, self._wake_s = Timer(None), math.inf
+
+    def start(self) -> None:
+        crowd = self.crowd
+        contacts = crowd.random.sample(crowd.online, min(CONTACTS, len(crowd.online)))
+        self.node = Node(self.identity, VOLUME, lambda: crowd.roster, crowd.tuning, self.disk.values())
+        crowd.online.append(self)
+        self.node.join([peer.id for peer in contacts], crowd.clock.now_s)
+        self._act()
+
+    def stop(self) -> None:
+        self.crowd.online.remove(self)
+        self._timer.cancel()
+        self.node, self._wake_s = None, math.inf
+
+    def lookup(self, subject, then) -> None:
+        self.node.lookup(subject, then, self.crowd.clock.now_s)
+        self._act()
+
+    def store(self, subject, revise, then) -> None:
+        self.node.store(subject, revise, then, self.crowd.clock.now_s)
+        self._act()
+
+    def receive(self, sender, letter) -> None:
+        if self.node is not None:
+            self.node.hear(sender, letter, self.crowd.clock.now_s)
+            self._act()
+
+    def _wake(self) -> None:
+        self._wake_s = math.inf
+        self._act()
+
+    def _act(self) -> None:
+        letters, wake_s = self.node.advance(self.crowd.clock.now_s)
+        for key, record in self.node.shelf.take_changes().items():
+            self.crowd.disk_writes += 1
+            self.disk.pop(key, None)
+            self.disk |= {key: record} if record else {}
+        for device, letter in letters:
+            self.crowd.send(self, self.crowd.by_id[device], self.tamper(letter))
+        if wake_s < self._wake_s:
+            self._timer.cancel()
+            self._timer, self._wake_s = self.crowd.clock.at(wake_s, self._wake), wake_s
+
+
+class Crowd:
+    def __init__(self, size: int, seed: int, tuning: Tuning, online: float = 1, weather: Weather = CALM) -> None:
+        self.random, self.clock, self.tuning, self.weather = Random(seed), Clock(), tuning, weather
+        self.clock.max_events = math.inf
+        self.peers = [Peer(self, identity(number)) for number in self.random.sample(range(2 * size), size)]
+        self.by_id = {peer.id: peer for peer in self.peers}
+        self.roster = Roster(tuple(member(peer.identity) for peer in self.peers))
+        self.online: list[Peer] = []
+        self.letters = self.disk_writes = 0
+        self._share = online
+        for peer in self.peers[: round(size * online)]:
+            peer.start()
+            self.clock.run_for(0.2)
+        self.clock.run_for(10)
+
+    def churn(self, memory_s: float) -> None:
+        """From now on each peer is online its share of the time, and forgets its state by 1/e in `memory_s`."""
+
+        def schedule(peer: Peer) -> None:
+            rate = (1 - self._share if peer.node else self._share) / memory_s
+            self.clock.after(self.random.expovariate(rate), partial(flip, peer))
+
+        def flip(peer: Peer) -> None:
+            (peer.stop if peer.node else peer.start)()
+            schedule(peer)
+
+        for peer in self.peers:
+            schedule(peer)
+
+    def anyone(self) -> Peer:
+        return self.random.choice(self.online)
+
+    def send(self, sender: Peer, receiver: Peer, letter) -> None:
+        self.letters += 1
+        random, weather = self.random.random, self.weather
+        if receiver.node is not None and random() >= weather.loss:
+            for _ in range(1 + (random() < weather.duplication)):
+                delay_s = weather.latency_s * (0.1 + 1.8 * random())
+                self.clock.after(delay_s, partial(receiver.receive, sender.id, letter))
+
+    def finish(self, operation: Callable, *arguments):
+        """Starts a peer's `lookup` or `store`, and runs until it ends. None if the peer leaves first."""
+        results, peer, node = [], operation.__self__, operation.__self__.node
+        operation(*arguments, results.append)
+        while not results and peer.node is node:
+            self.clock.run_for(0.25)
+        return results[0] if results else None

@@ -1,0 +1,1 @@
+"""The simulation of elections among voters that crash, part and lie."""

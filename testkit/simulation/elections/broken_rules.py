@@ -1,0 +1,234 @@
+"""Ways to get the protocol wrong. Each patches one rule of the production code, to test the simulator's checks."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
+
+from pytest import MonkeyPatch
+
+from oceanfs.history.roster import Roster
+from oceanfs.history.units import ALL_UNITS
+from oceanfs.history.version import RosterChange
+from oceanfs.voting import amendments, byzantine, currency, election, minutes, statement
+from oceanfs.voting.ballot import Ballot
+from oceanfs.voting.byzantine import ByzantineElection
+from oceanfs.voting.certificate import Certificate
+from oceanfs.voting.election import Election
+from oceanfs.voting.statement import Act
+from oceanfs.voting.tally import Entrants, Tally
+from testkit.simulation.elections.progress import Stale
+from testkit.simulation.elections.referee import Contradiction, Disagreement, Misled, NotStored, UnsoundCurrency
+from testkit.simulation.elections.scenario import Restless, Stuck, simulate
+
+
+@dataclass(frozen=True, slots=True)
+class BrokenRule:
+    apply: Callable[[MonkeyPatch], None]
+    failure: type[AssertionError]
+    seed: int
+    """Where a test begins to search. `tools/simulate --broken` finds one that catches it."""
+
+
+BROKEN_RULES: list[BrokenRule] = []
+
+
+def caught_as(failure, seed):
+    def register(apply):
+        BROKEN_RULES.append(BrokenRule(apply, failure, seed))
+        return apply
+
+    return register
+
+
+def first_catch(rule: BrokenRule, seeds: Iterable[int]) -> int | None:
+    with MonkeyPatch.context() as patch:
+        rule.apply(patch)
+        for seed in seeds:
+            try:
+                simulate(seed)
+            except Exception as failure:
+                if type(failure) is rule.failure:
+                    return seed
+    return None
+
+
+def _around(patch, owner, name, wrapper):
+    """`wrapper` gets the real function, and then its arguments."""
+    real = getattr(owner, name)
+    patch.setattr(owner, name, lambda *arguments, **options: wrapper(real, *arguments, **options))
+
+
+@caught_as(Contradiction, seed=13)
+def forget_on_restart(patch):
+    _around(patch, Election, "__init__", lambda real, self, identity, holdings, _: real(self, identity, holdings))
+
+
+@caught_as(Disagreement, seed=17)
+def commit_at_the_win(patch):
+    def winning_votes(self):
+        wins = ((number, round.votes.winner()) for number, round in self._rounds.items())
+        return next((Certificate(self.minutes.matching(Act.VOTE, *win)) for win in wins if win[1]), None)
+
+    patch.setattr(Election, "_certificate", winning_votes)
+    _around(patch, Certificate, "proves", lambda real, self, run, tip: not tip.roster.byzantine or real(self, run, tip))
+
+
+@caught_as(Disagreement, seed=4)
+def let_the_leader_win_early(patch):
+    patch.setattr(Tally, "winner", lambda self: self.standings()[0] if self.heard.is_majority else None)
+
+
+@caught_as(Disagreement, seed=178)
+def ignore_what_entrants_ratified(patch):
+    _around(
+        patch,
+        Entrants,
+        "add",
+        lambda real, self, entry: real(self, replace(entry, candidate=None, ratified_round=None)),
+    )
+
+
+@caught_as(Contradiction, seed=14)
+def hide_own_ratification(patch):
+    patch.setattr(Election, "_entry", lambda self, own, round: self._statement(own.units, Act.ENTER, round, None))
+
+
+@caught_as(NotStored, seed=4)
+def vote_without_the_blocks(patch):
+    _around(
+        patch, Election, "_choice", lambda real, self, now: next(iter(now.votes.standings()), None) or real(self, now)
+    )
+
+
+@caught_as(Stuck, seed=11)
+def hold_no_run_offs(patch):
+    patch.setattr(Election, "_deadline_s", lambda self, reachable: None)
+
+
+@caught_as(Stuck, seed=397)
+def wait_for_ever_for_a_winners_blocks(patch):
+    def deadline_s(real, self, reachable):
+        return None if self.winner() is not None else real(self, reachable)
+
+    _around(patch, election.Election, "_deadline_s", deadline_s)
+
+
+@caught_as(Restless, seed=16)
+def poll(patch):
+    def advance(real, self, now_s, reachable, **options):
+        step = real(self, now_s, reachable, **options)
+        return replace(step, wake_at_s=step.wake_at_s or now_s + 600)
+
+    _around(patch, Ballot, "advance", advance)
+
+
+@caught_as(Stale, seed=28)
+def leave_ratifications_out_of_heartbeats(patch):
+    patch.setattr(Ballot, "has_ratified", False)
+
+
+@caught_as(UnsoundCurrency, seed=12)
+def keep_the_units_given_to_a_newcomer(patch):
+    _around(
+        patch, currency, "moved", lambda real, old, *how, **more: real(old, *how, **more).with_member(old.members[0])
+    )
+
+
+@caught_as(UnsoundCurrency, seed=16)
+def drop_a_unit_when_a_member_leaves(patch):
+    _around(patch, currency, "level_up", lambda real, sizes, units: real(sizes, units.first(len(units) - 1)))
+    patch.setattr(amendments, "MIN_BYZANTINE_VOTERS", 99)  # a loan would leave that unit behind, again and again
+    patch.setattr(amendments, "AUTOMATIC_VOTERS", 99)
+
+
+@caught_as(Contradiction, seed=5)
+def transfer_units_without_their_promises(patch):
+    def transfer(real, self, *what, **how):
+        with MonkeyPatch.context() as meanwhile:
+            meanwhile.setattr(self, "parcels", lambda units: [])
+            return real(self, *what, **how)
+
+    _around(patch, Ballot, "transfer", transfer)
+
+
+@caught_as(UnsoundCurrency, seed=5)
+def let_the_giver_speak_again(patch):
+    def units(self):
+        own = [self._identity.id]
+        return self._holdings.roster.units_of(own) | self.tip.roster.units_of(own)
+
+    patch.setattr(Ballot, "units", property(units))
+
+
+@caught_as(UnsoundCurrency, seed=36)
+def let_a_motion_leave_unrecorded_transfers_good(patch):
+    patch.setattr(RosterChange, "starts_currency_epoch", property(lambda self: bool(self.admission or self.renumbers)))
+
+
+@caught_as(Stuck, seed=1219)
+def wait_for_ever_for_what_a_giver_said(patch):
+    patch.setattr(election, "_is_unheard", lambda parcel, current: False)
+
+
+@caught_as(UnsoundCurrency, seed=11)
+def forget_whose_units_were_lent(patch):
+    _around(patch, amendments, "spread", lambda real, *what, as_loan: real(*what, as_loan=False))
+
+
+@caught_as(UnsoundCurrency, seed=2)
+def lend_down_to_a_single_voter(patch):
+    def lent(roster, aim):
+        others = [voter.id for voter in roster.voters if voter.id != aim.absent]
+        if not (others and roster.units_of([aim.absent])):
+            raise amendments.NotAllowed
+        return currency.spread(roster, aim.absent, others, as_loan=True)
+
+    patch.setattr(amendments, "_lent", lent)
+
+
+@caught_as(Contradiction, seed=323)
+def ignore_the_byzantine_lock(patch):
+    def choice(real, self, own):
+        return real(self, replace(own, ratified=None, ratified_round=None))
+
+    _around(patch, ByzantineElection, "_choice", choice)
+
+
+@caught_as(Disagreement, seed=1)
+def take_half_for_a_byzantine_quorum(patch):
+    patch.setattr(
+        Roster,
+        "is_quorum",
+        lambda self, units: units.is_majority or (self.byzantine and len(units) >= len(ALL_UNITS) // 2),
+    )
+
+
+@caught_as(Disagreement, seed=187)
+def believe_a_claim_of_weight(patch):
+    for module in (minutes, statement):
+        patch.setattr(module, "holds_its_units", lambda said, tip: True)
+
+
+@caught_as(Misled, seed=3)
+def follow_one_voter_to_any_round(patch):
+    patch.setattr(ByzantineElection, "_joined_round", lambda self: max(self._reached.values(), default=0))
+
+
+@caught_as(Stuck, seed=1278)
+def forget_the_votes_behind_a_ratification(patch):
+    _around(patch, Ballot, "advance", lambda real, *when, **how: replace(real(*when, **how), grounds=()))
+
+
+@caught_as(Stuck, seed=1)
+def let_one_voter_pick_in_every_round(patch):
+    patch.setattr(ByzantineElection, "_picker", lambda self, round: self._roster.voters[-1].id)
+    patch.setattr(byzantine, "PICK_S", 600)
+
+
+@caught_as(Stuck, seed=45)
+def time_out_only_with_a_quorum_in_reach(patch):
+    patch.setattr(byzantine, "APART_S", 1e9)
+
+
+@caught_as(Misled, seed=52)
+def take_any_second_statement_for_a_lie(patch):
+    patch.setattr(minutes, "contradict", lambda one, other: True)

@@ -1,0 +1,100 @@
+"""Voters that lie. Each follows the history like any device, and draws its own mix of ways to mislead the others."""
+
+import enum
+from collections.abc import Collection
+from dataclasses import replace
+
+from oceanfs.history.units import ALL_UNITS, Units
+from oceanfs.history.version import Vguid
+from oceanfs.keys.signed import Signed, sign
+from oceanfs.voting.certificate import Certificate
+from oceanfs.voting.runs import Candidate, Commit
+from oceanfs.voting.statement import Act, Statement
+from testkit.simulation.elections.device import Device, Surroundings
+from testkit.simulation.elections.disk import Disk
+from testkit.simulation.elections.gossip import News
+from testkit.simulation.world import Host
+
+NO_SUCH_CANDIDATE = Vguid(bytes(32))
+
+
+class Lie(enum.StrEnum):
+    TWO_VOTES = "tells each voter that it votes alike"
+    TWO_RATIFICATIONS = "ratifies whatever each voter backs"
+    FALSE_WEIGHT = "claims false weight"
+    INVENTED_ROUNDS = "invents a round"
+    SELECTIVE_SENDING = "withholds a message"
+    SILENCE = "stays silent"
+
+
+class Liar(Device):
+    def __init__(self, host: Host, disk: Disk, surroundings: Surroundings, lies: Collection[Lie]) -> None:
+        super().__init__(host, disk, surroundings)
+        self._lies = lies
+        self.abstains = Lie.TWO_VOTES in lies  # an honest vote as well would only expose it sooner
+        self._answered: set[object] = set()
+
+    def send(self, peer: str, news: News) -> None:
+        if Lie.SILENCE in self._lies:
+            self.host.note(Lie.SILENCE)
+        elif Lie.SELECTIVE_SENDING in self._lies and self._random.random() < 0.5:
+            self.host.note(Lie.SELECTIVE_SENDING)
+        else:
+            super().send(peer, news)
+
+    def received(self, peer: str, news: News) -> None:
+        if self.abstains:  # what it has not heard it does not pass on, so it keeps the others apart
+            super().received(peer, replace(news, facts=[fact for fact in news.facts if not _is_statement(fact)]))
+        else:
+            super().received(peer, news)
+        tip = self.ledger.tip
+        if news.tip != tip.number or not self.ballot.units:
+            return
+        if self.abstains and len(self.candidates) == 1 and self.has_work():
+            self.nominate()
+        for said in (fact.body for fact in news.facts if _is_statement(fact)):
+            if said.voter == self.surroundings.ids[peer] and said.voter not in self.surroundings.referee.liars:
+                self.send(peer, News(tip.number, self._forged_commits(), self._answer(said)))
+
+    def _answer(self, said: Statement) -> list[Signed[Statement]]:
+        """As the picker of a run-off, too, it names to each a rival of what that one has ratified."""
+        random, units, lies = self._random, self.ballot.units, []
+        any_candidate = random.choice([*self.candidates, *self.candidates, NO_SUCH_CANDIDATE])
+        rivals = [each for each in self.candidates if each != said.candidate] or [any_candidate]
+        backed = random.choice(rivals) if said.act is Act.ENTER else said.candidate
+        if self._tells(Lie.TWO_VOTES) and (slot := (said.base, said.voter, said.round)) not in self._answered:
+            self._answered.add(slot)
+            lies.append(self._says(units, Act.VOTE, said.round, backed))
+        if said.act is Act.RATIFY and self.abstains:  # in case it picks next, and to draw others on
+            lies.append(self._says(units, Act.VOTE, said.round + 1, random.choice(rivals)))
+        if said.act is not Act.ENTER and self._tells(Lie.TWO_RATIFICATIONS):
+            lies.append(self._says(units, Act.RATIFY, said.round, backed))
+        if self._tells(Lie.FALSE_WEIGHT):
+            claimed = random.choice([ALL_UNITS, units | said.units, units.first(1)])
+            lies.append(self._says(claimed, random.choice([Act.VOTE, Act.RATIFY]), said.round, any_candidate))
+        if self._tells(Lie.INVENTED_ROUNDS):
+            act, round = random.choice(list(Act)), said.round + random.choice([1, 2, 5, 2**62])
+            lies.append(self._says(units, act, round, any_candidate, round - 1 if act is Act.ENTER else None))
+        return lies
+
+    def _forged_commits(self) -> list[Commit]:
+        if Lie.FALSE_WEIGHT not in self._lies or not self.candidates or self._random.random() < 0.7:
+            return []
+        run = self._random.choice(list(self.candidates.values()))
+        return [Commit(run.versions, Certificate((self._says(ALL_UNITS, Act.RATIFY, 0, run.id),)))]
+
+    def _tells(self, lie: Lie) -> bool:
+        if lie in self._lies:
+            self.host.note(lie)
+        return lie in self._lies
+
+    def _says(
+        self, units: Units, act: Act, round: int, candidate: Vguid, ratified_round: int | None = None
+    ) -> Signed[Statement]:
+        tip = self.ledger.tip
+        where = tip.volume, tip.number + 1, tip.version.id
+        return sign(self.identity, Statement(*where, self.id, units, act, round, candidate, ratified_round))
+
+
+def _is_statement(fact: object) -> bool:
+    return type(fact) is not Candidate and type(fact.body) is Statement

@@ -1,0 +1,1 @@
+"""The simulation of the dissemination tree under faults."""

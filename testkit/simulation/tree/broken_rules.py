@@ -1,0 +1,45 @@
+"""Ways to get the tree wrong. Each patches one rule of the production code, to test the referee."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+
+from pytest import MonkeyPatch
+
+from oceanfs.dissemination.choosing import MAX_DEPTH
+from oceanfs.dissemination.lease import Lease
+from oceanfs.dissemination.tree import Node
+from testkit.simulation.tree.referee import Crowded, Cycle, Stranded, Sunk
+from testkit.simulation.tree.scenario import Starved, simulate
+
+
+@dataclass(frozen=True, slots=True)
+class BrokenRule:
+    name: str
+    owner: type
+    method: str
+    replacement: Callable
+    failure: type[AssertionError]
+    seed: int = 0
+    """Where a test begins to search."""
+
+
+BROKEN_RULES = [
+    BrokenRule("no freeze", Node, "_is_frozen", lambda node: not node.is_rooted, Cycle, 17),
+    BrokenRule("no depth limit", Node, "_deepest", lambda node: MAX_DEPTH, Sunk, 11),
+    BrokenRule("any place is believed", Node, "_may_take", lambda node, parent, placed: True, Sunk, 11),
+    BrokenRule("no bound on fan-out", Node, "_capacity", lambda node: 100, Crowded),
+    BrokenRule("nobody gives way", Node, "_barren_child", lambda node: None, Stranded, 50),
+    BrokenRule("a laggard is never forgiven", Lease, "note_acknowledged", lambda lease, version: None, Starved),
+]
+
+
+def first_catch(rule: BrokenRule, seeds: Iterable[int]) -> int | None:
+    with MonkeyPatch.context() as patch:
+        patch.setattr(rule.owner, rule.method, rule.replacement)
+        for seed in seeds:
+            try:
+                simulate(seed)
+            except AssertionError as failure:
+                if type(failure) is rule.failure:
+                    return seed
+    return None

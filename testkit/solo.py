@@ -1,0 +1,60 @@
+"""A device that is its volume's only voter, run in this process and driven by path."""
+
+from contextlib import asynccontextmanager, closing
+from itertools import count
+
+import trio
+
+from oceanfs.blocks.store import Store
+from oceanfs.keys.identity import Identity, Seed
+from oceanfs.replica.device import Device
+from oceanfs.replica.membership.founding import found_volume
+from oceanfs.volume.ignore import Ignores
+from testkit.working_copy import Disk
+
+IDENTITY = Identity(Seed(b"i" * 32))
+PATIENCE_S = 30
+"""On the virtual clock."""
+
+
+class Solo(Disk):
+    def __init__(self, store, identity=IDENTITY):
+        self.store, self.device = store, Device(identity, store)
+        self.folder, self.ledger = self.device.folder, self.device.parts.ledger
+        self.forest, self.working = self.folder.forest, self.folder.working
+        self.layers, self.names, self.files = self.working.layers, self.working.names, self.working.files
+        self.files.holder, self.names.ignores = self, Ignores(["*.tmp"])
+        self.handles = []
+        self.now_ns = count(1).__next__
+
+    async def commit(self):
+        self.folder.publisher.publish()
+        with trio.fail_after(PATIENCE_S):
+            await self.device.parts.signal.until(lambda: not self.ledger.pending)
+
+    async def drop_history(self):
+        present = self.folder.present().tree
+        self.folder.publisher.submit(present, present, drops_history=True)
+        await self.commit()
+
+    def start(self, nursery):
+        """Without the supervisor, which would hide a failure, and the timers, whose work a test asks for itself."""
+        parts = self.device.parts
+        for task in (parts.elections.run, parts.fill.keep_present, parts.fill.keep_past, *self.folder.tasks()):
+            nursery.start_soon(task)
+
+
+def found(directory, now_ns=1):
+    with closing(Store(directory)) as store:
+        found_volume(store, IDENTITY, "solo", now_ns)
+
+
+@asynccontextmanager
+async def running(directory, **options):
+    with closing(Store(directory, **options)) as store:
+        solo = Solo(store)
+        async with trio.open_nursery() as nursery:
+            solo.start(nursery)
+            yield solo
+            nursery.cancel_scope.cancel()
+        solo.device.save()
