@@ -1,6 +1,7 @@
-"""Reads a file that a person edits, however their editor saved it."""
+"""Reads a file that a person edits: UTF-8 or UTF-16, with or without a byte-order mark, and with any line ends."""
 
-import codecs
+import io
+import json
 import re
 from pathlib import Path
 
@@ -8,18 +9,13 @@ from oceanfs.errors import OceanError
 
 MAX_FILE_BYTES = 1 << 20
 
-_MARKS = (  # UTF-32's begins with UTF-16's
-    ((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE), "utf-32"),
-    ((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE), "utf-16"),
-)
-
 
 class BadSetting(OceanError):
-    pass
+    """A setting or an ignore pattern cannot be used. The message says where it is, and what to do."""
 
 
 def read_edited(path: Path) -> str | None:
-    """With plain line ends and no byte-order mark. None if there is no such file."""
+    """Returns the text with plain line ends and no byte-order mark, or None if there is no such file."""
     if not path.exists():
         return None
     if not path.is_file():
@@ -27,21 +23,16 @@ def read_edited(path: Path) -> str | None:
     with path.open("rb") as file:
         if len(data := file.read(MAX_FILE_BYTES + 1)) > MAX_FILE_BYTES:
             raise BadSetting(f"{path} has more than {MAX_FILE_BYTES:,} bytes; shorten it.")
-    encoding = _encoding_of(data)
     try:
-        text = data.decode(encoding)
+        text = io.TextIOWrapper(io.BytesIO(data), json.detect_encoding(data)).read()
     except UnicodeDecodeError as error:
-        line = data[: error.start].decode(encoding, "replace").count("\n") + 1
+        line = error.object.count(b"\n", 0, error.start) + 1
         raise BadSetting(f"{path}, line {line}: This is not UTF-8 text; save the file again as UTF-8.") from None
-    text = re.sub(r"\r*\n|\r", "\n", text.removesuffix("\x1a"))
-    return re.sub("(?m)^\ufeff+", "", text)  # files that were joined have a mark each
-
-
-def _encoding_of(data: bytes) -> str:
-    for marks, encoding in _MARKS:
-        if data.startswith(marks):
-            return encoding
-    even, odd = data[::2].count(0), data[1::2].count(0)
-    if 4 * max(even, odd) > len(data):  # UTF-16 with no mark: most of these files is ASCII
-        return "utf-16-be" if even > odd else "utf-16-le"
-    return "utf-8"
+    # No editor shows these, and a pattern with one in it would share the files that it was meant to keep here.
+    if stray := re.search("(?m)^\ufeff|[\0\x1a]", text):
+        line = text.count("\n", 0, stray.start()) + 1
+        raise BadSetting(
+            f"{path}, line {line}: This has the invisible character U+{ord(stray[0]):04X}; type the line again, and "
+            "save the file as UTF-8."
+        )
+    return text

@@ -30,6 +30,9 @@ def test_a_file_from_any_editor_reads_the_same_and_comes_after_the_setting(tmp_p
         (b"!", "names nothing"),
         (b"./build", "volume's root"),
         (b"caf\xe9", "not UTF-8"),
+        ("joined/".encode("utf-8-sig"), "invisible character U.FEFF"),
+        ("appended/".encode("utf-16-le"), "invisible character U.0000"),
+        (b"dos/\x1a", "invisible character U.001A"),
     ],
 )
 def test_a_bad_pattern_is_named_with_its_line(tmp_path, line, cause):
