@@ -45,10 +45,13 @@ def say_json(value: object) -> None:
 
 
 def say_table(rows: Sequence[Sequence[str]], indent: str = "") -> None:
-    cells = [[printable(cell) for cell in row] for row in rows]
-    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-    for row in cells:
-        print(indent + "  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip())
+    """Aligns columns by the cells that they take on a terminal. A row is one line, however long, so it can be piped."""
+    from rich.cells import cell_len, set_cell_size  # importing rich.table would make `status` a third slower
+
+    shown = [[printable(text) for text in row] for row in rows]
+    widths = [max(map(cell_len, column)) for column in zip(*shown, strict=True)]
+    for row in shown:
+        print(indent + "  ".join(map(set_cell_size, row, widths)).rstrip())
 
 
 def counted(count: int, noun: str, plural: str | None = None) -> str:
