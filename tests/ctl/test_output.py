@@ -32,10 +32,9 @@ def test_a_table_aligns_wide_and_combining_characters_and_leaves_text_as_it_is(s
     solo.ctl("ignore", "add", *cells_of)
     lines = solo.ctl("ignore", "list").stdout.splitlines()
     solo.ctl("ignore", "remove", *cells_of)
-    file = solo.state / "ignore"
+    place = f"{solo.state / 'ignore'}, line"
     assert lines == [
-        f"{pattern}{' ' * (200 - cells)}  {file}, line {line}"
-        for line, (pattern, cells) in enumerate(cells_of.items(), 1)
+        f"{pattern}{' ' * (200 - cells)}  {place} {line}" for line, (pattern, cells) in enumerate(cells_of.items(), 1)
     ]
 
 
