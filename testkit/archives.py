@@ -7,8 +7,8 @@ from itertools import count
 from pathlib import Path
 from random import Random
 
-from oceanfsd import resurrection
-from oceanfsd.state import StateDirectory
+from oceanfs.statedir import archive_recovery as resurrection
+from oceanfs.statedir.directory import StateDirectory
 from testkit.devices import ANY_PORT
 
 MIB = 1 << 20

@@ -23,9 +23,9 @@ from oceanfs import Client
 from oceanfs.api.location import mounts
 from oceanfs.api.protocol import socket_address
 from oceanfs.api.results import Conflict, Status
-from oceanfsd import enrolment
-from oceanfsd.launch import ensure_running
-from oceanfsd.state import StateDirectory
+from oceanfs.statedir import enrolment
+from oceanfs.statedir.launch import ensure_running
+from oceanfs.statedir.directory import StateDirectory
 
 T = TypeVar("T")
 Argument = str | bytes | os.PathLike[str]

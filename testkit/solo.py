@@ -7,8 +7,8 @@ import trio
 
 from oceanfs.blocks.store import Store
 from oceanfs.keys.identity import Identity, Seed
-from oceanfs.replica.device import Device
-from oceanfs.replica.membership.founding import found_volume
+from oceanfs.device import Device
+from oceanfs.ledger.founding import found_volume
 from oceanfs.volume.ignore import Ignores
 from testkit.working_copy import Disk
 

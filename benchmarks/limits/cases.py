@@ -16,7 +16,7 @@ from blake3 import blake3
 
 from benchmarks.limits.history import write_versions
 from benchmarks.limits.meters import Meter
-from oceanfsd.state import StateDirectory
+from oceanfs.statedir.directory import StateDirectory
 from testkit.devices import Device, Fleet, settle, wait_for
 
 PAGE_BYTES = 4096

@@ -8,10 +8,10 @@ from contextlib import closing
 import trio
 
 from oceanfs.blocks.store import Store
-from oceanfs.replica.device import Device
+from oceanfs.device import Device
 from oceanfs.volume.inode import MOUNTING_USER, ROOT, Inode, Link, own_directory
-from oceanfsd.key_file import load_identity
-from oceanfsd.state import StateDirectory
+from oceanfs.statedir.key_file import load_identity
+from oceanfs.statedir.directory import StateDirectory
 
 UPDATES_PER_ELECTION = 100
 

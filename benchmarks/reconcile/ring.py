@@ -9,8 +9,8 @@ from benchmarks.reconcile import trees
 from benchmarks.reconcile.bench import Bench
 from benchmarks.reconcile.meters import quiet_loopback_bytes, sent_bytes_by_pid
 from benchmarks.reconcile.report import heading, row
-from oceanfs.replica.connecting.calling import LINGER_S
-from oceanfs.replica.connecting.gossip import PROBE_AFTER_S
+from oceanfs.connections.calling import LINGER_S
+from oceanfs.peers.conversation import PROBE_AFTER_S
 from testkit.devices import Device, settle, wait_for
 
 SIZES = (3, 6, 12, 20)

@@ -9,7 +9,7 @@ from oceanfs.dissemination.tree import Outbox
 from oceanfs.keys.identity import DeviceId
 from oceanfs.net.address import Address
 from oceanfs.net.messages import decode_message, encode_message
-from oceanfs.replica.feeding.attachment import apart_s
+from oceanfs.overlay.tree_driver import apart_s
 from testkit.simulation.geography import ARRIVAL_S, BETWEEN_SITES_S, VOTERS, scatter
 from testkit.simulation.machines import kind_of
 from testkit.simulation.readings import LONE_DEATHS, Arrival, Hanging, Healing, Orphanings, Run

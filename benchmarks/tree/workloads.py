@@ -10,10 +10,10 @@ import trio
 
 from oceanfs.dissemination.lease import Allowance
 from oceanfs.keys.identity import DeviceId
-from oceanfs.replica.committing.ledger import Fate
-from oceanfs.replica.device import Device
-from oceanfs.replica.waiting.lookup import Lookup
-from oceanfs.replica.waiting.transactions import submit
+from oceanfs.ledger.ledger import Fate
+from oceanfs.device import Device
+from oceanfs.commands.library.lookup import Lookup
+from oceanfs.commands.library.transactions import submit
 from oceanfs.volume.extents import read_content
 from oceanfs.volume.records import Records
 from oceanfs.volume.transaction import Action, Branch, Edit, Transaction

@@ -10,11 +10,11 @@ from pathlib import Path
 
 from oceanfs.api.location import default_state
 from oceanfs.errors import OceanError, as_sentence
-from oceanfsd.launch import BUSY, READY
+from oceanfs.statedir.launch import BUSY, READY
 from oceanfsd.log_file import LogFile, is_stderr
-from oceanfsd.state import InUse, StateDirectory
+from oceanfs.statedir.directory import InUse, StateDirectory
 from oceanfsd.supervised import Readiness, taken_over
-from oceanfsd.unit import NO_VOLUME_STATUS
+from oceanfs.statedir.systemd_unit import NO_VOLUME_STATUS
 from oceanfsd.watchdog import Watchdog
 
 _STOP_SIGNALS = (signal.SIGTERM, signal.SIGINT, signal.SIGHUP)
@@ -77,7 +77,7 @@ def _serve(state: StateDirectory, arguments: argparse.Namespace, starter: "_Star
         if readiness is not None:
             readiness.announce()
 
-    from oceanfsd.mounting import MountRequest
+    from oceanfs.commands.mounting import MountRequest
     from oceanfsd.process import serve
 
     first = arguments.mount and MountRequest(

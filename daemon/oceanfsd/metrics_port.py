@@ -12,8 +12,8 @@ import trio
 from oceanfs.api.results import Caution
 from oceanfs.net.address import Address
 from oceanfs.net.sockets import CannotListen, accept, listen
-from oceanfs.replica.device import Device
-from oceanfsd.mounting import Mounting
+from oceanfs.device import Device
+from oceanfs.commands.mounting import Mounting
 
 if TYPE_CHECKING:
     from oceanfsd.metrics import Metrics

@@ -9,36 +9,36 @@ import trio
 
 from oceanfs.blocks.store import Store
 from oceanfs.errors import OceanError, as_sentence
-from oceanfs.replica.device import Device
-from oceanfs.replica.editing.commands import Workbench
-from oceanfs.replica.tasks import first_of
+from oceanfs.device import Device
+from oceanfs.workspace.user_commands import Workbench
+from oceanfs.runtime.tasks import first_of
 from oceanfsd.allocation import tune_allocation
-from oceanfsd.calls.agreement import AgreementCalls
-from oceanfsd.calls.archive import ArchiveCalls
-from oceanfsd.calls.bundle import BundleCalls
-from oceanfsd.calls.device import DeviceCalls
-from oceanfsd.calls.history import HistoryCalls
-from oceanfsd.calls.ignoring import IgnoringCalls
-from oceanfsd.calls.lazy import LazyCalls
-from oceanfsd.calls.log import LogCalls
-from oceanfsd.calls.member import MemberCalls
-from oceanfsd.calls.page import PageCalls
-from oceanfsd.calls.read import ReadCalls
-from oceanfsd.calls.recovery import RecoveryCalls
-from oceanfsd.calls.retention import RetentionCalls
-from oceanfsd.calls.transaction import TransactionCalls
-from oceanfsd.calls.tree import TreeCalls
-from oceanfsd.calls.upkeep import UpkeepCalls
-from oceanfsd.calls.watch import WatchCalls
-from oceanfsd.calls.weight import WeightCalls
-from oceanfsd.control import ControlServer
+from oceanfs.commands.agreement.calls import AgreementCalls
+from oceanfs.commands.archive.calls import ArchiveCalls
+from oceanfs.commands.bundles.calls import BundleCalls
+from oceanfs.commands.device import DeviceCalls
+from oceanfs.commands.history.calls import HistoryCalls
+from oceanfs.commands.files.ignoring import IgnoringCalls
+from oceanfs.commands.upkeep.lazy import LazyCalls
+from oceanfs.commands.history.log import LogCalls
+from oceanfs.commands.membership.members import MemberCalls
+from oceanfs.commands.library.page import PageCalls
+from oceanfs.commands.library.read import ReadCalls
+from oceanfs.commands.membership.recovery import RecoveryCalls
+from oceanfs.commands.history.retention import RetentionCalls
+from oceanfs.commands.library.submit import TransactionCalls
+from oceanfs.commands.files.calls import TreeCalls
+from oceanfs.commands.upkeep.calls import UpkeepCalls
+from oceanfs.commands.library.watch import WatchCalls
+from oceanfs.commands.membership.weight import WeightCalls
+from oceanfs.commands.control import ControlServer
 from oceanfsd.crashes import crashed_last_time, report_crashes_to
-from oceanfsd.key_file import load_identity
-from oceanfsd.launch import clear_dead_mounts
+from oceanfs.statedir.key_file import load_identity
+from oceanfs.statedir.launch import clear_dead_mounts
 from oceanfsd.metrics_port import MetricsPort
-from oceanfsd.mounting import Mounting, MountRequest
-from oceanfsd.settings import SettingsFile
-from oceanfsd.state import StateDirectory
+from oceanfs.commands.mounting import Mounting, MountRequest
+from oceanfs.statedir.settings import SettingsFile
+from oceanfs.statedir.directory import StateDirectory
 
 log = logging.getLogger(__name__)
 

@@ -9,8 +9,8 @@ from collections.abc import Callable
 from contextlib import suppress
 
 from oceanfs.api.protocol import SOCKET_NAME
-from oceanfsd.state import StateDirectory
-from oceanfsd.unit import NO_VOLUME_STATUS
+from oceanfs.statedir.directory import StateDirectory
+from oceanfs.statedir.systemd_unit import NO_VOLUME_STATUS
 
 log = logging.getLogger(__name__)
 

@@ -43,7 +43,7 @@ def apply(target: Target, file: str, as_json: bool) -> None:
     """Take whatever is new from FILE."""
     state = target.state()
     if not state.has_volume and state.token_file.exists():
-        from oceanfsd import enrolment
+        from oceanfs.statedir import enrolment
 
         enrolment.join_by_bundle(state, Path(file))
         remark("Joined the volume.")

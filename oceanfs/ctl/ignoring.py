@@ -11,7 +11,7 @@ from oceanfs.ctl import suggestions
 from oceanfs.ctl.output import json_option, remark, say, say_json, say_table
 from oceanfs.ctl.target import Target, pass_target
 from oceanfs.errors import OceanError
-from oceanfsd.state import StateDirectory
+from oceanfs.statedir.directory import StateDirectory
 
 
 @dataclass(frozen=True, slots=True)
@@ -80,7 +80,7 @@ def list_(target: Target, as_json: bool) -> None:
 @pass_target
 def add(target: Target, patterns: tuple[str, ...], volume: bool) -> None:
     """Add patterns. Quote them, or the shell expands them. What is already shared stays shared."""
-    from oceanfsd.ignore_file import IgnoreFile, editing
+    from oceanfs.statedir.ignore_file import IgnoreFile, editing
 
     state = _state(target)
     for pattern in patterns:
@@ -104,8 +104,8 @@ def add(target: Target, patterns: tuple[str, ...], volume: bool) -> None:
 @pass_target
 def remove(target: Target, patterns: tuple[str, ...], volume: bool) -> None:
     """Remove patterns. What they have kept here stays here until it is renamed."""
-    from oceanfsd.ignore_file import IgnoreFile, editing
-    from oceanfsd.settings import SettingsFile
+    from oceanfs.statedir.ignore_file import IgnoreFile, editing
+    from oceanfs.statedir.settings import SettingsFile
 
     state = _state(target)
     if volume:
@@ -155,8 +155,8 @@ def _refuse_host_path(state: StateDirectory, pattern: str) -> None:
 
 
 def _patterns(state: StateDirectory) -> list[Pattern]:
-    from oceanfsd.ignore_file import IgnoreFile
-    from oceanfsd.settings import SettingsFile
+    from oceanfs.statedir.ignore_file import IgnoreFile
+    from oceanfs.statedir.settings import SettingsFile
 
     (file := IgnoreFile(state.path)).check()
     found = [

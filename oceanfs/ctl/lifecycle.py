@@ -13,10 +13,10 @@ from oceanfs.ctl.output import remark
 from oceanfs.ctl.target import Target, pass_target
 from oceanfs.errors import OceanError
 from oceanfs.syscalls import pidfd_open
-from oceanfsd.kept_mount import KeptMount, keep_mount, kept_mount
-from oceanfsd.launch import clear_dead_mounts, daemon_command, ensure_running, stop_service
-from oceanfsd.state import StateDirectory
-from oceanfsd.unit import installed_unit
+from oceanfs.statedir.kept_mount import KeptMount, keep_mount, kept_mount
+from oceanfs.statedir.launch import clear_dead_mounts, daemon_command, ensure_running, stop_service
+from oceanfs.statedir.directory import StateDirectory
+from oceanfs.statedir.systemd_unit import installed_unit
 
 EXIT_WAIT_S = 10
 
@@ -167,7 +167,7 @@ def _remember(state: StateDirectory, mount: KeptMount | None) -> None:
 def _found(
     state: StateDirectory, name: str | None, listen: str | None, byzantine: bool = False, voters: int = 0
 ) -> None:
-    from oceanfsd import enrolment
+    from oceanfs.statedir import enrolment
 
     name = enrolment.init(state, name, listen, byzantine=byzantine, expected_voters=voters)
     remark(f"Made a volume in {state.path}. This device is {name}.")

@@ -17,7 +17,7 @@ from oceanfs.ctl.output import counted, json_option, remark, say, say_json
 from oceanfs.ctl.status import say_members, wait_until_in_step
 from oceanfs.ctl.target import Target, pass_target
 from oceanfs.ctl.waiting import Display, interruptible, polled
-from oceanfsd.launch import ensure_running
+from oceanfs.statedir.launch import ensure_running
 
 ROLES = click.Choice(["admin", "writer", "reader", "storage"])
 FIRST_CONNECTION_WAIT_S = 5
@@ -72,7 +72,7 @@ def join(
     wait: bool,
 ) -> None:
     """Join a volume with a token from `invite`, and start the daemon."""
-    from oceanfsd import enrolment
+    from oceanfs.statedir import enrolment
 
     if cache_size is not None and not lazy:
         raise click.UsageError("--cache-size is for a device that joins with --lazy.")

@@ -12,7 +12,7 @@ from oceanfs.ctl.output import counted, remark
 from oceanfs.ctl.target import Target, pass_target
 from oceanfs.ctl.waiting import Display, interruptible, polled, waiting
 from oceanfs.errors import OceanError
-from oceanfsd.launch import ensure_running
+from oceanfs.statedir.launch import ensure_running
 
 
 @click.group()
@@ -88,8 +88,8 @@ def recover(
 def _from_archive(
     target: Target, saved: bytes, targets: tuple[str, ...], name: str | None, listen: str | None, force: bool
 ) -> None:
-    from oceanfs.replica.progress.gauge import Gauge
-    from oceanfsd import resurrection
+    from oceanfs.runtime.gauge import Gauge
+    from oceanfs.statedir import archive_recovery as resurrection
 
     state, gauge = target.state(), Gauge()
 

@@ -89,7 +89,7 @@ def remove(target: Target, pattern: str) -> None:
 
 
 def _resolvers(target: Target) -> list[dict[str, Any]]:
-    from oceanfsd.settings import SettingsFile
+    from oceanfs.statedir.settings import SettingsFile
 
     state = target.state()
     state.require_volume()
@@ -98,7 +98,7 @@ def _resolvers(target: Target) -> list[dict[str, Any]]:
 
 def _check(target: Target, resolver: dict[str, Any]) -> None:
     """Alone, so that an error does not recite all the others."""
-    from oceanfsd.settings import SettingsFile
+    from oceanfs.statedir.settings import SettingsFile
 
     SettingsFile(target.state().settings_file).change("resolvers", _as_words([resolver]))
 

@@ -12,11 +12,11 @@ from oceanfs.ctl.lifecycle import end_daemon
 from oceanfs.ctl.output import remark
 from oceanfs.ctl.target import Target, pass_target
 from oceanfs.errors import OceanError
-from oceanfsd import systemd
-from oceanfsd.kept_mount import keep_mount, kept_mount, present_mount
-from oceanfsd.launch import daemon_command, start_detached
-from oceanfsd.state import StateDirectory, write_private
-from oceanfsd.unit import Unit, installed_unit, unit_for, unit_text
+from oceanfs.statedir import systemd
+from oceanfs.statedir.kept_mount import keep_mount, kept_mount, present_mount
+from oceanfs.statedir.launch import daemon_command, start_detached
+from oceanfs.statedir.directory import StateDirectory, write_private
+from oceanfs.statedir.systemd_unit import Unit, installed_unit, unit_for, unit_text
 
 USER_MANAGER_S = 10
 

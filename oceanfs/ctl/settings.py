@@ -14,7 +14,7 @@ from oceanfs.errors import OceanError
 
 class _ListsSettings(click.Command):
     def format_help_text(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
-        from oceanfsd.setting_rules import RULES
+        from oceanfs.statedir.setting_rules import RULES
 
         super().format_help_text(ctx, formatter)
         with formatter.section("Settings"):
@@ -31,7 +31,7 @@ def config(target: Target, key: str | None, values: tuple[str, ...], as_json: bo
 
     gitignore and no_text_merge hold for the whole volume.
     """
-    from oceanfsd.settings import VOLUME_KEYS, SettingsFile, check_key
+    from oceanfs.statedir.settings import VOLUME_KEYS, SettingsFile, check_key
 
     if key in ("get", "set", "list") or "=" in (key or ""):
         raise click.UsageError("Write `config` to list the settings, `config KEY` to read one, or `config KEY VALUE`.")
@@ -86,7 +86,7 @@ def _of_the_volume(client: Client, *, is_asked_for: bool) -> dict[str, object]:
 
 
 def change_setting(target: Target, key: str, values: tuple[str, ...]) -> None:
-    from oceanfsd.settings import SettingsFile
+    from oceanfs.statedir.settings import SettingsFile
 
     state = target.state()
     if not state.token_file.exists():  # a device that joins by bundle may go offline before it first starts

@@ -12,7 +12,7 @@ import click
 from oceanfs.api.exchange import Exchange
 from oceanfs.ctl.target import Target
 from oceanfs.errors import OceanError
-from oceanfsd.state import StateDirectory
+from oceanfs.statedir.directory import StateDirectory
 
 if TYPE_CHECKING:
     from click.shell_completion import CompletionItem
@@ -57,14 +57,14 @@ def snapshots(context: click.Context) -> Iterable[str]:
 
 @_suggesting
 def setting_keys(context: click.Context) -> Iterable[str]:
-    from oceanfsd.setting_rules import RULES
+    from oceanfs.statedir.setting_rules import RULES
 
     return sorted(RULES)
 
 
 @_suggesting
 def setting_values(context: click.Context) -> Iterable[str]:
-    from oceanfsd.setting_rules import RULES
+    from oceanfs.statedir.setting_rules import RULES
 
     return RULES[key].words if (key := context.params.get("key")) in RULES else ()
 

@@ -12,7 +12,7 @@ from oceanfs.api.exchange import is_running
 from oceanfs.api.location import default_state, mount_holding, volume_path, working_directory
 from oceanfs.ctl.output import remark
 from oceanfs.errors import OceanError
-from oceanfsd.state import StateDirectory
+from oceanfs.statedir.directory import StateDirectory
 
 if TYPE_CHECKING:
     from oceanfs.api.client import Client
@@ -33,7 +33,7 @@ class Target:
         """The state directory, with its daemon started if need be."""
         (state := self.state(path)).require_volume()
         if not is_running(state.path):
-            from oceanfsd.launch import ensure_running
+            from oceanfs.statedir.launch import ensure_running
 
             if ensure_running(state):
                 remark(f"Started the daemon for {state.path}.")

@@ -1,1 +1,1 @@
-"""The FUSE mount: translate, call the volume, translate back. Only `preflight` can be imported without pyfuse3."""
+"""The FUSE front end: translates each request, and its answer. `preflight` and `packages` need no pyfuse3."""

@@ -11,8 +11,8 @@ from functools import partial
 import pyfuse3
 import trio
 
-from oceanfs.mount.nodes import Nodes
-from oceanfs.replica.tasks import Signal
+from oceanfs.filesystem.nodes import Nodes
+from oceanfs.runtime.tasks import Signal
 from oceanfs.volume.changes import InodeChange
 from oceanfs.volume.inode import Link
 

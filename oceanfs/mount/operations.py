@@ -10,13 +10,13 @@ import pyfuse3
 from pyfuse3 import EntryAttributes, FileInfo, RequestContext, SetattrFields
 
 from oceanfs.mount.invalidation import Invalidator
-from oceanfs.mount.latency import LATENCIES
-from oceanfs.mount.nodes import Nodes, PastNode
-from oceanfs.mount.programs import FileHandle
+from oceanfs.filesystem.latency import LATENCIES
+from oceanfs.filesystem.nodes import Nodes, PastNode
+from oceanfs.filesystem.programs import FileHandle
 from oceanfs.mount.reading import Reading
 from oceanfs.mount.replies import attributes, handler, refusal
-from oceanfs.mount.xattrs import CAPABILITIES, check_xattr_name
-from oceanfs.replica.folder import Folder
+from oceanfs.filesystem.xattrs import CAPABILITIES, check_xattr_name
+from oceanfs.workspace.workspace import Folder
 from oceanfs.volume.file_draft import content_of
 from oceanfs.volume.files import APPEND, OVERWRITE, READ, Access
 from oceanfs.volume.inode import FsError, Ino, Inode, Link, Owner

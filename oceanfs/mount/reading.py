@@ -14,13 +14,13 @@ import trio
 from pyfuse3 import EntryAttributes, RequestContext
 
 from oceanfs.blocks.names import MissingBlock
-from oceanfs.mount.nodes import Nodes, PastNode, SnapshotsNode, Virtual
-from oceanfs.mount.past import PastTrees
-from oceanfs.mount.programs import FileHandle, Programs
+from oceanfs.filesystem.nodes import Nodes, PastNode, SnapshotsNode, Virtual
+from oceanfs.filesystem.past import PastTrees
+from oceanfs.filesystem.programs import FileHandle, Programs
 from oceanfs.mount.replies import Postponed, attributes, handler, refusal
-from oceanfs.mount.stalled_reads import StalledReads
-from oceanfs.mount.xattrs import CAPABILITIES, check_xattr_name, is_listed
-from oceanfs.replica.folder import Folder
+from oceanfs.filesystem.stalled_reads import StalledReads
+from oceanfs.filesystem.xattrs import CAPABILITIES, check_xattr_name, is_listed
+from oceanfs.workspace.workspace import Folder
 from oceanfs.volume.extents import read_content
 from oceanfs.volume.inode import MAX_NAME_BYTES, FsError, Ino, Inode, Owner
 from oceanfs.volume.names import SNAPSHOTS

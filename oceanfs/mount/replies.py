@@ -11,9 +11,9 @@ from typing import Any, Concatenate, ParamSpec, Protocol, TypeVar
 import pyfuse3
 
 from oceanfs.blocks.names import MissingBlock
-from oceanfs.mount.latency import LATENCIES
-from oceanfs.replica.fetching.fetcher import Fetcher, Unavailable
-from oceanfs.replica.fetching.serving import Foreground
+from oceanfs.filesystem.latency import LATENCIES
+from oceanfs.transfer.fetcher import Fetcher, Unavailable
+from oceanfs.transfer.serving import Foreground
 from oceanfs.volume.inode import MOUNTING_USER, ROOT, FsError, Inode, Owner
 
 log = logging.getLogger(__name__)

@@ -16,8 +16,8 @@ from oceanfs.mount.invalidation import Invalidator
 from oceanfs.mount.operations import Operations
 from oceanfs.mount.preflight import FUSERMOUNT, CannotMount
 from oceanfs.mount.strict import StrictOperations
-from oceanfs.replica.folder import Folder
-from oceanfs.replica.waiting.agreement import Agreement
+from oceanfs.workspace.workspace import Folder
+from oceanfs.workspace.strict_calls import Agreement
 from oceanfs.volume.inode import Owner
 from oceanfs.volume.units.kinds import stays_local, stays_local_if_locks_cross
 

@@ -15,13 +15,13 @@ from pyfuse3 import EntryAttributes, FileInfo, RequestContext, SetattrFields
 from oceanfs.btree.tree import Tree
 from oceanfs.errors import OceanError
 from oceanfs.mount.invalidation import Invalidator
-from oceanfs.mount.nodes import Virtual
+from oceanfs.filesystem.nodes import Virtual
 from oceanfs.mount.operations import Operations
-from oceanfs.mount.programs import FileHandle
+from oceanfs.filesystem.programs import FileHandle
 from oceanfs.mount.replies import refusal
-from oceanfs.replica.committing.guards import Condition, Guard
-from oceanfs.replica.folder import Folder
-from oceanfs.replica.waiting.agreement import Agreement, Creation
+from oceanfs.workspace.guards import Condition, Guard
+from oceanfs.workspace.workspace import Folder
+from oceanfs.workspace.strict_calls import Agreement, Creation
 from oceanfs.volume.companions import SUFFIXES
 from oceanfs.volume.inode import FsError, Ino, Inode, Link, Owner
 from oceanfs.volume.keys import Kind, key_for

@@ -17,8 +17,8 @@ from oceanfs.api.protocol import from_line, socket_address, to_line
 from oceanfs.encoding.shapes import build
 from oceanfs.errors import OceanError
 from oceanfs.syscalls import pidfd_open
-from oceanfsd.launch import BUSY, HANDOVER_S, READY
-from oceanfsd.state import StateDirectory
+from oceanfs.statedir.launch import BUSY, HANDOVER_S, READY
+from oceanfs.statedir.directory import StateDirectory
 
 SOCKET_NAME, LOCK_NAME, LOG_NAME = "ui.sock", "ui.lock", "ui.log"
 RETRY_S = 0.05

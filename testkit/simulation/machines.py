@@ -17,7 +17,7 @@ from oceanfs.keys.identity import DeviceId
 from oceanfs.net import channel
 from oceanfs.net.address import DEFAULT_PORT, Address
 from oceanfs.net.sockets import Disconnected
-from oceanfs.replica.connecting import connections
+from oceanfs.connections import connections
 from testkit.simulation.geography import Place
 
 EPOCH_NS = 1_800_000_000 * 10**9

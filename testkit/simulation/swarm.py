@@ -22,10 +22,10 @@ from oceanfs.history.version import RosterChange
 from oceanfs.keys.identity import Identity, Seed
 from oceanfs.keys.secret import VolumeSecret
 from oceanfs.keys.signed import sign
-from oceanfs.replica.connecting.addresses import AddressBook
-from oceanfs.replica.connecting.connections import Network
-from oceanfs.replica.device import Device
-from oceanfs.replica.membership.founding import found_volume
+from oceanfs.peers.addresses import AddressBook
+from oceanfs.connections.connections import Network
+from oceanfs.device import Device
+from oceanfs.ledger.founding import found_volume
 from oceanfs.voting.currency import share_with_newcomer
 from testkit.simulation.geography import ARRIVAL_S, VOTERS, scatter
 from testkit.simulation.machines import HERE, Machine, simulated

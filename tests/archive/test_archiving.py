@@ -5,7 +5,7 @@ import threading
 import pytest
 
 from oceanfs import OceanError
-from oceanfs.replica.archiving.compaction import MAX_SMALL_PACKS
+from oceanfs.archiver.compaction import MAX_SMALL_PACKS
 from testkit.archives import (
     MIB,
     archiver,

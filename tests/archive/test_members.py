@@ -6,7 +6,8 @@ import pytest
 
 from oceanfs import OceanError
 from oceanfs.net.messages import Discard, Enumerate, Retrieve, Stow, Trouble
-from oceanfs.replica.archiving import depot, member
+from oceanfs.archiver import fragment_store as depot
+from oceanfs.archiver import member_target as member
 from testkit.archives import MIB, bytes_in, key_of, noise, objects_in, recovered, safety
 from testkit.devices import apart, wait_for
 

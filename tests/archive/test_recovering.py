@@ -11,8 +11,8 @@ from oceanfs.archive.objects import LABEL_BYTES, Fragment, Head
 from oceanfs.encoding.records import decode, encode
 from oceanfs.keys.identity import Identity
 from oceanfs.keys.signed import Signed, sign
-from oceanfsd import resurrection
-from oceanfsd.state import StateDirectory
+from oceanfs.statedir import archive_recovery as resurrection
+from oceanfs.statedir.directory import StateDirectory
 from testkit.archives import (
     MIB,
     archiver,

@@ -8,7 +8,7 @@ from dataclasses import replace
 from oceanfs.api.results import Caution
 from oceanfs.ctl.checkup import group, machine, patient, running
 from oceanfs.ctl.checkup.patient import Patient
-from oceanfsd.state import StateDirectory
+from oceanfs.statedir.directory import StateDirectory
 from testkit.devices import settle, wait_for, wait_until_connected
 from tests.trees import names
 

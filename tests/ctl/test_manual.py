@@ -8,8 +8,8 @@ import click
 import pytest
 
 from oceanfs.ctl.dispatch import cli
-from oceanfsd.setting_rules import RULES
-from oceanfsd.settings import KEYS, Settings
+from oceanfs.statedir.setting_rules import RULES
+from oceanfs.statedir.settings import KEYS, Settings
 
 REFERENCE = (Path(__file__).parents[2] / "docs/commands.md").read_text()
 ROWS = [re.split(r"(?<!\\)\|", line)[1:-1] for line in REFERENCE.splitlines() if line.startswith("| `")]

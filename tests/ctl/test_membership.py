@@ -8,7 +8,7 @@ import time
 
 import pytest
 
-from oceanfs.replica.membership.token import parse_token
+from oceanfs.ledger.token import parse_token
 from testkit.devices import ANY_PORT, PATIENCE_S, Device, Fleet, free_address, wait_for, wait_until_connected
 from tests.trees import names
 

@@ -7,7 +7,7 @@ import pytest
 
 from oceanfs.api.progress import Progress
 from oceanfs.ctl.bar import Pace
-from oceanfs.replica.progress.gauge import Gauge
+from oceanfs.runtime.gauge import Gauge
 from testkit.archives import MIB, archiver, noise, recovered
 from testkit.devices import ANY_PORT, settle
 from tests.ctl.terminal import on_terminal

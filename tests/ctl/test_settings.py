@@ -2,7 +2,7 @@
 
 import socket
 
-from oceanfsd.settings import SettingsFile
+from oceanfs.statedir.settings import SettingsFile
 from testkit.devices import Fleet, Pair, wait_until_connected
 
 

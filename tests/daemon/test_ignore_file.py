@@ -3,8 +3,8 @@
 import pytest
 
 from oceanfs.volume.ignore import Ignores
-from oceanfsd.ignore_file import MAX_PATTERNS, IgnoreFile
-from oceanfsd.settings import BadSetting, SettingsFile
+from oceanfs.statedir.ignore_file import MAX_PATTERNS, IgnoreFile
+from oceanfs.statedir.settings import BadSetting, SettingsFile
 
 TEXT = "caf\u00e9/\n\n# objects\n*.o  \n!keep.o\nspace\\ \n"
 

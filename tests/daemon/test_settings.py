@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 
-from oceanfsd.settings import BadSetting, Settings, SettingsFile
+from oceanfs.statedir.settings import BadSetting, Settings, SettingsFile
 
 TEXT = '# my notes\noffline = true  # on the train\nignore = ["caf\u00e9/"]\n'
 RESOLVER = b'[[resolvers]]\npattern = "*"\ncommand = ["cat", "{ours}", "{theirs}"]\n'

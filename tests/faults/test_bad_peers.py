@@ -10,8 +10,8 @@ from oceanfs.blocks.names import Bguid
 from oceanfs.keys.identity import Identity
 from oceanfs.net.address import Address
 from oceanfs.net.messages import Blocks, Challenge, Unrecognised, Want
-from oceanfs.replica.tasks import supervise
-from oceanfsd.key_file import load_identity
+from oceanfs.runtime.tasks import supervise
+from oceanfs.statedir.key_file import load_identity
 from testkit.devices import Fleet, settle, wait_for
 from tests.trees import texts
 from tests.trust.callers import answers_until_dropped, hello_to

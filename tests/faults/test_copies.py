@@ -8,7 +8,7 @@ import pytest
 
 from oceanfs import OceanError
 from oceanfs.blocks.store import Store
-from oceanfs.replica.committing.lives import Lives
+from oceanfs.ledger.clone_detector import Lives
 from testkit.devices import ANY_PORT, Device, Fleet, run, settle, wait_for, wait_until_connected
 from tests.trees import texts
 

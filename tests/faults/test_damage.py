@@ -12,10 +12,10 @@ import pytest
 
 from oceanfs.blocks.names import name_in
 from oceanfs.blocks.store import Store
-from oceanfs.replica import device as replica
+from oceanfs import device as replica
 from oceanfs.volume.keys import Kind, key_for
-from oceanfsd.key_file import load_identity
-from oceanfsd.state import StateDirectory
+from oceanfs.statedir.key_file import load_identity
+from oceanfs.statedir.directory import StateDirectory
 from testkit.devices import Device, Fleet, fails_with, settle, wait_for
 
 FILES = {name: random.Random(name).randbytes(9000) for name in ("sound", "dir/rotten")}

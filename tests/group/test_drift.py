@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 
-from oceanfs.replica.membership.availability import MEMORY_S, SAMPLE_S, Uptime
+from oceanfs.consensus.weight_target import MEMORY_S, SAMPLE_S, Uptime
 from testkit.devices import Device, apart, settle, wait_for
 from tests.group.steps import events, reconnect, wait_for_weights, weights
 

@@ -9,7 +9,7 @@ import pytest
 from oceanfs import OceanError
 from oceanfs.history.roster import Aguid
 from oceanfs.keys.identity import Identity
-from oceanfsd.recovery_file import recovery_key_in, write_recovery_key
+from oceanfs.statedir.recovery_file import recovery_key_in, write_recovery_key
 from testkit.devices import Fleet
 from tests.group.steps import warnings
 

@@ -13,9 +13,9 @@ from oceanfs.blocks.store import Store
 from oceanfs.history.orphan import Orphan
 from oceanfs.keys.signed import sign
 from oceanfs.net.messages import Hello, Progress
-from oceanfs.replica.committing.ledger import Ledger
-from oceanfsd.key_file import load_identity
-from oceanfsd.state import StateDirectory
+from oceanfs.ledger.ledger import Ledger
+from oceanfs.statedir.key_file import load_identity
+from oceanfs.statedir.directory import StateDirectory
 from testkit.devices import Device, Fleet, settle, wait_for, wait_until_connected
 from tests.faults.test_copies import back_up, restore
 from tests.group.steps import carry, commit, events, exported_key, reconnect, warnings, weights, write

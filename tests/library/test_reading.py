@@ -14,11 +14,11 @@ import pytest
 import oceanfs
 from oceanfs import Range, Where, always
 from oceanfs.blocks.store import Store
-from oceanfs.replica.device import Device
+from oceanfs.device import Device
 from oceanfs.volume.where import Missing
-from oceanfsd.calls.read import ReadCalls
-from oceanfsd.key_file import load_identity
-from oceanfsd.state import StateDirectory
+from oceanfs.commands.library.read import ReadCalls
+from oceanfs.statedir.key_file import load_identity
+from oceanfs.statedir.directory import StateDirectory
 from testkit.devices import Fleet, apart, run
 
 MIB = 1 << 20

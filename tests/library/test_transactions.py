@@ -11,7 +11,7 @@ import trio
 
 import oceanfs
 from oceanfs import Aborted, Where, absent, always, equals, exists, unchanged, version_is, when
-from oceanfs.replica.waiting.transactions import paced
+from oceanfs.commands.library.transactions import paced
 from testkit.devices import PATIENCE_S, apart, settle
 
 MIB = 1 << 20

@@ -7,8 +7,8 @@ from oceanfs.blocks.names import MissingBlock, name_in
 from oceanfs.blocks.sealing import seal
 from oceanfs.blocks.store import Store
 from oceanfs.history.roster import Role
-from oceanfs.replica.connecting.connections import Network
-from oceanfs.replica.feeding.attachment import FAR_S
+from oceanfs.connections.connections import Network
+from oceanfs.overlay.tree_driver import FAR_S
 from testkit.simulation.machines import HERE
 from testkit.simulation.swarm import run_swarm, until
 

@@ -11,9 +11,9 @@ from oceanfs.history.version import Applied, RosterChange, Version
 from oceanfs.keys.identity import Identity
 from oceanfs.keys.signed import sign
 from oceanfs.merge.conflicts import open_conflicts
-from oceanfs.replica.committing.applying import Effect
-from oceanfs.replica.committing.ledger import Ledger
-from oceanfs.replica.committing.stacking import Stack
+from oceanfs.workspace.applying import Effect
+from oceanfs.ledger.ledger import Ledger
+from oceanfs.workspace.stacking import Stack
 from testkit.memory_store import SECRET, MemoryStore, forest_on
 from testkit.working_copy import Disk, empty_tree, structural_faults
 

@@ -10,10 +10,10 @@ from oceanfs.encoding.records import FORMAT, encode
 from oceanfs.encoding.shapes import Malformed
 from oceanfs.keys.signed import sign
 from oceanfs.merge.set_aside import list_set_aside
-from oceanfs.replica.committing import applying
-from oceanfs.replica.committing.applying import Effect
-from oceanfs.replica.committing.guards import Guard
-from oceanfs.replica.committing.stacking import Stack
+from oceanfs.workspace import applying
+from oceanfs.workspace.applying import Effect
+from oceanfs.workspace.guards import Guard
+from oceanfs.workspace.stacking import Stack
 from oceanfs.volume.extents import read_content
 from oceanfs.volume.inode import FsError
 from oceanfs.volume.records import Records

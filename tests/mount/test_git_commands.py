@@ -5,9 +5,10 @@ from contextlib import closing
 
 import pytest
 
-from oceanfs.mount import git_commands, processes
-from oceanfs.mount.git_commands import GitCommands
-from oceanfs.mount.processes import Processes
+from oceanfs.filesystem import git_commands
+from oceanfs.filesystem import processes
+from oceanfs.filesystem.git_commands import GitCommands
+from oceanfs.filesystem.processes import Processes
 from testkit.devices import wait_for
 from testkit.memory_store import MemoryStore
 from testkit.working_copy import Disk

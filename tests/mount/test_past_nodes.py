@@ -7,7 +7,7 @@ from pathlib import Path
 
 from testkit.devices import Fleet, run, wait_for
 
-DAEMON = "import oceanfs.mount.nodes as n, oceanfsd.main as m; n.MAX_PAST_NODES = 200; m.main()"
+DAEMON = "import oceanfs.filesystem.nodes as n, oceanfsd.main as m; n.MAX_PAST_NODES = 200; m.main()"
 
 
 def test_the_kernel_is_told_to_forget_what_a_long_walk_has_passed(fleet: Fleet, tmp_path: Path) -> None:

@@ -5,7 +5,7 @@ import lmdb
 import pytest
 import trio
 
-from oceanfs.replica.committing.lives import Lives
+from oceanfs.ledger.clone_detector import Lives
 
 
 @pytest.fixture(autouse=True)

@@ -10,7 +10,7 @@ from oceanfs.blocks.names import name_in
 from oceanfs.blocks.reach import Soundness
 from oceanfs.blocks.store import Store
 from oceanfs.errors import OceanError
-from oceanfs.replica.upkeep.fsck import fsck
+from oceanfs.commands.upkeep.fsck import fsck
 from testkit.solo import Solo, found, running
 
 DATA = Random(0).randbytes(300_000)

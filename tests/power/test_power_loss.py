@@ -13,7 +13,7 @@ import trio
 
 from oceanfs.blocks.packs import Flush, PackLog
 from oceanfs.blocks.store import Store
-from oceanfs.replica.upkeep.fsck import fsck
+from oceanfs.commands.upkeep.fsck import fsck
 from testkit.solo import Solo, found
 from tests.power.images import FATES, drop_all, image_after, keep_some_names, lay_out
 from tests.power.recorder import Entry, IndexCommit, Recorder, Sync, Truncate, Write
@@ -117,7 +117,7 @@ REMOVED_SYNCS = {
         "oceanfs.blocks.packs.Flush.run",
         lambda flush, run=Flush.run: run(Flush(flush.descriptors, None, flush.position)),
     ),
-    "of the anchor's name": ("oceanfs.replica.committing.lives.sync_directory", lambda directory: None),
+    "of the anchor's name": ("oceanfs.ledger.clone_detector.sync_directory", lambda directory: None),
     "before a pack is deleted": ("oceanfs.blocks.store.Store.vouch", no_sync),
 }
 

@@ -11,7 +11,9 @@ import trio
 
 from oceanfs.history.update import Update
 from oceanfs.merge.three_way import merging
-from oceanfs.replica.committing import applying, audit, proposer
+from oceanfs.workspace import applying
+from oceanfs.workspace import audit
+from oceanfs.workspace import proposer
 from oceanfs.volume import inode
 from oceanfs.volume.changes import inode_changes
 from oceanfs.volume.records import Records

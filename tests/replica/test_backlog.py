@@ -2,7 +2,7 @@
 
 import pytest
 
-from oceanfs.replica.view import LONG_BACKLOG_UPDATES
+from oceanfs.workspace.view import LONG_BACKLOG_UPDATES
 from testkit.devices import Fleet, settle, wait_for, wait_until_connected
 from tests.trees import texts
 

@@ -7,8 +7,8 @@ import pytest
 from oceanfs.errors import OceanError
 from oceanfs.history.roster import aguid_for
 from oceanfs.net.messages import Blocks
-from oceanfs.replica.bundles.file import BadBundle, BundleReader, BundleWriter, Label
-from oceanfs.replica.connecting.whereabouts import Whereabout
+from oceanfs.transfer.bundle_file import BadBundle, BundleReader, BundleWriter, Label
+from oceanfs.ledger.peer_progress import Whereabout
 from testkit.signing import identity
 
 ANN = identity("ann")

@@ -7,8 +7,8 @@ from oceanfs.blocks.names import SealedRoot, name_for, name_in
 from oceanfs.blocks.sealing import children_of
 from oceanfs.blocks.store import Store
 from oceanfs.dissemination.lease import MAX_PUSH_BYTES
-from oceanfs.replica.feeding.increments import Increments
-from oceanfs.replica.feeding.unasked import KEPT_PUSHES, Unasked
+from oceanfs.transfer.increments import Increments
+from oceanfs.transfer.pushed_blocks import KEPT_PUSHES, Unasked
 from oceanfs.volume.records import Records
 from testkit.memory_store import SECRET, MemoryStore
 from testkit.working_copy import Disk

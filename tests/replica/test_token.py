@@ -10,7 +10,7 @@ from oceanfs.history.roster import Role
 from oceanfs.keys.identity import Identity
 from oceanfs.keys.signed import sign
 from oceanfs.net.address import Address
-from oceanfs.replica.membership.token import BadToken, Token, parse_token
+from oceanfs.ledger.token import BadToken, Token, parse_token
 
 ADMIN, ONE_TIME = Identity.generate(), Identity.generate()
 INVITATION = sign(ADMIN, Invitation(bytes(32), ADMIN.id, ONE_TIME.id, Role.WRITER, None, 2_000_000_000))

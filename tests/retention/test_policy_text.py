@@ -1,7 +1,7 @@
 import pytest
 
 from oceanfs.errors import OceanError
-from oceanfsd.policy_text import parse_policy, spelled
+from oceanfs.commands.history.policy_text import parse_policy, spelled
 
 
 @pytest.mark.parametrize(

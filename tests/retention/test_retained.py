@@ -9,8 +9,8 @@ from oceanfs.history.policy import DAY_S, HOUR_S, SECOND_NS, Policy, Thinning, T
 from oceanfs.history.retained import Retained
 from oceanfs.keys.identity import Identity
 from oceanfs.keys.signed import sign
-from oceanfs.replica.membership.founding import found_volume
-from oceanfs.replica.waiting.choosing import choose
+from oceanfs.ledger.founding import found_volume
+from oceanfs.commands.library.choosing import choose
 
 DAY_NS, HOUR_NS = DAY_S * SECOND_NS, HOUR_S * SECOND_NS
 START_NS = 20_000 * DAY_NS

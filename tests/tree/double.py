@@ -11,7 +11,7 @@ from pathlib import Path
 from oceanfs.blocks.sealing import seal
 from oceanfs.net.channel import Channel
 from oceanfs.net.messages import Blocks, Message, Pushed
-from oceanfs.replica.connecting import connections
+from oceanfs.connections import connections
 from oceanfs.voting.certificate import Certificate
 from oceanfs.voting.runs import Commit
 from oceanfs.voting.shortcuts import Anchor, Invalidation, Leap, Recounted

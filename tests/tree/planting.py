@@ -8,8 +8,8 @@ from contextlib import contextmanager
 
 import oceanfs
 from oceanfs.api.results import ChildStatus
-from oceanfsd import enrolment
-from oceanfsd.state import StateDirectory
+from oceanfs.statedir import enrolment
+from oceanfs.statedir.directory import StateDirectory
 from testkit.devices import ANY_PORT, Device, Fleet, wait_for
 
 SETTINGS = ("fan_out", "lease", "lease_paths", "push_rate", "heartbeat_interval")

@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 from oceanfs import OceanError
-from oceanfs.replica.committing.ledger import MIN_LEAP_VERSIONS
+from oceanfs.ledger.ledger import MIN_LEAP_VERSIONS
 from testkit.devices import Device, Fleet, apart, fails_with, settle, wait_for
 from tests.tree.double import able_to_fail, failing
 from tests.tree.planting import commit, enlist, plant, read, wait_for_neighbours

@@ -14,9 +14,9 @@ from oceanfs.net.address import Address
 from oceanfs.net.channel import Channel, Endpoint
 from oceanfs.net.messages import Confirmed, Hello, Message
 from oceanfs.net.sockets import Disconnected, connect
-from oceanfsd import enrolment
-from oceanfsd.key_file import load_identity
-from oceanfsd.state import StateDirectory
+from oceanfs.statedir import enrolment
+from oceanfs.statedir.key_file import load_identity
+from oceanfs.statedir.directory import StateDirectory
 from testkit.devices import ANY_PORT, PATIENCE_S, Device
 
 

@@ -16,11 +16,11 @@ from oceanfs.keys.identity import Identity
 from oceanfs.keys.signed import sign
 from oceanfs.net.channel import Channel
 from oceanfs.net.messages import Answer, Blocks, Hello, Mark, Message, Progress, Said, Tentative
-from oceanfs.replica.committing.applying import Applier, Outcome
+from oceanfs.workspace.applying import Applier, Outcome
 from oceanfs.voting.certificate import Certificate
 from oceanfs.voting.runs import Candidate, Commit
 from oceanfs.voting.statement import Act, Statement
-from oceanfsd.key_file import load_identity
+from oceanfs.statedir.key_file import load_identity
 from oceanfsd.main import main
 from testkit.devices import Device, wait_for
 

@@ -32,17 +32,18 @@ from oceanfs.encoding.shapes import build
 from oceanfs.errors import OceanError
 from oceanfs.history.roster import Role
 from oceanfs.net.messages import _BY_TAG, decode_message, encode_message
-from oceanfs.replica.bundles.file import BundleReader, BundleWriter, Label
-from oceanfs.replica.committing.guards import Guard
-from oceanfs.replica.connecting.whereabouts import Whereabout
-from oceanfs.replica.device import Device
-from oceanfs.replica.membership.token import PREFIX, Token, parse_token
+from oceanfs.transfer.bundle_file import BundleReader, BundleWriter, Label
+from oceanfs.workspace.guards import Guard
+from oceanfs.ledger.peer_progress import Whereabout
+from oceanfs.device import Device
+from oceanfs.ledger.token import PREFIX, Token, parse_token
 from oceanfs.volume.conflict import Conflict
 from oceanfs.volume.inode import Inode, own_directory
-from oceanfsd import control, enrolment
-from oceanfsd.key_file import DeviceKey, load_identity
-from oceanfsd.recovery_file import recovery_key_in, write_recovery_key
-from oceanfsd.state import StateDirectory
+from oceanfs.commands import control
+from oceanfs.statedir import enrolment
+from oceanfs.statedir.key_file import DeviceKey, load_identity
+from oceanfs.statedir.recovery_file import recovery_key_in, write_recovery_key
+from oceanfs.statedir.directory import StateDirectory
 from testkit.memory_store import MemoryStore, forest_on
 from testkit.signing import identity
 from tests.trust.mutants import Mutants

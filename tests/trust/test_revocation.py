@@ -18,12 +18,12 @@ from oceanfs.keys.identity import Identity
 from oceanfs.keys.secret import VolumeSecret
 from oceanfs.net.address import Address
 from oceanfs.net.messages import Dismissed, Want
-from oceanfs.replica.committing.ledger import Ledger
-from oceanfs.replica.membership.keyring import Keyring
-from oceanfs.replica.membership.token import parse_token
+from oceanfs.ledger.ledger import Ledger
+from oceanfs.ledger.keyring import Keyring
+from oceanfs.ledger.token import parse_token
 from oceanfs.volume.file_draft import MIN_CHUNK_BYTES
-from oceanfsd.key_file import load_identity
-from oceanfsd.state import StateDirectory
+from oceanfs.statedir.key_file import load_identity
+from oceanfs.statedir.directory import StateDirectory
 from testkit.devices import Fleet, apart, settle, wait_for
 from tests.trust.callers import answers_until_dropped, enrol, hello_to, identity_of, store_of
 

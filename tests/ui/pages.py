@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from urllib.parse import urlsplit
 
 from oceanfs.ui.launch import ensure_served
-from oceanfsd.state import StateDirectory
+from oceanfs.statedir.directory import StateDirectory
 
 
 @dataclass(frozen=True)

@@ -16,7 +16,7 @@ from oceanfs.ctl.checkup.patient import Patient, promptly
 from oceanfs.ctl.output import counted, in_time, in_units
 from oceanfs.errors import OceanError
 from oceanfs.mount.preflight import FUSERMOUNT, CannotMount, check_fuse
-from oceanfsd import systemd
+from oceanfs.statedir import systemd
 
 CLOCK_SLACK_S = 60
 FEW_INODES = 100

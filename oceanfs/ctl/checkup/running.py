@@ -9,11 +9,11 @@ from oceanfs.api.location import mounts
 from oceanfs.ctl.checkup.finding import Finding
 from oceanfs.ctl.checkup.patient import Patient, promptly
 from oceanfs.mount.preflight import prepare_mountpoint
-from oceanfsd import systemd
-from oceanfsd.kept_mount import KeptMount, kept_mount
-from oceanfsd.key_file import load_identity
-from oceanfsd.settings import SettingsFile
-from oceanfsd.unit import installed_unit
+from oceanfs.statedir import systemd
+from oceanfs.statedir.kept_mount import KeptMount, kept_mount
+from oceanfs.statedir.key_file import load_identity
+from oceanfs.statedir.settings import SettingsFile
+from oceanfs.statedir.systemd_unit import installed_unit
 
 
 def daemon(patient: Patient) -> Iterator[Finding]:

@@ -5,11 +5,11 @@ from pytest import MonkeyPatch
 
 from oceanfs.blocks.sweep import Sweep
 from oceanfs.history.pending import Pending
-from oceanfs.replica.fetching.fetcher import Fetcher
-from oceanfs.replica.timeline import Timeline
-from oceanfs.replica.upkeep import collector
-from oceanfs.replica.upkeep.collector import Collector
-from oceanfs.replica.upkeep.stranding import Stranding
+from oceanfs.transfer.fetcher import Fetcher
+from oceanfs.workspace.timeline import Timeline
+from oceanfs.upkeep import collector
+from oceanfs.upkeep.collector import Collector
+from oceanfs.workspace.expired_base import Stranding
 from oceanfs.volume.files import Files
 from oceanfs.volume.layers import Layers
 from oceanfs.voting.runs import Run

@@ -16,9 +16,9 @@ from oceanfs.blocks.reach import Marking
 from oceanfs.blocks.store import Store
 from oceanfs.history.roster import Role
 from oceanfs.keys.identity import Identity
-from oceanfs.replica.connecting.addresses import AddressBook
-from oceanfs.replica.connecting.connections import Network
-from oceanfs.replica.device import Device
+from oceanfs.peers.addresses import AddressBook
+from oceanfs.connections.connections import Network
+from oceanfs.device import Device
 from testkit.simulation import swarm
 from testkit.simulation.geography import scatter
 from testkit.simulation.machines import HERE, Machine, simulated

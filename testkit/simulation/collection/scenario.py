@@ -10,10 +10,10 @@ from pytest import MonkeyPatch
 
 from oceanfs.blocks.names import MissingBlock
 from oceanfs.blocks.sweep import Sweep
-from oceanfs.replica.fetching.fetcher import Fetcher, Unavailable
-from oceanfs.replica.waiting.barrier import Barrier
+from oceanfs.transfer.fetcher import Fetcher, Unavailable
+from oceanfs.commands.agreement.barrier import Barrier
 from oceanfs.volume.snapshots import list_snapshots
-from oceanfsd.calls.retention import RetentionCalls
+from oceanfs.commands.history.retention import RetentionCalls
 from testkit.simulation.collection.hosts import running_hosts
 from testkit.simulation.collection.referee import Littered, Lost, Referee, Stalled, kept_versions
 from testkit.simulation.collection.user import User, collect

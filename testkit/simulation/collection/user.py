@@ -7,14 +7,14 @@ import trio
 
 from oceanfs.blocks.names import MissingBlock, name_in
 from oceanfs.errors import OceanError
-from oceanfs.replica.fetching.fetcher import Unavailable
+from oceanfs.transfer.fetcher import Unavailable
 from oceanfs.volume.file_draft import SPILL_BYTES
 from oceanfs.volume.files import OVERWRITE, READ
 from oceanfs.volume.records import Records
 from oceanfs.volume.snapshots import list_snapshots
 from oceanfs.volume.working import Attributes
-from oceanfsd.calls.history import HistoryCalls
-from oceanfsd.calls.retention import RetentionCalls
+from oceanfs.commands.history.calls import HistoryCalls
+from oceanfs.commands.history.retention import RetentionCalls
 from testkit.simulation.collection.referee import Lost, kept_versions
 
 MAX_FILES, MAX_HANDLES = 8, 3

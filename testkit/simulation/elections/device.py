@@ -12,8 +12,8 @@ from oceanfs.history.update import Update, is_from_writer
 from oceanfs.history.version import Vguid
 from oceanfs.keys.identity import DeviceId
 from oceanfs.keys.signed import Digest, Signed, sign
-from oceanfs.replica.committing.ledger import Ledger
-from oceanfs.replica.membership.motions import Motions
+from oceanfs.ledger.ledger import Ledger
+from oceanfs.ledger.motions import Motions
 from oceanfs.voting.byzantine import open_election
 from oceanfs.voting.currency import is_scattered
 from oceanfs.voting.membership import NotAdmissible, check_admission

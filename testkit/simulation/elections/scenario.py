@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from itertools import combinations
 from unittest.mock import patch
 
-from oceanfs.replica.committing.ledger import Ledger
+from oceanfs.ledger.ledger import Ledger
 from oceanfs.voting import currency
 from testkit import signing
 from testkit.simulation.elections import progress

@@ -12,7 +12,7 @@ from oceanfs.history.roster import Roster
 from oceanfs.history.version import Tip
 from oceanfs.keys import signed
 from oceanfs.keys.identity import Identity
-from oceanfs.replica.membership import motions
+from oceanfs.ledger import motions
 from oceanfs.voting.amendments import effect_of
 from testkit import signing
 

@@ -1,1 +1,0 @@
-"""What the control socket offers, a class for each subject."""

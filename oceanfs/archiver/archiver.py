@@ -1,0 +1,266 @@
+"""Keeps the archive up to date, on a device where `archive set` has been run. On any other it does nothing."""
+
+import logging
+import math
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager, suppress
+from dataclasses import replace
+from pathlib import Path
+
+import trio
+
+from oceanfs.archive.bucket import SCHEME, Access, BucketTarget
+from oceanfs.archive.directory import DirectoryTarget
+from oceanfs.archive.objects import Owner
+from oceanfs.archive.site import NOT_ASKED, Site
+from oceanfs.archive.spread import Spread, for_each
+from oceanfs.archive.target import Target
+from oceanfs.errors import OceanError
+from oceanfs.keys.identity import Identity
+from oceanfs.net.address import Address, reachable_at
+from oceanfs.archiver.inventory import Destination, Inventory, Plan
+from oceanfs.archiver.member_target import MemberTarget
+from oceanfs.archiver.notes import Notes
+from oceanfs.archiver.packing import PACK_BYTES, Overtaken, TooFew
+from oceanfs.archiver.patrol import Patrol
+from oceanfs.archiver.reader import AHEAD_BYTES, Recall
+from oceanfs.archiver.rounds import Rounds
+from oceanfs.archiver.tidying import Tidying
+from oceanfs.connections.connections import Connections
+from oceanfs.parts import Replication
+from oceanfs.runtime.tasks import Signal
+
+log = logging.getLogger(__name__)
+
+TICK_S = 0.25
+SURVEY_WAIT_S = 10
+"""A target that takes longer to answer is left out for now."""
+CHORES_S = 10
+"""How long rebuilding, or reading back, may keep new versions waiting."""
+FIRST_RETRY_S, LAST_RETRY_S = 0.5, 60.0
+
+
+class Archiver:
+    def __init__(self, identity: Identity, parts: Replication, connections: Connections) -> None:
+        self._parts, self._store, self._connections = parts, parts.store, connections
+        self.owner, self.inventory = Owner(parts.ledger.tip.volume, identity.id), Inventory(parts.store)
+        self.patrol, self._surveyed = Patrol(identity, self.owner.volume, parts.store, self.inventory), Signal()
+        self.recall = Recall(parts.store, self.inventory, lambda: self.patrol.spread)
+        self._tidying = Tidying(parts.store, self.inventory, self.patrol)
+        self._rounds = Rounds(identity, parts, self.inventory, self.patrol, self._tidying, self.recall, self._notes)
+        self.interval_s, self.patrol_s, self.check_s = 10.0, 600.0, 30 * 86_400.0
+        self.accesses: dict[str, Access] = {}
+        self._failure: str | None = None
+        """Of the last round."""
+        self._missed: set[Site] = set()
+        """The targets that were away as it began or ended."""
+        self.sites: dict[Destination, Site] = {}
+        self._away_s: dict[Site, float] = {}
+        """For each that did not answer, the pause before it is asked again."""
+        self._working, self._background = trio.Lock(), trio.CancelScope()
+        self._advanced_s, self._advanced_bytes, self._checked_s = -math.inf, 0, -math.inf
+
+    @property
+    def problem(self) -> str | None:
+        """Why the last round failed. The next may take long, so a target's return is enough to outdate this."""
+        return None if any(site.answers for site in self._missed) else self._failure
+
+    @property
+    def troubled(self) -> list[str]:
+        """The targets that were tried, and failed."""
+        sites = self.patrol.spread.sites
+        return [site.name for site in sites if site.refusal or site.failure not in (None, NOT_ASKED)]
+
+    def open(self) -> None:
+        """Once the settings and the credentials are in."""
+        if self.inventory.plan is not None and not self.sites:
+            self._follow(self.inventory.plan)
+
+    def site_for(self, destination: Destination, access: Access | None) -> Site:
+        target: Target
+        if destination.device is not None:
+            target = MemberTarget(self._parts.depot, destination.device)
+        elif destination.name.startswith(SCHEME):
+            target = BucketTarget(destination.name, access, self._objection)
+        else:
+            target = DirectoryTarget(Path(destination.name))
+        return Site(destination.name, target, self.owner)
+
+    async def adopt(self, plan: Plan, tried: dict[Destination, Site]) -> None:
+        self._background.cancel()
+        async with self._working:
+            self.inventory.adopt(plan)
+            for destination, site in tried.items():
+                self.sites.setdefault(destination, site).target = site.target
+            self._follow(plan)
+            self._advanced_s = -math.inf
+            await self._store.sync()
+
+    def limit_read_ahead(self) -> None:
+        if self._store.catalog.has_offloaded:
+            self._parts.fetcher.max_read_ahead_bytes = AHEAD_BYTES
+
+    @asynccontextmanager
+    async def up_to_date(self, *, verify: bool = False) -> AsyncIterator[None]:
+        """Archives the newest version and rebuilds what is lost. Nothing else touches the archive in this scope."""
+        async with self._working:
+            self.patrol.gauge.begin("Asking the targets")
+            await self.survey(SURVEY_WAIT_S)
+            if verify:
+                await self.patrol.verify(0)
+            while True:
+                with suppress(Overtaken):
+                    await self._round(math.inf, advance=True)
+                    self._rounds.note_changes()
+                    if not self.inventory.progress.is_stale:
+                        break
+            yield
+
+    async def survey(self, timeout_s: float) -> None:
+        """One that shows no sign of life in that time is away."""
+        silent, head = set(self.patrol.spread.all), self.inventory.progress.head
+
+        async def ask(site: Site) -> None:
+            with trio.move_on_after(timeout_s):
+                await self.patrol.survey(site)
+                silent.remove(site)
+            if site in silent and site.answers and head:  # a long listing is no failure
+                with trio.move_on_after(timeout_s / 2):
+                    await site.get(head, 0, 1)
+                    silent.remove(site)
+
+        await for_each(list(silent), ask)
+        for site in silent:
+            site.note_failure("does not answer in time")
+
+    async def run(self) -> None:
+        await self._surveyed.until(lambda: self.sites)
+        async with trio.open_nursery() as nursery:
+            nursery.start_soon(self._keep_surveying)
+            with trio.move_on_after(SURVEY_WAIT_S):
+                await self._surveyed.until(lambda: all(site.failure != NOT_ASKED for site in self.sites.values()))
+            await self._keep_archiving()
+
+    async def _keep_surveying(self) -> None:
+        async def survey(site: Site) -> None:
+            await self.patrol.survey(site)
+            if site.answers:
+                self._away_s.pop(site, None)
+            else:
+                self._away_s[site] = min(2 * self._away_s.get(site, FIRST_RETRY_S / 2), LAST_RETRY_S)
+            surveyed_s[site] = trio.current_time()
+            self._surveyed.fire()
+
+        surveyed_s: dict[Site, float] = {}
+        async with trio.open_nursery() as nursery:
+            while True:
+                for site in self.sites.values():
+                    pause_s = self.patrol_s if site.answers else min(self._away_s.get(site, 0), self.patrol_s)
+                    if trio.current_time() >= surveyed_s.get(site, -math.inf) + pause_s:
+                        surveyed_s[site] = math.inf
+                        nursery.start_soon(survey, site)
+                await trio.sleep(TICK_S)
+
+    async def _keep_archiving(self) -> None:
+        seen: object = None
+        retry_s, delay_s = math.inf, FIRST_RETRY_S
+        while True:
+            await trio.sleep(TICK_S)
+            if self._working.locked():
+                continue
+            self._rounds.note_changes()
+            is_wanted = seen != self._news() or trio.current_time() >= retry_s or (self._is_due() and not self._failure)
+            if not is_wanted or self._parts.dismissal.motion is not None:
+                continue
+            with trio.CancelScope() as self._background:
+                async with self._working:
+                    seen = self._news()
+                    await self._round_in_background()
+            sites = self.patrol.spread.sites
+            is_failing = self._failure is not None or any(
+                site.answers and (site.refusal or site.unsound) for site in sites
+            )
+            delay_s = min(2 * delay_s, LAST_RETRY_S) if is_failing else FIRST_RETRY_S
+            is_behind = any(site.answers and self.patrol.is_behind(site) for site in sites)
+            is_unfinished = is_failing or is_behind or self._tidying.is_unfinished
+            retry_s = trio.current_time() + delay_s if is_unfinished else math.inf
+
+    def _news(self) -> object:
+        return [(site, site.answers, site.listed_at_s, len(site.unsound)) for site in self.patrol.spread.sites]
+
+    async def _round_in_background(self) -> None:
+        failure, away = self._failure, self.patrol.spread.away
+        try:
+            await self._round(CHORES_S, advance=False)
+            if trio.current_time() >= self._checked_s + self.patrol_s and self.patrol.all_answer:
+                self._checked_s = trio.current_time()
+                await self.patrol.verify(self.check_s, trio.current_time() + CHORES_S)
+        except Overtaken:
+            self._advanced_s = -math.inf
+        except OceanError as error:
+            if failure != str(error):
+                log.warning("%s", error)
+            self._failure, self._missed = str(error), {*away, *self.patrol.spread.away}
+
+    async def _round(self, chores_s: float, *, advance: bool) -> None:
+        """Unless told to `advance`, it archives new versions only if that is due."""
+        patrol, plan = self.patrol, self.inventory.plan
+        for site in patrol.spread.sites:
+            site.refusal = None
+        await patrol.inspect()
+        self._rounds.note_changes()
+        try:
+            if sum(site.answers for site in patrol.spread.sites) < patrol.spread.need:
+                raise TooFew(patrol.spread)
+            if advance or self._is_due():
+                patrol.gauge.begin("Fetching what this device lacks", "bytes", count=lambda: self._store.added_bytes)
+                with trio.move_on_after(math.inf if advance else CHORES_S):
+                    await self._parts.signal.until(lambda: self._parts.fill.is_complete)
+                if self._parts.fill.is_complete:
+                    self._advanced_s, self._advanced_bytes = trio.current_time(), self._store.added_bytes
+                    await self._rounds.advance()
+        except TooFew:
+            await patrol.repair(trio.current_time() + chores_s)
+            await self._tidying.tidy(trio.current_time() + chores_s)
+            raise
+        await patrol.repair(trio.current_time() + chores_s)
+        if await self._tidying.tidy(trio.current_time() + chores_s) and plan is not None and plan.leaving:
+            for site in patrol.spread.leaving:
+                if not site.answers:
+                    log.warning("the former archive target %s %s, so its fragments stay there", site.name, site.failure)
+            self.inventory.adopt(plan := replace(plan, leaving=()))
+            self._follow(plan)
+        self._failure = None
+
+    def _is_due(self) -> bool:
+        head, waited_s = self.patrol.head, trio.current_time() - self._advanced_s
+        if self.inventory.progress.is_stale or self._failure is not None or self._advanced_s == -math.inf:
+            return True
+        if self._rounds.owes_compaction and self._rounds.may_compact:
+            return True
+        is_much = self._store.added_bytes - self._advanced_bytes >= PACK_BYTES
+        is_behind = head is None or head.body.vguid != self._parts.ledger.tip.version.id
+        return is_behind and (waited_s >= self.interval_s or is_much)
+
+    def _follow(self, plan: Plan) -> None:
+        self.sites = {
+            each: self.sites.get(each) or self.site_for(each, self.accesses.get(each.key))
+            for each in (*plan.targets, *plan.leaving)
+        }
+        sites = list(self.sites.values())
+        self.patrol.spread = Spread(plan.need, sites[: len(plan.targets)], sites[len(plan.targets) :])
+        self._parts.peers.keep_calling({each.device for each in self.sites if each.device is not None})
+        self._parts.fetcher.archive = self.recall
+        self.limit_read_ahead()
+        self._surveyed.fire()
+
+    def _objection(self, host: str) -> str | None:
+        if (network := self._connections.network).offline:
+            return "is not called while this device is offline"
+        return None if network.allows(Address(host, 0)) else "is not called by a device that listens on loopback"
+
+    def _notes(self) -> Notes:
+        book, listening = self._parts.addresses, self._connections.greeter.listening
+        known = {each.id: book.of(each.id) for each in self._parts.ledger.roster.members}
+        own = () if listening is None else reachable_at(listening)
+        return Notes(known | {self.owner.archiver: own}, self._parts.ledger.retained.own)

@@ -1,0 +1,86 @@
+"""Finds what the archive lacks of the kept versions, and what it has that none of them needs."""
+
+from collections import Counter
+from collections.abc import Iterable
+from dataclasses import replace
+from itertools import islice
+
+import trio
+
+from oceanfs.archive.objects import ObjectId
+from oceanfs.archive.spread import Unreadable
+from oceanfs.blocks.index import PAGE_ROWS
+from oceanfs.blocks.names import Bguid, MissingBlock
+from oceanfs.blocks.sealing import children_of
+from oceanfs.blocks.store import Store
+from oceanfs.archiver.inventory import Inventory
+from oceanfs.archiver.packing import Overtaken, Packer
+from oceanfs.archiver.reader import Recall
+
+STEP_BLOCKS = 32
+
+
+class Gathering:
+    def __init__(
+        self, store: Store, inventory: Inventory, recall: Recall, unreadable: set[ObjectId], *, is_thorough: bool
+    ) -> None:
+        """Unless it `is_thorough`, it skips all below an archived block, and so costs what is new."""
+        self._store, self._inventory, self._recall, self._unreadable = store, inventory, recall, unreadable
+        self._is_thorough, self._sweeps = is_thorough, store.sweeps
+        self._seen: set[Bguid] = set()
+        self.lacking_blocks = 0
+
+    async def walk(self, roots: Iterable[Bguid], packer: Packer | None) -> None:
+        """Children first. With no `packer` it only finds what is needed."""
+        steps = 0
+        for root in roots:
+            stack: list[tuple[Bguid, bytes | None]] = [(root, None)]
+            while stack:
+                name, stored = stack.pop()
+                if stored is not None and packer is not None:
+                    await packer.add_block(name, stored)
+                elif name not in self._seen:
+                    self._seen.add(name)
+                    stack += await self._open(name)
+                if (steps := steps + 1) % STEP_BLOCKS == 0:
+                    await trio.lowlevel.checkpoint()
+
+    async def forget_the_rest(self) -> None:
+        """After a thorough walk. What is offloaded stays even if no version has it, since the store counts on it."""
+        inventory, live = self._inventory, Counter[ObjectId]()
+        for count, name in enumerate(self._store.catalog.offloaded(), 1):
+            self._seen.add(name)
+            if count % PAGE_ROWS == 0:
+                await trio.lowlevel.checkpoint()
+        names = inventory.names()
+        while page := list(islice(names, PAGE_ROWS)):
+            inventory.forget_blocks([name for name in page if name not in self._seen])
+            for spot in filter(None, map(inventory.spot_of, page)):
+                live[spot.pack] += spot.stop - spot.start
+            await trio.lowlevel.checkpoint()
+        for id, stock in inventory.stocks.items():
+            if stock.live_bytes != live[id]:
+                inventory.add(replace(stock, live_bytes=live[id]))
+
+    async def _open(self, name: Bguid) -> list[tuple[Bguid, bytes | None]]:
+        catalog, spot = self._store.catalog, self._inventory.spot_of(name)
+        is_archived = spot is not None and spot.pack not in self._unreadable
+        if spot is not None and not self._is_thorough:
+            return []
+        if is_archived and (not place.has_children if (place := catalog.place(name)) else catalog.is_offloaded(name)):
+            return []
+        try:
+            stored = self._store.read_block(name)
+        except MissingBlock:
+            if self._store.sweeps != self._sweeps:
+                raise Overtaken from None
+            if spot is None:
+                self._inventory.note_stale()
+                self.lacking_blocks += 1
+            if not is_archived:
+                return []
+            if (recalled := (await self._recall.read([name])).get(name)) is None:
+                raise Unreadable from None
+            stored = recalled
+        below: list[tuple[Bguid, bytes | None]] = [(child, None) for child in reversed(children_of(stored))]
+        return below if is_archived else [(name, stored), *below]

@@ -1,0 +1,127 @@
+"""Turns blocks and commits into archive packs. One pack is sent while the next is filled."""
+
+import time
+from collections.abc import AsyncIterator, Iterable, Iterator
+from contextlib import asynccontextmanager
+from dataclasses import dataclass, field
+from itertools import accumulate, pairwise
+
+import trio
+
+from oceanfs.archive.objects import Contents, Pack
+from oceanfs.archive.site import Site
+from oceanfs.archive.spread import Spread, helpers
+from oceanfs.blocks.names import Bguid
+from oceanfs.encoding.records import encode
+from oceanfs.errors import OceanError
+from oceanfs.history.version import Version
+from oceanfs.keys.identity import Identity
+from oceanfs.keys.signed import Signed
+from oceanfs.archiver.inventory import Inventory, Span, Spot, Stock
+from oceanfs.ledger.ledger import Ledger
+from oceanfs.voting.runs import Commit
+
+PACK_BYTES, PACK_BLOCKS = 16 << 20, 8192
+
+
+class TooFew(OceanError):
+    def __init__(self, spread: Spread) -> None:
+        causes = ", ".join(f"{site.name} {site.failure or site.refusal}" for site in spread.sites if not site.accepts)
+        super().__init__(
+            f"Archiving takes {spread.need} of the targets, and {causes or 'they spoil what they are given'}; put that "
+            "right, or choose others with `oceanfs-ctl archive set`."
+        )
+
+
+class Overtaken(OceanError):
+    def __init__(self) -> None:
+        super().__init__("The volume's history changed while it was being archived; try again.")
+
+
+@dataclass(slots=True)
+class _Draft:
+    blocks: dict[Bguid, bytes] = field(default_factory=dict)
+    genesis: Signed[Version] | None = None
+    commits: list[Commit] = field(default_factory=list)
+    spans: list[Span] = field(default_factory=list)
+    size_bytes: int = 0
+
+
+_Parcel = tuple[Stock, list[tuple[Bguid, Spot]], dict[Site, tuple[str, bytes]]]
+
+
+class Packer:
+    def __init__(self, identity: Identity, ledger: Ledger, inventory: Inventory, spread: Spread) -> None:
+        self._identity, self._ledger, self._inventory, self._spread = identity, ledger, inventory, spread
+        self._draft, self._rewinds = _Draft(), ledger.rewinds
+        self._outbox, self._parcels = trio.open_memory_channel[_Parcel](0)
+
+    @asynccontextmanager
+    async def packing(self, *, reads_back: bool = False) -> AsyncIterator[None]:
+        """Packs enter the inventory in order, so no block is there before its children."""
+        async with helpers() as nursery:
+            nursery.start_soon(self._send, reads_back)
+            yield
+            await self._close()
+            self._outbox.close()
+
+    async def add_block(self, name: Bguid, stored: bytes) -> None:
+        self._draft.blocks[name] = stored
+        await self._grown(len(stored))
+
+    async def add_history(self, covered: Iterable[Span], last: int) -> None:
+        """The commits up to version `last` that are in none of those spans."""
+        for start, stop in _gaps(covered, last):
+            number = start
+            while number < stop:
+                if self._ledger.rewinds != self._rewinds:
+                    raise Overtaken
+                draft, first = self._draft, number
+                if number == 0:
+                    newest, size_bytes = self._ledger.chain.version(0), 1
+                    draft.genesis = newest
+                else:
+                    draft.commits.append(commit := self._ledger.commit_after(number - 1))
+                    newest, size_bytes = commit.versions[-1], len(encode(commit))
+                if draft.spans and draft.spans[-1].last + 1 == first:
+                    first = draft.spans.pop().first
+                draft.spans.append(Span(first, newest.body.number, newest.id))
+                number = newest.body.number + 1
+                await self._grown(size_bytes)
+                await trio.lowlevel.checkpoint()
+
+    async def _grown(self, size_bytes: int) -> None:
+        self._draft.size_bytes += size_bytes
+        if self._draft.size_bytes >= PACK_BYTES or len(self._draft.blocks) >= PACK_BLOCKS:
+            await self._close()
+
+    async def _close(self) -> None:
+        draft, self._draft = self._draft, _Draft()
+        if not draft.size_bytes:
+            return
+        sizes = tuple(map(len, draft.blocks.values()))
+        contents = Contents(sizes, draft.genesis, tuple(draft.commits))
+        body = await trio.to_thread.run_sync(contents.body_with, list(draft.blocks.values()))
+        pack = Pack(await self._inventory.reserve(), len(body))
+        spots = (Spot(pack.id, *each) for each in pairwise(accumulate(sizes, initial=0)))
+        stock = Stock(pack, len(sizes), sum(sizes), sum(sizes), tuple(draft.spans), max(int(time.time()), 0))
+        objects = await self._spread.prepare(pack, body, self._ledger.tip.volume, self._identity)
+        await self._outbox.send((stock, list(zip(draft.blocks, spots, strict=True)), objects))
+
+    async def _send(self, reads_back: bool) -> None:
+        async for stock, spots, objects in self._parcels:
+            await self._spread.send(objects)
+            if reads_back:
+                await self._spread.verify(stock.pack)
+            if self._spread.spare(stock.pack) < 0:
+                raise TooFew(self._spread)
+            self._inventory.add(stock, spots)
+
+
+def _gaps(covered: Iterable[Span], last: int) -> Iterator[tuple[int, int]]:
+    start = 0
+    for span in sorted(covered):
+        if start < span.first:
+            yield start, min(span.first, last + 1)
+        start = max(start, span.last + 1)
+    yield start, last + 1

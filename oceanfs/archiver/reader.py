@@ -1,0 +1,123 @@
+"""Reads single blocks back from the archive, by byte range."""
+
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import suppress
+
+import trio
+
+from oceanfs.archive.spread import Spread, Unreadable, for_each
+from oceanfs.blocks.names import Bguid, MissingBlock, name_for
+from oceanfs.blocks.store import Store
+from oceanfs.archiver.inventory import Inventory, Spot
+
+AHEAD_BYTES = 4 << 20
+"""Well under what the store can borrow."""
+MAX_ARRIVING_BLOCKS = 128
+MAX_RANGE_BYTES, MAX_SKIPPED_BYTES = 1 << 20, 32 << 10
+KEPT_AFTER_READS, REMEMBERED_READS = 3, 8192
+"""An operation starts again for each block that it lacks, so one that reads more than memory holds would never end."""
+MENDED_BLOCKS = 64
+
+_Run = list[tuple[Bguid, Spot]]
+
+
+class Recall:
+    def __init__(self, store: Store, inventory: Inventory, spread: Callable[[], Spread]) -> None:
+        self._store, self._inventory, self._spread = store, inventory, spread
+        self._arriving: dict[Bguid, trio.Event] = {}
+        self._ask, self._asked = trio.open_memory_channel[list[Bguid]](MAX_ARRIVING_BLOCKS)
+        self._reads = Counter[Bguid]()
+        self._ranges, self._packs = trio.CapacityLimiter(16), trio.CapacityLimiter(1)
+
+    async def run(self) -> None:
+        async with trio.open_nursery() as nursery:
+            async for names in self._asked:
+                nursery.start_soon(self._borrow, names)
+
+    async def read(self, names: Iterable[Bguid]) -> dict[Bguid, bytes]:
+        """Those that can be had, checked."""
+        found: dict[Bguid, bytes] = {}
+        spots = [(name, spot) for name in set(names) if (spot := self._inventory.spot_of(name)) is not None]
+        await for_each(_runs(spots), lambda run: self._read_run(run, found))
+        if moved := [name for name, spot in spots if name not in found and self._inventory.spot_of(name) != spot]:
+            found |= await self.read(moved)
+        return found
+
+    def ask_ahead(self, names: Sequence[Bguid]) -> list[Bguid]:
+        """Begins to fetch those that are offloaded, and returns the others."""
+        store = self._store
+        offloaded = dict.fromkeys(filter(store.catalog.is_offloaded, names))
+        new = [
+            name
+            for name in offloaded
+            if not (name in self._arriving or store.borrowed.get(name) or store.is_here(name))
+        ]
+        if new := new[: MAX_ARRIVING_BLOCKS - len(self._arriving)]:
+            self._arriving |= dict.fromkeys(new, trio.Event())
+            self._ask.send_nowait(new)
+        return [name for name in names if name not in offloaded]
+
+    async def supply(self, missing: MissingBlock) -> bool:
+        store, name = self._store, missing.name
+        self.ask_ahead(missing.soon)
+        if name in self._arriving:
+            await self._arriving[name].wait()
+        if (stored := store.borrowed.get(name) or (await self.read([name])).get(name)) is None:
+            return False
+        store.borrowed.put(name, stored, len(stored))
+        if len(self._reads) >= REMEMBERED_READS:
+            self._reads.clear()
+        self._reads[name] += 1
+        if store.space.has_room_for_others and not store.is_here(name):
+            if not store.catalog.is_offloaded(name):
+                store.add_block(name, stored)
+            elif self._reads[name] >= KEPT_AFTER_READS:
+                store.copy_block(name, stored)  # still offloaded, so the next sweep drops it again
+        return True
+
+    async def mend(self, names: list[Bguid]) -> None:
+        for start in range(0, len(names), MENDED_BLOCKS):
+            for name, stored in (await self.read(names[start : start + MENDED_BLOCKS])).items():
+                if self._store.space.has_room_for_others:
+                    self._store.add_block(name, stored)
+
+    async def _borrow(self, names: list[Bguid]) -> None:
+        try:
+            for name, stored in (await self.read(names)).items():
+                self._store.borrowed.put(name, stored, len(stored))
+        finally:
+            for name in names:
+                self._arriving.pop(name).set()
+
+    async def _read_run(self, run: _Run, found: dict[Bguid, bytes]) -> None:
+        def take(data: bytes, offset: int) -> bool:
+            pieces = ((name, data[spot.start - offset : spot.stop - offset]) for name, spot in run)
+            found.update((name, stored) for name, stored in pieces if name_for(stored) == name)
+            return all(name in found for name, _ in run)
+
+        if (stock := self._inventory.stocks.get(run[0][1].pack)) is None:
+            return
+        await self._spread().look_for(stock.pack)
+        with suppress(Unreadable):
+            async with self._ranges:
+                if take(await self._spread().read_range(stock.pack, run[0][1].start, run[-1][1].stop), run[0][1].start):
+                    return
+            async with self._packs:  # which shows whose fragment is damaged
+                take(await self._spread().read(stock.pack), 0)
+
+
+def _runs(spots: _Run) -> Iterator[_Run]:
+    """Neighbours, to be read together."""
+    run: _Run = []
+    for name, spot in sorted(spots, key=lambda each: (each[1].pack, each[1].start)):
+        if run and not (
+            spot.pack == run[0][1].pack
+            and spot.start - run[-1][1].stop <= MAX_SKIPPED_BYTES
+            and spot.stop - run[0][1].start <= MAX_RANGE_BYTES
+        ):
+            yield run
+            run = []
+        run.append((name, spot))
+    if run:
+        yield run

@@ -1,0 +1,236 @@
+"""Reads a volume back from archive targets into an empty store. Only the chain from version 0 is believed."""
+
+import re
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+
+import trio
+
+from oceanfs.archive.objects import Contents, Head, ObjectId, Owner, Pack, version_in
+from oceanfs.archive.site import LISTING_S, Site
+from oceanfs.archive.spread import Spread, Unreadable, for_each, helpers
+from oceanfs.archive.target import Away, Target
+from oceanfs.blocks.reach import Soundness
+from oceanfs.blocks.store import Store
+from oceanfs.encoding.records import decode
+from oceanfs.errors import OceanError
+from oceanfs.history.policy import MAX_THINNINGS
+from oceanfs.history.roster import Aguid
+from oceanfs.keys.identity import DeviceId
+from oceanfs.archiver.notes import Notes
+from oceanfs.archiver.patrol import pause
+from oceanfs.archiver.rounds import kept_roots
+from oceanfs.ledger.ledger import Ledger
+from oceanfs.peers.addresses import MAX_ADDRESSES, AddressBook
+from oceanfs.runtime.gauge import Gauge, Stage
+from oceanfs.voting.runs import Commit, check_genesis
+
+MAX_ARCHIVERS = MAX_HEADS = 8
+"""On each target, and of each of those."""
+PACKS_AHEAD = 2
+OUTAGE_S, RETRY_S = 60, 1
+"""How long it waits for a target that goes away midway."""
+
+
+class Incomplete(OceanError):
+    """The text is a clause."""
+
+
+@dataclass(frozen=True, slots=True)
+class Found:
+    head: Head
+    spread: Spread
+
+    def shortfall(self, packs: tuple[Pack, ...]) -> str | None:
+        """What these packs lack, by what is known of the targets so far."""
+        spread, spares = self.spread, [self.spread.spare(pack) for pack in packs]
+        if not (short := sum(spare < 0 for spare in spares)):
+            return None
+        pack = packs[spares.index(min(spares))]
+        causes = [
+            f"{site.name} {site.failure or ('has a damaged one' if pack.id in site.objects else 'has none')}"
+            for site in spread.sites
+            if not site.sound_fragments(pack)
+        ]
+        detail = f" ({', '.join(causes)})" if causes else ""
+        more = "1 more target" if min(spares) == -1 else f"{-min(spares)} more targets"
+        return (
+            f"version {self.head.version} takes {self.head.need} sound fragments of each pack, and {short} of its "
+            f"{len(self.head.packs)} packs have too few{detail}, so it needs {more}"
+        )
+
+
+async def find_heads(targets: Mapping[str, Target], volume: Aguid) -> tuple[list[Found], list[str]]:
+    """The newest first. Also returns what is wrong with the targets that have none."""
+    archivers, causes, found = set[DeviceId](), dict[str, str](), list[Found]()
+
+    async def look(name: str) -> None:
+        causes[name] = "does not answer in time"
+        try:
+            with trio.move_on_after(LISTING_S):
+                steps = (entry.key.split("/") for entry in await targets[name].list(volume.hex()))
+                heads = [
+                    (version_in(each[2]), each[1])
+                    for each in steps
+                    if len(each) == 3 and re.fullmatch("[0-9a-f]{64}", each[1])
+                ]
+                folders = dict.fromkeys(
+                    folder for _, folder in sorted((each for each in heads if each[0] is not None), reverse=True)
+                )
+                archivers.update(DeviceId(bytes.fromhex(each)) for each in list(folders)[:MAX_ARCHIVERS])
+                causes[name] = "has only damaged records of it" if folders else "has nothing of it"
+                answering.add(name)
+        except Away as failure:
+            causes[name] = str(failure)
+
+    answering: set[str] = set()
+    await for_each(targets, look)
+    for archiver in archivers:
+        sites, heads = (
+            [Site(name, target, Owner(volume, archiver)) for name, target in targets.items()],
+            dict[str, Head](),
+        )
+        for site in sites:
+            site.failure = causes[site.name]
+        await for_each((site for site in sites if site.name in answering), Site.survey)
+        for site in sites:
+            names = sorted(
+                (name for name in site.names() if version_in(name) is not None), key=lambda name: version_in(name) or 0
+            )
+            for name in names[-MAX_HEADS:]:
+                if name not in heads and (head := await site.read_head(name)) is not None:
+                    heads[name] = head.body
+            if site.newer_format is not None and not heads:
+                causes[site.name] = "was written by a newer OceanFS"
+        found += (Found(head, Spread(head.need, sites)) for head in heads.values())
+    found.sort(key=lambda each: (each.head.generation, each.head.version, each.head.time_ns), reverse=True)
+    return found, [f"{name} {causes[name]}" for name in targets]
+
+
+@dataclass(frozen=True, slots=True)
+class Bookmark:
+    has_history: bool
+    taken: tuple[ObjectId, ...]
+    """The packs of which all is in the store."""
+
+
+class Rebuilding:
+    def __init__(
+        self, found: Found, store: Store, check: Callable[[Ledger], object], gauge: Gauge, *, accepts_damage: bool
+    ) -> None:
+        """`check` is called with the history, before the packs that have only blocks are read."""
+        self._found, self._head, self._store, self._check = found, found.head, store, check
+        self._gauge, self._accepts_damage = gauge, accepts_damage
+        self._ledger: Ledger | None = None
+        self._waiting: dict[int, Commit] = {}
+        self._last = found.head.version
+        """No later commit is taken."""
+        self._taken: set[ObjectId] = set()
+
+    @property
+    def bookmark(self) -> Bookmark:
+        return Bookmark(self._ledger is not None, tuple(self._taken))
+
+    def resume(self, bookmark: Bookmark) -> None:
+        """In the store that an interrupted run left."""
+        self._ledger, self._taken = Ledger(self._store) if bookmark.has_history else None, set(bookmark.taken)
+
+    async def run(self) -> tuple[Ledger, int]:
+        """Also returns how many blocks are lost. If it accepts damage, the history ends before any lost commit."""
+        head, store = self._head, self._store
+        self._require(head.history[:1] if self._accepts_damage else head.packs)
+        reading = self._gauge.begin("Reading the archive", "bytes", sum(pack.size_bytes for pack in head.packs))
+        reading.done = sum(pack.size_bytes for pack in head.packs if pack.id in self._taken)
+        await self._read(head.history, reading, may_skip=self._accepts_damage)
+        ledger = self._ledger
+        if ledger is None or not self._ends_well(ledger):
+            raise Incomplete(f"the commits do not lead to version {head.version}")
+        self._last, self._waiting = ledger.tip.number, {}  # the other packs may have an abandoned generation's
+        if ledger.roster.record_of(head.owner.archiver) is None:
+            raise Incomplete(f"the record of version {head.version} was not made by a member")
+        self._check(ledger)
+        await self._read(head.others, reading, may_skip=self._accepts_damage)
+        notes, soundness = decode(Notes, head.notes), Soundness(store)
+        ledger.retained.adopt(
+            tuple(replace(each, below=min(each.below, self._last)) for each in notes.thinnings[:MAX_THINNINGS])
+        )
+        roots = list(kept_roots(ledger, 0, ledger.tip.number + 1))
+        checking = self._gauge.begin("Checking the history", "versions", len(roots))
+        for root in roots:
+            await soundness.is_sound(root)
+            await checking.pace(1)
+        if soundness.reached and not self._accepts_damage:
+            lost = "1 block" if len(soundness.reached) == 1 else f"{len(soundness.reached)} blocks"
+            raise Incomplete(f"the versions up to {head.version} lack {lost}")
+        if not store.has(ledger.tip.version.body.root.name):
+            raise Incomplete(f"the root of version {self._last} is lost")
+        for name in soundness.reached:
+            store.catalog.note_damaged(name)
+        book = AddressBook(store)
+        for member in ledger.roster.members:
+            for address in reversed(notes.addresses.get(member.id, ())[:MAX_ADDRESSES]):
+                book.found(member.id, address)
+        return ledger, len(soundness.reached)
+
+    def _ends_well(self, ledger: Ledger) -> bool:
+        head, tip = self._head, ledger.tip
+        if self._accepts_damage and tip.number < head.version:
+            return tip.number > 0 and self._found.shortfall(head.history) is not None
+        return (tip.version.id, tip.number, tip.generation) == (head.vguid, head.version, head.generation)
+
+    def _require(self, packs: tuple[Pack, ...]) -> None:
+        for site in self._found.spread.sites:
+            if site.newer_format is not None and self._found.shortfall(packs):
+                raise site.newer_format
+        if (shortfall := self._found.shortfall(packs)) is not None:
+            raise Incomplete(shortfall)
+
+    async def _read(self, packs: tuple[Pack, ...], reading: Stage, *, may_skip: bool) -> None:
+        send, receive = trio.open_memory_channel[tuple[Pack, bytes]](PACKS_AHEAD - 1)
+
+        async def fetch() -> None:
+            for pack in [pack for pack in packs if pack.id not in self._taken]:
+                try:
+                    await send.send((pack, await self._patiently(pack)))
+                except Unreadable:
+                    if not may_skip:
+                        self._require(self._head.packs)
+                        raise
+            send.close()
+
+        async with helpers() as nursery:
+            nursery.start_soon(fetch)
+            async for pack, body in receive:
+                await self._take(body)
+                reading.done += pack.size_bytes
+                if self._ledger and all(number <= self._ledger.tip.number for number in self._waiting):
+                    self._taken.add(pack.id)
+
+    async def _patiently(self, pack: Pack) -> bytes:
+        spread, deadline_s = self._found.spread, trio.current_time() + OUTAGE_S
+        while True:
+            try:
+                return await spread.read(pack)
+            except Unreadable:
+                away = [site for site in spread.away if site.fragments(pack)]
+                if not away or trio.current_time() >= deadline_s:
+                    raise
+            await trio.sleep(RETRY_S)
+            await for_each(away, Site.survey)
+
+    async def _take(self, body: bytes) -> None:
+        store, contents = self._store, Contents.of(body)
+        store.space.require(len(body))
+        for count, (name, stored) in enumerate(contents.blocks_in(body)):
+            store.add_block(name, stored)
+            await pause(count)
+        if self._ledger is None and contents.genesis is not None:
+            check_genesis(contents.genesis, self._head.owner.volume)
+            self._ledger = Ledger(store, contents.genesis)
+        if (ledger := self._ledger) is None or ledger.tip.number < self._last:
+            self._waiting |= {commit.versions[0].body.number: commit for commit in contents.commits}
+        while ledger and ledger.tip.number < self._last and (commit := self._waiting.pop(ledger.tip.number + 1, None)):
+            if ledger.is_news(commit):
+                ledger.install(commit)
+        if store.checkpoint_is_due:
+            await store.checkpoint()

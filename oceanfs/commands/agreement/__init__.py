@@ -1,0 +1,1 @@
+"""The commands that wait on the voters: `sync`, `lock` and `update`."""

@@ -1,0 +1,96 @@
+"""`sync`: waits until this device and the volume agree."""
+
+import trio
+
+from oceanfs.btree.tree import Tree
+from oceanfs.history.update import Update, work_of
+from oceanfs.workspace.guards import Guard
+from oceanfs.ledger.ledger import Fate
+from oceanfs.device import Device
+from oceanfs.transfer.differences import for_changes
+from oceanfs.transfer.fetcher import RETRY_S, Unavailable
+from oceanfs.transfer.subtree import fetch_path
+from oceanfs.volume.changes import InodeChange
+from oceanfs.volume.describe import Describer, PathChange
+from oceanfs.volume.transaction import Action, Edit
+
+
+class Barrier:
+    def __init__(self, device: Device) -> None:
+        self._device, self._parts = device, device.parts
+        self.waiting_for = ""
+
+    async def wait(self, path: bytes | None) -> None:
+        while True:
+            rewinds = self._parts.ledger.rewinds
+            try:
+                await self._pass(path)
+            except Unavailable:
+                await trio.sleep(RETRY_S)
+            else:
+                if rewinds == self._parts.ledger.rewinds:  # or what had committed is tentative again
+                    return
+
+    async def _pass(self, path: bytes | None) -> None:
+        parts, folder = self._parts, self._device.folder
+        ledger, signal = parts.ledger, parts.signal
+        self.waiting_for = "this device's changes to commit"
+        if folder is not None:
+            folder.working.names.note_sync()
+            await folder.ignoring.settle()
+            await parts.fetcher.retrying(folder.publisher.publish)
+        await self._committed(path)
+        await signal.until(lambda: not ledger.orphans.count_by(self._device.id))
+        self.waiting_for = "a majority of voters to confirm the newest version"
+        await parts.freshness.catch_up()
+        newest = ledger.tip.number
+        self.waiting_for = f"version {newest} to be fetched"
+        if folder is not None:
+            await folder.view.catch_up()
+            await folder.ignoring.settle()
+        if path is not None:
+            folder = self._device.readable()
+            await parts.fetcher.retrying(folder.refuse_ignored, path)
+            await fetch_path(folder.working.base, path, parts.fetcher)
+            await parts.store.sync()
+            return
+        await signal.until(lambda: parts.fill.whole_versions > newest and (folder is None or folder.pins.are_here))
+        if (settling := self._device.settling) is not None and settling.has_resolving_to_do:
+            self.waiting_for = "this device's resolvers"
+            passes = settling.passes
+            await signal.until(lambda: not settling.has_resolving_to_do or settling.passes > passes + 1)
+            await self._committed(None)
+        await parts.store.sync()
+
+    async def _committed(self, path: bytes | None) -> None:
+        """A device's updates commit in order, so only its last that touches the path matters."""
+        pending = self._parts.ledger.pending
+        own = sorted((each for each in pending if each.body.writer == self._device.id), key=lambda u: -u.body.counter)
+        for update in own:
+            if update.id in pending and (path is None or await self._touches(update.body, path)):
+                while update.id in pending:
+                    await self._parts.signal.wait()
+            while pending.was_voided(update.id) and self._parts.ledger.status_of(work_of(update)) is Fate.TENTATIVE:
+                await self._parts.signal.wait()  # it was published again
+
+    async def _touches(self, update: Update, path: bytes) -> bool:
+        forest, fetcher, found = self._device.readable().forest, self._parts.fetcher, list[PathChange]()
+        if update.guard and (transaction := Guard.revealed(update.guard, forest.vault.secret).transaction):
+            return any(_may_touch(edit, path) for edit in transaction.edits())  # its roots hold only payloads
+        before, after = (Tree(forest, root.open(forest.vault.secret)) for root in (update.before, update.after))
+
+        async def take(changes: list[InodeChange]) -> None:
+            if not found:
+                described = await fetcher.retrying(Describer(before, after).describe, changes)
+                found.extend(change for change in described if change.touches(path))
+
+        await for_changes(before, after, fetcher, take)
+        return bool(found)
+
+
+def _may_touch(edit: Edit, path: bytes) -> bool:
+    """Whether it is at, below or above `path`."""
+    named = (edit.path, edit.other) if edit.action is Action.RENAME else (edit.path,)
+    return not path or any(
+        each == path or each.startswith(path + b"/") or path.startswith(each + b"/") for each in named
+    )

@@ -1,0 +1,138 @@
+"""`lock`: a volume-wide lease, as a record in the tree that changes only by compare-and-swap.
+
+No clocks are compared. The holder counts its lease from before it asked, and a rival from when it saw the record, so
+the holder's time is up first.
+"""
+
+import os
+import time
+from collections.abc import Awaitable, Callable, Iterator
+from contextlib import suppress
+from dataclasses import dataclass
+from itertools import takewhile
+
+import trio
+
+from oceanfs.blocks.cache import Cache
+from oceanfs.btree.diff import diff
+from oceanfs.btree.tree import Tree
+from oceanfs.encoding.records import decode, encode
+from oceanfs.errors import OceanError
+from oceanfs.keys.identity import DeviceId
+from oceanfs.workspace.guards import Condition, Guard
+from oceanfs.device import Device
+from oceanfs.transfer.fetcher import RETRY_S, Unavailable
+from oceanfs.volume.inode import MAX_NAME_BYTES
+from oceanfs.volume.keys import PREFIX_BYTES, VOLUME, Kind, key_for
+
+MIN_LEASE_S, MAX_LEASE_S = 2, 3600
+SAFE_SHARE = 0.8
+"""Of a lease. The rest is for stopping the command, and for clocks that run at different rates."""
+
+
+class LockLost(OceanError):
+    pass
+
+
+@dataclass(frozen=True, slots=True)
+class _Lease:
+    device: DeviceId
+    duration_s: float
+    tenure: bytes
+    """New with each `lock` command."""
+    nonce: bytes
+    """New with each renewal."""
+
+
+def lock_events(old: Tree, new: Tree) -> Iterator[str]:
+    """In words, for `log`."""
+    prefix = key_for(VOLUME, Kind.LEASE)
+    for each in takewhile(lambda each: each.key.startswith(prefix), diff(old, new, prefix)):
+        was, now = (value and decode(_Lease, value.data).tenure for value in (each.old, each.new))
+        verb = "released" if now is None else "took" if was is None else "renewed" if was == now else "took over"
+        yield f"{verb} lock {os.fsdecode(each.key[PREFIX_BYTES:])!r}"
+
+
+def _now_s() -> float:
+    """Goes on during a suspend, unlike the usual monotonic clock."""
+    return time.clock_gettime(time.CLOCK_BOOTTIME)
+
+
+class Lock:
+    def __init__(self, device: Device, name: bytes, duration_s: float, sightings: Cache[bytes, float]) -> None:
+        """`sightings` has when each record was first seen here, so that short waits add up to a dead holder's lease."""
+        if not 0 < len(name) <= MAX_NAME_BYTES:
+            raise OceanError(f"A lock's name has 1 to {MAX_NAME_BYTES} bytes; choose another.")
+        if not MIN_LEASE_S <= duration_s <= MAX_LEASE_S:
+            raise OceanError(f"A lease lasts from {MIN_LEASE_S} s to an hour; choose another --lease.")
+        self._device, self._folder, self._agreement = device, device.readable(), device.strict()
+        self._folder.publisher.check_may_write()
+        self._key, self._duration_s = key_for(VOLUME, Kind.LEASE, name), duration_s
+        self._tenure, self._sightings, self._has_asked = os.urandom(16), sightings, False
+        self.safe_until_s = 0.0
+        """By CLOCK_BOOTTIME."""
+
+    @property
+    def safe_for_s(self) -> float:
+        return self.safe_until_s - _now_s()
+
+    async def acquire(self, on_wait: Callable[[str], Awaitable[None]]) -> None:
+        parts, holder = self._device.parts, None
+        await self._agreement.refresh()
+        while True:
+            current = await parts.fetcher.retrying(self._current)
+            if current is not None and not self._is_ours(current):
+                lease, now_s = decode(_Lease, current), trio.current_time()
+                self._sightings.put(current, now_s, 1)
+                expires_s = (self._sightings.get(current) or now_s) + min(MAX_LEASE_S, lease.duration_s)
+                if now_s < expires_s:
+                    if holder != (holder := lease.device):
+                        await on_wait(parts.ledger.roster.name_of(holder))
+                    else:
+                        await parts.signal.wait(expires_s)
+                    continue
+            if await self._take(current) and self.safe_for_s > self._duration_s / 4:
+                return
+
+    async def renew(self) -> None:
+        """Waits until that is due. Raises LockLost while the lease is still safe, or as soon as it wakes."""
+        while self.safe_for_s > self._duration_s / 2:  # noqa: ASYNC110
+            await trio.sleep(min(self.safe_for_s - self._duration_s / 2, 1))
+        with trio.move_on_after(max(self.safe_for_s, 0)):
+            while True:
+                with suppress(Unavailable):
+                    if (own := await self._own_record()) is not None and await self._take(own):
+                        return
+                    break
+                await trio.sleep(RETRY_S)
+        raise LockLost("The lock's lease could not be renewed, so the command was stopped; see `oceanfs-ctl status`.")
+
+    async def release(self) -> bool:
+        """Whether it was held to the end. This follows all that was written under it, so the next holder sees that."""
+        with suppress(OceanError, OSError):
+            return self._has_asked and (own := await self._own_record()) is not None and await self._swap(own, None)
+        return False
+
+    def _current(self) -> bytes | None:
+        return Condition.as_in(self._folder.working.base, self._key).data
+
+    def _is_ours(self, record: bytes) -> bool:
+        return decode(_Lease, record).tenure == self._tenure
+
+    async def _own_record(self) -> bytes | None:
+        """An attempt that was cut short may yet commit, and must not be overtaken."""
+        await self._agreement.settle()
+        current = await self._folder.fetcher.retrying(self._current)
+        return current if current is not None and self._is_ours(current) else None
+
+    async def _take(self, expected: bytes | None) -> bool:
+        started_s, self._has_asked = _now_s(), True
+        lease = _Lease(self._device.id, self._duration_s, self._tenure, os.urandom(16))
+        if is_taken := await self._swap(expected, encode(lease)):
+            self.safe_until_s = started_s + SAFE_SHARE * self._duration_s
+        return is_taken
+
+    async def _swap(self, expected: bytes | None, replacement: bytes | None) -> bool:
+        tree = (await self._folder.fetcher.retrying(self._folder.present)).tree
+        condition = Condition(self._key, expected, swaps=True, replacement=replacement)
+        return await self._agreement.commit(tree, tree, Guard((condition,)))

@@ -1,0 +1,134 @@
+"""`bundle create`: all that a member is not known to have. So a lost bundle is made good by the next."""
+
+import time
+from collections.abc import Iterator
+from contextlib import closing
+from dataclasses import dataclass
+from pathlib import Path
+
+import trio
+
+from oceanfs.archive.spread import Unreadable
+from oceanfs.blocks.names import Bguid, MissingBlock
+from oceanfs.blocks.reach import Marking
+from oceanfs.blocks.sealing import children_of
+from oceanfs.blocks.store import Store
+from oceanfs.errors import OceanError
+from oceanfs.history.chain import MissingVersion
+from oceanfs.net.messages import Blocks, Genesis, Given, Join, Message, Moved, Renew, Said, Tentative
+from oceanfs.transfer.bundle_file import BundleWriter, Label
+from oceanfs.ledger.peer_progress import Whereabout
+from oceanfs.device import Device
+
+REST_WAIT_S = 5
+BATCH_BYTES = 2 << 20
+BATCH_MESSAGES = 256
+BATCH_OFFLOADED = 16
+
+
+@dataclass(slots=True)
+class Contents:
+    versions: int = 0
+    updates: int = 0
+    votes: int = 0
+    blocks: int = 0
+
+
+async def come_to_rest(device: Device) -> None:
+    """Waits until this device has proposed and voted as far as it can."""
+    with trio.move_on_after(REST_WAIT_S):
+        while device.parts.elections.is_busy or (device.folder and device.folder.is_about_to_propose):  # noqa: ASYNC110
+            await trio.sleep(0.01)
+
+
+async def create_bundle(device: Device, path: Path, recipient: str | None) -> tuple[Contents, int]:
+    """Also returns the file's size."""
+    parts, identity, known = device.parts, device.identity, _whereabout_of(device, recipient)
+    if device.folder is not None:
+        await device.folder.publisher.publish_durably()
+    for gap in [gap for gap in parts.ledger.chain.gaps if gap.high >= min(known.complete, known.tip or 0)]:
+        await parts.fetcher.supply(MissingVersion(gap.low + 1))
+    await come_to_rest(device)
+    tip, elections, chain = parts.ledger.tip, parts.elections, parts.ledger.chain
+    updates, candidates = list(parts.ledger.pending.ready), list(elections.candidates.values())
+    election: list[Message] = [
+        *map(Tentative, updates),
+        *parts.ledger.orphans,
+        *(Join(each.admission) for each in parts.admissions.waiting()),
+        *map(Renew, parts.standing.renewals.values()),
+        *candidates,
+        *map(Said, elections.statements),
+        *map(Given, parts.ledger.holdings.transfers),
+        *map(Moved, parts.motions.waiting()),
+        *elections.accusations.standing(),
+        *filter(None, [parts.branches.fork]),
+    ]
+    retained, after = parts.ledger.retained, min(known.tip or 0, tip.number)
+    contents = Contents(tip.number - after, len(updates), len(elections.statements))
+    here = Whereabout(max(time.time_ns(), 0), tip.number, parts.fill.whole_versions, tip.generation)
+    await parts.store.sync()  # or a crash here could take back what another device has built on
+
+    had = Marking(parts.store)
+    if known.complete:
+        last = min(known.complete - 1, tip.number)  # if that was thinned, the recipient has the one kept before it too
+        both = (chain.find(number) for number in (last, retained.at_or_before(last)) if number is not None)
+        await had.add(each.body.root.name for each in both if each and each.body.number >= tip.version.body.kept_from)
+    roots = [chain.version(number).body.root.name for number in retained.numbers(known.complete, tip.number + 1)]
+    roots += [root for update in updates for root in update.body.roots]
+    roots += [root for candidate in candidates for root in candidate.roots]
+    roots += parts.ledger.orphans.roots()
+
+    label = Label(tip.volume, identity.id, here, parts.fill.passed)
+    with closing(await trio.to_thread.run_sync(BundleWriter, path, label)) as writer:
+        history: list[Message] = [Genesis(chain.version(0))] if known.tip is None else []
+        while after < tip.number:
+            history.append(commit := parts.ledger.commit_after(after))
+            after = commit.versions[-1].body.number
+            if len(history) >= BATCH_MESSAGES:
+                await trio.to_thread.run_sync(writer.add, history)
+                history = []
+        await trio.to_thread.run_sync(writer.add, history)
+        for offloaded, stored in _batches(parts.store, roots, had.marked):
+            if len(recalled := await parts.fetcher.recall(offloaded)) < len(offloaded):
+                raise Unreadable
+            blocks = [*recalled.values(), *stored]
+            contents.blocks += len(blocks)
+            await trio.to_thread.run_sync(writer.add, [Blocks(0, tuple(blocks), is_last=False)])
+        await trio.to_thread.run_sync(writer.add, election)
+        await trio.to_thread.run_sync(writer.finish, identity)
+        return contents, writer.size_bytes
+
+
+def _whereabout_of(device: Device, name: str | None) -> Whereabout:
+    if name is None:
+        return Whereabout()
+    member = device.parts.ledger.roster.named(name)
+    if member.id == device.id:
+        raise OceanError(f"This device is {name}; give --for the name of the one that will apply the bundle.")
+    peer = device.parts.peers.by_id.get(member.id)
+    known = (peer and peer.whereabout) or device.parts.whereabouts.of(member.id)
+    return known if known.generation == device.parts.ledger.tip.generation else Whereabout()
+
+
+def _batches(store: Store, roots: list[Bguid], skipped: set[Bguid]) -> Iterator[tuple[list[Bguid], list[bytes]]]:
+    """Children before their parents, so that each block is whole as it arrives. Absent ones are left out."""
+    stack: list[tuple[Bguid, bytes | None]] = [(root, None) for root in reversed(roots)]
+    offloaded, batch = list[Bguid](), list[bytes]()
+    size_bytes = 0
+    while stack:
+        name, stored = stack.pop()
+        if stored is not None:
+            batch.append(stored)
+            size_bytes += len(stored)
+        elif name not in skipped:
+            skipped.add(name)
+            try:
+                stored = store.read_block(name)
+                stack += [(name, stored), *((child, None) for child in reversed(children_of(stored)))]
+            except MissingBlock:
+                offloaded += [name] * store.catalog.is_offloaded(name)
+        if size_bytes >= BATCH_BYTES or len(offloaded) >= BATCH_OFFLOADED:
+            yield offloaded, batch
+            offloaded, batch, size_bytes = [], [], 0
+    if offloaded or batch:
+        yield offloaded, batch

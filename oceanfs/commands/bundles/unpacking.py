@@ -1,0 +1,222 @@
+"""`bundle apply`. Everything in a bundle proves itself, so taking it twice, late or in part does no harm."""
+
+from collections.abc import Iterator
+from contextlib import closing
+from dataclasses import dataclass, field
+from itertools import islice
+from pathlib import Path
+
+import trio
+
+from oceanfs.blocks.names import name_for
+from oceanfs.blocks.space import DiskFull
+from oceanfs.history.orphan import Orphan
+from oceanfs.net.messages import Blocks, Forked, Genesis, Given, Join, Message, Moved, Renew, Said, Tentative
+from oceanfs.transfer.bundle_file import BadBundle, BundleReader
+from oceanfs.commands.bundles.packing import BATCH_MESSAGES, Contents, come_to_rest
+from oceanfs.consensus.intake import MAX_OFFERS, Intake
+from oceanfs.device import Device
+from oceanfs.transfer.fetcher import Unavailable
+from oceanfs.consensus.branches import MAX_BRANCH_VERSIONS
+from oceanfs.runtime.tasks import first_of
+from oceanfs.voting.minutes import Perjury
+from oceanfs.voting.runs import Candidate, Commit
+from oceanfs.voting.shortcuts import Anchor, Recounted
+
+SHOW_WAIT_S = 30
+
+
+@dataclass(slots=True)
+class Unpacked:
+    sender: str = ""
+    news: Contents = field(default_factory=Contents)
+    is_incomplete: bool = False
+    """It needs blocks that it does not carry."""
+    join: str | None = None
+
+
+async def apply_bundle(device: Device, path: Path) -> Unpacked:
+    with closing(await trio.to_thread.run_sync(BundleReader, path, device.parts.ledger.tip.volume)) as reader:
+        return await _Unpacking(device, reader).run()
+
+
+class _Unpacking:
+    def __init__(self, device: Device, reader: BundleReader) -> None:
+        self._device, self._parts, self._ledger, self._reader = device, device.parts, device.parts.ledger, reader
+        self._applied, self._intake = Unpacked(), Intake(device.parts)
+        self._bridge: list[Commit] = []
+
+    async def run(self) -> Unpacked:
+        parts, applied, label = self._parts, self._applied, self._reader.label
+        if label.sender in self._ledger.roster and (label.whereabout.tip or 0) >= self._ledger.tip.number:
+            parts.dismissal.note_announced()
+        self._device.require_member()
+        if label.whereabout.tip is None:
+            await self._admit()
+            return applied
+        await self._take_commits(only_check=label.sender in self._ledger.roster)
+        if label.sender not in self._ledger.roster:
+            raise BadBundle("That bundle was not made by a member of the volume; make one on a device that is.")
+        applied.sender, rest = self._ledger.roster.name_of(label.sender), await self._take_blocks()
+        await self._take_commits(only_check=False)  # after their blocks, so that no version shows without its files
+        for message in rest:
+            await self._take(message)
+        if label.sender != self._device.id:
+            parts.whereabouts.note(label.sender, label.whereabout)
+            parts.whereabouts.note_passed(label.sender, label.passed)
+        parts.signal.fire()
+        await come_to_rest(self._device)
+        await self._show()
+        await parts.store.sync()
+        return applied
+
+    async def _admit(self) -> None:
+        request = await trio.to_thread.run_sync(next, self._reader.messages(), None)
+        if not isinstance(request, Join) or request.admission.body.device != self._reader.label.sender:
+            raise BadBundle("That bundle holds neither history nor a request to join; make a new one.")
+        newcomer, applied = request.admission.body, self._applied
+        applied.sender, applied.join = newcomer.name, "member"
+        if newcomer.device not in self._ledger.roster:
+            await self._parts.admissions.carried(request.admission)
+            applied.join = "admitted" if newcomer.device in self._ledger.roster else "waiting"
+        if newcomer.device in self._ledger.roster:
+            applied.sender = self._ledger.roster.name_of(newcomer.device)
+
+    async def _take_commits(self, *, only_check: bool) -> None:
+        """With `only_check`, sees that they follow on from this device's history."""
+        history = self._reader.history()
+        while batch := await trio.to_thread.run_sync(_some, history, BATCH_MESSAGES):
+            for commit in (each for each in batch if isinstance(each, Commit)):
+                tip = self._ledger.tip.number
+                if commit.versions[0].body.number > tip + 1:
+                    raise _for_another(tip)
+                if only_check:
+                    return
+                if self._parts.branches.parts_from(commit):
+                    await self._take_branch(commit)
+                    return
+                self._stop_if_dismissed_by(commit)
+                self._parts.elections.accept(commit)
+                self._bridge_gap(commit)
+                self._applied.news.versions += self._ledger.tip.number - tip
+                await trio.lowlevel.checkpoint()
+        if (self._reader.label.whereabout.tip or 0) > self._ledger.tip.number:
+            raise _for_another(self._ledger.tip.number)
+
+    def _stop_if_dismissed_by(self, commit: Commit) -> None:
+        """As over a connection, it takes only the motion. So it goes on showing its unsent work, under its own key."""
+        change, dismissal = commit.versions[-1].body.change, self._parts.dismissal
+        if change is not None and self._device.id not in change.roster and self._ledger.is_news(commit):
+            for motion in change.motions:
+                dismissal.hear(motion)
+            raise BadBundle("By that bundle this device is no longer a member; copy out your work, and join anew.")
+
+    def _bridge_gap(self, commit: Commit) -> None:
+        """Only a gap's high end can prove what leads to it, so commits are gathered until that is reached."""
+        chain = self._ledger.chain
+        if (gap := chain.gap_holding(commit.versions[0].body.number)) is not None:
+            self._bridge.append(commit)
+            if commit.versions[-1].body.number == gap.high:
+                bridge, self._bridge = tuple(self._bridge), []
+                if bridge[0].versions[0].body.number == gap.low + 1:
+                    self._ledger.fill(Recounted(Anchor(chain.version(gap.low), chain.roster_at(gap.low)), bridge))
+
+    async def _take_branch(self, first: Commit) -> None:
+        """The bundle's history is not this device's from here on."""
+        ledger, start = self._ledger, first.versions[0].body
+        if ledger.chain.version(start.number - 1).id != start.previous:
+            raise BadBundle("That bundle continues another history than this device's; make one without --for.")
+        later = (each for each in self._reader.history() if isinstance(each, Commit))
+        later = (each for each in later if each.versions[0].body.number >= start.number)
+        branch = await trio.to_thread.run_sync(list, islice(later, MAX_BRANCH_VERSIONS))
+        self._parts.branches.consider(branch)
+        if branch[-1].versions[-1].body.generation < ledger.tip.generation:
+            raise BadBundle(
+                "That bundle's maker has not heard that the volume was recovered; apply a bundle from this device "
+                "there, then make a new one."
+            )
+        if ledger.tip.version.id != branch[-1].id:
+            raise BadBundle(
+                "That bundle has another history than this device, so its work was not applied; see "
+                "`oceanfs-ctl status` on both."
+            )
+        self._applied.news.versions += ledger.tip.number - start.number + 1
+
+    async def _take_blocks(self) -> list[Message]:
+        """Returns the messages that follow them."""
+        store, messages, rest = self._parts.store, self._reader.messages(), list[Message]()
+        while batch := await trio.to_thread.run_sync(_some, messages, BATCH_MESSAGES):
+            for message in batch:
+                if isinstance(message, Blocks):
+                    for name, stored in ((name_for(stored), stored) for stored in message.blocks):
+                        if not store.has(name):
+                            if not store.space.has_room_for_others:
+                                raise DiskFull
+                            store.add_block(name, stored)
+                            self._applied.news.blocks += 1
+                elif not isinstance(message, Genesis | Commit):
+                    rest.append(message)
+            if len(rest) > MAX_OFFERS:
+                raise BadBundle(f"That bundle has more than {MAX_OFFERS:,} updates and votes; connect the two instead.")
+        return rest
+
+    async def _take(self, message: Message) -> None:
+        parts, news = self._parts, self._applied.news
+        match message:
+            case Tentative() | Candidate() if self._intake.is_wanted(message):
+                self._intake.check(message)
+                try:
+                    taken = await self._intake.take([message], None)
+                except Unavailable:
+                    self._applied.is_incomplete = True
+                else:
+                    news.updates += len(taken) * isinstance(message, Tentative)
+                await trio.lowlevel.checkpoint()
+            case Orphan() if parts.branches.adopt is not None:
+                news.updates += await parts.branches.adopt(message, None)
+            case Said(statement):
+                news.votes += parts.elections.hear(statement)
+            case Join(admission):
+                parts.admissions.relayed(admission)
+            case Renew(renewal):
+                parts.standing.hear(renewal)
+            case Given(transfer):
+                news.votes += parts.elections.hear_transfer(transfer)
+            case Moved(motion):
+                news.votes += parts.motions.hear(motion)
+            case Perjury():
+                parts.elections.accusations.hear(message)
+            case Forked():
+                parts.branches.hear(message)
+
+    async def _show(self) -> None:
+        parts, folder = self._parts, self._device.folder
+        if not parts.fill.is_lazy:
+            try:
+                await parts.fetcher.fill([self._ledger.tip.version.body.root.name])
+            except Unavailable:
+                self._applied.is_incomplete = True
+        parts.fetcher.note_arrivals()
+        if not self._applied.is_incomplete:
+            with trio.move_on_after(SHOW_WAIT_S):
+                if folder is not None:
+                    await first_of(folder.view.catch_up, folder.until_upgrade_is_needed)
+            with trio.move_on_after(1):  # so that the next bundle made here can say that it has all this
+                await parts.signal.until(lambda: parts.fill.whole_versions > self._ledger.tip.number)
+
+
+def _for_another(tip: int) -> BadBundle:
+    return BadBundle(
+        f"That bundle begins after version {tip}, which is this device's newest, so it was made for another device; "
+        "make one without --for."
+    )
+
+
+def _some(messages: Iterator[Message], limit: int) -> list[Message]:
+    """Stops after one that holds blocks, which is large."""
+    batch: list[Message] = []
+    for message in islice(messages, limit):
+        batch.append(message)
+        if isinstance(message, Blocks):
+            break
+    return batch

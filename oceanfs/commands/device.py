@@ -1,0 +1,160 @@
+"""The calls about this device: its state, its mount, its settings and its invitations."""
+
+import logging
+import math
+import os
+import re
+from pathlib import Path
+
+import trio
+
+from oceanfs.api.location import volume_path
+from oceanfs.api.results import Status
+from oceanfs.dissemination.lease import Allowance
+from oceanfs.errors import OceanError
+from oceanfs.history.roster import Role
+from oceanfs.net.address import Address, reachable_at
+from oceanfs.connections.calling import LAST_RETRY_S
+from oceanfs.connections.connections import Network
+from oceanfs.device import Device
+from oceanfs.workspace.resolver_runner import Resolver
+from oceanfs.overlay.holds import MAX_HOLD_S
+from oceanfs.commands.agreement.barrier import Barrier
+from oceanfs.volume.ignore import Ignores
+from oceanfs.volume.settings import Setting
+from oceanfs.volume.when import parse_duration_s
+from oceanfs.commands.archive.calls import apply_archive_settings
+from oceanfs.commands.files.calls import path_bytes
+from oceanfs.commands.control import call
+from oceanfsd.metrics_port import MetricsPort
+from oceanfs.commands.mounting import Mounting, MountRequest
+from oceanfs.statedir.settings import VOLUME_KEYS, Settings, SettingsFile, parse_size_bytes, parse_target
+from oceanfs.statedir.directory import StateDirectory
+from oceanfs.commands.status.report import status_of
+
+MAX_INVITATION_S = 366 * 86_400
+METRICS_PORT = 9411
+
+
+class DeviceCalls:
+    def __init__(self, state: StateDirectory, device: Device, mounting: Mounting, metrics: MetricsPort) -> None:
+        self._state, self._device, self._mounting, self._metrics = state, device, mounting, metrics
+        self._configuring = trio.Lock()
+
+    async def apply(self, settings: Settings) -> None:
+        device = self._device
+        await device.connections.configure(Network(settings.listen_address, settings.offline))
+        device.beacon.enable(settings.mdns and not os.environ.get("OCEANFS_NO_MDNS"))
+        traffic = device.connections.greeter.endpoint.traffic
+        traffic.upload.bytes_per_s = parse_size_bytes(settings.upload_limit) or 0
+        traffic.download.bytes_per_s = parse_size_bytes(settings.download_limit) or 0
+        device.parts.fetcher.timeout_s = settings.fetch_timeout_s
+        device.scrub.interval_s = settings.scrub_interval_s
+        device.treasury.lend_after_s = settings.lend_after_s
+        device.availability.aim_at(parse_target(settings.weight_target), measure=settings.weight_target == "auto")
+        if device.agreement is not None:
+            device.agreement.timeout_s = settings.strict_timeout_s
+        device.parts.pulse.interval_s = parse_duration_s(settings.heartbeat_interval) or 0
+        attachment = device.parts.attachment
+        attachment.node.fan_out = None if settings.fan_out == "auto" else int(settings.fan_out)
+        if (push_bytes_per_s := parse_size_bytes(settings.push_rate) or 0) != attachment.allowance.bytes_per_s:
+            attachment.allowance = Allowance(push_bytes_per_s)  # what was owed at the old rate is forgiven
+        paths = (path_bytes(volume_path(path)) for path in settings.lease_paths)
+        device.tenant.configure(full=settings.lease == "full", paths=paths)
+        attachment.act()
+        if device.folder is not None:
+            device.folder.working.names.ignores = Ignores(settings.ignore)
+            if device.folder.may_write:
+                device.folder.settings.carry_over(settings.for_the_volume())
+        if device.settling is not None:
+            resolvers = [Resolver(each.pattern, each.command, each.timeout_s) for each in settings.resolvers]
+            device.settling.configure(resolvers, settings.conflict_hook)
+        if device.evictor is not None:
+            device.evictor.limit_bytes = settings.cache_size_bytes
+        if device.hosting is not None:
+            longest_s = min(parse_duration_s(settings.hold_time) or 0, MAX_HOLD_S)
+            device.hosting.configure(parse_size_bytes(settings.hold_size) or 0, int(longest_s))
+        apply_archive_settings(self._state, device, settings)
+        for package in ("oceanfs", "oceanfsd"):
+            logging.getLogger(package).setLevel(settings.log_level.upper())
+        await self._metrics.move_to(_metrics_address(settings))
+
+    @call
+    async def configure(self, key: str, values: tuple[str, ...]) -> None:
+        async with self._configuring:
+            file = SettingsFile(self._state.settings_file)
+            file.change(key, values)
+            settings = file.read()
+            if key == "metrics":
+                await self._metrics.move_to(_metrics_address(settings), insist=True)
+            if key in VOLUME_KEYS:
+                folder, setting = self._device.readable(), Setting(key)
+                await folder.fetcher.retrying(folder.settings.write, setting, settings.for_the_volume()[setting])
+            await self.apply(settings)
+            file.save()
+
+    @call
+    async def status(self) -> Status:
+        return status_of(self._device, self._mounting, self._metrics.cautions)
+
+    @call
+    async def sync(self, path: str | None, timeout_s: float | None) -> int:
+        parts, barrier = self._device.parts, Barrier(self._device)
+        deadline_s = trio.current_time() + (math.inf if timeout_s is None else max(timeout_s, 0))
+        if parts.elections.is_halted and parts.peers.expecting:  # `recover` may have just been run on another device
+            with trio.move_on_at(min(deadline_s, trio.current_time() + 2 * LAST_RETRY_S)):
+                await parts.signal.until(lambda: not parts.elections.is_halted)
+        self._device.require_live()
+        with trio.move_on_at(deadline_s):
+            await barrier.wait(None if path is None else path_bytes(path))
+            return parts.ledger.tip.number
+        advice = "run `oceanfs-ctl online`" if self._device.connections.network.offline else "see `oceanfs-ctl status`"
+        raise OceanError(f"After {timeout_s:g} s, still waiting for {barrier.waiting_for}; {advice}.")
+
+    @call
+    async def mount(self, mountpoint: str, allow_other: bool, read_only: bool, strict: bool) -> None:
+        await self._mounting.mount(MountRequest(Path(mountpoint), allow_other, read_only, strict))
+
+    @call
+    async def unmount(self) -> bool:
+        return await self._mounting.unmount(force=False)
+
+    @call
+    async def invite(
+        self, role: Role, voter: bool | None, address: str | None, dial: str | None, expires_s: float
+    ) -> str:
+        device, connections = self._device, self._device.connections
+        device.require_live()
+        if device.member.role is not Role.ADMIN:
+            admins = ", ".join(
+                member.name for member in device.parts.ledger.roster.members if member.role is Role.ADMIN
+            )
+            raise OceanError(f"Only an admin can invite; run this on {admins}.")
+        if connections.network.offline:
+            raise OceanError("This device is offline, so nobody could join; run `oceanfs-ctl online` first.")
+        if not 0 < expires_s <= MAX_INVITATION_S:
+            raise OceanError("An invitation lasts from a second to a year; choose another --expires.")
+        given, called = _destination(address), _destination(dial)
+        if called is not None and not connections.network.allows(called):
+            raise OceanError(f"This device listens on loopback, so it will not call {called}; change `config listen`.")
+        listening = connections.open_port()
+        addresses = (given,) if given else () if called else reachable_at(listening)
+        token = device.invitations.make(role, voter, expires_s, addresses, called)
+        device.parts.signal.fire()
+        await device.parts.store.sync()
+        return str(token)
+
+
+def _metrics_address(settings: Settings) -> Address | None:
+    """One with no port must not take the members' own. An offline device answers only this machine."""
+    if not (text := settings.metrics.strip()):
+        return None
+    address = Address.parse(text if re.search(r":[0-9]+$", text) else f"{text}:{METRICS_PORT}")
+    return address if address.is_loopback or not settings.offline else None
+
+
+def _destination(text: str | None) -> Address | None:
+    address = None if text is None else Address.parse(text)
+    if address is not None and (address.is_wildcard or not address.port):
+        raise OceanError(f"Nobody can call {text!r}; give a host and a port, as in server.example:7411.")
+    return address

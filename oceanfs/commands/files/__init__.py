@@ -1,0 +1,1 @@
+"""The commands that copy, restore and ignore files, and resolve their conflicts, beside the mount."""

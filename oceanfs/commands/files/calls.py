@@ -1,0 +1,86 @@
+"""The calls that copy trees in and out, and those about conflicts."""
+
+import os
+
+from oceanfs.api.location import volume_path
+from oceanfs.api.results import Conflict, Copied, Imported, Outcome, Skipped
+from oceanfs.merge.conflicts import open_conflicts
+from oceanfs.device import Device
+from oceanfs.commands.files import host_tree
+from oceanfs.commands.files.exporting import export_tree
+from oceanfs.commands.files.import_report import Action
+from oceanfs.commands.files.importer import Options
+from oceanfs.commands.files.importing import import_tree
+from oceanfs.commands.files.resolving import resolve
+from oceanfs.volume.inode import Owner
+from oceanfs.commands.control import call
+from oceanfs.statedir.directory import StateDirectory
+
+
+def path_bytes(path: str) -> bytes:
+    return os.fsencode(volume_path(path))
+
+
+class TreeCalls:
+    def __init__(self, state: StateDirectory, device: Device) -> None:
+        self._state, self._device = state, device
+        self._owner = Owner(os.getuid(), os.getgid())
+
+    @call
+    async def import_tree(self, source: str, path: str, overwrite: bool, dry_run: bool) -> Imported:
+        self._state.require_outside(source)
+        avoid = {os.fsencode(own) for own in (self._state.path, *self._state.mountpoints())}
+        folder, host_path = self._device.readable(), os.fsencode(source)
+        options = Options(self._owner, folder.device_name, avoid, overwrite, dry_run)
+        with self._device.collector.held_off():
+            found = await import_tree(folder, host_path, path_bytes(path), options)
+        counts = found.counts
+        outcomes = tuple(
+            Outcome(os.fsdecode(each.path), each.action.value, os.fsdecode(each.copy) if each.copy else None)
+            for each in found.outcomes
+        )
+        return Imported(
+            found.entries,
+            found.size_bytes,
+            _skipped(found.skipped),
+            counts[Action.IGNORED],
+            counts[Action.UNCHANGED],
+            counts[Action.REPLACED],
+            counts[Action.NEWER] + counts[Action.OLDER],
+            outcomes,
+        )
+
+    @call
+    async def export_tree(self, path: str, destination: str, when: str | None) -> Copied:
+        self._state.require_outside(destination)
+        folder, host_path = self._device.readable(), os.fsencode(destination)
+        with self._device.collector.held_off():
+            found = await export_tree(folder, path_bytes(path), when, host_path, self._owner)
+        return Copied(found.entries, found.size_bytes, _skipped(found.skipped), found.ignored)
+
+    @call
+    async def conflicts(self) -> tuple[Conflict, ...]:
+        folder = self._device.readable()
+        found = await folder.fetcher.retrying(open_conflicts, folder.working.layers.shared)
+        return tuple(
+            Conflict(
+                os.fsdecode(each.path or b"."),
+                os.fsdecode(each.copy_path) if each.copy_path else None,
+                each.device,
+                each.is_incomplete,
+                each.is_ignored,
+                os.fsdecode(each.other_path) or None,
+                None if each.advice is None else each.advice.summary,
+                None if each.advice is None else each.advice.command,
+            )
+            for each in found
+        )
+
+    @call
+    async def resolve(self, paths: tuple[str, ...], keep_copy: bool) -> int:
+        with self._device.collector.held_off():
+            return await resolve(self._device.readable(), [path_bytes(path) for path in paths], keep_copy=keep_copy)
+
+
+def _skipped(found: list[host_tree.Skipped]) -> tuple[Skipped, ...]:
+    return tuple(Skipped(os.fsdecode(each.path), each.reason) for each in found)

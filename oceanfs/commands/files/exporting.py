@@ -1,0 +1,159 @@
+"""`export`: copies a tree out of the volume, with its links, holes, times, owners and xattrs."""
+
+import os
+import stat
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import partial
+
+import trio
+
+from oceanfs.errors import OceanError
+from oceanfs.commands.files.host_tree import PIECE_BYTES, Skipped
+from oceanfs.transfer.subtree import Visit, Walk
+from oceanfs.workspace.workspace import Folder
+from oceanfs.volume.extents import read_content, stored_ranges
+from oceanfs.volume.inode import Ino, Inode, Owner
+from oceanfs.volume.names import check_name
+from oceanfs.volume.records import Records
+
+STEP_ACTIONS, STEP_BYTES = 256, 4 << 20
+
+
+@dataclass(slots=True)
+class Copied:
+    entries: int = 0
+    size_bytes: int = 0
+    skipped: list[Skipped] = field(default_factory=list)
+    ignored: int = 0
+
+
+async def export_tree(folder: Folder, path: bytes, when: str | None, destination: bytes, owner: Owner) -> Copied:
+    """Makes `destination` a copy of `path`. It overwrites nothing."""
+    records, top = await folder.fetcher.retrying(folder.locate_in_past, path, when)
+    is_directory = (await folder.fetcher.retrying(records.__getitem__, top)).is_directory
+    name = os.path.basename(path)
+    exporter = _Exporter(folder, records, owner, await trio.to_thread.run_sync(_claim, destination, name, is_directory))
+    ignored = 0
+    async for page in Walk(records, top, folder.fetcher):
+        for visit in page:
+            await exporter.write(visit)
+            if when is None and visit.inode.is_directory and (stub := folder.working.layers.stub(visit.ino)):
+                ignored += stub.children
+    return replace(await exporter.finish(), ignored=ignored)
+
+
+def _claim(destination: bytes, name: bytes, is_directory: bool) -> bytes:
+    if not is_directory and os.path.isdir(destination):
+        destination = os.path.join(destination, name)
+    shown = repr(os.fsdecode(destination))
+    try:
+        if os.path.lexists(destination) and not (os.path.isdir(destination) and not os.listdir(destination)):
+            raise OceanError(f"{shown} already exists; export to a new path or an empty directory.")
+        os.makedirs(destination if is_directory else os.path.dirname(destination), exist_ok=True)
+    except OSError as error:
+        raise OceanError(f"Cannot export to {shown} ({error.strerror}); choose another place.") from None
+    return destination
+
+
+class _Exporter:
+    """Reads the volume here, and hands the writing to a thread in steps."""
+
+    def __init__(self, folder: Folder, records: Records, owner: Owner, destination: bytes) -> None:
+        self._retrying, self._forest, self._records, self._owner = (
+            folder.fetcher.retrying,
+            folder.forest,
+            records,
+            owner,
+        )
+        self._destination = destination
+        self._paths: dict[Ino, bytes] = {}
+        """Of directories, and of files with more than one name."""
+        self._actions: list[tuple[bytes, Callable[[], object]]] = []
+        self._last_actions: list[tuple[bytes, Callable[[], object]]] = []
+        self._failed: dict[bytes, str] = {}
+        self._queued_bytes = 0
+        self._copied = Copied()
+
+    async def write(self, visit: Visit) -> None:
+        inode, path = visit.inode, self._destination
+        if visit.parent is not None:
+            check_name(visit.name)  # another writer chose it, and it must not lead out of the destination
+            path = os.path.join(self._paths[visit.parent], visit.name)
+        self._copied.entries += 1
+        if visit.ino in self._paths:
+            return await self._queue(path, partial(os.link, self._paths[visit.ino], path, follow_symlinks=False))
+        if inode.is_directory or inode.links > 1:
+            self._paths[visit.ino] = path
+        decorate = partial(_decorate, path, inode, await self._retrying(self._xattrs, visit.ino), self._owner)
+        if inode.is_directory:
+            self._last_actions.append((path, decorate))
+            return await self._queue(path, partial(os.mkdir, path, 0o700)) if visit.parent is not None else None
+        if stat.S_ISLNK(inode.mode):
+            target = await self._retrying(read_content, self._forest, inode.content, 0, PIECE_BYTES)
+            await self._queue(path, partial(os.symlink, target, path))
+        elif stat.S_ISREG(inode.mode):
+            await self._write_file(path, inode)
+        else:
+            await self._queue(path, partial(os.mknod, path, inode.mode, inode.rdev))
+        return await self._queue(path, decorate)
+
+    async def finish(self) -> Copied:
+        self._actions += reversed(self._last_actions)  # a directory is closed to us only after all in it is done
+        await trio.to_thread.run_sync(self._act)
+        self._copied.skipped = [Skipped(path, reason) for path, reason in self._failed.items()]
+        return self._copied
+
+    async def _write_file(self, path: bytes, inode: Inode) -> None:
+        content, offset = inode.content, 0
+        await self._queue(path, partial(_create, path))
+        while found := await self._retrying(stored_ranges, self._forest, content, offset, PIECE_BYTES):
+            for start, offset in found:
+                data = await self._retrying(read_content, self._forest, content, start, offset - start)
+                self._copied.size_bytes += len(data)
+                self._queued_bytes += len(data)
+                await self._queue(path, partial(_write_at, path, start, data))
+        if offset < content.size_bytes:  # last, so that a file which was cut short does not have the right size
+            await self._queue(path, partial(os.truncate, path, content.size_bytes))
+
+    def _xattrs(self, ino: Ino) -> dict[bytes, bytes]:
+        return {name: self._records.xattr(ino, name) or b"" for name in self._records.xattr_names(ino)}
+
+    async def _queue(self, path: bytes, action: Callable[[], object]) -> None:
+        self._actions.append((path, action))
+        if len(self._actions) >= STEP_ACTIONS or self._queued_bytes >= STEP_BYTES:
+            await trio.to_thread.run_sync(self._act)
+
+    def _act(self) -> None:
+        for path, action in self._actions:
+            try:
+                if path not in self._failed:
+                    action()
+            except OSError as error:
+                self._failed[path] = error.strerror or "it cannot be written"
+        self._actions, self._queued_bytes = [], 0
+
+
+def _create(path: bytes) -> None:
+    os.close(os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600))
+
+
+def _write_at(path: bytes, offset: int, data: bytes) -> None:
+    with open(os.open(path, os.O_WRONLY | os.O_NOFOLLOW), "wb") as file:
+        file.seek(offset)
+        file.write(data)
+
+
+def _decorate(path: bytes, inode: Inode, xattrs: dict[bytes, bytes], owner: Owner) -> None:
+    mode = stat.S_IMODE(inode.mode)
+    try:
+        os.chown(path, owner.shown_uid(inode), owner.shown_gid(inode), follow_symlinks=False)
+    except PermissionError:  # only root may give files away; like `cp -a`, do not leave them setuid to ourselves
+        mode &= ~(stat.S_ISUID | stat.S_ISGID)
+    try:
+        for name, value in xattrs.items():
+            os.setxattr(path, name, value, follow_symlinks=False)
+    finally:
+        if not stat.S_ISLNK(inode.mode):
+            os.chmod(path, mode)
+        os.utime(path, ns=(inode.atime_ns, inode.mtime_ns), follow_symlinks=False)

@@ -1,0 +1,70 @@
+"""The calls about the volume's settings, and about which paths stay on this device."""
+
+import os
+
+from oceanfs.api.results import Deciding, Placement, VolumeSettings
+from oceanfs.errors import OceanError
+from oceanfs.device import Device
+from oceanfs.volume.ignore import is_in_force, trimmed
+from oceanfs.volume.ignore_scope import GITIGNORE, Decision, Source
+from oceanfs.volume.inode import ROOT, Ino
+from oceanfs.volume.layers import is_local
+from oceanfs.volume.settings import Setting
+from oceanfs.volume.working import WorkingCopy
+from oceanfs.commands.files.calls import path_bytes
+from oceanfs.commands.control import call
+from oceanfs.statedir.ignore_file import check_pattern
+
+
+class IgnoringCalls:
+    def __init__(self, device: Device) -> None:
+        self._device = device
+
+    @call
+    async def volume_settings(self) -> VolumeSettings:
+        folder = self._device.readable()
+        return await folder.fetcher.retrying(self._settings)
+
+    @call
+    async def change_volume_patterns(self, add: tuple[str, ...], remove: tuple[str, ...]) -> None:
+        folder = self._device.readable()
+        for pattern in add:
+            check_pattern(pattern)
+        patterns = list(await folder.fetcher.retrying(folder.settings.read, Setting.IGNORE))
+        for pattern in dict.fromkeys(map(trimmed, remove)):
+            if pattern not in patterns:
+                advice = "see `oceanfs-ctl ignore list`"
+                raise OceanError(f"The volume has no pattern {pattern!r}, so none was removed; {advice}.")
+            patterns.remove(pattern)
+        for pattern in map(trimmed, add):
+            patterns += [] if is_in_force(pattern, patterns) else [pattern]
+        await folder.fetcher.retrying(folder.settings.write, Setting.IGNORE, patterns)
+        await folder.publisher.make_durable()
+
+    @call
+    async def placement(self, path: str, is_directory: bool) -> Placement:
+        folder = self._device.readable()
+        return await folder.fetcher.retrying(_placement, folder.working, path_bytes(path), is_directory)
+
+    def _settings(self) -> VolumeSettings:
+        read = self._device.readable().settings.read
+        return VolumeSettings(read(Setting.IGNORE), bool(read(Setting.GITIGNORE)), read(Setting.NO_TEXT_MERGE))
+
+
+def _placement(working: WorkingCopy, path: bytes, is_directory: bool) -> Placement:
+    """As the mount decides. What does not exist yet goes where its directory is, unless a pattern matches it."""
+    layers, scope, names = working.layers, working.names.scope_of(ROOT), path.split(b"/") if path else []
+    ino: Ino | None = ROOT
+    decision, is_ignored = None, False
+    for depth, name in enumerate(names, 1):
+        ino = ino and layers.lookup(ino, name)
+        is_one = layers.inode(ino).is_directory if ino else is_directory or depth < len(names)
+        decision = scope.decide(name, is_directory=is_one)
+        is_ignored = is_local(ino) if ino else is_ignored or (decision is not None and decision.rule.excludes)
+        scope = scope.below(name, working.names.scopes.listing(ino))
+    return Placement(is_ignored, decision and _deciding(decision))
+
+
+def _deciding(decision: Decision) -> Deciding:
+    file = os.fsdecode(decision.prefix + GITIGNORE) if decision.source is Source.GITIGNORE else None
+    return Deciding(decision.rule.pattern, decision.rule.place, decision.source is Source.VOLUME, file)

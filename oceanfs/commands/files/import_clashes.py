@@ -1,0 +1,174 @@
+"""What `import` does where something is already there: the newer keeps the name, and the other becomes a copy.
+
+A database with its log, a database's directory and a git directory are each kept whole, since a mix of two is neither.
+"""
+
+import stat
+import time
+from collections.abc import Iterator
+from itertools import count
+
+from blake3 import blake3
+
+from oceanfs.merge.units.git.layout import INDEX
+from oceanfs.commands.files.import_report import Action
+from oceanfs.volume.companions import beside, companions
+from oceanfs.volume.conflict import Conflict, conflict_name
+from oceanfs.volume.extents import agree_up_to
+from oceanfs.volume.files import Holder
+from oceanfs.volume.inode import Ino, Inode, InodeNumbers, Link
+from oceanfs.volume.layers import Layers
+from oceanfs.volume.names import Names
+from oceanfs.volume.records import Records
+from oceanfs.volume.saves import vacant_lineage
+
+Side = dict[bytes, Ino]
+"""A file or directory under the empty suffix, and a database's companions under theirs."""
+
+
+class Target:
+    """The tree that an import writes to: a draft of the shared one."""
+
+    def __init__(self, records: Records, numbers: InodeNumbers) -> None:
+        self.records, self._numbers = records, numbers
+
+    def take_number(self) -> Ino:
+        return self._numbers.take()
+
+    def link(self, ino: Ino, link: Link, now_ns: int | None = None) -> None:
+        self.records.link(ino, link, now_ns)
+
+    def touch(self, link: Link) -> None:
+        """The name, or what it names, has changed."""
+
+    def remove(self, ino: Ino, link: Link) -> None:
+        self.records.remove(ino, link)
+
+    def list_conflict(self, copy: Ino, conflict: Conflict) -> None:
+        self.records.set_conflict(copy, conflict)
+
+    def succeed(self, ino: Ino, lineage: Ino) -> None:
+        self.records.succeed(ino, lineage)
+
+
+class LocalTarget(Target):
+    """The local tree, which is changed in place under the mount, and is never merged."""
+
+    def __init__(self, layers: Layers, names: Names, holder: Holder, numbers: InodeNumbers) -> None:
+        super().__init__(layers.local, numbers)
+        self._layers, self._names, self._holder = layers, names, holder
+
+    def take_number(self) -> Ino:
+        return self._numbers.take(local=True)
+
+    def link(self, ino: Ino, link: Link, now_ns: int | None = None) -> None:
+        self._layers.link(ino, link, now_ns)
+        self.touch(link)
+
+    def touch(self, link: Link) -> None:
+        self._holder.appeared(link)
+
+    def remove(self, ino: Ino, link: Link) -> None:
+        self._names.remove(link, time.time_ns(), directory=self.records[ino].is_directory)
+        self.touch(link)
+
+    def list_conflict(self, copy: Ino, conflict: Conflict) -> None:
+        pass
+
+    def succeed(self, ino: Ino, lineage: Ino) -> None:
+        pass
+
+
+class Clashes:
+    def __init__(self, target: Target, device: str, *, overwrites: bool) -> None:
+        self._target, self._records, self._device, self._overwrites = target, target.records, device, overwrites
+
+    def staging_link(self, link: Link) -> Link:
+        """Where what is imported waits, until it is all there and can be compared."""
+        return Link(link.parent, conflict_name(link.name, self._device, f"{self._target.take_number():x}"[-8:]))
+
+    def settle(self, link: Link, staged: Link) -> tuple[Action, Link | None]:
+        """Returns what became of the staged side, and where the copy is."""
+        present, imported = self._side_at(link), self._side_at(staged)
+        if self._overwrites:
+            self._replace(link, staged)
+            return Action.REPLACED, None
+        if self._are_equal(present, imported):
+            self._remove(staged)
+            return Action.UNCHANGED, None
+        is_newer = self._age_of(imported) > self._age_of(present)
+        loser, losers_link = (present, link) if is_newer else (imported, staged)
+        copy = next(each for each in self._copy_links(link, loser) if self._is_free_for(each, loser))
+        if is_kept_already := self._records.entry(*copy) is not None:
+            self._remove(losers_link)
+        else:
+            self._rename(losers_link, copy)
+        if is_newer:
+            self._rename(staged, link)
+        elif is_kept_already:
+            return Action.UNCHANGED, copy
+        original = self._records.lineage_of(self._side_at(link)[b""])
+        self._target.list_conflict(self._side_at(copy)[b""], Conflict(original, link.name, copy.name, self._device))
+        return Action.NEWER if is_newer else Action.OLDER, copy
+
+    def _side_at(self, link: Link) -> Side:
+        ino = self._records.entry(*link)
+        if ino is None:
+            return {}
+        return {b"": ino, **(companions(self._records, link) if self._records[ino].is_file else {})}
+
+    def _copy_links(self, link: Link, side: Side) -> Iterator[Link]:
+        """The same for the same side, so that importing it again makes no second copy."""
+        for attempt in count():
+            tag = blake3(repr((self._age_of(side), attempt)).encode()).hexdigest(4)
+            yield Link(link.parent, conflict_name(link.name, self._device, tag))
+
+    def _is_free_for(self, link: Link, side: Side) -> bool:
+        return not (present := self._side_at(link)) or self._are_equal(present, side)
+
+    def _age_of(self, side: Side) -> tuple[int, int]:
+        """The newest time of its files, and their number. Git rewrites its index even when it only reads."""
+        files = [inode for path, inode in self._inodes_of(side).items() if path != b"/" + INDEX]
+        return max((inode.mtime_ns for inode in files if not inode.is_directory), default=0), len(files)
+
+    def _are_equal(self, one: Side, other: Side) -> bool:
+        ours, theirs = self._inodes_of(one), self._inodes_of(other)
+        if {path: _shape(inode) for path, inode in ours.items()} != {p: _shape(inode) for p, inode in theirs.items()}:
+            return False
+        contents = [(inode.content, theirs[path].content) for path, inode in ours.items()]
+        return all(agree_up_to(self._records.forest, mine, its, mine.size_bytes) for mine, its in contents)
+
+    def _inodes_of(self, side: Side) -> dict[bytes, Inode]:
+        """By suffix or path. An empty companion, which even a reader makes, is the same as none."""
+        found = [(suffix, ino) for suffix, ino in side.items() if not suffix or self._records[ino].content.size_bytes]
+        for path, ino in found:
+            found += [(path + b"/" + name, child) for name, child in self._records.entries(ino)]
+        return {path: self._records[ino] for path, ino in found}
+
+    def _replace(self, link: Link, staged: Link) -> None:
+        records = self._records
+        lineage = vacant_lineage(records, self._side_at(link)[b""])
+        self._remove(link)
+        self._rename(staged, link)
+        ino = self._side_at(link)[b""]
+        if lineage is not None and records[ino].is_file and records[ino].links == 1:
+            self._target.succeed(ino, lineage)
+
+    def _rename(self, old: Link, new: Link) -> None:
+        for suffix, ino in self._side_at(old).items():
+            self._records.unlink(ino, beside(old, suffix))
+            self._target.touch(beside(old, suffix))
+            if (stale := self._records.entry(*beside(new, suffix))) is not None:
+                self._target.remove(stale, beside(new, suffix))
+            self._target.link(ino, beside(new, suffix))
+
+    def _remove(self, link: Link) -> None:
+        found = [(ino, beside(link, suffix)) for suffix, ino in self._side_at(link).items()]
+        for ino, _ in found:
+            found += [(child, Link(ino, name)) for name, child in self._records.entries(ino)]
+        for ino, each in reversed(found):
+            self._target.remove(ino, each)
+
+
+def _shape(inode: Inode) -> tuple[int, int, int]:
+    return stat.S_IFMT(inode.mode), inode.rdev, inode.content.size_bytes

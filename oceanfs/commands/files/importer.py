@@ -1,0 +1,299 @@
+"""Turns the pieces of a tree of this machine into inodes, in the shared tree or the local one."""
+
+import codecs
+import os
+import stat
+import time
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from oceanfs.btree.tree import Tree
+from oceanfs.errors import OceanError
+from oceanfs.merge.units.git.layout import INDEX
+from oceanfs.commands.files.host_tree import Data, End, Entry, Leave, Piece, Skipped
+from oceanfs.commands.files.import_clashes import Clashes, Target
+from oceanfs.commands.files.import_report import Action, Imported
+from oceanfs.volume.companions import SUFFIXES, beside
+from oceanfs.volume.file_draft import FileDraft, content_of
+from oceanfs.volume.files import Files
+from oceanfs.volume.ignore_scope import Listing, Scope, Scopes
+from oceanfs.volume.inode import ROOT, Content, Ino, Inode, Link, Owner, clamp_time, own_directory
+from oceanfs.volume.layers import Layers
+from oceanfs.volume.names import Names
+from oceanfs.volume.records import Records
+from oceanfs.volume.units.directory_database import is_whole_database
+from oceanfs.volume.units.lmdb_file import DATA_FILE
+from oceanfs.volume.units.repository import is_git_directory
+
+
+@dataclass(frozen=True, slots=True)
+class Options:
+    owner: Owner
+    device: str
+    avoid: set[bytes]
+    """Paths of this machine that are not to be touched."""
+    overwrites: bool
+    is_dry_run: bool
+
+
+class Place(NamedTuple):
+    """What to import, and where to."""
+
+    source: bytes
+    path: bytes
+    """From the volume's root."""
+    parent: Ino
+    names: tuple[bytes, ...]
+    """The way down from `parent`."""
+    is_staged: bool = False
+    """Whether `parent` may yet be dropped, for being equal to what is there."""
+
+
+class Sorter:
+    """Says which names stay on this device."""
+
+    def __init__(self, layers: Layers, names: Names) -> None:
+        self._layers, self._names, self._scopes = layers, names, Scopes(layers, Files(layers))
+
+    def is_ignored(self, scope: Scope, parent: Ino, name: bytes, mode: int) -> bool:
+        """What is there already decides, as it would for `cp`."""
+        if self._layers.local.entry(parent, name) is not None:
+            return True
+        if stat.S_ISREG(mode) and self._names.is_scratch(self._layers, Link(parent, name)):
+            return True
+        is_matched = scope.excluding(name, is_directory=stat.S_ISDIR(mode)) is not None
+        return is_matched and self._layers.shared.entry(parent, name) is None
+
+    def scope_of(self, above: Scope | None, name: bytes, ino: Ino, entry: Entry | None) -> Scope:
+        """Both the `.gitignore` that is there and the one that is coming hold. The root has nothing above it."""
+        listing = present = self._scopes.listing(ino)
+        if entry is not None:
+            listing = Listing(
+                lambda name: name in entry.names or present.has(name),
+                lambda: b"\n".join(filter(None, [present.gitignore(), entry.gitignore.removeprefix(codecs.BOM_UTF8)])),
+            )
+        return self._scopes.top(self._names.ignores).listed(listing) if above is None else above.below(name, listing)
+
+
+@dataclass(slots=True)
+class _Directory:
+    ino: Ino
+    path: bytes
+    scope: Scope | None
+    present: Ino
+    """The one that had this path before, if there was one. It differs from `ino` below a staged directory."""
+    names: frozenset[bytes] = frozenset()
+    is_staged: bool = False
+    """Whether it, or one above it, is waiting to be compared as a whole."""
+    staged: dict[bytes, Link] = field(default_factory=dict)
+    """By the name that each is meant for: the databases in it that wait for their companions, or a whole directory."""
+
+
+class Importer:
+    """A file gets its name only once all of it has been read, so an interrupted import leaves no half files.
+
+    A step may fail for a missing block and be run again, so each changes the tree first and this object last.
+    """
+
+    def __init__(self, target: Target, options: Options, report: Imported, sorter: Sorter | None) -> None:
+        """Without a `sorter`, it takes every name."""
+        self._target, self._records, self._forest = target, target.records, target.records.forest
+        self.options, self._report, self._sorter = options, report, sorter
+        self._clashes = Clashes(target, options.device, overwrites=options.overwrites)
+        self._directories: list[_Directory] = []
+        """The one that the top goes into, and then each from the top down to the one being read."""
+        self._top_name = b""
+        self._linked: dict[tuple[int, int], Ino] = {}
+        self._file: tuple[Entry, FileDraft] | None = None
+        self._unwanted: bytes | None = None
+        self.ignored: list[Place] = []
+        self.indexes: list[Link] = []
+        """The files that may be git's index."""
+
+    @property
+    def is_staging(self) -> bool:
+        return any(directory.staged for directory in self._directories)
+
+    def wants(self, source: bytes) -> bool:
+        """False at or below the path of this machine that it last turned down."""
+        return self._unwanted is None or not (source + b"/").startswith(self._unwanted + b"/")
+
+    def make_way(self, place: Place) -> None:
+        records, now_ns = self._records, time.time_ns()
+        directory = self._entered(None, b"", place.parent, None)
+        for depth, name in enumerate(place.names[:-1]):
+            if self._is_ignored(directory, name, stat.S_IFDIR):
+                self.ignored.append(place._replace(parent=directory.ino, names=place.names[depth:]))
+                self._unwanted = place.source
+                return
+            if (child := records.entry(directory.ino, name)) is None:
+                records.put_inode(child := self._target.take_number(), own_directory(now_ns))
+                self._target.link(child, Link(directory.ino, name), now_ns)
+            if not records[child].is_directory:
+                raise OceanError(f"{os.fsdecode(name)!r} in the volume is not a directory; choose another path.")
+            directory = self._entered(directory, name, child, None)
+        directory.path, self._top_name = os.path.split(place.path)
+        self._directories = [directory]
+
+    def take(self, piece: Piece) -> None:
+        match piece:
+            case Entry() if self.wants(piece.path):
+                self._begin(piece)
+            case Data(offset, data) if self._file is not None:
+                self._file[1].write(offset, data)
+            case End(size_bytes) if self._file is not None:
+                self._file[1].truncate(size_bytes)
+                self._add(self._file[0], self._file[1].content())
+                self._file = None
+            case Leave(depth) if depth == len(self._directories) - 2:
+                self._settle_staged(self._directories[-1])
+                self._directories.pop()
+            case Skipped() if self.wants(piece.path):
+                self._file = None
+                self._report.skipped.append(piece)
+
+    def finish(self) -> None:
+        for directory in self._directories:
+            self._settle_staged(directory)
+
+    def _begin(self, entry: Entry) -> None:
+        parent, name, mode = self._directories[-1], self._name_of(entry), entry.status.st_mode
+        occupant = self._records.entry(parent.ino, name) if name else ROOT
+        if name and self._is_ignored(parent, name, mode):
+            path = os.path.join(parent.path, name)
+            self.ignored.append(Place(entry.path, path, parent.ino, (name,), parent.is_staged))
+            self._unwanted = entry.path
+        elif occupant is not None and self._records[occupant].is_directory != stat.S_ISDIR(mode):
+            kind = "a file" if stat.S_ISDIR(mode) else "a directory"
+            self._report.skipped.append(Skipped(entry.path, f"the volume has {kind} of that name"))
+            self._unwanted = entry.path
+        elif stat.S_ISDIR(mode):
+            self._add_directory(entry, occupant)
+        elif not stat.S_ISREG(mode):
+            self._add(entry, content_of(self._forest, entry.target))
+        elif self.options.is_dry_run and occupant is None and not (parent.is_staged or parent.staged):
+            self._add(entry, Content(), min(entry.status.st_size, 512 * entry.status.st_blocks))
+            self._unwanted = entry.path  # there is nothing to compare it with
+        else:
+            self._file = entry, FileDraft(self._forest, Content())
+
+    def _add_directory(self, entry: Entry, occupant: Ino | None) -> None:
+        parent, name = self._directories[-1], self._name_of(entry)
+        link, ino, staged = Link(parent.ino, name), occupant, None
+        if occupant is not None and name and _are_one_kind_of_whole(self._records, occupant, entry.names):
+            ino, staged = None, self._clashes.staging_link(link)
+        if is_new := ino is None:
+            self._put(ino := self._target.take_number(), entry, Content())
+            self._target.link(ino, staged or link, None if entry.depth else time.time_ns())
+        elif not self._records[ino].children or self._are_attributes_newer(entry, ino):
+            self._put(ino, entry, Content())
+            self._target.touch(link)
+        directory = self._entered(parent if name else None, name, ino, entry)
+        if staged is not None:
+            parent.staged[name], directory.is_staged = staged, True
+        self._directories.append(directory)
+        self._count(directory, directory.path, 0, is_added=is_new)
+
+    def _add(self, entry: Entry, content: Content, size_bytes: int | None = None) -> None:
+        """Anything but a directory."""
+        records, status, parent, name = self._records, entry.status, self._directories[-1], self._name_of(entry)
+        link, identity = Link(parent.ino, name), (status.st_dev, status.st_ino)
+        staged = self._staged_companion(parent, name)
+        if is_main := staged is None and records.entry(*link) is not None:
+            staged = self._clashes.staging_link(link)
+        if (ino := self._linked.get(identity)) is None or ino not in records:
+            self._put(ino := self._target.take_number(), entry, content)
+        self._target.link(ino, staged or link, None if entry.depth else time.time_ns())
+        if is_main and staged is not None and any(name + suffix in parent.names for suffix in SUFFIXES):
+            parent.staged[name] = staged
+        elif is_main and staged is not None:
+            action, copy = self._clashes.settle(link, staged)
+            present = records.entry(*link)
+            if action is Action.UNCHANGED and copy is None and present is not None:
+                ino = present
+                if self._are_attributes_newer(entry, ino):
+                    self._put(ino, entry, records[ino].content)
+                    self._target.touch(link)
+            self._note(parent, name, action, copy)
+        if status.st_nlink > 1:
+            self._linked[identity] = ino
+        if name == INDEX:
+            self.indexes.append(link)
+        size_bytes = content.stored_bytes * stat.S_ISREG(status.st_mode) if size_bytes is None else size_bytes
+        self._count(parent, os.path.join(parent.path, name), size_bytes, is_added=staged is None)
+
+    def _staged_companion(self, parent: _Directory, name: bytes) -> Link | None:
+        for suffix in SUFFIXES:
+            main = parent.staged.get(name.removesuffix(suffix))
+            if main is not None and (ino := self._records.entry(*main)) and self._records[ino].is_file:
+                return beside(main, suffix)
+        return None
+
+    def _settle_staged(self, directory: _Directory) -> None:
+        results = {name: self._clashes.settle(Link(directory.ino, name), at) for name, at in directory.staged.items()}
+        for name, (action, copy) in results.items():
+            self._note(directory, name, action, copy)
+        directory.staged.clear()
+
+    def _entered(self, above: _Directory | None, name: bytes, ino: Ino, entry: Entry | None) -> _Directory:
+        present = ino if above is None else self._records.entry(above.present, name) or ino
+        outer = None if above is None else above.scope
+        scope = None if self._sorter is None else self._sorter.scope_of(outer, name, present, entry)
+        names = frozenset() if entry is None else entry.names
+        if above is None:
+            return _Directory(ino, b"", scope, present, names)
+        return _Directory(ino, os.path.join(above.path, name), scope, present, names, above.is_staged)
+
+    def _is_ignored(self, parent: _Directory, name: bytes, mode: int) -> bool:
+        if self._sorter is None or parent.scope is None:
+            return False
+        return self._sorter.is_ignored(parent.scope, parent.present, name, mode)
+
+    def _name_of(self, entry: Entry) -> bytes:
+        """Empty for the volume's root."""
+        return os.path.basename(entry.path) if entry.depth else self._top_name
+
+    def _are_attributes_newer(self, entry: Entry, ino: Ino) -> bool:
+        return self.options.overwrites or entry.status.st_ctime_ns > self._records[ino].ctime_ns
+
+    def _note(self, parent: _Directory, name: bytes, action: Action, copy: Link | None) -> None:
+        copy_path = None if copy is None or action is Action.UNCHANGED else os.path.join(parent.path, copy.name)
+        self._report.note(action, os.path.join(parent.path, name), copy_path)
+
+    def _count(self, directory: _Directory, path: bytes, size_bytes: int, *, is_added: bool) -> None:
+        self._report.entries += 1
+        self._report.size_bytes += size_bytes
+        if is_added and self._sorter is not None and not directory.is_staged:
+            self._report.note(Action.ADDED, path)
+
+    def _put(self, ino: Ino, entry: Entry, content: Content) -> None:
+        status, owner = entry.status, self.options.owner
+        inode = (self._records.inode(ino) or Inode(0, 0, 0, 0, 0, 0))._replace(
+            mode=status.st_mode,
+            uid=owner.stored_uid(status.st_uid),
+            gid=owner.stored_gid(status.st_gid),
+            atime_ns=clamp_time(status.st_atime_ns),
+            mtime_ns=clamp_time(status.st_mtime_ns),
+            ctime_ns=time.time_ns(),
+            rdev=status.st_rdev,
+            content=content,
+        )
+        self._records.put_inode(ino, inode)
+        for name, value in entry.xattrs.items():
+            self._records.set_xattr(ino, name, value)
+
+
+def _are_one_kind_of_whole(records: Records, present: Ino, names: frozenset[bytes]) -> bool:
+    """Whether a directory, and one of this machine with these names in it, are both git's or both a database's."""
+    kinds = [is_one for is_one in (is_git_directory, is_whole_database) if is_one(records, present)]
+    if not kinds:
+        return False
+    model, top, child = Records(Tree(records.forest)), Ino(2), Ino(3)
+    for ino in (ROOT, top, child):
+        model.put_inode(ino, own_directory(0))
+    model.link(top, Link(ROOT, b"top"))
+    if (data := records.entry(present, DATA_FILE)) is not None:
+        model.copy_inode(child, records, data)  # LMDB is told from other such files by its content
+    for name in names:
+        model.link(child, Link(top, name))
+    return any(is_one(model, top) for is_one in kinds)

@@ -1,0 +1,136 @@
+"""`import`: copies a tree of this machine into the volume, with its links, holes, times, owners and xattrs.
+
+The shared paths go first, as updates. Then each ignored path goes to the local tree, as it would through the mount.
+"""
+
+import os
+import stat
+from collections.abc import Awaitable, Callable, Iterator
+from functools import partial
+
+import trio
+
+from oceanfs.errors import OceanError
+from oceanfs.commands.files.host_tree import Data, Piece, Skipped, read_tree
+from oceanfs.commands.files.import_clashes import LocalTarget, Target
+from oceanfs.commands.files.import_report import Action, Imported
+from oceanfs.commands.files.importer import Importer, Options, Place, Sorter
+from oceanfs.workspace.side_edit import SideEdit
+from oceanfs.workspace.workspace import Folder
+from oceanfs.volume.files import Files
+from oceanfs.volume.inode import ROOT, FsError
+from oceanfs.volume.layers import Layers
+from oceanfs.volume.names import Names, check_name
+
+STEP_PIECES, STEP_BYTES = 128, 2 << 20
+UPDATE_KEYS, UPDATE_BYTES = 20_000, 128 << 20
+
+_Do = Callable[[Callable[[], None]], Awaitable[None]]
+"""Runs a step, and again after fetching a block that it lacked."""
+
+
+async def import_tree(folder: Folder, source: bytes, path: bytes, options: Options) -> Imported:
+    """Makes `path` a copy of `source`. What is there already stays.
+
+    A file given with a directory's path goes into that directory.
+    """
+    is_directory = stat.S_ISDIR((await trio.to_thread.run_sync(os.lstat, source)).st_mode)
+    edit, report = await folder.fetcher.retrying(SideEdit, folder), Imported(lists_added=options.is_dry_run)
+    layers = await folder.fetcher.retrying(_layers_with, folder, edit)
+    if not is_directory and await edit.do(_is_directory, layers, path):
+        path = os.path.join(path, os.path.basename(source))
+    place = Place(source, path, ROOT, _names_in(path))
+    sorter = Sorter(layers, folder.working.names)
+    importer = Importer(Target(edit.records, folder.working.numbers), options, report, sorter)
+    published_bytes = 0
+
+    async def publish_if_large() -> None:
+        nonlocal published_bytes
+        is_large = len(edit.records.draft) >= UPDATE_KEYS or report.size_bytes - published_bytes >= UPDATE_BYTES
+        if is_large and not (options.is_dry_run or importer.is_staging):
+            await edit.publish()
+            published_bytes = report.size_bytes
+
+    await _copy(folder, importer, place, edit.do, publish_if_large)
+    if not options.is_dry_run:
+        await edit.publish()
+    for each in importer.ignored:
+        await _import_ignored(folder, each, layers if options.is_dry_run else None, options, report)
+    if not options.is_dry_run:
+        for index in importer.indexes:
+            await folder.fetcher.retrying(folder.ignoring.note_new_name, index)
+        await folder.ignoring.settle()
+        await folder.publisher.make_durable()
+    return report
+
+
+async def _import_ignored(
+    folder: Folder, place: Place, trial: Layers | None, options: Options, report: Imported
+) -> None:
+    """A dry run changes `trial` instead of the working copy."""
+    working = folder.working
+    layers = trial or working.layers
+    files = working.files if trial is None else Files(layers)
+    names = working.names if trial is None else Names(layers, files, working.numbers)
+
+    def attempt(step: Callable[[], None]) -> None:
+        files.settle_named()
+        with layers.change():
+            step()
+
+    async def do(step: Callable[[], None]) -> None:
+        await folder.fetcher.retrying(attempt, step)
+
+    parent = await folder.fetcher.retrying(layers.shared.resolve, place.parent)
+    if not await folder.fetcher.retrying(layers.shared.__contains__, parent):
+        if not place.is_staged:
+            report.skipped.append(Skipped(place.source, "it is ignored, and this device does not show its directory"))
+        return
+    report.note(Action.IGNORED, place.path)
+    importer = Importer(LocalTarget(layers, names, files.holder, working.numbers), options, report, None)
+    await _copy(folder, importer, place._replace(parent=parent), do, trio.lowlevel.checkpoint)
+
+
+async def _copy(
+    folder: Folder, importer: Importer, place: Place, do: _Do, after_step: Callable[[], Awaitable[None]]
+) -> None:
+    await do(partial(importer.make_way, place))
+    pieces = read_tree(place.source, importer.options.avoid, importer.wants)
+    while step := await trio.to_thread.run_sync(_next_step, pieces):
+        for piece in step:
+            folder.require_room(len(piece.data) if isinstance(piece, Data) else 0)
+            await do(partial(importer.take, piece))
+        await after_step()
+    await do(importer.finish)
+
+
+def _layers_with(folder: Folder, edit: SideEdit) -> Layers:
+    """The edit's tree, under a copy of the local one."""
+    layers = folder.working.layers.copy(folder.forest)
+    layers.shared = edit.records
+    return layers
+
+
+def _names_in(path: bytes) -> tuple[bytes, ...]:
+    names = tuple(path.split(b"/")) if path else ()
+    for name in names:
+        try:
+            check_name(name)
+        except FsError:
+            raise OceanError(f"{os.fsdecode(name)!r} cannot be a name in the volume; choose another.") from None
+    return names
+
+
+def _is_directory(layers: Layers, path: bytes) -> bool:
+    ino = layers.find(path)
+    return ino is not None and layers.inode(ino).is_directory
+
+
+def _next_step(pieces: Iterator[Piece]) -> list[Piece]:
+    step, size_bytes = [], 0
+    for piece in pieces:
+        step.append(piece)
+        size_bytes += len(piece.data) if isinstance(piece, Data) else 0
+        if len(step) >= STEP_PIECES or size_bytes >= STEP_BYTES:
+            break
+    return step

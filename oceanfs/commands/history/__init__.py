@@ -1,0 +1,1 @@
+"""The commands about the past: the log, differences, snapshots and retention."""

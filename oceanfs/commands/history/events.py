@@ -1,0 +1,54 @@
+"""What a version did besides changing files, in words for `log`."""
+
+from collections.abc import Callable, Iterator
+
+from oceanfs.history.motion import Appointment, Gift, KeyExport, Loan, Motion, NewPolicy, Recall, Retirement, Revocation
+from oceanfs.history.roster import Roster
+from oceanfs.history.units import TOTAL_UNITS
+from oceanfs.history.version import Version
+from oceanfs.keys.identity import DeviceId
+from oceanfs.commands.history.policy_text import spelled
+
+
+def events_in(version: Version, roster: Roster) -> Iterator[str]:
+    name = roster.name_of
+    for stamp in version.applied:
+        if stamp.aborted:
+            yield f"update {stamp.update.hex()[:12]} was aborted"
+    for renewal in version.renewals:
+        yield f"{name(renewal.body.device)} votes again after being restored"
+    if (change := version.change) is None:
+        return
+    for made in (transfer.body for transfer in change.transfers):
+        yield _handing(name(made.giver), name(made.receiver), len(made.units), is_loan=made.is_loan)
+    if change.recovered_by is not None:
+        yield f"{name(change.recovered_by)} recovered the volume, and began generation {version.generation}"
+    if change.motions:
+        yield _carried(change.motions[0].body, name)
+
+
+def _handing(giver: str, receiver: str, count: int, *, is_loan: bool) -> str:
+    return f"{giver} {'lent' if is_loan else 'gave'} {count / TOTAL_UNITS:.1%} of the weight to {receiver}"
+
+
+def _carried(motion: Motion, name: Callable[[DeviceId], str]) -> str:
+    mover = name(motion.mover)
+    match motion.aim:
+        case Appointment(device, role, votes):
+            made = [role.value] if role else []
+            made += [] if votes is None else ["voter" if votes else "non-voter"]
+            return f"{mover} set {name(device)} to {' and '.join(made)}"
+        case Revocation(device):
+            return f"{mover} revoked {name(device)}"
+        case KeyExport():
+            return f"{mover} exported a recovery key"
+        case NewPolicy(policy):
+            return f"{mover} set retention to {spelled(policy)}"
+        case Retirement():
+            return f"{mover} retired"
+        case Loan(_, absent, proxy):
+            return f"{name(absent)}'s weight was lent to {'the other voters' if proxy is None else name(proxy)}"
+        case Recall():
+            return f"{mover} took its weight back"
+        case Gift(receiver, count, is_loan):
+            return _handing(mover, name(receiver), count, is_loan=is_loan)

@@ -1,0 +1,1 @@
+"""The reads, transactions and watches of the library and of the local page."""

@@ -1,0 +1,109 @@
+"""One request of the library's: chooses its version, and waits for what is missing or does not."""
+
+import math
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
+from typing import ParamSpec, TypeVar
+
+import trio
+
+from oceanfs.blocks.names import MissingBlock
+from oceanfs.btree.tree import Tree
+from oceanfs.errors import NotAllowed, NotLocal, OceanError, TimedOut
+from oceanfs.history.version import Version
+from oceanfs.keys.signed import Signed
+from oceanfs.device import Device
+from oceanfs.transfer.fetcher import Unavailable
+from oceanfs.runtime.tasks import first_of
+from oceanfs.commands.library.choosing import Behind, choose
+from oceanfs.volume.records import Records
+from oceanfs.volume.where import Missing, Where
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+SHOW_S = 2
+
+
+class Lookup:
+    def __init__(self, device: Device, missing: Missing, timeout_s: float | None) -> None:
+        """`timeout_s` is for each wait, so that a long read fails only by stalling."""
+        try:
+            self.folder = device.readable()
+        except OceanError as refusal:
+            raise NotAllowed(str(refusal)) from None
+        self._parts, self._chain = device.parts, device.parts.ledger.chain
+        self.waits, self.is_partial = missing is Missing.WAIT, missing in (Missing.PARTIAL, Missing.PARTIAL_AND_FETCH)
+        self.timeout_s = math.inf if timeout_s is None else max(timeout_s, 0)
+        self.met_gap = False
+
+    def tree(self, version: Signed[Version]) -> Tree:
+        forest = self.folder.forest
+        return Tree(forest, version.body.root.open(forest.vault.secret))
+
+    async def get(self, operation: Callable[P, T], *args: P.args, **kwargs: P.kwargs) -> T:
+        with suppress(MissingBlock):
+            return operation(*args, **kwargs)
+        if self.waits:
+            with trio.move_on_after(self.timeout_s):
+                while True:
+                    with suppress(Unavailable):
+                        return await self._parts.fetcher.retrying(operation, *args, **kwargs)
+                    await self._parts.fetcher.await_better_chance()
+        self.met_gap = True
+        raise NotLocal(str(Unavailable()))
+
+    async def version(self, where: Where | None, has_all: Callable[[Records], bool] | None = None) -> Signed[Version]:
+        """With no `where` it is the tip. `has_all` says whether a version has the whole answer on this device."""
+        if where is None:
+            return self._chain.tip.version
+        pulse = self._parts.pulse
+        now_ns, caught_up = pulse.now_ns(), False
+
+        def attempt(has_all: Callable[[Records], bool] | None) -> Signed[Version]:
+            is_local, retained = partial(self.is_local, has_all), self._parts.ledger.retained
+            return choose(self._chain, retained, where, is_local, now_ns, pulse.as_of_ns or 0, caught_up=caught_up)
+
+        def is_answerable() -> bool:
+            try:
+                with suppress(OceanError):
+                    attempt(None)
+            except Behind:
+                return False
+            return True
+
+        async def ask(since_ns: int | None) -> None:
+            nonlocal caught_up
+            await (self._parts.freshness.catch_up() if since_ns is None else pulse.refresh(since_ns))
+            caught_up |= since_ns is None
+
+        while True:
+            try:
+                return await self.get(attempt, has_all)
+            except Behind as behind:
+                asking = partial(ask, behind.since_ns)
+            if not self.waits:
+                self.met_gap = True
+                raise NotLocal("Only the voters can say which version that is; let the read wait for them.")
+            with trio.move_on_after(self.timeout_s) as limit:
+                await first_of(asking, partial(self._parts.signal.until, is_answerable))
+            if limit.cancelled_caught and not is_answerable():
+                raise TimedOut(
+                    f"After {self.timeout_s:g} s the voters have not said which version is the newest; see "
+                    "`oceanfs-ctl status`."
+                )
+
+    def is_local(self, has_all: Callable[[Records], bool] | None, version: Signed[Version]) -> bool:
+        if has_all is None or self._parts.store.is_whole(version.body.root.name):
+            return True
+        with suppress(MissingBlock):
+            return has_all(Records(self.tree(version)))
+        return False
+
+    async def let_mount_follow(self) -> None:
+        """Whoever hears of a version may look for it in the mount next. A mount that is stuck must not silence them."""
+        view = self.folder.view
+        if view.listener is not None and not view.is_stalled:
+            with trio.move_on_after(SHOW_S):
+                await view.catch_up()

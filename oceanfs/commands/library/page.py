@@ -1,0 +1,113 @@
+"""The local page's reads. Unlike the library's they take any WHEN, see what is not committed, and list by the page."""
+
+import os
+import stat
+from collections.abc import Awaitable, Callable
+from itertools import islice, takewhile
+
+import trio
+
+from oceanfs.api.page_results import Entry, Overview, Sight
+from oceanfs.api.results import Status
+from oceanfs.errors import OceanError
+from oceanfs.device import Device
+from oceanfs.transfer.subtree import PAGE_ENTRIES, NoSuchPath, Walk, shown
+from oceanfs.commands.library.lookup import Lookup
+from oceanfs.commands.library.selection import Span, pour
+from oceanfs.volume.inode import Ino
+from oceanfs.volume.keys import Kind, ino_in
+from oceanfs.volume.records import Records
+from oceanfs.volume.where import Missing
+from oceanfs.commands.status.archive_health import ArchiveGauge
+from oceanfs.commands.library.read import facts_of
+from oceanfs.commands.files.calls import path_bytes
+from oceanfs.commands.control import Caller, call
+
+
+class PageCalls:
+    def __init__(self, device: Device, status: Callable[[], Awaitable[Status]]) -> None:
+        self._device, self._status, self._ledger = device, status, device.parts.ledger
+        self._archive = ArchiveGauge(device.archiver)
+
+    @call
+    async def overview(self) -> Overview:
+        archive, ledger, folder = await self._archive.read(), self._ledger, self._device.folder
+        return Overview(
+            status=await self._status(),
+            may_write=folder is not None and folder.may_write,
+            has_recovery_key=any(key.is_exported for key in ledger.roster.recovery_keys),
+            oldest=next(ledger.retained.numbers(0, ledger.tip.number + 1)),
+            archive=archive,
+        )
+
+    @call
+    async def look(self, path: str, when: str | None, prefix: str, after: str | None) -> Sight:
+        """Lists a directory's names that start with `prefix`, beyond `after`. If that is None it lists nothing."""
+        lookup, wanted = self._lookup(), path_bytes(path)
+        past = await lookup.get(lookup.folder.state_at, when)
+        records, children = Records(past.tree), list[Entry]()
+        ino = await lookup.get(records.find, wanted)
+        entry = None if ino is None else await lookup.get(_entry, records, ino, wanted)
+        if ino is not None and after is not None:
+            children = await lookup.get(_children, records, ino, wanted, os.fsencode(prefix), os.fsencode(after))
+        retained, newest = self._ledger.retained, self._ledger.tip.number
+        earlier = later = None
+        if past.version is not None:
+            earlier = await lookup.get(retained.at_or_before, past.version - 1)
+            later = await lookup.get(lambda: next(retained.numbers((past.version or 0) + 1, newest + 1), None))
+        has_more = len(children) > PAGE_ENTRIES
+        return Sight(past.version, past.time_ns, earlier, later, entry, tuple(children[:PAGE_ENTRIES]), has_more)
+
+    @call
+    async def nearest_kept(self, version: int, later: bool) -> int:
+        """On the side asked for, if any is kept there."""
+        retained, newest = self._ledger.retained, self._ledger.tip.number
+
+        def find() -> int:
+            found = None if later else retained.at_or_before(min(version, newest))
+            return next(retained.numbers(min(version, newest), newest + 1)) if found is None else found
+
+        return await self._lookup().get(find)
+
+    @call
+    async def pour_out(self, path: str, when: str | None, limit_bytes: int | None, caller: Caller) -> None:
+        """Items are entries, and after a file's come its bytes. With no limit, all below a directory follows it."""
+        lookup, wanted = self._lookup(), path_bytes(path)
+        records = Records((await lookup.get(lookup.folder.state_at, when)).tree)
+        if (top := await lookup.get(records.find, wanted)) is None:
+            raise NoSuchPath(wanted, when)
+        directories: dict[Ino, bytes] = {}
+        async for page in Walk(records, top, lookup.folder.fetcher):
+            for visit in page:
+                place = wanted if visit.parent is None else _below(directories[visit.parent], visit.name)
+                await caller.emit(await lookup.get(_entry, records, visit.ino, place))
+                if visit.inode.is_directory:
+                    directories[visit.ino] = place
+                elif stat.S_ISREG(visit.inode.mode):
+                    span = Span(place, 0, visit.inode.content.size_bytes if limit_bytes is None else limit_bytes)
+                    await pour(lookup, visit.inode.content, span, lambda _, data: caller.emit(None, data or b""))
+                await trio.lowlevel.checkpoint()
+            if limit_bytes is not None:
+                break
+
+    def _lookup(self) -> Lookup:
+        return Lookup(self._device, Missing.WAIT, self._device.parts.fetcher.timeout_s)
+
+
+def _below(directory: bytes, name: bytes) -> bytes:
+    """Another writer made the name, and it may end up in a tar file."""
+    if name in (b"", b".", b"..") or b"/" in name or b"\0" in name:
+        raise OceanError(f"{shown(directory)} holds a name that no file can have; run `oceanfs-ctl fsck`.")
+    return os.path.join(directory, name)
+
+
+def _entry(records: Records, ino: Ino, path: bytes) -> Entry:
+    kind, size_bytes, mode, mtime_ns, target, tag = facts_of(records, ino)
+    return Entry(os.fsdecode(path), kind, size_bytes, records[ino].children, mode, str(mtime_ns), target, tag)
+
+
+def _children(records: Records, directory: Ino, path: bytes, prefix: bytes, after: bytes) -> list[Entry]:
+    """One more than a page, if there are so many."""
+    names = records.scan(directory, Kind.ENTRY, max(prefix, after + b"\0"))
+    found = islice(takewhile(lambda each: each[0].startswith(prefix), names), PAGE_ENTRIES + 1)
+    return [_entry(records, ino_in(value.data), os.path.join(path, name)) for name, value in found]

@@ -1,0 +1,111 @@
+"""Byte ranges of files in one version: whether they are here, and their bytes a piece at a time."""
+
+from collections.abc import Awaitable, Callable, Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from itertools import islice
+
+import trio
+
+from oceanfs.blocks.names import Bguid, MissingBlock, name_in
+from oceanfs.btree.nodes import Forest
+from oceanfs.btree.tree import Tree
+from oceanfs.errors import NotLocal
+from oceanfs.commands.library.lookup import Lookup
+from oceanfs.volume.extents import extents_in, read_content
+from oceanfs.volume.inode import Content, Form
+from oceanfs.volume.records import Records
+
+PIECE_BYTES = 1 << 20
+AHEAD_BYTES = 8 << 20
+MAX_CHECKED_BLOCKS = 2048
+"""Of a longer selection, only the start decides which version is preferred."""
+
+Sink = Callable[[int, bytes | None], Awaitable[None]]
+"""Takes a length, and that many bytes, or None for a gap."""
+
+
+@dataclass(frozen=True, slots=True)
+class Span:
+    path: bytes
+    start: int
+    stop: int
+
+
+def are_here(spans: Sequence[Span], records: Records) -> bool:
+    """A version that lacks one of the files has no answer to prefer."""
+    store, budget = records.forest.vault.store, MAX_CHECKED_BLOCKS
+    for span in spans:
+        if (ino := records.find(span.path)) is None:
+            return False
+        names = list(islice(_blocks(records.forest, records[ino].content, span.start, span.stop), budget))
+        if not all(map(store.is_here, names)):
+            return False
+        budget -= len(names)
+    return True
+
+
+def ask_ahead(lookup: Lookup, parts: Sequence[tuple[Content, Span]]) -> None:
+    """So that many small files take one round trip."""
+    names, room_bytes = list[Bguid](), _window_bytes(lookup)
+    for content, span in parts:
+        stop = min(span.stop, content.size_bytes, span.start + room_bytes)
+        names += _absent(lookup.folder.forest, content, span.start, stop)
+        room_bytes -= max(stop - span.start, 0)
+    lookup.folder.fetcher.prefetch(names)
+
+
+async def pour(lookup: Lookup, content: Content, span: Span, sink: Sink) -> None:
+    forest, end = lookup.folder.forest, min(span.stop, content.size_bytes)
+
+    def read(start: int, stop: int) -> bytes:
+        try:
+            return read_content(forest, content, start, stop - start)
+        except MissingBlock as missing:  # only what was selected is fetched
+            ahead = _absent(forest, content, start, min(start + _window_bytes(lookup), end)) if lookup.waits else ()
+            raise MissingBlock(missing.name, tuple(ahead)) from None
+
+    for start in range(span.start, end, PIECE_BYTES):
+        stop = min(start + PIECE_BYTES, end)
+        try:
+            pieces: list[tuple[int, bytes | None]] = [(stop - start, await lookup.get(read, start, stop))]
+        except NotLocal:
+            if not lookup.is_partial:
+                raise
+            pieces = list(_what_is_here(forest, content, start, stop))
+        for piece in pieces:
+            await sink(*piece)
+        await trio.lowlevel.checkpoint()
+
+
+def _what_is_here(forest: Forest, content: Content, start: int, stop: int) -> Iterator[tuple[int, bytes | None]]:
+    cuts = {start, stop}
+    with suppress(MissingBlock):
+        for extent in extents_in(Tree(forest, content.ref), start, stop) if content.form == Form.EXTENTS else ():
+            cuts |= {max(extent.start, start), min(extent.stop, stop)}
+    for cut in sorted(cuts)[1:]:
+        try:
+            yield cut - start, read_content(forest, content, start, cut - start)
+        except MissingBlock:
+            yield cut - start, None
+        start = cut
+
+
+def _window_bytes(lookup: Lookup) -> int:
+    return max(min(AHEAD_BYTES, lookup.folder.fetcher.max_read_ahead_bytes), PIECE_BYTES)
+
+
+def _blocks(forest: Forest, content: Content, start: int, stop: int) -> Iterator[Bguid]:
+    if content.form == Form.EXTENTS:
+        yield from (name_in(extent.ref) for extent in extents_in(Tree(forest, content.ref), start, stop))
+    elif content.ref and start < min(stop, content.size_bytes):
+        yield name_in(content.ref)
+
+
+def _absent(forest: Forest, content: Content, start: int, stop: int) -> list[Bguid]:
+    store, names = forest.vault.store, []
+    with suppress(MissingBlock):
+        for name in _blocks(forest, content, start, stop):
+            if not store.is_here(name) and store.borrowed.get(name) is None:
+                names.append(name)
+    return names

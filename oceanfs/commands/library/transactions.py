@@ -1,0 +1,78 @@
+"""Publishes transactions. Each is one guarded update, whose `after` root holds only the bytes that it may write."""
+
+from collections.abc import Awaitable, Callable
+
+import trio
+
+from oceanfs.blocks.table import Table
+from oceanfs.errors import NotAllowed, OceanError, TimedOut
+from oceanfs.keys.signed import Digest
+from oceanfs.workspace.guards import Guard
+from oceanfs.device import Device
+from oceanfs.workspace.workspace import Folder
+from oceanfs.volume.evaluation import payload_tree
+from oceanfs.volume.file_draft import FileDraft
+from oceanfs.volume.inode import Content
+from oceanfs.volume.transaction import MAX_GRAFTED_BYTES, Action, Transaction, check_limit
+
+Source = Callable[[], Awaitable[bytes]]
+"""Gives the payloads in turn, a piece at a time, and b"" after each."""
+
+PATIENCE_S, MIN_BYTES_PER_S = 60, 16 << 10
+
+
+def writable(device: Device) -> Folder:
+    try:
+        (folder := device.readable()).publisher.check_may_write()
+    except OceanError as refusal:
+        raise NotAllowed(str(refusal)) from None
+    return folder
+
+
+async def submit(device: Device, transaction: Transaction, source: Source) -> Digest:
+    """It is on the disk when this returns, and follows all that this device wrote or submitted before."""
+    folder, parts = writable(device), device.parts
+    last = Table(parts.store, "transaction", bytes)
+    with device.collector.held_off():
+        payloads = await _store_payloads(folder, transaction, paced(source))
+        await parts.fetcher.retrying(folder.publisher.publish)
+        before, after = payload_tree(folder.forest, ()), payload_tree(folder.forest, payloads)
+        previous = Digest(last.get() or b"")
+        follows = previous if previous in parts.ledger.pending else None
+        update = writable(device).publisher.submit(before, after, guard=Guard((), transaction), follows=follows)
+    parts.store.write([last.put(b"", update)])
+    await parts.store.sync()
+    return update
+
+
+def paced(source: Source) -> Source:
+    """Nothing is collected during an upload. So waiting uses up its patience, and only bytes earn that back."""
+    left_s: float = PATIENCE_S
+
+    async def next_piece() -> bytes:
+        nonlocal left_s
+        with trio.move_on_after(left_s) as limit:
+            piece = await source()
+            left_s = min(max(limit.deadline - trio.current_time(), 0) + len(piece) / MIN_BYTES_PER_S, PATIENCE_S)
+            return piece
+        raise TimedOut(
+            f"The transaction was not submitted, because its data stopped for {PATIENCE_S} s or came at under "
+            f"{MIN_BYTES_PER_S >> 10} KiB a second; copy a slow source to a file first."
+        )
+
+    return next_piece
+
+
+async def _store_payloads(folder: Folder, transaction: Transaction, source: Source) -> list[Content]:
+    payloads, grafted_bytes = [], 0
+    folder.require_room()
+    for edit in transaction.edits():
+        if edit.action.has_payload:
+            draft = FileDraft(folder.forest, Content())
+            while piece := await source():
+                grafted_bytes += len(piece) * (edit.action is not Action.WRITE)
+                check_limit(grafted_bytes, MAX_GRAFTED_BYTES, "bytes to append or write at an offset")
+                folder.require_room(draft.buffered_bytes + len(piece))
+                draft.write(draft.size_bytes, piece)
+            payloads.append(draft.content())
+    return payloads

@@ -1,0 +1,113 @@
+"""The daemon's one mount, if it has one. FUSE is imported only here, and only then: a server does without."""
+
+import logging
+import os
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import trio
+
+from oceanfs.api.location import mount_source, mounts
+from oceanfs.api.results import Caution
+from oceanfs.mount.preflight import CannotMount, check_fuse, prepare_mountpoint
+from oceanfs.device import Device
+from oceanfs.transfer.fetcher import Unavailable
+from oceanfs.volume.inode import ROOT
+from oceanfs.statedir.directory import StateDirectory
+
+if TYPE_CHECKING:
+    from oceanfs.mount.session import Session
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True, slots=True)
+class MountRequest:
+    mountpoint: Path
+    allow_other: bool
+    read_only: bool
+    strict: bool
+
+
+class Mounting:
+    def __init__(self, state: StateDirectory, device: Device, nursery: trio.Nursery) -> None:
+        self._state, self._device, self._nursery = state, device, nursery
+        self._session: Session | None = None
+        self._request: MountRequest | None = None
+        self._covers_files = False
+        self._changing = trio.Lock()
+        self.on_end: Callable[[], None] = lambda: None
+
+    @property
+    def mountpoint(self) -> Path | None:
+        return None if self._session is None or self._session.ended.is_set() else self._session.options.mountpoint
+
+    @property
+    def request(self) -> MountRequest | None:
+        return None if self.mountpoint is None else self._request
+
+    @property
+    def cautions(self) -> tuple[Caution, ...]:
+        covered = Caution(
+            "covered_files",
+            f"Files were written to {self.mountpoint} as it was being mounted anew, and are not in the volume.",
+            "Run `oceanfs-ctl unmount` to see them, and move them away.",
+        )
+        return (covered,) if self._covers_files and self.mountpoint is not None else ()
+
+    async def mount(self, request: MountRequest, *, is_again: bool = False) -> None:
+        """A program may write between a mount and the one that follows it, which must not cost the user the mount."""
+        folder, mountpoint, allow_other = self._device.readable(), request.mountpoint, request.allow_other
+        check_fuse(allow_other=allow_other)
+        from oceanfs.mount.session import MountOptions, Session
+
+        strict = request.strict and self._device.parts.dismissal.motion is None  # no voter would answer
+        options = MountOptions(mountpoint, mount_source(self._state.path), allow_other, request.read_only, strict)
+        async with self._changing:
+            if self._session is not None and self.mountpoint is not None:
+                if self._session.options == options:
+                    return
+                raise CannotMount(
+                    f"This device is already mounted on {str(self.mountpoint)!r}"
+                    + " with other options" * (self.mountpoint == mountpoint)
+                    + "; run `oceanfs-ctl unmount` first."
+                )
+            with suppress(Unavailable):  # just after a join; a peer may yet come, so mount regardless
+                await folder.fetcher.retrying(folder.working.stat, ROOT)
+            mounted = [each.mountpoint for each in mounts()]
+            prepare_mountpoint(mountpoint, self._state.path, mounted, allow_other=allow_other, may_cover=is_again)
+            mountpoint.mkdir(parents=True, exist_ok=True)
+            session = Session(folder, self._device.strict(), options)
+            with os.scandir(mountpoint) as beneath:
+                session.attach()
+                self._covers_files = next(beneath, None) is not None
+            self._session, self._request = session, request
+            self._nursery.start_soon(self._serve, session)
+        with suppress(OSError):
+            self._state.last_mount.write_bytes(os.fsencode(mountpoint))
+        log.info("mounted on %r", str(mountpoint))
+
+    async def unmount(self, *, force: bool) -> bool:
+        with trio.CancelScope(shield=True):
+            async with self._changing:
+                if self._session is None or self.mountpoint is None:
+                    return False
+                await self._session.unmount(force=force)
+                if not force:
+                    # Under the lock: a daemon that ends with its mount waits for that, and so answers first.
+                    await self._device.readable().publisher.make_durable()
+        return True
+
+    async def abandon(self) -> None:
+        """For a mount that another will replace."""
+        async with self._changing:
+            if self._session is not None and self.mountpoint is not None:
+                await self._session.abandon()
+
+    async def _serve(self, session: "Session") -> None:
+        await session.serve()
+        log.info("unmounted")
+        self.on_end()

@@ -1,0 +1,1 @@
+"""Gathers what `status`, the page and the metrics report."""

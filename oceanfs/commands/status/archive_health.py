@@ -1,0 +1,37 @@
+"""The archive's state for those who ask every few seconds, and so must cause no request to a target."""
+
+from oceanfs.api.page_results import ArchiveHealth
+from oceanfs.archive.objects import version_in
+from oceanfs.archiver.archiver import Archiver
+from oceanfs.archiver.patrol import pause
+
+
+class ArchiveGauge:
+    def __init__(self, archiver: Archiver) -> None:
+        self._archiver = archiver
+        self._counted: object = None
+        self._spare, self._bytes = -1, 0
+
+    async def read(self) -> ArchiveHealth | None:
+        """None if this device has no archive."""
+        archiver, patrol = self._archiver, self._archiver.patrol
+        if (plan := archiver.inventory.plan) is None:
+            return None
+        spread, head = patrol.spread, patrol.head and patrol.head.body
+        if (situation := (patrol.situation, head and head.id)) != self._counted:
+            spare, size_bytes = sum(site.holds(head.name) for site in spread.all) - 1 if head else -1, 0
+            for count, pack in enumerate(head.packs if head else (), 1):
+                await pause(count)
+                spare, size_bytes = min(spare, spread.spare(pack)), size_bytes + pack.size_bytes
+            self._counted, self._spare, self._bytes = situation, spare, size_bytes
+        return ArchiveHealth(
+            need=plan.need,
+            targets=len(spread.sites),
+            reachable=sum(site.answers for site in spread.sites),
+            version=head.version if head else version_in(archiver.inventory.progress.head),
+            recoverable=self._spare >= 0,
+            can_lose=max(self._spare, 0),
+            bytes=self._bytes,
+            lacking_blocks=head.lacking_blocks if head else 0,
+            is_failing=archiver.problem is not None or bool(archiver.troubled),
+        )

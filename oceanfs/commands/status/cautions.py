@@ -1,0 +1,208 @@
+"""What `status` warns of, each with what to do about it."""
+
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
+from datetime import datetime, timedelta
+from itertools import islice
+
+from oceanfs.api.results import Caution, ProofOfLying
+from oceanfs.blocks.names import MissingBlock
+from oceanfs.blocks.space import FULL, MAKE_ROOM
+from oceanfs.blocks.store import Store
+from oceanfs.history.motion import KeyExport, Motion, Retirement, Revocation
+from oceanfs.history.roster import Role, Roster
+from oceanfs.history.units import ALL_UNITS
+from oceanfs.keys.signed import Signed
+from oceanfs.merge.conflicts import OpenConflict
+from oceanfs.merge.rules import MERGE_RULES
+from oceanfs.merge.set_aside import BASE_SUFFIX
+from oceanfs.device import Device
+from oceanfs.transfer.subtree import shown
+from oceanfs.workspace.workspace import Folder
+
+MAX_LISTED = 3
+
+
+def cautions_for(
+    device: Device, proofs: Iterable[ProofOfLying], conflicts: Iterable[OpenConflict]
+) -> Iterator[Caution]:
+    if device.parts.dismissal.is_unannounced:
+        message = "This device is no longer a member, and the others may need the version that says so from it."
+        yield Caution("unannounced_departure", message, "Keep it running until it reaches one, or carry one a bundle.")
+        return
+    if (motion := device.parts.dismissal.motion) is not None:
+        how = "has retired" if isinstance(motion.body.aim, Retirement) else "was revoked"
+        message = f"This device {how}. It shows what it had then, and takes no changes."
+        yield Caution("not_a_member", message, "To take part again, join anew.")
+        return
+    if alleging := device.parts.dismissal.alleged_by - device.parts.peers.routes.keys():
+        names = ", ".join(sorted(map(device.parts.ledger.roster.name_of, alleging)))
+        message = f"According to {names}, this device was revoked, by an order that it cannot check."
+        yield Caution("said_to_be_revoked", message, "If so, copy out your work, and join anew.")
+    yield from _of_releases(device)
+    yield from _of_history(device)
+    for proof in proofs:
+        yield Caution(
+            "lie",
+            f"{proof.device} {proof.lie}, in the election of version {proof.version}. Its signed statements are in "
+            "`status --json`.",
+            f"Unless it was restored from an old disk image, run `oceanfs-ctl revoke {proof.device}`.",
+        )
+    for each in (each for each in conflicts if each.is_incomplete):
+        yield Caution(
+            "incomplete_file",
+            f"{shown(each.copy_path or each.path)} is incomplete: {each.device} changed a file that it did not hold, "
+            "and the rest was collected while it was away. The gaps read as zeros.",
+            "Rename or delete it.",
+        )
+    yield from _of_ignored(device)
+    yield from _of_store(device.parts.store)
+    if away := device.archiver.troubled:
+        yield Caution("archive", f"The archive cannot use {', '.join(away)}.", "See `oceanfs-ctl archive status`.")
+    yield from _of_standing(device)
+    yield from _of_roster(device.parts.ledger.holdings.roster, device.parts.motions.waiting())
+
+
+def _of_releases(device: Device) -> Iterator[Caution]:
+    mismatches, peers = device.connections.greeter.mismatches, device.parts.peers
+    absent = [member for member in device.parts.ledger.roster.members if member.id not in peers.routes]
+    if older := ", ".join(sorted(member.name for member in absent if member.id in mismatches.older)):
+        message = f"This device cannot sync with the older OceanFS on {older}. Work done there is kept meanwhile."
+        yield Caution("upgrade_others", message, f"Upgrade OceanFS on {older}.")
+    if newer := ", ".join(sorted(member.name for member in absent if member.id in mismatches.newer)):
+        message = f"This device cannot sync with the newer OceanFS on {newer}. Work done here is kept meanwhile."
+        yield Caution("upgrade_needed", message, "Upgrade OceanFS on this device.")
+
+
+def _of_history(device: Device) -> Iterator[Caution]:
+    branches, roster, folder = device.parts.branches, device.parts.ledger.roster, device.folder
+    if (fork := branches.fork) is not None:
+        both = sorted(map(roster.name_of, fork.one.certificate.signers & fork.other.certificate.signers))
+        cause = f"{', '.join(both)} ratified both" if both else "it was recovered twice, or weight was used twice"
+        yield Caution(
+            "fork",
+            f"Commits are halted: the volume has two versions {fork.one.versions[0].body.number} ({cause}). Each "
+            "device keeps its own branch, and work goes on.",
+            "Run `oceanfs-ctl recover --key FILE` on one device; the others follow it, and the other branch's work is "
+            "merged in.",
+        )
+    if branches.is_left_behind:
+        message = "The volume was recovered from before this device joined."
+        yield Caution("left_behind", message, "Copy out your work, and join anew.")
+    elif (strangers := branches.unknown_to - device.parts.peers.routes.keys()) and not device.can_commit:
+        yield Caution(
+            "unknown_to_others",
+            f"This device is not in the history of {', '.join(sorted(map(roster.name_of, strangers)))}.",
+            "If the volume was recovered from before it joined, copy out your work, and join anew.",
+        )
+    if any(device.parts.ledger.orphans):
+        yield Caution(
+            "hidden_work",
+            "This device holds work from before the volume was recovered, which it does not show.",
+            "That is merged in once it connects to a writer that is not lazy.",
+        )
+    if folder is not None and not folder.may_write and (time_ns := folder.timeline.last_refused_ns()) is not None:
+        when = f"@{datetime(1970, 1, 1) + timedelta(microseconds=time_ns // 1000 + 1):%Y-%m-%dT%H:%M:%S.%f}Z"
+        message = "This device's last changes never committed, since it had stopped being a writer."
+        yield Caution("refused_work", message, f"Copy them out of `.snapshots/{when}`.")
+    if folder is not None and folder.keyring.is_behind:
+        message = "A key epoch has begun that this device cannot open."
+        yield Caution("locked_out", message, "Have an admin revoke it, and join anew.")
+    if folder is not None:
+        yield from _of_merges(folder, roster)
+
+
+def _of_merges(folder: Folder, roster: Roster) -> Iterator[Caution]:
+    if writers := ", ".join(sorted({roster.name_of(each.body.writer) for each in folder.unreadable_updates()})):
+        message = f"Changes by {writers} are waiting for a device with a newer OceanFS, which can merge them."
+        yield Caution("unreadable_update", message, "Upgrade OceanFS on this device.")
+    if folder.view.has_met_newer_format:
+        message = "Some files were written by a newer OceanFS. Here they may fail to open, and others may be outdated."
+        yield Caution("upgrade_needed", message, "Upgrade OceanFS on this device.")
+    set_aside = folder.set_aside()
+    for name, unmerged in islice(set_aside.items(), MAX_LISTED):
+        kept, base = name.decode(), (name + BASE_SUFFIX).decode()
+        yield Caution(
+            "set_aside",
+            f"Changes by {roster.name_of(unmerged.writer)} could not be merged, and are only in .snapshots/{kept}.",
+            f"`oceanfs-ctl diff {base} {kept}` lists them. Copy out what you need, then delete both snapshots.",
+        )
+    if len(set_aside) > MAX_LISTED:
+        message = f"In all, {len(set_aside)} snapshots have changes that could not be merged."
+        yield Caution("set_aside", message, "See `oceanfs-ctl snapshot list`.")
+    for found in folder.mismerges():
+        proposer = roster.name_of(found.proposer)
+        advice = f"Snapshot {found.snapshot} has it as it was written; delete that once you have compared them."
+        if found.unchecked_rules is None:
+            message = f"{proposer} did not merge this device's work correctly in version {found.version}."
+            yield Caution("mismerge", message, advice)
+            continue
+        cause = f"it names merge rules {found.unchecked_rules}, and this device has rules {MERGE_RULES}"
+        if found.unchecked_rules == MERGE_RULES:
+            cause = "the same merge fails here"
+        message = f"This device cannot check how {proposer} merged its work in version {found.version}: {cause}."
+        yield Caution("unchecked_merge", message, f"{advice} Run the same OceanFS on both devices.")
+
+
+def _of_ignored(device: Device) -> Iterator[Caution]:
+    with suppress(MissingBlock):
+        for path in device.folder.working.strays.put_aside() if device.folder else ():
+            message = f"{shown(path)} holds ignored files whose directory was deleted."
+            yield Caution("put_aside", message, "They return if it comes back; delete them if it will not.")
+
+
+def _of_store(store: Store) -> Iterator[Caution]:
+    if store.space.is_full:
+        yield Caution("disk_full", f"{FULL}.", f"To make room, {MAKE_ROOM}.")
+    if store.catalog.damaged:
+        yield Caution("damage", "Some stored data is damaged.", "`oceanfs-ctl fsck` names the files.")
+
+
+def _of_standing(device: Device) -> Iterator[Caution]:
+    standing, roster = device.parts.standing, device.parts.ledger.roster
+    if standing.is_displaced:
+        message = "Another copy of this device's state has taken over its vote."
+        yield Caution("displaced", message, "Stop one, and join it anew.")
+    elif device.member.units and not standing.may_vote():
+        until = "the other voters have confirmed it"
+        if not roster.is_quorum(standing.remaining_units()):
+            until = f"it has caught up with {', '.join(standing.awaited_members())}"
+        message = f"This device was restored or cloned, and does not vote until {until}."
+        yield Caution("abstaining", message, "If it has forgotten nothing, run `oceanfs-ctl resume-voting`.")
+    if others := [voter.name for voter in roster.voters if voter.id in standing.renewals and voter.id != device.id]:
+        message = f"Restored or cloned, and not voting yet: {', '.join(others)}."
+        yield Caution("others_abstaining", message, "`oceanfs-ctl status` there says what it waits for.")
+    if (proxy := device.treasury.proxy) is not None and device.member.lent:
+        message = f"This device's weight is with {roster.name_of(proxy)}."
+        yield Caution("proxy", message, "`oceanfs-ctl unproxy` takes it back.")
+
+
+def _of_roster(roster: Roster, motions: list[Signed[Motion]]) -> Iterator[Caution]:
+    aims, has_company = [motion.body.aim for motion in motions], len(roster.members) > 1
+    for aim in aims:
+        if isinstance(aim, Revocation):
+            name = roster.name_of(aim.device)
+            message = f"{name} can still read what is new: its revocation is waiting for a quorum."
+            yield Caution("revocation_waiting", message, "Bring enough voters into reach.")
+    keyholders = [member.name for member in roster.members if member.role.holds_key]
+    admins = [member.name for member in roster.members if member.role is Role.ADMIN]
+    holders = [member.name for member in roster.members if not member.lazy]
+    is_exported = any(key.is_exported for key in roster.recovery_keys)
+    if len(keyholders) == 1 and not (is_exported and has_company):
+        message = f"Only {keyholders[0]} has the key: if it is lost, so are the files."
+        yield Caution("only_key", message, "Invite another device.")
+    if len(holders) == 1 and has_company:
+        message = f"Only {holders[0]} holds every file, since the others are lazy."
+        yield Caution("only_full_copy", message, "Invite another device.")
+    if len(admins) == 1 and not is_exported:
+        message = f"Only {admins[0]} is an admin: if it is lost, no device can be added."
+        yield Caution("only_admin", message, "Invite one with --role admin.")
+    if has_company and not is_exported and not any(isinstance(aim, KeyExport) for aim in aims):
+        message = "With no recovery key, losing a majority would be final."
+        yield Caution("no_recovery_key", message, "Run `oceanfs-ctl key export FILE` on an admin.")
+    enough = "four equal voters" if roster.byzantine else "three voters"
+    for voter in roster.voters:
+        if has_company and not roster.is_quorum(ALL_UNITS - voter.units):
+            also = ", and its lies are not survived" * (roster.byzantine)
+            message = f"Nothing commits while {voter.name} is off{also}."
+            yield Caution("indispensable_voter", message, f"With {enough}, any one may be.")

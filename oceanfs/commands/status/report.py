@@ -1,0 +1,156 @@
+"""Gathers what `status` reports."""
+
+import os
+import time
+from collections.abc import Iterable
+from contextlib import suppress
+from itertools import islice
+
+import trio
+
+from oceanfs.api.results import Caution, ChildStatus, HoldStatus, MemberStatus, ProofOfLying, Status
+from oceanfs.blocks.names import MissingBlock
+from oceanfs.dissemination.atlas import TARGET_SCALE
+from oceanfs.dissemination.choosing import Seat
+from oceanfs.dissemination.lease import Lease
+from oceanfs.encoding.records import encode
+from oceanfs.history.roster import Member
+from oceanfs.history.units import TOTAL_UNITS
+from oceanfs.keys.identity import DeviceId
+from oceanfs.merge.conflicts import open_conflicts
+from oceanfs.device import Device
+from oceanfs.overlay.holds import Term
+from oceanfs.volume.inode import ROOT, Ino
+from oceanfs.volume.working import WorkingCopy
+from oceanfs.voting.minutes import Perjury
+from oceanfs.voting.statement import Act
+from oceanfs.commands.status.cautions import cautions_for
+from oceanfs.commands.mounting import Mounting
+
+MAX_UNFINISHED_SHOWN = 10
+
+
+def status_of(device: Device, mounting: Mounting, more_cautions: Iterable[Caution] = ()) -> Status:
+    """Never waits for the network."""
+    parts, connections, folder, mount = device.parts, device.connections, device.folder, mounting.request
+    tip, pending, traffic = parts.ledger.tip, parts.ledger.pending, connections.greeter.endpoint.traffic
+    holders, orphans = parts.holders.known(), parts.ledger.orphans
+    node, as_of_ns, hosting = parts.attachment.node, parts.pulse.as_of_ns, device.hosting
+    members = tuple(_member(device, member, holders) for member in parts.ledger.holdings.roster.members)
+    proofs = tuple(_proof(device, proof) for proof in parts.elections.accusations.standing())
+    unpublished, conflicts = folder is not None and folder.working.has_unpublished, []
+    if folder is not None:
+        with suppress(MissingBlock):  # just after joining
+            conflicts = open_conflicts(folder.working.layers.shared)
+    cautions = (*mounting.cautions, *cautions_for(device, proofs, conflicts), *more_cautions)
+    return Status(
+        device=device.member.name,
+        volume=tip.volume.hex(),
+        pid=os.getpid(),
+        mountpoint=None if mount is None else str(mount.mountpoint),
+        version=tip.number,
+        vguid=tip.version.id.hex(),
+        pending=len(pending) + unpublished + len(list(orphans)),
+        conflicts=len(conflicts),
+        quorum=device.can_commit,
+        parent=None if node.parent is None else tip.roster.name_of(node.parent),
+        bytes_sent=traffic.sent_bytes,
+        bytes_received=traffic.received_bytes,
+        members=members,
+        role=device.member.role.value,
+        own_pending=sum(update.body.writer == device.id for update in pending)
+        + unpublished
+        + orphans.count_by(device.id),
+        copies=sum(member.holds is not None and member.holds >= tip.number for member in members),
+        offline=connections.network.offline,
+        listening=None if connections.greeter.listening is None else str(connections.greeter.listening),
+        warnings=tuple(map(str, cautions)),
+        cautions=cautions,
+        voting=bool(parts.elections.voice) and parts.dismissal.motion is None,
+        disk_full=parts.store.space.is_full,
+        damaged_blocks=len(parts.store.catalog.damaged),
+        lazy=device.member.lazy,
+        cached_bytes=None if device.evictor is None else device.evictor.cached_bytes,
+        cache_size_bytes=None if device.evictor is None else device.evictor.limit_bytes,
+        depth=node.seat.depth,
+        lease=None if node.parent is None else _mode(is_full=node.terms.full),
+        children=tuple(_child(device, child, lease) for child, lease in node.children.items()),
+        stale_s=None if as_of_ns is None else max(parts.pulse.now_ns() - as_of_ns, 0) / 1e9,
+        missing_versions=sum(gap.high - gap.low - 1 for gap in parts.ledger.chain.gaps),
+        holding=()
+        if hosting is None
+        else tuple(_hold(device, each, hosting.sizes_bytes.get(each.top)) for each in hosting.terms),
+        held_by=tuple(_hold(device, each, None) for each in parts.holds.granted()),
+        strict=mount is not None and mount.strict,
+        byzantine=tip.roster.byzantine,
+        generation=tip.generation,
+        key_epoch=tip.roster.key_epoch,
+        member=parts.dismissal.motion is None,
+        halted=parts.elections.is_halted,
+        proofs=proofs,
+        unfinished=() if folder is None else _unfinished(folder.working),
+        last_update=None
+        if folder is None or folder.publisher.last_update is None
+        else folder.publisher.last_update.hex(),
+    )
+
+
+def _unfinished(working: WorkingCopy) -> tuple[str, ...]:
+    records = working.layers.shared
+    with suppress(MissingBlock):
+        files = (ino for ino in sorted(working.withheld) if (inode := records.inode(ino)) and inode.is_file)
+        return tuple(sorted(os.fsdecode(records.path_of(ino)) for ino in islice(files, MAX_UNFINISHED_SHOWN)))
+    return ()
+
+
+def _member(device: Device, member: Member, holders: set[DeviceId]) -> MemberStatus:
+    peer, is_self = device.parts.peers.by_id.get(member.id), member.id == device.id
+    holds = device.parts.fill.held if is_self else None if peer is None else peer.held
+    if peer is None and member.id in holders:
+        holds = device.parts.ledger.tip.number
+    weight = len(member.units) / TOTAL_UNITS
+    connected = is_self or member.id in device.parts.peers.routes
+    links = device.parts.peers.atlas.links.get(member.id)
+    target = device.parts.peers.target if is_self else None if links is None else links.body.target
+    seat = device.parts.attachment.node.seat if is_self else links.body.seat if links and connected else Seat()
+    return MemberStatus(
+        parent=None if seat.parent is None else device.parts.ledger.roster.name_of(seat.parent),
+        name=member.name,
+        role=member.role.value,
+        weight=weight,
+        connected=connected,
+        id=member.id.hex(),
+        holds=holds,
+        lazy=member.lazy,
+        neighbour=peer is not None,
+        lent=len(member.lent) / TOTAL_UNITS,
+        target=None if target is None else target / TARGET_SCALE,
+        clock_ahead_s=None if peer is None else round((peer.time_ns - time.time_ns()) / 1e9, 1),
+    )
+
+
+def _mode(*, is_full: bool) -> str:
+    return "full" if is_full else "invalidations"
+
+
+def _child(device: Device, child: DeviceId, lease: Lease) -> ChildStatus:
+    now_s, name = trio.current_time(), device.parts.ledger.roster.name_of(child)
+    mode = _mode(is_full=device.parts.attachment.allowance.allows(lease, now_s))
+    return ChildStatus(name, mode, len(lease.terms.subtrees), max(lease.left_bytes, 0), max(lease.until_s - now_s, 0))
+
+
+def _hold(device: Device, term: Term, size_bytes: int | None) -> HoldStatus:
+    path = "." if term.top == ROOT else None
+    if path is None and device.folder is not None:
+        records = device.folder.working.layers.shared
+        with suppress(MissingBlock):
+            path = None if (ino := records.holder(Ino(term.top))) is None else os.fsdecode(records.path_of(ino))
+    return HoldStatus(device.parts.ledger.roster.name_of(term.device), path, max(term.left_s, 0), size_bytes)
+
+
+def _proof(device: Device, proof: Perjury) -> ProofOfLying:
+    said = proof.said
+    twice = {Act.VOTE: "voted for", Act.RATIFY: "ratified", Act.ENTER: "reported"}[said.act] + " two candidates"
+    lie = f"{twice} in round {said.round}" if len(proof.statements) > 1 else "claimed weight that it did not hold"
+    name = device.parts.ledger.roster.name_of(said.voter)
+    return ProofOfLying(name, said.election, lie, tuple(encode(each).hex() for each in proof.statements))

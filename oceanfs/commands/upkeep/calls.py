@@ -1,0 +1,71 @@
+"""The calls that put a device right, fsck and resume-voting, and the one that follows long work."""
+
+import os
+
+from oceanfs.api.progress import Progress, Work
+from oceanfs.api.results import FsckReport
+from oceanfs.device import Device
+from oceanfs.commands.upkeep.catching_up import CatchingUp
+from oceanfs.runtime.gauge import IDLE, Gauge, Stage, follow, size_of_pack
+from oceanfs.upkeep.collector import Collector
+from oceanfs.commands.upkeep.fsck import fsck
+from oceanfs.commands.files.calls import path_bytes
+from oceanfs.commands.control import Caller, call
+
+
+class UpkeepCalls:
+    def __init__(self, device: Device) -> None:
+        self._device, self._parts = device, device.parts
+        self._checking = Gauge()
+
+    @call
+    async def progress(self, work: Work, path: str | None, caller: Caller) -> None:
+        """Sends readings until the caller hangs up. Totals are worked out here, so unwatched work pays for none."""
+        device, catching_up = self._device, CatchingUp(self._device, None if path is None else path_bytes(path))
+        collecting = device.collector.gauge if isinstance(device.collector, Collector) else self._evicting()
+        archiving = device.archiver.patrol.gauge
+        stages = {
+            Work.SYNC: catching_up.stage,
+            Work.PIN: lambda: catching_up.files,
+            Work.TAKEOVER: lambda: catching_up.files,
+            Work.FSCK: lambda: self._checking.stage,
+            Work.GC: lambda: collecting.stage,
+            Work.ARCHIVE: lambda: archiving.stage,
+            Work.OFFLOAD: lambda: archiving.stage if collecting.stage is IDLE else collecting.stage,
+        }
+
+        async def report(stage: Stage, done: int, total: int | None) -> None:
+            await caller.emit(Progress(stage.title, stage.unit, done, total))
+
+        await follow(stages[work], report)
+
+    @call
+    async def fsck(self, repair: bool) -> FsckReport:
+        found = await fsck(self._device, repair=repair, gauge=self._checking)
+        return FsckReport(
+            clean=not (found.lost or found.faults),
+            damaged_blocks=len(found.lost),
+            repaired_blocks=found.repaired,
+            paths=tuple(os.fsdecode(path) or "." for path in found.paths),
+            snapshots=tuple(map(os.fsdecode, found.snapshots)),
+            versions=tuple(found.versions),
+            faults=tuple(found.faults),
+        )
+
+    @call
+    async def resume_voting(self) -> bool:
+        was_abstaining = not self._parts.standing.may_vote()
+        self._parts.standing.vouch()
+        self._parts.signal.fire()
+        return was_abstaining
+
+    def _evicting(self) -> Gauge:
+        """A lazy device's `gc`, as far as its store shows it."""
+        catalog, gauge = self._parts.store.catalog, Gauge()
+        ends = catalog.pack_ends()
+
+        def emptied_bytes() -> int:
+            return sum(size_of_pack(ends[number]) for number in ends.keys() - catalog.pack_ends().keys())
+
+        gauge.begin("Freeing space", "bytes", count=emptied_bytes)
+        return gauge

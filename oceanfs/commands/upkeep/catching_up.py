@@ -1,0 +1,129 @@
+"""The stage that a `sync` or a `pin` is in, read off the device's state, and how much content is still to come."""
+
+from collections.abc import Callable, Iterable
+from functools import partial
+
+import trio
+
+from oceanfs.blocks.names import Bguid, Ref, name_in
+from oceanfs.btree.tree import Tree
+from oceanfs.device import Device
+from oceanfs.transfer.subtree import Walk
+from oceanfs.workspace.workspace import Folder
+from oceanfs.runtime.gauge import Stage
+from oceanfs.runtime.remainder import MAX_ITEMS, Remainder, TooMany
+from oceanfs.volume.extents import extents_in
+from oceanfs.volume.inode import MAX_FILE_BYTES, Content, Form, Inode
+from oceanfs.volume.keys import PREFIX_BYTES, Kind
+from oceanfs.volume.records import Records
+
+MAX_SURVEYED_VERSIONS = 1024
+STEP_NODES = 32
+
+
+class CatchingUp:
+    def __init__(self, device: Device, path: bytes | None) -> None:
+        self._device, self._parts, self._path = device, device.parts, path
+        has_key, traffic = device.folder is not None, device.connections.greeter.endpoint.traffic
+        fetching = partial(Stage, unit="bytes", count=lambda: device.parts.store.added_bytes)
+        self.files = fetching("Fetching files", survey=self._files_left if has_key else None)
+        self._history = fetching("Fetching history", survey=self._history_left if has_key else None)
+        self._names, self._changes = fetching("Fetching the list of files"), fetching("Fetching changes")
+        self._sending = Stage("Sending changes", "bytes", count=lambda: traffic.sent_bytes)
+        self._alone, self._confirming = Stage("Waiting for a majority of voters"), Stage("Confirming")
+
+    def stage(self) -> Stage:
+        parts, folder, tip = self._parts, self._device.folder, self._parts.ledger.tip.number
+        if not parts.peers.has_quorum():
+            return self._alone
+        if any(update.body.writer == self._device.id for update in parts.ledger.pending):
+            return self._sending
+        if parts.fill.is_lazy and parts.fill.whole_versions <= tip:
+            return self._names
+        if self._path is not None or (folder is not None and not folder.pins.are_here):
+            return self.files
+        if not parts.fill.is_lazy and not parts.fill.is_complete:
+            return self._history if parts.fill.held == tip else self.files
+        return self._changes if parts.fetcher.roots_being_filled() else self._confirming
+
+    async def _files_left(self) -> Remainder:
+        folder, parts = self._device.readable(), self._parts
+        absent, records, retrying = _Absent(folder), Records(folder.working.base), folder.fetcher.retrying
+        if self._path is None and not parts.fill.is_lazy:
+            await absent.add_trees([parts.ledger.tip.version.body.root.open(folder.forest.vault.secret)])
+            return await absent.remainder()
+        tops = (
+            await retrying(folder.pins.tops, records)
+            if self._path is None
+            else {await retrying(records.find, self._path)}
+        )
+        for top in filter(None, tops):
+            async for page in Walk(records, top, folder.fetcher):
+                for visit in page:
+                    absent.add_content(visit.inode.content)
+        return await absent.remainder()
+
+    async def _history_left(self) -> Remainder:
+        folder, ledger, first = self._device.readable(), self._parts.ledger, self._parts.fill.whole_versions
+        if ledger.tip.number - first > MAX_SURVEYED_VERSIONS:
+            raise TooMany
+        versions = filter(None, map(ledger.chain.find, ledger.retained.numbers(first, ledger.tip.number + 1)))
+        await (absent := _Absent(folder)).add_trees(
+            [each.body.root.open(folder.forest.vault.secret) for each in versions]
+        )
+        return await absent.remainder()
+
+
+class _Absent:
+    """Sizes are of the content as read, since nothing here tells how far an absent block is compressed.
+
+    It fetches the nodes that it needs, which are due anyway, and skips what is whole. So it costs what is missing.
+    """
+
+    def __init__(self, folder: Folder) -> None:
+        self._forest, self._fetcher, self._store = folder.forest, folder.fetcher, folder.forest.vault.store
+        self._sizes: dict[Bguid, int] = {}
+        self._extent_roots: list[Ref] = []
+        self._seen: set[Ref] = set()
+
+    async def add_trees(self, roots: Iterable[Ref]) -> None:
+        await self._visit_leaves(roots, self._add_inodes)
+
+    def add_content(self, content: Content) -> None:
+        if content.form == Form.EXTENTS:
+            self._extent_roots.append(content.ref)
+        elif content.ref:
+            self._add_block(content.ref, content.stored_bytes)
+
+    async def remainder(self) -> Remainder:
+        await self._visit_leaves(self._extent_roots, self._add_extents)
+        return Remainder.of(self._sizes, partial(filter, self._store.has))
+
+    def _add_inodes(self, leaf: Tree) -> None:
+        for key, value in leaf.scan(b"", b"\xff" * PREFIX_BYTES):
+            if value.ref and key[PREFIX_BYTES - 1] == Kind.INODE:
+                self.add_content(Inode.from_value(value).content)
+
+    def _add_extents(self, leaf: Tree) -> None:
+        for extent in extents_in(leaf, 0, MAX_FILE_BYTES):
+            self._add_block(extent.ref, extent.stop - extent.start)
+
+    def _add_block(self, ref: Ref, size_bytes: int) -> None:
+        if not self._store.has(name := name_in(ref)):
+            self._sizes[name] = max(size_bytes, self._sizes.get(name, 0))
+        if len(self._sizes) > MAX_ITEMS:
+            raise TooMany
+
+    async def _visit_leaves(self, roots: Iterable[Ref], take: Callable[[Tree], None]) -> None:
+        level = set(filter(None, roots))
+        while nodes := [ref for ref in level - self._seen if not self._store.is_whole(name_in(ref))]:
+            self._seen.update(nodes)
+            await self._fetcher.fetch_nodes(list(map(name_in, nodes)), urgent=False)
+            level = set()
+            for place, ref in enumerate(nodes, 1):
+                if (node := await self._fetcher.retrying(self._forest.load, ref)).level > 0:
+                    level.update(node.refs)
+                else:
+                    take(Tree(self._forest, ref))
+                if place % STEP_NODES == 0:
+                    await trio.lowlevel.checkpoint()

@@ -1,0 +1,132 @@
+"""`fsck`: reads back all that is stored, checks that the history and the present are complete, and names the rest."""
+
+from contextlib import suppress
+from dataclasses import dataclass, field
+
+import trio
+
+from oceanfs.blocks.names import Bguid, MissingBlock, name_in
+from oceanfs.blocks.reach import Soundness
+from oceanfs.blocks.survey import check_index, check_packs
+from oceanfs.btree.nodes import Forest
+from oceanfs.device import Device
+from oceanfs.transfer.fetcher import Unavailable
+from oceanfs.workspace.workspace import Folder
+from oceanfs.runtime.gauge import Gauge, size_of_pack
+from oceanfs.volume.check import faults_and_pauses
+from oceanfs.volume.inode import ROOT, Ino
+from oceanfs.volume.layers import Layers
+from oceanfs.volume.snapshots import list_snapshots
+
+MAX_LISTED = 1000
+STEP = 128
+
+
+@dataclass(slots=True)
+class Findings:
+    soundness: Soundness
+    paths: list[bytes] = field(default_factory=list)
+    snapshots: list[bytes] = field(default_factory=list)
+    versions: list[int] = field(default_factory=list)
+    faults: list[str] = field(default_factory=list)
+    repaired: int = 0
+
+    @property
+    def lost(self) -> set[Bguid]:
+        """Blocks that something needs, and that are absent or damaged."""
+        return self.soundness.reached
+
+
+async def fsck(device: Device, *, repair: bool, gauge: Gauge | None = None) -> Findings:
+    store, fetcher, gauge = device.parts.store, device.parts.fetcher, gauge or Gauge()
+    with device.collector.held_off(), device.scrub.held_off():
+        gauge.begin("Checking the index")
+        await check_index(store)
+        ends = store.catalog.pack_ends()
+        reading = gauge.begin("Reading back", "bytes", sum(map(size_of_pack, ends.values())))
+        await check_packs(store, ends, reading.pace)
+        findings, repaired = await _examine(device, gauge), 0
+        while repair and findings.lost:  # a healed node may show that more is lost below it
+            gauge.begin("Fetching what is damaged", "bytes", count=lambda: store.added_bytes)
+            await fetcher.salvage(list(findings.lost))
+            if not (healed := sum(map(store.has, findings.lost))):
+                break
+            findings, repaired = await _examine(device, gauge), repaired + healed
+        findings.repaired = repaired
+        await store.checkpoint()
+    return findings
+
+
+async def _examine(device: Device, gauge: Gauge) -> Findings:
+    parts, folder, findings = (
+        device.parts,
+        device.folder,
+        Findings(soundness := Soundness(device.parts.store, sparse=device.parts.fill.is_lazy)),
+    )
+    layers = None if folder is None else _present(folder)
+    tip, roots = parts.ledger.tip, parts.ledger.pending.roots()
+    roots += [] if layers is None else [name_in(ref) for ref in layers.refs()]
+    if not parts.fill.is_lazy:
+        gauge.begin("Fetching what is still on its way", "bytes", count=lambda: parts.store.added_bytes)
+        await _await_arrivals(device, roots)
+    previous, checking = None, gauge.begin("Checking the history", "versions", tip.number + 1)
+    for number in range(tip.number + 1):
+        checking.done = number
+        version, gap = parts.ledger.chain.find(number), parts.ledger.chain.gap_holding(number)
+        if gap is not None and number < gap.high:
+            continue
+        if version is None or (gap is None and version.body.previous != previous):
+            findings.faults.append(f"the record of version {number} is missing or does not follow the one before")
+        elif parts.ledger.retained.is_kept(number) and not await soundness.is_sound(version.body.root.name):
+            findings.versions.append(number)
+        previous = None if version is None else version.id
+        if number % STEP == 0:
+            await trio.lowlevel.checkpoint()
+    gauge.begin("Checking the files' records")
+    verdicts = [await soundness.is_sound(root) for root in roots]
+    if layers is not None:
+        if not all(verdicts):
+            await _name_losses(layers, soundness, findings)
+        with suppress(MissingBlock):
+            for fault in faults_and_pauses(layers.shared.draft.tree()):
+                findings.faults += [] if fault is None else [fault]
+                await trio.lowlevel.checkpoint()
+    del findings.faults[MAX_LISTED:]
+    return findings
+
+
+async def _await_arrivals(device: Device, roots: list[Bguid]) -> None:
+    """What is merely still on its way is not damage."""
+    chain = device.parts.ledger.chain
+    numbers = device.parts.ledger.retained.numbers(device.parts.fill.whole_versions, chain.tip.number + 1)
+    with suppress(Unavailable):
+        await device.parts.fetcher.fill([*roots, *(each.body.root.name for each in map(chain.find, numbers) if each)])
+
+
+def _present(folder: Folder) -> Layers:
+    """A still copy, read through no cache: a cached node would hide that its block is gone."""
+    with suppress(MissingBlock, OSError):
+        folder.publisher.publish()
+    return folder.working.layers.copy(Forest(folder.forest.vault))
+
+
+async def _name_losses(layers: Layers, soundness: Soundness, findings: Findings) -> None:
+    with suppress(MissingBlock):
+        for name, past in list_snapshots(layers.shared).items():
+            if not await soundness.is_sound(name_in(past.tree.root)):
+                findings.snapshots.append(name)
+    stack: list[tuple[bytes, Ino]] = [(b"", ROOT)]
+    steps = 0
+    while stack and len(findings.paths) < MAX_LISTED:
+        path, ino = stack.pop()
+        try:
+            refs = [layers.inode(ino).content.ref, *layers.home(ino).xattr_refs(ino)]
+            if layers.inode(ino).is_directory:
+                stack += reversed([(path + b"/" + name, child) for name, child in layers.entries(ino)])
+            is_sound = all([await soundness.is_sound(name_in(ref)) for ref in refs if ref])
+        except (MissingBlock, OSError):
+            is_sound = False
+        if not is_sound:
+            findings.paths.append(path.lstrip(b"/"))
+        if (steps := steps + 1) % STEP == 0:
+            await trio.lowlevel.checkpoint()

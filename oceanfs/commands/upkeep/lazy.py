@@ -1,0 +1,93 @@
+"""The calls about what a lazy device keeps, and what others hold for this one."""
+
+import os
+
+from oceanfs.api.results import Evicted, Granted
+from oceanfs.errors import OceanError
+from oceanfs.keys.identity import DeviceId
+from oceanfs.net.messages import HoldVerdict
+from oceanfs.device import Device
+from oceanfs.overlay.holds import MAX_HOLD_S
+from oceanfs.transfer.fetcher import Unavailable
+from oceanfs.transfer.subtree import NoSuchPath, fetch_path, shown
+from oceanfs.upkeep.eviction import Evictor
+from oceanfs.volume.inode import ROOT, Ino
+from oceanfs.commands.files.calls import path_bytes
+from oceanfs.commands.control import call
+
+
+class LazyCalls:
+    def __init__(self, device: Device) -> None:
+        self._device = device
+
+    @call
+    async def pin(self, path: str) -> None:
+        """A device that is not lazy keeps everything, so there this only fetches the path first."""
+        folder, wanted = self._device.readable(), path_bytes(path)
+        await folder.fetcher.retrying(folder.refuse_ignored, wanted)
+        await folder.fetcher.retrying(folder.publisher.publish)
+        if self._device.member.lazy:
+            await folder.fetcher.retrying(folder.pins.add, wanted)
+        await self._device.parts.store.sync()
+        try:
+            await fetch_path(folder.working.base, wanted, folder.fetcher)
+        except Unavailable:
+            raise OceanError(
+                f"{shown(wanted)} is pinned, but not all of it is here yet; connect to a device that holds it, and "
+                "`oceanfs-ctl sync` will wait for the rest."
+            ) from None
+        await self._device.parts.store.sync()
+
+    @call
+    async def unpin(self, path: str) -> None:
+        self._evictor()
+        folder = self._device.readable()
+        await folder.fetcher.retrying(folder.pins.remove, path_bytes(path))
+        await self._device.parts.store.sync()
+
+    @call
+    async def pins(self) -> tuple[str, ...]:
+        folder = self._device.readable()
+        return tuple(os.fsdecode(path) or "." for path in await folder.fetcher.retrying(folder.pins.paths))
+
+    @call
+    async def evict(self, path: str) -> Evicted:
+        eviction = await self._evictor().evict(path_bytes(path))
+        return Evicted(eviction.freed_bytes, eviction.uncommitted_bytes, eviction.pinned_bytes)
+
+    @call
+    async def hold(self, name: str, path: str, duration_s: float) -> Granted:
+        if not 1 <= duration_s <= MAX_HOLD_S:
+            raise OceanError("A hold lasts from a second to a year; choose another --for.")
+        held = await self._device.parts.holds.ask(self._other(name), await self._top(path), int(duration_s))
+        return Granted(held.duration_s, complete=held.verdict is HoldVerdict.HELD)
+
+    @call
+    async def unhold(self, name: str, path: str | None) -> None:
+        holds, holder = self._device.parts.holds, self._other(name)
+        tops = [each.top for each in holds.granted() if each.device == holder]
+        if path is not None:
+            tops = list({await self._top(path)}.intersection(tops))
+        if not tops:
+            raise OceanError(f"{name} holds no such replica for this device; see `oceanfs-ctl status`.")
+        await holds.end(holder, tops)
+
+    def _other(self, name: str) -> DeviceId:
+        self._device.require_member()
+        if (member := self._device.parts.ledger.roster.named(name)).id == self._device.id:
+            raise OceanError(f"This device is {name}; name another, or use `oceanfs-ctl pin`.")
+        return member.id
+
+    async def _top(self, path: str) -> Ino:
+        if not (wanted := path_bytes(path)):
+            return ROOT
+        folder = self._device.readable()
+        records = folder.working.layers.shared
+        if (ino := await folder.fetcher.retrying(records.find, wanted)) is None:
+            raise NoSuchPath(wanted, None)
+        return await folder.fetcher.retrying(records.lineage_of, ino)
+
+    def _evictor(self) -> Evictor:
+        if self._device.evictor is None:
+            raise OceanError("This device keeps every file; only one that joined with --lazy can let some go.")
+        return self._device.evictor

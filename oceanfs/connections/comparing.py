@@ -1,0 +1,70 @@
+"""Two members that meet first make sure that they have one history, and if not show each other theirs."""
+
+import trio
+
+from oceanfs.encoding.records import encode
+from oceanfs.encoding.shapes import Malformed
+from oceanfs.history.chain import MissingVersion
+from oceanfs.net.channel import HANDSHAKE_TIMEOUT_S, Channel
+from oceanfs.net.messages import Branch, Hello, Landmarks
+from oceanfs.consensus.branches import MAX_BRANCH_BYTES, MAX_BRANCH_VERSIONS, Branches
+from oceanfs.voting.runs import Commit
+
+COMPARE_TIMEOUT_S = 600
+
+
+async def agree_on_history(branches: Branches, channel: Channel, own: Hello, theirs: Hello) -> bool:
+    """Only the one that is ahead can tell, so it speaks first: no landmarks means that all is well."""
+    with trio.fail_after(HANDSHAKE_TIMEOUT_S):
+        if own.tip == theirs.tip:
+            differ, marks = own.vguid != theirs.vguid, None
+        elif own.tip > theirs.tip:
+            differ, marks = branches.may_differ_from(theirs), None
+            if not differ:
+                await channel.send(Landmarks(()))
+        else:
+            marks = await _landmarks_from(channel)
+            differ = bool(marks.marks)
+        if not differ:
+            return True
+        await channel.send(branches.landmarks())
+        marks = marks or await _landmarks_from(channel)
+    lacking: list[MissingVersion] = []
+    with trio.fail_after(COMPARE_TIMEOUT_S):
+        async with trio.open_nursery() as nursery:
+            nursery.start_soon(_send_branch, branches, channel, marks, lacking)
+            commits = await _receive_branch(channel)
+    branches.consider(commits)
+    if lacking:
+        raise lacking[0]
+    return False
+
+
+async def _landmarks_from(channel: Channel) -> Landmarks:
+    if not isinstance(message := await channel.receive(), Landmarks):
+        raise Malformed("A member did not say which history it has.")
+    return message
+
+
+async def _send_branch(branches: Branches, channel: Channel, marks: Landmarks, lacking: list[MissingVersion]) -> None:
+    """A gap cuts it short. That must not keep this device from following the other history."""
+    try:
+        for commit in branches.branch_for(marks):
+            await channel.send(Branch(commit))
+    except MissingVersion as missing:
+        lacking.append(missing)
+    await channel.send(Branch(None))
+
+
+async def _receive_branch(channel: Channel) -> list[Commit]:
+    commits: list[Commit] = []
+    versions = size_bytes = 0
+    while isinstance(message := await channel.receive(), Branch):
+        if message.commit is None:
+            return commits
+        commits.append(message.commit)
+        versions += len(message.commit.versions)
+        size_bytes += len(encode(message.commit))
+        if versions > MAX_BRANCH_VERSIONS or size_bytes > MAX_BRANCH_BYTES:
+            break
+    raise Malformed("Another history is too long, or is not one.")

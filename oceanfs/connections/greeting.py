@@ -1,0 +1,186 @@
+"""Decides what a new connection is: a member, a newcomer, or a member that one side has not heard of yet."""
+
+import logging
+import socket
+import time
+from collections.abc import Callable
+
+import trio
+
+from oceanfs.encoding.shapes import NewerFormat
+from oceanfs.errors import OceanError
+from oceanfs.history.chain import MissingVersion
+from oceanfs.history.units import ALL_UNITS
+from oceanfs.keys.identity import DeviceId, Identity
+from oceanfs.net.address import Address
+from oceanfs.net.channel import (
+    HANDSHAKE_TIMEOUT_S,
+    MAX_HANDSHAKE_FRAME_BYTES,
+    MAX_STRANGER_FRAME_BYTES,
+    Channel,
+    Endpoint,
+    OlderProtocol,
+)
+from oceanfs.net.messages import Dismissed, Hello, Join, Unrecognised, decode_message
+from oceanfs.net.sockets import Disconnected
+from oceanfs.connections.comparing import agree_on_history
+from oceanfs.peers.fingerprints import fingerprints_of
+from oceanfs.peers.conversation import Conversation
+from oceanfs.peers.peers import Peer
+from oceanfs.connections.releases import ReleaseMismatches
+from oceanfs.connections.strangers import Strangers
+from oceanfs.consensus.admissions import send_commits
+from oceanfs.parts import Replication
+from oceanfs.voting.runs import Commit
+
+log = logging.getLogger(__name__)
+
+
+class Greeter:
+    def __init__(self, identity: Identity, parts: Replication) -> None:
+        self._own_id, self._parts, self._ledger = identity.id, parts, parts.ledger
+        self.endpoint = Endpoint(identity, parts.ledger.tip.volume)
+        self.listening: Address | None = None
+        self.strangers = Strangers()
+        self.mismatches = ReleaseMismatches()
+        self._witnesses: set[DeviceId] = set()
+        """Those who say that this device has forgotten a vote."""
+
+    async def serve(self, plain: socket.socket, dialled: Address | None, on_member: Callable[[], None]) -> None:
+        """Runs a connection to its end. Whatever goes wrong ends that connection and nothing else."""
+        is_member = False
+        try:
+            async with self.endpoint.channel(plain, dialled=dialled is not None) as channel:
+                is_member = channel.remote in self._ledger.roster
+                await self._greet(channel, dialled, on_member)
+        except* (Disconnected, TimeoutError, trio.TooSlowError) as ended:
+            if is_member or dialled is not None:
+                log.debug("connection ended: %s", ended.exceptions[0])
+        except* MissingVersion as lacking:  # the next connection will find it here
+            for each in lacking.exceptions:
+                if isinstance(each, MissingVersion):
+                    self._parts.backfill.want(each.number)
+        except* OceanError as refused:
+            if is_member and refused.subgroup((OlderProtocol, NewerFormat)):
+                self._note_mismatch(channel.remote, is_older=bool(refused.subgroup(OlderProtocol)))
+            elif is_member:
+                log.warning("connection dropped: %s", refused.exceptions[0])
+            else:
+                self.strangers.complain(refused.exceptions[0])
+        except* Exception:
+            log.exception("connection failed")
+
+    def _note_mismatch(self, member: DeviceId, *, is_older: bool) -> None:
+        """Logs it once, though the two keep calling each other."""
+        if member not in (self.mismatches.older if is_older else self.mismatches.newer):
+            which = "an older OceanFS; upgrade it there" if is_older else "a newer OceanFS; upgrade it here"
+            log.warning("connection dropped: %s runs %s", self._ledger.roster.name_of(member), which)
+        self.mismatches.note(member, is_older=is_older)
+
+    async def _greet(self, channel: Channel, dialled: Address | None, on_member: Callable[[], None]) -> None:
+        parts, ledger, remote = self._parts, self._ledger, channel.remote
+        if remote == self._own_id or (dialled is not None and remote in parts.peers.by_id):
+            return  # an outdated address can lead to a member that is already connected
+        known, lives = remote in ledger.roster, parts.standing.lives
+        channel.max_frame_bytes = MAX_HANDSHAKE_FRAME_BYTES
+        with trio.fail_after(HANDSHAKE_TIMEOUT_S):
+            if (notice := parts.dismissal.notice_for(remote)) is not None:
+                await channel.send(Dismissed(notice))
+                await channel.receive()  # closing on an unread message would reset the connection, notice and all
+                return
+            hello = Hello(
+                ledger.tip.number,
+                max(time.time_ns(), 0),
+                self.listening,
+                lives.mark.life,
+                lives.mark_of(remote),
+                ledger.tip.version.id,
+                ledger.tip.generation,
+                fingerprints_of(parts),
+            )
+            await channel.send(hello if known else Unrecognised(ledger.tip.number))
+            first = await channel.receive_greeting()
+        self.mismatches.forget(remote)
+        if isinstance(first, Join):
+            if await parts.admissions.admit(channel, first) and dialled is not None:
+                parts.addresses.found(remote, dialled)
+        elif isinstance(first, Dismissed):
+            parts.dismissal.hear(first.motion)
+            if known:
+                parts.dismissal.alleged_by.add(remote)
+                parts.dismissal.note_announced()
+        elif isinstance(first, Hello) and known:
+            self._hear_of_own_past(remote, first)
+            self._note_address(channel, first.listening, dialled)
+            channel.trust()
+            agrees = await agree_on_history(parts.branches, channel, hello, first)
+            if agrees and parts.dismissal.motion is not None:
+                await self._announce_departure(channel, first.tip)
+            elif agrees and ledger.tip.generation == hello.generation:  # or the tip that it heard of may be abandoned
+                on_member()
+                await self._converse(Peer(channel, first))
+        elif isinstance(first, Hello):
+            await self._learn_of(channel)
+        elif isinstance(first, Unrecognised) and known:
+            parts.branches.note_unrecognised(remote, first.tip)
+            await send_commits(channel, ledger, min(first.tip, self._last_without_us()))
+
+    async def _announce_departure(self, channel: Channel, its_tip: int) -> None:
+        """The member hangs up once it has taken the commits, and at the next call says so."""
+        await send_commits(channel, self._ledger, its_tip)
+        with trio.fail_after(HANDSHAKE_TIMEOUT_S):
+            while True:
+                await channel.receive_frame()
+
+    def _last_without_us(self) -> int:
+        """If this device recovered the volume from an archive, the others may have gone on beyond what was archived."""
+        own = self._ledger.roster.record_of(self._own_id)
+        return own.joined - 1 if own is not None and own.invitation is None and own.joined else self._ledger.tip.number
+
+    def _hear_of_own_past(self, remote: DeviceId, hello: Hello) -> None:
+        """Nobody signs a mark. So on a Byzantine volume it takes more weight than liars can have."""
+        roster = self._ledger.roster
+        if not self._parts.standing.has_forgotten(hello):
+            self._witnesses.discard(remote)
+            return
+        self._witnesses.add(remote)
+        if not (roster.byzantine and roster.is_quorum(ALL_UNITS - roster.units_of(self._witnesses))):
+            self._witnesses.clear()
+            self._parts.elections.withdraw()
+
+    def _note_address(self, channel: Channel, listening: Address | None, dialled: Address | None) -> None:
+        book, seen_at = self._parts.addresses, Address(channel.stream.remote_host, 0)
+        if dialled is not None:
+            book.found(channel.remote, dialled)
+        elif listening is not None and (seen_at.is_loopback or not listening.is_loopback):
+            address = Address(seen_at.host, listening.port) if listening.is_wildcard else listening
+            if address not in book.of(channel.remote):
+                book.found(channel.remote, address)
+
+    async def _converse(self, peer: Peer) -> None:
+        peers, name = self._parts.peers, self._ledger.roster.name_of(peer.id)
+        if peer.id not in self._ledger.roster or not peers.add(peer):
+            return
+        log.info("connected to %s", name)
+        try:
+            with peer.scope:
+                await Conversation(self._own_id, self._parts, peer).run()
+        finally:
+            peers.remove(peer)
+            log.info("disconnected from %s", name)
+
+    async def _learn_of(self, channel: Channel) -> None:
+        """Commits prove themselves, so they are taken from anyone. Once they admit the caller, it calls again."""
+        channel.max_frame_bytes = MAX_STRANGER_FRAME_BYTES
+        while channel.remote not in self._ledger.roster:
+            tip = self._ledger.tip
+            with trio.fail_after(HANDSHAKE_TIMEOUT_S):
+                while self._ledger.tip is tip:
+                    frame = await channel.receive_frame()
+                    async with self.strangers.turn():
+                        if not isinstance(commit := decode_message(frame), Commit):
+                            return
+                        if commit.certificate.takeover and self._parts.branches.parts_from(commit):
+                            self._parts.branches.consider([commit])
+                        else:
+                            self._parts.elections.accept(commit)

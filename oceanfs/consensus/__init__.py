@@ -1,0 +1,1 @@
+"""Drives `voting`: elections, heartbeats, the movement of weight, admissions, and recovery from forks."""

@@ -1,0 +1,134 @@
+"""A member's side of a join: checks the request, has it committed, and hands over the history."""
+
+import time
+from dataclasses import dataclass
+
+import trio
+
+from oceanfs.history.invitation import Admission
+from oceanfs.keys.signed import Digest, Signed
+from oceanfs.net.channel import Channel
+from oceanfs.net.messages import Genesis, Join, Presence, Refusal
+from oceanfs.ledger.ledger import MIN_LEAP_VERSIONS, Ledger
+from oceanfs.peers.addresses import AddressBook
+from oceanfs.peers.peers import Peers
+from oceanfs.transfer.backfill import Backfill
+from oceanfs.runtime.tasks import Signal
+from oceanfs.voting.membership import NotAdmissible, check_admission
+from oceanfs.voting.shortcuts import Anchor, Leap
+
+QUORUM_WAIT_S = 5
+COMMIT_WAIT_S = 120
+MAX_WAITING = 64
+
+
+@dataclass(frozen=True, slots=True)
+class Waiting:
+    admission: Signed[Admission]
+    until_s: float
+    came_here: bool
+
+
+class Admissions:
+    def __init__(
+        self, ledger: Ledger, peers: Peers, addresses: AddressBook, backfill: Backfill, signal: Signal
+    ) -> None:
+        self._backfill = backfill
+        self._ledger, self._peers, self._addresses, self._signal = ledger, peers, addresses, signal
+        self._waiting: dict[Digest, Waiting] = {}
+        self._checked_at = ledger.roster
+
+    def waiting(self) -> list[Waiting]:
+        """The requests that a proposer may put into the next version."""
+        if self._waiting:
+            now_s, changed = trio.current_time(), self._checked_at is not self._ledger.roster
+            self._waiting = {
+                id: each
+                for id, each in self._waiting.items()
+                if each.until_s > now_s and not (changed and self._objection(each.admission))
+            }
+        self._checked_at = self._ledger.roster
+        return list(self._waiting.values())
+
+    def relayed(self, admission: Signed[Admission]) -> None:
+        """The member that the newcomer reached has judged expiry. A margin allows for our clocks to differ."""
+        fresh = admission.body.invitation.body.expires_s + 86_400 > self._peers.time_ns(self._ledger.tip) // 10**9
+        if fresh and admission.id not in self._waiting and self._objection(admission) is None:
+            self._add(admission, came_here=False)
+
+    async def admit(self, channel: Channel, request: Join) -> bool:
+        """Asking again is harmless: a device that is already a member just gets the history."""
+        admission, chain = request.admission, self._ledger.chain
+        try:
+            if admission.body.device != channel.remote:
+                raise NotAdmissible("The request is for another device; run `oceanfs-ctl join` again.")
+            if channel.remote not in self._ledger.roster:
+                await self._commit(admission)
+        except NotAdmissible as refusal:
+            await channel.send(Refusal(str(refusal)))
+            return False
+        with trio.fail_after(COMMIT_WAIT_S):
+            for gap in chain.gaps[::-1]:
+                if request.pinned is None or gap.high > max(chain.numbers_named(request.pinned.hex()), default=0):
+                    await self._backfill.fetch(gap.low + 1)
+        await channel.send(Genesis(chain.version(0)))
+        pinned = max(chain.numbers_named(request.pinned.hex()), default=0) if request.pinned else 0
+        if pinned < MIN_LEAP_VERSIONS:
+            pinned = await send_commits(channel, self._ledger, 0, last=pinned)  # a leap could pass over it
+        else:
+            await channel.send(Anchor(chain.version(pinned), chain.roster_at(pinned)))
+        await send_commits(channel, self._ledger, pinned, may_leap=True)
+        await channel.send(Presence(self._addresses.shared_with(channel.stream.remote_host)))
+        return True
+
+    async def carried(self, admission: Signed[Admission]) -> None:
+        """A request in a bundle. With no quorum in reach it goes into a candidate, which bundles carry on."""
+        self._check(admission)
+        self._add(admission, came_here=True)
+        if self._peers.has_quorum():
+            with trio.move_on_after(QUORUM_WAIT_S):
+                await self._signal.until(lambda: admission.body.device in self._ledger.roster)
+
+    def _check(self, admission: Signed[Admission]) -> None:
+        check_admission(admission, self._ledger.tip)
+        if admission.body.invitation.body.expires_s <= time.time():
+            raise NotAdmissible("This token has expired; run `oceanfs-ctl invite` for a new one.")
+
+    async def _commit(self, admission: Signed[Admission]) -> None:
+        ledger, newcomer = self._ledger, admission.body.device
+        self._check(admission)
+        with trio.move_on_after(QUORUM_WAIT_S) as limit:
+            await self._signal.until(self._peers.has_quorum)
+        if limit.cancelled_caught:
+            raise NotAdmissible(
+                "Too few of the volume's voters are online to admit a device; start them and join again with the "
+                "same token."
+            )
+        self._add(admission, came_here=True)
+        with trio.move_on_after(COMMIT_WAIT_S):
+            await self._signal.until(lambda: all(each.admission != admission for each in self.waiting()))
+        if newcomer not in ledger.roster:
+            check_admission(admission, ledger.tip)
+            raise TimeoutError
+
+    def _add(self, admission: Signed[Admission], *, came_here: bool) -> None:
+        if len(self.waiting()) < MAX_WAITING:
+            self._waiting[admission.id] = Waiting(admission, trio.current_time() + COMMIT_WAIT_S, came_here)
+            self._signal.fire()
+
+    def _objection(self, admission: Signed[Admission]) -> NotAdmissible | None:
+        try:
+            check_admission(admission, self._ledger.tip)
+        except NotAdmissible as objection:
+            return objection
+        return None
+
+
+async def send_commits(
+    channel: Channel, ledger: Ledger, after: int, *, may_leap: bool = False, last: int | None = None
+) -> int:
+    """Up to the run that has version `last`, or else the tip. Returns how far that is."""
+    while after < (ledger.tip.number if last is None else last):
+        await channel.send(sent := ledger.next_for(after, may_leap=may_leap))
+        after = (sent.commit if isinstance(sent, Leap) else sent).versions[-1].body.number
+    return after

@@ -1,0 +1,167 @@
+"""What to do on meeting another history: follow it if it is of a later generation, and otherwise halt."""
+
+import logging
+from collections.abc import Awaitable, Callable, Iterator, Sequence
+from dataclasses import dataclass
+
+from oceanfs.blocks.store import Change, Store
+from oceanfs.blocks.table import Table
+from oceanfs.history.orphan import Orphan
+from oceanfs.history.roster import Roster
+from oceanfs.history.update import Update
+from oceanfs.history.version import Tip, Vguid
+from oceanfs.keys.identity import DeviceId
+from oceanfs.keys.signed import Signed
+from oceanfs.net.messages import Forked, Hello, Landmark, Landmarks
+from oceanfs.consensus.elections import Elections
+from oceanfs.ledger.ledger import Ledger
+from oceanfs.peers.peers import Peer
+from oceanfs.consensus.republishing import orphans_beyond
+from oceanfs.ledger.motions import Motions
+from oceanfs.runtime.tasks import Signal
+from oceanfs.voting.runs import Commit, InvalidRun, check_commit
+
+log = logging.getLogger(__name__)
+
+MAX_BRANCH_VERSIONS, MAX_BRANCH_BYTES = 100_000, 256 << 20
+Republish = Callable[[int, Tip], tuple[list[Signed[Update]], list[Orphan], list[Change]]]
+"""Makes the work beyond a version into updates that follow a new tip, or orphans. Also returns rows to go along."""
+
+
+@dataclass(frozen=True, slots=True)
+class _Halt:
+    generation: int
+    fork: Forked
+
+
+class Branches:
+    def __init__(
+        self, own_id: DeviceId, store: Store, ledger: Ledger, elections: Elections, motions: Motions, signal: Signal
+    ) -> None:
+        self._own_id, self._store, self._ledger = own_id, store, ledger
+        self._elections, self._motions, self._signal = elections, motions, signal
+        self._table = Table(store, "fork", _Halt)
+        self._halt = self._table.get()
+        self.republish: Republish | None = None
+        self.adopt: Callable[[Orphan, Peer | None], Awaitable[bool]] | None = None
+        self.is_left_behind = False
+        """There is a later generation, in which this device is not a member."""
+        self.unknown_to: set[DeviceId] = set()
+        """Members that did not know this device, at a version by which it had joined."""
+        elections.halted_in = None if self._halt is None else self._halt.generation
+
+    @property
+    def fork(self) -> Forked | None:
+        return self._halt.fork if self._halt is not None and self._elections.is_halted else None
+
+    def disagrees_with(self, number: int, vguid: Vguid) -> bool:
+        return (known := self._ledger.chain.find(number)) is not None and known.id != vguid
+
+    def may_differ_from(self, hello: Hello) -> bool:
+        """Of a device that is behind. Its version cannot be compared if it is in a gap here."""
+        if self._ledger.chain.find(hello.tip) is None:
+            return hello.generation != self._ledger.tip.generation
+        return self.disagrees_with(hello.tip, hello.vguid)
+
+    def note_unrecognised(self, by: DeviceId, their_tip: int) -> None:
+        if their_tip >= 0 and self._own_id in self._ledger.chain.tip_at(min(their_tip, self._ledger.tip.number)).roster:
+            self.unknown_to.add(by)
+
+    def parts_from(self, commit: Commit) -> bool:
+        """Of one that begins no later than just after the tip."""
+        first = commit.versions[0]
+        if first.body.previous is None:
+            return False
+        number = first.body.number
+        return self.disagrees_with(number - 1, first.body.previous) or any(
+            self.disagrees_with(version.body.number, version.id) for version in commit.versions
+        )
+
+    def landmarks(self) -> Landmarks:
+        """Ever further apart, back to version 0."""
+        tip = self._ledger.tip.number
+        numbers = sorted({max(tip + 1 - (1 << power), 0) for power in range(tip.bit_length() + 1)})
+        return Landmarks(
+            tuple(Landmark(each.body.number, each.id) for each in map(self._ledger.chain.find, numbers) if each)
+        )
+
+    def branch_for(self, theirs: Landmarks) -> Iterator[Commit]:
+        """From the last landmark in common to beyond the fork, and on to this generation's first version."""
+        ledger, marks = self._ledger, theirs.marks
+        common = max(
+            (m.number for m in marks if ledger.chain.find(m.number) and not self.disagrees_with(m.number, m.vguid)),
+            default=0,
+        )
+        stop = min((mark.number for mark in marks if mark.number > common), default=common + 1)
+        number, generation, tip = ledger.run_start(common + 1) - 1, -1, ledger.tip
+        while (
+            ledger.tip.generation == tip.generation
+            and number < tip.number
+            and (number < stop or generation < tip.generation)
+        ):
+            yield (commit := ledger.commit_after(number))
+            number, generation = commit.versions[-1].body.number, commit.versions[-1].body.generation
+
+    def consider(self, commits: Sequence[Commit]) -> None:
+        """Takes consecutive commits of a history that may part from this device's."""
+        ledger = self._ledger
+        known = [place for place, each in enumerate(commits, 1) if ledger.chain.numbers_named(each.id.hex())]
+        commits = commits[max(known, default=0) :]
+        if not commits:
+            return
+        base = commits[0].versions[0].body.number - 1
+        if not 0 <= base <= ledger.tip.number:
+            raise InvalidRun("Another history was offered that does not begin in this one.")
+        tip = start = ledger.chain.tip_at(base)
+        for commit in commits:
+            check_commit(commit, tip)
+            self._check_key(commit, start.roster)
+            tip = tip.after(commit.versions[-1])
+        if base == ledger.tip.number:
+            for commit in commits:
+                self._elections.accept(commit)
+        elif tip.generation > ledger.tip.generation:
+            self._follow(base, commits, tip)
+        elif tip.generation == ledger.tip.generation:
+            self._stop(Forked(ledger.commit_after(base), commits[0]))
+
+    def hear(self, fork: Forked) -> None:
+        """From a device that has met both. A fork in an earlier generation has been dealt with."""
+        ledger, base = self._ledger, fork.one.versions[0].body.number - 1
+        generations = {commit.versions[-1].body.generation for commit in (fork.one, fork.other)}
+        if self.fork is None and generations == {ledger.tip.generation} and 0 <= base <= ledger.tip.number:
+            start = ledger.chain.tip_at(base)
+            if fork.one.id != fork.other.id and fork.one.base == start.version.id:
+                for commit in (fork.one, fork.other):
+                    check_commit(commit, start)
+                    self._check_key(commit, start.roster)
+                self._stop(fork)
+
+    def _check_key(self, commit: Commit, then: Roster) -> None:
+        """A recovery key that has been voided since must not work by going back to when it was good."""
+        key = None if commit.certificate.takeover is None else commit.certificate.takeover.body.recovery_key
+        if key is not None and then.recovery_key(key) is not None and self._ledger.roster.recovery_key(key) is None:
+            raise InvalidRun("Another history was begun with a recovery key that has been voided.")
+
+    def _stop(self, fork: Forked) -> None:
+        if self.fork is None:
+            log.warning("there are two versions %d, so commits are halted", fork.one.versions[0].body.number)
+            halt = _Halt(self._ledger.tip.generation, fork)
+            self._store.write([self._table.put(b"", halt)])
+            self._halt, self._elections.halted_in = halt, halt.generation
+            self._signal.fire()
+
+    def _follow(self, base: int, commits: Sequence[Commit], tip: Tip) -> None:
+        cannot_tell_work = tip.roster.may_write(self._own_id) and any(
+            gap.high > base for gap in self._ledger.chain.gaps
+        )
+        if self._own_id not in tip.roster or cannot_tell_work:
+            self.is_left_behind = True
+            return
+        log.warning("following generation %d, which parts from this one after version %d", tip.generation, base)
+        ledger, republish = self._ledger, self.republish
+        updates, orphans, rows = republish(base, tip) if republish else ([], orphans_beyond(ledger, base), [])
+        changes = (each.body.change for each in map(ledger.chain.find, range(base + 1, ledger.tip.number + 1)) if each)
+        undone = [motion for change in changes if change is not None for motion in change.motions]
+        self._elections.start_over(base, commits, updates, [*rows, *ledger.orphans.rows_to_add(orphans)])
+        self._motions.move_again(undone)

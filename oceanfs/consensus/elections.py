@@ -1,0 +1,237 @@
+"""Drives one election after another: persists what this device says, then lets it be sent, and installs commits."""
+
+from collections.abc import Sequence
+
+import trio
+
+from oceanfs.blocks.names import Bguid
+from oceanfs.blocks.store import Change, Store
+from oceanfs.blocks.table import Scratch
+from oceanfs.history.transfer import Transfer
+from oceanfs.history.units import Units
+from oceanfs.history.update import Update
+from oceanfs.history.version import Tip, Vguid
+from oceanfs.keys.identity import DeviceId, Identity
+from oceanfs.keys.signed import Signed
+from oceanfs.ledger.accusations import Accusations
+from oceanfs.ledger.ledger import Ledger
+from oceanfs.consensus.eligibility import Standing
+from oceanfs.peers.peers import Peers
+from oceanfs.runtime.tasks import Signal
+from oceanfs.voting.amendments import NotAllowed
+from oceanfs.voting.byzantine import open_election
+from oceanfs.voting.holdings import MAX_UNRECORDED
+from oceanfs.voting.runs import Candidate, Commit, InvalidRun
+from oceanfs.voting.shortcuts import Leap
+from oceanfs.voting.statement import Statement
+
+MAX_CANDIDATES = 64
+
+
+class Elections:
+    def __init__(
+        self, identity: Identity, store: Store, ledger: Ledger, peers: Peers, standing: Standing, signal: Signal
+    ) -> None:
+        self._standing = standing
+        self._identity, self._store, self._ledger, self._peers, self._signal = identity, store, ledger, peers, signal
+        self._saved_statements = Scratch(store, "said", Signed[Statement])
+        self._saved_candidates = Scratch(store, "candidate", Candidate)
+        self._has_news = False
+        self.talk = signal.branch()
+        """Also fires for each statement, which only the election and the conversations care about."""
+        self.accusations = Accusations(store, ledger, signal)
+        self.halted_in: int | None = None
+        """A generation that has forked."""
+        self._begin(self._saved_statements.values())
+        for candidate in self._saved_candidates.values():
+            self._saved.add(candidate.id)
+            self.offer(candidate)
+
+    @property
+    def newest_possible(self) -> int:
+        """No version beyond this can have committed with this device's help."""
+        return self._ledger.tip.number + self._election.has_ratified
+
+    @property
+    def is_halted(self) -> bool:
+        return self.halted_in == self._ledger.tip.generation
+
+    @property
+    def voice(self) -> Units:
+        """The units that this device speaks for."""
+        return self._election.units if self._may_vote() else Units()
+
+    def transfer(self, receiver: DeviceId, units: Units, *, is_loan: bool) -> None:
+        if not self._may_vote():
+            raise NotAllowed(
+                "This device is not voting at present, so it cannot move weight; see `oceanfs-ctl status`."
+            )
+        transfer, lives = self._election.transfer(receiver, units, is_loan=is_loan), self._standing.lives
+        if not self._ledger.add_transfer(transfer, [lives.row_for_speaking()], durably=True):
+            raise NotAllowed(
+                f"This device has moved weight {MAX_UNRECORDED} times since it last met a quorum; connect to one first."
+            )
+        lives.note_spoken()
+        self._wake()
+
+    def hear_transfer(self, transfer: Signed[Transfer]) -> bool:
+        if is_news := self._ledger.add_transfer(transfer):
+            self._wake()
+            self._keep_inherited()
+        return is_news
+
+    @property
+    def is_busy(self) -> bool:
+        return self._has_news or bool(self._unsaved)
+
+    def hear(self, statement: Signed[Statement]) -> bool:
+        if is_news := self._election.hear(statement):
+            self.statements.append(statement)
+            self._has_news = True
+            self.talk.fire()
+        if (proof := self._election.minutes.perjuries.get(statement.body.voter)) is not None:
+            self.accusations.hear(proof)
+        return is_news
+
+    def has_room_for(self, candidate: Candidate) -> bool:
+        """An honest writer makes one for an election, or a few if it restarts."""
+        proposer = candidate.versions[-1].body.proposer
+        if sum(each.versions[-1].body.proposer == proposer for each in self.candidates.values()) < MAX_CANDIDATES:
+            return True
+        return any(each.body.candidate == candidate.id and each.body.voter != proposer for each in self.statements)
+
+    def offer(self, candidate: Candidate) -> None:
+        """Takes a valid candidate: this device's own, or another's whose blocks have been fetched."""
+        if candidate.base == self._ledger.tip.version.id and candidate.id not in self.candidates:
+            self.candidates[candidate.id] = self._unheld[candidate.id] = candidate
+            self._wake()
+            self._keep_inherited()
+
+    def unheld_roots(self) -> list[Bguid]:
+        roots = (root for candidate in self._unheld.values() for root in candidate.roots)
+        return [root for root in roots if not self._store.is_whole(root)]
+
+    def forget_unheld(self) -> None:
+        """Gives up this device's own candidates that it does not hold, and so has not voted for."""
+        for id in [id for id, each in self._unheld.items() if each.versions[-1].body.proposer == self._identity.id]:
+            del self._unheld[id], self.candidates[id]
+
+    def accept(self, commit: Commit) -> bool:
+        if is_news := self._ledger.is_news(commit):
+            self._install(commit)
+        return is_news
+
+    def leap(self, leap: Leap) -> bool:
+        ledger, own = self._ledger, self._ledger.roster.record_of(self._identity.id)
+        if leap.base.body.number <= ledger.tip.number:
+            return self.accept(leap.commit)
+        if own is None or own.role.may_write or own.units:
+            raise InvalidRun("Versions were left out that this device needs.")
+        leap.check(ledger.tip)
+        ledger.skip_to(Tip(leap.base, ledger.roster))
+        self._install(leap.commit)
+        return True
+
+    def start_over(
+        self, base: int, commits: Sequence[Commit], updates: list[Signed[Update]], along: list[Change]
+    ) -> None:
+        """Abandons the versions after `base` for those of a later generation."""
+        self._ledger.start_over(
+            base, commits, updates, [*along, *self._saved_statements.clear(), *self._saved_candidates.clear()]
+        )
+        self._standing.note_installed(commits[-1])
+        self._begin([])
+        for peer in self._peers.all():  # each conversation's idea of what the other has is void
+            peer.scope.cancel()
+        self._signal.fire()
+
+    def withdraw(self) -> None:
+        """A peer remembers votes that this device does not. What it has said since may contradict them."""
+        self._standing.note_forgetfulness()
+        self._store.write(self._saved_statements.clear())
+        candidates = self.candidates.values()
+        self._begin([statement for statement in self.statements if statement.body.voter != self._identity.id])
+        for candidate in candidates:
+            self.offer(candidate)
+        self._wake()
+
+    async def run(self) -> None:
+        wake_at_s, may_vote = None, False
+        while True:
+            self._note_held()
+            if may_vote != (may_vote := self._may_vote()):
+                self._has_news = True
+            if not self._has_news and (wake_at_s is None or trio.current_time() < wake_at_s):
+                await self.talk.wait(wake_at_s)
+                self._has_news |= wake_at_s is not None  # a voter may have gone out of reach
+                continue
+            self._has_news = False
+            election = self._election
+            step = election.advance(trio.current_time(), self._peers.reachable(), abstain=not may_vote)
+            wake_at_s = step.wake_at_s
+            self._unsaved += step.statements
+            self._grounds += step.grounds
+            if self._unsaved:
+                await self._persist_and_release()
+            decided = step.certificate and step.certificate.candidate
+            # With a certificate but no candidate, the commit comes from a peer that has both.
+            if election is self._election and step.certificate and decided in self.candidates:
+                self._install(Commit(self.candidates[decided].versions, step.certificate))
+
+    def _keep_inherited(self) -> None:
+        """What units ratified before they came here. Their giver may leave, and no run-off could end without it."""
+        for id in self._election.ratified if self._ledger.holdings.transfers else ():
+            if id in self.candidates and id not in self._saved:
+                self._store.write([self._saved_candidates.put(id, self.candidates[id])])
+                self._saved.add(id)
+
+    def _note_held(self) -> None:
+        for candidate in [each for each in self._unheld.values() if all(map(self._store.is_whole, each.roots))]:
+            self._election.hold(candidate.id)
+            del self._unheld[candidate.id]
+            self._has_news = True
+
+    async def _persist_and_release(self) -> None:
+        """The sync also covers the blocks of any candidate named, which are earlier in the same log."""
+        election, said, self._has_news = self._election, list(self._unsaved), True  # to try again if this fails
+        named = {statement.body.candidate for statement in said} - self._saved
+        candidates = [candidate for candidate in self.candidates.values() if candidate.id in named]
+        self._store.write(
+            [self._saved_statements.put(statement.id, statement) for statement in (*said, *self._grounds)]
+            + [self._saved_candidates.put(candidate.id, candidate) for candidate in candidates]
+            + [self._standing.lives.row_for_speaking()]
+        )
+        await self._store.sync()
+        self._standing.lives.note_spoken()
+        if election is self._election:
+            self._saved.update(candidate.id for candidate in candidates)
+            self._unsaved.clear()
+            self._grounds.clear()
+            self.statements += said
+            self.talk.fire()
+
+    def _install(self, commit: Commit) -> None:
+        along = [*self._saved_statements.clear(), *self._saved_candidates.clear(), *self._standing.rows_for(commit)]
+        self._ledger.install(commit, along)
+        self._standing.note_installed(commit)
+        self._peers.drop_former_members()
+        self._begin([])
+        self._signal.fire()
+
+    def _begin(self, remembered: list[Signed[Statement]]) -> None:
+        self._election = open_election(self._identity, self._ledger.holdings, remembered)
+        self.statements = remembered
+        """All that may be sent, in the order learnt."""
+        self.candidates: dict[Vguid, Candidate] = {}
+        self._unheld: dict[Vguid, Candidate] = {}
+        self._saved: set[Vguid] = set()
+        self._unsaved: list[Signed[Statement]] = []
+        self._grounds: list[Signed[Statement]] = []
+        self._has_news = True
+
+    def _may_vote(self) -> bool:
+        return self._standing.may_vote() and not self.is_halted and not self._ledger.chain.gaps
+
+    def _wake(self) -> None:
+        self._has_news = True
+        self._signal.fire()

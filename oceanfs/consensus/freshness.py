@@ -1,0 +1,95 @@
+"""Asks the voters for heartbeats, and passes on others' questions and the answers."""
+
+import math
+import os
+from collections.abc import Collection
+from dataclasses import replace
+
+import trio
+
+from oceanfs.history.roster import MAX_MEMBERS, Member
+from oceanfs.keys.identity import DeviceId, Identity
+from oceanfs.keys.signed import sign
+from oceanfs.net.messages import Answer, Ask
+from oceanfs.ledger.ledger import Ledger
+from oceanfs.consensus.heartbeats import Pulse
+from oceanfs.peers.peers import Peers
+from oceanfs.runtime.tasks import Signal
+from oceanfs.voting.heartbeat import Heartbeat, Nonce, vouched_units
+
+MAX_HOPS = MAX_MEMBERS
+ASK_AGAIN_S = 0.5
+ROLL_CALL_S = 20
+"""Longer than it takes to drop a connection that has gone silent."""
+
+
+class Freshness:
+    def __init__(self, identity: Identity, ledger: Ledger, peers: Peers, pulse: Pulse, signal: Signal) -> None:
+        self._identity, self._ledger, self._peers = identity, ledger, peers
+        self._pulse, self._signal = pulse, signal
+        self._answers: dict[Nonce, dict[DeviceId, Heartbeat]] = {}
+
+    async def catch_up(self) -> None:
+        """Returns once this device has every version that had committed when it was called."""
+        nonce, own_id, asked_s = Nonce(os.urandom(16)), self._identity.id, dict[DeviceId, float]()
+        answers = self._answers[nonce] = {}
+        started_ns = self._pulse.now_ns()
+        try:
+            while True:
+                holdings, now_s = self._ledger.holdings, trio.current_time()
+                # An answer is kept while it counts, or will once this device has caught up with it.
+                voters = [each for each in holdings.roster.voters if not self._is_good(answers.get(each.id), each)]
+                if any(voter.id == own_id for voter in voters):
+                    answers[own_id] = self._pulse.heartbeat(nonce)
+                if holdings.roster.is_quorum(vouched_units(answers.values(), holdings)):
+                    self._pulse.beats.note(started_ns)
+                    return
+                near = [voter.id for voter in voters if voter.id in self._peers.routes]
+                for voter in (each for each in near if now_s - asked_s.get(each, -math.inf) >= ASK_AGAIN_S):
+                    asked_s[voter] = now_s
+                    self._peers.route(voter, Ask(voter, MAX_HOPS, own_id, nonce))
+                await self._signal.wait(now_s + ASK_AGAIN_S if near else None)
+        finally:
+            del self._answers[nonce]
+
+    async def call_roll(self, devices: Collection[DeviceId]) -> None:
+        """Waits until each has answered or is out of reach. One that froze or lost its cable seems near for a while."""
+        nonce = Nonce(os.urandom(16))
+        answers = self._answers[nonce] = {}
+
+        def silent() -> list[DeviceId]:
+            return [each for each in devices if each in self._peers.routes and each not in answers]
+
+        try:
+            with trio.move_on_after(ROLL_CALL_S):
+                while silent():
+                    for device in silent():
+                        self._peers.route(device, Ask(device, MAX_HOPS, self._identity.id, nonce))
+                    with trio.move_on_after(ASK_AGAIN_S):
+                        await self._signal.until(lambda: not silent())
+        finally:
+            del self._answers[nonce]
+
+    def take(self, message: Ask | Answer) -> None:
+        if message.to != self._identity.id:
+            if 0 < message.hops <= MAX_HOPS:
+                self._pass_on(replace(message, hops=message.hops - 1))
+        elif isinstance(message, Ask):
+            heartbeat = sign(self._identity, self._pulse.heartbeat(message.nonce))
+            self._pass_on(Answer(message.asker, MAX_HOPS, heartbeat))
+        elif (answers := self._answers.get((said := message.heartbeat.body).nonce)) is not None:
+            is_ours = said.volume == self._ledger.tip.volume and said.voter in self._ledger.roster
+            if is_ours and message.heartbeat.is_authentic():
+                answers[said.voter] = said
+                self._signal.fire()
+
+    def _pass_on(self, message: Ask | Answer) -> None:
+        self._peers.route(message.to, message)
+        if isinstance(message, Answer) and message.to in self._peers.routes:
+            peer = self._peers.by_id[self._peers.routes[message.to]]
+            peer.awaits = max(peer.awaits, message.heartbeat.body.newest)
+            if peer.tip < peer.awaits:
+                self._signal.fire()
+
+    def _is_good(self, answer: Heartbeat | None, voter: Member) -> bool:
+        return answer is not None and voter.units <= answer.units and answer.generation == self._ledger.tip.generation

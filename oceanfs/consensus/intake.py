@@ -1,0 +1,61 @@
+"""Takes in other devices' updates and candidates, whether they come over a connection or in a bundle."""
+
+from collections.abc import Sequence
+
+from oceanfs.encoding.shapes import Malformed
+from oceanfs.history.update import is_from_writer
+from oceanfs.net.messages import Tentative
+from oceanfs.peers.peers import Peer
+from oceanfs.parts import Replication
+from oceanfs.voting.runs import Candidate, check_candidate
+
+MAX_OFFERS = 100_000
+
+Offer = Tentative | Candidate
+
+
+class Intake:
+    def __init__(self, parts: Replication) -> None:
+        self._parts, self._ledger = parts, parts.ledger
+
+    def is_wanted(self, offer: Offer) -> bool:
+        if isinstance(offer, Tentative):
+            made, ledger = offer.update.body, self._ledger
+            may_be_in_gap = (
+                ledger.chain.gaps and not made.guard and made.counter <= ledger.tip.version.body.vector[made.writer]
+            )
+            return not may_be_in_gap and not ledger.pending.is_known(offer.update.id)
+        is_new = offer.base == self._ledger.tip.version.id and offer.id not in self._parts.elections.candidates
+        can_judge = not self._parts.fill.is_lazy and not self._ledger.chain.gaps
+        return is_new and can_judge and self._parts.elections.has_room_for(offer)
+
+    def check(self, offer: Offer) -> None:
+        tip = self._ledger.tip
+        if isinstance(offer, Candidate):
+            check_candidate(offer, tip, self._ledger.chain.is_applied)
+        elif not is_from_writer(offer.update, tip.volume, tip.roster):
+            raise Malformed("An update is not signed by a writer.")
+
+    def _may_be_stranded(self, offer: Offer) -> bool:
+        """Then a block that nobody has may have been collected. That is no damage, and its writer does without it."""
+        updates, below = (
+            (offer.update,) if isinstance(offer, Tentative) else offer.updates,
+            self._ledger.retained.dropped_below,
+        )
+        return bool(below) and any(self._parts.whereabouts.passed(each.body.writer) < below for each in updates)
+
+    async def take(self, offers: Sequence[Offer], source: Peer | None) -> list[Offer]:
+        """Fetches the blocks of checked offers, then accepts those that are still wanted, and returns them."""
+        parts = self._parts
+        wanted = list(filter(self.is_wanted, offers))
+        await parts.fill.acquire(wanted, source, writes_off=not any(map(self._may_be_stranded, wanted)))
+        wanted = list(filter(self.is_wanted, offers))
+        may_write = self._ledger.roster.may_write  # a writer may have been demoted while its blocks came
+        wanted = [offer for offer in wanted if isinstance(offer, Candidate) or may_write(offer.update.body.writer)]
+        if updates := {offer.update.id: offer.update for offer in wanted if isinstance(offer, Tentative)}:
+            self._ledger.pending.add(list(updates.values()))
+            parts.signal.fire()
+        for offer in wanted:
+            if isinstance(offer, Candidate):
+                parts.elections.offer(offer)
+        return wanted

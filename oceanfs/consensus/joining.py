@@ -1,0 +1,170 @@
+"""A newcomer's side of a join. It believes only what leads by certificates from the token's version to itself."""
+
+import socket
+from collections.abc import Awaitable, Callable
+from dataclasses import dataclass
+
+import trio
+
+from oceanfs.blocks.store import Store
+from oceanfs.encoding.shapes import Malformed, NewerFormat
+from oceanfs.errors import OceanError
+from oceanfs.history.invitation import Admission
+from oceanfs.history.version import Tip
+from oceanfs.keys.identity import DeviceId, Identity
+from oceanfs.keys.secret import VolumeSecret
+from oceanfs.keys.signed import sign
+from oceanfs.net.address import Address
+from oceanfs.net.channel import OTHER_VOLUME, Channel, Endpoint, OlderProtocol
+from oceanfs.net.messages import Dismissed, Genesis, Hello, Join, Message, Presence, Refusal, Unrecognised
+from oceanfs.net.sockets import Disconnected, accept, connect
+from oceanfs.ledger.ledger import Ledger
+from oceanfs.peers.addresses import AddressBook
+from oceanfs.consensus.admissions import COMMIT_WAIT_S, QUORUM_WAIT_S
+from oceanfs.ledger.token import Token
+from oceanfs.voting.runs import Commit, InvalidRun, check_genesis
+from oceanfs.voting.shortcuts import Anchor, Leap
+
+CALL_WAIT_S = 60
+ANSWER_WAIT_S = QUORUM_WAIT_S + COMMIT_WAIT_S + 10
+
+
+class NotAdmitted(OceanError):
+    """The volume is as it was."""
+
+
+class JoinInterrupted(OceanError):
+    """The request may yet commit, so the device must keep its identity."""
+
+
+@dataclass(frozen=True, slots=True)
+class Newcomer:
+    identity: Identity
+    token: Token
+    name: str
+    name_is_fixed: bool
+    lazy: bool = False
+
+    def request(self, *, by_bundle: bool = False) -> Join:
+        keys, invitation = self.identity, self.token.invitation
+        admission = Admission(
+            invitation, keys.id, keys.exchange_key, self.name, self.name_is_fixed, self.lazy, by_bundle
+        )
+        return Join(sign(Identity(self.token.one_time_seed), admission), self.token.pinned)
+
+
+def check_history(ledger: Ledger, token: Token, identity: Identity, informant: DeviceId) -> None:
+    if not ledger.chain.numbers_named(token.pinned.hex()):
+        raise InvalidRun("The history offered is not the one in the token.")
+    if identity.id not in ledger.roster or informant not in ledger.roster:
+        raise InvalidRun("The history offered does not list both devices.")
+    member = ledger.roster[identity.id]
+    if member.role.holds_key:
+        ledger.tip.version.body.root.open(
+            VolumeSecret.unwrapped(member.wrapped_secret, identity, ledger.tip.volume, ledger.roster.earlier_secrets)
+        )
+
+
+def _skip(ledger: Ledger, later: Tip) -> None:
+    if later.number <= ledger.tip.number or later.volume != ledger.tip.volume:
+        raise InvalidRun("The history offered is out of order.")
+    ledger.skip_to(later)
+
+
+class Joining:
+    def __init__(self, newcomer: Newcomer, store: Store) -> None:
+        self._identity, self._token, self._store = newcomer.identity, newcomer.token, store
+        self._volume = newcomer.token.invitation.body.volume
+        self._endpoint = Endpoint(self._identity, self._volume)
+        self._request = newcomer.request()
+        self.has_asked = self.was_refused = False
+
+    async def by_calling(self, addresses: list[Address]) -> None:
+        failures = []
+        for address in addresses:
+            try:
+                return await self._over(await connect(address), address)
+            except Disconnected as failure:
+                failures.append(f"{address} ({failure})")
+        raise NotAdmitted(
+            f"Cannot reach the volume at {' or '.join(failures)}; check that the inviting device is running and "
+            "online, or invite again with --address."
+        )
+
+    async def by_being_called(self, listener: socket.socket, valid_for_s: float) -> None:
+        deadline_s = trio.current_time() + min(max(valid_for_s, 2), CALL_WAIT_S)
+        while True:
+            with trio.move_on_at(deadline_s) as limit:
+                plain = await accept(listener)
+            if limit.cancelled_caught:
+                raise NotAdmitted(
+                    f"No call came from the inviting device within {CALL_WAIT_S} s; check that it is running, that "
+                    f"it can reach {self._token.dial}, and that the token has not been used."
+                )
+            try:
+                return await self._over(plain, None)
+            except Disconnected:
+                continue  # someone else's call
+
+    async def _over(self, plain: socket.socket, address: Address | None) -> None:
+        try:
+            async with self._endpoint.channel(plain, dialled=address is not None) as channel:
+                await channel.send(self._request)
+                greeting = await _in_time(channel.receive_greeting)
+                if isinstance(greeting, Dismissed):
+                    self.was_refused = True
+                    raise NotAdmitted("This device's key has left that volume; join from an empty state directory.")
+                if not isinstance(greeting, Hello | Unrecognised):
+                    raise Disconnected(OTHER_VOLUME)
+                self.has_asked = True
+                await self._take_history(channel, address)
+        except OlderProtocol:
+            raise NotAdmitted(
+                f"The inviting device{'' if address is None else f', at {address},'} runs an older OceanFS; upgrade it "
+                "there, then join again with the same token."
+            ) from None
+        except NewerFormat:
+            raise
+        except (Disconnected, Malformed, InvalidRun) as failure:
+            cause = str(failure).rstrip(".")
+            if not self.has_asked:
+                raise Disconnected(cause) from None
+            raise JoinInterrupted(
+                f"The join did not finish ({cause}); check that a writer and most voters are online, then run the "
+                "same command again."
+            ) from None
+
+    async def _take_history(self, channel: Channel, address: Address | None) -> None:
+        answer = await _in_time(channel.receive)
+        if isinstance(answer, Refusal):
+            self.has_asked, self.was_refused = False, True
+            raise NotAdmitted(answer.reason[:500])
+        if not isinstance(answer, Genesis):
+            raise Malformed("The answer was not the volume's history.")
+        check_genesis(answer.version, self._volume)
+        ledger = Ledger(self._store, answer.version)
+        channel.trust()
+        while isinstance(answer := await _in_time(channel.receive), Anchor | Leap | Commit):
+            if isinstance(answer, Anchor):
+                _skip(ledger, answer.tip(self._token.pinned))
+            elif isinstance(answer, Leap):
+                answer.check(ledger.tip)
+                _skip(ledger, Tip(answer.base, ledger.roster))
+                ledger.install(answer.commit)
+            elif ledger.is_news(answer):
+                ledger.install(answer)
+            if self._store.checkpoint_is_due:
+                await self._store.checkpoint()
+        if not isinstance(answer, Presence):
+            raise Malformed("The answer was not the volume's history.")
+        check_history(ledger, self._token, self._identity, channel.remote)
+        book = AddressBook(self._store)
+        book.heard(answer.addresses, ledger.roster)
+        if address is not None:
+            book.found(channel.remote, address)
+
+
+async def _in_time(receive: Callable[[], Awaitable[Message]]) -> Message:
+    with trio.move_on_after(ANSWER_WAIT_S):
+        return await receive()
+    raise Disconnected("no answer came")

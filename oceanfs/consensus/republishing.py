@@ -1,0 +1,88 @@
+"""Keeps a device's work when its history is abandoned for a new generation.
+
+Each version and pending update beyond the fork is published again, naming the update that it repeats. So however
+many devices bring back the same work, it applies once. A device that may not write, or lacks blocks, leaves that to
+a writer that adopts its orphans.
+"""
+
+from collections.abc import Iterable, Iterator
+from itertools import pairwise
+
+from blake3 import blake3
+
+from oceanfs.blocks.names import MissingBlock, SealedRoot, name_in
+from oceanfs.blocks.store import Store
+from oceanfs.btree.nodes import Forest
+from oceanfs.btree.tree import Tree
+from oceanfs.history.orphan import Orphan, Work
+from oceanfs.history.update import Update
+from oceanfs.history.version import Tip
+from oceanfs.keys.identity import Identity
+from oceanfs.keys.secret import VolumeSecret
+from oceanfs.keys.signed import Digest, Signed, sign
+from oceanfs.ledger.ledger import Ledger
+from oceanfs.volume.changes import inode_changes
+
+
+def republished(
+    identity: Identity, ledger: Ledger, forest: Forest, base: int, tip: Tip
+) -> tuple[list[Signed[Update]], list[Orphan]]:
+    """The forest's secret must have moved on to that of `tip`."""
+    store, secret = forest.vault.store, forest.vault.secret
+    is_whole = all(map(store.is_whole, [ledger.tip.version.body.root.name, *ledger.pending.roots()]))
+    if not (is_whole and tip.roster.may_write(identity.id)):
+        orphans = orphans_beyond(ledger, base)
+        return [], [each for each in orphans if each.work.author == identity.id or _holds_changes(forest, each.work)]
+    works = *_committed_beyond(store, ledger, base), *(each.work for each in _tentative(ledger))
+    return repeats_of(identity, secret, tip, works), []
+
+
+def repeats_of(identity: Identity, secret: VolumeSecret, tip: Tip, works: Iterable[Work]) -> list[Signed[Update]]:
+    updates: list[Signed[Update]] = []
+    seen = tip.version.body.vector
+    for work in works:
+        before, after = (SealedRoot.of(root.open(secret), secret) for root in (work.before, work.after))
+        previous = updates[-1].id if updates else None
+        made = Update(tip.volume, identity.id, previous, seen, before, after, work.time_ns, repeats=work.id)
+        updates.append(sign(identity, made))
+        seen = seen.including(identity.id, made.counter)
+    return updates
+
+
+def orphans_beyond(ledger: Ledger, base: int) -> list[Orphan]:
+    roster = None if ledger.roster.key_epoch == ledger.chain.tip_at(base).roster.key_epoch else ledger.roster
+    versions = map(ledger.chain.find, range(max(base, ledger.tip.version.body.kept_from), ledger.tip.number + 1))
+    committed = [
+        Orphan(None, (before, after), roster)
+        for before, after in pairwise(versions)
+        if before and after and before.body.root.name != after.body.root.name and len(after.body.applied) == 1
+    ]
+    return committed + [Orphan(each.update, (), roster) for each in _tentative(ledger)]
+
+
+def _tentative(ledger: Ledger) -> list[Orphan]:
+    return [Orphan(update) for update in ledger.pending.ready if not update.body.guard]
+
+
+def _committed_beyond(store: Store, ledger: Ledger, base: int) -> Iterator[Work]:
+    """Versions that were dropped, or never fetched, go in with the next that is here."""
+    last = ledger.chain.version(base).body
+    if not store.is_whole(last.root.name) and (earlier := ledger.retained.at_or_before(base)) is not None:
+        last = ledger.chain.version(earlier).body  # the other side may have dropped the base too
+    for number in range(max(base + 1, ledger.tip.version.body.kept_from), ledger.tip.number + 1):
+        said = ledger.chain.version(number).body
+        if store.is_whole(said.root.name):
+            if said.root.name != last.root.name:
+                is_single = len(said.applied) == 1 and number == last.number + 1
+                id = said.applied[0].work if is_single else Digest(blake3(last.root.name + said.root.name).digest())
+                yield Work(id, said.proposer, last.root, said.root, said.time_ns)
+            last = said
+
+
+def _holds_changes(forest: Forest, work: Work) -> bool:
+    before, after = (Tree(forest, root.open(forest.vault.secret)) for root in (work.before, work.after))
+    try:
+        refs = [each.new.content.ref for each in inode_changes(before, after) if each.new and each.content_changed]
+    except MissingBlock:
+        return False
+    return all(forest.vault.store.is_whole(name_in(ref)) for ref in refs if ref)

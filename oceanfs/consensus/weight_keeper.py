@@ -1,0 +1,165 @@
+"""Moves this device's weight: on request, to a proxy and back, for absent voters, and toward a target."""
+
+import math
+import random
+from contextlib import suppress
+
+import trio
+
+from oceanfs.blocks.table import Table
+from oceanfs.dissemination.atlas import TARGET_SCALE
+from oceanfs.history.invitation import AUTOMATIC_VOTERS
+from oceanfs.history.motion import Gift, Loan, Motion, Recall
+from oceanfs.history.units import TOTAL_UNITS
+from oceanfs.keys.identity import DeviceId
+from oceanfs.keys.signed import Signed
+from oceanfs.parts import Replication
+from oceanfs.voting.amendments import NotAllowed, units_to_give
+from oceanfs.voting.currency import due_to_proxy, surplus
+from oceanfs.voting.holdings import MAX_UNRECORDED
+
+DRIFT_INTERVAL_S = 0.25
+MIN_DRIFT_UNITS = TOTAL_UNITS // 500
+"""Less is not worth a version."""
+
+
+class Treasury:
+    def __init__(self, own_id: DeviceId, parts: Replication) -> None:
+        self._own_id, self._parts, self._ledger = own_id, parts, parts.ledger
+        self._table = Table(parts.store, "proxy", DeviceId)
+        self.proxy = self._table.get()
+        """Who is to hold this device's weight until `unproxy`."""
+        self.lend_after_s = math.inf
+        self._away_since_s: dict[DeviceId, float] = {}
+        self._next_drift_s = 0.0
+
+    def hand_over(self, receiver: DeviceId, count: int, *, is_loan: bool) -> Signed[Motion] | None:
+        """Returns the motion to wait for, where it takes one."""
+        roster = self._ledger.holdings.roster
+        units = units_to_give(roster, self._own_id, receiver, count, is_loan=is_loan)
+        if roster.byzantine:
+            return self._parts.motions.move(Gift(receiver, count, is_loan))
+        self._parts.elections.transfer(receiver, units, is_loan=is_loan)
+        return None
+
+    def set_proxy(self, proxy: DeviceId | None) -> None:
+        self._parts.store.write([self._table.delete(b"") if proxy is None else self._table.put(b"", proxy)])
+        self.proxy = proxy
+        self._parts.signal.fire()
+
+    async def run(self) -> None:
+        parts = self._parts
+        while True:
+            situation, wake_s = self._situation(), math.inf
+            if self._own_id in self._ledger.roster and not parts.elections.is_halted:
+                for duty in (
+                    self._keep_loans,
+                    self._return_recalled,
+                    self._drop_needless_loans,
+                    self._second_proxies,
+                    self._lend_for_absent,
+                    self._drift,
+                ):
+                    with suppress(NotAllowed):
+                        wake_s = min(wake_s, duty() or math.inf)
+            await parts.signal.until_changed(self._situation, situation, wake_s)
+
+    def _situation(self) -> object:
+        parts, holdings = self._parts, self._ledger.holdings
+        facts = (
+            holdings.roster.id,
+            holdings.tip.version.body.currency_epoch,
+            len(holdings.transfers),
+            parts.peers.revision,
+        )
+        return facts, self.proxy, self.lend_after_s, parts.motions.waiting(), self._is_fit(), parts.peers.target
+
+    def _is_fit(self) -> bool:
+        """A returning voter takes its weight back only when it could use it."""
+        parts = self._parts
+        return (
+            parts.fill.held is not None
+            and parts.fill.held + 8 >= self._ledger.tip.number
+            and not parts.standing.abstains
+        )
+
+    def _keep_loans(self) -> None:
+        """A version that does not record a planned loan cancels it, so it is made again."""
+        roster = self._ledger.holdings.roster
+        own = roster[self._own_id]
+        if self.proxy is not None and not (self.proxy in roster and (own.units or own.lent)):
+            self.set_proxy(None)  # or weight that it is given some day would go there
+        if self.proxy is not None:
+            if count := due_to_proxy(roster, own.id, self.proxy):
+                self.hand_over(self.proxy, count, is_loan=True)
+        elif own.lent and self._is_fit():
+            self._parts.motions.move(Recall(self._ledger.tip.version.body.currency_epoch, own.transfers))
+
+    def _return_recalled(self) -> None:
+        """With no quorum, the two can settle it between them."""
+        for motion in self._parts.motions.waiting():
+            roster, owner = self._ledger.holdings.roster, motion.body.mover
+            is_near = isinstance(motion.body.aim, Recall) and owner in self._parts.peers.routes and not roster.byzantine
+            if is_near and (units := roster[self._own_id].units & roster[owner].lent):
+                self._parts.elections.transfer(owner, units, is_loan=False)
+
+    def _drop_needless_loans(self) -> None:
+        """Left waiting, one would be carried the next time that the voter is away for a moment."""
+        peers, motions = self._parts.peers, self._parts.motions
+        is_voter = self._ledger.holdings.roster[self._own_id].units  # voters meet directly, and a route may be outdated
+        present = {self._own_id, *(peers.by_id if is_voter else peers.routes)}
+        motions.drop([m for m in motions.waiting() if isinstance(m.body.aim, Loan) and m.body.aim.absent in present])
+
+    def _second_proxies(self) -> None:
+        """Agrees to a proxy that a person has asked for, if the voter is absent from here too."""
+        roster = self._ledger.holdings.roster
+        for motion in self._parts.motions.waiting() if roster[self._own_id].units else ():
+            aim = motion.body.aim
+            is_asked = (
+                isinstance(aim, Loan) and aim.proxy and (roster.is_admin(motion.body.mover) or not roster.byzantine)
+            )
+            if isinstance(aim, Loan) and is_asked and aim.absent not in self._parts.peers.routes:
+                self._parts.motions.move(aim)
+
+    def _lend_for_absent(self) -> float | None:
+        """Time counts only while there is a quorum here: otherwise it is this device that is away."""
+        roster, peers, now_s = self._ledger.holdings.roster, self._parts.peers, trio.current_time()
+        is_counting = bool(roster[self._own_id].units) and peers.has_quorum()
+        absent = [voter.id for voter in roster.voters if is_counting and voter.id not in (self._own_id, *peers.routes)]
+        self._away_since_s = {device: self._away_since_s.get(device, now_s) for device in absent}
+        due_s = {device: since_s + self.lend_after_s for device, since_s in self._away_since_s.items()}
+        for device in (device for device in absent if due_s[device] <= now_s):
+            with suppress(NotAllowed):
+                self._parts.motions.move(Loan(self._ledger.tip.version.body.currency_epoch, device, None))
+        return min((each for each in due_s.values() if each > now_s), default=None)
+
+    def _drift(self) -> float | None:
+        holdings, now_s = self._ledger.holdings, trio.current_time()
+        if holdings.roster.byzantine or any(each.lent for each in holdings.roster.members) or self.proxy is not None:
+            return None
+        due = self._due_by_targets()
+        if (receiver := max(due, key=due.__getitem__, default=None)) is None:
+            return None
+        # Where a version can record one step, that comes first: it also tells what the others have given.
+        is_ready = holdings.unrecorded_by(self._own_id) < (1 if self._parts.peers.has_quorum() else MAX_UNRECORDED // 2)
+        if now_s >= self._next_drift_s:
+            self._next_drift_s = now_s + DRIFT_INTERVAL_S * random.uniform(1, 2)
+            if is_ready and self._parts.peers.by_id[receiver].told_up_to == self._ledger.tip.number:
+                self.hand_over(receiver, due[receiver], is_loan=False)
+        return self._next_drift_s
+
+    def _due_by_targets(self) -> dict[DeviceId, int]:
+        """Of two voters, the one with too much gives. A voter with no target counts as 1, if the other has one."""
+        roster, peers = self._ledger.holdings.roster, self._parts.peers
+        own, voters, due = len(roster[self._own_id].units), len(roster.voters), dict[DeviceId, int]()
+        for other in (voter for voter in roster.voters if voter.id in peers.by_id):
+            links = peers.atlas.links.get(other.id)
+            if links is not None and (targets := (peers.target, links.body.target)) != (None, None):
+                mine, theirs = (TARGET_SCALE if target is None else max(target, 1) for target in targets)
+                count, excess = surplus(own, len(other.units), mine, theirs, voters), 0
+                if voters >= AUTOMATIC_VOTERS:  # all the others may be giving to it at this moment
+                    room = TOTAL_UNITS // 2 - len(other.units)
+                    count, excess = min(count, room // (voters - 1)), min(own - TOTAL_UNITS // 2, room)
+                if count >= MIN_DRIFT_UNITS or excess > 0:
+                    due[other.id] = max(count, excess)
+        return due

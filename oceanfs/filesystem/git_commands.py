@@ -1,0 +1,120 @@
+"""Notices when a git command begins and ends, so that its repository can be held still in between.
+
+Every command of git's own opens `HEAD` or `.git` before it does anything else. A program that uses a library instead,
+as many editors do, is in a command while it holds one of git's lock files.
+"""
+
+import time
+from dataclasses import dataclass, field
+from functools import partial
+
+import trio
+
+from oceanfs.merge.units.git.layout import INDEX
+from oceanfs.filesystem.processes import Process, Processes
+from oceanfs.runtime.tasks import Signal
+from oceanfs.volume.inode import Ino, Link
+from oceanfs.volume.layers import is_local
+from oceanfs.volume.units.repository import DOT_GIT, LOCK, Repository
+from oceanfs.volume.use import Command
+from oceanfs.volume.working import WorkingCopy
+
+IDLE_S = 5.0
+"""A command that has only read, and has opened no file for this long, is waiting in a pager or is a server."""
+POLL_S, SLOW_POLL_S = 0.01, 0.1
+"""The second is for commands that began over IDLE_S ago, which may stay in an editor for hours."""
+MAX_LOCK_S = 60.0
+"""A lock file this old, from a process that this daemon cannot see, was left by a crash."""
+
+_INDEX_LOCK = INDEX + LOCK
+"""Commands that only read write it too, to refresh the times in the index."""
+_OPENED_FIRST = (b"HEAD", b"HEAD" + LOCK, DOT_GIT)
+
+
+@dataclass(slots=True)
+class _Run:
+    process: Process
+    active_s: float = 0.0
+    has_locked_index: bool = False
+    writers: set[Process] = field(default_factory=set)
+    """Its git processes that have changed something. `git gui` and `git daemon` leave that to ones that soon end."""
+
+
+class GitCommands:
+    def __init__(self, working: WorkingCopy, processes: Processes) -> None:
+        self._layers, self._use, self._processes = working.layers, working.files.use, processes
+        self._runs: dict[Process, _Run] = {}
+        """For each git process, the outermost command that it works for."""
+        self._begun = Signal()
+        self.holds_repositories = True
+
+    async def watch(self) -> None:
+        """The kernel tells a filesystem nothing of a process's end."""
+        while True:
+            await self._begun.until(lambda: self._use.commands)
+            await self._begun.until(self._has_young_command, trio.current_time() + SLOW_POLL_S)
+            await trio.sleep(POLL_S)
+            self._use.end_commands()
+
+    def forget(self, process: Process) -> None:
+        if (run := self._runs.pop(process, None)) is not None:
+            run.writers.discard(process)
+
+    def would_begin(self, process: Process | None, link: Link) -> bool:
+        """Whether opening this name starts a command in a repository where none is running."""
+        if link.name not in _OPENED_FIRST or (repository := Repository.at(self._layers.shared, link)) is None:
+            return False
+        self._use.end_commands()
+        is_idle = all(command.unit != repository for command in self._use.commands)
+        return is_idle and process is not None and self._processes.git_command_of(process) is not None
+
+    def is_checking_out(self, process: Process | None) -> bool:
+        """Whether it is git, in a command that may change tracked files. Such a command first locks the index."""
+        return process in self._runs and self._runs[process].has_locked_index
+
+    def note_open(self, process: Process | None, ino: Ino, link: Link, *, is_writing: bool) -> None:
+        run = None if process is None else self._runs.get(process)
+        is_first_change = False
+        if process is not None and run is not None:
+            run.active_s = time.monotonic()
+            run.has_locked_index |= link.name == _INDEX_LOCK
+            if is_first_change := is_writing and link.name != _INDEX_LOCK and process not in run.writers:
+                run.writers.add(process)
+                process.is_awaited = run.process.is_awaited = True
+        is_lock = is_writing and link.name.endswith(LOCK) and is_local(ino)
+        if not (is_lock or is_first_change or link.name in _OPENED_FIRST):
+            return
+        if (repository := Repository.at(self._layers.shared, link)) is None:
+            return
+        if process is not None and (run := run or self._run_of(process)) is not None:
+            self._begin(Command(repository, run.process.pid, time.time_ns(), partial(self._is_running, run)))
+        if is_lock:
+            if process is not None:
+                process.is_awaited = True
+            is_locked = partial(self._is_locked, ino, link, process, time.monotonic() + MAX_LOCK_S)
+            self._begin(Command(repository, ino, time.time_ns(), is_locked))
+
+    def _has_young_command(self) -> bool:
+        return any(time.time_ns() - command.since_ns < IDLE_S * 10**9 for command in self._use.commands)
+
+    def _run_of(self, process: Process) -> _Run | None:
+        if (outermost := self._processes.git_command_of(process)) is None:
+            return None
+        run = self._runs[process] = self._runs.setdefault(outermost, _Run(outermost))
+        run.active_s = time.monotonic()
+        return run
+
+    def _begin(self, command: Command) -> None:
+        if not self.holds_repositories:
+            return
+        if all((each.unit, each.runner) != (command.unit, command.runner) for each in self._use.commands):
+            self._use.commands.append(command)
+            self._begun.fire()
+
+    def _is_running(self, run: _Run) -> bool:
+        return self._processes.is_alive(run.process) and (bool(run.writers) or time.monotonic() < run.active_s + IDLE_S)
+
+    def _is_locked(self, lock: Ino, link: Link, owner: Process | None, until_s: float) -> bool:
+        if self._layers.local.entry(*link) != lock:
+            return False
+        return time.monotonic() < until_s if owner is None else self._processes.is_alive(owner)

@@ -1,0 +1,97 @@
+"""What is under `.snapshots`."""
+
+import errno
+import os
+import stat
+from contextlib import suppress
+
+from oceanfs.blocks.names import MissingBlock
+from oceanfs.btree.tree import Tree
+from oceanfs.history.chain import MissingVersion
+from oceanfs.filesystem.nodes import PastNode, SnapshotsNode, Virtual, Visit
+from oceanfs.workspace.workspace import Folder
+from oceanfs.volume.inode import FsError, Ino, Inode
+from oceanfs.volume.records import Records
+from oceanfs.volume.snapshots import Past, find_snapshot, list_snapshots
+from oceanfs.volume.when import BadWhen, check_snapshot_name
+
+LISTED_VERSIONS = 20
+
+
+class PastTrees:
+    def __init__(self, folder: Folder) -> None:
+        self._folder, self._layers = folder, folder.working.layers
+        self._last = Records(folder.working.base)
+
+    def records(self, node: PastNode) -> Records:
+        if self._last.draft.base.root != node.visit.root:
+            self._last = Records(Tree(self._folder.forest, node.visit.root))
+        return self._last
+
+    def inode(self, node: Virtual) -> Inode:
+        if isinstance(node, SnapshotsNode):
+            directory = self._layers.inode(node.directory)
+            return directory._replace(mode=directory.mode & ~stat.S_ISVTX, links=1, subdirectories=0)
+        inode = self.records(node)[node.ino]
+        return inode._replace(links=1, mtime_ns=node.visit.time_ns) if node.ino == node.visit.top else inode
+
+    def lookup(self, parent: Virtual, name: bytes) -> PastNode | None:
+        if isinstance(parent, PastNode):
+            ino = self.records(parent).entry(parent.ino, name)
+            return None if ino is None else PastNode(parent.visit, ino)
+        try:
+            return self._visit(parent.directory, name, self._folder.state_at(os.fsdecode(name)))
+        except BadWhen:
+            return None
+
+    def listing(self, parent: SnapshotsNode) -> list[tuple[bytes, PastNode]]:
+        """In order of name."""
+        timeline, states = self._folder.timeline, list_snapshots(self._layers.shared)
+        number: int | None = self._folder.newest_version + 1
+        for _ in range(LISTED_VERSIONS):
+            if not number or (number := timeline.retained.at_or_before(number - 1)) is None:
+                break
+            with suppress(MissingVersion):
+                states[b"%d" % number] = timeline.version(number)
+        visits = ((name, self._listed(parent.directory, name, states[name])) for name in sorted(states))
+        return [(name, node) for name, node in visits if node is not None]
+
+    def create(self, parent: Virtual, name: bytes) -> PastNode:
+        if isinstance(parent, PastNode):
+            raise FsError(errno.EROFS)
+        try:
+            check_snapshot_name(os.fsdecode(name))
+        except BadWhen:
+            raise FsError(errno.EINVAL) from None
+        if find_snapshot(self._layers.shared, name) is not None:
+            raise FsError(errno.EEXIST)
+        if parent.directory not in self._layers.shared:
+            raise FsError(errno.EPERM)  # an ignored directory has no history
+        node = self._visit(parent.directory, name, self._folder.create_snapshot(os.fsdecode(name)))
+        assert node is not None
+        return node
+
+    def delete(self, parent: Virtual, name: bytes) -> None:
+        if isinstance(parent, PastNode) or find_snapshot(self._layers.shared, name) is None:
+            raise FsError(errno.EROFS)
+        self._folder.delete_snapshot(os.fsdecode(name))
+
+    def _listed(self, directory: Ino, spelling: bytes, past: Past) -> PastNode | None:
+        """With nobody to fetch from, one state that is not here must not hide the others."""
+        try:
+            return self._visit(directory, spelling, past)
+        except MissingBlock:
+            if self._folder.fetcher.has_sources:
+                raise
+            return None
+
+    def _visit(self, directory: Ino, spelling: bytes, past: Past) -> PastNode | None:
+        """The same directory wherever it was, or else the one that then had its path."""
+        records, top = Records(past.tree), directory
+        if top not in records:
+            path = b"/".join(link.name for link in reversed(list(self._layers.ancestry(directory))))
+            found = records.find(path) if path else None
+            if found is None or not records[found].is_directory:
+                return None
+            top = found
+        return PastNode(Visit(directory, spelling, past.tree.root, top, past.time_ns), top)

@@ -1,0 +1,177 @@
+"""What the mount learns of programs from their requests: which are mid-command, mid-write or about to save stale."""
+
+import math
+import time
+from collections.abc import Awaitable, Callable, Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field
+from typing import TypeVar
+
+import trio
+
+from oceanfs.blocks.names import MissingBlock
+from oceanfs.filesystem.git_commands import GitCommands
+from oceanfs.filesystem.processes import Process, Processes
+from oceanfs.filesystem.servers import Servers
+from oceanfs.filesystem.stale_saves import Reread, StaleSaves, Unseen
+from oceanfs.transfer.read_ahead import ReadAhead
+from oceanfs.workspace.workspace import Folder
+from oceanfs.volume.checkouts import Place
+from oceanfs.volume.files import OVERWRITE, READ, Access
+from oceanfs.volume.inode import Ino, Link
+from oceanfs.volume.saves import is_backup_name
+from oceanfs.volume.units.kinds import unit_opened_at
+
+T = TypeVar("T")
+
+MAX_CATCH_UP_S = 0.5
+"""A program that begins to use a unit waits this long for what has already arrived. Then it gets the older state."""
+MAX_ANNOUNCEMENT_S = 10.0
+
+
+@dataclass(eq=False, slots=True)
+class FileHandle:
+    node: int
+    access: Access
+    opener_uid: int
+    read_ahead: ReadAhead = field(default_factory=ReadAhead)
+    opener: Process | None = None
+    link: Link | None = None
+    """The file's name when it was opened."""
+    unseen: Unseen | None = None
+    """What the opener is about to overwrite, unless it reads it first."""
+    reread: Reread | None = None
+    """What the opener is saving over, having read it only a moment before."""
+    is_direct: bool = False
+    """Its reads bypass the kernel's page cache."""
+    stalled_s: float = math.inf
+    """Since when its reads have been waiting for blocks, if they are."""
+
+
+class Programs:
+    def __init__(self, folder: Folder) -> None:
+        self._view, self._publisher = folder.view, folder.publisher
+        self._working, self._layers = folder.working, folder.working.layers
+        self._processes = Processes(self._forget)
+        self.git = GitCommands(folder.working, self._processes)
+        self._servers = Servers(folder.working)
+        self._saves = StaleSaves(folder.working, folder.view)
+
+    async def watch(self) -> None:
+        self._view.on_arrivals = self._saves.note_arrivals
+        async with trio.open_nursery() as nursery:
+            nursery.start_soon(self.git.watch)
+            nursery.start_soon(self._servers.watch)
+
+    def close(self) -> None:
+        self._view.on_arrivals = None
+        self._processes.close()
+
+    def must_wait(self, ino: Ino, thread: int) -> bool:
+        """Whether opening this file begins the use of a unit that has news to show, or to publish."""
+        if not (self._view.is_behind or self._working.withheld or self._working.is_keeping):
+            return False
+        with suppress(MissingBlock, OSError):
+            if (link := self._layers.home(ino).first_link(ino)) is None:
+                return False
+            if self.git.holds_repositories and self.git.would_begin(self._processes.of(thread), link):
+                self._publisher.publish()  # commands that follow each other closely leave no other moment
+                return True
+            unit = unit_opened_at(self._layers.shared, link) if self._view.is_behind else None
+            return unit is not None and unit.is_kept_while_open
+        return False
+
+    async def in_step(self, opening: Callable[[], Awaitable[T]]) -> T:
+        """Opening holds the unit still, and the kernel must have dropped all that it knew of an earlier state."""
+        if not self._view.is_stalled:
+            with trio.move_on_after(MAX_CATCH_UP_S):
+                await self._view.until_shown()
+        opened = await opening()
+        with trio.move_on_after(MAX_ANNOUNCEMENT_S):
+            await self._view.until_announced()
+        return opened
+
+    def note_open(self, handle: FileHandle, ino: Ino, thread: int, *, may_read: bool) -> None:
+        if (link := self._note_use(handle, ino, thread)) is None:
+            return
+        if handle.access is OVERWRITE:
+            handle.unseen = self._saves.unseen(handle.opener, link)
+        if may_read and handle.opener is not None and handle.unseen is None:
+            self._saves.note_read(handle.opener, link)
+        if may_read:
+            self._working.arrival_times.note_open(link, time.time_ns(), self._working.operations)
+
+    def note_creation(self, handle: FileHandle, ino: Ino, thread: int) -> None:
+        if (link := self._note_use(handle, ino, thread)) is not None:
+            self._saves.keep(handle.opener, self._saves.vacated(handle.opener, link))
+            self._saves.note_write(handle.opener, link)
+            self._saves.note_creation(handle.opener, link)
+            handle.reread = self._saves.reread(handle.opener, link)
+            self._servers.note_creation(handle.opener, ino, link)
+        if handle.access is OVERWRITE:
+            self._working.files.about_to_overwrite(ino, handle, time.time_ns(), is_new=True)
+
+    def note_read(self, handle: FileHandle, ino: Ino) -> None:
+        """A handle has read a file from its start. One that was kept on the old content has seen nothing new."""
+        if handle.opener and handle.link and not handle.opener.is_forgotten and not self._layers.is_orphan(ino):
+            if handle.access is READ or handle.unseen is not None:
+                self._saves.note_read(handle.opener, handle.link)
+            handle.unseen = None
+
+    def about_to_write(self, handle: FileHandle, ino: Ino) -> None:
+        if handle.unseen is not None:
+            self._saves.keep(handle.opener, handle.unseen)
+            handle.unseen = None
+        if handle.access is OVERWRITE:
+            if handle.link is not None and handle.reread is None:
+                handle.reread = self._saves.reread(handle.opener, handle.link)
+            self._working.files.about_to_overwrite(ino, handle, time.time_ns())
+
+    def note_close(self, handle: FileHandle) -> None:
+        self._saves.note_saved(handle.opener, handle.reread)
+
+    @contextmanager
+    def creating(self, link: Link, thread: int) -> Iterator[None]:
+        place = self._checked_out_at(link, self._processes.of(thread))
+        yield
+        if place is not None and (ino := self._layers.local.entry(*link)) is not None:
+            self._working.names.checkouts.note_made(ino, place)
+
+    @contextmanager
+    def removing(self, link: Link, thread: int) -> Iterator[None]:
+        process = self._processes.of(thread)
+        unseen = self._saves.unseen(process, link)
+        if (ino := self._layers.lookup(*link)) is not None:
+            self._working.note_ending(ino)
+            if (place := self._checked_out_at(link, process)) is not None:
+                self._working.names.checkouts.note_removal(ino, place)
+        yield
+        self._saves.note_departure(process, unseen)
+
+    @contextmanager
+    def renaming(self, old: Link, new: Link, thread: int) -> Iterator[None]:
+        process = self._processes.of(thread)
+        set_aside = self._saves.unseen(process, old) if is_backup_name(old.name, new.name) else None
+        replaced = self._saves.unseen(process, new) or self._saves.vacated(process, new)
+        yield
+        self._saves.note_departure(process, set_aside)
+        self._saves.keep(process, replaced)
+        self._saves.note_saved(process, self._saves.reread(process, new))
+        self._saves.note_write(process, new)
+
+    def _checked_out_at(self, link: Link, process: Process | None) -> Place | None:
+        names = self._working.names
+        if not self.git.is_checking_out(process) or names.is_scratch(self._layers, link):
+            return None
+        has_patterns = names.scopes.top(names.ignores).patterns
+        return names.checkouts.place_of(link) if has_patterns else None
+
+    def _note_use(self, handle: FileHandle, ino: Ino, thread: int) -> Link | None:
+        handle.opener, handle.link = self._processes.of(thread), self._layers.home(ino).first_link(ino)
+        if handle.link is not None:
+            self.git.note_open(handle.opener, ino, handle.link, is_writing=handle.access is not READ)
+        return handle.link
+
+    def _forget(self, process: Process) -> None:
+        self.git.forget(process)
+        self._saves.forget(process)

@@ -1,0 +1,204 @@
+"""Keeps another device's version of a file when a program that never read it saves over it.
+
+An editor reads a file, closes it, and later writes out its buffer. To the disk that is a plain overwrite, so it takes
+knowing which process read the file, and what has arrived since. Many editors read the file once more as they save,
+only to back it up, so a save that follows such a read at once is judged by its content.
+"""
+
+import time
+from contextlib import suppress
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from oceanfs.blocks.names import MissingBlock
+from oceanfs.filesystem.descent import is_made_from_older
+from oceanfs.filesystem.processes import Process
+from oceanfs.workspace.moves import Arrival, Move
+from oceanfs.workspace.view import View
+from oceanfs.volume.conflict import Conflict, conflict_name
+from oceanfs.volume.extents import read_content
+from oceanfs.volume.inode import Content, Inode, Link
+from oceanfs.volume.layers import is_local
+from oceanfs.volume.records import Records
+from oceanfs.volume.saves import VACANCY_NS
+from oceanfs.volume.units.kinds import unit_opened_at
+from oceanfs.volume.units.plain import PlainFile
+from oceanfs.volume.units.repository import Repository
+from oceanfs.volume.working import WorkingCopy
+
+MAX_REMEMBERED_FILES = 20_000
+"""For each process. Past this, the one that it read longest ago is forgotten."""
+MAX_COMPARED_BYTES = 1 << 20
+"""The mount waits while a save is judged by its content."""
+
+
+class Unseen(NamedTuple):
+    """A version that a process is about to replace without having read it."""
+
+    link: Link
+    inode: Inode
+    device: str
+    since_ns: int
+
+
+class _Outdated(NamedTuple):
+    known: Content
+    """What the process last read or wrote."""
+    device: str
+    """Which changed it last."""
+
+
+@dataclass(slots=True)
+class Reread:
+    """Another device's version, which a process has opened either to use it or only to back it up."""
+
+    unseen: Unseen
+    known: Content
+    is_backup: bool = False
+    """It is certainly only copying the file, to save over it."""
+    is_judged: bool = False
+
+    def is_pending(self) -> bool:
+        return not self.is_judged and time.time_ns() - self.unseen.since_ns <= VACANCY_NS
+
+
+@dataclass(slots=True)
+class _Reader:
+    read: dict[Link, int] = field(default_factory=dict)
+    """For each name, how often the view had moved when it last read or wrote the file."""
+    outdated: dict[Link, _Outdated] = field(default_factory=dict)
+    """Those that have changed since."""
+    vacated: Unseen | None = None
+    """What it has deleted or moved aside, as the first half of a save."""
+    rereads: dict[Link, Reread] = field(default_factory=dict)
+    """The outdated files that it has lately opened again, the latest last."""
+
+
+class StaleSaves:
+    def __init__(self, working: WorkingCopy, view: View) -> None:
+        self._working, self._view = working, view
+        self._readers: dict[Process, _Reader] = {}
+
+    def forget(self, process: Process) -> None:
+        self._readers.pop(process, None)
+
+    def note_read(self, process: Process, link: Link) -> None:
+        reader = self._readers.get(process) or self._readers.setdefault(process, _Reader())
+        if self._is_backing_up(process, link):
+            return
+        with suppress(MissingBlock):
+            if (outdated := self._outdated(reader, link)) and (unseen := self.unseen(process, link)):
+                reader.rereads.pop(link, None)
+                reader.rereads[link] = Reread(unseen, outdated.known)
+                while reader.rereads and not reader.rereads[oldest := next(iter(reader.rereads))].is_pending():
+                    del reader.rereads[oldest]
+        self._note_known(reader, link)
+
+    def note_write(self, process: Process | None, link: Link) -> None:
+        """A process knows what it wrote. One that has never read the file stays free to overwrite it."""
+        if process in self._readers and link in self._readers[process].read:
+            self._note_known(self._readers[process], link)
+
+    def note_creation(self, process: Process | None, link: Link) -> None:
+        """Only editors make `NAME~`. Programs that do use what they read make `NAME.bak` and `NAME.tmp` too."""
+        if process not in self._readers or not link.name.endswith(b"~"):
+            return
+        reader = self._readers[process]
+        for original, reread in reader.rereads.items():
+            if original.name + b"~" == link.name and reread.is_pending():
+                reader.outdated[original], reread.is_backup = _Outdated(reread.known, reread.unseen.device), True
+
+    def note_arrivals(self, move: Move, arrivals: list[Arrival]) -> None:
+        for reader in self._readers.values():
+            for arrival in arrivals:
+                if reader.read.get(arrival.link, move.number) < move.number:
+                    reader.outdated[arrival.link] = _after(reader.outdated.get(arrival.link), move, arrival)
+
+    def reread(self, process: Process | None, link: Link) -> Reread | None:
+        """Another device's version of this file, if the process first opened it a moment ago."""
+        reread = self._readers[process].rereads.get(link) if process in self._readers else None
+        return reread if reread and reread.is_pending() else None
+
+    def note_saved(self, process: Process | None, reread: Reread | None) -> None:
+        """Keeps the version that was read again, if the save that has just ended was not made from it."""
+        if reread is None or not reread.is_pending():
+            return
+        shared, unseen = self._working.layers.shared, reread.unseen
+        with suppress(MissingBlock):  # the save is done, and cannot be repeated after a fetch
+            if (ino := shared.entry(*unseen.link)) is None or not shared[ino].is_file:
+                return
+            self._working.files.settle(ino)
+            versions = reread.known, unseen.inode.content, shared[ino].content
+            reread.is_judged = shared[ino].content.size_bytes > 0  # some programs empty it first, and open it again
+            if reread.is_judged and all(each.size_bytes <= MAX_COMPARED_BYTES for each in versions):
+                older, newer, saved = (read_content(shared.forest, each, 0, each.size_bytes) for each in versions)
+                if is_made_from_older(older, newer, saved):
+                    self.keep(process, unseen)
+
+    def unseen(self, process: Process | None, link: Link) -> Unseen | None:
+        """What has this name, if the process read an earlier version and another device has changed it since."""
+        reader = None if process is None else self._readers.get(process)
+        if reader is None or (outdated := self._outdated(reader, link)) is None:
+            return None
+        layers, device = self._working.layers, outdated.device
+        ino, shared = layers.lookup(*link), layers.shared
+        if ino is None or is_local(ino) or not shared[ino].is_file or not _is_plain(shared, link):
+            return None
+        self._working.files.settle(ino)
+        return Unseen(link, shared[ino], device, time.time_ns()) if shared[ino].content.size_bytes else None
+
+    def note_departure(self, process: Process | None, unseen: Unseen | None) -> None:
+        if process in self._readers and unseen is not None:
+            self._readers[process].vacated = unseen
+
+    def vacated(self, process: Process | None, link: Link) -> Unseen | None:
+        """What the process took from this name a moment ago, unseen."""
+        unseen = self._readers[process].vacated if process in self._readers else None
+        return unseen if unseen and unseen.link == link and time.time_ns() - unseen.since_ns <= VACANCY_NS else None
+
+    def keep(self, process: Process | None, unseen: Unseen | None) -> None:
+        """Makes it a conflict copy of what has its name now. It has no base, so that nothing merges it in unasked."""
+        layers = self._working.layers
+        if process is None or unseen is None or (original := layers.shared.entry(*unseen.link)) is None:
+            return
+        (parent, name), copy = unseen.link, self._working.numbers.take()
+        link = Link(parent, conflict_name(name, unseen.device, f"{copy & 0xFFFFFFFF:08x}"))
+        conflict = Conflict(layers.shared.lineage_of(original), name, link.name, unseen.device)
+        with layers.change():
+            layers.shared.put_inode(copy, unseen.inode._replace(links=0, lineage=0))
+            layers.shared.link(copy, link, time.time_ns())
+            layers.shared.set_conflict(copy, conflict)
+        self._working.files.holder.appeared(link)
+        if (reader := self._readers.get(process)) is not None:  # a file's release may come after its writer's end
+            reader.vacated = None
+            reader.rereads.pop(unseen.link, None)
+            self._note_known(reader, unseen.link)
+
+    def _is_backing_up(self, process: Process, link: Link) -> bool:
+        return (reread := self.reread(process, link)) is not None and reread.is_backup
+
+    def _note_known(self, reader: _Reader, link: Link) -> None:
+        reader.outdated.pop(link, None)
+        reader.read.pop(link, None)
+        reader.read[link] = self._view.moves_made
+        if len(reader.read) > MAX_REMEMBERED_FILES:
+            del reader.read[oldest := next(iter(reader.read))]
+            reader.outdated.pop(oldest, None)
+
+    def _outdated(self, reader: _Reader, link: Link) -> _Outdated | None:
+        """Counts the moves that are shown and not yet announced, too."""
+        if (outdated := reader.outdated.get(link)) is None and (read_at := reader.read.get(link)) is not None:
+            for move in self._view.moves:
+                if move.number > read_at and (arrival := move.arrival_at(link)) is not None:
+                    return _after(None, move, arrival)
+        return outdated
+
+
+def _after(earlier: _Outdated | None, move: Move, arrival: Arrival) -> _Outdated:
+    replaced = Content() if arrival.old is None else arrival.old.content
+    return _Outdated(replaced if earlier is None else earlier.known, move.device)
+
+
+def _is_plain(records: Records, link: Link) -> bool:
+    """Databases and git's own files have locks and checks of their own."""
+    return isinstance(unit_opened_at(records, link), PlainFile) and Repository.at(records, link) is None

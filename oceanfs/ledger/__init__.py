@@ -1,0 +1,1 @@
+"""What this device knows of the volume's history and membership. Nothing here talks to another device."""

@@ -1,0 +1,39 @@
+"""Signed proof of lying. One is kept for each liar, and passed to every member."""
+
+import logging
+from contextlib import suppress
+
+from oceanfs.blocks.space import DiskFull
+from oceanfs.blocks.store import Store
+from oceanfs.blocks.table import Table
+from oceanfs.ledger.ledger import Ledger
+from oceanfs.runtime.tasks import Signal
+from oceanfs.voting.minutes import Perjury
+
+log = logging.getLogger(__name__)
+
+
+class Accusations:
+    def __init__(self, store: Store, ledger: Ledger, signal: Signal) -> None:
+        self._store, self._ledger, self._signal = store, ledger, signal
+        self._table = Table(store, "perjury", Perjury)
+        self._proofs = {proof.said.voter: proof for proof in self._table.values()}
+
+    def standing(self) -> list[Perjury]:
+        """Against those who are still members."""
+        return [proof for voter, proof in self._proofs.items() if voter in self._ledger.roster]
+
+    def hear(self, proof: Perjury) -> None:
+        voter, number, ledger = proof.said.voter, proof.said.election - 1, self._ledger
+        if (
+            voter in self._proofs
+            or number < 0
+            or ledger.chain.find(number) is None
+            or not proof.is_proved(ledger.chain.tip_at(number))
+        ):
+            return
+        log.warning("%s lied in election %d", ledger.roster.name_of(voter), number + 1)
+        with suppress(DiskFull):
+            self._store.write([self._table.put(voter, proof)])
+        self._proofs[voter] = proof
+        self._signal.fire()

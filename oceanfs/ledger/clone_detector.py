@@ -1,0 +1,68 @@
+"""Notices that this device's state is a copy: restored from a backup, or cloned.
+
+There are two witnesses. An anchor file has an inode number and a birth time that no copy keeps. And each peer
+remembers how often it has heard this device vote in each run, which also exposes a rolled-back disk image.
+"""
+
+import os
+
+from oceanfs.blocks.packs import sync_directory
+from oceanfs.blocks.store import Change, Store
+from oceanfs.blocks.table import Table
+from oceanfs.keys.identity import DeviceId
+from oceanfs.net.messages import Mark
+from oceanfs.ledger.birth_time import birth_ns
+
+_ANCHOR = "anchor-"
+
+
+class Lives:
+    def __init__(self, store: Store) -> None:
+        self._store = store
+        self._anchor = Table(store, "anchor", str)
+        self._own = Table(store, "life", int)
+        self._others = Table(store, "mark", Mark)
+        self.mark = Mark(os.urandom(16), 0)
+        """This run, and how often it has durably spoken."""
+
+    def was_copied(self) -> bool:
+        saved = self._anchor.get()
+        return saved is not None and saved != self._fingerprint(saved.split()[0])
+
+    def drop_anchor(self, along: list[Change]) -> None:
+        """A new one for each run. The last stays until the next is logged, so a crash is not taken for a copy."""
+        directory, name, saved = self._store.directory, _ANCHOR + self.mark.life.hex(), self._anchor.get()
+        for stale in directory.glob(_ANCHOR + "*"):
+            if saved is None or stale.name != saved.split()[0]:
+                stale.unlink()
+        with (directory / name).open("xb") as anchor:
+            os.fsync(anchor.fileno())
+        sync_directory(directory)
+        self._store.write([self._anchor.put(b"", self._fingerprint(name)), *along])
+        self._store.sync_now()
+        if saved is not None:
+            (directory / saved.split()[0]).unlink(missing_ok=True)
+
+    def row_for_speaking(self) -> Change:
+        """Counts from the last row: a transfer may be written while a vote still waits for its sync."""
+        return self._own.put(self.mark.life, (self._own.get(self.mark.life) or 0) + 1)
+
+    def note_spoken(self) -> None:
+        self.mark = Mark(self.mark.life, self._own[self.mark.life])
+
+    def remembers(self, mark: Mark | None) -> bool:
+        return mark is None or mark.spoken <= (self._own.get(mark.life) or 0)
+
+    def mark_of(self, device: DeviceId) -> Mark | None:
+        return self._others.get(device)
+
+    def note_mark(self, device: DeviceId, mark: Mark) -> None:
+        if mark.spoken and mark != self.mark_of(device):
+            self._store.write([self._others.put(device, mark)])
+
+    def row_to_forget(self, device: DeviceId) -> Change:
+        return self._others.delete(device)
+
+    def _fingerprint(self, name: str) -> str:
+        anchor = self._store.directory / name
+        return f"{name} {anchor.stat().st_ino} {birth_ns(anchor)}" if anchor.exists() else ""

@@ -1,0 +1,66 @@
+"""Whether this device has left the volume. It may learn that from a version, or only from the motion itself."""
+
+import logging
+import time
+
+from oceanfs.blocks.store import Store
+from oceanfs.blocks.table import Table
+from oceanfs.history.motion import Motion, Retirement, Revocation
+from oceanfs.keys.identity import DeviceId
+from oceanfs.keys.signed import Signed
+from oceanfs.ledger.ledger import Ledger
+from oceanfs.runtime.tasks import Hold, Signal
+from oceanfs.voting.amendments import is_moved_in
+
+log = logging.getLogger(__name__)
+
+NOTICE_NS = 30 * 86_400 * 10**9
+
+
+class Dismissal:
+    def __init__(self, own_id: DeviceId, store: Store, ledger: Ledger, signal: Signal) -> None:
+        self._own_id, self._store, self._ledger, self._signal = own_id, store, ledger, signal
+        self._table = Table(store, "dismissed", Signed[Motion])
+        self._notice = self._table.get()
+        self.retiring = Hold(signal)
+        """Held by each run of `retire`."""
+        self.alleged_by: set[DeviceId] = set()
+        """Members that sent a notice. One from an admin or a generation that is not known here proves nothing."""
+
+    @property
+    def motion(self) -> Signed[Motion] | None:
+        return self._notice or self.notice_for(self._own_id)
+
+    @property
+    def is_unannounced(self) -> bool:
+        """It ratified the version that removed it, so the others may not have the certificate until it tells one."""
+        return self._notice is None and self.motion is not None and self._own_id in self._ledger.ratifiers()
+
+    def notice_for(self, device: DeviceId) -> Signed[Motion] | None:
+        departure = self._ledger.roster.departure_of(device)
+        version = None if departure is None else self._ledger.chain.find(departure.version)
+        change = None if version is None else version.body.change
+        return None if change is None else change.motions[0]
+
+    def has_recent_notice(self) -> bool:
+        """The last member keeps its port open for a while, since one that has left learns of that by calling."""
+        versions = (self._ledger.chain.find(each.version) for each in self._ledger.roster.departed[-1:])
+        return any(time.time_ns() < version.body.clock_ns + NOTICE_NS for version in filter(None, versions))
+
+    def hear(self, motion: Signed[Motion]) -> None:
+        mover, aim = motion.body.mover, motion.body.aim
+        is_own = isinstance(aim, Retirement) and mover == self._own_id
+        is_order = isinstance(aim, Revocation) and aim.device == self._own_id and self._ledger.roster.is_admin(mover)
+        if self.motion is None and (is_own or is_order) and is_moved_in(motion, self._ledger.tip):
+            self._keep(motion)
+
+    def note_announced(self) -> None:
+        """A member has that version."""
+        if self._notice is None and (motion := self.motion) is not None:
+            self._keep(motion)
+
+    def _keep(self, motion: Signed[Motion]) -> None:
+        log.warning("this device is no longer a member")
+        self._store.write([self._table.put(b"", motion)])
+        self._notice = motion
+        self._signal.fire()

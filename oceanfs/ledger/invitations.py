@@ -1,0 +1,49 @@
+"""The invitations that this device has made and that are still open."""
+
+import time
+from dataclasses import dataclass
+
+from oceanfs.blocks.store import Store
+from oceanfs.blocks.table import Table
+from oceanfs.history.invitation import Invitation
+from oceanfs.history.roster import Role
+from oceanfs.keys.identity import Identity
+from oceanfs.keys.signed import Digest, sign
+from oceanfs.net.address import Address
+from oceanfs.ledger.ledger import Ledger
+from oceanfs.ledger.token import Token
+
+
+@dataclass(frozen=True, slots=True)
+class OpenInvitation:
+    id: Digest
+    expires_s: int
+    dial: Address | None
+
+
+class Invitations:
+    def __init__(self, identity: Identity, store: Store, ledger: Ledger) -> None:
+        self._identity, self._store, self._ledger = identity, store, ledger
+        self._table = Table(store, "invited", OpenInvitation)
+        self._made = self._table.values()
+
+    def open(self) -> list[OpenInvitation]:
+        if not self._made:
+            return []
+        roster = self._ledger.roster
+        used = {member.invitation for member in (*roster.members, *(each.member for each in roster.departed))}
+        self._made = [made for made in self._made if made.id not in used]
+        return [made for made in self._made if made.expires_s > time.time()]
+
+    def make(
+        self, role: Role, votes: bool | None, lifetime_s: float, addresses: tuple[Address, ...], dial: Address | None
+    ) -> Token:
+        tip, one_time = self._ledger.tip, Identity.generate()
+        expires_s = int(time.time() + lifetime_s) + 1
+        invitation = sign(
+            self._identity, Invitation(tip.volume, self._identity.id, one_time.id, role, votes, expires_s)
+        )
+        still_open = [*self.open(), OpenInvitation(invitation.id, expires_s, dial)]
+        self._store.write([*self._table.clear(), *(self._table.put(made.id, made) for made in still_open)])
+        self._made = still_open
+        return Token(invitation, one_time.seed, tip.version.id, addresses, dial)

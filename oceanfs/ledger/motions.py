@@ -1,0 +1,111 @@
+"""The motions that wait for a version to carry them."""
+
+import time
+from collections.abc import Iterable
+from contextlib import suppress
+
+from oceanfs.blocks.space import DiskFull
+from oceanfs.blocks.store import Store
+from oceanfs.blocks.table import Table
+from oceanfs.history.motion import Aim, KeyExport, Loan, Motion, Retirement, Revocation
+from oceanfs.keys.identity import DeviceId, Identity
+from oceanfs.keys.signed import Signed, sign
+from oceanfs.ledger.ledger import Ledger
+from oceanfs.runtime.tasks import Signal
+from oceanfs.voting.amendments import NotAllowed, carried, effect_of, is_moved_in, may_propose
+
+MAX_PER_MOVER = 64
+
+
+class Motions:
+    def __init__(self, identity: Identity, store: Store, ledger: Ledger, signal: Signal) -> None:
+        self._identity, self._store, self._ledger, self._signal = identity, store, ledger, signal
+        self._table = Table(store, "motion", Signed[Motion])
+        self._waiting = {motion.id: motion for motion in self._table.values()}
+        self._checked_at: object = None
+
+    def waiting(self) -> list[Signed[Motion]]:
+        """Oldest first."""
+        situation = self._ledger.tip.version.id, len(self._ledger.holdings.transfers)
+        if self._waiting and self._checked_at != situation:
+            self._checked_at = situation
+            self.drop(moot := [motion for motion in self._waiting.values() if not self._is_open(motion)])
+            self.move_again(moot)
+        return sorted(self._waiting.values(), key=lambda motion: (motion.body.time_ns, motion.id))
+
+    def drop(self, motions: Iterable[Signed[Motion]]) -> None:
+        if ids := {motion.id for motion in motions}:
+            with suppress(DiskFull):
+                self._store.write(map(self._table.delete, ids))
+            self._waiting = {id: motion for id, motion in self._waiting.items() if id not in ids}
+            self._signal.fire()
+
+    def own(self, aim: Aim) -> Signed[Motion] | None:
+        return next((m for m in self.waiting() if (m.body.mover, m.body.aim) == (self._identity.id, aim)), None)
+
+    def is_retiring(self, device: DeviceId) -> bool:
+        return any(isinstance(each.body.aim, Retirement) and each.body.mover == device for each in self.waiting())
+
+    def check(self, aim: Aim) -> Motion:
+        """Raises NotAllowed unless this device could move it."""
+        tip = self._ledger.tip
+        if self._identity.id not in tip.roster:
+            raise NotAllowed("This device is no longer a member; run that on one that is.")
+        motion = Motion(tip.volume, tip.generation, self._identity.id, max(time.time_ns(), 0), aim)
+        effect_of(motion, tip, self._ledger.holdings.roster)
+        return motion
+
+    def move(self, aim: Aim) -> Signed[Motion]:
+        """Asking again for what is still waiting changes nothing."""
+        if (waiting := self.own(aim)) is not None:
+            return waiting
+        if not self.hear(motion := sign(self._identity, self.check(aim))):
+            raise NotAllowed(f"This device has {MAX_PER_MOVER} changes waiting for a quorum; connect to one first.")
+        return motion
+
+    def move_again(self, motions: Iterable[Signed[Motion]]) -> None:
+        """A new generation must not let back in whom this device shut out, nor void a key that it wrote."""
+        ledger = self._ledger
+        for motion in motions:
+            made = motion.body
+            is_undone = made.generation < ledger.tip.generation and not ledger.chain.is_applied(motion.id)
+            if is_undone and made.mover == self._identity.id and isinstance(made.aim, Revocation | KeyExport):
+                with suppress(NotAllowed, DiskFull):
+                    self.move(made.aim)
+
+    def hear(self, motion: Signed[Motion]) -> bool:
+        if motion.id in self._waiting or not self._is_open(motion):
+            return False
+        if sum(each.body.mover == motion.body.mover for each in self.waiting()) >= MAX_PER_MOVER:
+            return False
+        self._store.write([self._table.put(motion.id, motion)])
+        self._waiting[motion.id] = motion
+        self._signal.fire()
+        return True
+
+    async def outcome(self, motion: Signed[Motion]) -> bool:
+        """Waits for it to be carried, or to become moot."""
+        await self._signal.until(lambda: motion not in self.waiting())
+        return self._ledger.chain.is_applied(motion.id)
+
+    def next_for(self, proposer: DeviceId) -> tuple[Signed[Motion], ...]:
+        """The oldest that this device can put into a version now, with any that second it."""
+        ledger, waiting = self._ledger, self.waiting()
+        for motion in waiting:
+            aim = motion.body.aim
+            if isinstance(aim, Retirement) and aim.last_update and not ledger.chain.is_applied(aim.last_update):
+                continue
+            alike = tuple(each for each in waiting if each.body.aim == aim) if isinstance(aim, Loan) else (motion,)
+            with suppress(NotAllowed):
+                if may_propose(proposer, ledger.roster, carried(alike, ledger.tip, ledger.holdings.roster)):
+                    return alike
+        return ()
+
+    def _is_open(self, motion: Signed[Motion]) -> bool:
+        ledger = self._ledger
+        if ledger.chain.is_applied(motion.id) or not is_moved_in(motion, ledger.tip):
+            return False
+        with suppress(NotAllowed):
+            effect_of(motion.body, ledger.tip, ledger.holdings.roster)
+            return True
+        return False

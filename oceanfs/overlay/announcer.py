@@ -1,0 +1,116 @@
+"""Publishes this device's records: when one changes, or a member that should have a copy has not been given one."""
+
+import random
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from functools import partial
+
+import trio
+
+from oceanfs.archive.objects import version_in
+from oceanfs.keys.identity import DeviceId
+from oceanfs.keys.signed import Signed
+from oceanfs.location.records import MAX_HOLDERS, Addresses, Fragments, Holders, Record, Value
+from oceanfs.archiver.inventory import Inventory
+from oceanfs.connections.greeting import Greeter
+from oceanfs.overlay.places import ARCHIVES, groups_of, to_declare
+from oceanfs.parts import Replication
+
+SETTLE_S = 0.2
+"""A new connection's links come in first, and say who is in reach."""
+LOOK_S, INTERFACES_S = 1, 60
+FIRST_RETRY_S, LAST_RETRY_S = 0.5, 3600
+MAX_NAME_LENGTH = 120
+"""Of a target, so that the most that an archive can have fit in a record."""
+
+
+@dataclass(slots=True)
+class _Published:
+    rounds: int
+    """After each refresh round it is checked again: a copy of this device, or another holder, may have replaced it."""
+    is_written: bool = False
+    record: Signed[Record] | None = None
+    """While this device is its author."""
+    keepers: set[DeviceId] = field(default_factory=set)
+
+
+class Announcer:
+    def __init__(self, own_id: DeviceId, parts: Replication, greeter: Greeter, archive: Inventory) -> None:
+        self._own_id, self._parts, self._locator, self._greeter = own_id, parts, parts.locator, greeter
+        self._archive = archive
+        self._published: dict[Value, _Published] = {}
+        self._is_holder = False
+
+    async def run(self) -> None:
+        retry_s = FIRST_RETRY_S
+        while True:
+            await self._parts.signal.until(lambda: self._parts.peers.routes)
+            await trio.sleep(SETTLE_S)
+            situation = self._situation()
+            is_done = await self._publish_all()
+            retry_s = FIRST_RETRY_S if is_done else min(2 * retry_s, LAST_RETRY_S)
+            with trio.move_on_after(INTERFACES_S if is_done else retry_s * random.uniform(0.25, 1)):
+                while self._situation() == situation:
+                    await self._parts.signal.wait(trio.current_time() + LOOK_S)
+                    await trio.sleep(SETTLE_S / 2)  # the signal fires ten times a commit
+
+    def _situation(self) -> object:
+        parts = self._parts
+        self._is_holder |= parts.fill.is_complete
+        return (
+            parts.peers.revision,
+            parts.addresses.revision,
+            self._is_holder,
+            self._archive.plan,
+            self._archive.progress.head,
+        )
+
+    async def _publish_all(self) -> bool:
+        if not self._parts.peers.routes:
+            return True
+        rounds, before = self._locator.node.rounds, self._published
+        kept = {claim: published for claim, published in before.items() if published.rounds == rounds}
+        self._published = {claim: kept.get(claim) or _Published(rounds) for claim in self._claims()}
+        async with trio.open_nursery() as nursery:
+            for claim, published in self._published.items():
+                nursery.start_soon(self._publish, claim, published)
+        return all(each.is_written and not self._lacking(each) for each in self._published.values())
+
+    def _claims(self) -> Iterator[Value]:
+        parts, listening = self._parts, self._greeter.listening
+        if listening is not None:
+            addresses = to_declare(listening, parts.addresses.of(self._own_id))
+            parts.finder.groups = groups_of(addresses[0])
+            yield Addresses(self._own_id, tuple(map(str, addresses)))
+        if self._is_holder and len(parts.ledger.roster.members) > 2:  # of two, each has the other for a neighbour
+            yield from map(Holders, parts.finder.groups)
+        if (plan := self._archive.plan) is not None:
+            names = tuple(target.name[:MAX_NAME_LENGTH] for target in plan.targets)  # never an endpoint or a credential
+            yield Fragments(self._own_id, plan.need, names, version_in(self._archive.progress.head))
+            yield Holders(ARCHIVES)
+
+    async def _publish(self, claim: Value, published: _Published) -> None:
+        if not published.is_written:
+            revise = partial(self._with_this_device, claim.group) if isinstance(claim, Holders) else lambda _: claim
+            outcome = await self._locator.store(claim, revise)
+            if outcome.record is not None and outcome.keepers and not outcome.is_outbid:
+                published.is_written, published.keepers = True, set(outcome.keepers)
+                published.record = outcome.record if outcome.record.body.author == self._own_id else None
+        if published.record is not None and (lacking := self._lacking(published)):
+            outcome = await self._locator.hand_over(published.record, lacking)
+            published.keepers |= outcome.keepers
+            if outcome.is_outbid:  # a list's later author looks after it, and any other record must be put right
+                published.record, published.is_written = None, isinstance(claim, Holders)
+
+    def _lacking(self, published: _Published) -> set[DeviceId]:
+        owners = [] if published.record is None else self._locator.owners(published.record.body.value)
+        return set(owners) - published.keepers
+
+    def _with_this_device(self, group: str, found: list[Value]) -> Holders | None:
+        """It takes the place only of one that is out of reach, so a full list is left alone."""
+        routes, lists = self._parts.peers.routes, [each.devices for each in found if isinstance(each, Holders)]
+        listed = dict.fromkeys(device for each in lists for device in each)
+        if len(set(lists)) == 1 and (self._own_id in listed or len(listed.keys() & routes) == MAX_HOLDERS):
+            return None
+        others = sorted((each for each in listed if each != self._own_id), key=lambda each: each not in routes)
+        return Holders(group, (*others[: MAX_HOLDERS - 1], self._own_id))

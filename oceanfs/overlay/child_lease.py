@@ -1,0 +1,79 @@
+"""A child's side of its lease: what to ask for, and whether the parent is keeping its side."""
+
+import time
+from collections.abc import Iterable
+from contextlib import suppress
+
+import trio
+
+from oceanfs.blocks.names import MissingBlock
+from oceanfs.dissemination.lease import Terms
+from oceanfs.workspace.workspace import Folder
+from oceanfs.parts import Replication
+from oceanfs.volume.records import Records
+
+CHECK_S = 1.0
+DORMANT_S = 60
+"""A lazy device on which nothing has been read for this long asks for invalidations only."""
+MISSED_HEARTBEATS, ANSWER_S = 2, 2
+IGNORED_S = 10
+"""A parent answers at once, if only to say that it is fetching. This leaves a waiting program time to ask another."""
+
+
+class Tenant:
+    def __init__(self, parts: Replication, folder: Folder | None) -> None:
+        self._parts, self._folder, self._node = parts, folder, parts.attachment.node
+        self._wants_full, self._paths = True, tuple[bytes, ...]()
+        self._started_s = time.monotonic()
+        self._proof: object = None
+        self._quiet_s = self._overdue_s = self._ignored_s = 0.0
+
+    def configure(self, *, full: bool, paths: Iterable[bytes]) -> None:
+        self._wants_full, self._paths = full, tuple(paths)
+        self._choose_terms()
+
+    async def run(self) -> None:
+        """Counts checks rather than seconds, so that a pause of our own condemns nobody."""
+        while True:
+            await self._parts.signal.until(lambda: self._node.parent)
+            self._choose_terms()
+            self._check_parent()
+            await trio.sleep(CHECK_S)
+
+    def _choose_terms(self) -> None:
+        parts, subtrees = self._parts, self._node.terms.subtrees if self._paths else ()
+        if self._folder is not None and self._paths:
+            records = self._folder.working.layers.shared
+            with suppress(MissingBlock):
+                subtrees = tuple(sorted({_nearest(records, path) for path in self._paths}))
+        is_idle = time.monotonic() - max(parts.foreground.last_request_s, self._started_s) > DORMANT_S
+        is_dormant = parts.fill.is_lazy and is_idle and not self._node.children
+        if (terms := Terms(self._wants_full and not is_dormant, subtrees)) != self._node.terms:
+            self._node.terms = terms
+            parts.attachment.act()
+
+    def _check_parent(self) -> None:
+        """The deeper a device is the longer it waits, so that the one just below the fault moves first."""
+        parts, parent = self._parts, self._node.parent
+        if parent is None or (peer := parts.peers.by_id.get(parent)) is None:
+            return
+        proof = parent, parts.pulse.as_of_ns
+        is_owed = self._node.is_rooted and parts.peers.has_quorum() and not parts.elections.is_halted
+        self._quiet_s = self._quiet_s + CHECK_S if is_owed and proof == self._proof else 0
+        self._ignored_s = self._ignored_s + CHECK_S if parts.fetcher.ignored_for_s(peer) > CHECK_S else 0
+        self._proof, is_overdue = proof, self._quiet_s > MISSED_HEARTBEATS * parts.pulse.interval_s
+        self._overdue_s = self._overdue_s + CHECK_S if is_overdue else 0
+        if self._overdue_s > ANSWER_S + 2 * CHECK_S * len(self._node.path):
+            parts.attachment.distrust(parent, "it does not show that this device is up to date")
+        elif self._ignored_s >= IGNORED_S:
+            parts.attachment.distrust(parent, "it does not answer requests for blocks")
+            peer.scope.cancel()
+        elif is_overdue:  # the voters may only have a longer interval
+            parts.pulse.want(parts.pulse.now_ns())
+
+
+def _nearest(records: Records, path: bytes) -> int:
+    """For a path that does not exist yet, the directory in which it would appear."""
+    while (ino := records.find(path)) is None:
+        path = path.rpartition(b"/")[0]
+    return ino if records[ino].is_directory else records.lineage_of(ino)

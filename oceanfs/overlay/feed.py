@@ -1,0 +1,109 @@
+"""Which commits and blocks go to one peer unasked. For a child, its lease decides."""
+
+from collections import deque
+from collections.abc import Iterable
+from itertools import pairwise
+
+import trio
+
+from oceanfs.blocks.names import Bguid
+from oceanfs.dissemination.lease import Lease
+from oceanfs.history.chain import MissingVersion
+from oceanfs.history.roster import Role
+from oceanfs.history.update import Update
+from oceanfs.keys.identity import DeviceId
+from oceanfs.keys.signed import Signed
+from oceanfs.net.messages import Message, Pushed, Tentative
+from oceanfs.ledger.ledger import MIN_LEAP_VERSIONS
+from oceanfs.peers.peers import Peer
+from oceanfs.transfer.increments import RootChange
+from oceanfs.parts import Replication
+from oceanfs.voting.runs import Candidate
+from oceanfs.voting.shortcuts import Leap, abridged
+
+REMEMBERED_ROOTS = 64
+FEW_MERGES = 32
+"""More in one candidate are a backlog. A push would carry a small part, some of which the peer has merged itself."""
+
+
+class Feed:
+    def __init__(self, own_id: DeviceId, parts: Replication, peer: Peer) -> None:
+        self._own_id, self._parts, self._ledger, self._peer = own_id, parts, parts.ledger, peer
+        self._has_roots: deque[Bguid] = deque(maxlen=REMEMBERED_ROOTS)
+        """Pushed to the peer, or in a candidate that it sent."""
+
+    @property
+    def lease(self) -> Lease | None:
+        return self._parts.attachment.node.children.get(self._peer.id)
+
+    def commits(self) -> list[Message]:
+        """For a peer that is behind. Nothing, if it is to wait."""
+        try:
+            return self._next()
+        except MissingVersion as missing:
+            self._parts.backfill.want(missing.number)
+            return []
+
+    def tentative(self, update: Signed[Update]) -> list[Message]:
+        return [*self._push_work(update.body.writer, [(update.body.before, update.body.after)]), Tentative(update)]
+
+    def candidate(self, candidate: Candidate) -> list[Message]:
+        """With the blocks of its merges, or a voter would still be fetching them when it had to pass the commit on."""
+        roots = [version.body.root for version in (self._ledger.tip.version, *candidate.versions)]
+        unmerged = {update.body.after.name for update in candidate.updates}
+        merges = [(old, new) for old, new in pairwise(roots) if new.name != old.name and new.name not in unmerged]
+        pushed = self._push_work(candidate.versions[0].body.proposer, merges) if len(merges) <= FEW_MERGES else []
+        return [*pushed, candidate]
+
+    def note_held(self, roots: Iterable[Bguid]) -> None:
+        """Rival candidates often have the same roots."""
+        self._has_roots.extend(root for root in roots if root not in self._has_roots)
+
+    def _push_work(self, author: DeviceId, steps: list[RootChange]) -> list[Message]:
+        """Only where the blocks are unlikely to have come another way."""
+        is_tree_link = self._peer.is_parent or self.lease is not None
+        is_ours = author == self._own_id or self._parts.peers.routes.get(author) in self._parts.attachment.node.children
+        is_useful = (is_tree_link or is_ours) and not self._is_lazy() and self._peer.held is not None
+        return self._push(steps) if is_useful else []
+
+    def _next(self) -> list[Message]:
+        ledger, peer, lease, now_s = self._ledger, self._peer, self.lease, trio.current_time()
+        then = ledger.chain.roster_at(peer.tip)
+        may_leap = peer.id in then and then[peer.id].role is Role.READER and not then[peer.id].units
+        if lease is not None and may_leap and (lease.is_lagging(now_s) or self._can_wait(lease)):
+            return []
+        is_choosy = lease is not None and bool(lease.terms.subtrees)
+        sent = ledger.next_for(peer.tip, may_leap=may_leap, min_leap=1 if is_choosy else MIN_LEAP_VERSIONS)
+        commit, had = sent.commit if isinstance(sent, Leap) else sent, ledger.chain.find(peer.tip)
+        peer.tip = commit.versions[-1].body.number
+        if lease is None:
+            return [sent]
+        lease.note_sent(peer.tip, now_s)
+        roots = [version.body.root for version in filter(None, (had, *commit.versions))]
+        is_recent = had is not None and ledger.tip.number - peer.tip < MIN_LEAP_VERSIONS
+        return [*(self._push(list(pairwise(roots))) if is_recent else ()), abridged(sent) if sent is commit else sent]
+
+    def _can_wait(self, lease: Lease) -> bool:
+        ledger, had = self._ledger, self._ledger.chain.find(self._peer.tip)
+        if not lease.terms.subtrees or self._peer.tip < max(self._peer.awaits, self._parts.pulse.beats.newest):
+            return False
+        if had is None or had.body.roster_id != ledger.tip.version.body.roster_id:
+            return False
+        return not self._parts.increments.may_touch((had.body.root, ledger.tip.version.body.root), lease.terms.subtrees)
+
+    def _push(self, steps: list[RootChange]) -> list[Message]:
+        parts, lease, now_s = self._parts, self.lease, trio.current_time()
+        steps = [step for step in steps if step[1].name not in self._has_roots]
+        if not steps or (lease is not None and not parts.attachment.allowance.allows(lease, now_s)):
+            return []
+        if lease is not None and (lease.terms.subtrees or self._is_lazy()):
+            blocks = parts.increments.within((steps[0][0], steps[-1][1]), lease.terms.subtrees)
+        else:
+            blocks = parts.increments.whole(steps)
+        self._has_roots.extend(new.name for _, new in steps)
+        if lease is not None:
+            parts.attachment.allowance.spend(lease, sum(map(len, blocks)), now_s)
+        return [Pushed(blocks)] if blocks else []
+
+    def _is_lazy(self) -> bool:
+        return self._peer.id in self._ledger.roster and self._ledger.roster[self._peer.id].lazy

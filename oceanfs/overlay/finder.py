@@ -1,0 +1,142 @@
+"""Asks the DHT where a member has gone, who holds the volume nearby, and where the archives are."""
+
+import logging
+import math
+from collections import defaultdict
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass
+
+import trio
+
+from oceanfs.blocks.space import DiskFull
+from oceanfs.keys.identity import DeviceId
+from oceanfs.location.records import Addresses, Fragments, Holders
+from oceanfs.ledger.ledger import Ledger
+from oceanfs.peers.addresses import AddressBook
+from oceanfs.peers.peers import WIDENED_S, Peers
+from oceanfs.overlay.dht_driver import Locator
+from oceanfs.overlay.places import ANYWHERE, ARCHIVES, usable
+from oceanfs.runtime.tasks import Signal
+
+log = logging.getLogger(__name__)
+
+FIRST_PAUSE_S, LAST_PAUSE_S = 0.25, 3600
+FRESH_S = 2
+"""A member that waits longer for its turn is passed over. If it is still wanted, another call will fail."""
+MAX_HOLDERS_CALLED = 3
+LIST_WAIT_S, HOLDER_WAIT_S = 3, 1.5
+
+
+@dataclass(slots=True)
+class _Enquiry:
+    serial: int = -1
+    """Of the member's links, which change when it connects from somewhere new."""
+    arrivals: int = -1
+    next_s: float = 0
+    pause_s: float = FIRST_PAUSE_S
+
+
+class Finder:
+    def __init__(
+        self,
+        locator: Locator,
+        ledger: Ledger,
+        peers: Peers,
+        book: AddressBook,
+        guess_s: Callable[[DeviceId], float],
+        signal: Signal,
+    ) -> None:
+        self._locator, self._ledger, self._peers = locator, ledger, peers
+        self._book, self._guess_s, self._signal = book, guess_s, signal
+        self.groups: tuple[str, ...] = (ANYWHERE,)
+        """Of holders, that this device is in."""
+        self.calls: dict[DeviceId, float] = {}
+        """The holders to be connected to, and since when."""
+        self.revision = 0
+        self._enquiries: defaultdict[DeviceId, _Enquiry] = defaultdict(_Enquiry)
+        self._sought: dict[DeviceId, float] = {}
+        self._holders: set[DeviceId] = set()
+        self._holders_read_s, self._reading_holders, self._stirred = -math.inf, trio.Lock(), Signal()
+
+    def note_unreachable(self, device: DeviceId) -> None:
+        """Of a member that is out of reach, only one that comes into reach can bring news."""
+        self._locator.note_reach()
+        enquiry, links, now_s = self._enquiries[device], self._peers.atlas.links.get(device), trio.current_time()
+        if links is not None and links.body.serial != enquiry.serial:
+            enquiry = self._enquiries[device] = _Enquiry(links.body.serial)
+        may_be_news = device in self._peers.routes or enquiry.arrivals != self._locator.arrivals
+        if self._peers.routes and may_be_news and now_s >= enquiry.next_s:
+            self._sought[device] = now_s
+            self._stirred.fire()
+
+    async def meet_holder(self) -> bool:
+        """Calls the nearest holders that are not neighbours, one at a time. Returns whether anyone has answered."""
+        peers, known, roster = self._peers, set(self._peers.all()), self._ledger.roster
+
+        def has_met() -> bool:
+            return not known.issuperset(peers.all())
+
+        await self._read_holders()
+        holders = [device for device in self._holders if device in peers.routes and device in roster]
+        holders.sort(key=lambda device: (self._guess_s(device), bool(roster[device].units), device))
+        for device in holders:
+            may_call = device in self.calls or len(self.calls) < MAX_HOLDERS_CALLED
+            if may_call and device not in peers.by_id and not has_met():
+                if device not in self.calls:
+                    self.calls[device] = trio.current_time()
+                    self._note_calls()
+                with trio.move_on_at(self.calls[device] + HOLDER_WAIT_S):
+                    await self._signal.until(has_met)
+        return has_met()
+
+    async def archives(self) -> list[Fragments]:
+        readings = [await self._locator.lookup(Fragments(device)) for device in await self._listed(ARCHIVES)]
+        return [reading.value for reading in readings if isinstance(reading.value, Fragments)]
+
+    async def run(self) -> None:
+        while True:
+            for device in list(self._sought):
+                is_fresh = self._sought.pop(device) + FRESH_S >= trio.current_time()
+                if is_fresh and device not in self._peers.by_id:
+                    await self._look_up(device)
+            for device in [each for each, since_s in self.calls.items() if since_s + WIDENED_S <= trio.current_time()]:
+                del self.calls[device]
+                self._note_calls()
+            if not self._sought:
+                await self._stirred.wait(min(self.calls.values(), default=math.inf) + WIDENED_S)
+
+    async def _look_up(self, device: DeviceId) -> None:
+        """Two running copies of a device can be in conflict, and either will do."""
+        enquiry = self._enquiries[device]
+        enquiry.arrivals, enquiry.next_s = self._locator.arrivals, trio.current_time() + enquiry.pause_s
+        enquiry.pause_s = min(2 * enquiry.pause_s, LAST_PAUSE_S)
+        for record in (await self._locator.lookup(Addresses(device))).newest:
+            if isinstance(value := record.body.value, Addresses):
+                hosts = [peer.channel.stream.remote_host for peer in self._peers.all()]
+                with suppress(DiskFull):
+                    if self._book.declared(device, usable(value.addresses, hosts)):
+                        log.info("the DHT has a new address for %s", self._ledger.roster.name_of(device))
+                        self._signal.fire()
+
+    async def _read_holders(self) -> None:
+        async def read(group: str) -> None:
+            found.update(await self._listed(group))
+
+        async with self._reading_holders:
+            if trio.current_time() >= self._holders_read_s + WIDENED_S:
+                found: set[DeviceId] = set()
+                with trio.move_on_after(LIST_WAIT_S):
+                    async with trio.open_nursery() as nursery:
+                        for group in self.groups:
+                            nursery.start_soon(read, group)
+                self._holders, self._holders_read_s = found or self._holders, trio.current_time()
+
+    async def _listed(self, group: str) -> list[DeviceId]:
+        values = [record.body.value for record in (await self._locator.lookup(Holders(group))).newest]
+        return sorted({device for value in values if isinstance(value, Holders) for device in value.devices})
+
+    def _note_calls(self) -> None:
+        self.revision += 1
+        self._signal.fire()
+        self._stirred.fire()

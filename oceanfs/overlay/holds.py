@@ -1,0 +1,125 @@
+"""Asks a neighbour to hold a replica for a time, and answers those who ask this device."""
+
+import math
+import time
+from collections.abc import Awaitable, Callable
+from dataclasses import dataclass
+from itertools import count
+
+import trio
+
+from oceanfs.blocks.store import Store
+from oceanfs.blocks.table import Table
+from oceanfs.errors import OceanError
+from oceanfs.keys.identity import DeviceId
+from oceanfs.net.messages import Held, Hold, HoldVerdict
+from oceanfs.ledger.ledger import Ledger
+from oceanfs.peers.peers import Peer, Peers
+from oceanfs.transfer.fill import Fill
+from oceanfs.runtime.tasks import Signal
+
+CONNECT_WAIT_S, CATCH_UP_S = 10, 30
+MAX_HOLD_S = 366 * 86_400
+
+_REFUSALS = {
+    HoldVerdict.UNKNOWN: "{} does not have that path yet; run `oceanfs-ctl sync`, then ask again.",
+    HoldVerdict.TOO_LARGE: "{} has no room for that; ask for less, or raise `config hold_size` there.",
+    HoldVerdict.TOO_MANY: "{} holds too many paths for this device; end some with `oceanfs-ctl unhold`.",
+}
+
+
+@dataclass(frozen=True, slots=True)
+class Term:
+    """One replica that is held for a time, as either side records it."""
+
+    device: DeviceId
+    """The other side."""
+    top: int
+    since_s: int
+    duration_s: int
+
+    @property
+    def left_s(self) -> float:
+        """By the wall clock, since it outlasts a restart."""
+        return min(self.since_s + self.duration_s - time.time(), self.duration_s)
+
+
+def now_s() -> int:
+    return max(math.ceil(time.time()), 0)
+
+
+def without(terms: tuple[Term, ...], device: DeviceId, top: int) -> tuple[Term, ...]:
+    return tuple(each for each in terms if (each.device, each.top) != (device, top))
+
+
+class Holds:
+    def __init__(self, store: Store, ledger: Ledger, peers: Peers, fill: Fill, signal: Signal) -> None:
+        self._store, self._ledger, self._peers, self._fill, self._signal = store, ledger, peers, fill, signal
+        self._table = Table(store, "held-by", tuple[Term, ...])
+        self._granted = self._table.get() or ()
+        self._numbers = count()
+        self._asking: dict[int, DeviceId] = {}
+        self._answers: dict[int, Held] = {}
+        self.host: Callable[[DeviceId, Hold], Awaitable[Held]] | None = None
+        """Answers on a lazy device."""
+
+    def granted(self) -> tuple[Term, ...]:
+        """What others hold for this device."""
+        return tuple(each for each in self._granted if each.left_s > 0 and each.device in self._ledger.roster)
+
+    def wanted(self) -> set[DeviceId]:
+        """A holder stays a neighbour, so that it can be read from the moment that the others go."""
+        return {*self._asking.values(), *(each.device for each in self.granted())}
+
+    async def ask(self, device: DeviceId, top: int, duration_s: int) -> Held:
+        """Returns once the holder has all that it can get. Raises OceanError if it refuses."""
+        since_s, answer = now_s(), await self._exchange(device, top, duration_s)
+        if answer.verdict in _REFUSALS:
+            raise OceanError(_REFUSALS[answer.verdict].format(self._ledger.roster.name_of(device)))
+        term = Term(device, top, since_s, min(answer.duration_s, duration_s))
+        self._save((*without(self.granted(), device, top), term))
+        await self._store.sync()
+        return answer
+
+    async def end(self, device: DeviceId, tops: list[int]) -> None:
+        for top in tops:
+            await self._exchange(device, top, 0)
+            self._save(without(self.granted(), device, top))
+        await self._store.sync()
+
+    def take(self, peer: Peer, answer: Held) -> None:
+        if self._asking.get(answer.request) == peer.id:
+            self._answers[answer.request] = answer
+            self._signal.fire()
+
+    async def answer(self, asker: DeviceId, hold: Hold) -> Held:
+        with trio.move_on_after(CATCH_UP_S) as limit:
+            await self._signal.until(lambda: self._fill.whole_versions > hold.version or not hold.duration_s)
+        verdict = HoldVerdict.FETCHING if limit.cancelled_caught else HoldVerdict.HELD
+        held = await self.host(asker, hold) if self.host else Held(hold.request, verdict, hold.duration_s)
+        await self._store.sync()
+        return held
+
+    async def _exchange(self, device: DeviceId, top: int, duration_s: int) -> Held:
+        peers, name = self._peers, self._ledger.roster.name_of(device)
+        hold = Hold(next(self._numbers), top, self._ledger.tip.number, duration_s)
+        self._asking[hold.request] = device
+        self._signal.fire()
+        try:
+            with trio.move_on_after(CONNECT_WAIT_S):
+                await self._signal.until(lambda: device in peers.by_id or not peers.expecting)
+            while (peer := peers.by_id.get(device)) is not None:
+                peer.post(hold)
+                while peer in peers.all():
+                    if hold.request in self._answers:
+                        return self._answers[hold.request]
+                    await self._signal.wait()
+            advice = "see `oceanfs-ctl status`" if hold.duration_s else "it lets go by itself when the time is up"
+            raise OceanError(f"This device cannot connect to {name}; {advice}.")
+        finally:
+            del self._asking[hold.request]
+            self._answers.pop(hold.request, None)
+
+    def _save(self, terms: tuple[Term, ...]) -> None:
+        self._store.write([self._table.put(b"", terms)])
+        self._granted = terms

@@ -1,0 +1,72 @@
+"""Runs mDNS while this device listens on a network and the volume has another member."""
+
+import logging
+from contextlib import suppress
+from functools import partial
+
+import trio
+
+from oceanfs.keys.identity import DeviceId
+from oceanfs.net.address import Address
+from oceanfs.net.mdns import Mdns, Notice, Passwords, on_lan
+from oceanfs.connections.greeting import Greeter
+from oceanfs.parts import Replication
+
+log = logging.getLogger(__name__)
+
+INTERFACES_S = 5
+"""Between two looks at this machine's addresses."""
+
+
+class Beacon:
+    def __init__(self, own_id: DeviceId, parts: Replication, greeter: Greeter) -> None:
+        self._own_id, self._parts, self._greeter = own_id, parts, greeter
+        self._is_enabled = False
+
+    def enable(self, is_enabled: bool) -> None:
+        self._is_enabled = is_enabled
+        self._parts.signal.fire()
+
+    async def run(self) -> None:
+        while True:
+            await self._parts.signal.until(self._listening)
+            listening, mdns = self._listening(), None
+            addresses = on_lan(listening)
+            try:
+                mdns = await self._open(addresses) if addresses else None
+                while (self._listening(), on_lan(listening)) == (listening, addresses):
+                    with trio.move_on_after(INTERFACES_S):
+                        await self._parts.signal.until(partial(self._listens_elsewhere, listening))
+            finally:
+                if mdns is not None:
+                    with trio.CancelScope(shield=True):
+                        await trio.to_thread.run_sync(mdns.close)
+                    log.info("mDNS has stopped")
+
+    def _listening(self) -> Address | None:
+        """A device that is offline has no port."""
+        listening, has_company = self._greeter.listening, len(self._parts.ledger.roster.members) > 1
+        return listening if self._is_enabled and has_company and listening and not listening.is_loopback else None
+
+    def _listens_elsewhere(self, listening: Address | None) -> bool:
+        return self._listening() != listening
+
+    async def _open(self, addresses: tuple[Address, ...]) -> Mdns | None:
+        passwords, token = Passwords(self._parts.ledger.chain.version(0).id), trio.lowlevel.current_trio_token()
+
+        def hand_over(notice: Notice) -> None:
+            with suppress(trio.RunFinishedError):
+                token.run_sync_soon(self._hear, passwords, notice, idempotent=True)
+
+        try:
+            mdns = await trio.to_thread.run_sync(Mdns, passwords, self._own_id, addresses, hand_over)
+        except OSError as error:
+            log.warning("mDNS cannot start (%s), so members on this network will not find this one by it", error)
+            return None
+        log.info("mDNS has started")
+        return mdns
+
+    def _hear(self, passwords: Passwords, notice: Notice) -> None:
+        device = passwords.author(notice, (member.id for member in self._parts.ledger.roster.members))
+        if device is not None and device != self._own_id and self._parts.addresses.sighted(device, notice.addresses):
+            self._parts.signal.fire()

@@ -1,0 +1,136 @@
+"""Drives this device's place in the dissemination tree."""
+
+import ipaddress
+import logging
+import math
+from collections.abc import Mapping
+from contextlib import suppress
+from functools import lru_cache
+
+import trio
+
+from oceanfs.dissemination.choosing import Seat
+from oceanfs.dissemination.lease import Allowance
+from oceanfs.dissemination.messages import TreeMessage
+from oceanfs.dissemination.tree import Node
+from oceanfs.keys.identity import DeviceId
+from oceanfs.net.address import Address
+from oceanfs.net.sockets import Disconnected
+from oceanfs.ledger.ledger import Ledger
+from oceanfs.peers.addresses import AddressBook
+from oceanfs.peers.peers import Peer, Peers
+from oceanfs.runtime.tasks import Signal
+
+log = logging.getLogger(__name__)
+
+PUSH_BYTES_PER_S = 8 << 20
+FAREWELL_S = 0.5
+SAME_HOST_S, SAME_NETWORK_S, FAR_S = 0.001, 0.002, 0.1
+LAZY_COST_S = 0.05
+"""A lazy parent must fetch what its children ask for."""
+
+
+class Attachment:
+    def __init__(self, own_id: DeviceId, ledger: Ledger, peers: Peers, addresses: AddressBook, signal: Signal) -> None:
+        self._own_id, self._ledger, self._peers = own_id, ledger, peers
+        self._addresses, self._signal = addresses, signal
+        self.node, self.allowance = Node(own_id, self), Allowance(PUSH_BYTES_PER_S)
+        self.revision = 0
+        """Of the parent, the children and the calls."""
+        self.is_leaving = False
+        self._links: dict[DeviceId, Peer] = {}
+        self._shape: object = None
+        self._has_news = False
+
+    def seats(self) -> Mapping[DeviceId, Seat]:
+        """A voter is worth asking before anything is known of it."""
+        roster, links = self._ledger.holdings.roster, self._peers.atlas.links
+        seats = {voter.id: Seat(None, 0, has_room=True) for voter in roster.voters}
+        seats |= {device: each.body.seat for device, each in links.items() if device in roster}
+        seats.pop(self._own_id, None)
+        return seats
+
+    def guess_s(self, device: DeviceId) -> float:
+        own, theirs = self._addresses.of(self._own_id), self._addresses.of(device)
+        guess_s = min((apart_s(here, there) for here in own or [Address("", 0)] for there in theirs), default=FAR_S)
+        return guess_s + LAZY_COST_S * (device in self._ledger.roster and self._ledger.roster[device].lazy)
+
+    def hear(self, peer: Peer, message: TreeMessage) -> None:
+        self._note_links()
+        if self._links.get(peer.id) is peer:
+            self.node.hear(peer.id, message, trio.current_time())
+            self.act()
+
+    def note_unreachable(self, device: DeviceId) -> None:
+        if device in self.node.calls:
+            self.node.disconnected(device, trio.current_time())
+            self.act()
+
+    def distrust(self, device: DeviceId, cause: str) -> None:
+        if device == self.node.parent:
+            log.warning("leaving parent %s, because %s", self._ledger.roster.name_of(device), cause)
+        self.node.distrust(device, trio.current_time())
+        self.act()
+
+    def act(self) -> None:
+        """Call it after changing the node's terms."""
+        self._has_news = True
+        self._signal.fire()
+
+    async def leave(self) -> None:
+        """Until `is_leaving` is cleared."""
+        self.is_leaving = True
+        with trio.move_on_after(FAREWELL_S):
+            for device, message in self.node.leave(trio.current_time()):
+                with suppress(Disconnected, KeyError):
+                    await self._links[device].channel.send(message)
+        self._publish()
+
+    async def run(self) -> None:
+        while True:
+            self._note_links()
+            self._has_news, wake_s, roster = False, math.inf, self._ledger.holdings.roster
+            self.node.is_voter = bool(roster.units_of([self._own_id]))
+            if self._peers.expecting and not self.is_leaving:
+                messages, wake_s = self.node.advance(trio.current_time())
+                for device, message in messages:
+                    if device in self._links:
+                        self._links[device].post(message)
+            self._publish()
+            if not self._has_news:
+                await self._signal.until_changed(self._situation, self._situation(), wake_s)
+
+    def _situation(self) -> object:
+        peers = self._peers
+        return peers.revision, peers.expecting, self._ledger.holdings.roster.id, self.is_leaving, self._has_news
+
+    def _note_links(self) -> None:
+        """A lease ends with its connection, even if another takes its place at once."""
+        for device, peer in list(self._links.items()):
+            if peer not in self._peers.all():
+                del self._links[device]
+                self.node.disconnected(device, trio.current_time())
+        for device, peer in self._peers.by_id.items():
+            if device not in self._links:
+                self._links[device] = peer
+                self.node.connected(device)
+
+    def _publish(self) -> None:
+        node = self.node
+        if self._shape != (shape := (node.seat, node.wanted, set(node.children), set(self._links.values()))):
+            self._shape, self._peers.seat, self.revision = shape, node.seat, self.revision + 1
+            for device, peer in self._links.items():
+                peer.is_parent = device == node.parent
+                peer.is_listed |= peer.is_parent or device in node.children
+            self._signal.fire()
+
+
+@lru_cache(maxsize=4096)
+def apart_s(here: Address, there: Address) -> float:
+    if there.is_loopback or here.host == there.host:
+        return SAME_HOST_S
+    with suppress(ValueError):
+        network = ipaddress.ip_network((here.host, 64 if ":" in here.host else 24), strict=False)
+        if ipaddress.ip_address(there.host) in network:
+            return SAME_NETWORK_S
+    return FAR_S

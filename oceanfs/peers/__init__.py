@@ -1,0 +1,1 @@
+"""The members that are connected now, and the routing of each message to its protocol."""

@@ -1,0 +1,220 @@
+"""The members that are connected now."""
+
+import math
+import statistics
+import time
+from collections.abc import Collection
+
+import trio
+
+from oceanfs.dissemination.atlas import Atlas, Links
+from oceanfs.dissemination.choosing import Seat
+from oceanfs.encoding.shapes import MAX_INTEGER
+from oceanfs.history.chain import CLOCK_SLACK_NS
+from oceanfs.history.units import Units
+from oceanfs.history.version import Tip
+from oceanfs.keys.identity import DeviceId, Identity
+from oceanfs.keys.signed import Signed, sign
+from oceanfs.net.channel import Channel
+from oceanfs.net.messages import Hello, Message, Report
+from oceanfs.ledger.ledger import Ledger
+from oceanfs.ledger.peer_progress import Whereabout
+from oceanfs.runtime.tasks import Signal
+
+MAX_POSTED_MESSAGES = 4096
+WIDENED_S = 30
+FEW_MEMBERS = 16
+OUTBID_S = 5
+"""Two running copies of one device would otherwise outbid each other without pause."""
+CROSSED_CALLS_S = 2
+"""Two connections to one member within this time are two devices that called each other at once."""
+
+
+class Peer:
+    def __init__(self, channel: Channel, hello: Hello) -> None:
+        self.id, self.life, self.channel = channel.remote, hello.life, channel
+        self.scope = trio.CancelScope()
+        self.since_s = trio.current_time()
+        self.tip = hello.tip
+        """What it has, or will have once it has read what was sent."""
+        self.told_up_to: int | None = None
+        """It has sent every commit up to this version, and all that it knew of the election after."""
+        self.held: int | None = None
+        self.asked_to_confirm = self.confirmed = 0
+        self.is_parent = False
+        self.is_listed = True
+        """In this device's links. In a large volume, one that adds no route and may soon end is not worth a flood."""
+        self.awaits = 0
+        """A voter has answered it with this version, so that may not be held back."""
+        self.known = hello.known
+        self.whereabout: Whereabout | None = None
+        self._clock_offset_ns = hello.time_ns - time.monotonic_ns()
+        self._outbox, self._posted = trio.open_memory_channel[Message](MAX_POSTED_MESSAGES)
+
+    @property
+    def time_ns(self) -> int:
+        return self._clock_offset_ns + time.monotonic_ns()
+
+    def ask_to_confirm(self) -> int:
+        """Returns what `confirmed` will reach once it has on its disk all that this device knows now."""
+        self.asked_to_confirm += 1
+        return self.asked_to_confirm
+
+    def note_report(self, report: Report) -> None:
+        self._clock_offset_ns = report.time_ns - time.monotonic_ns()
+
+    def post(self, message: Message) -> None:
+        """Sends without waiting. A peer that does not read is dropped."""
+        try:
+            self._outbox.send_nowait(message)
+        except trio.WouldBlock:
+            self.scope.cancel()
+
+    async def send_posted(self) -> None:
+        async for message in self._posted:
+            await self.channel.send(message)
+
+
+class Peers:
+    def __init__(self, identity: Identity, ledger: Ledger, signal: Signal) -> None:
+        self._identity, self._own_id, self._ledger, self._signal = identity, identity.id, ledger, signal
+        self.atlas = Atlas()
+        self.routes: dict[DeviceId, DeviceId] = {}
+        """Every other member in reach, and the peer that leads to it."""
+        self._full_routes: dict[DeviceId, DeviceId] | None = None
+        self.kept: set[DeviceId] = set()
+        """Called wherever they are in the ring: the archive's targets."""
+        self.target: int | None = None
+        """This device's weight target."""
+        self.seat = Seat()
+        self.revision = 0
+        self.widened_until_s = self.alone_since_s = 0.0
+        self._outbid_at_s = -math.inf
+        self.by_id: dict[DeviceId, Peer] = {}
+        self._all: list[Peer] = []
+        """More than `by_id` when two copies of one device are running."""
+        self.expecting = False
+        """Whether this device is trying to connect, so that waiting for a peer makes sense."""
+
+    @property
+    def is_lazy_reader(self) -> bool:
+        member = self._ledger.roster.record_of(self._own_id)
+        return member is not None and member.lazy and not member.role.may_write
+
+    def expect(self, expecting: bool) -> None:
+        if expecting and not self.expecting:
+            self.alone_since_s = trio.current_time()
+        self.expecting = expecting
+
+    def keep_calling(self, devices: set[DeviceId]) -> None:
+        if devices != self.kept:
+            self.kept = devices
+            self._changed()
+
+    def widen(self) -> None:
+        """For a while, has this device connect to every member in reach: its neighbours lack something."""
+        if trio.current_time() >= self.widened_until_s:
+            self.widened_until_s = trio.current_time() + WIDENED_S
+            self._changed()
+
+    def hear(self, links: Signed[Links]) -> None:
+        if links.body.device == self._own_id:  # from an earlier run, whose clock may have been ahead
+            own = self.atlas.links.get(self._own_id)
+            if (own and own.body.serial >= links.body.serial) or trio.current_time() < self._outbid_at_s + OUTBID_S:
+                return
+            self._outbid_at_s = trio.current_time()
+        if self.atlas.hear(links, self._ledger.tip.volume, self._ledger.roster):
+            self._changed()
+
+    def declare(self, passed: int) -> None:
+        """Signs this device's links anew if they have changed."""
+        own = self.atlas.links.get(self._own_id)
+        neighbours = tuple(sorted(device for device, peer in self.by_id.items() if peer.is_listed))
+        if (
+            own is None
+            or (own.body.neighbours, own.body.target, own.body.seat) != (neighbours, self.target, self.seat)
+            or own.body.passed < passed
+        ):
+            serial = min(max(time.time_ns(), 0 if own is None else own.body.serial + 1), MAX_INTEGER)
+            links = Links(self._ledger.tip.volume, self._own_id, serial, neighbours, passed, self.target, self.seat)
+            self.atlas.links[self._own_id] = sign(self._identity, links)
+            self._changed()
+
+    def route(self, device: DeviceId, message: Message) -> None:
+        """To each running copy of the next device on the way."""
+        for peer in self._all:
+            if peer.id == self.routes.get(device):
+                peer.post(message)
+
+    def full_routes(self) -> dict[DeviceId, DeviceId]:
+        """Like `routes`, through no lazy member. One may be at the end."""
+        if self._full_routes is None:
+            self._full_routes = self._routes_past_lazy(self.by_id)
+        return self._full_routes
+
+    def is_redundant(self, peer: Peer) -> bool:
+        others = self.by_id.keys() - {peer.id}
+        if self.is_lazy_reader:
+            return peer.id in self.atlas.routes(others, {self._own_id})
+        return peer.id in self._routes_past_lazy(others)
+
+    def _routes_past_lazy(self, first_steps: Collection[DeviceId]) -> dict[DeviceId, DeviceId]:
+        lazy = {member.id for member in self._ledger.roster.members if member.lazy}
+        routes = self.atlas.routes(first_steps, {self._own_id, *lazy})
+        ends = {
+            end: step for device, step in routes.items() for end in lazy.intersection(self.atlas.neighbours(device))
+        }
+        return ends | routes | {device: device for device in first_steps}
+
+    def _changed(self) -> None:
+        self.routes, self._full_routes = self.atlas.routes(self.by_id, {self._own_id}), None
+        self.revision += 1
+        self._signal.fire()
+
+    def all(self) -> list[Peer]:
+        return list(self._all)
+
+    def add(self, peer: Peer) -> bool:
+        """False if the connection that is already there should stay. Both ends come to the same answer."""
+        rival = next((other for other in self._all if (other.id, other.life) == (peer.id, peer.life)), None)
+        if rival is not None:
+            crossed = rival.channel.dialled != peer.channel.dialled and peer.since_s - rival.since_s < CROSSED_CALLS_S
+            if crossed and rival.channel.dialled == (self._own_id < peer.id):
+                return False
+            rival.scope.cancel()
+            self._all.remove(rival)
+        is_spare = rival is None and peer.id in self.routes and len(self._ledger.roster.members) > FEW_MEMBERS
+        peer.is_listed = not is_spare
+        self._all.append(peer)
+        self.by_id[peer.id] = peer
+        self._changed()
+        return True
+
+    def remove(self, peer: Peer) -> None:
+        if peer in self._all:
+            self._all.remove(peer)
+            self.by_id = {each.id: each for each in self._all}
+            self.alone_since_s = trio.current_time()
+            self._changed()
+
+    def reachable(self) -> Units:
+        return self._ledger.holdings.roster.units_of([self._own_id, *self.routes])
+
+    def has_quorum(self) -> bool:
+        return self._ledger.roster.is_quorum(self.reachable())
+
+    def drop_former_members(self) -> None:
+        for peer in self._all:
+            if peer.id not in self._ledger.roster or self._own_id not in self._ledger.roster:
+                peer.scope.cancel()
+
+    def time_ns(self, tip: Tip) -> int:
+        """This device's clock if it is near the median of those in reach, and otherwise that median.
+
+        Of two medians the earlier counts, unless the newest version disproves it.
+        """
+        clocks = [time.time_ns(), *(peer.time_ns for peer in self.by_id.values())]
+        early, late = statistics.median_low(clocks), statistics.median_high(clocks)
+        is_behind = early < tip.version.body.clock_ns - CLOCK_SLACK_NS <= late
+        agreed = late if is_behind else early
+        return min(max(clocks[0] if abs(clocks[0] - agreed) <= CLOCK_SLACK_NS else agreed, 0), MAX_INTEGER)

@@ -1,1 +1,0 @@
-"""Finding, greeting and talking to the other members."""

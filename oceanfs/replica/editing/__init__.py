@@ -1,1 +1,0 @@
-"""Changes and copies made by commands, beside the mount."""

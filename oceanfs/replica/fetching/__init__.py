@@ -1,1 +1,0 @@
-"""Moving blocks and version records between devices."""

@@ -1,1 +1,0 @@
-"""Forks and recoveries, and the work that must outlive an abandoned history."""

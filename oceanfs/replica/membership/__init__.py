@@ -1,1 +1,0 @@
-"""Who is a member, with which keys and how much weight."""

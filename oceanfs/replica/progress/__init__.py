@@ -1,1 +1,0 @@
-"""How far long work has come."""

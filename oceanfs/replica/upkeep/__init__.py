@@ -1,1 +1,0 @@
-"""Giving back space, and finding damage."""

@@ -1,0 +1,1 @@
+"""What every background task needs: signals to wait on, supervision, and gauges of progress."""

@@ -1,0 +1,1 @@
+"""A device's state directory: its settings, keys and enrolment, and launching its daemon."""

@@ -1,0 +1,112 @@
+"""`ignore` in the state directory: patterns in gitignore syntax for paths that stay on this device."""
+
+import fcntl
+import logging
+import os
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+
+from oceanfs.errors import OceanError, as_sentence
+from oceanfs.volume.ignore import Changing, fault_in, is_in_force, is_remark, trimmed
+from oceanfs.statedir.edited_text import MAX_FILE_BYTES, BadSetting, read_edited
+from oceanfs.statedir.directory import write_private
+
+log = logging.getLogger(__name__)
+
+FILE_NAME = "ignore"
+MAX_PATTERNS = 2000
+"""Each new name is tried against all of them."""
+
+
+class IgnoreFile:
+    """Keeps the user's comments and layout. A change is checked first, and written only by `save`."""
+
+    def __init__(self, state: Path) -> None:
+        self.path = state / FILE_NAME
+        text = read_edited(self.path)
+        self._lines = text.removesuffix("\n").split("\n") if text else []
+
+    def patterns(self) -> dict[int, str]:
+        """The sound ones, by line."""
+        return {line: text for line, text in self._written().items() if fault_in(text) is None}
+
+    def check(self) -> None:
+        for count, (line, text) in enumerate(self._written().items()):
+            if count >= MAX_PATTERNS:
+                raise BadSetting(f"{self.path}, line {line}: There may be {MAX_PATTERNS:,} patterns; remove some.")
+            check_pattern(text, f"{self.path}, line {line}: ")
+
+    def add(self, pattern: str) -> bool:
+        """False if it is in force already. One that a later line may undo is moved to the end."""
+        check_pattern(pattern)
+        if is_in_force(pattern, list(self._written().values())):
+            return False
+        self.remove(pattern)
+        if len(self._written()) >= MAX_PATTERNS:
+            raise BadSetting(f"There may be {MAX_PATTERNS:,} patterns; remove some from {self.path}.")
+        self._lines.append(pattern)
+        return True
+
+    def remove(self, pattern: str) -> bool:
+        lines, self._lines = self._lines, [each for each in self._lines if trimmed(each) != trimmed(pattern)]
+        return lines != self._lines
+
+    def save(self) -> None:
+        if len(data := "".join(each + "\n" for each in self._lines).encode()) > MAX_FILE_BYTES:
+            raise BadSetting(f"{self.path} may have {MAX_FILE_BYTES:,} bytes; remove some patterns.")
+        write_private(self.path, data)
+
+    def _written(self) -> dict[int, str]:
+        return {line: trimmed(text) for line, text in enumerate(self._lines, 1) if not is_remark(text)}
+
+
+@contextmanager
+def editing(state: Path) -> Iterator[None]:
+    """Keeps two commands from losing each other's change. The file itself is replaced, so it cannot hold the lock."""
+    with open(os.open(state / f"{FILE_NAME}.lock", os.O_WRONLY | os.O_CREAT, 0o600), "wb") as lock:
+        fcntl.flock(lock, fcntl.LOCK_EX)
+        yield
+
+
+def check_pattern(pattern: str, where: str = "") -> None:
+    is_text = not any("\ud800" <= each <= "\udfff" for each in pattern)
+    if fault := fault_in(pattern) if is_text else "it is not UTF-8; write ? for each such byte":
+        raise BadSetting(f"{where}{pattern!r} is not a pattern: {fault}.")
+
+
+def with_ignore_file(state: Path, first: Sequence[str]) -> tuple[str, ...]:
+    """Those patterns and then the file's, so that the file has the last word. They follow later edits of it."""
+    IgnoreFile(state).check()
+    follower = _Follower(state, first)
+    patterns = Changing(follower.latest())
+    patterns.latest = follower.latest
+    return patterns
+
+
+class _Follower:
+    """Looks at the file whenever a name is made. So an edit holds for the very next one, and idling costs nothing."""
+
+    def __init__(self, state: Path, first: Sequence[str]) -> None:
+        self._state, self._path, self._first = state, os.fsencode(state / FILE_NAME), tuple(first)
+        self._patterns, self._seen = self._first, tuple[int, ...]()
+
+    def latest(self) -> tuple[str, ...]:
+        try:
+            found = os.stat(self._path)
+            seen: tuple[int, ...] = found.st_ino, found.st_size, found.st_ctime_ns
+        except OSError:
+            seen = ()
+        if seen != self._seen:
+            self._seen = seen
+            self._read()
+        return self._patterns
+
+    def _read(self) -> None:
+        """A mistake must not share what the other lines keep here."""
+        try:
+            file = IgnoreFile(self._state)
+            self._patterns = (*self._first, *list(file.patterns().values())[:MAX_PATTERNS])
+            file.check()
+        except (OceanError, OSError) as error:
+            log.warning("%s", as_sentence(error))

@@ -1,0 +1,54 @@
+"""The mount that a service brings back: the last that `mount` made, unless `unmount` has followed."""
+
+import json
+from dataclasses import asdict, dataclass
+from pathlib import Path
+
+from oceanfs.api.client import Client
+from oceanfs.api.location import mount_source
+from oceanfs.encoding.shapes import Malformed, build
+from oceanfs.statedir.directory import StateDirectory, write_private
+
+KEPT_MOUNT_FORMAT = 1
+
+
+@dataclass(frozen=True, slots=True)
+class KeptMount:
+    mountpoint: str
+    allow_other: bool
+    read_only: bool
+    strict: bool
+
+    def ask_of(self, client: Client) -> None:
+        client.mount(self.mountpoint, allow_other=self.allow_other, read_only=self.read_only, strict=self.strict)
+
+
+def kept_mount(state: StateDirectory) -> KeptMount | None:
+    try:
+        fields = json.loads(state.kept_mount_file.read_bytes())
+        if isinstance(fields, dict) and fields.pop("format", None) == KEPT_MOUNT_FORMAT:
+            return build(KeptMount, fields)
+    except FileNotFoundError:
+        return None
+    except (ValueError, Malformed):
+        pass
+    raise Malformed(f"{state.kept_mount_file} is damaged, or from a later release; run `oceanfs-ctl mount DIR` again.")
+
+
+def keep_mount(state: StateDirectory, mount: KeptMount | None) -> None:
+    if mount is None:
+        state.kept_mount_file.unlink(missing_ok=True)
+    else:
+        write_private(state.kept_mount_file, json.dumps({"format": KEPT_MOUNT_FORMAT, **asdict(mount)}).encode())
+
+
+def present_mount(client: Client) -> KeptMount | None:
+    """However it was made. Only the kernel's table has all of its options."""
+    status = client.status()
+    if status.mountpoint is None:
+        return None
+    marker = f" - fuse.oceanfs {mount_source(client.state)} ".encode()
+    lines = Path("/proc/self/mountinfo").read_bytes().splitlines()
+    options = next((line.partition(marker)[2].split(b",") for line in lines if marker in line), [])
+    read_only = b"ro" in options and status.role in ("admin", "writer")  # a reader's mount is so unasked
+    return KeptMount(status.mountpoint, b"allow_other" in options, read_only, status.strict)

@@ -1,0 +1,103 @@
+"""Starts a daemon in the background, and learns whether it came up."""
+
+import os
+import subprocess
+import sys
+import time
+from contextlib import suppress
+
+from oceanfs.api.client import Client
+from oceanfs.api.location import mounts
+from oceanfs.errors import OceanError
+from oceanfs.statedir import systemd
+from oceanfs.statedir.directory import StateDirectory
+from oceanfs.statedir.systemd_unit import Unit, installed_unit
+
+READY, BUSY = "ready", "busy "
+HANDOVER_S = 10
+RETRY_S = 0.05
+
+
+def daemon_command(state: StateDirectory) -> list[str]:
+    return [sys.executable, "-P", "-m", "oceanfsd", "--state", str(state.path)]
+
+
+def ensure_running(state: StateDirectory) -> bool:
+    """Returns whether it had to be started. If the device has a service, that is what starts."""
+    state.require_volume()
+    if Client(state.path).is_running():
+        return False
+    if (unit := installed_unit(state)) is None:
+        return start_detached(state)
+    if _start_service(state, unit):
+        return True
+    if os.geteuid() != state.store.stat().st_uid:  # its files would shut the service out
+        raise OceanError(f"This device's service is not running; start it with `{unit.spelled('start')}`.")
+    was_started = start_detached(state)  # which also finds the reason, if no daemon can start
+    if was_started:
+        print(f"The daemon runs outside its service, until `{unit.spelled('start')}` takes over.", file=sys.stderr)
+    return was_started
+
+
+def _start_service(state: StateDirectory, unit: Unit) -> bool:
+    deadline_s = time.monotonic() + HANDOVER_S
+    with suppress(systemd.Refused):
+        while time.monotonic() < deadline_s:
+            systemd.systemctl(unit, "start", unit.name)
+            if Client(state.path).is_running():
+                return True
+            if not systemd.is_booted():  # as in a chroot, where systemctl ignores the request
+                break
+            time.sleep(RETRY_S)  # the last daemon is still ending, so to systemd the unit is active
+    return False
+
+
+def stop_service(unit: Unit) -> None:
+    """A daemon that is asked to end is not restarted. But systemd may be about to retry one that failed."""
+    try:
+        is_retrying = systemd.properties(unit, "ActiveState")["ActiveState"] == "activating"
+    except systemd.Refused:  # no systemd is running
+        return
+    try:
+        if is_retrying:
+            systemd.systemctl(unit, "stop", unit.name)
+    except systemd.Refused:
+        raise OceanError(f"systemd is starting this device again; run `{unit.spelled('stop')}`.") from None
+
+
+def start_detached(state: StateDirectory) -> bool:
+    """Returns whether it had to be started."""
+    client, deadline_s = Client(state.path), time.monotonic() + HANDOVER_S
+    while not client.is_running():
+        answer = _spawn(state) or _spawn(state)  # no answer is a crash, after which the index is rebuilt
+        if answer == READY:
+            return True
+        if not answer.startswith(BUSY) or time.monotonic() > deadline_s:  # busy: another is starting or stopping
+            raise OceanError(answer.removeprefix(BUSY) or f"The daemon did not start; see {state.log_file}.")
+    return False
+
+
+def clear_dead_mounts(state: StateDirectory) -> bool:
+    """There can be one while a daemon runs, since most commands start a daemon if they find none."""
+    from oceanfs.mount.preflight import clear_if_dead
+
+    return bool([each for each in mounts() if each.state == state.path and clear_if_dead(each.mountpoint)])
+
+
+def _spawn(state: StateDirectory) -> str:
+    state.log_file.touch(0o600)  # it may name files
+    reading, writing = os.pipe()
+    with open(reading, "rb") as answers, open(writing, "wb") as theirs, state.log_file.open("ab") as log:
+        # `setsid -f` in Python: the daemon is nobody's child, and holds no terminal and no working directory.
+        subprocess.run(
+            [*daemon_command(state), "--detach", str(writing)],
+            stdin=subprocess.DEVNULL,
+            stdout=log,
+            stderr=log,
+            pass_fds=(writing,),
+            start_new_session=True,
+            cwd="/",
+            check=False,
+        )
+        theirs.close()
+        return os.fsdecode(answers.read())

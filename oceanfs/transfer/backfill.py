@@ -1,0 +1,64 @@
+"""Closes the gaps in the chain: all of them, or on a lazy reader those that someone needs.
+
+A device with a gap cannot tell whether an update has committed before, so it neither votes nor proposes.
+"""
+
+import trio
+
+from oceanfs.history.chain import Gap
+from oceanfs.ledger.ledger import Ledger
+from oceanfs.peers.peers import Peers
+from oceanfs.runtime.tasks import Signal
+from oceanfs.voting.shortcuts import Recount, Recounted
+
+ANSWER_S = 3
+WANTED_S = 30
+
+
+class Backfill:
+    def __init__(self, ledger: Ledger, peers: Peers, signal: Signal) -> None:
+        self._ledger, self._chain, self._peers, self._signal = ledger, ledger.chain, peers, signal
+        self._wanted: dict[int, float] = {}
+
+    @property
+    def keeps_gaps(self) -> bool:
+        return self._peers.is_lazy_reader
+
+    def want(self, number: int) -> None:
+        """Equal wishes are joined, whoever has them."""
+        if self._chain.gap_holding(number) is not None:
+            is_new, self._wanted[number] = number not in self._wanted, trio.current_time() + WANTED_S
+            if is_new:
+                self._signal.fire()
+
+    async def fetch(self, number: int) -> None:
+        """Waits for as long as anyone is connected."""
+        while self._chain.gap_holding(number) is not None and self._peers.by_id:
+            self.want(number)
+            await self._signal.wait(trio.current_time() + ANSWER_S)
+
+    def take(self, account: Recounted) -> None:
+        if self._ledger.fill(account):
+            self._signal.fire()
+
+    async def run(self) -> None:
+        failures = 0
+        while True:
+            await self._signal.until(lambda: self._peers.by_id and self._next_gap())
+            peers, gap = (
+                sorted(self._peers.all(), key=lambda peer: (peer.held is None, not peer.is_parent)),
+                self._next_gap(),
+            )
+            if gap is not None:
+                (peer := peers[failures % len(peers)]).post(Recount(gap.low, gap.high))
+                deadline_s = trio.current_time() + ANSWER_S
+                while gap in self._chain.gaps and peer in self._peers.all() and trio.current_time() < deadline_s:
+                    await self._signal.wait(deadline_s)
+                failures += gap in self._chain.gaps
+
+    def _next_gap(self) -> Gap | None:
+        if not self._chain.gaps:
+            return None
+        now_s, holding = trio.current_time(), self._chain.gap_holding
+        self._wanted = {each: until_s for each, until_s in self._wanted.items() if until_s > now_s and holding(each)}
+        return holding(max(self._wanted)) if self._wanted else None if self.keeps_gaps else self._chain.gaps[-1]

@@ -1,0 +1,295 @@
+"""Gets blocks from peers: a few at once for a waiting program, or all below a root in a pipeline."""
+
+import math
+from collections import deque
+from collections.abc import Awaitable, Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from typing import ParamSpec, TypeVar
+
+import trio
+
+from oceanfs.blocks.names import Bguid, MissingBlock
+from oceanfs.blocks.sealing import children_of
+from oceanfs.blocks.store import Store
+from oceanfs.errors import OceanError
+from oceanfs.history.chain import MissingVersion
+from oceanfs.net.messages import MAX_WANTED_BLOCKS, Want
+from oceanfs.archiver.reader import Recall
+from oceanfs.ledger.ledger import Ledger
+from oceanfs.peers.peers import WIDENED_S, Peer, Peers
+from oceanfs.transfer.requests import MAX_RELAYS, Asking, Need, Request
+from oceanfs.transfer.backfill import Backfill
+from oceanfs.runtime.tasks import Signal
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+BATCH_BLOCKS = 128
+BATCHES_IN_FLIGHT = 6
+STEPS_BETWEEN_YIELDS, PARENT_STEPS = 256, 16
+"""Looking a name up is one step. Reading a block for its children takes more."""
+FIRST_PEER_WAIT_S = 3
+"""From when a device finds itself alone. After that an absent block fails at once."""
+RELAY_S = 10
+RETRY_S = 0.5
+MAX_TIMEOUTS = 20
+"""A wait starts anew while data is flowing, but only so often."""
+URGENT_PATIENCE_S, BACKGROUND_PATIENCE_S = 2, 10
+"""How long a peer may send no block before the next one is asked as well."""
+
+
+class Unavailable(OceanError):
+    def __init__(self) -> None:
+        super().__init__("Some of that is not on this device yet; connect to a device that holds it and try again.")
+
+
+class Lost(Unavailable):
+    """No member has a root itself."""
+
+
+class Fetcher(Asking):
+    def __init__(self, store: Store, ledger: Ledger, peers: Peers, backfill: Backfill, signal: Signal) -> None:
+        super().__init__(store, peers)
+        self._ledger, self._backfill, self._signal = ledger, backfill, signal
+        self._filling: dict[object, list[Bguid]] = {}
+        self._arrivals, self._absent_are_gone = 0, False
+        self.lost: set[Bguid] = set()
+        """What was needed, and no member had."""
+        self.unmet = 0
+        """How often, with updates pending, a peer has asked for blocks that could not be found for it."""
+        self.archive: Recall | None = None
+        """Asked before any peer, if this device has one."""
+        self.is_cache_full: Callable[[], bool] = lambda: False
+        self.meet_holder: Callable[[], Awaitable[bool]] | None = None
+        self.max_read_ahead_bytes = 1 << 62
+
+    @property
+    def has_sources(self) -> bool:
+        return bool(self._peers.by_id)
+
+    async def retrying(self, operation: Callable[P, T], *args: P.args, **kwargs: P.kwargs) -> T:
+        """Runs an operation on the volume, fetching each block that it finds missing."""
+        while True:
+            try:
+                return operation(*args, **kwargs)
+            except MissingBlock as missing:
+                await self.supply(missing)
+
+    async def supply(self, missing: MissingBlock) -> None:
+        for _ in range(MAX_TIMEOUTS):
+            with trio.move_on_after(self.timeout_s):
+                return await self._supply(missing)
+            if not self._is_flowing(each for each in self._requests.values() if missing.name in each.names):
+                break
+        raise Unavailable
+
+    async def _supply(self, missing: MissingBlock) -> None:
+        with trio.move_on_after(self.timeout_s / 2 if self._peers.by_id else math.inf):
+            if self.archive is not None and await self.archive.supply(missing):
+                return
+        await self._await_peer()
+        if isinstance(missing, MissingVersion):
+            await self._backfill.fetch(missing.number)
+            if self._ledger.chain.gap_holding(missing.number) is not None:
+                raise Unavailable
+            return
+        need, under_way = self._reader_need(), self._in_flight.get(missing.name)
+        requests = self._request([missing.name], None, need, again=under_way is None or under_way.need is not need)
+        self._request(missing.soon[:MAX_WANTED_BLOCKS], None, need, again=False)
+        try:
+            await self._complete([missing.name], requests, need)
+        except Unavailable:
+            if self._all_were_asked(need):
+                self.lost.add(missing.name)
+            raise
+
+    async def recall(self, names: list[Bguid]) -> dict[Bguid, bytes]:
+        """Those that the archive can give. They are not stored."""
+        return {} if self.archive is None else await self.archive.read(names)
+
+    def prefetch(self, names: Sequence[Bguid]) -> None:
+        names = names if self.archive is None else self.archive.ask_ahead(names)
+        if self._reader_need() is Need.READER:
+            for start in range(0, len(names), BATCH_BLOCKS):
+                self._request(names[start : start + BATCH_BLOCKS], None, Need.READER, again=False)
+
+    async def relay(self, names: list[Bguid], want: Want, asker: Peer) -> None:
+        """Fetches for a peer, and only from nearer the source, so that requests do not go round in a circle."""
+        holders = (
+            peer
+            for peer in self._ranked()
+            if peer.held == self._ledger.tip.number or (peer.is_parent and peer is not asker)
+        )
+        source = next(holders, self.upstream if self.upstream in self._peers.all() else None)
+        if source is None or source is asker:
+            return
+        need = Need.READER if want.urgent else Need.BACKGROUND
+        requests = {each for name in names if (each := self._in_flight.get(name)) and each.peer is source}
+        names = [name for name in names if not self._store.has(name) and self._in_flight.get(name) not in requests]
+        requests |= self._request(names, source, need, hops=min(want.hops, MAX_RELAYS) - 1)
+        for _ in range(MAX_TIMEOUTS):
+            with trio.move_on_after(RELAY_S):
+                for request in requests:
+                    await request.done.wait()
+                return
+            if not self._is_flowing(requests):
+                return
+
+    async def await_better_chance(self) -> None:
+        """After a failure: until there is a new peer or a bundle, or a moment has passed with someone to ask."""
+        firings, arrivals, asked = self._signal.firings, self._arrivals, set(self._peers.all())
+        with trio.move_on_after(RETRY_S):
+            await self._signal.until(lambda: not asked.issuperset(self._peers.all()) or self._arrivals != arrivals)
+        await self._signal.until(lambda: self._peers.by_id or self._signal.firings != firings)
+
+    def note_arrivals(self) -> None:
+        """Blocks have come by other means."""
+        self._arrivals += 1
+        self._signal.fire()
+
+    @contextmanager
+    def keeping(self, roots: list[Bguid]) -> Iterator[None]:
+        """Nothing below these is collected or evicted meanwhile."""
+        self._filling[token := object()] = roots
+        try:
+            yield
+        finally:
+            del self._filling[token]
+
+    async def fill(
+        self, roots: Iterable[Bguid], source: Peer | None = None, *, urgent: bool = False, writes_off: bool = True
+    ) -> None:
+        """Makes the roots whole. Skips what is whole already, so it costs what is new."""
+        with self.keeping(wanted := list(roots)):
+            await self._fill(wanted[::-1], source, Need.READER if urgent else Need.BACKGROUND, writes_off)
+        if not all(map(self._store.has, wanted)):
+            raise Lost
+
+    async def write_off_below(self, root: Bguid) -> None:
+        """Takes the members that are away to be gone: what only they held counts as damage, until one returns."""
+        self._absent_are_gone = True
+        try:
+            await self.fill([root])
+        finally:
+            self._absent_are_gone = False
+
+    def roots_being_filled(self) -> list[Bguid]:
+        return [root for roots in self._filling.values() for root in roots]
+
+    async def salvage(self, names: list[Bguid], source: Peer | None = None) -> None:
+        """Fetches as many of these blocks as the archive or any peer has."""
+        if self.archive is not None:
+            await self.archive.mend([name for name in names if not self._store.has(name)])
+        await self._await_peer()
+        for start in range(0, len(names), BATCH_BLOCKS):
+            batch = [name for name in names[start : start + BATCH_BLOCKS] if not self._store.has(name)]
+            with suppress(Unavailable):
+                await self._complete(batch, self._request(batch, source, Need.READER), Need.READER)
+
+    async def _await_peer(self) -> None:
+        with trio.move_on_at(self._peers.alone_since_s + FIRST_PEER_WAIT_S):
+            await self._signal.until(lambda: self._peers.by_id or not self._peers.expecting)
+
+    async def _fill(self, stack: list[Bguid], source: Peer | None, need: Need, writes_off: bool) -> None:
+        store, hollow, was_behind = self._store, set[Bguid](), self._is_behind()
+        catalog, steps, tip = store.catalog, 0, self._ledger.tip
+        waiting: deque[tuple[list[Bguid], set[Request]]] = deque()
+        while stack or waiting:
+            batch: list[Bguid] = []
+            while stack and len(batch) < BATCH_BLOCKS:
+                if (name := stack.pop()) in hollow:
+                    continue
+                if name not in catalog.damaged and not catalog.has(name):
+                    batch.append(name)
+                elif name in catalog.hollow or name in catalog.damaged:
+                    try:
+                        stack += reversed(children_of(store.read_block(name)))
+                        hollow.add(name)
+                        steps += PARENT_STEPS
+                    except MissingBlock:
+                        batch.append(name)
+                if (steps := steps + 1) >= STEPS_BETWEEN_YIELDS:
+                    steps = 0
+                    await trio.lowlevel.checkpoint()
+            if batch:
+                waiting.append((batch, self._request(batch, source, need, again=need is Need.READER)))
+            if waiting and (not stack or len(waiting) >= BATCHES_IN_FLIGHT):
+                batch, requests = waiting.popleft()
+                try:
+                    await self._complete(batch, requests, need)
+                except Unavailable:
+                    # After a commit, a losing candidate's blocks are garbage. The caller looks again at what it needs.
+                    may_be_unwanted = was_behind or self._is_behind() or tip is not self._ledger.tip
+                    if may_be_unwanted or not self._write_off(batch, need, writes_off):
+                        raise
+                    batch = list(filter(store.has, batch))
+                stack += reversed(batch)
+        store.mark_whole(hollow)
+
+    async def fetch_nodes(self, names: list[Bguid], *, urgent: bool) -> None:
+        """Fetches these blocks of a tree, and nothing below them."""
+        need = Need.VIEW if urgent or not self._has_room(Need.BACKGROUND) else Need.BACKGROUND
+        absent = [name for name in names if not self._store.has(name)]
+        batches = [absent[start : start + MAX_WANTED_BLOCKS] for start in range(0, len(absent), MAX_WANTED_BLOCKS)]
+        for start in range(0, len(batches), BATCHES_IN_FLIGHT):
+            group = batches[start : start + BATCHES_IN_FLIGHT]
+            for batch, requests in [(batch, self._request(batch, None, need, again=urgent)) for batch in group]:
+                await self._complete(batch, requests, need)
+
+    def _write_off(self, names: list[Bguid], need: Need, is_allowed: bool) -> bool:
+        """What no member has is damage, to be reported and healed. Waiting for it would stop every later commit."""
+        catalog = self._store.catalog
+        absent = [name for name in names if not catalog.has(name) and name not in catalog.damaged]
+        if need is not Need.BACKGROUND or (absent and not (is_allowed and self._all_were_asked(need))):
+            return False
+        for name in absent:
+            catalog.note_damaged(name)
+        return True
+
+    def _is_behind(self) -> bool:
+        """Then what it asks for may have been dropped since, which is no damage."""
+        return any(peer.tip > self._ledger.tip.number for peer in self._peers.all())
+
+    def _all_were_asked(self, need: Need) -> bool:
+        are_all_here = len(self._peers.by_id) + 1 == len(self._ledger.roster.members)
+        return (are_all_here or self._absent_are_gone) and self._has_room(need)
+
+    def _reader_need(self) -> Need:
+        return Need.READER if self._store.space.spare_bytes > 0 and not self.is_cache_full() else Need.LOAN
+
+    async def _meet_someone_new(self) -> bool:
+        """Calls the nearest holder, and failing that every member in reach. Returns whether one more has answered."""
+        peers, known = self._peers, set(self._peers.all())
+        if peers.routes.keys() == peers.by_id.keys():
+            return False
+        if self.meet_holder is not None and await self.meet_holder():
+            return True
+        peers.widen()
+        with trio.move_on_at(peers.widened_until_s - WIDENED_S + FIRST_PEER_WAIT_S):
+            await self._signal.until(lambda: not known.issuperset(peers.all()))
+        return not known.issuperset(peers.all())
+
+    async def _complete(self, names: list[Bguid], requests: set[Request], need: Need) -> None:
+        """Waits for the requests, then asks each other peer for what has not come."""
+        asked: set[Peer] = set()
+        unanswered: list[Request] = []
+        patience_s = BACKGROUND_PATIENCE_S if need is Need.BACKGROUND else URGENT_PATIENCE_S
+        while True:
+            for request in requests:
+                await self._wait_for(request, names, patience_s)
+                unanswered.append(request)
+            names = [name for name in names if not self._store.is_here(name)]
+            if not names or (need is Need.LOAN and all(map(self._store.borrowed.get, names))):
+                return
+            if not self._has_room(need):
+                raise Unavailable
+            # A block that came, and was evicted before its turn, is asked for again.
+            asked |= {each.peer for each in requests if (each.names - each.delivered).issuperset(names)}
+            peer = next((peer for peer in self._ranked() if peer not in asked), None)
+            if peer is not None:
+                requests = self._request(names, peer, need)
+            elif requests := {request for request in unanswered if not request.done.is_set()}:
+                # A slow link, a peer that will soon be found dead, or one that withholds. Others may have it by now.
+                unanswered, asked = [], {request.peer for request in requests}
+            elif not await self._meet_someone_new():
+                raise Unavailable

@@ -1,0 +1,133 @@
+"""Fetches, in the background, all that this device keeps: the newest version, and every one before it."""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from itertools import islice
+
+import trio
+
+from oceanfs.blocks.names import Bguid
+from oceanfs.blocks.store import Store
+from oceanfs.blocks.table import Table
+from oceanfs.net.messages import Tentative
+from oceanfs.consensus.elections import Elections
+from oceanfs.ledger.ledger import Ledger
+from oceanfs.peers.peers import Peer, Peers
+from oceanfs.transfer.fetcher import Fetcher, Lost, Unavailable
+from oceanfs.runtime.tasks import Signal
+from oceanfs.voting.runs import Candidate
+
+BATCH_VERSIONS = 64
+
+
+class Fill:
+    is_lazy = False
+
+    def __init__(
+        self, store: Store, ledger: Ledger, elections: Elections, fetcher: Fetcher, peers: Peers, signal: Signal
+    ) -> None:
+        self._store, self._ledger, self._elections = store, ledger, elections
+        self._fetcher, self._peers, self._signal = fetcher, peers, signal
+        self._table = Table(store, "filled", int)
+        self.whole_versions = self._saved = 0 if store.rebuilds else self._table.get() or 0
+        """Every kept version below this number is whole."""
+        self.held: int | None = None
+        """The newest version that is whole."""
+        self.needs_the_past: Callable[[], bool] = lambda: False
+        self._passed, self._due, self._rewinds = 0, 0, ledger.rewinds
+        self._stays = False
+        ledger.listeners.append(lambda _: self._note_rewind())
+
+    def _note_rewind(self) -> None:
+        if self._rewinds != self._ledger.rewinds:
+            self._rewinds, self.held = self._ledger.rewinds, None
+            self.whole_versions = self._saved = self._passed = self._due = 0
+            self._store.write(self._table.clear())
+
+    @property
+    def is_complete(self) -> bool:
+        return not self.is_lazy and self.whole_versions > self._ledger.tip.number
+
+    @property
+    def passed(self) -> int:
+        """It needs no one else to keep a version before this. It moves seldom, since every member is told."""
+        if not self._stays and self._passed < max(self._due, self._ledger.retained.dropped_below):
+            self._passed = max(self._passed, self._self_sufficient_from())
+        return self._passed
+
+    @contextmanager
+    def staying(self) -> Iterator[None]:
+        """Passes no version meanwhile. An eviction counts on others to keep the one that was the newest as it began."""
+        self._stays = True
+        try:
+            yield
+        finally:
+            self._stays = False
+            self._signal.fire()
+
+    def pass_up_to(self, number: int) -> None:
+        """Others may soon want to drop the versions before this one."""
+        if self._ledger.chain.find(number) is not None and number > self._due:
+            self._due = number
+            self._signal.fire()
+
+    def _self_sufficient_from(self) -> int:
+        return (self.held or 0) if self._holds_pending() and not self.needs_the_past() else 0
+
+    def _holds_pending(self) -> bool:
+        return all(map(self._store.is_whole, self._ledger.pending.roots()))
+
+    async def acquire(self, offers: Sequence[Tentative | Candidate], source: Peer | None, *, writes_off: bool) -> None:
+        """Fetches what it takes to show, vote for and pass on these."""
+        holders = (offer.update.body if isinstance(offer, Tentative) else offer for offer in offers)
+        await self._fetcher.fill([root for holder in holders for root in holder.roots], source, writes_off=writes_off)
+
+    async def keep_present(self) -> None:
+        """Includes this device's own candidate, which it cannot vote for while the volume below it is incomplete."""
+        while True:
+            await self._signal.until(lambda: self.held != self._ledger.tip.number or self._elections.unheld_roots())
+            tip = self._ledger.tip
+            if await self._fill([tip.version.body.root.name]) and tip.generation == self._ledger.tip.generation:
+                if self.held != tip.number:
+                    self.held = tip.number
+                    self._signal.fire()
+                unheld = self._elections.unheld_roots()
+                if unheld and await self._fill(unheld, writes_off=self._holds_pending()):
+                    self._signal.fire()
+
+    async def keep_past(self) -> None:
+        while True:
+            await self._signal.until(
+                lambda: self.held is not None and self.whole_versions <= self.held and not self._ledger.chain.gaps
+            )
+            rewinds, end = self._rewinds, (self.held or 0) + 1
+            self._give_up_on_expired(end)
+            numbers = list(islice(self._ledger.retained.numbers(self.whole_versions, end), BATCH_VERSIONS))
+            stop = numbers[-1] + 1 if len(numbers) == BATCH_VERSIONS else end
+            roots = (each.body.root.name for each in map(self._ledger.chain.find, numbers) if each is not None)
+            if await self._fill(roots, if_lost=True) and rewinds == self._rewinds:
+                self.whole_versions = stop
+                self._signal.fire()
+                if stop - self._saved >= BATCH_VERSIONS:
+                    self._store.write([self._table.put(b"", stop)])
+                    self._saved = stop
+            await trio.lowlevel.checkpoint()
+
+    def _give_up_on_expired(self, end: int) -> None:
+        """Back from long away, it must not ask for versions that the others have collected, and call that damage."""
+        ledger, now_ns = self._ledger, self._peers.time_ns(self._ledger.tip)
+        for number in islice(ledger.retained.numbers(self.whole_versions, end), BATCH_VERSIONS):
+            is_here = self._store.is_whole(ledger.chain.version(number).body.root.name)
+            if not is_here and self._peers.by_id and not ledger.retained.lasts(number, now_ns):
+                ledger.retained.thin(now_ns, end - 1)
+                return
+
+    async def _fill(self, roots: Iterable[Bguid], *, if_lost: bool = False, writes_off: bool = True) -> bool:
+        try:
+            await self._fetcher.fill(roots, writes_off=writes_off)
+        except Unavailable as failure:
+            if if_lost and isinstance(failure, Lost):
+                return True
+            await self._fetcher.await_better_chance()
+            return False
+        return True

@@ -1,0 +1,37 @@
+"""Which members are known to hold the newest version, beyond this device's neighbours.
+
+Those who ratified it do. For the rest, a bit each goes round with the probes that connections send anyway.
+"""
+
+import time
+
+from oceanfs.history.roster import MAX_MEMBERS
+from oceanfs.keys.identity import DeviceId
+from oceanfs.net.messages import Report
+from oceanfs.ledger.ledger import Ledger
+from oceanfs.peers.peers import Peers
+from oceanfs.transfer.fill import Fill
+
+
+class Holders:
+    def __init__(self, own_id: DeviceId, ledger: Ledger, peers: Peers, fill: Fill) -> None:
+        self._own_id, self._ledger, self._peers, self._fill = own_id, ledger, peers, fill
+        self._number, self._heard = -1, set[DeviceId]()
+
+    def known(self) -> set[DeviceId]:
+        tip = self._ledger.tip.number
+        if self._number != tip:
+            self._number, self._heard = tip, self._ledger.ratifiers()
+        direct = {peer.id for peer in self._peers.all() if peer.held == tip}
+        return (self._heard - {self._own_id}) | direct | ({self._own_id} if self._fill.held == tip else set())
+
+    def report(self) -> Report:
+        known, members = self.known(), self._ledger.roster.members
+        bits = sum(1 << place for place, member in enumerate(members) if member.id in known)
+        return Report(max(time.time_ns(), 0), self._number, bits.to_bytes((len(members) + 7) // 8))
+
+    def hear(self, report: Report) -> None:
+        self.known()
+        if report.version == self._number:
+            bits = int.from_bytes(report.holders[: MAX_MEMBERS // 8 + 1])
+            self._heard.update(each.id for place, each in enumerate(self._ledger.roster.members) if bits >> place & 1)

@@ -1,0 +1,108 @@
+"""What a lazy device fetches of its own accord."""
+
+from collections.abc import Sequence
+
+import trio
+
+from oceanfs.blocks.names import Bguid, Ref, SealedRoot, name_in
+from oceanfs.btree.diff import diff
+from oceanfs.btree.nodes import Forest
+from oceanfs.btree.tree import Tree
+from oceanfs.keys.identity import DeviceId
+from oceanfs.net.messages import Tentative
+from oceanfs.consensus.elections import Elections
+from oceanfs.ledger.ledger import Ledger
+from oceanfs.peers.peers import Peer, Peers
+from oceanfs.transfer.differences import for_changes
+from oceanfs.transfer.fetcher import Fetcher, Unavailable
+from oceanfs.transfer.fill import Fill
+from oceanfs.transfer.outline import Outline
+from oceanfs.runtime.tasks import Signal
+from oceanfs.volume.changes import InodeChange
+from oceanfs.volume.inode import Content, Form
+from oceanfs.voting.runs import Candidate
+
+ORPHAN_WAIT_S = 1.0
+"""How long an absent author's update is left for a device that holds it to commit."""
+
+
+class LazyFill(Fill):
+    is_lazy = True
+
+    def __init__(
+        self, forest: Forest, ledger: Ledger, elections: Elections, fetcher: Fetcher, peers: Peers, signal: Signal
+    ) -> None:
+        super().__init__(forest.vault.store, ledger, elections, fetcher, peers, signal)
+        self._forest, self.outline = forest, Outline(forest, fetcher, deep=True)
+        self.whole_versions = 0
+
+    def _self_sufficient_from(self) -> int:
+        """It cannot complete an old version for anyone, so what it shows or has pending holds the history back too."""
+        return 0 if self._ledger.pending or self.needs_the_past() else max(self.whole_versions - 1, 0)
+
+    async def keep_present(self) -> None:
+        while True:
+            await self._signal.until(lambda: self.whole_versions <= self._ledger.tip.number)
+            tip = self._ledger.tip
+            try:
+                await self.outline.fetch(self._tree(tip.version.body.root), urgent=False)
+            except Unavailable:
+                await self._fetcher.await_better_chance()
+            else:
+                self.whole_versions = tip.number + 1
+                self._signal.fire()
+
+    async def keep_past(self) -> None:
+        await trio.sleep_forever()
+
+    async def acquire(self, offers: Sequence[Tentative | Candidate], source: Peer | None, *, writes_off: bool) -> None:
+        """Work that others can commit is left to them. Any other is fetched and kept, as a full device would."""
+        updates, deadline_s = [each.update for each in offers if isinstance(each, Tentative)], trio.current_time()
+        deadline_s += ORPHAN_WAIT_S
+        for update in updates:
+            while source is not None and not self._ledger.pending.is_known(update.id):
+                author, is_early = update.body.writer, trio.current_time() < deadline_s
+                if self._can_commit_without_us(author):
+                    await self._signal.wait()
+                elif is_early and author not in self._peers.routes:
+                    await self._signal.wait(deadline_s)
+                else:
+                    break
+        updates = [update for update in updates if not self._ledger.pending.is_known(update.id)]
+        with self._fetcher.keeping([root for update in updates for root in update.body.roots]):
+            for update in updates:
+                await self._fetch_changes(self._tree(update.body.before), self._tree(update.body.after), source)
+
+    def _can_commit_without_us(self, author: DeviceId) -> bool:
+        roster, atlas = self._ledger.holdings.roster, self._peers.atlas
+        lazy = {member.id for member in roster.members if member.lazy}
+        reach = {author, *atlas.routes(atlas.neighbours(author), lazy)}
+        return author in self._peers.routes and roster.is_quorum(roster.units_of(reach))
+
+    async def _fetch_changes(self, before: Tree, after: Tree, source: Peer | None) -> None:
+        async def take(changes: list[InodeChange]) -> None:
+            await self._fetcher.salvage(await self._fetcher.retrying(self._new_blocks, changes), source)
+
+        for tree in (before, after):
+            await self.outline.fetch(tree, urgent=False)
+        await for_changes(before, after, self._fetcher, take)
+        # Its sender may lack blocks that are old, such as those of a file that it restored. It may not leave midway.
+        if source is not None and source not in self._peers.all():
+            raise Unavailable
+
+    def _new_blocks(self, changes: list[InodeChange]) -> list[Bguid]:
+        refs: list[Ref] = []
+        for change in changes:
+            if change.new is not None and change.content_changed:
+                was, now = Content() if change.old is None else change.old.content, change.new.content
+                if now.form == Form.EXTENTS:
+                    old = Tree(self._forest, was.ref) if was.form == Form.EXTENTS else Tree(self._forest)
+                    differences = list(diff(old, Tree(self._forest, now.ref)))
+                    known = {each.old.ref for each in differences if each.old}
+                    refs += [each.new.ref for each in differences if each.new and each.new.ref not in known]
+                elif now.ref:
+                    refs.append(now.ref)
+        return list(map(name_in, refs))
+
+    def _tree(self, root: SealedRoot) -> Tree:
+        return Tree(self._forest, root.open(self._forest.vault.secret))

@@ -1,0 +1,84 @@
+"""A tree's outline: its own nodes, and none of the files' content.
+
+A deep outline adds where each file's blocks are, and symlinks and xattrs. With it a device can list and move anything,
+and change part of any file, with no network.
+"""
+
+import enum
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
+
+import trio
+
+from oceanfs.blocks.names import Bguid, MissingBlock, Ref, name_in
+from oceanfs.btree.nodes import Forest, Value
+from oceanfs.btree.tree import Tree
+from oceanfs.transfer.fetcher import Fetcher
+from oceanfs.volume.inode import Form, Inode
+from oceanfs.volume.keys import PREFIX_BYTES, Kind
+
+STEP_NODES = 32
+MAX_REMEMBERED_NODES = 500_000
+
+
+class _Part(enum.Enum):
+    VOLUME_NODE = enum.auto()
+    EXTENT_NODE = enum.auto()
+    END = enum.auto()
+
+
+class Outline:
+    def __init__(self, forest: Forest, fetcher: Fetcher, *, deep: bool) -> None:
+        self._forest, self._store, self._fetcher, self._deep = forest, forest.vault.store, fetcher, deep
+        self._complete: set[Bguid] = set()
+        """Nodes whose outline is here. On a lazy device none is whole, and each walk would visit them all."""
+        self._sweeps = self._store.sweeps
+
+    async def fetch(self, tree: Tree, *, urgent: bool) -> None:
+        """A level at a time. Costs what is new since the last call."""
+        store = self._store
+        if self._sweeps != store.sweeps or len(self._complete) > MAX_REMEMBERED_NODES:
+            self._sweeps, self._complete = store.sweeps, set()
+        complete, visited, level = self._complete, set[Bguid](), {tree.root: _Part.VOLUME_NODE}
+        while level := {
+            ref: part
+            for ref, part in level.items()
+            if (name := name_in(ref)) not in complete and name not in visited and not store.is_whole(name)
+        }:
+            visited.update(map(name_in, level))
+            await self._fetcher.fetch_nodes(list(map(name_in, level)), urgent=urgent)
+            nodes, level = [(ref, part) for ref, part in level.items() if part is not _Part.END], {}
+            for place, (ref, part) in enumerate(nodes, 1):
+                level |= await self._fetcher.retrying(self._below, ref, part)
+                if place % STEP_NODES == 0:
+                    await trio.lowlevel.checkpoint()
+        complete |= visited
+
+    def collect(self, roots: Iterable[Ref], found: set[Bguid]) -> Iterator[None]:
+        """Adds the outline's blocks to `found`, pausing now and then. Skips what is there, and what is absent."""
+        stack = [(root, _Part.VOLUME_NODE) for root in roots if root]
+        while stack:
+            ref, part = stack.pop()
+            if name_in(ref) not in found:
+                found.add(name_in(ref))
+                if part is not _Part.END:
+                    with suppress(MissingBlock):
+                        stack += self._below(ref, part).items()
+                if len(found) % STEP_NODES == 0:
+                    yield
+
+    def _below(self, ref: Ref, part: _Part) -> dict[Ref, _Part]:
+        node, has_leaves_to_read = self._forest.load(ref), self._deep and part is _Part.VOLUME_NODE
+        if node.level > 0:
+            return dict.fromkeys(node.refs, part if node.level > 1 or has_leaves_to_read else _Part.END)
+        below: dict[Ref, _Part] = {}
+        for key, data, child in zip(node.keys, node.data, node.refs, strict=True) if has_leaves_to_read else ():
+            if child and key[PREFIX_BYTES - 1] == Kind.XATTR:
+                below[child] = _Part.END
+            elif child and key[PREFIX_BYTES - 1] == Kind.INODE:
+                inode = Inode.from_value(Value(data, child))
+                if inode.content.form == Form.EXTENTS:
+                    below[child] = _Part.EXTENT_NODE
+                elif not inode.is_file:
+                    below[child] = _Part.END
+        return below

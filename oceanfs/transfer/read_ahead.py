@@ -1,0 +1,39 @@
+"""Asks for a file's blocks before a program that is reading in order gets to them."""
+
+import time
+from dataclasses import dataclass, field
+
+from oceanfs.btree.nodes import Forest
+from oceanfs.btree.tree import Tree
+from oceanfs.transfer.fetcher import Fetcher
+from oceanfs.volume.extents import absent_blocks
+from oceanfs.volume.inode import Content, Form
+
+MIN_WINDOW_BYTES, MAX_WINDOW_BYTES = 1 << 20, 16 << 20
+MAX_WINDOW_S = 10
+"""Of reading, at the rate so far. On a slow or limited link other reads wait behind the window."""
+IN_ORDER_BYTES = 2 << 20
+"""The kernel's own read-ahead sends requests a little out of order."""
+
+
+@dataclass(slots=True)
+class ReadAhead:
+    """For one open file. The window is as long as what has been read in order, so a glance at a file costs little."""
+
+    start: int = 0
+    reached: int = 0
+    asked: int = 0
+    started_s: float = field(default_factory=time.monotonic)
+
+    def note(self, forest: Forest, fetcher: Fetcher, content: Content, offset: int, size_bytes: int) -> None:
+        if content.form != Form.EXTENTS:
+            return
+        if abs(offset - self.reached) > min(IN_ORDER_BYTES, 2 * (self.reached - self.start)):
+            self.start = self.reached = self.asked = offset
+            self.started_s = time.monotonic()
+        self.reached = max(self.reached, offset + size_bytes)
+        growth = MAX_WINDOW_S / max(time.monotonic() - self.started_s, MAX_WINDOW_S / 4)
+        window_bytes = min(int(growth * (self.reached - self.start)), MAX_WINDOW_BYTES, fetcher.max_read_ahead_bytes)
+        if self.reached - self.start > size_bytes and self.asked - self.reached < window_bytes * 3 // 4:
+            start, self.asked = max(self.asked, offset), self.reached + max(window_bytes, MIN_WINDOW_BYTES)
+            fetcher.prefetch(absent_blocks(forest.vault, Tree(forest, content.ref), start, self.asked))

@@ -1,0 +1,201 @@
+"""Frees the blocks that no kept version, and no work in progress, needs."""
+
+import logging
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack
+from dataclasses import dataclass
+from functools import partial
+from itertools import chain
+
+import trio
+
+from oceanfs.blocks.names import Bguid
+from oceanfs.blocks.reach import Marking
+from oceanfs.blocks.scouring import Scouring
+from oceanfs.blocks.sweep import KEPT_IF_LIVE, Sweep
+from oceanfs.blocks.table import Table
+from oceanfs.errors import OceanError
+from oceanfs.history.policy import SECOND_NS
+from oceanfs.keys.identity import DeviceId
+from oceanfs.workspace.workspace import Folder
+from oceanfs.parts import Replication
+from oceanfs.runtime.gauge import Gauge, Survey, size_of_pack
+from oceanfs.runtime.remainder import Remainder, pause
+from oceanfs.runtime.tasks import Hold
+
+log = logging.getLogger(__name__)
+
+TICK_S = 1.0
+VIEW_WAIT_S = 5
+MAX_RETRY_DELAY_S = 60
+BUSY_SHARE, MAX_REST_S = 0.1, 3600
+"""Of the time, at most, goes on collecting unasked."""
+
+
+def roots_in_progress(parts: Replication, folder: Folder | None) -> list[Bguid]:
+    """Of all work that has not committed, and all that is being fetched."""
+    roots = [] if folder is None else folder.roots_in_use()
+    roots += [*parts.fetcher.roots_being_filled(), *parts.ledger.pending.roots(), *parts.ledger.orphans.roots()]
+    return roots + [root for candidate in parts.elections.candidates.values() for root in candidate.roots]
+
+
+@dataclass(frozen=True, slots=True)
+class _Collected:
+    below: int
+    """Every version from this one on was spared, dropped or not."""
+    count: int
+    """Of the dropped versions before it."""
+
+
+class Collector:
+    """A dropped version's blocks go only when every other writer has passed it, or has been away too long.
+
+    Until then one of them may have written on that version without having fetched all of it.
+    """
+
+    def __init__(self, own_id: DeviceId, parts: Replication, folder: Folder | None) -> None:
+        self._own_id, self._parts, self._folder = own_id, parts, folder
+        self._store, self._ledger = parts.store, parts.ledger
+        self._table = Table(parts.store, "collected", _Collected)
+        self._collected = self._table.get() or _Collected(0, 0)
+        self._collecting = trio.Lock()
+        self._unfinished: Sweep | None = None
+        self._survey: Survey | None = None
+        """Of the unfinished sweep."""
+        self.gauge = Gauge()
+        self.held_off = Hold(parts.signal)
+        """For work that refers to blocks from where no root leads."""
+        self._rewinds = parts.ledger.rewinds
+        parts.ledger.listeners.append(lambda _: self._note_rewind())
+
+    def _note_rewind(self) -> None:
+        if self._rewinds != self._ledger.rewinds:
+            self._rewinds, self._collected = self._ledger.rewinds, _Collected(0, 0)
+            self._parts.whereabouts.forget_passed()
+            self._store.write(self._table.clear())
+
+    def holding_back(self) -> list[str]:
+        return [self._ledger.roster.name_of(writer) for writer in self._laggards()]
+
+    def _laggards(self) -> dict[DeviceId, int]:
+        """The writers that may still need a dropped version, and the first that each may need."""
+        parts, ledger = self._parts, self._ledger
+        if (dropped_below := ledger.retained.dropped_below) <= self._collected.below:
+            return {}
+        writers = (each.id for each in ledger.roster.members if each.role.may_write and each.id != self._own_id)
+        passed = {writer: parts.whereabouts.passed(writer) for writer in writers}
+        return {
+            writer: number
+            for writer, number in passed.items()
+            if number < dropped_below and (writer in parts.peers.routes or not self._is_long_gone(writer, number))
+        }
+
+    def _is_long_gone(self, writer: DeviceId, passed: int) -> bool:
+        """As of the last thinning, which is slow to believe the clock."""
+        ledger, whereabout = self._ledger, self._parts.whereabouts.of(writer)
+        now_ns = max((each.at_ns for each in ledger.retained.thinnings), default=0)
+        first_missed = max(passed, whereabout.tip or 0, ledger.roster[writer].joined) + 1
+        if first_missed > ledger.tip.number or ledger.chain.find(first_missed) is None:
+            return False
+        return now_ns - ledger.chain.time_of(first_missed, now_ns) > ledger.roster.retention.away_s * SECOND_NS
+
+    def _reach(self, *, force: bool) -> int:
+        """The dropped versions before this one may go."""
+        dropped_below = self._ledger.retained.dropped_below
+        return min(
+            max(min(() if force else self._laggards().values(), default=dropped_below), self._collected.below),
+            dropped_below,
+        )
+
+    async def run(self) -> None:
+        rest_s, settled = TICK_S, None
+        while True:
+            await self._parts.signal.until(lambda: self._ledger.retained.dropped_below)
+            await trio.sleep(rest_s)
+            started_s, below = trio.current_time(), self._reach(force=False)
+            if settled == (situation := (self._ledger.retained.situation, below)):
+                rest_s = TICK_S
+                await self._parts.signal.wait()
+                continue
+            try:
+                if await self._dropped_before(below) != self._collected.count:
+                    log.info("collected %d bytes", await self.collect(force=False))
+                settled = situation
+                rest_s = max(TICK_S, min((trio.current_time() - started_s) / BUSY_SHARE, MAX_REST_S))
+            except OceanError as error:  # each attempt walks the whole volume
+                log.info("could not collect: %s", error)
+                rest_s = min(2 * rest_s, MAX_RETRY_DELAY_S)
+
+    async def collect(self, *, force: bool) -> int:
+        """Returns about how many bytes it freed."""
+        async with self._collecting:
+            with self._store.space.collecting(), self.gauge.in_use():
+                freed_bytes = await self._finish_sweep()
+                if self._folder is not None:
+                    with trio.move_on_after(VIEW_WAIT_S):  # what is still shown cannot go
+                        await self._folder.view.catch_up()
+                below = self._reach(force=force)
+                collected = _Collected(below, await self._dropped_before(below))
+                ends_a_drop = self._collected.below < self._ledger.tip.version.body.kept_from <= below
+                sweep = Scouring if ends_a_drop else Sweep
+                self._unfinished = sweep(self._store, marked := await self._mark(below, force=force))
+                self._survey = partial(self._packs_to_empty, marked, self._store.packs.end >> 32)
+                freed_bytes += await self._finish_sweep()
+                self._store.write([self._table.put(b"", collected)])
+                self._collected = collected
+            self._store.space.keep_ballast()
+        return freed_bytes
+
+    async def _dropped_before(self, below: int) -> int:
+        count = below
+        for _ in self._ledger.retained.numbers(0, below):
+            count -= 1
+            await trio.lowlevel.checkpoint()
+        return count
+
+    async def _finish_sweep(self) -> int:
+        if self._unfinished is None:
+            return 0
+        self.gauge.begin("Freeing space", "bytes", survey=self._survey)
+        freed_bytes = await self._unfinished.run()
+        self._unfinished = self._survey = None
+        return freed_bytes
+
+    async def _packs_to_empty(self, marked: set[Bguid], last: int) -> Remainder:
+        catalog, live_bytes = self._store.catalog, Counter[int]()
+        sizes = {number: size_of_pack(end) for number, end in catalog.pack_ends().items() if number <= last}
+        for count, name in enumerate(marked):
+            await pause(count)
+            if (place := catalog.place(name)) is not None:
+                live_bytes[place.position >> 32] += place.size_bytes
+        doomed = {number: size for number, size in sizes.items() if live_bytes[number] < KEPT_IF_LIVE * size}
+        return Remainder.of(doomed, lambda numbers: set(numbers) - catalog.pack_ends().keys())
+
+    async def _mark(self, below: int, *, force: bool) -> set[Bguid]:
+        """The last step does not yield, so what it returns is true of this moment."""
+        ledger, marking = self._ledger, Marking(self._store)
+        self.gauge.begin("Finding what is needed", "blocks", count=lambda: len(marking.marked))
+        later, rewinds = ledger.tip.number + 1, ledger.rewinds
+        with ExitStack() as stack:
+            published = [] if self._folder is None else stack.enter_context(self._folder.timeline.recording())
+            await marking.add(self._roots_of(chain(ledger.retained.numbers(0, below), range(below, later))))
+            if self._folder is not None:
+                await marking.add(
+                    self._folder.timeline.own_roots(lambda each: each >= below or ledger.retained.is_kept(each))
+                )
+            await self.held_off.until_free()
+            roots = [*roots_in_progress(self._parts, self._folder), *published]
+        if rewinds != ledger.rewinds:
+            raise OceanError("The volume began a new generation meanwhile; run `oceanfs-ctl gc` again.")
+        roots += self._roots_of(range(later, ledger.tip.number + 1))
+        marking.add_at_once(roots)
+        if marking.is_blind and not force:
+            raise OceanError(
+                "Damage hides which blocks are still needed; run `oceanfs-ctl fsck --repair`, or `gc --force` to give "
+                "up what is below the damage."
+            )
+        return marking.marked
+
+    def _roots_of(self, numbers: Iterable[int]) -> Iterator[Bguid]:
+        return (each.body.root.name for each in map(self._ledger.chain.find, numbers) if each is not None)

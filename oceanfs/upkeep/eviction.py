@@ -1,0 +1,243 @@
+"""Keeps a lazy device's cache within its size. It stands in for the collector, which keeps whole versions.
+
+Only a block that the newest committed version reaches is ever evicted, since a majority of voters holds that.
+"""
+
+import logging
+import time
+from collections import deque
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import trio
+
+from oceanfs.blocks.catalog import Place
+from oceanfs.blocks.names import Bguid, name_in
+from oceanfs.blocks.reach import STEP_BLOCKS, Marking
+from oceanfs.blocks.scouring import Scouring
+from oceanfs.blocks.sweep import Sweep
+from oceanfs.btree.tree import Tree
+from oceanfs.errors import OceanError
+from oceanfs.transfer.fetcher import Unavailable
+from oceanfs.transfer.outline import Outline
+from oceanfs.transfer.subtree import NoSuchPath, Walk, shown
+from oceanfs.workspace.workspace import Folder
+from oceanfs.workspace.pins import Pins
+from oceanfs.parts import Replication
+from oceanfs.runtime.tasks import Hold
+from oceanfs.upkeep.collector import roots_in_progress
+from oceanfs.volume.changes import InodeChange
+from oceanfs.volume.records import Records
+
+log = logging.getLogger(__name__)
+
+TICK_S = 0.25
+KEPT_SHARE = 0.75
+"""Of the cache's size, after making room: each pass walks the outline, so it must be worth it."""
+OVERSHOOT_SHARE = 1.25
+"""Past this, what programs read is no longer stored until room has been made."""
+CATCH_UPS = 8
+RECOUNT_S, RECOUNT_SHARE = 2, 0.01
+"""Deleting a pinned or ignored file gives no sign. So there are recounts, in at most this share of a core."""
+
+
+@dataclass(frozen=True, slots=True)
+class Eviction:
+    freed_bytes: int
+    uncommitted_bytes: int
+    pinned_bytes: int
+    """With `uncommitted_bytes`: what was to go, and had to stay."""
+
+
+class Evictor:
+    def __init__(self, parts: Replication, folder: Folder, pins: Pins, outline: Outline) -> None:
+        self._parts, self._store, self._folder, self._pins, self._outline = parts, parts.store, folder, pins, outline
+        self._evicting = trio.Lock()
+        self._unfinished: Sweep | None = None
+        self.held_off = Hold(parts.signal)
+        self._limit_bytes = 1 << 62
+        self._store.uses = {}
+        self._overhead_bytes = self._uncommitted_bytes = 0
+        self._counted_bytes, self._added_at_count = self._stored_bytes(), 0
+        self._counted_at = self._situation()
+        self._fixed_bytes, self._fixed_by = 0, self._what_fixes()
+        self._was_filling, self._recount_at_s = False, 0.0
+        parts.fetcher.is_cache_full = lambda: self.cached_bytes > OVERSHOOT_SHARE * self._limit_bytes
+
+    @property
+    def limit_bytes(self) -> int:
+        return self._limit_bytes
+
+    @limit_bytes.setter
+    def limit_bytes(self, size_bytes: int) -> None:
+        self._limit_bytes, self._parts.fetcher.max_read_ahead_bytes = size_bytes, size_bytes // 8
+
+    @property
+    def cached_bytes(self) -> int:
+        """An upper bound: all that has been stored since the last count is taken for cache."""
+        return self._counted_bytes + self._store.added_bytes - self._added_at_count
+
+    def holding_back(self) -> list[str]:
+        return []
+
+    async def run(self) -> None:
+        rest_s = TICK_S
+        while True:
+            await trio.sleep(rest_s)
+            situation, rest_s = self._situation(), TICK_S
+            has_dropped_history = situation[0] != self._counted_at[0]
+            was_released = situation != self._counted_at and self._fixed_may_overflow(situation)
+            if self.cached_bytes > self._limit_bytes or has_dropped_history or was_released or self._is_recount_due():
+                started_s, cpu_s = trio.current_time(), time.thread_time()
+                try:
+                    await self._evict(set(), regardless=has_dropped_history)
+                except Unavailable:
+                    await self._parts.fetcher.await_better_chance()
+                rest_s = max(TICK_S, (trio.current_time() - started_s) / 2)
+                self._recount_at_s = started_s + RECOUNT_S + (time.thread_time() - cpu_s) / RECOUNT_SHARE
+
+    async def collect(self, *, force: bool) -> int:
+        return (await self._evict(set(), regardless=True)).freed_bytes
+
+    async def evict(self, path: bytes) -> Eviction:
+        folder, fetcher = self._folder, self._parts.fetcher
+        records = Records((await fetcher.retrying(folder.present)).tree)
+        if (top := await fetcher.retrying(records.find, path)) is None:
+            raise NoSuchPath(path, None)
+        if pin := await fetcher.retrying(lambda: self._pins.covering(records, top, self._pins.tops(records))):
+            raise OceanError(
+                f"{shown(path)} is pinned; run `oceanfs-ctl unpin` on {shown(records.path_of(pin))} first."
+            )
+        unwanted, files = Marking(self._store), list[InodeChange]()
+        async for page in Walk(records, top, fetcher):
+            await unwanted.add(name_in(visit.inode.content.ref) for visit in page if visit.inode.content.ref)
+            files += [InodeChange(visit.ino, None, visit.inode) for visit in page if visit.inode.content.ref]
+        eviction = await self._evict(unwanted.marked, regardless=True)
+        folder.forest.vault.forget()
+        if folder.view.listener is not None:
+            await folder.view.listener(files)  # or the kernel's cache would make them seem to be here
+        return eviction
+
+    def _situation(self) -> tuple[int, int, int]:
+        tip = self._parts.ledger.tip
+        return tip.version.body.kept_from, self._pins.revision, tip.number
+
+    def _fixed_may_overflow(self, situation: tuple[int, int, int]) -> bool:
+        """What was pinned or uncommitted at the last count may be cache by now."""
+        return situation[1] != self._counted_at[1] or self.cached_bytes + self._uncommitted_bytes > self._limit_bytes
+
+    def _what_fixes(self) -> tuple[int, bytes]:
+        return self._folder.working.operations, self._folder.working.base.root
+
+    def _is_recount_due(self) -> bool:
+        if self.cached_bytes + self._fixed_bytes <= self._limit_bytes:
+            return False
+        if self._was_filling and not self._parts.fetcher.roots_being_filled():
+            return True
+        return trio.current_time() >= self._recount_at_s and self._fixed_by != self._what_fixes()
+
+    async def _evict(self, unwanted: set[Bguid], *, regardless: bool) -> Eviction:
+        async with self._evicting:
+            with self._store.space.collecting(), self._parts.fill.staying():
+                await self._finish_sweep()
+                while (eviction := await self._try_to_evict(unwanted, regardless)) is None:
+                    pass
+            return eviction
+
+    async def _try_to_evict(self, unwanted: set[Bguid], regardless: bool) -> Eviction | None:
+        """None if a pin was added meanwhile."""
+        store, folder = self._store, self._folder
+        with trio.move_on_after(TICK_S):
+            await folder.view.catch_up()
+        situation, added_bytes, stored_bytes = self._situation(), store.added_bytes, self._stored_bytes()
+        reached, whole, outline = Marking(store), Marking(store), set[Bguid]()
+        await reached.add([self._parts.ledger.tip.version.body.root.name])
+        committed = set(reached.marked)
+        await self._pins.visit(None, marked_base := folder.working.base, whole.add, with_held=True)
+        for _ in self._outline.collect(folder.trees_in_use(), outline):
+            await trio.lowlevel.checkpoint()
+        places = await self._places(committed)
+        marked_base = await self._catch_up_with_pins(marked_base, whole)
+        if situation[1] != self._pins.revision:
+            return None
+
+        # From here to the sweep nothing yields, so it is all true of one moment.
+        reached.add_at_once(roots_in_progress(self._parts, folder))
+        layers = folder.working.layers
+        private = [name_in(ref) for records in (layers.local, layers.orphans) for ref in records.draft.refs()]
+        whole.add_at_once([*private, *(filling := self._parts.fetcher.roots_being_filled())])
+        deque(self._outline.collect(folder.trees_in_use(), outline), maxlen=0)
+        uncommitted = reached.marked - committed
+        places |= {
+            name: place for name in uncommitted | whole.marked - committed if (place := store.catalog.place(name))
+        }
+        kept = uncommitted | whole.marked | outline
+
+        def size_of(names: Iterable[Bguid]) -> int:
+            return sum(places[name].size_bytes for name in names if name in places)
+
+        sweep = Sweep if situation[0] == self._counted_at[0] else Scouring
+        self._counted_at, self._added_at_count, self._uncommitted_bytes = situation, added_bytes, size_of(uncommitted)
+        self._fixed_bytes, self._fixed_by, self._was_filling = (
+            size_of(kept - outline),
+            self._what_fixes(),
+            bool(filling),
+        )
+        self._counted_bytes = max(stored_bytes - self._overhead_bytes - size_of(kept), 0)
+        if self._counted_bytes <= self._limit_bytes * (1 + KEPT_SHARE) / 2 and not regardless:
+            return Eviction(0, 0, 0)
+        cached = self._most_recent({name: places[name] for name in places.keys() - kept - unwanted})
+        kept |= cached
+        for name in (reached.parents & kept) - whole.marked:
+            store.catalog.note_hollow(name)
+        if folder.working.base.root != marked_base.root:
+            self._pins.recheck()  # something may have come under a pin
+            self._counted_at = situation[0], self._pins.revision, situation[2]
+        self._counted_bytes, self._unfinished = size_of(cached), sweep(store, kept)
+        freed_bytes = await self._finish_sweep()
+        self._overhead_bytes = max(self._stored_bytes() - size_of(kept) - (store.added_bytes - added_bytes), 0)
+        log.debug("evicted %d bytes", freed_bytes)
+        held_back = unwanted - outline
+        return Eviction(freed_bytes, size_of(held_back & uncommitted), size_of(held_back & whole.marked - uncommitted))
+
+    async def _catch_up_with_pins(self, marked: Tree, whole: Marking) -> Tree:
+        """Marks what has come under a pin since `marked`. Offline, it could not be fetched back."""
+        folder = self._folder
+        for _ in range(CATCH_UPS):
+            await self.held_off.until_free()
+            base = (await self._parts.fetcher.retrying(folder.present)).tree
+            if base.root == marked.root:
+                break
+            await self._pins.visit(marked, base, whole.add, with_held=True)
+            marked = base
+        await self.held_off.until_free()
+        return marked
+
+    async def _places(self, names: set[Bguid]) -> dict[Bguid, Place]:
+        places = {}
+        for number, name in enumerate(names):
+            if (place := self._store.catalog.place(name)) is not None:
+                places[name] = place
+            if number % STEP_BLOCKS == 0:
+                await trio.lowlevel.checkpoint()
+        return places
+
+    def _most_recent(self, places: dict[Bguid, Place]) -> set[Bguid]:
+        """What has not been read since the daemon started is older than all that has."""
+        uses = self._store.uses or {}
+        unused = sorted(places.keys() - uses.keys(), key=lambda name: places[name].position)
+        kept, room_bytes = [], KEPT_SHARE * self._limit_bytes
+        for name in reversed([*unused, *(name for name in uses if name in places)]):
+            if (room_bytes := room_bytes - places[name].size_bytes) < 0:
+                break
+            kept.append(name)
+        self._store.uses = dict.fromkeys(reversed(kept))
+        return set(kept)
+
+    async def _finish_sweep(self) -> int:
+        freed_bytes = 0 if self._unfinished is None else await self._unfinished.run()
+        self._unfinished = None
+        return freed_bytes
+
+    def _stored_bytes(self) -> int:
+        return sum(end & 0xFFFFFFFF for end in self._store.catalog.pack_ends().values())

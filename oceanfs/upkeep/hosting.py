@@ -1,0 +1,163 @@
+"""The replicas that a lazy device holds for its neighbours. Each is measured before it is fetched."""
+
+import logging
+import math
+from dataclasses import dataclass, field, replace
+
+import trio
+
+from oceanfs.blocks.names import Bguid
+from oceanfs.blocks.table import Table
+from oceanfs.btree.tree import Tree
+from oceanfs.keys.identity import DeviceId
+from oceanfs.net.messages import Held, Hold, HoldVerdict
+from oceanfs.overlay.holds import Term, now_s, without
+from oceanfs.transfer.differences import for_changes
+from oceanfs.transfer.fetcher import Unavailable
+from oceanfs.transfer.subtree import Walk, blocks_of
+from oceanfs.workspace.workspace import Folder
+from oceanfs.parts import Replication
+from oceanfs.volume.changes import InodeChange
+from oceanfs.volume.inode import Ino
+from oceanfs.volume.records import Records
+
+log = logging.getLogger(__name__)
+
+MAX_HOLDS = 64
+"""For one device."""
+XATTR_BYTES = 64 << 10
+"""The most that one can take."""
+CLOCK_CHECK_S = 60
+"""The wall clock may jump, as after a suspend."""
+
+
+@dataclass(slots=True)
+class _Extent:
+    sizes_bytes: dict[Ino, int] = field(default_factory=dict)
+    roots: list[Bguid] = field(default_factory=list)
+
+
+class Hosting:
+    def __init__(self, parts: Replication, folder: Folder) -> None:
+        self._parts, self._fetcher, self._folder, self._pins = parts, parts.fetcher, folder, folder.pins
+        self._table = Table(parts.store, "holding", tuple[Term, ...])
+        self.terms = self._table.get() or ()
+        """Oldest first, which is the order in which they get room."""
+        self.sizes_bytes: dict[int, int] = {}
+        self._limits: tuple[int, int] | None = None
+        self._deciding = trio.Lock()
+        self._pins.hold(each.top for each in self.terms)
+
+    def configure(self, size_bytes: int, duration_s: int) -> None:
+        if self._limits != (size_bytes, duration_s):
+            self._limits = size_bytes, duration_s
+            self._save(tuple(replace(each, duration_s=min(each.duration_s, duration_s)) for each in self.terms))
+            self._pins.recheck()
+
+    async def answer(self, asker: DeviceId, hold: Hold) -> Held:
+        if not hold.duration_s:
+            self._save(without(self.terms, asker, hold.top))
+            return Held(hold.request, HoldVerdict.HELD)
+        await self._folder.view.catch_up()
+        _, longest_s = await self._configured()
+        term = Term(asker, hold.top, now_s(), min(hold.duration_s, longest_s))
+        try:
+            async with self._deciding:
+                tree, others = self._folder.working.base, without(self.terms, asker, hold.top)
+                if sum(each.device == asker for each in others) >= MAX_HOLDS:
+                    return Held(hold.request, HoldVerdict.TOO_MANY)
+                if await self._fetcher.retrying(Records(tree).holder, Ino(hold.top)) is None:
+                    return Held(hold.request, HoldVerdict.UNKNOWN)
+                if (extent := (await self._fitting(tree, (*others, term))).get(term)) is None:
+                    return Held(hold.request, HoldVerdict.TOO_LARGE)
+                self._save((*without(self.terms, asker, hold.top), term))
+        except Unavailable:
+            return Held(hold.request, HoldVerdict.UNKNOWN)
+        try:
+            await self._fetcher.fill(extent.roots)
+        except Unavailable:
+            return Held(hold.request, HoldVerdict.FETCHING, term.duration_s)
+        return Held(hold.request, HoldVerdict.HELD, term.duration_s)
+
+    async def expire(self) -> None:
+        parts = self._parts
+        while True:
+            self._save(tuple(each for each in self.terms if each.left_s > 0 and each.device in parts.ledger.roster))
+            terms, roster = self.terms, parts.ledger.roster
+            with trio.move_on_after(min((min(max(each.left_s, 0), CLOCK_CHECK_S) for each in terms), default=math.inf)):
+                while self.terms is terms and parts.ledger.roster is roster:
+                    await parts.signal.wait()
+
+    async def keep_current(self) -> None:
+        working, covered, revision = self._folder.working, None, -1
+        while True:
+            while not self.terms or (covered and (covered.root, revision) == (working.base.root, self._pins.revision)):
+                await self._parts.signal.wait()
+            tree, is_rechecked, revision = working.base, revision != self._pins.revision, self._pins.revision
+            try:
+                if covered is None or is_rechecked or await self._is_touched(covered, tree):
+                    await self._renew(tree)
+                covered = tree
+            except Unavailable:
+                covered = None
+                await self._fetcher.await_better_chance()
+
+    async def _renew(self, tree: Tree) -> None:
+        started_s = trio.current_time()
+        async with self._deciding:
+            extents = await self._fitting(tree, terms := self.terms)
+            outgrown = {(each.device, each.top) for each in terms if each not in extents}
+            for device, _ in outgrown:
+                log.warning("a replica held for %s has outgrown hold_size", self._parts.ledger.roster.name_of(device))
+            self._save(tuple(each for each in self.terms if (each.device, each.top) not in outgrown))
+        walked_s = trio.current_time() - started_s
+        await self._fetcher.fill(root for extent in extents.values() for root in extent.roots)
+        await trio.sleep(walked_s)
+
+    async def _is_touched(self, old: Tree, new: Tree) -> bool:
+        is_touched = False
+
+        def touches(records: Records, changes: list[InodeChange]) -> bool:
+            tops = self._pins.held(records)
+            return any(each.ino in records and self._pins.covering(records, each.ino, tops) for each in changes)
+
+        async def take(changes: list[InodeChange]) -> None:
+            nonlocal is_touched
+            for tree in (old, new):
+                is_touched = is_touched or await self._fetcher.retrying(touches, Records(tree), changes)
+
+        await for_changes(old, new, self._fetcher, take)
+        return is_touched
+
+    async def _fitting(self, tree: Tree, terms: tuple[Term, ...]) -> dict[Term, _Extent]:
+        """Those for which there is room. A file counts once, however many of them have it."""
+        (limit_bytes, _), fitting, taken = await self._configured(), dict[Term, _Extent](), dict[Ino, int]()
+        extents = {top: await self._measure(Records(tree), top) for top in {each.top for each in terms}}
+        for term in terms:
+            if limit_bytes and sum((together := taken | extents[term.top].sizes_bytes).values()) <= limit_bytes:
+                fitting[term], taken = extents[term.top], together
+        self.sizes_bytes = {top: sum(extent.sizes_bytes.values()) for top, extent in extents.items()}
+        return fitting
+
+    async def _measure(self, records: Records, lineage: int) -> _Extent:
+        extent = _Extent()
+        if (top := await self._fetcher.retrying(records.holder, Ino(lineage))) is not None:
+            async for page in Walk(records, top, self._fetcher):
+                for visit in page:
+                    roots, content = await self._fetcher.retrying(blocks_of, records, [visit.ino]), visit.inode.content
+                    xattrs = len(roots) - bool(content.ref)
+                    extent.sizes_bytes[visit.ino] = content.stored_bytes + xattrs * XATTR_BYTES
+                    extent.roots += roots
+        return extent
+
+    async def _configured(self) -> tuple[int, int]:
+        while self._limits is None:
+            await self._parts.signal.wait()
+        return self._limits
+
+    def _save(self, terms: tuple[Term, ...]) -> None:
+        if terms != self.terms:
+            with self._parts.store.space.collecting():  # letting go must work on a full disk
+                self._parts.store.write([self._table.put(b"", terms)])
+            self.terms = terms
+            self._pins.hold(each.top for each in terms)

@@ -1,0 +1,72 @@
+"""Finds rot before a reader does, and replaces damaged blocks with a peer's copy."""
+
+import time
+from dataclasses import dataclass
+
+import trio
+
+from oceanfs.blocks.survey import check_index, check_packs
+from oceanfs.blocks.table import Table
+from oceanfs.parts import Replication
+from oceanfs.runtime.tasks import Hold
+
+BYTES_PER_S = 8 << 20
+TICK_S = 1.0
+MAX_HEALING_DELAY_S = 60
+PACKS_PER_STEP = 16
+
+
+@dataclass(frozen=True, slots=True)
+class _Progress:
+    finished_s: int
+    next_pack: int | None
+    """None between passes."""
+
+
+class Scrub:
+    def __init__(self, parts: Replication) -> None:
+        self._parts, self._store = parts, parts.store
+        self._table = Table(parts.store, "scrub", _Progress)
+        self.interval_s = 7 * 86_400.0
+        self.held_off = Hold(parts.signal)
+        """So that `fsck` reports what it finds, instead of racing the healing of it."""
+
+    async def run(self) -> None:
+        """Takes up a pass where a restart left it."""
+        progress = self._table.get() or self._save(_Progress(_now_s(), None))
+        while True:
+            if progress.next_pack is None:
+                while abs(_now_s() - progress.finished_s) < self.interval_s:  # noqa: ASYNC110 -- the clock may jump
+                    await trio.sleep(TICK_S)
+                await check_index(self._store, _pace)
+            ends = self._store.catalog.pack_ends()
+            numbers = sorted(number for number in ends if number >= (progress.next_pack or 0))
+            await check_packs(self._store, {number: ends[number] for number in numbers[:PACKS_PER_STEP]}, _pace)
+            if len(numbers) > PACKS_PER_STEP:
+                progress = self._save(_Progress(progress.finished_s, numbers[PACKS_PER_STEP]))
+            else:
+                progress = self._save(_Progress(_now_s(), None))
+
+    async def keep_healing(self) -> None:
+        delay_s, waited_s, tried = TICK_S, 0.0, None
+        while True:
+            await trio.sleep(TICK_S)
+            await self.held_off.until_free()
+            waited_s += TICK_S
+            situation = len(self._store.catalog.damaged), set(self._parts.peers.all())
+            if all(situation) and (situation != tried or waited_s >= delay_s):
+                delay_s = min(2 * delay_s, MAX_HEALING_DELAY_S) if situation == tried else TICK_S
+                await self._parts.fetcher.salvage(list(self._store.catalog.damaged))
+                tried, waited_s = (len(self._store.catalog.damaged), situation[1]), 0
+
+    def _save(self, progress: _Progress) -> _Progress:
+        self._store.write([self._table.put(b"", progress)])
+        return progress
+
+
+def _now_s() -> int:
+    return max(int(time.time()), 0)
+
+
+async def _pace(size_bytes: int) -> None:
+    await trio.sleep(size_bytes / BYTES_PER_S)

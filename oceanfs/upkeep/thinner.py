@@ -1,0 +1,61 @@
+"""Applies the retention policy as time passes. It is slow to believe the clock, since what it drops is gone."""
+
+import math
+
+import trio
+
+from oceanfs.history.policy import DAY_S, SECOND_NS, Thinning
+from oceanfs.parts import Replication
+
+MAX_TICK_S, MIN_TICK_S = 900, 0.5
+MAX_STEP_NS = DAY_S * SECOND_NS
+"""In one tick. A clock that is years ahead for an hour ages the history by four days."""
+
+
+class Thinner:
+    def __init__(self, parts: Replication) -> None:
+        self._parts, self._ledger, self._retained = parts, parts.ledger, parts.ledger.retained
+
+    async def run(self) -> None:
+        """Each tick acts on what the one before saw. So a version is safe for a tick, however old its time."""
+        parts, ledger = self._parts, self._ledger
+        while True:
+            policy, seen_ns, below = ledger.roster.retention, parts.pulse.now_ns(), ledger.tip.number
+            parts.fill.pass_up_to(below)
+            await trio.sleep(MIN_TICK_S)
+            due_s = trio.current_time() + min((policy.tiers[0].for_s or math.inf) / 4, MAX_TICK_S) - MIN_TICK_S
+            await parts.signal.until_changed(lambda: ledger.roster.retention, policy, due_s)
+            if ledger.roster.retention == policy and seen_ns <= parts.pulse.now_ns() and below <= ledger.tip.number:
+                furthest_ns = self._last_ns() + MAX_STEP_NS
+                await self._thin(min(seen_ns, furthest_ns), below, regardless=seen_ns > furthest_ns)
+
+    async def catch_up(self) -> None:
+        """For `gc`. With nobody to confirm its clock, a device believes it up to a day beyond the newest version."""
+        tip, now_ns = self._ledger.tip, self._parts.pulse.now_ns()
+        if not self._parts.peers.by_id:
+            now_ns = min(now_ns, max(tip.version.body.clock_ns, self._last_ns()) + MAX_STEP_NS)
+        await self._thin(now_ns, tip.number)
+
+    def _last_ns(self) -> int:
+        return max([self._ledger.chain.version(0).body.time_ns, *(each.at_ns for each in self._retained.thinnings)])
+
+    async def _thin(self, at_ns: int, below: int, *, regardless: bool = False) -> None:
+        """Writes nothing if nothing would go."""
+        thinning = Thinning(self._ledger.roster.retention, at_ns, below)
+        if regardless or await self.dropped_by(thinning, limit=1):
+            with self._parts.store.space.collecting():
+                self._retained.thin(at_ns, below)
+            self._parts.signal.fire()
+
+    async def dropped_by(self, thinning: Thinning, limit: int | None = None) -> list[int]:
+        chain, found = self._ledger.chain, list[int]()
+        end_ns = thinning.policy.tiers[0].ends_ns(thinning.at_ns)
+        for number in self._retained.numbers(0, thinning.below):
+            if chain.gap_holding(number) is None:
+                if len(found) == limit or chain.time_of(number, thinning.at_ns) > end_ns:
+                    break
+                if not self._retained.is_kept(number, thinning):
+                    found.append(number)
+            if number % 16 == 0:
+                await trio.lowlevel.checkpoint()
+        return found

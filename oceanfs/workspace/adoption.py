@@ -1,0 +1,96 @@
+"""Publishes again the abandoned work that a keyless, reading or lazy member has brought back.
+
+It is merged here first, so only the blocks that it changed are needed: a lazy holder has no others.
+"""
+
+import logging
+from contextlib import suppress
+
+import trio
+
+from oceanfs.blocks.names import MissingBlock, name_in
+from oceanfs.btree.tree import Tree
+from oceanfs.encoding.shapes import Malformed
+from oceanfs.history.orphan import Orphan
+from oceanfs.keys.identity import Identity
+from oceanfs.keys.secret import VolumeSecret
+from oceanfs.merge.origin import Origin
+from oceanfs.merge.three_way import Merging, merging
+from oceanfs.peers.peers import Peer
+from oceanfs.transfer.fetcher import Unavailable
+from oceanfs.transfer.outline import Outline
+from oceanfs.workspace.workspace import Folder
+from oceanfs.parts import Replication
+from oceanfs.runtime.tasks import Hold
+
+log = logging.getLogger(__name__)
+
+
+async def run_merge(steps: Merging) -> Tree:
+    try:
+        while True:
+            next(steps)
+            await trio.lowlevel.checkpoint()
+    except StopIteration as finished:
+        result: Tree = finished.value
+        return result
+
+
+class Adoption:
+    def __init__(self, identity: Identity, parts: Replication, folder: Folder, collection: Hold) -> None:
+        self._identity, self._parts, self._folder, self._collection = identity, parts, folder, collection
+        self._outline = Outline(folder.forest, parts.fetcher, deep=False)
+        self._adopting = trio.Lock()
+
+    async def adopt(self, orphan: Orphan, holder: Peer | None) -> bool:
+        """What cannot be had now is left: its holder offers it again when they next meet."""
+        async with self._adopting:
+            if not self._is_wanted(orphan):
+                return False
+            try:
+                with self._collection():
+                    return await self._publish(orphan, holder)
+            except (Unavailable, Malformed) as error:
+                log.warning("work from an earlier generation is left out for now: %s", error)
+                return False
+
+    def _is_wanted(self, orphan: Orphan) -> bool:
+        ledger = self._parts.ledger
+        is_allowed = ledger.roster.may_write(self._identity.id) and orphan.is_by_writers(ledger.roster)
+        is_new = ledger.tip.generation > 0 and not ledger.has_heard_of(orphan.work.id)
+        return is_allowed and is_new and orphan.is_authentic(ledger.tip)
+
+    async def _publish(self, orphan: Orphan, holder: Peer | None) -> bool:
+        parts, folder, work, secret = self._parts, self._folder, orphan.work, self._secret_for(orphan)
+        before, after = (Tree(folder.forest, root.open(secret)) for root in (work.before, work.after))
+        for tree in (before, after):
+            with suppress(Unavailable):
+                await self._outline.fetch(tree, urgent=True)
+        await folder.view.until_shown()
+        rewinds, current = parts.ledger.rewinds, (await parts.fetcher.retrying(folder.present)).tree
+        result = await self._merged(before, after, current, Origin(parts.ledger.roster.name_of(work.author), work.id))
+        try:
+            await parts.fetcher.fill([name_in(result.root)], holder, urgent=True)
+        except Unavailable:
+            roster = parts.ledger.roster
+            if not any(peer is holder and peer.id in roster and roster[peer.id].lazy for peer in parts.peers.all()):
+                raise
+            await parts.fetcher.write_off_below(name_in(result.root))  # it changed a file that only the lost held
+        if is_wanted := rewinds == parts.ledger.rewinds and self._is_wanted(orphan):
+            folder.publisher.submit(current, result, repeats=work.id)
+        return is_wanted
+
+    def _secret_for(self, orphan: Orphan) -> VolumeSecret:
+        known, roster, identity = self._folder.forest.vault.secret, orphan.roster, self._identity
+        if roster is None or identity.id not in roster or not roster[identity.id].wrapped_secret:
+            return known
+        wrapped, volume = roster[identity.id].wrapped_secret, self._parts.ledger.tip.volume
+        return VolumeSecret.unwrapped(wrapped, identity, volume, roster.earlier_secrets)
+
+    async def _merged(self, before: Tree, after: Tree, current: Tree, origin: Origin) -> Tree:
+        fetcher = self._parts.fetcher
+        while True:
+            try:
+                return await run_merge(merging(before, after, current, origin, fetcher.lost))
+            except MissingBlock as missing:
+                await fetcher.supply(missing)

@@ -1,0 +1,150 @@
+"""Checks how others have merged this device's updates. Voters do not: a keyless one could not.
+
+Each check is recorded in the same write as its version, so neither a restart nor a backlog loses it.
+
+Only a merge by this device's own rules can be called wrong. But a liar could name other rules, so such a merge is
+redone too: if the result differs, the work is kept in the same way, and the user is told that it could not be checked.
+"""
+
+import logging
+from collections import deque
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass, field
+
+import trio
+
+from oceanfs.blocks.names import Bguid, name_in
+from oceanfs.blocks.store import Change
+from oceanfs.blocks.table import Table
+from oceanfs.btree.tree import Tree
+from oceanfs.encoding.shapes import ADDED, Malformed
+from oceanfs.history.chain import number_key
+from oceanfs.history.update import Update
+from oceanfs.history.version import Version
+from oceanfs.keys.identity import DeviceId
+from oceanfs.keys.signed import Signed
+from oceanfs.merge.rules import MERGE_RULES
+from oceanfs.workspace.applying import Applier, Effect
+from oceanfs.ledger.ledger import Settled
+from oceanfs.transfer.fetcher import Unavailable
+from oceanfs.parts import Replication
+from oceanfs.volume.likeness import are_alike
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True, slots=True)
+class Mismerge:
+    """A version that is not what this device makes of its own update."""
+
+    version: int
+    proposer: DeviceId
+    snapshot: str
+    """Keeps what this device had written."""
+    unchecked_rules: int | None = field(default=None, metadata=ADDED)
+    """If this device cannot tell whether the merge is wrong, the rules that the version names."""
+
+
+@dataclass(frozen=True, slots=True)
+class _Due:
+    version: Signed[Version]
+    update: Signed[Update]
+
+    @property
+    def key(self) -> bytes:
+        return number_key(self.version.body.number) + self.update.id
+
+
+class MergeAudit:
+    def __init__(
+        self, own_id: DeviceId, parts: Replication, applier: Applier, keep: Callable[[str, Tree], None]
+    ) -> None:
+        """`keep` makes a snapshot, and logs it before it returns."""
+        self._own_id, self._parts, self._chain = own_id, parts, parts.ledger.chain
+        self._applier, self._keep = applier, keep
+        self._due, self._found = Table(parts.store, "audit", _Due), Table(parts.store, "mismerge", Mismerge)
+        self._waiting = deque(self._due.values())
+        parts.ledger.recorders.append(self._rows_for)
+        parts.ledger.listeners.append(lambda settled: self._waiting.extend(self._due_among(settled)))
+
+    def findings(self) -> list[Mismerge]:
+        """The latest wrong merge, and the latest that could not be checked."""
+        return self._found.values()
+
+    def roots(self) -> list[Bguid]:
+        return [root for due in self._waiting for root in due.update.body.roots]
+
+    def _rows_for(self, settled: Settled) -> list[Change]:
+        return [self._due.put(due.key, due) for due in self._due_among(settled)]
+
+    def _due_among(self, settled: Settled) -> list[_Due]:
+        return [
+            _Due(version, update)
+            for version, update in settled
+            if update.body.writer == self._own_id != version.body.proposer
+            and not update.body.guard
+            and update.body.repeats is None
+            and not _was_merged_before_upgrade(version, update)
+        ]
+
+    async def run(self) -> None:
+        while True:
+            await self._parts.signal.until(lambda: self._waiting)
+            due = self._waiting[0]
+            try:
+                await self._check(due.version, due.update)
+            except Unavailable:
+                await self._parts.fetcher.await_better_chance()
+                if not self._parts.fetcher.lost:
+                    continue
+            self._parts.store.write([self._due.delete(due.key)])
+            self._waiting.popleft()
+            await trio.lowlevel.checkpoint()
+
+    async def _check(self, version: Signed[Version], update: Signed[Update]) -> None:
+        said, chain, fetcher = version.body, self._chain, self._parts.fetcher
+
+        def is_comparable() -> bool:
+            """Blocks come out alike only under one secret, and only from the same inputs."""
+            is_kept = chain.find(said.number) == version and self._parts.ledger.retained.is_kept(said.number - 1)
+            return is_kept and chain.tip_at(said.number - 1).roster.key_epoch == chain.tip.roster.key_epoch
+
+        if not is_comparable() or chain.was_repeated(update.id):
+            return
+        previous = self._applier.tree_at(chain.version(said.number - 1).body.root)
+        with fetcher.keeping([name_in(previous.root)]):
+            while (expected := self._applier.known_outcome(update, previous)) is None:
+                await fetcher.retrying(self._applier.work_on, update, previous)
+                await trio.lowlevel.checkpoint()
+            if await self._has_tree(said, expected.tree) or await self._sets_aside(said, update, previous):
+                return
+        if not is_comparable():
+            return
+        needed_no_merge = update.body.before.name == name_in(previous.root)
+        is_wrong = needed_no_merge or (said.merge_rules == MERGE_RULES and expected.effect is Effect.APPLIED)
+        name = f"as-written-{update.id.hex()[:8]}"
+        log.warning("version %d is not what this device makes of its own update", said.number)
+        await fetcher.retrying(self._keep, name, self._applier.tree_at(update.body.after))
+        found = Mismerge(said.number, said.proposer, name, None if is_wrong else said.merge_rules)
+        self._parts.store.write([self._found.put(b"" if is_wrong else b"unchecked", found)])
+
+    async def _has_tree(self, version: Version, tree: Tree) -> bool:
+        if name_in(tree.root) == version.root.name:
+            return True
+        if self._parts.ledger.retained.is_kept(version.number):
+            with self._parts.fetcher.keeping([name_in(tree.root), version.root.name]), suppress(Malformed):
+                return await self._parts.fetcher.retrying(are_alike, tree, self._applier.tree_at(version.root))
+        return False
+
+    async def _sets_aside(self, version: Version, update: Signed[Update], previous: Tree) -> bool:
+        """A merge may fail on one device alone. The work is then kept, and `status` says so everywhere."""
+        with suppress(Malformed):
+            tree = await self._parts.fetcher.retrying(self._applier.with_set_aside, update, previous)
+            return await self._has_tree(version, tree)
+        return False
+
+
+def _was_merged_before_upgrade(version: Signed[Version], update: Signed[Update]) -> bool:
+    """An earlier release cannot read today's updates, so a liar cannot use its number for those."""
+    return version.body.merge_rules < MERGE_RULES and update.raw[0] < Update.FORMAT

@@ -1,0 +1,160 @@
+"""Rescues work that was written on a version which this device did not hold, and which has since been collected.
+
+Nobody can complete such an update, so it can never commit. Its holder merges it with the newest version, and publishes
+the result as a repeat of it. Only what is in that result has to be found.
+"""
+
+import logging
+
+import trio
+
+from oceanfs.blocks.names import Bguid, MissingBlock, SealedRoot, name_in
+from oceanfs.blocks.reach import Marking
+from oceanfs.blocks.sealing import children_of
+from oceanfs.btree.tree import Tree
+from oceanfs.history.orphan import Work
+from oceanfs.history.update import Update, work_of
+from oceanfs.history.version import Tip
+from oceanfs.keys.identity import Identity
+from oceanfs.keys.signed import Digest, Signed
+from oceanfs.merge.origin import Origin
+from oceanfs.merge.three_way import merging
+from oceanfs.peers.peers import Peer
+from oceanfs.transfer.fetcher import Unavailable
+from oceanfs.transfer.outline import Outline
+from oceanfs.workspace.workspace import Folder
+from oceanfs.workspace.adoption import run_merge
+from oceanfs.consensus.republishing import repeats_of
+from oceanfs.ledger.founding import empty_tree
+from oceanfs.parts import Replication
+from oceanfs.runtime.tasks import Hold
+from oceanfs.volume.remnants import Remnants
+
+log = logging.getLogger(__name__)
+
+PATIENCE_S, MAX_PATIENCE_S = 1.5, 600
+
+
+class Stranding:
+    def __init__(self, identity: Identity, parts: Replication, folder: Folder, collection: Hold) -> None:
+        self._identity, self._parts, self._folder, self._collection = identity, parts, folder, collection
+        self._ledger, self._fetcher = parts.ledger, parts.fetcher
+
+    async def run(self) -> None:
+        """The sign is that an update stays pending while peers keep asking for blocks that cannot be found for them."""
+        patience_s = PATIENCE_S
+        while True:
+            await self._until_asked_in_vain()
+            if (first := self._first_incomplete()) is None:
+                continue
+            await trio.sleep(patience_s)
+            number, unmet = self._ledger.tip.number, self._fetcher.unmet
+            await trio.sleep(patience_s)
+            if first not in self._ledger.pending:
+                patience_s = PATIENCE_S
+            elif unmet != self._fetcher.unmet and (witness := self._witness(number)) is not None:
+                try:
+                    with self._collection():
+                        await self._publish_again(first, witness)
+                except Unavailable:
+                    log.info("could not publish stranded work again")
+                patience_s = min(2 * patience_s, MAX_PATIENCE_S)
+
+    async def _until_asked_in_vain(self) -> None:
+        unmet = self._fetcher.unmet
+        await self._parts.signal.until(lambda: self._fetcher.unmet != unmet)
+
+    def _first_incomplete(self) -> Digest | None:
+        is_whole = self._parts.store.is_whole
+        return next((each.id for each in self._ledger.pending.ready if not all(map(is_whole, each.body.roots))), None)
+
+    def _witness(self, number: int) -> Peer | None:
+        """A peer that has every kept version. What it and a quorum lack was collected, and is not merely away."""
+        peers = self._parts.peers
+        if not peers.has_quorum():
+            return None
+        for peer in peers.all():
+            if peer.held is not None and peer.whereabout is not None and peer.whereabout.complete > number:
+                return peer
+        peers.widen()
+        return None
+
+    async def _publish_again(self, first: Digest, witness: Peer) -> None:
+        parts, ledger, publisher, tip = self._parts, self._ledger, self._folder.publisher, self._ledger.tip
+        works: dict[Digest, Work] = {}
+        rebasing = _Rebasing(parts, self._folder, tip, witness, ledger.roster.name_of(self._identity.id), first)
+        await rebasing.begin()
+        while self._folder.may_write:
+            await self._fetcher.retrying(publisher.publish)
+            waiting = [each for each in ledger.pending.ready if not each.body.guard and work_of(each) not in works]
+            if not (waiting := [each for each in waiting if not ledger.chain.has_work(work_of(each))]):
+                break
+            for update in waiting:
+                if work_of(update) not in works:
+                    works[work_of(update)] = await rebasing.take(update)
+        if first not in ledger.pending or tip.generation != ledger.tip.generation:
+            return
+        log.warning("%d updates were written on history that has been collected, and are published again", len(works))
+        updates = repeats_of(self._identity, self._folder.forest.vault.secret, tip, works.values())
+        ledger.pending.supersede(updates, publisher.rows_to_start_over(tip, updates))
+        parts.elections.forget_unheld()
+        for peer in parts.peers.all():  # each would go on trying to fetch what it was offered before
+            peer.scope.cancel()
+        parts.signal.fire()
+
+
+class _Rebasing:
+    """Applies updates one after another to a version, and leaves out of each result what nobody has."""
+
+    def __init__(self, parts: Replication, folder: Folder, tip: Tip, witness: Peer, device: str, tag: Digest) -> None:
+        self._parts, self._witness, self._secret = parts, witness, folder.forest.vault.secret
+        self._lost: set[Bguid] = set()
+        self._forest, self._marking = folder.forest, Marking(parts.store)
+        self._merged = self._mended = Tree(folder.forest, tip.version.body.root.open(self._secret))
+        self._outline = Outline(folder.forest, parts.fetcher, deep=True)
+        self._remnants = Remnants(self._merged, self._lost, device, tag.hex()[:8])
+
+    async def begin(self) -> None:
+        """What the version itself reaches need not be looked for."""
+        await self._outline.fetch(self._merged, urgent=True)
+        await self._marking.add([name_in(self._merged.root)])
+
+    async def take(self, update: Signed[Update]) -> Work:
+        made, name_of = update.body, self._parts.ledger.roster.name_of
+        base, after = (Tree(self._forest, root.open(self._secret)) for root in (made.before, made.after))
+        await self._complete(merged := await self._merge(base, after, Origin(name_of(made.writer), work_of(update))))
+        before, self._merged = self._mended, merged
+        self._mended = await self._parts.fetcher.retrying(self._remnants.of, merged) if self._lost else merged
+        roots = SealedRoot.of(before.root, self._secret), SealedRoot.of(self._mended.root, self._secret)
+        return Work(work_of(update), update.body.writer, *roots, update.body.time_ns)
+
+    async def _merge(self, base: Tree, after: Tree, origin: Origin) -> Tree:
+        """If the base's own directories are lost, all that is in `after` counts as new, and nothing as deleted."""
+        while True:
+            try:
+                return await run_merge(merging(base, after, self._merged, origin, self._lost))
+            except MissingBlock as missing:
+                if missing.name not in self._lost:
+                    await self._look_for([missing.name, *missing.soon])
+                elif base.root == (base := empty_tree(self._forest, 0)).root:
+                    raise Unavailable from None
+
+    async def _complete(self, tree: Tree) -> None:
+        """Fetches what is new in the tree, a level at a time."""
+        store, level = self._parts.store, {name_in(tree.root)}
+        while level := level - self._marking.marked:
+            await self._look_for(list(level))
+            self._marking.marked |= level
+            places = ((name, store.catalog.place(name)) for name in level - self._lost)
+            parents = [name for name, place in places if place is not None and place.has_children]
+            level = {child for name in parents for child in children_of(store.read_block(name))}
+
+    async def _look_for(self, names: list[Bguid]) -> None:
+        parts, asked = self._parts, list(self._parts.peers.all())
+        names = [name for name in names if name not in self._lost and not parts.store.has(name)]
+        await parts.fetcher.salvage(names, self._witness)
+        if absent := [name for name in names if not parts.store.has(name)]:
+            have_all_answered = {self._witness, *asked} <= set(parts.peers.all())
+            if not (have_all_answered and parts.store.space.has_room_for_others):
+                raise Unavailable
+            self._lost.update(absent)

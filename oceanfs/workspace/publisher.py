@@ -1,0 +1,196 @@
+"""Turns what was written here into updates: soon after a burst ends, and about once a second under load."""
+
+import time
+from contextlib import suppress
+from dataclasses import dataclass
+
+import trio
+
+from oceanfs.blocks.names import MissingBlock, SealedRoot
+from oceanfs.blocks.store import Change
+from oceanfs.blocks.table import Table
+from oceanfs.btree.tree import Tree
+from oceanfs.errors import OceanError
+from oceanfs.history.update import Update
+from oceanfs.history.vector import Vector
+from oceanfs.history.version import Tip
+from oceanfs.keys.identity import Identity
+from oceanfs.keys.signed import Digest, Signed, sign
+from oceanfs.workspace.guards import Guard
+from oceanfs.transfer.fetcher import Unavailable
+from oceanfs.parts import Replication
+from oceanfs.workspace.timeline import Timeline
+from oceanfs.volume.merges import forget_merges
+from oceanfs.volume.working import WorkingCopy
+
+QUIET_S, QUIET_SHARE = 0.003, 1 / 20
+"""A burst has ended after a pause this long, or of this share of its length: each look holds up the mount."""
+MAX_DELAY_S = 1.0
+SAVE_NS, COMMAND_NS = 100 * 10**6, 500 * 10**6
+"""A write or a command that began this lately is waited for, which is cheaper than leaving it out of an update."""
+WITHHOLDING_SHARE = 1 / 10
+"""Of the daemon's time. What is withheld is gone through again for each update, and a long command makes much."""
+BURST_UPDATES = 4
+"""So many may follow each other at once. After that a pause must earn them back, one for each MAX_DELAY_S / 2."""
+
+
+@dataclass(frozen=True, slots=True)
+class _Authorship:
+    seen: Vector
+    previous: Digest | None
+
+
+class Publisher:
+    def __init__(self, identity: Identity, parts: Replication, working: WorkingCopy, timeline: Timeline) -> None:
+        self._identity, self._parts, self._working, self._timeline = identity, parts, working, timeline
+        self._secret = working.base.forest.vault.secret
+        self._table = Table(parts.store, "author", _Authorship)
+        self._state = self._table.get() or _Authorship(parts.ledger.tip.version.body.vector, None)
+        self.last_update = self._state.previous
+        self._rested_at_s = 0.0
+        self._syncs = 0
+        self._forget_voided()
+        parts.ledger.listeners.append(lambda _: self._forget_voided())
+
+    @property
+    def seen(self) -> Vector:
+        return self._state.seen
+
+    def _forget_voided(self) -> None:
+        """If this device becomes a writer again, it must not wait on what it wrote as it stopped being one."""
+        if self._state.previous is not None and self._parts.ledger.pending.was_voided(self._state.previous):
+            self._state = _Authorship(self._parts.ledger.pending.vector, None)
+
+    def rows_to_start_over(self, tip: Tip, updates: list[Signed[Update]]) -> list[Change]:
+        """For a new generation, of which these updates are this device's first."""
+        seen = tip.version.body.vector
+        if updates:
+            seen = seen.including(self._identity.id, updates[-1].body.counter)
+        self._state = _Authorship(seen, updates[-1].id if updates else None)
+        return [self._table.put(b"", self._state)]
+
+    def publish(self) -> None:
+        working = self._working
+        working.files.use.end_commands()
+        if not working.is_dirty:
+            return
+        self._expire_merges()
+        trees, before = working.written_out(), working.base
+        if trees.shared.root == before.root:
+            working.restart_at(trees, self._parts.store.write)
+        elif not self._parts.ledger.roster.may_write(
+            self._identity.id
+        ):  # since just now; only its `@` history has this
+            row = self._timeline.row_for(self._signed(before, trees.shared))
+            working.restart_at(trees, lambda rows: self._parts.store.write([*rows, row]))
+        else:
+            working.restart_at(trees, lambda rows: self.submit(before, trees.shared, rows))
+        self._parts.signal.fire()
+
+    def _expire_merges(self) -> None:
+        """The sides of a merge are history too, and must not outlast the retention policy."""
+        shared, tiers = self._working.layers.shared, self._parts.ledger.roster.retention.tiers
+        if shared.draft:
+            with suppress(MissingBlock):
+                forget_merges(shared, min(tier.ends_ns(time.time_ns()) for tier in tiers))
+
+    def submit(
+        self,
+        before: Tree,
+        after: Tree,
+        along: list[Change] | None = None,
+        *,
+        drops_history: bool = False,
+        guard: Guard | None = None,
+        repeats: Digest | None = None,
+        follows: Digest | None = None,
+    ) -> Digest:
+        """Publishes a change. One made beside the working copy reaches it by a merge, as another device's would."""
+        update = self._signed(before, after, drops_history, guard, repeats, follows)
+        state, rows = self._state, along or []
+        if not self._parts.ledger.roster.may_write(self._identity.id):
+            self.check_may_write()
+        if guard is None:
+            state = _Authorship(state.seen.including(self._identity.id, update.body.counter), update.id)
+            rows += self._table.put(b"", state), self._timeline.row_for(update)
+        self._parts.ledger.pending.add([update], rows)
+        self._state, self.last_update = state, update.id
+        self._parts.signal.fire()
+        return update.id
+
+    def _signed(
+        self,
+        before: Tree,
+        after: Tree,
+        drops_history: bool = False,
+        guard: Guard | None = None,
+        repeats: Digest | None = None,
+        follows: Digest | None = None,
+    ) -> Signed[Update]:
+        """`follows` is a guarded update of this device's, which `seen` cannot name."""
+        tip, state, secret = self._parts.ledger.tip, self._state, self._secret
+        roots = SealedRoot.of(before.root, secret), SealedRoot.of(after.root, secret)
+        hidden, time_ns = b"" if guard is None else guard.hidden(secret), self._parts.peers.time_ns(tip)
+        previous = follows or state.previous
+        made = Update(
+            tip.volume, self._identity.id, previous, state.seen, *roots, time_ns, drops_history, hidden, repeats
+        )
+        return sign(self._identity, made)
+
+    def check_may_write(self) -> None:
+        if self._parts.dismissal.motion is not None:
+            raise OceanError("This device is no longer a member and cannot change the volume; do that on a writer.")
+        if not self._parts.ledger.roster.may_write(self._identity.id):
+            raise OceanError("This device is a reader and cannot change the volume; do that on a writer.")
+
+    def note_seen(self, seen: Vector, along: list[Change]) -> None:
+        """The working copy now includes all of `seen`. With no rows to go along, nothing need be written."""
+        state = _Authorship(seen, self._state.previous)
+        if along:
+            self._parts.store.write([*along, self._table.put(b"", state)])
+        self._state = state
+
+    async def make_durable(self) -> None:
+        """What `fsync` does."""
+        await self._parts.fetcher.retrying(self._working.save)
+        self._syncs += 1
+        try:
+            if not self._parts.store.sync_if_quick():
+                await self._parts.store.sync()
+        finally:
+            self._syncs -= 1
+            self._working.operations += 1
+
+    async def publish_durably(self) -> None:
+        await self._parts.fetcher.retrying(self.publish)
+        await self._parts.store.sync()
+
+    async def run(self) -> None:
+        use = self._working.files.use
+        while True:
+            await self._parts.signal.until(lambda: self._working.is_dirty)
+            await self._end_of_burst()
+            began_s = time.thread_time()
+            try:
+                await self._parts.fetcher.retrying(self.publish)
+            except Unavailable:
+                await trio.sleep(MAX_DELAY_S)
+            if use.commands:
+                rest_s = (time.thread_time() - began_s) / WITHHOLDING_SHARE
+                await self._parts.signal.until(lambda: not use.commands, trio.current_time() + rest_s)
+
+    async def _end_of_burst(self) -> None:
+        working, cost_s = self._working, MAX_DELAY_S / 2
+        earliest_s = self._rested_at_s - (BURST_UPDATES - 1) * cost_s
+        began_s = trio.current_time()
+        with trio.move_on_after(MAX_DELAY_S):
+            while working.is_dirty:
+                operations = working.operations
+                await trio.sleep(max(QUIET_S, (trio.current_time() - began_s) * QUIET_SHARE))
+                is_quiet = operations == working.operations and not self._syncs and not self._is_mid_save()
+                if is_quiet and trio.current_time() >= earliest_s:
+                    self._rested_at_s = max(self._rested_at_s, trio.current_time()) + cost_s
+                    return
+
+    def _is_mid_save(self) -> bool:
+        return self._working.files.use.is_about_to_finish(time.time_ns(), SAVE_NS, COMMAND_NS)

@@ -1,0 +1,55 @@
+"""A change made beside the mount, by a command."""
+
+from collections.abc import Callable
+from typing import ParamSpec, TypeVar
+
+import trio
+
+from oceanfs.transfer.fetcher import RETRY_S
+from oceanfs.workspace.workspace import Folder
+from oceanfs.volume.editors import written_by
+from oceanfs.volume.records import Records
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+
+class SideEdit:
+    """Works on its own draft, and is published as this device's update.
+
+    It then reaches the mount as any other update does. So programs that write meanwhile are merged with, and the
+    kernel's caches are invalidated, with no code of its own for either.
+    """
+
+    def __init__(self, folder: Folder) -> None:
+        folder.publisher.check_may_write()
+        self._folder = folder
+        self.records = Records(folder.present().tree)
+
+    async def do(self, step: Callable[P, T], *args: P.args, **kwargs: P.kwargs) -> T:
+        draft = self.records.draft
+
+        def attempt() -> T:
+            draft.forget_recent()
+            try:
+                return step(*args, **kwargs)
+            except BaseException:
+                draft.roll_back(0)
+                raise
+
+        return await self._folder.fetcher.retrying(attempt)
+
+    async def publish(self) -> bool:
+        """Whether anything had changed. The edit may go on afterwards."""
+        draft = self.records.draft
+        after = await self._folder.fetcher.retrying(written_by, self._folder.device_name, self.records)
+        changed = after.root != draft.base.root
+        if changed:
+            self._folder.publisher.submit(draft.base, after)
+        draft.reset(after)
+        await self._folder.publisher.make_durable()
+        while not self._folder.view.is_stalled:
+            with trio.move_on_after(RETRY_S):
+                await self._folder.view.catch_up()
+                break
+        return changed

@@ -1,0 +1,87 @@
+"""The tentative updates, applied one after another on top of the newest version."""
+
+from oceanfs.blocks.names import SealedRoot
+from oceanfs.btree.nodes import Forest
+from oceanfs.btree.tree import Tree
+from oceanfs.history.update import Update, work_of
+from oceanfs.history.vector import Vector
+from oceanfs.keys.signed import Digest, Signed
+from oceanfs.workspace.applying import Applier, Effect, Outcome
+from oceanfs.ledger.ledger import Ledger
+
+
+class Stack:
+    """The view and proposals each have one, so what a device shows is what it would commit, less guarded updates.
+
+    An update that this device cannot read is passed over, with all that follow from it. They stay tentative.
+    """
+
+    def __init__(
+        self, ledger: Ledger, forest: Forest, applier: Applier | None = None, *, guarded: bool = False
+    ) -> None:
+        self._ledger, self._guarded = ledger, guarded
+        self._applier = applier or Applier(ledger, forest, ())
+        self._order: list[Signed[Update]] | None = None
+        self._trees: list[Tree] = []
+        self._applied: list[tuple[Signed[Update], Outcome]] = []
+        self._waiting: dict[Digest, Signed[Update]] = {}
+        self._done: set[Digest] = set()
+        self.vector = Vector()
+        """Of the last of `trees`."""
+
+    def tree_at(self, root: SealedRoot) -> Tree:
+        return self._applier.tree_at(root)
+
+    def trees(self) -> list[Tree]:
+        """The newest version's tree, then the one after each ready update so far applied or passed over."""
+        if self._order is not self._ledger.pending.ready:
+            newest = self._ledger.tip.version.body
+            self._trees, self.vector = [self.tree_at(newest.root)], newest.vector
+            self._order, self._applied, self._waiting, self._done = self._ledger.pending.ready, [], {}, set()
+        return self._trees
+
+    def applied(self, limit: int | None = None) -> list[tuple[Signed[Update], Outcome]]:
+        """The updates so far applied, in order."""
+        self.trees()
+        return self._applied[:limit]
+
+    @property
+    def waiting(self) -> dict[Digest, Signed[Update]]:
+        """The updates so far passed over."""
+        return self._waiting if self._order is self._ledger.pending.ready else {}
+
+    def advance(self, limit: int | None = None) -> bool:
+        """Applies updates, up to one step of a merge. False when all, or `limit`, are applied."""
+        if not self.needs_merge(limit):
+            return False
+        self._applier.work_on(self._ledger.pending.ready[len(self._trees) - 1], self._trees[-1])
+        return True
+
+    def needs_merge(self, limit: int | None = None) -> bool:
+        """Applies updates until one needs a merge, which is left undone. False when all, or `limit`, are applied."""
+        trees, ready = self.trees(), self._ledger.pending.ready
+        while len(trees) <= len(ready) and (limit is None or len(self._applied) < limit):
+            update = ready[len(trees) - 1]
+            if (outcome := self._known_outcome(update, trees[-1])) is None:
+                return True
+            trees.append(outcome.tree)
+            if outcome.effect is Effect.UNREADABLE:
+                self._waiting[update.id] = update
+            else:
+                self._applied.append((update, outcome))
+                self._done.add(work_of(update))
+                self.vector = self.vector.including(update.body.writer, update.body.counter)
+        return False
+
+    def top(self) -> Tree:
+        while self.advance():
+            pass
+        return self._trees[-1]
+
+    def _known_outcome(self, update: Signed[Update], current: Tree) -> Outcome | None:
+        made, work = update.body, work_of(update)
+        if self._waiting and not made.is_ready(self.vector, lambda previous: previous not in self._waiting):
+            return Outcome(current, Effect.UNREADABLE)
+        if work in self._done or self._ledger.chain.has_work(work) or (made.guard and not self._guarded):
+            return Outcome(current)
+        return self._applier.known_outcome(update, current)

@@ -1,0 +1,149 @@
+"""For callers that would rather wait for the voters than work alone: strict mounts and locks."""
+
+import errno
+import time
+from collections.abc import Awaitable, Callable
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import partial
+
+import trio
+
+from oceanfs.blocks.space import DiskFull
+from oceanfs.blocks.table import Table
+from oceanfs.btree.tree import Tree
+from oceanfs.errors import OceanError
+from oceanfs.keys.identity import DeviceId
+from oceanfs.keys.signed import Digest
+from oceanfs.workspace.guards import Guard
+from oceanfs.ledger.ledger import Fate
+from oceanfs.transfer.fetcher import RETRY_S, Unavailable
+from oceanfs.workspace.workspace import Folder
+from oceanfs.parts import Replication
+from oceanfs.volume.inode import FsError, Ino, Link
+from oceanfs.volume.records import Records
+
+
+class NoQuorum(Unavailable):
+    def __init__(self) -> None:
+        OceanError.__init__(self, "A quorum of voters did not answer in time; see `oceanfs-ctl status`.")
+
+
+@dataclass(frozen=True, slots=True)
+class Creation:
+    parent: Ino
+    name: bytes
+    ino: Ino
+    size_bytes: int
+
+
+class Agreement:
+    """Nothing here waits for the kernel's caches to be invalidated: a request that calls it may hold their locks."""
+
+    def __init__(self, own_id: DeviceId, parts: Replication, folder: Folder) -> None:
+        self._own_id, self._parts, self._folder, self._ledger = own_id, parts, folder, parts.ledger
+        self.timeout_s = 5.0
+        self._table = Table(parts.store, "abandoned", Creation)
+        self._abandoned: dict[Digest, Creation | None] = {Digest(id): self._table[id] for id in self._table.keys_from()}
+        """Guarded updates whose callers have given up. They have been sent, so they may still commit."""
+
+    async def refresh(self) -> None:
+        """Shows everything that had committed before the call, less the creations that failed here."""
+
+        async def wait() -> None:
+            await self._parts.freshness.catch_up()
+            await self._parts.signal.until(lambda: not any(self._abandoned.values()))
+            await self._folder.view.until_shown()
+
+        await self._in_time(wait)
+
+    async def settle(self) -> None:
+        """Shows the outcome of each guarded update that was given up on."""
+
+        async def wait() -> None:
+            await self._parts.signal.until(lambda: not self._abandoned)
+            await self._folder.view.until_shown()
+
+        await self._in_time(wait)
+
+    async def flush(self) -> None:
+        """Waits until all written here has committed."""
+        await self._folder.publisher.publish_durably()
+        own = [each.id for each in self._ledger.pending if each.body.writer == self._own_id and not each.body.guard]
+        if own:
+            await self._in_time(partial(self._parts.signal.until, lambda: all(map(self._is_decided, own))))
+        if self._folder.may_write:
+            self._require_role()  # losing it voids what was pending
+
+    async def commit(self, before: Tree, after: Tree, guard: Guard, made: Creation | None = None) -> bool:
+        """Whether the guard held, in which case the change now shows. If this fails, what was `made` does not stay."""
+
+        async def wait() -> None:
+            await self._parts.signal.until(lambda: self._is_decided(update))
+            await self._folder.view.until_shown()
+
+        self._require_hope()
+        self._require_role()
+        update = self._folder.publisher.submit(before, after, guard=guard)
+        try:
+            await self._in_time(wait)
+        except BaseException:
+            self._abandoned[update] = made
+            self._parts.signal.fire()
+            if made is not None:
+                with suppress(DiskFull):
+                    self._parts.store.write([self._table.put(update, made)])
+                    self._parts.store.sync_now()
+            raise
+        return self._ledger.status_of(update) is Fate.COMMITTED
+
+    async def undo_abandoned(self) -> None:
+        """Or a lock file whose creation was reported as failed would appear later, and never be removed."""
+        signal = self._parts.signal
+        while True:
+            await signal.until(lambda: any(map(self._is_decided, self._abandoned)))
+            decided = list(filter(self._is_decided, self._abandoned))
+            await self._folder.view.until_shown()
+            try:
+                for update in decided:
+                    if (made := self._abandoned[update]) is not None:
+                        await self._parts.fetcher.retrying(self._undo, update, made)
+                    del self._abandoned[update]
+                    signal.fire()
+            except Unavailable:
+                await trio.sleep(RETRY_S)
+
+    def _undo(self, update: Digest, made: Creation) -> None:
+        """What another device has put to use meanwhile stays."""
+        records, link = Records(self._folder.present().tree), Link(made.parent, made.name)
+        inode = records.inode(made.ino) if records.entry(*link) == made.ino else None
+        is_unused = inode is not None and (inode.content.size_bytes, inode.children) == (made.size_bytes, 0)
+        is_ours = self._ledger.status_of(update) is Fate.COMMITTED and self._ledger.roster.may_write(self._own_id)
+        if is_unused and is_ours:
+            records.remove(made.ino, link, time.time_ns())
+            self._folder.publisher.submit(records.draft.base, records.draft.tree(), [self._table.delete(update)])
+        else:
+            self._parts.store.write([self._table.delete(update)])
+
+    def _is_decided(self, update: Digest) -> bool:
+        return self._ledger.status_of(update) is not Fate.TENTATIVE
+
+    def _require_role(self) -> None:
+        if not self._ledger.roster.may_write(self._own_id):
+            raise FsError(errno.EROFS)
+
+    def _require_hope(self) -> None:
+        parts = self._parts
+        if parts.elections.is_halted or not (parts.peers.expecting or parts.peers.has_quorum()):
+            raise NoQuorum
+
+    async def _in_time(self, wait: Callable[[], Awaitable[None]]) -> None:
+        """A large file may take any time to reach the voters, so with a quorum the time counts from the last data."""
+        self._require_hope()
+        peers, since_s = self._parts.peers, trio.current_time()
+        while trio.current_time() < since_s + self.timeout_s:
+            with trio.move_on_at(since_s + self.timeout_s):
+                return await wait()
+            if peers.has_quorum():
+                since_s = max([since_s, *(peer.channel.last_bulk_s for peer in peers.all())])
+        raise NoQuorum

@@ -1,0 +1,123 @@
+"""Finds the state that a WHEN names."""
+
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+
+from oceanfs.blocks.names import Bguid, SealedRoot
+from oceanfs.blocks.store import Change, Store
+from oceanfs.blocks.table import Table
+from oceanfs.encoding.shapes import MAX_INTEGER
+from oceanfs.history.chain import MissingVersion
+from oceanfs.history.update import Update
+from oceanfs.keys.signed import Digest, Signed
+from oceanfs.ledger.ledger import Fate, Ledger
+from oceanfs.workspace.stacking import Stack
+from oceanfs.volume.merges import state_with_side
+from oceanfs.volume.records import Records
+from oceanfs.volume.snapshots import Past, find_snapshot
+from oceanfs.volume.when import BadWhen, Moment, Name, Number, VguidPrefix, no_such_snapshot, parse_when
+
+
+@dataclass(frozen=True, slots=True)
+class _OwnState:
+    update: Digest
+    time_ns: int
+    root: SealedRoot
+
+
+def _newest_first(time_ns: int) -> bytes:
+    return (MAX_INTEGER - min(max(time_ns, 0), MAX_INTEGER)).to_bytes(8)
+
+
+class Timeline:
+    def __init__(self, store: Store, ledger: Ledger, stack: Stack) -> None:
+        self._store, self._chain, self._stack = store, ledger.chain, stack
+        self._ledger, self.retained = ledger, ledger.retained
+        self._own_states = Table(store, "moment", _OwnState)
+        self._recorded: list[Bguid] | None = None
+
+    def row_for(self, update: Signed[Update]) -> Change:
+        """Records what this device showed as it published, so that time spent offline has a history too."""
+        made = update.body
+        if self._recorded is not None:
+            self._recorded.append(made.after.name)
+        return self._own_states.put(_newest_first(made.time_ns), _OwnState(update.id, made.time_ns, made.after))
+
+    def version(self, number: int) -> Past:
+        if number > self._chain.tip.number:
+            raise BadWhen(f"There is no version {number} yet; the newest is {self._chain.tip.number}.")
+        if not self.retained.is_kept(number):
+            later = next(self.retained.numbers(number, self._chain.tip.number + 1))
+            raise BadWhen(f"Version {number} was dropped; the next that is kept is {later}.")
+        tree = self._stack.tree_at(self._chain.version(number).body.root)
+        return Past(tree, self._chain.time_of(number, time.time_ns()), number)
+
+    def own_roots(self, is_spared: Callable[[int], bool]) -> Iterator[Bguid]:
+        """Of this device's own states. Those whose version is not spared are forgotten."""
+        for key in self._own_states.keys_from():
+            own = self._own_states[key]
+            if (number := self._version_of(own)) is None or is_spared(number):
+                yield own.root.name
+            else:
+                self._store.write([self._own_states.delete(key)])
+
+    def last_refused_ns(self) -> int | None:
+        """The time of this device's latest state, if that will never commit."""
+        key = next(self._own_states.keys_from(), None)
+        own = None if key is None else self._own_states[key]
+        return own.time_ns if own and self._ledger.status_of(own.update) in (Fate.ABORTED, None) else None
+
+    def _version_of(self, own: _OwnState) -> int | None:
+        """None while it may still commit. One that never will goes with the version that was the newest at its time."""
+        number = self._chain.number_with(own.update)
+        if number is not None or self._ledger.status_of(own.update) is Fate.TENTATIVE:
+            return number
+        with suppress(MissingVersion):
+            version = self._chain.last_at(own.time_ns, time.time_ns())
+            return 0 if version is None else version.body.number
+        return None
+
+    @contextmanager
+    def recording(self) -> Iterator[list[Bguid]]:
+        """Gives a list that gains the root of each state published meanwhile."""
+        self._recorded = []
+        try:
+            yield self._recorded
+        finally:
+            self._recorded = None
+
+    def find(self, text: str, present: Records) -> Past:
+        match parse_when(text, time.time_ns()):
+            case Number(number):
+                return self.version(number)
+            case VguidPrefix(digits):
+                numbers = self._chain.numbers_named(digits)
+                if not numbers and self._chain.gaps:
+                    raise MissingVersion(self._chain.gaps[-1].high)
+                if len(numbers) != 1:
+                    raise BadWhen(f"{len(numbers)} versions start with {digits}; see `oceanfs-ctl log`.")
+                return self.version(numbers[0])
+            case Moment(time_ns):
+                return self._at(time_ns, text)
+            case Name(name):
+                if (past := find_snapshot(present, name)) is not None:
+                    return past
+                if (side := state_with_side(present.draft.base, text)) is not None:
+                    return Past(side[0], side[1].time_ns, None)
+                raise no_such_snapshot(text)
+
+    def _at(self, time_ns: int, text: str) -> Past:
+        version = self._chain.last_at(time_ns, time.time_ns())
+        key = next(self._own_states.keys_from(_newest_first(time_ns)), None)
+        if key is not None:
+            own = self._own_states[key]
+            number, is_applied = self._version_of(own), self._chain.has_work(own.update)
+            is_later = number is None or version is None or number + (not is_applied) > version.body.number
+            if is_later and (number is None or self.retained.is_kept(number)):
+                return Past(self._stack.tree_at(own.root), own.time_ns, None)
+        if version is None:
+            raise BadWhen(f"The volume did not exist at {text!r}; see `oceanfs-ctl log` for the times that it covers.")
+        kept = self.retained.at_or_before(version.body.number)
+        return self.version(version.body.number if kept is None else kept)

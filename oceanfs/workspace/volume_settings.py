@@ -1,0 +1,71 @@
+"""Reads and changes the settings of the whole volume, and carries over those that this device's own file has."""
+
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+
+import trio
+
+from oceanfs.blocks.names import MissingBlock
+from oceanfs.blocks.table import Table
+from oceanfs.transfer.fetcher import RETRY_S, Unavailable
+from oceanfs.parts import Replication
+from oceanfs.workspace.publisher import Publisher
+from oceanfs.volume.settings import Setting, owners_of, read_setting, write_setting
+from oceanfs.volume.working import WorkingCopy
+
+
+class VolumeSettings:
+    def __init__(self, parts: Replication, working: WorkingCopy, publisher: Publisher, device: str) -> None:
+        self._parts, self._working, self._publisher, self._device = parts, working, publisher, device
+        self._carried = Table(parts.store, "carried", tuple[str, ...])
+        """What the device's file had when it was last carried over."""
+        self._waiting: Mapping[Setting, Sequence[str]] = {}
+
+    def read(self, setting: Setting) -> tuple[str, ...]:
+        return read_setting(self._working.layers.shared, setting)
+
+    def write(self, setting: Setting, texts: Sequence[str]) -> None:
+        self._publisher.check_may_write()
+        with self._working.layers.change():
+            write_setting(self._working.layers.shared, setting, texts)
+        self._publisher.publish()
+
+    def carry_over(self, own: Mapping[Setting, Sequence[str]]) -> None:
+        """Adds what the device's file has gained, and removes what it has lost. What others set stays.
+
+        It is done at once if the blocks are here, and otherwise when they come.
+        """
+        self._waiting = own
+        with suppress(MissingBlock):
+            self._carry()
+        self._parts.signal.fire()
+
+    async def run(self) -> None:
+        while True:
+            await self._parts.signal.until(lambda: self._waiting)
+            try:
+                await self._parts.fetcher.retrying(self._carry)
+            except Unavailable:
+                await trio.sleep(RETRY_S)
+
+    def _carry(self) -> None:
+        for setting, texts in self._waiting.items():
+            earlier = self._carried.get(setting.encode()) or ()
+            if tuple(texts) == earlier:
+                continue
+            with self._working.layers.change():
+                self._change(setting, earlier, texts)
+            self._publisher.publish()
+            self._parts.store.write([self._carried.put(setting.encode(), tuple(texts))])
+        self._waiting = {}
+
+    def _change(self, setting: Setting, earlier: Sequence[str], texts: Sequence[str]) -> None:
+        shared = self._working.layers.shared
+        if setting is Setting.RESOLVED:
+            for departed in owners_of(shared, setting) - {member.name for member in self._parts.ledger.roster.members}:
+                write_setting(shared, setting, (), departed)
+            write_setting(shared, setting, texts, self._device)
+            return
+        present = self.read(setting)
+        kept = [text for text in present if text not in earlier]
+        write_setting(shared, setting, [*kept, *(text for text in texts if text in present or text not in earlier)])
