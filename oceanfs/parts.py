@@ -2,31 +2,31 @@
 
 from dataclasses import dataclass
 
+from oceanfs.archiver.fragment_store import FragmentStore
 from oceanfs.blocks.store import Store
-from oceanfs.archiver.fragment_store import Depot
+from oceanfs.consensus.admissions import Admissions
+from oceanfs.consensus.branches import Branches
 from oceanfs.consensus.elections import Elections
+from oceanfs.consensus.eligibility import VotingEligibility
 from oceanfs.consensus.freshness import Freshness
+from oceanfs.consensus.heartbeats import Heartbeats
+from oceanfs.ledger.dismissal import Dismissal
 from oceanfs.ledger.ledger import Ledger
-from oceanfs.consensus.heartbeats import Pulse
-from oceanfs.consensus.eligibility import Standing
+from oceanfs.ledger.motions import Motions
+from oceanfs.ledger.peer_progress import PeerProgress
+from oceanfs.overlay.dht_driver import DhtDriver
+from oceanfs.overlay.finder import Finder
+from oceanfs.overlay.holds import Holds
+from oceanfs.overlay.tree_driver import TreeDriver
 from oceanfs.peers.addresses import AddressBook
 from oceanfs.peers.peers import Peers
-from oceanfs.ledger.peer_progress import Whereabouts
-from oceanfs.overlay.tree_driver import Attachment
-from oceanfs.overlay.holds import Holds
-from oceanfs.transfer.increments import Increments
+from oceanfs.runtime.tasks import Signal
 from oceanfs.transfer.backfill import Backfill
 from oceanfs.transfer.fetcher import Fetcher
 from oceanfs.transfer.fill import Fill
-from oceanfs.transfer.holders import Holders
+from oceanfs.transfer.holders import VersionHolders
+from oceanfs.transfer.increments import Increments
 from oceanfs.transfer.serving import Foreground
-from oceanfs.consensus.branches import Branches
-from oceanfs.overlay.finder import Finder
-from oceanfs.overlay.dht_driver import Locator
-from oceanfs.consensus.admissions import Admissions
-from oceanfs.ledger.dismissal import Dismissal
-from oceanfs.ledger.motions import Motions
-from oceanfs.runtime.tasks import Signal
 
 
 @dataclass(frozen=True, slots=True)
@@ -36,23 +36,23 @@ class Replication:
     peers: Peers
     addresses: AddressBook
     fetcher: Fetcher
-    standing: Standing
+    eligibility: VotingEligibility
     elections: Elections
     admissions: Admissions
     motions: Motions
     branches: Branches
     dismissal: Dismissal
     fill: Fill
-    holders: Holders
+    holders: VersionHolders
     freshness: Freshness
-    pulse: Pulse
-    attachment: Attachment
+    heartbeats: Heartbeats
+    tree: TreeDriver
     increments: Increments
     backfill: Backfill
     holds: Holds
-    whereabouts: Whereabouts
+    peer_progress: PeerProgress
     foreground: Foreground
-    depot: Depot
-    locator: Locator
+    fragments: FragmentStore
+    dht: DhtDriver
     finder: Finder
     signal: Signal

@@ -24,8 +24,8 @@ from oceanfs.api.location import mounts
 from oceanfs.api.protocol import socket_address
 from oceanfs.api.results import Conflict, Status
 from oceanfs.statedir import enrolment
-from oceanfs.statedir.launch import ensure_running
 from oceanfs.statedir.directory import StateDirectory
+from oceanfs.statedir.launch import ensure_running
 
 T = TypeVar("T")
 Argument = str | bytes | os.PathLike[str]

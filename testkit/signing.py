@@ -13,7 +13,7 @@ from oceanfs.history.roster import Member, Role, Roster, aguid_for
 from oceanfs.history.units import ALL_UNITS, Units
 from oceanfs.history.update import Update
 from oceanfs.history.vector import Vector
-from oceanfs.history.version import Applied, RosterChange, Tip, Version
+from oceanfs.history.version import Applied, RosterChange, Tip, VersionRecord
 from oceanfs.keys.identity import Identity, Seed
 from oceanfs.keys.signed import Digest, Signed, sign
 from oceanfs.voting.amendments import amended, keyed
@@ -50,7 +50,7 @@ def first_tip(members: Sequence[Member], *, byzantine: bool = False) -> Tip:
     """A version 0 with any roster: a short cut to weights that joins alone never lead to."""
     founder, roster = members[0], Roster(tuple(members), byzantine=byzantine)
     volume, change = aguid_for(founder.name, founder.id), RosterChange(roster, None)
-    version = Version(volume, 0, 0, None, founder.id, 0, root(b""), Vector(), (), roster.id, change)
+    version = VersionRecord(volume, 0, 0, None, founder.id, 0, root(b""), Vector(), (), roster.id, change)
     return Tip(sign(identity(founder.name), version), roster)
 
 

@@ -6,8 +6,8 @@ from itertools import count
 import trio
 
 from oceanfs.blocks.store import Store
-from oceanfs.keys.identity import Identity, Seed
 from oceanfs.device import Device
+from oceanfs.keys.identity import Identity, Seed
 from oceanfs.ledger.founding import found_volume
 from oceanfs.volume.ignore import Ignores
 from testkit.working_copy import Disk
@@ -20,27 +20,27 @@ PATIENCE_S = 30
 class Solo(Disk):
     def __init__(self, store, identity=IDENTITY):
         self.store, self.device = store, Device(identity, store)
-        self.folder, self.ledger = self.device.folder, self.device.parts.ledger
-        self.forest, self.working = self.folder.forest, self.folder.working
+        self.workspace, self.ledger = self.device.workspace, self.device.parts.ledger
+        self.forest, self.working = self.workspace.forest, self.workspace.working
         self.layers, self.names, self.files = self.working.layers, self.working.names, self.working.files
         self.files.holder, self.names.ignores = self, Ignores(["*.tmp"])
         self.handles = []
         self.now_ns = count(1).__next__
 
     async def commit(self):
-        self.folder.publisher.publish()
+        self.workspace.publisher.publish()
         with trio.fail_after(PATIENCE_S):
             await self.device.parts.signal.until(lambda: not self.ledger.pending)
 
     async def drop_history(self):
-        present = self.folder.present().tree
-        self.folder.publisher.submit(present, present, drops_history=True)
+        present = self.workspace.present().tree
+        self.workspace.publisher.submit(present, present, drops_history=True)
         await self.commit()
 
     def start(self, nursery):
         """Without the supervisor, which would hide a failure, and the timers, whose work a test asks for itself."""
         parts = self.device.parts
-        for task in (parts.elections.run, parts.fill.keep_present, parts.fill.keep_past, *self.folder.tasks()):
+        for task in (parts.elections.run, parts.fill.keep_present, parts.fill.keep_past, *self.workspace.tasks()):
             nursery.start_soon(task)
 
 

@@ -9,9 +9,9 @@ import trio
 
 from oceanfs.blocks.store import Store
 from oceanfs.device import Device
-from oceanfs.volume.inode import MOUNTING_USER, ROOT, Inode, Link, own_directory
-from oceanfs.statedir.key_file import load_identity
 from oceanfs.statedir.directory import StateDirectory
+from oceanfs.statedir.key_file import load_identity
+from oceanfs.volume.inode import MOUNTING_USER, ROOT, Inode, Link, own_directory
 
 UPDATES_PER_ELECTION = 100
 

@@ -8,12 +8,12 @@ from contextlib import asynccontextmanager
 
 import trio
 
+from oceanfs.commands.library.lookup import Lookup
+from oceanfs.commands.library.transactions import submit
+from oceanfs.device import Device
 from oceanfs.dissemination.lease import Allowance
 from oceanfs.keys.identity import DeviceId
 from oceanfs.ledger.ledger import Fate
-from oceanfs.device import Device
-from oceanfs.commands.library.lookup import Lookup
-from oceanfs.commands.library.transactions import submit
 from oceanfs.volume.extents import read_content
 from oceanfs.volume.records import Records
 from oceanfs.volume.transaction import Action, Branch, Edit, Transaction
@@ -79,15 +79,15 @@ async def collaborate(swarm: Swarm, duration_s: float, write_share: float, *, pu
                 run.reads_s.append(trio.current_time() - begun_s)
             await trio.sleep_until(min(trio.current_time() + THINK_S, end_s))
 
-    allowances = [device.parts.attachment.allowance for device in swarm.devices]
+    allowances = [device.parts.tree.allowance for device in swarm.devices]
     for device in () if pushes else swarm.devices:
-        device.parts.attachment.allowance = _Exhausted(math.inf)
+        device.parts.tree.allowance = _Exhausted(math.inf)
     async with _recording(swarm, duration_s) as (run, end_s), trio.open_nursery() as nursery:
         for device in swarm.others:
             if device.member.role.may_write:
                 nursery.start_soon(client, device)
     for device, allowance in zip(swarm.devices, allowances, strict=True):
-        device.parts.attachment.allowance = allowance
+        device.parts.tree.allowance = allowance
     return run
 
 
@@ -95,7 +95,7 @@ async def kill(swarm: Swarm) -> Healing:
     """The busiest parents one at a time, and then a third at once, mid-stream. The rest must get the last version."""
     swarm.orphanings.take()
     for _ in range(LONE_DEATHS):
-        swarm.kill(max(swarm.others, key=lambda device: len(device.parts.attachment.node.children)))
+        swarm.kill(max(swarm.others, key=lambda device: len(device.parts.tree.node.children)))
         await trio.sleep(SETTLE_S / 2)
     lone_s = swarm.orphanings.take()
     async with trio.open_nursery() as nursery:
@@ -144,8 +144,8 @@ async def _recording(swarm: Swarm, duration_s: float) -> AsyncIterator[tuple[Run
         if receiver == witness.id:
             run.frames.append((trio.current_time() - begun_s, frame))
 
-    witness = min(readers, key=lambda device: (len(device.parts.attachment.node.children) > 0, device.id))
-    parent = swarm.machines[witness.parts.attachment.node.parent]
+    witness = min(readers, key=lambda device: (len(device.parts.tree.node.children) > 0, device.id))
+    parent = swarm.machines[witness.parts.tree.node.parent]
     async with trio.open_nursery() as nursery:
         for device in (*swarm.voters, *readers):
             nursery.start_soon(follow if device in seen else note_commits, device)

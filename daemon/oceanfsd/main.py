@@ -10,11 +10,11 @@ from pathlib import Path
 
 from oceanfs.api.location import default_state
 from oceanfs.errors import OceanError, as_sentence
-from oceanfs.statedir.launch import BUSY, READY
-from oceanfsd.log_file import LogFile, is_stderr
 from oceanfs.statedir.directory import InUse, StateDirectory
-from oceanfsd.supervised import Readiness, taken_over
+from oceanfs.statedir.launch import BUSY, READY
 from oceanfs.statedir.systemd_unit import NO_VOLUME_STATUS
+from oceanfsd.log_file import LogFile, is_stderr
+from oceanfsd.supervised import Readiness, taken_over
 from oceanfsd.watchdog import Watchdog
 
 _STOP_SIGNALS = (signal.SIGTERM, signal.SIGINT, signal.SIGHUP)

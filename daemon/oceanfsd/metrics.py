@@ -8,13 +8,13 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Histo
 
 from oceanfs.api.page_results import ArchiveHealth
 from oceanfs.api.results import Status
+from oceanfs.commands.mounting import Mounting
+from oceanfs.commands.status.archive_health import ArchiveGauge
+from oceanfs.commands.status.report import status_of
+from oceanfs.device import Device
 from oceanfs.filesystem.latency import BOUNDS_S, LATENCIES
 from oceanfs.ledger.ledger import Settled
-from oceanfs.device import Device
 from oceanfs.runtime.gauge import size_of_pack
-from oceanfs.commands.status.archive_health import ArchiveGauge
-from oceanfs.commands.mounting import Mounting
-from oceanfs.commands.status.report import status_of
 
 MEDIA_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 COMMIT_BOUNDS_S = (0.003, 0.01, 0.03, 0.1, 0.3, 1, 3, 10, 60, 600, 3600, 86_400)

@@ -10,10 +10,10 @@ from typing import TYPE_CHECKING
 import trio
 
 from oceanfs.api.results import Caution
+from oceanfs.commands.mounting import Mounting
+from oceanfs.device import Device
 from oceanfs.net.address import Address
 from oceanfs.net.sockets import CannotListen, accept, listen
-from oceanfs.device import Device
-from oceanfs.commands.mounting import Mounting
 
 if TYPE_CHECKING:
     from oceanfsd.metrics import Metrics

@@ -8,37 +8,37 @@ from contextlib import closing
 import trio
 
 from oceanfs.blocks.store import Store
-from oceanfs.errors import OceanError, as_sentence
-from oceanfs.device import Device
-from oceanfs.workspace.user_commands import Workbench
-from oceanfs.runtime.tasks import first_of
-from oceanfsd.allocation import tune_allocation
 from oceanfs.commands.agreement.calls import AgreementCalls
 from oceanfs.commands.archive.calls import ArchiveCalls
 from oceanfs.commands.bundles.calls import BundleCalls
+from oceanfs.commands.control import ControlServer
 from oceanfs.commands.device import DeviceCalls
-from oceanfs.commands.history.calls import HistoryCalls
+from oceanfs.commands.files.calls import TreeCalls
 from oceanfs.commands.files.ignoring import IgnoringCalls
-from oceanfs.commands.upkeep.lazy import LazyCalls
+from oceanfs.commands.history.calls import HistoryCalls
 from oceanfs.commands.history.log import LogCalls
-from oceanfs.commands.membership.members import MemberCalls
+from oceanfs.commands.history.retention import RetentionCalls
 from oceanfs.commands.library.page import PageCalls
 from oceanfs.commands.library.read import ReadCalls
-from oceanfs.commands.membership.recovery import RecoveryCalls
-from oceanfs.commands.history.retention import RetentionCalls
 from oceanfs.commands.library.submit import TransactionCalls
-from oceanfs.commands.files.calls import TreeCalls
-from oceanfs.commands.upkeep.calls import UpkeepCalls
 from oceanfs.commands.library.watch import WatchCalls
+from oceanfs.commands.membership.members import MemberCalls
+from oceanfs.commands.membership.recovery import RecoveryCalls
 from oceanfs.commands.membership.weight import WeightCalls
-from oceanfs.commands.control import ControlServer
-from oceanfsd.crashes import crashed_last_time, report_crashes_to
+from oceanfs.commands.mounting import Mounting, MountRequest
+from oceanfs.commands.upkeep.calls import UpkeepCalls
+from oceanfs.commands.upkeep.lazy import LazyCalls
+from oceanfs.device import Device
+from oceanfs.errors import OceanError, as_sentence
+from oceanfs.runtime.tasks import first_of
+from oceanfs.statedir.directory import StateDirectory
 from oceanfs.statedir.key_file import load_identity
 from oceanfs.statedir.launch import clear_dead_mounts
-from oceanfsd.metrics_port import MetricsPort
-from oceanfs.commands.mounting import Mounting, MountRequest
 from oceanfs.statedir.settings import SettingsFile
-from oceanfs.statedir.directory import StateDirectory
+from oceanfs.workspace.user_commands import CommandRunner
+from oceanfsd.allocation import tune_allocation
+from oceanfsd.crashes import crashed_last_time, report_crashes_to
+from oceanfsd.metrics_port import MetricsPort
 
 log = logging.getLogger(__name__)
 
@@ -70,7 +70,7 @@ class _Daemon:
 
     def _open_device(self) -> Device:
         state = self._state
-        return Device(load_identity(state.key_file), self._store, Workbench(state.workbench, state.mountpoints))
+        return Device(load_identity(state.key_file), self._store, CommandRunner(state.workbench, state.mountpoints))
 
     async def run(self) -> OceanError | OSError | None:
         """Returns what prevented the start, if anything did."""

@@ -11,9 +11,9 @@ from contextlib import ExitStack, contextmanager, suppress
 from oceanfs.api.client import Client
 from oceanfs.api.exchange import NotRunning
 from oceanfs.errors import OceanError, as_sentence
+from oceanfs.statedir.directory import InUse, StateDirectory
 from oceanfs.statedir.kept_mount import kept_mount
 from oceanfs.statedir.launch import clear_dead_mounts
-from oceanfs.statedir.directory import InUse, StateDirectory
 
 log = logging.getLogger(__name__)
 

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import TypeVar
 
 from oceanfs.api.archive_results import ArchiveStatus, Offloaded
-from oceanfs.api.exchange import Exchange, is_running
+from oceanfs.api.exchange import BlockingCall, is_running
 from oceanfs.api.location import default_state
 from oceanfs.api.results import (
     BundleApplied,
@@ -276,5 +276,5 @@ class Client:
         return build(shape, self._send(call, **arguments))
 
     def _send(self, call: str, **arguments: object) -> object:
-        with closing(Exchange(self.state, call, arguments)) as exchange:
+        with closing(BlockingCall(self.state, call, arguments)) as exchange:
             return exchange.result()

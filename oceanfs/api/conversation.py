@@ -33,7 +33,7 @@ class Wait(NamedTuple):
 Steps = Generator[Wait, None, T]
 
 
-class Conversation:
+class NonBlockingCall:
     def __init__(self, state: Path, connection: socket.socket) -> None:
         self._state, self._connection, self._unread = state, connection, bytearray()
 
@@ -87,7 +87,7 @@ def call(
     name: str,
     arguments: dict[str, object],
     take: Callable[[Any, bytearray], object] = lambda item, data: None,
-    upload: Callable[[Conversation], Steps[None]] | None = None,
+    upload: Callable[[NonBlockingCall], Steps[None]] | None = None,
 ) -> Steps[Any]:
     """Returns the result, having given each item to `take`."""
     if len(request := to_line(call=name, arguments=arguments)) > MAX_REQUEST_BYTES:
@@ -99,7 +99,7 @@ def call(
         except BlockingIOError:
             yield Wait(None)
     with connection:
-        conversation = Conversation(state, connection)
+        conversation = NonBlockingCall(state, connection)
         yield from conversation.send(request)
         while "item" in (answer := (yield from conversation.reply()))[0]:
             if upload is None:

@@ -57,11 +57,11 @@ def is_running(state: Path) -> bool:
 
 def ask(state: Path, shape: type[T], call: str, /, **arguments: object) -> T:
     """For the commands that must be quick. Importing `Client` defines every kind of result."""
-    with closing(Exchange(state, call, arguments)) as exchange:
+    with closing(BlockingCall(state, call, arguments)) as exchange:
         return build(shape, exchange.result())
 
 
-class Exchange:
+class BlockingCall:
     def __init__(self, state: Path, call: str, arguments: dict[str, object]) -> None:
         request, self._state, self._unread = to_line(call=call, arguments=arguments), state, bytearray()
         self._connection = connect(state)

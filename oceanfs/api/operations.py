@@ -13,7 +13,7 @@ from typing import Any, Literal
 from oceanfs.api.alternatives import Alternative, Data, transaction_of
 from oceanfs.api.answers import Aborted, Event, Listing, Outcome, Reading, Stat, Undecided, Version
 from oceanfs.api.arguments import AnyPath, At, Range, path_text, where_of
-from oceanfs.api.conversation import MAX_PIECE_BYTES, Conversation, Steps, call
+from oceanfs.api.conversation import MAX_PIECE_BYTES, NonBlockingCall, Steps, call
 from oceanfs.api.results import Change
 from oceanfs.encoding.records import encode
 from oceanfs.errors import Invalid, TimedOut, TooLarge
@@ -184,7 +184,7 @@ def _terms(at: At, missing: OnMissing, timeout_s: float | None) -> dict[str, obj
     return {"where": where_of(at), "missing": missing, "timeout_s": _timeout(timeout_s)}
 
 
-def _upload(payloads: list[Data], conversation: Conversation) -> Steps[None]:
+def _upload(payloads: list[Data], conversation: NonBlockingCall) -> Steps[None]:
     for data in payloads:
         for piece in _pieces(data):
             if not (yield from conversation.send_piece(piece)):

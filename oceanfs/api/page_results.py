@@ -33,7 +33,7 @@ class Overview:
 
 
 @dataclass(frozen=True, slots=True)
-class Entry:
+class PageEntry:
     path: str
     kind: str
     """file, directory, symlink or other."""
@@ -57,7 +57,7 @@ class Sight:
     earlier: int | None
     later: int | None
     """With `earlier`: the nearest versions that are kept."""
-    entry: Entry | None
+    entry: PageEntry | None
     """None if nothing had that path."""
-    children: tuple[Entry, ...]
+    children: tuple[PageEntry, ...]
     has_more: bool

@@ -4,7 +4,7 @@ import enum
 from dataclasses import dataclass
 
 
-class Work(enum.StrEnum):
+class LongTask(enum.StrEnum):
     SYNC = "sync"
     PIN = "pin"
     FSCK = "fsck"

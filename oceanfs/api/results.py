@@ -157,7 +157,7 @@ class Copied:
 
 
 @dataclass(frozen=True, slots=True)
-class Outcome:
+class ImportedPath:
     path: str
     action: str
     """`added`, `ignored`, `replaced`, or how what was imported compares with what was there: `newer` or `older`."""
@@ -172,7 +172,7 @@ class Imported(Copied):
     unchanged: int = 0
     replaced: int = 0
     conflicts: int = 0
-    outcomes: tuple[Outcome, ...] = ()
+    outcomes: tuple[ImportedPath, ...] = ()
     """The first 10,000 of each action. Only a dry run lists what is added."""
 
 

@@ -11,7 +11,7 @@ from urllib.parse import urlsplit
 
 import trio
 
-from oceanfs.archive.target import MAX_LISTED, Away, Entry
+from oceanfs.archive.target import MAX_LISTED, Away, StoredObject
 from oceanfs.errors import OceanError
 
 if TYPE_CHECKING:
@@ -25,7 +25,7 @@ PAST_THE_END = 416
 
 
 @dataclass(frozen=True, slots=True)
-class Access:
+class BucketAccess:
     endpoint: str
     region: str
     key_id: str = field(repr=False)
@@ -66,7 +66,7 @@ def bucket_url(text: str) -> str:
 
 class BucketTarget:
     def __init__(
-        self, url: str, access: Access | None, objection: Callable[[str], str | None] = lambda host: None
+        self, url: str, access: BucketAccess | None, objection: Callable[[str], str | None] = lambda host: None
     ) -> None:
         """`objection` says why a host may not be called now."""
         self._url, self._access, self._objection, self._threads = url, access, objection, trio.CapacityLimiter(16)
@@ -124,11 +124,11 @@ class BucketTarget:
                 return b""
             raise
 
-    async def list(self, folder: str) -> list[Entry]:
-        def read() -> list[Entry]:
-            entries: list[Entry] = []
+    async def list(self, folder: str) -> list[StoredObject]:
+        def read() -> list[StoredObject]:
+            entries: list[StoredObject] = []
             for page in self._store.list(folder, chunk_size=1000):
-                entries += (Entry(each["path"][:1024], each["size"], _stamp(each["e_tag"])) for each in page)
+                entries += (StoredObject(each["path"][:1024], each["size"], _stamp(each["e_tag"])) for each in page)
                 if len(entries) > MAX_LISTED:
                     raise Away("lists too many objects")
             return entries

@@ -10,7 +10,7 @@ from typing import TypeVar
 
 import trio
 
-from oceanfs.archive.target import MAX_LISTED, Away, Entry, Full
+from oceanfs.archive.target import MAX_LISTED, Away, Full, StoredObject
 from oceanfs.blocks.packs import sync_directory
 
 T = TypeVar("T")
@@ -37,7 +37,7 @@ class DirectoryTarget:
     async def get(self, key: str, start: int, size_bytes: int) -> bytes:
         return await self._run(lambda: self._read(key, start, size_bytes))
 
-    async def list(self, folder: str) -> list[Entry]:
+    async def list(self, folder: str) -> list[StoredObject]:
         return await self._run(lambda: [*islice(self._entries(folder, MAX_DEPTH), MAX_LISTED)])
 
     async def delete(self, key: str) -> None:
@@ -89,13 +89,13 @@ class DirectoryTarget:
                 return b""
             raise
 
-    def _entries(self, folder: str, depth: int) -> Iterator[Entry]:
+    def _entries(self, folder: str, depth: int) -> Iterator[StoredObject]:
         with suppress(FileNotFoundError), os.scandir(self._root / folder) as found:
             for each in found:
                 if each.is_file(follow_symlinks=False):
                     with suppress(FileNotFoundError):
                         facts = each.stat(follow_symlinks=False)
-                        yield Entry(f"{folder}/{each.name}", facts.st_size, str(facts.st_mtime_ns))
+                        yield StoredObject(f"{folder}/{each.name}", facts.st_size, str(facts.st_mtime_ns))
                 elif depth > 1 and each.is_dir(follow_symlinks=False):
                     yield from self._entries(f"{folder}/{each.name}", depth - 1)
 

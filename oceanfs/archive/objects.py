@@ -15,7 +15,7 @@ from oceanfs.blocks.names import Bguid, name_for
 from oceanfs.encoding.records import check_format, decode, encode
 from oceanfs.encoding.shapes import Malformed
 from oceanfs.history.roster import Aguid
-from oceanfs.history.version import Version, Vguid
+from oceanfs.history.version import VersionRecord, Vguid
 from oceanfs.keys.identity import DeviceId, Identity, signature_is_valid
 from oceanfs.keys.signed import Signed
 from oceanfs.voting.runs import Commit
@@ -52,7 +52,7 @@ def version_in(name: str) -> int | None:
 
 
 @dataclass(frozen=True, slots=True)
-class Owner:
+class ArchiveOwner:
     """Each archiver of each volume has a folder of its own on a target, and touches no other."""
 
     volume: Aguid
@@ -93,10 +93,10 @@ class Fragment(NamedTuple):
         return LABEL_BYTES + column_bytes(self.pack.size_bytes, self.need)
 
     def labelled(self, volume: Aguid, archiver: Identity, payload: bytes | memoryview) -> bytes:
-        fields = self._label(Owner(volume, archiver.id), payload)
+        fields = self._label(ArchiveOwner(volume, archiver.id), payload)
         return b"".join((fields, archiver.signing_key.sign(fields), payload))
 
-    def payload_in(self, owner: Owner, stored: bytes) -> memoryview:
+    def payload_in(self, owner: ArchiveOwner, stored: bytes) -> memoryview:
         """The signature is what keeps a target from spoiling a pack with a fragment that agrees with its own hash."""
         if len(stored) != self.size_bytes or not stored.startswith(_MAGIC):
             raise Malformed("That is not a fragment.")
@@ -108,17 +108,17 @@ class Fragment(NamedTuple):
             raise Malformed("A fragment is damaged.")
         return payload
 
-    def _label(self, owner: Owner, payload: bytes | memoryview) -> bytes:
+    def _label(self, owner: ArchiveOwner, payload: bytes | memoryview) -> bytes:
         whose = owner.volume, owner.archiver, self.pack.id, self.pack.size_bytes
         return _FIELDS.pack(_MAGIC, FRAGMENT_FORMAT, self.need, self.number, *whose, blake3(payload).digest())
 
 
 @dataclass(frozen=True, slots=True)
-class Contents:
+class PackContents:
     """A pack's body is its blocks, then this record, then the record's size."""
 
     block_sizes: tuple[int, ...]
-    genesis: Signed[Version] | None
+    genesis: Signed[VersionRecord] | None
     commits: tuple[Commit, ...]
 
     @classmethod
@@ -139,12 +139,12 @@ class Contents:
 
 
 @dataclass(frozen=True, slots=True)
-class Head:
+class ArchiveHead:
     """Every target has a whole copy."""
 
     DOMAIN: ClassVar[bytes] = b"archive head"
 
-    owner: Owner
+    owner: ArchiveOwner
     id: ObjectId
     time_ns: int
     generation: int
@@ -172,8 +172,8 @@ class Head:
         return self.history + self.others
 
 
-def head_in(stored: bytes, owner: Owner, name: str) -> Signed[Head]:
-    head = decode(Signed[Head], stored)
+def head_in(stored: bytes, owner: ArchiveOwner, name: str) -> Signed[ArchiveHead]:
+    head = decode(Signed[ArchiveHead], stored)
     if (head.body.owner, head.body.name) != (owner, name) or not head.is_authentic():
         raise Malformed("An archive's head is damaged.")
     return head

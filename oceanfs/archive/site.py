@@ -7,8 +7,8 @@ from contextlib import contextmanager
 
 import trio
 
-from oceanfs.archive.objects import MAX_HEAD_BYTES, Fragment, Head, ObjectId, Owner, Pack, head_in, id_in
-from oceanfs.archive.target import Away, Entry, Full, Target
+from oceanfs.archive.objects import MAX_HEAD_BYTES, ArchiveHead, ArchiveOwner, Fragment, ObjectId, Pack, head_in, id_in
+from oceanfs.archive.target import Away, Full, StoredObject, Target
 from oceanfs.encoding.shapes import Malformed, NewerFormat
 from oceanfs.keys.signed import Signed
 
@@ -23,13 +23,13 @@ MIN_BYTES_PER_S = 32 << 10
 class Site:
     """No method raises `Away`: a failure is noted here, and shows in the result."""
 
-    def __init__(self, name: str, target: Target, owner: Owner) -> None:
+    def __init__(self, name: str, target: Target, owner: ArchiveOwner) -> None:
         self.name, self.target, self.owner = name, target, owner
         self.failure: str | None = NOT_ASKED
         """Why what it holds cannot be counted on."""
         self.refusal: Away | None = None
         """Why the last object was not stored."""
-        self.objects: dict[ObjectId, dict[str, Entry]] = {}
+        self.objects: dict[ObjectId, dict[str, StoredObject]] = {}
         self.unsound: set[str] = set()
         self.suspect: set[str] = set()
         """Written to by someone else, and not read since."""
@@ -38,7 +38,7 @@ class Site:
         self.revision = 0
         """Grows with whatever happens here other than what was asked for."""
         self._listing = trio.Lock()
-        self._touched: dict[str, Entry | None] = {}
+        self._touched: dict[str, StoredObject | None] = {}
         """Since the listing began, which may or may not show it."""
 
     @property
@@ -56,7 +56,7 @@ class Site:
     def names(self) -> list[str]:
         return [name for named in self.objects.values() for name in named]
 
-    def entry(self, name: str) -> Entry | None:
+    def entry(self, name: str) -> StoredObject | None:
         id = id_in(name)
         return None if id is None else self.objects.get(id, {}).get(name)
 
@@ -104,7 +104,7 @@ class Site:
         except Away as refusal:
             self.refusal, self.revision = refusal, self.revision + 1
             return False
-        self._note(name, Entry(key, len(data), stamp))
+        self._note(name, StoredObject(key, len(data), stamp))
         return True
 
     async def get(self, name: str, start: int, size_bytes: int) -> bytes | None:
@@ -124,7 +124,7 @@ class Site:
                 return await trio.to_thread.run_sync(fragment.payload_in, self.owner, stored)
         return None
 
-    async def read_head(self, name: str) -> Signed[Head] | None:
+    async def read_head(self, name: str) -> Signed[ArchiveHead] | None:
         entry = self.entry(name)
         if entry and (stored := await self.get(name, 0, min(entry.size_bytes, MAX_HEAD_BYTES))) is not None:
             with self._checking(name):
@@ -137,7 +137,7 @@ class Site:
     def _key(self, name: str) -> str:
         return f"{self.owner.folder}/{name}"
 
-    def _note(self, name: str, entry: Entry | None) -> None:
+    def _note(self, name: str, entry: StoredObject | None) -> None:
         id = id_in(name)
         assert id is not None
         named = self.objects.pop(id, {}) | {name: entry}

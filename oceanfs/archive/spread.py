@@ -25,7 +25,7 @@ RANGE_PATIENCE_S, PACK_PATIENCE_S = 1.5, 10
 SLOW_S, LOOKING_S = 60, 30
 
 
-class Unreadable(OceanError):
+class UnreadablePack(OceanError):
     def __init__(self) -> None:
         super().__init__("Too few of the archive's targets have that; see `oceanfs-ctl archive status`.")
 
@@ -125,13 +125,13 @@ class Spread:
         for need, sources in self._sources(pack).items():
             if len(found := await _any(need, sources, Site.read_fragment, PACK_PATIENCE_S)) == need:
                 return await trio.to_thread.run_sync(_joined, found, need, pack.size_bytes)
-        raise Unreadable
+        raise UnreadablePack
 
     async def read_range(self, pack: Pack, start: int, stop: int) -> bytes:
         """Unverified."""
         for need, sources in self._sources(pack).items():
             width = code.column_bytes(pack.size_bytes, need)
-            with suppress(Unreadable):
+            with suppress(UnreadablePack):
                 pieces = [
                     await _read_column(
                         sources, column, max(start - column * width, 0), min(stop - column * width, width)
@@ -139,7 +139,7 @@ class Spread:
                     for column in range(start // width, (stop - 1) // width + 1)
                 ]
                 return b"".join(pieces)
-        raise Unreadable
+        raise UnreadablePack
 
     def _sources(self, pack: Pack) -> dict[int, list[Source]]:
         """For each way in which it is coded, the likeliest first. Nothing is left out: a verdict may be outdated."""
@@ -185,7 +185,7 @@ async def _read_column(sources: list[Source], column: int, start: int, stop: int
     if column in found:
         return found[column]
     if len(found) < need:
-        raise Unreadable
+        raise UnreadablePack
     return (await trio.to_thread.run_sync(partial(code.decode, found, need)))[column]
 
 

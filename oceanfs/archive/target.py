@@ -17,7 +17,7 @@ class Full(Away):
 
 
 @dataclass(frozen=True, slots=True)
-class Entry:
+class StoredObject:
     key: str
     size_bytes: int
     stamp: str
@@ -33,7 +33,7 @@ class Target(Protocol):
     async def get(self, key: str, start: int, size_bytes: int) -> bytes:
         """At most that much, and nothing if there is no such object."""
 
-    async def list(self, folder: str) -> list[Entry]:
+    async def list(self, folder: str) -> list[StoredObject]:
         """All below it, at any depth."""
 
     async def delete(self, key: str) -> None:

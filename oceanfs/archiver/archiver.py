@@ -9,24 +9,24 @@ from pathlib import Path
 
 import trio
 
-from oceanfs.archive.bucket import SCHEME, Access, BucketTarget
+from oceanfs.archive.bucket import SCHEME, BucketAccess, BucketTarget
 from oceanfs.archive.directory import DirectoryTarget
-from oceanfs.archive.objects import Owner
+from oceanfs.archive.objects import ArchiveOwner
 from oceanfs.archive.site import NOT_ASKED, Site
 from oceanfs.archive.spread import Spread, for_each
 from oceanfs.archive.target import Target
-from oceanfs.errors import OceanError
-from oceanfs.keys.identity import Identity
-from oceanfs.net.address import Address, reachable_at
-from oceanfs.archiver.inventory import Destination, Inventory, Plan
+from oceanfs.archiver.inventory import ArchivePlan, Destination, Inventory
 from oceanfs.archiver.member_target import MemberTarget
 from oceanfs.archiver.notes import Notes
 from oceanfs.archiver.packing import PACK_BYTES, Overtaken, TooFew
 from oceanfs.archiver.patrol import Patrol
-from oceanfs.archiver.reader import AHEAD_BYTES, Recall
+from oceanfs.archiver.reader import AHEAD_BYTES, ArchiveReader
 from oceanfs.archiver.rounds import Rounds
 from oceanfs.archiver.tidying import Tidying
 from oceanfs.connections.connections import Connections
+from oceanfs.errors import OceanError
+from oceanfs.keys.identity import Identity
+from oceanfs.net.address import Address, reachable_at
 from oceanfs.parts import Replication
 from oceanfs.runtime.tasks import Signal
 
@@ -43,13 +43,13 @@ FIRST_RETRY_S, LAST_RETRY_S = 0.5, 60.0
 class Archiver:
     def __init__(self, identity: Identity, parts: Replication, connections: Connections) -> None:
         self._parts, self._store, self._connections = parts, parts.store, connections
-        self.owner, self.inventory = Owner(parts.ledger.tip.volume, identity.id), Inventory(parts.store)
+        self.owner, self.inventory = ArchiveOwner(parts.ledger.tip.volume, identity.id), Inventory(parts.store)
         self.patrol, self._surveyed = Patrol(identity, self.owner.volume, parts.store, self.inventory), Signal()
-        self.recall = Recall(parts.store, self.inventory, lambda: self.patrol.spread)
+        self.recall = ArchiveReader(parts.store, self.inventory, lambda: self.patrol.spread)
         self._tidying = Tidying(parts.store, self.inventory, self.patrol)
         self._rounds = Rounds(identity, parts, self.inventory, self.patrol, self._tidying, self.recall, self._notes)
         self.interval_s, self.patrol_s, self.check_s = 10.0, 600.0, 30 * 86_400.0
-        self.accesses: dict[str, Access] = {}
+        self.accesses: dict[str, BucketAccess] = {}
         self._failure: str | None = None
         """Of the last round."""
         self._missed: set[Site] = set()
@@ -76,17 +76,17 @@ class Archiver:
         if self.inventory.plan is not None and not self.sites:
             self._follow(self.inventory.plan)
 
-    def site_for(self, destination: Destination, access: Access | None) -> Site:
+    def site_for(self, destination: Destination, access: BucketAccess | None) -> Site:
         target: Target
         if destination.device is not None:
-            target = MemberTarget(self._parts.depot, destination.device)
+            target = MemberTarget(self._parts.fragments, destination.device)
         elif destination.name.startswith(SCHEME):
             target = BucketTarget(destination.name, access, self._objection)
         else:
             target = DirectoryTarget(Path(destination.name))
         return Site(destination.name, target, self.owner)
 
-    async def adopt(self, plan: Plan, tried: dict[Destination, Site]) -> None:
+    async def adopt(self, plan: ArchivePlan, tried: dict[Destination, Site]) -> None:
         self._background.cancel()
         async with self._working:
             self.inventory.adopt(plan)
@@ -242,7 +242,7 @@ class Archiver:
         is_behind = head is None or head.body.vguid != self._parts.ledger.tip.version.id
         return is_behind and (waited_s >= self.interval_s or is_much)
 
-    def _follow(self, plan: Plan) -> None:
+    def _follow(self, plan: ArchivePlan) -> None:
         self.sites = {
             each: self.sites.get(each) or self.site_for(each, self.accesses.get(each.key))
             for each in (*plan.targets, *plan.leaving)

@@ -2,19 +2,19 @@
 
 from collections.abc import Iterable
 
-from oceanfs.archive.objects import Contents, ObjectId
+from oceanfs.archive.objects import ObjectId, PackContents
 from oceanfs.archive.spread import Spread
+from oceanfs.archiver.inventory import ArchivedPack, Inventory
+from oceanfs.archiver.packing import PACK_BLOCKS, PACK_BYTES, Packer
 from oceanfs.blocks.scouring import MAX_SCOURED_BYTES
 from oceanfs.blocks.sweep import KEPT_IF_LIVE
-from oceanfs.archiver.inventory import Inventory, Stock
-from oceanfs.archiver.packing import PACK_BLOCKS, PACK_BYTES, Packer
 
 MAX_SMALL_PACKS = 8
 
 
-def worth_rewriting(stocks: Iterable[Stock], unreadable: set[ObjectId], *, scours: bool) -> list[Stock]:
+def worth_rewriting(stocks: Iterable[ArchivedPack], unreadable: set[ObjectId], *, scours: bool) -> list[ArchivedPack]:
     """If it `scours`, the latest packs go for a single dead block, which may be a secret that was just saved."""
-    sparse, small, left_bytes = list[Stock](), list[Stock](), MAX_SCOURED_BYTES * scours
+    sparse, small, left_bytes = list[ArchivedPack](), list[ArchivedPack](), MAX_SCOURED_BYTES * scours
     for stock in sorted(stocks, key=lambda stock: -stock.checked_s):
         if stock.pack.id in unreadable:
             sparse += [] if stock.live_bytes else [stock]
@@ -34,10 +34,10 @@ def worth_rewriting(stocks: Iterable[Stock], unreadable: set[ObjectId], *, scour
     return small
 
 
-async def carry(stock: Stock, inventory: Inventory, spread: Spread, packer: Packer) -> None:
+async def carry(stock: ArchivedPack, inventory: Inventory, spread: Spread, packer: Packer) -> None:
     """From the archive itself, since the blocks may be offloaded."""
     if stock.live_bytes:
         body = await spread.read(stock.pack)
-        for name, stored in Contents.of(body).blocks_in(body):
+        for name, stored in PackContents.of(body).blocks_in(body):
             if (spot := inventory.spot_of(name)) is not None and spot.pack == stock.pack.id:
                 await packer.add_block(name, stored)

@@ -7,12 +7,12 @@ from pathlib import Path
 import trio
 
 from oceanfs.archive.directory import DRAFT, DirectoryTarget
-from oceanfs.archive.objects import Owner, id_in
-from oceanfs.archive.target import Away, Entry, Full
+from oceanfs.archive.objects import ArchiveOwner, id_in
+from oceanfs.archive.target import Away, Full, StoredObject
 from oceanfs.blocks.space import Space
 from oceanfs.keys.identity import DeviceId
-from oceanfs.net.messages import Discard, Enumerate, Errand, Receipt, Retrieve, Stow, Trouble
 from oceanfs.ledger.ledger import Ledger
+from oceanfs.net.messages import Discard, Enumerate, FragmentRequest, Receipt, Retrieve, Stow, Trouble
 from oceanfs.peers.peers import Peer, Peers
 from oceanfs.runtime.tasks import Signal
 
@@ -23,12 +23,12 @@ MIN_OBJECT_BYTES = 4096
 """What a file costs, however small."""
 
 
-class Refused(Exception):
+class RequestRefused(Exception):
     def __init__(self, trouble: Trouble) -> None:
         self.trouble = trouble
 
 
-class Depot:
+class FragmentStore:
     def __init__(self, ledger: Ledger, space: Space, peers: Peers) -> None:
         self._ledger, self._space, self.peers, self.opened = ledger, space, peers, Signal()
         self._shelf: DirectoryTarget | None = None
@@ -36,26 +36,26 @@ class Depot:
         self._sizes: dict[str, int] | None = None
         """Of all that is kept here, from the first request on."""
         self._used_bytes, self._changing = 0, trio.Lock()
-        self.desks: dict[Peer, Desk] = {}
+        self.calls: dict[Peer, FragmentCalls] = {}
 
     def configure(self, directory: Path, quota_bytes: int) -> None:
         self._shelf, self._quota_bytes = self._shelf or DirectoryTarget(directory), quota_bytes
 
-    async def serve(self, asker: DeviceId, errand: Errand) -> Receipt:
+    async def serve(self, asker: DeviceId, errand: FragmentRequest) -> Receipt:
         """A member reaches only its own folder. One that may no longer write still reads it: it may have offloaded."""
-        folder, shelf, roster = Owner(self._ledger.tip.volume, asker).folder, self._shelf, self._ledger.roster
+        folder, shelf, roster = ArchiveOwner(self._ledger.tip.volume, asker).folder, self._shelf, self._ledger.roster
         is_allowed = roster.may_write(asker) or (isinstance(errand, Retrieve | Enumerate) and asker in roster)
         try:
             if not is_allowed or not (isinstance(errand, Enumerate) or id_in(errand.name)):
-                raise Refused(Trouble.NOT_ALLOWED)
+                raise RequestRefused(Trouble.NOT_ALLOWED)
             if shelf is None:
-                raise Refused(Trouble.NO_QUOTA)
+                raise RequestRefused(Trouble.NO_QUOTA)
             if isinstance(errand, Retrieve):
                 data = await shelf.get(f"{folder}/{errand.name}", errand.start, min(errand.size_bytes, PIECE_BYTES))
                 return Receipt(errand.request, data=data)
             async with self._changing:
                 return await self._change(shelf, folder, errand)
-        except Refused as refusal:
+        except RequestRefused as refusal:
             return Receipt(errand.request, refusal.trouble)
         except Away as failure:
             self._sizes = None
@@ -74,7 +74,7 @@ class Depot:
             self._used_bytes = sum(self._sizes.values())
             if isinstance(errand, Enumerate):
                 own = (
-                    Entry(each.key.rpartition("/")[2], each.size_bytes, each.stamp)
+                    StoredObject(each.key.rpartition("/")[2], each.size_bytes, each.stamp)
                     for each in entries
                     if each.key.startswith(folder)
                 )
@@ -92,7 +92,7 @@ class Depot:
         ):
             await shelf.delete(key + DRAFT)
             self._count(key + DRAFT, 0)
-            raise Refused(Trouble.FULL if self._quota_bytes else Trouble.NO_QUOTA)
+            raise RequestRefused(Trouble.FULL if self._quota_bytes else Trouble.NO_QUOTA)
         stamp = await shelf.put_piece(key, errand.start, errand.data, is_last=errand.is_last)
         self._count(key + DRAFT, 0 if errand.is_last else size_bytes)
         if errand.is_last:
@@ -106,16 +106,16 @@ class Depot:
                 self._sizes[key] = size_bytes
 
 
-class Desk:
+class FragmentCalls:
     """The requests each way on one connection."""
 
-    def __init__(self, depot: Depot, peer: Peer) -> None:
-        self._depot, self._peer = depot, peer
-        self._queue, self._errands = trio.open_memory_channel[Errand](MAX_ERRANDS)
+    def __init__(self, fragments: FragmentStore, peer: Peer) -> None:
+        self._fragments, self._peer = fragments, peer
+        self._queue, self._errands = trio.open_memory_channel[FragmentRequest](MAX_ERRANDS)
         self._numbers, self._changed = count(), Signal()
         self._receipts: dict[int, Receipt | None] = {}
 
-    def take(self, message: Errand | Receipt) -> None:
+    def take(self, message: FragmentRequest | Receipt) -> None:
         if not isinstance(message, Receipt):
             try:
                 self._queue.send_nowait(message)
@@ -126,21 +126,21 @@ class Desk:
             self._changed.fire()
 
     async def run(self) -> None:
-        self._depot.desks[self._peer] = self
-        self._depot.opened.fire()
+        self._fragments.calls[self._peer] = self
+        self._fragments.opened.fire()
         try:
             async for errand in self._errands:
-                await self._peer.channel.send(await self._depot.serve(self._peer.id, errand))
+                await self._peer.channel.send(await self._fragments.serve(self._peer.id, errand))
         finally:
-            del self._depot.desks[self._peer]
+            del self._fragments.calls[self._peer]
             self._changed.fire()
 
-    async def ask(self, errand: Callable[[int], Errand]) -> Receipt | None:
+    async def ask(self, errand: Callable[[int], FragmentRequest]) -> Receipt | None:
         """None if the connection ends first."""
         self._receipts[number := next(self._numbers)] = None
         try:
             self._peer.post(errand(number))
-            await self._changed.until(lambda: self._receipts[number] or self._peer not in self._depot.desks)
+            await self._changed.until(lambda: self._receipts[number] or self._peer not in self._fragments.calls)
             return self._receipts[number]
         finally:
             del self._receipts[number]

@@ -8,21 +8,21 @@ from itertools import islice
 import trio
 
 from oceanfs.archive.objects import ObjectId
-from oceanfs.archive.spread import Unreadable
+from oceanfs.archive.spread import UnreadablePack
+from oceanfs.archiver.inventory import Inventory
+from oceanfs.archiver.packing import Overtaken, Packer
+from oceanfs.archiver.reader import ArchiveReader
 from oceanfs.blocks.index import PAGE_ROWS
 from oceanfs.blocks.names import Bguid, MissingBlock
 from oceanfs.blocks.sealing import children_of
 from oceanfs.blocks.store import Store
-from oceanfs.archiver.inventory import Inventory
-from oceanfs.archiver.packing import Overtaken, Packer
-from oceanfs.archiver.reader import Recall
 
 STEP_BLOCKS = 32
 
 
 class Gathering:
     def __init__(
-        self, store: Store, inventory: Inventory, recall: Recall, unreadable: set[ObjectId], *, is_thorough: bool
+        self, store: Store, inventory: Inventory, recall: ArchiveReader, unreadable: set[ObjectId], *, is_thorough: bool
     ) -> None:
         """Unless it `is_thorough`, it skips all below an archived block, and so costs what is new."""
         self._store, self._inventory, self._recall, self._unreadable = store, inventory, recall, unreadable
@@ -80,7 +80,7 @@ class Gathering:
             if not is_archived:
                 return []
             if (recalled := (await self._recall.read([name])).get(name)) is None:
-                raise Unreadable from None
+                raise UnreadablePack from None
             stored = recalled
         below: list[tuple[Bguid, bytes | None]] = [(child, None) for child in reversed(children_of(stored))]
         return below if is_archived else [(name, stored), *below]

@@ -26,7 +26,7 @@ class Destination:
 
 
 @dataclass(frozen=True, slots=True)
-class Plan:
+class ArchivePlan:
     need: int
     targets: tuple[Destination, ...]
     leaving: tuple[Destination, ...]
@@ -34,7 +34,7 @@ class Plan:
 
 
 @dataclass(frozen=True, slots=True, order=True)
-class Span:
+class VersionRange:
     """Of versions."""
 
     first: int
@@ -43,27 +43,27 @@ class Span:
 
 
 @dataclass(frozen=True, slots=True)
-class Stock:
+class ArchivedPack:
     pack: Pack
     block_count: int
     block_bytes: int
     live_bytes: int
-    spans: tuple[Span, ...]
+    spans: tuple[VersionRange, ...]
     checked_s: int
     """When it was written or last read back."""
 
 
 @dataclass(frozen=True, slots=True)
-class Spot:
+class PlaceInPack:
     pack: ObjectId
     start: int
     stop: int
 
 
 @dataclass(frozen=True, slots=True)
-class Progress:
+class ArchiveProgress:
     head: str = ""
-    walked: Span | None = None
+    walked: VersionRange | None = None
     """All below the roots of these versions is archived."""
     is_stale: bool = False
     """While false, all that is below an archived block is archived too, but for those that are lacking."""
@@ -75,19 +75,22 @@ class Progress:
 class Inventory:
     def __init__(self, store: Store) -> None:
         self._store = store
-        self._plan, self._progress = Table(store, "archive", Plan), Table(store, "archive-progress", Progress)
-        self._stocks, self._spots = Table(store, "archive-pack", Stock), Table(store, "archived", Spot)
+        self._plan, self._progress = (
+            Table(store, "archive", ArchivePlan),
+            Table(store, "archive-progress", ArchiveProgress),
+        )
+        self._stocks, self._spots = Table(store, "archive-pack", ArchivedPack), Table(store, "archived", PlaceInPack)
         self._doomed = Table(store, "archive-doomed", bool)
-        self.plan, self.progress = self._plan.get(), self._progress.get() or Progress()
+        self.plan, self.progress = self._plan.get(), self._progress.get() or ArchiveProgress()
         self.stocks = {each.pack.id: each for each in self._stocks.values()}
         self.doomed = dict.fromkeys(map(ObjectId, self._doomed.keys_from()), 0.0)
         """Nothing else is ever deleted but a live pack's spare fragments. With the time, by trio's clock."""
 
-    def adopt(self, plan: Plan) -> None:
+    def adopt(self, plan: ArchivePlan) -> None:
         self._store.write([self._plan.put(b"", plan)])
         self.plan = plan
 
-    def note(self, progress: Progress) -> None:
+    def note(self, progress: ArchiveProgress) -> None:
         if progress != self.progress:
             self._store.write([self._progress.put(b"", progress)])
             self.progress = progress
@@ -95,7 +98,7 @@ class Inventory:
     def note_stale(self) -> None:
         self.note(replace(self.progress, is_stale=True))
 
-    def spot_of(self, name: Bguid) -> Spot | None:
+    def spot_of(self, name: Bguid) -> PlaceInPack | None:
         return self._spots.get(name)
 
     def names(self) -> Iterator[Bguid]:
@@ -112,7 +115,7 @@ class Inventory:
         await self._store.sync()
         return id
 
-    def add(self, stock: Stock, spots: Iterable[tuple[Bguid, Spot]] = ()) -> None:
+    def add(self, stock: ArchivedPack, spots: Iterable[tuple[Bguid, PlaceInPack]] = ()) -> None:
         id = stock.pack.id
         self._store.write(
             [self._stocks.put(id, stock), self._doomed.delete(id), *(self._spots.put(*each) for each in spots)]

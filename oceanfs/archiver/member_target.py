@@ -6,10 +6,10 @@ from functools import partial
 
 import trio
 
-from oceanfs.archive.target import MAX_LISTED, Away, Entry, Full
+from oceanfs.archive.target import MAX_LISTED, Away, Full, StoredObject
+from oceanfs.archiver.fragment_store import MAX_ERRANDS, PAGE_ENTRIES, PIECE_BYTES, FragmentCalls, FragmentStore
 from oceanfs.keys.identity import DeviceId
-from oceanfs.net.messages import Discard, Enumerate, Errand, Receipt, Retrieve, Stow, Trouble
-from oceanfs.archiver.fragment_store import MAX_ERRANDS, PAGE_ENTRIES, PIECE_BYTES, Depot, Desk
+from oceanfs.net.messages import Discard, Enumerate, FragmentRequest, Receipt, Retrieve, Stow, Trouble
 
 CONNECT_WAIT_S = 3
 
@@ -24,8 +24,8 @@ _CAUSES = {
 class MemberTarget:
     """The member knows this device's folder, so only the last step of a key is sent."""
 
-    def __init__(self, depot: Depot, device: DeviceId) -> None:
-        self._depot, self._device, self._turns = depot, device, trio.Semaphore(MAX_ERRANDS // 4)
+    def __init__(self, fragments: FragmentStore, device: DeviceId) -> None:
+        self._fragments, self._device, self._turns = fragments, device, trio.Semaphore(MAX_ERRANDS // 4)
 
     async def put(self, key: str, data: bytes) -> str:
         stamp = ""
@@ -44,8 +44,8 @@ class MemberTarget:
                 break
         return b"".join(pieces)
 
-    async def list(self, folder: str) -> list[Entry]:
-        entries: list[Entry] = []
+    async def list(self, folder: str) -> list[StoredObject]:
+        entries: list[StoredObject] = []
         while len(entries) <= MAX_LISTED:
             page = (await self._ask(partial(Enumerate, after=_name(entries[-1].key) if entries else ""))).entries
             entries += (replace(each, key=f"{folder}/{each.key[:128]}", stamp=each.stamp[:64]) for each in page)
@@ -56,25 +56,25 @@ class MemberTarget:
     async def delete(self, key: str) -> None:
         await self._ask(partial(Discard, name=_name(key)))
 
-    async def _ask(self, errand: Callable[[int], Errand]) -> Receipt:
-        peers = self._depot.peers
+    async def _ask(self, errand: Callable[[int], FragmentRequest]) -> Receipt:
+        peers = self._fragments.peers
         with trio.move_on_at(
             trio.current_time() + CONNECT_WAIT_S
             if self._device in peers.routes
             else peers.alone_since_s + CONNECT_WAIT_S
         ):
-            await self._depot.opened.until(self._desk)
+            await self._fragments.opened.until(self._calls)
         async with self._turns:
-            receipt = None if (desk := self._desk()) is None else await desk.ask(errand)
+            receipt = None if (calls := self._calls()) is None else await calls.ask(errand)
         if receipt is None:
             raise Away("is not connected")
         if receipt.trouble is not None:
             raise (Full if receipt.trouble is Trouble.FULL else Away)(_CAUSES[receipt.trouble])
         return receipt
 
-    def _desk(self) -> Desk | None:
-        peer = self._depot.peers.by_id.get(self._device)
-        return None if peer is None else self._depot.desks.get(peer)
+    def _calls(self) -> FragmentCalls | None:
+        peer = self._fragments.peers.by_id.get(self._device)
+        return None if peer is None else self._fragments.calls.get(peer)
 
 
 def _name(key: str) -> str:

@@ -8,16 +8,16 @@ from itertools import accumulate, pairwise
 
 import trio
 
-from oceanfs.archive.objects import Contents, Pack
+from oceanfs.archive.objects import Pack, PackContents
 from oceanfs.archive.site import Site
 from oceanfs.archive.spread import Spread, helpers
+from oceanfs.archiver.inventory import ArchivedPack, Inventory, PlaceInPack, VersionRange
 from oceanfs.blocks.names import Bguid
 from oceanfs.encoding.records import encode
 from oceanfs.errors import OceanError
-from oceanfs.history.version import Version
+from oceanfs.history.version import VersionRecord
 from oceanfs.keys.identity import Identity
 from oceanfs.keys.signed import Signed
-from oceanfs.archiver.inventory import Inventory, Span, Spot, Stock
 from oceanfs.ledger.ledger import Ledger
 from oceanfs.voting.runs import Commit
 
@@ -41,13 +41,13 @@ class Overtaken(OceanError):
 @dataclass(slots=True)
 class _Draft:
     blocks: dict[Bguid, bytes] = field(default_factory=dict)
-    genesis: Signed[Version] | None = None
+    genesis: Signed[VersionRecord] | None = None
     commits: list[Commit] = field(default_factory=list)
-    spans: list[Span] = field(default_factory=list)
+    spans: list[VersionRange] = field(default_factory=list)
     size_bytes: int = 0
 
 
-_Parcel = tuple[Stock, list[tuple[Bguid, Spot]], dict[Site, tuple[str, bytes]]]
+_Parcel = tuple[ArchivedPack, list[tuple[Bguid, PlaceInPack]], dict[Site, tuple[str, bytes]]]
 
 
 class Packer:
@@ -69,7 +69,7 @@ class Packer:
         self._draft.blocks[name] = stored
         await self._grown(len(stored))
 
-    async def add_history(self, covered: Iterable[Span], last: int) -> None:
+    async def add_history(self, covered: Iterable[VersionRange], last: int) -> None:
         """The commits up to version `last` that are in none of those spans."""
         for start, stop in _gaps(covered, last):
             number = start
@@ -85,7 +85,7 @@ class Packer:
                     newest, size_bytes = commit.versions[-1], len(encode(commit))
                 if draft.spans and draft.spans[-1].last + 1 == first:
                     first = draft.spans.pop().first
-                draft.spans.append(Span(first, newest.body.number, newest.id))
+                draft.spans.append(VersionRange(first, newest.body.number, newest.id))
                 number = newest.body.number + 1
                 await self._grown(size_bytes)
                 await trio.lowlevel.checkpoint()
@@ -100,11 +100,11 @@ class Packer:
         if not draft.size_bytes:
             return
         sizes = tuple(map(len, draft.blocks.values()))
-        contents = Contents(sizes, draft.genesis, tuple(draft.commits))
+        contents = PackContents(sizes, draft.genesis, tuple(draft.commits))
         body = await trio.to_thread.run_sync(contents.body_with, list(draft.blocks.values()))
         pack = Pack(await self._inventory.reserve(), len(body))
-        spots = (Spot(pack.id, *each) for each in pairwise(accumulate(sizes, initial=0)))
-        stock = Stock(pack, len(sizes), sum(sizes), sum(sizes), tuple(draft.spans), max(int(time.time()), 0))
+        spots = (PlaceInPack(pack.id, *each) for each in pairwise(accumulate(sizes, initial=0)))
+        stock = ArchivedPack(pack, len(sizes), sum(sizes), sum(sizes), tuple(draft.spans), max(int(time.time()), 0))
         objects = await self._spread.prepare(pack, body, self._ledger.tip.volume, self._identity)
         await self._outbox.send((stock, list(zip(draft.blocks, spots, strict=True)), objects))
 
@@ -118,7 +118,7 @@ class Packer:
             self._inventory.add(stock, spots)
 
 
-def _gaps(covered: Iterable[Span], last: int) -> Iterator[tuple[int, int]]:
+def _gaps(covered: Iterable[VersionRange], last: int) -> Iterator[tuple[int, int]]:
     start = 0
     for span in sorted(covered):
         if start < span.first:

@@ -7,15 +7,15 @@ from dataclasses import replace
 
 import trio
 
-from oceanfs.archive.objects import Fragment, Head, ObjectId, Pack, id_in, version_in
+from oceanfs.archive.objects import ArchiveHead, Fragment, ObjectId, Pack, id_in, version_in
 from oceanfs.archive.site import Site
-from oceanfs.archive.spread import Spread, Unreadable, for_each
+from oceanfs.archive.spread import Spread, UnreadablePack, for_each
+from oceanfs.archiver.inventory import Inventory
 from oceanfs.blocks.store import Store
 from oceanfs.encoding.records import encode
 from oceanfs.history.roster import Aguid
 from oceanfs.keys.identity import Identity
 from oceanfs.keys.signed import Signed
-from oceanfs.archiver.inventory import Inventory
 from oceanfs.runtime.gauge import Gauge
 
 STEP_PACKS = 64
@@ -25,7 +25,7 @@ class Patrol:
     def __init__(self, identity: Identity, volume: Aguid, store: Store, inventory: Inventory) -> None:
         self._identity, self._volume, self._store, self._inventory = identity, volume, store, inventory
         self.spread = Spread(1, ())
-        self.head: Signed[Head] | None = None
+        self.head: Signed[ArchiveHead] | None = None
         self.unreadable: set[ObjectId] = set()
         self.incomplete: dict[ObjectId, Pack] = {}
         """Readable, and without a fragment on some target."""
@@ -120,7 +120,7 @@ class Patrol:
         rebuilding = self.gauge.begin("Rebuilding", "bytes", sum(pack.size_bytes for pack in self.incomplete.values()))
         for pack in sorted(self.incomplete.values(), key=spread.spare):
             if pack.id in self._inventory.stocks and spread.due(pack):
-                with suppress(Unreadable):
+                with suppress(UnreadablePack):
                     await self.place(pack, await spread.read(pack))
             if pack.id not in self._inventory.stocks or len(spread.placed(pack)) == len(spread.sites):
                 del self.incomplete[pack.id]
@@ -128,7 +128,7 @@ class Patrol:
             if trio.current_time() >= deadline_s:
                 break
 
-    async def post(self, head: Signed[Head]) -> int:
+    async def post(self, head: Signed[ArchiveHead]) -> int:
         """Returns how many targets have it."""
         name = head.body.name
         if lacking := [site for site in self.spread.sites if not site.holds(name)]:

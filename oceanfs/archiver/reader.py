@@ -6,10 +6,10 @@ from contextlib import suppress
 
 import trio
 
-from oceanfs.archive.spread import Spread, Unreadable, for_each
+from oceanfs.archive.spread import Spread, UnreadablePack, for_each
+from oceanfs.archiver.inventory import Inventory, PlaceInPack
 from oceanfs.blocks.names import Bguid, MissingBlock, name_for
 from oceanfs.blocks.store import Store
-from oceanfs.archiver.inventory import Inventory, Spot
 
 AHEAD_BYTES = 4 << 20
 """Well under what the store can borrow."""
@@ -19,10 +19,10 @@ KEPT_AFTER_READS, REMEMBERED_READS = 3, 8192
 """An operation starts again for each block that it lacks, so one that reads more than memory holds would never end."""
 MENDED_BLOCKS = 64
 
-_Run = list[tuple[Bguid, Spot]]
+_Run = list[tuple[Bguid, PlaceInPack]]
 
 
-class Recall:
+class ArchiveReader:
     def __init__(self, store: Store, inventory: Inventory, spread: Callable[[], Spread]) -> None:
         self._store, self._inventory, self._spread = store, inventory, spread
         self._arriving: dict[Bguid, trio.Event] = {}
@@ -99,7 +99,7 @@ class Recall:
         if (stock := self._inventory.stocks.get(run[0][1].pack)) is None:
             return
         await self._spread().look_for(stock.pack)
-        with suppress(Unreadable):
+        with suppress(UnreadablePack):
             async with self._ranges:
                 if take(await self._spread().read_range(stock.pack, run[0][1].start, run[-1][1].stop), run[0][1].start):
                     return

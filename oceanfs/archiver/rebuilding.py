@@ -6,10 +6,13 @@ from dataclasses import dataclass, replace
 
 import trio
 
-from oceanfs.archive.objects import Contents, Head, ObjectId, Owner, Pack, version_in
+from oceanfs.archive.objects import ArchiveHead, ArchiveOwner, ObjectId, Pack, PackContents, version_in
 from oceanfs.archive.site import LISTING_S, Site
-from oceanfs.archive.spread import Spread, Unreadable, for_each, helpers
+from oceanfs.archive.spread import Spread, UnreadablePack, for_each, helpers
 from oceanfs.archive.target import Away, Target
+from oceanfs.archiver.notes import Notes
+from oceanfs.archiver.patrol import pause
+from oceanfs.archiver.rounds import kept_roots
 from oceanfs.blocks.reach import Soundness
 from oceanfs.blocks.store import Store
 from oceanfs.encoding.records import decode
@@ -17,9 +20,6 @@ from oceanfs.errors import OceanError
 from oceanfs.history.policy import MAX_THINNINGS
 from oceanfs.history.roster import Aguid
 from oceanfs.keys.identity import DeviceId
-from oceanfs.archiver.notes import Notes
-from oceanfs.archiver.patrol import pause
-from oceanfs.archiver.rounds import kept_roots
 from oceanfs.ledger.ledger import Ledger
 from oceanfs.peers.addresses import MAX_ADDRESSES, AddressBook
 from oceanfs.runtime.gauge import Gauge, Stage
@@ -37,8 +37,8 @@ class Incomplete(OceanError):
 
 
 @dataclass(frozen=True, slots=True)
-class Found:
-    head: Head
+class FoundArchive:
+    head: ArchiveHead
     spread: Spread
 
     def shortfall(self, packs: tuple[Pack, ...]) -> str | None:
@@ -60,9 +60,9 @@ class Found:
         )
 
 
-async def find_heads(targets: Mapping[str, Target], volume: Aguid) -> tuple[list[Found], list[str]]:
+async def find_heads(targets: Mapping[str, Target], volume: Aguid) -> tuple[list[FoundArchive], list[str]]:
     """The newest first. Also returns what is wrong with the targets that have none."""
-    archivers, causes, found = set[DeviceId](), dict[str, str](), list[Found]()
+    archivers, causes, found = set[DeviceId](), dict[str, str](), list[FoundArchive]()
 
     async def look(name: str) -> None:
         causes[name] = "does not answer in time"
@@ -87,8 +87,8 @@ async def find_heads(targets: Mapping[str, Target], volume: Aguid) -> tuple[list
     await for_each(targets, look)
     for archiver in archivers:
         sites, heads = (
-            [Site(name, target, Owner(volume, archiver)) for name, target in targets.items()],
-            dict[str, Head](),
+            [Site(name, target, ArchiveOwner(volume, archiver)) for name, target in targets.items()],
+            dict[str, ArchiveHead](),
         )
         for site in sites:
             site.failure = causes[site.name]
@@ -102,7 +102,7 @@ async def find_heads(targets: Mapping[str, Target], volume: Aguid) -> tuple[list
                     heads[name] = head.body
             if site.newer_format is not None and not heads:
                 causes[site.name] = "was written by a newer OceanFS"
-        found += (Found(head, Spread(head.need, sites)) for head in heads.values())
+        found += (FoundArchive(head, Spread(head.need, sites)) for head in heads.values())
     found.sort(key=lambda each: (each.head.generation, each.head.version, each.head.time_ns), reverse=True)
     return found, [f"{name} {causes[name]}" for name in targets]
 
@@ -116,7 +116,13 @@ class Bookmark:
 
 class Rebuilding:
     def __init__(
-        self, found: Found, store: Store, check: Callable[[Ledger], object], gauge: Gauge, *, accepts_damage: bool
+        self,
+        found: FoundArchive,
+        store: Store,
+        check: Callable[[Ledger], object],
+        gauge: Gauge,
+        *,
+        accepts_damage: bool,
     ) -> None:
         """`check` is called with the history, before the packs that have only blocks are read."""
         self._found, self._head, self._store, self._check = found, found.head, store, check
@@ -192,7 +198,7 @@ class Rebuilding:
             for pack in [pack for pack in packs if pack.id not in self._taken]:
                 try:
                     await send.send((pack, await self._patiently(pack)))
-                except Unreadable:
+                except UnreadablePack:
                     if not may_skip:
                         self._require(self._head.packs)
                         raise
@@ -211,7 +217,7 @@ class Rebuilding:
         while True:
             try:
                 return await spread.read(pack)
-            except Unreadable:
+            except UnreadablePack:
                 away = [site for site in spread.away if site.fragments(pack)]
                 if not away or trio.current_time() >= deadline_s:
                     raise
@@ -219,7 +225,7 @@ class Rebuilding:
             await for_each(away, Site.survey)
 
     async def _take(self, body: bytes) -> None:
-        store, contents = self._store, Contents.of(body)
+        store, contents = self._store, PackContents.of(body)
         store.space.require(len(body))
         for count, (name, stored) in enumerate(contents.blocks_in(body)):
             store.add_block(name, stored)

@@ -6,21 +6,21 @@ from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 
-from oceanfs.archive.objects import Contents, Head, ObjectId, Owner
-from oceanfs.archive.spread import Unreadable
-from oceanfs.blocks.names import Bguid
-from oceanfs.encoding.records import encode
-from oceanfs.history.version import Tip, Version
-from oceanfs.keys.identity import Identity
-from oceanfs.keys.signed import Signed, sign
+from oceanfs.archive.objects import ArchiveHead, ArchiveOwner, ObjectId, PackContents
+from oceanfs.archive.spread import UnreadablePack
 from oceanfs.archiver.compaction import carry, worth_rewriting
 from oceanfs.archiver.gathering import Gathering
-from oceanfs.archiver.inventory import Inventory, Span, Stock
+from oceanfs.archiver.inventory import ArchivedPack, Inventory, VersionRange
 from oceanfs.archiver.notes import Notes
 from oceanfs.archiver.packing import Overtaken, Packer, TooFew
 from oceanfs.archiver.patrol import Patrol, pause
-from oceanfs.archiver.reader import Recall
+from oceanfs.archiver.reader import ArchiveReader
 from oceanfs.archiver.tidying import Tidying
+from oceanfs.blocks.names import Bguid
+from oceanfs.encoding.records import encode
+from oceanfs.history.version import Tip, VersionRecord
+from oceanfs.keys.identity import Identity
+from oceanfs.keys.signed import Signed, sign
 from oceanfs.ledger.ledger import Ledger
 from oceanfs.parts import Replication
 from oceanfs.runtime.remainder import Remainder, stored_sizes
@@ -28,7 +28,7 @@ from oceanfs.runtime.remainder import Remainder, stored_sizes
 MAX_FOREIGN_HEADS = 64
 
 
-def kept_versions(ledger: Ledger, start: int, stop: int) -> Iterator[Signed[Version]]:
+def kept_versions(ledger: Ledger, start: int, stop: int) -> Iterator[Signed[VersionRecord]]:
     return filter(None, map(ledger.chain.find, list(ledger.retained.numbers(start, stop))))
 
 
@@ -44,7 +44,7 @@ class Rounds:
         inventory: Inventory,
         patrol: Patrol,
         tidying: Tidying,
-        recall: Recall,
+        recall: ArchiveReader,
         notes: Callable[[], Notes],
     ) -> None:
         self._identity, self._store, self._ledger = identity, parts.store, parts.ledger
@@ -103,7 +103,7 @@ class Rounds:
             if not all(map(self._is_current, stock.spans)):
                 self._inventory.add(replace(stock, spans=()))
 
-    def _is_current(self, span: Span) -> bool:
+    def _is_current(self, span: VersionRange) -> bool:
         return (version := self._ledger.chain.find(span.last)) is not None and version.id == span.vguid
 
     async def _gather(self, tip: Tip, is_thorough: bool) -> None:
@@ -119,7 +119,7 @@ class Rounds:
         if is_thorough:
             await gathering.forget_the_rest()
         lacking = gathering.lacking_blocks + (0 if is_thorough else inventory.progress.lacking_blocks)
-        walked = Span(0, tip.number, tip.version.id)
+        walked = VersionRange(0, tip.number, tip.version.id)
         inventory.note(replace(inventory.progress, walked=walked, is_stale=False, lacking_blocks=lacking))
 
     async def _make_room(self, tip: Tip) -> bool:
@@ -164,8 +164,8 @@ class Rounds:
         inventory, patrol = self._inventory, self._patrol
         stocks = [each for each in inventory.stocks.values() if each.live_bytes or each.pack.id not in self._unreadable]
         history = sorted((each for each in stocks if self._covered([each])), key=lambda each: each.spans[0])
-        head = Head(
-            owner=Owner(tip.volume, self._identity.id),
+        head = ArchiveHead(
+            owner=ArchiveOwner(tip.volume, self._identity.id),
             id=ObjectId(bytes(16)),
             time_ns=max(time.time_ns(), 0),
             generation=tip.generation,
@@ -210,15 +210,15 @@ class Rounds:
         heads = [await site.read_head(name) for site, name in self._patrol.foreign_heads()[:MAX_FOREIGN_HEADS]]
         for pack in {pack for head in heads if head for pack in head.body.packs}:
             if lost and pack.id not in self._inventory.stocks:
-                with suppress(Unreadable):
+                with suppress(UnreadablePack):
                     body = await self._patrol.spread.read(pack)
-                    for name, stored in Contents.of(body).blocks_in(body):
+                    for name, stored in PackContents.of(body).blocks_in(body):
                         if name in lost and self._store.space.has_room_for_others:
                             self._store.add_block(name, stored)
                             self._inventory.note_stale()
                             lost.remove(name)
 
-    def _covered(self, stocks: Iterable[Stock]) -> list[Span]:
+    def _covered(self, stocks: Iterable[ArchivedPack]) -> list[VersionRange]:
         return [span for stock in stocks if stock.pack.id not in self._unreadable for span in stock.spans]
 
     def _packer(self) -> Packer:

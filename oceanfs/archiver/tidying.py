@@ -5,10 +5,10 @@ import trio
 from oceanfs.archive.objects import ObjectId, Pack, version_in
 from oceanfs.archive.site import Site
 from oceanfs.archive.spread import Spread, for_each
-from oceanfs.blocks.store import Store
-from oceanfs.errors import OceanError
 from oceanfs.archiver.inventory import Inventory
 from oceanfs.archiver.patrol import Patrol, pause
+from oceanfs.blocks.store import Store
+from oceanfs.errors import OceanError
 
 Unwanted = dict[Site, list[str]]
 

@@ -30,21 +30,21 @@ _BLOCK, _HOLLOW, _DAMAGED, _PACK = b"\0b", b"\0h", b"\0d", b"\0p"
 _PLACE = struct.Struct(">QI?")
 
 
-class Place(NamedTuple):
+class BlockLocation(NamedTuple):
     position: Position
     size_bytes: int
     has_children: bool
 
 
 @dataclass(frozen=True, slots=True)
-class Change:
+class RowChange:
     key: bytes
     value: bytes | None
 
 
 @dataclass(frozen=True, slots=True)
 class Batch:
-    changes: tuple[Change, ...]
+    changes: tuple[RowChange, ...]
     replaces: tuple[bytes, ...] = ()
     """If it has a start and a stop: the changes are all the rows that there are between them."""
 
@@ -61,7 +61,7 @@ class Catalog:
         self.damaged: set[Bguid] = set()
         self.healed = 0
         """How often a sound copy has taken a damaged block's place."""
-        self.is_condemned: Callable[[Bguid, Place], bool] | None = None
+        self.is_condemned: Callable[[Bguid, BlockLocation], bool] | None = None
         """While garbage is being collected, this hides it."""
         self.is_forsaken: Callable[[Bguid], bool] | None = None
         """And this hides the garbage that is offloaded."""
@@ -72,11 +72,11 @@ class Catalog:
         self.hollow, self.damaged = set(self._names(_HOLLOW)), set(self._names(_DAMAGED))
         self.has_offloaded = any(self.offloaded())
 
-    def place(self, name: Bguid) -> Place | None:
+    def place(self, name: Bguid) -> BlockLocation | None:
         row = self._index.get(_BLOCK + name)
         if row is None:
             return None
-        place = Place._make(_PLACE.unpack(row))
+        place = BlockLocation._make(_PLACE.unpack(row))
         return None if self.is_condemned is not None and self.is_condemned(name, place) else place
 
     def names(self) -> Iterator[Bguid]:
@@ -108,14 +108,14 @@ class Catalog:
     def replay(self, record: Record) -> None:
         if record.kind == Kind.BLOCK:
             children = children_of(record.payload)
-            self.note_block(record.name, Place(record.position, len(record.payload), bool(children)), children)
+            self.note_block(record.name, BlockLocation(record.position, len(record.payload), bool(children)), children)
             if self.has_offloaded and not all(map(self.is_here, children)):
                 self.note_hollow(record.name)  # it may be garbage, whose children a later record forsakes
         elif record.kind == Kind.STATE:
             self.note_batch(decode(Batch, record.payload))
         self.note_end(Position(record.position + len(record.payload)))
 
-    def note_block(self, name: Bguid, place: Place, unchecked_children: Iterable[Bguid]) -> None:
+    def note_block(self, name: Bguid, place: BlockLocation, unchecked_children: Iterable[Bguid]) -> None:
         self._index.set(_BLOCK + name, _PLACE.pack(*place))
         if name in self.damaged:
             self._flag(name, self.damaged, _DAMAGED, False)

@@ -11,8 +11,8 @@ from pathlib import Path
 import trio
 
 from oceanfs.blocks.cache import Cache
-from oceanfs.blocks.catalog import FIRST_STATE_KEY, OFFLOADED, Batch, Catalog, Place, prefix_end
-from oceanfs.blocks.catalog import Change as Change
+from oceanfs.blocks.catalog import FIRST_STATE_KEY, OFFLOADED, Batch, BlockLocation, Catalog, prefix_end
+from oceanfs.blocks.catalog import RowChange as RowChange
 from oceanfs.blocks.index import END, PAGE_ROWS, Index
 from oceanfs.blocks.names import Bguid, MissingBlock, name_for
 from oceanfs.blocks.pace import Pace
@@ -112,7 +112,7 @@ class Store:
             self.copy_block(name, stored, check_children=bool(self.catalog.hollow) or not made_here)
             self.added_bytes += len(stored)
             if self.catalog.is_offloaded(name):
-                self.write([Change(OFFLOADED + name, None)])
+                self.write([RowChange(OFFLOADED + name, None)])
         self._note_use(name)
 
     def add_blocks(self, blocks: Mapping[Bguid, bytes]) -> None:
@@ -132,7 +132,7 @@ class Store:
                 continue
             written, fresh = fresh[: len(positions)], fresh[len(positions) :]
             for position, (name, stored) in zip(positions, written, strict=True):
-                catalog.note_block(name, Place(position, len(stored), bool(children[name])), children[name])
+                catalog.note_block(name, BlockLocation(position, len(stored), bool(children[name])), children[name])
                 self._note_use(name)
             self.added_bytes += (size_bytes := sum(len(stored) for _, stored in written))
             self._note_appended(size_bytes)
@@ -140,12 +140,12 @@ class Store:
     def copy_block(self, name: Bguid, stored: bytes, *, check_children: bool = False) -> None:
         """Appends the block even if it is here. The new copy is the one that counts."""
         children = children_of(stored)
-        place = Place(self._append(Kind.BLOCK, name, stored), len(stored), bool(children))
+        place = BlockLocation(self._append(Kind.BLOCK, name, stored), len(stored), bool(children))
         self.catalog.note_block(name, place, children if check_children else ())
 
     def offload(self, names: Iterable[Bguid]) -> None:
         """Lets the next sweep drop these blocks, which have no children and are in the archive."""
-        self.write(Change(OFFLOADED + name, b"") for name in names)
+        self.write(RowChange(OFFLOADED + name, b"") for name in names)
 
     def mark_whole(self, names: Iterable[Bguid]) -> None:
         """Not logged: if a crash forgets it, the next walk finds the same."""
@@ -158,7 +158,7 @@ class Store:
     def keys(self, prefix: bytes, start: bytes = b"") -> Iterator[bytes]:
         return self.index.keys(prefix + start, prefix_end(prefix))
 
-    def write(self, changes: Iterable[Change]) -> None:
+    def write(self, changes: Iterable[RowChange]) -> None:
         """Applies all of the changes or, across a crash too, none. Durable after the next `sync`."""
         batch = Batch(tuple(changes))
         if not all(
@@ -174,7 +174,7 @@ class Store:
         while start < stop:
             keys = list(islice(self.index.keys(start, stop), PAGE_ROWS))
             reach = keys[-1] + b"\0" if len(keys) == PAGE_ROWS else stop
-            self._log(Batch(tuple(Change(key, self.get(key)) for key in keys), (start, reach)))
+            self._log(Batch(tuple(RowChange(key, self.get(key)) for key in keys), (start, reach)))
             start = reach
             await trio.lowlevel.checkpoint()
 
@@ -285,7 +285,7 @@ class Store:
             if keys and self.space.spare_bytes > 0:
                 self._append(Kind.MARK, name_for(bytes(DISK_PAGE_BYTES)), bytes(DISK_PAGE_BYTES))
                 for start in range(0, len(keys), PAGE_ROWS):
-                    self._log(Batch(tuple(Change(key, self.get(key)) for key in keys[start : start + PAGE_ROWS])))
+                    self._log(Batch(tuple(RowChange(key, self.get(key)) for key in keys[start : start + PAGE_ROWS])))
 
     def _mark(self) -> None:
         self._append(Kind.MARK, name_for(b""), b"")

@@ -5,7 +5,7 @@ from collections.abc import Awaitable, Callable
 
 import trio
 
-from oceanfs.blocks.catalog import FIRST_STATE_KEY, Change
+from oceanfs.blocks.catalog import FIRST_STATE_KEY, RowChange
 from oceanfs.blocks.index import END, PAGE_ROWS
 from oceanfs.blocks.names import MissingBlock
 from oceanfs.blocks.packs import Position
@@ -66,7 +66,7 @@ async def mend(store: Store, gaps: dict[int, list[tuple[int, int]]]) -> None:
             await trio.lowlevel.checkpoint()
     await store.log_again(FIRST_STATE_KEY, END)
     await store.checkpoint()  # which keeps the marks
-    store.write(Change(_MENDED + number.to_bytes(4), _summary(found)) for number, found in gaps.items())
+    store.write(RowChange(_MENDED + number.to_bytes(4), _summary(found)) for number, found in gaps.items())
     await store.vouch()
 
 

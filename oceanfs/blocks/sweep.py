@@ -5,7 +5,7 @@ from itertools import islice
 
 import trio
 
-from oceanfs.blocks.catalog import OFFLOADED, Batch, Change
+from oceanfs.blocks.catalog import OFFLOADED, Batch, RowChange
 from oceanfs.blocks.index import PAGE_ROWS
 from oceanfs.blocks.names import Bguid
 from oceanfs.blocks.packs import Kind, Position, Record
@@ -58,7 +58,7 @@ class Sweep:
     async def _forget_forsaken(self) -> None:
         names = self._catalog.offloaded()
         while page := list(islice(names, PAGE_ROWS)):
-            if forsaken := [Change(OFFLOADED + name, None) for name in page if name not in self._marked]:
+            if forsaken := [RowChange(OFFLOADED + name, None) for name in page if name not in self._marked]:
                 self._store.write(forsaken)
             await trio.lowlevel.checkpoint()
 
@@ -112,7 +112,7 @@ class Sweep:
                 store.write(current)
                 self._carried.update(change.key for change in current)
 
-    def _still_counts(self, change: Change, record: Record) -> bool:
+    def _still_counts(self, change: RowChange, record: Record) -> bool:
         """A deletion does while an older pack remains, which may hold the row that it deleted."""
         if change.key in self._carried or (change.value is None and not self._has_older_pack(record)):
             return False

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from typing import Generic, TypeVar
 
-from oceanfs.blocks.store import Change, Store
+from oceanfs.blocks.store import RowChange, Store
 from oceanfs.encoding.records import decode, encode
 from oceanfs.errors import OceanError
 
@@ -51,13 +51,13 @@ class Table(Generic[T]):
     def values(self) -> list[T]:
         return [self[key] for key in self.keys_from()]
 
-    def put(self, key: bytes, value: T) -> Change:
-        return Change(self._prefix + key, encode(value))
+    def put(self, key: bytes, value: T) -> RowChange:
+        return RowChange(self._prefix + key, encode(value))
 
-    def delete(self, key: bytes) -> Change:
-        return Change(self._prefix + key, None)
+    def delete(self, key: bytes) -> RowChange:
+        return RowChange(self._prefix + key, None)
 
-    def clear(self) -> list[Change]:
+    def clear(self) -> list[RowChange]:
         return [self.delete(key) for key in self.keys_from()]
 
 
@@ -71,11 +71,11 @@ class Scratch(Table[T]):
         super().__init__(store, name, shape)
         self._keys, self._rebuilds = set(self.keys_from()), store.rebuilds
 
-    def put(self, key: bytes, value: T) -> Change:
+    def put(self, key: bytes, value: T) -> RowChange:
         self._keys.add(key)
         return super().put(key, value)
 
-    def clear(self) -> list[Change]:
+    def clear(self) -> list[RowChange]:
         if self._rebuilds != self._store.rebuilds:  # which brings back a row whose deletion has rotted
             self._keys, self._rebuilds = set(self.keys_from()), self._store.rebuilds
         self._keys = {key for key in self._keys if key in self}  # the last changes may not have been written

@@ -10,27 +10,27 @@ import trio
 
 from oceanfs.api.location import volume_path
 from oceanfs.api.results import Status
+from oceanfs.commands.agreement.barrier import Barrier
+from oceanfs.commands.archive.calls import apply_archive_settings
+from oceanfs.commands.control import call
+from oceanfs.commands.files.calls import path_bytes
+from oceanfs.commands.mounting import Mounting, MountRequest
+from oceanfs.commands.status.report import status_of
+from oceanfs.connections.calling import LAST_RETRY_S
+from oceanfs.connections.connections import Network
+from oceanfs.device import Device
 from oceanfs.dissemination.lease import Allowance
 from oceanfs.errors import OceanError
 from oceanfs.history.roster import Role
 from oceanfs.net.address import Address, reachable_at
-from oceanfs.connections.calling import LAST_RETRY_S
-from oceanfs.connections.connections import Network
-from oceanfs.device import Device
-from oceanfs.workspace.resolver_runner import Resolver
 from oceanfs.overlay.holds import MAX_HOLD_S
-from oceanfs.commands.agreement.barrier import Barrier
+from oceanfs.statedir.directory import StateDirectory
+from oceanfs.statedir.settings import VOLUME_KEYS, Settings, SettingsFile, parse_size_bytes, parse_target
 from oceanfs.volume.ignore import Ignores
 from oceanfs.volume.settings import Setting
 from oceanfs.volume.when import parse_duration_s
-from oceanfs.commands.archive.calls import apply_archive_settings
-from oceanfs.commands.files.calls import path_bytes
-from oceanfs.commands.control import call
+from oceanfs.workspace.resolver_runner import Resolver
 from oceanfsd.metrics_port import MetricsPort
-from oceanfs.commands.mounting import Mounting, MountRequest
-from oceanfs.statedir.settings import VOLUME_KEYS, Settings, SettingsFile, parse_size_bytes, parse_target
-from oceanfs.statedir.directory import StateDirectory
-from oceanfs.commands.status.report import status_of
 
 MAX_INVITATION_S = 366 * 86_400
 METRICS_PORT = 9411
@@ -44,31 +44,31 @@ class DeviceCalls:
     async def apply(self, settings: Settings) -> None:
         device = self._device
         await device.connections.configure(Network(settings.listen_address, settings.offline))
-        device.beacon.enable(settings.mdns and not os.environ.get("OCEANFS_NO_MDNS"))
+        device.mdns.enable(settings.mdns and not os.environ.get("OCEANFS_NO_MDNS"))
         traffic = device.connections.greeter.endpoint.traffic
         traffic.upload.bytes_per_s = parse_size_bytes(settings.upload_limit) or 0
         traffic.download.bytes_per_s = parse_size_bytes(settings.download_limit) or 0
         device.parts.fetcher.timeout_s = settings.fetch_timeout_s
         device.scrub.interval_s = settings.scrub_interval_s
-        device.treasury.lend_after_s = settings.lend_after_s
-        device.availability.aim_at(parse_target(settings.weight_target), measure=settings.weight_target == "auto")
-        if device.agreement is not None:
-            device.agreement.timeout_s = settings.strict_timeout_s
-        device.parts.pulse.interval_s = parse_duration_s(settings.heartbeat_interval) or 0
-        attachment = device.parts.attachment
-        attachment.node.fan_out = None if settings.fan_out == "auto" else int(settings.fan_out)
-        if (push_bytes_per_s := parse_size_bytes(settings.push_rate) or 0) != attachment.allowance.bytes_per_s:
-            attachment.allowance = Allowance(push_bytes_per_s)  # what was owed at the old rate is forgiven
+        device.weight_keeper.lend_after_s = settings.lend_after_s
+        device.weight_target.aim_at(parse_target(settings.weight_target), measure=settings.weight_target == "auto")
+        if device.strict_calls is not None:
+            device.strict_calls.timeout_s = settings.strict_timeout_s
+        device.parts.heartbeats.interval_s = parse_duration_s(settings.heartbeat_interval) or 0
+        tree = device.parts.tree
+        tree.node.fan_out = None if settings.fan_out == "auto" else int(settings.fan_out)
+        if (push_bytes_per_s := parse_size_bytes(settings.push_rate) or 0) != tree.allowance.bytes_per_s:
+            tree.allowance = Allowance(push_bytes_per_s)  # what was owed at the old rate is forgiven
         paths = (path_bytes(volume_path(path)) for path in settings.lease_paths)
-        device.tenant.configure(full=settings.lease == "full", paths=paths)
-        attachment.act()
-        if device.folder is not None:
-            device.folder.working.names.ignores = Ignores(settings.ignore)
-            if device.folder.may_write:
-                device.folder.settings.carry_over(settings.for_the_volume())
-        if device.settling is not None:
+        device.child_lease.configure(full=settings.lease == "full", paths=paths)
+        tree.act()
+        if device.workspace is not None:
+            device.workspace.working.names.ignores = Ignores(settings.ignore)
+            if device.workspace.may_write:
+                device.workspace.settings.carry_over(settings.for_the_volume())
+        if device.resolvers is not None:
             resolvers = [Resolver(each.pattern, each.command, each.timeout_s) for each in settings.resolvers]
-            device.settling.configure(resolvers, settings.conflict_hook)
+            device.resolvers.configure(resolvers, settings.conflict_hook)
         if device.evictor is not None:
             device.evictor.limit_bytes = settings.cache_size_bytes
         if device.hosting is not None:
@@ -88,8 +88,8 @@ class DeviceCalls:
             if key == "metrics":
                 await self._metrics.move_to(_metrics_address(settings), insist=True)
             if key in VOLUME_KEYS:
-                folder, setting = self._device.readable(), Setting(key)
-                await folder.fetcher.retrying(folder.settings.write, setting, settings.for_the_volume()[setting])
+                workspace, setting = self._device.readable(), Setting(key)
+                await workspace.fetcher.retrying(workspace.settings.write, setting, settings.for_the_volume()[setting])
             await self.apply(settings)
             file.save()
 

@@ -12,11 +12,11 @@ import trio
 
 from oceanfs.api.location import mount_source, mounts
 from oceanfs.api.results import Caution
-from oceanfs.mount.preflight import CannotMount, check_fuse, prepare_mountpoint
 from oceanfs.device import Device
+from oceanfs.mount.preflight import CannotMount, check_fuse, prepare_mountpoint
+from oceanfs.statedir.directory import StateDirectory
 from oceanfs.transfer.fetcher import Unavailable
 from oceanfs.volume.inode import ROOT
-from oceanfs.statedir.directory import StateDirectory
 
 if TYPE_CHECKING:
     from oceanfs.mount.session import Session
@@ -60,7 +60,7 @@ class Mounting:
 
     async def mount(self, request: MountRequest, *, is_again: bool = False) -> None:
         """A program may write between a mount and the one that follows it, which must not cost the user the mount."""
-        folder, mountpoint, allow_other = self._device.readable(), request.mountpoint, request.allow_other
+        workspace, mountpoint, allow_other = self._device.readable(), request.mountpoint, request.allow_other
         check_fuse(allow_other=allow_other)
         from oceanfs.mount.session import MountOptions, Session
 
@@ -76,11 +76,11 @@ class Mounting:
                     + "; run `oceanfs-ctl unmount` first."
                 )
             with suppress(Unavailable):  # just after a join; a peer may yet come, so mount regardless
-                await folder.fetcher.retrying(folder.working.stat, ROOT)
+                await workspace.fetcher.retrying(workspace.working.stat, ROOT)
             mounted = [each.mountpoint for each in mounts()]
             prepare_mountpoint(mountpoint, self._state.path, mounted, allow_other=allow_other, may_cover=is_again)
             mountpoint.mkdir(parents=True, exist_ok=True)
-            session = Session(folder, self._device.strict(), options)
+            session = Session(workspace, self._device.strict(), options)
             with os.scandir(mountpoint) as beneath:
                 session.attach()
                 self._covers_files = next(beneath, None) is not None

@@ -54,7 +54,7 @@ class Calling:
 
     def _situation(self) -> object:
         parts = self._parts
-        revisions = self._peers.revision, parts.addresses.revision, parts.attachment.revision, parts.finder.revision
+        revisions = self._peers.revision, parts.addresses.revision, parts.tree.revision, parts.finder.revision
         return revisions, parts.ledger.holdings.roster.id, self._ended, parts.holds.wanted()
 
     def _act(self, now_s: float) -> float:
@@ -67,7 +67,7 @@ class Calling:
             calls.next_s, calls.addresses = max(calls.next_s, now_s + CALL_BACK_S), self._parts.addresses.of(device)
         self._connected = set(peers.by_id)
         wanted = partners(roster, self._own_id, partial(self._is_away, now_s), self._served_by_tree())
-        wanted |= self._parts.attachment.node.wanted | self._parts.holds.wanted()
+        wanted |= self._parts.tree.node.wanted | self._parts.holds.wanted()
         wanted |= {each for each in peers.kept if each in roster}
         wanted |= self._parts.finder.calls.keys()
         self._wanted, wakes_s = wanted, [math.inf]
@@ -109,7 +109,7 @@ class Calling:
 
     def _served_by_tree(self) -> Container[DeviceId]:
         """A lazy device passes on no candidates, so a way through one will do only for a lazy reader."""
-        node = self._parts.attachment.node
+        node = self._parts.tree.node
         if not (node.is_rooted and (node.parent or node.children)):
             return ()
         return self._peers.routes if self._parts.backfill.keeps_gaps else self._peers.full_routes()
@@ -142,7 +142,7 @@ class Calling:
         if calls.has_failed and self._own_id in self._parts.ledger.roster:
             if device in self._wanted or not self._peers.has_quorum():  # or every member would ask after each absentee
                 self._parts.finder.note_unreachable(device)
-            self._parts.attachment.note_unreachable(device)
+            self._parts.tree.note_unreachable(device)
         self._parts.signal.fire()
 
     async def _converse(self, address: Address, answered: trio.Event) -> None:

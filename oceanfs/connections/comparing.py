@@ -2,12 +2,12 @@
 
 import trio
 
+from oceanfs.consensus.branches import MAX_BRANCH_BYTES, MAX_BRANCH_VERSIONS, Branches
 from oceanfs.encoding.records import encode
 from oceanfs.encoding.shapes import Malformed
 from oceanfs.history.chain import MissingVersion
 from oceanfs.net.channel import HANDSHAKE_TIMEOUT_S, Channel
-from oceanfs.net.messages import Branch, Hello, Landmarks
-from oceanfs.consensus.branches import MAX_BRANCH_BYTES, MAX_BRANCH_VERSIONS, Branches
+from oceanfs.net.messages import BranchPart, Hello, Landmarks
 from oceanfs.voting.runs import Commit
 
 COMPARE_TIMEOUT_S = 600
@@ -50,16 +50,16 @@ async def _send_branch(branches: Branches, channel: Channel, marks: Landmarks, l
     """A gap cuts it short. That must not keep this device from following the other history."""
     try:
         for commit in branches.branch_for(marks):
-            await channel.send(Branch(commit))
+            await channel.send(BranchPart(commit))
     except MissingVersion as missing:
         lacking.append(missing)
-    await channel.send(Branch(None))
+    await channel.send(BranchPart(None))
 
 
 async def _receive_branch(channel: Channel) -> list[Commit]:
     commits: list[Commit] = []
     versions = size_bytes = 0
-    while isinstance(message := await channel.receive(), Branch):
+    while isinstance(message := await channel.receive(), BranchPart):
         if message.commit is None:
             return commits
         commits.append(message.commit)

@@ -8,15 +8,15 @@ from dataclasses import dataclass
 
 import trio
 
-from oceanfs.keys.identity import Identity
-from oceanfs.keys.signed import Digest
-from oceanfs.net.address import Address
-from oceanfs.net.sockets import Disconnected, accept, connect
 from oceanfs.connections.calling import Calling
 from oceanfs.connections.greeting import Greeter
-from oceanfs.peers.port import open_port
+from oceanfs.keys.identity import Identity
+from oceanfs.keys.signed import Digest
 from oceanfs.ledger.invitations import Invitations, OpenInvitation
+from oceanfs.net.address import Address
+from oceanfs.net.sockets import Disconnected, accept, connect
 from oceanfs.parts import Replication
+from oceanfs.peers.port import open_port
 
 MAX_STRANGERS = 64
 INVITATION_RETRY_S = 0.5
@@ -49,12 +49,12 @@ class Connections:
         previous, self.network = self.network, Network(network.listen, offline=True)
         with trio.CancelScope(shield=True):
             if self._scope is not None:
-                await self._parts.attachment.leave()
+                await self._parts.tree.leave()
             if self._scope is not None:
                 self._scope.cancel()
                 await self._parts.signal.until(lambda: self._scope is None)
         self._close_port()
-        self.network, self._parts.attachment.is_leaving = network, False
+        self.network, self._parts.tree.is_leaving = network, False
         try:
             if self._is_wanted():
                 self.open_port()

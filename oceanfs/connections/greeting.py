@@ -7,6 +7,10 @@ from collections.abc import Callable
 
 import trio
 
+from oceanfs.connections.comparing import agree_on_history
+from oceanfs.connections.releases import ReleaseMismatches
+from oceanfs.connections.strangers import Strangers
+from oceanfs.consensus.admissions import send_commits
 from oceanfs.encoding.shapes import NewerFormat
 from oceanfs.errors import OceanError
 from oceanfs.history.chain import MissingVersion
@@ -23,14 +27,10 @@ from oceanfs.net.channel import (
 )
 from oceanfs.net.messages import Dismissed, Hello, Join, Unrecognised, decode_message
 from oceanfs.net.sockets import Disconnected
-from oceanfs.connections.comparing import agree_on_history
-from oceanfs.peers.fingerprints import fingerprints_of
-from oceanfs.peers.conversation import Conversation
-from oceanfs.peers.peers import Peer
-from oceanfs.connections.releases import ReleaseMismatches
-from oceanfs.connections.strangers import Strangers
-from oceanfs.consensus.admissions import send_commits
 from oceanfs.parts import Replication
+from oceanfs.peers.conversation import Conversation
+from oceanfs.peers.fingerprints import fingerprints_of
+from oceanfs.peers.peers import Peer
 from oceanfs.voting.runs import Commit
 
 log = logging.getLogger(__name__)
@@ -81,7 +81,7 @@ class Greeter:
         parts, ledger, remote = self._parts, self._ledger, channel.remote
         if remote == self._own_id or (dialled is not None and remote in parts.peers.by_id):
             return  # an outdated address can lead to a member that is already connected
-        known, lives = remote in ledger.roster, parts.standing.lives
+        known, clone_detector = remote in ledger.roster, parts.eligibility.clone_detector
         channel.max_frame_bytes = MAX_HANDSHAKE_FRAME_BYTES
         with trio.fail_after(HANDSHAKE_TIMEOUT_S):
             if (notice := parts.dismissal.notice_for(remote)) is not None:
@@ -92,8 +92,8 @@ class Greeter:
                 ledger.tip.number,
                 max(time.time_ns(), 0),
                 self.listening,
-                lives.mark.life,
-                lives.mark_of(remote),
+                clone_detector.mark.life,
+                clone_detector.mark_of(remote),
                 ledger.tip.version.id,
                 ledger.tip.generation,
                 fingerprints_of(parts),
@@ -140,7 +140,7 @@ class Greeter:
     def _hear_of_own_past(self, remote: DeviceId, hello: Hello) -> None:
         """Nobody signs a mark. So on a Byzantine volume it takes more weight than liars can have."""
         roster = self._ledger.roster
-        if not self._parts.standing.has_forgotten(hello):
+        if not self._parts.eligibility.has_forgotten(hello):
             self._witnesses.discard(remote)
             return
         self._witnesses.add(remote)

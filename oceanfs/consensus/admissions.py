@@ -7,13 +7,13 @@ import trio
 
 from oceanfs.history.invitation import Admission
 from oceanfs.keys.signed import Digest, Signed
+from oceanfs.ledger.ledger import MIN_LEAP_VERSIONS, Ledger
 from oceanfs.net.channel import Channel
 from oceanfs.net.messages import Genesis, Join, Presence, Refusal
-from oceanfs.ledger.ledger import MIN_LEAP_VERSIONS, Ledger
 from oceanfs.peers.addresses import AddressBook
 from oceanfs.peers.peers import Peers
-from oceanfs.transfer.backfill import Backfill
 from oceanfs.runtime.tasks import Signal
+from oceanfs.transfer.backfill import Backfill
 from oceanfs.voting.membership import NotAdmissible, check_admission
 from oceanfs.voting.shortcuts import Anchor, Leap
 

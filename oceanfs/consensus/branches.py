@@ -4,27 +4,27 @@ import logging
 from collections.abc import Awaitable, Callable, Iterator, Sequence
 from dataclasses import dataclass
 
-from oceanfs.blocks.store import Change, Store
+from oceanfs.blocks.store import RowChange, Store
 from oceanfs.blocks.table import Table
+from oceanfs.consensus.elections import Elections
+from oceanfs.consensus.republishing import orphans_beyond
 from oceanfs.history.orphan import Orphan
 from oceanfs.history.roster import Roster
 from oceanfs.history.update import Update
 from oceanfs.history.version import Tip, Vguid
 from oceanfs.keys.identity import DeviceId
 from oceanfs.keys.signed import Signed
-from oceanfs.net.messages import Forked, Hello, Landmark, Landmarks
-from oceanfs.consensus.elections import Elections
 from oceanfs.ledger.ledger import Ledger
-from oceanfs.peers.peers import Peer
-from oceanfs.consensus.republishing import orphans_beyond
 from oceanfs.ledger.motions import Motions
+from oceanfs.net.messages import Forked, Hello, Landmark, Landmarks
+from oceanfs.peers.peers import Peer
 from oceanfs.runtime.tasks import Signal
 from oceanfs.voting.runs import Commit, InvalidRun, check_commit
 
 log = logging.getLogger(__name__)
 
 MAX_BRANCH_VERSIONS, MAX_BRANCH_BYTES = 100_000, 256 << 20
-Republish = Callable[[int, Tip], tuple[list[Signed[Update]], list[Orphan], list[Change]]]
+Republish = Callable[[int, Tip], tuple[list[Signed[Update]], list[Orphan], list[RowChange]]]
 """Makes the work beyond a version into updates that follow a new tip, or orphans. Also returns rows to go along."""
 
 

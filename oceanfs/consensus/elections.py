@@ -5,8 +5,10 @@ from collections.abc import Sequence
 import trio
 
 from oceanfs.blocks.names import Bguid
-from oceanfs.blocks.store import Change, Store
+from oceanfs.blocks.store import RowChange, Store
 from oceanfs.blocks.table import Scratch
+from oceanfs.consensus.eligibility import VotingEligibility
+from oceanfs.errors import NotAllowed
 from oceanfs.history.transfer import Transfer
 from oceanfs.history.units import Units
 from oceanfs.history.update import Update
@@ -15,10 +17,8 @@ from oceanfs.keys.identity import DeviceId, Identity
 from oceanfs.keys.signed import Signed
 from oceanfs.ledger.accusations import Accusations
 from oceanfs.ledger.ledger import Ledger
-from oceanfs.consensus.eligibility import Standing
 from oceanfs.peers.peers import Peers
 from oceanfs.runtime.tasks import Signal
-from oceanfs.voting.amendments import NotAllowed
 from oceanfs.voting.byzantine import open_election
 from oceanfs.voting.holdings import MAX_UNRECORDED
 from oceanfs.voting.runs import Candidate, Commit, InvalidRun
@@ -30,9 +30,15 @@ MAX_CANDIDATES = 64
 
 class Elections:
     def __init__(
-        self, identity: Identity, store: Store, ledger: Ledger, peers: Peers, standing: Standing, signal: Signal
+        self,
+        identity: Identity,
+        store: Store,
+        ledger: Ledger,
+        peers: Peers,
+        eligibility: VotingEligibility,
+        signal: Signal,
     ) -> None:
-        self._standing = standing
+        self._eligibility = eligibility
         self._identity, self._store, self._ledger, self._peers, self._signal = identity, store, ledger, peers, signal
         self._saved_statements = Scratch(store, "said", Signed[Statement])
         self._saved_candidates = Scratch(store, "candidate", Candidate)
@@ -66,12 +72,15 @@ class Elections:
             raise NotAllowed(
                 "This device is not voting at present, so it cannot move weight; see `oceanfs-ctl status`."
             )
-        transfer, lives = self._election.transfer(receiver, units, is_loan=is_loan), self._standing.lives
-        if not self._ledger.add_transfer(transfer, [lives.row_for_speaking()], durably=True):
+        transfer, clone_detector = (
+            self._election.transfer(receiver, units, is_loan=is_loan),
+            self._eligibility.clone_detector,
+        )
+        if not self._ledger.add_transfer(transfer, [clone_detector.row_for_speaking()], durably=True):
             raise NotAllowed(
                 f"This device has moved weight {MAX_UNRECORDED} times since it last met a quorum; connect to one first."
             )
-        lives.note_spoken()
+        clone_detector.note_spoken()
         self._wake()
 
     def hear_transfer(self, transfer: Signed[Transfer]) -> bool:
@@ -133,13 +142,13 @@ class Elections:
         return True
 
     def start_over(
-        self, base: int, commits: Sequence[Commit], updates: list[Signed[Update]], along: list[Change]
+        self, base: int, commits: Sequence[Commit], updates: list[Signed[Update]], along: list[RowChange]
     ) -> None:
         """Abandons the versions after `base` for those of a later generation."""
         self._ledger.start_over(
             base, commits, updates, [*along, *self._saved_statements.clear(), *self._saved_candidates.clear()]
         )
-        self._standing.note_installed(commits[-1])
+        self._eligibility.note_installed(commits[-1])
         self._begin([])
         for peer in self._peers.all():  # each conversation's idea of what the other has is void
             peer.scope.cancel()
@@ -147,7 +156,7 @@ class Elections:
 
     def withdraw(self) -> None:
         """A peer remembers votes that this device does not. What it has said since may contradict them."""
-        self._standing.note_forgetfulness()
+        self._eligibility.note_forgetfulness()
         self._store.write(self._saved_statements.clear())
         candidates = self.candidates.values()
         self._begin([statement for statement in self.statements if statement.body.voter != self._identity.id])
@@ -199,10 +208,10 @@ class Elections:
         self._store.write(
             [self._saved_statements.put(statement.id, statement) for statement in (*said, *self._grounds)]
             + [self._saved_candidates.put(candidate.id, candidate) for candidate in candidates]
-            + [self._standing.lives.row_for_speaking()]
+            + [self._eligibility.clone_detector.row_for_speaking()]
         )
         await self._store.sync()
-        self._standing.lives.note_spoken()
+        self._eligibility.clone_detector.note_spoken()
         if election is self._election:
             self._saved.update(candidate.id for candidate in candidates)
             self._unsaved.clear()
@@ -211,9 +220,9 @@ class Elections:
             self.talk.fire()
 
     def _install(self, commit: Commit) -> None:
-        along = [*self._saved_statements.clear(), *self._saved_candidates.clear(), *self._standing.rows_for(commit)]
+        along = [*self._saved_statements.clear(), *self._saved_candidates.clear(), *self._eligibility.rows_for(commit)]
         self._ledger.install(commit, along)
-        self._standing.note_installed(commit)
+        self._eligibility.note_installed(commit)
         self._peers.drop_former_members()
         self._begin([])
         self._signal.fire()
@@ -230,7 +239,7 @@ class Elections:
         self._has_news = True
 
     def _may_vote(self) -> bool:
-        return self._standing.may_vote() and not self.is_halted and not self._ledger.chain.gaps
+        return self._eligibility.may_vote() and not self.is_halted and not self._ledger.chain.gaps
 
     def _wake(self) -> None:
         self._has_news = True

@@ -4,15 +4,15 @@ import logging
 import os
 import time
 
-from oceanfs.blocks.store import Change, Store
+from oceanfs.blocks.store import RowChange, Store
 from oceanfs.blocks.table import Table
 from oceanfs.history.renewal import Renewal, is_from_member
 from oceanfs.history.units import Units
 from oceanfs.keys.identity import DeviceId, Identity
 from oceanfs.keys.signed import Digest, Signed, sign
-from oceanfs.net.messages import Hello, Mark
+from oceanfs.ledger.clone_detector import CloneDetector
 from oceanfs.ledger.ledger import Ledger
-from oceanfs.ledger.clone_detector import Lives
+from oceanfs.net.messages import Hello, VoteCounter
 from oceanfs.peers.peers import Peers
 from oceanfs.voting.runs import Commit
 
@@ -22,20 +22,20 @@ RECLAIM_AFTER_S = 600
 """A copy that another has taken the vote from waits this long, so that two running copies do not fight over it."""
 
 
-class Standing:
+class VotingEligibility:
     def __init__(self, identity: Identity, store: Store, ledger: Ledger, peers: Peers) -> None:
         self._identity, self._store, self._ledger, self._peers = identity, store, ledger, peers
         self._table = Table(store, "abstains", bool)
         self._renewed_in = Table(store, "renewed", int)
-        self.lives = Lives(store)
+        self.clone_detector = CloneDetector(store)
         self.renewals: dict[DeviceId, Signed[Renewal]] = {}
         """Each member's latest, until it commits."""
         self._awaited: Digest | None = None
         self._displaced_at_s: float | None = None
         self._is_vouched_for = False
         self._caught_up_with: set[DeviceId] = {identity.id}
-        self.abstains = bool(self._table.get()) or self.lives.was_copied()
-        self.lives.drop_anchor([self._table.put(b"", self.abstains)])
+        self.abstains = bool(self._table.get()) or self.clone_detector.was_copied()
+        self.clone_detector.drop_anchor([self._table.put(b"", self.abstains)])
         if self.abstains:
             self._renew()
 
@@ -73,11 +73,11 @@ class Standing:
 
     def has_forgotten(self, hello: Hello) -> bool:
         """What a peer remembers from before this device's last renewal has been made good already."""
-        return hello.tip >= (self._renewed_in.get() or 0) and not self.lives.remembers(hello.your_mark)
+        return hello.tip >= (self._renewed_in.get() or 0) and not self.clone_detector.remembers(hello.your_mark)
 
-    def mark(self) -> Mark:
+    def mark(self) -> VoteCounter:
         """A copy that abstains leaves no mark, which the copy that votes would not recognise."""
-        return Mark(self.lives.mark.life, 0) if self.abstains else self.lives.mark
+        return VoteCounter(self.clone_detector.mark.life, 0) if self.abstains else self.clone_detector.mark
 
     def note_forgetfulness(self) -> None:
         if not self.abstains:
@@ -91,8 +91,8 @@ class Standing:
         if is_news and is_from_member(renewal, tip.volume, tip.roster):
             self.renewals[renewal.body.device] = renewal
 
-    def rows_for(self, commit: Commit) -> list[Change]:
-        rows = [self.lives.row_to_forget(renewal.body.device) for renewal in _renewals_in(commit)]
+    def rows_for(self, commit: Commit) -> list[RowChange]:
+        rows = [self.clone_detector.row_to_forget(renewal.body.device) for renewal in _renewals_in(commit)]
         if (last := self._last_own(commit)) is not None:
             rows.append(self._table.put(b"", last != self._awaited))
             rows.append(self._renewed_in.put(b"", commit.versions[-1].body.number))

@@ -7,12 +7,12 @@ from dataclasses import replace
 
 import trio
 
+from oceanfs.consensus.heartbeats import Heartbeats
 from oceanfs.history.roster import MAX_MEMBERS, Member
 from oceanfs.keys.identity import DeviceId, Identity
 from oceanfs.keys.signed import sign
-from oceanfs.net.messages import Answer, Ask
 from oceanfs.ledger.ledger import Ledger
-from oceanfs.consensus.heartbeats import Pulse
+from oceanfs.net.messages import Answer, Ask
 from oceanfs.peers.peers import Peers
 from oceanfs.runtime.tasks import Signal
 from oceanfs.voting.heartbeat import Heartbeat, Nonce, vouched_units
@@ -24,25 +24,27 @@ ROLL_CALL_S = 20
 
 
 class Freshness:
-    def __init__(self, identity: Identity, ledger: Ledger, peers: Peers, pulse: Pulse, signal: Signal) -> None:
+    def __init__(
+        self, identity: Identity, ledger: Ledger, peers: Peers, heartbeats: Heartbeats, signal: Signal
+    ) -> None:
         self._identity, self._ledger, self._peers = identity, ledger, peers
-        self._pulse, self._signal = pulse, signal
+        self._heartbeats, self._signal = heartbeats, signal
         self._answers: dict[Nonce, dict[DeviceId, Heartbeat]] = {}
 
     async def catch_up(self) -> None:
         """Returns once this device has every version that had committed when it was called."""
         nonce, own_id, asked_s = Nonce(os.urandom(16)), self._identity.id, dict[DeviceId, float]()
         answers = self._answers[nonce] = {}
-        started_ns = self._pulse.now_ns()
+        started_ns = self._heartbeats.now_ns()
         try:
             while True:
                 holdings, now_s = self._ledger.holdings, trio.current_time()
                 # An answer is kept while it counts, or will once this device has caught up with it.
                 voters = [each for each in holdings.roster.voters if not self._is_good(answers.get(each.id), each)]
                 if any(voter.id == own_id for voter in voters):
-                    answers[own_id] = self._pulse.heartbeat(nonce)
+                    answers[own_id] = self._heartbeats.heartbeat(nonce)
                 if holdings.roster.is_quorum(vouched_units(answers.values(), holdings)):
-                    self._pulse.beats.note(started_ns)
+                    self._heartbeats.beats.note(started_ns)
                     return
                 near = [voter.id for voter in voters if voter.id in self._peers.routes]
                 for voter in (each for each in near if now_s - asked_s.get(each, -math.inf) >= ASK_AGAIN_S):
@@ -75,7 +77,7 @@ class Freshness:
             if 0 < message.hops <= MAX_HOPS:
                 self._pass_on(replace(message, hops=message.hops - 1))
         elif isinstance(message, Ask):
-            heartbeat = sign(self._identity, self._pulse.heartbeat(message.nonce))
+            heartbeat = sign(self._identity, self._heartbeats.heartbeat(message.nonce))
             self._pass_on(Answer(message.asker, MAX_HOPS, heartbeat))
         elif (answers := self._answers.get((said := message.heartbeat.body).nonce)) is not None:
             is_ours = said.volume == self._ledger.tip.volume and said.voter in self._ledger.roster

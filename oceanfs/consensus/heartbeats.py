@@ -4,9 +4,9 @@ from functools import partial
 
 import trio
 
+from oceanfs.consensus.elections import Elections
 from oceanfs.keys.identity import Identity
 from oceanfs.keys.signed import Signed, sign
-from oceanfs.consensus.elections import Elections
 from oceanfs.ledger.ledger import Ledger
 from oceanfs.peers.peers import Peers
 from oceanfs.runtime.tasks import Signal
@@ -19,7 +19,7 @@ MIN_INTERVAL_S = 0.05
 """However many ask."""
 
 
-class Pulse:
+class Heartbeats:
     def __init__(self, identity: Identity, ledger: Ledger, peers: Peers, elections: Elections, signal: Signal) -> None:
         self._identity, self._ledger, self._peers = identity, ledger, peers
         self._elections, self._signal = elections, signal

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from oceanfs.encoding.shapes import Malformed
 from oceanfs.history.update import is_from_writer
 from oceanfs.net.messages import Tentative
-from oceanfs.peers.peers import Peer
 from oceanfs.parts import Replication
+from oceanfs.peers.peers import Peer
 from oceanfs.voting.runs import Candidate, check_candidate
 
 MAX_OFFERS = 100_000
@@ -42,7 +42,7 @@ class Intake:
             (offer.update,) if isinstance(offer, Tentative) else offer.updates,
             self._ledger.retained.dropped_below,
         )
-        return bool(below) and any(self._parts.whereabouts.passed(each.body.writer) < below for each in updates)
+        return bool(below) and any(self._parts.peer_progress.passed(each.body.writer) < below for each in updates)
 
     async def take(self, offers: Sequence[Offer], source: Peer | None) -> list[Offer]:
         """Fetches the blocks of checked offers, then accepts those that are still wanted, and returns them."""

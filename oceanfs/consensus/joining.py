@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import trio
 
 from oceanfs.blocks.store import Store
+from oceanfs.consensus.admissions import COMMIT_WAIT_S, QUORUM_WAIT_S
 from oceanfs.encoding.shapes import Malformed, NewerFormat
 from oceanfs.errors import OceanError
 from oceanfs.history.invitation import Admission
@@ -14,14 +15,13 @@ from oceanfs.history.version import Tip
 from oceanfs.keys.identity import DeviceId, Identity
 from oceanfs.keys.secret import VolumeSecret
 from oceanfs.keys.signed import sign
+from oceanfs.ledger.ledger import Ledger
+from oceanfs.ledger.token import Token
 from oceanfs.net.address import Address
 from oceanfs.net.channel import OTHER_VOLUME, Channel, Endpoint, OlderProtocol
 from oceanfs.net.messages import Dismissed, Genesis, Hello, Join, Message, Presence, Refusal, Unrecognised
 from oceanfs.net.sockets import Disconnected, accept, connect
-from oceanfs.ledger.ledger import Ledger
 from oceanfs.peers.addresses import AddressBook
-from oceanfs.consensus.admissions import COMMIT_WAIT_S, QUORUM_WAIT_S
-from oceanfs.ledger.token import Token
 from oceanfs.voting.runs import Commit, InvalidRun, check_genesis
 from oceanfs.voting.shortcuts import Anchor, Leap
 

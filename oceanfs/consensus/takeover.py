@@ -10,9 +10,9 @@ from oceanfs.history.version import RosterChange
 from oceanfs.keys.identity import Identity
 from oceanfs.keys.secret import VolumeSecret
 from oceanfs.keys.signed import sign
-from oceanfs.merge.rules import MERGE_RULES
-from oceanfs.ledger.ledger import Ledger
 from oceanfs.ledger.keyring import with_secrets
+from oceanfs.ledger.ledger import Ledger
+from oceanfs.merge.rules import MERGE_RULES
 from oceanfs.voting.amendments import amended
 from oceanfs.voting.certificate import Certificate, Takeover
 from oceanfs.voting.runs import Commit

@@ -8,13 +8,14 @@ import trio
 
 from oceanfs.blocks.table import Table
 from oceanfs.dissemination.atlas import TARGET_SCALE
+from oceanfs.errors import NotAllowed
 from oceanfs.history.invitation import AUTOMATIC_VOTERS
 from oceanfs.history.motion import Gift, Loan, Motion, Recall
 from oceanfs.history.units import TOTAL_UNITS
 from oceanfs.keys.identity import DeviceId
 from oceanfs.keys.signed import Signed
 from oceanfs.parts import Replication
-from oceanfs.voting.amendments import NotAllowed, units_to_give
+from oceanfs.voting.amendments import units_to_give
 from oceanfs.voting.currency import due_to_proxy, surplus
 from oceanfs.voting.holdings import MAX_UNRECORDED
 
@@ -23,7 +24,7 @@ MIN_DRIFT_UNITS = TOTAL_UNITS // 500
 """Less is not worth a version."""
 
 
-class Treasury:
+class WeightKeeper:
     def __init__(self, own_id: DeviceId, parts: Replication) -> None:
         self._own_id, self._parts, self._ledger = own_id, parts, parts.ledger
         self._table = Table(parts.store, "proxy", DeviceId)
@@ -80,7 +81,7 @@ class Treasury:
         return (
             parts.fill.held is not None
             and parts.fill.held + 8 >= self._ledger.tip.number
-            and not parts.standing.abstains
+            and not parts.eligibility.abstains
         )
 
     def _keep_loans(self) -> None:

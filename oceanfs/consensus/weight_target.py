@@ -39,7 +39,7 @@ class Uptime:
         return max(round(STEPS * (self.online_s + PRIOR_S) / (self.total_s + PRIOR_S)), 1) / STEPS
 
 
-class Availability:
+class WeightTarget:
     def __init__(self, parts: Replication) -> None:
         self._parts, self._table = parts, Table(parts.store, "uptime", Uptime)
         self._uptime: Uptime | None = None

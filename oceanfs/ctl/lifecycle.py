@@ -12,11 +12,11 @@ from oceanfs.api.location import mounts
 from oceanfs.ctl.output import remark
 from oceanfs.ctl.target import Target, pass_target
 from oceanfs.errors import OceanError
-from oceanfs.syscalls import pidfd_open
+from oceanfs.statedir.directory import StateDirectory
 from oceanfs.statedir.kept_mount import KeptMount, keep_mount, kept_mount
 from oceanfs.statedir.launch import clear_dead_mounts, daemon_command, ensure_running, stop_service
-from oceanfs.statedir.directory import StateDirectory
 from oceanfs.statedir.systemd_unit import installed_unit
+from oceanfs.syscalls import pidfd_open
 
 EXIT_WAIT_S = 10
 

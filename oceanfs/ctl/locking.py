@@ -17,7 +17,7 @@ from pathlib import Path
 
 import click
 
-from oceanfs.api.exchange import Exchange, NotRunning
+from oceanfs.api.exchange import BlockingCall, NotRunning
 from oceanfs.api.results import LockState
 from oceanfs.ctl.options import short_wait, timeout_option
 from oceanfs.ctl.output import remark
@@ -48,7 +48,7 @@ def lock(target: Target, name: str, command: tuple[str, ...], lease: float, time
     COMMAND sees all that the last holder wrote. It is stopped if the lease cannot be renewed.
     """
     state, parent, grace_s = target.client().state, pidfd_open(os.getpid()), lease * GRACE_SHARE
-    with closing(Exchange(state, "lock", {"name": name, "lease_s": lease, "timeout_s": timeout})) as exchange:
+    with closing(BlockingCall(state, "lock", {"name": name, "lease_s": lease, "timeout_s": timeout})) as exchange:
         _prctl(_PR_SET_CHILD_SUBREAPER, 1)
         if guard := os.fork():
             signal.signal(signal.SIGINT, signal.SIG_IGN)  # the terminal sends it to the others too
@@ -74,7 +74,7 @@ def _prctl(option: int, value: int) -> None:
     ctypes.CDLL(None).prctl(option, value, 0, 0, 0)
 
 
-def _await_grant(exchange: Exchange, parent: int) -> float | None:
+def _await_grant(exchange: BlockingCall, parent: int) -> float | None:
     while parent not in _readable(exchange, [parent], None):
         if (state := exchange.item(LockState)).safe_until_s is not None:
             return state.safe_until_s
@@ -82,7 +82,7 @@ def _await_grant(exchange: Exchange, parent: int) -> float | None:
     return None
 
 
-def _was_released(exchange: Exchange) -> bool:
+def _was_released(exchange: BlockingCall) -> bool:
     with suppress(OceanError):
         while exchange.item(LockState).safe_until_s is not None:
             pass
@@ -90,7 +90,7 @@ def _was_released(exchange: Exchange) -> bool:
     return False
 
 
-def _hold(exchange: Exchange, command: tuple[str, ...], parent: int, safe_until_s: float, grace_s: float) -> int:
+def _hold(exchange: BlockingCall, command: tuple[str, ...], parent: int, safe_until_s: float, grace_s: float) -> int:
     _prctl(_PR_SET_CHILD_SUBREAPER, 1)
     for number in (signal.SIGINT, signal.SIGQUIT, signal.SIGTERM, signal.SIGHUP):
         signal.signal(number, lambda *_: None)
@@ -121,7 +121,7 @@ def _hold(exchange: Exchange, command: tuple[str, ...], parent: int, safe_until_
             _end_descendants(grace_s)
 
 
-def _readable(exchange: Exchange, others: list[int], timeout_s: float | None) -> list[int]:
+def _readable(exchange: BlockingCall, others: list[int], timeout_s: float | None) -> list[int]:
     if exchange.has_reply:
         return [exchange.fileno()]
     return select.select([exchange.fileno(), *others], [], [], timeout_s)[0]

@@ -13,10 +13,10 @@ from oceanfs.ctl.output import remark
 from oceanfs.ctl.target import Target, pass_target
 from oceanfs.errors import OceanError
 from oceanfs.statedir import systemd
+from oceanfs.statedir.directory import StateDirectory, write_private
 from oceanfs.statedir.kept_mount import keep_mount, kept_mount, present_mount
 from oceanfs.statedir.launch import daemon_command, start_detached
-from oceanfs.statedir.directory import StateDirectory, write_private
-from oceanfs.statedir.systemd_unit import Unit, installed_unit, unit_for, unit_text
+from oceanfs.statedir.systemd_unit import SystemdUnit, installed_unit, unit_for, unit_text
 
 USER_MANAGER_S = 10
 
@@ -103,7 +103,7 @@ def remove(target: Target) -> None:
         remark("The daemon has stopped; `oceanfs-ctl mount DIR` or `oceanfs-ctl start` runs it without a service.")
 
 
-def _check_may_install(state: StateDirectory, unit: Unit, owner: int) -> None:
+def _check_may_install(state: StateDirectory, unit: SystemdUnit, owner: int) -> None:
     if owner != os.geteuid() and not (unit.is_system and os.geteuid() == 0):
         name = systemd.user_name(owner)
         raise OceanError(f"{state.path} belongs to {name}; run this as {name}, or as root with --system.")
@@ -111,17 +111,17 @@ def _check_may_install(state: StateDirectory, unit: Unit, owner: int) -> None:
         raise OceanError(f"This device already has the service {other.file}; run `oceanfs-ctl service remove` first.")
 
 
-def _reach_user_manager(unit: Unit) -> None:
+def _reach_user_manager(unit: SystemdUnit) -> None:
     """Lingering also starts it, for a user who has not logged in."""
     if not systemd.lingers():
-        with suppress(systemd.Refused):
+        with suppress(systemd.SystemdRefused):
             systemd.enable_lingering()
     deadline_s = time.monotonic() + USER_MANAGER_S * systemd.lingers()
     while True:
         try:
             systemd.properties(unit, "Id")
             return
-        except systemd.Refused:
+        except systemd.SystemdRefused:
             if time.monotonic() > deadline_s:
                 raise OceanError(
                     f"No systemd is running for this user; run `sudo loginctl enable-linger "
@@ -130,7 +130,7 @@ def _reach_user_manager(unit: Unit) -> None:
         time.sleep(0.1)
 
 
-def _register(unit: Unit, text: str) -> None:
+def _register(unit: SystemdUnit, text: str) -> None:
     if unit.is_system:
         systemd.run(["install", "-D", "-m", "644", "/dev/stdin", str(unit.file)], as_root=True, stdin=text)
     else:
@@ -140,22 +140,22 @@ def _register(unit: Unit, text: str) -> None:
     systemd.systemctl(unit, "enable", str(unit.file), may_sudo=True)  # this also reloads
 
 
-def _unregister(unit: Unit) -> None:
+def _unregister(unit: SystemdUnit) -> None:
     file, is_live = unit.file.resolve(), False
-    with suppress(systemd.Refused):
+    with suppress(systemd.SystemdRefused):
         is_live = systemd.properties(unit, "LoadState")["LoadState"] == "loaded"
     if is_live:
         systemd.systemctl(unit, "stop", unit.name, may_sudo=True)
-    with suppress(systemd.Refused):  # with no systemd to ask, the links are deleted below
+    with suppress(systemd.SystemdRefused):  # with no systemd to ask, the links are deleted below
         systemd.systemctl(unit, "disable", unit.name, may_sudo=True)
     files = {unit.file, file, *unit.file.parent.glob(f"*.wants/{unit.name}")}
     systemd.run(["rm", "-f", "--", *map(str, files)], as_root=unit.is_system)
     for arguments in (("daemon-reload",), ("reset-failed", unit.name)) if is_live else ():
-        with suppress(systemd.Refused):
+        with suppress(systemd.SystemdRefused):
             systemd.systemctl(unit, *arguments, may_sudo=True)
 
 
-def _hand_over(state: StateDirectory, unit: Unit, *, is_changed: bool) -> str:
+def _hand_over(state: StateDirectory, unit: SystemdUnit, *, is_changed: bool) -> str:
     """Says how it went. If the service does not start, the daemon that it was to replace is put back."""
     if not systemd.is_booted():
         return "systemd is not running here, so nothing starts it until this machine boots with systemd."
@@ -175,7 +175,7 @@ def _hand_over(state: StateDirectory, unit: Unit, *, is_changed: bool) -> str:
             end_daemon(client)
     try:
         systemd.systemctl(unit, "restart", unit.name, may_sudo=True)
-    except systemd.Refused:
+    except systemd.SystemdRefused:
         systemd.systemctl(unit, "stop", unit.name, may_sudo=True)
         if os.geteuid() == state.store.stat().st_uid:
             start_detached(state)  # if the fault is the device's own, this names it
@@ -188,7 +188,7 @@ def _hand_over(state: StateDirectory, unit: Unit, *, is_changed: bool) -> str:
     return "The service is running."
 
 
-def _say_what_comes_back(state: StateDirectory, unit: Unit) -> None:
+def _say_what_comes_back(state: StateDirectory, unit: SystemdUnit) -> None:
     client, starts_at_boot = Client(state.path), unit.is_system or systemd.lingers()
     when = "at boot" if starts_at_boot else "at login"
     if (mount := kept_mount(state)) is None:

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from oceanfs.api.exchange import Exchange
+from oceanfs.api.exchange import BlockingCall
 from oceanfs.ctl.target import Target
 from oceanfs.errors import OceanError
 from oceanfs.statedir.directory import StateDirectory
@@ -39,7 +39,7 @@ def _state(context: click.Context) -> StateDirectory:
 
 
 def _answer(context: click.Context, call: str) -> Any:
-    with closing(Exchange(_state(context).path, call, {})) as exchange:
+    with closing(BlockingCall(_state(context).path, call, {})) as exchange:
         if not select.select([exchange], [], [], ANSWER_WAIT_S)[0]:
             raise TimeoutError
         return exchange.result()

@@ -9,7 +9,7 @@ from contextlib import ExitStack, closing, contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from oceanfs.api.exchange import Exchange
+from oceanfs.api.exchange import BlockingCall
 from oceanfs.ctl.output import remark
 from oceanfs.errors import OceanError
 
@@ -92,7 +92,7 @@ def polled(read: Callable[[], "Progress"]) -> Readings:
 def _from_daemon(state: Path, work: str, path: str | None) -> Readings:
     from oceanfs.api.progress import Progress
 
-    with closing(Exchange(state, "progress", {"work": work, "path": path})) as exchange:
+    with closing(BlockingCall(state, "progress", {"work": work, "path": path})) as exchange:
         while True:
             yield exchange.item(Progress)
 

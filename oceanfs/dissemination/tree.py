@@ -47,7 +47,7 @@ class _Tenancy:
         return (self.parent, self.number) == (parent, number)
 
 
-class Node:
+class TreeNode:
     def __init__(self, own_id: DeviceId, surroundings: Surroundings) -> None:
         self._own_id, self._choosing = own_id, Choosing(own_id, surroundings)
         self._calls = Calls(self._choosing)

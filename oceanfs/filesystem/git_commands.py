@@ -10,8 +10,8 @@ from functools import partial
 
 import trio
 
-from oceanfs.merge.units.git.layout import INDEX
 from oceanfs.filesystem.processes import Process, Processes
+from oceanfs.merge.units.git.layout import INDEX
 from oceanfs.runtime.tasks import Signal
 from oceanfs.volume.inode import Ino, Link
 from oceanfs.volume.layers import is_local

@@ -26,7 +26,7 @@ class SnapshotsNode:
 
 
 @dataclass(frozen=True, slots=True)
-class Visit:
+class PastRoot:
     """`DIR/.snapshots/SPELLING`. The kernel allows a directory one path, so each spelling is a tree of its own."""
 
     directory: Ino
@@ -38,7 +38,7 @@ class Visit:
 
 @dataclass(frozen=True, slots=True)
 class PastNode:
-    visit: Visit
+    visit: PastRoot
     ino: Ino
 
 

@@ -7,25 +7,25 @@ from contextlib import suppress
 
 from oceanfs.blocks.names import MissingBlock
 from oceanfs.btree.tree import Tree
+from oceanfs.filesystem.nodes import PastNode, PastRoot, SnapshotsNode, Virtual
 from oceanfs.history.chain import MissingVersion
-from oceanfs.filesystem.nodes import PastNode, SnapshotsNode, Virtual, Visit
-from oceanfs.workspace.workspace import Folder
 from oceanfs.volume.inode import FsError, Ino, Inode
 from oceanfs.volume.records import Records
 from oceanfs.volume.snapshots import Past, find_snapshot, list_snapshots
 from oceanfs.volume.when import BadWhen, check_snapshot_name
+from oceanfs.workspace.workspace import Workspace
 
 LISTED_VERSIONS = 20
 
 
 class PastTrees:
-    def __init__(self, folder: Folder) -> None:
-        self._folder, self._layers = folder, folder.working.layers
-        self._last = Records(folder.working.base)
+    def __init__(self, workspace: Workspace) -> None:
+        self._workspace, self._layers = workspace, workspace.working.layers
+        self._last = Records(workspace.working.base)
 
     def records(self, node: PastNode) -> Records:
         if self._last.draft.base.root != node.visit.root:
-            self._last = Records(Tree(self._folder.forest, node.visit.root))
+            self._last = Records(Tree(self._workspace.forest, node.visit.root))
         return self._last
 
     def inode(self, node: Virtual) -> Inode:
@@ -40,14 +40,14 @@ class PastTrees:
             ino = self.records(parent).entry(parent.ino, name)
             return None if ino is None else PastNode(parent.visit, ino)
         try:
-            return self._visit(parent.directory, name, self._folder.state_at(os.fsdecode(name)))
+            return self._visit(parent.directory, name, self._workspace.state_at(os.fsdecode(name)))
         except BadWhen:
             return None
 
     def listing(self, parent: SnapshotsNode) -> list[tuple[bytes, PastNode]]:
         """In order of name."""
-        timeline, states = self._folder.timeline, list_snapshots(self._layers.shared)
-        number: int | None = self._folder.newest_version + 1
+        timeline, states = self._workspace.timeline, list_snapshots(self._layers.shared)
+        number: int | None = self._workspace.newest_version + 1
         for _ in range(LISTED_VERSIONS):
             if not number or (number := timeline.retained.at_or_before(number - 1)) is None:
                 break
@@ -67,21 +67,21 @@ class PastTrees:
             raise FsError(errno.EEXIST)
         if parent.directory not in self._layers.shared:
             raise FsError(errno.EPERM)  # an ignored directory has no history
-        node = self._visit(parent.directory, name, self._folder.create_snapshot(os.fsdecode(name)))
+        node = self._visit(parent.directory, name, self._workspace.create_snapshot(os.fsdecode(name)))
         assert node is not None
         return node
 
     def delete(self, parent: Virtual, name: bytes) -> None:
         if isinstance(parent, PastNode) or find_snapshot(self._layers.shared, name) is None:
             raise FsError(errno.EROFS)
-        self._folder.delete_snapshot(os.fsdecode(name))
+        self._workspace.delete_snapshot(os.fsdecode(name))
 
     def _listed(self, directory: Ino, spelling: bytes, past: Past) -> PastNode | None:
         """With nobody to fetch from, one state that is not here must not hide the others."""
         try:
             return self._visit(directory, spelling, past)
         except MissingBlock:
-            if self._folder.fetcher.has_sources:
+            if self._workspace.fetcher.has_sources:
                 raise
             return None
 
@@ -94,4 +94,4 @@ class PastTrees:
             if found is None or not records[found].is_directory:
                 return None
             top = found
-        return PastNode(Visit(directory, spelling, past.tree.root, top, past.time_ns), top)
+        return PastNode(PastRoot(directory, spelling, past.tree.root, top, past.time_ns), top)

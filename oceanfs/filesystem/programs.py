@@ -15,12 +15,12 @@ from oceanfs.filesystem.processes import Process, Processes
 from oceanfs.filesystem.servers import Servers
 from oceanfs.filesystem.stale_saves import Reread, StaleSaves, Unseen
 from oceanfs.transfer.read_ahead import ReadAhead
-from oceanfs.workspace.workspace import Folder
-from oceanfs.volume.checkouts import Place
+from oceanfs.volume.checkouts import CheckoutPath
 from oceanfs.volume.files import OVERWRITE, READ, Access
 from oceanfs.volume.inode import Ino, Link
 from oceanfs.volume.saves import is_backup_name
 from oceanfs.volume.units.kinds import unit_opened_at
+from oceanfs.workspace.workspace import Workspace
 
 T = TypeVar("T")
 
@@ -49,13 +49,13 @@ class FileHandle:
 
 
 class Programs:
-    def __init__(self, folder: Folder) -> None:
-        self._view, self._publisher = folder.view, folder.publisher
-        self._working, self._layers = folder.working, folder.working.layers
+    def __init__(self, workspace: Workspace) -> None:
+        self._view, self._publisher = workspace.view, workspace.publisher
+        self._working, self._layers = workspace.working, workspace.working.layers
         self._processes = Processes(self._forget)
-        self.git = GitCommands(folder.working, self._processes)
-        self._servers = Servers(folder.working)
-        self._saves = StaleSaves(folder.working, folder.view)
+        self.git = GitCommands(workspace.working, self._processes)
+        self._servers = Servers(workspace.working)
+        self._saves = StaleSaves(workspace.working, workspace.view)
 
     async def watch(self) -> None:
         self._view.on_arrivals = self._saves.note_arrivals
@@ -159,7 +159,7 @@ class Programs:
         self._saves.note_saved(process, self._saves.reread(process, new))
         self._saves.note_write(process, new)
 
-    def _checked_out_at(self, link: Link, process: Process | None) -> Place | None:
+    def _checked_out_at(self, link: Link, process: Process | None) -> CheckoutPath | None:
         names = self._working.names
         if not self.git.is_checking_out(process) or names.is_scratch(self._layers, link):
             return None

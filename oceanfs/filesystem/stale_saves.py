@@ -13,9 +13,7 @@ from typing import NamedTuple
 from oceanfs.blocks.names import MissingBlock
 from oceanfs.filesystem.descent import is_made_from_older
 from oceanfs.filesystem.processes import Process
-from oceanfs.workspace.moves import Arrival, Move
-from oceanfs.workspace.view import View
-from oceanfs.volume.conflict import Conflict, conflict_name
+from oceanfs.volume.conflict import ConflictRecord, conflict_name
 from oceanfs.volume.extents import read_content
 from oceanfs.volume.inode import Content, Inode, Link
 from oceanfs.volume.layers import is_local
@@ -25,6 +23,8 @@ from oceanfs.volume.units.kinds import unit_opened_at
 from oceanfs.volume.units.plain import PlainFile
 from oceanfs.volume.units.repository import Repository
 from oceanfs.volume.working import WorkingCopy
+from oceanfs.workspace.moves import Arrival, Move
+from oceanfs.workspace.view import View
 
 MAX_REMEMBERED_FILES = 20_000
 """For each process. Past this, the one that it read longest ago is forgotten."""
@@ -163,7 +163,7 @@ class StaleSaves:
             return
         (parent, name), copy = unseen.link, self._working.numbers.take()
         link = Link(parent, conflict_name(name, unseen.device, f"{copy & 0xFFFFFFFF:08x}"))
-        conflict = Conflict(layers.shared.lineage_of(original), name, link.name, unseen.device)
+        conflict = ConflictRecord(layers.shared.lineage_of(original), name, link.name, unseen.device)
         with layers.change():
             layers.shared.put_inode(copy, unseen.inode._replace(links=0, lineage=0))
             layers.shared.link(copy, link, time.time_ns())

@@ -20,8 +20,8 @@ import trio
 from oceanfs.blocks.names import MissingBlock
 from oceanfs.filesystem.nodes import Nodes
 from oceanfs.filesystem.programs import FileHandle
-from oceanfs.workspace.workspace import Folder
 from oceanfs.volume.inode import FsError, Ino
+from oceanfs.workspace.workspace import Workspace
 
 PAGE_BYTES = os.sysconf("SC_PAGE_SIZE")
 LOOK_S = 0.05
@@ -32,8 +32,8 @@ NOTICE_S = 2.0
 
 
 class StalledReads:
-    def __init__(self, folder: Folder, nodes: Nodes) -> None:
-        self._working, self._fetcher, self._nodes = folder.working, folder.fetcher, nodes
+    def __init__(self, workspace: Workspace, nodes: Nodes) -> None:
+        self._working, self._fetcher, self._nodes = workspace.working, workspace.fetcher, nodes
         self._wanted_s: dict[int, float] = {}
         self._threads = trio.CapacityLimiter(4)
 

@@ -5,11 +5,11 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 from oceanfs.blocks.names import NAME_BYTES, Bguid, MissingBlock
-from oceanfs.blocks.store import Change, Store
+from oceanfs.blocks.store import RowChange, Store
 from oceanfs.blocks.table import Table
 from oceanfs.encoding.shapes import MAX_INTEGER
 from oceanfs.history.roster import Roster
-from oceanfs.history.version import Tip, Version
+from oceanfs.history.version import Tip, VersionRecord
 from oceanfs.keys.signed import Digest, Signed
 
 CLOCK_SLACK_NS = 60 * 10**9
@@ -38,10 +38,10 @@ class Gap:
 
 
 class Chain:
-    def __init__(self, store: Store, genesis: Signed[Version] | None = None) -> None:
+    def __init__(self, store: Store, genesis: Signed[VersionRecord] | None = None) -> None:
         """Opens the chain in `store`, or begins it with a version 0 that the caller has checked."""
         self._store = store
-        self._versions = Table(store, "version", Signed[Version])
+        self._versions = Table(store, "version", Signed[VersionRecord])
         self._numbers = Table(store, "vguid", int)
         self._applied = Table(store, "applied", int)
         self._repeated = Table(store, "repeated", int)
@@ -59,7 +59,7 @@ class Chain:
         version = self.version(number)
         return Tip(version, self._rosters[version.body.roster_id])
 
-    def version(self, number: int) -> Signed[Version]:
+    def version(self, number: int) -> Signed[VersionRecord]:
         if (gap := self.gap_holding(number)) is not None and number < gap.high:
             raise MissingVersion(number)
         return self._versions[number_key(number)]
@@ -83,7 +83,7 @@ class Chain:
         key = next(self._milestones.keys_from(number_key(after + 1)), None)
         return self.tip.number if key is None else int.from_bytes(key)
 
-    def find(self, number: int) -> Signed[Version] | None:
+    def find(self, number: int) -> Signed[VersionRecord] | None:
         return self._versions.get(number_key(number))
 
     def numbers_named(self, hex_prefix: str) -> list[int]:
@@ -102,7 +102,7 @@ class Chain:
         clocks = (each.body.clock_ns for each in map(self.find, later) if each is not None)
         return next((clock_ns for clock_ns in clocks if clock_ns <= horizon_ns), time_ns)
 
-    def last_at(self, time_ns: int, now_ns: int = MAX_INTEGER) -> Signed[Version] | None:
+    def last_at(self, time_ns: int, now_ns: int = MAX_INTEGER) -> Signed[VersionRecord] | None:
         def time_of(number: int) -> int:
             """Needs a version from a gap only if the answer is in that gap."""
             if (gap := self.gap_holding(number)) is None or number == gap.high:
@@ -134,28 +134,28 @@ class Chain:
     def updates_named(self, hex_prefix: str) -> list[Digest]:
         return [Digest(key) for table in (self._applied, self._repeated) for key in table.keys_named(hex_prefix)]
 
-    def rewrite(self, base: int, run: Sequence[Signed[Version]], along: Iterable[Change]) -> None:
+    def rewrite(self, base: int, run: Sequence[Signed[VersionRecord]], along: Iterable[RowChange]) -> None:
         """Like `extend`, with the run in place of all versions after `base`."""
         abandoned = [self._versions[key] for key in self._versions.keys_from(number_key(base + 1))]
         kept = self._rosters.delete(b"").key
-        stale = [Change(row.key, None) for row in self._rows(abandoned) if not row.key.startswith(kept)]
+        stale = [RowChange(row.key, None) for row in self._rows(abandoned) if not row.key.startswith(kept)]
         stale += [self._gaps.delete(number_key(gap.low)) for gap in self.gaps if gap.low >= base]
         self._store.write([*stale, *self._rows(run), self._tip_row(run[-1]), *along])
         self.gaps = self._gaps.values()
         self.tip = self.tip_at(run[-1].body.number)
 
-    def extend(self, run: Sequence[Signed[Version]], along: Iterable[Change]) -> None:
+    def extend(self, run: Sequence[Signed[VersionRecord]], along: Iterable[RowChange]) -> None:
         """Adds a run that the caller has checked, in one atomic write with the changes that go `along` with it."""
         self._store.write([*self._rows(run), self._tip_row(run[-1]), *along])
         self.tip = self.tip.after(run[-1])
 
-    def skip_to(self, later: Tip, along: Iterable[Change]) -> None:
+    def skip_to(self, later: Tip, along: Iterable[RowChange]) -> None:
         gap = Gap(self.tip.number, later.number)
         self._store.write([*self._anchor_rows(later), self._tip_row(later.version), self._gap_row(gap), *along])
         self.tip = later
         self.gaps.append(gap)
 
-    def fill(self, gap: Gap, start: Tip, versions: Sequence[Signed[Version]], along: Iterable[Change]) -> None:
+    def fill(self, gap: Gap, start: Tip, versions: Sequence[Signed[VersionRecord]], along: Iterable[RowChange]) -> None:
         """Adds the checked versions that lead from `start` to the gap's high end."""
         left = [Gap(gap.low, start.number)] if start.number > gap.low else []
         rows = [*self._anchor_rows(start), *self._rows(versions), self._gaps.delete(number_key(gap.low))]
@@ -163,18 +163,18 @@ class Chain:
         place = self.gaps.index(gap)
         self.gaps[place : place + 1] = left
 
-    def _anchor_rows(self, anchor: Tip) -> list[Change]:
+    def _anchor_rows(self, anchor: Tip) -> list[RowChange]:
         is_known = anchor.roster.id in self._rosters
         return self._rows([anchor.version]) + ([] if is_known else [self._rosters.put(anchor.roster.id, anchor.roster)])
 
-    def _tip_row(self, version: Signed[Version]) -> Change:
+    def _tip_row(self, version: Signed[VersionRecord]) -> RowChange:
         return self._tip.put(b"", version.body.number)
 
-    def _gap_row(self, gap: Gap) -> Change:
+    def _gap_row(self, gap: Gap) -> RowChange:
         return self._gaps.put(number_key(gap.low), gap)
 
-    def _rows(self, run: Sequence[Signed[Version]]) -> list[Change]:
-        rows: list[Change] = []
+    def _rows(self, run: Sequence[Signed[VersionRecord]]) -> list[RowChange]:
+        rows: list[RowChange] = []
         for version in run:
             number, change = version.body.number, version.body.change
             rows += self._versions.put(number_key(number), version), self._numbers.put(version.id, number)

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import ClassVar
 
-from oceanfs.history.policy import Policy
+from oceanfs.history.policy import RetentionPolicy
 from oceanfs.history.roster import Aguid, Role
 from oceanfs.keys.identity import DeviceId, ExchangeKey
 from oceanfs.keys.signed import Digest
@@ -88,7 +88,7 @@ class NewPolicy:
 
     TAG: ClassVar[int] = 8
 
-    policy: Policy
+    policy: RetentionPolicy
     at_ns: int
 
 

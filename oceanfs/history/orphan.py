@@ -6,13 +6,13 @@ from dataclasses import dataclass
 
 from oceanfs.blocks.names import Bguid, SealedRoot
 from oceanfs.blocks.space import DiskFull
-from oceanfs.blocks.store import Change, Store
+from oceanfs.blocks.store import RowChange, Store
 from oceanfs.blocks.table import Table
 from oceanfs.encoding.shapes import Malformed
 from oceanfs.history.chain import Chain, number_key
 from oceanfs.history.roster import Roster
 from oceanfs.history.update import Update, is_from_writer, work_of
-from oceanfs.history.version import Tip, Version
+from oceanfs.history.version import Tip, VersionRecord
 from oceanfs.keys.identity import DeviceId
 from oceanfs.keys.signed import Digest, Signed
 
@@ -31,7 +31,7 @@ class Orphan:
     """An update, or a version and the one before it. Writers signed them, so their holder can invent nothing."""
 
     update: Signed[Update] | None
-    versions: tuple[Signed[Version], ...] = ()
+    versions: tuple[Signed[VersionRecord], ...] = ()
     roster: Roster | None = None
     """Has the secret, if a key epoch began in the abandoned versions."""
 
@@ -80,7 +80,7 @@ class Orphans:
     def roots(self) -> list[Bguid]:
         return [root.name for each in self for root in (each.work.before, each.work.after)]
 
-    def rows_to_add(self, orphans: Sequence[Orphan]) -> list[Change]:
+    def rows_to_add(self, orphans: Sequence[Orphan]) -> list[RowChange]:
         """Follow with `reload`."""
         start = int.from_bytes(max(self._table.keys_from(), default=b"")) + 1
         return [self._table.put(number_key(place), each) for place, each in enumerate(orphans, start)]

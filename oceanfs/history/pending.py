@@ -3,12 +3,12 @@
 from collections.abc import Iterable, Iterator, Sequence
 
 from oceanfs.blocks.names import Bguid
-from oceanfs.blocks.store import Change, Store
+from oceanfs.blocks.store import RowChange, Store
 from oceanfs.blocks.table import Table
 from oceanfs.history.chain import Chain
 from oceanfs.history.update import Update, work_of
 from oceanfs.history.vector import Vector
-from oceanfs.history.version import Version
+from oceanfs.history.version import VersionRecord
 from oceanfs.keys.signed import Digest, Signed
 
 
@@ -69,7 +69,7 @@ class Pending:
         waiting = [id for update in self for id in {update.id, work_of(update)} if id.hex().startswith(hex_prefix)]
         return waiting + [Digest(key) for key in self._voided.keys_named(hex_prefix)]
 
-    def add(self, updates: Sequence[Signed[Update]], along: Iterable[Change] = ()) -> None:
+    def add(self, updates: Sequence[Signed[Update]], along: Iterable[RowChange] = ()) -> None:
         self._store.write([*(self._table.put(update.id, update) for update in updates), *along])
         in_order = self._is_ranked and len(self.ready) == len(self._updates)
         for update in updates:
@@ -79,27 +79,27 @@ class Pending:
             self._reorder()
         self.revision += 1
 
-    def rows_settled_by(self, run: Sequence[Signed[Version]]) -> list[Change]:
+    def rows_settled_by(self, run: Sequence[Signed[VersionRecord]]) -> list[RowChange]:
         applied = {stamp.update for version in run for stamp in version.body.applied}
         voided = [update for update in self._voided_by(run) if update not in applied]
         rows = [self._table.delete(update) for update in (*applied, *voided) if update in self._updates]
         return rows + [self._voided.put(update, True) for update in voided]
 
-    def rows_to_replace(self, updates: Sequence[Signed[Update]]) -> list[Change]:
+    def rows_to_replace(self, updates: Sequence[Signed[Update]]) -> list[RowChange]:
         """Follow with `reload`."""
         return [*self._table.clear(), *(self._table.put(update.id, update) for update in updates)]
 
-    def supersede(self, updates: Sequence[Signed[Update]], along: Iterable[Change]) -> None:
+    def supersede(self, updates: Sequence[Signed[Update]], along: Iterable[RowChange]) -> None:
         """Puts these in place of all that is pending. What was ready is never taken again."""
         voided = [self._voided.put(update.id, True) for update in self.ready]
         self._store.write([*voided, *self.rows_to_replace(updates), *along])
         self.reload()
 
-    def _voided_by(self, run: Sequence[Signed[Version]]) -> list[Digest]:
+    def _voided_by(self, run: Sequence[Signed[VersionRecord]]) -> list[Digest]:
         change = run[-1].body.change
         return [] if change is None else [each.id for each in self if not change.roster.may_write(each.body.writer)]
 
-    def settle(self, run: Sequence[Signed[Version]]) -> None:
+    def settle(self, run: Sequence[Signed[VersionRecord]]) -> None:
         """Forgets what `run` applied, once the chain has it."""
         in_order = self._is_ranked and len(self.ready) == len(self._updates)
         for version in run:

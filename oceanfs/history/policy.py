@@ -29,7 +29,7 @@ class Tier:
 
 
 @dataclass(frozen=True, slots=True)
-class Policy:
+class RetentionPolicy:
     tiers: tuple[Tier, ...] = (Tier(0, DAY_S), Tier(HOUR_S, 30 * DAY_S), Tier(DAY_S, 365 * DAY_S))
     """The first keeps every version."""
     away_s: int = 90 * DAY_S
@@ -46,7 +46,7 @@ class Policy:
 class Thinning:
     """A policy, applied at one time to the versions below one number."""
 
-    policy: Policy
+    policy: RetentionPolicy
     at_ns: int
     below: int
 

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
 
-from oceanfs.blocks.store import Change, Store
+from oceanfs.blocks.store import RowChange, Store
 from oceanfs.blocks.table import Table
 from oceanfs.history.chain import Chain, MissingVersion
 from oceanfs.history.policy import SECOND_NS, Thinning, with_thinning
@@ -38,7 +38,7 @@ class Retained:
         self._store.write([self._table.put(b"", own)])
         self.own = own
 
-    def rows_to_rewind(self, base: int) -> list[Change]:
+    def rows_to_rewind(self, base: int) -> list[RowChange]:
         """For a new generation, in which the numbers after `base` are other versions'."""
         self.own = tuple(replace(each, below=min(each.below, base)) for each in self.own)
         return [self._table.put(b"", self.own)]

@@ -12,7 +12,7 @@ from blake3 import blake3
 from oceanfs.encoding.records import encode
 from oceanfs.encoding.shapes import Malformed
 from oceanfs.errors import OceanError
-from oceanfs.history.policy import Policy, Thinning
+from oceanfs.history.policy import RetentionPolicy, Thinning
 from oceanfs.history.units import NO_UNITS, TOTAL_UNITS, Units, union
 from oceanfs.keys.identity import DeviceId, ExchangeKey
 from oceanfs.keys.signed import Digest
@@ -105,7 +105,7 @@ class Roster:
     departed: tuple[Departure, ...] = ()
     byzantine: bool = False
     expected_voters: int = 0
-    retention: Policy = field(default_factory=Policy)
+    retention: RetentionPolicy = field(default_factory=RetentionPolicy)
     thinnings: tuple[Thinning, ...] = ()
     """Made when the policy changed, so that a newcomer knows what is gone."""
 

@@ -78,7 +78,7 @@ class RosterChange:
 
 
 @dataclass(frozen=True, slots=True)
-class Version:
+class VersionRecord:
     DOMAIN: ClassVar[bytes] = b"version"
     FORMAT: ClassVar[int] = 2
 
@@ -112,7 +112,7 @@ class Version:
 class Tip:
     """A version and the roster in force after it: all that is needed to check what comes next."""
 
-    version: Signed[Version]
+    version: Signed[VersionRecord]
     roster: Roster
 
     @property
@@ -127,7 +127,7 @@ class Tip:
     def generation(self) -> int:
         return self.version.body.generation
 
-    def after(self, version: Signed[Version]) -> "Tip":
+    def after(self, version: Signed[VersionRecord]) -> "Tip":
         change = version.body.change
         return Tip(version, self.roster if change is None else change.roster)
 
@@ -141,7 +141,7 @@ class Tip:
         renewals: tuple[Signed[Renewal], ...] = (),
         *,
         merge_rules: int | None = None,
-    ) -> Version:
+    ) -> VersionRecord:
         """With no `merge_rules`, it names those that this version does."""
         last = self.version.body
         vector = last.vector

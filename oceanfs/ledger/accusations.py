@@ -8,7 +8,7 @@ from oceanfs.blocks.store import Store
 from oceanfs.blocks.table import Table
 from oceanfs.ledger.ledger import Ledger
 from oceanfs.runtime.tasks import Signal
-from oceanfs.voting.minutes import Perjury
+from oceanfs.voting.statement_log import Equivocation
 
 log = logging.getLogger(__name__)
 
@@ -16,14 +16,14 @@ log = logging.getLogger(__name__)
 class Accusations:
     def __init__(self, store: Store, ledger: Ledger, signal: Signal) -> None:
         self._store, self._ledger, self._signal = store, ledger, signal
-        self._table = Table(store, "perjury", Perjury)
+        self._table = Table(store, "perjury", Equivocation)
         self._proofs = {proof.said.voter: proof for proof in self._table.values()}
 
-    def standing(self) -> list[Perjury]:
+    def standing(self) -> list[Equivocation]:
         """Against those who are still members."""
         return [proof for voter, proof in self._proofs.items() if voter in self._ledger.roster]
 
-    def hear(self, proof: Perjury) -> None:
+    def hear(self, proof: Equivocation) -> None:
         voter, number, ledger = proof.said.voter, proof.said.election - 1, self._ledger
         if (
             voter in self._proofs

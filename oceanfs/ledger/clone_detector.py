@@ -7,29 +7,29 @@ remembers how often it has heard this device vote in each run, which also expose
 import os
 
 from oceanfs.blocks.packs import sync_directory
-from oceanfs.blocks.store import Change, Store
+from oceanfs.blocks.store import RowChange, Store
 from oceanfs.blocks.table import Table
 from oceanfs.keys.identity import DeviceId
-from oceanfs.net.messages import Mark
 from oceanfs.ledger.birth_time import birth_ns
+from oceanfs.net.messages import VoteCounter
 
 _ANCHOR = "anchor-"
 
 
-class Lives:
+class CloneDetector:
     def __init__(self, store: Store) -> None:
         self._store = store
         self._anchor = Table(store, "anchor", str)
         self._own = Table(store, "life", int)
-        self._others = Table(store, "mark", Mark)
-        self.mark = Mark(os.urandom(16), 0)
+        self._others = Table(store, "mark", VoteCounter)
+        self.mark = VoteCounter(os.urandom(16), 0)
         """This run, and how often it has durably spoken."""
 
     def was_copied(self) -> bool:
         saved = self._anchor.get()
         return saved is not None and saved != self._fingerprint(saved.split()[0])
 
-    def drop_anchor(self, along: list[Change]) -> None:
+    def drop_anchor(self, along: list[RowChange]) -> None:
         """A new one for each run. The last stays until the next is logged, so a crash is not taken for a copy."""
         directory, name, saved = self._store.directory, _ANCHOR + self.mark.life.hex(), self._anchor.get()
         for stale in directory.glob(_ANCHOR + "*"):
@@ -43,24 +43,24 @@ class Lives:
         if saved is not None:
             (directory / saved.split()[0]).unlink(missing_ok=True)
 
-    def row_for_speaking(self) -> Change:
+    def row_for_speaking(self) -> RowChange:
         """Counts from the last row: a transfer may be written while a vote still waits for its sync."""
         return self._own.put(self.mark.life, (self._own.get(self.mark.life) or 0) + 1)
 
     def note_spoken(self) -> None:
-        self.mark = Mark(self.mark.life, self._own[self.mark.life])
+        self.mark = VoteCounter(self.mark.life, self._own[self.mark.life])
 
-    def remembers(self, mark: Mark | None) -> bool:
+    def remembers(self, mark: VoteCounter | None) -> bool:
         return mark is None or mark.spoken <= (self._own.get(mark.life) or 0)
 
-    def mark_of(self, device: DeviceId) -> Mark | None:
+    def mark_of(self, device: DeviceId) -> VoteCounter | None:
         return self._others.get(device)
 
-    def note_mark(self, device: DeviceId, mark: Mark) -> None:
+    def note_mark(self, device: DeviceId, mark: VoteCounter) -> None:
         if mark.spoken and mark != self.mark_of(device):
             self._store.write([self._others.put(device, mark)])
 
-    def row_to_forget(self, device: DeviceId) -> Change:
+    def row_to_forget(self, device: DeviceId) -> RowChange:
         return self._others.delete(device)
 
     def _fingerprint(self, name: str) -> str:

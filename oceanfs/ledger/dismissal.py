@@ -9,7 +9,7 @@ from oceanfs.history.motion import Motion, Retirement, Revocation
 from oceanfs.keys.identity import DeviceId
 from oceanfs.keys.signed import Signed
 from oceanfs.ledger.ledger import Ledger
-from oceanfs.runtime.tasks import Hold, Signal
+from oceanfs.runtime.tasks import Pause, Signal
 from oceanfs.voting.amendments import is_moved_in
 
 log = logging.getLogger(__name__)
@@ -22,7 +22,7 @@ class Dismissal:
         self._own_id, self._store, self._ledger, self._signal = own_id, store, ledger, signal
         self._table = Table(store, "dismissed", Signed[Motion])
         self._notice = self._table.get()
-        self.retiring = Hold(signal)
+        self.retiring = Pause(signal)
         """Held by each run of `retire`."""
         self.alleged_by: set[DeviceId] = set()
         """Members that sent a notice. One from an admin or a generation that is not known here proves nothing."""

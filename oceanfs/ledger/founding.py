@@ -11,7 +11,7 @@ from oceanfs.history.chain import Chain
 from oceanfs.history.roster import Member, RecoveryKey, Role, Roster, aguid_for
 from oceanfs.history.units import ALL_UNITS
 from oceanfs.history.vector import Vector
-from oceanfs.history.version import RosterChange, Version
+from oceanfs.history.version import RosterChange, VersionRecord
 from oceanfs.keys.identity import Identity
 from oceanfs.keys.secret import VolumeSecret
 from oceanfs.keys.signed import sign
@@ -45,7 +45,7 @@ def found_volume(
             recovery.id, recovery.exchange_key, secret.wrapped_for(recovery.exchange_key, volume), founder.id
         )
         roster = replace(roster, recovery_keys=(key,))
-    genesis = Version(
+    genesis = VersionRecord(
         volume=volume,
         generation=0,
         number=0,

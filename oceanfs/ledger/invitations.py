@@ -9,9 +9,9 @@ from oceanfs.history.invitation import Invitation
 from oceanfs.history.roster import Role
 from oceanfs.keys.identity import Identity
 from oceanfs.keys.signed import Digest, sign
-from oceanfs.net.address import Address
 from oceanfs.ledger.ledger import Ledger
 from oceanfs.ledger.token import Token
+from oceanfs.net.address import Address
 
 
 @dataclass(frozen=True, slots=True)

@@ -3,7 +3,7 @@
 import enum
 from collections.abc import Callable, Iterable, Sequence
 
-from oceanfs.blocks.store import Change, Store
+from oceanfs.blocks.store import RowChange, Store
 from oceanfs.blocks.table import Table
 from oceanfs.encoding.records import encode
 from oceanfs.history.chain import Chain, MissingVersion, number_key
@@ -13,15 +13,15 @@ from oceanfs.history.retained import Retained
 from oceanfs.history.roster import Roster
 from oceanfs.history.transfer import Transfer
 from oceanfs.history.update import Update
-from oceanfs.history.version import Tip, Version
+from oceanfs.history.version import Tip, VersionRecord
 from oceanfs.keys.identity import DeviceId
 from oceanfs.keys.signed import Digest, Signed
 from oceanfs.voting.certificate import Certificate
 from oceanfs.voting.holdings import Holdings
 from oceanfs.voting.runs import Commit, InvalidRun, check_commit
-from oceanfs.voting.shortcuts import Anchor, Leap, Recount, Recounted
+from oceanfs.voting.shortcuts import Anchor, HistoryReply, HistoryRequest, Leap
 
-Settled = list[tuple[Signed[Version], Signed[Update]]]
+Settled = list[tuple[Signed[VersionRecord], Signed[Update]]]
 
 
 MIN_LEAP_VERSIONS = 16
@@ -35,7 +35,7 @@ class Fate(enum.StrEnum):
 
 
 class Ledger:
-    def __init__(self, store: Store, genesis: Signed[Version] | None = None) -> None:
+    def __init__(self, store: Store, genesis: Signed[VersionRecord] | None = None) -> None:
         self._store, self.chain = store, Chain(store, genesis)
         self.pending, self.orphans = Pending(store, self.chain), Orphans(store, self.chain)
         self.retained = Retained(store, self.chain)
@@ -44,7 +44,7 @@ class Ledger:
         self.holdings = Holdings(self.tip, self._transfers.get() or ())
         self.listeners: list[Callable[[Settled], object]] = []
         """Called at once after each commit, with the pending updates that it applied."""
-        self.recorders: list[Callable[[Settled], Iterable[Change]]] = []
+        self.recorders: list[Callable[[Settled], Iterable[RowChange]]] = []
         """Called just before each commit, with the same. The rows that they return are written with it."""
         self.rewinds = 0
         self._latest: Commit | None = None
@@ -67,7 +67,7 @@ class Ledger:
             raise InvalidRun(f"Another device has a different version {number}.")
         return False
 
-    def install(self, commit: Commit, along: Iterable[Change] = ()) -> None:
+    def install(self, commit: Commit, along: Iterable[RowChange] = ()) -> None:
         run, pending = commit.versions, self.pending
         settled = [
             (version, pending[each.update])
@@ -87,16 +87,16 @@ class Ledger:
         self.pending.reload()
         self._latest, self.holdings = None, Holdings(later, self.holdings.transfers)
 
-    def recount(self, asked: Recount) -> Recounted:
+    def recount(self, asked: HistoryRequest) -> HistoryReply:
         """As much of it as is here and fits one message. Raises MissingVersion if that is nothing."""
         commits, start, size_bytes = list[Commit](), asked.last, 0
         while not commits or (start > asked.after and size_bytes < RECOUNT_BYTES and not self.chain.gap_holding(start)):
             commits.append(self.commit_after(self.run_start(start) - 1))
             size_bytes += len(encode(commits[-1]))
             start = commits[-1].versions[0].body.number - 1
-        return Recounted(Anchor(self.chain.version(start), self.chain.roster_at(start)), tuple(reversed(commits)))
+        return HistoryReply(Anchor(self.chain.version(start), self.chain.roster_at(start)), tuple(reversed(commits)))
 
-    def fill(self, account: Recounted) -> bool:
+    def fill(self, account: HistoryReply) -> bool:
         """Whether it narrowed a gap."""
         chain, start, last = self.chain, account.anchor.version, account.commits[-1].versions[-1].body.number
         if (gap := chain.gap_holding(last)) is None or gap.high != last:
@@ -122,7 +122,7 @@ class Ledger:
         return self.commit_after(number)
 
     def start_over(
-        self, base: int, commits: Sequence[Commit], updates: list[Signed[Update]], along: list[Change]
+        self, base: int, commits: Sequence[Commit], updates: list[Signed[Update]], along: list[RowChange]
     ) -> None:
         """Replaces all versions after `base`, and all that is pending, in one write."""
         stale = [self._certificates.delete(key) for key in self._certificates.keys_from(number_key(base + 1))]
@@ -134,7 +134,9 @@ class Ledger:
         self.holdings, self.rewinds = Holdings(self.tip), self.rewinds + 1
         self._moved_on(commits[-1], [])
 
-    def add_transfer(self, transfer: Signed[Transfer], along: Iterable[Change] = (), *, durably: bool = False) -> bool:
+    def add_transfer(
+        self, transfer: Signed[Transfer], along: Iterable[RowChange] = (), *, durably: bool = False
+    ) -> bool:
         """It is in the log before anything can be said that depends on it."""
         if not self.holdings.is_next(transfer):
             return False
@@ -189,7 +191,7 @@ class Ledger:
         versions = tuple(self.chain.version(each) for each in range(number + 1, int.from_bytes(last) + 1))
         return Commit(versions, self._certificates[last])
 
-    def _row_for(self, commit: Commit) -> Change:
+    def _row_for(self, commit: Commit) -> RowChange:
         return self._certificates.put(number_key(commit.versions[-1].body.number), commit.certificate)
 
     def _moved_on(self, commit: Commit, settled: Settled) -> None:

@@ -7,12 +7,13 @@ from contextlib import suppress
 from oceanfs.blocks.space import DiskFull
 from oceanfs.blocks.store import Store
 from oceanfs.blocks.table import Table
+from oceanfs.errors import NotAllowed
 from oceanfs.history.motion import Aim, KeyExport, Loan, Motion, Retirement, Revocation
 from oceanfs.keys.identity import DeviceId, Identity
 from oceanfs.keys.signed import Signed, sign
 from oceanfs.ledger.ledger import Ledger
 from oceanfs.runtime.tasks import Signal
-from oceanfs.voting.amendments import NotAllowed, carried, effect_of, is_moved_in, may_propose
+from oceanfs.voting.amendments import carried, effect_of, is_moved_in, may_propose
 
 MAX_PER_MOVER = 64
 

@@ -10,7 +10,7 @@ from oceanfs.keys.identity import DeviceId
 
 
 @dataclass(frozen=True, slots=True)
-class Whereabout:
+class Position:
     time_ns: int = 0
     """By that member's clock."""
     tip: int | None = None
@@ -19,21 +19,21 @@ class Whereabout:
     generation: int = 0
 
 
-class Whereabouts:
+class PeerProgress:
     def __init__(self, store: Store) -> None:
         self._store = store
-        self._table = Table(store, "whereabout", Whereabout)
+        self._table = Table(store, "whereabout", Position)
         self._passed = Table(store, "passed", int)
 
-    def of(self, device: DeviceId) -> Whereabout:
-        return self._table.get(device) or Whereabout()
+    def of(self, device: DeviceId) -> Position:
+        return self._table.get(device) or Position()
 
-    def note(self, device: DeviceId, whereabout: Whereabout) -> None:
+    def note(self, device: DeviceId, position: Position) -> None:
         """The latest word counts, not the highest: a device that was restored has gone back."""
         known = self.of(device)
-        if whereabout.time_ns >= known.time_ns and replace(whereabout, time_ns=known.time_ns) != known:
+        if position.time_ns >= known.time_ns and replace(position, time_ns=known.time_ns) != known:
             with suppress(DiskFull):
-                self._store.write([self._table.put(device, whereabout)])
+                self._store.write([self._table.put(device, position)])
 
     def passed(self, device: DeviceId) -> int:
         """It will never again write on a version before this one."""

@@ -7,7 +7,7 @@ from oceanfs.encoding.shapes import Malformed
 from oceanfs.keys.identity import DeviceId
 from oceanfs.keys.signed import Signed
 from oceanfs.location.keyspace import MAX_COPIES, Key
-from oceanfs.location.records import Record
+from oceanfs.location.records import DhtRecord
 from oceanfs.location.routing import BUCKET_CONTACTS
 
 
@@ -33,7 +33,7 @@ class Find:
 class Found:
     TAG: ClassVar[int] = 2
 
-    record: Signed[Record] | None
+    record: Signed[DhtRecord] | None
     contacts: tuple[tuple[DeviceId, ...], ...]
 
 
@@ -41,7 +41,7 @@ class Found:
 class Put:
     TAG: ClassVar[int] = 3
 
-    record: Signed[Record]
+    record: Signed[DhtRecord]
 
 
 @dataclass(frozen=True, slots=True)
@@ -49,7 +49,7 @@ class Verdict:
     TAG: ClassVar[int] = 4
 
     is_kept: bool
-    rival: Signed[Record] | None = None
+    rival: Signed[DhtRecord] | None = None
     """What outbids it. Without this proof a peer could stop every write that passes through it."""
 
 

@@ -13,27 +13,27 @@ from oceanfs.keys.signed import Signed
 from oceanfs.location.exchange import Exchange, Steps
 from oceanfs.location.keyspace import Key, draw
 from oceanfs.location.messages import Found, Letter, Put, Reply, Request
-from oceanfs.location.policy import Policy, Tuning, sample_size
-from oceanfs.location.records import Record, Value, is_valid
-from oceanfs.location.replicas import Outcome, Reading, Replicas, Revise
+from oceanfs.location.policy import ReplicationPolicy, Tuning, sample_size
+from oceanfs.location.records import DhtRecord, Value, is_valid
+from oceanfs.location.replicas import LookupResult, Replicas, Revise, StoreOutcome
 from oceanfs.location.search import Router
 from oceanfs.location.shelf import Shelf
 
 
-class Node:
+class DhtNode:
     def __init__(
         self,
         identity: Identity,
         volume: Aguid,
         roster: Callable[[], Roster],
         tuning: Tuning,
-        kept: Iterable[Signed[Record]] = (),
+        kept: Iterable[Signed[DhtRecord]] = (),
     ) -> None:
-        def is_sound(record: Signed[Record]) -> bool:
+        def is_sound(record: Signed[DhtRecord]) -> bool:
             return is_valid(record, volume, roster())
 
         self._own_id, self._roster = identity.id, roster
-        self.policy, self.shelf = Policy(tuning), Shelf(identity.id, is_sound, kept)
+        self.policy, self.shelf = ReplicationPolicy(tuning), Shelf(identity.id, is_sound, kept)
         self.router = Router(identity.id, lambda device: device in roster())
         self._replicas = Replicas(identity, volume, is_sound, self.router, self.shelf, self.policy)
         self._exchange = Exchange(identity.id, self._serve, self.router.note_silent)
@@ -47,15 +47,19 @@ class Node:
             self.router.note_alive(device)
         self._exchange.start(self.router.explore(self._draw()), lambda _: None, self._deadline_s(now_s))
 
-    def lookup(self, subject: Value, then: Callable[[Reading], object], now_s: float) -> None:
+    def lookup(self, subject: Value, then: Callable[[LookupResult], object], now_s: float) -> None:
         """`subject` is any value of the kind, with the device or group that is meant."""
         self._exchange.start(self._replicas.read(subject), then, self._deadline_s(now_s))
 
-    def store(self, subject: Value, revise: Revise, then: Callable[[Outcome], object], now_s: float) -> None:
+    def store(self, subject: Value, revise: Revise, then: Callable[[StoreOutcome], object], now_s: float) -> None:
         self._exchange.start(self._replicas.write(subject, revise), then, self._deadline_s(now_s))
 
     def hand_over(
-        self, record: Signed[Record], devices: Iterable[DeviceId], then: Callable[[Outcome], object], now_s: float
+        self,
+        record: Signed[DhtRecord],
+        devices: Iterable[DeviceId],
+        then: Callable[[StoreOutcome], object],
+        now_s: float,
     ) -> None:
         """With no search, for one that knows which peers have newly come to own a replica."""
         self._exchange.start(self._replicas.hand_over(record, devices), then, self._deadline_s(now_s))

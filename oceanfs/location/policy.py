@@ -32,7 +32,7 @@ def sample_size(peers: int) -> int:
     return min(math.ceil(of_endless * peers / (of_endless + peers - 1)), peers)
 
 
-class Policy:
+class ReplicationPolicy:
     def __init__(self, tuning: Tuning) -> None:
         self.tuning, self.online = tuning, ASSUMED_ONLINE
         self._interval_s = tuning.min_interval_s

@@ -33,7 +33,7 @@ class Addresses:
 
 
 @dataclass(frozen=True, slots=True)
-class Holders:
+class HolderList:
     """Some of those that hold the whole volume. Each adds itself, so this is the kind with concurrent writers."""
 
     TAG: ClassVar[int] = 2
@@ -68,17 +68,17 @@ class Fragments:
         return author == self.device and not roster[author].lazy
 
 
-Value = Addresses | Holders | Fragments
+Value = Addresses | HolderList | Fragments
 
 
 def key_of(volume: Aguid, value: Value) -> Key:
     """The first replica key. It depends only on the kind and the subject, so a reader can derive it."""
-    subject = value.group.encode() if isinstance(value, Holders) else value.device
+    subject = value.group.encode() if isinstance(value, HolderList) else value.device
     return Key(blake3(b"oceanfs location\0" + volume + bytes([value.TAG]) + subject).digest())
 
 
 @dataclass(frozen=True, slots=True)
-class Record:
+class DhtRecord:
     DOMAIN: ClassVar[bytes] = b"location"
 
     volume: Aguid
@@ -95,13 +95,13 @@ class Record:
         return key_of(self.volume, self.value)
 
 
-def is_valid(record: Signed[Record], volume: Aguid, roster: Roster) -> bool:
+def is_valid(record: Signed[DhtRecord], volume: Aguid, roster: Roster) -> bool:
     """A record lapses when its author leaves the roster."""
     said = record.body
     is_ours = said.volume == volume and said.author in roster and len(record.raw) <= MAX_RECORD_BYTES
     return is_ours and said.value.may_be_written_by(said.author, roster) and record.is_authentic()
 
 
-def outbids(held: Signed[Record], offered: Signed[Record]) -> bool:
+def outbids(held: Signed[DhtRecord], offered: Signed[DhtRecord]) -> bool:
     """Whether `offered` is a replay, or the later of two concurrent writes."""
     return held != offered and held.body.version >= offered.body.version

@@ -10,8 +10,8 @@ from oceanfs.keys.signed import Signed, sign
 from oceanfs.location.exchange import Steps
 from oceanfs.location.keyspace import Key, owners, replica_keys
 from oceanfs.location.messages import Find, Put, Verdict
-from oceanfs.location.policy import Policy
-from oceanfs.location.records import Holders, Record, Value, key_of, outbids
+from oceanfs.location.policy import ReplicationPolicy
+from oceanfs.location.records import DhtRecord, HolderList, Value, key_of, outbids
 from oceanfs.location.search import Router, Survey
 from oceanfs.location.shelf import Shelf
 
@@ -22,8 +22,8 @@ Revise = Callable[[list[Value]], Value | None]
 
 
 @dataclass(frozen=True, slots=True)
-class Reading:
-    newest: tuple[Signed[Record], ...]
+class LookupResult:
+    newest: tuple[Signed[DhtRecord], ...]
     """Of the highest version that was found."""
     hops: int = 0
 
@@ -37,8 +37,8 @@ class Reading:
 
 
 @dataclass(frozen=True, slots=True)
-class Outcome:
-    record: Signed[Record] | None
+class StoreOutcome:
+    record: Signed[DhtRecord] | None
     keepers: frozenset[DeviceId] = frozenset()
     is_outbid: bool = False
     """Another writer was first. Write again, on what it wrote."""
@@ -53,58 +53,58 @@ class Replicas:
         self,
         identity: Identity,
         volume: Aguid,
-        is_valid: Callable[[Signed[Record]], bool],
+        is_valid: Callable[[Signed[DhtRecord]], bool],
         router: Router,
         shelf: Shelf,
-        policy: Policy,
+        policy: ReplicationPolicy,
     ) -> None:
         self._identity, self._volume, self._is_valid = identity, volume, is_valid
         self._router, self._shelf, self._policy = router, shelf, policy
-        self._log: dict[Key, Signed[Record]] = {}
+        self._log: dict[Key, Signed[DhtRecord]] = {}
         """The newest that this peer has read or written under each key. It never goes back from those."""
 
-    def read(self, subject: Value) -> Steps[Reading]:
+    def read(self, subject: Value) -> Steps[LookupResult]:
         survey = yield from self._survey(key := key_of(self._volume, subject), is_repair=False)
         newest = self._newest(key, survey.records.values())
         is_replay = newest and self._newest(key, [*newest, self._log.get(key)])[0].body.version > newest[0].body.version
         if is_replay or not newest:
-            return Reading((), survey.hops)
+            return LookupResult((), survey.hops)
         self._note(newest[0])
-        return Reading(newest, survey.hops)
+        return LookupResult(newest, survey.hops)
 
-    def write(self, subject: Value, revise: Revise) -> Steps[Outcome]:
+    def write(self, subject: Value, revise: Revise) -> Steps[StoreOutcome]:
         """Copies are stored in order, so of two concurrent writers the later stops where they first meet."""
         survey = yield from self._survey(key := key_of(self._volume, subject), is_repair=False)
         newest = self._newest(key, [*survey.records.values(), self._log.get(key)])
-        value, present = revise([record.body.value for record in newest]), Reading(newest).value
+        value, present = revise([record.body.value for record in newest]), LookupResult(newest).value
         if value is None or value == present:
-            return Outcome(None) if present is None else (yield from self._restore(newest[0], survey))
+            return StoreOutcome(None) if present is None else (yield from self._restore(newest[0], survey))
         version = min(newest[0].body.version + 1, MAX_INTEGER) if newest else 1
-        record = sign(self._identity, Record(self._volume, self._identity.id, version, value))
+        record = sign(self._identity, DhtRecord(self._volume, self._identity.id, version, value))
         keepers = frozenset[DeviceId]()
         for device in owners(survey.rankings):
             outcome = yield from self.hand_over(record, [device])
             if outcome.is_outbid:
-                return Outcome(None, keepers, is_outbid=True)
+                return StoreOutcome(None, keepers, is_outbid=True)
             keepers |= outcome.keepers
         if keepers:
             self._note(record)
             if self._is_own(record):  # so that its versions go on rising after a restart, whoever is away
                 self._shelf.offer(record)
-        return Outcome(record, keepers)
+        return StoreOutcome(record, keepers)
 
-    def hand_over(self, record: Signed[Record], devices: Iterable[DeviceId]) -> Steps[Outcome]:
+    def hand_over(self, record: Signed[DhtRecord], devices: Iterable[DeviceId]) -> Steps[StoreOutcome]:
         replies = yield dict.fromkeys(devices, Put(record))
         verdicts = {device: reply for device, reply in replies.items() if isinstance(reply, Verdict)}
         rivals = self._newest(record.body.key, (verdict.rival for verdict in verdicts.values()))
         keepers = frozenset(device for device, verdict in verdicts.items() if verdict.is_kept)
-        return Outcome(record, keepers, any(outbids(rival, record) for rival in rivals))
+        return StoreOutcome(record, keepers, any(outbids(rival, record) for rival in rivals))
 
     def repair(self, key: Key) -> Steps[tuple[int, int]]:
         """Returns how many of the copies were in place, and how many should be."""
         survey = yield from self._survey(key, is_repair=True)
         newest, places = self._newest(key, survey.records.values()), owners(survey.rankings)
-        if Reading(newest).value is None:  # only a writer can settle a conflict
+        if LookupResult(newest).value is None:  # only a writer can settle a conflict
             return 0, 0
         self._shelf.offer(record := newest[0])
         is_safe = (yield from self._restore(record, survey)).keepers == set(places)
@@ -119,21 +119,21 @@ class Replicas:
             survey.records[self._identity.id] = kept
         return survey
 
-    def _restore(self, record: Signed[Record], survey: Survey) -> Steps[Outcome]:
+    def _restore(self, record: Signed[DhtRecord], survey: Survey) -> Steps[StoreOutcome]:
         places = owners(survey.rankings)
         lacking = [device for device in places if survey.records.get(device) != record]
         outcome = yield from self.hand_over(record, lacking)
         return replace(outcome, keepers=outcome.keepers | set(places).difference(lacking))
 
-    def _newest(self, key: Key, found: Iterable[Signed[Record] | None]) -> tuple[Signed[Record], ...]:
+    def _newest(self, key: Key, found: Iterable[Signed[DhtRecord] | None]) -> tuple[Signed[DhtRecord], ...]:
         valid = dict.fromkeys(each for each in found if each and each.body.key == key and self._is_valid(each))
         highest = max((record.body.version for record in valid), default=0)
         return tuple(record for record in valid if record.body.version == highest)
 
-    def _is_own(self, record: Signed[Record]) -> bool:
-        return record.body.author == self._identity.id and not isinstance(record.body.value, Holders)
+    def _is_own(self, record: Signed[DhtRecord]) -> bool:
+        return record.body.author == self._identity.id and not isinstance(record.body.value, HolderList)
 
-    def _note(self, record: Signed[Record]) -> None:
+    def _note(self, record: Signed[DhtRecord]) -> None:
         self._log.pop(key := record.body.key, None)
         self._log[key] = record
         if len(self._log) > MAX_LOGGED:

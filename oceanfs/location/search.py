@@ -9,7 +9,7 @@ from oceanfs.keys.signed import Signed
 from oceanfs.location.exchange import Steps
 from oceanfs.location.keyspace import MAX_COPIES, Key, nearest, owners
 from oceanfs.location.messages import Find, Found
-from oceanfs.location.records import Record
+from oceanfs.location.records import DhtRecord
 from oceanfs.location.routing import BUCKET_CONTACTS, RoutingTable
 
 PARALLEL = 3
@@ -22,7 +22,7 @@ MAX_STEPS = 32
 class Survey:
     rankings: list[list[DeviceId]] = field(default_factory=list)
     """For each key, the nearest peers that answered."""
-    records: dict[DeviceId, Signed[Record]] = field(default_factory=dict)
+    records: dict[DeviceId, Signed[DhtRecord]] = field(default_factory=dict)
     """Not checked yet."""
     hops: int = 0
     """In the chain of referrals that led to the peer nearest the first key."""

@@ -6,7 +6,7 @@ from oceanfs.keys.identity import DeviceId
 from oceanfs.keys.signed import Signed
 from oceanfs.location.keyspace import Key
 from oceanfs.location.messages import Verdict
-from oceanfs.location.records import Record, outbids
+from oceanfs.location.records import DhtRecord, outbids
 
 MAX_RECORDS = 256
 MAX_RECORDS_BY_AUTHOR = 16
@@ -15,23 +15,23 @@ MAX_RECORDS_BY_AUTHOR = 16
 
 class Shelf:
     def __init__(
-        self, own_id: DeviceId, is_valid: Callable[[Signed[Record]], bool], kept: Iterable[Signed[Record]] = ()
+        self, own_id: DeviceId, is_valid: Callable[[Signed[DhtRecord]], bool], kept: Iterable[Signed[DhtRecord]] = ()
     ) -> None:
         self._own_id, self._is_valid = own_id, is_valid
         self._records = {record.body.key: record for record in kept}
         """The one that has gone longest without repair is first."""
         self._repaired: set[Key] = set()
-        self._changes: dict[Key, Signed[Record] | None] = {}
+        self._changes: dict[Key, Signed[DhtRecord] | None] = {}
 
     def __len__(self) -> int:
         return len(self._records)
 
-    def get(self, key: Key) -> Signed[Record] | None:
+    def get(self, key: Key) -> Signed[DhtRecord] | None:
         if key in self._records and not self._is_valid(self._records[key]):
             self.drop(key)
         return self._records.get(key)
 
-    def offer(self, record: Signed[Record]) -> Verdict:
+    def offer(self, record: Signed[DhtRecord]) -> Verdict:
         if not self._is_valid(record):
             return Verdict(is_kept=False)
         held = self.get(key := record.body.key)
@@ -61,7 +61,7 @@ class Shelf:
     def begin_period(self) -> None:
         self._repaired.clear()
 
-    def take_changes(self) -> dict[Key, Signed[Record] | None]:
+    def take_changes(self) -> dict[Key, Signed[DhtRecord] | None]:
         """What to persist. None is a deletion."""
         changes, self._changes = self._changes, {}
         return changes

@@ -6,7 +6,7 @@ from blake3 import blake3
 
 from oceanfs.merge.origin import Origin
 from oceanfs.volume.companions import SUFFIXES, companions
-from oceanfs.volume.conflict import Conflict
+from oceanfs.volume.conflict import ConflictRecord
 from oceanfs.volume.inode import ROOT, Ino, Inode, Link, Mark, spread_number
 from oceanfs.volume.keys import Kind, key_for
 from oceanfs.volume.records import Records
@@ -67,7 +67,7 @@ class Placement:
             ours.set_conflict(original, None)
         name = next(n for n in self._origin.copy_names(link.name) if ours.entry(link.parent, n) is None)
         ours.link(copy, Link(link.parent, name))
-        ours.set_conflict(copy, Conflict(ours.lineage_of(original), link.name, name, self._origin.device))
+        ours.set_conflict(copy, ConflictRecord(ours.lineage_of(original), link.name, name, self._origin.device))
         ours.set_base(copy, base or ours.base(copy))
         if copy not in self.apart:
             self.copies.append(copy)
@@ -76,7 +76,7 @@ class Placement:
         """`base` is for a delete that turns out to be the first half of a save."""
         ours = self._ours
         if (noted := ours.conflict(ino)) is None:
-            ours.set_conflict(ino, Conflict(ino, name, None, self._origin.device))
+            ours.set_conflict(ino, ConflictRecord(ino, name, None, self._origin.device))
             ours.set_base(ino, base)
         elif noted.copy_name is None and base and (earlier := ours.base(ino)) and earlier.content != base.content:
             ours.set_base(ino, None)  # either save may come next, and the other's base would repeat or drop lines
@@ -88,7 +88,7 @@ class Placement:
             return
         if wanted is not None and links[0] != (ours.resolve(wanted.parent), wanted.name):
             path = (self._theirs.path_of(wanted.parent) + b"/" + wanted.name).lstrip(b"/")
-            ours.set_conflict(ino, Conflict(ino, links[0].name, None, self._origin.device, other_path=path))
+            ours.set_conflict(ino, ConflictRecord(ino, links[0].name, None, self._origin.device, other_path=path))
         elif noted is not None and noted.device == self._origin.device:
             ours.set_conflict(ino, None)
 

@@ -36,7 +36,7 @@ from oceanfs.merge.units.sqlite import SqliteDatabases
 from oceanfs.merge.units.unit_merge import Deeds, UnitMerge
 from oceanfs.merge.volume_records import merge_volume_records
 from oceanfs.volume.changes import InodeChange, inode_changes
-from oceanfs.volume.conflict import UNLISTED, Conflict
+from oceanfs.volume.conflict import UNLISTED, ConflictRecord
 from oceanfs.volume.editors import merged_editors
 from oceanfs.volume.inode import Content, Ino, Inode, Link, Mark
 from oceanfs.volume.keys import Kind, key_for
@@ -230,7 +230,9 @@ class _Merge:
             self._ours.adopt(ino, self._theirs)
             return ino
         twin = self._placement.new_copy(ino)
-        self._ours.set_conflict(twin, Conflict(ino, self._theirs.links(ino)[0].name, UNLISTED, self._origin.device))
+        self._ours.set_conflict(
+            twin, ConflictRecord(ino, self._theirs.links(ino)[0].name, UNLISTED, self._origin.device)
+        )
         return twin
 
     def _save(self, ino: Ino | None, deed: Deed, new: Inode) -> None:

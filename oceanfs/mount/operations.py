@@ -9,23 +9,23 @@ from functools import partial
 import pyfuse3
 from pyfuse3 import EntryAttributes, FileInfo, RequestContext, SetattrFields
 
-from oceanfs.mount.invalidation import Invalidator
 from oceanfs.filesystem.latency import LATENCIES
 from oceanfs.filesystem.nodes import Nodes, PastNode
 from oceanfs.filesystem.programs import FileHandle
-from oceanfs.mount.reading import Reading
-from oceanfs.mount.replies import attributes, handler, refusal
 from oceanfs.filesystem.xattrs import CAPABILITIES, check_xattr_name
-from oceanfs.workspace.workspace import Folder
+from oceanfs.mount.invalidation import Invalidator
+from oceanfs.mount.reading import ReadOperations
+from oceanfs.mount.replies import attributes, handler, refusal
 from oceanfs.volume.file_draft import content_of
 from oceanfs.volume.files import APPEND, OVERWRITE, READ, Access
 from oceanfs.volume.inode import FsError, Ino, Inode, Link, Owner
 from oceanfs.volume.working import Attributes
+from oceanfs.workspace.workspace import Workspace
 
 
-class Operations(Reading):
-    def __init__(self, folder: Folder, nodes: Nodes, owner: Owner, invalidator: Invalidator) -> None:
-        super().__init__(folder, nodes, owner)
+class Operations(ReadOperations):
+    def __init__(self, workspace: Workspace, nodes: Nodes, owner: Owner, invalidator: Invalidator) -> None:
+        super().__init__(workspace, nodes, owner)
         self._invalidator = invalidator
 
     async def open(self, node: int, flags: int, ctx: RequestContext) -> FileInfo:
@@ -43,7 +43,7 @@ class Operations(Reading):
         if node in self._nodes.virtual and handle.access is READ and not flags & os.O_TRUNC:
             opened = self._register(handle)
             if isinstance(virtual := self._nodes.virtual[node], PastNode):
-                self._folder.open_in_past[opened.fh] = virtual.visit.root
+                self._workspace.open_in_past[opened.fh] = virtual.visit.root
             return opened
         ino = self._nodes.ino(node)
         self._layers.inode(ino)  # another device may have deleted it
@@ -76,7 +76,7 @@ class Operations(Reading):
 
     @handler
     def write(self, fh: int, offset: int, data: bytes) -> int:
-        self._folder.require_room(len(data))
+        self._workspace.require_room(len(data))
         handle = self._files[fh]
         if handle.access is APPEND:
             self._drop_privileges(handle.node, handle.opener_uid)
@@ -90,7 +90,7 @@ class Operations(Reading):
     @handler
     def release(self, fh: int) -> None:
         handle = self._files.pop(fh, None)
-        self._folder.open_in_past.pop(fh, None)
+        self._workspace.open_in_past.pop(fh, None)
         if handle is not None and handle.node not in self._nodes.virtual:
             self._working.close(self._nodes.ino(handle.node), handle.access, handle)
             self.programs.note_close(handle)
@@ -100,7 +100,7 @@ class Operations(Reading):
         began_s = time.monotonic()
         try:
             self._finish(fh)
-            await self._folder.publisher.make_durable()
+            await self._workspace.publisher.make_durable()
         except Exception as error:
             raise refusal("fsync", error) from None
         finally:
@@ -182,7 +182,7 @@ class Operations(Reading):
 
     @handler
     def setxattr(self, node: int, name: bytes, value: bytes, ctx: RequestContext) -> None:
-        self._folder.require_room(len(value))
+        self._workspace.require_room(len(value))
         self._set_xattr(self._nodes.ino(node), name, value)
 
     @handler
@@ -218,16 +218,16 @@ class Operations(Reading):
         return self._entry(self._working.names.create(self._link(parent, name), inode))
 
     def _new_inode(self, mode: int, ctx: RequestContext) -> Inode:
-        self._folder.require_room()
+        self._workspace.require_room()
         now_ns = time.time_ns()
         return Inode(mode, self._owner.stored_uid(ctx.uid), self._owner.stored_gid(ctx.gid), now_ns, now_ns, now_ns)
 
     def _new_symlink(self, target: bytes, ctx: RequestContext) -> Inode:
-        return self._new_inode(stat.S_IFLNK | 0o777, ctx)._replace(content=content_of(self._folder.forest, target))
+        return self._new_inode(stat.S_IFLNK | 0o777, ctx)._replace(content=content_of(self._workspace.forest, target))
 
     def _register(self, handle: FileHandle) -> FileInfo:
         self._files[fh := next(self._handle_numbers)] = handle
-        is_cache_good = handle.unseen is None and not self._folder.view.moves
+        is_cache_good = handle.unseen is None and not self._workspace.view.moves
         if not is_cache_good:
             self._stalled.note_wanted(handle.node)
         return FileInfo(fh=fh, direct_io=handle.access is APPEND, keep_cache=is_cache_good)

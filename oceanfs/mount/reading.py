@@ -17,14 +17,14 @@ from oceanfs.blocks.names import MissingBlock
 from oceanfs.filesystem.nodes import Nodes, PastNode, SnapshotsNode, Virtual
 from oceanfs.filesystem.past import PastTrees
 from oceanfs.filesystem.programs import FileHandle, Programs
-from oceanfs.mount.replies import Postponed, attributes, handler, refusal
 from oceanfs.filesystem.stalled_reads import StalledReads
 from oceanfs.filesystem.xattrs import CAPABILITIES, check_xattr_name, is_listed
-from oceanfs.workspace.workspace import Folder
+from oceanfs.mount.replies import Postponed, attributes, handler, refusal
 from oceanfs.volume.extents import read_content
 from oceanfs.volume.inode import MAX_NAME_BYTES, FsError, Ino, Inode, Owner
 from oceanfs.volume.names import SNAPSHOTS
 from oceanfs.volume.records import Records
+from oceanfs.workspace.workspace import Workspace
 
 _DOTS = (b".", b"..")
 
@@ -36,16 +36,16 @@ class _Listing:
     """An offset is a place in this list, and resumes after that name. So changes neither skip nor repeat others."""
 
 
-class Reading(pyfuse3.Operations):
+class ReadOperations(pyfuse3.Operations):
     supports_dot_lookup = False
 
-    def __init__(self, folder: Folder, nodes: Nodes, owner: Owner) -> None:
-        self.fetcher, self.foreground = folder.fetcher, folder.foreground
-        self._folder, self._nodes, self._owner = folder, nodes, owner
-        self._working, self._layers = folder.working, folder.working.layers
-        self._past = PastTrees(folder)
-        self.programs = Programs(folder)
-        self._stalled = StalledReads(folder, nodes)
+    def __init__(self, workspace: Workspace, nodes: Nodes, owner: Owner) -> None:
+        self.fetcher, self.foreground = workspace.fetcher, workspace.foreground
+        self._workspace, self._nodes, self._owner = workspace, nodes, owner
+        self._working, self._layers = workspace.working, workspace.working.layers
+        self._past = PastTrees(workspace)
+        self.programs = Programs(workspace)
+        self._stalled = StalledReads(workspace, nodes)
         self._handle_numbers = count(1)
         self._files: dict[int, FileHandle] = {}
         self._listings: dict[int, _Listing] = {}
@@ -86,15 +86,15 @@ class Reading(pyfuse3.Operations):
 
     @handler
     def readlink(self, node: int, ctx: RequestContext) -> bytes:
-        return read_content(self._folder.forest, self._inode(node).content, 0, 1 << 16)
+        return read_content(self._workspace.forest, self._inode(node).content, 0, 1 << 16)
 
     @handler
     def read(self, fh: int, offset: int, size_bytes: int) -> bytes:
-        node, forest = self._files[fh].node, self._folder.forest
+        node, forest = self._files[fh].node, self._workspace.forest
         if forest.vault.store.has_gaps:
             self._files[fh].read_ahead.note(forest, self.fetcher, self._inode(node).content, offset, size_bytes)
         if node in self._nodes.virtual:
-            return read_content(self._folder.forest, self._inode(node).content, offset, size_bytes)
+            return read_content(self._workspace.forest, self._inode(node).content, offset, size_bytes)
         try:
             data = self._working.files.read(ino := self._nodes.ino(node), offset, size_bytes)
         except MissingBlock as missing:
@@ -162,7 +162,7 @@ class Reading(pyfuse3.Operations):
 
     @handler
     def statfs(self, ctx: RequestContext) -> pyfuse3.StatvfsData:
-        store, reply = self._folder.forest.vault.store, pyfuse3.StatvfsData()
+        store, reply = self._workspace.forest.vault.store, pyfuse3.StatvfsData()
         disk = os.statvfs(store.directory)
         usable = max(min(store.space.spare_bytes // disk.f_frsize, disk.f_bavail), 0)
         reply.f_bsize, reply.f_frsize, reply.f_namemax = disk.f_bsize, disk.f_frsize, MAX_NAME_BYTES

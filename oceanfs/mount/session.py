@@ -16,10 +16,10 @@ from oceanfs.mount.invalidation import Invalidator
 from oceanfs.mount.operations import Operations
 from oceanfs.mount.preflight import FUSERMOUNT, CannotMount
 from oceanfs.mount.strict import StrictOperations
-from oceanfs.workspace.workspace import Folder
-from oceanfs.workspace.strict_calls import Agreement
 from oceanfs.volume.inode import Owner
 from oceanfs.volume.units.kinds import stays_local, stays_local_if_locks_cross
+from oceanfs.workspace.strict_calls import StrictCalls
+from oceanfs.workspace.workspace import Workspace
 
 log = logging.getLogger(__name__)
 
@@ -41,14 +41,14 @@ class MountOptions:
 
 
 class Session:
-    def __init__(self, folder: Folder, agreement: Agreement, options: MountOptions) -> None:
-        self.options, self._folder = options, folder
+    def __init__(self, workspace: Workspace, strict_calls: StrictCalls, options: MountOptions) -> None:
+        self.options, self._workspace = options, workspace
         self._invalidator = Invalidator()
         owner = Owner(os.getuid(), os.getgid())
         self._operations = (
-            StrictOperations(folder, agreement, owner, self._invalidator)
+            StrictOperations(workspace, strict_calls, owner, self._invalidator)
             if options.strict
-            else Operations(folder, self._invalidator.nodes, owner, self._invalidator)
+            else Operations(workspace, self._invalidator.nodes, owner, self._invalidator)
         )
         self._scope = trio.CancelScope()
         self._is_detached = False
@@ -58,7 +58,7 @@ class Session:
         options = self.options
         flags = {"default_permissions", "noatime", "subtype=oceanfs", f"fsname={options.source}"}
         flags |= {"allow_other"} if options.allow_other else set()
-        flags |= {"ro"} if options.read_only or not self._folder.may_write else set()
+        flags |= {"ro"} if options.read_only or not self._workspace.may_write else set()
         try:
             pyfuse3.init(self._operations, str(options.mountpoint), flags)
         except RuntimeError:
@@ -66,9 +66,9 @@ class Session:
                 f"The kernel refused to mount on {str(options.mountpoint)!r}; daemon.log in the state directory has "
                 "its reason."
             ) from None
-        self._folder.working.files.holder = self._invalidator.nodes
-        self._folder.view.listener = self._invalidator.show
-        self._folder.working.names.is_scratch = stays_local_if_locks_cross if options.strict else stays_local
+        self._workspace.working.files.holder = self._invalidator.nodes
+        self._workspace.view.listener = self._invalidator.show
+        self._workspace.working.names.is_scratch = stays_local_if_locks_cross if options.strict else stays_local
 
     async def serve(self) -> None:
         """Returns when the mount has ended, whoever ended it."""
@@ -85,12 +85,12 @@ class Session:
         finally:
             with trio.CancelScope(shield=True):
                 await self._invalidator.close()
-            self._folder.view.listener = None
-            self._folder.working.names.is_scratch = stays_local
+            self._workspace.view.listener = None
+            self._workspace.working.names.is_scratch = stays_local
             pyfuse3.close(unmount=not self._is_detached)
             self._operations.programs.close()
-            self._folder.working.close_all()
-            self._folder.open_in_past.clear()
+            self._workspace.working.close_all()
+            self._workspace.open_in_past.clear()
             self.ended.set()
 
     async def unmount(self, *, force: bool) -> None:

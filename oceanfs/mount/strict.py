@@ -14,20 +14,20 @@ from pyfuse3 import EntryAttributes, FileInfo, RequestContext, SetattrFields
 
 from oceanfs.btree.tree import Tree
 from oceanfs.errors import OceanError
-from oceanfs.mount.invalidation import Invalidator
 from oceanfs.filesystem.nodes import Virtual
-from oceanfs.mount.operations import Operations
 from oceanfs.filesystem.programs import FileHandle
+from oceanfs.mount.invalidation import Invalidator
+from oceanfs.mount.operations import Operations
 from oceanfs.mount.replies import refusal
-from oceanfs.workspace.guards import Condition, Guard
-from oceanfs.workspace.workspace import Folder
-from oceanfs.workspace.strict_calls import Agreement, Creation
 from oceanfs.volume.companions import SUFFIXES
 from oceanfs.volume.inode import FsError, Ino, Inode, Link, Owner
 from oceanfs.volume.keys import Kind, key_for
 from oceanfs.volume.layers import is_local
 from oceanfs.volume.names import Names
 from oceanfs.volume.records import Records
+from oceanfs.workspace.guards import Guard, KeyCondition
+from oceanfs.workspace.strict_calls import Creation, StrictCalls
+from oceanfs.workspace.workspace import Workspace
 
 T = TypeVar("T")
 
@@ -53,9 +53,9 @@ def _uncached(entry: EntryAttributes) -> EntryAttributes:
 
 
 class StrictOperations(Operations):
-    def __init__(self, folder: Folder, agreement: Agreement, owner: Owner, invalidator: Invalidator) -> None:
-        super().__init__(folder, invalidator.nodes, owner, invalidator)
-        self._agreement = agreement
+    def __init__(self, workspace: Workspace, strict_calls: StrictCalls, owner: Owner, invalidator: Invalidator) -> None:
+        super().__init__(workspace, invalidator.nodes, owner, invalidator)
+        self._strict_calls = strict_calls
         self.programs.git.holds_repositories = False
         self._written: set[int] = set()
         """Handles whose file has changed since it last committed."""
@@ -106,7 +106,7 @@ class StrictOperations(Operations):
     async def fsync(self, fh: int, datasync: bool) -> None:
         with _as_request("fsync"):
             self._finish(fh)
-            await self._agreement.flush()
+            await self._strict_calls.flush()
 
     fsyncdir = fsync
 
@@ -193,7 +193,7 @@ class StrictOperations(Operations):
 
     async def _refresh(self, operation: str) -> None:
         with _as_request(operation):
-            await self._agreement.refresh()
+            await self._strict_calls.refresh()
 
     async def _committed(self, change: Awaitable[T]) -> T:
         result = await change
@@ -214,13 +214,13 @@ class StrictOperations(Operations):
         """
         for _ in range(MAX_ATTEMPTS):
             ino, proposal = await self.fetcher.retrying(self._attempt, link, making)
-            if proposal is None or await self._agreement.commit(*proposal):
+            if proposal is None or await self._strict_calls.commit(*proposal):
                 return ino
         raise FsError(errno.EEXIST)
 
     def _attempt(self, link: Link, making: _Making) -> tuple[Ino, tuple[Tree, Tree, Guard, Creation] | None]:
         """An ignored path is made at once, and needs no vote."""
-        before, layers = self._folder.present().tree, self._layers.copy(self._folder.forest)
+        before, layers = self._workspace.present().tree, self._layers.copy(self._workspace.forest)
         names = self._working.names.on_copy(layers)
         if is_local(ino := making(names)):
             return making(self._working.names), None
@@ -228,6 +228,6 @@ class StrictOperations(Operations):
         # The directory, and a file that gains a link, must keep their names: a merge would bring back a deleted one.
         keys = [key_for(link.parent, Kind.ENTRY, link.name)]
         keys += [key_for(at.parent, Kind.ENTRY, at.name) for at in map(old.first_link, (link.parent, ino)) if at]
-        guard = Guard(tuple(Condition.as_in(before, key) for key in keys))
+        guard = Guard(tuple(KeyCondition.as_in(before, key) for key in keys))
         made = Creation(*link, ino, layers.shared[ino].content.size_bytes)
         return ino, (before, layers.shared.draft.tree(), guard, made)

@@ -4,7 +4,7 @@ import enum
 from dataclasses import dataclass, field
 from typing import Annotated, ClassVar
 
-from oceanfs.archive.target import Entry
+from oceanfs.archive.target import StoredObject
 from oceanfs.blocks.names import Bguid
 from oceanfs.dissemination.atlas import Links
 from oceanfs.dissemination.messages import Attach, Detach, Frozen, Placed, Refused
@@ -17,16 +17,16 @@ from oceanfs.history.renewal import Renewal
 from oceanfs.history.roster import Aguid
 from oceanfs.history.transfer import Transfer
 from oceanfs.history.update import Update
-from oceanfs.history.version import Version, Vguid
+from oceanfs.history.version import VersionRecord, Vguid
 from oceanfs.keys.identity import DeviceId
 from oceanfs.keys.signed import Signed
 from oceanfs.location.messages import Letter
 from oceanfs.net.address import Address
 from oceanfs.voting.heartbeat import Heartbeat, Nonce
-from oceanfs.voting.minutes import Perjury
 from oceanfs.voting.runs import Candidate, Commit
-from oceanfs.voting.shortcuts import Anchor, Invalidation, Leap, Recount, Recounted
+from oceanfs.voting.shortcuts import Anchor, HistoryReply, HistoryRequest, Invalidation, Leap
 from oceanfs.voting.statement import Statement
+from oceanfs.voting.statement_log import Equivocation
 
 PROTOCOL = 2
 """The format number of messages. Two devices talk only if theirs are equal; an earlier one's bundles are still read."""
@@ -60,7 +60,7 @@ class Proof:
 
 
 @dataclass(frozen=True, slots=True)
-class Mark:
+class VoteCounter:
     """One run of a device, and how often it has spoken in elections during it."""
 
     life: Annotated[bytes, 16]
@@ -75,7 +75,7 @@ class Hello:
     time_ns: int
     listening: Address | None
     life: Annotated[bytes, 16]
-    your_mark: Mark | None
+    your_mark: VoteCounter | None
     """The last that I heard from you. If you do not remember it, you have been restored or cloned."""
     vguid: Vguid
     """Of the tip."""
@@ -109,7 +109,7 @@ class Join:
 class Genesis:
     """You are admitted. There follow perhaps an Anchor, then commits and leaps, and then a Presence."""
 
-    version: Signed[Version]
+    version: Signed[VersionRecord]
 
 
 @dataclass(frozen=True, slots=True)
@@ -123,11 +123,11 @@ class Linked:
 
 
 @dataclass(frozen=True, slots=True)
-class Progress:
+class ProgressReport:
     tip: int
     held: int | None
     """The newest version whose blocks are all here."""
-    mark: Mark
+    mark: VoteCounter
     complete: int = field(default=0, compare=False)
     """It has all that it keeps of every version below this. Not worth a message of its own."""
 
@@ -249,7 +249,7 @@ class Landmarks:
 
 
 @dataclass(frozen=True, slots=True)
-class Branch:
+class BranchPart:
     """Part of the answer to Landmarks. None ends it."""
 
     commit: Commit | None
@@ -283,7 +283,7 @@ class Stale:
 
 
 @dataclass(frozen=True, slots=True)
-class Hold:
+class HoldRequest:
     """Asks for a replica to be kept, in place of any earlier request for the same subtree."""
 
     request: int
@@ -305,7 +305,7 @@ class HoldVerdict(enum.IntEnum):
 
 
 @dataclass(frozen=True, slots=True)
-class Held:
+class HoldReply:
     request: int
     verdict: HoldVerdict
     duration_s: int = 0
@@ -344,7 +344,7 @@ class Discard:
     name: str
 
 
-Errand = Stow | Retrieve | Enumerate | Discard
+FragmentRequest = Stow | Retrieve | Enumerate | Discard
 
 
 class Trouble(enum.IntEnum):
@@ -362,7 +362,7 @@ class Receipt:
     trouble: Trouble | None = None
     stamp: str = ""
     data: bytes = b""
-    entries: tuple[Entry, ...] = ()
+    entries: tuple[StoredObject, ...] = ()
 
 
 @dataclass(frozen=True, slots=True)
@@ -376,22 +376,22 @@ class Routed:
 
 
 Message = (
-    Challenge | Proof | Hello | Unrecognised | Refusal | Join | Genesis | Presence | Progress
+    Challenge | Proof | Hello | Unrecognised | Refusal | Join | Genesis | Presence | ProgressReport
     | Tentative | Candidate | Said | Commit | Want | Blocks | Probe | Report | Renew | Linked | Ask | Answer
-    | Given | Moved | Dismissed | Confirm | Confirmed | Landmarks | Branch | Forked | Perjury | Orphan
+    | Given | Moved | Dismissed | Confirm | Confirmed | Landmarks | BranchPart | Forked | Equivocation | Orphan
     | Attach | Placed | Refused | Detach | Frozen | Pushed | Beat | Stale
-    | Invalidation | Leap | Anchor | Recount | Recounted | Hold | Held
+    | Invalidation | Leap | Anchor | HistoryRequest | HistoryReply | HoldRequest | HoldReply
     | Stow | Retrieve | Enumerate | Discard | Receipt | Routed
 )  # fmt: skip
 
 _BY_TAG: dict[int, type[Message]] = {
-    1: Challenge, 2: Proof, 3: Hello, 4: Unrecognised, 5: Refusal, 6: Join, 7: Genesis, 8: Presence, 9: Progress,
-    10: Tentative, 11: Candidate, 12: Said, 13: Commit, 14: Want, 15: Blocks, 16: Probe, 17: Report, 18: Renew,
-    19: Linked, 20: Ask, 21: Answer, 22: Given, 23: Moved, 24: Dismissed, 25: Confirm, 26: Confirmed,
-    27: Landmarks, 28: Branch, 29: Forked, 30: Perjury, 31: Attach, 32: Placed, 33: Refused, 34: Detach,
-    35: Frozen, 36: Pushed, 37: Beat, 38: Stale, 39: Invalidation, 40: Leap, 41: Anchor, 42: Recount, 43: Recounted,
-    44: Orphan, 45: Hold, 46: Held, 47: Stow, 48: Retrieve, 49: Enumerate, 50: Discard, 51: Receipt,
-    52: Routed,
+    1: Challenge, 2: Proof, 3: Hello, 4: Unrecognised, 5: Refusal, 6: Join, 7: Genesis, 8: Presence,
+    9: ProgressReport, 10: Tentative, 11: Candidate, 12: Said, 13: Commit, 14: Want, 15: Blocks, 16: Probe,
+    17: Report, 18: Renew, 19: Linked, 20: Ask, 21: Answer, 22: Given, 23: Moved, 24: Dismissed, 25: Confirm,
+    26: Confirmed, 27: Landmarks, 28: BranchPart, 29: Forked, 30: Equivocation, 31: Attach, 32: Placed, 33: Refused,
+    34: Detach, 35: Frozen, 36: Pushed, 37: Beat, 38: Stale, 39: Invalidation, 40: Leap, 41: Anchor,
+    42: HistoryRequest, 43: HistoryReply, 44: Orphan, 45: HoldRequest, 46: HoldReply, 47: Stow, 48: Retrieve,
+    49: Enumerate, 50: Discard, 51: Receipt, 52: Routed,
 }  # fmt: skip
 _TAGS = {shape: tag for tag, shape in _BY_TAG.items()}
 _OPENINGS = Challenge, Proof, Refusal

@@ -8,11 +8,11 @@ from functools import partial
 import trio
 
 from oceanfs.archive.objects import version_in
-from oceanfs.keys.identity import DeviceId
-from oceanfs.keys.signed import Signed
-from oceanfs.location.records import MAX_HOLDERS, Addresses, Fragments, Holders, Record, Value
 from oceanfs.archiver.inventory import Inventory
 from oceanfs.connections.greeting import Greeter
+from oceanfs.keys.identity import DeviceId
+from oceanfs.keys.signed import Signed
+from oceanfs.location.records import MAX_HOLDERS, Addresses, DhtRecord, Fragments, HolderList, Value
 from oceanfs.overlay.places import ARCHIVES, groups_of, to_declare
 from oceanfs.parts import Replication
 
@@ -29,14 +29,14 @@ class _Published:
     rounds: int
     """After each refresh round it is checked again: a copy of this device, or another holder, may have replaced it."""
     is_written: bool = False
-    record: Signed[Record] | None = None
+    record: Signed[DhtRecord] | None = None
     """While this device is its author."""
     keepers: set[DeviceId] = field(default_factory=set)
 
 
 class Announcer:
     def __init__(self, own_id: DeviceId, parts: Replication, greeter: Greeter, archive: Inventory) -> None:
-        self._own_id, self._parts, self._locator, self._greeter = own_id, parts, parts.locator, greeter
+        self._own_id, self._parts, self._dht, self._greeter = own_id, parts, parts.dht, greeter
         self._archive = archive
         self._published: dict[Value, _Published] = {}
         self._is_holder = False
@@ -68,7 +68,7 @@ class Announcer:
     async def _publish_all(self) -> bool:
         if not self._parts.peers.routes:
             return True
-        rounds, before = self._locator.node.rounds, self._published
+        rounds, before = self._dht.node.rounds, self._published
         kept = {claim: published for claim, published in before.items() if published.rounds == rounds}
         self._published = {claim: kept.get(claim) or _Published(rounds) for claim in self._claims()}
         async with trio.open_nursery() as nursery:
@@ -83,34 +83,34 @@ class Announcer:
             parts.finder.groups = groups_of(addresses[0])
             yield Addresses(self._own_id, tuple(map(str, addresses)))
         if self._is_holder and len(parts.ledger.roster.members) > 2:  # of two, each has the other for a neighbour
-            yield from map(Holders, parts.finder.groups)
+            yield from map(HolderList, parts.finder.groups)
         if (plan := self._archive.plan) is not None:
             names = tuple(target.name[:MAX_NAME_LENGTH] for target in plan.targets)  # never an endpoint or a credential
             yield Fragments(self._own_id, plan.need, names, version_in(self._archive.progress.head))
-            yield Holders(ARCHIVES)
+            yield HolderList(ARCHIVES)
 
     async def _publish(self, claim: Value, published: _Published) -> None:
         if not published.is_written:
-            revise = partial(self._with_this_device, claim.group) if isinstance(claim, Holders) else lambda _: claim
-            outcome = await self._locator.store(claim, revise)
+            revise = partial(self._with_this_device, claim.group) if isinstance(claim, HolderList) else lambda _: claim
+            outcome = await self._dht.store(claim, revise)
             if outcome.record is not None and outcome.keepers and not outcome.is_outbid:
                 published.is_written, published.keepers = True, set(outcome.keepers)
                 published.record = outcome.record if outcome.record.body.author == self._own_id else None
         if published.record is not None and (lacking := self._lacking(published)):
-            outcome = await self._locator.hand_over(published.record, lacking)
+            outcome = await self._dht.hand_over(published.record, lacking)
             published.keepers |= outcome.keepers
             if outcome.is_outbid:  # a list's later author looks after it, and any other record must be put right
-                published.record, published.is_written = None, isinstance(claim, Holders)
+                published.record, published.is_written = None, isinstance(claim, HolderList)
 
     def _lacking(self, published: _Published) -> set[DeviceId]:
-        owners = [] if published.record is None else self._locator.owners(published.record.body.value)
+        owners = [] if published.record is None else self._dht.owners(published.record.body.value)
         return set(owners) - published.keepers
 
-    def _with_this_device(self, group: str, found: list[Value]) -> Holders | None:
+    def _with_this_device(self, group: str, found: list[Value]) -> HolderList | None:
         """It takes the place only of one that is out of reach, so a full list is left alone."""
-        routes, lists = self._parts.peers.routes, [each.devices for each in found if isinstance(each, Holders)]
+        routes, lists = self._parts.peers.routes, [each.devices for each in found if isinstance(each, HolderList)]
         listed = dict.fromkeys(device for each in lists for device in each)
         if len(set(lists)) == 1 and (self._own_id in listed or len(listed.keys() & routes) == MAX_HOLDERS):
             return None
         others = sorted((each for each in listed if each != self._own_id), key=lambda each: each not in routes)
-        return Holders(group, (*others[: MAX_HOLDERS - 1], self._own_id))
+        return HolderList(group, (*others[: MAX_HOLDERS - 1], self._own_id))

@@ -8,9 +8,9 @@ import trio
 
 from oceanfs.blocks.names import MissingBlock
 from oceanfs.dissemination.lease import Terms
-from oceanfs.workspace.workspace import Folder
 from oceanfs.parts import Replication
 from oceanfs.volume.records import Records
+from oceanfs.workspace.workspace import Workspace
 
 CHECK_S = 1.0
 DORMANT_S = 60
@@ -20,9 +20,9 @@ IGNORED_S = 10
 """A parent answers at once, if only to say that it is fetching. This leaves a waiting program time to ask another."""
 
 
-class Tenant:
-    def __init__(self, parts: Replication, folder: Folder | None) -> None:
-        self._parts, self._folder, self._node = parts, folder, parts.attachment.node
+class ChildLease:
+    def __init__(self, parts: Replication, workspace: Workspace | None) -> None:
+        self._parts, self._workspace, self._node = parts, workspace, parts.tree.node
         self._wants_full, self._paths = True, tuple[bytes, ...]()
         self._started_s = time.monotonic()
         self._proof: object = None
@@ -42,34 +42,34 @@ class Tenant:
 
     def _choose_terms(self) -> None:
         parts, subtrees = self._parts, self._node.terms.subtrees if self._paths else ()
-        if self._folder is not None and self._paths:
-            records = self._folder.working.layers.shared
+        if self._workspace is not None and self._paths:
+            records = self._workspace.working.layers.shared
             with suppress(MissingBlock):
                 subtrees = tuple(sorted({_nearest(records, path) for path in self._paths}))
         is_idle = time.monotonic() - max(parts.foreground.last_request_s, self._started_s) > DORMANT_S
         is_dormant = parts.fill.is_lazy and is_idle and not self._node.children
         if (terms := Terms(self._wants_full and not is_dormant, subtrees)) != self._node.terms:
             self._node.terms = terms
-            parts.attachment.act()
+            parts.tree.act()
 
     def _check_parent(self) -> None:
         """The deeper a device is the longer it waits, so that the one just below the fault moves first."""
         parts, parent = self._parts, self._node.parent
         if parent is None or (peer := parts.peers.by_id.get(parent)) is None:
             return
-        proof = parent, parts.pulse.as_of_ns
+        proof = parent, parts.heartbeats.as_of_ns
         is_owed = self._node.is_rooted and parts.peers.has_quorum() and not parts.elections.is_halted
         self._quiet_s = self._quiet_s + CHECK_S if is_owed and proof == self._proof else 0
         self._ignored_s = self._ignored_s + CHECK_S if parts.fetcher.ignored_for_s(peer) > CHECK_S else 0
-        self._proof, is_overdue = proof, self._quiet_s > MISSED_HEARTBEATS * parts.pulse.interval_s
+        self._proof, is_overdue = proof, self._quiet_s > MISSED_HEARTBEATS * parts.heartbeats.interval_s
         self._overdue_s = self._overdue_s + CHECK_S if is_overdue else 0
         if self._overdue_s > ANSWER_S + 2 * CHECK_S * len(self._node.path):
-            parts.attachment.distrust(parent, "it does not show that this device is up to date")
+            parts.tree.distrust(parent, "it does not show that this device is up to date")
         elif self._ignored_s >= IGNORED_S:
-            parts.attachment.distrust(parent, "it does not answer requests for blocks")
+            parts.tree.distrust(parent, "it does not answer requests for blocks")
             peer.scope.cancel()
         elif is_overdue:  # the voters may only have a longer interval
-            parts.pulse.want(parts.pulse.now_ns())
+            parts.heartbeats.want(parts.heartbeats.now_ns())
 
 
 def _nearest(records: Records, path: bytes) -> int:

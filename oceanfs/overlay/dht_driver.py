@@ -14,13 +14,13 @@ from oceanfs.blocks.table import Table
 from oceanfs.history.roster import MAX_MEMBERS
 from oceanfs.keys.identity import DeviceId, Identity
 from oceanfs.keys.signed import Signed
-from oceanfs.location.keyspace import replica_keys
-from oceanfs.location.node import Node
-from oceanfs.location.policy import Tuning
-from oceanfs.location.records import Record, Value, key_of
-from oceanfs.location.replicas import Outcome, Reading, Revise
-from oceanfs.net.messages import Routed
 from oceanfs.ledger.ledger import Ledger
+from oceanfs.location.keyspace import replica_keys
+from oceanfs.location.node import DhtNode
+from oceanfs.location.policy import Tuning
+from oceanfs.location.records import DhtRecord, Value, key_of
+from oceanfs.location.replicas import LookupResult, Revise, StoreOutcome
+from oceanfs.net.messages import Routed
 from oceanfs.peers.peers import Peers
 from oceanfs.runtime.tasks import Signal
 
@@ -30,22 +30,22 @@ INTERVAL_S_PER_MEMBER = 60
 """Letters pass through the voters. So a larger volume repairs each record less often, and all of them at one rate."""
 
 
-class Locator:
+class DhtDriver:
     def __init__(self, identity: Identity, store: Store, ledger: Ledger, peers: Peers) -> None:
         self._own_id, self._store, self._ledger, self._peers = identity.id, store, ledger, peers
-        self._table = Table(store, "location", Signed[Record])
-        self.node = Node(identity, ledger.tip.volume, lambda: ledger.roster, self._tuning(), self._table.values())
+        self._table = Table(store, "location", Signed[DhtRecord])
+        self.node = DhtNode(identity, ledger.tip.volume, lambda: ledger.roster, self._tuning(), self._table.values())
         self.arrivals = 0
         """How often a member has come into reach."""
         self._revision, self._stirred = -1, Signal()
 
-    async def lookup(self, subject: Value) -> Reading:
+    async def lookup(self, subject: Value) -> LookupResult:
         return await self._result_of(partial(self.node.lookup, subject))
 
-    async def store(self, subject: Value, revise: Revise) -> Outcome:
+    async def store(self, subject: Value, revise: Revise) -> StoreOutcome:
         return await self._result_of(partial(self.node.store, subject, revise))
 
-    async def hand_over(self, record: Signed[Record], devices: set[DeviceId]) -> Outcome:
+    async def hand_over(self, record: Signed[DhtRecord], devices: set[DeviceId]) -> StoreOutcome:
         return await self._result_of(partial(self.node.hand_over, record, sorted(devices)))
 
     def owners(self, subject: Value) -> list[DeviceId]:

@@ -13,11 +13,11 @@ from oceanfs.history.roster import Role
 from oceanfs.history.update import Update
 from oceanfs.keys.identity import DeviceId
 from oceanfs.keys.signed import Signed
-from oceanfs.net.messages import Message, Pushed, Tentative
 from oceanfs.ledger.ledger import MIN_LEAP_VERSIONS
+from oceanfs.net.messages import Message, Pushed, Tentative
+from oceanfs.parts import Replication
 from oceanfs.peers.peers import Peer
 from oceanfs.transfer.increments import RootChange
-from oceanfs.parts import Replication
 from oceanfs.voting.runs import Candidate
 from oceanfs.voting.shortcuts import Leap, abridged
 
@@ -34,7 +34,7 @@ class Feed:
 
     @property
     def lease(self) -> Lease | None:
-        return self._parts.attachment.node.children.get(self._peer.id)
+        return self._parts.tree.node.children.get(self._peer.id)
 
     def commits(self) -> list[Message]:
         """For a peer that is behind. Nothing, if it is to wait."""
@@ -62,7 +62,7 @@ class Feed:
     def _push_work(self, author: DeviceId, steps: list[RootChange]) -> list[Message]:
         """Only where the blocks are unlikely to have come another way."""
         is_tree_link = self._peer.is_parent or self.lease is not None
-        is_ours = author == self._own_id or self._parts.peers.routes.get(author) in self._parts.attachment.node.children
+        is_ours = author == self._own_id or self._parts.peers.routes.get(author) in self._parts.tree.node.children
         is_useful = (is_tree_link or is_ours) and not self._is_lazy() and self._peer.held is not None
         return self._push(steps) if is_useful else []
 
@@ -85,7 +85,7 @@ class Feed:
 
     def _can_wait(self, lease: Lease) -> bool:
         ledger, had = self._ledger, self._ledger.chain.find(self._peer.tip)
-        if not lease.terms.subtrees or self._peer.tip < max(self._peer.awaits, self._parts.pulse.beats.newest):
+        if not lease.terms.subtrees or self._peer.tip < max(self._peer.awaits, self._parts.heartbeats.beats.newest):
             return False
         if had is None or had.body.roster_id != ledger.tip.version.body.roster_id:
             return False
@@ -94,7 +94,7 @@ class Feed:
     def _push(self, steps: list[RootChange]) -> list[Message]:
         parts, lease, now_s = self._parts, self.lease, trio.current_time()
         steps = [step for step in steps if step[1].name not in self._has_roots]
-        if not steps or (lease is not None and not parts.attachment.allowance.allows(lease, now_s)):
+        if not steps or (lease is not None and not parts.tree.allowance.allows(lease, now_s)):
             return []
         if lease is not None and (lease.terms.subtrees or self._is_lazy()):
             blocks = parts.increments.within((steps[0][0], steps[-1][1]), lease.terms.subtrees)
@@ -102,7 +102,7 @@ class Feed:
             blocks = parts.increments.whole(steps)
         self._has_roots.extend(new.name for _, new in steps)
         if lease is not None:
-            parts.attachment.allowance.spend(lease, sum(map(len, blocks)), now_s)
+            parts.tree.allowance.spend(lease, sum(map(len, blocks)), now_s)
         return [Pushed(blocks)] if blocks else []
 
     def _is_lazy(self) -> bool:

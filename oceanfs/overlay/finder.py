@@ -11,12 +11,12 @@ import trio
 
 from oceanfs.blocks.space import DiskFull
 from oceanfs.keys.identity import DeviceId
-from oceanfs.location.records import Addresses, Fragments, Holders
 from oceanfs.ledger.ledger import Ledger
+from oceanfs.location.records import Addresses, Fragments, HolderList
+from oceanfs.overlay.dht_driver import DhtDriver
+from oceanfs.overlay.places import ANYWHERE, ARCHIVES, usable
 from oceanfs.peers.addresses import AddressBook
 from oceanfs.peers.peers import WIDENED_S, Peers
-from oceanfs.overlay.dht_driver import Locator
-from oceanfs.overlay.places import ANYWHERE, ARCHIVES, usable
 from oceanfs.runtime.tasks import Signal
 
 log = logging.getLogger(__name__)
@@ -40,14 +40,14 @@ class _Enquiry:
 class Finder:
     def __init__(
         self,
-        locator: Locator,
+        dht: DhtDriver,
         ledger: Ledger,
         peers: Peers,
         book: AddressBook,
         guess_s: Callable[[DeviceId], float],
         signal: Signal,
     ) -> None:
-        self._locator, self._ledger, self._peers = locator, ledger, peers
+        self._dht, self._ledger, self._peers = dht, ledger, peers
         self._book, self._guess_s, self._signal = book, guess_s, signal
         self.groups: tuple[str, ...] = (ANYWHERE,)
         """Of holders, that this device is in."""
@@ -61,11 +61,11 @@ class Finder:
 
     def note_unreachable(self, device: DeviceId) -> None:
         """Of a member that is out of reach, only one that comes into reach can bring news."""
-        self._locator.note_reach()
+        self._dht.note_reach()
         enquiry, links, now_s = self._enquiries[device], self._peers.atlas.links.get(device), trio.current_time()
         if links is not None and links.body.serial != enquiry.serial:
             enquiry = self._enquiries[device] = _Enquiry(links.body.serial)
-        may_be_news = device in self._peers.routes or enquiry.arrivals != self._locator.arrivals
+        may_be_news = device in self._peers.routes or enquiry.arrivals != self._dht.arrivals
         if self._peers.routes and may_be_news and now_s >= enquiry.next_s:
             self._sought[device] = now_s
             self._stirred.fire()
@@ -91,7 +91,7 @@ class Finder:
         return has_met()
 
     async def archives(self) -> list[Fragments]:
-        readings = [await self._locator.lookup(Fragments(device)) for device in await self._listed(ARCHIVES)]
+        readings = [await self._dht.lookup(Fragments(device)) for device in await self._listed(ARCHIVES)]
         return [reading.value for reading in readings if isinstance(reading.value, Fragments)]
 
     async def run(self) -> None:
@@ -109,9 +109,9 @@ class Finder:
     async def _look_up(self, device: DeviceId) -> None:
         """Two running copies of a device can be in conflict, and either will do."""
         enquiry = self._enquiries[device]
-        enquiry.arrivals, enquiry.next_s = self._locator.arrivals, trio.current_time() + enquiry.pause_s
+        enquiry.arrivals, enquiry.next_s = self._dht.arrivals, trio.current_time() + enquiry.pause_s
         enquiry.pause_s = min(2 * enquiry.pause_s, LAST_PAUSE_S)
-        for record in (await self._locator.lookup(Addresses(device))).newest:
+        for record in (await self._dht.lookup(Addresses(device))).newest:
             if isinstance(value := record.body.value, Addresses):
                 hosts = [peer.channel.stream.remote_host for peer in self._peers.all()]
                 with suppress(DiskFull):
@@ -133,8 +133,8 @@ class Finder:
                 self._holders, self._holders_read_s = found or self._holders, trio.current_time()
 
     async def _listed(self, group: str) -> list[DeviceId]:
-        values = [record.body.value for record in (await self._locator.lookup(Holders(group))).newest]
-        return sorted({device for value in values if isinstance(value, Holders) for device in value.devices})
+        values = [record.body.value for record in (await self._dht.lookup(HolderList(group))).newest]
+        return sorted({device for value in values if isinstance(value, HolderList) for device in value.devices})
 
     def _note_calls(self) -> None:
         self.revision += 1

@@ -12,11 +12,11 @@ from oceanfs.blocks.store import Store
 from oceanfs.blocks.table import Table
 from oceanfs.errors import OceanError
 from oceanfs.keys.identity import DeviceId
-from oceanfs.net.messages import Held, Hold, HoldVerdict
 from oceanfs.ledger.ledger import Ledger
+from oceanfs.net.messages import HoldReply, HoldRequest, HoldVerdict
 from oceanfs.peers.peers import Peer, Peers
-from oceanfs.transfer.fill import Fill
 from oceanfs.runtime.tasks import Signal
+from oceanfs.transfer.fill import Fill
 
 CONNECT_WAIT_S, CATCH_UP_S = 10, 30
 MAX_HOLD_S = 366 * 86_400
@@ -59,8 +59,8 @@ class Holds:
         self._granted = self._table.get() or ()
         self._numbers = count()
         self._asking: dict[int, DeviceId] = {}
-        self._answers: dict[int, Held] = {}
-        self.host: Callable[[DeviceId, Hold], Awaitable[Held]] | None = None
+        self._answers: dict[int, HoldReply] = {}
+        self.host: Callable[[DeviceId, HoldRequest], Awaitable[HoldReply]] | None = None
         """Answers on a lazy device."""
 
     def granted(self) -> tuple[Term, ...]:
@@ -71,7 +71,7 @@ class Holds:
         """A holder stays a neighbour, so that it can be read from the moment that the others go."""
         return {*self._asking.values(), *(each.device for each in self.granted())}
 
-    async def ask(self, device: DeviceId, top: int, duration_s: int) -> Held:
+    async def ask(self, device: DeviceId, top: int, duration_s: int) -> HoldReply:
         """Returns once the holder has all that it can get. Raises OceanError if it refuses."""
         since_s, answer = now_s(), await self._exchange(device, top, duration_s)
         if answer.verdict in _REFUSALS:
@@ -87,22 +87,22 @@ class Holds:
             self._save(without(self.granted(), device, top))
         await self._store.sync()
 
-    def take(self, peer: Peer, answer: Held) -> None:
+    def take(self, peer: Peer, answer: HoldReply) -> None:
         if self._asking.get(answer.request) == peer.id:
             self._answers[answer.request] = answer
             self._signal.fire()
 
-    async def answer(self, asker: DeviceId, hold: Hold) -> Held:
+    async def answer(self, asker: DeviceId, hold: HoldRequest) -> HoldReply:
         with trio.move_on_after(CATCH_UP_S) as limit:
             await self._signal.until(lambda: self._fill.whole_versions > hold.version or not hold.duration_s)
         verdict = HoldVerdict.FETCHING if limit.cancelled_caught else HoldVerdict.HELD
-        held = await self.host(asker, hold) if self.host else Held(hold.request, verdict, hold.duration_s)
+        held = await self.host(asker, hold) if self.host else HoldReply(hold.request, verdict, hold.duration_s)
         await self._store.sync()
         return held
 
-    async def _exchange(self, device: DeviceId, top: int, duration_s: int) -> Held:
+    async def _exchange(self, device: DeviceId, top: int, duration_s: int) -> HoldReply:
         peers, name = self._peers, self._ledger.roster.name_of(device)
-        hold = Hold(next(self._numbers), top, self._ledger.tip.number, duration_s)
+        hold = HoldRequest(next(self._numbers), top, self._ledger.tip.number, duration_s)
         self._asking[hold.request] = device
         self._signal.fire()
         try:

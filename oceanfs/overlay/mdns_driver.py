@@ -6,10 +6,10 @@ from functools import partial
 
 import trio
 
+from oceanfs.connections.greeting import Greeter
 from oceanfs.keys.identity import DeviceId
 from oceanfs.net.address import Address
 from oceanfs.net.mdns import Mdns, Notice, Passwords, on_lan
-from oceanfs.connections.greeting import Greeter
 from oceanfs.parts import Replication
 
 log = logging.getLogger(__name__)
@@ -18,7 +18,7 @@ INTERFACES_S = 5
 """Between two looks at this machine's addresses."""
 
 
-class Beacon:
+class MdnsDriver:
     def __init__(self, own_id: DeviceId, parts: Replication, greeter: Greeter) -> None:
         self._own_id, self._parts, self._greeter = own_id, parts, greeter
         self._is_enabled = False

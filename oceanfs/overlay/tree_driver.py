@@ -12,11 +12,11 @@ import trio
 from oceanfs.dissemination.choosing import Seat
 from oceanfs.dissemination.lease import Allowance
 from oceanfs.dissemination.messages import TreeMessage
-from oceanfs.dissemination.tree import Node
+from oceanfs.dissemination.tree import TreeNode
 from oceanfs.keys.identity import DeviceId
+from oceanfs.ledger.ledger import Ledger
 from oceanfs.net.address import Address
 from oceanfs.net.sockets import Disconnected
-from oceanfs.ledger.ledger import Ledger
 from oceanfs.peers.addresses import AddressBook
 from oceanfs.peers.peers import Peer, Peers
 from oceanfs.runtime.tasks import Signal
@@ -30,11 +30,11 @@ LAZY_COST_S = 0.05
 """A lazy parent must fetch what its children ask for."""
 
 
-class Attachment:
+class TreeDriver:
     def __init__(self, own_id: DeviceId, ledger: Ledger, peers: Peers, addresses: AddressBook, signal: Signal) -> None:
         self._own_id, self._ledger, self._peers = own_id, ledger, peers
         self._addresses, self._signal = addresses, signal
-        self.node, self.allowance = Node(own_id, self), Allowance(PUSH_BYTES_PER_S)
+        self.node, self.allowance = TreeNode(own_id, self), Allowance(PUSH_BYTES_PER_S)
         self.revision = 0
         """Of the parent, the children and the calls."""
         self.is_leaving = False

@@ -6,8 +6,10 @@ from itertools import islice
 
 import trio
 
+from oceanfs.archiver.fragment_store import FragmentCalls
 from oceanfs.blocks.names import Bguid
 from oceanfs.blocks.space import DiskFull
+from oceanfs.consensus.intake import MAX_OFFERS, Intake, Offer
 from oceanfs.dissemination.atlas import Links
 from oceanfs.dissemination.messages import Attach, Detach, Frozen, Placed, Refused
 from oceanfs.encoding.shapes import Malformed
@@ -15,6 +17,7 @@ from oceanfs.history.chain import MissingVersion
 from oceanfs.history.orphan import Orphan
 from oceanfs.keys.identity import DeviceId
 from oceanfs.keys.signed import Signed
+from oceanfs.ledger.peer_progress import Position
 from oceanfs.net.messages import (
     Answer,
     Ask,
@@ -26,8 +29,8 @@ from oceanfs.net.messages import (
     Enumerate,
     Forked,
     Given,
-    Held,
-    Hold,
+    HoldReply,
+    HoldRequest,
     HoldVerdict,
     Join,
     Linked,
@@ -35,7 +38,7 @@ from oceanfs.net.messages import (
     Moved,
     Presence,
     Probe,
-    Progress,
+    ProgressReport,
     Pushed,
     Receipt,
     Renew,
@@ -49,19 +52,16 @@ from oceanfs.net.messages import (
     Want,
 )
 from oceanfs.net.sockets import Disconnected
-from oceanfs.archiver.fragment_store import Desk
-from oceanfs.consensus.intake import MAX_OFFERS, Intake, Offer
-from oceanfs.peers.peers import Peer
-from oceanfs.peers.outbox import Telling
-from oceanfs.ledger.peer_progress import Whereabout
-from oceanfs.transfer.pushed_blocks import Unasked
-from oceanfs.transfer.fetcher import RETRY_S, Unavailable
-from oceanfs.transfer.serving import BlockServer
 from oceanfs.parts import Replication
+from oceanfs.peers.outbox import PeerOutbox
+from oceanfs.peers.peers import Peer
 from oceanfs.runtime.tasks import Signal
-from oceanfs.voting.minutes import Perjury
+from oceanfs.transfer.fetcher import RETRY_S, Unavailable
+from oceanfs.transfer.pushed_blocks import PushedBlocks
+from oceanfs.transfer.serving import BlockServer
 from oceanfs.voting.runs import Candidate, Commit, InvalidRun
-from oceanfs.voting.shortcuts import Invalidation, Leap, Recount, Recounted
+from oceanfs.voting.shortcuts import HistoryReply, HistoryRequest, Invalidation, Leap
+from oceanfs.voting.statement_log import Equivocation
 
 PROBE_AFTER_S = 3
 DEAD_AFTER_S = 12
@@ -73,15 +73,15 @@ class Conversation:
     def __init__(self, own_id: DeviceId, parts: Replication, peer: Peer) -> None:
         self._own_id, self._parts, self._ledger, self._peer = own_id, parts, parts.ledger, peer
         self._server = BlockServer(parts.store, peer.channel, parts.foreground, self._relay, parts.fetcher.recall)
-        self._desk = Desk(parts.depot, peer)
+        self._desk = FragmentCalls(parts.fragments, peer)
         self._intake = Intake(parts)
         self._offers: deque[Offer | Orphan | Confirm | Forked] = deque()
         """What the peer has announced and whose blocks are still to be fetched."""
         self._offered = Signal()
-        self._telling = Telling(own_id, parts, peer)
+        self._telling = PeerOutbox(own_id, parts, peer)
         self._deferred: deque[Offer] = deque(maxlen=MAX_OFFERS)
-        self._unasked = Unasked(parts.store)
-        self._holds: deque[Hold] = deque()
+        self._unasked = PushedBlocks(parts.store)
+        self._holds: deque[HoldRequest] = deque()
 
     async def run(self) -> None:
         try:
@@ -92,8 +92,8 @@ class Conversation:
                 nursery.start_soon(self._answer_holds)
         finally:
             self._parts.fetcher.forget(self._peer)
-            if self._peer.whereabout is not None:
-                self._parts.whereabouts.note(self._peer.id, self._peer.whereabout)
+            if self._peer.position is not None:
+                self._parts.peer_progress.note(self._peer.id, self._peer.position)
 
     async def _relay(self, names: list[Bguid], want: Want) -> None:
         if not self._parts.fill.is_complete:
@@ -107,7 +107,7 @@ class Conversation:
             try:
                 self._take(await self._peer.channel.receive())
             except (Malformed, InvalidRun):
-                self._parts.attachment.distrust(self._peer.id, "it sent what cannot be true")
+                self._parts.tree.distrust(self._peer.id, "it sent what cannot be true")
                 raise
 
     def _take(self, message: Message) -> None:
@@ -123,22 +123,22 @@ class Conversation:
                 parts.elections.hear(statement)
             case Pushed(blocks):
                 self._unasked.take(blocks)
-                if peer.is_parent and parts.attachment.node.received(sum(map(len, blocks))):
-                    parts.attachment.act()
+                if peer.is_parent and parts.tree.node.received(sum(map(len, blocks))):
+                    parts.tree.act()
             case Commit() | Invalidation() | Leap():
                 self._take_commit(message)
             case Attach() | Placed() | Refused() | Detach() | Frozen():
-                parts.attachment.hear(peer, message)
+                parts.tree.hear(peer, message)
             case Beat(heartbeat):
                 if (voter := heartbeat.body.voter) in self._ledger.roster:
                     self._telling.has_beats[voter] = max(heartbeat.body.time_ns, self._telling.has_beats.get(voter, 0))
-                    parts.pulse.hear(heartbeat)
+                    parts.heartbeats.hear(heartbeat)
             case Stale(since_ns):
-                parts.pulse.want(since_ns)
-            case Recount(after, last):
+                parts.heartbeats.want(since_ns)
+            case HistoryRequest(after, last):
                 self._telling.recount = message if after < last <= self._ledger.tip.number else None
                 parts.signal.fire()
-            case Recounted():
+            case HistoryReply():
                 parts.backfill.take(message)
             case Given(transfer):
                 self._telling.has_in_election.add(transfer.id)
@@ -146,11 +146,11 @@ class Conversation:
             case Moved(motion):
                 self._telling.has_in_election.add(motion.id)
                 parts.motions.hear(motion)
-            case Perjury():
+            case Equivocation():
                 parts.elections.accusations.hear(message)
-            case Hold():
+            case HoldRequest():
                 self._take_hold(message)
-            case Held():
+            case HoldReply():
                 parts.holds.take(peer, message)
             case Forked():
                 self._telling.has_fork = True
@@ -173,22 +173,22 @@ class Conversation:
             case Ask() | Answer():
                 parts.freshness.take(message)
             case Routed():
-                parts.locator.take(message)
+                parts.dht.take(message)
             case Linked(links):
                 self._take_links(links)
             case Renew(renewal):
                 self._telling.has_requests.add(renewal.id)
-                parts.standing.hear(renewal)
+                parts.eligibility.hear(renewal)
                 parts.signal.fire()
-            case Progress(tip, held, mark, complete):
-                peer.whereabout = Whereabout(max(peer.time_ns, 0), tip, complete, self._ledger.tip.generation)
+            case ProgressReport(tip, held, mark, complete):
+                peer.position = Position(max(peer.time_ns, 0), tip, complete, self._ledger.tip.generation)
                 peer.tip, peer.told_up_to, peer.held = max(peer.tip, tip), tip, held
                 if (lease := self._telling.feed.lease) is not None:
                     lease.note_acknowledged(tip)
-                if parts.standing.abstains or (lease is not None and peer.tip < self._ledger.tip.number):
+                if parts.eligibility.abstains or (lease is not None and peer.tip < self._ledger.tip.number):
                     parts.signal.fire()
                 with suppress(DiskFull):
-                    parts.standing.lives.note_mark(peer.id, mark)
+                    parts.eligibility.clone_detector.note_mark(peer.id, mark)
             case Presence(addresses):
                 parts.addresses.heard(addresses, self._ledger.roster)
                 parts.signal.fire()
@@ -215,12 +215,12 @@ class Conversation:
         if is_news or commit.id == chain.tip.version.id:
             self._unasked.keep_below(commit.roots)
 
-    def _take_hold(self, hold: Hold) -> None:
+    def _take_hold(self, hold: HoldRequest) -> None:
         if len(self._holds) < MAX_WAITING_HOLDS:
             self._holds.append(hold)
             self._offered.fire()
         else:
-            self._peer.post(Held(hold.request, HoldVerdict.TOO_MANY))
+            self._peer.post(HoldReply(hold.request, HoldVerdict.TOO_MANY))
 
     async def _answer_holds(self) -> None:
         while True:
@@ -233,7 +233,7 @@ class Conversation:
             self._telling.has_links[device] = max(links.body.serial, self._telling.has_links.get(device, 0))
             parts.peers.hear(links)
             if parts.peers.atlas.links.get(device) is links:
-                parts.whereabouts.note_passed(device, links.body.passed)
+                parts.peer_progress.note_passed(device, links.body.passed)
 
     def _take_offer(self, offer: Offer) -> None:
         if isinstance(offer, Tentative):

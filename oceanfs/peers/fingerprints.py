@@ -21,7 +21,7 @@ def address_fact(device: DeviceId, addresses: tuple[Address, ...]) -> bytes:
 
 def fingerprints_of(parts: Replication) -> bytes:
     facts = chain(
-        (each.id for each in parts.pulse.beats.latest.values()),
+        (each.id for each in parts.heartbeats.beats.latest.values()),
         (each.id for each in parts.peers.atlas.links.values()),
         (address_fact(member.id, parts.addresses.of(member.id)) for member in parts.ledger.roster.members),
     )

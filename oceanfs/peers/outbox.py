@@ -18,23 +18,23 @@ from oceanfs.net.messages import (
     Message,
     Moved,
     Presence,
-    Progress,
+    ProgressReport,
     Renew,
     Said,
     Stale,
     Tentative,
 )
-from oceanfs.peers.fingerprints import address_fact, fingerprint, fingerprints_in
-from oceanfs.peers.peers import Peer
 from oceanfs.overlay.feed import Feed
 from oceanfs.parts import Replication
-from oceanfs.voting.shortcuts import Recount
+from oceanfs.peers.fingerprints import address_fact, fingerprint, fingerprints_in
+from oceanfs.peers.peers import Peer
+from oceanfs.voting.shortcuts import HistoryRequest
 
 FEW_UPDATES = 4
 """More at once are a backlog, whose blocks are better fetched in a pipeline than pushed ahead of the votes."""
 
 
-class Telling:
+class PeerOutbox:
     def __init__(self, own_id: DeviceId, parts: Replication, peer: Peer) -> None:
         self._parts, self._ledger, self._peer = parts, parts.ledger, peer
         self.feed = Feed(own_id, parts, peer)
@@ -45,7 +45,7 @@ class Telling:
         self.has_beats: dict[DeviceId, int] = {}
         self.has_fork = False
         self._known = fingerprints_in(peer.known)
-        self.recount: Recount | None = None
+        self.recount: HistoryRequest | None = None
         """Asked for, and not answered yet."""
         self._tip_number = self._ledger.tip.number
         self._pending_revision = self._addresses_revision = self._pulse_revision = -1
@@ -53,7 +53,7 @@ class Telling:
         self._links_at: object = None
         self._leads_at: object = None
         self._leads_to_voter = self._leads_to_writer = True
-        self._progress: Progress | None = None
+        self._progress: ProgressReport | None = None
         self._has_addresses: dict[DeviceId, tuple[Address, ...]] = {}
 
     def follow_tip(self) -> None:
@@ -77,7 +77,7 @@ class Telling:
     def _note_where_it_leads(self) -> None:
         """While commits are flowing, a child gets work in progress only if it or someone below it can act on that."""
         parts, roster = self._parts, self._ledger.holdings.roster
-        if self._leads_at != (situation := (parts.peers.revision, parts.attachment.revision, roster.id)):
+        if self._leads_at != (situation := (parts.peers.revision, parts.tree.revision, roster.id)):
             self._leads_at, ways = situation, (parts.peers.routes, parts.peers.full_routes())
             beyond = {device for routes in ways for device, step in routes.items() if step == self._peer.id}
             members = [roster[device] for device in beyond if device in roster]
@@ -106,7 +106,7 @@ class Telling:
             news += [each for each in self._ledger.orphans if _is_new(each.work.id, self.has_requests)]
         admissions = (each.admission for each in parts.admissions.waiting() if self._leads_to_writer)
         news += [Join(admission) for admission in admissions if _is_new(admission.id, self.has_requests)]
-        news += [Renew(each) for each in parts.standing.renewals.values() if _is_new(each.id, self.has_requests)]
+        news += [Renew(each) for each in parts.eligibility.renewals.values() if _is_new(each.id, self.has_requests)]
         news += [Given(each) for each in self._ledger.holdings.transfers if _is_new(each.id, self.has_in_election)]
         news += [Moved(each) for each in parts.motions.waiting() if _is_new(each.id, self.has_in_election)]
         proofs = parts.elections.accusations.standing()
@@ -120,18 +120,22 @@ class Telling:
         return news
 
     def _beats(self) -> list[Message]:
-        pulse, news = self._parts.pulse, list[Message]()
-        if self._pulse_revision != pulse.revision and self._peer.tip >= min(
-            self._ledger.tip.number, pulse.beats.newest
+        heartbeats, news = self._parts.heartbeats, list[Message]()
+        if self._pulse_revision != heartbeats.revision and self._peer.tip >= min(
+            self._ledger.tip.number, heartbeats.beats.newest
         ):
-            self._pulse_revision = pulse.revision
-            for voter, heartbeat in pulse.beats.latest.items():
+            self._pulse_revision = heartbeats.revision
+            for voter, heartbeat in heartbeats.beats.latest.items():
                 if self.has_beats.get(voter, -1) < heartbeat.body.time_ns:
                     self.has_beats[voter] = heartbeat.body.time_ns
                     news += [] if voter == self._peer.id or self._had(heartbeat.id) else [Beat(heartbeat)]
-        if self._wanted_ns < pulse.wanted_ns and self._leads_to_voter and pulse.beats.proved_ns < pulse.wanted_ns:
-            self._wanted_ns = pulse.wanted_ns
-            news.append(Stale(pulse.wanted_ns))
+        if (
+            self._wanted_ns < heartbeats.wanted_ns
+            and self._leads_to_voter
+            and heartbeats.beats.proved_ns < heartbeats.wanted_ns
+        ):
+            self._wanted_ns = heartbeats.wanted_ns
+            news.append(Stale(heartbeats.wanted_ns))
         return news
 
     def _history(self) -> list[Message]:
@@ -147,7 +151,7 @@ class Telling:
     def _new_links(self) -> list[Message]:
         """Sent after the commits that admit their members."""
         peers, news = self._parts.peers, list[Message]()
-        if not self._parts.attachment.is_leaving:  # the others will say that it has gone
+        if not self._parts.tree.is_leaving:  # the others will say that it has gone
             peers.declare(self._parts.fill.passed)
         situation = peers.revision, len(self._ledger.roster.members)
         if self._links_at != situation and self._peer.is_listed and self._peer.tip >= self._ledger.tip.number:
@@ -160,7 +164,9 @@ class Telling:
 
     def _own_news(self) -> list[Message]:
         parts, news = self._parts, list[Message]()
-        progress = Progress(self._ledger.tip.number, parts.fill.held, parts.standing.mark(), parts.fill.whole_versions)
+        progress = ProgressReport(
+            self._ledger.tip.number, parts.fill.held, parts.eligibility.mark(), parts.fill.whole_versions
+        )
         if self._progress is None:
             news.append(parts.holders.report())
         if progress != self._progress:

@@ -15,10 +15,10 @@ from oceanfs.history.units import Units
 from oceanfs.history.version import Tip
 from oceanfs.keys.identity import DeviceId, Identity
 from oceanfs.keys.signed import Signed, sign
+from oceanfs.ledger.ledger import Ledger
+from oceanfs.ledger.peer_progress import Position
 from oceanfs.net.channel import Channel
 from oceanfs.net.messages import Hello, Message, Report
-from oceanfs.ledger.ledger import Ledger
-from oceanfs.ledger.peer_progress import Whereabout
 from oceanfs.runtime.tasks import Signal
 
 MAX_POSTED_MESSAGES = 4096
@@ -47,7 +47,7 @@ class Peer:
         self.awaits = 0
         """A voter has answered it with this version, so that may not be held back."""
         self.known = hello.known
-        self.whereabout: Whereabout | None = None
+        self.position: Position | None = None
         self._clock_offset_ns = hello.time_ns - time.monotonic_ns()
         self._outbox, self._posted = trio.open_memory_channel[Message](MAX_POSTED_MESSAGES)
 

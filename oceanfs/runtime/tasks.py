@@ -99,7 +99,7 @@ async def supervise(name: str, task: Callable[[], Awaitable[None]]) -> None:
         await trio.sleep(delay_s)
 
 
-class Hold:
+class Pause:
     """Keeps a background task from its next step for as long as anyone is inside `with hold():`."""
 
     def __init__(self, signal: Signal) -> None:

@@ -10,23 +10,23 @@ from pathlib import Path
 
 import trio
 
-from oceanfs.archive.bucket import SCHEME, Access, BucketTarget, bucket_url
+from oceanfs.archive.bucket import SCHEME, BucketAccess, BucketTarget, bucket_url
 from oceanfs.archive.directory import DirectoryTarget
-from oceanfs.archive.spread import Unreadable
+from oceanfs.archive.spread import UnreadablePack
 from oceanfs.archive.target import Target
+from oceanfs.archiver.rebuilding import Bookmark, FoundArchive, Incomplete, Rebuilding, find_heads
+from oceanfs.consensus.takeover import take_over
 from oceanfs.encoding.records import decode, encode
 from oceanfs.encoding.shapes import Malformed, NewerFormat
 from oceanfs.errors import OceanError
 from oceanfs.keys.identity import Identity
-from oceanfs.archiver.rebuilding import Bookmark, Found, Incomplete, Rebuilding, find_heads
 from oceanfs.ledger.ledger import Ledger
-from oceanfs.consensus.takeover import take_over
 from oceanfs.runtime.gauge import Gauge
-from oceanfs.voting.runs import InvalidRun
+from oceanfs.statedir.directory import StateDirectory
 from oceanfs.statedir.enrolment import device_name, enrolling, require_port, settings_for
 from oceanfs.statedir.recovery_file import recovery_keys_in
 from oceanfs.statedir.settings import SettingsFile
-from oceanfs.statedir.directory import StateDirectory
+from oceanfs.voting.runs import InvalidRun
 
 
 @dataclass(frozen=True, slots=True)
@@ -67,7 +67,7 @@ def recover(
 
 def _target(text: str, environment: Mapping[str, str]) -> tuple[str, Target]:
     if text.startswith(SCHEME):
-        return (url := bucket_url(text)), BucketTarget(url, Access.given_in(environment))
+        return (url := bucket_url(text)), BucketTarget(url, BucketAccess.given_in(environment))
     return (path := os.path.realpath(text)), DirectoryTarget(Path(path))
 
 
@@ -98,12 +98,12 @@ class _Recovery:
                 raise
             except Incomplete as cause:
                 causes_met.append(str(cause))
-            except (Malformed, InvalidRun, Unreadable):
+            except (Malformed, InvalidRun, UnreadablePack):
                 causes_met.append(f"what is archived as version {each.head.version} is not this volume's history")
         advice = "add targets" if force else "add targets, or --force to take an older version or damaged files"
         raise OceanError(f"Nothing was recovered: {causes_met[0]}; {advice}.")
 
-    async def _attempt(self, found: Found, keys: list[Identity], accepts_damage: bool, newest: int) -> Recovered:
+    async def _attempt(self, found: FoundArchive, keys: list[Identity], accepts_damage: bool, newest: int) -> Recovered:
         def key_for(ledger: Ledger) -> Identity:
             for key in keys:
                 if ledger.roster.recovery_key(key.id) is not None:

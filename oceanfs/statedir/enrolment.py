@@ -14,23 +14,23 @@ import trio
 from oceanfs.api.progress import Progress
 from oceanfs.blocks.packs import sync_directory
 from oceanfs.blocks.store import Store
+from oceanfs.connections.connections import Network
+from oceanfs.consensus.joining import Joining, Newcomer, NotAdmitted, check_history
 from oceanfs.errors import OceanError
 from oceanfs.history.roster import MAX_NAME_LENGTH, check_device_name
 from oceanfs.keys.identity import Identity
+from oceanfs.ledger.founding import found_volume
+from oceanfs.ledger.ledger import Ledger
+from oceanfs.ledger.peer_progress import Position
+from oceanfs.ledger.token import Token, parse_token
 from oceanfs.net.address import Address
 from oceanfs.net.messages import Genesis
 from oceanfs.net.sockets import listen
-from oceanfs.transfer.bundle_file import BundleReader, BundleWriter, Label
-from oceanfs.ledger.ledger import Ledger
-from oceanfs.connections.connections import Network
-from oceanfs.ledger.peer_progress import Whereabout
-from oceanfs.ledger.founding import found_volume
-from oceanfs.consensus.joining import Joining, Newcomer, NotAdmitted, check_history
-from oceanfs.ledger.token import Token, parse_token
-from oceanfs.voting.runs import check_genesis
+from oceanfs.statedir.directory import StateDirectory, write_private
 from oceanfs.statedir.key_file import load_identity, save_identity
 from oceanfs.statedir.settings import SettingsFile
-from oceanfs.statedir.directory import StateDirectory, write_private
+from oceanfs.transfer.bundle_file import BundleReader, BundleWriter, Label
+from oceanfs.voting.runs import check_genesis
 
 
 def init(
@@ -98,7 +98,7 @@ def ask_by_bundle(state: StateDirectory, text: str, name: str | None, listening:
     state.path.mkdir(mode=0o700, parents=True, exist_ok=True)
     with state.locked():
         identity = load_identity(state.key_file) if state.key_file.exists() else Identity.generate()
-        with closing(BundleWriter(file, Label(token.invitation.body.volume, identity.id, Whereabout(), 0))) as writer:
+        with closing(BundleWriter(file, Label(token.invitation.body.volume, identity.id, Position(), 0))) as writer:
             save_identity(state.key_file, identity)
             write_private(state.token_file, str(token).encode())
             settings.save()

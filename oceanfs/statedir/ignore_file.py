@@ -8,9 +8,9 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from oceanfs.errors import OceanError, as_sentence
-from oceanfs.volume.ignore import Changing, fault_in, is_in_force, is_remark, trimmed
-from oceanfs.statedir.edited_text import MAX_FILE_BYTES, BadSetting, read_edited
 from oceanfs.statedir.directory import write_private
+from oceanfs.statedir.edited_text import MAX_FILE_BYTES, BadSetting, read_edited
+from oceanfs.volume.ignore import Changing, fault_in, is_in_force, is_remark, trimmed
 
 log = logging.getLogger(__name__)
 

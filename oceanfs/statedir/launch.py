@@ -11,7 +11,7 @@ from oceanfs.api.location import mounts
 from oceanfs.errors import OceanError
 from oceanfs.statedir import systemd
 from oceanfs.statedir.directory import StateDirectory
-from oceanfs.statedir.systemd_unit import Unit, installed_unit
+from oceanfs.statedir.systemd_unit import SystemdUnit, installed_unit
 
 READY, BUSY = "ready", "busy "
 HANDOVER_S = 10
@@ -39,9 +39,9 @@ def ensure_running(state: StateDirectory) -> bool:
     return was_started
 
 
-def _start_service(state: StateDirectory, unit: Unit) -> bool:
+def _start_service(state: StateDirectory, unit: SystemdUnit) -> bool:
     deadline_s = time.monotonic() + HANDOVER_S
-    with suppress(systemd.Refused):
+    with suppress(systemd.SystemdRefused):
         while time.monotonic() < deadline_s:
             systemd.systemctl(unit, "start", unit.name)
             if Client(state.path).is_running():
@@ -52,16 +52,16 @@ def _start_service(state: StateDirectory, unit: Unit) -> bool:
     return False
 
 
-def stop_service(unit: Unit) -> None:
+def stop_service(unit: SystemdUnit) -> None:
     """A daemon that is asked to end is not restarted. But systemd may be about to retry one that failed."""
     try:
         is_retrying = systemd.properties(unit, "ActiveState")["ActiveState"] == "activating"
-    except systemd.Refused:  # no systemd is running
+    except systemd.SystemdRefused:  # no systemd is running
         return
     try:
         if is_retrying:
             systemd.systemctl(unit, "stop", unit.name)
-    except systemd.Refused:
+    except systemd.SystemdRefused:
         raise OceanError(f"systemd is starting this device again; run `{unit.spelled('stop')}`.") from None
 
 

@@ -28,7 +28,7 @@ _MIN_LIMIT_BYTES_PER_S = 16 << 10
 
 
 @dataclass(frozen=True, slots=True)
-class Rule:
+class SettingRule:
     meaning: str
     expected: str
     fits: Callable[[Any], object]
@@ -79,23 +79,23 @@ def parse_target(text: str) -> float | None:
     return float(text) if re.fullmatch(r"[0-9]{1,6}(\.[0-9]{0,9})?|\.[0-9]{1,9}", text) else None
 
 
-def _choice(meaning: str, *words: str) -> Rule:
-    return Rule(meaning, "one of " + ", ".join(words), lambda value: False, words=words)
+def _choice(meaning: str, *words: str) -> SettingRule:
+    return SettingRule(meaning, "one of " + ", ".join(words), lambda value: False, words=words)
 
 
-def _switch(meaning: str) -> Rule:
+def _switch(meaning: str) -> SettingRule:
     def respell(value: str) -> object:
         return _SWITCHES.get(value.lower(), value)
 
-    return Rule(meaning, "true or false", lambda value: isinstance(value, bool), respell, ("true", "false"))
+    return SettingRule(meaning, "true or false", lambda value: isinstance(value, bool), respell, ("true", "false"))
 
 
-def _address(meaning: str, example: str) -> Rule:
+def _address(meaning: str, example: str) -> SettingRule:
     expected, host = f"an address such as {example}", Address.parse(example).host
-    return Rule(meaning, expected, lambda value: value == "" or Address.parse(value), host=host)
+    return SettingRule(meaning, expected, lambda value: value == "" or Address.parse(value), host=host)
 
 
-def _metrics(meaning: str, example: str) -> Rule:
+def _metrics(meaning: str, example: str) -> SettingRule:
     """`on` and `off` would otherwise be taken for the names of hosts."""
 
     def respell(value: str) -> str:
@@ -111,10 +111,10 @@ def _in_seconds(value: str) -> str:
 
 def _duration(
     meaning: str, example: str, least_s: float = 1e-9, most_s: float = 1e20, *, words: tuple[str, ...] = ()
-) -> Rule:
+) -> SettingRule:
     """A bare number is seconds where the default is in seconds. Elsewhere 7 may as well be days."""
     limits = " from 0.1s up to 1h," if most_s == 3600 else " from 1s up," if least_s == 1 else ""
-    return Rule(
+    return SettingRule(
         meaning,
         ", or ".join([f"a duration{limits} such as {example}", *words]),
         lambda value: least_s <= (parse_duration_s(value) or 0) <= most_s,
@@ -124,11 +124,11 @@ def _duration(
     )
 
 
-def _size(meaning: str, expected: str, least_bytes: int = 0) -> Rule:
+def _size(meaning: str, expected: str, least_bytes: int = 0) -> SettingRule:
     def fits(value: str) -> bool:
         return (size_bytes := parse_size_bytes(value)) is not None and least_bytes <= size_bytes < 1 << 62
 
-    return Rule(meaning, expected, fits, units=_SIZE_UNITS)
+    return SettingRule(meaning, expected, fits, units=_SIZE_UNITS)
 
 
 def _as_size(rate: str) -> str:
@@ -136,7 +136,7 @@ def _as_size(rate: str) -> str:
     return rate if is_size or (bytes_per_s := parse_rate_bytes_per_s(rate)) is None else str(bytes_per_s)
 
 
-def _limit(meaning: str) -> Rule:
+def _limit(meaning: str) -> SettingRule:
     def fits(value: str) -> bool:
         return (size_bytes := parse_size_bytes(value)) is not None and not 0 < size_bytes < _MIN_LIMIT_BYTES_PER_S
 
@@ -144,7 +144,7 @@ def _limit(meaning: str) -> Rule:
         return "0" if value.lower() in ("off", "none", "unlimited", "false") else _as_size(value)
 
     expected = "a size a second from 16K up, such as 2M or 10 Mbit/s, or 0 for no limit"
-    return Rule(meaning, expected, fits, respell, units=_SIZE_UNITS)
+    return SettingRule(meaning, expected, fits, respell, units=_SIZE_UNITS)
 
 
 def _are_words(value: Any) -> bool:
@@ -182,7 +182,7 @@ RULES = {
     "listen": _address("HOST:PORT where other members find this device", "0.0.0.0:7411"),
     "offline": _switch("whether all network traffic is stopped"),
     "mdns": _switch("whether members on one LAN find each other by multicast"),
-    "ignore": Rule(
+    "ignore": SettingRule(
         "gitignore patterns; new paths that match stay on this device",
         'a list of gitignore patterns such as ["build/", "*.o"]',
         _are_patterns,
@@ -193,13 +193,13 @@ RULES = {
     "scrub_interval": _duration("the pause between two slow readings of all that is stored", "7d", 1),
     "log_level": _choice("how much goes into daemon.log", *LOG_LEVELS),
     "cache_size": _size("how much a lazy device keeps of what it has used", "a size from 1M up, such as 2G", 1 << 20),
-    "no_text_merge": Rule(
+    "no_text_merge": SettingRule(
         "gitignore patterns; no device merges these files as text",
         'a list of gitignore patterns such as ["*.json"]',
         _are_patterns,
         is_list=True,
     ),
-    "resolvers": Rule(
+    "resolvers": SettingRule(
         "what `oceanfs-ctl resolver` sets",
         "a pattern, a timeout such as 30s, and a command with the words {ours} and {theirs}, and if need be {base}, "
         "{output} and {path}",
@@ -207,14 +207,14 @@ RULES = {
         _with_timeouts,
         is_list=True,
     ),
-    "conflict_hook": Rule(
+    "conflict_hook": SettingRule(
         "a command, one VALUE a word, that is run for each new conflict",
         "a command as a list of words, of which any may be {path}, {copy} or {device}",
         lambda value: _are_words(value) and _takes_only(value, {"path", "copy", "device"}),
         is_list=True,
     ),
     "lend_after": _duration("how long a voter is away before its weight is lent", "10m", words=("never",)),
-    "weight_target": Rule(
+    "weight_target": SettingRule(
         "what `oceanfs-ctl weight target` sets",
         'a number such as "2" (a voter with no target counts as 1), or auto',
         lambda value: value == "" or parse_target(value) is not None,
@@ -223,20 +223,20 @@ RULES = {
     ),
     "strict_timeout": _duration("how long a call on a strict mount waits for a quorum", "5s"),
     "lease": _choice("what to ask of a parent in the tree", "full", "invalidations"),
-    "lease_paths": Rule(
+    "lease_paths": SettingRule(
         "the subtrees to ask a parent for",
         f'a list of up to {MAX_SUBTREES} paths from the volume\'s root, such as ["docs"]',
         lambda value: _are_words(value) and len(value) <= MAX_SUBTREES,
         is_list=True,
     ),
-    "fan_out": Rule(
+    "fan_out": SettingRule(
         "how many children to take in the tree",
         "auto, or a number up to 99",
         lambda value: re.fullmatch("[0-9]{1,2}", value),
         lambda value: value.removesuffix(".0"),
         ("auto",),
     ),
-    "push_rate": Rule(
+    "push_rate": SettingRule(
         "bytes a second pushed to all children",
         "a size a second, such as 8M",
         parse_size_bytes,

@@ -12,16 +12,16 @@ from tomlkit.items import Array, Date, Float, Integer, Time
 
 from oceanfs.encoding.shapes import build
 from oceanfs.net.address import Address
-from oceanfs.volume.amounts import parse_duration_s
-from oceanfs.volume.amounts import parse_size_bytes as parse_size_bytes
-from oceanfs.volume.ignore import is_remark
-from oceanfs.volume.settings import Setting
+from oceanfs.statedir.directory import write_private
 from oceanfs.statedir.edited_text import BadSetting as BadSetting
 from oceanfs.statedir.edited_text import read_edited
 from oceanfs.statedir.ignore_file import check_pattern, with_ignore_file
 from oceanfs.statedir.setting_rules import RESOLVER_KEYS, RULES, closest
 from oceanfs.statedir.setting_rules import parse_target as parse_target
-from oceanfs.statedir.directory import write_private
+from oceanfs.volume.amounts import parse_duration_s
+from oceanfs.volume.amounts import parse_size_bytes as parse_size_bytes
+from oceanfs.volume.ignore import is_remark
+from oceanfs.volume.settings import Setting
 
 SETTINGS_FORMAT = 1
 

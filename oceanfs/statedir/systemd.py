@@ -7,13 +7,13 @@ import subprocess
 from pathlib import Path
 
 from oceanfs.errors import OceanError
-from oceanfs.statedir.systemd_unit import Unit
+from oceanfs.statedir.systemd_unit import SystemdUnit
 
 LINGERERS = Path("/var/lib/systemd/linger")
 QUERY_S = 10
 
 
-class Refused(OceanError):
+class SystemdRefused(OceanError):
     def __init__(self, command: str, reason: str) -> None:
         super().__init__(f"`{command}` failed ({reason}); put that right and try again.")
 
@@ -33,12 +33,12 @@ def user_name(uid: int) -> str:
         return str(uid)
 
 
-def systemctl(unit: Unit, *arguments: str, may_sudo: bool = False, timeout_s: float | None = None) -> str:
+def systemctl(unit: SystemdUnit, *arguments: str, may_sudo: bool = False, timeout_s: float | None = None) -> str:
     command = ["systemctl", "--system" if unit.is_system else "--user", "--no-ask-password", *arguments]
     return run(command, as_root=may_sudo and unit.is_system, timeout_s=timeout_s)
 
 
-def properties(unit: Unit, *names: str) -> dict[str, str]:
+def properties(unit: SystemdUnit, *names: str) -> dict[str, str]:
     lines = systemctl(unit, "show", f"--property={','.join(names)}", unit.name, timeout_s=QUERY_S).splitlines()
     return dict.fromkeys(names, "") | {name: value for name, _, value in (line.partition("=") for line in lines)}
 
@@ -65,10 +65,10 @@ def run(command: list[str], *, as_root: bool = False, stdin: str = "", timeout_s
             command, input=stdin.encode(), capture_output=True, env=environment, timeout=timeout_s, check=False
         )
     except FileNotFoundError:
-        raise Refused(shown, f"{command[0]} is not installed") from None
+        raise SystemdRefused(shown, f"{command[0]} is not installed") from None
     except subprocess.TimeoutExpired:
-        raise Refused(shown, f"no answer in {timeout_s} s") from None
+        raise SystemdRefused(shown, f"no answer in {timeout_s} s") from None
     if result.returncode:
         reason = result.stderr.decode(errors="replace").strip().partition("\n")[0].rstrip(".")
-        raise Refused(shown, reason or f"exit code {result.returncode}")
+        raise SystemdRefused(shown, reason or f"exit code {result.returncode}")
     return result.stdout.decode(errors="replace")

@@ -20,7 +20,7 @@ INHERITED = ("PATH", "PYTHONPATH", "OCEANFS_NO_MDNS")
 
 
 @dataclass(frozen=True, slots=True)
-class Unit:
+class SystemdUnit:
     file: Path
     is_system: bool
 
@@ -33,15 +33,15 @@ class Unit:
         return f"{'sudo systemctl' if self.is_system else 'systemctl --user'} {verb} {self.name}"
 
 
-def unit_for(state: StateDirectory, *, is_system: bool) -> Unit:
+def unit_for(state: StateDirectory, *, is_system: bool) -> SystemdUnit:
     label = re.sub(r"[^A-Za-z0-9_]+", "_", state.path.name)[:32]
     name = f"oceanfs-{label}-{zlib.crc32(os.fsencode(state.path)):08x}.service"
-    return Unit((SYSTEM_UNITS if is_system else _user_units()[0]) / name, is_system)
+    return SystemdUnit((SYSTEM_UNITS if is_system else _user_units()[0]) / name, is_system)
 
 
-def installed_unit(state: StateDirectory) -> Unit | None:
+def installed_unit(state: StateDirectory) -> SystemdUnit | None:
     system = unit_for(state, is_system=True)
-    units = [system, *(Unit(directory / system.name, False) for directory in _user_units())]
+    units = [system, *(SystemdUnit(directory / system.name, False) for directory in _user_units())]
     return next((unit for unit in units if os.path.isfile(unit.file)), None)
 
 

@@ -9,7 +9,7 @@ from oceanfs.history.chain import Gap
 from oceanfs.ledger.ledger import Ledger
 from oceanfs.peers.peers import Peers
 from oceanfs.runtime.tasks import Signal
-from oceanfs.voting.shortcuts import Recount, Recounted
+from oceanfs.voting.shortcuts import HistoryReply, HistoryRequest
 
 ANSWER_S = 3
 WANTED_S = 30
@@ -37,7 +37,7 @@ class Backfill:
             self.want(number)
             await self._signal.wait(trio.current_time() + ANSWER_S)
 
-    def take(self, account: Recounted) -> None:
+    def take(self, account: HistoryReply) -> None:
         if self._ledger.fill(account):
             self._signal.fire()
 
@@ -50,7 +50,7 @@ class Backfill:
                 self._next_gap(),
             )
             if gap is not None:
-                (peer := peers[failures % len(peers)]).post(Recount(gap.low, gap.high))
+                (peer := peers[failures % len(peers)]).post(HistoryRequest(gap.low, gap.high))
                 deadline_s = trio.current_time() + ANSWER_S
                 while gap in self._chain.gaps and peer in self._peers.all() and trio.current_time() < deadline_s:
                     await self._signal.wait(deadline_s)

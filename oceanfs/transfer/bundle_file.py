@@ -22,9 +22,9 @@ from oceanfs.errors import OceanError
 from oceanfs.history.roster import Aguid
 from oceanfs.keys.identity import DeviceId, Identity
 from oceanfs.keys.signed import Digest, Signed, sign
+from oceanfs.ledger.peer_progress import Position
 from oceanfs.net.channel import MAX_MEMBER_FRAME_BYTES
 from oceanfs.net.messages import PROTOCOL, Genesis, Message, decode_message, encode_message
-from oceanfs.ledger.peer_progress import Whereabout
 from oceanfs.voting.runs import Commit
 
 MAGIC = b"OceanFS bundle\n"
@@ -41,7 +41,7 @@ class Label:
 
     volume: Aguid
     sender: DeviceId
-    whereabout: Whereabout
+    position: Position
     """The sender's own, so that bundles made for it can leave out what it has."""
     passed: int
 

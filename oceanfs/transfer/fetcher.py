@@ -8,18 +8,18 @@ from typing import ParamSpec, TypeVar
 
 import trio
 
+from oceanfs.archiver.reader import ArchiveReader
 from oceanfs.blocks.names import Bguid, MissingBlock
 from oceanfs.blocks.sealing import children_of
 from oceanfs.blocks.store import Store
 from oceanfs.errors import OceanError
 from oceanfs.history.chain import MissingVersion
-from oceanfs.net.messages import MAX_WANTED_BLOCKS, Want
-from oceanfs.archiver.reader import Recall
 from oceanfs.ledger.ledger import Ledger
+from oceanfs.net.messages import MAX_WANTED_BLOCKS, Want
 from oceanfs.peers.peers import WIDENED_S, Peer, Peers
-from oceanfs.transfer.requests import MAX_RELAYS, Asking, Need, Request
-from oceanfs.transfer.backfill import Backfill
 from oceanfs.runtime.tasks import Signal
+from oceanfs.transfer.backfill import Backfill
+from oceanfs.transfer.requests import MAX_RELAYS, BlockRequests, Need, Request
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -47,7 +47,7 @@ class Lost(Unavailable):
     """No member has a root itself."""
 
 
-class Fetcher(Asking):
+class Fetcher(BlockRequests):
     def __init__(self, store: Store, ledger: Ledger, peers: Peers, backfill: Backfill, signal: Signal) -> None:
         super().__init__(store, peers)
         self._ledger, self._backfill, self._signal = ledger, backfill, signal
@@ -57,7 +57,7 @@ class Fetcher(Asking):
         """What was needed, and no member had."""
         self.unmet = 0
         """How often, with updates pending, a peer has asked for blocks that could not be found for it."""
-        self.archive: Recall | None = None
+        self.archive: ArchiveReader | None = None
         """Asked before any peer, if this device has one."""
         self.is_cache_full: Callable[[], bool] = lambda: False
         self.meet_holder: Callable[[], Awaitable[bool]] | None = None

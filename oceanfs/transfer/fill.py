@@ -9,12 +9,12 @@ import trio
 from oceanfs.blocks.names import Bguid
 from oceanfs.blocks.store import Store
 from oceanfs.blocks.table import Table
-from oceanfs.net.messages import Tentative
 from oceanfs.consensus.elections import Elections
 from oceanfs.ledger.ledger import Ledger
+from oceanfs.net.messages import Tentative
 from oceanfs.peers.peers import Peer, Peers
-from oceanfs.transfer.fetcher import Fetcher, Lost, Unavailable
 from oceanfs.runtime.tasks import Signal
+from oceanfs.transfer.fetcher import Fetcher, Lost, Unavailable
 from oceanfs.voting.runs import Candidate
 
 BATCH_VERSIONS = 64

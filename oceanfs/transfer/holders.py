@@ -7,13 +7,13 @@ import time
 
 from oceanfs.history.roster import MAX_MEMBERS
 from oceanfs.keys.identity import DeviceId
-from oceanfs.net.messages import Report
 from oceanfs.ledger.ledger import Ledger
+from oceanfs.net.messages import Report
 from oceanfs.peers.peers import Peers
 from oceanfs.transfer.fill import Fill
 
 
-class Holders:
+class VersionHolders:
     def __init__(self, own_id: DeviceId, ledger: Ledger, peers: Peers, fill: Fill) -> None:
         self._own_id, self._ledger, self._peers, self._fill = own_id, ledger, peers, fill
         self._number, self._heard = -1, set[DeviceId]()

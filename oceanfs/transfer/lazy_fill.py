@@ -8,16 +8,16 @@ from oceanfs.blocks.names import Bguid, Ref, SealedRoot, name_in
 from oceanfs.btree.diff import diff
 from oceanfs.btree.nodes import Forest
 from oceanfs.btree.tree import Tree
-from oceanfs.keys.identity import DeviceId
-from oceanfs.net.messages import Tentative
 from oceanfs.consensus.elections import Elections
+from oceanfs.keys.identity import DeviceId
 from oceanfs.ledger.ledger import Ledger
+from oceanfs.net.messages import Tentative
 from oceanfs.peers.peers import Peer, Peers
+from oceanfs.runtime.tasks import Signal
 from oceanfs.transfer.differences import for_changes
 from oceanfs.transfer.fetcher import Fetcher, Unavailable
 from oceanfs.transfer.fill import Fill
 from oceanfs.transfer.outline import Outline
-from oceanfs.runtime.tasks import Signal
 from oceanfs.volume.changes import InodeChange
 from oceanfs.volume.inode import Content, Form
 from oceanfs.voting.runs import Candidate

@@ -12,7 +12,7 @@ KEPT_PUSHES = 2
 """A candidate may come too late for its election. Its merges return in the next, and are not pushed again."""
 
 
-class Unasked:
+class PushedBlocks:
     def __init__(self, store: Store) -> None:
         self._store = store
         self._blocks: dict[Bguid, bytes] = {}

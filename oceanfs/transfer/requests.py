@@ -40,7 +40,7 @@ class Request:
     since_s: float = field(default_factory=trio.current_time)
 
 
-class Asking:
+class BlockRequests:
     def __init__(self, store: Store, peers: Peers) -> None:
         self._store, self._peers = store, peers
         self._numbers = count()

@@ -11,9 +11,9 @@ from pathlib import Path
 from oceanfs.api.exchange import connect
 from oceanfs.api.protocol import from_line, to_line
 from oceanfs.errors import OceanError, as_sentence
+from oceanfs.statedir.launch import BUSY, READY
 from oceanfs.ui.launch import LOCK_NAME, LOG_NAME, SOCKET_NAME, Page, server_address
 from oceanfs.ui.server import PageServer
-from oceanfs.statedir.launch import BUSY, READY
 
 QUESTION_PATIENCE_S = 2
 

@@ -5,7 +5,7 @@ from typing import Any
 
 from oceanfs.api.client import Client
 from oceanfs.api.conversation import call, run_plainly
-from oceanfs.api.page_results import Entry, Overview, Sight
+from oceanfs.api.page_results import Overview, PageEntry, Sight
 from oceanfs.api.results import DiffPage, LogPage
 from oceanfs.encoding.shapes import build
 
@@ -32,7 +32,7 @@ class PageClient(Client):
         self,
         path: str,
         when: str | None,
-        on_entry: Callable[[Entry], object],
+        on_entry: Callable[[PageEntry], object],
         on_data: Callable[[bytearray], object],
         limit_bytes: int | None = None,
     ) -> None:
@@ -42,6 +42,6 @@ class PageClient(Client):
             if item is None:
                 on_data(data)
             else:
-                on_entry(build(Entry, item))
+                on_entry(build(PageEntry, item))
 
         run_plainly(call(self.state, "pour_out", {"path": path, "when": when, "limit_bytes": limit_bytes}, take))

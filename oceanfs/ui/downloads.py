@@ -6,7 +6,7 @@ import os
 import tarfile
 from collections.abc import Callable
 
-from oceanfs.api.page_results import Entry
+from oceanfs.api.page_results import PageEntry
 from oceanfs.errors import WrongKind
 from oceanfs.ui.access import Access
 from oceanfs.ui.client import PageClient
@@ -17,7 +17,7 @@ ROOT_NAME = "volume"
 _TAR_TYPES = {"file": tarfile.REGTYPE, "directory": tarfile.DIRTYPE, "symlink": tarfile.SYMTYPE}
 
 
-def download_address(access: Access, entry: Entry | None, when: str | None) -> str | None:
+def download_address(access: Access, entry: PageEntry | None, when: str | None) -> str | None:
     if entry is None or entry.kind not in ("file", "directory"):
         return None
     ticket = base64.urlsafe_b64encode(json.dumps([entry.path, when]).encode()).decode()
@@ -29,7 +29,7 @@ def download(client: PageClient, ticket: str, begin: Callable[[bytes, int | None
     path, when = json.loads(base64.urlsafe_b64decode(ticket))
     name, tar = os.path.basename(path) or ROOT_NAME, None
 
-    def on_entry(entry: Entry) -> None:
+    def on_entry(entry: PageEntry) -> None:
         nonlocal tar
         if tar is None and entry.kind == "file":
             begin(_harmless(name), entry.size_bytes)
@@ -56,7 +56,7 @@ class _Tar:
     def __init__(self, write: Write) -> None:
         self._write, self._padding = write, b""
 
-    def add(self, name: str, entry: Entry) -> None:
+    def add(self, name: str, entry: PageEntry) -> None:
         if entry.kind in _TAR_TYPES:
             info = tarfile.TarInfo(name)
             info.type, info.mode, info.mtime = _TAR_TYPES[entry.kind], entry.mode & 0o777, int(entry.mtime) // 10**9

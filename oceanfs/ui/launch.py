@@ -16,9 +16,9 @@ from typing import Any
 from oceanfs.api.protocol import from_line, socket_address, to_line
 from oceanfs.encoding.shapes import build
 from oceanfs.errors import OceanError
-from oceanfs.syscalls import pidfd_open
-from oceanfs.statedir.launch import BUSY, HANDOVER_S, READY
 from oceanfs.statedir.directory import StateDirectory
+from oceanfs.statedir.launch import BUSY, HANDOVER_S, READY
+from oceanfs.syscalls import pidfd_open
 
 SOCKET_NAME, LOCK_NAME, LOG_NAME = "ui.sock", "ui.lock", "ui.log"
 RETRY_S = 0.05

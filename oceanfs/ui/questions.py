@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
 
-from oceanfs.api.page_results import Entry, Sight
+from oceanfs.api.page_results import PageEntry, Sight
 from oceanfs.api.results import Change, DiffPage, LogEntry, LogPage
 from oceanfs.encoding.shapes import build
 from oceanfs.errors import Invalid
@@ -104,7 +104,7 @@ class Questions:
         when = _fixed(sight, when)
         return {"sight": sight, "when": when, "download": download_address(self._access, sight.entry, when)}
 
-    def _differences(self, places: tuple[Place, Place], entries: list[Entry | None]) -> dict[str, object]:
+    def _differences(self, places: tuple[Place, Place], entries: list[PageEntry | None]) -> dict[str, object]:
         """A side that has no such file reads as empty."""
         present = [entry for entry in entries if entry is not None]
         if len(present) == 2 and present[0].tag is not None and present[0].tag == present[1].tag:
@@ -124,7 +124,7 @@ class Questions:
 
     def _start_of(self, place: Place, limit_bytes: int) -> tuple[bytes, bool]:
         """And whether there is more."""
-        entries, data = list[Entry](), bytearray()
+        entries, data = list[PageEntry](), bytearray()
         self.client.pour(place.path, place.when, entries.append, data.extend, limit_bytes)
         return bytes(data), entries[0].size_bytes > limit_bytes
 

@@ -18,11 +18,11 @@ from oceanfs.blocks.table import Table
 from oceanfs.errors import OceanError
 from oceanfs.history.policy import SECOND_NS
 from oceanfs.keys.identity import DeviceId
-from oceanfs.workspace.workspace import Folder
 from oceanfs.parts import Replication
 from oceanfs.runtime.gauge import Gauge, Survey, size_of_pack
 from oceanfs.runtime.remainder import Remainder, pause
-from oceanfs.runtime.tasks import Hold
+from oceanfs.runtime.tasks import Pause
+from oceanfs.workspace.workspace import Workspace
 
 log = logging.getLogger(__name__)
 
@@ -33,9 +33,9 @@ BUSY_SHARE, MAX_REST_S = 0.1, 3600
 """Of the time, at most, goes on collecting unasked."""
 
 
-def roots_in_progress(parts: Replication, folder: Folder | None) -> list[Bguid]:
+def roots_in_progress(parts: Replication, workspace: Workspace | None) -> list[Bguid]:
     """Of all work that has not committed, and all that is being fetched."""
-    roots = [] if folder is None else folder.roots_in_use()
+    roots = [] if workspace is None else workspace.roots_in_use()
     roots += [*parts.fetcher.roots_being_filled(), *parts.ledger.pending.roots(), *parts.ledger.orphans.roots()]
     return roots + [root for candidate in parts.elections.candidates.values() for root in candidate.roots]
 
@@ -54,8 +54,8 @@ class Collector:
     Until then one of them may have written on that version without having fetched all of it.
     """
 
-    def __init__(self, own_id: DeviceId, parts: Replication, folder: Folder | None) -> None:
-        self._own_id, self._parts, self._folder = own_id, parts, folder
+    def __init__(self, own_id: DeviceId, parts: Replication, workspace: Workspace | None) -> None:
+        self._own_id, self._parts, self._workspace = own_id, parts, workspace
         self._store, self._ledger = parts.store, parts.ledger
         self._table = Table(parts.store, "collected", _Collected)
         self._collected = self._table.get() or _Collected(0, 0)
@@ -64,7 +64,7 @@ class Collector:
         self._survey: Survey | None = None
         """Of the unfinished sweep."""
         self.gauge = Gauge()
-        self.held_off = Hold(parts.signal)
+        self.held_off = Pause(parts.signal)
         """For work that refers to blocks from where no root leads."""
         self._rewinds = parts.ledger.rewinds
         parts.ledger.listeners.append(lambda _: self._note_rewind())
@@ -72,7 +72,7 @@ class Collector:
     def _note_rewind(self) -> None:
         if self._rewinds != self._ledger.rewinds:
             self._rewinds, self._collected = self._ledger.rewinds, _Collected(0, 0)
-            self._parts.whereabouts.forget_passed()
+            self._parts.peer_progress.forget_passed()
             self._store.write(self._table.clear())
 
     def holding_back(self) -> list[str]:
@@ -84,7 +84,7 @@ class Collector:
         if (dropped_below := ledger.retained.dropped_below) <= self._collected.below:
             return {}
         writers = (each.id for each in ledger.roster.members if each.role.may_write and each.id != self._own_id)
-        passed = {writer: parts.whereabouts.passed(writer) for writer in writers}
+        passed = {writer: parts.peer_progress.passed(writer) for writer in writers}
         return {
             writer: number
             for writer, number in passed.items()
@@ -93,9 +93,9 @@ class Collector:
 
     def _is_long_gone(self, writer: DeviceId, passed: int) -> bool:
         """As of the last thinning, which is slow to believe the clock."""
-        ledger, whereabout = self._ledger, self._parts.whereabouts.of(writer)
+        ledger, position = self._ledger, self._parts.peer_progress.of(writer)
         now_ns = max((each.at_ns for each in ledger.retained.thinnings), default=0)
-        first_missed = max(passed, whereabout.tip or 0, ledger.roster[writer].joined) + 1
+        first_missed = max(passed, position.tip or 0, ledger.roster[writer].joined) + 1
         if first_missed > ledger.tip.number or ledger.chain.find(first_missed) is None:
             return False
         return now_ns - ledger.chain.time_of(first_missed, now_ns) > ledger.roster.retention.away_s * SECOND_NS
@@ -132,9 +132,9 @@ class Collector:
         async with self._collecting:
             with self._store.space.collecting(), self.gauge.in_use():
                 freed_bytes = await self._finish_sweep()
-                if self._folder is not None:
+                if self._workspace is not None:
                     with trio.move_on_after(VIEW_WAIT_S):  # what is still shown cannot go
-                        await self._folder.view.catch_up()
+                        await self._workspace.view.catch_up()
                 below = self._reach(force=force)
                 collected = _Collected(below, await self._dropped_before(below))
                 ends_a_drop = self._collected.below < self._ledger.tip.version.body.kept_from <= below
@@ -178,14 +178,14 @@ class Collector:
         self.gauge.begin("Finding what is needed", "blocks", count=lambda: len(marking.marked))
         later, rewinds = ledger.tip.number + 1, ledger.rewinds
         with ExitStack() as stack:
-            published = [] if self._folder is None else stack.enter_context(self._folder.timeline.recording())
+            published = [] if self._workspace is None else stack.enter_context(self._workspace.timeline.recording())
             await marking.add(self._roots_of(chain(ledger.retained.numbers(0, below), range(below, later))))
-            if self._folder is not None:
+            if self._workspace is not None:
                 await marking.add(
-                    self._folder.timeline.own_roots(lambda each: each >= below or ledger.retained.is_kept(each))
+                    self._workspace.timeline.own_roots(lambda each: each >= below or ledger.retained.is_kept(each))
                 )
             await self.held_off.until_free()
-            roots = [*roots_in_progress(self._parts, self._folder), *published]
+            roots = [*roots_in_progress(self._parts, self._workspace), *published]
         if rewinds != ledger.rewinds:
             raise OceanError("The volume began a new generation meanwhile; run `oceanfs-ctl gc` again.")
         roots += self._roots_of(range(later, ledger.tip.number + 1))

@@ -11,23 +11,23 @@ from dataclasses import dataclass
 
 import trio
 
-from oceanfs.blocks.catalog import Place
+from oceanfs.blocks.catalog import BlockLocation
 from oceanfs.blocks.names import Bguid, name_in
 from oceanfs.blocks.reach import STEP_BLOCKS, Marking
 from oceanfs.blocks.scouring import Scouring
 from oceanfs.blocks.sweep import Sweep
 from oceanfs.btree.tree import Tree
 from oceanfs.errors import OceanError
+from oceanfs.parts import Replication
+from oceanfs.runtime.tasks import Pause
 from oceanfs.transfer.fetcher import Unavailable
 from oceanfs.transfer.outline import Outline
 from oceanfs.transfer.subtree import NoSuchPath, Walk, shown
-from oceanfs.workspace.workspace import Folder
-from oceanfs.workspace.pins import Pins
-from oceanfs.parts import Replication
-from oceanfs.runtime.tasks import Hold
 from oceanfs.upkeep.collector import roots_in_progress
 from oceanfs.volume.changes import InodeChange
 from oceanfs.volume.records import Records
+from oceanfs.workspace.pins import Pins
+from oceanfs.workspace.workspace import Workspace
 
 log = logging.getLogger(__name__)
 
@@ -50,11 +50,17 @@ class Eviction:
 
 
 class Evictor:
-    def __init__(self, parts: Replication, folder: Folder, pins: Pins, outline: Outline) -> None:
-        self._parts, self._store, self._folder, self._pins, self._outline = parts, parts.store, folder, pins, outline
+    def __init__(self, parts: Replication, workspace: Workspace, pins: Pins, outline: Outline) -> None:
+        self._parts, self._store, self._workspace, self._pins, self._outline = (
+            parts,
+            parts.store,
+            workspace,
+            pins,
+            outline,
+        )
         self._evicting = trio.Lock()
         self._unfinished: Sweep | None = None
-        self.held_off = Hold(parts.signal)
+        self.held_off = Pause(parts.signal)
         self._limit_bytes = 1 << 62
         self._store.uses = {}
         self._overhead_bytes = self._uncommitted_bytes = 0
@@ -100,8 +106,8 @@ class Evictor:
         return (await self._evict(set(), regardless=True)).freed_bytes
 
     async def evict(self, path: bytes) -> Eviction:
-        folder, fetcher = self._folder, self._parts.fetcher
-        records = Records((await fetcher.retrying(folder.present)).tree)
+        workspace, fetcher = self._workspace, self._parts.fetcher
+        records = Records((await fetcher.retrying(workspace.present)).tree)
         if (top := await fetcher.retrying(records.find, path)) is None:
             raise NoSuchPath(path, None)
         if pin := await fetcher.retrying(lambda: self._pins.covering(records, top, self._pins.tops(records))):
@@ -113,9 +119,9 @@ class Evictor:
             await unwanted.add(name_in(visit.inode.content.ref) for visit in page if visit.inode.content.ref)
             files += [InodeChange(visit.ino, None, visit.inode) for visit in page if visit.inode.content.ref]
         eviction = await self._evict(unwanted.marked, regardless=True)
-        folder.forest.vault.forget()
-        if folder.view.listener is not None:
-            await folder.view.listener(files)  # or the kernel's cache would make them seem to be here
+        workspace.forest.vault.forget()
+        if workspace.view.listener is not None:
+            await workspace.view.listener(files)  # or the kernel's cache would make them seem to be here
         return eviction
 
     def _situation(self) -> tuple[int, int, int]:
@@ -127,7 +133,7 @@ class Evictor:
         return situation[1] != self._counted_at[1] or self.cached_bytes + self._uncommitted_bytes > self._limit_bytes
 
     def _what_fixes(self) -> tuple[int, bytes]:
-        return self._folder.working.operations, self._folder.working.base.root
+        return self._workspace.working.operations, self._workspace.working.base.root
 
     def _is_recount_due(self) -> bool:
         if self.cached_bytes + self._fixed_bytes <= self._limit_bytes:
@@ -146,15 +152,15 @@ class Evictor:
 
     async def _try_to_evict(self, unwanted: set[Bguid], regardless: bool) -> Eviction | None:
         """None if a pin was added meanwhile."""
-        store, folder = self._store, self._folder
+        store, workspace = self._store, self._workspace
         with trio.move_on_after(TICK_S):
-            await folder.view.catch_up()
+            await workspace.view.catch_up()
         situation, added_bytes, stored_bytes = self._situation(), store.added_bytes, self._stored_bytes()
         reached, whole, outline = Marking(store), Marking(store), set[Bguid]()
         await reached.add([self._parts.ledger.tip.version.body.root.name])
         committed = set(reached.marked)
-        await self._pins.visit(None, marked_base := folder.working.base, whole.add, with_held=True)
-        for _ in self._outline.collect(folder.trees_in_use(), outline):
+        await self._pins.visit(None, marked_base := workspace.working.base, whole.add, with_held=True)
+        for _ in self._outline.collect(workspace.trees_in_use(), outline):
             await trio.lowlevel.checkpoint()
         places = await self._places(committed)
         marked_base = await self._catch_up_with_pins(marked_base, whole)
@@ -162,11 +168,11 @@ class Evictor:
             return None
 
         # From here to the sweep nothing yields, so it is all true of one moment.
-        reached.add_at_once(roots_in_progress(self._parts, folder))
-        layers = folder.working.layers
+        reached.add_at_once(roots_in_progress(self._parts, workspace))
+        layers = workspace.working.layers
         private = [name_in(ref) for records in (layers.local, layers.orphans) for ref in records.draft.refs()]
         whole.add_at_once([*private, *(filling := self._parts.fetcher.roots_being_filled())])
-        deque(self._outline.collect(folder.trees_in_use(), outline), maxlen=0)
+        deque(self._outline.collect(workspace.trees_in_use(), outline), maxlen=0)
         uncommitted = reached.marked - committed
         places |= {
             name: place for name in uncommitted | whole.marked - committed if (place := store.catalog.place(name))
@@ -190,7 +196,7 @@ class Evictor:
         kept |= cached
         for name in (reached.parents & kept) - whole.marked:
             store.catalog.note_hollow(name)
-        if folder.working.base.root != marked_base.root:
+        if workspace.working.base.root != marked_base.root:
             self._pins.recheck()  # something may have come under a pin
             self._counted_at = situation[0], self._pins.revision, situation[2]
         self._counted_bytes, self._unfinished = size_of(cached), sweep(store, kept)
@@ -202,10 +208,10 @@ class Evictor:
 
     async def _catch_up_with_pins(self, marked: Tree, whole: Marking) -> Tree:
         """Marks what has come under a pin since `marked`. Offline, it could not be fetched back."""
-        folder = self._folder
+        workspace = self._workspace
         for _ in range(CATCH_UPS):
             await self.held_off.until_free()
-            base = (await self._parts.fetcher.retrying(folder.present)).tree
+            base = (await self._parts.fetcher.retrying(workspace.present)).tree
             if base.root == marked.root:
                 break
             await self._pins.visit(marked, base, whole.add, with_held=True)
@@ -213,7 +219,7 @@ class Evictor:
         await self.held_off.until_free()
         return marked
 
-    async def _places(self, names: set[Bguid]) -> dict[Bguid, Place]:
+    async def _places(self, names: set[Bguid]) -> dict[Bguid, BlockLocation]:
         places = {}
         for number, name in enumerate(names):
             if (place := self._store.catalog.place(name)) is not None:
@@ -222,7 +228,7 @@ class Evictor:
                 await trio.lowlevel.checkpoint()
         return places
 
-    def _most_recent(self, places: dict[Bguid, Place]) -> set[Bguid]:
+    def _most_recent(self, places: dict[Bguid, BlockLocation]) -> set[Bguid]:
         """What has not been read since the daemon started is older than all that has."""
         uses = self._store.uses or {}
         unused = sorted(places.keys() - uses.keys(), key=lambda name: places[name].position)

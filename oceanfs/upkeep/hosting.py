@@ -10,16 +10,16 @@ from oceanfs.blocks.names import Bguid
 from oceanfs.blocks.table import Table
 from oceanfs.btree.tree import Tree
 from oceanfs.keys.identity import DeviceId
-from oceanfs.net.messages import Held, Hold, HoldVerdict
+from oceanfs.net.messages import HoldReply, HoldRequest, HoldVerdict
 from oceanfs.overlay.holds import Term, now_s, without
+from oceanfs.parts import Replication
 from oceanfs.transfer.differences import for_changes
 from oceanfs.transfer.fetcher import Unavailable
 from oceanfs.transfer.subtree import Walk, blocks_of
-from oceanfs.workspace.workspace import Folder
-from oceanfs.parts import Replication
 from oceanfs.volume.changes import InodeChange
 from oceanfs.volume.inode import Ino
 from oceanfs.volume.records import Records
+from oceanfs.workspace.workspace import Workspace
 
 log = logging.getLogger(__name__)
 
@@ -38,8 +38,8 @@ class _Extent:
 
 
 class Hosting:
-    def __init__(self, parts: Replication, folder: Folder) -> None:
-        self._parts, self._fetcher, self._folder, self._pins = parts, parts.fetcher, folder, folder.pins
+    def __init__(self, parts: Replication, workspace: Workspace) -> None:
+        self._parts, self._fetcher, self._workspace, self._pins = parts, parts.fetcher, workspace, workspace.pins
         self._table = Table(parts.store, "holding", tuple[Term, ...])
         self.terms = self._table.get() or ()
         """Oldest first, which is the order in which they get room."""
@@ -54,30 +54,30 @@ class Hosting:
             self._save(tuple(replace(each, duration_s=min(each.duration_s, duration_s)) for each in self.terms))
             self._pins.recheck()
 
-    async def answer(self, asker: DeviceId, hold: Hold) -> Held:
+    async def answer(self, asker: DeviceId, hold: HoldRequest) -> HoldReply:
         if not hold.duration_s:
             self._save(without(self.terms, asker, hold.top))
-            return Held(hold.request, HoldVerdict.HELD)
-        await self._folder.view.catch_up()
+            return HoldReply(hold.request, HoldVerdict.HELD)
+        await self._workspace.view.catch_up()
         _, longest_s = await self._configured()
         term = Term(asker, hold.top, now_s(), min(hold.duration_s, longest_s))
         try:
             async with self._deciding:
-                tree, others = self._folder.working.base, without(self.terms, asker, hold.top)
+                tree, others = self._workspace.working.base, without(self.terms, asker, hold.top)
                 if sum(each.device == asker for each in others) >= MAX_HOLDS:
-                    return Held(hold.request, HoldVerdict.TOO_MANY)
+                    return HoldReply(hold.request, HoldVerdict.TOO_MANY)
                 if await self._fetcher.retrying(Records(tree).holder, Ino(hold.top)) is None:
-                    return Held(hold.request, HoldVerdict.UNKNOWN)
+                    return HoldReply(hold.request, HoldVerdict.UNKNOWN)
                 if (extent := (await self._fitting(tree, (*others, term))).get(term)) is None:
-                    return Held(hold.request, HoldVerdict.TOO_LARGE)
+                    return HoldReply(hold.request, HoldVerdict.TOO_LARGE)
                 self._save((*without(self.terms, asker, hold.top), term))
         except Unavailable:
-            return Held(hold.request, HoldVerdict.UNKNOWN)
+            return HoldReply(hold.request, HoldVerdict.UNKNOWN)
         try:
             await self._fetcher.fill(extent.roots)
         except Unavailable:
-            return Held(hold.request, HoldVerdict.FETCHING, term.duration_s)
-        return Held(hold.request, HoldVerdict.HELD, term.duration_s)
+            return HoldReply(hold.request, HoldVerdict.FETCHING, term.duration_s)
+        return HoldReply(hold.request, HoldVerdict.HELD, term.duration_s)
 
     async def expire(self) -> None:
         parts = self._parts
@@ -89,7 +89,7 @@ class Hosting:
                     await parts.signal.wait()
 
     async def keep_current(self) -> None:
-        working, covered, revision = self._folder.working, None, -1
+        working, covered, revision = self._workspace.working, None, -1
         while True:
             while not self.terms or (covered and (covered.root, revision) == (working.base.root, self._pins.revision)):
                 await self._parts.signal.wait()

@@ -8,7 +8,7 @@ import trio
 from oceanfs.blocks.survey import check_index, check_packs
 from oceanfs.blocks.table import Table
 from oceanfs.parts import Replication
-from oceanfs.runtime.tasks import Hold
+from oceanfs.runtime.tasks import Pause
 
 BYTES_PER_S = 8 << 20
 TICK_S = 1.0
@@ -28,7 +28,7 @@ class Scrub:
         self._parts, self._store = parts, parts.store
         self._table = Table(parts.store, "scrub", _Progress)
         self.interval_s = 7 * 86_400.0
-        self.held_off = Hold(parts.signal)
+        self.held_off = Pause(parts.signal)
         """So that `fsck` reports what it finds, instead of racing the healing of it."""
 
     async def run(self) -> None:

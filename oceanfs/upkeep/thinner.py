@@ -20,18 +20,22 @@ class Thinner:
         """Each tick acts on what the one before saw. So a version is safe for a tick, however old its time."""
         parts, ledger = self._parts, self._ledger
         while True:
-            policy, seen_ns, below = ledger.roster.retention, parts.pulse.now_ns(), ledger.tip.number
+            policy, seen_ns, below = ledger.roster.retention, parts.heartbeats.now_ns(), ledger.tip.number
             parts.fill.pass_up_to(below)
             await trio.sleep(MIN_TICK_S)
             due_s = trio.current_time() + min((policy.tiers[0].for_s or math.inf) / 4, MAX_TICK_S) - MIN_TICK_S
             await parts.signal.until_changed(lambda: ledger.roster.retention, policy, due_s)
-            if ledger.roster.retention == policy and seen_ns <= parts.pulse.now_ns() and below <= ledger.tip.number:
+            if (
+                ledger.roster.retention == policy
+                and seen_ns <= parts.heartbeats.now_ns()
+                and below <= ledger.tip.number
+            ):
                 furthest_ns = self._last_ns() + MAX_STEP_NS
                 await self._thin(min(seen_ns, furthest_ns), below, regardless=seen_ns > furthest_ns)
 
     async def catch_up(self) -> None:
         """For `gc`. With nobody to confirm its clock, a device believes it up to a day beyond the newest version."""
-        tip, now_ns = self._ledger.tip, self._parts.pulse.now_ns()
+        tip, now_ns = self._ledger.tip, self._parts.heartbeats.now_ns()
         if not self._parts.peers.by_id:
             now_ns = min(now_ns, max(tip.version.body.clock_ns, self._last_ns()) + MAX_STEP_NS)
         await self._thin(now_ns, tip.number)

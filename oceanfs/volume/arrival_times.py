@@ -8,7 +8,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from oceanfs.blocks.store import Change, Store
+from oceanfs.blocks.store import RowChange, Store
 from oceanfs.blocks.table import Table
 from oceanfs.volume.inode import Ino, Inode, Link
 
@@ -53,7 +53,7 @@ class ArrivalTimes:
     def has_been_read(self) -> bool:
         return bool(self._last_ns)
 
-    def rows(self) -> list[Change]:
+    def rows(self) -> list[RowChange]:
         """When a file was last opened, which after a restart stands for every file."""
         is_news, self._saved_ns = self._last_ns != self._saved_ns, self._last_ns
         return [self._last_table.put(b"", self._last_ns)] if is_news else []

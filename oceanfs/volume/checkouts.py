@@ -13,7 +13,7 @@ from oceanfs.volume.layers import Layers, is_local
 from oceanfs.volume.units.repository import DOT_GIT
 
 
-class Place(NamedTuple):
+class CheckoutPath(NamedTuple):
     """A path in a working tree."""
 
     top: Ino
@@ -34,7 +34,7 @@ class Checkouts:
         self._made = {ino for ino in self._made if ino in self._layers.local}
         return bool(self._made)
 
-    def place_of(self, link: Link) -> Place | None:
+    def place_of(self, link: Link) -> CheckoutPath | None:
         """None outside the working trees of shared repositories, and for git's own files."""
         names = list[bytes]()
         for step in (link, *self._layers.ancestry(link.parent)):
@@ -43,14 +43,14 @@ class Checkouts:
             names.append(step.name)
             if (found := self._layers.lookup(step.parent, DOT_GIT)) is not None:
                 key = b"oceanfs.local." + blake3(b"/".join(reversed(names))).digest(16)
-                return None if is_local(found) else Place(step.parent, key)
+                return None if is_local(found) else CheckoutPath(step.parent, key)
         return None
 
-    def note_made(self, ino: Ino, place: Place) -> None:
+    def note_made(self, ino: Ino, place: CheckoutPath) -> None:
         if is_local(ino) and self._layers.local.xattr(*place) is None:
             self._made.add(ino)
 
-    def note_removal(self, ino: Ino, place: Place) -> None:
+    def note_removal(self, ino: Ino, place: CheckoutPath) -> None:
         layers, was_own = self._layers, is_local(ino) and ino not in self._made
         if was_own != (layers.local.xattr(*place) is not None):
             with layers.change():

@@ -27,7 +27,7 @@ class Displaced:
 
 
 @dataclass(frozen=True, slots=True)
-class Conflict:
+class ConflictRecord:
     """Stored on the copy. It also redirects the loser's later updates there."""
 
     original: Ino

@@ -24,7 +24,7 @@ _ENTRY = struct.Struct(">4sI")
 _INODE, _LINK = int(Kind.INODE), int(Kind.LINK)
 
 
-class Act(enum.StrEnum):
+class EditKind(enum.StrEnum):
     CHANGED = "changed"
     """Anything at all. For a directory that includes its entries."""
     RENAMED = "renamed"
@@ -37,7 +37,7 @@ def written_by(device: str, records: Records, earlier: Records | None = None) ->
 
     If the draft amends the result of an `earlier` one, what counts is what the two change together.
     """
-    draft, acts = (earlier or records).draft, dict[Ino, list[Act]]()
+    draft, acts = (earlier or records).draft, dict[Ino, list[EditKind]]()
     before, edits = Records(draft.base), dict(records.draft.edits())
     for key in draft.edited:
         kind = key[PREFIX_BYTES - 1]
@@ -46,9 +46,9 @@ def written_by(device: str, records: Records, earlier: Records | None = None) ->
         elif kind == _LINK and records.draft.get(key) is None and before.draft.get(key) is not None:
             ino, link = ino_in(key), link_in(key[PREFIX_BYTES:])
             if ino in records:
-                acts.setdefault(ino, []).append(Act.RENAMED)
+                acts.setdefault(ino, []).append(EditKind.RENAMED)
             if records.entry(*link) is None and (ino not in records or records[ino].links < before[ino].links):
-                acts.setdefault(link.parent, []).append(Act.REMOVED)
+                acts.setdefault(link.parent, []).append(EditKind.REMOVED)
     for ino, others in acts.items():
         if (inode := records.inode(ino)) is not None:
             editors = _editors_of(ino, inode, others, records, device, before)
@@ -57,15 +57,15 @@ def written_by(device: str, records: Records, earlier: Records | None = None) ->
     return records.draft.base.edited(sorted(edits.items(), key=itemgetter(0)))
 
 
-def _editors_of(ino: Ino, inode: Inode, acts: list[Act], records: Records, device: str, before: Records) -> bytes:
+def _editors_of(ino: Ino, inode: Inode, acts: list[EditKind], records: Records, device: str, before: Records) -> bytes:
     old = before.inode(ino)
     if inode.lineage and (old is None or old.lineage != inode.lineage):  # a save continues the file that it replaced
         replaced = before.holder(Ino(inode.lineage)) or ino
         old = before.inode(replaced)
-        acts = [Act.RENAMED] if old is not None and before.links(replaced) != records.links(ino) else []
+        acts = [EditKind.RENAMED] if old is not None and before.links(replaced) != records.links(ino) else []
     editors = b"" if old is None else old.editors
     if acts or old is None or inode.with_editors(editors) != old:
-        return _advanced(editors, device, (Act.CHANGED, *dict.fromkeys(acts)))
+        return _advanced(editors, device, (EditKind.CHANGED, *dict.fromkeys(acts)))
     return editors
 
 
@@ -74,7 +74,7 @@ def merged_editors(mine: Inode, old: Inode, new: Inode) -> bytes:
     return _joined(_entries_since(old, new), mine.editors)
 
 
-def editors_since(old: Inode | None, new: Inode, act: Act, devices: Iterable[str]) -> list[str]:
+def editors_since(old: Inode | None, new: Inode, act: EditKind, devices: Iterable[str]) -> list[str]:
     """Those of the devices that did this between two states of one file."""
     changed = _entries_since(old, new)
     return [device for device in devices if _tag(device, act) in changed]
@@ -86,7 +86,7 @@ def _entries_since(old: Inode | None, new: Inode) -> dict[bytes, int]:
 
 
 @functools.lru_cache(256)
-def _advanced(editors: bytes, device: str, acts: tuple[Act, ...]) -> bytes:
+def _advanced(editors: bytes, device: str, acts: tuple[EditKind, ...]) -> bytes:
     number = (max(_entries(editors).values(), default=0) + 1) % (1 << 32)
     return _joined({_tag(device, act): number for act in acts}, editors)
 
@@ -100,5 +100,5 @@ def _entries(editors: bytes) -> dict[bytes, int]:
     return dict(_ENTRY.iter_unpack(editors[: len(editors) // _ENTRY.size * _ENTRY.size]))
 
 
-def _tag(device: str, act: Act) -> bytes:
+def _tag(device: str, act: EditKind) -> bytes:
     return blake3(f"{device}\0{act}".encode()).digest(4)

@@ -37,7 +37,7 @@ class Decision(NamedTuple):
     """The path of the directory that the pattern starts from, with its last slash."""
 
 
-class Listing(NamedTuple):
+class ScopeListing(NamedTuple):
     """What patterns need to know of a directory's entries."""
 
     has: Callable[[bytes], bool]
@@ -72,13 +72,13 @@ class Scope(NamedTuple):
         decision = self.decide(name, is_directory=is_directory)
         return decision if decision is not None and decision.rule.excludes else None
 
-    def below(self, name: bytes, listing: Listing) -> "Scope":
+    def below(self, name: bytes, listing: ScopeListing) -> "Scope":
         """The scope of a directory in this one."""
         follows = self.follows_gitignore and name != DOT_GIT
         scope = Scope(self.patterns, follows, self.prefix + name + b"/", self.excluding(name, is_directory=True))
         return scope.without_gitignore() if name == DOT_GIT else scope.listed(listing)
 
-    def listed(self, listing: Listing) -> "Scope":
+    def listed(self, listing: ScopeListing) -> "Scope":
         """With what the directory's own entries change."""
         if not self.follows_gitignore:
             return self
@@ -125,7 +125,7 @@ class Scopes:
             scope = scope.below(link.name, self.listing(ino))
         return scope
 
-    def listing(self, directory: Ino | None) -> Listing:
+    def listing(self, directory: Ino | None) -> ScopeListing:
         """None stands for a directory that is not there yet."""
 
         def find(name: bytes) -> Ino | None:
@@ -136,7 +136,7 @@ class Scopes:
                 return b""
             return self._files.read(ino, 0, MAX_GITIGNORE_BYTES)
 
-        return Listing(lambda name: find(name) is not None, gitignore)
+        return ScopeListing(lambda name: find(name) is not None, gitignore)
 
     def _read_settings(self) -> None:
         shared = self._layers.shared

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from oceanfs.blocks.names import SealedRoot
-from oceanfs.blocks.store import Change
+from oceanfs.blocks.store import RowChange
 from oceanfs.blocks.table import Scratch, Table
 from oceanfs.btree.draft import Draft
 from oceanfs.btree.nodes import Forest, Node, Value
@@ -70,13 +70,13 @@ class Journal:
         shared.forget_recent()
         local.forget_recent()
 
-    def rows_to_restart_at(self, trees: Trees) -> list[Change]:
+    def rows_to_restart_at(self, trees: Trees) -> list[RowChange]:
         local = SealedRoot.of(trees.local.root, self._secret) if trees.local.root else None
         checkout = _Checkout(SealedRoot.of(trees.shared.root, self._secret), local)
         rows = [self._checkout.put(b"", checkout), *self._entries.clear()]
         return [*rows, self._row_for(_Entry(self._pages(trees.withheld), ()))] if trees.withheld else rows
 
-    def _row_for(self, entry: _Entry) -> Change:
+    def _row_for(self, entry: _Entry) -> RowChange:
         self._next += 1
         return self._entries.put((self._next - 1).to_bytes(8), entry)
 

@@ -12,7 +12,7 @@ from collections.abc import Callable
 from itertools import compress
 
 from oceanfs.volume.checkouts import Checkouts
-from oceanfs.volume.conflict import Conflict, conflict_name
+from oceanfs.volume.conflict import ConflictRecord, conflict_name
 from oceanfs.volume.crossing import Crossing
 from oceanfs.volume.files import Files
 from oceanfs.volume.ignore import Ignores
@@ -169,7 +169,7 @@ class Names:
         """Shows a veiled entry again. One that was kept for the other devices is listed as a conflict."""
         shared, ino = self._layers.shared, self._layers.veiled[link]
         if self.vacated.left_at(link, now_ns) is Left.KEPT and shared.conflict(ino) is None:
-            conflict = Conflict(shared.lineage_of(ino), link.name, None, self._device, is_ignored=True)
+            conflict = ConflictRecord(shared.lineage_of(ino), link.name, None, self._device, is_ignored=True)
             with self._layers.change():
                 shared.set_conflict(ino, conflict)
         self.vacated.lift(link)
@@ -271,7 +271,7 @@ class Names:
         copy = Link(link.parent, conflict_name(link.name, self._device, f"{self._numbers.take() & 0xFFFFFFFF:08x}"))
         shared.unlink(ino, link)
         shared.link(ino, copy, now_ns)
-        shared.set_conflict(ino, Conflict(shared.lineage_of(ino), link.name, copy.name, self._device))
+        shared.set_conflict(ino, ConflictRecord(shared.lineage_of(ino), link.name, copy.name, self._device))
         self._files.holder.appeared(copy)
 
     def _move(self, ino: Ino, link: Link, local: bool, now_ns: int | None) -> dict[Ino, Ino]:

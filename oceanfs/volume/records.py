@@ -7,7 +7,7 @@ from oceanfs.btree.draft import Draft
 from oceanfs.btree.nodes import Value
 from oceanfs.btree.tree import Tree
 from oceanfs.encoding.records import decode, encode
-from oceanfs.volume.conflict import Conflict
+from oceanfs.volume.conflict import ConflictRecord
 from oceanfs.volume.inode import ROOT, Ino, Inode, Link
 from oceanfs.volume.keys import PREFIX_BYTES, VOLUME, Kind, ino_in, key_for, link_in, prefix_for
 
@@ -169,11 +169,11 @@ class Records:
         self.erase(ino)
         self.draft.set(key_for(ino, Kind.ALIAS), Value(into.to_bytes(8)))
 
-    def conflict(self, ino: Ino) -> Conflict | None:
+    def conflict(self, ino: Ino) -> ConflictRecord | None:
         value = self.draft.get(key_for(ino, Kind.CONFLICT))
-        return None if value is None else decode(Conflict, value.data)
+        return None if value is None else decode(ConflictRecord, value.data)
 
-    def set_conflict(self, ino: Ino, conflict: Conflict | None) -> None:
+    def set_conflict(self, ino: Ino, conflict: ConflictRecord | None) -> None:
         for record, value in ((self.conflict(ino), None), (conflict, _PRESENT)):
             if record is not None:
                 self.draft.set(key_for(VOLUME, Kind.COPY, record.original.to_bytes(8) + ino.to_bytes(8)), value)

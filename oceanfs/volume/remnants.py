@@ -6,7 +6,7 @@ from collections.abc import Container, Iterator
 from oceanfs.blocks.names import Bguid, MissingBlock, Ref, name_in
 from oceanfs.btree.tree import Tree
 from oceanfs.volume.changes import inode_changes, snapshot_changes
-from oceanfs.volume.conflict import Conflict, conflict_name
+from oceanfs.volume.conflict import ConflictRecord, conflict_name
 from oceanfs.volume.extents import Extent, extents_in
 from oceanfs.volume.inode import MAX_FILE_BYTES, Content, Form, Ino, Link
 from oceanfs.volume.keys import VOLUME, Kind, key_for
@@ -70,7 +70,7 @@ class Remnants:
                 records.unlink(ino, link)
                 records.link(ino, Link(link.parent, copy_name))
                 original = records.lineage_of(ino) if known is None else known.original
-                records.set_conflict(ino, Conflict(original, name, copy_name, self._device, is_incomplete=True))
+                records.set_conflict(ino, ConflictRecord(original, name, copy_name, self._device, is_incomplete=True))
         return is_base_lost or is_incomplete
 
     def _left_of(self, content: Content) -> Content:

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from itertools import count
 
-from oceanfs.volume.conflict import Conflict, conflict_name
+from oceanfs.volume.conflict import ConflictRecord, conflict_name
 from oceanfs.volume.inode import ROOT, Ino, Inode, InodeNumbers, Link
 from oceanfs.volume.layers import Layers
 from oceanfs.volume.records import Records
@@ -34,7 +34,9 @@ def revive(layers: Layers, ino: Ino, place: LastPlace, numbers: InodeNumbers, de
     shared.copy_inode(ino, layers.orphans, ino)
     layers.orphans.erase(ino)
     shared.link(ino, link, now_ns)
-    shared.set_conflict(ino, Conflict(shared.lineage_of(shared.entry(parent, name) or ino), name, copy_name, device))
+    shared.set_conflict(
+        ino, ConflictRecord(shared.lineage_of(shared.entry(parent, name) or ino), name, copy_name, device)
+    )
     return [*made, link]
 
 

@@ -8,7 +8,7 @@ from functools import partial
 from typing import NamedTuple, TypeVar
 
 from oceanfs.blocks.names import MissingBlock, Ref
-from oceanfs.blocks.store import Change
+from oceanfs.blocks.store import RowChange
 from oceanfs.btree.tree import Tree
 from oceanfs.volume.arrival_times import ArrivalTimes
 from oceanfs.volume.carry import carry_open_files, keep_units
@@ -34,7 +34,7 @@ T = TypeVar("T")
 MAX_XATTR_NAMES_BYTES = 65_536
 """What `listxattr` can return."""
 
-Record = Callable[[list[Change]], object]
+Record = Callable[[list[RowChange]], object]
 """Writes these rows to the store, atomically with the caller's own."""
 
 

@@ -6,7 +6,7 @@ Where a secret has to be wrapped, these leave `UNWRAPPED`: a keyless device can 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
-from oceanfs.errors import OceanError
+from oceanfs.errors import NotAllowed
 from oceanfs.history.invitation import AUTOMATIC_VOTERS
 from oceanfs.history.motion import Appointment, Gift, KeyExport, Loan, Motion, NewPolicy, Recall, Retirement, Revocation
 from oceanfs.history.policy import Thinning, with_thinning
@@ -21,10 +21,6 @@ from oceanfs.voting.membership import check_admission, free_name, roster_with
 
 MIN_BYZANTINE_VOTERS = 4
 MAX_RECOVERY_KEYS = 16
-
-
-class NotAllowed(OceanError):
-    pass
 
 
 class AlreadySo(NotAllowed):

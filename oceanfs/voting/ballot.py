@@ -15,9 +15,9 @@ from oceanfs.keys.identity import DeviceId, Identity
 from oceanfs.keys.signed import Signed, sign
 from oceanfs.voting.certificate import Certificate
 from oceanfs.voting.holdings import Holdings
-from oceanfs.voting.minutes import Minutes
 from oceanfs.voting.promises import Promises
 from oceanfs.voting.statement import Act, Statement
+from oceanfs.voting.statement_log import StatementLog
 
 GRACE_S = 0.03
 """How long a round without a winner waits for reachable voters."""
@@ -40,7 +40,7 @@ class Step:
 class Ballot(ABC):
     def __init__(self, identity: Identity, holdings: Holdings) -> None:
         """The caller adds transfers to `holdings`, having persisted them."""
-        self.tip, self.minutes, self.round = holdings.tip, Minutes(holdings.tip), 0
+        self.tip, self.minutes, self.round = holdings.tip, StatementLog(holdings.tip), 0
         self._identity, self._holdings = identity, holdings
         self._promises, self._noted_transfers = Promises(), 0
         self._held: set[Vguid] = set()

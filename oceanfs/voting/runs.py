@@ -5,15 +5,15 @@ from dataclasses import dataclass
 
 from oceanfs.blocks.names import Bguid
 from oceanfs.encoding.shapes import Malformed
-from oceanfs.errors import OceanError
+from oceanfs.errors import NotAllowed, OceanError
 from oceanfs.history.motion import Retirement
 from oceanfs.history.renewal import is_from_member
 from oceanfs.history.roster import Aguid, Role, aguid_for
 from oceanfs.history.units import ALL_UNITS
 from oceanfs.history.update import Update, is_from_writer
-from oceanfs.history.version import Applied, Tip, Version, Vguid
+from oceanfs.history.version import Applied, Tip, VersionRecord, Vguid
 from oceanfs.keys.signed import Digest, Signed
-from oceanfs.voting.amendments import NotAllowed, check_change
+from oceanfs.voting.amendments import check_change
 from oceanfs.voting.certificate import Certificate
 from oceanfs.voting.membership import NotAdmissible
 
@@ -28,7 +28,7 @@ class InvalidRun(OceanError):
 class Run:
     """Consecutive versions that install together. The last one's hash names them all."""
 
-    versions: tuple[Signed[Version], ...]
+    versions: tuple[Signed[VersionRecord], ...]
 
     def __post_init__(self) -> None:
         if not 0 < len(self.versions) <= MAX_RUN_VERSIONS:
@@ -58,7 +58,7 @@ class Commit(Run):
     certificate: Certificate
 
 
-def check_genesis(genesis: Signed[Version], volume: Aguid) -> None:
+def check_genesis(genesis: Signed[VersionRecord], volume: Aguid) -> None:
     first = genesis.body
     if first.change is None or len(first.change.roster.members) != 1:
         raise InvalidRun("Version 0 does not have exactly one member.")
@@ -112,7 +112,7 @@ def _is_stamp_of(stamp: Applied, update: Signed[Update]) -> bool:
     return is_consistent and stamp == Applied.of(update, aborted=stamp.aborted, verdict=stamp.verdict)
 
 
-def _check_chain(versions: Sequence[Signed[Version]], tip: Tip, *, is_takeover: bool) -> None:
+def _check_chain(versions: Sequence[Signed[VersionRecord]], tip: Tip, *, is_takeover: bool) -> None:
     for version in versions:
         said = version.body
         recovered_by = None if said.change is None else said.change.recovered_by

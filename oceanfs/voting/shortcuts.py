@@ -7,7 +7,7 @@ from oceanfs.blocks.names import SealedRoot
 from oceanfs.encoding.records import encode
 from oceanfs.encoding.shapes import Malformed
 from oceanfs.history.roster import Roster
-from oceanfs.history.version import Applied, Tip, Version, Vguid
+from oceanfs.history.version import Applied, Tip, VersionRecord, Vguid
 from oceanfs.keys.identity import DeviceId
 from oceanfs.keys.signed import Signed
 from oceanfs.voting.certificate import Certificate
@@ -41,7 +41,7 @@ class Invalidation:
         versions = []
         for each in self.versions:
             body = tip.successor(each.proposer, each.clock_ns, each.root, each.applied, merge_rules=each.merge_rules)
-            versions.append(Signed.from_plain(Version, (encode(body), each.signature)))
+            versions.append(Signed.from_plain(VersionRecord, (encode(body), each.signature)))
             tip = tip.after(versions[-1])
         return Commit(tuple(versions), self.certificate)
 
@@ -64,7 +64,7 @@ class Leap:
     have vouched for each of those in between.
     """
 
-    base: Signed[Version]
+    base: Signed[VersionRecord]
     commit: Commit
 
     def check(self, tip: Tip) -> None:
@@ -78,7 +78,7 @@ class Leap:
 class Anchor:
     """A version whose name the receiver knows from elsewhere."""
 
-    version: Signed[Version]
+    version: Signed[VersionRecord]
     roster: Roster
 
     def tip(self, vguid: Vguid | None) -> Tip:
@@ -88,7 +88,7 @@ class Anchor:
 
 
 @dataclass(frozen=True, slots=True)
-class Recount:
+class HistoryRequest:
     """Asks for the commits that end at version `last`, back toward version `after`."""
 
     after: int
@@ -96,7 +96,7 @@ class Recount:
 
 
 @dataclass(frozen=True, slots=True)
-class Recounted:
+class HistoryReply:
     anchor: Anchor
     commits: tuple[Commit, ...]
 

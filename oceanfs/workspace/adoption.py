@@ -16,12 +16,12 @@ from oceanfs.keys.identity import Identity
 from oceanfs.keys.secret import VolumeSecret
 from oceanfs.merge.origin import Origin
 from oceanfs.merge.three_way import Merging, merging
+from oceanfs.parts import Replication
 from oceanfs.peers.peers import Peer
+from oceanfs.runtime.tasks import Pause
 from oceanfs.transfer.fetcher import Unavailable
 from oceanfs.transfer.outline import Outline
-from oceanfs.workspace.workspace import Folder
-from oceanfs.parts import Replication
-from oceanfs.runtime.tasks import Hold
+from oceanfs.workspace.workspace import Workspace
 
 log = logging.getLogger(__name__)
 
@@ -37,9 +37,9 @@ async def run_merge(steps: Merging) -> Tree:
 
 
 class Adoption:
-    def __init__(self, identity: Identity, parts: Replication, folder: Folder, collection: Hold) -> None:
-        self._identity, self._parts, self._folder, self._collection = identity, parts, folder, collection
-        self._outline = Outline(folder.forest, parts.fetcher, deep=False)
+    def __init__(self, identity: Identity, parts: Replication, workspace: Workspace, collection: Pause) -> None:
+        self._identity, self._parts, self._workspace, self._collection = identity, parts, workspace, collection
+        self._outline = Outline(workspace.forest, parts.fetcher, deep=False)
         self._adopting = trio.Lock()
 
     async def adopt(self, orphan: Orphan, holder: Peer | None) -> bool:
@@ -61,13 +61,13 @@ class Adoption:
         return is_allowed and is_new and orphan.is_authentic(ledger.tip)
 
     async def _publish(self, orphan: Orphan, holder: Peer | None) -> bool:
-        parts, folder, work, secret = self._parts, self._folder, orphan.work, self._secret_for(orphan)
-        before, after = (Tree(folder.forest, root.open(secret)) for root in (work.before, work.after))
+        parts, workspace, work, secret = self._parts, self._workspace, orphan.work, self._secret_for(orphan)
+        before, after = (Tree(workspace.forest, root.open(secret)) for root in (work.before, work.after))
         for tree in (before, after):
             with suppress(Unavailable):
                 await self._outline.fetch(tree, urgent=True)
-        await folder.view.until_shown()
-        rewinds, current = parts.ledger.rewinds, (await parts.fetcher.retrying(folder.present)).tree
+        await workspace.view.until_shown()
+        rewinds, current = parts.ledger.rewinds, (await parts.fetcher.retrying(workspace.present)).tree
         result = await self._merged(before, after, current, Origin(parts.ledger.roster.name_of(work.author), work.id))
         try:
             await parts.fetcher.fill([name_in(result.root)], holder, urgent=True)
@@ -77,11 +77,11 @@ class Adoption:
                 raise
             await parts.fetcher.write_off_below(name_in(result.root))  # it changed a file that only the lost held
         if is_wanted := rewinds == parts.ledger.rewinds and self._is_wanted(orphan):
-            folder.publisher.submit(current, result, repeats=work.id)
+            workspace.publisher.submit(current, result, repeats=work.id)
         return is_wanted
 
     def _secret_for(self, orphan: Orphan) -> VolumeSecret:
-        known, roster, identity = self._folder.forest.vault.secret, orphan.roster, self._identity
+        known, roster, identity = self._workspace.forest.vault.secret, orphan.roster, self._identity
         if roster is None or identity.id not in roster or not roster[identity.id].wrapped_secret:
             return known
         wrapped, volume = roster[identity.id].wrapped_secret, self._parts.ledger.tip.volume

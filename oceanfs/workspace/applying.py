@@ -17,13 +17,13 @@ from oceanfs.encoding.shapes import Malformed, NewerFormat
 from oceanfs.history.update import Update, work_of
 from oceanfs.history.version import Verdict
 from oceanfs.keys.signed import Digest, Signed
+from oceanfs.ledger.ledger import Ledger
 from oceanfs.merge.origin import Origin
 from oceanfs.merge.set_aside import finding_followed, set_aside
 from oceanfs.merge.three_way import merging
-from oceanfs.workspace.guards import Guard
-from oceanfs.ledger.ledger import Ledger
 from oceanfs.volume.evaluation import deciding
 from oceanfs.volume.inode import FsError
+from oceanfs.workspace.guards import Guard
 
 log = logging.getLogger(__name__)
 
@@ -44,13 +44,13 @@ class Effect(enum.Enum):
 
 
 @dataclass(frozen=True, slots=True)
-class Outcome:
+class ApplyResult:
     tree: Tree
     effect: Effect = Effect.APPLIED
     verdict: Verdict | None = None
 
 
-_Applying = Generator[None, None, Outcome]
+_Applying = Generator[None, None, ApplyResult]
 
 
 class Applier:
@@ -65,15 +65,15 @@ class Applier:
 
     def forget(self) -> None:
         self._key_epoch = self._ledger.roster.key_epoch
-        self._outcomes: Cache[tuple[Ref, Digest], Outcome] = Cache(REMEMBERED_MERGES)
+        self._outcomes: Cache[tuple[Ref, Digest], ApplyResult] = Cache(REMEMBERED_MERGES)
         self._unfinished: dict[tuple[Ref, Digest], _Applying] = {}
 
-    def known_outcome(self, update: Signed[Update], current: Tree) -> Outcome | None:
+    def known_outcome(self, update: Signed[Update], current: Tree) -> ApplyResult | None:
         if self._key_epoch != self._ledger.roster.key_epoch:
             self.forget()
         if update.body.before.name == name_in(current.root) and not update.body.guard:
             with suppress(Malformed):
-                return Outcome(self.tree_at(update.body.after))
+                return ApplyResult(self.tree_at(update.body.after))
         return self._outcomes.get((current.root, update.id))
 
     def work_on(self, update: Signed[Update], current: Tree) -> None:
@@ -101,37 +101,37 @@ class Applier:
                     raise
                 return self._after_failure(update, current, error)
         except NewerFormat:
-            return Outcome(current, Effect.UNREADABLE)
+            return ApplyResult(current, Effect.UNREADABLE)
         except Malformed:  # its roots are not those of trees, so there is nothing to keep
-            return Outcome(current, Effect.FAILED)
+            return ApplyResult(current, Effect.FAILED)
 
-    def _after_failure(self, update: Signed[Update], current: Tree, error: Exception) -> Outcome:
+    def _after_failure(self, update: Signed[Update], current: Tree, error: Exception) -> ApplyResult:
         writer = self._ledger.roster.name_of(update.body.writer)
         if isinstance(error, Malformed):
             log.warning("an update by %s cannot be merged: %s", writer, error)
         else:
             log.error("an update by %s cannot be merged", writer, exc_info=error)
         if update.body.guard:
-            return Outcome(current, Effect.ABORTED, Verdict(errno=errno.EIO))
-        return Outcome(self.with_set_aside(update, current), Effect.FAILED)
+            return ApplyResult(current, Effect.ABORTED, Verdict(errno=errno.EIO))
+        return ApplyResult(self.with_set_aside(update, current), Effect.FAILED)
 
     def _applying(self, update: Signed[Update], current: Tree) -> _Applying:
         made = update.body
         guard = Guard.revealed(made.guard, self._forest.vault.secret) if made.guard else None
         if guard is not None and not guard.holds(current):
-            return Outcome(current, Effect.ABORTED)
+            return ApplyResult(current, Effect.ABORTED)
         before, after = self.tree_at(made.before), self.tree_at(made.after)
         if guard is not None and guard.transaction is not None:
             writer = self._ledger.roster.name_of(made.writer)
             tree, verdict = yield from deciding(
                 guard.transaction, after, current, update.id, made.time_ns, self._lost, writer
             )
-            return Outcome(tree, Effect.ABORTED if verdict.aborts else Effect.APPLIED, verdict)
+            return ApplyResult(tree, Effect.ABORTED if verdict.aborts else Effect.APPLIED, verdict)
         if guard is None and (followed := (yield from finding_followed(made, before, after, current))):
-            return Outcome(set_aside(update, before, after, current, followed))
+            return ApplyResult(set_aside(update, before, after, current, followed))
         origin = Origin(self._ledger.roster.name_of(made.writer), work_of(update))
         tree = yield from merging(before, after, current, origin, self._lost)
-        return Outcome(tree if guard is None else guard.swapped(tree))
+        return ApplyResult(tree if guard is None else guard.swapped(tree))
 
 
 def _is_about_this_device(error: Exception) -> bool:

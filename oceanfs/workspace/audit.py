@@ -15,21 +15,21 @@ from dataclasses import dataclass, field
 import trio
 
 from oceanfs.blocks.names import Bguid, name_in
-from oceanfs.blocks.store import Change
+from oceanfs.blocks.store import RowChange
 from oceanfs.blocks.table import Table
 from oceanfs.btree.tree import Tree
 from oceanfs.encoding.shapes import ADDED, Malformed
 from oceanfs.history.chain import number_key
 from oceanfs.history.update import Update
-from oceanfs.history.version import Version
+from oceanfs.history.version import VersionRecord
 from oceanfs.keys.identity import DeviceId
 from oceanfs.keys.signed import Signed
-from oceanfs.merge.rules import MERGE_RULES
-from oceanfs.workspace.applying import Applier, Effect
 from oceanfs.ledger.ledger import Settled
-from oceanfs.transfer.fetcher import Unavailable
+from oceanfs.merge.rules import MERGE_RULES
 from oceanfs.parts import Replication
+from oceanfs.transfer.fetcher import Unavailable
 from oceanfs.volume.likeness import are_alike
+from oceanfs.workspace.applying import Applier, Effect
 
 log = logging.getLogger(__name__)
 
@@ -48,7 +48,7 @@ class Mismerge:
 
 @dataclass(frozen=True, slots=True)
 class _Due:
-    version: Signed[Version]
+    version: Signed[VersionRecord]
     update: Signed[Update]
 
     @property
@@ -75,7 +75,7 @@ class MergeAudit:
     def roots(self) -> list[Bguid]:
         return [root for due in self._waiting for root in due.update.body.roots]
 
-    def _rows_for(self, settled: Settled) -> list[Change]:
+    def _rows_for(self, settled: Settled) -> list[RowChange]:
         return [self._due.put(due.key, due) for due in self._due_among(settled)]
 
     def _due_among(self, settled: Settled) -> list[_Due]:
@@ -102,7 +102,7 @@ class MergeAudit:
             self._waiting.popleft()
             await trio.lowlevel.checkpoint()
 
-    async def _check(self, version: Signed[Version], update: Signed[Update]) -> None:
+    async def _check(self, version: Signed[VersionRecord], update: Signed[Update]) -> None:
         said, chain, fetcher = version.body, self._chain, self._parts.fetcher
 
         def is_comparable() -> bool:
@@ -129,7 +129,7 @@ class MergeAudit:
         found = Mismerge(said.number, said.proposer, name, None if is_wrong else said.merge_rules)
         self._parts.store.write([self._found.put(b"" if is_wrong else b"unchecked", found)])
 
-    async def _has_tree(self, version: Version, tree: Tree) -> bool:
+    async def _has_tree(self, version: VersionRecord, tree: Tree) -> bool:
         if name_in(tree.root) == version.root.name:
             return True
         if self._parts.ledger.retained.is_kept(version.number):
@@ -137,7 +137,7 @@ class MergeAudit:
                 return await self._parts.fetcher.retrying(are_alike, tree, self._applier.tree_at(version.root))
         return False
 
-    async def _sets_aside(self, version: Version, update: Signed[Update], previous: Tree) -> bool:
+    async def _sets_aside(self, version: VersionRecord, update: Signed[Update], previous: Tree) -> bool:
         """A merge may fail on one device alone. The work is then kept, and `status` says so everywhere."""
         with suppress(Malformed):
             tree = await self._parts.fetcher.retrying(self._applier.with_set_aside, update, previous)
@@ -145,6 +145,6 @@ class MergeAudit:
         return False
 
 
-def _was_merged_before_upgrade(version: Signed[Version], update: Signed[Update]) -> bool:
+def _was_merged_before_upgrade(version: Signed[VersionRecord], update: Signed[Update]) -> bool:
     """An earlier release cannot read today's updates, so a liar cannot use its number for those."""
     return version.body.merge_rules < MERGE_RULES and update.raw[0] < Update.FORMAT

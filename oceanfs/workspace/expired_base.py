@@ -12,32 +12,32 @@ from oceanfs.blocks.names import Bguid, MissingBlock, SealedRoot, name_in
 from oceanfs.blocks.reach import Marking
 from oceanfs.blocks.sealing import children_of
 from oceanfs.btree.tree import Tree
+from oceanfs.consensus.republishing import repeats_of
 from oceanfs.history.orphan import Work
 from oceanfs.history.update import Update, work_of
 from oceanfs.history.version import Tip
 from oceanfs.keys.identity import Identity
 from oceanfs.keys.signed import Digest, Signed
+from oceanfs.ledger.founding import empty_tree
 from oceanfs.merge.origin import Origin
 from oceanfs.merge.three_way import merging
+from oceanfs.parts import Replication
 from oceanfs.peers.peers import Peer
+from oceanfs.runtime.tasks import Pause
 from oceanfs.transfer.fetcher import Unavailable
 from oceanfs.transfer.outline import Outline
-from oceanfs.workspace.workspace import Folder
-from oceanfs.workspace.adoption import run_merge
-from oceanfs.consensus.republishing import repeats_of
-from oceanfs.ledger.founding import empty_tree
-from oceanfs.parts import Replication
-from oceanfs.runtime.tasks import Hold
 from oceanfs.volume.remnants import Remnants
+from oceanfs.workspace.adoption import run_merge
+from oceanfs.workspace.workspace import Workspace
 
 log = logging.getLogger(__name__)
 
 PATIENCE_S, MAX_PATIENCE_S = 1.5, 600
 
 
-class Stranding:
-    def __init__(self, identity: Identity, parts: Replication, folder: Folder, collection: Hold) -> None:
-        self._identity, self._parts, self._folder, self._collection = identity, parts, folder, collection
+class ExpiredBaseRecovery:
+    def __init__(self, identity: Identity, parts: Replication, workspace: Workspace, collection: Pause) -> None:
+        self._identity, self._parts, self._workspace, self._collection = identity, parts, workspace, collection
         self._ledger, self._fetcher = parts.ledger, parts.fetcher
 
     async def run(self) -> None:
@@ -74,17 +74,17 @@ class Stranding:
         if not peers.has_quorum():
             return None
         for peer in peers.all():
-            if peer.held is not None and peer.whereabout is not None and peer.whereabout.complete > number:
+            if peer.held is not None and peer.position is not None and peer.position.complete > number:
                 return peer
         peers.widen()
         return None
 
     async def _publish_again(self, first: Digest, witness: Peer) -> None:
-        parts, ledger, publisher, tip = self._parts, self._ledger, self._folder.publisher, self._ledger.tip
+        parts, ledger, publisher, tip = self._parts, self._ledger, self._workspace.publisher, self._ledger.tip
         works: dict[Digest, Work] = {}
-        rebasing = _Rebasing(parts, self._folder, tip, witness, ledger.roster.name_of(self._identity.id), first)
+        rebasing = _Rebasing(parts, self._workspace, tip, witness, ledger.roster.name_of(self._identity.id), first)
         await rebasing.begin()
-        while self._folder.may_write:
+        while self._workspace.may_write:
             await self._fetcher.retrying(publisher.publish)
             waiting = [each for each in ledger.pending.ready if not each.body.guard and work_of(each) not in works]
             if not (waiting := [each for each in waiting if not ledger.chain.has_work(work_of(each))]):
@@ -95,7 +95,7 @@ class Stranding:
         if first not in ledger.pending or tip.generation != ledger.tip.generation:
             return
         log.warning("%d updates were written on history that has been collected, and are published again", len(works))
-        updates = repeats_of(self._identity, self._folder.forest.vault.secret, tip, works.values())
+        updates = repeats_of(self._identity, self._workspace.forest.vault.secret, tip, works.values())
         ledger.pending.supersede(updates, publisher.rows_to_start_over(tip, updates))
         parts.elections.forget_unheld()
         for peer in parts.peers.all():  # each would go on trying to fetch what it was offered before
@@ -106,12 +106,14 @@ class Stranding:
 class _Rebasing:
     """Applies updates one after another to a version, and leaves out of each result what nobody has."""
 
-    def __init__(self, parts: Replication, folder: Folder, tip: Tip, witness: Peer, device: str, tag: Digest) -> None:
-        self._parts, self._witness, self._secret = parts, witness, folder.forest.vault.secret
+    def __init__(
+        self, parts: Replication, workspace: Workspace, tip: Tip, witness: Peer, device: str, tag: Digest
+    ) -> None:
+        self._parts, self._witness, self._secret = parts, witness, workspace.forest.vault.secret
         self._lost: set[Bguid] = set()
-        self._forest, self._marking = folder.forest, Marking(parts.store)
-        self._merged = self._mended = Tree(folder.forest, tip.version.body.root.open(self._secret))
-        self._outline = Outline(folder.forest, parts.fetcher, deep=True)
+        self._forest, self._marking = workspace.forest, Marking(parts.store)
+        self._merged = self._mended = Tree(workspace.forest, tip.version.body.root.open(self._secret))
+        self._outline = Outline(workspace.forest, parts.fetcher, deep=True)
         self._remnants = Remnants(self._merged, self._lost, device, tag.hex()[:8])
 
     async def begin(self) -> None:

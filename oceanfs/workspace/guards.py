@@ -13,7 +13,7 @@ from oceanfs.volume.transaction import Transaction
 
 
 @dataclass(frozen=True, slots=True)
-class Condition:
+class KeyCondition:
     key: bytes
     data: bytes | None
     """None: the key must be absent."""
@@ -21,14 +21,14 @@ class Condition:
     replacement: bytes | None = None
 
     @classmethod
-    def as_in(cls, tree: Tree, key: bytes) -> "Condition":
+    def as_in(cls, tree: Tree, key: bytes) -> "KeyCondition":
         value = tree.get(key)
         return cls(key, None if value is None else value.data)
 
 
 @dataclass(frozen=True, slots=True)
 class Guard:
-    conditions: tuple[Condition, ...]
+    conditions: tuple[KeyCondition, ...]
     transaction: Transaction | None = None
     """Decided in place of a merge. The update's `after` root then has only its payloads."""
 
@@ -49,7 +49,7 @@ class Guard:
         return secret.hide_key(encode(self), b"guard")
 
     def holds(self, tree: Tree) -> bool:
-        return all(Condition.as_in(tree, each.key).data == each.data for each in self.conditions)
+        return all(KeyCondition.as_in(tree, each.key).data == each.data for each in self.conditions)
 
     def swapped(self, tree: Tree) -> Tree:
         swaps = {each.key: each.replacement for each in self.conditions if each.swaps}

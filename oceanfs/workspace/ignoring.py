@@ -10,17 +10,17 @@ from functools import partial
 import trio
 
 from oceanfs.blocks.names import Ref
-from oceanfs.merge.units.git.entries import Unreadable
+from oceanfs.merge.units.git.entries import UnreadableRepository
 from oceanfs.merge.units.git.layout import INDEX
+from oceanfs.parts import Replication
 from oceanfs.transfer.fetcher import RETRY_S, Unavailable
 from oceanfs.transfer.subtree import shown
-from oceanfs.parts import Replication
-from oceanfs.workspace.tracked import Tracked
-from oceanfs.workspace.view import View
 from oceanfs.volume.inode import Ino, Link
 from oceanfs.volume.units.repository import Repository
 from oceanfs.volume.use import Command
 from oceanfs.volume.working import WorkingCopy
+from oceanfs.workspace.tracked import Tracked
+from oceanfs.workspace.view import View
 
 log = logging.getLogger(__name__)
 
@@ -92,7 +92,7 @@ class Ignoring:
     async def _share_tracked(self, directory: Ino) -> None:
         try:
             listed = await self._retrying(self._tracked.listed_in, directory)
-        except Unreadable as error:
+        except UnreadableRepository as error:
             path = shown(await self._retrying(self._working.layers.shared.path_of, directory))
             log.warning("files that %s tracks stay local if a pattern matches them. %s", path, error)
             return

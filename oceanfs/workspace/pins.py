@@ -10,10 +10,10 @@ from oceanfs.blocks.names import Bguid, name_in
 from oceanfs.blocks.table import Table
 from oceanfs.btree.tree import Tree
 from oceanfs.errors import OceanError
+from oceanfs.parts import Replication
 from oceanfs.transfer.differences import for_changes
 from oceanfs.transfer.fetcher import Unavailable
 from oceanfs.transfer.subtree import NoSuchPath, blocks_of, shown, visit_below
-from oceanfs.parts import Replication
 from oceanfs.volume.changes import InodeChange
 from oceanfs.volume.inode import Ino
 from oceanfs.volume.records import Records

@@ -6,19 +6,19 @@ from dataclasses import replace
 import trio
 
 from oceanfs.blocks.names import SealedRoot
-from oceanfs.history.version import Applied, RosterChange, Tip, Version
+from oceanfs.history.version import Applied, RosterChange, Tip, VersionRecord
 from oceanfs.keys.identity import Identity
 from oceanfs.keys.secret import VolumeSecret
 from oceanfs.keys.signed import Signed, sign
-from oceanfs.merge.rules import MERGE_RULES
-from oceanfs.workspace.applying import Effect
-from oceanfs.workspace.stacking import Stack
-from oceanfs.transfer.fetcher import RETRY_S, Unavailable
 from oceanfs.ledger.keyring import with_secrets
+from oceanfs.merge.rules import MERGE_RULES
 from oceanfs.parts import Replication
+from oceanfs.transfer.fetcher import RETRY_S, Unavailable
 from oceanfs.voting.amendments import amended
 from oceanfs.voting.currency import is_scattered
 from oceanfs.voting.runs import MAX_RUN_VERSIONS, Candidate
+from oceanfs.workspace.applying import Effect
+from oceanfs.workspace.stacking import Stack
 
 DEFERENCE_S = 0.2
 """How long to leave others' work for its authors to propose."""
@@ -72,7 +72,7 @@ class Proposer:
         ):
             return False
         has_updates = len(ledger.pending.ready) > len(self._stack.waiting)
-        work = has_updates or parts.admissions.waiting() or parts.standing.renewals or ledger.holdings.transfers
+        work = has_updates or parts.admissions.waiting() or parts.eligibility.renewals or ledger.holdings.transfers
         return bool(work or parts.motions.next_for(self._identity.id))
 
     def _has_own_work(self) -> bool:
@@ -88,14 +88,14 @@ class Proposer:
         """A version for each update, so that the states in between are kept, and each has one author."""
         own_id, tip, now_ns = self._identity.id, self._ledger.tip, self._parts.peers.time_ns(self._ledger.tip)
         applied = self._stack.applied(_MAX_UPDATES)
-        versions: list[Signed[Version]] = []
+        versions: list[Signed[VersionRecord]] = []
         for update, outcome in applied:
             root, time_ns = SealedRoot.of(outcome.tree.root, self._secret), min(update.body.time_ns, now_ns)
             stamp = Applied.of(update, aborted=outcome.effect is Effect.ABORTED, verdict=outcome.verdict)
             version = tip.successor(own_id, time_ns, root, (stamp,), merge_rules=MERGE_RULES)
             versions.append(sign(self._identity, version))
             tip = tip.after(versions[-1])
-        change, renewals = self._change(tip), tuple(self._parts.standing.renewals.values())
+        change, renewals = self._change(tip), tuple(self._parts.eligibility.renewals.values())
         if change or renewals:
             last = tip.successor(own_id, now_ns, tip.version.body.root, (), change, renewals, merge_rules=MERGE_RULES)
             versions.append(sign(self._identity, last))

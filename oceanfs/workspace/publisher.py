@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import trio
 
 from oceanfs.blocks.names import MissingBlock, SealedRoot
-from oceanfs.blocks.store import Change
+from oceanfs.blocks.store import RowChange
 from oceanfs.blocks.table import Table
 from oceanfs.btree.tree import Tree
 from oceanfs.errors import OceanError
@@ -16,12 +16,12 @@ from oceanfs.history.vector import Vector
 from oceanfs.history.version import Tip
 from oceanfs.keys.identity import Identity
 from oceanfs.keys.signed import Digest, Signed, sign
-from oceanfs.workspace.guards import Guard
-from oceanfs.transfer.fetcher import Unavailable
 from oceanfs.parts import Replication
-from oceanfs.workspace.timeline import Timeline
+from oceanfs.transfer.fetcher import Unavailable
 from oceanfs.volume.merges import forget_merges
 from oceanfs.volume.working import WorkingCopy
+from oceanfs.workspace.guards import Guard
+from oceanfs.workspace.timeline import Timeline
 
 QUIET_S, QUIET_SHARE = 0.003, 1 / 20
 """A burst has ended after a pause this long, or of this share of its length: each look holds up the mount."""
@@ -61,7 +61,7 @@ class Publisher:
         if self._state.previous is not None and self._parts.ledger.pending.was_voided(self._state.previous):
             self._state = _Authorship(self._parts.ledger.pending.vector, None)
 
-    def rows_to_start_over(self, tip: Tip, updates: list[Signed[Update]]) -> list[Change]:
+    def rows_to_start_over(self, tip: Tip, updates: list[Signed[Update]]) -> list[RowChange]:
         """For a new generation, of which these updates are this device's first."""
         seen = tip.version.body.vector
         if updates:
@@ -98,7 +98,7 @@ class Publisher:
         self,
         before: Tree,
         after: Tree,
-        along: list[Change] | None = None,
+        along: list[RowChange] | None = None,
         *,
         drops_history: bool = False,
         guard: Guard | None = None,
@@ -143,7 +143,7 @@ class Publisher:
         if not self._parts.ledger.roster.may_write(self._identity.id):
             raise OceanError("This device is a reader and cannot change the volume; do that on a writer.")
 
-    def note_seen(self, seen: Vector, along: list[Change]) -> None:
+    def note_seen(self, seen: Vector, along: list[RowChange]) -> None:
         """The working copy now includes all of `seen`. With no rows to go along, nothing need be written."""
         state = _Authorship(seen, self._state.previous)
         if along:

@@ -18,19 +18,19 @@ from oceanfs.blocks.names import Ref
 from oceanfs.blocks.table import Table
 from oceanfs.merge.conflicts import OpenConflict, open_conflicts
 from oceanfs.merge.contents import merge_stamp, written
-from oceanfs.workspace.user_commands import MAX_OUTPUT_BYTES, CommandFailed, Workbench, as_argument, placeholders_in
-from oceanfs.workspace.side_edit import SideEdit
+from oceanfs.parts import Replication
+from oceanfs.runtime.tasks import Pause
 from oceanfs.transfer.fetcher import Unavailable
 from oceanfs.transfer.subtree import shown
-from oceanfs.workspace.workspace import Folder
-from oceanfs.parts import Replication
-from oceanfs.runtime.tasks import Hold
 from oceanfs.volume.companions import companions
 from oceanfs.volume.extents import read_content
 from oceanfs.volume.file_draft import SPILL_BYTES
 from oceanfs.volume.ignore import Ignores
 from oceanfs.volume.inode import Content, Ino, Inode, Mark
 from oceanfs.volume.records import Records
+from oceanfs.workspace.side_edit import SideEdit
+from oceanfs.workspace.user_commands import MAX_OUTPUT_BYTES, CommandFailed, CommandRunner, as_argument, placeholders_in
+from oceanfs.workspace.workspace import Workspace
 
 log = logging.getLogger(__name__)
 
@@ -59,9 +59,9 @@ class _Case:
         return merge_stamp("resolver", self.sides)
 
 
-class Settling:
-    def __init__(self, parts: Replication, folder: Folder, held_off: Hold, workbench: Workbench) -> None:
-        self._parts, self._folder, self._held_off, self._workbench = parts, folder, held_off, workbench
+class ResolverRunner:
+    def __init__(self, parts: Replication, workspace: Workspace, held_off: Pause, runner: CommandRunner) -> None:
+        self._parts, self._workspace, self._held_off, self._runner = parts, workspace, held_off, runner
         self._retrying = parts.fetcher.retrying
         self._resolvers: list[tuple[Ignores, Resolver]] = []
         self._hook: tuple[str, ...] = ()
@@ -85,18 +85,20 @@ class Settling:
 
     @property
     def has_resolving_to_do(self) -> bool:
-        return bool(self._resolvers) and self._folder.may_write and self._examined != self._folder.working.base.root
+        return (
+            bool(self._resolvers) and self._workspace.may_write and self._examined != self._workspace.working.base.root
+        )
 
     async def run(self) -> None:
-        await trio.to_thread.run_sync(shutil.rmtree, self._workbench.directory, True)
-        working, signal = self._folder.working, self._parts.signal
+        await trio.to_thread.run_sync(shutil.rmtree, self._runner.directory, True)
+        working, signal = self._workspace.working, self._parts.signal
         while True:
             await signal.until(self._is_due)
             if await self._conflicts():
                 await trio.sleep(QUIET_S)
             root, rules, peers_revision = working.base.root, self._resolvers, self._parts.peers.revision
             self._stuck_at = None
-            for conflict in (self._folder.may_write and await self._conflicts()) or ():
+            for conflict in (self._workspace.may_write and await self._conflicts()) or ():
                 try:
                     await self._resolve(conflict)
                 except Unavailable:
@@ -118,12 +120,12 @@ class Settling:
 
     def _is_due(self) -> bool:
         has_new_chance = self._stuck_at not in (None, self._parts.peers.revision)
-        has_news = self._examined != self._folder.working.base.root
+        has_news = self._examined != self._workspace.working.base.root
         return bool(self._resolvers or self._hook) and (has_news or has_new_chance)
 
     async def _conflicts(self) -> list[OpenConflict] | None:
         try:
-            return await self._retrying(open_conflicts, Records(self._folder.working.base))
+            return await self._retrying(open_conflicts, Records(self._workspace.working.base))
         except Unavailable:
             return None
 
@@ -132,11 +134,11 @@ class Settling:
         matching = (each for paths, each in self._resolvers if paths.match(conflict.path, is_directory=False))
         if (resolver := next(matching, None)) is None or conflict.copy_link is None or conflict.is_incomplete:
             return
-        case = await self._retrying(_case, Records(self._folder.working.base), conflict)
+        case = await self._retrying(_case, Records(self._workspace.working.base), conflict)
         if case is None or conflict.path + case.stamp in self._tried:
             return
-        with self._held_off(), self._workbench.place() as place:
-            edit = await self._retrying(SideEdit, self._folder)
+        with self._held_off(), self._runner.place() as place:
+            edit = await self._retrying(SideEdit, self._workspace)
             if await edit.do(_case, edit.records, conflict) != case:
                 return
             try:
@@ -144,7 +146,7 @@ class Settling:
                     data = await self._run(resolver, conflict.path, case, place)
                 if self._running.cancelled_caught:
                     return
-                self._folder.require_room(len(data))
+                self._workspace.require_room(len(data))
             except (CommandFailed, OSError) as failure:
                 log.warning("the conflict copy of %s stays: %s", shown(conflict.path), failure)
                 self._tried.add(conflict.path + case.stamp)
@@ -165,10 +167,10 @@ class Settling:
             content = Content() if side is None else side.content
             with files[name].open("wb") as file:
                 for offset in range(0, content.size_bytes, SPILL_BYTES):
-                    data = await self._retrying(read_content, self._folder.forest, content, offset, SPILL_BYTES)
+                    data = await self._retrying(read_content, self._workspace.forest, content, offset, SPILL_BYTES)
                     await trio.to_thread.run_sync(file.write, data)
         values = {"path": as_argument(path), **{name: os.fsencode(file) for name, file in files.items()}}
-        await self._workbench.run(resolver.command, values, place, resolver.timeout_s)
+        await self._runner.run(resolver.command, values, place, resolver.timeout_s)
         has_output = "output" in placeholders_in(resolver.command)
         return await trio.to_thread.run_sync(_result, files["output"] if has_output else place / "stdout", has_output)
 
@@ -183,9 +185,9 @@ class Settling:
                 if not placeholders_in(hook):
                     hook += tuple(f"{{{name}}}" for name in HOOK_PLACEHOLDERS)
                 try:
-                    with self._workbench.place() as place:
+                    with self._runner.place() as place:
                         values = dict(zip(HOOK_PLACEHOLDERS, words, strict=True))
-                        await self._workbench.run(hook, values, place, HOOK_TIMEOUT_S)
+                        await self._runner.run(hook, values, place, HOOK_TIMEOUT_S)
                 except CommandFailed as failure:
                     log.warning("the conflict hook failed: %s", failure)
                 self._parts.store.write([self._told.put(key, True)])

@@ -6,9 +6,9 @@ from typing import ParamSpec, TypeVar
 import trio
 
 from oceanfs.transfer.fetcher import RETRY_S
-from oceanfs.workspace.workspace import Folder
 from oceanfs.volume.editors import written_by
 from oceanfs.volume.records import Records
+from oceanfs.workspace.workspace import Workspace
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -21,10 +21,10 @@ class SideEdit:
     kernel's caches are invalidated, with no code of its own for either.
     """
 
-    def __init__(self, folder: Folder) -> None:
-        folder.publisher.check_may_write()
-        self._folder = folder
-        self.records = Records(folder.present().tree)
+    def __init__(self, workspace: Workspace) -> None:
+        workspace.publisher.check_may_write()
+        self._workspace = workspace
+        self.records = Records(workspace.present().tree)
 
     async def do(self, step: Callable[P, T], *args: P.args, **kwargs: P.kwargs) -> T:
         draft = self.records.draft
@@ -37,19 +37,19 @@ class SideEdit:
                 draft.roll_back(0)
                 raise
 
-        return await self._folder.fetcher.retrying(attempt)
+        return await self._workspace.fetcher.retrying(attempt)
 
     async def publish(self) -> bool:
         """Whether anything had changed. The edit may go on afterwards."""
         draft = self.records.draft
-        after = await self._folder.fetcher.retrying(written_by, self._folder.device_name, self.records)
+        after = await self._workspace.fetcher.retrying(written_by, self._workspace.device_name, self.records)
         changed = after.root != draft.base.root
         if changed:
-            self._folder.publisher.submit(draft.base, after)
+            self._workspace.publisher.submit(draft.base, after)
         draft.reset(after)
-        await self._folder.publisher.make_durable()
-        while not self._folder.view.is_stalled:
+        await self._workspace.publisher.make_durable()
+        while not self._workspace.view.is_stalled:
             with trio.move_on_after(RETRY_S):
-                await self._folder.view.catch_up()
+                await self._workspace.view.catch_up()
                 break
         return changed

@@ -6,8 +6,8 @@ from oceanfs.btree.tree import Tree
 from oceanfs.history.update import Update, work_of
 from oceanfs.history.vector import Vector
 from oceanfs.keys.signed import Digest, Signed
-from oceanfs.workspace.applying import Applier, Effect, Outcome
 from oceanfs.ledger.ledger import Ledger
+from oceanfs.workspace.applying import Applier, ApplyResult, Effect
 
 
 class Stack:
@@ -23,7 +23,7 @@ class Stack:
         self._applier = applier or Applier(ledger, forest, ())
         self._order: list[Signed[Update]] | None = None
         self._trees: list[Tree] = []
-        self._applied: list[tuple[Signed[Update], Outcome]] = []
+        self._applied: list[tuple[Signed[Update], ApplyResult]] = []
         self._waiting: dict[Digest, Signed[Update]] = {}
         self._done: set[Digest] = set()
         self.vector = Vector()
@@ -40,7 +40,7 @@ class Stack:
             self._order, self._applied, self._waiting, self._done = self._ledger.pending.ready, [], {}, set()
         return self._trees
 
-    def applied(self, limit: int | None = None) -> list[tuple[Signed[Update], Outcome]]:
+    def applied(self, limit: int | None = None) -> list[tuple[Signed[Update], ApplyResult]]:
         """The updates so far applied, in order."""
         self.trees()
         return self._applied[:limit]
@@ -78,10 +78,10 @@ class Stack:
             pass
         return self._trees[-1]
 
-    def _known_outcome(self, update: Signed[Update], current: Tree) -> Outcome | None:
+    def _known_outcome(self, update: Signed[Update], current: Tree) -> ApplyResult | None:
         made, work = update.body, work_of(update)
         if self._waiting and not made.is_ready(self.vector, lambda previous: previous not in self._waiting):
-            return Outcome(current, Effect.UNREADABLE)
+            return ApplyResult(current, Effect.UNREADABLE)
         if work in self._done or self._ledger.chain.has_work(work) or (made.guard and not self._guarded):
-            return Outcome(current)
+            return ApplyResult(current)
         return self._applier.known_outcome(update, current)

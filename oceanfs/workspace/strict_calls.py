@@ -15,13 +15,13 @@ from oceanfs.btree.tree import Tree
 from oceanfs.errors import OceanError
 from oceanfs.keys.identity import DeviceId
 from oceanfs.keys.signed import Digest
-from oceanfs.workspace.guards import Guard
 from oceanfs.ledger.ledger import Fate
-from oceanfs.transfer.fetcher import RETRY_S, Unavailable
-from oceanfs.workspace.workspace import Folder
 from oceanfs.parts import Replication
+from oceanfs.transfer.fetcher import RETRY_S, Unavailable
 from oceanfs.volume.inode import FsError, Ino, Link
 from oceanfs.volume.records import Records
+from oceanfs.workspace.guards import Guard
+from oceanfs.workspace.workspace import Workspace
 
 
 class NoQuorum(Unavailable):
@@ -37,11 +37,11 @@ class Creation:
     size_bytes: int
 
 
-class Agreement:
+class StrictCalls:
     """Nothing here waits for the kernel's caches to be invalidated: a request that calls it may hold their locks."""
 
-    def __init__(self, own_id: DeviceId, parts: Replication, folder: Folder) -> None:
-        self._own_id, self._parts, self._folder, self._ledger = own_id, parts, folder, parts.ledger
+    def __init__(self, own_id: DeviceId, parts: Replication, workspace: Workspace) -> None:
+        self._own_id, self._parts, self._workspace, self._ledger = own_id, parts, workspace, parts.ledger
         self.timeout_s = 5.0
         self._table = Table(parts.store, "abandoned", Creation)
         self._abandoned: dict[Digest, Creation | None] = {Digest(id): self._table[id] for id in self._table.keys_from()}
@@ -53,7 +53,7 @@ class Agreement:
         async def wait() -> None:
             await self._parts.freshness.catch_up()
             await self._parts.signal.until(lambda: not any(self._abandoned.values()))
-            await self._folder.view.until_shown()
+            await self._workspace.view.until_shown()
 
         await self._in_time(wait)
 
@@ -62,17 +62,17 @@ class Agreement:
 
         async def wait() -> None:
             await self._parts.signal.until(lambda: not self._abandoned)
-            await self._folder.view.until_shown()
+            await self._workspace.view.until_shown()
 
         await self._in_time(wait)
 
     async def flush(self) -> None:
         """Waits until all written here has committed."""
-        await self._folder.publisher.publish_durably()
+        await self._workspace.publisher.publish_durably()
         own = [each.id for each in self._ledger.pending if each.body.writer == self._own_id and not each.body.guard]
         if own:
             await self._in_time(partial(self._parts.signal.until, lambda: all(map(self._is_decided, own))))
-        if self._folder.may_write:
+        if self._workspace.may_write:
             self._require_role()  # losing it voids what was pending
 
     async def commit(self, before: Tree, after: Tree, guard: Guard, made: Creation | None = None) -> bool:
@@ -80,11 +80,11 @@ class Agreement:
 
         async def wait() -> None:
             await self._parts.signal.until(lambda: self._is_decided(update))
-            await self._folder.view.until_shown()
+            await self._workspace.view.until_shown()
 
         self._require_hope()
         self._require_role()
-        update = self._folder.publisher.submit(before, after, guard=guard)
+        update = self._workspace.publisher.submit(before, after, guard=guard)
         try:
             await self._in_time(wait)
         except BaseException:
@@ -103,7 +103,7 @@ class Agreement:
         while True:
             await signal.until(lambda: any(map(self._is_decided, self._abandoned)))
             decided = list(filter(self._is_decided, self._abandoned))
-            await self._folder.view.until_shown()
+            await self._workspace.view.until_shown()
             try:
                 for update in decided:
                     if (made := self._abandoned[update]) is not None:
@@ -115,13 +115,13 @@ class Agreement:
 
     def _undo(self, update: Digest, made: Creation) -> None:
         """What another device has put to use meanwhile stays."""
-        records, link = Records(self._folder.present().tree), Link(made.parent, made.name)
+        records, link = Records(self._workspace.present().tree), Link(made.parent, made.name)
         inode = records.inode(made.ino) if records.entry(*link) == made.ino else None
         is_unused = inode is not None and (inode.content.size_bytes, inode.children) == (made.size_bytes, 0)
         is_ours = self._ledger.status_of(update) is Fate.COMMITTED and self._ledger.roster.may_write(self._own_id)
         if is_unused and is_ours:
             records.remove(made.ino, link, time.time_ns())
-            self._folder.publisher.submit(records.draft.base, records.draft.tree(), [self._table.delete(update)])
+            self._workspace.publisher.submit(records.draft.base, records.draft.tree(), [self._table.delete(update)])
         else:
             self._parts.store.write([self._table.delete(update)])
 

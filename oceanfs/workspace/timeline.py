@@ -6,18 +6,18 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 
 from oceanfs.blocks.names import Bguid, SealedRoot
-from oceanfs.blocks.store import Change, Store
+from oceanfs.blocks.store import RowChange, Store
 from oceanfs.blocks.table import Table
 from oceanfs.encoding.shapes import MAX_INTEGER
 from oceanfs.history.chain import MissingVersion
 from oceanfs.history.update import Update
 from oceanfs.keys.signed import Digest, Signed
 from oceanfs.ledger.ledger import Fate, Ledger
-from oceanfs.workspace.stacking import Stack
 from oceanfs.volume.merges import state_with_side
 from oceanfs.volume.records import Records
 from oceanfs.volume.snapshots import Past, find_snapshot
 from oceanfs.volume.when import BadWhen, Moment, Name, Number, VguidPrefix, no_such_snapshot, parse_when
+from oceanfs.workspace.stacking import Stack
 
 
 @dataclass(frozen=True, slots=True)
@@ -38,7 +38,7 @@ class Timeline:
         self._own_states = Table(store, "moment", _OwnState)
         self._recorded: list[Bguid] | None = None
 
-    def row_for(self, update: Signed[Update]) -> Change:
+    def row_for(self, update: Signed[Update]) -> RowChange:
         """Records what this device showed as it published, so that time spent offline has a history too."""
         made = update.body
         if self._recorded is not None:

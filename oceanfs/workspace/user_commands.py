@@ -39,7 +39,7 @@ def as_argument(path: bytes) -> bytes:
 
 
 @dataclass(frozen=True, slots=True)
-class Workbench:
+class CommandRunner:
     directory: Path
     """Private, and outside the mount."""
     mountpoints: Callable[[], list[Path]]

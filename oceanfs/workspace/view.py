@@ -11,18 +11,18 @@ from oceanfs.blocks.names import MissingBlock
 from oceanfs.btree.tree import Tree
 from oceanfs.encoding.shapes import NewerFormat
 from oceanfs.history.vector import Vector
-from oceanfs.workspace.stacking import Stack
+from oceanfs.parts import Replication
 from oceanfs.transfer.differences import for_changes
 from oceanfs.transfer.fetcher import RETRY_S, Unavailable
 from oceanfs.transfer.outline import Outline
-from oceanfs.workspace.moves import Arrival, Move
-from oceanfs.parts import Replication
-from oceanfs.workspace.publisher import MAX_DELAY_S, Publisher
 from oceanfs.volume.changes import InodeChange
 from oceanfs.volume.inode import Link
 from oceanfs.volume.records import Records
 from oceanfs.volume.strays import directories_with_local_entries
 from oceanfs.volume.working import WorkingCopy
+from oceanfs.workspace.moves import Arrival, Move
+from oceanfs.workspace.publisher import MAX_DELAY_S, Publisher
+from oceanfs.workspace.stacking import Stack
 
 LONG_BACKLOG_UPDATES = 64
 COMMIT_PATIENCE_S = 3.0

@@ -7,14 +7,14 @@ import trio
 
 from oceanfs.blocks.names import MissingBlock
 from oceanfs.blocks.table import Table
-from oceanfs.transfer.fetcher import RETRY_S, Unavailable
 from oceanfs.parts import Replication
-from oceanfs.workspace.publisher import Publisher
+from oceanfs.transfer.fetcher import RETRY_S, Unavailable
 from oceanfs.volume.settings import Setting, owners_of, read_setting, write_setting
 from oceanfs.volume.working import WorkingCopy
+from oceanfs.workspace.publisher import Publisher
 
 
-class VolumeSettings:
+class SharedSettings:
     def __init__(self, parts: Replication, working: WorkingCopy, publisher: Publisher, device: str) -> None:
         self._parts, self._working, self._publisher, self._device = parts, working, publisher, device
         self._carried = Table(parts.store, "carried", tuple[str, ...])

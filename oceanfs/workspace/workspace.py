@@ -6,9 +6,10 @@ from collections.abc import Awaitable, Callable
 from contextlib import suppress
 
 from oceanfs.blocks.names import Bguid, MissingBlock, Ref, name_in
-from oceanfs.blocks.store import Change
+from oceanfs.blocks.store import RowChange
 from oceanfs.btree.nodes import Forest
 from oceanfs.btree.tree import Tree
+from oceanfs.consensus.republishing import republished
 from oceanfs.encoding.shapes import Malformed
 from oceanfs.errors import OceanError
 from oceanfs.history.orphan import Orphan
@@ -16,33 +17,32 @@ from oceanfs.history.update import Update
 from oceanfs.history.version import Tip
 from oceanfs.keys.identity import Identity
 from oceanfs.keys.signed import Signed
-from oceanfs.merge.set_aside import list_set_aside
-from oceanfs.workspace.applying import Applier
-from oceanfs.workspace.audit import MergeAudit, Mismerge
-from oceanfs.workspace.proposer import Proposer
-from oceanfs.workspace.stacking import Stack
-from oceanfs.workspace.databases import fetch_changed_databases
-from oceanfs.transfer.subtree import NoSuchPath, shown
-from oceanfs.consensus.republishing import republished
-from oceanfs.workspace.ignoring import Ignoring
-from oceanfs.workspace.pins import Pins
 from oceanfs.ledger.keyring import Keyring
+from oceanfs.merge.set_aside import list_set_aside
 from oceanfs.parts import Replication
-from oceanfs.workspace.publisher import Publisher
-from oceanfs.workspace.timeline import Timeline
-from oceanfs.workspace.view import View
-from oceanfs.workspace.volume_settings import VolumeSettings
+from oceanfs.transfer.subtree import NoSuchPath, shown
 from oceanfs.volume.inode import Ino, InodeNumbers
 from oceanfs.volume.records import Records
 from oceanfs.volume.snapshots import Past, Unmerged, add_snapshot, delete_snapshot, find_snapshot
 from oceanfs.volume.when import BadWhen, check_snapshot_name
 from oceanfs.volume.working import WorkingCopy
+from oceanfs.workspace.applying import Applier
+from oceanfs.workspace.audit import MergeAudit, Mismerge
+from oceanfs.workspace.databases import fetch_changed_databases
+from oceanfs.workspace.ignoring import Ignoring
+from oceanfs.workspace.pins import Pins
+from oceanfs.workspace.proposer import Proposer
+from oceanfs.workspace.publisher import Publisher
+from oceanfs.workspace.stacking import Stack
+from oceanfs.workspace.timeline import Timeline
+from oceanfs.workspace.view import View
+from oceanfs.workspace.volume_settings import SharedSettings
 
 _KEY_BYTES = 256
 """About what a changed key costs, in the journal and then in the tree."""
 
 
-class Folder:
+class Workspace:
     def __init__(self, identity: Identity, parts: Replication, forest: Forest, keyring: Keyring) -> None:
         self._ledger, self.fetcher, self.foreground = parts.ledger, parts.fetcher, parts.foreground
         self._identity, self.keyring, self._signal = identity, keyring, parts.signal
@@ -57,7 +57,7 @@ class Folder:
         self.publisher = Publisher(identity, parts, self.working, self.timeline)
         self.view = View(parts, self.working, self._stack, self.publisher)
         self.ignoring = Ignoring(parts, self.working, self.view)
-        self.settings = VolumeSettings(parts, self.working, self.publisher, self.device_name)
+        self.settings = SharedSettings(parts, self.working, self.publisher, self.device_name)
         self._proposer = Proposer(identity, parts, self._proposal, secret)
         self._audit = MergeAudit(identity.id, parts, self._applier, self._keep_as_snapshot)
         parts.branches.republish = self._republish
@@ -182,7 +182,7 @@ class Folder:
             add_snapshot(self.working.layers.shared, name.encode(), Past(tree, max(time.time_ns(), 0), None))
         self.working.save()
 
-    def _republish(self, base: int, tip: Tip) -> tuple[list[Signed[Update]], list[Orphan], list[Change]]:
+    def _republish(self, base: int, tip: Tip) -> tuple[list[Signed[Update]], list[Orphan], list[RowChange]]:
         self.publisher.publish()
         self.keyring.follow(tip.roster)
         self._applier.forget()

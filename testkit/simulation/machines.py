@@ -13,11 +13,11 @@ import trio
 from pytest import MonkeyPatch
 
 from oceanfs.blocks import index
+from oceanfs.connections import connections
 from oceanfs.keys.identity import DeviceId
 from oceanfs.net import channel
 from oceanfs.net.address import DEFAULT_PORT, Address
 from oceanfs.net.sockets import Disconnected
-from oceanfs.connections import connections
 from testkit.simulation.geography import Place
 
 EPOCH_NS = 1_800_000_000 * 10**9

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from itertools import pairwise
 
-from oceanfs.dissemination.tree import Node
+from oceanfs.dissemination.tree import TreeNode
 from oceanfs.keys.identity import DeviceId
 from testkit.simulation.geography import BETWEEN_SITES_S, Place
 
@@ -75,7 +75,7 @@ class Orphanings:
         times_s, self._times_s = self._times_s, []
         return times_s
 
-    def note(self, device: DeviceId, node: Node, now_s: float) -> None:
+    def note(self, device: DeviceId, node: TreeNode, now_s: float) -> None:
         since_s = self._since_s.get(device, now_s)
         if node.is_rooted:
             if device in self._since_s and since_s is not None:

@@ -15,6 +15,8 @@ import trio
 import trio.testing
 
 from oceanfs.blocks.store import Store
+from oceanfs.connections.connections import Network
+from oceanfs.device import Device
 from oceanfs.history.chain import Chain
 from oceanfs.history.roster import Member, Role
 from oceanfs.history.units import ALL_UNITS, NO_UNITS
@@ -22,10 +24,8 @@ from oceanfs.history.version import RosterChange
 from oceanfs.keys.identity import Identity, Seed
 from oceanfs.keys.secret import VolumeSecret
 from oceanfs.keys.signed import sign
-from oceanfs.peers.addresses import AddressBook
-from oceanfs.connections.connections import Network
-from oceanfs.device import Device
 from oceanfs.ledger.founding import found_volume
+from oceanfs.peers.addresses import AddressBook
 from oceanfs.voting.currency import share_with_newcomer
 from testkit.simulation.geography import ARRIVAL_S, VOTERS, scatter
 from testkit.simulation.machines import HERE, Machine, simulated
@@ -50,7 +50,7 @@ class Swarm:
         await self.until_attached()
 
     async def until_attached(self) -> None:
-        await until(lambda: all(device.parts.attachment.node.is_rooted for device in self.others))
+        await until(lambda: all(device.parts.tree.node.is_rooted for device in self.others))
 
     def kill(self, device: Device) -> None:
         """As when its process dies: its connections are closed, and calls to it are refused."""
@@ -58,7 +58,7 @@ class Swarm:
         self._scopes[device.id].cancel()
 
     def hanging(self, device: Device) -> Hanging:
-        return Hanging.of([self.machines[each].place for each in (*device.parts.attachment.node.path, device.id)])
+        return Hanging.of([self.machines[each].place for each in (*device.parts.tree.node.path, device.id)])
 
     def voters_bytes(self) -> Counter[str]:
         return sum((self.machines[voter.id].sent_bytes for voter in self.voters), Counter())
@@ -70,7 +70,7 @@ class Swarm:
             async with trio.open_nursery() as nursery:
                 nursery.start_soon(device.run)
                 while True:
-                    self.orphanings.note(device.id, device.parts.attachment.node, trio.current_time())
+                    self.orphanings.note(device.id, device.parts.tree.node, trio.current_time())
                     await device.parts.signal.wait()
 
 

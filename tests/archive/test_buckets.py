@@ -7,7 +7,7 @@ from itertools import chain, count, cycle
 import pytest
 
 from oceanfs import OceanError
-from oceanfs.archive.bucket import RETRIES, Access, BucketTarget
+from oceanfs.archive.bucket import RETRIES, BucketAccess, BucketTarget
 from oceanfs.archive.spread import for_each
 from oceanfs.archive.target import Away
 from testkit.archives import MIB, key_of, noise, recovered, safety
@@ -32,7 +32,7 @@ async def test_a_listing_has_all_its_pages_and_the_environment_plays_no_part(pro
         for name in ("AWS_ENDPOINT_URL", "AWS_ENDPOINT_URL_S3", "AWS_METADATA_ENDPOINT"):
             monkeypatch.setenv(name, decoy.environment["AWS_ENDPOINT_URL"])
         monkeypatch.setenv("AWS_SESSION_TOKEN", "outdated")
-        target = BucketTarget(f"s3://{BUCKET}/pages", Access.given_in(proxy.environment))
+        target = BucketTarget(f"s3://{BUCKET}/pages", BucketAccess.given_in(proxy.environment))
         stamp = await target.put("other/one", b"0123456789")
         assert not decoy.requests
     keys = [f"folder/{number:04}" for number in range(1010)]
@@ -47,7 +47,7 @@ async def test_a_listing_has_all_its_pages_and_the_environment_plays_no_part(pro
 
 
 async def test_a_failure_never_repeats_the_credentials(proxy):
-    wrong = Access.given_in({**proxy.environment, "AWS_SECRET_ACCESS_KEY": "wrong"})
+    wrong = BucketAccess.given_in({**proxy.environment, "AWS_SECRET_ACCESS_KEY": "wrong"})
     with pytest.raises(Away, match=r"^refuses the credentials \(HTTP 403\)$"):
         await BucketTarget(f"s3://{BUCKET}", wrong).put("key", b"x")
     assert "wrong" not in repr(wrong)

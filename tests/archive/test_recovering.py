@@ -7,7 +7,7 @@ from dataclasses import replace
 import pytest
 
 from oceanfs import OceanError
-from oceanfs.archive.objects import LABEL_BYTES, Fragment, Head
+from oceanfs.archive.objects import LABEL_BYTES, ArchiveHead, Fragment
 from oceanfs.encoding.records import decode, encode
 from oceanfs.keys.identity import Identity
 from oceanfs.keys.signed import Signed, sign
@@ -141,7 +141,10 @@ def test_damage_on_the_archiver_is_told_and_a_strangers_head_is_not_believed(fle
     with pytest.raises(OceanError, match="lack 1 block"):
         recovered(fleet, [target])
 
-    genuine, stranger = decode(Signed[Head], next(target.glob("*/*/*.head.*")).read_bytes()).body, Identity.generate()
+    genuine, stranger = (
+        decode(Signed[ArchiveHead], next(target.glob("*/*/*.head.*")).read_bytes()).body,
+        Identity.generate(),
+    )
     forged = replace(genuine, owner=replace(genuine.owner, archiver=stranger.id), time_ns=genuine.time_ns + 1)
     (folder := target / forged.owner.folder).mkdir()
     (folder / forged.name).write_bytes(encode(sign(stranger, forged)))

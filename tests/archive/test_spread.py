@@ -8,15 +8,15 @@ import trio
 
 from oceanfs.archive import spread as spreading
 from oceanfs.archive.directory import DirectoryTarget
-from oceanfs.archive.objects import LABEL_BYTES, Contents, Fragment, Owner, Pack, new_id
+from oceanfs.archive.objects import LABEL_BYTES, ArchiveOwner, Fragment, Pack, PackContents, new_id
 from oceanfs.archive.site import Site
-from oceanfs.archive.spread import Spread, Unreadable, for_each
+from oceanfs.archive.spread import Spread, UnreadablePack, for_each
 from oceanfs.encoding.shapes import Malformed, NewerFormat
 from oceanfs.keys.identity import Identity
 from testkit.archives import noise, objects_in, rot
 
 ARCHIVER, VOLUME = Identity(b"a" * 32), b"v" * 32
-OWNER, BODY = Owner(VOLUME, ARCHIVER.id), noise(0, 400_000)
+OWNER, BODY = ArchiveOwner(VOLUME, ARCHIVER.id), noise(0, 400_000)
 PACK = Pack(new_id(), len(BODY))
 
 
@@ -81,7 +81,7 @@ async def test_damaged_fragments_count_as_lost(spread):
         assert await spread.read(PACK) == BODY
         assert spread.spare(PACK) == 2 - lost
     rot(file_on(spread.sites[5]), 20)
-    with pytest.raises(Unreadable):
+    with pytest.raises(UnreadablePack):
         await spread.read(PACK)
     assert spread.spare(PACK) == -1
 
@@ -110,7 +110,7 @@ async def test_what_is_not_a_plain_file_of_the_right_size_is_no_fragment(spread)
     os.mkfifo(pipe)
     link.rename(link.parent / "elsewhere")
     link.symlink_to("elsewhere")
-    with pytest.raises(Unreadable):
+    with pytest.raises(UnreadablePack):
         await spread.read(PACK)
     await for_each(spread.sites, Site.survey)
     assert spread.spare(PACK) == -1
@@ -128,8 +128,8 @@ def test_no_change_to_a_label_is_accepted_and_a_newer_format_is_named():
 
 
 def test_a_pack_whose_table_is_wrong_is_refused():
-    body, chance = Contents((3, 4), None, ()).body_with([b"one", b"more"]), Random(0)
-    assert [stored for _, stored in Contents.of(body).blocks_in(body)] == [b"one", b"more"]
+    body, chance = PackContents((3, 4), None, ()).body_with([b"one", b"more"]), Random(0)
+    assert [stored for _, stored in PackContents.of(body).blocks_in(body)] == [b"one", b"more"]
     for wrong in [body[1:], body[:-1], b"x" + body, *(chance.randbytes(size) for size in range(1, 200))]:
         with pytest.raises(Malformed):
-            Contents.of(wrong)
+            PackContents.of(wrong)

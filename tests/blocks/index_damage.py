@@ -22,7 +22,7 @@ import trio
 
 from oceanfs.blocks import index
 from oceanfs.blocks.names import name_for
-from oceanfs.blocks.store import Change, Store
+from oceanfs.blocks.store import RowChange, Store
 from oceanfs.blocks.survey import check_index
 from tests.blocks.samples import add, block, state
 
@@ -40,7 +40,7 @@ def fill(directory):
             add(store, *BLOCKS[turn::4])
             values = {key: random.choice([None, random.randbytes(20), random.randbytes(60)]) for key in KEYS[turn::2]}
             values[KEYS[turn]] = random.randbytes(2 * PAGE_BYTES)
-            store.write(Change(*row) for row in values.items())
+            store.write(RowChange(*row) for row in values.items())
             model |= values
     return model
 
@@ -81,7 +81,7 @@ def use(directory, model, strike, writes_first):
     with closing(Store(directory)) as store:
         strike()
         is_right = writes_first or agrees(store, model)
-        store.write(Change(key, model.get(key)) for key in KEYS[::7])
+        store.write(RowChange(key, model.get(key)) for key in KEYS[::7])
         trio.run(store.checkpoint)
         if is_right and agrees(store, model):
             return "rebuilt" if store.rebuilds else "unharmed"

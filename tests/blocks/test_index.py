@@ -12,7 +12,7 @@ import pytest
 
 from oceanfs.blocks.index import Index
 from oceanfs.blocks.packs import PackLog
-from oceanfs.blocks.store import Change
+from oceanfs.blocks.store import RowChange
 from oceanfs.blocks.survey import check_index
 from tests.blocks.samples import state
 
@@ -33,7 +33,7 @@ def test_damage_to_the_index_is_noticed_instead_of_spoiling_or_hiding_rows(tmp_p
 @pytest.fixture
 async def rotten(disk):
     for row in ROWS.items():
-        disk.store.write([Change(*row)])
+        disk.store.write([RowChange(*row)])
     await disk.store.checkpoint()
     with (disk.directory / "index" / "data.mdb").open("r+b") as file:
         os.pwrite(file.fileno(), b"V", file.read().index(b"value 25"))
@@ -66,9 +66,9 @@ async def test_half_a_rebuild_is_never_taken_for_the_index(rotten):
 async def test_an_outdated_page_of_sound_rows_is_found(disk, monkeypatch, small_rows):
     monkeypatch.setattr("oceanfs.blocks.index.SMALL_INDEX_ROWS", small_rows)
     keys = [b"k/%03d" % number for number in range(600)]
-    disk.store.write(Change(key, b"earlier" if key == b"k/300" else b"") for key in keys)
+    disk.store.write(RowChange(key, b"earlier" if key == b"k/300" else b"") for key in keys)
     await disk.store.checkpoint()
-    disk.store.write([Change(b"k/300", b"present")])
+    disk.store.write([RowChange(b"k/300", b"present")])
     disk.close()
     data = bytearray((path := disk.directory / "index" / "data.mdb").read_bytes())
     old, new = (data.index(value) // mmap.PAGESIZE * mmap.PAGESIZE for value in (b"earlier", b"present"))
@@ -86,7 +86,7 @@ async def test_changes_during_an_audit_are_not_taken_for_damage(disk):
     async def change(size_bytes):
         pauses.append(size_bytes)
         keys = [b"k/%d" % random.randrange(3000) for _ in range(1000)]
-        disk.store.write(Change(key, random.choice([None, b"a", b"b", b"c"])) for key in keys)
+        disk.store.write(RowChange(key, random.choice([None, b"a", b"b", b"c"])) for key in keys)
         await disk.store.checkpoint()
 
     await change(0)

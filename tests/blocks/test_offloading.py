@@ -1,6 +1,6 @@
 import pytest
 
-from oceanfs.blocks.catalog import OFFLOADED, Change
+from oceanfs.blocks.catalog import OFFLOADED, RowChange
 from oceanfs.blocks.names import MissingBlock, name_for
 from oceanfs.blocks.reach import Marking, Soundness
 from oceanfs.blocks.sweep import Sweep
@@ -53,7 +53,7 @@ async def test_as_garbage_it_stops_being_held_the_moment_a_sweep_begins(store):
 
 async def test_garbage_that_a_rebuild_brings_back_is_not_whole_without_it(store, disk):
     add(store, late_parent := block(3, LEAF))
-    store.write([Change(OFFLOADED + name_for(LEAF), None)])
+    store.write([RowChange(OFFLOADED + name_for(LEAF), None)])
     disk.close()
     disk.lose_index()
     assert holds(disk.open(), late_parent)

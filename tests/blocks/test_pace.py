@@ -3,7 +3,7 @@ import threading
 
 import trio
 
-from oceanfs.blocks.catalog import Change
+from oceanfs.blocks.catalog import RowChange
 from oceanfs.blocks.pace import QUICK_RUN, QUICK_S, SLOW_S, SMALL_BYTES, Pace
 from oceanfs.blocks.store import Store
 
@@ -27,12 +27,12 @@ async def test_a_quick_sync_runs_in_place_and_a_large_write_is_synced_unasked(tm
     monkeypatch.setattr("oceanfs.blocks.pace.QUICK_S", 60)
     monkeypatch.setattr("oceanfs.blocks.store.WRITE_BEHIND_BYTES", SMALL_BYTES)
     for _ in range(QUICK_RUN + 1):
-        store.write([Change(b"key", b"small")])
+        store.write([RowChange(b"key", b"small")])
         await store.sync()
         assert store.is_durable
     assert [each is threading.current_thread() for each in threads] == [False] * QUICK_RUN + [True]
 
-    store.write([Change(b"key", bytes(2 * SMALL_BYTES))])
+    store.write([RowChange(b"key", bytes(2 * SMALL_BYTES))])
     async with trio.open_nursery() as nursery:
         nursery.start_soon(store.write_behind)
         while not store.is_durable:

@@ -11,7 +11,7 @@ from oceanfs.blocks.index import INDEX_FORMAT, Index
 from oceanfs.blocks.names import MissingBlock, name_for, name_in
 from oceanfs.blocks.sealing import seal
 from oceanfs.blocks.space import DiskFull
-from oceanfs.blocks.store import Change, Store
+from oceanfs.blocks.store import RowChange, Store
 from oceanfs.blocks.table import Table
 from oceanfs.blocks.vault import Vault
 from oceanfs.encoding.shapes import Malformed, NewerFormat
@@ -39,7 +39,9 @@ def restart(request, disk):
 async def test_blocks_and_state_match_a_dict_through_checkpoints_and_restarts(disk, restart, small_packs, seed):
     random, model, blocks = Random(seed), {}, []
     for step in range(120):
-        changes = [Change(b"k/%d" % random.randrange(20), random.choice([None, b"", b"%d" % step])) for _ in range(3)]
+        changes = [
+            RowChange(b"k/%d" % random.randrange(20), random.choice([None, b"", b"%d" % step])) for _ in range(3)
+        ]
         disk.store.write(changes)
         model.update((change.key, change.value) for change in changes)
         blocks.append(block(step))
@@ -83,18 +85,18 @@ def test_a_short_write_of_several_blocks_stores_none_of_them(disk, restart, monk
 
 async def test_a_listing_merges_many_saved_keys_with_recent_changes(disk):
     keys = [b"k/%04d" % number for number in range(1024)]
-    disk.store.write(Change(key, b"old") for key in [b"k", b"k0", *keys[::2]])
+    disk.store.write(RowChange(key, b"old") for key in [b"k", b"k0", *keys[::2]])
     await disk.store.checkpoint()
-    disk.store.write([*(Change(key, b"new") for key in keys[::3]), *(Change(key, None) for key in keys[::5])])
+    disk.store.write([*(RowChange(key, b"new") for key in keys[::3]), *(RowChange(key, None) for key in keys[::5])])
     expected = sorted({*keys[::2], *keys[::3]} - {*keys[::5]})
     assert list(disk.store.keys(b"k/")) == expected
     assert list(disk.store.keys(b"k/", b"0500")) == [key for key in expected if key >= b"k/0500"]
 
 
 def test_a_batch_torn_at_any_byte_applies_not_at_all(disk):
-    disk.store.write([Change(b"k/a", b"old")])
+    disk.store.write([RowChange(b"k/a", b"old")])
     start = disk.packs[0].stat().st_size
-    batch = [Change(b"k/a", None), Change(b"k/b", b"new")]
+    batch = [RowChange(b"k/a", None), RowChange(b"k/b", b"new")]
     disk.store.write(batch)
     for length in range(start, disk.packs[0].stat().st_size):
         disk.kill()
@@ -107,8 +109,8 @@ def test_a_batch_torn_at_any_byte_applies_not_at_all(disk):
 @pytest.mark.parametrize("key", [b"", b"k" * 512], ids=["empty", "too long"])
 def test_a_key_that_the_index_cannot_hold_is_refused_before_it_is_logged(disk, restart, key):
     with pytest.raises(ValueError, match="key"):
-        disk.store.write([Change(b"k/a", b"1"), Change(key, b"2")])
-    disk.store.write([Change(b"k/" + b"k" * 509, b"3")])
+        disk.store.write([RowChange(b"k/a", b"1"), RowChange(key, b"2")])
+    disk.store.write([RowChange(b"k/" + b"k" * 509, b"3")])
     assert list(state(restart()).values()) == [b"3"]
 
 
@@ -150,7 +152,7 @@ async def test_replay_steps_over_rot_in_synced_data_and_leaves_its_parent_hollow
     parent = block(2, block(1))
     add(disk.store, block(1), parent)
     await disk.store.sync()
-    disk.store.write([Change(b"k/root", name_for(parent))])
+    disk.store.write([RowChange(b"k/root", name_for(parent))])
     disk.kill()
     disk.rot(block(1))
     store = disk.open()
@@ -247,7 +249,7 @@ async def test_writes_during_a_checkpoint_are_seen_and_kept(disk, restart, step)
         resume.wait()
         original(argument)
 
-    disk.store.write([Change(b"k/kept", b"1"), Change(b"k/changed", b"1"), Change(b"k/deleted", b"1")])
+    disk.store.write([RowChange(b"k/kept", b"1"), RowChange(b"k/changed", b"1"), RowChange(b"k/deleted", b"1")])
     add(disk.store, block(1))
     expected = {b"k/kept": b"1", b"k/changed": b"2", b"k/new": b"2"}
     with pytest.MonkeyPatch.context() as patch:
@@ -256,7 +258,9 @@ async def test_writes_during_a_checkpoint_are_seen_and_kept(disk, restart, step)
             nursery.start_soon(disk.store.checkpoint)
             try:
                 await trio.to_thread.run_sync(reached.wait, abandon_on_cancel=True)
-                disk.store.write([Change(b"k/changed", b"2"), Change(b"k/deleted", None), Change(b"k/new", b"2")])
+                disk.store.write(
+                    [RowChange(b"k/changed", b"2"), RowChange(b"k/deleted", None), RowChange(b"k/new", b"2")]
+                )
                 add(disk.store, block(2))
                 assert state(disk.store) == expected
                 assert holds(disk.store, block(1), block(2))
@@ -269,12 +273,12 @@ async def test_writes_during_a_checkpoint_are_seen_and_kept(disk, restart, step)
 
 
 async def test_the_next_checkpoint_saves_what_a_failed_one_could_not(disk, restart):
-    disk.store.write([Change(b"k/a", b"1"), Change(b"k/b", b"1")])
+    disk.store.write([RowChange(b"k/a", b"1"), RowChange(b"k/b", b"1")])
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(Index, "save_frozen", fail)
         with pytest.raises(OSError, match="the disk failed"):
             await disk.store.checkpoint()
-    disk.store.write([Change(b"k/b", b"2")])
+    disk.store.write([RowChange(b"k/b", b"2")])
     await disk.store.checkpoint()
     assert state(restart()) == {b"k/a": b"1", b"k/b": b"2"}
 

@@ -1,7 +1,7 @@
 import pytest
 
 from oceanfs.blocks.names import name_for
-from oceanfs.blocks.store import Change
+from oceanfs.blocks.store import RowChange
 from oceanfs.blocks.survey import check_packs
 from tests.blocks.samples import add, block, holds, state
 
@@ -21,7 +21,7 @@ async def test_rot_at_any_place_once_mended_costs_at_most_one_block_even_without
     for number, stored in enumerate(blocks):
         add(disk.store, stored)
         disk.store.write(
-            [Change(b"k/%d" % number, b"set"), Change(b"k/%d" % (number - 2), None), Change(b"k/", stored[:9])]
+            [RowChange(b"k/%d" % number, b"set"), RowChange(b"k/%d" % (number - 2), None), RowChange(b"k/", stored[:9])]
         )
     expected = state(disk.store)
     disk.close()
@@ -42,8 +42,8 @@ async def test_rot_at_any_place_once_mended_costs_at_most_one_block_even_without
 
 
 async def test_a_deletion_whose_record_rotted_stays_deleted_once_mended(disk):
-    disk.store.write([Change(b"k/gone", b"1")])
-    disk.store.write([Change(b"k/gone", None), Change(b"k/kept", b"rots here")])
+    disk.store.write([RowChange(b"k/gone", b"1")])
+    disk.store.write([RowChange(b"k/gone", None), RowChange(b"k/kept", b"rots here")])
     await disk.store.checkpoint()
     disk.rot(b"rots here")
     await survey(disk.store)

@@ -13,7 +13,7 @@ from oceanfs.blocks.names import name_for
 from oceanfs.blocks.packs import PackLog
 from oceanfs.blocks.reach import Marking
 from oceanfs.blocks.sealing import children_of
-from oceanfs.blocks.store import Change
+from oceanfs.blocks.store import RowChange
 from oceanfs.blocks.survey import check_packs
 from oceanfs.blocks.sweep import Sweep
 from tests.blocks.samples import add, block, holds, state
@@ -46,7 +46,7 @@ class Model:
         for _ in range(times):
             self.roots[self.random.randrange(3)] = name_for(self._tree(2))
             rows = {b"k/%d" % self.random.randrange(8): self.random.choice([None, b"a", b"b"]) for _ in range(2)}
-            self.disk.store.write(Change(*row) for row in rows.items())
+            self.disk.store.write(RowChange(*row) for row in rows.items())
             self.rows |= rows
 
     def below(self, name):
@@ -165,11 +165,11 @@ async def test_the_remains_of_a_live_block_are_not_destroyed(disk):
 
 
 async def test_the_copies_of_the_state_that_mending_made_are_collected(disk):
-    disk.store.write([Change(b"k/a", b"1")])
+    disk.store.write([RowChange(b"k/a", b"1")])
     for seed in range(5):
         add(disk.store, block(seed))
         disk.rot(block(seed))
         await check_packs(disk.store, disk.store.catalog.pack_ends())
-    disk.store.write([Change(b"k/a", b"the only value")])
+    disk.store.write([RowChange(b"k/a", b"the only value")])
     await Sweep(disk.store, set()).run()
     assert sum(pack.read_bytes().count(b"the only value") for pack in disk.packs) == 2  # itself and its echo

@@ -8,8 +8,8 @@ from pathlib import Path
 
 import pytest
 
-from oceanfs.statedir.kept_mount import KeptMount, kept_mount
 from oceanfs.statedir.directory import StateDirectory
+from oceanfs.statedir.kept_mount import KeptMount, kept_mount
 from oceanfs.statedir.systemd_unit import unit_for, unit_text
 from testkit.devices import run
 from tests.conftest import unavailable

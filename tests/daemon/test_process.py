@@ -6,8 +6,8 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from pathlib import Path
 
-from oceanfs.statedir.launch import daemon_command
 from oceanfs.statedir.directory import StateDirectory
+from oceanfs.statedir.launch import daemon_command
 from testkit.devices import Device, Fleet, run, sentence_of, settle, wait_for
 from tests.trees import describe, grow_awkward_tree, grow_tree, names, texts
 

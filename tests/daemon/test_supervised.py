@@ -8,11 +8,11 @@ import socket
 import subprocess
 from contextlib import closing, contextmanager
 
+from oceanfs.statedir.directory import StateDirectory
 from oceanfs.statedir.kept_mount import KeptMount, keep_mount, present_mount
 from oceanfs.statedir.launch import daemon_command
-from oceanfsd.log_file import MAX_LOG_BYTES
-from oceanfs.statedir.directory import StateDirectory
 from oceanfs.statedir.systemd_unit import NO_VOLUME_STATUS
+from oceanfsd.log_file import MAX_LOG_BYTES
 from testkit.devices import PATIENCE_S, run, wait_for
 from tests.trees import texts
 

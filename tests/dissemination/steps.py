@@ -1,6 +1,6 @@
 """A few Nodes joined by hand, for tests that say what arrives when."""
 
-from oceanfs.dissemination.tree import Node
+from oceanfs.dissemination.tree import TreeNode
 
 
 class Map:
@@ -30,7 +30,7 @@ class Family:
 
     def add(self, name):
         self.maps[name] = Map()
-        self.nodes[name] = node = Node(name, self.maps[name])
+        self.nodes[name] = node = TreeNode(name, self.maps[name])
         for other in self.nodes.keys() - {name}:
             node.connected(other)
             self[other].connected(name)

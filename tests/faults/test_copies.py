@@ -8,7 +8,7 @@ import pytest
 
 from oceanfs import OceanError
 from oceanfs.blocks.store import Store
-from oceanfs.ledger.clone_detector import Lives
+from oceanfs.ledger.clone_detector import CloneDetector
 from testkit.devices import ANY_PORT, Device, Fleet, run, settle, wait_for, wait_until_connected
 from tests.trees import texts
 
@@ -26,7 +26,7 @@ def restore(device: Device, backup: Path, *, as_disk_image: bool = False) -> Non
     shutil.copytree(backup, device.state)
     if as_disk_image:  # which keeps inode numbers and change times, so that nothing shows locally
         with closing(Store(device.state / "store")) as store:
-            Lives(store).drop_anchor([])
+            CloneDetector(store).drop_anchor([])
 
 
 def write(device: Device, name: str) -> None:

@@ -10,12 +10,12 @@ from pathlib import Path
 
 import pytest
 
+from oceanfs import device as replica
 from oceanfs.blocks.names import name_in
 from oceanfs.blocks.store import Store
-from oceanfs import device as replica
-from oceanfs.volume.keys import Kind, key_for
-from oceanfs.statedir.key_file import load_identity
 from oceanfs.statedir.directory import StateDirectory
+from oceanfs.statedir.key_file import load_identity
+from oceanfs.volume.keys import Kind, key_for
 from testkit.devices import Device, Fleet, fails_with, settle, wait_for
 
 FILES = {name: random.Random(name).randbytes(9000) for name in ("sound", "dir/rotten")}

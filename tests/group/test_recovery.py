@@ -12,10 +12,10 @@ from oceanfs import OceanError
 from oceanfs.blocks.store import Store
 from oceanfs.history.orphan import Orphan
 from oceanfs.keys.signed import sign
-from oceanfs.net.messages import Hello, Progress
 from oceanfs.ledger.ledger import Ledger
-from oceanfs.statedir.key_file import load_identity
+from oceanfs.net.messages import Hello, ProgressReport
 from oceanfs.statedir.directory import StateDirectory
+from oceanfs.statedir.key_file import load_identity
 from testkit.devices import Device, Fleet, settle, wait_for, wait_until_connected
 from tests.faults.test_copies import back_up, restore
 from tests.group.steps import carry, commit, events, exported_key, reconnect, warnings, weights, write
@@ -295,9 +295,9 @@ def test_a_greeting_from_before_a_recovery_was_followed_begins_no_conversation(f
             bob.go_online()
             wait_for(lambda: ann.status().generation == 1, "ann to follow")
             await channel.send(hello)
-            while not isinstance(heard[-1], Progress):
+            while not isinstance(heard[-1], ProgressReport):
                 heard.append(await channel.receive())
 
     trio.run(call)
     assert [(type(each), each.generation) for each in heard[:1]] == [(Hello, 0)]
-    assert not any(isinstance(each, Progress) for each in heard)
+    assert not any(isinstance(each, ProgressReport) for each in heard)

@@ -7,7 +7,7 @@ import pytest
 
 from oceanfs import OceanError
 from oceanfs.blocks.store import Store
-from oceanfs.ledger.clone_detector import Lives
+from oceanfs.ledger.clone_detector import CloneDetector
 from testkit.devices import ANY_PORT, Device, Fleet, apart, settle, wait_for
 from tests.group.steps import (
     about,
@@ -81,7 +81,7 @@ def test_a_giver_that_crashes_does_not_have_the_weight_again(three: list[Device]
 
 def test_a_transfer_made_while_a_vote_is_being_synced_is_not_taken_for_a_rollback(tmp_path: Path) -> None:
     with closing(Store(tmp_path / "store")) as store:
-        lives = Lives(store)
+        lives = CloneDetector(store)
         for _ in ("vote", "transfer"):
             store.write([lives.row_for_speaking()])
         for _ in ("transfer", "vote"):

@@ -10,7 +10,7 @@ from oceanfs.history.roster import Member, Role, Roster, aguid_for
 from oceanfs.history.units import ALL_UNITS, Units
 from oceanfs.history.update import Update
 from oceanfs.history.vector import Vector
-from oceanfs.history.version import Applied, RosterChange, Version
+from oceanfs.history.version import Applied, RosterChange, VersionRecord
 from oceanfs.keys.identity import Identity
 from oceanfs.keys.signed import sign
 
@@ -28,7 +28,9 @@ class Ledger:
         self.roster = Roster(tuple(self._member(name, role) for name, role in ROLES.items()))
         self._times_ns = itertools.count()
         change = RosterChange(self.roster, None)
-        genesis = Version(self.volume, 0, 0, None, founder.id, 100_000, ROOT, Vector(), (), self.roster.id, change)
+        genesis = VersionRecord(
+            self.volume, 0, 0, None, founder.id, 100_000, ROOT, Vector(), (), self.roster.id, change
+        )
         self._open(directory, sign(founder, genesis))
 
     def restart(self):

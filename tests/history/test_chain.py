@@ -1,6 +1,6 @@
 from dataclasses import replace
 
-from oceanfs.blocks.store import Change
+from oceanfs.blocks.store import RowChange
 from oceanfs.encoding.shapes import MAX_INTEGER
 from oceanfs.history.version import RosterChange
 
@@ -18,7 +18,7 @@ def test_versions_link_by_hash_and_survive_a_restart(ledger):
 def test_a_run_is_added_with_its_updates_and_what_goes_along(ledger):
     one, other, unapplied = ledger.update("a"), ledger.update("b"), ledger.update("c")
     first = ledger.successor(ledger.chain.tip, one)
-    ledger.chain.extend([first, ledger.successor(ledger.chain.tip.after(first), other)], [Change(b"along", b"1")])
+    ledger.chain.extend([first, ledger.successor(ledger.chain.tip.after(first), other)], [RowChange(b"along", b"1")])
     ledger.restart()
     assert ledger.chain.tip.number == 2
     assert ledger.chain.tip.version.body.vector.counters == {one.body.writer: 1, other.body.writer: 1}

@@ -6,10 +6,10 @@ from dataclasses import replace
 import pytest
 
 from oceanfs import Expired, Invalid, NoSuchVersion, Where
+from oceanfs.commands.library.choosing import Behind, choose
 from oceanfs.history.chain import MissingVersion
 from oceanfs.history.retained import Retained
 from oceanfs.keys.signed import sign
-from oceanfs.commands.library.choosing import Behind, choose
 from tests.history.conftest import Ledger
 
 NOW_NS = 300_000

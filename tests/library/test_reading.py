@@ -14,11 +14,11 @@ import pytest
 import oceanfs
 from oceanfs import Range, Where, always
 from oceanfs.blocks.store import Store
-from oceanfs.device import Device
-from oceanfs.volume.where import Missing
 from oceanfs.commands.library.read import ReadCalls
-from oceanfs.statedir.key_file import load_identity
+from oceanfs.device import Device
 from oceanfs.statedir.directory import StateDirectory
+from oceanfs.statedir.key_file import load_identity
+from oceanfs.volume.where import Missing
 from testkit.devices import Fleet, apart, run
 
 MIB = 1 << 20

@@ -5,8 +5,8 @@ import pytest
 from oceanfs.blocks.store import Store
 from oceanfs.history.roster import Roster
 from oceanfs.net.address import Address
-from oceanfs.peers.addresses import AddressBook
 from oceanfs.overlay.places import groups_of, to_declare, usable
+from oceanfs.peers.addresses import AddressBook
 from testkit.simulation.dht.crowd import identity, member
 
 OWN, OTHER = identity(0).id, identity(1).id

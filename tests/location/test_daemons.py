@@ -8,7 +8,7 @@ from oceanfs.blocks.table import Table
 from oceanfs.keys.identity import Identity
 from oceanfs.keys.signed import Signed, sign
 from oceanfs.location.messages import Find, Letter, Put, Reply, Verdict
-from oceanfs.location.records import Addresses, Record, key_of
+from oceanfs.location.records import Addresses, DhtRecord, key_of
 from oceanfs.net.messages import Routed, Unrecognised
 from testkit.devices import Fleet, free_address, wait_for
 from tests.trust.callers import answers_until_dropped, enrol, hello_to, identity_of, store_of
@@ -54,7 +54,7 @@ def test_another_member_says_where_the_fragments_are_even_with_the_archiver_stop
         assert line in ann.ctl("archive", "status").stdout
         with store_of(bob) as store:
             assert identity_of(bob).id in {
-                each.body.author for each in Table(store, "location", Signed[Record]).values()
+                each.body.author for each in Table(store, "location", Signed[DhtRecord]).values()
             }
     finally:
         bob.start()
@@ -77,6 +77,6 @@ def test_a_member_is_answered_but_cannot_forge_and_a_stranger_gets_nothing(three
     assert [type(each) for each in ask(Identity.generate(), find)] == [Unrecognised]
     assert identity_of(bob).id in ask(member, find)[-1].letter.body.contacts[0]
     for author in (member.id, victim.device):
-        assert ask(member, Put(sign(member, Record(volume, author, 99, victim))))[-1].letter == Letter(
+        assert ask(member, Put(sign(member, DhtRecord(volume, author, 99, victim))))[-1].letter == Letter(
             7, Verdict(False)
         )

@@ -7,7 +7,7 @@ from oceanfs.encoding.shapes import Malformed
 from oceanfs.history.roster import Roster
 from oceanfs.keys.signed import sign
 from oceanfs.location.messages import Find, Letter, Put, Verdict
-from oceanfs.location.records import MAX_RECORD_BYTES, Addresses, Fragments, Holders, Record, is_valid, key_of
+from oceanfs.location.records import MAX_RECORD_BYTES, Addresses, DhtRecord, Fragments, HolderList, is_valid, key_of
 from oceanfs.location.shelf import MAX_RECORDS, MAX_RECORDS_BY_AUTHOR, Shelf
 from testkit.simulation.dht.crowd import VOLUME, identity, member
 
@@ -16,7 +16,7 @@ ROSTER = Roster((member(ANN), member(BOB), member(LAZY, lazy=True)))
 
 
 def record(author, value, version=1, volume=VOLUME):
-    return sign(author, Record(volume, author.id, version, value))
+    return sign(author, DhtRecord(volume, author.id, version, value))
 
 
 def at(address, version):
@@ -35,9 +35,9 @@ def shelf():
         (LAZY, Addresses(LAZY.id), True),
         (BOB, Addresses(ANN.id), False),
         (STRANGER, Addresses(STRANGER.id), False),
-        (ANN, Holders("g", (BOB.id, ANN.id)), True),
-        (ANN, Holders("g", (BOB.id,)), False),
-        (LAZY, Holders("g", (LAZY.id,)), False),
+        (ANN, HolderList("g", (BOB.id, ANN.id)), True),
+        (ANN, HolderList("g", (BOB.id,)), False),
+        (LAZY, HolderList("g", (LAZY.id,)), False),
         (ANN, Fragments(ANN.id), True),
         (BOB, Fragments(ANN.id), False),
         (LAZY, Fragments(LAZY.id), False),
@@ -74,16 +74,16 @@ def test_the_same_record_again_changes_nothing_on_disk(shelf):
 def test_a_record_lapses_with_its_author_whatever_its_version():
     roster = ROSTER
     shelf = Shelf(BOB.id, lambda each: is_valid(each, VOLUME, roster))
-    shelf.offer(record(ANN, Holders("g", (ANN.id,)), 1 << 62))
-    assert not shelf.offer(modest := record(BOB, Holders("g", (BOB.id,)))).is_kept
+    shelf.offer(record(ANN, HolderList("g", (ANN.id,)), 1 << 62))
+    assert not shelf.offer(modest := record(BOB, HolderList("g", (BOB.id,)))).is_kept
     roster = Roster(ROSTER.members[1:])
     assert shelf.offer(modest).is_kept
 
 
 def test_one_author_cannot_fill_a_shelf(shelf):
-    kept = [shelf.offer(record(ANN, Holders(str(n), (ANN.id,)))).is_kept for n in range(2 * MAX_RECORDS_BY_AUTHOR)]
+    kept = [shelf.offer(record(ANN, HolderList(str(n), (ANN.id,)))).is_kept for n in range(2 * MAX_RECORDS_BY_AUTHOR)]
     assert sum(kept) == len(shelf) == MAX_RECORDS_BY_AUTHOR
-    assert shelf.offer(record(ANN, Holders("0", (ANN.id,)), 2)).is_kept
+    assert shelf.offer(record(ANN, HolderList("0", (ANN.id,)), 2)).is_kept
 
 
 def test_a_full_shelf_drops_the_longest_neglected_but_not_its_own():
@@ -98,7 +98,7 @@ def test_a_full_shelf_drops_the_longest_neglected_but_not_its_own():
 
 
 def test_a_key_depends_on_the_volume_the_kind_and_the_subject_alone():
-    values = Addresses(ANN.id), Addresses(BOB.id), Fragments(ANN.id), Holders("a"), Holders("b")
+    values = Addresses(ANN.id), Addresses(BOB.id), Fragments(ANN.id), HolderList("a"), HolderList("b")
     assert len({key_of(volume, value) for value in values for volume in (VOLUME, bytes(32))}) == 10
     assert at("a:1", 7).body.key == key_of(VOLUME, Addresses(ANN.id))
 

@@ -6,8 +6,8 @@ import trio
 from oceanfs.blocks.names import MissingBlock, name_in
 from oceanfs.blocks.sealing import seal
 from oceanfs.blocks.store import Store
-from oceanfs.history.roster import Role
 from oceanfs.connections.connections import Network
+from oceanfs.history.roster import Role
 from oceanfs.overlay.tree_driver import FAR_S
 from testkit.simulation.machines import HERE
 from testkit.simulation.swarm import run_swarm, until
@@ -19,7 +19,7 @@ def dht_bytes(swarm):
 
 def has_someone_near_beyond_its_neighbours(device):
     peers = device.parts.peers
-    return min(map(device.parts.attachment.guess_s, peers.routes.keys() - peers.by_id.keys())) < FAR_S
+    return min(map(device.parts.tree.guess_s, peers.routes.keys() - peers.by_id.keys())) < FAR_S
 
 
 async def fetch(reader, holders, content):
@@ -34,7 +34,7 @@ def test_a_block_that_the_parent_lacks_comes_from_the_nearest_holder_and_only_at
     async def experiment(swarm):
         await trio.sleep(10)
         reader = next(filter(has_someone_near_beyond_its_neighbours, swarm.others))
-        peers, guess_s = reader.parts.peers, reader.parts.attachment.guess_s
+        peers, guess_s = reader.parts.peers, reader.parts.tree.guess_s
         near = {device.id for device in swarm.devices if guess_s(device.id) < FAR_S}
         for _ in range(100):  # rivals for one list write again, after random pauses
             if near <= set(await reader.parts.finder._listed(reader.parts.finder.groups[0])):

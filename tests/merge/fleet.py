@@ -7,12 +7,12 @@ from oceanfs.history.roster import Member, Role, Roster, aguid_for
 from oceanfs.history.units import ALL_UNITS, Units
 from oceanfs.history.update import Update
 from oceanfs.history.vector import Vector
-from oceanfs.history.version import Applied, RosterChange, Version
+from oceanfs.history.version import Applied, RosterChange, VersionRecord
 from oceanfs.keys.identity import Identity
 from oceanfs.keys.signed import sign
+from oceanfs.ledger.ledger import Ledger
 from oceanfs.merge.conflicts import open_conflicts
 from oceanfs.workspace.applying import Effect
-from oceanfs.ledger.ledger import Ledger
 from oceanfs.workspace.stacking import Stack
 from testkit.memory_store import SECRET, MemoryStore, forest_on
 from testkit.working_copy import Disk, empty_tree, structural_faults
@@ -122,7 +122,7 @@ class Fleet:
         roster = Roster(tuple(_member(name, identity) for name, identity in identities.items()))
         founder, root = identities["a"], sealed(empty_tree(forest_on(MemoryStore(self.blocks))))
         volume, change = aguid_for("test", founder.id), RosterChange(roster, None)
-        genesis = sign(founder, Version(volume, 0, 0, None, founder.id, 0, root, Vector(), (), roster.id, change))
+        genesis = sign(founder, VersionRecord(volume, 0, 0, None, founder.id, 0, root, Vector(), (), roster.id, change))
         self.devices = [Device(self, name, genesis) for name in identities]
 
     def settle(self, *order):

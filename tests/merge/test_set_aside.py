@@ -10,14 +10,14 @@ from oceanfs.encoding.records import FORMAT, encode
 from oceanfs.encoding.shapes import Malformed
 from oceanfs.keys.signed import sign
 from oceanfs.merge.set_aside import list_set_aside
-from oceanfs.workspace import applying
-from oceanfs.workspace.applying import Effect
-from oceanfs.workspace.guards import Guard
-from oceanfs.workspace.stacking import Stack
 from oceanfs.volume.extents import read_content
 from oceanfs.volume.inode import FsError
 from oceanfs.volume.records import Records
 from oceanfs.volume.snapshots import find_snapshot, list_snapshots
+from oceanfs.workspace import applying
+from oceanfs.workspace.applying import Effect
+from oceanfs.workspace.guards import Guard
+from oceanfs.workspace.stacking import Stack
 from testkit.memory_store import SECRET
 from tests.merge.fleet import Fleet
 from tests.replica.other_release import poisoned_merging

@@ -5,8 +5,7 @@ from contextlib import closing
 
 import pytest
 
-from oceanfs.filesystem import git_commands
-from oceanfs.filesystem import processes
+from oceanfs.filesystem import git_commands, processes
 from oceanfs.filesystem.git_commands import GitCommands
 from oceanfs.filesystem.processes import Processes
 from testkit.devices import wait_for

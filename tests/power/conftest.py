@@ -5,7 +5,7 @@ import lmdb
 import pytest
 import trio
 
-from oceanfs.ledger.clone_detector import Lives
+from oceanfs.ledger.clone_detector import CloneDetector
 
 
 @pytest.fixture(autouse=True)
@@ -27,5 +27,5 @@ def simulated_machine(monkeypatch, autojump_clock):
     monkeypatch.setattr(os, "fsync", lambda descriptor: None)
     monkeypatch.setattr(os, "fdatasync", lambda descriptor: None)
     monkeypatch.setattr(lmdb, "open", partial(lmdb.open, sync=False))
-    monkeypatch.setattr(Lives, "_fingerprint", name_alone)
+    monkeypatch.setattr(CloneDetector, "_fingerprint", name_alone)
     monkeypatch.setattr("oceanfs.blocks.packs.PACK_BYTES", 6000)

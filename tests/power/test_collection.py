@@ -9,8 +9,8 @@ import pytest
 from oceanfs.blocks.names import name_in
 from oceanfs.blocks.reach import Soundness
 from oceanfs.blocks.store import Store
-from oceanfs.errors import OceanError
 from oceanfs.commands.upkeep.fsck import fsck
+from oceanfs.errors import OceanError
 from testkit.solo import Solo, found, running
 
 DATA = Random(0).randbytes(300_000)
@@ -55,11 +55,11 @@ async def test_a_deleted_file_is_kept_until_it_is_closed(directory):
 async def test_a_named_snapshot_is_kept_until_it_is_deleted(directory):
     async with running(directory) as solo:
         root = await commit_file(solo, "file")
-        solo.folder.create_snapshot("before")
+        solo.workspace.create_snapshot("before")
         solo.unlink("file")
         await collect(solo)
         assert await is_stored(solo, root)
-        solo.folder.delete_snapshot("before")
+        solo.workspace.delete_snapshot("before")
         await collect(solo)
         assert not solo.store.has(root)
 
@@ -71,7 +71,7 @@ async def test_pending_updates_and_ignored_files_are_kept_and_commit_later(direc
         idle = Solo(store)
         for data in (DATA, DATA[::-1]):
             idle.put("file", data)
-            idle.folder.publisher.publish()
+            idle.workspace.publisher.publish()
         idle.put("local.tmp", DATA[1:])
         await idle.device.collector.collect(force=True)
         assert len(idle.ledger.pending) >= 2

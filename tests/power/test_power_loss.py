@@ -46,10 +46,10 @@ async def check(directory, workload, promises):
         rows, was_rebuilt = rows_of(store), store.rebuilds
         require(hash(rows) in workload.row_sets, "the store never had these rows")
         solo = Solo(store)
-        standing, shown = solo.device.parts.standing, solo.contents()
+        standing, shown = solo.device.parts.eligibility, solo.contents()
         require(shown in workload.states[: promises.states.stop], "the volume was never in this state")
         require(shown in workload.states[promises.states], "what was fsynced is lost")
-        require(standing.lives.remembers(promises.spoken), "a vote is forgotten")
+        require(standing.clone_detector.remembers(promises.spoken), "a vote is forgotten")
         require(not standing.abstains, "a crash is taken for a copy")
         async with trio.open_nursery() as nursery:
             solo.start(nursery)

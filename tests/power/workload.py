@@ -8,7 +8,7 @@ import trio
 from oceanfs.blocks.catalog import FIRST_STATE_KEY
 from oceanfs.blocks.index import END
 from oceanfs.blocks.store import Store
-from oceanfs.net.messages import Mark
+from oceanfs.net.messages import VoteCounter
 from testkit.solo import running
 
 
@@ -16,7 +16,7 @@ from testkit.solo import running
 class Promises:
     states: slice
     """From the last that was fsynced to the last that has been."""
-    spoken: Mark | None
+    spoken: VoteCounter | None
     """The votes that were free to be sent."""
 
 
@@ -40,7 +40,7 @@ class Workload:
         patch.setattr(Store, "write", noted_write)
 
     def promises(self):
-        spoken = self._solo and self._solo.device.parts.standing.lives.mark
+        spoken = self._solo and self._solo.device.parts.eligibility.clone_detector.mark
         return Promises(slice(self._fsynced, len(self.states)), spoken)
 
     async def run(self, extra_steps):
@@ -96,7 +96,7 @@ class Workload:
 
     async def _fsync(self):
         newest = len(self.states) - 1
-        await self._solo.folder.publisher.make_durable()
+        await self._solo.workspace.publisher.make_durable()
         self._fsynced = max(self._fsynced, newest)
 
     async def _commit(self):

@@ -11,12 +11,10 @@ import trio
 
 from oceanfs.history.update import Update
 from oceanfs.merge.three_way import merging
-from oceanfs.workspace import applying
-from oceanfs.workspace import audit
-from oceanfs.workspace import proposer
 from oceanfs.volume import inode
 from oceanfs.volume.changes import inode_changes
 from oceanfs.volume.records import Records
+from oceanfs.workspace import applying, audit, proposer
 from oceanfsd.main import main
 from testkit.devices import Device, Fleet, settle
 from tests.trust.liar import able_to_lie

@@ -4,9 +4,9 @@ from random import Random
 
 import trio
 
+from oceanfs.commands.upkeep.fsck import fsck
 from oceanfs.runtime.gauge import Gauge, Stage, follow
 from oceanfs.runtime.remainder import Remainder
-from oceanfs.commands.upkeep.fsck import fsck
 from testkit.solo import found, running
 
 

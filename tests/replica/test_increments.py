@@ -8,7 +8,7 @@ from oceanfs.blocks.sealing import children_of
 from oceanfs.blocks.store import Store
 from oceanfs.dissemination.lease import MAX_PUSH_BYTES
 from oceanfs.transfer.increments import Increments
-from oceanfs.transfer.pushed_blocks import KEPT_PUSHES, Unasked
+from oceanfs.transfer.pushed_blocks import KEPT_PUSHES, PushedBlocks
 from oceanfs.volume.records import Records
 from testkit.memory_store import SECRET, MemoryStore
 from testkit.working_copy import Disk
@@ -92,7 +92,7 @@ def test_only_pushed_blocks_that_the_root_leads_to_are_kept(tmp_path):
     change, other = Change(edit_both), Change(edit_both)
     stray = other.keyless.whole([other.step])
     with closing(Store(tmp_path / "store")) as store:
-        unasked = Unasked(store)
+        unasked = PushedBlocks(store)
         unasked.take([b"noise", *stray, *change.keyless.whole([change.step])])
         unasked.keep_below([change.step[1].name])
         assert all(map(store.has, change.added)) and not any(map(store.has, names(stray)))
@@ -103,7 +103,7 @@ def test_only_pushed_blocks_that_the_root_leads_to_are_kept(tmp_path):
 def test_pushed_blocks_wait_for_their_root_but_only_so_many(tmp_path, later_pushes):
     change = Change(edit_both)
     with closing(Store(tmp_path / "store")) as store:
-        unasked = Unasked(store)
+        unasked = PushedBlocks(store)
         unasked.take(change.keyless.whole([change.step]))
         for _ in range(later_pushes):
             unasked.take([os.urandom(MAX_PUSH_BYTES)])

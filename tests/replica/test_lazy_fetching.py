@@ -16,9 +16,9 @@ from oceanfs.blocks.names import Bguid, MissingBlock, name_in
 from oceanfs.blocks.sealing import seal
 from oceanfs.blocks.store import Store
 from oceanfs.net.messages import Blocks, Want
+from oceanfs.runtime.tasks import Signal
 from oceanfs.transfer.fetcher import MAX_TIMEOUTS, URGENT_PATIENCE_S, Fetcher, Unavailable
 from oceanfs.transfer.serving import BlockServer, Foreground
-from oceanfs.runtime.tasks import Signal
 
 
 class OnePeer:

@@ -4,10 +4,10 @@ import pytest
 
 from oceanfs.encoding.records import unpack
 from oceanfs.encoding.shapes import NewerFormat
+from oceanfs.ledger.ledger import Ledger
 from oceanfs.merge.rules import MERGE_RULES
 from oceanfs.net.messages import PROTOCOL, Challenge, Hello, encode_message
 from oceanfs.transfer.bundle_file import MAGIC
-from oceanfs.ledger.ledger import Ledger
 from testkit.devices import Device, Fleet, settle, wait_for
 from tests.trust.callers import answers_until_dropped, hello_to, identity_of, store_of
 

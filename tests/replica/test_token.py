@@ -9,8 +9,8 @@ from oceanfs.history.invitation import Invitation
 from oceanfs.history.roster import Role
 from oceanfs.keys.identity import Identity
 from oceanfs.keys.signed import sign
-from oceanfs.net.address import Address
 from oceanfs.ledger.token import BadToken, Token, parse_token
+from oceanfs.net.address import Address
 
 ADMIN, ONE_TIME = Identity.generate(), Identity.generate()
 INVITATION = sign(ADMIN, Invitation(bytes(32), ADMIN.id, ONE_TIME.id, Role.WRITER, None, 2_000_000_000))

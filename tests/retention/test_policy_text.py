@@ -1,7 +1,7 @@
 import pytest
 
-from oceanfs.errors import OceanError
 from oceanfs.commands.history.policy_text import parse_policy, spelled
+from oceanfs.errors import OceanError
 
 
 @pytest.mark.parametrize(

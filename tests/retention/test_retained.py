@@ -4,13 +4,13 @@ import pytest
 
 from oceanfs import Expired, Where
 from oceanfs.blocks.store import Store
+from oceanfs.commands.library.choosing import choose
 from oceanfs.history.chain import Chain
-from oceanfs.history.policy import DAY_S, HOUR_S, SECOND_NS, Policy, Thinning, Tier
+from oceanfs.history.policy import DAY_S, HOUR_S, SECOND_NS, RetentionPolicy, Thinning, Tier
 from oceanfs.history.retained import Retained
 from oceanfs.keys.identity import Identity
 from oceanfs.keys.signed import sign
 from oceanfs.ledger.founding import found_volume
-from oceanfs.commands.library.choosing import choose
 
 DAY_NS, HOUR_NS = DAY_S * SECOND_NS, HOUR_S * SECOND_NS
 START_NS = 20_000 * DAY_NS
@@ -86,7 +86,7 @@ def test_a_version_that_was_the_newest_for_years_is_kept_for_a_day_after_it_is_r
 
 def test_a_policy_of_for_ever_drops_nothing(history):
     history.add(START_NS + second * SECOND_NS for second in range(1, 9))
-    forever = Thinning(Policy((Tier(0, None),)), START_NS + 9000 * DAY_NS, 8)
+    forever = Thinning(RetentionPolicy((Tier(0, None),)), START_NS + 9000 * DAY_NS, 8)
     assert list(history.retained.numbers(0, 9, forever)) == list(range(9))
 
 

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import pytest
 
-from oceanfs.api.exchange import Exchange
+from oceanfs.api.exchange import BlockingCall
 from oceanfs.api.results import LockState
 from oceanfs.errors import OceanError
 from testkit.devices import PATIENCE_S, Device, apart, settle, wait_for
@@ -47,7 +47,7 @@ def holding(device: Device, name: str, lease: str = "1h", script: str = HOLDING)
 
 def gets(device: Device, name: str, timeout_s: float = PATIENCE_S) -> bool:
     """Takes the lock and lets it go."""
-    with closing(Exchange(device.state, "lock", {"name": name, "lease_s": 60, "timeout_s": timeout_s})) as exchange:
+    with closing(BlockingCall(device.state, "lock", {"name": name, "lease_s": 60, "timeout_s": timeout_s})) as exchange:
         try:
             while exchange.item(LockState).safe_until_s is None:
                 pass

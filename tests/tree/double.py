@@ -9,12 +9,12 @@ from dataclasses import replace
 from pathlib import Path
 
 from oceanfs.blocks.sealing import seal
+from oceanfs.connections import connections
 from oceanfs.net.channel import Channel
 from oceanfs.net.messages import Blocks, Message, Pushed
-from oceanfs.connections import connections
 from oceanfs.voting.certificate import Certificate
 from oceanfs.voting.runs import Commit
-from oceanfs.voting.shortcuts import Anchor, Invalidation, Leap, Recounted
+from oceanfs.voting.shortcuts import Anchor, HistoryReply, Invalidation, Leap
 from oceanfsd.main import main
 from testkit.devices import Device
 from tests.trust.liar import able_to_lie
@@ -23,7 +23,7 @@ JUNK = b"a block that nothing leads to"
 _WITHHELD = {
     "no_commits": (Commit, Invalidation, Leap, Pushed),
     "no_blocks": (Blocks, Pushed),
-    "no_history": (Recounted,),
+    "no_history": (HistoryReply,),
 }
 
 
@@ -61,7 +61,7 @@ def _altered(fault: str, message: Message) -> Message:
             return replace(message, commit=_unsigned(message.commit))
         case "false_anchors", Anchor():
             return replace(message, roster=replace(message.roster, byzantine=True))
-        case "false_history", Recounted(commits=(first, *others)):
+        case "false_history", HistoryReply(commits=(first, *others)):
             return replace(message, commits=(_unsigned(first), *others))
     return message
 

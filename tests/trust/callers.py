@@ -15,8 +15,8 @@ from oceanfs.net.channel import Channel, Endpoint
 from oceanfs.net.messages import Confirmed, Hello, Message
 from oceanfs.net.sockets import Disconnected, connect
 from oceanfs.statedir import enrolment
-from oceanfs.statedir.key_file import load_identity
 from oceanfs.statedir.directory import StateDirectory
+from oceanfs.statedir.key_file import load_identity
 from testkit.devices import ANY_PORT, PATIENCE_S, Device
 
 

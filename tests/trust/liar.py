@@ -15,12 +15,12 @@ from oceanfs.history.units import ALL_UNITS
 from oceanfs.keys.identity import Identity
 from oceanfs.keys.signed import sign
 from oceanfs.net.channel import Channel
-from oceanfs.net.messages import Answer, Blocks, Hello, Mark, Message, Progress, Said, Tentative
-from oceanfs.workspace.applying import Applier, Outcome
+from oceanfs.net.messages import Answer, Blocks, Hello, Message, ProgressReport, Said, Tentative, VoteCounter
+from oceanfs.statedir.key_file import load_identity
 from oceanfs.voting.certificate import Certificate
 from oceanfs.voting.runs import Candidate, Commit
 from oceanfs.voting.statement import Act, Statement
-from oceanfs.statedir.key_file import load_identity
+from oceanfs.workspace.applying import Applier, ApplyResult
 from oceanfsd.main import main
 from testkit.devices import Device, wait_for
 
@@ -46,10 +46,10 @@ class Lies:
         if lie == "silence" and isinstance(message, Answer) and message.heartbeat.body.voter == self._identity.id:
             return []
         if lie == "false_memories" and isinstance(message, Hello):
-            return [replace(message, your_mark=Mark(os.urandom(16), 1))]
-        if lie == "false_progress" and isinstance(message, Progress):
+            return [replace(message, your_mark=VoteCounter(os.urandom(16), 1))]
+        if lie == "false_progress" and isinstance(message, ProgressReport):
             return [replace(message, tip=1 << 40, held=1 << 40, complete=1 << 40)]
-        return [] if lie == "false_memories" and isinstance(message, Progress) else [message]
+        return [] if lie == "false_memories" and isinstance(message, ProgressReport) else [message]
 
     def silence(self, said: Statement, peer: bytes) -> list[Message]:
         return []
@@ -134,7 +134,7 @@ if __name__ == "__main__":
         return message
 
     def merge_falsely(applier: Applier, update: object, current: object, known=Applier.known_outcome) -> object:
-        return known(applier, update, current) or (Outcome(current) if present_lie() == "false_merges" else None)
+        return known(applier, update, current) or (ApplyResult(current) if present_lie() == "false_merges" else None)
 
     Channel.send, Channel.receive, Applier.known_outcome = send_lies, receive_some, merge_falsely
     main()

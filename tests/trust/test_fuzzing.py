@@ -27,23 +27,23 @@ from oceanfs.blocks.store import Store
 from oceanfs.blocks.table import Table
 from oceanfs.btree.nodes import NODE_FORMAT, Value
 from oceanfs.btree.tree import Tree
+from oceanfs.commands import control
+from oceanfs.device import Device
 from oceanfs.encoding.records import decode, unpack
 from oceanfs.encoding.shapes import build
 from oceanfs.errors import OceanError
 from oceanfs.history.roster import Role
-from oceanfs.net.messages import _BY_TAG, decode_message, encode_message
-from oceanfs.transfer.bundle_file import BundleReader, BundleWriter, Label
-from oceanfs.workspace.guards import Guard
-from oceanfs.ledger.peer_progress import Whereabout
-from oceanfs.device import Device
+from oceanfs.ledger.peer_progress import Position
 from oceanfs.ledger.token import PREFIX, Token, parse_token
-from oceanfs.volume.conflict import Conflict
-from oceanfs.volume.inode import Inode, own_directory
-from oceanfs.commands import control
+from oceanfs.net.messages import _BY_TAG, decode_message, encode_message
 from oceanfs.statedir import enrolment
+from oceanfs.statedir.directory import StateDirectory
 from oceanfs.statedir.key_file import DeviceKey, load_identity
 from oceanfs.statedir.recovery_file import recovery_key_in, write_recovery_key
-from oceanfs.statedir.directory import StateDirectory
+from oceanfs.transfer.bundle_file import BundleReader, BundleWriter, Label
+from oceanfs.volume.conflict import ConflictRecord
+from oceanfs.volume.inode import Inode, own_directory
+from oceanfs.workspace.guards import Guard
 from testkit.memory_store import MemoryStore, forest_on
 from testkit.signing import identity
 from tests.trust.mutants import Mutants
@@ -87,7 +87,7 @@ def test_messages() -> None:
 
 
 async def test_stored_records(tmp_path: Path, monkeypatch: pytest.MonkeyPatch) -> None:
-    shapes, open_table = [Batch, Guard, Conflict], Table.__init__
+    shapes, open_table = [Batch, Guard, ConflictRecord], Table.__init__
     enrolment.init(state := StateDirectory(tmp_path), "ann", None)
     monkeypatch.setattr(Table, "__init__", lambda *given: shapes.append(given[-1]) or open_table(*given))
     with closing(Store(state.store)) as store:
@@ -158,7 +158,7 @@ def test_bundles(tmp_path: Path, monkeypatch: pytest.MonkeyPatch) -> None:
 
     def attempt(chance: Mutants) -> None:
         path.unlink(missing_ok=True)
-        with closing(BundleWriter(path, Label(VOLUME, ANN.id, Whereabout(1, 2, 3), 0))) as writer:
+        with closing(BundleWriter(path, Label(VOLUME, ANN.id, Position(1, 2, 3), 0))) as writer:
             writer._frame(message_from(chance))
             writer.finish(ANN)
         if chance.random() < 0.5:

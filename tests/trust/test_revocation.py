@@ -16,14 +16,14 @@ from oceanfs.encoding.shapes import Malformed
 from oceanfs.errors import OceanError
 from oceanfs.keys.identity import Identity
 from oceanfs.keys.secret import VolumeSecret
+from oceanfs.ledger.keyring import Keyring
+from oceanfs.ledger.ledger import Ledger
+from oceanfs.ledger.token import parse_token
 from oceanfs.net.address import Address
 from oceanfs.net.messages import Dismissed, Want
-from oceanfs.ledger.ledger import Ledger
-from oceanfs.ledger.keyring import Keyring
-from oceanfs.ledger.token import parse_token
-from oceanfs.volume.file_draft import MIN_CHUNK_BYTES
-from oceanfs.statedir.key_file import load_identity
 from oceanfs.statedir.directory import StateDirectory
+from oceanfs.statedir.key_file import load_identity
+from oceanfs.volume.file_draft import MIN_CHUNK_BYTES
 from testkit.devices import Fleet, apart, settle, wait_for
 from tests.trust.callers import answers_until_dropped, enrol, hello_to, identity_of, store_of
 

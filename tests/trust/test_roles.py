@@ -16,8 +16,8 @@ from oceanfs.history.update import Update
 from oceanfs.history.version import RosterChange, Tip
 from oceanfs.keys.identity import Identity
 from oceanfs.keys.signed import Signed, sign
-from oceanfs.net.messages import Blocks, Confirm, Confirmed, Join, Moved, Tentative, Want
 from oceanfs.ledger.ledger import Ledger
+from oceanfs.net.messages import Blocks, Confirm, Confirmed, Join, Moved, Tentative, Want
 from oceanfs.voting.runs import Candidate
 from testkit.devices import Device, Fleet, settle, wait_for
 from testkit.signing import admission, candidate

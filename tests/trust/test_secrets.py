@@ -12,11 +12,11 @@ import pytest
 
 from oceanfs.api.protocol import SOCKET_NAME, to_line
 from oceanfs.keys.identity import derive
-from oceanfs.ledger.ledger import Ledger
 from oceanfs.ledger.keyring import Keyring
+from oceanfs.ledger.ledger import Ledger
 from oceanfs.ledger.token import parse_token
-from oceanfs.statedir.key_file import load_identity
 from oceanfs.statedir.directory import StateDirectory
+from oceanfs.statedir.key_file import load_identity
 from testkit.devices import Device, Fleet, run, settle
 from tests.trust.callers import enrol, identity_of, store_of
 

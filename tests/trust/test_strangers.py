@@ -13,6 +13,8 @@ from pathlib import Path
 import pytest
 import trio
 
+from oceanfs.connections.connections import MAX_STRANGERS
+from oceanfs.connections.strangers import BURST_CALLS, CALLS_PER_S
 from oceanfs.encoding.records import encode
 from oceanfs.history.roster import Aguid
 from oceanfs.keys.identity import Identity
@@ -29,8 +31,6 @@ from oceanfs.net.channel import (
 from oceanfs.net.messages import Ask, Claim, Confirm, Confirmed, Landmarks, Probe, Proof, Refusal, Unrecognised, Want
 from oceanfs.net.sockets import Disconnected, connect
 from oceanfs.net.tls import Contexts, TlsStream
-from oceanfs.connections.connections import MAX_STRANGERS
-from oceanfs.connections.strangers import BURST_CALLS, CALLS_PER_S
 from testkit.devices import Device, Fleet, settle, wait_for
 from tests.trees import texts
 from tests.trust.callers import answers_until_dropped, calling, hello_to, identity_of, is_confirmation

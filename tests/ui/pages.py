@@ -6,8 +6,8 @@ from contextlib import closing
 from dataclasses import dataclass
 from urllib.parse import urlsplit
 
-from oceanfs.ui.launch import ensure_served
 from oceanfs.statedir.directory import StateDirectory
+from oceanfs.ui.launch import ensure_served
 
 
 @dataclass(frozen=True)

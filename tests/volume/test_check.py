@@ -1,6 +1,6 @@
 import pytest
 
-from oceanfs.volume.conflict import Conflict
+from oceanfs.volume.conflict import ConflictRecord
 from oceanfs.volume.inode import ROOT, Link
 from oceanfs.volume.keys import VOLUME, Kind, key_for
 from testkit.memory_store import MemoryStore
@@ -34,7 +34,7 @@ def test_each_kind_of_damage_is_named(fault):
     disk = Disk(MemoryStore())
     disk.put("d/f", b"data")
     records, d, f = disk.layers.shared, disk.ino("d"), disk.ino("d/f")
-    records.set_conflict(f, Conflict(f, b"f", None, "pc"))
+    records.set_conflict(f, ConflictRecord(f, b"f", None, "pc"))
     assert disk.faults() == []
     DAMAGE[fault](records, d, f)
     assert any(fault in found for found in disk.faults())

@@ -3,12 +3,12 @@ from dataclasses import replace
 
 import pytest
 
+from oceanfs.errors import NotAllowed
 from oceanfs.history.motion import Appointment, Gift, KeyExport, Loan, Recall, Retirement, Revocation
 from oceanfs.history.roster import Role
 from oceanfs.history.units import ALL_UNITS, TOTAL_UNITS, Units
 from oceanfs.history.version import RosterChange
 from oceanfs.keys.signed import sign
-from oceanfs.voting.amendments import NotAllowed
 from oceanfs.voting.certificate import Certificate, Takeover
 from oceanfs.voting.runs import Commit, InvalidRun, check_candidate, check_commit
 from testkit.signing import admission, extended, identity, motion, roster_change

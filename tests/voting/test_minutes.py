@@ -4,9 +4,9 @@ import pytest
 
 from oceanfs.encoding.shapes import Malformed
 from oceanfs.keys.signed import sign
-from oceanfs.voting import minutes
-from oceanfs.voting.minutes import Minutes, Perjury
+from oceanfs.voting import statement_log as minutes
 from oceanfs.voting.statement import Act
+from oceanfs.voting.statement_log import Equivocation, StatementLog
 from testkit.signing import identity
 from tests.voting.group import HIGH, LOW, MIDDLE, Group
 
@@ -17,7 +17,7 @@ VOTE = FOUR.says("b", Act.VOTE, LOW)
 
 
 def admitted(group, *statements):
-    book = Minutes(group.tip)
+    book = StatementLog(group.tip)
     return book, [book.admit(statement) for statement in statements]
 
 
@@ -70,13 +70,13 @@ def test_two_parcels_of_one_voter_may_back_different_candidates():
     ids=["alone", "twice", "another round", "another act", "another voter", "another election", "forged"],
 )
 def test_an_honest_vote_cannot_be_made_into_a_proof_of_lying(others):
-    assert not Perjury((VOTE, *others)).is_proved(FOUR.tip)
+    assert not Equivocation((VOTE, *others)).is_proved(FOUR.tip)
 
 
 @pytest.mark.parametrize("count", [0, 3])
 def test_a_proof_of_the_wrong_size_is_malformed(count):
     with pytest.raises(Malformed):
-        Perjury((VOTE,) * count)
+        Equivocation((VOTE,) * count)
 
 
 def test_a_flood_is_cut_off_and_marks_its_sender_alone(monkeypatch):

@@ -4,7 +4,7 @@ import pytest
 
 from oceanfs.encoding.records import encode
 from oceanfs.voting.runs import Commit, InvalidRun, check_commit
-from oceanfs.voting.shortcuts import Anchor, Invalidation, Leap, Recounted, abridged
+from oceanfs.voting.shortcuts import Anchor, HistoryReply, Invalidation, Leap, abridged
 from testkit.signing import admission, candidate, identity, update
 from tests.voting.group import Group
 
@@ -69,6 +69,6 @@ def test_an_anchor_is_the_version_asked_for_with_its_own_roster():
 )
 def test_an_account_of_history_must_lead_by_hashes_and_certificates_to_the_known_version(commits):
     anchor = Anchor(FIRST.version, FIRST.roster)
-    Recounted(anchor, (ONE, TWO, THREE)).check(THREE.id)
+    HistoryReply(anchor, (ONE, TWO, THREE)).check(THREE.id)
     with pytest.raises(InvalidRun):
-        Recounted(anchor, commits).check(THREE.id)
+        HistoryReply(anchor, commits).check(THREE.id)

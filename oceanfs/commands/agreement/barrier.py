@@ -3,16 +3,16 @@
 import trio
 
 from oceanfs.btree.tree import Tree
-from oceanfs.history.update import Update, work_of
-from oceanfs.workspace.guards import Guard
-from oceanfs.ledger.ledger import Fate
 from oceanfs.device import Device
+from oceanfs.history.update import Update, work_of
+from oceanfs.ledger.ledger import Fate
 from oceanfs.transfer.differences import for_changes
 from oceanfs.transfer.fetcher import RETRY_S, Unavailable
 from oceanfs.transfer.subtree import fetch_path
 from oceanfs.volume.changes import InodeChange
 from oceanfs.volume.describe import Describer, PathChange
 from oceanfs.volume.transaction import Action, Edit
+from oceanfs.workspace.guards import Guard
 
 
 class Barrier:
@@ -32,33 +32,35 @@ class Barrier:
                     return
 
     async def _pass(self, path: bytes | None) -> None:
-        parts, folder = self._parts, self._device.folder
+        parts, workspace = self._parts, self._device.workspace
         ledger, signal = parts.ledger, parts.signal
         self.waiting_for = "this device's changes to commit"
-        if folder is not None:
-            folder.working.names.note_sync()
-            await folder.ignoring.settle()
-            await parts.fetcher.retrying(folder.publisher.publish)
+        if workspace is not None:
+            workspace.working.names.note_sync()
+            await workspace.ignoring.settle()
+            await parts.fetcher.retrying(workspace.publisher.publish)
         await self._committed(path)
         await signal.until(lambda: not ledger.orphans.count_by(self._device.id))
         self.waiting_for = "a majority of voters to confirm the newest version"
         await parts.freshness.catch_up()
         newest = ledger.tip.number
         self.waiting_for = f"version {newest} to be fetched"
-        if folder is not None:
-            await folder.view.catch_up()
-            await folder.ignoring.settle()
+        if workspace is not None:
+            await workspace.view.catch_up()
+            await workspace.ignoring.settle()
         if path is not None:
-            folder = self._device.readable()
-            await parts.fetcher.retrying(folder.refuse_ignored, path)
-            await fetch_path(folder.working.base, path, parts.fetcher)
+            workspace = self._device.readable()
+            await parts.fetcher.retrying(workspace.refuse_ignored, path)
+            await fetch_path(workspace.working.base, path, parts.fetcher)
             await parts.store.sync()
             return
-        await signal.until(lambda: parts.fill.whole_versions > newest and (folder is None or folder.pins.are_here))
-        if (settling := self._device.settling) is not None and settling.has_resolving_to_do:
+        await signal.until(
+            lambda: parts.fill.whole_versions > newest and (workspace is None or workspace.pins.are_here)
+        )
+        if (resolvers := self._device.resolvers) is not None and resolvers.has_resolving_to_do:
             self.waiting_for = "this device's resolvers"
-            passes = settling.passes
-            await signal.until(lambda: not settling.has_resolving_to_do or settling.passes > passes + 1)
+            passes = resolvers.passes
+            await signal.until(lambda: not resolvers.has_resolving_to_do or resolvers.passes > passes + 1)
             await self._committed(None)
         await parts.store.sync()
 

@@ -8,12 +8,12 @@ import trio
 
 from oceanfs.api.results import LockState, UpdateStatus
 from oceanfs.blocks.cache import Cache
+from oceanfs.commands.agreement.locks import Lock
+from oceanfs.commands.control import Caller, call
+from oceanfs.device import Device
 from oceanfs.errors import OceanError
 from oceanfs.keys.signed import Digest
 from oceanfs.ledger.ledger import Fate
-from oceanfs.device import Device
-from oceanfs.commands.agreement.locks import Lock
-from oceanfs.commands.control import Caller, call
 
 MIN_ID_DIGITS = 8
 ARRIVAL_WAIT_S = 5

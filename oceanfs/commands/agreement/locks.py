@@ -16,14 +16,14 @@ import trio
 from oceanfs.blocks.cache import Cache
 from oceanfs.btree.diff import diff
 from oceanfs.btree.tree import Tree
+from oceanfs.device import Device
 from oceanfs.encoding.records import decode, encode
 from oceanfs.errors import OceanError
 from oceanfs.keys.identity import DeviceId
-from oceanfs.workspace.guards import Condition, Guard
-from oceanfs.device import Device
 from oceanfs.transfer.fetcher import RETRY_S, Unavailable
 from oceanfs.volume.inode import MAX_NAME_BYTES
 from oceanfs.volume.keys import PREFIX_BYTES, VOLUME, Kind, key_for
+from oceanfs.workspace.guards import Guard, KeyCondition
 
 MIN_LEASE_S, MAX_LEASE_S = 2, 3600
 SAFE_SHARE = 0.8
@@ -65,8 +65,8 @@ class Lock:
             raise OceanError(f"A lock's name has 1 to {MAX_NAME_BYTES} bytes; choose another.")
         if not MIN_LEASE_S <= duration_s <= MAX_LEASE_S:
             raise OceanError(f"A lease lasts from {MIN_LEASE_S} s to an hour; choose another --lease.")
-        self._device, self._folder, self._agreement = device, device.readable(), device.strict()
-        self._folder.publisher.check_may_write()
+        self._device, self._workspace, self._strict_calls = device, device.readable(), device.strict()
+        self._workspace.publisher.check_may_write()
         self._key, self._duration_s = key_for(VOLUME, Kind.LEASE, name), duration_s
         self._tenure, self._sightings, self._has_asked = os.urandom(16), sightings, False
         self.safe_until_s = 0.0
@@ -78,7 +78,7 @@ class Lock:
 
     async def acquire(self, on_wait: Callable[[str], Awaitable[None]]) -> None:
         parts, holder = self._device.parts, None
-        await self._agreement.refresh()
+        await self._strict_calls.refresh()
         while True:
             current = await parts.fetcher.retrying(self._current)
             if current is not None and not self._is_ours(current):
@@ -114,15 +114,15 @@ class Lock:
         return False
 
     def _current(self) -> bytes | None:
-        return Condition.as_in(self._folder.working.base, self._key).data
+        return KeyCondition.as_in(self._workspace.working.base, self._key).data
 
     def _is_ours(self, record: bytes) -> bool:
         return decode(_Lease, record).tenure == self._tenure
 
     async def _own_record(self) -> bytes | None:
         """An attempt that was cut short may yet commit, and must not be overtaken."""
-        await self._agreement.settle()
-        current = await self._folder.fetcher.retrying(self._current)
+        await self._strict_calls.settle()
+        current = await self._workspace.fetcher.retrying(self._current)
         return current if current is not None and self._is_ours(current) else None
 
     async def _take(self, expected: bytes | None) -> bool:
@@ -133,6 +133,6 @@ class Lock:
         return is_taken
 
     async def _swap(self, expected: bytes | None, replacement: bytes | None) -> bool:
-        tree = (await self._folder.fetcher.retrying(self._folder.present)).tree
-        condition = Condition(self._key, expected, swaps=True, replacement=replacement)
-        return await self._agreement.commit(tree, tree, Guard((condition,)))
+        tree = (await self._workspace.fetcher.retrying(self._workspace.present)).tree
+        condition = KeyCondition(self._key, expected, swaps=True, replacement=replacement)
+        return await self._strict_calls.commit(tree, tree, Guard((condition,)))

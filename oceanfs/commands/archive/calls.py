@@ -12,22 +12,22 @@ import trio
 from oceanfs.api.archive_results import ArchiveStatus, ArchiveTarget, Offloaded, OtherArchive
 from oceanfs.api.client import Client
 from oceanfs.api.location import mounts
-from oceanfs.archive.bucket import SCHEME, Access, bucket_url
+from oceanfs.archive.bucket import SCHEME, BucketAccess, bucket_url
 from oceanfs.archive.objects import Pack, version_in
 from oceanfs.archive.site import Site
+from oceanfs.archiver.inventory import ArchivePlan, Destination
+from oceanfs.archiver.patrol import pause
 from oceanfs.blocks.packs import sync_directory
+from oceanfs.commands.archive.offloading import offload
+from oceanfs.commands.archive.planning import try_plan
+from oceanfs.commands.control import call
+from oceanfs.device import Device
 from oceanfs.encoding.records import decode, encode
 from oceanfs.encoding.shapes import Malformed
 from oceanfs.errors import Invalid, OceanError, TimedOut
-from oceanfs.archiver.inventory import Destination, Plan
-from oceanfs.commands.archive.offloading import offload
-from oceanfs.archiver.patrol import pause
-from oceanfs.commands.archive.planning import try_plan
-from oceanfs.device import Device
-from oceanfs.volume.amounts import parse_duration_s, parse_size_bytes
-from oceanfs.commands.control import call
-from oceanfs.statedir.settings import Settings
 from oceanfs.statedir.directory import StateDirectory, write_private
+from oceanfs.statedir.settings import Settings
+from oceanfs.volume.amounts import parse_duration_s, parse_size_bytes
 
 STATUS_WAIT_S = 4
 COMMIT_WAIT_S = 10
@@ -35,12 +35,12 @@ COMMIT_WAIT_S = 10
 
 @dataclass(frozen=True, slots=True)
 class _Credentials:
-    by_target: dict[str, Access]
+    by_target: dict[str, BucketAccess]
 
 
 def apply_archive_settings(state: StateDirectory, device: Device, settings: Settings) -> None:
     archiver = device.archiver
-    device.parts.depot.configure(state.fragments, parse_size_bytes(settings.archive_quota) or 0)
+    device.parts.fragments.configure(state.fragments, parse_size_bytes(settings.archive_quota) or 0)
     durations = settings.archive_interval, settings.archive_patrol, settings.archive_check
     archiver.interval_s, archiver.patrol_s, archiver.check_s = (parse_duration_s(each) or 0 for each in durations)
     if archiver.inventory.plan is not None:
@@ -62,7 +62,7 @@ class ArchiveCalls:
         if self._device.member.lazy:
             raise OceanError("A lazy device does not hold everything; run this on one that does.")
         async with self._setting:
-            access = Access.given_in(environment) if any(each.startswith(SCHEME) for each in targets) else None
+            access = BucketAccess.given_in(environment) if any(each.startswith(SCHEME) for each in targets) else None
             destinations = [self._destination(each, access) for each in targets]
             for each in (each for each in targets if each.startswith("/")):
                 await trio.to_thread.run_sync(self._refuse_other_mount, each, abandon_on_cancel=True)
@@ -104,22 +104,22 @@ class ArchiveCalls:
         await self._commit_own_work()
         return Offloaded(*await offload(self._device, older_than_s))
 
-    def _plan(self) -> Plan:
+    def _plan(self) -> ArchivePlan:
         if (plan := self._archiver.inventory.plan) is None:
             raise OceanError("This device has no archive; run `oceanfs-ctl archive set --need K TARGET...` first.")
         return plan
 
     async def _commit_own_work(self) -> bool:
         """Whether all that was pending has been decided."""
-        parts, folder = self._parts, self._device.folder
-        if folder is not None:
-            await folder.fetcher.retrying(folder.publisher.publish)
+        parts, workspace = self._parts, self._device.workspace
+        if workspace is not None:
+            await workspace.fetcher.retrying(workspace.publisher.publish)
         waiting = [each.id for each in parts.ledger.pending]
         with trio.move_on_after(COMMIT_WAIT_S):
             await parts.signal.until(lambda: not self._device.can_commit or not any(parts.ledger.pending))
         return not any(each in parts.ledger.pending for each in waiting)
 
-    def _destination(self, text: str, access: Access | None) -> Destination:
+    def _destination(self, text: str, access: BucketAccess | None) -> Destination:
         if text.startswith(SCHEME):
             url = bucket_url(text)
             known = next((each for each in self._archiver.sites if each.name == url), Destination(url))

@@ -6,13 +6,13 @@ from collections import defaultdict
 import trio
 
 from oceanfs.archive.objects import ObjectId
-from oceanfs.blocks.names import Bguid, name_for
-from oceanfs.blocks.reach import Marking
-from oceanfs.errors import OceanError
-from oceanfs.archiver.inventory import Spot
+from oceanfs.archiver.inventory import PlaceInPack
 from oceanfs.archiver.patrol import pause
 from oceanfs.archiver.rounds import kept_roots, kept_versions
+from oceanfs.blocks.names import Bguid, name_for
+from oceanfs.blocks.reach import Marking
 from oceanfs.device import Device
+from oceanfs.errors import OceanError
 from oceanfs.transfer.outline import Outline
 
 
@@ -20,7 +20,7 @@ async def offload(device: Device, older_than_s: float) -> tuple[int, int]:
     """Returns how many blocks went, and about how many bytes that freed."""
     archiver, store, count = device.archiver, device.parts.store, 0
     async with archiver.up_to_date():
-        patrol, by_pack = archiver.patrol, defaultdict[ObjectId, list[tuple[Bguid, Spot]]](list)
+        patrol, by_pack = archiver.patrol, defaultdict[ObjectId, list[tuple[Bguid, PlaceInPack]]](list)
         _require_all(device)
         patrol.gauge.begin("Choosing what to offload")
         for step, name in enumerate(await _old_leaves(device, older_than_s)):
@@ -57,14 +57,14 @@ def _require_all(device: Device) -> None:
 
 async def _old_leaves(device: Device, older_than_s: float) -> set[Bguid]:
     """Those that some kept version had by then. A device with the key leaves out names, symlinks and xattrs."""
-    ledger, folder, now_ns = device.parts.ledger, device.folder, time.time_ns()
+    ledger, workspace, now_ns = device.parts.ledger, device.workspace, time.time_ns()
     last = ledger.chain.last_at(now_ns - int(older_than_s * 1e9), now_ns) if older_than_s else ledger.tip.version
     stop = 0 if last is None else last.body.number + 1
     marking, outline = Marking(device.parts.store), set[Bguid]()
     await marking.add(kept_roots(ledger, 0, stop))
-    if folder is not None:
-        secret = folder.forest.vault.secret
+    if workspace is not None:
+        secret = workspace.forest.vault.secret
         roots = (each.body.root.open(secret) for each in kept_versions(ledger, 0, stop))
-        for _ in Outline(folder.forest, device.parts.fetcher, deep=True).collect(roots, outline):
+        for _ in Outline(workspace.forest, device.parts.fetcher, deep=True).collect(roots, outline):
             await trio.lowlevel.checkpoint()
     return marking.marked - marking.parents - outline

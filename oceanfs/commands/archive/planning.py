@@ -4,30 +4,30 @@ from collections.abc import Mapping, Sequence
 
 import trio
 
-from oceanfs.archive.bucket import Access
+from oceanfs.archive.bucket import BucketAccess
 from oceanfs.archive.directory import DirectoryTarget
 from oceanfs.archive.objects import new_id
 from oceanfs.archive.site import Site
 from oceanfs.archive.spread import for_each
 from oceanfs.archive.target import Away
-from oceanfs.errors import Invalid, OceanError
-from oceanfs.archiver.inventory import Destination, Plan
+from oceanfs.archiver.inventory import ArchivePlan, Destination
 from oceanfs.device import Device
+from oceanfs.errors import Invalid, OceanError
 
 MAX_TARGETS = 16
 TRIAL_S = 30
 
 
 async def try_plan(
-    device: Device, need: int, targets: Sequence[Destination], accesses: Mapping[str, Access]
-) -> tuple[Plan, dict[Destination, Site]]:
+    device: Device, need: int, targets: Sequence[Destination], accesses: Mapping[str, BucketAccess]
+) -> tuple[ArchivePlan, dict[Destination, Site]]:
     """A target that is in use already may be away. A new one, or one with new credentials, must take an object."""
     archiver, peers = device.archiver, device.parts.peers
     if not 1 <= need <= len(targets) <= MAX_TARGETS:
         raise Invalid(f"Give 1 to {MAX_TARGETS} targets, and a --need from 1 to their number.")
     if twice := [each.name for place, each in enumerate(targets) if each in targets[:place]]:
         raise Invalid(f"{twice[0]} is given twice; give each target once.")
-    old = archiver.inventory.plan or Plan(need, (), ())
+    old = archiver.inventory.plan or ArchivePlan(need, (), ())
     leaving = [each for each in (*old.targets, *old.leaving) if each not in targets]
     sites = {each: archiver.site_for(each, accesses.get(each.key)) for each in (*targets, *leaving)}
     probes, called = {each: f"{new_id().hex()}.probe" for each in targets}, peers.kept
@@ -51,7 +51,7 @@ async def try_plan(
             await for_each(
                 (each for each in targets if not sites[each].refusal), lambda each: sites[each].delete(probes[each])
             )
-    return Plan(need, tuple(targets), tuple(leaving)), {each: sites[each] for each in targets}
+    return ArchivePlan(need, tuple(targets), tuple(leaving)), {each: sites[each] for each in targets}
 
 
 async def _probe(site: Site, name: str) -> None:

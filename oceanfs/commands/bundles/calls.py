@@ -5,8 +5,8 @@ from pathlib import Path
 from oceanfs.api.results import BundleApplied, BundleMade
 from oceanfs.commands.bundles.packing import create_bundle
 from oceanfs.commands.bundles.unpacking import apply_bundle
-from oceanfs.device import Device
 from oceanfs.commands.control import call
+from oceanfs.device import Device
 from oceanfs.statedir.directory import StateDirectory
 
 

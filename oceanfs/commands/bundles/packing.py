@@ -8,17 +8,17 @@ from pathlib import Path
 
 import trio
 
-from oceanfs.archive.spread import Unreadable
+from oceanfs.archive.spread import UnreadablePack
 from oceanfs.blocks.names import Bguid, MissingBlock
 from oceanfs.blocks.reach import Marking
 from oceanfs.blocks.sealing import children_of
 from oceanfs.blocks.store import Store
+from oceanfs.device import Device
 from oceanfs.errors import OceanError
 from oceanfs.history.chain import MissingVersion
+from oceanfs.ledger.peer_progress import Position
 from oceanfs.net.messages import Blocks, Genesis, Given, Join, Message, Moved, Renew, Said, Tentative
 from oceanfs.transfer.bundle_file import BundleWriter, Label
-from oceanfs.ledger.peer_progress import Whereabout
-from oceanfs.device import Device
 
 REST_WAIT_S = 5
 BATCH_BYTES = 2 << 20
@@ -27,7 +27,7 @@ BATCH_OFFLOADED = 16
 
 
 @dataclass(slots=True)
-class Contents:
+class BundleCounts:
     versions: int = 0
     updates: int = 0
     votes: int = 0
@@ -37,15 +37,15 @@ class Contents:
 async def come_to_rest(device: Device) -> None:
     """Waits until this device has proposed and voted as far as it can."""
     with trio.move_on_after(REST_WAIT_S):
-        while device.parts.elections.is_busy or (device.folder and device.folder.is_about_to_propose):  # noqa: ASYNC110
+        while device.parts.elections.is_busy or (device.workspace and device.workspace.is_about_to_propose):  # noqa: ASYNC110
             await trio.sleep(0.01)
 
 
-async def create_bundle(device: Device, path: Path, recipient: str | None) -> tuple[Contents, int]:
+async def create_bundle(device: Device, path: Path, recipient: str | None) -> tuple[BundleCounts, int]:
     """Also returns the file's size."""
     parts, identity, known = device.parts, device.identity, _whereabout_of(device, recipient)
-    if device.folder is not None:
-        await device.folder.publisher.publish_durably()
+    if device.workspace is not None:
+        await device.workspace.publisher.publish_durably()
     for gap in [gap for gap in parts.ledger.chain.gaps if gap.high >= min(known.complete, known.tip or 0)]:
         await parts.fetcher.supply(MissingVersion(gap.low + 1))
     await come_to_rest(device)
@@ -55,7 +55,7 @@ async def create_bundle(device: Device, path: Path, recipient: str | None) -> tu
         *map(Tentative, updates),
         *parts.ledger.orphans,
         *(Join(each.admission) for each in parts.admissions.waiting()),
-        *map(Renew, parts.standing.renewals.values()),
+        *map(Renew, parts.eligibility.renewals.values()),
         *candidates,
         *map(Said, elections.statements),
         *map(Given, parts.ledger.holdings.transfers),
@@ -64,8 +64,8 @@ async def create_bundle(device: Device, path: Path, recipient: str | None) -> tu
         *filter(None, [parts.branches.fork]),
     ]
     retained, after = parts.ledger.retained, min(known.tip or 0, tip.number)
-    contents = Contents(tip.number - after, len(updates), len(elections.statements))
-    here = Whereabout(max(time.time_ns(), 0), tip.number, parts.fill.whole_versions, tip.generation)
+    contents = BundleCounts(tip.number - after, len(updates), len(elections.statements))
+    here = Position(max(time.time_ns(), 0), tip.number, parts.fill.whole_versions, tip.generation)
     await parts.store.sync()  # or a crash here could take back what another device has built on
 
     had = Marking(parts.store)
@@ -90,7 +90,7 @@ async def create_bundle(device: Device, path: Path, recipient: str | None) -> tu
         await trio.to_thread.run_sync(writer.add, history)
         for offloaded, stored in _batches(parts.store, roots, had.marked):
             if len(recalled := await parts.fetcher.recall(offloaded)) < len(offloaded):
-                raise Unreadable
+                raise UnreadablePack
             blocks = [*recalled.values(), *stored]
             contents.blocks += len(blocks)
             await trio.to_thread.run_sync(writer.add, [Blocks(0, tuple(blocks), is_last=False)])
@@ -99,15 +99,15 @@ async def create_bundle(device: Device, path: Path, recipient: str | None) -> tu
         return contents, writer.size_bytes
 
 
-def _whereabout_of(device: Device, name: str | None) -> Whereabout:
+def _whereabout_of(device: Device, name: str | None) -> Position:
     if name is None:
-        return Whereabout()
+        return Position()
     member = device.parts.ledger.roster.named(name)
     if member.id == device.id:
         raise OceanError(f"This device is {name}; give --for the name of the one that will apply the bundle.")
     peer = device.parts.peers.by_id.get(member.id)
-    known = (peer and peer.whereabout) or device.parts.whereabouts.of(member.id)
-    return known if known.generation == device.parts.ledger.tip.generation else Whereabout()
+    known = (peer and peer.position) or device.parts.peer_progress.of(member.id)
+    return known if known.generation == device.parts.ledger.tip.generation else Position()
 
 
 def _batches(store: Store, roots: list[Bguid], skipped: set[Bguid]) -> Iterator[tuple[list[Bguid], list[bytes]]]:

@@ -10,18 +10,18 @@ import trio
 
 from oceanfs.blocks.names import name_for
 from oceanfs.blocks.space import DiskFull
-from oceanfs.history.orphan import Orphan
-from oceanfs.net.messages import Blocks, Forked, Genesis, Given, Join, Message, Moved, Renew, Said, Tentative
-from oceanfs.transfer.bundle_file import BadBundle, BundleReader
-from oceanfs.commands.bundles.packing import BATCH_MESSAGES, Contents, come_to_rest
+from oceanfs.commands.bundles.packing import BATCH_MESSAGES, BundleCounts, come_to_rest
+from oceanfs.consensus.branches import MAX_BRANCH_VERSIONS
 from oceanfs.consensus.intake import MAX_OFFERS, Intake
 from oceanfs.device import Device
-from oceanfs.transfer.fetcher import Unavailable
-from oceanfs.consensus.branches import MAX_BRANCH_VERSIONS
+from oceanfs.history.orphan import Orphan
+from oceanfs.net.messages import Blocks, Forked, Genesis, Given, Join, Message, Moved, Renew, Said, Tentative
 from oceanfs.runtime.tasks import first_of
-from oceanfs.voting.minutes import Perjury
+from oceanfs.transfer.bundle_file import BadBundle, BundleReader
+from oceanfs.transfer.fetcher import Unavailable
 from oceanfs.voting.runs import Candidate, Commit
-from oceanfs.voting.shortcuts import Anchor, Recounted
+from oceanfs.voting.shortcuts import Anchor, HistoryReply
+from oceanfs.voting.statement_log import Equivocation
 
 SHOW_WAIT_S = 30
 
@@ -29,7 +29,7 @@ SHOW_WAIT_S = 30
 @dataclass(slots=True)
 class Unpacked:
     sender: str = ""
-    news: Contents = field(default_factory=Contents)
+    news: BundleCounts = field(default_factory=BundleCounts)
     is_incomplete: bool = False
     """It needs blocks that it does not carry."""
     join: str | None = None
@@ -48,10 +48,10 @@ class _Unpacking:
 
     async def run(self) -> Unpacked:
         parts, applied, label = self._parts, self._applied, self._reader.label
-        if label.sender in self._ledger.roster and (label.whereabout.tip or 0) >= self._ledger.tip.number:
+        if label.sender in self._ledger.roster and (label.position.tip or 0) >= self._ledger.tip.number:
             parts.dismissal.note_announced()
         self._device.require_member()
-        if label.whereabout.tip is None:
+        if label.position.tip is None:
             await self._admit()
             return applied
         await self._take_commits(only_check=label.sender in self._ledger.roster)
@@ -62,8 +62,8 @@ class _Unpacking:
         for message in rest:
             await self._take(message)
         if label.sender != self._device.id:
-            parts.whereabouts.note(label.sender, label.whereabout)
-            parts.whereabouts.note_passed(label.sender, label.passed)
+            parts.peer_progress.note(label.sender, label.position)
+            parts.peer_progress.note_passed(label.sender, label.passed)
         parts.signal.fire()
         await come_to_rest(self._device)
         await self._show()
@@ -100,7 +100,7 @@ class _Unpacking:
                 self._bridge_gap(commit)
                 self._applied.news.versions += self._ledger.tip.number - tip
                 await trio.lowlevel.checkpoint()
-        if (self._reader.label.whereabout.tip or 0) > self._ledger.tip.number:
+        if (self._reader.label.position.tip or 0) > self._ledger.tip.number:
             raise _for_another(self._ledger.tip.number)
 
     def _stop_if_dismissed_by(self, commit: Commit) -> None:
@@ -119,7 +119,7 @@ class _Unpacking:
             if commit.versions[-1].body.number == gap.high:
                 bridge, self._bridge = tuple(self._bridge), []
                 if bridge[0].versions[0].body.number == gap.low + 1:
-                    self._ledger.fill(Recounted(Anchor(chain.version(gap.low), chain.roster_at(gap.low)), bridge))
+                    self._ledger.fill(HistoryReply(Anchor(chain.version(gap.low), chain.roster_at(gap.low)), bridge))
 
     async def _take_branch(self, first: Commit) -> None:
         """The bundle's history is not this device's from here on."""
@@ -179,18 +179,18 @@ class _Unpacking:
             case Join(admission):
                 parts.admissions.relayed(admission)
             case Renew(renewal):
-                parts.standing.hear(renewal)
+                parts.eligibility.hear(renewal)
             case Given(transfer):
                 news.votes += parts.elections.hear_transfer(transfer)
             case Moved(motion):
                 news.votes += parts.motions.hear(motion)
-            case Perjury():
+            case Equivocation():
                 parts.elections.accusations.hear(message)
             case Forked():
                 parts.branches.hear(message)
 
     async def _show(self) -> None:
-        parts, folder = self._parts, self._device.folder
+        parts, workspace = self._parts, self._device.workspace
         if not parts.fill.is_lazy:
             try:
                 await parts.fetcher.fill([self._ledger.tip.version.body.root.name])
@@ -199,8 +199,8 @@ class _Unpacking:
         parts.fetcher.note_arrivals()
         if not self._applied.is_incomplete:
             with trio.move_on_after(SHOW_WAIT_S):
-                if folder is not None:
-                    await first_of(folder.view.catch_up, folder.until_upgrade_is_needed)
+                if workspace is not None:
+                    await first_of(workspace.view.catch_up, workspace.until_upgrade_is_needed)
             with trio.move_on_after(1):  # so that the next bundle made here can say that it has all this
                 await parts.signal.until(lambda: parts.fill.whole_versions > self._ledger.tip.number)
 

@@ -3,18 +3,18 @@
 import os
 
 from oceanfs.api.location import volume_path
-from oceanfs.api.results import Conflict, Copied, Imported, Outcome, Skipped
-from oceanfs.merge.conflicts import open_conflicts
-from oceanfs.device import Device
+from oceanfs.api.results import Conflict, Copied, Imported, ImportedPath, Skipped
+from oceanfs.commands.control import call
 from oceanfs.commands.files import host_tree
 from oceanfs.commands.files.exporting import export_tree
-from oceanfs.commands.files.import_report import Action
+from oceanfs.commands.files.import_report import ImportAction
 from oceanfs.commands.files.importer import Options
 from oceanfs.commands.files.importing import import_tree
 from oceanfs.commands.files.resolving import resolve
-from oceanfs.volume.inode import Owner
-from oceanfs.commands.control import call
+from oceanfs.device import Device
+from oceanfs.merge.conflicts import open_conflicts
 from oceanfs.statedir.directory import StateDirectory
+from oceanfs.volume.inode import Owner
 
 
 def path_bytes(path: str) -> bytes:
@@ -30,38 +30,38 @@ class TreeCalls:
     async def import_tree(self, source: str, path: str, overwrite: bool, dry_run: bool) -> Imported:
         self._state.require_outside(source)
         avoid = {os.fsencode(own) for own in (self._state.path, *self._state.mountpoints())}
-        folder, host_path = self._device.readable(), os.fsencode(source)
-        options = Options(self._owner, folder.device_name, avoid, overwrite, dry_run)
+        workspace, host_path = self._device.readable(), os.fsencode(source)
+        options = Options(self._owner, workspace.device_name, avoid, overwrite, dry_run)
         with self._device.collector.held_off():
-            found = await import_tree(folder, host_path, path_bytes(path), options)
+            found = await import_tree(workspace, host_path, path_bytes(path), options)
         counts = found.counts
         outcomes = tuple(
-            Outcome(os.fsdecode(each.path), each.action.value, os.fsdecode(each.copy) if each.copy else None)
+            ImportedPath(os.fsdecode(each.path), each.action.value, os.fsdecode(each.copy) if each.copy else None)
             for each in found.outcomes
         )
         return Imported(
             found.entries,
             found.size_bytes,
             _skipped(found.skipped),
-            counts[Action.IGNORED],
-            counts[Action.UNCHANGED],
-            counts[Action.REPLACED],
-            counts[Action.NEWER] + counts[Action.OLDER],
+            counts[ImportAction.IGNORED],
+            counts[ImportAction.UNCHANGED],
+            counts[ImportAction.REPLACED],
+            counts[ImportAction.NEWER] + counts[ImportAction.OLDER],
             outcomes,
         )
 
     @call
     async def export_tree(self, path: str, destination: str, when: str | None) -> Copied:
         self._state.require_outside(destination)
-        folder, host_path = self._device.readable(), os.fsencode(destination)
+        workspace, host_path = self._device.readable(), os.fsencode(destination)
         with self._device.collector.held_off():
-            found = await export_tree(folder, path_bytes(path), when, host_path, self._owner)
+            found = await export_tree(workspace, path_bytes(path), when, host_path, self._owner)
         return Copied(found.entries, found.size_bytes, _skipped(found.skipped), found.ignored)
 
     @call
     async def conflicts(self) -> tuple[Conflict, ...]:
-        folder = self._device.readable()
-        found = await folder.fetcher.retrying(open_conflicts, folder.working.layers.shared)
+        workspace = self._device.readable()
+        found = await workspace.fetcher.retrying(open_conflicts, workspace.working.layers.shared)
         return tuple(
             Conflict(
                 os.fsdecode(each.path or b"."),
@@ -82,5 +82,5 @@ class TreeCalls:
             return await resolve(self._device.readable(), [path_bytes(path) for path in paths], keep_copy=keep_copy)
 
 
-def _skipped(found: list[host_tree.Skipped]) -> tuple[Skipped, ...]:
+def _skipped(found: list[host_tree.SkippedPath]) -> tuple[Skipped, ...]:
     return tuple(Skipped(os.fsdecode(each.path), each.reason) for each in found)

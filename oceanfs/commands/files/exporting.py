@@ -8,37 +8,41 @@ from functools import partial
 
 import trio
 
+from oceanfs.commands.files.host_tree import PIECE_BYTES, SkippedPath
 from oceanfs.errors import OceanError
-from oceanfs.commands.files.host_tree import PIECE_BYTES, Skipped
 from oceanfs.transfer.subtree import Visit, Walk
-from oceanfs.workspace.workspace import Folder
 from oceanfs.volume.extents import read_content, stored_ranges
 from oceanfs.volume.inode import Ino, Inode, Owner
 from oceanfs.volume.names import check_name
 from oceanfs.volume.records import Records
+from oceanfs.workspace.workspace import Workspace
 
 STEP_ACTIONS, STEP_BYTES = 256, 4 << 20
 
 
 @dataclass(slots=True)
-class Copied:
+class ExportReport:
     entries: int = 0
     size_bytes: int = 0
-    skipped: list[Skipped] = field(default_factory=list)
+    skipped: list[SkippedPath] = field(default_factory=list)
     ignored: int = 0
 
 
-async def export_tree(folder: Folder, path: bytes, when: str | None, destination: bytes, owner: Owner) -> Copied:
+async def export_tree(
+    workspace: Workspace, path: bytes, when: str | None, destination: bytes, owner: Owner
+) -> ExportReport:
     """Makes `destination` a copy of `path`. It overwrites nothing."""
-    records, top = await folder.fetcher.retrying(folder.locate_in_past, path, when)
-    is_directory = (await folder.fetcher.retrying(records.__getitem__, top)).is_directory
+    records, top = await workspace.fetcher.retrying(workspace.locate_in_past, path, when)
+    is_directory = (await workspace.fetcher.retrying(records.__getitem__, top)).is_directory
     name = os.path.basename(path)
-    exporter = _Exporter(folder, records, owner, await trio.to_thread.run_sync(_claim, destination, name, is_directory))
+    exporter = _Exporter(
+        workspace, records, owner, await trio.to_thread.run_sync(_claim, destination, name, is_directory)
+    )
     ignored = 0
-    async for page in Walk(records, top, folder.fetcher):
+    async for page in Walk(records, top, workspace.fetcher):
         for visit in page:
             await exporter.write(visit)
-            if when is None and visit.inode.is_directory and (stub := folder.working.layers.stub(visit.ino)):
+            if when is None and visit.inode.is_directory and (stub := workspace.working.layers.stub(visit.ino)):
                 ignored += stub.children
     return replace(await exporter.finish(), ignored=ignored)
 
@@ -59,10 +63,10 @@ def _claim(destination: bytes, name: bytes, is_directory: bool) -> bytes:
 class _Exporter:
     """Reads the volume here, and hands the writing to a thread in steps."""
 
-    def __init__(self, folder: Folder, records: Records, owner: Owner, destination: bytes) -> None:
+    def __init__(self, workspace: Workspace, records: Records, owner: Owner, destination: bytes) -> None:
         self._retrying, self._forest, self._records, self._owner = (
-            folder.fetcher.retrying,
-            folder.forest,
+            workspace.fetcher.retrying,
+            workspace.forest,
             records,
             owner,
         )
@@ -73,7 +77,7 @@ class _Exporter:
         self._last_actions: list[tuple[bytes, Callable[[], object]]] = []
         self._failed: dict[bytes, str] = {}
         self._queued_bytes = 0
-        self._copied = Copied()
+        self._copied = ExportReport()
 
     async def write(self, visit: Visit) -> None:
         inode, path = visit.inode, self._destination
@@ -98,10 +102,10 @@ class _Exporter:
             await self._queue(path, partial(os.mknod, path, inode.mode, inode.rdev))
         return await self._queue(path, decorate)
 
-    async def finish(self) -> Copied:
+    async def finish(self) -> ExportReport:
         self._actions += reversed(self._last_actions)  # a directory is closed to us only after all in it is done
         await trio.to_thread.run_sync(self._act)
-        self._copied.skipped = [Skipped(path, reason) for path, reason in self._failed.items()]
+        self._copied.skipped = [SkippedPath(path, reason) for path, reason in self._failed.items()]
         return self._copied
 
     async def _write_file(self, path: bytes, inode: Inode) -> None:

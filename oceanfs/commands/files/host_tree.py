@@ -15,7 +15,7 @@ PIECE_BYTES = 1 << 20
 
 
 @dataclass(frozen=True, slots=True)
-class Entry:
+class HostEntry:
     """A regular file's Data follows it, and then an End or a Skipped. A directory's entries do, and then a Leave."""
 
     path: bytes
@@ -45,12 +45,12 @@ class End:
 
 
 @dataclass(frozen=True, slots=True)
-class Skipped:
+class SkippedPath:
     path: bytes
     reason: str
 
 
-Piece = Entry | Data | End | Leave | Skipped
+Piece = HostEntry | Data | End | Leave | SkippedPath
 
 
 def read_tree(top: bytes, avoid: set[bytes], is_wanted: Callable[[bytes], bool]) -> Iterator[Piece]:
@@ -64,19 +64,19 @@ def read_tree(top: bytes, avoid: set[bytes], is_wanted: Callable[[bytes], bool])
         if not is_wanted(path):
             continue
         if path in avoid or (depth and os.path.basename(path) == SNAPSHOTS):
-            yield Skipped(path, "it belongs to this volume" if path in avoid else "that name is reserved")
+            yield SkippedPath(path, "it belongs to this volume" if path in avoid else "that name is reserved")
             continue
         try:
             status = os.lstat(path)
             target = os.readlink(path) if stat.S_ISLNK(status.st_mode) else b""
             names = frozenset(os.listdir(path) if stat.S_ISDIR(status.st_mode) else ())
-            yield Entry(path, depth, status, _xattrs(path), target, names, _gitignore_in(path, names))
+            yield HostEntry(path, depth, status, _xattrs(path), target, names, _gitignore_in(path, names))
             if stat.S_ISDIR(status.st_mode):
                 stack += [Leave(depth), *((os.path.join(path, name), depth + 1) for name in sorted(names)[::-1])]
             elif stat.S_ISREG(status.st_mode):
                 yield from takewhile(lambda _: is_wanted(path), _read_file(path))  # noqa: B023
         except OSError as error:
-            yield Skipped(path, error.strerror or "it cannot be read")
+            yield SkippedPath(path, error.strerror or "it cannot be read")
 
 
 def _gitignore_in(directory: bytes, names: frozenset[bytes]) -> bytes:

@@ -3,17 +3,17 @@
 import os
 
 from oceanfs.api.results import Deciding, Placement, VolumeSettings
-from oceanfs.errors import OceanError
+from oceanfs.commands.control import call
+from oceanfs.commands.files.calls import path_bytes
 from oceanfs.device import Device
+from oceanfs.errors import OceanError
+from oceanfs.statedir.ignore_file import check_pattern
 from oceanfs.volume.ignore import is_in_force, trimmed
 from oceanfs.volume.ignore_scope import GITIGNORE, Decision, Source
 from oceanfs.volume.inode import ROOT, Ino
 from oceanfs.volume.layers import is_local
 from oceanfs.volume.settings import Setting
 from oceanfs.volume.working import WorkingCopy
-from oceanfs.commands.files.calls import path_bytes
-from oceanfs.commands.control import call
-from oceanfs.statedir.ignore_file import check_pattern
 
 
 class IgnoringCalls:
@@ -22,15 +22,15 @@ class IgnoringCalls:
 
     @call
     async def volume_settings(self) -> VolumeSettings:
-        folder = self._device.readable()
-        return await folder.fetcher.retrying(self._settings)
+        workspace = self._device.readable()
+        return await workspace.fetcher.retrying(self._settings)
 
     @call
     async def change_volume_patterns(self, add: tuple[str, ...], remove: tuple[str, ...]) -> None:
-        folder = self._device.readable()
+        workspace = self._device.readable()
         for pattern in add:
             check_pattern(pattern)
-        patterns = list(await folder.fetcher.retrying(folder.settings.read, Setting.IGNORE))
+        patterns = list(await workspace.fetcher.retrying(workspace.settings.read, Setting.IGNORE))
         for pattern in dict.fromkeys(map(trimmed, remove)):
             if pattern not in patterns:
                 advice = "see `oceanfs-ctl ignore list`"
@@ -38,13 +38,13 @@ class IgnoringCalls:
             patterns.remove(pattern)
         for pattern in map(trimmed, add):
             patterns += [] if is_in_force(pattern, patterns) else [pattern]
-        await folder.fetcher.retrying(folder.settings.write, Setting.IGNORE, patterns)
-        await folder.publisher.make_durable()
+        await workspace.fetcher.retrying(workspace.settings.write, Setting.IGNORE, patterns)
+        await workspace.publisher.make_durable()
 
     @call
     async def placement(self, path: str, is_directory: bool) -> Placement:
-        folder = self._device.readable()
-        return await folder.fetcher.retrying(_placement, folder.working, path_bytes(path), is_directory)
+        workspace = self._device.readable()
+        return await workspace.fetcher.retrying(_placement, workspace.working, path_bytes(path), is_directory)
 
     def _settings(self) -> VolumeSettings:
         read = self._device.readable().settings.read

@@ -10,10 +10,10 @@ from itertools import count
 
 from blake3 import blake3
 
+from oceanfs.commands.files.import_report import ImportAction
 from oceanfs.merge.units.git.layout import INDEX
-from oceanfs.commands.files.import_report import Action
 from oceanfs.volume.companions import beside, companions
-from oceanfs.volume.conflict import Conflict, conflict_name
+from oceanfs.volume.conflict import ConflictRecord, conflict_name
 from oceanfs.volume.extents import agree_up_to
 from oceanfs.volume.files import Holder
 from oceanfs.volume.inode import Ino, Inode, InodeNumbers, Link
@@ -26,7 +26,7 @@ Side = dict[bytes, Ino]
 """A file or directory under the empty suffix, and a database's companions under theirs."""
 
 
-class Target:
+class ImportTarget:
     """The tree that an import writes to: a draft of the shared one."""
 
     def __init__(self, records: Records, numbers: InodeNumbers) -> None:
@@ -44,14 +44,14 @@ class Target:
     def remove(self, ino: Ino, link: Link) -> None:
         self.records.remove(ino, link)
 
-    def list_conflict(self, copy: Ino, conflict: Conflict) -> None:
+    def list_conflict(self, copy: Ino, conflict: ConflictRecord) -> None:
         self.records.set_conflict(copy, conflict)
 
     def succeed(self, ino: Ino, lineage: Ino) -> None:
         self.records.succeed(ino, lineage)
 
 
-class LocalTarget(Target):
+class LocalTarget(ImportTarget):
     """The local tree, which is changed in place under the mount, and is never merged."""
 
     def __init__(self, layers: Layers, names: Names, holder: Holder, numbers: InodeNumbers) -> None:
@@ -72,7 +72,7 @@ class LocalTarget(Target):
         self._names.remove(link, time.time_ns(), directory=self.records[ino].is_directory)
         self.touch(link)
 
-    def list_conflict(self, copy: Ino, conflict: Conflict) -> None:
+    def list_conflict(self, copy: Ino, conflict: ConflictRecord) -> None:
         pass
 
     def succeed(self, ino: Ino, lineage: Ino) -> None:
@@ -80,22 +80,22 @@ class LocalTarget(Target):
 
 
 class Clashes:
-    def __init__(self, target: Target, device: str, *, overwrites: bool) -> None:
+    def __init__(self, target: ImportTarget, device: str, *, overwrites: bool) -> None:
         self._target, self._records, self._device, self._overwrites = target, target.records, device, overwrites
 
     def staging_link(self, link: Link) -> Link:
         """Where what is imported waits, until it is all there and can be compared."""
         return Link(link.parent, conflict_name(link.name, self._device, f"{self._target.take_number():x}"[-8:]))
 
-    def settle(self, link: Link, staged: Link) -> tuple[Action, Link | None]:
+    def settle(self, link: Link, staged: Link) -> tuple[ImportAction, Link | None]:
         """Returns what became of the staged side, and where the copy is."""
         present, imported = self._side_at(link), self._side_at(staged)
         if self._overwrites:
             self._replace(link, staged)
-            return Action.REPLACED, None
+            return ImportAction.REPLACED, None
         if self._are_equal(present, imported):
             self._remove(staged)
-            return Action.UNCHANGED, None
+            return ImportAction.UNCHANGED, None
         is_newer = self._age_of(imported) > self._age_of(present)
         loser, losers_link = (present, link) if is_newer else (imported, staged)
         copy = next(each for each in self._copy_links(link, loser) if self._is_free_for(each, loser))
@@ -106,10 +106,12 @@ class Clashes:
         if is_newer:
             self._rename(staged, link)
         elif is_kept_already:
-            return Action.UNCHANGED, copy
+            return ImportAction.UNCHANGED, copy
         original = self._records.lineage_of(self._side_at(link)[b""])
-        self._target.list_conflict(self._side_at(copy)[b""], Conflict(original, link.name, copy.name, self._device))
-        return Action.NEWER if is_newer else Action.OLDER, copy
+        self._target.list_conflict(
+            self._side_at(copy)[b""], ConflictRecord(original, link.name, copy.name, self._device)
+        )
+        return ImportAction.NEWER if is_newer else ImportAction.OLDER, copy
 
     def _side_at(self, link: Link) -> Side:
         ino = self._records.entry(*link)

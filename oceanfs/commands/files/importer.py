@@ -8,15 +8,15 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from oceanfs.btree.tree import Tree
+from oceanfs.commands.files.host_tree import Data, End, HostEntry, Leave, Piece, SkippedPath
+from oceanfs.commands.files.import_clashes import Clashes, ImportTarget
+from oceanfs.commands.files.import_report import ImportAction, ImportReport
 from oceanfs.errors import OceanError
 from oceanfs.merge.units.git.layout import INDEX
-from oceanfs.commands.files.host_tree import Data, End, Entry, Leave, Piece, Skipped
-from oceanfs.commands.files.import_clashes import Clashes, Target
-from oceanfs.commands.files.import_report import Action, Imported
 from oceanfs.volume.companions import SUFFIXES, beside
 from oceanfs.volume.file_draft import FileDraft, content_of
 from oceanfs.volume.files import Files
-from oceanfs.volume.ignore_scope import Listing, Scope, Scopes
+from oceanfs.volume.ignore_scope import Scope, ScopeListing, Scopes
 from oceanfs.volume.inode import ROOT, Content, Ino, Inode, Link, Owner, clamp_time, own_directory
 from oceanfs.volume.layers import Layers
 from oceanfs.volume.names import Names
@@ -36,7 +36,7 @@ class Options:
     is_dry_run: bool
 
 
-class Place(NamedTuple):
+class ImportPlace(NamedTuple):
     """What to import, and where to."""
 
     source: bytes
@@ -64,11 +64,11 @@ class Sorter:
         is_matched = scope.excluding(name, is_directory=stat.S_ISDIR(mode)) is not None
         return is_matched and self._layers.shared.entry(parent, name) is None
 
-    def scope_of(self, above: Scope | None, name: bytes, ino: Ino, entry: Entry | None) -> Scope:
+    def scope_of(self, above: Scope | None, name: bytes, ino: Ino, entry: HostEntry | None) -> Scope:
         """Both the `.gitignore` that is there and the one that is coming hold. The root has nothing above it."""
         listing = present = self._scopes.listing(ino)
         if entry is not None:
-            listing = Listing(
+            listing = ScopeListing(
                 lambda name: name in entry.names or present.has(name),
                 lambda: b"\n".join(filter(None, [present.gitignore(), entry.gitignore.removeprefix(codecs.BOM_UTF8)])),
             )
@@ -95,7 +95,7 @@ class Importer:
     A step may fail for a missing block and be run again, so each changes the tree first and this object last.
     """
 
-    def __init__(self, target: Target, options: Options, report: Imported, sorter: Sorter | None) -> None:
+    def __init__(self, target: ImportTarget, options: Options, report: ImportReport, sorter: Sorter | None) -> None:
         """Without a `sorter`, it takes every name."""
         self._target, self._records, self._forest = target, target.records, target.records.forest
         self.options, self._report, self._sorter = options, report, sorter
@@ -104,9 +104,9 @@ class Importer:
         """The one that the top goes into, and then each from the top down to the one being read."""
         self._top_name = b""
         self._linked: dict[tuple[int, int], Ino] = {}
-        self._file: tuple[Entry, FileDraft] | None = None
+        self._file: tuple[HostEntry, FileDraft] | None = None
         self._unwanted: bytes | None = None
-        self.ignored: list[Place] = []
+        self.ignored: list[ImportPlace] = []
         self.indexes: list[Link] = []
         """The files that may be git's index."""
 
@@ -118,7 +118,7 @@ class Importer:
         """False at or below the path of this machine that it last turned down."""
         return self._unwanted is None or not (source + b"/").startswith(self._unwanted + b"/")
 
-    def make_way(self, place: Place) -> None:
+    def make_way(self, place: ImportPlace) -> None:
         records, now_ns = self._records, time.time_ns()
         directory = self._entered(None, b"", place.parent, None)
         for depth, name in enumerate(place.names[:-1]):
@@ -137,7 +137,7 @@ class Importer:
 
     def take(self, piece: Piece) -> None:
         match piece:
-            case Entry() if self.wants(piece.path):
+            case HostEntry() if self.wants(piece.path):
                 self._begin(piece)
             case Data(offset, data) if self._file is not None:
                 self._file[1].write(offset, data)
@@ -148,7 +148,7 @@ class Importer:
             case Leave(depth) if depth == len(self._directories) - 2:
                 self._settle_staged(self._directories[-1])
                 self._directories.pop()
-            case Skipped() if self.wants(piece.path):
+            case SkippedPath() if self.wants(piece.path):
                 self._file = None
                 self._report.skipped.append(piece)
 
@@ -156,16 +156,16 @@ class Importer:
         for directory in self._directories:
             self._settle_staged(directory)
 
-    def _begin(self, entry: Entry) -> None:
+    def _begin(self, entry: HostEntry) -> None:
         parent, name, mode = self._directories[-1], self._name_of(entry), entry.status.st_mode
         occupant = self._records.entry(parent.ino, name) if name else ROOT
         if name and self._is_ignored(parent, name, mode):
             path = os.path.join(parent.path, name)
-            self.ignored.append(Place(entry.path, path, parent.ino, (name,), parent.is_staged))
+            self.ignored.append(ImportPlace(entry.path, path, parent.ino, (name,), parent.is_staged))
             self._unwanted = entry.path
         elif occupant is not None and self._records[occupant].is_directory != stat.S_ISDIR(mode):
             kind = "a file" if stat.S_ISDIR(mode) else "a directory"
-            self._report.skipped.append(Skipped(entry.path, f"the volume has {kind} of that name"))
+            self._report.skipped.append(SkippedPath(entry.path, f"the volume has {kind} of that name"))
             self._unwanted = entry.path
         elif stat.S_ISDIR(mode):
             self._add_directory(entry, occupant)
@@ -177,7 +177,7 @@ class Importer:
         else:
             self._file = entry, FileDraft(self._forest, Content())
 
-    def _add_directory(self, entry: Entry, occupant: Ino | None) -> None:
+    def _add_directory(self, entry: HostEntry, occupant: Ino | None) -> None:
         parent, name = self._directories[-1], self._name_of(entry)
         link, ino, staged = Link(parent.ino, name), occupant, None
         if occupant is not None and name and _are_one_kind_of_whole(self._records, occupant, entry.names):
@@ -194,7 +194,7 @@ class Importer:
         self._directories.append(directory)
         self._count(directory, directory.path, 0, is_added=is_new)
 
-    def _add(self, entry: Entry, content: Content, size_bytes: int | None = None) -> None:
+    def _add(self, entry: HostEntry, content: Content, size_bytes: int | None = None) -> None:
         """Anything but a directory."""
         records, status, parent, name = self._records, entry.status, self._directories[-1], self._name_of(entry)
         link, identity = Link(parent.ino, name), (status.st_dev, status.st_ino)
@@ -209,7 +209,7 @@ class Importer:
         elif is_main and staged is not None:
             action, copy = self._clashes.settle(link, staged)
             present = records.entry(*link)
-            if action is Action.UNCHANGED and copy is None and present is not None:
+            if action is ImportAction.UNCHANGED and copy is None and present is not None:
                 ino = present
                 if self._are_attributes_newer(entry, ino):
                     self._put(ino, entry, records[ino].content)
@@ -235,7 +235,7 @@ class Importer:
             self._note(directory, name, action, copy)
         directory.staged.clear()
 
-    def _entered(self, above: _Directory | None, name: bytes, ino: Ino, entry: Entry | None) -> _Directory:
+    def _entered(self, above: _Directory | None, name: bytes, ino: Ino, entry: HostEntry | None) -> _Directory:
         present = ino if above is None else self._records.entry(above.present, name) or ino
         outer = None if above is None else above.scope
         scope = None if self._sorter is None else self._sorter.scope_of(outer, name, present, entry)
@@ -249,24 +249,24 @@ class Importer:
             return False
         return self._sorter.is_ignored(parent.scope, parent.present, name, mode)
 
-    def _name_of(self, entry: Entry) -> bytes:
+    def _name_of(self, entry: HostEntry) -> bytes:
         """Empty for the volume's root."""
         return os.path.basename(entry.path) if entry.depth else self._top_name
 
-    def _are_attributes_newer(self, entry: Entry, ino: Ino) -> bool:
+    def _are_attributes_newer(self, entry: HostEntry, ino: Ino) -> bool:
         return self.options.overwrites or entry.status.st_ctime_ns > self._records[ino].ctime_ns
 
-    def _note(self, parent: _Directory, name: bytes, action: Action, copy: Link | None) -> None:
-        copy_path = None if copy is None or action is Action.UNCHANGED else os.path.join(parent.path, copy.name)
+    def _note(self, parent: _Directory, name: bytes, action: ImportAction, copy: Link | None) -> None:
+        copy_path = None if copy is None or action is ImportAction.UNCHANGED else os.path.join(parent.path, copy.name)
         self._report.note(action, os.path.join(parent.path, name), copy_path)
 
     def _count(self, directory: _Directory, path: bytes, size_bytes: int, *, is_added: bool) -> None:
         self._report.entries += 1
         self._report.size_bytes += size_bytes
         if is_added and self._sorter is not None and not directory.is_staged:
-            self._report.note(Action.ADDED, path)
+            self._report.note(ImportAction.ADDED, path)
 
-    def _put(self, ino: Ino, entry: Entry, content: Content) -> None:
+    def _put(self, ino: Ino, entry: HostEntry, content: Content) -> None:
         status, owner = entry.status, self.options.owner
         inode = (self._records.inode(ino) or Inode(0, 0, 0, 0, 0, 0))._replace(
             mode=status.st_mode,

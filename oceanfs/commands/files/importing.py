@@ -10,17 +10,17 @@ from functools import partial
 
 import trio
 
+from oceanfs.commands.files.host_tree import Data, Piece, SkippedPath, read_tree
+from oceanfs.commands.files.import_clashes import ImportTarget, LocalTarget
+from oceanfs.commands.files.import_report import ImportAction, ImportReport
+from oceanfs.commands.files.importer import Importer, ImportPlace, Options, Sorter
 from oceanfs.errors import OceanError
-from oceanfs.commands.files.host_tree import Data, Piece, Skipped, read_tree
-from oceanfs.commands.files.import_clashes import LocalTarget, Target
-from oceanfs.commands.files.import_report import Action, Imported
-from oceanfs.commands.files.importer import Importer, Options, Place, Sorter
-from oceanfs.workspace.side_edit import SideEdit
-from oceanfs.workspace.workspace import Folder
 from oceanfs.volume.files import Files
 from oceanfs.volume.inode import ROOT, FsError
 from oceanfs.volume.layers import Layers
 from oceanfs.volume.names import Names, check_name
+from oceanfs.workspace.side_edit import SideEdit
+from oceanfs.workspace.workspace import Workspace
 
 STEP_PIECES, STEP_BYTES = 128, 2 << 20
 UPDATE_KEYS, UPDATE_BYTES = 20_000, 128 << 20
@@ -29,19 +29,19 @@ _Do = Callable[[Callable[[], None]], Awaitable[None]]
 """Runs a step, and again after fetching a block that it lacked."""
 
 
-async def import_tree(folder: Folder, source: bytes, path: bytes, options: Options) -> Imported:
+async def import_tree(workspace: Workspace, source: bytes, path: bytes, options: Options) -> ImportReport:
     """Makes `path` a copy of `source`. What is there already stays.
 
     A file given with a directory's path goes into that directory.
     """
     is_directory = stat.S_ISDIR((await trio.to_thread.run_sync(os.lstat, source)).st_mode)
-    edit, report = await folder.fetcher.retrying(SideEdit, folder), Imported(lists_added=options.is_dry_run)
-    layers = await folder.fetcher.retrying(_layers_with, folder, edit)
+    edit, report = await workspace.fetcher.retrying(SideEdit, workspace), ImportReport(lists_added=options.is_dry_run)
+    layers = await workspace.fetcher.retrying(_layers_with, workspace, edit)
     if not is_directory and await edit.do(_is_directory, layers, path):
         path = os.path.join(path, os.path.basename(source))
-    place = Place(source, path, ROOT, _names_in(path))
-    sorter = Sorter(layers, folder.working.names)
-    importer = Importer(Target(edit.records, folder.working.numbers), options, report, sorter)
+    place = ImportPlace(source, path, ROOT, _names_in(path))
+    sorter = Sorter(layers, workspace.working.names)
+    importer = Importer(ImportTarget(edit.records, workspace.working.numbers), options, report, sorter)
     published_bytes = 0
 
     async def publish_if_large() -> None:
@@ -51,24 +51,24 @@ async def import_tree(folder: Folder, source: bytes, path: bytes, options: Optio
             await edit.publish()
             published_bytes = report.size_bytes
 
-    await _copy(folder, importer, place, edit.do, publish_if_large)
+    await _copy(workspace, importer, place, edit.do, publish_if_large)
     if not options.is_dry_run:
         await edit.publish()
     for each in importer.ignored:
-        await _import_ignored(folder, each, layers if options.is_dry_run else None, options, report)
+        await _import_ignored(workspace, each, layers if options.is_dry_run else None, options, report)
     if not options.is_dry_run:
         for index in importer.indexes:
-            await folder.fetcher.retrying(folder.ignoring.note_new_name, index)
-        await folder.ignoring.settle()
-        await folder.publisher.make_durable()
+            await workspace.fetcher.retrying(workspace.ignoring.note_new_name, index)
+        await workspace.ignoring.settle()
+        await workspace.publisher.make_durable()
     return report
 
 
 async def _import_ignored(
-    folder: Folder, place: Place, trial: Layers | None, options: Options, report: Imported
+    workspace: Workspace, place: ImportPlace, trial: Layers | None, options: Options, report: ImportReport
 ) -> None:
     """A dry run changes `trial` instead of the working copy."""
-    working = folder.working
+    working = workspace.working
     layers = trial or working.layers
     files = working.files if trial is None else Files(layers)
     names = working.names if trial is None else Names(layers, files, working.numbers)
@@ -79,34 +79,36 @@ async def _import_ignored(
             step()
 
     async def do(step: Callable[[], None]) -> None:
-        await folder.fetcher.retrying(attempt, step)
+        await workspace.fetcher.retrying(attempt, step)
 
-    parent = await folder.fetcher.retrying(layers.shared.resolve, place.parent)
-    if not await folder.fetcher.retrying(layers.shared.__contains__, parent):
+    parent = await workspace.fetcher.retrying(layers.shared.resolve, place.parent)
+    if not await workspace.fetcher.retrying(layers.shared.__contains__, parent):
         if not place.is_staged:
-            report.skipped.append(Skipped(place.source, "it is ignored, and this device does not show its directory"))
+            report.skipped.append(
+                SkippedPath(place.source, "it is ignored, and this device does not show its directory")
+            )
         return
-    report.note(Action.IGNORED, place.path)
+    report.note(ImportAction.IGNORED, place.path)
     importer = Importer(LocalTarget(layers, names, files.holder, working.numbers), options, report, None)
-    await _copy(folder, importer, place._replace(parent=parent), do, trio.lowlevel.checkpoint)
+    await _copy(workspace, importer, place._replace(parent=parent), do, trio.lowlevel.checkpoint)
 
 
 async def _copy(
-    folder: Folder, importer: Importer, place: Place, do: _Do, after_step: Callable[[], Awaitable[None]]
+    workspace: Workspace, importer: Importer, place: ImportPlace, do: _Do, after_step: Callable[[], Awaitable[None]]
 ) -> None:
     await do(partial(importer.make_way, place))
     pieces = read_tree(place.source, importer.options.avoid, importer.wants)
     while step := await trio.to_thread.run_sync(_next_step, pieces):
         for piece in step:
-            folder.require_room(len(piece.data) if isinstance(piece, Data) else 0)
+            workspace.require_room(len(piece.data) if isinstance(piece, Data) else 0)
             await do(partial(importer.take, piece))
         await after_step()
     await do(importer.finish)
 
 
-def _layers_with(folder: Folder, edit: SideEdit) -> Layers:
+def _layers_with(workspace: Workspace, edit: SideEdit) -> Layers:
     """The edit's tree, under a copy of the local one."""
-    layers = folder.working.layers.copy(folder.forest)
+    layers = workspace.working.layers.copy(workspace.forest)
     layers.shared = edit.records
     return layers
 

@@ -7,14 +7,14 @@ from collections.abc import Sequence
 
 from oceanfs.errors import OceanError
 from oceanfs.merge.conflicts import OpenConflict, discard, open_conflicts, promote
-from oceanfs.workspace.side_edit import SideEdit
-from oceanfs.workspace.workspace import Folder
 from oceanfs.volume.records import Records
+from oceanfs.workspace.side_edit import SideEdit
+from oceanfs.workspace.workspace import Workspace
 
 
-async def resolve(folder: Folder, paths: Sequence[bytes], *, keep_copy: bool) -> int:
+async def resolve(workspace: Workspace, paths: Sequence[bytes], *, keep_copy: bool) -> int:
     """Returns how many conflicts it settled."""
-    edit = await folder.fetcher.retrying(SideEdit, folder)
+    edit = await workspace.fetcher.retrying(SideEdit, workspace)
     count = await edit.do(_resolve, edit.records, paths, keep_copy)
     await edit.publish()
     return count

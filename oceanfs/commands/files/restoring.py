@@ -4,20 +4,20 @@ import os
 import time
 
 from oceanfs.errors import OceanError
-from oceanfs.workspace.side_edit import SideEdit
 from oceanfs.transfer.subtree import Visit, Walk
-from oceanfs.workspace.workspace import Folder
 from oceanfs.volume.inode import ROOT, Ino, Link
 from oceanfs.volume.records import Records
+from oceanfs.workspace.side_edit import SideEdit
+from oceanfs.workspace.workspace import Workspace
 
 
-async def restore(folder: Folder, path: bytes, when: str) -> bool:
+async def restore(workspace: Workspace, path: bytes, when: str) -> bool:
     """Whether that changed anything."""
-    fetcher = folder.fetcher
-    past, top = await fetcher.retrying(folder.locate_in_past, path, when)
-    edit = await fetcher.retrying(SideEdit, folder)
+    fetcher = workspace.fetcher
+    past, top = await fetcher.retrying(workspace.locate_in_past, path, when)
+    edit = await fetcher.retrying(SideEdit, workspace)
     present = Records(edit.records.draft.base)
-    graft = _Graft(edit.records, past, folder)
+    graft = _Graft(edit.records, past, workspace)
     await edit.do(graft.make_way, path)
     occupant = await fetcher.retrying(present.find, path)
     if occupant is not None:
@@ -33,8 +33,8 @@ async def restore(folder: Folder, path: bytes, when: str) -> bool:
 class _Graft:
     """Takes every name below the path away, then gives the old ones back. What ends up equal is no change."""
 
-    def __init__(self, records: Records, past: Records, folder: Folder) -> None:
-        self._records, self._past, self._numbers = records, past, folder.working.numbers
+    def __init__(self, records: Records, past: Records, workspace: Workspace) -> None:
+        self._records, self._past, self._numbers = records, past, workspace.working.numbers
         self._now_ns = time.time_ns()
         self._top: Link | None = None
         self._restored: dict[Ino, Ino] = {}

@@ -7,17 +7,17 @@ from datetime import datetime
 
 from oceanfs.api.results import Change, DiffPage, MergedFile, Snapshot
 from oceanfs.btree.tree import Tree
-from oceanfs.errors import OceanError
-from oceanfs.device import Device
+from oceanfs.commands.control import call
+from oceanfs.commands.files.calls import path_bytes
 from oceanfs.commands.files.restoring import restore
+from oceanfs.device import Device
+from oceanfs.errors import OceanError
 from oceanfs.transfer.differences import STEP_INODES, step_of_changes
 from oceanfs.volume.describe import Describer, PathChange
-from oceanfs.volume.editors import Act, editors_since
+from oceanfs.volume.editors import EditKind, editors_since
 from oceanfs.volume.merges import Side, list_merges, side_of
 from oceanfs.volume.records import Records
 from oceanfs.volume.snapshots import Past, list_snapshots
-from oceanfs.commands.files.calls import path_bytes
-from oceanfs.commands.control import call
 
 PAGE_S = 0.1
 MAX_CURSORS = 64
@@ -38,16 +38,16 @@ class HistoryCalls:
     @call
     async def diff(self, old: str, new: str | None, path: str, cursor: str | None) -> DiffPage:
         """The cursor keeps later pages on the same two states, although a time or the present moves on."""
-        folder = self._device.readable()
+        workspace = self._device.readable()
         if cursor is None:
-            before, after = [(await folder.fetcher.retrying(folder.state_at, when)).tree for when in (old, new)]
+            before, after = [(await workspace.fetcher.retrying(workspace.state_at, when)).tree for when in (old, new)]
             place = _Place(before, after, 1)
         elif cursor in self._cursors:
             place = self._cursors.pop(cursor)
         else:
             raise OceanError("Too many diffs were running at once; run this one again.")
-        changes = await folder.fetcher.retrying(step_of_changes, place.old, place.new, place.first)
-        described = await folder.fetcher.retrying(Describer(place.old, place.new).describe, changes)
+        changes = await workspace.fetcher.retrying(step_of_changes, place.old, place.new, place.first)
+        described = await workspace.fetcher.retrying(Describer(place.old, place.new).describe, changes)
         found = tuple(as_change(change) for change in described if change.touches(path_bytes(path)))
         if len(changes) < STEP_INODES:
             return DiffPage(found, None)
@@ -63,26 +63,26 @@ class HistoryCalls:
 
     @call
     async def create_snapshot(self, name: str, when: str | None) -> Snapshot:
-        folder = self._device.readable()
-        past = await folder.fetcher.retrying(folder.create_snapshot, name, when)
-        await folder.publisher.publish_durably()
+        workspace = self._device.readable()
+        past = await workspace.fetcher.retrying(workspace.create_snapshot, name, when)
+        await workspace.publisher.publish_durably()
         return _snapshot(os.fsencode(name), past)
 
     @call
     async def delete_snapshot(self, name: str) -> None:
-        folder = self._device.readable()
-        await folder.fetcher.retrying(folder.delete_snapshot, name)
-        await folder.publisher.publish_durably()
+        workspace = self._device.readable()
+        await workspace.fetcher.retrying(workspace.delete_snapshot, name)
+        await workspace.publisher.publish_durably()
 
     @call
     async def merged_files(self) -> tuple[MergedFile, ...]:
-        folder, names = self._device.readable(), self._device.parts.ledger.roster.all_names
-        return await folder.fetcher.retrying(lambda: tuple(_merged_files(Records(folder.present().tree), names)))
+        workspace, names = self._device.readable(), self._device.parts.ledger.roster.all_names
+        return await workspace.fetcher.retrying(lambda: tuple(_merged_files(Records(workspace.present().tree), names)))
 
     @call
     async def snapshots(self) -> tuple[Snapshot, ...]:
-        folder = self._device.readable()
-        found = await folder.fetcher.retrying(list_snapshots, folder.working.layers.shared)
+        workspace = self._device.readable()
+        found = await workspace.fetcher.retrying(list_snapshots, workspace.working.layers.shared)
         return tuple(_snapshot(name, found[name]) for name in sorted(found, key=lambda name: found[name].time_ns))
 
 
@@ -96,7 +96,7 @@ def _merged_files(records: Records, names: list[str]) -> Iterator[MergedFile]:
     for merge in list_merges(records):
         if (ino := records.holder(merge.lineage)) is not None:
             base, ours = (side_of(records, merge, side) for side in (Side.BASE, Side.OURS))
-            editors = [] if ours is None else editors_since(base, ours, Act.CHANGED, names)
+            editors = [] if ours is None else editors_since(base, ours, EditKind.CHANGED, names)
             others = tuple(name for name in editors if name != merge.device) or tuple(editors)
             path, whens = os.fsdecode(records.path_of(ino)), (None if ours is None else merge.when(s) for s in Side)
             yield MergedFile(path, merge.how, local_time(merge.time_ns), merge.device, others, *whens)

@@ -2,15 +2,15 @@
 
 from collections.abc import Callable, Iterator
 
+from oceanfs.commands.history.policy_text import spelled
 from oceanfs.history.motion import Appointment, Gift, KeyExport, Loan, Motion, NewPolicy, Recall, Retirement, Revocation
 from oceanfs.history.roster import Roster
 from oceanfs.history.units import TOTAL_UNITS
-from oceanfs.history.version import Version
+from oceanfs.history.version import VersionRecord
 from oceanfs.keys.identity import DeviceId
-from oceanfs.commands.history.policy_text import spelled
 
 
-def events_in(version: Version, roster: Roster) -> Iterator[str]:
+def events_in(version: VersionRecord, roster: Roster) -> Iterator[str]:
     name = roster.name_of
     for stamp in version.applied:
         if stamp.aborted:

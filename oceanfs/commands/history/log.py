@@ -7,11 +7,15 @@ import trio
 
 from oceanfs.api.results import Authors, Change, LogEntry, LogPage
 from oceanfs.blocks.cache import Cache
-from oceanfs.history.version import Version
+from oceanfs.commands.agreement.locks import lock_events
+from oceanfs.commands.control import call
+from oceanfs.commands.files.calls import path_bytes
+from oceanfs.commands.history.calls import PAGE_S, as_change, local_time
+from oceanfs.commands.history.events import events_in
 from oceanfs.device import Device
+from oceanfs.history.version import VersionRecord
 from oceanfs.transfer.differences import for_changes
 from oceanfs.transfer.fetcher import Unavailable
-from oceanfs.commands.agreement.locks import lock_events
 from oceanfs.volume.attribution import authors_of
 from oceanfs.volume.changes import InodeChange, snapshot_changes
 from oceanfs.volume.describe import Describer, PathChange, Verb
@@ -19,10 +23,6 @@ from oceanfs.volume.inode import Ino
 from oceanfs.volume.records import Records
 from oceanfs.volume.trail import Trail
 from oceanfs.volume.when import BadWhen
-from oceanfs.commands.history.calls import PAGE_S, as_change, local_time
-from oceanfs.commands.files.calls import path_bytes
-from oceanfs.commands.control import call
-from oceanfs.commands.history.events import events_in
 
 MAX_LOGGED_CHANGES = 1000
 REMEMBERED_TRAILS = 4096
@@ -119,7 +119,7 @@ class LogCalls:
             authors=tuple(authors for _, authors in found.first),
         )
 
-    def _writers(self, first: Version, last: Version) -> list[str]:
+    def _writers(self, first: VersionRecord, last: VersionRecord) -> list[str]:
         """The devices whose updates the versions after `first`, up to `last`, applied."""
         writers = [stamp.writer for stamp in last.applied]
         if last.number - first.number > 1:

@@ -3,7 +3,7 @@
 import re
 
 from oceanfs.errors import OceanError
-from oceanfs.history.policy import DAY_S, HOUR_S, MAX_TIERS, Policy, Tier
+from oceanfs.history.policy import DAY_S, HOUR_S, MAX_TIERS, RetentionPolicy, Tier
 from oceanfs.volume.amounts import TIME_UNITS, parse_duration_s
 
 _STEPS_S = {"all": 0, "hourly": HOUR_S, "daily": DAY_S, "weekly": 7 * DAY_S, "monthly": 30 * DAY_S}
@@ -11,12 +11,12 @@ _UNITS_S = {"y": 365 * DAY_S, "d": DAY_S, "h": HOUR_S, "m": 60, "s": 1}
 _LONGEST_S = 200 * 365 * DAY_S
 
 
-def parse_policy(text: str) -> Policy:
+def parse_policy(text: str) -> RetentionPolicy:
     words = _words(text)
     if words == ["default"]:
-        return Policy()
+        return RetentionPolicy()
     tiers: dict[int, Tier] = {}
-    away_s = Policy().away_s
+    away_s = RetentionPolicy().away_s
     for word in ["all:forever"] if words in (["forever"], ["all"]) else words:
         step, _, span = word.partition(":")
         if step == "away":
@@ -29,12 +29,12 @@ def parse_policy(text: str) -> Policy:
     if 0 not in tiers or len(tiers) > MAX_TIERS:
         raise OceanError(
             f"A policy says how long all versions are kept, and has at most {MAX_TIERS} tiers; write it as "
-            f"{spelled(Policy())!r}."
+            f"{spelled(RetentionPolicy())!r}."
         )
-    return Policy(tuple(tiers[every_s] for every_s in sorted(tiers)), away_s)
+    return RetentionPolicy(tuple(tiers[every_s] for every_s in sorted(tiers)), away_s)
 
 
-def spelled(policy: Policy) -> str:
+def spelled(policy: RetentionPolicy) -> str:
     names = {every_s: name for name, every_s in _STEPS_S.items()}
     tiers = (f"{names.get(tier.every_s) or _span(tier.every_s)}:{_span(tier.for_s)}" for tier in policy.tiers)
     return " ".join([*tiers, f"away:{_span(policy.away_s)}"])
@@ -52,7 +52,8 @@ def _seconds(text: str, word: str) -> int:
     seconds = int(parse_duration_s(text) or 0)
     if not 0 < seconds <= _LONGEST_S:
         raise OceanError(
-            f"{word!r} is not part of a policy; write one as {spelled(Policy())!r}, or give default or forever."
+            f"{word!r} is not part of a policy; write one as {spelled(RetentionPolicy())!r}, or give default or "
+            "forever."
         )
     return seconds
 

@@ -7,14 +7,14 @@ import trio
 from oceanfs.api.results import Collected, Forecast, Retention
 from oceanfs.blocks.names import Bguid
 from oceanfs.blocks.reach import Marking
+from oceanfs.commands.control import call
+from oceanfs.commands.history.policy_text import parse_policy, spelled
+from oceanfs.commands.membership.members import until_carried
+from oceanfs.device import Device
 from oceanfs.errors import OceanError
 from oceanfs.history.motion import NewPolicy
 from oceanfs.history.policy import Thinning
-from oceanfs.device import Device
 from oceanfs.volume.merges import without_merges
-from oceanfs.commands.membership.members import until_carried
-from oceanfs.commands.control import call
-from oceanfs.commands.history.policy_text import parse_policy, spelled
 
 COMMIT_WAIT_S = 30
 WRITERS_WAIT_S = 3
@@ -54,7 +54,7 @@ class RetentionCalls:
             self._device.readable().publisher.check_may_write()
             going = list(ledger.retained.numbers(0, tip.number))
         else:
-            self._parts.motions.check(aim := NewPolicy(chosen, self._parts.pulse.now_ns()))
+            self._parts.motions.check(aim := NewPolicy(chosen, self._parts.heartbeats.now_ns()))
             thinnings = [Thinning(each, aim.at_ns, tip.number) for each in {chosen, tip.roster.retention}]
             going = sorted({number for each in thinnings for number in await self._device.thinner.dropped_by(each)})
         size_bytes = None if self._parts.fill.is_lazy else await self._held_only_by(going)
@@ -62,20 +62,20 @@ class RetentionCalls:
 
     @call
     async def set_retention(self, policy: str) -> Retention:
-        aim = NewPolicy(parse_policy(policy), self._parts.pulse.now_ns())
+        aim = NewPolicy(parse_policy(policy), self._parts.heartbeats.now_ns())
         if aim.policy != self._ledger.roster.retention:
             await until_carried(self._device, self._parts.motions.move(aim))
         return await self.retention()
 
     @call
     async def drop_history(self) -> Retention:
-        folder, ledger = self._device.readable(), self._ledger
+        workspace, ledger = self._device.readable(), self._ledger
         if not self._parts.peers.has_quorum():
             raise OceanError("Dropping history takes a majority of voters; connect to them and try again.")
         with self._parts.store.space.collecting():
-            present = (await folder.fetcher.retrying(folder.present)).tree
-            bare = await folder.fetcher.retrying(without_merges, present)
-            update = folder.publisher.submit(present, bare, drops_history=True)
+            present = (await workspace.fetcher.retrying(workspace.present)).tree
+            bare = await workspace.fetcher.retrying(without_merges, present)
+            update = workspace.publisher.submit(present, bare, drops_history=True)
             with trio.move_on_after(COMMIT_WAIT_S):
                 await self._parts.signal.until(lambda: update not in ledger.pending)
                 return await self.retention()

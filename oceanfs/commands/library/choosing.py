@@ -8,7 +8,7 @@ from oceanfs.blocks.names import MissingBlock
 from oceanfs.errors import Expired, NoSuchVersion
 from oceanfs.history.chain import Chain, MissingVersion
 from oceanfs.history.retained import Retained
-from oceanfs.history.version import Version
+from oceanfs.history.version import VersionRecord
 from oceanfs.keys.signed import Signed
 from oceanfs.volume.where import Where
 
@@ -23,7 +23,7 @@ class Behind(Exception):
         self.since_ns = since_ns
 
 
-def time_of(chain: Chain, version: Signed[Version], now_ns: int) -> int:
+def time_of(chain: Chain, version: Signed[VersionRecord], now_ns: int) -> int:
     return version.body.time_ns if version.body.time_ns <= now_ns else chain.time_of(version.body.number, now_ns)
 
 
@@ -31,12 +31,12 @@ def choose(
     chain: Chain,
     retained: Retained,
     where: Where,
-    is_local: Callable[[Signed[Version]], bool],
+    is_local: Callable[[Signed[VersionRecord]], bool],
     now_ns: int,
     as_of_ns: int,
     *,
     caught_up: bool = False,
-) -> Signed[Version]:
+) -> Signed[VersionRecord]:
     """Of those that qualify: the newest that is local, or else the newest.
 
     `as_of_ns` is when the tip was last shown to be the newest, and `caught_up` that the voters said so after `now_ns`.
@@ -70,13 +70,15 @@ def choose(
     return newest
 
 
-def _lasting_before(chain: Chain, retained: Retained, number: int, until_ns: int) -> Iterator[Signed[Version] | None]:
+def _lasting_before(
+    chain: Chain, retained: Retained, number: int, until_ns: int
+) -> Iterator[Signed[VersionRecord] | None]:
     """Newest first, with None for one in a gap."""
     while (earlier := retained.at_or_before(number - 1, retained.due_at(until_ns))) is not None:
         yield chain.find(number := earlier)
 
 
-def _newest_within_bounds(chain: Chain, where: Where, now_ns: int) -> Signed[Version] | None:
+def _newest_within_bounds(chain: Chain, where: Where, now_ns: int) -> Signed[VersionRecord] | None:
     """By the upper bounds alone. Nothing is searched while the tip meets them."""
     newest = chain.tip.version
     if where.max_number is not None and where.max_number < newest.body.number:
@@ -94,7 +96,7 @@ def _newest_within_bounds(chain: Chain, where: Where, now_ns: int) -> Signed[Ver
     return newest
 
 
-def _qualifies(chain: Chain, where: Where, version: Signed[Version], now_ns: int, since_ns: int | None) -> bool:
+def _qualifies(chain: Chain, where: Where, version: Signed[VersionRecord], now_ns: int, since_ns: int | None) -> bool:
     """By the lower bounds. A version was the newest until the time of the next."""
     number, at_ns = version.body.number, where.current_at_ns
     if number < (where.min_number or 0) or (at_ns is not None and at_ns > now_ns):
@@ -116,7 +118,7 @@ def _require_records(chain: Chain, retained: Retained, where: Where) -> None:
                 raise MissingVersion(gap.high)
 
 
-def _may_be_later(chain: Chain, where: Where, newest: Signed[Version] | None) -> bool:
+def _may_be_later(chain: Chain, where: Where, newest: Signed[VersionRecord] | None) -> bool:
     if where.max_number is not None and where.max_number <= chain.tip.number:
         return False
     return newest is chain.tip.version or (where.vguid is not None and not chain.numbers_named(where.vguid))

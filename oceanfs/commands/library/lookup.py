@@ -10,13 +10,13 @@ import trio
 
 from oceanfs.blocks.names import MissingBlock
 from oceanfs.btree.tree import Tree
-from oceanfs.errors import NotAllowed, NotLocal, OceanError, TimedOut
-from oceanfs.history.version import Version
-from oceanfs.keys.signed import Signed
-from oceanfs.device import Device
-from oceanfs.transfer.fetcher import Unavailable
-from oceanfs.runtime.tasks import first_of
 from oceanfs.commands.library.choosing import Behind, choose
+from oceanfs.device import Device
+from oceanfs.errors import NotAllowed, NotLocal, OceanError, TimedOut
+from oceanfs.history.version import VersionRecord
+from oceanfs.keys.signed import Signed
+from oceanfs.runtime.tasks import first_of
+from oceanfs.transfer.fetcher import Unavailable
 from oceanfs.volume.records import Records
 from oceanfs.volume.where import Missing, Where
 
@@ -30,7 +30,7 @@ class Lookup:
     def __init__(self, device: Device, missing: Missing, timeout_s: float | None) -> None:
         """`timeout_s` is for each wait, so that a long read fails only by stalling."""
         try:
-            self.folder = device.readable()
+            self.workspace = device.readable()
         except OceanError as refusal:
             raise NotAllowed(str(refusal)) from None
         self._parts, self._chain = device.parts, device.parts.ledger.chain
@@ -38,8 +38,8 @@ class Lookup:
         self.timeout_s = math.inf if timeout_s is None else max(timeout_s, 0)
         self.met_gap = False
 
-    def tree(self, version: Signed[Version]) -> Tree:
-        forest = self.folder.forest
+    def tree(self, version: Signed[VersionRecord]) -> Tree:
+        forest = self.workspace.forest
         return Tree(forest, version.body.root.open(forest.vault.secret))
 
     async def get(self, operation: Callable[P, T], *args: P.args, **kwargs: P.kwargs) -> T:
@@ -54,16 +54,18 @@ class Lookup:
         self.met_gap = True
         raise NotLocal(str(Unavailable()))
 
-    async def version(self, where: Where | None, has_all: Callable[[Records], bool] | None = None) -> Signed[Version]:
+    async def version(
+        self, where: Where | None, has_all: Callable[[Records], bool] | None = None
+    ) -> Signed[VersionRecord]:
         """With no `where` it is the tip. `has_all` says whether a version has the whole answer on this device."""
         if where is None:
             return self._chain.tip.version
-        pulse = self._parts.pulse
-        now_ns, caught_up = pulse.now_ns(), False
+        heartbeats = self._parts.heartbeats
+        now_ns, caught_up = heartbeats.now_ns(), False
 
-        def attempt(has_all: Callable[[Records], bool] | None) -> Signed[Version]:
+        def attempt(has_all: Callable[[Records], bool] | None) -> Signed[VersionRecord]:
             is_local, retained = partial(self.is_local, has_all), self._parts.ledger.retained
-            return choose(self._chain, retained, where, is_local, now_ns, pulse.as_of_ns or 0, caught_up=caught_up)
+            return choose(self._chain, retained, where, is_local, now_ns, heartbeats.as_of_ns or 0, caught_up=caught_up)
 
         def is_answerable() -> bool:
             try:
@@ -75,7 +77,7 @@ class Lookup:
 
         async def ask(since_ns: int | None) -> None:
             nonlocal caught_up
-            await (self._parts.freshness.catch_up() if since_ns is None else pulse.refresh(since_ns))
+            await (self._parts.freshness.catch_up() if since_ns is None else heartbeats.refresh(since_ns))
             caught_up |= since_ns is None
 
         while True:
@@ -94,7 +96,7 @@ class Lookup:
                     "`oceanfs-ctl status`."
                 )
 
-    def is_local(self, has_all: Callable[[Records], bool] | None, version: Signed[Version]) -> bool:
+    def is_local(self, has_all: Callable[[Records], bool] | None, version: Signed[VersionRecord]) -> bool:
         if has_all is None or self._parts.store.is_whole(version.body.root.name):
             return True
         with suppress(MissingBlock):
@@ -103,7 +105,7 @@ class Lookup:
 
     async def let_mount_follow(self) -> None:
         """Whoever hears of a version may look for it in the mount next. A mount that is stuck must not silence them."""
-        view = self.folder.view
+        view = self.workspace.view
         if view.listener is not None and not view.is_stalled:
             with trio.move_on_after(SHOW_S):
                 await view.catch_up()

@@ -7,21 +7,21 @@ from itertools import islice, takewhile
 
 import trio
 
-from oceanfs.api.page_results import Entry, Overview, Sight
+from oceanfs.api.page_results import Overview, PageEntry, Sight
 from oceanfs.api.results import Status
-from oceanfs.errors import OceanError
-from oceanfs.device import Device
-from oceanfs.transfer.subtree import PAGE_ENTRIES, NoSuchPath, Walk, shown
+from oceanfs.commands.control import Caller, call
+from oceanfs.commands.files.calls import path_bytes
 from oceanfs.commands.library.lookup import Lookup
-from oceanfs.commands.library.selection import Span, pour
+from oceanfs.commands.library.read import facts_of
+from oceanfs.commands.library.selection import ByteRange, pour
+from oceanfs.commands.status.archive_health import ArchiveGauge
+from oceanfs.device import Device
+from oceanfs.errors import OceanError
+from oceanfs.transfer.subtree import PAGE_ENTRIES, NoSuchPath, Walk, shown
 from oceanfs.volume.inode import Ino
 from oceanfs.volume.keys import Kind, ino_in
 from oceanfs.volume.records import Records
 from oceanfs.volume.where import Missing
-from oceanfs.commands.status.archive_health import ArchiveGauge
-from oceanfs.commands.library.read import facts_of
-from oceanfs.commands.files.calls import path_bytes
-from oceanfs.commands.control import Caller, call
 
 
 class PageCalls:
@@ -31,10 +31,10 @@ class PageCalls:
 
     @call
     async def overview(self) -> Overview:
-        archive, ledger, folder = await self._archive.read(), self._ledger, self._device.folder
+        archive, ledger, workspace = await self._archive.read(), self._ledger, self._device.workspace
         return Overview(
             status=await self._status(),
-            may_write=folder is not None and folder.may_write,
+            may_write=workspace is not None and workspace.may_write,
             has_recovery_key=any(key.is_exported for key in ledger.roster.recovery_keys),
             oldest=next(ledger.retained.numbers(0, ledger.tip.number + 1)),
             archive=archive,
@@ -44,8 +44,8 @@ class PageCalls:
     async def look(self, path: str, when: str | None, prefix: str, after: str | None) -> Sight:
         """Lists a directory's names that start with `prefix`, beyond `after`. If that is None it lists nothing."""
         lookup, wanted = self._lookup(), path_bytes(path)
-        past = await lookup.get(lookup.folder.state_at, when)
-        records, children = Records(past.tree), list[Entry]()
+        past = await lookup.get(lookup.workspace.state_at, when)
+        records, children = Records(past.tree), list[PageEntry]()
         ino = await lookup.get(records.find, wanted)
         entry = None if ino is None else await lookup.get(_entry, records, ino, wanted)
         if ino is not None and after is not None:
@@ -73,18 +73,18 @@ class PageCalls:
     async def pour_out(self, path: str, when: str | None, limit_bytes: int | None, caller: Caller) -> None:
         """Items are entries, and after a file's come its bytes. With no limit, all below a directory follows it."""
         lookup, wanted = self._lookup(), path_bytes(path)
-        records = Records((await lookup.get(lookup.folder.state_at, when)).tree)
+        records = Records((await lookup.get(lookup.workspace.state_at, when)).tree)
         if (top := await lookup.get(records.find, wanted)) is None:
             raise NoSuchPath(wanted, when)
         directories: dict[Ino, bytes] = {}
-        async for page in Walk(records, top, lookup.folder.fetcher):
+        async for page in Walk(records, top, lookup.workspace.fetcher):
             for visit in page:
                 place = wanted if visit.parent is None else _below(directories[visit.parent], visit.name)
                 await caller.emit(await lookup.get(_entry, records, visit.ino, place))
                 if visit.inode.is_directory:
                     directories[visit.ino] = place
                 elif stat.S_ISREG(visit.inode.mode):
-                    span = Span(place, 0, visit.inode.content.size_bytes if limit_bytes is None else limit_bytes)
+                    span = ByteRange(place, 0, visit.inode.content.size_bytes if limit_bytes is None else limit_bytes)
                     await pour(lookup, visit.inode.content, span, lambda _, data: caller.emit(None, data or b""))
                 await trio.lowlevel.checkpoint()
             if limit_bytes is not None:
@@ -101,12 +101,12 @@ def _below(directory: bytes, name: bytes) -> bytes:
     return os.path.join(directory, name)
 
 
-def _entry(records: Records, ino: Ino, path: bytes) -> Entry:
+def _entry(records: Records, ino: Ino, path: bytes) -> PageEntry:
     kind, size_bytes, mode, mtime_ns, target, tag = facts_of(records, ino)
-    return Entry(os.fsdecode(path), kind, size_bytes, records[ino].children, mode, str(mtime_ns), target, tag)
+    return PageEntry(os.fsdecode(path), kind, size_bytes, records[ino].children, mode, str(mtime_ns), target, tag)
 
 
-def _children(records: Records, directory: Ino, path: bytes, prefix: bytes, after: bytes) -> list[Entry]:
+def _children(records: Records, directory: Ino, path: bytes, prefix: bytes, after: bytes) -> list[PageEntry]:
     """One more than a page, if there are so many."""
     names = records.scan(directory, Kind.ENTRY, max(prefix, after + b"\0"))
     found = islice(takewhile(lambda each: each[0].startswith(prefix), names), PAGE_ENTRIES + 1)

@@ -14,21 +14,21 @@ from typing import TypeVar
 import trio
 
 from oceanfs.api.answers import Version
+from oceanfs.commands.control import Caller, call
+from oceanfs.commands.files.calls import path_bytes
+from oceanfs.commands.library.choosing import time_of
+from oceanfs.commands.library.lookup import Lookup
+from oceanfs.commands.library.selection import ByteRange, are_here, ask_ahead, pour
+from oceanfs.device import Device
 from oceanfs.errors import NotFound, NotLocal, OceanError, WrongKind
 from oceanfs.history import version as history
 from oceanfs.keys.signed import Signed
-from oceanfs.device import Device
 from oceanfs.transfer.subtree import PAGE_ENTRIES, shown
-from oceanfs.commands.library.choosing import time_of
-from oceanfs.commands.library.lookup import Lookup
-from oceanfs.commands.library.selection import Span, are_here, ask_ahead, pour
 from oceanfs.volume.evaluation import tag_of
 from oceanfs.volume.extents import read_content
 from oceanfs.volume.inode import Ino, Inode
 from oceanfs.volume.records import Records
 from oceanfs.volume.where import Missing, Where
-from oceanfs.commands.files.calls import path_bytes
-from oceanfs.commands.control import Caller, call
 
 log = logging.getLogger(__name__)
 
@@ -66,7 +66,7 @@ class _Read:
         return ino, inode
 
 
-def named(device: Device, version: Signed[history.Version]) -> Version:
+def named(device: Device, version: Signed[history.VersionRecord]) -> Version:
     return Version(version.body.number, version.id.hex(), time_of(device.parts.ledger.chain, version, time.time_ns()))
 
 
@@ -97,7 +97,7 @@ class ReadCalls:
         self, ranges: tuple[Wanted, ...], where: Where | None, missing: Missing, timeout_s: float | None, caller: Caller
     ) -> tuple[Version, list[str | None]]:
         """An item is a range's place and a length, with its bytes unless it is a gap. The result has the tags."""
-        spans = tuple(Span(path_bytes(each.path), each.start, each.stop) for each in ranges)
+        spans = tuple(ByteRange(path_bytes(each.path), each.start, each.stop) for each in ranges)
         return await self._answer(_select, are_here, spans, where, missing, timeout_s, caller)
 
     async def _answer(
@@ -111,7 +111,7 @@ class ReadCalls:
         caller: Caller | None,
     ) -> tuple[Version, T]:
         foreground = self._device.parts.foreground
-        chosen: Signed[history.Version] | None = None
+        chosen: Signed[history.VersionRecord] | None = None
 
         async def emit(item: object, data: bytes) -> None:
             foreground.last_request_s = time.monotonic()
@@ -194,7 +194,7 @@ async def _list(read: _Read, path: bytes) -> bool:
     return not read.lookup.met_gap
 
 
-async def _select(read: _Read, spans: tuple[Span, ...]) -> list[str | None]:
+async def _select(read: _Read, spans: tuple[ByteRange, ...]) -> list[str | None]:
     async def send(place: int, size_bytes: int, data: bytes | None) -> None:
         await read.emit((place, size_bytes), data or b"")
 

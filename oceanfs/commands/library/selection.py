@@ -10,8 +10,8 @@ import trio
 from oceanfs.blocks.names import Bguid, MissingBlock, name_in
 from oceanfs.btree.nodes import Forest
 from oceanfs.btree.tree import Tree
-from oceanfs.errors import NotLocal
 from oceanfs.commands.library.lookup import Lookup
+from oceanfs.errors import NotLocal
 from oceanfs.volume.extents import extents_in, read_content
 from oceanfs.volume.inode import Content, Form
 from oceanfs.volume.records import Records
@@ -26,13 +26,13 @@ Sink = Callable[[int, bytes | None], Awaitable[None]]
 
 
 @dataclass(frozen=True, slots=True)
-class Span:
+class ByteRange:
     path: bytes
     start: int
     stop: int
 
 
-def are_here(spans: Sequence[Span], records: Records) -> bool:
+def are_here(spans: Sequence[ByteRange], records: Records) -> bool:
     """A version that lacks one of the files has no answer to prefer."""
     store, budget = records.forest.vault.store, MAX_CHECKED_BLOCKS
     for span in spans:
@@ -45,18 +45,18 @@ def are_here(spans: Sequence[Span], records: Records) -> bool:
     return True
 
 
-def ask_ahead(lookup: Lookup, parts: Sequence[tuple[Content, Span]]) -> None:
+def ask_ahead(lookup: Lookup, parts: Sequence[tuple[Content, ByteRange]]) -> None:
     """So that many small files take one round trip."""
     names, room_bytes = list[Bguid](), _window_bytes(lookup)
     for content, span in parts:
         stop = min(span.stop, content.size_bytes, span.start + room_bytes)
-        names += _absent(lookup.folder.forest, content, span.start, stop)
+        names += _absent(lookup.workspace.forest, content, span.start, stop)
         room_bytes -= max(stop - span.start, 0)
-    lookup.folder.fetcher.prefetch(names)
+    lookup.workspace.fetcher.prefetch(names)
 
 
-async def pour(lookup: Lookup, content: Content, span: Span, sink: Sink) -> None:
-    forest, end = lookup.folder.forest, min(span.stop, content.size_bytes)
+async def pour(lookup: Lookup, content: Content, span: ByteRange, sink: Sink) -> None:
+    forest, end = lookup.workspace.forest, min(span.stop, content.size_bytes)
 
     def read(start: int, stop: int) -> bytes:
         try:
@@ -92,7 +92,7 @@ def _what_is_here(forest: Forest, content: Content, start: int, stop: int) -> It
 
 
 def _window_bytes(lookup: Lookup) -> int:
-    return max(min(AHEAD_BYTES, lookup.folder.fetcher.max_read_ahead_bytes), PIECE_BYTES)
+    return max(min(AHEAD_BYTES, lookup.workspace.fetcher.max_read_ahead_bytes), PIECE_BYTES)
 
 
 def _blocks(forest: Forest, content: Content, start: int, stop: int) -> Iterator[Bguid]:

@@ -8,20 +8,20 @@ import trio
 
 from oceanfs.api.answers import Outcome, Status
 from oceanfs.api.conversation import LENGTH_BYTES, MAX_PIECE_BYTES
+from oceanfs.commands.agreement.calls import ARRIVAL_WAIT_S
+from oceanfs.commands.control import Caller, call
+from oceanfs.commands.library.lookup import Lookup
+from oceanfs.commands.library.read import named
+from oceanfs.commands.library.transactions import submit, writable
+from oceanfs.device import Device
 from oceanfs.encoding.records import decode
 from oceanfs.encoding.shapes import Malformed
 from oceanfs.errors import NoSuchVersion, NotFound
 from oceanfs.history.version import Verdict
 from oceanfs.keys.signed import Digest
 from oceanfs.ledger.ledger import Fate
-from oceanfs.device import Device
-from oceanfs.commands.library.lookup import Lookup
-from oceanfs.commands.library.transactions import submit, writable
 from oceanfs.volume.transaction import Branch, Condition, Test, Transaction
 from oceanfs.volume.where import Missing
-from oceanfs.commands.agreement.calls import ARRIVAL_WAIT_S
-from oceanfs.commands.library.read import named
-from oceanfs.commands.control import Caller, call
 
 RECORD_PATIENCE_S = 30
 

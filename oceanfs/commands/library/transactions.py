@@ -5,15 +5,15 @@ from collections.abc import Awaitable, Callable
 import trio
 
 from oceanfs.blocks.table import Table
+from oceanfs.device import Device
 from oceanfs.errors import NotAllowed, OceanError, TimedOut
 from oceanfs.keys.signed import Digest
-from oceanfs.workspace.guards import Guard
-from oceanfs.device import Device
-from oceanfs.workspace.workspace import Folder
 from oceanfs.volume.evaluation import payload_tree
 from oceanfs.volume.file_draft import FileDraft
 from oceanfs.volume.inode import Content
 from oceanfs.volume.transaction import MAX_GRAFTED_BYTES, Action, Transaction, check_limit
+from oceanfs.workspace.guards import Guard
+from oceanfs.workspace.workspace import Workspace
 
 Source = Callable[[], Awaitable[bytes]]
 """Gives the payloads in turn, a piece at a time, and b"" after each."""
@@ -21,22 +21,22 @@ Source = Callable[[], Awaitable[bytes]]
 PATIENCE_S, MIN_BYTES_PER_S = 60, 16 << 10
 
 
-def writable(device: Device) -> Folder:
+def writable(device: Device) -> Workspace:
     try:
-        (folder := device.readable()).publisher.check_may_write()
+        (workspace := device.readable()).publisher.check_may_write()
     except OceanError as refusal:
         raise NotAllowed(str(refusal)) from None
-    return folder
+    return workspace
 
 
 async def submit(device: Device, transaction: Transaction, source: Source) -> Digest:
     """It is on the disk when this returns, and follows all that this device wrote or submitted before."""
-    folder, parts = writable(device), device.parts
+    workspace, parts = writable(device), device.parts
     last = Table(parts.store, "transaction", bytes)
     with device.collector.held_off():
-        payloads = await _store_payloads(folder, transaction, paced(source))
-        await parts.fetcher.retrying(folder.publisher.publish)
-        before, after = payload_tree(folder.forest, ()), payload_tree(folder.forest, payloads)
+        payloads = await _store_payloads(workspace, transaction, paced(source))
+        await parts.fetcher.retrying(workspace.publisher.publish)
+        before, after = payload_tree(workspace.forest, ()), payload_tree(workspace.forest, payloads)
         previous = Digest(last.get() or b"")
         follows = previous if previous in parts.ledger.pending else None
         update = writable(device).publisher.submit(before, after, guard=Guard((), transaction), follows=follows)
@@ -63,16 +63,16 @@ def paced(source: Source) -> Source:
     return next_piece
 
 
-async def _store_payloads(folder: Folder, transaction: Transaction, source: Source) -> list[Content]:
+async def _store_payloads(workspace: Workspace, transaction: Transaction, source: Source) -> list[Content]:
     payloads, grafted_bytes = [], 0
-    folder.require_room()
+    workspace.require_room()
     for edit in transaction.edits():
         if edit.action.has_payload:
-            draft = FileDraft(folder.forest, Content())
+            draft = FileDraft(workspace.forest, Content())
             while piece := await source():
                 grafted_bytes += len(piece) * (edit.action is not Action.WRITE)
                 check_limit(grafted_bytes, MAX_GRAFTED_BYTES, "bytes to append or write at an offset")
-                folder.require_room(draft.buffered_bytes + len(piece))
+                workspace.require_room(draft.buffered_bytes + len(piece))
                 draft.write(draft.size_bytes, piece)
             payloads.append(draft.content())
     return payloads

@@ -5,18 +5,18 @@ from contextlib import suppress
 import trio
 
 from oceanfs.api.answers import Version
+from oceanfs.commands.control import Caller, call
+from oceanfs.commands.files.calls import path_bytes
+from oceanfs.commands.history.calls import PAGE_S, as_change
+from oceanfs.commands.library.lookup import Lookup
+from oceanfs.commands.library.read import named
+from oceanfs.device import Device
 from oceanfs.errors import Expired, NoSuchVersion, NotLocal
 from oceanfs.history import version as history
 from oceanfs.keys.signed import Signed
-from oceanfs.device import Device
 from oceanfs.transfer.differences import STEP_INODES, step_of_changes
-from oceanfs.commands.library.lookup import Lookup
 from oceanfs.volume.describe import Describer
 from oceanfs.volume.where import Missing
-from oceanfs.commands.history.calls import PAGE_S, as_change
-from oceanfs.commands.library.read import named
-from oceanfs.commands.files.calls import path_bytes
-from oceanfs.commands.control import Caller, call
 
 
 class WatchCalls:
@@ -52,12 +52,12 @@ class WatchCalls:
                 break
         return named(self._device, reached)
 
-    async def _until_past(self, version: Signed[history.Version]) -> None:
+    async def _until_past(self, version: Signed[history.VersionRecord]) -> None:
         await self._device.parts.signal.until(lambda: self._chain.tip.version.id != version.id)
 
     async def _step(
-        self, lookup: Lookup, old: Signed[history.Version], path: bytes, caller: Caller
-    ) -> tuple[Signed[history.Version], bool]:
+        self, lookup: Lookup, old: Signed[history.VersionRecord], path: bytes, caller: Caller
+    ) -> tuple[Signed[history.VersionRecord], bool]:
         chain, retained, number = self._chain, self._device.parts.ledger.retained, old.body.number
         new = await lookup.get(chain.version, min(number + 1, chain.tip.number))
         if new.body.previous != old.id:
@@ -69,7 +69,12 @@ class WatchCalls:
         return new, await self._send(lookup, old, new, path, caller)
 
     async def _send(
-        self, lookup: Lookup, old: Signed[history.Version], new: Signed[history.Version], path: bytes, caller: Caller
+        self,
+        lookup: Lookup,
+        old: Signed[history.VersionRecord],
+        new: Signed[history.VersionRecord],
+        path: bytes,
+        caller: Caller,
     ) -> bool:
         """Whether it was an event."""
         before, after, first, is_event = lookup.tree(old), lookup.tree(new), 1, not path

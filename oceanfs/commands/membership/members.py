@@ -2,17 +2,17 @@
 
 import trio
 
-from oceanfs.archive.objects import Owner
+from oceanfs.archive.objects import ArchiveOwner
+from oceanfs.commands.control import call
+from oceanfs.commands.membership.retiring import retire
+from oceanfs.commands.mounting import Mounting
+from oceanfs.device import Device
 from oceanfs.errors import OceanError
 from oceanfs.history.motion import Appointment, Motion, Revocation
 from oceanfs.history.roster import Member, Role
 from oceanfs.keys.signed import Signed
-from oceanfs.device import Device
-from oceanfs.commands.membership.retiring import retire
-from oceanfs.voting.amendments import AlreadySo
-from oceanfs.commands.control import call
-from oceanfs.commands.mounting import Mounting
 from oceanfs.statedir.directory import StateDirectory
+from oceanfs.voting.amendments import AlreadySo
 
 QUORUM_WAIT_S = 3
 COMMIT_WAIT_S = 30
@@ -100,7 +100,7 @@ class MemberCalls:
         """Their archiver may have offloaded, and a device that has left is soon deleted."""
         tip = self._parts.ledger.tip
         for member in tip.roster.members:
-            if any((folder := self._state.fragments / Owner(tip.volume, member.id).folder).glob("*")):
+            if any((folder := self._state.fragments / ArchiveOwner(tip.volume, member.id).folder).glob("*")):
                 raise OceanError(
                     f"This device keeps part of {member.name}'s archive, perhaps the only copy; on {member.name}, run "
                     f"`oceanfs-ctl archive set` without this device and then `archive now`, or else move {folder} "

@@ -5,17 +5,17 @@ from pathlib import Path
 
 import trio
 
+from oceanfs.commands.control import call
+from oceanfs.commands.membership.members import until_carried
+from oceanfs.consensus.takeover import take_over
+from oceanfs.device import Device
 from oceanfs.encoding.shapes import Malformed
 from oceanfs.errors import OceanError
 from oceanfs.history.motion import KeyExport
 from oceanfs.keys.identity import Identity
-from oceanfs.device import Device
-from oceanfs.consensus.takeover import take_over
-from oceanfs.commands.membership.members import until_carried
-from oceanfs.commands.control import call
+from oceanfs.statedir.directory import StateDirectory
 from oceanfs.statedir.key_file import load_identity
 from oceanfs.statedir.recovery_file import recovery_key_in, write_recovery_key
-from oceanfs.statedir.directory import StateDirectory
 
 CONNECT_WAIT_S = 3
 
@@ -77,7 +77,7 @@ class RecoveryCalls:
         key, parts = await self._checked(saved, force=force), self._parts
         await parts.fetcher.write_off_below(parts.ledger.tip.version.body.root.name)
         parts.elections.accept(take_over(self._device.identity, key, parts.ledger))
-        self._device.treasury.set_proxy(None)
+        self._device.weight_keeper.set_proxy(None)
         await parts.store.sync()
         return parts.ledger.tip.generation
 

@@ -5,10 +5,10 @@ from functools import partial
 
 import trio
 
+from oceanfs.device import Device
 from oceanfs.history.motion import Retirement
 from oceanfs.keys.identity import DeviceId
 from oceanfs.peers.peers import Peer
-from oceanfs.device import Device
 from oceanfs.runtime.tasks import first_of
 from oceanfs.voting.currency import level_up
 
@@ -25,8 +25,8 @@ async def retire(device: Device, stop_writing: Callable[[], Awaitable[object]]) 
 
 async def _hand_over(device: Device, stop_writing: Callable[[], Awaitable[object]]) -> str:
     parts, own_id = device.parts, device.id
-    if device.folder is not None:
-        await device.folder.publisher.publish_durably()
+    if device.workspace is not None:
+        await device.workspace.publisher.publish_durably()
     heir = await confirmed_by_someone(device)
     await stop_writing()
     roster = parts.ledger.holdings.roster
@@ -38,8 +38,8 @@ async def _hand_over(device: Device, stop_writing: Callable[[], Awaitable[object
         ):
             if share:
                 parts.elections.transfer(member.id, share, is_loan=False)
-    if device.folder is not None:
-        await device.folder.publisher.publish_durably()
+    if device.workspace is not None:
+        await device.workspace.publisher.publish_durably()
     own = [update for update in parts.ledger.pending.ready if update.body.writer == own_id]
     motion = parts.motions.move(Retirement(own[-1].id if own else None))
 

@@ -2,14 +2,14 @@
 
 import trio
 
+from oceanfs.commands.control import call
+from oceanfs.commands.membership.members import until_carried
+from oceanfs.device import Device
 from oceanfs.errors import OceanError
 from oceanfs.history.motion import Gift, Loan, Motion
 from oceanfs.history.units import TOTAL_UNITS
 from oceanfs.keys.identity import DeviceId
 from oceanfs.keys.signed import Signed
-from oceanfs.device import Device
-from oceanfs.commands.membership.members import until_carried
-from oceanfs.commands.control import call
 
 MEET_WAIT_S = 3
 RECORD_WAIT_S = 10
@@ -26,18 +26,18 @@ class WeightCalls:
         receiver, count = await self._met(name, unmet=unmet), max(round(share * TOTAL_UNITS), 1)
         if 0 < count - len(self._device.member.units) <= TOTAL_UNITS // 1000:  # all of it, as a rounded figure
             count = len(self._device.member.units)
-        return await self._settled(receiver, self._device.treasury.hand_over(receiver, count, is_loan=False))
+        return await self._settled(receiver, self._device.weight_keeper.hand_over(receiver, count, is_loan=False))
 
     @call
     async def proxy(self, name: str, unmet: bool) -> bool:
-        receiver, treasury = await self._met(name, unmet=unmet), self._device.treasury
-        if treasury.proxy is not None and treasury.proxy in self._ledger.roster:
-            holder = self._ledger.roster.name_of(treasury.proxy)
+        receiver, weight_keeper = await self._met(name, unmet=unmet), self._device.weight_keeper
+        if weight_keeper.proxy is not None and weight_keeper.proxy in self._ledger.roster:
+            holder = self._ledger.roster.name_of(weight_keeper.proxy)
             raise OceanError(f"This device's weight is lent to {holder} already; run `oceanfs-ctl unproxy` first.")
         if not unmet and receiver != self._device.id and self._ledger.holdings.roster[receiver].lent:
             raise OceanError(f"{name}'s own weight is lent, so it is not voting; name another device.")
-        motion = treasury.hand_over(receiver, len(self._device.member.units), is_loan=True)
-        treasury.set_proxy(receiver)
+        motion = weight_keeper.hand_over(receiver, len(self._device.member.units), is_loan=True)
+        weight_keeper.set_proxy(receiver)
         return await self._settled(receiver, motion)
 
     @call
@@ -58,8 +58,8 @@ class WeightCalls:
         """Whether anything was lent."""
         device = self._device
         device.require_member()
-        was_lent = bool(device.member.lent) or device.treasury.proxy is not None
-        device.treasury.set_proxy(None)
+        was_lent = bool(device.member.lent) or device.weight_keeper.proxy is not None
+        device.weight_keeper.set_proxy(None)
         await self._parts.store.sync()
         with trio.move_on_after(RECORD_WAIT_S if self._parts.peers.expecting else 0):
             await self._parts.signal.until(lambda: not (device.member.lent or self._has_filed_loan()))

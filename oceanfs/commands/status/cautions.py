@@ -9,6 +9,7 @@ from oceanfs.api.results import Caution, ProofOfLying
 from oceanfs.blocks.names import MissingBlock
 from oceanfs.blocks.space import FULL, MAKE_ROOM
 from oceanfs.blocks.store import Store
+from oceanfs.device import Device
 from oceanfs.history.motion import KeyExport, Motion, Retirement, Revocation
 from oceanfs.history.roster import Role, Roster
 from oceanfs.history.units import ALL_UNITS
@@ -16,9 +17,8 @@ from oceanfs.keys.signed import Signed
 from oceanfs.merge.conflicts import OpenConflict
 from oceanfs.merge.rules import MERGE_RULES
 from oceanfs.merge.set_aside import BASE_SUFFIX
-from oceanfs.device import Device
 from oceanfs.transfer.subtree import shown
-from oceanfs.workspace.workspace import Folder
+from oceanfs.workspace.workspace import Workspace
 
 MAX_LISTED = 3
 
@@ -75,7 +75,7 @@ def _of_releases(device: Device) -> Iterator[Caution]:
 
 
 def _of_history(device: Device) -> Iterator[Caution]:
-    branches, roster, folder = device.parts.branches, device.parts.ledger.roster, device.folder
+    branches, roster, workspace = device.parts.branches, device.parts.ledger.roster, device.workspace
     if (fork := branches.fork) is not None:
         both = sorted(map(roster.name_of, fork.one.certificate.signers & fork.other.certificate.signers))
         cause = f"{', '.join(both)} ratified both" if both else "it was recovered twice, or weight was used twice"
@@ -101,25 +101,29 @@ def _of_history(device: Device) -> Iterator[Caution]:
             "This device holds work from before the volume was recovered, which it does not show.",
             "That is merged in once it connects to a writer that is not lazy.",
         )
-    if folder is not None and not folder.may_write and (time_ns := folder.timeline.last_refused_ns()) is not None:
+    if (
+        workspace is not None
+        and not workspace.may_write
+        and (time_ns := workspace.timeline.last_refused_ns()) is not None
+    ):
         when = f"@{datetime(1970, 1, 1) + timedelta(microseconds=time_ns // 1000 + 1):%Y-%m-%dT%H:%M:%S.%f}Z"
         message = "This device's last changes never committed, since it had stopped being a writer."
         yield Caution("refused_work", message, f"Copy them out of `.snapshots/{when}`.")
-    if folder is not None and folder.keyring.is_behind:
+    if workspace is not None and workspace.keyring.is_behind:
         message = "A key epoch has begun that this device cannot open."
         yield Caution("locked_out", message, "Have an admin revoke it, and join anew.")
-    if folder is not None:
-        yield from _of_merges(folder, roster)
+    if workspace is not None:
+        yield from _of_merges(workspace, roster)
 
 
-def _of_merges(folder: Folder, roster: Roster) -> Iterator[Caution]:
-    if writers := ", ".join(sorted({roster.name_of(each.body.writer) for each in folder.unreadable_updates()})):
+def _of_merges(workspace: Workspace, roster: Roster) -> Iterator[Caution]:
+    if writers := ", ".join(sorted({roster.name_of(each.body.writer) for each in workspace.unreadable_updates()})):
         message = f"Changes by {writers} are waiting for a device with a newer OceanFS, which can merge them."
         yield Caution("unreadable_update", message, "Upgrade OceanFS on this device.")
-    if folder.view.has_met_newer_format:
+    if workspace.view.has_met_newer_format:
         message = "Some files were written by a newer OceanFS. Here they may fail to open, and others may be outdated."
         yield Caution("upgrade_needed", message, "Upgrade OceanFS on this device.")
-    set_aside = folder.set_aside()
+    set_aside = workspace.set_aside()
     for name, unmerged in islice(set_aside.items(), MAX_LISTED):
         kept, base = name.decode(), (name + BASE_SUFFIX).decode()
         yield Caution(
@@ -130,7 +134,7 @@ def _of_merges(folder: Folder, roster: Roster) -> Iterator[Caution]:
     if len(set_aside) > MAX_LISTED:
         message = f"In all, {len(set_aside)} snapshots have changes that could not be merged."
         yield Caution("set_aside", message, "See `oceanfs-ctl snapshot list`.")
-    for found in folder.mismerges():
+    for found in workspace.mismerges():
         proposer = roster.name_of(found.proposer)
         advice = f"Snapshot {found.snapshot} has it as it was written; delete that once you have compared them."
         if found.unchecked_rules is None:
@@ -146,7 +150,7 @@ def _of_merges(folder: Folder, roster: Roster) -> Iterator[Caution]:
 
 def _of_ignored(device: Device) -> Iterator[Caution]:
     with suppress(MissingBlock):
-        for path in device.folder.working.strays.put_aside() if device.folder else ():
+        for path in device.workspace.working.strays.put_aside() if device.workspace else ():
             message = f"{shown(path)} holds ignored files whose directory was deleted."
             yield Caution("put_aside", message, "They return if it comes back; delete them if it will not.")
 
@@ -159,20 +163,20 @@ def _of_store(store: Store) -> Iterator[Caution]:
 
 
 def _of_standing(device: Device) -> Iterator[Caution]:
-    standing, roster = device.parts.standing, device.parts.ledger.roster
-    if standing.is_displaced:
+    eligibility, roster = device.parts.eligibility, device.parts.ledger.roster
+    if eligibility.is_displaced:
         message = "Another copy of this device's state has taken over its vote."
         yield Caution("displaced", message, "Stop one, and join it anew.")
-    elif device.member.units and not standing.may_vote():
+    elif device.member.units and not eligibility.may_vote():
         until = "the other voters have confirmed it"
-        if not roster.is_quorum(standing.remaining_units()):
-            until = f"it has caught up with {', '.join(standing.awaited_members())}"
+        if not roster.is_quorum(eligibility.remaining_units()):
+            until = f"it has caught up with {', '.join(eligibility.awaited_members())}"
         message = f"This device was restored or cloned, and does not vote until {until}."
         yield Caution("abstaining", message, "If it has forgotten nothing, run `oceanfs-ctl resume-voting`.")
-    if others := [voter.name for voter in roster.voters if voter.id in standing.renewals and voter.id != device.id]:
+    if others := [voter.name for voter in roster.voters if voter.id in eligibility.renewals and voter.id != device.id]:
         message = f"Restored or cloned, and not voting yet: {', '.join(others)}."
         yield Caution("others_abstaining", message, "`oceanfs-ctl status` there says what it waits for.")
-    if (proxy := device.treasury.proxy) is not None and device.member.lent:
+    if (proxy := device.weight_keeper.proxy) is not None and device.member.lent:
         message = f"This device's weight is with {roster.name_of(proxy)}."
         yield Caution("proxy", message, "`oceanfs-ctl unproxy` takes it back.")
 

@@ -10,6 +10,9 @@ import trio
 
 from oceanfs.api.results import Caution, ChildStatus, HoldStatus, MemberStatus, ProofOfLying, Status
 from oceanfs.blocks.names import MissingBlock
+from oceanfs.commands.mounting import Mounting
+from oceanfs.commands.status.cautions import cautions_for
+from oceanfs.device import Device
 from oceanfs.dissemination.atlas import TARGET_SCALE
 from oceanfs.dissemination.choosing import Seat
 from oceanfs.dissemination.lease import Lease
@@ -18,30 +21,27 @@ from oceanfs.history.roster import Member
 from oceanfs.history.units import TOTAL_UNITS
 from oceanfs.keys.identity import DeviceId
 from oceanfs.merge.conflicts import open_conflicts
-from oceanfs.device import Device
 from oceanfs.overlay.holds import Term
 from oceanfs.volume.inode import ROOT, Ino
 from oceanfs.volume.working import WorkingCopy
-from oceanfs.voting.minutes import Perjury
 from oceanfs.voting.statement import Act
-from oceanfs.commands.status.cautions import cautions_for
-from oceanfs.commands.mounting import Mounting
+from oceanfs.voting.statement_log import Equivocation
 
 MAX_UNFINISHED_SHOWN = 10
 
 
 def status_of(device: Device, mounting: Mounting, more_cautions: Iterable[Caution] = ()) -> Status:
     """Never waits for the network."""
-    parts, connections, folder, mount = device.parts, device.connections, device.folder, mounting.request
+    parts, connections, workspace, mount = device.parts, device.connections, device.workspace, mounting.request
     tip, pending, traffic = parts.ledger.tip, parts.ledger.pending, connections.greeter.endpoint.traffic
     holders, orphans = parts.holders.known(), parts.ledger.orphans
-    node, as_of_ns, hosting = parts.attachment.node, parts.pulse.as_of_ns, device.hosting
+    node, as_of_ns, hosting = parts.tree.node, parts.heartbeats.as_of_ns, device.hosting
     members = tuple(_member(device, member, holders) for member in parts.ledger.holdings.roster.members)
     proofs = tuple(_proof(device, proof) for proof in parts.elections.accusations.standing())
-    unpublished, conflicts = folder is not None and folder.working.has_unpublished, []
-    if folder is not None:
+    unpublished, conflicts = workspace is not None and workspace.working.has_unpublished, []
+    if workspace is not None:
         with suppress(MissingBlock):  # just after joining
-            conflicts = open_conflicts(folder.working.layers.shared)
+            conflicts = open_conflicts(workspace.working.layers.shared)
     cautions = (*mounting.cautions, *cautions_for(device, proofs, conflicts), *more_cautions)
     return Status(
         device=device.member.name,
@@ -75,7 +75,7 @@ def status_of(device: Device, mounting: Mounting, more_cautions: Iterable[Cautio
         depth=node.seat.depth,
         lease=None if node.parent is None else _mode(is_full=node.terms.full),
         children=tuple(_child(device, child, lease) for child, lease in node.children.items()),
-        stale_s=None if as_of_ns is None else max(parts.pulse.now_ns() - as_of_ns, 0) / 1e9,
+        stale_s=None if as_of_ns is None else max(parts.heartbeats.now_ns() - as_of_ns, 0) / 1e9,
         missing_versions=sum(gap.high - gap.low - 1 for gap in parts.ledger.chain.gaps),
         holding=()
         if hosting is None
@@ -88,10 +88,10 @@ def status_of(device: Device, mounting: Mounting, more_cautions: Iterable[Cautio
         member=parts.dismissal.motion is None,
         halted=parts.elections.is_halted,
         proofs=proofs,
-        unfinished=() if folder is None else _unfinished(folder.working),
+        unfinished=() if workspace is None else _unfinished(workspace.working),
         last_update=None
-        if folder is None or folder.publisher.last_update is None
-        else folder.publisher.last_update.hex(),
+        if workspace is None or workspace.publisher.last_update is None
+        else workspace.publisher.last_update.hex(),
     )
 
 
@@ -112,7 +112,7 @@ def _member(device: Device, member: Member, holders: set[DeviceId]) -> MemberSta
     connected = is_self or member.id in device.parts.peers.routes
     links = device.parts.peers.atlas.links.get(member.id)
     target = device.parts.peers.target if is_self else None if links is None else links.body.target
-    seat = device.parts.attachment.node.seat if is_self else links.body.seat if links and connected else Seat()
+    seat = device.parts.tree.node.seat if is_self else links.body.seat if links and connected else Seat()
     return MemberStatus(
         parent=None if seat.parent is None else device.parts.ledger.roster.name_of(seat.parent),
         name=member.name,
@@ -135,20 +135,20 @@ def _mode(*, is_full: bool) -> str:
 
 def _child(device: Device, child: DeviceId, lease: Lease) -> ChildStatus:
     now_s, name = trio.current_time(), device.parts.ledger.roster.name_of(child)
-    mode = _mode(is_full=device.parts.attachment.allowance.allows(lease, now_s))
+    mode = _mode(is_full=device.parts.tree.allowance.allows(lease, now_s))
     return ChildStatus(name, mode, len(lease.terms.subtrees), max(lease.left_bytes, 0), max(lease.until_s - now_s, 0))
 
 
 def _hold(device: Device, term: Term, size_bytes: int | None) -> HoldStatus:
     path = "." if term.top == ROOT else None
-    if path is None and device.folder is not None:
-        records = device.folder.working.layers.shared
+    if path is None and device.workspace is not None:
+        records = device.workspace.working.layers.shared
         with suppress(MissingBlock):
             path = None if (ino := records.holder(Ino(term.top))) is None else os.fsdecode(records.path_of(ino))
     return HoldStatus(device.parts.ledger.roster.name_of(term.device), path, max(term.left_s, 0), size_bytes)
 
 
-def _proof(device: Device, proof: Perjury) -> ProofOfLying:
+def _proof(device: Device, proof: Equivocation) -> ProofOfLying:
     said = proof.said
     twice = {Act.VOTE: "voted for", Act.RATIFY: "ratified", Act.ENTER: "reported"}[said.act] + " two candidates"
     lie = f"{twice} in round {said.round}" if len(proof.statements) > 1 else "claimed weight that it did not hold"

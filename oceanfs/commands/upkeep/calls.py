@@ -2,15 +2,15 @@
 
 import os
 
-from oceanfs.api.progress import Progress, Work
+from oceanfs.api.progress import LongTask, Progress
 from oceanfs.api.results import FsckReport
-from oceanfs.device import Device
+from oceanfs.commands.control import Caller, call
+from oceanfs.commands.files.calls import path_bytes
 from oceanfs.commands.upkeep.catching_up import CatchingUp
+from oceanfs.commands.upkeep.fsck import fsck
+from oceanfs.device import Device
 from oceanfs.runtime.gauge import IDLE, Gauge, Stage, follow, size_of_pack
 from oceanfs.upkeep.collector import Collector
-from oceanfs.commands.upkeep.fsck import fsck
-from oceanfs.commands.files.calls import path_bytes
-from oceanfs.commands.control import Caller, call
 
 
 class UpkeepCalls:
@@ -19,19 +19,19 @@ class UpkeepCalls:
         self._checking = Gauge()
 
     @call
-    async def progress(self, work: Work, path: str | None, caller: Caller) -> None:
+    async def progress(self, work: LongTask, path: str | None, caller: Caller) -> None:
         """Sends readings until the caller hangs up. Totals are worked out here, so unwatched work pays for none."""
         device, catching_up = self._device, CatchingUp(self._device, None if path is None else path_bytes(path))
         collecting = device.collector.gauge if isinstance(device.collector, Collector) else self._evicting()
         archiving = device.archiver.patrol.gauge
         stages = {
-            Work.SYNC: catching_up.stage,
-            Work.PIN: lambda: catching_up.files,
-            Work.TAKEOVER: lambda: catching_up.files,
-            Work.FSCK: lambda: self._checking.stage,
-            Work.GC: lambda: collecting.stage,
-            Work.ARCHIVE: lambda: archiving.stage,
-            Work.OFFLOAD: lambda: archiving.stage if collecting.stage is IDLE else collecting.stage,
+            LongTask.SYNC: catching_up.stage,
+            LongTask.PIN: lambda: catching_up.files,
+            LongTask.TAKEOVER: lambda: catching_up.files,
+            LongTask.FSCK: lambda: self._checking.stage,
+            LongTask.GC: lambda: collecting.stage,
+            LongTask.ARCHIVE: lambda: archiving.stage,
+            LongTask.OFFLOAD: lambda: archiving.stage if collecting.stage is IDLE else collecting.stage,
         }
 
         async def report(stage: Stage, done: int, total: int | None) -> None:
@@ -54,8 +54,8 @@ class UpkeepCalls:
 
     @call
     async def resume_voting(self) -> bool:
-        was_abstaining = not self._parts.standing.may_vote()
-        self._parts.standing.vouch()
+        was_abstaining = not self._parts.eligibility.may_vote()
+        self._parts.eligibility.vouch()
         self._parts.signal.fire()
         return was_abstaining
 

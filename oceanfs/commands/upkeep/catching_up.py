@@ -8,14 +8,14 @@ import trio
 from oceanfs.blocks.names import Bguid, Ref, name_in
 from oceanfs.btree.tree import Tree
 from oceanfs.device import Device
-from oceanfs.transfer.subtree import Walk
-from oceanfs.workspace.workspace import Folder
 from oceanfs.runtime.gauge import Stage
 from oceanfs.runtime.remainder import MAX_ITEMS, Remainder, TooMany
+from oceanfs.transfer.subtree import Walk
 from oceanfs.volume.extents import extents_in
 from oceanfs.volume.inode import MAX_FILE_BYTES, Content, Form, Inode
 from oceanfs.volume.keys import PREFIX_BYTES, Kind
 from oceanfs.volume.records import Records
+from oceanfs.workspace.workspace import Workspace
 
 MAX_SURVEYED_VERSIONS = 1024
 STEP_NODES = 32
@@ -24,7 +24,7 @@ STEP_NODES = 32
 class CatchingUp:
     def __init__(self, device: Device, path: bytes | None) -> None:
         self._device, self._parts, self._path = device, device.parts, path
-        has_key, traffic = device.folder is not None, device.connections.greeter.endpoint.traffic
+        has_key, traffic = device.workspace is not None, device.connections.greeter.endpoint.traffic
         fetching = partial(Stage, unit="bytes", count=lambda: device.parts.store.added_bytes)
         self.files = fetching("Fetching files", survey=self._files_left if has_key else None)
         self._history = fetching("Fetching history", survey=self._history_left if has_key else None)
@@ -33,43 +33,43 @@ class CatchingUp:
         self._alone, self._confirming = Stage("Waiting for a majority of voters"), Stage("Confirming")
 
     def stage(self) -> Stage:
-        parts, folder, tip = self._parts, self._device.folder, self._parts.ledger.tip.number
+        parts, workspace, tip = self._parts, self._device.workspace, self._parts.ledger.tip.number
         if not parts.peers.has_quorum():
             return self._alone
         if any(update.body.writer == self._device.id for update in parts.ledger.pending):
             return self._sending
         if parts.fill.is_lazy and parts.fill.whole_versions <= tip:
             return self._names
-        if self._path is not None or (folder is not None and not folder.pins.are_here):
+        if self._path is not None or (workspace is not None and not workspace.pins.are_here):
             return self.files
         if not parts.fill.is_lazy and not parts.fill.is_complete:
             return self._history if parts.fill.held == tip else self.files
         return self._changes if parts.fetcher.roots_being_filled() else self._confirming
 
     async def _files_left(self) -> Remainder:
-        folder, parts = self._device.readable(), self._parts
-        absent, records, retrying = _Absent(folder), Records(folder.working.base), folder.fetcher.retrying
+        workspace, parts = self._device.readable(), self._parts
+        absent, records, retrying = _Absent(workspace), Records(workspace.working.base), workspace.fetcher.retrying
         if self._path is None and not parts.fill.is_lazy:
-            await absent.add_trees([parts.ledger.tip.version.body.root.open(folder.forest.vault.secret)])
+            await absent.add_trees([parts.ledger.tip.version.body.root.open(workspace.forest.vault.secret)])
             return await absent.remainder()
         tops = (
-            await retrying(folder.pins.tops, records)
+            await retrying(workspace.pins.tops, records)
             if self._path is None
             else {await retrying(records.find, self._path)}
         )
         for top in filter(None, tops):
-            async for page in Walk(records, top, folder.fetcher):
+            async for page in Walk(records, top, workspace.fetcher):
                 for visit in page:
                     absent.add_content(visit.inode.content)
         return await absent.remainder()
 
     async def _history_left(self) -> Remainder:
-        folder, ledger, first = self._device.readable(), self._parts.ledger, self._parts.fill.whole_versions
+        workspace, ledger, first = self._device.readable(), self._parts.ledger, self._parts.fill.whole_versions
         if ledger.tip.number - first > MAX_SURVEYED_VERSIONS:
             raise TooMany
         versions = filter(None, map(ledger.chain.find, ledger.retained.numbers(first, ledger.tip.number + 1)))
-        await (absent := _Absent(folder)).add_trees(
-            [each.body.root.open(folder.forest.vault.secret) for each in versions]
+        await (absent := _Absent(workspace)).add_trees(
+            [each.body.root.open(workspace.forest.vault.secret) for each in versions]
         )
         return await absent.remainder()
 
@@ -80,8 +80,8 @@ class _Absent:
     It fetches the nodes that it needs, which are due anyway, and skips what is whole. So it costs what is missing.
     """
 
-    def __init__(self, folder: Folder) -> None:
-        self._forest, self._fetcher, self._store = folder.forest, folder.fetcher, folder.forest.vault.store
+    def __init__(self, workspace: Workspace) -> None:
+        self._forest, self._fetcher, self._store = workspace.forest, workspace.fetcher, workspace.forest.vault.store
         self._sizes: dict[Bguid, int] = {}
         self._extent_roots: list[Ref] = []
         self._seen: set[Ref] = set()

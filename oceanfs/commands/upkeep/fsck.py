@@ -10,13 +10,13 @@ from oceanfs.blocks.reach import Soundness
 from oceanfs.blocks.survey import check_index, check_packs
 from oceanfs.btree.nodes import Forest
 from oceanfs.device import Device
-from oceanfs.transfer.fetcher import Unavailable
-from oceanfs.workspace.workspace import Folder
 from oceanfs.runtime.gauge import Gauge, size_of_pack
+from oceanfs.transfer.fetcher import Unavailable
 from oceanfs.volume.check import faults_and_pauses
 from oceanfs.volume.inode import ROOT, Ino
 from oceanfs.volume.layers import Layers
 from oceanfs.volume.snapshots import list_snapshots
+from oceanfs.workspace.workspace import Workspace
 
 MAX_LISTED = 1000
 STEP = 128
@@ -58,12 +58,12 @@ async def fsck(device: Device, *, repair: bool, gauge: Gauge | None = None) -> F
 
 
 async def _examine(device: Device, gauge: Gauge) -> Findings:
-    parts, folder, findings = (
+    parts, workspace, findings = (
         device.parts,
-        device.folder,
+        device.workspace,
         Findings(soundness := Soundness(device.parts.store, sparse=device.parts.fill.is_lazy)),
     )
-    layers = None if folder is None else _present(folder)
+    layers = None if workspace is None else _present(workspace)
     tip, roots = parts.ledger.tip, parts.ledger.pending.roots()
     roots += [] if layers is None else [name_in(ref) for ref in layers.refs()]
     if not parts.fill.is_lazy:
@@ -103,11 +103,11 @@ async def _await_arrivals(device: Device, roots: list[Bguid]) -> None:
         await device.parts.fetcher.fill([*roots, *(each.body.root.name for each in map(chain.find, numbers) if each)])
 
 
-def _present(folder: Folder) -> Layers:
+def _present(workspace: Workspace) -> Layers:
     """A still copy, read through no cache: a cached node would hide that its block is gone."""
     with suppress(MissingBlock, OSError):
-        folder.publisher.publish()
-    return folder.working.layers.copy(Forest(folder.forest.vault))
+        workspace.publisher.publish()
+    return workspace.working.layers.copy(Forest(workspace.forest.vault))
 
 
 async def _name_losses(layers: Layers, soundness: Soundness, findings: Findings) -> None:

@@ -3,17 +3,17 @@
 import os
 
 from oceanfs.api.results import Evicted, Granted
+from oceanfs.commands.control import call
+from oceanfs.commands.files.calls import path_bytes
+from oceanfs.device import Device
 from oceanfs.errors import OceanError
 from oceanfs.keys.identity import DeviceId
 from oceanfs.net.messages import HoldVerdict
-from oceanfs.device import Device
 from oceanfs.overlay.holds import MAX_HOLD_S
 from oceanfs.transfer.fetcher import Unavailable
 from oceanfs.transfer.subtree import NoSuchPath, fetch_path, shown
 from oceanfs.upkeep.eviction import Evictor
 from oceanfs.volume.inode import ROOT, Ino
-from oceanfs.commands.files.calls import path_bytes
-from oceanfs.commands.control import call
 
 
 class LazyCalls:
@@ -23,14 +23,14 @@ class LazyCalls:
     @call
     async def pin(self, path: str) -> None:
         """A device that is not lazy keeps everything, so there this only fetches the path first."""
-        folder, wanted = self._device.readable(), path_bytes(path)
-        await folder.fetcher.retrying(folder.refuse_ignored, wanted)
-        await folder.fetcher.retrying(folder.publisher.publish)
+        workspace, wanted = self._device.readable(), path_bytes(path)
+        await workspace.fetcher.retrying(workspace.refuse_ignored, wanted)
+        await workspace.fetcher.retrying(workspace.publisher.publish)
         if self._device.member.lazy:
-            await folder.fetcher.retrying(folder.pins.add, wanted)
+            await workspace.fetcher.retrying(workspace.pins.add, wanted)
         await self._device.parts.store.sync()
         try:
-            await fetch_path(folder.working.base, wanted, folder.fetcher)
+            await fetch_path(workspace.working.base, wanted, workspace.fetcher)
         except Unavailable:
             raise OceanError(
                 f"{shown(wanted)} is pinned, but not all of it is here yet; connect to a device that holds it, and "
@@ -41,14 +41,14 @@ class LazyCalls:
     @call
     async def unpin(self, path: str) -> None:
         self._evictor()
-        folder = self._device.readable()
-        await folder.fetcher.retrying(folder.pins.remove, path_bytes(path))
+        workspace = self._device.readable()
+        await workspace.fetcher.retrying(workspace.pins.remove, path_bytes(path))
         await self._device.parts.store.sync()
 
     @call
     async def pins(self) -> tuple[str, ...]:
-        folder = self._device.readable()
-        return tuple(os.fsdecode(path) or "." for path in await folder.fetcher.retrying(folder.pins.paths))
+        workspace = self._device.readable()
+        return tuple(os.fsdecode(path) or "." for path in await workspace.fetcher.retrying(workspace.pins.paths))
 
     @call
     async def evict(self, path: str) -> Evicted:
@@ -81,11 +81,11 @@ class LazyCalls:
     async def _top(self, path: str) -> Ino:
         if not (wanted := path_bytes(path)):
             return ROOT
-        folder = self._device.readable()
-        records = folder.working.layers.shared
-        if (ino := await folder.fetcher.retrying(records.find, wanted)) is None:
+        workspace = self._device.readable()
+        records = workspace.working.layers.shared
+        if (ino := await workspace.fetcher.retrying(records.find, wanted)) is None:
             raise NoSuchPath(wanted, None)
-        return await folder.fetcher.retrying(records.lineage_of, ino)
+        return await workspace.fetcher.retrying(records.lineage_of, ino)
 
     def _evictor(self) -> Evictor:
         if self._device.evictor is None:

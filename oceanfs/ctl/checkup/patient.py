@@ -12,8 +12,8 @@ from oceanfs.api.client import Client
 from oceanfs.api.exchange import NotRunning
 from oceanfs.api.results import Status
 from oceanfs.errors import OceanError
-from oceanfs.statedir.kept_mount import KeptMount, kept_mount
 from oceanfs.statedir.directory import StateDirectory
+from oceanfs.statedir.kept_mount import KeptMount, kept_mount
 
 T = TypeVar("T")
 

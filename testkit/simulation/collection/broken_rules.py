@@ -6,13 +6,13 @@ from pytest import MonkeyPatch
 from oceanfs.blocks.sweep import Sweep
 from oceanfs.history.pending import Pending
 from oceanfs.transfer.fetcher import Fetcher
-from oceanfs.workspace.timeline import Timeline
 from oceanfs.upkeep import collector
 from oceanfs.upkeep.collector import Collector
-from oceanfs.workspace.expired_base import Stranding
 from oceanfs.volume.files import Files
 from oceanfs.volume.layers import Layers
 from oceanfs.voting.runs import Run
+from oceanfs.workspace.expired_base import ExpiredBaseRecovery
+from oceanfs.workspace.timeline import Timeline
 from testkit.simulation.collection.referee import Littered, Lost, Stalled
 from testkit.simulation.collection.scenario import simulate
 
@@ -110,7 +110,7 @@ def nobody_waits_for_writers(patch):
 
 @caught_as(Stalled, 1)
 def stranded_work_is_not_published_again(patch):
-    patch.setattr(Stranding, "_first_incomplete", lambda self: None)
+    patch.setattr(ExpiredBaseRecovery, "_first_incomplete", lambda self: None)
 
 
 @caught_as(Littered, 0)

@@ -14,11 +14,11 @@ from pytest import MonkeyPatch
 from oceanfs.blocks import packs
 from oceanfs.blocks.reach import Marking
 from oceanfs.blocks.store import Store
+from oceanfs.connections.connections import Network
+from oceanfs.device import Device
 from oceanfs.history.roster import Role
 from oceanfs.keys.identity import Identity
 from oceanfs.peers.addresses import AddressBook
-from oceanfs.connections.connections import Network
-from oceanfs.device import Device
 from testkit.simulation import swarm
 from testkit.simulation.geography import scatter
 from testkit.simulation.machines import HERE, Machine, simulated

@@ -10,10 +10,10 @@ from pytest import MonkeyPatch
 
 from oceanfs.blocks.names import MissingBlock
 from oceanfs.blocks.sweep import Sweep
-from oceanfs.transfer.fetcher import Fetcher, Unavailable
 from oceanfs.commands.agreement.barrier import Barrier
-from oceanfs.volume.snapshots import list_snapshots
 from oceanfs.commands.history.retention import RetentionCalls
+from oceanfs.transfer.fetcher import Fetcher, Unavailable
+from oceanfs.volume.snapshots import list_snapshots
 from testkit.simulation.collection.hosts import running_hosts
 from testkit.simulation.collection.referee import Littered, Lost, Referee, Stalled, kept_versions
 from testkit.simulation.collection.user import User, collect
@@ -164,7 +164,7 @@ class _Run:
             if host.disk is not None and host.device.evictor is None:
                 for version in kept_versions(host.device):
                     referee.check_tree(
-                        f"version {version.number}", host.device.folder.timeline.version(version.number).tree
+                        f"version {version.number}", host.device.workspace.timeline.version(version.number).tree
                     )
                 for name, past in list_snapshots(host.disk.layers.shared).items():
                     referee.check_tree(f"snapshot {name.decode()}", past.tree)

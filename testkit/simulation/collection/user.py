@@ -6,6 +6,8 @@ from contextlib import suppress
 import trio
 
 from oceanfs.blocks.names import MissingBlock, name_in
+from oceanfs.commands.history.calls import HistoryCalls
+from oceanfs.commands.history.retention import RetentionCalls
 from oceanfs.errors import OceanError
 from oceanfs.transfer.fetcher import Unavailable
 from oceanfs.volume.file_draft import SPILL_BYTES
@@ -13,8 +15,6 @@ from oceanfs.volume.files import OVERWRITE, READ
 from oceanfs.volume.records import Records
 from oceanfs.volume.snapshots import list_snapshots
 from oceanfs.volume.working import Attributes
-from oceanfs.commands.history.calls import HistoryCalls
-from oceanfs.commands.history.retention import RetentionCalls
 from testkit.simulation.collection.referee import Lost, kept_versions
 
 MAX_FILES, MAX_HANDLES = 8, 3
@@ -85,7 +85,7 @@ class User:
             self._write(handle.ino, SPILL_BYTES, b"more")
 
     def snapshot(self):
-        folder = self._device.folder
+        folder = self._device.workspace
         if names := list_snapshots(self._disk.layers.shared):
             folder.delete_snapshot(min(names).decode())
         else:
@@ -114,7 +114,7 @@ class User:
             oldest = kept_versions(self._device)[0]
             if self._disk.store.is_whole(oldest.root.name):
                 names = [
-                    name for name, _ in Records(self._device.folder.timeline.version(oldest.number).tree).entries(1)
+                    name for name, _ in Records(self._device.workspace.timeline.version(oldest.number).tree).entries(1)
                 ]
                 if names and b".incomplete-" not in (name := random.choice(names)):
                     self._referee.restored.add(name.decode().split(".")[0])

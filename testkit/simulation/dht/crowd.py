@@ -12,7 +12,7 @@ from oceanfs.history.roster import Member, Role, Roster
 from oceanfs.history.units import NO_UNITS
 from oceanfs.keys.identity import Identity
 from oceanfs.location.keyspace import draw
-from oceanfs.location.node import Node
+from oceanfs.location.node import DhtNode
 from oceanfs.location.policy import Tuning
 from testkit.simulation.clock import Clock, Timer
 from testkit.simulation.network import Weather
@@ -35,7 +35,7 @@ def member(who: Identity, *, lazy: bool = False) -> Member:
 class Peer:
     def __init__(self, crowd: "Crowd", who: Identity) -> None:
         self.crowd, self.identity, self.id = crowd, who, who.id
-        self.node: Node | None = None
+        self.node: DhtNode | None = None
         self.disk = {}
         self.tamper: Callable = lambda letter: letter
         """Applied to what it sends."""
@@ -44,7 +44,7 @@ class Peer:
     def start(self) -> None:
         crowd = self.crowd
         contacts = crowd.random.sample(crowd.online, min(CONTACTS, len(crowd.online)))
-        self.node = Node(self.identity, VOLUME, lambda: crowd.roster, crowd.tuning, self.disk.values())
+        self.node = DhtNode(self.identity, VOLUME, lambda: crowd.roster, crowd.tuning, self.disk.values())
         crowd.online.append(self)
         self.node.join([peer.id for peer in contacts], crowd.clock.now_s)
         self._act()

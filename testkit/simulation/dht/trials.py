@@ -7,7 +7,7 @@ from functools import partial
 
 from oceanfs.location.keyspace import nearest
 from oceanfs.location.policy import Tuning, availability_of
-from oceanfs.location.records import Holders, key_of
+from oceanfs.location.records import HolderList, key_of
 from testkit.simulation.dht.crowd import VOLUME, Crowd
 
 COPIES, BATCHES = 10, 10
@@ -52,29 +52,29 @@ class Trial:
     def __init__(self, peers: int, online: float, records: int, tuning: Tuning, seed: int) -> None:
         self.crowd = Crowd(peers, seed, tuning, online)
         self.crowd.churn(MEMORY_S)
-        self._subjects, self._values = [Holders(f"record {number}") for number in range(records)], {}
+        self._subjects, self._values = [HolderList(f"record {number}") for number in range(records)], {}
 
-    def batches(self, duration_s: float) -> Iterator[list[Holders]]:
+    def batches(self, duration_s: float) -> Iterator[list[HolderList]]:
         """All the records, spread over that time, so that they do not share the luck of one moment."""
         for number in range(BATCHES):
             yield self._subjects[number::BATCHES]
             self.wait(duration_s / BATCHES)
 
-    def write(self, subjects: list[Holders]) -> None:
-        def write(subject: Holders, done: Callable) -> object:
+    def write(self, subjects: list[HolderList]) -> None:
+        def write(subject: HolderList, done: Callable) -> object:
             def note(outcome) -> None:
                 self._values[subject] = outcome.value
                 done(bool(outcome.keepers))
 
             writer = self.crowd.anyone()
-            value = Holders(subject.group, (writer.id, self.crowd.random.randbytes(32)))
+            value = HolderList(subject.group, (writer.id, self.crowd.random.randbytes(32)))
             writer.store(subject, lambda _: value, note)
             return writer
 
         self._for_each(subjects, write)
 
-    def read(self, subjects: list[Holders], any_copy: Tally, newest: Tally) -> None:
-        def read(subject: Holders, done: Callable) -> object:
+    def read(self, subjects: list[HolderList], any_copy: Tally, newest: Tally) -> None:
+        def read(subject: HolderList, done: Callable) -> object:
             def note(reading) -> None:
                 any_copy.note(bool(reading.newest))
                 newest.note(reading.value == self._values[subject])
@@ -88,11 +88,11 @@ class Trial:
     def wait(self, duration_s: float) -> None:
         self.crowd.clock.run_for(duration_s)
 
-    def _for_each(self, subjects: list[Holders], begin: Callable) -> None:
+    def _for_each(self, subjects: list[HolderList], begin: Callable) -> None:
         """An operation whose own peer leaves before it ends is begun again by another."""
         left = dict.fromkeys(subjects)
 
-        def done(subject: Holders, is_done: bool) -> None:
+        def done(subject: HolderList, is_done: bool) -> None:
             if is_done:
                 del left[subject]
             else:
@@ -136,7 +136,7 @@ def hops(peers: int, lookups: int, seed: int) -> float:
     """The mean, with every peer online. Each lookup must find the one copy, which is on the nearest peer of all."""
     crowd, total = Crowd(peers, seed, replace(UNREPAIRED, min_copies=1, max_copies=1)), 0
     for number in range(lookups):
-        value = Holders(f"record {number}", ((writer := crowd.anyone()).id,))
+        value = HolderList(f"record {number}", ((writer := crowd.anyone()).id,))
         crowd.finish(writer.store, value, lambda _, value=value: value)
         (owner,) = nearest(key := key_of(VOLUME, value), crowd.by_id, 1)
         reading = crowd.finish(crowd.anyone().lookup, value)

@@ -8,7 +8,8 @@ from pytest import MonkeyPatch
 from oceanfs.history.roster import Roster
 from oceanfs.history.units import ALL_UNITS
 from oceanfs.history.version import RosterChange
-from oceanfs.voting import amendments, byzantine, currency, election, minutes, statement
+from oceanfs.voting import amendments, byzantine, currency, election, statement
+from oceanfs.voting import statement_log as minutes
 from oceanfs.voting.ballot import Ballot
 from oceanfs.voting.byzantine import ByzantineElection
 from oceanfs.voting.certificate import Certificate

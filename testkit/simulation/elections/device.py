@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
-from oceanfs.blocks.store import Change
+from oceanfs.blocks.store import RowChange
 from oceanfs.history.invitation import Admission
 from oceanfs.history.motion import Aim, Motion
 from oceanfs.history.transfer import Transfer
@@ -80,7 +80,7 @@ class Device:
             previous = None if last is None or ledger.pending.was_voided(last) else last
             update = signing.update(self.identity, ledger.tip, ledger.pending.vector, previous, self._now_ns())
             self.host.note("writes", update.id.hex()[:6])
-            ledger.pending.add([update], [Change(LAST_UPDATE, update.id)])
+            ledger.pending.add([update], [RowChange(LAST_UPDATE, update.id)])
             self.disk.sync_now()
             self._has_own_work = True
             self.fire()
@@ -261,14 +261,14 @@ class Device:
             self._install(Commit(decided.versions, step.certificate))
         return step.wake_at_s
 
-    def _rows_to_keep(self, named: list[Vguid | None]) -> list[Change]:
+    def _rows_to_keep(self, named: list[Vguid | None]) -> list[RowChange]:
         kept = self.disk.get(KEPT) or {}
         more = {each: self.candidates[each] for each in named if each in self.candidates and each not in kept}
-        return [Change(KEPT, kept | more)] if more else []
+        return [RowChange(KEPT, kept | more)] if more else []
 
     def _persist(self, said: tuple[Signed[Statement], ...], grounds: tuple[Signed[Statement], ...]) -> None:
         self.host.may_crash("before persisting")
-        row = Change(SAID, (*(self.disk.get(SAID) or ()), *said, *grounds))
+        row = RowChange(SAID, (*(self.disk.get(SAID) or ()), *said, *grounds))
         self.disk.write([row, *self._rows_to_keep([statement.body.candidate for statement in said])])
         self.disk.sync_now()
         for statement in said:
@@ -286,7 +286,7 @@ class Device:
             checked.add(proof)
         self.host.may_crash("before installing")
         self.surroundings.referee.committed(self.host.name, commit, tip)
-        self.ledger.install(commit, [Change(SAID, None), Change(KEPT, None)])
+        self.ledger.install(commit, [RowChange(SAID, None), RowChange(KEPT, None)])
         self.host.may_crash("after installing")
         for conversation in self.conversations.values():
             conversation.has.clear()

@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from random import Random
 from typing import Any
 
-from oceanfs.blocks.store import Change
+from oceanfs.blocks.store import RowChange
 
 
 class Disk:
@@ -21,7 +21,7 @@ class Disk:
         found = (key for key, value in self._rows.items() if key.startswith(prefix) and value is not None)
         return iter(sorted(key for key in found if key >= prefix + start))
 
-    def write(self, changes: Iterable[Change]) -> None:
+    def write(self, changes: Iterable[RowChange]) -> None:
         self._undo.append(undo := [])
         for change in changes:
             undo.append((change.key, self._rows.get(change.key)))

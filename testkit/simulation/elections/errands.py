@@ -3,9 +3,9 @@
 from collections.abc import Callable
 from contextlib import suppress
 
+from oceanfs.errors import NotAllowed
 from oceanfs.history.motion import Appointment, Revocation
 from oceanfs.history.roster import Member
-from oceanfs.voting.amendments import NotAllowed
 from testkit import signing
 from testkit.simulation.elections.cast import ROLES
 from testkit.simulation.elections.device import Device

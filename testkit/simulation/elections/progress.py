@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from contextlib import suppress
 
-from oceanfs.voting.amendments import NotAllowed
+from oceanfs.errors import NotAllowed
 from oceanfs.voting.heartbeat import Heartbeat, Nonce, vouched_units
 from oceanfs.voting.statement import Act
 from testkit.simulation.elections.device import LAST_UPDATE, Device

@@ -12,9 +12,9 @@ from oceanfs.history.transfer import Transfer
 from oceanfs.history.units import TOTAL_UNITS
 from oceanfs.history.version import RosterChange, Tip, Vguid
 from oceanfs.keys.identity import DeviceId
-from oceanfs.voting.minutes import Perjury
 from oceanfs.voting.runs import Commit
 from oceanfs.voting.statement import Act, Statement
+from oceanfs.voting.statement_log import Equivocation
 from testkit.simulation.trace import Trace
 
 ALL_BITS = (1 << TOTAL_UNITS) - 1
@@ -148,7 +148,7 @@ class Referee:
                 break
             election.move(name, made)
 
-    def accused(self, name: str, proof: Perjury, tip: Tip) -> None:
+    def accused(self, name: str, proof: Equivocation, tip: Tip) -> None:
         if (liar := proof.said.voter) not in self._accused:
             self._accused.add(liar)
             self._trace.note(name, "proves a lie", f"by {tip.roster.name_of(liar)}")

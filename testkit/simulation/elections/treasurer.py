@@ -3,10 +3,11 @@
 from contextlib import suppress
 from typing import TYPE_CHECKING
 
-from oceanfs.blocks.store import Change
+from oceanfs.blocks.store import RowChange
+from oceanfs.errors import NotAllowed
 from oceanfs.history.motion import Gift, Loan, Recall, Retirement
 from oceanfs.keys.identity import DeviceId
-from oceanfs.voting.amendments import NotAllowed, units_to_give
+from oceanfs.voting.amendments import units_to_give
 from oceanfs.voting.currency import due_to_proxy, level_up
 
 if TYPE_CHECKING:
@@ -30,7 +31,7 @@ class Treasurer:
             device.transfer(receiver, units, is_loan=is_loan)
 
     def set_proxy(self, proxy: DeviceId | None) -> None:
-        self._device.disk.write([Change(PROXY, proxy)])
+        self._device.disk.write([RowChange(PROXY, proxy)])
         self._device.disk.sync_now()
         self._device.fire()
 

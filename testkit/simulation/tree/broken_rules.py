@@ -7,7 +7,7 @@ from pytest import MonkeyPatch
 
 from oceanfs.dissemination.choosing import MAX_DEPTH
 from oceanfs.dissemination.lease import Lease
-from oceanfs.dissemination.tree import Node
+from oceanfs.dissemination.tree import TreeNode
 from testkit.simulation.tree.referee import Crowded, Cycle, Stranded, Sunk
 from testkit.simulation.tree.scenario import Starved, simulate
 
@@ -24,11 +24,11 @@ class BrokenRule:
 
 
 BROKEN_RULES = [
-    BrokenRule("no freeze", Node, "_is_frozen", lambda node: not node.is_rooted, Cycle, 17),
-    BrokenRule("no depth limit", Node, "_deepest", lambda node: MAX_DEPTH, Sunk, 11),
-    BrokenRule("any place is believed", Node, "_may_take", lambda node, parent, placed: True, Sunk, 11),
-    BrokenRule("no bound on fan-out", Node, "_capacity", lambda node: 100, Crowded),
-    BrokenRule("nobody gives way", Node, "_barren_child", lambda node: None, Stranded, 50),
+    BrokenRule("no freeze", TreeNode, "_is_frozen", lambda node: not node.is_rooted, Cycle, 17),
+    BrokenRule("no depth limit", TreeNode, "_deepest", lambda node: MAX_DEPTH, Sunk, 11),
+    BrokenRule("any place is believed", TreeNode, "_may_take", lambda node, parent, placed: True, Sunk, 11),
+    BrokenRule("no bound on fan-out", TreeNode, "_capacity", lambda node: 100, Crowded),
+    BrokenRule("nobody gives way", TreeNode, "_barren_child", lambda node: None, Stranded, 50),
     BrokenRule("a laggard is never forgiven", Lease, "note_acknowledged", lambda lease, version: None, Starved),
 ]
 

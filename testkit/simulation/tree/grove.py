@@ -7,7 +7,7 @@ from functools import partial
 from oceanfs.dissemination.choosing import Seat
 from oceanfs.dissemination.lease import Allowance
 from oceanfs.dissemination.messages import TreeMessage
-from oceanfs.dissemination.tree import Node, Outbox
+from oceanfs.dissemination.tree import Outbox, TreeNode
 from oceanfs.keys.identity import DeviceId
 from testkit.simulation.clock import Clock, Timer
 from testkit.simulation.trace import Trace
@@ -92,7 +92,7 @@ class Member:
 
     def __init__(self, grove: Grove, id: DeviceId) -> None:
         self.grove, self.id, self.clock, self.is_running = grove, id, grove.clock, True
-        self.node, self.allowance = Node(id, self), Allowance(8 << 20)
+        self.node, self.allowance = TreeNode(id, self), Allowance(8 << 20)
         self.links: dict[DeviceId, Link] = {}
         self.calling: set[DeviceId] = set()
         self._timer, self._wake_s = Timer(None), math.inf

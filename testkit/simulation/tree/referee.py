@@ -1,7 +1,7 @@
 """What must hold after every event, and at rest. It trusts nothing that a liar holds."""
 
 from oceanfs.dissemination.choosing import MAX_DEPTH
-from oceanfs.dissemination.tree import FAN_OUT, VOTER_FAN_OUT, Node
+from oceanfs.dissemination.tree import FAN_OUT, VOTER_FAN_OUT, TreeNode
 from oceanfs.keys.identity import DeviceId
 from testkit.simulation.tree.cast import Liar
 from testkit.simulation.tree.grove import Grove, Member, name_of
@@ -71,7 +71,7 @@ class Referee:
                 raise Stranded(f"{name_of(member.id)} is left out, though there is a place for it.")
 
 
-def limit_of(node: Node) -> int:
+def limit_of(node: TreeNode) -> int:
     if len(node.path) >= MAX_DEPTH or not (node.is_voter or node.terms.can_feed_others):
         return 0
     return (VOTER_FAN_OUT if node.is_voter else FAN_OUT) if node.fan_out is None else node.fan_out

@@ -6,13 +6,13 @@ from oceanfs.keys.signed import sign
 from oceanfs.location.keyspace import nearest, owners, replica_keys
 from oceanfs.location.messages import Find, Found, Letter, Verdict
 from oceanfs.location.policy import Tuning
-from oceanfs.location.records import Addresses, Holders, Record, key_of
+from oceanfs.location.records import Addresses, DhtRecord, HolderList, key_of
 from testkit.simulation.dht import trials
 from testkit.simulation.dht.crowd import VOLUME, Crowd, identity
 from testkit.simulation.network import Weather
 
 FIVE = Tuning(min_copies=5, max_copies=5)
-LIST = Holders("list")
+LIST = HolderList("list")
 
 
 @pytest.fixture
@@ -25,7 +25,7 @@ def keepers(crowd, subject=LIST):
 
 
 def add(writer):
-    return lambda found: Holders(
+    return lambda found: HolderList(
         "list", tuple(dict.fromkeys([*(d for each in found for d in each.devices), writer.id]))
     )
 
@@ -48,14 +48,14 @@ def test_copies_are_on_the_peers_nearest_to_the_derived_keys(crowd):
     expected = owners(nearest(key, crowd.by_id, 5) for key in replica_keys(key_of(VOLUME, LIST), 5))
     assert {peer.id for peer in keepers(crowd)} == outcome.keepers == set(expected)
     assert all(crowd.finish(peer.lookup, LIST).value == outcome.value for peer in crowd.peers)
-    assert read(crowd, Holders("other")).value is None
+    assert read(crowd, HolderList("other")).value is None
 
 
 @pytest.mark.parametrize("seed", range(8))
 def test_of_concurrent_writers_one_wins_and_the_others_build_on_it(seed):
     crowd, outcomes = Crowd(20, seed, FIVE), {}
     for writer in (writers := crowd.random.sample(crowd.peers, 3)):
-        value = Holders("list", (writer.id,))
+        value = HolderList("list", (writer.id,))
         revise = lambda found, value=value: None if found else value  # noqa: E731
         writer.store(LIST, revise, lambda outcome, value=value: outcomes.update({value: outcome}))
     crowd.clock.run_for(10)
@@ -81,11 +81,11 @@ def test_a_returning_peer_keeps_its_copy_which_loses_to_a_higher_version_and_is_
 
 
 def test_equal_versions_that_differ_are_a_conflict_until_a_writer_settles_it(crowd):
-    one, other = (Holders("list", (peer.id,)) for peer in crowd.peers[:2])
+    one, other = (HolderList("list", (peer.id,)) for peer in crowd.peers[:2])
     write(crowd, crowd.peers[0])
     rival = keepers(crowd)[0]
     rival.stop()
-    rival.disk[key_of(VOLUME, LIST)] = sign(crowd.peers[1].identity, Record(VOLUME, crowd.peers[1].id, 1, other))
+    rival.disk[key_of(VOLUME, LIST)] = sign(crowd.peers[1].identity, DhtRecord(VOLUME, crowd.peers[1].id, 1, other))
     rival.start()
     crowd.clock.run_for(5 * FIVE.min_interval_s)
     reading = read(crowd)
@@ -110,8 +110,8 @@ def test_readers_ignore_forgeries_and_never_go_back_to_a_replay(crowd):
         value = Addresses(author.id, (address,))
         crowd.finish(author.store, value, lambda _, value=value: value)
         versions.append(author.disk[key_of(VOLUME, value)])
-    forged = sign(liar.identity, Record(VOLUME, author.id, 9, Addresses(author.id, ("evil:3",))))
-    misplaced = sign(liar.identity, Record(VOLUME, liar.id, 9, Addresses(liar.id, ("evil:3",))))
+    forged = sign(liar.identity, DhtRecord(VOLUME, author.id, 9, Addresses(author.id, ("evil:3",))))
+    misplaced = sign(liar.identity, DhtRecord(VOLUME, liar.id, 9, Addresses(liar.id, ("evil:3",))))
     honest = next(peer for peer in keepers(crowd, value) if peer is not author)
     for lie in (forged, misplaced, versions[0]):
         answer_with(set(crowd.peers) - {honest}, Found, lambda found, lie=lie: replace(found, record=lie))
@@ -123,7 +123,7 @@ def test_readers_ignore_forgeries_and_never_go_back_to_a_replay(crowd):
 def test_a_refusal_without_proof_does_not_stop_a_write(crowd):
     first = crowd.by_id[nearest(key_of(VOLUME, LIST), crowd.by_id, 1)[0]]
     writer = next(peer for peer in crowd.peers if peer is not first)
-    unsigned = sign(first.identity, Record(VOLUME, writer.id, 9, Holders("list", (writer.id,))))
+    unsigned = sign(first.identity, DhtRecord(VOLUME, writer.id, 9, HolderList("list", (writer.id,))))
     answer_with([first], Verdict, lambda _: Verdict(False, unsigned))
     outcome = write(crowd, writer)
     assert (outcome.is_outbid, len(outcome.keepers)) == (False, 4)

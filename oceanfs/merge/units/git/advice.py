@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from typing import NamedTuple
 
-from oceanfs.merge.units.git.entries import Unreadable
+from oceanfs.merge.units.git.entries import UnreadableRepository
 from oceanfs.merge.units.git.layout import BRANCHES, MAIN
 from oceanfs.merge.units.git.locations import work_tree_of
 from oceanfs.merge.units.git.objects import Objects
@@ -27,7 +27,7 @@ class Advice(NamedTuple):
 
 def advise(state: State, displaced: Iterable[tuple[bytes, str, Displaced]]) -> Advice | None:
     """`displaced` has the checkouts where a device lost its place. None when all has been settled."""
-    with suppress(Unreadable):
+    with suppress(UnreadableRepository):
         found = list(_second_tips(state))
         has_tips = bool(found)
         for checkout, device, each in displaced:

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 from oceanfs.merge.contents import written
 from oceanfs.merge.units.directory import Directory
-from oceanfs.merge.units.git.entries import EXECUTABLE, FILE, SUBMODULE, SYMLINK, Entry, Unreadable, new_hash
+from oceanfs.merge.units.git.entries import EXECUTABLE, FILE, SUBMODULE, SYMLINK, Entry, UnreadableRepository, new_hash
 from oceanfs.merge.units.git.index import Index
 from oceanfs.merge.units.git.plan import Plan
 from oceanfs.volume.extents import read_content
@@ -61,7 +61,7 @@ class CheckedOut:
 def content_of_entry(plan: Plan, path: bytes, entry: Entry, witnesses: list[Index]) -> Content:
     """As git would check it out. The sizes in the indexes tell whether git converts this path, and how.
 
-    Raises `Unreadable` for a filter whose work cannot be repeated without running it.
+    Raises `UnreadableRepository` for a filter whose work cannot be repeated without running it.
     """
     data = plan.objects.blob(entry.oid)
     if pointer := _LFS_POINTER.match(data):
@@ -85,13 +85,13 @@ def _conversion(plan: Plan, path: bytes, witnesses: list[Index]) -> Callable[[by
     for index in witnesses:
         entry, size_bytes = index.entry(path), index.size_of(path)
         if entry is not None and entry.mode in (FILE, EXECUTABLE) and size_bytes:
-            with suppress(Unreadable):
+            with suppress(UnreadableRepository):
                 data = plan.objects.blob(entry.oid)
                 fitting = [convert for convert in fitting if len(convert(data)) == size_bytes]
             if len(fitting) < len(_CONVERSIONS):
                 break
     if not fitting:
-        raise Unreadable("A filter converts this file as it is checked out.")
+        raise UnreadableRepository("A filter converts this file as it is checked out.")
     return fitting[0]
 
 

@@ -12,7 +12,7 @@ FILE, EXECUTABLE, SYMLINK, SUBMODULE, TREE = 0o100644, 0o100755, 0o120000, 0o160
 _OID = re.compile(rb"[0-9a-f]{40}(?:[0-9a-f]{24})?")
 
 
-class Unreadable(Exception):
+class UnreadableRepository(Exception):
     """Something that the merge needs is damaged, too large, kept elsewhere, or in a form that it does not know."""
 
 

@@ -8,7 +8,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from oceanfs.merge.units.git.entries import Entry, Unreadable, new_hash
+from oceanfs.merge.units.git.entries import Entry, UnreadableRepository, new_hash
 from oceanfs.volume.inode import Inode
 
 UNMERGED = Entry(0, b"")
@@ -85,7 +85,7 @@ def parse_index(data: bytes, oid_bytes: int) -> Index:
         if data:
             _check_extensions(data, _parse_entries(data, oid_bytes, index), len(data) - oid_bytes)
     except (struct.error, ValueError, IndexError) as error:
-        raise Unreadable("The index is damaged.") from error
+        raise UnreadableRepository("The index is damaged.") from error
     return index
 
 
@@ -100,7 +100,7 @@ def index_bytes(index: Index, oid_bytes: int) -> bytes:
 def _parse_entries(data: bytes, oid_bytes: int, index: Index) -> int:
     signature, version, count = _HEADER.unpack_from(data)
     if signature != b"DIRC" or version not in (2, 3, 4):
-        raise Unreadable("The index is of an unknown version.")
+        raise UnreadableRepository("The index is of an unknown version.")
     fixed, at, path = struct.Struct(f">24xI12x{oid_bytes}sH"), _HEADER.size, b""
     for _ in range(count):
         mode, oid, flags = fixed.unpack_from(data, start := at)
@@ -133,10 +133,10 @@ def _check_extensions(data: bytes, at: int, end: int) -> None:
     while at < end:
         signature, size_bytes = _EXTENSION.unpack_from(data, at)
         if not signature[:1].isupper():
-            raise Unreadable("The index is split or sparse, so its entries do not say all that is staged.")
+            raise UnreadableRepository("The index is split or sparse, so its entries do not say all that is staged.")
         at += _EXTENSION.size + size_bytes
     if at != end:
-        raise Unreadable("The index is cut short.")
+        raise UnreadableRepository("The index is cut short.")
 
 
 def _entry_bytes(path: bytes, staged: Staged, status: bytes | None) -> bytes:

@@ -7,7 +7,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 from oceanfs.merge.units.directory import Directory, joined
-from oceanfs.merge.units.git.entries import EXECUTABLE, FILE, TREE, Entry, Oid, Unreadable, is_oid
+from oceanfs.merge.units.git.entries import EXECUTABLE, FILE, TREE, Entry, Oid, UnreadableRepository, is_oid
 from oceanfs.volume.inode import Content
 
 MAX_WALKED_COMMITS = 10_000
@@ -63,7 +63,7 @@ class Objects:
             if _as_file(one) != _as_file(other):
                 yield path
             if path.count(b"/") > MAX_DEPTH:
-                raise Unreadable("A tree is too deep.")
+                raise UnreadableRepository("A tree is too deep.")
             ones, others = self._children(one), self._children(other)
             names = sorted(name for name in ones | others if ones.get(name) != others.get(name))
             queue += [(joined(path, name), ones.get(name), others.get(name)) for name in names]
@@ -96,7 +96,7 @@ class Objects:
 
     def _commit_if_any(self, oid: Oid) -> _Commit | None:
         """A tag is no commit, and a shallow clone lacks its oldest commits' parents."""
-        with suppress(Unreadable):
+        with suppress(UnreadableRepository):
             return self._commit(oid)
         return None
 
@@ -118,9 +118,9 @@ class Objects:
         elif is_oid(oid) and (pack := self._pack_with(oid)) is not None:
             found_type, data = self._unpacking.packed_object(self._forest, *pack, oid)
         else:
-            raise Unreadable("An object is not in the repository.")
+            raise UnreadableRepository("An object is not in the repository.")
         if found_type != wanted_type:
-            raise Unreadable("An object is of another type than its use.")
+            raise UnreadableRepository("An object is of another type than its use.")
         return data
 
     def _loose(self, oid: Oid) -> Content | None:

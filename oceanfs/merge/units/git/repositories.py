@@ -10,7 +10,7 @@ from oceanfs.merge.units.directory import Directory
 from oceanfs.merge.units.editing import Editor, our_directory
 from oceanfs.merge.units.git.checkouts import Checkout
 from oceanfs.merge.units.git.divergence import Divergence, of_files
-from oceanfs.merge.units.git.entries import Unreadable
+from oceanfs.merge.units.git.entries import UnreadableRepository
 from oceanfs.merge.units.git.layout import CONFIG, part_of
 from oceanfs.merge.units.git.locations import work_tree_of
 from oceanfs.merge.units.git.plan import Plan
@@ -52,11 +52,11 @@ class Repositories(UnitMerge):
 
     def finish(self, landed: dict[Ino, Ino]) -> Iterator[None]:
         for work_tree in self._work_trees:
-            with suppress(Unreadable), self._sides.unless_lost():
+            with suppress(UnreadableRepository), self._sides.unless_lost():
                 yield from work_tree.mend(landed)
         for state in self._revived:
             for checkout in state.checkouts():
-                with suppress(Unreadable), self._sides.unless_lost():
+                with suppress(UnreadableRepository), self._sides.unless_lost():
                     yield from self._revive_files(state, checkout)
 
     def _merge(self, plan: Plan, deeds: Deeds, top: Ino, paths: set[bytes]) -> Iterator[None]:
@@ -65,10 +65,10 @@ class Repositories(UnitMerge):
         merge = RepositoryMerge(sides, plan, paths)
         try:
             if any(_fingerprint(copy) == plan.was.fingerprint() for copy in unseen_copies(sides, plan.mine.files)):
-                raise Unreadable("The writer's earlier work is in a whole copy, and this belongs with it.")
+                raise UnreadableRepository("The writer's earlier work is in a whole copy, and this belongs with it.")
             with self._reading():
                 yield from merge.decide(deeds)
-        except Unreadable:
+        except UnreadableRepository:
             yield from merge_whole(sides, deeds, top, paths, _fingerprint)
         else:
             yield from merge.apply(deeds, top, Editor(sides, here))
@@ -89,7 +89,7 @@ class Repositories(UnitMerge):
         if (link := sides.ours.first_link(here)) is not None:
             sides.ours.set_conflict(here, None)
             sides.placement.note_kept(here, link.name)
-        with suppress(Unreadable), self._sides.unless_lost():
+        with suppress(UnreadableRepository), self._sides.unless_lost():
             plan = Plan(plan.was, mine, State(Directory(sides.theirs, None)), plan.now_ns)
             for prefix in mine.checkouts():
                 checkout = Checkout(prefix, plan.was.head(prefix), mine.head(prefix), None)
@@ -126,7 +126,7 @@ class Repositories(UnitMerge):
             yield
         except MissingBlock as missing:
             if missing.name in self._sides.lost:
-                raise Unreadable("Part of the repository is lost.") from None
+                raise UnreadableRepository("Part of the repository is lost.") from None
             raise
 
 

@@ -11,7 +11,7 @@ from oceanfs.merge.units.git import layout
 from oceanfs.merge.units.git.checkouts import Checkout, autostashes, displacement, has_lost_branch, settle_checkouts
 from oceanfs.merge.units.git.config import merge_config
 from oceanfs.merge.units.git.divergence import Divergence
-from oceanfs.merge.units.git.entries import Oid, Unreadable
+from oceanfs.merge.units.git.entries import Oid, UnreadableRepository
 from oceanfs.merge.units.git.layout import Part, checkout_of, part_of
 from oceanfs.merge.units.git.logs import unite_lines, unite_stashes
 from oceanfs.merge.units.git.object_files import unite_objects
@@ -21,7 +21,7 @@ from oceanfs.merge.units.git.staging import Staging
 from oceanfs.merge.units.git.state import Head
 from oceanfs.merge.units.git.work_tree import WorkTree
 from oceanfs.merge.units.unit_merge import Deeds
-from oceanfs.volume.conflict import UNLISTED, Conflict, Displaced
+from oceanfs.volume.conflict import UNLISTED, ConflictRecord, Displaced
 from oceanfs.volume.inode import Ino
 
 
@@ -61,12 +61,12 @@ class RepositoryMerge:
         yield from self._plan.apply(editor)
         ours, device = self._sides.ours, self._sides.origin.device
         if self._has_sides and ours.conflict(editor.top) is None:
-            ours.set_conflict(editor.top, Conflict(editor.top, b"", UNLISTED, device))
+            ours.set_conflict(editor.top, ConflictRecord(editor.top, b"", UNLISTED, device))
         for prefix, displaced in self._displaced.items():
             if (head := editor.files.ino(prefix + layout.HEAD)) is None:
                 continue
             if displaced is not None:
-                ours.set_conflict(head, Conflict(head, layout.HEAD, UNLISTED, device, displaced=displaced))
+                ours.set_conflict(head, ConflictRecord(head, layout.HEAD, UNLISTED, device, displaced=displaced))
             elif (noted := ours.conflict(head)) is not None and noted.device == device:
                 ours.set_conflict(head, None)
 
@@ -97,7 +97,7 @@ class RepositoryMerge:
         if checkout.has_diverged:
             yield from self._decide_work_tree(Divergence(plan, checkout, staging.ours_alone), deeds)
         elif checkout.was != checkout.other and checkout.other is not None:
-            with suppress(Unreadable):
+            with suppress(UnreadableRepository):
                 work_tree = WorkTree(self._sides, Divergence(plan, checkout, plan.mine.index(prefix)))
                 yield from work_tree.note_taken_back()
                 self.work_trees.append(work_tree)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 from oceanfs.blocks.cache import Cache
 from oceanfs.merge.units.directory import Directory
 from oceanfs.merge.units.git import layout
-from oceanfs.merge.units.git.entries import Oid, Unreadable, is_oid, is_safe_path
+from oceanfs.merge.units.git.entries import Oid, UnreadableRepository, is_oid, is_safe_path
 from oceanfs.merge.units.git.index import Index, parse_index
 from oceanfs.merge.units.git.layout import Part, part_of
 from oceanfs.volume.inode import Content
@@ -49,7 +49,7 @@ class State:
 
     def read(self, path: bytes) -> bytes:
         if (content := self.files.content(path)) is not None and content.size_bytes > MAX_FILE_BYTES:
-            raise Unreadable("One of git's files is too large.")
+            raise UnreadableRepository("One of git's files is too large.")
         return self.files.read(path, MAX_FILE_BYTES)
 
     @cached_property
@@ -60,13 +60,13 @@ class State:
     def packed(self) -> dict[bytes, re.Match[bytes]]:
         """The lines of each packed ref. The first group is its tip."""
         if self.files.has_directory(b"reftable"):
-            raise Unreadable("The refs are kept in a reftable.")
+            raise UnreadableRepository("The refs are kept in a reftable.")
         data, lines = self.read(layout.PACKED_REFS), {}
         at = data.find(b"\n") + 1 if data.startswith(b"#") else 0
         while line := _PACKED.match(data, at):
             lines[line[2]], at = line, line.end()
         if at != len(data):
-            raise Unreadable("The packed refs are damaged.")
+            raise UnreadableRepository("The packed refs are damaged.")
         return lines
 
     def loose(self, ref: bytes) -> bytes | None:
@@ -93,7 +93,7 @@ class State:
             return None
         branch = value.removeprefix(_SYMBOLIC) if value.startswith(_SYMBOLIC) else None
         if (tip := value if branch is None else self.tip(branch)) is not None and not is_oid(tip):
-            raise Unreadable("HEAD does not lead to a commit.")
+            raise UnreadableRepository("HEAD does not lead to a commit.")
         own, operation = self.files.at(checkout), dict[bytes, Content]()
         for name in layout.OPERATIONS:
             operation |= {name: content} if (content := own.content(name)) else own.contents(name)
@@ -117,7 +117,7 @@ class State:
         for checkout in (each for each in self.checkouts() if each + layout.INDEX in found):
             try:
                 found[checkout + layout.INDEX] = self.index(checkout).staged
-            except Unreadable:
+            except UnreadableRepository:
                 continue
         return found
 

@@ -9,7 +9,7 @@ from itertools import islice
 
 from oceanfs.merge.sides import Sides
 from oceanfs.merge.units.git.divergence import Divergence
-from oceanfs.merge.units.git.entries import SUBMODULE, Entry, Unreadable
+from oceanfs.merge.units.git.entries import SUBMODULE, Entry, UnreadableRepository
 from oceanfs.merge.units.git.index import UNMERGED
 from oceanfs.volume.inode import Content, Ino, Inode
 
@@ -24,7 +24,7 @@ class Subtraction:
     def our_file(self, place: bytes, path: bytes, copies: list[Ino]) -> Inode | None:
         """We have it at `place` and the writer at `path`. `copies` are the writer's conflict copies of it."""
         mine, seen, earlier = self._mine.files.file(place), self._was.files.file(path), self._sides.earlier
-        with suppress(Unreadable):
+        with suppress(UnreadableRepository):
             committed = self._divergence.in_seen_commit(path)
             if not self._was.has_own_change(path, committed):
                 return mine

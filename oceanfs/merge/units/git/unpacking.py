@@ -13,7 +13,7 @@ from dulwich.pack import PackIndex, apply_delta, load_pack_index_file, unpack_ob
 
 from oceanfs.blocks.cache import Cache
 from oceanfs.btree.nodes import Forest
-from oceanfs.merge.units.git.entries import Entry, Oid, Unreadable
+from oceanfs.merge.units.git.entries import Entry, Oid, UnreadableRepository
 from oceanfs.volume.extents import read_content
 from oceanfs.volume.inode import Content
 
@@ -55,7 +55,7 @@ def packed_object(forest: Forest, index: Content, pack: Content, oid: Oid) -> tu
                 return found.pack_type_num, data
             deltas.append(data)
             offset = offset - base if isinstance(base, int) else offset_in_pack(forest, index, base.hex().encode())
-    raise Unreadable("A pack lacks the base of a delta.")
+    raise UnreadableRepository("A pack lacks the base of a delta.")
 
 
 def commit_fields(data: bytes, oid: Oid) -> tuple[Oid, list[Oid], int]:
@@ -77,7 +77,7 @@ class _Stream:
 
     def read(self, size_bytes: int) -> bytes:
         if self._offset < 0 or self._offset - self._start > MAX_OBJECT_BYTES:
-            raise Unreadable("An object is too large.")
+            raise UnreadableRepository("An object is too large.")
         data = read_content(self._forest, self._content, self._offset, size_bytes)
         self._offset += len(data)
         return data
@@ -89,7 +89,7 @@ def _format_of(oid: Oid) -> ObjectFormat:
 
 def _whole(forest: Forest, content: Content) -> bytes:
     if content.size_bytes > MAX_OBJECT_BYTES:
-        raise Unreadable("An object, or the index of a pack, is too large.")
+        raise UnreadableRepository("An object, or the index of a pack, is too large.")
     return read_content(forest, content, 0, content.size_bytes)
 
 
@@ -98,6 +98,6 @@ def _decoding() -> Iterator[None]:
     try:
         yield
     except (FileFormatException, ApplyDeltaError, zlib.error, struct.error, AssertionError) as error:
-        raise Unreadable("An object is damaged.") from error
+        raise UnreadableRepository("An object is damaged.") from error
     except (ValueError, TypeError, IndexError, KeyError, AttributeError) as error:
-        raise Unreadable("An object is malformed.") from error
+        raise UnreadableRepository("An object is malformed.") from error

@@ -13,10 +13,10 @@ from oceanfs.merge.times import looking_changed
 from oceanfs.merge.units.directory import Directory, joined, parents_of
 from oceanfs.merge.units.editing import Editor
 from oceanfs.merge.units.git.divergence import Divergence, of_files
-from oceanfs.merge.units.git.entries import Unreadable
+from oceanfs.merge.units.git.entries import UnreadableRepository
 from oceanfs.merge.units.git.renames import carried_off
 from oceanfs.merge.units.git.subtraction import Subtraction
-from oceanfs.volume.conflict import Conflict
+from oceanfs.volume.conflict import ConflictRecord
 from oceanfs.volume.inode import Ino, Inode, Link
 from oceanfs.volume.units.repository import DOT_GIT
 
@@ -69,14 +69,14 @@ class WorkTree:
         for path, moved in () if self._follows else carried_off(self._divergence):
             self._move_back(editor, path, moved)
         for path in sorted(self._undone if self._follows else self._divergence.committed):
-            with suppress(Unreadable):
+            with suppress(UnreadableRepository):
                 self._add_theirs(editor, path)
             yield
         for place, path in places.items():
             self._redirect(editor, place, path)
         self._forget_deletions(editor.files)
 
-    def _their_conflicts(self, result: Directory) -> Iterator[tuple[Ino, bytes, Conflict]]:
+    def _their_conflicts(self, result: Directory) -> Iterator[tuple[Ino, bytes, ConflictRecord]]:
         ours = self._sides.ours
         for ino in ours.conflicted():
             conflict = ours.conflict(ino)
@@ -173,7 +173,7 @@ class WorkTree:
                 self._keep_beside(editor, path, None)
         elif theirs.content != mine.content:
             start = None
-            with suppress(Unreadable):
+            with suppress(UnreadableRepository):
                 start = None if base is None else divergence.from_git(path, base, theirs)
             self._keep_beside(editor, path, start)
 

@@ -16,7 +16,7 @@ MAX_STATEMENTS = 4096
 
 
 @dataclass(frozen=True, slots=True)
-class Perjury:
+class Equivocation:
     """Proof that a voter lied: two statements that contradict each other, or one for units that it did not hold."""
 
     statements: tuple[Signed[Statement], ...]
@@ -43,11 +43,11 @@ def contradict(one: Statement, other: Statement) -> bool:
     return is_same_slot and one.candidate != other.candidate and bool(one.units & other.units)
 
 
-class Minutes:
+class StatementLog:
     def __init__(self, tip: Tip) -> None:
         self._tip = tip
         self.statements: dict[Digest, Signed[Statement]] = {}
-        self.perjuries: dict[DeviceId, Perjury] = {}
+        self.perjuries: dict[DeviceId, Equivocation] = {}
         self.liars: dict[DeviceId, tuple[Signed[Statement], ...]] = {}
         """Those who have said more than an honest voter can, and the statements that show it."""
         self._slots: defaultdict[tuple[DeviceId, Act, int], list[Signed[Statement]]] = defaultdict(list)
@@ -60,12 +60,12 @@ class Minutes:
         if statement.id in self.statements or is_silenced or not is_said_after(statement, self._tip):
             return False
         if not holds_its_units(said, self._tip):
-            self.perjuries.setdefault(voter, Perjury((statement,)))
+            self.perjuries.setdefault(voter, Equivocation((statement,)))
             return False
         for earlier in self._slots[voter, said.act, said.round]:
             if contradict(earlier.body, said):
                 self.liars.setdefault(voter, (earlier, statement))
-                self.perjuries.setdefault(voter, Perjury((earlier, statement)))
+                self.perjuries.setdefault(voter, Equivocation((earlier, statement)))
         self.add(statement)
         if self._counts[voter] > MAX_STATEMENTS:
             self.liars.setdefault(voter, tuple(each for each in self.statements.values() if each.body.voter == voter))
