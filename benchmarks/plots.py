@@ -8,7 +8,6 @@ import matplotlib
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-FIGURES = Path(__file__).resolve().parent.parent / "docs" / "internals" / "figures"
 PANEL_INCHES = 4.6, 3.4
 _STYLE = {
     # Markers as well as colours, for print and for the colour-blind.

@@ -1,5 +1,5 @@
 # shellcheck shell=bash
-# Sourced by tools/run and tools/test, which set `root` to the checkout. Installs what is missing, and only that.
+# Sourced by the launchers in tools/, which set `root` to the checkout. Installs what is missing, and only that.
 # Stdin and stdout belong to the command that follows, so nothing here reads the one or writes the other.
 
 venv=${root:?}/.venv
@@ -100,14 +100,20 @@ print(os.path.realpath(sys.executable))' 2>/dev/null && return
 
 # The missing_ functions print Debian's package names.
 missing_commands() {
-    local need needs=(fusermount3:fuse3) PATH=$PATH:/usr/sbin:/sbin
+    local needs=(fusermount3:fuse3) PATH=$PATH:/usr/sbin:/sbin
     if [[ $1 == test ]]; then
         needs+=(git:git rsync:rsync sqlite3:sqlite3 getfattr:attr ip:iproute2 unshare:util-linux gcc:gcc make:make)
         needs+=(vim:vim spin:spin chromium:chromium chromedriver:chromium-driver systemd-analyze:systemd)
         needs+=(borg:borgbackup ldb:rocksdb-tools)
         [[ $(ldconfig -p) == *libleveldb.so* ]] || echo libleveldb-dev
     fi
-    for need in "${needs[@]}"; do
+    missing_of "${needs[@]}"
+}
+
+# Each argument is COMMAND:PACKAGE.
+missing_of() {
+    local need PATH=$PATH:/usr/sbin:/sbin
+    for need in "$@"; do
         has "${need%:*}" || echo "${need#*:}"
     done
 }

@@ -1,1 +1,1 @@
-"""Commit latency on real daemons: alone, while a voter fails, and among many writers."""
+"""The time that a commit takes among real voters."""

@@ -5,11 +5,11 @@ import random
 import signal
 import time
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
 from statistics import median
 
 from benchmarks.commits.writers import Writer, all_writing
-from benchmarks.limits.meters import pid_of
+from benchmarks.machine import pid_of
+from benchmarks.tables import Measurement
 from testkit.devices import Device, Fleet, settle, wait_for, wait_until_connected
 
 MEDIAN_TARGET_MS, FAILURE_TARGET_MS = 15, 200
@@ -19,19 +19,7 @@ AFTERMATH_S = 0.4
 WRITERS, SLICES = 8, 5
 
 
-@dataclass(frozen=True, slots=True)
-class Row:
-    what: str
-    measured: str
-    target: str = ""
-    is_met: bool = True
-
-    def __str__(self) -> str:
-        verdict = self.target and f"{self.target}: {'met' if self.is_met else 'MISSED'}"
-        return f"| {self.what} | {self.measured} | {verdict} |"
-
-
-def measure(fleet: Fleet, commits: int, failures: int, crowd_s: float) -> Iterator[Row]:
+def measure(fleet: Fleet, commits: int, failures: int, crowd_s: float) -> Iterator[Measurement]:
     """`commits` and `failures` are for each voter."""
     voters = [Writer(device) for device in fleet.mounted("ann", "bob", "cat")]
     settle(*fleet.devices)
@@ -39,22 +27,22 @@ def measure(fleet: Fleet, commits: int, failures: int, crowd_s: float) -> Iterat
     yield from _alone(voters, commits)
     killed = [ms for _ in range(failures) for victim in voters for ms in _failure(voters, victim, _kill)]
     what, target = f"Three write, one is killed, {3 * failures} times", f"slowest under {FAILURE_TARGET_MS} ms"
-    yield Row(what, _spread(killed), target, max(killed) < FAILURE_TARGET_MS)
+    yield Measurement(what, _spread(killed), target, max(killed) < FAILURE_TARGET_MS)
     frozen = [ms for victim in voters for ms in _failure(voters, victim, _freeze)]
-    yield Row("Three write, one freezes with its connections open, 3 times", _spread(frozen))
+    yield Measurement("Three write, one freezes with its connections open, 3 times", _spread(frozen))
     joined = [fleet.invited(voters[0].device, f"writer{n}").mount() for n in range(len(voters), WRITERS)]
     yield from _crowd([*voters, *map(Writer, joined)], crowd_s)
 
 
-def _alone(voters: Sequence[Writer], commits: int) -> Iterator[Row]:
+def _alone(voters: Sequence[Writer], commits: int) -> Iterator[Measurement]:
     samples = []
     for writer in list(voters) * commits:
         time.sleep(REST_S)
         samples.append(writer.commit())
     published = [1000 * (each.committed_s - each.asked_s) for each in samples]
     target = f"median under {MEDIAN_TARGET_MS} ms"
-    yield Row("One writes: publish to commit", _spread(published), target, median(published) < MEDIAN_TARGET_MS)
-    yield Row("The same, `open` to commit", _spread([each.whole_ms for each in samples]))
+    yield Measurement("One writes: publish to commit", _spread(published), target, median(published) < MEDIAN_TARGET_MS)
+    yield Measurement("The same, `open` to commit", _spread([each.whole_ms for each in samples]))
 
 
 def _failure(voters: Sequence[Writer], victim: Writer, fail: Callable[[Device], None]) -> list[float]:
@@ -86,7 +74,7 @@ def _freeze(device: Device) -> None:
         os.kill(pid, signal.SIGCONT)
 
 
-def _crowd(writers: Sequence[Writer], duration_s: float) -> Iterator[Row]:
+def _crowd(writers: Sequence[Writer], duration_s: float) -> Iterator[Measurement]:
     devices = [writer.device for writer in writers]
     settle(*devices)
     begun_s = time.perf_counter()
@@ -95,8 +83,10 @@ def _crowd(writers: Sequence[Writer], duration_s: float) -> Iterator[Row]:
     slices = [{int(SLICES * (each.committed_s - begun_s) / duration_s) for each in w.samples} for w in writers]
     counts = [len(writer.samples) for writer in writers]
     what, measured = f"{len(writers)} write for {duration_s:g} s", f"{min(counts)} to {max(counts)} commits each"
-    yield Row(what, measured, "each commits in every fifth", all(each >= set(range(SLICES)) for each in slices))
-    yield Row("The same, `open` to commit", _spread([each.whole_ms for writer in writers for each in writer.samples]))
+    yield Measurement(what, measured, "each commits in every fifth", all(each >= set(range(SLICES)) for each in slices))
+    yield Measurement(
+        "The same, `open` to commit", _spread([each.whole_ms for writer in writers for each in writer.samples])
+    )
     settle(*devices)
     for device in devices:
         assert set(os.listdir(device.root / device.name)) == set(os.listdir(devices[0].root / device.name))

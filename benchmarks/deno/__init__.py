@@ -1,1 +1,1 @@
-"""The experiments of the Deno paper, run on the production voting code."""
+"""The experiments of the Deno paper, repeated on the production voting code."""

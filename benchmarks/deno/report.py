@@ -5,6 +5,7 @@ from pathlib import Path
 from benchmarks.deno.commits import CERTIFY_ALL, COMMIT, SCHEMES, WIN, Intervals
 from benchmarks.deno.convergence import Curves
 from benchmarks.plots import figure
+from benchmarks.tables import markdown
 
 Commits = dict[int, dict[str, Intervals]]
 PAPER_SAVING_PERCENT = 30, 40
@@ -52,19 +53,15 @@ def commit_table(commits: Commits) -> str:
     for servers, means in commits.items():
         spans = (f"{means[scheme].first:.1f} / {means[scheme].last:.1f}" for scheme in SCHEMES)
         rows.append([str(servers), *spans, *(f"{saving_percent(means, each):.0f}%" for each in (WIN, COMMIT))])
-    return _table(rows)
+    return markdown(*rows)
 
 
 def convergence_table(curves: dict[int, Curves]) -> str:
     rows = [["Voters", "Exchanges to a tenth of the distance", "To a hundredth"]]
     for voters, each in curves.items():
         rows.append([str(voters), *(_exchanges_to(share, each.allowed) for share in (0.1, 0.01))])
-    return _table(rows)
+    return markdown(*rows)
 
 
 def _exchanges_to(share: float, curve: list[float]) -> str:
     return next((str(step) for step, distance in enumerate(curve) if distance <= share * curve[0]), "not reached")
-
-
-def _table(rows: list[list[str]]) -> str:
-    return "\n".join(f"| {' | '.join(row)} |" for row in (rows[0], ["---"] * len(rows[0]), *rows[1:]))

@@ -1,1 +1,1 @@
-"""The parts of `tools/limits`."""
+"""Volumes at the limits of size, measured through real mounts."""

@@ -1,7 +1,6 @@
 """Time and memory, as seen from outside the daemon."""
 
 import re
-import resource
 import sys
 import threading
 import time
@@ -11,6 +10,7 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from benchmarks.machine import children_cpu_s, cpu_s, pid_of
 from testkit.devices import Device
 
 SAMPLING_S = 0.02
@@ -36,21 +36,6 @@ class Readings:
     traffic_bytes: dict[str, int] = field(default_factory=dict)
 
 
-def pid_of(device: Device) -> int:
-    pid = device.pid()
-    assert pid is not None, f"the daemon of {device.name} is not running"
-    return pid
-
-
-def cpu_s(pid: int) -> float:
-    return time.clock_gettime(~pid << 3 | 2)  # the clock that clock_getcpuclockid(3) names
-
-
-def _children_cpu_s() -> float:
-    usage = resource.getrusage(resource.RUSAGE_CHILDREN)
-    return usage.ru_utime + usage.ru_stime
-
-
 def anonymous_bytes(pid: int) -> int:
     """Leaves out the mapped index, which is page cache that the kernel takes back when it likes."""
     found = re.search(r"RssAnon:\s*(\d+) kB", Path(f"/proc/{pid}/status").read_text())
@@ -65,11 +50,11 @@ class Meter:
     def mount(self, label: str) -> None:
         """From the command, with no daemon running, to a listing of the root. Counts the command's CPU time too."""
         assert self._device.pid() is None
-        children_before_s, started_s = _children_cpu_s(), time.perf_counter()
+        children_before_s, started_s = children_cpu_s(), time.perf_counter()
         self._device.ctl("mount", self._device.root)
         list(self._device.root.iterdir())
         wall_s, pid = time.perf_counter() - started_s, pid_of(self._device)
-        self.readings.mounts[label].append(Timing(wall_s, cpu_s(pid) + _children_cpu_s() - children_before_s))
+        self.readings.mounts[label].append(Timing(wall_s, cpu_s(pid) + children_cpu_s() - children_before_s))
         self._note_memory("mounted", pid)
 
     @contextmanager

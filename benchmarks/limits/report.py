@@ -1,15 +1,12 @@
 """Readings as Markdown tables, each held against its target."""
 
 import math
-import os
-import platform
-import re
 from collections.abc import Iterator, Sequence
-from pathlib import Path
 from statistics import median
 
 from benchmarks.limits.cases import MIB, PAGE_BYTES, Case
 from benchmarks.limits.meters import Timing
+from benchmarks.tables import markdown
 
 MOUNT_TARGET_S = 2
 MEMORY_TARGET_BYTES = 512 * MIB
@@ -18,21 +15,10 @@ MIN_SAMPLES = 10
 Row = list[str]
 
 
-def describe_machine() -> str:
-    model = re.search(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())
-    memory_gib = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") / (1 << 30)
-    return (
-        f"{os.cpu_count()} cores of {model[1] if model else platform.machine()}, {memory_gib:.0f} GiB, "
-        f"Linux {platform.release()}, Python {platform.python_version()}, load {os.getloadavg()[0]:.1f}.\n"
-        "Times are medians of wall time, with the daemon's CPU time in brackets."
-    )
-
-
 def table(cases: Sequence[Case]) -> str:
     """`cases` are of one kind, the smallest first."""
     heading = [cases[0].unit.capitalize(), *map(_size, cases), "Against the target"]
-    rows = [heading, ["---"] * len(heading), *_mounts(cases), *_operations(cases), *_phases(cases), *_memory(cases)]
-    return "\n".join(f"| {' | '.join(row)} |" for row in rows)
+    return markdown(heading, *_mounts(cases), *_operations(cases), *_phases(cases), *_memory(cases))
 
 
 def _mounts(cases: Sequence[Case]) -> Iterator[Row]:

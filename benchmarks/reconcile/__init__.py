@@ -1,1 +1,1 @@
-"""The parts of tools/reconcile-bench."""
+"""The bytes and the time that it costs devices to agree, beside rsync and Unison."""

@@ -5,11 +5,11 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
-from benchmarks.reconcile import trees
-from benchmarks.reconcile.bench import Bench
+from benchmarks import file_trees
+from benchmarks.bench import Bench
 from benchmarks.reconcile.meters import cost_of, using
-from benchmarks.reconcile.report import heading, row, verdict
-from benchmarks.reconcile.rivals import RIVALS, in_step
+from benchmarks.synchronizers import RIVALS, in_step
+from benchmarks.tables import heading, row, verdict
 from testkit.devices import Device, run, settle
 
 SAVES, TARGET_S, PATIENCE_S = 1000, 10, 900
@@ -20,7 +20,7 @@ AWAY, HOME = 0, 1
 
 
 def _save_own_file(root: Path, side: int, number: int) -> None:
-    path = root / trees.path_of(2 * number + side)
+    path = root / file_trees.path_of(2 * number + side)
     path.write_bytes(b"Save %d of side %d.\n" % (number, side) + path.read_bytes())
 
 
@@ -48,26 +48,26 @@ def measure(bench: Bench) -> Iterator[str]:
     yield heading(f"{saves:,} saves a side", "By", "Updates: away, home", "Bytes", "s", latency, "Under 10 s")
     for work in (Work("different files", _save_own_file, saves), Work("one file", _save_shared_file, saves)):
         with bench.place() as source:
-            trees.build(source, 2 * saves, trees.RUMOR_BYTES // trees.RUMOR_FILES)
+            file_trees.build(source, 2 * saves, file_trees.RUMOR_BYTES // file_trees.RUMOR_FILES)
             lines = (b"Line %d, as it was at first.\n" % number for number in range(LINES_PER_SAVE * saves))
-            trees.put(source / SHARED, b"".join(lines))
+            file_trees.put(source / SHARED, b"".join(lines))
             expected = _after_both(bench, source, work)
             for is_batched in (True, False):
                 yield _of_oceanfs(bench, source, work, expected, is_batched=is_batched)
             yield from _of_rivals(bench, source, work, expected)
 
 
-def _after_both(bench: Bench, source: Path, work: Work) -> trees.Contents:
+def _after_both(bench: Bench, source: Path, work: Work) -> file_trees.Contents:
     with bench.place() as both:
         run("cp", "-aT", source, both)
         work.do(both, AWAY)
         work.do(both, HOME)
-        return trees.contents_of(both)
+        return file_trees.contents_of(both)
 
 
-def _of_oceanfs(bench: Bench, source: Path, work: Work, expected: trees.Contents, *, is_batched: bool) -> str:
+def _of_oceanfs(bench: Bench, source: Path, work: Work, expected: file_trees.Contents, *, is_batched: bool) -> str:
     with bench.fleet() as fleet:
-        ann, bob, cat = trees.volume_of(source, fleet, "ann", "bob", "cat")
+        ann, bob, cat = file_trees.volume_of(source, fleet, "ann", "bob", "cat")
         parted_at = bob.status().version
         bob.go_offline()
         for device, side in ((bob, AWAY), (ann, HOME)):
@@ -86,7 +86,7 @@ def _of_oceanfs(bench: Bench, source: Path, work: Work, expected: trees.Contents
 
         cost = cost_of(rejoin)
         settle(ann, bob, cat)
-        trees.require(expected, ann.root, bob.root, cat.root)
+        file_trees.require(expected, ann.root, bob.root, cat.root)
     latencies_s.sort()
     usual_s = latencies_s[math.ceil(0.99 * len(latencies_s)) - 1]
     return row(
@@ -105,7 +105,7 @@ def _publish(device: Device) -> None:
     device.client.diff("@now")
 
 
-def _of_rivals(bench: Bench, source: Path, work: Work, expected: trees.Contents) -> Iterator[str]:
+def _of_rivals(bench: Bench, source: Path, work: Work, expected: file_trees.Contents) -> Iterator[str]:
     for kind in RIVALS:
         with bench.place() as local, bench.place() as place:
             run("cp", "-aT", source, local)
@@ -113,7 +113,7 @@ def _of_rivals(bench: Bench, source: Path, work: Work, expected: trees.Contents)
                 work.do(local, AWAY)
                 work.do(rival.remote, HOME)
                 cost = cost_of(rival.exchange)
-                here, there = trees.contents_of(local), trees.contents_of(rival.remote)
+                here, there = file_trees.contents_of(local), file_trees.contents_of(rival.remote)
         outcome = "not reconciled" if here != there else "" if here == expected else "one side's saves lost"
         assert not outcome or work.save is _save_shared_file, f"{rival.name}: {outcome}"
         yield row(work.name, rival.name, "", cost.wire_bytes, f"{cost.wall_s:.2f}", "", outcome)

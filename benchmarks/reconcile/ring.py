@@ -4,11 +4,11 @@ import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
-from benchmarks.limits.meters import pid_of
-from benchmarks.reconcile import trees
-from benchmarks.reconcile.bench import Bench
+from benchmarks import file_trees
+from benchmarks.bench import Bench
+from benchmarks.machine import pid_of
 from benchmarks.reconcile.meters import quiet_loopback_bytes, sent_bytes_by_pid
-from benchmarks.reconcile.report import heading, row
+from benchmarks.tables import heading, row
 from oceanfs.connections.calling import LINGER_S
 from oceanfs.peers.conversation import PROBE_AFTER_S
 from testkit.devices import Device, settle, wait_for
@@ -35,7 +35,7 @@ def measure(bench: Bench) -> Iterator[str]:
         _write_in_turn(devices, _files(0))
         for size in sorted({bench.scaled(size, least=SIZES[0]) for size in SIZES}):
             while len(devices) < size:
-                trees.add_device(fleet, f"device-{len(devices)}")
+                file_trees.add_device(fleet, f"device-{len(devices)}")
             settle(*devices)
             connections = _steady_connections(devices)
             idle = _sent_during(devices, lambda: time.sleep(IDLE_S))
@@ -44,15 +44,15 @@ def measure(bench: Bench) -> Iterator[str]:
             busy = _sent_during(devices, lambda files=files: _write_in_turn(devices, files))
             updates = devices[0].status().version - first
             for name, data in files.items():
-                trees.put(expected / name, data)
+                file_trees.put(expected / name, data)
             settle(*devices)
-            trees.require(trees.contents_of(expected), *(device.root for device in devices))
+            file_trees.require(file_trees.contents_of(expected), *(device.root for device in devices))
             yield row(size, connections, *busy.per(updates), *idle.per(IDLE_S))
 
 
 def _files(edition: int) -> dict[str, bytes]:
     """The same names each time. In a tree that grew, an update would cost more for that reason alone."""
-    return {f"{turn}.txt": trees.text(FILE_BYTES, edition * UPDATES + turn) for turn in range(UPDATES)}
+    return {f"{turn}.txt": file_trees.text(FILE_BYTES, edition * UPDATES + turn) for turn in range(UPDATES)}
 
 
 def _steady_connections(devices: list[Device]) -> int:

@@ -6,11 +6,11 @@ from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from statistics import median
 
-from benchmarks.reconcile import trees
-from benchmarks.reconcile.bench import Bench
+from benchmarks import file_trees
+from benchmarks.bench import Bench
 from benchmarks.reconcile.meters import Cost, cost_of
-from benchmarks.reconcile.report import heading, row, verdict
-from benchmarks.reconcile.rivals import RIVALS, in_step
+from benchmarks.synchronizers import RIVALS, in_step
+from benchmarks.tables import heading, row, verdict
 from testkit.devices import Device, settle
 
 TARGET_BYTES, TARGET_S = 4000, 0.05
@@ -21,18 +21,18 @@ CONNECTED_S = 1.0
 
 def measure(bench: Bench) -> Iterator[str]:
     yield heading("Files", "Nothing changed", "Bytes, median (worst)", "ms, median (worst)", "Under 4 KB and 50 ms")
-    yield from _measure(bench, bench.scaled(trees.RUMOR_FILES), trees.RUMOR_BYTES // trees.RUMOR_FILES)
+    yield from _measure(bench, bench.scaled(file_trees.RUMOR_FILES), file_trees.RUMOR_BYTES // file_trees.RUMOR_FILES)
     yield from _measure(bench, bench.scaled(MANY_FILES), SMALL_FILE_BYTES)
 
 
 def _measure(bench: Bench, files: int, file_bytes: int) -> Iterator[str]:
     with bench.place() as source:
-        trees.build(source, files, file_bytes)
-        expected = trees.contents_of(source)
+        file_trees.build(source, files, file_bytes)
+        expected = file_trees.contents_of(source)
         with bench.fleet() as fleet:
-            _, bob = trees.volume_of(source, fleet, "ann", "bob")
+            _, bob = file_trees.volume_of(source, fleet, "ann", "bob")
             yield from _of_device(bench, files, bob, "2 devices")
-            trees.add_device(fleet, "cat")
+            file_trees.add_device(fleet, "cat")
             settle(*fleet.devices)
             yield from _of_device(bench, files, bob, "3 devices")
             with ThreadPoolExecutor() as pool:
@@ -41,14 +41,14 @@ def _measure(bench: Bench, files: int, file_bytes: int) -> Iterator[str]:
             with bench.place() as place, in_step(kind, source, place) as rival:
                 rival.push()  # Unison's second run still rewrites its archives
                 yield row(files, rival.name, *_figures([cost_of(rival.push) for _ in range(bench.rounds)]), "")
-                trees.require(expected, rival.remote)
+                file_trees.require(expected, rival.remote)
 
 
-def _require_exported(bench: Bench, expected: trees.Contents, device: Device) -> None:
+def _require_exported(bench: Bench, expected: file_trees.Contents, device: Device) -> None:
     """Reading so many files through the mounts would take longer than all the rest."""
     with bench.place() as place:
         device.client.export_tree("", place / "tree")
-        trees.require(expected, place / "tree")
+        file_trees.require(expected, place / "tree")
 
 
 def _of_device(bench: Bench, files: int, device: Device, company: str) -> Iterator[str]:

@@ -1,1 +1,1 @@
-"""The parts of tools/bench."""
+"""The speed of a mount, beside MooseFS, GlusterFS and rsync."""

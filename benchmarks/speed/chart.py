@@ -2,11 +2,10 @@
 
 from pathlib import Path
 
-from benchmarks.plots import FIGURES, figure
+from benchmarks.plots import figure
 from benchmarks.speed.contest import FLOOR_TARGET, TITLE
 from benchmarks.speed.report import FLOOR, GLUSTERFS, MOOSEFS, OCEANFS, Record
 
-PATH = FIGURES / "speed.svg"
 SIZE_INCHES = 7.5, 3.8
 
 

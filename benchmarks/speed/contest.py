@@ -8,7 +8,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 
-from benchmarks.reconcile.bench import Bench
+from benchmarks.bench import Bench
 from benchmarks.speed import rivals
 from benchmarks.speed.report import DAEMONS_CPU, DISK, FLOOR, GLUSTERFS, MOOSEFS, OCEANFS, Check, Row, Table
 from benchmarks.speed.steps import VOTERS, cpu_of, replicate, timed

@@ -10,11 +10,11 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from benchmarks.reconcile.bench import Bench
-from benchmarks.reconcile.rivals import Rsync
-from benchmarks.reconcile.trees import build, path_of
+from benchmarks.bench import Bench
+from benchmarks.file_trees import build, path_of
 from benchmarks.speed.report import DAEMONS_CPU, OCEANFS, Row, Table
 from benchmarks.speed.steps import cpu_of, replicate, timed, write_random
+from benchmarks.synchronizers import Rsync
 from testkit.devices import Device, wait_for
 
 LARGE_MIB, SMALL_FILES, SMALL_BYTES = 1024, 100_000, 1024

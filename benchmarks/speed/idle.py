@@ -5,8 +5,8 @@ import time
 from collections.abc import Iterator
 from pathlib import Path
 
-from benchmarks.limits.meters import cpu_s, pid_of
-from benchmarks.reconcile.bench import Bench
+from benchmarks.bench import Bench
+from benchmarks.machine import cpu_s, pid_of
 from benchmarks.speed.report import Row, Table
 from benchmarks.speed.steps import VOTERS, replicate, timed
 from benchmarks.speed.workloads import Workloads

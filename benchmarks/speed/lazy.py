@@ -6,7 +6,7 @@ from collections import defaultdict
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
-from benchmarks.reconcile.bench import Bench
+from benchmarks.bench import Bench
 from benchmarks.speed.link import Link
 from benchmarks.speed.report import OCEANFS, Row, Table
 from benchmarks.speed.steps import MIB, replicate, timed, write_random

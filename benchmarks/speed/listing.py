@@ -11,8 +11,8 @@ from contextlib import contextmanager
 from pathlib import Path
 from statistics import median
 
-from benchmarks.reconcile.bench import Bench
-from benchmarks.reconcile.trees import build, path_of, text
+from benchmarks.bench import Bench
+from benchmarks.file_trees import build, path_of, text
 from benchmarks.speed.report import Row, Table
 from benchmarks.speed.steps import PATIENCE_S, VOTERS, replicate, write_random
 from testkit.devices import Device, apart, run

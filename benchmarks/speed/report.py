@@ -1,14 +1,11 @@
 """Samples as Markdown tables and as JSON, each row held against its targets."""
 
 import json
-import re
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from statistics import median
 
-from benchmarks.limits.report import describe_machine as describe_hardware
-from benchmarks.reconcile.report import heading, row
-from testkit.devices import run
+from benchmarks.tables import heading, row
 
 OCEANFS, MOOSEFS, GLUSTERFS, FLOOR, DISK = "OceanFS", "MooseFS", "GlusterFS", "Bare pyfuse3", "Disk"
 DAEMONS_CPU = "Daemons' CPU"
@@ -83,19 +80,8 @@ class Record:
         return Record(**{**saved, "tables": tables})
 
 
-def describe_machine() -> str:
-    tools = {MOOSEFS: "mfsmaster -v", GLUSTERFS: "glusterfs --version", "rsync": "rsync --version"}
-    versions = ", ".join(f"{name} {_version(command)}" for name, command in tools.items())
-    return f"{describe_hardware().splitlines()[0]} {versions}."
-
-
 def _load_row(saved: dict) -> Row:
     return Row(saved["label"], saved["samples"], [Check(**check) for check in saved["checks"]])
-
-
-def _version(command: str) -> str:
-    found = re.search(r"\d+(\.\d+)+", run("sh", "-c", command, code=None).stdout)
-    return found[0] if found else "absent"
 
 
 def _figure(value: float) -> str:

@@ -3,7 +3,7 @@
 from collections import defaultdict
 from collections.abc import Iterator
 
-from benchmarks.reconcile.bench import Bench
+from benchmarks.bench import Bench
 from benchmarks.speed.report import Row, Table
 from benchmarks.speed.steps import VOTERS, replicate, timed
 from benchmarks.speed.workloads import Workloads

@@ -5,7 +5,7 @@ import time
 from collections.abc import Callable
 from pathlib import Path
 
-from benchmarks.limits.meters import cpu_s, pid_of
+from benchmarks.machine import cpu_s, pid_of
 from testkit.devices import Device
 
 MIB = 1 << 20

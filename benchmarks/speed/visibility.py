@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
-from benchmarks.reconcile.bench import Bench
+from benchmarks.bench import Bench
 from benchmarks.speed import rivals
 from benchmarks.speed.report import GLUSTERFS, MOOSEFS, OCEANFS, Row, Table
 from benchmarks.speed.steps import VOTERS, timed

@@ -11,7 +11,7 @@ from contextlib import closing
 from dataclasses import dataclass
 from pathlib import Path
 
-from benchmarks.reconcile.bench import Bench
+from benchmarks.bench import Bench
 from benchmarks.speed.steps import MIB, PATIENCE_S
 from testkit.devices import run
 

@@ -1,1 +1,1 @@
-"""The parts of tools/tree-bench."""
+"""The delays and the traffic of the dissemination tree."""

@@ -9,8 +9,8 @@ from statistics import mean, median
 
 from matplotlib.axes import Axes
 
-from benchmarks.commits.trials import Row
 from benchmarks.plots import figure
+from benchmarks.tables import Measurement
 from benchmarks.tree import workloads
 from benchmarks.tree.costs import measure_costs
 from benchmarks.tree.daemons import time_daemons
@@ -27,7 +27,7 @@ CLIENT_EVERY = 5
 _GROUPS = {"Pushed": "blocks", "Blocks": "blocks", "Linked": "seats and links"}
 
 
-def streaming(readers: int, crowd: int, duration_s: float, seed: int, figures: Path) -> Iterator[Row]:
+def streaming(readers: int, crowd: int, duration_s: float, seed: int, figures: Path) -> Iterator[Measurement]:
     async def experiment(swarm: Swarm) -> tuple[Run, Healing]:
         await workloads.prepare(swarm)
         return await workloads.stream(swarm, duration_s), await workloads.kill(swarm)
@@ -36,11 +36,11 @@ def streaming(readers: int, crowd: int, duration_s: float, seed: int, figures: P
     for count in (FEW, readers):
         runs[count], healings[count] = run_swarm([Role.READER] * count, seed, experiment)
         what, run = f"Streaming, {count} readers", runs[count]
-        yield Row(f"{what}: the voters send", f"{run.voters_bytes.total():,} bytes for {run.commits} commits")
+        yield Measurement(f"{what}: the voters send", f"{run.voters_bytes.total():,} bytes for {run.commits} commits")
         yield from (*_spreading(what, run), *_healing(what, healings[count]))
     ratio = _per_commit(runs[readers]).total() / _per_commit(runs[FEW]).total()
     what = f"The voters' bytes a commit, {readers} readers over {FEW}"
-    yield Row(what, f"{ratio:.2f}", f"at most {BYTES_RATIO}", ratio <= BYTES_RATIO)
+    yield Measurement(what, f"{ratio:.2f}", f"at most {BYTES_RATIO}", ratio <= BYTES_RATIO)
     replay, what = Replay(crowd, seed), f"Streaming, replayed to {crowd:,}"
     replayed, healed = replay.play(runs[readers]), replay.kill()
     yield from (*_spreading(what, replayed), *_healing(what, healed))
@@ -54,7 +54,7 @@ def streaming(readers: int, crowd: int, duration_s: float, seed: int, figures: P
         orphans.set_xlim(left=0)
 
 
-def collaboration(devices: int, crowd: int, duration_s: float, seed: int, figures: Path) -> Iterator[Row]:
+def collaboration(devices: int, crowd: int, duration_s: float, seed: int, figures: Path) -> Iterator[Measurement]:
     async def experiment(swarm: Swarm) -> dict[tuple[bool, float], Run]:
         await workloads.prepare(swarm)
         work = partial(workloads.collaborate, swarm, duration_s)
@@ -65,7 +65,7 @@ def collaboration(devices: int, crowd: int, duration_s: float, seed: int, figure
         what = f"Collaboration of {devices}, {share:.0%} writes, {_mode(pushes)}"
         at_once = sum(not each for each in run.reads_s)
         reads = f"{at_once} of {len(run.reads_s)} reads at once, mean {_mean_ms(run.reads_s):.0f} ms"
-        yield Row(what, f"{run.commits} versions; {reads}; the voters send {run.voters_bytes.total():,} bytes")
+        yield Measurement(what, f"{run.commits} versions; {reads}; the voters send {run.voters_bytes.total():,} bytes")
         if pushes:
             yield from _spreading(what, run)
     shown = runs[True, WRITE_SHARES[1]]
@@ -82,15 +82,19 @@ def collaboration(devices: int, crowd: int, duration_s: float, seed: int, figure
         _plot_delays(delays, {f"{devices} whole devices": shown, f"{crowd:,} replayed": replayed})
 
 
-def daemons(fleet: Fleet, count: int, duration_s: float, figures: Path) -> Iterator[Row]:
+def daemons(fleet: Fleet, count: int, duration_s: float, figures: Path) -> Iterator[Measurement]:
     timings = time_daemons(fleet, count, 10, duration_s)
     joins_s, orphans_s = timings.joins_s, timings.orphans_s
-    yield Row("Joining the tree", _spread(joins_s), "median under 50 ms", median(joins_s) < JOIN_S)
+    yield Measurement("Joining the tree", _spread(joins_s), "median under 50 ms", median(joins_s) < JOIN_S)
     before_s = [delay_s for at_s, delay_s in timings.arrivals if at_s + delay_s < timings.killed_s]
     after_s = [delay_s for at_s, delay_s in timings.arrivals if at_s + delay_s >= timings.killed_s]
-    yield Row(f"{count} daemons: commit to reader", _spread(before_s), "all within 50 ms", max(before_s) <= LOOPBACK_S)
-    yield Row(f"The same, from the death of {timings.killed}", _spread(after_s))
-    yield Row("Kill to new parent", _spread(orphans_s), "all within 2 s", max(orphans_s, default=math.inf) <= ORPHAN_S)
+    yield Measurement(
+        f"{count} daemons: commit to reader", _spread(before_s), "all within 50 ms", max(before_s) <= LOOPBACK_S
+    )
+    yield Measurement(f"The same, from the death of {timings.killed}", _spread(after_s))
+    yield Measurement(
+        "Kill to new parent", _spread(orphans_s), "all within 2 s", max(orphans_s, default=math.inf) <= ORPHAN_S
+    )
     with figure(figures / "tree-daemons.svg") as (axes,):
         times_s, delays_s = zip(*timings.arrivals, strict=True)
         axes.plot(times_s, [1000 * each for each in delays_s], linestyle="", markersize=2, label="a reader's watch")
@@ -98,29 +102,31 @@ def daemons(fleet: Fleet, count: int, duration_s: float, figures: Path) -> Itera
         axes.set(title=f"{count} real daemons", xlabel="time of the commit, s", ylabel="delay, ms", ylim=(0, None))
 
 
-def costs() -> Iterator[Row]:
+def costs() -> Iterator[Measurement]:
     found = measure_costs()
     sizes = f"{found.invalidation_bytes} bytes, and {found.certificate_bytes} of certificate"
-    yield Row("An invalidation", sizes, "at most 400", found.invalidation_bytes <= INVALIDATION_BYTES)
+    yield Measurement("An invalidation", sizes, "at most 400", found.invalidation_bytes <= INVALIDATION_BYTES)
     what, check_s = f"Checking a certificate of {found.signatures} signatures, cold", median(found.checks_s)
-    yield Row(what, f"median {1000 * check_s:.2f} ms, of {len(found.checks_s)}", "under 1 ms", check_s < CHECK_S)
+    yield Measurement(
+        what, f"median {1000 * check_s:.2f} ms, of {len(found.checks_s)}", "under 1 ms", check_s < CHECK_S
+    )
 
 
-def _spreading(what: str, run: Run) -> Iterator[Row]:
-    yield Row(f"{what}: the tree", _shape(run.tree))
+def _spreading(what: str, run: Run) -> Iterator[Measurement]:
+    yield Measurement(f"{what}: the tree", _shape(run.tree))
     excesses_s = [each.delay_s - each.hanging.allowed_s for each in run.arrivals]
     late = [each for each in excesses_s if each > 1e-6]
     lateness = f"; {len(late)} late, by up to {1000 * max(late):.0f} ms" if late else ""
     measured = _spread([each.delay_s for each in run.arrivals]) + lateness
-    yield Row(f"{what}: commit to reader", measured, "(depth + 1) links and 50 ms" * bool(excesses_s), not late)
+    yield Measurement(f"{what}: commit to reader", measured, "(depth + 1) links and 50 ms" * bool(excesses_s), not late)
 
 
-def _healing(what: str, healing: Healing) -> Iterator[Row]:
+def _healing(what: str, healing: Healing) -> Iterator[Measurement]:
     for cause, times_s in ("one parent dies", healing.lone_s), ("a third die", healing.orphans_s):
         late = sum(each > ORPHAN_S for each in times_s)
         target = "all within 2 s" * bool(times_s)
-        yield Row(f"{what}: orphans, when {cause}", f"{_spread(times_s)}; {late} late", target, not late)
-    yield Row(f"{what}: the tree after that", _shape(healing.tree))
+        yield Measurement(f"{what}: orphans, when {cause}", f"{_spread(times_s)}; {late} late", target, not late)
+    yield Measurement(f"{what}: the tree after that", _shape(healing.tree))
 
 
 def _shape(tree: Sequence[Hanging]) -> str:

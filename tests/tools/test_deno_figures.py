@@ -1,13 +1,11 @@
 import sys
-from pathlib import Path
 from xml.etree import ElementTree
 
 from benchmarks.deno.commits import CERTIFY_ALL, COMMIT, PRIMARY_COPY, WIN, mean_intervals
 from benchmarks.deno.convergence import mean_distances
-from benchmarks.plots import FIGURES, figure
+from benchmarks.options import FIGURES
+from benchmarks.plots import figure
 from testkit.devices import run
-
-TOOL = Path(__file__).parents[2] / "tools" / "deno-figures"
 
 
 def test_a_win_comes_after_the_primarys_commit_and_before_ours_and_certify_alls():
@@ -23,7 +21,7 @@ def test_weights_converge_unless_a_target_is_over_half():
 
 
 def test_the_tool_draws_the_figures_that_the_docs_have(tmp_path):
-    assert "| 27 |" in run(sys.executable, TOOL, "--trials", "1", "--directory", tmp_path).stdout
+    assert "| 27 |" in run(sys.executable, "-m", "benchmarks", "deno", "--trials", "1", "--directory", tmp_path).stdout
     assert sorted(path.name for path in tmp_path.iterdir()) == sorted(path.name for path in FIGURES.glob("deno-*"))
     assert all("voters" in text or "servers" in text for text in map(words_in, tmp_path.iterdir()))
 

@@ -2,7 +2,7 @@ import json
 import sys
 from pathlib import Path
 
-from benchmarks.reconcile.bench import Bench
+from benchmarks.bench import Bench
 from benchmarks.speed import chart
 from benchmarks.speed.contest import TITLE
 from benchmarks.speed.report import FLOOR, GLUSTERFS, MOOSEFS, OCEANFS, Record, Row, Table
@@ -15,7 +15,7 @@ ROOT = Path(__file__).parents[2]
 
 def test_a_part_runs_in_its_own_namespaces_and_leaves_only_its_record(tmp_path, fuse, namespaces):
     options = "--part", "lazy", "--scale", "0.01", "--rounds", "1", "--directory", tmp_path
-    shown = run(sys.executable, "-m", "benchmarks.speed", *options, "--json", tmp_path / "out", cwd=ROOT).stdout
+    shown = run(sys.executable, "-m", "benchmarks", "speed", *options, "--json", tmp_path / "out", cwd=ROOT).stdout
     ((row,),) = (table["rows"] for table in json.loads((tmp_path / "out").read_text())["tables"])
     assert row["label"] in shown and row["samples"].keys() == {OCEANFS, "Plain TCP"}
     assert list(tmp_path.iterdir()) == [tmp_path / "out"]

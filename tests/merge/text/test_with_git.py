@@ -1,8 +1,7 @@
-"""`tools/compare-merges` makes longer runs."""
+"""`tools/simulate merges` makes longer runs."""
 
 import subprocess
 import sys
-from pathlib import Path
 
 from testkit.git import git
 from testkit.merge_comparison import compare, random_case
@@ -30,7 +29,6 @@ def test_the_tool_replays_a_repositorys_merge_commits(tmp_path):
     git(tmp_path, "switch", "side")
     commit("a\nb\nC\n", '{\n"a": 1,\n"port": 2,\n"b": 1\n}\n')
     git(tmp_path, "merge", "main")
-    tool = Path(__file__).parents[3] / "tools/compare-merges"
-    assert subprocess.check_output([sys.executable, tool, tmp_path], text=True) == (
+    assert subprocess.check_output([sys.executable, "-m", "testkit", "merges", tmp_path], text=True) == (
         "2 files. Merged by both 1, only git 1, only OceanFS 0, neither 0. Different results: 0.\n"
     )

@@ -6,7 +6,7 @@ from testkit.simulation.collection.scenario import simulate
 
 SEARCH_SEEDS = 20
 QUICK_RULES = [rule for rule, (failure, _) in BROKEN_RULES.items() if failure is Lost]
-"""The others show only at the end of a run, and are left to `tools/simulate-collection --broken`."""
+"""The others show only at the end of a run, and are left to `tools/simulate collection --broken`."""
 
 
 @pytest.mark.parametrize("seed", range(3))

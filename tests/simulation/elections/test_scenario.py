@@ -2,12 +2,10 @@ import os
 import subprocess
 import sys
 from collections import Counter
-from pathlib import Path
 
 from testkit.simulation.elections.liars import Lie
 from testkit.simulation.elections.scenario import simulate
 
-TOOL = Path(__file__).parents[3] / "tools" / "simulate"
 HARD_CASES = [
     *Lie,
     *(f"carries {aim}" for aim in ("Appointment", "Gift", "Loan", "Recall", "Retirement", "Revocation")),
@@ -56,10 +54,10 @@ def test_the_promises_are_kept_with_real_signatures():
 
 
 def traced(seed, hash_seed):
-    command = [sys.executable, TOOL, "--first", str(seed), "--trace"]
+    command = [sys.executable, "-m", "testkit", "elections", "--first", str(seed), "--trace"]
     environment = {**os.environ, "PYTHONHASHSEED": str(hash_seed)}
-    *events, _cpu_time = subprocess.check_output(command, env=environment, text=True).splitlines()
-    return events
+    lines = subprocess.check_output(command, env=environment, text=True).splitlines()
+    return [line for line in lines if not line.endswith("s of CPU")]
 
 
 def test_a_seed_replays_exactly_in_another_process():

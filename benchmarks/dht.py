@@ -1,18 +1,18 @@
-#!/usr/bin/env python3
-"""Runs the production DHT on simulated peers under churn, and draws it against the formulas of the BRICKS paper.
+"""`tools/bench dht`: the production DHT on simulated peers under churn, beside the formulas of the BRICKS paper."""
 
-Every run is seeded. Run it with the project's Python. It exits 1 if the target is missed. See docs/location.md.
-"""
-
-import argparse
 import math
-import sys
 from pathlib import Path
 from statistics import linear_regression
 
-sys.path.insert(0, str(Path(__file__).resolve().parent.parent))
+import click
 
-from benchmarks.plots import FIGURES, figure
+from benchmarks.options import (
+    count_option,
+    figures_option,
+    seed_option,
+)
+from benchmarks.plots import figure
+from benchmarks.tables import heading, row
 from oceanfs.location.policy import availability_of
 from testkit.simulation.dht import trials
 from testkit.simulation.dht.trials import COPIES, Tally
@@ -41,10 +41,10 @@ def success(peers: int, records: int, seed: int, path: Path) -> None:
                 axes.errorbar(SHARES, [each.share for each in tallies], errors, linestyle="", capsize=2, label=name)
             axes.set(title=f"{title}: {peers:,} peers, R = {COPIES}", xlabel="Share of time online, p")
             axes.set(ylabel="Reads that succeed, with 95% intervals", ylim=(0, 1.03))
-            print(f"{title}, {records} reads each:\n\n| Online | Formula | {' | '.join(columns)} |\n|---|---|---|---|")
+            print(f"{title}, {records} reads each:\n\n{heading('Online', 'Formula', *columns)}")
             for share, *tallies in zip(SHARES, *columns.values(), strict=True):
-                print(f"| {share:.0%} | {formula(share):.1%} | {' | '.join(f'{each.share:.1%}' for each in tallies)} |")
-            print(flush=True)
+                print(row(f"{share:.0%}", f"{formula(share):.1%}", *(f"{each.share:.1%}" for each in tallies)))
+            print()
 
 
 def hops(peers: int, lookups: int, seed: int, path: Path) -> None:
@@ -58,7 +58,7 @@ def hops(peers: int, lookups: int, seed: int, path: Path) -> None:
         axes.set(title="Hops to the nearest peer", xlabel="Peers", ylabel="Hops", xscale="log", ylim=0)
         axes.set_xticks(sizes, map(str, sizes))
         axes.minorticks_off()
-    print("Hops:", ", ".join(f"{mean:.2f} with {size}" for size, mean in zip(sizes, means, strict=True)), flush=True)
+    print("Hops:", ", ".join(f"{mean:.2f} with {size}" for size, mean in zip(sizes, means, strict=True)))
 
 
 def is_met(tally: Tally) -> bool:
@@ -67,23 +67,17 @@ def is_met(tally: Tally) -> bool:
     return tally.share >= TARGET
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--peers", type=int, default=1000, metavar="N", help="(default: 1000)")
-    parser.add_argument("--records", type=int, default=150, metavar="N", help="for each point (default: 150)")
-    parser.add_argument("--reads", type=int, default=4800, metavar="N", help="for the target (default: 4800)")
-    parser.add_argument("--seed", type=int, default=1, help="(default: 1)")
-    parser.add_argument("--directory", type=Path, default=FIGURES, help="(default: docs/figures)")
-    options = parser.parse_args()
-    if not 100 <= options.peers <= 10_000 or options.records < 1 or options.reads < PASSES:
-        parser.error(f"--peers must be from 100 to 10000, --records positive, and --reads at least {PASSES}")
-    success(options.peers, options.records, options.seed, options.directory / "dht-success.svg")
-    hops(options.peers, options.records, options.seed, options.directory / "dht-hops.svg")
-    sys.exit(not is_met(trials.endurance(options.peers, options.reads // PASSES, PASSES, options.seed)))
+@click.command()
+@count_option("--peers", 1000, "How many to simulate.", click.IntRange(100, 10_000))
+@count_option("--records", 150, "Records for each point.")
+@count_option("--reads", 4800, "Reads to hold against the target.", click.IntRange(min=PASSES))
+@seed_option
+@figures_option("--directory")
+def command(peers: int, records: int, reads: int, seed: int, figures: Path) -> bool:
+    """Draw the DHT's availability and hops against the BRICKS paper.
 
-
-if __name__ == "__main__":
-    try:
-        main()
-    except KeyboardInterrupt:
-        sys.exit(130)
+    Every run is seeded. It exits with 1 if the target is missed.
+    """
+    success(peers, records, seed, figures / "dht-success.svg")
+    hops(peers, records, seed, figures / "dht-hops.svg")
+    return is_met(trials.endurance(peers, reads // PASSES, PASSES, seed))

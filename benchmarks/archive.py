@@ -1,33 +1,28 @@
-#!/usr/bin/env python3
-"""Archives a volume 4 of 6 to directories, offloads and reads it, and recovers it from four of them.
+"""`tools/bench archive`: the speed and the cost of an archive in six directories, of which any four recover it."""
 
-Run it with the project's Python. It exits 1 if a target is missed. See docs/archive.md.
-"""
-
-import argparse
 import os
 import shutil
-import signal
 import sys
-import tempfile
 import time
 from collections.abc import Callable, Iterator
-from contextlib import closing
 from functools import partial
 from pathlib import Path
 
+import click
 from blake3 import blake3
 
-sys.path.insert(0, str(Path(__file__).resolve().parent.parent))
-
-from benchmarks.limits.report import describe_machine
+from benchmarks.bench import Bench
+from benchmarks.machine import children_cpu_s, cpu_s
+from benchmarks.options import (
+    count_option,
+    scratch_option,
+)
+from benchmarks.tables import Measurement, print_measurements
 from testkit.archives import bytes_in, objects_in, unplugged
 from testkit.devices import ANY_PORT, Fleet
 
 FILE_BYTES = 32 << 20
 MIN_MB_PER_S, MAX_COST = 100, 1.6
-
-Row = tuple[str, str, str, bool]
 
 
 def digest_of(folder: Path) -> bytes:
@@ -37,10 +32,9 @@ def digest_of(folder: Path) -> bytes:
     return digest.digest()
 
 
-def cpu_s(daemon: int | None) -> float:
-    """Of that process, and of the commands that have ended."""
-    ticks = [] if daemon is None else Path(f"/proc/{daemon}/stat").read_text().rpartition(")")[2].split()[11:13]
-    return sum(map(int, ticks)) / os.sysconf("SC_CLK_TCK") + os.times().children_user + os.times().children_system
+def total_cpu_s(daemon: int | None) -> float:
+    """The CPU time of that process, and of the commands that have ended."""
+    return (0 if daemon is None else cpu_s(daemon)) + children_cpu_s()
 
 
 def uncache(*targets: Path) -> None:
@@ -50,12 +44,12 @@ def uncache(*targets: Path) -> None:
             os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
 
 
-def measure(fleet: Fleet, files: int) -> Iterator[Row]:
-    def timed(case: str, work: Callable[[], object], *, has_target: bool = True) -> Row:
-        started_s, before_s = time.monotonic(), cpu_s(ann.pid())
+def measure(fleet: Fleet, files: int) -> Iterator[Measurement]:
+    def timed(case: str, work: Callable[[], object], *, has_target: bool = True) -> Measurement:
+        started_s, before_s = time.monotonic(), total_cpu_s(ann.pid())
         work()
-        rate, spent_s = size_bytes / 1e6 / (time.monotonic() - started_s), cpu_s(ann.pid()) - before_s
-        return (
+        rate, spent_s = size_bytes / 1e6 / (time.monotonic() - started_s), total_cpu_s(ann.pid()) - before_s
+        return Measurement(
             case,
             f"{rate:.0f} MB/s, {spent_s * 1e9 / size_bytes:.1f} s of CPU a GB",
             f"{MIN_MB_PER_S} MB/s" * has_target,
@@ -79,10 +73,12 @@ def measure(fleet: Fleet, files: int) -> Iterator[Row]:
 
     yield timed("Archiving", lambda: (ann.client.archive_set(4, targets), ann.client.archive_now()))
     cost, objects = bytes_in(*targets) / size_bytes, len(objects_in(*targets))
-    yield "Cost of 4 of 6", f"{cost:.3f} times, in {objects} objects", f"{MAX_COST} times", cost <= MAX_COST
+    yield Measurement(
+        "Cost of 4 of 6", f"{cost:.3f} times, in {objects} objects", f"{MAX_COST} times", cost <= MAX_COST
+    )
     uncache(*targets)
     yield timed("Offloading", ann.client.archive_offload, has_target=False)
-    yield "State after offloading", f"{bytes_in(ann.state) / 1e6:.1f} MB of {size_bytes / 1e6:.0f} MB", "", True
+    yield Measurement("State after offloading", f"{bytes_in(ann.state) / 1e6:.1f} MB of {size_bytes / 1e6:.0f} MB")
     for case, away in (("Reading offloaded files", []), ("The same, with two targets away", targets[:2])):
         ann.stop()
         uncache(*targets)
@@ -103,28 +99,13 @@ def measure(fleet: Fleet, files: int) -> Iterator[Row]:
         shutil.rmtree(heir.state / "store")
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--files", type=int, default=32, metavar="N", help="of 32 MiB of random bytes (default: 32)")
-    parser.add_argument("--directory", type=Path, default="/var/tmp", help="on the disk to time (default: /var/tmp)")
-    options = parser.parse_args()
-    if options.files < 1 or not options.directory.is_dir():
-        parser.error("--files must be positive, and --directory a directory")
-    signal.signal(signal.SIGTERM, signal.default_int_handler)
-    print(f"{describe_machine().splitlines()[0]}\n\n| Case | Measured | Target |\n|---|---|---|", flush=True)
-    all_met = True
-    with (
-        tempfile.TemporaryDirectory(prefix="oceanfs-archive-", dir=options.directory) as directory,
-        closing(Fleet(Path(directory))) as fleet,
-    ):
-        for case, measured, target, is_met in measure(fleet, options.files):
-            print(f"| {case} | {measured} | {target}{'' if is_met else ', missed'} |", flush=True)
-            all_met &= is_met
-        sys.exit("".join(device.complaints() for device in fleet.devices) or not all_met)
+@click.command()
+@count_option("--files", 32, "Files of 32 MiB of random bytes.")
+@scratch_option()
+def command(files: int, directory: Path) -> bool:
+    """Time archiving, offloading, reading and recovery.
 
-
-if __name__ == "__main__":
-    try:
-        main()
-    except KeyboardInterrupt:
-        sys.exit(130)
+    It exits with 1 if a target is missed.
+    """
+    with Bench(directory).fleet() as fleet:
+        return print_measurements(measure(fleet, files))

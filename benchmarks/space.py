@@ -1,25 +1,21 @@
-#!/usr/bin/env python3
-"""Measures, on real daemons, the space that comes back after a collection, and the space that metadata takes.
+"""`tools/bench space`: the space that comes back after a collection, and the space that metadata takes."""
 
-Run it with the project's Python. It exits 1 if a target is missed. See docs/retention.md.
-"""
-
-import argparse
 import math
 import os
 import random
-import signal
-import sys
-import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 from statistics import NormalDist
 
-sys.path.insert(0, str(Path(__file__).resolve().parent.parent))
+import click
 
-from benchmarks.commits.trials import Row
-from benchmarks.reconcile.bench import Bench
-from benchmarks.reconcile.trees import RUMOR_BYTES, RUMOR_FILES, contents_of, path_of, put, require
+from benchmarks.bench import Bench
+from benchmarks.file_trees import RUMOR_BYTES, RUMOR_FILES, contents_of, path_of, put, require
+from benchmarks.options import (
+    count_option,
+    scratch_option,
+)
+from benchmarks.tables import Measurement, print_measurements
 from testkit.devices import Device, Fleet, settle, wait_for
 
 MIB = 1 << 20
@@ -54,7 +50,7 @@ def collect(*devices: Device) -> None:
         wait_for(lambda device=device: not device.client.gc().held_back_by, f"{device.name} to collect")
 
 
-def reclaimed(fleet: Fleet, size_mib: int) -> Iterator[Row]:
+def reclaimed(fleet: Fleet, size_mib: int) -> Iterator[Measurement]:
     (writer,) = fleet.mounted("writer")
     keyless, lazy = fleet.invited(writer, "keyless", "storage"), fleet.lazy(writer, "lazy", "2G")
     devices = writer, keyless, lazy
@@ -74,17 +70,17 @@ def reclaimed(fleet: Fleet, size_mib: int) -> Iterator[Row]:
     for device, began_bytes, peak_bytes in zip(devices, began, peaks, strict=True):
         left_bytes = state_bytes(device) - began_bytes
         measured = f"{left_bytes / MIB:+.1f} MiB, from {(peak_bytes - began_bytes) / MIB:+,.0f}"
-        yield Row(f"Left of {size_mib:,} MiB: {device.name}", measured, "20 MiB", left_bytes <= MAX_LEFT_BYTES)
+        yield Measurement(f"Left of {size_mib:,} MiB: {device.name}", measured, "20 MiB", left_bytes <= MAX_LEFT_BYTES)
 
 
-def metadata(fleet: Fleet) -> Iterator[Row]:
-    def rows(when: str) -> Iterator[Row]:
+def metadata(fleet: Fleet) -> Iterator[Measurement]:
+    def rows(when: str) -> Iterator[Measurement]:
         for device in devices:
             device.stop()
         for device in devices:
             share = (extra_bytes := state_bytes(device) - RUMOR_BYTES) / RUMOR_BYTES
             measured = f"{share:.1%} ({extra_bytes / 1000:,.0f} KB)"
-            yield Row(f"Metadata, {when}: {device.name}", measured, "7.8%", share < MAX_METADATA_SHARE)
+            yield Measurement(f"Metadata, {when}: {device.name}", measured, "7.8%", share < MAX_METADATA_SHARE)
         for device in devices:
             device.start()
 
@@ -101,28 +97,22 @@ def metadata(fleet: Fleet) -> Iterator[Row]:
     yield from rows(f"{writer.status().version + 1} versions dropped and collected")
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", choices=["reclaimed", "metadata"], help="(default: both)")
-    parser.add_argument("--mib", type=int, default=1024, metavar="N", help="to write and delete (default: 1024)")
-    parser.add_argument("--directory", type=Path, default="/var/tmp", help="needs 3 times that (default: /var/tmp)")
-    options = parser.parse_args()
-    if not 0 < options.mib <= 1536 or not options.directory.is_dir():
-        parser.error("--mib must be from 1 to 1536, and --directory a directory")
-    signal.signal(signal.SIGTERM, signal.default_int_handler)
-    print("| Case | Measured | Target |\n|---|---|---|", flush=True)
-    all_met, cases = True, {"reclaimed": lambda fleet: reclaimed(fleet, options.mib), "metadata": metadata}
-    with tempfile.TemporaryDirectory(prefix="oceanfs-space-", dir=options.directory) as directory:
-        for name in [options.only] if options.only else cases:
-            with Bench(Path(directory), 1, 1).fleet() as fleet:
-                for row in cases[name](fleet):
-                    print(row, flush=True)
-                    all_met &= row.is_met
-    sys.exit(not all_met)
+def measure(bench: Bench, only: str | None, size_mib: int) -> Iterator[Measurement]:
+    if only != "metadata":
+        with bench.fleet() as fleet:
+            yield from reclaimed(fleet, size_mib)
+    if only != "reclaimed":
+        with bench.fleet() as fleet:
+            yield from metadata(fleet)
 
 
-if __name__ == "__main__":
-    try:
-        main()
-    except KeyboardInterrupt:
-        sys.exit(130)
+@click.command()
+@click.option("--only", type=click.Choice(["reclaimed", "metadata"]), help="One of the two cases.")
+@count_option("--mib", 1024, "How much to write and delete.", click.IntRange(1, 1536))
+@scratch_option("Needs three times that.")
+def command(only: str | None, mib: int, directory: Path) -> bool:
+    """Measure the space that collection frees and metadata takes.
+
+    It runs real daemons, and exits with 1 if a target is missed.
+    """
+    return print_measurements(measure(Bench(directory), only, mib))

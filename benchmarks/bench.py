@@ -1,5 +1,6 @@
-"""What every case is given: sizes, and a place that is emptied after it."""
+"""What a benchmark is given: its sizes, and scratch directories and devices that are removed after it."""
 
+import sys
 import tempfile
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
@@ -11,16 +12,18 @@ from testkit.devices import Fleet
 
 @dataclass(frozen=True, slots=True)
 class Bench:
+    """The settings of one run: where it may write, how much it scales its sizes, and how often it repeats a timing."""
+
     directory: Path
-    scale: float
-    rounds: int
+    scale: float = 1
+    rounds: int = 1
 
     def scaled(self, size: int, least: int = 1) -> int:
         return max(round(size * self.scale), least)
 
     @contextmanager
     def place(self) -> Iterator[Path]:
-        with tempfile.TemporaryDirectory(dir=self.directory) as directory:
+        with tempfile.TemporaryDirectory(prefix="oceanfs-", dir=self.directory) as directory:
             yield Path(directory)
 
     @contextmanager
@@ -28,5 +31,5 @@ class Bench:
         """While its daemons run they probe each other, so nothing else may be measured."""
         with self.place() as directory, closing(Fleet(directory)) as fleet:
             yield fleet
-            complaints = "".join(device.complaints() for device in fleet.devices)
-            assert not complaints, complaints
+            if complaints := "".join(device.complaints() for device in fleet.devices):
+                sys.exit(complaints)
