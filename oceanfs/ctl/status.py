@@ -7,6 +7,7 @@ from pathlib import Path
 import click
 
 from oceanfs.api.exchange import ask
+from oceanfs.api.reach import describe_reach
 from oceanfs.api.status_results import HoldStatus, MemberStatus, Status
 from oceanfs.ctl import suggestions
 from oceanfs.ctl.options import timeout_option
@@ -16,7 +17,6 @@ from oceanfs.ctl.waiting import Display, waiting
 from oceanfs.errors import OceanError
 
 EXPLAIN_AFTER_S = 2
-_ASKED: dict[str | None, str] = {"full": "full updates", "invalidations": "invalidations only"}
 
 
 @click.command()
@@ -71,7 +71,7 @@ def wait_until_in_step(state: Path, path: str | None, timeout_s: float | None) -
 def _explain_wait(state: Path, display: Display) -> None:
     with suppress(OceanError):
         if not (report := ask(state, Status, "status")).quorum:
-            until = "`oceanfs-ctl online`" if report.offline else "a majority of voters is in reach"
+            until = "`oceanfs-ctl online`" if report.offline else "enough devices are connected to vote"
             display.remark(f"Nothing can be confirmed from here, so this waits until {until}.")
 
 
@@ -92,27 +92,21 @@ def _findings(report: Status) -> list[str]:
         f"Version {report.version} is known to be on {report.copies} of {counted(len(report.members), 'device')}."
     )
     if report.stale_s is None:
-        lines.append("No quorum of voters has confirmed that it is the newest, so this device may be out of date.")
+        lines.append("Too few devices have confirmed that it is the newest, so this device may be out of date.")
     elif len(report.members) > 1:
-        lines.append(f"It was the newest {in_time(report.stale_s)} ago or less.")
+        lines.append(f"There was no newer version {in_time(report.stale_s)} ago.")
     if report.parent is not None:
-        lines.append(f"This device's parent is {report.parent}, from which it asks for {_ASKED[report.lease]}.")
+        what = "new versions" if report.lease == "full" else "notices of new versions"
+        lines.append(f"This device asks {report.parent} for {what}.")
     if report.missing_versions:
-        until = "when they are needed" if report.lazy and report.role == "reader" else "before it votes or proposes"
-        lines.append(
-            f"It lacks the records of {counted(report.missing_versions, 'version')}, and fetches them {until}."
-        )
+        until = "when it is needed" if report.lazy and report.role == "reader" else "in the background"
+        lines.append(f"Its history lacks {counted(report.missing_versions, 'older version')}, and is fetched {until}.")
     if report.cached_bytes is not None and report.cache_size_bytes is not None:
         used = in_units(min(report.cached_bytes, report.cache_size_bytes))
         lines.append(f"This device is lazy. Its cache holds up to {used} of {in_units(report.cache_size_bytes)}.")
     lines += [f"It holds {_held(each)} for {each.device}, for {in_time(each.left_s)} more." for each in report.holding]
     lines += [f"{each.device} holds {_held(each)} for it, for {in_time(each.left_s)} more." for each in report.held_by]
-    if report.offline:
-        lines.append("This device is offline; `oceanfs-ctl online` reconnects it.")
-    elif missing := [member.name for member in report.members if not member.connected]:
-        lines.append(f"Not connected: {', '.join(missing)}.")
-    if not report.quorum and report.member and not report.halted:
-        lines.append("Too few voters are in reach to commit. Work goes on, and commits when they are back.")
+    lines += describe_reach(report)
     if report.conflicts:
         lines.append(f"{counted(report.conflicts, 'conflict')} to look at; see `oceanfs-ctl conflicts`.")
     return lines
@@ -134,7 +128,7 @@ def say_members(report: Status) -> None:
         weight += "" if member.target is None else f" (target {member.target:g})"
         return member.name, member.role, weight, link, holds
 
-    say_table([("DEVICE", "ROLE", "WEIGHT", "LINK", "HOLDS"), *map(row, report.members)])
+    say_table([("DEVICE", "ROLE", "VOTE", "LINK", "HOLDS"), *map(row, report.members)])
 
 
 COMMANDS = (status, sync)

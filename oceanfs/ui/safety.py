@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 from oceanfs.api.page_results import ArchiveHealth, Overview
+from oceanfs.api.reach import describe_reach
 from oceanfs.api.results import Status
 
 Level = Literal["good", "caution", "bad"]
@@ -40,7 +41,7 @@ def verdict_on(overview: Overview) -> Finding:
     if status.own_pending and status.quorum:
         return Finding("caution", "Your latest work is being committed", "Until then it may be on this device alone.")
     if status.own_pending:
-        until = "you run `oceanfs-ctl online`" if status.offline else "enough voters are back in reach"
+        until = "you run `oceanfs-ctl online`" if status.offline else "enough devices are connected to vote"
         detail = f"It may be on this device alone. You can go on working, and it commits when {until}."
         return Finding("caution", "Your latest work is not committed yet", detail)
     if status.copies + is_archived < 2:
@@ -85,16 +86,15 @@ def findings_in(overview: Overview) -> Iterator[Finding]:
 
 
 def _reach(status: Status) -> Finding:
-    away = [member.name for member in status.members if not member.connected]
-    names = ", ".join(away[:5]) + f" and {len(away) - 5:,} more" * (len(away) > 5)
+    detail = " ".join(describe_reach(status))
     if status.offline:
-        return Finding("caution", "Offline", "`oceanfs-ctl online` reconnects this device.")
+        return Finding("caution", "Offline", detail)
     if not status.quorum:
-        return Finding("caution", "Nothing can commit", f"Not connected: {names}." if away else "See the warnings.")
+        return Finding("caution", "Nothing can commit", detail or "The warnings say why.")
     if len(status.members) == 1:
         return Finding("good", "No other devices", "This one commits by itself.")
-    if away:
-        return Finding("good", "Enough voters in reach", f"Not connected: {names}.")
+    if detail:
+        return Finding("good", "Enough devices are connected", detail)
     return Finding("good", "Nobody is missing", "Every device is connected.")
 
 

@@ -1,5 +1,7 @@
 """status, members, sync, and what all commands share: exit codes and `--json`."""
 
+import re
+
 import pytest
 
 from testkit.devices import Device, Fleet, Pair, run, sentence_of, wait_for
@@ -30,11 +32,36 @@ def test_status_says_in_words_what_is_committed_and_who_is_missing(pair: Pair) -
     wait_for(lambda: pair.ann.status().copies == 2, "ann to hear that bob has it all")
     text = pair.ann.ctl("status").stdout
     assert "Everything written here is committed" in text and "on 2 of 2 devices" in text
-    pair.ann.go_offline()
-    wait_for(lambda: not pair.bob.connected(), "bob to miss ann")
-    (pair.there / "file").touch()
-    text = pair.bob.ctl("status").stdout
-    assert "not committed yet" in text and "Not connected: ann" in text and "Too few voters" in text
+    assert "out of reach" not in text and "Your changes" not in text
+
+
+OFFLINE = "This device is offline; `oceanfs-ctl online` reconnects it.\n"
+STILL_COMMIT = "Your changes still commit, because this device has the deciding vote.\n"
+CANNOT_COMMIT = "Your changes are saved here, but cannot commit until "
+
+
+@pytest.mark.parametrize(
+    ("offline", "on_ann", "on_bob"),
+    [
+        ("bob", f"bob is off or out of reach.\n{STILL_COMMIT}", f"{OFFLINE}{CANNOT_COMMIT}it is online.\n"),
+        (
+            "ann",
+            OFFLINE + STILL_COMMIT,
+            f"ann is off or out of reach.\n{CANNOT_COMMIT}ann is back, because it has the deciding vote.\n",
+        ),
+    ],
+    ids=["bob offline", "ann offline"],
+)
+def test_status_says_truly_whether_changes_commit_apart(pair: Pair, offline: str, on_ann: str, on_bob: str) -> None:
+    getattr(pair, offline).go_offline()
+    wait_for(lambda: not pair.ann.connected() and not pair.bob.connected(), "each to miss the other")
+    (pair.here / "from-ann").touch()
+    (pair.there / "from-bob").touch()
+    pair.ann.sync()
+    ann, bob = pair.ann.ctl("status").stdout, pair.bob.ctl("status").stdout
+    assert on_ann in ann and "Everything written here is committed" in ann
+    assert on_bob in bob and "not committed yet" in bob
+    assert not re.search("weight|quorum|epoch|generation", ann + bob, re.IGNORECASE)
 
 
 def test_status_warns_while_one_device_has_the_only_key(solo: Device, pair: Pair) -> None:

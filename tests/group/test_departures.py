@@ -20,7 +20,7 @@ def test_a_voter_that_alone_has_the_commit_of_its_revocation_passes_it_on(fleet:
         starts = ann.log().count("serving")
         carry(bob, ann)
         wait_for(lambda: ann.log().count("serving") > starts, "ann to commit its own revocation")
-        assert "the others may need the version" in warnings(ann)
+        assert "the other devices may not know" in warnings(ann)
         ann.restart()
     wait_for(lambda: "was revoked" in warnings(ann), "ann to hear that bob knows")
     commit(bob, "alone")

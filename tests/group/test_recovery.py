@@ -245,7 +245,7 @@ def test_a_fork_halts_commits_and_keeps_both_branches_until_recover_joins_them(f
         write(device, f"halted-{device.name}", "")
     ann.restart()
     assert "Commits are halted" in ann.ctl("status").stdout
-    assert "(ann ratified both)" in warnings(bob) and "oceanfs-ctl recover --key" in warnings(bob)
+    assert "(ann voted for both)" in warnings(bob) and "oceanfs-ctl recover --key" in warnings(bob)
     client = ann.client
     for attempt in (
         lambda: client.sync(timeout_s=0),

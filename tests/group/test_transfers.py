@@ -92,7 +92,7 @@ def test_a_transfer_made_while_a_vote_is_being_synced_is_not_taken_for_a_rollbac
 def test_a_proxy_commits_alone_until_the_weight_is_asked_back(three: list[Device]) -> None:
     ann, bob, cat = three
     assert "ann votes for this device" in bob.ctl("proxy", "ann").stderr
-    assert "weight is with ann" in warnings(bob)
+    assert "ann votes for this device" in warnings(bob)
     assert "lent to ann already" in bob.refusal("proxy", "cat")
     assert [each["lent"] for each in ann.json("members")] == pytest.approx([0, 1 / 3, 0])
     with pytest.raises(OceanError, match=r"has 33\.33% of the weight"):

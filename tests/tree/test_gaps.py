@@ -58,7 +58,7 @@ def test_a_lazy_reader_keeps_its_gaps_through_upkeep_and_restarts(duo: list[Devi
     open_gap(ann, lee)
     missing = lee.status().missing_versions
     assert missing > HISTORY
-    assert "when they are needed" in lee.ctl("status").stdout
+    assert "when it is needed" in lee.ctl("status").stdout
     for is_offline in (False, True):
         with apart(*[lee] * is_offline):
             assert lee.client.fsck(repair=True).clean
@@ -143,7 +143,7 @@ def test_a_newcomer_reads_at_once_and_votes_and_proposes_only_when_it_has_the_hi
         assert (bob.root / "file").read_text() == str(HISTORY)
         assert bob.status().missing_versions >= HISTORY - 1
         assert bob.status().members[1].weight > 0 and not bob.status().voting
-        assert "before it votes or proposes" in bob.ctl("status").stdout
+        assert "fetched in the background" in bob.ctl("status").stdout
         assert bob.client.fsck().clean
         with pytest.raises(OceanError, match="could not vote"):
             bob.client.recover(tmp_path / "key", force=True)

@@ -88,7 +88,7 @@ def test_members_draws_the_tree_and_status_names_the_parent(fleet: Fleet) -> Non
         "└── cal (reader, this device)",
         "lou (reader, lazy, not connected)",
     ]
-    assert "parent is lee, from which it asks for full updates" in liz.ctl("status").stdout
+    assert "asks lee for new versions" in liz.ctl("status").stdout
     assert liz.status().depth == 3
 
 
@@ -200,7 +200,7 @@ def test_heartbeats_come_down_and_a_reader_that_needs_a_fresher_one_gets_it(flee
         assert volume.version(oceanfs.Where(max_staleness_s=600), missing="fail").number == newest
     ann.configure("heartbeat_interval", "0.1s")
     wait_for(lambda: liz.status().stale_s < 1, "a heartbeat")
-    assert "It was the newest" in liz.ctl("status").stdout
+    assert "There was no newer version" in liz.ctl("status").stdout
     with apart(liz):
         liz.stop()
         assert liz.start().status().stale_s is None

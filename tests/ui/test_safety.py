@@ -6,7 +6,7 @@ import pytest
 
 from oceanfs.api.page_results import ArchiveHealth, Overview
 from oceanfs.api.results import MemberStatus, Status
-from oceanfs.ui.safety import verdict_on
+from oceanfs.ui.safety import findings_in, verdict_on
 
 ANN, BOB = (MemberStatus(name, "writer", 0.5, True, name, 7) for name in ("ann", "bob"))
 WELL = Status(
@@ -41,3 +41,32 @@ ALONE = {"members": (ANN,), "copies": 1}
 def test_the_verdict_follows_the_facts(changes, has_key, archive, level, words):
     verdict = verdict_on(Overview(replace(WELL, **changes), True, has_key, 0, archive))
     assert (verdict.level, words in verdict.title) == (level, True), verdict
+
+
+def members(**shares):
+    """A negative share is that of a device that is away."""
+    return tuple(MemberStatus(name, "writer", abs(share), share >= 0, name, 7) for name, share in shares.items())
+
+
+@pytest.mark.parametrize(
+    ("changes", "ending"),
+    [
+        ({"members": members(ann=1 / 3, bob=1 / 3, cat=-1 / 3)}, "because enough devices are connected to vote."),
+        ({"members": members(ann=0.2, bob=0.6, cat=-0.2)}, "still commit, because bob has the deciding vote."),
+        ({"members": members(ann=0.2, bob=0.6, cat=-0.2), "byzantine": True}, "enough devices are connected to vote."),
+        (
+            {"members": members(ann=1 / 3, bob=-1 / 3, cat=-1 / 3), "quorum": False},
+            "bob and cat are off or out of reach. Your changes are saved here, but cannot commit until more of the "
+            "devices that vote are back.",
+        ),
+        (
+            {"members": members(ann=0, bob=-1), "quorum": False, "role": "reader"},
+            "No new version can be confirmed here until bob is back, because it has the deciding vote.",
+        ),
+        ({"quorum": False}, "cannot commit for now; the warnings say why."),
+        ({"members": members(ann=0.6, bob=-0.4), "quorum": False, "halted": True}, "bob is off or out of reach."),
+    ],
+)
+def test_the_page_says_who_is_missing_and_what_follows(changes, ending):
+    *_, reach = findings_in(Overview(replace(WELL, **changes), True, True, 0, None))
+    assert reach.detail.endswith(ending)

@@ -27,7 +27,7 @@ def cautions_for(
     device: Device, proofs: Iterable[ProofOfLying], conflicts: Iterable[OpenConflict]
 ) -> Iterator[Caution]:
     if device.parts.dismissal.is_unannounced:
-        message = "This device is no longer a member, and the others may need the version that says so from it."
+        message = "This device has left the volume, but the other devices may not know that yet."
         yield Caution("unannounced_departure", message, "Keep it running until it reaches one, or carry one a bundle.")
         return
     if (motion := device.parts.dismissal.motion) is not None:
@@ -37,22 +37,21 @@ def cautions_for(
         return
     if alleging := device.parts.dismissal.alleged_by - device.parts.peers.routes.keys():
         names = ", ".join(sorted(map(device.parts.ledger.roster.name_of, alleging)))
-        message = f"According to {names}, this device was revoked, by an order that it cannot check."
+        message = f"According to {names}, this device was revoked. It cannot check that."
         yield Caution("said_to_be_revoked", message, "If so, copy out your work, and join anew.")
     yield from _of_releases(device)
     yield from _of_history(device)
     for proof in proofs:
         yield Caution(
             "lie",
-            f"{proof.device} {proof.lie}, in the election of version {proof.version}. Its signed statements are in "
-            "`status --json`.",
+            f"{proof.device} broke the rules in the vote on version {proof.version}. `status --json` has the proof.",
             f"Unless it was restored from an old disk image, run `oceanfs-ctl revoke {proof.device}`.",
         )
     for each in (each for each in conflicts if each.is_incomplete):
         yield Caution(
             "incomplete_file",
             f"{shown(each.copy_path or each.path)} is incomplete: {each.device} changed a file that it did not hold, "
-            "and the rest was collected while it was away. The gaps read as zeros.",
+            "and the others dropped the rest of it meanwhile. The gaps read as zeros.",
             "Rename or delete it.",
         )
     yield from _of_ignored(device)
@@ -78,7 +77,7 @@ def _of_history(device: Device) -> Iterator[Caution]:
     branches, roster, workspace = device.parts.branches, device.parts.ledger.roster, device.workspace
     if (fork := branches.fork) is not None:
         both = sorted(map(roster.name_of, fork.one.certificate.signers & fork.other.certificate.signers))
-        cause = f"{', '.join(both)} ratified both" if both else "it was recovered twice, or weight was used twice"
+        cause = f"{', '.join(both)} voted for both" if both else "it was recovered twice, or a vote counted twice"
         yield Caution(
             "fork",
             f"Commits are halted: the volume has two versions {fork.one.versions[0].body.number} ({cause}). Each "
@@ -110,7 +109,7 @@ def _of_history(device: Device) -> Iterator[Caution]:
         message = "This device's last changes never committed, since it had stopped being a writer."
         yield Caution("refused_work", message, f"Copy them out of `.snapshots/{when}`.")
     if workspace is not None and workspace.keyring.is_behind:
-        message = "A key epoch has begun that this device cannot open."
+        message = "The volume's key has changed, and this device cannot read the new one."
         yield Caution("locked_out", message, "Have an admin revoke it, and join anew.")
     if workspace is not None:
         yield from _of_merges(workspace, roster)
@@ -177,8 +176,8 @@ def _of_standing(device: Device) -> Iterator[Caution]:
         message = f"Restored or cloned, and not voting yet: {', '.join(others)}."
         yield Caution("others_abstaining", message, "`oceanfs-ctl status` there says what it waits for.")
     if (proxy := device.weight_keeper.proxy) is not None and device.member.lent:
-        message = f"This device's weight is with {roster.name_of(proxy)}."
-        yield Caution("proxy", message, "`oceanfs-ctl unproxy` takes it back.")
+        message = f"{roster.name_of(proxy)} votes for this device."
+        yield Caution("proxy", message, "`oceanfs-ctl unproxy` takes the vote back.")
 
 
 def _of_roster(roster: Roster, motions: list[Signed[Motion]]) -> Iterator[Caution]:
@@ -186,8 +185,8 @@ def _of_roster(roster: Roster, motions: list[Signed[Motion]]) -> Iterator[Cautio
     for aim in aims:
         if isinstance(aim, Revocation):
             name = roster.name_of(aim.device)
-            message = f"{name} can still read what is new: its revocation is waiting for a quorum."
-            yield Caution("revocation_waiting", message, "Bring enough voters into reach.")
+            message = f"{name} can still read what is new: revoking it has not committed yet."
+            yield Caution("revocation_waiting", message, "Connect more of the devices that vote.")
     keyholders = [member.name for member in roster.members if member.role.holds_key]
     admins = [member.name for member in roster.members if member.role is Role.ADMIN]
     holders = [member.name for member in roster.members if not member.lazy]
@@ -202,11 +201,11 @@ def _of_roster(roster: Roster, motions: list[Signed[Motion]]) -> Iterator[Cautio
         message = f"Only {admins[0]} is an admin: if it is lost, no device can be added."
         yield Caution("only_admin", message, "Invite one with --role admin.")
     if has_company and not is_exported and not any(isinstance(aim, KeyExport) for aim in aims):
-        message = "With no recovery key, losing a majority would be final."
+        message = "There is no recovery key, so losing too many devices would stop commits for good."
         yield Caution("no_recovery_key", message, "Run `oceanfs-ctl key export FILE` on an admin.")
-    enough = "four equal voters" if roster.byzantine else "three voters"
+    enough = "four" if roster.byzantine else "three"
     for voter in roster.voters:
         if has_company and not roster.is_quorum(ALL_UNITS - voter.units):
-            also = ", and its lies are not survived" * (roster.byzantine)
-            message = f"Nothing commits while {voter.name} is off{also}."
-            yield Caution("indispensable_voter", message, f"With {enough}, any one may be.")
+            also = "; and the volume is not safe if it lies" * (roster.byzantine)
+            message = f"Whenever {voter.name} is off, nothing commits{also}."
+            yield Caution("indispensable_voter", message, f"With {enough} equal voters, any one can be off.")

@@ -18,7 +18,6 @@ export function devices(status) {
 
 function weights(status) {
   const voters = status.members.filter((each) => each.weight > 0).sort((a, b) => b.connected - a.connected);
-  const present = voters.reduce((sum, each) => sum + each.weight * each.connected, 0);
   const parts = voters.map((each) => {
     const part = h(
       `span.${each.connected ? "here" : "away"}`,
@@ -32,7 +31,7 @@ function weights(status) {
     h(
       "p.muted",
       {},
-      `${percent(present)} of the weight is connected. A commit takes more than ${status.byzantine ? "two thirds" : "half"}.`,
+      `Changes commit while the connected devices have more than ${status.byzantine ? "two thirds" : "half"} of the vote.`,
     ),
     h(`div.weights.${status.byzantine ? "two-thirds" : "half"}`, { "aria-hidden": "true" }, parts),
   ];
@@ -172,7 +171,7 @@ function table(status) {
         h(
           "tr",
           {},
-          ["Device", "Role", "Weight", "Link", "Parent", "Holds"].map((each) => h("th", {}, each)),
+          ["Device", "Role", "Vote", "Link", "Parent", "Holds"].map((each) => h("th", {}, each)),
         ),
       ),
       h("tbody", {}, status.members.map(row)),

@@ -1,0 +1,48 @@
+"""Says in a user's words which devices are missing, and whether changes can commit without them."""
+
+from oceanfs.api.status_results import MemberStatus, Status
+
+MAX_NAMED = 5
+
+
+def describe_reach(status: Status) -> list[str]:
+    """Returns whole sentences, and none if every device is connected and changes commit."""
+    away = [member for member in status.members if not member.connected]
+    if status.offline:
+        sentences = ["This device is offline; `oceanfs-ctl online` reconnects it."]
+    else:
+        sentences = [f"{_names(away)} {'is' if len(away) == 1 else 'are'} off or out of reach."] if away else []
+    if not status.member or status.halted:  # a warning says why nothing commits
+        return sentences
+    writes = status.role in ("admin", "writer")
+    if not status.quorum:
+        effect = "Your changes are saved here, but cannot commit" if writes else "No new version can be confirmed here"
+        sentences.append(f"{effect} {_until(status, away)}.")
+    elif away:
+        deciding = [each.name for each in status.members if each.connected and _decides_alone(each, status)]
+        who = "this device" if status.device in deciding else "".join(deciding)
+        cause = f"{who} has the deciding vote" if deciding else "enough devices are connected to vote"
+        sentences.append(f"{'Your changes' if writes else 'Changes'} still commit, because {cause}.")
+    return sentences
+
+
+def _until(status: Status, away: list[MemberStatus]) -> str:
+    voters = [member for member in away if member.weight]
+    if not voters:
+        return "for now; the warnings say why"
+    if status.offline:
+        return "until it is online"
+    if deciding := [member.name for member in voters if _decides_alone(member, status)]:
+        return f"until {deciding[0]} is back, because it has the deciding vote"
+    return f"until {voters[0].name} is back" if len(voters) == 1 else "until more of the devices that vote are back"
+
+
+def _decides_alone(member: MemberStatus, status: Status) -> bool:
+    return member.weight > (2 / 3 if status.byzantine else 1 / 2)
+
+
+def _names(members: list[MemberStatus]) -> str:
+    names = [member.name for member in members[:MAX_NAMED]]
+    if len(members) > MAX_NAMED:
+        names.append(f"{len(members) - MAX_NAMED:,} more")
+    return names[0] if len(names) == 1 else f"{', '.join(names[:-1])} and {names[-1]}"
