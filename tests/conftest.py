@@ -6,6 +6,7 @@ pair           two mounted voters that tests share, and a new directory as each 
 """
 
 import os
+import signal
 from collections.abc import Iterator
 from contextlib import closing
 from itertools import count
@@ -21,6 +22,9 @@ _folder_names = (f"test-{number}" for number in count())
 
 
 def pytest_configure(config: pytest.Config) -> None:
+    # A script that starts a job in the background has it ignore these two, and so would every program under test.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
+    signal.signal(signal.SIGQUIT, signal.SIG_DFL)
     if hasattr(config, "workerinput"):
         enter_private_namespaces()
 

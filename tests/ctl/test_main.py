@@ -29,7 +29,6 @@ class Named:
     def __set_name__(self, *_):
         signal.raise_signal(signal.SIGINT)
 
-signal.signal(signal.SIGINT, signal.default_int_handler)
 sys.meta_path.insert(0, Finder())
 from oceanfs.ctl.main import main
 main()
