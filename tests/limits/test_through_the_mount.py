@@ -1,6 +1,6 @@
 """At each limit an operation works. One past it, it gets its errno, and neither the tree nor the history moves.
 
-The numbers are written out, as in docs/internals/scale.md, so that changing a limit fails here.
+The numbers are written out, as in docs/posix.md, so that changing a limit fails here.
 """
 
 import errno

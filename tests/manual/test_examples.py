@@ -7,6 +7,7 @@ from tests.manual.machines import NAMES, machines
 
 DOCS = Path(__file__).parents[2] / "docs"
 PAGES = ("walkthrough.md", "everyday.md", "lost-device.md")
+JARGON = re.compile("weight|quorum|epoch|generation", re.IGNORECASE)
 
 
 def steps_in(page):
@@ -34,8 +35,13 @@ def test_the_sessions_in_the_manual_work_as_written(tmp_path, fuse, namespaces):
                 if shown:
                     assert re.fullmatch(pattern_for(shown), output), f"{page}: {name}$ {command}\n{output}"
                     compared += 1
+                assert page != "walkthrough.md" or not JARGON.search(output), f"{name}$ {command}\n{output}"
                 assert not re.search("ERROR|Traceback", log := made[name].log()), log
     assert compared >= 15
+
+
+def test_the_readme_and_the_walk_through_need_none_of_the_protocols_words():
+    assert JARGON.findall((DOCS.parent / "README.md").read_text() + (DOCS / "walkthrough.md").read_text()) == []
 
 
 def test_every_link_in_the_manual_leads_somewhere():
