@@ -15,7 +15,7 @@ from benchmarks.plots import figure
 from benchmarks.tables import heading, row
 from oceanfs.location.policy import availability_of
 from testkit.simulation.dht import trials
-from testkit.simulation.dht.trials import COPIES, Tally
+from testkit.simulation.dht.trials import COPIES, SuccessRate
 
 SHARES = 0.1, 0.2, 0.3, 0.5, 0.7
 TUNINGS = {"without refresh": trials.UNREPAIRED, "with refresh": trials.REPAIRED}
@@ -61,7 +61,7 @@ def hops(peers: int, lookups: int, seed: int, path: Path) -> None:
     print("Hops:", ", ".join(f"{mean:.2f} with {size}" for size, mean in zip(sizes, means, strict=True)))
 
 
-def is_met(tally: Tally) -> bool:
+def is_met(tally: SuccessRate) -> bool:
     low, high = tally.interval()
     print(f"Any copy at 50% online: {tally.hits:,} of {tally.reads:,}; 95% interval {low:.3%} to {high:.3%}.")
     return tally.share >= TARGET

@@ -1,4 +1,4 @@
-"""One look for the figures in docs/figures. The same data gives the same bytes, so a rerun changes only what moved."""
+"""One look for the figures of the docs. The same data gives the same bytes, so a rerun changes only what moved."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager

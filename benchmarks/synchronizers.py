@@ -13,6 +13,8 @@ UNISON_SKIPPED = 1
 
 
 class Rsync:
+    """Synchronizes a local tree with a remote one through an rsync daemon."""
+
     name = "rsync -a"
 
     def __init__(self, local: Path, place: Path) -> None:
@@ -38,6 +40,8 @@ class Rsync:
 
 
 class Unison:
+    """Synchronizes a local tree with a remote one through a Unison server."""
+
     name = "Unison"
 
     def __init__(self, local: Path, place: Path) -> None:

@@ -74,7 +74,10 @@ def sentence_of(result: Result) -> str:
 
 
 class Device:
-    """`ctl` is the real command. The other methods take the same steps without its start-up time."""
+    """One real device: a state directory, its daemon and its mount.
+
+    `ctl` is the real command. The other methods take the same steps without its start-up time.
+    """
 
     def __init__(self, home: Path, name: str) -> None:
         self.name, self.home = name, home
@@ -273,6 +276,8 @@ def apart(*devices: Device) -> Iterator[None]:
 
 @dataclass(frozen=True)
 class Pair:
+    """Two mounted devices, and one directory as each of them shows it."""
+
     ann: Device
     bob: Device
     here: Path

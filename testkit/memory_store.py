@@ -11,6 +11,8 @@ SECRET = VolumeSecret(b"s" * 32)
 
 
 class MemoryStore:
+    """Stands in for the block store, and keeps blocks and records in dictionaries."""
+
     has_gaps = False
     rebuilds = 0
 

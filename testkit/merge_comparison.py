@@ -16,6 +16,8 @@ _CODE = [b"", b"", b"}", b"}", b"{", b"    return 0;", b"    i++;", b"    }", b"
 
 
 class Case(NamedTuple):
+    """The three versions of one file to merge."""
+
     label: str
     name: bytes
     base: bytes
@@ -23,20 +25,22 @@ class Case(NamedTuple):
     theirs: bytes
 
 
-class Tally(NamedTuple):
+class Comparison(NamedTuple):
+    """How the two merges fared on a set of cases."""
+
     outcomes: Counter[str]
     """Cases by who merged them: both, only git, only OceanFS or neither."""
     differing: list[Case]
 
 
-def compare(cases: Iterable[Case], scratch: Path) -> Tally:
-    tally = Tally(Counter(), [])
+def compare(cases: Iterable[Case], scratch: Path) -> Comparison:
+    comparison = Comparison(Counter(), [])
     for case in cases:
         ours, gits = merge_text(*case[1:]), merged_by_git(case, scratch)
-        tally.outcomes[_OUTCOMES[ours is not None, gits is not None]] += 1
+        comparison.outcomes[_OUTCOMES[ours is not None, gits is not None]] += 1
         if ours is not None and gits is not None and ours.data != gits:
-            tally.differing.append(case)
-    return tally
+            comparison.differing.append(case)
+    return comparison
 
 
 def merged_by_git(case: Case, scratch: Path) -> bytes | None:

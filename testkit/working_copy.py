@@ -18,6 +18,8 @@ from testkit.memory_store import forest_on
 
 @dataclass(eq=False)
 class Handle:
+    """An open file."""
+
     ino: Ino
     access: Access
 
@@ -32,7 +34,9 @@ def empty_tree(forest):
     return records.draft.tree()
 
 
-class Disk:
+class WorkingCopyDriver:
+    """Makes the calls of a filesystem, by path, on a working copy that is not mounted."""
+
     def __init__(self, store, name="here", first_number=1 << 40):
         self.store, self.name, self.forest = store, name, forest_on(store)
         self.working = WorkingCopy(empty_tree(self.forest), name, InodeNumbers(first_number), lambda: None)

@@ -1,4 +1,4 @@
-"""The measurements. Each gives rows of a table."""
+"""The commit benchmark's three cases: one writer, a voter that fails, and eight writers."""
 
 import os
 import random
@@ -19,7 +19,7 @@ AFTERMATH_S = 0.4
 WRITERS, SLICES = 8, 5
 
 
-def measure(fleet: Fleet, commits: int, failures: int, crowd_s: float) -> Iterator[Measurement]:
+def measure(fleet: Fleet, commits: int, failures: int, duration_s: float) -> Iterator[Measurement]:
     """`commits` and `failures` are for each voter."""
     voters = [Writer(device) for device in fleet.mounted("ann", "bob", "cat")]
     settle(*fleet.devices)
@@ -31,7 +31,7 @@ def measure(fleet: Fleet, commits: int, failures: int, crowd_s: float) -> Iterat
     frozen = [ms for victim in voters for ms in _failure(voters, victim, _freeze)]
     yield Measurement("Three write, one freezes with its connections open, 3 times", _spread(frozen))
     joined = [fleet.invited(voters[0].device, f"writer{n}").mount() for n in range(len(voters), WRITERS)]
-    yield from _crowd([*voters, *map(Writer, joined)], crowd_s)
+    yield from _all_write([*voters, *map(Writer, joined)], duration_s)
 
 
 def _alone(voters: Sequence[Writer], commits: int) -> Iterator[Measurement]:
@@ -74,7 +74,7 @@ def _freeze(device: Device) -> None:
         os.kill(pid, signal.SIGCONT)
 
 
-def _crowd(writers: Sequence[Writer], duration_s: float) -> Iterator[Measurement]:
+def _all_write(writers: Sequence[Writer], duration_s: float) -> Iterator[Measurement]:
     devices = [writer.device for writer in writers]
     settle(*devices)
     begun_s = time.perf_counter()

@@ -15,6 +15,8 @@ CONTENT = b"x" * 100
 
 @dataclass(frozen=True, slots=True)
 class Sample:
+    """When one write began, was published, and committed."""
+
     begun_s: float
     """Before the file is opened. Nothing can have been published yet, even by the daemon's own timer."""
     asked_s: float
@@ -28,6 +30,8 @@ class Sample:
 
 
 class Writer:
+    """A client of one device that writes small files and records the time of each commit."""
+
     def __init__(self, device: Device) -> None:
         self.device, self.samples = device, list[Sample]()
         self.is_doomed = False

@@ -25,6 +25,8 @@ _PRIMARY = 0
 
 @dataclass(frozen=True)
 class Intervals:
+    """How many intervals pass until the first server, and the last, has the outcome."""
+
     first: float
     last: float
 

@@ -25,7 +25,9 @@ PATIENCE_S = 600
 
 
 @dataclass(frozen=True, slots=True)
-class Place:
+class FileOffset:
+    """A file of the volume, and an offset in it."""
+
     path: Path
     offset: int = 0
 
@@ -58,7 +60,7 @@ class Case(ABC):
         """Reads everything, and fails unless it is what `fill` wrote."""
 
     @abstractmethod
-    def some_place(self, random: Random) -> Place: ...
+    def some_place(self, random: Random) -> FileOffset: ...
 
     def extra_operations(self, random: Random) -> None:  # noqa: B027
         """Times one of each operation that only this case has."""
@@ -80,7 +82,7 @@ class Case(ABC):
 
 
 class ManyFiles(Case):
-    """A hundred files to a directory, each too long to be kept in its inode."""
+    """A volume of many files, a hundred to a directory, each too long to be kept in its inode."""
 
     limit, unit, step = 1_000_000, "files", 100
     BATCH_FILES, FILE_BYTES = 10_000, 200
@@ -103,8 +105,8 @@ class ManyFiles(Case):
         for number in range(0, self.size, 997):
             assert self._path(number).read_bytes() == noise(number, self.FILE_BYTES)
 
-    def some_place(self, random: Random) -> Place:
-        return Place(self._path(random.randrange(self.size)))
+    def some_place(self, random: Random) -> FileOffset:
+        return FileOffset(self._path(random.randrange(self.size)))
 
     def extra_phases(self) -> None:
         """Each on a new daemon, so that one's memory is not counted against the next."""
@@ -141,7 +143,7 @@ class ManyFiles(Case):
 
 
 class WideDirectory(Case):
-    """Empty files, made in no order of name."""
+    """A volume with one directory of many empty files, made in no order of name."""
 
     limit, unit = 100_000, "entries in one directory"
     has_content = False
@@ -157,8 +159,8 @@ class WideDirectory(Case):
     def walk(self) -> None:
         self._check_file_count("find, with stat", self.top)
 
-    def some_place(self, random: Random) -> Place:
-        return Place(self._path(random.randrange(self.size)))
+    def some_place(self, random: Random) -> FileOffset:
+        return FileOffset(self._path(random.randrange(self.size)))
 
     def extra_phases(self) -> None:
         """Renames the directory while a second device, which holds all of it, has it mounted."""
@@ -197,6 +199,8 @@ class WideDirectory(Case):
 
 
 class LargeFile(Case):
+    """A volume with one large file."""
+
     limit, unit, step = 10 << 30, "bytes in one file", MIB
 
     def fill(self) -> None:
@@ -214,12 +218,12 @@ class LargeFile(Case):
                 assert file.read(MIB) == noise(offset, MIB), f"the file differs after byte {offset}"
             assert not file.read(1)
 
-    def some_place(self, random: Random) -> Place:
-        return Place(self.top / "file", random.randrange(0, self.size, PAGE_BYTES))
+    def some_place(self, random: Random) -> FileOffset:
+        return FileOffset(self.top / "file", random.randrange(0, self.size, PAGE_BYTES))
 
 
 class SparseFile(Case):
-    """One page of data in every 64 MiB."""
+    """A volume with one file that has a page of data in every 64 MiB."""
 
     limit, unit, step = 1 << 40, "bytes in one sparse file", 64 * MIB
 
@@ -242,11 +246,13 @@ class SparseFile(Case):
             status = os.fstat(file.fileno())
         assert (status.st_size, status.st_blocks * 512) == (self.size, self.size // self.step * PAGE_BYTES)
 
-    def some_place(self, random: Random) -> Place:
-        return Place(self.top / "file", random.randrange(0, self.size, self.step))
+    def some_place(self, random: Random) -> FileOffset:
+        return FileOffset(self.top / "file", random.randrange(0, self.size, self.step))
 
 
 class ManyVersions(Case):
+    """A volume with a long history."""
+
     limit, unit = 100_000, "versions"
     NAMES = tuple(f"file-{number}.txt" for number in range(100))
     MAX_LOGGED = 10_000
@@ -263,8 +269,8 @@ class ManyVersions(Case):
             numbers = [entry.version for entry in islice(self.device.client.log(), self.MAX_LOGGED)]
         assert numbers == list(range(self.size, -1, -1))[: self.MAX_LOGGED]
 
-    def some_place(self, random: Random) -> Place:
-        return Place(self.top / random.choice(self.NAMES))
+    def some_place(self, random: Random) -> FileOffset:
+        return FileOffset(self.top / random.choice(self.NAMES))
 
     def extra_operations(self, random: Random) -> None:
         past, number = self.device.root / ".snapshots", random.randint(1, self.size)

@@ -1,4 +1,4 @@
-"""Time and memory, as seen from outside the daemon."""
+"""Measures a daemon's time and memory from outside it."""
 
 import re
 import sys
@@ -20,6 +20,8 @@ SETTLING_S = 0.001
 
 @dataclass(frozen=True, slots=True)
 class Timing:
+    """The wall time and the CPU time of one operation."""
+
     wall_s: float
     cpu_s: float
     """The daemon's, in all its threads. Other load on the machine moves it far less than the wall time."""
@@ -43,6 +45,8 @@ def anonymous_bytes(pid: int) -> int:
 
 
 class Meter:
+    """Times operations on one device, and samples its daemon's memory."""
+
     def __init__(self, device: Device) -> None:
         self._device, self._pid = device, 0
         self.readings = Readings()

@@ -25,6 +25,8 @@ PROBES_PER_SAVE = 20
 
 @dataclass(frozen=True, slots=True)
 class Cost:
+    """The bytes that an action sent over loopback, and the time that it took."""
+
     wire_bytes: int
     wall_s: float
 

@@ -32,6 +32,8 @@ def _save_shared_file(root: Path, side: int, number: int) -> None:
 
 @dataclass(frozen=True, slots=True)
 class Work:
+    """A series of saves that each side makes while the two are apart."""
+
     name: str
     save: Callable[[Path, int, int], None]
     saves: int

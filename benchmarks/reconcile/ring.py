@@ -20,6 +20,8 @@ IDLE_S = 2 * PROBE_AFTER_S
 
 @dataclass(frozen=True, slots=True)
 class Sent:
+    """The bytes that the mean device and the busiest device sent."""
+
     mean_bytes: float
     busiest_bytes: int
 

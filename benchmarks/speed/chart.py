@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from benchmarks.plots import figure
-from benchmarks.speed.contest import FLOOR_TARGET, TITLE
+from benchmarks.speed.comparison import FLOOR_TARGET, TITLE
 from benchmarks.speed.report import FLOOR, GLUSTERFS, MOOSEFS, OCEANFS, Record
 
 SIZE_INCHES = 7.5, 3.8

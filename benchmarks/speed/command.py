@@ -17,13 +17,13 @@ from benchmarks.options import (
     scratch_option,
     subset_option,
 )
-from benchmarks.speed import contest, first_sync, idle, lazy, listing, snapshots, visibility
+from benchmarks.speed import comparison, first_sync, idle, lazy, listing, snapshots, visibility
 from benchmarks.speed.report import GLUSTERFS, MOOSEFS, Record
 
 PART_TIMEOUT_S = 600
 """For each round, at full scale."""
 PARTS = {
-    "workloads": contest.measure,
+    "workloads": comparison.measure,
     "visibility": visibility.measure,
     "sync-large": first_sync.measure_large,
     "sync-small": first_sync.measure_small,
@@ -31,7 +31,7 @@ PARTS = {
     "listing": listing.measure,
     "snapshots": snapshots.measure,
     "idle": idle.measure,
-    "strict": contest.measure_strict,
+    "strict": comparison.measure_strict,
 }
 RIVALS = {MOOSEFS: "mfsmaster -v", GLUSTERFS: "glusterfs --version", "rsync": "rsync --version"}
 OUTPUT_FILE = click.Path(dir_okay=False, writable=True, path_type=Path)

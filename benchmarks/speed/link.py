@@ -20,7 +20,10 @@ _CLONE_NEWNET = 0x40000000
 
 
 class Link:
-    """Each connection has the whole rate each way, and room for one round trip's bytes. Its threads never end."""
+    """A TCP proxy that adds delay and limits the rate.
+
+    Each connection has the whole rate each way, and room for one round trip's bytes. Its threads never end.
+    """
 
     def __init__(self, round_trip_s: float, bytes_per_s: float) -> None:
         self._delay_s, self._bytes_per_s = round_trip_s / 2, bytes_per_s

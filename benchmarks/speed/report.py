@@ -13,6 +13,8 @@ DAEMONS_CPU = "Daemons' CPU"
 
 @dataclass(frozen=True, slots=True)
 class Check:
+    """One figure, held against its target."""
+
     target: str
     value: float
     met: bool
@@ -23,6 +25,8 @@ class Check:
 
 @dataclass(slots=True)
 class Row:
+    """The samples of one case, by column. Indexing gives a column's median."""
+
     label: str
     samples: dict[str, list[float]]
     checks: list[Check] = field(default_factory=list)
@@ -40,6 +44,8 @@ class Row:
 
 @dataclass(frozen=True, slots=True)
 class Table:
+    """The rows of one part of the benchmark. It prints as Markdown."""
+
     title: str
     rows: list[Row]
 
@@ -56,6 +62,8 @@ class Table:
 
 @dataclass(frozen=True, slots=True)
 class Record:
+    """All that one run measured. It is what `--json` writes."""
+
     machine: str
     scale: float
     rounds: int

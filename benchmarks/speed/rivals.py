@@ -50,7 +50,7 @@ def moosefs(home: Path) -> list[Path]:
 
 def floor(home: Path) -> Path:
     (root := home / "floor").mkdir()
-    os.posix_spawn(sys.executable, [sys.executable, "-P", "-m", "benchmarks.speed.floor", root], os.environ)
+    os.posix_spawn(sys.executable, [sys.executable, "-P", "-m", "benchmarks.speed.bare_filesystem", root], os.environ)
     wait_for(root.is_mount, "the bare filesystem to mount")
     return root
 

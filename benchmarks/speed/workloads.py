@@ -23,6 +23,8 @@ SALTED_BYTES = 8 << 10
 
 @dataclass(frozen=True, slots=True)
 class Step:
+    """One timed workload."""
+
     label: str
     run: Callable[[Path], None]
     writes: bool = False
@@ -30,6 +32,8 @@ class Step:
 
 
 class Workloads:
+    """The workloads in order, with the data that they write and expect to read."""
+
     def __init__(self, bench: Bench) -> None:
         self._large_mib, self._reads = bench.scaled(LARGE_MIB), bench.scaled(RANDOM_READS)
         self._transactions = bench.scaled(TRANSACTIONS)

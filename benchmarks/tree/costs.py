@@ -10,13 +10,15 @@ from oceanfs.keys.identity import signature_is_valid
 from oceanfs.net.messages import encode_message
 from oceanfs.voting.certificate import Certificate
 from oceanfs.voting.shortcuts import abridged
-from testkit.simulation.swarm import Swarm, run_swarm
+from testkit.simulation.cluster import Cluster, run_cluster
 
 CHECKS = 500
 
 
 @dataclass(frozen=True, slots=True)
 class Costs:
+    """The size of one commit's announcement, and the times taken to check its certificate."""
+
     invalidation_bytes: int
     """Less its certificate."""
     certificate_bytes: int
@@ -25,13 +27,13 @@ class Costs:
 
 
 def measure_costs() -> Costs:
-    return run_swarm([Role.READER], 0, _measure)
+    return run_cluster([Role.READER], 0, _measure)
 
 
-async def _measure(swarm: Swarm) -> Costs:
-    await prepare(swarm)
-    tip = (ledger := swarm.voters[0].parts.ledger).tip
-    await write(swarm.voters[0])
+async def _measure(cluster: Cluster) -> Costs:
+    await prepare(cluster)
+    tip = (ledger := cluster.voters[0].parts.ledger).tip
+    await write(cluster.voters[0])
     commit, checks_s = ledger.commit_after(tip.number), []
     encoded = encode(commit.certificate)
     for _ in range(CHECKS):

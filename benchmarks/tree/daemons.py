@@ -20,7 +20,7 @@ PAUSE_S = 0.25
 
 @dataclass(slots=True)
 class Timings:
-    """Times are from the start of the stream."""
+    """What was measured on real daemons. Times are from the start of the stream."""
 
     joins_s: list[float] = field(default_factory=list)
     arrivals: list[tuple[float, float]] = field(default_factory=list)

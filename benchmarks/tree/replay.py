@@ -1,4 +1,4 @@
-"""Too many devices to run whole: production Nodes and leases carry the commits that a swarm recorded."""
+"""Replays a cluster's recorded commits through production tree nodes and leases, on too many devices to run whole."""
 
 import math
 from collections import Counter
@@ -12,19 +12,21 @@ from oceanfs.net.messages import decode_message, encode_message
 from oceanfs.overlay.tree_driver import apart_s
 from testkit.simulation.geography import ARRIVAL_S, BETWEEN_SITES_S, VOTERS, scatter
 from testkit.simulation.machines import kind_of
-from testkit.simulation.readings import LONE_DEATHS, Arrival, Hanging, Healing, Orphanings, Run
-from testkit.simulation.tree.cast import Honest
-from testkit.simulation.tree.grove import Grove, Member
+from testkit.simulation.tree.members import HonestMember
+from testkit.simulation.tree.overlay import Member, Overlay
 from testkit.simulation.tree.referee import Referee
+from testkit.simulation.tree_results import LONE_DEATHS, Arrival, OrphanTimer, Reattachment, Run, TreePosition
 
 FLOOD_S, FLOOD_STEP_S = 0.5, 0.25
 SETTLE_S = 20
 
 
-class Replay(Grove):
+class Replay(Overlay):
+    """A tree of many simulated members, placed at sites, that carries recorded commits."""
+
     def __init__(self, others: int, seed: int) -> None:
         super().__init__()
-        self._random, self._referee, self._orphanings = Random(seed), Referee(self), Orphanings()
+        self._random, self._referee, self._orphan_timer = Random(seed), Referee(self), OrphanTimer()
         self._places = {DeviceId(self._random.randbytes(32)): each for each in scatter(VOTERS + others, self._random)}
         self._addresses = {id: Address(place.host, 0) for id, place in self._places.items()}
         self.run, self.committed_s = Run(0, Counter(), [], []), [0.0]
@@ -43,8 +45,8 @@ class Replay(Grove):
     def flooded_at_s(self) -> float:
         return FLOOD_S + FLOOD_STEP_S * math.ceil(self.clock.now_s / FLOOD_STEP_S)
 
-    def hanging(self, member: Member) -> Hanging:
-        return Hanging.of([self._places[each] for each in (*member.node.path, member.id)])
+    def position(self, member: Member) -> TreePosition:
+        return TreePosition.of([self._places[each] for each in (*member.node.path, member.id)])
 
     def play(self, recorded: Run) -> Run:
         """The first voter has each commit when it was recorded, and the others a link later."""
@@ -63,37 +65,39 @@ class Replay(Grove):
         self.run.tree = self._tree()
         return self.run
 
-    def kill(self) -> Healing:
-        self._orphanings.take()
+    def kill(self) -> Reattachment:
+        self._orphan_timer.take()
         for _ in range(LONE_DEATHS):
             max(self._others(), key=lambda member: len(member.node.children)).stop()
             self.clock.run_for(SETTLE_S)
-        lone_s, others = self._orphanings.take(), self._others()
+        lone_s, others = self._orphan_timer.take(), self._others()
         for member in self._random.sample(others, len(others) // 3):
             member.stop()
         self.clock.run_for(SETTLE_S)
-        return Healing(lone_s, self._orphanings.take(), self._tree())
+        return Reattachment(lone_s, self._orphan_timer.take(), self._tree())
 
     def _others(self) -> list[Member]:
         return list(self.members.values())[VOTERS:]
 
-    def _tree(self) -> list[Hanging]:
+    def _tree(self) -> list[TreePosition]:
         assert all(member.node.is_rooted for member in self.members.values())
-        return list(map(self.hanging, self._others()))
+        return list(map(self.position, self._others()))
 
     def _watch(self, member: Member) -> None:
         self._referee.check(member)
-        self._orphanings.note(member.id, member.node, self.clock.now_s)
+        self._orphan_timer.note(member.id, member.node, self.clock.now_s)
 
 
-class _Relay(Honest):
-    grove: Replay
+class _Relay(HonestMember):
+    """A member that records when each commit reaches it."""
+
+    overlay: Replay
 
     def send(self, outbox: Outbox) -> None:
         super().send([(device, decode_message(encode_message(message))) for device, message in outbox])
 
     def commit(self, version: int, size_bytes: int) -> None:
         for each in () if self.node.is_voter else range(self.version + 1, version + 1):
-            delay_s = self.clock.now_s - self.grove.committed_s[each]
-            self.grove.run.arrivals.append(Arrival(self.grove.hanging(self), delay_s))
+            delay_s = self.clock.now_s - self.overlay.committed_s[each]
+            self.overlay.run.arrivals.append(Arrival(self.overlay.position(self), delay_s))
         super().commit(version, size_bytes)

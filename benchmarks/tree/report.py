@@ -17,8 +17,8 @@ from benchmarks.tree.daemons import time_daemons
 from benchmarks.tree.replay import Replay
 from oceanfs.history.roster import Role
 from testkit.devices import Fleet
-from testkit.simulation.readings import Hanging, Healing, Run
-from testkit.simulation.swarm import Swarm, run_swarm
+from testkit.simulation.cluster import Cluster, run_cluster
+from testkit.simulation.tree_results import Reattachment, Run, TreePosition
 
 FEW, BYTES_RATIO, ORPHAN_S = 10, 1.5, 2
 JOIN_S, LOOPBACK_S, INVALIDATION_BYTES, CHECK_S = 0.05, 0.05, 400, 0.001
@@ -28,39 +28,42 @@ _GROUPS = {"Pushed": "blocks", "Blocks": "blocks", "Linked": "seats and links"}
 
 
 def streaming(readers: int, crowd: int, duration_s: float, seed: int, figures: Path) -> Iterator[Measurement]:
-    async def experiment(swarm: Swarm) -> tuple[Run, Healing]:
-        await workloads.prepare(swarm)
-        return await workloads.stream(swarm, duration_s), await workloads.kill(swarm)
+    async def experiment(cluster: Cluster) -> tuple[Run, Reattachment]:
+        await workloads.prepare(cluster)
+        return await workloads.stream(cluster, duration_s), await workloads.kill(cluster)
 
-    runs, healings = dict[int, Run](), dict[int, Healing]()
+    runs, reattachments = dict[int, Run](), dict[int, Reattachment]()
     for count in (FEW, readers):
-        runs[count], healings[count] = run_swarm([Role.READER] * count, seed, experiment)
+        runs[count], reattachments[count] = run_cluster([Role.READER] * count, seed, experiment)
         what, run = f"Streaming, {count} readers", runs[count]
         yield Measurement(f"{what}: the voters send", f"{run.voters_bytes.total():,} bytes for {run.commits} commits")
-        yield from (*_spreading(what, run), *_healing(what, healings[count]))
+        yield from (*_spreading(what, run), *_reattachment(what, reattachments[count]))
     ratio = _per_commit(runs[readers]).total() / _per_commit(runs[FEW]).total()
     what = f"The voters' bytes a commit, {readers} readers over {FEW}"
     yield Measurement(what, f"{ratio:.2f}", f"at most {BYTES_RATIO}", ratio <= BYTES_RATIO)
     replay, what = Replay(crowd, seed), f"Streaming, replayed to {crowd:,}"
-    replayed, healed = replay.play(runs[readers]), replay.kill()
-    yield from (*_spreading(what, replayed), *_healing(what, healed))
+    replayed, reattached = replay.play(runs[readers]), replay.kill()
+    yield from (*_spreading(what, replayed), *_reattachment(what, reattached))
     with figure(figures / "tree-streaming.svg", 3) as (sent, delays, orphans):
         _plot_bytes(sent, runs)
         _plot_delays(delays, {f"{readers} whole devices": runs[readers], f"{crowd:,} replayed": replayed})
-        for label, healing in {f"{readers} whole devices": healings[readers], f"{crowd:,} replayed": healed}.items():
-            _plot_shares(orphans, healing.orphans_s, label)
+        for label, reattachment in {
+            f"{readers} whole devices": reattachments[readers],
+            f"{crowd:,} replayed": reattached,
+        }.items():
+            _plot_shares(orphans, reattachment.orphans_s, label)
         orphans.axvline(ORPHAN_S, color="#555555", linestyle=":", marker="", label="target")
         orphans.set(title="A third die at once", xlabel="from noticing to a new place, s", ylabel="% of orphans")
         orphans.set_xlim(left=0)
 
 
 def collaboration(devices: int, crowd: int, duration_s: float, seed: int, figures: Path) -> Iterator[Measurement]:
-    async def experiment(swarm: Swarm) -> dict[tuple[bool, float], Run]:
-        await workloads.prepare(swarm)
-        work = partial(workloads.collaborate, swarm, duration_s)
+    async def experiment(cluster: Cluster) -> dict[tuple[bool, float], Run]:
+        await workloads.prepare(cluster)
+        work = partial(workloads.collaborate, cluster, duration_s)
         return {(pushes, each): await work(each, pushes=pushes) for pushes in (True, False) for each in WRITE_SHARES}
 
-    runs = run_swarm([Role.READER if n % CLIENT_EVERY else Role.WRITER for n in range(devices)], seed, experiment)
+    runs = run_cluster([Role.READER if n % CLIENT_EVERY else Role.WRITER for n in range(devices)], seed, experiment)
     for (pushes, share), run in runs.items():
         what = f"Collaboration of {devices}, {share:.0%} writes, {_mode(pushes)}"
         at_once = sum(not each for each in run.reads_s)
@@ -114,22 +117,22 @@ def costs() -> Iterator[Measurement]:
 
 def _spreading(what: str, run: Run) -> Iterator[Measurement]:
     yield Measurement(f"{what}: the tree", _shape(run.tree))
-    excesses_s = [each.delay_s - each.hanging.allowed_s for each in run.arrivals]
+    excesses_s = [each.delay_s - each.position.allowed_s for each in run.arrivals]
     late = [each for each in excesses_s if each > 1e-6]
     lateness = f"; {len(late)} late, by up to {1000 * max(late):.0f} ms" if late else ""
     measured = _spread([each.delay_s for each in run.arrivals]) + lateness
     yield Measurement(f"{what}: commit to reader", measured, "(depth + 1) links and 50 ms" * bool(excesses_s), not late)
 
 
-def _healing(what: str, healing: Healing) -> Iterator[Measurement]:
-    for cause, times_s in ("one parent dies", healing.lone_s), ("a third die", healing.orphans_s):
+def _reattachment(what: str, reattachment: Reattachment) -> Iterator[Measurement]:
+    for cause, times_s in ("one parent dies", reattachment.lone_s), ("a third die", reattachment.orphans_s):
         late = sum(each > ORPHAN_S for each in times_s)
         target = "all within 2 s" * bool(times_s)
         yield Measurement(f"{what}: orphans, when {cause}", f"{_spread(times_s)}; {late} late", target, not late)
-    yield Measurement(f"{what}: the tree after that", _shape(healing.tree))
+    yield Measurement(f"{what}: the tree after that", _shape(reattachment.tree))
 
 
-def _shape(tree: Sequence[Hanging]) -> str:
+def _shape(tree: Sequence[TreePosition]) -> str:
     depths, crossing = [each.depth for each in tree], sum(each.crosses_sites for each in tree)
     return f"depth {mean(depths):.1f}, at most {max(depths)}; {crossing} of {len(tree):,} links cross sites"
 
@@ -168,9 +171,9 @@ def _plot_delays(axes: Axes, runs: dict[str, Run]) -> None:
     for label, run in runs.items():
         slowest_s, allowed_s = defaultdict[int, float](float), defaultdict[int, float](float)
         for each in run.arrivals:
-            depth = each.hanging.depth
+            depth = each.position.depth
             slowest_s[depth] = max(slowest_s[depth], each.delay_s)
-            allowed_s[depth] = max(allowed_s[depth], each.hanging.allowed_s)
+            allowed_s[depth] = max(allowed_s[depth], each.position.allowed_s)
         depths = sorted(slowest_s)
         (line,) = axes.plot(depths, [1000 * slowest_s[depth] for depth in depths], label=label)
         allowed_ms = [1000 * allowed_s[depth] for depth in depths]

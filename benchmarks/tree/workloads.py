@@ -1,4 +1,4 @@
-"""The paper's two workloads, and a mass death, on a swarm."""
+"""The paper's two workloads, and a mass death, on a cluster."""
 
 import math
 import os
@@ -18,16 +18,16 @@ from oceanfs.volume.extents import read_content
 from oceanfs.volume.records import Records
 from oceanfs.volume.transaction import Action, Branch, Edit, Transaction
 from oceanfs.volume.where import Missing, Where
-from testkit.simulation.readings import LONE_DEATHS, Arrival, Healing, Run
-from testkit.simulation.swarm import Swarm, until
+from testkit.simulation.cluster import Cluster, until
+from testkit.simulation.tree_results import LONE_DEATHS, Arrival, Reattachment, Run
 
 PATH, OBJECT_BYTES, WRITE_BYTES = b"object", 16 << 10, 1 << 10
 THINK_S = STALENESS_S = 5
 SETTLE_S = 10
 
 
-async def prepare(swarm: Swarm) -> None:
-    await write(swarm.voters[0], 0, OBJECT_BYTES)
+async def prepare(cluster: Cluster) -> None:
+    await write(cluster.voters[0], 0, OBJECT_BYTES)
     await trio.sleep(SETTLE_S)
 
 
@@ -58,15 +58,15 @@ async def read(device: Device, where: Where | None = None) -> int:
     return version.body.number
 
 
-async def stream(swarm: Swarm, duration_s: float) -> Run:
+async def stream(cluster: Cluster, duration_s: float) -> Run:
     """One voter overwrites parts of the object with no pause."""
-    async with _recording(swarm, duration_s) as (run, end_s):
+    async with _recording(cluster, duration_s) as (run, end_s):
         while trio.current_time() < end_s:
-            await write(swarm.voters[0])
+            await write(cluster.voters[0])
     return run
 
 
-async def collaborate(swarm: Swarm, duration_s: float, write_share: float, *, pushes: bool) -> Run:
+async def collaborate(cluster: Cluster, duration_s: float, write_share: float, *, pushes: bool) -> Run:
     """Each writer that does not vote reads or writes, and thinks. With no `pushes`, every parent is under load."""
 
     async def client(device: Device) -> None:
@@ -79,36 +79,40 @@ async def collaborate(swarm: Swarm, duration_s: float, write_share: float, *, pu
                 run.reads_s.append(trio.current_time() - begun_s)
             await trio.sleep_until(min(trio.current_time() + THINK_S, end_s))
 
-    allowances = [device.parts.tree.allowance for device in swarm.devices]
-    for device in () if pushes else swarm.devices:
-        device.parts.tree.allowance = _Exhausted(math.inf)
-    async with _recording(swarm, duration_s) as (run, end_s), trio.open_nursery() as nursery:
-        for device in swarm.others:
+    allowances = [device.parts.tree.allowance for device in cluster.devices]
+    for device in () if pushes else cluster.devices:
+        device.parts.tree.allowance = _NoAllowance(math.inf)
+    async with _recording(cluster, duration_s) as (run, end_s), trio.open_nursery() as nursery:
+        for device in cluster.others:
             if device.member.role.may_write:
                 nursery.start_soon(client, device)
-    for device, allowance in zip(swarm.devices, allowances, strict=True):
+    for device, allowance in zip(cluster.devices, allowances, strict=True):
         device.parts.tree.allowance = allowance
     return run
 
 
-async def kill(swarm: Swarm) -> Healing:
+async def kill(cluster: Cluster) -> Reattachment:
     """The busiest parents one at a time, and then a third at once, mid-stream. The rest must get the last version."""
-    swarm.orphanings.take()
+    cluster.orphan_timer.take()
     for _ in range(LONE_DEATHS):
-        swarm.kill(max(swarm.others, key=lambda device: len(device.parts.tree.node.children)))
+        cluster.kill(max(cluster.others, key=lambda device: len(device.parts.tree.node.children)))
         await trio.sleep(SETTLE_S / 2)
-    lone_s = swarm.orphanings.take()
+    lone_s = cluster.orphan_timer.take()
     async with trio.open_nursery() as nursery:
-        nursery.start_soon(_stream_for, swarm.voters[0], SETTLE_S / 2)
+        nursery.start_soon(_stream_for, cluster.voters[0], SETTLE_S / 2)
         await trio.sleep(1)
-        for device in random.sample(swarm.others, len(swarm.others) // 3):
-            swarm.kill(device)
-    await swarm.until_attached()
-    await until(lambda: all(each.parts.fill.held == swarm.voters[0].parts.ledger.tip.number for each in swarm.others))
-    return Healing(lone_s, swarm.orphanings.take(), list(map(swarm.hanging, swarm.others)))
+        for device in random.sample(cluster.others, len(cluster.others) // 3):
+            cluster.kill(device)
+    await cluster.until_attached()
+    await until(
+        lambda: all(each.parts.fill.held == cluster.voters[0].parts.ledger.tip.number for each in cluster.others)
+    )
+    return Reattachment(lone_s, cluster.orphan_timer.take(), list(map(cluster.position, cluster.others)))
 
 
-class _Exhausted(Allowance):
+class _NoAllowance(Allowance):
+    """An allowance that is always used up, so that children get invalidations and no blocks."""
+
     def allows(self, lease: object, now_s: float) -> bool:
         return False
 
@@ -120,10 +124,10 @@ async def _stream_for(writer: Device, duration_s: float) -> None:
 
 
 @asynccontextmanager
-async def _recording(swarm: Swarm, duration_s: float) -> AsyncIterator[tuple[Run, float]]:
+async def _recording(cluster: Cluster, duration_s: float) -> AsyncIterator[tuple[Run, float]]:
     """Meanwhile each reader rereads the object whenever it has a new version."""
-    readers = [device for device in swarm.others if not device.member.role.may_write]
-    first, before, begun_s = swarm.voters[0].parts.ledger.tip.number, swarm.voters_bytes(), trio.current_time()
+    readers = [device for device in cluster.others if not device.member.role.may_write]
+    first, before, begun_s = cluster.voters[0].parts.ledger.tip.number, cluster.voters_bytes(), trio.current_time()
     run, committed_s, seen = Run(0, before, [], []), dict[int, float](), dict.fromkeys(readers, first)
 
     async def note_commits(voter: Device) -> None:
@@ -137,7 +141,7 @@ async def _recording(swarm: Swarm, duration_s: float) -> AsyncIterator[tuple[Run
             await device.parts.signal.until(lambda: device.parts.ledger.tip.number > seen[device])
             newest, now_s = await read(device), trio.current_time()
             for number in range(seen[device] + 1, newest + 1):
-                run.arrivals.append(Arrival(swarm.hanging(device), now_s - committed_s.setdefault(number, now_s)))
+                run.arrivals.append(Arrival(cluster.position(device), now_s - committed_s.setdefault(number, now_s)))
             seen[device] = newest
 
     def tap(receiver: DeviceId, frame: bytes) -> None:
@@ -145,15 +149,15 @@ async def _recording(swarm: Swarm, duration_s: float) -> AsyncIterator[tuple[Run
             run.frames.append((trio.current_time() - begun_s, frame))
 
     witness = min(readers, key=lambda device: (len(device.parts.tree.node.children) > 0, device.id))
-    parent = swarm.machines[witness.parts.tree.node.parent]
+    parent = cluster.machines[witness.parts.tree.node.parent]
     async with trio.open_nursery() as nursery:
-        for device in (*swarm.voters, *readers):
+        for device in (*cluster.voters, *readers):
             nursery.start_soon(follow if device in seen else note_commits, device)
         parent.tap = tap
         yield run, begun_s + duration_s
         await trio.sleep(THINK_S)
-        await until(lambda: min(seen.values()) == swarm.voters[0].parts.ledger.tip.number)
+        await until(lambda: min(seen.values()) == cluster.voters[0].parts.ledger.tip.number)
         parent.tap = None
         nursery.cancel_scope.cancel()
-    run.commits, run.voters_bytes = len(committed_s), swarm.voters_bytes() - before
-    run.tree = list(map(swarm.hanging, swarm.others))
+    run.commits, run.voters_bytes = len(committed_s), cluster.voters_bytes() - before
+    run.tree = list(map(cluster.position, cluster.others))

@@ -11,6 +11,8 @@ ELECTION = Path(__file__).with_name("election.pml")
 
 @dataclass(frozen=True)
 class Search:
+    """The result of an exhaustive search of the model."""
+
     states: int
     violated: str | None
     """The assertion that failed, as spin prints it."""

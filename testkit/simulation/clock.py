@@ -9,11 +9,13 @@ MAX_EVENTS = 1_000_000
 
 
 class Runaway(AssertionError):
-    """More happened than any run that makes progress needs."""
+    """A run took more events than any run that makes progress needs."""
 
 
 @dataclass(slots=True)
 class Timer:
+    """An action that is due at some virtual time, and can be cancelled."""
+
     action: Callable[[], None] | None
 
     def cancel(self) -> None:
@@ -21,6 +23,8 @@ class Timer:
 
 
 class Clock:
+    """Runs timers in the order of their virtual times."""
+
     def __init__(self) -> None:
         self.now_s, self.max_events = 0.0, MAX_EVENTS
         self._queue: list[tuple[float, int, Timer]] = []

@@ -12,6 +12,8 @@ ARRIVAL_S = 0.5
 
 @dataclass(frozen=True, slots=True)
 class Place:
+    """The site and the address of one simulated device."""
+
     site: int
     number: int
     access_s: float

@@ -27,6 +27,8 @@ TAG_END = 4 + 3
 
 @dataclass(eq=False)
 class Machine:
+    """The simulated computer under one device: its address, and the bytes that it has sent."""
+
     id: DeviceId
     place: Place
     listener: "Listener | None" = None
@@ -39,23 +41,25 @@ class Machine:
         return Address(self.place.host, DEFAULT_PORT)
 
 
-HERE: ContextVar[Machine] = ContextVar("machine")
+CURRENT_MACHINE: ContextVar[Machine] = ContextVar("machine")
 """Of the running task."""
 
 
 class Listener:
+    """A machine's simulated listening socket."""
+
     def __init__(self, machine: Machine) -> None:
         self._machine, machine.listener = machine, self
-        self.ring, self.callers = trio.open_memory_channel["Wire"](math.inf)
+        self.ring, self.callers = trio.open_memory_channel["Connection"](math.inf)
 
     def close(self) -> None:
         self._machine.listener = None
 
 
-class Wire:
+class Connection:
     """One end of a connection, as both the socket and the TlsStream. It has delay, and no limit on its rate."""
 
-    other: "Wire"
+    other: "Connection"
     held_back_s = 0.0
 
     def __init__(self, here: Machine, there: Machine, *, is_server: bool) -> None:
@@ -131,12 +135,12 @@ def simulated(machines: list[Machine]) -> Iterator[None]:
     """Inside `trio.run`, on a virtual clock. Computing and the disk take no time."""
     by_address = {machine.address: machine for machine in machines}
 
-    async def connect(address: Address) -> Wire:
-        here, there = HERE.get(), by_address[address]
+    async def connect(address: Address) -> Connection:
+        here, there = CURRENT_MACHINE.get(), by_address[address]
         await trio.sleep(2 * here.place.delay_s(there.place))
         if there.listener is None:
             raise Disconnected("nothing answers there")
-        near, far = Wire(here, there, is_server=False), Wire(there, here, is_server=True)
+        near, far = Connection(here, there, is_server=False), Connection(there, here, is_server=True)
         near.other, far.other = far, near
         there.listener.ring.send_nowait(far)
         return near
@@ -149,7 +153,7 @@ def simulated(machines: list[Machine]) -> Iterator[None]:
     with MonkeyPatch.context() as patch:
         patch.setattr(connections, "connect", connect)
         patch.setattr(connections, "accept", lambda listener: listener.callers.receive())
-        patch.setattr(connections, "open_port", lambda address, store: (Listener(HERE.get()), address))
+        patch.setattr(connections, "open_port", lambda address, store: (Listener(CURRENT_MACHINE.get()), address))
         patch.setattr(channel, "TlsStream", lambda wire, context, server: wire)
         patch.setattr(trio.to_thread, "run_sync", in_this_thread)
         patch.setattr(index, "MAP_BYTES", 1 << 30)  # or one process runs out of addresses at about 120 stores

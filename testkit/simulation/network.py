@@ -14,6 +14,8 @@ STRAGGLER_SLOWDOWN = 20
 
 @dataclass(frozen=True, slots=True)
 class Weather:
+    """The network's latency, and the chances that it loses, repeats or holds up a message."""
+
     latency_s: float
     """The mean. Each message draws its own, so they overtake one another."""
     loss: float = 0
@@ -22,13 +24,18 @@ class Weather:
 
 
 class Endpoint(Protocol):
+    """What the network calls on a process that is attached to it."""
+
     def connected(self, peer: str) -> None: ...
     def disconnected(self, peer: str) -> None: ...
     def received(self, peer: str, message: object) -> None: ...
 
 
 class Network:
-    """Two endpoints are connected whenever both are attached and no partition lies between them."""
+    """The simulated network.
+
+    Two endpoints are connected whenever both are attached and no partition lies between them.
+    """
 
     def __init__(self, clock: Clock, random: Random, trace: Trace, weather: Weather) -> None:
         self.weather = weather

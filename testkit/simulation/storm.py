@@ -8,6 +8,8 @@ from testkit.simulation.world import Host, World
 
 
 class Storm:
+    """Injects message loss, partitions and crashes into a world until it is ended."""
+
     def __init__(self, world: World, latency_s: float) -> None:
         self._world, self._latency_s = world, latency_s
         self._is_over = False

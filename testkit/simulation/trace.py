@@ -7,6 +7,8 @@ from testkit.simulation.clock import Clock
 
 
 class Trace:
+    """Counts the events of a run, and writes each as a line if asked to."""
+
     def __init__(self, clock: Clock, write_line: Callable[[str], None] | None = None) -> None:
         self.counts: Counter[str] = Counter()
         self._clock, self._write_line = clock, write_line

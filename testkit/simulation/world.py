@@ -14,6 +14,8 @@ class _Crash(BaseException):
 
 
 class World:
+    """The hosts, the clock, the network and the random source of one run."""
+
     def __init__(self, seed: int, write_line: Callable[[str], None] | None = None) -> None:
         self.random = Random(seed)
         self.clock = Clock()

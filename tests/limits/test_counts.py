@@ -7,7 +7,7 @@ import pytest
 from oceanfs.volume.inode import ROOT
 from testkit.devices import fails_with
 from testkit.memory_store import MemoryStore
-from testkit.working_copy import Disk
+from testkit.working_copy import WorkingCopyDriver
 
 
 def pretend(disk, ino, **counts):
@@ -15,7 +15,7 @@ def pretend(disk, ino, **counts):
 
 
 def test_a_file_has_at_most_65000_links():
-    disk = Disk(MemoryStore())
+    disk = WorkingCopyDriver(MemoryStore())
     pretend(disk, disk.create("file"), links=64_999)
     disk.link("file", "last")
     before = disk.write_out().root
@@ -29,7 +29,7 @@ def test_a_file_has_at_most_65000_links():
 
 
 def test_subdirectories_do_not_count_against_the_link_limit():
-    disk = Disk(MemoryStore())
+    disk = WorkingCopyDriver(MemoryStore())
     pretend(disk, ROOT, children=65_000, subdirectories=65_000)
     disk.mkdir("another")
     assert disk.stat("").subdirectories == 65_001
@@ -37,7 +37,7 @@ def test_subdirectories_do_not_count_against_the_link_limit():
 
 @pytest.fixture(scope="module")
 def wide_store():
-    disk = Disk(MemoryStore())
+    disk = WorkingCopyDriver(MemoryStore())
     disk.mkdir("wide")
     for number in range(10_000):
         disk.create(f"wide/{number}")
@@ -58,7 +58,7 @@ CHANGES = {
 def test_one_change_in_a_wide_directory_touches_a_few_blocks(wide_store, change):
     store = MemoryStore(dict(wide_store.blocks))
     store.rows = dict(wide_store.rows)
-    disk = Disk(store, first_number=1 << 50)
+    disk = WorkingCopyDriver(store, first_number=1 << 50)
     change(disk)
     disk.write_out()
     assert store.reads <= 10

@@ -7,7 +7,7 @@ from oceanfs.history.roster import Roster
 from oceanfs.net.address import Address
 from oceanfs.overlay.places import groups_of, to_declare, usable
 from oceanfs.peers.addresses import AddressBook
-from testkit.simulation.dht.crowd import identity, member
+from testkit.simulation.dht.population import identity, member
 
 OWN, OTHER = identity(0).id, identity(1).id
 ROSTER = Roster((member(identity(0)), member(identity(1))))

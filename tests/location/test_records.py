@@ -9,7 +9,7 @@ from oceanfs.keys.signed import sign
 from oceanfs.location.messages import Find, Letter, Put, Verdict
 from oceanfs.location.records import MAX_RECORD_BYTES, Addresses, DhtRecord, Fragments, HolderList, is_valid, key_of
 from oceanfs.location.shelf import MAX_RECORDS, MAX_RECORDS_BY_AUTHOR, Shelf
-from testkit.simulation.dht.crowd import VOLUME, identity, member
+from testkit.simulation.dht.population import VOLUME, identity, member
 
 ANN, BOB, LAZY, STRANGER = map(identity, range(4))
 ROSTER = Roster((member(ANN), member(BOB), member(LAZY, lazy=True)))

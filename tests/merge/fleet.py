@@ -15,7 +15,7 @@ from oceanfs.merge.conflicts import open_conflicts
 from oceanfs.workspace.applying import Effect
 from oceanfs.workspace.stacking import Stack
 from testkit.memory_store import SECRET, MemoryStore, forest_on
-from testkit.working_copy import Disk, empty_tree, structural_faults
+from testkit.working_copy import WorkingCopyDriver, empty_tree, structural_faults
 
 IDENTITIES = {name: Identity(name.encode().ljust(32)) for name in "abcde"}
 
@@ -28,7 +28,7 @@ def without_tag(path):
     return path and re.sub(r"(\.conflict-\w+)-[0-9a-f]{8}", r"\1", path)
 
 
-class Device(Disk):
+class Device(WorkingCopyDriver):
     def __init__(self, fleet, name, genesis):
         super().__init__(MemoryStore(fleet.blocks), name, ord(name) << 40)
         self.fleet, self.identity = fleet, IDENTITIES[name]

@@ -8,7 +8,7 @@ import pytest
 from oceanfs.merge.units import leveldb
 from oceanfs.merge.units.directory import Directory
 from testkit.memory_store import MemoryStore
-from testkit.working_copy import Disk
+from testkit.working_copy import WorkingCopyDriver
 from tests.databases import EMBEDDED
 
 each_engine = pytest.mark.parametrize("engine", ["leveldb", "rocksdb"])
@@ -19,7 +19,7 @@ def files_in(path):
 
 
 def last_sequence(files):
-    disk = Disk(MemoryStore())
+    disk = WorkingCopyDriver(MemoryStore())
     for name, data in files.items():
         disk.put(f"db/{name}", data)
     disk.write_out()

@@ -10,14 +10,14 @@ from oceanfs.filesystem.git_commands import GitCommands
 from oceanfs.filesystem.processes import Processes
 from testkit.devices import wait_for
 from testkit.memory_store import MemoryStore
-from testkit.working_copy import Disk
+from testkit.working_copy import WorkingCopyDriver
 
 
 class Waiting:
     """A real git process, and a repository in memory in which it is said to open files."""
 
     def __init__(self, child):
-        self.child, self.disk = child, Disk(MemoryStore())
+        self.child, self.disk = child, WorkingCopyDriver(MemoryStore())
         self.processes = Processes(self._forget)
         self.commands = GitCommands(self.disk.working, self.processes)
         self.process = self.processes.of(child.pid)

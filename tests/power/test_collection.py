@@ -11,7 +11,7 @@ from oceanfs.blocks.reach import Soundness
 from oceanfs.blocks.store import Store
 from oceanfs.commands.upkeep.fsck import fsck
 from oceanfs.errors import OceanError
-from testkit.solo import Solo, found, running
+from testkit.lone_voter import LoneVoter, found, running
 
 DATA = Random(0).randbytes(300_000)
 
@@ -68,7 +68,7 @@ async def test_pending_updates_and_ignored_files_are_kept_and_commit_later(direc
     async with running(directory) as solo:
         await solo.drop_history()
     with closing(Store(directory)) as store:
-        idle = Solo(store)
+        idle = LoneVoter(store)
         for data in (DATA, DATA[::-1]):
             idle.put("file", data)
             idle.workspace.publisher.publish()

@@ -14,7 +14,7 @@ import trio
 from oceanfs.blocks.packs import Flush, PackLog
 from oceanfs.blocks.store import Store
 from oceanfs.commands.upkeep.fsck import fsck
-from testkit.solo import Solo, found
+from testkit.lone_voter import LoneVoter, found
 from tests.power.images import FATES, drop_all, image_after, keep_some_names, lay_out
 from tests.power.recorder import Entry, IndexCommit, Recorder, Sync, Truncate, Write
 from tests.power.workload import Workload, rows_of
@@ -45,7 +45,7 @@ async def check(directory, workload, promises):
     with closing(Store(directory)) as store:
         rows, was_rebuilt = rows_of(store), store.rebuilds
         require(hash(rows) in workload.row_sets, "the store never had these rows")
-        solo = Solo(store)
+        solo = LoneVoter(store)
         standing, shown = solo.device.parts.eligibility, solo.contents()
         require(shown in workload.states[: promises.states.stop], "the volume was never in this state")
         require(shown in workload.states[promises.states], "what was fsynced is lost")

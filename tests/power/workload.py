@@ -9,7 +9,7 @@ from oceanfs.blocks.catalog import FIRST_STATE_KEY
 from oceanfs.blocks.index import END
 from oceanfs.blocks.store import Store
 from oceanfs.net.messages import VoteCounter
-from testkit.solo import running
+from testkit.lone_voter import running
 
 
 @dataclass(frozen=True, slots=True)

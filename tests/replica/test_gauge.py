@@ -7,7 +7,7 @@ import trio
 from oceanfs.commands.upkeep.fsck import fsck
 from oceanfs.runtime.gauge import Gauge, Stage, follow
 from oceanfs.runtime.remainder import Remainder
-from testkit.solo import found, running
+from testkit.lone_voter import found, running
 
 
 class Recording(Gauge):

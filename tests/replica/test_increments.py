@@ -11,7 +11,7 @@ from oceanfs.transfer.increments import Increments
 from oceanfs.transfer.pushed_blocks import KEPT_PUSHES, PushedBlocks
 from oceanfs.volume.records import Records
 from testkit.memory_store import SECRET, MemoryStore
-from testkit.working_copy import Disk
+from testkit.working_copy import WorkingCopyDriver
 
 
 class Change:
@@ -19,7 +19,7 @@ class Change:
 
     def __init__(self, edit):
         self.store = MemoryStore()
-        disk = Disk(self.store)
+        disk = WorkingCopyDriver(self.store)
         for number in range(300):
             disk.put(f"{'in' if number % 2 else 'out'}/{number}", os.urandom(5000))
         old = disk.write_out()

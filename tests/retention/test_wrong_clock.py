@@ -6,8 +6,8 @@ import pytest
 import trio
 
 from oceanfs.history.policy import DAY_S, HOUR_S, SECOND_NS
+from testkit.lone_voter import found, running
 from testkit.simulation.machines import simulated
-from testkit.solo import found, running
 
 
 @pytest.mark.parametrize("years", [-5, 5])

@@ -4,7 +4,7 @@ from pathlib import Path
 
 from benchmarks.bench import Bench
 from benchmarks.speed import chart
-from benchmarks.speed.contest import TITLE
+from benchmarks.speed.comparison import TITLE
 from benchmarks.speed.report import FLOOR, GLUSTERFS, MOOSEFS, OCEANFS, Record, Row, Table
 from benchmarks.speed.workloads import Workloads
 from oceanfs.volume.file_draft import chunker

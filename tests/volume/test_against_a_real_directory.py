@@ -17,7 +17,7 @@ from hypothesis.stateful import RuleBasedStateMachine, invariant, precondition, 
 from oceanfs.blocks.store import Store
 from oceanfs.volume.ignore import Ignores
 from oceanfs.volume.working import Attributes
-from testkit.working_copy import Disk
+from testkit.working_copy import WorkingCopyDriver
 
 AT_FDCWD, RENAME_NOREPLACE, RENAME_EXCHANGE = -100, 1, 2
 FAR = 1 << 33
@@ -60,7 +60,7 @@ class Twins(RuleBasedStateMachine):
 
     def start(self):
         self.starts += 1
-        self.disk = Disk(Store(self.top / "store"), first_number=self.starts << 40)
+        self.disk = WorkingCopyDriver(Store(self.top / "store"), first_number=self.starts << 40)
         self.disk.names.ignores = Ignores(self.patterns)
 
     def teardown(self):

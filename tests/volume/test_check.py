@@ -4,7 +4,7 @@ from oceanfs.volume.conflict import ConflictRecord
 from oceanfs.volume.inode import ROOT, Link
 from oceanfs.volume.keys import VOLUME, Kind, key_for
 from testkit.memory_store import MemoryStore
-from testkit.working_copy import Disk
+from testkit.working_copy import WorkingCopyDriver
 
 
 def drop(records, *key):
@@ -31,7 +31,7 @@ DAMAGE = {
 
 @pytest.mark.parametrize("fault", DAMAGE)
 def test_each_kind_of_damage_is_named(fault):
-    disk = Disk(MemoryStore())
+    disk = WorkingCopyDriver(MemoryStore())
     disk.put("d/f", b"data")
     records, d, f = disk.layers.shared, disk.ino("d"), disk.ino("d/f")
     records.set_conflict(f, ConflictRecord(f, b"f", None, "pc"))

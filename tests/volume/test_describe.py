@@ -4,7 +4,7 @@ from oceanfs.volume.changes import inode_changes
 from oceanfs.volume.describe import Describer, PathChange, Verb
 from oceanfs.volume.inode import ROOT
 from testkit.memory_store import MemoryStore
-from testkit.working_copy import Disk
+from testkit.working_copy import WorkingCopyDriver
 
 CASES = {
     "nothing": (lambda disk: None, []),
@@ -30,7 +30,7 @@ CASES = {
 @pytest.mark.parametrize("case", CASES)
 def test_a_change_is_described_by_path(case):
     change, expected = CASES[case]
-    disk = Disk(MemoryStore())
+    disk = WorkingCopyDriver(MemoryStore())
     disk.put("d/f", b"old")
     disk.put("g", b"old")
     old = disk.write_out()

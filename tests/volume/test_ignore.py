@@ -11,7 +11,7 @@ from oceanfs.volume.ignore import Ignores, lines_of
 from testkit.devices import run
 from testkit.git import ENVIRONMENT, git
 from testkit.memory_store import MemoryStore
-from testkit.working_copy import Disk
+from testkit.working_copy import WorkingCopyDriver
 
 SEEDS = range(int(os.environ.get("OCEANFS_IGNORE_SEEDS", "150")))
 DIRECTORIES = ["".join(each) for depth in range(3) for each in product(["a/", "logs/", "b.d/"], repeat=depth)]
@@ -60,7 +60,7 @@ def test_random_patterns_match_the_paths_that_git_ignores(repository):
 
 @pytest.mark.parametrize("patterns", USUAL, ids=" ".join)
 def test_the_files_that_git_keeps_are_the_ones_shared(repository, patterns):
-    disk = Disk(MemoryStore())
+    disk = WorkingCopyDriver(MemoryStore())
     disk.names.ignores = Ignores(patterns)
     for path in FILES:
         disk.put(path, b"")

@@ -12,7 +12,7 @@ from oceanfs.volume import file_draft, files
 from oceanfs.volume.ignore import Ignores
 from oceanfs.volume.inode import FsError
 from testkit.memory_store import MemoryStore
-from testkit.working_copy import Disk
+from testkit.working_copy import WorkingCopyDriver
 
 DATA = Random(0).randbytes(400_000)
 
@@ -58,7 +58,7 @@ def fresh_disk(monkeypatch):
     monkeypatch.setattr(tree, "MIN_NODE_BYTES", 0)
     monkeypatch.setattr(file_draft, "SPILL_BYTES", 300_000)
     monkeypatch.setattr(files, "MAX_BUFFERED_BYTES", 500_000)
-    first = Disk(MemoryStore())
+    first = WorkingCopyDriver(MemoryStore())
     for path, data in {"d/big": DATA, "d/small": DATA[:500], "e/f": b"f"}.items():
         first.put(path, data)
     first.set_xattr("d/big", b"user.long", b"x" * 900)
@@ -71,7 +71,7 @@ def fresh_disk(monkeypatch):
     def make(prepare):
         store = MemoryStore(dict(first.store.blocks))
         store.rows, store.has_gaps = dict(rows), True
-        disk = Disk(store, first_number=2 << 40)
+        disk = WorkingCopyDriver(store, first_number=2 << 40)
         disk.names.ignores, disk.now_ns, disk.other_root = Ignores(["ignored"]), lambda: 5, other_root
         disk.big, disk.small = disk.open("d/big"), disk.open("d/small")
         if prepare is not None:
@@ -109,7 +109,7 @@ def test_an_interrupted_operation_changes_nothing_and_succeeds_when_run_again(fr
         was_interrupted, disk.store.fails_after = disk.store.fails_after is None, None
         assert state(disk) == after
         disk.working.save()
-        assert state(Disk(disk.store))[0] == after[0]
+        assert state(WorkingCopyDriver(disk.store))[0] == after[0]
         if not was_interrupted:
             break
     assert step > 0

@@ -2,13 +2,13 @@ import zstandard
 
 from oceanfs.volume.likeness import are_alike
 from testkit.memory_store import MemoryStore
-from testkit.working_copy import Disk
+from testkit.working_copy import WorkingCopyDriver
 
 TEXT = b"".join(b"line %d of a long text\n" % number for number in range(20_000))
 
 
 def tree_with(blocks, text=TEXT, xattr=TEXT[:2000], name="file"):
-    disk = Disk(MemoryStore(blocks))
+    disk = WorkingCopyDriver(MemoryStore(blocks))
     for path, data in ((name, text), ("short", text[-5000:])):
         disk.working.write(ino := disk.create(path), 0, data, 7)
         disk.working.set_xattr(ino, b"user.note", xattr, 7)

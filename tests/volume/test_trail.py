@@ -7,7 +7,7 @@ from oceanfs.volume.describe import Describer
 from oceanfs.volume.records import Records
 from oceanfs.volume.trail import Trail
 from testkit.memory_store import MemoryStore
-from testkit.working_copy import Disk
+from testkit.working_copy import WorkingCopyDriver
 
 CASES = {
     "a save": ("f", "put f; save_as_editor f", "added f; modified f"),
@@ -35,7 +35,7 @@ CASES = {
 @pytest.mark.parametrize("case", CASES)
 def test_a_path_is_followed_back(case):
     path, script, expected = CASES[case]
-    disk = Disk(MemoryStore())
+    disk = WorkingCopyDriver(MemoryStore())
     trees = [disk.write_out()]
     for version in script.split("; "):
         for verb, *names in map(str.split, version.split(", ")):

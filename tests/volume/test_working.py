@@ -9,12 +9,12 @@ from oceanfs.volume.ignore import Ignores
 from oceanfs.volume.inode import MAX_FILE_BYTES, FsError
 from oceanfs.volume.records import Records
 from testkit.memory_store import MemoryStore
-from testkit.working_copy import Disk
+from testkit.working_copy import WorkingCopyDriver
 
 
 @pytest.fixture
 def disk():
-    return Disk(MemoryStore())
+    return WorkingCopyDriver(MemoryStore())
 
 
 def test_a_small_change_to_a_large_directory_writes_a_few_blocks(disk):
@@ -44,7 +44,7 @@ def test_saving_reads_no_block(disk):
     disk.store.reads = 0
     disk.working.save()
     assert disk.store.reads == 0
-    assert Disk(disk.store).contents() == {"d/f": b"data", "d/g": b"data"}
+    assert WorkingCopyDriver(disk.store).contents() == {"d/f": b"data", "d/g": b"data"}
 
 
 def test_a_restart_loses_only_what_came_after_the_last_save(disk):
@@ -52,7 +52,7 @@ def test_a_restart_loses_only_what_came_after_the_last_save(disk):
     disk.working.save()
     disk.put("f", b"unsaved")
     disk.put("g", b"unsaved")
-    assert Disk(disk.store).contents() == {"f": b"saved"}
+    assert WorkingCopyDriver(disk.store).contents() == {"f": b"saved"}
 
 
 def test_scattered_writes_to_many_files_buffer_a_bounded_amount(disk, monkeypatch):

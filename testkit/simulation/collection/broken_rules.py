@@ -13,7 +13,7 @@ from oceanfs.volume.layers import Layers
 from oceanfs.voting.runs import Run
 from oceanfs.workspace.expired_base import ExpiredBaseRecovery
 from oceanfs.workspace.timeline import Timeline
-from testkit.simulation.collection.referee import Littered, Lost, Stalled
+from testkit.simulation.collection.referee import DataLost, GarbageKept, Stalled
 from testkit.simulation.collection.scenario import simulate
 
 BROKEN_RULES = {}
@@ -50,43 +50,43 @@ def _while_listing_roots(patch, *replacement):
     patch.setattr(collector, "roots_in_progress", listing)
 
 
-@caught_as(Lost, 0)
+@caught_as(DataLost, 0)
 def pending_updates_are_no_roots(patch):
     _while_listing_roots(patch, Pending, "roots", lambda pending: [])
 
 
-@caught_as(Lost, 0)
+@caught_as(DataLost, 0)
 def candidates_are_no_roots(patch):
     _while_listing_roots(patch, Run, "roots", [])
 
 
-@caught_as(Lost, 2)
+@caught_as(DataLost, 2)
 def fetches_are_no_roots(patch):
     _while_listing_roots(patch, Fetcher, "roots_being_filled", lambda fetcher: [])
 
 
-@caught_as(Lost, 0)
+@caught_as(DataLost, 0)
 def deleted_open_files_are_no_roots(patch):
     _while_listing_roots(patch, Layers, "refs", lambda layers: layers.shared.draft.refs() + layers.local.draft.refs())
 
 
-@caught_as(Lost, 2)
+@caught_as(DataLost, 2)
 def ignored_files_are_no_roots(patch):
     _while_listing_roots(patch, Layers, "refs", lambda layers: layers.shared.draft.refs() + layers.orphans.draft.refs())
 
 
-@caught_as(Lost, 0)
+@caught_as(DataLost, 0)
 def buffered_writes_are_no_roots(patch):
     _while_listing_roots(patch, Files, "settle_all", lambda files: None)
 
 
-@caught_as(Lost, 0)
+@caught_as(DataLost, 0)
 def versions_that_commit_while_marking_are_no_roots(patch):
     real = Collector._roots_of
     patch.setattr(Collector, "_roots_of", lambda self, numbers: real(self, () if type(numbers) is range else numbers))
 
 
-@caught_as(Lost, 0)
+@caught_as(DataLost, 0)
 def writes_deduplicate_against_condemned_blocks(patch):
     begin, run = Sweep.__init__, Sweep._live_bytes
 
@@ -103,7 +103,7 @@ def writes_deduplicate_against_condemned_blocks(patch):
     patch.setattr(Sweep, "_live_bytes", hide_late)
 
 
-@caught_as(Lost, 2)
+@caught_as(DataLost, 2)
 def nobody_waits_for_writers(patch):
     patch.setattr(Collector, "_laggards", lambda self: {})
 
@@ -113,6 +113,6 @@ def stranded_work_is_not_published_again(patch):
     patch.setattr(ExpiredBaseRecovery, "_first_incomplete", lambda self: None)
 
 
-@caught_as(Littered, 0)
+@caught_as(GarbageKept, 0)
 def own_states_are_kept_for_ever(patch):
     patch.setattr(Timeline, "_version_of", lambda self, own: None)

@@ -19,11 +19,11 @@ from oceanfs.device import Device
 from oceanfs.history.roster import Role
 from oceanfs.keys.identity import Identity
 from oceanfs.peers.addresses import AddressBook
-from testkit.simulation import swarm
+from testkit.lone_voter import LoneVoter
+from testkit.simulation import cluster
 from testkit.simulation.geography import scatter
-from testkit.simulation.machines import HERE, Machine, simulated
+from testkit.simulation.machines import CURRENT_MACHINE, Machine, simulated
 from testkit.simulation.repeatable import seed_devices
-from testkit.solo import Solo
 
 ROLES = Role.ADMIN, Role.WRITER, Role.STORAGE, Role.WRITER, Role.WRITER
 """The first three vote, and the last is lazy."""
@@ -32,6 +32,8 @@ MAX_DISK_S, MAX_MARKING_S = 0.01, 0.3
 
 
 class Host:
+    """One simulated machine, which runs a whole device and starts it again after each kill."""
+
     def __init__(self, identity, machine, directory):
         self.identity, self.machine, self.directory = identity, machine, directory
         self.name, self.is_offline = f"device{directory.name}", False
@@ -40,11 +42,13 @@ class Host:
 
     async def run(self, *, task_status):
         """Each life ends as with `kill -9` just after an `fsync`: the store is never closed."""
-        HERE.set(self.machine)
+        CURRENT_MACHINE.set(self.machine)
         while True:
             store = Store(self.directory)
             try:
-                self.disk = None if self.name == f"device{ROLES.index(Role.STORAGE)}" else Solo(store, self.identity)
+                self.disk = (
+                    None if self.name == f"device{ROLES.index(Role.STORAGE)}" else LoneVoter(store, self.identity)
+                )
                 self.device = Device(self.identity, store) if self.disk is None else self.disk.device
                 if self.device.evictor is not None:
                     self.device.evictor.limit_bytes = CACHE_BYTES
@@ -76,11 +80,11 @@ async def running_hosts():
         machines = [Machine(identity.id, place) for identity, place in zip(identities, places, strict=True)]
         stack.enter_context(simulated(machines))
         _slow_down(stack.enter_context(MonkeyPatch.context()))
-        directory = Path(stack.enter_context(tempfile.TemporaryDirectory(dir=swarm.MEMORY)))
+        directory = Path(stack.enter_context(tempfile.TemporaryDirectory(dir=cluster.MEMORY)))
         hosts = [Host(*each, directory / str(n)) for n, each in enumerate(zip(identities, machines, strict=True))]
         _found(directory, hosts)
-        logging.getLogger("oceanfs").addHandler(alarm := swarm.Alarm(logging.ERROR))
-        stack.callback(logging.getLogger("oceanfs").removeHandler, alarm)
+        logging.getLogger("oceanfs").addHandler(handler := cluster.FailOnError(logging.ERROR))
+        stack.callback(logging.getLogger("oceanfs").removeHandler, handler)
         async with trio.open_nursery() as nursery:
             for host in hosts:
                 await nursery.start(host.run)
@@ -92,7 +96,7 @@ def _found(directory, hosts):
     with ExitStack() as stack:
         paths = directory / "scratch", *(host.directory for host in hosts)
         scratch, *stores = (stack.enter_context(closing(Store(path))) for path in paths)
-        swarm.found_together(scratch, stores, [host.identity for host in hosts], list(ROLES), lazy=[len(ROLES) - 1])
+        cluster.found_together(scratch, stores, [host.identity for host in hosts], list(ROLES), lazy=[len(ROLES) - 1])
         for book in map(AddressBook, stores):
             for host in hosts:
                 book.found(host.identity.id, host.machine.address)

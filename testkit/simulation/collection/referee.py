@@ -9,16 +9,16 @@ from oceanfs.volume.extents import read_content
 from oceanfs.volume.records import Records
 
 
-class Lost(AssertionError):
+class DataLost(AssertionError):
     """Something that was needed has gone."""
 
 
-class Littered(AssertionError):
+class GarbageKept(AssertionError):
     """Garbage has stayed."""
 
 
 class Stalled(AssertionError):
-    pass
+    """The devices did not come to rest in the time allowed."""
 
 
 def below(store, roots):
@@ -38,7 +38,10 @@ def kept_versions(device):
 
 
 class Referee:
-    """Each state of a file has an mtime of its own, its *stamp*, which says what the file must hold."""
+    """Checks what the devices keep against what was written.
+
+    Each state of a file has an mtime of its own, its *stamp*, which says what the file must hold.
+    """
 
     def __init__(self, *, is_patient):
         self.is_patient, self.counts = is_patient, Counter()
@@ -59,7 +62,7 @@ class Referee:
         written = self.data[stamp]
         has_only_gaps = len(found) == len(written) and not int.from_bytes(found) & ~int.from_bytes(written)
         if found != written and (self.is_patient or not may_have_gaps or not has_only_gaps):
-            raise Lost(f"{what} does not hold what was written")
+            raise DataLost(f"{what} does not hold what was written")
 
     def check_tree(self, what, tree):
         records = Records(tree)
@@ -71,7 +74,7 @@ class Referee:
                     f"{what}/{name.decode()}", records[ino].mtime_ns, found, may_have_gaps=b".incomplete-" in name
                 )
         except MissingBlock:
-            raise Lost(f"{what} cannot be read") from None
+            raise DataLost(f"{what} cannot be read") from None
 
     def check_sweep(self, host, marked, others):
         """At the moment when all that is not marked becomes invisible."""
@@ -99,7 +102,7 @@ class Referee:
         elsewhere = below(parts.store, [parts.ledger.chain.version(number).body.root.name for number in spared])[0]
         for what, roots in needs.items():
             if below(parts.store, roots)[0] - marked - elsewhere:
-                raise Lost(f"{host.name} collects what {what} needs")
+                raise DataLost(f"{host.name} collects what {what} needs")
             self.counts[f"sweeps beside {what}"] += bool(roots)
         self.check_wholeness(host, marked)
 
@@ -118,9 +121,9 @@ class Referee:
         store = host.device.parts.store
         names = store.catalog.names() if names is None else names
         if below(store, [name for name in names if store.is_whole(name)])[1]:
-            raise Lost(f"{host.name} has a block whose children have gone")
+            raise DataLost(f"{host.name} has a block whose children have gone")
         if store.catalog.damaged:
-            raise Lost(f"{host.name} has written blocks off as damaged")
+            raise DataLost(f"{host.name} has written blocks off as damaged")
 
     def garbage_on(self, host, full):
         """A cache may keep a block and evict its parent, so only a `full` host shows all that a version reaches."""

@@ -15,9 +15,9 @@ from oceanfs.commands.history.retention import RetentionCalls
 from oceanfs.transfer.fetcher import Fetcher, Unavailable
 from oceanfs.volume.snapshots import list_snapshots
 from testkit.simulation.collection.hosts import running_hosts
-from testkit.simulation.collection.referee import Littered, Lost, Referee, Stalled, kept_versions
+from testkit.simulation.collection.referee import DataLost, GarbageKept, Referee, Stalled, kept_versions
 from testkit.simulation.collection.user import User, collect
-from testkit.simulation.machines import HERE
+from testkit.simulation.machines import CURRENT_MACHINE
 from testkit.simulation.repeatable import seed_scheduler
 
 STORM_S, PATIENCE_S = 10, 60
@@ -40,6 +40,8 @@ def simulate(seed, storm_s=STORM_S):
 
 
 class _Run:
+    """The state of one seeded run."""
+
     def __init__(self, referee, patch):
         self._referee, self._patch, self._users, self._busy = referee, patch, {}, 0
 
@@ -69,7 +71,7 @@ class _Run:
                 host.nursery.start_soon(self._users[host].write_again, swept[-1])
             try:
                 self._referee.check_sweep(host, marked, [each for each in self._hosts if each is not host])
-            except Lost as failure:
+            except DataLost as failure:
                 nursery.start_soon(fail, failure)  # past the device's supervisor
             self._referee.counts["sweeps"] += 1
             begin(sweep, store, marked)
@@ -86,7 +88,7 @@ class _Run:
         self._patch.setattr(Fetcher, "_fill", fill_watched)
 
     async def _trouble(self, host, until_s):
-        HERE.set(host.machine)
+        CURRENT_MACHINE.set(host.machine)
         self._begin_life(host, until_s)
         while trio.current_time() < until_s:
             await trio.sleep(random.uniform(1, 5))
@@ -102,7 +104,7 @@ class _Run:
 
     def _begin_life(self, host, until_s):
         async def repeat(deed, mean_s):
-            HERE.set(host.machine)
+            CURRENT_MACHINE.set(host.machine)
             self._busy += 1
             try:
                 while trio.current_time() < until_s:
@@ -118,7 +120,7 @@ class _Run:
 
     async def _calm_down(self):
         for host in self._hosts:
-            HERE.set(host.machine)
+            CURRENT_MACHINE.set(host.machine)
             if host.device.evictor is not None:
                 await self._return_late(host)
             await host.connect(offline=False)
@@ -130,7 +132,7 @@ class _Run:
                     await user.read_and_close(handle)
                 except Unavailable:
                     if self._referee.is_patient:
-                        raise Lost(f"nobody has a file that is open on {host.name}") from None
+                        raise DataLost(f"nobody has a file that is open on {host.name}") from None
                     host.disk.close(handle)
 
     async def _return_late(self, lazy):
@@ -152,12 +154,12 @@ class _Run:
                 try:
                     paths = host.disk.paths()
                 except MissingBlock:
-                    raise Lost(f"{host.name} cannot list its files") from None
+                    raise DataLost(f"{host.name} cannot list its files") from None
                 for name, ino in paths.items():
                     try:
                         data = await host.device.parts.fetcher.retrying(host.disk.files.read, ino, 0, 1 << 30)
                     except Unavailable:
-                        raise Lost(f"{host.name} cannot read {name}") from None
+                        raise DataLost(f"{host.name} cannot read {name}") from None
                     found.add(stamp := host.disk.stat(name).mtime_ns)
                     referee.check_file(f"{name} on {host.name}", stamp, data, may_have_gaps=".incomplete-" in name)
                     referee.counts["incomplete files"] += ".incomplete-" in name and host is self._hosts[0]
@@ -170,7 +172,7 @@ class _Run:
                     referee.check_tree(f"snapshot {name.decode()}", past.tree)
         for stamp, name in referee.owed.items():
             if stamp not in found and name.split(".")[0] not in referee.restored:
-                raise Lost(f"what was written to {name} is nowhere")
+                raise DataLost(f"what was written to {name} is nowhere")
 
     async def _check_garbage_goes(self):
         """Unasked, except from the lazy device's cache."""
@@ -179,14 +181,14 @@ class _Run:
             User(full[0], self._referee).create("")
             await self._settle()
         await self._until(lambda: all(len(kept_versions(host.device)) == 1 for host in self._hosts), "thinning")
-        HERE.set(lazy.machine)
+        CURRENT_MACHINE.set(lazy.machine)
         await RetentionCalls(lazy.device).gc(force=False)
         garbage_on = partial(self._referee.garbage_on, full=full[0])
         with suppress(Stalled):
             await self._until(lambda: not any(map(garbage_on, self._hosts)), "", every_s=1)
         for host in self._hosts:
             if garbage := garbage_on(host):
-                raise Littered(f"{host.name} keeps {len(garbage)} blocks that nothing needs")
+                raise GarbageKept(f"{host.name} keeps {len(garbage)} blocks that nothing needs")
 
     async def _settle(self):
         with trio.move_on_after(PATIENCE_S):

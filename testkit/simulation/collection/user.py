@@ -1,4 +1,4 @@
-"""What people and programs do on one device. Each method is one deed, on whatever the device then shows."""
+"""What people and programs do on one device. Each method is one action, on whatever the device then shows."""
 
 import random
 from contextlib import suppress
@@ -15,13 +15,13 @@ from oceanfs.volume.files import OVERWRITE, READ
 from oceanfs.volume.records import Records
 from oceanfs.volume.snapshots import list_snapshots
 from oceanfs.volume.working import Attributes
-from testkit.simulation.collection.referee import Lost, kept_versions
+from testkit.simulation.collection.referee import DataLost, kept_versions
 
 MAX_FILES, MAX_HANDLES = 8, 3
 
 
 class User:
-    """Lasts for one life of its device."""
+    """The simulated user of one device, from a start of that device until it is killed."""
 
     def __init__(self, host, referee):
         self._host, self._referee, self._disk, self._device = host, referee, host.disk, host.device
@@ -102,7 +102,7 @@ class User:
                 return self._disk.working.stat(handle.ino).mtime_ns, self._disk.read(handle)
             except MissingBlock:
                 if handle.access is OVERWRITE or self._held.get(handle) == self._disk.working.stat(handle.ino).mtime_ns:
-                    raise Lost(f"{self._host.name} cannot read an open file that it held") from None
+                    raise DataLost(f"{self._host.name} cannot read an open file that it held") from None
                 raise
 
         self._referee.check_file(f"a file open on {self._host.name}", *await self._retrying(read), may_have_gaps=True)

@@ -1,4 +1,4 @@
-"""What is measured on a crowd, and what BRICKS predicts."""
+"""What is measured on a population, and what BRICKS predicts."""
 
 import math
 from collections.abc import Callable, Iterator
@@ -8,7 +8,7 @@ from functools import partial
 from oceanfs.location.keyspace import nearest
 from oceanfs.location.policy import Tuning, availability_of
 from oceanfs.location.records import HolderList, key_of
-from testkit.simulation.dht.crowd import VOLUME, Crowd
+from testkit.simulation.dht.population import VOLUME, Population
 
 COPIES, BATCHES = 10, 10
 MEMORY_S = 3600
@@ -28,7 +28,9 @@ def newest_bound(online: float, copies: int = COPIES, updated: float = 1) -> flo
 
 
 @dataclass
-class Tally:
+class SuccessRate:
+    """How many reads succeeded, out of how many."""
+
     hits: int = 0
     reads: int = 0
 
@@ -50,8 +52,8 @@ class Trial:
     """Records that any peer may write, each written and read by peers chosen at random."""
 
     def __init__(self, peers: int, online: float, records: int, tuning: Tuning, seed: int) -> None:
-        self.crowd = Crowd(peers, seed, tuning, online)
-        self.crowd.churn(MEMORY_S)
+        self.population = Population(peers, seed, tuning, online)
+        self.population.churn(MEMORY_S)
         self._subjects, self._values = [HolderList(f"record {number}") for number in range(records)], {}
 
     def batches(self, duration_s: float) -> Iterator[list[HolderList]]:
@@ -66,27 +68,27 @@ class Trial:
                 self._values[subject] = outcome.value
                 done(bool(outcome.keepers))
 
-            writer = self.crowd.anyone()
-            value = HolderList(subject.group, (writer.id, self.crowd.random.randbytes(32)))
+            writer = self.population.anyone()
+            value = HolderList(subject.group, (writer.id, self.population.random.randbytes(32)))
             writer.store(subject, lambda _: value, note)
             return writer
 
         self._for_each(subjects, write)
 
-    def read(self, subjects: list[HolderList], any_copy: Tally, newest: Tally) -> None:
+    def read(self, subjects: list[HolderList], any_copy: SuccessRate, newest: SuccessRate) -> None:
         def read(subject: HolderList, done: Callable) -> object:
             def note(reading) -> None:
                 any_copy.note(bool(reading.newest))
                 newest.note(reading.value == self._values[subject])
                 done(True)
 
-            (reader := self.crowd.anyone()).lookup(subject, note)
+            (reader := self.population.anyone()).lookup(subject, note)
             return reader
 
         self._for_each(subjects, read)
 
     def wait(self, duration_s: float) -> None:
-        self.crowd.clock.run_for(duration_s)
+        self.population.clock.run_for(duration_s)
 
     def _for_each(self, subjects: list[HolderList], begin: Callable) -> None:
         """An operation whose own peer leaves before it ends is begun again by another."""
@@ -107,40 +109,40 @@ class Trial:
             self.wait(5)
 
 
-def success(peers: int, online: float, records: int, tuning: Tuning, seed: int) -> tuple[Tally, Tally]:
+def success(peers: int, online: float, records: int, tuning: Tuning, seed: int) -> tuple[SuccessRate, SuccessRate]:
     """Of reading any copy of what was written once, and then of reading the newest version after an update."""
-    trial, any_copy, newest = Trial(peers, online, records, tuning, seed), Tally(), Tally()
+    trial, any_copy, newest = Trial(peers, online, records, tuning, seed), SuccessRate(), SuccessRate()
     for batch in trial.batches(FORGOTTEN_S):
         trial.write(batch)
     for batch in trial.batches(FORGOTTEN_S):
-        trial.read(batch, any_copy, Tally())
+        trial.read(batch, any_copy, SuccessRate())
         trial.write(batch)
     for batch in trial.batches(FORGOTTEN_S):
-        trial.read(batch, Tally(), newest)
+        trial.read(batch, SuccessRate(), newest)
     return any_copy, newest
 
 
-def endurance(peers: int, records: int, passes: int, seed: int) -> Tally:
+def endurance(peers: int, records: int, passes: int, seed: int) -> SuccessRate:
     """Of reading any copy at half online. Each record is written once, and read once in each pass."""
-    trial, any_copy = Trial(peers, 0.5, records, REPAIRED, seed), Tally()
+    trial, any_copy = Trial(peers, 0.5, records, REPAIRED, seed), SuccessRate()
     for batch in trial.batches(MEMORY_S):
         trial.write(batch)
     trial.wait(FORGOTTEN_S - MEMORY_S)
     for _ in range(passes):
         for batch in trial.batches(MEMORY_S):
-            trial.read(batch, any_copy, Tally())
+            trial.read(batch, any_copy, SuccessRate())
     return any_copy
 
 
 def hops(peers: int, lookups: int, seed: int) -> float:
     """The mean, with every peer online. Each lookup must find the one copy, which is on the nearest peer of all."""
-    crowd, total = Crowd(peers, seed, replace(UNREPAIRED, min_copies=1, max_copies=1)), 0
+    population, total = Population(peers, seed, replace(UNREPAIRED, min_copies=1, max_copies=1)), 0
     for number in range(lookups):
-        value = HolderList(f"record {number}", ((writer := crowd.anyone()).id,))
-        crowd.finish(writer.store, value, lambda _, value=value: value)
-        (owner,) = nearest(key := key_of(VOLUME, value), crowd.by_id, 1)
-        reading = crowd.finish(crowd.anyone().lookup, value)
-        assert key in crowd.by_id[owner].disk
+        value = HolderList(f"record {number}", ((writer := population.anyone()).id,))
+        population.finish(writer.store, value, lambda _, value=value: value)
+        (owner,) = nearest(key := key_of(VOLUME, value), population.by_id, 1)
+        reading = population.finish(population.anyone().lookup, value)
+        assert key in population.by_id[owner].disk
         assert reading.value == value
         total += reading.hops
     return total / lookups

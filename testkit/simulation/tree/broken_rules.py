@@ -8,12 +8,14 @@ from pytest import MonkeyPatch
 from oceanfs.dissemination.choosing import MAX_DEPTH
 from oceanfs.dissemination.lease import Lease
 from oceanfs.dissemination.tree import TreeNode
-from testkit.simulation.tree.referee import Crowded, Cycle, Stranded, Sunk
-from testkit.simulation.tree.scenario import Starved, simulate
+from testkit.simulation.tree.referee import Cycle, DepthGrew, TooManyChildren, Unattached
+from testkit.simulation.tree.scenario import MissedCommit, simulate
 
 
 @dataclass(frozen=True, slots=True)
 class BrokenRule:
+    """A wrong replacement for one production method, and the failure that should expose it."""
+
     name: str
     owner: type
     method: str
@@ -25,11 +27,11 @@ class BrokenRule:
 
 BROKEN_RULES = [
     BrokenRule("no freeze", TreeNode, "_is_frozen", lambda node: not node.is_rooted, Cycle, 17),
-    BrokenRule("no depth limit", TreeNode, "_deepest", lambda node: MAX_DEPTH, Sunk, 11),
-    BrokenRule("any place is believed", TreeNode, "_may_take", lambda node, parent, placed: True, Sunk, 11),
-    BrokenRule("no bound on fan-out", TreeNode, "_capacity", lambda node: 100, Crowded),
-    BrokenRule("nobody gives way", TreeNode, "_barren_child", lambda node: None, Stranded, 50),
-    BrokenRule("a laggard is never forgiven", Lease, "note_acknowledged", lambda lease, version: None, Starved),
+    BrokenRule("no depth limit", TreeNode, "_deepest", lambda node: MAX_DEPTH, DepthGrew, 11),
+    BrokenRule("any place is believed", TreeNode, "_may_take", lambda node, parent, placed: True, DepthGrew, 11),
+    BrokenRule("no bound on fan-out", TreeNode, "_capacity", lambda node: 100, TooManyChildren),
+    BrokenRule("nobody gives way", TreeNode, "_barren_child", lambda node: None, Unattached, 50),
+    BrokenRule("a laggard is never forgiven", Lease, "note_acknowledged", lambda lease, version: None, MissedCommit),
 ]
 
 

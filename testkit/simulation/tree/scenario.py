@@ -9,8 +9,8 @@ from oceanfs.dissemination.calls import MAX_UNREACHABLE_S
 from oceanfs.dissemination.lease import Terms
 from oceanfs.dissemination.tree import DISTRUSTED_S
 from oceanfs.keys.identity import DeviceId
-from testkit.simulation.tree.cast import Honest, Liar
-from testkit.simulation.tree.grove import Grove, id_for, name_of
+from testkit.simulation.tree.members import HonestMember, LyingMember
+from testkit.simulation.tree.overlay import Overlay, id_for, name_of
 from testkit.simulation.tree.referee import Referee
 
 STORM_S = 30
@@ -18,11 +18,13 @@ REST_S = max(DISTRUSTED_S, MAX_UNREACHABLE_S) + 30
 COMMIT_BYTES = 100_000
 
 
-class Starved(AssertionError):
+class MissedCommit(AssertionError):
     """At rest, a device did not get a commit in the form that it asked for."""
 
 
-class Scenario(Grove):
+class Scenario(Overlay):
+    """An overlay whose members and faults are drawn from one seed."""
+
     def __init__(self, seed: int, write_line: Callable[[str], None] | None) -> None:
         super().__init__(write_line)
         self.random = random = Random(seed)
@@ -75,18 +77,18 @@ class Scenario(Grove):
 
         self.clock.after(self.random.expovariate(1 / mean_gap_s), strike)
 
-    def _anyone(self) -> Honest:
+    def _anyone(self) -> HonestMember:
         return self.random.choice(list(self.members.values()))
 
     def _start(self, id: DeviceId) -> None:
         if id not in self.members:
             lies = not self._is_calm and id not in self._voters and self.random.random() < self._lying_share
-            member = Liar(self, id, self.random) if lies else Honest(self, id)
+            member = LyingMember(self, id, self.random) if lies else HonestMember(self, id)
             member.note("starts", "to lie" * lies)
             member.node.is_voter = id in self._voters
             self._tune(member)
 
-    def _tune(self, member: Honest) -> None:
+    def _tune(self, member: HonestMember) -> None:
         choice, is_barren = self.random.choice, self.random.random() < self._barren_share
         full, subtrees = choice([(False, ()), (True, (1,))]) if is_barren else (True, ())
         member.node.terms = Terms(full, subtrees, choice([1, 3, 100]) * COMMIT_BYTES, choice([10, 20, 60]))
@@ -98,7 +100,7 @@ class Scenario(Grove):
             if member.node.is_voter:
                 member.commit(self._version, size_bytes)
 
-    def _stop(self, member: Honest, how: str) -> None:
+    def _stop(self, member: HonestMember, how: str) -> None:
         member.note(how)
         member.stop()
         self.clock.after(self.random.choice([0.01, 1, 10]), partial(self._start, member.id))
@@ -134,7 +136,7 @@ class Scenario(Grove):
         for member in self.members.values():
             self.clock.at(self.flooded_at_s(), partial(member.happen, self._follow_roster, member))
 
-    def _follow_roster(self, member: Honest) -> None:
+    def _follow_roster(self, member: HonestMember) -> None:
         member.node.is_voter = member.id in self._voters
 
     def _slow_down(self) -> None:
@@ -157,7 +159,7 @@ class Scenario(Grove):
         self._is_calm, self._slow, self._apart = True, {}, set()
         for member in list(self.members.values()):
             member.is_reading = True
-            if isinstance(member, Liar) or (not member.node.is_voter and self.random.random() < 0.1):
+            if isinstance(member, LyingMember) or (not member.node.is_voter and self.random.random() < 0.1):
                 member.stop()
         for voter in sorted(self._voters):
             self._start(voter)
@@ -179,7 +181,7 @@ class Scenario(Grove):
         for member in self.members.values():
             node, is_fed = member.node, member.version == self._version
             if node.is_rooted and not node.is_voter and not (is_fed and member.last_was_full == node.terms.full):
-                raise Starved(f"{name_of(member.id)} did not get the last commit as it had asked.")
+                raise MissedCommit(f"{name_of(member.id)} did not get the last commit as it had asked.")
 
 
 def simulate(seed: int, write_line: Callable[[str], None] | None = None) -> Counter[str]:

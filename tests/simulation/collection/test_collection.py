@@ -1,11 +1,11 @@
 import pytest
 
 from testkit.simulation.collection.broken_rules import BROKEN_RULES, first_catch
-from testkit.simulation.collection.referee import Lost
+from testkit.simulation.collection.referee import DataLost
 from testkit.simulation.collection.scenario import simulate
 
 SEARCH_SEEDS = 20
-QUICK_RULES = [rule for rule, (failure, _) in BROKEN_RULES.items() if failure is Lost]
+QUICK_RULES = [rule for rule, (failure, _) in BROKEN_RULES.items() if failure is DataLost]
 """The others show only at the end of a run, and are left to `tools/simulate collection --broken`."""
 
 

@@ -1,4 +1,4 @@
-"""The workloads on each filesystem in turn."""
+"""Runs the workloads on OceanFS and on each other filesystem in turn."""
 
 import shutil
 import sqlite3
@@ -21,7 +21,9 @@ FLOOR_TARGET = 2
 STRICT_SCALE = 0.05
 
 
-class _Contest:
+class _Comparison:
+    """Collects the time of each workload on each filesystem."""
+
     def __init__(self, bench: Bench) -> None:
         self.workloads = Workloads(bench)
         self._samples = {step: defaultdict(list) for step in self.workloads.steps}
@@ -59,19 +61,19 @@ class _Contest:
 
 
 def measure(bench: Bench) -> Iterator[Table]:
-    contest, home = _Contest(bench), bench.directory
+    comparison, home = _Comparison(bench), bench.directory
     (disk := home / "disk").mkdir()
     others = {MOOSEFS: rivals.moosefs(home)[0], GLUSTERFS: rivals.glusterfs(home)[0], FLOOR: rivals.floor(home)}
     with bench.fleet() as fleet:
         devices = fleet.mounted(*VOTERS)
         for _ in range(bench.rounds):
-            contest.enter(OCEANFS, devices[0].root, devices)
-            contest.enter_replicated(devices)
+            comparison.enter(OCEANFS, devices[0].root, devices)
+            comparison.enter_replicated(devices)
             for name, root in (*others.items(), (DISK, disk)):
-                contest.enter(name, root)
-        rows = contest.rows(OCEANFS, *others, DISK, DAEMONS_CPU)
+                comparison.enter(name, root)
+        rows = comparison.rows(OCEANFS, *others, DISK, DAEMONS_CPU)
         yield Table(TITLE, [_beating_rivals(row, OCEANFS).ratio_under(FLOOR_TARGET, FLOOR) for row in rows])
-        rows = contest.rows(REPLICATED, MOOSEFS, GLUSTERFS)
+        rows = comparison.rows(REPLICATED, MOOSEFS, GLUSTERFS)
         yield Table("Until three disks hold it, s", [_beating_rivals(row, REPLICATED) for row in rows])
 
 

@@ -10,12 +10,14 @@ from oceanfs.dissemination.lease import MAX_PUSH_BYTES
 from oceanfs.dissemination.messages import Attach, Frozen, Placed, Refused, TreeMessage
 from oceanfs.dissemination.tree import Outbox
 from oceanfs.keys.identity import DeviceId
-from testkit.simulation.tree.grove import Grove, Link, Member, name_of
+from testkit.simulation.tree.overlay import Link, Member, Overlay, name_of
 
 
-class Honest(Member):
-    def __init__(self, grove: Grove, id: DeviceId) -> None:
-        super().__init__(grove, id)
+class HonestMember(Member):
+    """A member that passes commits to its children as their leases ask."""
+
+    def __init__(self, overlay: Overlay, id: DeviceId) -> None:
+        super().__init__(overlay, id)
         self.version, self.is_reading = 0, True
         self.pushed_bytes: defaultdict[DeviceId, int] = defaultdict(int)
         """To each child since its last Attach."""
@@ -38,7 +40,7 @@ class Honest(Member):
                 self.pushed_bytes[child] += min(size_bytes, MAX_PUSH_BYTES)
             self.note("pushes" if is_full else "invalidates", name_of(child))
             lease.note_sent(version, now_s)
-            self.grove.carry(self, child, partial(self._arrive, version, size_bytes, is_full))
+            self.overlay.carry(self, child, partial(self._arrive, version, size_bytes, is_full))
 
     def acknowledge(self) -> None:
         version = self.version
@@ -48,9 +50,9 @@ class Honest(Member):
                 lease.note_acknowledged(version)
 
         if self.is_reading and self.node.parent is not None:
-            self.grove.carry(self, self.node.parent, arrive)
+            self.overlay.carry(self, self.node.parent, arrive)
 
-    def _arrive(self, version: int, size_bytes: int, is_full: bool, child: "Honest", link: Link) -> None:
+    def _arrive(self, version: int, size_bytes: int, is_full: bool, child: "HonestMember", link: Link) -> None:
         if is_full and child.node.parent == self.id and child.node.received(size_bytes):
             child.wake_at(self.clock.now_s)
         if version > child.version:
@@ -59,11 +61,13 @@ class Honest(Member):
         child.acknowledge()
 
 
-class Liar(Honest):
-    """Claims the best of seats, takes any child, confirms any freeze, and garbles or drops what it says."""
+class LyingMember(HonestMember):
+    """A member that breaks the protocol. It claims the best of seats, takes any child, confirms any freeze, and garbles
+    or drops what it says.
+    """
 
-    def __init__(self, grove: Grove, id: DeviceId, random: Random) -> None:
-        super().__init__(grove, id)
+    def __init__(self, overlay: Overlay, id: DeviceId, random: Random) -> None:
+        super().__init__(overlay, id)
         self._random, self._leases = random, dict[DeviceId, int]()
 
     def declared_seat(self) -> Seat:
@@ -93,7 +97,7 @@ class Liar(Honest):
 
     def _mislead(self, child: DeviceId, *, is_rooted: bool) -> None:
         random, number = self._random, self._leases[child]
-        path = (*random.choices(list(self.grove.members), k=random.choice([0, 0, 1, 3, MAX_DEPTH - 1])), self.id)
+        path = (*random.choices(list(self.overlay.members), k=random.choice([0, 0, 1, 3, MAX_DEPTH - 1])), self.id)
         placed = Placed(number, path[::-1] if random.random() < 0.1 else path, is_rooted, random.randrange(9))
         self.note("lies")
         super().send([(child, Refused(number) if random.random() < 0.1 else placed)])

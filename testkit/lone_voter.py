@@ -10,14 +10,16 @@ from oceanfs.device import Device
 from oceanfs.keys.identity import Identity, Seed
 from oceanfs.ledger.founding import found_volume
 from oceanfs.volume.ignore import Ignores
-from testkit.working_copy import Disk
+from testkit.working_copy import WorkingCopyDriver
 
 IDENTITY = Identity(Seed(b"i" * 32))
 PATIENCE_S = 30
 """On the virtual clock."""
 
 
-class Solo(Disk):
+class LoneVoter(WorkingCopyDriver):
+    """A whole device whose working copy is driven by path, and which commits by its own vote."""
+
     def __init__(self, store, identity=IDENTITY):
         self.store, self.device = store, Device(identity, store)
         self.workspace, self.ledger = self.device.workspace, self.device.parts.ledger
@@ -52,7 +54,7 @@ def found(directory, now_ns=1):
 @asynccontextmanager
 async def running(directory, **options):
     with closing(Store(directory, **options)) as store:
-        solo = Solo(store)
+        solo = LoneVoter(store)
         async with trio.open_nursery() as nursery:
             solo.start(nursery)
             yield solo

@@ -1,4 +1,4 @@
-"""What the simulations record."""
+"""What is recorded of a simulated dissemination tree: its shape, its delays and its repairs."""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -14,7 +14,7 @@ LONE_DEATHS = 3
 
 
 @dataclass(frozen=True, slots=True)
-class Hanging:
+class TreePosition:
     """A device's place in the tree."""
 
     depth: int
@@ -24,7 +24,7 @@ class Hanging:
     """Its link to its parent."""
 
     @classmethod
-    def of(cls, path: Sequence[Place]) -> "Hanging":
+    def of(cls, path: Sequence[Place]) -> "TreePosition":
         links = list(pairwise(path))
         return cls(len(links), sum(a.delay_s(b) for a, b in links), any(a.site != b.site for a, b in links[-1:]))
 
@@ -36,35 +36,39 @@ class Hanging:
 
 @dataclass(frozen=True, slots=True)
 class Arrival:
-    hanging: Hanging
+    """One commit's arrival at one reader."""
+
+    position: TreePosition
     delay_s: float
     """From the first voter's commit."""
 
 
 @dataclass(slots=True)
 class Run:
-    """One workload on one tree."""
+    """What was recorded of one workload on one tree."""
 
     commits: int
     voters_bytes: Counter[str]
     arrivals: list[Arrival]
-    tree: list[Hanging]
+    tree: list[TreePosition]
     reads_s: list[float] = field(default_factory=list)
     frames: list[tuple[float, bytes]] = field(default_factory=list)
     """What one reader was sent by its parent, and when."""
 
 
 @dataclass(slots=True)
-class Healing:
+class Reattachment:
+    """How long orphans took to find new parents, and the tree that resulted."""
+
     lone_s: list[float]
     """Of the orphans of a few deaths, one at a time."""
     orphans_s: list[float]
     """Of those of a third."""
-    tree: list[Hanging]
+    tree: list[TreePosition]
 
 
-class Orphanings:
-    """From a device's losing its parent to its being rooted again."""
+class OrphanTimer:
+    """Times each device from the loss of its parent until it has a way to a voter again."""
 
     def __init__(self) -> None:
         self._times_s: list[float] = []

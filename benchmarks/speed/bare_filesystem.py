@@ -14,8 +14,8 @@ from pyfuse3 import EntryAttributes, FileInfo
 BLOCK_BYTES = 128 << 10
 
 
-class Bare(pyfuse3.Operations):
-    """An inode is the reply that describes it, and a file's handle is its inode's number."""
+class BareFilesystem(pyfuse3.Operations):
+    """A filesystem in memory. An inode is the reply that describes it, and a file's handle is its inode's number."""
 
     def __init__(self) -> None:
         self._numbers = count(pyfuse3.ROOT_INODE)
@@ -111,5 +111,5 @@ class Bare(pyfuse3.Operations):
 
 
 if __name__ == "__main__":
-    pyfuse3.init(Bare(), sys.argv[1])
+    pyfuse3.init(BareFilesystem(), sys.argv[1])
     trio.run(pyfuse3.main)

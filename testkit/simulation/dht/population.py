@@ -33,8 +33,10 @@ def member(who: Identity, *, lazy: bool = False) -> Member:
 
 
 class Peer:
-    def __init__(self, crowd: "Crowd", who: Identity) -> None:
-        self.crowd, self.identity, self.id = crowd, who, who.id
+    """One simulated peer, which runs a production DHT node while it is online."""
+
+    def __init__(self, population: "Population", who: Identity) -> None:
+        self.population, self.identity, self.id = population, who, who.id
         self.node: DhtNode | None = None
         self.disk = {}
         self.tamper: Callable = lambda letter: letter
@@ -42,29 +44,29 @@ class Peer:
         self._timer, self._wake_s = Timer(None), math.inf
 
     def start(self) -> None:
-        crowd = self.crowd
-        contacts = crowd.random.sample(crowd.online, min(CONTACTS, len(crowd.online)))
-        self.node = DhtNode(self.identity, VOLUME, lambda: crowd.roster, crowd.tuning, self.disk.values())
-        crowd.online.append(self)
-        self.node.join([peer.id for peer in contacts], crowd.clock.now_s)
+        population = self.population
+        contacts = population.random.sample(population.online, min(CONTACTS, len(population.online)))
+        self.node = DhtNode(self.identity, VOLUME, lambda: population.roster, population.tuning, self.disk.values())
+        population.online.append(self)
+        self.node.join([peer.id for peer in contacts], population.clock.now_s)
         self._act()
 
     def stop(self) -> None:
-        self.crowd.online.remove(self)
+        self.population.online.remove(self)
         self._timer.cancel()
         self.node, self._wake_s = None, math.inf
 
     def lookup(self, subject, then) -> None:
-        self.node.lookup(subject, then, self.crowd.clock.now_s)
+        self.node.lookup(subject, then, self.population.clock.now_s)
         self._act()
 
     def store(self, subject, revise, then) -> None:
-        self.node.store(subject, revise, then, self.crowd.clock.now_s)
+        self.node.store(subject, revise, then, self.population.clock.now_s)
         self._act()
 
     def receive(self, sender, letter) -> None:
         if self.node is not None:
-            self.node.hear(sender, letter, self.crowd.clock.now_s)
+            self.node.hear(sender, letter, self.population.clock.now_s)
             self._act()
 
     def _wake(self) -> None:
@@ -72,19 +74,21 @@ class Peer:
         self._act()
 
     def _act(self) -> None:
-        letters, wake_s = self.node.advance(self.crowd.clock.now_s)
+        letters, wake_s = self.node.advance(self.population.clock.now_s)
         for key, record in self.node.shelf.take_changes().items():
-            self.crowd.disk_writes += 1
+            self.population.disk_writes += 1
             self.disk.pop(key, None)
             self.disk |= {key: record} if record else {}
         for device, letter in letters:
-            self.crowd.send(self, self.crowd.by_id[device], self.tamper(letter))
+            self.population.send(self, self.population.by_id[device], self.tamper(letter))
         if wake_s < self._wake_s:
             self._timer.cancel()
-            self._timer, self._wake_s = self.crowd.clock.at(wake_s, self._wake), wake_s
+            self._timer, self._wake_s = self.population.clock.at(wake_s, self._wake), wake_s
 
 
-class Crowd:
+class Population:
+    """All the peers of a simulation, with their clock and the delivery of their messages."""
+
     def __init__(self, size: int, seed: int, tuning: Tuning, online: float = 1, weather: Weather = CALM) -> None:
         self.random, self.clock, self.tuning, self.weather = Random(seed), Clock(), tuning, weather
         self.clock.max_events = math.inf

@@ -1,4 +1,4 @@
-"""Production Nodes on ordered connections with delays. Their seats spread late, as a flood would bring them."""
+"""Production tree nodes on ordered connections with delays. Their seats spread late, as a flood would bring them."""
 
 import math
 from collections.abc import Callable, Mapping
@@ -24,8 +24,8 @@ class Link:
         self.other, self.last_arrival_s, self.is_cut = self, 0.0, False
 
 
-class Grove:
-    """Subclasses say how far apart devices are."""
+class Overlay:
+    """The members of one simulated tree, and their connections. Subclasses say how far apart devices are."""
 
     def __init__(self, write_line: Callable[[str], None] | None = None) -> None:
         self.clock = Clock()
@@ -88,34 +88,34 @@ class Grove:
 
 
 class Member:
-    """What Attachment and Calling do for a Node."""
+    """One simulated device. It connects, sends and sets timers for its production tree node, as the daemon would."""
 
-    def __init__(self, grove: Grove, id: DeviceId) -> None:
-        self.grove, self.id, self.clock, self.is_running = grove, id, grove.clock, True
+    def __init__(self, overlay: Overlay, id: DeviceId) -> None:
+        self.overlay, self.id, self.clock, self.is_running = overlay, id, overlay.clock, True
         self.node, self.allowance = TreeNode(id, self), Allowance(8 << 20)
         self.links: dict[DeviceId, Link] = {}
         self.calling: set[DeviceId] = set()
         self._timer, self._wake_s = Timer(None), math.inf
         self._seat, self._seat_due_s = None, 0.0
-        grove.members[id] = self
+        overlay.members[id] = self
         self.wake_at(self.clock.now_s)
 
     def seats(self) -> Mapping[DeviceId, Seat]:
-        seats = dict(self.grove.seats)
+        seats = dict(self.overlay.seats)
         seats.pop(self.id, None)
         return seats
 
     def guess_s(self, device: DeviceId) -> float:
-        return self.grove.guess_s(self.id, device)
+        return self.overlay.guess_s(self.id, device)
 
     def note(self, what: str, detail: str = "") -> None:
-        self.grove.trace.note(name_of(self.id), what, detail)
+        self.overlay.trace.note(name_of(self.id), what, detail)
 
     def happen(self, event: Callable[..., object], *arguments: object) -> None:
         """The node acts in an event of its own, so others may come between."""
         if self.is_running:
             event(*arguments)
-            self.grove.after_event(self)
+            self.overlay.after_event(self)
             self.wake_at(self.clock.now_s)
 
     def hear(self, sender: DeviceId, message: TreeMessage) -> None:
@@ -132,15 +132,15 @@ class Member:
 
     def send(self, outbox: Outbox) -> None:
         for device, message in outbox:
-            self.grove.carry(self, device, partial(self._hand_over, message))
+            self.overlay.carry(self, device, partial(self._hand_over, message))
 
     def stop(self) -> None:
         """Its connections close once what it has sent has arrived."""
         for device in self.links:
-            self.grove.carry(self, device, lambda peer, link: peer.happen(peer.lose, self.id, link))
+            self.overlay.carry(self, device, lambda peer, link: peer.happen(peer.lose, self.id, link))
         self.is_running = False
         self._timer.cancel()
-        del self.grove.members[self.id]
+        del self.overlay.members[self.id]
 
     def wake_at(self, time_s: float) -> None:
         if time_s < self._wake_s:
@@ -154,21 +154,21 @@ class Member:
         receiver.happen(receiver.hear, self.id, message)
 
     def _advance(self) -> None:
-        grove, now_s, self._wake_s = self.grove, self.clock.now_s, math.inf
+        overlay, now_s, self._wake_s = self.overlay, self.clock.now_s, math.inf
         outbox, wake_s = self.node.advance(now_s)
         assert wake_s > now_s, "A node asked to be woken at once, which would spin."
         self.send(outbox)
         for device in sorted(self.node.wanted - self.links.keys() - self.calling):
-            grove.call(self, device)
+            overlay.call(self, device)
         if self._seat != (seat := self.declared_seat()):
-            self._seat, self._seat_due_s = seat, max(self._seat_due_s, grove.flooded_at_s())
+            self._seat, self._seat_due_s = seat, max(self._seat_due_s, overlay.flooded_at_s())
             self.clock.at(self._seat_due_s, partial(self._publish, seat))
-        grove.after_event(self)
+        overlay.after_event(self)
         self.wake_at(wake_s)
 
     def _publish(self, seat: Seat) -> None:
         if self.is_running:
-            self.grove.publish(self.id, seat)
+            self.overlay.publish(self.id, seat)
 
 
 def id_for(number: int) -> DeviceId:

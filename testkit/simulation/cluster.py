@@ -28,8 +28,8 @@ from oceanfs.ledger.founding import found_volume
 from oceanfs.peers.addresses import AddressBook
 from oceanfs.voting.currency import share_with_newcomer
 from testkit.simulation.geography import ARRIVAL_S, VOTERS, scatter
-from testkit.simulation.machines import HERE, Machine, simulated
-from testkit.simulation.readings import Hanging, Orphanings
+from testkit.simulation.machines import CURRENT_MACHINE, Machine, simulated
+from testkit.simulation.tree_results import OrphanTimer, TreePosition
 
 T = TypeVar("T")
 
@@ -37,10 +37,12 @@ PATIENCE_S = 120
 MEMORY = "/dev/shm"
 
 
-class Swarm:
+class Cluster:
+    """The running devices of one simulated volume. The first three vote."""
+
     def __init__(self, machines: list[Machine], devices: list[Device], nursery: trio.Nursery) -> None:
         self.devices, self.voters, self.others = devices, devices[:VOTERS], devices[VOTERS:]
-        self.machines, self.orphanings = {each.id: each for each in machines}, Orphanings()
+        self.machines, self.orphan_timer = {each.id: each for each in machines}, OrphanTimer()
         self._nursery, self._scopes = nursery, {device.id: trio.CancelScope() for device in devices}
 
     async def start(self) -> None:
@@ -57,20 +59,20 @@ class Swarm:
         self.others.remove(device)
         self._scopes[device.id].cancel()
 
-    def hanging(self, device: Device) -> Hanging:
-        return Hanging.of([self.machines[each].place for each in (*device.parts.tree.node.path, device.id)])
+    def position(self, device: Device) -> TreePosition:
+        return TreePosition.of([self.machines[each].place for each in (*device.parts.tree.node.path, device.id)])
 
     def voters_bytes(self) -> Counter[str]:
         return sum((self.machines[voter.id].sent_bytes for voter in self.voters), Counter())
 
     async def _run(self, device: Device) -> None:
-        HERE.set(self.machines[device.id])
+        CURRENT_MACHINE.set(self.machines[device.id])
         with self._scopes[device.id]:
-            await device.connections.configure(Network(HERE.get().address))
+            await device.connections.configure(Network(CURRENT_MACHINE.get().address))
             async with trio.open_nursery() as nursery:
                 nursery.start_soon(device.run)
                 while True:
-                    self.orphanings.note(device.id, device.parts.tree.node, trio.current_time())
+                    self.orphan_timer.note(device.id, device.parts.tree.node, trio.current_time())
                     await device.parts.signal.wait()
 
 
@@ -80,7 +82,7 @@ async def until(condition: Callable[[], object]) -> None:
             await trio.sleep(0.1)
 
 
-def run_swarm(roles: list[Role], seed: int, experiment: Callable[[Swarm], Awaitable[T]]) -> T:
+def run_cluster(roles: list[Role], seed: int, experiment: Callable[[Cluster], Awaitable[T]]) -> T:
     """`roles` are of those who do not vote. An error that a device logs ends the run."""
     random.seed(seed)
     places = scatter(VOTERS + len(roles), random.Random(seed))
@@ -95,19 +97,21 @@ def run_swarm(roles: list[Role], seed: int, experiment: Callable[[Swarm], Awaita
                 book = AddressBook(store)
                 for machine in machines:
                     book.found(machine.id, machine.address)
-            logging.getLogger("oceanfs").addHandler(alarm := Alarm(logging.ERROR))
-            stack.callback(logging.getLogger("oceanfs").removeHandler, alarm)
+            logging.getLogger("oceanfs").addHandler(handler := FailOnError(logging.ERROR))
+            stack.callback(logging.getLogger("oceanfs").removeHandler, handler)
             async with trio.open_nursery() as nursery:
-                swarm = Swarm(machines, list(map(Device, identities, stores)), nursery)
-                await swarm.start()
-                result = await experiment(swarm)
+                cluster = Cluster(machines, list(map(Device, identities, stores)), nursery)
+                await cluster.start()
+                result = await experiment(cluster)
                 nursery.cancel_scope.cancel()
             return result
 
     return trio.run(main, clock=trio.testing.MockClock(autojump_threshold=0))
 
 
-class Alarm(logging.Handler):
+class FailOnError(logging.Handler):
+    """Ends the run when a device logs an error."""
+
     def emit(self, record: logging.LogRecord) -> None:
         raise SystemExit(f"A simulated device failed: {self.format(record)}")
 
