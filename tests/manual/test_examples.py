@@ -30,12 +30,13 @@ def test_the_sessions_in_the_manual_work_as_written(tmp_path, fuse, namespaces):
     with machines(tmp_path) as made:
         for page in PAGES:
             for name, command, shown in steps_in(page):
-                output = made[name].shell(command.replace("TOKEN", token)).stdout
+                result = made[name].shell(command.replace("TOKEN", token))
+                output = result.stdout
                 token = output.strip() if " invite" in command else token
                 if shown:
                     assert re.fullmatch(pattern_for(shown), output), f"{page}: {name}$ {command}\n{output}"
                     compared += 1
-                assert page != "walkthrough.md" or not JARGON.search(output), f"{name}$ {command}\n{output}"
+                assert page != "walkthrough.md" or not JARGON.search(output + result.stderr), result
                 assert not re.search("ERROR|Traceback", log := made[name].log()), log
     assert compared >= 15
 
@@ -56,3 +57,9 @@ def test_every_link_in_the_manual_leads_somewhere():
             if not target.exists() or (anchor and anchor not in anchors(target)):
                 broken.append(f"{page.relative_to(DOCS.parent)}: {path}#{anchor}")
     assert not broken
+
+
+def test_every_source_file_that_the_docs_name_exists():
+    path = r"`((?:oceanfs|daemon|tests|testkit|benchmarks|tools)/(?!default)[\w/.*-]+)"
+    named = {each for page in DOCS.rglob("*.md") for each in re.findall(path, page.read_text())}
+    assert named and [each for each in named if not any(DOCS.parent.glob(each.rstrip("/")))] == []
