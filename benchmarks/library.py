@@ -55,7 +55,7 @@ def time_calls(volume: oceanfs.Volume, versions: int) -> Iterator[Measurement]:
 async def time_choices(state: StateDirectory) -> list[Measurement]:
     with closing(Store(state.store)) as store:
         device = Device(load_identity(state.key_file), store)
-        chain, retained, now_ns = device.parts.ledger.chain, device.parts.ledger.retained, time.time_ns()
+        chain, retained, now_ns = device.ledger.chain, device.ledger.retained, time.time_ns()
         is_local = partial(Lookup(device, Missing.FAIL, 0).is_local, partial(are_here, [ByteRange(b"small", 0, 4096)]))
 
         def choice_us(where: Where) -> float:

@@ -1,25 +1,32 @@
-"""One device's membership of one volume. This only connects the parts; each does its own work."""
+"""One device's membership of one volume. This module makes the parts and connects them; each does its own work."""
 
-from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from functools import partial
 
 import trio
 
 from oceanfs.archiver.archiver import Archiver
-from oceanfs.archiver.fragment_store import FragmentStore
+from oceanfs.archiver.fragment_store import FragmentCalls, FragmentStore
+from oceanfs.archiver.inventory import Inventory
+from oceanfs.archiver.patrol import Patrol
+from oceanfs.archiver.reader import ArchiveReader
 from oceanfs.blocks.names import MissingBlock
 from oceanfs.blocks.space import DiskFull
 from oceanfs.blocks.store import WRITE_BEHIND_BYTES, Store
 from oceanfs.blocks.vault import Vault
 from oceanfs.btree.nodes import Forest
+from oceanfs.connections.calling import Dialler
 from oceanfs.connections.connections import Connections
+from oceanfs.connections.greeting import Greeter
 from oceanfs.consensus.admissions import Admissions
 from oceanfs.consensus.branches import Branches
 from oceanfs.consensus.elections import Elections
 from oceanfs.consensus.eligibility import VotingEligibility
 from oceanfs.consensus.freshness import Freshness
-from oceanfs.consensus.heartbeats import Heartbeats
+from oceanfs.consensus.heartbeats import HeartbeatProtocol, Heartbeats
+from oceanfs.consensus.intake import Intake
+from oceanfs.consensus.offer_queue import OfferQueue
+from oceanfs.consensus.protocols import ConfirmProtocol, ElectionProtocol, ForkProtocol, MembershipProtocol
 from oceanfs.consensus.weight_keeper import WeightKeeper
 from oceanfs.consensus.weight_target import WeightTarget
 from oceanfs.encoding.shapes import Malformed
@@ -34,29 +41,42 @@ from oceanfs.ledger.motions import Motions
 from oceanfs.ledger.peer_progress import PeerProgress
 from oceanfs.overlay.announcer import Announcer
 from oceanfs.overlay.child_lease import ChildLease
+from oceanfs.overlay.commit_protocol import CommitProtocol
 from oceanfs.overlay.dht_driver import DhtDriver
+from oceanfs.overlay.feed import Feed
 from oceanfs.overlay.finder import Finder
-from oceanfs.overlay.holds import Holds
+from oceanfs.overlay.holds import HoldProtocol, Holds
 from oceanfs.overlay.mdns_driver import MdnsDriver
-from oceanfs.overlay.tree_driver import TreeDriver
-from oceanfs.parts import Replication
+from oceanfs.overlay.offer_protocol import OfferProtocol
+from oceanfs.overlay.progress_protocol import ProgressProtocol
+from oceanfs.overlay.tree_driver import TreeDriver, TreeProtocol
 from oceanfs.peers.addresses import AddressBook
-from oceanfs.peers.peers import Peers
-from oceanfs.runtime.tasks import Signal, supervise
-from oceanfs.transfer.backfill import Backfill
+from oceanfs.peers.peers import Peer, Peers
+from oceanfs.peers.port import Port
+from oceanfs.peers.presence import AddressProtocol, LinkProtocol
+from oceanfs.peers.protocol import PeerProtocol
+from oceanfs.runtime.foreground import Foreground
+from oceanfs.runtime.signal import Signals
+from oceanfs.runtime.tasks import Task, supervise
+from oceanfs.transfer.backfill import Backfill, HistoryProtocol
+from oceanfs.transfer.block_protocol import BlockProtocol
+from oceanfs.transfer.cache_budget import CacheBudget
 from oceanfs.transfer.fetcher import Fetcher
 from oceanfs.transfer.fill import Fill
 from oceanfs.transfer.holders import VersionHolders
 from oceanfs.transfer.increments import Increments
 from oceanfs.transfer.lazy_fill import LazyFill
-from oceanfs.transfer.serving import Foreground
+from oceanfs.transfer.pushed_blocks import PushedBlocks
 from oceanfs.upkeep.collector import Collector
 from oceanfs.upkeep.eviction import Evictor
 from oceanfs.upkeep.hosting import Hosting
+from oceanfs.upkeep.low_water_mark import LowWaterMark
+from oceanfs.upkeep.reclaimer import Reclaimer
 from oceanfs.upkeep.scrub import Scrub
 from oceanfs.upkeep.thinner import Thinner
 from oceanfs.workspace.adoption import Adoption
 from oceanfs.workspace.expired_base import ExpiredBaseRecovery
+from oceanfs.workspace.proposer import Proposer
 from oceanfs.workspace.resolver_runner import ResolverRunner
 from oceanfs.workspace.strict_calls import StrictCalls
 from oceanfs.workspace.user_commands import CommandRunner
@@ -67,113 +87,206 @@ HAND_OVER_S = 2.0
 
 
 class Device:
+    """All the parts of a device. Each is made after those that it uses, and is given only those.
+
+    A part that needs the volume's key is None on a storage device, and one for a lazy device is None on a full one.
+    """
+
     def __init__(self, identity: Identity, store: Store, runner: CommandRunner | None = None) -> None:
-        """With no `runner`, none of the user's commands are run."""
-        self.id, self.identity = identity.id, identity
-        signal, ledger, addresses = Signal(), Ledger(store), AddressBook(store, identity.id)
-        if ledger.roster.record_of(identity.id) is None:
+        """With no `runner`, none of the user's resolvers and hooks are run."""
+        own_id = self.id = identity.id
+        self.identity, self.store = identity, store
+        foreground = self.foreground = Foreground()
+
+        # What this device knows.
+        ledger = self.ledger = Ledger(store)
+        if (member := ledger.roster.record_of(own_id)) is None:
             raise OceanError("This device's key is not that of a member; restore the right device.key or join again.")
-        peers = Peers(identity, ledger, signal)
-        backfill = Backfill(ledger, peers, signal)
-        fetcher = Fetcher(store, ledger, peers, backfill, signal)
-        eligibility = VotingEligibility(identity, store, ledger, peers)
-        elections = Elections(identity, store, ledger, peers, eligibility, signal)
-        heartbeats = Heartbeats(identity, ledger, peers, elections, signal)
-        admissions = Admissions(ledger, peers, addresses, backfill, signal)
-        motions = Motions(identity, store, ledger, signal)
-        member = ledger.roster.record_of(identity.id)
-        assert member is not None
+        motions = self.motions = Motions(identity, store, ledger)
+        dismissal = self.dismissal = Dismissal(own_id, store, ledger)
+        peer_progress = self.peer_progress = PeerProgress(store, ledger)
+        self.invitations = Invitations(identity, store, ledger)
         keyring = Keyring(identity, store, ledger) if member.role.holds_key else None
         forest = Forest(Vault(store, keyring.secret)) if keyring else None
-        lazy_fill = LazyFill(forest, ledger, elections, fetcher, peers, signal) if forest and member.lazy else None
-        fill = lazy_fill or Fill(store, ledger, elections, fetcher, peers, signal)
-        tree = TreeDriver(identity.id, ledger, peers, addresses, signal)
-        dht = DhtDriver(identity, store, ledger, peers)
-        finder = Finder(dht, ledger, peers, addresses, tree.guess_s, signal)
-        fetcher.meet_holder = finder.meet_holder
-        self.parts = Replication(
-            store=store,
-            ledger=ledger,
-            peers=peers,
-            addresses=addresses,
-            fetcher=fetcher,
-            eligibility=eligibility,
-            elections=elections,
-            admissions=admissions,
-            motions=motions,
-            branches=Branches(identity.id, store, ledger, elections, motions, signal),
-            dismissal=Dismissal(identity.id, store, ledger, signal),
-            fill=fill,
-            holders=VersionHolders(identity.id, ledger, peers, fill),
-            freshness=Freshness(identity, ledger, peers, heartbeats, signal),
-            heartbeats=heartbeats,
-            tree=tree,
-            increments=Increments(store, forest),
-            backfill=backfill,
-            holds=Holds(store, ledger, peers, fill, signal),
-            peer_progress=PeerProgress(store),
-            foreground=Foreground(),
-            fragments=FragmentStore(ledger, store.space, peers),
-            dht=dht,
-            finder=finder,
-            signal=signal,
+
+        # Whom it can reach.
+        peers = self.peers = Peers(identity, ledger)
+        addresses = self.addresses = AddressBook(store, own_id)
+        port = self.port = Port(store)
+        tree = self.tree = TreeDriver(own_id, ledger, peers, addresses)
+        dht = self.dht = DhtDriver(identity, store, ledger, peers)
+        finder = self.finder = Finder(dht, ledger, peers, addresses, tree.guess_s)
+        self.mdns = MdnsDriver(own_id, ledger, port, addresses)
+
+        # Voting.
+        eligibility = self.eligibility = VotingEligibility(identity, store, ledger, peers)
+        elections = self.elections = Elections(identity, store, ledger, peers, eligibility)
+        heartbeats = self.heartbeats = Heartbeats(identity, ledger, peers, elections)
+        self.freshness = Freshness(identity, ledger, peers, heartbeats)
+
+        # Fetching blocks, from peers and from the archive.
+        inventory = Inventory(store)
+        patrol = Patrol(identity, ledger.tip.volume, store, inventory)
+        archive = ArchiveReader(store, inventory, patrol)
+        cache = self.cache = CacheBudget(store) if forest and member.lazy else None
+        backfill = self.backfill = Backfill(ledger, peers)
+        fetcher = self.fetcher = Fetcher(store, ledger, peers, backfill, archive, cache, finder.meet_holder)
+        lazy_fill = LazyFill(forest, ledger, elections, fetcher, peers) if forest and cache else None
+        fill = self.fill = lazy_fill or Fill(store, ledger, elections, fetcher, peers)
+        self.holders = VersionHolders(own_id, ledger, peers, fill)
+        self.holds = Holds(store, ledger, peers)
+        self._increments = Increments(store, forest)
+
+        # Membership and weight.
+        admissions = self.admissions = Admissions(ledger, peers, addresses, backfill)
+        self.intake = Intake(ledger, elections, fill, peer_progress)
+        self.weight_keeper = WeightKeeper(own_id, store, ledger, peers, motions, elections, eligibility, fill)
+        self.weight_target = WeightTarget(store, peers)
+
+        # The files, and keeping the disk in order.
+        workspace = self.workspace = (
+            Workspace(identity, forest, keyring, ledger, dismissal, peers, fetcher, foreground, is_lazy=member.lazy)
+            if forest and keyring
+            else None
         )
-        self.invitations = Invitations(identity, store, ledger)
-        self.connections = Connections(identity, self.parts, self.invitations)
-        self.mdns = MdnsDriver(identity.id, self.parts, self.connections.greeter)
-        self.workspace = workspace = Workspace(identity, self.parts, forest, keyring) if forest and keyring else None
-        self.strict_calls = StrictCalls(identity.id, self.parts, workspace) if workspace else None
-        self.weight_keeper, self.weight_target = WeightKeeper(identity.id, self.parts), WeightTarget(self.parts)
+        mark = self.low_water_mark = LowWaterMark(ledger, peers, fill, workspace)
+        self.thinner, self.scrub = Thinner(store, ledger, peers, mark), Scrub(store, peers, fetcher)
+        self.evictor = self.hosting = None
+        if workspace and lazy_fill and cache:
+            self.evictor = Evictor(store, ledger, fetcher, elections, workspace, lazy_fill.outline, cache, mark)
+            self.hosting = Hosting(store, ledger, fetcher, workspace)
+        self.collector: Reclaimer = self.evictor or Collector(
+            own_id, store, ledger, peers, peer_progress, fetcher, elections, workspace
+        )
+
+        # What publishes and commits changes to the files.
+        self.proposer = self.adoption = self.resolvers = self.strict_calls = self._expired_base = None
+        if workspace:
+            held_off = self.collector.held_off
+            self.strict_calls = StrictCalls(own_id, store, ledger, peers, self.freshness, workspace)
+            self._expired_base = ExpiredBaseRecovery(identity, store, ledger, peers, elections, workspace, held_off)
+            if workspace.may_write:
+                self.proposer = Proposer(
+                    identity, ledger, peers, elections, admissions, eligibility, motions, workspace
+                )
+            if not member.lazy:
+                self.adoption = Adoption(identity, ledger, peers, workspace, held_off)
+            if runner:
+                self.resolvers = ResolverRunner(store, peers, workspace, held_off, runner)
+        republish = workspace.republish if workspace else None
+        branches = self.branches = Branches(own_id, ledger, elections, motions, republish)
+
+        # The archive, and this device's place among the others.
+        fragments = self.fragments = FragmentStore(ledger, store.space, peers)
+        self.archiver = Archiver(
+            identity, store, ledger, dismissal, peers, port, addresses, fill, fragments, inventory, patrol, archive
+        )
+        self._announcer = Announcer(own_id, ledger, peers, port, addresses, fill, dht, finder, inventory.dht_record)
+        working = workspace.working if workspace else None
+        self.child_lease = ChildLease(
+            ledger, peers, tree, heartbeats, fetcher, foreground, working, is_lazy=fill.is_lazy
+        )
+
+        # Connections come last, since each runs a protocol of nearly every part above.
+        self.greeter = Greeter(
+            identity,
+            ledger,
+            dismissal,
+            peers,
+            port,
+            addresses,
+            backfill,
+            elections,
+            eligibility,
+            heartbeats,
+            admissions,
+            branches,
+            self._protocols_for,
+        )
+        dialler = partial(Dialler, own_id, ledger, peers, addresses, tree, self.holds, finder)
+        self.connections = Connections(ledger, dismissal, self.invitations, peers, port, tree, self.greeter, dialler)
+
+        self.changed = ledger.changed | peers.changed | elections.changed | heartbeats.changed | fill.changed
+        """For commands, whose conditions read many parts."""
+        self.changed |= workspace.changed if workspace else Signals()
         self._rights_at_start = self._rights()
-        self.child_lease = ChildLease(self.parts, workspace)
-        self.thinner, self.scrub = Thinner(self.parts), Scrub(self.parts)
-        self.archiver = Archiver(identity, self.parts, self.connections)
-        self.announcer = Announcer(identity.id, self.parts, self.connections.greeter, self.archiver.inventory)
-        self.evictor = (
-            Evictor(self.parts, workspace, workspace.pins, lazy_fill.outline) if lazy_fill and workspace else None
-        )
-        self.hosting = Hosting(self.parts, workspace) if lazy_fill and workspace else None
-        self.parts.holds.host = None if self.hosting is None else self.hosting.answer
-        self.collector = self.evictor or Collector(identity.id, self.parts, workspace)
-        if workspace is not None and not member.lazy:
-            self.parts.branches.adopt = Adoption(identity, self.parts, workspace, self.collector.held_off).adopt
-        self.expired_base = (
-            ExpiredBaseRecovery(identity, self.parts, workspace, self.collector.held_off) if workspace else None
-        )
-        self.resolvers = (
-            ResolverRunner(self.parts, workspace, self.collector.held_off, runner) if workspace and runner else None
-        )
+
+    def _protocols_for(self, peer: Peer) -> list[PeerProtocol]:
+        """Their news is sent in this order, which lets the peer use each message as it comes."""
+        store, ledger, peers, fetcher, fill = self.store, self.ledger, self.peers, self.fetcher, self.fill
+        feed = Feed(self.id, peer, ledger, peers, self.tree, self.heartbeats, self.backfill, self._increments)
+        pushed = PushedBlocks(store)
+        queue = OfferQueue(peer, ledger, peers, self.intake, pushed)
+        adopt, host = self.adoption.adopt if self.adoption else None, self.hosting.answer if self.hosting else None
+        return [
+            CommitProtocol(peer, ledger, self.elections, fetcher, self.tree, feed, pushed),
+            OfferProtocol(peer, ledger, peers, self.elections, feed, queue, adopt),
+            ElectionProtocol(peer, ledger, peers, self.elections),
+            MembershipProtocol(peer, ledger, peers, self.admissions, self.eligibility, self.motions),
+            ForkProtocol(peer, ledger, self.branches, fetcher, queue),
+            ConfirmProtocol(self.id, peer, store, ledger, peers, fill, queue, self.dismissal, self.motions),
+            HeartbeatProtocol(peer, ledger, peers, self.heartbeats),
+            HistoryProtocol(ledger, self.backfill),
+            LinkProtocol(peer, ledger, peers, self.peer_progress),
+            ProgressProtocol(peer, ledger, peers, fill, self.eligibility, self.holders, self.peer_progress, feed),
+            AddressProtocol(peer, ledger, peers, self.addresses),
+            BlockProtocol(peer, store, ledger, fetcher, fill, self.foreground),
+            TreeProtocol(peer, self.tree),
+            HoldProtocol(peer, store, fill, self.holds, host),
+            FragmentCalls(self.fragments, peer),
+            self.freshness,
+            self.dht,
+        ]
+
+    def _tasks(self) -> list[Task]:
+        tasks: list[Task] = [self.connections.run, self.tree.run, self.child_lease.run, self.mdns.run]
+        tasks += [self.dht.run, self.finder.run, self._announcer.run]
+        tasks += [self.elections.run, self.heartbeats.run, self.weight_keeper.run, self.weight_target.run]
+        tasks += [self.fill.keep_present, self.fill.keep_past, self.backfill.run]
+        tasks += [
+            self.scrub.run,
+            self.scrub.keep_healing,
+            self.collector.run,
+            self.thinner.run,
+            self.low_water_mark.run,
+        ]
+        tasks += [self.archiver.run, self.archiver.reader.run, self.store.write_behind, self._keep_durable]
+        tasks += self.workspace.tasks() if self.workspace else []
+        tasks += [part.run for part in (self.proposer, self._expired_base, self.resolvers) if part]
+        tasks += [self.resolvers.keep_telling] if self.resolvers else []
+        tasks += [self.strict_calls.undo_abandoned] if self.strict_calls else []
+        return tasks + ([self.hosting.expire, self.hosting.keep_current] if self.hosting else [])
 
     @property
     def member(self) -> Member:
-        member = self.parts.ledger.holdings.roster.record_of(self.id)
+        member = self.ledger.holdings.roster.record_of(self.id)
         assert member is not None
         return member
 
     @property
     def can_commit(self) -> bool:
         """Whether a quorum of voters that do not abstain is in reach."""
-        parts, roster = self.parts, self.parts.ledger.holdings.roster
-        voting = (parts.eligibility.remaining_units() - self.member.units) | parts.elections.voice
-        is_stopped = parts.elections.is_halted or parts.dismissal.motion is not None
-        return not is_stopped and roster.is_quorum(parts.peers.reachable() & voting)
+        roster = self.ledger.holdings.roster
+        voting = (self.eligibility.remaining_units() - self.member.units) | self.elections.voice
+        is_stopped = self.ledger.is_halted or self.dismissal.motion is not None
+        return not is_stopped and roster.is_quorum(self.peers.reachable() & voting)
 
     def _rights(self) -> tuple[bool, bool]:
         role = self.member.role
-        return role.holds_key, role.may_write and self.parts.dismissal.motion is None
+        return role.holds_key, role.may_write and self.dismissal.motion is None
 
     async def until_outdated(self) -> None:
         """Returns when this device's role has changed so that its parts must be made anew."""
-        await self.parts.signal.until(lambda: self._rights() != self._rights_at_start)
+        await self.ledger.changed.until(lambda: self._rights() != self._rights_at_start)
 
     def require_member(self) -> None:
-        if self.parts.dismissal.motion is not None:
+        if self.dismissal.motion is not None:
             raise OceanError("This device is no longer a member; run that on one that is, or join anew.")
 
     def require_live(self) -> None:
         """For what cannot be done while commits are halted."""
         self.require_member()
-        if self.parts.elections.is_halted:
+        if self.ledger.is_halted:
             raise OceanError("Commits are halted, since the volume has forked; `oceanfs-ctl status` says what to do.")
 
     def strict(self) -> StrictCalls:
@@ -187,27 +300,11 @@ class Device:
         return self.workspace
 
     async def run(self) -> None:
-        parts = self.parts
-        tasks = [self.connections.run, parts.elections.run, parts.fill.keep_present, parts.fill.keep_past]
-        tasks += [
-            self.scrub.run,
-            self.scrub.keep_healing,
-            self.collector.run,
-            self.weight_keeper.run,
-            self.weight_target.run,
-        ]
-        tasks += [parts.tree.run, parts.heartbeats.run, parts.backfill.run, self.child_lease.run, self.thinner.run]
-        tasks += [self.archiver.run, self.archiver.recall.run, parts.store.write_behind]
-        tasks += [parts.dht.run, parts.finder.run, self.announcer.run, self.mdns.run]
-        tasks += [] if self.strict_calls is None else [self.strict_calls.undo_abandoned]
-        tasks += [] if self.hosting is None else [self.hosting.expire, self.hosting.keep_current]
-        tasks += [] if self.expired_base is None else [self.expired_base.run]
-        tasks += [] if self.resolvers is None else [self.resolvers.run, self.resolvers.keep_telling]
         async with trio.open_nursery() as nursery:
-            for task in (*tasks, self._keep_durable, *(self.workspace.tasks() if self.workspace else ())):
+            for task in self._tasks():
                 nursery.start_soon(supervise, task.__qualname__, partial(self._unless_keyless, task))
 
-    async def _unless_keyless(self, task: Callable[[], Awaitable[None]]) -> None:
+    async def _unless_keyless(self, task: Task) -> None:
         """One that has just become a storage device may get versions of the next key epoch before it starts anew."""
         try:
             await task()
@@ -218,27 +315,25 @@ class Device:
 
     async def hand_over(self) -> None:
         """Before stopping: gives the last writes a moment to commit, so that they are not on this disk alone."""
-        parts = self.parts
         with trio.move_on_after(HAND_OVER_S), suppress(MissingBlock, OSError):
             if self.workspace is not None:
                 self.workspace.publisher.publish()
-            await parts.signal.until(
+            await self.changed.until(
                 lambda: (
-                    all(update.body.writer != self.id for update in parts.ledger.pending)
-                    or not parts.peers.has_quorum()
+                    all(update.body.writer != self.id for update in self.ledger.pending) or not self.peers.has_quorum()
                 )
             )
-        await parts.tree.leave()
+        await self.tree.leave()
 
     def save(self) -> None:
         """Logs what is only in memory. Closing the store then makes it durable."""
         self.weight_target.save()
         if self.workspace is not None:
-            with self.parts.store.space.collecting():  # the last chance, so worth the last of the reserve
+            with self.store.space.collecting():  # the last chance, so worth the last of the reserve
                 self.workspace.working.save()
 
     async def _keep_durable(self) -> None:
-        store = self.parts.store
+        store = self.store
         while True:
             added_bytes = store.added_bytes
             await trio.sleep(SYNC_INTERVAL_S)
@@ -247,6 +342,6 @@ class Device:
                 with suppress(MissingBlock, DiskFull):
                     self.workspace.working.save()
             # A checkpoint's thread competes for the interpreter, so it waits for a lull if it can.
-            is_busy = self.parts.foreground.is_busy() or store.added_bytes - added_bytes >= WRITE_BEHIND_BYTES
+            is_busy = self.foreground.is_busy() or store.added_bytes - added_bytes >= WRITE_BEHIND_BYTES
             is_due = store.checkpoint_is_overdue if is_busy else store.checkpoint_is_due
             await (store.checkpoint() if is_due else store.sync())

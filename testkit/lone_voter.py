@@ -22,7 +22,7 @@ class LoneVoter(WorkingCopyDriver):
 
     def __init__(self, store, identity=IDENTITY):
         self.store, self.device = store, Device(identity, store)
-        self.workspace, self.ledger = self.device.workspace, self.device.parts.ledger
+        self.workspace, self.ledger = self.device.workspace, self.device.ledger
         self.forest, self.working = self.workspace.forest, self.workspace.working
         self.layers, self.names, self.files = self.working.layers, self.working.names, self.working.files
         self.files.holder, self.names.ignores = self, Ignores(["*.tmp"])
@@ -32,7 +32,7 @@ class LoneVoter(WorkingCopyDriver):
     async def commit(self):
         self.workspace.publisher.publish()
         with trio.fail_after(PATIENCE_S):
-            await self.device.parts.signal.until(lambda: not self.ledger.pending)
+            await self.device.changed.until(lambda: not self.ledger.pending)
 
     async def drop_history(self):
         present = self.workspace.present().tree
@@ -41,8 +41,14 @@ class LoneVoter(WorkingCopyDriver):
 
     def start(self, nursery):
         """Without the supervisor, which would hide a failure, and the timers, whose work a test asks for itself."""
-        parts = self.device.parts
-        for task in (parts.elections.run, parts.fill.keep_present, parts.fill.keep_past, *self.workspace.tasks()):
+        device = self.device
+        for task in (
+            device.elections.run,
+            device.fill.keep_present,
+            device.fill.keep_past,
+            device.proposer.run,
+            *self.workspace.tasks(),
+        ):
             nursery.start_soon(task)
 
 

@@ -25,7 +25,7 @@ def write_versions(state: StateDirectory, directory: str, names: Sequence[str], 
 
 
 async def _write(device: Device, directory: str, names: Sequence[str], versions: int) -> None:
-    folder, parts, now_ns = device.readable(), device.parts, time.time_ns()
+    folder, now_ns = device.readable(), time.time_ns()
     working, empty = folder.working, Inode(stat.S_IFREG | 0o644, MOUNTING_USER, MOUNTING_USER, now_ns, now_ns, now_ns)
     parent = working.names.create(Link(ROOT, directory.encode()), own_directory(now_ns))
     files = [working.names.create(Link(parent, name.encode()), empty) for name in names]
@@ -35,6 +35,6 @@ async def _write(device: Device, directory: str, names: Sequence[str], versions:
             working.write(files[number % len(files)], 0, b"%d\n" % number, time.time_ns())
             folder.publisher.publish()
             if number % UPDATES_PER_ELECTION == 0 or number == versions:
-                await parts.signal.until(lambda: not parts.ledger.pending)
+                await device.changed.until(lambda: not device.ledger.pending)
         assert folder.newest_version == versions
         nursery.cancel_scope.cancel()

@@ -10,7 +10,7 @@ from benchmarks.machine import pid_of
 from benchmarks.reconcile.meters import quiet_loopback_bytes, sent_bytes_by_pid
 from benchmarks.tables import heading, row
 from oceanfs.connections.calling import LINGER_S
-from oceanfs.peers.conversation import PROBE_AFTER_S
+from oceanfs.overlay.progress_protocol import PROBE_AFTER_S
 from testkit.devices import Device, settle, wait_for
 
 SIZES = (3, 6, 12, 20)

@@ -32,7 +32,7 @@ def measure_costs() -> Costs:
 
 async def _measure(cluster: Cluster) -> Costs:
     await prepare(cluster)
-    tip = (ledger := cluster.voters[0].parts.ledger).tip
+    tip = (ledger := cluster.voters[0].ledger).tip
     await write(cluster.voters[0])
     commit, checks_s = ledger.commit_after(tip.number), []
     encoded = encode(commit.certificate)

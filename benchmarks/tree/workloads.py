@@ -40,8 +40,8 @@ async def write(device: Device, offset: int | None = None, size_bytes: int = WRI
         return pieces.pop()
 
     transaction = Transaction((Branch((), (Edit(Action.WRITE_AT, PATH, b"", offset),)),), os.urandom(8))
-    update, ledger = await submit(device, transaction, source), device.parts.ledger
-    await device.parts.signal.until(lambda: ledger.status_of(update) is not Fate.TENTATIVE)
+    update, ledger = await submit(device, transaction, source), device.ledger
+    await device.changed.until(lambda: ledger.status_of(update) is not Fate.TENTATIVE)
     assert ledger.status_of(update) is Fate.COMMITTED
 
 
@@ -79,15 +79,15 @@ async def collaborate(cluster: Cluster, duration_s: float, write_share: float, *
                 run.reads_s.append(trio.current_time() - begun_s)
             await trio.sleep_until(min(trio.current_time() + THINK_S, end_s))
 
-    allowances = [device.parts.tree.allowance for device in cluster.devices]
+    allowances = [device.tree.allowance for device in cluster.devices]
     for device in () if pushes else cluster.devices:
-        device.parts.tree.allowance = _NoAllowance(math.inf)
+        device.tree.allowance = _NoAllowance(math.inf)
     async with _recording(cluster, duration_s) as (run, end_s), trio.open_nursery() as nursery:
         for device in cluster.others:
             if device.member.role.may_write:
                 nursery.start_soon(client, device)
     for device, allowance in zip(cluster.devices, allowances, strict=True):
-        device.parts.tree.allowance = allowance
+        device.tree.allowance = allowance
     return run
 
 
@@ -95,7 +95,7 @@ async def kill(cluster: Cluster) -> Reattachment:
     """The busiest parents one at a time, and then a third at once, mid-stream. The rest must get the last version."""
     cluster.orphan_timer.take()
     for _ in range(LONE_DEATHS):
-        cluster.kill(max(cluster.others, key=lambda device: len(device.parts.tree.node.children)))
+        cluster.kill(max(cluster.others, key=lambda device: len(device.tree.node.children)))
         await trio.sleep(SETTLE_S / 2)
     lone_s = cluster.orphan_timer.take()
     async with trio.open_nursery() as nursery:
@@ -104,9 +104,7 @@ async def kill(cluster: Cluster) -> Reattachment:
         for device in random.sample(cluster.others, len(cluster.others) // 3):
             cluster.kill(device)
     await cluster.until_attached()
-    await until(
-        lambda: all(each.parts.fill.held == cluster.voters[0].parts.ledger.tip.number for each in cluster.others)
-    )
+    await until(lambda: all(each.fill.held == cluster.voters[0].ledger.tip.number for each in cluster.others))
     return Reattachment(lone_s, cluster.orphan_timer.take(), list(map(cluster.position, cluster.others)))
 
 
@@ -127,18 +125,18 @@ async def _stream_for(writer: Device, duration_s: float) -> None:
 async def _recording(cluster: Cluster, duration_s: float) -> AsyncIterator[tuple[Run, float]]:
     """Meanwhile each reader rereads the object whenever it has a new version."""
     readers = [device for device in cluster.others if not device.member.role.may_write]
-    first, before, begun_s = cluster.voters[0].parts.ledger.tip.number, cluster.voters_bytes(), trio.current_time()
+    first, before, begun_s = cluster.voters[0].ledger.tip.number, cluster.voters_bytes(), trio.current_time()
     run, committed_s, seen = Run(0, before, [], []), dict[int, float](), dict.fromkeys(readers, first)
 
     async def note_commits(voter: Device) -> None:
         while True:
-            for number in range(first + len(committed_s) + 1, voter.parts.ledger.tip.number + 1):
+            for number in range(first + len(committed_s) + 1, voter.ledger.tip.number + 1):
                 committed_s[number] = trio.current_time()
-            await voter.parts.signal.wait()
+            await voter.changed.wait()
 
     async def follow(device: Device) -> None:
         while True:
-            await device.parts.signal.until(lambda: device.parts.ledger.tip.number > seen[device])
+            await device.changed.until(lambda: device.ledger.tip.number > seen[device])
             newest, now_s = await read(device), trio.current_time()
             for number in range(seen[device] + 1, newest + 1):
                 run.arrivals.append(Arrival(cluster.position(device), now_s - committed_s.setdefault(number, now_s)))
@@ -148,15 +146,15 @@ async def _recording(cluster: Cluster, duration_s: float) -> AsyncIterator[tuple
         if receiver == witness.id:
             run.frames.append((trio.current_time() - begun_s, frame))
 
-    witness = min(readers, key=lambda device: (len(device.parts.tree.node.children) > 0, device.id))
-    parent = cluster.machines[witness.parts.tree.node.parent]
+    witness = min(readers, key=lambda device: (len(device.tree.node.children) > 0, device.id))
+    parent = cluster.machines[witness.tree.node.parent]
     async with trio.open_nursery() as nursery:
         for device in (*cluster.voters, *readers):
             nursery.start_soon(follow if device in seen else note_commits, device)
         parent.tap = tap
         yield run, begun_s + duration_s
         await trio.sleep(THINK_S)
-        await until(lambda: min(seen.values()) == cluster.voters[0].parts.ledger.tip.number)
+        await until(lambda: min(seen.values()) == cluster.voters[0].ledger.tip.number)
         parent.tap = None
         nursery.cancel_scope.cancel()
     run.commits, run.voters_bytes = len(committed_s), cluster.voters_bytes() - before

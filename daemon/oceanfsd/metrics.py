@@ -14,7 +14,6 @@ from oceanfs.commands.status.report import status_of
 from oceanfs.device import Device
 from oceanfs.filesystem.latency import BOUNDS_S, LATENCIES
 from oceanfs.ledger.ledger import Settled
-from oceanfs.runtime.gauge import size_of_pack
 
 MEDIA_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 COMMIT_BOUNDS_S = (0.003, 0.01, 0.03, 0.1, 0.3, 1, 3, 10, 60, 600, 3600, 86_400)
@@ -22,7 +21,7 @@ COMMIT_BOUNDS_S = (0.003, 0.01, 0.03, 0.1, 0.3, 1, 3, 10, 60, 600, 3600, 86_400)
 
 class Metrics:
     def __init__(self, device: Device, mounting: Mounting) -> None:
-        self._device, self._mounting, self._parts = device, mounting, device.parts
+        self._device, self._mounting = device, mounting
         self._archive_gauge = ArchiveGauge(device.archiver)
         self._archive: ArchiveHealth | None = None
         self._registry = CollectorRegistry()
@@ -34,12 +33,12 @@ class Metrics:
             buckets=COMMIT_BOUNDS_S,
             registry=self._registry,
         )
-        self._parts.ledger.listeners.append(self._note_commit)
+        device.ledger.listeners.append(self._note_commit)
         LATENCIES.is_on = True
 
     def close(self) -> None:
         LATENCIES.is_on = False
-        self._parts.ledger.listeners.remove(self._note_commit)
+        self._device.ledger.listeners.remove(self._note_commit)
 
     async def exposition(self) -> tuple[str, bytes]:
         """The media type, and the text."""
@@ -56,7 +55,7 @@ class Metrics:
             yield from _of_archive(self._archive, status.version)
 
     def _age_s(self, time_ns: int) -> float:
-        return max(self._parts.peers.time_ns(self._parts.ledger.tip) - time_ns, 0) / 1e9
+        return max(self._device.peers.time_ns(self._device.ledger.tip) - time_ns, 0) / 1e9
 
     def _note_commit(self, settled: Settled) -> None:
         for _, update in settled:
@@ -64,7 +63,7 @@ class Metrics:
                 self._commits.observe(self._age_s(update.body.time_ns))
 
     def _of_commits(self, status: Status) -> Iterator[Metric]:
-        oldest_ns = min((update.body.time_ns for update in self._parts.ledger.pending), default=None)
+        oldest_ns = min((update.body.time_ns for update in self._device.ledger.pending), default=None)
         lag_s = 0 if oldest_ns is None else self._age_s(oldest_ns)
         pending = {"here": status.own_pending, "elsewhere": status.pending - status.own_pending}
         yield _gauge("commit_lag_seconds", "The age of the oldest update that has not committed, or 0.", lag_s)
@@ -76,8 +75,8 @@ class Metrics:
         yield _gauge("staleness_seconds", "Since a quorum said that this version was the newest.", status.stale_s)
 
     def _of_bytes(self, status: Status) -> Iterator[Metric]:
-        store = self._parts.store
-        stored_bytes = sum(size_of_pack(end) for end in store.catalog.pack_ends().values())
+        store = self._device.store
+        stored_bytes = store.catalog.stored_bytes()
         yield CounterMetricFamily("oceanfs_sent_bytes", "To other devices.", status.bytes_sent)
         yield CounterMetricFamily("oceanfs_received_bytes", "From other devices.", status.bytes_received)
         yield _gauge("stored_bytes", "The size of this device's packs.", stored_bytes)

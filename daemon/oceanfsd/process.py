@@ -4,6 +4,7 @@ import logging
 import signal
 from collections.abc import Awaitable, Callable
 from contextlib import closing
+from functools import partial
 
 import trio
 
@@ -114,21 +115,26 @@ class _Daemon:
                 nursery.cancel_scope.cancel()
                 return refusal
             log.info("serving %s as %s", state.path, device.member.name)
-            await first_of(control.stop_asked.wait, device.until_outdated)
+            await first_of(control.stop_asked.wait, device.until_outdated, partial(self._stop_with_mount, mounting))
             if not control.stop_asked.is_set():
                 await control.withdraw()
-            self._mount, mounting.on_end = mounting.request, lambda: None
+            self._mount = mounting.request
             await (mounting.unmount(force=True) if control.stop_asked.is_set() else mounting.abandon())
             await device.hand_over()
             nursery.cancel_scope.cancel()
         return None
 
+    async def _stop_with_mount(self, mounting: Mounting) -> None:
+        if not self._ends_with_mount:
+            await trio.sleep_forever()
+        await mounting.was_unmounted.wait()
+        self.control.stop_asked.set()
+
     async def _mount_if_wanted(self, mounting: Mounting, *, is_first: bool) -> None:
         try:
             if self._mount is not None:
                 await mounting.mount(self._mount, is_again=not is_first)
-                if self._ends_with_mount:
-                    mounting.on_end = self.control.stop_asked.set
+
         except (OceanError, OSError) as refusal:
             if is_first:
                 raise

@@ -15,20 +15,26 @@ from oceanfs.archive.objects import ArchiveOwner
 from oceanfs.archive.site import NOT_ASKED, Site
 from oceanfs.archive.spread import Spread, for_each
 from oceanfs.archive.target import Target
+from oceanfs.archiver.fragment_store import FragmentStore
 from oceanfs.archiver.inventory import ArchivePlan, Destination, Inventory
 from oceanfs.archiver.member_target import MemberTarget
 from oceanfs.archiver.notes import Notes
 from oceanfs.archiver.packing import PACK_BYTES, Overtaken, TooFew
 from oceanfs.archiver.patrol import Patrol
-from oceanfs.archiver.reader import AHEAD_BYTES, ArchiveReader
+from oceanfs.archiver.reader import ArchiveReader
 from oceanfs.archiver.rounds import Rounds
 from oceanfs.archiver.tidying import Tidying
-from oceanfs.connections.connections import Connections
+from oceanfs.blocks.store import Store
 from oceanfs.errors import OceanError
 from oceanfs.keys.identity import Identity
+from oceanfs.ledger.dismissal import Dismissal
+from oceanfs.ledger.ledger import Ledger
 from oceanfs.net.address import Address, reachable_at
-from oceanfs.parts import Replication
-from oceanfs.runtime.tasks import Signal
+from oceanfs.peers.addresses import AddressBook
+from oceanfs.peers.peers import Peers
+from oceanfs.peers.port import Port
+from oceanfs.runtime.signal import Signal
+from oceanfs.transfer.fill import Fill
 
 log = logging.getLogger(__name__)
 
@@ -41,13 +47,29 @@ FIRST_RETRY_S, LAST_RETRY_S = 0.5, 60.0
 
 
 class Archiver:
-    def __init__(self, identity: Identity, parts: Replication, connections: Connections) -> None:
-        self._parts, self._store, self._connections = parts, parts.store, connections
-        self.owner, self.inventory = ArchiveOwner(parts.ledger.tip.volume, identity.id), Inventory(parts.store)
-        self.patrol, self._surveyed = Patrol(identity, self.owner.volume, parts.store, self.inventory), Signal()
-        self.recall = ArchiveReader(parts.store, self.inventory, lambda: self.patrol.spread)
-        self._tidying = Tidying(parts.store, self.inventory, self.patrol)
-        self._rounds = Rounds(identity, parts, self.inventory, self.patrol, self._tidying, self.recall, self._notes)
+    """Keeps this device's archive up to date and in repair."""
+
+    def __init__(
+        self,
+        identity: Identity,
+        store: Store,
+        ledger: Ledger,
+        dismissal: Dismissal,
+        peers: Peers,
+        port: Port,
+        addresses: AddressBook,
+        fill: Fill,
+        fragments: FragmentStore,
+        inventory: Inventory,
+        patrol: Patrol,
+        reader: ArchiveReader,
+    ) -> None:
+        self._store, self._ledger, self._dismissal, self._peers, self._port = store, ledger, dismissal, peers, port
+        self._addresses, self._fill, self._fragments = addresses, fill, fragments
+        self.inventory, self.patrol, self.reader = inventory, patrol, reader
+        self.owner, self._surveyed = ArchiveOwner(ledger.tip.volume, identity.id), Signal()
+        self._tidying = Tidying(store, inventory, patrol)
+        self._rounds = Rounds(identity, store, ledger, inventory, patrol, self._tidying, reader, self._notes)
         self.interval_s, self.patrol_s, self.check_s = 10.0, 600.0, 30 * 86_400.0
         self.accesses: dict[str, BucketAccess] = {}
         self._failure: str | None = None
@@ -79,7 +101,7 @@ class Archiver:
     def site_for(self, destination: Destination, access: BucketAccess | None) -> Site:
         target: Target
         if destination.device is not None:
-            target = MemberTarget(self._parts.fragments, destination.device)
+            target = MemberTarget(self._fragments, destination.device)
         elif destination.name.startswith(SCHEME):
             target = BucketTarget(destination.name, access, self._objection)
         else:
@@ -95,10 +117,6 @@ class Archiver:
             self._follow(plan)
             self._advanced_s = -math.inf
             await self._store.sync()
-
-    def limit_read_ahead(self) -> None:
-        if self._store.catalog.has_offloaded:
-            self._parts.fetcher.max_read_ahead_bytes = AHEAD_BYTES
 
     @asynccontextmanager
     async def up_to_date(self, *, verify: bool = False) -> AsyncIterator[None]:
@@ -170,7 +188,7 @@ class Archiver:
                 continue
             self._rounds.note_changes()
             is_wanted = seen != self._news() or trio.current_time() >= retry_s or (self._is_due() and not self._failure)
-            if not is_wanted or self._parts.dismissal.motion is not None:
+            if not is_wanted or self._dismissal.motion is not None:
                 continue
             with trio.CancelScope() as self._background:
                 async with self._working:
@@ -215,8 +233,8 @@ class Archiver:
             if advance or self._is_due():
                 patrol.gauge.begin("Fetching what this device lacks", "bytes", count=lambda: self._store.added_bytes)
                 with trio.move_on_after(math.inf if advance else CHORES_S):
-                    await self._parts.signal.until(lambda: self._parts.fill.is_complete)
-                if self._parts.fill.is_complete:
+                    await self._fill.changed.until(lambda: self._fill.is_complete)
+                if self._fill.is_complete:
                     self._advanced_s, self._advanced_bytes = trio.current_time(), self._store.added_bytes
                     await self._rounds.advance()
         except TooFew:
@@ -239,7 +257,7 @@ class Archiver:
         if self._rounds.owes_compaction and self._rounds.may_compact:
             return True
         is_much = self._store.added_bytes - self._advanced_bytes >= PACK_BYTES
-        is_behind = head is None or head.body.vguid != self._parts.ledger.tip.version.id
+        is_behind = head is None or head.body.vguid != self._ledger.tip.version.id
         return is_behind and (waited_s >= self.interval_s or is_much)
 
     def _follow(self, plan: ArchivePlan) -> None:
@@ -249,18 +267,17 @@ class Archiver:
         }
         sites = list(self.sites.values())
         self.patrol.spread = Spread(plan.need, sites[: len(plan.targets)], sites[len(plan.targets) :])
-        self._parts.peers.keep_calling({each.device for each in self.sites if each.device is not None})
-        self._parts.fetcher.archive = self.recall
-        self.limit_read_ahead()
+        self._peers.keep_calling({each.device for each in self.sites if each.device is not None})
+
         self._surveyed.fire()
 
     def _objection(self, host: str) -> str | None:
-        if (network := self._connections.network).offline:
+        if (network := self._port.network).offline:
             return "is not called while this device is offline"
         return None if network.allows(Address(host, 0)) else "is not called by a device that listens on loopback"
 
     def _notes(self) -> Notes:
-        book, listening = self._parts.addresses, self._connections.greeter.listening
-        known = {each.id: book.of(each.id) for each in self._parts.ledger.roster.members}
+        book, listening = self._addresses, self._port.listening
+        known = {each.id: book.of(each.id) for each in self._ledger.roster.members}
         own = () if listening is None else reachable_at(listening)
-        return Notes(known | {self.owner.archiver: own}, self._parts.ledger.retained.own)
+        return Notes(known | {self.owner.archiver: own}, self._ledger.retained.own)

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from itertools import count
 from pathlib import Path
+from typing import get_args
 
 import trio
 
@@ -14,7 +15,9 @@ from oceanfs.keys.identity import DeviceId
 from oceanfs.ledger.ledger import Ledger
 from oceanfs.net.messages import Discard, Enumerate, FragmentRequest, Receipt, Retrieve, Stow, Trouble
 from oceanfs.peers.peers import Peer, Peers
-from oceanfs.runtime.tasks import Signal
+from oceanfs.peers.protocol import Handlers, PeerProtocol
+from oceanfs.runtime.signal import Signal
+from oceanfs.runtime.tasks import Task
 
 PIECE_BYTES = 1 << 20
 PAGE_ENTRIES = 10_000
@@ -106,7 +109,7 @@ class FragmentStore:
                 self._sizes[key] = size_bytes
 
 
-class FragmentCalls:
+class FragmentCalls(PeerProtocol):
     """The requests each way on one connection."""
 
     def __init__(self, fragments: FragmentStore, peer: Peer) -> None:
@@ -115,7 +118,13 @@ class FragmentCalls:
         self._numbers, self._changed = count(), Signal()
         self._receipts: dict[int, Receipt | None] = {}
 
-    def take(self, message: FragmentRequest | Receipt) -> None:
+    def handlers(self) -> Handlers:
+        return dict.fromkeys([*get_args(FragmentRequest), Receipt], self._take)
+
+    def tasks(self) -> list[Task]:
+        return [self._serve]
+
+    def _take(self, message: FragmentRequest | Receipt) -> None:
         if not isinstance(message, Receipt):
             try:
                 self._queue.send_nowait(message)
@@ -125,7 +134,7 @@ class FragmentCalls:
             self._receipts[message.request] = message
             self._changed.fire()
 
-    async def run(self) -> None:
+    async def _serve(self) -> None:
         self._fragments.calls[self._peer] = self
         self._fragments.opened.fire()
         try:

@@ -5,12 +5,16 @@ from dataclasses import dataclass, replace
 
 import trio
 
-from oceanfs.archive.objects import ObjectId, Pack, id_in, new_id
+from oceanfs.archive.objects import ObjectId, Pack, id_in, new_id, version_in
 from oceanfs.blocks.names import Bguid
 from oceanfs.blocks.store import Store
 from oceanfs.blocks.table import Table
 from oceanfs.history.version import Vguid
 from oceanfs.keys.identity import DeviceId
+from oceanfs.location.records import Fragments
+
+MAX_NAME_LENGTH = 120
+"""Of a target in the DHT, so that as many as an archive can have fit in one record."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -85,6 +89,13 @@ class Inventory:
         self.stocks = {each.pack.id: each for each in self._stocks.values()}
         self.doomed = dict.fromkeys(map(ObjectId, self._doomed.keys_from()), 0.0)
         """Nothing else is ever deleted but a live pack's spare fragments. With the time, by trio's clock."""
+
+    def dht_record(self, archiver: DeviceId) -> Fragments | None:
+        """What the DHT is told of this archive. It has no endpoint and no credential."""
+        if self.plan is None:
+            return None
+        names = tuple(target.name[:MAX_NAME_LENGTH] for target in self.plan.targets)
+        return Fragments(archiver, self.plan.need, names, version_in(self.progress.head))
 
     def adopt(self, plan: ArchivePlan) -> None:
         self._store.write([self._plan.put(b"", plan)])

@@ -1,13 +1,14 @@
 """Reads single blocks back from the archive, by byte range."""
 
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 
 import trio
 
-from oceanfs.archive.spread import Spread, UnreadablePack, for_each
+from oceanfs.archive.spread import UnreadablePack, for_each
 from oceanfs.archiver.inventory import Inventory, PlaceInPack
+from oceanfs.archiver.patrol import Patrol
 from oceanfs.blocks.names import Bguid, MissingBlock, name_for
 from oceanfs.blocks.store import Store
 
@@ -23,12 +24,21 @@ _Run = list[tuple[Bguid, PlaceInPack]]
 
 
 class ArchiveReader:
-    def __init__(self, store: Store, inventory: Inventory, spread: Callable[[], Spread]) -> None:
-        self._store, self._inventory, self._spread = store, inventory, spread
+    def __init__(self, store: Store, inventory: Inventory, patrol: Patrol) -> None:
+        self._store, self._inventory, self._patrol = store, inventory, patrol
         self._arriving: dict[Bguid, trio.Event] = {}
         self._ask, self._asked = trio.open_memory_channel[list[Bguid]](MAX_ARRIVING_BLOCKS)
         self._reads = Counter[Bguid]()
         self._ranges, self._packs = trio.CapacityLimiter(16), trio.CapacityLimiter(1)
+
+    @property
+    def is_open(self) -> bool:
+        """Whether this device has an archive, and the credentials for it have been read."""
+        return bool(self._patrol.spread.sites)
+
+    @property
+    def max_read_ahead_bytes(self) -> int:
+        return AHEAD_BYTES if self.is_open and self._store.catalog.has_offloaded else 1 << 62
 
     async def run(self) -> None:
         async with trio.open_nursery() as nursery:
@@ -98,13 +108,15 @@ class ArchiveReader:
 
         if (stock := self._inventory.stocks.get(run[0][1].pack)) is None:
             return
-        await self._spread().look_for(stock.pack)
+        await self._patrol.spread.look_for(stock.pack)
         with suppress(UnreadablePack):
             async with self._ranges:
-                if take(await self._spread().read_range(stock.pack, run[0][1].start, run[-1][1].stop), run[0][1].start):
+                if take(
+                    await self._patrol.spread.read_range(stock.pack, run[0][1].start, run[-1][1].stop), run[0][1].start
+                ):
                     return
             async with self._packs:  # which shows whose fragment is damaged
-                take(await self._spread().read(stock.pack), 0)
+                take(await self._patrol.spread.read(stock.pack), 0)
 
 
 def _runs(spots: _Run) -> Iterator[_Run]:

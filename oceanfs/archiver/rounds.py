@@ -17,12 +17,12 @@ from oceanfs.archiver.patrol import Patrol, pause
 from oceanfs.archiver.reader import ArchiveReader
 from oceanfs.archiver.tidying import Tidying
 from oceanfs.blocks.names import Bguid
+from oceanfs.blocks.store import Store
 from oceanfs.encoding.records import encode
 from oceanfs.history.version import Tip, VersionRecord
 from oceanfs.keys.identity import Identity
 from oceanfs.keys.signed import Signed, sign
 from oceanfs.ledger.ledger import Ledger
-from oceanfs.parts import Replication
 from oceanfs.runtime.remainder import Remainder, stored_sizes
 
 MAX_FOREIGN_HEADS = 64
@@ -40,14 +40,15 @@ class Rounds:
     def __init__(
         self,
         identity: Identity,
-        parts: Replication,
+        store: Store,
+        ledger: Ledger,
         inventory: Inventory,
         patrol: Patrol,
         tidying: Tidying,
         recall: ArchiveReader,
         notes: Callable[[], Notes],
     ) -> None:
-        self._identity, self._store, self._ledger = identity, parts.store, parts.ledger
+        self._identity, self._store, self._ledger = identity, store, ledger
         self._inventory, self._patrol, self._recall, self._take_notes = inventory, patrol, recall, notes
         self._tidying = tidying
         self._unreadable: set[ObjectId] = set()

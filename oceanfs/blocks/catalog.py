@@ -105,6 +105,9 @@ class Catalog:
         ends = (self._index.get(key) or b"" for key in self._index.keys(_PACK, prefix_end(_PACK)))
         return {end >> 32: Position(end) for end in map(int.from_bytes, ends)}
 
+    def stored_bytes(self) -> int:
+        return sum(end & 0xFFFFFFFF for end in self.pack_ends().values())
+
     def replay(self, record: Record) -> None:
         if record.kind == Kind.BLOCK:
             children = children_of(record.payload)

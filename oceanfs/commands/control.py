@@ -19,7 +19,7 @@ import trio
 from oceanfs.api.protocol import MAX_REQUEST_BYTES, SOCKET_NAME, from_line, socket_address, to_line
 from oceanfs.encoding.shapes import Malformed, build
 from oceanfs.errors import OceanError, as_sentence
-from oceanfs.runtime.tasks import Signal
+from oceanfs.runtime.signal import Signal
 
 log = logging.getLogger(__name__)
 

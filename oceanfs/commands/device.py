@@ -4,12 +4,15 @@ import logging
 import math
 import os
 import re
+from collections.abc import Iterator
 from pathlib import Path
+from typing import Protocol
 
 import trio
 
 from oceanfs.api.location import volume_path
 from oceanfs.api.results import Status
+from oceanfs.api.status_results import Caution
 from oceanfs.commands.agreement.barrier import Barrier
 from oceanfs.commands.archive.calls import apply_archive_settings
 from oceanfs.commands.control import call
@@ -17,27 +20,35 @@ from oceanfs.commands.files.calls import path_bytes
 from oceanfs.commands.mounting import Mounting, MountRequest
 from oceanfs.commands.status.report import status_of
 from oceanfs.connections.calling import LAST_RETRY_S
-from oceanfs.connections.connections import Network
 from oceanfs.device import Device
 from oceanfs.dissemination.lease import Allowance
 from oceanfs.errors import OceanError
 from oceanfs.history.roster import Role
 from oceanfs.net.address import Address, reachable_at
 from oceanfs.overlay.holds import MAX_HOLD_S
+from oceanfs.peers.port import Network
 from oceanfs.statedir.directory import StateDirectory
 from oceanfs.statedir.settings import VOLUME_KEYS, Settings, SettingsFile, parse_size_bytes, parse_target
 from oceanfs.volume.ignore import Ignores
 from oceanfs.volume.settings import Setting
 from oceanfs.volume.when import parse_duration_s
 from oceanfs.workspace.resolver_runner import Resolver
-from oceanfsd.metrics_port import MetricsPort
 
 MAX_INVITATION_S = 366 * 86_400
 METRICS_PORT = 9411
 
 
+class MetricsServer(Protocol):
+    """The daemon's port for metrics, as far as settings and `status` concern it."""
+
+    @property
+    def cautions(self) -> Iterator[Caution]: ...
+
+    async def move_to(self, address: Address | None, *, insist: bool = False) -> None: ...
+
+
 class DeviceCalls:
-    def __init__(self, state: StateDirectory, device: Device, mounting: Mounting, metrics: MetricsPort) -> None:
+    def __init__(self, state: StateDirectory, device: Device, mounting: Mounting, metrics: MetricsServer) -> None:
         self._state, self._device, self._mounting, self._metrics = state, device, mounting, metrics
         self._configuring = trio.Lock()
 
@@ -45,17 +56,17 @@ class DeviceCalls:
         device = self._device
         await device.connections.configure(Network(settings.listen_address, settings.offline))
         device.mdns.enable(settings.mdns and not os.environ.get("OCEANFS_NO_MDNS"))
-        traffic = device.connections.greeter.endpoint.traffic
+        traffic = device.greeter.endpoint.traffic
         traffic.upload.bytes_per_s = parse_size_bytes(settings.upload_limit) or 0
         traffic.download.bytes_per_s = parse_size_bytes(settings.download_limit) or 0
-        device.parts.fetcher.timeout_s = settings.fetch_timeout_s
+        device.fetcher.timeout_s = settings.fetch_timeout_s
         device.scrub.interval_s = settings.scrub_interval_s
-        device.weight_keeper.lend_after_s = settings.lend_after_s
+        device.weight_keeper.configure(settings.lend_after_s)
         device.weight_target.aim_at(parse_target(settings.weight_target), measure=settings.weight_target == "auto")
         if device.strict_calls is not None:
             device.strict_calls.timeout_s = settings.strict_timeout_s
-        device.parts.heartbeats.interval_s = parse_duration_s(settings.heartbeat_interval) or 0
-        tree = device.parts.tree
+        device.heartbeats.configure(parse_duration_s(settings.heartbeat_interval) or 0)
+        tree = device.tree
         tree.node.fan_out = None if settings.fan_out == "auto" else int(settings.fan_out)
         if (push_bytes_per_s := parse_size_bytes(settings.push_rate) or 0) != tree.allowance.bytes_per_s:
             tree.allowance = Allowance(push_bytes_per_s)  # what was owed at the old rate is forgiven
@@ -69,8 +80,8 @@ class DeviceCalls:
         if device.resolvers is not None:
             resolvers = [Resolver(each.pattern, each.command, each.timeout_s) for each in settings.resolvers]
             device.resolvers.configure(resolvers, settings.conflict_hook)
-        if device.evictor is not None:
-            device.evictor.limit_bytes = settings.cache_size_bytes
+        if device.cache is not None:
+            device.cache.limit_bytes = settings.cache_size_bytes
         if device.hosting is not None:
             longest_s = min(parse_duration_s(settings.hold_time) or 0, MAX_HOLD_S)
             device.hosting.configure(parse_size_bytes(settings.hold_size) or 0, int(longest_s))
@@ -99,16 +110,18 @@ class DeviceCalls:
 
     @call
     async def sync(self, path: str | None, timeout_s: float | None) -> int:
-        parts, barrier = self._device.parts, Barrier(self._device)
+        barrier = Barrier(self._device)
         deadline_s = trio.current_time() + (math.inf if timeout_s is None else max(timeout_s, 0))
-        if parts.elections.is_halted and parts.peers.expecting:  # `recover` may have just been run on another device
+        if (
+            self._device.ledger.is_halted and self._device.peers.expecting
+        ):  # `recover` may have just been run on another device
             with trio.move_on_at(min(deadline_s, trio.current_time() + 2 * LAST_RETRY_S)):
-                await parts.signal.until(lambda: not parts.elections.is_halted)
+                await self._device.changed.until(lambda: not self._device.ledger.is_halted)
         self._device.require_live()
         with trio.move_on_at(deadline_s):
             await barrier.wait(None if path is None else path_bytes(path))
-            return parts.ledger.tip.number
-        advice = "run `oceanfs-ctl online`" if self._device.connections.network.offline else "see `oceanfs-ctl status`"
+            return self._device.ledger.tip.number
+        advice = "run `oceanfs-ctl online`" if self._device.port.network.offline else "see `oceanfs-ctl status`"
         raise OceanError(f"After {timeout_s:g} s, still waiting for {barrier.waiting_for}; {advice}.")
 
     @call
@@ -123,25 +136,22 @@ class DeviceCalls:
     async def invite(
         self, role: Role, voter: bool | None, address: str | None, dial: str | None, expires_s: float
     ) -> str:
-        device, connections = self._device, self._device.connections
+        device, port = self._device, self._device.port
         device.require_live()
         if device.member.role is not Role.ADMIN:
-            admins = ", ".join(
-                member.name for member in device.parts.ledger.roster.members if member.role is Role.ADMIN
-            )
+            admins = ", ".join(member.name for member in device.ledger.roster.members if member.role is Role.ADMIN)
             raise OceanError(f"Only an admin can invite; run this on {admins}.")
-        if connections.network.offline:
+        if port.network.offline:
             raise OceanError("This device is offline, so nobody could join; run `oceanfs-ctl online` first.")
         if not 0 < expires_s <= MAX_INVITATION_S:
             raise OceanError("An invitation lasts from a second to a year; choose another --expires.")
         given, called = _destination(address), _destination(dial)
-        if called is not None and not connections.network.allows(called):
+        if called is not None and not port.network.allows(called):
             raise OceanError(f"This device listens on loopback, so it will not call {called}; change `config listen`.")
-        listening = connections.open_port()
+        listening = port.open()
         addresses = (given,) if given else () if called else reachable_at(listening)
         token = device.invitations.make(role, voter, expires_s, addresses, called)
-        device.parts.signal.fire()
-        await device.parts.store.sync()
+        await device.store.sync()
         return str(token)
 
 

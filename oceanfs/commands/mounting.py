@@ -2,7 +2,6 @@
 
 import logging
 import os
-from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -13,6 +12,7 @@ import trio
 from oceanfs.api.location import mount_source, mounts
 from oceanfs.api.results import Caution
 from oceanfs.device import Device
+from oceanfs.errors import OceanError
 from oceanfs.mount.preflight import CannotMount, check_fuse, prepare_mountpoint
 from oceanfs.statedir.directory import StateDirectory
 from oceanfs.transfer.fetcher import Unavailable
@@ -39,7 +39,9 @@ class Mounting:
         self._request: MountRequest | None = None
         self._covers_files = False
         self._changing = trio.Lock()
-        self.on_end: Callable[[], None] = lambda: None
+        self.was_unmounted = trio.Event()
+        """Set when a mount ends, unless that is only a step of `retire`."""
+        self._is_retiring = False
 
     @property
     def mountpoint(self) -> Path | None:
@@ -64,7 +66,7 @@ class Mounting:
         check_fuse(allow_other=allow_other)
         from oceanfs.mount.session import MountOptions, Session
 
-        strict = request.strict and self._device.parts.dismissal.motion is None  # no voter would answer
+        strict = request.strict and self._device.dismissal.motion is None  # no voter would answer
         options = MountOptions(mountpoint, mount_source(self._state.path), allow_other, request.read_only, strict)
         async with self._changing:
             if self._session is not None and self.mountpoint is not None:
@@ -101,6 +103,15 @@ class Mounting:
                     await self._device.readable().publisher.make_durable()
         return True
 
+    async def unmount_to_retire(self) -> None:
+        """A daemon that would end with its mount goes on, since it has still to hand over its work."""
+        self._is_retiring = True
+        try:
+            await self.unmount(force=False)
+        except OceanError:
+            self._is_retiring = False
+            raise
+
     async def abandon(self) -> None:
         """For a mount that another will replace."""
         async with self._changing:
@@ -110,4 +121,5 @@ class Mounting:
     async def _serve(self, session: "Session") -> None:
         await session.serve()
         log.info("unmounted")
-        self.on_end()
+        if not self._is_retiring:
+            self.was_unmounted.set()

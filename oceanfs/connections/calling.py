@@ -11,8 +11,14 @@ import trio
 
 from oceanfs.dissemination.ring import partners, ring_after, would_call
 from oceanfs.keys.identity import DeviceId
+from oceanfs.ledger.ledger import Ledger
 from oceanfs.net.address import Address
-from oceanfs.parts import Replication
+from oceanfs.overlay.finder import Finder
+from oceanfs.overlay.holds import Holds
+from oceanfs.overlay.tree_driver import TreeDriver
+from oceanfs.peers.addresses import AddressBook
+from oceanfs.peers.peers import Peers
+from oceanfs.runtime.signal import Signal
 
 FIRST_RETRY_S, LAST_RETRY_S = 0.05, 5.0
 CALLS_PER_S = 2
@@ -39,9 +45,26 @@ class _Calls:
     has_failed: bool = False
 
 
-class Calling:
-    def __init__(self, own_id: DeviceId, parts: Replication, dial: Dial, nursery: trio.Nursery) -> None:
-        self._own_id, self._parts, self._peers, self._dial, self._nursery = own_id, parts, parts.peers, dial, nursery
+class Dialler:
+    """Calls the members that the ring, the tree and other parts want, and hangs up on those that none does."""
+
+    def __init__(
+        self,
+        own_id: DeviceId,
+        ledger: Ledger,
+        peers: Peers,
+        addresses: AddressBook,
+        tree: TreeDriver,
+        holds: Holds,
+        finder: Finder,
+        dial: Dial,
+        nursery: trio.Nursery,
+    ) -> None:
+        self._own_id, self._ledger, self._peers, self._addresses, self._tree = own_id, ledger, peers, addresses, tree
+        self._holds, self._finder, self._dial, self._nursery = holds, finder, dial, nursery
+        self._call_ended = Signal()
+        self._signals = self._call_ended | ledger.changed | peers.changed | addresses.changed
+        self._signals |= tree.changed | holds.changed | finder.changed
         self._calls: defaultdict[DeviceId, _Calls] = defaultdict(_Calls)
         self._ended, self._wanted = 0, set[DeviceId]()
         self._connected: set[DeviceId] = set()
@@ -50,27 +73,26 @@ class Calling:
     async def run(self) -> None:
         while True:
             situation, wake_s = self._situation(), self._act(trio.current_time())
-            await self._parts.signal.until_changed(self._situation, situation, wake_s)
+            await self._signals.until_changed(self._situation, situation, wake_s)
 
     def _situation(self) -> object:
-        parts = self._parts
-        revisions = self._peers.revision, parts.addresses.revision, parts.tree.revision, parts.finder.revision
-        return revisions, parts.ledger.holdings.roster.id, self._ended, parts.holds.wanted()
+        revisions = self._peers.revision, self._addresses.revision, self._tree.revision, self._finder.revision
+        return revisions, self._ledger.holdings.roster.id, self._ended, self._holds.wanted()
 
     def _act(self, now_s: float) -> float:
         """Returns when to look again."""
-        peers, roster = self._peers, self._parts.ledger.holdings.roster
+        peers, roster = self._peers, self._ledger.holdings.roster
         if self._own_id not in roster:  # it has only to announce that
             return min(self._call_if_due(member.id, now_s, len(roster.members)) for member in roster.members)
         for device in self._connected - peers.by_id.keys():
             calls = self._calls[device]
-            calls.next_s, calls.addresses = max(calls.next_s, now_s + CALL_BACK_S), self._parts.addresses.of(device)
+            calls.next_s, calls.addresses = max(calls.next_s, now_s + CALL_BACK_S), self._addresses.of(device)
         self._connected = set(peers.by_id)
         wanted = partners(roster, self._own_id, partial(self._is_away, now_s), self._served_by_tree())
-        wanted |= self._parts.tree.node.wanted | self._parts.holds.wanted()
+        wanted |= self._tree.node.wanted | self._holds.wanted()
         wanted |= {each for each in peers.kept if each in roster}
-        wanted |= self._parts.finder.calls.keys()
-        self._wanted, wakes_s = wanted, [math.inf]
+        wanted |= self._finder.calls.keys()
+        self._wanted, wakes_s = wanted, [math.inf, *(now_s + term.left_s for term in self._holds.granted())]
         if now_s < peers.widened_until_s:
             wanted |= peers.routes.keys()
             wakes_s.append(peers.widened_until_s)
@@ -88,7 +110,7 @@ class Calling:
                 wakes_s.append(peer.since_s + LASTING_S)
             else:
                 peer.is_listed = True
-                self._parts.signal.fire()
+                peers.changed.fire()
         for peer in peers.all():
             if now_s - peer.since_s > 1:
                 self._calls[peer.id].delay_s = FIRST_RETRY_S
@@ -105,14 +127,14 @@ class Calling:
         """Hanging up on such a member would only break off what is passing, and pay for another connection."""
         links, in_reach = self._peers.atlas.links, (self._own_id, *self._peers.routes)
         seats = {each: links[each].body.seat for each in in_reach if each in links}
-        return would_call(self._parts.ledger.holdings.roster, device, self._own_id, seats)
+        return would_call(self._ledger.holdings.roster, device, self._own_id, seats)
 
     def _served_by_tree(self) -> Container[DeviceId]:
         """A lazy device passes on no candidates, so a way through one will do only for a lazy reader."""
-        node = self._parts.tree.node
+        node = self._tree.node
         if not (node.is_rooted and (node.parent or node.children)):
             return ()
-        return self._peers.routes if self._parts.backfill.keeps_gaps else self._peers.full_routes()
+        return self._peers.routes if self._peers.is_lazy_reader else self._peers.full_routes()
 
     def _is_away(self, now_s: float, device: DeviceId) -> bool:
         calls = self._calls[device]
@@ -120,7 +142,7 @@ class Calling:
         return device not in self._peers.by_id and (calls.has_failed or is_slow)
 
     def _call_if_due(self, device: DeviceId, now_s: float, missing: int) -> float:
-        calls, addresses = self._calls[device], self._parts.addresses.of(device)
+        calls, addresses = self._calls[device], self._addresses.of(device)
         if calls.since_s is None:
             if now_s < calls.next_s and addresses == calls.addresses:
                 return calls.next_s
@@ -139,11 +161,11 @@ class Calling:
         calls.next_s = trio.current_time() + calls.delay_s * random.uniform(0.5, 1)
         calls.delay_s = min(2 * calls.delay_s, longest_delay_s)
         self._ended += 1
-        if calls.has_failed and self._own_id in self._parts.ledger.roster:
+        if calls.has_failed and self._own_id in self._ledger.roster:
             if device in self._wanted or not self._peers.has_quorum():  # or every member would ask after each absentee
-                self._parts.finder.note_unreachable(device)
-            self._parts.tree.note_unreachable(device)
-        self._parts.signal.fire()
+                self._finder.note_unreachable(device)
+            self._tree.note_unreachable(device)
+        self._call_ended.fire()
 
     async def _converse(self, address: Address, answered: trio.Event) -> None:
         """Whoever answers need not be the member that was expected there."""

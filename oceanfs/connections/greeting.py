@@ -3,19 +3,25 @@
 import logging
 import socket
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 
 import trio
 
 from oceanfs.connections.comparing import agree_on_history
 from oceanfs.connections.releases import ReleaseMismatches
 from oceanfs.connections.strangers import Strangers
-from oceanfs.consensus.admissions import send_commits
+from oceanfs.consensus.admissions import Admissions, send_commits
+from oceanfs.consensus.branches import Branches
+from oceanfs.consensus.elections import Elections
+from oceanfs.consensus.eligibility import VotingEligibility
+from oceanfs.consensus.heartbeats import Heartbeats
 from oceanfs.encoding.shapes import NewerFormat
 from oceanfs.errors import OceanError
 from oceanfs.history.chain import MissingVersion
 from oceanfs.history.units import ALL_UNITS
 from oceanfs.keys.identity import DeviceId, Identity
+from oceanfs.ledger.dismissal import Dismissal
+from oceanfs.ledger.ledger import Ledger
 from oceanfs.net.address import Address
 from oceanfs.net.channel import (
     HANDSHAKE_TIMEOUT_S,
@@ -27,20 +33,44 @@ from oceanfs.net.channel import (
 )
 from oceanfs.net.messages import Dismissed, Hello, Join, Unrecognised, decode_message
 from oceanfs.net.sockets import Disconnected
-from oceanfs.parts import Replication
+from oceanfs.peers.addresses import AddressBook, address_fact
 from oceanfs.peers.conversation import Conversation
 from oceanfs.peers.fingerprints import fingerprints_of
-from oceanfs.peers.peers import Peer
+from oceanfs.peers.peers import Peer, Peers
+from oceanfs.peers.port import Port
+from oceanfs.peers.protocol import PeerProtocol
+from oceanfs.transfer.backfill import Backfill
 from oceanfs.voting.runs import Commit
 
 log = logging.getLogger(__name__)
 
 
 class Greeter:
-    def __init__(self, identity: Identity, parts: Replication) -> None:
-        self._own_id, self._parts, self._ledger = identity.id, parts, parts.ledger
-        self.endpoint = Endpoint(identity, parts.ledger.tip.volume)
-        self.listening: Address | None = None
+    """Runs each connection: the handshake, the greeting, and then the conversation with a member."""
+
+    def __init__(
+        self,
+        identity: Identity,
+        ledger: Ledger,
+        dismissal: Dismissal,
+        peers: Peers,
+        port: Port,
+        addresses: AddressBook,
+        backfill: Backfill,
+        elections: Elections,
+        eligibility: VotingEligibility,
+        heartbeats: Heartbeats,
+        admissions: Admissions,
+        branches: Branches,
+        protocols_for: Callable[[Peer], Sequence[PeerProtocol]],
+    ) -> None:
+        self._ledger, self._dismissal, self._peers, self._port = ledger, dismissal, peers, port
+        self._addresses, self._backfill, self._elections = addresses, backfill, elections
+        self._eligibility, self._heartbeats, self._admissions = eligibility, heartbeats, admissions
+        self._branches, self._protocols_for = branches, protocols_for
+        self._own_id = identity.id
+        self.endpoint = Endpoint(identity, ledger.tip.volume)
+
         self.strangers = Strangers()
         self.mismatches = ReleaseMismatches()
         self._witnesses: set[DeviceId] = set()
@@ -59,7 +89,7 @@ class Greeter:
         except* MissingVersion as lacking:  # the next connection will find it here
             for each in lacking.exceptions:
                 if isinstance(each, MissingVersion):
-                    self._parts.backfill.want(each.number)
+                    self._backfill.want(each.number)
         except* OceanError as refused:
             if is_member and refused.subgroup((OlderProtocol, NewerFormat)):
                 self._note_mismatch(channel.remote, is_older=bool(refused.subgroup(OlderProtocol)))
@@ -78,43 +108,43 @@ class Greeter:
         self.mismatches.note(member, is_older=is_older)
 
     async def _greet(self, channel: Channel, dialled: Address | None, on_member: Callable[[], None]) -> None:
-        parts, ledger, remote = self._parts, self._ledger, channel.remote
-        if remote == self._own_id or (dialled is not None and remote in parts.peers.by_id):
+        ledger, remote = self._ledger, channel.remote
+        if remote == self._own_id or (dialled is not None and remote in self._peers.by_id):
             return  # an outdated address can lead to a member that is already connected
-        known, clone_detector = remote in ledger.roster, parts.eligibility.clone_detector
+        known, clone_detector = remote in ledger.roster, self._eligibility.clone_detector
         channel.max_frame_bytes = MAX_HANDSHAKE_FRAME_BYTES
         with trio.fail_after(HANDSHAKE_TIMEOUT_S):
-            if (notice := parts.dismissal.notice_for(remote)) is not None:
+            if (notice := self._dismissal.notice_for(remote)) is not None:
                 await channel.send(Dismissed(notice))
                 await channel.receive()  # closing on an unread message would reset the connection, notice and all
                 return
             hello = Hello(
                 ledger.tip.number,
                 max(time.time_ns(), 0),
-                self.listening,
+                self._port.listening,
                 clone_detector.mark.life,
                 clone_detector.mark_of(remote),
                 ledger.tip.version.id,
                 ledger.tip.generation,
-                fingerprints_of(parts),
+                fingerprints_of(self._known_facts()),
             )
             await channel.send(hello if known else Unrecognised(ledger.tip.number))
             first = await channel.receive_greeting()
         self.mismatches.forget(remote)
         if isinstance(first, Join):
-            if await parts.admissions.admit(channel, first) and dialled is not None:
-                parts.addresses.found(remote, dialled)
+            if await self._admissions.admit(channel, first) and dialled is not None:
+                self._addresses.found(remote, dialled)
         elif isinstance(first, Dismissed):
-            parts.dismissal.hear(first.motion)
+            self._dismissal.hear(first.motion)
             if known:
-                parts.dismissal.alleged_by.add(remote)
-                parts.dismissal.note_announced()
+                self._dismissal.alleged_by.add(remote)
+                self._dismissal.note_announced()
         elif isinstance(first, Hello) and known:
             self._hear_of_own_past(remote, first)
             self._note_address(channel, first.listening, dialled)
             channel.trust()
-            agrees = await agree_on_history(parts.branches, channel, hello, first)
-            if agrees and parts.dismissal.motion is not None:
+            agrees = await agree_on_history(self._branches, channel, hello, first)
+            if agrees and self._dismissal.motion is not None:
                 await self._announce_departure(channel, first.tip)
             elif agrees and ledger.tip.generation == hello.generation:  # or the tip that it heard of may be abandoned
                 on_member()
@@ -122,8 +152,13 @@ class Greeter:
         elif isinstance(first, Hello):
             await self._learn_of(channel)
         elif isinstance(first, Unrecognised) and known:
-            parts.branches.note_unrecognised(remote, first.tip)
+            self._branches.note_unrecognised(remote, first.tip)
             await send_commits(channel, ledger, min(first.tip, self._last_without_us()))
+
+    def _known_facts(self) -> Iterator[bytes]:
+        yield from (each.id for each in self._heartbeats.beats.latest.values())
+        yield from (each.id for each in self._peers.atlas.links.values())
+        yield from (address_fact(member.id, self._addresses.of(member.id)) for member in self._ledger.roster.members)
 
     async def _announce_departure(self, channel: Channel, its_tip: int) -> None:
         """The member hangs up once it has taken the commits, and at the next call says so."""
@@ -140,16 +175,16 @@ class Greeter:
     def _hear_of_own_past(self, remote: DeviceId, hello: Hello) -> None:
         """Nobody signs a mark. So on a Byzantine volume it takes more weight than liars can have."""
         roster = self._ledger.roster
-        if not self._parts.eligibility.has_forgotten(hello):
+        if not self._eligibility.has_forgotten(hello):
             self._witnesses.discard(remote)
             return
         self._witnesses.add(remote)
         if not (roster.byzantine and roster.is_quorum(ALL_UNITS - roster.units_of(self._witnesses))):
             self._witnesses.clear()
-            self._parts.elections.withdraw()
+            self._elections.withdraw()
 
     def _note_address(self, channel: Channel, listening: Address | None, dialled: Address | None) -> None:
-        book, seen_at = self._parts.addresses, Address(channel.stream.remote_host, 0)
+        book, seen_at = self._addresses, Address(channel.stream.remote_host, 0)
         if dialled is not None:
             book.found(channel.remote, dialled)
         elif listening is not None and (seen_at.is_loopback or not listening.is_loopback):
@@ -158,13 +193,13 @@ class Greeter:
                 book.found(channel.remote, address)
 
     async def _converse(self, peer: Peer) -> None:
-        peers, name = self._parts.peers, self._ledger.roster.name_of(peer.id)
+        peers, name = self._peers, self._ledger.roster.name_of(peer.id)
         if peer.id not in self._ledger.roster or not peers.add(peer):
             return
         log.info("connected to %s", name)
         try:
             with peer.scope:
-                await Conversation(self._own_id, self._parts, peer).run()
+                await Conversation(peer, self._protocols_for(peer)).run()
         finally:
             peers.remove(peer)
             log.info("disconnected from %s", name)
@@ -180,7 +215,7 @@ class Greeter:
                     async with self.strangers.turn():
                         if not isinstance(commit := decode_message(frame), Commit):
                             return
-                        if commit.certificate.takeover and self._parts.branches.parts_from(commit):
-                            self._parts.branches.consider([commit])
+                        if commit.certificate.takeover and self._branches.parts_from(commit):
+                            self._branches.consider([commit])
                         else:
-                            self._parts.elections.accept(commit)
+                            self._elections.accept(commit)

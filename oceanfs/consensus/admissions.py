@@ -12,7 +12,6 @@ from oceanfs.net.channel import Channel
 from oceanfs.net.messages import Genesis, Join, Presence, Refusal
 from oceanfs.peers.addresses import AddressBook
 from oceanfs.peers.peers import Peers
-from oceanfs.runtime.tasks import Signal
 from oceanfs.transfer.backfill import Backfill
 from oceanfs.voting.membership import NotAdmissible, check_admission
 from oceanfs.voting.shortcuts import Anchor, Leap
@@ -30,11 +29,8 @@ class Waiting:
 
 
 class Admissions:
-    def __init__(
-        self, ledger: Ledger, peers: Peers, addresses: AddressBook, backfill: Backfill, signal: Signal
-    ) -> None:
-        self._backfill = backfill
-        self._ledger, self._peers, self._addresses, self._signal = ledger, peers, addresses, signal
+    def __init__(self, ledger: Ledger, peers: Peers, addresses: AddressBook, backfill: Backfill) -> None:
+        self._ledger, self._peers, self._addresses, self._backfill = ledger, peers, addresses, backfill
         self._waiting: dict[Digest, Waiting] = {}
         self._checked_at = ledger.roster
 
@@ -87,7 +83,7 @@ class Admissions:
         self._add(admission, came_here=True)
         if self._peers.has_quorum():
             with trio.move_on_after(QUORUM_WAIT_S):
-                await self._signal.until(lambda: admission.body.device in self._ledger.roster)
+                await self._ledger.changed.until(lambda: admission.body.device in self._ledger.roster)
 
     def _check(self, admission: Signed[Admission]) -> None:
         check_admission(admission, self._ledger.tip)
@@ -98,7 +94,7 @@ class Admissions:
         ledger, newcomer = self._ledger, admission.body.device
         self._check(admission)
         with trio.move_on_after(QUORUM_WAIT_S) as limit:
-            await self._signal.until(self._peers.has_quorum)
+            await (self._ledger.changed | self._peers.changed).until(self._peers.has_quorum)
         if limit.cancelled_caught:
             raise NotAdmissible(
                 "Too few of the volume's voters are online to admit a device; start them and join again with the "
@@ -106,7 +102,7 @@ class Admissions:
             )
         self._add(admission, came_here=True)
         with trio.move_on_after(COMMIT_WAIT_S):
-            await self._signal.until(lambda: all(each.admission != admission for each in self.waiting()))
+            await self._ledger.changed.until(lambda: all(each.admission != admission for each in self.waiting()))
         if newcomer not in ledger.roster:
             check_admission(admission, ledger.tip)
             raise TimeoutError
@@ -114,7 +110,7 @@ class Admissions:
     def _add(self, admission: Signed[Admission], *, came_here: bool) -> None:
         if len(self.waiting()) < MAX_WAITING:
             self._waiting[admission.id] = Waiting(admission, trio.current_time() + COMMIT_WAIT_S, came_here)
-            self._signal.fire()
+            self._ledger.changed.fire()
 
     def _objection(self, admission: Signed[Admission]) -> NotAdmissible | None:
         try:

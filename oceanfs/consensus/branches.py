@@ -1,11 +1,9 @@
 """What to do on meeting another history: follow it if it is of a later generation, and otherwise halt."""
 
 import logging
-from collections.abc import Awaitable, Callable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Sequence
 
-from oceanfs.blocks.store import RowChange, Store
-from oceanfs.blocks.table import Table
+from oceanfs.blocks.store import RowChange
 from oceanfs.consensus.elections import Elections
 from oceanfs.consensus.republishing import orphans_beyond
 from oceanfs.history.orphan import Orphan
@@ -17,8 +15,6 @@ from oceanfs.keys.signed import Signed
 from oceanfs.ledger.ledger import Ledger
 from oceanfs.ledger.motions import Motions
 from oceanfs.net.messages import Forked, Hello, Landmark, Landmarks
-from oceanfs.peers.peers import Peer
-from oceanfs.runtime.tasks import Signal
 from oceanfs.voting.runs import Commit, InvalidRun, check_commit
 
 log = logging.getLogger(__name__)
@@ -28,31 +24,17 @@ Republish = Callable[[int, Tip], tuple[list[Signed[Update]], list[Orphan], list[
 """Makes the work beyond a version into updates that follow a new tip, or orphans. Also returns rows to go along."""
 
 
-@dataclass(frozen=True, slots=True)
-class _Halt:
-    generation: int
-    fork: Forked
-
-
 class Branches:
     def __init__(
-        self, own_id: DeviceId, store: Store, ledger: Ledger, elections: Elections, motions: Motions, signal: Signal
+        self, own_id: DeviceId, ledger: Ledger, elections: Elections, motions: Motions, republish: Republish | None
     ) -> None:
-        self._own_id, self._store, self._ledger = own_id, store, ledger
-        self._elections, self._motions, self._signal = elections, motions, signal
-        self._table = Table(store, "fork", _Halt)
-        self._halt = self._table.get()
-        self.republish: Republish | None = None
-        self.adopt: Callable[[Orphan, Peer | None], Awaitable[bool]] | None = None
+        self._own_id, self._ledger, self._elections, self._motions = own_id, ledger, elections, motions
+        self._republish = republish
+
         self.is_left_behind = False
         """There is a later generation, in which this device is not a member."""
         self.unknown_to: set[DeviceId] = set()
         """Members that did not know this device, at a version by which it had joined."""
-        elections.halted_in = None if self._halt is None else self._halt.generation
-
-    @property
-    def fork(self) -> Forked | None:
-        return self._halt.fork if self._halt is not None and self._elections.is_halted else None
 
     def disagrees_with(self, number: int, vguid: Vguid) -> bool:
         return (known := self._ledger.chain.find(number)) is not None and known.id != vguid
@@ -129,7 +111,7 @@ class Branches:
         """From a device that has met both. A fork in an earlier generation has been dealt with."""
         ledger, base = self._ledger, fork.one.versions[0].body.number - 1
         generations = {commit.versions[-1].body.generation for commit in (fork.one, fork.other)}
-        if self.fork is None and generations == {ledger.tip.generation} and 0 <= base <= ledger.tip.number:
+        if not self._ledger.is_halted and generations == {ledger.tip.generation} and 0 <= base <= ledger.tip.number:
             start = ledger.chain.tip_at(base)
             if fork.one.id != fork.other.id and fork.one.base == start.version.id:
                 for commit in (fork.one, fork.other):
@@ -144,12 +126,9 @@ class Branches:
             raise InvalidRun("Another history was begun with a recovery key that has been voided.")
 
     def _stop(self, fork: Forked) -> None:
-        if self.fork is None:
+        if not self._ledger.is_halted:
             log.warning("there are two versions %d, so commits are halted", fork.one.versions[0].body.number)
-            halt = _Halt(self._ledger.tip.generation, fork)
-            self._store.write([self._table.put(b"", halt)])
-            self._halt, self._elections.halted_in = halt, halt.generation
-            self._signal.fire()
+            self._ledger.note_fork(fork)
 
     def _follow(self, base: int, commits: Sequence[Commit], tip: Tip) -> None:
         cannot_tell_work = tip.roster.may_write(self._own_id) and any(
@@ -159,7 +138,7 @@ class Branches:
             self.is_left_behind = True
             return
         log.warning("following generation %d, which parts from this one after version %d", tip.generation, base)
-        ledger, republish = self._ledger, self.republish
+        ledger, republish = self._ledger, self._republish
         updates, orphans, rows = republish(base, tip) if republish else ([], orphans_beyond(ledger, base), [])
         changes = (each.body.change for each in map(ledger.chain.find, range(base + 1, ledger.tip.number + 1)) if each)
         undone = [motion for change in changes if change is not None for motion in change.motions]

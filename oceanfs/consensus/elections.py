@@ -1,5 +1,6 @@
 """Drives one election after another: persists what this device says, then lets it be sent, and installs commits."""
 
+import math
 from collections.abc import Sequence
 
 import trio
@@ -18,7 +19,7 @@ from oceanfs.keys.signed import Signed
 from oceanfs.ledger.accusations import Accusations
 from oceanfs.ledger.ledger import Ledger
 from oceanfs.peers.peers import Peers
-from oceanfs.runtime.tasks import Signal
+from oceanfs.runtime.signal import Signal
 from oceanfs.voting.byzantine import open_election
 from oceanfs.voting.holdings import MAX_UNRECORDED
 from oceanfs.voting.runs import Candidate, Commit, InvalidRun
@@ -30,24 +31,16 @@ MAX_CANDIDATES = 64
 
 class Elections:
     def __init__(
-        self,
-        identity: Identity,
-        store: Store,
-        ledger: Ledger,
-        peers: Peers,
-        eligibility: VotingEligibility,
-        signal: Signal,
+        self, identity: Identity, store: Store, ledger: Ledger, peers: Peers, eligibility: VotingEligibility
     ) -> None:
+        self._identity, self._store, self._ledger, self._peers = identity, store, ledger, peers
         self._eligibility = eligibility
-        self._identity, self._store, self._ledger, self._peers, self._signal = identity, store, ledger, peers, signal
         self._saved_statements = Scratch(store, "said", Signed[Statement])
         self._saved_candidates = Scratch(store, "candidate", Candidate)
         self._has_news = False
-        self.talk = signal.branch()
-        """Also fires for each statement, which only the election and the conversations care about."""
-        self.accusations = Accusations(store, ledger, signal)
-        self.halted_in: int | None = None
-        """A generation that has forked."""
+        self.changed = Signal()
+        """Fires when there is a new candidate or statement."""
+        self.accusations = Accusations(store, ledger)
         self._begin(self._saved_statements.values())
         for candidate in self._saved_candidates.values():
             self._saved.add(candidate.id)
@@ -57,10 +50,6 @@ class Elections:
     def newest_possible(self) -> int:
         """No version beyond this can have committed with this device's help."""
         return self._ledger.tip.number + self._election.has_ratified
-
-    @property
-    def is_halted(self) -> bool:
-        return self.halted_in == self._ledger.tip.generation
 
     @property
     def voice(self) -> Units:
@@ -97,7 +86,7 @@ class Elections:
         if is_news := self._election.hear(statement):
             self.statements.append(statement)
             self._has_news = True
-            self.talk.fire()
+            self.changed.fire()
         if (proof := self._election.minutes.perjuries.get(statement.body.voter)) is not None:
             self.accusations.hear(proof)
         return is_news
@@ -113,8 +102,13 @@ class Elections:
         """Takes a valid candidate: this device's own, or another's whose blocks have been fetched."""
         if candidate.base == self._ledger.tip.version.id and candidate.id not in self.candidates:
             self.candidates[candidate.id] = self._unheld[candidate.id] = candidate
+            self.note_held()
             self._wake()
             self._keep_inherited()
+
+    @property
+    def has_unheld(self) -> bool:
+        return bool(self._unheld)
 
     def unheld_roots(self) -> list[Bguid]:
         roots = (root for candidate in self._unheld.values() for root in candidate.roots)
@@ -124,6 +118,7 @@ class Elections:
         """Gives up this device's own candidates that it does not hold, and so has not voted for."""
         for id in [id for id, each in self._unheld.items() if each.versions[-1].body.proposer == self._identity.id]:
             del self._unheld[id], self.candidates[id]
+            self.changed.fire()
 
     def accept(self, commit: Commit) -> bool:
         if is_news := self._ledger.is_news(commit):
@@ -152,7 +147,7 @@ class Elections:
         self._begin([])
         for peer in self._peers.all():  # each conversation's idea of what the other has is void
             peer.scope.cancel()
-        self._signal.fire()
+        self.changed.fire()
 
     def withdraw(self) -> None:
         """A peer remembers votes that this device does not. What it has said since may contradict them."""
@@ -165,13 +160,14 @@ class Elections:
         self._wake()
 
     async def run(self) -> None:
+        signals = self.changed | self._ledger.changed | self._peers.changed
         wake_at_s, may_vote = None, False
         while True:
-            self._note_held()
+            self.note_held()
             if may_vote != (may_vote := self._may_vote()):
                 self._has_news = True
             if not self._has_news and (wake_at_s is None or trio.current_time() < wake_at_s):
-                await self.talk.wait(wake_at_s)
+                await signals.wait(math.inf if wake_at_s is None else wake_at_s)
                 self._has_news |= wake_at_s is not None  # a voter may have gone out of reach
                 continue
             self._has_news = False
@@ -194,11 +190,12 @@ class Elections:
                 self._store.write([self._saved_candidates.put(id, self.candidates[id])])
                 self._saved.add(id)
 
-    def _note_held(self) -> None:
+    def note_held(self) -> None:
+        """Lets this device vote for each candidate whose blocks have all arrived."""
         for candidate in [each for each in self._unheld.values() if all(map(self._store.is_whole, each.roots))]:
             self._election.hold(candidate.id)
             del self._unheld[candidate.id]
-            self._has_news = True
+            self._wake()
 
     async def _persist_and_release(self) -> None:
         """The sync also covers the blocks of any candidate named, which are earlier in the same log."""
@@ -217,7 +214,7 @@ class Elections:
             self._unsaved.clear()
             self._grounds.clear()
             self.statements += said
-            self.talk.fire()
+            self.changed.fire()
 
     def _install(self, commit: Commit) -> None:
         along = [*self._saved_statements.clear(), *self._saved_candidates.clear(), *self._eligibility.rows_for(commit)]
@@ -225,7 +222,7 @@ class Elections:
         self._eligibility.note_installed(commit)
         self._peers.drop_former_members()
         self._begin([])
-        self._signal.fire()
+        self.changed.fire()
 
     def _begin(self, remembered: list[Signed[Statement]]) -> None:
         self._election = open_election(self._identity, self._ledger.holdings, remembered)
@@ -239,8 +236,8 @@ class Elections:
         self._has_news = True
 
     def _may_vote(self) -> bool:
-        return self._eligibility.may_vote() and not self.is_halted and not self._ledger.chain.gaps
+        return self._eligibility.may_vote() and not self._ledger.is_halted and not self._ledger.chain.gaps
 
     def _wake(self) -> None:
         self._has_news = True
-        self._signal.fire()
+        self.changed.fire()

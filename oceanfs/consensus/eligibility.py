@@ -70,6 +70,7 @@ class VotingEligibility:
         if self.is_displaced:
             self._renew()
         self._is_vouched_for = self.abstains
+        self._ledger.changed.fire()
 
     def has_forgotten(self, hello: Hello) -> bool:
         """What a peer remembers from before this device's last renewal has been made good already."""
@@ -90,6 +91,7 @@ class VotingEligibility:
         is_news = renewal.body.device != self._identity.id and not self._ledger.chain.is_applied(renewal.id)
         if is_news and is_from_member(renewal, tip.volume, tip.roster):
             self.renewals[renewal.body.device] = renewal
+            self._ledger.changed.fire()
 
     def rows_for(self, commit: Commit) -> list[RowChange]:
         rows = [self.clone_detector.row_to_forget(renewal.body.device) for renewal in _renewals_in(commit)]
@@ -122,6 +124,7 @@ class VotingEligibility:
         log.warning("this device's state is a copy, so it abstains until the others have confirmed it")
         renewal = sign(self._identity, Renewal(self._ledger.tip.volume, self._identity.id, os.urandom(16)))
         self.renewals[self._identity.id], self._awaited, self._displaced_at_s = renewal, renewal.id, None
+        self._ledger.changed.fire()
 
 
 def _renewals_in(commit: Commit) -> list[Signed[Renewal]]:

@@ -14,7 +14,8 @@ from oceanfs.keys.signed import sign
 from oceanfs.ledger.ledger import Ledger
 from oceanfs.net.messages import Answer, Ask
 from oceanfs.peers.peers import Peers
-from oceanfs.runtime.tasks import Signal
+from oceanfs.peers.protocol import Handlers, PeerProtocol
+from oceanfs.runtime.signal import Signal
 from oceanfs.voting.heartbeat import Heartbeat, Nonce, vouched_units
 
 MAX_HOPS = MAX_MEMBERS
@@ -23,12 +24,13 @@ ROLL_CALL_S = 20
 """Longer than it takes to drop a connection that has gone silent."""
 
 
-class Freshness:
-    def __init__(
-        self, identity: Identity, ledger: Ledger, peers: Peers, heartbeats: Heartbeats, signal: Signal
-    ) -> None:
-        self._identity, self._ledger, self._peers = identity, ledger, peers
-        self._heartbeats, self._signal = heartbeats, signal
+class Freshness(PeerProtocol):
+    """Asks the voters directly whether this device is up to date. It keeps nothing for a peer, so all share it."""
+
+    def __init__(self, identity: Identity, ledger: Ledger, peers: Peers, heartbeats: Heartbeats) -> None:
+        self._identity, self._ledger, self._peers, self._heartbeats = identity, ledger, peers, heartbeats
+        self._answered = Signal()
+        self._signals = self._answered | ledger.changed | peers.changed
         self._answers: dict[Nonce, dict[DeviceId, Heartbeat]] = {}
 
     async def catch_up(self) -> None:
@@ -50,7 +52,7 @@ class Freshness:
                 for voter in (each for each in near if now_s - asked_s.get(each, -math.inf) >= ASK_AGAIN_S):
                     asked_s[voter] = now_s
                     self._peers.route(voter, Ask(voter, MAX_HOPS, own_id, nonce))
-                await self._signal.wait(now_s + ASK_AGAIN_S if near else None)
+                await self._signals.wait(now_s + ASK_AGAIN_S if near else math.inf)
         finally:
             del self._answers[nonce]
 
@@ -68,11 +70,14 @@ class Freshness:
                     for device in silent():
                         self._peers.route(device, Ask(device, MAX_HOPS, self._identity.id, nonce))
                     with trio.move_on_after(ASK_AGAIN_S):
-                        await self._signal.until(lambda: not silent())
+                        await self._signals.until(lambda: not silent())
         finally:
             del self._answers[nonce]
 
-    def take(self, message: Ask | Answer) -> None:
+    def handlers(self) -> Handlers:
+        return {Ask: self._take, Answer: self._take}
+
+    def _take(self, message: Ask | Answer) -> None:
         if message.to != self._identity.id:
             if 0 < message.hops <= MAX_HOPS:
                 self._pass_on(replace(message, hops=message.hops - 1))
@@ -83,7 +88,7 @@ class Freshness:
             is_ours = said.volume == self._ledger.tip.volume and said.voter in self._ledger.roster
             if is_ours and message.heartbeat.is_authentic():
                 answers[said.voter] = said
-                self._signal.fire()
+                self._answered.fire()
 
     def _pass_on(self, message: Ask | Answer) -> None:
         self._peers.route(message.to, message)
@@ -91,7 +96,7 @@ class Freshness:
             peer = self._peers.by_id[self._peers.routes[message.to]]
             peer.awaits = max(peer.awaits, message.heartbeat.body.newest)
             if peer.tip < peer.awaits:
-                self._signal.fire()
+                self._peers.changed.fire()
 
     def _is_good(self, answer: Heartbeat | None, voter: Member) -> bool:
         return answer is not None and voter.units <= answer.units and answer.generation == self._ledger.tip.generation

@@ -5,11 +5,13 @@ from functools import partial
 import trio
 
 from oceanfs.consensus.elections import Elections
-from oceanfs.keys.identity import Identity
+from oceanfs.keys.identity import DeviceId, Identity
 from oceanfs.keys.signed import Signed, sign
 from oceanfs.ledger.ledger import Ledger
-from oceanfs.peers.peers import Peers
-from oceanfs.runtime.tasks import Signal
+from oceanfs.net.messages import Beat, Message, Stale
+from oceanfs.peers.peers import Peer, Peers
+from oceanfs.peers.protocol import Handlers, PeerProtocol
+from oceanfs.runtime.signal import Signal
 from oceanfs.voting.beats import Beats
 from oceanfs.voting.heartbeat import NO_NONCE, Heartbeat, Nonce
 
@@ -20,9 +22,9 @@ MIN_INTERVAL_S = 0.05
 
 
 class Heartbeats:
-    def __init__(self, identity: Identity, ledger: Ledger, peers: Peers, elections: Elections, signal: Signal) -> None:
-        self._identity, self._ledger, self._peers = identity, ledger, peers
-        self._elections, self._signal = elections, signal
+    def __init__(self, identity: Identity, ledger: Ledger, peers: Peers, elections: Elections) -> None:
+        self._identity, self._ledger, self._peers, self._elections = identity, ledger, peers, elections
+        self.changed = Signal()
         self.beats, self.revision = Beats(), 0
         self.interval_s = INTERVAL_S
         self.wanted_ns = 0
@@ -49,28 +51,65 @@ class Heartbeats:
     def hear(self, heartbeat: Signed[Heartbeat]) -> None:
         if self.beats.hear(heartbeat, self._ledger.holdings, self.now_ns()):
             self.revision += 1
-            self._signal.fire()
+            self.changed.fire()
+
+    def configure(self, interval_s: float) -> None:
+        self.interval_s = interval_s
+        self.changed.fire()
 
     def want(self, since_ns: int) -> None:
         if (since_ns := min(since_ns, self.now_ns() + 10**9)) > self.wanted_ns:
             self.wanted_ns = since_ns
-            self._signal.fire()
+            self.changed.fire()
 
     async def refresh(self, since_ns: int) -> None:
         """Goes by the voters' clocks. `Freshness` needs none."""
         while (self.as_of_ns or 0) < since_ns:
             self.want(since_ns)
-            await self._signal.wait(trio.current_time() + RECHECK_S)
+            await (self.changed | self._ledger.changed).wait(trio.current_time() + RECHECK_S)
 
     async def run(self) -> None:
+        signals = self.changed | self._ledger.changed | self._peers.changed
         while True:
-            await self._signal.until(lambda: self._peers.by_id and self._elections.voice)
+            await signals.until(lambda: self._peers.by_id and self._elections.voice)
             heartbeat = self.heartbeat(NO_NONCE)
             self.hear(sign(self._identity, heartbeat))
             due_s, interval_s = trio.current_time() + self.interval_s, self.interval_s
             await trio.sleep(MIN_INTERVAL_S)
-            await self._signal.until(partial(self._is_outdated, heartbeat, interval_s), due_s)
+            await signals.until(partial(self._is_outdated, heartbeat, interval_s), due_s)
 
     def _is_outdated(self, heartbeat: Heartbeat, interval_s: float) -> bool:
         has_changed = heartbeat.units != self._elections.voice or interval_s != self.interval_s
         return has_changed or heartbeat.time_ns < self.wanted_ns
+
+
+class HeartbeatProtocol(PeerProtocol):
+    """Floods each voter's latest heartbeat, and passes a wish for fresher ones on toward the voters."""
+
+    def __init__(self, peer: Peer, ledger: Ledger, peers: Peers, heartbeats: Heartbeats) -> None:
+        self._peer, self._ledger, self._peers, self._heartbeats = peer, ledger, peers, heartbeats
+        self.news_signals = heartbeats.changed | ledger.changed | peers.changed
+        self._known_ns: dict[DeviceId, int] = {}
+        self._sent_revision, self._asked_ns = -1, 0
+
+    def handlers(self) -> Handlers:
+        return {Beat: self._take, Stale: lambda message: self._heartbeats.want(message.since_ns)}
+
+    def news(self) -> list[Message]:
+        peer, heartbeats, beats, news = self._peer, self._heartbeats, self._heartbeats.beats, list[Message]()
+        if self._sent_revision != heartbeats.revision and peer.tip >= min(self._ledger.tip.number, beats.newest):
+            self._sent_revision = heartbeats.revision
+            for voter, heartbeat in beats.latest.items():
+                if self._known_ns.get(voter, -1) < heartbeat.body.time_ns:
+                    self._known_ns[voter] = heartbeat.body.time_ns
+                    news += [] if voter == peer.id or peer.had(heartbeat.id) else [Beat(heartbeat)]
+        if max(self._asked_ns, beats.proved_ns) < heartbeats.wanted_ns and self._peers.audience_of(peer).has_voter:
+            self._asked_ns = heartbeats.wanted_ns
+            news.append(Stale(heartbeats.wanted_ns))
+        return news
+
+    def _take(self, message: Beat) -> None:
+        said = message.heartbeat.body
+        if said.voter in self._ledger.roster:
+            self._known_ns[said.voter] = max(said.time_ns, self._known_ns.get(said.voter, 0))
+            self._heartbeats.hear(message.heartbeat)

@@ -2,21 +2,22 @@
 
 from collections.abc import Sequence
 
+from oceanfs.consensus.elections import Elections
 from oceanfs.encoding.shapes import Malformed
 from oceanfs.history.update import is_from_writer
+from oceanfs.ledger.ledger import Ledger
+from oceanfs.ledger.peer_progress import PeerProgress
 from oceanfs.net.messages import Tentative
-from oceanfs.parts import Replication
 from oceanfs.peers.peers import Peer
+from oceanfs.transfer.fill import Fill
 from oceanfs.voting.runs import Candidate, check_candidate
-
-MAX_OFFERS = 100_000
 
 Offer = Tentative | Candidate
 
 
 class Intake:
-    def __init__(self, parts: Replication) -> None:
-        self._parts, self._ledger = parts, parts.ledger
+    def __init__(self, ledger: Ledger, elections: Elections, fill: Fill, peer_progress: PeerProgress) -> None:
+        self._ledger, self._elections, self._fill, self._peer_progress = ledger, elections, fill, peer_progress
 
     def is_wanted(self, offer: Offer) -> bool:
         if isinstance(offer, Tentative):
@@ -25,9 +26,9 @@ class Intake:
                 ledger.chain.gaps and not made.guard and made.counter <= ledger.tip.version.body.vector[made.writer]
             )
             return not may_be_in_gap and not ledger.pending.is_known(offer.update.id)
-        is_new = offer.base == self._ledger.tip.version.id and offer.id not in self._parts.elections.candidates
-        can_judge = not self._parts.fill.is_lazy and not self._ledger.chain.gaps
-        return is_new and can_judge and self._parts.elections.has_room_for(offer)
+        is_new = offer.base == self._ledger.tip.version.id and offer.id not in self._elections.candidates
+        can_judge = not self._fill.is_lazy and not self._ledger.chain.gaps
+        return is_new and can_judge and self._elections.has_room_for(offer)
 
     def check(self, offer: Offer) -> None:
         tip = self._ledger.tip
@@ -42,20 +43,18 @@ class Intake:
             (offer.update,) if isinstance(offer, Tentative) else offer.updates,
             self._ledger.retained.dropped_below,
         )
-        return bool(below) and any(self._parts.peer_progress.passed(each.body.writer) < below for each in updates)
+        return bool(below) and any(self._peer_progress.passed(each.body.writer) < below for each in updates)
 
     async def take(self, offers: Sequence[Offer], source: Peer | None) -> list[Offer]:
         """Fetches the blocks of checked offers, then accepts those that are still wanted, and returns them."""
-        parts = self._parts
         wanted = list(filter(self.is_wanted, offers))
-        await parts.fill.acquire(wanted, source, writes_off=not any(map(self._may_be_stranded, wanted)))
+        await self._fill.acquire(wanted, source, writes_off=not any(map(self._may_be_stranded, wanted)))
         wanted = list(filter(self.is_wanted, offers))
         may_write = self._ledger.roster.may_write  # a writer may have been demoted while its blocks came
         wanted = [offer for offer in wanted if isinstance(offer, Candidate) or may_write(offer.update.body.writer)]
         if updates := {offer.update.id: offer.update for offer in wanted if isinstance(offer, Tentative)}:
-            self._ledger.pending.add(list(updates.values()))
-            parts.signal.fire()
+            self._ledger.add_updates(list(updates.values()))
         for offer in wanted:
             if isinstance(offer, Candidate):
-                parts.elections.offer(offer)
+                self._elections.offer(offer)
         return wanted

@@ -6,7 +6,10 @@ from contextlib import suppress
 
 import trio
 
+from oceanfs.blocks.store import Store
 from oceanfs.blocks.table import Table
+from oceanfs.consensus.elections import Elections
+from oceanfs.consensus.eligibility import VotingEligibility
 from oceanfs.dissemination.atlas import TARGET_SCALE
 from oceanfs.errors import NotAllowed
 from oceanfs.history.invitation import AUTOMATIC_VOTERS
@@ -14,7 +17,11 @@ from oceanfs.history.motion import Gift, Loan, Motion, Recall
 from oceanfs.history.units import TOTAL_UNITS
 from oceanfs.keys.identity import DeviceId
 from oceanfs.keys.signed import Signed
-from oceanfs.parts import Replication
+from oceanfs.ledger.ledger import Ledger
+from oceanfs.ledger.motions import Motions
+from oceanfs.peers.peers import Peers
+from oceanfs.runtime.signal import Signal
+from oceanfs.transfer.fill import Fill
 from oceanfs.voting.amendments import units_to_give
 from oceanfs.voting.currency import due_to_proxy, surplus
 from oceanfs.voting.holdings import MAX_UNRECORDED
@@ -25,34 +32,50 @@ MIN_DRIFT_UNITS = TOTAL_UNITS // 500
 
 
 class WeightKeeper:
-    def __init__(self, own_id: DeviceId, parts: Replication) -> None:
-        self._own_id, self._parts, self._ledger = own_id, parts, parts.ledger
-        self._table = Table(parts.store, "proxy", DeviceId)
+    def __init__(
+        self,
+        own_id: DeviceId,
+        store: Store,
+        ledger: Ledger,
+        peers: Peers,
+        motions: Motions,
+        elections: Elections,
+        eligibility: VotingEligibility,
+        fill: Fill,
+    ) -> None:
+        self._own_id, self._store, self._ledger, self._peers, self._motions = own_id, store, ledger, peers, motions
+        self._elections, self._eligibility, self._fill = elections, eligibility, fill
+        self._changed = Signal()
+        self._table = Table(store, "proxy", DeviceId)
         self.proxy = self._table.get()
         """Who is to hold this device's weight until `unproxy`."""
-        self.lend_after_s = math.inf
+        self._lend_after_s = math.inf
         self._away_since_s: dict[DeviceId, float] = {}
         self._next_drift_s = 0.0
+
+    def configure(self, lend_after_s: float) -> None:
+        self._lend_after_s = lend_after_s
+        self._changed.fire()
 
     def hand_over(self, receiver: DeviceId, count: int, *, is_loan: bool) -> Signed[Motion] | None:
         """Returns the motion to wait for, where it takes one."""
         roster = self._ledger.holdings.roster
         units = units_to_give(roster, self._own_id, receiver, count, is_loan=is_loan)
         if roster.byzantine:
-            return self._parts.motions.move(Gift(receiver, count, is_loan))
-        self._parts.elections.transfer(receiver, units, is_loan=is_loan)
+            return self._motions.move(Gift(receiver, count, is_loan))
+        self._elections.transfer(receiver, units, is_loan=is_loan)
         return None
 
     def set_proxy(self, proxy: DeviceId | None) -> None:
-        self._parts.store.write([self._table.delete(b"") if proxy is None else self._table.put(b"", proxy)])
+        self._store.write([self._table.delete(b"") if proxy is None else self._table.put(b"", proxy)])
         self.proxy = proxy
-        self._parts.signal.fire()
+        self._changed.fire()
 
     async def run(self) -> None:
-        parts = self._parts
+        signals = self._changed | self._ledger.changed | self._peers.changed | self._fill.changed
         while True:
             situation, wake_s = self._situation(), math.inf
-            if self._own_id in self._ledger.roster and not parts.elections.is_halted:
+            if self._own_id in self._ledger.roster and not self._ledger.is_halted:
                 for duty in (
                     self._keep_loans,
                     self._return_recalled,
@@ -63,25 +86,24 @@ class WeightKeeper:
                 ):
                     with suppress(NotAllowed):
                         wake_s = min(wake_s, duty() or math.inf)
-            await parts.signal.until_changed(self._situation, situation, wake_s)
+            await signals.until_changed(self._situation, situation, wake_s)
 
     def _situation(self) -> object:
-        parts, holdings = self._parts, self._ledger.holdings
+        holdings = self._ledger.holdings
         facts = (
             holdings.roster.id,
             holdings.tip.version.body.currency_epoch,
             len(holdings.transfers),
-            parts.peers.revision,
+            self._peers.revision,
         )
-        return facts, self.proxy, self.lend_after_s, parts.motions.waiting(), self._is_fit(), parts.peers.target
+        return facts, self.proxy, self._lend_after_s, self._motions.waiting(), self._is_fit(), self._peers.target
 
     def _is_fit(self) -> bool:
         """A returning voter takes its weight back only when it could use it."""
-        parts = self._parts
         return (
-            parts.fill.held is not None
-            and parts.fill.held + 8 >= self._ledger.tip.number
-            and not parts.eligibility.abstains
+            self._fill.held is not None
+            and self._fill.held + 8 >= self._ledger.tip.number
+            and not self._eligibility.abstains
         )
 
     def _keep_loans(self) -> None:
@@ -94,19 +116,19 @@ class WeightKeeper:
             if count := due_to_proxy(roster, own.id, self.proxy):
                 self.hand_over(self.proxy, count, is_loan=True)
         elif own.lent and self._is_fit():
-            self._parts.motions.move(Recall(self._ledger.tip.version.body.currency_epoch, own.transfers))
+            self._motions.move(Recall(self._ledger.tip.version.body.currency_epoch, own.transfers))
 
     def _return_recalled(self) -> None:
         """With no quorum, the two can settle it between them."""
-        for motion in self._parts.motions.waiting():
+        for motion in self._motions.waiting():
             roster, owner = self._ledger.holdings.roster, motion.body.mover
-            is_near = isinstance(motion.body.aim, Recall) and owner in self._parts.peers.routes and not roster.byzantine
+            is_near = isinstance(motion.body.aim, Recall) and owner in self._peers.routes and not roster.byzantine
             if is_near and (units := roster[self._own_id].units & roster[owner].lent):
-                self._parts.elections.transfer(owner, units, is_loan=False)
+                self._elections.transfer(owner, units, is_loan=False)
 
     def _drop_needless_loans(self) -> None:
         """Left waiting, one would be carried the next time that the voter is away for a moment."""
-        peers, motions = self._parts.peers, self._parts.motions
+        peers, motions = self._peers, self._motions
         is_voter = self._ledger.holdings.roster[self._own_id].units  # voters meet directly, and a route may be outdated
         present = {self._own_id, *(peers.by_id if is_voter else peers.routes)}
         motions.drop([m for m in motions.waiting() if isinstance(m.body.aim, Loan) and m.body.aim.absent in present])
@@ -114,24 +136,24 @@ class WeightKeeper:
     def _second_proxies(self) -> None:
         """Agrees to a proxy that a person has asked for, if the voter is absent from here too."""
         roster = self._ledger.holdings.roster
-        for motion in self._parts.motions.waiting() if roster[self._own_id].units else ():
+        for motion in self._motions.waiting() if roster[self._own_id].units else ():
             aim = motion.body.aim
             is_asked = (
                 isinstance(aim, Loan) and aim.proxy and (roster.is_admin(motion.body.mover) or not roster.byzantine)
             )
-            if isinstance(aim, Loan) and is_asked and aim.absent not in self._parts.peers.routes:
-                self._parts.motions.move(aim)
+            if isinstance(aim, Loan) and is_asked and aim.absent not in self._peers.routes:
+                self._motions.move(aim)
 
     def _lend_for_absent(self) -> float | None:
         """Time counts only while there is a quorum here: otherwise it is this device that is away."""
-        roster, peers, now_s = self._ledger.holdings.roster, self._parts.peers, trio.current_time()
+        roster, peers, now_s = self._ledger.holdings.roster, self._peers, trio.current_time()
         is_counting = bool(roster[self._own_id].units) and peers.has_quorum()
         absent = [voter.id for voter in roster.voters if is_counting and voter.id not in (self._own_id, *peers.routes)]
         self._away_since_s = {device: self._away_since_s.get(device, now_s) for device in absent}
-        due_s = {device: since_s + self.lend_after_s for device, since_s in self._away_since_s.items()}
+        due_s = {device: since_s + self._lend_after_s for device, since_s in self._away_since_s.items()}
         for device in (device for device in absent if due_s[device] <= now_s):
             with suppress(NotAllowed):
-                self._parts.motions.move(Loan(self._ledger.tip.version.body.currency_epoch, device, None))
+                self._motions.move(Loan(self._ledger.tip.version.body.currency_epoch, device, None))
         return min((each for each in due_s.values() if each > now_s), default=None)
 
     def _drift(self) -> float | None:
@@ -142,16 +164,16 @@ class WeightKeeper:
         if (receiver := max(due, key=due.__getitem__, default=None)) is None:
             return None
         # Where a version can record one step, that comes first: it also tells what the others have given.
-        is_ready = holdings.unrecorded_by(self._own_id) < (1 if self._parts.peers.has_quorum() else MAX_UNRECORDED // 2)
+        is_ready = holdings.unrecorded_by(self._own_id) < (1 if self._peers.has_quorum() else MAX_UNRECORDED // 2)
         if now_s >= self._next_drift_s:
             self._next_drift_s = now_s + DRIFT_INTERVAL_S * random.uniform(1, 2)
-            if is_ready and self._parts.peers.by_id[receiver].told_up_to == self._ledger.tip.number:
+            if is_ready and self._peers.by_id[receiver].told_up_to == self._ledger.tip.number:
                 self.hand_over(receiver, due[receiver], is_loan=False)
         return self._next_drift_s
 
     def _due_by_targets(self) -> dict[DeviceId, int]:
         """Of two voters, the one with too much gives. A voter with no target counts as 1, if the other has one."""
-        roster, peers = self._ledger.holdings.roster, self._parts.peers
+        roster, peers = self._ledger.holdings.roster, self._peers
         own, voters, due = len(roster[self._own_id].units), len(roster.voters), dict[DeviceId, int]()
         for other in (voter for voter in roster.voters if voter.id in peers.by_id):
             links = peers.atlas.links.get(other.id)

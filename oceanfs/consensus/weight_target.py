@@ -8,9 +8,10 @@ from dataclasses import dataclass
 import trio
 
 from oceanfs.blocks.space import DiskFull
+from oceanfs.blocks.store import Store
 from oceanfs.blocks.table import Table
 from oceanfs.dissemination.atlas import TARGET_SCALE
-from oceanfs.parts import Replication
+from oceanfs.peers.peers import Peers
 
 SAMPLE_S = 10
 SAVE_EVERY_S = 600
@@ -40,8 +41,9 @@ class Uptime:
 
 
 class WeightTarget:
-    def __init__(self, parts: Replication) -> None:
-        self._parts, self._table = parts, Table(parts.store, "uptime", Uptime)
+    def __init__(self, store: Store, peers: Peers) -> None:
+        self._store, self._peers = store, peers
+        self._table = Table(store, "uptime", Uptime)
         self._uptime: Uptime | None = None
         """While the target is measured."""
 
@@ -51,27 +53,27 @@ class WeightTarget:
             self._uptime = self._uptime or saved.later(time.time(), was_online=False)
         elif (self._uptime or self._table.get()) is not None:
             self._uptime = None
-            self._parts.store.write(self._table.clear())
+            self._store.write(self._table.clear())
         self._declare(target if self._uptime is None else self._uptime.share)
 
     async def run(self) -> None:
         saved_at_s = -math.inf
         while True:
-            await self._parts.signal.until(lambda: self._uptime)
+            await self._peers.changed.until(lambda: self._uptime)
             if trio.current_time() - saved_at_s >= SAVE_EVERY_S:
                 self.save()
                 saved_at_s = trio.current_time()
             await trio.sleep(SAMPLE_S)
             if self._uptime is not None:
-                self._uptime = self._uptime.later(time.time(), was_online=bool(self._parts.peers.by_id))
+                self._uptime = self._uptime.later(time.time(), was_online=bool(self._peers.by_id))
                 self._declare(self._uptime.share)
 
     def save(self) -> None:
         """Time since the last save counts as time spent off."""
         if self._uptime is not None:
             with suppress(DiskFull):
-                self._parts.store.write([self._table.put(b"", self._uptime)])
+                self._store.write([self._table.put(b"", self._uptime)])
 
     def _declare(self, target: float | None) -> None:
-        self._parts.peers.target = None if target is None else round(target * TARGET_SCALE)
-        self._parts.signal.fire()
+        self._peers.target = None if target is None else round(target * TARGET_SCALE)
+        self._peers.changed.fire()

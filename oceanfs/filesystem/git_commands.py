@@ -11,11 +11,10 @@ from functools import partial
 import trio
 
 from oceanfs.filesystem.processes import Process, Processes
-from oceanfs.merge.units.git.layout import INDEX
-from oceanfs.runtime.tasks import Signal
+from oceanfs.runtime.signal import Signal
 from oceanfs.volume.inode import Ino, Link
 from oceanfs.volume.layers import is_local
-from oceanfs.volume.units.repository import DOT_GIT, LOCK, Repository
+from oceanfs.volume.units.repository import DOT_GIT, INDEX, LOCK, Repository
 from oceanfs.volume.use import Command
 from oceanfs.volume.working import WorkingCopy
 

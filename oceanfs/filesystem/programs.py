@@ -55,16 +55,14 @@ class Programs:
         self._processes = Processes(self._forget)
         self.git = GitCommands(workspace.working, self._processes)
         self._servers = Servers(workspace.working)
-        self._saves = StaleSaves(workspace.working, workspace.view)
+        self.saves = StaleSaves(workspace.working, workspace.view)
 
     async def watch(self) -> None:
-        self._view.on_arrivals = self._saves.note_arrivals
         async with trio.open_nursery() as nursery:
             nursery.start_soon(self.git.watch)
             nursery.start_soon(self._servers.watch)
 
     def close(self) -> None:
-        self._view.on_arrivals = None
         self._processes.close()
 
     def must_wait(self, ino: Ino, thread: int) -> bool:
@@ -95,18 +93,18 @@ class Programs:
         if (link := self._note_use(handle, ino, thread)) is None:
             return
         if handle.access is OVERWRITE:
-            handle.unseen = self._saves.unseen(handle.opener, link)
+            handle.unseen = self.saves.unseen(handle.opener, link)
         if may_read and handle.opener is not None and handle.unseen is None:
-            self._saves.note_read(handle.opener, link)
+            self.saves.note_read(handle.opener, link)
         if may_read:
             self._working.arrival_times.note_open(link, time.time_ns(), self._working.operations)
 
     def note_creation(self, handle: FileHandle, ino: Ino, thread: int) -> None:
         if (link := self._note_use(handle, ino, thread)) is not None:
-            self._saves.keep(handle.opener, self._saves.vacated(handle.opener, link))
-            self._saves.note_write(handle.opener, link)
-            self._saves.note_creation(handle.opener, link)
-            handle.reread = self._saves.reread(handle.opener, link)
+            self.saves.keep(handle.opener, self.saves.vacated(handle.opener, link))
+            self.saves.note_write(handle.opener, link)
+            self.saves.note_creation(handle.opener, link)
+            handle.reread = self.saves.reread(handle.opener, link)
             self._servers.note_creation(handle.opener, ino, link)
         if handle.access is OVERWRITE:
             self._working.files.about_to_overwrite(ino, handle, time.time_ns(), is_new=True)
@@ -115,20 +113,20 @@ class Programs:
         """A handle has read a file from its start. One that was kept on the old content has seen nothing new."""
         if handle.opener and handle.link and not handle.opener.is_forgotten and not self._layers.is_orphan(ino):
             if handle.access is READ or handle.unseen is not None:
-                self._saves.note_read(handle.opener, handle.link)
+                self.saves.note_read(handle.opener, handle.link)
             handle.unseen = None
 
     def about_to_write(self, handle: FileHandle, ino: Ino) -> None:
         if handle.unseen is not None:
-            self._saves.keep(handle.opener, handle.unseen)
+            self.saves.keep(handle.opener, handle.unseen)
             handle.unseen = None
         if handle.access is OVERWRITE:
             if handle.link is not None and handle.reread is None:
-                handle.reread = self._saves.reread(handle.opener, handle.link)
+                handle.reread = self.saves.reread(handle.opener, handle.link)
             self._working.files.about_to_overwrite(ino, handle, time.time_ns())
 
     def note_close(self, handle: FileHandle) -> None:
-        self._saves.note_saved(handle.opener, handle.reread)
+        self.saves.note_saved(handle.opener, handle.reread)
 
     @contextmanager
     def creating(self, link: Link, thread: int) -> Iterator[None]:
@@ -140,24 +138,24 @@ class Programs:
     @contextmanager
     def removing(self, link: Link, thread: int) -> Iterator[None]:
         process = self._processes.of(thread)
-        unseen = self._saves.unseen(process, link)
+        unseen = self.saves.unseen(process, link)
         if (ino := self._layers.lookup(*link)) is not None:
             self._working.note_ending(ino)
             if (place := self._checked_out_at(link, process)) is not None:
                 self._working.names.checkouts.note_removal(ino, place)
         yield
-        self._saves.note_departure(process, unseen)
+        self.saves.note_departure(process, unseen)
 
     @contextmanager
     def renaming(self, old: Link, new: Link, thread: int) -> Iterator[None]:
         process = self._processes.of(thread)
-        set_aside = self._saves.unseen(process, old) if is_backup_name(old.name, new.name) else None
-        replaced = self._saves.unseen(process, new) or self._saves.vacated(process, new)
+        set_aside = self.saves.unseen(process, old) if is_backup_name(old.name, new.name) else None
+        replaced = self.saves.unseen(process, new) or self.saves.vacated(process, new)
         yield
-        self._saves.note_departure(process, set_aside)
-        self._saves.keep(process, replaced)
-        self._saves.note_saved(process, self._saves.reread(process, new))
-        self._saves.note_write(process, new)
+        self.saves.note_departure(process, set_aside)
+        self.saves.keep(process, replaced)
+        self.saves.note_saved(process, self.saves.reread(process, new))
+        self.saves.note_write(process, new)
 
     def _checked_out_at(self, link: Link, process: Process | None) -> CheckoutPath | None:
         names = self._working.names
@@ -174,4 +172,4 @@ class Programs:
 
     def _forget(self, process: Process) -> None:
         self.git.forget(process)
-        self._saves.forget(process)
+        self.saves.forget(process)

@@ -7,15 +7,14 @@ from oceanfs.blocks.space import DiskFull
 from oceanfs.blocks.store import Store
 from oceanfs.blocks.table import Table
 from oceanfs.ledger.ledger import Ledger
-from oceanfs.runtime.tasks import Signal
 from oceanfs.voting.statement_log import Equivocation
 
 log = logging.getLogger(__name__)
 
 
 class Accusations:
-    def __init__(self, store: Store, ledger: Ledger, signal: Signal) -> None:
-        self._store, self._ledger, self._signal = store, ledger, signal
+    def __init__(self, store: Store, ledger: Ledger) -> None:
+        self._store, self._ledger = store, ledger
         self._table = Table(store, "perjury", Equivocation)
         self._proofs = {proof.said.voter: proof for proof in self._table.values()}
 
@@ -36,4 +35,4 @@ class Accusations:
         with suppress(DiskFull):
             self._store.write([self._table.put(voter, proof)])
         self._proofs[voter] = proof
-        self._signal.fire()
+        self._ledger.changed.fire()

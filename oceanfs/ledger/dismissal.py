@@ -9,7 +9,7 @@ from oceanfs.history.motion import Motion, Retirement, Revocation
 from oceanfs.keys.identity import DeviceId
 from oceanfs.keys.signed import Signed
 from oceanfs.ledger.ledger import Ledger
-from oceanfs.runtime.tasks import Pause, Signal
+from oceanfs.runtime.tasks import Pause
 from oceanfs.voting.amendments import is_moved_in
 
 log = logging.getLogger(__name__)
@@ -18,11 +18,11 @@ NOTICE_NS = 30 * 86_400 * 10**9
 
 
 class Dismissal:
-    def __init__(self, own_id: DeviceId, store: Store, ledger: Ledger, signal: Signal) -> None:
-        self._own_id, self._store, self._ledger, self._signal = own_id, store, ledger, signal
+    def __init__(self, own_id: DeviceId, store: Store, ledger: Ledger) -> None:
+        self._own_id, self._store, self._ledger = own_id, store, ledger
         self._table = Table(store, "dismissed", Signed[Motion])
         self._notice = self._table.get()
-        self.retiring = Pause(signal)
+        self.retiring = Pause()
         """Held by each run of `retire`."""
         self.alleged_by: set[DeviceId] = set()
         """Members that sent a notice. One from an admin or a generation that is not known here proves nothing."""
@@ -63,4 +63,4 @@ class Dismissal:
         log.warning("this device is no longer a member")
         self._store.write([self._table.put(b"", motion)])
         self._notice = motion
-        self._signal.fire()
+        self._ledger.changed.fire()

@@ -46,4 +46,5 @@ class Invitations:
         still_open = [*self.open(), OpenInvitation(invitation.id, expires_s, dial)]
         self._store.write([*self._table.clear(), *(self._table.put(made.id, made) for made in still_open)])
         self._made = still_open
+        self._ledger.changed.fire()
         return Token(invitation, one_time.seed, tip.version.id, addresses, dial)

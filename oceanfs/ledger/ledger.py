@@ -2,6 +2,7 @@
 
 import enum
 from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
 
 from oceanfs.blocks.store import RowChange, Store
 from oceanfs.blocks.table import Table
@@ -16,6 +17,8 @@ from oceanfs.history.update import Update
 from oceanfs.history.version import Tip, VersionRecord
 from oceanfs.keys.identity import DeviceId
 from oceanfs.keys.signed import Digest, Signed
+from oceanfs.net.messages import Forked
+from oceanfs.runtime.signal import Signal
 from oceanfs.voting.certificate import Certificate
 from oceanfs.voting.holdings import Holdings
 from oceanfs.voting.runs import Commit, InvalidRun, check_commit
@@ -34,7 +37,15 @@ class Fate(enum.StrEnum):
     ABORTED = "aborted"
 
 
+@dataclass(frozen=True, slots=True)
+class _Halt:
+    generation: int
+    fork: Forked
+
+
 class Ledger:
+    """The committed versions with their certificates, the tentative updates, and who holds the voting weight."""
+
     def __init__(self, store: Store, genesis: Signed[VersionRecord] | None = None) -> None:
         self._store, self.chain = store, Chain(store, genesis)
         self.pending, self.orphans = Pending(store, self.chain), Orphans(store, self.chain)
@@ -46,6 +57,10 @@ class Ledger:
         """Called at once after each commit, with the pending updates that it applied."""
         self.recorders: list[Callable[[Settled], Iterable[RowChange]]] = []
         """Called just before each commit, with the same. The rows that they return are written with it."""
+        self.changed = Signal()
+        """Fires when the history changes, or anything that waits to enter it: an update, a motion or an admission."""
+        self._halts = Table(store, "fork", _Halt)
+        self._halt = self._halts.get()
         self.rewinds = 0
         self._latest: Commit | None = None
 
@@ -56,6 +71,33 @@ class Ledger:
     @property
     def roster(self) -> Roster:
         return self.chain.tip.roster
+
+    @property
+    def fork(self) -> Forked | None:
+        """The proof that this generation has two versions of one number. While there is one, nothing commits."""
+        return self._halt.fork if self._halt and self._halt.generation == self.tip.generation else None
+
+    @property
+    def is_halted(self) -> bool:
+        return self.fork is not None
+
+    def note_fork(self, fork: Forked) -> None:
+        halt = _Halt(self.tip.generation, fork)
+        self._store.write([self._halts.put(b"", halt)])
+        self._halt = halt
+        self.changed.fire()
+
+    def add_updates(self, updates: Sequence[Signed[Update]], along: Iterable[RowChange] = ()) -> None:
+        self.pending.add(updates, along)
+        self.changed.fire()
+
+    def supersede_updates(self, updates: Sequence[Signed[Update]], along: Iterable[RowChange]) -> None:
+        self.pending.supersede(updates, along)
+        self.changed.fire()
+
+    def thin(self, at_ns: int, below: int) -> None:
+        self.retained.thin(at_ns, below)
+        self.changed.fire()
 
     def is_news(self, commit: Commit) -> bool:
         """Checks a commit from elsewhere. True if it is the next one, False if it is here already."""
@@ -86,6 +128,7 @@ class Ledger:
         self.chain.skip_to(later, self.pending.rows_to_replace([]))
         self.pending.reload()
         self._latest, self.holdings = None, Holdings(later, self.holdings.transfers)
+        self.changed.fire()
 
     def recount(self, asked: HistoryRequest) -> HistoryReply:
         """As much of it as is here and fits one message. Raises MissingVersion if that is nothing."""
@@ -108,6 +151,7 @@ class Ledger:
         chain.fill(gap, account.anchor.tip(start.id), versions, map(self._row_for, account.commits))
         if not chain.gaps:
             self.pending.reload()  # what was ready only on trust is now judged exactly
+        self.changed.fire()
         return True
 
     def next_for(self, number: int, *, may_leap: bool, min_leap: int = MIN_LEAP_VERSIONS) -> Commit | Leap:
@@ -146,6 +190,7 @@ class Ledger:
                 self._store.sync_now()
         finally:
             self.holdings.hear(transfer)
+            self.changed.fire()
         return True
 
     def status_of(self, update: Digest) -> Fate | None:
@@ -197,5 +242,6 @@ class Ledger:
     def _moved_on(self, commit: Commit, settled: Settled) -> None:
         """The row of transfers is left as it is: those that are recorded or cancelled drop out whenever it is read."""
         self._latest, self.holdings = commit, Holdings(self.tip, self.holdings.transfers)
+        self.changed.fire()
         for listener in self.listeners:
             listener(settled)

@@ -12,15 +12,14 @@ from oceanfs.history.motion import Aim, KeyExport, Loan, Motion, Retirement, Rev
 from oceanfs.keys.identity import DeviceId, Identity
 from oceanfs.keys.signed import Signed, sign
 from oceanfs.ledger.ledger import Ledger
-from oceanfs.runtime.tasks import Signal
 from oceanfs.voting.amendments import carried, effect_of, is_moved_in, may_propose
 
 MAX_PER_MOVER = 64
 
 
 class Motions:
-    def __init__(self, identity: Identity, store: Store, ledger: Ledger, signal: Signal) -> None:
-        self._identity, self._store, self._ledger, self._signal = identity, store, ledger, signal
+    def __init__(self, identity: Identity, store: Store, ledger: Ledger) -> None:
+        self._identity, self._store, self._ledger = identity, store, ledger
         self._table = Table(store, "motion", Signed[Motion])
         self._waiting = {motion.id: motion for motion in self._table.values()}
         self._checked_at: object = None
@@ -39,7 +38,7 @@ class Motions:
             with suppress(DiskFull):
                 self._store.write(map(self._table.delete, ids))
             self._waiting = {id: motion for id, motion in self._waiting.items() if id not in ids}
-            self._signal.fire()
+            self._ledger.changed.fire()
 
     def own(self, aim: Aim) -> Signed[Motion] | None:
         return next((m for m in self.waiting() if (m.body.mover, m.body.aim) == (self._identity.id, aim)), None)
@@ -81,12 +80,12 @@ class Motions:
             return False
         self._store.write([self._table.put(motion.id, motion)])
         self._waiting[motion.id] = motion
-        self._signal.fire()
+        self._ledger.changed.fire()
         return True
 
     async def outcome(self, motion: Signed[Motion]) -> bool:
         """Waits for it to be carried, or to become moot."""
-        await self._signal.until(lambda: motion not in self.waiting())
+        await self._ledger.changed.until(lambda: motion not in self.waiting())
         return self._ledger.chain.is_applied(motion.id)
 
     def next_for(self, proposer: DeviceId) -> tuple[Signed[Motion], ...]:

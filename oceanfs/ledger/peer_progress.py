@@ -7,6 +7,7 @@ from oceanfs.blocks.space import DiskFull
 from oceanfs.blocks.store import Store
 from oceanfs.blocks.table import Table
 from oceanfs.keys.identity import DeviceId
+from oceanfs.ledger.ledger import Ledger
 
 
 @dataclass(frozen=True, slots=True)
@@ -20,8 +21,8 @@ class Position:
 
 
 class PeerProgress:
-    def __init__(self, store: Store) -> None:
-        self._store = store
+    def __init__(self, store: Store, ledger: Ledger) -> None:
+        self._store, self._ledger = store, ledger
         self._table = Table(store, "whereabout", Position)
         self._passed = Table(store, "passed", int)
 
@@ -34,6 +35,7 @@ class PeerProgress:
         if position.time_ns >= known.time_ns and replace(position, time_ns=known.time_ns) != known:
             with suppress(DiskFull):
                 self._store.write([self._table.put(device, position)])
+            self._ledger.changed.fire()
 
     def passed(self, device: DeviceId) -> int:
         """It will never again write on a version before this one."""
@@ -48,3 +50,4 @@ class PeerProgress:
         if number > self.passed(device):
             with self._store.space.collecting():
                 self._store.write([self._passed.put(device, number)])
+            self._ledger.changed.fire()

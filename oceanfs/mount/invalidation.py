@@ -12,7 +12,7 @@ import pyfuse3
 import trio
 
 from oceanfs.filesystem.nodes import Nodes
-from oceanfs.runtime.tasks import Signal
+from oceanfs.runtime.signal import Signal
 from oceanfs.volume.changes import InodeChange
 from oceanfs.volume.inode import Link
 

@@ -12,8 +12,8 @@ import pyfuse3
 
 from oceanfs.blocks.names import MissingBlock
 from oceanfs.filesystem.latency import LATENCIES
+from oceanfs.runtime.foreground import Foreground
 from oceanfs.transfer.fetcher import Fetcher, Unavailable
-from oceanfs.transfer.serving import Foreground
 from oceanfs.volume.inode import MOUNTING_USER, ROOT, FsError, Inode, Owner
 
 log = logging.getLogger(__name__)

@@ -16,8 +16,9 @@ from oceanfs.mount.invalidation import Invalidator
 from oceanfs.mount.operations import Operations
 from oceanfs.mount.preflight import FUSERMOUNT, CannotMount
 from oceanfs.mount.strict import StrictOperations
+from oceanfs.volume.changes import InodeChange
 from oceanfs.volume.inode import Owner
-from oceanfs.volume.units.kinds import stays_local, stays_local_if_locks_cross
+from oceanfs.workspace.moves import Arrival, Move
 from oceanfs.workspace.strict_calls import StrictCalls
 from oceanfs.workspace.workspace import Workspace
 
@@ -66,9 +67,13 @@ class Session:
                 f"The kernel refused to mount on {str(options.mountpoint)!r}; daemon.log in the state directory has "
                 "its reason."
             ) from None
-        self._workspace.working.files.holder = self._invalidator.nodes
-        self._workspace.view.listener = self._invalidator.show
-        self._workspace.working.names.is_scratch = stays_local_if_locks_cross if options.strict else stays_local
+        self._workspace.attach(self, self._invalidator.nodes, locks_cross=options.strict)
+
+    def note_arrivals(self, move: Move, arrivals: list[Arrival]) -> None:
+        self._operations.programs.saves.note_arrivals(move, arrivals)
+
+    async def invalidate(self, changes: list[InodeChange]) -> None:
+        await self._invalidator.show(changes)
 
     async def serve(self) -> None:
         """Returns when the mount has ended, whoever ended it."""
@@ -85,12 +90,9 @@ class Session:
         finally:
             with trio.CancelScope(shield=True):
                 await self._invalidator.close()
-            self._workspace.view.listener = None
-            self._workspace.working.names.is_scratch = stays_local
             pyfuse3.close(unmount=not self._is_detached)
             self._operations.programs.close()
-            self._workspace.working.close_all()
-            self._workspace.open_in_past.clear()
+            self._workspace.detach(self)
             self.ended.set()
 
     async def unmount(self, *, force: bool) -> None:

@@ -143,6 +143,13 @@ class Tentative:
 
 
 @dataclass(frozen=True, slots=True)
+class UpdatesTaken:
+    """I have dealt with this many of the updates and orphans that you announced, so you may announce more."""
+
+    count: int
+
+
+@dataclass(frozen=True, slots=True)
 class Said:
     statement: Signed[Statement]
 
@@ -381,7 +388,7 @@ Message = (
     | Given | Moved | Dismissed | Confirm | Confirmed | Landmarks | BranchPart | Forked | Equivocation | Orphan
     | Attach | Placed | Refused | Detach | Frozen | Pushed | Beat | Stale
     | Invalidation | Leap | Anchor | HistoryRequest | HistoryReply | HoldRequest | HoldReply
-    | Stow | Retrieve | Enumerate | Discard | Receipt | Routed
+    | Stow | Retrieve | Enumerate | Discard | Receipt | Routed | UpdatesTaken
 )  # fmt: skip
 
 _BY_TAG: dict[int, type[Message]] = {
@@ -391,7 +398,7 @@ _BY_TAG: dict[int, type[Message]] = {
     26: Confirmed, 27: Landmarks, 28: BranchPart, 29: Forked, 30: Equivocation, 31: Attach, 32: Placed, 33: Refused,
     34: Detach, 35: Frozen, 36: Pushed, 37: Beat, 38: Stale, 39: Invalidation, 40: Leap, 41: Anchor,
     42: HistoryRequest, 43: HistoryReply, 44: Orphan, 45: HoldRequest, 46: HoldReply, 47: Stow, 48: Retrieve,
-    49: Enumerate, 50: Discard, 51: Receipt, 52: Routed,
+    49: Enumerate, 50: Discard, 51: Receipt, 52: Routed, 53: UpdatesTaken,
 }  # fmt: skip
 _TAGS = {shape: tag for tag, shape in _BY_TAG.items()}
 _OPENINGS = Challenge, Proof, Refusal

@@ -1,27 +1,28 @@
 """Publishes this device's records: when one changes, or a member that should have a copy has not been given one."""
 
 import random
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from functools import partial
 
 import trio
 
-from oceanfs.archive.objects import version_in
-from oceanfs.archiver.inventory import Inventory
-from oceanfs.connections.greeting import Greeter
 from oceanfs.keys.identity import DeviceId
 from oceanfs.keys.signed import Signed
+from oceanfs.ledger.ledger import Ledger
 from oceanfs.location.records import MAX_HOLDERS, Addresses, DhtRecord, Fragments, HolderList, Value
+from oceanfs.overlay.dht_driver import DhtDriver
+from oceanfs.overlay.finder import Finder
 from oceanfs.overlay.places import ARCHIVES, groups_of, to_declare
-from oceanfs.parts import Replication
+from oceanfs.peers.addresses import AddressBook
+from oceanfs.peers.peers import Peers
+from oceanfs.peers.port import Port
+from oceanfs.transfer.fill import Fill
 
 SETTLE_S = 0.2
 """A new connection's links come in first, and say who is in reach."""
 LOOK_S, INTERFACES_S = 1, 60
 FIRST_RETRY_S, LAST_RETRY_S = 0.5, 3600
-MAX_NAME_LENGTH = 120
-"""Of a target, so that the most that an archive can have fit in a record."""
 
 
 @dataclass(slots=True)
@@ -35,38 +36,48 @@ class _Published:
 
 
 class Announcer:
-    def __init__(self, own_id: DeviceId, parts: Replication, greeter: Greeter, archive: Inventory) -> None:
-        self._own_id, self._parts, self._dht, self._greeter = own_id, parts, parts.dht, greeter
-        self._archive = archive
+    def __init__(
+        self,
+        own_id: DeviceId,
+        ledger: Ledger,
+        peers: Peers,
+        port: Port,
+        addresses: AddressBook,
+        fill: Fill,
+        dht: DhtDriver,
+        finder: Finder,
+        describe_archive: Callable[[DeviceId], Fragments | None],
+    ) -> None:
+        self._own_id, self._ledger, self._peers, self._port, self._addresses = own_id, ledger, peers, port, addresses
+        self._fill, self._dht, self._finder, self._describe_archive = fill, dht, finder, describe_archive
+
         self._published: dict[Value, _Published] = {}
         self._is_holder = False
 
     async def run(self) -> None:
         retry_s = FIRST_RETRY_S
         while True:
-            await self._parts.signal.until(lambda: self._parts.peers.routes)
+            await self._peers.changed.until(lambda: self._peers.routes)
             await trio.sleep(SETTLE_S)
             situation = self._situation()
             is_done = await self._publish_all()
             retry_s = FIRST_RETRY_S if is_done else min(2 * retry_s, LAST_RETRY_S)
             with trio.move_on_after(INTERFACES_S if is_done else retry_s * random.uniform(0.25, 1)):
                 while self._situation() == situation:
-                    await self._parts.signal.wait(trio.current_time() + LOOK_S)
-                    await trio.sleep(SETTLE_S / 2)  # the signal fires ten times a commit
+                    await (self._peers.changed | self._addresses.changed).wait(trio.current_time() + LOOK_S)
+                    await trio.sleep(SETTLE_S / 2)  # The routes change in bursts.
 
     def _situation(self) -> object:
-        parts = self._parts
-        self._is_holder |= parts.fill.is_complete
+        self._is_holder |= self._fill.is_complete
         return (
-            parts.peers.revision,
-            parts.addresses.revision,
+            self._peers.revision,
+            self._addresses.revision,
             self._is_holder,
-            self._archive.plan,
-            self._archive.progress.head,
+            self._describe_archive(self._own_id),
         )
 
     async def _publish_all(self) -> bool:
-        if not self._parts.peers.routes:
+        if not self._peers.routes:
             return True
         rounds, before = self._dht.node.rounds, self._published
         kept = {claim: published for claim, published in before.items() if published.rounds == rounds}
@@ -77,16 +88,15 @@ class Announcer:
         return all(each.is_written and not self._lacking(each) for each in self._published.values())
 
     def _claims(self) -> Iterator[Value]:
-        parts, listening = self._parts, self._greeter.listening
+        listening = self._port.listening
         if listening is not None:
-            addresses = to_declare(listening, parts.addresses.of(self._own_id))
-            parts.finder.groups = groups_of(addresses[0])
+            addresses = to_declare(listening, self._addresses.of(self._own_id))
+            self._finder.groups = groups_of(addresses[0])
             yield Addresses(self._own_id, tuple(map(str, addresses)))
-        if self._is_holder and len(parts.ledger.roster.members) > 2:  # of two, each has the other for a neighbour
-            yield from map(HolderList, parts.finder.groups)
-        if (plan := self._archive.plan) is not None:
-            names = tuple(target.name[:MAX_NAME_LENGTH] for target in plan.targets)  # never an endpoint or a credential
-            yield Fragments(self._own_id, plan.need, names, version_in(self._archive.progress.head))
+        if self._is_holder and len(self._ledger.roster.members) > 2:  # of two, each has the other for a neighbour
+            yield from map(HolderList, self._finder.groups)
+        if (archive := self._describe_archive(self._own_id)) is not None:
+            yield archive
             yield HolderList(ARCHIVES)
 
     async def _publish(self, claim: Value, published: _Published) -> None:
@@ -108,7 +118,7 @@ class Announcer:
 
     def _with_this_device(self, group: str, found: list[Value]) -> HolderList | None:
         """It takes the place only of one that is out of reach, so a full list is left alone."""
-        routes, lists = self._parts.peers.routes, [each.devices for each in found if isinstance(each, HolderList)]
+        routes, lists = self._peers.routes, [each.devices for each in found if isinstance(each, HolderList)]
         listed = dict.fromkeys(device for each in lists for device in each)
         if len(set(lists)) == 1 and (self._own_id in listed or len(listed.keys() & routes) == MAX_HOLDERS):
             return None

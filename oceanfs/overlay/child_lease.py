@@ -7,10 +7,15 @@ from contextlib import suppress
 import trio
 
 from oceanfs.blocks.names import MissingBlock
+from oceanfs.consensus.heartbeats import Heartbeats
 from oceanfs.dissemination.lease import Terms
-from oceanfs.parts import Replication
+from oceanfs.ledger.ledger import Ledger
+from oceanfs.overlay.tree_driver import TreeDriver
+from oceanfs.peers.peers import Peers
+from oceanfs.runtime.foreground import Foreground
+from oceanfs.transfer.fetcher import Fetcher
 from oceanfs.volume.records import Records
-from oceanfs.workspace.workspace import Workspace
+from oceanfs.volume.working import WorkingCopy
 
 CHECK_S = 1.0
 DORMANT_S = 60
@@ -21,8 +26,21 @@ IGNORED_S = 10
 
 
 class ChildLease:
-    def __init__(self, parts: Replication, workspace: Workspace | None) -> None:
-        self._parts, self._workspace, self._node = parts, workspace, parts.tree.node
+    def __init__(
+        self,
+        ledger: Ledger,
+        peers: Peers,
+        tree: TreeDriver,
+        heartbeats: Heartbeats,
+        fetcher: Fetcher,
+        foreground: Foreground,
+        working: WorkingCopy | None,
+        *,
+        is_lazy: bool,
+    ) -> None:
+        self._ledger, self._peers, self._tree, self._heartbeats = ledger, peers, tree, heartbeats
+        self._fetcher, self._foreground, self._working, self._is_lazy = fetcher, foreground, working, is_lazy
+        self._node = tree.node
         self._wants_full, self._paths = True, tuple[bytes, ...]()
         self._started_s = time.monotonic()
         self._proof: object = None
@@ -35,41 +53,41 @@ class ChildLease:
     async def run(self) -> None:
         """Counts checks rather than seconds, so that a pause of our own condemns nobody."""
         while True:
-            await self._parts.signal.until(lambda: self._node.parent)
+            await self._tree.changed.until(lambda: self._node.parent)
             self._choose_terms()
             self._check_parent()
             await trio.sleep(CHECK_S)
 
     def _choose_terms(self) -> None:
-        parts, subtrees = self._parts, self._node.terms.subtrees if self._paths else ()
-        if self._workspace is not None and self._paths:
-            records = self._workspace.working.layers.shared
+        subtrees = self._node.terms.subtrees if self._paths else ()
+        if self._working is not None and self._paths:
+            records = self._working.layers.shared
             with suppress(MissingBlock):
                 subtrees = tuple(sorted({_nearest(records, path) for path in self._paths}))
-        is_idle = time.monotonic() - max(parts.foreground.last_request_s, self._started_s) > DORMANT_S
-        is_dormant = parts.fill.is_lazy and is_idle and not self._node.children
+        is_idle = time.monotonic() - max(self._foreground.last_request_s, self._started_s) > DORMANT_S
+        is_dormant = self._is_lazy and is_idle and not self._node.children
         if (terms := Terms(self._wants_full and not is_dormant, subtrees)) != self._node.terms:
             self._node.terms = terms
-            parts.tree.act()
+            self._tree.act()
 
     def _check_parent(self) -> None:
         """The deeper a device is the longer it waits, so that the one just below the fault moves first."""
-        parts, parent = self._parts, self._node.parent
-        if parent is None or (peer := parts.peers.by_id.get(parent)) is None:
+        parent = self._node.parent
+        if parent is None or (peer := self._peers.by_id.get(parent)) is None:
             return
-        proof = parent, parts.heartbeats.as_of_ns
-        is_owed = self._node.is_rooted and parts.peers.has_quorum() and not parts.elections.is_halted
+        proof = parent, self._heartbeats.as_of_ns
+        is_owed = self._node.is_rooted and self._peers.has_quorum() and not self._ledger.is_halted
         self._quiet_s = self._quiet_s + CHECK_S if is_owed and proof == self._proof else 0
-        self._ignored_s = self._ignored_s + CHECK_S if parts.fetcher.ignored_for_s(peer) > CHECK_S else 0
-        self._proof, is_overdue = proof, self._quiet_s > MISSED_HEARTBEATS * parts.heartbeats.interval_s
+        self._ignored_s = self._ignored_s + CHECK_S if self._fetcher.ignored_for_s(peer) > CHECK_S else 0
+        self._proof, is_overdue = proof, self._quiet_s > MISSED_HEARTBEATS * self._heartbeats.interval_s
         self._overdue_s = self._overdue_s + CHECK_S if is_overdue else 0
         if self._overdue_s > ANSWER_S + 2 * CHECK_S * len(self._node.path):
-            parts.tree.distrust(parent, "it does not show that this device is up to date")
+            self._tree.distrust(parent, "it does not show that this device is up to date")
         elif self._ignored_s >= IGNORED_S:
-            parts.tree.distrust(parent, "it does not answer requests for blocks")
+            self._tree.distrust(parent, "it does not answer requests for blocks")
             peer.scope.cancel()
         elif is_overdue:  # the voters may only have a longer interval
-            parts.heartbeats.want(parts.heartbeats.now_ns())
+            self._heartbeats.want(self._heartbeats.now_ns())
 
 
 def _nearest(records: Records, path: bytes) -> int:

@@ -22,7 +22,8 @@ from oceanfs.location.records import DhtRecord, Value, key_of
 from oceanfs.location.replicas import LookupResult, Revise, StoreOutcome
 from oceanfs.net.messages import Routed
 from oceanfs.peers.peers import Peers
-from oceanfs.runtime.tasks import Signal
+from oceanfs.peers.protocol import Handlers, PeerProtocol
+from oceanfs.runtime.signal import Signal
 
 T = TypeVar("T")
 
@@ -30,7 +31,9 @@ INTERVAL_S_PER_MEMBER = 60
 """Letters pass through the voters. So a larger volume repairs each record less often, and all of them at one rate."""
 
 
-class DhtDriver:
+class DhtDriver(PeerProtocol):
+    """Runs this device's node of the DHT. It keeps nothing for a peer, so all share it."""
+
     def __init__(self, identity: Identity, store: Store, ledger: Ledger, peers: Peers) -> None:
         self._own_id, self._store, self._ledger, self._peers = identity.id, store, ledger, peers
         self._table = Table(store, "location", Signed[DhtRecord])
@@ -54,7 +57,10 @@ class DhtDriver:
         first = key_of(self._ledger.tip.volume, subject)
         return self.node.router.expected_owners(replica_keys(first, self.node.policy.copies))
 
-    def take(self, message: Routed) -> None:
+    def handlers(self) -> Handlers:
+        return {Routed: self._take}
+
+    def _take(self, message: Routed) -> None:
         if message.to == self._own_id:
             self.note_reach()
             self.node.hear(message.sender, message.letter, trio.current_time())

@@ -7,17 +7,19 @@ from itertools import pairwise
 import trio
 
 from oceanfs.blocks.names import Bguid
+from oceanfs.consensus.heartbeats import Heartbeats
 from oceanfs.dissemination.lease import Lease
 from oceanfs.history.chain import MissingVersion
 from oceanfs.history.roster import Role
 from oceanfs.history.update import Update
 from oceanfs.keys.identity import DeviceId
 from oceanfs.keys.signed import Signed
-from oceanfs.ledger.ledger import MIN_LEAP_VERSIONS
+from oceanfs.ledger.ledger import MIN_LEAP_VERSIONS, Ledger
 from oceanfs.net.messages import Message, Pushed, Tentative
-from oceanfs.parts import Replication
-from oceanfs.peers.peers import Peer
-from oceanfs.transfer.increments import RootChange
+from oceanfs.overlay.tree_driver import TreeDriver
+from oceanfs.peers.peers import Peer, Peers
+from oceanfs.transfer.backfill import Backfill
+from oceanfs.transfer.increments import Increments, RootChange
 from oceanfs.voting.runs import Candidate
 from oceanfs.voting.shortcuts import Leap, abridged
 
@@ -27,21 +29,34 @@ FEW_MERGES = 32
 
 
 class Feed:
-    def __init__(self, own_id: DeviceId, parts: Replication, peer: Peer) -> None:
-        self._own_id, self._parts, self._ledger, self._peer = own_id, parts, parts.ledger, peer
+    def __init__(
+        self,
+        own_id: DeviceId,
+        peer: Peer,
+        ledger: Ledger,
+        peers: Peers,
+        tree: TreeDriver,
+        heartbeats: Heartbeats,
+        backfill: Backfill,
+        increments: Increments,
+    ) -> None:
+        self._own_id, self._peer, self._ledger, self._peers, self._tree = own_id, peer, ledger, peers, tree
+        self._heartbeats, self._backfill, self._increments = heartbeats, backfill, increments
+        self.changed = ledger.changed | peers.changed | tree.changed | heartbeats.changed
+        """After any of these fires, a commit that had to wait may be due."""
         self._has_roots: deque[Bguid] = deque(maxlen=REMEMBERED_ROOTS)
         """Pushed to the peer, or in a candidate that it sent."""
 
     @property
     def lease(self) -> Lease | None:
-        return self._parts.tree.node.children.get(self._peer.id)
+        return self._tree.node.children.get(self._peer.id)
 
     def commits(self) -> list[Message]:
         """For a peer that is behind. Nothing, if it is to wait."""
         try:
             return self._next()
         except MissingVersion as missing:
-            self._parts.backfill.want(missing.number)
+            self._backfill.want(missing.number)
             return []
 
     def tentative(self, update: Signed[Update]) -> list[Message]:
@@ -62,7 +77,7 @@ class Feed:
     def _push_work(self, author: DeviceId, steps: list[RootChange]) -> list[Message]:
         """Only where the blocks are unlikely to have come another way."""
         is_tree_link = self._peer.is_parent or self.lease is not None
-        is_ours = author == self._own_id or self._parts.peers.routes.get(author) in self._parts.tree.node.children
+        is_ours = author == self._own_id or self._peers.routes.get(author) in self._tree.node.children
         is_useful = (is_tree_link or is_ours) and not self._is_lazy() and self._peer.held is not None
         return self._push(steps) if is_useful else []
 
@@ -85,24 +100,24 @@ class Feed:
 
     def _can_wait(self, lease: Lease) -> bool:
         ledger, had = self._ledger, self._ledger.chain.find(self._peer.tip)
-        if not lease.terms.subtrees or self._peer.tip < max(self._peer.awaits, self._parts.heartbeats.beats.newest):
+        if not lease.terms.subtrees or self._peer.tip < max(self._peer.awaits, self._heartbeats.beats.newest):
             return False
         if had is None or had.body.roster_id != ledger.tip.version.body.roster_id:
             return False
-        return not self._parts.increments.may_touch((had.body.root, ledger.tip.version.body.root), lease.terms.subtrees)
+        return not self._increments.may_touch((had.body.root, ledger.tip.version.body.root), lease.terms.subtrees)
 
     def _push(self, steps: list[RootChange]) -> list[Message]:
-        parts, lease, now_s = self._parts, self.lease, trio.current_time()
+        lease, now_s = self.lease, trio.current_time()
         steps = [step for step in steps if step[1].name not in self._has_roots]
-        if not steps or (lease is not None and not parts.tree.allowance.allows(lease, now_s)):
+        if not steps or (lease is not None and not self._tree.allowance.allows(lease, now_s)):
             return []
         if lease is not None and (lease.terms.subtrees or self._is_lazy()):
-            blocks = parts.increments.within((steps[0][0], steps[-1][1]), lease.terms.subtrees)
+            blocks = self._increments.within((steps[0][0], steps[-1][1]), lease.terms.subtrees)
         else:
-            blocks = parts.increments.whole(steps)
+            blocks = self._increments.whole(steps)
         self._has_roots.extend(new.name for _, new in steps)
         if lease is not None:
-            parts.tree.allowance.spend(lease, sum(map(len, blocks)), now_s)
+            self._tree.allowance.spend(lease, sum(map(len, blocks)), now_s)
         return [Pushed(blocks)] if blocks else []
 
     def _is_lazy(self) -> bool:

@@ -17,7 +17,7 @@ from oceanfs.overlay.dht_driver import DhtDriver
 from oceanfs.overlay.places import ANYWHERE, ARCHIVES, usable
 from oceanfs.peers.addresses import AddressBook
 from oceanfs.peers.peers import WIDENED_S, Peers
-from oceanfs.runtime.tasks import Signal
+from oceanfs.runtime.signal import Signal
 
 log = logging.getLogger(__name__)
 
@@ -39,16 +39,10 @@ class _Enquiry:
 
 class Finder:
     def __init__(
-        self,
-        dht: DhtDriver,
-        ledger: Ledger,
-        peers: Peers,
-        book: AddressBook,
-        guess_s: Callable[[DeviceId], float],
-        signal: Signal,
+        self, dht: DhtDriver, ledger: Ledger, peers: Peers, book: AddressBook, guess_s: Callable[[DeviceId], float]
     ) -> None:
-        self._dht, self._ledger, self._peers = dht, ledger, peers
-        self._book, self._guess_s, self._signal = book, guess_s, signal
+        self._dht, self._ledger, self._peers, self._book, self._guess_s = dht, ledger, peers, book, guess_s
+        self.changed = Signal()
         self.groups: tuple[str, ...] = (ANYWHERE,)
         """Of holders, that this device is in."""
         self.calls: dict[DeviceId, float] = {}
@@ -87,7 +81,7 @@ class Finder:
                     self.calls[device] = trio.current_time()
                     self._note_calls()
                 with trio.move_on_at(self.calls[device] + HOLDER_WAIT_S):
-                    await self._signal.until(has_met)
+                    await self._peers.changed.until(has_met)
         return has_met()
 
     async def archives(self) -> list[Fragments]:
@@ -117,7 +111,6 @@ class Finder:
                 with suppress(DiskFull):
                     if self._book.declared(device, usable(value.addresses, hosts)):
                         log.info("the DHT has a new address for %s", self._ledger.roster.name_of(device))
-                        self._signal.fire()
 
     async def _read_holders(self) -> None:
         async def read(group: str) -> None:
@@ -138,5 +131,5 @@ class Finder:
 
     def _note_calls(self) -> None:
         self.revision += 1
-        self._signal.fire()
+        self.changed.fire()
         self._stirred.fire()

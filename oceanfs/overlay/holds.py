@@ -4,6 +4,7 @@ import math
 import time
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
+from functools import partial
 from itertools import count
 
 import trio
@@ -15,10 +16,13 @@ from oceanfs.keys.identity import DeviceId
 from oceanfs.ledger.ledger import Ledger
 from oceanfs.net.messages import HoldReply, HoldRequest, HoldVerdict
 from oceanfs.peers.peers import Peer, Peers
-from oceanfs.runtime.tasks import Signal
+from oceanfs.peers.protocol import Handlers, PeerProtocol
+from oceanfs.runtime.signal import Signal
+from oceanfs.runtime.tasks import Task
 from oceanfs.transfer.fill import Fill
 
 CONNECT_WAIT_S, CATCH_UP_S = 10, 30
+MAX_WAITING_HOLDS = 64
 MAX_HOLD_S = 366 * 86_400
 
 _REFUSALS = {
@@ -53,15 +57,14 @@ def without(terms: tuple[Term, ...], device: DeviceId, top: int) -> tuple[Term, 
 
 
 class Holds:
-    def __init__(self, store: Store, ledger: Ledger, peers: Peers, fill: Fill, signal: Signal) -> None:
-        self._store, self._ledger, self._peers, self._fill, self._signal = store, ledger, peers, fill, signal
+    def __init__(self, store: Store, ledger: Ledger, peers: Peers) -> None:
+        self._store, self._ledger, self._peers = store, ledger, peers
+        self.changed = Signal()
         self._table = Table(store, "held-by", tuple[Term, ...])
         self._granted = self._table.get() or ()
         self._numbers = count()
         self._asking: dict[int, DeviceId] = {}
         self._answers: dict[int, HoldReply] = {}
-        self.host: Callable[[DeviceId, HoldRequest], Awaitable[HoldReply]] | None = None
-        """Answers on a lazy device."""
 
     def granted(self) -> tuple[Term, ...]:
         """What others hold for this device."""
@@ -90,36 +93,73 @@ class Holds:
     def take(self, peer: Peer, answer: HoldReply) -> None:
         if self._asking.get(answer.request) == peer.id:
             self._answers[answer.request] = answer
-            self._signal.fire()
-
-    async def answer(self, asker: DeviceId, hold: HoldRequest) -> HoldReply:
-        with trio.move_on_after(CATCH_UP_S) as limit:
-            await self._signal.until(lambda: self._fill.whole_versions > hold.version or not hold.duration_s)
-        verdict = HoldVerdict.FETCHING if limit.cancelled_caught else HoldVerdict.HELD
-        held = await self.host(asker, hold) if self.host else HoldReply(hold.request, verdict, hold.duration_s)
-        await self._store.sync()
-        return held
+            self.changed.fire()
 
     async def _exchange(self, device: DeviceId, top: int, duration_s: int) -> HoldReply:
         peers, name = self._peers, self._ledger.roster.name_of(device)
         hold = HoldRequest(next(self._numbers), top, self._ledger.tip.number, duration_s)
         self._asking[hold.request] = device
-        self._signal.fire()
+        self.changed.fire()
         try:
             with trio.move_on_after(CONNECT_WAIT_S):
-                await self._signal.until(lambda: device in peers.by_id or not peers.expecting)
+                await (self.changed | self._peers.changed).until(lambda: device in peers.by_id or not peers.expecting)
             while (peer := peers.by_id.get(device)) is not None:
                 peer.post(hold)
                 while peer in peers.all():
                     if hold.request in self._answers:
                         return self._answers[hold.request]
-                    await self._signal.wait()
+                    await (self.changed | self._peers.changed).wait()
             advice = "see `oceanfs-ctl status`" if hold.duration_s else "it lets go by itself when the time is up"
             raise OceanError(f"This device cannot connect to {name}; {advice}.")
         finally:
             del self._asking[hold.request]
             self._answers.pop(hold.request, None)
+            self.changed.fire()
 
     def _save(self, terms: tuple[Term, ...]) -> None:
         self._store.write([self._table.put(b"", terms)])
         self._granted = terms
+        self.changed.fire()
+
+
+class HoldProtocol(PeerProtocol):
+    """Answers a peer's requests to hold a replica, in order, and takes the answers to this device's own."""
+
+    def __init__(
+        self,
+        peer: Peer,
+        store: Store,
+        fill: Fill,
+        holds: Holds,
+        host: Callable[[DeviceId, HoldRequest], Awaitable[HoldReply]] | None,
+    ) -> None:
+        """`host` decides on a lazy device. A full device holds everything anyway."""
+        self._peer, self._store, self._fill, self._holds, self._host = peer, store, fill, holds, host
+        self._queue, self._requests = trio.open_memory_channel[HoldRequest](MAX_WAITING_HOLDS)
+
+    def handlers(self) -> Handlers:
+        return {HoldRequest: self._take, HoldReply: partial(self._holds.take, self._peer)}
+
+    def tasks(self) -> list[Task]:
+        return [self._answer_requests]
+
+    def _take(self, hold: HoldRequest) -> None:
+        try:
+            self._queue.send_nowait(hold)
+        except trio.WouldBlock:
+            self._peer.post(HoldReply(hold.request, HoldVerdict.TOO_MANY))
+
+    async def _answer_requests(self) -> None:
+        async for hold in self._requests:
+            self._peer.post(await self._answer(hold))
+
+    async def _answer(self, hold: HoldRequest) -> HoldReply:
+        fill, deadline_s = self._fill, trio.current_time() + CATCH_UP_S
+        is_here = await fill.changed.until(
+            lambda: fill.whole_versions > hold.version or not hold.duration_s, deadline_s
+        )
+        reply = HoldReply(hold.request, HoldVerdict.HELD if is_here else HoldVerdict.FETCHING, hold.duration_s)
+        if self._host is not None:
+            reply = await self._host(self._peer.id, hold)
+        await self._store.sync()
+        return reply

@@ -6,11 +6,13 @@ from functools import partial
 
 import trio
 
-from oceanfs.connections.greeting import Greeter
 from oceanfs.keys.identity import DeviceId
+from oceanfs.ledger.ledger import Ledger
 from oceanfs.net.address import Address
 from oceanfs.net.mdns import Mdns, Notice, Passwords, on_lan
-from oceanfs.parts import Replication
+from oceanfs.peers.addresses import AddressBook
+from oceanfs.peers.port import Port
+from oceanfs.runtime.signal import Signal
 
 log = logging.getLogger(__name__)
 
@@ -19,24 +21,27 @@ INTERFACES_S = 5
 
 
 class MdnsDriver:
-    def __init__(self, own_id: DeviceId, parts: Replication, greeter: Greeter) -> None:
-        self._own_id, self._parts, self._greeter = own_id, parts, greeter
+    def __init__(self, own_id: DeviceId, ledger: Ledger, port: Port, addresses: AddressBook) -> None:
+        self._own_id, self._ledger, self._port, self._addresses = own_id, ledger, port, addresses
+        self._switched = Signal()
+        self._signals = self._switched | ledger.changed | port.changed
+
         self._is_enabled = False
 
     def enable(self, is_enabled: bool) -> None:
         self._is_enabled = is_enabled
-        self._parts.signal.fire()
+        self._switched.fire()
 
     async def run(self) -> None:
         while True:
-            await self._parts.signal.until(self._listening)
+            await self._signals.until(self._listening)
             listening, mdns = self._listening(), None
             addresses = on_lan(listening)
             try:
                 mdns = await self._open(addresses) if addresses else None
                 while (self._listening(), on_lan(listening)) == (listening, addresses):
                     with trio.move_on_after(INTERFACES_S):
-                        await self._parts.signal.until(partial(self._listens_elsewhere, listening))
+                        await self._signals.until(partial(self._listens_elsewhere, listening))
             finally:
                 if mdns is not None:
                     with trio.CancelScope(shield=True):
@@ -45,14 +50,14 @@ class MdnsDriver:
 
     def _listening(self) -> Address | None:
         """A device that is offline has no port."""
-        listening, has_company = self._greeter.listening, len(self._parts.ledger.roster.members) > 1
+        listening, has_company = self._port.listening, len(self._ledger.roster.members) > 1
         return listening if self._is_enabled and has_company and listening and not listening.is_loopback else None
 
     def _listens_elsewhere(self, listening: Address | None) -> bool:
         return self._listening() != listening
 
     async def _open(self, addresses: tuple[Address, ...]) -> Mdns | None:
-        passwords, token = Passwords(self._parts.ledger.chain.version(0).id), trio.lowlevel.current_trio_token()
+        passwords, token = Passwords(self._ledger.chain.version(0).id), trio.lowlevel.current_trio_token()
 
         def hand_over(notice: Notice) -> None:
             with suppress(trio.RunFinishedError):
@@ -67,6 +72,6 @@ class MdnsDriver:
         return mdns
 
     def _hear(self, passwords: Passwords, notice: Notice) -> None:
-        device = passwords.author(notice, (member.id for member in self._parts.ledger.roster.members))
-        if device is not None and device != self._own_id and self._parts.addresses.sighted(device, notice.addresses):
-            self._parts.signal.fire()
+        device = passwords.author(notice, (member.id for member in self._ledger.roster.members))
+        if device is not None and device != self._own_id:
+            self._addresses.sighted(device, notice.addresses)

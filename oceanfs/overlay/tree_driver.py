@@ -5,7 +5,8 @@ import logging
 import math
 from collections.abc import Mapping
 from contextlib import suppress
-from functools import lru_cache
+from functools import lru_cache, partial
+from typing import get_args
 
 import trio
 
@@ -19,7 +20,8 @@ from oceanfs.net.address import Address
 from oceanfs.net.sockets import Disconnected
 from oceanfs.peers.addresses import AddressBook
 from oceanfs.peers.peers import Peer, Peers
-from oceanfs.runtime.tasks import Signal
+from oceanfs.peers.protocol import Handlers, PeerProtocol
+from oceanfs.runtime.signal import Signal
 
 log = logging.getLogger(__name__)
 
@@ -31,13 +33,13 @@ LAZY_COST_S = 0.05
 
 
 class TreeDriver:
-    def __init__(self, own_id: DeviceId, ledger: Ledger, peers: Peers, addresses: AddressBook, signal: Signal) -> None:
-        self._own_id, self._ledger, self._peers = own_id, ledger, peers
-        self._addresses, self._signal = addresses, signal
+    def __init__(self, own_id: DeviceId, ledger: Ledger, peers: Peers, addresses: AddressBook) -> None:
+        self._own_id, self._ledger, self._peers, self._addresses = own_id, ledger, peers, addresses
+        self.changed = Signal()
         self.node, self.allowance = TreeNode(own_id, self), Allowance(PUSH_BYTES_PER_S)
         self.revision = 0
         """Of the parent, the children and the calls."""
-        self.is_leaving = False
+
         self._links: dict[DeviceId, Peer] = {}
         self._shape: object = None
         self._has_news = False
@@ -75,11 +77,11 @@ class TreeDriver:
     def act(self) -> None:
         """Call it after changing the node's terms."""
         self._has_news = True
-        self._signal.fire()
+        self.changed.fire()
 
     async def leave(self) -> None:
-        """Until `is_leaving` is cleared."""
-        self.is_leaving = True
+        """Says goodbye to parent and children, and stays out of the tree until `peers.is_leaving` is cleared."""
+        self._peers.is_leaving = True
         with trio.move_on_after(FAREWELL_S):
             for device, message in self.node.leave(trio.current_time()):
                 with suppress(Disconnected, KeyError):
@@ -87,22 +89,23 @@ class TreeDriver:
         self._publish()
 
     async def run(self) -> None:
+        signals = self.changed | self._ledger.changed | self._peers.changed
         while True:
             self._note_links()
             self._has_news, wake_s, roster = False, math.inf, self._ledger.holdings.roster
             self.node.is_voter = bool(roster.units_of([self._own_id]))
-            if self._peers.expecting and not self.is_leaving:
+            if self._peers.expecting and not self._peers.is_leaving:
                 messages, wake_s = self.node.advance(trio.current_time())
                 for device, message in messages:
                     if device in self._links:
                         self._links[device].post(message)
             self._publish()
             if not self._has_news:
-                await self._signal.until_changed(self._situation, self._situation(), wake_s)
+                await signals.until_changed(self._situation, self._situation(), wake_s)
 
     def _situation(self) -> object:
         peers = self._peers
-        return peers.revision, peers.expecting, self._ledger.holdings.roster.id, self.is_leaving, self._has_news
+        return peers.revision, peers.expecting, self._ledger.holdings.roster.id, self._peers.is_leaving, self._has_news
 
     def _note_links(self) -> None:
         """A lease ends with its connection, even if another takes its place at once."""
@@ -120,9 +123,23 @@ class TreeDriver:
         if self._shape != (shape := (node.seat, node.wanted, set(node.children), set(self._links.values()))):
             self._shape, self._peers.seat, self.revision = shape, node.seat, self.revision + 1
             for device, peer in self._links.items():
-                peer.is_parent = device == node.parent
-                peer.is_listed |= peer.is_parent or device in node.children
-            self._signal.fire()
+                peer.is_parent, peer.is_child = device == node.parent, device in node.children
+                peer.is_listed |= peer.is_parent or peer.is_child
+            self.changed.fire()
+            self._peers.changed.fire()
+
+
+class TreeProtocol(PeerProtocol):
+    """Carries the messages with which two members make and end a lease."""
+
+    def __init__(self, peer: Peer, tree: TreeDriver) -> None:
+        self._peer, self._tree = peer, tree
+
+    def handlers(self) -> Handlers:
+        return dict.fromkeys(get_args(TreeMessage), partial(self._tree.hear, self._peer))
+
+    def note_violation(self) -> None:
+        self._tree.distrust(self._peer.id, "it sent what cannot be true")
 
 
 @lru_cache(maxsize=4096)

@@ -7,8 +7,14 @@ from oceanfs.blocks.table import Table
 from oceanfs.history.roster import Roster
 from oceanfs.keys.identity import DeviceId
 from oceanfs.net.address import Address
+from oceanfs.runtime.signal import Signal
 
 MAX_ADDRESSES = 8
+
+
+def address_fact(device: DeviceId, addresses: tuple[Address, ...]) -> bytes:
+    """What a greeting's fingerprint of a member's address is taken from."""
+    return device + "".join(map(str, addresses[:1])).encode(errors="replace")
 
 
 class AddressBook:
@@ -17,7 +23,7 @@ class AddressBook:
         self._table = Table(store, "address", tuple[Address, ...])
         self._known = {DeviceId(key): self._table[key] for key in self._table.keys_from()}
         self._sighted: dict[DeviceId, tuple[Address, ...]] = {}
-        self.revision = 0
+        self.revision, self.changed = 0, Signal()
 
     def of(self, device: DeviceId) -> tuple[Address, ...]:
         known = self._known.get(device, ())
@@ -41,11 +47,11 @@ class AddressBook:
         known = self._known.get(device, ())
         return not all(each in known or each.is_wildcard for each in addresses) and self._put_first(device, addresses)
 
-    def sighted(self, device: DeviceId, addresses: tuple[Address, ...]) -> bool:
+    def sighted(self, device: DeviceId, addresses: tuple[Address, ...]) -> None:
         """By mDNS. Anyone on the network can repeat an old notice, so this stays off the disk and displaces nothing."""
         before, self._sighted[device] = self._sighted.get(device), addresses
-        self.revision += before != addresses
-        return before != addresses
+        if before != addresses:
+            self._note_change()
 
     def heard(self, hints: dict[DeviceId, tuple[Address, ...]], roster: Roster) -> None:
         """Hearsay only introduces a member, or tells this device where others see it. A move is for the DHT."""
@@ -60,5 +66,9 @@ class AddressBook:
         if kept != known:
             self._store.write([self._table.put(device, kept)])
             self._known[device] = kept
-            self.revision += 1
+            self._note_change()
         return kept != known
+
+    def _note_change(self) -> None:
+        self.revision += 1
+        self.changed.fire()

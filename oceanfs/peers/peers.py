@@ -4,6 +4,7 @@ import math
 import statistics
 import time
 from collections.abc import Collection
+from typing import NamedTuple
 
 import trio
 
@@ -19,7 +20,8 @@ from oceanfs.ledger.ledger import Ledger
 from oceanfs.ledger.peer_progress import Position
 from oceanfs.net.channel import Channel
 from oceanfs.net.messages import Hello, Message, Report
-from oceanfs.runtime.tasks import Signal
+from oceanfs.peers.fingerprints import fingerprint, fingerprints_in
+from oceanfs.runtime.signal import Signal
 
 MAX_POSTED_MESSAGES = 4096
 WIDENED_S = 30
@@ -30,7 +32,16 @@ CROSSED_CALLS_S = 2
 """Two connections to one member within this time are two devices that called each other at once."""
 
 
+class Audience(NamedTuple):
+    """Whether a peer, or a member that is reached through it, can act on votes, and whether one can act on updates."""
+
+    has_voter: bool
+    has_writer: bool
+
+
 class Peer:
+    """One connection to a member, and what every protocol may know of that member."""
+
     def __init__(self, channel: Channel, hello: Hello) -> None:
         self.id, self.life, self.channel = channel.remote, hello.life, channel
         self.scope = trio.CancelScope()
@@ -41,12 +52,16 @@ class Peer:
         """It has sent every commit up to this version, and all that it knew of the election after."""
         self.held: int | None = None
         self.asked_to_confirm = self.confirmed = 0
-        self.is_parent = False
+        self.is_owed_updates = False
+        """Whether updates may be waiting for room in its window."""
+        self.is_parent = self.is_child = False
+        self.audience: tuple[object, Audience] | None = None
+        """As last worked out, with the situation that it holds for."""
         self.is_listed = True
         """In this device's links. In a large volume, one that adds no route and may soon end is not worth a flood."""
         self.awaits = 0
         """A voter has answered it with this version, so that may not be held back."""
-        self.known = hello.known
+        self._fingerprints = fingerprints_in(hello.known)
         self.position: Position | None = None
         self._clock_offset_ns = hello.time_ns - time.monotonic_ns()
         self._outbox, self._posted = trio.open_memory_channel[Message](MAX_POSTED_MESSAGES)
@@ -55,10 +70,9 @@ class Peer:
     def time_ns(self) -> int:
         return self._clock_offset_ns + time.monotonic_ns()
 
-    def ask_to_confirm(self) -> int:
-        """Returns what `confirmed` will reach once it has on its disk all that this device knows now."""
-        self.asked_to_confirm += 1
-        return self.asked_to_confirm
+    def had(self, fact: bytes) -> bool:
+        """Whether the peer already had this fact when it connected."""
+        return fingerprint(fact) in self._fingerprints
 
     def note_report(self, report: Report) -> None:
         self._clock_offset_ns = report.time_ns - time.monotonic_ns()
@@ -76,8 +90,13 @@ class Peer:
 
 
 class Peers:
-    def __init__(self, identity: Identity, ledger: Ledger, signal: Signal) -> None:
-        self._identity, self._own_id, self._ledger, self._signal = identity, identity.id, ledger, signal
+    """The connected members, and the routes through them to the others."""
+
+    def __init__(self, identity: Identity, ledger: Ledger) -> None:
+        self._identity, self._ledger = identity, ledger
+        self.changed = Signal()
+        """Fires when a peer comes or goes, and when what is known of one, or of the routes, changes."""
+        self._own_id = identity.id
         self.atlas = Atlas()
         self.routes: dict[DeviceId, DeviceId] = {}
         """Every other member in reach, and the peer that leads to it."""
@@ -87,6 +106,10 @@ class Peers:
         self.target: int | None = None
         """This device's weight target."""
         self.seat = Seat()
+        self.passed = 0
+        """This device needs nobody to keep a version before this one."""
+        self.is_leaving = False
+        """Whether this device is about to hang up on everyone."""
         self.revision = 0
         self.widened_until_s = self.alone_since_s = 0.0
         self._outbid_at_s = -math.inf
@@ -105,6 +128,25 @@ class Peers:
         if expecting and not self.expecting:
             self.alone_since_s = trio.current_time()
         self.expecting = expecting
+        self.changed.fire()
+
+    def ask_to_confirm(self, peer: Peer) -> int:
+        """Returns what the peer's `confirmed` will reach once it has on its disk all that this device knows now."""
+        peer.asked_to_confirm += 1
+        self.changed.fire()
+        return peer.asked_to_confirm
+
+    def audience_of(self, peer: Peer) -> Audience:
+        """While commits are flowing, a child gets work in progress only if it or someone below it can act on that."""
+        roster = self._ledger.holdings.roster
+        situation = self.revision, peer.is_child, roster.id
+        if peer.audience is None or peer.audience[0] != situation:
+            ways = (*self.routes.items(), *self.full_routes().items())
+            members = [roster[device] for device, step in ways if step == peer.id and device in roster]
+            has_voter = not (peer.is_child and self.has_quorum()) or any(member.units for member in members)
+            has_writer = has_voter or any(member.role.may_write for member in members)
+            peer.audience = situation, Audience(has_voter, has_writer)
+        return peer.audience[1]
 
     def keep_calling(self, devices: set[DeviceId]) -> None:
         if devices != self.kept:
@@ -126,9 +168,11 @@ class Peers:
         if self.atlas.hear(links, self._ledger.tip.volume, self._ledger.roster):
             self._changed()
 
-    def declare(self, passed: int) -> None:
-        """Signs this device's links anew if they have changed."""
-        own = self.atlas.links.get(self._own_id)
+    def declare(self) -> None:
+        """Signs this device's links anew if they have changed. If it is leaving, the others will say that instead."""
+        if self.is_leaving:
+            return
+        passed, own = self.passed, self.atlas.links.get(self._own_id)
         neighbours = tuple(sorted(device for device, peer in self.by_id.items() if peer.is_listed))
         if (
             own is None
@@ -169,7 +213,7 @@ class Peers:
     def _changed(self) -> None:
         self.routes, self._full_routes = self.atlas.routes(self.by_id, {self._own_id}), None
         self.revision += 1
-        self._signal.fire()
+        self.changed.fire()
 
     def all(self) -> list[Peer]:
         return list(self._all)

@@ -1,24 +1,59 @@
-"""This device's port."""
+"""This device's port, and the settings that say whom it may talk to."""
 
 import socket
+from dataclasses import dataclass
 
 from oceanfs.blocks.store import Store
 from oceanfs.blocks.table import Table
 from oceanfs.net.address import DEFAULT_PORT, Address
 from oceanfs.net.sockets import CannotListen, listen
+from oceanfs.runtime.signal import Signal
 
 
-def open_port(setting: Address | None, store: Store) -> tuple[socket.socket, Address]:
-    """With no port set, takes the one used last time, or the default, or else any: several devices fit one machine."""
-    if setting is not None and setting.port:
-        return listen(setting), setting
-    table, host = Table(store, "port", int), "" if setting is None else setting.host
-    remembered = table.get()
-    try:
-        listener = listen(Address(host, remembered or (DEFAULT_PORT if setting is None else 0)))
-    except CannotListen:
-        listener = listen(Address(host, 0))
-    port = listener.getsockname()[1]
-    if port != remembered:
-        store.write([table.put(b"", port)])
-    return listener, Address(host, port)
+@dataclass(frozen=True, slots=True)
+class Network:
+    """The user's settings for the network."""
+
+    listen: Address | None = None
+    offline: bool = False
+
+    def allows(self, address: Address) -> bool:
+        """A device that listens on loopback sends nothing anywhere else."""
+        return address.is_loopback or self.listen is None or not self.listen.is_loopback
+
+
+class Port:
+    """The socket on which other members call this device. It is open only while someone might."""
+
+    def __init__(self, store: Store) -> None:
+        self._store, self._remembered = store, Table(store, "port", int)
+        self.changed = Signal()
+        self.network = Network(offline=True)
+        self.listener: socket.socket | None = None
+        self.listening: Address | None = None
+
+    def open(self) -> Address:
+        if self.listening is None:
+            self.listener, self.listening = self._listen(self.network.listen)
+            self.changed.fire()
+        return self.listening
+
+    def close(self) -> None:
+        if self.listener is not None:
+            self.listener.close()
+        self.listener = self.listening = None
+        self.changed.fire()
+
+    def _listen(self, setting: Address | None) -> tuple[socket.socket, Address]:
+        """With no port set, takes the last one used, or the default, or else any: several devices fit one machine."""
+        if setting is not None and setting.port:
+            return listen(setting), setting
+        host, remembered = "" if setting is None else setting.host, self._remembered.get()
+        try:
+            listener = listen(Address(host, remembered or (DEFAULT_PORT if setting is None else 0)))
+        except CannotListen:
+            listener = listen(Address(host, 0))
+        port = listener.getsockname()[1]
+        if port != remembered:
+            self._store.write([self._remembered.put(b"", port)])
+        return listener, Address(host, port)

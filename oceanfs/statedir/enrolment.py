@@ -14,7 +14,6 @@ import trio
 from oceanfs.api.progress import Progress
 from oceanfs.blocks.packs import sync_directory
 from oceanfs.blocks.store import Store
-from oceanfs.connections.connections import Network
 from oceanfs.consensus.joining import Joining, Newcomer, NotAdmitted, check_history
 from oceanfs.errors import OceanError
 from oceanfs.history.roster import MAX_NAME_LENGTH, check_device_name
@@ -26,6 +25,7 @@ from oceanfs.ledger.token import Token, parse_token
 from oceanfs.net.address import Address
 from oceanfs.net.messages import Genesis
 from oceanfs.net.sockets import listen
+from oceanfs.peers.port import Network
 from oceanfs.statedir.directory import StateDirectory, write_private
 from oceanfs.statedir.key_file import load_identity, save_identity
 from oceanfs.statedir.settings import SettingsFile

@@ -5,10 +5,12 @@ A device with a gap cannot tell whether an update has committed before, so it ne
 
 import trio
 
-from oceanfs.history.chain import Gap
+from oceanfs.history.chain import Gap, MissingVersion
 from oceanfs.ledger.ledger import Ledger
+from oceanfs.net.messages import Message
 from oceanfs.peers.peers import Peers
-from oceanfs.runtime.tasks import Signal
+from oceanfs.peers.protocol import Handlers, PeerProtocol
+from oceanfs.runtime.signal import Signal
 from oceanfs.voting.shortcuts import HistoryReply, HistoryRequest
 
 ANSWER_S = 3
@@ -16,35 +18,30 @@ WANTED_S = 30
 
 
 class Backfill:
-    def __init__(self, ledger: Ledger, peers: Peers, signal: Signal) -> None:
-        self._ledger, self._chain, self._peers, self._signal = ledger, ledger.chain, peers, signal
+    def __init__(self, ledger: Ledger, peers: Peers) -> None:
+        self._ledger, self._peers = ledger, peers
+        self._wish_added = Signal()
+        self._signals = self._wish_added | ledger.changed | peers.changed
+        self._chain = ledger.chain
         self._wanted: dict[int, float] = {}
-
-    @property
-    def keeps_gaps(self) -> bool:
-        return self._peers.is_lazy_reader
 
     def want(self, number: int) -> None:
         """Equal wishes are joined, whoever has them."""
         if self._chain.gap_holding(number) is not None:
             is_new, self._wanted[number] = number not in self._wanted, trio.current_time() + WANTED_S
             if is_new:
-                self._signal.fire()
+                self._wish_added.fire()
 
     async def fetch(self, number: int) -> None:
         """Waits for as long as anyone is connected."""
         while self._chain.gap_holding(number) is not None and self._peers.by_id:
             self.want(number)
-            await self._signal.wait(trio.current_time() + ANSWER_S)
-
-    def take(self, account: HistoryReply) -> None:
-        if self._ledger.fill(account):
-            self._signal.fire()
+            await self._signals.wait(trio.current_time() + ANSWER_S)
 
     async def run(self) -> None:
         failures = 0
         while True:
-            await self._signal.until(lambda: self._peers.by_id and self._next_gap())
+            await self._signals.until(lambda: self._peers.by_id and self._next_gap())
             peers, gap = (
                 sorted(self._peers.all(), key=lambda peer: (peer.held is None, not peer.is_parent)),
                 self._next_gap(),
@@ -53,7 +50,7 @@ class Backfill:
                 (peer := peers[failures % len(peers)]).post(HistoryRequest(gap.low, gap.high))
                 deadline_s = trio.current_time() + ANSWER_S
                 while gap in self._chain.gaps and peer in self._peers.all() and trio.current_time() < deadline_s:
-                    await self._signal.wait(deadline_s)
+                    await self._signals.wait(deadline_s)
                 failures += gap in self._chain.gaps
 
     def _next_gap(self) -> Gap | None:
@@ -61,4 +58,33 @@ class Backfill:
             return None
         now_s, holding = trio.current_time(), self._chain.gap_holding
         self._wanted = {each: until_s for each, until_s in self._wanted.items() if until_s > now_s and holding(each)}
-        return holding(max(self._wanted)) if self._wanted else None if self.keeps_gaps else self._chain.gaps[-1]
+        return (
+            holding(max(self._wanted)) if self._wanted else None if self._peers.is_lazy_reader else self._chain.gaps[-1]
+        )
+
+
+class HistoryProtocol(PeerProtocol):
+    """Answers a peer's request for the versions in a gap, and takes the answers to this device's own."""
+
+    def __init__(self, ledger: Ledger, backfill: Backfill) -> None:
+        self._ledger, self._backfill = ledger, backfill
+        self._unanswered: HistoryRequest | None = None
+        self._asked = Signal()
+        self.news_signals = self._asked | ledger.changed
+
+    def handlers(self) -> Handlers:
+        return {HistoryRequest: self._take, HistoryReply: self._ledger.fill}
+
+    def news(self) -> list[Message]:
+        if self._unanswered is None:
+            return []
+        try:
+            reply, self._unanswered = self._ledger.recount(self._unanswered), None
+        except MissingVersion as missing:
+            self._backfill.want(missing.number)
+            return []
+        return [reply]
+
+    def _take(self, request: HistoryRequest) -> None:
+        self._unanswered = request if request.after < request.last <= self._ledger.tip.number else None
+        self._asked.fire()

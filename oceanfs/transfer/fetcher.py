@@ -4,11 +4,10 @@ import math
 from collections import deque
 from collections.abc import Awaitable, Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
-from typing import ParamSpec, TypeVar
+from typing import ParamSpec, Protocol, TypeVar
 
 import trio
 
-from oceanfs.archiver.reader import ArchiveReader
 from oceanfs.blocks.names import Bguid, MissingBlock
 from oceanfs.blocks.sealing import children_of
 from oceanfs.blocks.store import Store
@@ -17,8 +16,9 @@ from oceanfs.history.chain import MissingVersion
 from oceanfs.ledger.ledger import Ledger
 from oceanfs.net.messages import MAX_WANTED_BLOCKS, Want
 from oceanfs.peers.peers import WIDENED_S, Peer, Peers
-from oceanfs.runtime.tasks import Signal
+from oceanfs.runtime.signal import Signal
 from oceanfs.transfer.backfill import Backfill
+from oceanfs.transfer.cache_budget import CacheBudget
 from oceanfs.transfer.requests import MAX_RELAYS, BlockRequests, Need, Request
 
 P = ParamSpec("P")
@@ -47,21 +47,53 @@ class Lost(Unavailable):
     """No member has a root itself."""
 
 
+class BlockArchive(Protocol):
+    """An archive as a source of blocks. It is asked before any peer."""
+
+    @property
+    def is_open(self) -> bool: ...
+
+    @property
+    def max_read_ahead_bytes(self) -> int: ...
+
+    async def supply(self, missing: MissingBlock) -> bool: ...
+
+    async def read(self, names: Iterable[Bguid]) -> dict[Bguid, bytes]: ...
+
+    def ask_ahead(self, names: Sequence[Bguid]) -> list[Bguid]: ...
+
+    async def mend(self, names: list[Bguid]) -> None: ...
+
+
 class Fetcher(BlockRequests):
-    def __init__(self, store: Store, ledger: Ledger, peers: Peers, backfill: Backfill, signal: Signal) -> None:
+    """Finds absent blocks, in the archive or at any peer."""
+
+    def __init__(
+        self,
+        store: Store,
+        ledger: Ledger,
+        peers: Peers,
+        backfill: Backfill,
+        archive: BlockArchive,
+        cache: CacheBudget | None,
+        meet_holder: Callable[[], Awaitable[bool]],
+    ) -> None:
+        """`meet_holder` connects to a member that holds the volume, and returns whether one has answered."""
         super().__init__(store, peers)
-        self._ledger, self._backfill, self._signal = ledger, backfill, signal
+        self._ledger, self._backfill, self._archive = ledger, backfill, archive
+        self._cache, self._meet_holder = cache, meet_holder
+        self.changed = Signal()
+        """Fires when blocks have come by other means, and when `unmet` grows."""
         self._filling: dict[object, list[Bguid]] = {}
         self._arrivals, self._absent_are_gone = 0, False
         self.lost: set[Bguid] = set()
         """What was needed, and no member had."""
         self.unmet = 0
         """How often, with updates pending, a peer has asked for blocks that could not be found for it."""
-        self.archive: ArchiveReader | None = None
-        """Asked before any peer, if this device has one."""
-        self.is_cache_full: Callable[[], bool] = lambda: False
-        self.meet_holder: Callable[[], Awaitable[bool]] | None = None
-        self.max_read_ahead_bytes = 1 << 62
+
+    @property
+    def max_read_ahead_bytes(self) -> int:
+        return self._archive.max_read_ahead_bytes if self._cache is None else self._cache.limit_bytes // 8
 
     @property
     def has_sources(self) -> bool:
@@ -85,7 +117,7 @@ class Fetcher(BlockRequests):
 
     async def _supply(self, missing: MissingBlock) -> None:
         with trio.move_on_after(self.timeout_s / 2 if self._peers.by_id else math.inf):
-            if self.archive is not None and await self.archive.supply(missing):
+            if self._archive.is_open and await self._archive.supply(missing):
                 return
         await self._await_peer()
         if isinstance(missing, MissingVersion):
@@ -105,10 +137,10 @@ class Fetcher(BlockRequests):
 
     async def recall(self, names: list[Bguid]) -> dict[Bguid, bytes]:
         """Those that the archive can give. They are not stored."""
-        return {} if self.archive is None else await self.archive.read(names)
+        return await self._archive.read(names) if self._archive.is_open else {}
 
     def prefetch(self, names: Sequence[Bguid]) -> None:
-        names = names if self.archive is None else self.archive.ask_ahead(names)
+        names = self._archive.ask_ahead(names) if self._archive.is_open else names
         if self._reader_need() is Need.READER:
             for start in range(0, len(names), BATCH_BLOCKS):
                 self._request(names[start : start + BATCH_BLOCKS], None, Need.READER, again=False)
@@ -137,15 +169,20 @@ class Fetcher(BlockRequests):
 
     async def await_better_chance(self) -> None:
         """After a failure: until there is a new peer or a bundle, or a moment has passed with someone to ask."""
-        firings, arrivals, asked = self._signal.firings, self._arrivals, set(self._peers.all())
+        signals = self.changed | self._ledger.changed | self._peers.changed
+        firings, arrivals, asked = signals.firings, self._arrivals, set(self._peers.all())
         with trio.move_on_after(RETRY_S):
-            await self._signal.until(lambda: not asked.issuperset(self._peers.all()) or self._arrivals != arrivals)
-        await self._signal.until(lambda: self._peers.by_id or self._signal.firings != firings)
+            await signals.until(lambda: not asked.issuperset(self._peers.all()) or self._arrivals != arrivals)
+        await signals.until(lambda: self._peers.by_id or signals.firings != firings)
+
+    def note_unmet(self) -> None:
+        self.unmet += 1
+        self.changed.fire()
 
     def note_arrivals(self) -> None:
         """Blocks have come by other means."""
         self._arrivals += 1
-        self._signal.fire()
+        self.changed.fire()
 
     @contextmanager
     def keeping(self, roots: list[Bguid]) -> Iterator[None]:
@@ -178,8 +215,8 @@ class Fetcher(BlockRequests):
 
     async def salvage(self, names: list[Bguid], source: Peer | None = None) -> None:
         """Fetches as many of these blocks as the archive or any peer has."""
-        if self.archive is not None:
-            await self.archive.mend([name for name in names if not self._store.has(name)])
+        if self._archive.is_open:
+            await self._archive.mend([name for name in names if not self._store.has(name)])
         await self._await_peer()
         for start in range(0, len(names), BATCH_BLOCKS):
             batch = [name for name in names[start : start + BATCH_BLOCKS] if not self._store.has(name)]
@@ -188,7 +225,7 @@ class Fetcher(BlockRequests):
 
     async def _await_peer(self) -> None:
         with trio.move_on_at(self._peers.alone_since_s + FIRST_PEER_WAIT_S):
-            await self._signal.until(lambda: self._peers.by_id or not self._peers.expecting)
+            await self._peers.changed.until(lambda: self._peers.by_id or not self._peers.expecting)
 
     async def _fill(self, stack: list[Bguid], source: Peer | None, need: Need, writes_off: bool) -> None:
         store, hollow, was_behind = self._store, set[Bguid](), self._is_behind()
@@ -255,18 +292,19 @@ class Fetcher(BlockRequests):
         return (are_all_here or self._absent_are_gone) and self._has_room(need)
 
     def _reader_need(self) -> Need:
-        return Need.READER if self._store.space.spare_bytes > 0 and not self.is_cache_full() else Need.LOAN
+        has_room = self._store.space.spare_bytes > 0 and not (self._cache and self._cache.is_overdrawn)
+        return Need.READER if has_room else Need.LOAN
 
     async def _meet_someone_new(self) -> bool:
         """Calls the nearest holder, and failing that every member in reach. Returns whether one more has answered."""
         peers, known = self._peers, set(self._peers.all())
         if peers.routes.keys() == peers.by_id.keys():
             return False
-        if self.meet_holder is not None and await self.meet_holder():
+        if await self._meet_holder():
             return True
         peers.widen()
         with trio.move_on_at(peers.widened_until_s - WIDENED_S + FIRST_PEER_WAIT_S):
-            await self._signal.until(lambda: not known.issuperset(peers.all()))
+            await self._peers.changed.until(lambda: not known.issuperset(peers.all()))
         return not known.issuperset(peers.all())
 
     async def _complete(self, names: list[Bguid], requests: set[Request], need: Need) -> None:

@@ -1,78 +1,69 @@
 """Fetches, in the background, all that this device keeps: the newest version, and every one before it."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Iterable, Sequence
 from itertools import islice
+from typing import Protocol
 
 import trio
 
 from oceanfs.blocks.names import Bguid
 from oceanfs.blocks.store import Store
 from oceanfs.blocks.table import Table
-from oceanfs.consensus.elections import Elections
 from oceanfs.ledger.ledger import Ledger
 from oceanfs.net.messages import Tentative
 from oceanfs.peers.peers import Peer, Peers
-from oceanfs.runtime.tasks import Signal
+from oceanfs.runtime.signal import Signal
 from oceanfs.transfer.fetcher import Fetcher, Lost, Unavailable
 from oceanfs.voting.runs import Candidate
 
 BATCH_VERSIONS = 64
 
 
+class Candidates(Protocol):
+    """The candidates of the current election, as far as they wait for blocks."""
+
+    @property
+    def changed(self) -> Signal: ...
+
+    @property
+    def has_unheld(self) -> bool: ...
+
+    def unheld_roots(self) -> list[Bguid]: ...
+
+    def note_held(self) -> None: ...
+
+
 class Fill:
+    """Fetches what a full device keeps, and says how far that has come."""
+
     is_lazy = False
 
-    def __init__(
-        self, store: Store, ledger: Ledger, elections: Elections, fetcher: Fetcher, peers: Peers, signal: Signal
-    ) -> None:
-        self._store, self._ledger, self._elections = store, ledger, elections
-        self._fetcher, self._peers, self._signal = fetcher, peers, signal
+    def __init__(self, store: Store, ledger: Ledger, candidates: Candidates, fetcher: Fetcher, peers: Peers) -> None:
+        self._store, self._ledger, self._candidates, self._fetcher = store, ledger, candidates, fetcher
+        self._peers = peers
+        self.changed = Signal()
+
         self._table = Table(store, "filled", int)
         self.whole_versions = self._saved = 0 if store.rebuilds else self._table.get() or 0
         """Every kept version below this number is whole."""
         self.held: int | None = None
         """The newest version that is whole."""
-        self.needs_the_past: Callable[[], bool] = lambda: False
-        self._passed, self._due, self._rewinds = 0, 0, ledger.rewinds
-        self._stays = False
+        self._rewinds = ledger.rewinds
         ledger.listeners.append(lambda _: self._note_rewind())
 
     def _note_rewind(self) -> None:
         if self._rewinds != self._ledger.rewinds:
             self._rewinds, self.held = self._ledger.rewinds, None
-            self.whole_versions = self._saved = self._passed = self._due = 0
+            self.whole_versions = self._saved = 0
             self._store.write(self._table.clear())
 
     @property
     def is_complete(self) -> bool:
         return not self.is_lazy and self.whole_versions > self._ledger.tip.number
 
-    @property
-    def passed(self) -> int:
-        """It needs no one else to keep a version before this. It moves seldom, since every member is told."""
-        if not self._stays and self._passed < max(self._due, self._ledger.retained.dropped_below):
-            self._passed = max(self._passed, self._self_sufficient_from())
-        return self._passed
-
-    @contextmanager
-    def staying(self) -> Iterator[None]:
-        """Passes no version meanwhile. An eviction counts on others to keep the one that was the newest as it began."""
-        self._stays = True
-        try:
-            yield
-        finally:
-            self._stays = False
-            self._signal.fire()
-
-    def pass_up_to(self, number: int) -> None:
-        """Others may soon want to drop the versions before this one."""
-        if self._ledger.chain.find(number) is not None and number > self._due:
-            self._due = number
-            self._signal.fire()
-
-    def _self_sufficient_from(self) -> int:
-        return (self.held or 0) if self._holds_pending() and not self.needs_the_past() else 0
+    def self_sufficient_from(self) -> int:
+        """Returns a version from which on this device has every block that its pending work rests on, or 0."""
+        return (self.held or 0) if self._holds_pending() else 0
 
     def _holds_pending(self) -> bool:
         return all(map(self._store.is_whole, self._ledger.pending.roots()))
@@ -85,19 +76,20 @@ class Fill:
     async def keep_present(self) -> None:
         """Includes this device's own candidate, which it cannot vote for while the volume below it is incomplete."""
         while True:
-            await self._signal.until(lambda: self.held != self._ledger.tip.number or self._elections.unheld_roots())
+            signals = self._ledger.changed | self._candidates.changed
+            await signals.until(lambda: self.held != self._ledger.tip.number or self._candidates.has_unheld)
             tip = self._ledger.tip
             if await self._fill([tip.version.body.root.name]) and tip.generation == self._ledger.tip.generation:
                 if self.held != tip.number:
                     self.held = tip.number
-                    self._signal.fire()
-                unheld = self._elections.unheld_roots()
-                if unheld and await self._fill(unheld, writes_off=self._holds_pending()):
-                    self._signal.fire()
+                    self.changed.fire()
+                if unheld := self._candidates.unheld_roots():
+                    await self._fill(unheld, writes_off=self._holds_pending())
+                self._candidates.note_held()
 
     async def keep_past(self) -> None:
         while True:
-            await self._signal.until(
+            await (self.changed | self._ledger.changed).until(
                 lambda: self.held is not None and self.whole_versions <= self.held and not self._ledger.chain.gaps
             )
             rewinds, end = self._rewinds, (self.held or 0) + 1
@@ -107,7 +99,7 @@ class Fill:
             roots = (each.body.root.name for each in map(self._ledger.chain.find, numbers) if each is not None)
             if await self._fill(roots, if_lost=True) and rewinds == self._rewinds:
                 self.whole_versions = stop
-                self._signal.fire()
+                self.changed.fire()
                 if stop - self._saved >= BATCH_VERSIONS:
                     self._store.write([self._table.put(b"", stop)])
                     self._saved = stop
@@ -119,7 +111,7 @@ class Fill:
         for number in islice(ledger.retained.numbers(self.whole_versions, end), BATCH_VERSIONS):
             is_here = self._store.is_whole(ledger.chain.version(number).body.root.name)
             if not is_here and self._peers.by_id and not ledger.retained.lasts(number, now_ns):
-                ledger.retained.thin(now_ns, end - 1)
+                ledger.thin(now_ns, end - 1)
                 return
 
     async def _fill(self, roots: Iterable[Bguid], *, if_lost: bool = False, writes_off: bool = True) -> bool:

@@ -8,15 +8,13 @@ from oceanfs.blocks.names import Bguid, Ref, SealedRoot, name_in
 from oceanfs.btree.diff import diff
 from oceanfs.btree.nodes import Forest
 from oceanfs.btree.tree import Tree
-from oceanfs.consensus.elections import Elections
 from oceanfs.keys.identity import DeviceId
 from oceanfs.ledger.ledger import Ledger
 from oceanfs.net.messages import Tentative
 from oceanfs.peers.peers import Peer, Peers
-from oceanfs.runtime.tasks import Signal
 from oceanfs.transfer.differences import for_changes
 from oceanfs.transfer.fetcher import Fetcher, Unavailable
-from oceanfs.transfer.fill import Fill
+from oceanfs.transfer.fill import Candidates, Fill
 from oceanfs.transfer.outline import Outline
 from oceanfs.volume.changes import InodeChange
 from oceanfs.volume.inode import Content, Form
@@ -29,20 +27,18 @@ ORPHAN_WAIT_S = 1.0
 class LazyFill(Fill):
     is_lazy = True
 
-    def __init__(
-        self, forest: Forest, ledger: Ledger, elections: Elections, fetcher: Fetcher, peers: Peers, signal: Signal
-    ) -> None:
-        super().__init__(forest.vault.store, ledger, elections, fetcher, peers, signal)
+    def __init__(self, forest: Forest, ledger: Ledger, candidates: Candidates, fetcher: Fetcher, peers: Peers) -> None:
+        super().__init__(forest.vault.store, ledger, candidates, fetcher, peers)
         self._forest, self.outline = forest, Outline(forest, fetcher, deep=True)
         self.whole_versions = 0
 
-    def _self_sufficient_from(self) -> int:
+    def self_sufficient_from(self) -> int:
         """It cannot complete an old version for anyone, so what it shows or has pending holds the history back too."""
-        return 0 if self._ledger.pending or self.needs_the_past() else max(self.whole_versions - 1, 0)
+        return 0 if self._ledger.pending else max(self.whole_versions - 1, 0)
 
     async def keep_present(self) -> None:
         while True:
-            await self._signal.until(lambda: self.whole_versions <= self._ledger.tip.number)
+            await self._ledger.changed.until(lambda: self.whole_versions <= self._ledger.tip.number)
             tip = self._ledger.tip
             try:
                 await self.outline.fetch(self._tree(tip.version.body.root), urgent=False)
@@ -50,7 +46,7 @@ class LazyFill(Fill):
                 await self._fetcher.await_better_chance()
             else:
                 self.whole_versions = tip.number + 1
-                self._signal.fire()
+                self.changed.fire()
 
     async def keep_past(self) -> None:
         await trio.sleep_forever()
@@ -63,9 +59,9 @@ class LazyFill(Fill):
             while source is not None and not self._ledger.pending.is_known(update.id):
                 author, is_early = update.body.writer, trio.current_time() < deadline_s
                 if self._can_commit_without_us(author):
-                    await self._signal.wait()
+                    await (self._ledger.changed | self._peers.changed).wait()
                 elif is_early and author not in self._peers.routes:
-                    await self._signal.wait(deadline_s)
+                    await (self._ledger.changed | self._peers.changed).wait(deadline_s)
                 else:
                     break
         updates = [update for update in updates if not self._ledger.pending.is_known(update.id)]

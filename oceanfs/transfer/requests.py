@@ -13,7 +13,7 @@ from oceanfs.blocks.store import Store
 from oceanfs.encoding.shapes import Malformed
 from oceanfs.net.messages import Blocks, Want
 from oceanfs.peers.peers import Peer, Peers
-from oceanfs.runtime.tasks import Signal
+from oceanfs.runtime.signal import Signal
 
 MAX_RELAYS = 32
 FLOWING_S = 10

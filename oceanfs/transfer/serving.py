@@ -1,7 +1,6 @@
 """Answers one peer's requests for blocks, urgent ones first."""
 
 import math
-import time
 from collections import deque
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass, field, replace
@@ -13,7 +12,8 @@ from oceanfs.blocks.store import Store
 from oceanfs.encoding.shapes import Malformed
 from oceanfs.net.channel import Channel
 from oceanfs.net.messages import Blocks, Want
-from oceanfs.runtime.tasks import Signal
+from oceanfs.runtime.foreground import BUSY_S, Foreground
+from oceanfs.runtime.signal import Signal
 
 MIN_FRAME_BYTES, FRAME_BYTES = 64 << 10, 512 << 10
 FRAME_S = 0.05
@@ -23,22 +23,11 @@ FOLLOW_UP_S = 0.3
 MAX_QUEUED_REQUESTS = 4096
 RECALLED_BLOCKS, RECALLS = 16, 4
 """Of offloaded blocks: how many are read from the archive together, and how many such reads at once."""
-BUSY_S = 0.005
+
 MAX_PAUSE_S = 0.025
 """However busy the mount is, each peer still gets a frame this often: 20 MB/s."""
 PATIENCE_S, LATE_PAUSE_S = 3.0, 0.008
 """A transfer that has given way for this long pauses less, so that work is not left on one disk."""
-
-
-class Foreground:
-    """Bulk transfer shares one thread with the mount, and gives way while programs are using it."""
-
-    def __init__(self) -> None:
-        self.last_request_s = -math.inf
-        """By `time.monotonic`."""
-
-    def is_busy(self) -> bool:
-        return time.monotonic() - self.last_request_s < BUSY_S
 
 
 @dataclass(slots=True)

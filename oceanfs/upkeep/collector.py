@@ -13,15 +13,21 @@ import trio
 from oceanfs.blocks.names import Bguid
 from oceanfs.blocks.reach import Marking
 from oceanfs.blocks.scouring import Scouring
+from oceanfs.blocks.store import Store
 from oceanfs.blocks.sweep import KEPT_IF_LIVE, Sweep
 from oceanfs.blocks.table import Table
+from oceanfs.consensus.elections import Elections
 from oceanfs.errors import OceanError
 from oceanfs.history.policy import SECOND_NS
 from oceanfs.keys.identity import DeviceId
-from oceanfs.parts import Replication
+from oceanfs.ledger.ledger import Ledger
+from oceanfs.ledger.peer_progress import PeerProgress
+from oceanfs.peers.peers import Peers
 from oceanfs.runtime.gauge import Gauge, Survey, size_of_pack
 from oceanfs.runtime.remainder import Remainder, pause
 from oceanfs.runtime.tasks import Pause
+from oceanfs.transfer.fetcher import Fetcher
+from oceanfs.upkeep.reclaimer import roots_in_progress
 from oceanfs.workspace.workspace import Workspace
 
 log = logging.getLogger(__name__)
@@ -31,13 +37,6 @@ VIEW_WAIT_S = 5
 MAX_RETRY_DELAY_S = 60
 BUSY_SHARE, MAX_REST_S = 0.1, 3600
 """Of the time, at most, goes on collecting unasked."""
-
-
-def roots_in_progress(parts: Replication, workspace: Workspace | None) -> list[Bguid]:
-    """Of all work that has not committed, and all that is being fetched."""
-    roots = [] if workspace is None else workspace.roots_in_use()
-    roots += [*parts.fetcher.roots_being_filled(), *parts.ledger.pending.roots(), *parts.ledger.orphans.roots()]
-    return roots + [root for candidate in parts.elections.candidates.values() for root in candidate.roots]
 
 
 @dataclass(frozen=True, slots=True)
@@ -54,25 +53,36 @@ class Collector:
     Until then one of them may have written on that version without having fetched all of it.
     """
 
-    def __init__(self, own_id: DeviceId, parts: Replication, workspace: Workspace | None) -> None:
-        self._own_id, self._parts, self._workspace = own_id, parts, workspace
-        self._store, self._ledger = parts.store, parts.ledger
-        self._table = Table(parts.store, "collected", _Collected)
+    def __init__(
+        self,
+        own_id: DeviceId,
+        store: Store,
+        ledger: Ledger,
+        peers: Peers,
+        peer_progress: PeerProgress,
+        fetcher: Fetcher,
+        elections: Elections,
+        workspace: Workspace | None,
+    ) -> None:
+        self._own_id, self._store, self._ledger, self._peers = own_id, store, ledger, peers
+        self._peer_progress, self._fetcher, self._elections = peer_progress, fetcher, elections
+        self._workspace = workspace
+        self._table = Table(store, "collected", _Collected)
         self._collected = self._table.get() or _Collected(0, 0)
         self._collecting = trio.Lock()
         self._unfinished: Sweep | None = None
         self._survey: Survey | None = None
         """Of the unfinished sweep."""
         self.gauge = Gauge()
-        self.held_off = Pause(parts.signal)
+        self.held_off = Pause()
         """For work that refers to blocks from where no root leads."""
-        self._rewinds = parts.ledger.rewinds
-        parts.ledger.listeners.append(lambda _: self._note_rewind())
+        self._rewinds = ledger.rewinds
+        ledger.listeners.append(lambda _: self._note_rewind())
 
     def _note_rewind(self) -> None:
         if self._rewinds != self._ledger.rewinds:
             self._rewinds, self._collected = self._ledger.rewinds, _Collected(0, 0)
-            self._parts.peer_progress.forget_passed()
+            self._peer_progress.forget_passed()
             self._store.write(self._table.clear())
 
     def holding_back(self) -> list[str]:
@@ -80,20 +90,20 @@ class Collector:
 
     def _laggards(self) -> dict[DeviceId, int]:
         """The writers that may still need a dropped version, and the first that each may need."""
-        parts, ledger = self._parts, self._ledger
+        ledger = self._ledger
         if (dropped_below := ledger.retained.dropped_below) <= self._collected.below:
             return {}
         writers = (each.id for each in ledger.roster.members if each.role.may_write and each.id != self._own_id)
-        passed = {writer: parts.peer_progress.passed(writer) for writer in writers}
+        passed = {writer: self._peer_progress.passed(writer) for writer in writers}
         return {
             writer: number
             for writer, number in passed.items()
-            if number < dropped_below and (writer in parts.peers.routes or not self._is_long_gone(writer, number))
+            if number < dropped_below and (writer in self._peers.routes or not self._is_long_gone(writer, number))
         }
 
     def _is_long_gone(self, writer: DeviceId, passed: int) -> bool:
         """As of the last thinning, which is slow to believe the clock."""
-        ledger, position = self._ledger, self._parts.peer_progress.of(writer)
+        ledger, position = self._ledger, self._peer_progress.of(writer)
         now_ns = max((each.at_ns for each in ledger.retained.thinnings), default=0)
         first_missed = max(passed, position.tip or 0, ledger.roster[writer].joined) + 1
         if first_missed > ledger.tip.number or ledger.chain.find(first_missed) is None:
@@ -111,12 +121,12 @@ class Collector:
     async def run(self) -> None:
         rest_s, settled = TICK_S, None
         while True:
-            await self._parts.signal.until(lambda: self._ledger.retained.dropped_below)
+            await self._ledger.changed.until(lambda: self._ledger.retained.dropped_below)
             await trio.sleep(rest_s)
             started_s, below = trio.current_time(), self._reach(force=False)
             if settled == (situation := (self._ledger.retained.situation, below)):
                 rest_s = TICK_S
-                await self._parts.signal.wait()
+                await (self._ledger.changed | self._peers.changed).wait()
                 continue
             try:
                 if await self._dropped_before(below) != self._collected.count:
@@ -185,7 +195,7 @@ class Collector:
                     self._workspace.timeline.own_roots(lambda each: each >= below or ledger.retained.is_kept(each))
                 )
             await self.held_off.until_free()
-            roots = [*roots_in_progress(self._parts, self._workspace), *published]
+            roots = [*roots_in_progress(self._ledger, self._fetcher, self._elections, self._workspace), *published]
         if rewinds != ledger.rewinds:
             raise OceanError("The volume began a new generation meanwhile; run `oceanfs-ctl gc` again.")
         roots += self._roots_of(range(later, ledger.tip.number + 1))

@@ -15,18 +15,22 @@ from oceanfs.blocks.catalog import BlockLocation
 from oceanfs.blocks.names import Bguid, name_in
 from oceanfs.blocks.reach import STEP_BLOCKS, Marking
 from oceanfs.blocks.scouring import Scouring
+from oceanfs.blocks.store import Store
 from oceanfs.blocks.sweep import Sweep
 from oceanfs.btree.tree import Tree
+from oceanfs.consensus.elections import Elections
 from oceanfs.errors import OceanError
-from oceanfs.parts import Replication
+from oceanfs.ledger.ledger import Ledger
+from oceanfs.runtime.gauge import Gauge, size_of_pack
 from oceanfs.runtime.tasks import Pause
-from oceanfs.transfer.fetcher import Unavailable
+from oceanfs.transfer.cache_budget import CacheBudget
+from oceanfs.transfer.fetcher import Fetcher, Unavailable
 from oceanfs.transfer.outline import Outline
 from oceanfs.transfer.subtree import NoSuchPath, Walk, shown
-from oceanfs.upkeep.collector import roots_in_progress
+from oceanfs.upkeep.low_water_mark import LowWaterMark
+from oceanfs.upkeep.reclaimer import roots_in_progress
 from oceanfs.volume.changes import InodeChange
 from oceanfs.volume.records import Records
-from oceanfs.workspace.pins import Pins
 from oceanfs.workspace.workspace import Workspace
 
 log = logging.getLogger(__name__)
@@ -34,8 +38,6 @@ log = logging.getLogger(__name__)
 TICK_S = 0.25
 KEPT_SHARE = 0.75
 """Of the cache's size, after making room: each pass walks the outline, so it must be worth it."""
-OVERSHOOT_SHARE = 1.25
-"""Past this, what programs read is no longer stored until room has been made."""
 CATCH_UPS = 8
 RECOUNT_S, RECOUNT_SHARE = 2, 0.01
 """Deleting a pinned or ignored file gives no sign. So there are recounts, in at most this share of a core."""
@@ -50,38 +52,30 @@ class Eviction:
 
 
 class Evictor:
-    def __init__(self, parts: Replication, workspace: Workspace, pins: Pins, outline: Outline) -> None:
-        self._parts, self._store, self._workspace, self._pins, self._outline = (
-            parts,
-            parts.store,
-            workspace,
-            pins,
-            outline,
-        )
+    def __init__(
+        self,
+        store: Store,
+        ledger: Ledger,
+        fetcher: Fetcher,
+        elections: Elections,
+        workspace: Workspace,
+        outline: Outline,
+        cache: CacheBudget,
+        mark: LowWaterMark,
+    ) -> None:
+        self._store, self._ledger, self._fetcher, self._elections = store, ledger, fetcher, elections
+        self._workspace, self._outline, self._cache, self._mark = workspace, outline, cache, mark
+        self._pins, self.gauge = workspace.pins, Gauge()
         self._evicting = trio.Lock()
         self._unfinished: Sweep | None = None
-        self.held_off = Pause(parts.signal)
-        self._limit_bytes = 1 << 62
+        self.held_off = Pause()
+
         self._store.uses = {}
         self._overhead_bytes = self._uncommitted_bytes = 0
-        self._counted_bytes, self._added_at_count = self._stored_bytes(), 0
+
         self._counted_at = self._situation()
         self._fixed_bytes, self._fixed_by = 0, self._what_fixes()
         self._was_filling, self._recount_at_s = False, 0.0
-        parts.fetcher.is_cache_full = lambda: self.cached_bytes > OVERSHOOT_SHARE * self._limit_bytes
-
-    @property
-    def limit_bytes(self) -> int:
-        return self._limit_bytes
-
-    @limit_bytes.setter
-    def limit_bytes(self, size_bytes: int) -> None:
-        self._limit_bytes, self._parts.fetcher.max_read_ahead_bytes = size_bytes, size_bytes // 8
-
-    @property
-    def cached_bytes(self) -> int:
-        """An upper bound: all that has been stored since the last count is taken for cache."""
-        return self._counted_bytes + self._store.added_bytes - self._added_at_count
 
     def holding_back(self) -> list[str]:
         return []
@@ -93,12 +87,17 @@ class Evictor:
             situation, rest_s = self._situation(), TICK_S
             has_dropped_history = situation[0] != self._counted_at[0]
             was_released = situation != self._counted_at and self._fixed_may_overflow(situation)
-            if self.cached_bytes > self._limit_bytes or has_dropped_history or was_released or self._is_recount_due():
+            if (
+                self._cache.cached_bytes > self._cache.limit_bytes
+                or has_dropped_history
+                or was_released
+                or self._is_recount_due()
+            ):
                 started_s, cpu_s = trio.current_time(), time.thread_time()
                 try:
                     await self._evict(set(), regardless=has_dropped_history)
                 except Unavailable:
-                    await self._parts.fetcher.await_better_chance()
+                    await self._fetcher.await_better_chance()
                 rest_s = max(TICK_S, (trio.current_time() - started_s) / 2)
                 self._recount_at_s = started_s + RECOUNT_S + (time.thread_time() - cpu_s) / RECOUNT_SHARE
 
@@ -106,7 +105,7 @@ class Evictor:
         return (await self._evict(set(), regardless=True)).freed_bytes
 
     async def evict(self, path: bytes) -> Eviction:
-        workspace, fetcher = self._workspace, self._parts.fetcher
+        workspace, fetcher = self._workspace, self._fetcher
         records = Records((await fetcher.retrying(workspace.present)).tree)
         if (top := await fetcher.retrying(records.find, path)) is None:
             raise NoSuchPath(path, None)
@@ -120,44 +119,55 @@ class Evictor:
             files += [InodeChange(visit.ino, None, visit.inode) for visit in page if visit.inode.content.ref]
         eviction = await self._evict(unwanted.marked, regardless=True)
         workspace.forest.vault.forget()
-        if workspace.view.listener is not None:
-            await workspace.view.listener(files)  # or the kernel's cache would make them seem to be here
+        await workspace.view.invalidate(files)  # or the kernel's cache would make them seem to be here
         return eviction
 
     def _situation(self) -> tuple[int, int, int]:
-        tip = self._parts.ledger.tip
+        tip = self._ledger.tip
         return tip.version.body.kept_from, self._pins.revision, tip.number
 
     def _fixed_may_overflow(self, situation: tuple[int, int, int]) -> bool:
         """What was pinned or uncommitted at the last count may be cache by now."""
-        return situation[1] != self._counted_at[1] or self.cached_bytes + self._uncommitted_bytes > self._limit_bytes
+        return (
+            situation[1] != self._counted_at[1]
+            or self._cache.cached_bytes + self._uncommitted_bytes > self._cache.limit_bytes
+        )
 
     def _what_fixes(self) -> tuple[int, bytes]:
         return self._workspace.working.operations, self._workspace.working.base.root
 
     def _is_recount_due(self) -> bool:
-        if self.cached_bytes + self._fixed_bytes <= self._limit_bytes:
+        if self._cache.cached_bytes + self._fixed_bytes <= self._cache.limit_bytes:
             return False
-        if self._was_filling and not self._parts.fetcher.roots_being_filled():
+        if self._was_filling and not self._fetcher.roots_being_filled():
             return True
         return trio.current_time() >= self._recount_at_s and self._fixed_by != self._what_fixes()
 
     async def _evict(self, unwanted: set[Bguid], *, regardless: bool) -> Eviction:
         async with self._evicting:
-            with self._store.space.collecting(), self._parts.fill.staying():
+            with self._store.space.collecting(), self._mark.held(), self.gauge.in_use():
+                self._begin_gauge()
                 await self._finish_sweep()
                 while (eviction := await self._try_to_evict(unwanted, regardless)) is None:
                     pass
             return eviction
+
+    def _begin_gauge(self) -> None:
+        catalog, ends = self._store.catalog, self._store.catalog.pack_ends()
+
+        def emptied_bytes() -> int:
+            return sum(size_of_pack(ends[number]) for number in ends.keys() - catalog.pack_ends().keys())
+
+        self.gauge.begin("Freeing space", "bytes", count=emptied_bytes)
 
     async def _try_to_evict(self, unwanted: set[Bguid], regardless: bool) -> Eviction | None:
         """None if a pin was added meanwhile."""
         store, workspace = self._store, self._workspace
         with trio.move_on_after(TICK_S):
             await workspace.view.catch_up()
-        situation, added_bytes, stored_bytes = self._situation(), store.added_bytes, self._stored_bytes()
+        situation, added_bytes, stored_bytes = self._situation(), store.added_bytes, store.catalog.stored_bytes()
         reached, whole, outline = Marking(store), Marking(store), set[Bguid]()
-        await reached.add([self._parts.ledger.tip.version.body.root.name])
+        await reached.add([self._ledger.tip.version.body.root.name])
         committed = set(reached.marked)
         await self._pins.visit(None, marked_base := workspace.working.base, whole.add, with_held=True)
         for _ in self._outline.collect(workspace.trees_in_use(), outline):
@@ -168,10 +178,10 @@ class Evictor:
             return None
 
         # From here to the sweep nothing yields, so it is all true of one moment.
-        reached.add_at_once(roots_in_progress(self._parts, workspace))
+        reached.add_at_once(roots_in_progress(self._ledger, self._fetcher, self._elections, workspace))
         layers = workspace.working.layers
         private = [name_in(ref) for records in (layers.local, layers.orphans) for ref in records.draft.refs()]
-        whole.add_at_once([*private, *(filling := self._parts.fetcher.roots_being_filled())])
+        whole.add_at_once([*private, *(filling := self._fetcher.roots_being_filled())])
         deque(self._outline.collect(workspace.trees_in_use(), outline), maxlen=0)
         uncommitted = reached.marked - committed
         places |= {
@@ -183,14 +193,14 @@ class Evictor:
             return sum(places[name].size_bytes for name in names if name in places)
 
         sweep = Sweep if situation[0] == self._counted_at[0] else Scouring
-        self._counted_at, self._added_at_count, self._uncommitted_bytes = situation, added_bytes, size_of(uncommitted)
+        self._counted_at, self._uncommitted_bytes = situation, size_of(uncommitted)
         self._fixed_bytes, self._fixed_by, self._was_filling = (
             size_of(kept - outline),
             self._what_fixes(),
             bool(filling),
         )
-        self._counted_bytes = max(stored_bytes - self._overhead_bytes - size_of(kept), 0)
-        if self._counted_bytes <= self._limit_bytes * (1 + KEPT_SHARE) / 2 and not regardless:
+        self._cache.note_count(cached_bytes := max(stored_bytes - self._overhead_bytes - size_of(kept), 0), added_bytes)
+        if cached_bytes <= self._cache.limit_bytes * (1 + KEPT_SHARE) / 2 and not regardless:
             return Eviction(0, 0, 0)
         cached = self._most_recent({name: places[name] for name in places.keys() - kept - unwanted})
         kept |= cached
@@ -199,9 +209,10 @@ class Evictor:
         if workspace.working.base.root != marked_base.root:
             self._pins.recheck()  # something may have come under a pin
             self._counted_at = situation[0], self._pins.revision, situation[2]
-        self._counted_bytes, self._unfinished = size_of(cached), sweep(store, kept)
+        self._cache.note_count(size_of(cached), added_bytes)
+        self._unfinished = sweep(store, kept)
         freed_bytes = await self._finish_sweep()
-        self._overhead_bytes = max(self._stored_bytes() - size_of(kept) - (store.added_bytes - added_bytes), 0)
+        self._overhead_bytes = max(store.catalog.stored_bytes() - size_of(kept) - (store.added_bytes - added_bytes), 0)
         log.debug("evicted %d bytes", freed_bytes)
         held_back = unwanted - outline
         return Eviction(freed_bytes, size_of(held_back & uncommitted), size_of(held_back & whole.marked - uncommitted))
@@ -211,9 +222,9 @@ class Evictor:
         workspace = self._workspace
         for _ in range(CATCH_UPS):
             await self.held_off.until_free()
-            base = (await self._parts.fetcher.retrying(workspace.present)).tree
+            base = (await self._fetcher.retrying(workspace.present)).tree
             if base.root == marked.root:
-                break
+                return marked
             await self._pins.visit(marked, base, whole.add, with_held=True)
             marked = base
         await self.held_off.until_free()
@@ -232,7 +243,7 @@ class Evictor:
         """What has not been read since the daemon started is older than all that has."""
         uses = self._store.uses or {}
         unused = sorted(places.keys() - uses.keys(), key=lambda name: places[name].position)
-        kept, room_bytes = [], KEPT_SHARE * self._limit_bytes
+        kept, room_bytes = [], KEPT_SHARE * self._cache.limit_bytes
         for name in reversed([*unused, *(name for name in uses if name in places)]):
             if (room_bytes := room_bytes - places[name].size_bytes) < 0:
                 break
@@ -244,6 +255,3 @@ class Evictor:
         freed_bytes = 0 if self._unfinished is None else await self._unfinished.run()
         self._unfinished = None
         return freed_bytes
-
-    def _stored_bytes(self) -> int:
-        return sum(end & 0xFFFFFFFF for end in self._store.catalog.pack_ends().values())

@@ -7,14 +7,15 @@ from dataclasses import dataclass, field, replace
 import trio
 
 from oceanfs.blocks.names import Bguid
+from oceanfs.blocks.store import Store
 from oceanfs.blocks.table import Table
 from oceanfs.btree.tree import Tree
 from oceanfs.keys.identity import DeviceId
+from oceanfs.ledger.ledger import Ledger
 from oceanfs.net.messages import HoldReply, HoldRequest, HoldVerdict
 from oceanfs.overlay.holds import Term, now_s, without
-from oceanfs.parts import Replication
 from oceanfs.transfer.differences import for_changes
-from oceanfs.transfer.fetcher import Unavailable
+from oceanfs.transfer.fetcher import Fetcher, Unavailable
 from oceanfs.transfer.subtree import Walk, blocks_of
 from oceanfs.volume.changes import InodeChange
 from oceanfs.volume.inode import Ino
@@ -38,9 +39,10 @@ class _Extent:
 
 
 class Hosting:
-    def __init__(self, parts: Replication, workspace: Workspace) -> None:
-        self._parts, self._fetcher, self._workspace, self._pins = parts, parts.fetcher, workspace, workspace.pins
-        self._table = Table(parts.store, "holding", tuple[Term, ...])
+    def __init__(self, store: Store, ledger: Ledger, fetcher: Fetcher, workspace: Workspace) -> None:
+        self._store, self._ledger, self._fetcher, self._workspace = store, ledger, fetcher, workspace
+        self._pins = workspace.pins
+        self._table = Table(store, "holding", tuple[Term, ...])
         self.terms = self._table.get() or ()
         """Oldest first, which is the order in which they get room."""
         self.sizes_bytes: dict[int, int] = {}
@@ -80,19 +82,18 @@ class Hosting:
         return HoldReply(hold.request, HoldVerdict.HELD, term.duration_s)
 
     async def expire(self) -> None:
-        parts = self._parts
         while True:
-            self._save(tuple(each for each in self.terms if each.left_s > 0 and each.device in parts.ledger.roster))
-            terms, roster = self.terms, parts.ledger.roster
+            self._save(tuple(each for each in self.terms if each.left_s > 0 and each.device in self._ledger.roster))
+            terms, roster = self.terms, self._ledger.roster
             with trio.move_on_after(min((min(max(each.left_s, 0), CLOCK_CHECK_S) for each in terms), default=math.inf)):
-                while self.terms is terms and parts.ledger.roster is roster:
-                    await parts.signal.wait()
+                while self.terms is terms and self._ledger.roster is roster:
+                    await (self._ledger.changed | self._workspace.changed).wait()
 
     async def keep_current(self) -> None:
         working, covered, revision = self._workspace.working, None, -1
         while True:
             while not self.terms or (covered and (covered.root, revision) == (working.base.root, self._pins.revision)):
-                await self._parts.signal.wait()
+                await self._workspace.changed.wait()
             tree, is_rechecked, revision = working.base, revision != self._pins.revision, self._pins.revision
             try:
                 if covered is None or is_rechecked or await self._is_touched(covered, tree):
@@ -108,7 +109,7 @@ class Hosting:
             extents = await self._fitting(tree, terms := self.terms)
             outgrown = {(each.device, each.top) for each in terms if each not in extents}
             for device, _ in outgrown:
-                log.warning("a replica held for %s has outgrown hold_size", self._parts.ledger.roster.name_of(device))
+                log.warning("a replica held for %s has outgrown hold_size", self._ledger.roster.name_of(device))
             self._save(tuple(each for each in self.terms if (each.device, each.top) not in outgrown))
         walked_s = trio.current_time() - started_s
         await self._fetcher.fill(root for extent in extents.values() for root in extent.roots)
@@ -152,12 +153,12 @@ class Hosting:
 
     async def _configured(self) -> tuple[int, int]:
         while self._limits is None:
-            await self._parts.signal.wait()
+            await self._workspace.changed.wait()
         return self._limits
 
     def _save(self, terms: tuple[Term, ...]) -> None:
         if terms != self.terms:
-            with self._parts.store.space.collecting():  # letting go must work on a full disk
-                self._parts.store.write([self._table.put(b"", terms)])
+            with self._store.space.collecting():  # letting go must work on a full disk
+                self._store.write([self._table.put(b"", terms)])
             self.terms = terms
             self._pins.hold(each.top for each in terms)

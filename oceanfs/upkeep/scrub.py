@@ -5,10 +5,12 @@ from dataclasses import dataclass
 
 import trio
 
+from oceanfs.blocks.store import Store
 from oceanfs.blocks.survey import check_index, check_packs
 from oceanfs.blocks.table import Table
-from oceanfs.parts import Replication
+from oceanfs.peers.peers import Peers
 from oceanfs.runtime.tasks import Pause
+from oceanfs.transfer.fetcher import Fetcher
 
 BYTES_PER_S = 8 << 20
 TICK_S = 1.0
@@ -24,11 +26,11 @@ class _Progress:
 
 
 class Scrub:
-    def __init__(self, parts: Replication) -> None:
-        self._parts, self._store = parts, parts.store
-        self._table = Table(parts.store, "scrub", _Progress)
+    def __init__(self, store: Store, peers: Peers, fetcher: Fetcher) -> None:
+        self._store, self._peers, self._fetcher = store, peers, fetcher
+        self._table = Table(store, "scrub", _Progress)
         self.interval_s = 7 * 86_400.0
-        self.held_off = Pause(parts.signal)
+        self.held_off = Pause()
         """So that `fsck` reports what it finds, instead of racing the healing of it."""
 
     async def run(self) -> None:
@@ -53,10 +55,10 @@ class Scrub:
             await trio.sleep(TICK_S)
             await self.held_off.until_free()
             waited_s += TICK_S
-            situation = len(self._store.catalog.damaged), set(self._parts.peers.all())
+            situation = len(self._store.catalog.damaged), set(self._peers.all())
             if all(situation) and (situation != tried or waited_s >= delay_s):
                 delay_s = min(2 * delay_s, MAX_HEALING_DELAY_S) if situation == tried else TICK_S
-                await self._parts.fetcher.salvage(list(self._store.catalog.damaged))
+                await self._fetcher.salvage(list(self._store.catalog.damaged))
                 tried, waited_s = (len(self._store.catalog.damaged), situation[1]), 0
 
     def _save(self, progress: _Progress) -> _Progress:

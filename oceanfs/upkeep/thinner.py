@@ -4,8 +4,11 @@ import math
 
 import trio
 
+from oceanfs.blocks.store import Store
 from oceanfs.history.policy import DAY_S, SECOND_NS, Thinning
-from oceanfs.parts import Replication
+from oceanfs.ledger.ledger import Ledger
+from oceanfs.peers.peers import Peers
+from oceanfs.upkeep.low_water_mark import LowWaterMark
 
 MAX_TICK_S, MIN_TICK_S = 900, 0.5
 MAX_STEP_NS = DAY_S * SECOND_NS
@@ -13,32 +16,32 @@ MAX_STEP_NS = DAY_S * SECOND_NS
 
 
 class Thinner:
-    def __init__(self, parts: Replication) -> None:
-        self._parts, self._ledger, self._retained = parts, parts.ledger, parts.ledger.retained
+    def __init__(self, store: Store, ledger: Ledger, peers: Peers, mark: LowWaterMark) -> None:
+        self._store, self._ledger, self._peers, self._mark = store, ledger, peers, mark
+        self._retained = ledger.retained
 
     async def run(self) -> None:
         """Each tick acts on what the one before saw. So a version is safe for a tick, however old its time."""
-        parts, ledger = self._parts, self._ledger
+        ledger = self._ledger
         while True:
-            policy, seen_ns, below = ledger.roster.retention, parts.heartbeats.now_ns(), ledger.tip.number
-            parts.fill.pass_up_to(below)
+            policy, seen_ns, below = ledger.roster.retention, self._now_ns(), ledger.tip.number
+            self._mark.pass_up_to(below)
             await trio.sleep(MIN_TICK_S)
             due_s = trio.current_time() + min((policy.tiers[0].for_s or math.inf) / 4, MAX_TICK_S) - MIN_TICK_S
-            await parts.signal.until_changed(lambda: ledger.roster.retention, policy, due_s)
-            if (
-                ledger.roster.retention == policy
-                and seen_ns <= parts.heartbeats.now_ns()
-                and below <= ledger.tip.number
-            ):
+            await self._ledger.changed.until_changed(lambda: ledger.roster.retention, policy, due_s)
+            if ledger.roster.retention == policy and seen_ns <= self._now_ns() and below <= ledger.tip.number:
                 furthest_ns = self._last_ns() + MAX_STEP_NS
                 await self._thin(min(seen_ns, furthest_ns), below, regardless=seen_ns > furthest_ns)
 
     async def catch_up(self) -> None:
         """For `gc`. With nobody to confirm its clock, a device believes it up to a day beyond the newest version."""
-        tip, now_ns = self._ledger.tip, self._parts.heartbeats.now_ns()
-        if not self._parts.peers.by_id:
+        tip, now_ns = self._ledger.tip, self._now_ns()
+        if not self._peers.by_id:
             now_ns = min(now_ns, max(tip.version.body.clock_ns, self._last_ns()) + MAX_STEP_NS)
         await self._thin(now_ns, tip.number)
+
+    def _now_ns(self) -> int:
+        return self._peers.time_ns(self._ledger.tip)
 
     def _last_ns(self) -> int:
         return max([self._ledger.chain.version(0).body.time_ns, *(each.at_ns for each in self._retained.thinnings)])
@@ -47,9 +50,8 @@ class Thinner:
         """Writes nothing if nothing would go."""
         thinning = Thinning(self._ledger.roster.retention, at_ns, below)
         if regardless or await self.dropped_by(thinning, limit=1):
-            with self._parts.store.space.collecting():
-                self._retained.thin(at_ns, below)
-            self._parts.signal.fire()
+            with self._store.space.collecting():
+                self._ledger.thin(at_ns, below)
 
     async def dropped_by(self, thinning: Thinning, limit: int | None = None) -> list[int]:
         chain, found = self._ledger.chain, list[int]()

@@ -15,13 +15,12 @@ from oceanfs.volume.ignore import Ignores, Rule, lines_of, patterns_of
 from oceanfs.volume.inode import ROOT, Ino
 from oceanfs.volume.layers import Layers
 from oceanfs.volume.settings import Setting, read_setting
-from oceanfs.volume.units.repository import DOT_GIT
+from oceanfs.volume.units.repository import DOT_GIT, GIT_DIRECTORY_NAMES
 
 GITIGNORE = b".gitignore"
 MAX_GITIGNORE_BYTES = 1 << 20
 """The rest of a longer one is not read."""
 REMEMBERED_GITIGNORES = 256
-_GIT_DIRECTORY = (b"HEAD", b"objects", b"refs")
 
 
 class Source(enum.Enum):
@@ -82,7 +81,7 @@ class Scope(NamedTuple):
         """With what the directory's own entries change."""
         if not self.follows_gitignore:
             return self
-        if all(map(listing.has, _GIT_DIRECTORY)):
+        if all(map(listing.has, GIT_DIRECTORY_NAMES)):
             return self.without_gitignore()._replace(follows_gitignore=False)
         scope = self.without_gitignore() if listing.has(DOT_GIT) else self
         if scope.excluded_by is not None or not (text := listing.gitignore()):

@@ -20,7 +20,9 @@ from oceanfs.volume.ignore_scope import Scope, Scopes
 from oceanfs.volume.inode import MAX_LINKS, MAX_NAME_BYTES, ROOT, FsError, Ino, Inode, InodeNumbers, Link
 from oceanfs.volume.layers import Layers, is_local
 from oceanfs.volume.saves import Saves
-from oceanfs.volume.units.kinds import stays_local
+from oceanfs.volume.units.kinds import stays_local, stays_local_if_locks_cross
+from oceanfs.volume.units.repository import INDEX
+from oceanfs.volume.unread_indexes import UnreadIndexes
 from oceanfs.volume.vacated import Left, Vacancy, Vacated
 
 SNAPSHOTS = b".snapshots"
@@ -36,22 +38,39 @@ def check_name(name: bytes) -> None:
 
 
 class Names:
-    def __init__(self, layers: Layers, files: Files, numbers: InodeNumbers, device: str = "") -> None:
+    def __init__(
+        self,
+        layers: Layers,
+        files: Files,
+        numbers: InodeNumbers,
+        device: str = "",
+        wake: Callable[[], None] = lambda: None,
+    ) -> None:
         self._layers, self._files, self._numbers, self._device = layers, files, numbers, device
         self._saves, self._crossing = Saves(layers.shared, numbers), Crossing(layers, numbers)
         self.scopes, self.vacated = Scopes(layers, files), Vacated(layers)
         self.checkouts = Checkouts(layers)
         self.ignores = Ignores()
         """This device's own patterns."""
-        self.is_scratch: Callable[[Layers, Link], bool] = stays_local
-        self.on_rename: Callable[[Link], None] = lambda new: None
+        self.locks_cross = False
+        """Whether lock files are shared, as they are on a strict mount."""
+        self.unread_indexes = UnreadIndexes(layers, files.use, wake)
 
     def on_copy(self, layers: Layers) -> "Names":
         """Makes names in a copy of the trees as they would be made here."""
         names = Names(layers, Files(layers), self._numbers, self._device)
-        names.ignores, names.is_scratch = self.ignores, self.is_scratch
+        names.ignores, names.locks_cross = self.ignores, self.locks_cross
         names.scopes, names.vacated = self.scopes, self.vacated
         return names
+
+    def is_scratch(self, layers: Layers, link: Link) -> bool:
+        """Whether a file of this name belongs to a unit, and stays on this device."""
+        return (stays_local_if_locks_cross if self.locks_cross else stays_local)(layers, link)
+
+    def note_new_name(self, link: Link, now_ns: int) -> None:
+        """If it is git's index, its repository is held back until the files that it lists are shared."""
+        if link.name == INDEX and (self.scopes.follows_gitignore or self.checkouts.are_waiting()):
+            self.unread_indexes.note(link, now_ns)
 
     def scope_of(self, directory: Ino) -> Scope:
         return self.scopes.of(directory, self.ignores)
@@ -134,7 +153,7 @@ class Names:
             self._files.holder.appeared(link)
         if target is not None:
             self._drop_if_erased(target)
-        self.on_rename(new)
+        self.note_new_name(new, now_ns)
 
     def exchange(self, one: Link, other: Link, now_ns: int) -> None:
         layers, first, second = self._layers, self._occupant(one), self._occupant(other)

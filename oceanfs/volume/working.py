@@ -61,7 +61,7 @@ class WorkingCopy:
         self.layers = Layers(trees.shared, trees.local, self._changed)
         self._journal.replay(self.layers.shared.draft, self.layers.local.draft)
         self.files = Files(self.layers, self._released)
-        self.names = Names(self.layers, self.files, numbers, device)
+        self.names = Names(self.layers, self.files, numbers, device, wake)
         self.strays = Strays(self.layers, self.files, self.names, numbers)
         self.arrival_times = ArrivalTimes(first.forest.vault.store)
         self.operations = 0

@@ -14,10 +14,10 @@ from oceanfs.encoding.shapes import Malformed
 from oceanfs.history.orphan import Orphan
 from oceanfs.keys.identity import Identity
 from oceanfs.keys.secret import VolumeSecret
+from oceanfs.ledger.ledger import Ledger
 from oceanfs.merge.origin import Origin
 from oceanfs.merge.three_way import Merging, merging
-from oceanfs.parts import Replication
-from oceanfs.peers.peers import Peer
+from oceanfs.peers.peers import Peer, Peers
 from oceanfs.runtime.tasks import Pause
 from oceanfs.transfer.fetcher import Unavailable
 from oceanfs.transfer.outline import Outline
@@ -37,9 +37,12 @@ async def run_merge(steps: Merging) -> Tree:
 
 
 class Adoption:
-    def __init__(self, identity: Identity, parts: Replication, workspace: Workspace, collection: Pause) -> None:
-        self._identity, self._parts, self._workspace, self._collection = identity, parts, workspace, collection
-        self._outline = Outline(workspace.forest, parts.fetcher, deep=False)
+    def __init__(self, identity: Identity, ledger: Ledger, peers: Peers, workspace: Workspace, held_off: Pause) -> None:
+        self._identity, self._ledger, self._peers, self._workspace = identity, ledger, peers, workspace
+        self._held_off = held_off
+        self._fetcher = workspace.fetcher
+
+        self._outline = Outline(workspace.forest, workspace.fetcher, deep=False)
         self._adopting = trio.Lock()
 
     async def adopt(self, orphan: Orphan, holder: Peer | None) -> bool:
@@ -48,35 +51,35 @@ class Adoption:
             if not self._is_wanted(orphan):
                 return False
             try:
-                with self._collection():
+                with self._held_off():
                     return await self._publish(orphan, holder)
             except (Unavailable, Malformed) as error:
                 log.warning("work from an earlier generation is left out for now: %s", error)
                 return False
 
     def _is_wanted(self, orphan: Orphan) -> bool:
-        ledger = self._parts.ledger
+        ledger = self._ledger
         is_allowed = ledger.roster.may_write(self._identity.id) and orphan.is_by_writers(ledger.roster)
         is_new = ledger.tip.generation > 0 and not ledger.has_heard_of(orphan.work.id)
         return is_allowed and is_new and orphan.is_authentic(ledger.tip)
 
     async def _publish(self, orphan: Orphan, holder: Peer | None) -> bool:
-        parts, workspace, work, secret = self._parts, self._workspace, orphan.work, self._secret_for(orphan)
+        workspace, work, secret = self._workspace, orphan.work, self._secret_for(orphan)
         before, after = (Tree(workspace.forest, root.open(secret)) for root in (work.before, work.after))
         for tree in (before, after):
             with suppress(Unavailable):
                 await self._outline.fetch(tree, urgent=True)
         await workspace.view.until_shown()
-        rewinds, current = parts.ledger.rewinds, (await parts.fetcher.retrying(workspace.present)).tree
-        result = await self._merged(before, after, current, Origin(parts.ledger.roster.name_of(work.author), work.id))
+        rewinds, current = self._ledger.rewinds, (await self._fetcher.retrying(workspace.present)).tree
+        result = await self._merged(before, after, current, Origin(self._ledger.roster.name_of(work.author), work.id))
         try:
-            await parts.fetcher.fill([name_in(result.root)], holder, urgent=True)
+            await self._fetcher.fill([name_in(result.root)], holder, urgent=True)
         except Unavailable:
-            roster = parts.ledger.roster
-            if not any(peer is holder and peer.id in roster and roster[peer.id].lazy for peer in parts.peers.all()):
+            roster = self._ledger.roster
+            if not any(peer is holder and peer.id in roster and roster[peer.id].lazy for peer in self._peers.all()):
                 raise
-            await parts.fetcher.write_off_below(name_in(result.root))  # it changed a file that only the lost held
-        if is_wanted := rewinds == parts.ledger.rewinds and self._is_wanted(orphan):
+            await self._fetcher.write_off_below(name_in(result.root))  # it changed a file that only the lost held
+        if is_wanted := rewinds == self._ledger.rewinds and self._is_wanted(orphan):
             workspace.publisher.submit(current, result, repeats=work.id)
         return is_wanted
 
@@ -84,11 +87,11 @@ class Adoption:
         known, roster, identity = self._workspace.forest.vault.secret, orphan.roster, self._identity
         if roster is None or identity.id not in roster or not roster[identity.id].wrapped_secret:
             return known
-        wrapped, volume = roster[identity.id].wrapped_secret, self._parts.ledger.tip.volume
+        wrapped, volume = roster[identity.id].wrapped_secret, self._ledger.tip.volume
         return VolumeSecret.unwrapped(wrapped, identity, volume, roster.earlier_secrets)
 
     async def _merged(self, before: Tree, after: Tree, current: Tree, origin: Origin) -> Tree:
-        fetcher = self._parts.fetcher
+        fetcher = self._fetcher
         while True:
             try:
                 return await run_merge(merging(before, after, current, origin, fetcher.lost))

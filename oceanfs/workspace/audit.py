@@ -15,7 +15,7 @@ from dataclasses import dataclass, field
 import trio
 
 from oceanfs.blocks.names import Bguid, name_in
-from oceanfs.blocks.store import RowChange
+from oceanfs.blocks.store import RowChange, Store
 from oceanfs.blocks.table import Table
 from oceanfs.btree.tree import Tree
 from oceanfs.encoding.shapes import ADDED, Malformed
@@ -24,10 +24,9 @@ from oceanfs.history.update import Update
 from oceanfs.history.version import VersionRecord
 from oceanfs.keys.identity import DeviceId
 from oceanfs.keys.signed import Signed
-from oceanfs.ledger.ledger import Settled
+from oceanfs.ledger.ledger import Ledger, Settled
 from oceanfs.merge.rules import MERGE_RULES
-from oceanfs.parts import Replication
-from oceanfs.transfer.fetcher import Unavailable
+from oceanfs.transfer.fetcher import Fetcher, Unavailable
 from oceanfs.volume.likeness import are_alike
 from oceanfs.workspace.applying import Applier, Effect
 
@@ -58,15 +57,22 @@ class _Due:
 
 class MergeAudit:
     def __init__(
-        self, own_id: DeviceId, parts: Replication, applier: Applier, keep: Callable[[str, Tree], None]
+        self,
+        own_id: DeviceId,
+        store: Store,
+        ledger: Ledger,
+        fetcher: Fetcher,
+        applier: Applier,
+        keep: Callable[[str, Tree], None],
     ) -> None:
         """`keep` makes a snapshot, and logs it before it returns."""
-        self._own_id, self._parts, self._chain = own_id, parts, parts.ledger.chain
-        self._applier, self._keep = applier, keep
-        self._due, self._found = Table(parts.store, "audit", _Due), Table(parts.store, "mismerge", Mismerge)
+        self._own_id, self._store, self._ledger, self._fetcher, self._applier = own_id, store, ledger, fetcher, applier
+        self._keep = keep
+        self._chain = ledger.chain
+        self._due, self._found = Table(store, "audit", _Due), Table(store, "mismerge", Mismerge)
         self._waiting = deque(self._due.values())
-        parts.ledger.recorders.append(self._rows_for)
-        parts.ledger.listeners.append(lambda settled: self._waiting.extend(self._due_among(settled)))
+        ledger.recorders.append(self._rows_for)
+        ledger.listeners.append(lambda settled: self._waiting.extend(self._due_among(settled)))
 
     def findings(self) -> list[Mismerge]:
         """The latest wrong merge, and the latest that could not be checked."""
@@ -90,24 +96,23 @@ class MergeAudit:
 
     async def run(self) -> None:
         while True:
-            await self._parts.signal.until(lambda: self._waiting)
+            await self._ledger.changed.until(lambda: self._waiting)
             due = self._waiting[0]
             try:
                 await self._check(due.version, due.update)
             except Unavailable:
-                await self._parts.fetcher.await_better_chance()
-                if not self._parts.fetcher.lost:
+                await self._fetcher.await_better_chance()
+                if not self._fetcher.lost:
                     continue
-            self._parts.store.write([self._due.delete(due.key)])
+            self._store.write([self._due.delete(due.key)])
             self._waiting.popleft()
-            await trio.lowlevel.checkpoint()
 
     async def _check(self, version: Signed[VersionRecord], update: Signed[Update]) -> None:
-        said, chain, fetcher = version.body, self._chain, self._parts.fetcher
+        said, chain, fetcher = version.body, self._chain, self._fetcher
 
         def is_comparable() -> bool:
             """Blocks come out alike only under one secret, and only from the same inputs."""
-            is_kept = chain.find(said.number) == version and self._parts.ledger.retained.is_kept(said.number - 1)
+            is_kept = chain.find(said.number) == version and self._ledger.retained.is_kept(said.number - 1)
             return is_kept and chain.tip_at(said.number - 1).roster.key_epoch == chain.tip.roster.key_epoch
 
         if not is_comparable() or chain.was_repeated(update.id):
@@ -127,20 +132,20 @@ class MergeAudit:
         log.warning("version %d is not what this device makes of its own update", said.number)
         await fetcher.retrying(self._keep, name, self._applier.tree_at(update.body.after))
         found = Mismerge(said.number, said.proposer, name, None if is_wrong else said.merge_rules)
-        self._parts.store.write([self._found.put(b"" if is_wrong else b"unchecked", found)])
+        self._store.write([self._found.put(b"" if is_wrong else b"unchecked", found)])
 
     async def _has_tree(self, version: VersionRecord, tree: Tree) -> bool:
         if name_in(tree.root) == version.root.name:
             return True
-        if self._parts.ledger.retained.is_kept(version.number):
-            with self._parts.fetcher.keeping([name_in(tree.root), version.root.name]), suppress(Malformed):
-                return await self._parts.fetcher.retrying(are_alike, tree, self._applier.tree_at(version.root))
+        if self._ledger.retained.is_kept(version.number):
+            with self._fetcher.keeping([name_in(tree.root), version.root.name]), suppress(Malformed):
+                return await self._fetcher.retrying(are_alike, tree, self._applier.tree_at(version.root))
         return False
 
     async def _sets_aside(self, version: VersionRecord, update: Signed[Update], previous: Tree) -> bool:
         """A merge may fail on one device alone. The work is then kept, and `status` says so everywhere."""
         with suppress(Malformed):
-            tree = await self._parts.fetcher.retrying(self._applier.with_set_aside, update, previous)
+            tree = await self._fetcher.retrying(self._applier.with_set_aside, update, previous)
             return await self._has_tree(version, tree)
         return False
 

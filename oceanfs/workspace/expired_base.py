@@ -11,7 +11,9 @@ import trio
 from oceanfs.blocks.names import Bguid, MissingBlock, SealedRoot, name_in
 from oceanfs.blocks.reach import Marking
 from oceanfs.blocks.sealing import children_of
+from oceanfs.blocks.store import Store
 from oceanfs.btree.tree import Tree
+from oceanfs.consensus.elections import Elections
 from oceanfs.consensus.republishing import repeats_of
 from oceanfs.history.orphan import Work
 from oceanfs.history.update import Update, work_of
@@ -19,10 +21,10 @@ from oceanfs.history.version import Tip
 from oceanfs.keys.identity import Identity
 from oceanfs.keys.signed import Digest, Signed
 from oceanfs.ledger.founding import empty_tree
+from oceanfs.ledger.ledger import Ledger
 from oceanfs.merge.origin import Origin
 from oceanfs.merge.three_way import merging
-from oceanfs.parts import Replication
-from oceanfs.peers.peers import Peer
+from oceanfs.peers.peers import Peer, Peers
 from oceanfs.runtime.tasks import Pause
 from oceanfs.transfer.fetcher import Unavailable
 from oceanfs.transfer.outline import Outline
@@ -36,9 +38,20 @@ PATIENCE_S, MAX_PATIENCE_S = 1.5, 600
 
 
 class ExpiredBaseRecovery:
-    def __init__(self, identity: Identity, parts: Replication, workspace: Workspace, collection: Pause) -> None:
-        self._identity, self._parts, self._workspace, self._collection = identity, parts, workspace, collection
-        self._ledger, self._fetcher = parts.ledger, parts.fetcher
+    def __init__(
+        self,
+        identity: Identity,
+        store: Store,
+        ledger: Ledger,
+        peers: Peers,
+        elections: Elections,
+        workspace: Workspace,
+        held_off: Pause,
+    ) -> None:
+        self._identity, self._store, self._ledger, self._peers = identity, store, ledger, peers
+        self._elections, self._workspace, self._held_off = elections, workspace, held_off
+
+        self._fetcher = workspace.fetcher
 
     async def run(self) -> None:
         """The sign is that an update stays pending while peers keep asking for blocks that cannot be found for them."""
@@ -54,7 +67,7 @@ class ExpiredBaseRecovery:
                 patience_s = PATIENCE_S
             elif unmet != self._fetcher.unmet and (witness := self._witness(number)) is not None:
                 try:
-                    with self._collection():
+                    with self._held_off():
                         await self._publish_again(first, witness)
                 except Unavailable:
                     log.info("could not publish stranded work again")
@@ -62,15 +75,15 @@ class ExpiredBaseRecovery:
 
     async def _until_asked_in_vain(self) -> None:
         unmet = self._fetcher.unmet
-        await self._parts.signal.until(lambda: self._fetcher.unmet != unmet)
+        await self._fetcher.changed.until(lambda: self._fetcher.unmet != unmet)
 
     def _first_incomplete(self) -> Digest | None:
-        is_whole = self._parts.store.is_whole
+        is_whole = self._store.is_whole
         return next((each.id for each in self._ledger.pending.ready if not all(map(is_whole, each.body.roots))), None)
 
     def _witness(self, number: int) -> Peer | None:
         """A peer that has every kept version. What it and a quorum lack was collected, and is not merely away."""
-        peers = self._parts.peers
+        peers = self._peers
         if not peers.has_quorum():
             return None
         for peer in peers.all():
@@ -80,9 +93,11 @@ class ExpiredBaseRecovery:
         return None
 
     async def _publish_again(self, first: Digest, witness: Peer) -> None:
-        parts, ledger, publisher, tip = self._parts, self._ledger, self._workspace.publisher, self._ledger.tip
+        ledger, publisher, tip = self._ledger, self._workspace.publisher, self._ledger.tip
         works: dict[Digest, Work] = {}
-        rebasing = _Rebasing(parts, self._workspace, tip, witness, ledger.roster.name_of(self._identity.id), first)
+        rebasing = _Rebasing(
+            ledger, self._peers, self._workspace, tip, witness, ledger.roster.name_of(self._identity.id), first
+        )
         await rebasing.begin()
         while self._workspace.may_write:
             await self._fetcher.retrying(publisher.publish)
@@ -96,24 +111,25 @@ class ExpiredBaseRecovery:
             return
         log.warning("%d updates were written on history that has been collected, and are published again", len(works))
         updates = repeats_of(self._identity, self._workspace.forest.vault.secret, tip, works.values())
-        ledger.pending.supersede(updates, publisher.rows_to_start_over(tip, updates))
-        parts.elections.forget_unheld()
-        for peer in parts.peers.all():  # each would go on trying to fetch what it was offered before
+        ledger.supersede_updates(updates, publisher.rows_to_start_over(tip, updates))
+        self._elections.forget_unheld()
+        for peer in self._peers.all():  # each would go on trying to fetch what it was offered before
             peer.scope.cancel()
-        parts.signal.fire()
 
 
 class _Rebasing:
     """Applies updates one after another to a version, and leaves out of each result what nobody has."""
 
     def __init__(
-        self, parts: Replication, workspace: Workspace, tip: Tip, witness: Peer, device: str, tag: Digest
+        self, ledger: Ledger, peers: Peers, workspace: Workspace, tip: Tip, witness: Peer, device: str, tag: Digest
     ) -> None:
-        self._parts, self._witness, self._secret = parts, witness, workspace.forest.vault.secret
+        self._ledger, self._peers, self._witness = ledger, peers, witness
+        self._store, self._fetcher = workspace.forest.vault.store, workspace.fetcher
+        self._secret = workspace.forest.vault.secret
         self._lost: set[Bguid] = set()
-        self._forest, self._marking = workspace.forest, Marking(parts.store)
+        self._forest, self._marking = workspace.forest, Marking(self._store)
         self._merged = self._mended = Tree(workspace.forest, tip.version.body.root.open(self._secret))
-        self._outline = Outline(workspace.forest, parts.fetcher, deep=True)
+        self._outline = Outline(workspace.forest, self._fetcher, deep=True)
         self._remnants = Remnants(self._merged, self._lost, device, tag.hex()[:8])
 
     async def begin(self) -> None:
@@ -122,11 +138,11 @@ class _Rebasing:
         await self._marking.add([name_in(self._merged.root)])
 
     async def take(self, update: Signed[Update]) -> Work:
-        made, name_of = update.body, self._parts.ledger.roster.name_of
+        made, name_of = update.body, self._ledger.roster.name_of
         base, after = (Tree(self._forest, root.open(self._secret)) for root in (made.before, made.after))
         await self._complete(merged := await self._merge(base, after, Origin(name_of(made.writer), work_of(update))))
         before, self._merged = self._mended, merged
-        self._mended = await self._parts.fetcher.retrying(self._remnants.of, merged) if self._lost else merged
+        self._mended = await self._fetcher.retrying(self._remnants.of, merged) if self._lost else merged
         roots = SealedRoot.of(before.root, self._secret), SealedRoot.of(self._mended.root, self._secret)
         return Work(work_of(update), update.body.writer, *roots, update.body.time_ns)
 
@@ -143,7 +159,7 @@ class _Rebasing:
 
     async def _complete(self, tree: Tree) -> None:
         """Fetches what is new in the tree, a level at a time."""
-        store, level = self._parts.store, {name_in(tree.root)}
+        store, level = self._store, {name_in(tree.root)}
         while level := level - self._marking.marked:
             await self._look_for(list(level))
             self._marking.marked |= level
@@ -152,11 +168,11 @@ class _Rebasing:
             level = {child for name in parents for child in children_of(store.read_block(name))}
 
     async def _look_for(self, names: list[Bguid]) -> None:
-        parts, asked = self._parts, list(self._parts.peers.all())
-        names = [name for name in names if name not in self._lost and not parts.store.has(name)]
-        await parts.fetcher.salvage(names, self._witness)
-        if absent := [name for name in names if not parts.store.has(name)]:
-            have_all_answered = {self._witness, *asked} <= set(parts.peers.all())
-            if not (have_all_answered and parts.store.space.has_room_for_others):
+        asked = list(self._peers.all())
+        names = [name for name in names if name not in self._lost and not self._store.has(name)]
+        await self._fetcher.salvage(names, self._witness)
+        if absent := [name for name in names if not self._store.has(name)]:
+            have_all_answered = {self._witness, *asked} <= set(self._peers.all())
+            if not (have_all_answered and self._store.space.has_room_for_others):
                 raise Unavailable
             self._lost.update(absent)

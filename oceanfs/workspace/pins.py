@@ -7,12 +7,13 @@ from functools import partial
 import trio
 
 from oceanfs.blocks.names import Bguid, name_in
+from oceanfs.blocks.store import Store
 from oceanfs.blocks.table import Table
 from oceanfs.btree.tree import Tree
 from oceanfs.errors import OceanError
-from oceanfs.parts import Replication
+from oceanfs.runtime.signal import Signal
 from oceanfs.transfer.differences import for_changes
-from oceanfs.transfer.fetcher import Unavailable
+from oceanfs.transfer.fetcher import Fetcher, Unavailable
 from oceanfs.transfer.subtree import NoSuchPath, blocks_of, shown, visit_below
 from oceanfs.volume.changes import InodeChange
 from oceanfs.volume.inode import Ino
@@ -31,9 +32,10 @@ class _Pin:
 
 
 class Pins:
-    def __init__(self, parts: Replication, working: WorkingCopy) -> None:
-        self._parts, self._fetcher, self._working = parts, parts.fetcher, working
-        self._table = Table(parts.store, "pins", tuple[_Pin, ...])
+    def __init__(self, store: Store, fetcher: Fetcher, working: WorkingCopy, changed: Signal, *, is_lazy: bool) -> None:
+        self._store, self._fetcher, self._working, self._changed = store, fetcher, working, changed
+        self._is_lazy = is_lazy
+        self._table = Table(store, "pins", tuple[_Pin, ...])
         self._pins = self._table.get() or ()
         self._covered: Tree | None = None
         """A tree whose pinned files are all here."""
@@ -87,7 +89,7 @@ class Pins:
 
     def recheck(self) -> None:
         self._covered, self.revision = None, self.revision + 1
-        self._parts.signal.fire()
+        self._changed.fire()
 
     @property
     def are_here(self) -> bool:
@@ -96,12 +98,12 @@ class Pins:
 
     def unheld_ignored(self) -> list[Bguid]:
         """What is renamed to an ignored path leaves the volume, so this device must come to hold it."""
-        root, parts = self._working.layers.local.draft.base.root, self._parts
-        return [name_in(root)] if root and parts.fill.is_lazy and name_in(root) in parts.store.catalog.hollow else []
+        root = self._working.layers.local.draft.base.root
+        return [name_in(root)] if root and self._is_lazy and name_in(root) in self._store.catalog.hollow else []
 
     async def run(self) -> None:
         while True:
-            await self._parts.signal.until(lambda: not self.are_here)
+            await self._changed.until(lambda: not self.are_here)
             tree, revision = self._working.base, self.revision
             try:
                 await self._fetcher.fill(self.unheld_ignored())
@@ -112,7 +114,7 @@ class Pins:
                 await self._fetcher.await_better_chance()
             else:
                 self._covered = tree if revision == self.revision else None
-                self._parts.signal.fire()
+                self._changed.fire()
 
     async def prepare(self, tree: Tree) -> None:
         """Before `tree` is shown. A device that goes offline meanwhile keeps the old files, which it can read."""
@@ -155,7 +157,7 @@ class Pins:
             self._save(pins)
 
     def _save(self, pins: tuple[_Pin, ...]) -> None:
-        self._parts.store.write([self._table.put(b"", pins)])
+        self._store.write([self._table.put(b"", pins)])
         self._pins = pins
 
 

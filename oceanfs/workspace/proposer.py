@@ -6,19 +6,23 @@ from dataclasses import replace
 import trio
 
 from oceanfs.blocks.names import SealedRoot
+from oceanfs.consensus.admissions import Admissions
+from oceanfs.consensus.elections import Elections
+from oceanfs.consensus.eligibility import VotingEligibility
 from oceanfs.history.version import Applied, RosterChange, Tip, VersionRecord
 from oceanfs.keys.identity import Identity
-from oceanfs.keys.secret import VolumeSecret
 from oceanfs.keys.signed import Signed, sign
 from oceanfs.ledger.keyring import with_secrets
+from oceanfs.ledger.ledger import Ledger
+from oceanfs.ledger.motions import Motions
 from oceanfs.merge.rules import MERGE_RULES
-from oceanfs.parts import Replication
+from oceanfs.peers.peers import Peers
 from oceanfs.transfer.fetcher import RETRY_S, Unavailable
 from oceanfs.voting.amendments import amended
 from oceanfs.voting.currency import is_scattered
 from oceanfs.voting.runs import MAX_RUN_VERSIONS, Candidate
 from oceanfs.workspace.applying import Effect
-from oceanfs.workspace.stacking import Stack
+from oceanfs.workspace.workspace import Workspace
 
 DEFERENCE_S = 0.2
 """How long to leave others' work for its authors to propose."""
@@ -31,62 +35,73 @@ _MAX_UPDATES = MAX_RUN_VERSIONS - 1  # leaves a version for the roster
 
 
 class Proposer:
-    def __init__(self, identity: Identity, parts: Replication, stack: Stack, secret: VolumeSecret) -> None:
-        self._identity, self._parts, self._ledger = identity, parts, parts.ledger
-        self._stack, self._secret = stack, secret
+    def __init__(
+        self,
+        identity: Identity,
+        ledger: Ledger,
+        peers: Peers,
+        elections: Elections,
+        admissions: Admissions,
+        eligibility: VotingEligibility,
+        motions: Motions,
+        workspace: Workspace,
+    ) -> None:
+        self._identity, self._ledger, self._peers, self._elections = identity, ledger, peers, elections
+        self._admissions, self._eligibility, self._motions = admissions, eligibility, motions
+        self._signals = ledger.changed | peers.changed | elections.changed
+        self._stack, self._fetcher, self._secret = workspace.proposal, workspace.fetcher, workspace.forest.vault.secret
 
     async def run(self) -> None:
         while True:
-            await self._parts.signal.until(self.is_needed)
+            await self._signals.until(self.is_needed)
             try:
                 await self._propose_after(self._ledger.tip)
             except Unavailable:
                 await trio.sleep(RETRY_S)
 
     async def _propose_after(self, tip: Tip) -> None:
-        parts = self._parts
 
         def is_due() -> bool:
             return self._ledger.tip is tip and self.is_needed()
 
         with trio.move_on_after(CATCH_UP_S):
-            await parts.signal.until(lambda: not is_due() or all(peer.tip <= tip.number for peer in parts.peers.all()))
+            await self._signals.until(lambda: not is_due() or all(peer.tip <= tip.number for peer in self._peers.all()))
         updates = min(len(self._ledger.pending.ready), _MAX_UPDATES)
         with trio.move_on_after(DEFERENCE_S * random.uniform(1, 2) + DEFERENCE_PER_UPDATE_S * updates):
-            await parts.signal.until(lambda: not is_due() or self._has_own_work())
-        while is_due() and await parts.fetcher.retrying(self._stack.advance, _MAX_UPDATES):
+            await self._signals.until(lambda: not is_due() or self._has_own_work())
+        while is_due() and await self._fetcher.retrying(self._stack.advance, _MAX_UPDATES):
             await trio.lowlevel.checkpoint()
         if is_due() and (candidate := self._candidate()) is not None:
-            parts.elections.offer(candidate)
+            self._elections.offer(candidate)
             # While the voters fetch and vote, the merges of the next run can be made.
-            while self._ledger.tip is tip and await parts.fetcher.retrying(self._stack.advance, 2 * _MAX_UPDATES):
+            while self._ledger.tip is tip and await self._fetcher.retrying(self._stack.advance, 2 * _MAX_UPDATES):
                 await trio.lowlevel.checkpoint()
 
     def is_needed(self) -> bool:
-        parts, ledger = self._parts, self._ledger
+        ledger = self._ledger
         if (
-            parts.elections.candidates
-            or parts.elections.is_halted
+            self._elections.candidates
+            or ledger.is_halted
             or ledger.chain.gaps
             or not ledger.roster.may_write(self._identity.id)
         ):
             return False
         has_updates = len(ledger.pending.ready) > len(self._stack.waiting)
-        work = has_updates or parts.admissions.waiting() or parts.eligibility.renewals or ledger.holdings.transfers
-        return bool(work or parts.motions.next_for(self._identity.id))
+        work = has_updates or self._admissions.waiting() or self._eligibility.renewals or ledger.holdings.transfers
+        return bool(work or self._motions.next_for(self._identity.id))
 
     def _has_own_work(self) -> bool:
-        parts, own_id = self._parts, self._identity.id
+        own_id = self._identity.id
         return (
             any(update.body.writer == own_id for update in self._ledger.pending.ready[:_MAX_UPDATES])
-            or any(each.came_here for each in parts.admissions.waiting())
+            or any(each.came_here for each in self._admissions.waiting())
             or any(transfer.body.giver == own_id for transfer in self._ledger.holdings.transfers)
-            or any(motion.body.mover == own_id for motion in parts.motions.next_for(own_id))
+            or any(motion.body.mover == own_id for motion in self._motions.next_for(own_id))
         )
 
     def _candidate(self) -> Candidate | None:
         """A version for each update, so that the states in between are kept, and each has one author."""
-        own_id, tip, now_ns = self._identity.id, self._ledger.tip, self._parts.peers.time_ns(self._ledger.tip)
+        own_id, tip, now_ns = self._identity.id, self._ledger.tip, self._peers.time_ns(self._ledger.tip)
         applied = self._stack.applied(_MAX_UPDATES)
         versions: list[Signed[VersionRecord]] = []
         for update, outcome in applied:
@@ -95,7 +110,7 @@ class Proposer:
             version = tip.successor(own_id, time_ns, root, (stamp,), merge_rules=MERGE_RULES)
             versions.append(sign(self._identity, version))
             tip = tip.after(versions[-1])
-        change, renewals = self._change(tip), tuple(self._parts.eligibility.renewals.values())
+        change, renewals = self._change(tip), tuple(self._eligibility.renewals.values())
         if change or renewals:
             last = tip.successor(own_id, now_ns, tip.version.body.root, (), change, renewals, merge_rules=MERGE_RULES)
             versions.append(sign(self._identity, last))
@@ -103,9 +118,9 @@ class Proposer:
 
     def _change(self, tip: Tip) -> RosterChange | None:
         """Records every transfer that is known here, and carries one motion or admits one device."""
-        parts, holdings = self._parts, self._ledger.holdings
-        motions = parts.motions.next_for(self._identity.id)
-        admission = next((each.admission for each in parts.admissions.waiting() if not motions), None)
+        holdings = self._ledger.holdings
+        motions = self._motions.next_for(self._identity.id)
+        admission = next((each.admission for each in self._admissions.waiting() if not motions), None)
         if not (motions or admission or holdings.transfers):
             return None
         renumbers = is_scattered(holdings.roster)

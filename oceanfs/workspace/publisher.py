@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import trio
 
 from oceanfs.blocks.names import MissingBlock, SealedRoot
-from oceanfs.blocks.store import RowChange
+from oceanfs.blocks.store import RowChange, Store
 from oceanfs.blocks.table import Table
 from oceanfs.btree.tree import Tree
 from oceanfs.errors import OceanError
@@ -16,8 +16,11 @@ from oceanfs.history.vector import Vector
 from oceanfs.history.version import Tip
 from oceanfs.keys.identity import Identity
 from oceanfs.keys.signed import Digest, Signed, sign
-from oceanfs.parts import Replication
-from oceanfs.transfer.fetcher import Unavailable
+from oceanfs.ledger.dismissal import Dismissal
+from oceanfs.ledger.ledger import Ledger
+from oceanfs.peers.peers import Peers
+from oceanfs.runtime.signal import Signal
+from oceanfs.transfer.fetcher import Fetcher, Unavailable
 from oceanfs.volume.merges import forget_merges
 from oceanfs.volume.working import WorkingCopy
 from oceanfs.workspace.guards import Guard
@@ -41,16 +44,29 @@ class _Authorship:
 
 
 class Publisher:
-    def __init__(self, identity: Identity, parts: Replication, working: WorkingCopy, timeline: Timeline) -> None:
-        self._identity, self._parts, self._working, self._timeline = identity, parts, working, timeline
+    def __init__(
+        self,
+        identity: Identity,
+        store: Store,
+        ledger: Ledger,
+        dismissal: Dismissal,
+        peers: Peers,
+        fetcher: Fetcher,
+        working: WorkingCopy,
+        timeline: Timeline,
+        changed: Signal,
+    ) -> None:
+        self._identity, self._store, self._ledger, self._dismissal = identity, store, ledger, dismissal
+        self._peers, self._fetcher, self._working, self._timeline = peers, fetcher, working, timeline
+        self._changed = changed
         self._secret = working.base.forest.vault.secret
-        self._table = Table(parts.store, "author", _Authorship)
-        self._state = self._table.get() or _Authorship(parts.ledger.tip.version.body.vector, None)
+        self._table = Table(store, "author", _Authorship)
+        self._state = self._table.get() or _Authorship(ledger.tip.version.body.vector, None)
         self.last_update = self._state.previous
         self._rested_at_s = 0.0
         self._syncs = 0
         self._forget_voided()
-        parts.ledger.listeners.append(lambda _: self._forget_voided())
+        ledger.listeners.append(lambda _: self._forget_voided())
 
     @property
     def seen(self) -> Vector:
@@ -58,8 +74,8 @@ class Publisher:
 
     def _forget_voided(self) -> None:
         """If this device becomes a writer again, it must not wait on what it wrote as it stopped being one."""
-        if self._state.previous is not None and self._parts.ledger.pending.was_voided(self._state.previous):
-            self._state = _Authorship(self._parts.ledger.pending.vector, None)
+        if self._state.previous is not None and self._ledger.pending.was_voided(self._state.previous):
+            self._state = _Authorship(self._ledger.pending.vector, None)
 
     def rows_to_start_over(self, tip: Tip, updates: list[Signed[Update]]) -> list[RowChange]:
         """For a new generation, of which these updates are this device's first."""
@@ -77,19 +93,18 @@ class Publisher:
         self._expire_merges()
         trees, before = working.written_out(), working.base
         if trees.shared.root == before.root:
-            working.restart_at(trees, self._parts.store.write)
-        elif not self._parts.ledger.roster.may_write(
-            self._identity.id
-        ):  # since just now; only its `@` history has this
+            working.restart_at(trees, self._store.write)
+        elif not self._ledger.roster.may_write(self._identity.id):
+            # The device has just stopped being a writer, so only its own `@` history gets this state.
             row = self._timeline.row_for(self._signed(before, trees.shared))
-            working.restart_at(trees, lambda rows: self._parts.store.write([*rows, row]))
+            working.restart_at(trees, lambda rows: self._store.write([*rows, row]))
         else:
             working.restart_at(trees, lambda rows: self.submit(before, trees.shared, rows))
-        self._parts.signal.fire()
+        self._changed.fire()
 
     def _expire_merges(self) -> None:
         """The sides of a merge are history too, and must not outlast the retention policy."""
-        shared, tiers = self._working.layers.shared, self._parts.ledger.roster.retention.tiers
+        shared, tiers = self._working.layers.shared, self._ledger.roster.retention.tiers
         if shared.draft:
             with suppress(MissingBlock):
                 forget_merges(shared, min(tier.ends_ns(time.time_ns()) for tier in tiers))
@@ -108,14 +123,13 @@ class Publisher:
         """Publishes a change. One made beside the working copy reaches it by a merge, as another device's would."""
         update = self._signed(before, after, drops_history, guard, repeats, follows)
         state, rows = self._state, along or []
-        if not self._parts.ledger.roster.may_write(self._identity.id):
+        if not self._ledger.roster.may_write(self._identity.id):
             self.check_may_write()
         if guard is None:
             state = _Authorship(state.seen.including(self._identity.id, update.body.counter), update.id)
             rows += self._table.put(b"", state), self._timeline.row_for(update)
-        self._parts.ledger.pending.add([update], rows)
+        self._ledger.add_updates([update], rows)
         self._state, self.last_update = state, update.id
-        self._parts.signal.fire()
         return update.id
 
     def _signed(
@@ -128,9 +142,9 @@ class Publisher:
         follows: Digest | None = None,
     ) -> Signed[Update]:
         """`follows` is a guarded update of this device's, which `seen` cannot name."""
-        tip, state, secret = self._parts.ledger.tip, self._state, self._secret
+        tip, state, secret = self._ledger.tip, self._state, self._secret
         roots = SealedRoot.of(before.root, secret), SealedRoot.of(after.root, secret)
-        hidden, time_ns = b"" if guard is None else guard.hidden(secret), self._parts.peers.time_ns(tip)
+        hidden, time_ns = b"" if guard is None else guard.hidden(secret), self._peers.time_ns(tip)
         previous = follows or state.previous
         made = Update(
             tip.volume, self._identity.id, previous, state.seen, *roots, time_ns, drops_history, hidden, repeats
@@ -138,46 +152,46 @@ class Publisher:
         return sign(self._identity, made)
 
     def check_may_write(self) -> None:
-        if self._parts.dismissal.motion is not None:
+        if self._dismissal.motion is not None:
             raise OceanError("This device is no longer a member and cannot change the volume; do that on a writer.")
-        if not self._parts.ledger.roster.may_write(self._identity.id):
+        if not self._ledger.roster.may_write(self._identity.id):
             raise OceanError("This device is a reader and cannot change the volume; do that on a writer.")
 
     def note_seen(self, seen: Vector, along: list[RowChange]) -> None:
         """The working copy now includes all of `seen`. With no rows to go along, nothing need be written."""
         state = _Authorship(seen, self._state.previous)
         if along:
-            self._parts.store.write([*along, self._table.put(b"", state)])
+            self._store.write([*along, self._table.put(b"", state)])
         self._state = state
 
     async def make_durable(self) -> None:
         """What `fsync` does."""
-        await self._parts.fetcher.retrying(self._working.save)
+        await self._fetcher.retrying(self._working.save)
         self._syncs += 1
         try:
-            if not self._parts.store.sync_if_quick():
-                await self._parts.store.sync()
+            if not self._store.sync_if_quick():
+                await self._store.sync()
         finally:
             self._syncs -= 1
             self._working.operations += 1
 
     async def publish_durably(self) -> None:
-        await self._parts.fetcher.retrying(self.publish)
-        await self._parts.store.sync()
+        await self._fetcher.retrying(self.publish)
+        await self._store.sync()
 
     async def run(self) -> None:
         use = self._working.files.use
         while True:
-            await self._parts.signal.until(lambda: self._working.is_dirty)
+            await self._changed.until(lambda: self._working.is_dirty)
             await self._end_of_burst()
             began_s = time.thread_time()
             try:
-                await self._parts.fetcher.retrying(self.publish)
+                await self._fetcher.retrying(self.publish)
             except Unavailable:
                 await trio.sleep(MAX_DELAY_S)
             if use.commands:
                 rest_s = (time.thread_time() - began_s) / WITHHOLDING_SHARE
-                await self._parts.signal.until(lambda: not use.commands, trio.current_time() + rest_s)
+                await self._changed.until(lambda: not use.commands, trio.current_time() + rest_s)
 
     async def _end_of_burst(self) -> None:
         working, cost_s = self._working, MAX_DELAY_S / 2

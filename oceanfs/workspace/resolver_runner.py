@@ -15,10 +15,11 @@ from pathlib import Path
 import trio
 
 from oceanfs.blocks.names import Ref
+from oceanfs.blocks.store import Store
 from oceanfs.blocks.table import Table
 from oceanfs.merge.conflicts import OpenConflict, open_conflicts
 from oceanfs.merge.contents import merge_stamp, written
-from oceanfs.parts import Replication
+from oceanfs.peers.peers import Peers
 from oceanfs.runtime.tasks import Pause
 from oceanfs.transfer.fetcher import Unavailable
 from oceanfs.transfer.subtree import shown
@@ -60,12 +61,15 @@ class _Case:
 
 
 class ResolverRunner:
-    def __init__(self, parts: Replication, workspace: Workspace, held_off: Pause, runner: CommandRunner) -> None:
-        self._parts, self._workspace, self._held_off, self._runner = parts, workspace, held_off, runner
-        self._retrying = parts.fetcher.retrying
+    def __init__(
+        self, store: Store, peers: Peers, workspace: Workspace, held_off: Pause, runner: CommandRunner
+    ) -> None:
+        self._store, self._peers, self._workspace, self._held_off = store, peers, workspace, held_off
+        self._runner = runner
+        self._retrying = workspace.fetcher.retrying
         self._resolvers: list[tuple[Ignores, Resolver]] = []
         self._hook: tuple[str, ...] = ()
-        self._told = Table(parts.store, "told", bool)
+        self._told = Table(store, "told", bool)
         self._tried: set[bytes] = set()
         self._examined: Ref | None = None
         self._stuck_at: int | None = None
@@ -81,7 +85,7 @@ class ResolverRunner:
         if has_changed or hook != self._hook:
             self._resolvers = [(Ignores([resolver.pattern]), resolver) for resolver in resolvers]
             self._hook, self._tried, self._examined = hook, set(), None
-            self._parts.signal.fire()
+            self._workspace.changed.fire()
 
     @property
     def has_resolving_to_do(self) -> bool:
@@ -91,12 +95,12 @@ class ResolverRunner:
 
     async def run(self) -> None:
         await trio.to_thread.run_sync(shutil.rmtree, self._runner.directory, True)
-        working, signal = self._workspace.working, self._parts.signal
+        working = self._workspace.working
         while True:
-            await signal.until(self._is_due)
+            await (self._workspace.changed | self._peers.changed).until(self._is_due)
             if await self._conflicts():
                 await trio.sleep(QUIET_S)
-            root, rules, peers_revision = working.base.root, self._resolvers, self._parts.peers.revision
+            root, rules, peers_revision = working.base.root, self._resolvers, self._peers.revision
             self._stuck_at = None
             for conflict in (self._workspace.may_write and await self._conflicts()) or ():
                 try:
@@ -105,21 +109,21 @@ class ResolverRunner:
                     self._stuck_at = peers_revision
             if rules is self._resolvers:
                 self._examined, self.passes = root, self.passes + 1
-                signal.fire()
+                self._workspace.changed.fire()
             is_final = (working.base.root == root and rules is self._resolvers) or not self._resolvers
             if self._hook and is_final and (conflicts := await self._conflicts()) is not None:
                 self._remaining = conflicts
-                signal.fire()
+                self._workspace.changed.fire()
 
     async def keep_telling(self) -> None:
         """Apart from `run`, so that a slow hook holds up neither the resolvers nor `sync`."""
         while True:
-            await self._parts.signal.until(lambda: self._remaining is not None)
+            await self._workspace.changed.until(lambda: self._remaining is not None)
             conflicts, self._remaining = self._remaining or [], None
             await self._tell(conflicts)
 
     def _is_due(self) -> bool:
-        has_new_chance = self._stuck_at not in (None, self._parts.peers.revision)
+        has_new_chance = self._stuck_at not in (None, self._peers.revision)
         has_news = self._examined != self._workspace.working.base.root
         return bool(self._resolvers or self._hook) and (has_news or has_new_chance)
 
@@ -178,7 +182,7 @@ class ResolverRunner:
         """Of each once, across restarts and renames too."""
         by_key = {each.ino.to_bytes(8): each for each in conflicts}
         if settled := [self._told.delete(key) for key in self._told.keys_from() if key not in by_key]:
-            self._parts.store.write(settled)
+            self._store.write(settled)
         for key, conflict in by_key.items():
             if key not in self._told and (hook := self._hook):
                 words = as_argument(conflict.path), as_argument(conflict.copy_path or b""), conflict.device.encode()
@@ -190,7 +194,7 @@ class ResolverRunner:
                         await self._runner.run(hook, values, place, HOOK_TIMEOUT_S)
                 except CommandFailed as failure:
                     log.warning("the conflict hook failed: %s", failure)
-                self._parts.store.write([self._told.put(key, True)])
+                self._store.write([self._told.put(key, True)])
 
 
 def _case(records: Records, conflict: OpenConflict) -> _Case | None:

@@ -2,7 +2,6 @@
 
 import errno
 import time
-from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
@@ -10,13 +9,17 @@ from functools import partial
 import trio
 
 from oceanfs.blocks.space import DiskFull
+from oceanfs.blocks.store import Store
 from oceanfs.blocks.table import Table
 from oceanfs.btree.tree import Tree
+from oceanfs.consensus.freshness import Freshness
 from oceanfs.errors import OceanError
 from oceanfs.keys.identity import DeviceId
 from oceanfs.keys.signed import Digest
-from oceanfs.ledger.ledger import Fate
-from oceanfs.parts import Replication
+from oceanfs.ledger.ledger import Fate, Ledger
+from oceanfs.peers.peers import Peers
+from oceanfs.runtime.signal import Signal
+from oceanfs.runtime.tasks import Task
 from oceanfs.transfer.fetcher import RETRY_S, Unavailable
 from oceanfs.volume.inode import FsError, Ino, Link
 from oceanfs.volume.records import Records
@@ -40,10 +43,15 @@ class Creation:
 class StrictCalls:
     """Nothing here waits for the kernel's caches to be invalidated: a request that calls it may hold their locks."""
 
-    def __init__(self, own_id: DeviceId, parts: Replication, workspace: Workspace) -> None:
-        self._own_id, self._parts, self._workspace, self._ledger = own_id, parts, workspace, parts.ledger
+    def __init__(
+        self, own_id: DeviceId, store: Store, ledger: Ledger, peers: Peers, freshness: Freshness, workspace: Workspace
+    ) -> None:
+        self._own_id, self._store, self._ledger, self._peers, self._freshness = own_id, store, ledger, peers, freshness
+        self._workspace = workspace
+        self._fetcher, self._changed = workspace.fetcher, Signal()
+        self._signals = self._changed | ledger.changed
         self.timeout_s = 5.0
-        self._table = Table(parts.store, "abandoned", Creation)
+        self._table = Table(store, "abandoned", Creation)
         self._abandoned: dict[Digest, Creation | None] = {Digest(id): self._table[id] for id in self._table.keys_from()}
         """Guarded updates whose callers have given up. They have been sent, so they may still commit."""
 
@@ -51,8 +59,8 @@ class StrictCalls:
         """Shows everything that had committed before the call, less the creations that failed here."""
 
         async def wait() -> None:
-            await self._parts.freshness.catch_up()
-            await self._parts.signal.until(lambda: not any(self._abandoned.values()))
+            await self._freshness.catch_up()
+            await self._signals.until(lambda: not any(self._abandoned.values()))
             await self._workspace.view.until_shown()
 
         await self._in_time(wait)
@@ -61,7 +69,7 @@ class StrictCalls:
         """Shows the outcome of each guarded update that was given up on."""
 
         async def wait() -> None:
-            await self._parts.signal.until(lambda: not self._abandoned)
+            await self._signals.until(lambda: not self._abandoned)
             await self._workspace.view.until_shown()
 
         await self._in_time(wait)
@@ -71,7 +79,7 @@ class StrictCalls:
         await self._workspace.publisher.publish_durably()
         own = [each.id for each in self._ledger.pending if each.body.writer == self._own_id and not each.body.guard]
         if own:
-            await self._in_time(partial(self._parts.signal.until, lambda: all(map(self._is_decided, own))))
+            await self._in_time(partial(self._signals.until, lambda: all(map(self._is_decided, own))))
         if self._workspace.may_write:
             self._require_role()  # losing it voids what was pending
 
@@ -79,7 +87,7 @@ class StrictCalls:
         """Whether the guard held, in which case the change now shows. If this fails, what was `made` does not stay."""
 
         async def wait() -> None:
-            await self._parts.signal.until(lambda: self._is_decided(update))
+            await self._signals.until(lambda: self._is_decided(update))
             await self._workspace.view.until_shown()
 
         self._require_hope()
@@ -89,27 +97,26 @@ class StrictCalls:
             await self._in_time(wait)
         except BaseException:
             self._abandoned[update] = made
-            self._parts.signal.fire()
+            self._changed.fire()
             if made is not None:
                 with suppress(DiskFull):
-                    self._parts.store.write([self._table.put(update, made)])
-                    self._parts.store.sync_now()
+                    self._store.write([self._table.put(update, made)])
+                    self._store.sync_now()
             raise
         return self._ledger.status_of(update) is Fate.COMMITTED
 
     async def undo_abandoned(self) -> None:
         """Or a lock file whose creation was reported as failed would appear later, and never be removed."""
-        signal = self._parts.signal
         while True:
-            await signal.until(lambda: any(map(self._is_decided, self._abandoned)))
+            await self._signals.until(lambda: any(map(self._is_decided, self._abandoned)))
             decided = list(filter(self._is_decided, self._abandoned))
             await self._workspace.view.until_shown()
             try:
                 for update in decided:
                     if (made := self._abandoned[update]) is not None:
-                        await self._parts.fetcher.retrying(self._undo, update, made)
+                        await self._fetcher.retrying(self._undo, update, made)
                     del self._abandoned[update]
-                    signal.fire()
+                    self._changed.fire()
             except Unavailable:
                 await trio.sleep(RETRY_S)
 
@@ -123,7 +130,7 @@ class StrictCalls:
             records.remove(made.ino, link, time.time_ns())
             self._workspace.publisher.submit(records.draft.base, records.draft.tree(), [self._table.delete(update)])
         else:
-            self._parts.store.write([self._table.delete(update)])
+            self._store.write([self._table.delete(update)])
 
     def _is_decided(self, update: Digest) -> bool:
         return self._ledger.status_of(update) is not Fate.TENTATIVE
@@ -133,17 +140,17 @@ class StrictCalls:
             raise FsError(errno.EROFS)
 
     def _require_hope(self) -> None:
-        parts = self._parts
-        if parts.elections.is_halted or not (parts.peers.expecting or parts.peers.has_quorum()):
+        if self._ledger.is_halted or not (self._peers.expecting or self._peers.has_quorum()):
             raise NoQuorum
 
-    async def _in_time(self, wait: Callable[[], Awaitable[None]]) -> None:
+    async def _in_time(self, wait: Task) -> None:
         """A large file may take any time to reach the voters, so with a quorum the time counts from the last data."""
         self._require_hope()
-        peers, since_s = self._parts.peers, trio.current_time()
+        peers, since_s = self._peers, trio.current_time()
         while trio.current_time() < since_s + self.timeout_s:
             with trio.move_on_at(since_s + self.timeout_s):
-                return await wait()
+                await wait()
+                return
             if peers.has_quorum():
                 since_s = max([since_s, *(peer.channel.last_bulk_s for peer in peers.all())])
         raise NoQuorum

@@ -6,18 +6,19 @@ Git writes a file before it lists it in the index, so such a file begins as a lo
 
 import errno
 import posixpath
+import time
 from contextlib import suppress
 from itertools import islice
 
 from oceanfs.merge.units.directory import Directory
-from oceanfs.merge.units.git.layout import INDEX, MAIN
+from oceanfs.merge.units.git.layout import MAIN
 from oceanfs.merge.units.git.locations import work_tree_of
 from oceanfs.merge.units.git.state import State
 from oceanfs.volume.inode import FsError, Ino, InodeNumbers, Link
 from oceanfs.volume.layers import HOME, Layers, is_local
 from oceanfs.volume.names import Names
 from oceanfs.volume.strays import Strays
-from oceanfs.volume.units.repository import DOT_GIT
+from oceanfs.volume.units.repository import DOT_GIT, INDEX
 
 _MAX_PATH_BYTES = 4096
 
@@ -65,7 +66,9 @@ class Tracked:
         if is_local(ino):
             self._names.share(Link(parent, name))
             if (inner := self._git_directory_of(layers.shared.entry(parent, name))) is not None:
-                self._names.on_rename(Link(inner, INDEX))  # a submodule, which tracks files of its own
+                self._names.note_new_name(
+                    Link(inner, INDEX), time.time_ns()
+                )  # a submodule, which tracks files of its own
 
     def _git_directory_of(self, top: Ino | None) -> Ino | None:
         shared = self._layers.shared

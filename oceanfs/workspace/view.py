@@ -4,6 +4,7 @@ import time
 from collections import deque
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
+from typing import Protocol
 
 import trio
 
@@ -11,9 +12,11 @@ from oceanfs.blocks.names import MissingBlock
 from oceanfs.btree.tree import Tree
 from oceanfs.encoding.shapes import NewerFormat
 from oceanfs.history.vector import Vector
-from oceanfs.parts import Replication
+from oceanfs.ledger.ledger import Ledger
+from oceanfs.peers.peers import Peers
+from oceanfs.runtime.signal import Signal
 from oceanfs.transfer.differences import for_changes
-from oceanfs.transfer.fetcher import RETRY_S, Unavailable
+from oceanfs.transfer.fetcher import RETRY_S, Fetcher, Unavailable
 from oceanfs.transfer.outline import Outline
 from oceanfs.volume.changes import InodeChange
 from oceanfs.volume.inode import Link
@@ -28,23 +31,41 @@ LONG_BACKLOG_UPDATES = 64
 COMMIT_PATIENCE_S = 3.0
 SEVERAL_DEVICES = "others"
 
-Listener = Callable[[list[InodeChange]], Awaitable[None]]
+
+class FrontEnd(Protocol):
+    """Something that shows the working copy to programs, such as the mount."""
+
+    def note_arrivals(self, move: Move, arrivals: list[Arrival]) -> None:
+        """These names have come to stand for other content."""
+
+    async def invalidate(self, changes: list[InodeChange]) -> None:
+        """Drops whatever is cached of these inodes, and returns when nothing stale can be seen."""
 
 
 class View:
-    def __init__(self, parts: Replication, working: WorkingCopy, stack: Stack, publisher: Publisher) -> None:
-        self._parts, self._working, self._stack, self._publisher = parts, working, stack, publisher
-        self._pending = parts.ledger.pending
+    def __init__(
+        self,
+        ledger: Ledger,
+        peers: Peers,
+        fetcher: Fetcher,
+        working: WorkingCopy,
+        stack: Stack,
+        publisher: Publisher,
+        changed: Signal,
+        prepare: Callable[[Tree], Awaitable[None]],
+    ) -> None:
+        """`prepare` fetches what must be here before a tree is shown."""
+        self._ledger, self._peers, self._fetcher, self._working, self._stack = ledger, peers, fetcher, working, stack
+        self._publisher, self._changed, self._prepare = publisher, changed, prepare
+        self._signals = changed | ledger.changed
+        self._pending = ledger.pending
         self._shown_revision = -1
         self.moves: deque[Move] = deque()
         """From one base to the next, not yet announced."""
         self.moves_made = self._announced = self._waiters = 0
         self._last_writer = SEVERAL_DEVICES
-        self._outline = Outline(working.base.forest, parts.fetcher, deep=False)
-        self.listener: Listener | None = None
-        self.on_arrivals: Callable[[Move, list[Arrival]], None] | None = None
-        self.prepare: Callable[[Tree], Awaitable[None]] | None = None
-        """Runs before a tree is shown."""
+        self._outline = Outline(working.base.forest, fetcher, deep=False)
+        self.front_ends: list[FrontEnd] = []
         self.is_stalled = False
         """The newest state needs blocks that nobody in reach has, or a newer release."""
         self.has_met_newer_format = False
@@ -61,10 +82,10 @@ class View:
 
     async def until_announced(self) -> None:
         moved = self.moves_made
-        await self._parts.signal.until(lambda: self._announced >= moved)
+        await self._changed.until(lambda: self._announced >= moved)
 
     async def until_shown(self) -> None:
-        revision, signal = self._pending.revision, self._parts.signal
+        revision = self._pending.revision
         self._working.files.use.end_commands()
 
         def is_shown() -> bool:
@@ -73,17 +94,21 @@ class View:
         if not is_shown():
             self._waiters += 1
             try:
-                signal.fire()
-                await signal.until(is_shown)
+                self._changed.fire()
+                await self._changed.until(is_shown)
             finally:
                 self._waiters -= 1
+
+    async def invalidate(self, changes: list[InodeChange]) -> None:
+        for front_end in list(self.front_ends):
+            await front_end.invalidate(changes)
 
     def unannounced(self) -> list[Tree]:
         return [tree for move in self.moves for tree in (move.old, move.new)]
 
     async def keep_current(self) -> None:
         while True:
-            await self._parts.signal.until(
+            await self._signals.until(
                 lambda: self._shown_revision != self._pending.revision or self._working.pin_was_released
             )
             try:
@@ -91,17 +116,17 @@ class View:
                 self.is_stalled = False
             except Unavailable:
                 self.is_stalled = True
-                self._parts.signal.fire()
-                await self._parts.fetcher.await_better_chance()
+                self._changed.fire()
+                await self._fetcher.await_better_chance()
 
     async def announce(self) -> None:
         with suppress(MissingBlock):
             await self._follow_missed_directories()
         while True:
-            await self._parts.signal.until(lambda: self.moves)
+            await self._changed.until(lambda: self.moves)
             try:
-                if self.listener or self._working.layers.has_local or self._working.arrival_times.has_been_read:
-                    await for_changes(self.moves[0].old, self.moves[0].new, self._parts.fetcher, self._pass_on)
+                if self.front_ends or self._working.layers.has_local or self._working.arrival_times.has_been_read:
+                    await for_changes(self.moves[0].old, self.moves[0].new, self._fetcher, self._pass_on)
             except Unavailable:
                 await trio.sleep(RETRY_S)
                 continue
@@ -109,41 +134,40 @@ class View:
                 self.has_met_newer_format = True
             self.moves.popleft()
             self._announced += 1
-            self._parts.signal.fire()
+            self._changed.fire()
 
     async def _refresh(self) -> None:
         """Does the slow parts first, with the mount running. The switch itself happens between two operations."""
-        parts, working, deadline_s = self._parts, self._working, trio.current_time() + MAX_DELAY_S
+        working, deadline_s = self._working, trio.current_time() + MAX_DELAY_S
         while True:
-            tip = parts.ledger.tip
+            tip = self._ledger.tip
             if self._stack.trees()[0].root != working.base.root:
                 await self._outline.fetch(self._stack.trees()[0], urgent=True)
             await self._apply_pending()
-            if self.prepare is not None:
-                await self.prepare(self._stack.trees()[-1])
-            if tip is not parts.ledger.tip or len(self._stack.trees()) <= len(self._pending.ready):
+            await self._prepare(self._stack.trees()[-1])
+            if tip is not self._ledger.tip or len(self._stack.trees()) <= len(self._pending.ready):
                 continue
             if not working.has_unpublished or self._stack.top().root == working.base.root:
                 break
             if self._waiters or trio.current_time() >= deadline_s:
                 break
             # Publishing at once, whenever another's update arrives, would set two busy writers racing each other.
-            await parts.signal.wait(deadline_s)
-        await parts.fetcher.retrying(self._switch)
-        parts.signal.fire()
+            await self._signals.wait(deadline_s)
+        await self._fetcher.retrying(self._switch)
+        self._changed.fire()
 
     async def _apply_pending(self) -> None:
         """Leaves a long backlog to its proposer while commits keep coming: each brings its merges ready made."""
-        parts, ledger = self._parts, self._parts.ledger
+        ledger = self._ledger
         tip, patience_s = ledger.tip, trio.current_time() + COMMIT_PATIENCE_S
         while self._stack.needs_merge():
             if tip is not ledger.tip:
                 tip, patience_s = ledger.tip, trio.current_time() + COMMIT_PATIENCE_S
             is_worth_waiting = len(self._pending.ready) > LONG_BACKLOG_UPDATES and trio.current_time() < patience_s
-            if is_worth_waiting and ledger.roster.is_quorum(parts.peers.reachable()):
-                await parts.signal.wait(patience_s)
+            if is_worth_waiting and ledger.roster.is_quorum(self._peers.reachable()):
+                await (self._signals | self._peers.changed).wait(patience_s)
             else:
-                await parts.fetcher.retrying(self._stack.advance)
+                await self._fetcher.retrying(self._stack.advance)
                 await trio.lowlevel.checkpoint()
 
     def _switch(self) -> None:
@@ -167,7 +191,7 @@ class View:
         """The device whose work is news. With none, the view is catching up with what it held back."""
         writers = [writer for writer in seen.counters if seen[writer] > self._publisher.seen[writer]]
         if writers:
-            self._last_writer = self._parts.ledger.roster.name_of(writers[0]) if len(writers) == 1 else SEVERAL_DEVICES
+            self._last_writer = self._ledger.roster.name_of(writers[0]) if len(writers) == 1 else SEVERAL_DEVICES
         return self._last_writer
 
     async def _follow_missed_directories(self) -> None:
@@ -178,26 +202,25 @@ class View:
             for name, _ in self._working.layers.local.entries(ino):
                 self._working.strays.watch(Link(ino, name))
             await trio.lowlevel.checkpoint()
-        self._parts.signal.fire()
+        self._changed.fire()
 
     async def _pass_on(self, changes: list[InodeChange]) -> None:
         move, working = self.moves[0], self._working
         for change in changes:
             if change.new is None and change.old is not None and change.old.is_directory:
                 past = Records(move.old)
-                await self._parts.fetcher.retrying(self._working.follow_lost_directory, change.ino, past)
+                await self._fetcher.retrying(self._working.follow_lost_directory, change.ino, past)
             elif change.new is None:
                 working.arrival_times.forget(change.ino)
             elif change.new.is_directory and change.linked and working.layers.has_local:
-                await self._parts.fetcher.retrying(working.strays.watch, change.linked[0])
-        arrivals = await self._parts.fetcher.retrying(move.arrivals, changes)
+                await self._fetcher.retrying(working.strays.watch, change.linked[0])
+        arrivals = await self._fetcher.retrying(move.arrivals, changes)
         for each in arrivals:
             # Git's index keeps its time: a later one would tell git to trust what it says of each file.
-            if each.old is not None and not await self._parts.fetcher.retrying(move.is_in_git_directory, each.link):
+            if each.old is not None and not await self._fetcher.retrying(move.is_in_git_directory, each.link):
                 working.arrival_times.note_arrival(
                     each.link, each.old, each.ino, each.new, time.time_ns(), working.operations
                 )
-        if self.on_arrivals is not None:
-            self.on_arrivals(move, arrivals)
-        if self.listener is not None:
-            await self.listener(changes)
+        for front_end in self.front_ends:
+            front_end.note_arrivals(move, arrivals)
+        await self.invalidate(changes)

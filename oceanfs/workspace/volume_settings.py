@@ -6,18 +6,24 @@ from contextlib import suppress
 import trio
 
 from oceanfs.blocks.names import MissingBlock
+from oceanfs.blocks.store import Store
 from oceanfs.blocks.table import Table
-from oceanfs.parts import Replication
-from oceanfs.transfer.fetcher import RETRY_S, Unavailable
+from oceanfs.ledger.ledger import Ledger
+from oceanfs.runtime.signal import Signal
+from oceanfs.transfer.fetcher import RETRY_S, Fetcher, Unavailable
 from oceanfs.volume.settings import Setting, owners_of, read_setting, write_setting
 from oceanfs.volume.working import WorkingCopy
 from oceanfs.workspace.publisher import Publisher
 
 
 class SharedSettings:
-    def __init__(self, parts: Replication, working: WorkingCopy, publisher: Publisher, device: str) -> None:
-        self._parts, self._working, self._publisher, self._device = parts, working, publisher, device
-        self._carried = Table(parts.store, "carried", tuple[str, ...])
+    def __init__(
+        self, store: Store, ledger: Ledger, fetcher: Fetcher, working: WorkingCopy, publisher: Publisher, device: str
+    ) -> None:
+        self._store, self._ledger, self._fetcher, self._working = store, ledger, fetcher, working
+        self._publisher, self._device = publisher, device
+        self._changed = Signal()
+        self._carried = Table(store, "carried", tuple[str, ...])
         """What the device's file had when it was last carried over."""
         self._waiting: Mapping[Setting, Sequence[str]] = {}
 
@@ -38,13 +44,13 @@ class SharedSettings:
         self._waiting = own
         with suppress(MissingBlock):
             self._carry()
-        self._parts.signal.fire()
+        self._changed.fire()
 
     async def run(self) -> None:
         while True:
-            await self._parts.signal.until(lambda: self._waiting)
+            await self._changed.until(lambda: self._waiting)
             try:
-                await self._parts.fetcher.retrying(self._carry)
+                await self._fetcher.retrying(self._carry)
             except Unavailable:
                 await trio.sleep(RETRY_S)
 
@@ -56,13 +62,13 @@ class SharedSettings:
             with self._working.layers.change():
                 self._change(setting, earlier, texts)
             self._publisher.publish()
-            self._parts.store.write([self._carried.put(setting.encode(), tuple(texts))])
+            self._store.write([self._carried.put(setting.encode(), tuple(texts))])
         self._waiting = {}
 
     def _change(self, setting: Setting, earlier: Sequence[str], texts: Sequence[str]) -> None:
         shared = self._working.layers.shared
         if setting is Setting.RESOLVED:
-            for departed in owners_of(shared, setting) - {member.name for member in self._parts.ledger.roster.members}:
+            for departed in owners_of(shared, setting) - {member.name for member in self._ledger.roster.members}:
                 write_setting(shared, setting, (), departed)
             write_setting(shared, setting, texts, self._device)
             return

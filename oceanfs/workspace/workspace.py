@@ -2,7 +2,6 @@
 
 import os
 import time
-from collections.abc import Awaitable, Callable
 from contextlib import suppress
 
 from oceanfs.blocks.names import Bguid, MissingBlock, Ref, name_in
@@ -17,10 +16,17 @@ from oceanfs.history.update import Update
 from oceanfs.history.version import Tip
 from oceanfs.keys.identity import Identity
 from oceanfs.keys.signed import Signed
+from oceanfs.ledger.dismissal import Dismissal
 from oceanfs.ledger.keyring import Keyring
+from oceanfs.ledger.ledger import Ledger
 from oceanfs.merge.set_aside import list_set_aside
-from oceanfs.parts import Replication
+from oceanfs.peers.peers import Peers
+from oceanfs.runtime.foreground import Foreground
+from oceanfs.runtime.signal import Signal
+from oceanfs.runtime.tasks import Task
+from oceanfs.transfer.fetcher import Fetcher
 from oceanfs.transfer.subtree import NoSuchPath, shown
+from oceanfs.volume.files import Holder
 from oceanfs.volume.inode import Ino, InodeNumbers
 from oceanfs.volume.records import Records
 from oceanfs.volume.snapshots import Past, Unmerged, add_snapshot, delete_snapshot, find_snapshot
@@ -31,11 +37,10 @@ from oceanfs.workspace.audit import MergeAudit, Mismerge
 from oceanfs.workspace.databases import fetch_changed_databases
 from oceanfs.workspace.ignoring import Ignoring
 from oceanfs.workspace.pins import Pins
-from oceanfs.workspace.proposer import Proposer
 from oceanfs.workspace.publisher import Publisher
 from oceanfs.workspace.stacking import Stack
 from oceanfs.workspace.timeline import Timeline
-from oceanfs.workspace.view import View
+from oceanfs.workspace.view import FrontEnd, View
 from oceanfs.workspace.volume_settings import SharedSettings
 
 _KEY_BYTES = 256
@@ -43,51 +48,74 @@ _KEY_BYTES = 256
 
 
 class Workspace:
-    def __init__(self, identity: Identity, parts: Replication, forest: Forest, keyring: Keyring) -> None:
-        self._ledger, self.fetcher, self.foreground = parts.ledger, parts.fetcher, parts.foreground
-        self._identity, self.keyring, self._signal = identity, keyring, parts.signal
-        self.forest, secret = forest, forest.vault.secret
-        self.may_write = parts.ledger.roster.may_write(identity.id) and parts.dismissal.motion is None
-        self._applier = Applier(parts.ledger, forest, parts.fetcher.lost)
-        self._stack = Stack(parts.ledger, forest, self._applier)
-        self._proposal = Stack(parts.ledger, forest, self._applier, guarded=True)
-        self.timeline = Timeline(parts.store, parts.ledger, self._stack)
-        self.device_name = parts.ledger.roster.name_of(identity.id)
-        self.working = WorkingCopy(self._stack.trees()[0], self.device_name, InodeNumbers(), parts.signal.fire)
-        self.publisher = Publisher(identity, parts, self.working, self.timeline)
-        self.view = View(parts, self.working, self._stack, self.publisher)
-        self.ignoring = Ignoring(parts, self.working, self.view)
-        self.settings = SharedSettings(parts, self.working, self.publisher, self.device_name)
-        self._proposer = Proposer(identity, parts, self._proposal, secret)
-        self._audit = MergeAudit(identity.id, parts, self._applier, self._keep_as_snapshot)
-        parts.branches.republish = self._republish
+    """The files as this device shows them: the working copy, with what publishes it and what keeps it current."""
+
+    def __init__(
+        self,
+        identity: Identity,
+        forest: Forest,
+        keyring: Keyring,
+        ledger: Ledger,
+        dismissal: Dismissal,
+        peers: Peers,
+        fetcher: Fetcher,
+        foreground: Foreground,
+        *,
+        is_lazy: bool,
+    ) -> None:
+        self._identity, self._ledger, self._is_lazy, store = identity, ledger, is_lazy, forest.vault.store
+        self.forest, self.keyring, self.fetcher, self.foreground = forest, keyring, fetcher, foreground
+        changed = self.changed = Signal()
+        """Fires when the working copy has something to publish, or changes in any other way than by a write."""
+        self.may_write = ledger.roster.may_write(identity.id) and dismissal.motion is None
+        self.device_name = ledger.roster.name_of(identity.id)
+        self._applier = Applier(ledger, forest, fetcher.lost)
+        self._stack = Stack(ledger, forest, self._applier)
+        self.proposal = Stack(ledger, forest, self._applier, guarded=True)
+        """What this device would commit. Unlike what it shows, that includes guarded updates."""
+        self.timeline = Timeline(store, ledger, self._stack)
+        working = self.working = WorkingCopy(self._stack.trees()[0], self.device_name, InodeNumbers(), changed.fire)
+        self.publisher = Publisher(identity, store, ledger, dismissal, peers, fetcher, working, self.timeline, changed)
+        self.pins = Pins(store, fetcher, working, changed, is_lazy=is_lazy)
+        prepare = self.pins.prepare if is_lazy else self._fetch_databases
+        self.view = View(ledger, peers, fetcher, working, self._stack, self.publisher, changed, prepare)
+        self.ignoring = Ignoring(fetcher, working, self.view, changed)
+        self.settings = SharedSettings(store, ledger, fetcher, working, self.publisher, self.device_name)
+        self._audit = MergeAudit(identity.id, store, ledger, fetcher, self._applier, self._keep_as_snapshot)
         self.open_in_past: dict[int, Ref] = {}
         """For each handle on a file under `.snapshots`, the root of the state that it is in."""
-        self.pins = Pins(parts, self.working)
-        self.view.prepare = self.pins.prepare if parts.fill.is_lazy else self._fetch_databases
-        parts.fill.needs_the_past = self._needs_the_past if parts.fill.is_lazy else self._shows_what_it_lacks
 
-    def tasks(self) -> list[Callable[[], Awaitable[None]]]:
-        tasks = [self.publisher.run, self.view.keep_current, self.view.announce, self.pins.run, self.ignoring.run]
-        return [*tasks, self._proposer.run, self._audit.run, self.settings.run] if self.may_write else list(tasks)
+    def tasks(self) -> list[Task]:
+        tasks: list[Task] = [self.publisher.run, self.view.keep_current, self.view.announce]
+        tasks += [self.pins.run, self.ignoring.run]
+        return [*tasks, self._audit.run, self.settings.run] if self.may_write else tasks
+
+    def attach(self, front_end: FrontEnd, holder: Holder, *, locks_cross: bool) -> None:
+        """A front end begins to serve programs. `holder` knows which inodes they refer to."""
+        self.view.front_ends.append(front_end)
+        self.working.files.holder, self.working.names.locks_cross = holder, locks_cross
+
+    def detach(self, front_end: FrontEnd) -> None:
+        """The front end has gone, and with it every handle that it had open."""
+        self.view.front_ends.remove(front_end)
+        self.working.names.locks_cross = False
+        self.working.close_all()
+        self.open_in_past.clear()
 
     @property
     def newest_version(self) -> int:
         return self._ledger.tip.number
 
-    @property
-    def is_about_to_propose(self) -> bool:
-        return self.may_write and self._proposer.is_needed()
-
     async def _fetch_databases(self, coming: Tree) -> None:
         await fetch_changed_databases(self.fetcher, self.working.base, coming)
 
-    def _needs_the_past(self) -> bool:
+    def needs_the_past(self) -> bool:
+        """Whether this device shows anything that it could get only from a version before the newest."""
+        layers = self.working.layers
+        if not self._is_lazy:
+            return self.forest.vault.store.has_gaps and self._lacks(layers.refs())
         is_behind = self.working.base.root != self._stack.trees()[0].root
-        return is_behind or bool(self.pins.unheld_ignored()) or self._lacks(self.working.layers.orphans.draft.refs())
-
-    def _shows_what_it_lacks(self) -> bool:
-        return self.forest.vault.store.has_gaps and self._lacks(self.working.layers.refs())
+        return is_behind or bool(self.pins.unheld_ignored()) or self._lacks(layers.orphans.draft.refs())
 
     def _lacks(self, refs: list[Ref]) -> bool:
         """A damaged block does not count: no old version would bring it back."""
@@ -95,7 +123,7 @@ class Workspace:
         return any(not store.is_whole(name) and name not in store.catalog.damaged for name in map(name_in, refs))
 
     def trees_in_use(self) -> list[Ref]:
-        trees = self.working.base, *self._stack.trees(), *self._proposal.trees(), *self.view.unannounced()
+        trees = self.working.base, *self._stack.trees(), *self.proposal.trees(), *self.view.unannounced()
         return [tree.root for tree in trees]
 
     def roots_in_use(self) -> list[Bguid]:
@@ -126,11 +154,11 @@ class Workspace:
 
     def unreadable_updates(self) -> list[Signed[Update]]:
         """The tentative updates that wait for a device with a newer release."""
-        return list((self._stack.waiting | self._proposal.waiting).values())
+        return list((self._stack.waiting | self.proposal.waiting).values())
 
     async def until_upgrade_is_needed(self) -> None:
         """Returns once the view can go no further without a newer release."""
-        await self._signal.until(lambda: self.view.is_stalled and self._stack.waiting)
+        await self.changed.until(lambda: self.view.is_stalled and self._stack.waiting)
 
     def present(self) -> Past:
         """What this device shows, less its ignored paths."""
@@ -182,7 +210,7 @@ class Workspace:
             add_snapshot(self.working.layers.shared, name.encode(), Past(tree, max(time.time_ns(), 0), None))
         self.working.save()
 
-    def _republish(self, base: int, tip: Tip) -> tuple[list[Signed[Update]], list[Orphan], list[RowChange]]:
+    def republish(self, base: int, tip: Tip) -> tuple[list[Signed[Update]], list[Orphan], list[RowChange]]:
         self.publisher.publish()
         self.keyring.follow(tip.roster)
         self._applier.forget()

@@ -15,7 +15,6 @@ import trio
 import trio.testing
 
 from oceanfs.blocks.store import Store
-from oceanfs.connections.connections import Network
 from oceanfs.device import Device
 from oceanfs.history.chain import Chain
 from oceanfs.history.roster import Member, Role
@@ -26,6 +25,7 @@ from oceanfs.keys.secret import VolumeSecret
 from oceanfs.keys.signed import sign
 from oceanfs.ledger.founding import found_volume
 from oceanfs.peers.addresses import AddressBook
+from oceanfs.peers.port import Network
 from oceanfs.voting.currency import share_with_newcomer
 from testkit.simulation.geography import ARRIVAL_S, VOTERS, scatter
 from testkit.simulation.machines import CURRENT_MACHINE, Machine, simulated
@@ -52,7 +52,7 @@ class Cluster:
         await self.until_attached()
 
     async def until_attached(self) -> None:
-        await until(lambda: all(device.parts.tree.node.is_rooted for device in self.others))
+        await until(lambda: all(device.tree.node.is_rooted for device in self.others))
 
     def kill(self, device: Device) -> None:
         """As when its process dies: its connections are closed, and calls to it are refused."""
@@ -60,7 +60,7 @@ class Cluster:
         self._scopes[device.id].cancel()
 
     def position(self, device: Device) -> TreePosition:
-        return TreePosition.of([self.machines[each].place for each in (*device.parts.tree.node.path, device.id)])
+        return TreePosition.of([self.machines[each].place for each in (*device.tree.node.path, device.id)])
 
     def voters_bytes(self) -> Counter[str]:
         return sum((self.machines[voter.id].sent_bytes for voter in self.voters), Counter())
@@ -72,8 +72,8 @@ class Cluster:
             async with trio.open_nursery() as nursery:
                 nursery.start_soon(device.run)
                 while True:
-                    self.orphan_timer.note(device.id, device.parts.tree.node, trio.current_time())
-                    await device.parts.signal.wait()
+                    self.orphan_timer.note(device.id, device.tree.node, trio.current_time())
+                    await device.changed.wait()
 
 
 async def until(condition: Callable[[], object]) -> None:

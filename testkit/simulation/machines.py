@@ -18,6 +18,7 @@ from oceanfs.keys.identity import DeviceId
 from oceanfs.net import channel
 from oceanfs.net.address import DEFAULT_PORT, Address
 from oceanfs.net.sockets import Disconnected
+from oceanfs.peers.port import Port
 from testkit.simulation.geography import Place
 
 EPOCH_NS = 1_800_000_000 * 10**9
@@ -153,7 +154,7 @@ def simulated(machines: list[Machine]) -> Iterator[None]:
     with MonkeyPatch.context() as patch:
         patch.setattr(connections, "connect", connect)
         patch.setattr(connections, "accept", lambda listener: listener.callers.receive())
-        patch.setattr(connections, "open_port", lambda address, store: (Listener(CURRENT_MACHINE.get()), address))
+        patch.setattr(Port, "_listen", lambda port, address: (Listener(CURRENT_MACHINE.get()), address))
         patch.setattr(channel, "TlsStream", lambda wire, context, server: wire)
         patch.setattr(trio.to_thread, "run_sync", in_this_thread)
         patch.setattr(index, "MAP_BYTES", 1 << 30)  # or one process runs out of addresses at about 120 stores

@@ -54,7 +54,7 @@ async def test_a_read_makes_bulk_transfer_give_way(tmp_path):
     with closing(Store(state.store)) as store:
         device, before_s = Device(load_identity(state.key_file), store), time.monotonic()
         await ReadCalls(device, None).stat("", None, Missing.WAIT, None)
-        assert device.parts.foreground.last_request_s >= before_s
+        assert device.foreground.last_request_s >= before_s
 
 
 def test_what_a_mount_wrote_is_listed_and_read_as_it_shows_there(scene):

@@ -6,9 +6,9 @@ import trio
 from oceanfs.blocks.names import MissingBlock, name_in
 from oceanfs.blocks.sealing import seal
 from oceanfs.blocks.store import Store
-from oceanfs.connections.connections import Network
 from oceanfs.history.roster import Role
 from oceanfs.overlay.tree_driver import FAR_S
+from oceanfs.peers.port import Network
 from testkit.simulation.cluster import run_cluster, until
 from testkit.simulation.machines import CURRENT_MACHINE
 
@@ -18,26 +18,26 @@ def dht_bytes(cluster):
 
 
 def has_someone_near_beyond_its_neighbours(device):
-    peers = device.parts.peers
-    return min(map(device.parts.tree.guess_s, peers.routes.keys() - peers.by_id.keys())) < FAR_S
+    peers = device.peers
+    return min(map(device.tree.guess_s, peers.routes.keys() - peers.by_id.keys())) < FAR_S
 
 
 async def fetch(reader, holders, content):
     block = seal(bytes(32), content, ())
     for device in holders:
-        device.parts.store.add_block(name_in(block.ref), block.stored)
-    await reader.parts.fetcher.supply(MissingBlock(name_in(block.ref)))
-    assert reader.parts.store.read_block(name_in(block.ref)) == block.stored
+        device.store.add_block(name_in(block.ref), block.stored)
+    await reader.fetcher.supply(MissingBlock(name_in(block.ref)))
+    assert reader.store.read_block(name_in(block.ref)) == block.stored
 
 
 def test_a_block_that_the_parent_lacks_comes_from_the_nearest_holder_and_only_at_last_from_anyone():
     async def experiment(cluster):
         await trio.sleep(10)
         reader = next(filter(has_someone_near_beyond_its_neighbours, cluster.others))
-        peers, guess_s = reader.parts.peers, reader.parts.tree.guess_s
+        peers, guess_s = reader.peers, reader.tree.guess_s
         near = {device.id for device in cluster.devices if guess_s(device.id) < FAR_S}
         for _ in range(100):  # rivals for one list write again, after random pauses
-            if near <= set(await reader.parts.finder._listed(reader.parts.finder.groups[0])):
+            if near <= set(await reader.finder._listed(reader.finder.groups[0])):
                 break
         before = set(peers.by_id)
         beyond = [device for device in cluster.devices if device is not reader and device.id not in before]
@@ -62,7 +62,7 @@ def test_idling_and_reconnecting_cost_the_dht_no_byte_and_no_write(monkeypatch: 
         CURRENT_MACHINE.set(cluster.machines[device.id])
         for offline in (True, False):
             await device.connections.configure(Network(CURRENT_MACHINE.get().address, offline))
-        await until(lambda: len(device.parts.peers.by_id) == 2)
+        await until(lambda: len(device.peers.by_id) == 2)
         await trio.sleep(5)
         assert not [each for each in writes if each.key.startswith((b"location/", b"address/"))]
         assert dht_bytes(cluster) == sent

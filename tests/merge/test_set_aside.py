@@ -20,7 +20,7 @@ from oceanfs.workspace.guards import Guard
 from oceanfs.workspace.stacking import Stack
 from testkit.memory_store import SECRET
 from tests.merge.fleet import Fleet
-from tests.replica.other_release import poisoned_merging
+from tests.other_release import poisoned_merging
 
 LINES = b"1\n2\n3\n4\n5\n6\n7\n"
 

@@ -46,7 +46,7 @@ async def check(directory, workload, promises):
         rows, was_rebuilt = rows_of(store), store.rebuilds
         require(hash(rows) in workload.row_sets, "the store never had these rows")
         solo = LoneVoter(store)
-        standing, shown = solo.device.parts.eligibility, solo.contents()
+        standing, shown = solo.device.eligibility, solo.contents()
         require(shown in workload.states[: promises.states.stop], "the volume was never in this state")
         require(shown in workload.states[promises.states], "what was fsynced is lost")
         require(standing.clone_detector.remembers(promises.spoken), "a vote is forgotten")

@@ -10,9 +10,9 @@ import pytest
 import oceanfs
 from oceanfs.errors import OceanError
 from testkit.devices import Device, Fleet, settle, wait_for
+from tests.commands.test_bundles import carry, pack
 from tests.faults.test_dropped_history import MIB
 from tests.group.test_recovery import leave_behind, reconnect
-from tests.replica.test_bundles import carry, pack
 from tests.trees import texts
 
 PERIOD_S = 2

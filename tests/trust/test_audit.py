@@ -1,7 +1,7 @@
 """Voters do not redo merges, so an update's author does."""
 
 from testkit.devices import Device, Fleet, apart, settle, wait_for
-from tests.replica.other_release import carry, publish, running_with, unlike_pair
+from tests.other_release import carry, publish, running_with, unlike_pair
 from tests.trees import texts
 from tests.trust.liar import able_to_lie, lying
 

@@ -17,32 +17,32 @@ from oceanfs.workspace.guards import Guard
 
 class Barrier:
     def __init__(self, device: Device) -> None:
-        self._device, self._parts = device, device.parts
+        self._device = device
         self.waiting_for = ""
 
     async def wait(self, path: bytes | None) -> None:
         while True:
-            rewinds = self._parts.ledger.rewinds
+            rewinds = self._device.ledger.rewinds
             try:
                 await self._pass(path)
             except Unavailable:
                 await trio.sleep(RETRY_S)
             else:
-                if rewinds == self._parts.ledger.rewinds:  # or what had committed is tentative again
+                if rewinds == self._device.ledger.rewinds:  # or what had committed is tentative again
                     return
 
     async def _pass(self, path: bytes | None) -> None:
-        parts, workspace = self._parts, self._device.workspace
-        ledger, signal = parts.ledger, parts.signal
+        workspace = self._device.workspace
+        ledger, signal = self._device.ledger, self._device.changed
         self.waiting_for = "this device's changes to commit"
         if workspace is not None:
             workspace.working.names.note_sync()
             await workspace.ignoring.settle()
-            await parts.fetcher.retrying(workspace.publisher.publish)
+            await self._device.fetcher.retrying(workspace.publisher.publish)
         await self._committed(path)
         await signal.until(lambda: not ledger.orphans.count_by(self._device.id))
         self.waiting_for = "a majority of voters to confirm the newest version"
-        await parts.freshness.catch_up()
+        await self._device.freshness.catch_up()
         newest = ledger.tip.number
         self.waiting_for = f"version {newest} to be fetched"
         if workspace is not None:
@@ -50,33 +50,33 @@ class Barrier:
             await workspace.ignoring.settle()
         if path is not None:
             workspace = self._device.readable()
-            await parts.fetcher.retrying(workspace.refuse_ignored, path)
-            await fetch_path(workspace.working.base, path, parts.fetcher)
-            await parts.store.sync()
+            await self._device.fetcher.retrying(workspace.refuse_ignored, path)
+            await fetch_path(workspace.working.base, path, self._device.fetcher)
+            await self._device.store.sync()
             return
         await signal.until(
-            lambda: parts.fill.whole_versions > newest and (workspace is None or workspace.pins.are_here)
+            lambda: self._device.fill.whole_versions > newest and (workspace is None or workspace.pins.are_here)
         )
         if (resolvers := self._device.resolvers) is not None and resolvers.has_resolving_to_do:
             self.waiting_for = "this device's resolvers"
             passes = resolvers.passes
             await signal.until(lambda: not resolvers.has_resolving_to_do or resolvers.passes > passes + 1)
             await self._committed(None)
-        await parts.store.sync()
+        await self._device.store.sync()
 
     async def _committed(self, path: bytes | None) -> None:
         """A device's updates commit in order, so only its last that touches the path matters."""
-        pending = self._parts.ledger.pending
+        pending = self._device.ledger.pending
         own = sorted((each for each in pending if each.body.writer == self._device.id), key=lambda u: -u.body.counter)
         for update in own:
             if update.id in pending and (path is None or await self._touches(update.body, path)):
                 while update.id in pending:
-                    await self._parts.signal.wait()
-            while pending.was_voided(update.id) and self._parts.ledger.status_of(work_of(update)) is Fate.TENTATIVE:
-                await self._parts.signal.wait()  # it was published again
+                    await self._device.changed.wait()
+            while pending.was_voided(update.id) and self._device.ledger.status_of(work_of(update)) is Fate.TENTATIVE:
+                await self._device.changed.wait()  # it was published again
 
     async def _touches(self, update: Update, path: bytes) -> bool:
-        forest, fetcher, found = self._device.readable().forest, self._parts.fetcher, list[PathChange]()
+        forest, fetcher, found = self._device.readable().forest, self._device.fetcher, list[PathChange]()
         if update.guard and (transaction := Guard.revealed(update.guard, forest.vault.secret).transaction):
             return any(_may_touch(edit, path) for edit in transaction.edits())  # its roots hold only payloads
         before, after = (Tree(forest, root.open(forest.vault.secret)) for root in (update.before, update.after))

@@ -22,7 +22,7 @@ MAX_SIGHTINGS = 4096
 
 class AgreementCalls:
     def __init__(self, device: Device) -> None:
-        self._device, self._parts, self._ledger = device, device.parts, device.parts.ledger
+        self._device, self._ledger = device, device.ledger
         self._sightings: Cache[bytes, float] = Cache(MAX_SIGHTINGS)
 
     @call
@@ -83,13 +83,13 @@ class AgreementCalls:
             )
         if not wait:
             return self._report(self._named(digits))
-        with trio.move_on_after(math.inf if timeout_s is None else max(timeout_s, 0)):
-            if not self._all_named(digits):
-                with trio.move_on_after(ARRIVAL_WAIT_S):  # it may have been written elsewhere a moment ago
-                    await self._parts.signal.until(lambda: self._all_named(digits))
+        changed, now_s = self._device.changed, trio.current_time()
+        deadline_s = now_s + (math.inf if timeout_s is None else max(timeout_s, 0))
+        arrival_s = now_s + ARRIVAL_WAIT_S  # It may have been written elsewhere a moment ago.
+        if await changed.until(lambda: self._all_named(digits), min(arrival_s, deadline_s)) or arrival_s < deadline_s:
             update = self._named(digits)
-            await self._parts.signal.until(lambda: self._ledger.status_of(update) is not Fate.TENTATIVE)
-            return self._report(update)
+            if await changed.until(lambda: self._ledger.status_of(update) is not Fate.TENTATIVE, deadline_s):
+                return self._report(update)
         raise OceanError(f"After {timeout_s:g} s that update has not been decided; see `oceanfs-ctl status`.")
 
     def _all_named(self, digits: str) -> set[Digest]:

@@ -77,19 +77,19 @@ class Lock:
         return self.safe_until_s - _now_s()
 
     async def acquire(self, on_wait: Callable[[str], Awaitable[None]]) -> None:
-        parts, holder = self._device.parts, None
+        holder = None
         await self._strict_calls.refresh()
         while True:
-            current = await parts.fetcher.retrying(self._current)
+            current = await self._device.fetcher.retrying(self._current)
             if current is not None and not self._is_ours(current):
                 lease, now_s = decode(_Lease, current), trio.current_time()
                 self._sightings.put(current, now_s, 1)
                 expires_s = (self._sightings.get(current) or now_s) + min(MAX_LEASE_S, lease.duration_s)
                 if now_s < expires_s:
                     if holder != (holder := lease.device):
-                        await on_wait(parts.ledger.roster.name_of(holder))
+                        await on_wait(self._device.ledger.roster.name_of(holder))
                     else:
-                        await parts.signal.wait(expires_s)
+                        await self._device.changed.wait(expires_s)
                     continue
             if await self._take(current) and self.safe_for_s > self._duration_s / 4:
                 return

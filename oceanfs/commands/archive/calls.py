@@ -40,7 +40,7 @@ class _Credentials:
 
 def apply_archive_settings(state: StateDirectory, device: Device, settings: Settings) -> None:
     archiver = device.archiver
-    device.parts.fragments.configure(state.fragments, parse_size_bytes(settings.archive_quota) or 0)
+    device.fragments.configure(state.fragments, parse_size_bytes(settings.archive_quota) or 0)
     durations = settings.archive_interval, settings.archive_patrol, settings.archive_check
     archiver.interval_s, archiver.patrol_s, archiver.check_s = (parse_duration_s(each) or 0 for each in durations)
     if archiver.inventory.plan is not None:
@@ -51,7 +51,7 @@ def apply_archive_settings(state: StateDirectory, device: Device, settings: Sett
 
 class ArchiveCalls:
     def __init__(self, state: StateDirectory, device: Device) -> None:
-        self._state, self._device, self._parts, self._archiver = state, device, device.parts, device.archiver
+        self._state, self._device, self._archiver = state, device, device.archiver
         self._setting = trio.Lock()
 
     @call
@@ -89,11 +89,11 @@ class ArchiveCalls:
     @call
     async def archive_status(self) -> ArchiveStatus:
         await self._archiver.survey(STATUS_WAIT_S)
-        others, name_of = [], self._parts.ledger.roster.name_of
+        others, name_of = [], self._device.ledger.roster.name_of
         with trio.move_on_after(STATUS_WAIT_S):
-            found = [each for each in await self._parts.finder.archives() if each.device != self._device.id]
+            found = [each for each in await self._device.finder.archives() if each.device != self._device.id]
             others = [OtherArchive(name_of(each.device), each.need, each.version, each.targets) for each in found]
-        is_stuck = any(self._parts.ledger.pending) and not self._device.can_commit
+        is_stuck = any(self._device.ledger.pending) and not self._device.can_commit
         return replace(await self._report(leaves_work_out=is_stuck), others=tuple(others))
 
     @call
@@ -111,13 +111,15 @@ class ArchiveCalls:
 
     async def _commit_own_work(self) -> bool:
         """Whether all that was pending has been decided."""
-        parts, workspace = self._parts, self._device.workspace
+        workspace = self._device.workspace
         if workspace is not None:
             await workspace.fetcher.retrying(workspace.publisher.publish)
-        waiting = [each.id for each in parts.ledger.pending]
+        waiting = [each.id for each in self._device.ledger.pending]
         with trio.move_on_after(COMMIT_WAIT_S):
-            await parts.signal.until(lambda: not self._device.can_commit or not any(parts.ledger.pending))
-        return not any(each in parts.ledger.pending for each in waiting)
+            await self._device.changed.until(
+                lambda: not self._device.can_commit or not any(self._device.ledger.pending)
+            )
+        return not any(each in self._device.ledger.pending for each in waiting)
 
     def _destination(self, text: str, access: BucketAccess | None) -> Destination:
         if text.startswith(SCHEME):
@@ -129,7 +131,7 @@ class ArchiveCalls:
             if not text.isprintable():
                 raise Invalid(f"{text!r} has characters that cannot be shown; choose another directory.")
             return Destination(text)
-        member = next((each for each in self._parts.ledger.roster.members if each.name == text), None)
+        member = next((each for each in self._device.ledger.roster.members if each.name == text), None)
         if member is None:
             raise OceanError(f"The volume has no device named {text!r}; for a directory, write {'./' + text!r}.")
         if member.id == self._device.id:
@@ -159,7 +161,7 @@ class ArchiveCalls:
         return ArchiveStatus(
             need=None if plan is None else plan.need,
             version=head.version if head else version_in(archiver.inventory.progress.head),
-            newest=self._parts.ledger.tip.number,
+            newest=self._device.ledger.tip.number,
             recoverable=spare >= 0,
             can_lose=max(spare, 0),
             targets=tuple(
@@ -176,14 +178,14 @@ class ArchiveCalls:
             packs=len(packs),
             bytes=sum(pack.size_bytes for pack in packs),
             lacking_blocks=head.lacking_blocks if head else 0,
-            has_offloaded=any(self._parts.store.catalog.offloaded()),
+            has_offloaded=any(self._device.store.catalog.offloaded()),
             warnings=tuple(self._warnings(leaves_work_out)) if plan else (),
         )
 
     def _warnings(self, leaves_work_out: bool) -> Iterator[str]:
         if leaves_work_out:
             yield "Some changes have not committed, and are not archived until they do. See `oceanfs-ctl status`."
-        roster = self._parts.ledger.roster
+        roster = self._device.ledger.roster
         for each in self._archiver.sites:
             if each.device is not None and each.device not in roster:
                 yield (
@@ -197,5 +199,5 @@ class ArchiveCalls:
                 "Another copy of this device's state has archived a later version here. Nothing is deleted until this "
                 "one has passed it."
             )
-        if not any(key.is_exported for key in self._parts.ledger.roster.recovery_keys):
+        if not any(key.is_exported for key in self._device.ledger.roster.recovery_keys):
             yield "With no recovery key, nobody can open the archive. Run `oceanfs-ctl key export FILE` on an admin."

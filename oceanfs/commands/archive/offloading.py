@@ -18,7 +18,7 @@ from oceanfs.transfer.outline import Outline
 
 async def offload(device: Device, older_than_s: float) -> tuple[int, int]:
     """Returns how many blocks went, and about how many bytes that freed."""
-    archiver, store, count = device.archiver, device.parts.store, 0
+    archiver, store, count = device.archiver, device.store, 0
     async with archiver.up_to_date():
         patrol, by_pack = archiver.patrol, defaultdict[ObjectId, list[tuple[Bguid, PlaceInPack]]](list)
         _require_all(device)
@@ -42,7 +42,6 @@ async def offload(device: Device, older_than_s: float) -> tuple[int, int]:
                     store.offload(held)
                 count += len(held)
             reading.done += sizes[id]
-    archiver.limit_read_ahead()
     return count, await device.collector.collect(force=False)
 
 
@@ -57,14 +56,14 @@ def _require_all(device: Device) -> None:
 
 async def _old_leaves(device: Device, older_than_s: float) -> set[Bguid]:
     """Those that some kept version had by then. A device with the key leaves out names, symlinks and xattrs."""
-    ledger, workspace, now_ns = device.parts.ledger, device.workspace, time.time_ns()
+    ledger, workspace, now_ns = device.ledger, device.workspace, time.time_ns()
     last = ledger.chain.last_at(now_ns - int(older_than_s * 1e9), now_ns) if older_than_s else ledger.tip.version
     stop = 0 if last is None else last.body.number + 1
-    marking, outline = Marking(device.parts.store), set[Bguid]()
+    marking, outline = Marking(device.store), set[Bguid]()
     await marking.add(kept_roots(ledger, 0, stop))
     if workspace is not None:
         secret = workspace.forest.vault.secret
         roots = (each.body.root.open(secret) for each in kept_versions(ledger, 0, stop))
-        for _ in Outline(workspace.forest, device.parts.fetcher, deep=True).collect(roots, outline):
+        for _ in Outline(workspace.forest, device.fetcher, deep=True).collect(roots, outline):
             await trio.lowlevel.checkpoint()
     return marking.marked - marking.parents - outline

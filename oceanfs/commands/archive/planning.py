@@ -22,7 +22,7 @@ async def try_plan(
     device: Device, need: int, targets: Sequence[Destination], accesses: Mapping[str, BucketAccess]
 ) -> tuple[ArchivePlan, dict[Destination, Site]]:
     """A target that is in use already may be away. A new one, or one with new credentials, must take an object."""
-    archiver, peers = device.archiver, device.parts.peers
+    archiver, peers = device.archiver, device.peers
     if not 1 <= need <= len(targets) <= MAX_TARGETS:
         raise Invalid(f"Give 1 to {MAX_TARGETS} targets, and a --need from 1 to their number.")
     if twice := [each.name for place, each in enumerate(targets) if each in targets[:place]]:

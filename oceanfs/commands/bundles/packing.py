@@ -37,38 +37,38 @@ class BundleCounts:
 async def come_to_rest(device: Device) -> None:
     """Waits until this device has proposed and voted as far as it can."""
     with trio.move_on_after(REST_WAIT_S):
-        while device.parts.elections.is_busy or (device.workspace and device.workspace.is_about_to_propose):  # noqa: ASYNC110
+        while device.elections.is_busy or (device.proposer and device.proposer.is_needed()):  # noqa: ASYNC110
             await trio.sleep(0.01)
 
 
 async def create_bundle(device: Device, path: Path, recipient: str | None) -> tuple[BundleCounts, int]:
     """Also returns the file's size."""
-    parts, identity, known = device.parts, device.identity, _whereabout_of(device, recipient)
+    identity, known = device.identity, _whereabout_of(device, recipient)
     if device.workspace is not None:
         await device.workspace.publisher.publish_durably()
-    for gap in [gap for gap in parts.ledger.chain.gaps if gap.high >= min(known.complete, known.tip or 0)]:
-        await parts.fetcher.supply(MissingVersion(gap.low + 1))
+    for gap in [gap for gap in device.ledger.chain.gaps if gap.high >= min(known.complete, known.tip or 0)]:
+        await device.fetcher.supply(MissingVersion(gap.low + 1))
     await come_to_rest(device)
-    tip, elections, chain = parts.ledger.tip, parts.elections, parts.ledger.chain
-    updates, candidates = list(parts.ledger.pending.ready), list(elections.candidates.values())
+    tip, elections, chain = device.ledger.tip, device.elections, device.ledger.chain
+    updates, candidates = list(device.ledger.pending.ready), list(elections.candidates.values())
     election: list[Message] = [
         *map(Tentative, updates),
-        *parts.ledger.orphans,
-        *(Join(each.admission) for each in parts.admissions.waiting()),
-        *map(Renew, parts.eligibility.renewals.values()),
+        *device.ledger.orphans,
+        *(Join(each.admission) for each in device.admissions.waiting()),
+        *map(Renew, device.eligibility.renewals.values()),
         *candidates,
         *map(Said, elections.statements),
-        *map(Given, parts.ledger.holdings.transfers),
-        *map(Moved, parts.motions.waiting()),
+        *map(Given, device.ledger.holdings.transfers),
+        *map(Moved, device.motions.waiting()),
         *elections.accusations.standing(),
-        *filter(None, [parts.branches.fork]),
+        *filter(None, [device.ledger.fork]),
     ]
-    retained, after = parts.ledger.retained, min(known.tip or 0, tip.number)
+    retained, after = device.ledger.retained, min(known.tip or 0, tip.number)
     contents = BundleCounts(tip.number - after, len(updates), len(elections.statements))
-    here = Position(max(time.time_ns(), 0), tip.number, parts.fill.whole_versions, tip.generation)
-    await parts.store.sync()  # or a crash here could take back what another device has built on
+    here = Position(max(time.time_ns(), 0), tip.number, device.fill.whole_versions, tip.generation)
+    await device.store.sync()  # or a crash here could take back what another device has built on
 
-    had = Marking(parts.store)
+    had = Marking(device.store)
     if known.complete:
         last = min(known.complete - 1, tip.number)  # if that was thinned, the recipient has the one kept before it too
         both = (chain.find(number) for number in (last, retained.at_or_before(last)) if number is not None)
@@ -76,20 +76,20 @@ async def create_bundle(device: Device, path: Path, recipient: str | None) -> tu
     roots = [chain.version(number).body.root.name for number in retained.numbers(known.complete, tip.number + 1)]
     roots += [root for update in updates for root in update.body.roots]
     roots += [root for candidate in candidates for root in candidate.roots]
-    roots += parts.ledger.orphans.roots()
+    roots += device.ledger.orphans.roots()
 
-    label = Label(tip.volume, identity.id, here, parts.fill.passed)
+    label = Label(tip.volume, identity.id, here, device.low_water_mark.advance())
     with closing(await trio.to_thread.run_sync(BundleWriter, path, label)) as writer:
         history: list[Message] = [Genesis(chain.version(0))] if known.tip is None else []
         while after < tip.number:
-            history.append(commit := parts.ledger.commit_after(after))
+            history.append(commit := device.ledger.commit_after(after))
             after = commit.versions[-1].body.number
             if len(history) >= BATCH_MESSAGES:
                 await trio.to_thread.run_sync(writer.add, history)
                 history = []
         await trio.to_thread.run_sync(writer.add, history)
-        for offloaded, stored in _batches(parts.store, roots, had.marked):
-            if len(recalled := await parts.fetcher.recall(offloaded)) < len(offloaded):
+        for offloaded, stored in _batches(device.store, roots, had.marked):
+            if len(recalled := await device.fetcher.recall(offloaded)) < len(offloaded):
                 raise UnreadablePack
             blocks = [*recalled.values(), *stored]
             contents.blocks += len(blocks)
@@ -102,12 +102,12 @@ async def create_bundle(device: Device, path: Path, recipient: str | None) -> tu
 def _whereabout_of(device: Device, name: str | None) -> Position:
     if name is None:
         return Position()
-    member = device.parts.ledger.roster.named(name)
+    member = device.ledger.roster.named(name)
     if member.id == device.id:
         raise OceanError(f"This device is {name}; give --for the name of the one that will apply the bundle.")
-    peer = device.parts.peers.by_id.get(member.id)
-    known = (peer and peer.position) or device.parts.peer_progress.of(member.id)
-    return known if known.generation == device.parts.ledger.tip.generation else Position()
+    peer = device.peers.by_id.get(member.id)
+    known = (peer and peer.position) or device.peer_progress.of(member.id)
+    return known if known.generation == device.ledger.tip.generation else Position()
 
 
 def _batches(store: Store, roots: list[Bguid], skipped: set[Bguid]) -> Iterator[tuple[list[Bguid], list[bytes]]]:

@@ -12,7 +12,6 @@ from oceanfs.blocks.names import name_for
 from oceanfs.blocks.space import DiskFull
 from oceanfs.commands.bundles.packing import BATCH_MESSAGES, BundleCounts, come_to_rest
 from oceanfs.consensus.branches import MAX_BRANCH_VERSIONS
-from oceanfs.consensus.intake import MAX_OFFERS, Intake
 from oceanfs.device import Device
 from oceanfs.history.orphan import Orphan
 from oceanfs.net.messages import Blocks, Forked, Genesis, Given, Join, Message, Moved, Renew, Said, Tentative
@@ -24,6 +23,7 @@ from oceanfs.voting.shortcuts import Anchor, HistoryReply
 from oceanfs.voting.statement_log import Equivocation
 
 SHOW_WAIT_S = 30
+MAX_OFFERS = 100_000
 
 
 @dataclass(slots=True)
@@ -36,20 +36,20 @@ class Unpacked:
 
 
 async def apply_bundle(device: Device, path: Path) -> Unpacked:
-    with closing(await trio.to_thread.run_sync(BundleReader, path, device.parts.ledger.tip.volume)) as reader:
+    with closing(await trio.to_thread.run_sync(BundleReader, path, device.ledger.tip.volume)) as reader:
         return await _Unpacking(device, reader).run()
 
 
 class _Unpacking:
     def __init__(self, device: Device, reader: BundleReader) -> None:
-        self._device, self._parts, self._ledger, self._reader = device, device.parts, device.parts.ledger, reader
-        self._applied, self._intake = Unpacked(), Intake(device.parts)
+        self._device, self._ledger, self._reader = device, device.ledger, reader
+        self._applied, self._intake = Unpacked(), device.intake
         self._bridge: list[Commit] = []
 
     async def run(self) -> Unpacked:
-        parts, applied, label = self._parts, self._applied, self._reader.label
+        applied, label = self._applied, self._reader.label
         if label.sender in self._ledger.roster and (label.position.tip or 0) >= self._ledger.tip.number:
-            parts.dismissal.note_announced()
+            self._device.dismissal.note_announced()
         self._device.require_member()
         if label.position.tip is None:
             await self._admit()
@@ -62,12 +62,11 @@ class _Unpacking:
         for message in rest:
             await self._take(message)
         if label.sender != self._device.id:
-            parts.peer_progress.note(label.sender, label.position)
-            parts.peer_progress.note_passed(label.sender, label.passed)
-        parts.signal.fire()
+            self._device.peer_progress.note(label.sender, label.position)
+            self._device.peer_progress.note_passed(label.sender, label.passed)
         await come_to_rest(self._device)
         await self._show()
-        await parts.store.sync()
+        await self._device.store.sync()
         return applied
 
     async def _admit(self) -> None:
@@ -77,7 +76,7 @@ class _Unpacking:
         newcomer, applied = request.admission.body, self._applied
         applied.sender, applied.join = newcomer.name, "member"
         if newcomer.device not in self._ledger.roster:
-            await self._parts.admissions.carried(request.admission)
+            await self._device.admissions.carried(request.admission)
             applied.join = "admitted" if newcomer.device in self._ledger.roster else "waiting"
         if newcomer.device in self._ledger.roster:
             applied.sender = self._ledger.roster.name_of(newcomer.device)
@@ -92,11 +91,11 @@ class _Unpacking:
                     raise _for_another(tip)
                 if only_check:
                     return
-                if self._parts.branches.parts_from(commit):
+                if self._device.branches.parts_from(commit):
                     await self._take_branch(commit)
                     return
                 self._stop_if_dismissed_by(commit)
-                self._parts.elections.accept(commit)
+                self._device.elections.accept(commit)
                 self._bridge_gap(commit)
                 self._applied.news.versions += self._ledger.tip.number - tip
                 await trio.lowlevel.checkpoint()
@@ -105,7 +104,7 @@ class _Unpacking:
 
     def _stop_if_dismissed_by(self, commit: Commit) -> None:
         """As over a connection, it takes only the motion. So it goes on showing its unsent work, under its own key."""
-        change, dismissal = commit.versions[-1].body.change, self._parts.dismissal
+        change, dismissal = commit.versions[-1].body.change, self._device.dismissal
         if change is not None and self._device.id not in change.roster and self._ledger.is_news(commit):
             for motion in change.motions:
                 dismissal.hear(motion)
@@ -129,7 +128,7 @@ class _Unpacking:
         later = (each for each in self._reader.history() if isinstance(each, Commit))
         later = (each for each in later if each.versions[0].body.number >= start.number)
         branch = await trio.to_thread.run_sync(list, islice(later, MAX_BRANCH_VERSIONS))
-        self._parts.branches.consider(branch)
+        self._device.branches.consider(branch)
         if branch[-1].versions[-1].body.generation < ledger.tip.generation:
             raise BadBundle(
                 "That bundle's maker has not heard that the volume was recovered; apply a bundle from this device "
@@ -144,7 +143,7 @@ class _Unpacking:
 
     async def _take_blocks(self) -> list[Message]:
         """Returns the messages that follow them."""
-        store, messages, rest = self._parts.store, self._reader.messages(), list[Message]()
+        store, messages, rest = self._device.store, self._reader.messages(), list[Message]()
         while batch := await trio.to_thread.run_sync(_some, messages, BATCH_MESSAGES):
             for message in batch:
                 if isinstance(message, Blocks):
@@ -161,7 +160,7 @@ class _Unpacking:
         return rest
 
     async def _take(self, message: Message) -> None:
-        parts, news = self._parts, self._applied.news
+        news = self._applied.news
         match message:
             case Tentative() | Candidate() if self._intake.is_wanted(message):
                 self._intake.check(message)
@@ -172,37 +171,37 @@ class _Unpacking:
                 else:
                     news.updates += len(taken) * isinstance(message, Tentative)
                 await trio.lowlevel.checkpoint()
-            case Orphan() if parts.branches.adopt is not None:
-                news.updates += await parts.branches.adopt(message, None)
+            case Orphan() if self._device.adoption is not None:
+                news.updates += await self._device.adoption.adopt(message, None)
             case Said(statement):
-                news.votes += parts.elections.hear(statement)
+                news.votes += self._device.elections.hear(statement)
             case Join(admission):
-                parts.admissions.relayed(admission)
+                self._device.admissions.relayed(admission)
             case Renew(renewal):
-                parts.eligibility.hear(renewal)
+                self._device.eligibility.hear(renewal)
             case Given(transfer):
-                news.votes += parts.elections.hear_transfer(transfer)
+                news.votes += self._device.elections.hear_transfer(transfer)
             case Moved(motion):
-                news.votes += parts.motions.hear(motion)
+                news.votes += self._device.motions.hear(motion)
             case Equivocation():
-                parts.elections.accusations.hear(message)
+                self._device.elections.accusations.hear(message)
             case Forked():
-                parts.branches.hear(message)
+                self._device.branches.hear(message)
 
     async def _show(self) -> None:
-        parts, workspace = self._parts, self._device.workspace
-        if not parts.fill.is_lazy:
+        workspace = self._device.workspace
+        if not self._device.fill.is_lazy:
             try:
-                await parts.fetcher.fill([self._ledger.tip.version.body.root.name])
+                await self._device.fetcher.fill([self._ledger.tip.version.body.root.name])
             except Unavailable:
                 self._applied.is_incomplete = True
-        parts.fetcher.note_arrivals()
+        self._device.fetcher.note_arrivals()
         if not self._applied.is_incomplete:
             with trio.move_on_after(SHOW_WAIT_S):
                 if workspace is not None:
                     await first_of(workspace.view.catch_up, workspace.until_upgrade_is_needed)
             with trio.move_on_after(1):  # so that the next bundle made here can say that it has all this
-                await parts.signal.until(lambda: parts.fill.whole_versions > self._ledger.tip.number)
+                await self._device.changed.until(lambda: self._device.fill.whole_versions > self._ledger.tip.number)
 
 
 def _for_another(tip: int) -> BadBundle:

@@ -11,7 +11,6 @@ from itertools import count
 from blake3 import blake3
 
 from oceanfs.commands.files.import_report import ImportAction
-from oceanfs.merge.units.git.layout import INDEX
 from oceanfs.volume.companions import beside, companions
 from oceanfs.volume.conflict import ConflictRecord, conflict_name
 from oceanfs.volume.extents import agree_up_to
@@ -21,6 +20,7 @@ from oceanfs.volume.layers import Layers
 from oceanfs.volume.names import Names
 from oceanfs.volume.records import Records
 from oceanfs.volume.saves import vacant_lineage
+from oceanfs.volume.units.repository import INDEX
 
 Side = dict[bytes, Ino]
 """A file or directory under the empty suffix, and a database's companions under theirs."""

@@ -12,7 +12,6 @@ from oceanfs.commands.files.host_tree import Data, End, HostEntry, Leave, Piece,
 from oceanfs.commands.files.import_clashes import Clashes, ImportTarget
 from oceanfs.commands.files.import_report import ImportAction, ImportReport
 from oceanfs.errors import OceanError
-from oceanfs.merge.units.git.layout import INDEX
 from oceanfs.volume.companions import SUFFIXES, beside
 from oceanfs.volume.file_draft import FileDraft, content_of
 from oceanfs.volume.files import Files
@@ -23,7 +22,7 @@ from oceanfs.volume.names import Names
 from oceanfs.volume.records import Records
 from oceanfs.volume.units.directory_database import is_whole_database
 from oceanfs.volume.units.lmdb_file import DATA_FILE
-from oceanfs.volume.units.repository import is_git_directory
+from oceanfs.volume.units.repository import INDEX, is_git_directory
 
 
 @dataclass(frozen=True, slots=True)

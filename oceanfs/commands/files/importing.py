@@ -5,6 +5,7 @@ The shared paths go first, as updates. Then each ignored path goes to the local 
 
 import os
 import stat
+import time
 from collections.abc import Awaitable, Callable, Iterator
 from functools import partial
 
@@ -58,7 +59,7 @@ async def import_tree(workspace: Workspace, source: bytes, path: bytes, options:
         await _import_ignored(workspace, each, layers if options.is_dry_run else None, options, report)
     if not options.is_dry_run:
         for index in importer.indexes:
-            await workspace.fetcher.retrying(workspace.ignoring.note_new_name, index)
+            await workspace.fetcher.retrying(workspace.working.names.note_new_name, index, time.time_ns())
         await workspace.ignoring.settle()
         await workspace.publisher.make_durable()
     return report

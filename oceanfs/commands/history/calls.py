@@ -76,7 +76,7 @@ class HistoryCalls:
 
     @call
     async def merged_files(self) -> tuple[MergedFile, ...]:
-        workspace, names = self._device.readable(), self._device.parts.ledger.roster.all_names
+        workspace, names = self._device.readable(), self._device.ledger.roster.all_names
         return await workspace.fetcher.retrying(lambda: tuple(_merged_files(Records(workspace.present().tree), names)))
 
     @call

@@ -48,7 +48,7 @@ class _Found:
 
 class LogCalls:
     def __init__(self, device: Device) -> None:
-        self._device, self._ledger, self._fetcher = device, device.parts.ledger, device.parts.fetcher
+        self._device, self._ledger, self._fetcher = device, device.ledger, device.fetcher
         self._trails: Cache[tuple[bytes, Ino | None, int], Trail] = Cache(REMEMBERED_TRAILS)
         """By path, the file that has it now, and version: wherever a later page may begin."""
 

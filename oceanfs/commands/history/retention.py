@@ -22,13 +22,13 @@ WRITERS_WAIT_S = 3
 
 class RetentionCalls:
     def __init__(self, device: Device) -> None:
-        self._device, self._parts, self._ledger = device, device.parts, device.parts.ledger
+        self._device, self._ledger = device, device.ledger
 
     @call
     async def gc(self, force: bool) -> Collected:
         collector = self._device.collector
         await self._device.thinner.catch_up()
-        with self._parts.store.space.collecting():
+        with self._device.store.space.collecting():
             with trio.move_on_after(WRITERS_WAIT_S):  # those in reach report within a moment of a commit
                 while self._is_about_to_hear():  # noqa: ASYNC110
                     await trio.sleep(0.02)
@@ -54,35 +54,35 @@ class RetentionCalls:
             self._device.readable().publisher.check_may_write()
             going = list(ledger.retained.numbers(0, tip.number))
         else:
-            self._parts.motions.check(aim := NewPolicy(chosen, self._parts.heartbeats.now_ns()))
+            self._device.motions.check(aim := NewPolicy(chosen, self._device.heartbeats.now_ns()))
             thinnings = [Thinning(each, aim.at_ns, tip.number) for each in {chosen, tip.roster.retention}]
             going = sorted({number for each in thinnings for number in await self._device.thinner.dropped_by(each)})
-        size_bytes = None if self._parts.fill.is_lazy else await self._held_only_by(going)
+        size_bytes = None if self._device.fill.is_lazy else await self._held_only_by(going)
         return Forecast(spelled(chosen), len(going), min(going, default=None), max(going, default=None), size_bytes)
 
     @call
     async def set_retention(self, policy: str) -> Retention:
-        aim = NewPolicy(parse_policy(policy), self._parts.heartbeats.now_ns())
+        aim = NewPolicy(parse_policy(policy), self._device.heartbeats.now_ns())
         if aim.policy != self._ledger.roster.retention:
-            await until_carried(self._device, self._parts.motions.move(aim))
+            await until_carried(self._device, self._device.motions.move(aim))
         return await self.retention()
 
     @call
     async def drop_history(self) -> Retention:
         workspace, ledger = self._device.readable(), self._ledger
-        if not self._parts.peers.has_quorum():
+        if not self._device.peers.has_quorum():
             raise OceanError("Dropping history takes a majority of voters; connect to them and try again.")
-        with self._parts.store.space.collecting():
+        with self._device.store.space.collecting():
             present = (await workspace.fetcher.retrying(workspace.present)).tree
             bare = await workspace.fetcher.retrying(without_merges, present)
             update = workspace.publisher.submit(present, bare, drops_history=True)
             with trio.move_on_after(COMMIT_WAIT_S):
-                await self._parts.signal.until(lambda: update not in ledger.pending)
+                await self._device.changed.until(lambda: update not in ledger.pending)
                 return await self.retention()
         raise OceanError("History will be dropped when that commits, which it has not yet; see `oceanfs-ctl status`.")
 
     async def _held_only_by(self, going: list[int]) -> int:
-        store, chain, doomed = self._parts.store, self._ledger.chain, set(going)
+        store, chain, doomed = self._device.store, self._ledger.chain, set(going)
 
         def roots_of(numbers: Iterable[int]) -> Iterator[Bguid]:
             return (each.body.root.name for each in map(chain.find, numbers) if each is not None)
@@ -97,11 +97,11 @@ class RetentionCalls:
 
     def _size_of(self, name: Bguid) -> int:
         """Here, or in the archive if it is offloaded."""
-        if (place := self._parts.store.catalog.place(name)) is not None:
+        if (place := self._device.store.catalog.place(name)) is not None:
             return place.size_bytes
         spot = self._device.archiver.inventory.spot_of(name)
         return 0 if spot is None else spot.stop - spot.start
 
     def _is_about_to_hear(self) -> bool:
-        in_reach = {self._ledger.roster.name_of(device) for device in self._parts.peers.routes}
+        in_reach = {self._ledger.roster.name_of(device) for device in self._device.peers.routes}
         return not in_reach.isdisjoint(self._device.collector.holding_back())

@@ -33,7 +33,7 @@ class Lookup:
             self.workspace = device.readable()
         except OceanError as refusal:
             raise NotAllowed(str(refusal)) from None
-        self._parts, self._chain = device.parts, device.parts.ledger.chain
+        self._device, self._chain = device, device.ledger.chain
         self.waits, self.is_partial = missing is Missing.WAIT, missing in (Missing.PARTIAL, Missing.PARTIAL_AND_FETCH)
         self.timeout_s = math.inf if timeout_s is None else max(timeout_s, 0)
         self.met_gap = False
@@ -49,8 +49,8 @@ class Lookup:
             with trio.move_on_after(self.timeout_s):
                 while True:
                     with suppress(Unavailable):
-                        return await self._parts.fetcher.retrying(operation, *args, **kwargs)
-                    await self._parts.fetcher.await_better_chance()
+                        return await self._device.fetcher.retrying(operation, *args, **kwargs)
+                    await self._device.fetcher.await_better_chance()
         self.met_gap = True
         raise NotLocal(str(Unavailable()))
 
@@ -60,11 +60,11 @@ class Lookup:
         """With no `where` it is the tip. `has_all` says whether a version has the whole answer on this device."""
         if where is None:
             return self._chain.tip.version
-        heartbeats = self._parts.heartbeats
+        heartbeats = self._device.heartbeats
         now_ns, caught_up = heartbeats.now_ns(), False
 
         def attempt(has_all: Callable[[Records], bool] | None) -> Signed[VersionRecord]:
-            is_local, retained = partial(self.is_local, has_all), self._parts.ledger.retained
+            is_local, retained = partial(self.is_local, has_all), self._device.ledger.retained
             return choose(self._chain, retained, where, is_local, now_ns, heartbeats.as_of_ns or 0, caught_up=caught_up)
 
         def is_answerable() -> bool:
@@ -77,7 +77,7 @@ class Lookup:
 
         async def ask(since_ns: int | None) -> None:
             nonlocal caught_up
-            await (self._parts.freshness.catch_up() if since_ns is None else heartbeats.refresh(since_ns))
+            await (self._device.freshness.catch_up() if since_ns is None else heartbeats.refresh(since_ns))
             caught_up |= since_ns is None
 
         while True:
@@ -89,7 +89,7 @@ class Lookup:
                 self.met_gap = True
                 raise NotLocal("Only the voters can say which version that is; let the read wait for them.")
             with trio.move_on_after(self.timeout_s) as limit:
-                await first_of(asking, partial(self._parts.signal.until, is_answerable))
+                await first_of(asking, partial(self._device.changed.until, is_answerable))
             if limit.cancelled_caught and not is_answerable():
                 raise TimedOut(
                     f"After {self.timeout_s:g} s the voters have not said which version is the newest; see "
@@ -97,7 +97,7 @@ class Lookup:
                 )
 
     def is_local(self, has_all: Callable[[Records], bool] | None, version: Signed[VersionRecord]) -> bool:
-        if has_all is None or self._parts.store.is_whole(version.body.root.name):
+        if has_all is None or self._device.store.is_whole(version.body.root.name):
             return True
         with suppress(MissingBlock):
             return has_all(Records(self.tree(version)))
@@ -106,6 +106,6 @@ class Lookup:
     async def let_mount_follow(self) -> None:
         """Whoever hears of a version may look for it in the mount next. A mount that is stuck must not silence them."""
         view = self.workspace.view
-        if view.listener is not None and not view.is_stalled:
+        if view.front_ends and not view.is_stalled:
             with trio.move_on_after(SHOW_S):
                 await view.catch_up()

@@ -26,7 +26,7 @@ from oceanfs.volume.where import Missing
 
 class PageCalls:
     def __init__(self, device: Device, status: Callable[[], Awaitable[Status]]) -> None:
-        self._device, self._status, self._ledger = device, status, device.parts.ledger
+        self._device, self._status, self._ledger = device, status, device.ledger
         self._archive = ArchiveGauge(device.archiver)
 
     @call
@@ -91,7 +91,7 @@ class PageCalls:
                 break
 
     def _lookup(self) -> Lookup:
-        return Lookup(self._device, Missing.WAIT, self._device.parts.fetcher.timeout_s)
+        return Lookup(self._device, Missing.WAIT, self._device.fetcher.timeout_s)
 
 
 def _below(directory: bytes, name: bytes) -> bytes:

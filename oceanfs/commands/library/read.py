@@ -67,7 +67,7 @@ class _Read:
 
 
 def named(device: Device, version: Signed[history.VersionRecord]) -> Version:
-    return Version(version.body.number, version.id.hex(), time_of(device.parts.ledger.chain, version, time.time_ns()))
+    return Version(version.body.number, version.id.hex(), time_of(device.ledger.chain, version, time.time_ns()))
 
 
 class ReadCalls:
@@ -110,7 +110,7 @@ class ReadCalls:
         timeout_s: float | None,
         caller: Caller | None,
     ) -> tuple[Version, T]:
-        foreground = self._device.parts.foreground
+        foreground = self._device.foreground
         chosen: Signed[history.VersionRecord] | None = None
 
         async def emit(item: object, data: bytes) -> None:

@@ -28,7 +28,7 @@ RECORD_PATIENCE_S = 30
 
 class TransactionCalls:
     def __init__(self, device: Device) -> None:
-        self._device, self._ledger = device, device.parts.ledger
+        self._device, self._ledger = device, device.ledger
 
     @call
     async def submit(self, transaction: str, caller: Caller) -> str:
@@ -49,7 +49,7 @@ class TransactionCalls:
     @call
     async def outcome(self, id: str, timeout_s: float | None) -> Outcome:
         """Still tentative at the timeout."""
-        update, signal = Digest(_from_hex(id)), self._device.parts.signal
+        update, signal = Digest(_from_hex(id)), self._device.changed
         lookup, ledger = Lookup(self._device, Missing.WAIT, timeout_s), self._ledger
         with trio.move_on_after(min(lookup.timeout_s, ARRIVAL_WAIT_S)):  # it may be another device's
             await signal.until(lambda: ledger.status_of(update) is not None)

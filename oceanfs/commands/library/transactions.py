@@ -31,17 +31,17 @@ def writable(device: Device) -> Workspace:
 
 async def submit(device: Device, transaction: Transaction, source: Source) -> Digest:
     """It is on the disk when this returns, and follows all that this device wrote or submitted before."""
-    workspace, parts = writable(device), device.parts
-    last = Table(parts.store, "transaction", bytes)
+    workspace = writable(device)
+    last = Table(device.store, "transaction", bytes)
     with device.collector.held_off():
         payloads = await _store_payloads(workspace, transaction, paced(source))
-        await parts.fetcher.retrying(workspace.publisher.publish)
+        await device.fetcher.retrying(workspace.publisher.publish)
         before, after = payload_tree(workspace.forest, ()), payload_tree(workspace.forest, payloads)
         previous = Digest(last.get() or b"")
-        follows = previous if previous in parts.ledger.pending else None
+        follows = previous if previous in device.ledger.pending else None
         update = writable(device).publisher.submit(before, after, guard=Guard((), transaction), follows=follows)
-    parts.store.write([last.put(b"", update)])
-    await parts.store.sync()
+    device.store.write([last.put(b"", update)])
+    await device.store.sync()
     return update
 
 

@@ -21,7 +21,7 @@ from oceanfs.volume.where import Missing
 
 class WatchCalls:
     def __init__(self, device: Device) -> None:
-        self._device, self._chain = device, device.parts.ledger.chain
+        self._device, self._chain = device, device.ledger.chain
 
     @call
     async def watch(self, path: str, after: Version, timeout_s: float | None, caller: Caller) -> Version:
@@ -53,12 +53,12 @@ class WatchCalls:
         return named(self._device, reached)
 
     async def _until_past(self, version: Signed[history.VersionRecord]) -> None:
-        await self._device.parts.signal.until(lambda: self._chain.tip.version.id != version.id)
+        await self._device.changed.until(lambda: self._chain.tip.version.id != version.id)
 
     async def _step(
         self, lookup: Lookup, old: Signed[history.VersionRecord], path: bytes, caller: Caller
     ) -> tuple[Signed[history.VersionRecord], bool]:
-        chain, retained, number = self._chain, self._device.parts.ledger.retained, old.body.number
+        chain, retained, number = self._chain, self._device.ledger.retained, old.body.number
         new = await lookup.get(chain.version, min(number + 1, chain.tip.number))
         if new.body.previous != old.id:
             raise _abandoned(number)
@@ -89,7 +89,7 @@ class WatchCalls:
             await trio.lowlevel.checkpoint()
         if is_event:
             author = next((stamp.writer for stamp in new.body.applied), new.body.proposer)
-            name = self._device.parts.ledger.roster.name_of(author)
+            name = self._device.ledger.roster.name_of(author)
             await caller.emit({"version": named(self._device, new), "device": name})
         await trio.lowlevel.checkpoint()
         return is_event

@@ -22,32 +22,32 @@ CONNECT_WAIT_S = 3
 
 class RecoveryCalls:
     def __init__(self, state: StateDirectory, device: Device) -> None:
-        self._state, self._device, self._parts = state, device, device.parts
+        self._state, self._device = state, device
 
     @call
     async def export_key(self, file: str) -> None:
         """The founder's first export works with no quorum, since that key has been in the roster from version 0."""
-        state, parts = self._state, self._parts
+        state = self._state
         state.require_outside(file)
         first = load_identity(state.recovery_file) if state.recovery_file.exists() else None
-        known = None if first is None else parts.ledger.roster.recovery_key(first.id)
+        known = None if first is None else self._device.ledger.roster.recovery_key(first.id)
         key = Identity.generate() if first is None or known is None or known.is_exported else first
         aim = KeyExport(key.id, key.exchange_key)
-        parts.motions.check(aim)
-        write_recovery_key(Path(file), parts.ledger.tip.volume, key)
-        motion = parts.motions.move(aim)
-        await parts.store.sync()
+        self._device.motions.check(aim)
+        write_recovery_key(Path(file), self._device.ledger.tip.volume, key)
+        motion = self._device.motions.move(aim)
+        await self._device.store.sync()
         state.recovery_file.unlink(missing_ok=True)
         if key is not first:
             await until_carried(self._device, motion, "The key is written, and becomes good")
-        elif parts.peers.has_quorum():
+        elif self._device.peers.has_quorum():
             with trio.move_on_after(CONNECT_WAIT_S):
-                await parts.motions.outcome(motion)
+                await self._device.motions.outcome(motion)
 
     @call
     async def recovery_risks(self, saved: str, force: bool) -> tuple[str, ...]:
         key = await self._checked(saved, force=force)
-        parts, ledger = self._parts, self._parts.ledger
+        ledger = self._device.ledger
         others = [voter.name for voter in ledger.roster.voters if voter.id != self._device.id]
         risks = [
             f"This device takes all the weight, and begins generation {ledger.tip.generation + 1} after its version "
@@ -60,7 +60,7 @@ class RecoveryCalls:
                 f"Voters that are still running apart from this device ({', '.join(others)}) go on with their own "
                 "history until they meet it. Locks and strict mounts do not exclude each other across the two."
             )
-        if not parts.fill.is_complete:
+        if not self._device.fill.is_complete:
             risks.append("Files and versions that this device has not finished fetching stay damaged until then.")
         if (known := ledger.roster.recovery_key(key.id)) is not None and not known.is_exported:
             maker = ledger.roster.name_of(known.made_by)
@@ -74,37 +74,37 @@ class RecoveryCalls:
 
     @call
     async def recover(self, saved: str, force: bool) -> int:
-        key, parts = await self._checked(saved, force=force), self._parts
-        await parts.fetcher.write_off_below(parts.ledger.tip.version.body.root.name)
-        parts.elections.accept(take_over(self._device.identity, key, parts.ledger))
+        key = await self._checked(saved, force=force)
+        await self._device.fetcher.write_off_below(self._device.ledger.tip.version.body.root.name)
+        self._device.elections.accept(take_over(self._device.identity, key, self._device.ledger))
         self._device.weight_keeper.set_proxy(None)
-        await parts.store.sync()
-        return parts.ledger.tip.generation
+        await self._device.store.sync()
+        return self._device.ledger.tip.generation
 
     async def _checked(self, saved: str, *, force: bool) -> Identity:
         """`saved` is the key's file in hexadecimal. The caller reads it, since it may be a pipe."""
-        parts, device = self._parts, self._device
+        device = self._device
         device.require_member()
         if not re.fullmatch(r"([0-9a-f]{2})*", saved):
             raise Malformed("A recovery key is sent in hexadecimal.")
-        key = recovery_key_in(bytes.fromhex(saved), parts.ledger.tip.volume)
-        take_over(device.identity, key, parts.ledger)
-        with trio.move_on_at(parts.peers.alone_since_s + CONNECT_WAIT_S):
-            await parts.signal.until(lambda: parts.peers.has_quorum() or not parts.peers.expecting)
+        key = recovery_key_in(bytes.fromhex(saved), device.ledger.tip.volume)
+        take_over(device.identity, key, device.ledger)
+        with trio.move_on_at(device.peers.alone_since_s + CONNECT_WAIT_S):
+            await device.changed.until(lambda: device.peers.has_quorum() or not device.peers.expecting)
         if device.can_commit and not force:
-            await parts.freshness.call_roll(list(parts.peers.routes))
-        has_admin = any(map(parts.ledger.roster.is_admin, [device.id, *parts.peers.routes]))
+            await device.freshness.call_roll(list(device.peers.routes))
+        has_admin = any(map(device.ledger.roster.is_admin, [device.id, *device.peers.routes]))
         if device.can_commit and has_admin and not force:
             raise OceanError(
                 "A quorum of voters and an admin are in reach, so there is nothing to recover; use `oceanfs-ctl "
                 "revoke` for a lost device, or add --force."
             )
-        if parts.ledger.chain.gaps:
+        if device.ledger.chain.gaps:
             raise OceanError(
                 "This device has not fetched the records of all earlier versions, so it could not vote; run this on "
                 "another, or first connect to one or apply its bundle."
             )
-        if not parts.store.is_whole(parts.ledger.tip.version.body.root.name) and not force:
+        if not device.store.is_whole(device.ledger.tip.version.body.root.name) and not force:
             raise OceanError(
                 "This device does not hold all of its newest version; run this on one that does, or add --force to "
                 "accept damaged files."

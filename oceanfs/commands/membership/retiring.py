@@ -18,54 +18,53 @@ ASK_AGAIN_S = 2
 
 async def retire(device: Device, stop_writing: Callable[[], Awaitable[object]]) -> str:
     """Returns the name of the member that confirmed it. Interrupted, it leaves a member with no weight."""
-    device.parts.motions.check(Retirement(None))
-    with device.parts.dismissal.retiring():
+    device.motions.check(Retirement(None))
+    with device.dismissal.retiring():
         return await _hand_over(device, stop_writing)
 
 
 async def _hand_over(device: Device, stop_writing: Callable[[], Awaitable[object]]) -> str:
-    parts, own_id = device.parts, device.id
+    own_id = device.id
     if device.workspace is not None:
         await device.workspace.publisher.publish_durably()
     heir = await confirmed_by_someone(device)
     await stop_writing()
-    roster = parts.ledger.holdings.roster
-    if roster[own_id].units and parts.elections.voice and not roster.byzantine:
-        near = (voter for voter in roster.voters if voter.id in parts.peers.by_id)
-        heirs = [voter for voter in near if not parts.motions.is_retiring(voter.id)] or [roster[heir]]
+    roster = device.ledger.holdings.roster
+    if roster[own_id].units and device.elections.voice and not roster.byzantine:
+        near = (voter for voter in roster.voters if voter.id in device.peers.by_id)
+        heirs = [voter for voter in near if not device.motions.is_retiring(voter.id)] or [roster[heir]]
         for member, share in zip(
             heirs, level_up([len(each.units) for each in heirs], roster[own_id].units), strict=True
         ):
             if share:
-                parts.elections.transfer(member.id, share, is_loan=False)
+                device.elections.transfer(member.id, share, is_loan=False)
     if device.workspace is not None:
         await device.workspace.publisher.publish_durably()
-    own = [update for update in parts.ledger.pending.ready if update.body.writer == own_id]
-    motion = parts.motions.move(Retirement(own[-1].id if own else None))
+    own = [update for update in device.ledger.pending.ready if update.body.writer == own_id]
+    motion = device.motions.move(Retirement(own[-1].id if own else None))
 
     async def leave_once_confirmed() -> None:
         if roster.byzantine and roster[own_id].units:  # its vote may be needed to let it go
             await trio.sleep_forever()
         await confirmed_by_someone(device)
-        parts.dismissal.hear(motion)
+        device.dismissal.hear(motion)
 
-    await first_of(leave_once_confirmed, partial(parts.signal.until, lambda: parts.dismissal.motion))
-    await parts.signal.until(lambda: not parts.dismissal.is_unannounced)
-    await parts.store.sync()
+    await first_of(leave_once_confirmed, partial(device.changed.until, lambda: device.dismissal.motion))
+    await device.changed.until(lambda: not device.dismissal.is_unannounced)
+    await device.store.sync()
     return roster.name_of(heir)
 
 
 async def confirmed_by_someone(device: Device) -> DeviceId:
     """Waits until a member that keeps everything has on its disk all that this device knows."""
-    parts, asked = device.parts, dict[Peer, int]()
+    asked = dict[Peer, int]()
     again_s = 0.0
     while True:
-        roster, now_s = parts.ledger.roster, trio.current_time()
-        for peer in parts.peers.all():
+        roster, now_s = device.ledger.roster, trio.current_time()
+        for peer in device.peers.all():
             if peer.id in roster and not roster[peer.id].lazy and (peer not in asked or now_s >= again_s):
-                asked.setdefault(peer, peer.ask_to_confirm())
-                parts.signal.fire()
+                asked.setdefault(peer, device.peers.ask_to_confirm(peer))
         again_s = again_s if now_s < again_s else now_s + ASK_AGAIN_S
         if confirmed := [peer.id for peer, number in asked.items() if peer.confirmed >= number]:
             return confirmed[0]
-        await parts.signal.wait(again_s)
+        await device.changed.wait(again_s)

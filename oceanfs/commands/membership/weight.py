@@ -17,7 +17,7 @@ RECORD_WAIT_S = 10
 
 class WeightCalls:
     def __init__(self, device: Device) -> None:
-        self._device, self._parts, self._ledger = device, device.parts, device.parts.ledger
+        self._device, self._ledger = device, device.ledger
 
     @call
     async def give_weight(self, name: str, share: float, unmet: bool) -> bool:
@@ -44,14 +44,14 @@ class WeightCalls:
     async def proxy_for(self, name: str, absent: str, unmet: bool) -> None:
         proxy = await self._met(name, unmet=unmet or name == absent)
         away = self._ledger.roster.named(absent).id
-        await self._parts.freshness.call_roll([away])
+        await self._device.freshness.call_roll([away])
         roster, epoch = self._ledger.roster, self._ledger.tip.version.body.currency_epoch
-        if away == self._device.id or away in self._parts.peers.routes:
+        if away == self._device.id or away in self._device.peers.routes:
             raise OceanError(f"{absent} is not absent; run `oceanfs-ctl proxy {name}` on it instead.")
         if not roster.is_admin(self._device.id) and (roster.byzantine or not self._device.member.units):
             who = "an admin" if roster.byzantine else "a voter or an admin"
             raise OceanError(f"Only {who} can call a proxy election here; run this on one.")
-        await until_carried(self._device, self._parts.motions.move(Loan(epoch, away, proxy)))
+        await until_carried(self._device, self._device.motions.move(Loan(epoch, away, proxy)))
 
     @call
     async def unproxy(self) -> bool:
@@ -60,9 +60,9 @@ class WeightCalls:
         device.require_member()
         was_lent = bool(device.member.lent) or device.weight_keeper.proxy is not None
         device.weight_keeper.set_proxy(None)
-        await self._parts.store.sync()
-        with trio.move_on_after(RECORD_WAIT_S if self._parts.peers.expecting else 0):
-            await self._parts.signal.until(lambda: not (device.member.lent or self._has_filed_loan()))
+        await device.store.sync()
+        deadline_s = trio.current_time() + (RECORD_WAIT_S if device.peers.expecting else 0)
+        if await device.changed.until(lambda: not (device.member.lent or self._has_filed_loan()), deadline_s):
             return was_lent
         raise OceanError(
             "The weight comes back when this device next meets its proxy or a quorum, which it has not yet; see "
@@ -71,16 +71,16 @@ class WeightCalls:
 
     def _has_filed_loan(self) -> bool:
         """On a Byzantine volume. Others have heard of it, so it commits first, and is then recalled."""
-        aims = (each.body.aim for each in self._parts.motions.waiting() if each.body.mover == self._device.id)
+        aims = (each.body.aim for each in self._device.motions.waiting() if each.body.mover == self._device.id)
         return any(isinstance(aim, Gift) and aim.is_loan for aim in aims)
 
     async def _met(self, name: str, *, unmet: bool) -> DeviceId:
         self._device.require_live()
-        receiver, peers = self._ledger.roster.named(name).id, self._parts.peers
+        receiver, peers = self._ledger.roster.named(name).id, self._device.peers
         if not unmet and receiver != self._device.id:
             with trio.move_on_after(MEET_WAIT_S if peers.expecting else 0):
-                await self._parts.signal.until(lambda: receiver in peers.routes)
-            await self._parts.freshness.call_roll([receiver])
+                await self._device.changed.until(lambda: receiver in peers.routes)
+            await self._device.freshness.call_roll([receiver])
             if receiver not in peers.routes:
                 raise OceanError(
                     f"{name} is not in reach, so nobody could use that weight until it is; connect to it, or add "
@@ -92,17 +92,16 @@ class WeightCalls:
         if motion is not None:
             await until_carried(self._device, motion)
             return True
-        parts, ledger, transfer = self._parts, self._ledger, self._ledger.holdings.transfers[-1]
-        peer = parts.peers.by_id.get(parts.peers.routes.get(receiver, receiver))
-        asked = 0 if peer is None else peer.ask_to_confirm()
-        parts.signal.fire()
+        ledger, transfer = self._ledger, self._ledger.holdings.transfers[-1]
+        peer = self._device.peers.by_id.get(self._device.peers.routes.get(receiver, receiver))
+        asked = 0 if peer is None else self._device.peers.ask_to_confirm(peer)
 
         def is_as_far_as_it_gets() -> bool:
             is_handed_over = peer is None or peer.confirmed >= asked
             return transfer not in ledger.holdings.transfers or (is_handed_over and not self._device.can_commit)
 
         with trio.move_on_after(RECORD_WAIT_S):
-            await parts.signal.until(is_as_far_as_it_gets)
+            await self._device.changed.until(is_as_far_as_it_gets)
         if transfer in ledger.holdings.transfers:
             return False
         recorded = ledger.roster.record_of(self._device.id)

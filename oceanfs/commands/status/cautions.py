@@ -26,17 +26,17 @@ MAX_LISTED = 3
 def cautions_for(
     device: Device, proofs: Iterable[ProofOfLying], conflicts: Iterable[OpenConflict]
 ) -> Iterator[Caution]:
-    if device.parts.dismissal.is_unannounced:
+    if device.dismissal.is_unannounced:
         message = "This device has left the volume, but the other devices may not know that yet."
         yield Caution("unannounced_departure", message, "Keep it running until it reaches one, or carry one a bundle.")
         return
-    if (motion := device.parts.dismissal.motion) is not None:
+    if (motion := device.dismissal.motion) is not None:
         how = "has retired" if isinstance(motion.body.aim, Retirement) else "was revoked"
         message = f"This device {how}. It shows what it had then, and takes no changes."
         yield Caution("not_a_member", message, "To take part again, join anew.")
         return
-    if alleging := device.parts.dismissal.alleged_by - device.parts.peers.routes.keys():
-        names = ", ".join(sorted(map(device.parts.ledger.roster.name_of, alleging)))
+    if alleging := device.dismissal.alleged_by - device.peers.routes.keys():
+        names = ", ".join(sorted(map(device.ledger.roster.name_of, alleging)))
         message = f"According to {names}, this device was revoked. It cannot check that."
         yield Caution("said_to_be_revoked", message, "If so, copy out your work, and join anew.")
     yield from _of_releases(device)
@@ -55,16 +55,16 @@ def cautions_for(
             "Rename or delete it.",
         )
     yield from _of_ignored(device)
-    yield from _of_store(device.parts.store)
+    yield from _of_store(device.store)
     if away := device.archiver.troubled:
         yield Caution("archive", f"The archive cannot use {', '.join(away)}.", "See `oceanfs-ctl archive status`.")
     yield from _of_standing(device)
-    yield from _of_roster(device.parts.ledger.holdings.roster, device.parts.motions.waiting())
+    yield from _of_roster(device.ledger.holdings.roster, device.motions.waiting())
 
 
 def _of_releases(device: Device) -> Iterator[Caution]:
-    mismatches, peers = device.connections.greeter.mismatches, device.parts.peers
-    absent = [member for member in device.parts.ledger.roster.members if member.id not in peers.routes]
+    mismatches, peers = device.greeter.mismatches, device.peers
+    absent = [member for member in device.ledger.roster.members if member.id not in peers.routes]
     if older := ", ".join(sorted(member.name for member in absent if member.id in mismatches.older)):
         message = f"This device cannot sync with the older OceanFS on {older}. Work done there is kept meanwhile."
         yield Caution("upgrade_others", message, f"Upgrade OceanFS on {older}.")
@@ -74,8 +74,8 @@ def _of_releases(device: Device) -> Iterator[Caution]:
 
 
 def _of_history(device: Device) -> Iterator[Caution]:
-    branches, roster, workspace = device.parts.branches, device.parts.ledger.roster, device.workspace
-    if (fork := branches.fork) is not None:
+    branches, roster, workspace = device.branches, device.ledger.roster, device.workspace
+    if (fork := device.ledger.fork) is not None:
         both = sorted(map(roster.name_of, fork.one.certificate.signers & fork.other.certificate.signers))
         cause = f"{', '.join(both)} voted for both" if both else "it was recovered twice, or a vote counted twice"
         yield Caution(
@@ -88,13 +88,13 @@ def _of_history(device: Device) -> Iterator[Caution]:
     if branches.is_left_behind:
         message = "The volume was recovered from before this device joined."
         yield Caution("left_behind", message, "Copy out your work, and join anew.")
-    elif (strangers := branches.unknown_to - device.parts.peers.routes.keys()) and not device.can_commit:
+    elif (strangers := branches.unknown_to - device.peers.routes.keys()) and not device.can_commit:
         yield Caution(
             "unknown_to_others",
             f"This device is not in the history of {', '.join(sorted(map(roster.name_of, strangers)))}.",
             "If the volume was recovered from before it joined, copy out your work, and join anew.",
         )
-    if any(device.parts.ledger.orphans):
+    if any(device.ledger.orphans):
         yield Caution(
             "hidden_work",
             "This device holds work from before the volume was recovered, which it does not show.",
@@ -162,7 +162,7 @@ def _of_store(store: Store) -> Iterator[Caution]:
 
 
 def _of_standing(device: Device) -> Iterator[Caution]:
-    eligibility, roster = device.parts.eligibility, device.parts.ledger.roster
+    eligibility, roster = device.eligibility, device.ledger.roster
     if eligibility.is_displaced:
         message = "Another copy of this device's state has taken over its vote."
         yield Caution("displaced", message, "Stop one, and join it anew.")

@@ -32,12 +32,12 @@ MAX_UNFINISHED_SHOWN = 10
 
 def status_of(device: Device, mounting: Mounting, more_cautions: Iterable[Caution] = ()) -> Status:
     """Never waits for the network."""
-    parts, connections, workspace, mount = device.parts, device.connections, device.workspace, mounting.request
-    tip, pending, traffic = parts.ledger.tip, parts.ledger.pending, connections.greeter.endpoint.traffic
-    holders, orphans = parts.holders.known(), parts.ledger.orphans
-    node, as_of_ns, hosting = parts.tree.node, parts.heartbeats.as_of_ns, device.hosting
-    members = tuple(_member(device, member, holders) for member in parts.ledger.holdings.roster.members)
-    proofs = tuple(_proof(device, proof) for proof in parts.elections.accusations.standing())
+    workspace, mount = device.workspace, mounting.request
+    tip, pending, traffic = device.ledger.tip, device.ledger.pending, device.greeter.endpoint.traffic
+    holders, orphans = device.holders.known(), device.ledger.orphans
+    node, as_of_ns, hosting = device.tree.node, device.heartbeats.as_of_ns, device.hosting
+    members = tuple(_member(device, member, holders) for member in device.ledger.holdings.roster.members)
+    proofs = tuple(_proof(device, proof) for proof in device.elections.accusations.standing())
     unpublished, conflicts = workspace is not None and workspace.working.has_unpublished, []
     if workspace is not None:
         with suppress(MissingBlock):  # just after joining
@@ -62,31 +62,31 @@ def status_of(device: Device, mounting: Mounting, more_cautions: Iterable[Cautio
         + unpublished
         + orphans.count_by(device.id),
         copies=sum(member.holds is not None and member.holds >= tip.number for member in members),
-        offline=connections.network.offline,
-        listening=None if connections.greeter.listening is None else str(connections.greeter.listening),
+        offline=device.port.network.offline,
+        listening=None if device.port.listening is None else str(device.port.listening),
         warnings=tuple(map(str, cautions)),
         cautions=cautions,
-        voting=bool(parts.elections.voice) and parts.dismissal.motion is None,
-        disk_full=parts.store.space.is_full,
-        damaged_blocks=len(parts.store.catalog.damaged),
+        voting=bool(device.elections.voice) and device.dismissal.motion is None,
+        disk_full=device.store.space.is_full,
+        damaged_blocks=len(device.store.catalog.damaged),
         lazy=device.member.lazy,
-        cached_bytes=None if device.evictor is None else device.evictor.cached_bytes,
-        cache_size_bytes=None if device.evictor is None else device.evictor.limit_bytes,
+        cached_bytes=None if device.cache is None else device.cache.cached_bytes,
+        cache_size_bytes=None if device.cache is None else device.cache.limit_bytes,
         depth=node.seat.depth,
         lease=None if node.parent is None else _mode(is_full=node.terms.full),
         children=tuple(_child(device, child, lease) for child, lease in node.children.items()),
-        stale_s=None if as_of_ns is None else max(parts.heartbeats.now_ns() - as_of_ns, 0) / 1e9,
-        missing_versions=sum(gap.high - gap.low - 1 for gap in parts.ledger.chain.gaps),
+        stale_s=None if as_of_ns is None else max(device.heartbeats.now_ns() - as_of_ns, 0) / 1e9,
+        missing_versions=sum(gap.high - gap.low - 1 for gap in device.ledger.chain.gaps),
         holding=()
         if hosting is None
         else tuple(_hold(device, each, hosting.sizes_bytes.get(each.top)) for each in hosting.terms),
-        held_by=tuple(_hold(device, each, None) for each in parts.holds.granted()),
+        held_by=tuple(_hold(device, each, None) for each in device.holds.granted()),
         strict=mount is not None and mount.strict,
         byzantine=tip.roster.byzantine,
         generation=tip.generation,
         key_epoch=tip.roster.key_epoch,
-        member=parts.dismissal.motion is None,
-        halted=parts.elections.is_halted,
+        member=device.dismissal.motion is None,
+        halted=device.ledger.is_halted,
         proofs=proofs,
         unfinished=() if workspace is None else _unfinished(workspace.working),
         last_update=None
@@ -104,17 +104,17 @@ def _unfinished(working: WorkingCopy) -> tuple[str, ...]:
 
 
 def _member(device: Device, member: Member, holders: set[DeviceId]) -> MemberStatus:
-    peer, is_self = device.parts.peers.by_id.get(member.id), member.id == device.id
-    holds = device.parts.fill.held if is_self else None if peer is None else peer.held
+    peer, is_self = device.peers.by_id.get(member.id), member.id == device.id
+    holds = device.fill.held if is_self else None if peer is None else peer.held
     if peer is None and member.id in holders:
-        holds = device.parts.ledger.tip.number
+        holds = device.ledger.tip.number
     weight = len(member.units) / TOTAL_UNITS
-    connected = is_self or member.id in device.parts.peers.routes
-    links = device.parts.peers.atlas.links.get(member.id)
-    target = device.parts.peers.target if is_self else None if links is None else links.body.target
-    seat = device.parts.tree.node.seat if is_self else links.body.seat if links and connected else Seat()
+    connected = is_self or member.id in device.peers.routes
+    links = device.peers.atlas.links.get(member.id)
+    target = device.peers.target if is_self else None if links is None else links.body.target
+    seat = device.tree.node.seat if is_self else links.body.seat if links and connected else Seat()
     return MemberStatus(
-        parent=None if seat.parent is None else device.parts.ledger.roster.name_of(seat.parent),
+        parent=None if seat.parent is None else device.ledger.roster.name_of(seat.parent),
         name=member.name,
         role=member.role.value,
         weight=weight,
@@ -134,8 +134,8 @@ def _mode(*, is_full: bool) -> str:
 
 
 def _child(device: Device, child: DeviceId, lease: Lease) -> ChildStatus:
-    now_s, name = trio.current_time(), device.parts.ledger.roster.name_of(child)
-    mode = _mode(is_full=device.parts.tree.allowance.allows(lease, now_s))
+    now_s, name = trio.current_time(), device.ledger.roster.name_of(child)
+    mode = _mode(is_full=device.tree.allowance.allows(lease, now_s))
     return ChildStatus(name, mode, len(lease.terms.subtrees), max(lease.left_bytes, 0), max(lease.until_s - now_s, 0))
 
 
@@ -145,12 +145,12 @@ def _hold(device: Device, term: Term, size_bytes: int | None) -> HoldStatus:
         records = device.workspace.working.layers.shared
         with suppress(MissingBlock):
             path = None if (ino := records.holder(Ino(term.top))) is None else os.fsdecode(records.path_of(ino))
-    return HoldStatus(device.parts.ledger.roster.name_of(term.device), path, max(term.left_s, 0), size_bytes)
+    return HoldStatus(device.ledger.roster.name_of(term.device), path, max(term.left_s, 0), size_bytes)
 
 
 def _proof(device: Device, proof: Equivocation) -> ProofOfLying:
     said = proof.said
     twice = {Act.VOTE: "voted for", Act.RATIFY: "ratified", Act.ENTER: "reported"}[said.act] + " two candidates"
     lie = f"{twice} in round {said.round}" if len(proof.statements) > 1 else "claimed weight that it did not hold"
-    name = device.parts.ledger.roster.name_of(said.voter)
+    name = device.ledger.roster.name_of(said.voter)
     return ProofOfLying(name, said.election, lie, tuple(encode(each).hex() for each in proof.statements))

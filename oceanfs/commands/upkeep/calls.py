@@ -9,20 +9,19 @@ from oceanfs.commands.files.calls import path_bytes
 from oceanfs.commands.upkeep.catching_up import CatchingUp
 from oceanfs.commands.upkeep.fsck import fsck
 from oceanfs.device import Device
-from oceanfs.runtime.gauge import IDLE, Gauge, Stage, follow, size_of_pack
-from oceanfs.upkeep.collector import Collector
+from oceanfs.runtime.gauge import IDLE, Gauge, Stage, follow
 
 
 class UpkeepCalls:
     def __init__(self, device: Device) -> None:
-        self._device, self._parts = device, device.parts
+        self._device = device
         self._checking = Gauge()
 
     @call
     async def progress(self, work: LongTask, path: str | None, caller: Caller) -> None:
         """Sends readings until the caller hangs up. Totals are worked out here, so unwatched work pays for none."""
         device, catching_up = self._device, CatchingUp(self._device, None if path is None else path_bytes(path))
-        collecting = device.collector.gauge if isinstance(device.collector, Collector) else self._evicting()
+        collecting = device.collector.gauge
         archiving = device.archiver.patrol.gauge
         stages = {
             LongTask.SYNC: catching_up.stage,
@@ -54,18 +53,6 @@ class UpkeepCalls:
 
     @call
     async def resume_voting(self) -> bool:
-        was_abstaining = not self._parts.eligibility.may_vote()
-        self._parts.eligibility.vouch()
-        self._parts.signal.fire()
+        was_abstaining = not self._device.eligibility.may_vote()
+        self._device.eligibility.vouch()
         return was_abstaining
-
-    def _evicting(self) -> Gauge:
-        """A lazy device's `gc`, as far as its store shows it."""
-        catalog, gauge = self._parts.store.catalog, Gauge()
-        ends = catalog.pack_ends()
-
-        def emptied_bytes() -> int:
-            return sum(size_of_pack(ends[number]) for number in ends.keys() - catalog.pack_ends().keys())
-
-        gauge.begin("Freeing space", "bytes", count=emptied_bytes)
-        return gauge

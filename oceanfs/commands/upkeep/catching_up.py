@@ -23,9 +23,9 @@ STEP_NODES = 32
 
 class CatchingUp:
     def __init__(self, device: Device, path: bytes | None) -> None:
-        self._device, self._parts, self._path = device, device.parts, path
-        has_key, traffic = device.workspace is not None, device.connections.greeter.endpoint.traffic
-        fetching = partial(Stage, unit="bytes", count=lambda: device.parts.store.added_bytes)
+        self._device, self._path = device, path
+        has_key, traffic = device.workspace is not None, device.greeter.endpoint.traffic
+        fetching = partial(Stage, unit="bytes", count=lambda: device.store.added_bytes)
         self.files = fetching("Fetching files", survey=self._files_left if has_key else None)
         self._history = fetching("Fetching history", survey=self._history_left if has_key else None)
         self._names, self._changes = fetching("Fetching the list of files"), fetching("Fetching changes")
@@ -33,24 +33,24 @@ class CatchingUp:
         self._alone, self._confirming = Stage("Waiting for a majority of voters"), Stage("Confirming")
 
     def stage(self) -> Stage:
-        parts, workspace, tip = self._parts, self._device.workspace, self._parts.ledger.tip.number
-        if not parts.peers.has_quorum():
+        workspace, tip = self._device.workspace, self._device.ledger.tip.number
+        if not self._device.peers.has_quorum():
             return self._alone
-        if any(update.body.writer == self._device.id for update in parts.ledger.pending):
+        if any(update.body.writer == self._device.id for update in self._device.ledger.pending):
             return self._sending
-        if parts.fill.is_lazy and parts.fill.whole_versions <= tip:
+        if self._device.fill.is_lazy and self._device.fill.whole_versions <= tip:
             return self._names
         if self._path is not None or (workspace is not None and not workspace.pins.are_here):
             return self.files
-        if not parts.fill.is_lazy and not parts.fill.is_complete:
-            return self._history if parts.fill.held == tip else self.files
-        return self._changes if parts.fetcher.roots_being_filled() else self._confirming
+        if not self._device.fill.is_lazy and not self._device.fill.is_complete:
+            return self._history if self._device.fill.held == tip else self.files
+        return self._changes if self._device.fetcher.roots_being_filled() else self._confirming
 
     async def _files_left(self) -> Remainder:
-        workspace, parts = self._device.readable(), self._parts
+        workspace = self._device.readable()
         absent, records, retrying = _Absent(workspace), Records(workspace.working.base), workspace.fetcher.retrying
-        if self._path is None and not parts.fill.is_lazy:
-            await absent.add_trees([parts.ledger.tip.version.body.root.open(workspace.forest.vault.secret)])
+        if self._path is None and not self._device.fill.is_lazy:
+            await absent.add_trees([self._device.ledger.tip.version.body.root.open(workspace.forest.vault.secret)])
             return await absent.remainder()
         tops = (
             await retrying(workspace.pins.tops, records)
@@ -64,7 +64,7 @@ class CatchingUp:
         return await absent.remainder()
 
     async def _history_left(self) -> Remainder:
-        workspace, ledger, first = self._device.readable(), self._parts.ledger, self._parts.fill.whole_versions
+        workspace, ledger, first = self._device.readable(), self._device.ledger, self._device.fill.whole_versions
         if ledger.tip.number - first > MAX_SURVEYED_VERSIONS:
             raise TooMany
         versions = filter(None, map(ledger.chain.find, ledger.retained.numbers(first, ledger.tip.number + 1)))

@@ -38,7 +38,7 @@ class Findings:
 
 
 async def fsck(device: Device, *, repair: bool, gauge: Gauge | None = None) -> Findings:
-    store, fetcher, gauge = device.parts.store, device.parts.fetcher, gauge or Gauge()
+    store, fetcher, gauge = device.store, device.fetcher, gauge or Gauge()
     with device.collector.held_off(), device.scrub.held_off():
         gauge.begin("Checking the index")
         await check_index(store)
@@ -58,26 +58,22 @@ async def fsck(device: Device, *, repair: bool, gauge: Gauge | None = None) -> F
 
 
 async def _examine(device: Device, gauge: Gauge) -> Findings:
-    parts, workspace, findings = (
-        device.parts,
-        device.workspace,
-        Findings(soundness := Soundness(device.parts.store, sparse=device.parts.fill.is_lazy)),
-    )
+    workspace, findings = device.workspace, Findings(soundness := Soundness(device.store, sparse=device.fill.is_lazy))
     layers = None if workspace is None else _present(workspace)
-    tip, roots = parts.ledger.tip, parts.ledger.pending.roots()
+    tip, roots = device.ledger.tip, device.ledger.pending.roots()
     roots += [] if layers is None else [name_in(ref) for ref in layers.refs()]
-    if not parts.fill.is_lazy:
-        gauge.begin("Fetching what is still on its way", "bytes", count=lambda: parts.store.added_bytes)
+    if not device.fill.is_lazy:
+        gauge.begin("Fetching what is still on its way", "bytes", count=lambda: device.store.added_bytes)
         await _await_arrivals(device, roots)
     previous, checking = None, gauge.begin("Checking the history", "versions", tip.number + 1)
     for number in range(tip.number + 1):
         checking.done = number
-        version, gap = parts.ledger.chain.find(number), parts.ledger.chain.gap_holding(number)
+        version, gap = device.ledger.chain.find(number), device.ledger.chain.gap_holding(number)
         if gap is not None and number < gap.high:
             continue
         if version is None or (gap is None and version.body.previous != previous):
             findings.faults.append(f"the record of version {number} is missing or does not follow the one before")
-        elif parts.ledger.retained.is_kept(number) and not await soundness.is_sound(version.body.root.name):
+        elif device.ledger.retained.is_kept(number) and not await soundness.is_sound(version.body.root.name):
             findings.versions.append(number)
         previous = None if version is None else version.id
         if number % STEP == 0:
@@ -97,10 +93,10 @@ async def _examine(device: Device, gauge: Gauge) -> Findings:
 
 async def _await_arrivals(device: Device, roots: list[Bguid]) -> None:
     """What is merely still on its way is not damage."""
-    chain = device.parts.ledger.chain
-    numbers = device.parts.ledger.retained.numbers(device.parts.fill.whole_versions, chain.tip.number + 1)
+    chain = device.ledger.chain
+    numbers = device.ledger.retained.numbers(device.fill.whole_versions, chain.tip.number + 1)
     with suppress(Unavailable):
-        await device.parts.fetcher.fill([*roots, *(each.body.root.name for each in map(chain.find, numbers) if each)])
+        await device.fetcher.fill([*roots, *(each.body.root.name for each in map(chain.find, numbers) if each)])
 
 
 def _present(workspace: Workspace) -> Layers:

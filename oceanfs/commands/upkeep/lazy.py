@@ -28,7 +28,7 @@ class LazyCalls:
         await workspace.fetcher.retrying(workspace.publisher.publish)
         if self._device.member.lazy:
             await workspace.fetcher.retrying(workspace.pins.add, wanted)
-        await self._device.parts.store.sync()
+        await self._device.store.sync()
         try:
             await fetch_path(workspace.working.base, wanted, workspace.fetcher)
         except Unavailable:
@@ -36,14 +36,14 @@ class LazyCalls:
                 f"{shown(wanted)} is pinned, but not all of it is here yet; connect to a device that holds it, and "
                 "`oceanfs-ctl sync` will wait for the rest."
             ) from None
-        await self._device.parts.store.sync()
+        await self._device.store.sync()
 
     @call
     async def unpin(self, path: str) -> None:
         self._evictor()
         workspace = self._device.readable()
         await workspace.fetcher.retrying(workspace.pins.remove, path_bytes(path))
-        await self._device.parts.store.sync()
+        await self._device.store.sync()
 
     @call
     async def pins(self) -> tuple[str, ...]:
@@ -59,12 +59,12 @@ class LazyCalls:
     async def hold(self, name: str, path: str, duration_s: float) -> Granted:
         if not 1 <= duration_s <= MAX_HOLD_S:
             raise OceanError("A hold lasts from a second to a year; choose another --for.")
-        held = await self._device.parts.holds.ask(self._other(name), await self._top(path), int(duration_s))
+        held = await self._device.holds.ask(self._other(name), await self._top(path), int(duration_s))
         return Granted(held.duration_s, complete=held.verdict is HoldVerdict.HELD)
 
     @call
     async def unhold(self, name: str, path: str | None) -> None:
-        holds, holder = self._device.parts.holds, self._other(name)
+        holds, holder = self._device.holds, self._other(name)
         tops = [each.top for each in holds.granted() if each.device == holder]
         if path is not None:
             tops = list({await self._top(path)}.intersection(tops))
@@ -74,7 +74,7 @@ class LazyCalls:
 
     def _other(self, name: str) -> DeviceId:
         self._device.require_member()
-        if (member := self._device.parts.ledger.roster.named(name)).id == self._device.id:
+        if (member := self._device.ledger.roster.named(name)).id == self._device.id:
             raise OceanError(f"This device is {name}; name another, or use `oceanfs-ctl pin`.")
         return member.id
 

@@ -9,7 +9,9 @@ from oceanfs.volume.layers import Layers
 from oceanfs.volume.records import Records
 from oceanfs.volume.units.unit import Finished, Unit, Withheld, below
 
-DOT_GIT = b".git"
+DOT_GIT, HEAD, INDEX = b".git", b"HEAD", b"index"
+GIT_DIRECTORY_NAMES = (HEAD, b"objects", b"refs")
+"""A directory that has all of these is git's own."""
 LOCK = b".lock"
 _SCRATCH = frozenset(
     (b"COMMIT_EDITMSG", b"TAG_EDITMSG", b"NOTES_EDITMSG", b"EDIT_DESCRIPTION", b"FETCH_HEAD", b"gc.pid", b"gc.log")
@@ -46,4 +48,4 @@ class Repository(Unit):
 
 def is_git_directory(records: Records, ino: Ino) -> bool:
     """By the same three names as git goes by."""
-    return all(records.entry(ino, name) is not None for name in (b"HEAD", b"objects", b"refs"))
+    return all(records.entry(ino, name) is not None for name in GIT_DIRECTORY_NAMES)

@@ -42,10 +42,10 @@ def first_catch(rule, seeds):
 def _while_listing_roots(patch, *replacement):
     real = collector.roots_in_progress
 
-    def listing(parts, folder):
+    def listing(*parts):
         with MonkeyPatch.context() as inner:
             inner.setattr(*replacement)
-            return real(parts, folder)
+            return real(*parts)
 
     patch.setattr(collector, "roots_in_progress", listing)
 

@@ -14,11 +14,11 @@ from pytest import MonkeyPatch
 from oceanfs.blocks import packs
 from oceanfs.blocks.reach import Marking
 from oceanfs.blocks.store import Store
-from oceanfs.connections.connections import Network
 from oceanfs.device import Device
 from oceanfs.history.roster import Role
 from oceanfs.keys.identity import Identity
 from oceanfs.peers.addresses import AddressBook
+from oceanfs.peers.port import Network
 from testkit.lone_voter import LoneVoter
 from testkit.simulation import cluster
 from testkit.simulation.geography import scatter
@@ -51,7 +51,7 @@ class Host:
                 )
                 self.device = Device(self.identity, store) if self.disk is None else self.disk.device
                 if self.device.evictor is not None:
-                    self.device.evictor.limit_bytes = CACHE_BYTES
+                    self.device.cache.limit_bytes = CACHE_BYTES
                 await self.connect(offline=self.is_offline)
                 async with trio.open_nursery() as self.nursery:
                     self.nursery.start_soon(self.device.run)

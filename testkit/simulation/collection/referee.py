@@ -33,7 +33,7 @@ def below(store, roots):
 
 
 def kept_versions(device):
-    ledger = device.parts.ledger
+    ledger = device.ledger
     return [ledger.chain.version(n).body for n in range(ledger.tip.number + 1) if ledger.retained.is_kept(n)]
 
 
@@ -78,30 +78,30 @@ class Referee:
 
     def check_sweep(self, host, marked, others):
         """At the moment when all that is not marked becomes invisible."""
-        device, parts = host.device, host.device.parts
+        device = host.device
         needs = {
             "a pending update": [
-                root.name for each in parts.ledger.pending for root in (each.body.before, each.body.after)
+                root.name for each in device.ledger.pending for root in (each.body.before, each.body.after)
             ],
             "a candidate": [
-                each.body.root.name for run in parts.elections.candidates.values() for each in run.versions
+                each.body.root.name for run in device.elections.candidates.values() for each in run.versions
             ],
         }
         if device.evictor is None:
             needs["a fetch under way"] = [root for roots in host.fetching for root in roots]
-            needs["an absent writer"] = self._bases_of(others, parts.ledger.chain) if self.is_patient else []
+            needs["an absent writer"] = self._bases_of(others, device.ledger.chain) if self.is_patient else []
             needs["a kept version"] = [each.root.name for each in kept_versions(device)]
         if host.disk is not None:
             inodes = [host.disk.layers.inode(handle.ino) for handle in host.disk.handles]
             needs["an open file"] = [name_in(each.content.ref) for each in inodes if each.content.ref]
             inodes = (
-                map(host.disk.stat, host.disk.paths()) if device.evictor is None and not parts.store.has_gaps else ()
+                map(host.disk.stat, host.disk.paths()) if device.evictor is None and not device.store.has_gaps else ()
             )
             needs["a named file"] = [name_in(each.content.ref) for each in inodes if each.content.ref]
-        spared = range(parts.fill.passed, parts.ledger.tip.number + 1) if device.evictor else ()
-        elsewhere = below(parts.store, [parts.ledger.chain.version(number).body.root.name for number in spared])[0]
+        spared = range(device.peers.passed, device.ledger.tip.number + 1) if device.evictor else ()
+        elsewhere = below(device.store, [device.ledger.chain.version(number).body.root.name for number in spared])[0]
         for what, roots in needs.items():
-            if below(parts.store, roots)[0] - marked - elsewhere:
+            if below(device.store, roots)[0] - marked - elsewhere:
                 raise DataLost(f"{host.name} collects what {what} needs")
             self.counts[f"sweeps beside {what}"] += bool(roots)
         self.check_wholeness(host, marked)
@@ -111,14 +111,14 @@ class Referee:
         lacked = {
             update.body.before.name
             for other in others
-            for update in other.device.parts.ledger.pending
-            if update.body.writer == other.device.id and not other.device.parts.store.is_whole(update.body.before.name)
+            for update in other.device.ledger.pending
+            if update.body.writer == other.device.id and not other.device.store.is_whole(update.body.before.name)
         }
         return list(lacked & {chain.version(number).body.root.name for number in range(chain.tip.number + 1)})
 
     def check_wholeness(self, host, names=None):
         """A block that counts as whole must be, or nobody would ever fetch the rest."""
-        store = host.device.parts.store
+        store = host.device.store
         names = store.catalog.names() if names is None else names
         if below(store, [name for name in names if store.is_whole(name)])[1]:
             raise DataLost(f"{host.name} has a block whose children have gone")
@@ -127,7 +127,7 @@ class Referee:
 
     def garbage_on(self, host, full):
         """A cache may keep a block and evict its parent, so only a `full` host shows all that a version reaches."""
-        store, roots = host.device.parts.store, [each.root.name for each in kept_versions(host.device)]
+        store, roots = host.device.store, [each.root.name for each in kept_versions(host.device)]
         roots += [] if host.disk is None else map(name_in, host.disk.layers.refs())
-        cacheable = set() if host.device.evictor is None else below(full.device.parts.store, roots)[0]
+        cacheable = set() if host.device.evictor is None else below(full.device.store, roots)[0]
         return set(store.catalog.names()) - below(store, roots)[0] - cacheable

@@ -49,7 +49,7 @@ class _Run:
         async with running_hosts() as self._hosts, trio.open_nursery() as nursery:
             self._watch_sweeps(nursery)
             away = "90d" if self._referee.is_patient else "2s"
-            await self._until(self._hosts[0].device.parts.peers.has_quorum, "a quorum")
+            await self._until(self._hosts[0].device.peers.has_quorum, "a quorum")
             await RetentionCalls(self._hosts[0].device).set_retention(f"all:1s 2s:3s away:{away}")
             async with trio.open_nursery() as storm:
                 for host in self._hosts:
@@ -65,7 +65,7 @@ class _Run:
             raise failure
 
         def begin_watched(sweep, store, marked):
-            (host,) = (each for each in self._hosts if each.device.parts.store is store)
+            (host,) = (each for each in self._hosts if each.device.store is store)
             swept = [data for name, data in self._referee.deleted.items() if store.has(name) and name not in marked]
             if swept and self._busy and self._users.get(host) and random.random() < 0.5:
                 host.nursery.start_soon(self._users[host].write_again, swept[-1])
@@ -77,7 +77,7 @@ class _Run:
             begin(sweep, store, marked)
 
         async def fill_watched(fetcher, stack, *arguments):
-            (host,) = (each for each in self._hosts if each.device.parts.fetcher is fetcher)
+            (host,) = (each for each in self._hosts if each.device.fetcher is fetcher)
             host.fetching.append(roots := list(stack))
             try:
                 await fill(fetcher, stack, *arguments)
@@ -157,7 +157,7 @@ class _Run:
                     raise DataLost(f"{host.name} cannot list its files") from None
                 for name, ino in paths.items():
                     try:
-                        data = await host.device.parts.fetcher.retrying(host.disk.files.read, ino, 0, 1 << 30)
+                        data = await host.device.fetcher.retrying(host.disk.files.read, ino, 0, 1 << 30)
                     except Unavailable:
                         raise DataLost(f"{host.name} cannot read {name}") from None
                     found.add(stamp := host.disk.stat(name).mtime_ns)
@@ -197,7 +197,7 @@ class _Run:
                     for host in self._hosts:
                         nursery.start_soon(Barrier(host.device).wait, None)
             return
-        state = [(each.ledger.tip.number, len(each.ledger.pending)) for each in (h.device.parts for h in self._hosts)]
+        state = [(each.ledger.tip.number, len(each.ledger.pending)) for each in (h.device for h in self._hosts)]
         raise Stalled(f"`sync` does not end; each device's version and pending updates are {state}")
 
     async def _until(self, condition, what, every_s=0.1):

@@ -25,7 +25,7 @@ class User:
 
     def __init__(self, host, referee):
         self._host, self._referee, self._disk, self._device = host, referee, host.disk, host.device
-        self._retrying, self._held = host.device.parts.fetcher.retrying, {}
+        self._retrying, self._held = host.device.fetcher.retrying, {}
         """The stamp that each handle had when it was opened, if the device held all of the file."""
 
     async def act(self):

@@ -35,7 +35,7 @@ def test_the_blocks_of_a_merge_travel_with_its_candidate_so_that_no_voter_has_to
     async def experiment(cluster):
         await workloads.prepare(cluster)
         before, settled = cluster.voters_bytes(), []
-        cluster.voters[0].parts.ledger.listeners.append(settled.extend)
+        cluster.voters[0].ledger.listeners.append(settled.extend)
         async with trio.open_nursery() as nursery:
             for device in cluster.voters:
                 nursery.start_soon(write_thrice, device)

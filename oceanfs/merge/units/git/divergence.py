@@ -12,7 +12,7 @@ from oceanfs.merge.units.git.locations import work_tree_of
 from oceanfs.merge.units.git.plan import Plan
 from oceanfs.merge.units.git.state import Head, State
 from oceanfs.volume.inode import Inode
-from oceanfs.volume.units.repository import DOT_GIT
+from oceanfs.volume.units.repository import DOT_GIT, HEAD
 
 
 class Divergence:
@@ -41,7 +41,7 @@ class Divergence:
     def from_git(self, path: bytes, entry: Entry, like: Inode | None) -> Inode:
         """The file as git would check it out, with the owner and permissions of another."""
         if like is None:
-            model = self.plan.mine.files.file(layout.HEAD)
+            model = self.plan.mine.files.file(HEAD)
             assert model is not None
             like = Inode(model.mode, model.uid, model.gid, self.plan.now_ns, self.plan.now_ns, self.plan.now_ns)
         content = content_of_entry(self.plan, path, entry, [self.mine.index, self.was.index, self.other.index])

@@ -6,7 +6,7 @@ import re
 MAIN = b""
 """The checkout whose files are in git's directory itself. Each other one has them under `worktrees/NAME/`."""
 
-HEAD, INDEX, HEAD_LOG = b"HEAD", b"index", b"logs/HEAD"
+HEAD_LOG = b"logs/HEAD"
 PACKED_REFS, CONFIG, LOGS, STASH, BRANCHES = b"packed-refs", b"config", b"logs/", b"refs/stash", b"refs/heads/"
 
 SETTINGS = (b"config.worktree", b"info/sparse-checkout")

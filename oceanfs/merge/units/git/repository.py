@@ -23,6 +23,7 @@ from oceanfs.merge.units.git.work_tree import WorkTree
 from oceanfs.merge.units.unit_merge import Deeds
 from oceanfs.volume.conflict import UNLISTED, ConflictRecord, Displaced
 from oceanfs.volume.inode import Ino
+from oceanfs.volume.units.repository import HEAD, INDEX
 
 
 class RepositoryMerge:
@@ -63,10 +64,10 @@ class RepositoryMerge:
         if self._has_sides and ours.conflict(editor.top) is None:
             ours.set_conflict(editor.top, ConflictRecord(editor.top, b"", UNLISTED, device))
         for prefix, displaced in self._displaced.items():
-            if (head := editor.files.ino(prefix + layout.HEAD)) is None:
+            if (head := editor.files.ino(prefix + HEAD)) is None:
                 continue
             if displaced is not None:
-                ours.set_conflict(head, ConflictRecord(head, layout.HEAD, UNLISTED, device, displaced=displaced))
+                ours.set_conflict(head, ConflictRecord(head, HEAD, UNLISTED, device, displaced=displaced))
             elif (noted := ours.conflict(head)) is not None and noted.device == device:
                 ours.set_conflict(head, None)
 
@@ -77,9 +78,9 @@ class RepositoryMerge:
             return
         log, staging = prefix + layout.HEAD_LOG, Staging(plan, checkout)
         if checkout.follows:
-            self._follow(checkout, paths - {log, prefix + layout.INDEX})
+            self._follow(checkout, paths - {log, prefix + INDEX})
             if checkout.other and checkout.other.tip and has_lost_branch(refs, checkout, held):
-                plan.write(prefix + layout.HEAD, checkout.other.tip + b"\n")  # a new one, whose branch is taken
+                plan.write(prefix + HEAD, checkout.other.tip + b"\n")  # a new one, whose branch is taken
         elif checkout.was != checkout.other:
             refs.keep_detached(_detached_at(checkout.was), _detached_at(checkout.other), checkout.tips[1])
             self._displaced[prefix] = displacement(plan, checkout)
@@ -91,7 +92,7 @@ class RepositoryMerge:
             return
         staging.merge()
         yield
-        has_acted = checkout.was != checkout.other or log in paths or prefix + layout.INDEX in paths
+        has_acted = checkout.was != checkout.other or log in paths or prefix + INDEX in paths
         if checkout.mine is None or not has_acted:
             return
         if checkout.has_diverged:
@@ -107,7 +108,7 @@ class RepositoryMerge:
         if checkout.other is None:
             paths |= {prefix.rstrip(b"/"), *(path for path, _ in plan.mine.files.walk(prefix.rstrip(b"/")))}
         elif checkout.mine != checkout.was:
-            paths |= {prefix + layout.HEAD, *(prefix + path for path, _ in checkout.other.operation)}
+            paths |= {prefix + HEAD, *(prefix + path for path, _ in checkout.other.operation)}
         plan.take(paths)
 
     def _decide_work_tree(self, divergence: Divergence, deeds: Deeds) -> Iterator[None]:

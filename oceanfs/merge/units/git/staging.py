@@ -5,8 +5,8 @@ from functools import cached_property
 from oceanfs.merge.units.directory import parents_of
 from oceanfs.merge.units.git.checkouts import Checkout
 from oceanfs.merge.units.git.index import UNMERGED, Index, Staged, index_bytes
-from oceanfs.merge.units.git.layout import INDEX
 from oceanfs.merge.units.git.plan import Plan
+from oceanfs.volume.units.repository import INDEX
 
 
 class Staging:

@@ -11,7 +11,7 @@ from oceanfs.merge.units.git.entries import Oid, UnreadableRepository, is_oid, i
 from oceanfs.merge.units.git.index import Index, parse_index
 from oceanfs.merge.units.git.layout import Part, part_of
 from oceanfs.volume.inode import Content
-from oceanfs.volume.units.repository import is_git_directory
+from oceanfs.volume.units.repository import HEAD, INDEX, is_git_directory
 
 MAX_FILE_BYTES = 128 << 20
 """For an index, a log or a list of refs."""
@@ -89,7 +89,7 @@ class State:
         return [layout.MAIN, *(b"worktrees/" + name + b"/" for name in self.files.names(b"worktrees"))]
 
     def head(self, checkout: bytes) -> Head | None:
-        if (value := self.loose(checkout + layout.HEAD)) is None:
+        if (value := self.loose(checkout + HEAD)) is None:
             return None
         branch = value.removeprefix(_SYMBOLIC) if value.startswith(_SYMBOLIC) else None
         if (tip := value if branch is None else self.tip(branch)) is not None and not is_oid(tip):
@@ -100,23 +100,23 @@ class State:
         return Head(branch, tip, frozenset(operation.items()))
 
     def index(self, checkout: bytes) -> Index:
-        key = self.files.content(checkout + layout.INDEX) or Content(), self.oid_bytes
+        key = self.files.content(checkout + INDEX) or Content(), self.oid_bytes
         if (index := _indexes.get(key)) is None:
-            index = parse_index(self.read(checkout + layout.INDEX), self.oid_bytes)
+            index = parse_index(self.read(checkout + INDEX), self.oid_bytes)
             _indexes.put(key, index, 8 * key[0].size_bytes + 1)
         return index
 
     def stages_the_same_as(self, other: "State", checkout: bytes) -> bool:
-        if self.files.content(checkout + layout.INDEX) == other.files.content(checkout + layout.INDEX):
+        if self.files.content(checkout + INDEX) == other.files.content(checkout + INDEX):
             return True
         return self.index(checkout).staged == other.index(checkout).staged
 
     def fingerprint(self) -> dict[bytes, object]:
         """All that it holds, less what a command that only looks may rewrite. It reads every file's inode."""
         found: dict[bytes, object] = dict(self.files.contents())
-        for checkout in (each for each in self.checkouts() if each + layout.INDEX in found):
+        for checkout in (each for each in self.checkouts() if each + INDEX in found):
             try:
-                found[checkout + layout.INDEX] = self.index(checkout).staged
+                found[checkout + INDEX] = self.index(checkout).staged
             except UnreadableRepository:
                 continue
         return found

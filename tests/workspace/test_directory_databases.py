@@ -9,8 +9,8 @@ import pytest
 
 from testkit.devices import Pair, run
 from tests.databases import EMBEDDED, ENGINES, Engine, Lmdb
-from tests.replica.test_merging_programs import apart, conflicts_in
 from tests.trees import names
+from tests.workspace.test_merging_programs import apart, conflicts_in
 
 each_engine = pytest.mark.parametrize("engine", ENGINES.values(), ids=ENGINES)
 

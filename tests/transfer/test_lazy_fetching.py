@@ -16,9 +16,10 @@ from oceanfs.blocks.names import Bguid, MissingBlock, name_in
 from oceanfs.blocks.sealing import seal
 from oceanfs.blocks.store import Store
 from oceanfs.net.messages import Blocks, Want
-from oceanfs.runtime.tasks import Signal
+from oceanfs.runtime.foreground import Foreground
+from oceanfs.runtime.signal import Signal
 from oceanfs.transfer.fetcher import MAX_TIMEOUTS, URGENT_PATIENCE_S, Fetcher, Unavailable
-from oceanfs.transfer.serving import BlockServer, Foreground
+from oceanfs.transfer.serving import BlockServer
 
 
 class OnePeer:
@@ -28,7 +29,7 @@ class OnePeer:
         self.wants: list[Want] = []
         self.is_parent, self.tip = False, 0
         self.post, self.by_id, self.routes = self.wants.append, {b"": self}, {b"": b""}
-        self.held, self.alone_since_s = 0, 0
+        self.held, self.alone_since_s, self.changed = 0, 0, Signal()
         self.channel = SimpleNamespace(last_bulk_s=-math.inf, stream=SimpleNamespace(last_heard_s=0, held_back_s=0))
 
     def all(self) -> list["OnePeer"]:
@@ -50,7 +51,7 @@ def blocks(count: int) -> dict[Bguid, bytes]:
 def fetcher_and_peer(store: Store) -> tuple[Fetcher, Any]:
     peer: Any = OnePeer()
     ledger, backfill = cast(Any, SimpleNamespace(roster=SimpleNamespace(members=()))), cast(Any, None)
-    return Fetcher(store, ledger, peer, backfill, Signal()), peer
+    return Fetcher(store, ledger, peer, backfill, SimpleNamespace(is_open=False), None, None), peer
 
 
 async def test_a_read_waits_for_its_block_and_not_for_the_whole_read_ahead(

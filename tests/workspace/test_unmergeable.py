@@ -3,7 +3,7 @@
 import shlex
 
 from testkit.devices import Device, Fleet, apart, settle, wait_for
-from tests.replica.other_release import NEWER_MODE, carry, publish, running_with, unlike_pair
+from tests.other_release import NEWER_MODE, carry, publish, running_with, unlike_pair
 from tests.trees import texts
 
 

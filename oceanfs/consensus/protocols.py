@@ -1,0 +1,172 @@
+"""The protocols that carry votes, changes of membership, and news of forks between two members.
+
+A peer can judge these only against the newest version, so they are sent only while it has that version.
+"""
+
+from contextlib import suppress
+from functools import partial
+
+from oceanfs.blocks.store import Store
+from oceanfs.consensus.admissions import Admissions
+from oceanfs.consensus.branches import Branches
+from oceanfs.consensus.elections import Elections
+from oceanfs.consensus.eligibility import VotingEligibility
+from oceanfs.consensus.offer_queue import OfferQueue
+from oceanfs.history.chain import MissingVersion
+from oceanfs.keys.identity import DeviceId
+from oceanfs.ledger.dismissal import Dismissal
+from oceanfs.ledger.ledger import Ledger
+from oceanfs.ledger.motions import Motions
+from oceanfs.net.messages import Confirm, Confirmed, Forked, Given, Join, Message, Moved, Renew, Said
+from oceanfs.peers.peers import Peer, Peers
+from oceanfs.peers.protocol import Handlers, KnownIds, KnownInElection, PeerProtocol
+from oceanfs.transfer.fetcher import Fetcher, Unavailable
+from oceanfs.transfer.fill import Fill
+from oceanfs.voting.statement_log import Equivocation
+
+
+class ElectionProtocol(PeerProtocol):
+    """Exchanges the current election's statements, the transfers of weight, and the proofs that a voter has lied."""
+
+    def __init__(self, peer: Peer, ledger: Ledger, peers: Peers, elections: Elections) -> None:
+        self._peer, self._ledger, self._peers, self._elections = peer, ledger, peers, elections
+        self.news_signals = ledger.changed | peers.changed | elections.changed
+        self._known, self._known_proofs = KnownInElection(ledger), KnownIds()
+
+    def handlers(self) -> Handlers:
+        return {Said: self._take_statement, Given: self._take_transfer, Equivocation: self._elections.accusations.hear}
+
+    def news(self) -> list[Message]:
+        """Transfers follow the statements, so that whoever receives weight has heard how it has voted."""
+        elections, news = self._elections, list[Message]()
+        if self._peer.tip == self._ledger.tip.number:
+            if self._peers.audience_of(self._peer).has_voter:
+                news += [Said(each) for each in elections.statements if self._known.add(each.id)]
+            news += [Given(each) for each in self._ledger.holdings.transfers if self._known.add(each.id)]
+            news += [each for each in elections.accusations.standing() if self._known_proofs.add(each.statements[0].id)]
+        return news
+
+    def _take_statement(self, message: Said) -> None:
+        self._known.add(message.statement.id)
+        self._elections.hear(message.statement)
+
+    def _take_transfer(self, message: Given) -> None:
+        self._known.add(message.transfer.id)
+        self._elections.hear_transfer(message.transfer)
+
+
+class MembershipProtocol(PeerProtocol):
+    """Passes on the requests that wait for a version to carry them: admissions, renewals and motions."""
+
+    def __init__(
+        self,
+        peer: Peer,
+        ledger: Ledger,
+        peers: Peers,
+        admissions: Admissions,
+        eligibility: VotingEligibility,
+        motions: Motions,
+    ) -> None:
+        self._peer, self._ledger, self._peers = peer, ledger, peers
+        self._admissions, self._eligibility, self._motions = admissions, eligibility, motions
+        self.news_signals = ledger.changed | peers.changed
+        self._known, self._known_motions = KnownIds(), KnownInElection(ledger)
+
+    def handlers(self) -> Handlers:
+        return {Join: self._take_admission, Renew: self._take_renewal, Moved: self._take_motion}
+
+    def news(self) -> list[Message]:
+        news: list[Message] = []
+        if self._peer.tip == self._ledger.tip.number:
+            if (waiting := self._admissions.waiting()) and self._peers.audience_of(self._peer).has_writer:
+                news += [Join(each.admission) for each in waiting if self._known.add(each.admission.id)]
+            news += [Renew(each) for each in self._eligibility.renewals.values() if self._known.add(each.id)]
+            news += [Moved(each) for each in self._motions.waiting() if self._known_motions.add(each.id)]
+        return news
+
+    def _take_admission(self, message: Join) -> None:
+        self._known.add(message.admission.id)
+        self._admissions.relayed(message.admission)
+
+    def _take_renewal(self, message: Renew) -> None:
+        self._known.add(message.renewal.id)
+        self._eligibility.hear(message.renewal)
+
+    def _take_motion(self, message: Moved) -> None:
+        self._known_motions.add(message.motion.id)
+        self._motions.hear(message.motion)
+
+
+class ForkProtocol(PeerProtocol):
+    """Passes on the proof that the volume has forked, so that every member halts."""
+
+    def __init__(self, peer: Peer, ledger: Ledger, branches: Branches, fetcher: Fetcher, queue: OfferQueue) -> None:
+        self._peer, self._ledger, self._branches, self._fetcher, self._queue = peer, ledger, branches, fetcher, queue
+        self.news_signals = ledger.changed
+        self._is_known = False
+
+    def handlers(self) -> Handlers:
+        return {Forked: self._take}
+
+    def news(self) -> list[Message]:
+        if self._is_known or (fork := self._ledger.fork) is None or self._peer.tip != self._ledger.tip.number:
+            return []
+        self._is_known = True
+        return [fork]
+
+    def _take(self, fork: Forked) -> None:
+        self._is_known = True
+        try:
+            self._branches.hear(fork)
+        except MissingVersion:
+            self._queue.add_task(partial(self._take_after_fetching, fork))
+
+    async def _take_after_fetching(self, fork: Forked) -> None:
+        with suppress(Unavailable):
+            await self._fetcher.retrying(self._branches.hear, fork)
+
+
+class ConfirmProtocol(PeerProtocol):
+    """Lets a device that is leaving, or giving weight away, learn that all it has sent is on the peer's disk."""
+
+    def __init__(
+        self,
+        own_id: DeviceId,
+        peer: Peer,
+        store: Store,
+        ledger: Ledger,
+        peers: Peers,
+        fill: Fill,
+        queue: OfferQueue,
+        dismissal: Dismissal,
+        motions: Motions,
+    ) -> None:
+        self._own_id, self._peer, self._store, self._ledger, self._peers = own_id, peer, store, ledger, peers
+        self._fill, self._queue, self._dismissal, self._motions = fill, queue, dismissal, motions
+        self.news_signals = ledger.changed | peers.changed
+        self._asked = 0
+
+    def handlers(self) -> Handlers:
+        return {
+            Confirm: lambda request: self._queue.add_task(partial(self._answer, request)),
+            Confirmed: self._take_answer,
+        }
+
+    def news(self) -> list[Message]:
+        peer = self._peer
+        if self._asked == peer.asked_to_confirm or peer.tip != self._ledger.tip.number or peer.is_owed_updates:
+            return []
+        self._asked = peer.asked_to_confirm
+        return [Confirm(self._asked)]
+
+    def _take_answer(self, answer: Confirmed) -> None:
+        self._peer.confirmed = answer.number
+        self._peers.changed.fire()
+
+    async def _answer(self, request: Confirm) -> None:
+        """A device that is leaving does not answer, or two could each leave its work to the other."""
+        tip = self._ledger.tip.number
+        await self._fill.changed.until(lambda: self._fill.whole_versions > tip)
+        await self._store.sync()
+        if self._dismissal.retiring.is_free and not self._motions.is_retiring(self._own_id):
+            self._peer.post(Confirmed(request.number))

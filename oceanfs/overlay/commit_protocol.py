@@ -1,0 +1,62 @@
+"""The protocol that brings a peer's history up to this device's."""
+
+from oceanfs.consensus.elections import Elections
+from oceanfs.encoding.shapes import Malformed
+from oceanfs.ledger.ledger import Ledger
+from oceanfs.net.messages import Message, Pushed
+from oceanfs.overlay.feed import Feed
+from oceanfs.overlay.tree_driver import TreeDriver
+from oceanfs.peers.peers import Peer
+from oceanfs.peers.protocol import Handlers, PeerProtocol
+from oceanfs.transfer.fetcher import Fetcher
+from oceanfs.transfer.pushed_blocks import PushedBlocks
+from oceanfs.voting.runs import Commit
+from oceanfs.voting.shortcuts import Invalidation, Leap
+
+
+class CommitProtocol(PeerProtocol):
+    """Sends the commits that a peer lacks, and installs those that it sends, with any blocks that it pushes."""
+
+    goes_alone = True
+
+    def __init__(
+        self,
+        peer: Peer,
+        ledger: Ledger,
+        elections: Elections,
+        fetcher: Fetcher,
+        tree: TreeDriver,
+        feed: Feed,
+        pushed: PushedBlocks,
+    ) -> None:
+        self._peer, self._ledger, self._elections, self._fetcher = peer, ledger, elections, fetcher
+        self._tree, self._feed, self._pushed = tree, feed, pushed
+        self.news_signals = feed.changed
+
+    def handlers(self) -> Handlers:
+        return {Commit: self._take, Leap: self._take, Invalidation: self._take_abridged, Pushed: self._take_blocks}
+
+    def news(self) -> list[Message]:
+        return self._feed.commits() if self._peer.tip < self._ledger.tip.number else []
+
+    def _take_blocks(self, message: Pushed) -> None:
+        self._pushed.take(message.blocks)
+        if self._peer.is_parent and self._tree.node.received(sum(map(len, message.blocks))):
+            self._tree.act()
+
+    def _take_abridged(self, message: Invalidation) -> None:
+        chain = self._ledger.chain
+        if message.base > chain.tip.number:
+            raise Malformed("A commit came before the one that it follows.")
+        if message.base == chain.tip.number:
+            self._take(message.restored(chain.tip))
+        elif chain.gap_holding(message.base + 1) is None:
+            self._take(message.restored(chain.tip_at(message.base)))
+
+    def _take(self, message: Commit | Leap) -> None:
+        commit, elections = message.commit if isinstance(message, Leap) else message, self._elections
+        self._peer.tip = max(self._peer.tip, commit.versions[-1].body.number)
+        if is_news := elections.leap(message) if isinstance(message, Leap) else elections.accept(message):
+            self._fetcher.upstream = self._peer
+        if is_news or commit.id == self._ledger.tip.version.id:
+            self._pushed.keep_below(commit.roots)

@@ -1,0 +1,88 @@
+"""The protocol in which two members say how far each has got, and notice when the other has gone silent."""
+
+from contextlib import suppress
+
+import trio
+
+from oceanfs.blocks.space import DiskFull
+from oceanfs.consensus.eligibility import VotingEligibility
+from oceanfs.ledger.ledger import Ledger
+from oceanfs.ledger.peer_progress import PeerProgress, Position
+from oceanfs.net.messages import Message, Probe, ProgressReport, Report
+from oceanfs.net.sockets import Disconnected
+from oceanfs.overlay.feed import Feed
+from oceanfs.peers.peers import Peer, Peers
+from oceanfs.peers.protocol import Handlers, PeerProtocol
+from oceanfs.runtime.tasks import Task
+from oceanfs.transfer.fill import Fill
+from oceanfs.transfer.holders import VersionHolders
+
+PROBE_AFTER_S = 3
+DEAD_AFTER_S = 12
+
+
+class ProgressProtocol(PeerProtocol):
+    """Exchanges reports and probes. A report follows all other news, so it also says: you now know what I know."""
+
+    def __init__(
+        self,
+        peer: Peer,
+        ledger: Ledger,
+        peers: Peers,
+        fill: Fill,
+        eligibility: VotingEligibility,
+        holders: VersionHolders,
+        peer_progress: PeerProgress,
+        feed: Feed,
+    ) -> None:
+        self._peer, self._ledger, self._peers, self._fill, self._feed = peer, ledger, peers, fill, feed
+        self._eligibility, self._holders, self._peer_progress = eligibility, holders, peer_progress
+        self.news_signals = ledger.changed | fill.changed
+        self._sent: ProgressReport | None = None
+
+    def handlers(self) -> Handlers:
+        return {
+            ProgressReport: self._take_progress,
+            Probe: lambda _: self._peer.post(self._holders.report()),
+            Report: self._take_report,
+        }
+
+    def tasks(self) -> list[Task]:
+        return [self._probe]
+
+    def news(self) -> list[Message]:
+        fill = self._fill
+        progress = ProgressReport(self._ledger.tip.number, fill.held, self._eligibility.mark(), fill.whole_versions)
+        if progress == self._sent:
+            return []
+        is_first, self._sent = self._sent is None, progress
+        return [self._holders.report(), progress] if is_first else [progress]
+
+    def close(self) -> None:
+        if self._peer.position is not None:
+            self._peer_progress.note(self._peer.id, self._peer.position)
+
+    def _take_progress(self, progress: ProgressReport) -> None:
+        peer, tip, lease = self._peer, self._ledger.tip, self._feed.lease
+        peer.position = Position(max(peer.time_ns, 0), progress.tip, progress.complete, tip.generation)
+        peer.tip, peer.told_up_to, peer.held = max(peer.tip, progress.tip), progress.tip, progress.held
+        if lease is not None:
+            lease.note_acknowledged(progress.tip)
+        if self._eligibility.abstains or (lease is not None and peer.tip < tip.number):
+            self._peers.changed.fire()
+        with suppress(DiskFull):
+            self._eligibility.clone_detector.note_mark(peer.id, progress.mark)
+
+    def _take_report(self, report: Report) -> None:
+        self._peer.note_report(report)
+        self._holders.hear(report)
+
+    async def _probe(self) -> None:
+        """Counts unanswered probes rather than seconds, so that a pause of this device's own condemns nobody."""
+        stream, unanswered = self._peer.channel.stream, 0
+        while unanswered * PROBE_AFTER_S < DEAD_AFTER_S:
+            heard_s = stream.last_heard_s
+            await trio.sleep(PROBE_AFTER_S)
+            self._peer.post(Probe())
+            unanswered = unanswered + 1 if stream.last_heard_s == heard_s else 0
+        raise Disconnected("it stopped answering")

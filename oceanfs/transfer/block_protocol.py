@@ -1,0 +1,40 @@
+"""The protocol in which two members ask each other for blocks."""
+
+from functools import partial
+
+from oceanfs.blocks.names import Bguid
+from oceanfs.blocks.store import Store
+from oceanfs.ledger.ledger import Ledger
+from oceanfs.net.messages import Blocks, Want
+from oceanfs.peers.peers import Peer
+from oceanfs.peers.protocol import Handlers, PeerProtocol
+from oceanfs.runtime.foreground import Foreground
+from oceanfs.runtime.tasks import Task
+from oceanfs.transfer.fetcher import Fetcher
+from oceanfs.transfer.fill import Fill
+from oceanfs.transfer.serving import BlockServer
+
+
+class BlockProtocol(PeerProtocol):
+    """Serves a peer's requests, fetching for it where this device lacks a block, and takes the answers to its own."""
+
+    def __init__(
+        self, peer: Peer, store: Store, ledger: Ledger, fetcher: Fetcher, fill: Fill, foreground: Foreground
+    ) -> None:
+        self._peer, self._store, self._ledger, self._fetcher, self._fill = peer, store, ledger, fetcher, fill
+        self._server = BlockServer(store, peer.channel, foreground, self._relay, fetcher.recall)
+
+    def handlers(self) -> Handlers:
+        return {Want: self._server.take, Blocks: partial(self._fetcher.receive, self._peer)}
+
+    def tasks(self) -> list[Task]:
+        return [self._server.run]
+
+    def close(self) -> None:
+        self._fetcher.forget(self._peer)
+
+    async def _relay(self, names: list[Bguid], want: Want) -> None:
+        if not self._fill.is_complete:
+            await self._fetcher.relay(names, want, self._peer)
+        if self._ledger.pending and not want.urgent and not all(map(self._store.has, names)):
+            self._fetcher.note_unmet()

@@ -1,0 +1,69 @@
+"""The oldest version that this device may still need others to keep."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import trio
+
+from oceanfs.ledger.ledger import Ledger
+from oceanfs.peers.peers import Peers
+from oceanfs.runtime.signal import Signal, Signals
+from oceanfs.transfer.fill import Fill
+from oceanfs.workspace.workspace import Workspace
+
+RECHECK_S = 5
+"""Blocks can arrive with no signal, as when a program reads them."""
+
+
+class LowWaterMark:
+    """Tells every member which versions this device has passed, so that they can collect those that were dropped.
+
+    The mark is flooded to the whole volume, so it moves only when someone is waiting for it to.
+    """
+
+    def __init__(self, ledger: Ledger, peers: Peers, fill: Fill, workspace: Workspace | None) -> None:
+        self._ledger, self._peers, self._fill, self._workspace = ledger, peers, fill, workspace
+        self._due, self._is_held, self._changed = 0, False, Signal()
+        self._rewinds = ledger.rewinds
+        ledger.listeners.append(lambda _: self._note_rewind())
+
+    def advance(self) -> int:
+        """Moves the mark if that is due and safe, and returns it. This device needs no version before it kept."""
+        peers, workspace = self._peers, self._workspace
+        is_passable = self._is_due() and (passed := self._fill.self_sufficient_from()) > peers.passed
+        if is_passable and not (workspace and workspace.needs_the_past()):
+            peers.passed = passed
+            peers.changed.fire()
+        return peers.passed
+
+    def pass_up_to(self, number: int) -> None:
+        """Others may soon want to drop the versions before this one."""
+        if self._ledger.chain.find(number) is not None and number > self._due:
+            self._due = number
+            self._changed.fire()
+
+    @contextmanager
+    def held(self) -> Iterator[None]:
+        """Passes no version meanwhile. An eviction counts on others to keep the one that was the newest as it began."""
+        self._is_held = True
+        try:
+            yield
+        finally:
+            self._is_held = False
+            self._changed.fire()
+
+    async def run(self) -> None:
+        signals = self._changed | self._ledger.changed | self._fill.changed
+        signals |= self._workspace.changed if self._workspace else Signals()
+        while True:
+            await (self._changed | self._ledger.changed).until(self._is_due)
+            self.advance()
+            if self._is_due():
+                await signals.wait(trio.current_time() + RECHECK_S)
+
+    def _is_due(self) -> bool:
+        return not self._is_held and self._peers.passed < max(self._due, self._ledger.retained.dropped_below)
+
+    def _note_rewind(self) -> None:
+        if self._rewinds != self._ledger.rewinds:
+            self._rewinds, self._peers.passed, self._due = self._ledger.rewinds, 0, 0

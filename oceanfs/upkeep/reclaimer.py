@@ -1,0 +1,37 @@
+"""What the two ways of giving back space have in common."""
+
+from typing import Protocol
+
+from oceanfs.blocks.names import Bguid
+from oceanfs.consensus.elections import Elections
+from oceanfs.ledger.ledger import Ledger
+from oceanfs.runtime.gauge import Gauge
+from oceanfs.runtime.tasks import Pause
+from oceanfs.transfer.fetcher import Fetcher
+from oceanfs.workspace.workspace import Workspace
+
+
+class Reclaimer(Protocol):
+    """Gives back disk space: the `Collector` of a full device, or the `Evictor` of a lazy one."""
+
+    held_off: Pause
+    """Held by work that refers to blocks which no root leads to yet."""
+    gauge: Gauge
+
+    async def run(self) -> None:
+        """Reclaims space whenever that is due."""
+
+    async def collect(self, *, force: bool) -> int:
+        """Reclaims space now, and returns about how many bytes that freed."""
+
+    def holding_back(self) -> list[str]:
+        """Returns the names of the writers that may still need dropped history."""
+
+
+def roots_in_progress(
+    ledger: Ledger, fetcher: Fetcher, elections: Elections, workspace: Workspace | None
+) -> list[Bguid]:
+    """Returns the roots of all work that has not committed, and of all that is being fetched."""
+    roots = [] if workspace is None else workspace.roots_in_use()
+    roots += [*fetcher.roots_being_filled(), *ledger.pending.roots(), *ledger.orphans.roots()]
+    return roots + [root for candidate in elections.candidates.values() for root in candidate.roots]
