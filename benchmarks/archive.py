@@ -13,10 +13,7 @@ from blake3 import blake3
 
 from benchmarks.bench import Bench
 from benchmarks.machine import children_cpu_s, cpu_s
-from benchmarks.options import (
-    count_option,
-    scratch_option,
-)
+from benchmarks.options import count_option, scratch_option
 from benchmarks.tables import Measurement, print_measurements
 from testkit.archives import bytes_in, objects_in, unplugged
 from testkit.devices import ANY_PORT, Fleet

@@ -6,11 +6,7 @@ from statistics import linear_regression
 
 import click
 
-from benchmarks.options import (
-    count_option,
-    figures_option,
-    seed_option,
-)
+from benchmarks.options import count_option, figures_option, seed_option
 from benchmarks.plots import figure
 from benchmarks.tables import heading, row
 from oceanfs.location.policy import availability_of

@@ -13,10 +13,7 @@ import trio
 
 import oceanfs
 from benchmarks.bench import Bench
-from benchmarks.options import (
-    count_option,
-    scratch_option,
-)
+from benchmarks.options import count_option, scratch_option
 from benchmarks.tables import Measurement, print_measurements
 from oceanfs import Where, always
 from oceanfs.blocks.store import Store

@@ -11,10 +11,7 @@ import click
 
 from benchmarks.bench import Bench
 from benchmarks.file_trees import RUMOR_BYTES, RUMOR_FILES, contents_of, path_of, put, require
-from benchmarks.options import (
-    count_option,
-    scratch_option,
-)
+from benchmarks.options import count_option, scratch_option
 from benchmarks.tables import Measurement, print_measurements
 from testkit.devices import Device, Fleet, settle, wait_for
 

@@ -6,10 +6,7 @@ import click
 
 from benchmarks.bench import Bench
 from benchmarks.commits.trials import measure
-from benchmarks.options import (
-    count_option,
-    scratch_option,
-)
+from benchmarks.options import count_option, scratch_option
 from benchmarks.tables import print_measurements
 from testkit.commands.program import POSITIVE
 

@@ -7,10 +7,7 @@ import click
 from benchmarks.deno import report
 from benchmarks.deno.commits import mean_intervals
 from benchmarks.deno.convergence import mean_distances
-from benchmarks.options import (
-    count_option,
-    figures_option,
-)
+from benchmarks.options import count_option, figures_option
 
 SERVERS = 3, 5, 7, 9, 11, 15, 21, 27
 VOTERS, EXCHANGES = (3, 5, 9, 15), 160

@@ -10,12 +10,7 @@ from benchmarks.limits.cases import CASES
 from benchmarks.limits.procedure import measure
 from benchmarks.limits.report import table
 from benchmarks.machine import describe_machine
-from benchmarks.options import (
-    count_option,
-    scale_option,
-    scratch_option,
-    subset_option,
-)
+from benchmarks.options import count_option, scale_option, scratch_option, subset_option
 
 
 @click.command()

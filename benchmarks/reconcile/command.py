@@ -10,12 +10,7 @@ import click
 from benchmarks.bench import Bench
 from benchmarks.machine import describe_machine, describe_programs
 from benchmarks.namespaces import require_namespaces, run_isolated
-from benchmarks.options import (
-    count_option,
-    scale_option,
-    scratch_option,
-    subset_option,
-)
+from benchmarks.options import count_option, scale_option, scratch_option, subset_option
 from benchmarks.reconcile import insertion, rejoin, ring, unchanged
 
 CASES = {"unchanged": unchanged.measure, "insertion": insertion.measure, "rejoin": rejoin.measure, "ring": ring.measure}

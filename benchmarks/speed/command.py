@@ -10,13 +10,7 @@ import click
 from benchmarks.bench import Bench
 from benchmarks.machine import describe_machine, describe_programs
 from benchmarks.namespaces import require_namespaces, run_isolated
-from benchmarks.options import (
-    FIGURES,
-    count_option,
-    scale_option,
-    scratch_option,
-    subset_option,
-)
+from benchmarks.options import FIGURES, count_option, scale_option, scratch_option, subset_option
 from benchmarks.speed import comparison, first_sync, idle, lazy, listing, snapshots, visibility
 from benchmarks.speed.report import GLUSTERFS, MOOSEFS, Record
 

@@ -6,12 +6,7 @@ from pathlib import Path
 import click
 
 from benchmarks.bench import Bench
-from benchmarks.options import (
-    SCRATCH,
-    count_option,
-    figures_option,
-    seed_option,
-)
+from benchmarks.options import SCRATCH, count_option, figures_option, seed_option
 from benchmarks.tables import Measurement, print_measurements
 from benchmarks.tree import report
 from testkit.commands.program import FiniteRange

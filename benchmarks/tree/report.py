@@ -47,11 +47,8 @@ def streaming(readers: int, crowd: int, duration_s: float, seed: int, figures: P
     with figure(figures / "tree-streaming.svg", 3) as (sent, delays, orphans):
         _plot_bytes(sent, runs)
         _plot_delays(delays, {f"{readers} whole devices": runs[readers], f"{crowd:,} replayed": replayed})
-        for label, reattachment in {
-            f"{readers} whole devices": reattachments[readers],
-            f"{crowd:,} replayed": reattached,
-        }.items():
-            _plot_shares(orphans, reattachment.orphans_s, label)
+        _plot_shares(orphans, reattachments[readers].orphans_s, f"{readers} whole devices")
+        _plot_shares(orphans, reattached.orphans_s, f"{crowd:,} replayed")
         orphans.axvline(ORPHAN_S, color="#555555", linestyle=":", marker="", label="target")
         orphans.set(title="A third die at once", xlabel="from noticing to a new place, s", ylabel="% of orphans")
         orphans.set_xlim(left=0)
