@@ -15,9 +15,9 @@ from oceanfs.blocks.space import DiskFull
 from oceanfs.blocks.store import WRITE_BEHIND_BYTES, Store
 from oceanfs.blocks.vault import Vault
 from oceanfs.btree.nodes import Forest
-from oceanfs.connections.calling import Dialler
 from oceanfs.connections.connections import Connections
-from oceanfs.connections.greeting import Greeter
+from oceanfs.connections.dialler import Dialler
+from oceanfs.connections.handler import ConnectionHandler
 from oceanfs.consensus.admissions import Admissions
 from oceanfs.consensus.branches import Branches
 from oceanfs.consensus.elections import Elections
@@ -39,15 +39,15 @@ from oceanfs.ledger.keyring import Keyring
 from oceanfs.ledger.ledger import Ledger
 from oceanfs.ledger.motions import Motions
 from oceanfs.ledger.peer_progress import PeerProgress
-from oceanfs.overlay.announcer import Announcer
 from oceanfs.overlay.child_lease import ChildLease
 from oceanfs.overlay.commit_protocol import CommitProtocol
+from oceanfs.overlay.dht_announcer import DhtAnnouncer
 from oceanfs.overlay.dht_driver import DhtDriver
-from oceanfs.overlay.feed import Feed
-from oceanfs.overlay.finder import Finder
-from oceanfs.overlay.holds import HoldProtocol, Holds
+from oceanfs.overlay.holds import HoldProtocol, RemoteHolds
 from oceanfs.overlay.mdns_driver import MdnsDriver
+from oceanfs.overlay.member_finder import MemberFinder
 from oceanfs.overlay.offer_protocol import OfferProtocol
+from oceanfs.overlay.peer_feed import PeerFeed
 from oceanfs.overlay.progress_protocol import ProgressProtocol
 from oceanfs.overlay.tree_driver import TreeDriver, TreeProtocol
 from oceanfs.peers.addresses import AddressBook
@@ -58,24 +58,24 @@ from oceanfs.peers.protocol import PeerProtocol
 from oceanfs.runtime.foreground import Foreground
 from oceanfs.runtime.signal import Signals
 from oceanfs.runtime.tasks import Task, supervise
-from oceanfs.transfer.backfill import Backfill, HistoryProtocol
+from oceanfs.transfer.backfill import HistoryBackfill, HistoryProtocol
 from oceanfs.transfer.block_protocol import BlockProtocol
 from oceanfs.transfer.cache_budget import CacheBudget
 from oceanfs.transfer.fetcher import Fetcher
-from oceanfs.transfer.fill import Fill
 from oceanfs.transfer.holders import VersionHolders
-from oceanfs.transfer.increments import Increments
-from oceanfs.transfer.lazy_fill import LazyFill
+from oceanfs.transfer.lazy_replicator import LazyReplicator
 from oceanfs.transfer.pushed_blocks import PushedBlocks
+from oceanfs.transfer.replicator import Replicator
+from oceanfs.transfer.root_deltas import RootDeltas
 from oceanfs.upkeep.collector import Collector
-from oceanfs.upkeep.eviction import Evictor
-from oceanfs.upkeep.hosting import Hosting
+from oceanfs.upkeep.evictor import Evictor
+from oceanfs.upkeep.hold_host import HoldHost
 from oceanfs.upkeep.low_water_mark import LowWaterMark
 from oceanfs.upkeep.reclaimer import Reclaimer
-from oceanfs.upkeep.scrub import Scrub
+from oceanfs.upkeep.scrubber import Scrubber
 from oceanfs.upkeep.thinner import Thinner
-from oceanfs.workspace.adoption import Adoption
 from oceanfs.workspace.expired_base import ExpiredBaseRecovery
+from oceanfs.workspace.orphan_adopter import OrphanAdopter
 from oceanfs.workspace.proposer import Proposer
 from oceanfs.workspace.resolver_runner import ResolverRunner
 from oceanfs.workspace.strict_calls import StrictCalls
@@ -115,7 +115,7 @@ class Device:
         port = self.port = Port(store)
         tree = self.tree = TreeDriver(own_id, ledger, peers, addresses)
         dht = self.dht = DhtDriver(identity, store, ledger, peers)
-        finder = self.finder = Finder(dht, ledger, peers, addresses, tree.guess_s)
+        finder = self.finder = MemberFinder(dht, ledger, peers, addresses, tree.guess_s)
         self.mdns = MdnsDriver(own_id, ledger, port, addresses)
 
         # Voting.
@@ -129,18 +129,18 @@ class Device:
         patrol = Patrol(identity, ledger.tip.volume, store, inventory)
         archive = ArchiveReader(store, inventory, patrol)
         cache = self.cache = CacheBudget(store) if forest and member.lazy else None
-        backfill = self.backfill = Backfill(ledger, peers)
+        backfill = self.backfill = HistoryBackfill(ledger, peers)
         fetcher = self.fetcher = Fetcher(store, ledger, peers, backfill, archive, cache, finder.meet_holder)
-        lazy_fill = LazyFill(forest, ledger, elections, fetcher, peers) if forest and cache else None
-        fill = self.fill = lazy_fill or Fill(store, ledger, elections, fetcher, peers)
-        self.holders = VersionHolders(own_id, ledger, peers, fill)
-        self.holds = Holds(store, ledger, peers)
-        self._increments = Increments(store, forest)
+        lazy_replicator = LazyReplicator(forest, ledger, elections, fetcher, peers) if forest and cache else None
+        replicator = self.replicator = lazy_replicator or Replicator(store, ledger, elections, fetcher, peers)
+        self.holders = VersionHolders(own_id, ledger, peers, replicator)
+        self.holds = RemoteHolds(store, ledger, peers)
+        self._deltas = RootDeltas(store, forest)
 
         # Membership and weight.
         admissions = self.admissions = Admissions(ledger, peers, addresses, backfill)
-        self.intake = Intake(ledger, elections, fill, peer_progress)
-        self.weight_keeper = WeightKeeper(own_id, store, ledger, peers, motions, elections, eligibility, fill)
+        self.intake = Intake(ledger, elections, replicator, peer_progress)
+        self.weight_keeper = WeightKeeper(own_id, store, ledger, peers, motions, elections, eligibility, replicator)
         self.weight_target = WeightTarget(store, peers)
 
         # The files, and keeping the disk in order.
@@ -149,46 +149,61 @@ class Device:
             if forest and keyring
             else None
         )
-        mark = self.low_water_mark = LowWaterMark(ledger, peers, fill, workspace)
-        self.thinner, self.scrub = Thinner(store, ledger, peers, mark), Scrub(store, peers, fetcher)
-        self.evictor = self.hosting = None
-        if workspace and lazy_fill and cache:
-            self.evictor = Evictor(store, ledger, fetcher, elections, workspace, lazy_fill.outline, cache, mark)
-            self.hosting = Hosting(store, ledger, fetcher, workspace)
+        mark = self.low_water_mark = LowWaterMark(ledger, peers, replicator, workspace)
+        self.thinner, self.scrubber = Thinner(store, ledger, peers, mark), Scrubber(store, peers, fetcher)
+        self.evictor = self.hold_host = None
+        if workspace and lazy_replicator and cache:
+            self.evictor = Evictor(store, ledger, fetcher, elections, workspace, lazy_replicator.outline, cache, mark)
+            self.hold_host = HoldHost(store, ledger, fetcher, workspace)
         self.collector: Reclaimer = self.evictor or Collector(
             own_id, store, ledger, peers, peer_progress, fetcher, elections, workspace
         )
 
         # What publishes and commits changes to the files.
-        self.proposer = self.adoption = self.resolvers = self.strict_calls = self._expired_base = None
+        self.proposer = self.adopter = self.resolvers = self.strict_calls = self._expired_base = None
         if workspace:
-            held_off = self.collector.held_off
+            pause_reclaimer = self.collector.paused
             self.strict_calls = StrictCalls(own_id, store, ledger, peers, self.freshness, workspace)
-            self._expired_base = ExpiredBaseRecovery(identity, store, ledger, peers, elections, workspace, held_off)
+            self._expired_base = ExpiredBaseRecovery(
+                identity, store, ledger, peers, elections, workspace, pause_reclaimer
+            )
             if workspace.may_write:
                 self.proposer = Proposer(
                     identity, ledger, peers, elections, admissions, eligibility, motions, workspace
                 )
             if not member.lazy:
-                self.adoption = Adoption(identity, ledger, peers, workspace, held_off)
+                self.adopter = OrphanAdopter(identity, ledger, peers, workspace, pause_reclaimer)
             if runner:
-                self.resolvers = ResolverRunner(store, peers, workspace, held_off, runner)
+                self.resolvers = ResolverRunner(store, peers, workspace, pause_reclaimer, runner)
         republish = workspace.republish if workspace else None
         branches = self.branches = Branches(own_id, ledger, elections, motions, republish)
 
         # The archive, and this device's place among the others.
         fragments = self.fragments = FragmentStore(ledger, store.space, peers)
         self.archiver = Archiver(
-            identity, store, ledger, dismissal, peers, port, addresses, fill, fragments, inventory, patrol, archive
+            identity,
+            store,
+            ledger,
+            dismissal,
+            peers,
+            port,
+            addresses,
+            replicator,
+            fragments,
+            inventory,
+            patrol,
+            archive,
         )
-        self._announcer = Announcer(own_id, ledger, peers, port, addresses, fill, dht, finder, inventory.dht_record)
+        self._announcer = DhtAnnouncer(
+            own_id, ledger, peers, port, addresses, replicator, dht, finder, inventory.dht_record
+        )
         working = workspace.working if workspace else None
         self.child_lease = ChildLease(
-            ledger, peers, tree, heartbeats, fetcher, foreground, working, is_lazy=fill.is_lazy
+            ledger, peers, tree, heartbeats, fetcher, foreground, working, is_lazy=replicator.is_lazy
         )
 
         # Connections come last, since each runs a protocol of nearly every part above.
-        self.greeter = Greeter(
+        self.connection_handler = ConnectionHandler(
             identity,
             ledger,
             dismissal,
@@ -204,35 +219,37 @@ class Device:
             self._protocols_for,
         )
         dialler = partial(Dialler, own_id, ledger, peers, addresses, tree, self.holds, finder)
-        self.connections = Connections(ledger, dismissal, self.invitations, peers, port, tree, self.greeter, dialler)
+        self.connections = Connections(
+            ledger, dismissal, self.invitations, peers, port, tree, self.connection_handler, dialler
+        )
 
-        self.changed = ledger.changed | peers.changed | elections.changed | heartbeats.changed | fill.changed
+        self.changed = ledger.changed | peers.changed | elections.changed | heartbeats.changed | replicator.changed
         """For commands, whose conditions read many parts."""
         self.changed |= workspace.changed if workspace else Signals()
         self._rights_at_start = self._rights()
 
     def _protocols_for(self, peer: Peer) -> list[PeerProtocol]:
         """Their news is sent in this order, which lets the peer use each message as it comes."""
-        store, ledger, peers, fetcher, fill = self.store, self.ledger, self.peers, self.fetcher, self.fill
-        feed = Feed(self.id, peer, ledger, peers, self.tree, self.heartbeats, self.backfill, self._increments)
+        store, ledger, peers, fetcher, replicator = self.store, self.ledger, self.peers, self.fetcher, self.replicator
+        feed = PeerFeed(self.id, peer, ledger, peers, self.tree, self.heartbeats, self.backfill, self._deltas)
         pushed = PushedBlocks(store)
         queue = OfferQueue(peer, ledger, peers, self.intake, pushed)
-        adopt, host = self.adoption.adopt if self.adoption else None, self.hosting.answer if self.hosting else None
+        adopt, host = self.adopter.adopt if self.adopter else None, self.hold_host.answer if self.hold_host else None
         return [
             CommitProtocol(peer, ledger, self.elections, fetcher, self.tree, feed, pushed),
             OfferProtocol(peer, ledger, peers, self.elections, feed, queue, adopt),
             ElectionProtocol(peer, ledger, peers, self.elections),
             MembershipProtocol(peer, ledger, peers, self.admissions, self.eligibility, self.motions),
             ForkProtocol(peer, ledger, self.branches, fetcher, queue),
-            ConfirmProtocol(self.id, peer, store, ledger, peers, fill, queue, self.dismissal, self.motions),
+            ConfirmProtocol(self.id, peer, store, ledger, peers, replicator, queue, self.dismissal, self.motions),
             HeartbeatProtocol(peer, ledger, peers, self.heartbeats),
             HistoryProtocol(ledger, self.backfill),
             LinkProtocol(peer, ledger, peers, self.peer_progress),
-            ProgressProtocol(peer, ledger, peers, fill, self.eligibility, self.holders, self.peer_progress, feed),
+            ProgressProtocol(peer, ledger, peers, replicator, self.eligibility, self.holders, self.peer_progress, feed),
             AddressProtocol(peer, ledger, peers, self.addresses),
-            BlockProtocol(peer, store, ledger, fetcher, fill, self.foreground),
+            BlockProtocol(peer, store, ledger, fetcher, replicator, self.foreground),
             TreeProtocol(peer, self.tree),
-            HoldProtocol(peer, store, fill, self.holds, host),
+            HoldProtocol(peer, store, replicator, self.holds, host),
             FragmentCalls(self.fragments, peer),
             self.freshness,
             self.dht,
@@ -242,10 +259,10 @@ class Device:
         tasks: list[Task] = [self.connections.run, self.tree.run, self.child_lease.run, self.mdns.run]
         tasks += [self.dht.run, self.finder.run, self._announcer.run]
         tasks += [self.elections.run, self.heartbeats.run, self.weight_keeper.run, self.weight_target.run]
-        tasks += [self.fill.keep_present, self.fill.keep_past, self.backfill.run]
+        tasks += [self.replicator.keep_newest, self.replicator.keep_history, self.backfill.run]
         tasks += [
-            self.scrub.run,
-            self.scrub.keep_healing,
+            self.scrubber.run,
+            self.scrubber.keep_healing,
             self.collector.run,
             self.thinner.run,
             self.low_water_mark.run,
@@ -253,9 +270,9 @@ class Device:
         tasks += [self.archiver.run, self.archiver.reader.run, self.store.write_behind, self._keep_durable]
         tasks += self.workspace.tasks() if self.workspace else []
         tasks += [part.run for part in (self.proposer, self._expired_base, self.resolvers) if part]
-        tasks += [self.resolvers.keep_telling] if self.resolvers else []
+        tasks += [self.resolvers.run_hook] if self.resolvers else []
         tasks += [self.strict_calls.undo_abandoned] if self.strict_calls else []
-        return tasks + ([self.hosting.expire, self.hosting.keep_current] if self.hosting else [])
+        return tasks + ([self.hold_host.expire, self.hold_host.keep_current] if self.hold_host else [])
 
     @property
     def member(self) -> Member:

@@ -44,8 +44,8 @@ class LoneVoter(WorkingCopyDriver):
         device = self.device
         for task in (
             device.elections.run,
-            device.fill.keep_present,
-            device.fill.keep_past,
+            device.replicator.keep_newest,
+            device.replicator.keep_history,
             device.proposer.run,
             *self.workspace.tasks(),
         ):

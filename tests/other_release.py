@@ -14,7 +14,8 @@ from oceanfs.merge.three_way import merging
 from oceanfs.volume import inode
 from oceanfs.volume.changes import inode_changes
 from oceanfs.volume.records import Records
-from oceanfs.workspace import applying, audit, proposer
+from oceanfs.workspace import applier as applying
+from oceanfs.workspace import audit, proposer
 from oceanfsd.main import main
 from testkit.devices import Device, Fleet, settle
 from tests.trust.liar import able_to_lie

@@ -9,7 +9,7 @@ from benchmarks.bench import Bench
 from benchmarks.machine import pid_of
 from benchmarks.reconcile.meters import quiet_loopback_bytes, sent_bytes_by_pid
 from benchmarks.tables import heading, row
-from oceanfs.connections.calling import LINGER_S
+from oceanfs.connections.dialler import LINGER_S
 from oceanfs.overlay.progress_protocol import PROBE_AFTER_S
 from testkit.devices import Device, settle, wait_for
 

@@ -9,7 +9,7 @@ from oceanfs.dissemination.tree import Outbox
 from oceanfs.keys.identity import DeviceId
 from oceanfs.net.address import Address
 from oceanfs.net.messages import decode_message, encode_message
-from oceanfs.overlay.tree_driver import apart_s
+from oceanfs.overlay.tree_driver import distance_s
 from testkit.simulation.geography import ARRIVAL_S, BETWEEN_SITES_S, VOTERS, scatter
 from testkit.simulation.machines import kind_of
 from testkit.simulation.tree.members import HonestMember
@@ -40,7 +40,7 @@ class Replay(Overlay):
         return self._places[one].delay_s(self._places[other])
 
     def guess_s(self, one: DeviceId, other: DeviceId) -> float:
-        return apart_s(self._addresses[one], self._addresses[other])
+        return distance_s(self._addresses[one], self._addresses[other])
 
     def flooded_at_s(self) -> float:
         return FLOOD_S + FLOOD_STEP_S * math.ceil(self.clock.now_s / FLOOD_STEP_S)

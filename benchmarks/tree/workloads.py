@@ -104,7 +104,7 @@ async def kill(cluster: Cluster) -> Reattachment:
         for device in random.sample(cluster.others, len(cluster.others) // 3):
             cluster.kill(device)
     await cluster.until_attached()
-    await until(lambda: all(each.fill.held == cluster.voters[0].ledger.tip.number for each in cluster.others))
+    await until(lambda: all(each.replicator.held == cluster.voters[0].ledger.tip.number for each in cluster.others))
     return Reattachment(lone_s, cluster.orphan_timer.take(), list(map(cluster.position, cluster.others)))
 
 

@@ -34,7 +34,7 @@ from oceanfs.peers.addresses import AddressBook
 from oceanfs.peers.peers import Peers
 from oceanfs.peers.port import Port
 from oceanfs.runtime.signal import Signal
-from oceanfs.transfer.fill import Fill
+from oceanfs.transfer.replicator import Replicator
 
 log = logging.getLogger(__name__)
 
@@ -58,14 +58,14 @@ class Archiver:
         peers: Peers,
         port: Port,
         addresses: AddressBook,
-        fill: Fill,
+        replicator: Replicator,
         fragments: FragmentStore,
         inventory: Inventory,
         patrol: Patrol,
         reader: ArchiveReader,
     ) -> None:
         self._store, self._ledger, self._dismissal, self._peers, self._port = store, ledger, dismissal, peers, port
-        self._addresses, self._fill, self._fragments = addresses, fill, fragments
+        self._addresses, self._replicator, self._fragments = addresses, replicator, fragments
         self.inventory, self.patrol, self.reader = inventory, patrol, reader
         self.owner, self._surveyed = ArchiveOwner(ledger.tip.volume, identity.id), Signal()
         self._tidying = Tidying(store, inventory, patrol)
@@ -233,8 +233,8 @@ class Archiver:
             if advance or self._is_due():
                 patrol.gauge.begin("Fetching what this device lacks", "bytes", count=lambda: self._store.added_bytes)
                 with trio.move_on_after(math.inf if advance else CHORES_S):
-                    await self._fill.changed.until(lambda: self._fill.is_complete)
-                if self._fill.is_complete:
+                    await self._replicator.changed.until(lambda: self._replicator.is_complete)
+                if self._replicator.is_complete:
                     self._advanced_s, self._advanced_bytes = trio.current_time(), self._store.added_bytes
                     await self._rounds.advance()
         except TooFew:

@@ -16,7 +16,7 @@ from oceanfs.encoding.records import encode
 from oceanfs.history.roster import Aguid
 from oceanfs.keys.identity import Identity
 from oceanfs.keys.signed import Signed
-from oceanfs.runtime.gauge import Gauge
+from oceanfs.runtime.gauge import ProgressGauge
 
 STEP_PACKS = 64
 
@@ -29,7 +29,7 @@ class Patrol:
         self.unreadable: set[ObjectId] = set()
         self.incomplete: dict[ObjectId, Pack] = {}
         """Readable, and without a fragment on some target."""
-        self.gauge = Gauge()
+        self.gauge = ProgressGauge()
         self._inspected: object = None
 
     @property

@@ -22,7 +22,7 @@ from oceanfs.history.roster import Aguid
 from oceanfs.keys.identity import DeviceId
 from oceanfs.ledger.ledger import Ledger
 from oceanfs.peers.addresses import MAX_ADDRESSES, AddressBook
-from oceanfs.runtime.gauge import Gauge, Stage
+from oceanfs.runtime.gauge import ProgressGauge, Stage
 from oceanfs.voting.runs import Commit, check_genesis
 
 MAX_ARCHIVERS = MAX_HEADS = 8
@@ -120,7 +120,7 @@ class Rebuilding:
         found: FoundArchive,
         store: Store,
         check: Callable[[Ledger], object],
-        gauge: Gauge,
+        gauge: ProgressGauge,
         *,
         accepts_damage: bool,
     ) -> None:
@@ -175,7 +175,7 @@ class Rebuilding:
         book = AddressBook(store)
         for member in ledger.roster.members:
             for address in reversed(notes.addresses.get(member.id, ())[:MAX_ADDRESSES]):
-                book.found(member.id, address)
+                book.note_found(member.id, address)
         return ledger, len(soundness.reached)
 
     def _ends_well(self, ledger: Ledger) -> bool:

@@ -23,7 +23,7 @@ from oceanfs.history.version import Tip, VersionRecord
 from oceanfs.keys.identity import Identity
 from oceanfs.keys.signed import Signed, sign
 from oceanfs.ledger.ledger import Ledger
-from oceanfs.runtime.remainder import Remainder, stored_sizes
+from oceanfs.runtime.remaining_work import RemainingWork, stored_sizes
 
 MAX_FOREIGN_HEADS = 64
 
@@ -140,12 +140,12 @@ class Rounds:
             site.refusal = None
         return bool(dead)
 
-    async def _unarchived(self, start: int, stop: int) -> Remainder:
+    async def _unarchived(self, start: int, stop: int) -> RemainingWork:
         def is_archived(name: Bguid) -> bool:
             return (spot := self._inventory.spot_of(name)) is not None and spot.pack not in self._unreadable
 
         sizes = await stored_sizes(self._store, kept_roots(self._ledger, start, stop), is_archived)
-        return Remainder.of(sizes, partial(filter, is_archived))
+        return RemainingWork.of(sizes, partial(filter, is_archived))
 
     async def _compact(self, tip: Tip, notes: bytes, *, scours: bool) -> None:
         inventory = self._inventory

@@ -19,14 +19,14 @@ from oceanfs.commands.control import call
 from oceanfs.commands.files.calls import path_bytes
 from oceanfs.commands.mounting import Mounting, MountRequest
 from oceanfs.commands.status.report import status_of
-from oceanfs.connections.calling import LAST_RETRY_S
+from oceanfs.connections.dialler import LAST_RETRY_S
 from oceanfs.device import Device
 from oceanfs.dissemination.lease import Allowance
 from oceanfs.errors import OceanError
 from oceanfs.history.roster import Role
 from oceanfs.net.address import Address, reachable_at
 from oceanfs.overlay.holds import MAX_HOLD_S
-from oceanfs.peers.port import Network
+from oceanfs.peers.port import NetworkSettings
 from oceanfs.statedir.directory import StateDirectory
 from oceanfs.statedir.settings import VOLUME_KEYS, Settings, SettingsFile, parse_size_bytes, parse_target
 from oceanfs.volume.ignore import Ignores
@@ -54,13 +54,13 @@ class DeviceCalls:
 
     async def apply(self, settings: Settings) -> None:
         device = self._device
-        await device.connections.configure(Network(settings.listen_address, settings.offline))
+        await device.connections.configure(NetworkSettings(settings.listen_address, settings.offline))
         device.mdns.enable(settings.mdns and not os.environ.get("OCEANFS_NO_MDNS"))
-        traffic = device.greeter.endpoint.traffic
+        traffic = device.connection_handler.endpoint.traffic
         traffic.upload.bytes_per_s = parse_size_bytes(settings.upload_limit) or 0
         traffic.download.bytes_per_s = parse_size_bytes(settings.download_limit) or 0
         device.fetcher.timeout_s = settings.fetch_timeout_s
-        device.scrub.interval_s = settings.scrub_interval_s
+        device.scrubber.interval_s = settings.scrub_interval_s
         device.weight_keeper.configure(settings.lend_after_s)
         device.weight_target.aim_at(parse_target(settings.weight_target), measure=settings.weight_target == "auto")
         if device.strict_calls is not None:
@@ -72,7 +72,7 @@ class DeviceCalls:
             tree.allowance = Allowance(push_bytes_per_s)  # what was owed at the old rate is forgiven
         paths = (path_bytes(volume_path(path)) for path in settings.lease_paths)
         device.child_lease.configure(full=settings.lease == "full", paths=paths)
-        tree.act()
+        tree.wake()
         if device.workspace is not None:
             device.workspace.working.names.ignores = Ignores(settings.ignore)
             if device.workspace.may_write:
@@ -82,9 +82,9 @@ class DeviceCalls:
             device.resolvers.configure(resolvers, settings.conflict_hook)
         if device.cache is not None:
             device.cache.limit_bytes = settings.cache_size_bytes
-        if device.hosting is not None:
+        if device.hold_host is not None:
             longest_s = min(parse_duration_s(settings.hold_time) or 0, MAX_HOLD_S)
-            device.hosting.configure(parse_size_bytes(settings.hold_size) or 0, int(longest_s))
+            device.hold_host.configure(parse_size_bytes(settings.hold_size) or 0, int(longest_s))
         apply_archive_settings(self._state, device, settings)
         for package in ("oceanfs", "oceanfsd"):
             logging.getLogger(package).setLevel(settings.log_level.upper())
@@ -113,7 +113,7 @@ class DeviceCalls:
         barrier = Barrier(self._device)
         deadline_s = trio.current_time() + (math.inf if timeout_s is None else max(timeout_s, 0))
         if (
-            self._device.ledger.is_halted and self._device.peers.expecting
+            self._device.ledger.is_halted and self._device.peers.is_connecting
         ):  # `recover` may have just been run on another device
             with trio.move_on_at(min(deadline_s, trio.current_time() + 2 * LAST_RETRY_S)):
                 await self._device.changed.until(lambda: not self._device.ledger.is_halted)

@@ -19,7 +19,7 @@ from oceanfs.transfer.fetcher import Unavailable
 from oceanfs.volume.inode import ROOT
 
 if TYPE_CHECKING:
-    from oceanfs.mount.session import Session
+    from oceanfs.mount.session import MountSession
 
 log = logging.getLogger(__name__)
 
@@ -35,7 +35,7 @@ class MountRequest:
 class Mounting:
     def __init__(self, state: StateDirectory, device: Device, nursery: trio.Nursery) -> None:
         self._state, self._device, self._nursery = state, device, nursery
-        self._session: Session | None = None
+        self._session: MountSession | None = None
         self._request: MountRequest | None = None
         self._covers_files = False
         self._changing = trio.Lock()
@@ -64,7 +64,7 @@ class Mounting:
         """A program may write between a mount and the one that follows it, which must not cost the user the mount."""
         workspace, mountpoint, allow_other = self._device.readable(), request.mountpoint, request.allow_other
         check_fuse(allow_other=allow_other)
-        from oceanfs.mount.session import MountOptions, Session
+        from oceanfs.mount.session import MountOptions, MountSession
 
         strict = request.strict and self._device.dismissal.motion is None  # no voter would answer
         options = MountOptions(mountpoint, mount_source(self._state.path), allow_other, request.read_only, strict)
@@ -82,7 +82,7 @@ class Mounting:
             mounted = [each.mountpoint for each in mounts()]
             prepare_mountpoint(mountpoint, self._state.path, mounted, allow_other=allow_other, may_cover=is_again)
             mountpoint.mkdir(parents=True, exist_ok=True)
-            session = Session(workspace, self._device.strict(), options)
+            session = MountSession(workspace, self._device.strict(), options)
             with os.scandir(mountpoint) as beneath:
                 session.attach()
                 self._covers_files = next(beneath, None) is not None
@@ -118,7 +118,7 @@ class Mounting:
             if self._session is not None and self.mountpoint is not None:
                 await self._session.abandon()
 
-    async def _serve(self, session: "Session") -> None:
+    async def _serve(self, session: "MountSession") -> None:
         await session.serve()
         log.info("unmounted")
         if not self._is_retiring:

@@ -8,8 +8,8 @@ from collections.abc import Callable
 
 import trio
 
-from oceanfs.connections.calling import Dial, Dialler
-from oceanfs.connections.greeting import Greeter
+from oceanfs.connections.dialler import Dial, Dialler
+from oceanfs.connections.handler import ConnectionHandler
 from oceanfs.keys.signed import Digest
 from oceanfs.ledger.dismissal import Dismissal
 from oceanfs.ledger.invitations import Invitations, OpenInvitation
@@ -18,7 +18,7 @@ from oceanfs.net.address import Address
 from oceanfs.net.sockets import Disconnected, accept, connect
 from oceanfs.overlay.tree_driver import TreeDriver
 from oceanfs.peers.peers import Peers
-from oceanfs.peers.port import Network, Port
+from oceanfs.peers.port import NetworkSettings, Port
 
 MAX_STRANGERS = 64
 INVITATION_RETRY_S = 0.5
@@ -33,22 +33,22 @@ class Connections:
         peers: Peers,
         port: Port,
         tree: TreeDriver,
-        greeter: Greeter,
+        handler: ConnectionHandler,
         make_dialler: Callable[[Dial, trio.Nursery], Dialler],
     ) -> None:
         self._ledger, self._dismissal, self._invitations, self._peers = ledger, dismissal, invitations, peers
-        self._port, self._tree, self._greeter, self._make_dialler = port, tree, greeter, make_dialler
+        self._port, self._tree, self._handler, self._make_dialler = port, tree, handler, make_dialler
         self._signals = ledger.changed | port.changed
 
         self._scope: trio.CancelScope | None = None
         self._strangers: dict[trio.CancelScope, str] = {}
         """Callers not yet known to be members, oldest first, and where each is from."""
 
-    async def configure(self, network: Network) -> None:
+    async def configure(self, network: NetworkSettings) -> None:
         """Returns once the old connections have ended. Changes nothing if the new port cannot be had."""
         if network == self._port.network:
             return
-        previous, self._port.network = self._port.network, Network(network.listen, offline=True)
+        previous, self._port.network = self._port.network, NetworkSettings(network.listen, offline=True)
         with trio.CancelScope(shield=True):
             if self._scope is not None:
                 await self._tree.leave()
@@ -64,7 +64,7 @@ class Connections:
             self._port.network = previous
             raise
         finally:
-            self._peers.expect(self._is_wanted())  # a read may come before `run` has woken
+            self._peers.set_connecting(self._is_wanted())  # a read may come before `run` has woken
             self._port.changed.fire()
 
     async def run(self) -> None:
@@ -74,14 +74,14 @@ class Connections:
             try:
                 async with trio.open_nursery() as nursery:
                     self._scope = nursery.cancel_scope
-                    self._peers.expect(True)
+                    self._peers.set_connecting(True)
                     nursery.start_soon(self._make_dialler(self._dial, nursery).run)
                     nursery.start_soon(self._answer, nursery)
                     await self._call_newcomers(nursery)
                     nursery.cancel_scope.cancel()
             finally:
                 self._scope = None
-                self._peers.expect(False)
+                self._peers.set_connecting(False)
                 self._port.close()
 
     def _is_wanted(self) -> bool:
@@ -96,7 +96,7 @@ class Connections:
     async def _answer(self, nursery: trio.Nursery) -> None:
         assert self._port.listener is not None
         while True:
-            await self._greeter.strangers.pace_handshake()
+            await self._handler.strangers.pace_handshake()
             plain = await accept(self._port.listener)
             if len(self._strangers) >= MAX_STRANGERS:
                 self._drop_a_stranger()
@@ -121,7 +121,7 @@ class Connections:
 
         try:
             with scope:
-                await self._greeter.serve(plain, None, no_longer_stranger)
+                await self._handler.serve(plain, None, no_longer_stranger)
         finally:
             no_longer_stranger()
 
@@ -151,4 +151,4 @@ class Connections:
                 plain = await connect(address)
             except Disconnected:
                 return
-            await self._greeter.serve(plain, address, on_member)
+            await self._handler.serve(plain, address, on_member)

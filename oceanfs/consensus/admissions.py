@@ -12,7 +12,7 @@ from oceanfs.net.channel import Channel
 from oceanfs.net.messages import Genesis, Join, Presence, Refusal
 from oceanfs.peers.addresses import AddressBook
 from oceanfs.peers.peers import Peers
-from oceanfs.transfer.backfill import Backfill
+from oceanfs.transfer.backfill import HistoryBackfill
 from oceanfs.voting.membership import NotAdmissible, check_admission
 from oceanfs.voting.shortcuts import Anchor, Leap
 
@@ -29,7 +29,7 @@ class Waiting:
 
 
 class Admissions:
-    def __init__(self, ledger: Ledger, peers: Peers, addresses: AddressBook, backfill: Backfill) -> None:
+    def __init__(self, ledger: Ledger, peers: Peers, addresses: AddressBook, backfill: HistoryBackfill) -> None:
         self._ledger, self._peers, self._addresses, self._backfill = ledger, peers, addresses, backfill
         self._waiting: dict[Digest, Waiting] = {}
         self._checked_at = ledger.roster

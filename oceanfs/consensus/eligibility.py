@@ -54,7 +54,7 @@ class VotingEligibility:
         if not self.abstains or self._is_vouched_for:
             return True
         tip = self._ledger.tip
-        self._caught_up_with.update(peer.id for peer in self._peers.all() if peer.told_up_to == tip.number)
+        self._caught_up_with.update(peer.id for peer in self._peers.all() if peer.reported_tip == tip.number)
         return not self.is_displaced and not self.awaited_members() and not tip.roster.is_quorum(self.remaining_units())
 
     def remaining_units(self) -> Units:

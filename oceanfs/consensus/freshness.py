@@ -94,8 +94,8 @@ class Freshness(PeerProtocol):
         self._peers.route(message.to, message)
         if isinstance(message, Answer) and message.to in self._peers.routes:
             peer = self._peers.by_id[self._peers.routes[message.to]]
-            peer.awaits = max(peer.awaits, message.heartbeat.body.newest)
-            if peer.tip < peer.awaits:
+            peer.promised_version = max(peer.promised_version, message.heartbeat.body.newest)
+            if peer.tip < peer.promised_version:
                 self._peers.changed.fire()
 
     def _is_good(self, answer: Heartbeat | None, voter: Member) -> bool:

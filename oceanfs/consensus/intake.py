@@ -9,15 +9,22 @@ from oceanfs.ledger.ledger import Ledger
 from oceanfs.ledger.peer_progress import PeerProgress
 from oceanfs.net.messages import Tentative
 from oceanfs.peers.peers import Peer
-from oceanfs.transfer.fill import Fill
+from oceanfs.transfer.replicator import Replicator
 from oceanfs.voting.runs import Candidate, check_candidate
 
 Offer = Tentative | Candidate
 
 
 class Intake:
-    def __init__(self, ledger: Ledger, elections: Elections, fill: Fill, peer_progress: PeerProgress) -> None:
-        self._ledger, self._elections, self._fill, self._peer_progress = ledger, elections, fill, peer_progress
+    def __init__(
+        self, ledger: Ledger, elections: Elections, replicator: Replicator, peer_progress: PeerProgress
+    ) -> None:
+        self._ledger, self._elections, self._replicator, self._peer_progress = (
+            ledger,
+            elections,
+            replicator,
+            peer_progress,
+        )
 
     def is_wanted(self, offer: Offer) -> bool:
         if isinstance(offer, Tentative):
@@ -27,7 +34,7 @@ class Intake:
             )
             return not may_be_in_gap and not ledger.pending.is_known(offer.update.id)
         is_new = offer.base == self._ledger.tip.version.id and offer.id not in self._elections.candidates
-        can_judge = not self._fill.is_lazy and not self._ledger.chain.gaps
+        can_judge = not self._replicator.is_lazy and not self._ledger.chain.gaps
         return is_new and can_judge and self._elections.has_room_for(offer)
 
     def check(self, offer: Offer) -> None:
@@ -48,7 +55,7 @@ class Intake:
     async def take(self, offers: Sequence[Offer], source: Peer | None) -> list[Offer]:
         """Fetches the blocks of checked offers, then accepts those that are still wanted, and returns them."""
         wanted = list(filter(self.is_wanted, offers))
-        await self._fill.acquire(wanted, source, writes_off=not any(map(self._may_be_stranded, wanted)))
+        await self._replicator.acquire(wanted, source, may_give_up=not any(map(self._may_be_stranded, wanted)))
         wanted = list(filter(self.is_wanted, offers))
         may_write = self._ledger.roster.may_write  # a writer may have been demoted while its blocks came
         wanted = [offer for offer in wanted if isinstance(offer, Candidate) or may_write(offer.update.body.writer)]

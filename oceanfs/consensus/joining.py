@@ -159,9 +159,9 @@ class Joining:
             raise Malformed("The answer was not the volume's history.")
         check_history(ledger, self._token, self._identity, channel.remote)
         book = AddressBook(self._store)
-        book.heard(answer.addresses, ledger.roster)
+        book.note_heard(answer.addresses, ledger.roster)
         if address is not None:
-            book.found(channel.remote, address)
+            book.note_found(channel.remote, address)
 
 
 async def _in_time(receive: Callable[[], Awaitable[Message]]) -> Message:

@@ -21,7 +21,7 @@ from oceanfs.net.messages import Confirm, Confirmed, Forked, Given, Join, Messag
 from oceanfs.peers.peers import Peer, Peers
 from oceanfs.peers.protocol import Handlers, KnownIds, KnownInElection, PeerProtocol
 from oceanfs.transfer.fetcher import Fetcher, Unavailable
-from oceanfs.transfer.fill import Fill
+from oceanfs.transfer.replicator import Replicator
 from oceanfs.voting.statement_log import Equivocation
 
 
@@ -136,13 +136,13 @@ class ConfirmProtocol(PeerProtocol):
         store: Store,
         ledger: Ledger,
         peers: Peers,
-        fill: Fill,
+        replicator: Replicator,
         queue: OfferQueue,
         dismissal: Dismissal,
         motions: Motions,
     ) -> None:
         self._own_id, self._peer, self._store, self._ledger, self._peers = own_id, peer, store, ledger, peers
-        self._fill, self._queue, self._dismissal, self._motions = fill, queue, dismissal, motions
+        self._replicator, self._queue, self._dismissal, self._motions = replicator, queue, dismissal, motions
         self.news_signals = ledger.changed | peers.changed
         self._asked = 0
 
@@ -166,7 +166,7 @@ class ConfirmProtocol(PeerProtocol):
     async def _answer(self, request: Confirm) -> None:
         """A device that is leaving does not answer, or two could each leave its work to the other."""
         tip = self._ledger.tip.number
-        await self._fill.changed.until(lambda: self._fill.whole_versions > tip)
+        await self._replicator.changed.until(lambda: self._replicator.whole_versions > tip)
         await self._store.sync()
         if self._dismissal.retiring.is_free and not self._motions.is_retiring(self._own_id):
             self._peer.post(Confirmed(request.number))

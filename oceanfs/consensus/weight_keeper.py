@@ -21,7 +21,7 @@ from oceanfs.ledger.ledger import Ledger
 from oceanfs.ledger.motions import Motions
 from oceanfs.peers.peers import Peers
 from oceanfs.runtime.signal import Signal
-from oceanfs.transfer.fill import Fill
+from oceanfs.transfer.replicator import Replicator
 from oceanfs.voting.amendments import units_to_give
 from oceanfs.voting.currency import due_to_proxy, surplus
 from oceanfs.voting.holdings import MAX_UNRECORDED
@@ -41,10 +41,10 @@ class WeightKeeper:
         motions: Motions,
         elections: Elections,
         eligibility: VotingEligibility,
-        fill: Fill,
+        replicator: Replicator,
     ) -> None:
         self._own_id, self._store, self._ledger, self._peers, self._motions = own_id, store, ledger, peers, motions
-        self._elections, self._eligibility, self._fill = elections, eligibility, fill
+        self._elections, self._eligibility, self._replicator = elections, eligibility, replicator
         self._changed = Signal()
         self._table = Table(store, "proxy", DeviceId)
         self.proxy = self._table.get()
@@ -72,7 +72,7 @@ class WeightKeeper:
         self._changed.fire()
 
     async def run(self) -> None:
-        signals = self._changed | self._ledger.changed | self._peers.changed | self._fill.changed
+        signals = self._changed | self._ledger.changed | self._peers.changed | self._replicator.changed
         while True:
             situation, wake_s = self._situation(), math.inf
             if self._own_id in self._ledger.roster and not self._ledger.is_halted:
@@ -96,13 +96,13 @@ class WeightKeeper:
             len(holdings.transfers),
             self._peers.revision,
         )
-        return facts, self.proxy, self._lend_after_s, self._motions.waiting(), self._is_fit(), self._peers.target
+        return facts, self.proxy, self._lend_after_s, self._motions.waiting(), self._is_fit(), self._peers.weight_target
 
     def _is_fit(self) -> bool:
         """A returning voter takes its weight back only when it could use it."""
         return (
-            self._fill.held is not None
-            and self._fill.held + 8 >= self._ledger.tip.number
+            self._replicator.held is not None
+            and self._replicator.held + 8 >= self._ledger.tip.number
             and not self._eligibility.abstains
         )
 
@@ -167,7 +167,7 @@ class WeightKeeper:
         is_ready = holdings.unrecorded_by(self._own_id) < (1 if self._peers.has_quorum() else MAX_UNRECORDED // 2)
         if now_s >= self._next_drift_s:
             self._next_drift_s = now_s + DRIFT_INTERVAL_S * random.uniform(1, 2)
-            if is_ready and self._peers.by_id[receiver].told_up_to == self._ledger.tip.number:
+            if is_ready and self._peers.by_id[receiver].reported_tip == self._ledger.tip.number:
                 self.hand_over(receiver, due[receiver], is_loan=False)
         return self._next_drift_s
 
@@ -177,7 +177,7 @@ class WeightKeeper:
         own, voters, due = len(roster[self._own_id].units), len(roster.voters), dict[DeviceId, int]()
         for other in (voter for voter in roster.voters if voter.id in peers.by_id):
             links = peers.atlas.links.get(other.id)
-            if links is not None and (targets := (peers.target, links.body.target)) != (None, None):
+            if links is not None and (targets := (peers.weight_target, links.body.target)) != (None, None):
                 mine, theirs = (TARGET_SCALE if target is None else max(target, 1) for target in targets)
                 count, excess = surplus(own, len(other.units), mine, theirs, voters), 0
                 if voters >= AUTOMATIC_VOTERS:  # all the others may be giving to it at this moment

@@ -75,5 +75,5 @@ class WeightTarget:
                 self._store.write([self._table.put(b"", self._uptime)])
 
     def _declare(self, target: float | None) -> None:
-        self._peers.target = None if target is None else round(target * TARGET_SCALE)
+        self._peers.weight_target = None if target is None else round(target * TARGET_SCALE)
         self._peers.changed.fire()

@@ -88,10 +88,10 @@ def recover(
 def _from_archive(
     target: Target, saved: bytes, targets: tuple[str, ...], name: str | None, listen: str | None, force: bool
 ) -> None:
-    from oceanfs.runtime.gauge import Gauge
+    from oceanfs.runtime.gauge import ProgressGauge
     from oceanfs.statedir import archive_recovery as resurrection
 
-    state, gauge = target.state(), Gauge()
+    state, gauge = target.state(), ProgressGauge()
 
     def progress() -> Progress:
         stage = gauge.stage

@@ -10,7 +10,7 @@ from functools import partial
 
 import trio
 
-from oceanfs.filesystem.processes import Process, Processes
+from oceanfs.filesystem.processes import Process, ProcessTable
 from oceanfs.runtime.signal import Signal
 from oceanfs.volume.inode import Ino, Link
 from oceanfs.volume.layers import is_local
@@ -31,7 +31,7 @@ _OPENED_FIRST = (b"HEAD", b"HEAD" + LOCK, DOT_GIT)
 
 
 @dataclass(slots=True)
-class _Run:
+class _GitRun:
     process: Process
     active_s: float = 0.0
     has_locked_index: bool = False
@@ -40,9 +40,9 @@ class _Run:
 
 
 class GitCommands:
-    def __init__(self, working: WorkingCopy, processes: Processes) -> None:
+    def __init__(self, working: WorkingCopy, processes: ProcessTable) -> None:
         self._layers, self._use, self._processes = working.layers, working.files.use, processes
-        self._runs: dict[Process, _Run] = {}
+        self._runs: dict[Process, _GitRun] = {}
         """For each git process, the outermost command that it works for."""
         self._begun = Signal()
         self.holds_repositories = True
@@ -96,10 +96,10 @@ class GitCommands:
     def _has_young_command(self) -> bool:
         return any(time.time_ns() - command.since_ns < IDLE_S * 10**9 for command in self._use.commands)
 
-    def _run_of(self, process: Process) -> _Run | None:
+    def _run_of(self, process: Process) -> _GitRun | None:
         if (outermost := self._processes.git_command_of(process)) is None:
             return None
-        run = self._runs[process] = self._runs.setdefault(outermost, _Run(outermost))
+        run = self._runs[process] = self._runs.setdefault(outermost, _GitRun(outermost))
         run.active_s = time.monotonic()
         return run
 
@@ -110,7 +110,7 @@ class GitCommands:
             self._use.commands.append(command)
             self._begun.fire()
 
-    def _is_running(self, run: _Run) -> bool:
+    def _is_running(self, run: _GitRun) -> bool:
         return self._processes.is_alive(run.process) and (bool(run.writers) or time.monotonic() < run.active_s + IDLE_S)
 
     def _is_locked(self, lock: Ino, link: Link, owner: Process | None, until_s: float) -> bool:

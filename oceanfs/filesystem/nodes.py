@@ -38,14 +38,14 @@ class PastRoot:
 
 @dataclass(frozen=True, slots=True)
 class PastNode:
-    visit: PastRoot
+    state: PastRoot
     ino: Ino
 
 
 Virtual = SnapshotsNode | PastNode
 
 
-class Nodes:
+class NodeTable:
     def __init__(self, on_appeared: Callable[[Link], None], drop_entry: Callable[[int, bytes], None]) -> None:
         self._on_appeared, self._drop_entry = on_appeared, drop_entry
         self._made_since_pruning = 0

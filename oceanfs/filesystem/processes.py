@@ -33,7 +33,7 @@ class Process:
     """Something is held until it ends, so it is the last to be forgotten while it lives."""
 
 
-class Processes:
+class ProcessTable:
     def __init__(self, on_forget: Callable[[Process], None]) -> None:
         self._on_forget = on_forget
         self._by_thread: dict[int, Process] = {}

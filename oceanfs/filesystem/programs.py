@@ -10,10 +10,10 @@ from typing import TypeVar
 import trio
 
 from oceanfs.blocks.names import MissingBlock
+from oceanfs.filesystem.database_servers import DatabaseServers
 from oceanfs.filesystem.git_commands import GitCommands
-from oceanfs.filesystem.processes import Process, Processes
-from oceanfs.filesystem.servers import Servers
-from oceanfs.filesystem.stale_saves import Reread, StaleSaves, Unseen
+from oceanfs.filesystem.processes import Process, ProcessTable
+from oceanfs.filesystem.stale_saves import Reread, StaleSaves, UnseenVersion
 from oceanfs.transfer.read_ahead import ReadAhead
 from oceanfs.volume.checkouts import CheckoutPath
 from oceanfs.volume.files import OVERWRITE, READ, Access
@@ -38,7 +38,7 @@ class FileHandle:
     opener: Process | None = None
     link: Link | None = None
     """The file's name when it was opened."""
-    unseen: Unseen | None = None
+    unseen: UnseenVersion | None = None
     """What the opener is about to overwrite, unless it reads it first."""
     reread: Reread | None = None
     """What the opener is saving over, having read it only a moment before."""
@@ -48,13 +48,13 @@ class FileHandle:
     """Since when its reads have been waiting for blocks, if they are."""
 
 
-class Programs:
+class ProgramTracker:
     def __init__(self, workspace: Workspace) -> None:
         self._view, self._publisher = workspace.view, workspace.publisher
         self._working, self._layers = workspace.working, workspace.working.layers
-        self._processes = Processes(self._forget)
+        self._processes = ProcessTable(self._forget)
         self.git = GitCommands(workspace.working, self._processes)
-        self._servers = Servers(workspace.working)
+        self._servers = DatabaseServers(workspace.working)
         self.saves = StaleSaves(workspace.working, workspace.view)
 
     async def watch(self) -> None:

@@ -11,8 +11,8 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from oceanfs.blocks.names import MissingBlock
-from oceanfs.filesystem.descent import is_made_from_older
 from oceanfs.filesystem.processes import Process
+from oceanfs.filesystem.save_origin import is_made_from_older
 from oceanfs.volume.conflict import ConflictRecord, conflict_name
 from oceanfs.volume.extents import read_content
 from oceanfs.volume.inode import Content, Inode, Link
@@ -23,8 +23,8 @@ from oceanfs.volume.units.kinds import unit_opened_at
 from oceanfs.volume.units.plain import PlainFile
 from oceanfs.volume.units.repository import Repository
 from oceanfs.volume.working import WorkingCopy
-from oceanfs.workspace.moves import Arrival, Move
 from oceanfs.workspace.view import View
+from oceanfs.workspace.view_steps import ArrivedFile, ViewStep
 
 MAX_REMEMBERED_FILES = 20_000
 """For each process. Past this, the one that it read longest ago is forgotten."""
@@ -32,7 +32,7 @@ MAX_COMPARED_BYTES = 1 << 20
 """The mount waits while a save is judged by its content."""
 
 
-class Unseen(NamedTuple):
+class UnseenVersion(NamedTuple):
     """A version that a process is about to replace without having read it."""
 
     link: Link
@@ -52,7 +52,7 @@ class _Outdated(NamedTuple):
 class Reread:
     """Another device's version, which a process has opened either to use it or only to back it up."""
 
-    unseen: Unseen
+    unseen: UnseenVersion
     known: Content
     is_backup: bool = False
     """It is certainly only copying the file, to save over it."""
@@ -68,7 +68,7 @@ class _Reader:
     """For each name, how often the view had moved when it last read or wrote the file."""
     outdated: dict[Link, _Outdated] = field(default_factory=dict)
     """Those that have changed since."""
-    vacated: Unseen | None = None
+    vacated: UnseenVersion | None = None
     """What it has deleted or moved aside, as the first half of a save."""
     rereads: dict[Link, Reread] = field(default_factory=dict)
     """The outdated files that it has lately opened again, the latest last."""
@@ -108,11 +108,11 @@ class StaleSaves:
             if original.name + b"~" == link.name and reread.is_pending():
                 reader.outdated[original], reread.is_backup = _Outdated(reread.known, reread.unseen.device), True
 
-    def note_arrivals(self, move: Move, arrivals: list[Arrival]) -> None:
+    def note_arrivals(self, step: ViewStep, arrivals: list[ArrivedFile]) -> None:
         for reader in self._readers.values():
             for arrival in arrivals:
-                if reader.read.get(arrival.link, move.number) < move.number:
-                    reader.outdated[arrival.link] = _after(reader.outdated.get(arrival.link), move, arrival)
+                if reader.read.get(arrival.link, step.number) < step.number:
+                    reader.outdated[arrival.link] = _after(reader.outdated.get(arrival.link), step, arrival)
 
     def reread(self, process: Process | None, link: Link) -> Reread | None:
         """Another device's version of this file, if the process first opened it a moment ago."""
@@ -135,7 +135,7 @@ class StaleSaves:
                 if is_made_from_older(older, newer, saved):
                     self.keep(process, unseen)
 
-    def unseen(self, process: Process | None, link: Link) -> Unseen | None:
+    def unseen(self, process: Process | None, link: Link) -> UnseenVersion | None:
         """What has this name, if the process read an earlier version and another device has changed it since."""
         reader = None if process is None else self._readers.get(process)
         if reader is None or (outdated := self._outdated(reader, link)) is None:
@@ -145,18 +145,18 @@ class StaleSaves:
         if ino is None or is_local(ino) or not shared[ino].is_file or not _is_plain(shared, link):
             return None
         self._working.files.settle(ino)
-        return Unseen(link, shared[ino], device, time.time_ns()) if shared[ino].content.size_bytes else None
+        return UnseenVersion(link, shared[ino], device, time.time_ns()) if shared[ino].content.size_bytes else None
 
-    def note_departure(self, process: Process | None, unseen: Unseen | None) -> None:
+    def note_departure(self, process: Process | None, unseen: UnseenVersion | None) -> None:
         if process in self._readers and unseen is not None:
             self._readers[process].vacated = unseen
 
-    def vacated(self, process: Process | None, link: Link) -> Unseen | None:
+    def vacated(self, process: Process | None, link: Link) -> UnseenVersion | None:
         """What the process took from this name a moment ago, unseen."""
         unseen = self._readers[process].vacated if process in self._readers else None
         return unseen if unseen and unseen.link == link and time.time_ns() - unseen.since_ns <= VACANCY_NS else None
 
-    def keep(self, process: Process | None, unseen: Unseen | None) -> None:
+    def keep(self, process: Process | None, unseen: UnseenVersion | None) -> None:
         """Makes it a conflict copy of what has its name now. It has no base, so that nothing merges it in unasked."""
         layers = self._working.layers
         if process is None or unseen is None or (original := layers.shared.entry(*unseen.link)) is None:
@@ -180,7 +180,7 @@ class StaleSaves:
     def _note_known(self, reader: _Reader, link: Link) -> None:
         reader.outdated.pop(link, None)
         reader.read.pop(link, None)
-        reader.read[link] = self._view.moves_made
+        reader.read[link] = self._view.steps_made
         if len(reader.read) > MAX_REMEMBERED_FILES:
             del reader.read[oldest := next(iter(reader.read))]
             reader.outdated.pop(oldest, None)
@@ -188,15 +188,15 @@ class StaleSaves:
     def _outdated(self, reader: _Reader, link: Link) -> _Outdated | None:
         """Counts the moves that are shown and not yet announced, too."""
         if (outdated := reader.outdated.get(link)) is None and (read_at := reader.read.get(link)) is not None:
-            for move in self._view.moves:
-                if move.number > read_at and (arrival := move.arrival_at(link)) is not None:
-                    return _after(None, move, arrival)
+            for step in self._view.steps:
+                if step.number > read_at and (arrival := step.arrival_at(link)) is not None:
+                    return _after(None, step, arrival)
         return outdated
 
 
-def _after(earlier: _Outdated | None, move: Move, arrival: Arrival) -> _Outdated:
+def _after(earlier: _Outdated | None, step: ViewStep, arrival: ArrivedFile) -> _Outdated:
     replaced = Content() if arrival.old is None else arrival.old.content
-    return _Outdated(replaced if earlier is None else earlier.known, move.device)
+    return _Outdated(replaced if earlier is None else earlier.known, step.device)
 
 
 def _is_plain(records: Records, link: Link) -> bool:

@@ -18,7 +18,7 @@ from pathlib import Path
 import trio
 
 from oceanfs.blocks.names import MissingBlock
-from oceanfs.filesystem.nodes import Nodes
+from oceanfs.filesystem.nodes import NodeTable
 from oceanfs.filesystem.programs import FileHandle
 from oceanfs.volume.inode import FsError, Ino
 from oceanfs.workspace.workspace import Workspace
@@ -32,7 +32,7 @@ NOTICE_S = 2.0
 
 
 class StalledReads:
-    def __init__(self, workspace: Workspace, nodes: Nodes) -> None:
+    def __init__(self, workspace: Workspace, nodes: NodeTable) -> None:
         self._working, self._fetcher, self._nodes = workspace.working, workspace.fetcher, nodes
         self._wanted_s: dict[int, float] = {}
         self._threads = trio.CapacityLimiter(4)
@@ -60,7 +60,7 @@ class StalledReads:
         async def supply() -> None:
             nonlocal failure
             try:
-                await self._fetcher.supply(missing)
+                await self._fetcher.fetch_missing(missing)
             except Exception as error:  # the caller must get it by itself, and not in a group
                 failure = error
             nursery.cancel_scope.cancel()

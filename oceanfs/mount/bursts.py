@@ -26,7 +26,7 @@ MAX_SLICE_S, MAX_LINGER_S = 0.02, 0.002
 _SELECT_LIMIT = 1024
 
 
-class _Turn:
+class _BurstLock:
     """The right to read the next request. A task that never had to wait in its handler simply takes it again."""
 
     def __init__(self) -> None:
@@ -44,7 +44,7 @@ class _Turn:
             self._waiting.unpark()
 
 
-class _Requests:
+class _RequestWaiter:
     def __init__(self) -> None:
         self._slice_ends_s, self._linger_s = 0.0, LINGER_S
         self._preemptions, self._crowded_until_s = 0, 0.0
@@ -76,8 +76,8 @@ class _Requests:
 
 @contextmanager
 def serving_in_bursts() -> Iterator[None]:
-    lowlevel = SimpleNamespace(**vars(trio.lowlevel) | {"wait_readable": _Requests().wait_readable})
-    vars(pyfuse3)["trio"] = SimpleNamespace(**vars(trio) | {"Lock": _Turn, "lowlevel": lowlevel})
+    lowlevel = SimpleNamespace(**vars(trio.lowlevel) | {"wait_readable": _RequestWaiter().wait_readable})
+    vars(pyfuse3)["trio"] = SimpleNamespace(**vars(trio) | {"Lock": _BurstLock, "lowlevel": lowlevel})
     try:
         yield
     finally:

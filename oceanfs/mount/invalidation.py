@@ -11,7 +11,7 @@ from functools import partial
 import pyfuse3
 import trio
 
-from oceanfs.filesystem.nodes import Nodes
+from oceanfs.filesystem.nodes import NodeTable
 from oceanfs.runtime.signal import Signal
 from oceanfs.volume.changes import InodeChange
 from oceanfs.volume.inode import Link
@@ -21,7 +21,7 @@ log = logging.getLogger(__name__)
 
 class Invalidator:
     def __init__(self) -> None:
-        self.nodes = Nodes(self.entry, self._entry_in)
+        self.nodes = NodeTable(self.entry, self._entry_in)
         self._queue: list[Callable[[], None]] = []
         self._queued = Signal()
         self._sending = trio.Lock()

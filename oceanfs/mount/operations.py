@@ -10,12 +10,12 @@ import pyfuse3
 from pyfuse3 import EntryAttributes, FileInfo, RequestContext, SetattrFields
 
 from oceanfs.filesystem.latency import LATENCIES
-from oceanfs.filesystem.nodes import Nodes, PastNode
+from oceanfs.filesystem.nodes import NodeTable, PastNode
 from oceanfs.filesystem.programs import FileHandle
 from oceanfs.filesystem.xattrs import CAPABILITIES, check_xattr_name
 from oceanfs.mount.invalidation import Invalidator
-from oceanfs.mount.reading import ReadOperations
-from oceanfs.mount.replies import attributes, handler, refusal
+from oceanfs.mount.read_operations import ReadOperations
+from oceanfs.mount.replies import attributes, fuse_error, handler
 from oceanfs.volume.file_draft import content_of
 from oceanfs.volume.files import APPEND, OVERWRITE, READ, Access
 from oceanfs.volume.inode import FsError, Ino, Inode, Link, Owner
@@ -24,7 +24,7 @@ from oceanfs.workspace.workspace import Workspace
 
 
 class Operations(ReadOperations):
-    def __init__(self, workspace: Workspace, nodes: Nodes, owner: Owner, invalidator: Invalidator) -> None:
+    def __init__(self, workspace: Workspace, nodes: NodeTable, owner: Owner, invalidator: Invalidator) -> None:
         super().__init__(workspace, nodes, owner)
         self._invalidator = invalidator
 
@@ -32,7 +32,7 @@ class Operations(ReadOperations):
         try:
             must_wait = node not in self._nodes.virtual and self.programs.must_wait(self._nodes.ino(node), ctx.pid)
         except Exception as error:
-            raise refusal("open", error) from None
+            raise fuse_error("open", error) from None
         if must_wait:
             return await self.programs.in_step(partial(self._open, node, flags, ctx))
         return await self._open(node, flags, ctx)
@@ -43,7 +43,7 @@ class Operations(ReadOperations):
         if node in self._nodes.virtual and handle.access is READ and not flags & os.O_TRUNC:
             opened = self._register(handle)
             if isinstance(virtual := self._nodes.virtual[node], PastNode):
-                self._workspace.open_in_past[opened.fh] = virtual.visit.root
+                self._workspace.open_in_past[opened.fh] = virtual.state.root
             return opened
         ino = self._nodes.ino(node)
         self._layers.inode(ino)  # another device may have deleted it
@@ -102,7 +102,7 @@ class Operations(ReadOperations):
             self._finish(fh)
             await self._workspace.publisher.make_durable()
         except Exception as error:
-            raise refusal("fsync", error) from None
+            raise fuse_error("fsync", error) from None
         finally:
             self.foreground.last_request_s = ended_s = time.monotonic()
             if LATENCIES.is_on:
@@ -227,7 +227,7 @@ class Operations(ReadOperations):
 
     def _register(self, handle: FileHandle) -> FileInfo:
         self._files[fh := next(self._handle_numbers)] = handle
-        is_cache_good = handle.unseen is None and not self._workspace.view.moves
+        is_cache_good = handle.unseen is None and not self._workspace.view.steps
         if not is_cache_good:
             self._stalled.note_wanted(handle.node)
         return FileInfo(fh=fh, direct_io=handle.access is APPEND, keep_cache=is_cache_good)

@@ -52,13 +52,13 @@ def handler(operation: Callable[Concatenate[H, P], T]) -> Callable[Concatenate[H
                 try:
                     return operation(self, *args, **kwargs)
                 except MissingBlock as missing:
-                    await self.fetcher.supply(missing)
+                    await self.fetcher.fetch_missing(missing)
                 except Postponed as postponed:
                     await postponed.wait()
         except pyfuse3.FUSEError:
             raise
         except Exception as error:
-            raise refusal(name, error) from None
+            raise fuse_error(name, error) from None
         finally:
             self.foreground.last_request_s = ended_s = time.monotonic()
             if LATENCIES.is_on:
@@ -67,7 +67,7 @@ def handler(operation: Callable[Concatenate[H, P], T]) -> Callable[Concatenate[H
     return handle
 
 
-def refusal(operation: str, error: Exception) -> pyfuse3.FUSEError:
+def fuse_error(operation: str, error: Exception) -> pyfuse3.FUSEError:
     """pyfuse3 ends the mount on any other exception."""
     if isinstance(error, FsError) and error.errno is not None:
         return pyfuse3.FUSEError(error.errno)

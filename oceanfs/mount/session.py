@@ -18,8 +18,8 @@ from oceanfs.mount.preflight import FUSERMOUNT, CannotMount
 from oceanfs.mount.strict import StrictOperations
 from oceanfs.volume.changes import InodeChange
 from oceanfs.volume.inode import Owner
-from oceanfs.workspace.moves import Arrival, Move
 from oceanfs.workspace.strict_calls import StrictCalls
+from oceanfs.workspace.view_steps import ArrivedFile, ViewStep
 from oceanfs.workspace.workspace import Workspace
 
 log = logging.getLogger(__name__)
@@ -41,7 +41,7 @@ class MountOptions:
     strict: bool = False
 
 
-class Session:
+class MountSession:
     def __init__(self, workspace: Workspace, strict_calls: StrictCalls, options: MountOptions) -> None:
         self.options, self._workspace = options, workspace
         self._invalidator = Invalidator()
@@ -69,8 +69,8 @@ class Session:
             ) from None
         self._workspace.attach(self, self._invalidator.nodes, locks_cross=options.strict)
 
-    def note_arrivals(self, move: Move, arrivals: list[Arrival]) -> None:
-        self._operations.programs.saves.note_arrivals(move, arrivals)
+    def note_arrivals(self, step: ViewStep, arrivals: list[ArrivedFile]) -> None:
+        self._operations.programs.saves.note_arrivals(step, arrivals)
 
     async def invalidate(self, changes: list[InodeChange]) -> None:
         await self._invalidator.show(changes)

@@ -18,7 +18,7 @@ from oceanfs.filesystem.nodes import Virtual
 from oceanfs.filesystem.programs import FileHandle
 from oceanfs.mount.invalidation import Invalidator
 from oceanfs.mount.operations import Operations
-from oceanfs.mount.replies import refusal
+from oceanfs.mount.replies import fuse_error
 from oceanfs.volume.companions import SUFFIXES
 from oceanfs.volume.inode import FsError, Ino, Inode, Link, Owner
 from oceanfs.volume.keys import Kind, key_for
@@ -26,7 +26,7 @@ from oceanfs.volume.layers import is_local
 from oceanfs.volume.names import Names
 from oceanfs.volume.records import Records
 from oceanfs.workspace.guards import Guard, KeyCondition
-from oceanfs.workspace.strict_calls import Creation, StrictCalls
+from oceanfs.workspace.strict_calls import StrictCalls, StrictCreation
 from oceanfs.workspace.workspace import Workspace
 
 T = TypeVar("T")
@@ -44,7 +44,7 @@ def _as_request(operation: str) -> Iterator[None]:
     except pyfuse3.FUSEError:
         raise
     except Exception as error:
-        raise refusal(operation, error) from None
+        raise fuse_error(operation, error) from None
 
 
 def _uncached(entry: EntryAttributes) -> EntryAttributes:
@@ -218,7 +218,7 @@ class StrictOperations(Operations):
                 return ino
         raise FsError(errno.EEXIST)
 
-    def _attempt(self, link: Link, making: _Making) -> tuple[Ino, tuple[Tree, Tree, Guard, Creation] | None]:
+    def _attempt(self, link: Link, making: _Making) -> tuple[Ino, tuple[Tree, Tree, Guard, StrictCreation] | None]:
         """An ignored path is made at once, and needs no vote."""
         before, layers = self._workspace.present().tree, self._layers.copy(self._workspace.forest)
         names = self._working.names.on_copy(layers)
@@ -229,5 +229,5 @@ class StrictOperations(Operations):
         keys = [key_for(link.parent, Kind.ENTRY, link.name)]
         keys += [key_for(at.parent, Kind.ENTRY, at.name) for at in map(old.first_link, (link.parent, ino)) if at]
         guard = Guard(tuple(KeyCondition.as_in(before, key) for key in keys))
-        made = Creation(*link, ino, layers.shared[ino].content.size_bytes)
+        made = StrictCreation(*link, ino, layers.shared[ino].content.size_bytes)
         return ino, (before, layers.shared.draft.tree(), guard, made)

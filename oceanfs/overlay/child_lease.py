@@ -68,7 +68,7 @@ class ChildLease:
         is_dormant = self._is_lazy and is_idle and not self._node.children
         if (terms := Terms(self._wants_full and not is_dormant, subtrees)) != self._node.terms:
             self._node.terms = terms
-            self._tree.act()
+            self._tree.wake()
 
     def _check_parent(self) -> None:
         """The deeper a device is the longer it waits, so that the one just below the fault moves first."""

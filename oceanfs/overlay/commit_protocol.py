@@ -4,7 +4,7 @@ from oceanfs.consensus.elections import Elections
 from oceanfs.encoding.shapes import Malformed
 from oceanfs.ledger.ledger import Ledger
 from oceanfs.net.messages import Message, Pushed
-from oceanfs.overlay.feed import Feed
+from oceanfs.overlay.peer_feed import PeerFeed
 from oceanfs.overlay.tree_driver import TreeDriver
 from oceanfs.peers.peers import Peer
 from oceanfs.peers.protocol import Handlers, PeerProtocol
@@ -17,7 +17,7 @@ from oceanfs.voting.shortcuts import Invalidation, Leap
 class CommitProtocol(PeerProtocol):
     """Sends the commits that a peer lacks, and installs those that it sends, with any blocks that it pushes."""
 
-    goes_alone = True
+    must_finish_first = True
 
     def __init__(
         self,
@@ -26,7 +26,7 @@ class CommitProtocol(PeerProtocol):
         elections: Elections,
         fetcher: Fetcher,
         tree: TreeDriver,
-        feed: Feed,
+        feed: PeerFeed,
         pushed: PushedBlocks,
     ) -> None:
         self._peer, self._ledger, self._elections, self._fetcher = peer, ledger, elections, fetcher
@@ -42,7 +42,7 @@ class CommitProtocol(PeerProtocol):
     def _take_blocks(self, message: Pushed) -> None:
         self._pushed.take(message.blocks)
         if self._peer.is_parent and self._tree.node.received(sum(map(len, message.blocks))):
-            self._tree.act()
+            self._tree.wake()
 
     def _take_abridged(self, message: Invalidation) -> None:
         chain = self._ledger.chain

@@ -19,7 +19,7 @@ from oceanfs.peers.peers import Peer, Peers
 from oceanfs.peers.protocol import Handlers, PeerProtocol
 from oceanfs.runtime.signal import Signal
 from oceanfs.runtime.tasks import Task
-from oceanfs.transfer.fill import Fill
+from oceanfs.transfer.replicator import Replicator
 
 CONNECT_WAIT_S, CATCH_UP_S = 10, 30
 MAX_WAITING_HOLDS = 64
@@ -33,7 +33,7 @@ _REFUSALS = {
 
 
 @dataclass(frozen=True, slots=True)
-class Term:
+class HoldRecord:
     """One replica that is held for a time, as either side records it."""
 
     device: DeviceId
@@ -52,21 +52,21 @@ def now_s() -> int:
     return max(math.ceil(time.time()), 0)
 
 
-def without(terms: tuple[Term, ...], device: DeviceId, top: int) -> tuple[Term, ...]:
-    return tuple(each for each in terms if (each.device, each.top) != (device, top))
+def without(holds: tuple[HoldRecord, ...], device: DeviceId, top: int) -> tuple[HoldRecord, ...]:
+    return tuple(each for each in holds if (each.device, each.top) != (device, top))
 
 
-class Holds:
+class RemoteHolds:
     def __init__(self, store: Store, ledger: Ledger, peers: Peers) -> None:
         self._store, self._ledger, self._peers = store, ledger, peers
         self.changed = Signal()
-        self._table = Table(store, "held-by", tuple[Term, ...])
+        self._table = Table(store, "held-by", tuple[HoldRecord, ...])
         self._granted = self._table.get() or ()
         self._numbers = count()
         self._asking: dict[int, DeviceId] = {}
         self._answers: dict[int, HoldReply] = {}
 
-    def granted(self) -> tuple[Term, ...]:
+    def granted(self) -> tuple[HoldRecord, ...]:
         """What others hold for this device."""
         return tuple(each for each in self._granted if each.left_s > 0 and each.device in self._ledger.roster)
 
@@ -79,8 +79,8 @@ class Holds:
         since_s, answer = now_s(), await self._exchange(device, top, duration_s)
         if answer.verdict in _REFUSALS:
             raise OceanError(_REFUSALS[answer.verdict].format(self._ledger.roster.name_of(device)))
-        term = Term(device, top, since_s, min(answer.duration_s, duration_s))
-        self._save((*without(self.granted(), device, top), term))
+        record = HoldRecord(device, top, since_s, min(answer.duration_s, duration_s))
+        self._save((*without(self.granted(), device, top), record))
         await self._store.sync()
         return answer
 
@@ -102,7 +102,9 @@ class Holds:
         self.changed.fire()
         try:
             with trio.move_on_after(CONNECT_WAIT_S):
-                await (self.changed | self._peers.changed).until(lambda: device in peers.by_id or not peers.expecting)
+                await (self.changed | self._peers.changed).until(
+                    lambda: device in peers.by_id or not peers.is_connecting
+                )
             while (peer := peers.by_id.get(device)) is not None:
                 peer.post(hold)
                 while peer in peers.all():
@@ -116,9 +118,9 @@ class Holds:
             self._answers.pop(hold.request, None)
             self.changed.fire()
 
-    def _save(self, terms: tuple[Term, ...]) -> None:
-        self._store.write([self._table.put(b"", terms)])
-        self._granted = terms
+    def _save(self, holds: tuple[HoldRecord, ...]) -> None:
+        self._store.write([self._table.put(b"", holds)])
+        self._granted = holds
         self.changed.fire()
 
 
@@ -129,12 +131,12 @@ class HoldProtocol(PeerProtocol):
         self,
         peer: Peer,
         store: Store,
-        fill: Fill,
-        holds: Holds,
+        replicator: Replicator,
+        holds: RemoteHolds,
         host: Callable[[DeviceId, HoldRequest], Awaitable[HoldReply]] | None,
     ) -> None:
         """`host` decides on a lazy device. A full device holds everything anyway."""
-        self._peer, self._store, self._fill, self._holds, self._host = peer, store, fill, holds, host
+        self._peer, self._store, self._replicator, self._holds, self._host = peer, store, replicator, holds, host
         self._queue, self._requests = trio.open_memory_channel[HoldRequest](MAX_WAITING_HOLDS)
 
     def handlers(self) -> Handlers:
@@ -154,9 +156,9 @@ class HoldProtocol(PeerProtocol):
             self._peer.post(await self._answer(hold))
 
     async def _answer(self, hold: HoldRequest) -> HoldReply:
-        fill, deadline_s = self._fill, trio.current_time() + CATCH_UP_S
-        is_here = await fill.changed.until(
-            lambda: fill.whole_versions > hold.version or not hold.duration_s, deadline_s
+        replicator, deadline_s = self._replicator, trio.current_time() + CATCH_UP_S
+        is_here = await replicator.changed.until(
+            lambda: replicator.whole_versions > hold.version or not hold.duration_s, deadline_s
         )
         reply = HoldReply(hold.request, HoldVerdict.HELD if is_here else HoldVerdict.FETCHING, hold.duration_s)
         if self._host is not None:

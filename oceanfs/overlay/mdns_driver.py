@@ -74,4 +74,4 @@ class MdnsDriver:
     def _hear(self, passwords: Passwords, notice: Notice) -> None:
         device = passwords.author(notice, (member.id for member in self._ledger.roster.members))
         if device is not None and device != self._own_id:
-            self._addresses.sighted(device, notice.addresses)
+            self._addresses.note_sighted(device, notice.addresses)

@@ -16,7 +16,7 @@ from oceanfs.history.update import Update
 from oceanfs.keys.signed import Signed
 from oceanfs.ledger.ledger import Ledger
 from oceanfs.net.messages import Message, Tentative, UpdatesTaken
-from oceanfs.overlay.feed import Feed
+from oceanfs.overlay.peer_feed import PeerFeed
 from oceanfs.peers.peers import Peer, Peers
 from oceanfs.peers.protocol import Handlers, KnownIds, KnownInElection, PeerProtocol
 from oceanfs.runtime.signal import Signal
@@ -39,7 +39,7 @@ class OfferProtocol(PeerProtocol):
         ledger: Ledger,
         peers: Peers,
         elections: Elections,
-        feed: Feed,
+        feed: PeerFeed,
         queue: OfferQueue,
         adopt: Adopt | None,
     ) -> None:

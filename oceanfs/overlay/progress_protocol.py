@@ -10,12 +10,12 @@ from oceanfs.ledger.ledger import Ledger
 from oceanfs.ledger.peer_progress import PeerProgress, Position
 from oceanfs.net.messages import Message, Probe, ProgressReport, Report
 from oceanfs.net.sockets import Disconnected
-from oceanfs.overlay.feed import Feed
+from oceanfs.overlay.peer_feed import PeerFeed
 from oceanfs.peers.peers import Peer, Peers
 from oceanfs.peers.protocol import Handlers, PeerProtocol
 from oceanfs.runtime.tasks import Task
-from oceanfs.transfer.fill import Fill
 from oceanfs.transfer.holders import VersionHolders
+from oceanfs.transfer.replicator import Replicator
 
 PROBE_AFTER_S = 3
 DEAD_AFTER_S = 12
@@ -29,15 +29,15 @@ class ProgressProtocol(PeerProtocol):
         peer: Peer,
         ledger: Ledger,
         peers: Peers,
-        fill: Fill,
+        replicator: Replicator,
         eligibility: VotingEligibility,
         holders: VersionHolders,
         peer_progress: PeerProgress,
-        feed: Feed,
+        feed: PeerFeed,
     ) -> None:
-        self._peer, self._ledger, self._peers, self._fill, self._feed = peer, ledger, peers, fill, feed
+        self._peer, self._ledger, self._peers, self._replicator, self._feed = peer, ledger, peers, replicator, feed
         self._eligibility, self._holders, self._peer_progress = eligibility, holders, peer_progress
-        self.news_signals = ledger.changed | fill.changed
+        self.news_signals = ledger.changed | replicator.changed
         self._sent: ProgressReport | None = None
 
     def handlers(self) -> Handlers:
@@ -51,8 +51,10 @@ class ProgressProtocol(PeerProtocol):
         return [self._probe]
 
     def news(self) -> list[Message]:
-        fill = self._fill
-        progress = ProgressReport(self._ledger.tip.number, fill.held, self._eligibility.mark(), fill.whole_versions)
+        replicator = self._replicator
+        progress = ProgressReport(
+            self._ledger.tip.number, replicator.held, self._eligibility.mark(), replicator.whole_versions
+        )
         if progress == self._sent:
             return []
         is_first, self._sent = self._sent is None, progress
@@ -65,7 +67,7 @@ class ProgressProtocol(PeerProtocol):
     def _take_progress(self, progress: ProgressReport) -> None:
         peer, tip, lease = self._peer, self._ledger.tip, self._feed.lease
         peer.position = Position(max(peer.time_ns, 0), progress.tip, progress.complete, tip.generation)
-        peer.tip, peer.told_up_to, peer.held = max(peer.tip, progress.tip), progress.tip, progress.held
+        peer.tip, peer.reported_tip, peer.held = max(peer.tip, progress.tip), progress.tip, progress.held
         if lease is not None:
             lease.note_acknowledged(progress.tip)
         if self._eligibility.abstains or (lease is not None and peer.tip < tip.number):

@@ -54,27 +54,27 @@ class TreeDriver:
 
     def guess_s(self, device: DeviceId) -> float:
         own, theirs = self._addresses.of(self._own_id), self._addresses.of(device)
-        guess_s = min((apart_s(here, there) for here in own or [Address("", 0)] for there in theirs), default=FAR_S)
+        guess_s = min((distance_s(here, there) for here in own or [Address("", 0)] for there in theirs), default=FAR_S)
         return guess_s + LAZY_COST_S * (device in self._ledger.roster and self._ledger.roster[device].lazy)
 
     def hear(self, peer: Peer, message: TreeMessage) -> None:
         self._note_links()
         if self._links.get(peer.id) is peer:
             self.node.hear(peer.id, message, trio.current_time())
-            self.act()
+            self.wake()
 
     def note_unreachable(self, device: DeviceId) -> None:
         if device in self.node.calls:
             self.node.disconnected(device, trio.current_time())
-            self.act()
+            self.wake()
 
     def distrust(self, device: DeviceId, cause: str) -> None:
         if device == self.node.parent:
             log.warning("leaving parent %s, because %s", self._ledger.roster.name_of(device), cause)
         self.node.distrust(device, trio.current_time())
-        self.act()
+        self.wake()
 
-    def act(self) -> None:
+    def wake(self) -> None:
         """Call it after changing the node's terms."""
         self._has_news = True
         self.changed.fire()
@@ -94,7 +94,7 @@ class TreeDriver:
             self._note_links()
             self._has_news, wake_s, roster = False, math.inf, self._ledger.holdings.roster
             self.node.is_voter = bool(roster.units_of([self._own_id]))
-            if self._peers.expecting and not self._peers.is_leaving:
+            if self._peers.is_connecting and not self._peers.is_leaving:
                 messages, wake_s = self.node.advance(trio.current_time())
                 for device, message in messages:
                     if device in self._links:
@@ -105,7 +105,13 @@ class TreeDriver:
 
     def _situation(self) -> object:
         peers = self._peers
-        return peers.revision, peers.expecting, self._ledger.holdings.roster.id, self._peers.is_leaving, self._has_news
+        return (
+            peers.revision,
+            peers.is_connecting,
+            self._ledger.holdings.roster.id,
+            self._peers.is_leaving,
+            self._has_news,
+        )
 
     def _note_links(self) -> None:
         """A lease ends with its connection, even if another takes its place at once."""
@@ -143,7 +149,7 @@ class TreeProtocol(PeerProtocol):
 
 
 @lru_cache(maxsize=4096)
-def apart_s(here: Address, there: Address) -> float:
+def distance_s(here: Address, there: Address) -> float:
     if there.is_loopback or here.host == there.host:
         return SAME_HOST_S
     with suppress(ValueError):

@@ -37,23 +37,23 @@ class AddressBook:
             for device, addresses in self._known.items()
         }
 
-    def found(self, device: DeviceId, address: Address) -> None:
+    def note_found(self, device: DeviceId, address: Address) -> None:
         if address not in self._sighted.get(device, ()):
             self._sighted.pop(device, None)
         self._put_first(device, [address])
 
-    def declared(self, device: DeviceId, addresses: Sequence[Address]) -> bool:
+    def note_declared(self, device: DeviceId, addresses: Sequence[Address]) -> bool:
         """By the member itself, in the DHT. Returns whether any of them is new."""
         known = self._known.get(device, ())
         return not all(each in known or each.is_wildcard for each in addresses) and self._put_first(device, addresses)
 
-    def sighted(self, device: DeviceId, addresses: tuple[Address, ...]) -> None:
+    def note_sighted(self, device: DeviceId, addresses: tuple[Address, ...]) -> None:
         """By mDNS. Anyone on the network can repeat an old notice, so this stays off the disk and displaces nothing."""
         before, self._sighted[device] = self._sighted.get(device), addresses
         if before != addresses:
             self._note_change()
 
-    def heard(self, hints: dict[DeviceId, tuple[Address, ...]], roster: Roster) -> None:
+    def note_heard(self, hints: dict[DeviceId, tuple[Address, ...]], roster: Roster) -> None:
         """Hearsay only introduces a member, or tells this device where others see it. A move is for the DHT."""
         for device, addresses in hints.items():
             known = self._known.get(device, ())

@@ -60,6 +60,6 @@ class Conversation:
         if not self._peer.scope.cancel_called:  # If it is, the peer has left or this device has changed its history.
             for protocol in self._protocols:
                 news += protocol.news()
-                if news and protocol.goes_alone:
+                if news and protocol.must_finish_first:
                     break
         return news

@@ -24,7 +24,7 @@ from oceanfs.peers.fingerprints import fingerprint, fingerprints_in
 from oceanfs.runtime.signal import Signal
 
 MAX_POSTED_MESSAGES = 4096
-WIDENED_S = 30
+EXTRA_CALLS_S = 30
 FEW_MEMBERS = 16
 OUTBID_S = 5
 """Two running copies of one device would otherwise outbid each other without pause."""
@@ -43,12 +43,12 @@ class Peer:
     """One connection to a member, and what every protocol may know of that member."""
 
     def __init__(self, channel: Channel, hello: Hello) -> None:
-        self.id, self.life, self.channel = channel.remote, hello.life, channel
+        self.id, self.run_id, self.channel = channel.remote, hello.life, channel
         self.scope = trio.CancelScope()
         self.since_s = trio.current_time()
         self.tip = hello.tip
         """What it has, or will have once it has read what was sent."""
-        self.told_up_to: int | None = None
+        self.reported_tip: int | None = None
         """It has sent every commit up to this version, and all that it knew of the election after."""
         self.held: int | None = None
         self.asked_to_confirm = self.confirmed = 0
@@ -59,7 +59,7 @@ class Peer:
         """As last worked out, with the situation that it holds for."""
         self.is_listed = True
         """In this device's links. In a large volume, one that adds no route and may soon end is not worth a flood."""
-        self.awaits = 0
+        self.promised_version = 0
         """A voter has answered it with this version, so that may not be held back."""
         self._fingerprints = fingerprints_in(hello.known)
         self.position: Position | None = None
@@ -101,9 +101,9 @@ class Peers:
         self.routes: dict[DeviceId, DeviceId] = {}
         """Every other member in reach, and the peer that leads to it."""
         self._full_routes: dict[DeviceId, DeviceId] | None = None
-        self.kept: set[DeviceId] = set()
+        self.always_called: set[DeviceId] = set()
         """Called wherever they are in the ring: the archive's targets."""
-        self.target: int | None = None
+        self.weight_target: int | None = None
         """This device's weight target."""
         self.seat = Seat()
         self.passed = 0
@@ -111,12 +111,12 @@ class Peers:
         self.is_leaving = False
         """Whether this device is about to hang up on everyone."""
         self.revision = 0
-        self.widened_until_s = self.alone_since_s = 0.0
+        self.calls_all_until_s = self.alone_since_s = 0.0
         self._outbid_at_s = -math.inf
         self.by_id: dict[DeviceId, Peer] = {}
         self._all: list[Peer] = []
         """More than `by_id` when two copies of one device are running."""
-        self.expecting = False
+        self.is_connecting = False
         """Whether this device is trying to connect, so that waiting for a peer makes sense."""
 
     @property
@@ -124,10 +124,10 @@ class Peers:
         member = self._ledger.roster.record_of(self._own_id)
         return member is not None and member.lazy and not member.role.may_write
 
-    def expect(self, expecting: bool) -> None:
-        if expecting and not self.expecting:
+    def set_connecting(self, is_connecting: bool) -> None:
+        if is_connecting and not self.is_connecting:
             self.alone_since_s = trio.current_time()
-        self.expecting = expecting
+        self.is_connecting = is_connecting
         self.changed.fire()
 
     def ask_to_confirm(self, peer: Peer) -> int:
@@ -149,14 +149,14 @@ class Peers:
         return peer.audience[1]
 
     def keep_calling(self, devices: set[DeviceId]) -> None:
-        if devices != self.kept:
-            self.kept = devices
+        if devices != self.always_called:
+            self.always_called = devices
             self._changed()
 
-    def widen(self) -> None:
+    def call_all(self) -> None:
         """For a while, has this device connect to every member in reach: its neighbours lack something."""
-        if trio.current_time() >= self.widened_until_s:
-            self.widened_until_s = trio.current_time() + WIDENED_S
+        if trio.current_time() >= self.calls_all_until_s:
+            self.calls_all_until_s = trio.current_time() + EXTRA_CALLS_S
             self._changed()
 
     def hear(self, links: Signed[Links]) -> None:
@@ -176,11 +176,13 @@ class Peers:
         neighbours = tuple(sorted(device for device, peer in self.by_id.items() if peer.is_listed))
         if (
             own is None
-            or (own.body.neighbours, own.body.target, own.body.seat) != (neighbours, self.target, self.seat)
+            or (own.body.neighbours, own.body.target, own.body.seat) != (neighbours, self.weight_target, self.seat)
             or own.body.passed < passed
         ):
             serial = min(max(time.time_ns(), 0 if own is None else own.body.serial + 1), MAX_INTEGER)
-            links = Links(self._ledger.tip.volume, self._own_id, serial, neighbours, passed, self.target, self.seat)
+            links = Links(
+                self._ledger.tip.volume, self._own_id, serial, neighbours, passed, self.weight_target, self.seat
+            )
             self.atlas.links[self._own_id] = sign(self._identity, links)
             self._changed()
 
@@ -220,7 +222,7 @@ class Peers:
 
     def add(self, peer: Peer) -> bool:
         """False if the connection that is already there should stay. Both ends come to the same answer."""
-        rival = next((other for other in self._all if (other.id, other.life) == (peer.id, peer.life)), None)
+        rival = next((other for other in self._all if (other.id, other.run_id) == (peer.id, peer.run_id)), None)
         if rival is not None:
             crossed = rival.channel.dialled != peer.channel.dialled and peer.since_s - rival.since_s < CROSSED_CALLS_S
             if crossed and rival.channel.dialled == (self._own_id < peer.id):

@@ -11,7 +11,7 @@ from oceanfs.runtime.signal import Signal
 
 
 @dataclass(frozen=True, slots=True)
-class Network:
+class NetworkSettings:
     """The user's settings for the network."""
 
     listen: Address | None = None
@@ -28,7 +28,7 @@ class Port:
     def __init__(self, store: Store) -> None:
         self._store, self._remembered = store, Table(store, "port", int)
         self.changed = Signal()
-        self.network = Network(offline=True)
+        self.network = NetworkSettings(offline=True)
         self.listener: socket.socket | None = None
         self.listening: Address | None = None
 

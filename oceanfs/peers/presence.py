@@ -53,7 +53,7 @@ class AddressProtocol(PeerProtocol):
         self._sent_revision = -1
 
     def handlers(self) -> Handlers:
-        return {Presence: lambda message: self._addresses.heard(message.addresses, self._ledger.roster)}
+        return {Presence: lambda message: self._addresses.note_heard(message.addresses, self._ledger.roster)}
 
     def news(self) -> list[Message]:
         peer, book = self._peer, self._addresses

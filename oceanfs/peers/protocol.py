@@ -22,7 +22,7 @@ class PeerProtocol:
 
     news_signals = Signals()
     """After any of these fires, `news` may have more to send."""
-    goes_alone = False
+    must_finish_first = False
     """Whether the protocols after this one must wait for as long as it has news."""
 
     def handlers(self) -> Handlers:

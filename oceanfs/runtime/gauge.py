@@ -9,12 +9,12 @@ import trio
 from oceanfs.blocks.names import MissingBlock
 from oceanfs.blocks.packs import Position
 from oceanfs.errors import OceanError
-from oceanfs.runtime.remainder import Remainder
+from oceanfs.runtime.remaining_work import RemainingWork
 
 TICK_S = 0.2
 FIRST_SURVEY_AGAIN_S = 1.0
 
-Survey = Callable[[], Awaitable[Remainder]]
+WorkSurvey = Callable[[], Awaitable[RemainingWork]]
 
 
 @dataclass(slots=True, eq=False)
@@ -24,7 +24,7 @@ class Stage:
     total: int | None = None
     count: Callable[[], int] | None = None
     """A counter that only grows, in place of `done`."""
-    survey: Survey | None = None
+    survey: WorkSurvey | None = None
     """Finds what is left, which then gives both the count and the total."""
     done: int = 0
 
@@ -36,7 +36,7 @@ class Stage:
 IDLE = Stage("Preparing")
 
 
-class Gauge:
+class ProgressGauge:
     def __init__(self) -> None:
         self.stage = IDLE
 
@@ -47,7 +47,7 @@ class Gauge:
         total: int | None = None,
         *,
         count: Callable[[], int] | None = None,
-        survey: Survey | None = None,
+        survey: WorkSurvey | None = None,
     ) -> Stage:
         self.stage = Stage(title, unit, total, count, survey)
         return self.stage
@@ -65,10 +65,12 @@ def size_of_pack(end: Position) -> int:
     return end & 0xFFFFFFFF
 
 
-async def follow(current: Callable[[], Stage], report: Callable[[Stage, int, int | None], Awaitable[None]]) -> None:
+async def report_progress(
+    current: Callable[[], Stage], report: Callable[[Stage, int, int | None], Awaitable[None]]
+) -> None:
     """Reports the stage, how much is done and of how much, a few times a second and for ever."""
     while True:
-        watch = _Watch(stage := current())
+        watch = _StageWatcher(stage := current())
         async with trio.open_nursery() as nursery:
             nursery.start_soon(watch.keep_surveying)
             while current() is stage:
@@ -77,10 +79,10 @@ async def follow(current: Callable[[], Stage], report: Callable[[Stage, int, int
             nursery.cancel_scope.cancel()
 
 
-class _Watch:
+class _StageWatcher:
     def __init__(self, stage: Stage) -> None:
         self._stage, self._start = stage, 0 if stage.count is None else stage.count()
-        self._left: Remainder | None = None
+        self._left: RemainingWork | None = None
         self._earlier = 0
         """What former surveys found, which is all done."""
 

@@ -21,7 +21,7 @@ from oceanfs.encoding.shapes import Malformed, NewerFormat
 from oceanfs.errors import OceanError
 from oceanfs.keys.identity import Identity
 from oceanfs.ledger.ledger import Ledger
-from oceanfs.runtime.gauge import Gauge
+from oceanfs.runtime.gauge import ProgressGauge
 from oceanfs.statedir.directory import StateDirectory
 from oceanfs.statedir.enrolment import device_name, enrolling, require_port, settings_for
 from oceanfs.statedir.recovery_file import recovery_keys_in
@@ -48,11 +48,11 @@ def recover(
     *,
     force: bool = False,
     environment: Mapping[str, str] = os.environ,
-    gauge: Gauge | None = None,
+    gauge: ProgressGauge | None = None,
 ) -> Recovered:
     """With `force` it falls back on an older version that is complete, and failing that accepts damaged files."""
     require_port(settings := settings_for(state, listening))
-    recovery = _Recovery(state, settings, device_name(name), gauge or Gauge())
+    recovery = _Recovery(state, settings, device_name(name), gauge or ProgressGauge())
     if state.key_file.exists() and not state.draft_store.exists():
         raise OceanError(f"{state.path} has a device's key; choose an empty directory with --state.")
     try:
@@ -72,7 +72,7 @@ def _target(text: str, environment: Mapping[str, str]) -> tuple[str, Target]:
 
 
 class _Recovery:
-    def __init__(self, state: StateDirectory, settings: SettingsFile, name: str, gauge: Gauge) -> None:
+    def __init__(self, state: StateDirectory, settings: SettingsFile, name: str, gauge: ProgressGauge) -> None:
         self._state, self._settings, self._name, self._gauge = state, settings, name, gauge
 
     async def run(self, saved_key: bytes, targets: dict[str, Target], force: bool) -> Recovered:

@@ -25,11 +25,11 @@ from oceanfs.ledger.token import Token, parse_token
 from oceanfs.net.address import Address
 from oceanfs.net.messages import Genesis
 from oceanfs.net.sockets import listen
-from oceanfs.peers.port import Network
+from oceanfs.peers.port import NetworkSettings
 from oceanfs.statedir.directory import StateDirectory, write_private
 from oceanfs.statedir.key_file import load_identity, save_identity
 from oceanfs.statedir.settings import SettingsFile
-from oceanfs.transfer.bundle_file import BundleReader, BundleWriter, Label
+from oceanfs.transfer.bundle_file import BundleLabel, BundleReader, BundleWriter
 from oceanfs.voting.runs import check_genesis
 
 
@@ -70,7 +70,7 @@ def join(
     settings = settings_for(state, listening)
     if cache_size is not None:
         settings.change("cache_size", (cache_size,))
-    network = Network(settings.read().listen_address)
+    network = NetworkSettings(settings.read().listen_address)
     with ExitStack() as stack:
         listener = None if network.listen is None else stack.enter_context(listen(network.listen))
         enrolment = stack.enter_context(enrolling(state, settings))
@@ -98,7 +98,9 @@ def ask_by_bundle(state: StateDirectory, text: str, name: str | None, listening:
     state.path.mkdir(mode=0o700, parents=True, exist_ok=True)
     with state.locked():
         identity = load_identity(state.key_file) if state.key_file.exists() else Identity.generate()
-        with closing(BundleWriter(file, Label(token.invitation.body.volume, identity.id, Position(), 0))) as writer:
+        with closing(
+            BundleWriter(file, BundleLabel(token.invitation.body.volume, identity.id, Position(), 0))
+        ) as writer:
             save_identity(state.key_file, identity)
             write_private(state.token_file, str(token).encode())
             settings.save()
@@ -128,7 +130,7 @@ def join_by_bundle(state: StateDirectory, file: Path) -> None:
     state.token_file.unlink()
 
 
-async def _join(joining: Joining, token: Token, network: Network, listener: socket.socket | None) -> None:
+async def _join(joining: Joining, token: Token, network: NetworkSettings, listener: socket.socket | None) -> None:
     addresses = [address for address in token.addresses if network.allows(address)]
     try:
         if token.dial is not None and listener is not None:

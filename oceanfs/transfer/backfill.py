@@ -17,7 +17,7 @@ ANSWER_S = 3
 WANTED_S = 30
 
 
-class Backfill:
+class HistoryBackfill:
     def __init__(self, ledger: Ledger, peers: Peers) -> None:
         self._ledger, self._peers = ledger, peers
         self._wish_added = Signal()
@@ -66,7 +66,7 @@ class Backfill:
 class HistoryProtocol(PeerProtocol):
     """Answers a peer's request for the versions in a gap, and takes the answers to this device's own."""
 
-    def __init__(self, ledger: Ledger, backfill: Backfill) -> None:
+    def __init__(self, ledger: Ledger, backfill: HistoryBackfill) -> None:
         self._ledger, self._backfill = ledger, backfill
         self._unanswered: HistoryRequest | None = None
         self._asked = Signal()

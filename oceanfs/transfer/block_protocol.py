@@ -10,19 +10,25 @@ from oceanfs.peers.peers import Peer
 from oceanfs.peers.protocol import Handlers, PeerProtocol
 from oceanfs.runtime.foreground import Foreground
 from oceanfs.runtime.tasks import Task
+from oceanfs.transfer.block_server import BlockServer
 from oceanfs.transfer.fetcher import Fetcher
-from oceanfs.transfer.fill import Fill
-from oceanfs.transfer.serving import BlockServer
+from oceanfs.transfer.replicator import Replicator
 
 
 class BlockProtocol(PeerProtocol):
     """Serves a peer's requests, fetching for it where this device lacks a block, and takes the answers to its own."""
 
     def __init__(
-        self, peer: Peer, store: Store, ledger: Ledger, fetcher: Fetcher, fill: Fill, foreground: Foreground
+        self, peer: Peer, store: Store, ledger: Ledger, fetcher: Fetcher, replicator: Replicator, foreground: Foreground
     ) -> None:
-        self._peer, self._store, self._ledger, self._fetcher, self._fill = peer, store, ledger, fetcher, fill
-        self._server = BlockServer(store, peer.channel, foreground, self._relay, fetcher.recall)
+        self._peer, self._store, self._ledger, self._fetcher, self._replicator = (
+            peer,
+            store,
+            ledger,
+            fetcher,
+            replicator,
+        )
+        self._server = BlockServer(store, peer.channel, foreground, self._relay, fetcher.read_from_archive)
 
     def handlers(self) -> Handlers:
         return {Want: self._server.take, Blocks: partial(self._fetcher.receive, self._peer)}
@@ -34,7 +40,7 @@ class BlockProtocol(PeerProtocol):
         self._fetcher.forget(self._peer)
 
     async def _relay(self, names: list[Bguid], want: Want) -> None:
-        if not self._fill.is_complete:
+        if not self._replicator.is_complete:
             await self._fetcher.relay(names, want, self._peer)
         if self._ledger.pending and not want.urgent and not all(map(self._store.has, names)):
             self._fetcher.note_unmet()

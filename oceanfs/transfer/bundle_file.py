@@ -36,7 +36,7 @@ class BadBundle(OceanError):
 
 
 @dataclass(frozen=True, slots=True)
-class Label:
+class BundleLabel:
     FORMAT: ClassVar[int] = PROTOCOL
 
     volume: Aguid
@@ -61,7 +61,7 @@ class _Seal:
 class BundleWriter:
     """The file appears, whole and on the disk, only with `finish`."""
 
-    def __init__(self, path: Path, label: Label) -> None:
+    def __init__(self, path: Path, label: BundleLabel) -> None:
         if path.exists() and not (path.is_file() and _is_replaceable(path)):
             raise BadBundle(f"{str(path)!r} exists and is not a bundle; choose another name.")
         self._path, self._draft = path, path.with_name(f".oceanfs-bundle-{os.urandom(4).hex()}")
@@ -135,12 +135,12 @@ class BundleReader:
     def close(self) -> None:
         self._file.close()
 
-    def _check(self, volume: Aguid) -> Label:
+    def _check(self, volume: Aguid) -> BundleLabel:
         if not MAGIC.startswith(magic := self._file.read(len(MAGIC))):
             raise BadBundle(f"{self._shown} is not a bundle; give a file that `oceanfs-ctl bundle create` wrote.")
         try:
             head = self._frame(_MAX_RECORD_BYTES)
-            label, digest = decode(Label, head), blake3(magic + len(head).to_bytes(4) + head)
+            label, digest = decode(BundleLabel, head), blake3(magic + len(head).to_bytes(4) + head)
             self._first = self._file.tell()
             while body := self._frame(MAX_MEMBER_FRAME_BYTES):
                 digest.update(len(body).to_bytes(4)).update(body)

@@ -16,7 +16,7 @@ def step_of_changes(old: Tree, new: Tree, first: int) -> list[InodeChange]:
     return list(islice(inode_changes(old, new, first), STEP_INODES))
 
 
-async def for_changes(
+async def visit_changes(
     old: Tree, new: Tree, fetcher: Fetcher, take: Callable[[list[InodeChange]], Awaitable[None]]
 ) -> None:
     first = 1

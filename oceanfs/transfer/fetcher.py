@@ -15,11 +15,11 @@ from oceanfs.errors import OceanError
 from oceanfs.history.chain import MissingVersion
 from oceanfs.ledger.ledger import Ledger
 from oceanfs.net.messages import MAX_WANTED_BLOCKS, Want
-from oceanfs.peers.peers import WIDENED_S, Peer, Peers
+from oceanfs.peers.peers import EXTRA_CALLS_S, Peer, Peers
 from oceanfs.runtime.signal import Signal
-from oceanfs.transfer.backfill import Backfill
+from oceanfs.transfer.backfill import HistoryBackfill
 from oceanfs.transfer.cache_budget import CacheBudget
-from oceanfs.transfer.requests import MAX_RELAYS, BlockRequests, Need, Request
+from oceanfs.transfer.requests import MAX_RELAYS, BlockRequest, BlockRequests, FetchPurpose
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -43,7 +43,7 @@ class Unavailable(OceanError):
         super().__init__("Some of that is not on this device yet; connect to a device that holds it and try again.")
 
 
-class Lost(Unavailable):
+class RootLost(Unavailable):
     """No member has a root itself."""
 
 
@@ -73,7 +73,7 @@ class Fetcher(BlockRequests):
         store: Store,
         ledger: Ledger,
         peers: Peers,
-        backfill: Backfill,
+        backfill: HistoryBackfill,
         archive: BlockArchive,
         cache: CacheBudget | None,
         meet_holder: Callable[[], Awaitable[bool]],
@@ -83,12 +83,12 @@ class Fetcher(BlockRequests):
         self._ledger, self._backfill, self._archive = ledger, backfill, archive
         self._cache, self._meet_holder = cache, meet_holder
         self.changed = Signal()
-        """Fires when blocks have come by other means, and when `unmet` grows."""
-        self._filling: dict[object, list[Bguid]] = {}
+        """Fires when blocks have come by other means, and when `unmet_requests` grows."""
+        self._protected: dict[object, list[Bguid]] = {}
         self._arrivals, self._absent_are_gone = 0, False
         self.lost: set[Bguid] = set()
         """What was needed, and no member had."""
-        self.unmet = 0
+        self.unmet_requests = 0
         """How often, with updates pending, a peer has asked for blocks that could not be found for it."""
 
     @property
@@ -105,17 +105,17 @@ class Fetcher(BlockRequests):
             try:
                 return operation(*args, **kwargs)
             except MissingBlock as missing:
-                await self.supply(missing)
+                await self.fetch_missing(missing)
 
-    async def supply(self, missing: MissingBlock) -> None:
+    async def fetch_missing(self, missing: MissingBlock) -> None:
         for _ in range(MAX_TIMEOUTS):
             with trio.move_on_after(self.timeout_s):
-                return await self._supply(missing)
+                return await self._fetch_missing(missing)
             if not self._is_flowing(each for each in self._requests.values() if missing.name in each.names):
                 break
         raise Unavailable
 
-    async def _supply(self, missing: MissingBlock) -> None:
+    async def _fetch_missing(self, missing: MissingBlock) -> None:
         with trio.move_on_after(self.timeout_s / 2 if self._peers.by_id else math.inf):
             if self._archive.is_open and await self._archive.supply(missing):
                 return
@@ -125,25 +125,27 @@ class Fetcher(BlockRequests):
             if self._ledger.chain.gap_holding(missing.number) is not None:
                 raise Unavailable
             return
-        need, under_way = self._reader_need(), self._in_flight.get(missing.name)
-        requests = self._request([missing.name], None, need, again=under_way is None or under_way.need is not need)
-        self._request(missing.soon[:MAX_WANTED_BLOCKS], None, need, again=False)
+        purpose, under_way = self._reader_purpose(), self._in_flight.get(missing.name)
+        requests = self._request(
+            [missing.name], None, purpose, again=under_way is None or under_way.purpose is not purpose
+        )
+        self._request(missing.soon[:MAX_WANTED_BLOCKS], None, purpose, again=False)
         try:
-            await self._complete([missing.name], requests, need)
+            await self._complete([missing.name], requests, purpose)
         except Unavailable:
-            if self._all_were_asked(need):
+            if self._all_were_asked(purpose):
                 self.lost.add(missing.name)
             raise
 
-    async def recall(self, names: list[Bguid]) -> dict[Bguid, bytes]:
+    async def read_from_archive(self, names: list[Bguid]) -> dict[Bguid, bytes]:
         """Those that the archive can give. They are not stored."""
         return await self._archive.read(names) if self._archive.is_open else {}
 
     def prefetch(self, names: Sequence[Bguid]) -> None:
         names = self._archive.ask_ahead(names) if self._archive.is_open else names
-        if self._reader_need() is Need.READER:
+        if self._reader_purpose() is FetchPurpose.READER:
             for start in range(0, len(names), BATCH_BLOCKS):
-                self._request(names[start : start + BATCH_BLOCKS], None, Need.READER, again=False)
+                self._request(names[start : start + BATCH_BLOCKS], None, FetchPurpose.READER, again=False)
 
     async def relay(self, names: list[Bguid], want: Want, asker: Peer) -> None:
         """Fetches for a peer, and only from nearer the source, so that requests do not go round in a circle."""
@@ -155,10 +157,10 @@ class Fetcher(BlockRequests):
         source = next(holders, self.upstream if self.upstream in self._peers.all() else None)
         if source is None or source is asker:
             return
-        need = Need.READER if want.urgent else Need.BACKGROUND
+        purpose = FetchPurpose.READER if want.urgent else FetchPurpose.BACKGROUND
         requests = {each for name in names if (each := self._in_flight.get(name)) and each.peer is source}
         names = [name for name in names if not self._store.has(name) and self._in_flight.get(name) not in requests]
-        requests |= self._request(names, source, need, hops=min(want.hops, MAX_RELAYS) - 1)
+        requests |= self._request(names, source, purpose, hops=min(want.hops, MAX_RELAYS) - 1)
         for _ in range(MAX_TIMEOUTS):
             with trio.move_on_after(RELAY_S):
                 for request in requests:
@@ -167,7 +169,7 @@ class Fetcher(BlockRequests):
             if not self._is_flowing(requests):
                 return
 
-    async def await_better_chance(self) -> None:
+    async def wait_to_retry(self) -> None:
         """After a failure: until there is a new peer or a bundle, or a moment has passed with someone to ask."""
         signals = self.changed | self._ledger.changed | self._peers.changed
         firings, arrivals, asked = signals.firings, self._arrivals, set(self._peers.all())
@@ -176,7 +178,7 @@ class Fetcher(BlockRequests):
         await signals.until(lambda: self._peers.by_id or signals.firings != firings)
 
     def note_unmet(self) -> None:
-        self.unmet += 1
+        self.unmet_requests += 1
         self.changed.fire()
 
     def note_arrivals(self) -> None:
@@ -185,35 +187,37 @@ class Fetcher(BlockRequests):
         self.changed.fire()
 
     @contextmanager
-    def keeping(self, roots: list[Bguid]) -> Iterator[None]:
+    def protecting(self, roots: list[Bguid]) -> Iterator[None]:
         """Nothing below these is collected or evicted meanwhile."""
-        self._filling[token := object()] = roots
+        self._protected[token := object()] = roots
         try:
             yield
         finally:
-            del self._filling[token]
+            del self._protected[token]
 
-    async def fill(
-        self, roots: Iterable[Bguid], source: Peer | None = None, *, urgent: bool = False, writes_off: bool = True
+    async def make_whole(
+        self, roots: Iterable[Bguid], source: Peer | None = None, *, urgent: bool = False, may_give_up: bool = True
     ) -> None:
         """Makes the roots whole. Skips what is whole already, so it costs what is new."""
-        with self.keeping(wanted := list(roots)):
-            await self._fill(wanted[::-1], source, Need.READER if urgent else Need.BACKGROUND, writes_off)
+        with self.protecting(wanted := list(roots)):
+            await self._make_whole(
+                wanted[::-1], source, FetchPurpose.READER if urgent else FetchPurpose.BACKGROUND, may_give_up
+            )
         if not all(map(self._store.has, wanted)):
-            raise Lost
+            raise RootLost
 
-    async def write_off_below(self, root: Bguid) -> None:
+    async def fetch_or_give_up(self, root: Bguid) -> None:
         """Takes the members that are away to be gone: what only they held counts as damage, until one returns."""
         self._absent_are_gone = True
         try:
-            await self.fill([root])
+            await self.make_whole([root])
         finally:
             self._absent_are_gone = False
 
-    def roots_being_filled(self) -> list[Bguid]:
-        return [root for roots in self._filling.values() for root in roots]
+    def protected_roots(self) -> list[Bguid]:
+        return [root for roots in self._protected.values() for root in roots]
 
-    async def salvage(self, names: list[Bguid], source: Peer | None = None) -> None:
+    async def fetch_available(self, names: list[Bguid], source: Peer | None = None) -> None:
         """Fetches as many of these blocks as the archive or any peer has."""
         if self._archive.is_open:
             await self._archive.mend([name for name in names if not self._store.has(name)])
@@ -221,16 +225,18 @@ class Fetcher(BlockRequests):
         for start in range(0, len(names), BATCH_BLOCKS):
             batch = [name for name in names[start : start + BATCH_BLOCKS] if not self._store.has(name)]
             with suppress(Unavailable):
-                await self._complete(batch, self._request(batch, source, Need.READER), Need.READER)
+                await self._complete(batch, self._request(batch, source, FetchPurpose.READER), FetchPurpose.READER)
 
     async def _await_peer(self) -> None:
         with trio.move_on_at(self._peers.alone_since_s + FIRST_PEER_WAIT_S):
-            await self._peers.changed.until(lambda: self._peers.by_id or not self._peers.expecting)
+            await self._peers.changed.until(lambda: self._peers.by_id or not self._peers.is_connecting)
 
-    async def _fill(self, stack: list[Bguid], source: Peer | None, need: Need, writes_off: bool) -> None:
+    async def _make_whole(
+        self, stack: list[Bguid], source: Peer | None, purpose: FetchPurpose, may_give_up: bool
+    ) -> None:
         store, hollow, was_behind = self._store, set[Bguid](), self._is_behind()
         catalog, steps, tip = store.catalog, 0, self._ledger.tip
-        waiting: deque[tuple[list[Bguid], set[Request]]] = deque()
+        waiting: deque[tuple[list[Bguid], set[BlockRequest]]] = deque()
         while stack or waiting:
             batch: list[Bguid] = []
             while stack and len(batch) < BATCH_BLOCKS:
@@ -249,15 +255,15 @@ class Fetcher(BlockRequests):
                     steps = 0
                     await trio.lowlevel.checkpoint()
             if batch:
-                waiting.append((batch, self._request(batch, source, need, again=need is Need.READER)))
+                waiting.append((batch, self._request(batch, source, purpose, again=purpose is FetchPurpose.READER)))
             if waiting and (not stack or len(waiting) >= BATCHES_IN_FLIGHT):
                 batch, requests = waiting.popleft()
                 try:
-                    await self._complete(batch, requests, need)
+                    await self._complete(batch, requests, purpose)
                 except Unavailable:
                     # After a commit, a losing candidate's blocks are garbage. The caller looks again at what it needs.
                     may_be_unwanted = was_behind or self._is_behind() or tip is not self._ledger.tip
-                    if may_be_unwanted or not self._write_off(batch, need, writes_off):
+                    if may_be_unwanted or not self._give_up_on(batch, purpose, may_give_up):
                         raise
                     batch = list(filter(store.has, batch))
                 stack += reversed(batch)
@@ -265,19 +271,21 @@ class Fetcher(BlockRequests):
 
     async def fetch_nodes(self, names: list[Bguid], *, urgent: bool) -> None:
         """Fetches these blocks of a tree, and nothing below them."""
-        need = Need.VIEW if urgent or not self._has_room(Need.BACKGROUND) else Need.BACKGROUND
+        purpose = (
+            FetchPurpose.VIEW if urgent or not self._has_room(FetchPurpose.BACKGROUND) else FetchPurpose.BACKGROUND
+        )
         absent = [name for name in names if not self._store.has(name)]
         batches = [absent[start : start + MAX_WANTED_BLOCKS] for start in range(0, len(absent), MAX_WANTED_BLOCKS)]
         for start in range(0, len(batches), BATCHES_IN_FLIGHT):
             group = batches[start : start + BATCHES_IN_FLIGHT]
-            for batch, requests in [(batch, self._request(batch, None, need, again=urgent)) for batch in group]:
-                await self._complete(batch, requests, need)
+            for batch, requests in [(batch, self._request(batch, None, purpose, again=urgent)) for batch in group]:
+                await self._complete(batch, requests, purpose)
 
-    def _write_off(self, names: list[Bguid], need: Need, is_allowed: bool) -> bool:
+    def _give_up_on(self, names: list[Bguid], purpose: FetchPurpose, is_allowed: bool) -> bool:
         """What no member has is damage, to be reported and healed. Waiting for it would stop every later commit."""
         catalog = self._store.catalog
         absent = [name for name in names if not catalog.has(name) and name not in catalog.damaged]
-        if need is not Need.BACKGROUND or (absent and not (is_allowed and self._all_were_asked(need))):
+        if purpose is not FetchPurpose.BACKGROUND or (absent and not (is_allowed and self._all_were_asked(purpose))):
             return False
         for name in absent:
             catalog.note_damaged(name)
@@ -287,13 +295,13 @@ class Fetcher(BlockRequests):
         """Then what it asks for may have been dropped since, which is no damage."""
         return any(peer.tip > self._ledger.tip.number for peer in self._peers.all())
 
-    def _all_were_asked(self, need: Need) -> bool:
+    def _all_were_asked(self, purpose: FetchPurpose) -> bool:
         are_all_here = len(self._peers.by_id) + 1 == len(self._ledger.roster.members)
-        return (are_all_here or self._absent_are_gone) and self._has_room(need)
+        return (are_all_here or self._absent_are_gone) and self._has_room(purpose)
 
-    def _reader_need(self) -> Need:
+    def _reader_purpose(self) -> FetchPurpose:
         has_room = self._store.space.spare_bytes > 0 and not (self._cache and self._cache.is_overdrawn)
-        return Need.READER if has_room else Need.LOAN
+        return FetchPurpose.READER if has_room else FetchPurpose.MEMORY_ONLY
 
     async def _meet_someone_new(self) -> bool:
         """Calls the nearest holder, and failing that every member in reach. Returns whether one more has answered."""
@@ -302,30 +310,30 @@ class Fetcher(BlockRequests):
             return False
         if await self._meet_holder():
             return True
-        peers.widen()
-        with trio.move_on_at(peers.widened_until_s - WIDENED_S + FIRST_PEER_WAIT_S):
+        peers.call_all()
+        with trio.move_on_at(peers.calls_all_until_s - EXTRA_CALLS_S + FIRST_PEER_WAIT_S):
             await self._peers.changed.until(lambda: not known.issuperset(peers.all()))
         return not known.issuperset(peers.all())
 
-    async def _complete(self, names: list[Bguid], requests: set[Request], need: Need) -> None:
+    async def _complete(self, names: list[Bguid], requests: set[BlockRequest], purpose: FetchPurpose) -> None:
         """Waits for the requests, then asks each other peer for what has not come."""
         asked: set[Peer] = set()
-        unanswered: list[Request] = []
-        patience_s = BACKGROUND_PATIENCE_S if need is Need.BACKGROUND else URGENT_PATIENCE_S
+        unanswered: list[BlockRequest] = []
+        patience_s = BACKGROUND_PATIENCE_S if purpose is FetchPurpose.BACKGROUND else URGENT_PATIENCE_S
         while True:
             for request in requests:
                 await self._wait_for(request, names, patience_s)
                 unanswered.append(request)
             names = [name for name in names if not self._store.is_here(name)]
-            if not names or (need is Need.LOAN and all(map(self._store.borrowed.get, names))):
+            if not names or (purpose is FetchPurpose.MEMORY_ONLY and all(map(self._store.borrowed.get, names))):
                 return
-            if not self._has_room(need):
+            if not self._has_room(purpose):
                 raise Unavailable
             # A block that came, and was evicted before its turn, is asked for again.
             asked |= {each.peer for each in requests if (each.names - each.delivered).issuperset(names)}
             peer = next((peer for peer in self._ranked() if peer not in asked), None)
             if peer is not None:
-                requests = self._request(names, peer, need)
+                requests = self._request(names, peer, purpose)
             elif requests := {request for request in unanswered if not request.done.is_set()}:
                 # A slow link, a peer that will soon be found dead, or one that withholds. Others may have it by now.
                 unanswered, asked = [], {request.peer for request in requests}

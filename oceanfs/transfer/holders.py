@@ -10,12 +10,12 @@ from oceanfs.keys.identity import DeviceId
 from oceanfs.ledger.ledger import Ledger
 from oceanfs.net.messages import Report
 from oceanfs.peers.peers import Peers
-from oceanfs.transfer.fill import Fill
+from oceanfs.transfer.replicator import Replicator
 
 
 class VersionHolders:
-    def __init__(self, own_id: DeviceId, ledger: Ledger, peers: Peers, fill: Fill) -> None:
-        self._own_id, self._ledger, self._peers, self._fill = own_id, ledger, peers, fill
+    def __init__(self, own_id: DeviceId, ledger: Ledger, peers: Peers, replicator: Replicator) -> None:
+        self._own_id, self._ledger, self._peers, self._replicator = own_id, ledger, peers, replicator
         self._number, self._heard = -1, set[DeviceId]()
 
     def known(self) -> set[DeviceId]:
@@ -23,7 +23,7 @@ class VersionHolders:
         if self._number != tip:
             self._number, self._heard = tip, self._ledger.ratifiers()
         direct = {peer.id for peer in self._peers.all() if peer.held == tip}
-        return (self._heard - {self._own_id}) | direct | ({self._own_id} if self._fill.held == tip else set())
+        return (self._heard - {self._own_id}) | direct | ({self._own_id} if self._replicator.held == tip else set())
 
     def report(self) -> Report:
         known, members = self.known(), self._ledger.roster.members

@@ -21,13 +21,13 @@ STEP_NODES = 32
 MAX_REMEMBERED_NODES = 500_000
 
 
-class _Part(enum.Enum):
+class _BlockKind(enum.Enum):
     VOLUME_NODE = enum.auto()
     EXTENT_NODE = enum.auto()
-    END = enum.auto()
+    TERMINAL = enum.auto()
 
 
-class Outline:
+class OutlineFetcher:
     def __init__(self, forest: Forest, fetcher: Fetcher, *, deep: bool) -> None:
         self._forest, self._store, self._fetcher, self._deep = forest, forest.vault.store, fetcher, deep
         self._complete: set[Bguid] = set()
@@ -39,46 +39,46 @@ class Outline:
         store = self._store
         if self._sweeps != store.sweeps or len(self._complete) > MAX_REMEMBERED_NODES:
             self._sweeps, self._complete = store.sweeps, set()
-        complete, visited, level = self._complete, set[Bguid](), {tree.root: _Part.VOLUME_NODE}
+        complete, visited, level = self._complete, set[Bguid](), {tree.root: _BlockKind.VOLUME_NODE}
         while level := {
-            ref: part
-            for ref, part in level.items()
+            ref: kind
+            for ref, kind in level.items()
             if (name := name_in(ref)) not in complete and name not in visited and not store.is_whole(name)
         }:
             visited.update(map(name_in, level))
             await self._fetcher.fetch_nodes(list(map(name_in, level)), urgent=urgent)
-            nodes, level = [(ref, part) for ref, part in level.items() if part is not _Part.END], {}
-            for place, (ref, part) in enumerate(nodes, 1):
-                level |= await self._fetcher.retrying(self._below, ref, part)
+            nodes, level = [(ref, kind) for ref, kind in level.items() if kind is not _BlockKind.TERMINAL], {}
+            for place, (ref, kind) in enumerate(nodes, 1):
+                level |= await self._fetcher.retrying(self._below, ref, kind)
                 if place % STEP_NODES == 0:
                     await trio.lowlevel.checkpoint()
         complete |= visited
 
     def collect(self, roots: Iterable[Ref], found: set[Bguid]) -> Iterator[None]:
         """Adds the outline's blocks to `found`, pausing now and then. Skips what is there, and what is absent."""
-        stack = [(root, _Part.VOLUME_NODE) for root in roots if root]
+        stack = [(root, _BlockKind.VOLUME_NODE) for root in roots if root]
         while stack:
-            ref, part = stack.pop()
+            ref, kind = stack.pop()
             if name_in(ref) not in found:
                 found.add(name_in(ref))
-                if part is not _Part.END:
+                if kind is not _BlockKind.TERMINAL:
                     with suppress(MissingBlock):
-                        stack += self._below(ref, part).items()
+                        stack += self._below(ref, kind).items()
                 if len(found) % STEP_NODES == 0:
                     yield
 
-    def _below(self, ref: Ref, part: _Part) -> dict[Ref, _Part]:
-        node, has_leaves_to_read = self._forest.load(ref), self._deep and part is _Part.VOLUME_NODE
+    def _below(self, ref: Ref, kind: _BlockKind) -> dict[Ref, _BlockKind]:
+        node, has_leaves_to_read = self._forest.load(ref), self._deep and kind is _BlockKind.VOLUME_NODE
         if node.level > 0:
-            return dict.fromkeys(node.refs, part if node.level > 1 or has_leaves_to_read else _Part.END)
-        below: dict[Ref, _Part] = {}
+            return dict.fromkeys(node.refs, kind if node.level > 1 or has_leaves_to_read else _BlockKind.TERMINAL)
+        below: dict[Ref, _BlockKind] = {}
         for key, data, child in zip(node.keys, node.data, node.refs, strict=True) if has_leaves_to_read else ():
             if child and key[PREFIX_BYTES - 1] == Kind.XATTR:
-                below[child] = _Part.END
+                below[child] = _BlockKind.TERMINAL
             elif child and key[PREFIX_BYTES - 1] == Kind.INODE:
                 inode = Inode.from_value(Value(data, child))
                 if inode.content.form == Form.EXTENTS:
-                    below[child] = _Part.EXTENT_NODE
+                    below[child] = _BlockKind.EXTENT_NODE
                 elif not inode.is_file:
-                    below[child] = _Part.END
+                    below[child] = _BlockKind.TERMINAL
         return below

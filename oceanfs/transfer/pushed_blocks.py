@@ -6,7 +6,7 @@ from oceanfs.blocks.names import Bguid, name_for
 from oceanfs.blocks.sealing import children_of
 from oceanfs.blocks.store import Store
 from oceanfs.dissemination.lease import MAX_PUSH_BYTES
-from oceanfs.transfer.increments import MAX_PUSHED_BLOCKS
+from oceanfs.transfer.root_deltas import MAX_PUSHED_BLOCKS
 
 KEPT_PUSHES = 2
 """A candidate may come too late for its election. Its merges return in the next, and are not pushed again."""

@@ -20,19 +20,19 @@ FLOWING_S = 10
 """Data counts as flowing if some has come this lately."""
 
 
-class Need(enum.Enum):
+class FetchPurpose(enum.Enum):
     BACKGROUND = enum.auto()
     READER = enum.auto()
-    LOAN = enum.auto()
+    MEMORY_ONLY = enum.auto()
     """A reader's, when the disk has no room: the blocks are kept in memory for a while."""
     VIEW = enum.auto()
     """A version's tree. A full disk still takes these, or it could never move past what filled it."""
 
 
 @dataclass(slots=True, eq=False)
-class Request:
+class BlockRequest:
     peer: Peer
-    need: Need
+    purpose: FetchPurpose
     names: set[Bguid]
     delivered: set[Bguid] = field(default_factory=set)
     progress: Signal = field(default_factory=Signal)
@@ -44,8 +44,8 @@ class BlockRequests:
     def __init__(self, store: Store, peers: Peers) -> None:
         self._store, self._peers = store, peers
         self._numbers = count()
-        self._requests: dict[int, Request] = {}
-        self._in_flight: dict[Bguid, Request] = {}
+        self._requests: dict[int, BlockRequest] = {}
+        self._in_flight: dict[Bguid, BlockRequest] = {}
         self._answered_s: dict[Peer, float] = {}
         self._delivered_s: dict[Peer, float] = {}
         self.upstream: Peer | None = None
@@ -63,7 +63,7 @@ class BlockRequests:
         blocks = {name_for(stored): stored for stored in answer.blocks}
         if not request.names.issuperset(blocks):
             raise Malformed("A block does not match the name that it was asked for by.")
-        self._keep(blocks, request.need)
+        self._keep(blocks, request.purpose)
         request.delivered.update(blocks)
         request.progress.fire()
         if answer.is_last:
@@ -81,22 +81,28 @@ class BlockRequests:
             self._finish(number)
 
     def _request(
-        self, names: Sequence[Bguid], peer: Peer | None, need: Need, *, again: bool = True, hops: int = MAX_RELAYS
-    ) -> set[Request]:
+        self,
+        names: Sequence[Bguid],
+        peer: Peer | None,
+        purpose: FetchPurpose,
+        *,
+        again: bool = True,
+        hops: int = MAX_RELAYS,
+    ) -> set[BlockRequest]:
         """Asks for the names; without `again`, only for those that nobody has been asked for."""
         requests = set() if again else {self._in_flight[name] for name in names if name in self._in_flight}
         names = [name for name in dict.fromkeys(names) if again or name not in self._in_flight]
         if peer is None or peer not in self._peers.all():
             peer = next(iter(self._ranked()), None)
-        if names and peer is not None and self._has_room(need):
-            number, request = next(self._numbers), Request(peer, need, set(names))
+        if names and peer is not None and self._has_room(purpose):
+            number, request = next(self._numbers), BlockRequest(peer, purpose, set(names))
             self._requests[number] = request
             self._in_flight |= dict.fromkeys(names, request)
-            peer.post(Want(number, tuple(names), need is not Need.BACKGROUND, hops))
+            peer.post(Want(number, tuple(names), purpose is not FetchPurpose.BACKGROUND, hops))
             requests.add(request)
         return requests
 
-    async def _wait_for(self, request: Request, names: list[Bguid], patience_s: float) -> None:
+    async def _wait_for(self, request: BlockRequest, names: list[Bguid], patience_s: float) -> None:
         """Only for `names`: on a slow link the rest of a read-ahead may take longer than a program can wait."""
         peer, stream = request.peer, request.peer.channel.stream
         while True:
@@ -114,7 +120,7 @@ class BlockRequests:
         times = (max(self._delivered_s.get(peer, -math.inf), peer.channel.last_bulk_s) for peer in self._peers.all())
         return max(times, default=-math.inf)
 
-    def _is_flowing(self, requests: Iterable[Request]) -> bool:
+    def _is_flowing(self, requests: Iterable[BlockRequest]) -> bool:
         """Whether data is still coming from any of their peers, as it does slowly under a bandwidth limit."""
         since_s = trio.current_time() - min(self.timeout_s / 2, FLOWING_S)
         return any(
@@ -133,21 +139,21 @@ class BlockRequests:
             ),
         )[::-1]
 
-    def _has_room(self, need: Need) -> bool:
+    def _has_room(self, purpose: FetchPurpose) -> bool:
         space = self._store.space
-        if need is Need.LOAN:
+        if purpose is FetchPurpose.MEMORY_ONLY:
             return True
-        return space.has_room_for_trees if need is Need.VIEW else space.has_room_for_others
+        return space.has_room_for_trees if purpose is FetchPurpose.VIEW else space.has_room_for_others
 
-    def _keep(self, blocks: dict[Bguid, bytes], need: Need) -> None:
+    def _keep(self, blocks: dict[Bguid, bytes], purpose: FetchPurpose) -> None:
         store = self._store
-        if need is not Need.LOAN and store.space.spare_bytes > sum(map(len, blocks.values())):
+        if purpose is not FetchPurpose.MEMORY_ONLY and store.space.spare_bytes > sum(map(len, blocks.values())):
             store.add_blocks(blocks)
             return
         for name, stored in blocks.items():
-            if need is not Need.LOAN and self._has_room(need):
+            if purpose is not FetchPurpose.MEMORY_ONLY and self._has_room(purpose):
                 store.add_block(name, stored)
-            elif need is not Need.BACKGROUND:
+            elif purpose is not FetchPurpose.BACKGROUND:
                 store.borrowed.put(name, stored, len(stored))
 
     def _finish(self, number: int) -> None:

@@ -19,18 +19,18 @@ PAGE_ENTRIES = 128
 FILLED_AT_ONCE = 2048
 
 
-def shown(path: bytes) -> str:
+def quoted(path: bytes) -> str:
     return repr("/" + os.fsdecode(path))
 
 
 class NoSuchPath(OceanError):
     def __init__(self, path: bytes, when: str | None) -> None:
         where = "in the volume" if when is None else f"at {when!r}"
-        super().__init__(f"There is no {shown(path)} {where}; see `oceanfs-ctl log` for what there was.")
+        super().__init__(f"There is no {quoted(path)} {where}; see `oceanfs-ctl log` for what there was.")
 
 
 @dataclass(frozen=True, slots=True)
-class Visit:
+class VisitedInode:
     parent: Ino | None
     """None for the top of the walk."""
     name: bytes
@@ -38,7 +38,7 @@ class Visit:
     inode: Inode
 
 
-class Walk:
+class SubtreeWalk:
     """Yields everything at and below an inode in pages, each directory before what is in it."""
 
     def __init__(self, records: Records, top: Ino, fetcher: Fetcher) -> None:
@@ -46,10 +46,10 @@ class Walk:
         self._top: Ino | None = top
         self._directories: list[tuple[Ino, bytes]] = []
 
-    def __aiter__(self) -> "Walk":
+    def __aiter__(self) -> "SubtreeWalk":
         return self
 
-    async def __anext__(self) -> list[Visit]:
+    async def __anext__(self) -> list[VisitedInode]:
         await trio.lowlevel.checkpoint()
         if self._top is None and not self._directories:
             raise StopAsyncIteration
@@ -62,13 +62,13 @@ class Walk:
         self._directories += [(visit.ino, b"") for visit in page if visit.inode.is_directory]
         return page
 
-    def _next_visits(self) -> Iterator[Visit]:
+    def _next_visits(self) -> Iterator[VisitedInode]:
         if self._top is not None:
-            yield Visit(None, b"", self._top, self._records[self._top])
+            yield VisitedInode(None, b"", self._top, self._records[self._top])
             return
         directory, after = self._directories[-1]
         for name, ino in self._records.entries(directory, after):
-            yield Visit(directory, name, ino, self._records[ino])
+            yield VisitedInode(directory, name, ino, self._records[ino])
 
 
 def blocks_of(records: Records, inodes: list[Ino]) -> list[Bguid]:
@@ -81,7 +81,7 @@ async def visit_below(
     records: Records, top: Ino, fetcher: Fetcher, use: Callable[[list[Bguid]], Awaitable[None]]
 ) -> None:
     roots: list[Bguid] = []
-    async for page in Walk(records, top, fetcher):
+    async for page in SubtreeWalk(records, top, fetcher):
         roots += await fetcher.retrying(blocks_of, records, [visit.ino for visit in page])
         if len(roots) >= FILLED_AT_ONCE:  # many small directories must not cost a round trip each
             await use(roots)
@@ -94,4 +94,4 @@ async def fetch_path(tree: Tree, path: bytes, fetcher: Fetcher) -> None:
     top = await fetcher.retrying(records.find, path)
     if top is None:
         raise NoSuchPath(path, None)
-    await visit_below(records, top, fetcher, partial(fetcher.fill, urgent=True))
+    await visit_below(records, top, fetcher, partial(fetcher.make_whole, urgent=True))

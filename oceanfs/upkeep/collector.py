@@ -23,8 +23,8 @@ from oceanfs.keys.identity import DeviceId
 from oceanfs.ledger.ledger import Ledger
 from oceanfs.ledger.peer_progress import PeerProgress
 from oceanfs.peers.peers import Peers
-from oceanfs.runtime.gauge import Gauge, Survey, size_of_pack
-from oceanfs.runtime.remainder import Remainder, pause
+from oceanfs.runtime.gauge import ProgressGauge, WorkSurvey, size_of_pack
+from oceanfs.runtime.remaining_work import RemainingWork, yield_at_times
 from oceanfs.runtime.tasks import Pause
 from oceanfs.transfer.fetcher import Fetcher
 from oceanfs.upkeep.reclaimer import roots_in_progress
@@ -71,10 +71,10 @@ class Collector:
         self._collected = self._table.get() or _Collected(0, 0)
         self._collecting = trio.Lock()
         self._unfinished: Sweep | None = None
-        self._survey: Survey | None = None
+        self._survey: WorkSurvey | None = None
         """Of the unfinished sweep."""
-        self.gauge = Gauge()
-        self.held_off = Pause()
+        self.gauge = ProgressGauge()
+        self.paused = Pause()
         """For work that refers to blocks from where no root leads."""
         self._rewinds = ledger.rewinds
         ledger.listeners.append(lambda _: self._note_rewind())
@@ -172,15 +172,15 @@ class Collector:
         self._unfinished = self._survey = None
         return freed_bytes
 
-    async def _packs_to_empty(self, marked: set[Bguid], last: int) -> Remainder:
+    async def _packs_to_empty(self, marked: set[Bguid], last: int) -> RemainingWork:
         catalog, live_bytes = self._store.catalog, Counter[int]()
         sizes = {number: size_of_pack(end) for number, end in catalog.pack_ends().items() if number <= last}
         for count, name in enumerate(marked):
-            await pause(count)
+            await yield_at_times(count)
             if (place := catalog.place(name)) is not None:
                 live_bytes[place.position >> 32] += place.size_bytes
         doomed = {number: size for number, size in sizes.items() if live_bytes[number] < KEPT_IF_LIVE * size}
-        return Remainder.of(doomed, lambda numbers: set(numbers) - catalog.pack_ends().keys())
+        return RemainingWork.of(doomed, lambda numbers: set(numbers) - catalog.pack_ends().keys())
 
     async def _mark(self, below: int, *, force: bool) -> set[Bguid]:
         """The last step does not yield, so what it returns is true of this moment."""
@@ -194,7 +194,7 @@ class Collector:
                 await marking.add(
                     self._workspace.timeline.own_roots(lambda each: each >= below or ledger.retained.is_kept(each))
                 )
-            await self.held_off.until_free()
+            await self.paused.until_free()
             roots = [*roots_in_progress(self._ledger, self._fetcher, self._elections, self._workspace), *published]
         if rewinds != ledger.rewinds:
             raise OceanError("The volume began a new generation meanwhile; run `oceanfs-ctl gc` again.")

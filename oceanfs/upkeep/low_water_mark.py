@@ -8,7 +8,7 @@ import trio
 from oceanfs.ledger.ledger import Ledger
 from oceanfs.peers.peers import Peers
 from oceanfs.runtime.signal import Signal, Signals
-from oceanfs.transfer.fill import Fill
+from oceanfs.transfer.replicator import Replicator
 from oceanfs.workspace.workspace import Workspace
 
 RECHECK_S = 5
@@ -21,8 +21,8 @@ class LowWaterMark:
     The mark is flooded to the whole volume, so it moves only when someone is waiting for it to.
     """
 
-    def __init__(self, ledger: Ledger, peers: Peers, fill: Fill, workspace: Workspace | None) -> None:
-        self._ledger, self._peers, self._fill, self._workspace = ledger, peers, fill, workspace
+    def __init__(self, ledger: Ledger, peers: Peers, replicator: Replicator, workspace: Workspace | None) -> None:
+        self._ledger, self._peers, self._replicator, self._workspace = ledger, peers, replicator, workspace
         self._due, self._is_held, self._changed = 0, False, Signal()
         self._rewinds = ledger.rewinds
         ledger.listeners.append(lambda _: self._note_rewind())
@@ -30,7 +30,7 @@ class LowWaterMark:
     def advance(self) -> int:
         """Moves the mark if that is due and safe, and returns it. This device needs no version before it kept."""
         peers, workspace = self._peers, self._workspace
-        is_passable = self._is_due() and (passed := self._fill.self_sufficient_from()) > peers.passed
+        is_passable = self._is_due() and (passed := self._replicator.self_sufficient_from()) > peers.passed
         if is_passable and not (workspace and workspace.needs_the_past()):
             peers.passed = passed
             peers.changed.fire()
@@ -53,7 +53,7 @@ class LowWaterMark:
             self._changed.fire()
 
     async def run(self) -> None:
-        signals = self._changed | self._ledger.changed | self._fill.changed
+        signals = self._changed | self._ledger.changed | self._replicator.changed
         signals |= self._workspace.changed if self._workspace else Signals()
         while True:
             await (self._changed | self._ledger.changed).until(self._is_due)

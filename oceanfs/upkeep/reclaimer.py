@@ -5,7 +5,7 @@ from typing import Protocol
 from oceanfs.blocks.names import Bguid
 from oceanfs.consensus.elections import Elections
 from oceanfs.ledger.ledger import Ledger
-from oceanfs.runtime.gauge import Gauge
+from oceanfs.runtime.gauge import ProgressGauge
 from oceanfs.runtime.tasks import Pause
 from oceanfs.transfer.fetcher import Fetcher
 from oceanfs.workspace.workspace import Workspace
@@ -14,9 +14,9 @@ from oceanfs.workspace.workspace import Workspace
 class Reclaimer(Protocol):
     """Gives back disk space: the `Collector` of a full device, or the `Evictor` of a lazy one."""
 
-    held_off: Pause
+    paused: Pause
     """Held by work that refers to blocks which no root leads to yet."""
-    gauge: Gauge
+    gauge: ProgressGauge
 
     async def run(self) -> None:
         """Reclaims space whenever that is due."""
@@ -33,5 +33,5 @@ def roots_in_progress(
 ) -> list[Bguid]:
     """Returns the roots of all work that has not committed, and of all that is being fetched."""
     roots = [] if workspace is None else workspace.roots_in_use()
-    roots += [*fetcher.roots_being_filled(), *ledger.pending.roots(), *ledger.orphans.roots()]
+    roots += [*fetcher.protected_roots(), *ledger.pending.roots(), *ledger.orphans.roots()]
     return roots + [root for candidate in elections.candidates.values() for root in candidate.roots]

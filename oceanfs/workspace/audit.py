@@ -28,13 +28,13 @@ from oceanfs.ledger.ledger import Ledger, Settled
 from oceanfs.merge.rules import MERGE_RULES
 from oceanfs.transfer.fetcher import Fetcher, Unavailable
 from oceanfs.volume.likeness import are_alike
-from oceanfs.workspace.applying import Applier, Effect
+from oceanfs.workspace.applier import Applier, ApplyEffect
 
 log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True, slots=True)
-class Mismerge:
+class MergeMismatch:
     """A version that is not what this device makes of its own update."""
 
     version: int
@@ -69,12 +69,12 @@ class MergeAudit:
         self._own_id, self._store, self._ledger, self._fetcher, self._applier = own_id, store, ledger, fetcher, applier
         self._keep = keep
         self._chain = ledger.chain
-        self._due, self._found = Table(store, "audit", _Due), Table(store, "mismerge", Mismerge)
+        self._due, self._found = Table(store, "audit", _Due), Table(store, "mismerge", MergeMismatch)
         self._waiting = deque(self._due.values())
         ledger.recorders.append(self._rows_for)
         ledger.listeners.append(lambda settled: self._waiting.extend(self._due_among(settled)))
 
-    def findings(self) -> list[Mismerge]:
+    def findings(self) -> list[MergeMismatch]:
         """The latest wrong merge, and the latest that could not be checked."""
         return self._found.values()
 
@@ -101,7 +101,7 @@ class MergeAudit:
             try:
                 await self._check(due.version, due.update)
             except Unavailable:
-                await self._fetcher.await_better_chance()
+                await self._fetcher.wait_to_retry()
                 if not self._fetcher.lost:
                     continue
             self._store.write([self._due.delete(due.key)])
@@ -118,7 +118,7 @@ class MergeAudit:
         if not is_comparable() or chain.was_repeated(update.id):
             return
         previous = self._applier.tree_at(chain.version(said.number - 1).body.root)
-        with fetcher.keeping([name_in(previous.root)]):
+        with fetcher.protecting([name_in(previous.root)]):
             while (expected := self._applier.known_outcome(update, previous)) is None:
                 await fetcher.retrying(self._applier.work_on, update, previous)
                 await trio.lowlevel.checkpoint()
@@ -127,18 +127,18 @@ class MergeAudit:
         if not is_comparable():
             return
         needed_no_merge = update.body.before.name == name_in(previous.root)
-        is_wrong = needed_no_merge or (said.merge_rules == MERGE_RULES and expected.effect is Effect.APPLIED)
+        is_wrong = needed_no_merge or (said.merge_rules == MERGE_RULES and expected.effect is ApplyEffect.APPLIED)
         name = f"as-written-{update.id.hex()[:8]}"
         log.warning("version %d is not what this device makes of its own update", said.number)
         await fetcher.retrying(self._keep, name, self._applier.tree_at(update.body.after))
-        found = Mismerge(said.number, said.proposer, name, None if is_wrong else said.merge_rules)
+        found = MergeMismatch(said.number, said.proposer, name, None if is_wrong else said.merge_rules)
         self._store.write([self._found.put(b"" if is_wrong else b"unchecked", found)])
 
     async def _has_tree(self, version: VersionRecord, tree: Tree) -> bool:
         if name_in(tree.root) == version.root.name:
             return True
         if self._ledger.retained.is_kept(version.number):
-            with self._fetcher.keeping([name_in(tree.root), version.root.name]), suppress(Malformed):
+            with self._fetcher.protecting([name_in(tree.root), version.root.name]), suppress(Malformed):
                 return await self._fetcher.retrying(are_alike, tree, self._applier.tree_at(version.root))
         return False
 

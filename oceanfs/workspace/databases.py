@@ -6,7 +6,7 @@ If the link failed just then, a database that was readable a moment before would
 
 from oceanfs.blocks.names import Bguid, name_in
 from oceanfs.btree.tree import Tree
-from oceanfs.transfer.differences import for_changes
+from oceanfs.transfer.differences import visit_changes
 from oceanfs.transfer.fetcher import Fetcher
 from oceanfs.volume.changes import InodeChange
 from oceanfs.volume.inode import ROOT
@@ -33,5 +33,5 @@ async def fetch_changed_databases(fetcher: Fetcher, shown: Tree, coming: Tree) -
     if shown.root == coming.root or store.is_whole(name_in(coming.root)):
         return
     if (await fetcher.retrying(lambda: old[ROOT])).children:  # or it has just joined, and all is new
-        await for_changes(shown, coming, fetcher, take)
-        await fetcher.fill(wanted, urgent=True)
+        await visit_changes(shown, coming, fetcher, take)
+        await fetcher.make_whole(wanted, urgent=True)

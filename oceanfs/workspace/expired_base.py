@@ -27,9 +27,9 @@ from oceanfs.merge.three_way import merging
 from oceanfs.peers.peers import Peer, Peers
 from oceanfs.runtime.tasks import Pause
 from oceanfs.transfer.fetcher import Unavailable
-from oceanfs.transfer.outline import Outline
+from oceanfs.transfer.outline import OutlineFetcher
 from oceanfs.volume.remnants import Remnants
-from oceanfs.workspace.adoption import run_merge
+from oceanfs.workspace.orphan_adopter import run_merge
 from oceanfs.workspace.workspace import Workspace
 
 log = logging.getLogger(__name__)
@@ -46,10 +46,10 @@ class ExpiredBaseRecovery:
         peers: Peers,
         elections: Elections,
         workspace: Workspace,
-        held_off: Pause,
+        pause_reclaimer: Pause,
     ) -> None:
         self._identity, self._store, self._ledger, self._peers = identity, store, ledger, peers
-        self._elections, self._workspace, self._held_off = elections, workspace, held_off
+        self._elections, self._workspace, self._pause_reclaimer = elections, workspace, pause_reclaimer
 
         self._fetcher = workspace.fetcher
 
@@ -61,21 +61,21 @@ class ExpiredBaseRecovery:
             if (first := self._first_incomplete()) is None:
                 continue
             await trio.sleep(patience_s)
-            number, unmet = self._ledger.tip.number, self._fetcher.unmet
+            number, unmet = self._ledger.tip.number, self._fetcher.unmet_requests
             await trio.sleep(patience_s)
             if first not in self._ledger.pending:
                 patience_s = PATIENCE_S
-            elif unmet != self._fetcher.unmet and (witness := self._witness(number)) is not None:
+            elif unmet != self._fetcher.unmet_requests and (witness := self._witness(number)) is not None:
                 try:
-                    with self._held_off():
+                    with self._pause_reclaimer():
                         await self._publish_again(first, witness)
                 except Unavailable:
                     log.info("could not publish stranded work again")
                 patience_s = min(2 * patience_s, MAX_PATIENCE_S)
 
     async def _until_asked_in_vain(self) -> None:
-        unmet = self._fetcher.unmet
-        await self._fetcher.changed.until(lambda: self._fetcher.unmet != unmet)
+        unmet = self._fetcher.unmet_requests
+        await self._fetcher.changed.until(lambda: self._fetcher.unmet_requests != unmet)
 
     def _first_incomplete(self) -> Digest | None:
         is_whole = self._store.is_whole
@@ -89,16 +89,16 @@ class ExpiredBaseRecovery:
         for peer in peers.all():
             if peer.held is not None and peer.position is not None and peer.position.complete > number:
                 return peer
-        peers.widen()
+        peers.call_all()
         return None
 
     async def _publish_again(self, first: Digest, witness: Peer) -> None:
         ledger, publisher, tip = self._ledger, self._workspace.publisher, self._ledger.tip
         works: dict[Digest, Work] = {}
-        rebasing = _Rebasing(
+        rebaser = _Rebaser(
             ledger, self._peers, self._workspace, tip, witness, ledger.roster.name_of(self._identity.id), first
         )
-        await rebasing.begin()
+        await rebaser.begin()
         while self._workspace.may_write:
             await self._fetcher.retrying(publisher.publish)
             waiting = [each for each in ledger.pending.ready if not each.body.guard and work_of(each) not in works]
@@ -106,7 +106,7 @@ class ExpiredBaseRecovery:
                 break
             for update in waiting:
                 if work_of(update) not in works:
-                    works[work_of(update)] = await rebasing.take(update)
+                    works[work_of(update)] = await rebaser.take(update)
         if first not in ledger.pending or tip.generation != ledger.tip.generation:
             return
         log.warning("%d updates were written on history that has been collected, and are published again", len(works))
@@ -117,7 +117,7 @@ class ExpiredBaseRecovery:
             peer.scope.cancel()
 
 
-class _Rebasing:
+class _Rebaser:
     """Applies updates one after another to a version, and leaves out of each result what nobody has."""
 
     def __init__(
@@ -129,7 +129,7 @@ class _Rebasing:
         self._lost: set[Bguid] = set()
         self._forest, self._marking = workspace.forest, Marking(self._store)
         self._merged = self._mended = Tree(workspace.forest, tip.version.body.root.open(self._secret))
-        self._outline = Outline(workspace.forest, self._fetcher, deep=True)
+        self._outline = OutlineFetcher(workspace.forest, self._fetcher, deep=True)
         self._remnants = Remnants(self._merged, self._lost, device, tag.hex()[:8])
 
     async def begin(self) -> None:
@@ -170,7 +170,7 @@ class _Rebasing:
     async def _look_for(self, names: list[Bguid]) -> None:
         asked = list(self._peers.all())
         names = [name for name in names if name not in self._lost and not self._store.has(name)]
-        await self._fetcher.salvage(names, self._witness)
+        await self._fetcher.fetch_available(names, self._witness)
         if absent := [name for name in names if not self._store.has(name)]:
             have_all_answered = {self._witness, *asked} <= set(self._peers.all())
             if not (have_all_answered and self._store.space.has_room_for_others):

@@ -12,9 +12,9 @@ from oceanfs.blocks.table import Table
 from oceanfs.btree.tree import Tree
 from oceanfs.errors import OceanError
 from oceanfs.runtime.signal import Signal
-from oceanfs.transfer.differences import for_changes
+from oceanfs.transfer.differences import visit_changes
 from oceanfs.transfer.fetcher import Fetcher, Unavailable
-from oceanfs.transfer.subtree import NoSuchPath, blocks_of, shown, visit_below
+from oceanfs.transfer.subtree import NoSuchPath, blocks_of, quoted, visit_below
 from oceanfs.volume.changes import InodeChange
 from oceanfs.volume.inode import Ino
 from oceanfs.volume.records import Records
@@ -81,9 +81,9 @@ class Pins:
 
         if top is not None and (above := self.covering(records, top, self.tops(records) - {top})):
             if top not in self.tops(records):
-                raise OceanError(f"{shown(path)} is pinned as part of {shown(records.path_of(above))}; unpin that.")
+                raise OceanError(f"{quoted(path)} is pinned as part of {quoted(records.path_of(above))}; unpin that.")
         elif not any(map(is_below, self._pins)):
-            raise OceanError(f"{shown(path)} is not pinned; `oceanfs-ctl pin` lists what is.")
+            raise OceanError(f"{quoted(path)} is not pinned; `oceanfs-ctl pin` lists what is.")
         self._save(tuple(pin for pin in self._pins if not is_below(pin)))
         self.recheck()
 
@@ -106,12 +106,12 @@ class Pins:
             await self._changed.until(lambda: not self.are_here)
             tree, revision = self._working.base, self.revision
             try:
-                await self._fetcher.fill(self.unheld_ignored())
-                await self.visit(self._covered, tree, self._fetcher.fill)
+                await self._fetcher.make_whole(self.unheld_ignored())
+                await self.visit(self._covered, tree, self._fetcher.make_whole)
                 await self._fetcher.retrying(self._follow)
             except Unavailable:
                 self._covered = None
-                await self._fetcher.await_better_chance()
+                await self._fetcher.wait_to_retry()
             else:
                 self._covered = tree if revision == self.revision else None
                 self._changed.fire()
@@ -120,7 +120,7 @@ class Pins:
         """Before `tree` is shown. A device that goes offline meanwhile keeps the old files, which it can read."""
         if self._pins and tree.root != self._working.base.root:
             with trio.move_on_after(PREPARE_S):
-                await self.visit(self._working.base, tree, partial(self._fetcher.fill, urgent=True))
+                await self.visit(self._working.base, tree, partial(self._fetcher.make_whole, urgent=True))
 
     async def visit(
         self, old: Tree | None, new: Tree, use: Callable[[list[Bguid]], Awaitable[None]], *, with_held: bool = False
@@ -147,7 +147,7 @@ class Pins:
             for moved in (each for each in pinned if each.old and each.old.is_directory and each.linked):
                 await visit_below(records, moved.ino, fetcher, use)
 
-        await for_changes(old, new, fetcher, take)
+        await visit_changes(old, new, fetcher, take)
 
     def _follow(self) -> None:
         records = self._working.layers.shared

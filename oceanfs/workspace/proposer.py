@@ -21,7 +21,7 @@ from oceanfs.transfer.fetcher import RETRY_S, Unavailable
 from oceanfs.voting.amendments import amended
 from oceanfs.voting.currency import is_scattered
 from oceanfs.voting.runs import MAX_RUN_VERSIONS, Candidate
-from oceanfs.workspace.applying import Effect
+from oceanfs.workspace.applier import ApplyEffect
 from oceanfs.workspace.workspace import Workspace
 
 DEFERENCE_S = 0.2
@@ -106,7 +106,7 @@ class Proposer:
         versions: list[Signed[VersionRecord]] = []
         for update, outcome in applied:
             root, time_ns = SealedRoot.of(outcome.tree.root, self._secret), min(update.body.time_ns, now_ns)
-            stamp = Applied.of(update, aborted=outcome.effect is Effect.ABORTED, verdict=outcome.verdict)
+            stamp = Applied.of(update, aborted=outcome.effect is ApplyEffect.ABORTED, verdict=outcome.verdict)
             version = tip.successor(own_id, time_ns, root, (stamp,), merge_rules=MERGE_RULES)
             versions.append(sign(self._identity, version))
             tip = tip.after(versions[-1])

@@ -22,7 +22,7 @@ from oceanfs.merge.contents import merge_stamp, written
 from oceanfs.peers.peers import Peers
 from oceanfs.runtime.tasks import Pause
 from oceanfs.transfer.fetcher import Unavailable
-from oceanfs.transfer.subtree import shown
+from oceanfs.transfer.subtree import quoted
 from oceanfs.volume.companions import companions
 from oceanfs.volume.extents import read_content
 from oceanfs.volume.file_draft import SPILL_BYTES
@@ -62,9 +62,9 @@ class _Case:
 
 class ResolverRunner:
     def __init__(
-        self, store: Store, peers: Peers, workspace: Workspace, held_off: Pause, runner: CommandRunner
+        self, store: Store, peers: Peers, workspace: Workspace, pause_reclaimer: Pause, runner: CommandRunner
     ) -> None:
-        self._store, self._peers, self._workspace, self._held_off = store, peers, workspace, held_off
+        self._store, self._peers, self._workspace, self._pause_reclaimer = store, peers, workspace, pause_reclaimer
         self._runner = runner
         self._retrying = workspace.fetcher.retrying
         self._resolvers: list[tuple[Ignores, Resolver]] = []
@@ -115,7 +115,7 @@ class ResolverRunner:
                 self._remaining = conflicts
                 self._workspace.changed.fire()
 
-    async def keep_telling(self) -> None:
+    async def run_hook(self) -> None:
         """Apart from `run`, so that a slow hook holds up neither the resolvers nor `sync`."""
         while True:
             await self._workspace.changed.until(lambda: self._remaining is not None)
@@ -141,7 +141,7 @@ class ResolverRunner:
         case = await self._retrying(_case, Records(self._workspace.working.base), conflict)
         if case is None or conflict.path + case.stamp in self._tried:
             return
-        with self._held_off(), self._runner.place() as place:
+        with self._pause_reclaimer(), self._runner.place() as place:
             edit = await self._retrying(SideEdit, self._workspace)
             if await edit.do(_case, edit.records, conflict) != case:
                 return
@@ -152,12 +152,12 @@ class ResolverRunner:
                     return
                 self._workspace.require_room(len(data))
             except (CommandFailed, OSError) as failure:
-                log.warning("the conflict copy of %s stays: %s", shown(conflict.path), failure)
+                log.warning("the conflict copy of %s stays: %s", quoted(conflict.path), failure)
                 self._tried.add(conflict.path + case.stamp)
                 return
             await edit.do(_settle, edit.records, conflict, case, data)
             await edit.publish()
-        log.info("%s resolved %s", resolver.command[0], shown(conflict.path))
+        log.info("%s resolved %s", resolver.command[0], quoted(conflict.path))
 
     async def _run(self, resolver: Resolver, path: bytes, case: _Case, place: Path) -> bytes:
         if any(side and side.content.size_bytes > MAX_RESOLVED_BYTES for side in case.sides):

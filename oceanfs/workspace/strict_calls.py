@@ -33,7 +33,7 @@ class NoQuorum(Unavailable):
 
 
 @dataclass(frozen=True, slots=True)
-class Creation:
+class StrictCreation:
     parent: Ino
     name: bytes
     ino: Ino
@@ -51,8 +51,10 @@ class StrictCalls:
         self._fetcher, self._changed = workspace.fetcher, Signal()
         self._signals = self._changed | ledger.changed
         self.timeout_s = 5.0
-        self._table = Table(store, "abandoned", Creation)
-        self._abandoned: dict[Digest, Creation | None] = {Digest(id): self._table[id] for id in self._table.keys_from()}
+        self._table = Table(store, "abandoned", StrictCreation)
+        self._abandoned: dict[Digest, StrictCreation | None] = {
+            Digest(id): self._table[id] for id in self._table.keys_from()
+        }
         """Guarded updates whose callers have given up. They have been sent, so they may still commit."""
 
     async def refresh(self) -> None:
@@ -83,7 +85,7 @@ class StrictCalls:
         if self._workspace.may_write:
             self._require_role()  # losing it voids what was pending
 
-    async def commit(self, before: Tree, after: Tree, guard: Guard, made: Creation | None = None) -> bool:
+    async def commit(self, before: Tree, after: Tree, guard: Guard, made: StrictCreation | None = None) -> bool:
         """Whether the guard held, in which case the change now shows. If this fails, what was `made` does not stay."""
 
         async def wait() -> None:
@@ -120,7 +122,7 @@ class StrictCalls:
             except Unavailable:
                 await trio.sleep(RETRY_S)
 
-    def _undo(self, update: Digest, made: Creation) -> None:
+    def _undo(self, update: Digest, made: StrictCreation) -> None:
         """What another device has put to use meanwhile stays."""
         records, link = Records(self._workspace.present().tree), Link(made.parent, made.name)
         inode = records.inode(made.ino) if records.entry(*link) == made.ino else None
@@ -140,7 +142,7 @@ class StrictCalls:
             raise FsError(errno.EROFS)
 
     def _require_hope(self) -> None:
-        if self._ledger.is_halted or not (self._peers.expecting or self._peers.has_quorum()):
+        if self._ledger.is_halted or not (self._peers.is_connecting or self._peers.has_quorum()):
             raise NoQuorum
 
     async def _in_time(self, wait: Task) -> None:

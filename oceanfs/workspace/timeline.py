@@ -17,7 +17,7 @@ from oceanfs.volume.merges import state_with_side
 from oceanfs.volume.records import Records
 from oceanfs.volume.snapshots import Past, find_snapshot
 from oceanfs.volume.when import BadWhen, Moment, Name, Number, VguidPrefix, no_such_snapshot, parse_when
-from oceanfs.workspace.stacking import Stack
+from oceanfs.workspace.tentative_stack import TentativeStack
 
 
 @dataclass(frozen=True, slots=True)
@@ -32,7 +32,7 @@ def _newest_first(time_ns: int) -> bytes:
 
 
 class Timeline:
-    def __init__(self, store: Store, ledger: Ledger, stack: Stack) -> None:
+    def __init__(self, store: Store, ledger: Ledger, stack: TentativeStack) -> None:
         self._store, self._chain, self._stack = store, ledger.chain, stack
         self._ledger, self.retained = ledger, ledger.retained
         self._own_states = Table(store, "moment", _OwnState)

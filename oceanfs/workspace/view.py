@@ -15,17 +15,17 @@ from oceanfs.history.vector import Vector
 from oceanfs.ledger.ledger import Ledger
 from oceanfs.peers.peers import Peers
 from oceanfs.runtime.signal import Signal
-from oceanfs.transfer.differences import for_changes
+from oceanfs.transfer.differences import visit_changes
 from oceanfs.transfer.fetcher import RETRY_S, Fetcher, Unavailable
-from oceanfs.transfer.outline import Outline
+from oceanfs.transfer.outline import OutlineFetcher
 from oceanfs.volume.changes import InodeChange
 from oceanfs.volume.inode import Link
 from oceanfs.volume.records import Records
 from oceanfs.volume.strays import directories_with_local_entries
 from oceanfs.volume.working import WorkingCopy
-from oceanfs.workspace.moves import Arrival, Move
 from oceanfs.workspace.publisher import MAX_DELAY_S, Publisher
-from oceanfs.workspace.stacking import Stack
+from oceanfs.workspace.tentative_stack import TentativeStack
+from oceanfs.workspace.view_steps import ArrivedFile, ViewStep
 
 LONG_BACKLOG_UPDATES = 64
 COMMIT_PATIENCE_S = 3.0
@@ -35,7 +35,7 @@ SEVERAL_DEVICES = "others"
 class FrontEnd(Protocol):
     """Something that shows the working copy to programs, such as the mount."""
 
-    def note_arrivals(self, move: Move, arrivals: list[Arrival]) -> None:
+    def note_arrivals(self, step: ViewStep, arrivals: list[ArrivedFile]) -> None:
         """These names have come to stand for other content."""
 
     async def invalidate(self, changes: list[InodeChange]) -> None:
@@ -49,7 +49,7 @@ class View:
         peers: Peers,
         fetcher: Fetcher,
         working: WorkingCopy,
-        stack: Stack,
+        stack: TentativeStack,
         publisher: Publisher,
         changed: Signal,
         prepare: Callable[[Tree], Awaitable[None]],
@@ -60,11 +60,11 @@ class View:
         self._signals = changed | ledger.changed
         self._pending = ledger.pending
         self._shown_revision = -1
-        self.moves: deque[Move] = deque()
+        self.steps: deque[ViewStep] = deque()
         """From one base to the next, not yet announced."""
-        self.moves_made = self._announced = self._waiters = 0
+        self.steps_made = self._announced = self._waiters = 0
         self._last_writer = SEVERAL_DEVICES
-        self._outline = Outline(working.base.forest, fetcher, deep=False)
+        self._outline = OutlineFetcher(working.base.forest, fetcher, deep=False)
         self.front_ends: list[FrontEnd] = []
         self.is_stalled = False
         """The newest state needs blocks that nobody in reach has, or a newer release."""
@@ -78,11 +78,11 @@ class View:
     @property
     def is_behind(self) -> bool:
         """Whether there is something to show, or the kernel has still to be told of what is shown."""
-        return bool(self.moves) or self._shown_revision != self._pending.revision or self._working.pin_was_released
+        return bool(self.steps) or self._shown_revision != self._pending.revision or self._working.pin_was_released
 
     async def until_announced(self) -> None:
-        moved = self.moves_made
-        await self._changed.until(lambda: self._announced >= moved)
+        made = self.steps_made
+        await self._changed.until(lambda: self._announced >= made)
 
     async def until_shown(self) -> None:
         revision = self._pending.revision
@@ -104,7 +104,7 @@ class View:
             await front_end.invalidate(changes)
 
     def unannounced(self) -> list[Tree]:
-        return [tree for move in self.moves for tree in (move.old, move.new)]
+        return [tree for step in self.steps for tree in (step.old, step.new)]
 
     async def keep_current(self) -> None:
         while True:
@@ -117,22 +117,22 @@ class View:
             except Unavailable:
                 self.is_stalled = True
                 self._changed.fire()
-                await self._fetcher.await_better_chance()
+                await self._fetcher.wait_to_retry()
 
     async def announce(self) -> None:
         with suppress(MissingBlock):
             await self._follow_missed_directories()
         while True:
-            await self._changed.until(lambda: self.moves)
+            await self._changed.until(lambda: self.steps)
             try:
                 if self.front_ends or self._working.layers.has_local or self._working.arrival_times.has_been_read:
-                    await for_changes(self.moves[0].old, self.moves[0].new, self._fetcher, self._pass_on)
+                    await visit_changes(self.steps[0].old, self.steps[0].new, self._fetcher, self._pass_on)
             except Unavailable:
                 await trio.sleep(RETRY_S)
                 continue
             except NewerFormat:
                 self.has_met_newer_format = True
-            self.moves.popleft()
+            self.steps.popleft()
             self._announced += 1
             self._changed.fire()
 
@@ -183,8 +183,8 @@ class View:
         else:
             writer = self._writer_of(seen)
             working.rebase(top, lambda rows: publisher.note_seen(seen, rows))
-            self.moves_made += 1
-            self.moves.append(Move(self.moves_made, old, working.base, writer))
+            self.steps_made += 1
+            self.steps.append(ViewStep(self.steps_made, old, working.base, writer))
         self._shown_revision = self._pending.revision
 
     def _writer_of(self, seen: Vector) -> str:
@@ -197,7 +197,7 @@ class View:
     async def _follow_missed_directories(self) -> None:
         """The last run may have ended between a move and its announcement."""
         for ino in directories_with_local_entries(self._working.layers):
-            if not self.moves:
+            if not self.steps:
                 self._working.follow_lost_directory(ino)
             for name, _ in self._working.layers.local.entries(ino):
                 self._working.strays.watch(Link(ino, name))
@@ -205,22 +205,22 @@ class View:
         self._changed.fire()
 
     async def _pass_on(self, changes: list[InodeChange]) -> None:
-        move, working = self.moves[0], self._working
+        step, working = self.steps[0], self._working
         for change in changes:
             if change.new is None and change.old is not None and change.old.is_directory:
-                past = Records(move.old)
+                past = Records(step.old)
                 await self._fetcher.retrying(self._working.follow_lost_directory, change.ino, past)
             elif change.new is None:
                 working.arrival_times.forget(change.ino)
             elif change.new.is_directory and change.linked and working.layers.has_local:
                 await self._fetcher.retrying(working.strays.watch, change.linked[0])
-        arrivals = await self._fetcher.retrying(move.arrivals, changes)
+        arrivals = await self._fetcher.retrying(step.arrivals, changes)
         for each in arrivals:
             # Git's index keeps its time: a later one would tell git to trust what it says of each file.
-            if each.old is not None and not await self._fetcher.retrying(move.is_in_git_directory, each.link):
+            if each.old is not None and not await self._fetcher.retrying(step.is_in_git_directory, each.link):
                 working.arrival_times.note_arrival(
                     each.link, each.old, each.ino, each.new, time.time_ns(), working.operations
                 )
         for front_end in self.front_ends:
-            front_end.note_arrivals(move, arrivals)
+            front_end.note_arrivals(step, arrivals)
         await self.invalidate(changes)

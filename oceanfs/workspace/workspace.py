@@ -25,20 +25,20 @@ from oceanfs.runtime.foreground import Foreground
 from oceanfs.runtime.signal import Signal
 from oceanfs.runtime.tasks import Task
 from oceanfs.transfer.fetcher import Fetcher
-from oceanfs.transfer.subtree import NoSuchPath, shown
+from oceanfs.transfer.subtree import NoSuchPath, quoted
 from oceanfs.volume.files import Holder
 from oceanfs.volume.inode import Ino, InodeNumbers
 from oceanfs.volume.records import Records
 from oceanfs.volume.snapshots import Past, Unmerged, add_snapshot, delete_snapshot, find_snapshot
 from oceanfs.volume.when import BadWhen, check_snapshot_name
 from oceanfs.volume.working import WorkingCopy
-from oceanfs.workspace.applying import Applier
-from oceanfs.workspace.audit import MergeAudit, Mismerge
+from oceanfs.workspace.applier import Applier
+from oceanfs.workspace.audit import MergeAudit, MergeMismatch
 from oceanfs.workspace.databases import fetch_changed_databases
-from oceanfs.workspace.ignoring import Ignoring
+from oceanfs.workspace.local_tree_keeper import LocalTreeKeeper
 from oceanfs.workspace.pins import Pins
 from oceanfs.workspace.publisher import Publisher
-from oceanfs.workspace.stacking import Stack
+from oceanfs.workspace.tentative_stack import TentativeStack
 from oceanfs.workspace.timeline import Timeline
 from oceanfs.workspace.view import FrontEnd, View
 from oceanfs.workspace.volume_settings import SharedSettings
@@ -70,8 +70,8 @@ class Workspace:
         self.may_write = ledger.roster.may_write(identity.id) and dismissal.motion is None
         self.device_name = ledger.roster.name_of(identity.id)
         self._applier = Applier(ledger, forest, fetcher.lost)
-        self._stack = Stack(ledger, forest, self._applier)
-        self.proposal = Stack(ledger, forest, self._applier, guarded=True)
+        self._stack = TentativeStack(ledger, forest, self._applier)
+        self.proposal = TentativeStack(ledger, forest, self._applier, guarded=True)
         """What this device would commit. Unlike what it shows, that includes guarded updates."""
         self.timeline = Timeline(store, ledger, self._stack)
         working = self.working = WorkingCopy(self._stack.trees()[0], self.device_name, InodeNumbers(), changed.fire)
@@ -79,7 +79,7 @@ class Workspace:
         self.pins = Pins(store, fetcher, working, changed, is_lazy=is_lazy)
         prepare = self.pins.prepare if is_lazy else self._fetch_databases
         self.view = View(ledger, peers, fetcher, working, self._stack, self.publisher, changed, prepare)
-        self.ignoring = Ignoring(fetcher, working, self.view, changed)
+        self.local_tree = LocalTreeKeeper(fetcher, working, self.view, changed)
         self.settings = SharedSettings(store, ledger, fetcher, working, self.publisher, self.device_name)
         self._audit = MergeAudit(identity.id, store, ledger, fetcher, self._applier, self._keep_as_snapshot)
         self.open_in_past: dict[int, Ref] = {}
@@ -87,7 +87,7 @@ class Workspace:
 
     def tasks(self) -> list[Task]:
         tasks: list[Task] = [self.publisher.run, self.view.keep_current, self.view.announce]
-        tasks += [self.pins.run, self.ignoring.run]
+        tasks += [self.pins.run, self.local_tree.run]
         return [*tasks, self._audit.run, self.settings.run] if self.may_write else tasks
 
     def attach(self, front_end: FrontEnd, holder: Holder, *, locks_cross: bool) -> None:
@@ -139,7 +139,7 @@ class Workspace:
         waiting_bytes = self.working.files.buffered_bytes + _KEY_BYTES * len(self.working.layers.shared.draft.edited)
         self.forest.vault.store.space.require(size_bytes + waiting_bytes)
 
-    def mismerges(self) -> list[Mismerge]:
+    def merge_mismatches(self) -> list[MergeMismatch]:
         """What the audit has found, until its snapshot is deleted."""
         with suppress(MissingBlock, Malformed):
             shared = self.working.layers.shared
@@ -185,7 +185,7 @@ class Workspace:
 
     def refuse_ignored(self, path: bytes) -> None:
         if self.working.layers.is_only_local(path):
-            raise OceanError(f"{shown(path)} is ignored, so it is only in this mount; see `oceanfs-ctl ignore check`.")
+            raise OceanError(f"{quoted(path)} is ignored, so it is only in this mount; see `oceanfs-ctl ignore check`.")
 
     def create_snapshot(self, text: str, when: str | None = None) -> Past:
         self.publisher.check_may_write()

@@ -25,7 +25,7 @@ from oceanfs.keys.secret import VolumeSecret
 from oceanfs.keys.signed import sign
 from oceanfs.ledger.founding import found_volume
 from oceanfs.peers.addresses import AddressBook
-from oceanfs.peers.port import Network
+from oceanfs.peers.port import NetworkSettings
 from oceanfs.voting.currency import share_with_newcomer
 from testkit.simulation.geography import ARRIVAL_S, VOTERS, scatter
 from testkit.simulation.machines import CURRENT_MACHINE, Machine, simulated
@@ -68,7 +68,7 @@ class Cluster:
     async def _run(self, device: Device) -> None:
         CURRENT_MACHINE.set(self.machines[device.id])
         with self._scopes[device.id]:
-            await device.connections.configure(Network(CURRENT_MACHINE.get().address))
+            await device.connections.configure(NetworkSettings(CURRENT_MACHINE.get().address))
             async with trio.open_nursery() as nursery:
                 nursery.start_soon(device.run)
                 while True:
@@ -96,7 +96,7 @@ def run_cluster(roles: list[Role], seed: int, experiment: Callable[[Cluster], Aw
             for store in stores:
                 book = AddressBook(store)
                 for machine in machines:
-                    book.found(machine.id, machine.address)
+                    book.note_found(machine.id, machine.address)
             logging.getLogger("oceanfs").addHandler(handler := FailOnError(logging.ERROR))
             stack.callback(logging.getLogger("oceanfs").removeHandler, handler)
             async with trio.open_nursery() as nursery:

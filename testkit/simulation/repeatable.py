@@ -16,4 +16,4 @@ def seed_devices(patch, seed):
     plainly = SimpleNamespace(encrypt=lambda secret, key, info: secret, decrypt=lambda wrapped, key, info: wrapped)
     patch.setattr("oceanfs.keys.identity._HPKE", plainly)
     patch.setattr(os, "urandom", Random(seed).randbytes)
-    patch.setattr("oceanfs.transfer.requests.Request.__hash__", lambda request: hash(request.since_s))
+    patch.setattr("oceanfs.transfer.requests.BlockRequest.__hash__", lambda request: hash(request.since_s))

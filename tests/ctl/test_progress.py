@@ -7,7 +7,7 @@ import pytest
 
 from oceanfs.api.progress import Progress
 from oceanfs.ctl.bar import Pace
-from oceanfs.runtime.gauge import Gauge
+from oceanfs.runtime.gauge import ProgressGauge
 from testkit.archives import MIB, archiver, noise, recovered
 from testkit.devices import ANY_PORT, settle
 from tests.ctl.terminal import on_terminal
@@ -75,7 +75,7 @@ def test_a_join_and_an_archiving_show_their_totals_and_go_on_after_ctrl_c(fleet)
     assert ann.client.archive_now().recoverable
 
 
-class Interrupting(Gauge):
+class Interrupting(ProgressGauge):
     """Presses Ctrl-C as soon as the first pack has been read."""
 
     def __init__(self):

@@ -7,7 +7,7 @@ import pytest
 
 from oceanfs.filesystem import git_commands, processes
 from oceanfs.filesystem.git_commands import GitCommands
-from oceanfs.filesystem.processes import Processes
+from oceanfs.filesystem.processes import ProcessTable
 from testkit.devices import wait_for
 from testkit.memory_store import MemoryStore
 from testkit.working_copy import WorkingCopyDriver
@@ -18,7 +18,7 @@ class Waiting:
 
     def __init__(self, child):
         self.child, self.disk = child, WorkingCopyDriver(MemoryStore())
-        self.processes = Processes(self._forget)
+        self.processes = ProcessTable(self._forget)
         self.commands = GitCommands(self.disk.working, self.processes)
         self.process = self.processes.of(child.pid)
         self.disk.mkdir(".git")

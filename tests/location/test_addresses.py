@@ -5,7 +5,7 @@ import pytest
 from oceanfs.blocks.store import Store
 from oceanfs.history.roster import Roster
 from oceanfs.net.address import Address
-from oceanfs.overlay.places import groups_of, to_declare, usable
+from oceanfs.overlay.declared_addresses import groups_of, to_declare, usable
 from oceanfs.peers.addresses import AddressBook
 from testkit.simulation.dht.population import identity, member
 
@@ -23,19 +23,19 @@ def store(tmp_path):
 def test_hearsay_introduces_a_member_and_only_its_own_word_moves_it(store):
     book = AddressBook(store, OWN)
     for address in (OLD, NEW):
-        book.heard({OWN: (address,), OTHER: (address,)}, ROSTER)
+        book.note_heard({OWN: (address,), OTHER: (address,)}, ROSTER)
     assert (book.of(OWN), book.of(OTHER)) == ((NEW, OLD), (OLD,))
-    assert book.declared(OTHER, [NEW])
-    assert not book.declared(OTHER, [OLD])
+    assert book.note_declared(OTHER, [NEW])
+    assert not book.note_declared(OTHER, [OLD])
     assert AddressBook(store).of(OTHER) == (NEW, OLD)
 
 
 def test_a_sighting_is_tried_first_and_kept_only_once_it_has_answered(store):
     book = AddressBook(store, OWN)
-    book.found(OTHER, OLD)
-    book.sighted(OTHER, (NEW,))
+    book.note_found(OTHER, OLD)
+    book.note_sighted(OTHER, (NEW,))
     assert (book.of(OTHER), AddressBook(store).of(OTHER)) == ((NEW, OLD), (OLD,))
-    book.found(OTHER, OLD)
+    book.note_found(OTHER, OLD)
     assert book.of(OTHER) == (OLD,)
 
 

@@ -8,7 +8,7 @@ from oceanfs.blocks.sealing import seal
 from oceanfs.blocks.store import Store
 from oceanfs.history.roster import Role
 from oceanfs.overlay.tree_driver import FAR_S
-from oceanfs.peers.port import Network
+from oceanfs.peers.port import NetworkSettings
 from testkit.simulation.cluster import run_cluster, until
 from testkit.simulation.machines import CURRENT_MACHINE
 
@@ -26,7 +26,7 @@ async def fetch(reader, holders, content):
     block = seal(bytes(32), content, ())
     for device in holders:
         device.store.add_block(name_in(block.ref), block.stored)
-    await reader.fetcher.supply(MissingBlock(name_in(block.ref)))
+    await reader.fetcher.fetch_missing(MissingBlock(name_in(block.ref)))
     assert reader.store.read_block(name_in(block.ref)) == block.stored
 
 
@@ -44,9 +44,9 @@ def test_a_block_that_the_parent_lacks_comes_from_the_nearest_holder_and_only_at
         await fetch(reader, beyond, b"common")
         (called,) = set(peers.by_id) - before
         assert guess_s(called) == min(guess_s(device.id) for device in beyond)
-        assert peers.widened_until_s == 0
+        assert peers.calls_all_until_s == 0
         await fetch(reader, [max(beyond, key=lambda device: (guess_s(device.id), device in cluster.voters))], b"rare")
-        assert peers.widened_until_s > 0
+        assert peers.calls_all_until_s > 0
 
     run_cluster([Role.READER] * 17, 1, experiment)
 
@@ -61,7 +61,7 @@ def test_idling_and_reconnecting_cost_the_dht_no_byte_and_no_write(monkeypatch: 
         assert (dht_bytes(cluster), writes) == (sent, [])
         CURRENT_MACHINE.set(cluster.machines[device.id])
         for offline in (True, False):
-            await device.connections.configure(Network(CURRENT_MACHINE.get().address, offline))
+            await device.connections.configure(NetworkSettings(CURRENT_MACHINE.get().address, offline))
         await until(lambda: len(device.peers.by_id) == 2)
         await trio.sleep(5)
         assert not [each for each in writes if each.key.startswith((b"location/", b"address/"))]

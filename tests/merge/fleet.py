@@ -12,8 +12,8 @@ from oceanfs.keys.identity import Identity
 from oceanfs.keys.signed import sign
 from oceanfs.ledger.ledger import Ledger
 from oceanfs.merge.conflicts import open_conflicts
-from oceanfs.workspace.applying import Effect
-from oceanfs.workspace.stacking import Stack
+from oceanfs.workspace.applier import ApplyEffect
+from oceanfs.workspace.tentative_stack import TentativeStack
 from testkit.memory_store import SECRET, MemoryStore, forest_on
 from testkit.working_copy import WorkingCopyDriver, empty_tree, structural_faults
 
@@ -33,7 +33,7 @@ class Device(WorkingCopyDriver):
         super().__init__(MemoryStore(fleet.blocks), name, ord(name) << 40)
         self.fleet, self.identity = fleet, IDENTITIES[name]
         self.ledger = Ledger(self.store, genesis)
-        self.stack = Stack(self.ledger, self.forest)
+        self.stack = TentativeStack(self.ledger, self.forest)
         self._seen, self._previous = Vector(), None
         self.last_read = {}
 
@@ -105,7 +105,7 @@ class Device(WorkingCopyDriver):
 
     def _checked_top(self):
         top = self.stack.top()
-        assert self.fleet.may_fail or all(outcome.effect is Effect.APPLIED for _, outcome in self.stack.applied())
+        assert self.fleet.may_fail or all(outcome.effect is ApplyEffect.APPLIED for _, outcome in self.stack.applied())
         for tree in self.stack.trees():
             if tree.root not in self.fleet.checked:
                 assert list(structural_faults(tree)) == []

@@ -14,10 +14,10 @@ from oceanfs.volume.extents import read_content
 from oceanfs.volume.inode import FsError
 from oceanfs.volume.records import Records
 from oceanfs.volume.snapshots import find_snapshot, list_snapshots
-from oceanfs.workspace import applying
-from oceanfs.workspace.applying import Effect
+from oceanfs.workspace import applier as applying
+from oceanfs.workspace.applier import ApplyEffect
 from oceanfs.workspace.guards import Guard
-from oceanfs.workspace.stacking import Stack
+from oceanfs.workspace.tentative_stack import TentativeStack
 from testkit.memory_store import SECRET
 from tests.merge.fleet import Fleet
 from tests.other_release import poisoned_merging
@@ -113,14 +113,14 @@ def test_edits_that_do_not_build_on_it_are_merged_as_ever(diverged):
     assert (a.contents()["notes"], kept(a, b"notes")) == (LINES.replace(b"1", b"after hearing"), b"poison")
 
 
-@pytest.mark.parametrize(("format", "effects"), [(FORMAT, [Effect.ABORTED]), (FORMAT + 1, [])])
+@pytest.mark.parametrize(("format", "effects"), [(FORMAT, [ApplyEffect.ABORTED]), (FORMAT + 1, [])])
 def test_a_guarded_update_aborts_if_its_merge_fails_and_waits_if_its_guard_is_newer(diverged, format, effects):
     a, b = diverged
     write(b, notes=b"poison")
     (plain,) = b.ledger.pending
     guarded = sign(b.identity, replace(plain.body, guard=SECRET.hide_key(encode(Guard(()), format), b"guard")))
     a.ledger.pending.add([guarded])
-    stack = Stack(a.ledger, a.forest, guarded=True)
+    stack = TentativeStack(a.ledger, a.forest, guarded=True)
     assert stack.top().root == stack.trees()[0].root
     assert [outcome.effect for _, outcome in stack.applied()] == effects
     assert list(stack.waiting) == ([] if effects else [guarded.id])

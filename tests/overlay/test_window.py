@@ -14,7 +14,7 @@ import trio
 from oceanfs.consensus import offer_queue
 from oceanfs.history.roster import Role
 from oceanfs.overlay import offer_protocol
-from oceanfs.peers.port import Network
+from oceanfs.peers.port import NetworkSettings
 from oceanfs.volume.inode import MOUNTING_USER, ROOT, Inode, Link
 from testkit.simulation.cluster import run_cluster
 from testkit.simulation.machines import CURRENT_MACHINE
@@ -35,7 +35,7 @@ def _small_limits(monkeypatch, caplog):
 
 async def set_offline(cluster, device, offline):
     CURRENT_MACHINE.set(cluster.machines[device.id])
-    await device.connections.configure(Network(device.port.network.listen, offline))
+    await device.connections.configure(NetworkSettings(device.port.network.listen, offline))
 
 
 async def write_backlog(cluster, device):

@@ -37,7 +37,7 @@ def mounted_with_traps(device: Device) -> Iterator[Path]:
 
 
 def _lay(traps: Path) -> None:
-    from oceanfs.mount.bursts import _Requests
+    from oceanfs.mount.bursts import _RequestWaiter
     from oceanfs.mount.operations import Operations
 
     def springs(name: str) -> bool:
@@ -53,13 +53,13 @@ def _lay(traps: Path) -> None:
             raise Sprung
         return object.__getattribute__(self, name)
 
-    async def wait_readable(self: _Requests, descriptor: int, wait: Any = _Requests.wait_readable) -> None:
+    async def wait_readable(self: _RequestWaiter, descriptor: int, wait: Any = _RequestWaiter.wait_readable) -> None:
         await wait(self, descriptor)
         if springs(BEFORE_READING):
             signal.raise_signal(signal.SIGSTOP)
 
     Operations.__getattribute__ = attribute
-    _Requests.wait_readable = wait_readable
+    _RequestWaiter.wait_readable = wait_readable
 
 
 if __name__ == "__main__":

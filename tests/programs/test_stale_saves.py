@@ -8,7 +8,7 @@ import subprocess
 
 import pytest
 
-from oceanfs.filesystem.descent import is_made_from_older
+from oceanfs.filesystem.save_origin import is_made_from_older
 from testkit.devices import PATIENCE_S, run
 from tests.trees import texts
 

@@ -5,12 +5,12 @@ from random import Random
 import trio
 
 from oceanfs.commands.upkeep.fsck import fsck
-from oceanfs.runtime.gauge import Gauge, Stage, follow
-from oceanfs.runtime.remainder import Remainder
+from oceanfs.runtime.gauge import ProgressGauge, Stage, report_progress
+from oceanfs.runtime.remaining_work import RemainingWork
 from testkit.lone_voter import found, running
 
 
-class Recording(Gauge):
+class Recording(ProgressGauge):
     def __init__(self):
         super().__init__()
         self.stages = {}
@@ -51,7 +51,7 @@ async def test_a_total_appears_when_it_is_known_and_grows_with_what_is_found_lat
 
     async def survey():
         await trio.sleep(1)
-        return Remainder.of(next(surveys, {}), finished.intersection)
+        return RemainingWork.of(next(surveys, {}), finished.intersection)
 
     async def report(stage, done, total):
         if (done, total) not in readings:
@@ -60,5 +60,5 @@ async def test_a_total_appears_when_it_is_known_and_grows_with_what_is_found_lat
 
     stage = Stage("Fetching", "bytes", survey=survey)
     with trio.move_on_after(60):
-        await follow(lambda: stage, report)
+        await report_progress(lambda: stage, report)
     assert readings == [(0, None), (0, 7), (3, 7), (7, 7), (7, 12), (12, 12)]

@@ -18,8 +18,8 @@ from oceanfs.blocks.store import Store
 from oceanfs.net.messages import Blocks, Want
 from oceanfs.runtime.foreground import Foreground
 from oceanfs.runtime.signal import Signal
+from oceanfs.transfer.block_server import BlockServer
 from oceanfs.transfer.fetcher import MAX_TIMEOUTS, URGENT_PATIENCE_S, Fetcher, Unavailable
-from oceanfs.transfer.serving import BlockServer
 
 
 class OnePeer:
@@ -60,7 +60,7 @@ async def test_a_read_waits_for_its_block_and_not_for_the_whole_read_ahead(
     (fetcher, peer), ahead = fetcher_and_peer(store), blocks(2)
     fetcher.prefetch(names := list(ahead))
     async with trio.open_nursery() as nursery:
-        nursery.start_soon(fetcher.supply, MissingBlock(names[0]))
+        nursery.start_soon(fetcher.fetch_missing, MissingBlock(names[0]))
         await wait_all_tasks_blocked()
         fetcher.receive(peer, Blocks(0, (ahead[names[0]],), is_last=False))
     assert trio.current_time() == 0
@@ -80,7 +80,7 @@ async def test_a_read_outlasts_its_timeout_while_data_is_coming_but_not_for_ever
     async with trio.open_nursery() as nursery:
         nursery.start_soon(trickle)
         with pytest.raises(Unavailable):
-            await fetcher.supply(MissingBlock(name))
+            await fetcher.fetch_missing(MissingBlock(name))
         nursery.cancel_scope.cancel()
     assert (trio.current_time(), len(peer.wants)) == (timeouts * fetcher.timeout_s, 1)
 
@@ -88,7 +88,7 @@ async def test_a_read_outlasts_its_timeout_while_data_is_coming_but_not_for_ever
 async def test_a_block_evicted_before_its_reader_wakes_is_asked_for_again(store: Store) -> None:
     (fetcher, peer), ((name, stored),) = fetcher_and_peer(store), blocks(1).items()
     async with trio.open_nursery() as nursery:
-        nursery.start_soon(fetcher.supply, MissingBlock(name))
+        nursery.start_soon(fetcher.fetch_missing, MissingBlock(name))
         await wait_all_tasks_blocked()
         fetcher.receive(peer, Blocks(0, (stored,), is_last=True))
         store.catalog.forget_block(name)
@@ -124,7 +124,7 @@ async def test_a_peer_that_withholds_does_not_keep_one_that_has_the_block_by_now
     (fetcher, honest), silent, ((name, stored),) = fetcher_and_peer(store), OnePeer(), blocks(1).items()
     honest.is_parent, honest.all = True, lambda: [honest, silent]
     async with trio.open_nursery() as nursery:
-        nursery.start_soon(fetcher.supply, MissingBlock(name))
+        nursery.start_soon(fetcher.fetch_missing, MissingBlock(name))
         for asked, answer in enumerate(((), (stored,))):
             await trio.sleep(0.1 + asked * 2 * URGENT_PATIENCE_S)
             fetcher.receive(honest, Blocks(honest.wants[asked].request, answer, is_last=True))

@@ -20,7 +20,7 @@ from oceanfs.statedir.key_file import load_identity
 from oceanfs.voting.certificate import Certificate
 from oceanfs.voting.runs import Candidate, Commit
 from oceanfs.voting.statement import Act, Statement
-from oceanfs.workspace.applying import Applier, ApplyResult
+from oceanfs.workspace.applier import Applier, ApplyResult
 from oceanfsd.main import main
 from testkit.devices import Device, wait_for
 

@@ -40,7 +40,7 @@ from oceanfs.statedir import enrolment
 from oceanfs.statedir.directory import StateDirectory
 from oceanfs.statedir.key_file import DeviceKey, load_identity
 from oceanfs.statedir.recovery_file import recovery_key_in, write_recovery_key
-from oceanfs.transfer.bundle_file import BundleReader, BundleWriter, Label
+from oceanfs.transfer.bundle_file import BundleLabel, BundleReader, BundleWriter
 from oceanfs.volume.conflict import ConflictRecord
 from oceanfs.volume.inode import Inode, own_directory
 from oceanfs.workspace.guards import Guard
@@ -158,7 +158,7 @@ def test_bundles(tmp_path: Path, monkeypatch: pytest.MonkeyPatch) -> None:
 
     def attempt(chance: Mutants) -> None:
         path.unlink(missing_ok=True)
-        with closing(BundleWriter(path, Label(VOLUME, ANN.id, Position(1, 2, 3), 0))) as writer:
+        with closing(BundleWriter(path, BundleLabel(VOLUME, ANN.id, Position(1, 2, 3), 0))) as writer:
             writer._frame(message_from(chance))
             writer.finish(ANN)
         if chance.random() < 0.5:

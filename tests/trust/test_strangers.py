@@ -14,7 +14,7 @@ import pytest
 import trio
 
 from oceanfs.connections.connections import MAX_STRANGERS
-from oceanfs.connections.strangers import BURST_CALLS, CALLS_PER_S
+from oceanfs.connections.stranger_limits import BURST_CALLS, CALLS_PER_S
 from oceanfs.encoding.records import encode
 from oceanfs.history.roster import Aguid
 from oceanfs.keys.identity import Identity

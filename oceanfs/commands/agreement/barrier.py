@@ -6,7 +6,7 @@ from oceanfs.btree.tree import Tree
 from oceanfs.device import Device
 from oceanfs.history.update import Update, work_of
 from oceanfs.ledger.ledger import Fate
-from oceanfs.transfer.differences import for_changes
+from oceanfs.transfer.differences import visit_changes
 from oceanfs.transfer.fetcher import RETRY_S, Unavailable
 from oceanfs.transfer.subtree import fetch_path
 from oceanfs.volume.changes import InodeChange
@@ -37,7 +37,7 @@ class Barrier:
         self.waiting_for = "this device's changes to commit"
         if workspace is not None:
             workspace.working.names.note_sync()
-            await workspace.ignoring.settle()
+            await workspace.local_tree.settle()
             await self._device.fetcher.retrying(workspace.publisher.publish)
         await self._committed(path)
         await signal.until(lambda: not ledger.orphans.count_by(self._device.id))
@@ -47,7 +47,7 @@ class Barrier:
         self.waiting_for = f"version {newest} to be fetched"
         if workspace is not None:
             await workspace.view.catch_up()
-            await workspace.ignoring.settle()
+            await workspace.local_tree.settle()
         if path is not None:
             workspace = self._device.readable()
             await self._device.fetcher.retrying(workspace.refuse_ignored, path)
@@ -55,7 +55,7 @@ class Barrier:
             await self._device.store.sync()
             return
         await signal.until(
-            lambda: self._device.fill.whole_versions > newest and (workspace is None or workspace.pins.are_here)
+            lambda: self._device.replicator.whole_versions > newest and (workspace is None or workspace.pins.are_here)
         )
         if (resolvers := self._device.resolvers) is not None and resolvers.has_resolving_to_do:
             self.waiting_for = "this device's resolvers"
@@ -86,7 +86,7 @@ class Barrier:
                 described = await fetcher.retrying(Describer(before, after).describe, changes)
                 found.extend(change for change in described if change.touches(path))
 
-        await for_changes(before, after, fetcher, take)
+        await visit_changes(before, after, fetcher, take)
         return bool(found)
 
 

@@ -13,7 +13,7 @@ from oceanfs.blocks.names import Bguid, name_for
 from oceanfs.blocks.reach import Marking
 from oceanfs.device import Device
 from oceanfs.errors import OceanError
-from oceanfs.transfer.outline import Outline
+from oceanfs.transfer.outline import OutlineFetcher
 
 
 async def offload(device: Device, older_than_s: float) -> tuple[int, int]:
@@ -64,6 +64,6 @@ async def _old_leaves(device: Device, older_than_s: float) -> set[Bguid]:
     if workspace is not None:
         secret = workspace.forest.vault.secret
         roots = (each.body.root.open(secret) for each in kept_versions(ledger, 0, stop))
-        for _ in Outline(workspace.forest, device.fetcher, deep=True).collect(roots, outline):
+        for _ in OutlineFetcher(workspace.forest, device.fetcher, deep=True).collect(roots, outline):
             await trio.lowlevel.checkpoint()
     return marking.marked - marking.parents - outline

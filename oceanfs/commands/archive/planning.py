@@ -30,7 +30,7 @@ async def try_plan(
     old = archiver.inventory.plan or ArchivePlan(need, (), ())
     leaving = [each for each in (*old.targets, *old.leaving) if each not in targets]
     sites = {each: archiver.site_for(each, accesses.get(each.key)) for each in (*targets, *leaving)}
-    probes, called = {each: f"{new_id().hex()}.probe" for each in targets}, peers.kept
+    probes, called = {each: f"{new_id().hex()}.probe" for each in targets}, peers.always_called
     peers.keep_calling(called | {each.device for each in targets if each.device is not None})
     try:
         await for_each(targets, lambda each: _probe(sites[each], probes[each]))

@@ -17,14 +17,14 @@ class BundleCalls:
     @call
     async def create_bundle(self, file: str, recipient: str | None) -> BundleMade:
         self._state.require_outside(file)
-        with self._device.collector.held_off():
+        with self._device.collector.paused():
             made, size_bytes = await create_bundle(self._device, Path(file), recipient)
         return BundleMade(made.versions, made.updates, made.votes, made.blocks, size_bytes)
 
     @call
     async def apply_bundle(self, file: str) -> BundleApplied:
         self._state.require_outside(file)
-        with self._device.collector.held_off():
+        with self._device.collector.paused():
             applied = await apply_bundle(self._device, Path(file))
         news = applied.news
         return BundleApplied(

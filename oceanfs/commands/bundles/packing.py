@@ -18,7 +18,7 @@ from oceanfs.errors import OceanError
 from oceanfs.history.chain import MissingVersion
 from oceanfs.ledger.peer_progress import Position
 from oceanfs.net.messages import Blocks, Genesis, Given, Join, Message, Moved, Renew, Said, Tentative
-from oceanfs.transfer.bundle_file import BundleWriter, Label
+from oceanfs.transfer.bundle_file import BundleLabel, BundleWriter
 
 REST_WAIT_S = 5
 BATCH_BYTES = 2 << 20
@@ -47,7 +47,7 @@ async def create_bundle(device: Device, path: Path, recipient: str | None) -> tu
     if device.workspace is not None:
         await device.workspace.publisher.publish_durably()
     for gap in [gap for gap in device.ledger.chain.gaps if gap.high >= min(known.complete, known.tip or 0)]:
-        await device.fetcher.supply(MissingVersion(gap.low + 1))
+        await device.fetcher.fetch_missing(MissingVersion(gap.low + 1))
     await come_to_rest(device)
     tip, elections, chain = device.ledger.tip, device.elections, device.ledger.chain
     updates, candidates = list(device.ledger.pending.ready), list(elections.candidates.values())
@@ -65,7 +65,7 @@ async def create_bundle(device: Device, path: Path, recipient: str | None) -> tu
     ]
     retained, after = device.ledger.retained, min(known.tip or 0, tip.number)
     contents = BundleCounts(tip.number - after, len(updates), len(elections.statements))
-    here = Position(max(time.time_ns(), 0), tip.number, device.fill.whole_versions, tip.generation)
+    here = Position(max(time.time_ns(), 0), tip.number, device.replicator.whole_versions, tip.generation)
     await device.store.sync()  # or a crash here could take back what another device has built on
 
     had = Marking(device.store)
@@ -78,7 +78,7 @@ async def create_bundle(device: Device, path: Path, recipient: str | None) -> tu
     roots += [root for candidate in candidates for root in candidate.roots]
     roots += device.ledger.orphans.roots()
 
-    label = Label(tip.volume, identity.id, here, device.low_water_mark.advance())
+    label = BundleLabel(tip.volume, identity.id, here, device.low_water_mark.advance())
     with closing(await trio.to_thread.run_sync(BundleWriter, path, label)) as writer:
         history: list[Message] = [Genesis(chain.version(0))] if known.tip is None else []
         while after < tip.number:
@@ -89,7 +89,7 @@ async def create_bundle(device: Device, path: Path, recipient: str | None) -> tu
                 history = []
         await trio.to_thread.run_sync(writer.add, history)
         for offloaded, stored in _batches(device.store, roots, had.marked):
-            if len(recalled := await device.fetcher.recall(offloaded)) < len(offloaded):
+            if len(recalled := await device.fetcher.read_from_archive(offloaded)) < len(offloaded):
                 raise UnreadablePack
             blocks = [*recalled.values(), *stored]
             contents.blocks += len(blocks)

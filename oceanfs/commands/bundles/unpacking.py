@@ -171,8 +171,8 @@ class _Unpacking:
                 else:
                     news.updates += len(taken) * isinstance(message, Tentative)
                 await trio.lowlevel.checkpoint()
-            case Orphan() if self._device.adoption is not None:
-                news.updates += await self._device.adoption.adopt(message, None)
+            case Orphan() if self._device.adopter is not None:
+                news.updates += await self._device.adopter.adopt(message, None)
             case Said(statement):
                 news.votes += self._device.elections.hear(statement)
             case Join(admission):
@@ -190,9 +190,9 @@ class _Unpacking:
 
     async def _show(self) -> None:
         workspace = self._device.workspace
-        if not self._device.fill.is_lazy:
+        if not self._device.replicator.is_lazy:
             try:
-                await self._device.fetcher.fill([self._ledger.tip.version.body.root.name])
+                await self._device.fetcher.make_whole([self._ledger.tip.version.body.root.name])
             except Unavailable:
                 self._applied.is_incomplete = True
         self._device.fetcher.note_arrivals()
@@ -201,7 +201,9 @@ class _Unpacking:
                 if workspace is not None:
                     await first_of(workspace.view.catch_up, workspace.until_upgrade_is_needed)
             with trio.move_on_after(1):  # so that the next bundle made here can say that it has all this
-                await self._device.changed.until(lambda: self._device.fill.whole_versions > self._ledger.tip.number)
+                await self._device.changed.until(
+                    lambda: self._device.replicator.whole_versions > self._ledger.tip.number
+                )
 
 
 def _for_another(tip: int) -> BadBundle:

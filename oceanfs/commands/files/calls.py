@@ -32,7 +32,7 @@ class TreeCalls:
         avoid = {os.fsencode(own) for own in (self._state.path, *self._state.mountpoints())}
         workspace, host_path = self._device.readable(), os.fsencode(source)
         options = Options(self._owner, workspace.device_name, avoid, overwrite, dry_run)
-        with self._device.collector.held_off():
+        with self._device.collector.paused():
             found = await import_tree(workspace, host_path, path_bytes(path), options)
         counts = found.counts
         outcomes = tuple(
@@ -54,7 +54,7 @@ class TreeCalls:
     async def export_tree(self, path: str, destination: str, when: str | None) -> Copied:
         self._state.require_outside(destination)
         workspace, host_path = self._device.readable(), os.fsencode(destination)
-        with self._device.collector.held_off():
+        with self._device.collector.paused():
             found = await export_tree(workspace, path_bytes(path), when, host_path, self._owner)
         return Copied(found.entries, found.size_bytes, _skipped(found.skipped), found.ignored)
 
@@ -78,7 +78,7 @@ class TreeCalls:
 
     @call
     async def resolve(self, paths: tuple[str, ...], keep_copy: bool) -> int:
-        with self._device.collector.held_off():
+        with self._device.collector.paused():
             return await resolve(self._device.readable(), [path_bytes(path) for path in paths], keep_copy=keep_copy)
 
 

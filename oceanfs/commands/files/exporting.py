@@ -10,7 +10,7 @@ import trio
 
 from oceanfs.commands.files.host_tree import PIECE_BYTES, SkippedPath
 from oceanfs.errors import OceanError
-from oceanfs.transfer.subtree import Visit, Walk
+from oceanfs.transfer.subtree import SubtreeWalk, VisitedInode
 from oceanfs.volume.extents import read_content, stored_ranges
 from oceanfs.volume.inode import Ino, Inode, Owner
 from oceanfs.volume.names import check_name
@@ -39,7 +39,7 @@ async def export_tree(
         workspace, records, owner, await trio.to_thread.run_sync(_claim, destination, name, is_directory)
     )
     ignored = 0
-    async for page in Walk(records, top, workspace.fetcher):
+    async for page in SubtreeWalk(records, top, workspace.fetcher):
         for visit in page:
             await exporter.write(visit)
             if when is None and visit.inode.is_directory and (stub := workspace.working.layers.stub(visit.ino)):
@@ -79,7 +79,7 @@ class _Exporter:
         self._queued_bytes = 0
         self._copied = ExportReport()
 
-    async def write(self, visit: Visit) -> None:
+    async def write(self, visit: VisitedInode) -> None:
         inode, path = visit.inode, self._destination
         if visit.parent is not None:
             check_name(visit.name)  # another writer chose it, and it must not lead out of the destination

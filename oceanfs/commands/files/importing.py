@@ -60,7 +60,7 @@ async def import_tree(workspace: Workspace, source: bytes, path: bytes, options:
     if not options.is_dry_run:
         for index in importer.indexes:
             await workspace.fetcher.retrying(workspace.working.names.note_new_name, index, time.time_ns())
-        await workspace.ignoring.settle()
+        await workspace.local_tree.settle()
         await workspace.publisher.make_durable()
     return report
 

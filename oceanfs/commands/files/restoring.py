@@ -4,7 +4,7 @@ import os
 import time
 
 from oceanfs.errors import OceanError
-from oceanfs.transfer.subtree import Visit, Walk
+from oceanfs.transfer.subtree import SubtreeWalk, VisitedInode
 from oceanfs.volume.inode import ROOT, Ino, Link
 from oceanfs.volume.records import Records
 from oceanfs.workspace.side_edit import SideEdit
@@ -21,9 +21,9 @@ async def restore(workspace: Workspace, path: bytes, when: str) -> bool:
     await edit.do(graft.make_way, path)
     occupant = await fetcher.retrying(present.find, path)
     if occupant is not None:
-        async for page in Walk(present, occupant, fetcher):
+        async for page in SubtreeWalk(present, occupant, fetcher):
             await edit.do(graft.detach, page)
-    async for page in Walk(past, top, fetcher):
+    async for page in SubtreeWalk(past, top, fetcher):
         await edit.do(graft.attach, page)
     for ino in graft.detached:
         await edit.do(graft.erase_if_unnamed, ino)
@@ -59,13 +59,13 @@ class _Graft:
             parent = child
         self._top = Link(parent, name)
 
-    def detach(self, page: list[Visit]) -> None:
+    def detach(self, page: list[VisitedInode]) -> None:
         for visit in page:
             self.detached.add(visit.ino)
             if (link := self._top if visit.parent is None else Link(visit.parent, visit.name)) is not None:
                 self._records.unlink(visit.ino, link)
 
-    def attach(self, page: list[Visit]) -> None:
+    def attach(self, page: list[VisitedInode]) -> None:
         restored: dict[Ino, Ino] = {}
         for visit in page:
             ino = self._restored.get(visit.ino) or restored.get(visit.ino) or self._revert(visit)
@@ -80,7 +80,7 @@ class _Graft:
         if ino != ROOT and not self._records[ino].links:
             self._records.erase(ino)
 
-    def _revert(self, visit: Visit) -> Ino:
+    def _revert(self, visit: VisitedInode) -> Ino:
         """Keeps the old number, unless that inode now lives on somewhere outside the path."""
         records, ino = self._records, visit.ino
         present = records.inode(ino)

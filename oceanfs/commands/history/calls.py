@@ -58,7 +58,7 @@ class HistoryCalls:
 
     @call
     async def restore(self, path: str, when: str) -> bool:
-        with self._device.collector.held_off():
+        with self._device.collector.paused():
             return await restore(self._device.readable(), path_bytes(path), when)
 
     @call

@@ -14,7 +14,7 @@ from oceanfs.commands.history.calls import PAGE_S, as_change, local_time
 from oceanfs.commands.history.events import events_in
 from oceanfs.device import Device
 from oceanfs.history.version import VersionRecord
-from oceanfs.transfer.differences import for_changes
+from oceanfs.transfer.differences import visit_changes
 from oceanfs.transfer.fetcher import Unavailable
 from oceanfs.volume.attribution import authors_of
 from oceanfs.volume.changes import InodeChange, snapshot_changes
@@ -146,7 +146,7 @@ class LogCalls:
             found.devices.update(*(authors.devices for _, authors in step))
             found.count += len(step)
 
-        await for_changes(old, new, self._fetcher, take)
+        await visit_changes(old, new, self._fetcher, take)
         await trio.lowlevel.checkpoint()
         found.first.sort(key=lambda each: (each[0].path, each[0].verb is not Verb.REMOVED))
         return found

@@ -57,7 +57,7 @@ class RetentionCalls:
             self._device.motions.check(aim := NewPolicy(chosen, self._device.heartbeats.now_ns()))
             thinnings = [Thinning(each, aim.at_ns, tip.number) for each in {chosen, tip.roster.retention}]
             going = sorted({number for each in thinnings for number in await self._device.thinner.dropped_by(each)})
-        size_bytes = None if self._device.fill.is_lazy else await self._held_only_by(going)
+        size_bytes = None if self._device.replicator.is_lazy else await self._held_only_by(going)
         return Forecast(spelled(chosen), len(going), min(going, default=None), max(going, default=None), size_bytes)
 
     @call

@@ -50,7 +50,7 @@ class Lookup:
                 while True:
                     with suppress(Unavailable):
                         return await self._device.fetcher.retrying(operation, *args, **kwargs)
-                    await self._device.fetcher.await_better_chance()
+                    await self._device.fetcher.wait_to_retry()
         self.met_gap = True
         raise NotLocal(str(Unavailable()))
 

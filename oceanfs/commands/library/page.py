@@ -17,7 +17,7 @@ from oceanfs.commands.library.selection import ByteRange, pour
 from oceanfs.commands.status.archive_health import ArchiveGauge
 from oceanfs.device import Device
 from oceanfs.errors import OceanError
-from oceanfs.transfer.subtree import PAGE_ENTRIES, NoSuchPath, Walk, shown
+from oceanfs.transfer.subtree import PAGE_ENTRIES, NoSuchPath, SubtreeWalk, quoted
 from oceanfs.volume.inode import Ino
 from oceanfs.volume.keys import Kind, ino_in
 from oceanfs.volume.records import Records
@@ -77,7 +77,7 @@ class PageCalls:
         if (top := await lookup.get(records.find, wanted)) is None:
             raise NoSuchPath(wanted, when)
         directories: dict[Ino, bytes] = {}
-        async for page in Walk(records, top, lookup.workspace.fetcher):
+        async for page in SubtreeWalk(records, top, lookup.workspace.fetcher):
             for visit in page:
                 place = wanted if visit.parent is None else _below(directories[visit.parent], visit.name)
                 await caller.emit(await lookup.get(_entry, records, visit.ino, place))
@@ -97,7 +97,7 @@ class PageCalls:
 def _below(directory: bytes, name: bytes) -> bytes:
     """Another writer made the name, and it may end up in a tar file."""
     if name in (b"", b".", b"..") or b"/" in name or b"\0" in name:
-        raise OceanError(f"{shown(directory)} holds a name that no file can have; run `oceanfs-ctl fsck`.")
+        raise OceanError(f"{quoted(directory)} holds a name that no file can have; run `oceanfs-ctl fsck`.")
     return os.path.join(directory, name)
 
 

@@ -23,7 +23,7 @@ from oceanfs.device import Device
 from oceanfs.errors import NotFound, NotLocal, OceanError, WrongKind
 from oceanfs.history import version as history
 from oceanfs.keys.signed import Signed
-from oceanfs.transfer.subtree import PAGE_ENTRIES, shown
+from oceanfs.transfer.subtree import PAGE_ENTRIES, quoted
 from oceanfs.volume.evaluation import tag_of
 from oceanfs.volume.extents import read_content
 from oceanfs.volume.inode import Ino, Inode
@@ -59,10 +59,10 @@ class _Read:
 
     def find(self, path: bytes, kind: str | None = None) -> tuple[Ino, Inode]:
         if (ino := self.records.find(path)) is None:
-            raise NotFound(f"There is no {shown(path)} in version {self.number}; check the path.")
+            raise NotFound(f"There is no {quoted(path)} in version {self.number}; check the path.")
         inode = self.records[ino]
         if kind not in (None, _KINDS.get(stat.S_IFMT(inode.mode))):
-            raise WrongKind(f"{shown(path)} is not a {kind} in version {self.number}; `stat` says what it is.")
+            raise WrongKind(f"{quoted(path)} is not a {kind} in version {self.number}; `stat` says what it is.")
         return ino, inode
 
 

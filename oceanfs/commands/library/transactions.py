@@ -33,7 +33,7 @@ async def submit(device: Device, transaction: Transaction, source: Source) -> Di
     """It is on the disk when this returns, and follows all that this device wrote or submitted before."""
     workspace = writable(device)
     last = Table(device.store, "transaction", bytes)
-    with device.collector.held_off():
+    with device.collector.paused():
         payloads = await _store_payloads(workspace, transaction, paced(source))
         await device.fetcher.retrying(workspace.publisher.publish)
         before, after = payload_tree(workspace.forest, ()), payload_tree(workspace.forest, payloads)

@@ -60,7 +60,7 @@ class RecoveryCalls:
                 f"Voters that are still running apart from this device ({', '.join(others)}) go on with their own "
                 "history until they meet it. Locks and strict mounts do not exclude each other across the two."
             )
-        if not self._device.fill.is_complete:
+        if not self._device.replicator.is_complete:
             risks.append("Files and versions that this device has not finished fetching stay damaged until then.")
         if (known := ledger.roster.recovery_key(key.id)) is not None and not known.is_exported:
             maker = ledger.roster.name_of(known.made_by)
@@ -75,7 +75,7 @@ class RecoveryCalls:
     @call
     async def recover(self, saved: str, force: bool) -> int:
         key = await self._checked(saved, force=force)
-        await self._device.fetcher.write_off_below(self._device.ledger.tip.version.body.root.name)
+        await self._device.fetcher.fetch_or_give_up(self._device.ledger.tip.version.body.root.name)
         self._device.elections.accept(take_over(self._device.identity, key, self._device.ledger))
         self._device.weight_keeper.set_proxy(None)
         await self._device.store.sync()
@@ -90,7 +90,7 @@ class RecoveryCalls:
         key = recovery_key_in(bytes.fromhex(saved), device.ledger.tip.volume)
         take_over(device.identity, key, device.ledger)
         with trio.move_on_at(device.peers.alone_since_s + CONNECT_WAIT_S):
-            await device.changed.until(lambda: device.peers.has_quorum() or not device.peers.expecting)
+            await device.changed.until(lambda: device.peers.has_quorum() or not device.peers.is_connecting)
         if device.can_commit and not force:
             await device.freshness.call_roll(list(device.peers.routes))
         has_admin = any(map(device.ledger.roster.is_admin, [device.id, *device.peers.routes]))

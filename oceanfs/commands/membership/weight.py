@@ -61,7 +61,7 @@ class WeightCalls:
         was_lent = bool(device.member.lent) or device.weight_keeper.proxy is not None
         device.weight_keeper.set_proxy(None)
         await device.store.sync()
-        deadline_s = trio.current_time() + (RECORD_WAIT_S if device.peers.expecting else 0)
+        deadline_s = trio.current_time() + (RECORD_WAIT_S if device.peers.is_connecting else 0)
         if await device.changed.until(lambda: not (device.member.lent or self._has_filed_loan()), deadline_s):
             return was_lent
         raise OceanError(
@@ -78,7 +78,7 @@ class WeightCalls:
         self._device.require_live()
         receiver, peers = self._ledger.roster.named(name).id, self._device.peers
         if not unmet and receiver != self._device.id:
-            with trio.move_on_after(MEET_WAIT_S if peers.expecting else 0):
+            with trio.move_on_after(MEET_WAIT_S if peers.is_connecting else 0):
                 await self._device.changed.until(lambda: receiver in peers.routes)
             await self._device.freshness.call_roll([receiver])
             if receiver not in peers.routes:

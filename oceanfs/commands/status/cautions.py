@@ -17,7 +17,7 @@ from oceanfs.keys.signed import Signed
 from oceanfs.merge.conflicts import OpenConflict
 from oceanfs.merge.rules import MERGE_RULES
 from oceanfs.merge.set_aside import BASE_SUFFIX
-from oceanfs.transfer.subtree import shown
+from oceanfs.transfer.subtree import quoted
 from oceanfs.workspace.workspace import Workspace
 
 MAX_LISTED = 3
@@ -50,7 +50,7 @@ def cautions_for(
     for each in (each for each in conflicts if each.is_incomplete):
         yield Caution(
             "incomplete_file",
-            f"{shown(each.copy_path or each.path)} is incomplete: {each.device} changed a file that it did not hold, "
+            f"{quoted(each.copy_path or each.path)} is incomplete: {each.device} changed a file that it did not hold, "
             "and the others dropped the rest of it meanwhile. The gaps read as zeros.",
             "Rename or delete it.",
         )
@@ -63,7 +63,7 @@ def cautions_for(
 
 
 def _of_releases(device: Device) -> Iterator[Caution]:
-    mismatches, peers = device.greeter.mismatches, device.peers
+    mismatches, peers = device.connection_handler.mismatches, device.peers
     absent = [member for member in device.ledger.roster.members if member.id not in peers.routes]
     if older := ", ".join(sorted(member.name for member in absent if member.id in mismatches.older)):
         message = f"This device cannot sync with the older OceanFS on {older}. Work done there is kept meanwhile."
@@ -133,7 +133,7 @@ def _of_merges(workspace: Workspace, roster: Roster) -> Iterator[Caution]:
     if len(set_aside) > MAX_LISTED:
         message = f"In all, {len(set_aside)} snapshots have changes that could not be merged."
         yield Caution("set_aside", message, "See `oceanfs-ctl snapshot list`.")
-    for found in workspace.mismerges():
+    for found in workspace.merge_mismatches():
         proposer = roster.name_of(found.proposer)
         advice = f"Snapshot {found.snapshot} has it as it was written; delete that once you have compared them."
         if found.unchecked_rules is None:
@@ -150,7 +150,7 @@ def _of_merges(workspace: Workspace, roster: Roster) -> Iterator[Caution]:
 def _of_ignored(device: Device) -> Iterator[Caution]:
     with suppress(MissingBlock):
         for path in device.workspace.working.strays.put_aside() if device.workspace else ():
-            message = f"{shown(path)} holds ignored files whose directory was deleted."
+            message = f"{quoted(path)} holds ignored files whose directory was deleted."
             yield Caution("put_aside", message, "They return if it comes back; delete them if it will not.")
 
 

@@ -21,7 +21,7 @@ from oceanfs.history.roster import Member
 from oceanfs.history.units import TOTAL_UNITS
 from oceanfs.keys.identity import DeviceId
 from oceanfs.merge.conflicts import open_conflicts
-from oceanfs.overlay.holds import Term
+from oceanfs.overlay.holds import HoldRecord
 from oceanfs.volume.inode import ROOT, Ino
 from oceanfs.volume.working import WorkingCopy
 from oceanfs.voting.statement import Act
@@ -33,9 +33,9 @@ MAX_UNFINISHED_SHOWN = 10
 def status_of(device: Device, mounting: Mounting, more_cautions: Iterable[Caution] = ()) -> Status:
     """Never waits for the network."""
     workspace, mount = device.workspace, mounting.request
-    tip, pending, traffic = device.ledger.tip, device.ledger.pending, device.greeter.endpoint.traffic
+    tip, pending, traffic = device.ledger.tip, device.ledger.pending, device.connection_handler.endpoint.traffic
     holders, orphans = device.holders.known(), device.ledger.orphans
-    node, as_of_ns, hosting = device.tree.node, device.heartbeats.as_of_ns, device.hosting
+    node, as_of_ns, hosting = device.tree.node, device.heartbeats.as_of_ns, device.hold_host
     members = tuple(_member(device, member, holders) for member in device.ledger.holdings.roster.members)
     proofs = tuple(_proof(device, proof) for proof in device.elections.accusations.standing())
     unpublished, conflicts = workspace is not None and workspace.working.has_unpublished, []
@@ -79,7 +79,7 @@ def status_of(device: Device, mounting: Mounting, more_cautions: Iterable[Cautio
         missing_versions=sum(gap.high - gap.low - 1 for gap in device.ledger.chain.gaps),
         holding=()
         if hosting is None
-        else tuple(_hold(device, each, hosting.sizes_bytes.get(each.top)) for each in hosting.terms),
+        else tuple(_hold(device, each, hosting.sizes_bytes.get(each.top)) for each in hosting.holds),
         held_by=tuple(_hold(device, each, None) for each in device.holds.granted()),
         strict=mount is not None and mount.strict,
         byzantine=tip.roster.byzantine,
@@ -105,13 +105,13 @@ def _unfinished(working: WorkingCopy) -> tuple[str, ...]:
 
 def _member(device: Device, member: Member, holders: set[DeviceId]) -> MemberStatus:
     peer, is_self = device.peers.by_id.get(member.id), member.id == device.id
-    holds = device.fill.held if is_self else None if peer is None else peer.held
+    holds = device.replicator.held if is_self else None if peer is None else peer.held
     if peer is None and member.id in holders:
         holds = device.ledger.tip.number
     weight = len(member.units) / TOTAL_UNITS
     connected = is_self or member.id in device.peers.routes
     links = device.peers.atlas.links.get(member.id)
-    target = device.peers.target if is_self else None if links is None else links.body.target
+    target = device.peers.weight_target if is_self else None if links is None else links.body.target
     seat = device.tree.node.seat if is_self else links.body.seat if links and connected else Seat()
     return MemberStatus(
         parent=None if seat.parent is None else device.ledger.roster.name_of(seat.parent),
@@ -139,7 +139,7 @@ def _child(device: Device, child: DeviceId, lease: Lease) -> ChildStatus:
     return ChildStatus(name, mode, len(lease.terms.subtrees), max(lease.left_bytes, 0), max(lease.until_s - now_s, 0))
 
 
-def _hold(device: Device, term: Term, size_bytes: int | None) -> HoldStatus:
+def _hold(device: Device, term: HoldRecord, size_bytes: int | None) -> HoldStatus:
     path = "." if term.top == ROOT else None
     if path is None and device.workspace is not None:
         records = device.workspace.working.layers.shared

@@ -9,13 +9,13 @@ from oceanfs.commands.files.calls import path_bytes
 from oceanfs.commands.upkeep.catching_up import CatchingUp
 from oceanfs.commands.upkeep.fsck import fsck
 from oceanfs.device import Device
-from oceanfs.runtime.gauge import IDLE, Gauge, Stage, follow
+from oceanfs.runtime.gauge import IDLE, ProgressGauge, Stage, report_progress
 
 
 class UpkeepCalls:
     def __init__(self, device: Device) -> None:
         self._device = device
-        self._checking = Gauge()
+        self._checking = ProgressGauge()
 
     @call
     async def progress(self, work: LongTask, path: str | None, caller: Caller) -> None:
@@ -36,7 +36,7 @@ class UpkeepCalls:
         async def report(stage: Stage, done: int, total: int | None) -> None:
             await caller.emit(Progress(stage.title, stage.unit, done, total))
 
-        await follow(stages[work], report)
+        await report_progress(stages[work], report)
 
     @call
     async def fsck(self, repair: bool) -> FsckReport:

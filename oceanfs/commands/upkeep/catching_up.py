@@ -9,8 +9,8 @@ from oceanfs.blocks.names import Bguid, Ref, name_in
 from oceanfs.btree.tree import Tree
 from oceanfs.device import Device
 from oceanfs.runtime.gauge import Stage
-from oceanfs.runtime.remainder import MAX_ITEMS, Remainder, TooMany
-from oceanfs.transfer.subtree import Walk
+from oceanfs.runtime.remaining_work import MAX_ITEMS, RemainingWork, TooManyItems
+from oceanfs.transfer.subtree import SubtreeWalk
 from oceanfs.volume.extents import extents_in
 from oceanfs.volume.inode import MAX_FILE_BYTES, Content, Form, Inode
 from oceanfs.volume.keys import PREFIX_BYTES, Kind
@@ -24,7 +24,7 @@ STEP_NODES = 32
 class CatchingUp:
     def __init__(self, device: Device, path: bytes | None) -> None:
         self._device, self._path = device, path
-        has_key, traffic = device.workspace is not None, device.greeter.endpoint.traffic
+        has_key, traffic = device.workspace is not None, device.connection_handler.endpoint.traffic
         fetching = partial(Stage, unit="bytes", count=lambda: device.store.added_bytes)
         self.files = fetching("Fetching files", survey=self._files_left if has_key else None)
         self._history = fetching("Fetching history", survey=self._history_left if has_key else None)
@@ -38,18 +38,18 @@ class CatchingUp:
             return self._alone
         if any(update.body.writer == self._device.id for update in self._device.ledger.pending):
             return self._sending
-        if self._device.fill.is_lazy and self._device.fill.whole_versions <= tip:
+        if self._device.replicator.is_lazy and self._device.replicator.whole_versions <= tip:
             return self._names
         if self._path is not None or (workspace is not None and not workspace.pins.are_here):
             return self.files
-        if not self._device.fill.is_lazy and not self._device.fill.is_complete:
-            return self._history if self._device.fill.held == tip else self.files
-        return self._changes if self._device.fetcher.roots_being_filled() else self._confirming
+        if not self._device.replicator.is_lazy and not self._device.replicator.is_complete:
+            return self._history if self._device.replicator.held == tip else self.files
+        return self._changes if self._device.fetcher.protected_roots() else self._confirming
 
-    async def _files_left(self) -> Remainder:
+    async def _files_left(self) -> RemainingWork:
         workspace = self._device.readable()
         absent, records, retrying = _Absent(workspace), Records(workspace.working.base), workspace.fetcher.retrying
-        if self._path is None and not self._device.fill.is_lazy:
+        if self._path is None and not self._device.replicator.is_lazy:
             await absent.add_trees([self._device.ledger.tip.version.body.root.open(workspace.forest.vault.secret)])
             return await absent.remainder()
         tops = (
@@ -58,15 +58,15 @@ class CatchingUp:
             else {await retrying(records.find, self._path)}
         )
         for top in filter(None, tops):
-            async for page in Walk(records, top, workspace.fetcher):
+            async for page in SubtreeWalk(records, top, workspace.fetcher):
                 for visit in page:
                     absent.add_content(visit.inode.content)
         return await absent.remainder()
 
-    async def _history_left(self) -> Remainder:
-        workspace, ledger, first = self._device.readable(), self._device.ledger, self._device.fill.whole_versions
+    async def _history_left(self) -> RemainingWork:
+        workspace, ledger, first = self._device.readable(), self._device.ledger, self._device.replicator.whole_versions
         if ledger.tip.number - first > MAX_SURVEYED_VERSIONS:
-            raise TooMany
+            raise TooManyItems
         versions = filter(None, map(ledger.chain.find, ledger.retained.numbers(first, ledger.tip.number + 1)))
         await (absent := _Absent(workspace)).add_trees(
             [each.body.root.open(workspace.forest.vault.secret) for each in versions]
@@ -95,9 +95,9 @@ class _Absent:
         elif content.ref:
             self._add_block(content.ref, content.stored_bytes)
 
-    async def remainder(self) -> Remainder:
+    async def remainder(self) -> RemainingWork:
         await self._visit_leaves(self._extent_roots, self._add_extents)
-        return Remainder.of(self._sizes, partial(filter, self._store.has))
+        return RemainingWork.of(self._sizes, partial(filter, self._store.has))
 
     def _add_inodes(self, leaf: Tree) -> None:
         for key, value in leaf.scan(b"", b"\xff" * PREFIX_BYTES):
@@ -112,7 +112,7 @@ class _Absent:
         if not self._store.has(name := name_in(ref)):
             self._sizes[name] = max(size_bytes, self._sizes.get(name, 0))
         if len(self._sizes) > MAX_ITEMS:
-            raise TooMany
+            raise TooManyItems
 
     async def _visit_leaves(self, roots: Iterable[Ref], take: Callable[[Tree], None]) -> None:
         level = set(filter(None, roots))

@@ -10,7 +10,7 @@ from oceanfs.blocks.reach import Soundness
 from oceanfs.blocks.survey import check_index, check_packs
 from oceanfs.btree.nodes import Forest
 from oceanfs.device import Device
-from oceanfs.runtime.gauge import Gauge, size_of_pack
+from oceanfs.runtime.gauge import ProgressGauge, size_of_pack
 from oceanfs.transfer.fetcher import Unavailable
 from oceanfs.volume.check import faults_and_pauses
 from oceanfs.volume.inode import ROOT, Ino
@@ -37,9 +37,9 @@ class Findings:
         return self.soundness.reached
 
 
-async def fsck(device: Device, *, repair: bool, gauge: Gauge | None = None) -> Findings:
-    store, fetcher, gauge = device.store, device.fetcher, gauge or Gauge()
-    with device.collector.held_off(), device.scrub.held_off():
+async def fsck(device: Device, *, repair: bool, gauge: ProgressGauge | None = None) -> Findings:
+    store, fetcher, gauge = device.store, device.fetcher, gauge or ProgressGauge()
+    with device.collector.paused(), device.scrubber.paused():
         gauge.begin("Checking the index")
         await check_index(store)
         ends = store.catalog.pack_ends()
@@ -48,7 +48,7 @@ async def fsck(device: Device, *, repair: bool, gauge: Gauge | None = None) -> F
         findings, repaired = await _examine(device, gauge), 0
         while repair and findings.lost:  # a healed node may show that more is lost below it
             gauge.begin("Fetching what is damaged", "bytes", count=lambda: store.added_bytes)
-            await fetcher.salvage(list(findings.lost))
+            await fetcher.fetch_available(list(findings.lost))
             if not (healed := sum(map(store.has, findings.lost))):
                 break
             findings, repaired = await _examine(device, gauge), repaired + healed
@@ -57,12 +57,15 @@ async def fsck(device: Device, *, repair: bool, gauge: Gauge | None = None) -> F
     return findings
 
 
-async def _examine(device: Device, gauge: Gauge) -> Findings:
-    workspace, findings = device.workspace, Findings(soundness := Soundness(device.store, sparse=device.fill.is_lazy))
+async def _examine(device: Device, gauge: ProgressGauge) -> Findings:
+    workspace, findings = (
+        device.workspace,
+        Findings(soundness := Soundness(device.store, sparse=device.replicator.is_lazy)),
+    )
     layers = None if workspace is None else _present(workspace)
     tip, roots = device.ledger.tip, device.ledger.pending.roots()
     roots += [] if layers is None else [name_in(ref) for ref in layers.refs()]
-    if not device.fill.is_lazy:
+    if not device.replicator.is_lazy:
         gauge.begin("Fetching what is still on its way", "bytes", count=lambda: device.store.added_bytes)
         await _await_arrivals(device, roots)
     previous, checking = None, gauge.begin("Checking the history", "versions", tip.number + 1)
@@ -94,9 +97,9 @@ async def _examine(device: Device, gauge: Gauge) -> Findings:
 async def _await_arrivals(device: Device, roots: list[Bguid]) -> None:
     """What is merely still on its way is not damage."""
     chain = device.ledger.chain
-    numbers = device.ledger.retained.numbers(device.fill.whole_versions, chain.tip.number + 1)
+    numbers = device.ledger.retained.numbers(device.replicator.whole_versions, chain.tip.number + 1)
     with suppress(Unavailable):
-        await device.fetcher.fill([*roots, *(each.body.root.name for each in map(chain.find, numbers) if each)])
+        await device.fetcher.make_whole([*roots, *(each.body.root.name for each in map(chain.find, numbers) if each)])
 
 
 def _present(workspace: Workspace) -> Layers:

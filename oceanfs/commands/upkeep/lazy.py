@@ -11,8 +11,8 @@ from oceanfs.keys.identity import DeviceId
 from oceanfs.net.messages import HoldVerdict
 from oceanfs.overlay.holds import MAX_HOLD_S
 from oceanfs.transfer.fetcher import Unavailable
-from oceanfs.transfer.subtree import NoSuchPath, fetch_path, shown
-from oceanfs.upkeep.eviction import Evictor
+from oceanfs.transfer.subtree import NoSuchPath, fetch_path, quoted
+from oceanfs.upkeep.evictor import Evictor
 from oceanfs.volume.inode import ROOT, Ino
 
 
@@ -33,7 +33,7 @@ class LazyCalls:
             await fetch_path(workspace.working.base, wanted, workspace.fetcher)
         except Unavailable:
             raise OceanError(
-                f"{shown(wanted)} is pinned, but not all of it is here yet; connect to a device that holds it, and "
+                f"{quoted(wanted)} is pinned, but not all of it is here yet; connect to a device that holds it, and "
                 "`oceanfs-ctl sync` will wait for the rest."
             ) from None
         await self._device.store.sync()

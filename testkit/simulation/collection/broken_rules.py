@@ -62,7 +62,7 @@ def candidates_are_no_roots(patch):
 
 @caught_as(DataLost, 2)
 def fetches_are_no_roots(patch):
-    _while_listing_roots(patch, Fetcher, "roots_being_filled", lambda fetcher: [])
+    _while_listing_roots(patch, Fetcher, "protected_roots", lambda fetcher: [])
 
 
 @caught_as(DataLost, 0)

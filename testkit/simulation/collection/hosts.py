@@ -18,7 +18,7 @@ from oceanfs.device import Device
 from oceanfs.history.roster import Role
 from oceanfs.keys.identity import Identity
 from oceanfs.peers.addresses import AddressBook
-from oceanfs.peers.port import Network
+from oceanfs.peers.port import NetworkSettings
 from testkit.lone_voter import LoneVoter
 from testkit.simulation import cluster
 from testkit.simulation.geography import scatter
@@ -63,7 +63,7 @@ class Host:
 
     async def connect(self, *, offline):
         self.is_offline = offline
-        await self.device.connections.configure(Network(self.machine.address, offline))
+        await self.device.connections.configure(NetworkSettings(self.machine.address, offline))
 
     def kill(self):
         self.nursery.cancel_scope.cancel()
@@ -99,7 +99,7 @@ def _found(directory, hosts):
         cluster.found_together(scratch, stores, [host.identity for host in hosts], list(ROLES), lazy=[len(ROLES) - 1])
         for book in map(AddressBook, stores):
             for host in hosts:
-                book.found(host.identity.id, host.machine.address)
+                book.note_found(host.identity.id, host.machine.address)
 
 
 def _slow_down(patch):

@@ -59,7 +59,7 @@ class _Run:
             await self._check_garbage_goes()
 
     def _watch_sweeps(self, nursery):
-        begin, fill = Sweep.__init__, Fetcher._fill
+        begin, fill = Sweep.__init__, Fetcher._make_whole
 
         async def fail(failure):
             raise failure
@@ -85,7 +85,7 @@ class _Run:
                 host.fetching.remove(roots)
 
         self._patch.setattr(Sweep, "__init__", begin_watched)
-        self._patch.setattr(Fetcher, "_fill", fill_watched)
+        self._patch.setattr(Fetcher, "_make_whole", fill_watched)
 
     async def _trouble(self, host, until_s):
         CURRENT_MACHINE.set(host.machine)

@@ -21,12 +21,12 @@ LOOK_S = 0.01
 """One look keeps the daemon from other work for about this long. The next goes on from there."""
 
 
-class TooMany(OceanError):
+class TooManyItems(OceanError):
     """To keep in memory for the sake of a progress bar, which does without a total."""
 
 
 @dataclass(slots=True)
-class Remainder:
+class RemainingWork:
     total: int
     _batches: deque[dict[Any, int]]
     _done_among: Callable[[Iterable[Any]], Iterable[Any]]
@@ -49,7 +49,7 @@ class Remainder:
                 break
 
 
-async def pause(count: int) -> None:
+async def yield_at_times(count: int) -> None:
     if count % STEP_ITEMS == 0:
         await trio.lowlevel.checkpoint()
 
@@ -60,10 +60,10 @@ async def stored_sizes(store: Store, roots: Iterable[Bguid], skips: Callable[[Bg
     for root in roots:
         stack = [root]
         while stack:
-            await pause(steps := steps + 1)
+            await yield_at_times(steps := steps + 1)
             if (name := stack.pop()) not in sizes and not skips(name) and (place := store.catalog.place(name)):
                 sizes[name] = place.size_bytes
                 stack += children_of(store.read_block(name)) if place.has_children else ()
             if len(sizes) > MAX_ITEMS:
-                raise TooMany
+                raise TooManyItems
     return sizes

@@ -14,12 +14,12 @@ import trio
 from pyfuse3 import EntryAttributes, RequestContext
 
 from oceanfs.blocks.names import MissingBlock
-from oceanfs.filesystem.nodes import Nodes, PastNode, SnapshotsNode, Virtual
-from oceanfs.filesystem.past import PastTrees
-from oceanfs.filesystem.programs import FileHandle, Programs
+from oceanfs.filesystem.nodes import NodeTable, PastNode, SnapshotsNode, Virtual
+from oceanfs.filesystem.past_trees import PastTrees
+from oceanfs.filesystem.programs import FileHandle, ProgramTracker
 from oceanfs.filesystem.stalled_reads import StalledReads
 from oceanfs.filesystem.xattrs import CAPABILITIES, check_xattr_name, is_listed
-from oceanfs.mount.replies import Postponed, attributes, handler, refusal
+from oceanfs.mount.replies import Postponed, attributes, fuse_error, handler
 from oceanfs.volume.extents import read_content
 from oceanfs.volume.inode import MAX_NAME_BYTES, FsError, Ino, Inode, Owner
 from oceanfs.volume.names import SNAPSHOTS
@@ -39,12 +39,12 @@ class _Listing:
 class ReadOperations(pyfuse3.Operations):
     supports_dot_lookup = False
 
-    def __init__(self, workspace: Workspace, nodes: Nodes, owner: Owner) -> None:
+    def __init__(self, workspace: Workspace, nodes: NodeTable, owner: Owner) -> None:
         self.fetcher, self.foreground = workspace.fetcher, workspace.foreground
         self._workspace, self._nodes, self._owner = workspace, nodes, owner
         self._working, self._layers = workspace.working, workspace.working.layers
         self._past = PastTrees(workspace)
-        self.programs = Programs(workspace)
+        self.programs = ProgramTracker(workspace)
         self._stalled = StalledReads(workspace, nodes)
         self._handle_numbers = count(1)
         self._files: dict[int, FileHandle] = {}
@@ -78,7 +78,7 @@ class ReadOperations(pyfuse3.Operations):
                 if (ino := self._nodes.forget(node, lookups)) is not None:
                     self._working.let_go(ino)
             except Exception as error:
-                refusal("forget", error)  # only logged: there is no reply, so even a FUSEError would end the mount
+                fuse_error("forget", error)  # only logged: there is no reply, so even a FUSEError would end the mount
 
     @handler
     def getattr(self, node: int, ctx: RequestContext) -> EntryAttributes:
@@ -194,9 +194,9 @@ class ReadOperations(pyfuse3.Operations):
             return attributes(self._nodes.remember(found), inode, self._owner)
         inode = self._past.inode(found)
         entry = attributes(self._nodes.remember_virtual(found), inode, self._owner)
-        if isinstance(found, PastNode) and found.ino == found.visit.top:
+        if isinstance(found, PastNode) and found.ino == found.state.top:
             # A name can be deleted, and a time can come to mean another version. A number does so only by `recover`.
-            entry.entry_timeout = 1 if found.visit.spelling.isdigit() else 0
+            entry.entry_timeout = 1 if found.state.spelling.isdigit() else 0
         return entry
 
     def _children(self, node: int, after: bytes) -> Iterator[tuple[bytes, Ino | Virtual]]:
@@ -206,7 +206,7 @@ class ReadOperations(pyfuse3.Operations):
         if isinstance(virtual, SnapshotsNode):
             return ((name, child) for name, child in self._past.listing(virtual) if name > after)
         entries = self._past.records(virtual).entries(virtual.ino, after)
-        return ((name, PastNode(virtual.visit, ino)) for name, ino in entries)
+        return ((name, PastNode(virtual.state, ino)) for name, ino in entries)
 
     def _parent(self, node: int) -> int:
         if node in self._nodes.virtual:

@@ -13,13 +13,13 @@ from oceanfs.ledger.ledger import Ledger
 from oceanfs.net.messages import Tentative
 from oceanfs.peers.peers import Peer, Peers
 from oceanfs.runtime.signal import Signal
-from oceanfs.transfer.fetcher import Fetcher, Lost, Unavailable
+from oceanfs.transfer.fetcher import Fetcher, RootLost, Unavailable
 from oceanfs.voting.runs import Candidate
 
 BATCH_VERSIONS = 64
 
 
-class Candidates(Protocol):
+class UnheldCandidates(Protocol):
     """The candidates of the current election, as far as they wait for blocks."""
 
     @property
@@ -33,12 +33,14 @@ class Candidates(Protocol):
     def note_held(self) -> None: ...
 
 
-class Fill:
+class Replicator:
     """Fetches what a full device keeps, and says how far that has come."""
 
     is_lazy = False
 
-    def __init__(self, store: Store, ledger: Ledger, candidates: Candidates, fetcher: Fetcher, peers: Peers) -> None:
+    def __init__(
+        self, store: Store, ledger: Ledger, candidates: UnheldCandidates, fetcher: Fetcher, peers: Peers
+    ) -> None:
         self._store, self._ledger, self._candidates, self._fetcher = store, ledger, candidates, fetcher
         self._peers = peers
         self.changed = Signal()
@@ -68,26 +70,28 @@ class Fill:
     def _holds_pending(self) -> bool:
         return all(map(self._store.is_whole, self._ledger.pending.roots()))
 
-    async def acquire(self, offers: Sequence[Tentative | Candidate], source: Peer | None, *, writes_off: bool) -> None:
+    async def acquire(self, offers: Sequence[Tentative | Candidate], source: Peer | None, *, may_give_up: bool) -> None:
         """Fetches what it takes to show, vote for and pass on these."""
         holders = (offer.update.body if isinstance(offer, Tentative) else offer for offer in offers)
-        await self._fetcher.fill([root for holder in holders for root in holder.roots], source, writes_off=writes_off)
+        await self._fetcher.make_whole(
+            [root for holder in holders for root in holder.roots], source, may_give_up=may_give_up
+        )
 
-    async def keep_present(self) -> None:
+    async def keep_newest(self) -> None:
         """Includes this device's own candidate, which it cannot vote for while the volume below it is incomplete."""
         while True:
             signals = self._ledger.changed | self._candidates.changed
             await signals.until(lambda: self.held != self._ledger.tip.number or self._candidates.has_unheld)
             tip = self._ledger.tip
-            if await self._fill([tip.version.body.root.name]) and tip.generation == self._ledger.tip.generation:
+            if await self._try_to_fetch([tip.version.body.root.name]) and tip.generation == self._ledger.tip.generation:
                 if self.held != tip.number:
                     self.held = tip.number
                     self.changed.fire()
                 if unheld := self._candidates.unheld_roots():
-                    await self._fill(unheld, writes_off=self._holds_pending())
+                    await self._try_to_fetch(unheld, may_give_up=self._holds_pending())
                 self._candidates.note_held()
 
-    async def keep_past(self) -> None:
+    async def keep_history(self) -> None:
         while True:
             await (self.changed | self._ledger.changed).until(
                 lambda: self.held is not None and self.whole_versions <= self.held and not self._ledger.chain.gaps
@@ -97,7 +101,7 @@ class Fill:
             numbers = list(islice(self._ledger.retained.numbers(self.whole_versions, end), BATCH_VERSIONS))
             stop = numbers[-1] + 1 if len(numbers) == BATCH_VERSIONS else end
             roots = (each.body.root.name for each in map(self._ledger.chain.find, numbers) if each is not None)
-            if await self._fill(roots, if_lost=True) and rewinds == self._rewinds:
+            if await self._try_to_fetch(roots, if_lost=True) and rewinds == self._rewinds:
                 self.whole_versions = stop
                 self.changed.fire()
                 if stop - self._saved >= BATCH_VERSIONS:
@@ -114,12 +118,12 @@ class Fill:
                 ledger.thin(now_ns, end - 1)
                 return
 
-    async def _fill(self, roots: Iterable[Bguid], *, if_lost: bool = False, writes_off: bool = True) -> bool:
+    async def _try_to_fetch(self, roots: Iterable[Bguid], *, if_lost: bool = False, may_give_up: bool = True) -> bool:
         try:
-            await self._fetcher.fill(roots, writes_off=writes_off)
+            await self._fetcher.make_whole(roots, may_give_up=may_give_up)
         except Unavailable as failure:
-            if if_lost and isinstance(failure, Lost):
+            if if_lost and isinstance(failure, RootLost):
                 return True
-            await self._fetcher.await_better_chance()
+            await self._fetcher.wait_to_retry()
             return False
         return True

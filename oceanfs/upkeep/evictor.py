@@ -21,12 +21,12 @@ from oceanfs.btree.tree import Tree
 from oceanfs.consensus.elections import Elections
 from oceanfs.errors import OceanError
 from oceanfs.ledger.ledger import Ledger
-from oceanfs.runtime.gauge import Gauge, size_of_pack
+from oceanfs.runtime.gauge import ProgressGauge, size_of_pack
 from oceanfs.runtime.tasks import Pause
 from oceanfs.transfer.cache_budget import CacheBudget
 from oceanfs.transfer.fetcher import Fetcher, Unavailable
-from oceanfs.transfer.outline import Outline
-from oceanfs.transfer.subtree import NoSuchPath, Walk, shown
+from oceanfs.transfer.outline import OutlineFetcher
+from oceanfs.transfer.subtree import NoSuchPath, SubtreeWalk, quoted
 from oceanfs.upkeep.low_water_mark import LowWaterMark
 from oceanfs.upkeep.reclaimer import roots_in_progress
 from oceanfs.volume.changes import InodeChange
@@ -44,7 +44,7 @@ RECOUNT_S, RECOUNT_SHARE = 2, 0.01
 
 
 @dataclass(frozen=True, slots=True)
-class Eviction:
+class EvictionResult:
     freed_bytes: int
     uncommitted_bytes: int
     pinned_bytes: int
@@ -59,16 +59,16 @@ class Evictor:
         fetcher: Fetcher,
         elections: Elections,
         workspace: Workspace,
-        outline: Outline,
+        outline: OutlineFetcher,
         cache: CacheBudget,
         mark: LowWaterMark,
     ) -> None:
         self._store, self._ledger, self._fetcher, self._elections = store, ledger, fetcher, elections
         self._workspace, self._outline, self._cache, self._mark = workspace, outline, cache, mark
-        self._pins, self.gauge = workspace.pins, Gauge()
+        self._pins, self.gauge = workspace.pins, ProgressGauge()
         self._evicting = trio.Lock()
         self._unfinished: Sweep | None = None
-        self.held_off = Pause()
+        self.paused = Pause()
 
         self._store.uses = {}
         self._overhead_bytes = self._uncommitted_bytes = 0
@@ -97,24 +97,24 @@ class Evictor:
                 try:
                     await self._evict(set(), regardless=has_dropped_history)
                 except Unavailable:
-                    await self._fetcher.await_better_chance()
+                    await self._fetcher.wait_to_retry()
                 rest_s = max(TICK_S, (trio.current_time() - started_s) / 2)
                 self._recount_at_s = started_s + RECOUNT_S + (time.thread_time() - cpu_s) / RECOUNT_SHARE
 
     async def collect(self, *, force: bool) -> int:
         return (await self._evict(set(), regardless=True)).freed_bytes
 
-    async def evict(self, path: bytes) -> Eviction:
+    async def evict(self, path: bytes) -> EvictionResult:
         workspace, fetcher = self._workspace, self._fetcher
         records = Records((await fetcher.retrying(workspace.present)).tree)
         if (top := await fetcher.retrying(records.find, path)) is None:
             raise NoSuchPath(path, None)
         if pin := await fetcher.retrying(lambda: self._pins.covering(records, top, self._pins.tops(records))):
             raise OceanError(
-                f"{shown(path)} is pinned; run `oceanfs-ctl unpin` on {shown(records.path_of(pin))} first."
+                f"{quoted(path)} is pinned; run `oceanfs-ctl unpin` on {quoted(records.path_of(pin))} first."
             )
         unwanted, files = Marking(self._store), list[InodeChange]()
-        async for page in Walk(records, top, fetcher):
+        async for page in SubtreeWalk(records, top, fetcher):
             await unwanted.add(name_in(visit.inode.content.ref) for visit in page if visit.inode.content.ref)
             files += [InodeChange(visit.ino, None, visit.inode) for visit in page if visit.inode.content.ref]
         eviction = await self._evict(unwanted.marked, regardless=True)
@@ -139,11 +139,11 @@ class Evictor:
     def _is_recount_due(self) -> bool:
         if self._cache.cached_bytes + self._fixed_bytes <= self._cache.limit_bytes:
             return False
-        if self._was_filling and not self._fetcher.roots_being_filled():
+        if self._was_filling and not self._fetcher.protected_roots():
             return True
         return trio.current_time() >= self._recount_at_s and self._fixed_by != self._what_fixes()
 
-    async def _evict(self, unwanted: set[Bguid], *, regardless: bool) -> Eviction:
+    async def _evict(self, unwanted: set[Bguid], *, regardless: bool) -> EvictionResult:
         async with self._evicting:
             with self._store.space.collecting(), self._mark.held(), self.gauge.in_use():
                 self._begin_gauge()
@@ -160,7 +160,7 @@ class Evictor:
 
         self.gauge.begin("Freeing space", "bytes", count=emptied_bytes)
 
-    async def _try_to_evict(self, unwanted: set[Bguid], regardless: bool) -> Eviction | None:
+    async def _try_to_evict(self, unwanted: set[Bguid], regardless: bool) -> EvictionResult | None:
         """None if a pin was added meanwhile."""
         store, workspace = self._store, self._workspace
         with trio.move_on_after(TICK_S):
@@ -181,7 +181,7 @@ class Evictor:
         reached.add_at_once(roots_in_progress(self._ledger, self._fetcher, self._elections, workspace))
         layers = workspace.working.layers
         private = [name_in(ref) for records in (layers.local, layers.orphans) for ref in records.draft.refs()]
-        whole.add_at_once([*private, *(filling := self._fetcher.roots_being_filled())])
+        whole.add_at_once([*private, *(filling := self._fetcher.protected_roots())])
         deque(self._outline.collect(workspace.trees_in_use(), outline), maxlen=0)
         uncommitted = reached.marked - committed
         places |= {
@@ -201,7 +201,7 @@ class Evictor:
         )
         self._cache.note_count(cached_bytes := max(stored_bytes - self._overhead_bytes - size_of(kept), 0), added_bytes)
         if cached_bytes <= self._cache.limit_bytes * (1 + KEPT_SHARE) / 2 and not regardless:
-            return Eviction(0, 0, 0)
+            return EvictionResult(0, 0, 0)
         cached = self._most_recent({name: places[name] for name in places.keys() - kept - unwanted})
         kept |= cached
         for name in (reached.parents & kept) - whole.marked:
@@ -215,19 +215,21 @@ class Evictor:
         self._overhead_bytes = max(store.catalog.stored_bytes() - size_of(kept) - (store.added_bytes - added_bytes), 0)
         log.debug("evicted %d bytes", freed_bytes)
         held_back = unwanted - outline
-        return Eviction(freed_bytes, size_of(held_back & uncommitted), size_of(held_back & whole.marked - uncommitted))
+        return EvictionResult(
+            freed_bytes, size_of(held_back & uncommitted), size_of(held_back & whole.marked - uncommitted)
+        )
 
     async def _catch_up_with_pins(self, marked: Tree, whole: Marking) -> Tree:
         """Marks what has come under a pin since `marked`. Offline, it could not be fetched back."""
         workspace = self._workspace
         for _ in range(CATCH_UPS):
-            await self.held_off.until_free()
+            await self.paused.until_free()
             base = (await self._fetcher.retrying(workspace.present)).tree
             if base.root == marked.root:
                 return marked
             await self._pins.visit(marked, base, whole.add, with_held=True)
             marked = base
-        await self.held_off.until_free()
+        await self.paused.until_free()
         return marked
 
     async def _places(self, names: set[Bguid]) -> dict[Bguid, BlockLocation]:

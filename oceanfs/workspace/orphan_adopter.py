@@ -20,7 +20,7 @@ from oceanfs.merge.three_way import Merging, merging
 from oceanfs.peers.peers import Peer, Peers
 from oceanfs.runtime.tasks import Pause
 from oceanfs.transfer.fetcher import Unavailable
-from oceanfs.transfer.outline import Outline
+from oceanfs.transfer.outline import OutlineFetcher
 from oceanfs.workspace.workspace import Workspace
 
 log = logging.getLogger(__name__)
@@ -36,13 +36,15 @@ async def run_merge(steps: Merging) -> Tree:
         return result
 
 
-class Adoption:
-    def __init__(self, identity: Identity, ledger: Ledger, peers: Peers, workspace: Workspace, held_off: Pause) -> None:
+class OrphanAdopter:
+    def __init__(
+        self, identity: Identity, ledger: Ledger, peers: Peers, workspace: Workspace, pause_reclaimer: Pause
+    ) -> None:
         self._identity, self._ledger, self._peers, self._workspace = identity, ledger, peers, workspace
-        self._held_off = held_off
+        self._pause_reclaimer = pause_reclaimer
         self._fetcher = workspace.fetcher
 
-        self._outline = Outline(workspace.forest, workspace.fetcher, deep=False)
+        self._outline = OutlineFetcher(workspace.forest, workspace.fetcher, deep=False)
         self._adopting = trio.Lock()
 
     async def adopt(self, orphan: Orphan, holder: Peer | None) -> bool:
@@ -51,7 +53,7 @@ class Adoption:
             if not self._is_wanted(orphan):
                 return False
             try:
-                with self._held_off():
+                with self._pause_reclaimer():
                     return await self._publish(orphan, holder)
             except (Unavailable, Malformed) as error:
                 log.warning("work from an earlier generation is left out for now: %s", error)
@@ -73,12 +75,12 @@ class Adoption:
         rewinds, current = self._ledger.rewinds, (await self._fetcher.retrying(workspace.present)).tree
         result = await self._merged(before, after, current, Origin(self._ledger.roster.name_of(work.author), work.id))
         try:
-            await self._fetcher.fill([name_in(result.root)], holder, urgent=True)
+            await self._fetcher.make_whole([name_in(result.root)], holder, urgent=True)
         except Unavailable:
             roster = self._ledger.roster
             if not any(peer is holder and peer.id in roster and roster[peer.id].lazy for peer in self._peers.all()):
                 raise
-            await self._fetcher.write_off_below(name_in(result.root))  # it changed a file that only the lost held
+            await self._fetcher.fetch_or_give_up(name_in(result.root))  # it changed a file that only the lost held
         if is_wanted := rewinds == self._ledger.rewinds and self._is_wanted(orphan):
             workspace.publisher.submit(current, result, repeats=work.id)
         return is_wanted
@@ -96,4 +98,4 @@ class Adoption:
             try:
                 return await run_merge(merging(before, after, current, origin, fetcher.lost))
             except MissingBlock as missing:
-                await fetcher.supply(missing)
+                await fetcher.fetch_missing(missing)

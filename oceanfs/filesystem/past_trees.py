@@ -24,8 +24,8 @@ class PastTrees:
         self._last = Records(workspace.working.base)
 
     def records(self, node: PastNode) -> Records:
-        if self._last.draft.base.root != node.visit.root:
-            self._last = Records(Tree(self._workspace.forest, node.visit.root))
+        if self._last.draft.base.root != node.state.root:
+            self._last = Records(Tree(self._workspace.forest, node.state.root))
         return self._last
 
     def inode(self, node: Virtual) -> Inode:
@@ -33,14 +33,14 @@ class PastTrees:
             directory = self._layers.inode(node.directory)
             return directory._replace(mode=directory.mode & ~stat.S_ISVTX, links=1, subdirectories=0)
         inode = self.records(node)[node.ino]
-        return inode._replace(links=1, mtime_ns=node.visit.time_ns) if node.ino == node.visit.top else inode
+        return inode._replace(links=1, mtime_ns=node.state.time_ns) if node.ino == node.state.top else inode
 
     def lookup(self, parent: Virtual, name: bytes) -> PastNode | None:
         if isinstance(parent, PastNode):
             ino = self.records(parent).entry(parent.ino, name)
-            return None if ino is None else PastNode(parent.visit, ino)
+            return None if ino is None else PastNode(parent.state, ino)
         try:
-            return self._visit(parent.directory, name, self._workspace.state_at(os.fsdecode(name)))
+            return self._top_in(parent.directory, name, self._workspace.state_at(os.fsdecode(name)))
         except BadWhen:
             return None
 
@@ -53,8 +53,8 @@ class PastTrees:
                 break
             with suppress(MissingVersion):
                 states[b"%d" % number] = timeline.version(number)
-        visits = ((name, self._listed(parent.directory, name, states[name])) for name in sorted(states))
-        return [(name, node) for name, node in visits if node is not None]
+        tops = ((name, self._listed(parent.directory, name, states[name])) for name in sorted(states))
+        return [(name, node) for name, node in tops if node is not None]
 
     def create(self, parent: Virtual, name: bytes) -> PastNode:
         if isinstance(parent, PastNode):
@@ -67,7 +67,7 @@ class PastTrees:
             raise FsError(errno.EEXIST)
         if parent.directory not in self._layers.shared:
             raise FsError(errno.EPERM)  # an ignored directory has no history
-        node = self._visit(parent.directory, name, self._workspace.create_snapshot(os.fsdecode(name)))
+        node = self._top_in(parent.directory, name, self._workspace.create_snapshot(os.fsdecode(name)))
         assert node is not None
         return node
 
@@ -79,13 +79,13 @@ class PastTrees:
     def _listed(self, directory: Ino, spelling: bytes, past: Past) -> PastNode | None:
         """With nobody to fetch from, one state that is not here must not hide the others."""
         try:
-            return self._visit(directory, spelling, past)
+            return self._top_in(directory, spelling, past)
         except MissingBlock:
             if self._workspace.fetcher.has_sources:
                 raise
             return None
 
-    def _visit(self, directory: Ino, spelling: bytes, past: Past) -> PastNode | None:
+    def _top_in(self, directory: Ino, spelling: bytes, past: Past) -> PastNode | None:
         """The same directory wherever it was, or else the one that then had its path."""
         records, top = Records(past.tree), directory
         if top not in records:

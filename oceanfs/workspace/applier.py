@@ -33,7 +33,7 @@ MAX_UNFINISHED = 3
 """The view's merge, a proposal's and an audit's."""
 
 
-class Effect(enum.Enum):
+class ApplyEffect(enum.Enum):
     APPLIED = enum.auto()
     ABORTED = enum.auto()
     """Only a guarded update aborts."""
@@ -46,7 +46,7 @@ class Effect(enum.Enum):
 @dataclass(frozen=True, slots=True)
 class ApplyResult:
     tree: Tree
-    effect: Effect = Effect.APPLIED
+    effect: ApplyEffect = ApplyEffect.APPLIED
     verdict: Verdict | None = None
 
 
@@ -101,9 +101,9 @@ class Applier:
                     raise
                 return self._after_failure(update, current, error)
         except NewerFormat:
-            return ApplyResult(current, Effect.UNREADABLE)
+            return ApplyResult(current, ApplyEffect.UNREADABLE)
         except Malformed:  # its roots are not those of trees, so there is nothing to keep
-            return ApplyResult(current, Effect.FAILED)
+            return ApplyResult(current, ApplyEffect.FAILED)
 
     def _after_failure(self, update: Signed[Update], current: Tree, error: Exception) -> ApplyResult:
         writer = self._ledger.roster.name_of(update.body.writer)
@@ -112,21 +112,21 @@ class Applier:
         else:
             log.error("an update by %s cannot be merged", writer, exc_info=error)
         if update.body.guard:
-            return ApplyResult(current, Effect.ABORTED, Verdict(errno=errno.EIO))
-        return ApplyResult(self.with_set_aside(update, current), Effect.FAILED)
+            return ApplyResult(current, ApplyEffect.ABORTED, Verdict(errno=errno.EIO))
+        return ApplyResult(self.with_set_aside(update, current), ApplyEffect.FAILED)
 
     def _applying(self, update: Signed[Update], current: Tree) -> _Applying:
         made = update.body
         guard = Guard.revealed(made.guard, self._forest.vault.secret) if made.guard else None
         if guard is not None and not guard.holds(current):
-            return ApplyResult(current, Effect.ABORTED)
+            return ApplyResult(current, ApplyEffect.ABORTED)
         before, after = self.tree_at(made.before), self.tree_at(made.after)
         if guard is not None and guard.transaction is not None:
             writer = self._ledger.roster.name_of(made.writer)
             tree, verdict = yield from deciding(
                 guard.transaction, after, current, update.id, made.time_ns, self._lost, writer
             )
-            return ApplyResult(tree, Effect.ABORTED if verdict.aborts else Effect.APPLIED, verdict)
+            return ApplyResult(tree, ApplyEffect.ABORTED if verdict.aborts else ApplyEffect.APPLIED, verdict)
         if guard is None and (followed := (yield from finding_followed(made, before, after, current))):
             return ApplyResult(set_aside(update, before, after, current, followed))
         origin = Origin(self._ledger.roster.name_of(made.writer), work_of(update))

@@ -11,13 +11,13 @@ from oceanfs.keys.identity import DeviceId
 from oceanfs.keys.signed import Signed
 from oceanfs.ledger.ledger import Ledger
 from oceanfs.location.records import MAX_HOLDERS, Addresses, DhtRecord, Fragments, HolderList, Value
+from oceanfs.overlay.declared_addresses import ARCHIVES, groups_of, to_declare
 from oceanfs.overlay.dht_driver import DhtDriver
-from oceanfs.overlay.finder import Finder
-from oceanfs.overlay.places import ARCHIVES, groups_of, to_declare
+from oceanfs.overlay.member_finder import MemberFinder
 from oceanfs.peers.addresses import AddressBook
 from oceanfs.peers.peers import Peers
 from oceanfs.peers.port import Port
-from oceanfs.transfer.fill import Fill
+from oceanfs.transfer.replicator import Replicator
 
 SETTLE_S = 0.2
 """A new connection's links come in first, and say who is in reach."""
@@ -35,7 +35,7 @@ class _Published:
     keepers: set[DeviceId] = field(default_factory=set)
 
 
-class Announcer:
+class DhtAnnouncer:
     def __init__(
         self,
         own_id: DeviceId,
@@ -43,9 +43,9 @@ class Announcer:
         peers: Peers,
         port: Port,
         addresses: AddressBook,
-        fill: Fill,
+        fill: Replicator,
         dht: DhtDriver,
-        finder: Finder,
+        finder: MemberFinder,
         describe_archive: Callable[[DeviceId], Fragments | None],
     ) -> None:
         self._own_id, self._ledger, self._peers, self._port, self._addresses = own_id, ledger, peers, port, addresses

@@ -23,7 +23,7 @@ from oceanfs.volume.units.repository import DOT_GIT, INDEX
 _MAX_PATH_BYTES = 4096
 
 
-class Tracked:
+class TrackedFiles:
     def __init__(self, layers: Layers, names: Names, strays: Strays, numbers: InodeNumbers) -> None:
         self._layers, self._names, self._strays, self._numbers = layers, names, strays, numbers
 

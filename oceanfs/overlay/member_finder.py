@@ -13,10 +13,10 @@ from oceanfs.blocks.space import DiskFull
 from oceanfs.keys.identity import DeviceId
 from oceanfs.ledger.ledger import Ledger
 from oceanfs.location.records import Addresses, Fragments, HolderList
+from oceanfs.overlay.declared_addresses import ANYWHERE, ARCHIVES, usable
 from oceanfs.overlay.dht_driver import DhtDriver
-from oceanfs.overlay.places import ANYWHERE, ARCHIVES, usable
 from oceanfs.peers.addresses import AddressBook
-from oceanfs.peers.peers import WIDENED_S, Peers
+from oceanfs.peers.peers import EXTRA_CALLS_S, Peers
 from oceanfs.runtime.signal import Signal
 
 log = logging.getLogger(__name__)
@@ -37,7 +37,7 @@ class _Enquiry:
     pause_s: float = FIRST_PAUSE_S
 
 
-class Finder:
+class MemberFinder:
     def __init__(
         self, dht: DhtDriver, ledger: Ledger, peers: Peers, book: AddressBook, guess_s: Callable[[DeviceId], float]
     ) -> None:
@@ -94,11 +94,13 @@ class Finder:
                 is_fresh = self._sought.pop(device) + FRESH_S >= trio.current_time()
                 if is_fresh and device not in self._peers.by_id:
                     await self._look_up(device)
-            for device in [each for each, since_s in self.calls.items() if since_s + WIDENED_S <= trio.current_time()]:
+            for device in [
+                each for each, since_s in self.calls.items() if since_s + EXTRA_CALLS_S <= trio.current_time()
+            ]:
                 del self.calls[device]
                 self._note_calls()
             if not self._sought:
-                await self._stirred.wait(min(self.calls.values(), default=math.inf) + WIDENED_S)
+                await self._stirred.wait(min(self.calls.values(), default=math.inf) + EXTRA_CALLS_S)
 
     async def _look_up(self, device: DeviceId) -> None:
         """Two running copies of a device can be in conflict, and either will do."""
@@ -109,7 +111,7 @@ class Finder:
             if isinstance(value := record.body.value, Addresses):
                 hosts = [peer.channel.stream.remote_host for peer in self._peers.all()]
                 with suppress(DiskFull):
-                    if self._book.declared(device, usable(value.addresses, hosts)):
+                    if self._book.note_declared(device, usable(value.addresses, hosts)):
                         log.info("the DHT has a new address for %s", self._ledger.roster.name_of(device))
 
     async def _read_holders(self) -> None:
@@ -117,7 +119,7 @@ class Finder:
             found.update(await self._listed(group))
 
         async with self._reading_holders:
-            if trio.current_time() >= self._holders_read_s + WIDENED_S:
+            if trio.current_time() >= self._holders_read_s + EXTRA_CALLS_S:
                 found: set[DeviceId] = set()
                 with trio.move_on_after(LIST_WAIT_S):
                     async with trio.open_nursery() as nursery:

@@ -12,10 +12,10 @@ from oceanfs.keys.identity import DeviceId
 from oceanfs.ledger.ledger import Ledger
 from oceanfs.net.messages import Tentative
 from oceanfs.peers.peers import Peer, Peers
-from oceanfs.transfer.differences import for_changes
+from oceanfs.transfer.differences import visit_changes
 from oceanfs.transfer.fetcher import Fetcher, Unavailable
-from oceanfs.transfer.fill import Candidates, Fill
-from oceanfs.transfer.outline import Outline
+from oceanfs.transfer.outline import OutlineFetcher
+from oceanfs.transfer.replicator import Replicator, UnheldCandidates
 from oceanfs.volume.changes import InodeChange
 from oceanfs.volume.inode import Content, Form
 from oceanfs.voting.runs import Candidate
@@ -24,34 +24,36 @@ ORPHAN_WAIT_S = 1.0
 """How long an absent author's update is left for a device that holds it to commit."""
 
 
-class LazyFill(Fill):
+class LazyReplicator(Replicator):
     is_lazy = True
 
-    def __init__(self, forest: Forest, ledger: Ledger, candidates: Candidates, fetcher: Fetcher, peers: Peers) -> None:
+    def __init__(
+        self, forest: Forest, ledger: Ledger, candidates: UnheldCandidates, fetcher: Fetcher, peers: Peers
+    ) -> None:
         super().__init__(forest.vault.store, ledger, candidates, fetcher, peers)
-        self._forest, self.outline = forest, Outline(forest, fetcher, deep=True)
+        self._forest, self.outline = forest, OutlineFetcher(forest, fetcher, deep=True)
         self.whole_versions = 0
 
     def self_sufficient_from(self) -> int:
         """It cannot complete an old version for anyone, so what it shows or has pending holds the history back too."""
         return 0 if self._ledger.pending else max(self.whole_versions - 1, 0)
 
-    async def keep_present(self) -> None:
+    async def keep_newest(self) -> None:
         while True:
             await self._ledger.changed.until(lambda: self.whole_versions <= self._ledger.tip.number)
             tip = self._ledger.tip
             try:
                 await self.outline.fetch(self._tree(tip.version.body.root), urgent=False)
             except Unavailable:
-                await self._fetcher.await_better_chance()
+                await self._fetcher.wait_to_retry()
             else:
                 self.whole_versions = tip.number + 1
                 self.changed.fire()
 
-    async def keep_past(self) -> None:
+    async def keep_history(self) -> None:
         await trio.sleep_forever()
 
-    async def acquire(self, offers: Sequence[Tentative | Candidate], source: Peer | None, *, writes_off: bool) -> None:
+    async def acquire(self, offers: Sequence[Tentative | Candidate], source: Peer | None, *, may_give_up: bool) -> None:
         """Work that others can commit is left to them. Any other is fetched and kept, as a full device would."""
         updates, deadline_s = [each.update for each in offers if isinstance(each, Tentative)], trio.current_time()
         deadline_s += ORPHAN_WAIT_S
@@ -65,7 +67,7 @@ class LazyFill(Fill):
                 else:
                     break
         updates = [update for update in updates if not self._ledger.pending.is_known(update.id)]
-        with self._fetcher.keeping([root for update in updates for root in update.body.roots]):
+        with self._fetcher.protecting([root for update in updates for root in update.body.roots]):
             for update in updates:
                 await self._fetch_changes(self._tree(update.body.before), self._tree(update.body.after), source)
 
@@ -77,11 +79,11 @@ class LazyFill(Fill):
 
     async def _fetch_changes(self, before: Tree, after: Tree, source: Peer | None) -> None:
         async def take(changes: list[InodeChange]) -> None:
-            await self._fetcher.salvage(await self._fetcher.retrying(self._new_blocks, changes), source)
+            await self._fetcher.fetch_available(await self._fetcher.retrying(self._new_blocks, changes), source)
 
         for tree in (before, after):
             await self.outline.fetch(tree, urgent=False)
-        await for_changes(before, after, self._fetcher, take)
+        await visit_changes(before, after, self._fetcher, take)
         # Its sender may lack blocks that are old, such as those of a file that it restored. It may not leave midway.
         if source is not None and source not in self._peers.all():
             raise Unavailable

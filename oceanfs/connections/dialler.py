@@ -13,8 +13,8 @@ from oceanfs.dissemination.ring import partners, ring_after, would_call
 from oceanfs.keys.identity import DeviceId
 from oceanfs.ledger.ledger import Ledger
 from oceanfs.net.address import Address
-from oceanfs.overlay.finder import Finder
-from oceanfs.overlay.holds import Holds
+from oceanfs.overlay.holds import RemoteHolds
+from oceanfs.overlay.member_finder import MemberFinder
 from oceanfs.overlay.tree_driver import TreeDriver
 from oceanfs.peers.addresses import AddressBook
 from oceanfs.peers.peers import Peers
@@ -55,8 +55,8 @@ class Dialler:
         peers: Peers,
         addresses: AddressBook,
         tree: TreeDriver,
-        holds: Holds,
-        finder: Finder,
+        holds: RemoteHolds,
+        finder: MemberFinder,
         dial: Dial,
         nursery: trio.Nursery,
     ) -> None:
@@ -90,12 +90,12 @@ class Dialler:
         self._connected = set(peers.by_id)
         wanted = partners(roster, self._own_id, partial(self._is_away, now_s), self._served_by_tree())
         wanted |= self._tree.node.wanted | self._holds.wanted()
-        wanted |= {each for each in peers.kept if each in roster}
+        wanted |= {each for each in peers.always_called if each in roster}
         wanted |= self._finder.calls.keys()
-        self._wanted, wakes_s = wanted, [math.inf, *(now_s + term.left_s for term in self._holds.granted())]
-        if now_s < peers.widened_until_s:
+        self._wanted, wakes_s = wanted, [math.inf, *(now_s + record.left_s for record in self._holds.granted())]
+        if now_s < peers.calls_all_until_s:
             wanted |= peers.routes.keys()
-            wakes_s.append(peers.widened_until_s)
+            wakes_s.append(peers.calls_all_until_s)
         missing = [device for device in wanted if device not in peers.by_id]
         wakes_s += [self._call_if_due(device, now_s, len(missing)) for device in missing]
         # A ring can close on itself where some members cannot call others. So those beyond it are tried as well.

@@ -10,7 +10,7 @@ from oceanfs.volume.units.repository import Repository
 
 
 @dataclass(frozen=True, slots=True)
-class Arrival:
+class ArrivedFile:
     """A name that stands for a file with other content than before."""
 
     link: Link
@@ -21,17 +21,17 @@ class Arrival:
 
 
 @dataclass(frozen=True, slots=True)
-class Move:
+class ViewStep:
     number: int
     old: Tree
     new: Tree
     device: str
     """Whose work it shows."""
 
-    def arrival_at(self, link: Link) -> Arrival | None:
+    def arrival_at(self, link: Link) -> ArrivedFile | None:
         return _arrival_at(link, Records(self.old), Records(self.new))
 
-    def arrivals(self, changes: list[InodeChange]) -> list[Arrival]:
+    def arrivals(self, changes: list[InodeChange]) -> list[ArrivedFile]:
         old, new, links = Records(self.old), Records(self.new), list[Link]()
         for change in changes:
             if change.new is not None and change.new.is_file:
@@ -42,8 +42,8 @@ class Move:
         return Repository.at(Records(self.new), link) is not None
 
 
-def _arrival_at(link: Link, old: Records, new: Records) -> Arrival | None:
+def _arrival_at(link: Link, old: Records, new: Records) -> ArrivedFile | None:
     was, now = old.entry(*link), new.entry(*link)
     if now is None or (was is not None and old[was].content == new[now].content):
         return None
-    return Arrival(link, now, new[now], None if was is None else old[was])
+    return ArrivedFile(link, now, new[now], None if was is None else old[was])

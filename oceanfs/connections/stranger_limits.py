@@ -17,7 +17,7 @@ COMPLAINT_INTERVAL_S = 60
 MAX_COMPLAINT_LENGTH = 200
 
 
-class Strangers:
+class StrangerLimits:
     def __init__(self) -> None:
         self._paid_until_s = self._rested_at_s = self._complained_at_s = -math.inf
         self._turn = trio.StrictFIFOLock()

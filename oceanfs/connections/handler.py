@@ -7,9 +7,9 @@ from collections.abc import Callable, Iterator, Sequence
 
 import trio
 
-from oceanfs.connections.comparing import agree_on_history
+from oceanfs.connections.history_check import agree_on_history
 from oceanfs.connections.releases import ReleaseMismatches
-from oceanfs.connections.strangers import Strangers
+from oceanfs.connections.stranger_limits import StrangerLimits
 from oceanfs.consensus.admissions import Admissions, send_commits
 from oceanfs.consensus.branches import Branches
 from oceanfs.consensus.elections import Elections
@@ -39,13 +39,13 @@ from oceanfs.peers.fingerprints import fingerprints_of
 from oceanfs.peers.peers import Peer, Peers
 from oceanfs.peers.port import Port
 from oceanfs.peers.protocol import PeerProtocol
-from oceanfs.transfer.backfill import Backfill
+from oceanfs.transfer.backfill import HistoryBackfill
 from oceanfs.voting.runs import Commit
 
 log = logging.getLogger(__name__)
 
 
-class Greeter:
+class ConnectionHandler:
     """Runs each connection: the handshake, the greeting, and then the conversation with a member."""
 
     def __init__(
@@ -56,7 +56,7 @@ class Greeter:
         peers: Peers,
         port: Port,
         addresses: AddressBook,
-        backfill: Backfill,
+        backfill: HistoryBackfill,
         elections: Elections,
         eligibility: VotingEligibility,
         heartbeats: Heartbeats,
@@ -71,7 +71,7 @@ class Greeter:
         self._own_id = identity.id
         self.endpoint = Endpoint(identity, ledger.tip.volume)
 
-        self.strangers = Strangers()
+        self.strangers = StrangerLimits()
         self.mismatches = ReleaseMismatches()
         self._witnesses: set[DeviceId] = set()
         """Those who say that this device has forgotten a vote."""
@@ -133,7 +133,7 @@ class Greeter:
         self.mismatches.forget(remote)
         if isinstance(first, Join):
             if await self._admissions.admit(channel, first) and dialled is not None:
-                self._addresses.found(remote, dialled)
+                self._addresses.note_found(remote, dialled)
         elif isinstance(first, Dismissed):
             self._dismissal.hear(first.motion)
             if known:
@@ -186,11 +186,11 @@ class Greeter:
     def _note_address(self, channel: Channel, listening: Address | None, dialled: Address | None) -> None:
         book, seen_at = self._addresses, Address(channel.stream.remote_host, 0)
         if dialled is not None:
-            book.found(channel.remote, dialled)
+            book.note_found(channel.remote, dialled)
         elif listening is not None and (seen_at.is_loopback or not listening.is_loopback):
             address = Address(seen_at.host, listening.port) if listening.is_wildcard else listening
             if address not in book.of(channel.remote):
-                book.found(channel.remote, address)
+                book.note_found(channel.remote, address)
 
     async def _converse(self, peer: Peer) -> None:
         peers, name = self._peers, self._ledger.roster.name_of(peer.id)

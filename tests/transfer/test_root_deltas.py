@@ -7,8 +7,8 @@ from oceanfs.blocks.names import SealedRoot, name_for, name_in
 from oceanfs.blocks.sealing import children_of
 from oceanfs.blocks.store import Store
 from oceanfs.dissemination.lease import MAX_PUSH_BYTES
-from oceanfs.transfer.increments import Increments
 from oceanfs.transfer.pushed_blocks import KEPT_PUSHES, PushedBlocks
+from oceanfs.transfer.root_deltas import RootDeltas
 from oceanfs.volume.records import Records
 from testkit.memory_store import SECRET, MemoryStore
 from testkit.working_copy import WorkingCopyDriver
@@ -27,7 +27,7 @@ class Change:
         self.new = disk.write_out()
         self.step = tuple(SealedRoot.of(tree.root, SECRET) for tree in (old, self.new))
         self.added = self.below(name_in(self.new.root)) - self.below(name_in(old.root))
-        self.keyless, self.keyed = Increments(self.store, None), Increments(self.store, self.new.forest)
+        self.keyless, self.keyed = RootDeltas(self.store, None), RootDeltas(self.store, self.new.forest)
         self.inside = [Records(old).find(b"in")]
 
     def below(self, name):

@@ -7,10 +7,10 @@ from oceanfs.history.update import Update, work_of
 from oceanfs.history.vector import Vector
 from oceanfs.keys.signed import Digest, Signed
 from oceanfs.ledger.ledger import Ledger
-from oceanfs.workspace.applying import Applier, ApplyResult, Effect
+from oceanfs.workspace.applier import Applier, ApplyEffect, ApplyResult
 
 
-class Stack:
+class TentativeStack:
     """The view and proposals each have one, so what a device shows is what it would commit, less guarded updates.
 
     An update that this device cannot read is passed over, with all that follow from it. They stay tentative.
@@ -65,7 +65,7 @@ class Stack:
             if (outcome := self._known_outcome(update, trees[-1])) is None:
                 return True
             trees.append(outcome.tree)
-            if outcome.effect is Effect.UNREADABLE:
+            if outcome.effect is ApplyEffect.UNREADABLE:
                 self._waiting[update.id] = update
             else:
                 self._applied.append((update, outcome))
@@ -81,7 +81,7 @@ class Stack:
     def _known_outcome(self, update: Signed[Update], current: Tree) -> ApplyResult | None:
         made, work = update.body, work_of(update)
         if self._waiting and not made.is_ready(self.vector, lambda previous: previous not in self._waiting):
-            return ApplyResult(current, Effect.UNREADABLE)
+            return ApplyResult(current, ApplyEffect.UNREADABLE)
         if work in self._done or self._ledger.chain.has_work(work) or (made.guard and not self._guarded):
             return ApplyResult(current)
         return self._applier.known_outcome(update, current)

@@ -18,8 +18,8 @@ from oceanfs.ledger.ledger import MIN_LEAP_VERSIONS, Ledger
 from oceanfs.net.messages import Message, Pushed, Tentative
 from oceanfs.overlay.tree_driver import TreeDriver
 from oceanfs.peers.peers import Peer, Peers
-from oceanfs.transfer.backfill import Backfill
-from oceanfs.transfer.increments import Increments, RootChange
+from oceanfs.transfer.backfill import HistoryBackfill
+from oceanfs.transfer.root_deltas import RootChange, RootDeltas
 from oceanfs.voting.runs import Candidate
 from oceanfs.voting.shortcuts import Leap, abridged
 
@@ -28,7 +28,7 @@ FEW_MERGES = 32
 """More in one candidate are a backlog. A push would carry a small part, some of which the peer has merged itself."""
 
 
-class Feed:
+class PeerFeed:
     def __init__(
         self,
         own_id: DeviceId,
@@ -37,11 +37,11 @@ class Feed:
         peers: Peers,
         tree: TreeDriver,
         heartbeats: Heartbeats,
-        backfill: Backfill,
-        increments: Increments,
+        backfill: HistoryBackfill,
+        deltas: RootDeltas,
     ) -> None:
         self._own_id, self._peer, self._ledger, self._peers, self._tree = own_id, peer, ledger, peers, tree
-        self._heartbeats, self._backfill, self._increments = heartbeats, backfill, increments
+        self._heartbeats, self._backfill, self._deltas = heartbeats, backfill, deltas
         self.changed = ledger.changed | peers.changed | tree.changed | heartbeats.changed
         """After any of these fires, a commit that had to wait may be due."""
         self._has_roots: deque[Bguid] = deque(maxlen=REMEMBERED_ROOTS)
@@ -87,8 +87,8 @@ class Feed:
         may_leap = peer.id in then and then[peer.id].role is Role.READER and not then[peer.id].units
         if lease is not None and may_leap and (lease.is_lagging(now_s) or self._can_wait(lease)):
             return []
-        is_choosy = lease is not None and bool(lease.terms.subtrees)
-        sent = ledger.next_for(peer.tip, may_leap=may_leap, min_leap=1 if is_choosy else MIN_LEAP_VERSIONS)
+        has_subtrees = lease is not None and bool(lease.terms.subtrees)
+        sent = ledger.next_for(peer.tip, may_leap=may_leap, min_leap=1 if has_subtrees else MIN_LEAP_VERSIONS)
         commit, had = sent.commit if isinstance(sent, Leap) else sent, ledger.chain.find(peer.tip)
         peer.tip = commit.versions[-1].body.number
         if lease is None:
@@ -100,11 +100,11 @@ class Feed:
 
     def _can_wait(self, lease: Lease) -> bool:
         ledger, had = self._ledger, self._ledger.chain.find(self._peer.tip)
-        if not lease.terms.subtrees or self._peer.tip < max(self._peer.awaits, self._heartbeats.beats.newest):
+        if not lease.terms.subtrees or self._peer.tip < max(self._peer.promised_version, self._heartbeats.beats.newest):
             return False
         if had is None or had.body.roster_id != ledger.tip.version.body.roster_id:
             return False
-        return not self._increments.may_touch((had.body.root, ledger.tip.version.body.root), lease.terms.subtrees)
+        return not self._deltas.may_touch((had.body.root, ledger.tip.version.body.root), lease.terms.subtrees)
 
     def _push(self, steps: list[RootChange]) -> list[Message]:
         lease, now_s = self.lease, trio.current_time()
@@ -112,9 +112,9 @@ class Feed:
         if not steps or (lease is not None and not self._tree.allowance.allows(lease, now_s)):
             return []
         if lease is not None and (lease.terms.subtrees or self._is_lazy()):
-            blocks = self._increments.within((steps[0][0], steps[-1][1]), lease.terms.subtrees)
+            blocks = self._deltas.within((steps[0][0], steps[-1][1]), lease.terms.subtrees)
         else:
-            blocks = self._increments.whole(steps)
+            blocks = self._deltas.whole(steps)
         self._has_roots.extend(new.name for _, new in steps)
         if lease is not None:
             self._tree.allowance.spend(lease, sum(map(len, blocks)), now_s)

@@ -25,12 +25,12 @@ class _Progress:
     """None between passes."""
 
 
-class Scrub:
+class Scrubber:
     def __init__(self, store: Store, peers: Peers, fetcher: Fetcher) -> None:
         self._store, self._peers, self._fetcher = store, peers, fetcher
         self._table = Table(store, "scrub", _Progress)
         self.interval_s = 7 * 86_400.0
-        self.held_off = Pause()
+        self.paused = Pause()
         """So that `fsck` reports what it finds, instead of racing the healing of it."""
 
     async def run(self) -> None:
@@ -53,12 +53,12 @@ class Scrub:
         delay_s, waited_s, tried = TICK_S, 0.0, None
         while True:
             await trio.sleep(TICK_S)
-            await self.held_off.until_free()
+            await self.paused.until_free()
             waited_s += TICK_S
             situation = len(self._store.catalog.damaged), set(self._peers.all())
             if all(situation) and (situation != tried or waited_s >= delay_s):
                 delay_s = min(2 * delay_s, MAX_HEALING_DELAY_S) if situation == tried else TICK_S
-                await self._fetcher.salvage(list(self._store.catalog.damaged))
+                await self._fetcher.fetch_available(list(self._store.catalog.damaged))
                 tried, waited_s = (len(self._store.catalog.damaged), situation[1]), 0
 
     def _save(self, progress: _Progress) -> _Progress:

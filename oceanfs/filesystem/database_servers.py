@@ -13,7 +13,7 @@ from oceanfs.volume.units.directory_database import PID_FILE
 from oceanfs.volume.working import WorkingCopy
 
 
-class Servers:
+class DatabaseServers:
     """Counts a server's pid file as open, until the process that made it ends."""
 
     def __init__(self, working: WorkingCopy) -> None:

@@ -12,10 +12,10 @@ from oceanfs.blocks.names import Ref
 from oceanfs.merge.units.git.entries import UnreadableRepository
 from oceanfs.runtime.signal import Signal
 from oceanfs.transfer.fetcher import RETRY_S, Fetcher, Unavailable
-from oceanfs.transfer.subtree import shown
+from oceanfs.transfer.subtree import quoted
 from oceanfs.volume.inode import Ino
 from oceanfs.volume.working import WorkingCopy
-from oceanfs.workspace.tracked import Tracked
+from oceanfs.workspace.tracked_files import TrackedFiles
 from oceanfs.workspace.view import View
 
 log = logging.getLogger(__name__)
@@ -24,11 +24,11 @@ VEIL_POLL_S = 0.25
 STEP_PATHS = 200
 
 
-class Ignoring:
+class LocalTreeKeeper:
     def __init__(self, fetcher: Fetcher, working: WorkingCopy, view: View, changed: Signal) -> None:
         self._working, self._view, self._changed = working, view, changed
         self._retrying = fetcher.retrying
-        self._tracked = Tracked(working.layers, working.names, working.strays, working.numbers)
+        self._tracked = TrackedFiles(working.layers, working.names, working.strays, working.numbers)
         self._indexes = working.names.unread_indexes
         self._examined: tuple[Ref, int, int] | None = None
         self._tending = trio.Lock()
@@ -52,10 +52,10 @@ class Ignoring:
                 )
 
     def _has_news(self) -> bool:
-        return bool(self._working.strays.watched) and self._examined != self._state() and not self._view.moves
+        return bool(self._working.strays.watched) and self._examined != self._state() and not self._view.steps
 
     def _state(self) -> tuple[Ref, int, int]:
-        return self._working.base.root, self._view.moves_made - len(self._view.moves), len(self._working.strays.watched)
+        return self._working.base.root, self._view.steps_made - len(self._view.steps), len(self._working.strays.watched)
 
     async def _tend(self) -> None:
         working = self._working
@@ -75,7 +75,7 @@ class Ignoring:
         try:
             listed = await self._retrying(self._tracked.listed_in, directory)
         except UnreadableRepository as error:
-            path = shown(await self._retrying(self._working.layers.shared.path_of, directory))
+            path = quoted(await self._retrying(self._working.layers.shared.path_of, directory))
             log.warning("files that %s tracks stay local if a pattern matches them. %s", path, error)
             return
         if listed is not None:

@@ -25,13 +25,13 @@ Blockset = dict[Bguid, bytes]
 
 
 @dataclass(frozen=True, slots=True)
-class _Touch:
+class _ChangedInode:
     content: Bguid | None
     within: frozenset[int]
     """The inode and all that is above it, before and after."""
 
 
-class Increments:
+class RootDeltas:
     def __init__(self, store: Store, forest: Forest | None) -> None:
         self._store, self._forest = store, forest
         self._found: Cache[tuple[Bguid, Bguid, frozenset[Bguid]], Blockset] = Cache(8 * MAX_PUSH_BYTES)
@@ -41,22 +41,22 @@ class Increments:
 
     def within(self, step: RootChange, subtrees: Iterable[int]) -> tuple[bytes, ...]:
         """The volume's tree, and the content in those subtrees. Nothing, if that cannot be told here."""
-        if (touches := self._touches(step)) is None:
+        if (inodes := self._changed_inodes(step)) is None:
             return ()
-        others = frozenset(each.content for each in touches if each.content and each.within.isdisjoint(subtrees))
+        others = frozenset(each.content for each in inodes if each.content and each.within.isdisjoint(subtrees))
         return _bounded([self._between(step[0].name, step[1].name, others)])
 
     def may_touch(self, step: RootChange, subtrees: Iterable[int]) -> bool:
-        touches = self._touches(step)
-        return touches is None or any(not each.within.isdisjoint(subtrees) for each in touches)
+        inodes = self._changed_inodes(step)
+        return inodes is None or any(not each.within.isdisjoint(subtrees) for each in inodes)
 
-    def _touches(self, step: RootChange) -> list[_Touch] | None:
+    def _changed_inodes(self, step: RootChange) -> list[_ChangedInode] | None:
         if (forest := self._forest) is None:
             return None
         with suppress(MissingBlock, Malformed):
             old, new = (Tree(forest, root.open(forest.vault.secret)) for root in step)
             if len(changes := list(islice(inode_changes(old, new), MAX_CHANGES + 1))) <= MAX_CHANGES:
-                return [_touch(change, Records(old), Records(new)) for change in changes]
+                return [_changed_inode(change, Records(old), Records(new)) for change in changes]
         return None
 
     def _between(self, old: Bguid, new: Bguid, skipped: frozenset[Bguid]) -> Blockset:
@@ -93,14 +93,14 @@ class Increments:
         return None
 
 
-def _touch(change: InodeChange, *trees: Records) -> _Touch:
+def _changed_inode(change: InodeChange, *trees: Records) -> _ChangedInode:
     within: set[int] = {change.ino}
     for records in trees:
         for link in records.links(change.ino):
             within.update([link.parent], (step.parent for step in records.ancestry(link.parent)))
     within.update(inode.lineage for inode in (change.old, change.new) if inode and inode.lineage)
     content = change.new.content.ref if change.new else None
-    return _Touch(name_in(content) if content else None, frozenset(within))
+    return _ChangedInode(name_in(content) if content else None, frozenset(within))
 
 
 def _bounded(parts: Iterable[Blockset]) -> tuple[bytes, ...]:
