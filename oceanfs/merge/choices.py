@@ -11,7 +11,7 @@ from oceanfs.volume.records import Records
 
 
 class OppositeChoices(UnitMerge):
-    """The two sides of a conflict are a unit to whoever settles it."""
+    """Merges the two sides of a conflict as one unit, since whoever settles it chooses between them."""
 
     def claim(self, deeds: Deeds) -> Iterator[None]:
         for copy in [ino for ino, deed in deeds.items() if deed.change.old and deed.change.unlinked]:
@@ -20,7 +20,7 @@ class OppositeChoices(UnitMerge):
             yield
 
     def _settled_apart(self, copy: Ino) -> Link | None:
-        """The contested name, if the sides chose differently."""
+        """Returns the contested name, if the two sides settled this copy's conflict in opposite ways."""
         before, ours, theirs = self._sides.before, self._sides.ours, self._sides.theirs
         conflict, link = before.conflict(copy), before.first_link(copy)
         if conflict is None or link is None or link.name != conflict.copy_name or theirs.entry(*link) is not None:
@@ -47,7 +47,7 @@ class OppositeChoices(UnitMerge):
         return ino == copy or (seen.is_file and records[ino].content == seen.content)
 
     def _is_merged(self, mine: Ino, original: Ino) -> bool:
-        """Then our file holds both sides, and nobody here chose."""
+        """Whether our file is a merge of both sides, in which case nobody here chose."""
         merged = self._sides.ours[mine].merged
         return bool(merged) and merged != self._sides.before[original].merged
 

@@ -1,4 +1,4 @@
-"""The conflicts that a person has still to look at, and settling one."""
+"""Lists the conflicts that a person has still to look at, and settles them."""
 
 import os
 from collections import defaultdict
@@ -20,6 +20,8 @@ from oceanfs.volume.units.repository import is_git_directory
 
 @dataclass(frozen=True, slots=True)
 class OpenConflict:
+    """A conflict that nobody has settled yet."""
+
     ino: Ino
     """The copy, or else the file that was kept. For a repository, git's own directory."""
     link: Link
@@ -30,15 +32,15 @@ class OpenConflict:
     is_incomplete: bool = False
     is_ignored: bool = False
     other_path: bytes = b""
-    """What the device had renamed it to, if its rename gave way to another."""
+    """The path that the device had renamed the file to, if its rename gave way to another."""
     advice: Advice | None = None
-    """Only for a repository, whose one conflict stands for all that is unsettled in git's own directory."""
+    """What to do in a repository, whose one conflict stands for all that is unsettled in git's own directory."""
     parts: tuple["OpenConflict", ...] = ()
-    """What it stands for. Settling all of these settles it."""
+    """The conflicts that this one stands for. Settling all of them settles it."""
 
 
 def open_conflicts(records: Records) -> list[OpenConflict]:
-    """A copy that has been deleted or given another name has been dealt with."""
+    """Lists the conflicts by path. One whose copy has been deleted or given another name counts as settled."""
     by_repository = defaultdict[Ino | None, list[Ino]](list)
     for ino in records.conflicted():
         by_repository[_git_directory_of(records, ino)].append(ino)
@@ -106,7 +108,7 @@ def promote(records: Records, copy: Ino, now_ns: int | None = None) -> None:
 
 
 def discard(records: Records, ino: Ino, link: Link, now_ns: int | None) -> None:
-    """A database goes with its companions. A directory goes only if it is a database's or git's own."""
+    """Removes one side of a conflict, with its companions. A full directory must be a database's or git's own."""
     if records[ino].children and not (is_whole_database(records, ino) or is_git_directory(records, ino)):
         raise OceanError(f"{os.fsdecode(link.name)!r} is a directory with files in it; move or delete it yourself.")
     inside = Directory(records, ino)

@@ -25,11 +25,11 @@ MAX_APPEND_BYTES = 64 << 20
 class _Result(NamedTuple):
     content: Content
     how: str | None
-    """None if the original stays as it is."""
+    """The method of the merge, or None if the original stays as it is."""
 
 
 def merge_stamp(how: str, sources: Iterable[Inode | None]) -> bytes:
-    """Equal when two devices have merged the same things."""
+    """Returns the value for `Inode.merged`, which is equal when two devices have merged the same things."""
     contents = (b"" if inode is None else inode.content.ref + inode.content.inline for inode in sources)
     return how.encode() + b" " + blake3(b"/".join(contents)).digest(8)
 
@@ -40,7 +40,7 @@ def are_separate_appends(mine: Inode, other: Inode) -> bool:
 
 
 def written(forest: Forest, data: bytes, onto: Content | None = None, offset: int = 0) -> Content:
-    """`data` as a file's content, or `onto` with all from `offset` on replaced by it."""
+    """Stores `data` as a file's content, or in place of all that `onto` has from `offset` on."""
     draft = FileDraft(forest, onto or Content())
     draft.truncate(offset)
     for at in range(0, len(data), SPILL_BYTES):
@@ -49,12 +49,14 @@ def written(forest: Forest, data: bytes, onto: Content | None = None, offset: in
 
 
 class Contents:
+    """Merges conflict copies into their originals, and collects the absent blocks that this needs."""
+
     def __init__(self, ours: Records, theirs: Records, lost: Container[Bguid]) -> None:
         self._ours, self._theirs, self._forest, self._lost = ours, theirs, ours.forest, lost
         self._missing: list[Bguid] = []
 
     def original_of(self, copy: Ino) -> Ino | None:
-        """The file that a conflict copy still stands beside."""
+        """Returns the file that a conflict copy still stands beside."""
         ours = self._ours
         conflict, links = ours.conflict(copy), ours.links(copy)
         if conflict is None or [link.name for link in links] != [conflict.copy_name] or not ours[copy].is_file:
@@ -91,7 +93,7 @@ class Contents:
         return None if (result := self._resolve(name, base, one, other)) is None else result.content
 
     def require_blocks(self) -> None:
-        """Raises for all that was absent at once, so that a lazy device need not begin again for each file."""
+        """Raises for all the absent blocks at once, so that a lazy device need not begin again for each file."""
         if self._missing:
             raise MissingBlock(self._missing[0], tuple(self._missing[1:]))
 
@@ -124,7 +126,7 @@ class Contents:
         return None if merged is None else _Result(written(self._forest, merged.data), merged.how)
 
     def _append(self, name: bytes, base: Content, ours: Content, theirs: Content) -> Content | None:
-        """Costs what was added, however long the log is."""
+        """Merges their append to a long log, at a cost that depends only on what they added."""
         forest, added_bytes = self._forest, theirs.size_bytes - base.size_bytes
         if not 0 < added_bytes <= MAX_APPEND_BYTES or not agree_up_to(forest, base, theirs, base.size_bytes):
             return None

@@ -1,4 +1,4 @@
-"""Whose update is being merged. Conflict copies derive their names and numbers from it, so all devices agree."""
+"""Derives the names and numbers of conflict copies from the update being merged, so that all devices agree on them."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -12,11 +12,13 @@ from oceanfs.volume.inode import Ino, spread_number
 
 @dataclass(frozen=True, slots=True)
 class Origin:
+    """The update that is being merged, and the name of the device that wrote it."""
+
     device: str
     update: bytes
 
     def copy_names(self, name: bytes) -> Iterator[bytes]:
-        """To be tried in turn."""
+        """Yields the names for a conflict copy, to be tried in turn."""
         for attempt in count(1):
             yield conflict_name(name, self.device, self.update.hex()[:8] + (f"-{attempt}" if attempt > 1 else ""))
 

@@ -1,4 +1,4 @@
-"""Gives inodes their names in the merged tree: clashes, cycles, and directories that one side deleted."""
+"""Gives inodes their names in the merged tree, despite clashes, cycles, and directories that one side deleted."""
 
 import stat
 
@@ -14,19 +14,19 @@ from oceanfs.volume.saves import is_backup_name
 
 
 class Placement:
-    """`ours` is the tree being changed, whose side committed earlier. `theirs` is the update's `after`."""
+    """Links and unlinks inodes in `ours`, the side that committed earlier. `theirs` is the update's `after`."""
 
     def __init__(self, before: Records, ours: Records, theirs: Records, origin: Origin) -> None:
         self._before, self._ours, self._theirs, self._origin = before, ours, theirs, origin
         self.former: dict[Ino, Link] = {}
         """Where each inode was before it was detached."""
         self.apart: set[Ino] = set()
-        """Files that are not the same as another with equal content."""
+        """The inodes that must not be folded into another, even if their content is equal."""
         self.copies: list[Ino] = []
-        """Those made by this merge that a resolver may try."""
+        """The conflict copies made by this merge, which a resolver may try."""
 
     def locate(self, ino: Ino, link: Link) -> Link | None:
-        """What the update calls `link` of this inode, allowing for what earlier merges did to it."""
+        """Returns our link for what the update calls `link` of this inode, allowing for what earlier merges did."""
         here = Link(self._ours.resolve(link.parent), link.name)
         if self._ours.entry(*here) == ino:
             return here
@@ -59,7 +59,7 @@ class Placement:
                 return
 
     def attach_copy(self, copy: Ino, original: Ino, link: Link, base: Inode | None = None) -> None:
-        """Names `copy` after `link`, beside it. `original` is what has that name."""
+        """Links `copy` beside `link` under a conflict's name. `original` is what has the name itself."""
         ours = self._ours
         if (kept := ours.conflict(original)) is not None and kept.copy_name is None:
             if not (copy in self._theirs and self._theirs.is_superseded(copy)):
@@ -73,7 +73,7 @@ class Placement:
             self.copies.append(copy)
 
     def note_kept(self, ino: Ino, name: bytes, base: Inode | None = None) -> None:
-        """`base` is for a delete that turns out to be the first half of a save."""
+        """Lists a file that was kept against a delete. `base` serves if that turns out to be half of a save."""
         ours = self._ours
         if (noted := ours.conflict(ino)) is None:
             ours.set_conflict(ino, ConflictRecord(ino, name, None, self._origin.device))
@@ -82,7 +82,7 @@ class Placement:
             ours.set_base(ino, None)  # either save may come next, and the other's base would repeat or drop lines
 
     def note_renamed(self, ino: Ino, wanted: Link | None) -> None:
-        """The writer's name for it gave way to ours. With None, it has taken its rename back."""
+        """Lists a file whose rename to `wanted` gave way to ours. With None, the writer has taken its rename back."""
         ours, links = self._ours, self._ours.links(ino)
         if len(links) != 1 or ours.is_superseded(ino) or ((noted := ours.conflict(ino)) and not noted.other_path):
             return
@@ -93,7 +93,7 @@ class Placement:
             ours.set_conflict(ino, None)
 
     def new_copy(self, ino: Ino) -> Ino:
-        """An inode like one of theirs, under a number that every device derives alike."""
+        """Copies an inode of theirs, under a number that every device derives alike."""
         copy = self.free_number(ino)
         self._ours.copy_inode(copy, self._theirs, ino)
         return copy
@@ -102,7 +102,7 @@ class Placement:
         return next(number for number in self._origin.copy_numbers(seed) if number not in self._ours)
 
     def number_for(self, link: Link) -> Ino:
-        """For an inode that no side has."""
+        """Returns a number for an inode that no side has."""
         return self.free_number(spread_number(blake3(link.parent.to_bytes(8) + link.name).digest()))
 
     def _is_within(self, directory: Ino, ino: Ino) -> bool:
@@ -146,7 +146,7 @@ class Placement:
                 self.attach_copy(ino, occupant, link)
 
     def _are_one(self, ino: Ino, occupant: Ino, link: Link) -> bool:
-        """Two new directories, or two equal files, under one name."""
+        """Whether two inodes that want one name are new directories or equal files, and so can be folded into one."""
         if self._was_moved_in(ino, link) or self._was_moved_in(occupant, link):
             return False
         new, old = self._ours[ino], self._ours[occupant]
@@ -156,13 +156,13 @@ class Placement:
         return same and not new.links and ino not in self.apart
 
     def _was_moved_in(self, ino: Ino, link: Link) -> bool:
-        """Whether it is a directory that had its files under another name. Nobody meant to mix those with others."""
+        """Whether a directory had its files under another name. Nobody meant to mix those with another's."""
         if not self._ours[ino].children or (seen_at := self._before.first_link(ino)) is None:
             return False
         return (self._ours.resolve(seen_at.parent), seen_at.name) != link
 
     def _is_blank(self, ino: Ino, rival: Ino, link: Link) -> bool:
-        """Whether it is an empty file that nobody is writing, so that the other file under its name loses nothing."""
+        """Whether `ino` is an empty file that nobody is writing, so that `rival` can take its name at no loss."""
         ours, blank, other = self._ours, self._ours[ino], self._ours[rival]
         if not (blank.is_file and other.is_file) or blank.content.size_bytes or not other.content.size_bytes:
             return False

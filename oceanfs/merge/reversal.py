@@ -29,6 +29,6 @@ def follow_choice(before: Records, ours: Records, theirs: Records, deleted: Ino)
 
 
 def _is_plain(records: Records, ino: Ino, link: Link) -> bool:
-    """Discarding it takes away nothing but its data."""
+    """Whether discarding the file would take away nothing but its data."""
     taken = {suffix for suffix in SUFFIXES if records.entry(*beside(link, suffix))}
     return records[ino].is_file and records[ino].links == 1 and taken == companions(records, link).keys()

@@ -23,7 +23,7 @@ _NAME = re.compile(PREFIX + rb"[0-9a-f]{8}")
 
 
 def list_set_aside(records: Records) -> dict[bytes, Unmerged]:
-    """By the name of the snapshot that has the writer's tree."""
+    """Returns the work that was set aside, by the name of the snapshot that has the writer's tree."""
     return {name: mark for name, mark in unmerged_snapshots(records, PREFIX).items() if _NAME.fullmatch(name)}
 
 
@@ -60,7 +60,7 @@ def finding_followed(update: Update, before: Tree, after: Tree, current: Tree) -
 
 
 def _changed_units(old: Tree, new: Tree) -> Iterator[bytes]:
-    """The path of each file that differs, or of the database or repository that it is part of."""
+    """Yields the path of each file that differs, or of the database or repository that it is part of."""
     states = Records(old), Records(new)
     for change in inode_changes(old, new):
         for records, inode in zip(states, (change.old, change.new), strict=True):

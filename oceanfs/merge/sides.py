@@ -1,4 +1,4 @@
-"""The trees of one merge, and the tools that change its result."""
+"""The state that all the steps of one merge share."""
 
 from collections.abc import Container, Iterator
 from contextlib import contextmanager
@@ -14,24 +14,26 @@ from oceanfs.volume.records import Records
 
 @dataclass(frozen=True, slots=True)
 class Sides:
+    """The four trees of one merge, and the tools that change its result."""
+
     before: Records
     """What the update's writer saw."""
     theirs: Records
-    """What it made of that."""
+    """What the writer made of that: the update's `after`."""
     earlier: Records
     """Our side, as the merge found it."""
     ours: Records
     """Our side, which the merge changes into the result."""
     origin: Origin
     lost: Container[Bguid]
-    """Blocks that no device has any longer."""
+    """The blocks that no device has any longer."""
     placement: Placement
     succession: Succession
     contents: Contents
 
     @contextmanager
     def unless_lost(self) -> Iterator[None]:
-        """Leaves its body at a block that no device has. Any other absent block is to be fetched, and so raises."""
+        """Abandons its body at a block that no device has. Any other absent block raises, so that it is fetched."""
         try:
             yield
         except MissingBlock as missing:

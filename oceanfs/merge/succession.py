@@ -1,4 +1,4 @@
-"""Which of our inodes an update means, when editors' saves and earlier merges have given its files other numbers."""
+"""Finds which of our inodes an update means, when editors' saves and earlier merges have renumbered its files."""
 
 from dataclasses import dataclass
 
@@ -13,24 +13,25 @@ from oceanfs.volume.records import Records
 
 @dataclass(slots=True)
 class Deed:
-    """What an update did to one file or directory."""
+    """What an update did to one file or directory. `change.ino` is its number in the update's `before`."""
 
     change: InodeChange
-    """Its `ino` is the number in the update's `before`."""
     becomes: Ino
-    """The number in its `after`. They differ for an editor's save."""
+    """Its number in the update's `after`, which differs after an editor's save."""
     target: Ino | None = None
     """Our inode for it, if that is already settled."""
     must_copy: bool = False
 
 
 class Succession:
+    """Maps the inodes of an update to ours."""
+
     def __init__(self, before: Records, ours: Records, theirs: Records, placement: Placement) -> None:
         self._before, self._ours, self._theirs, self._placement = before, ours, theirs, placement
         self._in_saves: set[Ino] = set()
 
     def as_save(self, change: InodeChange) -> Deed | None:
-        """If the change made an inode stand for another, both as one edit of one file."""
+        """If the change made a new inode replace an old one, returns both as one edit of one file."""
         before, ours, theirs, successor = self._before, self._ours, self._theirs, change.ino
         if change.new is None or not change.new.lineage or theirs.is_superseded(successor):
             return None
@@ -63,7 +64,7 @@ class Succession:
         return Deed(edit, successor, target)
 
     def counterpart(self, change: InodeChange) -> Ino | None:
-        """The one that holds the content which the writer saw, or else the one that the file has become."""
+        """Returns our inode with the content that the writer saw, or else the one that the file has become."""
         ours, old = self._ours, change.old
         if old is None or old.is_directory:
             return ino if (ino := ours.resolve(change.ino)) in ours else None
@@ -84,12 +85,12 @@ class Succession:
         return itself or self._successor(change)
 
     def is_untouched(self, ino: Ino) -> bool:
-        """One update may write to both a held database and its copy, and they must not land in one place."""
+        """Whether the update leaves a file's data alone. Its writes to a database and to its copy must stay apart."""
         before, theirs = self._before, self._theirs
         return ino not in before or (ino in theirs and data_of(before, ino) == data_of(theirs, ino))
 
     def copies(self, ino: Ino) -> list[Ino]:
-        """Our conflict copies of one of the writer's files. For a backup: the files that stand in for it."""
+        """Returns our conflict copies of one of the writer's files or, for a backup, the files that stand in for it."""
         ours, lineage, is_backup = self._ours, self._before.lineage_of(ino), self._before.is_superseded(ino)
         originals = {lineage, *(ours.lineage_of(each) for each in [ours.resolve(ino)] if each in ours)}
         conflicts = {copy: ours.conflict(copy) for original in sorted(originals) for copy in ours.copies_of(original)}
@@ -98,11 +99,11 @@ class Succession:
         ]
 
     def _gave_way_to(self, blank: Inode, ino: Ino | None) -> bool:
-        """An empty file that was folded into a full one. Deleting or renaming it does nothing to that one."""
+        """Whether an empty file was folded into a full one, which deleting or renaming it must not affect."""
         return ino is not None and not blank.content.size_bytes and bool(self._ours[ino].content.size_bytes)
 
     def _itself(self, ino: Ino) -> Ino | None:
-        """Not if it is only a backup on one side, and the file itself on the other."""
+        """Returns the same inode on our side, unless it is a backup on one side and the file itself on the other."""
         ours, same = self._ours, self._ours.resolve(ino)
         if same not in ours:
             return None
@@ -133,11 +134,11 @@ class Succession:
         return occupant if occupant is not None and occupant not in before and ours[occupant].is_file else None
 
     def _is_backup_of(self, ino: Ino, successor: Ino) -> bool:
-        """The update has both, so the one is not to be merged into the other."""
+        """Whether the update keeps `ino` as the backup of `successor`, so that they must not be merged."""
         theirs = self._theirs
         return ino in theirs and successor in theirs and theirs.heir(self._before.lineage_of(ino)) == successor != ino
 
     def _is_unchanged(self, draft: Ino) -> bool:
-        """The editor's new file, if an earlier update has brought it here under its temporary name."""
+        """Whether an editor's new file, which came here earlier under a temporary name, is as the writer saw it."""
         seen, mine = self._before.inode(draft), self._ours[draft]
         return seen is not None and (seen.content, seen.links) == (mine.content, mine.links)

@@ -53,7 +53,7 @@ _DIRECTORY_UNITS: tuple[type[UnitMerge], ...] = OppositeChoices, DirectoryDataba
 
 
 def merging(before: Tree, after: Tree, current: Tree, origin: Origin, lost: Container[Bguid] = ()) -> Merging:
-    """Yields after each small piece of work. A file with a block in `lost` is kept rather than merged."""
+    """Merges, and yields after each small piece of work. A file with a block in `lost` is kept rather than merged."""
     if current.root == before.root:
         return after
     ours = Records(current)
@@ -92,17 +92,17 @@ class _Merge:
         earlier = Records(ours.draft.base)
         sides = Sides(before, theirs, earlier, ours, origin, lost, placement, self._succession, self._contents)
         self._directory_units = [kind(sides) for kind in _DIRECTORY_UNITS]
-        """These go by paths, so they take their deeds before editors' saves are recognised."""
+        """These units go by paths, so they claim their edits before editors' saves are recognised."""
         self._file_units: list[UnitMerge] = [SqliteDatabases(sides)]
         self._removals: list[tuple[Ino, Link]] = []
         self._arrivals: list[tuple[Ino, Link]] = []
-        """Names for inodes that are new to our side."""
+        """The names for inodes that are new to our side."""
         self._moves: list[tuple[Ino, Link]] = []
         self._overruled: list[tuple[Ino, Link | None]] = []
-        """Their names for what we have renamed too."""
+        """Their names for the inodes that we have renamed too."""
         self._clashes: list[_Clash] = []
         self._retries: list[Ino] = []
-        """Earlier conflict copies, one of whose sides has moved on."""
+        """The earlier conflict copies to try again, since one of their sides has changed."""
         self._landed: dict[Ino, Ino] = {}
         self._deleted_files: dict[Ino, Content] = {}
         self._deleted_directories: list[Ino] = []
@@ -149,7 +149,7 @@ class _Merge:
             deeds[save.change.ino] = save
 
     def _turn(self, deed: Deed) -> tuple[bool, bool]:
-        """Saves first: they renumber inodes, which nothing may have queued yet. Backups after their successors."""
+        """Orders edits. Saves go first, before any inode that they renumber is queued. Backups follow their files."""
         is_backup = deed.change.new is not None and self._theirs.is_superseded(deed.becomes)
         return deed.becomes == deed.change.ino, is_backup
 
@@ -191,7 +191,7 @@ class _Merge:
             placement.attach_copy(copy, original := ours.resolve(original), ours.links(original)[0], base)
 
     def _bring(self, change: InodeChange) -> None:
-        """A new inode, or one that we deleted and they changed."""
+        """Adds an inode that is new, or that we deleted and they changed."""
         ours, theirs = self._ours, self._theirs
         ino = self._landed[change.ino] = self._place_of(change.ino)
         if change.old is None and not change.conflict_changed:
@@ -208,7 +208,7 @@ class _Merge:
                 self._placement.note_kept(ino, links[0].name, change.old)
 
     def _names_for_new(self, change: InodeChange) -> list[Link]:
-        """The second half of a save that began with a delete goes to the file that was kept, wherever that is now."""
+        """Returns a new inode's names. A save that began with a delete goes to the kept file, wherever that is now."""
         ours, lineage = self._ours, self._theirs.lineage_of(change.ino)
         if lineage == change.ino or self._before.holder(lineage) or (holder := ours.holder(lineage)) is None:
             return change.linked
@@ -236,7 +236,7 @@ class _Merge:
         return twin
 
     def _save(self, ino: Ino | None, deed: Deed, new: Inode) -> None:
-        """An edit, except that the file gets a new inode: a program that is reading the old one must not notice."""
+        """Applies an editor's save as an edit, but with a new inode: a program reading the old one must not notice."""
         ours, first, successor = self._ours, deed.change.ino, deed.becomes
         for link in ours.links(successor):  # the editor's temporary name
             ours.remove(successor, link)
@@ -299,7 +299,7 @@ class _Merge:
             self._overruled.append((ino, None if is_saved else change.linked[0]))
 
     def _retry_around(self, ino: Ino, change: InodeChange, new: Inode) -> None:
-        """A conflict that the writer has not seen may be only with a state that it passed through."""
+        """Retries a file's conflicts that the writer has not seen: they may be only with a state that it has left."""
         if not new.is_file:
             return
         ours = self._ours
@@ -364,7 +364,7 @@ def _with_their_content(mine: Inode, old: Inode, new: Inode) -> Inode:
 
 
 def _with_their_fields(mine: Inode, old: Inode, new: Inode) -> Inode:
-    """Field by field; where both sides changed one, the later commit has it."""
+    """Merges attributes field by field. Where both sides changed one, the later commit wins."""
     return mine._replace(
         mode=mine.mode if new.mode == old.mode else stat.S_IFMT(mine.mode) | stat.S_IMODE(new.mode),
         uid=mine.uid if new.uid == old.uid else new.uid,

@@ -1,4 +1,4 @@
-"""Gives a file that a merge has made times by which every program sees that it has changed.
+"""Gives a merged file times by which every program sees that it has changed.
 
 Git, rsync and Python compare the size, and the times in whole seconds.
 """
@@ -10,7 +10,10 @@ from oceanfs.volume.inode import Inode, clamp_time
 
 
 def looking_changed(inode: Inode, replaced: Sequence[Inode]) -> Inode:
-    """A run of merges does not push the times ever further ahead: the view takes care of those after the first."""
+    """Moves times past those of the `replaced` files. Only the first of a run of merges skips to the next second.
+
+    Otherwise the times would run ever further ahead. `volume/arrival_times.py` takes care of the later merges.
+    """
     mtime_ns = max(inode.mtime_ns, *(each.mtime_ns + 1 for each in replaced))
     ctime_ns = max(inode.ctime_ns, *(each.ctime_ns + 1 for each in replaced))
     for each in replaced:
@@ -21,7 +24,7 @@ def looking_changed(inode: Inode, replaced: Sequence[Inode]) -> Inode:
 
 
 def noticeable_ctime_ns(old: Inode, new: Inode) -> int:
-    """Git on our side may have found the old content unchanged long after the writer replaced it."""
+    """Returns a ctime that git here will notice: it may have checked the old content after the writer replaced it."""
     is_same_size = old.content != new.content and old.content.size_bytes == new.content.size_bytes
     is_same_second = old.ctime_ns // SECOND_NS == new.ctime_ns // SECOND_NS
     return clamp_time(next_second_ns(new.ctime_ns)) if is_same_size and is_same_second else new.ctime_ns

@@ -27,7 +27,7 @@ def merge_volume_records(before: Tree, after: Tree, ours: Records, origin: Origi
 
 
 def _merge_snapshot(difference: Difference, ours: Records, origin: Origin) -> None:
-    """Two different snapshots of one name both stay, the later under a conflict's name."""
+    """Merges one snapshot. Two different ones of one name both stay, the later under a conflict's name."""
     name, old, new = difference
     present = ours.draft.get(snapshot_key(name))
     if present in (old, None):

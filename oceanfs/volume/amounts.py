@@ -1,4 +1,4 @@
-"""Sizes, rates and durations, as people write them. Each parser gives None for what it cannot be sure of."""
+"""Parses sizes, rates and durations as people write them. Each parser returns None for what it cannot be sure of."""
 
 import re
 
@@ -26,7 +26,7 @@ _A_SECOND = r"(?: ?/ ?| per | a )(?:s|sec|second)"
 
 
 def parse_number(text: str) -> float | None:
-    """A comma is a decimal point or parts thousands, whichever it can only be."""
+    """Reads a comma as a decimal point or a thousands separator, where only one of the two is possible."""
     text = _plain(text)
     if re.fullmatch(r"[1-9][0-9]{0,2}(?:(?:[_' ][0-9]{3})+|(?:,[0-9]{3}){2,}|,[0-9]{3}(?=\.))(?:\.[0-9]+)?", text):
         text = re.sub("[,_' ]", "", text)
@@ -41,7 +41,7 @@ def parse_size_bytes(text: str) -> int | None:
 
 
 def parse_rate_bytes_per_s(text: str) -> int | None:
-    """Bits come in powers of 1000, as links are sold."""
+    """Reads bytes or bits a second. Prefixes of bits are powers of 1000, as network links are sold."""
     text = _plain(text)
     if doubt_about(text) is not None:
         return None
@@ -66,7 +66,7 @@ def parse_duration_s(text: str) -> float | None:
 
 
 def doubt_about(text: str) -> str | None:
-    """A clause that says why an amount has two readings, if it has."""
+    """Returns a clause that says why an amount has two readings, or None if it has one."""
     text = _plain(text)
     if found := re.search(r"(?<![0-9,.])([1-9][0-9]{0,2}),([0-9]{3})(?![0-9,.])", text):
         return f"{found[0]} may be {found[1]}{found[2]} or {float(f'{found[1]}.{found[2]}'):g}"

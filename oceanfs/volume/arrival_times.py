@@ -1,4 +1,4 @@
-"""Moves on the times that this device shows for a file, where the stored ones would hide a change from its programs.
+"""Advances the times that this device shows for a file, where the stored ones would hide a change from its programs.
 
 A change made elsewhere keeps its writer's time. If a program here read the old content after that time, then `make`
 would take what it built for up to date. Such a file shows the time at which it arrived, on this device alone.
@@ -14,14 +14,14 @@ from oceanfs.volume.inode import Ino, Inode, Link
 
 SECOND_NS = 10**9
 LATE_NS = 2 * SECOND_NS
-"""A read this soon after a change elsewhere merely crossed it on the way, unless something was written afterwards."""
+"""A read this soon after a change elsewhere just raced with it, and counts only if something was written next."""
 MAX_REMEMBERED_OPENS = 65_536
 
 
 @dataclass(frozen=True, slots=True)
 class _Shown:
     stored_ns: int
-    """It holds for as long as this is the file's mtime."""
+    """`shown_ns` applies for as long as this is the file's stored mtime."""
     shown_ns: int
 
 
@@ -32,6 +32,8 @@ class _Open(NamedTuple):
 
 
 class ArrivalTimes:
+    """Remembers when files were opened here, and which files show their time of arrival."""
+
     def __init__(self, store: Store) -> None:
         self._store, self._table = store, Table(store, "arrived", _Shown)
         self.shown = {Ino(int.from_bytes(key)): self._table[key] for key in self._table.keys_from()}
@@ -54,12 +56,12 @@ class ArrivalTimes:
         return bool(self._last_ns)
 
     def rows(self) -> list[RowChange]:
-        """When a file was last opened, which after a restart stands for every file."""
+        """Returns the row that saves the time of the last open. After a restart, it stands for every file's."""
         is_news, self._saved_ns = self._last_ns != self._saved_ns, self._last_ns
         return [self._last_table.put(b"", self._last_ns)] if is_news else []
 
     def note_arrival(self, link: Link, old: Inode, ino: Ino, new: Inode, now_ns: int, operations: int) -> None:
-        """Another device has replaced `old`, as it was shown under this name, with `new`."""
+        """Decides which time to show now that another device has replaced `old`, under this name, with `new`."""
         opened = self._opens.get(link, self._forgotten)
         was_used = new.merged or opened.operations != operations or opened.time_ns > new.ctime_ns + LATE_NS
         is_outdated = was_used and opened.time_ns > max(new.mtime_ns, new.ctime_ns)
@@ -82,7 +84,7 @@ class ArrivalTimes:
 
     def forget(self, ino: Ino) -> None:
         if self.shown.pop(ino, None) is not None:
-            with suppress(OSError):  # a row that stays no longer fits the file
+            with suppress(OSError):  # a row left behind is harmless: its mtime no longer matches the file
                 self._store.write([self._table.delete(ino.to_bytes(8))])
 
 

@@ -10,9 +10,11 @@ from oceanfs.volume.records import Records
 
 
 class Attribution(NamedTuple):
+    """The devices that made a change."""
+
     devices: tuple[str, ...]
     is_certain: bool
-    """If not, at least one of them made the change, and the others may have done something else nearby."""
+    """If False, at least one of the devices made the change, and the others may have changed something nearby."""
 
 
 def authors_of(

@@ -1,4 +1,4 @@
-"""What becomes of open files and of units in use when the tree changes under them."""
+"""Decides what becomes of open files and of units in use when the tree changes under them."""
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
@@ -17,10 +17,12 @@ from oceanfs.volume.units.unit import Unit
 
 @dataclass(slots=True)
 class Carried:
+    """What a switch to a new tree does to the open files: they are renumbered, deleted, detached or pinned."""
+
     relocated: dict[Ino, Ino] = field(default_factory=dict)
     deleted: list[Ino] = field(default_factory=list)
     detached: list[Ino] = field(default_factory=list)
-    """Files that have new content, and whose readers must keep the old."""
+    """These files have new content, and their readers must keep the old."""
     pinned: set[Ino] = field(default_factory=set)
 
 
@@ -58,7 +60,7 @@ def _differs(ino: Ino, old: Records, new: Records) -> bool:
 
 
 def carry_open_files(open_files: dict[Ino, Access], kept: set[Ino], old: Records, new: Records) -> Carried:
-    """Decides for each open file, and puts back into `new` the content of those that are open to be overwritten."""
+    """Finds each open file in `new`, and puts back there the old content of those that are open to be overwritten."""
     carried = Carried()
     shared = {ino: access for ino, access in open_files.items() if not is_local(ino) and ino in old}
     heirs = {ino: new.resolve(ino) for ino in shared}
@@ -83,13 +85,13 @@ def carry_open_files(open_files: dict[Ino, Access], kept: set[Ino], old: Records
 
 
 def _is_taken(ino: Ino, heirs: dict[Ino, Ino], kept: set[Ino], old: Records) -> bool:
-    """Two open files with different contents cannot become one, and nothing joins one that is kept as it was."""
+    """Whether the file cannot follow to its new number, since that is held back or has another open file's content."""
     others = (other for other, heir in heirs.items() if heir == heirs[ino])
     return heirs[ino] in kept or any(old[other].content != old[ino].content for other in others)
 
 
 def _keeper(ino: Ino, old: Records, new: Records) -> Ino | None:
-    """Where a writer's file went: to a new copy if it lost a conflict, or to what was saved over it or merged in."""
+    """Finds where a file that is open for writing went: to its conflict copy, or to what replaced or absorbed it."""
     was, lineage, same = old[ino], old.lineage_of(ino), new.resolve(ino)
     is_backup = old.is_superseded(ino)
     is_in_place = same in new and (is_backup or not new.is_superseded(same))

@@ -1,4 +1,4 @@
-"""The difference between two trees, inode by inode."""
+"""Lists the differences between two trees, inode by inode."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -13,6 +13,8 @@ from oceanfs.volume.keys import VOLUME, Kind, ino_in, key_for, link_in, split_ke
 
 @dataclass(slots=True)
 class InodeChange:
+    """How one inode differs between two trees. `old` or `new` is None if that tree lacks it."""
+
     ino: Ino
     old: Inode | None = None
     new: Inode | None = None
@@ -27,7 +29,7 @@ class InodeChange:
 
 
 def inode_changes(old: Tree, new: Tree, first: int = 1) -> Iterator[InodeChange]:
-    """In order of inode number, from `first` on. A directory's entries show as the links of what they name."""
+    """Yields changes by inode number, from `first` on. A directory's entries show as links of the inodes they name."""
     for prefix, differences in groupby(diff(old, new, key_for(first, 0)), lambda difference: difference.key[:8]):
         change = InodeChange(ino_in(prefix))
         for difference in differences:
@@ -41,7 +43,7 @@ def inode_changes(old: Tree, new: Tree, first: int = 1) -> Iterator[InodeChange]
 
 
 def snapshot_changes(old: Tree, new: Tree) -> Iterator[Difference]:
-    """Keyed by the snapshot's name."""
+    """Yields the snapshots that differ, each with its name as the key."""
     for difference in diff(old, new, key_for(VOLUME, Kind.SNAPSHOT)):
         ino, kind, name = split_key(difference.key)
         if (ino, kind) != (VOLUME, Kind.SNAPSHOT):

@@ -1,4 +1,4 @@
-"""Whether a tree is a well-formed filesystem."""
+"""Checks that a tree is a well-formed filesystem."""
 
 from collections import Counter
 from collections.abc import Iterator
@@ -12,7 +12,7 @@ STEP_KEYS = 256
 
 
 def faults_and_pauses(tree: Tree) -> Iterator[str | None]:
-    """Yields None every so often, so that the caller can let other work run."""
+    """Yields a sentence for each fault, and None every so often so that the caller can let other work run."""
     records = Records(tree)
     if ROOT not in records:
         yield "there is no root directory"

@@ -18,10 +18,12 @@ class CheckoutPath(NamedTuple):
 
     top: Ino
     key: bytes
-    """An xattr that no program sees. The top has it in the local tree if the path's file was local when it went."""
+    """A hidden xattr. The local tree has it on `top` if the path's file was local when git removed it."""
 
 
 class Checkouts:
+    """The local files that git has just checked out, and that are waiting to be shared."""
+
     def __init__(self, layers: Layers) -> None:
         self._layers = layers
         self._made: set[Ino] = set()
@@ -35,7 +37,7 @@ class Checkouts:
         return bool(self._made)
 
     def place_of(self, link: Link) -> CheckoutPath | None:
-        """None outside the working trees of shared repositories, and for git's own files."""
+        """Returns a name's path in the working tree of a shared repository. Git's own files have none."""
         names = list[bytes]()
         for step in (link, *self._layers.ancestry(link.parent)):
             if step.name == DOT_GIT:

@@ -1,4 +1,4 @@
-"""A database is a set of files: the main one, and beside it a log or journal that is meaningless with any other."""
+"""Finds the files of a SQLite database: the main one, and its *companions*, the log or journal beside it."""
 
 from contextlib import suppress
 
@@ -17,13 +17,13 @@ def beside(link: Link, suffix: bytes) -> Link:
 
 
 def companions(records: Records, link: Link | None) -> dict[bytes, Ino]:
-    """By suffix."""
+    """Returns the log and the journal beside a name, by suffix."""
     found = {} if link is None else {suffix: records.entry(*beside(link, suffix)) for suffix in SUFFIXES}
     return {suffix: ino for suffix, ino in found.items() if ino and records[ino].is_file and records[ino].links == 1}
 
 
 def main_file(records: Records, link: Link) -> Ino | None:
-    """The database whose companion has this name."""
+    """Returns the database whose companion has this name, if there is one."""
     for suffix in SUFFIXES:
         if link.name.endswith(suffix):
             main = records.entry(link.parent, link.name.removesuffix(suffix))
@@ -32,7 +32,7 @@ def main_file(records: Records, link: Link) -> Ino | None:
 
 
 def data_of(records: Records, main: Ino) -> dict[bytes, Content]:
-    """The set's files by suffix. An empty companion, which even a reader makes, is the same as none."""
+    """Returns a database's contents by suffix. An empty companion, which even a reader makes, is left out."""
     members = {b"": main, **companions(records, records.first_link(main))}
     contents = {suffix: records[ino].content for suffix, ino in members.items()}
     return {suffix: content for suffix, content in contents.items() if content.size_bytes}

@@ -10,25 +10,25 @@ UNLISTED = b""
 
 _MAX_EXTENSION_BYTES = 32
 _COMPANION_BYTES = len("-journal")
-"""Left free, since any file may turn out to be a database."""
+"""A copy's name leaves room for this suffix, since any file may turn out to be a database."""
 
 
 @dataclass(frozen=True, slots=True)
 class Displaced:
-    """What a device was doing in a git checkout when another device's state of it stood."""
+    """What a device was doing in a git checkout when a merge kept another device's state of that checkout."""
 
     kept_tip: bytes
-    """The commit that stayed checked out. The matter is settled once that changes."""
+    """The commit that stayed checked out. The conflict is settled once another one is."""
     branch: bytes
     command: str = ""
-    """The one that was in progress, such as `merge`."""
+    """The git command that was in progress, such as `merge`."""
     commit: bytes = b""
-    """What that command was given."""
+    """The commit that the command was given."""
 
 
 @dataclass(frozen=True, slots=True)
 class ConflictRecord:
-    """Stored on the copy. It also redirects the loser's later updates there."""
+    """The record of a conflict, stored on the copy. It also redirects the losing device's later updates there."""
 
     original: Ino
     """The lineage of the file that kept the name."""
@@ -41,17 +41,17 @@ class ConflictRecord:
     """
     device: str
     is_incomplete: bool = False
-    """The copy has holes where its device held nothing, since those blocks were collected while it was away."""
+    """Whether the copy has holes, since blocks that its device lacked were collected while it was away."""
     is_ignored: bool = field(default=False, metadata=ADDED)
-    """There is no copy, and the device did not delete the file: it moved it to a path that it ignores."""
+    """Whether the device moved the file to a path that it ignores, rather than deleting it. There is no copy."""
     displaced: Displaced | None = field(default=None, metadata=ADDED)
-    """Only on a repository's `HEAD`."""
+    """This is set only in the record on a repository's `HEAD`."""
     other_path: bytes = field(default=b"", metadata=ADDED)
-    """There is no copy, and the device did not delete the file: it renamed it to this, and another rename stood."""
+    """The path that the device renamed the file to, if another device's rename won. There is no copy."""
 
 
 def conflict_name(name: bytes, device: str, tag: str, word: str = "conflict") -> bytes:
-    """`report.txt` becomes `report.conflict-DEVICE-TAG.txt`, with the stem shortened if need be."""
+    """Turns `report.txt` into `report.conflict-DEVICE-TAG.txt`, with the stem shortened if need be."""
     stem, extension = os.path.splitext(name)
     if len(extension) > _MAX_EXTENSION_BYTES or extension in (b".", b".lock"):  # git refuses both at a name's end
         stem, extension = name, b""

@@ -1,4 +1,4 @@
-"""Takes an entry, and all below it, from the shared tree to the local one or back. It gets new inode numbers there."""
+"""Moves an entry, and all below it, from the shared tree to the local one or back. It gets new inode numbers there."""
 
 import errno
 import re
@@ -16,12 +16,14 @@ _TEMPORARY = re.compile(rb"^[._]?tmp|(?<![a-z])te?mp(?![a-z])", re.IGNORECASE)
 
 
 class Crossing:
+    """Moves or copies entries between the shared and the local tree."""
+
     def __init__(self, layers: Layers, numbers: InodeNumbers) -> None:
         self._layers, self._numbers = layers, numbers
         self._last_synced = 0
 
     def note_sync(self) -> None:
-        """What a user has waited for the other devices to have is no temporary file."""
+        """Notes that the user has waited for other devices to get all files so far, so none of those is temporary."""
         self._last_synced = self._numbers.last
 
     def is_disposable(self, top: Ino, old: Link, new: Link, now_ns: int) -> bool:
@@ -44,7 +46,7 @@ class Crossing:
     def move(
         self, top: Ino, top_link: Link, local: bool, now_ns: int | None, stays_local: Callable[[Link, Ino], bool]
     ) -> dict[Ino, Ino]:
-        """Names an inode in the given tree, and returns the numbers that changed. `stays_local` places the rest."""
+        """Links `top` in the local or the shared tree, and returns the new numbers. `stays_local` places the rest."""
         layers, moved = self._layers, dict[Ino, Ino]()
         queue = [(top, top_link)]
         is_homecoming = is_local(top) and layers.local.xattr(top, HOME) == top_link.name
@@ -54,7 +56,7 @@ class Crossing:
             twin, is_twin_local = ino, local if ino == top else is_stray or stays_local(link, ino)
             if is_twin_local != is_local(ino):
                 twin = self._twin(ino, moved)
-                # These two decide where the others go, so they must be taken from the queue first.
+                # `.git` and `.gitignore` decide where the others go, so they must leave the queue first.
                 for name, child in sorted(layers.entries(ino), key=lambda entry: entry[0] in (DOT_GIT, GITIGNORE)):
                     layers.home(child).unlink(child, Link(ino, name))
                     queue.append((child, Link(twin, name)))
@@ -67,7 +69,7 @@ class Crossing:
         return moved
 
     def copy_to_local(self, top: Ino, top_link: Link, now_ns: int, finished: Finished) -> dict[Ino, Ino]:
-        """As `move`, but the shared tree keeps its entries, each file as it was when last finished."""
+        """Is like `move`, but the shared tree keeps its entries, with each file as it was when last finished."""
         layers, copied = self._layers, dict[Ino, Ino]()
         queue = [(top, top_link)]
         while queue:

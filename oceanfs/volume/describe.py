@@ -1,4 +1,4 @@
-"""Changes as a person reads them: by path."""
+"""Describes changes as a person reads them: by path."""
 
 import enum
 from collections.abc import Iterator
@@ -11,6 +11,8 @@ from oceanfs.volume.records import Records
 
 
 class Verb(enum.StrEnum):
+    """What happened to a path."""
+
     ADDED = "added"
     REMOVED = "removed"
     MODIFIED = "modified"
@@ -20,15 +22,17 @@ class Verb(enum.StrEnum):
 
 @dataclass(frozen=True, slots=True)
 class PathChange:
+    """One change to one path, as `log` and `diff` show it."""
+
     verb: Verb
     ino: Ino
     path: bytes
     old_path: bytes | None = None
     merged: str | None = None
-    """How its new content was merged, if it was."""
+    """The method by which the new content was merged, if it was."""
 
     def touches(self, path: bytes) -> bool:
-        """Whether it is at or below `path`, or moved a directory above it."""
+        """Whether the change is at or below `path`, or moved a directory above it."""
         if self.old_path is None:
             return is_within(self.path, path)
         return any(is_within(each, path) or is_within(path, each) for each in (self.path, self.old_path))
@@ -39,7 +43,7 @@ def is_within(path: bytes, top: bytes) -> bool:
 
 
 def counterpart(here: Records, there: Records, ino: Ino) -> Ino | None:
-    """The same file or directory in an earlier or a later state, where an editor's save gives it another number."""
+    """Returns the number that an inode of `here` has in `there`. An editor's save in between changes it."""
     lineage = here.lineage_of(ino)
     other = None if here.is_superseded(ino) else there.heir(lineage) or lineage
     if other is not None and other in there and there.lineage_of(other) == lineage:
@@ -48,6 +52,8 @@ def counterpart(here: Records, there: Records, ino: Ino) -> Ino | None:
 
 
 class Describer:
+    """Turns the inode changes between two trees into changes by path."""
+
     def __init__(self, old: Tree, new: Tree) -> None:
         self._old, self._new = Records(old), Records(new)
         self._directories: dict[tuple[Records, Ino], bytes] = {}
@@ -76,7 +82,7 @@ class Describer:
 
     @staticmethod
     def _saved_as(here: Records, there: Records, ino: Ino) -> Ino | None:
-        """The file's number in the other state, if one whole save lies between the two."""
+        """Returns the file's number in the other state, if one whole save lies between the two."""
         other = counterpart(here, there, ino) if ino in here else None
         if other is None or other == ino:
             return None
@@ -106,7 +112,7 @@ class Describer:
                 yield PathChange(verb, ino, path, merged=how or None)
 
     def _was_saved_over(self, link: Link) -> bool:
-        """A new file took the name of one that is gone, which is how editors modify."""
+        """Whether a new file took this name from one that is gone, which is how editors modify a file."""
         was, now = self._old.entry(*link), self._new.entry(*link)
         if was is None or now is None or was in self._new or now in self._old:
             return False
@@ -120,5 +126,5 @@ class Describer:
 
 
 def _attributes(inode: Inode) -> tuple[int, ...]:
-    """A directory's time moves with its entries, which are reported themselves."""
+    """Returns the attributes worth reporting. A directory's time is not, since it follows its entries."""
     return inode.mode, inode.uid, inode.gid, 0 if inode.is_directory else inode.mtime_ns

@@ -1,4 +1,4 @@
-"""Which devices have changed an inode, so that `log` can name them after the versions in between were thinned.
+"""Records which devices changed an inode, so that `log` can name them after the versions in between were thinned.
 
 An inode's `editors` is a small version vector: for each device and kind of act, a number that rises with each update
 in which the device did that. Whoever has another number in a later state did it in between. The latest come first.
@@ -20,16 +20,18 @@ from oceanfs.volume.records import Records
 MAX_ENTRIES = 16
 
 _ENTRY = struct.Struct(">4sI")
-"""A digest of the device's name and the act, and its number."""
+"""An entry is a digest of the device's name and the kind of edit, and then its number."""
 _INODE, _LINK = int(Kind.INODE), int(Kind.LINK)
 
 
 class EditKind(enum.StrEnum):
+    """What a device did to an inode."""
+
     CHANGED = "changed"
-    """Anything at all. For a directory that includes its entries."""
+    """It changed anything at all. For a directory, that includes the entries."""
     RENAMED = "renamed"
     REMOVED = "removed"
-    """Something that was in this directory. What is removed has no inode left to say so."""
+    """It removed something from this directory. What is removed has no inode left to record that."""
 
 
 def written_by(device: str, records: Records, earlier: Records | None = None) -> Tree:
@@ -70,12 +72,12 @@ def _editors_of(ino: Ino, inode: Inode, acts: list[EditKind], records: Records, 
 
 
 def merged_editors(mine: Inode, old: Inode, new: Inode) -> bytes:
-    """Ours, with the entries that an update changed between `old` and `new`."""
+    """Returns our editors, with the entries that an update changed between `old` and `new`."""
     return _joined(_entries_since(old, new), mine.editors)
 
 
 def editors_since(old: Inode | None, new: Inode, act: EditKind, devices: Iterable[str]) -> list[str]:
-    """Those of the devices that did this between two states of one file."""
+    """Returns those of `devices` that made this kind of edit between two states of one file."""
     changed = _entries_since(old, new)
     return [device for device in devices if _tag(device, act) in changed]
 

@@ -1,4 +1,4 @@
-"""Decides a transaction on a tree. It reads no clock and draws no number, so any device may do it."""
+"""Evaluates a transaction on a tree. It reads no clock and draws no random number, so any device may do it."""
 
 import errno
 import hashlib
@@ -46,14 +46,14 @@ STEP_EXTENTS = 16
 
 
 def tag_of(inode: Inode) -> bytes:
-    """Differs whenever the content does, and takes no reading."""
+    """Returns a tag that differs whenever the file's content does. It reads no block."""
     content = inode.content
     described = b"%d %d %d " % (stat.S_IFMT(inode.mode), content.form, content.size_bytes)
     return hashlib.sha256(described + content.ref + content.inline).digest()[:16]
 
 
 def payload_tree(forest: Forest, payloads: Sequence[Content]) -> Tree:
-    """Shaped as a volume with nameless files, so that whatever replicates an update's files takes these too."""
+    """Stores payloads as the nameless files of a volume, so that they replicate as any update's files do."""
     records = Records(Tree(forest))
     records.put_inode(ROOT, own_directory(0))
     for ino, content in enumerate(payloads, ROOT + 1):
@@ -70,7 +70,10 @@ def deciding(
     lost: Container[Bguid],
     device: str,
 ) -> Generator[None, None, tuple[Tree, Verdict]]:
-    """Yields after each small piece of work. One that needs a `lost` block aborts, or it would stop all commits."""
+    """Applies the first alternative whose conditions hold, and yields after each small piece of work.
+
+    A transaction that needs a `lost` block aborts, or it would stop all commits.
+    """
     editor, verdict = _Editor(current, update, time_ns), Verdict()
     carried, numbers = Records(payloads), count(ROOT + 1)
     try:
@@ -109,7 +112,7 @@ def _holds(condition: Condition, records: Records) -> bool:
 
 
 class _Editor:
-    """Goes through `Names`, as the mount does, so the checks and what later merges are told of saves are the same."""
+    """Makes a transaction's edits through `Names`, so that they get the mount's checks and its detection of saves."""
 
     def __init__(self, tree: Tree, update: bytes, now_ns: int) -> None:
         self._layers, self._now_ns = Layers(tree, Tree(tree.forest), lambda: None), now_ns
@@ -152,7 +155,7 @@ class _Editor:
             raise FsError(errno.EEXIST)
 
     def _change_content(self, edit: Edit, payload: Content) -> Iterator[None]:
-        """The inode stays, so that to an open handle and to a merge this is an edit of the same file."""
+        """Keeps the inode, so that to an open handle and to a merge this is an edit of the same file."""
         if edit.action is not Action.TRUNCATE and self.records.find(edit.path) is None:
             self._create(edit.path, stat.S_IFREG | 0o644)
         inode, content = self.records[ino := self._find(edit.path)], payload

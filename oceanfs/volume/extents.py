@@ -25,11 +25,13 @@ _COMPARED_BYTES = 256 << 10
 
 
 class Extent(NamedTuple):
+    """The bytes of a file from `start` to `stop`, which are a slice of one block."""
+
     start: int
     stop: int
     ref: Ref
     skip: int = 0
-    """Where in the block it begins."""
+    """The offset in the block at which the slice begins."""
 
     @property
     def key(self) -> bytes:
@@ -41,7 +43,7 @@ class Extent(NamedTuple):
 
 
 def extents_in(tree: Tree | Draft, start: int, stop: int) -> Iterator[Extent]:
-    """The extents that overlap [start, stop)."""
+    """Yields the extents that overlap [start, stop)."""
     if start >= stop:
         return
     for key, value in tree.scan((start + 1).to_bytes(8), _PAST_ALL):
@@ -83,7 +85,7 @@ def read_content(forest: Forest, content: Content, offset: int, size_bytes: int)
 
 
 def stored_ranges(forest: Forest, content: Content, offset: int, limit_bytes: int) -> list[tuple[int, int]]:
-    """The next ranges from `offset` on that are not holes, about `limit_bytes` of them. Empty at the end."""
+    """Returns the next ranges from `offset` on that are not holes, about `limit_bytes` in all, or none at the end."""
     if content.form != Form.EXTENTS:
         return [(offset, content.size_bytes)] if offset < content.size_bytes else []
     ranges: list[tuple[int, int]] = []
@@ -116,7 +118,7 @@ def agree_up_to(forest: Forest, one: Content, other: Content, stop: int) -> bool
 
 
 def differing_ranges(forest: Forest, one: Content, other: Content) -> Iterable[tuple[int, int]]:
-    """Where the two are stored differently. All other bytes are equal. The ranges may overlap."""
+    """Returns the ranges, which may overlap, where two contents are stored differently. All other bytes are equal."""
     if not one.form == other.form == Form.EXTENTS:
         return [(0, max(one.size_bytes, other.size_bytes))]
     differences = diff(Tree(forest, one.ref), Tree(forest, other.ref))

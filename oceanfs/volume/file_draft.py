@@ -1,4 +1,4 @@
-"""A file being written: runs of bytes in memory, over a draft of its extents. Long runs stream out as blocks."""
+"""Buffers writes to a file as runs of bytes in memory, over a draft of its extents. Long runs stream out as blocks."""
 
 import functools
 from bisect import bisect_right
@@ -23,30 +23,30 @@ SHORT_TAIL_BYTES = 4 << 10
 
 @functools.cache
 def chunker(seed: int) -> FastCDC:
-    """FastCDC skips its minimum before it looks for a cut, so these come out at about 64 KiB."""
+    """Returns a chunker whose chunks average about 64 KiB, since FastCDC skips its minimum before it seeks a cut."""
     return FastCDC(48 << 10, min_size=MIN_CHUNK_BYTES, max_size=MAX_CHUNK_BYTES, seed=seed)
 
 
 def content_of(forest: Forest, data: bytes) -> Content:
-    """For what fits one block."""
+    """Stores data that fits one block."""
     if len(data) <= MAX_INLINE_BYTES:
         return Content(Form.INLINE, len(data), len(data), inline=data)
     return Content(Form.BLOCK, len(data), len(data), ref=forest.vault.write(data))
 
 
 class FileDraft:
-    """A method that raises leaves the file's bytes as they were."""
+    """The content of a file that is being written. A method that raises leaves the file's bytes as they were."""
 
     def __init__(self, forest: Forest, content: Content) -> None:
         self._forest = forest
         self.size_bytes = content.size_bytes
         self.buffered_bytes = 0
         self.is_appended = True
-        """Its owner clears this at the first change that is not an append."""
+        """Whether every change so far was an append. The draft's owner clears it."""
         self._extent_bytes = 0
         self._starts: list[int] = []
         self._runs: list[bytearray] = []
-        """In order, and neither overlapping nor touching."""
+        """The runs are in order, and neither overlap nor touch."""
         self._extents = Draft(Tree(forest, content.ref) if content.form == Form.EXTENTS else Tree(forest))
         if content.form == Form.EXTENTS:
             self._extent_bytes = content.stored_bytes
@@ -57,7 +57,7 @@ class FileDraft:
 
     @property
     def stored_bytes(self) -> int:
-        """An upper bound, while runs lie over extents."""
+        """The size without the holes. It is only an upper bound while runs lie over extents."""
         return min(self._extent_bytes + self.buffered_bytes, self.size_bytes)
 
     def read(self, offset: int, size_bytes: int) -> bytes:
@@ -157,7 +157,7 @@ class FileDraft:
         return self._starts.pop(place), self._runs.pop(place)
 
     def _seal(self, place: int, *, keep_tail: bool) -> None:
-        """Turns a run into extents. Its tail ends where the run does, not at a cut, so it may wait for more."""
+        """Writes a run out as extents. With `keep_tail` its last chunk, which ends at no real cut, waits for more."""
         if len(self._extents) >= MAX_EXTENT_EDITS:
             self._extents.reset(self._extents.tree())
         vault, start = self._forest.vault, self._starts[place]

@@ -1,4 +1,4 @@
-"""Reading and writing file content, and which files are open."""
+"""Reads and writes the content of files, and tracks which of them are open."""
 
 import errno
 from collections.abc import Callable, Hashable
@@ -37,12 +37,12 @@ class NoHolder:
 
 
 class Access(NamedTuple):
-    """A count of handles, by what they may do."""
+    """How many handles a file has open, by what they may do."""
 
     handles: int = 1
     writing: int = 0
     overwriting: int = 0
-    """Writing, other than only to append."""
+    """The number of handles that may write anywhere, and not only append."""
 
     def plus(self, other: "Access", sign: int = 1) -> "Access":
         return Access(
@@ -56,11 +56,13 @@ READ, APPEND, OVERWRITE = Access(), Access(writing=1), Access(writing=1, overwri
 
 
 class Files:
+    """The content of the working copy's files, with their write buffers and their open handles."""
+
     def __init__(self, layers: Layers, on_release: Callable[[], None] = lambda: None) -> None:
         self._layers, self._forest = layers, layers.shared.forest
         self._drafts: dict[Ino, FileDraft] = {}
         self._buffered_bytes = 0
-        """At least what the drafts hold; counted afresh when it reaches the limit."""
+        """An upper bound on what the drafts hold. It is counted afresh when it reaches the limit."""
         self.open: dict[Ino, Access] = {}
         self.holder: Holder = NoHolder()
         self.emptied_ns: dict[Ino, int] = {}
@@ -98,7 +100,7 @@ class Files:
         self.holder.relocate(old, new)
 
     def about_to_overwrite(self, ino: Ino, handle: Hashable, now_ns: int, *, is_new: bool = False) -> None:
-        """Until this handle is closed, or the file is synced, others are to see it as it is now."""
+        """Makes other devices see the file as it is now, until this handle is closed or the file is synced."""
         if not self.use.is_writing(ino):
             self.settle(ino)
             self.use.began_writing(ino, None if is_new else self._layers.inode(ino), now_ns)
@@ -143,7 +145,7 @@ class Files:
             self.emptied_ns[ino] = now_ns
 
     def settle(self, ino: Ino) -> None:
-        """Seals what the file has buffered, and points its inode at the result."""
+        """Writes out what the file has buffered, and points its inode at the result."""
         if ino in self._drafts:
             home, draft = self._layers.home(ino), self._drafts[ino]
             home.put_inode(ino, home[ino].rewritten(draft.content(), Mark.APPENDED.value if draft.is_appended else 0))
@@ -154,7 +156,7 @@ class Files:
             self.settle(ino)
 
     def make_room(self) -> None:
-        """Seals the buffers if they are full. Call it before a change begins: a roll-back would lose what it seals."""
+        """Flushes the buffers if they are full. Call it before a change begins, or a roll-back would lose them."""
         if self._buffered_bytes < MAX_BUFFERED_BYTES:
             return
         if self._count_buffers() >= MAX_BUFFERED_BYTES // 2:
@@ -167,7 +169,7 @@ class Files:
 
     @property
     def buffered_bytes(self) -> int:
-        """Exact for a few files, and an upper bound for many."""
+        """The bytes in write buffers: exact for a few files, and an upper bound for many."""
         return self._count_buffers() if len(self._drafts) <= 16 else self._buffered_bytes
 
     def _count_buffers(self) -> int:

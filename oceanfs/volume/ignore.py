@@ -1,4 +1,4 @@
-"""Sets of paths, in gitignore syntax: those that stay on this device, or that a setting applies to."""
+"""Matches paths against patterns in gitignore syntax: those that stay on this device, or that a setting applies to."""
 
 import codecs
 import os
@@ -21,8 +21,10 @@ class Changing(tuple[str, ...]):
 
 
 class Rule(NamedTuple):
+    """One pattern, compiled."""
+
     place: int
-    """Its index among the patterns."""
+    """The pattern's index in its list."""
     pattern: str
     excludes: bool
     is_for_directories: bool
@@ -49,7 +51,7 @@ class Ignores:
         return None if (rule := self._deciding(path, is_directory)) is None else rule.place
 
     def last_match(self, path: bytes, *, is_directory: bool) -> Rule | None:
-        """The last pattern that matches the path itself, whatever matches the directories above it."""
+        """Returns the last pattern that matches the path itself, whatever matches the directories above it."""
         return self._on_directory(path) if is_directory else _last_match(self._rules, False, path)
 
     def _take(self, patterns: Sequence[str]) -> None:
@@ -58,7 +60,7 @@ class Ignores:
         self._on_directory = lru_cache(REMEMBERED_DIRECTORIES)(partial(_last_match, self._rules, True))
 
     def _deciding(self, path: bytes, is_directory: bool) -> Rule | None:
-        """As git does: each name is judged by itself, from the top, and nothing below an excluded one is let back."""
+        """Returns the pattern that decides, which may have a `!`. As in git, a directory excludes all below it."""
         if not self:
             return None
         end = 0
@@ -70,7 +72,7 @@ class Ignores:
 
 @lru_cache(8)
 def patterns_of(setting: tuple[str, ...]) -> Ignores:
-    """For a setting of the volume, which is read far more often than it changes."""
+    """Compiles a setting of the volume. It is cached, since a setting is read far more often than it changes."""
     return Ignores(setting)
 
 
@@ -83,13 +85,13 @@ def _last_match(rules: list[Rule], is_directory: bool, path: bytes) -> Rule | No
 
 
 def lines_of(gitignore: bytes) -> list[str]:
-    """The lines of a `.gitignore`, as git reads them."""
+    """Splits a `.gitignore` into lines as git does."""
     lines = gitignore.removeprefix(codecs.BOM_UTF8).split(b"\n")
     return [os.fsdecode(line.removesuffix(b"\r").partition(b"\0")[0]) for line in lines]
 
 
 def trimmed(line: str) -> str:
-    """Without the spaces at its end, unless the first is escaped. Tabs and other blanks count as letters."""
+    """Strips a line's trailing spaces, but for an escaped one. Tabs and other blanks stay."""
     bare = line.rstrip(" ")
     return line[: len(bare) + (len(bare) - len(bare.rstrip("\\"))) % 2]
 
@@ -99,13 +101,13 @@ def is_remark(line: str) -> bool:
 
 
 def is_in_force(pattern: str, patterns: list[str]) -> bool:
-    """Whether it is among them, and no later one may undo it."""
+    """Whether `pattern` is among `patterns`, and no later one may undo it."""
     later = patterns[patterns.index(pattern) :] if pattern in patterns else []
     return bool(later) and all(each.startswith("!") == pattern.startswith("!") for each in later)
 
 
 def fault_in(pattern: str) -> str | None:
-    """A clause. Git takes such a pattern in silence, and what it was meant for would be shared."""
+    """Returns a clause that says what is wrong with a pattern. Git would take it in silence, and match nothing."""
     if "\0" in pattern or "\n" in pattern or "\r" in pattern:
         return "it has a line break or a NUL; write ? for that character"
     if is_remark(pattern):
@@ -125,7 +127,7 @@ def _glob_in(pattern: str) -> bytes:
 
 
 def _rule(place: int, pattern: str) -> Rule | None:
-    """None for a pattern that matches nothing."""
+    """Compiles a pattern, or returns None if it matches nothing."""
     if is_remark(pattern) or not (glob := _glob_in(pattern)):
         return None
     try:

@@ -1,4 +1,4 @@
-"""Which ignore patterns hold in a directory, and which of them has the last word on a name there.
+"""Finds which ignore patterns hold in a directory, and which of them decides on a name there.
 
 The device's own patterns come first, then the volume's, and then, if the volume follows them, the `.gitignore` files
 from the nearest up. As in git, those stop at the top of a repository, and never apply to git's own files.
@@ -19,17 +19,21 @@ from oceanfs.volume.units.repository import DOT_GIT, GIT_DIRECTORY_NAMES
 
 GITIGNORE = b".gitignore"
 MAX_GITIGNORE_BYTES = 1 << 20
-"""The rest of a longer one is not read."""
+"""The rest of a longer `.gitignore` is not read."""
 REMEMBERED_GITIGNORES = 256
 
 
 class Source(enum.Enum):
+    """Where a pattern comes from, in order of precedence."""
+
     DEVICE = enum.auto()
     VOLUME = enum.auto()
     GITIGNORE = enum.auto()
 
 
 class Decision(NamedTuple):
+    """The pattern that decides whether a name is ignored."""
+
     rule: Rule
     source: Source
     prefix: bytes
@@ -50,15 +54,17 @@ class _Patterns(NamedTuple):
 
 
 class Scope(NamedTuple):
+    """The ignore patterns that hold in one directory."""
+
     patterns: tuple[_Patterns, ...]
-    """The one that has the last word comes first."""
+    """The list with the highest precedence comes first."""
     follows_gitignore: bool
     prefix: bytes = b""
     excluded_by: Decision | None = None
     """The pattern that matches this directory, or one above it."""
 
     def decide(self, name: bytes, *, is_directory: bool) -> Decision | None:
-        """The pattern that has the last word, which may be one with a `!`."""
+        """Returns the pattern that decides on a name, which may be one with a `!`."""
         scope = self.without_gitignore() if name == DOT_GIT else self
         if scope.excluded_by is not None:
             return scope.excluded_by
@@ -72,13 +78,13 @@ class Scope(NamedTuple):
         return decision if decision is not None and decision.rule.excludes else None
 
     def below(self, name: bytes, listing: ScopeListing) -> "Scope":
-        """The scope of a directory in this one."""
+        """Returns the scope of a subdirectory."""
         follows = self.follows_gitignore and name != DOT_GIT
         scope = Scope(self.patterns, follows, self.prefix + name + b"/", self.excluding(name, is_directory=True))
         return scope.without_gitignore() if name == DOT_GIT else scope.listed(listing)
 
     def listed(self, listing: ScopeListing) -> "Scope":
-        """With what the directory's own entries change."""
+        """Returns this scope as the directory's own `.gitignore` and `.git` change it."""
         if not self.follows_gitignore:
             return self
         if all(map(listing.has, GIT_DIRECTORY_NAMES)):
@@ -109,7 +115,7 @@ class Scopes:
         return self._follows_gitignore
 
     def top(self, own: Ignores) -> Scope:
-        """The root's, before its entries are looked at. `own` are the device's patterns."""
+        """Returns the root's scope, before its entries are looked at. `own` are the device's patterns."""
         self._read_settings()
         sources = _Patterns(own, Source.DEVICE), _Patterns(self._volume, Source.VOLUME)
         return Scope(tuple(each for each in sources if each.ignores), self._follows_gitignore)
@@ -125,7 +131,7 @@ class Scopes:
         return scope
 
     def listing(self, directory: Ino | None) -> ScopeListing:
-        """None stands for a directory that is not there yet."""
+        """Returns a directory's listing. That of None, a directory that is not there yet, is empty."""
 
         def find(name: bytes) -> Ino | None:
             return directory and self._layers.lookup(directory, name)

@@ -1,4 +1,4 @@
-"""What the tree says about one file, directory or link."""
+"""Inodes, as the tree stores them for each file, directory or link, and their numbers and owners."""
 
 import enum
 import os
@@ -16,7 +16,7 @@ Ino = NewType("Ino", int)
 
 ROOT = Ino(1)
 LOCAL_BIT = 1 << 61
-"""Set in the numbers of inodes that live in the local tree. All other inode numbers are below it."""
+"""This bit is set in the numbers of the local tree's inodes. All other inode numbers are below it."""
 
 MAX_NAME_BYTES = 255
 MAX_FILE_BYTES = 1 << 60
@@ -24,7 +24,7 @@ MAX_LINKS = 65_000
 MIN_TIME_NS, MAX_TIME_NS = -(1 << 63), (1 << 64) - 1
 
 MOUNTING_USER = 0xFFFFFFFF
-"""Stored in place of the uid or gid of whoever runs the device. No real user has it."""
+"""This is stored in place of the uid or gid of whoever runs the device. No real user has it."""
 
 
 _FIRST_FIELDS = 13
@@ -42,6 +42,8 @@ class FsError(OSError):
 
 
 class Form(enum.IntEnum):
+    """How content is stored: in the inode, as one block, or as a tree of extents."""
+
     INLINE = 0
     BLOCK = 1
     EXTENTS = 2
@@ -69,7 +71,7 @@ class Content(NamedTuple):
 
 
 class Inode(NamedTuple):
-    """A new field goes just before `content`, with an `int` or `bytes` default."""
+    """A file's attributes and content. A new field goes just before `content`, with an `int` or `bytes` default."""
 
     mode: int
     uid: int
@@ -83,10 +85,10 @@ class Inode(NamedTuple):
     children: int = 0
     subdirectories: int = 0
     lineage: int = 0
-    """If it was saved over another file: the first inode of that line."""
+    """If the file was saved over another, the number of the first inode in that chain of saves. Otherwise 0."""
     marks: int = 0
     merged: bytes = b""
-    """If no program wrote this content: how it was made, a space, and a digest of what it was made from.
+    """If a merge made this content: the method, a space, and a digest of what it was made from.
 
     On a directory that is merged as one thing, it names the last merge that copied it or brought it back.
     """
@@ -164,6 +166,8 @@ def _remember(value: Value, inode: Inode) -> None:
 
 
 class Link(NamedTuple):
+    """One name of an inode: a directory, and an entry in it."""
+
     parent: Ino
     name: bytes
 
@@ -197,7 +201,7 @@ class Owner:
 
 
 class InodeNumbers:
-    """Counts up from a random point, chosen anew at each start, so that no restored copy of a device repeats any.
+    """Allocates inode numbers from a new random point at each start, so that no restored copy of a device repeats any.
 
     With a billion numbers used, a start falls among them less than once in two billion.
     """
@@ -219,6 +223,6 @@ class InodeNumbers:
 
 
 def spread_number(entropy: bytes) -> Ino:
-    """An inode number anywhere in the shared range, with room to count up from it."""
+    """Returns an inode number anywhere in the shared range, with room to count up from it."""
     margin = 1 << 40
     return Ino(margin + int.from_bytes(entropy[:8]) % (LOCAL_BIT - 2 * margin))

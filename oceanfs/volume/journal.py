@@ -1,4 +1,4 @@
-"""Where the working copy stands on disk: two roots, and the edits made to them since.
+"""Keeps the working copy on disk, as two roots and the edits made to them since.
 
 `fsync` appends edits instead of rewriting tree nodes. That costs what changed, and reads no block, so it never
 waits for the network.
@@ -20,10 +20,12 @@ _PAGE_EDITS = 512
 
 @dataclass(frozen=True, slots=True)
 class Trees:
+    """The working copy's shared and local trees, written out."""
+
     shared: Tree
     local: Tree
     withheld: Sequence[Edit] = ()
-    """Edits of the shared tree that are not to be published yet."""
+    """The edits of the shared tree that are not to be published yet."""
     withheld_inodes: frozenset[Ino] = frozenset()
 
 
@@ -35,13 +37,15 @@ class _Checkout:
 
 @dataclass(frozen=True, slots=True)
 class _Entry:
-    """Pages of edits. A page is a leaf whose values start with a byte that is absent for a deletion."""
+    """The edits of one `fsync`, in pages. A page is a leaf whose values have a leading byte, or are empty to delete."""
 
     shared: tuple[SealedRoot, ...]
     local: tuple[SealedRoot, ...]
 
 
 class Journal:
+    """The stored roots of the working copy, and the log of edits to replay on them."""
+
     def __init__(self, forest: Forest) -> None:
         self._forest, self._store, self._secret = forest, forest.vault.store, forest.vault.secret
         self._checkout = Table(self._store, "checkout", _Checkout)

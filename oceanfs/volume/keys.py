@@ -1,4 +1,4 @@
-"""The keys of the volume's tree: inode number, kind, then a suffix. All about one inode is adjacent."""
+"""The keys of the volume's tree: an inode number, a kind, then a suffix. So an inode's records are adjacent."""
 
 import enum
 import struct
@@ -6,7 +6,7 @@ import struct
 from oceanfs.volume.inode import Ino, Link
 
 VOLUME = Ino(0)
-"""Under this number are the records of the volume as a whole."""
+"""The records of the volume as a whole are under this number."""
 
 PREFIX_BYTES = 9
 
@@ -14,34 +14,35 @@ _PREFIX = struct.Struct(">QB")
 
 
 class Kind(enum.IntEnum):
+    """The kinds of record in the tree. COPY, SNAPSHOT, and those from LEASE on are under `VOLUME`."""
+
     INODE = 0
     LINK = 1
-    """Suffix: parent and name. The way back from an inode to its entries."""
+    """Leads back from an inode to one of its entries. The suffix is the parent and the name."""
     XATTR = 2
     CONFLICT = 3
     BASE = 4
-    """Beside a conflict: the inode that both sides began from."""
+    """Holds the inode that both sides of a conflict began from."""
     ALIAS = 5
-    """Under an inode that a merge folded into another."""
+    """Leads from an inode that a merge folded into another to that other."""
     ENTRY = 6
     COPY = 7
-    """Under VOLUME. Suffix: original and copy. Indexes the conflict records."""
+    """Indexes the conflict records. The suffix is the original and the copy."""
     SNAPSHOT = 8
-    """Under VOLUME."""
     HEIR = 9
-    """Under the first inode of a file that editors have saved over since: the one that stands for it now."""
+    """Leads from the first inode of a file that editors have saved over to the inode of the latest save."""
     LEASE = 10
-    """Under VOLUME. Suffix: a lock's name."""
+    """Holds a lock's lease. The suffix is the lock's name."""
     SETTING = 11
-    """Under VOLUME. One entry of a setting that holds for every device."""
+    """Holds one entry of a setting that applies to every device."""
     UNFINISHED = 12
-    """Under VOLUME. Suffix: a device's name, a NUL and an inode. Refers to what it has written of that file so far."""
+    """Refers to what a device has written of a file so far. The suffix is the device's name, a NUL and the inode."""
     MERGE = 13
-    """Under VOLUME. The summary, or one side, of a recent text merge."""
+    """Holds the summary, or one side, of a recent text merge."""
 
 
 prefix_for = _PREFIX.pack
-"""`key_for` with no suffix, for the paths that every request takes."""
+"""This is a faster `key_for` with no suffix, for the paths that every request takes."""
 
 
 def key_for(ino: int, kind: int, suffix: bytes = b"") -> bytes:

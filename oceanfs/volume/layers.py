@@ -17,7 +17,7 @@ from oceanfs.volume.inode import LOCAL_BIT, ROOT, FsError, Ino, Inode, Link
 from oceanfs.volume.records import Records
 
 HOME = b"oceanfs.home"
-"""An xattr that no program sees. On a local directory that stands for a deleted shared one, it is that one's name."""
+"""A hidden xattr of a local directory that stands for a deleted shared one. It holds that directory's name."""
 
 
 def is_local(ino: Ino) -> bool:
@@ -25,22 +25,24 @@ def is_local(ino: Ino) -> bool:
 
 
 class Layers:
+    """The shared, local and orphan trees, overlaid."""
+
     def __init__(self, shared: Tree, local: Tree, on_change: Callable[[], None]) -> None:
         self.shared, self.local, self.orphans = Records(shared), Records(local), Records(Tree(shared.forest))
         self._on_change = on_change
         self.veiled: dict[Link, Ino] = {}
-        """Shared entries that are not shown for the moment; see `vacated.py`."""
+        """The shared entries that are not shown for the moment; see `vacated.py`."""
 
     def change(self) -> "_Change":
-        """A scope whose changes are all undone if it raises, so that it can be run again after a fetch."""
+        """Returns a scope whose changes are all undone if it raises, so that it can be run again after a fetch."""
         return _Change(self, self._on_change)
 
     def refs(self) -> list[Ref]:
-        """Every block that the three trees refer to directly."""
+        """Lists every block that the three trees refer to directly."""
         return [ref for records in (self.shared, self.local, self.orphans) for ref in records.draft.refs()]
 
     def copy(self, forest: Forest) -> "Layers":
-        """The named files as they are now, unaffected by later changes."""
+        """Returns the named files as they are now, unaffected by later changes."""
         copy = Layers(Tree(forest, self.shared.draft.base.root), Tree(forest, self.local.draft.base.root), lambda: None)
         for source, target in ((self.shared, copy.shared), (self.local, copy.local)):
             for key, value in source.draft.edits():
@@ -57,7 +59,7 @@ class Layers:
         return bool(self.orphans.draft.edited) and ino in self.orphans
 
     def inode(self, ino: Ino) -> Inode:
-        """As stored. ESTALE makes the kernel look the name up again."""
+        """Returns an inode as stored. If it is gone, ESTALE makes the kernel look the name up again."""
         is_plain = not (self.orphans.draft.edited or ino & LOCAL_BIT)
         inode = (self.shared if is_plain else self.home(ino)).inode(ino)
         if inode is None:
@@ -84,7 +86,7 @@ class Layers:
         return None if self.veiled and self.veiled.get(Link(parent, name)) == found else found
 
     def occupant(self, parent: Ino, name: bytes) -> Ino | None:
-        """What has a name, even if it is veiled."""
+        """Returns the inode that has a name, even if a whiteout hides it."""
         return self.local.entry(parent, name) or self.shared.entry(parent, name)
 
     def find(self, path: bytes, top: Ino = ROOT) -> Ino | None:
@@ -98,7 +100,7 @@ class Layers:
         return ino is not None and is_local(ino) and self.shared.find(path) is None
 
     def entries(self, parent: Ino, after: bytes = b"") -> Iterator[tuple[bytes, Ino]]:
-        """In order of name. A local entry hides a shared one of the same name."""
+        """Yields a directory's entries in order of name. A local entry shadows a shared one of the same name."""
         if not (self.has_local or self.veiled):
             yield from self.shared.entries(parent, after)
             return

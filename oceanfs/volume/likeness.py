@@ -1,4 +1,4 @@
-"""Whether two trees say the same, however their blocks came out: two builds of zstd may compress differently."""
+"""Compares two trees by what they hold, however their blocks came out: two builds of zstd may compress differently."""
 
 from oceanfs.btree.diff import diff
 from oceanfs.btree.nodes import Forest, Value

@@ -1,4 +1,4 @@
-"""The latest text merges, each with its sides, so that a person can check what was merged unasked.
+"""Records the latest text merges, each with its sides, so that a person can check what was merged unasked.
 
 They are records in the volume's own tree, written by the merge itself. So every device has the same ones, and the
 later side, which no version holds, stays readable. Nothing here depends on a clock or on the device.
@@ -21,45 +21,45 @@ from oceanfs.volume.records import Records
 
 MAX_MERGES = 200
 MAX_MERGES_OF_A_FILE = 5
-"""So that a log which two devices keep appending to does not push out all the others."""
+"""This keeps a log that two devices keep appending to from pushing out all the other merges."""
 MAX_KEPT_BYTES = 256 << 20
-"""Of all sides together. A merge that is larger by itself is listed without its sides."""
+"""The limit on all kept sides together. A merge that is larger by itself is listed without its sides."""
 
 _ID_BYTES = 4
 _SUMMARY = b"\0"
 
 
 class Side(enum.StrEnum):
+    """One of a merge's four texts. Both sides began from the base, and ours committed first."""
+
     BASE = "base"
-    """What both sides began from."""
     OURS = "ours"
-    """The side that committed first."""
     THEIRS = "theirs"
     RESULT = "result"
 
 
 @dataclass(frozen=True, slots=True)
 class Merge:
+    """The summary of one text merge, in the file that has this `lineage`. A later merge has a larger `serial`."""
+
     id: bytes
     serial: int
-    """A later merge has a larger one."""
     lineage: Ino
-    """Of the file."""
     how: str
     device: str
-    """The one whose side came later."""
+    """The device whose side committed later."""
     time_ns: int
-    """When the last of the two sides was written."""
+    """When the later of the two sides was written."""
     kept_bytes: int
     """The size of its sides together, or 0 if they are not kept."""
 
     def when(self, side: Side) -> str:
-        """The WHEN that names one side."""
+        """Returns the name by which commands take one side as a past state."""
         return f"merge-{self.id.hex()}-{side}"
 
 
 def list_merges(records: Records) -> list[Merge]:
-    """The newest first."""
+    """Lists the recorded merges, the newest first."""
     summaries = records.draft.scan(_key(_SUMMARY), _key(b"\1"))
     return sorted((_decoded(value.data) for _, value in summaries), key=lambda merge: -merge.serial)
 
@@ -98,7 +98,7 @@ def note_merge(records: Records, copy: Ino, original: Ino, mine: Inode) -> None:
 
 
 def _continued(records: Records, last: Merge, sides: dict[Side, Inode]) -> dict[Side, Inode] | None:
-    """Several saves that one device made while it was away are one merge. Returns the sides that it began with."""
+    """Returns the sides that `last` began with, if this merge continues it: a device's saves in a row count as one."""
     kept = {side: inode for side in Side if (inode := side_of(records, last, side)) is not None}
     joints = (Side.THEIRS, Side.BASE), (Side.RESULT, Side.OURS)
     if len(kept) == len(Side) and all(kept[then].content == sides[now].content for then, now in joints):
@@ -117,20 +117,20 @@ def _keep_bounds(records: Records, newest_first: list[Merge]) -> None:
 
 
 def forget_merges(records: Records, before_ns: int | None = None) -> None:
-    """Forgets those whose sides were written before a time, or else all."""
+    """Forgets the merges whose sides were written before a time, or else all of them."""
     for merge in list_merges(records):
         if before_ns is None or merge.time_ns < before_ns:
             _forget(records, merge)
 
 
 def without_merges(tree: Tree) -> Tree:
-    """For a state that must not keep old text alive: a snapshot, or what is left when history is dropped."""
+    """Strips the merges from a state that must not keep old text alive: a snapshot, or what dropped history leaves."""
     forget_merges(records := Records(tree))
     return records.draft.tree()
 
 
 def state_with_side(tree: Tree, when: str) -> tuple[Tree, Merge] | None:
-    """The tree with one file as a side of its merge had it, if `when` names a side that is kept."""
+    """Returns the tree with one file as a side of its merge had it, if `when` names a side that is kept."""
     records, named = Records(tree), re.fullmatch(rf"merge-([0-9a-f]{{{2 * _ID_BYTES}}})-({'|'.join(Side)})", when)
     summary = None if named is None else tree.get(_key(_SUMMARY, bytes.fromhex(named[1])))
     if named is None or summary is None:
@@ -159,5 +159,5 @@ def _key(part: bytes, id: bytes = b"") -> bytes:
 
 @functools.lru_cache(2 * MAX_MERGES)
 def _decoded(summary: bytes) -> Merge:
-    """Each merge goes through all the earlier ones."""
+    """Decodes a summary. It is cached, since each merge goes through all the earlier ones."""
     return decode(Merge, summary)

@@ -1,4 +1,4 @@
-"""Dates and times, as people and other programs write them. What has two readings is refused, never guessed."""
+"""Parses dates and times as people and other programs write them. What has two readings is refused, never guessed."""
 
 import re
 from datetime import UTC, date, datetime, time, timedelta, timezone, tzinfo
@@ -21,11 +21,11 @@ _CLOCK = re.compile(
 
 
 class Ambiguous(ValueError):
-    """The text is a clause with the readings, and what to write instead."""
+    """A time has two readings. The message is a clause that gives them, and says what to write instead."""
 
 
 def parse_moment_ns(text: str, now_ns: int) -> int | None:
-    """A day with no time is its end. Local time, unless a zone is given."""
+    """Reads a time as local unless it has a zone, and a day with no time as the end of that day."""
     try:
         return _moment_ns(" ".join(text.lower().split()), now_ns) if len(text) <= _MAX_TEXT else None
     except Ambiguous:
@@ -111,7 +111,7 @@ def _calendar_day(words: list[str], today: date) -> date:
 
 
 def _place_in(names: str, word: str) -> int | None:
-    """From 1. Three letters are enough."""
+    """Returns a word's place among the names, counting from 1. Its first three letters are enough."""
     return next((place for place, name in enumerate(names.split(), 1) if len(word) > 2 and name.startswith(word)), None)
 
 

@@ -1,4 +1,4 @@
-"""Making, moving and removing names, with the checks and errors of POSIX.
+"""Makes, moves and removes names, with the checks and errors of POSIX.
 
 The kernel makes most of these checks too, but from caches that another device's change may have outdated.
 
@@ -38,6 +38,8 @@ def check_name(name: bytes) -> None:
 
 
 class Names:
+    """The operations on the working copy's directory entries."""
+
     def __init__(
         self,
         layers: Layers,
@@ -57,7 +59,7 @@ class Names:
         self.unread_indexes = UnreadIndexes(layers, files.use, wake)
 
     def on_copy(self, layers: Layers) -> "Names":
-        """Makes names in a copy of the trees as they would be made here."""
+        """Returns a `Names` that works on a copy of the trees, by the same rules as this one."""
         names = Names(layers, Files(layers), self._numbers, self._device)
         names.ignores, names.locks_cross = self.ignores, self.locks_cross
         names.scopes, names.vacated = self.scopes, self.vacated
@@ -68,7 +70,7 @@ class Names:
         return (stays_local_if_locks_cross if self.locks_cross else stays_local)(layers, link)
 
     def note_new_name(self, link: Link, now_ns: int) -> None:
-        """If it is git's index, its repository is held back until the files that it lists are shared."""
+        """If the name is git's index, holds its repository back until the files that it lists are shared."""
         if link.name == INDEX and (self.scopes.follows_gitignore or self.checkouts.are_waiting()):
             self.unread_indexes.note(link, now_ns)
 
@@ -165,7 +167,7 @@ class Names:
         are_local = [self._stays_local(new, layers.inode(ino), now_ns) for ino, _, new in moves]
         has_directory = layers.inode(first).is_directory or layers.inode(second).is_directory
         if has_directory and any(self._must_stay(*move, now_ns) for move in compress(moves, are_local)):
-            raise FsError(errno.EXDEV)  # unlike a file's, this is no save, and there is no name left to keep it under
+            raise FsError(errno.EXDEV)  # exchanging a directory is no save, and leaves no name to keep it under
         with layers.change():
             for ino, old, _ in moves:
                 layers.home(ino).unlink(ino, old, now_ns)
@@ -173,7 +175,7 @@ class Names:
         self._relocate(moved)
 
     def share(self, link: Link) -> None:
-        """Moves a local entry to the shared tree, whatever the patterns say of it. They place what is below it."""
+        """Moves a local entry to the shared tree, whatever the patterns say. They still place what is below it."""
         ino = self._occupant(link)
         with self._layers.change():
             self._layers.local.unlink(ino, link)
@@ -185,7 +187,7 @@ class Names:
         self._crossing.note_sync()
 
     def unveil(self, link: Link, now_ns: int) -> None:
-        """Shows a veiled entry again. One that was kept for the other devices is listed as a conflict."""
+        """Shows a whited-out entry again. One that was kept for the other devices is listed as a conflict."""
         shared, ino = self._layers.shared, self._layers.veiled[link]
         if self.vacated.left_at(link, now_ns) is Left.KEPT and shared.conflict(ino) is None:
             conflict = ConflictRecord(shared.lineage_of(ino), link.name, None, self._device, is_ignored=True)
@@ -243,7 +245,7 @@ class Names:
             self._files.discard(ino)
 
     def _stays_local(self, link: Link, inode: Inode, now_ns: int) -> bool:
-        """Where an inode goes that takes this name, from whatever has it now."""
+        """Whether an inode that takes this name, from whatever has it now, goes to the local tree."""
         layers = self._layers
         if is_local(link.parent) or self._is_scratch(link, inode):
             return True
@@ -279,7 +281,7 @@ class Names:
             self.vacated.note(link, vacancy._replace(left=Left.NOTHING), None)
 
     def _displace_veiled(self, link: Link, newcomer: Inode, now_ns: int) -> None:
-        """Frees a name in the shared tree. A file is saved over, and anything else becomes a conflict copy."""
+        """Frees a name that has a whiteout. A file is saved over, and anything else becomes a conflict copy."""
         shared = self._layers.shared
         if link not in self._layers.veiled or (ino := shared.entry(*link)) is None:
             return

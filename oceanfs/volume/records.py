@@ -1,4 +1,4 @@
-"""One tree, read and changed in the volume's terms. Keeps entries, back-links and counts in step, and no more."""
+"""Reads and changes one tree in the volume's terms: inodes, entries, xattrs, lineages and conflicts."""
 
 from collections.abc import Iterator
 
@@ -15,11 +15,13 @@ MAX_INLINE_XATTR_BYTES = 256
 
 _PRESENT = Value(b"")
 _INODE, _LINK, _XATTR, _ENTRY, _HEIR = (int(Kind[name]) for name in ("INODE", "LINK", "XATTR", "ENTRY", "HEIR"))
-"""Looking up an enum's member costs as much as packing the key."""
+"""These are plain ints, since looking up an enum's member costs as much as packing the key."""
 _from_value = Inode.from_value
 
 
 class Records:
+    """A draft of one tree. It keeps entries, back-links and counts in step, and checks nothing else."""
+
     __slots__ = ("draft", "forest")
 
     def __init__(self, tree: Tree) -> None:
@@ -96,7 +98,7 @@ class Records:
         self._relink(ino, link, -1, now_ns)
 
     def find(self, path: bytes, top: Ino = ROOT) -> Ino | None:
-        """The inode at a path from `top`. Follows no symlinks."""
+        """Returns the inode at a path from `top`. It follows no symlinks."""
         ino: Ino | None = top
         for name in path.split(b"/"):
             if name and ino is not None:
@@ -107,7 +109,7 @@ class Records:
         return b"/".join(link.name for link in reversed(list(self.ancestry(ino))))
 
     def ancestry(self, ino: Ino) -> Iterator[Link]:
-        """The inode's first link, then its parent's, up to the root or to a directory that has none."""
+        """Yields the inode's first link, then its parent's, up to the root or to a directory that has none."""
         seen = {ino}
         while (link := self.first_link(ino)) is not None and link.parent not in seen:
             yield link
@@ -132,7 +134,7 @@ class Records:
         self.draft.set(key_for(ino, Kind.XATTR, name), value)
 
     def resolve(self, ino: Ino) -> Ino:
-        """The inode that `ino` was folded into, if it was and that one still exists. Otherwise `ino`."""
+        """Returns the inode that a merge folded `ino` into, if that one still exists, and otherwise `ino`."""
         current, seen = ino, {ino}
         while current not in self:
             alias = self.draft.get(key_for(current, Kind.ALIAS))
@@ -147,7 +149,7 @@ class Records:
         return None if value is None else ino_in(value.data)
 
     def holder(self, lineage: Ino) -> Ino | None:
-        """The inode that stands for a file now, however often editors have replaced it."""
+        """Returns the inode that stands for a file now, however often editors have replaced it."""
         ino = self.heir(lineage) or self.resolve(lineage)
         return ino if ino in self else None
 
@@ -156,7 +158,7 @@ class Records:
         return lineage if lineage and self.heir(lineage) == ino else ino
 
     def is_superseded(self, ino: Ino) -> bool:
-        """Whether it was saved over and yet remains, as an editor's backup does."""
+        """Whether the file was saved over and yet remains, as an editor's backup does."""
         lineage = Ino(self[ino].lineage)
         return self.heir(lineage) != ino if lineage else self.heir(ino) is not None
 

@@ -1,4 +1,4 @@
-"""Rids a run of trees of blocks that are gone for good. A file that had one becomes a copy of what is left of it."""
+"""Salvages trees that refer to blocks which are gone for good. A file with one becomes a copy of what is left of it."""
 
 import logging
 from collections.abc import Container, Iterator
@@ -17,7 +17,7 @@ log = logging.getLogger(__name__)
 
 
 class Remnants:
-    """A file has the same remnant and name in each tree of the run, so the steps between them stay small."""
+    """Salvages a run of trees. A file gets the same remains and name in each, so the steps between them stay small."""
 
     def __init__(self, sound: Tree, lost: Container[Bguid], device: str, tag: str) -> None:
         """The run begins with `sound`. `lost` may grow, by blocks that no tree so far has named."""
@@ -28,14 +28,14 @@ class Remnants:
         self._snapshots: dict[Ref, Ref | None] = {}
 
     def of(self, tree: Tree) -> Tree:
-        """Takes the next tree of the run."""
+        """Returns the next tree of the run without its lost blocks."""
         records = Records(tree)
         suspects = self._affected | {change.ino for change in inode_changes(self._last, tree)}
         affected = {ino for ino in sorted(suspects) if ino in records and self._mend(records, ino)}
         for name, _, value in snapshot_changes(self._sound, tree):
             if value is not None and (root := self._snapshot(value.ref, name)) != value.ref:
                 records.draft.set(snapshot_key(name), None if root is None else value._replace(ref=root))
-        for suffix, _ in list(records.scan(VOLUME, Kind.UNFINISHED)):  # only ever a head start for other devices
+        for suffix, _ in list(records.scan(VOLUME, Kind.UNFINISHED)):  # these only let peers fetch early
             records.draft.set(key_for(VOLUME, Kind.UNFINISHED, suffix), None)
         mended = records.draft.tree()
         self._last, self._affected = tree, affected
@@ -88,7 +88,7 @@ class Remnants:
         return self._contents[content]
 
     def _extents(self, ref: Ref) -> Iterator[Extent]:
-        """All but those below a lost node."""
+        """Yields a file's extents, except those below a lost node."""
         if name_in(ref) not in self._lost:
             if (node := self._forest.load(ref)).level == 0:
                 yield from extents_in(Tree(self._forest, ref), 0, MAX_FILE_BYTES)

@@ -1,4 +1,4 @@
-"""Puts back an open file that another device deleted. Writing to it is an edit against a delete: the file stays."""
+"""Puts back an open file that another device deleted, once it is written to: an edit wins against a delete."""
 
 from dataclasses import dataclass
 from itertools import count
@@ -11,10 +11,12 @@ from oceanfs.volume.records import Records
 
 @dataclass(frozen=True, slots=True)
 class LastPlace:
+    """Where a file was before it was deleted."""
+
     links: tuple[Link, ...]
-    """The file's, then those of the directories above it."""
+    """The file's link, and then those of the directories above it."""
     parents: tuple[Inode, ...]
-    """What each link was in."""
+    """The directory that each link was in."""
 
     @staticmethod
     def of(ino: Ino, records: Records) -> "LastPlace":
@@ -23,7 +25,7 @@ class LastPlace:
 
 
 def revive(layers: Layers, ino: Ino, place: LastPlace, numbers: InodeNumbers, device: str, now_ns: int) -> list[Link]:
-    """Names the orphan as it was named, or as a conflict copy if that name is taken. Returns the links made."""
+    """Gives the orphan its old name, or a conflict copy's if that is taken. Returns the links that it made."""
     shared, name = layers.shared, place.links[0].name
     parent, made = _directory_for(layers, place, numbers, now_ns)
     occupant, copy_name = layers.occupant(parent, name), None
@@ -41,7 +43,7 @@ def revive(layers: Layers, ino: Ino, place: LastPlace, numbers: InodeNumbers, de
 
 
 def _directory_for(layers: Layers, place: LastPlace, numbers: InodeNumbers, now_ns: int) -> tuple[Ino, list[Link]]:
-    """Makes again the directories that went with the file, except where something else now has the name."""
+    """Recreates the directories that were deleted with the file, except where something else now has the name."""
     shared, made = layers.shared, []
     heirs = [shared.resolve(link.parent) for link in place.links]
     depth, parent = next(((depth, heir) for depth, heir in enumerate(heirs) if heir in shared), (0, ROOT))

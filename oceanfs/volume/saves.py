@@ -24,12 +24,12 @@ class _Vacancy(NamedTuple):
 
 
 def is_backup_name(old: bytes, new: bytes) -> bool:
-    """As report~, report.bak and .report.old are. A file that is put away under a date or a number is not."""
+    """Whether `new` names a backup of `old`, as report~ and .report.old do. Adding a date or a number does not."""
     return old in new and re.search(rb"[^0-9 ._-]", new.replace(old, b"", 1)) is not None
 
 
 def vacant_lineage(records: Records, ino: Ino) -> Ino | None:
-    """What a file that replaces this one inherits."""
+    """Returns the lineage that a file inherits by replacing this one, if any."""
     inode = records[ino]
     if not inode.is_file or inode.links != 1:
         return None
@@ -38,7 +38,7 @@ def vacant_lineage(records: Records, ino: Ino) -> Ino | None:
 
 
 class Saves:
-    """Only `note_arrival` changes the tree, and it comes last in its operation. The others may be repeated."""
+    """Detects saves. Only `note_arrival` changes the tree, last in its operation, so the rest may be repeated."""
 
     def __init__(self, shared: Records, numbers: InodeNumbers) -> None:
         self._shared, self._numbers = shared, numbers
@@ -53,7 +53,7 @@ class Saves:
             del self._vacancies[next(iter(self._vacancies))]
 
     def note_rename(self, ino: Ino, inode: Inode, old: Link, new: Link, now_ns: int) -> bool:
-        """Called first. Returns whether the file is to arrive as a save."""
+        """Returns whether the file is to arrive as a save. Call it before the rename."""
         if is_backup_name(old.name, new.name):
             self.note_departure(ino, old, now_ns)
             return False
@@ -71,7 +71,7 @@ class Saves:
             del self._vacancies[link]  # a merge may move this file away, and the next to come is then not its save
 
     def _may_succeed(self, lineage: Ino, link: Link) -> bool:
-        """The old file is gone, or is a backup. A merge may have brought it back elsewhere since it left."""
+        """Whether the old file is gone or is a backup. A merge may have brought it back elsewhere since it left."""
         shared = self._shared
         if (holder := shared.holder(lineage)) is None or (place := shared.first_link(holder)) is None:
             return True

@@ -1,4 +1,4 @@
-"""The settings that hold for every device. Each is a list of texts, kept in the volume's own tree.
+"""Stores the settings that hold for every device. Each is a list of texts, kept in the volume's own tree.
 
 Every text is a record of its own, so two devices that each add or remove one while apart both have their way.
 """
@@ -22,9 +22,11 @@ MAX_TEXTS, MAX_TEXT_BYTES = 2000, 1024
 
 
 class Setting(enum.StrEnum):
+    """The names of the volume's settings."""
+
     IGNORE = "ignore"
     GITIGNORE = "gitignore"
-    """Has a text if `.gitignore` files are followed."""
+    """This has a text if `.gitignore` files are followed."""
     NO_TEXT_MERGE = "no_text_merge"
     RESOLVED = "resolved"
     """The patterns that devices have resolvers for. Each device owns a part of it."""
@@ -42,7 +44,7 @@ def read_setting(records: Records, setting: Setting) -> tuple[str, ...]:
 
 
 def is_never_merged_as_text(records: Records, ino: Ino) -> bool:
-    """Whether the user has said so of a file, or some device has a resolver for it."""
+    """Whether the file matches `no_text_merge`, or some device has a resolver for it."""
     lists = [patterns_of(read_setting(records, setting)) for setting in (Setting.NO_TEXT_MERGE, Setting.RESOLVED)]
     return any(each and each.match(records.path_of(ino), is_directory=False) for each in lists)
 
@@ -52,7 +54,7 @@ def owners_of(records: Records, setting: Setting) -> set[str]:
 
 
 def write_setting(records: Records, setting: Setting, texts: Sequence[str], owner: str = "") -> None:
-    """Touches as few records as it can. Of a text that is given twice, the last counts."""
+    """Replaces one owner's texts, touching as few records as it can. Of a text given twice, the last counts."""
     wanted = list(dict.fromkeys(map(os.fsencode, reversed(texts))))[::-1]
     present = {each.text: each for each in _entries(records, setting) if each.owner == owner}
     if len(wanted) > max(MAX_TEXTS, len(present)):

@@ -1,4 +1,4 @@
-"""Named snapshots. Each is a record in the volume's own tree that refers to a root.
+"""Stores named snapshots. Each is a record in the volume's own tree that refers to a root.
 
 So making one needs no quorum, it replicates like any change, and even a keyless device sees what it keeps alive.
 """
@@ -18,12 +18,12 @@ from oceanfs.volume.records import Records
 
 @dataclass(frozen=True, slots=True)
 class Past:
-    """A state of the volume."""
+    """A state that the volume once had."""
 
     tree: Tree
     time_ns: int
     version: int | None
-    """None if it included changes that had not committed."""
+    """The version's number, or None if the state included changes that had not committed."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -55,13 +55,13 @@ def list_snapshots(records: Records) -> dict[bytes, Past]:
 
 
 def unmerged_snapshots(records: Records, prefix: bytes) -> dict[bytes, Unmerged]:
-    """Looks only among the names that start so."""
+    """Returns the snapshots of unmerged work whose names start with `prefix`."""
     named = takewhile(lambda each: each[0].startswith(prefix), records.scan(VOLUME, Kind.SNAPSHOT, prefix))
     return {name: unmerged for name, value in named if (unmerged := decode(_Label, value.data).unmerged)}
 
 
 def add_snapshot(records: Records, name: bytes, past: Past, unmerged: Unmerged | None = None) -> None:
-    # Without the snapshots that it had itself, or deleting those would free nothing.
+    # The state's own snapshots are left out, or deleting those would free nothing.
     bare = past.tree.edited([(snapshot_key(inner), None) for inner in list_snapshots(Records(past.tree))])
     bare = without_merges(bare)
     records.draft.set(snapshot_key(name), Value(encode(_Label(past.time_ns, past.version, unmerged)), bare.root))

@@ -1,4 +1,4 @@
-"""Keeps ignored entries with their shared directory, as it goes and comes.
+"""Keeps ignored entries with their shared directory when another device deletes, replaces or restores it.
 
 If a merge folded the directory into another, they go there. If it was deleted, they are put aside in a local directory
 with a name of its own: under the old name, whatever was saved there later would stay local too. They return once a
@@ -21,20 +21,22 @@ SUFFIX = b".ignored"
 
 
 def directories_with_local_entries(layers: Layers) -> Iterator[Ino]:
-    """The shared ones. The trees may change between two."""
+    """Yields the shared directories that have local entries. The trees may change between two of them."""
     ino, end = Ino(0), key_for(LOCAL_BIT, 0)
     while found := next(layers.local.draft.scan(key_for(ino + 1, 0), end), None):
         yield (ino := ino_in(found[0]))
 
 
 class Strays:
+    """Moves ignored entries out of shared directories that have gone, and back into those that return."""
+
     def __init__(self, layers: Layers, files: Files, names: Names, numbers: InodeNumbers) -> None:
         self._layers, self._files, self._names, self._numbers = layers, files, names, numbers
         self.watched: set[Ino] = set()
-        """Local directories whose entries may come to belong in a shared one."""
+        """The local directories whose entries may come to belong in a shared one."""
 
     def watch(self, link: Link) -> None:
-        """The local directory of this name, if it is put aside or hides a shared entry."""
+        """Watches the local directory of this name, if it is put aside or shadows a shared entry."""
         local = self._layers.local
         if (ino := local.entry(*link)) is None or not local[ino].is_directory:
             return
@@ -42,12 +44,12 @@ class Strays:
             self.watched.add(ino)
 
     def put_aside(self) -> list[bytes]:
-        """The paths of the directories that wait for a shared one to come back."""
+        """Lists the paths of the directories that wait for a shared one to come back."""
         links = [self._layers.local.first_link(ino) for ino in self.watched if self._home_of(ino) is not None]
         return sorted(self._layers.path_of(link) for link in links if link is not None and not is_local(link.parent))
 
     def rehouse(self, ino: Ino, past: Records | None) -> None:
-        """Moves the local entries of a shared directory that has gone. `past` has it, if that is known."""
+        """Moves the local entries out of a shared directory that has gone. `past` is a tree that had it, if known."""
         layers, made = self._layers, list[Link]()
         home = layers.shared.resolve(ino)
         if home == ino and past is not None:
@@ -73,7 +75,7 @@ class Strays:
         if link is None or is_local(link.parent):
             self.watched.discard(ino)
         elif link.parent not in layers.shared:
-            return  # it is about to be rehoused itself
+            return  # its own parent has gone, so it is about to be moved
         elif (name := self._home_of(ino)) is not None:
             if (home := self._shared_directory(layers.lookup(link.parent, name))) is not None:
                 self._pour(ino, link, home)
@@ -93,7 +95,7 @@ class Strays:
             self._pour(ino, link, home)
 
     def _pour(self, top: Ino, top_link: Link, top_home: Ino) -> None:
-        """An entry that was put aside stays there if its name is taken. Any other may hide a shared one."""
+        """Moves a local directory's entries into a shared one. One that was put aside stays if its name is taken."""
         layers, local, changed = self._layers, self._layers.local, list[Link]()
         pairs, emptied = [(top, top_link, top_home)], list[tuple[Ino, Ino]]()
         is_aside = self._home_of(top) is not None
@@ -118,7 +120,7 @@ class Strays:
             self._files.holder.appeared(link)
 
     def _drop_scratch(self, directory: Ino, past: Records) -> None:
-        """Lock files and the like mean nothing without the repository or database that has gone."""
+        """Removes lock files and the like, which mean nothing without the repository or database that has gone."""
         layers = self._layers
         as_it_was = Layers(past.draft.base, past.draft.base, lambda: None)
         as_it_was.local = layers.local
@@ -154,7 +156,7 @@ class Strays:
 
 
 def _last_place(layers: Layers, ino: Ino, past: Records | None) -> tuple[Ino, list[bytes]]:
-    """The nearest directory above it that remains, and the path down from there."""
+    """Returns the nearest remaining directory above a deleted one, and the path down from there."""
     names: list[bytes] = []
     for link in () if past is None else past.ancestry(ino):
         names.insert(0, link.name)

@@ -11,22 +11,22 @@ MAX_PATHS = 16
 
 @dataclass(frozen=True, slots=True)
 class Trail:
-    """Where the past of one path is, in one state of the volume.
+    """The paths at which one path's history lies, in one state of the volume.
 
     That is more than one place once a file was moved over another, since the history of the name includes both.
     """
 
     named: bytes | None
-    """The name that was asked for, under its directory's name of the time. Whatever has it is followed."""
+    """The name that was asked for, in its directory as that was then called. Whatever has the name is followed."""
     moved: tuple[bytes, ...] = ()
-    """Files that were later renamed to it. Each is followed until it was made, and no further."""
+    """The files that were later renamed to that name. Each is followed back to its creation, and no further."""
 
     @property
     def paths(self) -> tuple[bytes, ...]:
         return self.moved if self.named is None else (*self.moved, self.named)
 
     def earlier(self, new: Records, old: Records) -> "Trail":
-        """This is the trail in `new`. Returns the one in `old`."""
+        """Given these paths in `new`, returns the ones in `old`."""
         named, moved = None, list[bytes]()
         for path in self.paths:
             ino, place = new.find(path), _place_in(old, new, path)
@@ -54,7 +54,7 @@ class Trail:
 
 
 def _place_in(old: Records, new: Records, path: bytes) -> bytes:
-    """The same name, below wherever the nearest of its directories was that both states have."""
+    """Returns what a path of `new` was called in `old`, going by the nearest of its directories that both have."""
     names, directories = path.split(b"/"), list[Ino]([ROOT])
     for name in names[:-1]:
         if (child := new.entry(directories[-1], name)) is None or not new[child].is_directory:

@@ -1,4 +1,4 @@
-"""A transaction as it travels: alternatives by path, which mean the same on any state of the volume.
+"""A transaction as it is sent: alternatives that name files by path, and so mean the same on any state of the volume.
 
 The bytes that it writes travel apart, as *payloads*, numbered in the order of the changes that have one.
 """
@@ -13,15 +13,17 @@ from oceanfs.errors import Invalid, TooLarge
 MAX_ALTERNATIVES = 64
 MAX_CLAUSES = 1000
 MAX_ENCODED_BYTES = 64 << 10
-"""A candidate carries up to 254 updates in one frame."""
+"""This is small, since a candidate carries up to 254 updates in one frame."""
 MAX_COMPARED_BYTES = 1 << 20
-"""Whoever proposes it must read these, even with the smallest cache."""
+"""Whoever proposes a transaction must read the bytes that it compares, even with the smallest cache."""
 MAX_GRAFTED_BYTES = 1 << 30
-"""Of writes at an offset and appends, whose extents the proposer copies one by one."""
+"""This limits appends and writes at an offset, whose extents the proposer copies one by one."""
 MAX_TARGET_BYTES = 4095
 
 
 class Test(enum.IntEnum):
+    """What a condition tests."""
+
     EXISTS = 0
     ABSENT = 1
     EQUALS = 2
@@ -30,6 +32,8 @@ class Test(enum.IntEnum):
 
 
 class Action(enum.IntEnum):
+    """What an edit does."""
+
     WRITE = 0
     WRITE_AT = 1
     APPEND = 2
@@ -48,16 +52,20 @@ class Action(enum.IntEnum):
 
 @dataclass(frozen=True, slots=True)
 class Condition:
+    """One test of a path or of the volume's version, on which an alternative depends."""
+
     test: Test
     path: bytes = b""
     digest: bytes = b""
-    """Of the bytes, or a file's tag. For a version: its VGUID from the library, and then the name of its root."""
+    """The bytes' digest, or a file's tag. For a version, the library gives a VGUID, which becomes its root's name."""
     number: int = 0
     """The size of the bytes, or the version's number."""
 
 
 @dataclass(frozen=True, slots=True)
 class Edit:
+    """One change that a transaction makes at a path."""
+
     action: Action
     path: bytes
     other: bytes = b""
@@ -68,15 +76,19 @@ class Edit:
 
 @dataclass(frozen=True, slots=True)
 class Branch:
+    """One alternative: edits that are made if all of its conditions hold."""
+
     conditions: tuple[Condition, ...]
     edits: tuple[Edit, ...]
 
 
 @dataclass(frozen=True, slots=True)
 class Transaction:
+    """A list of alternatives, of which the first whose conditions hold is applied."""
+
     branches: tuple[Branch, ...]
     nonce: bytes
-    """Or two that are alike, signed at one time, would be one update."""
+    """Without this, two equal transactions signed at one time would be one update."""
 
     def __post_init__(self) -> None:
         if not self.branches:

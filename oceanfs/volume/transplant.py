@@ -1,4 +1,4 @@
-"""Makes some inodes of one tree as they are in another, and leaves the tree well formed.
+"""Copies chosen inodes from one tree to another, with their names, and leaves the tree well formed.
 
 This is how a unit is held back: from an update while a program is changing it, and from the view while one uses it.
 """
@@ -11,7 +11,7 @@ from oceanfs.volume.records import Records
 
 
 def with_dependents(inos: Iterable[Ino], target: Records, *sources: Records) -> set[Ino]:
-    """Adds every inode that must go along if these are to be taken from any of the sources."""
+    """Returns these inodes, and every one that must go along if they are copied from any of the sources."""
     found, queue = set[Ino](), list(inos)
     while queue:
         if (ino := queue.pop()) not in found:
@@ -23,7 +23,7 @@ def with_dependents(inos: Iterable[Ino], target: Records, *sources: Records) -> 
 
 
 def _out_of_place(ino: Ino, target: Records, source: Records) -> Iterator[Ino]:
-    """The directories above it that are missing. For a directory, also those that moved, or it could hold itself."""
+    """Yields the missing directories above an inode. For a directory it adds the moved ones, to prevent a cycle."""
     yield from (link.parent for link in source.links(ino) if link.parent not in target)
     if (inode := source.inode(ino)) is not None and inode.is_directory:
         above = (link.parent for link in source.ancestry(ino))
@@ -43,7 +43,7 @@ def _lineages(ino: Ino, *trees: Records) -> set[Ino]:
 
 
 def transplant(inos: set[Ino], source: Records, target: Records) -> None:
-    """`inos` must come from `with_dependents`. One that the source lacks is erased."""
+    """Copies `inos`, which must come from `with_dependents`. One that the source lacks is erased."""
     order = sorted(inos)
     lineages = {lineage for ino in order for lineage in _lineages(ino, source, target)}
     for ino in order:
@@ -60,7 +60,7 @@ def transplant(inos: set[Ino], source: Records, target: Records) -> None:
 
 
 def _copy_records(ino: Ino, source: Records, target: Records) -> None:
-    """All but its names. A directory keeps the children that it has in the target."""
+    """Copies all of an inode but its names. A directory keeps the children that it has in the target."""
     had, inode = target.inode(ino), source.inode(ino)
     target.erase(ino)
     if inode is not None:

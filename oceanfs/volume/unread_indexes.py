@@ -25,7 +25,7 @@ class UnreadIndexes:
         self._wake()
 
     def note_read(self, directory: Ino, changes: int) -> None:
-        """An index that has changed again since it had that many changes stays unread."""
+        """Marks an index as read, unless it has changed again since its count was `changes`."""
         if self.changes[directory] == changes:
             del self.changes[directory]
             self._use.end_commands()

@@ -1,4 +1,4 @@
-"""What the programs of this device are in the middle of: writing a file, or running a command in a repository."""
+"""Tracks what this device's programs are in the middle of: writing a file, or running a command in a repository."""
 
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
@@ -13,19 +13,23 @@ class _Writing:
     whole: Inode | None
     since_ns: int
     handles: set[Hashable]
-    """Those that have written since it was whole."""
+    """The handles that have written since the file was last whole."""
 
 
 @dataclass(frozen=True, slots=True)
 class Command:
+    """A git command that is running in a repository."""
+
     unit: Unit
     runner: int
-    """The process, or the lock file, that it is known by."""
+    """The process, or the lock file, by which the command is known."""
     since_ns: int
     is_running: Callable[[], bool]
 
 
 class Use:
+    """The unfinished writes and running commands. It calls `on_release` when one of them ends."""
+
     def __init__(self, on_release: Callable[[], None]) -> None:
         self._on_release = on_release
         self._writing: dict[Ino, _Writing] = {}
@@ -53,7 +57,7 @@ class Use:
                 self.finish(ino)
 
     def finish(self, ino: Ino) -> None:
-        """The file is whole as it is now."""
+        """Notes that the file is whole as it is now."""
         if self._writing.pop(ino, None) is not None:
             self._on_release()
 
@@ -62,7 +66,7 @@ class Use:
             self._writing[new] = self._writing.pop(old)
 
     def end_commands(self) -> None:
-        """Forgets those that have ended. Nothing else would tell of it."""
+        """Forgets the commands that have ended. They must be polled, since nothing reports their end."""
         running = [command for command in self.commands if command.is_running()]
         if len(running) < len(self.commands):
             self.commands = running
@@ -73,7 +77,7 @@ class Use:
         self._on_release()
 
     def is_about_to_finish(self, now_ns: int, write_ns: int, command_ns: int) -> bool:
-        """Whether something began so lately that it is better waited for than held back."""
+        """Whether a write or a command began so recently that it is better waited for than withheld."""
         if any(0 <= now_ns - writing.since_ns < write_ns for writing in self._writing.values()):
             return True
         return any(0 <= now_ns - command.since_ns < command_ns for command in self.commands)

@@ -1,10 +1,10 @@
-"""The names that programs have just vacated, each of which stays with its tree for a moment.
+"""Remembers the names that programs have just vacated, so that each stays with its tree for a moment.
 
 Many programs save by deleting a file or moving it aside, and then making it anew. If the patterns decided where the new
-one goes, such a save could delete a shared file on every other device, or overwrite one that a local file was hiding.
+one goes, such a save could delete a shared file on every other device, or overwrite one that a local file shadowed.
 
 So a shared file's name stays shared. A shared entry that is still there, although the program has just emptied its
-name, is veiled: this device does not show it until the moment has passed.
+name, gets a *whiteout*: this device does not show it until the moment has passed.
 """
 
 import enum
@@ -17,32 +17,36 @@ from oceanfs.volume.saves import VACANCY_NS
 
 
 class Left(enum.Enum):
-    """What a program has left under a name."""
+    """What the shared tree has under a name that a program has just vacated."""
 
     NOTHING = enum.auto()
-    """It had a shared file."""
+    """The name had a shared file, and is now free."""
     HIDDEN = enum.auto()
-    """A shared entry, which its local one was hiding."""
+    """A shared entry remains, which the program's local one had shadowed."""
     KEPT = enum.auto()
-    """The shared entry that it moved to an ignored path, and that the other devices keep."""
+    """The program moved the shared entry to an ignored path, and it remains for the other devices."""
     PARENT = enum.auto()
-    """A directory that it removed, and that must stay for what is kept in it."""
+    """The program removed a directory, which remains for the sake of what is kept in it."""
 
 
 class Vacancy(NamedTuple):
+    """When and how a name was vacated."""
+
     left: Left
     since_ns: int
     is_deletion: bool
 
 
 class Vacated:
+    """The recently vacated names, and the whiteouts on those that still have a shared entry."""
+
     def __init__(self, layers: Layers) -> None:
         self._layers = layers
         self._emptied: OrderedDict[Link, Vacancy] = OrderedDict()
         self._veiled: dict[Link, Vacancy] = {}
 
     def note(self, link: Link, vacancy: Vacancy, remaining: Ino | None) -> None:
-        """`remaining` is what the shared tree still has under the name."""
+        """Notes a vacated name. `remaining` is what the shared tree still has under it."""
         if remaining is not None:
             self._veiled[link], self._layers.veiled[link] = vacancy, remaining
             return
@@ -58,12 +62,12 @@ class Vacated:
         return Left.NOTHING if vacancy is not None and now_ns - vacancy.since_ns <= VACANCY_NS else None
 
     def end_deletions(self) -> None:
-        """Whoever deletes a file and then waits for the other devices is not in the middle of a save."""
+        """Expires the deleted names: whoever deletes a file and then waits for other devices is not saving it."""
         self._emptied = OrderedDict((link, each) for link, each in self._emptied.items() if not each.is_deletion)
         self._veiled |= {link: each._replace(since_ns=0) for link, each in self._veiled.items() if each.is_deletion}
 
     def due(self, now_ns: int) -> list[Link]:
-        """The veils whose time is over."""
+        """Lists the whiteouts whose time is over."""
         return [link for link, each in self._veiled.items() if abs(now_ns - each.since_ns) > VACANCY_NS]
 
     def lift(self, link: Link) -> None:

@@ -1,4 +1,4 @@
-"""The ways to name a past state, on the command line and under `.snapshots`."""
+"""Parses a WHEN, which names a past state on the command line and under `.snapshots`."""
 
 import os
 import re
@@ -14,26 +14,34 @@ _DAY = r"[0-9]{4}-[0-9]{2}-[0-9]{2}"
 
 
 class BadWhen(OceanError):
-    pass
+    """A WHEN is malformed, or names no state."""
 
 
 @dataclass(frozen=True, slots=True)
 class Number:
+    """A version, by its number."""
+
     number: int
 
 
 @dataclass(frozen=True, slots=True)
 class VguidPrefix:
+    """A version, by the first hex digits of its VGUID."""
+
     digits: str
 
 
 @dataclass(frozen=True, slots=True)
 class Moment:
+    """The state at a point in time."""
+
     time_ns: int
 
 
 @dataclass(frozen=True, slots=True)
 class Name:
+    """A snapshot, or a side of a merge, by its name."""
+
     name: bytes
 
 

@@ -9,6 +9,8 @@ from oceanfs.errors import Invalid
 
 
 class Missing(enum.StrEnum):
+    """What a read does about data that is not on this device."""
+
     WAIT = "wait"
     FAIL = "fail"
     PARTIAL = "partial"
@@ -29,7 +31,7 @@ def duration(value_s: float, name: str) -> float:
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class Where:
-    """The versions that meet all of these. Bounds are inclusive, and times are as `time.time_ns` gives them."""
+    """Selects the versions that meet all of these. Bounds are inclusive, and times are as `time.time_ns` gives them."""
 
     vguid: str | None = None
     min_number: int | None = None
@@ -37,11 +39,11 @@ class Where:
     min_time_ns: int | None = None
     max_time_ns: int | None = None
     max_staleness_s: float | None = None
-    """It was the newest at some moment this recent."""
+    """The version was the newest at some moment this recent."""
     current_at_ns: int | None = None
-    """It was the newest at that moment."""
+    """The version was the newest at this moment."""
     kept_until_ns: int | None = None
-    """It does not expire before then. One that has expired already never qualifies."""
+    """The version does not expire before this moment. One that has expired already never qualifies."""
 
     def __post_init__(self) -> None:
         for name in ("min_number", "max_number", "min_time_ns", "max_time_ns", "current_at_ns", "kept_until_ns"):

@@ -33,12 +33,13 @@ _MEMBER = re.compile(rb"\\?(.)", re.DOTALL)
 
 
 class BadGlob(ValueError):
-    """Git matches nothing with it. The message is a clause that says why."""
+    """A glob is malformed, so that git matches nothing with it. The message is a clause that says why."""
 
 
 class Glob(NamedTuple):
+    """A translated glob. Its `regex` is to be matched from the start, with `re.DOTALL`."""
+
     regex: bytes
-    """To be matched from the start, with `re.DOTALL`."""
     has_backward_range: bool
 
 
@@ -86,7 +87,7 @@ class _Parser:
         return tokens
 
     def _wildcard(self, start: int, end: int) -> _Wildcard:
-        """Git cuts off a glob's literal beginning first, so stars right after that count as starting a name."""
+        """Reads a run of stars. Git cuts off a glob's literal beginning first, so stars right after it start a name."""
         glob, self._at = self._glob, end
         starts_name = glob[start - 1 : start] == b"/" or start == next(_SPECIAL.finditer(glob)).start()
         if end - start < 2 or not starts_name:
@@ -115,7 +116,7 @@ class _Parser:
         return b"[%b]" % re.escape(bytes(sorted(members))) if members else b"(?!)"
 
     def _byte(self) -> int:
-        """The next one, or the one after a backslash."""
+        """Reads the next byte, or the one after a backslash."""
         if (found := _MEMBER.match(self._glob, self._at)) is None:
             raise BadGlob("its [ is not closed; write \\[ for the bracket itself")
         self._at = found.end()

@@ -1,4 +1,4 @@
-"""Parts the changes made here into those that others may see, and those that a program has not finished."""
+"""Splits the changes made here into those that others may see, and those that a program has not finished."""
 
 from dataclasses import dataclass
 

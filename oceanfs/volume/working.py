@@ -32,14 +32,14 @@ from oceanfs.volume.withholding import part_changes
 T = TypeVar("T")
 
 MAX_XATTR_NAMES_BYTES = 65_536
-"""What `listxattr` can return."""
+"""This is the most that `listxattr` can return."""
 
 Record = Callable[[list[RowChange]], object]
-"""Writes these rows to the store, atomically with the caller's own."""
+"""A function that writes these rows to the store, atomically with the caller's own."""
 
 
 class Attributes(NamedTuple):
-    """What to change; None leaves a field as it is."""
+    """The attributes to change. None leaves a field as it is."""
 
     mode: int | None = None
     uid: int | None = None
@@ -49,6 +49,8 @@ class Attributes(NamedTuple):
 
 
 class WorkingCopy:
+    """The filesystem that this device shows and changes, kept durable by its journal."""
+
     def __init__(self, first: Tree, device: str, numbers: InodeNumbers, wake: Callable[[], None]) -> None:
         """Starts from `first` if the store has no working copy. `wake` is called when there is news for its owner."""
         self._device, self._wake = device, wake
@@ -69,7 +71,7 @@ class WorkingCopy:
         self.is_dirty = bool(self.layers.shared.draft or self.layers.local.draft)
         self._pinned: set[Ino] = set()
         self._kept: list[Callable[[], bool]] = []
-        """For each unit that is shown as it was, whether it is still in use."""
+        """For each unit that is shown as it was, a test of whether it is still in use."""
         self._withheld: frozenset[Ino] = frozenset()
         self._deleted_elsewhere: dict[Ino, LastPlace] = {}
 
@@ -79,7 +81,7 @@ class WorkingCopy:
 
     @property
     def has_unpublished(self) -> bool:
-        """Other than what was withheld when it last published."""
+        """Whether there are changes to publish, other than those that the last update withheld."""
         return self.is_dirty and bool(self.layers.shared.draft)
 
     @property
@@ -98,7 +100,7 @@ class WorkingCopy:
         return any(is_closed) or not all(is_in_use() for is_in_use in self._kept)
 
     def refs(self) -> list[Ref]:
-        """Every block that it refers to directly."""
+        """Lists every block that the working copy refers to directly."""
         return [*self.layers.refs(), *self.files.use.refs()]
 
     def stat(self, ino: Ino) -> Inode:
@@ -153,7 +155,7 @@ class WorkingCopy:
         return self._reviving(ino, now_ns, lambda: self.files.truncate(ino, size_bytes, now_ns))
 
     def note_ending(self, ino: Ino) -> None:
-        """The file is about to be deleted, cut or written at its start. If it is a journal, its database is whole."""
+        """Call this before deleting, cutting or rewriting a file. If it is a journal, its database is now whole."""
         use, shared = self.files.use, self.layers.shared
         if use.is_writing_another(ino) and (link := shared.first_link(ino)) and (database := main_file(shared, link)):
             use.finish(database)
@@ -169,7 +171,7 @@ class WorkingCopy:
         return result
 
     def close(self, ino: Ino, access: Access, handle: Hashable) -> None:
-        """Never fails, since nobody closes twice. What it cannot seal stays buffered, for `save` to report."""
+        """Closes a handle, and never fails. What it cannot flush stays buffered, for `save` to report."""
         self.files.closed(ino, access)
         self.files.use.closed(ino, handle)
         if ino in self._pinned or self._kept:
@@ -185,7 +187,7 @@ class WorkingCopy:
                     mark_finished(self.layers, ino)
 
     def close_all(self) -> None:
-        """The mount has gone, and with it every handle and every use of a deleted file."""
+        """Ends every handle and every use of a deleted file, once the mount has gone."""
         self.files.open.clear()
         self.files.emptied_ns.clear()
         self.files.use.end_all()
@@ -202,7 +204,7 @@ class WorkingCopy:
             self.files.discard(ino)
             self._deleted_elsewhere.pop(ino, None)
             self.arrival_times.forget(ino)
-            if not self.is_dirty:  # or publishing soon will, once for a whole `rm -r`
+            if not self.is_dirty:  # otherwise the next update wakes it, once for a whole `rm -r`
                 self._wake()
 
     def save(self) -> None:
@@ -212,7 +214,7 @@ class WorkingCopy:
         self._journal.append(self.layers.shared.draft, self.layers.local.draft)
 
     def written_out(self) -> Trees:
-        """The trees as they now stand, to be passed to `restart_at` before anything else changes."""
+        """Writes out the trees as they now stand. Pass them to `restart_at` before anything else changes."""
         self.files.settle_named()
         mark_changed_files(self.layers.shared, self.files.emptied_ns)
         use = self.files.use
@@ -256,7 +258,7 @@ class WorkingCopy:
         self._deleted_elsewhere |= last_places
         for ino in returned:
             self._end_orphanhood(ino)
-        # By way of spare numbers, because one file's heir may be a file that is itself moving.
+        # Files move by way of spare numbers, because one's new number may be that of another that is moving.
         spares = {ino: self.numbers.take() for ino in carried.relocated}
         for ino, spare in spares.items():
             self.files.relocate(ino, spare)
@@ -266,11 +268,11 @@ class WorkingCopy:
             self.files.holder.appeared(link)
 
     def forget_pins(self) -> None:
-        """The base is the view itself, so no file is held back."""
+        """Notes that the base is the view itself, so that no file is held back."""
         self._pinned, self._kept = set(), []
 
     def _open_units(self, *, overwriting: bool = False) -> dict[Unit, list[Ino]]:
-        """With the open files of each."""
+        """Returns the units that have open files, each with those files."""
         layers, units = self.layers, dict[Unit, list[Ino]]()
         for ino in [ino for ino, access in self.files.open.items() if access.overwriting or not overwriting]:
             link = layers.home(ino).first_link(ino)
@@ -281,7 +283,7 @@ class WorkingCopy:
         return units
 
     def _units_to_keep(self) -> dict[Unit, Callable[[], bool]]:
-        """Each with a quick test of whether it is still in use."""
+        """Returns the units that must not change under their programs, each with a test of whether that still holds."""
         files = self.files
 
         def is_any_open(inos: list[Ino]) -> bool:
@@ -295,7 +297,7 @@ class WorkingCopy:
         return {**{unit: partial(is_any_open, inos) for unit, inos in opened.items()}, **commanded}
 
     def follow_lost_directory(self, ino: Ino, past: Records | None = None) -> None:
-        """After a merge has deleted or folded it: moves its local entries, and whoever holds it."""
+        """Moves the local entries and the users of a directory that a merge has deleted or folded into another."""
         layers = self.layers
         if ino in layers.shared:
             return
@@ -309,7 +311,7 @@ class WorkingCopy:
         return sorted({ino_in(key) for key, _ in self.layers.orphans.draft.scan(b"", b"\xff")})
 
     def _end_orphanhood(self, ino: Ino) -> None:
-        """The number must mean the file that has the name now. Its old handles get a new one."""
+        """Gives an orphan and its handles a new number, since a named file has its old one again."""
         orphans, twin = self.layers.orphans, self.numbers.take()
         orphans.copy_inode(twin, orphans, ino)
         orphans.erase(ino)
@@ -318,7 +320,7 @@ class WorkingCopy:
         self.files.relocate(ino, twin)
 
     def _released(self) -> None:
-        """A program has finished with something, which may have been withheld or kept for it."""
+        """Reacts to a program finishing with something, which may have been withheld or kept for it."""
         if self._withheld:
             self._changed()
         elif self._kept:

@@ -1,4 +1,4 @@
-"""Which lines two versions have in common, found at a bounded cost."""
+"""Finds which lines two versions have in common, at a bounded cost."""
 
 from bisect import bisect_left
 from collections import Counter
@@ -17,7 +17,7 @@ Lines = list[bytes]
 
 
 class Run(NamedTuple):
-    """Lines that both versions have."""
+    """Consecutive lines that both versions have: where they start in each, and how many there are."""
 
     old: int
     new: int
@@ -44,7 +44,7 @@ def gaps_between(runs: list[Run]) -> list[Gap]:
 
 
 def equal_lines(a: Lines, i: int, b: Lines, j: int, limit: int, *, backwards: bool = False) -> int:
-    """How many lines agree from these places. It compares slices of growing size, to keep the loop out of Python."""
+    """Counts the lines that agree from these places. It compares growing slices, to keep the loop out of Python."""
     count, step = 0, 1
     while step := min(step, limit - count):
         offset = -count - step if backwards else count
@@ -56,7 +56,7 @@ def equal_lines(a: Lines, i: int, b: Lines, j: int, limit: int, *, backwards: bo
 
 
 class _Aligner:
-    """Patience diff, with Myers's for gaps that have no unique line. A gap beyond the budget stays unaligned."""
+    """Runs patience diff, and Myers's in gaps that have no unique line. A gap beyond the budget stays unaligned."""
 
     def __init__(self, old: Lines, new: Lines) -> None:
         self._old, self._new = old, new
@@ -87,7 +87,7 @@ class _Aligner:
         return Run(gap.old, gap.new, head), rest, Run(rest.old_end, rest.new_end, tail)
 
     def _anchors(self, gap: Gap) -> list[Run]:
-        """The longest chain of lines that each version has once."""
+        """Returns runs along the longest chain of lines that each version has once."""
         work = gap.old_end - gap.old + gap.new_end - gap.new
         if work > self._work_left:
             return []
@@ -110,7 +110,7 @@ class _Aligner:
         return runs
 
     def _myers(self, gap: Gap) -> list[Run]:
-        """The runs of a shortest edit script, or none if that is too long to find."""
+        """Returns the runs of a shortest edit script, or none if that is too long to find."""
         old, new = self._old, self._new
         width, height = gap.old_end - gap.old, gap.new_end - gap.new
         if self._share_no_line(gap):
@@ -138,7 +138,7 @@ class _Aligner:
         return []
 
     def _share_no_line(self, gap: Gap) -> bool:
-        """Spares the budget a search through a passage that was rewritten."""
+        """Whether a short gap was wholly rewritten, so that the budget need not be spent on searching it."""
         if gap.old_end - gap.old + gap.new_end - gap.new > _MAX_MYERS_EDITS:
             return False
         return set(self._old[gap.old : gap.old_end]).isdisjoint(self._new[gap.new : gap.new_end])
@@ -166,7 +166,7 @@ def join_runs(runs: list[Run]) -> list[Run]:
 
 
 def _longest_rise(values: list[int]) -> list[int]:
-    """A longest increasing subsequence of distinct values."""
+    """Returns a longest increasing subsequence of distinct values."""
     if values == sorted(values):
         return values
     tops: list[int] = []

@@ -1,4 +1,4 @@
-"""What each side did to the base's lines, and both sides' changes together.
+"""Finds what each side did to the base's lines, and applies both sides' changes together.
 
 A diff is a guess: among repeated lines, several alignments fit. So each change is widened over all the lines that it
 could as well have been made at, and two changes merge only if they stay apart even then.
@@ -12,17 +12,17 @@ from oceanfs.merge.text.alignment import Gap, Lines, align, equal_lines, gaps_be
 from oceanfs.merge.text.ambiguity import OpenEnds, certain_runs
 
 Join = Callable[[Lines, Lines], Lines | None]
-"""Makes one run of the records that we and they added at the end, if it can."""
+"""A function that joins the records that we and they added at the end, or returns None if it cannot."""
 
 
 class Change(NamedTuple):
-    """`lines` take the place of `base[start:end]`."""
+    """One side's change to the base: `lines` take the place of `base[start:end]`."""
 
     start: int
     end: int
     lines: Lines
     inserts: bool
-    """It may be an insertion at either of its edges."""
+    """Whether the hunk may be an insertion at either of its edges."""
 
     @property
     def growth(self) -> int:
@@ -35,7 +35,7 @@ class Change(NamedTuple):
 
 
 def diff(old: Lines, new: Lines, open_ends: OpenEnds = (False, False)) -> list[Change]:
-    """In order, with an unchanged line between any two."""
+    """Returns the hunks in order, with an unchanged line between any two."""
     runs = certain_runs(old, new, align(old, new), open_ends)
     gaps = gaps_between(runs)
     wide: list[tuple[Gap, bool]] = []
@@ -58,7 +58,7 @@ def diff(old: Lines, new: Lines, open_ends: OpenEnds = (False, False)) -> list[C
 def merge_changes(
     base: Lines, ours: list[Change], theirs: list[Change], join: Join | None = None, *, is_checked: bool = False
 ) -> Lines | None:
-    """None if the changes conflict, or might.
+    """Returns the base with both sides' hunks, or None if they conflict, or might.
 
     New lines may touch the other side's change only in a file of independent records, for which `join` is given, or
     if the result `is_checked` for its keys and values.
@@ -88,7 +88,7 @@ def merge_changes(
 
 
 def _extend(merged: Lines, lines: Lines) -> bool:
-    """False if a CR and an LF would fuse into one ending, which loses a line."""
+    """Appends the lines. Returns False if a CR and an LF have fused into one ending, which loses a line."""
     fuses = bool(merged and lines) and merged[-1].endswith(b"\r") and lines[0] == b"\n"
     merged += lines
     return not fuses
@@ -103,7 +103,7 @@ def _appended(base: Lines, change: Change) -> Lines:
 
 
 def _both_additions(ours: Lines, theirs: Lines, join: Join | None) -> Lines | None:
-    """An addition at the end that begins with all of the other's is both."""
+    """Joins two additions at the end. One that begins with all of the other stands for both."""
     shorter, longer = sorted((ours, theirs), key=len)
     if longer[: len(shorter)] == shorter:
         return longer
@@ -111,7 +111,7 @@ def _both_additions(ours: Lines, theirs: Lines, join: Join | None) -> Lines | No
 
 
 def _union(first: Change, second: Change) -> Change | None:
-    """One change for two that are the same, or that rewrite line for line and agree where they overlap."""
+    """Makes one hunk of two that are the same, or that rewrite line for line and agree where they overlap."""
     if (first.start, first.end, first.lines) == (second.start, second.end, second.lines):
         return first._replace(inserts=first.inserts or second.inserts)
     offset, shared = second.start - first.start, min(first.end, second.end) - second.start
@@ -132,7 +132,7 @@ def _can_touch(first: Change, second: Change) -> bool:
 
 
 def _keep_their_context(base: Lines, first: Change, second: Change, is_checked: bool) -> bool:
-    """New lines depend on their neighbour. Even in a checked file it may only be reworded, at the same indentation."""
+    """Whether new lines keep their neighbour. Even in a checked file it may only be reworded, at the same indent."""
     for adding, other, edge in ((first, second, 0), (second, first, -1)):
         if adding.adds:
             if not is_checked or other.growth or other.inserts:
@@ -147,7 +147,7 @@ def indentation(line: bytes) -> int:
 
 
 def _is_swap(old: Lines, new: Lines, first: Gap, second: Gap) -> bool:
-    """Lines have moved past about as many others, so it may as well have been those that moved."""
+    """Whether lines have moved past about as many others, so that it may as well have been those that moved."""
     for source, target in ((first, second), (second, first)):
         removed, added = old[source.old : source.old_end], new[target.new : target.new_end]
         is_near = second.old - first.old_end <= 2 * min(len(removed), len(added))
@@ -157,7 +157,7 @@ def _is_swap(old: Lines, new: Lines, first: Gap, second: Gap) -> bool:
 
 
 def _slack(old: Lines, new: Lines, gap: Gap, above: int, below: int) -> tuple[int, int]:
-    """How far up and down the lines that a gap gains or loses could slide."""
+    """Returns how far up and down the lines that a gap gains or loses could slide."""
     growth = (gap.new_end - gap.new) - (gap.old_end - gap.old)
     if not growth:
         return 0, 0

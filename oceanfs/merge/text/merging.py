@@ -29,22 +29,26 @@ _UTF8_CONTINUATIONS = bytes(range(0x80, 0xC0))
 
 
 class How(enum.StrEnum):
+    """The method by which a text was merged."""
+
     APPENDS = "appends"
     LINES = "lines"
 
 
 class MergedText(NamedTuple):
+    """The result of a text merge."""
+
     data: bytes
     how: How
 
 
 def is_text(sample: bytes) -> bool:
-    """Judges by the start of a file, which may be cut anywhere."""
+    """Whether a file is text, judging by its start, which may be cut anywhere."""
     return read_text(sample, is_whole=False) is not None
 
 
 def merge_text(name: bytes, base: bytes, ours: bytes, theirs: bytes, *, is_appended: bool = False) -> MergedText | None:
-    """None if the changes conflict, or if any version is too large or is not text.
+    """Returns the merge, or None if the changes conflict, or if any version is too large or is not text.
 
     `is_appended` says that their program appended to the file, and did not save it whole. An appended record is an
     event of its own, even if we have an equal one. Equal lines in two saves are one change.
@@ -81,7 +85,7 @@ def merge_text(name: bytes, base: bytes, ours: bytes, theirs: bytes, *, is_appen
 
 
 def append_text(name: bytes, head: bytes, base_tail: bytes, our_tail: bytes, added: bytes) -> bytes | None:
-    """What replaces `our_tail` when they appended `added` to a long file of events, which begins with `head`.
+    """Returns what replaces `our_tail` when they appended `added` to a long file of events that begins with `head`.
 
     The tails may begin anywhere in their files.
     """
@@ -115,7 +119,7 @@ def _merge_marks(base: Text, ours: Text, theirs: Text) -> bytes | None:
 
 
 def _with_converted_endings(base: bytes, ours: bytes, theirs: bytes) -> tuple[bytes, bytes, bytes] | None:
-    """Makes one side's conversion in all three, so that only edits are left to merge."""
+    """Applies one side's change of line endings to all three versions, so that only edits are left to merge."""
     old = uniform_ending(base)
     if old is None:
         return base, ours, theirs
@@ -208,7 +212,7 @@ def _written(changes: list[Change]) -> bytes:
 
 
 def _additions_disagree(base: bytes, ours: bytes, theirs: bytes) -> bool:
-    """For a base that is not UTF-8, where the charset of a whole version says nothing of what was added to it."""
+    """Whether the sides added different charsets to a base that is not UTF-8. The whole files would not show it."""
     if theirs[len(base) :].isascii() or charset_of(base) != Charset.LEGACY:
         return False
     added = Endings.of(base, ours, theirs).unfinished(base) + theirs[len(base) :]
@@ -224,6 +228,6 @@ def _disagree(ours: bytes, theirs: bytes) -> bool:
 
 
 def _mixes_charsets(ours: bytes, theirs: bytes, merged: bytes) -> bool:
-    """The merge of two good versions is bad if a line ending has come after half of a character."""
+    """Whether UTF-8 is mixed with another charset, or the merge has put a line ending after half of a character."""
     sides = {charset_of(ours), charset_of(theirs)}
     return Charset.UTF8 in sides and (Charset.LEGACY in sides or charset_of(merged) == Charset.LEGACY)

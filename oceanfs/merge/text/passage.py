@@ -1,4 +1,4 @@
-"""The commonest line merge, made without a diff: they changed one passage, and we have it as it was.
+"""Makes the commonest line merge without a diff: they changed one run of lines, and we have that run as it was.
 
 A backlog of saves to one file is merged save by save, and a diff would find all of our side's changes again each time.
 """
@@ -9,7 +9,7 @@ from oceanfs.merge.text.spelling import LF
 
 
 def replace_passage(base: bytes, ours: bytes, theirs: bytes) -> bytes | None:
-    """None unless each version has the lines on either side of the passage once, so that its place is certain."""
+    """Returns None unless each version has the lines around the hunk just once, so that its place is certain."""
     versions = base, ours, theirs = LF + base, LF + ours, LF + theirs
     shorter = min(len(base), len(theirs))
     head = bisect_left(range(1, shorter + 1), True, key=lambda size: base[:size] != theirs[:size])

@@ -35,10 +35,10 @@ _AWAITS_MORE = re.compile(rb"(.*\\|#\d{9,})\r?\n?")
 
 @dataclass(frozen=True, slots=True)
 class Records:
-    """One record to a line."""
+    """How records follow one another in a file. In this plainest format, each line is a record."""
 
     are_events: bool = True
-    """Records are only ever added, as in a log. The items of a list are also edited."""
+    """Whether records are only ever added, as in a log. The items of a list are also edited."""
 
     def may_follow(self, earlier: Lines, later: Lines) -> bool:
         """Whether `earlier` ends a record and `later` begins one."""
@@ -103,7 +103,7 @@ def records_in(name: bytes, base: bytes, ours: bytes, theirs: bytes) -> Records 
 
 
 def events_in(name: bytes, head: bytes, base: bytes, ours: bytes, theirs: bytes) -> Records | None:
-    """Recognises all but lists, from the start of the file and the last lines of each version."""
+    """Recognises every format of records but lists, from the start of the file and the last lines of each version."""
     is_plain = _PLAIN_NAME.fullmatch(name) and not has_format(name)
     if _MBOX_NAME.fullmatch(name) or (is_plain and _MBOX_START.match(head)):
         return _Messages()

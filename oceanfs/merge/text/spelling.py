@@ -1,4 +1,4 @@
-"""How a text is spelled in bytes: its encoding, byte-order mark and line endings."""
+"""Reads how a text is stored in bytes: its encoding, byte-order mark and line endings."""
 
 import codecs
 import enum
@@ -17,15 +17,19 @@ _WIDE_CODECS = {
 
 
 class Charset(enum.Enum):
+    """What a text's bytes are valid as. LEGACY is anything but UTF-8."""
+
     ASCII = enum.auto()
     UTF8 = enum.auto()
     LEGACY = enum.auto()
 
 
 class Text(NamedTuple):
+    """A text file, split into its byte-order mark and its body."""
+
     mark: bytes
     body: bytes
-    """UTF-8 if the file is in UTF-16 or UTF-32, and otherwise the file's own bytes."""
+    """This is UTF-8 if the file is in UTF-16 or UTF-32, and otherwise the file's own bytes."""
 
     @property
     def is_wide(self) -> bool:
@@ -62,7 +66,7 @@ def charset_of(body: bytes) -> Charset:
 
 
 def uniform_ending(body: bytes) -> bytes | None:
-    """The one line ending in use. None if there are several, or none."""
+    """Returns the one line ending in use, or None if there are several or none."""
     if CR not in body:
         return LF if LF in body else None
     if LF not in body:
@@ -78,7 +82,7 @@ def convert_endings(body: bytes, old: bytes, new: bytes) -> bytes:
 
 
 class Endings(NamedTuple):
-    """What finishes a line in the versions of one file."""
+    """The line ending that the versions of one file usually have."""
 
     usual: bytes
 
@@ -92,7 +96,7 @@ class Endings(NamedTuple):
         return cls(CR if any(CR in body for body in bodies) else LF)
 
     def unfinished(self, body: bytes) -> bytes:
-        """The last line if it has no ending. Among LFs, a last CR is half of a CRLF or part of a progress bar."""
+        """Returns the last line if it has no ending. Among LFs, a last CR is half a CRLF or part of a progress bar."""
         return body[max(body.rfind(LF), body.rfind(CR) if self.usual == CR else -1) + 1 :]
 
     def finish(self, body: bytes) -> bytes:

@@ -58,7 +58,7 @@ def _tables(lines: Lines, headers: set[bytes], is_plain: bool, is_rewritten: boo
 
 
 def _row_test(above: bytes, header: bytes, below: bytes, is_rewritten: bool) -> Callable[[bytes], object] | None:
-    """Says how the rows under `header` are known, or None if it is not the first line of a table."""
+    """Returns a test for the rows under `header`, or None if that is not the first line of a table."""
     if header.startswith(_BULLETS):
         return None
     for separator in _SEPARATORS:

@@ -17,19 +17,19 @@ Touched = dict[Ino, set[bytes]]
 
 
 def seen_and_made(sides: Sides, top: Ino) -> tuple[Directory, Directory]:
-    """One of the writer's directories, before and after its update."""
+    """Returns one of the writer's directories, before and after its update."""
     before, theirs = sides.before, sides.theirs
     return Directory(before, top if top in before else None), Directory(theirs, top if top in theirs else None)
 
 
 def on_any_side(sides: Sides, is_unit: Callable[[Records, Ino], bool]) -> Callable[[Ino], bool]:
-    """A unit that is being copied or deleted may no longer look like one to its writer."""
+    """Widens a test to all sides, since a unit that is being copied or deleted may not look like one to its writer."""
     before, theirs, earlier = sides.before, sides.theirs, sides.earlier
     return lambda ino: is_unit(theirs, ino) or is_unit(before, ino) or is_unit(earlier, earlier.resolve(ino))
 
 
 def touched(sides: Sides, deeds: Iterable[Deed], is_top: Callable[[Ino], bool]) -> Generator[None, None, Touched]:
-    """A path counts for the nearest such directory above it."""
+    """Finds the paths that the edits change. A path counts for the nearest directory above it that `is_top`."""
     found: Touched = defaultdict(set)
     old, new = _Places(sides.before, is_top), _Places(sides.theirs, is_top)
     for change in (deed.change for deed in deeds):
@@ -47,7 +47,7 @@ def touched(sides: Sides, deeds: Iterable[Deed], is_top: Callable[[Ino], bool]) 
 
 
 def release(sides: Sides, deeds: Deeds, top: Ino, paths: Iterable[bytes]) -> None:
-    """Leaves of each deed only what it does under other names: a file moved in from outside is deleted there."""
+    """Takes these paths out of the edits. What those do under other names stays, such as the source of a move."""
     claimed: dict[Ino, set[Link]] = defaultdict(set)
     for side in seen_and_made(sides, top):
         for path in paths:

@@ -1,4 +1,4 @@
-"""One directory of one tree, read by path. Programs know their files by name, whatever inodes those have."""
+"""Reads a tree by path, as programs do, which know their files by name whatever inodes those have."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -13,22 +13,23 @@ def joined(directory: bytes, path: bytes) -> bytes:
 
 
 def parents_of(path: bytes) -> Iterator[bytes]:
-    """The nearest first, and not the top itself."""
+    """Yields the directories above a path, the nearest first, and not the top itself."""
     while path := path.rpartition(b"/")[0]:
         yield path
 
 
 @dataclass(frozen=True, slots=True)
 class Directory:
+    """One directory of one tree. Its `top` is None if the tree lacks it, and it then reads as empty."""
+
     records: Records
     top: Ino | None
-    """None if this tree lacks it. It then reads as empty."""
 
     def ino(self, path: bytes) -> Ino | None:
         return None if self.top is None else self.records.find(path, self.top)
 
     def link(self, path: bytes) -> Link | None:
-        """None if nothing has this path."""
+        """Returns the link at a path, or None if nothing has that path."""
         above, _, name = path.rpartition(b"/")
         parent = self.ino(above)
         return None if parent is None or self.records.entry(parent, name) is None else Link(parent, name)
@@ -40,7 +41,7 @@ class Directory:
         return Directory(self.records, self.ino(path) if self.has_directory(path) else None)
 
     def file(self, path: bytes) -> Inode | None:
-        """Anything but a directory."""
+        """Returns the inode at a path, unless it is a directory."""
         ino = self.ino(path)
         return None if ino is None or (inode := self.records[ino]).is_directory else inode
 
@@ -48,14 +49,14 @@ class Directory:
         return None if (inode := self.file(path)) is None else inode.content
 
     def read(self, path: bytes, max_bytes: int) -> bytes:
-        """A file that is absent reads as empty."""
+        """Reads the start of a file. One that is absent reads as empty."""
         return read_content(self.records.forest, self.content(path) or Content(), 0, max_bytes)
 
     def names(self, path: bytes = b"") -> list[bytes]:
         return [] if (ino := self.ino(path)) is None else [name for name, _ in self.records.entries(ino)]
 
     def walk(self, path: bytes = b"") -> Iterator[tuple[bytes, Inode]]:
-        """All that is below a path, each directory before what is in it."""
+        """Yields all that is below a path, each directory before what is in it."""
         queue = [] if (start := self.ino(path)) is None else [(path, start)]
         while queue:
             above, parent = queue.pop()
@@ -65,11 +66,11 @@ class Directory:
                     queue.append((joined(above, name), ino))
 
     def contents(self, path: bytes = b"") -> dict[bytes, Content]:
-        """Of all the files below a path."""
+        """Returns the content of each file below a path."""
         return {each: inode.content for each, inode in self.walk(path) if not inode.is_directory}
 
     def path_to(self, ino: Ino) -> bytes | None:
-        """None if it is not below this directory."""
+        """Returns an inode's path, or None if it is not below this directory."""
         names: list[bytes] = []
         for link in self.records.ancestry(ino):
             names.append(link.name)

@@ -15,10 +15,12 @@ from oceanfs.volume.records import Records
 from oceanfs.volume.units.directory_database import is_whole_database
 
 _NO_DATA = re.compile(rb"LOCK|lock\.mdb|postmaster\.pid|LOG(\.old(\.\d+)?)?|OPTIONS-\d+(\.dbtmp)?")
-"""Locks, and what a program writes about itself each time that it opens the database."""
+"""This matches locks, and what a program writes about itself each time that it opens the database."""
 
 
 class DirectoryDatabases(UnitMerge):
+    """Merges the LevelDB, RocksDB, LMDB and PostgreSQL directories that an update touches."""
+
     def __init__(self, sides: Sides) -> None:
         super().__init__(sides)
         self._is_on_any_side = on_any_side(sides, self._is_database)
@@ -35,7 +37,7 @@ class DirectoryDatabases(UnitMerge):
             yield from merge_whole(sides, deeds, top, paths, _Fingerprints(sides, top).of)
 
     def _is_top(self, ino: Ino) -> bool:
-        """A database that is being made does not look like one yet, and must not be joined with ours of that name."""
+        """Whether a directory is a database. One that is being made counts if we have a database of that name."""
         if self._is_on_any_side(ino):
             return True
         namesake = None if ino in self._sides.before else self._namesake_of(ino)
@@ -61,7 +63,7 @@ class DirectoryDatabases(UnitMerge):
 
 
 class _Fingerprints:
-    """Describes each state of one database by how it stands to the state that the update's writer saw."""
+    """Gives each state of one database a fingerprint, relative to the state that the update's writer saw."""
 
     def __init__(self, sides: Sides, top: Ino) -> None:
         self._sides, self._was = sides, seen_and_made(sides, top)[0]
@@ -75,7 +77,7 @@ class _Fingerprints:
         return {} if is_being_deleted else data
 
     def _was_only_opened(self, directory: Directory, data: dict[bytes, Content]) -> bool:
-        """Two sides that have each written can reach one sequence number, so it says nothing once they have split."""
+        """Whether nothing was written. After a split that is unknown, as both sides can reach one sequence number."""
         if not has_not_split(self._was, directory) or self._seen_progress is None:
             return False
         return self._progress_of(directory, data) == self._seen_progress

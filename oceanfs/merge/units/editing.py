@@ -9,7 +9,7 @@ from oceanfs.volume.records import Records
 
 
 def our_place(ours: Records, source: Records, directory: Ino) -> tuple[Ino, bytes]:
-    """For a directory of `source`: the nearest one at or above it that our side has, and the path from there."""
+    """Returns the nearest directory at or above one of `source` that our side has, and the path down from there."""
     path = b""
     for link in source.ancestry(directory):
         if (here := ours.resolve(directory)) in ours:
@@ -19,7 +19,7 @@ def our_place(ours: Records, source: Records, directory: Ino) -> tuple[Ino, byte
 
 
 def our_directory(sides: Sides, ours: Records, directory: Ino) -> Directory:
-    """One of the writer's directories on our side, or else the one that has its path and will be joined with it."""
+    """Finds one of the writer's directories on our side, or else the one at its path that it will be joined with."""
     before, theirs = sides.before, sides.theirs
     source = theirs if directory in theirs else before
     above, path = our_place(ours, source, directory)
@@ -31,7 +31,7 @@ def our_directory(sides: Sides, ours: Records, directory: Ino) -> Directory:
 
 
 class Editor:
-    """Inodes keep their numbers where those are free. What is in the way of a path stays, and then nothing is put."""
+    """Edits a directory of our side by path. Inodes keep their numbers if free. A path that is blocked is skipped."""
 
     def __init__(self, sides: Sides, top: Ino) -> None:
         self._sides, self._ours, self._placement = sides, sides.ours, sides.placement
@@ -39,7 +39,7 @@ class Editor:
 
     @classmethod
     def remaking(cls, sides: Sides, source: Records, directory: Ino) -> "Editor | None":
-        """For a directory of `source`, which is made again if our side has deleted it."""
+        """Returns an editor for a directory of `source`, which is made again if our side has deleted it."""
         above, path = our_place(sides.ours, source, directory)
         model = directory
         for link, _ in zip(source.ancestry(directory), path.split(b"/") if path else (), strict=False):
@@ -95,7 +95,7 @@ class Editor:
         return ino
 
     def remove(self, path: bytes) -> None:
-        """A file, or a directory that is empty."""
+        """Removes a file, or a directory that is empty."""
         ino, link = self.files.ino(path), self.files.link(path)
         if ino is not None and link is not None and not self._ours[ino].children:
             self._ours.remove(ino, link)
@@ -108,7 +108,7 @@ class Editor:
             self.remove(directory)
 
     def make_directory(self, path: bytes, model: Directory) -> Ino | None:
-        """And those above it. The model's later updates to such a directory find it by its number."""
+        """Makes a directory and those above it, with the model's numbers, by which its later updates find them."""
         ours, parent, like = self._ours, self.top, model
         for name in filter(None, path.split(b"/")):
             like, ino = like.at(name), ours.entry(parent, name)

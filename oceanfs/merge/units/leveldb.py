@@ -16,7 +16,7 @@ from oceanfs.volume.extents import read_content
 from oceanfs.volume.inode import Content, Ino
 
 MAX_READ_BYTES = 4 << 20
-"""Of a manifest, or of the end of a log. Past this it is not known how far the database has been written."""
+"""This limits the reading of a manifest, or of the end of a log. Past it, the write position is unknown."""
 
 _REWRITTEN_BY_OPENING = re.compile(rb"CURRENT|MANIFEST-\d+|\d+\.(log|ldb|sst|dbtmp)")
 _BLOCK_BYTES = 32 << 10
@@ -41,7 +41,7 @@ _END_OF_TABLE = 1
 
 
 class Progress(NamedTuple):
-    """Equal for two states of one database if nothing was written between them. Two that diverged may be equal too."""
+    """How far a database has been written. Only a write changes it, but two states that diverged may have the same."""
 
     lock: Ino
     """The lock file outlives every open, and is made anew if the database is."""
@@ -61,11 +61,11 @@ class _Manifest:
     last_sequence: int = 0
     families: set[int] = field(default_factory=set)
     tables: dict[tuple[int, int], bool] = field(default_factory=dict)
-    """By level and number: whether its entries have sequence numbers."""
+    """Whether each table's entries have sequence numbers, by the table's level and number."""
 
 
 def progress_of(directory: Directory, files: dict[bytes, Content]) -> Progress | None:
-    """`files` are those of the directory that hold data. None if it is no such database, or cannot be read."""
+    """Returns None if the directory is no such database, or is unreadable. `files` are those of it that hold data."""
     manifest_name = directory.read(b"CURRENT", 256).removesuffix(b"\n") if b"CURRENT" in files else b""
     if (lock := directory.ino(b"LOCK")) is None or manifest_name not in files:
         return None
@@ -121,7 +121,7 @@ def _read_manifest(directory: Directory, content: Content) -> _Manifest:
 
 
 def _read_change(edit: io.BytesIO) -> tuple[int, list[int]]:
-    """One tag, and the numbers among its fields."""
+    """Reads one tag, and returns it with the numbers among its fields."""
     tag, numbers = _read_number(edit), []
     if (fields := _FIELDS_BY_TAG.get(tag, "s" if tag & _IGNORABLE_BIT else None)) is None:
         raise _Unknown
@@ -153,7 +153,7 @@ def _read_number(edit: io.BytesIO) -> int:
 
 
 def _records(directory: Directory, content: Content, start: int) -> Iterator[bytes]:
-    """The whole records that begin at or after the start of a block. One may be cut into fragments, a block each."""
+    """Yields the whole records from the start of a block on. A record may be cut into fragments, one to a block."""
     if content.size_bytes - start > MAX_READ_BYTES:
         raise _Unknown
     fragments: list[bytes] = []

@@ -1,6 +1,6 @@
-"""Keeps each database with its own log. An update applies to the whole set or, if ours differs at all, to a copy.
+"""Keeps each SQLite database with its own log. An update applies to all its files or, if ours differ, to a copy.
 
-Sets are compared by the pages that SQLite would read, so a side that only read or checkpointed changed nothing.
+Databases are compared by the pages that SQLite would read, so a side that only read or checkpointed changed nothing.
 """
 
 from collections.abc import Generator, Iterator
@@ -20,14 +20,16 @@ from oceanfs.volume.inode import Form, Ino
 class _Plan:
     deed: Deed
     our_companions: dict[bytes, Ino]
-    """Of the deed's target."""
+    """The companions of the edit's target."""
     their_companions: dict[bytes, Ino] | None
-    """None if the target keeps its own."""
+    """The companions that replace those, or None if the target keeps its own."""
     main: Ino | None = None
     """Our file, if the update's content goes elsewhere and at most its name changes."""
 
 
 class SqliteDatabases(UnitMerge):
+    """Merges the SQLite databases that an update touches. A *set* is a main file with its companions."""
+
     def __init__(self, sides: Sides) -> None:
         super().__init__(sides)
         self._before, self._ours, self._theirs = sides.before, sides.ours, sides.theirs
@@ -42,7 +44,7 @@ class SqliteDatabases(UnitMerge):
             yield
 
     def _claim(self, deed: Deed, deeds: Deeds) -> Iterator[None]:
-        """If the deed is about a database, takes its companions out of `deeds` and settles the main file's target."""
+        """If the edit is of a database, takes its companions out of `edits` and settles the main file's target."""
         change = deed.change
         if not any(inode and inode.is_file for inode in (change.old, change.new)):
             return
@@ -126,7 +128,7 @@ class SqliteDatabases(UnitMerge):
             self._plans.append(_Plan(deed, {}, made))
 
     def _plan_lone_file(self, deed: Deed, mine: Ino) -> Iterator[None]:
-        """Two checkpoints of one log leave no companion, and equal main files that are stored differently."""
+        """Handles a database with no companion. Two checkpoints of one log give equal files, stored differently."""
         change = deed.change
         if change.old is None or not change.content_changed or self._ours[mine].content == change.old.content:
             return
@@ -138,7 +140,7 @@ class SqliteDatabases(UnitMerge):
             deed.target = mine
 
     def _is_database(self, ino: Ino) -> bool:
-        """Most files are ruled out unread, or a lazy device would begin the merge again for each one's first block."""
+        """Rules most files out unread, or a lazy device would begin the merge again for each one's first block."""
         content = self._before[ino].content
         if content.size_bytes % min(PAGE_SIZES) and content.form != Form.INLINE:
             return False
@@ -147,13 +149,13 @@ class SqliteDatabases(UnitMerge):
         return False
 
     def _apply_to(self, match: Ino, deed: Deed) -> None:
-        """Has the deed begin from our main file, so that the writer's replaces it even if only the log changed."""
+        """Has the edit begin from our main file, so that the writer's replaces it even if only the log changed."""
         deed.target, old, mine = match, deed.change.old, self._ours[match]
         if old is not None and old.content != mine.content:
             deed.change = replace(deed.change, old=old.with_content_of(mine)._replace(mtime_ns=mine.mtime_ns))
 
     def _drop_if_only_read(self, deed: Deed) -> Generator[None, None, bool]:
-        """If the writer changed no page, leaves of its deed only the names and attributes, and returns True."""
+        """If the writer changed no page, leaves of its edit only the names and attributes, and returns True."""
         change = deed.change
         if change.old is None or change.new is None:
             return False
@@ -171,14 +173,14 @@ class SqliteDatabases(UnitMerge):
         return False
 
     def _is_stray(self, ino: Ino) -> bool:
-        """The writer found it without a database and made one beside it, while here it belongs to another."""
+        """Whether the writer found this companion alone and made a database beside it, while here it has another."""
         before, ours, link = self._before, self._ours, self._before.first_link(ino)
         if link is None or link != self._theirs.first_link(ino) or main_file(before, link) is not None:
             return False
         return (here := ours.first_link(ino)) is not None and main_file(ours, here) is not None
 
     def _match(self, ino: Ino, mine: Ino | None) -> Generator[None, None, Ino | None]:
-        """Our set that equals what the writer saw. Even a copy that it had seen: an open database keeps its name."""
+        """Finds our set that equals what the writer saw, even a copy that it knew: an open database keeps its name."""
         seen, ours = data_of(self._before, ino), self._ours
         itself = ino if ino in ours and not ours.is_superseded(ino) else None
         candidates = {

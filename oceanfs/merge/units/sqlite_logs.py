@@ -27,18 +27,18 @@ _WORD_MASK = 0xFFFFFFFF
 
 @dataclass(frozen=True, slots=True)
 class Overlay:
-    """With no fields given, it leaves the main file as it is."""
+    """The pages that a log or journal puts in place of the main file's. By default there are none."""
 
     source: Content = field(default_factory=Content)
     page_bytes: int = 0
     page_count: int | None = None
-    """The size that it gives the database."""
+    """The number of pages that the database then has, or None to go by the main file."""
     offsets: dict[int, int] = field(default_factory=dict)
     """Where in `source` each page is, by the page's number. The first is 1."""
 
 
 def reading_log(forest: Forest, log: Content) -> Generator[None, None, Overlay | None]:
-    """The frames up to the last commit, among those whose salts and running checksum hold."""
+    """Reads a log's frames up to the last commit, among those whose salts and running checksum hold."""
     header = read_content(forest, log, 0, _WAL_HEADER.size).ljust(_WAL_HEADER.size, b"\0")
     magic, version, page_bytes, salts, *sums = _WAL_HEADER.unpack(header)
     order = _WORD_ORDER_BY_MAGIC.get(magic)
@@ -62,7 +62,7 @@ def reading_log(forest: Forest, log: Content) -> Generator[None, None, Overlay |
 
 
 def reading_journal(forest: Forest, journal: Content) -> Generator[None, None, Overlay | None]:
-    """The pages that a rollback would put back. The journal is a run of segments, each a header and some records."""
+    """Finds the pages that a rollback would put back. A journal is a run of segments, each a header and records."""
     header = read_content(forest, journal, 0, _JOURNAL_HEADER.size).ljust(_JOURNAL_HEADER.size, b"\0")
     magic, _, _, page_count, sector_bytes, page_bytes = _JOURNAL_HEADER.unpack(header)
     if magic != JOURNAL_MAGIC or page_bytes not in PAGE_SIZES or sector_bytes not in _SECTOR_SIZES:
@@ -91,7 +91,7 @@ def reading_journal(forest: Forest, journal: Content) -> Generator[None, None, O
 
 
 def _records(forest: Forest, content: Content, start: int, record_bytes: int) -> Iterator[tuple[int, bytes]]:
-    """Each whole record from `start` on, with its offset."""
+    """Yields each whole record from `start` on, with its offset."""
     piece_bytes = max(_PIECE_BYTES // record_bytes, 1) * record_bytes
     for offset in range(start, content.size_bytes, piece_bytes):
         piece = read_content(forest, content, offset, piece_bytes)

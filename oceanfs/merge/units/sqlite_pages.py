@@ -23,7 +23,7 @@ _COMPARED_BYTES = 64 << 10
 _HEADER = struct.Struct(">16sH6xII60xI")
 _BYTES_PER_REMEMBERED_PAGE = 100
 _overlays: Cache[tuple[bytes, Content], Overlay] = Cache(4 << 20)
-"""One state of a log is met by several merges in a row, and its checksums are slow to verify."""
+"""Overlays are cached, since several merges in a row meet one log, and its checksums are slow to verify."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -38,7 +38,7 @@ class _Pages:
         return {((number - 1) * page_bytes, number * page_bytes) for number in self.overlay.offsets}
 
     def read(self, start: int, stop: int) -> bytes:
-        """A page that is in neither file reads as zeros."""
+        """Reads a range of the database. A page that is in neither file reads as zeros."""
         overlay, parts = self.overlay, []
         while start < stop:
             source, at, end = self.main, start, stop
@@ -75,7 +75,7 @@ def _comparing_pages(one: _Pages, other: _Pages) -> Generator[None, None, bool]:
 
 
 def _pages_of(forest: Forest, files: Files) -> Generator[None, None, _Pages | None]:
-    """None unless the files are clearly SQLite's. An encrypted database is known by its log or journal."""
+    """Returns None unless the files are clearly SQLite's. An encrypted database is known by its log or journal."""
     if (main := files.get(b"")) is None:
         return None
     header = read_content(forest, main, 0, _HEADER.size)
@@ -101,7 +101,7 @@ def _overlay_of(forest: Forest, suffix: bytes, companion: Content) -> Generator[
 
 
 def _declared_bytes(header: bytes) -> int | None:
-    """The size that a main file's header vouches for. Some programs have SQLite grow the file well ahead of it."""
+    """Returns the size that a main file's header vouches for. Some programs have SQLite grow the file well past it."""
     magic, page_bytes, changes, page_count, valid_for = _HEADER.unpack(header.ljust(_HEADER.size, b"\0"))
     page_bytes = max(PAGE_SIZES) if page_bytes == 1 else page_bytes
     return page_count * page_bytes if magic == MAGIC and page_bytes in PAGE_SIZES and changes == valid_for else None

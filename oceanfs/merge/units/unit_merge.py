@@ -8,7 +8,7 @@ from oceanfs.merge.succession import Deed
 from oceanfs.volume.inode import Ino
 
 Deeds = dict[Ino, Deed]
-"""By the inode's number in the update's `before`."""
+"""An update's edits, by the inode's number in its `before`."""
 
 
 class UnitMerge(ABC):
@@ -19,8 +19,8 @@ class UnitMerge(ABC):
 
     @abstractmethod
     def claim(self, deeds: Deeds) -> Iterator[None]:
-        """Takes out, or redirects, the deeds that are not to be merged file by file."""
+        """Takes out, or redirects, the edits that are not to be merged file by file."""
 
     def finish(self, landed: dict[Ino, Ino]) -> Iterator[None]:
-        """Runs when the other deeds are done. `landed` says where each of their files' contents went."""
+        """Runs when the other edits are done. `landed` maps each of their files to the inode that got its content."""
         return iter(())

@@ -14,11 +14,11 @@ from oceanfs.merge.units.unit_merge import Deeds
 from oceanfs.volume.inode import Ino, Link
 
 Fingerprint = Callable[[Directory], object]
-"""Equal for two directories that hold the same data, and false for one that holds none."""
+"""A function whose result is equal for two directories with the same data, and false for one with none."""
 
 
 def unseen_copies(sides: Sides, mine: Directory) -> list[Directory]:
-    """The conflict copies of our directory that the writer made, and has not seen."""
+    """Returns the conflict copies of our directory that hold the writer's work, and that it has not seen."""
     copies = _copies_of(sides, mine)
     unseen = (ino for ino, device in copies.items() if device == sides.origin.device and ino not in sides.before)
     return [Directory(sides.ours, ino) for ino in unseen]
@@ -32,7 +32,7 @@ def has_not_split(one: Directory, other: Directory) -> bool:
 
 
 def merge_whole(sides: Sides, deeds: Deeds, top: Ino, paths: set[bytes], fingerprint: Fingerprint) -> Iterator[None]:
-    """`top` is the writer's directory, and `paths` what it changed there."""
+    """Merges the writer's directory `top`, in which it changed `paths`."""
     was, other = seen_and_made(sides, top)
     mine = our_directory(sides, sides.ours, top)
     if was.top is None and (mine.top is None or mine.top in sides.before):
@@ -55,7 +55,7 @@ def merge_whole(sides: Sides, deeds: Deeds, top: Ino, paths: set[bytes], fingerp
 
 
 def _candidates(sides: Sides, mine: Directory) -> Iterator[Directory]:
-    """Even a copy that the writer has seen, unless it changed that too: a directory in use keeps its name."""
+    """Yields our directory and each copy that the writer left alone, even one it saw: one in use keeps its name."""
     if mine.top is not None:
         yield mine
         for ino in _copies_of(sides, mine):
@@ -65,7 +65,7 @@ def _candidates(sides: Sides, mine: Directory) -> Iterator[Directory]:
 
 
 def _copies_of(sides: Sides, mine: Directory) -> dict[Ino, str]:
-    """With the device whose work each holds."""
+    """Returns our directory's conflict copies, each with the device whose work it holds."""
     ours = sides.ours
     conflicts = {ino: ours.conflict(ino) for ino in ours.conflicted() if ino != mine.top}
     return {
@@ -76,7 +76,7 @@ def _copies_of(sides: Sides, mine: Directory) -> dict[Ino, str]:
 
 
 def _redirect(sides: Sides, deed: Deed, target: Ino, *, is_copy: bool) -> None:
-    """The directory's own mode and name go where its files went. A copy that is renamed so has not been dealt with."""
+    """Sends the directory's own mode and name where its files went. A copy that is renamed so stays a conflict."""
     deed.target = target
     sides.placement.apart.add(target)
     ours, conflict, place = sides.ours, sides.ours.conflict(target), sides.ours.first_link(target)
@@ -113,7 +113,7 @@ def _make_like(editor: Editor, source: Directory) -> Iterator[None]:
 
 
 def _fill_copy(sides: Sides, copy: Ino, source: Directory) -> Iterator[None]:
-    """A copy's inodes have numbers of their own. A device that holds the original still would take away any others."""
+    """Makes a copy like `source`, with inode numbers of its own: a device using the original would take any others."""
     ours, editor, wanted = sides.ours, Editor(sides, copy), dict(source.walk())
     files = editor.files
     for path, inode in sorted(files.walk(), reverse=True):
@@ -133,7 +133,7 @@ def _fill_copy(sides: Sides, copy: Ino, source: Directory) -> Iterator[None]:
 
 
 def _copy_beside(sides: Sides, original: Ino, source: Directory, new_names: list[Link]) -> Iterator[None]:
-    """`new_names` has where the update is moving the original, if it is."""
+    """Makes a conflict copy of `source`. `new_names` has where the update is moving the original, if it is."""
     ours = sides.ours
     moved = [Link(parent, link.name) for link in new_names if (parent := ours.resolve(link.parent)) in ours]
     if source.top is not None and (links := moved or ours.links(original)):
@@ -144,7 +144,7 @@ def _copy_beside(sides: Sides, original: Ino, source: Directory, new_names: list
 
 
 def _note_split(sides: Sides, original: Ino) -> None:
-    """The stamp covers what kept the name, since a device may have seen the same split with another side there."""
+    """Stamps a split directory. The stamp covers its files, since a device may have seen the other side win."""
     ours = sides.ours
     digest = blake3(ours[original].merged + sides.origin.update)
     for path, content in Directory(ours, original).contents().items():

@@ -1,4 +1,4 @@
-"""A database that is a directory: LevelDB, RocksDB or PostgreSQL."""
+"""Recognises databases that are a whole directory."""
 
 import re
 from collections.abc import Iterable
@@ -18,6 +18,8 @@ _MANIFEST = re.compile(rb"MANIFEST-\d+")
 
 @dataclass(frozen=True, slots=True)
 class DirectoryDatabase(Unit):
+    """A LevelDB, RocksDB or PostgreSQL directory, with all that is below it."""
+
     is_kept_while_open = True
 
     @classmethod
@@ -30,11 +32,11 @@ class DirectoryDatabase(Unit):
 
     @staticmethod
     def stays_local(layers: Layers, link: Link) -> bool:
-        """LevelDB's `LOCK` may travel. It is empty, and only the kernel knows who has locked it."""
+        """Only PostgreSQL's pid file stays. LevelDB's `LOCK` is empty, and only the kernel knows who has locked it."""
         return link.name == PID_FILE and _is_database_directory(layers.shared, link.parent)
 
     def withhold(self, withheld: Withheld, finished: Finished, published: Records, now: Records) -> None:
-        """Nothing. These databases are made to survive a power cut, so all their files at one instant are whole."""
+        """Withholds nothing. These databases survive a power cut, so all their files at one instant are whole."""
 
 
 def is_whole_database(records: Records, ino: Ino) -> bool:
@@ -43,7 +45,7 @@ def is_whole_database(records: Records, ino: Ino) -> bool:
 
 
 def _is_database_directory(records: Records, ino: Ino) -> bool:
-    """The volume's root never is one, since no copy could stand beside it."""
+    """Goes by the names in a directory. The volume's root never counts, since no copy could stand beside it."""
 
     def has(name: bytes) -> bool:
         return records.entry(ino, name) is not None

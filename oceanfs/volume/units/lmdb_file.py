@@ -1,4 +1,4 @@
-"""An LMDB database: one data file, and beside it a lock file that its programs share as memory."""
+"""Recognises LMDB databases: one data file, and beside it a lock file that its programs share as memory."""
 
 from collections.abc import Iterable
 from contextlib import suppress
@@ -15,14 +15,16 @@ from oceanfs.volume.units.unit import Finished, Unit, Withheld
 
 DATA_FILE, LOCK_FILE = b"data.mdb", b"lock.mdb"
 _LOCK_SUFFIX = b"-lock"
-"""For a database that was opened as a file, and not as a directory."""
+"""The lock file has this suffix if the database was opened as a file, and not as a directory."""
 _MAGIC = (0xBEEFC0DE).to_bytes(4, "little")
 _MAGIC_OFFSETS = (12, 16, 24)
-"""It follows a page's header, whose size depends on the machine's word and on the release."""
+"""The magic number follows a page's header, whose size depends on the machine's word and on the release."""
 
 
 @dataclass(frozen=True, slots=True)
 class LmdbFile(Unit):
+    """The data file of an LMDB database."""
+
     is_kept_while_open = True
 
     @classmethod
@@ -37,7 +39,7 @@ class LmdbFile(Unit):
 
     @staticmethod
     def stays_local(layers: Layers, link: Link) -> bool:
-        """A new database's lock file is made before its data file. Microsoft Access names its files `.mdb` too."""
+        """Spots the lock file, which is made before the data file. Microsoft Access names its files `.mdb` too."""
         shared = layers.shared
         if link.name == LOCK_FILE:
             is_first = next(shared.entries(link.parent), None) is None
@@ -47,12 +49,12 @@ class LmdbFile(Unit):
         return name.endswith(b"mdb") or LmdbFile.at(shared, Link(link.parent, name)) is not None
 
     def withhold(self, withheld: Withheld, finished: Finished, published: Records, now: Records) -> None:
-        """Until it is synced, as each commit does. The kernel writes back the pages of a map in any order."""
+        """Withholds the file until it is synced, as on each commit. The kernel writes mapped pages in any order."""
         PlainFile(self.top).withhold(withheld, finished, published, now)
 
 
 def is_lmdb_directory(records: Records, ino: Ino) -> bool:
-    """Whether it holds such a database and nothing else. It reads the data file's first block."""
+    """Whether a directory holds an LMDB database and nothing else. It reads the data file's first block."""
     if (data := records.entry(ino, DATA_FILE)) is None or records.first_link(ino) is None:
         return False
     return records[ino].children == 1 + (records.entry(ino, LOCK_FILE) is not None) and _is_data_file(records, data)

@@ -1,4 +1,4 @@
-"""A file by itself. Others see it once it is closed or synced, and a log as it grows."""
+"""Decides when other devices, and programs that have it open, see a change to an ordinary file."""
 
 from collections.abc import Iterable
 from contextlib import suppress
@@ -18,6 +18,8 @@ _ELF = b"\x7fELF"
 
 @dataclass(frozen=True, slots=True)
 class PlainFile(Unit):
+    """A file by itself. Other devices see it once it is closed or synced, and a log as it grows."""
+
     @classmethod
     def at(cls, records: Records, link: Link) -> Self | None:
         return None if (ino := records.entry(*link)) is None else cls(ino)
@@ -56,7 +58,7 @@ def _is_program(records: Records, inode: Inode) -> bool:
 
 
 def _has_only_grown(records: Records, old: Content, new: Content) -> bool:
-    """It is not worth a wait for the network, so a device that lacks the blocks goes by the sizes."""
+    """Whether `new` begins with `old`. A device that lacks the blocks goes by the sizes rather than wait for them."""
     with suppress(MissingBlock):
         return agree_up_to(records.forest, old, new, old.size_bytes)
     return new.size_bytes > old.size_bytes

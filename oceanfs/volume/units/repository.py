@@ -1,4 +1,4 @@
-"""A git repository: its own directory, and the files that it has checked out."""
+"""Recognises git repositories: git's own directory, and the files that it has checked out."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -20,11 +20,11 @@ _SCRATCH = frozenset(
 
 @dataclass(frozen=True, slots=True)
 class Repository(Unit):
-    """Its top is the working tree, or git's own directory if it is bare. A submodule is part of the one around it."""
+    """A repository, with its submodules. Its top is the working tree, or git's own directory if it is bare."""
 
     @classmethod
     def at(cls, records: Records, link: Link) -> Self | None:
-        """Only for git's own files. Which others it tracks is for the merge to find out."""
+        """Finds a repository only from git's own files. Which others it tracks is for the merge to find out."""
         top = None
         for step in (link, *records.ancestry(link.parent)):
             if step.name == DOT_GIT:
@@ -42,10 +42,10 @@ class Repository(Unit):
         return is_named_so and Repository.at(layers.shared, link) is not None
 
     def withhold(self, withheld: Withheld, finished: Finished, published: Records, now: Records) -> None:
-        """All of it, while a command runs."""
+        """Withholds all of the repository while a command runs."""
         withheld.inodes |= self.members(now.edited_inodes(), published, now)
 
 
 def is_git_directory(records: Records, ino: Ino) -> bool:
-    """By the same three names as git goes by."""
+    """Whether a directory is git's own, judging by the same three names as git does."""
     return all(records.entry(ino, name) is not None for name in GIT_DIRECTORY_NAMES)

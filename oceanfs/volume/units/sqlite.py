@@ -1,4 +1,4 @@
-"""A SQLite database: the main file, and beside it a log or journal that is meaningless with any other."""
+"""Decides what other devices see of a SQLite database while a program here is using it."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -16,6 +16,8 @@ _SHARED_MEMORY = b"-shm"
 
 @dataclass(frozen=True, slots=True)
 class SqliteDatabase(Unit):
+    """A main file, with the log or journal beside it, which is meaningless with any other main file."""
+
     is_kept_while_open = True
 
     @classmethod
@@ -24,13 +26,13 @@ class SqliteDatabase(Unit):
         return cls(main) if main is not None and records[main].is_file and is_database(records, main) else None
 
     def members(self, changed: Iterable[Ino], *states: Records) -> set[Ino]:
-        """Its program finds the companions by name, so whatever has those names in another state counts too."""
+        """Includes whatever has the companions' names in any state, since SQLite finds them by name."""
         links = filter(None, (state.first_link(self.top) for state in states))
         return {self.top, *(ino for link in links for state in states for ino in companions(state, link).values())}
 
     @staticmethod
     def stays_local(layers: Layers, link: Link) -> bool:
-        """The shared memory, known by its log."""
+        """Spots the shared-memory file, by the log beside it."""
         log = link.name.removesuffix(_SHARED_MEMORY) + WAL
         return link.name.endswith(_SHARED_MEMORY) and layers.lookup(link.parent, log) is not None
 

@@ -18,23 +18,24 @@ class Withheld:
     """What an update must leave out."""
 
     inodes: set[Ino] = field(default_factory=set)
-    """These stay as they were last published."""
+    """These inodes stay as they were last published."""
     contents: dict[Ino, Inode] = field(default_factory=dict)
-    """These are published with this earlier content."""
+    """These files are published with this earlier content."""
 
 
 @dataclass(frozen=True, slots=True)
 class Unit(ABC):
+    """Files that programs treat as one thing. `top` is the file or directory that stands for them all."""
+
     top: Ino
-    """The file or directory that stands for it."""
 
     is_kept_while_open: ClassVar[bool] = False
-    """Whether it stays as it is on a device where a program has any of it open, even only to read."""
+    """Whether the unit stays as it is on a device where a program has any of it open, even only to read."""
 
     @classmethod
     @abstractmethod
     def at(cls, records: Records, link: Link) -> Self | None:
-        """The unit of this kind that a name belongs to, if there is one."""
+        """Returns the unit of this kind that a name belongs to, if there is one."""
 
     @abstractmethod
     def members(self, changed: Iterable[Ino], *states: Records) -> set[Ino]:
@@ -47,7 +48,7 @@ class Unit(ABC):
 
     @abstractmethod
     def withhold(self, withheld: Withheld, finished: Finished, published: Records, now: Records) -> None:
-        """Adds what others may not see yet, given that a program here has it open for writing."""
+        """Adds to `withheld` what others may not see yet, given that a program here is changing the unit."""
 
 
 class Subtree:

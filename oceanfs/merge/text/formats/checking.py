@@ -12,8 +12,10 @@ from oceanfs.merge.text.formats.values import Disagreement, Value, check_bounds,
 
 
 class _Format(NamedTuple):
+    """A format that can be parsed, and how its files are recognised."""
+
     read: Callable[[str], Value]
-    """Raises ValueError if the text is not in this format."""
+    """The parser, which raises ValueError if the text is not in this format."""
     max_bytes: int
     """Parsing holds up the daemon, so a slower parser has a lower limit."""
     names: str | None
@@ -93,7 +95,7 @@ def _read_all(kind: _Format, *bodies: bytes) -> list[Value] | None:
 
 
 def _read(kind: _Format, body: bytes) -> Value:
-    """In a backlog of saves, each merge begins from two of the versions that the last one parsed."""
+    """Parses through a cache: in a backlog of saves, each merge begins from two versions that the last one parsed."""
     return (_parse if len(body) <= _MAX_CACHED_BYTES else _parse.__wrapped__)(kind, body)
 
 

@@ -29,7 +29,7 @@ _NUMBER = re.compile(r"[-+]?[0-9][0-9.,:/ -]*")
 
 
 def read_json(text: str) -> Value:
-    """Takes comments and trailing commas too, as editors' settings have.
+    """Reads JSON, with comments and trailing commas too, as editors' settings have.
 
     Whether there are any is part of the value, so that strict JSON never merges into the looser kind.
     """
@@ -58,7 +58,7 @@ def read_toml(text: str) -> Value:
 
 
 def read_yaml(text: str) -> Value:
-    """Works from the parser's events, so no tag makes an object and no alias is followed."""
+    """Reads YAML from the parser's events, so that no tag makes an object and no alias is followed."""
     try:
         stream = YAML(typ="safe", pure=True).parse(text)
         return [_yaml_node(next(stream), stream, {}, 0) for each in stream if type(each) is events.DocumentStartEvent]
@@ -91,7 +91,7 @@ def _yaml_key(key: Value) -> str:
 
 
 def read_xml(text: str) -> Value:
-    """Refuses a document that declares entities. Nothing outside the file is read."""
+    """Reads XML, but refuses a document that declares entities. Nothing outside the file is read."""
     stack: list[Value] = [{"children": []}]
     ids: Counter[str] = Counter()
     pieces: list[str] = []
@@ -131,7 +131,7 @@ def read_xml(text: str) -> Value:
 
 
 def read_csv(text: str) -> Value:
-    """Each row carries the columns that it was written under, so none can come under another side's header."""
+    """Reads rows, each with the columns that it was written under, so that none comes under another side's header."""
     delimiter = max(",;\t|", key=text.partition("\n")[0].count)
     try:
         rows = [tuple(row) for row in csv.reader(io.StringIO(text), delimiter=delimiter, strict=True) if row]

@@ -67,7 +67,7 @@ def _value(node: Value, depth: int) -> Value:
 
 
 def _branches(node: ast.If) -> dict[str, Value]:
-    """Lists the branches side by side. The parser nests each `elif` in the last, so a new one would move all later."""
+    """Flattens an `if` into its branches. The parser nests each `elif`, so a new one would move all the later ones."""
     branches = [ast.While(node.test, node.body, [])]
     while len(node.orelse) == 1 and isinstance(inner := node.orelse[0], ast.If):
         node = inner

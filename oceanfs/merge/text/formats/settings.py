@@ -11,7 +11,7 @@ _ENV_LINE = re.compile(rf"\s*+ (?: \#.*+ | {_ENV_ASSIGNMENT} )? (?:\n|\Z)", re.V
 
 
 def read_ini(text: str) -> Value:
-    """Covers configparser, git and systemd. A value goes on after a backslash, or in lines indented below its key."""
+    """Reads the INI of configparser, git and systemd. A value goes on after a backslash, or in indented lines."""
     keys: dict[str, list[list[str]]] = {}
     sections: dict[str, list[Value]] = {"": [keys]}
     value: list[str] = []

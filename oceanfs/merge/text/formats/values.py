@@ -10,10 +10,10 @@ Value = Any
 """A dict with strings for keys, a list, or anything else, which is compared whole."""
 
 KIND, NAME = "\0kind", "\0name"
-"""Keys under which a reader says what a node is, and what tells it from others of its kind in one list."""
+"""Under these keys a reader says what a node is, and what tells it from others of its kind in one list."""
 
 MAX_DEPTH = 100
-"""Far below where any parser runs out of stack, a point that differs between devices."""
+"""This is far below where any parser runs out of stack, a point that differs between devices."""
 MAX_VALUES = 500_000
 
 _NAMING_KEYS = NAME, "id", "name", "key"

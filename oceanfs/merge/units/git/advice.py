@@ -15,18 +15,19 @@ from oceanfs.merge.units.git.state import State
 from oceanfs.volume.conflict import Displaced
 
 MAX_NEW_HISTORY_COMMITS = 200
-"""A longer line is not searched for a first commit of its own, as two runs of `git init` give."""
+"""A longer branch is not searched for a root commit of its own, such as two runs of `git init` give."""
 
 
 class Advice(NamedTuple):
+    """What is left to do in a repository. `command` does it, in a shell in the repository's working tree."""
+
     device: str
     summary: str
     command: str
-    """For a shell in the repository's working tree."""
 
 
 def advise(state: State, displaced: Iterable[tuple[bytes, str, Displaced]]) -> Advice | None:
-    """`displaced` has the checkouts where a device lost its place. None when all has been settled."""
+    """Returns None once all is settled. `displaced` lists the checkouts in which a device's state gave way."""
     with suppress(UnreadableRepository):
         found = list(_second_tips(state))
         has_tips = bool(found)
@@ -64,7 +65,7 @@ def _second_tips(state: State) -> Iterator[Advice]:
 
 
 def _renaming(ref: bytes) -> str:
-    """For a ref that has nothing to be merged into. It keeps its tip under a name that is not listed."""
+    """Returns the command for a ref with nothing to be merged into: it renames it, so that it is no longer listed."""
     old = os.fsdecode(ref)
     return _git(["update-ref", old.replace(".conflict-", "-"), old], ["update-ref", "-d", old])
 
@@ -100,6 +101,6 @@ def _git(*commands: list[str]) -> str:
 
 
 def _short(ref: bytes) -> str:
-    """A name that git could take for an option stays whole."""
+    """Returns a branch's short name, or the full one if git could take that for an option."""
     short = ref.removeprefix(BRANCHES)
     return os.fsdecode(ref if short.startswith(b"-") else short)

@@ -24,7 +24,7 @@ _CONVERSIONS: tuple[Callable[[bytes], bytes], ...] = (lambda data: data, lambda 
 
 @dataclass(frozen=True, slots=True)
 class CheckedOut:
-    """One side's working tree."""
+    """One side's working tree, with its index."""
 
     files: Directory
     index: Index
@@ -44,7 +44,7 @@ class CheckedOut:
         return inode.content.size_bytes <= MAX_HASHED_BYTES and self._id_of(inode.content, entry) == entry.oid
 
     def has_own_change(self, path: bytes, committed: Entry | None) -> bool:
-        """What a merge in progress wrote is nobody's change, and running it again writes the same."""
+        """Whether a person changed the file. What a merge in progress wrote does not count: it can be run again."""
         inode = self.files.file(path)
         is_merged = self.paused_ns is not None and self.index.entry(path) != committed
         if is_merged and (inode is None or inode.mtime_ns <= (self.paused_ns or 0)):
@@ -59,7 +59,7 @@ class CheckedOut:
 
 
 def content_of_entry(plan: Plan, path: bytes, entry: Entry, witnesses: list[Index]) -> Content:
-    """As git would check it out. The sizes in the indexes tell whether git converts this path, and how.
+    """Returns a file as git would check it out. The sizes in the indexes tell whether git converts it, and how.
 
     Raises `UnreadableRepository` for a filter whose work cannot be repeated without running it.
     """

@@ -17,13 +17,15 @@ _COMMANDS |= {name + b"/onto": "rebase" for name in layout.REBASES}
 
 @dataclass(slots=True)
 class Checkout:
+    """A checkout's `HEAD` as the writer saw it (`was`), as we have it (`mine`), and as the writer left it."""
+
     prefix: bytes
-    """Of its files in git's own directory."""
+    """The prefix of the checkout's files in git's own directory."""
     was: Head | None
     mine: Head | None
     other: Head | None
     follows: bool = False
-    """Whether it goes where the writer took it. Otherwise ours stays."""
+    """Whether the checkout goes where the writer took it. Otherwise ours stays."""
 
     @property
     def has_diverged(self) -> bool:
@@ -32,7 +34,7 @@ class Checkout:
 
     @property
     def tips(self) -> tuple[Oid | None, Oid | None, Oid | None]:
-        """Before, ours and theirs."""
+        """The commits that are checked out in `was`, `mine` and `other`."""
         return _tip(self.was), _tip(self.mine), _tip(self.other)
 
 
@@ -42,7 +44,7 @@ def settle_checkouts(plan: Plan, refs: Refs) -> tuple[list[Checkout], set[bytes]
     checkouts = [Checkout(each, plan.was.head(each), plan.mine.head(each), plan.other.head(each)) for each in prefixes]
     for checkout in checkouts:
         checkout.follows = _may_follow(plan, checkout)
-    while True:  # one that stays holds its branch, which another may have wanted
+    while True:  # a checkout that stays ours holds its branch, which another may have wanted
         held = {branch for each in checkouts if not each.follows for branch in _held_by(plan.mine, each)}
         stuck = [each for each in checkouts if each.follows and each.mine and has_lost_branch(refs, each, held)]
         if not stuck:
@@ -57,12 +59,12 @@ def has_lost_branch(refs: Refs, checkout: Checkout, held: set[bytes]) -> bool:
 
 
 def autostashes(state: State, checkout: Checkout) -> set[Oid]:
-    """The uncommitted work that a command in progress has put away."""
+    """Returns the stashes in which a command in progress has put away uncommitted work."""
     return {oid for name in _AUTOSTASHES if (oid := state.loose(checkout.prefix + name)) and is_oid(oid)}
 
 
 def displacement(plan: Plan, checkout: Checkout) -> Displaced | None:
-    """What the writer was doing in a checkout that stays ours, if it will want to go back to that."""
+    """Returns what the writer was doing in a checkout that stays ours, if it will want to go back to that."""
     mine, other = checkout.mine, checkout.other
     if mine is None or other is None or other == mine or plan.mine.is_bare_at(checkout.prefix):
         return None

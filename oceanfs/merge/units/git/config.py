@@ -12,7 +12,7 @@ _Settings = dict[tuple[bytes, bytes], list[bytes]]
 
 
 def merge_config(base: bytes, ours: bytes, theirs: bytes) -> bytes | None:
-    """None if both changed one key, or if a file has a form that could make the order of its lines matter."""
+    """Returns None if both sides changed one key, or if the order of a file's lines could matter."""
     was, mine, other = map(_parse, (base, ours, theirs))
     if was is None or mine is None or other is None:
         return None

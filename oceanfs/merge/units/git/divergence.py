@@ -1,4 +1,4 @@
-"""The three states of a checkout that the writer has moved, or whose sides are on different commits."""
+"""Compares the working trees and commits of a checkout that the writer has moved, or whose sides have diverged."""
 
 from collections.abc import Iterable
 
@@ -16,6 +16,8 @@ from oceanfs.volume.units.repository import DOT_GIT, HEAD
 
 
 class Divergence:
+    """A checkout's three working trees: as the writer saw it, as we have it, and as the writer left it."""
+
     def __init__(self, plan: Plan, checkout: Checkout, our_index: Index) -> None:
         self.plan, self.checkout = plan, checkout
         self._seen_tip, self._our_tip, self._their_tip = checkout.tips
@@ -27,7 +29,7 @@ class Divergence:
         self.committed = of_files(plan.objects.changed_paths(self._seen_tip, self._their_tip))
         """The paths that the update's commits and checkouts changed."""
         self.behind = of_files(plan.objects.changed_paths(self._our_tip, self._their_tip) if checkout.follows else ())
-        """Those that change as our checkout follows the writer's."""
+        """The paths that change as our checkout follows the writer's."""
 
     def in_seen_commit(self, path: bytes) -> Entry | None:
         return self.plan.objects.entry(self._seen_tip, path)
@@ -39,7 +41,7 @@ class Divergence:
         return self.plan.objects.entry(self._their_tip, path)
 
     def from_git(self, path: bytes, entry: Entry, like: Inode | None) -> Inode:
-        """The file as git would check it out, with the owner and permissions of another."""
+        """Returns a file as git would check it out, with the owner and permissions of `like`."""
         if like is None:
             model = self.plan.mine.files.file(HEAD)
             assert model is not None
@@ -49,7 +51,7 @@ class Divergence:
 
 
 def of_files(paths: Iterable[bytes]) -> set[bytes]:
-    """Those that git would check out."""
+    """Returns those of the paths that git would check out."""
     return {path for path in paths if is_safe_path(path) and DOT_GIT not in path.split(b"/")}
 
 

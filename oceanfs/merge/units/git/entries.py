@@ -28,10 +28,10 @@ def is_oid(value: bytes | None) -> bool:
 
 
 def new_hash(oid_bytes: int) -> "hashlib._Hash":
-    """A repository uses SHA-1 or SHA-256 throughout."""
+    """Returns the hash for ids of this size. A repository uses SHA-1 or SHA-256 throughout."""
     return hashlib.sha1(usedforsecurity=False) if oid_bytes == 20 else hashlib.sha256()
 
 
 def is_safe_path(path: bytes) -> bool:
-    """Paths in git's files are a writer's text, and here they become names in the volume."""
+    """Whether a path from one of git's files, which a writer may fill with anything, can name a file in the volume."""
     return all(0 < len(name) < 256 and name not in (b".", b"..") and b"\0" not in name for name in path.split(b"/"))

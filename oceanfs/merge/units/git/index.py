@@ -12,7 +12,7 @@ from oceanfs.merge.units.git.entries import Entry, UnreadableRepository, new_has
 from oceanfs.volume.inode import Inode
 
 UNMERGED = Entry(0, b"")
-"""Stands for a path whose merge a person has still to finish."""
+"""This entry stands for a path whose merge a person has still to finish."""
 
 _HEADER, _EXTENSION = struct.Struct(">4sII"), struct.Struct(">4sI")
 _STATUS = struct.Struct(">IIII8xI8xI")
@@ -23,15 +23,18 @@ _SECOND_NS, _WORD = 10**9, 0xFFFFFFFF
 
 
 class Staged(NamedTuple):
+    """One stage of one path in the index."""
+
     entry: Entry
     flags: int = 0
-    """The two bytes that every entry has, and above them the two that some have."""
+    """The two bytes of flags that every entry has, and above them the two that some have."""
 
 
 @dataclass(frozen=True, slots=True)
 class Index:
+    """A parsed index. `staged` is all that it means; a path has several stages there while it is unmerged."""
+
     staged: dict[bytes, tuple[Staged, ...]]
-    """All that it means. A path has several stages while it is unmerged."""
     statuses: dict[bytes, bytes]
     """What `stat` said of each file when git last found it unchanged. Any `git status` may rewrite these."""
 
@@ -40,11 +43,11 @@ class Index:
         return None if stages is None else UNMERGED if stages[0].flags & _STAGE else stages[0].entry
 
     def is_skipped(self, path: bytes) -> bool:
-        """A sparse checkout leaves such a file out."""
+        """Whether a sparse checkout leaves this file out."""
         return path in self.staged and bool(self.staged[path][0].flags & _SKIP_WORK_TREE)
 
     def size_of(self, path: bytes) -> int:
-        """Of the checked-out file, or 0 if git has not noted it."""
+        """Returns the size of the checked-out file, or 0 if git has not noted it."""
         return int(_STATUS.unpack(self.statuses[path])[-1]) if path in self.statuses else 0
 
     def vouches_for(self, path: bytes, inode: Inode) -> bool:
@@ -56,7 +59,7 @@ class Index:
         return bool(times == shown and size_bytes == inode.content.size_bytes & _WORD)
 
     def hidden(self, path: bytes) -> int:
-        """The flags by which a person has told git to disregard the file."""
+        """Returns the flags by which a person has told git to disregard the file."""
         return self.staged[path][0].flags & _HIDING if path in self.staged else 0
 
     def hide(self, path: bytes, hidden: int) -> None:
@@ -90,7 +93,7 @@ def parse_index(data: bytes, oid_bytes: int) -> Index:
 
 
 def index_bytes(index: Index, oid_bytes: int) -> bytes:
-    """With no extensions: those that git allows to be left out only speed it up, or undo a resolution."""
+    """Encodes an index with no extensions: the optional ones only speed git up, or undo a resolution."""
     stages = [(path, staged) for path in sorted(index.staged) for staged in index.staged[path]]
     version = 3 if any(staged.flags & _HAS_MORE_FLAGS for _, staged in stages) else 2
     entries = (_entry_bytes(path, staged, index.statuses.get(path)) for path, staged in stages)

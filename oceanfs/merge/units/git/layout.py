@@ -1,4 +1,4 @@
-"""What each path in git's own directory is for, as gitrepository-layout(5) describes it."""
+"""Says what each path in git's own directory is for, as gitrepository-layout(5) describes it."""
 
 import enum
 import re
@@ -10,7 +10,7 @@ HEAD_LOG = b"logs/HEAD"
 PACKED_REFS, CONFIG, LOGS, STASH, BRANCHES = b"packed-refs", b"config", b"logs/", b"refs/stash", b"refs/heads/"
 
 SETTINGS = (b"config.worktree", b"info/sparse-checkout")
-"""Of one checkout, whatever commit that has."""
+"""These files belong to one checkout, whatever commit that has."""
 PAUSED_AT = (b"MERGE_HEAD", b"CHERRY_PICK_HEAD", b"REVERT_HEAD", b"REBASE_HEAD")
 """A command that stops for a person writes one of these after the files that it has merged."""
 REBASES = (b"rebase-merge", b"rebase-apply")
@@ -27,6 +27,8 @@ _OF_MAIN_CHECKOUT = re.compile(
 
 
 class Part(enum.Enum):
+    """The parts of git's own directory, each of which has its own rule of merging."""
+
     CHECKOUT = enum.auto()
     OBJECTS = enum.auto()
     REFS = enum.auto()
@@ -48,7 +50,7 @@ _BY_FIRST_NAME = {
 
 
 def part_of(path: bytes) -> Part | None:
-    """None for files that people or other programs write, such as hooks. They merge as any file does."""
+    """Returns None for files that people or other programs write, such as hooks. They merge as any file does."""
     if path.endswith(b".lock"):
         return None
     if _OF_MAIN_CHECKOUT.fullmatch(path):
@@ -57,5 +59,5 @@ def part_of(path: bytes) -> Part | None:
 
 
 def checkout_of(path: bytes) -> bytes:
-    """What the paths of that checkout's files begin with."""
+    """Returns the prefix of the checkout that a path belongs to."""
     return found[0] + b"/" if (found := _LINKED_CHECKOUT.match(path)) else MAIN

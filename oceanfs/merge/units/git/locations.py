@@ -14,7 +14,7 @@ _WORK_TREE = re.compile(rb'^\s*worktree\s*=\s*"?(.*?)"?\s*$', re.IGNORECASE | re
 
 
 def work_tree_of(state: State, checkout: bytes) -> Directory:
-    """It reads as empty if the repository is bare, or if its files are outside the volume."""
+    """Returns a checkout's files. They read as empty if the repository is bare, or if they are outside the volume."""
     records, own = state.files.records, state.files.ino(checkout)
     if own is None or (link := records.first_link(own)) is None:
         return Directory(records, None)

@@ -10,7 +10,7 @@ from oceanfs.merge.units.git.state import State
 
 
 def unite_lines(plan: Plan, path: bytes, *, theirs_last: bool) -> None:
-    """`@{1}` and `git checkout -` count from the end, so the lines of the side that stands must come last."""
+    """Merges a log. `@{1}` and `git checkout -` count from the end, so the winning side's lines must come last."""
     if theirs_last and plan.is_unchanged_here(path):
         plan.take([path])
         return
@@ -27,7 +27,7 @@ def unite_lines(plan: Plan, path: bytes, *, theirs_last: bool) -> None:
 
 
 def unite_stashes(plan: Plan, set_aside: Iterable[Oid], taken_back: Iterable[Oid]) -> bytes | None:
-    """Returns the newest. `set_aside` are stashes that only a command in progress knew of, which is not kept."""
+    """Merges the stashes, and returns the newest. `set_aside` are the autostashes of a command that is not kept."""
     was, mine, other = map(_stashes, (plan.was, plan.mine, plan.other))
     dropped = (was.keys() - other.keys()) | {*taken_back}
     added = {oid: rest for oid, rest in other.items() if oid not in was}
@@ -45,7 +45,7 @@ def unite_stashes(plan: Plan, set_aside: Iterable[Oid], taken_back: Iterable[Oid
 
 
 def _stashes(state: State) -> dict[Oid, bytes]:
-    """The oldest first, each with the rest of its line."""
+    """Returns the stashes, the oldest first, each with the rest of its line."""
     fields = (line.split(b" ", 2) for line in _lines(state, LOGS + STASH))
     stashes = {each[1]: each[2] for each in fields if len(each) == 3 and is_oid(each[1])}
     if (newest := state.tip(STASH)) is not None and is_oid(newest):

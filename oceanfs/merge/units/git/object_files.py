@@ -23,7 +23,7 @@ def unite_objects(plan: Plan, paths: list[bytes]) -> None:
 
 
 def _dropped(was: Directory, mine: Directory) -> Iterator[bytes]:
-    """These come back, and the next `git gc` decides again, knowing both sides' refs."""
+    """Yields the files that we dropped. They come back, and the next `git gc` decides again with both sides' refs."""
     for name in was.names():
         seen = was.ino(name)
         if name == b"info":  # the only one with directories in it

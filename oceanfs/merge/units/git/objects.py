@@ -1,4 +1,4 @@
-"""The commits, trees and blobs of a repository."""
+"""Reads the commits, trees and blobs of a repository."""
 
 import heapq
 from collections.abc import Iterable, Iterator, Sequence
@@ -30,10 +30,10 @@ class _Commit(NamedTuple):
 
 
 class Objects:
-    """Looks in each of several states of one repository. An id means the same object in all of them."""
+    """The objects in several states of one repository. An id means the same object in all of them."""
 
     def __init__(self, states: Sequence[Directory]) -> None:
-        from oceanfs.merge.units.git import unpacking  # only where a repository was changed on two sides
+        from oceanfs.merge.units.git import unpacking  # imported late, since dulwich is slow to load
 
         self._unpacking = unpacking
         self._stores, self._forest = [state.at(b"objects") for state in states], states[0].records.forest
@@ -47,7 +47,7 @@ class Objects:
         return self._read(oid, _BLOB)
 
     def entry(self, commit: Oid | None, path: bytes) -> Entry | None:
-        """What a commit has at a path, unless that is a directory. None stands for the commit before the first."""
+        """Returns what a commit has at a path, unless that is a directory. The commit None is empty."""
         entry = None if commit is None else Entry(TREE, self._commit(commit).tree)
         for name in path.split(b"/"):
             entry = self._children(entry).get(name)
@@ -87,7 +87,7 @@ class Objects:
         return False
 
     def first_commit(self, tip: Oid, max_commits: int) -> Oid | None:
-        """Along the first parents, if the line is no longer than that."""
+        """Returns the root commit along the first parents, if it is within `max_commits`."""
         for _ in range(max_commits):
             if (commit := self._commit_if_any(tip)) is None or not commit.parents:
                 return None if commit is None else tip
@@ -95,7 +95,7 @@ class Objects:
         return None
 
     def _commit_if_any(self, oid: Oid) -> _Commit | None:
-        """A tag is no commit, and a shallow clone lacks its oldest commits' parents."""
+        """Returns None for what is no readable commit, such as a tag, or a parent that a shallow clone lacks."""
         with suppress(UnreadableRepository):
             return self._commit(oid)
         return None
@@ -132,7 +132,7 @@ class Objects:
 
     @cached_property
     def _packs(self) -> list[tuple[Content, Content]]:
-        """Each with its index first."""
+        """The content of each pack's index, and of the pack."""
         packs = {}
         for directory in (store.at(b"pack") for store in self._stores):
             for stem in (name.removesuffix(b".idx") for name in directory.names() if name.endswith(b".idx")):

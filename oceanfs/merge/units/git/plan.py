@@ -1,4 +1,4 @@
-"""The changes that a merge is to make in git's own directory. None is made until all of them are known."""
+"""Collects the changes that a merge is to make in git's own directory. None is made until all of them are known."""
 
 from collections.abc import Iterable, Iterator
 from functools import cached_property
@@ -11,8 +11,9 @@ from oceanfs.volume.inode import Inode
 
 
 class Plan:
+    """The changes to make to `mine`. `was` and `other` are the writer's states, before and after its update."""
+
     def __init__(self, was: State, mine: State, other: State, now_ns: int) -> None:
-        """`was` and `other` are the writer's, before and after its update."""
         self.was, self.mine, self.other, self.now_ns = was, mine, other, now_ns
         self._mirrored: set[bytes] = set()
         self._others: dict[bytes, Inode | None] = {}
@@ -25,7 +26,7 @@ class Plan:
         return self.mine.files.content(path) == self.was.files.content(path)
 
     def take(self, paths: Iterable[bytes]) -> None:
-        """These are to be as the writer has them, which may be absent."""
+        """Plans to make these paths as the writer has them, which may be absent."""
         self._mirrored.update(paths)
 
     def put(self, path: bytes, inode: Inode | None) -> None:
@@ -40,7 +41,7 @@ class Plan:
         self.put(path, inode._replace(content=written(files.records.forest, data)))
 
     def apply(self, editor: Editor) -> Iterator[None]:
-        """Removals come first, since a ref may take the place of a directory of refs."""
+        """Makes the changes. Removals come first, since a ref may take the place of a directory of refs."""
         theirs = self.other.files
         for path in sorted(path for path, inode in self._others.items() if inode is None):
             editor.remove(path)

@@ -19,8 +19,9 @@ from oceanfs.merge.units.git.state import is_ref
 
 
 class Refs:
+    """The merge of one repository's refs. `paths` are those that the update changed among the refs' files."""
+
     def __init__(self, plan: Plan, origin: Origin, paths: Iterable[bytes]) -> None:
-        """`paths` are those that the update changed among the refs' files."""
         self._plan, self._origin, self._paths = plan, origin, set(paths)
         self._was, self._mine, self._other = was, _, other = plan.was, plan.mine, plan.other
         self._touched = {path for path in self._paths if is_ref(path) and not self._is_directory(path)}
@@ -32,7 +33,7 @@ class Refs:
         """For each ref whose tip the writer lost, the one that holds that tip."""
 
     def outcome(self, ref: bytes, checked_out: Container[bytes]) -> bytes | None:
-        """A branch that our side keeps checked out stays where it is, or its files would be those of another commit."""
+        """Returns a ref's merged tip. A branch that we keep checked out stays, or it would not match its files."""
         was, mine, other = self._was.tip(ref), self._mine.tip(ref), self._other.tip(ref)
         if other in (was, mine) or ref in checked_out:
             return mine
@@ -50,7 +51,7 @@ class Refs:
                 self._keep_side(ref, was, None if self._contains([result], other) else other)
 
     def keep_stranded(self) -> None:
-        """Keeps a tip that each side let go of only because it still had it on a ref that the other has let go of."""
+        """Keeps a tip that both sides dropped, each only because it still had it on a ref that the other dropped."""
         reaches = self._plan.objects.reaches
         for ref in (ref for ref in self._moved if ref != STASH and not ref.startswith(FETCHED)):
             was, other = self._was.tip(ref), self._other.tip(ref)
@@ -62,7 +63,7 @@ class Refs:
                 self._keep_side(ref, None, was)
 
     def keep_detached(self, was: Oid | None, other: Oid | None, kept: Oid | None) -> None:
-        """The writer's `HEAD` moved from `was` to `other`, each None if on a branch, and ours stays at `kept`."""
+        """Keeps the writer's detached `HEAD`, which moved from `was` to `other` (None on a branch). Ours is `kept`."""
         is_held = other is None or self._plan.objects.reaches([kept, *self._other.refs.values()], other)
         self._keep_side(DETACHED, was, None if is_held else other)
 
@@ -70,7 +71,7 @@ class Refs:
         self._results[ref] = tip
 
     def write(self, logs: Iterable[bytes]) -> None:
-        """`logs` are the paths that the update changed among the reflogs."""
+        """Adds the merged refs and reflogs to the plan. `logs` are the reflogs that the update changed."""
         plan, mine, other = self._plan, self._mine, self._other
         takes_packed = PACKED_REFS in self._paths and plan.is_unchanged_here(PACKED_REFS)
         packed, unpacked = other if takes_packed else mine, set[bytes]()
@@ -112,7 +113,7 @@ class Refs:
         return self._results[ref] if ref in self._results else self._mine.tip(ref)
 
     def _keep_side(self, ref: bytes, was: bytes | None, tip: bytes | None) -> None:
-        """The side that the writer has not seen follows its later moves, so one conflict makes one branch."""
+        """Keeps `tip` on a side branch. One that the writer has not seen is moved, so one conflict makes one branch."""
         original = self._flattened(ref) if self._is_below_ref(ref) else ref
         unseen = (
             name
@@ -132,7 +133,7 @@ class Refs:
         return commit in Objects([self._mine.files]) and self._plan.objects.reaches(tips, commit)
 
     def _is_blocked(self, ref: bytes) -> bool:
-        """Git allows no `topic` beside `topic/one`."""
+        """Whether another ref is in this one's way: git allows no `topic` beside `topic/one`."""
         below = (*self._mine.files.contents(ref), *self._packed_below.get(ref, ()))
         return self._is_below_ref(ref) or any(map(self._stays, below))
 

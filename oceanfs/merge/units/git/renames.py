@@ -7,7 +7,7 @@ from oceanfs.merge.units.git.divergence import Divergence
 
 
 def carried_off(divergence: Divergence) -> Iterator[tuple[bytes, bytes]]:
-    """For each file that we track in such a directory: its path, and the path that the rename would give it."""
+    """Yields each file that we track in a renamed directory: its path, and the path that the rename would give it."""
     renamed, tracked = _renamed_directories(divergence), divergence.mine.index.staged
     for path in tracked if renamed else ():
         if (directory := next((each for each in parents_of(path) if each in renamed), None)) is not None:
@@ -17,7 +17,7 @@ def carried_off(divergence: Divergence) -> Iterator[tuple[bytes, bytes]]:
 
 
 def _renamed_directories(divergence: Divergence) -> dict[bytes, bytes]:
-    """Known by a file that moved unchanged."""
+    """Maps each renamed directory to its new path. A rename is known by a file that moved unchanged."""
     paths, renamed = sorted(divergence.committed), dict[bytes, bytes]()
     added = {divergence.in_their_commit(path): path for path in paths if divergence.in_seen_commit(path) is None}
     for old in (path for path in paths if divergence.in_their_commit(path) is None):

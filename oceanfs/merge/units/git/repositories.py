@@ -24,6 +24,8 @@ from oceanfs.volume.units.repository import is_git_directory
 
 
 class Repositories(UnitMerge):
+    """Merges the git repositories that an update touches."""
+
     def __init__(self, sides: Sides) -> None:
         super().__init__(sides)
         self._work_trees: list[WorkTree] = []
@@ -75,7 +77,7 @@ class Repositories(UnitMerge):
             self._work_trees += merge.work_trees
 
     def _delete(self, plan: Plan, deeds: Deeds, top: Ino, paths: set[bytes]) -> Iterator[None]:
-        """The writer has deleted it, or has begun to. If we have changed it, it stays whole, with its files."""
+        """Applies the writer's deletion, even a partial one. If we changed the repository, it stays, with its files."""
         sides, mine, here = self._sides, plan.mine, plan.mine.files.top
         assert here is not None
         if mine.fingerprint() == plan.was.fingerprint():
@@ -98,7 +100,7 @@ class Repositories(UnitMerge):
                     self._work_trees.append(WorkTree(sides, divergence))
 
     def _revive(self, plan: Plan, deeds: Deeds, top: Ino, paths: set[bytes]) -> Iterator[None]:
-        """We have deleted it. Part of a repository is of no use, so a change brings back all of it."""
+        """Brings back all of a repository that we deleted and the writer changed, since a part is of no use."""
         sides, other = self._sides, plan.other
         release(sides, deeds, top, paths)
         if other.fingerprint() == plan.was.fingerprint():

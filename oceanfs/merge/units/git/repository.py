@@ -27,8 +27,9 @@ from oceanfs.volume.units.repository import HEAD, INDEX
 
 
 class RepositoryMerge:
+    """The merge of one repository. `paths` are those that the update changed in git's own directory."""
+
     def __init__(self, sides: Sides, plan: Plan, paths: set[bytes]) -> None:
-        """`paths` are those that the update changed in git's own directory."""
         self._sides, self._plan = sides, plan
         self._paths = defaultdict[Part, list[bytes]](list)
         for path in sorted(paths):
@@ -39,7 +40,7 @@ class RepositoryMerge:
         self.work_trees: list[WorkTree] = []
 
     def decide(self, deeds: Deeds) -> Iterator[None]:
-        """Changes nothing, so that the repository can still be kept whole if it turns out to be unreadable."""
+        """Only fills in the plan, so that the repository can still be kept whole if it turns out to be unreadable."""
         plan, paths = self._plan, self._paths
         refs = Refs(plan, self._sides.origin, paths[Part.REFS])
         checkouts, held = settle_checkouts(plan, refs)
@@ -128,7 +129,7 @@ class RepositoryMerge:
             refs.set(layout.STASH, unite_stashes(plan, sorted(are - were), were - are))
 
     def _decide_config(self) -> bool:
-        """False if it is left to become a conflict copy."""
+        """Plans the merge of the configuration. Returns False if it is left to become a conflict copy."""
         plan = self._plan
         if plan.is_unchanged_here(layout.CONFIG):
             plan.take([layout.CONFIG])

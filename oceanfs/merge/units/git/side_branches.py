@@ -1,4 +1,4 @@
-"""The name under which a ref's second tip is kept: `main.conflict-DEVICE-ID`."""
+"""Names the side branch on which a ref's second tip is kept: `main.conflict-DEVICE-ID`."""
 
 import re
 from typing import NamedTuple
@@ -9,12 +9,14 @@ from oceanfs.merge.units.git.layout import BRANCHES
 DETACHED = BRANCHES + b"detached"
 """Commits that were made on no branch are kept as if on this one."""
 FETCHED = (b"refs/remotes/", b"refs/prefetch/")
-"""These only repeat what another repository has, so they need no second tip."""
+"""These refs only repeat what another repository has, so they need no second tip."""
 
 _NAME = re.compile(rb"(.+)\.conflict-([^/]+)-[0-9a-f]{8}(?:-\d+)?(\.[^/]*)?", re.DOTALL)
 
 
 class Side(NamedTuple):
+    """What a side branch's name says: which ref it split from, and whose tip it holds."""
+
     original: bytes
     device: str
 

@@ -10,13 +10,15 @@ from oceanfs.volume.units.repository import INDEX
 
 
 class Staging:
+    """The merge of one checkout's index."""
+
     def __init__(self, plan: Plan, checkout: Checkout) -> None:
         self._plan, self._checkout, self._prefix = plan, checkout, checkout.prefix
 
     def merge(self) -> None:
         plan, checkout, prefix = self._plan, self._checkout, self._prefix
         if checkout.was == checkout.other and plan.other.stages_the_same_as(plan.was, prefix):
-            return  # it only looked
+            return  # the writer only refreshed its index
         if checkout.follows and not checkout.has_diverged and plan.mine.stages_the_same_as(plan.was, prefix):
             self._take_theirs()
         elif checkout.follows and checkout.other is None:
@@ -53,7 +55,7 @@ class Staging:
         return _with(mine, paths, other)
 
     def _theirs_with_our_additions(self) -> Index:
-        """Nothing joins a merge in progress: aborting that would discard the files too."""
+        """Adds what we staged to their index, unless a merge is in progress there: aborting it would discard that."""
         was, mine, other = self._indexes
         if self._checkout.other is None or self._checkout.other.operation:
             return other
@@ -75,7 +77,7 @@ class Staging:
         return _with(mine, list(filter(is_added, _differing(was, other))), other)
 
     def _hiding_as(self, index: Index, side: Index) -> Index:
-        """A sparse checkout, and `--assume-unchanged`, hold whichever commit is checked out."""
+        """Applies a side's changes to sparse checkout and `--assume-unchanged`, which hold for any commit."""
         was, result = self._indexes[0], index.copy()
         for path in _differing(was, side):
             if path in side.staged and side.hidden(path) != was.hidden(path):
@@ -99,7 +101,7 @@ class Staging:
             self._plan.write(self._prefix + INDEX, index_bytes(index, self._plan.mine.oid_bytes), self._older_time_ns())
 
     def _older_time_ns(self) -> int:
-        """Git trusts an entry's times only if they are older than the index, and neither side saw the other's edits."""
+        """Returns the oldest mtime. Git trusts only entries older than the index, and no side saw the other's edits."""
         plan = self._plan
         files = (state.files.file(self._prefix + INDEX) for state in (plan.was, plan.mine, plan.other))
         return min((inode.mtime_ns for inode in files if inode is not None), default=plan.now_ns)

@@ -1,4 +1,4 @@
-"""One state of git's own directory, read as git would read it."""
+"""Reads git's own directory as git would."""
 
 import re
 from functools import cached_property
@@ -14,7 +14,7 @@ from oceanfs.volume.inode import Content
 from oceanfs.volume.units.repository import HEAD, INDEX, is_git_directory
 
 MAX_FILE_BYTES = 128 << 20
-"""For an index, a log or a list of refs."""
+"""This limits an index, a log or a list of refs."""
 
 _SYMBOLIC = b"ref: "
 _PACKED = re.compile(rb"([0-9a-f]{40,64}) ([^\n]+)\n(?:\^[0-9a-f]{40,64}\n)?")
@@ -22,7 +22,7 @@ _BARE = re.compile(rb"^\s*bare\s*=\s*true\s*$", re.IGNORECASE | re.MULTILINE)
 _SHA256 = re.compile(rb"^\s*objectformat\s*=\s*sha256\s*$", re.IGNORECASE | re.MULTILINE)
 
 _indexes: Cache[tuple[Content, int], Index] = Cache(32 << 20)
-"""One update's `after` is the next one's `before`."""
+"""Parsed indexes are cached, since one update's `after` is the next one's `before`."""
 
 
 class Head(NamedTuple):
@@ -36,6 +36,8 @@ class Head(NamedTuple):
 
 
 class State:
+    """Git's own directory, on one side of a merge."""
+
     def __init__(self, files: Directory) -> None:
         self.files = files
 
@@ -76,7 +78,7 @@ class State:
         return self.packed[ref][1] if ref in self.packed else None
 
     def tip(self, ref: bytes) -> bytes | None:
-        """Whatever else a loose ref holds, such as the name of another, is its value too."""
+        """Returns a ref's value. That of a loose ref is whatever it holds, such as the name of another."""
         packed, loose = self.packed_tip(ref), self.loose(ref)
         return packed if loose is None else loose
 
@@ -112,7 +114,7 @@ class State:
         return self.index(checkout).staged == other.index(checkout).staged
 
     def fingerprint(self) -> dict[bytes, object]:
-        """All that it holds, less what a command that only looks may rewrite. It reads every file's inode."""
+        """Returns all that the directory holds, less what a read-only command may rewrite. It reads every inode."""
         found: dict[bytes, object] = dict(self.files.contents())
         for checkout in (each for each in self.checkouts() if each + INDEX in found):
             try:

@@ -17,12 +17,14 @@ MAX_RENAME_SOURCES = 16
 
 
 class Subtraction:
+    """Takes the writer's uncommitted changes back out of our files."""
+
     def __init__(self, sides: Sides, divergence: Divergence) -> None:
         self._sides, self._divergence = sides, divergence
         self._was, self._mine = divergence.was, divergence.mine
 
     def our_file(self, place: bytes, path: bytes, copies: list[Ino]) -> Inode | None:
-        """We have it at `place` and the writer at `path`. `copies` are the writer's conflict copies of it."""
+        """Returns our file at `place` without the writer's change at `path`. `copies` are its conflict copies of it."""
         mine, seen, earlier = self._mine.files.file(place), self._was.files.file(path), self._sides.earlier
         with suppress(UnreadableRepository):
             committed = self._divergence.in_seen_commit(path)
@@ -71,7 +73,7 @@ class Subtraction:
 
     @cached_property
     def _rename_sources(self) -> list[bytes]:
-        """Files that we have changed, and that the writer may have renamed with our change in them."""
+        """The files that we have changed, and that the writer may have renamed with our change in them."""
         mine, divergence = self._mine, self._divergence
         gone = (path for path in sorted(divergence.committed) if mine.files.ino(path) is None)
         changed = (path for path in gone if mine.index.entry(path) not in (None, divergence.in_seen_commit(path)))

@@ -25,7 +25,7 @@ _indexes: Cache[Content, PackIndex] = Cache(64 << 20)
 
 
 def loose_object(forest: Forest, content: Content, oid: Oid) -> tuple[int, bytes]:
-    """Its type, by git's numbers, and its bytes."""
+    """Returns an object's type, by git's numbers, and its bytes."""
     with _decoding():
         file = io.BytesIO(_whole(forest, content))
         found = ShaFile.from_file(file, object_format=_format_of(oid), max_size=MAX_OBJECT_BYTES)
@@ -43,7 +43,7 @@ def offset_in_pack(forest: Forest, index: Content, oid: Oid) -> int | None:
 
 
 def packed_object(forest: Forest, index: Content, pack: Content, oid: Oid) -> tuple[int, bytes]:
-    """dulwich's own reader of packs maps the whole file, and these are not files."""
+    """Reads an object from a pack. dulwich's own reader maps the whole file, and these packs are not files."""
     offset, deltas = offset_in_pack(forest, index, oid), list[bytes]()
     with _decoding():
         while offset is not None and len(deltas) < MAX_DELTAS:
@@ -59,7 +59,7 @@ def packed_object(forest: Forest, index: Content, pack: Content, oid: Oid) -> tu
 
 
 def commit_fields(data: bytes, oid: Oid) -> tuple[Oid, list[Oid], int]:
-    """Its tree, its parents and its time."""
+    """Returns a commit's tree, parents and time."""
     with _decoding():
         commit = ShaFile.from_raw_string(Commit.type_num, data, object_format=_format_of(oid))
         assert isinstance(commit, Commit)

@@ -1,4 +1,4 @@
-"""Makes a working tree that of one commit again, with both sides' uncommitted changes and nothing else.
+"""Repairs a merged working tree, so that it is one commit's again, with both sides' uncommitted changes and no others.
 
 The files merge as any do, since nothing says that an edit will be committed. So when the writer commits, checks out or
 stashes on a line of its own, what it did to those files is taken out of ours again. It lives on in its commits.
@@ -24,6 +24,8 @@ _Copies = dict[bytes, list[Ino]]
 
 
 class WorkTree:
+    """The repair of one checkout's files."""
+
     def __init__(self, sides: Sides, divergence: Divergence) -> None:
         self._sides, self._divergence, self._follows = sides, divergence, divergence.checkout.follows
         self._was, self._mine, self._other = divergence.was, divergence.mine, divergence.other
@@ -32,7 +34,7 @@ class WorkTree:
         """The writer's paths that are to be as if it had never changed them."""
 
     def note_touched(self, paths: Iterable[bytes]) -> Iterator[None]:
-        """Of the paths that the update changed, those that git wrote as it has them stored are undone too."""
+        """Notes which of the update's paths to undo as well: those that git wrote, just as it has them stored."""
         divergence = self._divergence
         for path in of_files(paths) - self._undone:
             entry = divergence.in_their_commit(path)
@@ -42,14 +44,14 @@ class WorkTree:
             yield
 
     def note_taken_back(self) -> Iterator[None]:
-        """Where both were on one commit, the files merge rightly, unless that would undo part of the writer's."""
+        """Notes, where both sides were on one commit, the files whose merge would undo part of the writer's commit."""
         for path in self._divergence.committed:
             if self._subtraction.has_taken_back(path):
                 self._undone.add(path)
             yield
 
     def mend(self, landed: dict[Ino, Ino]) -> Iterator[None]:
-        """Runs when the files have been merged, and before any conflict copy is merged into its original."""
+        """Makes the repair, once the files are merged and before any conflict copy is merged into its original."""
         sides, top = self._sides, self._mine.files.top
         is_idle = not (self._undone or self._divergence.checkout.has_diverged)
         if top is None or is_idle or (editor := Editor.remaking(sides, sides.earlier, top)) is None:
@@ -84,7 +86,7 @@ class WorkTree:
                 yield ino, path, conflict
 
     def _their_copies(self, result: Directory) -> _Copies:
-        """The conflict copies that hold the writer's files, and that it has not seen, by the path of the original."""
+        """Returns the conflict copies of the writer's files that it has not seen, by the path of the original."""
         copies: _Copies = defaultdict(list)
         for ino, path, conflict in self._their_conflicts(result):
             directory, _, name = path.rpartition(b"/")
@@ -94,7 +96,7 @@ class WorkTree:
         return copies
 
     def _places(self, result: Directory, landed: dict[Ino, Ino]) -> dict[bytes, bytes]:
-        """For each path of ours that is to be put back: the writer's path for it. They differ if we have renamed it."""
+        """Maps each path of ours that is to be put back to the writer's path for it, which differs if we renamed it."""
         sides, earlier = self._sides, self._mine.files
         places = {path: path for path in sorted(self._undone)}
         for path in sorted(self._undone):
@@ -139,7 +141,7 @@ class WorkTree:
             self._sides.placement.copies += [] if ino is None else ours.copies_of(ours.lineage_of(ino))
 
     def _prune(self, editor: Editor, path: bytes) -> None:
-        """As git does, but a directory that either side has left empty stays."""
+        """Removes the emptied directories above a path, as git does. One that either side left empty stays."""
         sides = self._mine.files, self._other.files
         for directory in parents_of(path):
             inodes = (side.records[ino] for side in sides if (ino := side.ino(directory)))
@@ -158,7 +160,7 @@ class WorkTree:
             self._prune(editor, moved)
 
     def _add_theirs(self, editor: Editor, path: bytes) -> None:
-        """What the writer has not committed or, if its commit is the one that stays checked out, its whole file."""
+        """Adds what the writer has not committed or, if its commit stays checked out, its whole file."""
         divergence, other = self._divergence, self._other
         base = divergence.in_our_commit(path) if self._follows else divergence.in_their_commit(path)
         mine, theirs = editor.files.file(path), other.files.file(path)
@@ -178,14 +180,14 @@ class WorkTree:
             self._keep_beside(editor, path, start)
 
     def _keep_beside(self, editor: Editor, path: bytes, base: Inode | None) -> None:
-        """As a conflict copy of whatever is in its way, which is merged in if it can be."""
+        """Keeps the writer's file as a conflict copy of whatever is in its way. It is merged in later if it can be."""
         taken = next((each for each in (path, *parents_of(path)) if editor.files.ino(each)), b"")
         original, link, theirs = editor.files.ino(taken), editor.files.link(taken), self._other.files.ino(path)
         if original is not None and link is not None and theirs is not None:
             self._sides.placement.attach_copy(self._sides.placement.new_copy(theirs), original, link, base)
 
     def _redirect(self, editor: Editor, place: bytes, path: bytes) -> None:
-        """The writer's later edits of its file must find ours."""
+        """Makes the writer's later edits of its file find ours."""
         ours, mine, theirs = self._sides.ours, editor.files.ino(place), self._other.files.ino(path)
         if mine is None or theirs is None or not (editor.files.file(place) and self._other.files.file(path)):
             return
@@ -193,7 +195,7 @@ class WorkTree:
             ours.fold(theirs, mine)
 
     def _forget_deletions(self, result: Directory) -> None:
-        """A file of ours that was kept against the writer's delete is no conflict once git has recorded that delete."""
+        """Unlists the files of ours that were kept against the writer's delete, once git has recorded that delete."""
         tracked = self._mine.index.staged
         for ino, path, conflict in list(self._their_conflicts(result)):
             is_pending = self._other.files.ino(path) is not None or path in self._other.index.staged
