@@ -24,8 +24,8 @@ TARGET, PASSES = 0.999, 8
 
 def success(peers: int, records: int, seed: int, path: Path) -> None:
     measured = {
-        name: [trials.success(peers, share, records, tuning, seed) for share in SHARES]
-        for name, tuning in TUNINGS.items()
+        name: [trials.success(peers, share, records, settings, seed) for share in SHARES]
+        for name, settings in TUNINGS.items()
     }
     smooth = [step / 100 for step in range(5, 76)]
     with figure(path, panels=2) as panels:

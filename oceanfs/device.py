@@ -8,13 +8,13 @@ import trio
 from oceanfs.archiver.archiver import Archiver
 from oceanfs.archiver.fragment_store import FragmentCalls, FragmentStore
 from oceanfs.archiver.inventory import Inventory
-from oceanfs.archiver.patrol import Patrol
 from oceanfs.archiver.reader import ArchiveReader
+from oceanfs.archiver.repairer import Repairer
+from oceanfs.blocks.keyed_store import KeyedStore
 from oceanfs.blocks.names import MissingBlock
 from oceanfs.blocks.space import DiskFull
 from oceanfs.blocks.store import WRITE_BEHIND_BYTES, Store
-from oceanfs.blocks.vault import Vault
-from oceanfs.btree.nodes import Forest
+from oceanfs.btree.nodes import NodeStore
 from oceanfs.connections.connections import Connections
 from oceanfs.connections.dialler import Dialler
 from oceanfs.connections.handler import ConnectionHandler
@@ -107,7 +107,7 @@ class Device:
         peer_progress = self.peer_progress = PeerProgress(store, ledger)
         self.invitations = Invitations(identity, store, ledger)
         keyring = Keyring(identity, store, ledger) if member.role.holds_key else None
-        forest = Forest(Vault(store, keyring.secret)) if keyring else None
+        node_store = NodeStore(KeyedStore(store, keyring.secret)) if keyring else None
 
         # Whom it can reach.
         peers = self.peers = Peers(identity, ledger)
@@ -126,16 +126,18 @@ class Device:
 
         # Fetching blocks, from peers and from the archive.
         inventory = Inventory(store)
-        patrol = Patrol(identity, ledger.tip.volume, store, inventory)
-        archive = ArchiveReader(store, inventory, patrol)
-        cache = self.cache = CacheBudget(store) if forest and member.lazy else None
+        repairer = Repairer(identity, ledger.tip.volume, store, inventory)
+        archive = ArchiveReader(store, inventory, repairer)
+        cache = self.cache = CacheBudget(store) if node_store and member.lazy else None
         backfill = self.backfill = HistoryBackfill(ledger, peers)
         fetcher = self.fetcher = Fetcher(store, ledger, peers, backfill, archive, cache, finder.meet_holder)
-        lazy_replicator = LazyReplicator(forest, ledger, elections, fetcher, peers) if forest and cache else None
+        lazy_replicator = (
+            LazyReplicator(node_store, ledger, elections, fetcher, peers) if node_store and cache else None
+        )
         replicator = self.replicator = lazy_replicator or Replicator(store, ledger, elections, fetcher, peers)
         self.holders = VersionHolders(own_id, ledger, peers, replicator)
         self.holds = RemoteHolds(store, ledger, peers)
-        self._deltas = RootDeltas(store, forest)
+        self._deltas = RootDeltas(store, node_store)
 
         # Membership and weight.
         admissions = self.admissions = Admissions(ledger, peers, addresses, backfill)
@@ -145,8 +147,8 @@ class Device:
 
         # The files, and keeping the disk in order.
         workspace = self.workspace = (
-            Workspace(identity, forest, keyring, ledger, dismissal, peers, fetcher, foreground, is_lazy=member.lazy)
-            if forest and keyring
+            Workspace(identity, node_store, keyring, ledger, dismissal, peers, fetcher, foreground, is_lazy=member.lazy)
+            if node_store and keyring
             else None
         )
         mark = self.low_water_mark = LowWaterMark(ledger, peers, replicator, workspace)
@@ -191,7 +193,7 @@ class Device:
             replicator,
             fragments,
             inventory,
-            patrol,
+            repairer,
             archive,
         )
         self._announcer = DhtAnnouncer(
@@ -354,7 +356,7 @@ class Device:
         while True:
             added_bytes = store.added_bytes
             await trio.sleep(SYNC_INTERVAL_S)
-            store.space.keep_ballast()
+            store.space.adjust_reserve_file()
             if self.workspace is not None and self.workspace.working.is_dirty:
                 with suppress(MissingBlock, DiskFull):
                     self.workspace.working.save()

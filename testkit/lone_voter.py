@@ -23,7 +23,7 @@ class LoneVoter(WorkingCopyDriver):
     def __init__(self, store, identity=IDENTITY):
         self.store, self.device = store, Device(identity, store)
         self.workspace, self.ledger = self.device.workspace, self.device.ledger
-        self.forest, self.working = self.workspace.forest, self.workspace.working
+        self.node_store, self.working = self.workspace.node_store, self.workspace.working
         self.layers, self.names, self.files = self.working.layers, self.working.names, self.working.files
         self.files.holder, self.names.ignores = self, Ignores(["*.tmp"])
         self.handles = []

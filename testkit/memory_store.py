@@ -2,9 +2,9 @@
 
 import errno
 
+from oceanfs.blocks.keyed_store import KeyedStore
 from oceanfs.blocks.names import MissingBlock
-from oceanfs.blocks.vault import Vault
-from oceanfs.btree.nodes import Forest
+from oceanfs.btree.nodes import NodeStore
 from oceanfs.keys.secret import VolumeSecret
 
 SECRET = VolumeSecret(b"s" * 32)
@@ -71,4 +71,4 @@ class MemoryStore:
 
 
 def forest_on(store):
-    return Forest(Vault(store, SECRET))
+    return NodeStore(KeyedStore(store, SECRET))

@@ -8,12 +8,12 @@ from blake3 import blake3
 
 from oceanfs.blocks.names import SealedRoot, name_for
 from oceanfs.history.invitation import Admission, Invitation
-from oceanfs.history.motion import Aim, Motion
+from oceanfs.history.motion import Motion, MotionAction
 from oceanfs.history.roster import Member, Role, Roster, aguid_for
 from oceanfs.history.units import ALL_UNITS, Units
 from oceanfs.history.update import Update
 from oceanfs.history.vector import Vector
-from oceanfs.history.version import Applied, RosterChange, Tip, VersionRecord
+from oceanfs.history.version import AppliedUpdate, RosterChange, Tip, VersionRecord
 from oceanfs.keys.identity import Identity, Seed
 from oceanfs.keys.signed import Digest, Signed, sign
 from oceanfs.voting.amendments import amended, keyed
@@ -74,8 +74,8 @@ def admission(
     return sign(token, Admission(invitation, newcomer.id, newcomer.exchange_key, name, name_is_fixed))
 
 
-def motion(mover: Identity, tip: Tip, aim: Aim, time_ns: int = 0) -> Signed[Motion]:
-    return sign(mover, Motion(tip.volume, tip.generation, mover.id, time_ns, aim))
+def motion(mover: Identity, tip: Tip, action: MotionAction, time_ns: int = 0) -> Signed[Motion]:
+    return sign(mover, Motion(tip.volume, tip.generation, mover.id, time_ns, action))
 
 
 def roster_change(tip: Tip, admission: Signed[Admission] | None = None, **grounds: object) -> RosterChange:
@@ -105,7 +105,7 @@ def candidate(
             change = RosterChange(roster.with_member(replace(roster.members[-1], joined=tip.number + 1)), joining)
         after = batch[-1].body.after if batch else tip.version.body.root
         versions.append(
-            sign(proposer, tip.successor(proposer.id, time_ns, after, tuple(map(Applied.of, batch)), change))
+            sign(proposer, tip.successor(proposer.id, time_ns, after, tuple(map(AppliedUpdate.of, batch)), change))
         )
         tip = tip.after(versions[-1])
     return Candidate(tuple(versions), tuple(each for batch in batches for each in batch))

@@ -28,8 +28,8 @@ def structural_faults(tree):
     return (fault for fault in faults_and_pauses(tree) if fault is not None)
 
 
-def empty_tree(forest):
-    records = Records(Tree(forest))
+def empty_tree(node_store):
+    records = Records(Tree(node_store))
     records.put_inode(ROOT, own_directory(1))
     return records.draft.tree()
 
@@ -38,8 +38,8 @@ class WorkingCopyDriver:
     """Makes the calls of a filesystem, by path, on a working copy that is not mounted."""
 
     def __init__(self, store, name="here", first_number=1 << 40):
-        self.store, self.name, self.forest = store, name, forest_on(store)
-        self.working = WorkingCopy(empty_tree(self.forest), name, InodeNumbers(first_number), lambda: None)
+        self.store, self.name, self.node_store = store, name, forest_on(store)
+        self.working = WorkingCopy(empty_tree(self.node_store), name, InodeNumbers(first_number), lambda: None)
         self.layers, self.names, self.files = self.working.layers, self.working.names, self.working.files
         self.files.holder = self
         self.handles = []
@@ -76,7 +76,7 @@ class WorkingCopyDriver:
 
     def create(self, path, mode=S_IFREG | 0o644, data=b""):
         now_ns = self.now_ns()
-        inode = Inode(mode, 0, 0, now_ns, now_ns, now_ns, content=content_of(self.forest, data))
+        inode = Inode(mode, 0, 0, now_ns, now_ns, now_ns, content=content_of(self.node_store, data))
         return self.names.create(self.place(path), inode)
 
     def mkdir(self, path):

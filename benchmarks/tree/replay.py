@@ -52,7 +52,7 @@ class Replay(Overlay):
         """The first voter has each commit when it was recorded, and the others a link later."""
         self.run, pushed_bytes = Run(0, Counter(), [], []), 0
         for at_s, frame in recorded.frames:
-            if (kind := kind_of(frame)) == "Pushed":
+            if (kind := kind_of(frame)) == "BlockPush":
                 pushed_bytes = len(frame)
             elif kind in ("Invalidation", "Commit"):
                 self.committed_s.append(self.clock.now_s + at_s)

@@ -11,7 +11,7 @@ import trio
 from oceanfs.commands.library.lookup import Lookup
 from oceanfs.commands.library.transactions import submit
 from oceanfs.device import Device
-from oceanfs.dissemination.lease import Allowance
+from oceanfs.dissemination.lease import PushBudget
 from oceanfs.keys.identity import DeviceId
 from oceanfs.ledger.ledger import Fate
 from oceanfs.volume.extents import read_content
@@ -50,7 +50,7 @@ async def read(device: Device, where: Where | None = None) -> int:
 
     def whole(records: Records) -> bool:
         content = records[records.find(PATH)].content
-        return len(read_content(records.forest, content, 0, OBJECT_BYTES)) == OBJECT_BYTES
+        return len(read_content(records.node_store, content, 0, OBJECT_BYTES)) == OBJECT_BYTES
 
     lookup = Lookup(device, Missing.WAIT, None)
     version = await lookup.version(where, whole)
@@ -79,15 +79,15 @@ async def collaborate(cluster: Cluster, duration_s: float, write_share: float, *
                 run.reads_s.append(trio.current_time() - begun_s)
             await trio.sleep_until(min(trio.current_time() + THINK_S, end_s))
 
-    allowances = [device.tree.allowance for device in cluster.devices]
+    allowances = [device.tree.push_budget for device in cluster.devices]
     for device in () if pushes else cluster.devices:
-        device.tree.allowance = _NoAllowance(math.inf)
+        device.tree.push_budget = _NoAllowance(math.inf)
     async with _recording(cluster, duration_s) as (run, end_s), trio.open_nursery() as nursery:
         for device in cluster.others:
             if device.member.role.may_write:
                 nursery.start_soon(client, device)
-    for device, allowance in zip(cluster.devices, allowances, strict=True):
-        device.tree.allowance = allowance
+    for device, push_budget in zip(cluster.devices, allowances, strict=True):
+        device.tree.push_budget = push_budget
     return run
 
 
@@ -108,7 +108,7 @@ async def kill(cluster: Cluster) -> Reattachment:
     return Reattachment(lone_s, cluster.orphan_timer.take(), list(map(cluster.position, cluster.others)))
 
 
-class _NoAllowance(Allowance):
+class _NoAllowance(PushBudget):
     """An allowance that is always used up, so that children get invalidations and no blocks."""
 
     def allows(self, lease: object, now_s: float) -> bool:

@@ -11,7 +11,7 @@ from urllib.parse import urlsplit
 
 import trio
 
-from oceanfs.archive.target import MAX_LISTED, Away, StoredObject
+from oceanfs.archive.target import MAX_LISTED, StoredObject, TargetError
 from oceanfs.errors import OceanError
 
 if TYPE_CHECKING:
@@ -112,7 +112,7 @@ class BucketTarget:
                 for piece in self._store.get(key, options={"range": (start, start + size_bytes)}).stream(1 << 18):
                     data += piece
                     if len(data) > size_bytes:
-                        raise Away("sent more than it was asked for")
+                        raise TargetError("sent more than it was asked for")
             except FileNotFoundError:
                 return b""
             return bytes(data)
@@ -130,7 +130,7 @@ class BucketTarget:
             for page in self._store.list(folder, chunk_size=1000):
                 entries += (StoredObject(each["path"][:1024], each["size"], _stamp(each["e_tag"])) for each in page)
                 if len(entries) > MAX_LISTED:
-                    raise Away("lists too many objects")
+                    raise TargetError("lists too many objects")
             return entries
 
         with suppress(_Failure):  # obstore does not ask again for a page that was cut short
@@ -148,11 +148,11 @@ class BucketTarget:
         try:
             from obstore.exceptions import BaseError
         except ImportError:
-            raise Away("needs the package obstore, which comes with oceanfs[s3]") from None
+            raise TargetError("needs the package obstore, which comes with oceanfs[s3]") from None
         if self._access is None:
-            raise Away("needs AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY")
+            raise TargetError("needs AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY")
         if (objection := self._objection(self._access.host)) is not None:
-            raise Away(objection)
+            raise TargetError(objection)
         try:
             return await trio.to_thread.run_sync(work, abandon_on_cancel=True, limiter=self._threads)
         except (BaseError, OSError, ValueError) as error:
@@ -163,7 +163,7 @@ def _stamp(e_tag: str | None) -> str:
     return (e_tag or "").strip('"')[:64]
 
 
-class _Failure(Away):
+class _Failure(TargetError):
     """A server's answer may repeat the credentials, so only its status is passed on."""
 
     def __init__(self, text: str) -> None:

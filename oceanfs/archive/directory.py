@@ -10,7 +10,7 @@ from typing import TypeVar
 
 import trio
 
-from oceanfs.archive.target import MAX_LISTED, Away, Full, StoredObject
+from oceanfs.archive.target import MAX_LISTED, StoredObject, TargetError, TargetFull
 from oceanfs.blocks.packs import sync_directory
 
 T = TypeVar("T")
@@ -104,5 +104,5 @@ async def _in_thread(work: Callable[[], T], threads: trio.CapacityLimiter) -> T:
     try:
         return await trio.to_thread.run_sync(work, abandon_on_cancel=True, limiter=threads)
     except OSError as error:
-        kind = Full if error.errno in (errno.ENOSPC, errno.EDQUOT) else Away
+        kind = TargetFull if error.errno in (errno.ENOSPC, errno.EDQUOT) else TargetError
         raise kind(f"cannot be used ({error.strerror})") from None

@@ -8,7 +8,7 @@ from contextlib import contextmanager
 import trio
 
 from oceanfs.archive.objects import MAX_HEAD_BYTES, ArchiveHead, ArchiveOwner, Fragment, ObjectId, Pack, head_in, id_in
-from oceanfs.archive.target import Away, Full, StoredObject, Target
+from oceanfs.archive.target import StoredObject, Target, TargetError, TargetFull
 from oceanfs.encoding.shapes import Malformed, NewerFormat
 from oceanfs.keys.signed import Signed
 
@@ -20,14 +20,14 @@ LISTING_S = 600
 MIN_BYTES_PER_S = 32 << 10
 
 
-class Site:
-    """No method raises `Away`: a failure is noted here, and shows in the result."""
+class ArchiveSite:
+    """No method raises `TargetError`: a failure is noted here, and shows in the result."""
 
     def __init__(self, name: str, target: Target, owner: ArchiveOwner) -> None:
         self.name, self.target, self.owner = name, target, owner
         self.failure: str | None = NOT_ASKED
         """Why what it holds cannot be counted on."""
-        self.refusal: Away | None = None
+        self.refusal: TargetError | None = None
         """Why the last object was not stored."""
         self.objects: dict[ObjectId, dict[str, StoredObject]] = {}
         self.unsound: set[str] = set()
@@ -51,7 +51,7 @@ class Site:
 
     @property
     def is_full(self) -> bool:
-        return self.answers and isinstance(self.refusal, Full)
+        return self.answers and isinstance(self.refusal, TargetFull)
 
     def names(self) -> list[str]:
         return [name for named in self.objects.values() for name in named]
@@ -101,7 +101,7 @@ class Site:
         try:
             with _within(PATIENCE_S + len(data) / MIN_BYTES_PER_S):
                 stamp = await self.target.put(key := self._key(name), data)
-        except Away as refusal:
+        except TargetError as refusal:
             self.refusal, self.revision = refusal, self.revision + 1
             return False
         self._note(name, StoredObject(key, len(data), stamp))
@@ -153,7 +153,7 @@ class Site:
         try:
             with _within(timeout_s):
                 yield
-        except Away as failure:
+        except TargetError as failure:
             self.note_failure(str(failure))
 
     @contextmanager
@@ -176,4 +176,4 @@ def _within(timeout_s: float) -> Iterator[None]:
     with trio.move_on_after(timeout_s) as limit:
         yield
     if limit.cancelled_caught:
-        raise Away("does not answer in time")
+        raise TargetError("does not answer in time")

@@ -8,11 +8,11 @@ from oceanfs.errors import OceanError
 MAX_LISTED = 2_000_000
 
 
-class Away(OceanError):
+class TargetError(OceanError):
     """A target did not do what was asked. The text is a clause to follow its name, and never quotes a server."""
 
 
-class Full(Away):
+class TargetFull(TargetError):
     pass
 
 
@@ -25,7 +25,7 @@ class StoredObject:
 
 
 class Target(Protocol):
-    """Keys are paths with `/`. Each method raises `Away` if it fails."""
+    """Keys are paths with `/`. Each method raises `TargetError` if it fails."""
 
     async def put(self, key: str, data: bytes) -> str:
         """Whole and durably, or not at all. Returns the stamp."""

@@ -12,18 +12,18 @@ import trio
 from oceanfs.archive.bucket import SCHEME, BucketAccess, BucketTarget
 from oceanfs.archive.directory import DirectoryTarget
 from oceanfs.archive.objects import ArchiveOwner
-from oceanfs.archive.site import NOT_ASKED, Site
-from oceanfs.archive.spread import Spread, for_each
+from oceanfs.archive.site import NOT_ASKED, ArchiveSite
+from oceanfs.archive.site_group import SiteGroup, for_each
 from oceanfs.archive.target import Target
+from oceanfs.archiver.cleaner import Cleaner
 from oceanfs.archiver.fragment_store import FragmentStore
 from oceanfs.archiver.inventory import ArchivePlan, Destination, Inventory
 from oceanfs.archiver.member_target import MemberTarget
-from oceanfs.archiver.notes import Notes
-from oceanfs.archiver.packing import PACK_BYTES, Overtaken, TooFew
-from oceanfs.archiver.patrol import Patrol
+from oceanfs.archiver.notes import RecoveryNotes
+from oceanfs.archiver.packer import PACK_BYTES, HistoryChanged, TooFewTargets
 from oceanfs.archiver.reader import ArchiveReader
-from oceanfs.archiver.rounds import Rounds
-from oceanfs.archiver.tidying import Tidying
+from oceanfs.archiver.repairer import Repairer
+from oceanfs.archiver.writer import ArchiveWriter
 from oceanfs.blocks.store import Store
 from oceanfs.errors import OceanError
 from oceanfs.keys.identity import Identity
@@ -41,7 +41,7 @@ log = logging.getLogger(__name__)
 TICK_S = 0.25
 SURVEY_WAIT_S = 10
 """A target that takes longer to answer is left out for now."""
-CHORES_S = 10
+UPKEEP_S = 10
 """How long rebuilding, or reading back, may keep new versions waiting."""
 FIRST_RETRY_S, LAST_RETRY_S = 0.5, 60.0
 
@@ -61,23 +61,23 @@ class Archiver:
         replicator: Replicator,
         fragments: FragmentStore,
         inventory: Inventory,
-        patrol: Patrol,
+        repairer: Repairer,
         reader: ArchiveReader,
     ) -> None:
         self._store, self._ledger, self._dismissal, self._peers, self._port = store, ledger, dismissal, peers, port
         self._addresses, self._replicator, self._fragments = addresses, replicator, fragments
-        self.inventory, self.patrol, self.reader = inventory, patrol, reader
+        self.inventory, self.repairer, self.reader = inventory, repairer, reader
         self.owner, self._surveyed = ArchiveOwner(ledger.tip.volume, identity.id), Signal()
-        self._tidying = Tidying(store, inventory, patrol)
-        self._rounds = Rounds(identity, store, ledger, inventory, patrol, self._tidying, reader, self._notes)
+        self._cleaner = Cleaner(store, inventory, repairer)
+        self._writer = ArchiveWriter(identity, store, ledger, inventory, repairer, self._cleaner, reader, self._notes)
         self.interval_s, self.patrol_s, self.check_s = 10.0, 600.0, 30 * 86_400.0
         self.accesses: dict[str, BucketAccess] = {}
         self._failure: str | None = None
         """Of the last round."""
-        self._missed: set[Site] = set()
+        self._missed: set[ArchiveSite] = set()
         """The targets that were away as it began or ended."""
-        self.sites: dict[Destination, Site] = {}
-        self._away_s: dict[Site, float] = {}
+        self.sites: dict[Destination, ArchiveSite] = {}
+        self._away_s: dict[ArchiveSite, float] = {}
         """For each that did not answer, the pause before it is asked again."""
         self._working, self._background = trio.Lock(), trio.CancelScope()
         self._advanced_s, self._advanced_bytes, self._checked_s = -math.inf, 0, -math.inf
@@ -90,7 +90,7 @@ class Archiver:
     @property
     def troubled(self) -> list[str]:
         """The targets that were tried, and failed."""
-        sites = self.patrol.spread.sites
+        sites = self.repairer.group.sites
         return [site.name for site in sites if site.refusal or site.failure not in (None, NOT_ASKED)]
 
     def open(self) -> None:
@@ -98,7 +98,7 @@ class Archiver:
         if self.inventory.plan is not None and not self.sites:
             self._follow(self.inventory.plan)
 
-    def site_for(self, destination: Destination, access: BucketAccess | None) -> Site:
+    def site_for(self, destination: Destination, access: BucketAccess | None) -> ArchiveSite:
         target: Target
         if destination.device is not None:
             target = MemberTarget(self._fragments, destination.device)
@@ -106,9 +106,9 @@ class Archiver:
             target = BucketTarget(destination.name, access, self._objection)
         else:
             target = DirectoryTarget(Path(destination.name))
-        return Site(destination.name, target, self.owner)
+        return ArchiveSite(destination.name, target, self.owner)
 
-    async def adopt(self, plan: ArchivePlan, tried: dict[Destination, Site]) -> None:
+    async def adopt(self, plan: ArchivePlan, tried: dict[Destination, ArchiveSite]) -> None:
         self._background.cancel()
         async with self._working:
             self.inventory.adopt(plan)
@@ -122,25 +122,25 @@ class Archiver:
     async def up_to_date(self, *, verify: bool = False) -> AsyncIterator[None]:
         """Archives the newest version and rebuilds what is lost. Nothing else touches the archive in this scope."""
         async with self._working:
-            self.patrol.gauge.begin("Asking the targets")
+            self.repairer.gauge.begin("Asking the targets")
             await self.survey(SURVEY_WAIT_S)
             if verify:
-                await self.patrol.verify(0)
+                await self.repairer.verify(0)
             while True:
-                with suppress(Overtaken):
+                with suppress(HistoryChanged):
                     await self._round(math.inf, advance=True)
-                    self._rounds.note_changes()
+                    self._writer.note_changes()
                     if not self.inventory.progress.is_stale:
                         break
             yield
 
     async def survey(self, timeout_s: float) -> None:
         """One that shows no sign of life in that time is away."""
-        silent, head = set(self.patrol.spread.all), self.inventory.progress.head
+        silent, head = set(self.repairer.group.all), self.inventory.progress.head
 
-        async def ask(site: Site) -> None:
+        async def ask(site: ArchiveSite) -> None:
             with trio.move_on_after(timeout_s):
-                await self.patrol.survey(site)
+                await self.repairer.survey(site)
                 silent.remove(site)
             if site in silent and site.answers and head:  # a long listing is no failure
                 with trio.move_on_after(timeout_s / 2):
@@ -160,8 +160,8 @@ class Archiver:
             await self._keep_archiving()
 
     async def _keep_surveying(self) -> None:
-        async def survey(site: Site) -> None:
-            await self.patrol.survey(site)
+        async def survey(site: ArchiveSite) -> None:
+            await self.repairer.survey(site)
             if site.answers:
                 self._away_s.pop(site, None)
             else:
@@ -169,7 +169,7 @@ class Archiver:
             surveyed_s[site] = trio.current_time()
             self._surveyed.fire()
 
-        surveyed_s: dict[Site, float] = {}
+        surveyed_s: dict[ArchiveSite, float] = {}
         async with trio.open_nursery() as nursery:
             while True:
                 for site in self.sites.values():
@@ -186,7 +186,7 @@ class Archiver:
             await trio.sleep(TICK_S)
             if self._working.locked():
                 continue
-            self._rounds.note_changes()
+            self._writer.note_changes()
             is_wanted = seen != self._news() or trio.current_time() >= retry_s or (self._is_due() and not self._failure)
             if not is_wanted or self._dismissal.motion is not None:
                 continue
@@ -194,56 +194,56 @@ class Archiver:
                 async with self._working:
                     seen = self._news()
                     await self._round_in_background()
-            sites = self.patrol.spread.sites
+            sites = self.repairer.group.sites
             is_failing = self._failure is not None or any(
                 site.answers and (site.refusal or site.unsound) for site in sites
             )
             delay_s = min(2 * delay_s, LAST_RETRY_S) if is_failing else FIRST_RETRY_S
-            is_behind = any(site.answers and self.patrol.is_behind(site) for site in sites)
-            is_unfinished = is_failing or is_behind or self._tidying.is_unfinished
+            is_behind = any(site.answers and self.repairer.is_behind(site) for site in sites)
+            is_unfinished = is_failing or is_behind or self._cleaner.is_unfinished
             retry_s = trio.current_time() + delay_s if is_unfinished else math.inf
 
     def _news(self) -> object:
-        return [(site, site.answers, site.listed_at_s, len(site.unsound)) for site in self.patrol.spread.sites]
+        return [(site, site.answers, site.listed_at_s, len(site.unsound)) for site in self.repairer.group.sites]
 
     async def _round_in_background(self) -> None:
-        failure, away = self._failure, self.patrol.spread.away
+        failure, away = self._failure, self.repairer.group.away
         try:
-            await self._round(CHORES_S, advance=False)
-            if trio.current_time() >= self._checked_s + self.patrol_s and self.patrol.all_answer:
+            await self._round(UPKEEP_S, advance=False)
+            if trio.current_time() >= self._checked_s + self.patrol_s and self.repairer.all_answer:
                 self._checked_s = trio.current_time()
-                await self.patrol.verify(self.check_s, trio.current_time() + CHORES_S)
-        except Overtaken:
+                await self.repairer.verify(self.check_s, trio.current_time() + UPKEEP_S)
+        except HistoryChanged:
             self._advanced_s = -math.inf
         except OceanError as error:
             if failure != str(error):
                 log.warning("%s", error)
-            self._failure, self._missed = str(error), {*away, *self.patrol.spread.away}
+            self._failure, self._missed = str(error), {*away, *self.repairer.group.away}
 
-    async def _round(self, chores_s: float, *, advance: bool) -> None:
+    async def _round(self, upkeep_s: float, *, advance: bool) -> None:
         """Unless told to `advance`, it archives new versions only if that is due."""
-        patrol, plan = self.patrol, self.inventory.plan
-        for site in patrol.spread.sites:
+        repairer, plan = self.repairer, self.inventory.plan
+        for site in repairer.group.sites:
             site.refusal = None
-        await patrol.inspect()
-        self._rounds.note_changes()
+        await repairer.inspect()
+        self._writer.note_changes()
         try:
-            if sum(site.answers for site in patrol.spread.sites) < patrol.spread.need:
-                raise TooFew(patrol.spread)
+            if sum(site.answers for site in repairer.group.sites) < repairer.group.need:
+                raise TooFewTargets(repairer.group)
             if advance or self._is_due():
-                patrol.gauge.begin("Fetching what this device lacks", "bytes", count=lambda: self._store.added_bytes)
-                with trio.move_on_after(math.inf if advance else CHORES_S):
+                repairer.gauge.begin("Fetching what this device lacks", "bytes", count=lambda: self._store.added_bytes)
+                with trio.move_on_after(math.inf if advance else UPKEEP_S):
                     await self._replicator.changed.until(lambda: self._replicator.is_complete)
                 if self._replicator.is_complete:
                     self._advanced_s, self._advanced_bytes = trio.current_time(), self._store.added_bytes
-                    await self._rounds.advance()
-        except TooFew:
-            await patrol.repair(trio.current_time() + chores_s)
-            await self._tidying.tidy(trio.current_time() + chores_s)
+                    await self._writer.advance()
+        except TooFewTargets:
+            await repairer.repair(trio.current_time() + upkeep_s)
+            await self._cleaner.tidy(trio.current_time() + upkeep_s)
             raise
-        await patrol.repair(trio.current_time() + chores_s)
-        if await self._tidying.tidy(trio.current_time() + chores_s) and plan is not None and plan.leaving:
-            for site in patrol.spread.leaving:
+        await repairer.repair(trio.current_time() + upkeep_s)
+        if await self._cleaner.tidy(trio.current_time() + upkeep_s) and plan is not None and plan.leaving:
+            for site in repairer.group.leaving:
                 if not site.answers:
                     log.warning("the former archive target %s %s, so its fragments stay there", site.name, site.failure)
             self.inventory.adopt(plan := replace(plan, leaving=()))
@@ -251,10 +251,10 @@ class Archiver:
         self._failure = None
 
     def _is_due(self) -> bool:
-        head, waited_s = self.patrol.head, trio.current_time() - self._advanced_s
+        head, waited_s = self.repairer.head, trio.current_time() - self._advanced_s
         if self.inventory.progress.is_stale or self._failure is not None or self._advanced_s == -math.inf:
             return True
-        if self._rounds.owes_compaction and self._rounds.may_compact:
+        if self._writer.owes_compaction and self._writer.may_compact:
             return True
         is_much = self._store.added_bytes - self._advanced_bytes >= PACK_BYTES
         is_behind = head is None or head.body.vguid != self._ledger.tip.version.id
@@ -266,7 +266,7 @@ class Archiver:
             for each in (*plan.targets, *plan.leaving)
         }
         sites = list(self.sites.values())
-        self.patrol.spread = Spread(plan.need, sites[: len(plan.targets)], sites[len(plan.targets) :])
+        self.repairer.group = SiteGroup(plan.need, sites[: len(plan.targets)], sites[len(plan.targets) :])
         self._peers.keep_calling({each.device for each in self.sites if each.device is not None})
 
         self._surveyed.fire()
@@ -276,8 +276,8 @@ class Archiver:
             return "is not called while this device is offline"
         return None if network.allows(Address(host, 0)) else "is not called by a device that listens on loopback"
 
-    def _notes(self) -> Notes:
+    def _notes(self) -> RecoveryNotes:
         book, listening = self._addresses, self._port.listening
         known = {each.id: book.of(each.id) for each in self._ledger.roster.members}
         own = () if listening is None else reachable_at(listening)
-        return Notes(known | {self.owner.archiver: own}, self._ledger.retained.own)
+        return RecoveryNotes(known | {self.owner.archiver: own}, self._ledger.retained.own)

@@ -9,11 +9,19 @@ import trio
 
 from oceanfs.archive.directory import DRAFT, DirectoryTarget
 from oceanfs.archive.objects import ArchiveOwner, id_in
-from oceanfs.archive.target import Away, Full, StoredObject
+from oceanfs.archive.target import StoredObject, TargetError, TargetFull
 from oceanfs.blocks.space import Space
 from oceanfs.keys.identity import DeviceId
 from oceanfs.ledger.ledger import Ledger
-from oceanfs.net.messages import Discard, Enumerate, FragmentRequest, Receipt, Retrieve, Stow, Trouble
+from oceanfs.net.messages import (
+    DeleteObject,
+    GetObject,
+    ListObjects,
+    ObjectError,
+    ObjectReply,
+    ObjectRequest,
+    PutObject,
+)
 from oceanfs.peers.peers import Peer, Peers
 from oceanfs.peers.protocol import Handlers, PeerProtocol
 from oceanfs.runtime.signal import Signal
@@ -21,20 +29,20 @@ from oceanfs.runtime.tasks import Task
 
 PIECE_BYTES = 1 << 20
 PAGE_ENTRIES = 10_000
-MAX_ERRANDS = 64
+MAX_REQUESTS = 64
 MIN_OBJECT_BYTES = 4096
 """What a file costs, however small."""
 
 
 class RequestRefused(Exception):
-    def __init__(self, trouble: Trouble) -> None:
-        self.trouble = trouble
+    def __init__(self, error: ObjectError) -> None:
+        self.error = error
 
 
 class FragmentStore:
     def __init__(self, ledger: Ledger, space: Space, peers: Peers) -> None:
         self._ledger, self._space, self.peers, self.opened = ledger, space, peers, Signal()
-        self._shelf: DirectoryTarget | None = None
+        self._target: DirectoryTarget | None = None
         self._quota_bytes = 0
         self._sizes: dict[str, int] | None = None
         """Of all that is kept here, from the first request on."""
@@ -42,65 +50,67 @@ class FragmentStore:
         self.calls: dict[Peer, FragmentCalls] = {}
 
     def configure(self, directory: Path, quota_bytes: int) -> None:
-        self._shelf, self._quota_bytes = self._shelf or DirectoryTarget(directory), quota_bytes
+        self._target, self._quota_bytes = self._target or DirectoryTarget(directory), quota_bytes
 
-    async def serve(self, asker: DeviceId, errand: FragmentRequest) -> Receipt:
+    async def serve(self, asker: DeviceId, message: ObjectRequest) -> ObjectReply:
         """A member reaches only its own folder. One that may no longer write still reads it: it may have offloaded."""
-        folder, shelf, roster = ArchiveOwner(self._ledger.tip.volume, asker).folder, self._shelf, self._ledger.roster
-        is_allowed = roster.may_write(asker) or (isinstance(errand, Retrieve | Enumerate) and asker in roster)
+        folder, target, roster = ArchiveOwner(self._ledger.tip.volume, asker).folder, self._target, self._ledger.roster
+        is_allowed = roster.may_write(asker) or (isinstance(message, GetObject | ListObjects) and asker in roster)
         try:
-            if not is_allowed or not (isinstance(errand, Enumerate) or id_in(errand.name)):
-                raise RequestRefused(Trouble.NOT_ALLOWED)
-            if shelf is None:
-                raise RequestRefused(Trouble.NO_QUOTA)
-            if isinstance(errand, Retrieve):
-                data = await shelf.get(f"{folder}/{errand.name}", errand.start, min(errand.size_bytes, PIECE_BYTES))
-                return Receipt(errand.request, data=data)
+            if not is_allowed or not (isinstance(message, ListObjects) or id_in(message.name)):
+                raise RequestRefused(ObjectError.NOT_ALLOWED)
+            if target is None:
+                raise RequestRefused(ObjectError.NO_QUOTA)
+            if isinstance(message, GetObject):
+                data = await target.get(f"{folder}/{message.name}", message.start, min(message.size_bytes, PIECE_BYTES))
+                return ObjectReply(message.request, data=data)
             async with self._changing:
-                return await self._change(shelf, folder, errand)
+                return await self._change(target, folder, message)
         except RequestRefused as refusal:
-            return Receipt(errand.request, refusal.trouble)
-        except Away as failure:
+            return ObjectReply(message.request, refusal.error)
+        except TargetError as failure:
             self._sizes = None
-            trouble = Trouble.FULL if isinstance(failure, Full) else Trouble.FAILED
-            return Receipt(errand.request, trouble if self._quota_bytes else Trouble.NO_QUOTA)
+            error = ObjectError.FULL if isinstance(failure, TargetFull) else ObjectError.FAILED
+            return ObjectReply(message.request, error if self._quota_bytes else ObjectError.NO_QUOTA)
         except trio.Cancelled:
             self._sizes = None  # a thread may go on writing
             raise
 
-    async def _change(self, shelf: DirectoryTarget, folder: str, errand: Stow | Enumerate | Discard) -> Receipt:
-        if self._sizes is None or isinstance(errand, Enumerate):
+    async def _change(
+        self, target: DirectoryTarget, folder: str, message: PutObject | ListObjects | DeleteObject
+    ) -> ObjectReply:
+        if self._sizes is None or isinstance(message, ListObjects):
             if self._quota_bytes:
-                await shelf.create()
-            entries = await shelf.list(self._ledger.tip.volume.hex())
+                await target.create()
+            entries = await target.list(self._ledger.tip.volume.hex())
             self._sizes = {each.key: max(each.size_bytes, MIN_OBJECT_BYTES) for each in entries}
             self._used_bytes = sum(self._sizes.values())
-            if isinstance(errand, Enumerate):
+            if isinstance(message, ListObjects):
                 own = (
                     StoredObject(each.key.rpartition("/")[2], each.size_bytes, each.stamp)
                     for each in entries
                     if each.key.startswith(folder)
                 )
-                later = sorted((each for each in own if each.key > errand.after), key=lambda each: each.key)
-                return Receipt(errand.request, entries=tuple(later[:PAGE_ENTRIES]))
-        key = f"{folder}/{errand.name}"
-        if isinstance(errand, Discard):
-            await shelf.delete(key)
+                later = sorted((each for each in own if each.key > message.after), key=lambda each: each.key)
+                return ObjectReply(message.request, entries=tuple(later[:PAGE_ENTRIES]))
+        key = f"{folder}/{message.name}"
+        if isinstance(message, DeleteObject):
+            await target.delete(key)
             self._count(key, 0)
-            return Receipt(errand.request)
-        size_bytes = max(errand.start + len(errand.data), MIN_OBJECT_BYTES)
+            return ObjectReply(message.request)
+        size_bytes = max(message.start + len(message.data), MIN_OBJECT_BYTES)
         if (
             self._used_bytes - self._sizes.get(key + DRAFT, 0) + size_bytes > self._quota_bytes
             or self._space.spare_bytes < size_bytes
         ):
-            await shelf.delete(key + DRAFT)
+            await target.delete(key + DRAFT)
             self._count(key + DRAFT, 0)
-            raise RequestRefused(Trouble.FULL if self._quota_bytes else Trouble.NO_QUOTA)
-        stamp = await shelf.put_piece(key, errand.start, errand.data, is_last=errand.is_last)
-        self._count(key + DRAFT, 0 if errand.is_last else size_bytes)
-        if errand.is_last:
+            raise RequestRefused(ObjectError.FULL if self._quota_bytes else ObjectError.NO_QUOTA)
+        stamp = await target.put_piece(key, message.start, message.data, is_last=message.is_last)
+        self._count(key + DRAFT, 0 if message.is_last else size_bytes)
+        if message.is_last:
             self._count(key, size_bytes)
-        return Receipt(errand.request, stamp=stamp)
+        return ObjectReply(message.request, stamp=stamp)
 
     def _count(self, key: str, size_bytes: int) -> None:
         if self._sizes is not None:
@@ -114,42 +124,42 @@ class FragmentCalls(PeerProtocol):
 
     def __init__(self, fragments: FragmentStore, peer: Peer) -> None:
         self._fragments, self._peer = fragments, peer
-        self._queue, self._errands = trio.open_memory_channel[FragmentRequest](MAX_ERRANDS)
+        self._queue, self._requests = trio.open_memory_channel[ObjectRequest](MAX_REQUESTS)
         self._numbers, self._changed = count(), Signal()
-        self._receipts: dict[int, Receipt | None] = {}
+        self._replies: dict[int, ObjectReply | None] = {}
 
     def handlers(self) -> Handlers:
-        return dict.fromkeys([*get_args(FragmentRequest), Receipt], self._take)
+        return dict.fromkeys([*get_args(ObjectRequest), ObjectReply], self._take)
 
     def tasks(self) -> list[Task]:
         return [self._serve]
 
-    def _take(self, message: FragmentRequest | Receipt) -> None:
-        if not isinstance(message, Receipt):
+    def _take(self, message: ObjectRequest | ObjectReply) -> None:
+        if not isinstance(message, ObjectReply):
             try:
                 self._queue.send_nowait(message)
             except trio.WouldBlock:
-                self._peer.post(Receipt(message.request, Trouble.FAILED))
-        elif message.request in self._receipts:
-            self._receipts[message.request] = message
+                self._peer.post(ObjectReply(message.request, ObjectError.FAILED))
+        elif message.request in self._replies:
+            self._replies[message.request] = message
             self._changed.fire()
 
     async def _serve(self) -> None:
         self._fragments.calls[self._peer] = self
         self._fragments.opened.fire()
         try:
-            async for errand in self._errands:
-                await self._peer.channel.send(await self._fragments.serve(self._peer.id, errand))
+            async for message in self._requests:
+                await self._peer.channel.send(await self._fragments.serve(self._peer.id, message))
         finally:
             del self._fragments.calls[self._peer]
             self._changed.fire()
 
-    async def ask(self, errand: Callable[[int], FragmentRequest]) -> Receipt | None:
+    async def ask(self, message: Callable[[int], ObjectRequest]) -> ObjectReply | None:
         """None if the connection ends first."""
-        self._receipts[number := next(self._numbers)] = None
+        self._replies[number := next(self._numbers)] = None
         try:
-            self._peer.post(errand(number))
-            await self._changed.until(lambda: self._receipts[number] or self._peer not in self._fragments.calls)
-            return self._receipts[number]
+            self._peer.post(message(number))
+            await self._changed.until(lambda: self._replies[number] or self._peer not in self._fragments.calls)
+            return self._replies[number]
         finally:
-            del self._receipts[number]
+            del self._replies[number]

@@ -11,7 +11,7 @@ from oceanfs.blocks.store import Store
 from oceanfs.blocks.table import Table
 from oceanfs.history.version import Vguid
 from oceanfs.keys.identity import DeviceId
-from oceanfs.location.records import Fragments
+from oceanfs.location.records import ArchiveLocation
 
 MAX_NAME_LENGTH = 120
 """Of a target in the DHT, so that as many as an archive can have fit in one record."""
@@ -58,7 +58,7 @@ class ArchivedPack:
 
 
 @dataclass(frozen=True, slots=True)
-class PlaceInPack:
+class PackExtent:
     pack: ObjectId
     start: int
     stop: int
@@ -72,7 +72,7 @@ class ArchiveProgress:
     is_stale: bool = False
     """While false, all that is below an archived block is archived too, but for those that are lacking."""
     lacking_blocks: int = 0
-    scoured_from: int = 0
+    erased_from: int = 0
     """The last dropping of history whose traces have been removed."""
 
 
@@ -83,19 +83,22 @@ class Inventory:
             Table(store, "archive", ArchivePlan),
             Table(store, "archive-progress", ArchiveProgress),
         )
-        self._stocks, self._spots = Table(store, "archive-pack", ArchivedPack), Table(store, "archived", PlaceInPack)
+        self._pack_table, self._extents = (
+            Table(store, "archive-pack", ArchivedPack),
+            Table(store, "archived", PackExtent),
+        )
         self._doomed = Table(store, "archive-doomed", bool)
         self.plan, self.progress = self._plan.get(), self._progress.get() or ArchiveProgress()
-        self.stocks = {each.pack.id: each for each in self._stocks.values()}
+        self.packs = {each.pack.id: each for each in self._pack_table.values()}
         self.doomed = dict.fromkeys(map(ObjectId, self._doomed.keys_from()), 0.0)
         """Nothing else is ever deleted but a live pack's spare fragments. With the time, by trio's clock."""
 
-    def dht_record(self, archiver: DeviceId) -> Fragments | None:
+    def dht_record(self, archiver: DeviceId) -> ArchiveLocation | None:
         """What the DHT is told of this archive. It has no endpoint and no credential."""
         if self.plan is None:
             return None
         names = tuple(target.name[:MAX_NAME_LENGTH] for target in self.plan.targets)
-        return Fragments(archiver, self.plan.need, names, version_in(self.progress.head))
+        return ArchiveLocation(archiver, self.plan.need, names, version_in(self.progress.head))
 
     def adopt(self, plan: ArchivePlan) -> None:
         self._store.write([self._plan.put(b"", plan)])
@@ -109,15 +112,15 @@ class Inventory:
     def note_stale(self) -> None:
         self.note(replace(self.progress, is_stale=True))
 
-    def spot_of(self, name: Bguid) -> PlaceInPack | None:
-        return self._spots.get(name)
+    def extent_of(self, name: Bguid) -> PackExtent | None:
+        return self._extents.get(name)
 
     def names(self) -> Iterator[Bguid]:
-        return map(Bguid, self._spots.keys_from())
+        return map(Bguid, self._extents.keys_from())
 
     def forget_blocks(self, names: list[Bguid]) -> None:
         if names:
-            self._store.write(map(self._spots.delete, names))
+            self._store.write(map(self._extents.delete, names))
 
     async def reserve(self) -> ObjectId:
         """Doomed until it is added, so that nothing which a crash leaves on a target is there for good."""
@@ -126,12 +129,12 @@ class Inventory:
         await self._store.sync()
         return id
 
-    def add(self, stock: ArchivedPack, spots: Iterable[tuple[Bguid, PlaceInPack]] = ()) -> None:
-        id = stock.pack.id
+    def add(self, entry: ArchivedPack, extents: Iterable[tuple[Bguid, PackExtent]] = ()) -> None:
+        id = entry.pack.id
         self._store.write(
-            [self._stocks.put(id, stock), self._doomed.delete(id), *(self._spots.put(*each) for each in spots)]
+            [self._pack_table.put(id, entry), self._doomed.delete(id), *(self._extents.put(*each) for each in extents)]
         )
-        self.stocks[id] = stock
+        self.packs[id] = entry
         self.doomed.pop(id, None)
 
     def add_head(self, id: ObjectId, name: str) -> None:
@@ -143,8 +146,8 @@ class Inventory:
         self.doomed |= dict.fromkeys(old, trio.current_time())
 
     def doom(self, id: ObjectId) -> None:
-        self._store.write([self._stocks.delete(id), self._doomed.put(id, True)])
-        del self.stocks[id]
+        self._store.write([self._pack_table.delete(id), self._doomed.put(id, True)])
+        del self.packs[id]
         self.doomed[id] = trio.current_time()
 
     def forget_doomed(self, ids: list[ObjectId]) -> None:

@@ -2,14 +2,14 @@
 
 from dataclasses import dataclass
 
-from oceanfs.history.policy import Thinning
+from oceanfs.history.policy import ThinningPass
 from oceanfs.keys.identity import DeviceId
 from oceanfs.net.address import Address
 
 
 @dataclass(frozen=True, slots=True)
-class Notes:
+class RecoveryNotes:
     addresses: dict[DeviceId, tuple[Address, ...]]
     """So that members which outlive the archiver are called."""
-    thinnings: tuple[Thinning, ...]
+    thinnings: tuple[ThinningPass, ...]
     """So that a version which was dropped is not taken for a damaged one."""

@@ -6,9 +6,9 @@ from contextlib import suppress
 
 import trio
 
-from oceanfs.archive.spread import UnreadablePack, for_each
-from oceanfs.archiver.inventory import Inventory, PlaceInPack
-from oceanfs.archiver.patrol import Patrol
+from oceanfs.archive.site_group import UnreadablePack, for_each
+from oceanfs.archiver.inventory import Inventory, PackExtent
+from oceanfs.archiver.repairer import Repairer
 from oceanfs.blocks.names import Bguid, MissingBlock, name_for
 from oceanfs.blocks.store import Store
 
@@ -20,12 +20,12 @@ KEPT_AFTER_READS, REMEMBERED_READS = 3, 8192
 """An operation starts again for each block that it lacks, so one that reads more than memory holds would never end."""
 MENDED_BLOCKS = 64
 
-_Run = list[tuple[Bguid, PlaceInPack]]
+_Extents = list[tuple[Bguid, PackExtent]]
 
 
 class ArchiveReader:
-    def __init__(self, store: Store, inventory: Inventory, patrol: Patrol) -> None:
-        self._store, self._inventory, self._patrol = store, inventory, patrol
+    def __init__(self, store: Store, inventory: Inventory, repairer: Repairer) -> None:
+        self._store, self._inventory, self._repairer = store, inventory, repairer
         self._arriving: dict[Bguid, trio.Event] = {}
         self._ask, self._asked = trio.open_memory_channel[list[Bguid]](MAX_ARRIVING_BLOCKS)
         self._reads = Counter[Bguid]()
@@ -34,7 +34,7 @@ class ArchiveReader:
     @property
     def is_open(self) -> bool:
         """Whether this device has an archive, and the credentials for it have been read."""
-        return bool(self._patrol.spread.sites)
+        return bool(self._repairer.group.sites)
 
     @property
     def max_read_ahead_bytes(self) -> int:
@@ -48,9 +48,11 @@ class ArchiveReader:
     async def read(self, names: Iterable[Bguid]) -> dict[Bguid, bytes]:
         """Those that can be had, checked."""
         found: dict[Bguid, bytes] = {}
-        spots = [(name, spot) for name in set(names) if (spot := self._inventory.spot_of(name)) is not None]
-        await for_each(_runs(spots), lambda run: self._read_run(run, found))
-        if moved := [name for name, spot in spots if name not in found and self._inventory.spot_of(name) != spot]:
+        extents = [(name, extent) for name in set(names) if (extent := self._inventory.extent_of(name)) is not None]
+        await for_each(_runs(extents), lambda run: self._read_run(run, found))
+        if moved := [
+            name for name, extent in extents if name not in found and self._inventory.extent_of(name) != extent
+        ]:
             found |= await self.read(moved)
         return found
 
@@ -100,36 +102,36 @@ class ArchiveReader:
             for name in names:
                 self._arriving.pop(name).set()
 
-    async def _read_run(self, run: _Run, found: dict[Bguid, bytes]) -> None:
+    async def _read_run(self, run: _Extents, found: dict[Bguid, bytes]) -> None:
         def take(data: bytes, offset: int) -> bool:
-            pieces = ((name, data[spot.start - offset : spot.stop - offset]) for name, spot in run)
+            pieces = ((name, data[extent.start - offset : extent.stop - offset]) for name, extent in run)
             found.update((name, stored) for name, stored in pieces if name_for(stored) == name)
             return all(name in found for name, _ in run)
 
-        if (stock := self._inventory.stocks.get(run[0][1].pack)) is None:
+        if (entry := self._inventory.packs.get(run[0][1].pack)) is None:
             return
-        await self._patrol.spread.look_for(stock.pack)
+        await self._repairer.group.look_for(entry.pack)
         with suppress(UnreadablePack):
             async with self._ranges:
                 if take(
-                    await self._patrol.spread.read_range(stock.pack, run[0][1].start, run[-1][1].stop), run[0][1].start
+                    await self._repairer.group.read_range(entry.pack, run[0][1].start, run[-1][1].stop), run[0][1].start
                 ):
                     return
             async with self._packs:  # which shows whose fragment is damaged
-                take(await self._patrol.spread.read(stock.pack), 0)
+                take(await self._repairer.group.read(entry.pack), 0)
 
 
-def _runs(spots: _Run) -> Iterator[_Run]:
+def _runs(extents: _Extents) -> Iterator[_Extents]:
     """Neighbours, to be read together."""
-    run: _Run = []
-    for name, spot in sorted(spots, key=lambda each: (each[1].pack, each[1].start)):
+    run: _Extents = []
+    for name, extent in sorted(extents, key=lambda each: (each[1].pack, each[1].start)):
         if run and not (
-            spot.pack == run[0][1].pack
-            and spot.start - run[-1][1].stop <= MAX_SKIPPED_BYTES
-            and spot.stop - run[0][1].start <= MAX_RANGE_BYTES
+            extent.pack == run[0][1].pack
+            and extent.start - run[-1][1].stop <= MAX_SKIPPED_BYTES
+            and extent.stop - run[0][1].start <= MAX_RANGE_BYTES
         ):
             yield run
             run = []
-        run.append((name, spot))
+        run.append((name, extent))
     if run:
         yield run

@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 from oceanfs.blocks.index import Index
 from oceanfs.blocks.names import Bguid
-from oceanfs.blocks.packs import Kind, Position, Record
+from oceanfs.blocks.packs import Position, Record, RecordKind
 from oceanfs.blocks.sealing import children_of
 from oceanfs.encoding.records import decode
 
@@ -26,7 +26,7 @@ FIRST_STATE_KEY = b"\1"
 OFFLOADED = b"offloaded/"
 """Rows of state, so they are logged, and outlive the index."""
 
-_BLOCK, _HOLLOW, _DAMAGED, _PACK = b"\0b", b"\0h", b"\0d", b"\0p"
+_BLOCK, _INCOMPLETE, _DAMAGED, _PACK = b"\0b", b"\0h", b"\0d", b"\0p"
 _PLACE = struct.Struct(">QI?")
 
 
@@ -57,19 +57,19 @@ def prefix_end(prefix: bytes) -> bytes:
 class Catalog:
     def __init__(self, index: Index) -> None:
         self._index = index
-        self.hollow: set[Bguid] = set()
+        self.incomplete: set[Bguid] = set()
         self.damaged: set[Bguid] = set()
         self.healed = 0
         """How often a sound copy has taken a damaged block's place."""
         self.is_condemned: Callable[[Bguid, BlockLocation], bool] | None = None
         """While garbage is being collected, this hides it."""
-        self.is_forsaken: Callable[[Bguid], bool] | None = None
+        self.is_condemned_offload: Callable[[Bguid], bool] | None = None
         """And this hides the garbage that is offloaded."""
         self.has_offloaded = False
         """While false, nothing need be looked up."""
 
     def load(self) -> None:
-        self.hollow, self.damaged = set(self._names(_HOLLOW)), set(self._names(_DAMAGED))
+        self.incomplete, self.damaged = set(self._names(_INCOMPLETE)), set(self._names(_DAMAGED))
         self.has_offloaded = any(self.offloaded())
 
     def place(self, name: Bguid) -> BlockLocation | None:
@@ -89,7 +89,7 @@ class Catalog:
 
     def is_offloaded(self, name: Bguid) -> bool:
         is_listed = self.has_offloaded and self._index.get(OFFLOADED + name) is not None
-        return is_listed and not (self.is_forsaken is not None and self.is_forsaken(name))
+        return is_listed and not (self.is_condemned_offload is not None and self.is_condemned_offload(name))
 
     def is_here(self, name: Bguid) -> bool:
         return self.place(name) is not None and name not in self.damaged
@@ -98,7 +98,7 @@ class Catalog:
         return (self.place(name) is not None or self.is_offloaded(name)) and name not in self.damaged
 
     def is_whole(self, name: Bguid) -> bool:
-        return name not in self.hollow and self.has(name)
+        return name not in self.incomplete and self.has(name)
 
     def pack_ends(self) -> dict[int, Position]:
         """Each pack that should exist, and where it should end."""
@@ -109,12 +109,12 @@ class Catalog:
         return sum(end & 0xFFFFFFFF for end in self.pack_ends().values())
 
     def replay(self, record: Record) -> None:
-        if record.kind == Kind.BLOCK:
+        if record.kind == RecordKind.BLOCK:
             children = children_of(record.payload)
             self.note_block(record.name, BlockLocation(record.position, len(record.payload), bool(children)), children)
             if self.has_offloaded and not all(map(self.is_here, children)):
-                self.note_hollow(record.name)  # it may be garbage, whose children a later record forsakes
-        elif record.kind == Kind.STATE:
+                self.note_incomplete(record.name)  # it may be garbage, whose children a later record forsakes
+        elif record.kind == RecordKind.STATE:
             self.note_batch(decode(Batch, record.payload))
         self.note_end(Position(record.position + len(record.payload)))
 
@@ -124,7 +124,7 @@ class Catalog:
             self._flag(name, self.damaged, _DAMAGED, False)
             self.healed += 1
         if not all(map(self.is_whole, unchecked_children)):
-            self._flag(name, self.hollow, _HOLLOW, True)
+            self._flag(name, self.incomplete, _INCOMPLETE, True)
 
     def note_batch(self, batch: Batch) -> None:
         if batch.replaces:
@@ -137,11 +137,11 @@ class Catalog:
     def note_end(self, end: Position) -> None:
         self._index.set(_PACK + (end >> 32).to_bytes(4), end.to_bytes(8))
 
-    def note_hollow(self, name: Bguid) -> None:
-        self._flag(name, self.hollow, _HOLLOW, True)
+    def note_incomplete(self, name: Bguid) -> None:
+        self._flag(name, self.incomplete, _INCOMPLETE, True)
 
     def note_whole(self, name: Bguid) -> None:
-        self._flag(name, self.hollow, _HOLLOW, False)
+        self._flag(name, self.incomplete, _INCOMPLETE, False)
 
     def note_damaged(self, name: Bguid) -> None:
         if name not in self.damaged:
@@ -153,7 +153,7 @@ class Catalog:
 
     def forget_block(self, name: Bguid) -> None:
         self._index.set(_BLOCK + name, None)
-        self._flag(name, self.hollow, _HOLLOW, False)
+        self._flag(name, self.incomplete, _INCOMPLETE, False)
         self._flag(name, self.damaged, _DAMAGED, False)
 
     def forget_pack(self, number: int) -> None:

@@ -20,7 +20,7 @@ import lmdb
 from sortedcontainers import SortedDict
 
 from oceanfs.blocks.packs import Position, sync_directory
-from oceanfs.blocks.rows import HEAD, Audit, Editor, IndexDamaged, find, rows_from, value_in
+from oceanfs.blocks.rows import HEAD, Audit, IndexDamaged, RowEditor, find, rows_from, value_in
 from oceanfs.encoding.records import check_format
 
 T = TypeVar("T")
@@ -176,10 +176,10 @@ class Index:
             self._env.close()
         self._env = None
 
-    def _apply_frozen(self, txn: lmdb.Transaction) -> Editor:
+    def _apply_frozen(self, txn: lmdb.Transaction) -> RowEditor:
         if (txn.get(HEAD) or b"") not in (self._head, self._next_head):
             raise IndexDamaged("the head is not the one last saved")
-        editor = Editor(txn, _digest_in(txn) if self._head else 0)
+        editor = RowEditor(txn, _digest_in(txn) if self._head else 0)
         if not self._head:
             editor.begin_empty()
         for key, value in self._frozen.items():

@@ -37,7 +37,7 @@ _FIELDS = struct.Struct(">4sBBIQ32s")  # magic, format, kind, payload size, dura
 _HEADER_BYTES = _FIELDS.size + 4  # and a CRC of those
 
 
-class Kind(enum.IntEnum):
+class RecordKind(enum.IntEnum):
     BLOCK = 1
     STATE = 2
     START = 3
@@ -111,7 +111,7 @@ class PackLog:
             yield record
         self._cut()
 
-    def append(self, kind: Kind, name: Bguid, payload: bytes) -> Position:
+    def append(self, kind: RecordKind, name: Bguid, payload: bytes) -> Position:
         """Writes the record whole or not at all, and returns where its payload is."""
         self._start_pack_if_due()
         return self._write(self.end, kind, name, payload)
@@ -121,7 +121,7 @@ class PackLog:
         self._start_pack_if_due()
         parts, positions, at = list[bytes](), list[Position](), int(self.end)
         for name, stored in blocks[:MAX_RUN_RECORDS]:
-            parts += self._header(Kind.BLOCK, name, stored), stored
+            parts += self._header(RecordKind.BLOCK, name, stored), stored
             positions.append(Position(at + _HEADER_BYTES))
             at += _HEADER_BYTES + len(stored)
             if at & 0xFFFFFFFF >= self._pack_bytes:
@@ -195,11 +195,11 @@ class PackLog:
             while descriptors:
                 os.close(descriptors.popitem()[1])
 
-    def _write(self, at: Position, kind: Kind, name: Bguid, payload: bytes) -> Position:
+    def _write(self, at: Position, kind: RecordKind, name: Bguid, payload: bytes) -> Position:
         self._write_parts(at, (self._header(kind, name, payload), payload), _HEADER_BYTES + len(payload))
         return Position(at + _HEADER_BYTES)
 
-    def _header(self, kind: Kind, name: Bguid, payload: bytes) -> bytes:
+    def _header(self, kind: RecordKind, name: Bguid, payload: bytes) -> bytes:
         fields = _FIELDS.pack(_MAGIC, PACK_FORMAT, kind, len(payload), self.durable, name)
         return fields + zlib.crc32(fields).to_bytes(4)
 
@@ -219,14 +219,14 @@ class PackLog:
         if number not in self._writers:
             self._writers[number] = os.open(self._path(number), os.O_WRONLY | os.O_CREAT | os.O_TRUNC, 0o600)
         try:
-            self._write(Position(number << 32), Kind.START, name_for(previous_end), previous_end)
+            self._write(Position(number << 32), RecordKind.START, name_for(previous_end), previous_end)
         except OSError:
             os.close(self._writers.pop(number))
             raise
 
     @staticmethod
     def _follows(record: Record) -> int:
-        return int.from_bytes(record.payload) if record.kind == Kind.START else record.position - _HEADER_BYTES
+        return int.from_bytes(record.payload) if record.kind == RecordKind.START else record.position - _HEADER_BYTES
 
     def scan(self, start: Position) -> Iterator[Record]:
         for number in self._numbers():

@@ -65,13 +65,13 @@ class Audit:
             self.digest, self._next = self.digest ^ int.from_bytes(row[:4]), key + b"\0"
         return len(rows) < limit
 
-    def follow(self, editor: "Editor") -> None:
+    def follow(self, editor: "RowEditor") -> None:
         """Takes in the committed changes to rows that it has passed."""
         for key, difference in editor.differences:
             self.digest ^= difference if key < self._next else 0
 
 
-class Editor:
+class RowEditor:
     """Checks each row that it touches, or a change would put a sound checksum on damage."""
 
     def __init__(self, txn: lmdb.Transaction, digest: int) -> None:

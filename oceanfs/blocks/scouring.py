@@ -5,14 +5,14 @@ from contextlib import suppress
 from oceanfs.blocks.rows import IndexDamaged
 from oceanfs.blocks.sweep import Sweep
 
-MAX_SCOURED_BYTES = 256 << 20
+MAX_ERASED_BYTES = 256 << 20
 """Nearly every pack has some garbage, and a full disk cannot wait for a large volume to be copied whole."""
 
 
-class Scouring(Sweep):
+class ErasingSweep(Sweep):
     async def run(self) -> int:
         """The newest packs first, since that is where a secret that was just saved is."""
-        store, freed_bytes, left_bytes = self._store, await super().run(), MAX_SCOURED_BYTES
+        store, freed_bytes, left_bytes = self._store, await super().run(), MAX_ERASED_BYTES
         if self._ends:
             with store.index_at_risk(self):
                 for number in sorted(self._ends, reverse=True):

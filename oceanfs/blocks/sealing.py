@@ -28,7 +28,7 @@ _RAW, _ZSTD = 0, 1
 _NONCE = bytes(12)
 _TAG_BYTES = 16
 _SAMPLE_BYTES = 2048
-_SPREAD, _DISTINCT_IF_RANDOM = 384, 180
+_SPOT_CHECKS, _DISTINCT_IF_RANDOM = 384, 180
 """So many random bytes have about 199 different values."""
 _ALL_VALUES = bytes(range(256))
 _repeat_finder = zstandard.ZstdCompressor(level=-1)
@@ -92,7 +92,7 @@ def _may_compress(plain: bytes | memoryview) -> bool:
     """
     if len(plain) < 2 * _SAMPLE_BYTES:
         return True
-    unseen = _ALL_VALUES.translate(None, bytes(plain[:: len(plain) // _SPREAD][:_SPREAD]))
+    unseen = _ALL_VALUES.translate(None, bytes(plain[:: len(plain) // _SPOT_CHECKS][:_SPOT_CHECKS]))
     if len(_ALL_VALUES) - len(unseen) < _DISTINCT_IF_RANDOM:
         return True
     middle = len(plain) // 2

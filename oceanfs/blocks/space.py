@@ -43,14 +43,14 @@ class DiskFull(OceanError, OSError):
 
 class Space:
     def __init__(self, directory: Path) -> None:
-        self._directory, self._ballast = directory, directory / "reserve"
+        self._directory, self._reserve_file = directory, directory / "reserve"
         disk = os.statvfs(directory)
         self.reserve_bytes = min(disk.f_blocks * disk.f_frsize // 8 or MAX_RESERVE_BYTES, MAX_RESERVE_BYTES)
-        self._ballast_bytes = self._ballast.stat().st_size if self._ballast.exists() else 0
+        self._file_bytes = self._reserve_file.stat().st_size if self._reserve_file.exists() else 0
         self._collectors, self._ample_until_s = 0, 0.0
         self._refused_bytes = 0
         """The size of the last refusal, until there is room for it."""
-        self.keep_ballast()
+        self.adjust_reserve_file()
 
     @property
     def pack_bytes(self) -> int:
@@ -59,7 +59,7 @@ class Space:
     @property
     def spare_bytes(self) -> int:
         """For new data. Negative when the reserve is in use."""
-        return self._free_bytes() + self._ballast_bytes - self.reserve_bytes
+        return self._free_bytes() + self._file_bytes - self.reserve_bytes
 
     @property
     def is_full(self) -> bool:
@@ -97,28 +97,28 @@ class Space:
     def release(self) -> bool:
         """After ENOSPC: gives up some ballast. False if none may go."""
         floor_bytes = 0 if self._collectors else self.reserve_bytes * 3 // 8
-        if self._ballast_bytes <= floor_bytes:
+        if self._file_bytes <= floor_bytes:
             return False
-        self._ballast_bytes = max(self._ballast_bytes - self.reserve_bytes // 16, floor_bytes)
-        os.truncate(self._ballast, self._ballast_bytes)
+        self._file_bytes = max(self._file_bytes - self.reserve_bytes // 16, floor_bytes)
+        os.truncate(self._reserve_file, self._file_bytes)
         return True
 
-    def keep_ballast(self) -> None:
+    def adjust_reserve_file(self) -> None:
         """Takes the ballast when space is short, and drops it when space is plentiful. Called now and then."""
         spare_bytes = self.spare_bytes
         if spare_bytes > 2 * self._refused_bytes:
             self._refused_bytes = 0
-        if spare_bytes > 2 * SHORT_BELOW_RESERVES * self.reserve_bytes and self._ballast_bytes:
-            self._ballast.unlink(missing_ok=True)
-            self._ballast_bytes = 0
+        if spare_bytes > 2 * SHORT_BELOW_RESERVES * self.reserve_bytes and self._file_bytes:
+            self._reserve_file.unlink(missing_ok=True)
+            self._file_bytes = 0
         elif spare_bytes < SHORT_BELOW_RESERVES * self.reserve_bytes and not self._collectors:
             wanted_bytes = self.reserve_bytes + min(spare_bytes - self.reserve_bytes // 16, 0)
-            if wanted_bytes > self._ballast_bytes:
-                with suppress(OSError), self._ballast.open("ab") as file:
+            if wanted_bytes > self._file_bytes:
+                with suppress(OSError), self._reserve_file.open("ab") as file:
                     try:
                         os.posix_fallocate(file.fileno(), 0, wanted_bytes)
                     finally:
-                        self._ballast_bytes = os.fstat(file.fileno()).st_size
+                        self._file_bytes = os.fstat(file.fileno()).st_size
 
     def _free_bytes(self) -> int:
         disk = os.statvfs(self._directory)

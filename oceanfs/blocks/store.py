@@ -15,11 +15,11 @@ from oceanfs.blocks.catalog import FIRST_STATE_KEY, OFFLOADED, Batch, BlockLocat
 from oceanfs.blocks.catalog import RowChange as RowChange
 from oceanfs.blocks.index import END, PAGE_ROWS, Index
 from oceanfs.blocks.names import Bguid, MissingBlock, name_for
-from oceanfs.blocks.pace import Pace
-from oceanfs.blocks.packs import Flush, Kind, PackLog, Position, Record, sync_directory
+from oceanfs.blocks.packs import Flush, PackLog, Position, Record, RecordKind, sync_directory
 from oceanfs.blocks.rows import Audit, IndexDamaged
 from oceanfs.blocks.sealing import children_of
 from oceanfs.blocks.space import DiskFull, Space
+from oceanfs.blocks.sync_speed import SyncSpeed
 from oceanfs.encoding.records import encode
 
 log = logging.getLogger(__name__)
@@ -42,7 +42,7 @@ class Store:
         self.directory, self._compacts_at_close = directory, compact_at_close
         self.space = Space(directory)
         self.packs = PackLog(directory / "packs", self.space.pack_bytes)
-        self.pace, self._fell_behind, self._unflushed_bytes = Pace(), trio.Event(), 0
+        self.sync_speed, self._fell_behind, self._unflushed_bytes = SyncSpeed(), trio.Event(), 0
         self.index = Index(directory / "index", self._rebuild)
         self.catalog = Catalog(self.index)
         self.borrowed: Cache[Bguid, bytes] = Cache(BORROWED_BYTES)
@@ -50,7 +50,7 @@ class Store:
         self.uses: dict[Bguid, None] | None = None
         """If someone wants to know: the blocks read or added, the most recent last."""
         self.added_bytes = self.sweeps = 0
-        self._unechoed: set[bytes] = set()
+        self._logged_once: set[bytes] = set()
         self.rebuilds = 0
         """How often the index has been made anew from a log with anything in it."""
         self._stale_mark = directory / "index-is-stale"
@@ -79,7 +79,7 @@ class Store:
     @property
     def has_gaps(self) -> bool:
         """Whether any block here may name one that is not."""
-        return bool(self.catalog.hollow or self.catalog.damaged)
+        return bool(self.catalog.incomplete or self.catalog.damaged)
 
     def read_block(self, name: Bguid) -> bytes:
         place = self.catalog.place(name)
@@ -109,7 +109,7 @@ class Store:
         """
         place = self.catalog.place(name)
         if place is None or name in self.catalog.damaged or self.packs.read(place.position, len(stored)) != stored:
-            self.copy_block(name, stored, check_children=bool(self.catalog.hollow) or not made_here)
+            self.copy_block(name, stored, check_children=bool(self.catalog.incomplete) or not made_here)
             self.added_bytes += len(stored)
             if self.catalog.is_offloaded(name):
                 self.write([RowChange(OFFLOADED + name, None)])
@@ -140,7 +140,7 @@ class Store:
     def copy_block(self, name: Bguid, stored: bytes, *, check_children: bool = False) -> None:
         """Appends the block even if it is here. The new copy is the one that counts."""
         children = children_of(stored)
-        place = BlockLocation(self._append(Kind.BLOCK, name, stored), len(stored), bool(children))
+        place = BlockLocation(self._append(RecordKind.BLOCK, name, stored), len(stored), bool(children))
         self.catalog.note_block(name, place, children if check_children else ())
 
     def offload(self, names: Iterable[Bguid]) -> None:
@@ -167,7 +167,7 @@ class Store:
             raise ValueError(f"a key of the store is 1 to {MAX_KEY_BYTES} bytes, and starts with neither 0 nor 255")
         self._log(batch)
         self.catalog.note_batch(batch)
-        self._unechoed.update(change.key for change in batch.changes)
+        self._logged_once.update(change.key for change in batch.changes)
 
     async def log_again(self, start: bytes = FIRST_STATE_KEY, stop: bytes = END) -> None:
         """Writes the state in a range of keys to the log afresh, so that no earlier record of it is needed."""
@@ -207,7 +207,7 @@ class Store:
         return self.is_durable or (not self._syncing.locked() and self._flush_if_quick())
 
     def _flush_if_quick(self) -> bool:
-        if is_quick := self.pace.expects_quick(self.packs.end - self.packs.durable):
+        if is_quick := self.sync_speed.expects_quick(self.packs.end - self.packs.durable):
             self._run_flush(flush := self.packs.begin_flush())
             self.packs.end_flush(flush)
         return is_quick
@@ -227,7 +227,7 @@ class Store:
 
     async def checkpoint(self) -> None:
         async with self._checkpointing:
-            self._echo()
+            self._log_twice()
             while True:
                 self.index.freeze(position := self.packs.end)
                 await self.sync()
@@ -259,7 +259,7 @@ class Store:
 
     def close(self) -> None:
         try:
-            self._echo()
+            self._log_twice()
             if self.index.backlog or not self._checkpointed == self._vouched == self.packs.end:
                 self.sync_now()
                 with suppress(OSError, IndexDamaged):  # the log has it all
@@ -275,27 +275,27 @@ class Store:
         self.packs.close()
         self.index.close()
 
-    def _echo(self) -> None:
+    def _log_twice(self) -> None:
         """Logs the rows changed lately a second time, a page away, so that one bad page and the index can both go.
 
         A peer can replace a block, but not this device's own state.
         """
-        keys, self._unechoed = sorted(self._unechoed), set()
+        keys, self._logged_once = sorted(self._logged_once), set()
         with suppress(OSError, IndexDamaged):
             if keys and self.space.spare_bytes > 0:
-                self._append(Kind.MARK, name_for(bytes(DISK_PAGE_BYTES)), bytes(DISK_PAGE_BYTES))
+                self._append(RecordKind.MARK, name_for(bytes(DISK_PAGE_BYTES)), bytes(DISK_PAGE_BYTES))
                 for start in range(0, len(keys), PAGE_ROWS):
                     self._log(Batch(tuple(RowChange(key, self.get(key)) for key in keys[start : start + PAGE_ROWS])))
 
     def _mark(self) -> None:
-        self._append(Kind.MARK, name_for(b""), b"")
+        self._append(RecordKind.MARK, name_for(b""), b"")
         self._vouched = self.packs.end
 
     def _log(self, batch: Batch) -> None:
         payload = encode(batch)
-        self._append(Kind.STATE, name_for(payload), payload)
+        self._append(RecordKind.STATE, name_for(payload), payload)
 
-    def _append(self, kind: Kind, name: Bguid, payload: bytes) -> Position:
+    def _append(self, kind: RecordKind, name: Bguid, payload: bytes) -> Position:
         while True:
             try:
                 position = self.packs.append(kind, name, payload)
@@ -325,7 +325,7 @@ class Store:
         try:
             began_s = time.monotonic()
             flush.run()
-            self.pace.note(time.monotonic() - began_s)
+            self.sync_speed.note(time.monotonic() - began_s)
         except OSError:
             self._sync_failed = True
             raise

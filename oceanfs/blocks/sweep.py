@@ -8,9 +8,9 @@ import trio
 from oceanfs.blocks.catalog import OFFLOADED, Batch, RowChange
 from oceanfs.blocks.index import PAGE_ROWS
 from oceanfs.blocks.names import Bguid
-from oceanfs.blocks.packs import Kind, Position, Record
+from oceanfs.blocks.packs import Position, Record, RecordKind
+from oceanfs.blocks.scrub import mend
 from oceanfs.blocks.store import Store
-from oceanfs.blocks.survey import mend
 from oceanfs.encoding.records import decode
 
 KEPT_IF_LIVE = 0.9
@@ -27,7 +27,7 @@ class Sweep:
         self._catalog.is_condemned = lambda name, place: (
             place.position < limit and (name not in marked or self._catalog.is_offloaded(name))
         )
-        self._catalog.is_forsaken = lambda name: name not in marked
+        self._catalog.is_condemned_offload = lambda name: name not in marked
         self._carried: set[bytes] = set()
         """Rows are in the log more than once, and one copy is enough to carry."""
         store.packs.end_pack()
@@ -37,10 +37,10 @@ class Sweep:
         """Returns the bytes freed. If it fails, the garbage stays condemned and it can be run again."""
         store, freed_bytes = self._store, 0
         with store.index_at_risk(self):  # a parent may outlive its children in the index, and must not count as whole
-            for name in (self._catalog.hollow | self._catalog.damaged) - self._marked:
+            for name in (self._catalog.incomplete | self._catalog.damaged) - self._marked:
                 if self._catalog.place(name) is None:
                     self._catalog.forget_block(name)
-            await self._forget_forsaken()
+            await self._forget_offloaded_garbage()
             live_bytes = await self._live_bytes()
             for number in sorted(self._ends, key=lambda number: live_bytes[number]):
                 size_bytes = self._ends[number] & 0xFFFFFFFF
@@ -52,14 +52,14 @@ class Sweep:
                 await self._forget_garbage()
                 await store.checkpoint()
                 await store.checkpoint()  # LMDB falls back on its last commit but one if the last is damaged
-        self._catalog.is_condemned = self._catalog.is_forsaken = None
+        self._catalog.is_condemned = self._catalog.is_condemned_offload = None
         return freed_bytes
 
-    async def _forget_forsaken(self) -> None:
+    async def _forget_offloaded_garbage(self) -> None:
         names = self._catalog.offloaded()
         while page := list(islice(names, PAGE_ROWS)):
-            if forsaken := [RowChange(OFFLOADED + name, None) for name in page if name not in self._marked]:
-                self._store.write(forsaken)
+            if garbage := [RowChange(OFFLOADED + name, None) for name in page if name not in self._marked]:
+                self._store.write(garbage)
             await trio.lowlevel.checkpoint()
 
     async def _forget_garbage(self) -> None:
@@ -100,11 +100,11 @@ class Sweep:
 
     async def _carry(self, record: Record) -> None:
         store = self._store
-        if record.kind == Kind.BLOCK:
+        if record.kind == RecordKind.BLOCK:
             place = self._catalog.place(record.name)
             if place is not None and place.position == record.position:
                 store.copy_block(record.name, record.payload)
-        elif record.kind == Kind.STATE:
+        elif record.kind == RecordKind.STATE:
             batch = decode(Batch, record.payload)
             if batch.replaces and self._has_older_pack(record):
                 await store.log_again(*batch.replaces)

@@ -61,7 +61,7 @@ class Table(Generic[T]):
         return [self.delete(key) for key in self.keys_from()]
 
 
-class Scratch(Table[T]):
+class ScratchTable(Table[T]):
     """A table that is cleared often. A scan walks all deletions since the last checkpoint, so this remembers its keys.
 
     It must be the only writer of its name, and what `put` returns must be written before the next `clear`, or never.

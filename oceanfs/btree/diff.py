@@ -7,7 +7,7 @@ from operator import ne
 from typing import NamedTuple
 
 from oceanfs.blocks.names import Ref
-from oceanfs.btree.nodes import Forest, Value
+from oceanfs.btree.nodes import NodeStore, Value
 from oceanfs.btree.tree import Tree
 
 _Item = tuple[bytes, int, bytes, Ref]
@@ -24,11 +24,11 @@ def diff(old: Tree, new: Tree, start: bytes = b"") -> Iterator[Difference]:
     """The differences at `start` and after, in key order."""
     if old.root == new.root:
         return
-    forest = old.forest
+    node_store = old.node_store
     olds: list[_Item] = []
     news: list[_Item] = []
-    _open(forest, olds, old.root, start)
-    _open(forest, news, new.root, start)
+    _open(node_store, olds, old.root, start)
+    _open(node_store, news, new.root, start)
     while olds or news:
         if olds and news and olds[-1] == news[-1]:
             unequal = compress(count(), map(ne, reversed(olds), reversed(news)))
@@ -45,16 +45,16 @@ def diff(old: Tree, new: Tree, start: bytes = b"") -> Iterator[Difference]:
             side = olds if not news or (olds and olds[-1][0] < news[-1][0]) else news
         key, height, data, ref = side.pop()
         if height:
-            _open(forest, side, ref, start)
+            _open(node_store, side, ref, start)
         elif side is olds:
             yield Difference(key, Value(data, ref), None)
         else:
             yield Difference(key, None, Value(data, ref))
 
 
-def _open(forest: Forest, stack: list[_Item], ref: Ref, start: bytes) -> None:
+def _open(node_store: NodeStore, stack: list[_Item], ref: Ref, start: bytes) -> None:
     """Pushes a node's items so that the smallest is on top, less those that lie wholly before `start`."""
-    node = forest.load(ref)
+    node = node_store.load(ref)
     skipped = max(bisect_left(node.keys, start) - bool(node.level), 0)
     items = zip(reversed(node.keys), repeat(node.level), reversed(node.data), reversed(node.refs))
     stack += islice(items, len(node.keys) - skipped)

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import msgpack
 
 from oceanfs.blocks.cache import Cache
+from oceanfs.blocks.keyed_store import KeyedStore
 from oceanfs.blocks.names import NAME_BYTES, Ref, name_in
 from oceanfs.blocks.sealing import children_of, unseal
-from oceanfs.blocks.vault import Vault
 from oceanfs.encoding.records import check_format
 from oceanfs.encoding.shapes import Malformed
 
@@ -51,11 +51,11 @@ class Node:
         self.refs.append(ref)
 
 
-class Forest:
+class NodeStore:
     """The nodes of all trees in one vault. A node that it returns is shared, and must not be changed."""
 
-    def __init__(self, vault: Vault) -> None:
-        self.vault = vault
+    def __init__(self, keyed_store: KeyedStore) -> None:
+        self.keyed_store = keyed_store
         self._cache: Cache[Ref, Node] = Cache(CACHE_BYTES)
 
     def load(self, ref: Ref) -> Node:
@@ -63,13 +63,13 @@ class Forest:
         if node is None:
             if not ref:
                 return Node(0, [], [], [])
-            node = _decode(ref, self.vault.store.read_any_block(name_in(ref)))
+            node = _decode(ref, self.keyed_store.store.read_any_block(name_in(ref)))
             self._remember(ref, node)
         return node
 
     def save(self, node: Node) -> Ref:
         fields = (NODE_FORMAT, node.level, node.keys, node.data, [ref[NAME_BYTES:] for ref in node.refs])
-        ref = self.vault.write(msgpack.packb(fields), [ref[:NAME_BYTES] for ref in node.refs if ref])
+        ref = self.keyed_store.write(msgpack.packb(fields), [ref[:NAME_BYTES] for ref in node.refs if ref])
         self._remember(ref, node)
         return ref
 

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from itertools import accumulate
 
 from oceanfs.blocks.names import MissingBlock, Ref
-from oceanfs.btree.nodes import NO_REF, Forest, Node, Value
+from oceanfs.btree.nodes import NO_REF, Node, NodeStore, Value
 
 MAX_NODE_BYTES = 8192
 MIN_NODE_BYTES = MAX_NODE_BYTES // 4
@@ -16,13 +16,13 @@ Edit = tuple[bytes, Value | None]
 
 
 class Tree:
-    __slots__ = ("forest", "root")
+    __slots__ = ("node_store", "root")
 
-    def __init__(self, forest: Forest, root: Ref = NO_REF) -> None:
-        self.forest, self.root = forest, root
+    def __init__(self, node_store: NodeStore, root: Ref = NO_REF) -> None:
+        self.node_store, self.root = node_store, root
 
     def get(self, key: bytes) -> Value | None:
-        load = self.forest.load
+        load = self.node_store.load
         node = load(self.root)
         while (at := bisect_right(node.keys, key) - 1) >= 0:
             if node.level == 0:
@@ -38,24 +38,24 @@ class Tree:
         """Applies edits, sorted by key, in one pass that writes each changed node once."""
         if not edits:
             return self
-        top = self._edit(self.forest.load(self.root), edits)
+        top = self._edit(self.node_store.load(self.root), edits)
         while top.size_bytes() > MAX_NODE_BYTES:
             above = Node(top.level + 1, [], [], [])
             self._save_into(above, top)
             top = above
         if not top.keys:
-            return Tree(self.forest)
+            return Tree(self.node_store)
         root = NO_REF
         while top.level > 0 and len(top.keys) == 1:
             root = top.refs[0]
-            top = self.forest.load(root)
-        return Tree(self.forest, root or self.forest.save(top))
+            top = self.node_store.load(root)
+        return Tree(self.node_store, root or self.node_store.save(top))
 
     def _scan(self, ref: Ref, start: bytes, stop: bytes) -> Iterator[tuple[bytes, Value]]:
-        node = self.forest.load(ref)
+        node = self.node_store.load(ref)
         end = bisect_left(node.keys, stop)
         while node.level and end and node.keys[end - 1] <= start:  # a short range is below one child
-            node = self.forest.load(node.refs[end - 1])
+            node = self.node_store.load(node.refs[end - 1])
             end = bisect_left(node.keys, stop)
         if node.level == 0:
             for at in range(bisect_left(node.keys, start), end):
@@ -77,7 +77,7 @@ class Tree:
                 stop = bisect_left(edits, node.keys[at + 1], done, key=lambda edit: edit[0])
             if kept < at:
                 loose = self._settle(result, loose, node.part(kept, at))
-            loose.extend(self._edit(self.forest.load(node.refs[at]), edits[done:stop]))
+            loose.extend(self._edit(self.node_store.load(node.refs[at]), edits[done:stop]))
             if loose.size_bytes() >= MIN_NODE_BYTES:
                 self._save_into(result, loose)
                 loose = Node(loose.level, [], [], [])
@@ -90,10 +90,10 @@ class Tree:
         if loose.keys:
             try:
                 if untouched.keys:
-                    loose.extend(self.forest.load(untouched.refs[0]))
+                    loose.extend(self.node_store.load(untouched.refs[0]))
                     untouched = untouched.part(1)
                 elif result.keys:
-                    joined = self.forest.load(result.refs[-1]).part(0)
+                    joined = self.node_store.load(result.refs[-1]).part(0)
                     joined.extend(loose)
                     loose = joined
                     del result.keys[-1], result.data[-1], result.refs[-1]
@@ -113,7 +113,7 @@ class Tree:
             stops[:0] = [bisect_right(ends, total * piece // pieces) for piece in range(1, pieces)]
         for stop in stops:
             if stop > start:
-                parent.append(entries.keys[start], b"", self.forest.save(entries.part(start, stop)))
+                parent.append(entries.keys[start], b"", self.node_store.save(entries.part(start, stop)))
                 start = stop
 
 

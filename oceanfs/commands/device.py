@@ -21,7 +21,7 @@ from oceanfs.commands.mounting import Mounting, MountRequest
 from oceanfs.commands.status.report import status_of
 from oceanfs.connections.dialler import LAST_RETRY_S
 from oceanfs.device import Device
-from oceanfs.dissemination.lease import Allowance
+from oceanfs.dissemination.lease import PushBudget
 from oceanfs.errors import OceanError
 from oceanfs.history.roster import Role
 from oceanfs.net.address import Address, reachable_at
@@ -68,8 +68,8 @@ class DeviceCalls:
         device.heartbeats.configure(parse_duration_s(settings.heartbeat_interval) or 0)
         tree = device.tree
         tree.node.fan_out = None if settings.fan_out == "auto" else int(settings.fan_out)
-        if (push_bytes_per_s := parse_size_bytes(settings.push_rate) or 0) != tree.allowance.bytes_per_s:
-            tree.allowance = Allowance(push_bytes_per_s)  # what was owed at the old rate is forgiven
+        if (push_bytes_per_s := parse_size_bytes(settings.push_rate) or 0) != tree.push_budget.bytes_per_s:
+            tree.push_budget = PushBudget(push_bytes_per_s)  # what was owed at the old rate is forgiven
         paths = (path_bytes(volume_path(path)) for path in settings.lease_paths)
         device.child_lease.configure(full=settings.lease == "full", paths=paths)
         tree.wake()

@@ -125,9 +125,9 @@ class Dialler:
 
     def _would_call_back(self, device: DeviceId) -> bool:
         """Hanging up on such a member would only break off what is passing, and pay for another connection."""
-        links, in_reach = self._peers.atlas.links, (self._own_id, *self._peers.routes)
-        seats = {each: links[each].body.seat for each in in_reach if each in links}
-        return would_call(self._ledger.holdings.roster, device, self._own_id, seats)
+        links, in_reach = self._peers.link_map.links, (self._own_id, *self._peers.routes)
+        places = {each: links[each].body.place for each in in_reach if each in links}
+        return would_call(self._ledger.holdings.roster, device, self._own_id, places)
 
     def _served_by_tree(self) -> Container[DeviceId]:
         """A lazy device passes on no candidates, so a way through one will do only for a lazy reader."""

@@ -157,7 +157,7 @@ class ConnectionHandler:
 
     def _known_facts(self) -> Iterator[bytes]:
         yield from (each.id for each in self._heartbeats.beats.latest.values())
-        yield from (each.id for each in self._peers.atlas.links.values())
+        yield from (each.id for each in self._peers.link_map.links.values())
         yield from (address_fact(member.id, self._addresses.of(member.id)) for member in self._ledger.roster.members)
 
     async def _announce_departure(self, channel: Channel, its_tip: int) -> None:

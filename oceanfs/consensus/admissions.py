@@ -9,7 +9,7 @@ from oceanfs.history.invitation import Admission
 from oceanfs.keys.signed import Digest, Signed
 from oceanfs.ledger.ledger import MIN_LEAP_VERSIONS, Ledger
 from oceanfs.net.channel import Channel
-from oceanfs.net.messages import Genesis, Join, Presence, Refusal
+from oceanfs.net.messages import Genesis, Join, KnownAddresses, Refusal
 from oceanfs.peers.addresses import AddressBook
 from oceanfs.peers.peers import Peers
 from oceanfs.transfer.backfill import HistoryBackfill
@@ -74,7 +74,7 @@ class Admissions:
         else:
             await channel.send(Anchor(chain.version(pinned), chain.roster_at(pinned)))
         await send_commits(channel, self._ledger, pinned, may_leap=True)
-        await channel.send(Presence(self._addresses.shared_with(channel.stream.remote_host)))
+        await channel.send(KnownAddresses(self._addresses.shared_with(channel.stream.remote_host)))
         return True
 
     async def carried(self, admission: Signed[Admission]) -> None:

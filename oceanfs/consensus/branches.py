@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator, Sequence
 from oceanfs.blocks.store import RowChange
 from oceanfs.consensus.elections import Elections
 from oceanfs.consensus.republishing import orphans_beyond
-from oceanfs.history.orphan import Orphan
+from oceanfs.history.orphan import OrphanedWork
 from oceanfs.history.roster import Roster
 from oceanfs.history.update import Update
 from oceanfs.history.version import Tip, Vguid
@@ -20,7 +20,7 @@ from oceanfs.voting.runs import Commit, InvalidRun, check_commit
 log = logging.getLogger(__name__)
 
 MAX_BRANCH_VERSIONS, MAX_BRANCH_BYTES = 100_000, 256 << 20
-Republish = Callable[[int, Tip], tuple[list[Signed[Update]], list[Orphan], list[RowChange]]]
+Republish = Callable[[int, Tip], tuple[list[Signed[Update]], list[OrphanedWork], list[RowChange]]]
 """Makes the work beyond a version into updates that follow a new tip, or orphans. Also returns rows to go along."""
 
 

@@ -7,7 +7,7 @@ import trio
 
 from oceanfs.blocks.names import Bguid
 from oceanfs.blocks.store import RowChange, Store
-from oceanfs.blocks.table import Scratch
+from oceanfs.blocks.table import ScratchTable
 from oceanfs.consensus.eligibility import VotingEligibility
 from oceanfs.errors import NotAllowed
 from oceanfs.history.transfer import Transfer
@@ -35,8 +35,8 @@ class Elections:
     ) -> None:
         self._identity, self._store, self._ledger, self._peers = identity, store, ledger, peers
         self._eligibility = eligibility
-        self._saved_statements = Scratch(store, "said", Signed[Statement])
-        self._saved_candidates = Scratch(store, "candidate", Candidate)
+        self._saved_statements = ScratchTable(store, "said", Signed[Statement])
+        self._saved_candidates = ScratchTable(store, "candidate", Candidate)
         self._has_news = False
         self.changed = Signal()
         """Fires when there is a new candidate or statement."""

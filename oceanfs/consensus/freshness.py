@@ -12,7 +12,7 @@ from oceanfs.history.roster import MAX_MEMBERS, Member
 from oceanfs.keys.identity import DeviceId, Identity
 from oceanfs.keys.signed import sign
 from oceanfs.ledger.ledger import Ledger
-from oceanfs.net.messages import Answer, Ask
+from oceanfs.net.messages import HeartbeatReply, HeartbeatRequest
 from oceanfs.peers.peers import Peers
 from oceanfs.peers.protocol import Handlers, PeerProtocol
 from oceanfs.runtime.signal import Signal
@@ -51,7 +51,7 @@ class Freshness(PeerProtocol):
                 near = [voter.id for voter in voters if voter.id in self._peers.routes]
                 for voter in (each for each in near if now_s - asked_s.get(each, -math.inf) >= ASK_AGAIN_S):
                     asked_s[voter] = now_s
-                    self._peers.route(voter, Ask(voter, MAX_HOPS, own_id, nonce))
+                    self._peers.route(voter, HeartbeatRequest(voter, MAX_HOPS, own_id, nonce))
                 await self._signals.wait(now_s + ASK_AGAIN_S if near else math.inf)
         finally:
             del self._answers[nonce]
@@ -68,31 +68,31 @@ class Freshness(PeerProtocol):
             with trio.move_on_after(ROLL_CALL_S):
                 while silent():
                     for device in silent():
-                        self._peers.route(device, Ask(device, MAX_HOPS, self._identity.id, nonce))
+                        self._peers.route(device, HeartbeatRequest(device, MAX_HOPS, self._identity.id, nonce))
                     with trio.move_on_after(ASK_AGAIN_S):
                         await self._signals.until(lambda: not silent())
         finally:
             del self._answers[nonce]
 
     def handlers(self) -> Handlers:
-        return {Ask: self._take, Answer: self._take}
+        return {HeartbeatRequest: self._take, HeartbeatReply: self._take}
 
-    def _take(self, message: Ask | Answer) -> None:
+    def _take(self, message: HeartbeatRequest | HeartbeatReply) -> None:
         if message.to != self._identity.id:
             if 0 < message.hops <= MAX_HOPS:
                 self._pass_on(replace(message, hops=message.hops - 1))
-        elif isinstance(message, Ask):
+        elif isinstance(message, HeartbeatRequest):
             heartbeat = sign(self._identity, self._heartbeats.heartbeat(message.nonce))
-            self._pass_on(Answer(message.asker, MAX_HOPS, heartbeat))
+            self._pass_on(HeartbeatReply(message.asker, MAX_HOPS, heartbeat))
         elif (answers := self._answers.get((said := message.heartbeat.body).nonce)) is not None:
             is_ours = said.volume == self._ledger.tip.volume and said.voter in self._ledger.roster
             if is_ours and message.heartbeat.is_authentic():
                 answers[said.voter] = said
                 self._answered.fire()
 
-    def _pass_on(self, message: Ask | Answer) -> None:
+    def _pass_on(self, message: HeartbeatRequest | HeartbeatReply) -> None:
         self._peers.route(message.to, message)
-        if isinstance(message, Answer) and message.to in self._peers.routes:
+        if isinstance(message, HeartbeatReply) and message.to in self._peers.routes:
             peer = self._peers.by_id[self._peers.routes[message.to]]
             peer.promised_version = max(peer.promised_version, message.heartbeat.body.newest)
             if peer.tip < peer.promised_version:

@@ -8,7 +8,7 @@ from oceanfs.consensus.elections import Elections
 from oceanfs.keys.identity import DeviceId, Identity
 from oceanfs.keys.signed import Signed, sign
 from oceanfs.ledger.ledger import Ledger
-from oceanfs.net.messages import Beat, Message, Stale
+from oceanfs.net.messages import Message, NewHeartbeat, WantHeartbeats
 from oceanfs.peers.peers import Peer, Peers
 from oceanfs.peers.protocol import Handlers, PeerProtocol
 from oceanfs.runtime.signal import Signal
@@ -93,7 +93,7 @@ class HeartbeatProtocol(PeerProtocol):
         self._sent_revision, self._asked_ns = -1, 0
 
     def handlers(self) -> Handlers:
-        return {Beat: self._take, Stale: lambda message: self._heartbeats.want(message.since_ns)}
+        return {NewHeartbeat: self._take, WantHeartbeats: lambda message: self._heartbeats.want(message.since_ns)}
 
     def news(self) -> list[Message]:
         peer, heartbeats, beats, news = self._peer, self._heartbeats, self._heartbeats.beats, list[Message]()
@@ -102,13 +102,13 @@ class HeartbeatProtocol(PeerProtocol):
             for voter, heartbeat in beats.latest.items():
                 if self._known_ns.get(voter, -1) < heartbeat.body.time_ns:
                     self._known_ns[voter] = heartbeat.body.time_ns
-                    news += [] if voter == peer.id or peer.had(heartbeat.id) else [Beat(heartbeat)]
+                    news += [] if voter == peer.id or peer.had(heartbeat.id) else [NewHeartbeat(heartbeat)]
         if max(self._asked_ns, beats.proved_ns) < heartbeats.wanted_ns and self._peers.audience_of(peer).has_voter:
             self._asked_ns = heartbeats.wanted_ns
-            news.append(Stale(heartbeats.wanted_ns))
+            news.append(WantHeartbeats(heartbeats.wanted_ns))
         return news
 
-    def _take(self, message: Beat) -> None:
+    def _take(self, message: NewHeartbeat) -> None:
         said = message.heartbeat.body
         if said.voter in self._ledger.roster:
             self._known_ns[said.voter] = max(said.time_ns, self._known_ns.get(said.voter, 0))

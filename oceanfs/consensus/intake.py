@@ -7,12 +7,12 @@ from oceanfs.encoding.shapes import Malformed
 from oceanfs.history.update import is_from_writer
 from oceanfs.ledger.ledger import Ledger
 from oceanfs.ledger.peer_progress import PeerProgress
-from oceanfs.net.messages import Tentative
+from oceanfs.net.messages import NewUpdate
 from oceanfs.peers.peers import Peer
 from oceanfs.transfer.replicator import Replicator
 from oceanfs.voting.runs import Candidate, check_candidate
 
-Offer = Tentative | Candidate
+Offer = NewUpdate | Candidate
 
 
 class Intake:
@@ -27,7 +27,7 @@ class Intake:
         )
 
     def is_wanted(self, offer: Offer) -> bool:
-        if isinstance(offer, Tentative):
+        if isinstance(offer, NewUpdate):
             made, ledger = offer.update.body, self._ledger
             may_be_in_gap = (
                 ledger.chain.gaps and not made.guard and made.counter <= ledger.tip.version.body.vector[made.writer]
@@ -47,7 +47,7 @@ class Intake:
     def _may_be_stranded(self, offer: Offer) -> bool:
         """Then a block that nobody has may have been collected. That is no damage, and its writer does without it."""
         updates, below = (
-            (offer.update,) if isinstance(offer, Tentative) else offer.updates,
+            (offer.update,) if isinstance(offer, NewUpdate) else offer.updates,
             self._ledger.retained.dropped_below,
         )
         return bool(below) and any(self._peer_progress.passed(each.body.writer) < below for each in updates)
@@ -59,7 +59,7 @@ class Intake:
         wanted = list(filter(self.is_wanted, offers))
         may_write = self._ledger.roster.may_write  # a writer may have been demoted while its blocks came
         wanted = [offer for offer in wanted if isinstance(offer, Candidate) or may_write(offer.update.body.writer)]
-        if updates := {offer.update.id: offer.update for offer in wanted if isinstance(offer, Tentative)}:
+        if updates := {offer.update.id: offer.update for offer in wanted if isinstance(offer, NewUpdate)}:
             self._ledger.add_updates(list(updates.values()))
         for offer in wanted:
             if isinstance(offer, Candidate):

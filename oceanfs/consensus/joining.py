@@ -19,7 +19,7 @@ from oceanfs.ledger.ledger import Ledger
 from oceanfs.ledger.token import Token
 from oceanfs.net.address import Address
 from oceanfs.net.channel import OTHER_VOLUME, Channel, Endpoint, OlderProtocol
-from oceanfs.net.messages import Dismissed, Genesis, Hello, Join, Message, Presence, Refusal, Unrecognised
+from oceanfs.net.messages import Dismissed, Genesis, Hello, Join, KnownAddresses, Message, Refusal, Unrecognised
 from oceanfs.net.sockets import Disconnected, accept, connect
 from oceanfs.peers.addresses import AddressBook
 from oceanfs.voting.runs import Commit, InvalidRun, check_genesis
@@ -155,7 +155,7 @@ class Joining:
                 ledger.install(answer)
             if self._store.checkpoint_is_due:
                 await self._store.checkpoint()
-        if not isinstance(answer, Presence):
+        if not isinstance(answer, KnownAddresses):
             raise Malformed("The answer was not the volume's history.")
         check_history(ledger, self._token, self._identity, channel.remote)
         book = AddressBook(self._store)

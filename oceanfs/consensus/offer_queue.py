@@ -8,7 +8,7 @@ import trio
 from oceanfs.consensus.intake import Intake, Offer
 from oceanfs.encoding.shapes import Malformed
 from oceanfs.ledger.ledger import Ledger
-from oceanfs.net.messages import Tentative, UpdatesTaken
+from oceanfs.net.messages import NewUpdate, UpdatesTaken
 from oceanfs.peers.peers import Peer, Peers
 from oceanfs.runtime.signal import Signal
 from oceanfs.runtime.tasks import Task
@@ -41,7 +41,7 @@ class OfferQueue:
             self._added.fire()
         elif self._intake.is_wanted(offer):
             self._intake.check(offer)
-            self._pushed.keep_below([offer.update.body.after.name] if isinstance(offer, Tentative) else offer.roots)
+            self._pushed.keep_below([offer.update.body.after.name] if isinstance(offer, NewUpdate) else offer.roots)
             self._append(offer)
 
     def add_task(self, task: Task) -> None:

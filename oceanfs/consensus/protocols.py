@@ -17,7 +17,17 @@ from oceanfs.keys.identity import DeviceId
 from oceanfs.ledger.dismissal import Dismissal
 from oceanfs.ledger.ledger import Ledger
 from oceanfs.ledger.motions import Motions
-from oceanfs.net.messages import Confirm, Confirmed, Forked, Given, Join, Message, Moved, Renew, Said
+from oceanfs.net.messages import (
+    Confirm,
+    Confirmed,
+    Forked,
+    Join,
+    Message,
+    NewMotion,
+    NewRenewal,
+    NewStatement,
+    NewTransfer,
+)
 from oceanfs.peers.peers import Peer, Peers
 from oceanfs.peers.protocol import Handlers, KnownIds, KnownInElection, PeerProtocol
 from oceanfs.transfer.fetcher import Fetcher, Unavailable
@@ -34,23 +44,27 @@ class ElectionProtocol(PeerProtocol):
         self._known, self._known_proofs = KnownInElection(ledger), KnownIds()
 
     def handlers(self) -> Handlers:
-        return {Said: self._take_statement, Given: self._take_transfer, Equivocation: self._elections.accusations.hear}
+        return {
+            NewStatement: self._take_statement,
+            NewTransfer: self._take_transfer,
+            Equivocation: self._elections.accusations.hear,
+        }
 
     def news(self) -> list[Message]:
         """Transfers follow the statements, so that whoever receives weight has heard how it has voted."""
         elections, news = self._elections, list[Message]()
         if self._peer.tip == self._ledger.tip.number:
             if self._peers.audience_of(self._peer).has_voter:
-                news += [Said(each) for each in elections.statements if self._known.add(each.id)]
-            news += [Given(each) for each in self._ledger.holdings.transfers if self._known.add(each.id)]
+                news += [NewStatement(each) for each in elections.statements if self._known.add(each.id)]
+            news += [NewTransfer(each) for each in self._ledger.holdings.transfers if self._known.add(each.id)]
             news += [each for each in elections.accusations.standing() if self._known_proofs.add(each.statements[0].id)]
         return news
 
-    def _take_statement(self, message: Said) -> None:
+    def _take_statement(self, message: NewStatement) -> None:
         self._known.add(message.statement.id)
         self._elections.hear(message.statement)
 
-    def _take_transfer(self, message: Given) -> None:
+    def _take_transfer(self, message: NewTransfer) -> None:
         self._known.add(message.transfer.id)
         self._elections.hear_transfer(message.transfer)
 
@@ -73,26 +87,26 @@ class MembershipProtocol(PeerProtocol):
         self._known, self._known_motions = KnownIds(), KnownInElection(ledger)
 
     def handlers(self) -> Handlers:
-        return {Join: self._take_admission, Renew: self._take_renewal, Moved: self._take_motion}
+        return {Join: self._take_admission, NewRenewal: self._take_renewal, NewMotion: self._take_motion}
 
     def news(self) -> list[Message]:
         news: list[Message] = []
         if self._peer.tip == self._ledger.tip.number:
             if (waiting := self._admissions.waiting()) and self._peers.audience_of(self._peer).has_writer:
                 news += [Join(each.admission) for each in waiting if self._known.add(each.admission.id)]
-            news += [Renew(each) for each in self._eligibility.renewals.values() if self._known.add(each.id)]
-            news += [Moved(each) for each in self._motions.waiting() if self._known_motions.add(each.id)]
+            news += [NewRenewal(each) for each in self._eligibility.renewals.values() if self._known.add(each.id)]
+            news += [NewMotion(each) for each in self._motions.waiting() if self._known_motions.add(each.id)]
         return news
 
     def _take_admission(self, message: Join) -> None:
         self._known.add(message.admission.id)
         self._admissions.relayed(message.admission)
 
-    def _take_renewal(self, message: Renew) -> None:
+    def _take_renewal(self, message: NewRenewal) -> None:
         self._known.add(message.renewal.id)
         self._eligibility.hear(message.renewal)
 
-    def _take_motion(self, message: Moved) -> None:
+    def _take_motion(self, message: NewMotion) -> None:
         self._known_motions.add(message.motion.id)
         self._motions.hear(message.motion)
 

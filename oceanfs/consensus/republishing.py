@@ -12,9 +12,9 @@ from blake3 import blake3
 
 from oceanfs.blocks.names import MissingBlock, SealedRoot, name_in
 from oceanfs.blocks.store import Store
-from oceanfs.btree.nodes import Forest
+from oceanfs.btree.nodes import NodeStore
 from oceanfs.btree.tree import Tree
-from oceanfs.history.orphan import Orphan, Work
+from oceanfs.history.orphan import OrphanedWork, Work
 from oceanfs.history.update import Update
 from oceanfs.history.version import Tip
 from oceanfs.keys.identity import Identity
@@ -25,14 +25,16 @@ from oceanfs.volume.changes import inode_changes
 
 
 def republished(
-    identity: Identity, ledger: Ledger, forest: Forest, base: int, tip: Tip
-) -> tuple[list[Signed[Update]], list[Orphan]]:
+    identity: Identity, ledger: Ledger, node_store: NodeStore, base: int, tip: Tip
+) -> tuple[list[Signed[Update]], list[OrphanedWork]]:
     """The forest's secret must have moved on to that of `tip`."""
-    store, secret = forest.vault.store, forest.vault.secret
+    store, secret = node_store.keyed_store.store, node_store.keyed_store.secret
     is_whole = all(map(store.is_whole, [ledger.tip.version.body.root.name, *ledger.pending.roots()]))
     if not (is_whole and tip.roster.may_write(identity.id)):
         orphans = orphans_beyond(ledger, base)
-        return [], [each for each in orphans if each.work.author == identity.id or _holds_changes(forest, each.work)]
+        return [], [
+            each for each in orphans if each.work.author == identity.id or _holds_changes(node_store, each.work)
+        ]
     works = *_committed_beyond(store, ledger, base), *(each.work for each in _tentative(ledger))
     return repeats_of(identity, secret, tip, works), []
 
@@ -49,19 +51,19 @@ def repeats_of(identity: Identity, secret: VolumeSecret, tip: Tip, works: Iterab
     return updates
 
 
-def orphans_beyond(ledger: Ledger, base: int) -> list[Orphan]:
+def orphans_beyond(ledger: Ledger, base: int) -> list[OrphanedWork]:
     roster = None if ledger.roster.key_epoch == ledger.chain.tip_at(base).roster.key_epoch else ledger.roster
     versions = map(ledger.chain.find, range(max(base, ledger.tip.version.body.kept_from), ledger.tip.number + 1))
     committed = [
-        Orphan(None, (before, after), roster)
+        OrphanedWork(None, (before, after), roster)
         for before, after in pairwise(versions)
         if before and after and before.body.root.name != after.body.root.name and len(after.body.applied) == 1
     ]
-    return committed + [Orphan(each.update, (), roster) for each in _tentative(ledger)]
+    return committed + [OrphanedWork(each.update, (), roster) for each in _tentative(ledger)]
 
 
-def _tentative(ledger: Ledger) -> list[Orphan]:
-    return [Orphan(update) for update in ledger.pending.ready if not update.body.guard]
+def _tentative(ledger: Ledger) -> list[OrphanedWork]:
+    return [OrphanedWork(update) for update in ledger.pending.ready if not update.body.guard]
 
 
 def _committed_beyond(store: Store, ledger: Ledger, base: int) -> Iterator[Work]:
@@ -79,10 +81,10 @@ def _committed_beyond(store: Store, ledger: Ledger, base: int) -> Iterator[Work]
             last = said
 
 
-def _holds_changes(forest: Forest, work: Work) -> bool:
-    before, after = (Tree(forest, root.open(forest.vault.secret)) for root in (work.before, work.after))
+def _holds_changes(node_store: NodeStore, work: Work) -> bool:
+    before, after = (Tree(node_store, root.open(node_store.keyed_store.secret)) for root in (work.before, work.after))
     try:
         refs = [each.new.content.ref for each in inode_changes(before, after) if each.new and each.content_changed]
     except MissingBlock:
         return False
-    return all(forest.vault.store.is_whole(name_in(ref)) for ref in refs if ref)
+    return all(node_store.keyed_store.store.is_whole(name_in(ref)) for ref in refs if ref)

@@ -10,7 +10,7 @@ from oceanfs.blocks.store import Store
 from oceanfs.blocks.table import Table
 from oceanfs.consensus.elections import Elections
 from oceanfs.consensus.eligibility import VotingEligibility
-from oceanfs.dissemination.atlas import TARGET_SCALE
+from oceanfs.dissemination.link_map import TARGET_SCALE
 from oceanfs.errors import NotAllowed
 from oceanfs.history.invitation import AUTOMATIC_VOTERS
 from oceanfs.history.motion import Gift, Loan, Motion, Recall
@@ -122,7 +122,7 @@ class WeightKeeper:
         """With no quorum, the two can settle it between them."""
         for motion in self._motions.waiting():
             roster, owner = self._ledger.holdings.roster, motion.body.mover
-            is_near = isinstance(motion.body.aim, Recall) and owner in self._peers.routes and not roster.byzantine
+            is_near = isinstance(motion.body.action, Recall) and owner in self._peers.routes and not roster.byzantine
             if is_near and (units := roster[self._own_id].units & roster[owner].lent):
                 self._elections.transfer(owner, units, is_loan=False)
 
@@ -131,18 +131,22 @@ class WeightKeeper:
         peers, motions = self._peers, self._motions
         is_voter = self._ledger.holdings.roster[self._own_id].units  # voters meet directly, and a route may be outdated
         present = {self._own_id, *(peers.by_id if is_voter else peers.routes)}
-        motions.drop([m for m in motions.waiting() if isinstance(m.body.aim, Loan) and m.body.aim.absent in present])
+        motions.drop(
+            [m for m in motions.waiting() if isinstance(m.body.action, Loan) and m.body.action.absent in present]
+        )
 
     def _second_proxies(self) -> None:
         """Agrees to a proxy that a person has asked for, if the voter is absent from here too."""
         roster = self._ledger.holdings.roster
         for motion in self._motions.waiting() if roster[self._own_id].units else ():
-            aim = motion.body.aim
+            action = motion.body.action
             is_asked = (
-                isinstance(aim, Loan) and aim.proxy and (roster.is_admin(motion.body.mover) or not roster.byzantine)
+                isinstance(action, Loan)
+                and action.proxy
+                and (roster.is_admin(motion.body.mover) or not roster.byzantine)
             )
-            if isinstance(aim, Loan) and is_asked and aim.absent not in self._peers.routes:
-                self._motions.move(aim)
+            if isinstance(action, Loan) and is_asked and action.absent not in self._peers.routes:
+                self._motions.move(action)
 
     def _lend_for_absent(self) -> float | None:
         """Time counts only while there is a quorum here: otherwise it is this device that is away."""
@@ -176,7 +180,7 @@ class WeightKeeper:
         roster, peers = self._ledger.holdings.roster, self._peers
         own, voters, due = len(roster[self._own_id].units), len(roster.voters), dict[DeviceId, int]()
         for other in (voter for voter in roster.voters if voter.id in peers.by_id):
-            links = peers.atlas.links.get(other.id)
+            links = peers.link_map.links.get(other.id)
             if links is not None and (targets := (peers.weight_target, links.body.target)) != (None, None):
                 mine, theirs = (TARGET_SCALE if target is None else max(target, 1) for target in targets)
                 count, excess = surplus(own, len(other.units), mine, theirs, voters), 0

@@ -10,7 +10,7 @@ import trio
 from oceanfs.blocks.space import DiskFull
 from oceanfs.blocks.store import Store
 from oceanfs.blocks.table import Table
-from oceanfs.dissemination.atlas import TARGET_SCALE
+from oceanfs.dissemination.link_map import TARGET_SCALE
 from oceanfs.peers.peers import Peers
 
 SAMPLE_S = 10

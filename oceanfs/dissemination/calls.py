@@ -4,7 +4,7 @@ import math
 from collections import Counter
 from collections.abc import Sequence
 
-from oceanfs.dissemination.choosing import Choice, Choosing
+from oceanfs.dissemination.chooser import Choice, ParentChooser
 from oceanfs.keys.identity import DeviceId
 
 CALL_S = 5.0
@@ -15,9 +15,9 @@ UNREACHABLE_S, MAX_UNREACHABLE_S = 2.0, 60.0
 """How long a device is not called again. Each failure doubles it."""
 
 
-class Calls:
-    def __init__(self, choosing: Choosing) -> None:
-        self._choosing = choosing
+class ParentCalls:
+    def __init__(self, chooser: ParentChooser) -> None:
+        self._chooser = chooser
         self.since_s: dict[DeviceId, float] = {}
         self._connected: set[DeviceId] = set()
         self._failures: Counter[DeviceId] = Counter()
@@ -30,7 +30,7 @@ class Calls:
         self._connected.discard(device)
         if self.since_s.pop(device, None) is not None or was_needed:
             pause_s = min(UNREACHABLE_S * 2 ** self._failures[device], MAX_UNREACHABLE_S)
-            self._choosing.avoid(device, now_s + pause_s, is_lost=True)
+            self._chooser.avoid(device, now_s + pause_s, is_lost=True)
             self._failures[device] += pause_s < MAX_UNREACHABLE_S
 
     def expire(self, now_s: float) -> None:
@@ -40,7 +40,7 @@ class Calls:
 
     def hedge(self, choices: Sequence[Choice], now_s: float) -> None:
         """The near may all have lost their way to a voter too, and by the time that is known a far call is late."""
-        far = [each.device for each in choices if self._choosing.is_farther(each.device, than=choices[0].device)]
+        far = [each.device for each in choices if self._chooser.is_farther(each.device, than=choices[0].device)]
         idle = [device for device in far if device not in self.since_s]
         self.since_s |= dict.fromkeys(idle[: max(SPARES - len(far) + len(idle), 0)], now_s)
 

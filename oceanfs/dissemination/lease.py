@@ -15,7 +15,7 @@ BURST_S = 0.5
 
 
 @dataclass(frozen=True, slots=True)
-class Terms:
+class LeaseTerms:
     full: bool = True
     """New blocks come with each commit. Otherwise only its header and certificate do: an invalidation."""
     subtrees: tuple[int, ...] = ()
@@ -35,7 +35,7 @@ class Terms:
 @dataclass(slots=True)
 class Lease:
     number: int
-    terms: Terms
+    terms: LeaseTerms
     until_s: float
     left_bytes: int
     is_frozen: bool = False
@@ -54,7 +54,7 @@ class Lease:
         return self.awaited is not None and now_s - self.awaited[1] >= LAG_S
 
 
-class Allowance:
+class PushBudget:
     """How fast a parent pushes blocks to all its children together. Beyond that it is under load."""
 
     def __init__(self, bytes_per_s: float) -> None:

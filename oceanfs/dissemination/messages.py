@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass
 
-from oceanfs.dissemination.choosing import MAX_DEPTH
-from oceanfs.dissemination.lease import Terms
+from oceanfs.dissemination.chooser import MAX_DEPTH
+from oceanfs.dissemination.lease import LeaseTerms
 from oceanfs.encoding.shapes import Malformed
 from oceanfs.keys.identity import DeviceId
 
@@ -13,7 +13,7 @@ class Attach:
     """Asks for a lease, or renews one."""
 
     number: int
-    terms: Terms
+    terms: LeaseTerms
     deepest: int
 
 

@@ -6,7 +6,7 @@ Where the dissemination tree already leads to that next member, no other connect
 
 from collections.abc import Callable, Container, Mapping
 
-from oceanfs.dissemination.choosing import Seat
+from oceanfs.dissemination.chooser import TreePlace
 from oceanfs.history.roster import Roster
 from oceanfs.keys.identity import DeviceId
 
@@ -31,10 +31,10 @@ def partners(
     return wanted
 
 
-def would_call(roster: Roster, caller: DeviceId, own: DeviceId, seats: Mapping[DeviceId, Seat]) -> bool:
-    """Whether the ring has `caller` call this device. `seats` are those of the members in reach, with both of these."""
-    seat = seats.get(caller)
-    if seat is None or caller not in roster:
+def would_call(roster: Roster, caller: DeviceId, own: DeviceId, places: Mapping[DeviceId, TreePlace]) -> bool:
+    """Whether the ring has `caller` call this device. `places` covers the members in reach, including these two."""
+    place = places.get(caller)
+    if place is None or caller not in roster:
         return False
-    is_in_tree = seat.depth is not None and (seat.parent or any(each.parent == caller for each in seats.values()))
-    return own in partners(roster, caller, lambda device: device not in seats, seats if is_in_tree else ())
+    is_in_tree = place.depth is not None and (place.parent or any(each.parent == caller for each in places.values()))
+    return own in partners(roster, caller, lambda device: device not in places, places if is_in_tree else ())

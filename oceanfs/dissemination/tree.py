@@ -11,15 +11,15 @@ import math
 from collections.abc import Collection
 from dataclasses import dataclass
 
-from oceanfs.dissemination.calls import CALL_S, UNREACHABLE_S, Calls
-from oceanfs.dissemination.choosing import DEPTH_COST_S, MAX_DEPTH, Choice, Choosing, Seat, Surroundings
-from oceanfs.dissemination.lease import Lease, Terms
+from oceanfs.dissemination.calls import CALL_S, UNREACHABLE_S, ParentCalls
+from oceanfs.dissemination.chooser import DEPTH_COST_S, MAX_DEPTH, Choice, ParentChooser, PeerHints, TreePlace
+from oceanfs.dissemination.lease import Lease, LeaseTerms
 from oceanfs.dissemination.messages import Attach, Detach, Frozen, Placed, Refused, TreeMessage
 from oceanfs.keys.identity import DeviceId
 
 FAN_OUT, VOTER_FAN_OUT = 4, 2
 ANSWER_S, FREEZE_S = 2.0, 1.0
-ADRIFT_S = 2.0
+UNROOTED_S = 2.0
 """How long to stay under a parent that has no way to a voter, for each level: a subtree should move as one."""
 REFUSED_S, SILENT_S, DISTRUSTED_S = 1.0, 15.0, 60.0
 """How long a device is not asked again."""
@@ -28,12 +28,12 @@ Outbox = list[tuple[DeviceId, TreeMessage]]
 
 
 @dataclass(slots=True)
-class _Tenancy:
+class _HeldLease:
     """A lease as the child sees it, from when it is asked for."""
 
     parent: DeviceId
     number: int
-    terms: Terms
+    terms: LeaseTerms
     since_s: float
     received_bytes: int = 0
     owed: int | None = None
@@ -48,32 +48,32 @@ class _Tenancy:
 
 
 class TreeNode:
-    def __init__(self, own_id: DeviceId, surroundings: Surroundings) -> None:
-        self._own_id, self._choosing = own_id, Choosing(own_id, surroundings)
-        self._calls = Calls(self._choosing)
-        self.is_voter, self.terms = False, Terms()
+    def __init__(self, own_id: DeviceId, hints: PeerHints) -> None:
+        self._own_id, self._chooser = own_id, ParentChooser(own_id, hints)
+        self._calls = ParentCalls(self._chooser)
+        self.is_voter, self.terms = False, LeaseTerms()
         self.fan_out: int | None = None
         """None for the default."""
         self.path: tuple[DeviceId, ...] = ()
         """Its ancestors, a voter first. One that is not rooted keeps the last that it had."""
         self.is_rooted = False
         self.children: dict[DeviceId, Lease] = {}
-        self._tenancy: _Tenancy | None = None
-        self._asking: _Tenancy | None = None
+        self._held: _HeldLease | None = None
+        self._asking: _HeldLease | None = None
         self._outbox: Outbox = []
         self._numbers = self._serial = 0
         self._moved_s = self._improve_until_s = -math.inf
 
     @property
     def parent(self) -> DeviceId | None:
-        return None if self._tenancy is None else self._tenancy.parent
+        return None if self._held is None else self._held.parent
 
     @property
-    def seat(self) -> Seat:
+    def place(self) -> TreePlace:
         if not self.is_rooted:
-            return Seat(self.parent)
+            return TreePlace(self.parent)
         has_room = len(self.children) < self._capacity()
-        return Seat(self.parent, len(self.path), has_room, not has_room and self._barren_child() is not None)
+        return TreePlace(self.parent, len(self.path), has_room, not has_room and self._leaf_child() is not None)
 
     @property
     def calls(self) -> Collection[DeviceId]:
@@ -82,7 +82,7 @@ class TreeNode:
     @property
     def wanted(self) -> set[DeviceId]:
         """The devices to be connected to."""
-        return {*self.children, *self.calls, *(each.parent for each in (self._tenancy, self._asking) if each)}
+        return {*self.children, *self.calls, *(each.parent for each in (self._held, self._asking) if each)}
 
     def connected(self, device: DeviceId) -> None:
         self._calls.connected(device)
@@ -98,30 +98,30 @@ class TreeNode:
 
     def distrust(self, device: DeviceId, now_s: float) -> None:
         """It has lied, or kept something back."""
-        self._choosing.avoid(device, now_s + DISTRUSTED_S)
+        self._chooser.avoid(device, now_s + DISTRUSTED_S)
         if self._asking is not None and self._asking.parent == device:
             self._stop_asking()
         if device == self.parent:
-            self._give_up(self._tenancy)
+            self._give_up(self._held)
             self._orphan(now_s)
 
     def received(self, size_bytes: int) -> bool:
         """Counts blocks that the parent pushed. Returns whether the lease should now be renewed."""
-        if self._tenancy is not None:
-            self._tenancy.received_bytes += size_bytes
-        return self._tenancy is not None and 2 * self._tenancy.received_bytes > self._tenancy.terms.size_bytes
+        if self._held is not None:
+            self._held.received_bytes += size_bytes
+        return self._held is not None and 2 * self._held.received_bytes > self._held.terms.size_bytes
 
     def leave(self, now_s: float) -> Outbox:
         """Returns the farewells."""
         for child in list(self.children):
             self._dismiss(child)
-        self._give_up(self._tenancy)
+        self._give_up(self._held)
         self._orphan(now_s)
         self._stop_asking()
         return self._drain()
 
     def hear(self, sender: DeviceId, message: TreeMessage, now_s: float) -> None:
-        lease, tenancy, asking = self.children.get(sender), self._tenancy, self._asking
+        lease, held, asking = self.children.get(sender), self._held, self._asking
         match message:
             case Attach():
                 self._consider(sender, message, now_s)
@@ -131,10 +131,10 @@ class TreeNode:
                 lease.is_frozen = True
             case Placed(number) | Refused(number) if asking and asking.is_named(sender, number):
                 self._take_answer(asking, message, now_s)
-            case Placed(number) if tenancy and tenancy.is_named(sender, number):
-                self._follow(tenancy, message, now_s)
-            case Refused(number) if tenancy and tenancy.is_named(sender, number):
-                self._choosing.avoid(sender, now_s + UNREACHABLE_S)
+            case Placed(number) if held and held.is_named(sender, number):
+                self._follow(held, message, now_s)
+            case Refused(number) if held and held.is_named(sender, number):
+                self._chooser.avoid(sender, now_s + UNREACHABLE_S)
                 self._orphan(now_s)
             case Placed(number):
                 self._outbox.append((sender, Detach(number)))
@@ -142,13 +142,13 @@ class TreeNode:
     def advance(self, now_s: float) -> tuple[Outbox, float]:
         """Returns what to send, and when to be called again."""
         if self.is_voter:
-            self._give_up(self._tenancy)
+            self._give_up(self._held)
             self._stop_asking()
-            self._tenancy = None
+            self._held = None
             self._move_to((), now_s)
-        elif self._tenancy is None:
+        elif self._held is None:
             self._orphan(now_s)
-        wake_s = min(self._tend_children(now_s), self._tend_tenancy(now_s), self._seek(now_s))
+        wake_s = min(self._tend_children(now_s), self._tend_held_lease(now_s), self._seek(now_s))
         return self._drain(), wake_s
 
     def _drain(self) -> Outbox:
@@ -162,7 +162,7 @@ class TreeNode:
             return 0
         return (VOTER_FAN_OUT if self.is_voter else FAN_OUT) if self.fan_out is None else self.fan_out
 
-    def _barren_child(self) -> DeviceId | None:
+    def _leaf_child(self) -> DeviceId | None:
         return next((child for child, lease in self.children.items() if not lease.terms.can_feed_others), None)
 
     def _consider(self, sender: DeviceId, request: Attach, now_s: float) -> None:
@@ -172,9 +172,9 @@ class TreeNode:
             return
         self.children.pop(sender, None)
         fits = len(self.path) < request.deepest and sender not in self.path
-        if fits and terms.can_feed_others and self.seat.can_make_room and (barren := self._barren_child()):
-            self._dismiss(barren)
-        if fits and self.seat.has_room:
+        if fits and terms.can_feed_others and self.place.can_make_room and (leaf := self._leaf_child()):
+            self._dismiss(leaf)
+        if fits and self.place.has_room:
             self.children[sender] = Lease(request.number, terms, now_s + terms.duration_s, terms.size_bytes)
             self._tell(sender)
         else:
@@ -220,36 +220,36 @@ class TreeNode:
 
     # As a child.
 
-    def _follow(self, tenancy: _Tenancy, placed: Placed, now_s: float) -> None:
-        if placed.is_rooted and not self._may_take(tenancy.parent, placed):
-            self.distrust(tenancy.parent, now_s)
+    def _follow(self, held: _HeldLease, placed: Placed, now_s: float) -> None:
+        if placed.is_rooted and not self._may_take(held.parent, placed):
+            self.distrust(held.parent, now_s)
         else:
-            tenancy.owed = None if placed.is_rooted else placed.serial
+            held.owed = None if placed.is_rooted else placed.serial
             self._move_to(placed.path if placed.is_rooted else None, now_s)
 
-    def _tend_tenancy(self, now_s: float) -> float:
-        if (tenancy := self._tenancy) is None:
+    def _tend_held_lease(self, now_s: float) -> float:
+        if (held := self._held) is None:
             return math.inf
-        if (adrift_s := math.inf if self.is_rooted else self._moved_s + ADRIFT_S * (len(self.path) + 1)) <= now_s:
-            self._give_up(tenancy)
+        if (leave_at_s := math.inf if self.is_rooted else self._moved_s + UNROOTED_S * (len(self.path) + 1)) <= now_s:
+            self._give_up(held)
             self._orphan(now_s)
             return math.inf
-        if tenancy.owed is not None and self._is_frozen():
-            self._outbox.append((tenancy.parent, Frozen(tenancy.owed)))
-            tenancy.owed = None
-        if tenancy.due_s <= now_s:
+        if held.owed is not None and self._is_frozen():
+            self._outbox.append((held.parent, Frozen(held.owed)))
+            held.owed = None
+        if held.due_s <= now_s:
             self._improve_until_s = now_s + CALL_S
-        if tenancy.due_s <= now_s or self.received(0) or tenancy.terms != self.terms:
-            self._outbox.append((tenancy.parent, Attach(tenancy.number, self.terms, 0)))
-            tenancy.terms, tenancy.since_s, tenancy.received_bytes = self.terms, now_s, 0
-        return min(adrift_s, tenancy.due_s)
+        if held.due_s <= now_s or self.received(0) or held.terms != self.terms:
+            self._outbox.append((held.parent, Attach(held.number, self.terms, 0)))
+            held.terms, held.since_s, held.received_bytes = self.terms, now_s, 0
+        return min(leave_at_s, held.due_s)
 
-    def _give_up(self, tenancy: _Tenancy | None) -> None:
-        if tenancy is not None:
-            self._outbox.append((tenancy.parent, Detach(tenancy.number)))
+    def _give_up(self, held: _HeldLease | None) -> None:
+        if held is not None:
+            self._outbox.append((held.parent, Detach(held.number)))
 
     def _orphan(self, now_s: float) -> None:
-        self._tenancy = None
+        self._held = None
         self._move_to(None, now_s)
 
     # In search of a parent, or of a better one.
@@ -258,26 +258,26 @@ class TreeNode:
         if self._asking is not None:
             if now_s < self._asking.since_s + ANSWER_S:
                 return self._asking.since_s + ANSWER_S
-            self._choosing.avoid(self._asking.parent, now_s + SILENT_S)
+            self._chooser.avoid(self._asking.parent, now_s + SILENT_S)
             self._stop_asking()
         self._calls.expire(now_s)
         choices = self._choices(now_s)
-        if self.path and self._tenancy is None:
+        if self.path and self._held is None:
             self._calls.hedge(choices, now_s)
         device, wake_s = self._calls.race(choices, self._deepest(), now_s)
         if device is not None:
             self._numbers += 1
-            self._asking = _Tenancy(device, self._numbers, self.terms, now_s)
+            self._asking = _HeldLease(device, self._numbers, self.terms, now_s)
             self._outbox.append((device, Attach(self._numbers, self.terms, self._deepest())))
             return now_s + ANSWER_S
-        return wake_s if self._tenancy or self.is_voter else min(wake_s, self._choosing.next_pardon_s(now_s))
+        return wake_s if self._held or self.is_voter else min(wake_s, self._chooser.next_retry_s(now_s))
 
     def _choices(self, now_s: float) -> list[Choice]:
-        if self._tenancy is None:
+        if self._held is None:
             may_displace = self.terms.can_feed_others and self.fan_out != 0
-            return [] if self.is_voter else self._choosing.ranked(MAX_DEPTH, now_s, may_displace=may_displace)
+            return [] if self.is_voter else self._chooser.ranked(MAX_DEPTH, now_s, may_displace=may_displace)
         if self.is_rooted and now_s < self._improve_until_s:
-            best = self._choosing.ranked(len(self.path), now_s)[:1]
+            best = self._chooser.ranked(len(self.path), now_s)[:1]
             if best and self._is_better(best[0].device, best[0].cost_s):
                 return best
         self._improve_until_s = -math.inf
@@ -286,22 +286,22 @@ class TreeNode:
     def _is_better(self, device: DeviceId, cost_s: float) -> bool:
         if self.parent is None:
             return True
-        present_s = self._choosing.cost_s(self.parent, len(self.path) - 1)
+        present_s = self._chooser.cost_s(self.parent, len(self.path) - 1)
         return device != self.parent and cost_s < 0.9 * present_s - DEPTH_COST_S / 4
 
     def _stop_asking(self) -> None:
         self._give_up(self._asking)
         self._asking = None
 
-    def _take_answer(self, asking: _Tenancy, answer: Placed | Refused, now_s: float) -> None:
+    def _take_answer(self, asking: _HeldLease, answer: Placed | Refused, now_s: float) -> None:
         device, self._asking, self._improve_until_s = asking.parent, None, -math.inf
-        self._choosing.note_round_trip(device, now_s - asking.since_s)
+        self._chooser.note_round_trip(device, now_s - asking.since_s)
         if isinstance(answer, Placed):
-            is_better = self._is_better(device, self._choosing.cost_s(device, len(answer.path) - 1))
+            is_better = self._is_better(device, self._chooser.cost_s(device, len(answer.path) - 1))
             if is_better and answer.is_rooted and self._may_take(device, answer):
-                self._give_up(self._tenancy)
-                self._tenancy = asking
+                self._give_up(self._held)
+                self._held = asking
                 self._move_to(answer.path, now_s)
                 return
             self._give_up(asking)
-        self._choosing.avoid(device, now_s + REFUSED_S)
+        self._chooser.avoid(device, now_s + REFUSED_S)

@@ -25,7 +25,7 @@ class PastTrees:
 
     def records(self, node: PastNode) -> Records:
         if self._last.draft.base.root != node.state.root:
-            self._last = Records(Tree(self._workspace.forest, node.state.root))
+            self._last = Records(Tree(self._workspace.node_store, node.state.root))
         return self._last
 
     def inode(self, node: Virtual) -> Inode:

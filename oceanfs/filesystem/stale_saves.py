@@ -131,7 +131,7 @@ class StaleSaves:
             versions = reread.known, unseen.inode.content, shared[ino].content
             reread.is_judged = shared[ino].content.size_bytes > 0  # some programs empty it first, and open it again
             if reread.is_judged and all(each.size_bytes <= MAX_COMPARED_BYTES for each in versions):
-                older, newer, saved = (read_content(shared.forest, each, 0, each.size_bytes) for each in versions)
+                older, newer, saved = (read_content(shared.node_store, each, 0, each.size_bytes) for each in versions)
                 if is_made_from_older(older, newer, saved):
                     self.keep(process, unseen)
 

@@ -30,7 +30,7 @@ class MissingVersion(MissingBlock):
 
 
 @dataclass(frozen=True, slots=True, order=True)
-class Gap:
+class HistoryGap:
     """The versions at both ends are here, and none of the commits that lead from one to the other."""
 
     low: int
@@ -48,7 +48,7 @@ class Chain:
         self._rosters = Table(store, "roster", Roster)
         self._tip = Table(store, "tip", int)
         self._milestones = Table(store, "milestone", bool)
-        self._gaps = Table(store, "gap", Gap)
+        self._gaps = Table(store, "gap", HistoryGap)
         self.gaps = self._gaps.values()
         """Oldest first."""
         if genesis is not None:
@@ -64,7 +64,7 @@ class Chain:
             raise MissingVersion(number)
         return self._versions[number_key(number)]
 
-    def gap_holding(self, number: int) -> Gap | None:
+    def gap_holding(self, number: int) -> HistoryGap | None:
         """The one that lacks this version's commit."""
         place = bisect_left(self.gaps, number, key=lambda gap: gap.high)
         return self.gaps[place] if place < len(self.gaps) and self.gaps[place].low < number else None
@@ -150,14 +150,16 @@ class Chain:
         self.tip = self.tip.after(run[-1])
 
     def skip_to(self, later: Tip, along: Iterable[RowChange]) -> None:
-        gap = Gap(self.tip.number, later.number)
+        gap = HistoryGap(self.tip.number, later.number)
         self._store.write([*self._anchor_rows(later), self._tip_row(later.version), self._gap_row(gap), *along])
         self.tip = later
         self.gaps.append(gap)
 
-    def fill(self, gap: Gap, start: Tip, versions: Sequence[Signed[VersionRecord]], along: Iterable[RowChange]) -> None:
+    def fill(
+        self, gap: HistoryGap, start: Tip, versions: Sequence[Signed[VersionRecord]], along: Iterable[RowChange]
+    ) -> None:
         """Adds the checked versions that lead from `start` to the gap's high end."""
-        left = [Gap(gap.low, start.number)] if start.number > gap.low else []
+        left = [HistoryGap(gap.low, start.number)] if start.number > gap.low else []
         rows = [*self._anchor_rows(start), *self._rows(versions), self._gaps.delete(number_key(gap.low))]
         self._store.write([*rows, *map(self._gap_row, left), *along])
         place = self.gaps.index(gap)
@@ -170,7 +172,7 @@ class Chain:
     def _tip_row(self, version: Signed[VersionRecord]) -> RowChange:
         return self._tip.put(b"", version.body.number)
 
-    def _gap_row(self, gap: Gap) -> RowChange:
+    def _gap_row(self, gap: HistoryGap) -> RowChange:
         return self._gaps.put(number_key(gap.low), gap)
 
     def _rows(self, run: Sequence[Signed[VersionRecord]]) -> list[RowChange]:

@@ -10,7 +10,7 @@ from oceanfs.keys.signed import Digest
 
 
 @dataclass(frozen=True, slots=True)
-class Appointment:
+class RoleChange:
     """An admin's. None leaves a thing as it is."""
 
     TAG: ClassVar[int] = 1
@@ -92,7 +92,7 @@ class NewPolicy:
     at_ns: int
 
 
-Aim = NewPolicy | Appointment | Revocation | KeyExport | Retirement | Loan | Recall | Gift
+MotionAction = NewPolicy | RoleChange | Revocation | KeyExport | Retirement | Loan | Recall | Gift
 
 
 @dataclass(frozen=True, slots=True)
@@ -104,7 +104,7 @@ class Motion:
     mover: DeviceId
     time_ns: int
     """Orders one mover's motions, and makes each unique."""
-    aim: Aim
+    action: MotionAction
 
     @property
     def signer(self) -> DeviceId:

@@ -27,7 +27,7 @@ class Work:
 
 
 @dataclass(frozen=True, slots=True)
-class Orphan:
+class OrphanedWork:
     """An update, or a version and the one before it. Writers signed them, so their holder can invent nothing."""
 
     update: Signed[Update] | None
@@ -60,14 +60,14 @@ class Orphan:
         return is_abandoned and after.body.previous == before.id and after.is_authentic()
 
 
-class Orphans:
+class OrphanTable:
     """Each is kept, in order, until its work commits or its author stops being a writer."""
 
     def __init__(self, store: Store, chain: Chain) -> None:
-        self._store, self._chain, self._table = store, chain, Table(store, "orphan", Orphan)
+        self._store, self._chain, self._table = store, chain, Table(store, "orphan", OrphanedWork)
         self.reload()
 
-    def __iter__(self) -> Iterator[Orphan]:
+    def __iter__(self) -> Iterator[OrphanedWork]:
         return iter(self._held.values())
 
     def reload(self) -> None:
@@ -80,7 +80,7 @@ class Orphans:
     def roots(self) -> list[Bguid]:
         return [root.name for each in self for root in (each.work.before, each.work.after)]
 
-    def rows_to_add(self, orphans: Sequence[Orphan]) -> list[RowChange]:
+    def rows_to_add(self, orphans: Sequence[OrphanedWork]) -> list[RowChange]:
         """Follow with `reload`."""
         start = int.from_bytes(max(self._table.keys_from(), default=b"")) + 1
         return [self._table.put(number_key(place), each) for place, each in enumerate(orphans, start)]

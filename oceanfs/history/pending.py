@@ -20,7 +20,7 @@ def _rank(update: Signed[Update]) -> tuple[int, int, Digest]:
     return update.body.seen.total(), update.body.time_ns if update.body.guard else 0, update.id
 
 
-class Pending:
+class PendingUpdates:
     """Holds this device's own updates, and those of others whose blocks are all here."""
 
     ready: list[Signed[Update]]

@@ -43,7 +43,7 @@ class RetentionPolicy:
 
 
 @dataclass(frozen=True, slots=True)
-class Thinning:
+class ThinningPass:
     """A policy, applied at one time to the versions below one number."""
 
     policy: RetentionPolicy
@@ -54,9 +54,9 @@ class Thinning:
         """A version made then is kept only if it was still the newest at this time."""
         return min(max(tier.ends_ns(self.at_ns) + 1, tier.mark_after(made_ns)) for tier in self.policy.tiers)
 
-    def covers(self, other: "Thinning") -> bool:
+    def covers(self, other: "ThinningPass") -> bool:
         return self.policy == other.policy and self.at_ns >= other.at_ns and self.below >= other.below
 
 
-def with_thinning(earlier: Iterable[Thinning], thinning: Thinning) -> tuple[Thinning, ...]:
+def with_thinning(earlier: Iterable[ThinningPass], thinning: ThinningPass) -> tuple[ThinningPass, ...]:
     return (*(each for each in earlier if not thinning.covers(each)), thinning)[-MAX_THINNINGS:]

@@ -12,18 +12,18 @@ from dataclasses import replace
 from oceanfs.blocks.store import RowChange, Store
 from oceanfs.blocks.table import Table
 from oceanfs.history.chain import Chain, MissingVersion
-from oceanfs.history.policy import SECOND_NS, Thinning, with_thinning
+from oceanfs.history.policy import SECOND_NS, ThinningPass, with_thinning
 
 
-class Retained:
+class RetainedVersions:
     def __init__(self, store: Store, chain: Chain) -> None:
         self._store, self._chain = store, chain
-        self._table = Table(store, "thinned", tuple[Thinning, ...])
+        self._table = Table(store, "thinned", tuple[ThinningPass, ...])
         self.own = self._table.get() or ()
         self._frontier: tuple[object, int] = None, 0
 
     @property
-    def thinnings(self) -> tuple[Thinning, ...]:
+    def thinnings(self) -> tuple[ThinningPass, ...]:
         return self.own + self._chain.tip.roster.thinnings
 
     @property
@@ -32,9 +32,9 @@ class Retained:
         return self._chain.tip.version.body.kept_from, self.thinnings, len(self._chain.gaps)
 
     def thin(self, at_ns: int, below: int) -> None:
-        self.adopt(with_thinning(self.own, Thinning(self._chain.tip.roster.retention, at_ns, below)))
+        self.adopt(with_thinning(self.own, ThinningPass(self._chain.tip.roster.retention, at_ns, below)))
 
-    def adopt(self, own: tuple[Thinning, ...]) -> None:
+    def adopt(self, own: tuple[ThinningPass, ...]) -> None:
         self._store.write([self._table.put(b"", own)])
         self.own = own
 
@@ -43,7 +43,7 @@ class Retained:
         self.own = tuple(replace(each, below=min(each.below, base)) for each in self.own)
         return [self._table.put(b"", self.own)]
 
-    def is_kept(self, number: int, also: Thinning | None = None) -> bool:
+    def is_kept(self, number: int, also: ThinningPass | None = None) -> bool:
         """`also` is a thinning that has not happened."""
         return number >= self._chain.tip.version.body.kept_from and self._dropper(number, also) is None
 
@@ -51,11 +51,11 @@ class Retained:
         """Whether it is kept, and due to be until then. The newest always is."""
         return number == self._chain.tip.number or self.is_kept(number, self.due_at(until_ns))
 
-    def due_at(self, time_ns: int) -> Thinning:
+    def due_at(self, time_ns: int) -> ThinningPass:
         """What the policy will have done by then."""
-        return Thinning(self._chain.tip.roster.retention, time_ns, self._chain.tip.number)
+        return ThinningPass(self._chain.tip.roster.retention, time_ns, self._chain.tip.number)
 
-    def numbers(self, start: int, stop: int, also: Thinning | None = None) -> Iterator[int]:
+    def numbers(self, start: int, stop: int, also: ThinningPass | None = None) -> Iterator[int]:
         """Those that are kept. Costs little for those that are not."""
         number = max(start, self._chain.tip.version.body.kept_from)
         while number < stop:
@@ -66,7 +66,7 @@ class Retained:
                 needed_ns = thinning.needed_until_ns(self._chain.time_of(number, thinning.at_ns))
                 number = self._first_lasting(needed_ns, thinning, number + 1)
 
-    def at_or_before(self, number: int, also: Thinning | None = None) -> int | None:
+    def at_or_before(self, number: int, also: ThinningPass | None = None) -> int | None:
         chain = self._chain
         while number >= chain.tip.version.body.kept_from:
             if (thinning := self._dropper(number, also)) is None:
@@ -91,7 +91,7 @@ class Retained:
             self._frontier = situation, below
         return self._frontier[1]
 
-    def _dropper(self, number: int, also: Thinning | None) -> Thinning | None:
+    def _dropper(self, number: int, also: ThinningPass | None) -> ThinningPass | None:
         chain = self._chain
         for thinning in self.thinnings if also is None else (*self.thinnings, also):
             if number < min(thinning.below, chain.tip.number):
@@ -101,7 +101,7 @@ class Retained:
                         return thinning
         return None
 
-    def _first_lasting(self, until_ns: int, thinning: Thinning, start: int) -> int:
+    def _first_lasting(self, until_ns: int, thinning: ThinningPass, start: int) -> int:
         """From `start` on, the first version that was not replaced before then, or that the thinning is not about."""
         chain = self._chain
         with suppress(MissingVersion):

@@ -12,7 +12,7 @@ from blake3 import blake3
 from oceanfs.encoding.records import encode
 from oceanfs.encoding.shapes import Malformed
 from oceanfs.errors import OceanError
-from oceanfs.history.policy import RetentionPolicy, Thinning
+from oceanfs.history.policy import RetentionPolicy, ThinningPass
 from oceanfs.history.units import NO_UNITS, TOTAL_UNITS, Units, union
 from oceanfs.keys.identity import DeviceId, ExchangeKey
 from oceanfs.keys.signed import Digest
@@ -106,7 +106,7 @@ class Roster:
     byzantine: bool = False
     expected_voters: int = 0
     retention: RetentionPolicy = field(default_factory=RetentionPolicy)
-    thinnings: tuple[Thinning, ...] = ()
+    thinnings: tuple[ThinningPass, ...] = ()
     """Made when the policy changed, so that a newcomer knows what is gone."""
 
     @cached_property

@@ -24,7 +24,7 @@ TIME_STEP_NS = 1000
 
 
 @dataclass(frozen=True, slots=True)
-class Verdict:
+class GuardVerdict:
     """Of a transaction: the first alternative that held, and if that could not be made, which change failed and why."""
 
     alternative: int | None = None
@@ -37,7 +37,7 @@ class Verdict:
 
 
 @dataclass(frozen=True, slots=True)
-class Applied:
+class AppliedUpdate:
     update: Digest
     writer: DeviceId
     counter: int
@@ -46,14 +46,14 @@ class Applied:
     """If this is not the root of the previous version, the update was merged."""
     repeats: Digest | None = None
     aborted: bool = False
-    verdict: Verdict | None = None
+    verdict: GuardVerdict | None = None
 
     @property
     def work(self) -> Digest:
         return self.repeats or self.update
 
     @classmethod
-    def of(cls, update: Signed[Update], *, aborted: bool = False, verdict: Verdict | None = None) -> Self:
+    def of(cls, update: Signed[Update], *, aborted: bool = False, verdict: GuardVerdict | None = None) -> Self:
         made = update.body
         return cls(
             update.id, made.writer, made.counter, made.drops_history, made.before.name, made.repeats, aborted, verdict
@@ -90,7 +90,7 @@ class VersionRecord:
     time_ns: int
     root: SealedRoot
     vector: Vector
-    applied: tuple[Applied, ...]
+    applied: tuple[AppliedUpdate, ...]
     roster_id: Digest
     change: RosterChange | None
     clock_ns: int = 0
@@ -136,7 +136,7 @@ class Tip:
         proposer: DeviceId,
         time_ns: int,
         root: SealedRoot,
-        applied: tuple[Applied, ...] = (),
+        applied: tuple[AppliedUpdate, ...] = (),
         change: RosterChange | None = None,
         renewals: tuple[Signed[Renewal], ...] = (),
         *,

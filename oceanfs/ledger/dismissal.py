@@ -48,9 +48,11 @@ class Dismissal:
         return any(time.time_ns() < version.body.clock_ns + NOTICE_NS for version in filter(None, versions))
 
     def hear(self, motion: Signed[Motion]) -> None:
-        mover, aim = motion.body.mover, motion.body.aim
-        is_own = isinstance(aim, Retirement) and mover == self._own_id
-        is_order = isinstance(aim, Revocation) and aim.device == self._own_id and self._ledger.roster.is_admin(mover)
+        mover, action = motion.body.mover, motion.body.action
+        is_own = isinstance(action, Retirement) and mover == self._own_id
+        is_order = (
+            isinstance(action, Revocation) and action.device == self._own_id and self._ledger.roster.is_admin(mover)
+        )
         if self.motion is None and (is_own or is_order) and is_moved_in(motion, self._ledger.tip):
             self._keep(motion)
 

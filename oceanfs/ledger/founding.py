@@ -2,10 +2,10 @@
 
 from dataclasses import replace
 
+from oceanfs.blocks.keyed_store import KeyedStore
 from oceanfs.blocks.names import SealedRoot
 from oceanfs.blocks.store import Store
-from oceanfs.blocks.vault import Vault
-from oceanfs.btree.nodes import Forest
+from oceanfs.btree.nodes import NodeStore
 from oceanfs.btree.tree import Tree
 from oceanfs.history.chain import Chain
 from oceanfs.history.roster import Member, RecoveryKey, Role, Roster, aguid_for
@@ -20,8 +20,8 @@ from oceanfs.volume.inode import ROOT, own_directory
 from oceanfs.volume.records import Records
 
 
-def empty_tree(forest: Forest, now_ns: int) -> Tree:
-    records = Records(Tree(forest))
+def empty_tree(node_store: NodeStore, now_ns: int) -> Tree:
+    records = Records(Tree(node_store))
     records.put_inode(ROOT, own_directory(now_ns))
     return records.draft.tree()
 
@@ -52,7 +52,7 @@ def found_volume(
         previous=None,
         proposer=identity.id,
         time_ns=now_ns,
-        root=SealedRoot.of(empty_tree(Forest(Vault(store, secret)), now_ns).root, secret),
+        root=SealedRoot.of(empty_tree(NodeStore(KeyedStore(store, secret)), now_ns).root, secret),
         vector=Vector(),
         applied=(),
         roster_id=roster.id,

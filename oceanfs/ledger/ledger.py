@@ -8,9 +8,9 @@ from oceanfs.blocks.store import RowChange, Store
 from oceanfs.blocks.table import Table
 from oceanfs.encoding.records import encode
 from oceanfs.history.chain import Chain, MissingVersion, number_key
-from oceanfs.history.orphan import Orphans
-from oceanfs.history.pending import Pending
-from oceanfs.history.retained import Retained
+from oceanfs.history.orphan import OrphanTable
+from oceanfs.history.pending import PendingUpdates
+from oceanfs.history.retained import RetainedVersions
 from oceanfs.history.roster import Roster
 from oceanfs.history.transfer import Transfer
 from oceanfs.history.update import Update
@@ -48,8 +48,8 @@ class Ledger:
 
     def __init__(self, store: Store, genesis: Signed[VersionRecord] | None = None) -> None:
         self._store, self.chain = store, Chain(store, genesis)
-        self.pending, self.orphans = Pending(store, self.chain), Orphans(store, self.chain)
-        self.retained = Retained(store, self.chain)
+        self.pending, self.orphans = PendingUpdates(store, self.chain), OrphanTable(store, self.chain)
+        self.retained = RetainedVersions(store, self.chain)
         self._certificates = Table(store, "certificate", Certificate)
         self._transfers = Table(store, "transfers", tuple[Signed[Transfer], ...])
         self.holdings = Holdings(self.tip, self._transfers.get() or ())

@@ -8,7 +8,7 @@ from oceanfs.blocks.space import DiskFull
 from oceanfs.blocks.store import Store
 from oceanfs.blocks.table import Table
 from oceanfs.errors import NotAllowed
-from oceanfs.history.motion import Aim, KeyExport, Loan, Motion, Retirement, Revocation
+from oceanfs.history.motion import KeyExport, Loan, Motion, MotionAction, Retirement, Revocation
 from oceanfs.keys.identity import DeviceId, Identity
 from oceanfs.keys.signed import Signed, sign
 from oceanfs.ledger.ledger import Ledger
@@ -40,26 +40,26 @@ class Motions:
             self._waiting = {id: motion for id, motion in self._waiting.items() if id not in ids}
             self._ledger.changed.fire()
 
-    def own(self, aim: Aim) -> Signed[Motion] | None:
-        return next((m for m in self.waiting() if (m.body.mover, m.body.aim) == (self._identity.id, aim)), None)
+    def own(self, action: MotionAction) -> Signed[Motion] | None:
+        return next((m for m in self.waiting() if (m.body.mover, m.body.action) == (self._identity.id, action)), None)
 
     def is_retiring(self, device: DeviceId) -> bool:
-        return any(isinstance(each.body.aim, Retirement) and each.body.mover == device for each in self.waiting())
+        return any(isinstance(each.body.action, Retirement) and each.body.mover == device for each in self.waiting())
 
-    def check(self, aim: Aim) -> Motion:
+    def check(self, action: MotionAction) -> Motion:
         """Raises NotAllowed unless this device could move it."""
         tip = self._ledger.tip
         if self._identity.id not in tip.roster:
             raise NotAllowed("This device is no longer a member; run that on one that is.")
-        motion = Motion(tip.volume, tip.generation, self._identity.id, max(time.time_ns(), 0), aim)
+        motion = Motion(tip.volume, tip.generation, self._identity.id, max(time.time_ns(), 0), action)
         effect_of(motion, tip, self._ledger.holdings.roster)
         return motion
 
-    def move(self, aim: Aim) -> Signed[Motion]:
+    def move(self, action: MotionAction) -> Signed[Motion]:
         """Asking again for what is still waiting changes nothing."""
-        if (waiting := self.own(aim)) is not None:
+        if (waiting := self.own(action)) is not None:
             return waiting
-        if not self.hear(motion := sign(self._identity, self.check(aim))):
+        if not self.hear(motion := sign(self._identity, self.check(action))):
             raise NotAllowed(f"This device has {MAX_PER_MOVER} changes waiting for a quorum; connect to one first.")
         return motion
 
@@ -69,9 +69,9 @@ class Motions:
         for motion in motions:
             made = motion.body
             is_undone = made.generation < ledger.tip.generation and not ledger.chain.is_applied(motion.id)
-            if is_undone and made.mover == self._identity.id and isinstance(made.aim, Revocation | KeyExport):
+            if is_undone and made.mover == self._identity.id and isinstance(made.action, Revocation | KeyExport):
                 with suppress(NotAllowed, DiskFull):
-                    self.move(made.aim)
+                    self.move(made.action)
 
     def hear(self, motion: Signed[Motion]) -> bool:
         if motion.id in self._waiting or not self._is_open(motion):
@@ -92,10 +92,16 @@ class Motions:
         """The oldest that this device can put into a version now, with any that second it."""
         ledger, waiting = self._ledger, self.waiting()
         for motion in waiting:
-            aim = motion.body.aim
-            if isinstance(aim, Retirement) and aim.last_update and not ledger.chain.is_applied(aim.last_update):
+            action = motion.body.action
+            if (
+                isinstance(action, Retirement)
+                and action.last_update
+                and not ledger.chain.is_applied(action.last_update)
+            ):
                 continue
-            alike = tuple(each for each in waiting if each.body.aim == aim) if isinstance(aim, Loan) else (motion,)
+            alike = (
+                tuple(each for each in waiting if each.body.action == action) if isinstance(action, Loan) else (motion,)
+            )
             with suppress(NotAllowed):
                 if may_propose(proposer, ledger.roster, carried(alike, ledger.tip, ledger.holdings.roster)):
                     return alike

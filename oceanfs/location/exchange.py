@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from typing import Any, Generic, TypeVar
 
 from oceanfs.keys.identity import DeviceId
-from oceanfs.location.messages import Letter, Reply, Request
+from oceanfs.location.messages import Envelope, Reply, Request
 
 T = TypeVar("T")
 Steps = Generator[Mapping[DeviceId, Request], dict[DeviceId, Reply], T]
@@ -27,29 +27,29 @@ class Exchange:
     ) -> None:
         self._own_id, self._serve, self._on_silent = own_id, serve, on_silent
         self._waiting: dict[int, _Step[Any]] = {}
-        self._outbox: list[tuple[DeviceId, Letter]] = []
+        self._outbox: list[tuple[DeviceId, Envelope]] = []
         self._numbers = 0
 
     def start(self, steps: Steps[T], then: Callable[[T], object], deadline_s: float) -> None:
         self._resume(_Step(steps, then), deadline_s)
 
-    def hear(self, sender: DeviceId, letter: Letter, deadline_s: float) -> None:
+    def hear(self, sender: DeviceId, envelope: Envelope, deadline_s: float) -> None:
         """`deadline_s` is for the requests that follow from it."""
-        if isinstance(letter.body, Request):
-            self._outbox.append((sender, Letter(letter.number, self._serve(letter.body))))
-        elif (step := self._waiting.get(letter.number)) is not None and sender in step.awaited:
+        if isinstance(envelope.body, Request):
+            self._outbox.append((sender, Envelope(envelope.number, self._serve(envelope.body))))
+        elif (step := self._waiting.get(envelope.number)) is not None and sender in step.awaited:
             step.awaited.remove(sender)
-            step.replies[sender] = letter.body
+            step.replies[sender] = envelope.body
             if not step.awaited:
-                self._resume(self._waiting.pop(letter.number), deadline_s)
+                self._resume(self._waiting.pop(envelope.number), deadline_s)
 
-    def advance(self, now_s: float, deadline_s: float) -> tuple[list[tuple[DeviceId, Letter]], float]:
+    def advance(self, now_s: float, deadline_s: float) -> tuple[list[tuple[DeviceId, Envelope]], float]:
         for number in [number for number, step in self._waiting.items() if step.deadline_s <= now_s]:
             for device in self._waiting[number].awaited:
                 self._on_silent(device)
             self._resume(self._waiting.pop(number), deadline_s)
-        letters, self._outbox = self._outbox, []
-        return letters, min((step.deadline_s for step in self._waiting.values()), default=math.inf)
+        envelopes, self._outbox = self._outbox, []
+        return envelopes, min((step.deadline_s for step in self._waiting.values()), default=math.inf)
 
     def _resume(self, step: _Step[Any], deadline_s: float) -> None:
         while True:
@@ -63,5 +63,5 @@ class Exchange:
             if step.awaited:
                 self._numbers += 1
                 self._waiting[self._numbers] = step
-                self._outbox += [(device, Letter(self._numbers, requests[device])) for device in step.awaited]
+                self._outbox += [(device, Envelope(self._numbers, requests[device])) for device in step.awaited]
                 return

@@ -30,6 +30,6 @@ def owners(rankings: Iterable[Iterable[DeviceId]]) -> list[DeviceId]:
     return chosen
 
 
-def draw(seed: bytes, number: int) -> Key:
+def random_key(seed: bytes, number: int) -> Key:
     """Stands in for chance, where peers need only differ from each other."""
     return Key(blake3(seed + number.to_bytes(8)).digest())

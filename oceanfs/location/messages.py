@@ -30,7 +30,7 @@ class Find:
 
 
 @dataclass(frozen=True, slots=True)
-class Found:
+class FindReply:
     TAG: ClassVar[int] = 2
 
     record: Signed[DhtRecord] | None
@@ -45,7 +45,7 @@ class Put:
 
 
 @dataclass(frozen=True, slots=True)
-class Verdict:
+class PutReply:
     TAG: ClassVar[int] = 4
 
     is_kept: bool
@@ -54,10 +54,10 @@ class Verdict:
 
 
 Request = Find | Put
-Reply = Found | Verdict
+Reply = FindReply | PutReply
 
 
 @dataclass(frozen=True, slots=True)
-class Letter:
+class Envelope:
     number: int
-    body: Find | Found | Put | Verdict
+    body: Find | FindReply | Put | PutReply

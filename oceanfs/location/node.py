@@ -11,13 +11,13 @@ from oceanfs.history.roster import Aguid, Roster
 from oceanfs.keys.identity import DeviceId, Identity
 from oceanfs.keys.signed import Signed
 from oceanfs.location.exchange import Exchange, Steps
-from oceanfs.location.keyspace import Key, draw
-from oceanfs.location.messages import Found, Letter, Put, Reply, Request
-from oceanfs.location.policy import ReplicationPolicy, Tuning, sample_size
+from oceanfs.location.keyspace import Key, random_key
+from oceanfs.location.messages import Envelope, FindReply, Put, Reply, Request
+from oceanfs.location.policy import DhtSettings, ReplicationPolicy, sample_size
+from oceanfs.location.record_store import RecordStore
 from oceanfs.location.records import DhtRecord, Value, is_valid
 from oceanfs.location.replicas import LookupResult, Replicas, Revise, StoreOutcome
 from oceanfs.location.search import Router
-from oceanfs.location.shelf import Shelf
 
 
 class DhtNode:
@@ -26,16 +26,16 @@ class DhtNode:
         identity: Identity,
         volume: Aguid,
         roster: Callable[[], Roster],
-        tuning: Tuning,
+        settings: DhtSettings,
         kept: Iterable[Signed[DhtRecord]] = (),
     ) -> None:
         def is_sound(record: Signed[DhtRecord]) -> bool:
             return is_valid(record, volume, roster())
 
         self._own_id, self._roster = identity.id, roster
-        self.policy, self.shelf = ReplicationPolicy(tuning), Shelf(identity.id, is_sound, kept)
+        self.policy, self.record_store = ReplicationPolicy(settings), RecordStore(identity.id, is_sound, kept)
         self.router = Router(identity.id, lambda device: device in roster())
-        self._replicas = Replicas(identity, volume, is_sound, self.router, self.shelf, self.policy)
+        self._replicas = Replicas(identity, volume, is_sound, self.router, self.record_store, self.policy)
         self._exchange = Exchange(identity.id, self._serve, self.router.note_silent)
         self.rounds = self._draws = 0
         self._round_s: float | None = None
@@ -45,7 +45,7 @@ class DhtNode:
         """One that answers is enough."""
         for device in contacts:
             self.router.note_alive(device)
-        self._exchange.start(self.router.explore(self._draw()), lambda _: None, self._deadline_s(now_s))
+        self._exchange.start(self.router.explore(self._random_key()), lambda _: None, self._deadline_s(now_s))
 
     def lookup(self, subject: Value, then: Callable[[LookupResult], object], now_s: float) -> None:
         """`subject` is any value of the kind, with the device or group that is meant."""
@@ -64,12 +64,12 @@ class DhtNode:
         """With no search, for one that knows which peers have newly come to own a replica."""
         self._exchange.start(self._replicas.hand_over(record, devices), then, self._deadline_s(now_s))
 
-    def hear(self, sender: DeviceId, letter: Letter, now_s: float) -> None:
+    def hear(self, sender: DeviceId, envelope: Envelope, now_s: float) -> None:
         if sender != self._own_id and sender in self._roster():
             self.router.note_alive(sender)
-            self._exchange.hear(sender, letter, self._deadline_s(now_s))
+            self._exchange.hear(sender, envelope, self._deadline_s(now_s))
 
-    def advance(self, now_s: float) -> tuple[list[tuple[DeviceId, Letter]], float]:
+    def advance(self, now_s: float) -> tuple[list[tuple[DeviceId, Envelope]], float]:
         """Returns what to send, and when to be called again."""
         is_due = self._round_s is not None and self._round_s <= now_s
         if is_due and self.router.online == frozenset():  # being cut off says nothing about the others
@@ -77,39 +77,39 @@ class DhtNode:
         elif is_due:
             self._round_s = math.inf
             self._exchange.start(self._refresh(), self._end_round, self._deadline_s(now_s))
-        letters, wake_s = self._exchange.advance(now_s, self._deadline_s(now_s))
+        envelopes, wake_s = self._exchange.advance(now_s, self._deadline_s(now_s))
         if self._round_s is None:  # staggered, so that of those who hold a record one repairs it for all
-            self._round_s = now_s + self.policy.interval_s * (0.5 + self._draw()[0] / 256)
-        return letters, min(wake_s, self._round_s)
+            self._round_s = now_s + self.policy.interval_s * (0.5 + self._random_key()[0] / 256)
+        return envelopes, min(wake_s, self._round_s)
 
     def _serve(self, request: Request) -> Reply:
         if isinstance(request, Put):
-            return self.shelf.offer(request.record)
+            return self.record_store.offer(request.record)
         contacts = tuple(tuple(self.router.table.nearest(key, request.contacts)) for key in request.near)
         if request.record is None:
-            return Found(None, contacts)
+            return FindReply(None, contacts)
         if request.is_repair:
-            self.shelf.note_repaired(request.record)
-        return Found(self.shelf.get(request.record), contacts)
+            self.record_store.note_repaired(request.record)
+        return FindReply(self.record_store.get(request.record), contacts)
 
     def _refresh(self) -> Steps[None]:
-        if self.policy.tuning.min_copies < self.policy.tuning.max_copies:
-            others, noise = [each.id for each in self._roster().members if each.id != self._own_id], self._draw()
-            sample = sorted(others, key=lambda device: draw(noise + device, 0))[: sample_size(len(others))]
+        if self.policy.settings.min_copies < self.policy.settings.max_copies:
+            others, noise = [each.id for each in self._roster().members if each.id != self._own_id], self._random_key()
+            sample = sorted(others, key=lambda device: random_key(noise + device, 0))[: sample_size(len(others))]
             self.policy.note_sample((yield from self.router.count_online(sample)), len(sample))
-        yield from self.router.explore(self._draw())
+        yield from self.router.explore(self._random_key())
         counts = []
-        for key in self.shelf.neglected():
+        for key in self.record_store.neglected():
             counts.append((yield from self._replicas.repair(key)))
-        self.shelf.begin_period()
+        self.record_store.begin_period()
         self.policy.note_round(sum(present for present, _ in counts), sum(wanted for _, wanted in counts))
 
     def _end_round(self, _: None) -> None:
         self._round_s, self.rounds = None, self.rounds + 1
 
     def _deadline_s(self, now_s: float) -> float:
-        return now_s + self.policy.tuning.patience_s
+        return now_s + self.policy.settings.patience_s
 
-    def _draw(self) -> Key:
+    def _random_key(self) -> Key:
         self._draws += 1
-        return draw(self._own_id, self._draws)
+        return random_key(self._own_id, self._draws)

@@ -11,7 +11,7 @@ SAMPLE_ERROR, SAMPLE_SIGMAS = 0.15, 1.96
 
 
 @dataclass(frozen=True, slots=True)
-class Tuning:
+class DhtSettings:
     availability: float = 0.999
     """The chance that is asked for, of finding a record."""
     min_copies: int = 3
@@ -33,19 +33,21 @@ def sample_size(peers: int) -> int:
 
 
 class ReplicationPolicy:
-    def __init__(self, tuning: Tuning) -> None:
-        self.tuning, self.online = tuning, ASSUMED_ONLINE
-        self._interval_s = tuning.min_interval_s
+    def __init__(self, settings: DhtSettings) -> None:
+        self.settings, self.online = settings, ASSUMED_ONLINE
+        self._interval_s = settings.min_interval_s
 
     @property
     def copies(self) -> int:
-        tuning = self.tuning
-        choices = range(tuning.min_copies, tuning.max_copies)
-        return next((n for n in choices if availability_of(self.online, n) >= tuning.availability), tuning.max_copies)
+        settings = self.settings
+        choices = range(settings.min_copies, settings.max_copies)
+        return next(
+            (n for n in choices if availability_of(self.online, n) >= settings.availability), settings.max_copies
+        )
 
     @property
     def interval_s(self) -> float:
-        return max(min(self._interval_s, self.tuning.max_interval_s), self.tuning.min_interval_s)
+        return max(min(self._interval_s, self.settings.max_interval_s), self.settings.min_interval_s)
 
     def note_sample(self, online: int, asked: int) -> None:
         if asked:
@@ -53,5 +55,5 @@ class ReplicationPolicy:
 
     def note_round(self, present: int, wanted: int) -> None:
         """Of the replicas that a round looked for, so many were there."""
-        is_enough = not wanted or availability_of(present / wanted, self.copies) >= self.tuning.availability
+        is_enough = not wanted or availability_of(present / wanted, self.copies) >= self.settings.availability
         self._interval_s = self.interval_s * (2 if is_enough else 0.5)

@@ -50,7 +50,7 @@ class HolderList:
 
 
 @dataclass(frozen=True, slots=True)
-class Fragments:
+class ArchiveLocation:
     """Where a device's archive is: any `need` of the targets have the volume up to `version`."""
 
     TAG: ClassVar[int] = 3
@@ -68,7 +68,7 @@ class Fragments:
         return author == self.device and not roster[author].lazy
 
 
-Value = Addresses | HolderList | Fragments
+Value = Addresses | HolderList | ArchiveLocation
 
 
 def key_of(volume: Aguid, value: Value) -> Key:

@@ -9,11 +9,11 @@ from oceanfs.keys.identity import DeviceId, Identity
 from oceanfs.keys.signed import Signed, sign
 from oceanfs.location.exchange import Steps
 from oceanfs.location.keyspace import Key, owners, replica_keys
-from oceanfs.location.messages import Find, Put, Verdict
+from oceanfs.location.messages import Find, Put, PutReply
 from oceanfs.location.policy import ReplicationPolicy
+from oceanfs.location.record_store import RecordStore
 from oceanfs.location.records import DhtRecord, HolderList, Value, key_of, outbids
-from oceanfs.location.search import Router, Survey
-from oceanfs.location.shelf import Shelf
+from oceanfs.location.search import Router, SearchResult
 
 MAX_LOGGED = 256
 
@@ -55,34 +55,34 @@ class Replicas:
         volume: Aguid,
         is_valid: Callable[[Signed[DhtRecord]], bool],
         router: Router,
-        shelf: Shelf,
+        record_store: RecordStore,
         policy: ReplicationPolicy,
     ) -> None:
         self._identity, self._volume, self._is_valid = identity, volume, is_valid
-        self._router, self._shelf, self._policy = router, shelf, policy
+        self._router, self._record_store, self._policy = router, record_store, policy
         self._log: dict[Key, Signed[DhtRecord]] = {}
         """The newest that this peer has read or written under each key. It never goes back from those."""
 
     def read(self, subject: Value) -> Steps[LookupResult]:
-        survey = yield from self._survey(key := key_of(self._volume, subject), is_repair=False)
-        newest = self._newest(key, survey.records.values())
+        result = yield from self._search(key := key_of(self._volume, subject), is_repair=False)
+        newest = self._newest(key, result.records.values())
         is_replay = newest and self._newest(key, [*newest, self._log.get(key)])[0].body.version > newest[0].body.version
         if is_replay or not newest:
-            return LookupResult((), survey.hops)
+            return LookupResult((), result.hops)
         self._note(newest[0])
-        return LookupResult(newest, survey.hops)
+        return LookupResult(newest, result.hops)
 
     def write(self, subject: Value, revise: Revise) -> Steps[StoreOutcome]:
         """Copies are stored in order, so of two concurrent writers the later stops where they first meet."""
-        survey = yield from self._survey(key := key_of(self._volume, subject), is_repair=False)
-        newest = self._newest(key, [*survey.records.values(), self._log.get(key)])
+        result = yield from self._search(key := key_of(self._volume, subject), is_repair=False)
+        newest = self._newest(key, [*result.records.values(), self._log.get(key)])
         value, present = revise([record.body.value for record in newest]), LookupResult(newest).value
         if value is None or value == present:
-            return StoreOutcome(None) if present is None else (yield from self._restore(newest[0], survey))
+            return StoreOutcome(None) if present is None else (yield from self._restore(newest[0], result))
         version = min(newest[0].body.version + 1, MAX_INTEGER) if newest else 1
         record = sign(self._identity, DhtRecord(self._volume, self._identity.id, version, value))
         keepers = frozenset[DeviceId]()
-        for device in owners(survey.rankings):
+        for device in owners(result.rankings):
             outcome = yield from self.hand_over(record, [device])
             if outcome.is_outbid:
                 return StoreOutcome(None, keepers, is_outbid=True)
@@ -90,38 +90,38 @@ class Replicas:
         if keepers:
             self._note(record)
             if self._is_own(record):  # so that its versions go on rising after a restart, whoever is away
-                self._shelf.offer(record)
+                self._record_store.offer(record)
         return StoreOutcome(record, keepers)
 
     def hand_over(self, record: Signed[DhtRecord], devices: Iterable[DeviceId]) -> Steps[StoreOutcome]:
         replies = yield dict.fromkeys(devices, Put(record))
-        verdicts = {device: reply for device, reply in replies.items() if isinstance(reply, Verdict)}
+        verdicts = {device: reply for device, reply in replies.items() if isinstance(reply, PutReply)}
         rivals = self._newest(record.body.key, (verdict.rival for verdict in verdicts.values()))
         keepers = frozenset(device for device, verdict in verdicts.items() if verdict.is_kept)
         return StoreOutcome(record, keepers, any(outbids(rival, record) for rival in rivals))
 
     def repair(self, key: Key) -> Steps[tuple[int, int]]:
         """Returns how many of the copies were in place, and how many should be."""
-        survey = yield from self._survey(key, is_repair=True)
-        newest, places = self._newest(key, survey.records.values()), owners(survey.rankings)
+        result = yield from self._search(key, is_repair=True)
+        newest, places = self._newest(key, result.records.values()), owners(result.rankings)
         if LookupResult(newest).value is None:  # only a writer can settle a conflict
             return 0, 0
-        self._shelf.offer(record := newest[0])
-        is_safe = (yield from self._restore(record, survey)).keepers == set(places)
-        is_near = any(self._identity.id in ranking for ranking in survey.rankings)
+        self._record_store.offer(record := newest[0])
+        is_safe = (yield from self._restore(record, result)).keepers == set(places)
+        is_near = any(self._identity.id in ranking for ranking in result.rankings)
         if is_safe and not is_near and not self._is_own(record):
-            self._shelf.drop(key)
-        return sum(survey.records.get(device) == record for device in places), len(places)
+            self._record_store.drop(key)
+        return sum(result.records.get(device) == record for device in places), len(places)
 
-    def _survey(self, key: Key, *, is_repair: bool) -> Steps[Survey]:
-        survey = yield from self._router.search(replica_keys(key, self._policy.copies), Find(key, is_repair=is_repair))
-        if (kept := self._shelf.get(key)) is not None:
-            survey.records[self._identity.id] = kept
-        return survey
+    def _search(self, key: Key, *, is_repair: bool) -> Steps[SearchResult]:
+        result = yield from self._router.search(replica_keys(key, self._policy.copies), Find(key, is_repair=is_repair))
+        if (kept := self._record_store.get(key)) is not None:
+            result.records[self._identity.id] = kept
+        return result
 
-    def _restore(self, record: Signed[DhtRecord], survey: Survey) -> Steps[StoreOutcome]:
-        places = owners(survey.rankings)
-        lacking = [device for device in places if survey.records.get(device) != record]
+    def _restore(self, record: Signed[DhtRecord], result: SearchResult) -> Steps[StoreOutcome]:
+        places = owners(result.rankings)
+        lacking = [device for device in places if result.records.get(device) != record]
         outcome = yield from self.hand_over(record, lacking)
         return replace(outcome, keepers=outcome.keepers | set(places).difference(lacking))
 

@@ -8,7 +8,7 @@ from oceanfs.keys.identity import DeviceId
 from oceanfs.keys.signed import Signed
 from oceanfs.location.exchange import Steps
 from oceanfs.location.keyspace import MAX_COPIES, Key, nearest, owners
-from oceanfs.location.messages import Find, Found
+from oceanfs.location.messages import Find, FindReply
 from oceanfs.location.records import DhtRecord
 from oceanfs.location.routing import BUCKET_CONTACTS, RoutingTable
 
@@ -19,7 +19,7 @@ MAX_STEPS = 32
 
 
 @dataclass(slots=True)
-class Survey:
+class SearchResult:
     rankings: list[list[DeviceId]] = field(default_factory=list)
     """For each key, the nearest peers that answered."""
     records: dict[DeviceId, Signed[DhtRecord]] = field(default_factory=dict)
@@ -57,11 +57,11 @@ class Router:
         if self.online is None:
             self.table.note_silent(device)
 
-    def search(self, keys: Sequence[Key], find: Find) -> Steps[Survey]:
+    def search(self, keys: Sequence[Key], find: Find) -> Steps[SearchResult]:
         width, contacts = (WIDTH, BUCKET_CONTACTS) if self.online is None else (WIDTH_IF_TOLD, WIDTH_IF_TOLD)
         hops = {key: dict.fromkeys(self.table.nearest(key, BUCKET_CONTACTS), 1) | {self._own_id: 0} for key in keys}
         answered: dict[Key, set[DeviceId]] = {key: set() for key in keys}
-        survey, silent, unfinished = Survey(), set[DeviceId](), list(keys)
+        result, silent, unfinished = SearchResult(), set[DeviceId](), list(keys)
         for _ in range(MAX_STEPS):
             asked: defaultdict[DeviceId, list[Key]] = defaultdict(list)
             for key in list(unfinished):
@@ -77,20 +77,20 @@ class Router:
                 for device, near in asked.items()
             }
             for device, near in asked.items():
-                if not isinstance(reply := replies.get(device), Found):
+                if not isinstance(reply := replies.get(device), FindReply):
                     silent.add(device)
                     continue
                 if reply.record is not None:
-                    survey.records[device] = reply.record
+                    result.records[device] = reply.record
                 for key in near:
                     answered[key].add(device)
                 for key, referred in zip(near, reply.contacts, strict=False):
                     known = hops[key]
                     news = [each for each in referred[:contacts] if each not in known and self._may_answer(each)]
                     known |= dict.fromkeys(news, known[device] + 1)
-        survey.rankings = [nearest(key, answered[key], width) for key in keys]
-        survey.hops = next((hops[keys[0]][device] for ranking in survey.rankings[:1] for device in ranking), 0)
-        return survey
+        result.rankings = [nearest(key, answered[key], width) for key in keys]
+        result.hops = next((hops[keys[0]][device] for ranking in result.rankings[:1] for device in ranking), 0)
+        return result
 
     def explore(self, noise: Key) -> Steps[None]:
         """Fills the table, and makes this peer known to those that should have it in theirs."""

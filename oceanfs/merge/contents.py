@@ -6,7 +6,7 @@ from typing import NamedTuple
 from blake3 import blake3
 
 from oceanfs.blocks.names import Bguid, MissingBlock
-from oceanfs.btree.nodes import Forest
+from oceanfs.btree.nodes import NodeStore
 from oceanfs.merge.text.merging import MAX_TEXT_BYTES, How, append_text, is_text, merge_text
 from oceanfs.merge.times import looking_changed
 from oceanfs.volume.companions import companions, has_sqlite_header
@@ -39,9 +39,9 @@ def are_separate_appends(mine: Inode, other: Inode) -> bool:
     return bool(mine.marks & other.marks & Mark.APPENDED) and not other.merged and mine.mtime_ns != other.mtime_ns
 
 
-def written(forest: Forest, data: bytes, onto: Content | None = None, offset: int = 0) -> Content:
+def written(node_store: NodeStore, data: bytes, onto: Content | None = None, offset: int = 0) -> Content:
     """Stores `data` as a file's content, or in place of all that `onto` has from `offset` on."""
-    draft = FileDraft(forest, onto or Content())
+    draft = FileDraft(node_store, onto or Content())
     draft.truncate(offset)
     for at in range(0, len(data), SPILL_BYTES):
         draft.write(offset + at, data[at : at + SPILL_BYTES])
@@ -52,7 +52,7 @@ class Contents:
     """Merges conflict copies into their originals, and collects the absent blocks that this needs."""
 
     def __init__(self, ours: Records, theirs: Records, lost: Container[Bguid]) -> None:
-        self._ours, self._theirs, self._forest, self._lost = ours, theirs, ours.forest, lost
+        self._ours, self._theirs, self._node_store, self._lost = ours, theirs, ours.node_store, lost
         self._missing: list[Bguid] = []
 
     def original_of(self, copy: Ino) -> Ino | None:
@@ -101,7 +101,7 @@ class Contents:
         ours, theirs = mine.content, other.content
         if (mine.marks | other.marks) & Mark.UNFINISHED:
             return None
-        if ours.size_bytes != theirs.size_bytes or not agree_up_to(self._forest, ours, theirs, ours.size_bytes):
+        if ours.size_bytes != theirs.size_bytes or not agree_up_to(self._node_store, ours, theirs, ours.size_bytes):
             return self._merge(name, base, mine, other)
         both = self._merge(name, base, mine, other) if are_separate_appends(mine, other) else None
         return both if both is not None and both.content.size_bytes > ours.size_bytes else _Result(ours, None)
@@ -111,34 +111,34 @@ class Contents:
             return None  # each side may have written the rest of it, which would then be there twice
         if base is not None and base.content == other.content:
             # Its writer has taken the change back. A database's change may have been in its log alone.
-            return None if has_sqlite_header(self._forest, other.content) else _Result(mine.content, None)
+            return None if has_sqlite_header(self._node_store, other.content) else _Result(mine.content, None)
         contents = [Content() if base is None else base.content, mine.content, other.content]
         is_small = max(content.size_bytes for content in contents) <= MAX_TEXT_BYTES
         if base is None or not base.is_file or (mine.marks | other.marks) & Mark.NO_TEXT_MERGE:
             return None
-        if not all(is_text(read_content(self._forest, content, 0, SAMPLE_BYTES)) for content in contents):
+        if not all(is_text(read_content(self._node_store, content, 0, SAMPLE_BYTES)) for content in contents):
             return None
         is_appended = bool(other.marks & Mark.APPENDED)
         is_long = base.content.size_bytes > TAIL_BYTES
         if is_appended and is_long and (appended := self._append(name, *contents)) is not None:
             return _Result(appended, How.APPENDS)
         merged = merge_text(name, *map(self._whole, contents), is_appended=is_appended) if is_small else None
-        return None if merged is None else _Result(written(self._forest, merged.data), merged.how)
+        return None if merged is None else _Result(written(self._node_store, merged.data), merged.how)
 
     def _append(self, name: bytes, base: Content, ours: Content, theirs: Content) -> Content | None:
         """Merges their append to a long log, at a cost that depends only on what they added."""
-        forest, added_bytes = self._forest, theirs.size_bytes - base.size_bytes
-        if not 0 < added_bytes <= MAX_APPEND_BYTES or not agree_up_to(forest, base, theirs, base.size_bytes):
+        node_store, added_bytes = self._node_store, theirs.size_bytes - base.size_bytes
+        if not 0 < added_bytes <= MAX_APPEND_BYTES or not agree_up_to(node_store, base, theirs, base.size_bytes):
             return None
         start = max(ours.size_bytes - TAIL_BYTES, 0)
-        our_tail = read_content(forest, ours, start, TAIL_BYTES)
-        base_tail = read_content(forest, base, base.size_bytes - TAIL_BYTES, TAIL_BYTES)
-        added = read_content(forest, theirs, base.size_bytes, added_bytes)
-        tail = append_text(name, read_content(forest, base, 0, SAMPLE_BYTES), base_tail, our_tail, added)
+        our_tail = read_content(node_store, ours, start, TAIL_BYTES)
+        base_tail = read_content(node_store, base, base.size_bytes - TAIL_BYTES, TAIL_BYTES)
+        added = read_content(node_store, theirs, base.size_bytes, added_bytes)
+        tail = append_text(name, read_content(node_store, base, 0, SAMPLE_BYTES), base_tail, our_tail, added)
         if tail is None:
             return None
         kept_bytes = len(our_tail) if tail.startswith(our_tail) else 0
-        return written(forest, tail[kept_bytes:], ours, start + kept_bytes)
+        return written(node_store, tail[kept_bytes:], ours, start + kept_bytes)
 
     def _whole(self, content: Content) -> bytes:
-        return read_content(self._forest, content, 0, content.size_bytes)
+        return read_content(self._node_store, content, 0, content.size_bytes)

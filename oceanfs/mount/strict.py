@@ -220,7 +220,7 @@ class StrictOperations(Operations):
 
     def _attempt(self, link: Link, making: _Making) -> tuple[Ino, tuple[Tree, Tree, Guard, StrictCreation] | None]:
         """An ignored path is made at once, and needs no vote."""
-        before, layers = self._workspace.present().tree, self._layers.copy(self._workspace.forest)
+        before, layers = self._workspace.present().tree, self._layers.copy(self._workspace.node_store)
         names = self._working.names.on_copy(layers)
         if is_local(ino := making(names)):
             return making(self._working.names), None

@@ -15,9 +15,9 @@ from oceanfs.history.roster import Aguid
 from oceanfs.keys.identity import DeviceId, Identity
 from oceanfs.keys.signed import sign
 from oceanfs.net.messages import PROTOCOL, Challenge, Claim, Message, Proof, Refusal, decode_message, encode_message
-from oceanfs.net.pace import Pace
+from oceanfs.net.rate_limit import RateLimit
 from oceanfs.net.sockets import Disconnected
-from oceanfs.net.tls import Contexts, TlsStream
+from oceanfs.net.tls import TlsContexts, TlsStream
 
 HANDSHAKE_TIMEOUT_S = 10
 MAX_HANDSHAKE_FRAME_BYTES = 4 << 10
@@ -38,11 +38,11 @@ class OlderProtocol(OceanError):
 class Traffic:
     sent_bytes: int = 0
     received_bytes: int = 0
-    upload: Pace = field(default_factory=Pace)
-    download: Pace = field(default_factory=Pace)
+    upload: RateLimit = field(default_factory=RateLimit)
+    download: RateLimit = field(default_factory=RateLimit)
 
 
-class _Run:
+class _FrameRun:
     """Frames in one direction, between two turns for other tasks. A turn costs more than a small message does."""
 
     def __init__(self) -> None:
@@ -70,7 +70,7 @@ class Channel:
         self._is_sending_bulk = self._is_receiving_bulk = False
         self._traffic = traffic
         self._sending = trio.StrictFIFOLock()
-        self._sent, self._received = _Run(), _Run()
+        self._sent, self._received = _FrameRun(), _FrameRun()
 
     @property
     def last_bulk_s(self) -> float:
@@ -141,7 +141,7 @@ class Endpoint:
 
     def __init__(self, identity: Identity, volume: Aguid) -> None:
         self._identity, self._volume = identity, volume
-        self._contexts = Contexts(identity)
+        self._contexts = TlsContexts(identity)
         self.traffic = Traffic()
 
     @asynccontextmanager

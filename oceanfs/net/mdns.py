@@ -21,7 +21,7 @@ NONCE_DIGITS = 16
 
 
 @dataclass(frozen=True, slots=True)
-class Notice:
+class Announcement:
     name: str
     """A fresh nonce, then a tag by which members know it for their volume's."""
     addresses: tuple[Address, ...]
@@ -29,21 +29,28 @@ class Notice:
     """Tells members which device it is, and keeps a stranger from changing the addresses."""
 
 
-class Passwords:
+class AnnouncementKey:
     def __init__(self, genesis: bytes) -> None:
         """The name of version 0. Even a keyless member has it, and unlike the volume's it follows from no guess."""
         self._key = derive(genesis, "mdns key")
 
-    def notice(self, device: DeviceId, addresses: tuple[Address, ...]) -> Notice:
+    def announcement(self, device: DeviceId, addresses: tuple[Address, ...]) -> Announcement:
         nonce = os.urandom(NONCE_DIGITS // 2).hex()
         name = nonce + self._tag(nonce)
-        return Notice(name, addresses, self._seal(name, device, addresses))
+        return Announcement(name, addresses, self._seal(name, device, addresses))
 
     def is_ours(self, name: str) -> bool:
         return name.isascii() and hmac.compare_digest(name[NONCE_DIGITS:], self._tag(name[:NONCE_DIGITS]))
 
-    def author(self, notice: Notice, members: Iterable[DeviceId]) -> DeviceId | None:
-        return next((each for each in members if self._seal(notice.name, each, notice.addresses) == notice.seal), None)
+    def author(self, announcement: Announcement, members: Iterable[DeviceId]) -> DeviceId | None:
+        return next(
+            (
+                each
+                for each in members
+                if self._seal(announcement.name, each, announcement.addresses) == announcement.seal
+            ),
+            None,
+        )
 
     def _seal(self, name: str, device: DeviceId, addresses: tuple[Address, ...]) -> str:
         return self._tag(" ".join((name, device.hex(), *map(str, addresses))))
@@ -72,19 +79,23 @@ class Mdns:
     """Opening and closing block. zeroconf runs asyncio in a thread of its own, and `heard` is called from another."""
 
     def __init__(
-        self, passwords: Passwords, device: DeviceId, addresses: tuple[Address, ...], heard: Callable[[Notice], None]
+        self,
+        key: AnnouncementKey,
+        device: DeviceId,
+        addresses: tuple[Address, ...],
+        heard: Callable[[Announcement], None],
     ) -> None:
         from zeroconf import Error, IPVersion, ServiceBrowser, ServiceInfo, Zeroconf
 
         logging.getLogger("zeroconf").addFilter(_without_socket_traceback)
-        self._passwords, self._heard = passwords, heard
-        notice, hosts = passwords.notice(device, addresses), [address.host for address in addresses]
+        self._key, self._heard = key, heard
+        announcement, hosts = key.announcement(device, addresses), [address.host for address in addresses]
         service = ServiceInfo(
             SERVICE,
-            f"{notice.name}.{SERVICE}",
+            f"{announcement.name}.{SERVICE}",
             port=addresses[0].port,
-            properties={"v": "1", "at": " ".join(map(str, addresses)), "seal": notice.seal},
-            server=f"{notice.name}.local.",  # in place of the machine's name
+            properties={"v": "1", "at": " ".join(map(str, addresses)), "seal": announcement.seal},
+            server=f"{announcement.name}.local.",  # in place of the machine's name
             parsed_addresses=hosts,
         )
         self._zeroconf = Zeroconf(interfaces=hosts, ip_version=IPVersion.V4Only)
@@ -103,10 +114,10 @@ class Mdns:
         from zeroconf import Error, ServiceStateChange
 
         label = name.removesuffix(f".{SERVICE}")
-        if state_change is not ServiceStateChange.Removed and self._passwords.is_ours(label):
+        if state_change is not ServiceStateChange.Removed and self._key.is_ours(label):
             with suppress(Error, Malformed):
                 service = self._zeroconf.get_service_info(SERVICE, name, timeout=1000)
                 said = {} if service is None else service.decoded_properties
                 if said.get("v") == "1":
                     addresses = tuple(map(Address.parse, (said.get("at") or "").split()[:MAX_ANNOUNCED]))
-                    self._heard(Notice(label, addresses, said.get("seal") or ""))
+                    self._heard(Announcement(label, addresses, said.get("seal") or ""))

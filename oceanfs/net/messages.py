@@ -6,13 +6,13 @@ from typing import Annotated, ClassVar
 
 from oceanfs.archive.target import StoredObject
 from oceanfs.blocks.names import Bguid
-from oceanfs.dissemination.atlas import Links
+from oceanfs.dissemination.link_map import Links
 from oceanfs.dissemination.messages import Attach, Detach, Frozen, Placed, Refused
 from oceanfs.encoding.records import FORMAT, encode, unpack
 from oceanfs.encoding.shapes import Malformed, build
 from oceanfs.history.invitation import Admission
 from oceanfs.history.motion import Motion
-from oceanfs.history.orphan import Orphan
+from oceanfs.history.orphan import OrphanedWork
 from oceanfs.history.renewal import Renewal
 from oceanfs.history.roster import Aguid
 from oceanfs.history.transfer import Transfer
@@ -20,7 +20,7 @@ from oceanfs.history.update import Update
 from oceanfs.history.version import VersionRecord, Vguid
 from oceanfs.keys.identity import DeviceId
 from oceanfs.keys.signed import Signed
-from oceanfs.location.messages import Letter
+from oceanfs.location.messages import Envelope
 from oceanfs.net.address import Address
 from oceanfs.voting.heartbeat import Heartbeat, Nonce
 from oceanfs.voting.runs import Candidate, Commit
@@ -113,12 +113,12 @@ class Genesis:
 
 
 @dataclass(frozen=True, slots=True)
-class Presence:
+class KnownAddresses:
     addresses: dict[DeviceId, tuple[Address, ...]]
 
 
 @dataclass(frozen=True, slots=True)
-class Linked:
+class NewLinks:
     links: Signed[Links]
 
 
@@ -133,12 +133,12 @@ class ProgressReport:
 
 
 @dataclass(frozen=True, slots=True)
-class Renew:
+class NewRenewal:
     renewal: Signed[Renewal]
 
 
 @dataclass(frozen=True, slots=True)
-class Tentative:
+class NewUpdate:
     update: Signed[Update]
 
 
@@ -150,12 +150,12 @@ class UpdatesTaken:
 
 
 @dataclass(frozen=True, slots=True)
-class Said:
+class NewStatement:
     statement: Signed[Statement]
 
 
 @dataclass(frozen=True, slots=True)
-class Want:
+class WantBlocks:
     request: int
     names: tuple[Bguid, ...]
     urgent: bool
@@ -183,7 +183,7 @@ class Probe:
 
 
 @dataclass(frozen=True, slots=True)
-class Report:
+class ProbeReply:
     """Answers a Probe."""
 
     time_ns: int
@@ -193,7 +193,7 @@ class Report:
 
 
 @dataclass(frozen=True, slots=True)
-class Ask:
+class HeartbeatRequest:
     """For a voter's heartbeat. Passed on from member to member."""
 
     to: DeviceId
@@ -203,19 +203,19 @@ class Ask:
 
 
 @dataclass(frozen=True, slots=True)
-class Answer:
+class HeartbeatReply:
     to: DeviceId
     hops: int
     heartbeat: Signed[Heartbeat]
 
 
 @dataclass(frozen=True, slots=True)
-class Given:
+class NewTransfer:
     transfer: Signed[Transfer]
 
 
 @dataclass(frozen=True, slots=True)
-class Moved:
+class NewMotion:
     motion: Signed[Motion]
 
 
@@ -271,19 +271,19 @@ class Forked:
 
 
 @dataclass(frozen=True, slots=True)
-class Pushed:
+class BlockPush:
     """Blocks below the roots in the next message, or in one soon after it."""
 
     blocks: tuple[bytes, ...]
 
 
 @dataclass(frozen=True, slots=True)
-class Beat:
+class NewHeartbeat:
     heartbeat: Signed[Heartbeat]
 
 
 @dataclass(frozen=True, slots=True)
-class Stale:
+class WantHeartbeats:
     """Asks for heartbeats from this time on."""
 
     since_ns: int
@@ -319,7 +319,7 @@ class HoldReply:
 
 
 @dataclass(frozen=True, slots=True)
-class Stow:
+class PutObject:
     """Keep this piece of an object of my archive. Pieces come in order."""
 
     request: int
@@ -330,7 +330,7 @@ class Stow:
 
 
 @dataclass(frozen=True, slots=True)
-class Retrieve:
+class GetObject:
     request: int
     name: str
     start: int
@@ -338,7 +338,7 @@ class Retrieve:
 
 
 @dataclass(frozen=True, slots=True)
-class Enumerate:
+class ListObjects:
     """A page of my objects, by name."""
 
     request: int
@@ -346,15 +346,15 @@ class Enumerate:
 
 
 @dataclass(frozen=True, slots=True)
-class Discard:
+class DeleteObject:
     request: int
     name: str
 
 
-FragmentRequest = Stow | Retrieve | Enumerate | Discard
+ObjectRequest = PutObject | GetObject | ListObjects | DeleteObject
 
 
-class Trouble(enum.IntEnum):
+class ObjectError(enum.IntEnum):
     NOT_ALLOWED = 1
     NO_QUOTA = 2
     FULL = 3
@@ -362,43 +362,44 @@ class Trouble(enum.IntEnum):
 
 
 @dataclass(frozen=True, slots=True)
-class Receipt:
+class ObjectReply:
     """Answers an Errand."""
 
     request: int
-    trouble: Trouble | None = None
+    error: ObjectError | None = None
     stamp: str = ""
     data: bytes = b""
     entries: tuple[StoredObject, ...] = ()
 
 
 @dataclass(frozen=True, slots=True)
-class Routed:
+class RoutedEnvelope:
     """For a member's peer of the DHT. Passed on from member to member."""
 
     to: DeviceId
     hops: int
     sender: DeviceId
-    letter: Letter
+    envelope: Envelope
 
 
 Message = (
-    Challenge | Proof | Hello | Unrecognised | Refusal | Join | Genesis | Presence | ProgressReport
-    | Tentative | Candidate | Said | Commit | Want | Blocks | Probe | Report | Renew | Linked | Ask | Answer
-    | Given | Moved | Dismissed | Confirm | Confirmed | Landmarks | BranchPart | Forked | Equivocation | Orphan
-    | Attach | Placed | Refused | Detach | Frozen | Pushed | Beat | Stale
-    | Invalidation | Leap | Anchor | HistoryRequest | HistoryReply | HoldRequest | HoldReply
-    | Stow | Retrieve | Enumerate | Discard | Receipt | Routed | UpdatesTaken
+    Challenge | Proof | Hello | Unrecognised | Refusal | Join | Genesis | KnownAddresses | ProgressReport | NewUpdate
+    | Candidate | NewStatement | Commit | WantBlocks | Blocks | Probe | ProbeReply | NewRenewal | NewLinks
+    | HeartbeatRequest | HeartbeatReply | NewTransfer | NewMotion | Dismissed | Confirm | Confirmed | Landmarks
+    | BranchPart | Forked | Equivocation | OrphanedWork | Attach | Placed | Refused | Detach | Frozen | BlockPush
+    | NewHeartbeat | WantHeartbeats | Invalidation | Leap | Anchor | HistoryRequest | HistoryReply | HoldRequest
+    | HoldReply | PutObject | GetObject | ListObjects | DeleteObject | ObjectReply | RoutedEnvelope | UpdatesTaken
 )  # fmt: skip
 
 _BY_TAG: dict[int, type[Message]] = {
-    1: Challenge, 2: Proof, 3: Hello, 4: Unrecognised, 5: Refusal, 6: Join, 7: Genesis, 8: Presence,
-    9: ProgressReport, 10: Tentative, 11: Candidate, 12: Said, 13: Commit, 14: Want, 15: Blocks, 16: Probe,
-    17: Report, 18: Renew, 19: Linked, 20: Ask, 21: Answer, 22: Given, 23: Moved, 24: Dismissed, 25: Confirm,
-    26: Confirmed, 27: Landmarks, 28: BranchPart, 29: Forked, 30: Equivocation, 31: Attach, 32: Placed, 33: Refused,
-    34: Detach, 35: Frozen, 36: Pushed, 37: Beat, 38: Stale, 39: Invalidation, 40: Leap, 41: Anchor,
-    42: HistoryRequest, 43: HistoryReply, 44: Orphan, 45: HoldRequest, 46: HoldReply, 47: Stow, 48: Retrieve,
-    49: Enumerate, 50: Discard, 51: Receipt, 52: Routed, 53: UpdatesTaken,
+    1: Challenge, 2: Proof, 3: Hello, 4: Unrecognised, 5: Refusal, 6: Join, 7: Genesis, 8: KnownAddresses,
+    9: ProgressReport, 10: NewUpdate, 11: Candidate, 12: NewStatement, 13: Commit, 14: WantBlocks, 15: Blocks,
+    16: Probe, 17: ProbeReply, 18: NewRenewal, 19: NewLinks, 20: HeartbeatRequest, 21: HeartbeatReply, 22: NewTransfer,
+    23: NewMotion, 24: Dismissed, 25: Confirm, 26: Confirmed, 27: Landmarks, 28: BranchPart, 29: Forked,
+    30: Equivocation, 31: Attach, 32: Placed, 33: Refused, 34: Detach, 35: Frozen, 36: BlockPush, 37: NewHeartbeat,
+    38: WantHeartbeats, 39: Invalidation, 40: Leap, 41: Anchor, 42: HistoryRequest, 43: HistoryReply, 44: OrphanedWork,
+    45: HoldRequest, 46: HoldReply, 47: PutObject, 48: GetObject, 49: ListObjects, 50: DeleteObject, 51: ObjectReply,
+    52: RoutedEnvelope, 53: UpdatesTaken,
 }  # fmt: skip
 _TAGS = {shape: tag for tag, shape in _BY_TAG.items()}
 _OPENINGS = Challenge, Proof, Refusal

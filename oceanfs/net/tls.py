@@ -17,7 +17,7 @@ from cryptography.hazmat.primitives import serialization
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PublicKey
 
 from oceanfs.keys.identity import DeviceId, Identity
-from oceanfs.net.pace import Pace
+from oceanfs.net.rate_limit import RateLimit
 from oceanfs.net.sockets import Disconnected
 from oceanfs.syscalls import memfd_create
 
@@ -28,7 +28,7 @@ _MIN_WINDOW_BYTES, _MAX_WINDOW_BYTES = 128 << 10, 1 << 30
 _CLOSED, _NOT_OCEANFS = "the connection was closed", "what answers there is not OceanFS"
 
 
-class Contexts:
+class TlsContexts:
     def __init__(self, identity: Identity) -> None:
         self.server = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
         self.server.num_tickets = 0
@@ -55,7 +55,7 @@ class TlsStream:
         self._tls = context.wrap_bio(self._incoming, self._outgoing, server_side=server)
         self._read_bytes = _FIRST_READ_BYTES
         self.last_heard_s = self.last_sent_s = trio.current_time()
-        self.upload, self.download = Pace(), Pace()
+        self.upload, self.download = RateLimit(), RateLimit()
         self.held_back_s = 0.0
         """How long in all the download limit has kept it from reading."""
         self._window_is_for = 0

@@ -8,7 +8,7 @@ import trio
 
 from oceanfs.blocks.names import MissingBlock
 from oceanfs.consensus.heartbeats import Heartbeats
-from oceanfs.dissemination.lease import Terms
+from oceanfs.dissemination.lease import LeaseTerms
 from oceanfs.ledger.ledger import Ledger
 from oceanfs.overlay.tree_driver import TreeDriver
 from oceanfs.peers.peers import Peers
@@ -66,7 +66,7 @@ class ChildLease:
                 subtrees = tuple(sorted({_nearest(records, path) for path in self._paths}))
         is_idle = time.monotonic() - max(self._foreground.last_request_s, self._started_s) > DORMANT_S
         is_dormant = self._is_lazy and is_idle and not self._node.children
-        if (terms := Terms(self._wants_full and not is_dormant, subtrees)) != self._node.terms:
+        if (terms := LeaseTerms(self._wants_full and not is_dormant, subtrees)) != self._node.terms:
             self._node.terms = terms
             self._tree.wake()
 

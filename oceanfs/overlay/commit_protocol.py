@@ -3,7 +3,7 @@
 from oceanfs.consensus.elections import Elections
 from oceanfs.encoding.shapes import Malformed
 from oceanfs.ledger.ledger import Ledger
-from oceanfs.net.messages import Message, Pushed
+from oceanfs.net.messages import BlockPush, Message
 from oceanfs.overlay.peer_feed import PeerFeed
 from oceanfs.overlay.tree_driver import TreeDriver
 from oceanfs.peers.peers import Peer
@@ -34,12 +34,12 @@ class CommitProtocol(PeerProtocol):
         self.news_signals = feed.changed
 
     def handlers(self) -> Handlers:
-        return {Commit: self._take, Leap: self._take, Invalidation: self._take_abridged, Pushed: self._take_blocks}
+        return {Commit: self._take, Leap: self._take, Invalidation: self._take_abridged, BlockPush: self._take_blocks}
 
     def news(self) -> list[Message]:
         return self._feed.commits() if self._peer.tip < self._ledger.tip.number else []
 
-    def _take_blocks(self, message: Pushed) -> None:
+    def _take_blocks(self, message: BlockPush) -> None:
         self._pushed.take(message.blocks)
         if self._peer.is_parent and self._tree.node.received(sum(map(len, message.blocks))):
             self._tree.wake()

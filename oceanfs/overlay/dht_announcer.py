@@ -10,7 +10,7 @@ import trio
 from oceanfs.keys.identity import DeviceId
 from oceanfs.keys.signed import Signed
 from oceanfs.ledger.ledger import Ledger
-from oceanfs.location.records import MAX_HOLDERS, Addresses, DhtRecord, Fragments, HolderList, Value
+from oceanfs.location.records import MAX_HOLDERS, Addresses, ArchiveLocation, DhtRecord, HolderList, Value
 from oceanfs.overlay.declared_addresses import ARCHIVES, groups_of, to_declare
 from oceanfs.overlay.dht_driver import DhtDriver
 from oceanfs.overlay.member_finder import MemberFinder
@@ -46,7 +46,7 @@ class DhtAnnouncer:
         fill: Replicator,
         dht: DhtDriver,
         finder: MemberFinder,
-        describe_archive: Callable[[DeviceId], Fragments | None],
+        describe_archive: Callable[[DeviceId], ArchiveLocation | None],
     ) -> None:
         self._own_id, self._ledger, self._peers, self._port, self._addresses = own_id, ledger, peers, port, addresses
         self._fill, self._dht, self._finder, self._describe_archive = fill, dht, finder, describe_archive

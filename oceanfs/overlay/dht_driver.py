@@ -17,10 +17,10 @@ from oceanfs.keys.signed import Signed
 from oceanfs.ledger.ledger import Ledger
 from oceanfs.location.keyspace import replica_keys
 from oceanfs.location.node import DhtNode
-from oceanfs.location.policy import Tuning
+from oceanfs.location.policy import DhtSettings
 from oceanfs.location.records import DhtRecord, Value, key_of
 from oceanfs.location.replicas import LookupResult, Revise, StoreOutcome
-from oceanfs.net.messages import Routed
+from oceanfs.net.messages import RoutedEnvelope
 from oceanfs.peers.peers import Peers
 from oceanfs.peers.protocol import Handlers, PeerProtocol
 from oceanfs.runtime.signal import Signal
@@ -58,12 +58,12 @@ class DhtDriver(PeerProtocol):
         return self.node.router.expected_owners(replica_keys(first, self.node.policy.copies))
 
     def handlers(self) -> Handlers:
-        return {Routed: self._take}
+        return {RoutedEnvelope: self._take}
 
-    def _take(self, message: Routed) -> None:
+    def _take(self, message: RoutedEnvelope) -> None:
         if message.to == self._own_id:
             self.note_reach()
-            self.node.hear(message.sender, message.letter, trio.current_time())
+            self.node.hear(message.sender, message.envelope, trio.current_time())
             self._stirred.fire()
         elif 0 < message.hops <= MAX_MEMBERS:
             self._peers.route(message.to, replace(message, hops=message.hops - 1))
@@ -74,18 +74,20 @@ class DhtDriver(PeerProtocol):
             online = [device for device in self._peers.routes if device in self._ledger.roster]
             self.arrivals += not (router.online or frozenset()).issuperset(online)
             router.tell(online)
-            self.node.policy.tuning = self._tuning()
+            self.node.policy.settings = self._tuning()
 
     async def run(self) -> None:
         while True:
             self.note_reach()
-            letters, wake_s = self.node.advance(trio.current_time())
-            if changes := self.node.shelf.take_changes().items():
+            envelopes, wake_s = self.node.advance(trio.current_time())
+            if changes := self.node.record_store.take_changes().items():
                 with suppress(DiskFull):
                     table = self._table
                     self._store.write([table.put(key, each) if each else table.delete(key) for key, each in changes])
-            for device, letter in letters:
-                self._peers.route(device, Routed(device, len(self._ledger.roster.members), self._own_id, letter))
+            for device, envelope in envelopes:
+                self._peers.route(
+                    device, RoutedEnvelope(device, len(self._ledger.roster.members), self._own_id, envelope)
+                )
             await self._stirred.wait(wake_s)
 
     async def _result_of(self, begin: Callable[[Callable[[T], object], float], None]) -> T:
@@ -95,8 +97,8 @@ class DhtDriver(PeerProtocol):
         self._stirred.fire()
         return await receiver.receive()
 
-    def _tuning(self) -> Tuning:
-        usual = Tuning()
+    def _tuning(self) -> DhtSettings:
+        usual = DhtSettings()
         return replace(
             usual, min_interval_s=max(usual.min_interval_s, INTERVAL_S_PER_MEMBER * len(self._ledger.roster.members))
         )

@@ -9,7 +9,7 @@ import trio
 from oceanfs.keys.identity import DeviceId
 from oceanfs.ledger.ledger import Ledger
 from oceanfs.net.address import Address
-from oceanfs.net.mdns import Mdns, Notice, Passwords, on_lan
+from oceanfs.net.mdns import Announcement, AnnouncementKey, Mdns, on_lan
 from oceanfs.peers.addresses import AddressBook
 from oceanfs.peers.port import Port
 from oceanfs.runtime.signal import Signal
@@ -57,21 +57,21 @@ class MdnsDriver:
         return self._listening() != listening
 
     async def _open(self, addresses: tuple[Address, ...]) -> Mdns | None:
-        passwords, token = Passwords(self._ledger.chain.version(0).id), trio.lowlevel.current_trio_token()
+        key, token = AnnouncementKey(self._ledger.chain.version(0).id), trio.lowlevel.current_trio_token()
 
-        def hand_over(notice: Notice) -> None:
+        def hand_over(announcement: Announcement) -> None:
             with suppress(trio.RunFinishedError):
-                token.run_sync_soon(self._hear, passwords, notice, idempotent=True)
+                token.run_sync_soon(self._hear, key, announcement, idempotent=True)
 
         try:
-            mdns = await trio.to_thread.run_sync(Mdns, passwords, self._own_id, addresses, hand_over)
+            mdns = await trio.to_thread.run_sync(Mdns, key, self._own_id, addresses, hand_over)
         except OSError as error:
             log.warning("mDNS cannot start (%s), so members on this network will not find this one by it", error)
             return None
         log.info("mDNS has started")
         return mdns
 
-    def _hear(self, passwords: Passwords, notice: Notice) -> None:
-        device = passwords.author(notice, (member.id for member in self._ledger.roster.members))
+    def _hear(self, key: AnnouncementKey, announcement: Announcement) -> None:
+        device = key.author(announcement, (member.id for member in self._ledger.roster.members))
         if device is not None and device != self._own_id:
-            self._addresses.note_sighted(device, notice.addresses)
+            self._addresses.note_sighted(device, announcement.addresses)

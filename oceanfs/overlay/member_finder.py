@@ -12,7 +12,7 @@ import trio
 from oceanfs.blocks.space import DiskFull
 from oceanfs.keys.identity import DeviceId
 from oceanfs.ledger.ledger import Ledger
-from oceanfs.location.records import Addresses, Fragments, HolderList
+from oceanfs.location.records import Addresses, ArchiveLocation, HolderList
 from oceanfs.overlay.declared_addresses import ANYWHERE, ARCHIVES, usable
 from oceanfs.overlay.dht_driver import DhtDriver
 from oceanfs.peers.addresses import AddressBook
@@ -56,7 +56,7 @@ class MemberFinder:
     def note_unreachable(self, device: DeviceId) -> None:
         """Of a member that is out of reach, only one that comes into reach can bring news."""
         self._dht.note_reach()
-        enquiry, links, now_s = self._enquiries[device], self._peers.atlas.links.get(device), trio.current_time()
+        enquiry, links, now_s = self._enquiries[device], self._peers.link_map.links.get(device), trio.current_time()
         if links is not None and links.body.serial != enquiry.serial:
             enquiry = self._enquiries[device] = _Enquiry(links.body.serial)
         may_be_news = device in self._peers.routes or enquiry.arrivals != self._dht.arrivals
@@ -84,9 +84,9 @@ class MemberFinder:
                     await self._peers.changed.until(has_met)
         return has_met()
 
-    async def archives(self) -> list[Fragments]:
-        readings = [await self._dht.lookup(Fragments(device)) for device in await self._listed(ARCHIVES)]
-        return [reading.value for reading in readings if isinstance(reading.value, Fragments)]
+    async def archives(self) -> list[ArchiveLocation]:
+        readings = [await self._dht.lookup(ArchiveLocation(device)) for device in await self._listed(ARCHIVES)]
+        return [reading.value for reading in readings if isinstance(reading.value, ArchiveLocation)]
 
     async def run(self) -> None:
         while True:

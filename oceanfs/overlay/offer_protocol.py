@@ -11,11 +11,11 @@ from typing import TypeVar
 from oceanfs.consensus.elections import Elections
 from oceanfs.consensus.offer_queue import UPDATE_WINDOW, OfferQueue
 from oceanfs.encoding.shapes import Malformed
-from oceanfs.history.orphan import Orphan
+from oceanfs.history.orphan import OrphanedWork
 from oceanfs.history.update import Update
 from oceanfs.keys.signed import Signed
 from oceanfs.ledger.ledger import Ledger
-from oceanfs.net.messages import Message, Tentative, UpdatesTaken
+from oceanfs.net.messages import Message, NewUpdate, UpdatesTaken
 from oceanfs.overlay.peer_feed import PeerFeed
 from oceanfs.peers.peers import Peer, Peers
 from oceanfs.peers.protocol import Handlers, KnownIds, KnownInElection, PeerProtocol
@@ -27,7 +27,7 @@ FEW_UPDATES = 4
 """More at once are a backlog, whose blocks are better fetched in a pipeline than pushed ahead of the votes."""
 
 T = TypeVar("T")
-Adopt = Callable[[Orphan, Peer], Awaitable[object]]
+Adopt = Callable[[OrphanedWork, Peer], Awaitable[object]]
 
 
 class OfferProtocol(PeerProtocol):
@@ -57,8 +57,8 @@ class OfferProtocol(PeerProtocol):
 
     def handlers(self) -> Handlers:
         return {
-            Tentative: self._take_update,
-            Orphan: self._take_orphan,
+            NewUpdate: self._take_update,
+            OrphanedWork: self._take_orphan,
             Candidate: self._take_candidate,
             UpdatesTaken: self._open_window,
         }
@@ -73,7 +73,7 @@ class OfferProtocol(PeerProtocol):
         audience = self._peers.audience_of(peer)
         updates = self._next_updates() if audience.has_writer else []
         for update in updates:
-            news += self._feed.tentative(update) if len(updates) <= FEW_UPDATES else [Tentative(update)]
+            news += self._feed.tentative(update) if len(updates) <= FEW_UPDATES else [NewUpdate(update)]
         if roster.may_write(peer.id):
             news += self._within_window(each for each in self._ledger.orphans if self._known_orphans.add(each.work.id))
         peer.is_owed_updates = self._announced - self._taken >= UPDATE_WINDOW
@@ -109,12 +109,12 @@ class OfferProtocol(PeerProtocol):
         self._taken = message.count
         self._window_opened.fire()
 
-    def _take_update(self, message: Tentative) -> None:
+    def _take_update(self, message: NewUpdate) -> None:
         self._known_updates.add(message.update.id)
         self._queue.add_offer(message)
         self._queue.count_update()
 
-    def _take_orphan(self, orphan: Orphan) -> None:
+    def _take_orphan(self, orphan: OrphanedWork) -> None:
         if self._adopt is not None:
             self._queue.add_task(partial(self._adopt, orphan, self._peer))
         self._queue.count_update()

@@ -15,7 +15,7 @@ from oceanfs.history.update import Update
 from oceanfs.keys.identity import DeviceId
 from oceanfs.keys.signed import Signed
 from oceanfs.ledger.ledger import MIN_LEAP_VERSIONS, Ledger
-from oceanfs.net.messages import Message, Pushed, Tentative
+from oceanfs.net.messages import BlockPush, Message, NewUpdate
 from oceanfs.overlay.tree_driver import TreeDriver
 from oceanfs.peers.peers import Peer, Peers
 from oceanfs.transfer.backfill import HistoryBackfill
@@ -60,7 +60,7 @@ class PeerFeed:
             return []
 
     def tentative(self, update: Signed[Update]) -> list[Message]:
-        return [*self._push_work(update.body.writer, [(update.body.before, update.body.after)]), Tentative(update)]
+        return [*self._push_work(update.body.writer, [(update.body.before, update.body.after)]), NewUpdate(update)]
 
     def candidate(self, candidate: Candidate) -> list[Message]:
         """With the blocks of its merges, or a voter would still be fetching them when it had to pass the commit on."""
@@ -109,7 +109,7 @@ class PeerFeed:
     def _push(self, steps: list[RootChange]) -> list[Message]:
         lease, now_s = self.lease, trio.current_time()
         steps = [step for step in steps if step[1].name not in self._has_roots]
-        if not steps or (lease is not None and not self._tree.allowance.allows(lease, now_s)):
+        if not steps or (lease is not None and not self._tree.push_budget.allows(lease, now_s)):
             return []
         if lease is not None and (lease.terms.subtrees or self._is_lazy()):
             blocks = self._deltas.within((steps[0][0], steps[-1][1]), lease.terms.subtrees)
@@ -117,8 +117,8 @@ class PeerFeed:
             blocks = self._deltas.whole(steps)
         self._has_roots.extend(new.name for _, new in steps)
         if lease is not None:
-            self._tree.allowance.spend(lease, sum(map(len, blocks)), now_s)
-        return [Pushed(blocks)] if blocks else []
+            self._tree.push_budget.spend(lease, sum(map(len, blocks)), now_s)
+        return [BlockPush(blocks)] if blocks else []
 
     def _is_lazy(self) -> bool:
         return self._peer.id in self._ledger.roster and self._ledger.roster[self._peer.id].lazy

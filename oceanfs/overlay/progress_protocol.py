@@ -8,7 +8,7 @@ from oceanfs.blocks.space import DiskFull
 from oceanfs.consensus.eligibility import VotingEligibility
 from oceanfs.ledger.ledger import Ledger
 from oceanfs.ledger.peer_progress import PeerProgress, Position
-from oceanfs.net.messages import Message, Probe, ProgressReport, Report
+from oceanfs.net.messages import Message, Probe, ProbeReply, ProgressReport
 from oceanfs.net.sockets import Disconnected
 from oceanfs.overlay.peer_feed import PeerFeed
 from oceanfs.peers.peers import Peer, Peers
@@ -44,7 +44,7 @@ class ProgressProtocol(PeerProtocol):
         return {
             ProgressReport: self._take_progress,
             Probe: lambda _: self._peer.post(self._holders.report()),
-            Report: self._take_report,
+            ProbeReply: self._take_report,
         }
 
     def tasks(self) -> list[Task]:
@@ -75,7 +75,7 @@ class ProgressProtocol(PeerProtocol):
         with suppress(DiskFull):
             self._eligibility.clone_detector.note_mark(peer.id, progress.mark)
 
-    def _take_report(self, report: Report) -> None:
+    def _take_report(self, report: ProbeReply) -> None:
         self._peer.note_report(report)
         self._holders.hear(report)
 

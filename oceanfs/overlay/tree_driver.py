@@ -10,8 +10,8 @@ from typing import get_args
 
 import trio
 
-from oceanfs.dissemination.choosing import Seat
-from oceanfs.dissemination.lease import Allowance
+from oceanfs.dissemination.chooser import TreePlace
+from oceanfs.dissemination.lease import PushBudget
 from oceanfs.dissemination.messages import TreeMessage
 from oceanfs.dissemination.tree import TreeNode
 from oceanfs.keys.identity import DeviceId
@@ -36,7 +36,7 @@ class TreeDriver:
     def __init__(self, own_id: DeviceId, ledger: Ledger, peers: Peers, addresses: AddressBook) -> None:
         self._own_id, self._ledger, self._peers, self._addresses = own_id, ledger, peers, addresses
         self.changed = Signal()
-        self.node, self.allowance = TreeNode(own_id, self), Allowance(PUSH_BYTES_PER_S)
+        self.node, self.push_budget = TreeNode(own_id, self), PushBudget(PUSH_BYTES_PER_S)
         self.revision = 0
         """Of the parent, the children and the calls."""
 
@@ -44,13 +44,13 @@ class TreeDriver:
         self._shape: object = None
         self._has_news = False
 
-    def seats(self) -> Mapping[DeviceId, Seat]:
+    def places(self) -> Mapping[DeviceId, TreePlace]:
         """A voter is worth asking before anything is known of it."""
-        roster, links = self._ledger.holdings.roster, self._peers.atlas.links
-        seats = {voter.id: Seat(None, 0, has_room=True) for voter in roster.voters}
-        seats |= {device: each.body.seat for device, each in links.items() if device in roster}
-        seats.pop(self._own_id, None)
-        return seats
+        roster, links = self._ledger.holdings.roster, self._peers.link_map.links
+        places = {voter.id: TreePlace(None, 0, has_room=True) for voter in roster.voters}
+        places |= {device: each.body.place for device, each in links.items() if device in roster}
+        places.pop(self._own_id, None)
+        return places
 
     def guess_s(self, device: DeviceId) -> float:
         own, theirs = self._addresses.of(self._own_id), self._addresses.of(device)
@@ -126,8 +126,8 @@ class TreeDriver:
 
     def _publish(self) -> None:
         node = self.node
-        if self._shape != (shape := (node.seat, node.wanted, set(node.children), set(self._links.values()))):
-            self._shape, self._peers.seat, self.revision = shape, node.seat, self.revision + 1
+        if self._shape != (shape := (node.place, node.wanted, set(node.children), set(self._links.values()))):
+            self._shape, self._peers.place, self.revision = shape, node.place, self.revision + 1
             for device, peer in self._links.items():
                 peer.is_parent, peer.is_child = device == node.parent, device in node.children
                 peer.is_listed |= peer.is_parent or peer.is_child

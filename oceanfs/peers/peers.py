@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import trio
 
-from oceanfs.dissemination.atlas import Atlas, Links
-from oceanfs.dissemination.choosing import Seat
+from oceanfs.dissemination.chooser import TreePlace
+from oceanfs.dissemination.link_map import LinkMap, Links
 from oceanfs.encoding.shapes import MAX_INTEGER
 from oceanfs.history.chain import CLOCK_SLACK_NS
 from oceanfs.history.units import Units
@@ -19,7 +19,7 @@ from oceanfs.keys.signed import Signed, sign
 from oceanfs.ledger.ledger import Ledger
 from oceanfs.ledger.peer_progress import Position
 from oceanfs.net.channel import Channel
-from oceanfs.net.messages import Hello, Message, Report
+from oceanfs.net.messages import Hello, Message, ProbeReply
 from oceanfs.peers.fingerprints import fingerprint, fingerprints_in
 from oceanfs.runtime.signal import Signal
 
@@ -74,7 +74,7 @@ class Peer:
         """Whether the peer already had this fact when it connected."""
         return fingerprint(fact) in self._fingerprints
 
-    def note_report(self, report: Report) -> None:
+    def note_report(self, report: ProbeReply) -> None:
         self._clock_offset_ns = report.time_ns - time.monotonic_ns()
 
     def post(self, message: Message) -> None:
@@ -97,7 +97,7 @@ class Peers:
         self.changed = Signal()
         """Fires when a peer comes or goes, and when what is known of one, or of the routes, changes."""
         self._own_id = identity.id
-        self.atlas = Atlas()
+        self.link_map = LinkMap()
         self.routes: dict[DeviceId, DeviceId] = {}
         """Every other member in reach, and the peer that leads to it."""
         self._full_routes: dict[DeviceId, DeviceId] | None = None
@@ -105,7 +105,7 @@ class Peers:
         """Called wherever they are in the ring: the archive's targets."""
         self.weight_target: int | None = None
         """This device's weight target."""
-        self.seat = Seat()
+        self.place = TreePlace()
         self.passed = 0
         """This device needs nobody to keep a version before this one."""
         self.is_leaving = False
@@ -161,29 +161,29 @@ class Peers:
 
     def hear(self, links: Signed[Links]) -> None:
         if links.body.device == self._own_id:  # from an earlier run, whose clock may have been ahead
-            own = self.atlas.links.get(self._own_id)
+            own = self.link_map.links.get(self._own_id)
             if (own and own.body.serial >= links.body.serial) or trio.current_time() < self._outbid_at_s + OUTBID_S:
                 return
             self._outbid_at_s = trio.current_time()
-        if self.atlas.hear(links, self._ledger.tip.volume, self._ledger.roster):
+        if self.link_map.hear(links, self._ledger.tip.volume, self._ledger.roster):
             self._changed()
 
     def declare(self) -> None:
         """Signs this device's links anew if they have changed. If it is leaving, the others will say that instead."""
         if self.is_leaving:
             return
-        passed, own = self.passed, self.atlas.links.get(self._own_id)
+        passed, own = self.passed, self.link_map.links.get(self._own_id)
         neighbours = tuple(sorted(device for device, peer in self.by_id.items() if peer.is_listed))
         if (
             own is None
-            or (own.body.neighbours, own.body.target, own.body.seat) != (neighbours, self.weight_target, self.seat)
+            or (own.body.neighbours, own.body.target, own.body.place) != (neighbours, self.weight_target, self.place)
             or own.body.passed < passed
         ):
             serial = min(max(time.time_ns(), 0 if own is None else own.body.serial + 1), MAX_INTEGER)
             links = Links(
-                self._ledger.tip.volume, self._own_id, serial, neighbours, passed, self.weight_target, self.seat
+                self._ledger.tip.volume, self._own_id, serial, neighbours, passed, self.weight_target, self.place
             )
-            self.atlas.links[self._own_id] = sign(self._identity, links)
+            self.link_map.links[self._own_id] = sign(self._identity, links)
             self._changed()
 
     def route(self, device: DeviceId, message: Message) -> None:
@@ -201,19 +201,19 @@ class Peers:
     def is_redundant(self, peer: Peer) -> bool:
         others = self.by_id.keys() - {peer.id}
         if self.is_lazy_reader:
-            return peer.id in self.atlas.routes(others, {self._own_id})
+            return peer.id in self.link_map.routes(others, {self._own_id})
         return peer.id in self._routes_past_lazy(others)
 
     def _routes_past_lazy(self, first_steps: Collection[DeviceId]) -> dict[DeviceId, DeviceId]:
         lazy = {member.id for member in self._ledger.roster.members if member.lazy}
-        routes = self.atlas.routes(first_steps, {self._own_id, *lazy})
+        routes = self.link_map.routes(first_steps, {self._own_id, *lazy})
         ends = {
-            end: step for device, step in routes.items() for end in lazy.intersection(self.atlas.neighbours(device))
+            end: step for device, step in routes.items() for end in lazy.intersection(self.link_map.neighbours(device))
         }
         return ends | routes | {device: device for device in first_steps}
 
     def _changed(self) -> None:
-        self.routes, self._full_routes = self.atlas.routes(self.by_id, {self._own_id}), None
+        self.routes, self._full_routes = self.link_map.routes(self.by_id, {self._own_id}), None
         self.revision += 1
         self.changed.fire()
 

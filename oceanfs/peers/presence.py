@@ -4,7 +4,7 @@ from oceanfs.keys.identity import DeviceId
 from oceanfs.ledger.ledger import Ledger
 from oceanfs.ledger.peer_progress import PeerProgress
 from oceanfs.net.address import Address
-from oceanfs.net.messages import Linked, Message, Presence
+from oceanfs.net.messages import KnownAddresses, Message, NewLinks
 from oceanfs.peers.addresses import AddressBook, address_fact
 from oceanfs.peers.peers import Peer, Peers
 from oceanfs.peers.protocol import Handlers, PeerProtocol
@@ -20,7 +20,7 @@ class LinkProtocol(PeerProtocol):
         self._sent_at: object = None
 
     def handlers(self) -> Handlers:
-        return {Linked: self._take}
+        return {NewLinks: self._take}
 
     def news(self) -> list[Message]:
         peer, peers, news = self._peer, self._peers, list[Message]()
@@ -28,18 +28,18 @@ class LinkProtocol(PeerProtocol):
         situation = peers.revision, len(self._ledger.roster.members)
         if self._sent_at != situation and peer.is_listed and peer.tip >= self._ledger.tip.number:
             self._sent_at = situation
-            for device, links in peers.atlas.links.items():
+            for device, links in peers.link_map.links.items():
                 if self._known_serials.get(device, -1) < links.body.serial:
                     self._known_serials[device] = links.body.serial
-                    news += [] if peer.had(links.id) else [Linked(links)]
+                    news += [] if peer.had(links.id) else [NewLinks(links)]
         return news
 
-    def _take(self, message: Linked) -> None:
+    def _take(self, message: NewLinks) -> None:
         links, device = message.links, message.links.body.device
         if device in self._ledger.roster:
             self._known_serials[device] = max(links.body.serial, self._known_serials.get(device, 0))
             self._peers.hear(links)
-            if self._peers.atlas.links.get(device) is links:
+            if self._peers.link_map.links.get(device) is links:
                 self._peer_progress.note_passed(device, links.body.passed)
 
 
@@ -53,7 +53,7 @@ class AddressProtocol(PeerProtocol):
         self._sent_revision = -1
 
     def handlers(self) -> Handlers:
-        return {Presence: lambda message: self._addresses.note_heard(message.addresses, self._ledger.roster)}
+        return {KnownAddresses: lambda message: self._addresses.note_heard(message.addresses, self._ledger.roster)}
 
     def news(self) -> list[Message]:
         peer, book = self._peer, self._addresses
@@ -66,4 +66,4 @@ class AddressProtocol(PeerProtocol):
             for device, each in self._known.items()
             if each and not had.get(device) and not peer.had(address_fact(device, each))
         }
-        return [Presence(introduced)] if introduced else []
+        return [KnownAddresses(introduced)] if introduced else []

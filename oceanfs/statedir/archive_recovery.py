@@ -12,9 +12,9 @@ import trio
 
 from oceanfs.archive.bucket import SCHEME, BucketAccess, BucketTarget, bucket_url
 from oceanfs.archive.directory import DirectoryTarget
-from oceanfs.archive.spread import UnreadablePack
+from oceanfs.archive.site_group import UnreadablePack
 from oceanfs.archive.target import Target
-from oceanfs.archiver.rebuilding import Bookmark, FoundArchive, Incomplete, Rebuilding, find_heads
+from oceanfs.archiver.restorer import Bookmark, FoundArchive, IncompleteArchive, Restorer, find_heads
 from oceanfs.consensus.takeover import take_over
 from oceanfs.encoding.records import decode, encode
 from oceanfs.encoding.shapes import Malformed, NewerFormat
@@ -96,7 +96,7 @@ class _Recovery:
                 return await self._attempt(each, own_keys, accepts_damage, found[0].head.version)
             except NewerFormat:
                 raise
-            except Incomplete as cause:
+            except IncompleteArchive as cause:
                 causes_met.append(str(cause))
             except (Malformed, InvalidRun, UnreadablePack):
                 causes_met.append(f"what is archived as version {each.head.version} is not this volume's history")
@@ -115,13 +115,13 @@ class _Recovery:
 
         with enrolling(self._state, self._settings, found.head.id.hex()) as enrolment:
             enrolment.keep_key, identity = False, enrolment.identity
-            rebuilding = Rebuilding(found, enrolment.store, key_for, self._gauge, accepts_damage=accepts_damage)
+            restorer = Restorer(found, enrolment.store, key_for, self._gauge, accepts_damage=accepts_damage)
             if enrolment.resumed is not None:
-                rebuilding.resume(decode(Bookmark, enrolment.resumed))
+                restorer.resume(decode(Bookmark, enrolment.resumed))
             try:
-                ledger, lost = await rebuilding.run()
+                ledger, lost = await restorer.run()
             except* KeyboardInterrupt:
-                enrolment.bookmark = encode(rebuilding.bookmark)
+                enrolment.bookmark = encode(restorer.bookmark)
                 raise
             version = ledger.tip.number
             ledger.install(take_over(identity, key_for(ledger), ledger, self._name))

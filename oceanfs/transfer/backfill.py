@@ -5,7 +5,7 @@ A device with a gap cannot tell whether an update has committed before, so it ne
 
 import trio
 
-from oceanfs.history.chain import Gap, MissingVersion
+from oceanfs.history.chain import HistoryGap, MissingVersion
 from oceanfs.ledger.ledger import Ledger
 from oceanfs.net.messages import Message
 from oceanfs.peers.peers import Peers
@@ -53,7 +53,7 @@ class HistoryBackfill:
                     await self._signals.wait(deadline_s)
                 failures += gap in self._chain.gaps
 
-    def _next_gap(self) -> Gap | None:
+    def _next_gap(self) -> HistoryGap | None:
         if not self._chain.gaps:
             return None
         now_s, holding = trio.current_time(), self._chain.gap_holding

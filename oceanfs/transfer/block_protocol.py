@@ -5,7 +5,7 @@ from functools import partial
 from oceanfs.blocks.names import Bguid
 from oceanfs.blocks.store import Store
 from oceanfs.ledger.ledger import Ledger
-from oceanfs.net.messages import Blocks, Want
+from oceanfs.net.messages import Blocks, WantBlocks
 from oceanfs.peers.peers import Peer
 from oceanfs.peers.protocol import Handlers, PeerProtocol
 from oceanfs.runtime.foreground import Foreground
@@ -31,7 +31,7 @@ class BlockProtocol(PeerProtocol):
         self._server = BlockServer(store, peer.channel, foreground, self._relay, fetcher.read_from_archive)
 
     def handlers(self) -> Handlers:
-        return {Want: self._server.take, Blocks: partial(self._fetcher.receive, self._peer)}
+        return {WantBlocks: self._server.take, Blocks: partial(self._fetcher.receive, self._peer)}
 
     def tasks(self) -> list[Task]:
         return [self._server.run]
@@ -39,7 +39,7 @@ class BlockProtocol(PeerProtocol):
     def close(self) -> None:
         self._fetcher.forget(self._peer)
 
-    async def _relay(self, names: list[Bguid], want: Want) -> None:
+    async def _relay(self, names: list[Bguid], want: WantBlocks) -> None:
         if not self._replicator.is_complete:
             await self._fetcher.relay(names, want, self._peer)
         if self._ledger.pending and not want.urgent and not all(map(self._store.has, names)):

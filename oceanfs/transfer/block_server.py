@@ -11,7 +11,7 @@ from oceanfs.blocks.names import Bguid, MissingBlock
 from oceanfs.blocks.store import Store
 from oceanfs.encoding.shapes import Malformed
 from oceanfs.net.channel import Channel
-from oceanfs.net.messages import Blocks, Want
+from oceanfs.net.messages import Blocks, WantBlocks
 from oceanfs.runtime.foreground import BUSY_S, Foreground
 from oceanfs.runtime.signal import Signal
 
@@ -32,12 +32,12 @@ PATIENCE_S, LATE_PAUSE_S = 3.0, 0.008
 
 @dataclass(slots=True)
 class _Job:
-    want: Want
+    want: WantBlocks
     names: deque[Bguid]
     lacking: list[Bguid] = field(default_factory=list)
 
 
-Relay = Callable[[list[Bguid], Want], Awaitable[None]]
+Relay = Callable[[list[Bguid], WantBlocks], Awaitable[None]]
 Recall = Callable[[list[Bguid]], Awaitable[dict[Bguid, bytes]]]
 
 
@@ -55,7 +55,7 @@ class BlockServer:
         self._frame_bytes, self._quiet_until_s = MIN_FRAME_BYTES, 0.0
         self._gave_way_s = self._giving_way_since_s = -math.inf
 
-    def take(self, want: Want) -> None:
+    def take(self, want: WantBlocks) -> None:
         if self._open >= MAX_QUEUED_REQUESTS:
             raise Malformed("A peer has too many requests open.")
         self._open += 1
@@ -70,7 +70,7 @@ class BlockServer:
                 else:
                     await self._asked.wait(self._quiet_until_s)
 
-    def _queue(self, want: Want) -> None:
+    def _queue(self, want: WantBlocks) -> None:
         (self._urgent if want.urgent else self._background).append(_Job(want, deque(want.names)))
         self._asked.fire()
 
@@ -108,7 +108,7 @@ class BlockServer:
             await self._relay(others, job.want)
         self._queue(replace(job.want, names=tuple(others), hops=0))
 
-    async def _send_recalled(self, names: list[Bguid], want: Want) -> None:
+    async def _send_recalled(self, names: list[Bguid], want: WantBlocks) -> None:
         for start in range(0, len(names) if self._recall else 0, RECALLED_BLOCKS):
             assert self._recall is not None
             async with self._recalls[want.urgent]:

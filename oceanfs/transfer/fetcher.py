@@ -14,7 +14,7 @@ from oceanfs.blocks.store import Store
 from oceanfs.errors import OceanError
 from oceanfs.history.chain import MissingVersion
 from oceanfs.ledger.ledger import Ledger
-from oceanfs.net.messages import MAX_WANTED_BLOCKS, Want
+from oceanfs.net.messages import MAX_WANTED_BLOCKS, WantBlocks
 from oceanfs.peers.peers import EXTRA_CALLS_S, Peer, Peers
 from oceanfs.runtime.signal import Signal
 from oceanfs.transfer.backfill import HistoryBackfill
@@ -147,7 +147,7 @@ class Fetcher(BlockRequests):
             for start in range(0, len(names), BATCH_BLOCKS):
                 self._request(names[start : start + BATCH_BLOCKS], None, FetchPurpose.READER, again=False)
 
-    async def relay(self, names: list[Bguid], want: Want, asker: Peer) -> None:
+    async def relay(self, names: list[Bguid], want: WantBlocks, asker: Peer) -> None:
         """Fetches for a peer, and only from nearer the source, so that requests do not go round in a circle."""
         holders = (
             peer
@@ -234,20 +234,20 @@ class Fetcher(BlockRequests):
     async def _make_whole(
         self, stack: list[Bguid], source: Peer | None, purpose: FetchPurpose, may_give_up: bool
     ) -> None:
-        store, hollow, was_behind = self._store, set[Bguid](), self._is_behind()
+        store, incomplete, was_behind = self._store, set[Bguid](), self._is_behind()
         catalog, steps, tip = store.catalog, 0, self._ledger.tip
         waiting: deque[tuple[list[Bguid], set[BlockRequest]]] = deque()
         while stack or waiting:
             batch: list[Bguid] = []
             while stack and len(batch) < BATCH_BLOCKS:
-                if (name := stack.pop()) in hollow:
+                if (name := stack.pop()) in incomplete:
                     continue
                 if name not in catalog.damaged and not catalog.has(name):
                     batch.append(name)
-                elif name in catalog.hollow or name in catalog.damaged:
+                elif name in catalog.incomplete or name in catalog.damaged:
                     try:
                         stack += reversed(children_of(store.read_block(name)))
-                        hollow.add(name)
+                        incomplete.add(name)
                         steps += PARENT_STEPS
                     except MissingBlock:
                         batch.append(name)
@@ -267,7 +267,7 @@ class Fetcher(BlockRequests):
                         raise
                     batch = list(filter(store.has, batch))
                 stack += reversed(batch)
-        store.mark_whole(hollow)
+        store.mark_whole(incomplete)
 
     async def fetch_nodes(self, names: list[Bguid], *, urgent: bool) -> None:
         """Fetches these blocks of a tree, and nothing below them."""

@@ -8,7 +8,7 @@ import time
 from oceanfs.history.roster import MAX_MEMBERS
 from oceanfs.keys.identity import DeviceId
 from oceanfs.ledger.ledger import Ledger
-from oceanfs.net.messages import Report
+from oceanfs.net.messages import ProbeReply
 from oceanfs.peers.peers import Peers
 from oceanfs.transfer.replicator import Replicator
 
@@ -25,12 +25,12 @@ class VersionHolders:
         direct = {peer.id for peer in self._peers.all() if peer.held == tip}
         return (self._heard - {self._own_id}) | direct | ({self._own_id} if self._replicator.held == tip else set())
 
-    def report(self) -> Report:
+    def report(self) -> ProbeReply:
         known, members = self.known(), self._ledger.roster.members
         bits = sum(1 << place for place, member in enumerate(members) if member.id in known)
-        return Report(max(time.time_ns(), 0), self._number, bits.to_bytes((len(members) + 7) // 8))
+        return ProbeReply(max(time.time_ns(), 0), self._number, bits.to_bytes((len(members) + 7) // 8))
 
-    def hear(self, report: Report) -> None:
+    def hear(self, report: ProbeReply) -> None:
         self.known()
         if report.version == self._number:
             bits = int.from_bytes(report.holders[: MAX_MEMBERS // 8 + 1])

@@ -6,11 +6,11 @@ import trio
 
 from oceanfs.blocks.names import Bguid, Ref, SealedRoot, name_in
 from oceanfs.btree.diff import diff
-from oceanfs.btree.nodes import Forest
+from oceanfs.btree.nodes import NodeStore
 from oceanfs.btree.tree import Tree
 from oceanfs.keys.identity import DeviceId
 from oceanfs.ledger.ledger import Ledger
-from oceanfs.net.messages import Tentative
+from oceanfs.net.messages import NewUpdate
 from oceanfs.peers.peers import Peer, Peers
 from oceanfs.transfer.differences import visit_changes
 from oceanfs.transfer.fetcher import Fetcher, Unavailable
@@ -28,10 +28,10 @@ class LazyReplicator(Replicator):
     is_lazy = True
 
     def __init__(
-        self, forest: Forest, ledger: Ledger, candidates: UnheldCandidates, fetcher: Fetcher, peers: Peers
+        self, node_store: NodeStore, ledger: Ledger, candidates: UnheldCandidates, fetcher: Fetcher, peers: Peers
     ) -> None:
-        super().__init__(forest.vault.store, ledger, candidates, fetcher, peers)
-        self._forest, self.outline = forest, OutlineFetcher(forest, fetcher, deep=True)
+        super().__init__(node_store.keyed_store.store, ledger, candidates, fetcher, peers)
+        self._node_store, self.outline = node_store, OutlineFetcher(node_store, fetcher, deep=True)
         self.whole_versions = 0
 
     def self_sufficient_from(self) -> int:
@@ -53,9 +53,9 @@ class LazyReplicator(Replicator):
     async def keep_history(self) -> None:
         await trio.sleep_forever()
 
-    async def acquire(self, offers: Sequence[Tentative | Candidate], source: Peer | None, *, may_give_up: bool) -> None:
+    async def acquire(self, offers: Sequence[NewUpdate | Candidate], source: Peer | None, *, may_give_up: bool) -> None:
         """Work that others can commit is left to them. Any other is fetched and kept, as a full device would."""
-        updates, deadline_s = [each.update for each in offers if isinstance(each, Tentative)], trio.current_time()
+        updates, deadline_s = [each.update for each in offers if isinstance(each, NewUpdate)], trio.current_time()
         deadline_s += ORPHAN_WAIT_S
         for update in updates:
             while source is not None and not self._ledger.pending.is_known(update.id):
@@ -72,9 +72,9 @@ class LazyReplicator(Replicator):
                 await self._fetch_changes(self._tree(update.body.before), self._tree(update.body.after), source)
 
     def _can_commit_without_us(self, author: DeviceId) -> bool:
-        roster, atlas = self._ledger.holdings.roster, self._peers.atlas
+        roster, link_map = self._ledger.holdings.roster, self._peers.link_map
         lazy = {member.id for member in roster.members if member.lazy}
-        reach = {author, *atlas.routes(atlas.neighbours(author), lazy)}
+        reach = {author, *link_map.routes(link_map.neighbours(author), lazy)}
         return author in self._peers.routes and roster.is_quorum(roster.units_of(reach))
 
     async def _fetch_changes(self, before: Tree, after: Tree, source: Peer | None) -> None:
@@ -94,8 +94,8 @@ class LazyReplicator(Replicator):
             if change.new is not None and change.content_changed:
                 was, now = Content() if change.old is None else change.old.content, change.new.content
                 if now.form == Form.EXTENTS:
-                    old = Tree(self._forest, was.ref) if was.form == Form.EXTENTS else Tree(self._forest)
-                    differences = list(diff(old, Tree(self._forest, now.ref)))
+                    old = Tree(self._node_store, was.ref) if was.form == Form.EXTENTS else Tree(self._node_store)
+                    differences = list(diff(old, Tree(self._node_store, now.ref)))
                     known = {each.old.ref for each in differences if each.old}
                     refs += [each.new.ref for each in differences if each.new and each.new.ref not in known]
                 elif now.ref:
@@ -103,4 +103,4 @@ class LazyReplicator(Replicator):
         return list(map(name_in, refs))
 
     def _tree(self, root: SealedRoot) -> Tree:
-        return Tree(self._forest, root.open(self._forest.vault.secret))
+        return Tree(self._node_store, root.open(self._node_store.keyed_store.secret))

@@ -11,7 +11,7 @@ from contextlib import suppress
 import trio
 
 from oceanfs.blocks.names import Bguid, MissingBlock, Ref, name_in
-from oceanfs.btree.nodes import Forest, Value
+from oceanfs.btree.nodes import NodeStore, Value
 from oceanfs.btree.tree import Tree
 from oceanfs.transfer.fetcher import Fetcher
 from oceanfs.volume.inode import Form, Inode
@@ -28,8 +28,13 @@ class _BlockKind(enum.Enum):
 
 
 class OutlineFetcher:
-    def __init__(self, forest: Forest, fetcher: Fetcher, *, deep: bool) -> None:
-        self._forest, self._store, self._fetcher, self._deep = forest, forest.vault.store, fetcher, deep
+    def __init__(self, node_store: NodeStore, fetcher: Fetcher, *, deep: bool) -> None:
+        self._node_store, self._store, self._fetcher, self._deep = (
+            node_store,
+            node_store.keyed_store.store,
+            fetcher,
+            deep,
+        )
         self._complete: set[Bguid] = set()
         """Nodes whose outline is here. On a lazy device none is whole, and each walk would visit them all."""
         self._sweeps = self._store.sweeps
@@ -68,7 +73,7 @@ class OutlineFetcher:
                     yield
 
     def _below(self, ref: Ref, kind: _BlockKind) -> dict[Ref, _BlockKind]:
-        node, has_leaves_to_read = self._forest.load(ref), self._deep and kind is _BlockKind.VOLUME_NODE
+        node, has_leaves_to_read = self._node_store.load(ref), self._deep and kind is _BlockKind.VOLUME_NODE
         if node.level > 0:
             return dict.fromkeys(node.refs, kind if node.level > 1 or has_leaves_to_read else _BlockKind.TERMINAL)
         below: dict[Ref, _BlockKind] = {}

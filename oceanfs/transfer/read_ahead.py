@@ -3,7 +3,7 @@
 import time
 from dataclasses import dataclass, field
 
-from oceanfs.btree.nodes import Forest
+from oceanfs.btree.nodes import NodeStore
 from oceanfs.btree.tree import Tree
 from oceanfs.transfer.fetcher import Fetcher
 from oceanfs.volume.extents import absent_blocks
@@ -25,7 +25,7 @@ class ReadAhead:
     asked: int = 0
     started_s: float = field(default_factory=time.monotonic)
 
-    def note(self, forest: Forest, fetcher: Fetcher, content: Content, offset: int, size_bytes: int) -> None:
+    def note(self, node_store: NodeStore, fetcher: Fetcher, content: Content, offset: int, size_bytes: int) -> None:
         if content.form != Form.EXTENTS:
             return
         if abs(offset - self.reached) > min(IN_ORDER_BYTES, 2 * (self.reached - self.start)):
@@ -36,4 +36,4 @@ class ReadAhead:
         window_bytes = min(int(growth * (self.reached - self.start)), MAX_WINDOW_BYTES, fetcher.max_read_ahead_bytes)
         if self.reached - self.start > size_bytes and self.asked - self.reached < window_bytes * 3 // 4:
             start, self.asked = max(self.asked, offset), self.reached + max(window_bytes, MIN_WINDOW_BYTES)
-            fetcher.prefetch(absent_blocks(forest.vault, Tree(forest, content.ref), start, self.asked))
+            fetcher.prefetch(absent_blocks(node_store.keyed_store, Tree(node_store, content.ref), start, self.asked))

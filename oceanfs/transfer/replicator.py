@@ -10,7 +10,7 @@ from oceanfs.blocks.names import Bguid
 from oceanfs.blocks.store import Store
 from oceanfs.blocks.table import Table
 from oceanfs.ledger.ledger import Ledger
-from oceanfs.net.messages import Tentative
+from oceanfs.net.messages import NewUpdate
 from oceanfs.peers.peers import Peer, Peers
 from oceanfs.runtime.signal import Signal
 from oceanfs.transfer.fetcher import Fetcher, RootLost, Unavailable
@@ -70,9 +70,9 @@ class Replicator:
     def _holds_pending(self) -> bool:
         return all(map(self._store.is_whole, self._ledger.pending.roots()))
 
-    async def acquire(self, offers: Sequence[Tentative | Candidate], source: Peer | None, *, may_give_up: bool) -> None:
+    async def acquire(self, offers: Sequence[NewUpdate | Candidate], source: Peer | None, *, may_give_up: bool) -> None:
         """Fetches what it takes to show, vote for and pass on these."""
-        holders = (offer.update.body if isinstance(offer, Tentative) else offer for offer in offers)
+        holders = (offer.update.body if isinstance(offer, NewUpdate) else offer for offer in offers)
         await self._fetcher.make_whole(
             [root for holder in holders for root in holder.roots], source, may_give_up=may_give_up
         )

@@ -11,7 +11,7 @@ import trio
 from oceanfs.blocks.names import Bguid, name_for
 from oceanfs.blocks.store import Store
 from oceanfs.encoding.shapes import Malformed
-from oceanfs.net.messages import Blocks, Want
+from oceanfs.net.messages import Blocks, WantBlocks
 from oceanfs.peers.peers import Peer, Peers
 from oceanfs.runtime.signal import Signal
 
@@ -98,7 +98,7 @@ class BlockRequests:
             number, request = next(self._numbers), BlockRequest(peer, purpose, set(names))
             self._requests[number] = request
             self._in_flight |= dict.fromkeys(names, request)
-            peer.post(Want(number, tuple(names), purpose is not FetchPurpose.BACKGROUND, hops))
+            peer.post(WantBlocks(number, tuple(names), purpose is not FetchPurpose.BACKGROUND, hops))
             requests.add(request)
         return requests
 

@@ -9,7 +9,7 @@ from oceanfs.blocks.cache import Cache
 from oceanfs.blocks.names import Bguid, MissingBlock, SealedRoot, name_in
 from oceanfs.blocks.sealing import children_of
 from oceanfs.blocks.store import Store
-from oceanfs.btree.nodes import Forest
+from oceanfs.btree.nodes import NodeStore
 from oceanfs.btree.tree import Tree
 from oceanfs.dissemination.lease import MAX_PUSH_BYTES
 from oceanfs.encoding.shapes import Malformed
@@ -32,8 +32,8 @@ class _ChangedInode:
 
 
 class RootDeltas:
-    def __init__(self, store: Store, forest: Forest | None) -> None:
-        self._store, self._forest = store, forest
+    def __init__(self, store: Store, node_store: NodeStore | None) -> None:
+        self._store, self._node_store = store, node_store
         self._found: Cache[tuple[Bguid, Bguid, frozenset[Bguid]], Blockset] = Cache(8 * MAX_PUSH_BYTES)
 
     def whole(self, steps: Iterable[RootChange]) -> tuple[bytes, ...]:
@@ -51,10 +51,10 @@ class RootDeltas:
         return inodes is None or any(not each.within.isdisjoint(subtrees) for each in inodes)
 
     def _changed_inodes(self, step: RootChange) -> list[_ChangedInode] | None:
-        if (forest := self._forest) is None:
+        if (node_store := self._node_store) is None:
             return None
         with suppress(MissingBlock, Malformed):
-            old, new = (Tree(forest, root.open(forest.vault.secret)) for root in step)
+            old, new = (Tree(node_store, root.open(node_store.keyed_store.secret)) for root in step)
             if len(changes := list(islice(inode_changes(old, new), MAX_CHANGES + 1))) <= MAX_CHANGES:
                 return [_changed_inode(change, Records(old), Records(new)) for change in changes]
         return None

@@ -11,8 +11,8 @@ from itertools import chain
 import trio
 
 from oceanfs.blocks.names import Bguid
-from oceanfs.blocks.reach import Marking
-from oceanfs.blocks.scouring import Scouring
+from oceanfs.blocks.reachability import MarkSet
+from oceanfs.blocks.scouring import ErasingSweep
 from oceanfs.blocks.store import Store
 from oceanfs.blocks.sweep import KEPT_IF_LIVE, Sweep
 from oceanfs.blocks.table import Table
@@ -148,13 +148,13 @@ class Collector:
                 below = self._reach(force=force)
                 collected = _Collected(below, await self._dropped_before(below))
                 ends_a_drop = self._collected.below < self._ledger.tip.version.body.kept_from <= below
-                sweep = Scouring if ends_a_drop else Sweep
+                sweep = ErasingSweep if ends_a_drop else Sweep
                 self._unfinished = sweep(self._store, marked := await self._mark(below, force=force))
                 self._survey = partial(self._packs_to_empty, marked, self._store.packs.end >> 32)
                 freed_bytes += await self._finish_sweep()
                 self._store.write([self._table.put(b"", collected)])
                 self._collected = collected
-            self._store.space.keep_ballast()
+            self._store.space.adjust_reserve_file()
         return freed_bytes
 
     async def _dropped_before(self, below: int) -> int:
@@ -184,7 +184,7 @@ class Collector:
 
     async def _mark(self, below: int, *, force: bool) -> set[Bguid]:
         """The last step does not yield, so what it returns is true of this moment."""
-        ledger, marking = self._ledger, Marking(self._store)
+        ledger, marking = self._ledger, MarkSet(self._store)
         self.gauge.begin("Finding what is needed", "blocks", count=lambda: len(marking.marked))
         later, rewinds = ledger.tip.number + 1, ledger.rewinds
         with ExitStack() as stack:

@@ -13,8 +13,8 @@ import trio
 
 from oceanfs.blocks.catalog import BlockLocation
 from oceanfs.blocks.names import Bguid, name_in
-from oceanfs.blocks.reach import STEP_BLOCKS, Marking
-from oceanfs.blocks.scouring import Scouring
+from oceanfs.blocks.reachability import STEP_BLOCKS, MarkSet
+from oceanfs.blocks.scouring import ErasingSweep
 from oceanfs.blocks.store import Store
 from oceanfs.blocks.sweep import Sweep
 from oceanfs.btree.tree import Tree
@@ -113,12 +113,12 @@ class Evictor:
             raise OceanError(
                 f"{quoted(path)} is pinned; run `oceanfs-ctl unpin` on {quoted(records.path_of(pin))} first."
             )
-        unwanted, files = Marking(self._store), list[InodeChange]()
+        unwanted, files = MarkSet(self._store), list[InodeChange]()
         async for page in SubtreeWalk(records, top, fetcher):
             await unwanted.add(name_in(visit.inode.content.ref) for visit in page if visit.inode.content.ref)
             files += [InodeChange(visit.ino, None, visit.inode) for visit in page if visit.inode.content.ref]
         eviction = await self._evict(unwanted.marked, regardless=True)
-        workspace.forest.vault.forget()
+        workspace.node_store.keyed_store.forget()
         await workspace.view.invalidate(files)  # or the kernel's cache would make them seem to be here
         return eviction
 
@@ -166,7 +166,7 @@ class Evictor:
         with trio.move_on_after(TICK_S):
             await workspace.view.catch_up()
         situation, added_bytes, stored_bytes = self._situation(), store.added_bytes, store.catalog.stored_bytes()
-        reached, whole, outline = Marking(store), Marking(store), set[Bguid]()
+        reached, whole, outline = MarkSet(store), MarkSet(store), set[Bguid]()
         await reached.add([self._ledger.tip.version.body.root.name])
         committed = set(reached.marked)
         await self._pins.visit(None, marked_base := workspace.working.base, whole.add, with_held=True)
@@ -192,7 +192,7 @@ class Evictor:
         def size_of(names: Iterable[Bguid]) -> int:
             return sum(places[name].size_bytes for name in names if name in places)
 
-        sweep = Sweep if situation[0] == self._counted_at[0] else Scouring
+        sweep = Sweep if situation[0] == self._counted_at[0] else ErasingSweep
         self._counted_at, self._uncommitted_bytes = situation, size_of(uncommitted)
         self._fixed_bytes, self._fixed_by, self._was_filling = (
             size_of(kept - outline),
@@ -205,7 +205,7 @@ class Evictor:
         cached = self._most_recent({name: places[name] for name in places.keys() - kept - unwanted})
         kept |= cached
         for name in (reached.parents & kept) - whole.marked:
-            store.catalog.note_hollow(name)
+            store.catalog.note_incomplete(name)
         if workspace.working.base.root != marked_base.root:
             self._pins.recheck()  # something may have come under a pin
             self._counted_at = situation[0], self._pins.revision, situation[2]
@@ -219,7 +219,7 @@ class Evictor:
             freed_bytes, size_of(held_back & uncommitted), size_of(held_back & whole.marked - uncommitted)
         )
 
-    async def _catch_up_with_pins(self, marked: Tree, whole: Marking) -> Tree:
+    async def _catch_up_with_pins(self, marked: Tree, whole: MarkSet) -> Tree:
         """Marks what has come under a pin since `marked`. Offline, it could not be fetched back."""
         workspace = self._workspace
         for _ in range(CATCH_UPS):

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import trio
 
+from oceanfs.blocks.scrub import check_index, check_packs
 from oceanfs.blocks.store import Store
-from oceanfs.blocks.survey import check_index, check_packs
 from oceanfs.blocks.table import Table
 from oceanfs.peers.peers import Peers
 from oceanfs.runtime.tasks import Pause

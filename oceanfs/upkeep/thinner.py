@@ -5,7 +5,7 @@ import math
 import trio
 
 from oceanfs.blocks.store import Store
-from oceanfs.history.policy import DAY_S, SECOND_NS, Thinning
+from oceanfs.history.policy import DAY_S, SECOND_NS, ThinningPass
 from oceanfs.ledger.ledger import Ledger
 from oceanfs.peers.peers import Peers
 from oceanfs.upkeep.low_water_mark import LowWaterMark
@@ -48,12 +48,12 @@ class Thinner:
 
     async def _thin(self, at_ns: int, below: int, *, regardless: bool = False) -> None:
         """Writes nothing if nothing would go."""
-        thinning = Thinning(self._ledger.roster.retention, at_ns, below)
+        thinning = ThinningPass(self._ledger.roster.retention, at_ns, below)
         if regardless or await self.dropped_by(thinning, limit=1):
             with self._store.space.collecting():
                 self._ledger.thin(at_ns, below)
 
-    async def dropped_by(self, thinning: Thinning, limit: int | None = None) -> list[int]:
+    async def dropped_by(self, thinning: ThinningPass, limit: int | None = None) -> list[int]:
         chain, found = self._ledger.chain, list[int]()
         end_ns = thinning.policy.tiers[0].ends_ns(thinning.at_ns)
         for number in self._retained.numbers(0, thinning.below):

@@ -3,7 +3,7 @@
 from contextlib import suppress
 
 from oceanfs.blocks.names import MissingBlock
-from oceanfs.btree.nodes import Forest
+from oceanfs.btree.nodes import NodeStore
 from oceanfs.volume.extents import read_content
 from oceanfs.volume.inode import Content, Ino, Link
 from oceanfs.volume.records import Records
@@ -38,13 +38,13 @@ def data_of(records: Records, main: Ino) -> dict[bytes, Content]:
     return {suffix: content for suffix, content in contents.items() if content.size_bytes}
 
 
-def has_sqlite_header(forest: Forest, content: Content) -> bool:
-    return read_content(forest, content, 0, len(MAGIC)) == MAGIC
+def has_sqlite_header(node_store: NodeStore, content: Content) -> bool:
+    return read_content(node_store, content, 0, len(MAGIC)) == MAGIC
 
 
 def is_database(records: Records, ino: Ino) -> bool:
     if companions(records, records.first_link(ino)):
         return True
     with suppress(MissingBlock):
-        return has_sqlite_header(records.forest, records[ino].content)
+        return has_sqlite_header(records.node_store, records[ino].content)
     return False

@@ -7,10 +7,10 @@ from collections.abc import Container, Generator, Iterator, Sequence
 from itertools import count
 
 from oceanfs.blocks.names import Bguid, MissingBlock, name_in
-from oceanfs.btree.nodes import Forest
+from oceanfs.btree.nodes import NodeStore
 from oceanfs.btree.tree import Tree
 from oceanfs.encoding.shapes import Malformed, NewerFormat
-from oceanfs.history.version import Verdict
+from oceanfs.history.version import GuardVerdict
 from oceanfs.volume.editors import written_by
 from oceanfs.volume.extents import Extent, extents_in, read_content
 from oceanfs.volume.file_draft import MAX_CHUNK_BYTES, FileDraft, content_of
@@ -52,9 +52,9 @@ def tag_of(inode: Inode) -> bytes:
     return hashlib.sha256(described + content.ref + content.inline).digest()[:16]
 
 
-def payload_tree(forest: Forest, payloads: Sequence[Content]) -> Tree:
+def payload_tree(node_store: NodeStore, payloads: Sequence[Content]) -> Tree:
     """Stores payloads as the nameless files of a volume, so that they replicate as any update's files do."""
-    records = Records(Tree(forest))
+    records = Records(Tree(node_store))
     records.put_inode(ROOT, own_directory(0))
     for ino, content in enumerate(payloads, ROOT + 1):
         records.put_inode(Ino(ino), Inode(stat.S_IFREG, 0, 0, 0, 0, 0, content=content))
@@ -69,12 +69,12 @@ def deciding(
     time_ns: int,
     lost: Container[Bguid],
     device: str,
-) -> Generator[None, None, tuple[Tree, Verdict]]:
+) -> Generator[None, None, tuple[Tree, GuardVerdict]]:
     """Applies the first alternative whose conditions hold, and yields after each small piece of work.
 
     A transaction that needs a `lost` block aborts, or it would stop all commits.
     """
-    editor, verdict = _Editor(current, update, time_ns), Verdict()
+    editor, verdict = _Editor(current, update, time_ns), GuardVerdict()
     carried, numbers = Records(payloads), count(ROOT + 1)
     try:
         for place, branch in enumerate(transaction.branches):
@@ -85,15 +85,15 @@ def deciding(
                     break
             else:
                 for step, (edit, ino) in enumerate(zip(branch.edits, own, strict=True)):
-                    verdict, payload = Verdict(place, step), None if ino is None else carried.inode(ino)
+                    verdict, payload = GuardVerdict(place, step), None if ino is None else carried.inode(ino)
                     yield
                     yield from editor.make(edit, Content() if payload is None else payload.content)
-                return written_by(device, editor.records), Verdict(place)
+                return written_by(device, editor.records), GuardVerdict(place)
     except (FsError, Malformed, MissingBlock) as error:
         if isinstance(error, NewerFormat) or (isinstance(error, MissingBlock) and error.name not in lost):
             raise
         code = error.errno if isinstance(error, FsError) and error.errno else errno.EIO
-        return current, Verdict(verdict.alternative, verdict.change, code)
+        return current, GuardVerdict(verdict.alternative, verdict.change, code)
     return current, verdict
 
 
@@ -108,16 +108,19 @@ def _holds(condition: Condition, records: Records) -> bool:
         return tag_of(inode) == condition.digest
     if not inode.is_file or inode.content.size_bytes != condition.number:
         return False
-    return hashlib.sha256(read_content(records.forest, inode.content, 0, condition.number)).digest() == condition.digest
+    return (
+        hashlib.sha256(read_content(records.node_store, inode.content, 0, condition.number)).digest()
+        == condition.digest
+    )
 
 
 class _Editor:
     """Makes a transaction's edits through `Names`, so that they get the mount's checks and its detection of saves."""
 
     def __init__(self, tree: Tree, update: bytes, now_ns: int) -> None:
-        self._layers, self._now_ns = Layers(tree, Tree(tree.forest), lambda: None), now_ns
+        self._layers, self._now_ns = Layers(tree, Tree(tree.node_store), lambda: None), now_ns
         self._names = Names(self._layers, Files(self._layers), InodeNumbers(spread_number(update)))
-        self.records, self._forest = self._layers.shared, tree.forest
+        self.records, self._node_store = self._layers.shared, tree.node_store
         self._grafted_bytes = 0
 
     def make(self, edit: Edit, payload: Content) -> Iterator[None]:
@@ -130,7 +133,7 @@ class _Editor:
             case Action.SYMLINK:
                 if not 0 < len(edit.other) <= MAX_TARGET_BYTES or b"\0" in edit.other:
                     raise FsError(errno.EINVAL)
-                self._create(edit.path, stat.S_IFLNK | 0o777, content_of(self._forest, edit.other))
+                self._create(edit.path, stat.S_IFLNK | 0o777, content_of(self._node_store, edit.other))
             case Action.REMOVE:
                 is_directory = records[self._find(edit.path)].is_directory
                 self._names.remove(self._link(edit.path), now_ns, directory=is_directory)
@@ -162,7 +165,7 @@ class _Editor:
         if not inode.is_file:
             raise FsError(errno.EISDIR if inode.is_directory else errno.EINVAL)
         if edit.action is not Action.WRITE:
-            draft = FileDraft(self._forest, inode.content)
+            draft = FileDraft(self._node_store, inode.content)
             offset = draft.size_bytes if edit.action is Action.APPEND else edit.number
             self._grafted_bytes += payload.size_bytes
             if offset + payload.size_bytes > MAX_FILE_BYTES or self._grafted_bytes > MAX_GRAFTED_BYTES:
@@ -179,9 +182,9 @@ class _Editor:
     def _insert(self, draft: FileDraft, offset: int, payload: Content) -> Iterator[None]:
         """A short payload is copied, so that a log does not get an extent for every line."""
         if payload.form != Form.EXTENTS or payload.size_bytes <= MAX_CHUNK_BYTES:
-            draft.write(offset, read_content(self._forest, payload, 0, payload.size_bytes))
+            draft.write(offset, read_content(self._node_store, payload, 0, payload.size_bytes))
             return
-        for place, extent in enumerate(extents_in(Tree(self._forest, payload.ref), 0, payload.size_bytes)):
+        for place, extent in enumerate(extents_in(Tree(self._node_store, payload.ref), 0, payload.size_bytes)):
             draft.graft(Extent(offset + extent.start, offset + extent.stop, extent.ref, extent.skip))
             if place % STEP_EXTENTS == 0:
                 yield

@@ -8,11 +8,11 @@ from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from typing import NamedTuple
 
+from oceanfs.blocks.keyed_store import KeyedStore
 from oceanfs.blocks.names import Bguid, MissingBlock, Ref, name_in
-from oceanfs.blocks.vault import Vault
 from oceanfs.btree.diff import diff
 from oceanfs.btree.draft import Draft
-from oceanfs.btree.nodes import Forest, Value
+from oceanfs.btree.nodes import NodeStore, Value
 from oceanfs.btree.tree import Tree
 from oceanfs.encoding.shapes import Malformed
 from oceanfs.volume.inode import Content, Form
@@ -55,7 +55,7 @@ def extents_in(tree: Tree | Draft, start: int, stop: int) -> Iterator[Extent]:
             return
 
 
-def read_extents(vault: Vault, tree: Tree | Draft, start: int, stop: int) -> bytes:
+def read_extents(keyed_store: KeyedStore, tree: Tree | Draft, start: int, stop: int) -> bytes:
     parts: list[bytes | memoryview] = []
     at = start
     for extent in extents_in(tree, start, stop):
@@ -63,9 +63,11 @@ def read_extents(vault: Vault, tree: Tree | Draft, start: int, stop: int) -> byt
             parts.append(bytes(extent.start - at))
             at = extent.start
         try:
-            block = memoryview(vault.read(extent.ref))
+            block = memoryview(keyed_store.read(extent.ref))
         except MissingBlock as missing:
-            raise MissingBlock(missing.name, absent_blocks(vault, tree, extent.stop, stop + READ_AHEAD_BYTES)) from None
+            raise MissingBlock(
+                missing.name, absent_blocks(keyed_store, tree, extent.stop, stop + READ_AHEAD_BYTES)
+            ) from None
         shift, end = extent.skip - extent.start, min(extent.stop, stop)
         if len(block) < end + shift:
             raise Malformed("An extent reaches past the end of its block.")
@@ -75,21 +77,21 @@ def read_extents(vault: Vault, tree: Tree | Draft, start: int, stop: int) -> byt
     return b"".join(parts)
 
 
-def read_content(forest: Forest, content: Content, offset: int, size_bytes: int) -> bytes:
+def read_content(node_store: NodeStore, content: Content, offset: int, size_bytes: int) -> bytes:
     stop = min(offset + size_bytes, content.size_bytes)
     if offset >= stop:
         return b""
     if content.form == Form.EXTENTS:
-        return read_extents(forest.vault, Tree(forest, content.ref), offset, stop)
-    return (content.inline if content.form == Form.INLINE else forest.vault.read(content.ref))[offset:stop]
+        return read_extents(node_store.keyed_store, Tree(node_store, content.ref), offset, stop)
+    return (content.inline if content.form == Form.INLINE else node_store.keyed_store.read(content.ref))[offset:stop]
 
 
-def stored_ranges(forest: Forest, content: Content, offset: int, limit_bytes: int) -> list[tuple[int, int]]:
+def stored_ranges(node_store: NodeStore, content: Content, offset: int, limit_bytes: int) -> list[tuple[int, int]]:
     """Returns the next ranges from `offset` on that are not holes, about `limit_bytes` in all, or none at the end."""
     if content.form != Form.EXTENTS:
         return [(offset, content.size_bytes)] if offset < content.size_bytes else []
     ranges: list[tuple[int, int]] = []
-    for extent in extents_in(Tree(forest, content.ref), offset, content.size_bytes):
+    for extent in extents_in(Tree(node_store, content.ref), offset, content.size_bytes):
         start = ranges.pop()[0] if ranges and ranges[-1][1] == extent.start else max(extent.start, offset)
         ranges.append((start, extent.stop))
         if (limit_bytes := limit_bytes - (extent.stop - extent.start)) <= 0:
@@ -97,31 +99,31 @@ def stored_ranges(forest: Forest, content: Content, offset: int, limit_bytes: in
     return ranges
 
 
-def absent_blocks(vault: Vault, tree: Tree | Draft, start: int, stop: int) -> tuple[Bguid, ...]:
+def absent_blocks(keyed_store: KeyedStore, tree: Tree | Draft, start: int, stop: int) -> tuple[Bguid, ...]:
     names = []
     with suppress(MissingBlock):
         for extent in extents_in(tree, start, stop):
             names.append(name_in(extent.ref))
-    return tuple(name for name in names if not vault.store.is_here(name))
+    return tuple(name for name in names if not keyed_store.store.is_here(name))
 
 
-def agree_up_to(forest: Forest, one: Content, other: Content, stop: int) -> bool:
+def agree_up_to(node_store: NodeStore, one: Content, other: Content, stop: int) -> bool:
     """Whether the first `stop` bytes are equal. Reads only where the two are stored differently."""
     if min(one.size_bytes, other.size_bytes) < stop:
         return False
-    for start, end in differing_ranges(forest, one, other):
+    for start, end in differing_ranges(node_store, one, other):
         for at in range(start, min(end, stop), _COMPARED_BYTES):
             size_bytes = min(end, stop, at + _COMPARED_BYTES) - at
-            if read_content(forest, one, at, size_bytes) != read_content(forest, other, at, size_bytes):
+            if read_content(node_store, one, at, size_bytes) != read_content(node_store, other, at, size_bytes):
                 return False
     return True
 
 
-def differing_ranges(forest: Forest, one: Content, other: Content) -> Iterable[tuple[int, int]]:
+def differing_ranges(node_store: NodeStore, one: Content, other: Content) -> Iterable[tuple[int, int]]:
     """Returns the ranges, which may overlap, where two contents are stored differently. All other bytes are equal."""
     if not one.form == other.form == Form.EXTENTS:
         return [(0, max(one.size_bytes, other.size_bytes))]
-    differences = diff(Tree(forest, one.ref), Tree(forest, other.ref))
+    differences = diff(Tree(node_store, one.ref), Tree(node_store, other.ref))
     return (_range_of(each.key, value) for each in differences for value in (each.old, each.new) if value)
 
 

@@ -8,7 +8,7 @@ from pyfastcdc import FastCDC
 
 from oceanfs.blocks.names import MissingBlock
 from oceanfs.btree.draft import Draft
-from oceanfs.btree.nodes import Forest
+from oceanfs.btree.nodes import NodeStore
 from oceanfs.btree.tree import Tree
 from oceanfs.volume.extents import Extent, extents_in, read_extents
 from oceanfs.volume.inode import Content, Form
@@ -27,18 +27,18 @@ def chunker(seed: int) -> FastCDC:
     return FastCDC(48 << 10, min_size=MIN_CHUNK_BYTES, max_size=MAX_CHUNK_BYTES, seed=seed)
 
 
-def content_of(forest: Forest, data: bytes) -> Content:
+def content_of(node_store: NodeStore, data: bytes) -> Content:
     """Stores data that fits one block."""
     if len(data) <= MAX_INLINE_BYTES:
         return Content(Form.INLINE, len(data), len(data), inline=data)
-    return Content(Form.BLOCK, len(data), len(data), ref=forest.vault.write(data))
+    return Content(Form.BLOCK, len(data), len(data), ref=node_store.keyed_store.write(data))
 
 
 class FileDraft:
     """The content of a file that is being written. A method that raises leaves the file's bytes as they were."""
 
-    def __init__(self, forest: Forest, content: Content) -> None:
-        self._forest = forest
+    def __init__(self, node_store: NodeStore, content: Content) -> None:
+        self._node_store = node_store
         self.size_bytes = content.size_bytes
         self.buffered_bytes = 0
         self.is_appended = True
@@ -47,7 +47,7 @@ class FileDraft:
         self._starts: list[int] = []
         self._runs: list[bytearray] = []
         """The runs are in order, and neither overlap nor touch."""
-        self._extents = Draft(Tree(forest, content.ref) if content.form == Form.EXTENTS else Tree(forest))
+        self._extents = Draft(Tree(node_store, content.ref) if content.form == Form.EXTENTS else Tree(node_store))
         if content.form == Form.EXTENTS:
             self._extent_bytes = content.stored_bytes
         elif content.form == Form.BLOCK:
@@ -68,19 +68,19 @@ class FileDraft:
         place = max(bisect_right(self._starts, offset) - 1, 0)
         while offset < stop and place < len(self._starts) and (start := self._starts[place]) < stop:
             if start > offset:
-                parts.append(read_extents(self._forest.vault, self._extents, offset, start))
+                parts.append(read_extents(self._node_store.keyed_store, self._extents, offset, start))
                 offset = start
             parts.append(self._runs[place][offset - start : stop - start])
             offset += len(parts[-1])
             place += 1
         if offset < stop:
-            parts.append(read_extents(self._forest.vault, self._extents, offset, stop))
+            parts.append(read_extents(self._node_store.keyed_store, self._extents, offset, stop))
         return b"".join(parts)
 
     def write(self, offset: int, data: bytes) -> None:
         if not data:
             return
-        if self._forest.vault.store.has_gaps:
+        if self._node_store.keyed_store.store.has_gaps:
             # Meet any absent tree node now, so that it fails this write and not every later fsync.
             list(extents_in(self._extents, offset, offset + len(data)))
         place = bisect_right(self._starts, offset) - 1
@@ -103,7 +103,7 @@ class FileDraft:
 
     def truncate(self, size_bytes: int) -> None:
         if size_bytes == 0:
-            self._extents.reset(Tree(self._forest))
+            self._extents.reset(Tree(self._node_store))
             self._extent_bytes = 0
         else:
             self._punch(size_bytes, self.size_bytes)
@@ -117,7 +117,7 @@ class FileDraft:
         """Writes everything out. A small file is always one piece, so equal small files have equal content."""
         if self.size_bytes <= MIN_CHUNK_BYTES or self._is_one_chunk():
             with suppress(MissingBlock):
-                return content_of(self._forest, self.read(0, self.size_bytes))
+                return content_of(self._node_store, self.read(0, self.size_bytes))
         self._rejoin_tail()
         while self._runs:
             self._seal(len(self._runs) - 1, keep_tail=False)
@@ -131,7 +131,7 @@ class FileDraft:
     def _is_one_chunk(self) -> bool:
         if self.size_bytes != self.buffered_bytes or self.size_bytes > MAX_CHUNK_BYTES:
             return False
-        first = next(iter(chunker(self._forest.vault.secret.chunking_seed).cut_buf(bytes(self._runs[0]))))
+        first = next(iter(chunker(self._node_store.keyed_store.secret.chunking_seed).cut_buf(bytes(self._runs[0]))))
         return first.length == self.size_bytes
 
     def _buffer(self, offset: int, data: bytes | bytearray) -> None:
@@ -160,10 +160,10 @@ class FileDraft:
         """Writes a run out as extents. With `keep_tail` its last chunk, which ends at no real cut, waits for more."""
         if len(self._extents) >= MAX_EXTENT_EDITS:
             self._extents.reset(self._extents.tree())
-        vault, start = self._forest.vault, self._starts[place]
-        chunks = list(chunker(vault.secret.chunking_seed).cut_buf(bytes(self._runs[place])))
+        keyed_store, start = self._node_store.keyed_store, self._starts[place]
+        chunks = list(chunker(keyed_store.secret.chunking_seed).cut_buf(bytes(self._runs[place])))
         tail = bytes(chunks.pop().data) if keep_tail else b""
-        written = zip(chunks, vault.write_all(chunk.data for chunk in chunks), strict=True)
+        written = zip(chunks, keyed_store.write_all(chunk.data for chunk in chunks), strict=True)
         extents = [Extent(start + chunk.offset, start + chunk.offset + chunk.length, ref) for chunk, ref in written]
         self._punch(start, extents[-1].stop)
         for extent in extents:

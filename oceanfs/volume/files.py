@@ -59,7 +59,7 @@ class Files:
     """The content of the working copy's files, with their write buffers and their open handles."""
 
     def __init__(self, layers: Layers, on_release: Callable[[], None] = lambda: None) -> None:
-        self._layers, self._forest = layers, layers.shared.forest
+        self._layers, self._node_store = layers, layers.shared.node_store
         self._drafts: dict[Ino, FileDraft] = {}
         self._buffered_bytes = 0
         """An upper bound on what the drafts hold. It is counted afresh when it reaches the limit."""
@@ -116,7 +116,7 @@ class Files:
     def read(self, ino: Ino, offset: int, size_bytes: int) -> bytes:
         if ino in self._drafts:
             return self._drafts[ino].read(offset, size_bytes)
-        return read_content(self._forest, self._layers.inode(ino).content, offset, size_bytes)
+        return read_content(self._node_store, self._layers.inode(ino).content, offset, size_bytes)
 
     def write(self, ino: Ino, offset: int | None, data: bytes, now_ns: int) -> int:
         """Writes at `offset`, or with None at the end. Returns where it wrote."""
@@ -179,4 +179,4 @@ class Files:
     def _touch(self, ino: Ino, now_ns: int) -> FileDraft:
         inode = self._layers.inode(ino)
         self._layers.home(ino).put_inode(ino, inode.touched(now_ns))
-        return self._drafts.get(ino) or FileDraft(self._forest, inode.content)
+        return self._drafts.get(ino) or FileDraft(self._node_store, inode.content)

@@ -9,9 +9,9 @@ from dataclasses import dataclass
 
 from oceanfs.blocks.names import SealedRoot
 from oceanfs.blocks.store import RowChange
-from oceanfs.blocks.table import Scratch, Table
+from oceanfs.blocks.table import ScratchTable, Table
 from oceanfs.btree.draft import Draft
-from oceanfs.btree.nodes import Forest, Node, Value
+from oceanfs.btree.nodes import Node, NodeStore, Value
 from oceanfs.btree.tree import Edit, Tree
 from oceanfs.volume.inode import Ino
 
@@ -46,23 +46,27 @@ class _Entry:
 class Journal:
     """The stored roots of the working copy, and the log of edits to replay on them."""
 
-    def __init__(self, forest: Forest) -> None:
-        self._forest, self._store, self._secret = forest, forest.vault.store, forest.vault.secret
+    def __init__(self, node_store: NodeStore) -> None:
+        self._node_store, self._store, self._secret = (
+            node_store,
+            node_store.keyed_store.store,
+            node_store.keyed_store.secret,
+        )
         self._checkout = Table(self._store, "checkout", _Checkout)
-        self._entries = Scratch(self._store, "journal", _Entry)
+        self._entries = ScratchTable(self._store, "journal", _Entry)
         self._next = max((int.from_bytes(key) + 1 for key in self._entries.keys_from()), default=0)
 
     def trees(self) -> Trees | None:
         saved = self._checkout.get()
         if saved is None:
             return None
-        local = Tree(self._forest, saved.local.open(self._secret)) if saved.local else Tree(self._forest)
-        return Trees(Tree(self._forest, saved.shared.open(self._secret)), local)
+        local = Tree(self._node_store, saved.local.open(self._secret)) if saved.local else Tree(self._node_store)
+        return Trees(Tree(self._node_store, saved.shared.open(self._secret)), local)
 
     def replay(self, shared: Draft, local: Draft) -> None:
         for entry in self._entries.values():
             for draft, pages in ((shared, entry.shared), (local, entry.local)):
-                for page in (self._forest.load(page.open(self._secret)) for page in pages):
+                for page in (self._node_store.load(page.open(self._secret)) for page in pages):
                     for key, data, ref in zip(page.keys, page.data, page.refs, strict=True):
                         draft.set(key, Value(data[1:], ref) if data else None)
                 draft.forget_recent()
@@ -90,5 +94,5 @@ class Journal:
             page = Node(0, [], [], [])
             for key, value in edits[start : start + _PAGE_EDITS]:
                 page.append(key, *(Value(b"") if value is None else Value(b"\1" + value.data, value.ref)))
-            pages.append(SealedRoot.of(self._forest.save(page), self._secret))
+            pages.append(SealedRoot.of(self._node_store.save(page), self._secret))
         return tuple(pages)

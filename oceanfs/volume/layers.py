@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterator
 from types import TracebackType
 
 from oceanfs.blocks.names import Ref
-from oceanfs.btree.nodes import Forest
+from oceanfs.btree.nodes import NodeStore
 from oceanfs.btree.tree import Tree
 from oceanfs.volume.inode import LOCAL_BIT, ROOT, FsError, Ino, Inode, Link
 from oceanfs.volume.records import Records
@@ -28,7 +28,7 @@ class Layers:
     """The shared, local and orphan trees, overlaid."""
 
     def __init__(self, shared: Tree, local: Tree, on_change: Callable[[], None]) -> None:
-        self.shared, self.local, self.orphans = Records(shared), Records(local), Records(Tree(shared.forest))
+        self.shared, self.local, self.orphans = Records(shared), Records(local), Records(Tree(shared.node_store))
         self._on_change = on_change
         self.veiled: dict[Link, Ino] = {}
         """The shared entries that are not shown for the moment; see `vacated.py`."""
@@ -41,9 +41,11 @@ class Layers:
         """Lists every block that the three trees refer to directly."""
         return [ref for records in (self.shared, self.local, self.orphans) for ref in records.draft.refs()]
 
-    def copy(self, forest: Forest) -> "Layers":
+    def copy(self, node_store: NodeStore) -> "Layers":
         """Returns the named files as they are now, unaffected by later changes."""
-        copy = Layers(Tree(forest, self.shared.draft.base.root), Tree(forest, self.local.draft.base.root), lambda: None)
+        copy = Layers(
+            Tree(node_store, self.shared.draft.base.root), Tree(node_store, self.local.draft.base.root), lambda: None
+        )
         for source, target in ((self.shared, copy.shared), (self.local, copy.local)):
             for key, value in source.draft.edits():
                 target.draft.set(key, value)

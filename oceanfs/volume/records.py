@@ -22,10 +22,10 @@ _from_value = Inode.from_value
 class Records:
     """A draft of one tree. It keeps entries, back-links and counts in step, and checks nothing else."""
 
-    __slots__ = ("draft", "forest")
+    __slots__ = ("draft", "node_store")
 
     def __init__(self, tree: Tree) -> None:
-        self.draft, self.forest = Draft(tree), tree.forest
+        self.draft, self.node_store = Draft(tree), tree.node_store
 
     def inode(self, ino: Ino) -> Inode | None:
         value = self.draft.get(prefix_for(ino, _INODE))
@@ -119,7 +119,7 @@ class Records:
         value = self.draft.get(prefix_for(ino, _XATTR) + name)
         if value is None:
             return None
-        return self.forest.vault.read(value.ref) if value.ref else value.data
+        return self.node_store.keyed_store.read(value.ref) if value.ref else value.data
 
     def xattr_names(self, ino: Ino) -> list[bytes]:
         return [name for name, _ in self.scan(ino, Kind.XATTR)]
@@ -130,7 +130,11 @@ class Records:
     def set_xattr(self, ino: Ino, name: bytes, data: bytes | None) -> None:
         value = None
         if data is not None:
-            value = Value(data) if len(data) <= MAX_INLINE_XATTR_BYTES else Value(b"", self.forest.vault.write(data))
+            value = (
+                Value(data)
+                if len(data) <= MAX_INLINE_XATTR_BYTES
+                else Value(b"", self.node_store.keyed_store.write(data))
+            )
         self.draft.set(key_for(ino, Kind.XATTR, name), value)
 
     def resolve(self, ino: Ino) -> Ino:

@@ -22,7 +22,7 @@ class Remnants:
     def __init__(self, sound: Tree, lost: Container[Bguid], device: str, tag: str) -> None:
         """The run begins with `sound`. `lost` may grow, by blocks that no tree so far has named."""
         self._sound = self._last = sound
-        self._forest, self._lost, self._device, self._tag = sound.forest, lost, device, tag
+        self._node_store, self._lost, self._device, self._tag = sound.node_store, lost, device, tag
         self._affected: set[Ino] = set()
         self._contents: dict[Content, Content] = {}
         self._snapshots: dict[Ref, Ref | None] = {}
@@ -45,7 +45,7 @@ class Remnants:
         if root not in self._snapshots:
             try:
                 inner = Remnants(self._sound, self._lost, self._device, self._tag)
-                self._snapshots[root] = inner.of(Tree(self._forest, root)).root
+                self._snapshots[root] = inner.of(Tree(self._node_store, root)).root
             except MissingBlock as missing:
                 if missing.name not in self._lost:
                     raise
@@ -83,15 +83,15 @@ class Remnants:
             if (stored_bytes := sum(extent.stop - extent.start for extent in kept)) == content.stored_bytes:
                 self._contents[content] = content
             else:
-                tree = Tree(self._forest).edited([(extent.key, extent.value) for extent in kept])
+                tree = Tree(self._node_store).edited([(extent.key, extent.value) for extent in kept])
                 self._contents[content] = Content(Form.EXTENTS, content.size_bytes, stored_bytes, ref=tree.root)
         return self._contents[content]
 
     def _extents(self, ref: Ref) -> Iterator[Extent]:
         """Yields a file's extents, except those below a lost node."""
         if name_in(ref) not in self._lost:
-            if (node := self._forest.load(ref)).level == 0:
-                yield from extents_in(Tree(self._forest, ref), 0, MAX_FILE_BYTES)
+            if (node := self._node_store.load(ref)).level == 0:
+                yield from extents_in(Tree(self._node_store, ref), 0, MAX_FILE_BYTES)
             else:
                 for child in node.refs:
                     yield from self._extents(child)

@@ -73,4 +73,4 @@ def delete_snapshot(records: Records, name: bytes) -> None:
 
 def _past(records: Records, value: Value) -> Past:
     label = decode(_Label, value.data)
-    return Past(Tree(records.forest, value.ref), label.time_ns, label.version)
+    return Past(Tree(records.node_store, value.ref), label.time_ns, label.version)

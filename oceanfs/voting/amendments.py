@@ -8,8 +8,8 @@ from dataclasses import replace
 
 from oceanfs.errors import NotAllowed
 from oceanfs.history.invitation import AUTOMATIC_VOTERS
-from oceanfs.history.motion import Appointment, Gift, KeyExport, Loan, Motion, NewPolicy, Recall, Retirement, Revocation
-from oceanfs.history.policy import Thinning, with_thinning
+from oceanfs.history.motion import Gift, KeyExport, Loan, Motion, NewPolicy, Recall, Retirement, Revocation, RoleChange
+from oceanfs.history.policy import ThinningPass, with_thinning
 from oceanfs.history.roster import MAX_MEMBERS, UNWRAPPED, Departure, Member, RecoveryKey, Role, Roster
 from oceanfs.history.units import ALL_UNITS, TOTAL_UNITS, Units
 from oceanfs.history.version import RosterChange, Tip
@@ -86,10 +86,10 @@ def is_moved_in(motion: Signed[Motion], tip: Tip) -> bool:
 
 def carried(motions: Sequence[Signed[Motion]], tip: Tip, roster: Roster) -> Roster:
     """`roster` is the tip's, with any transfers that are recorded along with these."""
-    if not all(is_moved_in(motion, tip) and motion.body.aim == motions[0].body.aim for motion in motions):
+    if not all(is_moved_in(motion, tip) and motion.body.action == motions[0].body.action for motion in motions):
         raise NotAllowed("A motion is not a member's.")
     movers = [motion.body.mover for motion in motions]
-    if not isinstance(motions[0].body.aim, Loan):
+    if not isinstance(motions[0].body.action, Loan):
         if len(motions) > 1:  # the others would count as carried, and have no effect
             raise NotAllowed("Only a loan takes more than one motion.")
     elif not roster.is_quorum(roster.units_of(movers)):
@@ -98,37 +98,39 @@ def carried(motions: Sequence[Signed[Motion]], tip: Tip, roster: Roster) -> Rost
 
 
 def effect_of(motion: Motion, tip: Tip, roster: Roster) -> Roster:
-    mover, aim = motion.mover, motion.aim
-    if isinstance(aim, Appointment | Revocation | KeyExport | NewPolicy) and not roster.is_admin(mover):
+    mover, action = motion.mover, motion.action
+    if isinstance(action, RoleChange | Revocation | KeyExport | NewPolicy) and not roster.is_admin(mover):
         admins = ", ".join(member.name for member in roster.members if member.role is Role.ADMIN)
         raise NotAllowed(f"Only an admin can do that; run it on {admins}.")
-    if isinstance(aim, Loan | Recall) and aim.epoch != tip.version.body.currency_epoch:
+    if isinstance(action, Loan | Recall) and action.epoch != tip.version.body.currency_epoch:
         raise NotAllowed("The weights have changed since; try again.")
-    match aim:
-        case Appointment():
-            return _appointed(roster, aim)
+    match action:
+        case RoleChange():
+            return _appointed(roster, action)
         case Revocation():
-            return _revoked(roster, aim, tip.number + 1)
+            return _revoked(roster, action, tip.number + 1)
         case KeyExport():
-            return _with_key(roster, aim, mover)
+            return _with_key(roster, action, mover)
         case NewPolicy(policy, at_ns):
-            thinnings = with_thinning(roster.thinnings, Thinning(roster.retention, at_ns, tip.number))
-            thinnings = with_thinning(thinnings, Thinning(policy, at_ns, tip.number))
+            thinnings = with_thinning(roster.thinnings, ThinningPass(roster.retention, at_ns, tip.number))
+            thinnings = with_thinning(thinnings, ThinningPass(policy, at_ns, tip.number))
             return replace(roster, retention=policy, thinnings=thinnings)
         case Retirement():
             return _without(roster, mover, tip.number + 1)
         case Loan():
-            return _lent(roster, aim)
+            return _lent(roster, action)
         case Recall():
-            if aim.transfers != roster[mover].transfers or not roster[mover].lent:
+            if action.transfers != roster[mover].transfers or not roster[mover].lent:
                 raise NotAllowed("None of this device's weight is lent.")
             return moved(roster, roster[mover].lent, mover)
         case Gift():
-            count = len(roster[mover].units) if aim.is_loan else aim.count  # a proxy gets all, whatever that is by now
-            units = units_to_give(roster, mover, aim.receiver, count, is_loan=aim.is_loan)
-            if aim.is_loan and roster[aim.receiver].lent:  # two such motions may have crossed
-                raise NotAllowed(f"{roster.name_of(aim.receiver)}'s own weight is lent; choose another proxy.")
-            return moved(roster, units, aim.receiver, lender=mover if aim.is_loan else None)
+            count = (
+                len(roster[mover].units) if action.is_loan else action.count
+            )  # a proxy gets all, whatever that is by now
+            units = units_to_give(roster, mover, action.receiver, count, is_loan=action.is_loan)
+            if action.is_loan and roster[action.receiver].lent:  # two such motions may have crossed
+                raise NotAllowed(f"{roster.name_of(action.receiver)}'s own weight is lent; choose another proxy.")
+            return moved(roster, units, action.receiver, lender=mover if action.is_loan else None)
 
 
 def units_to_give(roster: Roster, giver: DeviceId, receiver: DeviceId, count: int, *, is_loan: bool) -> Units:
@@ -154,23 +156,23 @@ def _check_may_vote(member: Member) -> None:
         raise NotAllowed(f"{member.name} is lazy, and only a device that keeps everything can do that; choose another.")
 
 
-def _appointed(roster: Roster, aim: Appointment) -> Roster:
-    member, before = _member(roster, aim.device), roster
-    if aim.votes and not roster.owned_by(member.id):
+def _appointed(roster: Roster, action: RoleChange) -> Roster:
+    member, before = _member(roster, action.device), roster
+    if action.votes and not roster.owned_by(member.id):
         _check_may_vote(member)
         roster = with_share_for(roster, member.id)
-    elif aim.votes is False and (member.units or member.lent):
+    elif action.votes is False and (member.units or member.lent):
         others = [voter.id for voter in roster.voters if voter.id != member.id]
         if not others:
             raise NotAllowed(f"{member.name} is the only voter; make another one a voter first.")
         roster = spread(roster, member.id, others, as_loan=False)
-    if aim.role is not None and aim.role is not member.role:
+    if action.role is not None and action.role is not member.role:
         _check_not_last_admin(roster, member)
-        if not aim.role.holds_key:
+        if not action.role.holds_key:
             _check_may_vote(member)
-        wrapped = (member.wrapped_secret or UNWRAPPED) if aim.role.holds_key else b""
-        roster = roster.with_member(replace(roster[member.id], role=aim.role, wrapped_secret=wrapped))
-        if member.role.holds_key and not aim.role.holds_key:
+        wrapped = (member.wrapped_secret or UNWRAPPED) if action.role.holds_key else b""
+        roster = roster.with_member(replace(roster[member.id], role=action.role, wrapped_secret=wrapped))
+        if member.role.holds_key and not action.role.holds_key:
             roster = _rekeyed(_without_keys_on(roster, member.id, exported_too=False))
     if roster == before:
         raise AlreadySo(f"{member.name} is that already; see `oceanfs-ctl members`.")
@@ -196,11 +198,11 @@ def _without(roster: Roster, device: DeviceId, number: int) -> Roster:
     return replace(roster, members=members, departed=(*roster.departed, departure))
 
 
-def _revoked(roster: Roster, aim: Revocation, number: int) -> Roster:
+def _revoked(roster: Roster, action: Revocation, number: int) -> Roster:
     """One that retired still has the secret, so it too can be revoked."""
-    if roster.departure_of(aim.device) is None:
-        roster = _without(roster, aim.device, number)
-    return _rekeyed(_without_keys_on(roster, aim.device, exported_too=aim.with_keys))
+    if roster.departure_of(action.device) is None:
+        roster = _without(roster, action.device, number)
+    return _rekeyed(_without_keys_on(roster, action.device, exported_too=action.with_keys))
 
 
 def _without_keys_on(roster: Roster, device: DeviceId, *, exported_too: bool) -> Roster:
@@ -216,25 +218,25 @@ def _rekeyed(roster: Roster) -> Roster:
     )
 
 
-def _with_key(roster: Roster, aim: KeyExport, mover: DeviceId) -> Roster:
-    known = roster.recovery_key(aim.key)
+def _with_key(roster: Roster, action: KeyExport, mover: DeviceId) -> Roster:
+    known = roster.recovery_key(action.key)
     if known is not None and (known.is_exported or known.made_by != mover):
         raise NotAllowed("That recovery key has been exported already.")
-    if known is None and (len(roster.recovery_keys) >= MAX_RECOVERY_KEYS or aim.key in roster):
+    if known is None and (len(roster.recovery_keys) >= MAX_RECOVERY_KEYS or action.key in roster):
         raise NotAllowed(f"A volume has at most {MAX_RECOVERY_KEYS} recovery keys; copy a file that you exported.")
-    key = replace(known or RecoveryKey(aim.key, aim.exchange_key, UNWRAPPED, mover), is_exported=True)
+    key = replace(known or RecoveryKey(action.key, action.exchange_key, UNWRAPPED, mover), is_exported=True)
     return replace(roster, recovery_keys=(*(each for each in roster.recovery_keys if each is not known), key))
 
 
-def _lent(roster: Roster, aim: Loan) -> Roster:
-    absent = _member(roster, aim.absent)
+def _lent(roster: Roster, action: Loan) -> Roster:
+    absent = _member(roster, action.absent)
     if not absent.units:
         raise NotAllowed(f"{absent.name} holds no weight; see `oceanfs-ctl members`.")
-    if aim.proxy is not None:
-        _check_may_vote(_member(roster, aim.proxy))
-        if aim.proxy == absent.id:
+    if action.proxy is not None:
+        _check_may_vote(_member(roster, action.proxy))
+        if action.proxy == absent.id:
             raise NotAllowed(f"{absent.name} cannot stand in for itself; name another device.")
-        return spread(roster, absent.id, [aim.proxy], as_loan=True)
+        return spread(roster, absent.id, [action.proxy], as_loan=True)
     others = [voter.id for voter in roster.voters if voter.id != absent.id]
     # Liars are lent to like anyone else, so as many as were survived before must still be: f takes 3f + 1 voters.
     enough_for_liars = max(MIN_BYZANTINE_VOTERS, (len(roster.owners) - 1) // 3 * 3 + 1)

@@ -11,7 +11,7 @@ from oceanfs.history.renewal import is_from_member
 from oceanfs.history.roster import Aguid, Role, aguid_for
 from oceanfs.history.units import ALL_UNITS
 from oceanfs.history.update import Update, is_from_writer
-from oceanfs.history.version import Applied, Tip, VersionRecord, Vguid
+from oceanfs.history.version import AppliedUpdate, Tip, VersionRecord, Vguid
 from oceanfs.keys.signed import Digest, Signed
 from oceanfs.voting.amendments import check_change
 from oceanfs.voting.certificate import Certificate
@@ -100,16 +100,16 @@ def check_candidate(candidate: Candidate, tip: Tip, is_applied: Callable[[Digest
         vector = vector.including(update.body.writer, update.body.counter)
     change = candidate.versions[-1].body.change
     for motion in () if change is None else change.motions:
-        awaited = motion.body.aim.last_update if isinstance(motion.body.aim, Retirement) else None
+        awaited = motion.body.action.last_update if isinstance(motion.body.action, Retirement) else None
         if is_applied(motion.id) or (awaited is not None and not is_done(awaited)):
             raise InvalidRun("A candidate carries a motion twice, or too soon.")
 
 
-def _is_stamp_of(stamp: Applied, update: Signed[Update]) -> bool:
+def _is_stamp_of(stamp: AppliedUpdate, update: Signed[Update]) -> bool:
     if not update.body.guard:
-        return stamp == Applied.of(update)
+        return stamp == AppliedUpdate.of(update)
     is_consistent = stamp.verdict is None or stamp.verdict.aborts == stamp.aborted
-    return is_consistent and stamp == Applied.of(update, aborted=stamp.aborted, verdict=stamp.verdict)
+    return is_consistent and stamp == AppliedUpdate.of(update, aborted=stamp.aborted, verdict=stamp.verdict)
 
 
 def _check_chain(versions: Sequence[Signed[VersionRecord]], tip: Tip, *, is_takeover: bool) -> None:

@@ -7,7 +7,7 @@ from oceanfs.blocks.names import SealedRoot
 from oceanfs.encoding.records import encode
 from oceanfs.encoding.shapes import Malformed
 from oceanfs.history.roster import Roster
-from oceanfs.history.version import Applied, Tip, VersionRecord, Vguid
+from oceanfs.history.version import AppliedUpdate, Tip, VersionRecord, Vguid
 from oceanfs.keys.identity import DeviceId
 from oceanfs.keys.signed import Signed
 from oceanfs.voting.certificate import Certificate
@@ -21,7 +21,7 @@ class Brief:
     proposer: DeviceId
     clock_ns: int
     root: SealedRoot
-    applied: tuple[Applied, ...]
+    applied: tuple[AppliedUpdate, ...]
     signature: Annotated[bytes, 64]
     merge_rules: int
 

@@ -11,11 +11,11 @@ from oceanfs.blocks.cache import Cache
 from oceanfs.blocks.names import Bguid, MissingBlock, Ref, SealedRoot, name_in
 from oceanfs.blocks.rows import IndexDamaged
 from oceanfs.blocks.table import LostRow
-from oceanfs.btree.nodes import Forest
+from oceanfs.btree.nodes import NodeStore
 from oceanfs.btree.tree import Tree
 from oceanfs.encoding.shapes import Malformed, NewerFormat
 from oceanfs.history.update import Update, work_of
-from oceanfs.history.version import Verdict
+from oceanfs.history.version import GuardVerdict
 from oceanfs.keys.signed import Digest, Signed
 from oceanfs.ledger.ledger import Ledger
 from oceanfs.merge.origin import Origin
@@ -47,7 +47,7 @@ class ApplyEffect(enum.Enum):
 class ApplyResult:
     tree: Tree
     effect: ApplyEffect = ApplyEffect.APPLIED
-    verdict: Verdict | None = None
+    verdict: GuardVerdict | None = None
 
 
 _Applying = Generator[None, None, ApplyResult]
@@ -56,12 +56,12 @@ _Applying = Generator[None, None, ApplyResult]
 class Applier:
     """Works in steps. Every device with the same merge rules gets the same outcome."""
 
-    def __init__(self, ledger: Ledger, forest: Forest, lost: Container[Bguid]) -> None:
-        self._ledger, self._forest, self._lost = ledger, forest, lost
+    def __init__(self, ledger: Ledger, node_store: NodeStore, lost: Container[Bguid]) -> None:
+        self._ledger, self._node_store, self._lost = ledger, node_store, lost
         self.forget()
 
     def tree_at(self, root: SealedRoot) -> Tree:
-        return Tree(self._forest, root.open(self._forest.vault.secret))
+        return Tree(self._node_store, root.open(self._node_store.keyed_store.secret))
 
     def forget(self) -> None:
         self._key_epoch = self._ledger.roster.key_epoch
@@ -112,12 +112,12 @@ class Applier:
         else:
             log.error("an update by %s cannot be merged", writer, exc_info=error)
         if update.body.guard:
-            return ApplyResult(current, ApplyEffect.ABORTED, Verdict(errno=errno.EIO))
+            return ApplyResult(current, ApplyEffect.ABORTED, GuardVerdict(errno=errno.EIO))
         return ApplyResult(self.with_set_aside(update, current), ApplyEffect.FAILED)
 
     def _applying(self, update: Signed[Update], current: Tree) -> _Applying:
         made = update.body
-        guard = Guard.revealed(made.guard, self._forest.vault.secret) if made.guard else None
+        guard = Guard.revealed(made.guard, self._node_store.keyed_store.secret) if made.guard else None
         if guard is not None and not guard.holds(current):
             return ApplyResult(current, ApplyEffect.ABORTED)
         before, after = self.tree_at(made.before), self.tree_at(made.after)

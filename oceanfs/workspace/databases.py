@@ -16,7 +16,7 @@ from oceanfs.volume.units.kinds import unit_opened_at
 
 async def fetch_changed_databases(fetcher: Fetcher, shown: Tree, coming: Tree) -> None:
     """Raises `Unavailable` if nobody in reach has them. A database that is new here is left for later."""
-    store, old, new = shown.forest.vault.store, Records(shown), Records(coming)
+    store, old, new = shown.node_store.keyed_store.store, Records(shown), Records(coming)
     wanted: list[Bguid] = []
 
     def lacking(changes: list[InodeChange]) -> list[Bguid]:

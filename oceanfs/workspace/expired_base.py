@@ -9,7 +9,7 @@ import logging
 import trio
 
 from oceanfs.blocks.names import Bguid, MissingBlock, SealedRoot, name_in
-from oceanfs.blocks.reach import Marking
+from oceanfs.blocks.reachability import MarkSet
 from oceanfs.blocks.sealing import children_of
 from oceanfs.blocks.store import Store
 from oceanfs.btree.tree import Tree
@@ -110,7 +110,7 @@ class ExpiredBaseRecovery:
         if first not in ledger.pending or tip.generation != ledger.tip.generation:
             return
         log.warning("%d updates were written on history that has been collected, and are published again", len(works))
-        updates = repeats_of(self._identity, self._workspace.forest.vault.secret, tip, works.values())
+        updates = repeats_of(self._identity, self._workspace.node_store.keyed_store.secret, tip, works.values())
         ledger.supersede_updates(updates, publisher.rows_to_start_over(tip, updates))
         self._elections.forget_unheld()
         for peer in self._peers.all():  # each would go on trying to fetch what it was offered before
@@ -124,12 +124,12 @@ class _Rebaser:
         self, ledger: Ledger, peers: Peers, workspace: Workspace, tip: Tip, witness: Peer, device: str, tag: Digest
     ) -> None:
         self._ledger, self._peers, self._witness = ledger, peers, witness
-        self._store, self._fetcher = workspace.forest.vault.store, workspace.fetcher
-        self._secret = workspace.forest.vault.secret
+        self._store, self._fetcher = workspace.node_store.keyed_store.store, workspace.fetcher
+        self._secret = workspace.node_store.keyed_store.secret
         self._lost: set[Bguid] = set()
-        self._forest, self._marking = workspace.forest, Marking(self._store)
-        self._merged = self._mended = Tree(workspace.forest, tip.version.body.root.open(self._secret))
-        self._outline = OutlineFetcher(workspace.forest, self._fetcher, deep=True)
+        self._node_store, self._marking = workspace.node_store, MarkSet(self._store)
+        self._merged = self._mended = Tree(workspace.node_store, tip.version.body.root.open(self._secret))
+        self._outline = OutlineFetcher(workspace.node_store, self._fetcher, deep=True)
         self._remnants = Remnants(self._merged, self._lost, device, tag.hex()[:8])
 
     async def begin(self) -> None:
@@ -139,7 +139,7 @@ class _Rebaser:
 
     async def take(self, update: Signed[Update]) -> Work:
         made, name_of = update.body, self._ledger.roster.name_of
-        base, after = (Tree(self._forest, root.open(self._secret)) for root in (made.before, made.after))
+        base, after = (Tree(self._node_store, root.open(self._secret)) for root in (made.before, made.after))
         await self._complete(merged := await self._merge(base, after, Origin(name_of(made.writer), work_of(update))))
         before, self._merged = self._mended, merged
         self._mended = await self._fetcher.retrying(self._remnants.of, merged) if self._lost else merged
@@ -154,7 +154,7 @@ class _Rebaser:
             except MissingBlock as missing:
                 if missing.name not in self._lost:
                     await self._look_for([missing.name, *missing.soon])
-                elif base.root == (base := empty_tree(self._forest, 0)).root:
+                elif base.root == (base := empty_tree(self._node_store, 0)).root:
                     raise Unavailable from None
 
     async def _complete(self, tree: Tree) -> None:

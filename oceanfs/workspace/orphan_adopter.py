@@ -11,7 +11,7 @@ import trio
 from oceanfs.blocks.names import MissingBlock, name_in
 from oceanfs.btree.tree import Tree
 from oceanfs.encoding.shapes import Malformed
-from oceanfs.history.orphan import Orphan
+from oceanfs.history.orphan import OrphanedWork
 from oceanfs.keys.identity import Identity
 from oceanfs.keys.secret import VolumeSecret
 from oceanfs.ledger.ledger import Ledger
@@ -44,10 +44,10 @@ class OrphanAdopter:
         self._pause_reclaimer = pause_reclaimer
         self._fetcher = workspace.fetcher
 
-        self._outline = OutlineFetcher(workspace.forest, workspace.fetcher, deep=False)
+        self._outline = OutlineFetcher(workspace.node_store, workspace.fetcher, deep=False)
         self._adopting = trio.Lock()
 
-    async def adopt(self, orphan: Orphan, holder: Peer | None) -> bool:
+    async def adopt(self, orphan: OrphanedWork, holder: Peer | None) -> bool:
         """What cannot be had now is left: its holder offers it again when they next meet."""
         async with self._adopting:
             if not self._is_wanted(orphan):
@@ -59,15 +59,15 @@ class OrphanAdopter:
                 log.warning("work from an earlier generation is left out for now: %s", error)
                 return False
 
-    def _is_wanted(self, orphan: Orphan) -> bool:
+    def _is_wanted(self, orphan: OrphanedWork) -> bool:
         ledger = self._ledger
         is_allowed = ledger.roster.may_write(self._identity.id) and orphan.is_by_writers(ledger.roster)
         is_new = ledger.tip.generation > 0 and not ledger.has_heard_of(orphan.work.id)
         return is_allowed and is_new and orphan.is_authentic(ledger.tip)
 
-    async def _publish(self, orphan: Orphan, holder: Peer | None) -> bool:
+    async def _publish(self, orphan: OrphanedWork, holder: Peer | None) -> bool:
         workspace, work, secret = self._workspace, orphan.work, self._secret_for(orphan)
-        before, after = (Tree(workspace.forest, root.open(secret)) for root in (work.before, work.after))
+        before, after = (Tree(workspace.node_store, root.open(secret)) for root in (work.before, work.after))
         for tree in (before, after):
             with suppress(Unavailable):
                 await self._outline.fetch(tree, urgent=True)
@@ -85,8 +85,8 @@ class OrphanAdopter:
             workspace.publisher.submit(current, result, repeats=work.id)
         return is_wanted
 
-    def _secret_for(self, orphan: Orphan) -> VolumeSecret:
-        known, roster, identity = self._workspace.forest.vault.secret, orphan.roster, self._identity
+    def _secret_for(self, orphan: OrphanedWork) -> VolumeSecret:
+        known, roster, identity = self._workspace.node_store.keyed_store.secret, orphan.roster, self._identity
         if roster is None or identity.id not in roster or not roster[identity.id].wrapped_secret:
             return known
         wrapped, volume = roster[identity.id].wrapped_secret, self._ledger.tip.volume

@@ -99,7 +99,7 @@ class Pins:
     def unheld_ignored(self) -> list[Bguid]:
         """What is renamed to an ignored path leaves the volume, so this device must come to hold it."""
         root = self._working.layers.local.draft.base.root
-        return [name_in(root)] if root and self._is_lazy and name_in(root) in self._store.catalog.hollow else []
+        return [name_in(root)] if root and self._is_lazy and name_in(root) in self._store.catalog.incomplete else []
 
     async def run(self) -> None:
         while True:

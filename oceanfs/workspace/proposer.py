@@ -9,7 +9,7 @@ from oceanfs.blocks.names import SealedRoot
 from oceanfs.consensus.admissions import Admissions
 from oceanfs.consensus.elections import Elections
 from oceanfs.consensus.eligibility import VotingEligibility
-from oceanfs.history.version import Applied, RosterChange, Tip, VersionRecord
+from oceanfs.history.version import AppliedUpdate, RosterChange, Tip, VersionRecord
 from oceanfs.keys.identity import Identity
 from oceanfs.keys.signed import Signed, sign
 from oceanfs.ledger.keyring import with_secrets
@@ -49,7 +49,11 @@ class Proposer:
         self._identity, self._ledger, self._peers, self._elections = identity, ledger, peers, elections
         self._admissions, self._eligibility, self._motions = admissions, eligibility, motions
         self._signals = ledger.changed | peers.changed | elections.changed
-        self._stack, self._fetcher, self._secret = workspace.proposal, workspace.fetcher, workspace.forest.vault.secret
+        self._stack, self._fetcher, self._secret = (
+            workspace.proposal,
+            workspace.fetcher,
+            workspace.node_store.keyed_store.secret,
+        )
 
     async def run(self) -> None:
         while True:
@@ -106,7 +110,7 @@ class Proposer:
         versions: list[Signed[VersionRecord]] = []
         for update, outcome in applied:
             root, time_ns = SealedRoot.of(outcome.tree.root, self._secret), min(update.body.time_ns, now_ns)
-            stamp = Applied.of(update, aborted=outcome.effect is ApplyEffect.ABORTED, verdict=outcome.verdict)
+            stamp = AppliedUpdate.of(update, aborted=outcome.effect is ApplyEffect.ABORTED, verdict=outcome.verdict)
             version = tip.successor(own_id, time_ns, root, (stamp,), merge_rules=MERGE_RULES)
             versions.append(sign(self._identity, version))
             tip = tip.after(versions[-1])

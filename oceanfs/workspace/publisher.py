@@ -59,7 +59,7 @@ class Publisher:
         self._identity, self._store, self._ledger, self._dismissal = identity, store, ledger, dismissal
         self._peers, self._fetcher, self._working, self._timeline = peers, fetcher, working, timeline
         self._changed = changed
-        self._secret = working.base.forest.vault.secret
+        self._secret = working.base.node_store.keyed_store.secret
         self._table = Table(store, "author", _Authorship)
         self._state = self._table.get() or _Authorship(ledger.tip.version.body.vector, None)
         self.last_update = self._state.previous

@@ -171,7 +171,7 @@ class ResolverRunner:
             content = Content() if side is None else side.content
             with files[name].open("wb") as file:
                 for offset in range(0, content.size_bytes, SPILL_BYTES):
-                    data = await self._retrying(read_content, self._workspace.forest, content, offset, SPILL_BYTES)
+                    data = await self._retrying(read_content, self._workspace.node_store, content, offset, SPILL_BYTES)
                     await trio.to_thread.run_sync(file.write, data)
         values = {"path": as_argument(path), **{name: os.fsencode(file) for name, file in files.items()}}
         await self._runner.run(resolver.command, values, place, resolver.timeout_s)
@@ -221,7 +221,7 @@ def _result(path: Path, may_be_empty: bool) -> bytes:
 
 def _settle(records: Records, conflict: OpenConflict, case: _Case, data: bytes) -> None:
     assert conflict.copy_link is not None
-    now_ns, content = time.time_ns(), written(records.forest, data)
+    now_ns, content = time.time_ns(), written(records.node_store, data)
     result = records[case.original]._replace(content=content, marks=Mark.NO_TEXT_MERGE.value, merged=case.stamp)
     records.put_inode(case.original, result._replace(mtime_ns=now_ns, ctime_ns=now_ns))
     records.remove(conflict.ino, conflict.copy_link, now_ns)

@@ -1,7 +1,7 @@
 """The tentative updates, applied one after another on top of the newest version."""
 
 from oceanfs.blocks.names import SealedRoot
-from oceanfs.btree.nodes import Forest
+from oceanfs.btree.nodes import NodeStore
 from oceanfs.btree.tree import Tree
 from oceanfs.history.update import Update, work_of
 from oceanfs.history.vector import Vector
@@ -17,10 +17,10 @@ class TentativeStack:
     """
 
     def __init__(
-        self, ledger: Ledger, forest: Forest, applier: Applier | None = None, *, guarded: bool = False
+        self, ledger: Ledger, node_store: NodeStore, applier: Applier | None = None, *, guarded: bool = False
     ) -> None:
         self._ledger, self._guarded = ledger, guarded
-        self._applier = applier or Applier(ledger, forest, ())
+        self._applier = applier or Applier(ledger, node_store, ())
         self._order: list[Signed[Update]] | None = None
         self._trees: list[Tree] = []
         self._applied: list[tuple[Signed[Update], ApplyResult]] = []

@@ -64,7 +64,7 @@ class View:
         """From one base to the next, not yet announced."""
         self.steps_made = self._announced = self._waiters = 0
         self._last_writer = SEVERAL_DEVICES
-        self._outline = OutlineFetcher(working.base.forest, fetcher, deep=False)
+        self._outline = OutlineFetcher(working.base.node_store, fetcher, deep=False)
         self.front_ends: list[FrontEnd] = []
         self.is_stalled = False
         """The newest state needs blocks that nobody in reach has, or a newer release."""

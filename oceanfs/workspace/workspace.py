@@ -6,12 +6,12 @@ from contextlib import suppress
 
 from oceanfs.blocks.names import Bguid, MissingBlock, Ref, name_in
 from oceanfs.blocks.store import RowChange
-from oceanfs.btree.nodes import Forest
+from oceanfs.btree.nodes import NodeStore
 from oceanfs.btree.tree import Tree
 from oceanfs.consensus.republishing import republished
 from oceanfs.encoding.shapes import Malformed
 from oceanfs.errors import OceanError
-from oceanfs.history.orphan import Orphan
+from oceanfs.history.orphan import OrphanedWork
 from oceanfs.history.update import Update
 from oceanfs.history.version import Tip
 from oceanfs.keys.identity import Identity
@@ -53,7 +53,7 @@ class Workspace:
     def __init__(
         self,
         identity: Identity,
-        forest: Forest,
+        node_store: NodeStore,
         keyring: Keyring,
         ledger: Ledger,
         dismissal: Dismissal,
@@ -63,15 +63,15 @@ class Workspace:
         *,
         is_lazy: bool,
     ) -> None:
-        self._identity, self._ledger, self._is_lazy, store = identity, ledger, is_lazy, forest.vault.store
-        self.forest, self.keyring, self.fetcher, self.foreground = forest, keyring, fetcher, foreground
+        self._identity, self._ledger, self._is_lazy, store = identity, ledger, is_lazy, node_store.keyed_store.store
+        self.node_store, self.keyring, self.fetcher, self.foreground = node_store, keyring, fetcher, foreground
         changed = self.changed = Signal()
         """Fires when the working copy has something to publish, or changes in any other way than by a write."""
         self.may_write = ledger.roster.may_write(identity.id) and dismissal.motion is None
         self.device_name = ledger.roster.name_of(identity.id)
-        self._applier = Applier(ledger, forest, fetcher.lost)
-        self._stack = TentativeStack(ledger, forest, self._applier)
-        self.proposal = TentativeStack(ledger, forest, self._applier, guarded=True)
+        self._applier = Applier(ledger, node_store, fetcher.lost)
+        self._stack = TentativeStack(ledger, node_store, self._applier)
+        self.proposal = TentativeStack(ledger, node_store, self._applier, guarded=True)
         """What this device would commit. Unlike what it shows, that includes guarded updates."""
         self.timeline = Timeline(store, ledger, self._stack)
         working = self.working = WorkingCopy(self._stack.trees()[0], self.device_name, InodeNumbers(), changed.fire)
@@ -113,13 +113,13 @@ class Workspace:
         """Whether this device shows anything that it could get only from a version before the newest."""
         layers = self.working.layers
         if not self._is_lazy:
-            return self.forest.vault.store.has_gaps and self._lacks(layers.refs())
+            return self.node_store.keyed_store.store.has_gaps and self._lacks(layers.refs())
         is_behind = self.working.base.root != self._stack.trees()[0].root
         return is_behind or bool(self.pins.unheld_ignored()) or self._lacks(layers.orphans.draft.refs())
 
     def _lacks(self, refs: list[Ref]) -> bool:
         """A damaged block does not count: no old version would bring it back."""
-        store = self.forest.vault.store
+        store = self.node_store.keyed_store.store
         return any(not store.is_whole(name) and name not in store.catalog.damaged for name in map(name_in, refs))
 
     def trees_in_use(self) -> list[Ref]:
@@ -137,7 +137,7 @@ class Workspace:
     def require_room(self, size_bytes: int = 0) -> None:
         """Raises ENOSPC unless this much more, with all that was accepted before, is sure to fit the disk."""
         waiting_bytes = self.working.files.buffered_bytes + _KEY_BYTES * len(self.working.layers.shared.draft.edited)
-        self.forest.vault.store.space.require(size_bytes + waiting_bytes)
+        self.node_store.keyed_store.store.space.require(size_bytes + waiting_bytes)
 
     def merge_mismatches(self) -> list[MergeMismatch]:
         """What the audit has found, until its snapshot is deleted."""
@@ -210,9 +210,9 @@ class Workspace:
             add_snapshot(self.working.layers.shared, name.encode(), Past(tree, max(time.time_ns(), 0), None))
         self.working.save()
 
-    def republish(self, base: int, tip: Tip) -> tuple[list[Signed[Update]], list[Orphan], list[RowChange]]:
+    def republish(self, base: int, tip: Tip) -> tuple[list[Signed[Update]], list[OrphanedWork], list[RowChange]]:
         self.publisher.publish()
         self.keyring.follow(tip.roster)
         self._applier.forget()
-        updates, orphans = republished(self._identity, self._ledger, self.forest, base, tip)
+        updates, orphans = republished(self._identity, self._ledger, self.node_store, base, tip)
         return updates, orphans, self.publisher.rows_to_start_over(tip, updates)

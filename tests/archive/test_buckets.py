@@ -8,8 +8,8 @@ import pytest
 
 from oceanfs import OceanError
 from oceanfs.archive.bucket import RETRIES, BucketAccess, BucketTarget
-from oceanfs.archive.spread import for_each
-from oceanfs.archive.target import Away
+from oceanfs.archive.site_group import for_each
+from oceanfs.archive.target import TargetError
 from testkit.archives import MIB, key_of, noise, recovered, safety
 from testkit.devices import wait_for
 from tests.archive.seaweed import BUCKET, KEYS, Proxy, seaweed
@@ -48,7 +48,7 @@ async def test_a_listing_has_all_its_pages_and_the_environment_plays_no_part(pro
 
 async def test_a_failure_never_repeats_the_credentials(proxy):
     wrong = BucketAccess.given_in({**proxy.environment, "AWS_SECRET_ACCESS_KEY": "wrong"})
-    with pytest.raises(Away, match=r"^refuses the credentials \(HTTP 403\)$"):
+    with pytest.raises(TargetError, match=r"^refuses the credentials \(HTTP 403\)$"):
         await BucketTarget(f"s3://{BUCKET}", wrong).put("key", b"x")
     assert "wrong" not in repr(wrong)
 

@@ -7,7 +7,7 @@ import pytest
 from oceanfs import OceanError
 from oceanfs.archiver import fragment_store as depot
 from oceanfs.archiver import member_target as member
-from oceanfs.net.messages import Discard, Enumerate, Retrieve, Stow, Trouble
+from oceanfs.net.messages import DeleteObject, GetObject, ListObjects, ObjectError, PutObject
 from testkit.archives import MIB, bytes_in, key_of, noise, objects_in, recovered, safety
 from testkit.devices import apart, wait_for
 
@@ -90,17 +90,17 @@ async def test_a_member_reaches_only_its_own_folder_and_lists_it_in_pages(tmp_pa
     keeper, ann, bob = depot.FragmentStore(ledger, SimpleNamespace(spare_bytes=1 << 40), None), b"a" * 32, b"b" * 32
     keeper.configure(tmp_path / "archive", MIB)
     names, target = [f"{number:032x}.2.0" for number in range(5)], member.MemberTarget(keeper, ann)
-    target._ask = lambda errand: keeper.serve(ann, errand(0))
+    target._ask = lambda message: keeper.serve(ann, message(0))
     for name in names:
         await target.put(f"folder/{name}", b"data")
     assert [entry.key for entry in await target.list("folder")] == [f"folder/{name}" for name in names]
 
-    assert (await keeper.serve(bob, Retrieve(0, names[0], 0, 4))).data == b""
-    assert (await keeper.serve(bob, Enumerate(0, ""))).entries == ()
-    await keeper.serve(bob, Discard(0, names[0]))
+    assert (await keeper.serve(bob, GetObject(0, names[0], 0, 4))).data == b""
+    assert (await keeper.serve(bob, ListObjects(0, ""))).entries == ()
+    await keeper.serve(bob, DeleteObject(0, names[0]))
     for name in ("", "..", f"../{ann.hex()}/{names[0]}", names[0] + "/x", names[0] + "\n"):
-        for errand in (Stow(0, name, 0, b"x", True), Retrieve(0, name, 0, 4), Discard(0, name)):
-            assert (await keeper.serve(bob, errand)).trouble is Trouble.NOT_ALLOWED
-    assert (await keeper.serve(bob, Stow(0, names[0], 1 << 40, b"x", True))).trouble is Trouble.FULL
-    assert (await keeper.serve(bob, Stow(0, names[0], 7, b"x", True))).trouble is Trouble.FAILED
+        for message in (PutObject(0, name, 0, b"x", True), GetObject(0, name, 0, 4), DeleteObject(0, name)):
+            assert (await keeper.serve(bob, message)).error is ObjectError.NOT_ALLOWED
+    assert (await keeper.serve(bob, PutObject(0, names[0], 1 << 40, b"x", True))).error is ObjectError.FULL
+    assert (await keeper.serve(bob, PutObject(0, names[0], 7, b"x", True))).error is ObjectError.FAILED
     assert [path.name for path in objects_in(tmp_path / "archive")] == names

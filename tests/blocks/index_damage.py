@@ -22,8 +22,8 @@ import trio
 
 from oceanfs.blocks import index
 from oceanfs.blocks.names import name_for
+from oceanfs.blocks.scrub import check_index
 from oceanfs.blocks.store import RowChange, Store
-from oceanfs.blocks.survey import check_index
 from tests.blocks.samples import add, block, state
 
 PAGE_BYTES = mmap.PAGESIZE

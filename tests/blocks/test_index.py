@@ -12,8 +12,8 @@ import pytest
 
 from oceanfs.blocks.index import Index
 from oceanfs.blocks.packs import PackLog
+from oceanfs.blocks.scrub import check_index
 from oceanfs.blocks.store import RowChange
-from oceanfs.blocks.survey import check_index
 from tests.blocks.samples import state
 
 ROWS = {b"k/%02d" % number: b"value %02d" % number for number in range(50)}

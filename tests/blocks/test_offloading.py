@@ -2,7 +2,7 @@ import pytest
 
 from oceanfs.blocks.catalog import OFFLOADED, RowChange
 from oceanfs.blocks.names import MissingBlock, name_for
-from oceanfs.blocks.reach import Marking, Soundness
+from oceanfs.blocks.reachability import DamageFinder, MarkSet
 from oceanfs.blocks.sweep import Sweep
 from tests.blocks.samples import add, block, holds
 
@@ -11,7 +11,7 @@ PARENT = block(2, LEAF)
 
 
 async def sweep(store, *roots):
-    await (marking := Marking(store)).add(map(name_for, roots))
+    await (marking := MarkSet(store)).add(map(name_for, roots))
     await Sweep(store, marking.marked).run()
 
 
@@ -28,14 +28,14 @@ async def test_an_offloaded_block_leaves_the_disk_and_is_still_held(store, disk)
     with pytest.raises(MissingBlock):
         store.read_block(name_for(LEAF))
     assert store.is_whole(name_for(PARENT)) and store.is_whole(name_for(LEAF)) and not store.is_here(name_for(LEAF))
-    assert await Soundness(store).is_sound(name_for(PARENT))
+    assert await DamageFinder(store).is_sound(name_for(PARENT))
 
 
 async def test_it_is_still_held_after_the_index_is_lost(store, disk):
     await sweep(store, PARENT)
     disk.close()
     disk.lose_index()
-    assert await Soundness(disk.open()).is_sound(name_for(PARENT))
+    assert await DamageFinder(disk.open()).is_sound(name_for(PARENT))
 
 
 async def test_writing_it_again_brings_it_back_for_good(store):

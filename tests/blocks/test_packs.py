@@ -6,7 +6,7 @@ from contextlib import closing, contextmanager
 import pytest
 
 from oceanfs.blocks.names import name_for
-from oceanfs.blocks.packs import PACK_FORMAT, Kind, PackLog, Position
+from oceanfs.blocks.packs import PACK_FORMAT, PackLog, Position, RecordKind
 from oceanfs.encoding.shapes import NewerFormat
 
 FIRST_PACK = "00000001.pack"
@@ -23,7 +23,7 @@ def no_waiting_for_the_disk(monkeypatch):
 @contextmanager
 def opened(directory):
     with closing(PackLog(directory)) as log:
-        yield log, [record.payload for record in log.recover(Position(0)) if record.kind != Kind.START]
+        yield log, [record.payload for record in log.recover(Position(0)) if record.kind != RecordKind.START]
 
 
 def recovered(directory):
@@ -33,7 +33,7 @@ def recovered(directory):
 
 def append(log, payload):
     """Returns the offset at which the record ends."""
-    log.append(Kind.BLOCK, name_for(payload), payload)
+    log.append(RecordKind.BLOCK, name_for(payload), payload)
     return log.end & 0xFFFFFFFF
 
 

@@ -8,12 +8,12 @@ import pytest
 import trio
 
 from oceanfs.blocks.index import INDEX_FORMAT, Index
+from oceanfs.blocks.keyed_store import KeyedStore
 from oceanfs.blocks.names import MissingBlock, name_for, name_in
 from oceanfs.blocks.sealing import seal
 from oceanfs.blocks.space import DiskFull
 from oceanfs.blocks.store import RowChange, Store
 from oceanfs.blocks.table import Table
-from oceanfs.blocks.vault import Vault
 from oceanfs.encoding.shapes import Malformed, NewerFormat
 from tests.blocks.samples import SECRET, add, block, holds, state
 
@@ -67,7 +67,7 @@ def test_blocks_added_together_are_logged_as_if_added_one_by_one(request, packs,
         add(singly, *blocks)
         add(together, blocks[0])
         together.add_blocks({name_for(stored): stored for stored in blocks})
-        assert holds(together, *blocks) and together.catalog.hollow == {name_for(blocks[-1])}
+        assert holds(together, *blocks) and together.catalog.incomplete == {name_for(blocks[-1])}
         assert (together.added_bytes, together.catalog.pack_ends()) == (singly.added_bytes, singly.catalog.pack_ends())
     logs = ({pack.name: pack.read_bytes() for pack in each.directory.glob("packs/*")} for each in (singly, together))
     assert next(logs) == next(logs)
@@ -115,18 +115,18 @@ def test_a_key_that_the_index_cannot_hold_is_refused_before_it_is_logged(disk, r
 
 
 def test_an_equal_block_is_stored_once(disk, restart):
-    ref = Vault(disk.store, SECRET).write(b"content")
-    vault = Vault(restart(), SECRET)
+    ref = KeyedStore(disk.store, SECRET).write(b"content")
+    keyed_store = KeyedStore(restart(), SECRET)
     size_bytes = disk.packs[0].stat().st_size
-    assert vault.write(b"content") == ref
-    assert vault.read(ref) == b"content"
+    assert keyed_store.write(b"content") == ref
+    assert keyed_store.read(ref) == b"content"
     assert [pack.stat().st_size for pack in disk.packs] == [size_bytes]
 
 
 def test_reading_an_absent_block_names_it(disk):
     ref = seal(SECRET.block_secret, b"elsewhere").ref
     with pytest.raises(MissingBlock) as caught:
-        Vault(disk.store, SECRET).read(ref)
+        KeyedStore(disk.store, SECRET).read(ref)
     assert caught.value.name == name_in(ref)
 
 
@@ -195,7 +195,7 @@ def test_blocks_added_from_the_leaves_up_are_whole(disk, restart):
 def test_everything_above_an_absent_block_is_hollow(disk, restart):
     parent = block(2, block(1))
     add(disk.store, parent)
-    made_here = name_in(Vault(disk.store, SECRET).write(b"above", [name_for(parent)]))
+    made_here = name_in(KeyedStore(disk.store, SECRET).write(b"above", [name_for(parent)]))
     store = restart()
     assert store.has_gaps
     assert store.has(name_for(parent))

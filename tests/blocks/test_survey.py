@@ -1,8 +1,8 @@
 import pytest
 
 from oceanfs.blocks.names import name_for
+from oceanfs.blocks.scrub import check_packs
 from oceanfs.blocks.store import RowChange
-from oceanfs.blocks.survey import check_packs
 from tests.blocks.samples import add, block, holds, state
 
 

@@ -11,10 +11,10 @@ import trio
 
 from oceanfs.blocks.names import name_for
 from oceanfs.blocks.packs import PackLog
-from oceanfs.blocks.reach import Marking
+from oceanfs.blocks.reachability import MarkSet
+from oceanfs.blocks.scrub import check_packs
 from oceanfs.blocks.sealing import children_of
 from oceanfs.blocks.store import RowChange
-from oceanfs.blocks.survey import check_packs
 from oceanfs.blocks.sweep import Sweep
 from tests.blocks.samples import add, block, holds, state
 
@@ -57,7 +57,7 @@ class Model:
         return set().union(*map(self.below, self.roots.values()))
 
     async def sweep(self):
-        marking = Marking(self.disk.store)
+        marking = MarkSet(self.disk.store)
         await marking.add(list(self.roots.values()))
         self.change()
         marking.add_at_once(self.roots.values())

@@ -1,8 +1,8 @@
 import pytest
 
+from oceanfs.blocks.keyed_store import KeyedStore
 from oceanfs.blocks.names import MissingBlock
-from oceanfs.blocks.vault import Vault
-from oceanfs.btree.nodes import Forest, Value
+from oceanfs.btree.nodes import NodeStore, Value
 from oceanfs.btree.tree import Tree
 from oceanfs.keys.secret import VolumeSecret
 
@@ -30,13 +30,13 @@ class Grove:
 
     def __init__(self):
         self.store = CountingStore()
-        self.vault = Vault(self.store, VolumeSecret(b"s" * 32))
-        self.empty = Tree(Forest(self.vault))
+        self.keyed_store = KeyedStore(self.store, VolumeSecret(b"s" * 32))
+        self.empty = Tree(NodeStore(self.keyed_store))
 
     def cold(self, tree):
         """The same tree with nothing cached, and the counts at zero."""
         self.store.reads = self.store.writes = 0
-        return Tree(Forest(self.vault), tree.root)
+        return Tree(NodeStore(self.keyed_store), tree.root)
 
     def numbered(self, count):
         """Holds the even numbers below twice `count`, in keys long enough to make it tall."""
@@ -48,12 +48,12 @@ class Grove:
 
     @staticmethod
     def height(tree):
-        return tree.forest.load(tree.root).level + 1
+        return tree.node_store.load(tree.root).level + 1
 
     def history(self, random, steps):
         """Yields a tree and an equal dict after each batch of inserts, overwrites, deletes or a deleted range."""
         keys = sorted({random.randbytes(random.choice([1, 8, 300, 900, 1000])) for _ in range(1200)} | {b""})
-        refs = [self.vault.write(b"%d" % number) for number in range(5)]
+        refs = [self.keyed_store.write(b"%d" % number) for number in range(5)]
         tree, model = self.empty, {}
         for _ in range(steps):
             size = random.choice([1, 3, 30, 300, len(keys)])

@@ -40,7 +40,7 @@ def test_a_diff_reads_a_few_blocks_for_each_level_and_change(grove, count):
         numbers = sorted(random.sample(range(2 * count), changes))
         edited = tree.edited([(grove.key(number), Value(bytes(800)) if number % 2 else None) for number in numbers])
         cold = grove.cold(tree)
-        assert len(list(diff(cold, Tree(cold.forest, edited.root)))) == changes
+        assert len(list(diff(cold, Tree(cold.node_store, edited.root)))) == changes
         assert grove.store.reads <= 3 * grove.height(tree) * changes
 
 
@@ -48,5 +48,5 @@ def test_a_diff_reads_nothing_before_its_start_or_after_it_is_abandoned(grove):
     old = grove.numbered(5000)
     new = old.edited([(key, Value(b"new")) for key, _ in old.scan(b"", b"\xff")])
     cold = grove.cold(old)
-    assert next(diff(cold, Tree(cold.forest, new.root), grove.key(5000))).key == grove.key(5000)
+    assert next(diff(cold, Tree(cold.node_store, new.root), grove.key(5000))).key == grove.key(5000)
     assert grove.store.reads <= 2 * grove.height(old)

@@ -14,10 +14,10 @@ END = b"\xff" * 2000
 
 def nodes_of(tree):
     """From the root down, level by level."""
-    nodes = [tree.forest.load(tree.root)]
+    nodes = [tree.node_store.load(tree.root)]
     for node in nodes:
         if node.level:
-            nodes.extend(map(tree.forest.load, node.refs))
+            nodes.extend(map(tree.node_store.load, node.refs))
     return nodes
 
 
@@ -44,7 +44,7 @@ def test_nodes_stay_sorted_level_and_bounded(grove, seed):
             assert node.keys == sorted(set(node.keys))
             assert node.size_bytes() <= MAX_NODE_BYTES
             if node.level:
-                children = [tree.forest.load(ref) for ref in node.refs]
+                children = [tree.node_store.load(ref) for ref in node.refs]
                 assert [child.keys[0] for child in children] == node.keys
                 assert {child.level for child in children} == {node.level - 1}
 
@@ -100,7 +100,7 @@ def test_an_oversized_entry_is_refused(grove):
 
 
 def test_every_block_that_a_tree_refers_to_is_traced_without_a_key(grove):
-    refs = [grove.vault.write(b"%d" % number) for number in range(500)]
+    refs = [grove.keyed_store.write(b"%d" % number) for number in range(500)]
     tree = grove.empty.edited([(grove.key(number), Value(b"", ref)) for number, ref in enumerate(refs)])
     names = [name_in(tree.root)]
     for name in names:
@@ -110,8 +110,8 @@ def test_every_block_that_a_tree_refers_to_is_traced_without_a_key(grove):
 
 def test_a_delete_does_not_wait_for_an_absent_neighbour(grove):
     tree = grove.numbered(500)
-    root = tree.forest.load(tree.root)
-    keys = tree.forest.load(root.refs[0]).keys
+    root = tree.node_store.load(tree.root)
+    keys = tree.node_store.load(root.refs[0]).keys
     del grove.store.blocks[name_in(root.refs[1])]
     edited = grove.cold(tree).edited([(key, None) for key in keys[1:]])
     assert list(edited.scan(b"", root.keys[1])) == [(keys[0], Value(b"old"))]
@@ -132,9 +132,9 @@ def test_a_delete_does_not_wait_for_an_absent_neighbour(grove):
 )
 def test_a_block_that_is_no_node_is_refused(grove, fields, children):
     with pytest.raises(Malformed, match="not a tree node"):
-        grove.empty.forest.load(grove.vault.write(msgpack.packb(fields), children))
+        grove.empty.node_store.load(grove.keyed_store.write(msgpack.packb(fields), children))
 
 
 def test_a_newer_node_is_refused_by_name(grove):
     with pytest.raises(NewerFormat, match=f"tree node has format {NODE_FORMAT + 1}"):
-        grove.empty.forest.load(grove.vault.write(msgpack.packb([NODE_FORMAT + 1])))
+        grove.empty.node_store.load(grove.keyed_store.write(msgpack.packb([NODE_FORMAT + 1])))

@@ -6,10 +6,10 @@ from oceanfs.dissemination.tree import TreeNode
 class Map:
     """Surroundings. Devices are named by short byte strings."""
 
-    def __init__(self, seats=(), guesses_s=()):
-        self.known, self.guesses_s = dict(seats), dict(guesses_s)
+    def __init__(self, places=(), guesses_s=()):
+        self.known, self.guesses_s = dict(places), dict(guesses_s)
 
-    def seats(self):
+    def places(self):
         return self.known
 
     def guess_s(self, device):
@@ -37,7 +37,7 @@ class Family:
         return node
 
     def show(self, name, *others):
-        self.maps[name].known = {other: self[other].seat for other in others}
+        self.maps[name].known = {other: self[other].place for other in others}
 
     def hang(self, parent, *line):
         """Each under the one before."""

@@ -5,8 +5,8 @@ from dataclasses import replace
 
 import pytest
 
-from oceanfs.dissemination.atlas import Atlas, Links
-from oceanfs.dissemination.choosing import Seat
+from oceanfs.dissemination.chooser import TreePlace
+from oceanfs.dissemination.link_map import LinkMap, Links
 from oceanfs.dissemination.ring import partners, ring_after, would_call
 from oceanfs.history.roster import Role, Roster, aguid_for
 from oceanfs.history.units import Units
@@ -32,10 +32,10 @@ def connections(roster: Roster, away: set[DeviceId]) -> set[frozenset[DeviceId]]
 
 
 def is_one_group(roster: Roster, away: set[DeviceId]) -> bool:
-    atlas, pairs, present = Atlas(), connections(roster, away), [m for m in roster.members if m.id not in away]
+    link_map, pairs, present = LinkMap(), connections(roster, away), [m for m in roster.members if m.id not in away]
     for each in present:
-        assert atlas.hear(links(each.name, *{d for pair in pairs if each.id in pair for d in pair}), VOLUME, roster)
-    return atlas.routes([present[0].id], ()).keys() == {each.id for each in present}
+        assert link_map.hear(links(each.name, *{d for pair in pairs if each.id in pair for d in pair}), VOLUME, roster)
+    return link_map.routes([present[0].id], ()).keys() == {each.id for each in present}
 
 
 @pytest.mark.parametrize("size", [5, 20, 200])
@@ -61,11 +61,11 @@ def test_a_device_knows_who_would_call_it() -> None:
     roster = roster_of(8)
     caller = roster.members[-1].id
     first, second, *_ = ring_after(roster, caller)
-    seats = {each.id: Seat() for each in roster.members}
-    assert [each for each in ring_after(roster, caller) if would_call(roster, caller, each, seats)] == [first]
-    assert would_call(roster, caller, second, {each: Seat() for each in seats if each != first})
-    assert not would_call(roster, caller, first, seats | {caller: Seat(parent=roster.members[0].id, depth=1)})
-    assert not would_call(roster, caller, first, {first: Seat()})
+    places = {each.id: TreePlace() for each in roster.members}
+    assert [each for each in ring_after(roster, caller) if would_call(roster, caller, each, places)] == [first]
+    assert would_call(roster, caller, second, {each: TreePlace() for each in places if each != first})
+    assert not would_call(roster, caller, first, places | {caller: TreePlace(parent=roster.members[0].id, depth=1)})
+    assert not would_call(roster, caller, first, {first: TreePlace()})
 
 
 def test_a_lazy_member_is_called_only_when_no_other_answers() -> None:
@@ -74,9 +74,9 @@ def test_a_lazy_member_is_called_only_when_no_other_answers() -> None:
 
 
 def test_the_atlas_takes_only_a_members_own_newest_word() -> None:
-    atlas, roster, other = Atlas(), roster_of(3), identity("d1").id
-    assert atlas.hear(links("d0", other, serial=2), VOLUME, roster)
-    assert not atlas.hear(links("d0", serial=1), VOLUME, roster)
-    assert not atlas.hear(links("stranger"), VOLUME, roster)
-    assert not atlas.hear(links("d0", serial=3), aguid_for("another", other), roster)
-    assert atlas.neighbours(identity("d0").id) == (other,)
+    link_map, roster, other = LinkMap(), roster_of(3), identity("d1").id
+    assert link_map.hear(links("d0", other, serial=2), VOLUME, roster)
+    assert not link_map.hear(links("d0", serial=1), VOLUME, roster)
+    assert not link_map.hear(links("stranger"), VOLUME, roster)
+    assert not link_map.hear(links("d0", serial=3), aguid_for("another", other), roster)
+    assert link_map.neighbours(identity("d0").id) == (other,)

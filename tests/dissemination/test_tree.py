@@ -1,14 +1,14 @@
 import pytest
 
-from oceanfs.dissemination.choosing import MAX_DEPTH, Seat
-from oceanfs.dissemination.lease import LEASE_S, Terms
+from oceanfs.dissemination.chooser import MAX_DEPTH, TreePlace
+from oceanfs.dissemination.lease import LEASE_S, LeaseTerms
 from oceanfs.dissemination.messages import Attach, Detach, Placed, Refused
-from oceanfs.dissemination.tree import ADRIFT_S, ANSWER_S, DISTRUSTED_S, FAN_OUT, FREEZE_S, VOTER_FAN_OUT
+from oceanfs.dissemination.tree import ANSWER_S, DISTRUSTED_S, FAN_OUT, FREEZE_S, UNROOTED_S, VOTER_FAN_OUT
 from oceanfs.encoding.shapes import Malformed
 from tests.dissemination.steps import Family
 
 V, W, A, B, C, X, Y = (bytes([letter]) for letter in b"vwabcxy")
-ROOMY_VOTER = Seat(None, 0, has_room=True)
+ROOMY_VOTER = TreePlace(None, 0, has_room=True)
 
 
 @pytest.fixture
@@ -21,7 +21,7 @@ def family():
 
 
 def test_a_child_learns_its_path(family):
-    assert (family[C].path, family[C].seat) == ((V, A, B), Seat(B, 3, has_room=True))
+    assert (family[C].path, family[C].place) == ((V, A, B), TreePlace(B, 3, has_room=True))
     assert family[B].wanted == {A, C}
 
 
@@ -32,7 +32,7 @@ def test_a_full_parent_refuses_whatever_its_seat_said(family, parent, limit):
         family.show(b"%d" % number, parent)
     family.settle()
     assert len(family[parent].children) == limit
-    assert not family[parent].seat.has_room
+    assert not family[parent].place.has_room
 
 
 def test_lowering_the_fan_out_dismisses_the_newest_child(family):
@@ -45,16 +45,16 @@ def test_lowering_the_fan_out_dismisses_the_newest_child(family):
 def test_the_tree_stops_at_its_greatest_depth():
     family, line = Family(V), [b"%d" % number for number in range(MAX_DEPTH + 1)]
     family.hang(V, *line)
-    assert [family[name].seat.depth for name in line[-2:]] == [MAX_DEPTH, None]
+    assert [family[name].place.depth for name in line[-2:]] == [MAX_DEPTH, None]
 
 
-@pytest.mark.parametrize("terms", [Terms(full=False), Terms(subtrees=(7,))])
+@pytest.mark.parametrize("terms", [LeaseTerms(full=False), LeaseTerms(subtrees=(7,))])
 def test_a_child_that_cannot_feed_others_gives_way_to_one_that_can(terms):
     family = Family(V)
     family[V].fan_out, family.add(A).terms, family.add(B).terms = 1, terms, terms
     family.hang(V, A)
     family.hang(V, B)
-    assert (list(family[V].children), family[A].seat.has_room) == ([A], False)
+    assert (list(family[V].children), family[A].place.has_room) == ([A], False)
     family.hang(V, C)
     family.hang(C, A)
     assert family[A].path == (V, C)
@@ -77,7 +77,7 @@ def test_a_lease_is_renewed_when_half_its_bytes_are_used(family):
 
 
 def test_a_lease_of_no_bytes_is_not_renewed_without_end(family):
-    family[C].terms = Terms(size_bytes=0)
+    family[C].terms = LeaseTerms(size_bytes=0)
     assert len(family[C].advance(0)[0]) == 1
     assert family[C].advance(0)[0] == []
 
@@ -141,7 +141,7 @@ def test_a_child_leaves_a_parent_that_stays_adrift_and_keeps_its_own_children(fa
     family.show(B, W)
     family.settle()
     assert family[B].parent == A
-    family.settle(3 * ADRIFT_S)
+    family.settle(3 * UNROOTED_S)
     family.settle()
     assert family[C].path == (W, B)
 
@@ -201,7 +201,7 @@ def test_messages_about_another_lease_change_nothing(family):
 
 
 def test_an_ancestor_is_never_taken_as_a_child(family):
-    family[C].hear(A, Attach(5, Terms(), MAX_DEPTH), 0)
+    family[C].hear(A, Attach(5, LeaseTerms(), MAX_DEPTH), 0)
     assert family[C].advance(0)[0] == [(A, Refused(5))]
 
 

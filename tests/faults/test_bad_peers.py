@@ -9,7 +9,7 @@ import trio
 from oceanfs.blocks.names import Bguid
 from oceanfs.keys.identity import Identity
 from oceanfs.net.address import Address
-from oceanfs.net.messages import Blocks, Challenge, Unrecognised, Want
+from oceanfs.net.messages import Blocks, Challenge, Unrecognised, WantBlocks
 from oceanfs.runtime.tasks import supervise
 from oceanfs.statedir.key_file import load_identity
 from testkit.devices import Fleet, settle, wait_for
@@ -45,7 +45,7 @@ def test_nonsense_ends_only_its_own_connection(fleet: Fleet) -> None:
 
 def test_a_stranger_gets_no_block(fleet: Fleet) -> None:
     ann, _ = fleet.mounted("ann", "bob")
-    answers = answers_until_dropped(ann, Identity.generate(), hello_to(ann), Want(0, (Bguid(bytes(32)),), True))
+    answers = answers_until_dropped(ann, Identity.generate(), hello_to(ann), WantBlocks(0, (Bguid(bytes(32)),), True))
     assert [type(answer) for answer in answers] == [Unrecognised]
 
 

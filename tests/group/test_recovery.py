@@ -10,7 +10,7 @@ import trio
 
 from oceanfs import OceanError
 from oceanfs.blocks.store import Store
-from oceanfs.history.orphan import Orphan
+from oceanfs.history.orphan import OrphanedWork
 from oceanfs.keys.signed import sign
 from oceanfs.ledger.ledger import Ledger
 from oceanfs.net.messages import Hello, ProgressReport
@@ -50,10 +50,10 @@ def assert_cannot_invent_work(stopped: Device) -> None:
         tip, real = ledger.tip, next(iter(ledger.orphans))
         assert real.is_authentic(tip) and real.is_by_writers(tip.roster)
         before, after = real.versions
-        assert not Orphan(None, (ledger.chain.version(0), after)).is_authentic(tip)
+        assert not OrphanedWork(None, (ledger.chain.version(0), after)).is_authentic(tip)
         own = sign(identity, replace(after.body, proposer=identity.id))
-        assert not Orphan(None, (before, replace(after, signature=own.signature))).is_authentic(tip)
-        assert not Orphan(None, (before, own)).is_by_writers(tip.roster)
+        assert not OrphanedWork(None, (before, replace(after, signature=own.signature))).is_authentic(tip)
+        assert not OrphanedWork(None, (before, own)).is_by_writers(tip.roster)
 
 
 def test_two_old_voters_return_and_all_their_work_applies_once(fleet: Fleet) -> None:

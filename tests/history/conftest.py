@@ -5,12 +5,12 @@ import pytest
 from oceanfs.blocks.names import SealedRoot
 from oceanfs.blocks.store import Store
 from oceanfs.history.chain import Chain
-from oceanfs.history.pending import Pending
+from oceanfs.history.pending import PendingUpdates
 from oceanfs.history.roster import Member, Role, Roster, aguid_for
 from oceanfs.history.units import ALL_UNITS, Units
 from oceanfs.history.update import Update
 from oceanfs.history.vector import Vector
-from oceanfs.history.version import Applied, RosterChange, VersionRecord
+from oceanfs.history.version import AppliedUpdate, RosterChange, VersionRecord
 from oceanfs.keys.identity import Identity
 from oceanfs.keys.signed import sign
 
@@ -45,7 +45,7 @@ class Ledger:
 
     def successor(self, tip, *updates, time_ns=100_000, change=None):
         founder = self.devices["a"]
-        return sign(founder, tip.successor(founder.id, time_ns, ROOT, tuple(map(Applied.of, updates)), change))
+        return sign(founder, tip.successor(founder.id, time_ns, ROOT, tuple(map(AppliedUpdate.of, updates)), change))
 
     def commit(self, *updates, time_ns=100_000, change=None):
         run = [self.successor(self.chain.tip, *updates, time_ns=time_ns, change=change)]
@@ -60,7 +60,7 @@ class Ledger:
     def _open(self, directory, genesis=None):
         self.store = Store(directory)
         self.chain = Chain(self.store, genesis)
-        self.pending = Pending(self.store, self.chain)
+        self.pending = PendingUpdates(self.store, self.chain)
 
 
 @pytest.fixture

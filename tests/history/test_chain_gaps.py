@@ -1,6 +1,6 @@
 import pytest
 
-from oceanfs.history.chain import Gap, MissingVersion
+from oceanfs.history.chain import HistoryGap, MissingVersion
 
 
 def skip(ledger, count, *updates):
@@ -23,8 +23,13 @@ def test_a_gap_survives_a_restart_and_says_which_version_is_missing(ledger):
     tips = skip(ledger, 10)
     ledger.restart()
     chain = ledger.chain
-    assert (chain.gaps, chain.tip, chain.find(5)) == ([Gap(0, 10)], tips[10], None)
-    assert [chain.gap_holding(number) for number in (0, 1, 10, 11)] == [None, Gap(0, 10), Gap(0, 10), None]
+    assert (chain.gaps, chain.tip, chain.find(5)) == ([HistoryGap(0, 10)], tips[10], None)
+    assert [chain.gap_holding(number) for number in (0, 1, 10, 11)] == [
+        None,
+        HistoryGap(0, 10),
+        HistoryGap(0, 10),
+        None,
+    ]
     assert chain.roster_at(5) == ledger.roster
     with pytest.raises(MissingVersion) as raised:
         chain.version(5)
@@ -37,10 +42,10 @@ def test_a_gap_is_filled_from_its_high_end_and_leaves_the_others(ledger):
     skip(ledger, 5)
     fill(ledger, tips, 6, 10)
     ledger.restart()
-    assert ledger.chain.gaps == [Gap(0, 6), Gap(10, 15)] and not ledger.chain.is_applied(update.id)
+    assert ledger.chain.gaps == [HistoryGap(0, 6), HistoryGap(10, 15)] and not ledger.chain.is_applied(update.id)
     fill(ledger, tips, 0, 6)
     ledger.restart()
-    assert ledger.chain.gaps == [Gap(10, 15)] and ledger.chain.is_applied(update.id)
+    assert ledger.chain.gaps == [HistoryGap(10, 15)] and ledger.chain.is_applied(update.id)
     assert [ledger.chain.tip_at(number) for number in range(11)] == tips
 
 
@@ -60,7 +65,7 @@ def test_a_new_history_takes_away_the_gaps_beyond_its_base(ledger):
     skip(ledger, 5)
     ledger.chain.rewrite(5, [ledger.successor(base)], [])
     ledger.restart()
-    assert (ledger.chain.gaps, ledger.chain.tip.number, ledger.chain.find(10)) == ([Gap(0, 5)], 6, None)
+    assert (ledger.chain.gaps, ledger.chain.tip.number, ledger.chain.find(10)) == ([HistoryGap(0, 5)], 6, None)
 
 
 def test_an_update_is_ready_when_the_one_before_it_committed_in_a_gap(ledger):

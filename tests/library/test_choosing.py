@@ -8,7 +8,7 @@ import pytest
 from oceanfs import Expired, Invalid, NoSuchVersion, Where
 from oceanfs.commands.library.choosing import Behind, choose
 from oceanfs.history.chain import MissingVersion
-from oceanfs.history.retained import Retained
+from oceanfs.history.retained import RetainedVersions
 from oceanfs.keys.signed import sign
 from tests.history.conftest import Ledger
 
@@ -21,7 +21,7 @@ def ledger(tmp_path):
     ledger = Ledger(tmp_path / "store")
     for number in range(1, 10):
         ledger.commit(time_ns=100_000 + 10_000 * number)
-    ledger.retained = Retained(ledger.store, ledger.chain)
+    ledger.retained = RetainedVersions(ledger.store, ledger.chain)
     yield ledger
     ledger.store.close()
 

@@ -8,11 +8,11 @@ import pytest
 
 from oceanfs import absent, always, equals, exists, when
 from oceanfs.api.alternatives import transaction_of
+from oceanfs.blocks.keyed_store import KeyedStore
 from oceanfs.blocks.names import MissingBlock, name_in
 from oceanfs.blocks.store import Store
-from oceanfs.blocks.vault import Vault
-from oceanfs.btree.nodes import Forest
-from oceanfs.history.version import Verdict
+from oceanfs.btree.nodes import NodeStore
+from oceanfs.history.version import GuardVerdict
 from oceanfs.keys.secret import VolumeSecret
 from oceanfs.merge.contents import written
 from oceanfs.volume import evaluation
@@ -26,12 +26,12 @@ SECRET = VolumeSecret(bytes(32))
 
 class Bench:
     def __init__(self, store):
-        self.forest, self.updates = Forest(Vault(store, SECRET)), random.Random(0)
-        self.tree = payload_tree(self.forest, ())
+        self.node_store, self.updates = NodeStore(KeyedStore(store, SECRET)), random.Random(0)
+        self.tree = payload_tree(self.node_store, ())
 
     def decide(self, *alternatives, lost=()):
         transaction, payloads = transaction_of(alternatives)
-        carried = payload_tree(self.forest, [written(self.forest, data) for data in payloads])
+        carried = payload_tree(self.node_store, [written(self.node_store, data) for data in payloads])
         steps = deciding(transaction, carried, self.tree, self.updates.randbytes(32), 1234, lost, "ann")
         with pytest.raises(StopIteration) as finished:
             while True:
@@ -45,7 +45,7 @@ class Bench:
         return records[records.find(path)]
 
     def read(self, path):
-        return read_content(self.forest, self.inode(path).content, 0, 1 << 30)
+        return read_content(self.node_store, self.inode(path).content, 0, 1 << 30)
 
 
 @pytest.fixture
@@ -74,7 +74,7 @@ def bench(tmp_path):
 )
 def test_the_first_alternative_that_holds_applies_with_its_own_bytes(bench, condition, holds):
     verdict = bench.decide(when(exists("d"), condition).write("out", b"first"), always().write("out", b"second"))
-    assert (verdict, bench.read(b"out")) == ((Verdict(0), b"first") if holds else (Verdict(1), b"second"))
+    assert (verdict, bench.read(b"out")) == ((GuardVerdict(0), b"first") if holds else (GuardVerdict(1), b"second"))
 
 
 @pytest.mark.parametrize(
@@ -101,12 +101,12 @@ def test_the_first_alternative_that_holds_applies_with_its_own_bytes(bench, cond
 )
 def test_a_change_that_cannot_be_made_aborts_and_no_later_alternative_is_tried(bench, change, code):
     before, failing = bench.tree.root, getattr(always().write("d/f", b"new"), change[0])(*change[1:])
-    assert bench.decide(when(absent("d")), failing, always().mkdir("other")) == Verdict(1, 1, code)
+    assert bench.decide(when(absent("d")), failing, always().mkdir("other")) == GuardVerdict(1, 1, code)
     assert bench.tree.root == before
 
 
 def test_making_parents_accepts_directories_and_nothing_else(bench):
-    assert bench.decide(always().mkdir("d/a/b", parents=True).mkdir("d/a", parents=True)) == Verdict(0)
+    assert bench.decide(always().mkdir("d/a/b", parents=True).mkdir("d/a", parents=True)) == GuardVerdict(0)
     assert bench.inode(b"d/a/b").is_directory
     assert bench.decide(always().mkdir("d/f", parents=True)).errno == errno.EEXIST
     assert bench.decide(always().mkdir("d/f/x", parents=True)).errno == errno.ENOTDIR
@@ -129,7 +129,7 @@ def test_edits_of_any_size_give_what_they_would_on_plain_bytes(bench):
                     changes, expected = changes.append("d/f", data), expected + data
                 case "t":
                     changes, expected = changes.truncate("d/f", at), expected[:at].ljust(at, b"\0")
-        assert bench.decide(changes) == Verdict(0)
+        assert bench.decide(changes) == GuardVerdict(0)
         assert bench.read(b"d/f") == expected
 
 
@@ -145,15 +145,15 @@ def test_two_devices_get_the_same_root(tmp_path):
 
 def test_a_block_that_is_absent_is_asked_for_and_one_that_is_lost_aborts(bench, monkeypatch):
     bench.decide(always().write("d/f", data := b"x" * 1000))
-    name, vault = name_in(bench.inode(b"d/f").content.ref), bench.forest.vault
-    place = vault.store.catalog.place
-    monkeypatch.setattr(vault.store.catalog, "place", lambda each: None if each == name else place(each))
-    vault.forget()
+    name, keyed_store = name_in(bench.inode(b"d/f").content.ref), bench.node_store.keyed_store
+    place = keyed_store.store.catalog.place
+    monkeypatch.setattr(keyed_store.store.catalog, "place", lambda each: None if each == name else place(each))
+    keyed_store.forget()
     with pytest.raises(MissingBlock):
         bench.decide(when(equals("d/f", data)).remove("d/f"))
-    assert bench.decide(when(equals("d/f", data)).remove("d/f"), always(), lost={name}) == Verdict(errno=errno.EIO)
+    assert bench.decide(when(equals("d/f", data)).remove("d/f"), always(), lost={name}) == GuardVerdict(errno=errno.EIO)
 
 
 def test_the_proposer_enforces_the_limit_on_appends_itself(bench, monkeypatch):
     monkeypatch.setattr(evaluation, "MAX_GRAFTED_BYTES", 10)
-    assert bench.decide(always().append("d/f", b"x" * 6).append("d/f", b"x" * 6)) == Verdict(0, 1, errno.EFBIG)
+    assert bench.decide(always().append("d/f", b"x" * 6).append("d/f", b"x" * 6)) == GuardVerdict(0, 1, errno.EFBIG)

@@ -7,9 +7,9 @@ import pytest
 from oceanfs.blocks.table import Table
 from oceanfs.keys.identity import Identity
 from oceanfs.keys.signed import Signed, sign
-from oceanfs.location.messages import Find, Letter, Put, Reply, Verdict
+from oceanfs.location.messages import Envelope, Find, Put, PutReply, Reply
 from oceanfs.location.records import Addresses, DhtRecord, key_of
-from oceanfs.net.messages import Routed, Unrecognised
+from oceanfs.net.messages import RoutedEnvelope, Unrecognised
 from testkit.devices import Fleet, free_address, wait_for
 from tests.trust.callers import answers_until_dropped, enrol, hello_to, identity_of, store_of
 
@@ -67,16 +67,16 @@ def test_a_member_is_answered_but_cannot_forge_and_a_stranger_gets_nothing(three
 
     def is_reply(message):
         """The daemon also sends requests of its own to a member that has just come into reach."""
-        return isinstance(message, Routed) and isinstance(message.letter.body, Reply)
+        return isinstance(message, RoutedEnvelope) and isinstance(message.envelope.body, Reply)
 
     def ask(caller, request):
-        routed = Routed(identity_of(ann).id, 1, member.id, Letter(7, request))
+        routed = RoutedEnvelope(identity_of(ann).id, 1, member.id, Envelope(7, request))
         return answers_until_dropped(ann, caller, hello_to(ann), routed, or_until=is_reply)
 
     find = Find(key_of(volume, victim), (bytes(32),), 4)
     assert [type(each) for each in ask(Identity.generate(), find)] == [Unrecognised]
-    assert identity_of(bob).id in ask(member, find)[-1].letter.body.contacts[0]
+    assert identity_of(bob).id in ask(member, find)[-1].envelope.body.contacts[0]
     for author in (member.id, victim.device):
-        assert ask(member, Put(sign(member, DhtRecord(volume, author, 99, victim))))[-1].letter == Letter(
-            7, Verdict(False)
+        assert ask(member, Put(sign(member, DhtRecord(volume, author, 99, victim))))[-1].envelope == Envelope(
+            7, PutReply(False)
         )

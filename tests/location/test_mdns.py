@@ -11,7 +11,7 @@ from pathlib import Path
 import pytest
 
 from oceanfs.net.address import Address
-from oceanfs.net.mdns import Passwords, on_lan
+from oceanfs.net.mdns import AnnouncementKey, on_lan
 from testkit.devices import NO_MULTICAST, run, wait_for
 
 ANN, BOB, AT = b"a" * 32, b"b" * 32, (Address("192.0.2.1", 7411),)
@@ -114,13 +114,13 @@ def test_a_device_whose_address_changes_announces_the_new_one_and_logs_no_traceb
 
 
 def test_only_a_member_can_tell_whose_notice_it_is_or_make_one():
-    ours, theirs = Passwords(b"ours"), Passwords(b"theirs")
-    notice, again = ours.notice(ANN, AT), ours.notice(ANN, AT)
-    assert (ours.is_ours(notice.name), ours.author(notice, [BOB, ANN])) == (True, ANN)
-    assert (theirs.is_ours(notice.name), theirs.author(notice, [BOB, ANN])) == (False, None)
-    assert not {notice.name, notice.seal} & {again.name, again.seal}
-    assert ours.author(replace(notice, addresses=(Address("192.0.2.66", 7411),)), [ANN]) is None
-    assert not any(map(ours.is_ours, ("", "é" * 48, notice.name[:-1])))
+    ours, theirs = AnnouncementKey(b"ours"), AnnouncementKey(b"theirs")
+    announcement, again = ours.announcement(ANN, AT), ours.announcement(ANN, AT)
+    assert (ours.is_ours(announcement.name), ours.author(announcement, [BOB, ANN])) == (True, ANN)
+    assert (theirs.is_ours(announcement.name), theirs.author(announcement, [BOB, ANN])) == (False, None)
+    assert not {announcement.name, announcement.seal} & {again.name, again.seal}
+    assert ours.author(replace(announcement, addresses=(Address("192.0.2.66", 7411),)), [ANN]) is None
+    assert not any(map(ours.is_ours, ("", "é" * 48, announcement.name[:-1])))
 
 
 def test_loopback_and_names_are_not_announced():

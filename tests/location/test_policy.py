@@ -1,6 +1,6 @@
 import pytest
 
-from oceanfs.location.policy import ReplicationPolicy, Tuning, sample_size
+from oceanfs.location.policy import DhtSettings, ReplicationPolicy, sample_size
 
 
 @pytest.mark.parametrize(
@@ -8,7 +8,7 @@ from oceanfs.location.policy import ReplicationPolicy, Tuning, sample_size
     [(0.5, 0.999, 10), (0.5, 0.99, 7), (0.8, 0.999, 5), (1, 0.999, 3), (0, 0.999, 32)],
 )
 def test_copies_follow_from_who_is_online_and_what_is_asked_for(online, asked_for, copies):
-    policy = ReplicationPolicy(Tuning(availability=asked_for))
+    policy = ReplicationPolicy(DhtSettings(availability=asked_for))
     for _ in range(20):
         policy.note_sample(round(online * 40), 40)
     assert policy.copies == copies
@@ -19,7 +19,7 @@ def test_the_sample_stops_growing_with_the_volume():
 
 
 def test_rounds_slow_while_copies_are_in_place_and_quicken_when_they_are_not():
-    policy, intervals = ReplicationPolicy(Tuning(min_interval_s=10, max_interval_s=40)), []
+    policy, intervals = ReplicationPolicy(DhtSettings(min_interval_s=10, max_interval_s=40)), []
     for present in (5, 5, 5, 2, 2, 2):
         policy.note_round(present, 5)
         intervals.append(policy.interval_s)

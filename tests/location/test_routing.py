@@ -1,4 +1,4 @@
-from oceanfs.location.keyspace import draw, nearest, owners, replica_keys
+from oceanfs.location.keyspace import nearest, owners, random_key, replica_keys
 from oceanfs.location.routing import BUCKET_CONTACTS, RoutingTable
 
 OWN = bytes(32)
@@ -12,7 +12,7 @@ def table_of(devices):
 
 
 def test_fewer_replica_keys_are_a_prefix_of_more():
-    keys = replica_keys(first := draw(b"", 0), 10)
+    keys = replica_keys(first := random_key(b"", 0), 10)
     assert (keys[0], len(set(keys)), keys[:4]) == (first, 10, replica_keys(first, 4))
 
 
@@ -21,7 +21,7 @@ def test_no_peer_owns_two_replicas():
 
 
 def test_a_table_grows_as_the_logarithm_and_knows_all_its_nearest():
-    table = table_of([OWN, *(devices := [draw(b"", n) for n in range(4096)])])
+    table = table_of([OWN, *(devices := [random_key(b"", n) for n in range(4096)])])
     assert 8 * BUCKET_CONTACTS <= len(list(table)) <= 10 * BUCKET_CONTACTS
     assert table.nearest(OWN, 8) == nearest(OWN, devices, 8)
     assert all(table.nearest(key, 5) == nearest(key, table, 5) for key in devices[::100])
@@ -36,6 +36,6 @@ def test_a_contact_keeps_its_place_until_it_is_silent():
 
 
 def test_exploring_tries_each_bucket_beyond_the_nearest_contact():
-    keys = table_of([b"\x10" + bytes(31)]).keys_to_explore(draw(b"", 0))
+    keys = table_of([b"\x10" + bytes(31)]).keys_to_explore(random_key(b"", 0))
     assert [int.from_bytes(key).bit_length() for key in keys] == [253, 254, 255, 256]
-    assert table_of([]).keys_to_explore(draw(b"", 0)) == []
+    assert table_of([]).keys_to_explore(random_key(b"", 0)) == []

@@ -14,7 +14,7 @@ from testkit.simulation.machines import CURRENT_MACHINE
 
 
 def dht_bytes(cluster):
-    return sum(machine.sent_bytes["Routed"] for machine in cluster.machines.values())
+    return sum(machine.sent_bytes["RoutedEnvelope"] for machine in cluster.machines.values())
 
 
 def has_someone_near_beyond_its_neighbours(device):

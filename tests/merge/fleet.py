@@ -7,7 +7,7 @@ from oceanfs.history.roster import Member, Role, Roster, aguid_for
 from oceanfs.history.units import ALL_UNITS, Units
 from oceanfs.history.update import Update
 from oceanfs.history.vector import Vector
-from oceanfs.history.version import Applied, RosterChange, VersionRecord
+from oceanfs.history.version import AppliedUpdate, RosterChange, VersionRecord
 from oceanfs.keys.identity import Identity
 from oceanfs.keys.signed import sign
 from oceanfs.ledger.ledger import Ledger
@@ -33,7 +33,7 @@ class Device(WorkingCopyDriver):
         super().__init__(MemoryStore(fleet.blocks), name, ord(name) << 40)
         self.fleet, self.identity = fleet, IDENTITIES[name]
         self.ledger = Ledger(self.store, genesis)
-        self.stack = TentativeStack(self.ledger, self.forest)
+        self.stack = TentativeStack(self.ledger, self.node_store)
         self._seen, self._previous = Vector(), None
         self.last_read = {}
 
@@ -71,7 +71,8 @@ class Device(WorkingCopyDriver):
         for update, outcome in self.stack.applied():
             run.append(
                 sign(
-                    self.identity, tip.successor(self.identity.id, 0, sealed(outcome.tree), (Applied.of(update),), None)
+                    self.identity,
+                    tip.successor(self.identity.id, 0, sealed(outcome.tree), (AppliedUpdate.of(update),), None),
                 )
             )
             tip = tip.after(run[-1])

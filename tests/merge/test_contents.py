@@ -73,8 +73,8 @@ def test_merging_appends_costs_the_same_however_long_the_log_is(pair):
         append(a, "log", b"a\n")
         append(b, "log", b"b\n")
         a.commit()
-        reads, vault = [], b.forest.vault
-        vault.read = lambda ref, read=vault.read, reads=reads: reads.append(len(data := read(ref))) or data
+        reads, keyed_store = [], b.node_store.keyed_store
+        keyed_store.read = lambda ref, read=keyed_store.read, reads=reads: reads.append(len(data := read(ref))) or data
         b.store.written_bytes = 0
         b.commit()
         costs.append(sum(reads) + b.store.written_bytes)

@@ -39,7 +39,7 @@ def test_several_saves_made_while_away_are_one_merge():
     ours, theirs = edit(a, "file", 0), [edit(b, "file", line) for line in (10, 20, 30)][-1]
     fleet.settle()
     (merge,) = list_merges(records := b.layers.shared)
-    sides = [read_content(b.forest, side_of(records, merge, side).content, 0, 1 << 20) for side in Side]
+    sides = [read_content(b.node_store, side_of(records, merge, side).content, 0, 1 << 20) for side in Side]
     assert (merge.device, sides) == ("b", [TEXT, ours, theirs, b.contents()["file"]])
 
 

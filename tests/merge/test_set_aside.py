@@ -51,7 +51,7 @@ def kept(device, path):
     """The file as the only snapshot of work that was set aside has it."""
     (name,) = list_set_aside(device.layers.shared)
     past = Records(find_snapshot(device.layers.shared, name).tree)
-    return read_content(device.forest, past[past.find(path)].content, 0, 1 << 20)
+    return read_content(device.node_store, past[past.find(path)].content, 0, 1 << 20)
 
 
 def raising(error):
@@ -120,7 +120,7 @@ def test_a_guarded_update_aborts_if_its_merge_fails_and_waits_if_its_guard_is_ne
     (plain,) = b.ledger.pending
     guarded = sign(b.identity, replace(plain.body, guard=SECRET.hide_key(encode(Guard(()), format), b"guard")))
     a.ledger.pending.add([guarded])
-    stack = TentativeStack(a.ledger, a.forest, guarded=True)
+    stack = TentativeStack(a.ledger, a.node_store, guarded=True)
     assert stack.top().root == stack.trees()[0].root
     assert [outcome.effect for _, outcome in stack.applied()] == effects
     assert list(stack.waiting) == ([] if effects else [guarded.id])

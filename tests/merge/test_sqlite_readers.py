@@ -167,7 +167,7 @@ def test_a_reader_that_goes_on_to_write_gets_a_database_of_its_own(logged):
 
 def compared(device, one, other):
     records = device.layers.shared
-    steps = comparing(device.forest, data_of(records, device.ino(one)), data_of(records, device.ino(other)))
+    steps = comparing(device.node_store, data_of(records, device.ino(one)), data_of(records, device.ino(other)))
     while True:
         try:
             next(steps)

@@ -10,7 +10,7 @@ import trio
 from oceanfs.keys.identity import Identity
 from oceanfs.net.channel import Channel, Traffic
 from oceanfs.net.messages import Blocks
-from oceanfs.net.tls import Contexts, TlsStream
+from oceanfs.net.tls import TlsContexts, TlsStream
 
 RATE = 16 << 10
 MESSAGE = Blocks(0, (os.urandom(10 * RATE),), is_last=True)
@@ -20,7 +20,7 @@ MESSAGE = Blocks(0, (os.urandom(10 * RATE),), is_last=True)
 @pytest.fixture
 def connect():
     """Returns the sending and the receiving end of a new connection."""
-    contexts = Contexts(Identity.generate())
+    contexts = TlsContexts(Identity.generate())
 
     async def connect(sender, receiver, *, trusted=True):
         with socket.create_server(("127.0.0.1", 0)) as listener:

@@ -7,7 +7,7 @@ from random import Random
 import pytest
 
 from oceanfs.blocks.names import name_in
-from oceanfs.blocks.reach import Soundness
+from oceanfs.blocks.reachability import DamageFinder
 from oceanfs.blocks.store import Store
 from oceanfs.commands.upkeep.fsck import fsck
 from oceanfs.errors import OceanError
@@ -35,7 +35,7 @@ async def collect(solo):
 
 async def is_stored(solo, root):
     """Asks the packs, since a read could be answered from a cache."""
-    return await Soundness(solo.store).is_sound(root)
+    return await DamageFinder(solo.store).is_sound(root)
 
 
 async def test_a_deleted_file_is_kept_until_it_is_closed(directory):

@@ -125,7 +125,7 @@ REMOVED_SYNCS = {
 async def cut_power_without(sync, directory, seed):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(*REMOVED_SYNCS[sync])
-        patch.setattr("oceanfs.blocks.store.Store._echo", lambda store: None)  # a second copy can hide the fault
+        patch.setattr("oceanfs.blocks.store.Store._log_twice", lambda store: None)  # a second copy can hide the fault
         workload, recorder = await record(directory / f"store-{seed}", seed)
 
     def fates_at(point):

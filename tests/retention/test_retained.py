@@ -6,8 +6,8 @@ from oceanfs import Expired, Where
 from oceanfs.blocks.store import Store
 from oceanfs.commands.library.choosing import choose
 from oceanfs.history.chain import Chain
-from oceanfs.history.policy import DAY_S, HOUR_S, SECOND_NS, RetentionPolicy, Thinning, Tier
-from oceanfs.history.retained import Retained
+from oceanfs.history.policy import DAY_S, HOUR_S, SECOND_NS, RetentionPolicy, ThinningPass, Tier
+from oceanfs.history.retained import RetainedVersions
 from oceanfs.keys.identity import Identity
 from oceanfs.keys.signed import sign
 from oceanfs.ledger.founding import found_volume
@@ -21,7 +21,7 @@ class History:
         self.store, self.identity = store, Identity.generate()
         found_volume(store, self.identity, "ann", START_NS)
         self.chain, self.times = Chain(store), [START_NS]
-        self.retained = Retained(store, self.chain)
+        self.retained = RetainedVersions(store, self.chain)
 
     def add(self, times):
         for time_ns in times:
@@ -72,7 +72,7 @@ def test_what_is_dropped_stays_dropped_when_the_clock_goes_back_and_after_a_rest
     kept = history.kept()
     assert kept == [59, *range(100, 200)]
     history.retained.thin(START_NS, 199)
-    history.retained = Retained(history.store, history.chain)
+    history.retained = RetainedVersions(history.store, history.chain)
     assert history.kept() == kept
 
 
@@ -86,7 +86,7 @@ def test_a_version_that_was_the_newest_for_years_is_kept_for_a_day_after_it_is_r
 
 def test_a_policy_of_for_ever_drops_nothing(history):
     history.add(START_NS + second * SECOND_NS for second in range(1, 9))
-    forever = Thinning(RetentionPolicy((Tier(0, None),)), START_NS + 9000 * DAY_NS, 8)
+    forever = ThinningPass(RetentionPolicy((Tier(0, None),)), START_NS + 9000 * DAY_NS, 8)
     assert list(history.retained.numbers(0, 9, forever)) == list(range(9))
 
 

@@ -15,7 +15,7 @@ from trio.testing import MockClock, wait_all_tasks_blocked
 from oceanfs.blocks.names import Bguid, MissingBlock, name_in
 from oceanfs.blocks.sealing import seal
 from oceanfs.blocks.store import Store
-from oceanfs.net.messages import Blocks, Want
+from oceanfs.net.messages import Blocks, WantBlocks
 from oceanfs.runtime.foreground import Foreground
 from oceanfs.runtime.signal import Signal
 from oceanfs.transfer.block_server import BlockServer
@@ -26,7 +26,7 @@ class OnePeer:
     """Stands for the peer and for the set of them."""
 
     def __init__(self) -> None:
-        self.wants: list[Want] = []
+        self.wants: list[WantBlocks] = []
         self.is_parent, self.tip = False, 0
         self.post, self.by_id, self.routes = self.wants.append, {b"": self}, {b"": b""}
         self.held, self.alone_since_s, self.changed = 0, 0, Signal()
@@ -109,12 +109,12 @@ async def test_on_a_slow_link_an_urgent_request_overtakes_bulk_transfer(
         sent.extend([answer.request] * len(answer.blocks))
 
     server = BlockServer(store, cast(Any, SimpleNamespace(send=send)), Foreground(), cast(Any, None))
-    server.take(Want(0, tuple(names[:17]), urgent=False))
+    server.take(WantBlocks(0, tuple(names[:17]), urgent=False))
     with trio.move_on_after(60):
         async with trio.open_nursery() as nursery:
             nursery.start_soon(server.run)
             await trio.sleep(1.5)
-            server.take(Want(1, tuple(names[17:]), urgent=True))
+            server.take(WantBlocks(1, tuple(names[17:]), urgent=True))
     assert sent == [0] * 2 + [1] * 3 + [0] * 15
 
 

@@ -27,7 +27,7 @@ class Change:
         self.new = disk.write_out()
         self.step = tuple(SealedRoot.of(tree.root, SECRET) for tree in (old, self.new))
         self.added = self.below(name_in(self.new.root)) - self.below(name_in(old.root))
-        self.keyless, self.keyed = RootDeltas(self.store, None), RootDeltas(self.store, self.new.forest)
+        self.keyless, self.keyed = RootDeltas(self.store, None), RootDeltas(self.store, self.new.node_store)
         self.inside = [Records(old).find(b"in")]
 
     def below(self, name):

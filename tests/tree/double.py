@@ -11,7 +11,7 @@ from pathlib import Path
 from oceanfs.blocks.sealing import seal
 from oceanfs.connections import connections
 from oceanfs.net.channel import Channel
-from oceanfs.net.messages import Blocks, Message, Pushed
+from oceanfs.net.messages import BlockPush, Blocks, Message
 from oceanfs.voting.certificate import Certificate
 from oceanfs.voting.runs import Commit
 from oceanfs.voting.shortcuts import Anchor, HistoryReply, Invalidation, Leap
@@ -21,8 +21,8 @@ from tests.trust.liar import able_to_lie
 
 JUNK = b"a block that nothing leads to"
 _WITHHELD = {
-    "no_commits": (Commit, Invalidation, Leap, Pushed),
-    "no_blocks": (Blocks, Pushed),
+    "no_commits": (Commit, Invalidation, Leap, BlockPush),
+    "no_blocks": (Blocks, BlockPush),
     "no_history": (HistoryReply,),
 }
 
@@ -53,10 +53,10 @@ def _altered(fault: str, message: Message) -> Message:
     match fault, message:
         case "false_commits", Invalidation(versions=(first, *others)):
             return replace(message, versions=(replace(first, clock_ns=first.clock_ns + 1), *others))
-        case "false_blocks", Blocks(blocks=blocks) | Pushed(blocks=blocks):
+        case "false_blocks", Blocks(blocks=blocks) | BlockPush(blocks=blocks):
             return replace(message, blocks=tuple(block[:-1] + bytes([block[-1] ^ 1]) for block in blocks))
-        case "false_pushes", Pushed(blocks):
-            return Pushed((junk_block(), *(block[:-1] + bytes([block[-1] ^ 1]) for block in blocks)))
+        case "false_pushes", BlockPush(blocks):
+            return BlockPush((junk_block(), *(block[:-1] + bytes([block[-1] ^ 1]) for block in blocks)))
         case "false_leaps", Leap():
             return replace(message, commit=_unsigned(message.commit))
         case "false_anchors", Anchor():

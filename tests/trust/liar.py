@@ -15,7 +15,16 @@ from oceanfs.history.units import ALL_UNITS
 from oceanfs.keys.identity import Identity
 from oceanfs.keys.signed import sign
 from oceanfs.net.channel import Channel
-from oceanfs.net.messages import Answer, Blocks, Hello, Message, ProgressReport, Said, Tentative, VoteCounter
+from oceanfs.net.messages import (
+    Blocks,
+    HeartbeatReply,
+    Hello,
+    Message,
+    NewStatement,
+    NewUpdate,
+    ProgressReport,
+    VoteCounter,
+)
 from oceanfs.statedir.key_file import load_identity
 from oceanfs.voting.certificate import Certificate
 from oceanfs.voting.runs import Candidate, Commit
@@ -25,7 +34,7 @@ from oceanfsd.main import main
 from testkit.devices import Device, wait_for
 
 _FILE = "lie"
-_UNHEARD = {"deafness": (Tentative, Candidate), "false_merges": (Candidate,)}
+_UNHEARD = {"deafness": (NewUpdate, Candidate), "false_merges": (Candidate,)}
 
 
 class Lies:
@@ -41,9 +50,13 @@ class Lies:
 
     def told(self, lie: str, message: Message, peer: bytes) -> list[Message]:
         self.note(message)
-        if isinstance(message, Said) and message.statement.body.voter == self._identity.id:
+        if isinstance(message, NewStatement) and message.statement.body.voter == self._identity.id:
             return getattr(self, lie)(message.statement.body, peer) if hasattr(self, lie) else [message]
-        if lie == "silence" and isinstance(message, Answer) and message.heartbeat.body.voter == self._identity.id:
+        if (
+            lie == "silence"
+            and isinstance(message, HeartbeatReply)
+            and message.heartbeat.body.voter == self._identity.id
+        ):
             return []
         if lie == "false_memories" and isinstance(message, Hello):
             return [replace(message, your_mark=VoteCounter(os.urandom(16), 1))]
@@ -72,12 +85,12 @@ class Lies:
         invented = []
         for round in (said.round + 1, said.round + 7, 1 << 62):
             entry = replace(said, act=Act.ENTER, round=round, candidate=bytes(32), ratified_round=round - 1)
-            invented += [Said(sign(self._identity, entry))]
+            invented += [NewStatement(sign(self._identity, entry))]
             invented += [self._said(said, act, round=round, candidate=bytes(32)) for act in (Act.VOTE, Act.RATIFY)]
         return invented
 
-    def _said(self, said: Statement, act: Act, **changes: object) -> Said:
-        return Said(sign(self._identity, replace(said, act=act, ratified_round=None, **changes)))
+    def _said(self, said: Statement, act: Act, **changes: object) -> NewStatement:
+        return NewStatement(sign(self._identity, replace(said, act=act, ratified_round=None, **changes)))
 
 
 @contextmanager

@@ -124,11 +124,11 @@ def test_blocks() -> None:
 
 def test_tree_nodes() -> None:
     def attempt(chance: Mutants) -> None:
-        forest = forest_on(MemoryStore())
-        leaf = Tree(forest).edited([(b"a", Value(b"1")), (b"b", Value(b"2"))]).root
+        node_store = forest_on(MemoryStore())
+        leaf = Tree(node_store).edited([(b"a", Value(b"1")), (b"b", Value(b"2"))]).root
         level = chance.randrange(2)
         plain = [NODE_FORMAT, level, [b"a", b"m"], [b"", b""], [leaf[32:], leaf[32:] * level]]
-        tree = Tree(forest, forest.vault.write(chance.packed(plain), [leaf[:32]] * (1 + level)))
+        tree = Tree(node_store, node_store.keyed_store.write(chance.packed(plain), [leaf[:32]] * (1 + level)))
         for key, value in tree.scan(b"", b"\xff"):
             assert (type(key), type(value.data), len(value.ref) in (0, 64)) == (bytes, bytes, True)
         tree.get(b"b")

@@ -7,11 +7,11 @@ from dataclasses import replace
 
 import pytest
 
+from oceanfs.blocks.keyed_store import KeyedStore
 from oceanfs.blocks.names import Ref, name_in
 from oceanfs.blocks.sealing import seal, unseal
 from oceanfs.blocks.store import Store
-from oceanfs.blocks.vault import Vault
-from oceanfs.btree.nodes import Forest
+from oceanfs.btree.nodes import NodeStore
 from oceanfs.encoding.shapes import Malformed
 from oceanfs.errors import OceanError
 from oceanfs.keys.identity import Identity
@@ -20,7 +20,7 @@ from oceanfs.ledger.keyring import Keyring
 from oceanfs.ledger.ledger import Ledger
 from oceanfs.ledger.token import parse_token
 from oceanfs.net.address import Address
-from oceanfs.net.messages import Dismissed, Want
+from oceanfs.net.messages import Dismissed, WantBlocks
 from oceanfs.statedir.directory import StateDirectory
 from oceanfs.statedir.key_file import load_identity
 from oceanfs.volume.file_draft import MIN_CHUNK_BYTES
@@ -44,12 +44,12 @@ def all_readable(store: Store, secrets: list[VolumeSecret]) -> bytes:
         for secret in secrets:
             with suppress(Malformed):
                 refs.append(ledger.chain.version(number).body.root.open(secret))
-    forest = Forest(Vault(store, secrets[0]))
+    node_store = NodeStore(KeyedStore(store, secrets[0]))
     while refs:
         if (ref := refs.pop()) and ref not in plain:
             plain[ref] = unseal(ref, store.read_block(name_in(ref)))
             with suppress(Malformed):
-                refs += forest.load(ref).refs
+                refs += node_store.load(ref).refs
     return b"".join(plain.values())
 
 
@@ -92,7 +92,7 @@ def test_a_revoked_founder_reads_nothing_new_and_the_others_read_everything(flee
 
     eve.stop()
     keys = [identity_of(eve), load_identity(StateDirectory(eve.state).recovery_file)]
-    answers = answers_until_dropped(ann, keys[0], hello_to(ann), Want(0, (bytes(32),), True))
+    answers = answers_until_dropped(ann, keys[0], hello_to(ann), WantBlocks(0, (bytes(32),), True))
     assert [type(answer) for answer in answers] == [Dismissed]
     redirected = replace(parse_token(unused_token), addresses=(Address.parse(ann.status().listening),))
     with pytest.raises(OceanError, match="admin"):

@@ -10,14 +10,14 @@ import trio
 
 from oceanfs.blocks.names import SealedRoot, name_in
 from oceanfs.blocks.sealing import seal
-from oceanfs.history.motion import Appointment, KeyExport, Motion, Revocation
+from oceanfs.history.motion import KeyExport, Motion, Revocation, RoleChange
 from oceanfs.history.roster import Role
 from oceanfs.history.update import Update
 from oceanfs.history.version import RosterChange, Tip
 from oceanfs.keys.identity import Identity
 from oceanfs.keys.signed import Signed, sign
 from oceanfs.ledger.ledger import Ledger
-from oceanfs.net.messages import Blocks, Confirm, Confirmed, Join, Moved, Tentative, Want
+from oceanfs.net.messages import Blocks, Confirm, Confirmed, Join, NewMotion, NewUpdate, WantBlocks
 from oceanfs.voting.runs import Candidate
 from testkit.devices import Device, Fleet, settle, wait_for
 from testkit.signing import admission, candidate
@@ -80,34 +80,36 @@ def test_only_a_writer_is_believed_about_an_update_or_a_version(scene: Scene) ->
         own = update_by(scene.key(role), tip)
         forged = sign(scene.key(role), genuine.body)
         in_candidates = candidate(writer, tip, [[own]]), candidate(scene.key(role), tip, [[genuine]])
-        for offer in (Tentative(own), Tentative(forged), *in_candidates):
+        for offer in (NewUpdate(own), NewUpdate(forged), *in_candidates):
             assert not scene.is_heard_out(role, offer)
             assert not scene.is_heard_out("admin", offer)
     assert scene.ann.status().version == tip.number
-    assert scene.is_heard_out("storage", Tentative(genuine))
+    assert scene.is_heard_out("storage", NewUpdate(genuine))
     assert scene.ann.client.update_status(genuine.id.hex()).status == "committed"
 
 
 def test_only_an_admin_is_believed_about_membership(scene: Scene) -> None:
     tip, ann, spare = scene.tip(), identity_of(scene.ann), Identity.generate()
 
-    def moved(mover: Identity, aim: object) -> Signed[Motion]:
-        return sign(mover, Motion(tip.volume, tip.generation, mover.id, 0, aim))
+    def moved(mover: Identity, action: object) -> Signed[Motion]:
+        return sign(mover, Motion(tip.volume, tip.generation, mover.id, 0, action))
 
     for role in ("writer", "reader", "storage"):
         key = scene.key(role)
-        promotion = moved(key, Appointment(key.id, Role.ADMIN, None))
+        promotion = moved(key, RoleChange(key.id, Role.ADMIN, None))
         others = moved(key, Revocation(ann.id, True)), moved(key, KeyExport(spare.id, spare.exchange_key))
         forged = sign(key, replace(promotion.body, mover=ann.id))
-        assert scene.is_heard_out(role, *map(Moved, (promotion, *others, forged)), Join(admission(key, tip, "friend")))
+        assert scene.is_heard_out(
+            role, *map(NewMotion, (promotion, *others, forged)), Join(admission(key, tip, "friend"))
+        )
     writer = scene.key("writer")
     promoted = tip.roster.with_member(replace(tip.roster[writer.id], role=Role.ADMIN))
-    for motions in ((), (moved(writer, Appointment(writer.id, Role.ADMIN, None)),)):
+    for motions in ((), (moved(writer, RoleChange(writer.id, Role.ADMIN, None)),)):
         version = tip.successor(writer.id, 0, tip.version.body.root, (), RosterChange(promoted, None, (), motions))
         assert not scene.is_heard_out("writer", Candidate((sign(writer, version),), ()))
     # Motions are carried oldest first, so any of those that had been taken would come before this.
     allowed = replace(moved(scene.key("admin"), KeyExport(spare.id, spare.exchange_key)).body, time_ns=1)
-    assert scene.is_heard_out("storage", Moved(sign(scene.key("admin"), allowed)))
+    assert scene.is_heard_out("storage", NewMotion(sign(scene.key("admin"), allowed)))
     wait_for(lambda: scene.ann.status().version > tip.number, "the admin's motion to be carried")
     events = [(entry.joined, *entry.events) for entry in scene.ann.client.log() if entry.version > tip.number]
     assert events == [(None, "admin exported a recovery key")]
@@ -120,9 +122,9 @@ def test_an_update_whose_blocks_come_only_after_its_writer_was_demoted_is_droppe
 
     async def hold_back() -> bool:
         async with calling(ann, writer) as channel:
-            await channel.send(hello_to(ann), Tentative(late), Confirm(1))
+            await channel.send(hello_to(ann), NewUpdate(late), Confirm(1))
             while not isinstance(message := await channel.receive(), Confirmed):
-                if isinstance(message, Want):
+                if isinstance(message, WantBlocks):
                     ann.client.set_member("admin", role="reader")
                     await channel.send(Blocks(message.request, (block.stored,), True))
             return True

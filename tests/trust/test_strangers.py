@@ -28,9 +28,20 @@ from oceanfs.net.channel import (
     Endpoint,
     Traffic,
 )
-from oceanfs.net.messages import Ask, Claim, Confirm, Confirmed, Landmarks, Probe, Proof, Refusal, Unrecognised, Want
+from oceanfs.net.messages import (
+    Claim,
+    Confirm,
+    Confirmed,
+    HeartbeatRequest,
+    Landmarks,
+    Probe,
+    Proof,
+    Refusal,
+    Unrecognised,
+    WantBlocks,
+)
 from oceanfs.net.sockets import Disconnected, connect
-from oceanfs.net.tls import Contexts, TlsStream
+from oceanfs.net.tls import TlsContexts, TlsStream
 from testkit.devices import Device, Fleet, settle, wait_for
 from tests.trees import texts
 from tests.trust.callers import answers_until_dropped, calling, hello_to, identity_of, is_confirmation
@@ -79,8 +90,8 @@ def both(_capped: Fleet) -> Iterator[list[Device]]:
 
 def test_no_request_is_answered(both) -> None:
     ann, stranger = both[0], Identity.generate()
-    requests = Want(0, (bytes(32),), True), Probe(), Unrecognised(0), Landmarks(()), Confirm(1)
-    for request in (*requests, Ask(identity_of(ann).id, 1, stranger.id, bytes(16))):
+    requests = WantBlocks(0, (bytes(32),), True), Probe(), Unrecognised(0), Landmarks(()), Confirm(1)
+    for request in (*requests, HeartbeatRequest(identity_of(ann).id, 1, stranger.id, bytes(16))):
         for sent in ([request], [hello_to(ann), request]):
             assert [type(each) for each in answers_until_dropped(ann, stranger, *sent)] == [Unrecognised]
 
@@ -89,7 +100,7 @@ async def test_a_members_name_is_no_use_without_its_key_or_from_another_session(
     ann, bob = both
     volume, stranger, member = bytes.fromhex(ann.status().volume), Identity.generate(), identity_of(bob)
     for signer, changes in ((stranger, {}), (member, {"nonce": bytes(32)}), (member, {"server": stranger.id})):
-        with closing(TlsStream(await connect(address_of(ann)), Contexts(stranger).client, server=False)) as stream:
+        with closing(TlsStream(await connect(address_of(ann)), TlsContexts(stranger).client, server=False)) as stream:
             await stream.handshake()
             channel = Channel(stream, Traffic(), dialled=True)
             true = {"server": stream.server_id(), "nonce": (await channel.receive()).nonce}

@@ -13,12 +13,12 @@ MIB = 1 << 20
 
 
 @pytest.fixture
-def forest():
+def node_store():
     return forest_on(MemoryStore())
 
 
-def written(forest, data, piece_bytes=128 << 10):
-    draft = FileDraft(forest, Content())
+def written(node_store, data, piece_bytes=128 << 10):
+    draft = FileDraft(node_store, Content())
     for offset in range(0, len(data), piece_bytes):
         draft.write(offset, data[offset : offset + piece_bytes])
     return draft.content()
@@ -29,14 +29,14 @@ def are_equal(one, other):
     return one == other
 
 
-def extents(forest, content):
-    return list(extents_in(Tree(forest, content.ref), 0, content.size_bytes))
+def extents(node_store, content):
+    return list(extents_in(Tree(node_store, content.ref), 0, content.size_bytes))
 
 
 @pytest.mark.parametrize("seed", range(12))
-def test_a_draft_reads_as_a_bytearray_does(forest, monkeypatch, seed):
+def test_a_draft_reads_as_a_bytearray_does(node_store, monkeypatch, seed):
     monkeypatch.setattr(file_draft, "MAX_EXTENT_EDITS", 8)
-    random, model, draft = Random(seed), bytearray(), FileDraft(forest, Content())
+    random, model, draft = Random(seed), bytearray(), FileDraft(node_store, Content())
     span = [300, 40_000, 400_000, 3 * MIB][seed % 4]
     for _ in range(150):
         at, choice = random.choice([0, len(model), random.randrange(span), random.randrange(span)]), random.random()
@@ -50,27 +50,27 @@ def test_a_draft_reads_as_a_bytearray_does(forest, monkeypatch, seed):
             model = model[:at].ljust(at, b"\0")
         else:
             content = draft.content()
-            assert are_equal(model, read_content(forest, content, 0, len(model) + 1))
-            assert content.stored_bytes == sum(b - a for a, b in stored_ranges(forest, content, 0, 1 << 40))
-            draft = FileDraft(forest, content)
+            assert are_equal(model, read_content(node_store, content, 0, len(model) + 1))
+            assert content.stored_bytes == sum(b - a for a, b in stored_ranges(node_store, content, 0, 1 << 40))
+            draft = FileDraft(node_store, content)
         start, size_bytes = random.randrange(span), random.randrange(span)
         assert draft.size_bytes == len(model)
         assert are_equal(model[start : start + size_bytes], draft.read(start, size_bytes))
 
 
 @pytest.mark.parametrize(("size_bytes", "form"), [(128, Form.INLINE), (129, Form.BLOCK), (MIB, Form.EXTENTS)])
-def test_equal_files_have_equal_content_however_they_were_written(forest, size_bytes, form):
+def test_equal_files_have_equal_content_however_they_were_written(node_store, size_bytes, form):
     data = Random(1).randbytes(size_bytes)
-    assert written(forest, data, 100) == written(forest, data)
-    assert written(forest, data).form == form
+    assert written(node_store, data, 100) == written(node_store, data)
+    assert written(node_store, data).form == form
 
 
-def test_a_hole_takes_no_space(forest):
-    draft = FileDraft(forest, Content())
+def test_a_hole_takes_no_space(node_store):
+    draft = FileDraft(node_store, Content())
     draft.write(1 << 50, b"far")
     content = draft.content()
     assert (content.size_bytes, content.stored_bytes) == ((1 << 50) + 3, 3)
-    assert read_content(forest, content, (1 << 50) - 2, 10) == b"\0\0far"
+    assert read_content(node_store, content, (1 << 50) - 2, 10) == b"\0\0far"
 
 
 def test_the_cut_points_for_a_seed_never_change():
@@ -79,15 +79,17 @@ def test_the_cut_points_for_a_seed_never_change():
     assert [chunk.offset for chunk in chunks] == [0, 35278, 149415, 283629, 332805, 410331, 477232]
 
 
-def test_inserting_at_the_front_shares_most_blocks(forest):
+def test_inserting_at_the_front_shares_most_blocks(node_store):
     data = Random(2).randbytes(8 * MIB)
-    old, new = ({each.ref for each in extents(forest, written(forest, one))} for one in (data, b"inserted" + data))
+    old, new = (
+        {each.ref for each in extents(node_store, written(node_store, one))} for one in (data, b"inserted" + data)
+    )
     assert 90 <= len(old) <= 170
     assert len(new - old) <= 2
 
 
-def test_a_small_write_to_a_large_file_writes_a_few_blocks_and_reads_no_data(forest):
-    content, store = written(forest, Random(3).randbytes(24 * MIB)), forest.vault.store
+def test_a_small_write_to_a_large_file_writes_a_few_blocks_and_reads_no_data(node_store):
+    content, store = written(node_store, Random(3).randbytes(24 * MIB)), node_store.keyed_store.store
     store.reads = store.writes = store.written_bytes = 0
     draft = FileDraft(forest_on(store), content)
     draft.write(10 * MIB, b"change")
@@ -97,19 +99,19 @@ def test_a_small_write_to_a_large_file_writes_a_few_blocks_and_reads_no_data(for
     assert store.written_bytes < 16 << 10
 
 
-def test_a_log_does_not_get_an_extent_for_each_line(forest):
-    content = written(forest, Random(4).randbytes(100_000))
+def test_a_log_does_not_get_an_extent_for_each_line(node_store):
+    content = written(node_store, Random(4).randbytes(100_000))
     for _ in range(300):
-        draft = FileDraft(forest, content)
+        draft = FileDraft(node_store, content)
         draft.write(draft.size_bytes, b"line " * 8)
         content = draft.content()
-    assert len(extents(forest, content)) <= 8
+    assert len(extents(node_store, content)) <= 8
 
 
 @pytest.mark.parametrize("order", [list, reversed], ids=["forwards", "backwards"])
-def test_a_long_run_streams_out(forest, order):
-    data, piece_bytes, draft = Random(5).randbytes(6 * MIB), 64 << 10, FileDraft(forest, Content())
+def test_a_long_run_streams_out(node_store, order):
+    data, piece_bytes, draft = Random(5).randbytes(6 * MIB), 64 << 10, FileDraft(node_store, Content())
     for offset in order(range(0, len(data), piece_bytes)):
         draft.write(offset, data[offset : offset + piece_bytes])
         assert draft.buffered_bytes <= SPILL_BYTES + piece_bytes
-    assert are_equal(data, read_content(forest, draft.content(), 0, len(data)))
+    assert are_equal(data, read_content(node_store, draft.content(), 0, len(data)))

@@ -18,7 +18,7 @@ DATA = Random(0).randbytes(400_000)
 
 
 def rebase(disk):
-    disk.working.rebase(Tree(disk.forest, disk.other_root), disk.store.write)
+    disk.working.rebase(Tree(disk.node_store, disk.other_root), disk.store.write)
 
 
 def buffer_a_run(disk):
@@ -52,7 +52,7 @@ OPERATIONS = {
 def fresh_disk(monkeypatch):
     """Makes equal disks with tall trees and no caches, so that every step reads a block."""
     monkeypatch.setattr(nodes, "CACHE_BYTES", 0)
-    monkeypatch.setattr("oceanfs.blocks.vault.CACHE_BYTES", 0)
+    monkeypatch.setattr("oceanfs.blocks.keyed_store.CACHE_BYTES", 0)
     monkeypatch.setattr(tree, "MAX_NODE_BYTES", 1100)
     monkeypatch.setattr(tree, "MAX_ENTRY_BYTES", 400)
     monkeypatch.setattr(tree, "MIN_NODE_BYTES", 0)

@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from copy import copy
 from dataclasses import replace
 
-from oceanfs.history.motion import Aim
+from oceanfs.history.motion import MotionAction
 from oceanfs.history.roster import Role
 from oceanfs.history.transfer import Promise, Transfer
 from oceanfs.history.units import Units
@@ -67,10 +67,10 @@ class Group:
             assert made.hear(statement)
         return made
 
-    def after(self, movers: str = "", aim: Aim | None = None, **grounds: object) -> "Group":
+    def after(self, movers: str = "", action: MotionAction | None = None, **grounds: object) -> "Group":
         """The group once a version has changed its roster on these grounds, as a voter would check it."""
         tip, later = self.tip, copy(self)
-        motions = tuple(signing.motion(signing.identity(name), tip, aim) for name in movers)
+        motions = tuple(signing.motion(signing.identity(name), tip, action) for name in movers)
         change = signing.roster_change(tip, motions=motions, **grounds)
         run = signing.extended(None, signing.identity(tip.roster.members[0].name), tip, change)
         check_candidate(run, tip, lambda _: False)

@@ -4,7 +4,7 @@ from dataclasses import replace
 import pytest
 
 from oceanfs.errors import NotAllowed
-from oceanfs.history.motion import Appointment, Gift, KeyExport, Loan, Recall, Retirement, Revocation
+from oceanfs.history.motion import Gift, KeyExport, Loan, Recall, Retirement, Revocation, RoleChange
 from oceanfs.history.roster import Role
 from oceanfs.history.units import ALL_UNITS, TOTAL_UNITS, Units
 from oceanfs.history.version import RosterChange
@@ -20,11 +20,11 @@ TIP = GROUP.tip
 ADMIN, WRITER, KEY = identity("a"), identity("b"), identity("recovery")
 A, B, C, R = (identity(name).id for name in "abcr")
 EXPORT = KeyExport(KEY.id, KEY.exchange_key)
-ADMINS_AIMS = [Appointment(B, Role.ADMIN, None), Appointment(R, None, True), Revocation(C, False), EXPORT]
+ADMINS_AIMS = [RoleChange(B, Role.ADMIN, None), RoleChange(R, None, True), Revocation(C, False), EXPORT]
 
 
-def change_for(aim, mover=ADMIN):
-    return roster_change(TIP, motions=(motion(mover, TIP, aim),))
+def change_for(action, mover=ADMIN):
+    return roster_change(TIP, motions=(motion(mover, TIP, action),))
 
 
 def assert_refused(change, reason, proposer=ADMIN):
@@ -40,9 +40,9 @@ def lent_for(group, absent):
     return group.after("".join(set(group.weights()) - {absent}), Loan(group.tip.number, identity(absent).id, None))
 
 
-@pytest.mark.parametrize("aim", ADMINS_AIMS)
-def test_a_non_admins_change_of_membership_is_refused(aim):
-    assert_refused(replace(change_for(aim), motions=(motion(WRITER, TIP, aim),)), "Only an admin")
+@pytest.mark.parametrize("action", ADMINS_AIMS)
+def test_a_non_admins_change_of_membership_is_refused(action):
+    assert_refused(replace(change_for(action), motions=(motion(WRITER, TIP, action),)), "Only an admin")
 
 
 @pytest.mark.parametrize(
@@ -118,33 +118,33 @@ def test_retiring_keeps_the_key_epoch_and_the_retired_can_still_be_revoked():
 
 
 def test_a_member_that_becomes_storage_loses_the_secret_to_a_new_epoch():
-    roster = GROUP.after("a", Appointment(B, Role.STORAGE, None)).tip.roster
+    roster = GROUP.after("a", RoleChange(B, Role.STORAGE, None)).tip.roster
     assert (roster.key_epoch, roster[B].wrapped_secret, roster[B].units) == (1, b"", GROUP.units("b"))
 
 
 def test_an_admin_grants_and_withdraws_a_vote():
-    granted = GROUP.after("a", Appointment(R, None, True))
+    granted = GROUP.after("a", RoleChange(R, None, True))
     assert granted.weights() == {"a": 2599, "b": 2599, "c": 2599, "r": 2598}
-    assert granted.after("a", Appointment(B, None, False)).weights() == {"a": 3465, "c": 3465, "r": 3465}
+    assert granted.after("a", RoleChange(B, None, False)).weights() == {"a": 3465, "c": 3465, "r": 3465}
 
 
-@pytest.mark.parametrize("aim", [Retirement(None), Revocation(A, False), Appointment(A, Role.WRITER, None)])
-def test_the_only_admin_stays_one(aim):
+@pytest.mark.parametrize("action", [Retirement(None), Revocation(A, False), RoleChange(A, Role.WRITER, None)])
+def test_the_only_admin_stays_one(action):
     with pytest.raises(NotAllowed, match="only admin"):
-        GROUP.after("a", aim)
+        GROUP.after("a", action)
 
 
 def test_the_only_voter_keeps_its_vote():
     with pytest.raises(NotAllowed, match="only voter"):
-        Group(a=1, b=0).after("a", Appointment(A, None, False))
+        Group(a=1, b=0).after("a", RoleChange(A, None, False))
 
 
 def test_a_lazy_device_is_given_no_weight():
     group = copy(GROUP)
     group.tip = replace(TIP, roster=TIP.roster.with_member(replace(TIP.roster[R], lazy=True)))
-    for movers, aim in (("a", Appointment(R, None, True)), ("a", Gift(R, 1, False)), ("ab", Loan(0, C, R))):
+    for movers, action in (("a", RoleChange(R, None, True)), ("a", Gift(R, 1, False)), ("ab", Loan(0, C, R))):
         with pytest.raises(NotAllowed, match="is lazy"):
-            group.after(movers, aim)
+            group.after(movers, action)
 
 
 def test_a_loan_takes_a_quorum_of_motions_from_this_epoch():
@@ -188,7 +188,7 @@ def test_borrowed_units_may_be_lent_on_and_not_given():
 
 
 def test_an_exported_key_outlives_its_maker_unless_it_is_revoked_with_it():
-    exported = GROUP.after("a", Appointment(B, Role.ADMIN, None)).after("b", EXPORT)
+    exported = GROUP.after("a", RoleChange(B, Role.ADMIN, None)).after("b", EXPORT)
     rosters = [exported.after("a", Revocation(B, with_keys)).tip.roster for with_keys in (False, True)]
     assert [len(roster.recovery_keys) for roster in rosters] == [1, 0]
 

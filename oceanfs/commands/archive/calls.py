@@ -14,9 +14,9 @@ from oceanfs.api.client import Client
 from oceanfs.api.location import mounts
 from oceanfs.archive.bucket import SCHEME, BucketAccess, bucket_url
 from oceanfs.archive.objects import Pack, version_in
-from oceanfs.archive.site import Site
+from oceanfs.archive.site import ArchiveSite
 from oceanfs.archiver.inventory import ArchivePlan, Destination
-from oceanfs.archiver.patrol import pause
+from oceanfs.archiver.repairer import pause
 from oceanfs.blocks.packs import sync_directory
 from oceanfs.commands.archive.offloading import offload
 from oceanfs.commands.archive.planning import try_plan
@@ -149,15 +149,15 @@ class ArchiveCalls:
                 raise Invalid(f"{path!r} is inside this volume, as another device mounts it; choose a place outside.")
 
     async def _report(self, *, leaves_work_out: bool) -> ArchiveStatus:
-        archiver, patrol = self._archiver, self._archiver.patrol
-        spread, head, plan = patrol.spread, patrol.head and patrol.head.body, archiver.inventory.plan
+        archiver, repairer = self._archiver, self._archiver.repairer
+        group, head, plan = repairer.group, repairer.head and repairer.head.body, archiver.inventory.plan
         packs: tuple[Pack, ...] = head.packs if head else ()
-        spare = sum(site.holds(head.name) for site in spread.all) - 1 if head else -1
-        held = Counter[Site]()
+        spare = sum(site.holds(head.name) for site in group.all) - 1 if head else -1
+        held = Counter[ArchiveSite]()
         for count, pack in enumerate(packs, 1):
             await pause(count)
-            spare = min(spare, spread.spare(pack))
-            held.update(spread.placed(pack).keys())
+            spare = min(spare, group.spare(pack))
+            held.update(group.placed(pack).keys())
         return ArchiveStatus(
             need=None if plan is None else plan.need,
             version=head.version if head else version_in(archiver.inventory.progress.head),
@@ -169,11 +169,11 @@ class ArchiveCalls:
                     name=site.name,
                     reachable=site.answers,
                     complete=bool(head and site.holds(head.name) and held[site] == len(packs)),
-                    leaving=site in spread.leaving,
+                    leaving=site in group.leaving,
                     bytes=sum(entry.size_bytes for named in site.objects.values() for entry in named.values()),
                     problem=site.failure or (None if site.refusal is None else str(site.refusal)),
                 )
-                for site in spread.all
+                for site in group.all
             ),
             packs=len(packs),
             bytes=sum(pack.size_bytes for pack in packs),
@@ -194,7 +194,7 @@ class ArchiveCalls:
                 )
         if self._archiver.problem is not None:
             yield self._archiver.problem
-        if self._archiver.patrol.is_outrun:
+        if self._archiver.repairer.is_outrun:
             yield (
                 "Another copy of this device's state has archived a later version here. Nothing is deleted until this "
                 "one has passed it."

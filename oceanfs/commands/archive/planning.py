@@ -7,9 +7,9 @@ import trio
 from oceanfs.archive.bucket import BucketAccess
 from oceanfs.archive.directory import DirectoryTarget
 from oceanfs.archive.objects import new_id
-from oceanfs.archive.site import Site
-from oceanfs.archive.spread import for_each
-from oceanfs.archive.target import Away
+from oceanfs.archive.site import ArchiveSite
+from oceanfs.archive.site_group import for_each
+from oceanfs.archive.target import TargetError
 from oceanfs.archiver.inventory import ArchivePlan, Destination
 from oceanfs.device import Device
 from oceanfs.errors import Invalid, OceanError
@@ -20,7 +20,7 @@ TRIAL_S = 30
 
 async def try_plan(
     device: Device, need: int, targets: Sequence[Destination], accesses: Mapping[str, BucketAccess]
-) -> tuple[ArchivePlan, dict[Destination, Site]]:
+) -> tuple[ArchivePlan, dict[Destination, ArchiveSite]]:
     """A target that is in use already may be away. A new one, or one with new credentials, must take an object."""
     archiver, peers = device.archiver, device.peers
     if not 1 <= need <= len(targets) <= MAX_TARGETS:
@@ -39,7 +39,7 @@ async def try_plan(
             if sites[each].refusal is not None and not is_unchanged:
                 raise OceanError(f"The target {each.name} {sites[each].refusal}; put that right, or leave it out.")
         with trio.move_on_after(TRIAL_S):
-            await for_each(sites.values(), Site.survey)
+            await for_each(sites.values(), ArchiveSite.survey)
         for other, site in sites.items():
             for each in (each for each in targets if each != other and site.entry(probes[each])):
                 if other in targets:
@@ -54,14 +54,14 @@ async def try_plan(
     return ArchivePlan(need, tuple(targets), tuple(leaving)), {each: sites[each] for each in targets}
 
 
-async def _probe(site: Site, name: str) -> None:
+async def _probe(site: ArchiveSite, name: str) -> None:
     with trio.move_on_after(TRIAL_S):
         try:
             if isinstance(site.target, DirectoryTarget):
                 await site.target.create()
-        except Away as refusal:
+        except TargetError as refusal:
             site.refusal = refusal
         else:
             await site.put(name, b"\0")
         return
-    site.refusal = Away("does not answer in time")
+    site.refusal = TargetError("does not answer in time")

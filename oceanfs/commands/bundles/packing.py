@@ -8,16 +8,26 @@ from pathlib import Path
 
 import trio
 
-from oceanfs.archive.spread import UnreadablePack
+from oceanfs.archive.site_group import UnreadablePack
 from oceanfs.blocks.names import Bguid, MissingBlock
-from oceanfs.blocks.reach import Marking
+from oceanfs.blocks.reachability import MarkSet
 from oceanfs.blocks.sealing import children_of
 from oceanfs.blocks.store import Store
 from oceanfs.device import Device
 from oceanfs.errors import OceanError
 from oceanfs.history.chain import MissingVersion
 from oceanfs.ledger.peer_progress import Position
-from oceanfs.net.messages import Blocks, Genesis, Given, Join, Message, Moved, Renew, Said, Tentative
+from oceanfs.net.messages import (
+    Blocks,
+    Genesis,
+    Join,
+    Message,
+    NewMotion,
+    NewRenewal,
+    NewStatement,
+    NewTransfer,
+    NewUpdate,
+)
 from oceanfs.transfer.bundle_file import BundleLabel, BundleWriter
 
 REST_WAIT_S = 5
@@ -52,14 +62,14 @@ async def create_bundle(device: Device, path: Path, recipient: str | None) -> tu
     tip, elections, chain = device.ledger.tip, device.elections, device.ledger.chain
     updates, candidates = list(device.ledger.pending.ready), list(elections.candidates.values())
     election: list[Message] = [
-        *map(Tentative, updates),
+        *map(NewUpdate, updates),
         *device.ledger.orphans,
         *(Join(each.admission) for each in device.admissions.waiting()),
-        *map(Renew, device.eligibility.renewals.values()),
+        *map(NewRenewal, device.eligibility.renewals.values()),
         *candidates,
-        *map(Said, elections.statements),
-        *map(Given, device.ledger.holdings.transfers),
-        *map(Moved, device.motions.waiting()),
+        *map(NewStatement, elections.statements),
+        *map(NewTransfer, device.ledger.holdings.transfers),
+        *map(NewMotion, device.motions.waiting()),
         *elections.accusations.standing(),
         *filter(None, [device.ledger.fork]),
     ]
@@ -68,7 +78,7 @@ async def create_bundle(device: Device, path: Path, recipient: str | None) -> tu
     here = Position(max(time.time_ns(), 0), tip.number, device.replicator.whole_versions, tip.generation)
     await device.store.sync()  # or a crash here could take back what another device has built on
 
-    had = Marking(device.store)
+    had = MarkSet(device.store)
     if known.complete:
         last = min(known.complete - 1, tip.number)  # if that was thinned, the recipient has the one kept before it too
         both = (chain.find(number) for number in (last, retained.at_or_before(last)) if number is not None)

@@ -13,8 +13,19 @@ from oceanfs.blocks.space import DiskFull
 from oceanfs.commands.bundles.packing import BATCH_MESSAGES, BundleCounts, come_to_rest
 from oceanfs.consensus.branches import MAX_BRANCH_VERSIONS
 from oceanfs.device import Device
-from oceanfs.history.orphan import Orphan
-from oceanfs.net.messages import Blocks, Forked, Genesis, Given, Join, Message, Moved, Renew, Said, Tentative
+from oceanfs.history.orphan import OrphanedWork
+from oceanfs.net.messages import (
+    Blocks,
+    Forked,
+    Genesis,
+    Join,
+    Message,
+    NewMotion,
+    NewRenewal,
+    NewStatement,
+    NewTransfer,
+    NewUpdate,
+)
 from oceanfs.runtime.tasks import first_of
 from oceanfs.transfer.bundle_file import BadBundle, BundleReader
 from oceanfs.transfer.fetcher import Unavailable
@@ -162,26 +173,26 @@ class _Unpacking:
     async def _take(self, message: Message) -> None:
         news = self._applied.news
         match message:
-            case Tentative() | Candidate() if self._intake.is_wanted(message):
+            case NewUpdate() | Candidate() if self._intake.is_wanted(message):
                 self._intake.check(message)
                 try:
                     taken = await self._intake.take([message], None)
                 except Unavailable:
                     self._applied.is_incomplete = True
                 else:
-                    news.updates += len(taken) * isinstance(message, Tentative)
+                    news.updates += len(taken) * isinstance(message, NewUpdate)
                 await trio.lowlevel.checkpoint()
-            case Orphan() if self._device.adopter is not None:
+            case OrphanedWork() if self._device.adopter is not None:
                 news.updates += await self._device.adopter.adopt(message, None)
-            case Said(statement):
+            case NewStatement(statement):
                 news.votes += self._device.elections.hear(statement)
             case Join(admission):
                 self._device.admissions.relayed(admission)
-            case Renew(renewal):
+            case NewRenewal(renewal):
                 self._device.eligibility.hear(renewal)
-            case Given(transfer):
+            case NewTransfer(transfer):
                 news.votes += self._device.elections.hear_transfer(transfer)
-            case Moved(motion):
+            case NewMotion(motion):
                 news.votes += self._device.motions.hear(motion)
             case Equivocation():
                 self._device.elections.accusations.hear(message)

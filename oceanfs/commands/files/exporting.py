@@ -64,9 +64,9 @@ class _Exporter:
     """Reads the volume here, and hands the writing to a thread in steps."""
 
     def __init__(self, workspace: Workspace, records: Records, owner: Owner, destination: bytes) -> None:
-        self._retrying, self._forest, self._records, self._owner = (
+        self._retrying, self._node_store, self._records, self._owner = (
             workspace.fetcher.retrying,
-            workspace.forest,
+            workspace.node_store,
             records,
             owner,
         )
@@ -94,7 +94,7 @@ class _Exporter:
             self._last_actions.append((path, decorate))
             return await self._queue(path, partial(os.mkdir, path, 0o700)) if visit.parent is not None else None
         if stat.S_ISLNK(inode.mode):
-            target = await self._retrying(read_content, self._forest, inode.content, 0, PIECE_BYTES)
+            target = await self._retrying(read_content, self._node_store, inode.content, 0, PIECE_BYTES)
             await self._queue(path, partial(os.symlink, target, path))
         elif stat.S_ISREG(inode.mode):
             await self._write_file(path, inode)
@@ -111,9 +111,9 @@ class _Exporter:
     async def _write_file(self, path: bytes, inode: Inode) -> None:
         content, offset = inode.content, 0
         await self._queue(path, partial(_create, path))
-        while found := await self._retrying(stored_ranges, self._forest, content, offset, PIECE_BYTES):
+        while found := await self._retrying(stored_ranges, self._node_store, content, offset, PIECE_BYTES):
             for start, offset in found:
-                data = await self._retrying(read_content, self._forest, content, start, offset - start)
+                data = await self._retrying(read_content, self._node_store, content, start, offset - start)
                 self._copied.size_bytes += len(data)
                 self._queued_bytes += len(data)
                 await self._queue(path, partial(_write_at, path, start, data))

@@ -138,7 +138,7 @@ class Clashes:
         if {path: _shape(inode) for path, inode in ours.items()} != {p: _shape(inode) for p, inode in theirs.items()}:
             return False
         contents = [(inode.content, theirs[path].content) for path, inode in ours.items()]
-        return all(agree_up_to(self._records.forest, mine, its, mine.size_bytes) for mine, its in contents)
+        return all(agree_up_to(self._records.node_store, mine, its, mine.size_bytes) for mine, its in contents)
 
     def _inodes_of(self, side: Side) -> dict[bytes, Inode]:
         """By suffix or path. An empty companion, which even a reader makes, is the same as none."""

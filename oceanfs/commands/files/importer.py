@@ -96,7 +96,7 @@ class Importer:
 
     def __init__(self, target: ImportTarget, options: Options, report: ImportReport, sorter: Sorter | None) -> None:
         """Without a `sorter`, it takes every name."""
-        self._target, self._records, self._forest = target, target.records, target.records.forest
+        self._target, self._records, self._node_store = target, target.records, target.records.node_store
         self.options, self._report, self._sorter = options, report, sorter
         self._clashes = Clashes(target, options.device, overwrites=options.overwrites)
         self._directories: list[_Directory] = []
@@ -169,12 +169,12 @@ class Importer:
         elif stat.S_ISDIR(mode):
             self._add_directory(entry, occupant)
         elif not stat.S_ISREG(mode):
-            self._add(entry, content_of(self._forest, entry.target))
+            self._add(entry, content_of(self._node_store, entry.target))
         elif self.options.is_dry_run and occupant is None and not (parent.is_staged or parent.staged):
             self._add(entry, Content(), min(entry.status.st_size, 512 * entry.status.st_blocks))
             self._unwanted = entry.path  # there is nothing to compare it with
         else:
-            self._file = entry, FileDraft(self._forest, Content())
+            self._file = entry, FileDraft(self._node_store, Content())
 
     def _add_directory(self, entry: HostEntry, occupant: Ino | None) -> None:
         parent, name = self._directories[-1], self._name_of(entry)
@@ -287,7 +287,7 @@ def _are_one_kind_of_whole(records: Records, present: Ino, names: frozenset[byte
     kinds = [is_one for is_one in (is_git_directory, is_whole_database) if is_one(records, present)]
     if not kinds:
         return False
-    model, top, child = Records(Tree(records.forest)), Ino(2), Ino(3)
+    model, top, child = Records(Tree(records.node_store)), Ino(2), Ino(3)
     for ino in (ROOT, top, child):
         model.put_inode(ino, own_directory(0))
     model.link(top, Link(ROOT, b"top"))

@@ -109,7 +109,7 @@ async def _copy(
 
 def _layers_with(workspace: Workspace, edit: SideEdit) -> Layers:
     """The edit's tree, under a copy of the local one."""
-    layers = workspace.working.layers.copy(workspace.forest)
+    layers = workspace.working.layers.copy(workspace.node_store)
     layers.shared = edit.records
     return layers
 

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator
 
 from oceanfs.commands.history.policy_text import spelled
-from oceanfs.history.motion import Appointment, Gift, KeyExport, Loan, Motion, NewPolicy, Recall, Retirement, Revocation
+from oceanfs.history.motion import Gift, KeyExport, Loan, Motion, NewPolicy, Recall, Retirement, Revocation, RoleChange
 from oceanfs.history.roster import Roster
 from oceanfs.history.units import TOTAL_UNITS
 from oceanfs.history.version import VersionRecord
@@ -33,8 +33,8 @@ def _handing(giver: str, receiver: str, count: int, *, is_loan: bool) -> str:
 
 def _carried(motion: Motion, name: Callable[[DeviceId], str]) -> str:
     mover = name(motion.mover)
-    match motion.aim:
-        case Appointment(device, role, votes):
+    match motion.action:
+        case RoleChange(device, role, votes):
             made = [role.value] if role else []
             made += [] if votes is None else ["voter" if votes else "non-voter"]
             return f"{mover} set {name(device)} to {' and '.join(made)}"

@@ -6,14 +6,14 @@ import trio
 
 from oceanfs.api.results import Collected, Forecast, Retention
 from oceanfs.blocks.names import Bguid
-from oceanfs.blocks.reach import Marking
+from oceanfs.blocks.reachability import MarkSet
 from oceanfs.commands.control import call
 from oceanfs.commands.history.policy_text import parse_policy, spelled
 from oceanfs.commands.membership.members import until_carried
 from oceanfs.device import Device
 from oceanfs.errors import OceanError
 from oceanfs.history.motion import NewPolicy
-from oceanfs.history.policy import Thinning
+from oceanfs.history.policy import ThinningPass
 from oceanfs.volume.merges import without_merges
 
 COMMIT_WAIT_S = 30
@@ -54,17 +54,17 @@ class RetentionCalls:
             self._device.readable().publisher.check_may_write()
             going = list(ledger.retained.numbers(0, tip.number))
         else:
-            self._device.motions.check(aim := NewPolicy(chosen, self._device.heartbeats.now_ns()))
-            thinnings = [Thinning(each, aim.at_ns, tip.number) for each in {chosen, tip.roster.retention}]
+            self._device.motions.check(action := NewPolicy(chosen, self._device.heartbeats.now_ns()))
+            thinnings = [ThinningPass(each, action.at_ns, tip.number) for each in {chosen, tip.roster.retention}]
             going = sorted({number for each in thinnings for number in await self._device.thinner.dropped_by(each)})
         size_bytes = None if self._device.replicator.is_lazy else await self._held_only_by(going)
         return Forecast(spelled(chosen), len(going), min(going, default=None), max(going, default=None), size_bytes)
 
     @call
     async def set_retention(self, policy: str) -> Retention:
-        aim = NewPolicy(parse_policy(policy), self._device.heartbeats.now_ns())
-        if aim.policy != self._ledger.roster.retention:
-            await until_carried(self._device, self._device.motions.move(aim))
+        action = NewPolicy(parse_policy(policy), self._device.heartbeats.now_ns())
+        if action.policy != self._ledger.roster.retention:
+            await until_carried(self._device, self._device.motions.move(action))
         return await self.retention()
 
     @call
@@ -89,7 +89,7 @@ class RetentionCalls:
 
         if not going:
             return 0
-        marking, staying = Marking(store), self._ledger.retained.numbers(0, chain.tip.number + 1)
+        marking, staying = MarkSet(store), self._ledger.retained.numbers(0, chain.tip.number + 1)
         await marking.add(roots_of(number for number in staying if number not in doomed))
         kept = set(marking.marked)
         await marking.add(roots_of(going))
@@ -99,7 +99,7 @@ class RetentionCalls:
         """Here, or in the archive if it is offloaded."""
         if (place := self._device.store.catalog.place(name)) is not None:
             return place.size_bytes
-        spot = self._device.archiver.inventory.spot_of(name)
+        spot = self._device.archiver.inventory.extent_of(name)
         return 0 if spot is None else spot.stop - spot.start
 
     def _is_about_to_hear(self) -> bool:

@@ -7,7 +7,7 @@ from itertools import islice
 from oceanfs.blocks.names import MissingBlock
 from oceanfs.errors import Expired, NoSuchVersion
 from oceanfs.history.chain import Chain, MissingVersion
-from oceanfs.history.retained import Retained
+from oceanfs.history.retained import RetainedVersions
 from oceanfs.history.version import VersionRecord
 from oceanfs.keys.signed import Signed
 from oceanfs.volume.where import Where
@@ -29,7 +29,7 @@ def time_of(chain: Chain, version: Signed[VersionRecord], now_ns: int) -> int:
 
 def choose(
     chain: Chain,
-    retained: Retained,
+    retained: RetainedVersions,
     where: Where,
     is_local: Callable[[Signed[VersionRecord]], bool],
     now_ns: int,
@@ -71,7 +71,7 @@ def choose(
 
 
 def _lasting_before(
-    chain: Chain, retained: Retained, number: int, until_ns: int
+    chain: Chain, retained: RetainedVersions, number: int, until_ns: int
 ) -> Iterator[Signed[VersionRecord] | None]:
     """Newest first, with None for one in a gap."""
     while (earlier := retained.at_or_before(number - 1, retained.due_at(until_ns))) is not None:
@@ -110,7 +110,7 @@ def _qualifies(chain: Chain, where: Where, version: Signed[VersionRecord], now_n
     return (at_ns is None or at_ns < ended_ns) and (since_ns is None or since_ns < ended_ns <= now_ns)
 
 
-def _require_records(chain: Chain, retained: Retained, where: Where) -> None:
+def _require_records(chain: Chain, retained: RetainedVersions, where: Where) -> None:
     """A VGUID says nothing of its number, so it may be in any gap."""
     if where.vguid is not None and where.max_number is None and not chain.numbers_named(where.vguid):
         for gap in chain.gaps[-1:]:

@@ -39,8 +39,8 @@ class Lookup:
         self.met_gap = False
 
     def tree(self, version: Signed[VersionRecord]) -> Tree:
-        forest = self.workspace.forest
-        return Tree(forest, version.body.root.open(forest.vault.secret))
+        node_store = self.workspace.node_store
+        return Tree(node_store, version.body.root.open(node_store.keyed_store.secret))
 
     async def get(self, operation: Callable[P, T], *args: P.args, **kwargs: P.kwargs) -> T:
         with suppress(MissingBlock):

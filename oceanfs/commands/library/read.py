@@ -159,7 +159,9 @@ async def _nothing(read: _Read, subject: None) -> None:
 def facts_of(records: Records, ino: Ino) -> Facts:
     inode = records[ino]
     kind, content = _KINDS.get(stat.S_IFMT(inode.mode), "other"), inode.content
-    target = os.fsdecode(read_content(records.forest, content, 0, content.size_bytes)) if kind == "symlink" else None
+    target = (
+        os.fsdecode(read_content(records.node_store, content, 0, content.size_bytes)) if kind == "symlink" else None
+    )
     tag = None if inode.is_directory else tag_of(inode).hex()
     return kind, content.size_bytes, stat.S_IMODE(inode.mode), inode.mtime_ns, target, tag
 

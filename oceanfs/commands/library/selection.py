@@ -8,7 +8,7 @@ from itertools import islice
 import trio
 
 from oceanfs.blocks.names import Bguid, MissingBlock, name_in
-from oceanfs.btree.nodes import Forest
+from oceanfs.btree.nodes import NodeStore
 from oceanfs.btree.tree import Tree
 from oceanfs.commands.library.lookup import Lookup
 from oceanfs.errors import NotLocal
@@ -34,11 +34,11 @@ class ByteRange:
 
 def are_here(spans: Sequence[ByteRange], records: Records) -> bool:
     """A version that lacks one of the files has no answer to prefer."""
-    store, budget = records.forest.vault.store, MAX_CHECKED_BLOCKS
+    store, budget = records.node_store.keyed_store.store, MAX_CHECKED_BLOCKS
     for span in spans:
         if (ino := records.find(span.path)) is None:
             return False
-        names = list(islice(_blocks(records.forest, records[ino].content, span.start, span.stop), budget))
+        names = list(islice(_blocks(records.node_store, records[ino].content, span.start, span.stop), budget))
         if not all(map(store.is_here, names)):
             return False
         budget -= len(names)
@@ -50,19 +50,19 @@ def ask_ahead(lookup: Lookup, parts: Sequence[tuple[Content, ByteRange]]) -> Non
     names, room_bytes = list[Bguid](), _window_bytes(lookup)
     for content, span in parts:
         stop = min(span.stop, content.size_bytes, span.start + room_bytes)
-        names += _absent(lookup.workspace.forest, content, span.start, stop)
+        names += _absent(lookup.workspace.node_store, content, span.start, stop)
         room_bytes -= max(stop - span.start, 0)
     lookup.workspace.fetcher.prefetch(names)
 
 
 async def pour(lookup: Lookup, content: Content, span: ByteRange, sink: Sink) -> None:
-    forest, end = lookup.workspace.forest, min(span.stop, content.size_bytes)
+    node_store, end = lookup.workspace.node_store, min(span.stop, content.size_bytes)
 
     def read(start: int, stop: int) -> bytes:
         try:
-            return read_content(forest, content, start, stop - start)
+            return read_content(node_store, content, start, stop - start)
         except MissingBlock as missing:  # only what was selected is fetched
-            ahead = _absent(forest, content, start, min(start + _window_bytes(lookup), end)) if lookup.waits else ()
+            ahead = _absent(node_store, content, start, min(start + _window_bytes(lookup), end)) if lookup.waits else ()
             raise MissingBlock(missing.name, tuple(ahead)) from None
 
     for start in range(span.start, end, PIECE_BYTES):
@@ -72,20 +72,20 @@ async def pour(lookup: Lookup, content: Content, span: ByteRange, sink: Sink) ->
         except NotLocal:
             if not lookup.is_partial:
                 raise
-            pieces = list(_what_is_here(forest, content, start, stop))
+            pieces = list(_what_is_here(node_store, content, start, stop))
         for piece in pieces:
             await sink(*piece)
         await trio.lowlevel.checkpoint()
 
 
-def _what_is_here(forest: Forest, content: Content, start: int, stop: int) -> Iterator[tuple[int, bytes | None]]:
+def _what_is_here(node_store: NodeStore, content: Content, start: int, stop: int) -> Iterator[tuple[int, bytes | None]]:
     cuts = {start, stop}
     with suppress(MissingBlock):
-        for extent in extents_in(Tree(forest, content.ref), start, stop) if content.form == Form.EXTENTS else ():
+        for extent in extents_in(Tree(node_store, content.ref), start, stop) if content.form == Form.EXTENTS else ():
             cuts |= {max(extent.start, start), min(extent.stop, stop)}
     for cut in sorted(cuts)[1:]:
         try:
-            yield cut - start, read_content(forest, content, start, cut - start)
+            yield cut - start, read_content(node_store, content, start, cut - start)
         except MissingBlock:
             yield cut - start, None
         start = cut
@@ -95,17 +95,17 @@ def _window_bytes(lookup: Lookup) -> int:
     return max(min(AHEAD_BYTES, lookup.workspace.fetcher.max_read_ahead_bytes), PIECE_BYTES)
 
 
-def _blocks(forest: Forest, content: Content, start: int, stop: int) -> Iterator[Bguid]:
+def _blocks(node_store: NodeStore, content: Content, start: int, stop: int) -> Iterator[Bguid]:
     if content.form == Form.EXTENTS:
-        yield from (name_in(extent.ref) for extent in extents_in(Tree(forest, content.ref), start, stop))
+        yield from (name_in(extent.ref) for extent in extents_in(Tree(node_store, content.ref), start, stop))
     elif content.ref and start < min(stop, content.size_bytes):
         yield name_in(content.ref)
 
 
-def _absent(forest: Forest, content: Content, start: int, stop: int) -> list[Bguid]:
-    store, names = forest.vault.store, []
+def _absent(node_store: NodeStore, content: Content, start: int, stop: int) -> list[Bguid]:
+    store, names = node_store.keyed_store.store, []
     with suppress(MissingBlock):
-        for name in _blocks(forest, content, start, stop):
+        for name in _blocks(node_store, content, start, stop):
             if not store.is_here(name) and store.borrowed.get(name) is None:
                 names.append(name)
     return names

@@ -17,7 +17,7 @@ from oceanfs.device import Device
 from oceanfs.encoding.records import decode
 from oceanfs.encoding.shapes import Malformed
 from oceanfs.errors import NoSuchVersion, NotFound
-from oceanfs.history.version import Verdict
+from oceanfs.history.version import GuardVerdict
 from oceanfs.keys.signed import Digest
 from oceanfs.ledger.ledger import Fate
 from oceanfs.volume.transaction import Branch, Condition, Test, Transaction
@@ -79,7 +79,9 @@ class TransactionCalls:
         if (number := chain.number_applying(update)) is None:
             return Outcome(update.hex(), status)
         version = chain.version(number)
-        verdict = next((stamp.verdict for stamp in version.body.applied if stamp.update == update), None) or Verdict()
+        verdict = (
+            next((stamp.verdict for stamp in version.body.applied if stamp.update == update), None) or GuardVerdict()
+        )
         decided = named(self._device, version)
         return Outcome(update.hex(), status, decided, verdict.alternative, verdict.change, verdict.errno)
 

@@ -36,7 +36,7 @@ async def submit(device: Device, transaction: Transaction, source: Source) -> Di
     with device.collector.paused():
         payloads = await _store_payloads(workspace, transaction, paced(source))
         await device.fetcher.retrying(workspace.publisher.publish)
-        before, after = payload_tree(workspace.forest, ()), payload_tree(workspace.forest, payloads)
+        before, after = payload_tree(workspace.node_store, ()), payload_tree(workspace.node_store, payloads)
         previous = Digest(last.get() or b"")
         follows = previous if previous in device.ledger.pending else None
         update = writable(device).publisher.submit(before, after, guard=Guard((), transaction), follows=follows)
@@ -68,7 +68,7 @@ async def _store_payloads(workspace: Workspace, transaction: Transaction, source
     workspace.require_room()
     for edit in transaction.edits():
         if edit.action.has_payload:
-            draft = FileDraft(workspace.forest, Content())
+            draft = FileDraft(workspace.node_store, Content())
             while piece := await source():
                 grafted_bytes += len(piece) * (edit.action is not Action.WRITE)
                 check_limit(grafted_bytes, MAX_GRAFTED_BYTES, "bytes to append or write at an offset")

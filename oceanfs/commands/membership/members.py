@@ -8,7 +8,7 @@ from oceanfs.commands.membership.retiring import retire
 from oceanfs.commands.mounting import Mounting
 from oceanfs.device import Device
 from oceanfs.errors import OceanError
-from oceanfs.history.motion import Appointment, Motion, Revocation
+from oceanfs.history.motion import Motion, Revocation, RoleChange
 from oceanfs.history.roster import Member, Role
 from oceanfs.keys.signed import Signed
 from oceanfs.statedir.directory import StateDirectory
@@ -29,7 +29,7 @@ async def until_carried(
     if motion in device.motions.waiting():
         raise OceanError(f"{promise} only when a quorum of voters has committed it; see `oceanfs-ctl status`.")
     if not device.ledger.chain.is_applied(motion.id):
-        device.motions.check(motion.body.aim)
+        device.motions.check(motion.body.action)
         raise OceanError("The volume changed meanwhile, and that came to nothing; try again.")
 
 
@@ -45,10 +45,10 @@ class MemberCalls:
         if role is not None and member.role.may_write and not role.may_write:
             await self._take_last_work_of(member)
         try:
-            await until_carried(self._device, self._device.motions.move(Appointment(member.id, role, voter)))
+            await until_carried(self._device, self._device.motions.move(RoleChange(member.id, role, voter)))
         except AlreadySo:
-            filed = (motion.body.aim for motion in self._device.motions.waiting())
-            if any(isinstance(aim, Appointment) and aim.device == member.id for aim in filed):
+            filed = (motion.body.action for motion in self._device.motions.waiting())
+            if any(isinstance(action, RoleChange) and action.device == member.id for action in filed):
                 raise OceanError(
                     f"Another change to {name} is filed; run this again when a quorum of voters has committed that."
                 ) from None

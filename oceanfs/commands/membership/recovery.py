@@ -32,10 +32,10 @@ class RecoveryCalls:
         first = load_identity(state.recovery_file) if state.recovery_file.exists() else None
         known = None if first is None else self._device.ledger.roster.recovery_key(first.id)
         key = Identity.generate() if first is None or known is None or known.is_exported else first
-        aim = KeyExport(key.id, key.exchange_key)
-        self._device.motions.check(aim)
+        action = KeyExport(key.id, key.exchange_key)
+        self._device.motions.check(action)
         write_recovery_key(Path(file), self._device.ledger.tip.volume, key)
-        motion = self._device.motions.move(aim)
+        motion = self._device.motions.move(action)
         await self._device.store.sync()
         state.recovery_file.unlink(missing_ok=True)
         if key is not first:

@@ -71,8 +71,8 @@ class WeightCalls:
 
     def _has_filed_loan(self) -> bool:
         """On a Byzantine volume. Others have heard of it, so it commits first, and is then recalled."""
-        aims = (each.body.aim for each in self._device.motions.waiting() if each.body.mover == self._device.id)
-        return any(isinstance(aim, Gift) and aim.is_loan for aim in aims)
+        aims = (each.body.action for each in self._device.motions.waiting() if each.body.mover == self._device.id)
+        return any(isinstance(action, Gift) and action.is_loan for action in aims)
 
     async def _met(self, name: str, *, unmet: bool) -> DeviceId:
         self._device.require_live()

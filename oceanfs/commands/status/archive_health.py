@@ -3,7 +3,7 @@
 from oceanfs.api.page_results import ArchiveHealth
 from oceanfs.archive.objects import version_in
 from oceanfs.archiver.archiver import Archiver
-from oceanfs.archiver.patrol import pause
+from oceanfs.archiver.repairer import pause
 
 
 class ArchiveGauge:
@@ -14,20 +14,20 @@ class ArchiveGauge:
 
     async def read(self) -> ArchiveHealth | None:
         """None if this device has no archive."""
-        archiver, patrol = self._archiver, self._archiver.patrol
+        archiver, repairer = self._archiver, self._archiver.repairer
         if (plan := archiver.inventory.plan) is None:
             return None
-        spread, head = patrol.spread, patrol.head and patrol.head.body
-        if (situation := (patrol.situation, head and head.id)) != self._counted:
-            spare, size_bytes = sum(site.holds(head.name) for site in spread.all) - 1 if head else -1, 0
+        group, head = repairer.group, repairer.head and repairer.head.body
+        if (situation := (repairer.situation, head and head.id)) != self._counted:
+            spare, size_bytes = sum(site.holds(head.name) for site in group.all) - 1 if head else -1, 0
             for count, pack in enumerate(head.packs if head else (), 1):
                 await pause(count)
-                spare, size_bytes = min(spare, spread.spare(pack)), size_bytes + pack.size_bytes
+                spare, size_bytes = min(spare, group.spare(pack)), size_bytes + pack.size_bytes
             self._counted, self._spare, self._bytes = situation, spare, size_bytes
         return ArchiveHealth(
             need=plan.need,
-            targets=len(spread.sites),
-            reachable=sum(site.answers for site in spread.sites),
+            targets=len(group.sites),
+            reachable=sum(site.answers for site in group.sites),
             version=head.version if head else version_in(archiver.inventory.progress.head),
             recoverable=self._spare >= 0,
             can_lose=max(self._spare, 0),

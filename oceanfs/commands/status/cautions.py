@@ -31,7 +31,7 @@ def cautions_for(
         yield Caution("unannounced_departure", message, "Keep it running until it reaches one, or carry one a bundle.")
         return
     if (motion := device.dismissal.motion) is not None:
-        how = "has retired" if isinstance(motion.body.aim, Retirement) else "was revoked"
+        how = "has retired" if isinstance(motion.body.action, Retirement) else "was revoked"
         message = f"This device {how}. It shows what it had then, and takes no changes."
         yield Caution("not_a_member", message, "To take part again, join anew.")
         return
@@ -181,10 +181,10 @@ def _of_standing(device: Device) -> Iterator[Caution]:
 
 
 def _of_roster(roster: Roster, motions: list[Signed[Motion]]) -> Iterator[Caution]:
-    aims, has_company = [motion.body.aim for motion in motions], len(roster.members) > 1
-    for aim in aims:
-        if isinstance(aim, Revocation):
-            name = roster.name_of(aim.device)
+    aims, has_company = [motion.body.action for motion in motions], len(roster.members) > 1
+    for action in aims:
+        if isinstance(action, Revocation):
+            name = roster.name_of(action.device)
             message = f"{name} can still read what is new: revoking it has not committed yet."
             yield Caution("revocation_waiting", message, "Connect more of the devices that vote.")
     keyholders = [member.name for member in roster.members if member.role.holds_key]
@@ -200,7 +200,7 @@ def _of_roster(roster: Roster, motions: list[Signed[Motion]]) -> Iterator[Cautio
     if len(admins) == 1 and not is_exported:
         message = f"Only {admins[0]} is an admin: if it is lost, no device can be added."
         yield Caution("only_admin", message, "Invite one with --role admin.")
-    if has_company and not is_exported and not any(isinstance(aim, KeyExport) for aim in aims):
+    if has_company and not is_exported and not any(isinstance(action, KeyExport) for action in aims):
         message = "There is no recovery key, so losing too many devices would stop commits for good."
         yield Caution("no_recovery_key", message, "Run `oceanfs-ctl key export FILE` on an admin.")
     enough = "four" if roster.byzantine else "three"

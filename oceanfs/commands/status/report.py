@@ -13,9 +13,9 @@ from oceanfs.blocks.names import MissingBlock
 from oceanfs.commands.mounting import Mounting
 from oceanfs.commands.status.cautions import cautions_for
 from oceanfs.device import Device
-from oceanfs.dissemination.atlas import TARGET_SCALE
-from oceanfs.dissemination.choosing import Seat
+from oceanfs.dissemination.chooser import TreePlace
 from oceanfs.dissemination.lease import Lease
+from oceanfs.dissemination.link_map import TARGET_SCALE
 from oceanfs.encoding.records import encode
 from oceanfs.history.roster import Member
 from oceanfs.history.units import TOTAL_UNITS
@@ -72,7 +72,7 @@ def status_of(device: Device, mounting: Mounting, more_cautions: Iterable[Cautio
         lazy=device.member.lazy,
         cached_bytes=None if device.cache is None else device.cache.cached_bytes,
         cache_size_bytes=None if device.cache is None else device.cache.limit_bytes,
-        depth=node.seat.depth,
+        depth=node.place.depth,
         lease=None if node.parent is None else _mode(is_full=node.terms.full),
         children=tuple(_child(device, child, lease) for child, lease in node.children.items()),
         stale_s=None if as_of_ns is None else max(device.heartbeats.now_ns() - as_of_ns, 0) / 1e9,
@@ -110,11 +110,11 @@ def _member(device: Device, member: Member, holders: set[DeviceId]) -> MemberSta
         holds = device.ledger.tip.number
     weight = len(member.units) / TOTAL_UNITS
     connected = is_self or member.id in device.peers.routes
-    links = device.peers.atlas.links.get(member.id)
+    links = device.peers.link_map.links.get(member.id)
     target = device.peers.weight_target if is_self else None if links is None else links.body.target
-    seat = device.tree.node.seat if is_self else links.body.seat if links and connected else Seat()
+    place = device.tree.node.place if is_self else links.body.place if links and connected else TreePlace()
     return MemberStatus(
-        parent=None if seat.parent is None else device.ledger.roster.name_of(seat.parent),
+        parent=None if place.parent is None else device.ledger.roster.name_of(place.parent),
         name=member.name,
         role=member.role.value,
         weight=weight,
@@ -135,7 +135,7 @@ def _mode(*, is_full: bool) -> str:
 
 def _child(device: Device, child: DeviceId, lease: Lease) -> ChildStatus:
     now_s, name = trio.current_time(), device.ledger.roster.name_of(child)
-    mode = _mode(is_full=device.tree.allowance.allows(lease, now_s))
+    mode = _mode(is_full=device.tree.push_budget.allows(lease, now_s))
     return ChildStatus(name, mode, len(lease.terms.subtrees), max(lease.left_bytes, 0), max(lease.until_s - now_s, 0))
 
 

@@ -22,7 +22,7 @@ class UpkeepCalls:
         """Sends readings until the caller hangs up. Totals are worked out here, so unwatched work pays for none."""
         device, catching_up = self._device, CatchingUp(self._device, None if path is None else path_bytes(path))
         collecting = device.collector.gauge
-        archiving = device.archiver.patrol.gauge
+        archiving = device.archiver.repairer.gauge
         stages = {
             LongTask.SYNC: catching_up.stage,
             LongTask.PIN: lambda: catching_up.files,

@@ -50,7 +50,9 @@ class CatchingUp:
         workspace = self._device.readable()
         absent, records, retrying = _Absent(workspace), Records(workspace.working.base), workspace.fetcher.retrying
         if self._path is None and not self._device.replicator.is_lazy:
-            await absent.add_trees([self._device.ledger.tip.version.body.root.open(workspace.forest.vault.secret)])
+            await absent.add_trees(
+                [self._device.ledger.tip.version.body.root.open(workspace.node_store.keyed_store.secret)]
+            )
             return await absent.remainder()
         tops = (
             await retrying(workspace.pins.tops, records)
@@ -69,7 +71,7 @@ class CatchingUp:
             raise TooManyItems
         versions = filter(None, map(ledger.chain.find, ledger.retained.numbers(first, ledger.tip.number + 1)))
         await (absent := _Absent(workspace)).add_trees(
-            [each.body.root.open(workspace.forest.vault.secret) for each in versions]
+            [each.body.root.open(workspace.node_store.keyed_store.secret) for each in versions]
         )
         return await absent.remainder()
 
@@ -81,7 +83,11 @@ class _Absent:
     """
 
     def __init__(self, workspace: Workspace) -> None:
-        self._forest, self._fetcher, self._store = workspace.forest, workspace.fetcher, workspace.forest.vault.store
+        self._node_store, self._fetcher, self._store = (
+            workspace.node_store,
+            workspace.fetcher,
+            workspace.node_store.keyed_store.store,
+        )
         self._sizes: dict[Bguid, int] = {}
         self._extent_roots: list[Ref] = []
         self._seen: set[Ref] = set()
@@ -121,9 +127,9 @@ class _Absent:
             await self._fetcher.fetch_nodes(list(map(name_in, nodes)), urgent=False)
             level = set()
             for place, ref in enumerate(nodes, 1):
-                if (node := await self._fetcher.retrying(self._forest.load, ref)).level > 0:
+                if (node := await self._fetcher.retrying(self._node_store.load, ref)).level > 0:
                     level.update(node.refs)
                 else:
-                    take(Tree(self._forest, ref))
+                    take(Tree(self._node_store, ref))
                 if place % STEP_NODES == 0:
                     await trio.lowlevel.checkpoint()

@@ -6,9 +6,9 @@ from dataclasses import dataclass, field
 import trio
 
 from oceanfs.blocks.names import Bguid, MissingBlock, name_in
-from oceanfs.blocks.reach import Soundness
-from oceanfs.blocks.survey import check_index, check_packs
-from oceanfs.btree.nodes import Forest
+from oceanfs.blocks.reachability import DamageFinder
+from oceanfs.blocks.scrub import check_index, check_packs
+from oceanfs.btree.nodes import NodeStore
 from oceanfs.device import Device
 from oceanfs.runtime.gauge import ProgressGauge, size_of_pack
 from oceanfs.transfer.fetcher import Unavailable
@@ -24,7 +24,7 @@ STEP = 128
 
 @dataclass(slots=True)
 class Findings:
-    soundness: Soundness
+    finder: DamageFinder
     paths: list[bytes] = field(default_factory=list)
     snapshots: list[bytes] = field(default_factory=list)
     versions: list[int] = field(default_factory=list)
@@ -34,7 +34,7 @@ class Findings:
     @property
     def lost(self) -> set[Bguid]:
         """Blocks that something needs, and that are absent or damaged."""
-        return self.soundness.reached
+        return self.finder.reached
 
 
 async def fsck(device: Device, *, repair: bool, gauge: ProgressGauge | None = None) -> Findings:
@@ -60,7 +60,7 @@ async def fsck(device: Device, *, repair: bool, gauge: ProgressGauge | None = No
 async def _examine(device: Device, gauge: ProgressGauge) -> Findings:
     workspace, findings = (
         device.workspace,
-        Findings(soundness := Soundness(device.store, sparse=device.replicator.is_lazy)),
+        Findings(finder := DamageFinder(device.store, sparse=device.replicator.is_lazy)),
     )
     layers = None if workspace is None else _present(workspace)
     tip, roots = device.ledger.tip, device.ledger.pending.roots()
@@ -76,16 +76,16 @@ async def _examine(device: Device, gauge: ProgressGauge) -> Findings:
             continue
         if version is None or (gap is None and version.body.previous != previous):
             findings.faults.append(f"the record of version {number} is missing or does not follow the one before")
-        elif device.ledger.retained.is_kept(number) and not await soundness.is_sound(version.body.root.name):
+        elif device.ledger.retained.is_kept(number) and not await finder.is_sound(version.body.root.name):
             findings.versions.append(number)
         previous = None if version is None else version.id
         if number % STEP == 0:
             await trio.lowlevel.checkpoint()
     gauge.begin("Checking the files' records")
-    verdicts = [await soundness.is_sound(root) for root in roots]
+    verdicts = [await finder.is_sound(root) for root in roots]
     if layers is not None:
         if not all(verdicts):
-            await _name_losses(layers, soundness, findings)
+            await _name_losses(layers, finder, findings)
         with suppress(MissingBlock):
             for fault in faults_and_pauses(layers.shared.draft.tree()):
                 findings.faults += [] if fault is None else [fault]
@@ -106,13 +106,13 @@ def _present(workspace: Workspace) -> Layers:
     """A still copy, read through no cache: a cached node would hide that its block is gone."""
     with suppress(MissingBlock, OSError):
         workspace.publisher.publish()
-    return workspace.working.layers.copy(Forest(workspace.forest.vault))
+    return workspace.working.layers.copy(NodeStore(workspace.node_store.keyed_store))
 
 
-async def _name_losses(layers: Layers, soundness: Soundness, findings: Findings) -> None:
+async def _name_losses(layers: Layers, finder: DamageFinder, findings: Findings) -> None:
     with suppress(MissingBlock):
         for name, past in list_snapshots(layers.shared).items():
-            if not await soundness.is_sound(name_in(past.tree.root)):
+            if not await finder.is_sound(name_in(past.tree.root)):
                 findings.snapshots.append(name)
     stack: list[tuple[bytes, Ino]] = [(b"", ROOT)]
     steps = 0
@@ -122,7 +122,7 @@ async def _name_losses(layers: Layers, soundness: Soundness, findings: Findings)
             refs = [layers.inode(ino).content.ref, *layers.home(ino).xattr_refs(ino)]
             if layers.inode(ino).is_directory:
                 stack += reversed([(path + b"/" + name, child) for name, child in layers.entries(ino)])
-            is_sound = all([await soundness.is_sound(name_in(ref)) for ref in refs if ref])
+            is_sound = all([await finder.is_sound(name_in(ref)) for ref in refs if ref])
         except (MissingBlock, OSError):
             is_sound = False
         if not is_sound:

@@ -50,7 +50,7 @@ class Directory:
 
     def read(self, path: bytes, max_bytes: int) -> bytes:
         """Reads the start of a file. One that is absent reads as empty."""
-        return read_content(self.records.forest, self.content(path) or Content(), 0, max_bytes)
+        return read_content(self.records.node_store, self.content(path) or Content(), 0, max_bytes)
 
     def names(self, path: bytes = b"") -> list[bytes]:
         return [] if (ino := self.ino(path)) is None else [name for name, _ in self.records.entries(ino)]

@@ -158,7 +158,7 @@ def _records(directory: Directory, content: Content, start: int) -> Iterator[byt
         raise _Unknown
     fragments: list[bytes] = []
     for offset in range(start, content.size_bytes, _BLOCK_BYTES):
-        block, at = read_content(directory.records.forest, content, offset, _BLOCK_BYTES), 0
+        block, at = read_content(directory.records.node_store, content, offset, _BLOCK_BYTES), 0
         while at + _FRAGMENT.size <= len(block):
             size_bytes, kind = _FRAGMENT.unpack_from(block, at)
             at += _FRAGMENT.size + size_bytes

@@ -145,7 +145,7 @@ class SqliteDatabases(UnitMerge):
         if content.size_bytes % min(PAGE_SIZES) and content.form != Form.INLINE:
             return False
         with self._sides.unless_lost():
-            return has_sqlite_header(self._before.forest, content)
+            return has_sqlite_header(self._before.node_store, content)
         return False
 
     def _apply_to(self, match: Ino, deed: Deed) -> None:
@@ -169,7 +169,7 @@ class SqliteDatabases(UnitMerge):
 
     def _are_same(self, one: Files, other: Files) -> Generator[None, None, bool]:
         with self._sides.unless_lost():
-            return (yield from comparing(self._ours.forest, one, other))
+            return (yield from comparing(self._ours.node_store, one, other))
         return False
 
     def _is_stray(self, ino: Ino) -> bool:

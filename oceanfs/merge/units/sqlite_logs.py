@@ -8,7 +8,7 @@ import struct
 from collections.abc import Generator, Iterator
 from dataclasses import dataclass, field
 
-from oceanfs.btree.nodes import Forest
+from oceanfs.btree.nodes import NodeStore
 from oceanfs.volume.extents import read_content
 from oceanfs.volume.inode import Content
 
@@ -37,9 +37,9 @@ class Overlay:
     """Where in `source` each page is, by the page's number. The first is 1."""
 
 
-def reading_log(forest: Forest, log: Content) -> Generator[None, None, Overlay | None]:
+def reading_log(node_store: NodeStore, log: Content) -> Generator[None, None, Overlay | None]:
     """Reads a log's frames up to the last commit, among those whose salts and running checksum hold."""
-    header = read_content(forest, log, 0, _WAL_HEADER.size).ljust(_WAL_HEADER.size, b"\0")
+    header = read_content(node_store, log, 0, _WAL_HEADER.size).ljust(_WAL_HEADER.size, b"\0")
     magic, version, page_bytes, salts, *sums = _WAL_HEADER.unpack(header)
     order = _WORD_ORDER_BY_MAGIC.get(magic)
     if order is None or version != _WAL_VERSION or page_bytes not in PAGE_SIZES:
@@ -47,7 +47,7 @@ def reading_log(forest: Forest, log: Content) -> Generator[None, None, Overlay |
     if _checksum(order, header[:24], [0, 0]) != sums:
         return None
     committed, uncommitted, page_count = dict[int, int](), dict[int, int](), None
-    for at, frame in _records(forest, log, _WAL_HEADER.size, _FRAME_HEADER.size + page_bytes):
+    for at, frame in _records(node_store, log, _WAL_HEADER.size, _FRAME_HEADER.size + page_bytes):
         number, count_after_commit, frame_salts, *stored_sums = _FRAME_HEADER.unpack_from(frame)
         if frame_salts != salts or not number:
             break
@@ -61,21 +61,21 @@ def reading_log(forest: Forest, log: Content) -> Generator[None, None, Overlay |
     return Overlay(log, page_bytes, page_count, committed)
 
 
-def reading_journal(forest: Forest, journal: Content) -> Generator[None, None, Overlay | None]:
+def reading_journal(node_store: NodeStore, journal: Content) -> Generator[None, None, Overlay | None]:
     """Finds the pages that a rollback would put back. A journal is a run of segments, each a header and records."""
-    header = read_content(forest, journal, 0, _JOURNAL_HEADER.size).ljust(_JOURNAL_HEADER.size, b"\0")
+    header = read_content(node_store, journal, 0, _JOURNAL_HEADER.size).ljust(_JOURNAL_HEADER.size, b"\0")
     magic, _, _, page_count, sector_bytes, page_bytes = _JOURNAL_HEADER.unpack(header)
     if magic != JOURNAL_MAGIC or page_bytes not in PAGE_SIZES or sector_bytes not in _SECTOR_SIZES:
         return None
-    if read_content(forest, journal, journal.size_bytes - len(magic), len(magic)) == magic:
+    if read_content(node_store, journal, journal.size_bytes - len(magic), len(magic)) == magic:
         return None  # the transaction spans several databases, and another file says whether it committed
     overlay, start, record_bytes = Overlay(journal, page_bytes, page_count), 0, 4 + page_bytes + 4
     while start + sector_bytes <= journal.size_bytes:
-        magic, count, nonce, *_ = _JOURNAL_HEADER.unpack(read_content(forest, journal, start, _JOURNAL_HEADER.size))
+        magic, count, nonce, *_ = _JOURNAL_HEADER.unpack(read_content(node_store, journal, start, _JOURNAL_HEADER.size))
         if magic != JOURNAL_MAGIC:
             break
         start += sector_bytes
-        for _, (at, record) in zip(range(count), _records(forest, journal, start, record_bytes), strict=False):
+        for _, (at, record) in zip(range(count), _records(node_store, journal, start, record_bytes), strict=False):
             number, page, checksum = int.from_bytes(record[:4]), record[4:-4], int.from_bytes(record[-4:])
             if not number:
                 return overlay
@@ -90,11 +90,11 @@ def reading_journal(forest: Forest, journal: Content) -> Generator[None, None, O
     return overlay
 
 
-def _records(forest: Forest, content: Content, start: int, record_bytes: int) -> Iterator[tuple[int, bytes]]:
+def _records(node_store: NodeStore, content: Content, start: int, record_bytes: int) -> Iterator[tuple[int, bytes]]:
     """Yields each whole record from `start` on, with its offset."""
     piece_bytes = max(_PIECE_BYTES // record_bytes, 1) * record_bytes
     for offset in range(start, content.size_bytes, piece_bytes):
-        piece = read_content(forest, content, offset, piece_bytes)
+        piece = read_content(node_store, content, offset, piece_bytes)
         for at in range(0, len(piece) - record_bytes + 1, record_bytes):
             yield offset + at, piece[at : at + record_bytes]
 

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from itertools import chain
 
 from oceanfs.blocks.cache import Cache
-from oceanfs.btree.nodes import Forest
+from oceanfs.btree.nodes import NodeStore
 from oceanfs.merge.units.sqlite_logs import JOURNAL_MAGIC, PAGE_SIZES, Overlay, reading_journal, reading_log
 from oceanfs.volume.companions import JOURNAL, MAGIC, WAL
 from oceanfs.volume.extents import differing_ranges, read_content
@@ -28,7 +28,7 @@ _overlays: Cache[tuple[bytes, Content], Overlay] = Cache(4 << 20)
 
 @dataclass(frozen=True, slots=True)
 class _Pages:
-    forest: Forest
+    node_store: NodeStore
     main: Content
     overlay: Overlay
     size_bytes: int
@@ -47,17 +47,17 @@ class _Pages:
                 end = min(stop, (index + 1) * overlay.page_bytes)
                 if index + 1 in overlay.offsets:
                     source, at = overlay.source, overlay.offsets[index + 1] + within
-            parts.append(read_content(self.forest, source, at, end - start).ljust(end - start, b"\0"))
+            parts.append(read_content(self.node_store, source, at, end - start).ljust(end - start, b"\0"))
             start = end
         return b"".join(parts)
 
 
-def comparing(forest: Forest, one: Files, other: Files) -> Generator[None, None, bool]:
+def comparing(node_store: NodeStore, one: Files, other: Files) -> Generator[None, None, bool]:
     """Returns whether the two are certainly the same database. Yields after each small piece of work."""
     if one == other:
         return True
-    first = yield from _pages_of(forest, one)
-    second = first and (yield from _pages_of(forest, other))
+    first = yield from _pages_of(node_store, one)
+    second = first and (yield from _pages_of(node_store, other))
     return first is not None and second is not None and (yield from _comparing_pages(first, second))
 
 
@@ -65,7 +65,7 @@ def _comparing_pages(one: _Pages, other: _Pages) -> Generator[None, None, bool]:
     if one.size_bytes != other.size_bytes:
         return False
     overlaid = sorted(one.overlaid_ranges() | other.overlaid_ranges())
-    for start, end in chain(overlaid, differing_ranges(one.forest, one.main, other.main)):
+    for start, end in chain(overlaid, differing_ranges(one.node_store, one.main, other.main)):
         for at in range(start, min(end, one.size_bytes), _COMPARED_BYTES):
             stop = min(end, one.size_bytes, at + _COMPARED_BYTES)
             if one.read(at, stop) != other.read(at, stop):
@@ -74,27 +74,27 @@ def _comparing_pages(one: _Pages, other: _Pages) -> Generator[None, None, bool]:
     return True
 
 
-def _pages_of(forest: Forest, files: Files) -> Generator[None, None, _Pages | None]:
+def _pages_of(node_store: NodeStore, files: Files) -> Generator[None, None, _Pages | None]:
     """Returns None unless the files are clearly SQLite's. An encrypted database is known by its log or journal."""
     if (main := files.get(b"")) is None:
         return None
-    header = read_content(forest, main, 0, _HEADER.size)
+    header = read_content(node_store, main, 0, _HEADER.size)
     is_plain, beside = header.startswith(MAGIC), {suffix: files[suffix] for suffix in files if suffix}
-    if is_plain and JOURNAL in beside and not any(read_content(forest, beside[JOURNAL], 0, len(JOURNAL_MAGIC))):
+    if is_plain and JOURNAL in beside and not any(read_content(node_store, beside[JOURNAL], 0, len(JOURNAL_MAGIC))):
         del beside[JOURNAL]  # its transaction has ended, or has not yet written to the main file
     if len(beside) > 1:
         return None
-    overlay = (yield from _overlay_of(forest, *beside.popitem())) if beside else Overlay()
+    overlay = (yield from _overlay_of(node_store, *beside.popitem())) if beside else Overlay()
     if overlay is None:
         return None
     if overlay.page_count is not None:
-        return _Pages(forest, main, overlay, overlay.page_count * overlay.page_bytes)
-    return _Pages(forest, main, overlay, min(main.size_bytes, _declared_bytes(header) or main.size_bytes))
+        return _Pages(node_store, main, overlay, overlay.page_count * overlay.page_bytes)
+    return _Pages(node_store, main, overlay, min(main.size_bytes, _declared_bytes(header) or main.size_bytes))
 
 
-def _overlay_of(forest: Forest, suffix: bytes, companion: Content) -> Generator[None, None, Overlay | None]:
+def _overlay_of(node_store: NodeStore, suffix: bytes, companion: Content) -> Generator[None, None, Overlay | None]:
     if (overlay := _overlays.get((suffix, companion))) is None:
-        overlay = yield from (reading_log if suffix == WAL else reading_journal)(forest, companion)
+        overlay = yield from (reading_log if suffix == WAL else reading_journal)(node_store, companion)
         if overlay is not None:
             _overlays.put((suffix, companion), overlay, (len(overlay.offsets) + 4) * _BYTES_PER_REMEMBERED_PAGE)
     return overlay

@@ -64,5 +64,5 @@ def _is_data_file(records: Records, ino: Ino) -> bool:
     inode = records[ino]
     if not inode.is_file or inode.content.size_bytes % PAGE_BYTES:
         return False
-    start = read_content(records.forest, inode.content, 0, max(_MAGIC_OFFSETS) + len(_MAGIC))
+    start = read_content(records.node_store, inode.content, 0, max(_MAGIC_OFFSETS) + len(_MAGIC))
     return any(start.startswith(_MAGIC, offset) for offset in _MAGIC_OFFSETS)

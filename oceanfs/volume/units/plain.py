@@ -51,7 +51,7 @@ class PlainFile(Unit):
 
 def _is_program(records: Records, inode: Inode) -> bool:
     with suppress(MissingBlock):
-        return read_content(records.forest, inode.content, 0, len(_ELF)).startswith(
+        return read_content(records.node_store, inode.content, 0, len(_ELF)).startswith(
             (_ELF, b"#!") if inode.mode & 0o111 else _ELF
         )
     return bool(inode.mode & 0o111)
@@ -60,5 +60,5 @@ def _is_program(records: Records, inode: Inode) -> bool:
 def _has_only_grown(records: Records, old: Content, new: Content) -> bool:
     """Whether `new` begins with `old`. A device that lacks the blocks goes by the sizes rather than wait for them."""
     with suppress(MissingBlock):
-        return agree_up_to(records.forest, old, new, old.size_bytes)
+        return agree_up_to(records.node_store, old, new, old.size_bytes)
     return new.size_bytes > old.size_bytes

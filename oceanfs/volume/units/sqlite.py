@@ -58,4 +58,4 @@ class SqliteDatabase(Unit):
 
 
 def _is_hot(records: Records, journal: Ino) -> bool:
-    return any(read_content(records.forest, records[journal].content, 0, 1))
+    return any(read_content(records.node_store, records[journal].content, 0, 1))

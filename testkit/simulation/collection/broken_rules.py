@@ -4,7 +4,7 @@ import trio
 from pytest import MonkeyPatch
 
 from oceanfs.blocks.sweep import Sweep
-from oceanfs.history.pending import Pending
+from oceanfs.history.pending import PendingUpdates
 from oceanfs.transfer.fetcher import Fetcher
 from oceanfs.upkeep import collector
 from oceanfs.upkeep.collector import Collector
@@ -52,7 +52,7 @@ def _while_listing_roots(patch, *replacement):
 
 @caught_as(DataLost, 0)
 def pending_updates_are_no_roots(patch):
-    _while_listing_roots(patch, Pending, "roots", lambda pending: [])
+    _while_listing_roots(patch, PendingUpdates, "roots", lambda pending: [])
 
 
 @caught_as(DataLost, 0)

@@ -12,7 +12,7 @@ import trio
 from pytest import MonkeyPatch
 
 from oceanfs.blocks import packs
-from oceanfs.blocks.reach import Marking
+from oceanfs.blocks.reachability import MarkSet
 from oceanfs.blocks.store import Store
 from oceanfs.device import Device
 from oceanfs.history.roster import Role
@@ -104,7 +104,7 @@ def _found(directory, hosts):
 
 def _slow_down(patch):
     """The disk and marking take time, or nothing could happen in the middle of a collection."""
-    add = Marking.add
+    add = MarkSet.add
 
     async def on_disk(function, *arguments):
         await trio.sleep(random.uniform(0, MAX_DISK_S))
@@ -115,6 +115,6 @@ def _slow_down(patch):
         await trio.sleep(random.uniform(0, MAX_MARKING_S))
 
     patch.setattr(trio.to_thread, "run_sync", on_disk)
-    patch.setattr(Marking, "add", add_slowly)
+    patch.setattr(MarkSet, "add", add_slowly)
     patch.setattr(packs, "PACK_BYTES", PACK_BYTES)
     patch.setattr(lmdb, "open", partial(lmdb.open, sync=False))

@@ -66,10 +66,10 @@ class Referee:
 
     def check_tree(self, what, tree):
         records = Records(tree)
-        tree.forest.vault.forget()
+        tree.node_store.keyed_store.forget()
         try:
             for name, ino in records.entries(1):
-                found = read_content(tree.forest, records[ino].content, 0, 1 << 30)
+                found = read_content(tree.node_store, records[ino].content, 0, 1 << 30)
                 self.check_file(
                     f"{what}/{name.decode()}", records[ino].mtime_ns, found, may_have_gaps=b".incomplete-" in name
                 )

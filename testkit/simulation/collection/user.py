@@ -97,7 +97,7 @@ class User:
 
     async def read_and_close(self, handle):
         def read():
-            self._disk.forest.vault.forget()
+            self._disk.node_store.keyed_store.forget()
             try:
                 return self._disk.working.stat(handle.ino).mtime_ns, self._disk.read(handle)
             except MissingBlock:

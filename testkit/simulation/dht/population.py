@@ -11,9 +11,9 @@ from random import Random
 from oceanfs.history.roster import Member, Role, Roster
 from oceanfs.history.units import NO_UNITS
 from oceanfs.keys.identity import Identity
-from oceanfs.location.keyspace import draw
+from oceanfs.location.keyspace import random_key
 from oceanfs.location.node import DhtNode
-from oceanfs.location.policy import Tuning
+from oceanfs.location.policy import DhtSettings
 from testkit.simulation.clock import Clock, Timer
 from testkit.simulation.network import Weather
 
@@ -25,7 +25,7 @@ CONTACTS = 3
 
 @cache
 def identity(number: int) -> Identity:
-    return Identity(draw(b"peer", number))
+    return Identity(random_key(b"peer", number))
 
 
 def member(who: Identity, *, lazy: bool = False) -> Member:
@@ -39,14 +39,14 @@ class Peer:
         self.population, self.identity, self.id = population, who, who.id
         self.node: DhtNode | None = None
         self.disk = {}
-        self.tamper: Callable = lambda letter: letter
+        self.tamper: Callable = lambda envelope: envelope
         """Applied to what it sends."""
         self._timer, self._wake_s = Timer(None), math.inf
 
     def start(self) -> None:
         population = self.population
         contacts = population.random.sample(population.online, min(CONTACTS, len(population.online)))
-        self.node = DhtNode(self.identity, VOLUME, lambda: population.roster, population.tuning, self.disk.values())
+        self.node = DhtNode(self.identity, VOLUME, lambda: population.roster, population.settings, self.disk.values())
         population.online.append(self)
         self.node.join([peer.id for peer in contacts], population.clock.now_s)
         self._act()
@@ -64,9 +64,9 @@ class Peer:
         self.node.store(subject, revise, then, self.population.clock.now_s)
         self._act()
 
-    def receive(self, sender, letter) -> None:
+    def receive(self, sender, envelope) -> None:
         if self.node is not None:
-            self.node.hear(sender, letter, self.population.clock.now_s)
+            self.node.hear(sender, envelope, self.population.clock.now_s)
             self._act()
 
     def _wake(self) -> None:
@@ -74,13 +74,13 @@ class Peer:
         self._act()
 
     def _act(self) -> None:
-        letters, wake_s = self.node.advance(self.population.clock.now_s)
-        for key, record in self.node.shelf.take_changes().items():
+        envelopes, wake_s = self.node.advance(self.population.clock.now_s)
+        for key, record in self.node.record_store.take_changes().items():
             self.population.disk_writes += 1
             self.disk.pop(key, None)
             self.disk |= {key: record} if record else {}
-        for device, letter in letters:
-            self.population.send(self, self.population.by_id[device], self.tamper(letter))
+        for device, envelope in envelopes:
+            self.population.send(self, self.population.by_id[device], self.tamper(envelope))
         if wake_s < self._wake_s:
             self._timer.cancel()
             self._timer, self._wake_s = self.population.clock.at(wake_s, self._wake), wake_s
@@ -89,14 +89,14 @@ class Peer:
 class Population:
     """All the peers of a simulation, with their clock and the delivery of their messages."""
 
-    def __init__(self, size: int, seed: int, tuning: Tuning, online: float = 1, weather: Weather = CALM) -> None:
-        self.random, self.clock, self.tuning, self.weather = Random(seed), Clock(), tuning, weather
+    def __init__(self, size: int, seed: int, settings: DhtSettings, online: float = 1, weather: Weather = CALM) -> None:
+        self.random, self.clock, self.settings, self.weather = Random(seed), Clock(), settings, weather
         self.clock.max_events = math.inf
         self.peers = [Peer(self, identity(number)) for number in self.random.sample(range(2 * size), size)]
         self.by_id = {peer.id: peer for peer in self.peers}
         self.roster = Roster(tuple(member(peer.identity) for peer in self.peers))
         self.online: list[Peer] = []
-        self.letters = self.disk_writes = 0
+        self.envelopes = self.disk_writes = 0
         self._share = online
         for peer in self.peers[: round(size * online)]:
             peer.start()
@@ -120,13 +120,13 @@ class Population:
     def anyone(self) -> Peer:
         return self.random.choice(self.online)
 
-    def send(self, sender: Peer, receiver: Peer, letter) -> None:
-        self.letters += 1
+    def send(self, sender: Peer, receiver: Peer, envelope) -> None:
+        self.envelopes += 1
         random, weather = self.random.random, self.weather
         if receiver.node is not None and random() >= weather.loss:
             for _ in range(1 + (random() < weather.duplication)):
                 delay_s = weather.latency_s * (0.1 + 1.8 * random())
-                self.clock.after(delay_s, partial(receiver.receive, sender.id, letter))
+                self.clock.after(delay_s, partial(receiver.receive, sender.id, envelope))
 
     def finish(self, operation: Callable, *arguments):
         """Starts a peer's `lookup` or `store`, and runs until it ends. None if the peer leaves first."""

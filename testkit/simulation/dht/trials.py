@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 from oceanfs.location.keyspace import nearest
-from oceanfs.location.policy import Tuning, availability_of
+from oceanfs.location.policy import DhtSettings, availability_of
 from oceanfs.location.records import HolderList, key_of
 from testkit.simulation.dht.population import VOLUME, Population
 
@@ -15,7 +15,7 @@ MEMORY_S = 3600
 """Of the churn. A peer that is online half the time stays two hours on average."""
 FORGOTTEN_S = 3 * MEMORY_S
 """After this, who is online has almost nothing to do with who was."""
-REPAIRED = Tuning(min_copies=COPIES, max_copies=COPIES, min_interval_s=MEMORY_S, max_interval_s=4 * MEMORY_S)
+REPAIRED = DhtSettings(min_copies=COPIES, max_copies=COPIES, min_interval_s=MEMORY_S, max_interval_s=4 * MEMORY_S)
 UNREPAIRED = replace(REPAIRED, min_interval_s=math.inf, max_interval_s=math.inf)
 
 
@@ -51,8 +51,8 @@ class SuccessRate:
 class Trial:
     """Records that any peer may write, each written and read by peers chosen at random."""
 
-    def __init__(self, peers: int, online: float, records: int, tuning: Tuning, seed: int) -> None:
-        self.population = Population(peers, seed, tuning, online)
+    def __init__(self, peers: int, online: float, records: int, settings: DhtSettings, seed: int) -> None:
+        self.population = Population(peers, seed, settings, online)
         self.population.churn(MEMORY_S)
         self._subjects, self._values = [HolderList(f"record {number}") for number in range(records)], {}
 
@@ -109,9 +109,11 @@ class Trial:
             self.wait(5)
 
 
-def success(peers: int, online: float, records: int, tuning: Tuning, seed: int) -> tuple[SuccessRate, SuccessRate]:
+def success(
+    peers: int, online: float, records: int, settings: DhtSettings, seed: int
+) -> tuple[SuccessRate, SuccessRate]:
     """Of reading any copy of what was written once, and then of reading the newest version after an update."""
-    trial, any_copy, newest = Trial(peers, online, records, tuning, seed), SuccessRate(), SuccessRate()
+    trial, any_copy, newest = Trial(peers, online, records, settings, seed), SuccessRate(), SuccessRate()
     for batch in trial.batches(FORGOTTEN_S):
         trial.write(batch)
     for batch in trial.batches(FORGOTTEN_S):

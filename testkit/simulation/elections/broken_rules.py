@@ -177,11 +177,11 @@ def forget_whose_units_were_lent(patch):
 
 @caught_as(UnsoundCurrency, seed=2)
 def lend_down_to_a_single_voter(patch):
-    def lent(roster, aim):
-        others = [voter.id for voter in roster.voters if voter.id != aim.absent]
-        if not (others and roster.units_of([aim.absent])):
+    def lent(roster, action):
+        others = [voter.id for voter in roster.voters if voter.id != action.absent]
+        if not (others and roster.units_of([action.absent])):
             raise amendments.NotAllowed
-        return currency.spread(roster, aim.absent, others, as_loan=True)
+        return currency.spread(roster, action.absent, others, as_loan=True)
 
     patch.setattr(amendments, "_lent", lent)
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 
 from oceanfs.blocks.store import RowChange
 from oceanfs.history.invitation import Admission
-from oceanfs.history.motion import Aim, Motion
+from oceanfs.history.motion import Motion, MotionAction
 from oceanfs.history.transfer import Transfer
 from oceanfs.history.units import Units
 from oceanfs.history.update import Update, is_from_writer
@@ -94,10 +94,10 @@ class Device:
             self._admissions[admission.id] = admission
             self.fire()
 
-    def move(self, aim: Aim) -> None:
-        if self.motions.own(aim) is None:
-            self.motions.hear(sign(self.identity, replace(self.motions.check(aim), time_ns=self._now_ns())))
-            self.host.note("moves", type(aim).__name__)
+    def move(self, action: MotionAction) -> None:
+        if self.motions.own(action) is None:
+            self.motions.hear(sign(self.identity, replace(self.motions.check(action), time_ns=self._now_ns())))
+            self.host.note("moves", type(action).__name__)
             self._has_own_work = True
 
     def transfer(self, receiver: DeviceId, units: Units, *, is_loan: bool) -> None:

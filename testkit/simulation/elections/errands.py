@@ -4,7 +4,7 @@ from collections.abc import Callable
 from contextlib import suppress
 
 from oceanfs.errors import NotAllowed
-from oceanfs.history.motion import Appointment, Revocation
+from oceanfs.history.motion import Revocation, RoleChange
 from oceanfs.history.roster import Member
 from testkit import signing
 from testkit.simulation.elections.cast import ROLES
@@ -77,4 +77,4 @@ class Errands:
     def _appoint(self, device: Device, other: Member) -> None:
         if not self._liars:
             role, votes = self._random.choice([None, *ROLES]), self._random.choice([None, True, False])
-            device.move(Appointment(other.id, role, votes))
+            device.move(RoleChange(other.id, role, votes))

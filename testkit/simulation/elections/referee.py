@@ -189,7 +189,7 @@ def _cancels(change: RosterChange | None) -> bool:
 
 def _grounds_of(change: RosterChange) -> str:
     if change.motions:
-        return f"carries {type(change.motions[0].body.aim).__name__}"
+        return f"carries {type(change.motions[0].body.action).__name__}"
     return "admits" if change.admission else "renumbers" if change.renumbers else "records transfers"
 
 
@@ -216,9 +216,9 @@ def _check_currency(change: RosterChange, before: Roster) -> None:
         raise UnsoundCurrency("A roster gives a unit no holder.")
     if change.admission and len(roster.voters) >= 3 and 2 * len(roster.members[-1].units) > TOTAL_UNITS:
         raise UnsoundCurrency("A join gives one of three or more voters half the weight.")
-    aim = change.motions[0].body.aim if change.motions else None
-    if isinstance(aim, Loan) and aim.proxy is None and len(roster.voters) < 3 + roster.byzantine:
+    action = change.motions[0].body.action if change.motions else None
+    if isinstance(action, Loan) and action.proxy is None and len(roster.voters) < 3 + roster.byzantine:
         raise UnsoundCurrency("An automatic loan leaves too few voters.")
-    only_lends = isinstance(aim, Loan | Recall) and all(transfer.body.is_loan for transfer in change.transfers)
+    only_lends = isinstance(action, Loan | Recall) and all(transfer.body.is_loan for transfer in change.transfers)
     if only_lends and any(len(roster.owned_by(m.id)) != len(before.owned_by(m.id)) for m in roster.members):
         raise UnsoundCurrency("A loan or its return has changed what a voter owns.")

@@ -42,7 +42,7 @@ def shared_answers() -> Iterator[None]:
     effects: dict[object, Roster] = {}
 
     def known_effect(motion: Motion, tip: Tip, roster: Roster) -> Roster:
-        if (question := (motion.mover, motion.aim, tip.version.id, roster.id)) not in effects:
+        if (question := (motion.mover, motion.action, tip.version.id, roster.id)) not in effects:
             effects[question] = effect_of(motion, tip, roster)
         return effects[question]
 

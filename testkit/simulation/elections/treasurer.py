@@ -52,7 +52,7 @@ class Treasurer:
             self._keep_loans()
         for motion in self._device.motions.waiting():
             with suppress(NotAllowed):
-                self._answer(motion.body.mover, motion.body.aim)
+                self._answer(motion.body.mover, motion.body.action)
         return self._lend_for_absent(now_s)
 
     def absent(self) -> list[DeviceId]:
@@ -74,14 +74,14 @@ class Treasurer:
         elif own.lent:
             device.move(Recall(self._ledger.tip.version.body.currency_epoch, own.transfers))
 
-    def _answer(self, mover: DeviceId, aim: object) -> None:
+    def _answer(self, mover: DeviceId, action: object) -> None:
         device, roster = self._device, self._ledger.holdings.roster
         own = roster[device.id]
-        if isinstance(aim, Recall) and mover in device.in_reach() and not roster.byzantine:
+        if isinstance(action, Recall) and mover in device.in_reach() and not roster.byzantine:
             if units := own.units & roster[mover].lent:
                 device.transfer(mover, units, is_loan=False)
-        elif isinstance(aim, Loan) and aim.proxy and own.units and aim.absent not in device.in_reach():
-            device.move(aim)
+        elif isinstance(action, Loan) and action.proxy and own.units and action.absent not in device.in_reach():
+            device.move(action)
 
     def _lend_for_absent(self, now_s: float) -> float | None:
         after_s = self._device.surroundings.lend_after_s

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from pytest import MonkeyPatch
 
-from oceanfs.dissemination.choosing import MAX_DEPTH
+from oceanfs.dissemination.chooser import MAX_DEPTH
 from oceanfs.dissemination.lease import Lease
 from oceanfs.dissemination.tree import TreeNode
 from testkit.simulation.tree.referee import Cycle, DepthGrew, TooManyChildren, Unattached
@@ -30,7 +30,7 @@ BROKEN_RULES = [
     BrokenRule("no depth limit", TreeNode, "_deepest", lambda node: MAX_DEPTH, DepthGrew, 11),
     BrokenRule("any place is believed", TreeNode, "_may_take", lambda node, parent, placed: True, DepthGrew, 11),
     BrokenRule("no bound on fan-out", TreeNode, "_capacity", lambda node: 100, TooManyChildren),
-    BrokenRule("nobody gives way", TreeNode, "_barren_child", lambda node: None, Unattached, 50),
+    BrokenRule("nobody gives way", TreeNode, "_leaf_child", lambda node: None, Unattached, 50),
     BrokenRule("a laggard is never forgiven", Lease, "note_acknowledged", lambda lease, version: None, MissedCommit),
 ]
 

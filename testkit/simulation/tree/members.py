@@ -5,7 +5,7 @@ from dataclasses import replace
 from functools import partial
 from random import Random
 
-from oceanfs.dissemination.choosing import MAX_DEPTH, Seat
+from oceanfs.dissemination.chooser import MAX_DEPTH, TreePlace
 from oceanfs.dissemination.lease import MAX_PUSH_BYTES
 from oceanfs.dissemination.messages import Attach, Frozen, Placed, Refused, TreeMessage
 from oceanfs.dissemination.tree import Outbox
@@ -32,11 +32,11 @@ class HonestMember(Member):
     def commit(self, version: int, size_bytes: int) -> None:
         now_s, self.version = self.clock.now_s, version
         for child, lease in self.node.children.items():
-            is_full = self.allowance.allows(lease, now_s)
+            is_full = self.push_budget.allows(lease, now_s)
             if is_full:
                 assert lease.terms.full, "Blocks were pushed to a child that asked for invalidations."
                 assert self.pushed_bytes[child] < lease.terms.size_bytes, "A lease was overdrawn."
-                self.allowance.spend(lease, min(size_bytes, MAX_PUSH_BYTES), now_s)
+                self.push_budget.spend(lease, min(size_bytes, MAX_PUSH_BYTES), now_s)
                 self.pushed_bytes[child] += min(size_bytes, MAX_PUSH_BYTES)
             self.note("pushes" if is_full else "invalidates", name_of(child))
             lease.note_sent(version, now_s)
@@ -70,8 +70,8 @@ class LyingMember(HonestMember):
         super().__init__(overlay, id)
         self._random, self._leases = random, dict[DeviceId, int]()
 
-    def declared_seat(self) -> Seat:
-        return Seat(None, 0, has_room=True)
+    def declared_seat(self) -> TreePlace:
+        return TreePlace(None, 0, has_room=True)
 
     def hear(self, sender: DeviceId, message: TreeMessage) -> None:
         if isinstance(message, Attach) and self._random.random() < 0.7:

@@ -4,8 +4,8 @@ import math
 from collections.abc import Callable, Mapping
 from functools import partial
 
-from oceanfs.dissemination.choosing import Seat
-from oceanfs.dissemination.lease import Allowance
+from oceanfs.dissemination.chooser import TreePlace
+from oceanfs.dissemination.lease import PushBudget
 from oceanfs.dissemination.messages import TreeMessage
 from oceanfs.dissemination.tree import Outbox, TreeNode
 from oceanfs.keys.identity import DeviceId
@@ -32,7 +32,7 @@ class Overlay:
         self.trace = Trace(self.clock, write_line)
         self.members: dict[DeviceId, Member] = {}
         """Those that are running."""
-        self.seats: dict[DeviceId, Seat] = {}
+        self.places: dict[DeviceId, TreePlace] = {}
         self.after_event: Callable[[Member], None] = lambda member: None
 
     def delay_s(self, one: DeviceId, other: DeviceId) -> float:
@@ -80,8 +80,8 @@ class Overlay:
         link.last_arrival_s = max(link.last_arrival_s, self.clock.now_s + self.delay_s(sender.id, device))
         self.clock.at(link.last_arrival_s, deliver)
 
-    def publish(self, device: DeviceId, seat: Seat) -> None:
-        self.seats[device] = seat
+    def publish(self, device: DeviceId, place: TreePlace) -> None:
+        self.places[device] = place
         for member in self.members.values():
             if member.node.parent is None or member.node.calls:
                 member.wake_at(self.clock.now_s)
@@ -92,7 +92,7 @@ class Member:
 
     def __init__(self, overlay: Overlay, id: DeviceId) -> None:
         self.overlay, self.id, self.clock, self.is_running = overlay, id, overlay.clock, True
-        self.node, self.allowance = TreeNode(id, self), Allowance(8 << 20)
+        self.node, self.push_budget = TreeNode(id, self), PushBudget(8 << 20)
         self.links: dict[DeviceId, Link] = {}
         self.calling: set[DeviceId] = set()
         self._timer, self._wake_s = Timer(None), math.inf
@@ -100,10 +100,10 @@ class Member:
         overlay.members[id] = self
         self.wake_at(self.clock.now_s)
 
-    def seats(self) -> Mapping[DeviceId, Seat]:
-        seats = dict(self.overlay.seats)
-        seats.pop(self.id, None)
-        return seats
+    def places(self) -> Mapping[DeviceId, TreePlace]:
+        places = dict(self.overlay.places)
+        places.pop(self.id, None)
+        return places
 
     def guess_s(self, device: DeviceId) -> float:
         return self.overlay.guess_s(self.id, device)
@@ -147,8 +147,8 @@ class Member:
             self._timer.cancel()
             self._timer, self._wake_s = self.clock.at(time_s, self._advance), time_s
 
-    def declared_seat(self) -> Seat:
-        return self.node.seat
+    def declared_seat(self) -> TreePlace:
+        return self.node.place
 
     def _hand_over(self, message: TreeMessage, receiver: "Member", link: Link) -> None:
         receiver.happen(receiver.hear, self.id, message)
@@ -160,15 +160,15 @@ class Member:
         self.send(outbox)
         for device in sorted(self.node.wanted - self.links.keys() - self.calling):
             overlay.call(self, device)
-        if self._seat != (seat := self.declared_seat()):
-            self._seat, self._seat_due_s = seat, max(self._seat_due_s, overlay.flooded_at_s())
-            self.clock.at(self._seat_due_s, partial(self._publish, seat))
+        if self._seat != (place := self.declared_seat()):
+            self._seat, self._seat_due_s = place, max(self._seat_due_s, overlay.flooded_at_s())
+            self.clock.at(self._seat_due_s, partial(self._publish, place))
         overlay.after_event(self)
         self.wake_at(wake_s)
 
-    def _publish(self, seat: Seat) -> None:
+    def _publish(self, place: TreePlace) -> None:
         if self.is_running:
-            self.overlay.publish(self.id, seat)
+            self.overlay.publish(self.id, place)
 
 
 def id_for(number: int) -> DeviceId:

@@ -1,6 +1,6 @@
 """What must hold after every event, and at rest. It trusts nothing that a liar holds."""
 
-from oceanfs.dissemination.choosing import MAX_DEPTH
+from oceanfs.dissemination.chooser import MAX_DEPTH
 from oceanfs.dissemination.tree import FAN_OUT, VOTER_FAN_OUT, TreeNode
 from oceanfs.keys.identity import DeviceId
 from testkit.simulation.tree.members import LyingMember
@@ -36,7 +36,7 @@ class Referee:
         """An event changes one device, so any new cycle goes through it."""
         if isinstance(member, LyingMember):
             return
-        node, before, depth = member.node, self._depths.get(member), member.node.seat.depth
+        node, before, depth = member.node, self._depths.get(member), member.node.place.depth
         self.ancestors(member)
         if depth is not None and depth > (MAX_DEPTH if before is None else before):
             raise DepthGrew(f"{name_of(member.id)} went from depth {before} to {depth}.")

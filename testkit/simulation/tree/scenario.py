@@ -6,7 +6,7 @@ from functools import partial
 from random import Random
 
 from oceanfs.dissemination.calls import MAX_UNREACHABLE_S
-from oceanfs.dissemination.lease import Terms
+from oceanfs.dissemination.lease import LeaseTerms
 from oceanfs.dissemination.tree import DISTRUSTED_S
 from oceanfs.keys.identity import DeviceId
 from testkit.simulation.tree.members import HonestMember, LyingMember
@@ -91,8 +91,8 @@ class Scenario(Overlay):
     def _tune(self, member: HonestMember) -> None:
         choice, is_barren = self.random.choice, self.random.random() < self._barren_share
         full, subtrees = choice([(False, ()), (True, (1,))]) if is_barren else (True, ())
-        member.node.terms = Terms(full, subtrees, choice([1, 3, 100]) * COMMIT_BYTES, choice([10, 20, 60]))
-        member.node.fan_out, member.allowance.bytes_per_s = choice(self._fan_outs), choice([1, 80]) * COMMIT_BYTES
+        member.node.terms = LeaseTerms(full, subtrees, choice([1, 3, 100]) * COMMIT_BYTES, choice([10, 20, 60]))
+        member.node.fan_out, member.push_budget.bytes_per_s = choice(self._fan_outs), choice([1, 80]) * COMMIT_BYTES
 
     def _commit(self, size_bytes: int = COMMIT_BYTES) -> None:
         self._version += 1

@@ -4,14 +4,14 @@ import pytest
 
 from oceanfs.keys.signed import sign
 from oceanfs.location.keyspace import nearest, owners, replica_keys
-from oceanfs.location.messages import Find, Found, Letter, Verdict
-from oceanfs.location.policy import Tuning
+from oceanfs.location.messages import Envelope, Find, FindReply, PutReply
+from oceanfs.location.policy import DhtSettings
 from oceanfs.location.records import Addresses, DhtRecord, HolderList, key_of
 from testkit.simulation.dht import trials
 from testkit.simulation.dht.population import VOLUME, Population, identity
 from testkit.simulation.network import Weather
 
-FIVE = Tuning(min_copies=5, max_copies=5)
+FIVE = DhtSettings(min_copies=5, max_copies=5)
 LIST = HolderList("list")
 
 
@@ -40,7 +40,9 @@ def read(population, subject=LIST):
 
 def answer_with(peers, kind, change):
     for peer in peers:
-        peer.tamper = lambda letter: replace(letter, body=change(letter.body)) if type(letter.body) is kind else letter
+        peer.tamper = lambda envelope: (
+            replace(envelope, body=change(envelope.body)) if type(envelope.body) is kind else envelope
+        )
 
 
 def test_copies_are_on_the_peers_nearest_to_the_derived_keys(population):
@@ -74,7 +76,7 @@ def test_a_returning_peer_keeps_its_copy_which_loses_to_a_higher_version_and_is_
         peer.start()
     population.clock.run_for(10)
     key = key_of(VOLUME, LIST)
-    assert {peer.node.shelf.get(key).body.value for peer in away} == {old}
+    assert {peer.node.record_store.get(key).body.value for peer in away} == {old}
     assert read(population).value == new != old
     population.clock.run_for(5 * FIVE.min_interval_s)
     assert {peer.disk[key].body.value for peer in away} == {new}
@@ -116,7 +118,7 @@ def test_readers_ignore_forgeries_and_never_go_back_to_a_replay(population):
     misplaced = sign(liar.identity, DhtRecord(VOLUME, liar.id, 9, Addresses(liar.id, ("evil:3",))))
     honest = next(peer for peer in keepers(population, value) if peer is not author)
     for lie in (forged, misplaced, versions[0]):
-        answer_with(set(population.peers) - {honest}, Found, lambda found, lie=lie: replace(found, record=lie))
+        answer_with(set(population.peers) - {honest}, FindReply, lambda found, lie=lie: replace(found, record=lie))
         assert population.finish(reader.lookup, value).value == value
     honest.stop()
     assert population.finish(reader.lookup, value).value in (None, value)
@@ -126,14 +128,14 @@ def test_a_refusal_without_proof_does_not_stop_a_write(population):
     first = population.by_id[nearest(key_of(VOLUME, LIST), population.by_id, 1)[0]]
     writer = next(peer for peer in population.peers if peer is not first)
     unsigned = sign(first.identity, DhtRecord(VOLUME, writer.id, 9, HolderList("list", (writer.id,))))
-    answer_with([first], Verdict, lambda _: Verdict(False, unsigned))
+    answer_with([first], PutReply, lambda _: PutReply(False, unsigned))
     outcome = write(population, writer)
     assert (outcome.is_outbid, len(outcome.keepers)) == (False, 4)
 
 
 def test_a_stranger_gets_no_answer_and_no_place_in_the_table(population):
     node, stranger = population.peers[0].node, identity(999).id
-    node.hear(stranger, Letter(1, Find(None, (stranger,), 4)), population.clock.now_s)
+    node.hear(stranger, Envelope(1, Find(None, (stranger,), 4)), population.clock.now_s)
     assert node.advance(population.clock.now_s)[0] == []
     assert stranger not in node.router.table
 
@@ -154,7 +156,7 @@ def test_a_settled_crowd_writes_nothing_and_repairs_ever_more_seldom(population)
 
 @pytest.mark.parametrize(("online", "fewest", "most"), [(1, 3, 3), (0.5, 7, 11)])
 def test_peers_sample_who_is_online_and_choose_the_number_of_copies(online, fewest, most):
-    population = Population(30, 3, Tuning(max_interval_s=600), online)
+    population = Population(30, 3, DhtSettings(max_interval_s=600), online)
     population.clock.run_for(3600)
     assert fewest <= len(write(population, population.anyone()).keepers) <= most
 

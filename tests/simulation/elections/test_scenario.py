@@ -8,7 +8,7 @@ from testkit.simulation.elections.scenario import simulate
 
 HARD_CASES = [
     *Lie,
-    *(f"carries {aim}" for aim in ("Appointment", "Gift", "Loan", "Recall", "Retirement", "Revocation")),
+    *(f"carries {action}" for action in ("RoleChange", "Gift", "Loan", "Recall", "Retirement", "Revocation")),
     *(f"deserts with its {what}" for what in ("candidate", "ratification", "transfer")),
     "enters",
     "admits",

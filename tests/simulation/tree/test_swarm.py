@@ -43,4 +43,4 @@ def test_the_blocks_of_a_merge_travel_with_its_candidate_so_that_no_voter_has_to
 
     settled, sent_bytes = run_cluster([Role.READER], 0, experiment)
     assert any(version.body.root.name != update.body.after.name for version, update in settled), "nothing was merged"
-    assert sent_bytes["Pushed"] and not sent_bytes["Want"]
+    assert sent_bytes["BlockPush"] and not sent_bytes["WantBlocks"]

@@ -54,7 +54,7 @@ class CheckedOut:
     def _id_of(self, content: Content, entry: Entry) -> bytes:
         (digest := new_hash(len(entry.oid) // 2)).update(b"blob %d\0" % content.size_bytes)
         for offset in range(0, content.size_bytes, _CHUNK_BYTES):
-            digest.update(read_content(self.files.records.forest, content, offset, _CHUNK_BYTES))
+            digest.update(read_content(self.files.records.node_store, content, offset, _CHUNK_BYTES))
         return digest.hexdigest().encode()
 
 
@@ -68,7 +68,7 @@ def content_of_entry(plan: Plan, path: bytes, entry: Entry, witnesses: list[Inde
         path_in_store = b"/".join((b"lfs/objects", pointer[2], pointer[3], pointer[1]))
         if content := plan.mine.files.content(path_in_store) or plan.other.files.content(path_in_store):
             return content
-    return written(plan.mine.files.records.forest, _conversion(plan, path, witnesses)(data))
+    return written(plan.mine.files.records.node_store, _conversion(plan, path, witnesses)(data))
 
 
 def with_mode(inode: Inode, entry: Entry) -> Inode:

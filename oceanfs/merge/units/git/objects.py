@@ -36,7 +36,7 @@ class Objects:
         from oceanfs.merge.units.git import unpacking  # imported late, since dulwich is slow to load
 
         self._unpacking = unpacking
-        self._stores, self._forest = [state.at(b"objects") for state in states], states[0].records.forest
+        self._stores, self._node_store = [state.at(b"objects") for state in states], states[0].records.node_store
         self._commits: dict[Oid, _Commit] = {}
         self._trees: dict[Oid, dict[bytes, Entry]] = {}
 
@@ -114,9 +114,9 @@ class Objects:
 
     def _read(self, oid: Oid, wanted_type: int) -> bytes:
         if is_oid(oid) and (loose := self._loose(oid)) is not None:
-            found_type, data = self._unpacking.loose_object(self._forest, loose, oid)
+            found_type, data = self._unpacking.loose_object(self._node_store, loose, oid)
         elif is_oid(oid) and (pack := self._pack_with(oid)) is not None:
-            found_type, data = self._unpacking.packed_object(self._forest, *pack, oid)
+            found_type, data = self._unpacking.packed_object(self._node_store, *pack, oid)
         else:
             raise UnreadableRepository("An object is not in the repository.")
         if found_type != wanted_type:
@@ -127,7 +127,9 @@ class Objects:
         return next(filter(None, (store.content(oid[:2] + b"/" + oid[2:]) for store in self._stores)), None)
 
     def _pack_with(self, oid: Oid) -> tuple[Content, Content] | None:
-        found = (pack for pack in self._packs if self._unpacking.offset_in_pack(self._forest, pack[0], oid) is not None)
+        found = (
+            pack for pack in self._packs if self._unpacking.offset_in_pack(self._node_store, pack[0], oid) is not None
+        )
         return next(found, None)
 
     @cached_property

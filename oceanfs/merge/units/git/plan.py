@@ -38,7 +38,7 @@ class Plan:
         assert like is not None
         times = self.now_ns, self.now_ns if mtime_ns is None else mtime_ns, self.now_ns
         inode = Inode(0o100000 | like.mode & 0o666, like.uid, like.gid, *times)
-        self.put(path, inode._replace(content=written(files.records.forest, data)))
+        self.put(path, inode._replace(content=written(files.records.node_store, data)))
 
     def apply(self, editor: Editor) -> Iterator[None]:
         """Makes the changes. Removals come first, since a ref may take the place of a directory of refs."""

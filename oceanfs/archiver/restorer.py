@@ -7,13 +7,13 @@ from dataclasses import dataclass, replace
 import trio
 
 from oceanfs.archive.objects import ArchiveHead, ArchiveOwner, ObjectId, Pack, PackContents, version_in
-from oceanfs.archive.site import LISTING_S, Site
-from oceanfs.archive.spread import Spread, UnreadablePack, for_each, helpers
-from oceanfs.archive.target import Away, Target
-from oceanfs.archiver.notes import Notes
-from oceanfs.archiver.patrol import pause
-from oceanfs.archiver.rounds import kept_roots
-from oceanfs.blocks.reach import Soundness
+from oceanfs.archive.site import LISTING_S, ArchiveSite
+from oceanfs.archive.site_group import SiteGroup, UnreadablePack, for_each, ungrouped_nursery
+from oceanfs.archive.target import Target, TargetError
+from oceanfs.archiver.notes import RecoveryNotes
+from oceanfs.archiver.repairer import pause
+from oceanfs.archiver.writer import kept_roots
+from oceanfs.blocks.reachability import DamageFinder
 from oceanfs.blocks.store import Store
 from oceanfs.encoding.records import decode
 from oceanfs.errors import OceanError
@@ -32,24 +32,24 @@ OUTAGE_S, RETRY_S = 60, 1
 """How long it waits for a target that goes away midway."""
 
 
-class Incomplete(OceanError):
+class IncompleteArchive(OceanError):
     """The text is a clause."""
 
 
 @dataclass(frozen=True, slots=True)
 class FoundArchive:
     head: ArchiveHead
-    spread: Spread
+    group: SiteGroup
 
     def shortfall(self, packs: tuple[Pack, ...]) -> str | None:
         """What these packs lack, by what is known of the targets so far."""
-        spread, spares = self.spread, [self.spread.spare(pack) for pack in packs]
+        group, spares = self.group, [self.group.spare(pack) for pack in packs]
         if not (short := sum(spare < 0 for spare in spares)):
             return None
         pack = packs[spares.index(min(spares))]
         causes = [
             f"{site.name} {site.failure or ('has a damaged one' if pack.id in site.objects else 'has none')}"
-            for site in spread.sites
+            for site in group.sites
             if not site.sound_fragments(pack)
         ]
         detail = f" ({', '.join(causes)})" if causes else ""
@@ -80,19 +80,19 @@ async def find_heads(targets: Mapping[str, Target], volume: Aguid) -> tuple[list
                 archivers.update(DeviceId(bytes.fromhex(each)) for each in list(folders)[:MAX_ARCHIVERS])
                 causes[name] = "has only damaged records of it" if folders else "has nothing of it"
                 answering.add(name)
-        except Away as failure:
+        except TargetError as failure:
             causes[name] = str(failure)
 
     answering: set[str] = set()
     await for_each(targets, look)
     for archiver in archivers:
         sites, heads = (
-            [Site(name, target, ArchiveOwner(volume, archiver)) for name, target in targets.items()],
+            [ArchiveSite(name, target, ArchiveOwner(volume, archiver)) for name, target in targets.items()],
             dict[str, ArchiveHead](),
         )
         for site in sites:
             site.failure = causes[site.name]
-        await for_each((site for site in sites if site.name in answering), Site.survey)
+        await for_each((site for site in sites if site.name in answering), ArchiveSite.survey)
         for site in sites:
             names = sorted(
                 (name for name in site.names() if version_in(name) is not None), key=lambda name: version_in(name) or 0
@@ -102,7 +102,7 @@ async def find_heads(targets: Mapping[str, Target], volume: Aguid) -> tuple[list
                     heads[name] = head.body
             if site.newer_format is not None and not heads:
                 causes[site.name] = "was written by a newer OceanFS"
-        found += (FoundArchive(head, Spread(head.need, sites)) for head in heads.values())
+        found += (FoundArchive(head, SiteGroup(head.need, sites)) for head in heads.values())
     found.sort(key=lambda each: (each.head.generation, each.head.version, each.head.time_ns), reverse=True)
     return found, [f"{name} {causes[name]}" for name in targets]
 
@@ -114,7 +114,7 @@ class Bookmark:
     """The packs of which all is in the store."""
 
 
-class Rebuilding:
+class Restorer:
     def __init__(
         self,
         found: FoundArchive,
@@ -150,33 +150,33 @@ class Rebuilding:
         await self._read(head.history, reading, may_skip=self._accepts_damage)
         ledger = self._ledger
         if ledger is None or not self._ends_well(ledger):
-            raise Incomplete(f"the commits do not lead to version {head.version}")
+            raise IncompleteArchive(f"the commits do not lead to version {head.version}")
         self._last, self._waiting = ledger.tip.number, {}  # the other packs may have an abandoned generation's
         if ledger.roster.record_of(head.owner.archiver) is None:
-            raise Incomplete(f"the record of version {head.version} was not made by a member")
+            raise IncompleteArchive(f"the record of version {head.version} was not made by a member")
         self._check(ledger)
         await self._read(head.others, reading, may_skip=self._accepts_damage)
-        notes, soundness = decode(Notes, head.notes), Soundness(store)
+        notes, finder = decode(RecoveryNotes, head.notes), DamageFinder(store)
         ledger.retained.adopt(
             tuple(replace(each, below=min(each.below, self._last)) for each in notes.thinnings[:MAX_THINNINGS])
         )
         roots = list(kept_roots(ledger, 0, ledger.tip.number + 1))
         checking = self._gauge.begin("Checking the history", "versions", len(roots))
         for root in roots:
-            await soundness.is_sound(root)
+            await finder.is_sound(root)
             await checking.pace(1)
-        if soundness.reached and not self._accepts_damage:
-            lost = "1 block" if len(soundness.reached) == 1 else f"{len(soundness.reached)} blocks"
-            raise Incomplete(f"the versions up to {head.version} lack {lost}")
+        if finder.reached and not self._accepts_damage:
+            lost = "1 block" if len(finder.reached) == 1 else f"{len(finder.reached)} blocks"
+            raise IncompleteArchive(f"the versions up to {head.version} lack {lost}")
         if not store.has(ledger.tip.version.body.root.name):
-            raise Incomplete(f"the root of version {self._last} is lost")
-        for name in soundness.reached:
+            raise IncompleteArchive(f"the root of version {self._last} is lost")
+        for name in finder.reached:
             store.catalog.note_damaged(name)
         book = AddressBook(store)
         for member in ledger.roster.members:
             for address in reversed(notes.addresses.get(member.id, ())[:MAX_ADDRESSES]):
                 book.note_found(member.id, address)
-        return ledger, len(soundness.reached)
+        return ledger, len(finder.reached)
 
     def _ends_well(self, ledger: Ledger) -> bool:
         head, tip = self._head, ledger.tip
@@ -185,11 +185,11 @@ class Rebuilding:
         return (tip.version.id, tip.number, tip.generation) == (head.vguid, head.version, head.generation)
 
     def _require(self, packs: tuple[Pack, ...]) -> None:
-        for site in self._found.spread.sites:
+        for site in self._found.group.sites:
             if site.newer_format is not None and self._found.shortfall(packs):
                 raise site.newer_format
         if (shortfall := self._found.shortfall(packs)) is not None:
-            raise Incomplete(shortfall)
+            raise IncompleteArchive(shortfall)
 
     async def _read(self, packs: tuple[Pack, ...], reading: Stage, *, may_skip: bool) -> None:
         send, receive = trio.open_memory_channel[tuple[Pack, bytes]](PACKS_AHEAD - 1)
@@ -204,7 +204,7 @@ class Rebuilding:
                         raise
             send.close()
 
-        async with helpers() as nursery:
+        async with ungrouped_nursery() as nursery:
             nursery.start_soon(fetch)
             async for pack, body in receive:
                 await self._take(body)
@@ -213,16 +213,16 @@ class Rebuilding:
                     self._taken.add(pack.id)
 
     async def _patiently(self, pack: Pack) -> bytes:
-        spread, deadline_s = self._found.spread, trio.current_time() + OUTAGE_S
+        group, deadline_s = self._found.group, trio.current_time() + OUTAGE_S
         while True:
             try:
-                return await spread.read(pack)
+                return await group.read(pack)
             except UnreadablePack:
-                away = [site for site in spread.away if site.fragments(pack)]
+                away = [site for site in group.away if site.fragments(pack)]
                 if not away or trio.current_time() >= deadline_s:
                     raise
             await trio.sleep(RETRY_S)
-            await for_each(away, Site.survey)
+            await for_each(away, ArchiveSite.survey)
 
     async def _take(self, body: bytes) -> None:
         store, contents = self._store, PackContents.of(body)

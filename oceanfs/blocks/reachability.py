@@ -11,7 +11,7 @@ from oceanfs.blocks.store import Store
 STEP_BLOCKS = 256
 
 
-class Marking:
+class MarkSet:
     """All that some roots reach. Roots can be added at any time, and cost only what is new."""
 
     def __init__(self, store: Store) -> None:
@@ -59,7 +59,7 @@ class Marking:
         return True
 
 
-class Soundness:
+class DamageFinder:
     """Which blocks have something absent or damaged at or below them."""
 
     def __init__(self, store: Store, *, sparse: bool = False) -> None:

@@ -13,7 +13,7 @@ from oceanfs.blocks.store import Store
 
 log = logging.getLogger(__name__)
 
-Pace = Callable[[int], Awaitable[None]]
+OnRead = Callable[[int], Awaitable[None]]
 """Called with the bytes just read."""
 
 _MENDED = b"mended/"
@@ -25,19 +25,19 @@ async def _at_full_speed(size_bytes: int) -> None:
     await trio.lowlevel.checkpoint()
 
 
-async def check_index(store: Store, pace: Pace = _at_full_speed) -> None:
+async def check_index(store: Store, on_read: OnRead = _at_full_speed) -> None:
     """Reads every row. If they are not as saved, the store rebuilds the index."""
     with store.index.auditing() as audit:
         while not await store.advance_audit(audit):
-            await pace(PAGE_ROWS * _ROW_BYTES)
+            await on_read(PAGE_ROWS * _ROW_BYTES)
 
 
-async def check_packs(store: Store, ends: dict[int, Position], pace: Pace = _at_full_speed) -> None:
+async def check_packs(store: Store, ends: dict[int, Position], on_read: OnRead = _at_full_speed) -> None:
     gaps = {}
     for number, end in ends.items():
         if found := await trio.to_thread.run_sync(store.packs.gaps_in, end):
             gaps[number] = found
-        await pace(end & 0xFFFFFFFF)
+        await on_read(end & 0xFFFFFFFF)
     await mend(store, gaps)
 
 

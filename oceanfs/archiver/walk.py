@@ -8,9 +8,9 @@ from itertools import islice
 import trio
 
 from oceanfs.archive.objects import ObjectId
-from oceanfs.archive.spread import UnreadablePack
+from oceanfs.archive.site_group import UnreadablePack
 from oceanfs.archiver.inventory import Inventory
-from oceanfs.archiver.packing import Overtaken, Packer
+from oceanfs.archiver.packer import HistoryChanged, Packer
 from oceanfs.archiver.reader import ArchiveReader
 from oceanfs.blocks.index import PAGE_ROWS
 from oceanfs.blocks.names import Bguid, MissingBlock
@@ -20,12 +20,12 @@ from oceanfs.blocks.store import Store
 STEP_BLOCKS = 32
 
 
-class Gathering:
+class ArchiveWalk:
     def __init__(
-        self, store: Store, inventory: Inventory, recall: ArchiveReader, unreadable: set[ObjectId], *, is_thorough: bool
+        self, store: Store, inventory: Inventory, reader: ArchiveReader, unreadable: set[ObjectId], *, is_thorough: bool
     ) -> None:
         """Unless it `is_thorough`, it skips all below an archived block, and so costs what is new."""
-        self._store, self._inventory, self._recall, self._unreadable = store, inventory, recall, unreadable
+        self._store, self._inventory, self._reader, self._unreadable = store, inventory, reader, unreadable
         self._is_thorough, self._sweeps = is_thorough, store.sweeps
         self._seen: set[Bguid] = set()
         self.lacking_blocks = 0
@@ -55,17 +55,17 @@ class Gathering:
         names = inventory.names()
         while page := list(islice(names, PAGE_ROWS)):
             inventory.forget_blocks([name for name in page if name not in self._seen])
-            for spot in filter(None, map(inventory.spot_of, page)):
-                live[spot.pack] += spot.stop - spot.start
+            for extent in filter(None, map(inventory.extent_of, page)):
+                live[extent.pack] += extent.stop - extent.start
             await trio.lowlevel.checkpoint()
-        for id, stock in inventory.stocks.items():
-            if stock.live_bytes != live[id]:
-                inventory.add(replace(stock, live_bytes=live[id]))
+        for id, entry in inventory.packs.items():
+            if entry.live_bytes != live[id]:
+                inventory.add(replace(entry, live_bytes=live[id]))
 
     async def _open(self, name: Bguid) -> list[tuple[Bguid, bytes | None]]:
-        catalog, spot = self._store.catalog, self._inventory.spot_of(name)
-        is_archived = spot is not None and spot.pack not in self._unreadable
-        if spot is not None and not self._is_thorough:
+        catalog, extent = self._store.catalog, self._inventory.extent_of(name)
+        is_archived = extent is not None and extent.pack not in self._unreadable
+        if extent is not None and not self._is_thorough:
             return []
         if is_archived and (not place.has_children if (place := catalog.place(name)) else catalog.is_offloaded(name)):
             return []
@@ -73,14 +73,14 @@ class Gathering:
             stored = self._store.read_block(name)
         except MissingBlock:
             if self._store.sweeps != self._sweeps:
-                raise Overtaken from None
-            if spot is None:
+                raise HistoryChanged from None
+            if extent is None:
                 self._inventory.note_stale()
                 self.lacking_blocks += 1
             if not is_archived:
                 return []
-            if (recalled := (await self._recall.read([name])).get(name)) is None:
+            if (from_archive := (await self._reader.read([name])).get(name)) is None:
                 raise UnreadablePack from None
-            stored = recalled
+            stored = from_archive
         below: list[tuple[Bguid, bytes | None]] = [(child, None) for child in reversed(children_of(stored))]
         return below if is_archived else [(name, stored), *below]

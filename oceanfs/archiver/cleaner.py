@@ -3,21 +3,21 @@
 import trio
 
 from oceanfs.archive.objects import ObjectId, Pack, version_in
-from oceanfs.archive.site import Site
-from oceanfs.archive.spread import Spread, for_each
+from oceanfs.archive.site import ArchiveSite
+from oceanfs.archive.site_group import SiteGroup, for_each
 from oceanfs.archiver.inventory import Inventory
-from oceanfs.archiver.patrol import Patrol, pause
+from oceanfs.archiver.repairer import Repairer, pause
 from oceanfs.blocks.store import Store
 from oceanfs.errors import OceanError
 
-Unwanted = dict[Site, list[str]]
+Unwanted = dict[ArchiveSite, list[str]]
 
 
-class Tidying:
-    def __init__(self, store: Store, inventory: Inventory, patrol: Patrol) -> None:
-        self._store, self._inventory, self._patrol = store, inventory, patrol
-        self._tidied: Spread | None = None
-        self._read_back: set[tuple[Spread, ObjectId]] = set()
+class Cleaner:
+    def __init__(self, store: Store, inventory: Inventory, repairer: Repairer) -> None:
+        self._store, self._inventory, self._repairer = store, inventory, repairer
+        self._tidied: SiteGroup | None = None
+        self._read_back: set[tuple[SiteGroup, ObjectId]] = set()
         self.is_unfinished = False
         """The last call ran out of time, or met damage, before it could delete spare fragments."""
 
@@ -26,99 +26,99 @@ class Tidying:
 
         Returns whether the targets that are leaving have been emptied.
         """
-        patrol, inventory, self.is_unfinished = self._patrol, self._inventory, False
-        spread, head = patrol.spread, patrol.head
-        await patrol.inspect()
-        if head is None or not patrol.all_answer or patrol.is_outrun:
+        repairer, inventory, self.is_unfinished = self._repairer, self._inventory, False
+        group, head = repairer.group, repairer.head
+        await repairer.inspect()
+        if head is None or not repairer.all_answer or repairer.is_outrun:
             self._read_back.clear()
             return False
-        behind = list(filter(patrol.is_behind, spread.sites))
+        behind = list(filter(repairer.is_behind, group.sites))
         listed = {pack.id for pack in head.body.packs}
-        if not all(site.is_full for site in behind) or not listed <= inventory.stocks.keys():
+        if not all(site.is_full for site in behind) or not listed <= inventory.packs.keys():
             return False
         doomed, spares = list(inventory.doomed), None
-        if not behind and listed.isdisjoint(patrol.unreadable) and self._tidied is not spread:
+        if not behind and listed.isdisjoint(repairer.unreadable) and self._tidied is not group:
             spares = await self._spare_fragments(deadline_s)
             self.is_unfinished = spares is None
-        if self.is_unfinished and not patrol.all_answer:
+        if self.is_unfinished and not repairer.all_answer:
             return False
-        patrol.gauge.begin("Tidying the targets")
+        repairer.gauge.begin("Tidying the targets")
         await self.delete(doomed, spares)
-        if spares is not None and patrol.all_answer:
-            self._tidied = spread
+        if spares is not None and repairer.all_answer:
+            self._tidied = group
             self._read_back.clear()
-        seen_since_s = min(site.listed_at_s for site in spread.sites)  # an upload that was given up may have landed
-        gone = (id for id in doomed if all(id not in site.objects for site in spread.sites))
+        seen_since_s = min(site.listed_at_s for site in group.sites)  # an upload that was given up may have landed
+        gone = (id for id in doomed if all(id not in site.objects for site in group.sites))
         inventory.forget_doomed([id for id in gone if inventory.doomed[id] < seen_since_s])
-        return self._tidied is spread
+        return self._tidied is group
 
     async def delete(self, doomed: list[ObjectId], spares: Unwanted | None = None) -> None:
-        async def delete_from(site: Site) -> None:
+        async def delete_from(site: ArchiveSite) -> None:
             names = [name for id in doomed for name in site.objects.get(id, ())] + (spares or {}).get(site, [])
             for name in sorted(names, key=lambda name: version_in(name) is None):  # no head may outlive its packs
                 if site.answers:
                     await site.delete(name)
 
         await self._store.sync()
-        await for_each(self._patrol.spread.all, delete_from)
+        await for_each(self._repairer.group.all, delete_from)
 
     async def _spare_fragments(self, deadline_s: float) -> Unwanted | None:
         """Those of an old coding or an old target. None until what is to stay has been shown to suffice."""
-        spread, head = self._patrol.spread, self._inventory.progress.head
+        group, head = self._repairer.group, self._inventory.progress.head
         packs = []
-        for count, stock in enumerate(list(self._inventory.stocks.values())):
+        for count, entry in enumerate(list(self._inventory.packs.values())):
             await pause(count)
-            packs += [stock.pack] if any(self._spares_of(stock.pack).values()) else []
-        if not packs and not spread.leaving:
+            packs += [entry.pack] if any(self._spares_of(entry.pack).values()) else []
+        if not packs and not group.leaving:
             return {}
         if not await self._are_sound(packs, deadline_s) or (aliases := await self._aliases()) is None:
             return None
-        if twice := sorted(site.name for site in aliases if site in spread.sites):
+        if twice := sorted(site.name for site in aliases if site in group.sites):
             raise OceanError(f"{' and '.join(twice)} are the same place; run `oceanfs-ctl archive set` with one.")
-        unwanted: Unwanted = {site: [head] * (site in spread.leaving) for site in spread.all}
+        unwanted: Unwanted = {site: [head] * (site in group.leaving) for site in group.all}
         for count, pack in enumerate(packs):
             await pause(count)
-            if len(spread.placed(pack)) < len(spread.sites):
+            if len(group.placed(pack)) < len(group.sites):
                 return None
             for site, names in self._spares_of(pack).items():
                 unwanted[site] += names
         return {site: names for site, names in unwanted.items() if site not in aliases}
 
     def _spares_of(self, pack: Pack) -> Unwanted:
-        spread = self._patrol.spread
-        if len(placed := spread.placed(pack)) < len(spread.sites):
+        group = self._repairer.group
+        if len(placed := group.placed(pack)) < len(group.sites):
             return {}
         kept = {site: fragment.name for site, fragment in placed.items()}
-        return {site: [name for name in site.objects.get(pack.id, ()) if name != kept.get(site)] for site in spread.all}
+        return {site: [name for name in site.objects.get(pack.id, ()) if name != kept.get(site)] for site in group.all}
 
     async def _are_sound(self, packs: list[Pack], deadline_s: float) -> bool:
         """A listing may be minutes old, and shows no rot. The spare fragments may be the only good ones."""
-        patrol, spread = self._patrol, self._patrol.spread
-        due = [pack for pack in packs if (spread, pack.id) not in self._read_back]
-        reading = patrol.gauge.begin("Reading back", "bytes", sum(pack.size_bytes for pack in due))
+        repairer, group = self._repairer, self._repairer.group
+        due = [pack for pack in packs if (group, pack.id) not in self._read_back]
+        reading = repairer.gauge.begin("Reading back", "bytes", sum(pack.size_bytes for pack in due))
         for pack in due:
             if reading.done and trio.current_time() >= deadline_s:
                 return False
-            await patrol.read_back(pack)
-            if len(spread.placed(pack)) < len(spread.sites):
+            await repairer.read_back(pack)
+            if len(group.placed(pack)) < len(group.sites):
                 return False
-            self._read_back.add((spread, pack.id))
+            self._read_back.add((group, pack.id))
             reading.done += pack.size_bytes
-        await patrol.read_back_head()
-        return patrol.head is not None and await patrol.post(patrol.head) == len(spread.sites)
+        await repairer.read_back_head()
+        return repairer.head is not None and await repairer.post(repairer.head) == len(group.sites)
 
-    async def _aliases(self) -> set[Site] | None:
+    async def _aliases(self) -> set[ArchiveSite] | None:
         """The sites that show another's place, as by a symlink made since `archive set`. None if that is not known."""
-        spread, found = self._patrol.spread, set[Site]()
-        probes = {site: f"{(await self._inventory.reserve()).hex()}.probe" for site in spread.sites}
+        group, found = self._repairer.group, set[ArchiveSite]()
+        probes = {site: f"{(await self._inventory.reserve()).hex()}.probe" for site in group.sites}
 
-        async def look(site: Site) -> None:
+        async def look(site: ArchiveSite) -> None:
             for probe in (probe for owner, probe in probes.items() if owner is not site):
                 if site.answers and await site.get(probe, 0, 1):
                     found.add(site)
 
         await for_each(probes, lambda site: site.put(probes[site], b"\0"))
-        await for_each(spread.all, look)
+        await for_each(group.all, look)
         is_known = all(site.holds(probe) for site, probe in probes.items())
         await for_each(probes, lambda site: site.delete(probes[site]))
         return found if is_known else None

@@ -8,7 +8,7 @@ PIECE_S = 0.05
 """Connections take turns of at most this long, so each is heard from often, however low the rate."""
 
 
-class Pace:
+class RateLimit:
     def __init__(self) -> None:
         self.bytes_per_s = 0
         """0 is no limit. A change holds from the next turn."""

@@ -15,7 +15,7 @@ MAX_DEPTH = 16
 
 
 @dataclass(frozen=True, slots=True)
-class Seat:
+class TreePlace:
     """A device's own word on its place. It is only a hint: the device decides when it is asked."""
 
     parent: DeviceId | None = None
@@ -33,17 +33,17 @@ class Choice:
     cost_s: float
 
 
-class Surroundings(Protocol):
-    def seats(self) -> Mapping[DeviceId, Seat]:
+class PeerHints(Protocol):
+    def places(self) -> Mapping[DeviceId, TreePlace]:
         """Of the other members, as last heard."""
 
     def guess_s(self, device: DeviceId) -> float:
         """A round trip, before one has been measured."""
 
 
-class Choosing:
-    def __init__(self, own_id: DeviceId, surroundings: Surroundings) -> None:
-        self._own_id, self._surroundings = own_id, surroundings
+class ParentChooser:
+    def __init__(self, own_id: DeviceId, hints: PeerHints) -> None:
+        self._own_id, self._hints = own_id, hints
         self._measured_s: dict[DeviceId, float] = {}
         self._excess_s: dict[float, float] = {}
         """How far each guess last fell short. Or every stranger would seem nearer than any device that was tried."""
@@ -52,7 +52,7 @@ class Choosing:
 
     def note_round_trip(self, device: DeviceId, taken_s: float) -> None:
         self._measured_s[device] = taken_s = min(taken_s, self._measured_s.get(device, math.inf))
-        guess_s = self._surroundings.guess_s(device)
+        guess_s = self._hints.guess_s(device)
         self._excess_s[guess_s] = max(taken_s - guess_s, 0)
 
     def avoid(self, device: DeviceId, until_s: float, *, is_lost: bool = False) -> None:
@@ -61,37 +61,37 @@ class Choosing:
         if is_lost:
             self._lost_until_s[device] = until_s
 
-    def next_pardon_s(self, now_s: float) -> float:
+    def next_retry_s(self, now_s: float) -> float:
         return min((each for each in self._avoided_until_s.values() if each > now_s), default=math.inf)
 
     def cost_s(self, device: DeviceId, depth: int) -> float:
         if (trip_s := self._measured_s.get(device)) is None:
-            guess_s = self._surroundings.guess_s(device)
+            guess_s = self._hints.guess_s(device)
             trip_s = guess_s + max((by_s for each, by_s in self._excess_s.items() if each <= guess_s), default=0)
         return trip_s + DEPTH_COST_S * depth
 
     def is_farther(self, device: DeviceId, *, than: DeviceId) -> bool:
-        return self._surroundings.guess_s(device) > self._surroundings.guess_s(than)
+        return self._hints.guess_s(device) > self._hints.guess_s(than)
 
     def ranked(self, deepest: int, now_s: float, *, may_displace: bool = False) -> list[Choice]:
         """Parents for a child that may be at most that deep, best first. Equals come in an order of its own."""
-        seats, found = self._surroundings.seats(), []
+        places, found = self._hints.places(), []
         lost = {device for device, until_s in self._lost_until_s.items() if until_s > now_s}
-        for device, seat in seats.items():
-            is_open = seat.has_room or (may_displace and seat.can_make_room)
-            if not is_open or seat.depth is None or seat.depth >= deepest:
+        for device, place in places.items():
+            is_open = place.has_room or (may_displace and place.can_make_room)
+            if not is_open or place.depth is None or place.depth >= deepest:
                 continue
-            above = set(_ancestors(seat, seats))
+            above = set(_ancestors(place, places))
             if self._own_id not in above and self._avoided_until_s.get(device, now_s) <= now_s:
-                doubt_s = 0 if seat.has_room and lost.isdisjoint(above) else LAST_RESORT_S
-                found.append(Choice(device, seat.depth, self.cost_s(device, seat.depth) + doubt_s))
+                doubt_s = 0 if place.has_room and lost.isdisjoint(above) else LAST_RESORT_S
+                found.append(Choice(device, place.depth, self.cost_s(device, place.depth) + doubt_s))
         return sorted(found, key=lambda each: (each.cost_s, crc32(each.device + self._own_id) % 65_521, each.device))
 
 
-def _ancestors(seat: Seat | None, seats: Mapping[DeviceId, Seat]) -> Iterator[DeviceId]:
+def _ancestors(place: TreePlace | None, places: Mapping[DeviceId, TreePlace]) -> Iterator[DeviceId]:
     """Seats of different ages can form a cycle."""
     for _ in range(MAX_DEPTH):
-        if seat is None or seat.parent is None:
+        if place is None or place.parent is None:
             return
-        yield seat.parent
-        seat = seats.get(seat.parent)
+        yield place.parent
+        place = places.get(place.parent)

@@ -4,12 +4,12 @@ import threading
 import trio
 
 from oceanfs.blocks.catalog import RowChange
-from oceanfs.blocks.pace import QUICK_RUN, QUICK_S, SLOW_S, SMALL_BYTES, Pace
 from oceanfs.blocks.store import Store
+from oceanfs.blocks.sync_speed import QUICK_RUN, QUICK_S, SLOW_S, SMALL_BYTES, SyncSpeed
 
 
 def test_only_small_syncs_on_a_disk_that_has_been_quick_may_hold_up_the_daemon():
-    pace = Pace()
+    pace = SyncSpeed()
     for _ in range(QUICK_RUN):
         assert not pace.expects_quick(1)
         pace.note(QUICK_S)
@@ -24,7 +24,7 @@ def test_only_small_syncs_on_a_disk_that_has_been_quick_may_hold_up_the_daemon()
 async def test_a_quick_sync_runs_in_place_and_a_large_write_is_synced_unasked(tmp_path, monkeypatch):
     store, threads = Store(tmp_path / "store"), []
     monkeypatch.setattr(os, "fdatasync", lambda descriptor: threads.append(threading.current_thread()))
-    monkeypatch.setattr("oceanfs.blocks.pace.QUICK_S", 60)
+    monkeypatch.setattr("oceanfs.blocks.sync_speed.QUICK_S", 60)
     monkeypatch.setattr("oceanfs.blocks.store.WRITE_BEHIND_BYTES", SMALL_BYTES)
     for _ in range(QUICK_RUN + 1):
         store.write([RowChange(b"key", b"small")])

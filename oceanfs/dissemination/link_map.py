@@ -5,7 +5,7 @@ from collections.abc import Container, Iterable
 from dataclasses import dataclass, field
 from typing import ClassVar
 
-from oceanfs.dissemination.choosing import Seat
+from oceanfs.dissemination.chooser import TreePlace
 from oceanfs.encoding.shapes import Malformed
 from oceanfs.history.roster import MAX_MEMBERS, Aguid, Roster
 from oceanfs.keys.identity import DeviceId
@@ -28,7 +28,7 @@ class Links:
     """It will never again write on a version before this one."""
     target: int | None = None
     """The weight that it would like, relative to others', in parts of TARGET_SCALE."""
-    seat: Seat = field(default_factory=Seat)
+    place: TreePlace = field(default_factory=TreePlace)
 
     def __post_init__(self) -> None:
         if len(self.neighbours) > MAX_MEMBERS:
@@ -39,7 +39,7 @@ class Links:
         return self.device
 
 
-class Atlas:
+class LinkMap:
     def __init__(self) -> None:
         self.links: dict[DeviceId, Signed[Links]] = {}
 

@@ -9,9 +9,9 @@ from itertools import accumulate, pairwise
 import trio
 
 from oceanfs.archive.objects import Pack, PackContents
-from oceanfs.archive.site import Site
-from oceanfs.archive.spread import Spread, helpers
-from oceanfs.archiver.inventory import ArchivedPack, Inventory, PlaceInPack, VersionRange
+from oceanfs.archive.site import ArchiveSite
+from oceanfs.archive.site_group import SiteGroup, ungrouped_nursery
+from oceanfs.archiver.inventory import ArchivedPack, Inventory, PackExtent, VersionRange
 from oceanfs.blocks.names import Bguid
 from oceanfs.encoding.records import encode
 from oceanfs.errors import OceanError
@@ -24,22 +24,22 @@ from oceanfs.voting.runs import Commit
 PACK_BYTES, PACK_BLOCKS = 16 << 20, 8192
 
 
-class TooFew(OceanError):
-    def __init__(self, spread: Spread) -> None:
-        causes = ", ".join(f"{site.name} {site.failure or site.refusal}" for site in spread.sites if not site.accepts)
+class TooFewTargets(OceanError):
+    def __init__(self, group: SiteGroup) -> None:
+        causes = ", ".join(f"{site.name} {site.failure or site.refusal}" for site in group.sites if not site.accepts)
         super().__init__(
-            f"Archiving takes {spread.need} of the targets, and {causes or 'they spoil what they are given'}; put that "
+            f"Archiving takes {group.need} of the targets, and {causes or 'they spoil what they are given'}; put that "
             "right, or choose others with `oceanfs-ctl archive set`."
         )
 
 
-class Overtaken(OceanError):
+class HistoryChanged(OceanError):
     def __init__(self) -> None:
         super().__init__("The volume's history changed while it was being archived; try again.")
 
 
 @dataclass(slots=True)
-class _Draft:
+class _OpenPack:
     blocks: dict[Bguid, bytes] = field(default_factory=dict)
     genesis: Signed[VersionRecord] | None = None
     commits: list[Commit] = field(default_factory=list)
@@ -47,19 +47,19 @@ class _Draft:
     size_bytes: int = 0
 
 
-_Parcel = tuple[ArchivedPack, list[tuple[Bguid, PlaceInPack]], dict[Site, tuple[str, bytes]]]
+_CodedPack = tuple[ArchivedPack, list[tuple[Bguid, PackExtent]], dict[ArchiveSite, tuple[str, bytes]]]
 
 
 class Packer:
-    def __init__(self, identity: Identity, ledger: Ledger, inventory: Inventory, spread: Spread) -> None:
-        self._identity, self._ledger, self._inventory, self._spread = identity, ledger, inventory, spread
-        self._draft, self._rewinds = _Draft(), ledger.rewinds
-        self._outbox, self._parcels = trio.open_memory_channel[_Parcel](0)
+    def __init__(self, identity: Identity, ledger: Ledger, inventory: Inventory, group: SiteGroup) -> None:
+        self._identity, self._ledger, self._inventory, self._group = identity, ledger, inventory, group
+        self._draft, self._rewinds = _OpenPack(), ledger.rewinds
+        self._outbox, self._coded = trio.open_memory_channel[_CodedPack](0)
 
     @asynccontextmanager
     async def packing(self, *, reads_back: bool = False) -> AsyncIterator[None]:
         """Packs enter the inventory in order, so no block is there before its children."""
-        async with helpers() as nursery:
+        async with ungrouped_nursery() as nursery:
             nursery.start_soon(self._send, reads_back)
             yield
             await self._close()
@@ -75,7 +75,7 @@ class Packer:
             number = start
             while number < stop:
                 if self._ledger.rewinds != self._rewinds:
-                    raise Overtaken
+                    raise HistoryChanged
                 draft, first = self._draft, number
                 if number == 0:
                     newest, size_bytes = self._ledger.chain.version(0), 1
@@ -96,26 +96,26 @@ class Packer:
             await self._close()
 
     async def _close(self) -> None:
-        draft, self._draft = self._draft, _Draft()
+        draft, self._draft = self._draft, _OpenPack()
         if not draft.size_bytes:
             return
         sizes = tuple(map(len, draft.blocks.values()))
         contents = PackContents(sizes, draft.genesis, tuple(draft.commits))
         body = await trio.to_thread.run_sync(contents.body_with, list(draft.blocks.values()))
         pack = Pack(await self._inventory.reserve(), len(body))
-        spots = (PlaceInPack(pack.id, *each) for each in pairwise(accumulate(sizes, initial=0)))
-        stock = ArchivedPack(pack, len(sizes), sum(sizes), sum(sizes), tuple(draft.spans), max(int(time.time()), 0))
-        objects = await self._spread.prepare(pack, body, self._ledger.tip.volume, self._identity)
-        await self._outbox.send((stock, list(zip(draft.blocks, spots, strict=True)), objects))
+        extents = (PackExtent(pack.id, *each) for each in pairwise(accumulate(sizes, initial=0)))
+        entry = ArchivedPack(pack, len(sizes), sum(sizes), sum(sizes), tuple(draft.spans), max(int(time.time()), 0))
+        objects = await self._group.prepare(pack, body, self._ledger.tip.volume, self._identity)
+        await self._outbox.send((entry, list(zip(draft.blocks, extents, strict=True)), objects))
 
     async def _send(self, reads_back: bool) -> None:
-        async for stock, spots, objects in self._parcels:
-            await self._spread.send(objects)
+        async for entry, extents, objects in self._coded:
+            await self._group.send(objects)
             if reads_back:
-                await self._spread.verify(stock.pack)
-            if self._spread.spare(stock.pack) < 0:
-                raise TooFew(self._spread)
-            self._inventory.add(stock, spots)
+                await self._group.verify(entry.pack)
+            if self._group.spare(entry.pack) < 0:
+                raise TooFewTargets(self._group)
+            self._inventory.add(entry, extents)
 
 
 def _gaps(covered: Iterable[VersionRange], last: int) -> Iterator[tuple[int, int]]:

@@ -6,7 +6,7 @@ SLOW_S = 0.02
 QUICK_RUN = 4
 
 
-class Pace:
+class SyncSpeed:
     def __init__(self) -> None:
         self._owed = QUICK_RUN
         """How many more syncs must be quick before one may hold up the daemon."""

@@ -12,7 +12,7 @@ CACHE_BYTES = 16 << 20
 _ENTRY_OVERHEAD_BYTES = 300
 
 
-class Vault:
+class KeyedStore:
     def __init__(self, store: Store, secret: VolumeSecret) -> None:
         self.store, self.secret = store, secret
         self._cache: Cache[Ref, bytes] = Cache(CACHE_BYTES)

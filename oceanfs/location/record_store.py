@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable
 from oceanfs.keys.identity import DeviceId
 from oceanfs.keys.signed import Signed
 from oceanfs.location.keyspace import Key
-from oceanfs.location.messages import Verdict
+from oceanfs.location.messages import PutReply
 from oceanfs.location.records import DhtRecord, outbids
 
 MAX_RECORDS = 256
@@ -13,7 +13,7 @@ MAX_RECORDS_BY_AUTHOR = 16
 """So that one member cannot push out everyone else's."""
 
 
-class Shelf:
+class RecordStore:
     def __init__(
         self, own_id: DeviceId, is_valid: Callable[[Signed[DhtRecord]], bool], kept: Iterable[Signed[DhtRecord]] = ()
     ) -> None:
@@ -31,18 +31,18 @@ class Shelf:
             self.drop(key)
         return self._records.get(key)
 
-    def offer(self, record: Signed[DhtRecord]) -> Verdict:
+    def offer(self, record: Signed[DhtRecord]) -> PutReply:
         if not self._is_valid(record):
-            return Verdict(is_kept=False)
+            return PutReply(is_kept=False)
         held = self.get(key := record.body.key)
         if held is not None and outbids(held, record):
-            return Verdict(is_kept=False, rival=held)
+            return PutReply(is_kept=False, rival=held)
         if held is None and not self._make_room(record.body.author):
-            return Verdict(is_kept=False)
+            return PutReply(is_kept=False)
         if held != record:
             self._records[key] = self._changes[key] = record
         self.note_repaired(key)
-        return Verdict(is_kept=True)
+        return PutReply(is_kept=True)
 
     def drop(self, key: Key) -> None:
         if self._records.pop(key, None) is not None:

@@ -11,14 +11,14 @@ import trio
 
 from oceanfs.archive import code
 from oceanfs.archive.objects import LABEL_BYTES, Fragment, Pack
-from oceanfs.archive.site import Site
+from oceanfs.archive.site import ArchiveSite
 from oceanfs.errors import OceanError
 from oceanfs.history.roster import Aguid
 from oceanfs.keys.identity import Identity
 
 T = TypeVar("T")
 Piece = bytes | memoryview
-Source = tuple[Site, Fragment]
+Source = tuple[ArchiveSite, Fragment]
 
 RANGE_PATIENCE_S, PACK_PATIENCE_S = 1.5, 10
 """How long a site may take before another is asked as well."""
@@ -32,13 +32,13 @@ class UnreadablePack(OceanError):
 
 async def for_each(items: Iterable[T], work: Callable[[T], Awaitable[object]]) -> None:
     """All at once."""
-    async with helpers() as nursery:
+    async with ungrouped_nursery() as nursery:
         for item in items:
             nursery.start_soon(work, item)
 
 
 @asynccontextmanager
-async def helpers() -> AsyncIterator[trio.Nursery]:
+async def ungrouped_nursery() -> AsyncIterator[trio.Nursery]:
     """A nursery whose failure is one sentence, rather than a group."""
     try:
         async with trio.open_nursery() as nursery:
@@ -49,13 +49,13 @@ async def helpers() -> AsyncIterator[trio.Nursery]:
         raise
 
 
-class Spread:
-    def __init__(self, need: int, sites: Sequence[Site], leaving: Sequence[Site] = ()) -> None:
+class SiteGroup:
+    def __init__(self, need: int, sites: Sequence[ArchiveSite], leaving: Sequence[ArchiveSite] = ()) -> None:
         """Nothing is written to those that are `leaving`, and what they hold counts until it is deleted."""
         self.need, self.sites, self.leaving, self.all = need, sites, leaving, [*sites, *leaving]
 
     @property
-    def away(self) -> list[Site]:
+    def away(self) -> list[ArchiveSite]:
         """Of the sites that are not leaving."""
         return [site for site in self.sites if not site.answers]
 
@@ -64,11 +64,11 @@ class Spread:
         needs = {each.need for site in self.all for each in site.sound_fragments(pack)} or {self.need}
         return max(len(_distinct(pack, need, self.all)) - need for need in needs)
 
-    def placed(self, pack: Pack) -> dict[Site, Fragment]:
+    def placed(self, pack: Pack) -> dict[ArchiveSite, Fragment]:
         """The fragments that are as they should be."""
         return _distinct(pack, self.need, self.sites)
 
-    def due(self, pack: Pack) -> dict[Site, Fragment]:
+    def due(self, pack: Pack) -> dict[ArchiveSite, Fragment]:
         """A fragment that no other site has, for each that lacks one and would take it."""
         placed = self.placed(pack)
         taken = {each.number for each in placed.values()}
@@ -79,10 +79,10 @@ class Spread:
 
     async def prepare(
         self, pack: Pack, body: bytes, volume: Aguid, archiver: Identity
-    ) -> dict[Site, tuple[str, bytes]]:
+    ) -> dict[ArchiveSite, tuple[str, bytes]]:
         due = self.due(pack)
 
-        def labelled() -> dict[Site, tuple[str, bytes]]:
+        def labelled() -> dict[ArchiveSite, tuple[str, bytes]]:
             payloads = code.encode(body, self.need, [each.number for each in due.values()])
             return {
                 site: (each.name, each.labelled(volume, archiver, payloads[each.number])) for site, each in due.items()
@@ -91,13 +91,13 @@ class Spread:
         return await trio.to_thread.run_sync(labelled)
 
     @staticmethod
-    async def send(objects: dict[Site, tuple[str, bytes]]) -> None:
+    async def send(objects: dict[ArchiveSite, tuple[str, bytes]]) -> None:
         await for_each((site for site in objects if site.accepts), lambda site: site.put(*objects[site]))
 
     async def look_for(self, pack: Pack) -> None:
         """If too few sites are known to have it, asks those that are away, which may be back or not yet asked."""
 
-        async def ask(site: Site) -> None:
+        async def ask(site: ArchiveSite) -> None:
             await site.survey(unless_known=True)
             if self.spare(pack) >= 0:
                 limit.cancel()
@@ -111,7 +111,7 @@ class Spread:
         found: dict[int, dict[int, Piece]] = {}
 
         async def check(source: Source) -> None:
-            if (payload := await Site.read_fragment(*source)) is not None:
+            if (payload := await ArchiveSite.read_fragment(*source)) is not None:
                 found.setdefault(source[1].need, {})[source[1].number] = payload
 
         await for_each([(site, each) for site in self.all if site.answers for each in site.fragments(pack)], check)
@@ -123,7 +123,7 @@ class Spread:
     async def read(self, pack: Pack) -> bytes:
         """The whole body, from fragments that verify."""
         for need, sources in self._sources(pack).items():
-            if len(found := await _any(need, sources, Site.read_fragment, PACK_PATIENCE_S)) == need:
+            if len(found := await _any(need, sources, ArchiveSite.read_fragment, PACK_PATIENCE_S)) == need:
                 return await trio.to_thread.run_sync(_joined, found, need, pack.size_bytes)
         raise UnreadablePack
 
@@ -150,16 +150,16 @@ class Spread:
         return {need: found for need, found in by_need.items() if len({each.number for _, each in found}) >= need}
 
 
-def _distinct(pack: Pack, need: int, sites: Iterable[Site]) -> dict[Site, Fragment]:
+def _distinct(pack: Pack, need: int, sites: Iterable[ArchiveSite]) -> dict[ArchiveSite, Fragment]:
     """At most one for each site, and none twice."""
-    found: dict[Site, Fragment] = {}
+    found: dict[ArchiveSite, Fragment] = {}
     for site in sites:
         if new := [each for each in site.sound_fragments(pack) if each.need == need and each not in found.values()]:
             found[site] = min(new, key=lambda each: each.number)
     return found
 
 
-def _is_doubtful(site: Site, fragment: Fragment) -> bool:
+def _is_doubtful(site: ArchiveSite, fragment: Fragment) -> bool:
     return not site.answers or fragment.name in site.unsound or trio.current_time() < site.slow_until_s
 
 
@@ -170,7 +170,7 @@ def _joined(fragments: dict[int, Piece], need: int, size_bytes: int) -> bytes:
 
 
 async def _read_column(sources: list[Source], column: int, start: int, stop: int) -> Piece:
-    async def read(site: Site, fragment: Fragment) -> bytes | None:
+    async def read(site: ArchiveSite, fragment: Fragment) -> bytes | None:
         data = await site.get(fragment.name, LABEL_BYTES + start, stop - start)
         return data if data is not None and len(data) == stop - start else None
 
@@ -190,14 +190,17 @@ async def _read_column(sources: list[Source], column: int, start: int, stop: int
 
 
 async def _any(
-    need: int, sources: list[Source], read: Callable[[Site, Fragment], Awaitable[Piece | None]], patience_s: float
+    need: int,
+    sources: list[Source],
+    read: Callable[[ArchiveSite, Fragment], Awaitable[Piece | None]],
+    patience_s: float,
 ) -> dict[int, Piece]:
     """Asks as few as it takes to get `need` different fragments, and one more for each that fails or is slow."""
     found: dict[int, Piece] = {}
     waiting, running, impatience = deque(sources), 0, 0
     report, reports = trio.open_memory_channel[tuple[int, Piece | None]](len(sources))
 
-    async def ask(site: Site, fragment: Fragment) -> None:
+    async def ask(site: ArchiveSite, fragment: Fragment) -> None:
         report.send_nowait((fragment.number, await read(site, fragment)))
 
     async with trio.open_nursery() as nursery:
