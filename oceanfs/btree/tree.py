@@ -4,7 +4,7 @@ from bisect import bisect_left, bisect_right
 from collections.abc import Iterator, Sequence
 from itertools import accumulate
 
-from oceanfs.blocks.names import MissingBlock, Ref
+from oceanfs.blocks.names import MissingBlock, Ref, SealedRoot
 from oceanfs.btree.nodes import NO_REF, Node, NodeStore, Value
 
 MAX_NODE_BYTES = 8192
@@ -20,6 +20,11 @@ class Tree:
 
     def __init__(self, node_store: NodeStore, root: Ref = NO_REF) -> None:
         self.node_store, self.root = node_store, root
+
+    @staticmethod
+    def opened(node_store: NodeStore, root: SealedRoot) -> "Tree":
+        """Returns the tree of a version or an update, whose root is sealed with the volume's secret."""
+        return Tree(node_store, root.open(node_store.keyed_store.secret))
 
     def get(self, key: bytes) -> Value | None:
         load = self.node_store.load

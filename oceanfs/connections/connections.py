@@ -5,6 +5,7 @@ import socket
 import time
 from collections import Counter
 from collections.abc import Callable
+from functools import partial
 
 import trio
 
@@ -25,6 +26,8 @@ INVITATION_RETRY_S = 0.5
 
 
 class Connections:
+    """Accepts and makes connections while the volume has another member, an open invitation or a notice to give."""
+
     def __init__(
         self,
         ledger: Ledger,
@@ -42,10 +45,10 @@ class Connections:
 
         self._scope: trio.CancelScope | None = None
         self._strangers: dict[trio.CancelScope, str] = {}
-        """Callers not yet known to be members, oldest first, and where each is from."""
+        """The callers not yet known to be members, oldest first, with the host of each."""
 
     async def configure(self, network: NetworkSettings) -> None:
-        """Returns once the old connections have ended. Changes nothing if the new port cannot be had."""
+        """Applies new settings once the old connections have ended. If the new port cannot be had, the old stay."""
         if network == self._port.network:
             return
         previous, self._port.network = self._port.network, NetworkSettings(network.listen, offline=True)
@@ -109,16 +112,14 @@ class Connections:
                 nursery.start_soon(self._serve_caller, plain, scope)
 
     def _drop_a_stranger(self) -> None:
-        """The oldest from the busiest host, so that idle connections cannot keep a member out."""
+        """Drops the oldest stranger from the busiest host, so that idle connections cannot keep a member out."""
         ((host, _),) = Counter(self._strangers.values()).most_common(1)
         scope = next(scope for scope, each in self._strangers.items() if each == host)
         del self._strangers[scope]
         scope.cancel()
 
     async def _serve_caller(self, plain: socket.socket, scope: trio.CancelScope) -> None:
-        def no_longer_stranger() -> None:
-            self._strangers.pop(scope, None)
-
+        no_longer_stranger = partial(self._strangers.pop, scope, None)
         try:
             with scope:
                 await self._handler.serve(plain, None, no_longer_stranger)
@@ -136,8 +137,8 @@ class Connections:
                 if invitation.id not in started:
                     started.add(invitation.id)
                     nursery.start_soon(self._call_newcomer, invitation)
-            expiry_s = min((each.expires_s - time.time() for each in invitations), default=None)
-            due_s = math.inf if expiry_s is None else trio.current_time() + max(expiry_s, 0.1)
+            expiry_s = min((each.expires_s - time.time() for each in invitations), default=math.inf)
+            due_s = trio.current_time() + max(expiry_s, 0.1)
             await self._signals.until_changed(situation, (True, invitations), due_s)
 
     async def _call_newcomer(self, invitation: OpenInvitation) -> None:

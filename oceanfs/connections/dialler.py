@@ -24,22 +24,22 @@ FIRST_RETRY_S, LAST_RETRY_S = 0.05, 5.0
 CALLS_PER_S = 2
 """However many members are away, calling them settles to this rate."""
 SKIP_AFTER_S = 0.3
-"""A member that has not answered by then is skipped, while the call goes on."""
+"""A member that has not answered within this time is skipped in the ring, while the call goes on."""
 LINGER_S, LASTING_S = 2, 3
 STRAY_INTERVAL_S = 0.5
 CALL_BACK_S = 0.25
-"""A member that has just gone calls when it is back. Calling it at once as well would pay for two connections."""
+"""A member that has just gone is not called for this long. It calls when it is back, which would make two calls."""
 
 Dial = Callable[[Address, Callable[[], None]], Awaitable[None]]
-"""Runs a connection to its end, and calls back if a member answers."""
+"""Runs a connection to an address to its end, and calls back if a member answers."""
 
 
 @dataclass(slots=True)
 class _Calls:
     addresses: tuple[Address, ...] = ()
-    """Those last tried."""
+    """The addresses that were last tried."""
     since_s: float | None = None
-    """While a call is under way."""
+    """The time at which the call began, while one is under way."""
     next_s: float = 0
     delay_s: float = FIRST_RETRY_S
     has_failed: bool = False
@@ -80,9 +80,9 @@ class Dialler:
         return revisions, self._ledger.holdings.roster.id, self._ended, self._holds.wanted()
 
     def _act(self, now_s: float) -> float:
-        """Returns when to look again."""
+        """Starts the calls that are due, hangs up where it can, and returns when to look again."""
         peers, roster = self._peers, self._ledger.holdings.roster
-        if self._own_id not in roster:  # it has only to announce that
+        if self._own_id not in roster:  # This device has left, and has only to announce that.
             return min(self._call_if_due(member.id, now_s, len(roster.members)) for member in roster.members)
         for device in self._connected - peers.by_id.keys():
             calls = self._calls[device]
@@ -124,13 +124,13 @@ class Dialler:
         return min(wakes_s)
 
     def _would_call_back(self, device: DeviceId) -> bool:
-        """Hanging up on such a member would only break off what is passing, and pay for another connection."""
+        """Whether the member would call again at once. Hanging up on it would only interrupt what is passing."""
         links, in_reach = self._peers.link_map.links, (self._own_id, *self._peers.routes)
         places = {each: links[each].body.place for each in in_reach if each in links}
         return would_call(self._ledger.holdings.roster, device, self._own_id, places)
 
     def _served_by_tree(self) -> Container[DeviceId]:
-        """A lazy device passes on no candidates, so a way through one will do only for a lazy reader."""
+        """Returns whom the tree reaches. A lazy device relays no candidates, so only a lazy reader routes by one."""
         node = self._tree.node
         if not (node.is_rooted and (node.parent or node.children)):
             return ()
@@ -162,12 +162,12 @@ class Dialler:
         calls.delay_s = min(2 * calls.delay_s, longest_delay_s)
         self._ended += 1
         if calls.has_failed and self._own_id in self._ledger.roster:
-            if device in self._wanted or not self._peers.has_quorum():  # or every member would ask after each absentee
+            if device in self._wanted or not self._peers.has_quorum():  # or every member would look up each absentee
                 self._finder.note_unreachable(device)
             self._tree.note_unreachable(device)
         self._call_ended.fire()
 
     async def _converse(self, address: Address, answered: trio.Event) -> None:
-        """Whoever answers need not be the member that was expected there."""
+        """Runs one call. Whoever answers need not be the member that was expected at the address."""
         await self._dial(address, answered.set)
         answered.set()

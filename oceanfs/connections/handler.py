@@ -74,9 +74,9 @@ class ConnectionHandler:
         self.strangers = StrangerLimits()
         self.mismatches = ReleaseMismatches()
         self._witnesses: set[DeviceId] = set()
-        """Those who say that this device has forgotten a vote."""
+        """The members who say that this device has forgotten a vote."""
 
-    async def serve(self, plain: socket.socket, dialled: Address | None, on_member: Callable[[], None]) -> None:
+    async def serve(self, plain: socket.socket, dialled: Address | None, on_member: Callable[[], object]) -> None:
         """Runs a connection to its end. Whatever goes wrong ends that connection and nothing else."""
         is_member = False
         try:
@@ -86,7 +86,7 @@ class ConnectionHandler:
         except* (Disconnected, TimeoutError, trio.TooSlowError) as ended:
             if is_member or dialled is not None:
                 log.debug("connection ended: %s", ended.exceptions[0])
-        except* MissingVersion as lacking:  # the next connection will find it here
+        except* MissingVersion as lacking:  # Fetch the version, so that the next connection finds it here.
             for each in lacking.exceptions:
                 if isinstance(each, MissingVersion):
                     self._backfill.want(each.number)
@@ -101,13 +101,13 @@ class ConnectionHandler:
             log.exception("connection failed")
 
     def _note_mismatch(self, member: DeviceId, *, is_older: bool) -> None:
-        """Logs it once, though the two keep calling each other."""
+        """Records that a member runs another release. It is logged once, though the two keep calling each other."""
         if member not in (self.mismatches.older if is_older else self.mismatches.newer):
             which = "an older OceanFS; upgrade it there" if is_older else "a newer OceanFS; upgrade it here"
             log.warning("connection dropped: %s runs %s", self._ledger.roster.name_of(member), which)
         self.mismatches.note(member, is_older=is_older)
 
-    async def _greet(self, channel: Channel, dialled: Address | None, on_member: Callable[[], None]) -> None:
+    async def _greet(self, channel: Channel, dialled: Address | None, on_member: Callable[[], object]) -> None:
         ledger, remote = self._ledger, channel.remote
         if remote == self._own_id or (dialled is not None and remote in self._peers.by_id):
             return  # an outdated address can lead to a member that is already connected
@@ -161,19 +161,22 @@ class ConnectionHandler:
         yield from (address_fact(member.id, self._addresses.of(member.id)) for member in self._ledger.roster.members)
 
     async def _announce_departure(self, channel: Channel, its_tip: int) -> None:
-        """The member hangs up once it has taken the commits, and at the next call says so."""
+        """Sends the commits by which this device left. The member then hangs up, and at the next call confirms it."""
         await send_commits(channel, self._ledger, its_tip)
         with trio.fail_after(HANDSHAKE_TIMEOUT_S):
             while True:
                 await channel.receive_frame()
 
     def _last_without_us(self) -> int:
-        """If this device recovered the volume from an archive, the others may have gone on beyond what was archived."""
+        """Returns the last version surely shared. After a recovery from an archive, others may have gone beyond it."""
         own = self._ledger.roster.record_of(self._own_id)
         return own.joined - 1 if own is not None and own.invitation is None and own.joined else self._ledger.tip.number
 
     def _hear_of_own_past(self, remote: DeviceId, hello: Hello) -> None:
-        """Nobody signs a mark. So on a Byzantine volume it takes more weight than liars can have."""
+        """Stops voting if told of a forgotten vote.
+
+        Nobody signs such a claim. So on a Byzantine volume it takes witnesses with more weight than liars can have.
+        """
         roster = self._ledger.roster
         if not self._eligibility.has_forgotten(hello):
             self._witnesses.discard(remote)
@@ -205,7 +208,7 @@ class ConnectionHandler:
             log.info("disconnected from %s", name)
 
     async def _learn_of(self, channel: Channel) -> None:
-        """Commits prove themselves, so they are taken from anyone. Once they admit the caller, it calls again."""
+        """Takes commits from a stranger, since they prove themselves. Once they admit the caller, it calls again."""
         channel.max_frame_bytes = MAX_STRANGER_FRAME_BYTES
         while channel.remote not in self._ledger.roster:
             tip = self._ledger.tip

@@ -1,4 +1,4 @@
-"""Two members that meet first make sure that they have one history, and if not show each other theirs."""
+"""Checks that two members that meet have one history. If they do not, each sends the other its branch."""
 
 import trio
 
@@ -14,7 +14,7 @@ COMPARE_TIMEOUT_S = 600
 
 
 async def agree_on_history(branches: Branches, channel: Channel, own: Hello, theirs: Hello) -> bool:
-    """Only the one that is ahead can tell, so it speaks first: no landmarks means that all is well."""
+    """Returns whether the histories agree. Only the one that is ahead can tell; it sends no landmarks if they do."""
     with trio.fail_after(HANDSHAKE_TIMEOUT_S):
         if own.tip == theirs.tip:
             differ, marks = own.vguid != theirs.vguid, None
@@ -47,7 +47,7 @@ async def _landmarks_from(channel: Channel) -> Landmarks:
 
 
 async def _send_branch(branches: Branches, channel: Channel, marks: Landmarks, lacking: list[MissingVersion]) -> None:
-    """A gap cuts it short. That must not keep this device from following the other history."""
+    """Sends this device's branch as far as any gap. A gap must not keep it from following the other history."""
     try:
         for commit in branches.branch_for(marks):
             await channel.send(BranchPart(commit))

@@ -1,10 +1,10 @@
-"""Which members this device cannot talk to, because one of the two must be upgraded."""
+"""Tracks the members that this device cannot talk to, because one of the two must be upgraded."""
 
 from oceanfs.keys.identity import DeviceId
 
 
 class ReleaseMismatches:
-    """Each member is listed from its last failed connection until it next greets this device in its protocol."""
+    """The members with an older or a newer protocol. Each stays listed until it greets this device in its own."""
 
     def __init__(self) -> None:
         self.older: set[DeviceId] = set()

@@ -12,12 +12,14 @@ log = logging.getLogger(__name__)
 
 BURST_CALLS, CALLS_PER_S = 64, 100
 REST_PER_WORK = 4
-"""So checking what strangers send takes at most a fifth of the daemon's time."""
+"""The rest after a stranger's work is this many times as long, so strangers get at most a fifth of the time."""
 COMPLAINT_INTERVAL_S = 60
 MAX_COMPLAINT_LENGTH = 200
 
 
 class StrangerLimits:
+    """Limits the rate of handshakes, the time spent on what strangers send, and the complaints in the log."""
+
     def __init__(self) -> None:
         self._paid_until_s = self._rested_at_s = self._complained_at_s = -math.inf
         self._turn = trio.StrictFIFOLock()
@@ -28,7 +30,7 @@ class StrangerLimits:
 
     @asynccontextmanager
     async def turn(self) -> AsyncIterator[None]:
-        """Around work that does not wait, and whose cost a stranger chooses."""
+        """Runs, one at a time and with rests between, work that does not wait and whose cost a stranger chooses."""
         async with self._turn:
             await trio.sleep_until(self._rested_at_s)
             started_s = time.thread_time()

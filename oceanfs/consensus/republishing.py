@@ -82,7 +82,7 @@ def _committed_beyond(store: Store, ledger: Ledger, base: int) -> Iterator[Work]
 
 
 def _holds_changes(node_store: NodeStore, work: Work) -> bool:
-    before, after = (Tree(node_store, root.open(node_store.keyed_store.secret)) for root in (work.before, work.after))
+    before, after = (Tree.opened(node_store, root) for root in (work.before, work.after))
     try:
         refs = [each.new.content.ref for each in inode_changes(before, after) if each.new and each.content_changed]
     except MissingBlock:

@@ -27,7 +27,7 @@ class DatabaseServers:
     def note_creation(self, process: Process | None, ino: Ino, link: Link) -> None:
         if link.name == PID_FILE and is_local(ino) and process is not None and self._nursery is not None:
             with suppress(OSError):  # it has ended already
-                ending = os.pidfd_open(process.pid)
+                ending = os.pidfd_open(process.pid)  # The process table may close its own while the server lives.
                 self._working.files.opened(ino, READ)
                 self._nursery.start_soon(self._close_at, ending, ino)
 

@@ -21,12 +21,12 @@ from oceanfs.volume.working import WorkingCopy
 IDLE_S = 5.0
 """A command that has only read, and has opened no file for this long, is waiting in a pager or is a server."""
 POLL_S, SLOW_POLL_S = 0.01, 0.1
-"""The second is for commands that began over IDLE_S ago, which may stay in an editor for hours."""
+"""The slow poll is for commands that began over IDLE_S ago, which may stay in an editor for hours."""
 MAX_LOCK_S = 60.0
 """A lock file this old, from a process that this daemon cannot see, was left by a crash."""
 
 _INDEX_LOCK = INDEX + LOCK
-"""Commands that only read write it too, to refresh the times in the index."""
+"""Commands that only read write this file too, to refresh the times in the index."""
 _OPENED_FIRST = (b"HEAD", b"HEAD" + LOCK, DOT_GIT)
 
 
@@ -36,10 +36,12 @@ class _GitRun:
     active_s: float = 0.0
     has_locked_index: bool = False
     writers: set[Process] = field(default_factory=set)
-    """Its git processes that have changed something. `git gui` and `git daemon` leave that to ones that soon end."""
+    """The command's git processes that have written. `git gui` and `git daemon` leave that to short-lived ones."""
 
 
 class GitCommands:
+    """Tells the working copy which repositories have a git command running, from the files that processes open."""
+
     def __init__(self, working: WorkingCopy, processes: ProcessTable) -> None:
         self._layers, self._use, self._processes = working.layers, working.files.use, processes
         self._runs: dict[Process, _GitRun] = {}
@@ -48,7 +50,7 @@ class GitCommands:
         self.holds_repositories = True
 
     async def watch(self) -> None:
-        """The kernel tells a filesystem nothing of a process's end."""
+        """Polls for the end of each command, since the kernel tells a filesystem nothing of a process's end."""
         while True:
             await self._begun.until(lambda: self._use.commands)
             await self._begun.until(self._has_young_command, trio.current_time() + SLOW_POLL_S)
@@ -68,11 +70,11 @@ class GitCommands:
         return is_idle and process is not None and self._processes.git_command_of(process) is not None
 
     def is_checking_out(self, process: Process | None) -> bool:
-        """Whether it is git, in a command that may change tracked files. Such a command first locks the index."""
+        """Whether the process is git, in a command that may change tracked files. Those first lock the index."""
         return process in self._runs and self._runs[process].has_locked_index
 
     def note_open(self, process: Process | None, ino: Ino, link: Link, *, is_writing: bool) -> None:
-        run = None if process is None else self._runs.get(process)
+        run = self._runs.get(process) if process else None
         is_first_change = False
         if process is not None and run is not None:
             run.active_s = time.monotonic()

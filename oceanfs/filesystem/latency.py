@@ -1,4 +1,4 @@
-"""How long the mount's requests take, from the handler's start to its answer. Counted only while somebody asks."""
+"""Counts how long the mount's handlers take to answer, but only while somebody asks for that."""
 
 from bisect import bisect_left
 from collections import defaultdict
@@ -9,12 +9,16 @@ BOUNDS_S = (0.00001, 0.00003, 0.0001, 0.0003, 0.001, 0.003, 0.01, 0.03, 0.1, 0.3
 
 @dataclass(slots=True)
 class Histogram:
+    """The durations of one kind of request, in buckets."""
+
     counts: list[int] = field(default_factory=lambda: [0] * (len(BOUNDS_S) + 1))
-    """One for each bound, and one for what is beyond the last. They are not cumulative."""
+    """There is a count for each bound, and one for what is beyond the last. They are not cumulative."""
     total_s: float = 0.0
 
 
 class Latencies:
+    """A histogram for each kind of request."""
+
     def __init__(self) -> None:
         self.is_on = False
         self.by_operation: defaultdict[str, Histogram] = defaultdict(Histogram)
@@ -26,4 +30,4 @@ class Latencies:
 
 
 LATENCIES = Latencies()
-"""A process has one mount at most."""
+"""This is a global because a process has one mount at most."""

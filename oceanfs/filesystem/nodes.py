@@ -1,4 +1,4 @@
-"""The kernel's node ids, and what each stands for.
+"""Maps the kernel's node ids to what they stand for.
 
 A node id is also the `st_ino` that programs see, so it is the inode's own number wherever possible. It is not when
 the inode behind a node changes: a handle follows its content to a conflict copy, or a rename crosses between the
@@ -15,19 +15,19 @@ from oceanfs.volume.inode import ROOT, FsError, Ino, Link
 
 FIRST_SPARE_NODE = 1 << 62
 MAX_PAST_NODES = 200_000
-"""The kernel forgets nodes only when it is short of memory itself. Past this many it is told to."""
+"""Past this many nodes under `.snapshots` the kernel is told to drop some. Unasked, it waits until memory is short."""
 
 
 @dataclass(frozen=True, slots=True)
 class SnapshotsNode:
-    """`DIR/.snapshots`."""
+    """The directory `DIR/.snapshots`."""
 
     directory: Ino
 
 
 @dataclass(frozen=True, slots=True)
 class PastRoot:
-    """`DIR/.snapshots/SPELLING`. The kernel allows a directory one path, so each spelling is a tree of its own."""
+    """The directory `DIR/.snapshots/SPELLING`. The kernel allows a directory one path, so each spelling has its own."""
 
     directory: Ino
     spelling: bytes
@@ -38,6 +38,8 @@ class PastRoot:
 
 @dataclass(frozen=True, slots=True)
 class PastNode:
+    """An inode in a past state, as reached through one `PastRoot`."""
+
     state: PastRoot
     ino: Ino
 
@@ -46,16 +48,18 @@ Virtual = SnapshotsNode | PastNode
 
 
 class NodeTable:
+    """The nodes that the kernel knows, with how often it has looked each up."""
+
     def __init__(self, on_appeared: Callable[[Link], None], drop_entry: Callable[[int, bytes], None]) -> None:
         self._on_appeared, self._drop_entry = on_appeared, drop_entry
         self._made_since_pruning = 0
         self._past_directories: dict[int, tuple[int, bytes]] = {}
-        """The parent and name of each, oldest first."""
+        """The parent and name of each directory under `.snapshots`, oldest first."""
         self._lookups: dict[int, int] = {ROOT: 1}
         self._spare = count(FIRST_SPARE_NODE)
         self._ino_of: dict[int, Ino] = {}
         self._nodes_of: dict[Ino, list[int]] = {}
-        """With `_ino_of`, only the nodes that are not their inode's number."""
+        """This and `_ino_of` list only the nodes whose id is not their inode's number."""
         self.virtual: dict[int, Virtual] = {}
         self._node_of_virtual: dict[Virtual, int] = {}
 
@@ -69,7 +73,7 @@ class NodeTable:
         return [*own, *self._nodes_of.get(ino, ())]
 
     def remember(self, ino: Ino) -> int:
-        """Counts one lookup."""
+        """Counts one lookup of an inode, and returns its node."""
         node: int = ino
         if ino in self._nodes_of or ino in self._ino_of:
             node = next(iter(self.nodes_of(ino)), None) or self._point(next(self._spare), ino)
@@ -88,7 +92,7 @@ class NodeTable:
         return node
 
     def forget(self, node: int, lookups: int) -> Ino | None:
-        """Returns the inode that the node stood for, if that was the last of it."""
+        """Takes back lookups. If none is left, it returns the inode that the node stood for."""
         left = self._lookups.pop(node, 0) - lookups
         if left > 0:
             self._lookups[node] = left

@@ -1,4 +1,4 @@
-"""What is under `.snapshots`."""
+"""Serves what is under `.snapshots`."""
 
 import errno
 import os
@@ -19,6 +19,8 @@ LISTED_VERSIONS = 20
 
 
 class PastTrees:
+    """Looks up and lists past states as directories, and makes and deletes snapshots for `mkdir` and `rmdir`."""
+
     def __init__(self, workspace: Workspace) -> None:
         self._workspace, self._layers = workspace, workspace.working.layers
         self._last = Records(workspace.working.base)
@@ -45,7 +47,7 @@ class PastTrees:
             return None
 
     def listing(self, parent: SnapshotsNode) -> list[tuple[bytes, PastNode]]:
-        """In order of name."""
+        """Returns the snapshots and the latest versions that have this directory, in order of name."""
         timeline, states = self._workspace.timeline, list_snapshots(self._layers.shared)
         number: int | None = self._workspace.newest_version + 1
         for _ in range(LISTED_VERSIONS):
@@ -77,7 +79,7 @@ class PastTrees:
         self._workspace.delete_snapshot(os.fsdecode(name))
 
     def _listed(self, directory: Ino, spelling: bytes, past: Past) -> PastNode | None:
-        """With nobody to fetch from, one state that is not here must not hide the others."""
+        """Skips a state that is not here if there is nobody to fetch from, so that it does not hide the others."""
         try:
             return self._top_in(directory, spelling, past)
         except MissingBlock:
@@ -86,7 +88,7 @@ class PastTrees:
             return None
 
     def _top_in(self, directory: Ino, spelling: bytes, past: Past) -> PastNode | None:
-        """The same directory wherever it was, or else the one that then had its path."""
+        """Finds the same directory in a past state, wherever it was, or else the one that then had its path."""
         records, top = Records(past.tree), directory
         if top not in records:
             path = b"/".join(link.name for link in reversed(list(self._layers.ancestry(directory))))

@@ -1,4 +1,4 @@
-"""The processes behind the mount's requests. A request names only a thread, and the kernel reuses those numbers.
+"""Finds the process behind each request. A request names only a thread, and the kernel reuses those numbers.
 
 Of /proc, only `status` is read. Most of its other files wait for a lock that a process holds while it starts a program,
 which may be just when it is waiting for this mount.
@@ -12,7 +12,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 MAX_PROCESSES = 256
-"""Each takes a descriptor. Past this many, the one that has been idle longest is forgotten."""
+"""Each known process takes a descriptor. Past this many, the one that has been idle longest is forgotten."""
 MAX_THREADS = 1024
 _MAX_ANCESTORS = 64
 
@@ -25,24 +25,28 @@ class _Status(NamedTuple):
 
 @dataclass(eq=False, slots=True)
 class Process:
+    """A process that has made a request. Its `descriptor` is a pidfd, which tells when it ends."""
+
     pid: int
     descriptor: int
     threads: list[int] = field(default_factory=list)
     is_forgotten: bool = False
     is_awaited: bool = False
-    """Something is held until it ends, so it is the last to be forgotten while it lives."""
+    """Whether something is held until the process ends. If so, it is the last to be forgotten while it lives."""
 
 
 class ProcessTable:
+    """The processes that have lately made requests, by the numbers of their threads."""
+
     def __init__(self, on_forget: Callable[[Process], None]) -> None:
         self._on_forget = on_forget
         self._by_thread: dict[int, Process] = {}
         self._by_descriptor: dict[int, Process] = {}
-        """The most lately used is last."""
+        """Every known process, with the one that was used last at the end."""
         self._endings = select.poll()
 
     def of(self, thread: int) -> Process | None:
-        """None for one that this daemon cannot see, as in a container that has other process numbers."""
+        """Returns a thread's process, or None if this daemon cannot see it, as in another PID namespace."""
         self._forget_ended()
         if (process := self._by_thread.get(thread) or self._meet(thread)) is not None:
             self._by_descriptor[process.descriptor] = self._by_descriptor.pop(process.descriptor)
@@ -53,7 +57,7 @@ class ProcessTable:
         return not process.is_forgotten
 
     def git_command_of(self, process: Process) -> Process | None:
-        """If it is git: the outermost git above it, since one command runs others, also by way of scripts."""
+        """If the process is git, returns the outermost git above it. One command runs others, also through scripts."""
         status, outermost = _status_of(process.pid), process.pid
         if status is None or not _is_git(status):
             return None

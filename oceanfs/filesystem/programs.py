@@ -1,4 +1,4 @@
-"""What the mount learns of programs from their requests: which are mid-command, mid-write or about to save stale."""
+"""Learns from the requests of programs which are in a command, in a write, or about to save over a newer version."""
 
 import math
 import time
@@ -31,24 +31,28 @@ MAX_ANNOUNCEMENT_S = 10.0
 
 @dataclass(eq=False, slots=True)
 class FileHandle:
+    """What the mount knows of one open file."""
+
     node: int
     access: Access
     opener_uid: int
     read_ahead: ReadAhead = field(default_factory=ReadAhead)
     opener: Process | None = None
     link: Link | None = None
-    """The file's name when it was opened."""
+    """The name that the file had when it was opened."""
     unseen: UnseenVersion | None = None
-    """What the opener is about to overwrite, unless it reads it first."""
+    """The version that the opener is about to overwrite, unless it reads that first."""
     reread: Reread | None = None
-    """What the opener is saving over, having read it only a moment before."""
+    """The version that the opener is saving over, having read it only a moment before."""
     is_direct: bool = False
-    """Its reads bypass the kernel's page cache."""
+    """Whether the handle's reads bypass the kernel's page cache."""
     stalled_s: float = math.inf
-    """Since when its reads have been waiting for blocks, if they are."""
+    """The time since which the handle's reads have been waiting for blocks, or infinity."""
 
 
 class ProgramTracker:
+    """Finds the process behind each request, and tells the parts that watch git, database servers and saves."""
+
     def __init__(self, workspace: Workspace) -> None:
         self._view, self._publisher = workspace.view, workspace.publisher
         self._working, self._layers = workspace.working, workspace.working.layers
@@ -80,7 +84,7 @@ class ProgramTracker:
         return False
 
     async def in_step(self, opening: Callable[[], Awaitable[T]]) -> T:
-        """Opening holds the unit still, and the kernel must have dropped all that it knew of an earlier state."""
+        """Opens a file once the view is current, and returns once the kernel has dropped any earlier state of it."""
         if not self._view.is_stalled:
             with trio.move_on_after(MAX_CATCH_UP_S):
                 await self._view.until_shown()
@@ -110,7 +114,7 @@ class ProgramTracker:
             self._working.files.about_to_overwrite(ino, handle, time.time_ns(), is_new=True)
 
     def note_read(self, handle: FileHandle, ino: Ino) -> None:
-        """A handle has read a file from its start. One that was kept on the old content has seen nothing new."""
+        """Records that a handle read its file from the start. One kept on the old content has seen nothing new."""
         if handle.opener and handle.link and not handle.opener.is_forgotten and not self._layers.is_orphan(ino):
             if handle.access is READ or handle.unseen is not None:
                 self.saves.note_read(handle.opener, handle.link)

@@ -9,7 +9,7 @@ T = TypeVar("T")
 
 _WORD = re.compile(rb"[\w\x80-\xff]+")
 _TOKEN = re.compile(rb"[\w\x80-\xff]+|[^\w\x80-\xff]+[\w\x80-\xff]*")
-"""A word with the spaces and punctuation before it."""
+"""A token is a word with the spaces and punctuation before it."""
 
 
 def is_made_from_older(older: bytes, newer: bytes, saved: bytes) -> bool:
@@ -29,7 +29,7 @@ def is_made_from_older(older: bytes, newer: bytes, saved: bytes) -> bool:
     old_pairs, new_pairs, own_pairs = map(_pairs, changed)
     if old_pairs == new_pairs or not _lacks_additions(old_pairs, new_pairs, own_pairs):
         return False
-    # A number that one counter has left may be the one that another has reached, so some must be in their old places.
+    # One counter's old value may be another's new one, so some replaced words must be back in their old places.
     is_in_place = bool((old_pairs - new_pairs) & (own_pairs - new_pairs))
     if not (replaced := old - new):
         return is_in_place or bool(new_pairs - old_pairs)
@@ -37,7 +37,7 @@ def is_made_from_older(older: bytes, newer: bytes, saved: bytes) -> bool:
 
 
 def _pairs(lines: list[bytes]) -> Counter[tuple[bytes, bytes]]:
-    """Each word with the one before it in its line."""
+    """Counts each word together with the one before it in its line."""
     return Counter(pair for line in lines for pair in pairwise([b"", *_TOKEN.findall(line)]))
 
 

@@ -27,9 +27,9 @@ from oceanfs.workspace.view import View
 from oceanfs.workspace.view_steps import ArrivedFile, ViewStep
 
 MAX_REMEMBERED_FILES = 20_000
-"""For each process. Past this, the one that it read longest ago is forgotten."""
+"""Past this many files for one process, the one that it read longest ago is forgotten."""
 MAX_COMPARED_BYTES = 1 << 20
-"""The mount waits while a save is judged by its content."""
+"""A larger save is not judged by its content, since the mount waits for the comparison."""
 
 
 class UnseenVersion(NamedTuple):
@@ -43,9 +43,9 @@ class UnseenVersion(NamedTuple):
 
 class _Outdated(NamedTuple):
     known: Content
-    """What the process last read or wrote."""
+    """The content that the process last read or wrote."""
     device: str
-    """Which changed it last."""
+    """The device that changed the file last."""
 
 
 @dataclass(slots=True)
@@ -55,7 +55,7 @@ class Reread:
     unseen: UnseenVersion
     known: Content
     is_backup: bool = False
-    """It is certainly only copying the file, to save over it."""
+    """Whether the process is certainly only copying the file, in order to save over it."""
     is_judged: bool = False
 
     def is_pending(self) -> bool:
@@ -65,16 +65,18 @@ class Reread:
 @dataclass(slots=True)
 class _Reader:
     read: dict[Link, int] = field(default_factory=dict)
-    """For each name, how often the view had moved when it last read or wrote the file."""
+    """For each name, how many steps the view had made when the process last read or wrote the file."""
     outdated: dict[Link, _Outdated] = field(default_factory=dict)
-    """Those that have changed since."""
+    """The files that another device has changed since."""
     vacated: UnseenVersion | None = None
-    """What it has deleted or moved aside, as the first half of a save."""
+    """The version that the process has deleted or moved aside, as the first half of a save."""
     rereads: dict[Link, Reread] = field(default_factory=dict)
-    """The outdated files that it has lately opened again, the latest last."""
+    """The outdated files that the process has lately opened again, the latest last."""
 
 
 class StaleSaves:
+    """Remembers which files each process has read, and makes a conflict copy of what it overwrites unseen."""
+
     def __init__(self, working: WorkingCopy, view: View) -> None:
         self._working, self._view = working, view
         self._readers: dict[Process, _Reader] = {}
@@ -84,7 +86,7 @@ class StaleSaves:
 
     def note_read(self, process: Process, link: Link) -> None:
         reader = self._readers.get(process) or self._readers.setdefault(process, _Reader())
-        if self._is_backing_up(process, link):
+        if (reread := self.reread(process, link)) is not None and reread.is_backup:
             return
         with suppress(MissingBlock):
             if (outdated := self._outdated(reader, link)) and (unseen := self.unseen(process, link)):
@@ -95,12 +97,12 @@ class StaleSaves:
         self._note_known(reader, link)
 
     def note_write(self, process: Process | None, link: Link) -> None:
-        """A process knows what it wrote. One that has never read the file stays free to overwrite it."""
+        """Records that a process knows what it wrote. One that has never read the file stays free to overwrite it."""
         if process in self._readers and link in self._readers[process].read:
             self._note_known(self._readers[process], link)
 
     def note_creation(self, process: Process | None, link: Link) -> None:
-        """Only editors make `NAME~`. Programs that do use what they read make `NAME.bak` and `NAME.tmp` too."""
+        """Takes a new `NAME~` for an editor's backup. `NAME.bak` and `NAME.tmp` are made by other programs too."""
         if process not in self._readers or not link.name.endswith(b"~"):
             return
         reader = self._readers[process]
@@ -115,7 +117,7 @@ class StaleSaves:
                     reader.outdated[arrival.link] = _after(reader.outdated.get(arrival.link), step, arrival)
 
     def reread(self, process: Process | None, link: Link) -> Reread | None:
-        """Another device's version of this file, if the process first opened it a moment ago."""
+        """Returns another device's version of this file, if the process first opened that a moment ago."""
         reread = self._readers[process].rereads.get(link) if process in self._readers else None
         return reread if reread and reread.is_pending() else None
 
@@ -136,7 +138,7 @@ class StaleSaves:
                     self.keep(process, unseen)
 
     def unseen(self, process: Process | None, link: Link) -> UnseenVersion | None:
-        """What has this name, if the process read an earlier version and another device has changed it since."""
+        """Returns the file at this name, if the process read an earlier version that another device has replaced."""
         reader = None if process is None else self._readers.get(process)
         if reader is None or (outdated := self._outdated(reader, link)) is None:
             return None
@@ -152,12 +154,12 @@ class StaleSaves:
             self._readers[process].vacated = unseen
 
     def vacated(self, process: Process | None, link: Link) -> UnseenVersion | None:
-        """What the process took from this name a moment ago, unseen."""
+        """Returns the unseen version that the process took from this name a moment ago, if any."""
         unseen = self._readers[process].vacated if process in self._readers else None
         return unseen if unseen and unseen.link == link and time.time_ns() - unseen.since_ns <= VACANCY_NS else None
 
     def keep(self, process: Process | None, unseen: UnseenVersion | None) -> None:
-        """Makes it a conflict copy of what has its name now. It has no base, so that nothing merges it in unasked."""
+        """Stores an unseen version as a conflict copy. The copy has no base, so that nothing merges it in unasked."""
         layers = self._working.layers
         if process is None or unseen is None or (original := layers.shared.entry(*unseen.link)) is None:
             return
@@ -174,9 +176,6 @@ class StaleSaves:
             reader.rereads.pop(unseen.link, None)
             self._note_known(reader, unseen.link)
 
-    def _is_backing_up(self, process: Process, link: Link) -> bool:
-        return (reread := self.reread(process, link)) is not None and reread.is_backup
-
     def _note_known(self, reader: _Reader, link: Link) -> None:
         reader.outdated.pop(link, None)
         reader.read.pop(link, None)
@@ -186,7 +185,7 @@ class StaleSaves:
             reader.outdated.pop(oldest, None)
 
     def _outdated(self, reader: _Reader, link: Link) -> _Outdated | None:
-        """Counts the moves that are shown and not yet announced, too."""
+        """Tells whether a file has changed since it was read, counting the steps that are not yet announced too."""
         if (outdated := reader.outdated.get(link)) is None and (read_at := reader.read.get(link)) is not None:
             for step in self._view.steps:
                 if step.number > read_at and (arrival := step.arrival_at(link)) is not None:
@@ -200,5 +199,5 @@ def _after(earlier: _Outdated | None, step: ViewStep, arrival: ArrivedFile) -> _
 
 
 def _is_plain(records: Records, link: Link) -> bool:
-    """Databases and git's own files have locks and checks of their own."""
+    """Whether this is an ordinary file. Databases and git's own files have locks and checks of their own."""
     return isinstance(unit_opened_at(records, link), PlainFile) and Repository.at(records, link) is None

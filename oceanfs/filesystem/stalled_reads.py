@@ -26,24 +26,26 @@ from oceanfs.workspace.workspace import Workspace
 PAGE_BYTES = os.sysconf("SC_PAGE_SIZE")
 LOOK_S = 0.05
 SILENCE_S = 0.5
-"""For this long no block has come, before a program's own read is interrupted."""
+"""A program's own read is interrupted only after no block has come for this long."""
 NOTICE_S = 2.0
 """A write that was announced this long before a read began may still be waiting for its pages."""
 
 
 class StalledReads:
+    """Fetches the blocks for a read, and interrupts the read if a write seems to be waiting for its pages."""
+
     def __init__(self, workspace: Workspace, nodes: NodeTable) -> None:
         self._working, self._fetcher, self._nodes = workspace.working, workspace.fetcher, nodes
         self._wanted_s: dict[int, float] = {}
         self._threads = trio.CapacityLimiter(4)
 
     def note_wanted(self, node: int) -> None:
-        """The kernel is about to lock pages of this open file."""
+        """Records that the kernel is about to lock pages of this open file."""
         if node not in self._nodes.virtual:
             self._wanted_s[node] = trio.current_time()
 
     def note_privilege_check(self, node: int) -> None:
-        """The kernel asks for a file's capabilities before each write, and that is the only notice of one."""
+        """Records a coming write. The only notice of one is that the kernel first asks for the file's capabilities."""
         access = None if node in self._nodes.virtual else self._working.files.open.get(self._nodes.ino(node))
         if access is not None and access.overwriting:
             self._wanted_s[node] = trio.current_time()
@@ -53,7 +55,7 @@ class StalledReads:
             self._wanted_s.pop(node, None)
 
     async def fetch(self, missing: MissingBlock, handle: FileHandle, offset: int, size_bytes: int) -> None:
-        """Returns when the read is worth running again."""
+        """Fetches a block for a read, and returns when the read is worth running again."""
         handle.stalled_s = min(handle.stalled_s, trio.current_time())
         failure: Exception | None = None
 
@@ -73,7 +75,7 @@ class StalledReads:
             raise failure
 
     async def _until_in_the_way(self, handle: FileHandle, offset: int, size_bytes: int) -> FsError | None:
-        """Returns the read's answer, or None if the file now ends before it."""
+        """Waits until the read blocks a write. Returns its error, or None if the file now ends before the read."""
         began_s, first = trio.current_time(), self._working.stat(self._nodes.ino(handle.node))
         while True:
             await trio.sleep(LOOK_S)
@@ -97,12 +99,12 @@ class StalledReads:
                 return FsError(errno.EINTR)
 
     def _is_open_to_append(self, ino: Ino) -> bool:
-        """An append comes with no notice, and needs only the page in which the file ends."""
+        """Whether an append may come. It comes with no notice, and needs only the page in which the file ends."""
         access = self._working.files.open.get(ino)
         return access is not None and access.writing > access.overwriting
 
     async def _may_be_mapped(self, handle: FileHandle) -> bool:
-        """Asks in a thread, since reading a program's mappings takes a lock that it may hold as it waits for us."""
+        """Whether the opener may map the file. It asks in a thread, as the program may hold the lock on its maps."""
         if handle.opener is None:
             return True
         asking = partial(_may_map, handle.opener.pid, handle.node)

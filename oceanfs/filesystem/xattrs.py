@@ -1,4 +1,4 @@
-"""Which extended attributes there can be, and who sees them. The kernel leaves both to the filesystem."""
+"""Decides which extended attributes there can be, and who sees them. The kernel leaves both to the filesystem."""
 
 import errno
 
@@ -8,7 +8,7 @@ CAPABILITIES = b"security.capability"
 
 _TRUSTED = b"trusted."
 _NAMESPACES = (b"user.", b"security.", _TRUSTED)
-"""Not `system.`: the kernel would not enforce an ACL, and `cp` takes storing one for setting the mode."""
+"""`system.` is left out: the kernel would not enforce an ACL, and `cp` takes storing one for setting the mode."""
 
 
 def check_xattr_name(name: bytes) -> None:
@@ -19,5 +19,5 @@ def check_xattr_name(name: bytes) -> None:
 
 
 def is_listed(name: bytes, uid: int) -> bool:
-    """Only what this user could go on to read: `cp -a` and `rsync -X` fail on the rest."""
+    """Whether to list a name, which this user must be able to read: `cp -a` and `rsync -X` fail on any other."""
     return name.startswith(_NAMESPACES) and (uid == 0 or not name.startswith(_TRUSTED))

@@ -1,7 +1,7 @@
 """The committed versions that a device has, from version 0 to its tip. There may be gaps."""
 
 from bisect import bisect_left, bisect_right
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
 from oceanfs.blocks.names import NAME_BYTES, Bguid, MissingBlock
@@ -85,6 +85,10 @@ class Chain:
 
     def find(self, number: int) -> Signed[VersionRecord] | None:
         return self._versions.get(number_key(number))
+
+    def roots_of(self, numbers: Iterable[int]) -> Iterator[Bguid]:
+        """Yields the root block of each of these versions whose record is here."""
+        return (each.body.root.name for each in map(self.find, numbers) if each is not None)
 
     def numbers_named(self, hex_prefix: str) -> list[int]:
         """The versions whose VGUID starts with these digits."""

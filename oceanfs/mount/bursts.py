@@ -20,14 +20,14 @@ SLICE_S = 0.001
 LINGER_S = 0.0002
 """A program's next request usually comes this soon after the answer to its last."""
 CROWDED_S = 0.01
-"""For this long after being preempted, the thread takes its core to be wanted."""
+"""For this long after being preempted, the thread assumes that others want its core, and does not spin."""
 MAX_SLICE_S, MAX_LINGER_S = 0.02, 0.002
-"""After other tasks have had a long turn, so does the mount. Or each request of one listing would wait for one."""
+"""After other tasks have had a long turn, the mount gets one too, or each request of a listing would wait for one."""
 _SELECT_LIMIT = 1024
 
 
 class _BurstLock:
-    """The right to read the next request. A task that never had to wait in its handler simply takes it again."""
+    """The lock on reading the next request. A task that never had to wait in its handler takes it without yielding."""
 
     def __init__(self) -> None:
         self._is_taken = False
@@ -65,7 +65,7 @@ class _RequestWaiter:
         self._linger_s = min(max(others_s / 10, LINGER_S), MAX_LINGER_S)
 
     def _comes_soon(self, descriptors: tuple[int]) -> bool:
-        """Waking from a sleep takes longer than most handlers, so it polls while nobody else wants its core."""
+        """Whether a request comes within the linger. It spins if the core is free, since waking outlasts a handler."""
         if (now_s := time.monotonic()) < self._crowded_until_s:
             return bool(select.select(descriptors, (), (), self._linger_s)[0])
         while not select.select(descriptors, (), (), 0)[0]:

@@ -20,6 +20,8 @@ log = logging.getLogger(__name__)
 
 
 class Invalidator:
+    """Queues the notifications that make the kernel drop cached names, attributes and content, and sends them."""
+
     def __init__(self) -> None:
         self.nodes = NodeTable(self.entry, self._entry_in)
         self._queue: list[Callable[[], None]] = []
@@ -38,7 +40,7 @@ class Invalidator:
         self._add(partial(pyfuse3.invalidate_inode, node, attr_only=True))
 
     def content_of(self, node: int) -> None:
-        """Also makes the kernel write back the file's dirty pages."""
+        """Drops a file's cached content. That also makes the kernel write back the file's dirty pages."""
         self._add(partial(pyfuse3.invalidate_inode, node))
 
     async def show(self, changes: list[InodeChange]) -> None:
@@ -56,7 +58,7 @@ class Invalidator:
             await self._send()
 
     async def close(self) -> None:
-        """Must finish while requests are still being served, and before the session is destroyed."""
+        """Sends what is queued, and then no more. It must finish while requests are still being served."""
         await self._send()
         self._is_closed = True
         await self._send()

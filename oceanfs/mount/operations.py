@@ -1,4 +1,4 @@
-"""The handlers that open files and change things."""
+"""Handles the requests that open files and change things."""
 
 import errno
 import os
@@ -9,13 +9,12 @@ from functools import partial
 import pyfuse3
 from pyfuse3 import EntryAttributes, FileInfo, RequestContext, SetattrFields
 
-from oceanfs.filesystem.latency import LATENCIES
-from oceanfs.filesystem.nodes import NodeTable, PastNode
+from oceanfs.filesystem.nodes import PastNode
 from oceanfs.filesystem.programs import FileHandle
 from oceanfs.filesystem.xattrs import CAPABILITIES, check_xattr_name
 from oceanfs.mount.invalidation import Invalidator
 from oceanfs.mount.read_operations import ReadOperations
-from oceanfs.mount.replies import attributes, fuse_error, handler
+from oceanfs.mount.replies import Postponed, attributes, fuse_error, handler
 from oceanfs.volume.file_draft import content_of
 from oceanfs.volume.files import APPEND, OVERWRITE, READ, Access
 from oceanfs.volume.inode import FsError, Ino, Inode, Link, Owner
@@ -24,8 +23,10 @@ from oceanfs.workspace.workspace import Workspace
 
 
 class Operations(ReadOperations):
-    def __init__(self, workspace: Workspace, nodes: NodeTable, owner: Owner, invalidator: Invalidator) -> None:
-        super().__init__(workspace, nodes, owner)
+    """All the handlers of an ordinary mount."""
+
+    def __init__(self, workspace: Workspace, owner: Owner, invalidator: Invalidator) -> None:
+        super().__init__(workspace, invalidator.nodes, owner)
         self._invalidator = invalidator
 
     async def open(self, node: int, flags: int, ctx: RequestContext) -> FileInfo:
@@ -96,17 +97,10 @@ class Operations(ReadOperations):
             self.programs.note_close(handle)
             self._stalled.note_closed(handle.node)
 
-    async def fsync(self, fh: int, datasync: bool) -> None:
-        began_s = time.monotonic()
-        try:
-            self._finish(fh)
-            await self._workspace.publisher.make_durable()
-        except Exception as error:
-            raise fuse_error("fsync", error) from None
-        finally:
-            self.foreground.last_request_s = ended_s = time.monotonic()
-            if LATENCIES.is_on:
-                LATENCIES.note("fsync", ended_s - began_s)
+    @handler
+    def fsync(self, fh: int, datasync: bool) -> None:
+        self._finish(fh)
+        raise Postponed(self._workspace.publisher.make_durable, is_final=True)
 
     fsyncdir = fsync
 
@@ -197,7 +191,7 @@ class Operations(ReadOperations):
         self._working.set_xattr(ino, name, value, time.time_ns())
 
     def _drop_privileges(self, node: int, writer_uid: int) -> None:
-        """The kernel does this before other changes of content, but not before `O_TRUNC` or a `direct_io` write."""
+        """Clears setuid, setgid and capabilities. The kernel does not before `O_TRUNC` or a `direct_io` write."""
         ino = self._nodes.ino(node)
         mode = self._layers.inode(ino).mode
         if writer_uid != 0 and _without_privileges(mode) != mode:
@@ -207,7 +201,7 @@ class Operations(ReadOperations):
             self._set_xattr(ino, CAPABILITIES, None)
 
     def _check_is_owner(self, ctx: RequestContext) -> None:
-        """A snapshot is of the whole volume, so being able to write one directory is not enough."""
+        """Allows only root and the mount's owner. A snapshot is of the whole volume, not of one writable directory."""
         if ctx.uid not in (0, self._owner.uid):
             raise FsError(errno.EPERM)
 
@@ -235,7 +229,7 @@ class Operations(ReadOperations):
         return FileInfo(fh=fh, direct_io=handle.access is APPEND, keep_cache=is_cache_good)
 
     def _finish(self, fh: int) -> None:
-        """Others may see the file as it is now. Files and directories share one range of handles."""
+        """Lets other devices see the file as it is now. `fh` may also be the handle of a directory."""
         if (handle := self._files.get(fh)) is not None and handle.node not in self._nodes.virtual:
             self._working.files.use.finish(self._nodes.ino(handle.node))
 

@@ -1,4 +1,4 @@
-"""The commands that add what mounting needs, for this distribution and for the way that OceanFS was installed.
+"""Works out the commands that add what mounting needs, for this distribution and this way of installing OceanFS.
 
 No command names `oceanfs` without its source: on a package index that name may be someone else's.
 """
@@ -27,7 +27,7 @@ _PACKAGES = {
 
 
 def command_to_install(needs: Iterable[str]) -> str:
-    """Debian's, on a distribution that is not known."""
+    """Returns the command that installs these needs. On an unknown distribution it is Debian's."""
     installer = next((each for each in _PACKAGES if shutil.which(each.split()[0])), "apt-get install")
     packages = dict.fromkeys(_PACKAGES[installer][_NEEDS.index(need)] for need in needs)
     version = sysconfig.get_python_version()
@@ -36,7 +36,7 @@ def command_to_install(needs: Iterable[str]) -> str:
 
 
 def commands_to_add_mounting() -> list[str]:
-    """pyfuse3 has no wheels, so it is compiled here."""
+    """Returns the commands that add pyfuse3, with the tools to compile it, since it has no wheels."""
     is_present = (
         shutil.which("fusermount3"),
         any(os.path.exists(f"{prefix}/include/fuse3/fuse.h") for prefix in ("/usr", "/usr/local")),
@@ -60,7 +60,7 @@ def _adding_pyfuse3(environment: Path) -> list[str]:
 
 
 def _source() -> str | None:
-    """Where OceanFS was installed from, unless that has gone."""
+    """Returns where OceanFS was installed from, unless that has gone."""
     from importlib.metadata import PackageNotFoundError, distribution
 
     try:

@@ -1,4 +1,4 @@
-"""Checks made before mounting, so that a refusal has a reason and changes nothing."""
+"""Checks what a mount needs beforehand, so that a refusal has a reason and changes nothing."""
 
 import errno
 import importlib.util
@@ -16,7 +16,7 @@ FUSERMOUNT = "fusermount3"
 
 
 class CannotMount(OceanError):
-    pass
+    """The volume cannot be mounted or unmounted. The message says why, and what to do."""
 
 
 def check_fuse(*, allow_other: bool) -> None:
@@ -40,7 +40,7 @@ def check_fuse(*, allow_other: bool) -> None:
 def prepare_mountpoint(
     mountpoint: Path, state: Path, mounted: list[Path], *, allow_other: bool, may_cover: bool = False
 ) -> None:
-    """`mounted` lists this machine's OceanFS mounts. A dead one in the way is cleared."""
+    """Checks a mountpoint, and clears a dead mount from it. `mounted` lists this machine's OceanFS mounts."""
     check_fuse(allow_other=allow_other)
     shown = repr(str(mountpoint))
     if mountpoint in mounted and not clear_if_dead(mountpoint):
@@ -69,9 +69,8 @@ def clear_if_dead(mountpoint: Path) -> bool:
         os.statvfs(mountpoint)
     except OSError as error:
         if error.errno in (errno.ENOTCONN, errno.ECONNABORTED):
-            return (
-                subprocess.run([FUSERMOUNT, "-uz", "--", mountpoint], capture_output=True, check=False).returncode == 0
-            )
+            command = [FUSERMOUNT, "-uz", "--", str(mountpoint)]
+            return subprocess.run(command, capture_output=True, check=False).returncode == 0
     return False
 
 

@@ -1,4 +1,4 @@
-"""The handlers that change nothing. They serve the present and `.snapshots` alike."""
+"""Handles the requests that change nothing, in the present and under `.snapshots` alike."""
 
 import errno
 import math
@@ -33,10 +33,12 @@ _DOTS = (b".", b"..")
 class _Listing:
     node: int
     served: list[bytes] = field(default_factory=list)
-    """An offset is a place in this list, and resumes after that name. So changes neither skip nor repeat others."""
+    """The names sent so far. An offset resumes after one of them, so changes neither skip nor repeat others."""
 
 
 class ReadOperations(pyfuse3.Operations):
+    """The handlers that only read, and the state that all handlers share."""
+
     supports_dot_lookup = False
 
     def __init__(self, workspace: Workspace, nodes: NodeTable, owner: Owner) -> None:
@@ -63,14 +65,12 @@ class ReadOperations(pyfuse3.Operations):
         if virtual is not None:
             found = self._past.lookup(virtual, name)
             if found is None and isinstance(virtual, SnapshotsNode):
-                raise FsError(errno.ENOENT)  # not to be remembered: it may exist in a moment
+                raise FsError(errno.ENOENT)  # The kernel must not cache this miss: the state may exist in a moment.
         elif name == SNAPSHOTS:
             found = SnapshotsNode(self._nodes.ino(parent))
         else:
             found = self._layers.lookup(self._nodes.ino(parent), name)
-        return (
-            EntryAttributes() if found is None else self._entry_in(parent, name, found)
-        )  # inode 0 is a miss to remember
+        return EntryAttributes() if found is None else self._entry_in(parent, name, found)  # Inode 0 caches a miss.
 
     async def forget(self, forgotten: Sequence[tuple[int, int]]) -> None:
         for node, lookups in forgotten:
@@ -124,10 +124,8 @@ class ReadOperations(pyfuse3.Operations):
             pyfuse3.readdir_reply(token, _DOTS[place], dot, place + 1)
         if offset > len(_DOTS) + len(listing.served):
             return
-        after, has_replied = (
-            listing.served[offset - len(_DOTS) - 1] if offset > len(_DOTS) else b"",
-            offset < len(_DOTS),
-        )
+        after = listing.served[offset - len(_DOTS) - 1] if offset > len(_DOTS) else b""
+        has_replied = offset < len(_DOTS)
         try:
             for name, child in self._children(listing.node, after):
                 entry = self._entry_in(listing.node, name, child)
@@ -188,7 +186,7 @@ class ReadOperations(pyfuse3.Operations):
         return entry
 
     def _entry(self, found: Ino | Virtual) -> EntryAttributes:
-        """Counts a lookup, after all that could fail."""
+        """Returns the attributes of what was found. It counts a lookup, but only after all that could fail."""
         if isinstance(found, int):
             inode = self._working.stat(found)
             return attributes(self._nodes.remember(found), inode, self._owner)

@@ -1,4 +1,4 @@
-"""The boundary between the volume and pyfuse3: attributes one way, and errors turned into errnos."""
+"""Stands between the volume and pyfuse3: turns inodes into attributes, and errors into errnos."""
 
 import errno
 import functools
@@ -28,10 +28,10 @@ class _Handlers(Protocol):
 
 
 class Postponed(Exception):
-    """From a handler that has its own way of waiting for a block."""
+    """A handler raises this to have `wait` awaited. The handler then runs again, unless the wait `is_final`."""
 
-    def __init__(self, wait: Callable[[], Awaitable[None]]) -> None:
-        self.wait = wait
+    def __init__(self, wait: Callable[[], Awaitable[Any]], *, is_final: bool = False) -> None:
+        self.wait, self.is_final = wait, is_final
 
 
 H = TypeVar("H", bound=_Handlers)
@@ -40,7 +40,7 @@ T = TypeVar("T")
 
 
 def handler(operation: Callable[Concatenate[H, P], T]) -> Callable[Concatenate[H, P], Coroutine[Any, Any, T]]:
-    """Runs a plain function as a request. It never yields halfway: after a fetch it starts again from the top."""
+    """Makes a plain function a handler. It never yields halfway: after a fetch it starts again from the top."""
 
     name = operation.__name__.lstrip("_")
 
@@ -54,7 +54,9 @@ def handler(operation: Callable[Concatenate[H, P], T]) -> Callable[Concatenate[H
                 except MissingBlock as missing:
                     await self.fetcher.fetch_missing(missing)
                 except Postponed as postponed:
-                    await postponed.wait()
+                    result: T = await postponed.wait()
+                    if postponed.is_final:
+                        return result
         except pyfuse3.FUSEError:
             raise
         except Exception as error:
@@ -68,7 +70,7 @@ def handler(operation: Callable[Concatenate[H, P], T]) -> Callable[Concatenate[H
 
 
 def fuse_error(operation: str, error: Exception) -> pyfuse3.FUSEError:
-    """pyfuse3 ends the mount on any other exception."""
+    """Returns the error to answer a request with, and logs a surprise. pyfuse3 ends the mount on any other kind."""
     if isinstance(error, FsError) and error.errno is not None:
         return pyfuse3.FUSEError(error.errno)
     if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT):

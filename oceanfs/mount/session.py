@@ -1,4 +1,4 @@
-"""One mount, from start to end."""
+"""Runs one mount, from its start to its end."""
 
 import logging
 import os
@@ -25,7 +25,7 @@ from oceanfs.workspace.workspace import Workspace
 log = logging.getLogger(__name__)
 
 MAX_REQUESTS = 1000
-"""Reads that wait for a peer each take one, and must not starve the rest."""
+"""How many requests are served at once. Reads that wait for a peer each take one, and must not starve the rest."""
 LAST_REQUESTS_S = 2
 READ_AHEAD_KIB = 1024
 LONGEST_STALL_S = 0.5
@@ -33,15 +33,19 @@ LONGEST_STALL_S = 0.5
 
 @dataclass(frozen=True, slots=True)
 class MountOptions:
+    """Where and how a volume is mounted."""
+
     mountpoint: Path
     source: str
-    """Shown in the mount table."""
+    """The name that the mount table shows."""
     allow_other: bool
     read_only: bool
     strict: bool = False
 
 
 class MountSession:
+    """One FUSE mount of the workspace, to which it is a `FrontEnd`."""
+
     def __init__(self, workspace: Workspace, strict_calls: StrictCalls, options: MountOptions) -> None:
         self.options, self._workspace = options, workspace
         self._invalidator = Invalidator()
@@ -49,7 +53,7 @@ class MountSession:
         self._operations = (
             StrictOperations(workspace, strict_calls, owner, self._invalidator)
             if options.strict
-            else Operations(workspace, self._invalidator.nodes, owner, self._invalidator)
+            else Operations(workspace, owner, self._invalidator)
         )
         self._scope = trio.CancelScope()
         self._is_detached = False
@@ -76,7 +80,7 @@ class MountSession:
         await self._invalidator.show(changes)
 
     async def serve(self) -> None:
-        """Returns when the mount has ended, whoever ended it."""
+        """Serves requests until the mount has ended, whoever ended it."""
         try:
             with self._scope, _interrupting_stalled_reads(), serving_in_bursts():
                 async with trio.open_nursery() as nursery:
@@ -96,7 +100,7 @@ class MountSession:
             self.ended.set()
 
     async def unmount(self, *, force: bool) -> None:
-        """With `force`, programs that still use the mount get errors from then on."""
+        """Ends the mount. With `force` it ends a busy one too, whose programs get errors from then on."""
         if await self._run_fusermount("-u"):
             self._is_detached = True
         elif not force:
@@ -117,7 +121,7 @@ class MountSession:
         await self.ended.wait()
 
     async def _tune(self) -> None:
-        await self._operations.initialised.wait()  # the reply to INIT would undo it
+        await self._operations.initialised.wait()  # The reply to INIT would reset the read-ahead.
         _widen_read_ahead(self.options.source)
 
     async def _cut_off(self) -> None:
@@ -136,8 +140,10 @@ class MountSession:
 
 @contextmanager
 def _interrupting_stalled_reads() -> Iterator[None]:
-    """pyfuse3 hears of a request, then reads it with a blocking call. If the caller is killed in between, the kernel
-    withdraws the request, and the whole daemon would wait for the next. pyfuse3 survives EINTR, but not EAGAIN.
+    """Interrupts, with a periodic alarm, a read of the FUSE device that would block the daemon.
+
+    pyfuse3 hears of a request, then reads it with a blocking call. If the caller is killed in between, the kernel
+    withdraws the request, and the read would wait for the next. pyfuse3 survives EINTR, but not EAGAIN.
     """
     signal.signal(signal.SIGALRM, lambda *_: None)  # left in place, for an alarm that is already on its way
     signal.pthread_sigmask(signal.SIG_UNBLOCK, {signal.SIGALRM})
@@ -149,7 +155,7 @@ def _interrupting_stalled_reads() -> Iterator[None]:
 
 
 def _widen_read_ahead(source: str) -> None:
-    """The kernel reads 128 KiB a request, and only root can raise that. The mount table avoids a `stat` of our own."""
+    """Raises the kernel's 128 KiB read-ahead, as only root may. The mount table saves a `stat` of this very mount."""
     with suppress(OSError):
         for line in Path("/proc/self/mountinfo").read_bytes().splitlines():
             if f" - fuse.oceanfs {source} ".encode() in line:

@@ -1,4 +1,4 @@
-"""`mount --strict`: the handlers that wait for the voters. The kernel keeps nothing without asking again."""
+"""Handles the requests of `mount --strict`, which wait for the voters."""
 
 import errno
 import os
@@ -53,16 +53,18 @@ def _uncached(entry: EntryAttributes) -> EntryAttributes:
 
 
 class StrictOperations(Operations):
+    """Handlers that read only committed state and commit each change. The kernel caches nothing of their answers."""
+
     def __init__(self, workspace: Workspace, strict_calls: StrictCalls, owner: Owner, invalidator: Invalidator) -> None:
-        super().__init__(workspace, invalidator.nodes, owner, invalidator)
+        super().__init__(workspace, owner, invalidator)
         self._strict_calls = strict_calls
         self.programs.git.holds_repositories = False
         self._written: set[int] = set()
-        """Handles whose file has changed since it last committed."""
+        """The handles whose file has changed since it last committed."""
         self._refused: dict[tuple[int, int, bytes], float] = {}
 
     async def lookup(self, parent: int, name: bytes, ctx: RequestContext) -> EntryAttributes:
-        """When the check of a name that the kernel knows fails, it asks once more. That must not wait again."""
+        """Looks a name up afresh. If that fails for a name that the kernel knows, its second try fails at once."""
         if self._refused.pop((ctx.pid, parent, name), 0) > trio.current_time():
             raise pyfuse3.FUSEError(errno.EIO)
         try:
@@ -219,7 +221,7 @@ class StrictOperations(Operations):
         raise FsError(errno.EEXIST)
 
     def _attempt(self, link: Link, making: _Making) -> tuple[Ino, tuple[Tree, Tree, Guard, StrictCreation] | None]:
-        """An ignored path is made at once, and needs no vote."""
+        """Makes the name in a draft, and returns it with the change to commit. An ignored path needs no vote."""
         before, layers = self._workspace.present().tree, self._layers.copy(self._workspace.node_store)
         names = self._working.names.on_copy(layers)
         if is_local(ino := making(names)):

@@ -1,4 +1,4 @@
-"""A child's side of its lease: what to ask for, and whether the parent is keeping its side."""
+"""Runs a child's side of its lease in the dissemination tree."""
 
 import time
 from collections.abc import Iterable
@@ -21,11 +21,13 @@ CHECK_S = 1.0
 DORMANT_S = 60
 """A lazy device on which nothing has been read for this long asks for invalidations only."""
 MISSED_HEARTBEATS, ANSWER_S = 2, 2
-IGNORED_S = 10
-"""A parent answers at once, if only to say that it is fetching. This leaves a waiting program time to ask another."""
+IGNORED_S = 10  # A sound parent answers at once, if only to say that it is fetching.
+"""A parent that ignores requests for blocks this long is dropped, while a waiting program can still ask another."""
 
 
 class ChildLease:
+    """Chooses the terms to ask a parent for, and leaves a parent that does not keep to them."""
+
     def __init__(
         self,
         ledger: Ledger,
@@ -51,7 +53,7 @@ class ChildLease:
         self._choose_terms()
 
     async def run(self) -> None:
-        """Counts checks rather than seconds, so that a pause of our own condemns nobody."""
+        """Counts checks rather than seconds, so that no parent is blamed for a pause of this device's own."""
         while True:
             await self._tree.changed.until(lambda: self._node.parent)
             self._choose_terms()
@@ -71,7 +73,7 @@ class ChildLease:
             self._tree.wake()
 
     def _check_parent(self) -> None:
-        """The deeper a device is the longer it waits, so that the one just below the fault moves first."""
+        """Leaves a silent parent. A deeper device waits longer, so that the one just below the fault moves first."""
         parent = self._node.parent
         if parent is None or (peer := self._peers.by_id.get(parent)) is None:
             return
@@ -91,7 +93,7 @@ class ChildLease:
 
 
 def _nearest(records: Records, path: bytes) -> int:
-    """For a path that does not exist yet, the directory in which it would appear."""
+    """Returns the subtree to ask for. If the path does not exist yet, that is the directory where it would appear."""
     while (ino := records.find(path)) is None:
         path = path.rpartition(b"/")[0]
     return ino if records[ino].is_directory else records.lineage_of(ino)

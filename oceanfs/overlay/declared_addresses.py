@@ -1,4 +1,4 @@
-"""Between this machine's addresses and the text in records."""
+"""Chooses the addresses that a device declares in the DHT, and those of another's that are worth calling."""
 
 import ipaddress
 from collections.abc import Iterable, Sequence
@@ -8,11 +8,11 @@ from oceanfs.encoding.shapes import Malformed
 from oceanfs.net.address import Address, reachable_at
 
 ANYWHERE, ARCHIVES = "anywhere", "archives"
-"""Groups of holders. Each network is one too."""
+"""These are the names of two groups of holders. Each local network is a group too."""
 
 
 def to_declare(listening: Address, seen_at: Sequence[Address]) -> list[Address]:
-    """The likeliest first. `seen_at` is the word of neighbours, who alone know the far side of a forwarded port."""
+    """Returns addresses, the likeliest first. `seen_at` comes from neighbours, who alone see a forwarded port."""
     own = reachable_at(listening)
     direct = sorted((each for each in own if not each.is_loopback), key=lambda each: each not in seen_at)
     forwarded = [each for each in seen_at if each not in own and not each.is_loopback]
@@ -20,7 +20,7 @@ def to_declare(listening: Address, seen_at: Sequence[Address]) -> list[Address]:
 
 
 def usable(declared: Iterable[str], neighbours_hosts: Iterable[str]) -> list[Address]:
-    """A loopback address is left out, unless the device seems to be on this machine."""
+    """Parses declared addresses. A loopback address is left out, unless the device seems to be on this machine."""
     addresses = []
     for text in declared:
         with suppress(Malformed):

@@ -1,4 +1,4 @@
-"""Publishes this device's records: when one changes, or a member that should have a copy has not been given one."""
+"""Publishes this device's records in the DHT, whenever one changes or a member that should have a copy lacks it."""
 
 import random
 from collections.abc import Callable, Iterator
@@ -20,7 +20,7 @@ from oceanfs.peers.port import Port
 from oceanfs.transfer.replicator import Replicator
 
 SETTLE_S = 0.2
-"""A new connection's links come in first, and say who is in reach."""
+"""How long to wait after a new connection, so that its links come in first and say who is in reach."""
 LOOK_S, INTERFACES_S = 1, 60
 FIRST_RETRY_S, LAST_RETRY_S = 0.5, 3600
 
@@ -28,14 +28,16 @@ FIRST_RETRY_S, LAST_RETRY_S = 0.5, 3600
 @dataclass(slots=True)
 class _Published:
     rounds: int
-    """After each refresh round it is checked again: a copy of this device, or another holder, may have replaced it."""
+    """The DHT's refresh round. After each, the record is checked, since a clone or a holder may replace it."""
     is_written: bool = False
     record: Signed[DhtRecord] | None = None
-    """While this device is its author."""
+    """The stored record, for as long as this device is its author."""
     keepers: set[DeviceId] = field(default_factory=set)
 
 
 class DhtAnnouncer:
+    """Tells the DHT this device's addresses, whether it holds the volume, and where its archive is."""
+
     def __init__(
         self,
         own_id: DeviceId,
@@ -69,12 +71,7 @@ class DhtAnnouncer:
 
     def _situation(self) -> object:
         self._is_holder |= self._fill.is_complete
-        return (
-            self._peers.revision,
-            self._addresses.revision,
-            self._is_holder,
-            self._describe_archive(self._own_id),
-        )
+        return self._peers.revision, self._addresses.revision, self._is_holder, self._describe_archive(self._own_id)
 
     async def _publish_all(self) -> bool:
         if not self._peers.routes:
@@ -93,7 +90,7 @@ class DhtAnnouncer:
             addresses = to_declare(listening, self._addresses.of(self._own_id))
             self._finder.groups = groups_of(addresses[0])
             yield Addresses(self._own_id, tuple(map(str, addresses)))
-        if self._is_holder and len(self._ledger.roster.members) > 2:  # of two, each has the other for a neighbour
+        if self._is_holder and len(self._ledger.roster.members) > 2:  # Two members are neighbours anyway.
             yield from map(HolderList, self._finder.groups)
         if (archive := self._describe_archive(self._own_id)) is not None:
             yield archive
@@ -109,7 +106,7 @@ class DhtAnnouncer:
         if published.record is not None and (lacking := self._lacking(published)):
             outcome = await self._dht.hand_over(published.record, lacking)
             published.keepers |= outcome.keepers
-            if outcome.is_outbid:  # a list's later author looks after it, and any other record must be put right
+            if outcome.is_outbid:  # A list is left to its later author. Any other record is written again.
                 published.record, published.is_written = None, isinstance(claim, HolderList)
 
     def _lacking(self, published: _Published) -> set[DeviceId]:
@@ -117,7 +114,7 @@ class DhtAnnouncer:
         return set(owners) - published.keepers
 
     def _with_this_device(self, group: str, found: list[Value]) -> HolderList | None:
-        """It takes the place only of one that is out of reach, so a full list is left alone."""
+        """Adds this device to a list of holders, or returns None. It displaces only one that is out of reach."""
         routes, lists = self._peers.routes, [each.devices for each in found if isinstance(each, HolderList)]
         listed = dict.fromkeys(device for each in lists for device in each)
         if len(set(lists)) == 1 and (self._own_id in listed or len(listed.keys() & routes) == MAX_HOLDERS):

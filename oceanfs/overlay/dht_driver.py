@@ -1,4 +1,4 @@
-"""Drives this device's peer of the DHT. Its letters travel over the members' connections, as `Ask` does."""
+"""Drives this device's node of the DHT. Its letters are routed over the members' connections."""
 
 from collections.abc import Callable
 from contextlib import suppress
@@ -28,11 +28,11 @@ from oceanfs.runtime.signal import Signal
 T = TypeVar("T")
 
 INTERVAL_S_PER_MEMBER = 60
-"""Letters pass through the voters. So a larger volume repairs each record less often, and all of them at one rate."""
+"""Letters pass through the voters, so a larger volume repairs each record less often, to keep the total rate."""
 
 
 class DhtDriver(PeerProtocol):
-    """Runs this device's node of the DHT. It keeps nothing for a peer, so all share it."""
+    """Runs this device's node of the DHT. It keeps nothing for a peer, so one object serves every connection."""
 
     def __init__(self, identity: Identity, store: Store, ledger: Ledger, peers: Peers) -> None:
         self._own_id, self._store, self._ledger, self._peers = identity.id, store, ledger, peers
@@ -52,7 +52,7 @@ class DhtDriver(PeerProtocol):
         return await self._result_of(partial(self.node.hand_over, record, sorted(devices)))
 
     def owners(self, subject: Value) -> list[DeviceId]:
-        """Those in reach that should have a copy."""
+        """Returns the members in reach that should have a copy of this record."""
         self.note_reach()
         first = key_of(self._ledger.tip.volume, subject)
         return self.node.router.expected_owners(replica_keys(first, self.node.policy.copies))
@@ -98,7 +98,5 @@ class DhtDriver(PeerProtocol):
         return await receiver.receive()
 
     def _tuning(self) -> DhtSettings:
-        usual = DhtSettings()
-        return replace(
-            usual, min_interval_s=max(usual.min_interval_s, INTERVAL_S_PER_MEMBER * len(self._ledger.roster.members))
-        )
+        interval_s = INTERVAL_S_PER_MEMBER * len(self._ledger.roster.members)
+        return DhtSettings(min_interval_s=max(DhtSettings().min_interval_s, interval_s))

@@ -34,17 +34,17 @@ _REFUSALS = {
 
 @dataclass(frozen=True, slots=True)
 class HoldRecord:
-    """One replica that is held for a time, as either side records it."""
+    """One hold, as either side records it. A hold is a subtree that one device keeps for another for a time."""
 
     device: DeviceId
-    """The other side."""
+    """The other side: the holder in the asker's record, and the asker in the holder's."""
     top: int
     since_s: int
     duration_s: int
 
     @property
     def left_s(self) -> float:
-        """By the wall clock, since it outlasts a restart."""
+        """The time left, by the wall clock, since a hold outlasts a restart."""
         return min(self.since_s + self.duration_s - time.time(), self.duration_s)
 
 
@@ -57,6 +57,8 @@ def without(holds: tuple[HoldRecord, ...], device: DeviceId, top: int) -> tuple[
 
 
 class RemoteHolds:
+    """Asks other devices to hold subtrees for this one, and remembers what they have granted."""
+
     def __init__(self, store: Store, ledger: Ledger, peers: Peers) -> None:
         self._store, self._ledger, self._peers = store, ledger, peers
         self.changed = Signal()
@@ -67,15 +69,15 @@ class RemoteHolds:
         self._answers: dict[int, HoldReply] = {}
 
     def granted(self) -> tuple[HoldRecord, ...]:
-        """What others hold for this device."""
+        """Returns the holds that others now keep for this device."""
         return tuple(each for each in self._granted if each.left_s > 0 and each.device in self._ledger.roster)
 
     def wanted(self) -> set[DeviceId]:
-        """A holder stays a neighbour, so that it can be read from the moment that the others go."""
+        """Returns the members to stay connected to, so that a holder can be read from as soon as the others go."""
         return {*self._asking.values(), *(each.device for each in self.granted())}
 
     async def ask(self, device: DeviceId, top: int, duration_s: int) -> HoldReply:
-        """Returns once the holder has all that it can get. Raises OceanError if it refuses."""
+        """Asks for a hold, and returns once the holder has all that it can get. Raises OceanError if it refuses."""
         since_s, answer = now_s(), await self._exchange(device, top, duration_s)
         if answer.verdict in _REFUSALS:
             raise OceanError(_REFUSALS[answer.verdict].format(self._ledger.roster.name_of(device)))
@@ -135,7 +137,7 @@ class HoldProtocol(PeerProtocol):
         holds: RemoteHolds,
         host: Callable[[DeviceId, HoldRequest], Awaitable[HoldReply]] | None,
     ) -> None:
-        """`host` decides on a lazy device. A full device holds everything anyway."""
+        """`host` decides each request on a lazy device. A full device has none, since it holds everything anyway."""
         self._peer, self._store, self._replicator, self._holds, self._host = peer, store, replicator, holds, host
         self._queue, self._requests = trio.open_memory_channel[HoldRequest](MAX_WAITING_HOLDS)
 
@@ -156,9 +158,9 @@ class HoldProtocol(PeerProtocol):
             self._peer.post(await self._answer(hold))
 
     async def _answer(self, hold: HoldRequest) -> HoldReply:
-        replicator, deadline_s = self._replicator, trio.current_time() + CATCH_UP_S
+        replicator, due_s = self._replicator, trio.current_time() + CATCH_UP_S
         is_here = await replicator.changed.until(
-            lambda: replicator.whole_versions > hold.version or not hold.duration_s, deadline_s
+            lambda: replicator.whole_versions > hold.version or not hold.duration_s, due_s
         )
         reply = HoldReply(hold.request, HoldVerdict.HELD if is_here else HoldVerdict.FETCHING, hold.duration_s)
         if self._host is not None:

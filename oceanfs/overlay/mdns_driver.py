@@ -2,7 +2,6 @@
 
 import logging
 from contextlib import suppress
-from functools import partial
 
 import trio
 
@@ -17,10 +16,12 @@ from oceanfs.runtime.signal import Signal
 log = logging.getLogger(__name__)
 
 INTERFACES_S = 5
-"""Between two looks at this machine's addresses."""
+"""How often this machine's addresses are checked for a change."""
 
 
 class MdnsDriver:
+    """Starts and stops mDNS, and enters the members that it finds in the address book."""
+
     def __init__(self, own_id: DeviceId, ledger: Ledger, port: Port, addresses: AddressBook) -> None:
         self._own_id, self._ledger, self._port, self._addresses = own_id, ledger, port, addresses
         self._switched = Signal()
@@ -40,8 +41,7 @@ class MdnsDriver:
             try:
                 mdns = await self._open(addresses) if addresses else None
                 while (self._listening(), on_lan(listening)) == (listening, addresses):
-                    with trio.move_on_after(INTERFACES_S):
-                        await self._signals.until(partial(self._listens_elsewhere, listening))
+                    await self._signals.until_changed(self._listening, listening, trio.current_time() + INTERFACES_S)
             finally:
                 if mdns is not None:
                     with trio.CancelScope(shield=True):
@@ -49,12 +49,9 @@ class MdnsDriver:
                     log.info("mDNS has stopped")
 
     def _listening(self) -> Address | None:
-        """A device that is offline has no port."""
+        """Returns the address to advertise, or None if mDNS should not run. An offline device has no port."""
         listening, has_company = self._port.listening, len(self._ledger.roster.members) > 1
         return listening if self._is_enabled and has_company and listening and not listening.is_loopback else None
-
-    def _listens_elsewhere(self, listening: Address | None) -> bool:
-        return self._listening() != listening
 
     async def _open(self, addresses: tuple[Address, ...]) -> Mdns | None:
         key, token = AnnouncementKey(self._ledger.chain.version(0).id), trio.lowlevel.current_trio_token()

@@ -23,7 +23,7 @@ log = logging.getLogger(__name__)
 
 FIRST_PAUSE_S, LAST_PAUSE_S = 0.25, 3600
 FRESH_S = 2
-"""A member that waits longer for its turn is passed over. If it is still wanted, another call will fail."""
+"""A look-up that has waited longer for its turn is dropped. If the member is still wanted, a call fails again."""
 MAX_HOLDERS_CALLED = 3
 LIST_WAIT_S, HOLDER_WAIT_S = 3, 1.5
 
@@ -31,22 +31,24 @@ LIST_WAIT_S, HOLDER_WAIT_S = 3, 1.5
 @dataclass(slots=True)
 class _Enquiry:
     serial: int = -1
-    """Of the member's links, which change when it connects from somewhere new."""
+    """The serial of the member's links, which change when it connects from somewhere new."""
     arrivals: int = -1
     next_s: float = 0
     pause_s: float = FIRST_PAUSE_S
 
 
 class MemberFinder:
+    """Looks up the addresses of members that do not answer, and picks holders to call when blocks are missing."""
+
     def __init__(
         self, dht: DhtDriver, ledger: Ledger, peers: Peers, book: AddressBook, guess_s: Callable[[DeviceId], float]
     ) -> None:
         self._dht, self._ledger, self._peers, self._book, self._guess_s = dht, ledger, peers, book, guess_s
         self.changed = Signal()
         self.groups: tuple[str, ...] = (ANYWHERE,)
-        """Of holders, that this device is in."""
+        """The groups of holders that this device is in."""
         self.calls: dict[DeviceId, float] = {}
-        """The holders to be connected to, and since when."""
+        """The holders that the dialler is to call, each with the time at which it was picked."""
         self.revision = 0
         self._enquiries: defaultdict[DeviceId, _Enquiry] = defaultdict(_Enquiry)
         self._sought: dict[DeviceId, float] = {}
@@ -54,7 +56,7 @@ class MemberFinder:
         self._holders_read_s, self._reading_holders, self._stirred = -math.inf, trio.Lock(), Signal()
 
     def note_unreachable(self, device: DeviceId) -> None:
-        """Of a member that is out of reach, only one that comes into reach can bring news."""
+        """Queues a look-up after a failed call. For a member out of reach, it waits until another comes into reach."""
         self._dht.note_reach()
         enquiry, links, now_s = self._enquiries[device], self._peers.link_map.links.get(device), trio.current_time()
         if links is not None and links.body.serial != enquiry.serial:
@@ -80,8 +82,7 @@ class MemberFinder:
                 if device not in self.calls:
                     self.calls[device] = trio.current_time()
                     self._note_calls()
-                with trio.move_on_at(self.calls[device] + HOLDER_WAIT_S):
-                    await self._peers.changed.until(has_met)
+                await peers.changed.until(has_met, self.calls[device] + HOLDER_WAIT_S)
         return has_met()
 
     async def archives(self) -> list[ArchiveLocation]:
@@ -103,7 +104,7 @@ class MemberFinder:
                 await self._stirred.wait(min(self.calls.values(), default=math.inf) + EXTRA_CALLS_S)
 
     async def _look_up(self, device: DeviceId) -> None:
-        """Two running copies of a device can be in conflict, and either will do."""
+        """Takes the addresses in each newest record. Two running copies of a device may differ, and either will do."""
         enquiry = self._enquiries[device]
         enquiry.arrivals, enquiry.next_s = self._dht.arrivals, trio.current_time() + enquiry.pause_s
         enquiry.pause_s = min(2 * enquiry.pause_s, LAST_PAUSE_S)

@@ -24,7 +24,7 @@ from oceanfs.runtime.tasks import Task
 from oceanfs.voting.runs import Candidate
 
 FEW_UPDATES = 4
-"""More at once are a backlog, whose blocks are better fetched in a pipeline than pushed ahead of the votes."""
+"""More updates at once are a backlog, whose blocks are better fetched in a pipeline than pushed ahead of votes."""
 
 T = TypeVar("T")
 Adopt = Callable[[OrphanedWork, Peer], Awaitable[object]]
@@ -98,7 +98,7 @@ class OfferProtocol(PeerProtocol):
                 yield update
 
     def _within_window(self, unknown: Iterator[T]) -> list[T]:
-        """Takes only as many as the peer has room for. The rest are not looked at, and so stay unknown."""
+        """Takes as many items as the peer has room for. The rest are not looked at, so they do not count as sent."""
         chosen = list(islice(unknown, UPDATE_WINDOW - (self._announced - self._taken)))
         self._announced += len(chosen)
         return chosen

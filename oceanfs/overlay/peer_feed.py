@@ -1,4 +1,4 @@
-"""Which commits and blocks go to one peer unasked. For a child, its lease decides."""
+"""Decides which commits and blocks go to one peer unasked."""
 
 from collections import deque
 from collections.abc import Iterable
@@ -25,10 +25,12 @@ from oceanfs.voting.shortcuts import Leap, abridged
 
 REMEMBERED_ROOTS = 64
 FEW_MERGES = 32
-"""More in one candidate are a backlog. A push would carry a small part, some of which the peer has merged itself."""
+"""A candidate with more merges is a backlog, and is not pushed: little would fit, and the peer may have that."""
 
 
 class PeerFeed:
+    """Builds the messages that carry commits, updates and candidates to one peer. For a child, its lease decides."""
+
     def __init__(
         self,
         own_id: DeviceId,
@@ -45,14 +47,14 @@ class PeerFeed:
         self.changed = ledger.changed | peers.changed | tree.changed | heartbeats.changed
         """After any of these fires, a commit that had to wait may be due."""
         self._has_roots: deque[Bguid] = deque(maxlen=REMEMBERED_ROOTS)
-        """Pushed to the peer, or in a candidate that it sent."""
+        """The roots that were pushed to the peer, or were in a candidate that it sent."""
 
     @property
     def lease(self) -> Lease | None:
         return self._tree.node.children.get(self._peer.id)
 
     def commits(self) -> list[Message]:
-        """For a peer that is behind. Nothing, if it is to wait."""
+        """Returns the next commit for a peer that is behind, with any blocks to push, or nothing if it is to wait."""
         try:
             return self._next()
         except MissingVersion as missing:
@@ -63,7 +65,7 @@ class PeerFeed:
         return [*self._push_work(update.body.writer, [(update.body.before, update.body.after)]), NewUpdate(update)]
 
     def candidate(self, candidate: Candidate) -> list[Message]:
-        """With the blocks of its merges, or a voter would still be fetching them when it had to pass the commit on."""
+        """Pushes the blocks of the merges too, or a voter would still be fetching when it had to pass the commit on."""
         roots = [version.body.root for version in (self._ledger.tip.version, *candidate.versions)]
         unmerged = {update.body.after.name for update in candidate.updates}
         merges = [(old, new) for old, new in pairwise(roots) if new.name != old.name and new.name not in unmerged]
@@ -71,11 +73,11 @@ class PeerFeed:
         return [*pushed, candidate]
 
     def note_held(self, roots: Iterable[Bguid]) -> None:
-        """Rival candidates often have the same roots."""
+        """Records that the peer has these roots, since rival candidates often have the same ones."""
         self._has_roots.extend(root for root in roots if root not in self._has_roots)
 
     def _push_work(self, author: DeviceId, steps: list[RootChange]) -> list[Message]:
-        """Only where the blocks are unlikely to have come another way."""
+        """Pushes the blocks of uncommitted work, but only if they are unlikely to have come another way."""
         is_tree_link = self._peer.is_parent or self.lease is not None
         is_ours = author == self._own_id or self._peers.routes.get(author) in self._tree.node.children
         is_useful = (is_tree_link or is_ours) and not self._is_lazy() and self._peer.held is not None

@@ -22,7 +22,7 @@ DEAD_AFTER_S = 12
 
 
 class ProgressProtocol(PeerProtocol):
-    """Exchanges reports and probes. A report follows all other news, so it also says: you now know what I know."""
+    """Exchanges progress reports and probes. A report is sent last, so it also says that no other news is left."""
 
     def __init__(
         self,
@@ -51,10 +51,8 @@ class ProgressProtocol(PeerProtocol):
         return [self._probe]
 
     def news(self) -> list[Message]:
-        replicator = self._replicator
-        progress = ProgressReport(
-            self._ledger.tip.number, replicator.held, self._eligibility.mark(), replicator.whole_versions
-        )
+        replicator, tip = self._replicator, self._ledger.tip.number
+        progress = ProgressReport(tip, replicator.held, self._eligibility.mark(), replicator.whole_versions)
         if progress == self._sent:
             return []
         is_first, self._sent = self._sent is None, progress
@@ -80,7 +78,7 @@ class ProgressProtocol(PeerProtocol):
         self._holders.hear(report)
 
     async def _probe(self) -> None:
-        """Counts unanswered probes rather than seconds, so that a pause of this device's own condemns nobody."""
+        """Counts unanswered probes rather than seconds, so that no peer is blamed for a pause of this device's own."""
         stream, unanswered = self._peer.channel.stream, 0
         while unanswered * PROBE_AFTER_S < DEAD_AFTER_S:
             heard_s = stream.last_heard_s

@@ -1,6 +1,5 @@
 """Drives this device's place in the dissemination tree."""
 
-import ipaddress
 import logging
 import math
 from collections.abc import Mapping
@@ -18,6 +17,7 @@ from oceanfs.keys.identity import DeviceId
 from oceanfs.ledger.ledger import Ledger
 from oceanfs.net.address import Address
 from oceanfs.net.sockets import Disconnected
+from oceanfs.overlay.declared_addresses import ANYWHERE, groups_of
 from oceanfs.peers.addresses import AddressBook
 from oceanfs.peers.peers import Peer, Peers
 from oceanfs.peers.protocol import Handlers, PeerProtocol
@@ -29,23 +29,25 @@ PUSH_BYTES_PER_S = 8 << 20
 FAREWELL_S = 0.5
 SAME_HOST_S, SAME_NETWORK_S, FAR_S = 0.001, 0.002, 0.1
 LAZY_COST_S = 0.05
-"""A lazy parent must fetch what its children ask for."""
+"""A lazy parent counts as this much further away, since it must fetch what its children ask for."""
 
 
 class TreeDriver:
+    """Gives this device's `TreeNode` its messages, connections and clock, and sends what it answers."""
+
     def __init__(self, own_id: DeviceId, ledger: Ledger, peers: Peers, addresses: AddressBook) -> None:
         self._own_id, self._ledger, self._peers, self._addresses = own_id, ledger, peers, addresses
         self.changed = Signal()
         self.node, self.push_budget = TreeNode(own_id, self), PushBudget(PUSH_BYTES_PER_S)
         self.revision = 0
-        """Of the parent, the children and the calls."""
+        """Grows whenever the parent, the children or the members to call change."""
 
         self._links: dict[DeviceId, Peer] = {}
         self._shape: object = None
         self._has_news = False
 
     def places(self) -> Mapping[DeviceId, TreePlace]:
-        """A voter is worth asking before anything is known of it."""
+        """Returns each other member's place in the tree. A voter whose place is unknown is taken to have room."""
         roster, links = self._ledger.holdings.roster, self._peers.link_map.links
         places = {voter.id: TreePlace(None, 0, has_room=True) for voter in roster.voters}
         places |= {device: each.body.place for device, each in links.items() if device in roster}
@@ -75,7 +77,7 @@ class TreeDriver:
         self.wake()
 
     def wake(self) -> None:
-        """Call it after changing the node's terms."""
+        """Has the node act soon. Call this after changing its terms."""
         self._has_news = True
         self.changed.fire()
 
@@ -105,16 +107,10 @@ class TreeDriver:
 
     def _situation(self) -> object:
         peers = self._peers
-        return (
-            peers.revision,
-            peers.is_connecting,
-            self._ledger.holdings.roster.id,
-            self._peers.is_leaving,
-            self._has_news,
-        )
+        return (peers.revision, peers.is_connecting, self._ledger.holdings.roster.id, peers.is_leaving, self._has_news)
 
     def _note_links(self) -> None:
-        """A lease ends with its connection, even if another takes its place at once."""
+        """Tells the node of connections made and lost. A lease ends with its connection, even if that is replaced."""
         for device, peer in list(self._links.items()):
             if peer not in self._peers.all():
                 del self._links[device]
@@ -152,8 +148,4 @@ class TreeProtocol(PeerProtocol):
 def distance_s(here: Address, there: Address) -> float:
     if there.is_loopback or here.host == there.host:
         return SAME_HOST_S
-    with suppress(ValueError):
-        network = ipaddress.ip_network((here.host, 64 if ":" in here.host else 24), strict=False)
-        if ipaddress.ip_address(there.host) in network:
-            return SAME_NETWORK_S
-    return FAR_S
+    return SAME_NETWORK_S if groups_of(here)[0] == groups_of(there)[0] != ANYWHERE else FAR_S

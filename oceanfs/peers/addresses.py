@@ -1,4 +1,4 @@
-"""Where each member was last found. These are hints: the handshake decides who is really there."""
+"""Remembers where each member was last found. These are hints: the handshake decides who is really there."""
 
 from collections.abc import Iterable, Sequence
 
@@ -13,11 +13,13 @@ MAX_ADDRESSES = 8
 
 
 def address_fact(device: DeviceId, addresses: tuple[Address, ...]) -> bytes:
-    """What a greeting's fingerprint of a member's address is taken from."""
+    """Returns the bytes that stand for a member's first address among the fingerprints of a greeting."""
     return device + "".join(map(str, addresses[:1])).encode(errors="replace")
 
 
 class AddressBook:
+    """The known addresses of each member, the likeliest first."""
+
     def __init__(self, store: Store, own_id: DeviceId | None = None) -> None:
         self._store, self._own_id = store, own_id
         self._table = Table(store, "address", tuple[Address, ...])
@@ -30,7 +32,7 @@ class AddressBook:
         return tuple(dict.fromkeys((*self._sighted[device], *known))) if device in self._sighted else known
 
     def shared_with(self, host: str) -> dict[DeviceId, tuple[Address, ...]]:
-        """Loopback addresses mean nothing on another machine."""
+        """Returns the addresses to tell a peer on this host. Loopback addresses mean nothing on another machine."""
         nearby = Address(host, 0).is_loopback
         return {
             device: tuple(address for address in addresses if nearby or not address.is_loopback)
@@ -43,18 +45,18 @@ class AddressBook:
         self._put_first(device, [address])
 
     def note_declared(self, device: DeviceId, addresses: Sequence[Address]) -> bool:
-        """By the member itself, in the DHT. Returns whether any of them is new."""
+        """Records the addresses that the member itself has put in the DHT. Returns whether any of them is new."""
         known = self._known.get(device, ())
         return not all(each in known or each.is_wildcard for each in addresses) and self._put_first(device, addresses)
 
     def note_sighted(self, device: DeviceId, addresses: tuple[Address, ...]) -> None:
-        """By mDNS. Anyone on the network can repeat an old notice, so this stays off the disk and displaces nothing."""
+        """Records an mDNS notice. Anyone nearby can replay an old one, so it is not stored and displaces nothing."""
         before, self._sighted[device] = self._sighted.get(device), addresses
         if before != addresses:
             self._note_change()
 
     def note_heard(self, hints: dict[DeviceId, tuple[Address, ...]], roster: Roster) -> None:
-        """Hearsay only introduces a member, or tells this device where others see it. A move is for the DHT."""
+        """Takes a peer's hints, but only for a member with no address, or for this device. The DHT tells of moves."""
         for device, addresses in hints.items():
             known = self._known.get(device, ())
             if device in roster and addresses and (not known or (device == self._own_id and addresses[0] not in known)):

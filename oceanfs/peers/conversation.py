@@ -1,4 +1,4 @@
-"""The conversation with one connected member."""
+"""Runs the protocols of one connection to a member."""
 
 from collections.abc import Sequence
 
@@ -57,7 +57,7 @@ class Conversation:
 
     def _news(self) -> list[Message]:
         news: list[Message] = []
-        if not self._peer.scope.cancel_called:  # If it is, the peer has left or this device has changed its history.
+        if not self._peer.scope.cancel_called:  # It is once the peer leaves, or this device changes its history.
             for protocol in self._protocols:
                 news += protocol.news()
                 if news and protocol.must_finish_first:

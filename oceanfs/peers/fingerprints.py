@@ -1,4 +1,4 @@
-"""A greeting says in a few bytes each which hints a device has, so that a reconnection need not repeat them."""
+"""Makes the short hashes by which a greeting says which hints a device has, so that they are not sent again."""
 
 from collections.abc import Iterable
 from itertools import islice

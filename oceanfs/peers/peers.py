@@ -1,4 +1,4 @@
-"""The members that are connected now."""
+"""Keeps the list of connected members, and the routes through them to the others."""
 
 import math
 import statistics
@@ -27,13 +27,13 @@ MAX_POSTED_MESSAGES = 4096
 EXTRA_CALLS_S = 30
 FEW_MEMBERS = 16
 OUTBID_S = 5
-"""Two running copies of one device would otherwise outbid each other without pause."""
+"""The least time between two outbids of this device's own links. Two running copies would otherwise race."""
 CROSSED_CALLS_S = 2
-"""Two connections to one member within this time are two devices that called each other at once."""
+"""Two connections to one member within this time mean that the two devices called each other at once."""
 
 
 class Audience(NamedTuple):
-    """Whether a peer, or a member that is reached through it, can act on votes, and whether one can act on updates."""
+    """Says whether a peer, or a member reached through it, can act on votes, and whether one can act on updates."""
 
     has_voter: bool
     has_writer: bool
@@ -47,20 +47,21 @@ class Peer:
         self.scope = trio.CancelScope()
         self.since_s = trio.current_time()
         self.tip = hello.tip
-        """What it has, or will have once it has read what was sent."""
+        """The newest version that the peer has, or will have once it has read what was sent."""
         self.reported_tip: int | None = None
-        """It has sent every commit up to this version, and all that it knew of the election after."""
+        """The peer has sent every commit up to this version, and all that it knew of the election after it."""
         self.held: int | None = None
+        """The newest version of which the peer has every block."""
         self.asked_to_confirm = self.confirmed = 0
         self.is_owed_updates = False
-        """Whether updates may be waiting for room in its window."""
+        """Whether updates may be waiting for room in the peer's window."""
         self.is_parent = self.is_child = False
         self.audience: tuple[object, Audience] | None = None
-        """As last worked out, with the situation that it holds for."""
+        """The last result of `Peers.audience_of`, with the situation that it holds for."""
         self.is_listed = True
-        """In this device's links. In a large volume, one that adds no route and may soon end is not worth a flood."""
+        """Whether this device's links name the peer. In a large volume, a brief spare one is not worth a flood."""
         self.promised_version = 0
-        """A voter has answered it with this version, so that may not be held back."""
+        """A voter's answer has told the peer of this version, so commits up to it may not be held back."""
         self._fingerprints = fingerprints_in(hello.known)
         self.position: Position | None = None
         self._clock_offset_ns = hello.time_ns - time.monotonic_ns()
@@ -78,7 +79,7 @@ class Peer:
         self._clock_offset_ns = report.time_ns - time.monotonic_ns()
 
     def post(self, message: Message) -> None:
-        """Sends without waiting. A peer that does not read is dropped."""
+        """Sends a message without waiting. A peer that does not read is dropped."""
         try:
             self._outbox.send_nowait(message)
         except trio.WouldBlock:
@@ -99,12 +100,11 @@ class Peers:
         self._own_id = identity.id
         self.link_map = LinkMap()
         self.routes: dict[DeviceId, DeviceId] = {}
-        """Every other member in reach, and the peer that leads to it."""
+        """Every other member in reach, with the peer that leads to it."""
         self._full_routes: dict[DeviceId, DeviceId] | None = None
         self.always_called: set[DeviceId] = set()
-        """Called wherever they are in the ring: the archive's targets."""
+        """The members that are called wherever they are in the ring, because they are the archive's targets."""
         self.weight_target: int | None = None
-        """This device's weight target."""
         self.place = TreePlace()
         self.passed = 0
         """This device needs nobody to keep a version before this one."""
@@ -115,7 +115,7 @@ class Peers:
         self._outbid_at_s = -math.inf
         self.by_id: dict[DeviceId, Peer] = {}
         self._all: list[Peer] = []
-        """More than `by_id` when two copies of one device are running."""
+        """Every connection. There are more than in `by_id` when two copies of one device are running."""
         self.is_connecting = False
         """Whether this device is trying to connect, so that waiting for a peer makes sense."""
 
@@ -154,13 +154,13 @@ class Peers:
             self._changed()
 
     def call_all(self) -> None:
-        """For a while, has this device connect to every member in reach: its neighbours lack something."""
+        """Has this device connect to every member in reach for a while, because its neighbours lack something."""
         if trio.current_time() >= self.calls_all_until_s:
             self.calls_all_until_s = trio.current_time() + EXTRA_CALLS_S
             self._changed()
 
     def hear(self, links: Signed[Links]) -> None:
-        if links.body.device == self._own_id:  # from an earlier run, whose clock may have been ahead
+        if links.body.device == self._own_id:  # They are from an earlier run, whose clock may have been ahead.
             own = self.link_map.links.get(self._own_id)
             if (own and own.body.serial >= links.body.serial) or trio.current_time() < self._outbid_at_s + OUTBID_S:
                 return
@@ -187,13 +187,13 @@ class Peers:
             self._changed()
 
     def route(self, device: DeviceId, message: Message) -> None:
-        """To each running copy of the next device on the way."""
+        """Sends a message toward a member, through each running copy of the next device on the way."""
         for peer in self._all:
             if peer.id == self.routes.get(device):
                 peer.post(message)
 
     def full_routes(self) -> dict[DeviceId, DeviceId]:
-        """Like `routes`, through no lazy member. One may be at the end."""
+        """Returns the routes that pass through no lazy member. A route may still end at one."""
         if self._full_routes is None:
             self._full_routes = self._routes_past_lazy(self.by_id)
         return self._full_routes
@@ -221,7 +221,7 @@ class Peers:
         return list(self._all)
 
     def add(self, peer: Peer) -> bool:
-        """False if the connection that is already there should stay. Both ends come to the same answer."""
+        """Adds a connection, or returns False if the existing one should stay. Both ends come to the same answer."""
         rival = next((other for other in self._all if (other.id, other.run_id) == (peer.id, peer.run_id)), None)
         if rival is not None:
             crossed = rival.channel.dialled != peer.channel.dialled and peer.since_s - rival.since_s < CROSSED_CALLS_S
@@ -255,7 +255,7 @@ class Peers:
                 peer.scope.cancel()
 
     def time_ns(self, tip: Tip) -> int:
-        """This device's clock if it is near the median of those in reach, and otherwise that median.
+        """Returns this device's clock if it is near the median of the connected members', and otherwise that median.
 
         Of two medians the earlier counts, unless the newest version disproves it.
         """

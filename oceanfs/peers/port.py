@@ -1,4 +1,4 @@
-"""This device's port, and the settings that say whom it may talk to."""
+"""Opens this device's port, and holds the settings that say whom it may talk to."""
 
 import socket
 from dataclasses import dataclass
@@ -45,7 +45,7 @@ class Port:
         self.changed.fire()
 
     def _listen(self, setting: Address | None) -> tuple[socket.socket, Address]:
-        """With no port set, takes the last one used, or the default, or else any: several devices fit one machine."""
+        """With no port set, tries the last one used or the default, and then any, so devices can share a machine."""
         if setting is not None and setting.port:
             return listen(setting), setting
         host, remembered = "" if setting is None else setting.host, self._remembered.get()

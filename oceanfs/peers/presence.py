@@ -44,7 +44,7 @@ class LinkProtocol(PeerProtocol):
 
 
 class AddressProtocol(PeerProtocol):
-    """Tells a peer one address of each member, once."""
+    """Tells a peer one address of each member, once for each connection."""
 
     def __init__(self, peer: Peer, ledger: Ledger, peers: Peers, addresses: AddressBook) -> None:
         self._peer, self._ledger, self._addresses = peer, ledger, addresses

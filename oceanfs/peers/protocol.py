@@ -30,18 +30,18 @@ class PeerProtocol:
         return {}
 
     def news(self) -> Sequence[Message]:
-        """Returns what the peer lacks, which from then on counts as sent."""
+        """Returns the messages that the peer lacks, which from then on count as sent."""
         return ()
 
     def tasks(self) -> Sequence[Task]:
-        """Returns what is to run for as long as the connection lasts."""
+        """Returns the tasks to run for as long as the connection lasts."""
         return ()
 
     def note_violation(self) -> None:
-        """The peer has sent something that cannot be true, in any protocol, and the connection is about to end."""
+        """Is called before the connection ends because the peer sent, in any protocol, what cannot be true."""
 
     def close(self) -> None:
-        """The connection has ended."""
+        """Is called when the connection has ended."""
 
 
 class KnownIds:
@@ -51,7 +51,7 @@ class KnownIds:
         self.ids: set[Digest] = set()
 
     def add(self, id: Digest) -> bool:
-        """Returns whether the id is new."""
+        """Adds an id, and returns whether it is new."""
         is_new = id not in self.ids
         self.ids.add(id)
         return is_new

@@ -1,4 +1,4 @@
-"""Whether programs are using this device at the moment."""
+"""Tells whether programs are using this device at the moment."""
 
 import math
 import time
@@ -7,11 +7,11 @@ BUSY_S = 0.005
 
 
 class Foreground:
-    """The time of the last request. Bulk work shares one thread with the mount, and gives way while it is busy."""
+    """Knows when a program last made a request. Bulk work shares one thread with the mount, and gives way to it."""
 
     def __init__(self) -> None:
         self.last_request_s = -math.inf
-        """By `time.monotonic`."""
+        """When the last request was answered, by `time.monotonic`."""
 
     def is_busy(self) -> bool:
         return time.monotonic() - self.last_request_s < BUSY_S

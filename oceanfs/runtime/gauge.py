@@ -1,4 +1,4 @@
-"""Where long work has got to. The work only says which stage it is in; whoever watches pays for finding a total."""
+"""Shows how far long work has got. The work only names its stage; whoever watches pays for finding a total."""
 
 from collections.abc import Awaitable, Callable, Iterator
 from contextlib import contextmanager, suppress
@@ -19,13 +19,15 @@ WorkSurvey = Callable[[], Awaitable[RemainingWork]]
 
 @dataclass(slots=True, eq=False)
 class Stage:
+    """One step of long work, with a title and a way to tell how much of it is done."""
+
     title: str
     unit: str = ""
     total: int | None = None
     count: Callable[[], int] | None = None
-    """A counter that only grows, in place of `done`."""
+    """Reads a counter that only grows. If given, it is used in place of `done`."""
     survey: WorkSurvey | None = None
-    """Finds what is left, which then gives both the count and the total."""
+    """Finds the work that is left, which then gives both the count and the total."""
     done: int = 0
 
     async def pace(self, amount: int) -> None:
@@ -37,6 +39,8 @@ IDLE = Stage("Preparing")
 
 
 class ProgressGauge:
+    """Holds the stage that a piece of long work is in, for anyone who watches it."""
+
     def __init__(self) -> None:
         self.stage = IDLE
 
@@ -54,7 +58,7 @@ class ProgressGauge:
 
     @contextmanager
     def in_use(self) -> Iterator[None]:
-        """Lets go of the last stage, which may refer to a set of every block."""
+        """Resets the gauge when the work ends, since its last stage may refer to a set of every block."""
         try:
             yield
         finally:
@@ -68,7 +72,7 @@ def size_of_pack(end: Position) -> int:
 async def report_progress(
     current: Callable[[], Stage], report: Callable[[Stage, int, int | None], Awaitable[None]]
 ) -> None:
-    """Reports the stage, how much is done and of how much, a few times a second and for ever."""
+    """Reports the current stage, the amount done and the total, a few times a second until cancelled."""
     while True:
         watch = _StageWatcher(stage := current())
         async with trio.open_nursery() as nursery:
@@ -84,7 +88,7 @@ class _StageWatcher:
         self._stage, self._start = stage, 0 if stage.count is None else stage.count()
         self._left: RemainingWork | None = None
         self._earlier = 0
-        """What former surveys found, which is all done."""
+        """The total of the earlier surveys, all of which is done."""
 
     def reading(self) -> tuple[int, int | None]:
         if self._left is not None:
@@ -95,7 +99,7 @@ class _StageWatcher:
         return self._stage.done, self._stage.total
 
     async def keep_surveying(self) -> None:
-        """Again whenever all that was found is done, since more may have been written meanwhile."""
+        """Surveys again whenever all that was found is done, since more may have been written meanwhile."""
         pause_s = FIRST_SURVEY_AGAIN_S
         while self._stage.survey is not None:
             if self._left is None or self._left.done == self._left.total:

@@ -1,4 +1,4 @@
-"""What long work still has to do, as items with sizes, and a way to tell which of them have been done since."""
+"""Measures what long work still has to do, so that a progress bar can have a total."""
 
 import time
 from collections import deque
@@ -18,15 +18,17 @@ T = TypeVar("T")
 MAX_ITEMS = 500_000
 STEP_ITEMS = 1024
 LOOK_S = 0.01
-"""One look keeps the daemon from other work for about this long. The next goes on from there."""
+"""One `look_again` keeps the daemon from other work for about this long. The next goes on from where it stopped."""
 
 
 class TooManyItems(OceanError):
-    """To keep in memory for the sake of a progress bar, which does without a total."""
+    """The work has too many items to keep in memory for a progress bar, which then does without a total."""
 
 
 @dataclass(slots=True)
 class RemainingWork:
+    """The items that work has still to do, each with a size, and a way to tell which have been done since."""
+
     total: int
     _batches: deque[dict[Any, int]]
     _done_among: Callable[[Iterable[Any]], Iterable[Any]]
@@ -55,7 +57,7 @@ async def yield_at_times(count: int) -> None:
 
 
 async def stored_sizes(store: Store, roots: Iterable[Bguid], skips: Callable[[Bguid], bool]) -> dict[Bguid, int]:
-    """Of the blocks here that the roots reach, short of those that it `skips`."""
+    """Returns the size of each block here that the roots reach, without going into a block that `skips` accepts."""
     sizes, steps = dict[Bguid, int](), 0
     for root in roots:
         stack = [root]

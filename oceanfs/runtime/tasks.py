@@ -19,7 +19,7 @@ Task = Callable[[], Awaitable[object]]
 
 
 async def supervise(name: str, task: Task) -> None:
-    """Runs a task that should never end, and again if it fails. No background failure may take the mount down."""
+    """Runs a task that should never end, and restarts it if it fails. No such failure may take the mount down."""
     delay_s = 0.1
     while True:
         started_s = trio.current_time()

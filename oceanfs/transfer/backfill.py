@@ -1,4 +1,4 @@
-"""Closes the gaps in the chain: all of them, or on a lazy reader those that someone needs.
+"""Fetches the version records in the chain's gaps: all of them, or on a lazy reader those that someone needs.
 
 A device with a gap cannot tell whether an update has committed before, so it neither votes nor proposes.
 """
@@ -18,22 +18,23 @@ WANTED_S = 30
 
 
 class HistoryBackfill:
+    """Asks one peer at a time for the versions in a gap, those that somebody waits for first."""
+
     def __init__(self, ledger: Ledger, peers: Peers) -> None:
         self._ledger, self._peers = ledger, peers
-        self._wish_added = Signal()
-        self._signals = self._wish_added | ledger.changed | peers.changed
-        self._chain = ledger.chain
+        self._chain, self._wanted_more = ledger.chain, Signal()
+        self._signals = self._wanted_more | ledger.changed | peers.changed
         self._wanted: dict[int, float] = {}
 
     def want(self, number: int) -> None:
-        """Equal wishes are joined, whoever has them."""
+        """Asks for the gap that holds this version to be closed soon. Requests for one version are joined."""
         if self._chain.gap_holding(number) is not None:
             is_new, self._wanted[number] = number not in self._wanted, trio.current_time() + WANTED_S
             if is_new:
-                self._wish_added.fire()
+                self._wanted_more.fire()
 
     async def fetch(self, number: int) -> None:
-        """Waits for as long as anyone is connected."""
+        """Waits until the record of this version is here, or no peer is connected."""
         while self._chain.gap_holding(number) is not None and self._peers.by_id:
             self.want(number)
             await self._signals.wait(trio.current_time() + ANSWER_S)
@@ -42,11 +43,8 @@ class HistoryBackfill:
         failures = 0
         while True:
             await self._signals.until(lambda: self._peers.by_id and self._next_gap())
-            peers, gap = (
-                sorted(self._peers.all(), key=lambda peer: (peer.held is None, not peer.is_parent)),
-                self._next_gap(),
-            )
-            if gap is not None:
+            if (gap := self._next_gap()) is not None:
+                peers = sorted(self._peers.all(), key=lambda peer: (peer.held is None, not peer.is_parent))
                 (peer := peers[failures % len(peers)]).post(HistoryRequest(gap.low, gap.high))
                 deadline_s = trio.current_time() + ANSWER_S
                 while gap in self._chain.gaps and peer in self._peers.all() and trio.current_time() < deadline_s:
@@ -58,9 +56,9 @@ class HistoryBackfill:
             return None
         now_s, holding = trio.current_time(), self._chain.gap_holding
         self._wanted = {each: until_s for each, until_s in self._wanted.items() if until_s > now_s and holding(each)}
-        return (
-            holding(max(self._wanted)) if self._wanted else None if self._peers.is_lazy_reader else self._chain.gaps[-1]
-        )
+        if self._wanted:
+            return holding(max(self._wanted))
+        return None if self._peers.is_lazy_reader else self._chain.gaps[-1]
 
 
 class HistoryProtocol(PeerProtocol):

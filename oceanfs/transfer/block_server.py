@@ -19,10 +19,10 @@ MIN_FRAME_BYTES, FRAME_BYTES = 64 << 10, 512 << 10
 FRAME_S = 0.05
 """Votes and urgent blocks wait behind at most one frame, so on a slow link frames are short."""
 FOLLOW_UP_S = 0.3
-"""One urgent request leads to the next. On a slow link, bulk transfer leaves it this long to come."""
+"""One urgent request often leads to another. On a slow link, bulk transfer pauses this long to let it come."""
 MAX_QUEUED_REQUESTS = 4096
 RECALLED_BLOCKS, RECALLS = 16, 4
-"""Of offloaded blocks: how many are read from the archive together, and how many such reads at once."""
+"""How many offloaded blocks are read from the archive together, and how many such reads run at once."""
 
 MAX_PAUSE_S = 0.025
 """However busy the mount is, each peer still gets a frame this often: 20 MB/s."""
@@ -42,10 +42,10 @@ Recall = Callable[[list[Bguid]], Awaitable[dict[Bguid, bytes]]]
 
 
 class BlockServer:
-    def __init__(
-        self, store: Store, channel: Channel, foreground: Foreground, relay: Relay, recall: Recall | None = None
-    ) -> None:
-        """`relay` may fetch blocks that this device lacks."""
+    """Sends one peer the blocks that it asks for, in frames sized to the link, giving way to a busy mount."""
+
+    def __init__(self, store: Store, channel: Channel, foreground: Foreground, relay: Relay, recall: Recall) -> None:
+        """`relay` may fetch blocks that this device lacks, and `recall` reads offloaded ones from the archive."""
         self._store, self._channel, self._foreground, self._relay = store, channel, foreground, relay
         self._urgent: deque[_Job] = deque()
         self._background: deque[_Job] = deque()
@@ -91,8 +91,7 @@ class BlockServer:
         await self._channel.send(Blocks(job.want.request, tuple(blocks), is_last))
         if not job.names and not is_last:
             nursery.start_soon(self._pass_on, job)
-        is_full = size_bytes >= self._frame_bytes
-        if is_full:
+        if is_full := size_bytes >= self._frame_bytes:
             rate = size_bytes / max(trio.current_time() - started_s, 1e-6)
             self._frame_bytes = int(min(max(rate * FRAME_S, MIN_FRAME_BYTES), 2 * self._frame_bytes, FRAME_BYTES))
         if queue is self._urgent:
@@ -109,8 +108,7 @@ class BlockServer:
         self._queue(replace(job.want, names=tuple(others), hops=0))
 
     async def _send_recalled(self, names: list[Bguid], want: WantBlocks) -> None:
-        for start in range(0, len(names) if self._recall else 0, RECALLED_BLOCKS):
-            assert self._recall is not None
+        for start in range(0, len(names), RECALLED_BLOCKS):
             async with self._recalls[want.urgent]:
                 found = await self._recall(names[start : start + RECALLED_BLOCKS])
                 await self._channel.send(Blocks(want.request, tuple(found.values()), is_last=False))

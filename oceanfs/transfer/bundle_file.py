@@ -1,4 +1,4 @@
-"""A bundle on disk. All of this blocks, so it runs in a thread.
+"""Reads and writes bundle files. All of this blocks, so callers run it in a thread.
 
     magic  label  message...  an empty frame  seal
 
@@ -32,17 +32,19 @@ _MAX_RECORD_BYTES = 4096
 
 
 class BadBundle(OceanError):
-    pass
+    """A file cannot be read or written as a bundle."""
 
 
 @dataclass(frozen=True, slots=True)
 class BundleLabel:
+    """The first record of a bundle. It says who made the bundle, and of which volume."""
+
     FORMAT: ClassVar[int] = PROTOCOL
 
     volume: Aguid
     sender: DeviceId
     position: Position
-    """The sender's own, so that bundles made for it can leave out what it has."""
+    """How far the sender has got, so that bundles made for it can leave out what it has."""
     passed: int
 
 
@@ -59,7 +61,7 @@ class _Seal:
 
 
 class BundleWriter:
-    """The file appears, whole and on the disk, only with `finish`."""
+    """Writes a bundle. The file appears only with `finish`, and is then whole and on the disk."""
 
     def __init__(self, path: Path, label: BundleLabel) -> None:
         if path.exists() and not (path.is_file() and _is_replaceable(path)):
@@ -83,7 +85,7 @@ class BundleWriter:
         self._file.flush()
         os.fsync(self._file.fileno())
         self._draft.replace(self._path)
-        with suppress(OSError):  # not every filesystem of a memory stick can
+        with suppress(OSError):  # Some filesystems of memory sticks cannot sync a directory.
             sync_directory(self._path.parent)
 
     def close(self) -> None:
@@ -107,7 +109,7 @@ def _is_replaceable(path: Path) -> bool:
 
 
 class BundleReader:
-    """Reads the whole file once to check it, so that a damaged one changes nothing."""
+    """Reads a bundle. It first checks the whole file, so that a damaged one changes nothing."""
 
     def __init__(self, path: Path, volume: Aguid) -> None:
         self._shown = repr(str(path))
@@ -121,7 +123,7 @@ class BundleReader:
             raise
 
     def messages(self) -> Iterator[Message]:
-        """From the first. Only one such iterator may be in use."""
+        """Yields the messages from the first on. Only one such iterator may be in use."""
         self._file.seek(self._first)
         while body := self._frame(MAX_MEMBER_FRAME_BYTES):
             yield decode_message(body)

@@ -1,4 +1,4 @@
-"""How much of its cache a lazy device has used."""
+"""Tracks how much of its cache a lazy device has used."""
 
 from oceanfs.blocks.store import Store
 
@@ -15,12 +15,12 @@ class CacheBudget:
         self.note_count(store.catalog.stored_bytes(), 0)
 
     def note_count(self, cached_bytes: int, added_bytes: int) -> None:
-        """The cache held `cached_bytes` when the store's own counter stood at `added_bytes`."""
+        """Records that the cache held `cached_bytes` when the store's own counter stood at `added_bytes`."""
         self._counted_bytes, self._added_at_count = cached_bytes, added_bytes
 
     @property
     def cached_bytes(self) -> int:
-        """All that has been stored since the last count is taken for cache."""
+        """An upper bound, since it counts as cache all that has been stored since the last count."""
         return self._counted_bytes + self._store.added_bytes - self._added_at_count
 
     @property

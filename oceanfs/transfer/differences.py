@@ -1,4 +1,4 @@
-"""Walks the difference between two trees in short steps, fetching what is missing, so that the mount stays lively."""
+"""Walks the difference between two trees in short steps, fetching what is missing, so that the mount goes on."""
 
 from collections.abc import Awaitable, Callable
 from itertools import islice

@@ -1,4 +1,4 @@
-"""Gets blocks from peers: a few at once for a waiting program, or all below a root in a pipeline."""
+"""Gets blocks from peers: a few at once for a waiting program, or all those below a root in a pipeline."""
 
 import math
 from collections import deque
@@ -29,22 +29,24 @@ BATCHES_IN_FLIGHT = 6
 STEPS_BETWEEN_YIELDS, PARENT_STEPS = 256, 16
 """Looking a name up is one step. Reading a block for its children takes more."""
 FIRST_PEER_WAIT_S = 3
-"""From when a device finds itself alone. After that an absent block fails at once."""
+"""How long a device that finds itself alone waits for a peer. After that an absent block fails at once."""
 RELAY_S = 10
 RETRY_S = 0.5
 MAX_TIMEOUTS = 20
-"""A wait starts anew while data is flowing, but only so often."""
+"""A wait that times out while data is flowing starts again, at most this many times."""
 URGENT_PATIENCE_S, BACKGROUND_PATIENCE_S = 2, 10
 """How long a peer may send no block before the next one is asked as well."""
 
 
 class Unavailable(OceanError):
+    """A block that is needed is not here, and nobody in reach has supplied it."""
+
     def __init__(self) -> None:
         super().__init__("Some of that is not on this device yet; connect to a device that holds it and try again.")
 
 
 class RootLost(Unavailable):
-    """No member has a root itself."""
+    """No member has one of the root blocks that were asked for."""
 
 
 class BlockArchive(Protocol):
@@ -66,7 +68,7 @@ class BlockArchive(Protocol):
 
 
 class Fetcher(BlockRequests):
-    """Finds absent blocks, in the archive or at any peer."""
+    """Fetches absent blocks, from the archive or from any peer."""
 
     def __init__(
         self,
@@ -87,7 +89,7 @@ class Fetcher(BlockRequests):
         self._protected: dict[object, list[Bguid]] = {}
         self._arrivals, self._absent_are_gone = 0, False
         self.lost: set[Bguid] = set()
-        """What was needed, and no member had."""
+        """The blocks that were needed, and that no member had."""
         self.unmet_requests = 0
         """How often, with updates pending, a peer has asked for blocks that could not be found for it."""
 
@@ -138,7 +140,7 @@ class Fetcher(BlockRequests):
             raise
 
     async def read_from_archive(self, names: list[Bguid]) -> dict[Bguid, bytes]:
-        """Those that the archive can give. They are not stored."""
+        """Returns those of the blocks that the archive can give, without storing them."""
         return await self._archive.read(names) if self._archive.is_open else {}
 
     def prefetch(self, names: Sequence[Bguid]) -> None:
@@ -148,12 +150,9 @@ class Fetcher(BlockRequests):
                 self._request(names[start : start + BATCH_BLOCKS], None, FetchPurpose.READER, again=False)
 
     async def relay(self, names: list[Bguid], want: WantBlocks, asker: Peer) -> None:
-        """Fetches for a peer, and only from nearer the source, so that requests do not go round in a circle."""
-        holders = (
-            peer
-            for peer in self._ranked()
-            if peer.held == self._ledger.tip.number or (peer.is_parent and peer is not asker)
-        )
+        """Fetches blocks for a peer, only from nearer the source, so that requests do not go round in a circle."""
+        tip = self._ledger.tip.number
+        holders = (peer for peer in self._ranked() if peer.held == tip or (peer.is_parent and peer is not asker))
         source = next(holders, self.upstream if self.upstream in self._peers.all() else None)
         if source is None or source is asker:
             return
@@ -170,7 +169,7 @@ class Fetcher(BlockRequests):
                 return
 
     async def wait_to_retry(self) -> None:
-        """After a failure: until there is a new peer or a bundle, or a moment has passed with someone to ask."""
+        """Waits, after a failed fetch, for a new peer or a bundle, or for a moment with someone to ask."""
         signals = self.changed | self._ledger.changed | self._peers.changed
         firings, arrivals, asked = signals.firings, self._arrivals, set(self._peers.all())
         with trio.move_on_after(RETRY_S):
@@ -182,13 +181,13 @@ class Fetcher(BlockRequests):
         self.changed.fire()
 
     def note_arrivals(self) -> None:
-        """Blocks have come by other means."""
+        """Tells waiting tasks that blocks have come by other means, such as a bundle."""
         self._arrivals += 1
         self.changed.fire()
 
     @contextmanager
     def protecting(self, roots: list[Bguid]) -> Iterator[None]:
-        """Nothing below these is collected or evicted meanwhile."""
+        """Keeps every block below these roots from being collected or evicted meanwhile."""
         self._protected[token := object()] = roots
         try:
             yield
@@ -198,7 +197,7 @@ class Fetcher(BlockRequests):
     async def make_whole(
         self, roots: Iterable[Bguid], source: Peer | None = None, *, urgent: bool = False, may_give_up: bool = True
     ) -> None:
-        """Makes the roots whole. Skips what is whole already, so it costs what is new."""
+        """Fetches every block below the roots. It skips what is whole already, so it costs only what is new."""
         with self.protecting(wanted := list(roots)):
             await self._make_whole(
                 wanted[::-1], source, FetchPurpose.READER if urgent else FetchPurpose.BACKGROUND, may_give_up
@@ -207,7 +206,7 @@ class Fetcher(BlockRequests):
             raise RootLost
 
     async def fetch_or_give_up(self, root: Bguid) -> None:
-        """Takes the members that are away to be gone: what only they held counts as damage, until one returns."""
+        """Makes a root whole. What only the absent members hold counts as damage, until one of them returns."""
         self._absent_are_gone = True
         try:
             await self.make_whole([root])
@@ -228,8 +227,10 @@ class Fetcher(BlockRequests):
                 await self._complete(batch, self._request(batch, source, FetchPurpose.READER), FetchPurpose.READER)
 
     async def _await_peer(self) -> None:
-        with trio.move_on_at(self._peers.alone_since_s + FIRST_PEER_WAIT_S):
-            await self._peers.changed.until(lambda: self._peers.by_id or not self._peers.is_connecting)
+        peers = self._peers
+        await peers.changed.until(
+            lambda: peers.by_id or not peers.is_connecting, peers.alone_since_s + FIRST_PEER_WAIT_S
+        )
 
     async def _make_whole(
         self, stack: list[Bguid], source: Peer | None, purpose: FetchPurpose, may_give_up: bool
@@ -282,7 +283,7 @@ class Fetcher(BlockRequests):
                 await self._complete(batch, requests, purpose)
 
     def _give_up_on(self, names: list[Bguid], purpose: FetchPurpose, is_allowed: bool) -> bool:
-        """What no member has is damage, to be reported and healed. Waiting for it would stop every later commit."""
+        """Marks what no member has as damage, to be healed later. Waiting for it would stop every later commit."""
         catalog = self._store.catalog
         absent = [name for name in names if not catalog.has(name) and name not in catalog.damaged]
         if purpose is not FetchPurpose.BACKGROUND or (absent and not (is_allowed and self._all_were_asked(purpose))):
@@ -292,7 +293,7 @@ class Fetcher(BlockRequests):
         return True
 
     def _is_behind(self) -> bool:
-        """Then what it asks for may have been dropped since, which is no damage."""
+        """Whether a peer has newer versions. If so, a block that nobody has may have been collected, not lost."""
         return any(peer.tip > self._ledger.tip.number for peer in self._peers.all())
 
     def _all_were_asked(self, purpose: FetchPurpose) -> bool:
@@ -311,9 +312,8 @@ class Fetcher(BlockRequests):
         if await self._meet_holder():
             return True
         peers.call_all()
-        with trio.move_on_at(peers.calls_all_until_s - EXTRA_CALLS_S + FIRST_PEER_WAIT_S):
-            await self._peers.changed.until(lambda: not known.issuperset(peers.all()))
-        return not known.issuperset(peers.all())
+        deadline_s = peers.calls_all_until_s - EXTRA_CALLS_S + FIRST_PEER_WAIT_S
+        return await peers.changed.until(lambda: not known.issuperset(peers.all()), deadline_s)
 
     async def _complete(self, names: list[Bguid], requests: set[BlockRequest], purpose: FetchPurpose) -> None:
         """Waits for the requests, then asks each other peer for what has not come."""
@@ -335,7 +335,7 @@ class Fetcher(BlockRequests):
             if peer is not None:
                 requests = self._request(names, peer, purpose)
             elif requests := {request for request in unanswered if not request.done.is_set()}:
-                # A slow link, a peer that will soon be found dead, or one that withholds. Others may have it by now.
+                # The peer is slow, dead or withholding. The others are asked again, as they may have it by now.
                 unanswered, asked = [], {request.peer for request in requests}
             elif not await self._meet_someone_new():
                 raise Unavailable

@@ -1,6 +1,6 @@
-"""Which members are known to hold the newest version, beyond this device's neighbours.
+"""Tracks which members hold the newest version, including those that are not this device's neighbours.
 
-Those who ratified it do. For the rest, a bit each goes round with the probes that connections send anyway.
+Those who ratified it do. For the rest, a bit for each member travels with the probes that connections send anyway.
 """
 
 import time
@@ -14,6 +14,8 @@ from oceanfs.transfer.replicator import Replicator
 
 
 class VersionHolders:
+    """The members that are known to have every block of the newest version."""
+
     def __init__(self, own_id: DeviceId, ledger: Ledger, peers: Peers, replicator: Replicator) -> None:
         self._own_id, self._ledger, self._peers, self._replicator = own_id, ledger, peers, replicator
         self._number, self._heard = -1, set[DeviceId]()

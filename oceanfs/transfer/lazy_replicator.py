@@ -1,13 +1,14 @@
-"""What a lazy device fetches of its own accord."""
+"""Fetches, in the background, the little that a lazy device keeps without being asked."""
 
 from collections.abc import Sequence
 
 import trio
 
-from oceanfs.blocks.names import Bguid, Ref, SealedRoot, name_in
+from oceanfs.blocks.names import Bguid, Ref, name_in
 from oceanfs.btree.diff import diff
 from oceanfs.btree.nodes import NodeStore
 from oceanfs.btree.tree import Tree
+from oceanfs.history.update import Update
 from oceanfs.keys.identity import DeviceId
 from oceanfs.ledger.ledger import Ledger
 from oceanfs.net.messages import NewUpdate
@@ -21,10 +22,12 @@ from oceanfs.volume.inode import Content, Form
 from oceanfs.voting.runs import Candidate
 
 ORPHAN_WAIT_S = 1.0
-"""How long an absent author's update is left for a device that holds it to commit."""
+"""How long an update whose author is out of reach is left for a device that holds it to commit."""
 
 
 class LazyReplicator(Replicator):
+    """Keeps the outline of the newest version, and the blocks of updates that cannot commit without this device."""
+
     is_lazy = True
 
     def __init__(
@@ -35,7 +38,7 @@ class LazyReplicator(Replicator):
         self.whole_versions = 0
 
     def self_sufficient_from(self) -> int:
-        """It cannot complete an old version for anyone, so what it shows or has pending holds the history back too."""
+        """A lazy device holds no version whole, so what it shows or has pending needs others to keep history."""
         return 0 if self._ledger.pending else max(self.whole_versions - 1, 0)
 
     async def keep_newest(self) -> None:
@@ -43,7 +46,7 @@ class LazyReplicator(Replicator):
             await self._ledger.changed.until(lambda: self.whole_versions <= self._ledger.tip.number)
             tip = self._ledger.tip
             try:
-                await self.outline.fetch(self._tree(tip.version.body.root), urgent=False)
+                await self.outline.fetch(Tree.opened(self._node_store, tip.version.body.root), urgent=False)
             except Unavailable:
                 await self._fetcher.wait_to_retry()
             else:
@@ -54,9 +57,9 @@ class LazyReplicator(Replicator):
         await trio.sleep_forever()
 
     async def acquire(self, offers: Sequence[NewUpdate | Candidate], source: Peer | None, *, may_give_up: bool) -> None:
-        """Work that others can commit is left to them. Any other is fetched and kept, as a full device would."""
-        updates, deadline_s = [each.update for each in offers if isinstance(each, NewUpdate)], trio.current_time()
-        deadline_s += ORPHAN_WAIT_S
+        """Leaves to the others the work that they can commit. Fetches and keeps the rest, as a full device would."""
+        updates = [each.update for each in offers if isinstance(each, NewUpdate)]
+        deadline_s = trio.current_time() + ORPHAN_WAIT_S
         for update in updates:
             while source is not None and not self._ledger.pending.is_known(update.id):
                 author, is_early = update.body.writer, trio.current_time() < deadline_s
@@ -69,7 +72,7 @@ class LazyReplicator(Replicator):
         updates = [update for update in updates if not self._ledger.pending.is_known(update.id)]
         with self._fetcher.protecting([root for update in updates for root in update.body.roots]):
             for update in updates:
-                await self._fetch_changes(self._tree(update.body.before), self._tree(update.body.after), source)
+                await self._fetch_changes(update.body, source)
 
     def _can_commit_without_us(self, author: DeviceId) -> bool:
         roster, link_map = self._ledger.holdings.roster, self._peers.link_map
@@ -77,14 +80,15 @@ class LazyReplicator(Replicator):
         reach = {author, *link_map.routes(link_map.neighbours(author), lazy)}
         return author in self._peers.routes and roster.is_quorum(roster.units_of(reach))
 
-    async def _fetch_changes(self, before: Tree, after: Tree, source: Peer | None) -> None:
+    async def _fetch_changes(self, update: Update, source: Peer | None) -> None:
         async def take(changes: list[InodeChange]) -> None:
             await self._fetcher.fetch_available(await self._fetcher.retrying(self._new_blocks, changes), source)
 
+        before, after = Tree.opened(self._node_store, update.before), Tree.opened(self._node_store, update.after)
         for tree in (before, after):
             await self.outline.fetch(tree, urgent=False)
         await visit_changes(before, after, self._fetcher, take)
-        # Its sender may lack blocks that are old, such as those of a file that it restored. It may not leave midway.
+        # The sender may lack old blocks, as of a file that it restored. So only its leaving midway is a failure.
         if source is not None and source not in self._peers.all():
             raise Unavailable
 
@@ -101,6 +105,3 @@ class LazyReplicator(Replicator):
                 elif now.ref:
                     refs.append(now.ref)
         return list(map(name_in, refs))
-
-    def _tree(self, root: SealedRoot) -> Tree:
-        return Tree(self._node_store, root.open(self._node_store.keyed_store.secret))

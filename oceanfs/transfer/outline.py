@@ -1,4 +1,4 @@
-"""A tree's outline: its own nodes, and none of the files' content.
+"""Fetches a tree's outline, which is the tree's own nodes without the files' content.
 
 A deep outline adds where each file's blocks are, and symlinks and xattrs. With it a device can list and move anything,
 and change part of any file, with no network.
@@ -28,6 +28,8 @@ class _BlockKind(enum.Enum):
 
 
 class OutlineFetcher:
+    """Fetches and lists the outlines of trees, and remembers which parts are here already."""
+
     def __init__(self, node_store: NodeStore, fetcher: Fetcher, *, deep: bool) -> None:
         self._node_store, self._store, self._fetcher, self._deep = (
             node_store,
@@ -36,11 +38,11 @@ class OutlineFetcher:
             deep,
         )
         self._complete: set[Bguid] = set()
-        """Nodes whose outline is here. On a lazy device none is whole, and each walk would visit them all."""
+        """The nodes whose outline is here. On a lazy device no node is whole, so each walk would visit them all."""
         self._sweeps = self._store.sweeps
 
     async def fetch(self, tree: Tree, *, urgent: bool) -> None:
-        """A level at a time. Costs what is new since the last call."""
+        """Fetches the outline a level at a time. It costs only what is new since the last call."""
         store = self._store
         if self._sweeps != store.sweeps or len(self._complete) > MAX_REMEMBERED_NODES:
             self._sweeps, self._complete = store.sweeps, set()
@@ -60,7 +62,7 @@ class OutlineFetcher:
         complete |= visited
 
     def collect(self, roots: Iterable[Ref], found: set[Bguid]) -> Iterator[None]:
-        """Adds the outline's blocks to `found`, pausing now and then. Skips what is there, and what is absent."""
+        """Adds the outline's blocks to `found`, yielding now and then. It does not go below a known or absent one."""
         stack = [(root, _BlockKind.VOLUME_NODE) for root in roots if root]
         while stack:
             ref, kind = stack.pop()

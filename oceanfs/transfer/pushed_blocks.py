@@ -1,4 +1,4 @@
-"""Blocks that one peer has pushed. They wait in memory until a checked commit, update or candidate leads to them."""
+"""Keeps the blocks that a peer has pushed off the disk until they are known to be needed."""
 
 from collections.abc import Iterable, Sequence
 
@@ -13,6 +13,8 @@ KEPT_PUSHES = 2
 
 
 class PushedBlocks:
+    """One peer's pushed blocks. They wait in memory until a checked commit, update or candidate leads to them."""
+
     def __init__(self, store: Store) -> None:
         self._store = store
         self._blocks: dict[Bguid, bytes] = {}

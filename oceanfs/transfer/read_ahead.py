@@ -11,14 +11,14 @@ from oceanfs.volume.inode import Content, Form
 
 MIN_WINDOW_BYTES, MAX_WINDOW_BYTES = 1 << 20, 16 << 20
 MAX_WINDOW_S = 10
-"""Of reading, at the rate so far. On a slow or limited link other reads wait behind the window."""
+"""The window covers at most this long at the rate so far. On a slow link, other reads wait behind it."""
 IN_ORDER_BYTES = 2 << 20
 """The kernel's own read-ahead sends requests a little out of order."""
 
 
 @dataclass(slots=True)
 class ReadAhead:
-    """For one open file. The window is as long as what has been read in order, so a glance at a file costs little."""
+    """The read-ahead of one open file. Its window grows with what is read in order, so a glance costs little."""
 
     start: int = 0
     reached: int = 0

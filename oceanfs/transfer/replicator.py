@@ -1,10 +1,8 @@
-"""Fetches, in the background, all that this device keeps: the newest version, and every one before it."""
+"""Fetches, in the background, all that this device keeps: the newest version, and every kept one before it."""
 
 from collections.abc import Iterable, Sequence
 from itertools import islice
 from typing import Protocol
-
-import trio
 
 from oceanfs.blocks.names import Bguid
 from oceanfs.blocks.store import Store
@@ -20,7 +18,7 @@ BATCH_VERSIONS = 64
 
 
 class UnheldCandidates(Protocol):
-    """The candidates of the current election, as far as they wait for blocks."""
+    """The candidates of the current election whose blocks are not all here yet."""
 
     @property
     def changed(self) -> Signal: ...
@@ -71,14 +69,14 @@ class Replicator:
         return all(map(self._store.is_whole, self._ledger.pending.roots()))
 
     async def acquire(self, offers: Sequence[NewUpdate | Candidate], source: Peer | None, *, may_give_up: bool) -> None:
-        """Fetches what it takes to show, vote for and pass on these."""
+        """Fetches the blocks that it takes to show, vote for and pass on these updates and candidates."""
         holders = (offer.update.body if isinstance(offer, NewUpdate) else offer for offer in offers)
         await self._fetcher.make_whole(
             [root for holder in holders for root in holder.roots], source, may_give_up=may_give_up
         )
 
     async def keep_newest(self) -> None:
-        """Includes this device's own candidate, which it cannot vote for while the volume below it is incomplete."""
+        """Keeps the newest version whole, and then each candidate. Even its own cannot get its vote before that."""
         while True:
             signals = self._ledger.changed | self._candidates.changed
             await signals.until(lambda: self.held != self._ledger.tip.number or self._candidates.has_unheld)
@@ -100,17 +98,16 @@ class Replicator:
             self._give_up_on_expired(end)
             numbers = list(islice(self._ledger.retained.numbers(self.whole_versions, end), BATCH_VERSIONS))
             stop = numbers[-1] + 1 if len(numbers) == BATCH_VERSIONS else end
-            roots = (each.body.root.name for each in map(self._ledger.chain.find, numbers) if each is not None)
+            roots = self._ledger.chain.roots_of(numbers)
             if await self._try_to_fetch(roots, if_lost=True) and rewinds == self._rewinds:
                 self.whole_versions = stop
                 self.changed.fire()
                 if stop - self._saved >= BATCH_VERSIONS:
                     self._store.write([self._table.put(b"", stop)])
                     self._saved = stop
-            await trio.lowlevel.checkpoint()
 
     def _give_up_on_expired(self, end: int) -> None:
-        """Back from long away, it must not ask for versions that the others have collected, and call that damage."""
+        """Drops versions that expired during a long absence. Others have collected them, which is no damage."""
         ledger, now_ns = self._ledger, self._peers.time_ns(self._ledger.tip)
         for number in islice(ledger.retained.numbers(self.whole_versions, end), BATCH_VERSIONS):
             is_here = self._store.is_whole(ledger.chain.version(number).body.root.name)

@@ -1,4 +1,4 @@
-"""The requests for blocks that are open with peers, and what becomes of their answers."""
+"""Tracks the requests for blocks that are open with peers, and stores their answers."""
 
 import enum
 import math
@@ -17,20 +17,24 @@ from oceanfs.runtime.signal import Signal
 
 MAX_RELAYS = 32
 FLOWING_S = 10
-"""Data counts as flowing if some has come this lately."""
+"""Data counts as flowing if some has come within this time."""
 
 
 class FetchPurpose(enum.Enum):
+    """Why blocks are fetched, which decides how urgent they are and whether a nearly full disk takes them."""
+
     BACKGROUND = enum.auto()
     READER = enum.auto()
     MEMORY_ONLY = enum.auto()
-    """A reader's, when the disk has no room: the blocks are kept in memory for a while."""
+    """A program is reading and the disk has no room, so the blocks are only kept in memory for a while."""
     VIEW = enum.auto()
-    """A version's tree. A full disk still takes these, or it could never move past what filled it."""
+    """The blocks are a version's tree. A full disk still takes these, or it could never move past what filled it."""
 
 
 @dataclass(slots=True, eq=False)
 class BlockRequest:
+    """One open request to one peer."""
+
     peer: Peer
     purpose: FetchPurpose
     names: set[Bguid]
@@ -41,6 +45,8 @@ class BlockRequest:
 
 
 class BlockRequests:
+    """Sends requests for blocks, and checks and stores the answers. `Fetcher` adds whom to ask, and when."""
+
     def __init__(self, store: Store, peers: Peers) -> None:
         self._store, self._peers = store, peers
         self._numbers = count()
@@ -49,7 +55,7 @@ class BlockRequests:
         self._answered_s: dict[Peer, float] = {}
         self._delivered_s: dict[Peer, float] = {}
         self.upstream: Peer | None = None
-        """Who brought the newest commit, and so has its blocks or is nearer to them."""
+        """The peer that brought the newest commit, and so has its blocks or is nearer to them."""
         self.timeout_s = 30.0
         """How long a program waits for a block while nothing comes. The kernel cannot interrupt a request."""
 
@@ -70,7 +76,7 @@ class BlockRequests:
             self._finish(answer.request)
 
     def ignored_for_s(self, peer: Peer) -> float:
-        """How long it has had a request and answered none, with no large frame in the way."""
+        """Returns how long the peer has had a request and answered none, with no large frame in the way."""
         since_s = min((each.since_s for each in self._requests.values() if each.peer is peer), default=math.inf)
         return trio.current_time() - max(since_s, self._answered_s.get(peer, since_s), peer.channel.last_bulk_s)
 
@@ -89,7 +95,7 @@ class BlockRequests:
         again: bool = True,
         hops: int = MAX_RELAYS,
     ) -> set[BlockRequest]:
-        """Asks for the names; without `again`, only for those that nobody has been asked for."""
+        """Asks a peer for the blocks. Without `again`, it leaves out those that somebody has been asked for."""
         requests = set() if again else {self._in_flight[name] for name in names if name in self._in_flight}
         names = [name for name in dict.fromkeys(names) if again or name not in self._in_flight]
         if peer is None or peer not in self._peers.all():
@@ -103,7 +109,7 @@ class BlockRequests:
         return requests
 
     async def _wait_for(self, request: BlockRequest, names: list[Bguid], patience_s: float) -> None:
-        """Only for `names`: on a slow link the rest of a read-ahead may take longer than a program can wait."""
+        """Waits only for `names`, since on a slow link the rest of a read-ahead may take too long for a program."""
         peer, stream = request.peer, request.peer.channel.stream
         while True:
             delivered_s, held_back_s = self._delivered_s.get(peer), stream.held_back_s
@@ -116,28 +122,23 @@ class BlockRequests:
 
     @property
     def last_data_s(self) -> float:
-        """When any peer last sent blocks, or part of one."""
-        times = (max(self._delivered_s.get(peer, -math.inf), peer.channel.last_bulk_s) for peer in self._peers.all())
-        return max(times, default=-math.inf)
+        """The time at which any peer last sent blocks, or part of one."""
+        return max(map(self._last_data_from, self._peers.all()), default=-math.inf)
+
+    def _last_data_from(self, peer: Peer) -> float:
+        return max(self._delivered_s.get(peer, -math.inf), peer.channel.last_bulk_s)
 
     def _is_flowing(self, requests: Iterable[BlockRequest]) -> bool:
-        """Whether data is still coming from any of their peers, as it does slowly under a bandwidth limit."""
+        """Whether data is still coming from the peer of any of these requests, if slowly under a bandwidth limit."""
         since_s = trio.current_time() - min(self.timeout_s / 2, FLOWING_S)
-        return any(
-            max(self._delivered_s.get(each.peer, -math.inf), each.peer.channel.last_bulk_s) > since_s
-            for each in requests
-        )
+        return any(self._last_data_from(each.peer) > since_s for each in requests)
 
     def _ranked(self) -> list[Peer]:
-        return sorted(
-            self._peers.all(),
-            key=lambda peer: (
-                peer.is_parent,
-                -1 if peer.held is None else peer.held,
-                peer is self.upstream,
-                peer.channel.stream.last_heard_s,
-            ),
-        )[::-1]
+        def merit(peer: Peer) -> tuple[bool, int, bool, float]:
+            held = -1 if peer.held is None else peer.held
+            return peer.is_parent, held, peer is self.upstream, peer.channel.stream.last_heard_s
+
+        return sorted(self._peers.all(), key=merit)[::-1]
 
     def _has_room(self, purpose: FetchPurpose) -> bool:
         space = self._store.space

@@ -1,4 +1,4 @@
-"""The blocks that a new root adds to an old one. Sent with a small change, they save a round trip a level."""
+"""Finds the blocks that a new root adds to an old one. Pushed with a change, they save a round trip for each level."""
 
 from collections.abc import Iterable
 from contextlib import suppress
@@ -18,7 +18,7 @@ from oceanfs.volume.records import Records
 
 MAX_PUSHED_BLOCKS = 128
 MAX_CHANGES = 64
-"""A larger change is taken to touch every subtree."""
+"""A change to more inodes than this is taken to touch every subtree."""
 
 RootChange = tuple[SealedRoot, SealedRoot]
 Blockset = dict[Bguid, bytes]
@@ -28,10 +28,12 @@ Blockset = dict[Bguid, bytes]
 class _ChangedInode:
     content: Bguid | None
     within: frozenset[int]
-    """The inode and all that is above it, before and after."""
+    """The inode and all the directories above it, before and after the change."""
 
 
 class RootDeltas:
+    """Picks the blocks to push with a change of root, up to the size of one push."""
+
     def __init__(self, store: Store, node_store: NodeStore | None) -> None:
         self._store, self._node_store = store, node_store
         self._found: Cache[tuple[Bguid, Bguid, frozenset[Bguid]], Blockset] = Cache(8 * MAX_PUSH_BYTES)
@@ -40,7 +42,7 @@ class RootDeltas:
         return _bounded(self._between(old.name, new.name, frozenset()) for old, new in steps)
 
     def within(self, step: RootChange, subtrees: Iterable[int]) -> tuple[bytes, ...]:
-        """The volume's tree, and the content in those subtrees. Nothing, if that cannot be told here."""
+        """Returns the new tree nodes, and the new content in those subtrees; or nothing if that is not known here."""
         if (inodes := self._changed_inodes(step)) is None:
             return ()
         others = frozenset(each.content for each in inodes if each.content and each.within.isdisjoint(subtrees))
@@ -54,13 +56,13 @@ class RootDeltas:
         if (node_store := self._node_store) is None:
             return None
         with suppress(MissingBlock, Malformed):
-            old, new = (Tree(node_store, root.open(node_store.keyed_store.secret)) for root in step)
+            old, new = (Tree.opened(node_store, root) for root in step)
             if len(changes := list(islice(inode_changes(old, new), MAX_CHANGES + 1))) <= MAX_CHANGES:
                 return [_changed_inode(change, Records(old), Records(new)) for change in changes]
         return None
 
     def _between(self, old: Bguid, new: Bguid, skipped: frozenset[Bguid]) -> Blockset:
-        """Goes down both a level at a time, so it needs no key. It may include a block that moved between levels."""
+        """Compares the two trees level by level, which needs no key. A block that changed level may be included."""
         if (found := self._found.get(key := (old, new, skipped))) is not None:
             return found
         found, known, olds, news, size_bytes, is_whole = {}, {old, *skipped}, [old], [new], 0, True
@@ -78,7 +80,7 @@ class RootDeltas:
                 size_bytes += len(found[name])
                 below += children_of(found[name])
             former = self._children(olds) if below else None
-            if former is None:  # nothing can be told apart below here
+            if former is None:  # Below here, new blocks cannot be told from old ones.
                 break
             known.update(news, former)
             olds, news = list(set(former).difference(below)), below

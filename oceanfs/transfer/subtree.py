@@ -1,4 +1,4 @@
-"""Finding and walking part of a tree, fetching what is missing on the way."""
+"""Finds and walks part of a tree, fetching what is missing on the way."""
 
 import os
 from collections.abc import Awaitable, Callable, Iterator
@@ -24,6 +24,8 @@ def quoted(path: bytes) -> str:
 
 
 class NoSuchPath(OceanError):
+    """A path that the user gave is not in the volume, or was not at the given time."""
+
     def __init__(self, path: bytes, when: str | None) -> None:
         where = "in the volume" if when is None else f"at {when!r}"
         super().__init__(f"There is no {quoted(path)} {where}; see `oceanfs-ctl log` for what there was.")
@@ -31,8 +33,10 @@ class NoSuchPath(OceanError):
 
 @dataclass(frozen=True, slots=True)
 class VisitedInode:
+    """An inode that a walk has reached, with the name that it was reached by."""
+
     parent: Ino | None
-    """None for the top of the walk."""
+    """The directory that has the name, or None at the top of the walk."""
     name: bytes
     ino: Ino
     inode: Inode
@@ -72,7 +76,7 @@ class SubtreeWalk:
 
 
 def blocks_of(records: Records, inodes: list[Ino]) -> list[Bguid]:
-    """The roots of their content and xattrs."""
+    """Returns the root blocks of these inodes' content and xattrs."""
     refs = (ref for ino in inodes for ref in (records[ino].content.ref, *records.xattr_refs(ino)))
     return [name_in(ref) for ref in refs if ref]
 

@@ -2,7 +2,6 @@
 
 import logging
 from collections import Counter
-from collections.abc import Iterable, Iterator
 from contextlib import ExitStack
 from dataclasses import dataclass
 from functools import partial
@@ -36,7 +35,7 @@ TICK_S = 1.0
 VIEW_WAIT_S = 5
 MAX_RETRY_DELAY_S = 60
 BUSY_SHARE, MAX_REST_S = 0.1, 3600
-"""Of the time, at most, goes on collecting unasked."""
+"""Collecting that nobody asked for takes at most this share of the time."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -44,13 +43,14 @@ class _Collected:
     below: int
     """Every version from this one on was spared, dropped or not."""
     count: int
-    """Of the dropped versions before it."""
+    """How many of the versions before `below` had been dropped."""
 
 
 class Collector:
-    """A dropped version's blocks go only when every other writer has passed it, or has been away too long.
+    """Marks and sweeps the blocks of a full device.
 
-    Until then one of them may have written on that version without having fetched all of it.
+    A dropped version's blocks go only when every other writer has passed it, or has been away too long. Until then one
+    of them may have written on that version without having fetched all of it.
     """
 
     def __init__(
@@ -72,10 +72,9 @@ class Collector:
         self._collecting = trio.Lock()
         self._unfinished: Sweep | None = None
         self._survey: WorkSurvey | None = None
-        """Of the unfinished sweep."""
+        """Measures what the unfinished sweep has still to do."""
         self.gauge = ProgressGauge()
         self.paused = Pause()
-        """For work that refers to blocks from where no root leads."""
         self._rewinds = ledger.rewinds
         ledger.listeners.append(lambda _: self._note_rewind())
 
@@ -89,7 +88,7 @@ class Collector:
         return [self._ledger.roster.name_of(writer) for writer in self._laggards()]
 
     def _laggards(self) -> dict[DeviceId, int]:
-        """The writers that may still need a dropped version, and the first that each may need."""
+        """Returns the writers that may still need a dropped version, with the first version that each may need."""
         ledger = self._ledger
         if (dropped_below := ledger.retained.dropped_below) <= self._collected.below:
             return {}
@@ -102,7 +101,7 @@ class Collector:
         }
 
     def _is_long_gone(self, writer: DeviceId, passed: int) -> bool:
-        """As of the last thinning, which is slow to believe the clock."""
+        """Whether a writer has been away too long, as of the last thinning, which is slow to believe the clock."""
         ledger, position = self._ledger, self._peer_progress.of(writer)
         now_ns = max((each.at_ns for each in ledger.retained.thinnings), default=0)
         first_missed = max(passed, position.tip or 0, ledger.roster[writer].joined) + 1
@@ -111,12 +110,10 @@ class Collector:
         return now_ns - ledger.chain.time_of(first_missed, now_ns) > ledger.roster.retention.away_s * SECOND_NS
 
     def _reach(self, *, force: bool) -> int:
-        """The dropped versions before this one may go."""
+        """Returns the version before which the dropped ones may be collected."""
         dropped_below = self._ledger.retained.dropped_below
-        return min(
-            max(min(() if force else self._laggards().values(), default=dropped_below), self._collected.below),
-            dropped_below,
-        )
+        needed_from = min(() if force else self._laggards().values(), default=dropped_below)
+        return min(max(needed_from, self._collected.below), dropped_below)
 
     async def run(self) -> None:
         rest_s, settled = TICK_S, None
@@ -138,7 +135,7 @@ class Collector:
                 rest_s = min(2 * rest_s, MAX_RETRY_DELAY_S)
 
     async def collect(self, *, force: bool) -> int:
-        """Returns about how many bytes it freed."""
+        """Collects now, and returns about how many bytes that freed."""
         async with self._collecting:
             with self._store.space.collecting(), self.gauge.in_use():
                 freed_bytes = await self._finish_sweep()
@@ -183,22 +180,21 @@ class Collector:
         return RemainingWork.of(doomed, lambda numbers: set(numbers) - catalog.pack_ends().keys())
 
     async def _mark(self, below: int, *, force: bool) -> set[Bguid]:
-        """The last step does not yield, so what it returns is true of this moment."""
+        """Returns every block that is needed. The last step does not yield, so the result is true of this moment."""
         ledger, marking = self._ledger, MarkSet(self._store)
         self.gauge.begin("Finding what is needed", "blocks", count=lambda: len(marking.marked))
         later, rewinds = ledger.tip.number + 1, ledger.rewinds
         with ExitStack() as stack:
             published = [] if self._workspace is None else stack.enter_context(self._workspace.timeline.recording())
-            await marking.add(self._roots_of(chain(ledger.retained.numbers(0, below), range(below, later))))
+            await marking.add(ledger.chain.roots_of(chain(ledger.retained.numbers(0, below), range(below, later))))
             if self._workspace is not None:
-                await marking.add(
-                    self._workspace.timeline.own_roots(lambda each: each >= below or ledger.retained.is_kept(each))
-                )
+                timeline = self._workspace.timeline
+                await marking.add(timeline.own_roots(lambda each: each >= below or ledger.retained.is_kept(each)))
             await self.paused.until_free()
             roots = [*roots_in_progress(self._ledger, self._fetcher, self._elections, self._workspace), *published]
         if rewinds != ledger.rewinds:
             raise OceanError("The volume began a new generation meanwhile; run `oceanfs-ctl gc` again.")
-        roots += self._roots_of(range(later, ledger.tip.number + 1))
+        roots += ledger.chain.roots_of(range(later, ledger.tip.number + 1))
         marking.add_at_once(roots)
         if marking.is_blind and not force:
             raise OceanError(
@@ -206,6 +202,3 @@ class Collector:
                 "up what is below the damage."
             )
         return marking.marked
-
-    def _roots_of(self, numbers: Iterable[int]) -> Iterator[Bguid]:
-        return (each.body.root.name for each in map(self._ledger.chain.find, numbers) if each is not None)

@@ -8,6 +8,7 @@ import time
 from collections import deque
 from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import trio
 
@@ -37,21 +38,30 @@ log = logging.getLogger(__name__)
 
 TICK_S = 0.25
 KEPT_SHARE = 0.75
-"""Of the cache's size, after making room: each pass walks the outline, so it must be worth it."""
+"""An eviction leaves this share of the cache's size in use. Each walks the outline, so it must free enough."""
 CATCH_UPS = 8
 RECOUNT_S, RECOUNT_SHARE = 2, 0.01
-"""Deleting a pinned or ignored file gives no sign. So there are recounts, in at most this share of a core."""
+"""Nothing signals the deletion of a pinned or ignored file, so the cache is recounted, in this share of a core."""
 
 
 @dataclass(frozen=True, slots=True)
 class EvictionResult:
+    """What an eviction freed, and how much of what was to go had to stay because it is uncommitted or pinned."""
+
     freed_bytes: int
     uncommitted_bytes: int
     pinned_bytes: int
-    """With `uncommitted_bytes`: what was to go, and had to stay."""
+
+
+class _Situation(NamedTuple):
+    kept_from: int
+    pins_revision: int
+    tip: int
 
 
 class Evictor:
+    """Drops the blocks that were read longest ago, and keeps the outline, pins, holds and uncommitted work."""
+
     def __init__(
         self,
         store: Store,
@@ -85,14 +95,10 @@ class Evictor:
         while True:
             await trio.sleep(rest_s)
             situation, rest_s = self._situation(), TICK_S
-            has_dropped_history = situation[0] != self._counted_at[0]
+            has_dropped_history = situation.kept_from != self._counted_at.kept_from
             was_released = situation != self._counted_at and self._fixed_may_overflow(situation)
-            if (
-                self._cache.cached_bytes > self._cache.limit_bytes
-                or has_dropped_history
-                or was_released
-                or self._is_recount_due()
-            ):
+            is_full = self._cache.cached_bytes > self._cache.limit_bytes
+            if is_full or has_dropped_history or was_released or self._is_recount_due():
                 started_s, cpu_s = trio.current_time(), time.thread_time()
                 try:
                     await self._evict(set(), regardless=has_dropped_history)
@@ -110,9 +116,8 @@ class Evictor:
         if (top := await fetcher.retrying(records.find, path)) is None:
             raise NoSuchPath(path, None)
         if pin := await fetcher.retrying(lambda: self._pins.covering(records, top, self._pins.tops(records))):
-            raise OceanError(
-                f"{quoted(path)} is pinned; run `oceanfs-ctl unpin` on {quoted(records.path_of(pin))} first."
-            )
+            top_path = quoted(records.path_of(pin))
+            raise OceanError(f"{quoted(path)} is pinned; run `oceanfs-ctl unpin` on {top_path} first.")
         unwanted, files = MarkSet(self._store), list[InodeChange]()
         async for page in SubtreeWalk(records, top, fetcher):
             await unwanted.add(name_in(visit.inode.content.ref) for visit in page if visit.inode.content.ref)
@@ -122,16 +127,14 @@ class Evictor:
         await workspace.view.invalidate(files)  # or the kernel's cache would make them seem to be here
         return eviction
 
-    def _situation(self) -> tuple[int, int, int]:
+    def _situation(self) -> _Situation:
         tip = self._ledger.tip
-        return tip.version.body.kept_from, self._pins.revision, tip.number
+        return _Situation(tip.version.body.kept_from, self._pins.revision, tip.number)
 
-    def _fixed_may_overflow(self, situation: tuple[int, int, int]) -> bool:
-        """What was pinned or uncommitted at the last count may be cache by now."""
-        return (
-            situation[1] != self._counted_at[1]
-            or self._cache.cached_bytes + self._uncommitted_bytes > self._cache.limit_bytes
-        )
+    def _fixed_may_overflow(self, situation: _Situation) -> bool:
+        """Whether what was pinned or uncommitted at the last count may since have overfilled the cache."""
+        may_overflow = self._cache.cached_bytes + self._uncommitted_bytes > self._cache.limit_bytes
+        return may_overflow or situation.pins_revision != self._counted_at.pins_revision
 
     def _what_fixes(self) -> tuple[int, bytes]:
         return self._workspace.working.operations, self._workspace.working.base.root
@@ -161,7 +164,7 @@ class Evictor:
         self.gauge.begin("Freeing space", "bytes", count=emptied_bytes)
 
     async def _try_to_evict(self, unwanted: set[Bguid], regardless: bool) -> EvictionResult | None:
-        """None if a pin was added meanwhile."""
+        """Counts the cache, and evicts if that is due. Returns None if a pin was added meanwhile."""
         store, workspace = self._store, self._workspace
         with trio.move_on_after(TICK_S):
             await workspace.view.catch_up()
@@ -174,7 +177,7 @@ class Evictor:
             await trio.lowlevel.checkpoint()
         places = await self._places(committed)
         marked_base = await self._catch_up_with_pins(marked_base, whole)
-        if situation[1] != self._pins.revision:
+        if situation.pins_revision != self._pins.revision:
             return None
 
         # From here to the sweep nothing yields, so it is all true of one moment.
@@ -184,21 +187,17 @@ class Evictor:
         whole.add_at_once([*private, *(filling := self._fetcher.protected_roots())])
         deque(self._outline.collect(workspace.trees_in_use(), outline), maxlen=0)
         uncommitted = reached.marked - committed
-        places |= {
-            name: place for name in uncommitted | whole.marked - committed if (place := store.catalog.place(name))
-        }
+        newer = uncommitted | whole.marked - committed
+        places |= {name: place for name in newer if (place := store.catalog.place(name))}
         kept = uncommitted | whole.marked | outline
 
         def size_of(names: Iterable[Bguid]) -> int:
             return sum(places[name].size_bytes for name in names if name in places)
 
-        sweep = Sweep if situation[0] == self._counted_at[0] else ErasingSweep
+        sweep = Sweep if situation.kept_from == self._counted_at.kept_from else ErasingSweep
         self._counted_at, self._uncommitted_bytes = situation, size_of(uncommitted)
-        self._fixed_bytes, self._fixed_by, self._was_filling = (
-            size_of(kept - outline),
-            self._what_fixes(),
-            bool(filling),
-        )
+        self._fixed_bytes, self._fixed_by = size_of(kept - outline), self._what_fixes()
+        self._was_filling = bool(filling)
         self._cache.note_count(cached_bytes := max(stored_bytes - self._overhead_bytes - size_of(kept), 0), added_bytes)
         if cached_bytes <= self._cache.limit_bytes * (1 + KEPT_SHARE) / 2 and not regardless:
             return EvictionResult(0, 0, 0)
@@ -208,7 +207,7 @@ class Evictor:
             store.catalog.note_incomplete(name)
         if workspace.working.base.root != marked_base.root:
             self._pins.recheck()  # something may have come under a pin
-            self._counted_at = situation[0], self._pins.revision, situation[2]
+            self._counted_at = situation._replace(pins_revision=self._pins.revision)
         self._cache.note_count(size_of(cached), added_bytes)
         self._unfinished = sweep(store, kept)
         freed_bytes = await self._finish_sweep()
@@ -220,7 +219,7 @@ class Evictor:
         )
 
     async def _catch_up_with_pins(self, marked: Tree, whole: MarkSet) -> Tree:
-        """Marks what has come under a pin since `marked`. Offline, it could not be fetched back."""
+        """Marks what has come under a pin since `marked`, since an offline device could not fetch that back."""
         workspace = self._workspace
         for _ in range(CATCH_UPS):
             await self.paused.until_free()
@@ -242,7 +241,7 @@ class Evictor:
         return places
 
     def _most_recent(self, places: dict[Bguid, BlockLocation]) -> set[Bguid]:
-        """What has not been read since the daemon started is older than all that has."""
+        """Returns the latest blocks that fit. One not read since the daemon started is older than all that were."""
         uses = self._store.uses or {}
         unused = sorted(places.keys() - uses.keys(), key=lambda name: places[name].position)
         kept, room_bytes = [], KEPT_SHARE * self._cache.limit_bytes

@@ -1,4 +1,4 @@
-"""The replicas that a lazy device holds for its neighbours. Each is measured before it is fetched."""
+"""Keeps the replicas that a lazy device holds for its neighbours. Each is measured before it is fetched."""
 
 import logging
 import math
@@ -25,11 +25,11 @@ from oceanfs.workspace.workspace import Workspace
 log = logging.getLogger(__name__)
 
 MAX_HOLDS = 64
-"""For one device."""
+"""One device may have this many holds here."""
 XATTR_BYTES = 64 << 10
-"""The most that one can take."""
+"""Each xattr with blocks of its own is counted at this size, which is the most that it can take."""
 CLOCK_CHECK_S = 60
-"""The wall clock may jump, as after a suspend."""
+"""Expiry is checked at least this often, since the wall clock may jump, as after a suspend."""
 
 
 @dataclass(slots=True)
@@ -39,12 +39,14 @@ class _HeldContent:
 
 
 class HoldHost:
+    """Grants holds within the user's limits, keeps their content current, and ends them when they expire."""
+
     def __init__(self, store: Store, ledger: Ledger, fetcher: Fetcher, workspace: Workspace) -> None:
         self._store, self._ledger, self._fetcher, self._workspace = store, ledger, fetcher, workspace
         self._pins = workspace.pins
         self._table = Table(store, "holding", tuple[HoldRecord, ...])
         self.holds = self._table.get() or ()
-        """Oldest first, which is the order in which they get room."""
+        """The granted holds, oldest first, which is the order in which they get room."""
         self.sizes_bytes: dict[int, int] = {}
         self._limits: tuple[int, int] | None = None
         self._deciding = trio.Lock()
@@ -131,7 +133,7 @@ class HoldHost:
         return is_touched
 
     async def _fitting(self, tree: Tree, holds: tuple[HoldRecord, ...]) -> dict[HoldRecord, _HeldContent]:
-        """Those for which there is room. A file counts once, however many of them have it."""
+        """Returns the holds for which there is room. A file counts once, however many of them cover it."""
         (limit_bytes, _), fitting, taken = await self._configured(), dict[HoldRecord, _HeldContent](), dict[Ino, int]()
         contents = {top: await self._measure(Records(tree), top) for top in {each.top for each in holds}}
         for record in holds:

@@ -1,4 +1,4 @@
-"""The oldest version that this device may still need others to keep."""
+"""Tracks the oldest version that this device may still need others to keep."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -12,7 +12,7 @@ from oceanfs.transfer.replicator import Replicator
 from oceanfs.workspace.workspace import Workspace
 
 RECHECK_S = 5
-"""Blocks can arrive with no signal, as when a program reads them."""
+"""A mark that is due is tried this often, since blocks can arrive with no signal, as when a program reads them."""
 
 
 class LowWaterMark:
@@ -37,14 +37,14 @@ class LowWaterMark:
         return peers.passed
 
     def pass_up_to(self, number: int) -> None:
-        """Others may soon want to drop the versions before this one."""
+        """Asks for the mark to reach this version, since others may soon want to drop those before it."""
         if self._ledger.chain.find(number) is not None and number > self._due:
             self._due = number
             self._changed.fire()
 
     @contextmanager
     def held(self) -> Iterator[None]:
-        """Passes no version meanwhile. An eviction counts on others to keep the one that was the newest as it began."""
+        """Keeps the mark still. An eviction counts on others to keep the version that was the newest as it began."""
         self._is_held = True
         try:
             yield

@@ -1,4 +1,4 @@
-"""What the two ways of giving back space have in common."""
+"""Defines what the two ways of giving back disk space have in common."""
 
 from typing import Protocol
 
@@ -15,7 +15,7 @@ class Reclaimer(Protocol):
     """Gives back disk space: the `Collector` of a full device, or the `Evictor` of a lazy one."""
 
     paused: Pause
-    """Held by work that refers to blocks which no root leads to yet."""
+    """Work that refers to blocks which no root leads to yet holds this, so that no sweep begins meanwhile."""
     gauge: ProgressGauge
 
     async def run(self) -> None:

@@ -22,19 +22,21 @@ PACKS_PER_STEP = 16
 class _Progress:
     finished_s: int
     next_pack: int | None
-    """None between passes."""
+    """The pack at which the pass goes on, or None between passes."""
 
 
 class Scrubber:
+    """Reads and checks the whole store slowly at intervals, and fetches again whatever is damaged."""
+
     def __init__(self, store: Store, peers: Peers, fetcher: Fetcher) -> None:
         self._store, self._peers, self._fetcher = store, peers, fetcher
         self._table = Table(store, "scrub", _Progress)
         self.interval_s = 7 * 86_400.0
         self.paused = Pause()
-        """So that `fsck` reports what it finds, instead of racing the healing of it."""
+        """`fsck` holds this to keep healing back, so that it can report the damage that it finds."""
 
     async def run(self) -> None:
-        """Takes up a pass where a restart left it."""
+        """Checks the store once in each interval. After a restart it takes up the pass where that was left."""
         progress = self._table.get() or self._save(_Progress(_now_s(), None))
         while True:
             if progress.next_pack is None:

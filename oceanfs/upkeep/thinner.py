@@ -12,16 +12,18 @@ from oceanfs.upkeep.low_water_mark import LowWaterMark
 
 MAX_TICK_S, MIN_TICK_S = 900, 0.5
 MAX_STEP_NS = DAY_S * SECOND_NS
-"""In one tick. A clock that is years ahead for an hour ages the history by four days."""
+"""History ages by at most this in one tick. A clock that is years ahead for an hour ages it by four days."""
 
 
 class Thinner:
+    """Drops from the kept versions those that the retention policy no longer covers."""
+
     def __init__(self, store: Store, ledger: Ledger, peers: Peers, mark: LowWaterMark) -> None:
         self._store, self._ledger, self._peers, self._mark = store, ledger, peers, mark
         self._retained = ledger.retained
 
     async def run(self) -> None:
-        """Each tick acts on what the one before saw. So a version is safe for a tick, however old its time."""
+        """Thins at each tick by what the tick before saw. So a version is safe for a tick, however old its time."""
         ledger = self._ledger
         while True:
             policy, seen_ns, below = ledger.roster.retention, self._now_ns(), ledger.tip.number
@@ -34,7 +36,7 @@ class Thinner:
                 await self._thin(min(seen_ns, furthest_ns), below, regardless=seen_ns > furthest_ns)
 
     async def catch_up(self) -> None:
-        """For `gc`. With nobody to confirm its clock, a device believes it up to a day beyond the newest version."""
+        """Thins at once, for `gc`. With no peer, the clock is believed only up to a day beyond the newest version."""
         tip, now_ns = self._ledger.tip, self._now_ns()
         if not self._peers.by_id:
             now_ns = min(now_ns, max(tip.version.body.clock_ns, self._last_ns()) + MAX_STEP_NS)
@@ -47,7 +49,7 @@ class Thinner:
         return max([self._ledger.chain.version(0).body.time_ns, *(each.at_ns for each in self._retained.thinnings)])
 
     async def _thin(self, at_ns: int, below: int, *, regardless: bool = False) -> None:
-        """Writes nothing if nothing would go."""
+        """Records a thinning, unless it would drop nothing."""
         thinning = ThinningPass(self._ledger.roster.retention, at_ns, below)
         if regardless or await self.dropped_by(thinning, limit=1):
             with self._store.space.collecting():

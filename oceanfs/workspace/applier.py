@@ -8,7 +8,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 
 from oceanfs.blocks.cache import Cache
-from oceanfs.blocks.names import Bguid, MissingBlock, Ref, SealedRoot, name_in
+from oceanfs.blocks.names import Bguid, MissingBlock, Ref, name_in
 from oceanfs.blocks.rows import IndexDamaged
 from oceanfs.blocks.table import LostRow
 from oceanfs.btree.nodes import NodeStore
@@ -30,21 +30,25 @@ log = logging.getLogger(__name__)
 REMEMBERED_MERGES = 8192
 STEP_PIECES = 16
 MAX_UNFINISHED = 3
-"""The view's merge, a proposal's and an audit's."""
+"""How many merges may be under way at once: the view's, a proposal's and an audit's."""
 
 
 class ApplyEffect(enum.Enum):
+    """What became of an update that was applied to a tree."""
+
     APPLIED = enum.auto()
     ABORTED = enum.auto()
     """Only a guarded update aborts."""
     FAILED = enum.auto()
-    """The merge raised. The update commits, and its work goes into snapshots in place of the files."""
+    """The merge raised an error. The update commits, and its work goes into snapshots in place of the files."""
     UNREADABLE = enum.auto()
     """The update, or what it meets, is in a newer format. It must wait for a device that can read that."""
 
 
 @dataclass(frozen=True, slots=True)
 class ApplyResult:
+    """The tree after an update, with what became of the update and the verdict of any transaction in it."""
+
     tree: Tree
     effect: ApplyEffect = ApplyEffect.APPLIED
     verdict: GuardVerdict | None = None
@@ -54,14 +58,11 @@ _Applying = Generator[None, None, ApplyResult]
 
 
 class Applier:
-    """Works in steps. Every device with the same merge rules gets the same outcome."""
+    """Applies updates in short steps, and caches the results. The same merge rules give the same result anywhere."""
 
     def __init__(self, ledger: Ledger, node_store: NodeStore, lost: Container[Bguid]) -> None:
-        self._ledger, self._node_store, self._lost = ledger, node_store, lost
+        self._ledger, self.node_store, self._lost = ledger, node_store, lost
         self.forget()
-
-    def tree_at(self, root: SealedRoot) -> Tree:
-        return Tree(self._node_store, root.open(self._node_store.keyed_store.secret))
 
     def forget(self) -> None:
         self._key_epoch = self._ledger.roster.key_epoch
@@ -73,11 +74,11 @@ class Applier:
             self.forget()
         if update.body.before.name == name_in(current.root) and not update.body.guard:
             with suppress(Malformed):
-                return ApplyResult(self.tree_at(update.body.after))
+                return ApplyResult(Tree.opened(self.node_store, update.body.after))
         return self._outcomes.get((current.root, update.id))
 
     def work_on(self, update: Signed[Update], current: Tree) -> None:
-        """One step toward a known outcome."""
+        """Does one step of the merge. After enough steps, `known_outcome` has the result."""
         key = current.root, update.id
         steps = self._unfinished.pop(key) if key in self._unfinished else self._surviving(update, current)
         try:
@@ -89,8 +90,11 @@ class Applier:
             self._unfinished = dict([*self._unfinished.items(), (key, steps)][-MAX_UNFINISHED:])
 
     def with_set_aside(self, update: Signed[Update], current: Tree) -> Tree:
-        """What any device makes of an update whose merge fails there."""
-        return set_aside(update, self.tree_at(update.body.before), self.tree_at(update.body.after), current)
+        """Returns the tree that any device makes of an update whose merge fails there."""
+        return set_aside(update, *self._sides(update.body), current)
+
+    def _sides(self, update: Update) -> tuple[Tree, Tree]:
+        return Tree.opened(self.node_store, update.before), Tree.opened(self.node_store, update.after)
 
     def _surviving(self, update: Signed[Update], current: Tree) -> _Applying:
         try:
@@ -102,7 +106,7 @@ class Applier:
                 return self._after_failure(update, current, error)
         except NewerFormat:
             return ApplyResult(current, ApplyEffect.UNREADABLE)
-        except Malformed:  # its roots are not those of trees, so there is nothing to keep
+        except Malformed:  # the update's roots are not trees, so there is nothing to keep
             return ApplyResult(current, ApplyEffect.FAILED)
 
     def _after_failure(self, update: Signed[Update], current: Tree, error: Exception) -> ApplyResult:
@@ -116,21 +120,18 @@ class Applier:
         return ApplyResult(self.with_set_aside(update, current), ApplyEffect.FAILED)
 
     def _applying(self, update: Signed[Update], current: Tree) -> _Applying:
-        made = update.body
-        guard = Guard.revealed(made.guard, self._node_store.keyed_store.secret) if made.guard else None
+        made, writer = update.body, self._ledger.roster.name_of(update.body.writer)
+        guard = Guard.revealed(made.guard, self.node_store.keyed_store.secret) if made.guard else None
         if guard is not None and not guard.holds(current):
             return ApplyResult(current, ApplyEffect.ABORTED)
-        before, after = self.tree_at(made.before), self.tree_at(made.after)
+        before, after = self._sides(made)
         if guard is not None and guard.transaction is not None:
-            writer = self._ledger.roster.name_of(made.writer)
-            tree, verdict = yield from deciding(
-                guard.transaction, after, current, update.id, made.time_ns, self._lost, writer
-            )
+            steps = deciding(guard.transaction, after, current, update.id, made.time_ns, self._lost, writer)
+            tree, verdict = yield from steps
             return ApplyResult(tree, ApplyEffect.ABORTED if verdict.aborts else ApplyEffect.APPLIED, verdict)
         if guard is None and (followed := (yield from finding_followed(made, before, after, current))):
             return ApplyResult(set_aside(update, before, after, current, followed))
-        origin = Origin(self._ledger.roster.name_of(made.writer), work_of(update))
-        tree = yield from merging(before, after, current, origin, self._lost)
+        tree = yield from merging(before, after, current, Origin(writer, work_of(update)), self._lost)
         return ApplyResult(tree if guard is None else guard.swapped(tree))
 
 

@@ -1,4 +1,4 @@
-"""Checks how others have merged this device's updates. Voters do not: a keyless one could not.
+"""Checks how others have merged this device's updates. Voters do not check merges, since a keyless one could not.
 
 Each check is recorded in the same write as its version, so neither a restart nor a backlog loses it.
 
@@ -11,11 +11,12 @@ from collections import deque
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field
+from functools import partial
 
 import trio
 
 from oceanfs.blocks.names import Bguid, name_in
-from oceanfs.blocks.store import RowChange, Store
+from oceanfs.blocks.store import RowChange
 from oceanfs.blocks.table import Table
 from oceanfs.btree.tree import Tree
 from oceanfs.encoding.shapes import ADDED, Malformed
@@ -32,6 +33,8 @@ from oceanfs.workspace.applier import Applier, ApplyEffect
 
 log = logging.getLogger(__name__)
 
+_Keep = Callable[[str, Tree], None]
+
 
 @dataclass(frozen=True, slots=True)
 class MergeMismatch:
@@ -40,9 +43,9 @@ class MergeMismatch:
     version: int
     proposer: DeviceId
     snapshot: str
-    """Keeps what this device had written."""
+    """The name of the snapshot that keeps what this device had written."""
     unchecked_rules: int | None = field(default=None, metadata=ADDED)
-    """If this device cannot tell whether the merge is wrong, the rules that the version names."""
+    """The merge rules that the version names, if this device cannot tell whether the merge is wrong."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -56,26 +59,20 @@ class _Due:
 
 
 class MergeAudit:
-    def __init__(
-        self,
-        own_id: DeviceId,
-        store: Store,
-        ledger: Ledger,
-        fetcher: Fetcher,
-        applier: Applier,
-        keep: Callable[[str, Tree], None],
-    ) -> None:
+    """Redoes each merge that another device made of this one's updates, and keeps the work if the two differ."""
+
+    def __init__(self, own_id: DeviceId, ledger: Ledger, fetcher: Fetcher, applier: Applier, keep: _Keep) -> None:
         """`keep` makes a snapshot, and logs it before it returns."""
-        self._own_id, self._store, self._ledger, self._fetcher, self._applier = own_id, store, ledger, fetcher, applier
-        self._keep = keep
-        self._chain = ledger.chain
+        self._own_id, self._ledger, self._fetcher, self._applier, self._keep = own_id, ledger, fetcher, applier, keep
+        store = self._store = applier.node_store.keyed_store.store
+        self._tree_at = partial(Tree.opened, applier.node_store)
         self._due, self._found = Table(store, "audit", _Due), Table(store, "mismerge", MergeMismatch)
         self._waiting = deque(self._due.values())
         ledger.recorders.append(self._rows_for)
         ledger.listeners.append(lambda settled: self._waiting.extend(self._due_among(settled)))
 
     def findings(self) -> list[MergeMismatch]:
-        """The latest wrong merge, and the latest that could not be checked."""
+        """Returns the latest wrong merge, and the latest merge that could not be checked."""
         return self._found.values()
 
     def roots(self) -> list[Bguid]:
@@ -108,16 +105,16 @@ class MergeAudit:
             self._waiting.popleft()
 
     async def _check(self, version: Signed[VersionRecord], update: Signed[Update]) -> None:
-        said, chain, fetcher = version.body, self._chain, self._fetcher
+        said, chain, fetcher = version.body, self._ledger.chain, self._fetcher
 
         def is_comparable() -> bool:
-            """Blocks come out alike only under one secret, and only from the same inputs."""
+            """Two merges give the same blocks only under one secret, and only from the same inputs."""
             is_kept = chain.find(said.number) == version and self._ledger.retained.is_kept(said.number - 1)
             return is_kept and chain.tip_at(said.number - 1).roster.key_epoch == chain.tip.roster.key_epoch
 
         if not is_comparable() or chain.was_repeated(update.id):
             return
-        previous = self._applier.tree_at(chain.version(said.number - 1).body.root)
+        previous = self._tree_at(chain.version(said.number - 1).body.root)
         with fetcher.protecting([name_in(previous.root)]):
             while (expected := self._applier.known_outcome(update, previous)) is None:
                 await fetcher.retrying(self._applier.work_on, update, previous)
@@ -130,7 +127,7 @@ class MergeAudit:
         is_wrong = needed_no_merge or (said.merge_rules == MERGE_RULES and expected.effect is ApplyEffect.APPLIED)
         name = f"as-written-{update.id.hex()[:8]}"
         log.warning("version %d is not what this device makes of its own update", said.number)
-        await fetcher.retrying(self._keep, name, self._applier.tree_at(update.body.after))
+        await fetcher.retrying(self._keep, name, self._tree_at(update.body.after))
         found = MergeMismatch(said.number, said.proposer, name, None if is_wrong else said.merge_rules)
         self._store.write([self._found.put(b"" if is_wrong else b"unchecked", found)])
 
@@ -139,11 +136,11 @@ class MergeAudit:
             return True
         if self._ledger.retained.is_kept(version.number):
             with self._fetcher.protecting([name_in(tree.root), version.root.name]), suppress(Malformed):
-                return await self._fetcher.retrying(are_alike, tree, self._applier.tree_at(version.root))
+                return await self._fetcher.retrying(are_alike, tree, self._tree_at(version.root))
         return False
 
     async def _sets_aside(self, version: VersionRecord, update: Signed[Update], previous: Tree) -> bool:
-        """A merge may fail on one device alone. The work is then kept, and `status` says so everywhere."""
+        """Whether the version sets the update aside. A merge may fail on one device alone, which keeps the work."""
         with suppress(Malformed):
             tree = await self._fetcher.retrying(self._applier.with_set_aside, update, previous)
             return await self._has_tree(version, tree)
@@ -151,5 +148,5 @@ class MergeAudit:
 
 
 def _was_merged_before_upgrade(version: Signed[VersionRecord], update: Signed[Update]) -> bool:
-    """An earlier release cannot read today's updates, so a liar cannot use its number for those."""
+    """Whether an earlier release made the merge. It cannot read today's updates, so no liar can claim so for those."""
     return version.body.merge_rules < MERGE_RULES and update.raw[0] < Update.FORMAT

@@ -12,11 +12,12 @@ from oceanfs.volume.changes import InodeChange
 from oceanfs.volume.inode import ROOT
 from oceanfs.volume.records import Records
 from oceanfs.volume.units.kinds import unit_opened_at
+from oceanfs.volume.working import WorkingCopy
 
 
-async def fetch_changed_databases(fetcher: Fetcher, shown: Tree, coming: Tree) -> None:
-    """Raises `Unavailable` if nobody in reach has them. A database that is new here is left for later."""
-    store, old, new = shown.node_store.keyed_store.store, Records(shown), Records(coming)
+async def fetch_changed_databases(fetcher: Fetcher, working: WorkingCopy, coming: Tree) -> None:
+    """Raises `Unavailable` if nobody in reach has the blocks. A database that is new here is left for later."""
+    store, old, new = coming.node_store.keyed_store.store, Records(shown := working.base), Records(coming)
     wanted: list[Bguid] = []
 
     def lacking(changes: list[InodeChange]) -> list[Bguid]:
@@ -32,6 +33,6 @@ async def fetch_changed_databases(fetcher: Fetcher, shown: Tree, coming: Tree) -
 
     if shown.root == coming.root or store.is_whole(name_in(coming.root)):
         return
-    if (await fetcher.retrying(lambda: old[ROOT])).children:  # or it has just joined, and all is new
+    if (await fetcher.retrying(lambda: old[ROOT])).children:  # Otherwise this device has just joined, and all is new.
         await visit_changes(shown, coming, fetcher, take)
         await fetcher.make_whole(wanted, urgent=True)

@@ -17,7 +17,6 @@ from oceanfs.consensus.elections import Elections
 from oceanfs.consensus.republishing import repeats_of
 from oceanfs.history.orphan import Work
 from oceanfs.history.update import Update, work_of
-from oceanfs.history.version import Tip
 from oceanfs.keys.identity import Identity
 from oceanfs.keys.signed import Digest, Signed
 from oceanfs.ledger.founding import empty_tree
@@ -38,6 +37,8 @@ PATIENCE_S, MAX_PATIENCE_S = 1.5, 600
 
 
 class ExpiredBaseRecovery:
+    """Notices pending updates whose base has been collected, and publishes them again on the newest version."""
+
     def __init__(
         self,
         identity: Identity,
@@ -54,10 +55,12 @@ class ExpiredBaseRecovery:
         self._fetcher = workspace.fetcher
 
     async def run(self) -> None:
-        """The sign is that an update stays pending while peers keep asking for blocks that cannot be found for them."""
+        """Acts when an update stays pending while peers keep asking for blocks that cannot be found for them."""
         patience_s = PATIENCE_S
         while True:
-            await self._until_asked_in_vain()
+            await self._fetcher.changed.until_changed(
+                lambda: self._fetcher.unmet_requests, self._fetcher.unmet_requests
+            )
             if (first := self._first_incomplete()) is None:
                 continue
             await trio.sleep(patience_s)
@@ -73,16 +76,12 @@ class ExpiredBaseRecovery:
                     log.info("could not publish stranded work again")
                 patience_s = min(2 * patience_s, MAX_PATIENCE_S)
 
-    async def _until_asked_in_vain(self) -> None:
-        unmet = self._fetcher.unmet_requests
-        await self._fetcher.changed.until(lambda: self._fetcher.unmet_requests != unmet)
-
     def _first_incomplete(self) -> Digest | None:
         is_whole = self._store.is_whole
         return next((each.id for each in self._ledger.pending.ready if not all(map(is_whole, each.body.roots))), None)
 
     def _witness(self, number: int) -> Peer | None:
-        """A peer that has every kept version. What it and a quorum lack was collected, and is not merely away."""
+        """Returns a peer that has every kept version. What it and a quorum lack was collected, and is not just away."""
         peers = self._peers
         if not peers.has_quorum():
             return None
@@ -95,9 +94,7 @@ class ExpiredBaseRecovery:
     async def _publish_again(self, first: Digest, witness: Peer) -> None:
         ledger, publisher, tip = self._ledger, self._workspace.publisher, self._ledger.tip
         works: dict[Digest, Work] = {}
-        rebaser = _Rebaser(
-            ledger, self._peers, self._workspace, tip, witness, ledger.roster.name_of(self._identity.id), first
-        )
+        rebaser = _Rebaser(ledger, self._peers, self._workspace, witness, first)
         await rebaser.begin()
         while self._workspace.may_write:
             await self._fetcher.retrying(publisher.publish)
@@ -113,33 +110,29 @@ class ExpiredBaseRecovery:
         updates = repeats_of(self._identity, self._workspace.node_store.keyed_store.secret, tip, works.values())
         ledger.supersede_updates(updates, publisher.rows_to_start_over(tip, updates))
         self._elections.forget_unheld()
-        for peer in self._peers.all():  # each would go on trying to fetch what it was offered before
+        for peer in self._peers.all():  # Each would otherwise go on trying to fetch the old updates.
             peer.scope.cancel()
 
 
 class _Rebaser:
     """Applies updates one after another to a version, and leaves out of each result what nobody has."""
 
-    def __init__(
-        self, ledger: Ledger, peers: Peers, workspace: Workspace, tip: Tip, witness: Peer, device: str, tag: Digest
-    ) -> None:
-        self._ledger, self._peers, self._witness = ledger, peers, witness
-        self._store, self._fetcher = workspace.node_store.keyed_store.store, workspace.fetcher
-        self._secret = workspace.node_store.keyed_store.secret
-        self._lost: set[Bguid] = set()
-        self._node_store, self._marking = workspace.node_store, MarkSet(self._store)
-        self._merged = self._mended = Tree(workspace.node_store, tip.version.body.root.open(self._secret))
-        self._outline = OutlineFetcher(workspace.node_store, self._fetcher, deep=True)
-        self._remnants = Remnants(self._merged, self._lost, device, tag.hex()[:8])
+    def __init__(self, ledger: Ledger, peers: Peers, workspace: Workspace, witness: Peer, tag: Digest) -> None:
+        self._ledger, self._peers, self._witness, self._fetcher = ledger, peers, witness, workspace.fetcher
+        node_store = self._node_store = workspace.node_store
+        self._store, self._secret = node_store.keyed_store.store, node_store.keyed_store.secret
+        self._lost, self._marking = set[Bguid](), MarkSet(self._store)
+        self._merged = self._mended = Tree.opened(node_store, ledger.tip.version.body.root)
+        self._remnants = Remnants(self._merged, self._lost, workspace.device_name, tag.hex()[:8])
 
     async def begin(self) -> None:
-        """What the version itself reaches need not be looked for."""
-        await self._outline.fetch(self._merged, urgent=True)
+        """Marks what the version itself reaches, since that need not be looked for."""
+        await OutlineFetcher(self._node_store, self._fetcher, deep=True).fetch(self._merged, urgent=True)
         await self._marking.add([name_in(self._merged.root)])
 
     async def take(self, update: Signed[Update]) -> Work:
         made, name_of = update.body, self._ledger.roster.name_of
-        base, after = (Tree(self._node_store, root.open(self._secret)) for root in (made.before, made.after))
+        base, after = Tree.opened(self._node_store, made.before), Tree.opened(self._node_store, made.after)
         await self._complete(merged := await self._merge(base, after, Origin(name_of(made.writer), work_of(update))))
         before, self._merged = self._mended, merged
         self._mended = await self._fetcher.retrying(self._remnants.of, merged) if self._lost else merged
@@ -147,15 +140,16 @@ class _Rebaser:
         return Work(work_of(update), update.body.writer, *roots, update.body.time_ns)
 
     async def _merge(self, base: Tree, after: Tree, origin: Origin) -> Tree:
-        """If the base's own directories are lost, all that is in `after` counts as new, and nothing as deleted."""
-        while True:
-            try:
-                return await run_merge(merging(base, after, self._merged, origin, self._lost))
-            except MissingBlock as missing:
-                if missing.name not in self._lost:
-                    await self._look_for([missing.name, *missing.soon])
-                elif base.root == (base := empty_tree(self._node_store, 0)).root:
-                    raise Unavailable from None
+        """Merges one update. If its base's own directories are lost, all in `after` is new and nothing is deleted."""
+
+        async def fetch(missing: MissingBlock) -> None:
+            nonlocal base
+            if missing.name not in self._lost:
+                await self._look_for([missing.name, *missing.soon])
+            elif base.root == (base := empty_tree(self._node_store, 0)).root:
+                raise Unavailable from None
+
+        return await run_merge(lambda: merging(base, after, self._merged, origin, self._lost), fetch)
 
     async def _complete(self, tree: Tree) -> None:
         """Fetches what is new in the tree, a level at a time."""

@@ -1,4 +1,4 @@
-"""Updates that abort rather than merge. A guard says what some keys of the tree must be, and may swap them."""
+"""Defines guards, which make an update abort rather than merge."""
 
 from dataclasses import dataclass
 
@@ -14,9 +14,11 @@ from oceanfs.volume.transaction import Transaction
 
 @dataclass(frozen=True, slots=True)
 class KeyCondition:
+    """What one key of the tree must hold, and what to swap that for if `swaps` is set."""
+
     key: bytes
     data: bytes | None
-    """None: the key must be absent."""
+    """The value that the key must have, or None if the key must be absent."""
     swaps: bool = False
     replacement: bytes | None = None
 
@@ -28,9 +30,11 @@ class KeyCondition:
 
 @dataclass(frozen=True, slots=True)
 class Guard:
+    """The conditions under which an update applies. It travels encrypted in the update."""
+
     conditions: tuple[KeyCondition, ...]
     transaction: Transaction | None = None
-    """Decided in place of a merge. The update's `after` root then has only its payloads."""
+    """A transaction to decide in place of a merge. The update's `after` root then has only its payloads."""
 
     def __post_init__(self) -> None:
         for each in self.conditions:

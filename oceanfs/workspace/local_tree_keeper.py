@@ -1,7 +1,4 @@
-"""Looks after the local tree between a program's operations.
-
-It shows veiled entries again, brings home what was put aside, and shares what git has begun to track.
-"""
+"""Looks after the local tree, which holds the ignored paths, between the operations of programs."""
 
 import logging
 import time
@@ -25,6 +22,8 @@ STEP_PATHS = 200
 
 
 class LocalTreeKeeper:
+    """Shows veiled entries again, returns ignored ones to their directory, and shares what git begins to track."""
+
     def __init__(self, fetcher: Fetcher, working: WorkingCopy, view: View, changed: Signal) -> None:
         self._working, self._view, self._changed = working, view, changed
         self._retrying = fetcher.retrying
@@ -47,15 +46,14 @@ class LocalTreeKeeper:
             except Unavailable:
                 await trio.sleep(RETRY_S)
             if layers.veiled:
-                await self._changed.until(
-                    lambda: self._indexes.changes or self._has_news(), trio.current_time() + VEIL_POLL_S
-                )
+                due_s = trio.current_time() + VEIL_POLL_S
+                await self._changed.until(lambda: self._indexes.changes or self._has_news(), due_s)
 
     def _has_news(self) -> bool:
         return bool(self._working.strays.watched) and self._examined != self._state() and not self._view.steps
 
     def _state(self) -> tuple[Ref, int, int]:
-        return self._working.base.root, self._view.steps_made - len(self._view.steps), len(self._working.strays.watched)
+        return self._working.base.root, self._view.steps_announced, len(self._working.strays.watched)
 
     async def _tend(self) -> None:
         working = self._working

@@ -1,10 +1,12 @@
-"""Publishes again the abandoned work that a keyless, reading or lazy member has brought back.
+"""Publishes orphans again: work from an abandoned history that a keyless, reading or lazy member has brought.
 
-It is merged here first, so only the blocks that it changed are needed: a lazy holder has no others.
+The work is merged here first, so only the blocks that it changed are needed. A lazy holder has no others.
 """
 
 import logging
+from collections.abc import Awaitable, Callable
 from contextlib import suppress
+from typing import cast
 
 import trio
 
@@ -26,29 +28,34 @@ from oceanfs.workspace.workspace import Workspace
 log = logging.getLogger(__name__)
 
 
-async def run_merge(steps: Merging) -> Tree:
-    try:
-        while True:
-            next(steps)
-            await trio.lowlevel.checkpoint()
-    except StopIteration as finished:
-        result: Tree = finished.value
-        return result
+async def run_merge(begin: Callable[[], Merging], fetch: Callable[[MissingBlock], Awaitable[None]]) -> Tree:
+    """Runs a merge in steps. After each block that it finds missing, it calls `fetch` and begins again."""
+    while True:
+        try:
+            steps = begin()
+            while True:
+                next(steps)
+                await trio.lowlevel.checkpoint()
+        except StopIteration as finished:
+            return cast(Tree, finished.value)
+        except MissingBlock as missing:
+            await fetch(missing)
 
 
 class OrphanAdopter:
+    """Merges each orphan into the present tree, and publishes the result as this device's update."""
+
     def __init__(
         self, identity: Identity, ledger: Ledger, peers: Peers, workspace: Workspace, pause_reclaimer: Pause
     ) -> None:
         self._identity, self._ledger, self._peers, self._workspace = identity, ledger, peers, workspace
-        self._pause_reclaimer = pause_reclaimer
-        self._fetcher = workspace.fetcher
+        self._pause_reclaimer, self._fetcher = pause_reclaimer, workspace.fetcher
 
         self._outline = OutlineFetcher(workspace.node_store, workspace.fetcher, deep=False)
         self._adopting = trio.Lock()
 
     async def adopt(self, orphan: OrphanedWork, holder: Peer | None) -> bool:
-        """What cannot be had now is left: its holder offers it again when they next meet."""
+        """Returns whether it published the orphan. If blocks are missing, the holder offers it when they next meet."""
         async with self._adopting:
             if not self._is_wanted(orphan):
                 return False
@@ -73,14 +80,15 @@ class OrphanAdopter:
                 await self._outline.fetch(tree, urgent=True)
         await workspace.view.until_shown()
         rewinds, current = self._ledger.rewinds, (await self._fetcher.retrying(workspace.present)).tree
-        result = await self._merged(before, after, current, Origin(self._ledger.roster.name_of(work.author), work.id))
+        origin, fetcher = Origin(self._ledger.roster.name_of(work.author), work.id), self._fetcher
+        result = await run_merge(lambda: merging(before, after, current, origin, fetcher.lost), fetcher.fetch_missing)
         try:
             await self._fetcher.make_whole([name_in(result.root)], holder, urgent=True)
         except Unavailable:
             roster = self._ledger.roster
             if not any(peer is holder and peer.id in roster and roster[peer.id].lazy for peer in self._peers.all()):
                 raise
-            await self._fetcher.fetch_or_give_up(name_in(result.root))  # it changed a file that only the lost held
+            await self._fetcher.fetch_or_give_up(name_in(result.root))  # Only lost devices held a file that it changed.
         if is_wanted := rewinds == self._ledger.rewinds and self._is_wanted(orphan):
             workspace.publisher.submit(current, result, repeats=work.id)
         return is_wanted
@@ -91,11 +99,3 @@ class OrphanAdopter:
             return known
         wrapped, volume = roster[identity.id].wrapped_secret, self._ledger.tip.volume
         return VolumeSecret.unwrapped(wrapped, identity, volume, roster.earlier_secrets)
-
-    async def _merged(self, before: Tree, after: Tree, current: Tree, origin: Origin) -> Tree:
-        fetcher = self._fetcher
-        while True:
-            try:
-                return await run_merge(merging(before, after, current, origin, fetcher.lost))
-            except MissingBlock as missing:
-                await fetcher.fetch_missing(missing)

@@ -1,4 +1,4 @@
-"""The paths that a lazy device keeps whole. A pin is on a file or directory, so it follows renames and saves."""
+"""Keeps pinned paths whole on a lazy device. A pin is on a file or directory, so it follows renames and saves."""
 
 from collections.abc import Awaitable, Callable, Iterable
 from dataclasses import dataclass
@@ -28,10 +28,12 @@ PREPARE_S = 5
 class _Pin:
     lineage: int
     path: bytes
-    """Where it was last seen. If it is deleted, whatever takes that path is pinned instead."""
+    """Where the pinned inode was last seen. If that is deleted, whatever takes this path is pinned instead."""
 
 
 class Pins:
+    """This device's pins, and the task that fetches the content below them."""
+
     def __init__(self, store: Store, fetcher: Fetcher, working: WorkingCopy, changed: Signal, *, is_lazy: bool) -> None:
         self._store, self._fetcher, self._working, self._changed = store, fetcher, working, changed
         self._is_lazy = is_lazy
@@ -46,7 +48,7 @@ class Pins:
         return {ino for pin in self._pins if (ino := _top(pin, records)) is not None}
 
     def hold(self, lineages: Iterable[int]) -> None:
-        """For other devices. These are never evicted, but fetching them is left to the caller."""
+        """Sets the subtrees that are held for other devices. They are never evicted, but the caller fetches them."""
         self._held = tuple(lineages)
         self.recheck()
 
@@ -58,7 +60,7 @@ class Pins:
         return sorted(map(records.path_of, self.tops(records)))
 
     def covering(self, records: Records, ino: Ino, tops: set[Ino]) -> Ino | None:
-        """The pin that keeps this inode."""
+        """Returns the one of `tops` that is this inode or is above it, if there is one."""
         parents = [link.parent for link in records.links(ino)]
         above = [ino, *parents, *(link.parent for parent in parents for link in records.ancestry(parent))]
         return next((each for each in above if each in tops), None)
@@ -72,7 +74,7 @@ class Pins:
             self.recheck()
 
     def remove(self, path: bytes) -> None:
-        """With any pins below it."""
+        """Removes the pin on this path, and any pins below it."""
         records, top = self._working.layers.shared, self._working.layers.shared.find(path)
 
         def is_below(pin: _Pin) -> bool:
@@ -97,8 +99,8 @@ class Pins:
         return is_covered and not self.unheld_ignored()
 
     def unheld_ignored(self) -> list[Bguid]:
-        """What is renamed to an ignored path leaves the volume, so this device must come to hold it."""
-        root = self._working.layers.local.draft.base.root
+        """Returns the local tree's root if blocks below it are absent, as after a rename to an ignored path."""
+        root = self._working.layers.local.draft.base.root  # It is in no version, so no other device will keep it.
         return [name_in(root)] if root and self._is_lazy and name_in(root) in self._store.catalog.incomplete else []
 
     async def run(self) -> None:
@@ -117,7 +119,7 @@ class Pins:
                 self._changed.fire()
 
     async def prepare(self, tree: Tree) -> None:
-        """Before `tree` is shown. A device that goes offline meanwhile keeps the old files, which it can read."""
+        """Fetches pinned files before `tree` is shown, so that a device which goes offline keeps readable ones."""
         if self._pins and tree.root != self._working.base.root:
             with trio.move_on_after(PREPARE_S):
                 await self.visit(self._working.base, tree, partial(self._fetcher.make_whole, urgent=True))
@@ -125,7 +127,7 @@ class Pins:
     async def visit(
         self, old: Tree | None, new: Tree, use: Callable[[list[Bguid]], Awaitable[None]], *, with_held: bool = False
     ) -> None:
-        """Hands over the content of all that is pinned in `new`, and was not in `old`."""
+        """Passes to `use` the content roots of all that is pinned in `new` and was not in `old`."""
 
         def tops_in(records: Records) -> set[Ino]:
             return self.tops(records) | (self.held(records) if with_held else set())

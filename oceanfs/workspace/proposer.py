@@ -27,7 +27,7 @@ from oceanfs.workspace.workspace import Workspace
 DEFERENCE_S = 0.2
 """How long to leave others' work for its authors to propose."""
 DEFERENCE_PER_UPDATE_S = 0.01
-"""More for each update in the run, which its author must merge first."""
+"""The wait is this much longer for each update in the run, since its author must merge that first."""
 CATCH_UP_S = 1.0
 """How long to wait for a commit that a peer says it has. Merging on an outdated version is wasted."""
 
@@ -35,6 +35,8 @@ _MAX_UPDATES = MAX_RUN_VERSIONS - 1  # leaves a version for the roster
 
 
 class Proposer:
+    """Builds a candidate from the pending updates and roster changes, whenever the election has none."""
+
     def __init__(
         self,
         identity: Identity,
@@ -83,12 +85,8 @@ class Proposer:
 
     def is_needed(self) -> bool:
         ledger = self._ledger
-        if (
-            self._elections.candidates
-            or ledger.is_halted
-            or ledger.chain.gaps
-            or not ledger.roster.may_write(self._identity.id)
-        ):
+        may_propose = ledger.roster.may_write(self._identity.id) and not (ledger.is_halted or ledger.chain.gaps)
+        if self._elections.candidates or not may_propose:
             return False
         has_updates = len(ledger.pending.ready) > len(self._stack.waiting)
         work = has_updates or self._admissions.waiting() or self._eligibility.renewals or ledger.holdings.transfers
@@ -104,7 +102,7 @@ class Proposer:
         )
 
     def _candidate(self) -> Candidate | None:
-        """A version for each update, so that the states in between are kept, and each has one author."""
+        """Makes a version for each update, so that the states in between are kept and each has one author."""
         own_id, tip, now_ns = self._identity.id, self._ledger.tip, self._peers.time_ns(self._ledger.tip)
         applied = self._stack.applied(_MAX_UPDATES)
         versions: list[Signed[VersionRecord]] = []
@@ -121,7 +119,7 @@ class Proposer:
         return Candidate(tuple(versions), tuple(update for update, _ in applied)) if versions else None
 
     def _change(self, tip: Tip) -> RosterChange | None:
-        """Records every transfer that is known here, and carries one motion or admits one device."""
+        """Builds a roster change with every transfer known here, and either one motion or one admission."""
         holdings = self._ledger.holdings
         motions = self._motions.next_for(self._identity.id)
         admission = next((each.admission for each in self._admissions.waiting() if not motions), None)

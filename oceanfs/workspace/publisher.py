@@ -2,7 +2,7 @@
 
 import time
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import trio
 
@@ -27,14 +27,14 @@ from oceanfs.workspace.guards import Guard
 from oceanfs.workspace.timeline import Timeline
 
 QUIET_S, QUIET_SHARE = 0.003, 1 / 20
-"""A burst has ended after a pause this long, or of this share of its length: each look holds up the mount."""
+"""A burst has ended after a pause this long, or of this share of its length, as each check holds up the mount."""
 MAX_DELAY_S = 1.0
 SAVE_NS, COMMAND_NS = 100 * 10**6, 500 * 10**6
-"""A write or a command that began this lately is waited for, which is cheaper than leaving it out of an update."""
+"""A save or a command younger than this is waited for, which is cheaper than leaving it out of an update."""
 WITHHOLDING_SHARE = 1 / 10
-"""Of the daemon's time. What is withheld is gone through again for each update, and a long command makes much."""
+"""The share of the daemon's time for publishing during a command. Each update goes through all that is withheld."""
 BURST_UPDATES = 4
-"""So many may follow each other at once. After that a pause must earn them back, one for each MAX_DELAY_S / 2."""
+"""This many updates may follow each other at once. After that, each pause of MAX_DELAY_S / 2 earns one back."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -44,6 +44,8 @@ class _Authorship:
 
 
 class Publisher:
+    """Signs this device's changes as updates, and adds them to the ledger."""
+
     def __init__(
         self,
         identity: Identity,
@@ -73,12 +75,12 @@ class Publisher:
         return self._state.seen
 
     def _forget_voided(self) -> None:
-        """If this device becomes a writer again, it must not wait on what it wrote as it stopped being one."""
+        """Forgets an update that was voided by a loss of role, so that later updates do not wait for it."""
         if self._state.previous is not None and self._ledger.pending.was_voided(self._state.previous):
             self._state = _Authorship(self._ledger.pending.vector, None)
 
     def rows_to_start_over(self, tip: Tip, updates: list[Signed[Update]]) -> list[RowChange]:
-        """For a new generation, of which these updates are this device's first."""
+        """Returns the rows that restart this device's updates in a new generation, with these as the first."""
         seen = tip.version.body.vector
         if updates:
             seen = seen.including(self._identity.id, updates[-1].body.counter)
@@ -96,7 +98,7 @@ class Publisher:
             working.restart_at(trees, self._store.write)
         elif not self._ledger.roster.may_write(self._identity.id):
             # The device has just stopped being a writer, so only its own `@` history gets this state.
-            row = self._timeline.row_for(self._signed(before, trees.shared))
+            row = self._timeline.row_for(sign(self._identity, self._update(before, trees.shared)))
             working.restart_at(trees, lambda rows: self._store.write([*rows, row]))
         else:
             working.restart_at(trees, lambda rows: self.submit(before, trees.shared, rows))
@@ -120,8 +122,12 @@ class Publisher:
         repeats: Digest | None = None,
         follows: Digest | None = None,
     ) -> Digest:
-        """Publishes a change. One made beside the working copy reaches it by a merge, as another device's would."""
-        update = self._signed(before, after, drops_history, guard, repeats, follows)
+        """Publishes a change. One made beside the working copy reaches it by a merge, as another device's would.
+
+        `follows` is a guarded update of this device's that must come first, and which `seen` cannot name.
+        """
+        made, hidden = self._update(before, after, follows), b"" if guard is None else guard.hidden(self._secret)
+        update = sign(self._identity, replace(made, drops_history=drops_history, guard=hidden, repeats=repeats))
         state, rows = self._state, along or []
         if not self._ledger.roster.may_write(self._identity.id):
             self.check_may_write()
@@ -132,24 +138,10 @@ class Publisher:
         self._state, self.last_update = state, update.id
         return update.id
 
-    def _signed(
-        self,
-        before: Tree,
-        after: Tree,
-        drops_history: bool = False,
-        guard: Guard | None = None,
-        repeats: Digest | None = None,
-        follows: Digest | None = None,
-    ) -> Signed[Update]:
-        """`follows` is a guarded update of this device's, which `seen` cannot name."""
-        tip, state, secret = self._ledger.tip, self._state, self._secret
-        roots = SealedRoot.of(before.root, secret), SealedRoot.of(after.root, secret)
-        hidden, time_ns = b"" if guard is None else guard.hidden(secret), self._peers.time_ns(tip)
-        previous = follows or state.previous
-        made = Update(
-            tip.volume, self._identity.id, previous, state.seen, *roots, time_ns, drops_history, hidden, repeats
-        )
-        return sign(self._identity, made)
+    def _update(self, before: Tree, after: Tree, follows: Digest | None = None) -> Update:
+        tip, seen, previous = self._ledger.tip, self._state.seen, follows or self._state.previous
+        roots = SealedRoot.of(before.root, self._secret), SealedRoot.of(after.root, self._secret)
+        return Update(tip.volume, self._identity.id, previous, seen, *roots, self._peers.time_ns(tip))
 
     def check_may_write(self) -> None:
         if self._dismissal.motion is not None:
@@ -158,14 +150,14 @@ class Publisher:
             raise OceanError("This device is a reader and cannot change the volume; do that on a writer.")
 
     def note_seen(self, seen: Vector, along: list[RowChange]) -> None:
-        """The working copy now includes all of `seen`. With no rows to go along, nothing need be written."""
+        """Records that the working copy includes all of `seen`. That is stored only if there are rows to go `along`."""
         state = _Authorship(seen, self._state.previous)
         if along:
             self._store.write([*along, self._table.put(b"", state)])
         self._state = state
 
     async def make_durable(self) -> None:
-        """What `fsync` does."""
+        """Puts all that was written on the disk, as `fsync` asks. It publishes nothing."""
         await self._fetcher.retrying(self._working.save)
         self._syncs += 1
         try:

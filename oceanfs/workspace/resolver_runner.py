@@ -36,7 +36,7 @@ from oceanfs.workspace.workspace import Workspace
 log = logging.getLogger(__name__)
 
 QUIET_S = 0.2
-"""A conflict with half of a save dissolves by itself within this."""
+"""Resolvers wait this long, since a conflict with half of a save goes away by itself within that time."""
 HOOK_TIMEOUT_S = 30
 MAX_RESOLVED_BYTES = MAX_OUTPUT_BYTES
 HOOK_PLACEHOLDERS = ("path", "copy", "device")
@@ -44,6 +44,8 @@ HOOK_PLACEHOLDERS = ("path", "copy", "device")
 
 @dataclass(frozen=True, slots=True)
 class Resolver:
+    """A command of the user's that merges the conflicts of the paths which match a pattern."""
+
     pattern: str
     command: tuple[str, ...]
     timeout_s: float
@@ -53,7 +55,7 @@ class Resolver:
 class _Case:
     original: Ino
     sides: tuple[Inode | None, Inode, Inode]
-    """Base, ours and theirs."""
+    """The base, our side and their side."""
 
     @property
     def stamp(self) -> bytes:
@@ -61,22 +63,23 @@ class _Case:
 
 
 class ResolverRunner:
+    """Runs the resolvers and the conflict hook, whenever the tree that is shown has changed."""
+
     def __init__(
         self, store: Store, peers: Peers, workspace: Workspace, pause_reclaimer: Pause, runner: CommandRunner
     ) -> None:
         self._store, self._peers, self._workspace, self._pause_reclaimer = store, peers, workspace, pause_reclaimer
-        self._runner = runner
-        self._retrying = workspace.fetcher.retrying
+        self._runner, self._retrying = runner, workspace.fetcher.retrying
         self._resolvers: list[tuple[Ignores, Resolver]] = []
         self._hook: tuple[str, ...] = ()
         self._told = Table(store, "told", bool)
         self._tried: set[bytes] = set()
         self._examined: Ref | None = None
         self._stuck_at: int | None = None
-        """The revision of the peers, if a block was out of reach then."""
+        """The peers' revision at the last pass, if that pass needed a block that was out of reach."""
         self._running = trio.CancelScope()
         self._remaining: list[OpenConflict] | None = None
-        """What the resolvers last left, until the hook takes it up."""
+        """The conflicts that the resolvers last left, until the hook is told of them."""
         self.passes = 0
 
     def configure(self, resolvers: Sequence[Resolver], hook: tuple[str, ...]) -> None:
@@ -89,9 +92,8 @@ class ResolverRunner:
 
     @property
     def has_resolving_to_do(self) -> bool:
-        return (
-            bool(self._resolvers) and self._workspace.may_write and self._examined != self._workspace.working.base.root
-        )
+        workspace = self._workspace
+        return bool(self._resolvers) and workspace.may_write and self._examined != workspace.working.base.root
 
     async def run(self) -> None:
         await trio.to_thread.run_sync(shutil.rmtree, self._runner.directory, True)
@@ -116,7 +118,7 @@ class ResolverRunner:
                 self._workspace.changed.fire()
 
     async def run_hook(self) -> None:
-        """Apart from `run`, so that a slow hook holds up neither the resolvers nor `sync`."""
+        """Tells the hook of conflicts. It is a task of its own, so a slow hook holds up no resolver and no `sync`."""
         while True:
             await self._workspace.changed.until(lambda: self._remaining is not None)
             conflicts, self._remaining = self._remaining or [], None
@@ -162,11 +164,8 @@ class ResolverRunner:
     async def _run(self, resolver: Resolver, path: bytes, case: _Case, place: Path) -> bytes:
         if any(side and side.content.size_bytes > MAX_RESOLVED_BYTES for side in case.sides):
             raise CommandFailed(f"resolvers take files of up to {MAX_RESOLVED_BYTES >> 20} MiB")
-        extension = re.search(rb"(\.[A-Za-z0-9]{1,16})?\Z", path)
-        files = {
-            name: place / (name + (extension[0].decode() if extension else ""))
-            for name in ("base", "ours", "theirs", "output")
-        }
+        extension = found[0].decode() if (found := re.search(rb"\.[A-Za-z0-9]{1,16}\Z", path)) else ""
+        files = {name: place / (name + extension) for name in ("base", "ours", "theirs", "output")}
         for name, side in zip(files, case.sides, strict=False):
             content = Content() if side is None else side.content
             with files[name].open("wb") as file:
@@ -179,7 +178,7 @@ class ResolverRunner:
         return await trio.to_thread.run_sync(_result, files["output"] if has_output else place / "stdout", has_output)
 
     async def _tell(self, conflicts: list[OpenConflict]) -> None:
-        """Of each once, across restarts and renames too."""
+        """Runs the hook once for each conflict, even across restarts and renames."""
         by_key = {each.ino.to_bytes(8): each for each in conflicts}
         if settled := [self._told.delete(key) for key in self._told.keys_from() if key not in by_key]:
             self._store.write(settled)
@@ -198,7 +197,7 @@ class ResolverRunner:
 
 
 def _case(records: Records, conflict: OpenConflict) -> _Case | None:
-    """None unless it is two finished plain files."""
+    """Returns what a resolver needs of the conflict, or None unless it is between two finished plain files."""
     original = records.entry(*conflict.link)
     if original is None or conflict.copy_link is None or records.entry(*conflict.copy_link) != conflict.ino:
         return None
@@ -211,7 +210,7 @@ def _case(records: Records, conflict: OpenConflict) -> _Case | None:
 
 
 def _result(path: Path, may_be_empty: bool) -> bytes:
-    """A command that prints nothing has most likely edited one of its inputs, which is no result."""
+    """Reads a resolver's result. One that printed nothing has most likely edited an input, which is no result."""
     if not path.is_file() or not (may_be_empty or path.stat().st_size):
         raise CommandFailed("the resolver gave no result")
     if path.stat().st_size > MAX_RESOLVED_BYTES:

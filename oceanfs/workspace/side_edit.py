@@ -1,4 +1,4 @@
-"""A change made beside the mount, by a command."""
+"""Lets a command change the files without going through the mount."""
 
 from collections.abc import Callable
 from typing import ParamSpec, TypeVar
@@ -15,7 +15,7 @@ T = TypeVar("T")
 
 
 class SideEdit:
-    """Works on its own draft, and is published as this device's update.
+    """A change that is made in a draft of its own, and published as this device's update.
 
     It then reaches the mount as any other update does. So programs that write meanwhile are merged with, and the
     kernel's caches are invalidated, with no code of its own for either.
@@ -40,11 +40,10 @@ class SideEdit:
         return await self._workspace.fetcher.retrying(attempt)
 
     async def publish(self) -> bool:
-        """Whether anything had changed. The edit may go on afterwards."""
+        """Publishes the edit so far, and returns whether it changed anything. The edit may go on afterwards."""
         draft = self.records.draft
         after = await self._workspace.fetcher.retrying(written_by, self._workspace.device_name, self.records)
-        changed = after.root != draft.base.root
-        if changed:
+        if changed := after.root != draft.base.root:
             self._workspace.publisher.submit(draft.base, after)
         draft.reset(after)
         await self._workspace.publisher.make_durable()

@@ -1,7 +1,8 @@
-"""For callers that would rather wait for the voters than work alone: strict mounts and locks."""
+"""Serves the callers that wait for the voters rather than work alone, which are strict mounts and locks."""
 
 import errno
 import time
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
@@ -28,12 +29,16 @@ from oceanfs.workspace.workspace import Workspace
 
 
 class NoQuorum(Unavailable):
+    """A call that needs the voters could not reach enough of them in time."""
+
     def __init__(self) -> None:
         OceanError.__init__(self, "A quorum of voters did not answer in time; see `oceanfs-ctl status`.")
 
 
 @dataclass(frozen=True, slots=True)
 class StrictCreation:
+    """A name that a guarded update makes, recorded so that it can be removed if its caller gives up."""
+
     parent: Ino
     name: bytes
     ino: Ino
@@ -41,40 +46,36 @@ class StrictCreation:
 
 
 class StrictCalls:
-    """Nothing here waits for the kernel's caches to be invalidated: a request that calls it may hold their locks."""
+    """Operations that return only once a quorum has answered.
+
+    None waits for the kernel's caches to be invalidated, since the request that calls it may hold their locks.
+    """
 
     def __init__(
         self, own_id: DeviceId, store: Store, ledger: Ledger, peers: Peers, freshness: Freshness, workspace: Workspace
     ) -> None:
         self._own_id, self._store, self._ledger, self._peers, self._freshness = own_id, store, ledger, peers, freshness
-        self._workspace = workspace
-        self._fetcher, self._changed = workspace.fetcher, Signal()
+        self._workspace, self._fetcher, self._changed = workspace, workspace.fetcher, Signal()
         self._signals = self._changed | ledger.changed
         self.timeout_s = 5.0
         self._table = Table(store, "abandoned", StrictCreation)
         self._abandoned: dict[Digest, StrictCreation | None] = {
             Digest(id): self._table[id] for id in self._table.keys_from()
         }
-        """Guarded updates whose callers have given up. They have been sent, so they may still commit."""
+        """The guarded updates whose callers have given up. They have been sent, so they may still commit."""
 
     async def refresh(self) -> None:
         """Shows everything that had committed before the call, less the creations that failed here."""
 
         async def wait() -> None:
             await self._freshness.catch_up()
-            await self._signals.until(lambda: not any(self._abandoned.values()))
-            await self._workspace.view.until_shown()
+            await self._show_when(lambda: not any(self._abandoned.values()))
 
         await self._in_time(wait)
 
     async def settle(self) -> None:
         """Shows the outcome of each guarded update that was given up on."""
-
-        async def wait() -> None:
-            await self._signals.until(lambda: not self._abandoned)
-            await self._workspace.view.until_shown()
-
-        await self._in_time(wait)
+        await self._in_time(partial(self._show_when, lambda: not self._abandoned))
 
     async def flush(self) -> None:
         """Waits until all written here has committed."""
@@ -83,20 +84,15 @@ class StrictCalls:
         if own:
             await self._in_time(partial(self._signals.until, lambda: all(map(self._is_decided, own))))
         if self._workspace.may_write:
-            self._require_role()  # losing it voids what was pending
+            self._require_role()  # Losing the writer's role voids what was pending.
 
     async def commit(self, before: Tree, after: Tree, guard: Guard, made: StrictCreation | None = None) -> bool:
-        """Whether the guard held, in which case the change now shows. If this fails, what was `made` does not stay."""
-
-        async def wait() -> None:
-            await self._signals.until(lambda: self._is_decided(update))
-            await self._workspace.view.until_shown()
-
+        """Commits a guarded change, and returns whether the guard held. After an error, what it `made` is undone."""
         self._require_hope()
         self._require_role()
         update = self._workspace.publisher.submit(before, after, guard=guard)
         try:
-            await self._in_time(wait)
+            await self._in_time(partial(self._show_when, lambda: self._is_decided(update)))
         except BaseException:
             self._abandoned[update] = made
             self._changed.fire()
@@ -108,7 +104,7 @@ class StrictCalls:
         return self._ledger.status_of(update) is Fate.COMMITTED
 
     async def undo_abandoned(self) -> None:
-        """Or a lock file whose creation was reported as failed would appear later, and never be removed."""
+        """Removes creations that were reported as failed but committed later, or a lock file would stay for ever."""
         while True:
             await self._signals.until(lambda: any(map(self._is_decided, self._abandoned)))
             decided = list(filter(self._is_decided, self._abandoned))
@@ -123,7 +119,7 @@ class StrictCalls:
                 await trio.sleep(RETRY_S)
 
     def _undo(self, update: Digest, made: StrictCreation) -> None:
-        """What another device has put to use meanwhile stays."""
+        """Removes what an abandoned update made, unless another device has put it to use meanwhile."""
         records, link = Records(self._workspace.present().tree), Link(made.parent, made.name)
         inode = records.inode(made.ino) if records.entry(*link) == made.ino else None
         is_unused = inode is not None and (inode.content.size_bytes, inode.children) == (made.size_bytes, 0)
@@ -133,6 +129,10 @@ class StrictCalls:
             self._workspace.publisher.submit(records.draft.base, records.draft.tree(), [self._table.delete(update)])
         else:
             self._store.write([self._table.delete(update)])
+
+    async def _show_when(self, condition: Callable[[], bool]) -> None:
+        await self._signals.until(condition)
+        await self._workspace.view.until_shown()
 
     def _is_decided(self, update: Digest) -> bool:
         return self._ledger.status_of(update) is not Fate.TENTATIVE
@@ -146,7 +146,7 @@ class StrictCalls:
             raise NoQuorum
 
     async def _in_time(self, wait: Task) -> None:
-        """A large file may take any time to reach the voters, so with a quorum the time counts from the last data."""
+        """Runs a wait under the timeout. With a quorum, that counts from the last data, as a file may be large."""
         self._require_hope()
         peers, since_s = self._peers, trio.current_time()
         while trio.current_time() < since_s + self.timeout_s:

@@ -1,7 +1,5 @@
-"""The tentative updates, applied one after another on top of the newest version."""
+"""Applies the tentative updates, one after another, on top of the newest version."""
 
-from oceanfs.blocks.names import SealedRoot
-from oceanfs.btree.nodes import NodeStore
 from oceanfs.btree.tree import Tree
 from oceanfs.history.update import Update, work_of
 from oceanfs.history.vector import Vector
@@ -11,37 +9,32 @@ from oceanfs.workspace.applier import Applier, ApplyEffect, ApplyResult
 
 
 class TentativeStack:
-    """The view and proposals each have one, so what a device shows is what it would commit, less guarded updates.
+    """The trees that the ready updates give, in order.
 
-    An update that this device cannot read is passed over, with all that follow from it. They stay tentative.
+    The view and the proposer each have one, so a device shows what it would commit, less guarded updates. An update
+    that this device cannot read is passed over, with all that follow from it. They stay tentative.
     """
 
-    def __init__(
-        self, ledger: Ledger, node_store: NodeStore, applier: Applier | None = None, *, guarded: bool = False
-    ) -> None:
-        self._ledger, self._guarded = ledger, guarded
-        self._applier = applier or Applier(ledger, node_store, ())
+    def __init__(self, ledger: Ledger, applier: Applier, *, guarded: bool = False) -> None:
+        self._ledger, self._applier, self._guarded = ledger, applier, guarded
         self._order: list[Signed[Update]] | None = None
         self._trees: list[Tree] = []
         self._applied: list[tuple[Signed[Update], ApplyResult]] = []
         self._waiting: dict[Digest, Signed[Update]] = {}
         self._done: set[Digest] = set()
         self.vector = Vector()
-        """Of the last of `trees`."""
-
-    def tree_at(self, root: SealedRoot) -> Tree:
-        return self._applier.tree_at(root)
+        """The version vector of the last of `trees`."""
 
     def trees(self) -> list[Tree]:
-        """The newest version's tree, then the one after each ready update so far applied or passed over."""
+        """Returns the newest version's tree, then the tree after each update so far applied or passed over."""
         if self._order is not self._ledger.pending.ready:
             newest = self._ledger.tip.version.body
-            self._trees, self.vector = [self.tree_at(newest.root)], newest.vector
+            self._trees, self.vector = [Tree.opened(self._applier.node_store, newest.root)], newest.vector
             self._order, self._applied, self._waiting, self._done = self._ledger.pending.ready, [], {}, set()
         return self._trees
 
     def applied(self, limit: int | None = None) -> list[tuple[Signed[Update], ApplyResult]]:
-        """The updates so far applied, in order."""
+        """Returns the updates so far applied, in order, with their results."""
         self.trees()
         return self._applied[:limit]
 
@@ -51,14 +44,14 @@ class TentativeStack:
         return self._waiting if self._order is self._ledger.pending.ready else {}
 
     def advance(self, limit: int | None = None) -> bool:
-        """Applies updates, up to one step of a merge. False when all, or `limit`, are applied."""
+        """Applies updates, doing at most one step of a merge. Returns False once all, or `limit`, are applied."""
         if not self.needs_merge(limit):
             return False
         self._applier.work_on(self._ledger.pending.ready[len(self._trees) - 1], self._trees[-1])
         return True
 
     def needs_merge(self, limit: int | None = None) -> bool:
-        """Applies updates until one needs a merge, which is left undone. False when all, or `limit`, are applied."""
+        """Applies updates until one needs a merge, and leaves that. Returns False once all, or `limit`, are applied."""
         trees, ready = self.trees(), self._ledger.pending.ready
         while len(trees) <= len(ready) and (limit is None or len(self._applied) < limit):
             update = ready[len(trees) - 1]

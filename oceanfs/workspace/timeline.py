@@ -1,4 +1,4 @@
-"""Finds the state that a WHEN names."""
+"""Finds the past state that a WHEN names: a version, a time or a snapshot."""
 
 import time
 from collections.abc import Callable, Iterator
@@ -8,6 +8,8 @@ from dataclasses import dataclass
 from oceanfs.blocks.names import Bguid, SealedRoot
 from oceanfs.blocks.store import RowChange, Store
 from oceanfs.blocks.table import Table
+from oceanfs.btree.nodes import NodeStore
+from oceanfs.btree.tree import Tree
 from oceanfs.encoding.shapes import MAX_INTEGER
 from oceanfs.history.chain import MissingVersion
 from oceanfs.history.update import Update
@@ -17,7 +19,6 @@ from oceanfs.volume.merges import state_with_side
 from oceanfs.volume.records import Records
 from oceanfs.volume.snapshots import Past, find_snapshot
 from oceanfs.volume.when import BadWhen, Moment, Name, Number, VguidPrefix, no_such_snapshot, parse_when
-from oceanfs.workspace.tentative_stack import TentativeStack
 
 
 @dataclass(frozen=True, slots=True)
@@ -32,14 +33,16 @@ def _newest_first(time_ns: int) -> bytes:
 
 
 class Timeline:
-    def __init__(self, store: Store, ledger: Ledger, stack: TentativeStack) -> None:
-        self._store, self._chain, self._stack = store, ledger.chain, stack
+    """The states that this device can go back to: the kept versions, and those that it published itself."""
+
+    def __init__(self, store: Store, ledger: Ledger, node_store: NodeStore) -> None:
+        self._store, self._chain, self._node_store = store, ledger.chain, node_store
         self._ledger, self.retained = ledger, ledger.retained
         self._own_states = Table(store, "moment", _OwnState)
         self._recorded: list[Bguid] | None = None
 
     def row_for(self, update: Signed[Update]) -> RowChange:
-        """Records what this device showed as it published, so that time spent offline has a history too."""
+        """Returns a row that records the state after this update, so that time spent offline has a history too."""
         made = update.body
         if self._recorded is not None:
             self._recorded.append(made.after.name)
@@ -51,11 +54,11 @@ class Timeline:
         if not self.retained.is_kept(number):
             later = next(self.retained.numbers(number, self._chain.tip.number + 1))
             raise BadWhen(f"Version {number} was dropped; the next that is kept is {later}.")
-        tree = self._stack.tree_at(self._chain.version(number).body.root)
+        tree = Tree.opened(self._node_store, self._chain.version(number).body.root)
         return Past(tree, self._chain.time_of(number, time.time_ns()), number)
 
     def own_roots(self, is_spared: Callable[[int], bool]) -> Iterator[Bguid]:
-        """Of this device's own states. Those whose version is not spared are forgotten."""
+        """Yields the roots of this device's own states, and forgets each state whose version is not spared."""
         for key in self._own_states.keys_from():
             own = self._own_states[key]
             if (number := self._version_of(own)) is None or is_spared(number):
@@ -64,13 +67,13 @@ class Timeline:
                 self._store.write([self._own_states.delete(key)])
 
     def last_refused_ns(self) -> int | None:
-        """The time of this device's latest state, if that will never commit."""
+        """Returns the time of this device's latest state, if that state will never commit."""
         key = next(self._own_states.keys_from(), None)
         own = None if key is None else self._own_states[key]
         return own.time_ns if own and self._ledger.status_of(own.update) in (Fate.ABORTED, None) else None
 
     def _version_of(self, own: _OwnState) -> int | None:
-        """None while it may still commit. One that never will goes with the version that was the newest at its time."""
+        """Returns a state's version, or None while it may still commit. A refused one gets the newest at its time."""
         number = self._chain.number_with(own.update)
         if number is not None or self._ledger.status_of(own.update) is Fate.TENTATIVE:
             return number
@@ -116,7 +119,7 @@ class Timeline:
             number, is_applied = self._version_of(own), self._chain.has_work(own.update)
             is_later = number is None or version is None or number + (not is_applied) > version.body.number
             if is_later and (number is None or self.retained.is_kept(number)):
-                return Past(self._stack.tree_at(own.root), own.time_ns, None)
+                return Past(Tree.opened(self._node_store, own.root), own.time_ns, None)
         if version is None:
             raise BadWhen(f"The volume did not exist at {text!r}; see `oceanfs-ctl log` for the times that it covers.")
         kept = self.retained.at_or_before(version.body.number)

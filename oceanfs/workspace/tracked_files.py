@@ -24,11 +24,13 @@ _MAX_PATH_BYTES = 4096
 
 
 class TrackedFiles:
+    """Reads git's index, and moves the local files that it lists into the shared tree."""
+
     def __init__(self, layers: Layers, names: Names, strays: Strays, numbers: InodeNumbers) -> None:
         self._layers, self._names, self._strays, self._numbers = layers, names, strays, numbers
 
     def listed_in(self, directory: Ino) -> tuple[Ino, list[bytes]] | None:
-        """The working tree that the index in this directory is for, and the paths that it lists."""
+        """Returns the working tree that the index in this directory is for, and the paths that the index lists."""
         shared = self._layers.shared
         above = list(islice(shared.ancestry(directory), 2))
         if len(above) == 2 and above[1].name == b"worktrees":
@@ -39,7 +41,7 @@ class TrackedFiles:
         return None if top is None else (top, list(state.index(checkout).staged))
 
     def share(self, top: Ino, paths: list[bytes]) -> None:
-        """Those of the paths from `top` that are local, unless a device's or the volume's pattern keeps them so."""
+        """Shares those paths below `top` that are local, unless a device's or the volume's pattern keeps them so."""
         layers, directories = self._layers, dict[bytes, Ino | None]()
         for path in paths:
             above, _, name = path.rpartition(b"/")
@@ -66,9 +68,7 @@ class TrackedFiles:
         if is_local(ino):
             self._names.share(Link(parent, name))
             if (inner := self._git_directory_of(layers.shared.entry(parent, name))) is not None:
-                self._names.note_new_name(
-                    Link(inner, INDEX), time.time_ns()
-                )  # a submodule, which tracks files of its own
+                self._names.note_new_name(Link(inner, INDEX), time.time_ns())  # A submodule tracks files of its own.
 
     def _git_directory_of(self, top: Ino | None) -> Ino | None:
         shared = self._layers.shared

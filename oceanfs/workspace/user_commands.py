@@ -25,23 +25,25 @@ MAX_SYMLINKS = 40
 
 
 class CommandFailed(OceanError):
-    pass
+    """One of the user's commands could not be run, ran for too long, or gave no usable result."""
 
 
 def placeholders_in(command: Sequence[str]) -> set[str]:
-    """Only a whole argument is one. Inside a longer one, such as a shell's script, a name would become code."""
+    """Returns the placeholders, which must be whole arguments. Inside a shell's script, a name would become code."""
     return {argument[1:-1] for argument in command[1:] if re.fullmatch(r"\{[a-z]+\}", argument)}
 
 
 def as_argument(path: bytes) -> bytes:
-    """So that no name reads as an option."""
+    """Spells a path so that it cannot be read as an option."""
     return b"./" + path if path.startswith(b"-") else path
 
 
 @dataclass(frozen=True, slots=True)
 class CommandRunner:
+    """Runs resolvers and hooks, each in a directory of its own, with limits on time and output."""
+
     directory: Path
-    """Private, and outside the mount."""
+    """A private directory outside the mount, for the commands' files."""
     mountpoints: Callable[[], list[Path]]
 
     @contextmanager
@@ -51,7 +53,7 @@ class CommandRunner:
             yield Path(path)
 
     async def run(self, command: Sequence[str], values: Mapping[str, bytes], place: Path, timeout_s: float) -> None:
-        """Its standard output goes to `place`/stdout. All that it started ends with it."""
+        """Runs a command with its output going to `place`/stdout. Every process that it starts ends with it."""
         program = await trio.to_thread.run_sync(self._find, command)
         by_placeholder = {f"{{{name}}}": value for name, value in values.items()}
         arguments = [program, *(by_placeholder.get(each, os.fsencode(each)) for each in command[1:])]
@@ -81,7 +83,7 @@ class CommandRunner:
                 raise CommandFailed(f"{command[0]} {how}" + f", saying {said!r}" * bool(said))
 
     def _find(self, command: Sequence[str]) -> bytes:
-        """A file among the arguments may be an interpreter's script, so it is held to the same rule."""
+        """Finds the program, and refuses one inside the volume. So too a file argument, which may be a script."""
         found = shutil.which(os.path.expanduser(command[0]))
         if found is None:
             raise CommandFailed(f"{command[0]} was not found, or is not executable")
@@ -92,7 +94,7 @@ class CommandRunner:
 
 
 def _way_to(word: str) -> Iterator[Path]:
-    """Every place that is passed on the way, since a symlink in the volume is as changeable as a file."""
+    """Yields each directory on the way to a file, since a symlink in the volume is as changeable as a file."""
     path = Path(word).absolute()
     for _ in range(MAX_SYMLINKS):
         yield from (each.resolve() for each in path.parents)

@@ -36,13 +36,15 @@ class FrontEnd(Protocol):
     """Something that shows the working copy to programs, such as the mount."""
 
     def note_arrivals(self, step: ViewStep, arrivals: list[ArrivedFile]) -> None:
-        """These names have come to stand for other content."""
+        """Is told of the names that now stand for other content."""
 
     async def invalidate(self, changes: list[InodeChange]) -> None:
         """Drops whatever is cached of these inodes, and returns when nothing stale can be seen."""
 
 
 class View:
+    """Switches the working copy to each new state between two operations, and tells the front ends what differs."""
+
     def __init__(
         self,
         ledger: Ledger,
@@ -57,17 +59,16 @@ class View:
         """`prepare` fetches what must be here before a tree is shown."""
         self._ledger, self._peers, self._fetcher, self._working, self._stack = ledger, peers, fetcher, working, stack
         self._publisher, self._changed, self._prepare = publisher, changed, prepare
-        self._signals = changed | ledger.changed
-        self._pending = ledger.pending
+        self._signals, self._pending = changed | ledger.changed, ledger.pending
         self._shown_revision = -1
         self.steps: deque[ViewStep] = deque()
-        """From one base to the next, not yet announced."""
-        self.steps_made = self._announced = self._waiters = 0
+        """The steps from one base to the next that the front ends have not yet been told of."""
+        self.steps_made = self.steps_announced = self._waiters = 0
         self._last_writer = SEVERAL_DEVICES
         self._outline = OutlineFetcher(working.base.node_store, fetcher, deep=False)
         self.front_ends: list[FrontEnd] = []
         self.is_stalled = False
-        """The newest state needs blocks that nobody in reach has, or a newer release."""
+        """Whether the newest state needs blocks that nobody in reach has, or a newer release."""
         self.has_met_newer_format = False
 
     async def catch_up(self) -> None:
@@ -78,11 +79,14 @@ class View:
     @property
     def is_behind(self) -> bool:
         """Whether there is something to show, or the kernel has still to be told of what is shown."""
-        return bool(self.steps) or self._shown_revision != self._pending.revision or self._working.pin_was_released
+        return bool(self.steps) or self._has_news()
+
+    def _has_news(self) -> bool:
+        return self._shown_revision != self._pending.revision or self._working.pin_was_released
 
     async def until_announced(self) -> None:
         made = self.steps_made
-        await self._changed.until(lambda: self._announced >= made)
+        await self._changed.until(lambda: self.steps_announced >= made)
 
     async def until_shown(self) -> None:
         revision = self._pending.revision
@@ -108,9 +112,7 @@ class View:
 
     async def keep_current(self) -> None:
         while True:
-            await self._signals.until(
-                lambda: self._shown_revision != self._pending.revision or self._working.pin_was_released
-            )
+            await self._signals.until(self._has_news)
             try:
                 await self._refresh()
                 self.is_stalled = False
@@ -133,7 +135,7 @@ class View:
             except NewerFormat:
                 self.has_met_newer_format = True
             self.steps.popleft()
-            self._announced += 1
+            self.steps_announced += 1
             self._changed.fire()
 
     async def _refresh(self) -> None:
@@ -164,7 +166,7 @@ class View:
             if tip is not ledger.tip:
                 tip, patience_s = ledger.tip, trio.current_time() + COMMIT_PATIENCE_S
             is_worth_waiting = len(self._pending.ready) > LONG_BACKLOG_UPDATES and trio.current_time() < patience_s
-            if is_worth_waiting and ledger.roster.is_quorum(self._peers.reachable()):
+            if is_worth_waiting and self._peers.has_quorum():
                 await (self._signals | self._peers.changed).wait(patience_s)
             else:
                 await self._fetcher.retrying(self._stack.advance)
@@ -176,7 +178,7 @@ class View:
             publisher.publish()
         top, old, seen = self._stack.top(), working.base, self._stack.vector
         if self._stack.waiting and not seen.covers(publisher.seen):
-            raise Unavailable  # to move on would take away work that is shown, and that only a newer release can merge
+            raise Unavailable  # Moving on would hide work that is shown, and that only a newer release can merge.
         if top.root == old.root:
             publisher.note_seen(seen, [])
             working.forget_pins()
@@ -188,14 +190,14 @@ class View:
         self._shown_revision = self._pending.revision
 
     def _writer_of(self, seen: Vector) -> str:
-        """The device whose work is news. With none, the view is catching up with what it held back."""
+        """Names the device whose work is new in `seen`. If there is none, the view is showing what it held back."""
         writers = [writer for writer in seen.counters if seen[writer] > self._publisher.seen[writer]]
         if writers:
             self._last_writer = self._ledger.roster.name_of(writers[0]) if len(writers) == 1 else SEVERAL_DEVICES
         return self._last_writer
 
     async def _follow_missed_directories(self) -> None:
-        """The last run may have ended between a move and its announcement."""
+        """Checks each directory with ignored entries, as the last run may have ended before announcing a step."""
         for ino in directories_with_local_entries(self._working.layers):
             if not self.steps:
                 self._working.follow_lost_directory(ino)
@@ -208,8 +210,7 @@ class View:
         step, working = self.steps[0], self._working
         for change in changes:
             if change.new is None and change.old is not None and change.old.is_directory:
-                past = Records(step.old)
-                await self._fetcher.retrying(self._working.follow_lost_directory, change.ino, past)
+                await self._fetcher.retrying(working.follow_lost_directory, change.ino, Records(step.old))
             elif change.new is None:
                 working.arrival_times.forget(change.ino)
             elif change.new.is_directory and change.linked and working.layers.has_local:
@@ -218,9 +219,8 @@ class View:
         for each in arrivals:
             # Git's index keeps its time: a later one would tell git to trust what it says of each file.
             if each.old is not None and not await self._fetcher.retrying(step.is_in_git_directory, each.link):
-                working.arrival_times.note_arrival(
-                    each.link, each.old, each.ino, each.new, time.time_ns(), working.operations
-                )
+                now_ns = time.time_ns()
+                working.arrival_times.note_arrival(each.link, each.old, each.ino, each.new, now_ns, working.operations)
         for front_end in self.front_ends:
             front_end.note_arrivals(step, arrivals)
         await self.invalidate(changes)

@@ -1,4 +1,4 @@
-"""One step of what a device shows, from one tree to the next."""
+"""Describes how the view moved from one tree to the next, and which files that replaced."""
 
 from dataclasses import dataclass
 
@@ -11,22 +11,24 @@ from oceanfs.volume.units.repository import Repository
 
 @dataclass(frozen=True, slots=True)
 class ArrivedFile:
-    """A name that stands for a file with other content than before."""
+    """A name that, after a step, stands for a file with other content than before."""
 
     link: Link
     ino: Ino
     new: Inode
     old: Inode | None
-    """None if the name was free."""
+    """What had the name before, or None if it was free."""
 
 
 @dataclass(frozen=True, slots=True)
 class ViewStep:
+    """One switch of the working copy from one base tree to the next."""
+
     number: int
     old: Tree
     new: Tree
     device: str
-    """Whose work it shows."""
+    """The name of the device whose work the step shows."""
 
     def arrival_at(self, link: Link) -> ArrivedFile | None:
         return _arrival_at(link, Records(self.old), Records(self.new))

@@ -17,6 +17,8 @@ from oceanfs.workspace.publisher import Publisher
 
 
 class SharedSettings:
+    """The settings that every device must agree on, which are records in the volume's own tree."""
+
     def __init__(
         self, store: Store, ledger: Ledger, fetcher: Fetcher, working: WorkingCopy, publisher: Publisher, device: str
     ) -> None:
@@ -24,7 +26,7 @@ class SharedSettings:
         self._publisher, self._device = publisher, device
         self._changed = Signal()
         self._carried = Table(store, "carried", tuple[str, ...])
-        """What the device's file had when it was last carried over."""
+        """What this device's settings file had when it was last carried over."""
         self._waiting: Mapping[Setting, Sequence[str]] = {}
 
     def read(self, setting: Setting) -> tuple[str, ...]:
@@ -37,7 +39,7 @@ class SharedSettings:
         self._publisher.publish()
 
     def carry_over(self, own: Mapping[Setting, Sequence[str]]) -> None:
-        """Adds what the device's file has gained, and removes what it has lost. What others set stays.
+        """Adds to the volume what this device's file has gained, and removes what it has lost. Others' values stay.
 
         It is done at once if the blocks are here, and otherwise when they come.
         """

@@ -1,8 +1,9 @@
-"""The parts of a device that need the volume's key."""
+"""Makes and connects the parts of a device that need the volume's key."""
 
 import os
 import time
 from contextlib import suppress
+from functools import partial
 
 from oceanfs.blocks.names import Bguid, MissingBlock, Ref, name_in
 from oceanfs.blocks.store import RowChange
@@ -44,7 +45,7 @@ from oceanfs.workspace.view import FrontEnd, View
 from oceanfs.workspace.volume_settings import SharedSettings
 
 _KEY_BYTES = 256
-"""About what a changed key costs, in the journal and then in the tree."""
+"""A changed key costs about this much disk, in the journal and then in the tree."""
 
 
 class Workspace:
@@ -70,18 +71,18 @@ class Workspace:
         self.may_write = ledger.roster.may_write(identity.id) and dismissal.motion is None
         self.device_name = ledger.roster.name_of(identity.id)
         self._applier = Applier(ledger, node_store, fetcher.lost)
-        self._stack = TentativeStack(ledger, node_store, self._applier)
-        self.proposal = TentativeStack(ledger, node_store, self._applier, guarded=True)
+        self._stack = TentativeStack(ledger, self._applier)
+        self.proposal = TentativeStack(ledger, self._applier, guarded=True)
         """What this device would commit. Unlike what it shows, that includes guarded updates."""
-        self.timeline = Timeline(store, ledger, self._stack)
+        self.timeline = Timeline(store, ledger, node_store)
         working = self.working = WorkingCopy(self._stack.trees()[0], self.device_name, InodeNumbers(), changed.fire)
         self.publisher = Publisher(identity, store, ledger, dismissal, peers, fetcher, working, self.timeline, changed)
         self.pins = Pins(store, fetcher, working, changed, is_lazy=is_lazy)
-        prepare = self.pins.prepare if is_lazy else self._fetch_databases
+        prepare = self.pins.prepare if is_lazy else partial(fetch_changed_databases, fetcher, working)
         self.view = View(ledger, peers, fetcher, working, self._stack, self.publisher, changed, prepare)
         self.local_tree = LocalTreeKeeper(fetcher, working, self.view, changed)
         self.settings = SharedSettings(store, ledger, fetcher, working, self.publisher, self.device_name)
-        self._audit = MergeAudit(identity.id, store, ledger, fetcher, self._applier, self._keep_as_snapshot)
+        self._audit = MergeAudit(identity.id, ledger, fetcher, self._applier, self._keep_as_snapshot)
         self.open_in_past: dict[int, Ref] = {}
         """For each handle on a file under `.snapshots`, the root of the state that it is in."""
 
@@ -91,12 +92,12 @@ class Workspace:
         return [*tasks, self._audit.run, self.settings.run] if self.may_write else tasks
 
     def attach(self, front_end: FrontEnd, holder: Holder, *, locks_cross: bool) -> None:
-        """A front end begins to serve programs. `holder` knows which inodes they refer to."""
+        """Registers a front end that begins to serve programs. `holder` knows which inodes they refer to."""
         self.view.front_ends.append(front_end)
         self.working.files.holder, self.working.names.locks_cross = holder, locks_cross
 
     def detach(self, front_end: FrontEnd) -> None:
-        """The front end has gone, and with it every handle that it had open."""
+        """Forgets a front end that has gone, and closes every handle that it had open."""
         self.view.front_ends.remove(front_end)
         self.working.names.locks_cross = False
         self.working.close_all()
@@ -105,9 +106,6 @@ class Workspace:
     @property
     def newest_version(self) -> int:
         return self._ledger.tip.number
-
-    async def _fetch_databases(self, coming: Tree) -> None:
-        await fetch_changed_databases(self.fetcher, self.working.base, coming)
 
     def needs_the_past(self) -> bool:
         """Whether this device shows anything that it could get only from a version before the newest."""
@@ -118,7 +116,7 @@ class Workspace:
         return is_behind or bool(self.pins.unheld_ignored()) or self._lacks(layers.orphans.draft.refs())
 
     def _lacks(self, refs: list[Ref]) -> bool:
-        """A damaged block does not count: no old version would bring it back."""
+        """Whether any of these is not whole. A damaged block does not count: no old version would bring it back."""
         store = self.node_store.keyed_store.store
         return any(not store.is_whole(name) and name not in store.catalog.damaged for name in map(name_in, refs))
 
@@ -127,7 +125,7 @@ class Workspace:
         return [tree.root for tree in trees]
 
     def roots_in_use(self) -> list[Bguid]:
-        """All that is reached from memory, once buffers are sealed and what cannot be listed is forgotten."""
+        """Returns every root that memory refers to. It first seals buffers, and forgets cached merges."""
         self.publisher.publish()
         self.working.files.settle_all()
         self._applier.forget()
@@ -140,20 +138,20 @@ class Workspace:
         self.node_store.keyed_store.store.space.require(size_bytes + waiting_bytes)
 
     def merge_mismatches(self) -> list[MergeMismatch]:
-        """What the audit has found, until its snapshot is deleted."""
+        """Returns what the audit has found. A finding lasts until its snapshot is deleted."""
         with suppress(MissingBlock, Malformed):
             shared = self.working.layers.shared
             return [found for found in self._audit.findings() if find_snapshot(shared, found.snapshot.encode())]
         return []
 
     def set_aside(self) -> dict[bytes, Unmerged]:
-        """The snapshots of work that could not be merged."""
+        """Returns the snapshots of work that could not be merged."""
         with suppress(MissingBlock, Malformed):
             return list_set_aside(self.working.layers.shared)
         return {}
 
     def unreadable_updates(self) -> list[Signed[Update]]:
-        """The tentative updates that wait for a device with a newer release."""
+        """Returns the tentative updates that wait for a device with a newer release."""
         return list((self._stack.waiting | self.proposal.waiting).values())
 
     async def until_upgrade_is_needed(self) -> None:
@@ -161,7 +159,7 @@ class Workspace:
         await self.changed.until(lambda: self.view.is_stalled and self._stack.waiting)
 
     def present(self) -> Past:
-        """What this device shows, less its ignored paths."""
+        """Publishes what was written, and returns what this device shows, less its ignored paths."""
         self.publisher.publish()
         tree = self.working.base
         is_committed = tree.root == self._stack.trees()[0].root
@@ -175,7 +173,7 @@ class Workspace:
         return self.timeline.find(when, self.working.layers.shared)
 
     def locate_in_past(self, path: bytes, when: str | None) -> tuple[Records, Ino]:
-        """What was at the path then; failing that, what is at it now, wherever it was then."""
+        """Finds what was at the path then. Failing that, it finds where the inode that is there now was then."""
         past = Records(self.state_at(when).tree)
         ino = past.find(path) or self.working.layers.shared.find(path)
         if ino is None or ino not in past:

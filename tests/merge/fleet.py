@@ -12,7 +12,7 @@ from oceanfs.keys.identity import Identity
 from oceanfs.keys.signed import sign
 from oceanfs.ledger.ledger import Ledger
 from oceanfs.merge.conflicts import open_conflicts
-from oceanfs.workspace.applier import ApplyEffect
+from oceanfs.workspace.applier import Applier, ApplyEffect
 from oceanfs.workspace.tentative_stack import TentativeStack
 from testkit.memory_store import SECRET, MemoryStore, forest_on
 from testkit.working_copy import WorkingCopyDriver, empty_tree, structural_faults
@@ -33,7 +33,7 @@ class Device(WorkingCopyDriver):
         super().__init__(MemoryStore(fleet.blocks), name, ord(name) << 40)
         self.fleet, self.identity = fleet, IDENTITIES[name]
         self.ledger = Ledger(self.store, genesis)
-        self.stack = TentativeStack(self.ledger, self.node_store)
+        self.stack = TentativeStack(self.ledger, Applier(self.ledger, self.node_store, ()))
         self._seen, self._previous = Vector(), None
         self.last_read = {}
 

@@ -15,7 +15,7 @@ from oceanfs.volume.inode import FsError
 from oceanfs.volume.records import Records
 from oceanfs.volume.snapshots import find_snapshot, list_snapshots
 from oceanfs.workspace import applier as applying
-from oceanfs.workspace.applier import ApplyEffect
+from oceanfs.workspace.applier import Applier, ApplyEffect
 from oceanfs.workspace.guards import Guard
 from oceanfs.workspace.tentative_stack import TentativeStack
 from testkit.memory_store import SECRET
@@ -120,7 +120,7 @@ def test_a_guarded_update_aborts_if_its_merge_fails_and_waits_if_its_guard_is_ne
     (plain,) = b.ledger.pending
     guarded = sign(b.identity, replace(plain.body, guard=SECRET.hide_key(encode(Guard(()), format), b"guard")))
     a.ledger.pending.add([guarded])
-    stack = TentativeStack(a.ledger, a.node_store, guarded=True)
+    stack = TentativeStack(a.ledger, Applier(a.ledger, a.node_store, ()), guarded=True)
     assert stack.top().root == stack.trees()[0].root
     assert [outcome.effect for _, outcome in stack.applied()] == effects
     assert list(stack.waiting) == ([] if effects else [guarded.id])

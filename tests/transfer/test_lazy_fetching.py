@@ -108,7 +108,7 @@ async def test_on_a_slow_link_an_urgent_request_overtakes_bulk_transfer(
         await trio.sleep(len(answer.blocks))
         sent.extend([answer.request] * len(answer.blocks))
 
-    server = BlockServer(store, cast(Any, SimpleNamespace(send=send)), Foreground(), cast(Any, None))
+    server = BlockServer(store, cast(Any, SimpleNamespace(send=send)), Foreground(), relay=None, recall=None)
     server.take(WantBlocks(0, tuple(names[:17]), urgent=False))
     with trio.move_on_after(60):
         async with trio.open_nursery() as nursery:

@@ -79,9 +79,7 @@ class Barrier:
         node_store, fetcher, found = self._device.readable().node_store, self._device.fetcher, list[PathChange]()
         if update.guard and (transaction := Guard.revealed(update.guard, node_store.keyed_store.secret).transaction):
             return any(_may_touch(edit, path) for edit in transaction.edits())  # its roots hold only payloads
-        before, after = (
-            Tree(node_store, root.open(node_store.keyed_store.secret)) for root in (update.before, update.after)
-        )
+        before, after = (Tree.opened(node_store, root) for root in (update.before, update.after))
 
         async def take(changes: list[InodeChange]) -> None:
             if not found:

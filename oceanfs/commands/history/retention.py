@@ -1,7 +1,5 @@
 """The calls that decide which versions are kept, and give back the space of the rest."""
 
-from collections.abc import Iterable, Iterator
-
 import trio
 
 from oceanfs.api.results import Collected, Forecast, Retention
@@ -84,15 +82,12 @@ class RetentionCalls:
     async def _held_only_by(self, going: list[int]) -> int:
         store, chain, doomed = self._device.store, self._ledger.chain, set(going)
 
-        def roots_of(numbers: Iterable[int]) -> Iterator[Bguid]:
-            return (each.body.root.name for each in map(chain.find, numbers) if each is not None)
-
         if not going:
             return 0
         marking, staying = MarkSet(store), self._ledger.retained.numbers(0, chain.tip.number + 1)
-        await marking.add(roots_of(number for number in staying if number not in doomed))
+        await marking.add(chain.roots_of(number for number in staying if number not in doomed))
         kept = set(marking.marked)
-        await marking.add(roots_of(going))
+        await marking.add(chain.roots_of(going))
         return sum(map(self._size_of, marking.marked - kept))
 
     def _size_of(self, name: Bguid) -> int:

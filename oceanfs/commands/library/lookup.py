@@ -40,7 +40,7 @@ class Lookup:
 
     def tree(self, version: Signed[VersionRecord]) -> Tree:
         node_store = self.workspace.node_store
-        return Tree(node_store, version.body.root.open(node_store.keyed_store.secret))
+        return Tree.opened(node_store, version.body.root)
 
     async def get(self, operation: Callable[P, T], *args: P.args, **kwargs: P.kwargs) -> T:
         with suppress(MissingBlock):

@@ -99,7 +99,7 @@ async def _await_arrivals(device: Device, roots: list[Bguid]) -> None:
     chain = device.ledger.chain
     numbers = device.ledger.retained.numbers(device.replicator.whole_versions, chain.tip.number + 1)
     with suppress(Unavailable):
-        await device.fetcher.make_whole([*roots, *(each.body.root.name for each in map(chain.find, numbers) if each)])
+        await device.fetcher.make_whole([*roots, *chain.roots_of(numbers)])
 
 
 def _present(workspace: Workspace) -> Layers:

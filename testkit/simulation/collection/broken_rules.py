@@ -4,6 +4,7 @@ import trio
 from pytest import MonkeyPatch
 
 from oceanfs.blocks.sweep import Sweep
+from oceanfs.history.chain import Chain
 from oceanfs.history.pending import PendingUpdates
 from oceanfs.transfer.fetcher import Fetcher
 from oceanfs.upkeep import collector
@@ -82,8 +83,8 @@ def buffered_writes_are_no_roots(patch):
 
 @caught_as(DataLost, 0)
 def versions_that_commit_while_marking_are_no_roots(patch):
-    real = Collector._roots_of
-    patch.setattr(Collector, "_roots_of", lambda self, numbers: real(self, () if type(numbers) is range else numbers))
+    real = Chain.roots_of
+    patch.setattr(Chain, "roots_of", lambda self, numbers: real(self, () if type(numbers) is range else numbers))
 
 
 @caught_as(DataLost, 0)
