@@ -20,9 +20,10 @@ from typing import Any, TypeVar
 import pytest
 
 from oceanfs import Client
+from oceanfs.api.files import Conflict
 from oceanfs.api.location import mounts
 from oceanfs.api.protocol import socket_address
-from oceanfs.api.results import Conflict, Status
+from oceanfs.api.status import Status
 from oceanfs.statedir import enrolment
 from oceanfs.statedir.directory import StateDirectory
 from oceanfs.statedir.launch import ensure_running

@@ -6,6 +6,7 @@ from itertools import count
 import trio
 
 from oceanfs.blocks.store import Store
+from oceanfs.commands.handlers import Context
 from oceanfs.device import Device
 from oceanfs.keys.identity import Identity, Seed
 from oceanfs.ledger.founding import found_volume
@@ -66,3 +67,8 @@ async def running(directory, **options):
             yield solo
             nursery.cancel_scope.cancel()
         solo.device.save()
+
+
+def context_of(device):
+    """Makes a context with no daemon around it, which is enough for the handlers that use only the device."""
+    return Context(device, state=None, mount=None, metrics=None, nursery=None)

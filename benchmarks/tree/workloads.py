@@ -9,7 +9,7 @@ from contextlib import asynccontextmanager
 import trio
 
 from oceanfs.commands.library.lookup import Lookup
-from oceanfs.commands.library.transactions import submit
+from oceanfs.commands.library.transactions import publish_transaction
 from oceanfs.device import Device
 from oceanfs.dissemination.lease import PushBudget
 from oceanfs.keys.identity import DeviceId
@@ -40,7 +40,7 @@ async def write(device: Device, offset: int | None = None, size_bytes: int = WRI
         return pieces.pop()
 
     transaction = Transaction((Branch((), (Edit(Action.WRITE_AT, PATH, b"", offset),)),), os.urandom(8))
-    update, ledger = await submit(device, transaction, source), device.ledger
+    update, ledger = await publish_transaction(device, transaction, source), device.ledger
     await device.changed.until(lambda: ledger.status_of(update) is not Fate.TENTATIVE)
     assert ledger.status_of(update) is Fate.COMMITTED
 

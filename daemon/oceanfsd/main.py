@@ -9,6 +9,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from oceanfs.api.location import default_state
+from oceanfs.api.mounting import Mount
 from oceanfs.errors import OceanError, as_sentence
 from oceanfs.statedir.directory import InUse, StateDirectory
 from oceanfs.statedir.launch import BUSY, READY
@@ -77,11 +78,10 @@ def _serve(state: StateDirectory, arguments: argparse.Namespace, starter: "_Star
         if readiness is not None:
             readiness.announce()
 
-    from oceanfs.commands.mounting import MountRequest
     from oceanfsd.process import serve
 
-    first = arguments.mount and MountRequest(
-        arguments.mount.resolve(), arguments.allow_other, arguments.read_only, arguments.strict
+    first = arguments.mount and Mount(
+        str(arguments.mount.resolve()), arguments.allow_other, arguments.read_only, arguments.strict
     )
     os.chdir("/")
     serve(state, first, on_ready)

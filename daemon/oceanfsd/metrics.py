@@ -6,9 +6,9 @@ from itertools import accumulate
 from prometheus_client import CollectorRegistry, Histogram, ProcessCollector, generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, HistogramMetricFamily, Metric
 
-from oceanfs.api.page_results import ArchiveHealth
-from oceanfs.api.results import Status
-from oceanfs.commands.mounting import Mounting
+from oceanfs.api.page import ArchiveHealth
+from oceanfs.api.status import Status
+from oceanfs.commands.daemon_mount import DaemonMount
 from oceanfs.commands.status.archive_health import ArchiveGauge
 from oceanfs.commands.status.report import status_of
 from oceanfs.device import Device
@@ -20,9 +20,9 @@ COMMIT_BOUNDS_S = (0.003, 0.01, 0.03, 0.1, 0.3, 1, 3, 10, 60, 600, 3600, 86_400)
 
 
 class Metrics:
-    def __init__(self, device: Device, mounting: Mounting) -> None:
+    def __init__(self, device: Device, mounting: DaemonMount) -> None:
         self._device, self._mounting = device, mounting
-        self._archive_gauge = ArchiveGauge(device.archiver)
+        self._archive_gauge = ArchiveGauge()
         self._archive: ArchiveHealth | None = None
         self._registry = CollectorRegistry()
         self._registry.register(self)
@@ -42,7 +42,7 @@ class Metrics:
 
     async def exposition(self) -> tuple[str, bytes]:
         """The media type, and the text."""
-        self._archive = await self._archive_gauge.read()
+        self._archive = await self._archive_gauge.read(self._device.archiver)
         return MEDIA_TYPE, generate_latest(self._registry)
 
     def collect(self) -> Iterator[Metric]:

@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING
 
 import trio
 
-from oceanfs.api.results import Caution
-from oceanfs.commands.mounting import Mounting
+from oceanfs.api.status import Caution
+from oceanfs.commands.daemon_mount import DaemonMount
 from oceanfs.device import Device
 from oceanfs.net.address import Address
 from oceanfs.net.sockets import CannotListen, accept, listen
@@ -30,7 +30,7 @@ REST_S = 0.02
 
 
 class MetricsPort:
-    def __init__(self, device: Device, mounting: Mounting, nursery: trio.Nursery) -> None:
+    def __init__(self, device: Device, mounting: DaemonMount, nursery: trio.Nursery) -> None:
         self._device, self._mounting, self._nursery = device, mounting, nursery
         self._address: Address | None = None
         self._serving, self._closed = trio.CancelScope(), trio.Event()

@@ -8,27 +8,11 @@ from functools import partial
 
 import trio
 
+from oceanfs.api.mounting import Mount
 from oceanfs.blocks.store import Store
-from oceanfs.commands.agreement.calls import AgreementCalls
-from oceanfs.commands.archive.calls import ArchiveCalls
-from oceanfs.commands.bundles.calls import BundleCalls
-from oceanfs.commands.control import ControlServer
-from oceanfs.commands.device import DeviceCalls
-from oceanfs.commands.files.calls import TreeCalls
-from oceanfs.commands.files.ignoring import IgnoringCalls
-from oceanfs.commands.history.calls import HistoryCalls
-from oceanfs.commands.history.log import LogCalls
-from oceanfs.commands.history.retention import RetentionCalls
-from oceanfs.commands.library.page import PageCalls
-from oceanfs.commands.library.read import ReadCalls
-from oceanfs.commands.library.submit import TransactionCalls
-from oceanfs.commands.library.watch import WatchCalls
-from oceanfs.commands.membership.members import MemberCalls
-from oceanfs.commands.membership.recovery import RecoveryCalls
-from oceanfs.commands.membership.weight import WeightCalls
-from oceanfs.commands.mounting import Mounting, MountRequest
-from oceanfs.commands.upkeep.calls import UpkeepCalls
-from oceanfs.commands.upkeep.lazy import LazyCalls
+from oceanfs.commands.daemon_mount import DaemonMount
+from oceanfs.commands.handlers import Context
+from oceanfs.commands.settings import apply_settings
 from oceanfs.device import Device
 from oceanfs.errors import OceanError, as_sentence
 from oceanfs.runtime.tasks import first_of
@@ -38,13 +22,14 @@ from oceanfs.statedir.launch import clear_dead_mounts
 from oceanfs.statedir.settings import SettingsFile
 from oceanfs.workspace.user_commands import CommandRunner
 from oceanfsd.allocation import tune_allocation
+from oceanfsd.control_socket import ControlServer
 from oceanfsd.crashes import crashed_last_time, report_crashes_to
 from oceanfsd.metrics_port import MetricsPort
 
 log = logging.getLogger(__name__)
 
 
-def serve(state: StateDirectory, first: MountRequest | None, on_ready: Callable[[], object]) -> None:
+def serve(state: StateDirectory, first: Mount | None, on_ready: Callable[[], object]) -> None:
     """With a `first` mount, the daemon ends when that is unmounted."""
     crashed = crashed_last_time(state.crash_report)
     report_crashes_to(state.crash_report)
@@ -63,7 +48,7 @@ def serve(state: StateDirectory, first: MountRequest | None, on_ready: Callable[
 
 class _Daemon:
     def __init__(
-        self, state: StateDirectory, store: Store, first: MountRequest | None, on_ready: Callable[[], object]
+        self, state: StateDirectory, store: Store, first: Mount | None, on_ready: Callable[[], object]
     ) -> None:
         self._state, self._store, self._on_ready = state, store, on_ready
         self._mount, self._ends_with_mount = first, first is not None
@@ -100,14 +85,13 @@ class _Daemon:
         """Until the daemon is to stop, or the device's role changes."""
         state, device, control = self._state, self.device, self.control
         async with trio.open_nursery() as nursery:
-            mounting = Mounting(state, device, nursery)
-            device_calls = DeviceCalls(state, device, mounting, MetricsPort(device, mounting, nursery))
+            mounting = DaemonMount(state, device, nursery)
+            context = Context(device, state, mounting, MetricsPort(device, mounting, nursery), nursery)
             try:
-                await device_calls.apply(SettingsFile(state.settings_file).read())
+                await apply_settings(context, SettingsFile(state.settings_file).read())
                 nursery.start_soon(device.run)
                 await self._mount_if_wanted(mounting, is_first=open_to_calls is not None)
-                reads = [ReadCalls(device, nursery), PageCalls(device, device_calls.status)]
-                control.offer([device_calls, *reads, *_other_calls(state, device, mounting)])
+                control.offer(context)
                 if open_to_calls is not None:
                     await open_to_calls()
             except (OceanError, OSError) as refusal:
@@ -124,13 +108,13 @@ class _Daemon:
             nursery.cancel_scope.cancel()
         return None
 
-    async def _stop_with_mount(self, mounting: Mounting) -> None:
+    async def _stop_with_mount(self, mounting: DaemonMount) -> None:
         if not self._ends_with_mount:
             await trio.sleep_forever()
         await mounting.was_unmounted.wait()
         self.control.stop_asked.set()
 
-    async def _mount_if_wanted(self, mounting: Mounting, *, is_first: bool) -> None:
+    async def _mount_if_wanted(self, mounting: DaemonMount, *, is_first: bool) -> None:
         try:
             if self._mount is not None:
                 await mounting.mount(self._mount, is_again=not is_first)
@@ -140,23 +124,3 @@ class _Daemon:
                 raise
             log.warning("not mounted again: %s", as_sentence(refusal))
             clear_dead_mounts(self._state)
-
-
-def _other_calls(state: StateDirectory, device: Device, mounting: Mounting) -> list[object]:
-    return [
-        HistoryCalls(device),
-        LogCalls(device),
-        TreeCalls(state, device),
-        IgnoringCalls(device),
-        UpkeepCalls(device),
-        RetentionCalls(device),
-        ArchiveCalls(state, device),
-        LazyCalls(device),
-        BundleCalls(state, device),
-        WeightCalls(device),
-        MemberCalls(state, device, mounting),
-        RecoveryCalls(state, device),
-        AgreementCalls(device),
-        TransactionCalls(device),
-        WatchCalls(device),
-    ]

@@ -8,8 +8,8 @@ import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 
-from oceanfs.api.client import Client
-from oceanfs.api.exchange import NotRunning
+from oceanfs.api.call import ControlClient, NotRunning
+from oceanfs.api.protocol import Stop
 from oceanfs.errors import OceanError, as_sentence
 from oceanfs.statedir.directory import InUse, StateDirectory
 from oceanfs.statedir.kept_mount import kept_mount
@@ -34,7 +34,7 @@ def taken_over(state: StateDirectory) -> Iterator[None]:
                 if time.monotonic() > deadline_s:
                     raise
             with suppress(NotRunning):  # it is starting, or ending
-                Client(state.path).stop()
+                ControlClient(state.path).call(Stop())
             time.sleep(RETRY_S)
         yield
 
@@ -51,7 +51,7 @@ class Readiness:
     def _mount_and_notify(self) -> None:
         try:
             if (mount := kept_mount(self._state)) is not None:
-                mount.ask_of(Client(self._state.path))
+                mount.ask_of(ControlClient(self._state.path))
         except (OceanError, OSError) as refusal:  # replicating is still worth doing
             log.warning("not mounted: %s", as_sentence(refusal))
         with suppress(OSError):

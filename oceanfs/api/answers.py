@@ -3,12 +3,12 @@
 from dataclasses import dataclass
 from typing import Literal
 
-from oceanfs.api.exchange import NotRunning as NotRunning
-from oceanfs.api.results import Change
+from oceanfs.api.history import Change
+from oceanfs.encoding.shapes import SignedInt
 from oceanfs.errors import OceanError, TimedOut
 
 Kind = Literal["file", "directory", "symlink", "other"]
-Status = Literal["tentative", "committed", "aborted"]
+TransactionStatus = Literal["tentative", "committed", "aborted"]
 
 
 @dataclass(frozen=True, slots=True)
@@ -26,7 +26,7 @@ class Stat:
     size_bytes: int
     mode: int
     """The permission bits."""
-    mtime_ns: int
+    mtime_ns: SignedInt
     target: str | None
     """Of a symlink."""
     tag: str | None
@@ -67,7 +67,7 @@ class Reading:
 @dataclass(frozen=True, slots=True)
 class Outcome:
     id: str
-    status: Status
+    status: TransactionStatus
     version: Version | None = None
     """The one that decided it."""
     alternative: int | None = None

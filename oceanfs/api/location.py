@@ -77,3 +77,8 @@ def volume_path(path: str) -> str:
 
 def _unescape(field: bytes) -> str:
     return os.fsdecode(re.sub(rb"\\([0-7]{3})", lambda digits: bytes([int(digits[1], 8)]), field))
+
+
+def encode_path(path: str) -> bytes:
+    """Turns a path in a request into the bytes by which the volume knows it."""
+    return os.fsencode(volume_path(path))

@@ -5,16 +5,32 @@ import os
 import re
 from collections import deque
 from collections.abc import Iterator
+from contextlib import closing
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
-from typing import Any, Literal
+from typing import Literal
 
 from oceanfs.api.alternatives import Alternative, Data, transaction_of
 from oceanfs.api.answers import Aborted, Event, Listing, Outcome, Reading, Stat, Undecided, Version
 from oceanfs.api.arguments import AnyPath, At, Range, path_text, where_of
-from oceanfs.api.conversation import MAX_PIECE_BYTES, NonBlockingCall, Steps, call
-from oceanfs.api.results import Change
+from oceanfs.api.call import Call, call, stream
+from oceanfs.api.history import Change, by_path
+from oceanfs.api.library import (
+    AwaitEvents,
+    AwaitOutcome,
+    ChooseVersion,
+    EntryPage,
+    EventPage,
+    ListDirectory,
+    ReadOptions,
+    SelectRanges,
+    StatPath,
+    Submit,
+    Wanted,
+)
+from oceanfs.api.protocol import MAX_PIECE_BYTES
+from oceanfs.api.steps import Steps
 from oceanfs.encoding.records import encode
 from oceanfs.errors import Invalid, TimedOut, TooLarge
 from oceanfs.volume.where import Missing, duration
@@ -29,16 +45,14 @@ def version(
     state: Path, at: At = None, *, missing: OnMissing = "wait", timeout_s: float | None = READ_TIMEOUT_S
 ) -> Steps[Version]:
     """The newest version that qualifies. Give it as `at` to make several reads of one state."""
-    return Version(**(yield from call(state, "choose_version", _terms(at, missing, timeout_s))))
+    return (yield from call(state, ChooseVersion(_options(at, missing, timeout_s))))
 
 
 def stat(
     state: Path, path: AnyPath, *, at: At = None, missing: OnMissing = "wait", timeout_s: float | None = READ_TIMEOUT_S
 ) -> Steps[Stat]:
     """What is at a path. No symlink is followed."""
-    path = path_text(path)
-    chosen, facts = yield from call(state, "stat", {"path": path, **_terms(at, missing, timeout_s)})
-    return Stat(Version(**chosen), path, *facts)
+    return (yield from call(state, StatPath(path_text(path), _options(at, missing, timeout_s))))
 
 
 def list_(
@@ -50,12 +64,13 @@ def list_(
     timeout_s: float | None = READ_TIMEOUT_S,
 ) -> Steps[Listing]:
     """What is in a directory."""
-    path, rows = path_text(path), list[Any]()
-    arguments = {"path": path, **_terms(at, missing, timeout_s)}
-    fields, complete = yield from call(state, "list_directory", arguments, lambda page, _: rows.extend(page))
-    chosen = Version(**fields)
-    entries = tuple(Stat(chosen, os.path.join(path, name), *facts) for name, facts in rows)
-    return Listing(chosen, path, entries, complete)
+    request, pages = ListDirectory(path_text(path), _options(at, missing, timeout_s)), list[EntryPage]()
+    end = yield from stream(state, request, lambda page, _: pages.append(page))
+    prefix, entries = os.path.join(request.path, ""), list[Stat]()
+    for page in pages:
+        facts = page.kinds, page.sizes_bytes, page.modes, page.mtimes_ns, page.targets, page.tags
+        entries += map(partial(Stat, end.version), [prefix + name for name in page.names], *facts)
+    return Listing(end.version, request.path, tuple(entries), end.complete)
 
 
 def read(
@@ -82,19 +97,23 @@ def select(
     """Several files or parts of files, all from one version."""
     if len(ranges) > MAX_RANGES:
         raise TooLarge(f"A selection may have {MAX_RANGES:,} ranges; split it, and give each part the same version.")
-    parts = [_Part(each if isinstance(each, Range) else Range(each)) for each in ranges]
-    spans = [(path_text(part.wanted.path), part.wanted.offset, part.wanted.stop) for part in parts]
-    arguments = {"ranges": spans, **_terms(at, missing, timeout_s)}
-    fields, tags = yield from call(state, "select", arguments, lambda item, data: parts[item[0]].add(item[1], data))
-    chosen = Version(**fields)
-    return tuple(part.reading(chosen, span[0], tag) for part, span, tag in zip(parts, spans, tags, strict=True))
+    given = (each if isinstance(each, Range) else Range(each) for each in ranges)
+    buffers = [_RangeBuffer(Wanted(path_text(each.path), each.offset, each.stop)) for each in given]
+    request = SelectRanges(tuple(each.wanted for each in buffers), _options(at, missing, timeout_s))
+    end = yield from stream(state, request, lambda piece, data: buffers[piece.index].add(piece.size_bytes, data))
+    return tuple(each.reading(end.version, tag) for each, tag in zip(buffers, end.tags, strict=True))
 
 
 def submit(state: Path, *alternatives: Alternative) -> Steps[str]:
     """Returns the transaction's id once it is on this device's disk. That needs no network."""
     transaction, payloads = transaction_of(alternatives)
-    arguments: dict[str, object] = {"transaction": encode(transaction).hex()}
-    return str((yield from call(state, "submit", arguments, upload=partial(_upload, payloads))))
+    with closing(Call(state, Submit(encode(transaction).hex()))) as running:
+        yield from running.begin()
+        yield from running.item()
+        for piece in (piece for data in payloads for piece in _pieces(data)):
+            if not (yield from running.send_piece(piece)):
+                break
+        return (yield from running.result())
 
 
 def status(state: Path, id: str) -> Steps[Outcome]:
@@ -144,51 +163,42 @@ class Cursor:
         """Moves only once the whole answer is here, so an error or a cancellation loses nothing."""
         changes, events = list[Change](), list[Event]()
 
-        def take(item: dict[str, Any], _: bytearray) -> None:
-            changes.extend(Change(**change) for change in item.get("changes", ()))
-            if "version" in item:
-                changes.sort(key=lambda change: (change.path, change.change != "removed"))
-                events.append(Event(Version(**item["version"]), item["device"], tuple(changes)))
+        def take(page: EventPage, _: bytearray) -> None:
+            changes.extend(page.changes)
+            if page.version is not None:
+                events.append(Event(page.version, page.device, by_path(changes)))
                 changes.clear()
 
-        arguments = {"path": self._path, "after": self._reached, "timeout_s": timeout_s}
-        self._reached = Version(**(yield from call(self._state, "watch", arguments, take)))
+        self._reached = yield from stream(self._state, AwaitEvents(self._path, self._reached, timeout_s), take)
         self._events += events
 
 
 @dataclass(slots=True)
-class _Part:
-    wanted: Range
+class _RangeBuffer:
+    wanted: Wanted
     buffer: io.BytesIO = field(default_factory=io.BytesIO)
     gaps: list[range] = field(default_factory=list)
 
     def add(self, size_bytes: int, data: bytearray) -> None:
-        start = self.wanted.offset + self.buffer.tell()
+        start = self.wanted.start + self.buffer.tell()
         self.buffer.write(data or bytes(size_bytes))
         if not data:
             joined = self.gaps.pop().start if self.gaps and self.gaps[-1].stop == start else start
             self.gaps.append(range(joined, start + size_bytes))
 
-    def reading(self, chosen: Version, path: str, tag: str | None) -> Reading:
-        gaps = self.gaps if tag is not None else [range(self.wanted.offset, self.wanted.stop)]
-        return Reading(chosen, path, self.wanted.offset, self.buffer.getvalue(), tuple(gaps), tag)
+    def reading(self, chosen: Version, tag: str | None) -> Reading:
+        gaps = self.gaps if tag is not None else [range(self.wanted.start, self.wanted.stop)]
+        return Reading(chosen, self.wanted.path, self.wanted.start, self.buffer.getvalue(), tuple(gaps), tag)
 
 
 def _timeout(timeout_s: float | None) -> float | None:
     return None if timeout_s is None else duration(timeout_s, "timeout_s")
 
 
-def _terms(at: At, missing: OnMissing, timeout_s: float | None) -> dict[str, object]:
+def _options(at: At, missing: OnMissing, timeout_s: float | None) -> ReadOptions:
     if missing not in list(Missing):
         raise Invalid(f"{missing!r} cannot be used as missing; give one of {', '.join(Missing)}.")
-    return {"where": where_of(at), "missing": missing, "timeout_s": _timeout(timeout_s)}
-
-
-def _upload(payloads: list[Data], conversation: NonBlockingCall) -> Steps[None]:
-    for data in payloads:
-        for piece in _pieces(data):
-            if not (yield from conversation.send_piece(piece)):
-                return
+    return ReadOptions(where_of(at), Missing(missing), _timeout(timeout_s))
 
 
 def _pieces(data: Data) -> Iterator[bytes]:
@@ -205,8 +215,7 @@ def _pieces(data: Data) -> Iterator[bytes]:
 def _outcome(state: Path, id: str, timeout_s: float | None) -> Steps[Outcome]:
     if not (isinstance(id, str) and re.fullmatch("[0-9a-f]{64}", id)):
         raise Invalid(f"{id!r} is not a transaction's id; give the one that `submit` returned.")
-    fields = yield from call(state, "outcome", {"id": id, "timeout_s": _timeout(timeout_s)})
-    return Outcome(**fields | {"version": fields["version"] and Version(**fields["version"])})
+    return (yield from call(state, AwaitOutcome(id, _timeout(timeout_s))))
 
 
 def _cause(outcome: Outcome) -> str:

@@ -1,17 +1,11 @@
 """How far long work has come."""
 
-import enum
 from dataclasses import dataclass
+from typing import Literal
 
+from oceanfs.api.protocol import StreamingRequest
 
-class LongTask(enum.StrEnum):
-    SYNC = "sync"
-    PIN = "pin"
-    FSCK = "fsck"
-    GC = "gc"
-    ARCHIVE = "archive"
-    OFFLOAD = "offload"
-    TAKEOVER = "takeover"
+LongTask = Literal["sync", "pin", "fsck", "gc", "archive", "offload", "takeover"]
 
 
 @dataclass(frozen=True, slots=True)
@@ -22,3 +16,10 @@ class Progress:
     done: int = 0
     total: int | None = None
     """None while it is not known."""
+
+
+class FollowProgress(StreamingRequest[None, Progress]):
+    """Sends readings of a long task's progress until the caller hangs up."""
+
+    work: LongTask
+    path: str | None

@@ -1,48 +1,139 @@
-"""The control protocol: one line of JSON each way, over a Unix socket in the state directory."""
+"""The control protocol: typed requests and their replies, as lines of JSON on a Unix socket in the state directory.
+
+A connection carries one call: a request, any number of items, and then a result or an error. Raw bytes follow an item
+whose line has `size_bytes`. A client sends raw bytes only once an item has asked for them, each piece after its length.
+"""
 
 import dataclasses
+import functools
 import json
+import math
 import os
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar, Generic, Self, TypeVar, dataclass_transform, get_args
 
-from oceanfs.encoding.shapes import Malformed
+from oceanfs.encoding.shapes import Malformed, build
 
-CONTROL_FORMAT = 1
+Result = TypeVar("Result")
+Item = TypeVar("Item")
+
+CONTROL_FORMAT = 2
 SOCKET_NAME = "control.sock"
 MAX_REQUEST_BYTES = 1 << 20
+LENGTH_BYTES = 4
+MAX_PIECE_BYTES = 1 << 20
+
+
+@dataclass_transform(frozen_default=True)
+class Request(Generic[Result]):
+    """A call to the daemon. Each subclass becomes a frozen dataclass, whose fields are the call's arguments.
+
+    A path in a request or a result is from the volume's root, unless it is said to be on this machine. Bytes that are
+    not UTF-8 appear as `os.fsdecode` gives them. The field names of a result are the keys of `--json`.
+    """
+
+    FORMAT: ClassVar[int] = CONTROL_FORMAT
+    WIRE_NAME: ClassVar[str]
+    _REPLY_TYPES: ClassVar[tuple[Any, ...]]
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        dataclasses.dataclass(frozen=True, eq=False)(cls)
+        cls.WIRE_NAME = re.sub("(?<=.)(?=[A-Z])", "_", cls.__name__).lower()
+        cls._REPLY_TYPES = get_args(vars(cls)["__orig_bases__"][0])
+
+    def to_line(self) -> bytes:
+        return to_line(format=self.FORMAT, call=self.WIRE_NAME, arguments=self)
+
+    @classmethod
+    def from_arguments(cls, given: object) -> Self:
+        """Builds the request from its JSON, and refuses arguments that no handler could use."""
+        names = _field_names(cls)  # type: ignore[arg-type]
+        if not isinstance(given, dict) or given.keys() != set(names):
+            raise Malformed(f"This call takes the arguments {', '.join(names)}.")
+        _check_usable("a request", request := build(cls, given))
+        return request
+
+    def read_result(self, plain: object) -> Result:
+        result: Result = build(self._REPLY_TYPES[0], plain)
+        return result
+
+
+class StreamingRequest(Request[Result], Generic[Result, Item]):
+    """A call in which the daemon sends items before the result."""
+
+    def read_item(self, plain: object) -> Item:
+        item: Item = build(self._REPLY_TYPES[1], plain)
+        return item
+
+
+class Stop(Request[None]):
+    """Ends the daemon. The result comes once it has saved everything and unlocked the state directory."""
+
+    FORMAT = 1  # for good, since an upgrade must be able to stop the daemon of any release
 
 
 def to_json(value: object, indent: int | None = None) -> str:
-    return json.dumps(value, default=dataclasses.asdict, indent=indent)
+    return json.dumps(value, default=_fields_of, indent=indent)
 
 
 def to_line(**fields: object) -> bytes:
     return to_json({"format": CONTROL_FORMAT, **fields}).encode() + b"\n"
 
 
-def from_line(line: bytes) -> dict[str, Any]:
+def from_line(line: bytes | bytearray, expected_format: int = CONTROL_FORMAT) -> dict[str, Any]:
     try:
         message = json.loads(line)
     except (ValueError, RecursionError):
         message = None
     if not isinstance(message, dict):
         raise Malformed("A control message is not a JSON object.")
-    if message.get("format") != CONTROL_FORMAT:
+    if message.get("format") != expected_format:
         raise Malformed(
-            f"A control message has format {message.get('format')!r} and this OceanFS speaks {CONTROL_FORMAT}; "
-            "restart the daemon so that both are the same release."
+            f"A control message has format {message.get('format')!r} and this OceanFS speaks {expected_format}; "
+            "restart the daemon, with `oceanfs-ctl stop` first, so that both are the same release."
         )
     return message
 
 
 @contextmanager
-def socket_address(state: Path) -> Iterator[str]:
+def socket_address(state: Path, name: str = SOCKET_NAME) -> Iterator[str]:
     """A socket's path may have only 107 bytes, so it is reached through a descriptor of its directory."""
     directory = os.open(state, os.O_PATH | os.O_DIRECTORY)
     try:
-        yield f"/proc/self/fd/{directory}/{SOCKET_NAME}"
+        yield f"/proc/self/fd/{directory}/{name}"
     finally:
         os.close(directory)
+
+
+@functools.cache
+def _field_names(record_type: Any) -> tuple[str, ...]:
+    return tuple(field.name for field in dataclasses.fields(record_type))
+
+
+def _fields_of(record: Any) -> dict[str, object]:
+    """Unlike `dataclasses.asdict`, this copies nothing."""
+    return {name: getattr(record, name) for name in _field_names(record.__class__)}
+
+
+def _check_usable(name: str, value: object) -> None:
+    """Refuses what JSON can carry and a handler cannot use: NaN, and text that no file's name can hold."""
+    if isinstance(value, tuple):
+        for each in value:
+            _check_usable(name, each)
+    elif isinstance(value, str | float):
+        if not _is_usable(value):
+            raise Malformed(f"{value!r} cannot be used as {name}; give another value.")
+    elif dataclasses.is_dataclass(value):
+        for field, each in _fields_of(value).items():
+            _check_usable(field, each)
+
+
+def _is_usable(value: str | float) -> bool:
+    try:
+        return b"\0" not in os.fsencode(value) if isinstance(value, str) else not math.isnan(value)
+    except UnicodeEncodeError:
+        return False

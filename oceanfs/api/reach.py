@@ -1,6 +1,6 @@
 """Says in a user's words which devices are missing, and whether changes can commit without them."""
 
-from oceanfs.api.status_results import MemberStatus, Status
+from oceanfs.api.status import MemberStatus, Status
 
 MAX_NAMED = 5
 

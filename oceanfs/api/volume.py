@@ -10,10 +10,10 @@ from typing import Any, Concatenate, ParamSpec, Self, TypeVar
 from oceanfs.api import operations
 from oceanfs.api.answers import Event, Version
 from oceanfs.api.arguments import AnyPath, At
-from oceanfs.api.client import HostPath
-from oceanfs.api.conversation import Steps, run_in_trio, run_plainly
+from oceanfs.api.call import HostPath
 from oceanfs.api.location import default_state
 from oceanfs.api.operations import Cursor
+from oceanfs.api.steps import Steps, run_blocking, run_in_trio
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -45,7 +45,7 @@ def _as_method(operation: Callable[..., object], method: F) -> F:
 
 def _plain(operation: Callable[Concatenate[Path, P], Steps[T]]) -> Callable[Concatenate[_Opened, P], T]:
     def method(self: _Opened, /, *args: P.args, **kwargs: P.kwargs) -> T:
-        return run_plainly(operation(self.state, *args, **kwargs))
+        return run_blocking(operation(self.state, *args, **kwargs))
 
     return _as_method(operation, method)
 
@@ -74,7 +74,7 @@ class Volume(_Opened):
 
     def watch(self, path: AnyPath = "", *, after: At = None) -> "Watch":
         """Each later version in turn, or with a `path` those that change something at or below it."""
-        return Watch(run_plainly(Cursor.begin(self.state, path, after)))
+        return Watch(run_blocking(Cursor.begin(self.state, path, after)))
 
 
 class AsyncVolume(_Opened):
@@ -108,7 +108,7 @@ class Watch(_Watching):
     """An endless iterator of events. After any error it goes on from where it was."""
 
     def next(self, *, timeout_s: float | None = None) -> Event:
-        return run_plainly(self._cursor.next(timeout_s))
+        return run_blocking(self._cursor.next(timeout_s))
 
     def __iter__(self) -> Self:
         return self

@@ -9,51 +9,29 @@ from typing import Any
 
 import click
 
-from oceanfs.ctl.examples import add_examples
+from oceanfs.ctl import subcommands
 from oceanfs.ctl.output import remark
 from oceanfs.ctl.target import Target
 from oceanfs.ctl.waiting import interruptible
 from oceanfs.errors import OceanError, as_sentence
 
-_NAMES_BY_MODULE = {
-    "archive": "archive",
-    "bundles": "bundle",
-    "completion": "completion",
-    "doctor": "doctor",
-    "help": "help",
-    "history": "log diff restore snapshot",
-    "ignoring": "ignore",
-    "lazy": "pin unpin evict hold unhold",
-    "lifecycle": "init mount unmount start stop",
-    "locking": "lock",
-    "membership": "invite join members revoke retire",
-    "recovery": "key recover",
-    "resolvers": "resolver",
-    "retention": "retention gc",
-    "service": "service",
-    "settings": "config offline online",
-    "status": "status sync",
-    "trees": "import export conflicts resolve",
-    "ui": "ui",
-    "updates": "update",
-    "upkeep": "fsck resume-voting",
-    "watching": "watch",
-    "weights": "weight proxy unproxy",
-}
-_MODULES = {name: module for module, names in _NAMES_BY_MODULE.items() for name in names.split()}
+
+def _modules() -> dict[str, str]:
+    """Maps each command's name to its module's: `resume-voting` is in `resume_voting`, and `import` in `import_`."""
+    stems = (file.stem for file in Path(subcommands.__file__).parent.glob("[a-z]*.py"))
+    return {stem.rstrip("_").replace("_", "-"): stem for stem in stems}
 
 
 class _Commands(click.Group):
     """Imports only the command that is run. Most of a quick command's time goes on imports."""
 
     def list_commands(self, ctx: click.Context) -> list[str]:
-        return sorted(_MODULES)
+        return sorted(_modules())
 
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
-        for module in [_MODULES[cmd_name]] if cmd_name in _MODULES else _NAMES_BY_MODULE:  # all, to suggest one
-            for command in import_module(f"oceanfs.ctl.{module}").COMMANDS:
-                add_examples(command, command.name)
-                self.add_command(command)
+        modules = _modules()
+        for module in [modules[cmd_name]] if cmd_name in modules else modules.values():  # all, to suggest one
+            self.add_command(getattr(import_module(f"{subcommands.__name__}.{module}"), module))
         return self.commands.get(cmd_name)
 
     def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:

@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 
-from oceanfs.api.results import MemberStatus, Status
+from oceanfs.api.status import MemberStatus, Status
 from oceanfs.ctl.output import say
 
 

@@ -53,3 +53,20 @@ def _timeout_s(context: click.Context, parameter: click.Parameter, text: str | N
 timeout_option = click.option(
     "--timeout", metavar="SECONDS", callback=_timeout_s, help="Give up, with exit code 1. 90, 2m and 1h30m all work."
 )
+
+
+name_option = click.option(
+    "--name", metavar="DEVICE", help="What other members call this device. Default: its host name."
+)
+
+
+listen_option = click.option(
+    "--listen", metavar="HOST:PORT", help="Where other members find it. Default: port 7411 on all addresses."
+)
+unmet_option = click.option("--unmet", is_flag=True, help="Even though it is not in reach, as for a carried bundle.")
+ROLES = click.Choice(["admin", "writer", "reader", "storage"])
+
+
+def examples(*lines: str) -> str:
+    """Formats the examples that end a command's help. A line is a command's arguments, or a comment after a #."""
+    return "\n\n\b\nExamples:" + "".join(f"\n  {'' if line[0] == '#' else 'oceanfs-ctl '}{line}" for line in lines)

@@ -1,15 +1,16 @@
 """What Tab offers for an argument. None of it starts a daemon, or waits long for one."""
 
 import re
-import select
 from collections.abc import Callable, Iterable
-from contextlib import closing
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import click
 
-from oceanfs.api.exchange import BlockingCall
+from oceanfs.api.call import call
+from oceanfs.api.protocol import Request, Result
+from oceanfs.api.status import GetStatus
+from oceanfs.api.steps import run_blocking
 from oceanfs.ctl.target import Target
 from oceanfs.errors import OceanError
 from oceanfs.statedir.directory import StateDirectory
@@ -38,21 +39,20 @@ def _state(context: click.Context) -> StateDirectory:
     return Target(None if chosen is None else chosen.expanduser().resolve()).state()
 
 
-def _answer(context: click.Context, call: str) -> Any:
-    with closing(BlockingCall(_state(context).path, call, {})) as exchange:
-        if not select.select([exchange], [], [], ANSWER_WAIT_S)[0]:
-            raise TimeoutError
-        return exchange.result()
+def _answer(context: click.Context, request: Request[Result]) -> Result:
+    return run_blocking(call(_state(context).path, request), ANSWER_WAIT_S)
 
 
 @_suggesting
 def devices(context: click.Context) -> Iterable[str]:
-    return [member["name"] for member in _answer(context, "status")["members"]]
+    return [member.name for member in _answer(context, GetStatus()).members]
 
 
 @_suggesting
 def snapshots(context: click.Context) -> Iterable[str]:
-    return [snapshot["name"] for snapshot in _answer(context, "snapshots")]
+    from oceanfs.api.history import ListSnapshots
+
+    return [snapshot.name for snapshot in _answer(context, ListSnapshots())]
 
 
 @_suggesting

@@ -4,18 +4,14 @@ import os
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import click
 
-from oceanfs.api.exchange import is_running
+from oceanfs.api.call import ControlClient
 from oceanfs.api.location import default_state, mount_holding, volume_path, working_directory
 from oceanfs.ctl.output import remark
 from oceanfs.errors import OceanError
 from oceanfs.statedir.directory import StateDirectory
-
-if TYPE_CHECKING:
-    from oceanfs.api.client import Client
 
 
 @dataclass(frozen=True, slots=True)
@@ -29,21 +25,15 @@ class Target:
         held = (mount_holding(path) if path is not None else None) or mount_holding(".")
         return StateDirectory(default_state() if held is None else held[0].state)
 
-    def running(self, path: str | None = None) -> Path:
-        """The state directory, with its daemon started if need be."""
+    def client(self, path: str | None = None) -> ControlClient:
+        """Returns a client for the device, having started its daemon if need be."""
         (state := self.state(path)).require_volume()
-        if not is_running(state.path):
+        if not (client := ControlClient(state.path)).is_running():
             from oceanfs.statedir.launch import ensure_running
 
             if ensure_running(state):
                 remark(f"Started the daemon for {state.path}.")
-        return state.path
-
-    def client(self, path: str | None = None) -> "Client":
-        """Starts the daemon if need be."""
-        from oceanfs.api.client import Client
-
-        return Client(self.running(path))
+        return client
 
     def in_volume(self, path: str, *, to_replace: bool = False) -> str:
         """A path that leads into the mount is taken as it is on this machine. Any other is from the volume's root.

@@ -9,12 +9,13 @@ from contextlib import ExitStack, closing, contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from oceanfs.api.exchange import BlockingCall
+from oceanfs.api.call import Call
+from oceanfs.api.steps import run_blocking
 from oceanfs.ctl.output import remark
 from oceanfs.errors import OceanError
 
 if TYPE_CHECKING:
-    from oceanfs.api.progress import Progress
+    from oceanfs.api.progress import LongTask, Progress
     from oceanfs.ctl.bar import Bar
 
 Readings = Generator["Progress", None, None]
@@ -75,7 +76,7 @@ class Display:
 
 
 @contextmanager
-def waiting(state: Path, work: str, advice: str, path: str | None = None) -> Iterator[Display]:
+def waiting(state: Path, work: "LongTask", advice: str, path: str | None = None) -> Iterator[Display]:
     """For work that the daemon does."""
     with ExitStack() as stack:
         stack.enter_context(interruptible(advice))
@@ -89,12 +90,13 @@ def polled(read: Callable[[], "Progress"]) -> Readings:
         time.sleep(TICK_S)
 
 
-def _from_daemon(state: Path, work: str, path: str | None) -> Readings:
-    from oceanfs.api.progress import Progress
+def _from_daemon(state: Path, work: "LongTask", path: str | None) -> Readings:
+    from oceanfs.api.progress import FollowProgress
 
-    with closing(BlockingCall(state, "progress", {"work": work, "path": path})) as exchange:
+    with closing(Call(state, FollowProgress(work, path))) as call:
+        run_blocking(call.begin())
         while True:
-            yield exchange.item(Progress)
+            yield run_blocking(call.item())
 
 
 def _is_in_background() -> bool:

@@ -2,7 +2,8 @@
 
 import time
 
-from oceanfs.api.client import Client
+from oceanfs.api.call import ControlClient
+from oceanfs.api.history import ListSnapshots
 from oceanfs.ctl.output import remark
 
 WHEN_HELP = """\b
@@ -10,7 +11,7 @@ WHEN is a version number, a snapshot's name, 12 or more digits of a VGUID, or a 
 @2026-12-21, @2026-12-21T14:30, @yesterday, @2h-ago, '21 Dec 2026 2pm', '3 days ago'."""
 
 
-def meant_by(text: str, client: Client) -> str:
+def meant_by(text: str, client: ControlClient) -> str:
     """A snapshot's name always means that snapshot, however much it looks like a time."""
     from oceanfs.volume.moments import Ambiguous, parse_moment_ns
     from oceanfs.volume.when import Name, parse_when
@@ -23,7 +24,7 @@ def meant_by(text: str, client: Client) -> str:
             return text
     except Ambiguous:
         time_ns = None  # the daemon says why
-    if any(snapshot.name == text for snapshot in client.snapshots()):
+    if any(snapshot.name == text for snapshot in client.call(ListSnapshots())):
         return text
     if time_ns is not None:
         remark(f"No snapshot is named {text!r}, so it is read as a time.")

@@ -1,7 +1,7 @@
 """Builds typed records from plain values, checking every field against its annotation.
 
 Plain values come from msgpack or JSON and may be hostile. A record is a list of its fields in order, or a mapping
-by field name. Integers are never negative, and `Annotated[bytes, 32]` is exactly 32 bytes. One of a union
+by field name. An `int` is never negative, and `Annotated[bytes, 32]` is exactly 32 bytes. One of a union
 of records is its class's `TAG`, then the record.
 
 A released record gains a field at its end, as `name: int = field(default=0, metadata=ADDED)`. Such fields are left
@@ -26,6 +26,8 @@ T = TypeVar("T")
 Builder = Callable[[Any], Any]
 
 MAX_INTEGER = (1 << 63) - 1
+SignedInt = typing.Annotated[int, "signed"]
+"""An integer that may be negative, such as a file's time before 1970."""
 ADDED = types.MappingProxyType({"added": True})
 _LISTS = (list, tuple)
 
@@ -69,8 +71,12 @@ def _builder(shape: Any) -> Builder:
     origin, arguments = typing.get_origin(shape), typing.get_args(shape)
     if isinstance(shape, typing.NewType):
         return _builder(shape.__supertype__)
+    if shape == SignedInt:
+        return lambda plain: plain if type(plain) is int else _refuse("a whole number", plain)
     if origin is typing.Annotated:
         return _bytes_of(arguments[1])
+    if origin is typing.Literal:
+        return lambda plain: plain if plain in arguments else _refuse(f"one of {', '.join(arguments)}", plain)
     if origin in (types.UnionType, typing.Union) and types.NoneType not in arguments:
         return _tagged({argument.TAG: _record(argument) for argument in arguments})
     if origin in (types.UnionType, typing.Union):

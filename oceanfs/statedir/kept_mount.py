@@ -4,8 +4,10 @@ import json
 from dataclasses import asdict, dataclass
 from pathlib import Path
 
-from oceanfs.api.client import Client
+from oceanfs.api.call import ControlClient
 from oceanfs.api.location import mount_source
+from oceanfs.api.mounting import Mount
+from oceanfs.api.status import GetStatus
 from oceanfs.encoding.shapes import Malformed, build
 from oceanfs.statedir.directory import StateDirectory, write_private
 
@@ -19,8 +21,8 @@ class KeptMount:
     read_only: bool
     strict: bool
 
-    def ask_of(self, client: Client) -> None:
-        client.mount(self.mountpoint, allow_other=self.allow_other, read_only=self.read_only, strict=self.strict)
+    def ask_of(self, client: ControlClient) -> None:
+        client.call(Mount(self.mountpoint, allow_other=self.allow_other, read_only=self.read_only, strict=self.strict))
 
 
 def kept_mount(state: StateDirectory) -> KeptMount | None:
@@ -42,9 +44,9 @@ def keep_mount(state: StateDirectory, mount: KeptMount | None) -> None:
         write_private(state.kept_mount_file, json.dumps({"format": KEPT_MOUNT_FORMAT, **asdict(mount)}).encode())
 
 
-def present_mount(client: Client) -> KeptMount | None:
+def present_mount(client: ControlClient) -> KeptMount | None:
     """However it was made. Only the kernel's table has all of its options."""
-    status = client.status()
+    status = client.call(GetStatus())
     if status.mountpoint is None:
         return None
     marker = f" - fuse.oceanfs {mount_source(client.state)} ".encode()

@@ -6,7 +6,7 @@ import sys
 import time
 from contextlib import suppress
 
-from oceanfs.api.client import Client
+from oceanfs.api.call import ControlClient
 from oceanfs.api.location import mounts
 from oceanfs.errors import OceanError
 from oceanfs.statedir import systemd
@@ -25,7 +25,7 @@ def daemon_command(state: StateDirectory) -> list[str]:
 def ensure_running(state: StateDirectory) -> bool:
     """Returns whether it had to be started. If the device has a service, that is what starts."""
     state.require_volume()
-    if Client(state.path).is_running():
+    if ControlClient(state.path).is_running():
         return False
     if (unit := installed_unit(state)) is None:
         return start_detached(state)
@@ -44,7 +44,7 @@ def _start_service(state: StateDirectory, unit: SystemdUnit) -> bool:
     with suppress(systemd.SystemdRefused):
         while time.monotonic() < deadline_s:
             systemd.systemctl(unit, "start", unit.name)
-            if Client(state.path).is_running():
+            if ControlClient(state.path).is_running():
                 return True
             if not systemd.is_booted():  # as in a chroot, where systemctl ignores the request
                 break
@@ -67,7 +67,7 @@ def stop_service(unit: SystemdUnit) -> None:
 
 def start_detached(state: StateDirectory) -> bool:
     """Returns whether it had to be started."""
-    client, deadline_s = Client(state.path), time.monotonic() + HANDOVER_S
+    client, deadline_s = ControlClient(state.path), time.monotonic() + HANDOVER_S
     while not client.is_running():
         answer = _spawn(state) or _spawn(state)  # no answer is a crash, after which the index is rebuilt
         if answer == READY:

@@ -8,11 +8,11 @@ import sys
 from contextlib import ExitStack, suppress
 from pathlib import Path
 
-from oceanfs.api.exchange import connect
-from oceanfs.api.protocol import from_line, to_line
+from oceanfs.api.call import connect
+from oceanfs.api.protocol import Stop, from_line, socket_address, to_line
 from oceanfs.errors import OceanError, as_sentence
 from oceanfs.statedir.launch import BUSY, READY
-from oceanfs.ui.launch import LOCK_NAME, LOG_NAME, SOCKET_NAME, Page, server_address
+from oceanfs.ui.launch import LOCK_NAME, LOG_NAME, SOCKET_NAME, GetOneUseUrl, GetPage, Page
 from oceanfs.ui.server import PageServer
 
 QUESTION_PATIENCE_S = 2
@@ -45,7 +45,7 @@ def main(state: Path, port: int) -> None:
 def _listen(state: Path) -> socket.socket:
     (state / SOCKET_NAME).unlink(missing_ok=True)
     listener = socket.socket(socket.AF_UNIX)
-    with server_address(state) as address:
+    with socket_address(state, SOCKET_NAME) as address:
         listener.bind(address)
     listener.listen()
     return listener
@@ -61,13 +61,13 @@ def _answer(listener: socket.socket, server: PageServer) -> bool:
     """Whether to go on."""
     with suppress(OceanError, OSError), listener.accept()[0] as connection, connection.makefile("rb") as questions:
         connection.settimeout(QUESTION_PATIENCE_S)
-        match from_line(questions.readline(1024)).get("call"):
-            case "page":
+        if (line := questions.readline(1024)) == Stop().to_line():
+            return False
+        match from_line(line).get("call"):
+            case GetPage.WIRE_NAME:
                 connection.sendall(to_line(result=Page(server.access.url, server.access.port, os.getpid())))
-            case "once":
+            case GetOneUseUrl.WIRE_NAME:
                 connection.sendall(to_line(result=server.access.url_for_one_use()))
-            case "stop":
-                return False
     return True
 
 

@@ -5,11 +5,13 @@ import json
 import os
 import tarfile
 from collections.abc import Callable
+from pathlib import Path
 
-from oceanfs.api.page_results import PageEntry
+from oceanfs.api.call import stream
+from oceanfs.api.page import Download, PageEntry
+from oceanfs.api.steps import run_blocking
 from oceanfs.errors import WrongKind
 from oceanfs.ui.access import Access
-from oceanfs.ui.client import PageClient
 
 Write = Callable[[bytes | bytearray], None]
 
@@ -24,7 +26,7 @@ def download_address(access: Access, entry: PageEntry | None, when: str | None) 
     return f"/download?file={ticket}&seal={access.seal(ticket)}"
 
 
-def download(client: PageClient, ticket: str, begin: Callable[[bytes, int | None], None], write: Write) -> None:
+def download(state: Path, ticket: str, begin: Callable[[bytes, int | None], None], write: Write) -> None:
     """`begin` is told the name, and the size if that is known."""
     path, when = json.loads(base64.urlsafe_b64decode(ticket))
     name, tar = os.path.basename(path) or ROOT_NAME, None
@@ -41,9 +43,13 @@ def download(client: PageClient, ticket: str, begin: Callable[[bytes, int | None
             tar = _Tar(write)
         tar.add(f"{name}/{entry.path.removeprefix(path).lstrip('/')}".rstrip("/"), entry)
 
-    client.pour(path, when, on_entry, write)
+    read_tree(state, Download(path, when), on_entry, write)
     if tar is not None:
         tar.end()
+
+
+def read_tree(state: Path, request: Download, on_entry: Callable[[PageEntry], object], on_data: Write) -> None:
+    run_blocking(stream(state, request, lambda entry, data: on_data(data) if entry is None else on_entry(entry)))
 
 
 def _harmless(name: str) -> bytes:

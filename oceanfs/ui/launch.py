@@ -7,14 +7,10 @@ import socket
 import subprocess
 import sys
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from dataclasses import dataclass
-from pathlib import Path
-from typing import Any
 
-from oceanfs.api.protocol import from_line, socket_address, to_line
-from oceanfs.encoding.shapes import build
+from oceanfs.api.protocol import Request, Result, Stop, from_line, socket_address
 from oceanfs.errors import OceanError
 from oceanfs.statedir.directory import StateDirectory
 from oceanfs.statedir.launch import BUSY, HANDOVER_S, READY
@@ -32,23 +28,24 @@ class Page:
     pid: int
 
 
-@contextmanager
-def server_address(state: Path) -> Iterator[str]:
-    with socket_address(state) as beside:
-        yield os.path.join(os.path.dirname(beside), SOCKET_NAME)
+class GetPage(Request[Page]):
+    """Asks the page's server, on its own socket, where it serves."""
+
+
+class GetOneUseUrl(Request[str]):
+    """Asks the page's server for an address that works once."""
 
 
 def ensure_served(state: StateDirectory, port: int) -> Page:
     """Port 0 is any."""
     deadline_s = time.monotonic() + HANDOVER_S
-    while (found := _ask(state, "page")) is None:
+    while (page := _ask(state, GetPage())) is None:
         answer = _spawn(state, port)
         if answer not in (READY, BUSY) or time.monotonic() > deadline_s:
             cause = "" if answer in (READY, BUSY) else answer
             raise OceanError(cause or f"The page's server did not start; see {state.path / LOG_NAME}.")
         if answer == BUSY:  # another is starting or ending
             time.sleep(RETRY_S)
-    page = build(Page, found)
     if port not in (0, page.port):
         raise OceanError(f"The page is already served on port {page.port}; run `oceanfs-ctl ui --stop` first.")
     return page
@@ -56,12 +53,12 @@ def ensure_served(state: StateDirectory, port: int) -> Page:
 
 def stop(state: StateDirectory) -> bool:
     """Whether there was one. Returns when its port is free."""
-    if (found := _ask(state, "page")) is None:
+    if (page := _ask(state, GetPage())) is None:
         return False
     process = None
     with suppress(OSError):
-        process = pidfd_open(build(Page, found).pid)
-    _ask(state, "stop")
+        process = pidfd_open(page.pid)
+    _ask(state, Stop())
     if process is not None:
         select.select([process], [], [], HANDOVER_S)
         os.close(process)
@@ -72,7 +69,7 @@ def open_in_browser(state: StateDirectory) -> bool:
     """Anybody may read a program's arguments, so the browser gets an address that works once."""
     has_screen = any(os.environ.get(name) for name in ("DISPLAY", "WAYLAND_DISPLAY"))
     opener = shutil.which(os.environ.get("BROWSER", "")) or (has_screen and shutil.which("xdg-open"))
-    if not opener or (once := _ask(state, "once")) is None:
+    if not opener or (once := _ask(state, GetOneUseUrl())) is None:
         return False
     null = subprocess.DEVNULL
     process = subprocess.Popen([opener, once], stdin=null, stdout=null, stderr=null, start_new_session=True, cwd="/")
@@ -81,21 +78,21 @@ def open_in_browser(state: StateDirectory) -> bool:
     return True
 
 
-def _ask(state: StateDirectory, question: str) -> Any:
+def _ask(state: StateDirectory, request: Request[Result]) -> Result | None:
     """None if no server is there."""
     with socket.socket(socket.AF_UNIX) as connection:
         connection.settimeout(HANDOVER_S)
         try:
-            with server_address(state.path) as address:
+            with socket_address(state.path, SOCKET_NAME) as address:
                 connection.connect(address)
-            connection.sendall(to_line(call=question))
+            connection.sendall(request.to_line())
             with connection.makefile("rb") as replies:
                 line = replies.readline()
         except (FileNotFoundError, ConnectionError):
             return None
         except TimeoutError:
             raise OceanError("The page's server does not answer; end the process that runs `oceanfs.ui`.") from None
-    return from_line(line).get("result") if line else None
+    return request.read_result(from_line(line).get("result")) if line else None
 
 
 def _spawn(state: StateDirectory, port: int) -> str:

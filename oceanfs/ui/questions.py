@@ -6,13 +6,14 @@ from dataclasses import dataclass, replace
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
 
-from oceanfs.api.page_results import PageEntry, Sight
-from oceanfs.api.results import Change, DiffPage, LogEntry, LogPage
+from oceanfs.api.call import ControlClient
+from oceanfs.api.files import ListConflicts, ResolveConflicts, Restore
+from oceanfs.api.history import Change, DiffPage, ListSnapshots, LogEntry, LogPage, ReadDiff, ReadLog, by_path
+from oceanfs.api.page import Browse, Download, FindKeptVersion, GetOverview, PageEntry, Sight
 from oceanfs.encoding.shapes import build
 from oceanfs.errors import Invalid
 from oceanfs.ui.access import Access
-from oceanfs.ui.client import PageClient
-from oceanfs.ui.downloads import download_address
+from oceanfs.ui.downloads import download_address, read_tree
 from oceanfs.ui.safety import findings_in, verdict_on
 from oceanfs.ui.texts import COMPARED_BYTES, MAX_ROWS, PREVIEW_BYTES, lines_of, side_by_side, without_ending
 
@@ -34,7 +35,7 @@ class Place:
 
 class Questions:
     def __init__(self, state: Path, access: Access) -> None:
-        self.client, self._access = PageClient(state), access
+        self.client, self._access = ControlClient(state), access
 
     def answer(self, name: str, given: object) -> object:
         if name not in _OFFERED:
@@ -48,14 +49,14 @@ class Questions:
         return method(**{key: build(hint, given[key]) for key, hint in hints.items()})
 
     def overview(self) -> object:
-        overview = self.client.overview()
+        overview = self.client.call(GetOverview())
         return {"overview": overview, "verdict": verdict_on(overview), "findings": list(findings_in(overview))}
 
     def look(self, path: str, when: str | None, prefix: str, after: str | None) -> object:
-        return self._described(self.client.look(path, when, prefix, after), when)
+        return self._described(self.client.call(Browse(path, when, prefix, after)), when)
 
     def nearest(self, version: int, later: bool) -> int:
-        return self.client.nearest_kept(version, later=later)
+        return self.client.call(FindKeptVersion(version, later))
 
     def preview(self, path: str, when: str | None) -> object:
         data, is_cut = self._start_of(Place(path, when), PREVIEW_BYTES)
@@ -66,7 +67,7 @@ class Questions:
     def log(self, path: str, version: int | None) -> LogPage:
         entries, deadline_s = list[LogEntry](), time.monotonic() + SEARCH_S
         while True:
-            page = self.client.log_page(path, version)
+            page = self.client.call(ReadLog(path, version))
             entries += page.entries
             version = entries[PAGE_VERSIONS].version if len(entries) > PAGE_VERSIONS else page.next_version
             if version is None or len(entries) >= PAGE_VERSIONS or time.monotonic() > deadline_s:
@@ -75,30 +76,30 @@ class Questions:
                 return LogPage(tuple(brief)[:PAGE_VERSIONS], version)
 
     def snapshots(self) -> object:
-        return self.client.snapshots()
+        return self.client.call(ListSnapshots())
 
     def diff(self, old: str, new: str | None, path: str, cursor: str | None) -> DiffPage:
         changes, deadline_s = list[Change](), time.monotonic() + SEARCH_S
         while True:
-            page = self.client.diff_page(old, new, path, cursor)
+            page = self.client.call(ReadDiff(old, new, path, cursor))
             changes, cursor = [*changes, *page.changes], page.cursor
             if cursor is None or len(changes) >= PAGE_CHANGES or time.monotonic() > deadline_s:
-                return DiffPage(tuple(sorted(changes, key=lambda each: (each.path, each.change != "removed"))), cursor)
+                return DiffPage(by_path(changes), cursor)
 
     def compare(self, left: Place, right: Place) -> object:
         places = left, right
-        sights = [self.client.look(place.path, place.when) for place in places]
+        sights = [self.client.call(Browse(place.path, place.when)) for place in places]
         sides = [self._described(sight, place.when) for sight, place in zip(sights, places, strict=True)]
         return {"sides": sides, **self._differences(places, [sight.entry for sight in sights])}
 
     def conflicts(self) -> object:
-        return self.client.conflicts()
+        return self.client.call(ListConflicts())
 
     def restore(self, path: str, when: str) -> bool:
-        return self.client.restore(path, when)
+        return self.client.call(Restore(path, when))
 
     def resolve(self, path: str, keep_copy: bool) -> None:
-        self.client.resolve(path, keep_copy=keep_copy)
+        self.client.call(ResolveConflicts((path,), keep_copy=keep_copy))
 
     def _described(self, sight: Sight, when: str | None) -> dict[str, object]:
         when = _fixed(sight, when)
@@ -125,7 +126,7 @@ class Questions:
     def _start_of(self, place: Place, limit_bytes: int) -> tuple[bytes, bool]:
         """And whether there is more."""
         entries, data = list[PageEntry](), bytearray()
-        self.client.pour(place.path, place.when, entries.append, data.extend, limit_bytes)
+        read_tree(self.client.state, Download(place.path, place.when, limit_bytes), entries.append, data.extend)
         return bytes(data), entries[0].size_bytes > limit_bytes
 
 

@@ -4,9 +4,9 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Literal
 
-from oceanfs.api.page_results import ArchiveHealth, Overview
+from oceanfs.api.page import ArchiveHealth, Overview
 from oceanfs.api.reach import describe_reach
-from oceanfs.api.results import Status
+from oceanfs.api.status import Status
 
 Level = Literal["good", "caution", "bad"]
 

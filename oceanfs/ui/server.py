@@ -15,7 +15,7 @@ from pathlib import Path
 from typing import Any
 from urllib.parse import parse_qsl, quote
 
-from oceanfs.api.exchange import NotRunning
+from oceanfs.api.call import NotRunning
 from oceanfs.api.protocol import to_json
 from oceanfs.errors import OceanError, as_sentence
 from oceanfs.ui.access import HOST, Access, is_for_loopback, is_from_elsewhere
@@ -165,7 +165,7 @@ class _Handler(BaseHTTPRequestHandler):
             self.wfile.write(b"%x\r\n" % len(data) + data + b"\r\n" if self._is_chunked and data else data)
 
         self.connection.settimeout(DOWNLOAD_PATIENCE_S)
-        download(self.server.questions.client, ticket, begin, write)
+        download(self.server.questions.client.state, ticket, begin, write)
         if self._is_chunked:
             self.wfile.write(b"0\r\n\r\n")
 

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pytest
 
-from oceanfs.api.results import BundleApplied
+from oceanfs.api.bundles import BundleApplied
 from oceanfs.errors import OceanError
 from testkit.devices import ANY_PORT, Device, Fleet, apart, settle
 

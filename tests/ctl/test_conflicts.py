@@ -4,7 +4,7 @@ import shutil
 
 import pytest
 
-from oceanfs.api.results import Conflict
+from oceanfs.api.files import Conflict
 from testkit.devices import Pair
 from tests.trees import texts
 

@@ -5,7 +5,7 @@ import time
 from contextlib import suppress
 from dataclasses import replace
 
-from oceanfs.api.results import Caution
+from oceanfs.api.status import Caution
 from oceanfs.ctl.checkup import group, machine, patient, running
 from oceanfs.ctl.checkup.patient import Patient
 from oceanfs.statedir.directory import StateDirectory

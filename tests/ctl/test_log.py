@@ -5,7 +5,7 @@ import time
 from pathlib import Path
 
 import oceanfs
-from oceanfs.ui.client import PageClient
+from oceanfs.api.history import ReadLog
 from testkit.devices import Device, Fleet, Pair, apart, run, settle, wait_for
 
 PERIOD_S = 3
@@ -43,7 +43,7 @@ def test_a_file_is_followed_through_a_rename_and_a_save(pair: Pair) -> None:
     entries = list(pair.bob.client.log(f"{pair.here.name}/final"))
     (edit,) = (entry for entry in entries if entry.device == "bob")
     assert (Path(entries[0].path).name, Path(edit.path).name) == ("final", "draft")
-    from_midway = PageClient(pair.ann.state).log_page(f"{pair.here.name}/final", edit.version)
+    from_midway = pair.ann.client.call(ReadLog(f"{pair.here.name}/final", edit.version))
     assert from_midway.entries[0] == edit
 
 

@@ -1,20 +1,18 @@
 import pkgutil
 import subprocess
 import sys
-from importlib import import_module
 
 import click
 import pytest
 
-import oceanfs.ctl
+from oceanfs.ctl import subcommands
 from oceanfs.ctl.dispatch import cli
 
 
-def test_every_module_s_commands_are_listed_and_found():
-    modules = [import_module(f"oceanfs.ctl.{each.name}") for each in pkgutil.iter_modules(oceanfs.ctl.__path__)]
-    commands = {command.name: command for module in modules for command in getattr(module, "COMMANDS", ())}
-    context = click.Context(cli)
-    assert {name: cli.get_command(context, name) for name in cli.list_commands(context)} == commands
+def test_every_module_s_command_is_listed_and_found_under_its_own_name():
+    names = cli.list_commands(context := click.Context(cli))
+    assert [cli.get_command(context, name).name for name in names] == names
+    assert len(names) == len(list(pkgutil.iter_modules(subcommands.__path__)))
 
 
 INTERRUPTED_IMPORT = """

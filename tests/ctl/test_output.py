@@ -47,9 +47,9 @@ def test_status_and_sync_import_nothing_heavy(solo):
     for command, of_rich in (("status", "rich.console"), ("sync", "rich")):
         log = run(sys.executable, "-X", "importtime", CTL, "--state", solo.state, command).stderr
         imported = {line.rpartition("|")[2].strip() for line in log.splitlines()}
-        assert "oceanfs.api.exchange" in imported
+        assert "oceanfs.api.call" in imported
         assert imported.isdisjoint(
-            {of_rich, "trio", "tomlkit", "platformdirs", "msgpack", "subprocess", "oceanfs.api.results"}
+            {of_rich, "trio", "tomlkit", "platformdirs", "msgpack", "subprocess", "oceanfs.api.history"}
         )
 
 

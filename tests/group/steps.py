@@ -4,7 +4,7 @@ from pathlib import Path
 
 import pytest
 
-from oceanfs.api.results import BundleApplied
+from oceanfs.api.bundles import BundleApplied
 from testkit.devices import Device, Fleet, settle, wait_for, wait_until_connected
 
 

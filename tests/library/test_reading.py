@@ -13,13 +13,15 @@ import pytest
 
 import oceanfs
 from oceanfs import Range, Where, always
+from oceanfs.api.library import ReadOptions, StatPath
 from oceanfs.blocks.store import Store
-from oceanfs.commands.library.read import ReadCalls
+from oceanfs.commands.library.read import stat_path
 from oceanfs.device import Device
 from oceanfs.statedir.directory import StateDirectory
 from oceanfs.statedir.key_file import load_identity
 from oceanfs.volume.where import Missing
 from testkit.devices import Fleet, apart, run
+from testkit.lone_voter import context_of
 
 MIB = 1 << 20
 
@@ -53,7 +55,7 @@ async def test_a_read_makes_bulk_transfer_give_way(tmp_path):
     state = StateDirectory(Fleet(tmp_path).device("ann").init().state)
     with closing(Store(state.store)) as store:
         device, before_s = Device(load_identity(state.key_file), store), time.monotonic()
-        await ReadCalls(device, None).stat("", None, Missing.WAIT, None)
+        await stat_path(context_of(device), StatPath("", ReadOptions(None, Missing.WAIT, None)))
         assert device.foreground.last_request_s >= before_s
 
 

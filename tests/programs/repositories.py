@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from oceanfs.api.results import Conflict
+from oceanfs.api.files import Conflict
 from testkit.devices import Device, Pair
 from testkit.git import git, git_script
 

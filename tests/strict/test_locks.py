@@ -10,8 +10,9 @@ from dataclasses import dataclass
 
 import pytest
 
-from oceanfs.api.exchange import BlockingCall
-from oceanfs.api.results import LockState
+from oceanfs.api.agreement import HoldLock
+from oceanfs.api.call import Call
+from oceanfs.api.steps import run_blocking
 from oceanfs.errors import OceanError
 from testkit.devices import PATIENCE_S, Device, apart, settle, wait_for
 
@@ -47,15 +48,16 @@ def holding(device: Device, name: str, lease: str = "1h", script: str = HOLDING)
 
 def gets(device: Device, name: str, timeout_s: float = PATIENCE_S) -> bool:
     """Takes the lock and lets it go."""
-    with closing(BlockingCall(device.state, "lock", {"name": name, "lease_s": 60, "timeout_s": timeout_s})) as exchange:
+    with closing(Call(device.state, HoldLock(name, 60, timeout_s))) as call:
+        run_blocking(call.begin())
         try:
-            while exchange.item(LockState).safe_until_s is None:
+            while run_blocking(call.item()).safe_until_s is None:
                 pass
         except OceanError as refusal:
             assert "still holds" in str(refusal)
             return False
-        exchange.hang_up()
-        return exchange.item(LockState).safe_until_s is None
+        call.hang_up()
+        return run_blocking(call.item()).safe_until_s is None
 
 
 def events_of(device: Device, name: str) -> list[str]:

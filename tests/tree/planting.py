@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 import oceanfs
-from oceanfs.api.results import ChildStatus
+from oceanfs.api.status import ChildStatus
 from oceanfs.statedir import enrolment
 from oceanfs.statedir.directory import StateDirectory
 from testkit.devices import ANY_PORT, Device, Fleet, wait_for

@@ -34,6 +34,8 @@ class Mutants(random.Random):
             return inner(shape.__supertype__)
         if origin is typing.Annotated:
             return self.randbytes(arguments[1])
+        if origin is typing.Literal:
+            return self.choice(arguments)
         if origin in (types.UnionType, typing.Union):
             chosen = self.choice(arguments)
             return inner(chosen) if types.NoneType in arguments else [chosen.TAG, inner(chosen)]

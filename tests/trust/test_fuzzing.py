@@ -4,8 +4,7 @@ OCEANFS_FUZZ_CASES sets how many inputs each decoder gets, and OCEANFS_FUZZ_SEED
 """
 
 import base64
-import importlib
-import inspect
+import dataclasses
 import os
 import typing
 from collections.abc import Callable
@@ -18,8 +17,9 @@ import zstandard
 from blake3 import blake3
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 
+from oceanfs.api.history import LogPage
 from oceanfs.api.protocol import CONTROL_FORMAT, from_line
-from oceanfs.api.results import LogPage, Status
+from oceanfs.api.status import Status
 from oceanfs.blocks.catalog import Batch
 from oceanfs.blocks.names import Ref
 from oceanfs.blocks.sealing import children_of, unseal
@@ -27,7 +27,7 @@ from oceanfs.blocks.store import Store
 from oceanfs.blocks.table import Table
 from oceanfs.btree.nodes import NODE_FORMAT, Value
 from oceanfs.btree.tree import Tree
-from oceanfs.commands import control
+from oceanfs.commands.handlers import load_handlers
 from oceanfs.device import Device
 from oceanfs.encoding.records import decode, unpack
 from oceanfs.encoding.shapes import build
@@ -186,16 +186,14 @@ def test_key_files(tmp_path: Path) -> None:
 
 def test_control_requests() -> None:
     """Up to the call itself, which is not made."""
-    importlib.import_module("oceanfsd.process")
-    calls = sorted(control._CALLS, key=lambda call: call.__qualname__)
-    assert len(calls) > 30
+    kinds = list(load_handlers().values())
+    assert len(kinds) > 30
 
     def attempt(chance: Mutants) -> None:
-        hints = typing.get_type_hints(call := chance.choice(calls))
-        names = [name for name in inspect.signature(call).parameters if name not in ("self", "caller")]
-        given = {name: chance.plain(hints[name], as_json=True) for name in names}
-        request = from_line(chance.line({"format": CONTROL_FORMAT, "call": call.__name__, "arguments": given}))
-        for name, value in control._arguments(control._parameters(call), request.get("arguments", {})).items():
+        hints = typing.get_type_hints(kind := chance.choice(kinds))
+        given = {each.name: chance.plain(hints[each.name], as_json=True) for each in dataclasses.fields(kind)}
+        message = from_line(chance.line({"format": CONTROL_FORMAT, "call": kind.WIRE_NAME, "arguments": given}))
+        for name, value in vars(kind.from_arguments(message.get("arguments", {}))).items():
             assert hints[name] is not float or isinstance(value + 0.0, float)
 
     fuzz(attempt)

@@ -10,7 +10,8 @@ from pathlib import Path
 
 import pytest
 
-from oceanfs.api.protocol import SOCKET_NAME, to_line
+from oceanfs.api.protocol import SOCKET_NAME
+from oceanfs.api.status import GetStatus
 from oceanfs.keys.identity import derive
 from oceanfs.ledger.keyring import Keyring
 from oceanfs.ledger.ledger import Ledger
@@ -121,7 +122,7 @@ def test_the_control_socket_serves_no_other_user_even_if_its_mode_is_opened(solo
         with socket.socket(socket.AF_UNIX) as connection:
             try:
                 connection.connect(f"/proc/self/fd/{{way}}")
-                connection.sendall({to_line(call="status")!r})
+                connection.sendall({GetStatus().to_line()!r})
                 print(connection.recv(99))
             except OSError as error:
                 print(error.errno)

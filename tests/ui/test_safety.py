@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import pytest
 
-from oceanfs.api.page_results import ArchiveHealth, Overview
-from oceanfs.api.results import MemberStatus, Status
+from oceanfs.api.page import ArchiveHealth, Overview
+from oceanfs.api.status import MemberStatus, Status
 from oceanfs.ui.safety import findings_in, verdict_on
 
 ANN, BOB = (MemberStatus(name, "writer", 0.5, True, name, 7) for name in ("ann", "bob"))

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 
-from oceanfs.api.results import Conflict
+from oceanfs.api.files import Conflict
 from testkit.devices import Pair, run
 from tests.trees import names, texts
 

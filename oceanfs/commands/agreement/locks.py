@@ -4,6 +4,7 @@ No clocks are compared. The holder counts its lease from before it asked, and a 
 the holder's time is up first.
 """
 
+import math
 import os
 import time
 from collections.abc import Awaitable, Callable, Iterator
@@ -13,9 +14,12 @@ from itertools import takewhile
 
 import trio
 
+from oceanfs.api.agreement import HoldLock, LockState
 from oceanfs.blocks.cache import Cache
 from oceanfs.btree.diff import diff
 from oceanfs.btree.tree import Tree
+from oceanfs.commands.caller import Caller
+from oceanfs.commands.handlers import Context, handles
 from oceanfs.device import Device
 from oceanfs.encoding.records import decode, encode
 from oceanfs.errors import OceanError
@@ -25,6 +29,7 @@ from oceanfs.volume.inode import MAX_NAME_BYTES
 from oceanfs.volume.keys import PREFIX_BYTES, VOLUME, Kind, key_for
 from oceanfs.workspace.guards import Guard, KeyCondition
 
+MAX_SIGHTINGS = 4096
 MIN_LEASE_S, MAX_LEASE_S = 2, 3600
 SAFE_SHARE = 0.8
 """Of a lease. The rest is for stopping the command, and for clocks that run at different rates."""
@@ -32,6 +37,13 @@ SAFE_SHARE = 0.8
 
 class LockLost(OceanError):
     pass
+
+
+class _Sightings(Cache[bytes, float]):
+    """When each lock record was first seen here, so that several short waits add up to a dead holder's lease."""
+
+    def __init__(self) -> None:
+        super().__init__(MAX_SIGHTINGS)
 
 
 @dataclass(frozen=True, slots=True)
@@ -59,8 +71,7 @@ def _now_s() -> float:
 
 
 class Lock:
-    def __init__(self, device: Device, name: bytes, duration_s: float, sightings: Cache[bytes, float]) -> None:
-        """`sightings` has when each record was first seen here, so that short waits add up to a dead holder's lease."""
+    def __init__(self, device: Device, name: bytes, duration_s: float, sightings: _Sightings) -> None:
         if not 0 < len(name) <= MAX_NAME_BYTES:
             raise OceanError(f"A lock's name has 1 to {MAX_NAME_BYTES} bytes; choose another.")
         if not MIN_LEASE_S <= duration_s <= MAX_LEASE_S:
@@ -136,3 +147,45 @@ class Lock:
         tree = (await self._workspace.fetcher.retrying(self._workspace.present)).tree
         condition = KeyCondition(self._key, expected, swaps=True, replacement=replacement)
         return await self._strict_calls.commit(tree, tree, Guard((condition,)))
+
+
+@handles(HoldLock)
+async def hold_lock(context: Context, request: HoldLock, caller: Caller[LockState]) -> None:
+    device = context.device
+    lock, own_name = (
+        Lock(device, os.fsencode(request.name), request.lease_s, context.instance(_Sightings)),
+        device.member.name,
+    )
+    was_granted = False
+    try:
+        await _acquire(device, lock, request.timeout_s, caller)
+        was_granted = True
+        while True:
+            await caller.emit(LockState(own_name, lock.safe_until_s))
+            await lock.renew()
+    finally:
+        with trio.CancelScope(shield=True):
+            # Otherwise its command has the rest of the lease to end in.
+            if (caller.has_hung_up or not was_granted) and await lock.release() and was_granted:
+                await caller.emit_last(LockState(own_name, None))
+
+
+async def _acquire(device: Device, lock: Lock, timeout_s: float | None, caller: Caller[LockState]) -> None:
+    """A timeout of 0 waits for the voters, and not for a holder."""
+    cause = "the voters have not granted the lock"
+
+    async def on_wait(holder: str) -> None:
+        nonlocal cause
+        cause = f"{holder} still holds the lock"
+        if timeout_s == 0:
+            limit.cancel()
+        await caller.emit(LockState(holder, None))
+
+    with trio.move_on_after(max(timeout_s or math.inf, 0)) as limit:
+        await lock.acquire(on_wait)
+    if limit.cancelled_caught:
+        raise OceanError(f"After {timeout_s:g} s {cause}; try again, or give a longer --timeout.")
+    while True:
+        with trio.move_on_after(max(lock.safe_for_s / 2, 0)):
+            return await device.readable().view.catch_up()  # the last holder's work, in the kernel too
+        await lock.renew()

@@ -5,25 +5,32 @@ from collections import defaultdict
 
 import trio
 
+from oceanfs.api.archive import Offload, Offloaded
 from oceanfs.archive.objects import ObjectId
 from oceanfs.archiver.inventory import PackExtent
 from oceanfs.archiver.repairer import pause
 from oceanfs.archiver.writer import kept_roots, kept_versions
 from oceanfs.blocks.names import Bguid, name_for
 from oceanfs.blocks.reachability import MarkSet
+from oceanfs.commands.archive.archiving import commit_own_work, require_plan
+from oceanfs.commands.handlers import Context, handles
 from oceanfs.device import Device
-from oceanfs.errors import OceanError
+from oceanfs.errors import Invalid, OceanError
 from oceanfs.transfer.outline import OutlineFetcher
 
 
-async def offload(device: Device, older_than_s: float) -> tuple[int, int]:
-    """Returns how many blocks went, and about how many bytes that freed."""
+@handles(Offload)
+async def offload(context: Context, request: Offload) -> Offloaded:
+    require_plan(device := context.device)
+    if not 0 <= request.older_than_s < 1e12:
+        raise Invalid("That is not an age; give --older-than as 12h or 30d.")
+    await commit_own_work(device)
     archiver, store, count = device.archiver, device.store, 0
     async with archiver.up_to_date():
         repairer, by_pack = archiver.repairer, defaultdict[ObjectId, list[tuple[Bguid, PackExtent]]](list)
         _require_all(device)
         repairer.gauge.begin("Choosing what to offload")
-        for step, name in enumerate(await _old_leaves(device, older_than_s)):
+        for step, name in enumerate(await _old_leaves(device, request.older_than_s)):
             await pause(step)
             place, extent = store.catalog.place(name), archiver.inventory.extent_of(name)
             if place and extent and not place.has_children and not store.catalog.is_offloaded(name):
@@ -42,7 +49,7 @@ async def offload(device: Device, older_than_s: float) -> tuple[int, int]:
                     store.offload(held)
                 count += len(held)
             reading.done += sizes[id]
-    return count, await device.collector.collect(force=False)
+    return Offloaded(count, await device.collector.collect(force=False))
 
 
 def _require_all(device: Device) -> None:

@@ -1,24 +1,119 @@
 """`archive set`: tries each target, and then hands the new plan to the archiver."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
 
 import trio
 
-from oceanfs.archive.bucket import BucketAccess
+from oceanfs.api.archive import SetArchive
+from oceanfs.api.call import ControlClient
+from oceanfs.api.location import mounts
+from oceanfs.api.status import GetStatus
+from oceanfs.archive.bucket import SCHEME, BucketAccess, bucket_url
 from oceanfs.archive.directory import DirectoryTarget
 from oceanfs.archive.objects import new_id
 from oceanfs.archive.site import ArchiveSite
 from oceanfs.archive.site_group import for_each
 from oceanfs.archive.target import TargetError
 from oceanfs.archiver.inventory import ArchivePlan, Destination
+from oceanfs.blocks.packs import sync_directory
+from oceanfs.commands.handlers import Context, handles
 from oceanfs.device import Device
+from oceanfs.encoding.records import decode, encode
+from oceanfs.encoding.shapes import Malformed
 from oceanfs.errors import Invalid, OceanError
+from oceanfs.statedir.directory import StateDirectory, write_private
+from oceanfs.statedir.settings import Settings, parse_size_bytes
+from oceanfs.volume.when import parse_duration_s
 
 MAX_TARGETS = 16
 TRIAL_S = 30
 
 
-async def try_plan(
+@dataclass(frozen=True, slots=True)
+class _Credentials:
+    by_target: dict[str, BucketAccess]
+
+
+class _PlanLock:
+    """Lets one call at a time change the archive's plan."""
+
+    def __init__(self) -> None:
+        self.lock = trio.Lock()
+
+
+def apply_archive_settings(state: StateDirectory, device: Device, settings: Settings) -> None:
+    archiver = device.archiver
+    device.fragments.configure(state.fragments, parse_size_bytes(settings.archive_quota) or 0)
+    durations = settings.archive_interval, settings.archive_patrol, settings.archive_check
+    archiver.interval_s, archiver.patrol_s, archiver.check_s = (parse_duration_s(each) or 0 for each in durations)
+    if archiver.inventory.plan is not None:
+        with suppress(FileNotFoundError, Malformed):  # each bucket then says that it needs them
+            archiver.accesses = decode(_Credentials, state.credentials_file.read_bytes()).by_target
+        archiver.open()
+
+
+@handles(SetArchive)
+async def set_archive(context: Context, request: SetArchive) -> None:
+    device = context.device
+    archiver = device.archiver
+    device.require_member()
+    if device.member.lazy:
+        raise OceanError("A lazy device does not hold everything; run this on one that does.")
+    async with context.instance(_PlanLock).lock:
+        access = (
+            BucketAccess.given_in(request.environment)
+            if any(each.startswith(SCHEME) for each in request.targets)
+            else None
+        )
+        destinations = [_destination(context, each, access) for each in request.targets]
+        for each in (each for each in request.targets if each.startswith("/")):
+            await trio.to_thread.run_sync(_refuse_other_mount, device, each, abandon_on_cancel=True)
+        accesses = archiver.accesses | {each.key: access for each in destinations if each.endpoint and access}
+        plan, sites = await _try_plan(device, request.need, destinations, accesses)
+        used = {each.key for each in (*plan.targets, *archiver.sites)}
+        archiver.accesses = {key: each for key, each in accesses.items() if key in used}
+        if archiver.accesses:
+            write_private(context.state.credentials_file, encode(_Credentials(archiver.accesses)))
+            sync_directory(context.state.path)
+        else:
+            context.state.credentials_file.unlink(missing_ok=True)
+        await archiver.adopt(plan, sites)
+
+
+def _destination(context: Context, text: str, access: BucketAccess | None) -> Destination:
+    device = context.device
+    if text.startswith(SCHEME):
+        url = bucket_url(text)
+        known = next((each for each in device.archiver.sites if each.name == url), Destination(url))
+        return known if access is None else Destination(url, endpoint=access.endpoint)
+    if text.startswith("/"):
+        context.state.require_outside(text)
+        if not text.isprintable():
+            raise Invalid(f"{text!r} has characters that cannot be shown; choose another directory.")
+        return Destination(text)
+    member = next((each for each in device.ledger.roster.members if each.name == text), None)
+    if member is None:
+        raise OceanError(f"The volume has no device named {text!r}; for a directory, write {'./' + text!r}.")
+    if member.id == device.id:
+        raise OceanError(f"This device is {text}; name another, or a directory.")
+    return Destination(text, member.id)
+
+
+def _refuse_other_mount(device: Device, path: str) -> None:
+    """Of this volume, by another device on this machine. The archive would archive itself without end."""
+    for mounted in (each for each in mounts() if Path(path).is_relative_to(each.mountpoint)):
+        try:
+            volume = ControlClient(mounted.state).call(GetStatus()).volume
+        except OceanError:
+            continue
+        if volume == device.archiver.owner.volume.hex():
+            raise Invalid(f"{path!r} is inside this volume, as another device mounts it; choose a place outside.")
+
+
+async def _try_plan(
     device: Device, need: int, targets: Sequence[Destination], accesses: Mapping[str, BucketAccess]
 ) -> tuple[ArchivePlan, dict[Destination, ArchiveSite]]:
     """A target that is in use already may be away. A new one, or one with new credentials, must take an object."""

@@ -3,16 +3,17 @@
 import time
 from collections.abc import Iterator
 from contextlib import closing
-from dataclasses import dataclass
 from pathlib import Path
 
 import trio
 
+from oceanfs.api.bundles import BundleMade, CreateBundle
 from oceanfs.archive.site_group import UnreadablePack
 from oceanfs.blocks.names import Bguid, MissingBlock
 from oceanfs.blocks.reachability import MarkSet
 from oceanfs.blocks.sealing import children_of
 from oceanfs.blocks.store import Store
+from oceanfs.commands.handlers import Context, handles
 from oceanfs.device import Device
 from oceanfs.errors import OceanError
 from oceanfs.history.chain import MissingVersion
@@ -36,14 +37,6 @@ BATCH_MESSAGES = 256
 BATCH_OFFLOADED = 16
 
 
-@dataclass(slots=True)
-class BundleCounts:
-    versions: int = 0
-    updates: int = 0
-    votes: int = 0
-    blocks: int = 0
-
-
 async def come_to_rest(device: Device) -> None:
     """Waits until this device has proposed and voted as far as it can."""
     with trio.move_on_after(REST_WAIT_S):
@@ -51,8 +44,14 @@ async def come_to_rest(device: Device) -> None:
             await trio.sleep(0.01)
 
 
-async def create_bundle(device: Device, path: Path, recipient: str | None) -> tuple[BundleCounts, int]:
-    """Also returns the file's size."""
+@handles(CreateBundle)
+async def create_bundle(context: Context, request: CreateBundle) -> BundleMade:
+    context.state.require_outside(request.file)
+    with context.device.collector.paused():
+        return await _write_bundle(context.device, Path(request.file), request.recipient)
+
+
+async def _write_bundle(device: Device, path: Path, recipient: str | None) -> BundleMade:
     identity, known = device.identity, _whereabout_of(device, recipient)
     if device.workspace is not None:
         await device.workspace.publisher.publish_durably()
@@ -74,7 +73,7 @@ async def create_bundle(device: Device, path: Path, recipient: str | None) -> tu
         *filter(None, [device.ledger.fork]),
     ]
     retained, after = device.ledger.retained, min(known.tip or 0, tip.number)
-    contents = BundleCounts(tip.number - after, len(updates), len(elections.statements))
+    version_count, vote_count, block_count = tip.number - after, len(elections.statements), 0
     here = Position(max(time.time_ns(), 0), tip.number, device.replicator.whole_versions, tip.generation)
     await device.store.sync()  # or a crash here could take back what another device has built on
 
@@ -102,11 +101,11 @@ async def create_bundle(device: Device, path: Path, recipient: str | None) -> tu
             if len(recalled := await device.fetcher.read_from_archive(offloaded)) < len(offloaded):
                 raise UnreadablePack
             blocks = [*recalled.values(), *stored]
-            contents.blocks += len(blocks)
+            block_count += len(blocks)
             await trio.to_thread.run_sync(writer.add, [Blocks(0, tuple(blocks), is_last=False)])
         await trio.to_thread.run_sync(writer.add, election)
         await trio.to_thread.run_sync(writer.finish, identity)
-        return contents, writer.size_bytes
+        return BundleMade(version_count, len(updates), vote_count, block_count, writer.size_bytes)
 
 
 def _whereabout_of(device: Device, name: str | None) -> Position:

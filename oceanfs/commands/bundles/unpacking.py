@@ -2,15 +2,16 @@
 
 from collections.abc import Iterator
 from contextlib import closing
-from dataclasses import dataclass, field
 from itertools import islice
 from pathlib import Path
 
 import trio
 
+from oceanfs.api.bundles import ApplyBundle, BundleApplied
 from oceanfs.blocks.names import name_for
 from oceanfs.blocks.space import DiskFull
-from oceanfs.commands.bundles.packing import BATCH_MESSAGES, BundleCounts, come_to_rest
+from oceanfs.commands.bundles.packing import BATCH_MESSAGES, come_to_rest
+from oceanfs.commands.handlers import Context, handles
 from oceanfs.consensus.branches import MAX_BRANCH_VERSIONS
 from oceanfs.device import Device
 from oceanfs.history.orphan import OrphanedWork
@@ -37,38 +38,35 @@ SHOW_WAIT_S = 30
 MAX_OFFERS = 100_000
 
 
-@dataclass(slots=True)
-class Unpacked:
-    sender: str = ""
-    news: BundleCounts = field(default_factory=BundleCounts)
-    is_incomplete: bool = False
-    """It needs blocks that it does not carry."""
-    join: str | None = None
+@handles(ApplyBundle)
+async def apply_bundle(context: Context, request: ApplyBundle) -> BundleApplied:
+    context.state.require_outside(request.file)
+    device, path = context.device, Path(request.file)
+    with (
+        device.collector.paused(),
+        closing(await trio.to_thread.run_sync(BundleReader, path, device.ledger.tip.volume)) as reader,
+    ):
+        return await _Unpacker(device, reader).run()
 
 
-async def apply_bundle(device: Device, path: Path) -> Unpacked:
-    with closing(await trio.to_thread.run_sync(BundleReader, path, device.ledger.tip.volume)) as reader:
-        return await _Unpacking(device, reader).run()
-
-
-class _Unpacking:
+class _Unpacker:
     def __init__(self, device: Device, reader: BundleReader) -> None:
         self._device, self._ledger, self._reader = device, device.ledger, reader
-        self._applied, self._intake = Unpacked(), device.intake
+        self._intake, self._is_incomplete = device.intake, False
+        self._new_versions = self._new_updates = self._new_votes = self._new_blocks = 0
         self._bridge: list[Commit] = []
 
-    async def run(self) -> Unpacked:
-        applied, label = self._applied, self._reader.label
+    async def run(self) -> BundleApplied:
+        label = self._reader.label
         if label.sender in self._ledger.roster and (label.position.tip or 0) >= self._ledger.tip.number:
             self._device.dismissal.note_announced()
         self._device.require_member()
         if label.position.tip is None:
-            await self._admit()
-            return applied
+            return await self._admit()
         await self._take_commits(only_check=label.sender in self._ledger.roster)
         if label.sender not in self._ledger.roster:
             raise BadBundle("That bundle was not made by a member of the volume; make one on a device that is.")
-        applied.sender, rest = self._ledger.roster.name_of(label.sender), await self._take_blocks()
+        sender, rest = self._ledger.roster.name_of(label.sender), await self._take_blocks()
         await self._take_commits(only_check=False)  # after their blocks, so that no version shows without its files
         for message in rest:
             await self._take(message)
@@ -78,19 +76,19 @@ class _Unpacking:
         await come_to_rest(self._device)
         await self._show()
         await self._device.store.sync()
-        return applied
+        news = self._new_versions, self._new_updates, self._new_votes, self._new_blocks
+        return BundleApplied(sender, *news, self._is_incomplete)
 
-    async def _admit(self) -> None:
+    async def _admit(self) -> BundleApplied:
         request = await trio.to_thread.run_sync(next, self._reader.messages(), None)
         if not isinstance(request, Join) or request.admission.body.device != self._reader.label.sender:
             raise BadBundle("That bundle holds neither history nor a request to join; make a new one.")
-        newcomer, applied = request.admission.body, self._applied
-        applied.sender, applied.join = newcomer.name, "member"
-        if newcomer.device not in self._ledger.roster:
+        newcomer = request.admission.body
+        if not (was_member := newcomer.device in self._ledger.roster):
             await self._device.admissions.carried(request.admission)
-            applied.join = "admitted" if newcomer.device in self._ledger.roster else "waiting"
-        if newcomer.device in self._ledger.roster:
-            applied.sender = self._ledger.roster.name_of(newcomer.device)
+        if newcomer.device not in self._ledger.roster:
+            return BundleApplied(newcomer.name, join="waiting")
+        return BundleApplied(self._ledger.roster.name_of(newcomer.device), join="member" if was_member else "admitted")
 
     async def _take_commits(self, *, only_check: bool) -> None:
         """With `only_check`, sees that they follow on from this device's history."""
@@ -108,7 +106,7 @@ class _Unpacking:
                 self._stop_if_dismissed_by(commit)
                 self._device.elections.accept(commit)
                 self._bridge_gap(commit)
-                self._applied.news.versions += self._ledger.tip.number - tip
+                self._new_versions += self._ledger.tip.number - tip
                 await trio.lowlevel.checkpoint()
         if (self._reader.label.position.tip or 0) > self._ledger.tip.number:
             raise _for_another(self._ledger.tip.number)
@@ -150,7 +148,7 @@ class _Unpacking:
                 "That bundle has another history than this device, so its work was not applied; see "
                 "`oceanfs-ctl status` on both."
             )
-        self._applied.news.versions += ledger.tip.number - start.number + 1
+        self._new_versions += ledger.tip.number - start.number + 1
 
     async def _take_blocks(self) -> list[Message]:
         """Returns the messages that follow them."""
@@ -163,7 +161,7 @@ class _Unpacking:
                             if not store.space.has_room_for_others:
                                 raise DiskFull
                             store.add_block(name, stored)
-                            self._applied.news.blocks += 1
+                            self._new_blocks += 1
                 elif not isinstance(message, Genesis | Commit):
                     rest.append(message)
             if len(rest) > MAX_OFFERS:
@@ -171,29 +169,28 @@ class _Unpacking:
         return rest
 
     async def _take(self, message: Message) -> None:
-        news = self._applied.news
         match message:
             case NewUpdate() | Candidate() if self._intake.is_wanted(message):
                 self._intake.check(message)
                 try:
                     taken = await self._intake.take([message], None)
                 except Unavailable:
-                    self._applied.is_incomplete = True
+                    self._is_incomplete = True
                 else:
-                    news.updates += len(taken) * isinstance(message, NewUpdate)
+                    self._new_updates += len(taken) * isinstance(message, NewUpdate)
                 await trio.lowlevel.checkpoint()
             case OrphanedWork() if self._device.adopter is not None:
-                news.updates += await self._device.adopter.adopt(message, None)
+                self._new_updates += await self._device.adopter.adopt(message, None)
             case NewStatement(statement):
-                news.votes += self._device.elections.hear(statement)
+                self._new_votes += self._device.elections.hear(statement)
             case Join(admission):
                 self._device.admissions.relayed(admission)
             case NewRenewal(renewal):
                 self._device.eligibility.hear(renewal)
             case NewTransfer(transfer):
-                news.votes += self._device.elections.hear_transfer(transfer)
+                self._new_votes += self._device.elections.hear_transfer(transfer)
             case NewMotion(motion):
-                news.votes += self._device.motions.hear(motion)
+                self._new_votes += self._device.motions.hear(motion)
             case Equivocation():
                 self._device.elections.accusations.hear(message)
             case Forked():
@@ -205,9 +202,9 @@ class _Unpacking:
             try:
                 await self._device.fetcher.make_whole([self._ledger.tip.version.body.root.name])
             except Unavailable:
-                self._applied.is_incomplete = True
+                self._is_incomplete = True
         self._device.fetcher.note_arrivals()
-        if not self._applied.is_incomplete:
+        if not self._is_incomplete:
             with trio.move_on_after(SHOW_WAIT_S):
                 if workspace is not None:
                     await first_of(workspace.view.catch_up, workspace.until_upgrade_is_needed)

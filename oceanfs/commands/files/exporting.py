@@ -3,12 +3,14 @@
 import os
 import stat
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
 from functools import partial
 
 import trio
 
-from oceanfs.commands.files.host_tree import PIECE_BYTES, SkippedPath
+from oceanfs.api.files import Copied, ExportTree, Skipped
+from oceanfs.api.location import encode_path
+from oceanfs.commands.files.host_tree import PIECE_BYTES
+from oceanfs.commands.handlers import Context, handles
 from oceanfs.errors import OceanError
 from oceanfs.transfer.subtree import SubtreeWalk, VisitedInode
 from oceanfs.volume.extents import read_content, stored_ranges
@@ -20,31 +22,22 @@ from oceanfs.workspace.workspace import Workspace
 STEP_ACTIONS, STEP_BYTES = 256, 4 << 20
 
 
-@dataclass(slots=True)
-class ExportReport:
-    entries: int = 0
-    size_bytes: int = 0
-    skipped: list[SkippedPath] = field(default_factory=list)
-    ignored: int = 0
-
-
-async def export_tree(
-    workspace: Workspace, path: bytes, when: str | None, destination: bytes, owner: Owner
-) -> ExportReport:
-    """Makes `destination` a copy of `path`. It overwrites nothing."""
-    records, top = await workspace.fetcher.retrying(workspace.locate_in_past, path, when)
-    is_directory = (await workspace.fetcher.retrying(records.__getitem__, top)).is_directory
-    name = os.path.basename(path)
-    exporter = _Exporter(
-        workspace, records, owner, await trio.to_thread.run_sync(_claim, destination, name, is_directory)
-    )
-    ignored = 0
-    async for page in SubtreeWalk(records, top, workspace.fetcher):
-        for visit in page:
-            await exporter.write(visit)
-            if when is None and visit.inode.is_directory and (stub := workspace.working.layers.stub(visit.ino)):
-                ignored += stub.children
-    return replace(await exporter.finish(), ignored=ignored)
+@handles(ExportTree)
+async def export_tree(context: Context, request: ExportTree) -> Copied:
+    """Overwrites nothing."""
+    context.state.require_outside(request.destination)
+    workspace, path, ignored = context.device.readable(), encode_path(request.path), 0
+    with context.device.collector.paused():
+        records, top = await workspace.fetcher.retrying(workspace.locate_in_past, path, request.when)
+        is_directory = (await workspace.fetcher.retrying(records.__getitem__, top)).is_directory
+        claim = partial(_claim, os.fsencode(request.destination), os.path.basename(path), is_directory)
+        exporter = _Exporter(workspace, records, await trio.to_thread.run_sync(claim))
+        async for page in SubtreeWalk(records, top, workspace.fetcher):
+            for visit in page:
+                await exporter.write(visit)
+                if request.when is None and visit.inode.is_directory:
+                    ignored += stub.children if (stub := workspace.working.layers.stub(visit.ino)) else 0
+        return await exporter.finish(ignored)
 
 
 def _claim(destination: bytes, name: bytes, is_directory: bool) -> bytes:
@@ -63,28 +56,22 @@ def _claim(destination: bytes, name: bytes, is_directory: bool) -> bytes:
 class _Exporter:
     """Reads the volume here, and hands the writing to a thread in steps."""
 
-    def __init__(self, workspace: Workspace, records: Records, owner: Owner, destination: bytes) -> None:
-        self._retrying, self._node_store, self._records, self._owner = (
-            workspace.fetcher.retrying,
-            workspace.node_store,
-            records,
-            owner,
-        )
-        self._destination = destination
+    def __init__(self, workspace: Workspace, records: Records, destination: bytes) -> None:
+        self._retrying, self._node_store, self._records = workspace.fetcher.retrying, workspace.node_store, records
+        self._destination, self._owner = destination, Owner(os.getuid(), os.getgid())
         self._paths: dict[Ino, bytes] = {}
         """Of directories, and of files with more than one name."""
         self._actions: list[tuple[bytes, Callable[[], object]]] = []
         self._last_actions: list[tuple[bytes, Callable[[], object]]] = []
         self._failed: dict[bytes, str] = {}
-        self._queued_bytes = 0
-        self._copied = ExportReport()
+        self._entries = self._size_bytes = self._queued_bytes = 0
 
     async def write(self, visit: VisitedInode) -> None:
         inode, path = visit.inode, self._destination
         if visit.parent is not None:
             check_name(visit.name)  # another writer chose it, and it must not lead out of the destination
             path = os.path.join(self._paths[visit.parent], visit.name)
-        self._copied.entries += 1
+        self._entries += 1
         if visit.ino in self._paths:
             return await self._queue(path, partial(os.link, self._paths[visit.ino], path, follow_symlinks=False))
         if inode.is_directory or inode.links > 1:
@@ -102,11 +89,11 @@ class _Exporter:
             await self._queue(path, partial(os.mknod, path, inode.mode, inode.rdev))
         return await self._queue(path, decorate)
 
-    async def finish(self) -> ExportReport:
+    async def finish(self, ignored: int) -> Copied:
         self._actions += reversed(self._last_actions)  # a directory is closed to us only after all in it is done
         await trio.to_thread.run_sync(self._act)
-        self._copied.skipped = [SkippedPath(path, reason) for path, reason in self._failed.items()]
-        return self._copied
+        skipped = tuple(Skipped(os.fsdecode(path), reason) for path, reason in self._failed.items())
+        return Copied(self._entries, self._size_bytes, skipped, ignored)
 
     async def _write_file(self, path: bytes, inode: Inode) -> None:
         content, offset = inode.content, 0
@@ -114,7 +101,7 @@ class _Exporter:
         while found := await self._retrying(stored_ranges, self._node_store, content, offset, PIECE_BYTES):
             for start, offset in found:
                 data = await self._retrying(read_content, self._node_store, content, start, offset - start)
-                self._copied.size_bytes += len(data)
+                self._size_bytes += len(data)
                 self._queued_bytes += len(data)
                 await self._queue(path, partial(_write_at, path, start, data))
         if offset < content.size_bytes:  # last, so that a file which was cut short does not have the right size

@@ -8,6 +8,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 from itertools import takewhile
 
+from oceanfs.api.files import Skipped
 from oceanfs.volume.ignore_scope import GITIGNORE, MAX_GITIGNORE_BYTES
 from oceanfs.volume.names import SNAPSHOTS
 
@@ -44,13 +45,7 @@ class End:
     size_bytes: int
 
 
-@dataclass(frozen=True, slots=True)
-class SkippedPath:
-    path: bytes
-    reason: str
-
-
-Piece = HostEntry | Data | End | Leave | SkippedPath
+Piece = HostEntry | Data | End | Leave | Skipped
 
 
 def read_tree(top: bytes, avoid: set[bytes], is_wanted: Callable[[bytes], bool]) -> Iterator[Piece]:
@@ -64,7 +59,7 @@ def read_tree(top: bytes, avoid: set[bytes], is_wanted: Callable[[bytes], bool])
         if not is_wanted(path):
             continue
         if path in avoid or (depth and os.path.basename(path) == SNAPSHOTS):
-            yield SkippedPath(path, "it belongs to this volume" if path in avoid else "that name is reserved")
+            yield Skipped(os.fsdecode(path), "it belongs to this volume" if path in avoid else "that name is reserved")
             continue
         try:
             status = os.lstat(path)
@@ -76,7 +71,7 @@ def read_tree(top: bytes, avoid: set[bytes], is_wanted: Callable[[bytes], bool])
             elif stat.S_ISREG(status.st_mode):
                 yield from takewhile(lambda _: is_wanted(path), _read_file(path))  # noqa: B023
         except OSError as error:
-            yield SkippedPath(path, error.strerror or "it cannot be read")
+            yield Skipped(os.fsdecode(path), error.strerror or "it cannot be read")
 
 
 def _gitignore_in(directory: bytes, names: frozenset[bytes]) -> bytes:

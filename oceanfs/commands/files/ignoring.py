@@ -2,9 +2,16 @@
 
 import os
 
-from oceanfs.api.results import Deciding, Placement, VolumeSettings
-from oceanfs.commands.control import call
-from oceanfs.commands.files.calls import path_bytes
+from oceanfs.api.location import encode_path
+from oceanfs.api.settings import (
+    ChangeVolumePatterns,
+    CheckIgnored,
+    Deciding,
+    GetVolumeSettings,
+    Placement,
+    VolumeSettings,
+)
+from oceanfs.commands.handlers import Context, handles
 from oceanfs.device import Device
 from oceanfs.errors import OceanError
 from oceanfs.statedir.ignore_file import check_pattern
@@ -16,39 +23,40 @@ from oceanfs.volume.settings import Setting
 from oceanfs.volume.working import WorkingCopy
 
 
-class IgnoringCalls:
-    def __init__(self, device: Device) -> None:
-        self._device = device
+@handles(GetVolumeSettings)
+async def volume_settings(context: Context, request: GetVolumeSettings) -> VolumeSettings:
+    workspace = context.device.readable()
+    return await workspace.fetcher.retrying(_settings, context.device)
 
-    @call
-    async def volume_settings(self) -> VolumeSettings:
-        workspace = self._device.readable()
-        return await workspace.fetcher.retrying(self._settings)
 
-    @call
-    async def change_volume_patterns(self, add: tuple[str, ...], remove: tuple[str, ...]) -> None:
-        workspace = self._device.readable()
-        for pattern in add:
-            check_pattern(pattern)
-        patterns = list(await workspace.fetcher.retrying(workspace.settings.read, Setting.IGNORE))
-        for pattern in dict.fromkeys(map(trimmed, remove)):
-            if pattern not in patterns:
-                advice = "see `oceanfs-ctl ignore list`"
-                raise OceanError(f"The volume has no pattern {pattern!r}, so none was removed; {advice}.")
-            patterns.remove(pattern)
-        for pattern in map(trimmed, add):
-            patterns += [] if is_in_force(pattern, patterns) else [pattern]
-        await workspace.fetcher.retrying(workspace.settings.write, Setting.IGNORE, patterns)
-        await workspace.publisher.make_durable()
+@handles(ChangeVolumePatterns)
+async def change_volume_patterns(context: Context, request: ChangeVolumePatterns) -> None:
+    workspace = context.device.readable()
+    for pattern in request.add:
+        check_pattern(pattern)
+    patterns = list(await workspace.fetcher.retrying(workspace.settings.read, Setting.IGNORE))
+    for pattern in dict.fromkeys(map(trimmed, request.remove)):
+        if pattern not in patterns:
+            advice = "see `oceanfs-ctl ignore list`"
+            raise OceanError(f"The volume has no pattern {pattern!r}, so none was removed; {advice}.")
+        patterns.remove(pattern)
+    for pattern in map(trimmed, request.add):
+        patterns += [] if is_in_force(pattern, patterns) else [pattern]
+    await workspace.fetcher.retrying(workspace.settings.write, Setting.IGNORE, patterns)
+    await workspace.publisher.make_durable()
 
-    @call
-    async def placement(self, path: str, is_directory: bool) -> Placement:
-        workspace = self._device.readable()
-        return await workspace.fetcher.retrying(_placement, workspace.working, path_bytes(path), is_directory)
 
-    def _settings(self) -> VolumeSettings:
-        read = self._device.readable().settings.read
-        return VolumeSettings(read(Setting.IGNORE), bool(read(Setting.GITIGNORE)), read(Setting.NO_TEXT_MERGE))
+@handles(CheckIgnored)
+async def check_ignored(context: Context, request: CheckIgnored) -> Placement:
+    workspace = context.device.readable()
+    return await workspace.fetcher.retrying(
+        _placement, workspace.working, encode_path(request.path), request.is_directory
+    )
+
+
+def _settings(device: Device) -> VolumeSettings:
+    read = device.readable().settings.read
+    return VolumeSettings(read(Setting.IGNORE), bool(read(Setting.GITIGNORE)), read(Setting.NO_TEXT_MERGE))
 
 
 def _placement(working: WorkingCopy, path: bytes, is_directory: bool) -> Placement:

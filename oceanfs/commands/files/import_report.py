@@ -1,11 +1,11 @@
 """What an import did, or would do."""
 
 import enum
+import os
 from collections import Counter
 from dataclasses import dataclass, field
-from typing import NamedTuple
 
-from oceanfs.commands.files.host_tree import SkippedPath
+from oceanfs.api.files import Imported, ImportedPath, Skipped
 
 MAX_LISTED = 10_000
 """Of each action. The rest are only counted."""
@@ -22,23 +22,24 @@ class ImportAction(enum.StrEnum):
     """What was imported has become one."""
 
 
-class PathOutcome(NamedTuple):
-    action: ImportAction
-    path: bytes
-    copy: bytes | None
-
-
 @dataclass(slots=True)
 class ImportReport:
     lists_added: bool
     entries: int = 0
     size_bytes: int = 0
-    skipped: list[SkippedPath] = field(default_factory=list)
+    skipped: list[Skipped] = field(default_factory=list)
     counts: Counter[ImportAction] = field(default_factory=Counter)
-    outcomes: list[PathOutcome] = field(default_factory=list)
+    outcomes: list[ImportedPath] = field(default_factory=list)
 
     def note(self, action: ImportAction, path: bytes, copy: bytes | None = None) -> None:
         self.counts[action] += 1
         is_news = action is not ImportAction.UNCHANGED and (self.lists_added or action is not ImportAction.ADDED)
         if is_news and self.counts[action] <= MAX_LISTED:
-            self.outcomes.append(PathOutcome(action, path, copy))
+            self.outcomes.append(ImportedPath(os.fsdecode(path), action.value, os.fsdecode(copy) if copy else None))
+
+    def result(self) -> Imported:
+        counts = self.counts
+        copied = self.entries, self.size_bytes, tuple(self.skipped), counts[ImportAction.IGNORED]
+        unchanged, replaced = counts[ImportAction.UNCHANGED], counts[ImportAction.REPLACED]
+        conflicts = counts[ImportAction.NEWER] + counts[ImportAction.OLDER]
+        return Imported(*copied, unchanged, replaced, conflicts, tuple(self.outcomes))

@@ -7,8 +7,9 @@ import time
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+from oceanfs.api.files import Skipped
 from oceanfs.btree.tree import Tree
-from oceanfs.commands.files.host_tree import Data, End, HostEntry, Leave, Piece, SkippedPath
+from oceanfs.commands.files.host_tree import Data, End, HostEntry, Leave, Piece
 from oceanfs.commands.files.import_clashes import Clashes, ImportTarget
 from oceanfs.commands.files.import_report import ImportAction, ImportReport
 from oceanfs.errors import OceanError
@@ -147,7 +148,7 @@ class Importer:
             case Leave(depth) if depth == len(self._directories) - 2:
                 self._settle_staged(self._directories[-1])
                 self._directories.pop()
-            case SkippedPath() if self.wants(piece.path):
+            case Skipped() if self.wants(os.fsencode(piece.path)):
                 self._file = None
                 self._report.skipped.append(piece)
 
@@ -164,7 +165,7 @@ class Importer:
             self._unwanted = entry.path
         elif occupant is not None and self._records[occupant].is_directory != stat.S_ISDIR(mode):
             kind = "a file" if stat.S_ISDIR(mode) else "a directory"
-            self._report.skipped.append(SkippedPath(entry.path, f"the volume has {kind} of that name"))
+            self._report.skipped.append(Skipped(os.fsdecode(entry.path), f"the volume has {kind} of that name"))
             self._unwanted = entry.path
         elif stat.S_ISDIR(mode):
             self._add_directory(entry, occupant)

@@ -11,13 +11,16 @@ from functools import partial
 
 import trio
 
-from oceanfs.commands.files.host_tree import Data, Piece, SkippedPath, read_tree
+from oceanfs.api.files import Imported, ImportTree, Skipped
+from oceanfs.api.location import encode_path
+from oceanfs.commands.files.host_tree import Data, Piece, read_tree
 from oceanfs.commands.files.import_clashes import ImportTarget, LocalTarget
 from oceanfs.commands.files.import_report import ImportAction, ImportReport
 from oceanfs.commands.files.importer import Importer, ImportPlace, Options, Sorter
+from oceanfs.commands.handlers import Context, handles
 from oceanfs.errors import OceanError
 from oceanfs.volume.files import Files
-from oceanfs.volume.inode import ROOT, FsError
+from oceanfs.volume.inode import ROOT, FsError, Owner
 from oceanfs.volume.layers import Layers
 from oceanfs.volume.names import Names, check_name
 from oceanfs.workspace.side_edit import SideEdit
@@ -30,7 +33,17 @@ _Do = Callable[[Callable[[], None]], Awaitable[None]]
 """Runs a step, and again after fetching a block that it lacked."""
 
 
-async def import_tree(workspace: Workspace, source: bytes, path: bytes, options: Options) -> ImportReport:
+@handles(ImportTree)
+async def import_tree(context: Context, request: ImportTree) -> Imported:
+    state, workspace = context.state, context.device.readable()
+    state.require_outside(request.source)
+    avoid = {os.fsencode(own) for own in (state.path, *state.mountpoints())}
+    options = Options(Owner(os.getuid(), os.getgid()), workspace.device_name, avoid, request.overwrite, request.dry_run)
+    with context.device.collector.paused():
+        return await _import(workspace, os.fsencode(request.source), encode_path(request.path), options)
+
+
+async def _import(workspace: Workspace, source: bytes, path: bytes, options: Options) -> Imported:
     """Makes `path` a copy of `source`. What is there already stays.
 
     A file given with a directory's path goes into that directory.
@@ -62,7 +75,7 @@ async def import_tree(workspace: Workspace, source: bytes, path: bytes, options:
             await workspace.fetcher.retrying(workspace.working.names.note_new_name, index, time.time_ns())
         await workspace.local_tree.settle()
         await workspace.publisher.make_durable()
-    return report
+    return report.result()
 
 
 async def _import_ignored(
@@ -86,7 +99,7 @@ async def _import_ignored(
     if not await workspace.fetcher.retrying(layers.shared.__contains__, parent):
         if not place.is_staged:
             report.skipped.append(
-                SkippedPath(place.source, "it is ignored, and this device does not show its directory")
+                Skipped(os.fsdecode(place.source), "it is ignored, and this device does not show its directory")
             )
         return
     report.note(ImportAction.IGNORED, place.path)

@@ -3,6 +3,9 @@
 import os
 import time
 
+from oceanfs.api.files import Restore
+from oceanfs.api.location import encode_path
+from oceanfs.commands.handlers import Context, handles
 from oceanfs.errors import OceanError
 from oceanfs.transfer.subtree import SubtreeWalk, VisitedInode
 from oceanfs.volume.inode import ROOT, Ino, Link
@@ -11,7 +14,13 @@ from oceanfs.workspace.side_edit import SideEdit
 from oceanfs.workspace.workspace import Workspace
 
 
-async def restore(workspace: Workspace, path: bytes, when: str) -> bool:
+@handles(Restore)
+async def restore(context: Context, request: Restore) -> bool:
+    with context.device.collector.paused():
+        return await _restore(context.device.readable(), encode_path(request.path), request.when)
+
+
+async def _restore(workspace: Workspace, path: bytes, when: str) -> bool:
     """Whether that changed anything."""
     fetcher = workspace.fetcher
     past, top = await fetcher.retrying(workspace.locate_in_past, path, when)

@@ -5,13 +5,13 @@ from dataclasses import dataclass, field
 
 import trio
 
-from oceanfs.api.results import Authors, Change, LogEntry, LogPage
+from oceanfs.api.history import Authors, Change, LogEntry, LogPage, ReadLog
+from oceanfs.api.location import encode_path
 from oceanfs.blocks.cache import Cache
 from oceanfs.commands.agreement.locks import lock_events
-from oceanfs.commands.control import call
-from oceanfs.commands.files.calls import path_bytes
-from oceanfs.commands.history.calls import PAGE_S, as_change, local_time
+from oceanfs.commands.handlers import Context, handles
 from oceanfs.commands.history.events import events_in
+from oceanfs.commands.history.results import PAGE_S, as_change, local_time
 from oceanfs.device import Device
 from oceanfs.history.version import VersionRecord
 from oceanfs.transfer.differences import visit_changes
@@ -46,110 +46,114 @@ class _Found:
     devices: set[str] = field(default_factory=set)
 
 
-class LogCalls:
-    def __init__(self, device: Device) -> None:
-        self._device, self._ledger, self._fetcher = device, device.ledger, device.fetcher
-        self._trails: Cache[tuple[bytes, Ino | None, int], Trail] = Cache(REMEMBERED_TRAILS)
-        """By path, the file that has it now, and version: wherever a later page may begin."""
+class _Trails(Cache[tuple[bytes, Ino | None, int], Trail]):
+    """The trail wherever a later page may begin: by the path, the file that has it now, and the version."""
 
-    @call
-    async def log(self, path: str, version: int | None) -> LogPage:
-        """As many versions, from this one down, as take a moment. The path is as it is now."""
-        wanted, present = path_bytes(path), self._device.readable().working.layers.shared
-        file = await self._fetcher.retrying(_lineage_at, present, wanted)
-        entries, deadline_s = [], trio.current_time() + PAGE_S
-        retained, newest = self._ledger.retained, self._ledger.tip.number
-        number = retained.at_or_before(newest if version is None else min(version, newest))
-        trail = None if number is None or version is None else self._trails.get((wanted, file, number))
-        while number is not None and trio.current_time() < deadline_s:
-            earlier = retained.at_or_before(number - 1)
-            since = number if earlier is None else earlier
-            try:
-                now, then = await self._records(number), await self._records(since)
-                trail = trail or await self._fetcher.retrying(Trail(wanted).earlier, present, now)
-                earlier_trail = await self._fetcher.retrying(trail.earlier, now, then)
-                entry = await self._entry(_State(number, now, trail), _State(since, then, earlier_trail))
-            except (BadWhen, Unavailable):
-                if retained.is_kept(number) and retained.is_kept(since):
-                    raise
-                if not retained.is_kept(number):  # one of the two was thinned meanwhile
-                    number, trail = retained.at_or_before(number), None
-                continue
-            if entry.changes or not wanted:
-                entries.append(entry)
-                self._trails.put((wanted, file, number), trail, 1)
-            number, trail = earlier if earlier_trail.paths else None, earlier_trail
-        if number is not None and trail is not None:
-            self._trails.put((wanted, file, number), trail, 1)
-        return LogPage(tuple(entries), number)
+    def __init__(self) -> None:
+        super().__init__(REMEMBERED_TRAILS)
 
-    async def _records(self, number: int) -> Records:
-        return Records((await self._fetcher.retrying(self._device.readable().timeline.version, number)).tree)
 
-    async def _entry(self, now: _State, then: _State) -> LogEntry:
-        number, since, roster, fetcher = now.number, then.number, self._ledger.roster, self._fetcher
-        version, previous, first = [
-            await fetcher.retrying(self._ledger.chain.version, each) for each in (number, max(number - 1, 0), since)
-        ]
-        old, new, path = then.records.draft.base, now.records.draft.base, now.trail.paths[0]
-        writers = self._writers(first.body, version.body)
-        found = await self._changes(now, then, writers)
-        devices = sorted(found.devices if path else found.devices.union(writers))
-        snapshots = await fetcher.retrying(lambda: list(snapshot_changes(old, new)))
-        locks = await fetcher.retrying(lambda: list(lock_events(old, new)))
-        change = version.body.change
-        return LogEntry(
-            version=number,
-            vguid=version.id.hex(),
-            time=local_time(self._device.readable().timeline.version(number).time_ns),
-            device=",".join(devices) or roster.name_of(version.body.proposer),
-            joined=change.roster.members[-1].name if change and (change.admission or not number) else None,
-            snapshots=tuple(
-                Change(Verb.REMOVED if each.new is None else Verb.ADDED, os.fsdecode(each.key), None)
-                for each in snapshots
-            ),
-            changes=tuple(as_change(each) for each, _ in found.first),
-            change_count=found.count,
-            merged=any(not stamp.verdict and stamp.before != previous.body.root.name for stamp in version.body.applied)
-            and old.root != new.root,
-            since=since,
-            updates=tuple(stamp.update.hex() for stamp in version.body.applied),
-            events=(*locks, *events_in(version.body, roster)),
-            path=os.fsdecode(path),
-            authors=tuple(authors for _, authors in found.first),
-        )
+@handles(ReadLog)
+async def read_log(context: Context, request: ReadLog) -> LogPage:
+    device, trails = context.device, context.instance(_Trails)
+    wanted, present = encode_path(request.path), device.readable().working.layers.shared
+    file = await device.fetcher.retrying(_lineage_at, present, wanted)
+    entries, deadline_s = [], trio.current_time() + PAGE_S
+    retained, newest = device.ledger.retained, device.ledger.tip.number
+    number = retained.at_or_before(newest if request.version is None else min(request.version, newest))
+    trail = None if number is None or request.version is None else trails.get((wanted, file, number))
+    while number is not None and trio.current_time() < deadline_s:
+        earlier = retained.at_or_before(number - 1)
+        since = number if earlier is None else earlier
+        try:
+            now, then = await _records(device, number), await _records(device, since)
+            trail = trail or await device.fetcher.retrying(Trail(wanted).earlier, present, now)
+            earlier_trail = await device.fetcher.retrying(trail.earlier, now, then)
+            entry = await _entry(device, _State(number, now, trail), _State(since, then, earlier_trail))
+        except (BadWhen, Unavailable):
+            if retained.is_kept(number) and retained.is_kept(since):
+                raise
+            if not retained.is_kept(number):  # one of the two was thinned meanwhile
+                number, trail = retained.at_or_before(number), None
+            continue
+        if entry.changes or not wanted:
+            entries.append(entry)
+            trails.put((wanted, file, number), trail, 1)
+        number, trail = earlier if earlier_trail.paths else None, earlier_trail
+    if number is not None and trail is not None:
+        trails.put((wanted, file, number), trail, 1)
+    return LogPage(tuple(entries), number)
 
-    def _writers(self, first: VersionRecord, last: VersionRecord) -> list[str]:
-        """The devices whose updates the versions after `first`, up to `last`, applied."""
-        writers = [stamp.writer for stamp in last.applied]
-        if last.number - first.number > 1:
-            writers += [writer for writer, counter in last.vector.counters.items() if counter != first.vector[writer]]
-        return sorted(set(map(self._ledger.roster.name_of, writers)))
 
-    async def _changes(self, now: _State, then: _State, writers: list[str]) -> _Found:
-        old, new, known = then.records.draft.base, now.records.draft.base, self._ledger.roster.all_names
-        describer, found = Describer(old, new), _Found()
+async def _records(device: Device, number: int) -> Records:
+    return Records((await device.fetcher.retrying(device.readable().timeline.version, number)).tree)
 
-        def who_made(change: PathChange) -> Authors:
-            if now.number - then.number == 1:
-                return Authors(tuple(writers))
-            devices, is_certain = authors_of(change, then.records, now.records, known, writers)
-            return Authors(devices, not is_certain)
 
-        def on_trail(changes: list[InodeChange]) -> list[tuple[PathChange, Authors]]:
-            described = describer.describe(changes)
-            return [(each, who_made(each)) for each in described if now.trail.includes(each, then.trail)]
+async def _entry(device: Device, now: _State, then: _State) -> LogEntry:
+    number, since, roster, fetcher = now.number, then.number, device.ledger.roster, device.fetcher
+    version, previous, first = [
+        await fetcher.retrying(device.ledger.chain.version, each) for each in (number, max(number - 1, 0), since)
+    ]
+    old, new, path = then.records.draft.base, now.records.draft.base, now.trail.paths[0]
+    writers = _writers(device, first.body, version.body)
+    found = await _changes(device, now, then, writers)
+    devices = sorted(found.devices if path else found.devices.union(writers))
+    snapshots = await fetcher.retrying(lambda: list(snapshot_changes(old, new)))
+    locks = await fetcher.retrying(lambda: list(lock_events(old, new)))
+    change = version.body.change
+    return LogEntry(
+        version=number,
+        vguid=version.id.hex(),
+        time=local_time(device.readable().timeline.version(number).time_ns),
+        device=",".join(devices) or roster.name_of(version.body.proposer),
+        joined=change.roster.members[-1].name if change and (change.admission or not number) else None,
+        snapshots=tuple(
+            Change(Verb.REMOVED if each.new is None else Verb.ADDED, os.fsdecode(each.key), None) for each in snapshots
+        ),
+        changes=tuple(as_change(each) for each, _ in found.first),
+        change_count=found.count,
+        merged=any(not stamp.verdict and stamp.before != previous.body.root.name for stamp in version.body.applied)
+        and old.root != new.root,
+        since=since,
+        updates=tuple(stamp.update.hex() for stamp in version.body.applied),
+        events=(*locks, *events_in(version.body, roster)),
+        path=os.fsdecode(path),
+        authors=tuple(authors for _, authors in found.first),
+    )
 
-        async def take(changes: list[InodeChange]) -> None:
-            step = await self._fetcher.retrying(on_trail, changes)
-            found.first += step[: MAX_LOGGED_CHANGES - len(found.first)]
-            found.devices.update(*(authors.devices for _, authors in step))
-            found.count += len(step)
 
-        await visit_changes(old, new, self._fetcher, take)
-        await trio.lowlevel.checkpoint()
-        found.first.sort(key=lambda each: (each[0].path, each[0].verb is not Verb.REMOVED))
-        return found
+def _writers(device: Device, first: VersionRecord, last: VersionRecord) -> list[str]:
+    """The devices whose updates the versions after `first`, up to `last`, applied."""
+    writers = [stamp.writer for stamp in last.applied]
+    if last.number - first.number > 1:
+        writers += [writer for writer, counter in last.vector.counters.items() if counter != first.vector[writer]]
+    return sorted(set(map(device.ledger.roster.name_of, writers)))
+
+
+async def _changes(device: Device, now: _State, then: _State, writers: list[str]) -> _Found:
+    old, new, known = then.records.draft.base, now.records.draft.base, device.ledger.roster.all_names
+    describer, found = Describer(old, new), _Found()
+
+    def who_made(change: PathChange) -> Authors:
+        if now.number - then.number == 1:
+            return Authors(tuple(writers))
+        devices, is_certain = authors_of(change, then.records, now.records, known, writers)
+        return Authors(devices, not is_certain)
+
+    def on_trail(changes: list[InodeChange]) -> list[tuple[PathChange, Authors]]:
+        described = describer.describe(changes)
+        return [(each, who_made(each)) for each in described if now.trail.includes(each, then.trail)]
+
+    async def take(changes: list[InodeChange]) -> None:
+        step = await device.fetcher.retrying(on_trail, changes)
+        found.first += step[: MAX_LOGGED_CHANGES - len(found.first)]
+        found.devices.update(*(authors.devices for _, authors in step))
+        found.count += len(step)
+
+    await visit_changes(old, new, device.fetcher, take)
+    await trio.lowlevel.checkpoint()
+    found.first.sort(key=lambda each: (each[0].path, each[0].verb is not Verb.REMOVED))
+    return found
 
 
 def _lineage_at(records: Records, path: bytes) -> Ino | None:

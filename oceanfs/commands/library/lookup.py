@@ -1,6 +1,7 @@
 """One request of the library's: chooses its version, and waits for what is missing or does not."""
 
 import math
+import time
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
@@ -8,9 +9,10 @@ from typing import ParamSpec, TypeVar
 
 import trio
 
+from oceanfs.api.answers import Version
 from oceanfs.blocks.names import MissingBlock
 from oceanfs.btree.tree import Tree
-from oceanfs.commands.library.choosing import Behind, choose
+from oceanfs.commands.library.choosing import Behind, choose, time_of
 from oceanfs.device import Device
 from oceanfs.errors import NotAllowed, NotLocal, OceanError, TimedOut
 from oceanfs.history.version import VersionRecord
@@ -109,3 +111,7 @@ class Lookup:
         if view.front_ends and not view.is_stalled:
             with trio.move_on_after(SHOW_S):
                 await view.catch_up()
+
+
+def version_result(device: Device, version: Signed[VersionRecord]) -> Version:
+    return Version(version.body.number, version.id.hex(), time_of(device.ledger.chain, version, time.time_ns()))

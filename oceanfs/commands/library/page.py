@@ -2,19 +2,20 @@
 
 import os
 import stat
-from collections.abc import Awaitable, Callable
 from itertools import islice, takewhile
 
 import trio
 
-from oceanfs.api.page_results import Overview, PageEntry, Sight
-from oceanfs.api.results import Status
-from oceanfs.commands.control import Caller, call
-from oceanfs.commands.files.calls import path_bytes
+from oceanfs.api.location import encode_path
+from oceanfs.api.page import Browse, Download, FindKeptVersion, GetOverview, Overview, PageEntry, Sight
+from oceanfs.api.status import GetStatus
+from oceanfs.commands.caller import Caller
+from oceanfs.commands.handlers import Context, handles
 from oceanfs.commands.library.lookup import Lookup
 from oceanfs.commands.library.read import facts_of
 from oceanfs.commands.library.selection import ByteRange, pour
 from oceanfs.commands.status.archive_health import ArchiveGauge
+from oceanfs.commands.status.report import get_status
 from oceanfs.device import Device
 from oceanfs.errors import OceanError
 from oceanfs.transfer.subtree import PAGE_ENTRIES, NoSuchPath, SubtreeWalk, quoted
@@ -24,74 +25,77 @@ from oceanfs.volume.records import Records
 from oceanfs.volume.where import Missing
 
 
-class PageCalls:
-    def __init__(self, device: Device, status: Callable[[], Awaitable[Status]]) -> None:
-        self._device, self._status, self._ledger = device, status, device.ledger
-        self._archive = ArchiveGauge(device.archiver)
+@handles(GetOverview)
+async def overview(context: Context, request: GetOverview) -> Overview:
+    ledger, workspace = context.device.ledger, context.device.workspace
+    archive = await context.instance(ArchiveGauge).read(context.device.archiver)
+    return Overview(
+        status=await get_status(context, GetStatus()),
+        may_write=workspace is not None and workspace.may_write,
+        has_recovery_key=any(key.is_exported for key in ledger.roster.recovery_keys),
+        oldest=next(ledger.retained.numbers(0, ledger.tip.number + 1)),
+        archive=archive,
+    )
 
-    @call
-    async def overview(self) -> Overview:
-        archive, ledger, workspace = await self._archive.read(), self._ledger, self._device.workspace
-        return Overview(
-            status=await self._status(),
-            may_write=workspace is not None and workspace.may_write,
-            has_recovery_key=any(key.is_exported for key in ledger.roster.recovery_keys),
-            oldest=next(ledger.retained.numbers(0, ledger.tip.number + 1)),
-            archive=archive,
+
+@handles(Browse)
+async def browse(context: Context, request: Browse) -> Sight:
+    device = context.device
+    lookup, wanted = _lookup(device), encode_path(request.path)
+    past = await lookup.get(lookup.workspace.state_at, request.when)
+    records, children = Records(past.tree), list[PageEntry]()
+    ino = await lookup.get(records.find, wanted)
+    entry = None if ino is None else await lookup.get(_entry, records, ino, wanted)
+    if ino is not None and request.after is not None:
+        children = await lookup.get(
+            _children, records, ino, wanted, os.fsencode(request.prefix), os.fsencode(request.after)
         )
+    retained, newest = device.ledger.retained, device.ledger.tip.number
+    earlier = later = None
+    if past.version is not None:
+        earlier = await lookup.get(retained.at_or_before, past.version - 1)
+        later = await lookup.get(lambda: next(retained.numbers((past.version or 0) + 1, newest + 1), None))
+    has_more = len(children) > PAGE_ENTRIES
+    return Sight(past.version, past.time_ns, earlier, later, entry, tuple(children[:PAGE_ENTRIES]), has_more)
 
-    @call
-    async def look(self, path: str, when: str | None, prefix: str, after: str | None) -> Sight:
-        """Lists a directory's names that start with `prefix`, beyond `after`. If that is None it lists nothing."""
-        lookup, wanted = self._lookup(), path_bytes(path)
-        past = await lookup.get(lookup.workspace.state_at, when)
-        records, children = Records(past.tree), list[PageEntry]()
-        ino = await lookup.get(records.find, wanted)
-        entry = None if ino is None else await lookup.get(_entry, records, ino, wanted)
-        if ino is not None and after is not None:
-            children = await lookup.get(_children, records, ino, wanted, os.fsencode(prefix), os.fsencode(after))
-        retained, newest = self._ledger.retained, self._ledger.tip.number
-        earlier = later = None
-        if past.version is not None:
-            earlier = await lookup.get(retained.at_or_before, past.version - 1)
-            later = await lookup.get(lambda: next(retained.numbers((past.version or 0) + 1, newest + 1), None))
-        has_more = len(children) > PAGE_ENTRIES
-        return Sight(past.version, past.time_ns, earlier, later, entry, tuple(children[:PAGE_ENTRIES]), has_more)
 
-    @call
-    async def nearest_kept(self, version: int, later: bool) -> int:
-        """On the side asked for, if any is kept there."""
-        retained, newest = self._ledger.retained, self._ledger.tip.number
+@handles(FindKeptVersion)
+async def nearest_kept(context: Context, request: FindKeptVersion) -> int:
+    device = context.device
+    retained, newest = device.ledger.retained, device.ledger.tip.number
 
-        def find() -> int:
-            found = None if later else retained.at_or_before(min(version, newest))
-            return next(retained.numbers(min(version, newest), newest + 1)) if found is None else found
+    def find() -> int:
+        found = None if request.later else retained.at_or_before(min(request.version, newest))
+        return next(retained.numbers(min(request.version, newest), newest + 1)) if found is None else found
 
-        return await self._lookup().get(find)
+    return await _lookup(device).get(find)
 
-    @call
-    async def pour_out(self, path: str, when: str | None, limit_bytes: int | None, caller: Caller) -> None:
-        """Items are entries, and after a file's come its bytes. With no limit, all below a directory follows it."""
-        lookup, wanted = self._lookup(), path_bytes(path)
-        records = Records((await lookup.get(lookup.workspace.state_at, when)).tree)
-        if (top := await lookup.get(records.find, wanted)) is None:
-            raise NoSuchPath(wanted, when)
-        directories: dict[Ino, bytes] = {}
-        async for page in SubtreeWalk(records, top, lookup.workspace.fetcher):
-            for visit in page:
-                place = wanted if visit.parent is None else _below(directories[visit.parent], visit.name)
-                await caller.emit(await lookup.get(_entry, records, visit.ino, place))
-                if visit.inode.is_directory:
-                    directories[visit.ino] = place
-                elif stat.S_ISREG(visit.inode.mode):
-                    span = ByteRange(place, 0, visit.inode.content.size_bytes if limit_bytes is None else limit_bytes)
-                    await pour(lookup, visit.inode.content, span, lambda _, data: caller.emit(None, data or b""))
-                await trio.lowlevel.checkpoint()
-            if limit_bytes is not None:
-                break
 
-    def _lookup(self) -> Lookup:
-        return Lookup(self._device, Missing.WAIT, self._device.fetcher.timeout_s)
+@handles(Download)
+async def download(context: Context, request: Download, caller: Caller[PageEntry | None]) -> None:
+    lookup, wanted = _lookup(context.device), encode_path(request.path)
+    records = Records((await lookup.get(lookup.workspace.state_at, request.when)).tree)
+    if (top := await lookup.get(records.find, wanted)) is None:
+        raise NoSuchPath(wanted, request.when)
+    directories: dict[Ino, bytes] = {}
+    async for page in SubtreeWalk(records, top, lookup.workspace.fetcher):
+        for visit in page:
+            place = wanted if visit.parent is None else _below(directories[visit.parent], visit.name)
+            await caller.emit(await lookup.get(_entry, records, visit.ino, place))
+            if visit.inode.is_directory:
+                directories[visit.ino] = place
+            elif stat.S_ISREG(visit.inode.mode):
+                span = ByteRange(
+                    place, 0, visit.inode.content.size_bytes if request.limit_bytes is None else request.limit_bytes
+                )
+                await pour(lookup, visit.inode.content, span, lambda _, data: caller.emit(None, data or b""))
+            await trio.lowlevel.checkpoint()
+        if request.limit_bytes is not None:
+            break
+
+
+def _lookup(device: Device) -> Lookup:
+    return Lookup(device, Missing.WAIT, device.fetcher.timeout_s)
 
 
 def _below(directory: bytes, name: bytes) -> bytes:

@@ -9,151 +9,147 @@ from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from itertools import islice
-from typing import TypeVar
+from typing import Generic, NamedTuple, TypeVar
 
 import trio
 
-from oceanfs.api.answers import Version
-from oceanfs.commands.control import Caller, call
-from oceanfs.commands.files.calls import path_bytes
-from oceanfs.commands.library.choosing import time_of
-from oceanfs.commands.library.lookup import Lookup
+from oceanfs.api.answers import Kind, Stat, Version
+from oceanfs.api.library import (
+    ChooseVersion,
+    EntryPage,
+    ListDirectory,
+    ListingEnd,
+    RangePiece,
+    ReadOptions,
+    SelectionEnd,
+    SelectRanges,
+    StatPath,
+)
+from oceanfs.api.location import encode_path
+from oceanfs.api.protocol import Item
+from oceanfs.commands.caller import Caller
+from oceanfs.commands.handlers import Context, handles
+from oceanfs.commands.library.lookup import Lookup, version_result
 from oceanfs.commands.library.selection import ByteRange, are_here, ask_ahead, pour
-from oceanfs.device import Device
 from oceanfs.errors import NotFound, NotLocal, OceanError, WrongKind
-from oceanfs.history import version as history
+from oceanfs.history.version import VersionRecord
 from oceanfs.keys.signed import Signed
 from oceanfs.transfer.subtree import PAGE_ENTRIES, quoted
 from oceanfs.volume.evaluation import tag_of
 from oceanfs.volume.extents import read_content
 from oceanfs.volume.inode import Ino, Inode
 from oceanfs.volume.records import Records
-from oceanfs.volume.where import Missing, Where
+from oceanfs.volume.where import Missing
 
 log = logging.getLogger(__name__)
 
 S = TypeVar("S", bound=Hashable)
 T = TypeVar("T")
-Emit = Callable[[object, bytes], Awaitable[None]]
-Facts = tuple[str, int, int, int, str | None, str | None]
-"""The fields of a `Stat`, from its kind on."""
 
 MAX_FETCHES = 64
 FETCH_PATIENCE_S = 60
-_KINDS = {stat.S_IFREG: "file", stat.S_IFDIR: "directory", stat.S_IFLNK: "symlink"}
+_KINDS: dict[int, Kind] = {stat.S_IFREG: "file", stat.S_IFDIR: "directory", stat.S_IFLNK: "symlink"}
+
+
+class Facts(NamedTuple):
+    """The fields of a `Stat`, from its kind on."""
+
+    kind: Kind
+    size_bytes: int
+    mode: int
+    mtime_ns: int
+    target: str | None
+    tag: str | None
 
 
 @dataclass(frozen=True, slots=True)
-class Wanted:
-    path: str
-    start: int
-    stop: int
-
-
-@dataclass(frozen=True, slots=True)
-class _Read:
+class _Read(Generic[Item]):
     lookup: Lookup
     records: Records
-    number: int
-    emit: Emit
+    version: Version
+    emit: Callable[[Item, bytes], Awaitable[None]]
 
     def find(self, path: bytes, kind: str | None = None) -> tuple[Ino, Inode]:
         if (ino := self.records.find(path)) is None:
-            raise NotFound(f"There is no {quoted(path)} in version {self.number}; check the path.")
+            raise NotFound(f"There is no {quoted(path)} in version {self.version.number}; check the path.")
         inode = self.records[ino]
         if kind not in (None, _KINDS.get(stat.S_IFMT(inode.mode))):
-            raise WrongKind(f"{quoted(path)} is not a {kind} in version {self.number}; `stat` says what it is.")
+            raise WrongKind(f"{quoted(path)} is not a {kind} in version {self.version.number}; `stat` says what it is.")
         return ino, inode
 
 
-def named(device: Device, version: Signed[history.VersionRecord]) -> Version:
-    return Version(version.body.number, version.id.hex(), time_of(device.ledger.chain, version, time.time_ns()))
+class _Fetches(set[Hashable]):
+    """The partial reads whose gaps are being fetched."""
 
 
-class ReadCalls:
-    def __init__(self, device: Device, nursery: trio.Nursery) -> None:
-        self._device, self._nursery = device, nursery
-        self._fetches: set[Hashable] = set()
+@handles(ChooseVersion)
+async def choose_version(context: Context, request: ChooseVersion) -> Version:
+    return await _answer(context, request.options, _version, None, None)
 
-    @call
-    async def choose_version(self, where: Where | None, missing: Missing, timeout_s: float | None) -> Version:
-        return (await self._answer(_nothing, None, None, where, missing, timeout_s, None))[0]
 
-    @call
-    async def stat(
-        self, path: str, where: Where | None, missing: Missing, timeout_s: float | None
-    ) -> tuple[Version, Facts]:
-        return await self._answer(_stat, _has_stat, path_bytes(path), where, missing, timeout_s, None)
+@handles(StatPath)
+async def stat_path(context: Context, request: StatPath) -> Stat:
+    return await _answer(context, request.options, _stat, _has_stat, encode_path(request.path))
 
-    @call
-    async def list_directory(
-        self, path: str, where: Where | None, missing: Missing, timeout_s: float | None, caller: Caller
-    ) -> tuple[Version, bool]:
-        """Items are pages of names with their facts. The result says whether those were all."""
-        return await self._answer(_list, _has_list, path_bytes(path), where, missing, timeout_s, caller)
 
-    @call
-    async def select(
-        self, ranges: tuple[Wanted, ...], where: Where | None, missing: Missing, timeout_s: float | None, caller: Caller
-    ) -> tuple[Version, list[str | None]]:
-        """An item is a range's place and a length, with its bytes unless it is a gap. The result has the tags."""
-        spans = tuple(ByteRange(path_bytes(each.path), each.start, each.stop) for each in ranges)
-        return await self._answer(_select, are_here, spans, where, missing, timeout_s, caller)
+@handles(ListDirectory)
+async def list_directory(context: Context, request: ListDirectory, caller: Caller[EntryPage]) -> ListingEnd:
+    return await _answer(context, request.options, _list, _has_list, encode_path(request.path), caller)
 
-    async def _answer(
-        self,
-        work: Callable[[_Read, S], Awaitable[T]],
-        has_all: Callable[[S, Records], bool] | None,
-        subject: S,
-        where: Where | None,
-        missing: Missing,
-        timeout_s: float | None,
-        caller: Caller | None,
-    ) -> tuple[Version, T]:
-        foreground = self._device.foreground
-        chosen: Signed[history.VersionRecord] | None = None
 
-        async def emit(item: object, data: bytes) -> None:
-            foreground.last_request_s = time.monotonic()
-            if caller is not None:
-                await caller.emit(item, data)
+@handles(SelectRanges)
+async def select_ranges(context: Context, request: SelectRanges, caller: Caller[RangePiece]) -> SelectionEnd:
+    spans = tuple(ByteRange(encode_path(each.path), each.start, each.stop) for each in request.ranges)
+    return await _answer(context, request.options, _select, are_here, spans, caller)
 
-        async def run(lookup: Lookup, emit: Emit) -> tuple[Version, T]:
-            nonlocal chosen
-            chosen = chosen or await lookup.version(where, has_all and partial(has_all, subject))
-            read = _Read(lookup, Records(lookup.tree(chosen)), chosen.body.number, emit)
-            return named(self._device, chosen), await work(read, subject)
 
-        foreground.last_request_s = time.monotonic()
-        lookup = Lookup(self._device, missing, timeout_s)
-        try:
-            return await run(lookup, emit)
-        finally:
-            key = work, subject, where if chosen is None else chosen.id
-            is_wanted = missing is Missing.PARTIAL_AND_FETCH and lookup.met_gap and key not in self._fetches
-            if is_wanted and len(self._fetches) < MAX_FETCHES:
-                self._fetches.add(key)
-                again = partial(run, Lookup(self._device, Missing.WAIT, FETCH_PATIENCE_S), _discard)
-                with suppress(RuntimeError):  # the device is stopping
-                    self._nursery.start_soon(self._fetch, key, again)
+async def _answer(
+    context: Context,
+    options: ReadOptions,
+    work: Callable[[_Read[Item], S], Awaitable[T]],
+    has_all: Callable[[S, Records], bool] | None,
+    subject: S,
+    caller: Caller[Item] | None = None,
+) -> T:
+    """Chooses a version and runs `work` on it. `has_all` says whether a version has the whole answer on this device."""
+    device, fetches = context.device, context.instance(_Fetches)
+    chosen: Signed[VersionRecord] | None = None
 
-    async def _fetch(self, key: Hashable, read: Callable[[], Awaitable[object]]) -> None:
-        """The same read, waiting, for nobody."""
+    async def emit(item: Item, data: bytes) -> None:
+        device.foreground.last_request_s = time.monotonic()
+        if caller is not None:
+            await caller.emit(item, data)
+
+    async def run(lookup: Lookup, emit: Callable[[Item, bytes], Awaitable[None]]) -> T:
+        nonlocal chosen
+        chosen = chosen or await lookup.version(options.where, has_all and partial(has_all, subject))
+        return await work(_Read(lookup, Records(lookup.tree(chosen)), version_result(device, chosen), emit), subject)
+
+    async def fetch(key: Hashable) -> None:
+        """Makes the same read again, this time waiting for what is missing, and discards the answer."""
         try:
             with suppress(OceanError):
-                await read()
+                await run(Lookup(device, Missing.WAIT, FETCH_PATIENCE_S), _discard)
         except Exception:
             log.exception("fetching after a partial read failed")
         finally:
-            self._fetches.remove(key)
+            fetches.remove(key)
+
+    device.foreground.last_request_s = time.monotonic()
+    lookup = Lookup(device, options.missing, options.timeout_s)
+    try:
+        return await run(lookup, emit)
+    finally:
+        key = work, subject, options.where if chosen is None else chosen.id
+        is_wanted = options.missing is Missing.PARTIAL_AND_FETCH and lookup.met_gap and key not in fetches
+        if is_wanted and len(fetches) < MAX_FETCHES:
+            fetches.add(key)
+            with suppress(RuntimeError):  # the device is stopping
+                context.nursery.start_soon(fetch, key)
 
 
 async def _discard(item: object, data: bytes) -> None:
     await trio.lowlevel.checkpoint()
-
-
-async def _nothing(read: _Read, subject: None) -> None:
-    pass
 
 
 def facts_of(records: Records, ino: Ino) -> Facts:
@@ -163,12 +159,13 @@ def facts_of(records: Records, ino: Ino) -> Facts:
         os.fsdecode(read_content(records.node_store, content, 0, content.size_bytes)) if kind == "symlink" else None
     )
     tag = None if inode.is_directory else tag_of(inode).hex()
-    return kind, content.size_bytes, stat.S_IMODE(inode.mode), inode.mtime_ns, target, tag
+    return Facts(kind, content.size_bytes, stat.S_IMODE(inode.mode), inode.mtime_ns, target, tag)
 
 
-def _page(records: Records, directory: Ino, after: bytes) -> list[tuple[str, Facts]]:
+def _page(records: Records, directory: Ino, after: bytes) -> EntryPage | None:
     entries = islice(records.entries(directory, after), PAGE_ENTRIES)
-    return [(os.fsdecode(name), facts_of(records, ino)) for name, ino in entries]
+    rows = [(os.fsdecode(name), *facts_of(records, ino)) for name, ino in entries]
+    return EntryPage(*zip(*rows, strict=True)) if rows else None
 
 
 def _has_stat(path: bytes, records: Records) -> bool:
@@ -177,28 +174,35 @@ def _has_stat(path: bytes, records: Records) -> bool:
 
 def _has_list(path: bytes, records: Records) -> bool:
     """Judged by the first page."""
-    return (ino := records.find(path)) is not None and _page(records, ino, b"") is not None
+    if (ino := records.find(path)) is not None:
+        _page(records, ino, b"")
+    return ino is not None
 
 
-async def _stat(read: _Read, path: bytes) -> Facts:
-    return await read.lookup.get(lambda: facts_of(read.records, read.find(path)[0]))
+async def _version(read: _Read[None], subject: None) -> Version:
+    return read.version
 
 
-async def _list(read: _Read, path: bytes) -> bool:
+async def _stat(read: _Read[None], path: bytes) -> Stat:
+    facts = await read.lookup.get(lambda: facts_of(read.records, read.find(path)[0]))
+    return Stat(read.version, os.fsdecode(path), *facts)
+
+
+async def _list(read: _Read[EntryPage], path: bytes) -> ListingEnd:
     try:
         (directory, _), after = await read.lookup.get(read.find, path, "directory"), b""
         while page := await read.lookup.get(_page, read.records, directory, after):
             await read.emit(page, b"")
-            after = os.fsencode(page[-1][0])
+            after = os.fsencode(page.names[-1])
     except NotLocal:
         if not read.lookup.is_partial:
             raise
-    return not read.lookup.met_gap
+    return ListingEnd(read.version, not read.lookup.met_gap)
 
 
-async def _select(read: _Read, spans: tuple[ByteRange, ...]) -> list[str | None]:
+async def _select(read: _Read[RangePiece], spans: tuple[ByteRange, ...]) -> SelectionEnd:
     async def send(place: int, size_bytes: int, data: bytes | None) -> None:
-        await read.emit((place, size_bytes), data or b"")
+        await read.emit(RangePiece(place, size_bytes), data or b"")
 
     lookup, files = read.lookup, dict[int, Inode]()
     for place, span in enumerate(spans):
@@ -211,4 +215,5 @@ async def _select(read: _Read, spans: tuple[ByteRange, ...]) -> list[str | None]
         ask_ahead(lookup, [(inode.content, spans[place]) for place, inode in files.items()])
     for place, inode in files.items():
         await pour(lookup, inode.content, spans[place], partial(send, place))
-    return [tag_of(files[place]).hex() if place in files else None for place in range(len(spans))]
+    tags = (tag_of(files[place]).hex() if place in files else None for place in range(len(spans)))
+    return SelectionEnd(read.version, tuple(tags))

@@ -2,17 +2,19 @@
 
 import re
 from dataclasses import replace
+from functools import partial
 from typing import cast
 
 import trio
 
-from oceanfs.api.answers import Outcome, Status
-from oceanfs.api.conversation import LENGTH_BYTES, MAX_PIECE_BYTES
-from oceanfs.commands.agreement.calls import ARRIVAL_WAIT_S
-from oceanfs.commands.control import Caller, call
-from oceanfs.commands.library.lookup import Lookup
-from oceanfs.commands.library.read import named
-from oceanfs.commands.library.transactions import submit, writable
+from oceanfs.api.answers import Outcome, TransactionStatus
+from oceanfs.api.library import AwaitOutcome, Submit
+from oceanfs.api.protocol import LENGTH_BYTES, MAX_PIECE_BYTES
+from oceanfs.commands.agreement.updates import ARRIVAL_WAIT_S
+from oceanfs.commands.caller import Caller
+from oceanfs.commands.handlers import Context, handles
+from oceanfs.commands.library.lookup import Lookup, version_result
+from oceanfs.commands.library.transactions import publish_transaction, writable
 from oceanfs.device import Device
 from oceanfs.encoding.records import decode
 from oceanfs.encoding.shapes import Malformed
@@ -26,64 +28,62 @@ from oceanfs.volume.where import Missing
 RECORD_PATIENCE_S = 30
 
 
-class TransactionCalls:
-    def __init__(self, device: Device) -> None:
-        self._device, self._ledger = device, device.ledger
+@handles(Submit)
+async def submit(context: Context, request: Submit, caller: Caller[None]) -> str:
+    device = context.device
 
-    @call
-    async def submit(self, transaction: str, caller: Caller) -> str:
-        """Its one item asks for the payloads. A caller that hangs up before their end has submitted nothing."""
+    async def piece() -> bytes:
+        if (size_bytes := int.from_bytes(await caller.receive(LENGTH_BYTES))) > MAX_PIECE_BYTES:
+            raise Malformed("A piece of a file is too long.")
+        return await caller.receive(size_bytes)
 
-        async def piece() -> bytes:
-            if (size_bytes := int.from_bytes(await caller.receive(LENGTH_BYTES))) > MAX_PIECE_BYTES:
-                raise Malformed("A piece of a file is too long.")
-            return await caller.receive(size_bytes)
+    writable(device)
+    given = decode(Transaction, _from_hex(request.transaction_hex))
+    lookup = Lookup(device, Missing.WAIT, RECORD_PATIENCE_S)
+    rooted = replace(given, branches=await lookup.get(lambda: tuple(map(partial(_rooted, device), given.branches))))
+    await caller.ask_for_bytes()
+    return (await publish_transaction(device, rooted, piece)).hex()
 
-        writable(self._device)
-        given = decode(Transaction, _from_hex(transaction))
-        lookup = Lookup(self._device, Missing.WAIT, RECORD_PATIENCE_S)
-        rooted = replace(given, branches=await lookup.get(lambda: tuple(map(self._rooted, given.branches))))
-        await caller.ask_for_bytes()
-        return (await submit(self._device, rooted, piece)).hex()
 
-    @call
-    async def outcome(self, id: str, timeout_s: float | None) -> Outcome:
-        """Still tentative at the timeout."""
-        update, signal = Digest(_from_hex(id)), self._device.changed
-        lookup, ledger = Lookup(self._device, Missing.WAIT, timeout_s), self._ledger
-        with trio.move_on_after(min(lookup.timeout_s, ARRIVAL_WAIT_S)):  # it may be another device's
-            await signal.until(lambda: ledger.status_of(update) is not None)
-        if ledger.status_of(update) is None:
-            raise NotFound(f"This device has not heard of a transaction {id}; check the id, or `oceanfs-ctl sync`.")
-        with trio.move_on_after(lookup.timeout_s):
-            await signal.until(lambda: ledger.status_of(update) is not Fate.TENTATIVE)
-        outcome = self._report(update)
-        if outcome.status == "committed":
-            await lookup.let_mount_follow()
-        return outcome
+@handles(AwaitOutcome)
+async def await_outcome(context: Context, request: AwaitOutcome) -> Outcome:
+    device = context.device
+    update, signal = Digest(_from_hex(request.id)), device.changed
+    lookup, ledger = Lookup(device, Missing.WAIT, request.timeout_s), device.ledger
+    with trio.move_on_after(min(lookup.timeout_s, ARRIVAL_WAIT_S)):  # it may be another device's
+        await signal.until(lambda: ledger.status_of(update) is not None)
+    if ledger.status_of(update) is None:
+        raise NotFound(f"This device has not heard of a transaction {request.id}; check the id, or `oceanfs-ctl sync`.")
+    with trio.move_on_after(lookup.timeout_s):
+        await signal.until(lambda: ledger.status_of(update) is not Fate.TENTATIVE)
+    outcome = _report(device, update)
+    if outcome.status == "committed":
+        await lookup.let_mount_follow()
+    return outcome
 
-    def _rooted(self, branch: Branch) -> Branch:
-        return replace(branch, conditions=tuple(map(self._with_root, branch.conditions)))
 
-    def _with_root(self, condition: Condition) -> Condition:
-        """By number, an aborted transaction would make others abort, and two that retry could do so for ever."""
-        if condition.test is not Test.VERSION_IS:
-            return condition
-        chain = self._ledger.chain
-        if condition.number > chain.tip.number or (version := chain.version(condition.number)).id != condition.digest:
-            raise NoSuchVersion(f"This device has no such version {condition.number}; use one that was read here.")
-        return replace(condition, digest=version.body.root.name)
+def _rooted(device: Device, branch: Branch) -> Branch:
+    return replace(branch, conditions=tuple(map(partial(_with_root, device), branch.conditions)))
 
-    def _report(self, update: Digest) -> Outcome:
-        chain, status = self._ledger.chain, cast(Status, self._ledger.status_of(update) or Fate.ABORTED)
-        if (number := chain.number_applying(update)) is None:
-            return Outcome(update.hex(), status)
-        version = chain.version(number)
-        verdict = (
-            next((stamp.verdict for stamp in version.body.applied if stamp.update == update), None) or GuardVerdict()
-        )
-        decided = named(self._device, version)
-        return Outcome(update.hex(), status, decided, verdict.alternative, verdict.change, verdict.errno)
+
+def _with_root(device: Device, condition: Condition) -> Condition:
+    """By number, an aborted transaction would make others abort, and two that retry could do so for ever."""
+    if condition.test is not Test.VERSION_IS:
+        return condition
+    chain = device.ledger.chain
+    if condition.number > chain.tip.number or (version := chain.version(condition.number)).id != condition.digest:
+        raise NoSuchVersion(f"This device has no such version {condition.number}; use one that was read here.")
+    return replace(condition, digest=version.body.root.name)
+
+
+def _report(device: Device, update: Digest) -> Outcome:
+    chain, status = device.ledger.chain, cast(TransactionStatus, device.ledger.status_of(update) or Fate.ABORTED)
+    if (number := chain.number_applying(update)) is None:
+        return Outcome(update.hex(), status)
+    version = chain.version(number)
+    verdict = next((stamp.verdict for stamp in version.body.applied if stamp.update == update), None) or GuardVerdict()
+    decided = version_result(device, version)
+    return Outcome(update.hex(), status, decided, verdict.alternative, verdict.change, verdict.errno)
 
 
 def _from_hex(text: str) -> bytes:

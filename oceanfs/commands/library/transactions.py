@@ -29,7 +29,7 @@ def writable(device: Device) -> Workspace:
     return workspace
 
 
-async def submit(device: Device, transaction: Transaction, source: Source) -> Digest:
+async def publish_transaction(device: Device, transaction: Transaction, source: Source) -> Digest:
     """It is on the disk when this returns, and follows all that this device wrote or submitted before."""
     workspace = writable(device)
     last = Table(device.store, "transaction", bytes)

@@ -5,11 +5,12 @@ from contextlib import suppress
 import trio
 
 from oceanfs.api.answers import Version
-from oceanfs.commands.control import Caller, call
-from oceanfs.commands.files.calls import path_bytes
-from oceanfs.commands.history.calls import PAGE_S, as_change
-from oceanfs.commands.library.lookup import Lookup
-from oceanfs.commands.library.read import named
+from oceanfs.api.library import AwaitEvents, EventPage
+from oceanfs.api.location import encode_path
+from oceanfs.commands.caller import Caller
+from oceanfs.commands.handlers import Context, handles
+from oceanfs.commands.history.results import PAGE_S, as_change
+from oceanfs.commands.library.lookup import Lookup, version_result
 from oceanfs.device import Device
 from oceanfs.errors import Expired, NoSuchVersion, NotLocal
 from oceanfs.history import version as history
@@ -19,80 +20,80 @@ from oceanfs.volume.describe import Describer
 from oceanfs.volume.where import Missing
 
 
-class WatchCalls:
-    def __init__(self, device: Device) -> None:
-        self._device, self._chain = device, device.ledger.chain
+@handles(AwaitEvents)
+async def watch(context: Context, request: AwaitEvents, caller: Caller[EventPage]) -> Version:
+    device = context.device
+    lookup, chain, wanted = (
+        Lookup(device, Missing.WAIT, request.timeout_s),
+        device.ledger.chain,
+        encode_path(request.path),
+    )
+    deadline_s, has_event = trio.current_time() + lookup.timeout_s, False
+    reached = await lookup.get(chain.version, min(request.after.number, chain.tip.number))
+    if reached.id.hex() != request.after.vguid:
+        raise _abandoned(request.after.number)
+    while True:
+        with trio.move_on_at(deadline_s):
+            await _until_past(device, reached)
+        if (newest := chain.tip.version).id == reached.id:
+            break
+        await lookup.let_mount_follow()
+        while not has_event and reached.id != newest.id:
+            reached, has_event = await _step(device, lookup, reached, wanted, caller)
+        if has_event:
+            # Whatever cannot be added at once is left for the next call, which meets the error again.
+            lookup.waits, deadline_s = False, trio.current_time() + PAGE_S
+            with suppress(NotLocal, NoSuchVersion):
+                while reached.id != newest.id and trio.current_time() < deadline_s:
+                    reached, _ = await _step(device, lookup, reached, wanted, caller)
+        if has_event or trio.current_time() >= deadline_s:
+            break
+    return version_result(device, reached)
 
-    @call
-    async def watch(self, path: str, after: Version, timeout_s: float | None, caller: Caller) -> Version:
-        """Waits for an event, and sends as many as take a moment. Returns how far it has looked.
 
-        The items of an event are pages of its changes, and then its version.
-        """
-        lookup, chain, wanted = Lookup(self._device, Missing.WAIT, timeout_s), self._chain, path_bytes(path)
-        deadline_s, has_event = trio.current_time() + lookup.timeout_s, False
-        reached = await lookup.get(chain.version, min(after.number, chain.tip.number))
-        if reached.id.hex() != after.vguid:
-            raise _abandoned(after.number)
-        while True:
-            with trio.move_on_at(deadline_s):
-                await self._until_past(reached)
-            if (newest := chain.tip.version).id == reached.id:
-                break
-            await lookup.let_mount_follow()
-            while not has_event and reached.id != newest.id:
-                reached, has_event = await self._step(lookup, reached, wanted, caller)
-            if has_event:
-                # Whatever cannot be added at once is left for the next call, which meets the error again.
-                lookup.waits, deadline_s = False, trio.current_time() + PAGE_S
-                with suppress(NotLocal, NoSuchVersion):
-                    while reached.id != newest.id and trio.current_time() < deadline_s:
-                        reached, _ = await self._step(lookup, reached, wanted, caller)
-            if has_event or trio.current_time() >= deadline_s:
-                break
-        return named(self._device, reached)
+async def _until_past(device: Device, version: Signed[history.VersionRecord]) -> None:
+    await device.changed.until(lambda: device.ledger.chain.tip.version.id != version.id)
 
-    async def _until_past(self, version: Signed[history.VersionRecord]) -> None:
-        await self._device.changed.until(lambda: self._chain.tip.version.id != version.id)
 
-    async def _step(
-        self, lookup: Lookup, old: Signed[history.VersionRecord], path: bytes, caller: Caller
-    ) -> tuple[Signed[history.VersionRecord], bool]:
-        chain, retained, number = self._chain, self._device.ledger.retained, old.body.number
-        new = await lookup.get(chain.version, min(number + 1, chain.tip.number))
-        if new.body.previous != old.id:
-            raise _abandoned(number)
-        if retained.is_kept(number):  # as in `log`, what was thinned shows with the next version that is kept
-            new = await lookup.get(chain.version, next(retained.numbers(number + 1, chain.tip.number + 1)))
-        elif new.body.root.name != old.body.root.name:
-            raise Expired(f"Version {number} is no longer kept; read what is there now, and watch anew.")
-        return new, await self._send(lookup, old, new, path, caller)
+async def _step(
+    device: Device, lookup: Lookup, old: Signed[history.VersionRecord], path: bytes, caller: Caller[EventPage]
+) -> tuple[Signed[history.VersionRecord], bool]:
+    chain, retained, number = device.ledger.chain, device.ledger.retained, old.body.number
+    new = await lookup.get(chain.version, min(number + 1, chain.tip.number))
+    if new.body.previous != old.id:
+        raise _abandoned(number)
+    if retained.is_kept(number):  # as in `log`, what was thinned shows with the next version that is kept
+        new = await lookup.get(chain.version, next(retained.numbers(number + 1, chain.tip.number + 1)))
+    elif new.body.root.name != old.body.root.name:
+        raise Expired(f"Version {number} is no longer kept; read what is there now, and watch anew.")
+    return new, await _send(device, lookup, old, new, path, caller)
 
-    async def _send(
-        self,
-        lookup: Lookup,
-        old: Signed[history.VersionRecord],
-        new: Signed[history.VersionRecord],
-        path: bytes,
-        caller: Caller,
-    ) -> bool:
-        """Whether it was an event."""
-        before, after, first, is_event = lookup.tree(old), lookup.tree(new), 1, not path
-        while changes := await lookup.get(step_of_changes, before, after, first):
-            described = await lookup.get(Describer(before, after).describe, changes)
-            if found := [as_change(change) for change in described if change.touches(path)]:
-                is_event = True
-                await caller.emit({"changes": found})
-            if len(changes) < STEP_INODES:
-                break
-            first = changes[-1].ino + 1
-            await trio.lowlevel.checkpoint()
-        if is_event:
-            author = next((stamp.writer for stamp in new.body.applied), new.body.proposer)
-            name = self._device.ledger.roster.name_of(author)
-            await caller.emit({"version": named(self._device, new), "device": name})
+
+async def _send(
+    device: Device,
+    lookup: Lookup,
+    old: Signed[history.VersionRecord],
+    new: Signed[history.VersionRecord],
+    path: bytes,
+    caller: Caller[EventPage],
+) -> bool:
+    """Whether it was an event."""
+    before, after, first, is_event = lookup.tree(old), lookup.tree(new), 1, not path
+    while changes := await lookup.get(step_of_changes, before, after, first):
+        described = await lookup.get(Describer(before, after).describe, changes)
+        if found := [as_change(change) for change in described if change.touches(path)]:
+            is_event = True
+            await caller.emit(EventPage(tuple(found)))
+        if len(changes) < STEP_INODES:
+            break
+        first = changes[-1].ino + 1
         await trio.lowlevel.checkpoint()
-        return is_event
+    if is_event:
+        author = next((stamp.writer for stamp in new.body.applied), new.body.proposer)
+        name = device.ledger.roster.name_of(author)
+        await caller.emit(EventPage((), version_result(device, new), name))
+    await trio.lowlevel.checkpoint()
+    return is_event
 
 
 def _abandoned(number: int) -> NoSuchVersion:

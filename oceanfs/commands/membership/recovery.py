@@ -5,108 +5,108 @@ from pathlib import Path
 
 import trio
 
-from oceanfs.commands.control import call
-from oceanfs.commands.membership.members import until_carried
+from oceanfs.api.membership import ExportKey, ListRecoveryRisks, Recover
+from oceanfs.commands.handlers import Context, handles
+from oceanfs.commands.motions import until_committed
 from oceanfs.consensus.takeover import take_over
 from oceanfs.device import Device
 from oceanfs.encoding.shapes import Malformed
 from oceanfs.errors import OceanError
 from oceanfs.history.motion import KeyExport
 from oceanfs.keys.identity import Identity
-from oceanfs.statedir.directory import StateDirectory
 from oceanfs.statedir.key_file import load_identity
 from oceanfs.statedir.recovery_file import recovery_key_in, write_recovery_key
 
 CONNECT_WAIT_S = 3
 
 
-class RecoveryCalls:
-    def __init__(self, state: StateDirectory, device: Device) -> None:
-        self._state, self._device = state, device
+@handles(ExportKey)
+async def export_key(context: Context, request: ExportKey) -> None:
+    device = context.device
+    state = context.state
+    state.require_outside(request.file)
+    first = load_identity(state.recovery_file) if state.recovery_file.exists() else None
+    known = None if first is None else device.ledger.roster.recovery_key(first.id)
+    key = Identity.generate() if first is None or known is None or known.is_exported else first
+    action = KeyExport(key.id, key.exchange_key)
+    device.motions.check(action)
+    write_recovery_key(Path(request.file), device.ledger.tip.volume, key)
+    motion = device.motions.move(action)
+    await device.store.sync()
+    state.recovery_file.unlink(missing_ok=True)
+    if key is not first:
+        await until_committed(device, motion, "The key is written, and becomes good")
+    elif device.peers.has_quorum():
+        with trio.move_on_after(CONNECT_WAIT_S):
+            await device.motions.outcome(motion)
 
-    @call
-    async def export_key(self, file: str) -> None:
-        """The founder's first export works with no quorum, since that key has been in the roster from version 0."""
-        state = self._state
-        state.require_outside(file)
-        first = load_identity(state.recovery_file) if state.recovery_file.exists() else None
-        known = None if first is None else self._device.ledger.roster.recovery_key(first.id)
-        key = Identity.generate() if first is None or known is None or known.is_exported else first
-        action = KeyExport(key.id, key.exchange_key)
-        self._device.motions.check(action)
-        write_recovery_key(Path(file), self._device.ledger.tip.volume, key)
-        motion = self._device.motions.move(action)
-        await self._device.store.sync()
-        state.recovery_file.unlink(missing_ok=True)
-        if key is not first:
-            await until_carried(self._device, motion, "The key is written, and becomes good")
-        elif self._device.peers.has_quorum():
-            with trio.move_on_after(CONNECT_WAIT_S):
-                await self._device.motions.outcome(motion)
 
-    @call
-    async def recovery_risks(self, saved: str, force: bool) -> tuple[str, ...]:
-        key = await self._checked(saved, force=force)
-        ledger = self._device.ledger
-        others = [voter.name for voter in ledger.roster.voters if voter.id != self._device.id]
-        risks = [
-            f"This device takes all the weight, and begins generation {ledger.tip.generation + 1} after its version "
-            f"{ledger.tip.number}.",
-            "Whatever committed elsewhere after that is lost, unless a device that holds it returns. It is then merged "
-            "in, under other version numbers.",
-        ]
-        if others:
-            risks.append(
-                f"Voters that are still running apart from this device ({', '.join(others)}) go on with their own "
-                "history until they meet it. Locks and strict mounts do not exclude each other across the two."
-            )
-        if not self._device.replicator.is_complete:
-            risks.append("Files and versions that this device has not finished fetching stay damaged until then.")
-        if (known := ledger.roster.recovery_key(key.id)) is not None and not known.is_exported:
-            maker = ledger.roster.name_of(known.made_by)
-            risks.append(f"This key's export never committed, so revoking {maker} voids it; export another afterwards.")
-        risks.append("Devices that joined after that version must join anew, and any revoked after it are back in.")
+@handles(ListRecoveryRisks)
+async def recovery_risks(context: Context, request: ListRecoveryRisks) -> tuple[str, ...]:
+    device = context.device
+    key = await _checked(device, request.key_hex, force=request.force)
+    ledger = device.ledger
+    others = [voter.name for voter in ledger.roster.voters if voter.id != device.id]
+    risks = [
+        f"This device takes all the weight, and begins generation {ledger.tip.generation + 1} after its version "
+        f"{ledger.tip.number}.",
+        "Whatever committed elsewhere after that is lost, unless a device that holds it returns. It is then merged "
+        "in, under other version numbers.",
+    ]
+    if others:
         risks.append(
-            "Lost devices remain members, and can read what is new; `oceanfs-ctl revoke` shuts them out. After that, "
-            "only a full writer can bring back their work."
+            f"Voters that are still running apart from this device ({', '.join(others)}) go on with their own "
+            "history until they meet it. Locks and strict mounts do not exclude each other across the two."
         )
-        return tuple(risks)
+    if not device.replicator.is_complete:
+        risks.append("Files and versions that this device has not finished fetching stay damaged until then.")
+    if (known := ledger.roster.recovery_key(key.id)) is not None and not known.is_exported:
+        maker = ledger.roster.name_of(known.made_by)
+        risks.append(f"This key's export never committed, so revoking {maker} voids it; export another afterwards.")
+    risks.append("Devices that joined after that version must join anew, and any revoked after it are back in.")
+    risks.append(
+        "Lost devices remain members, and can read what is new; `oceanfs-ctl revoke` shuts them out. After that, "
+        "only a full writer can bring back their work."
+    )
+    return tuple(risks)
 
-    @call
-    async def recover(self, saved: str, force: bool) -> int:
-        key = await self._checked(saved, force=force)
-        await self._device.fetcher.fetch_or_give_up(self._device.ledger.tip.version.body.root.name)
-        self._device.elections.accept(take_over(self._device.identity, key, self._device.ledger))
-        self._device.weight_keeper.set_proxy(None)
-        await self._device.store.sync()
-        return self._device.ledger.tip.generation
 
-    async def _checked(self, saved: str, *, force: bool) -> Identity:
-        """`saved` is the key's file in hexadecimal. The caller reads it, since it may be a pipe."""
-        device = self._device
-        device.require_member()
-        if not re.fullmatch(r"([0-9a-f]{2})*", saved):
-            raise Malformed("A recovery key is sent in hexadecimal.")
-        key = recovery_key_in(bytes.fromhex(saved), device.ledger.tip.volume)
-        take_over(device.identity, key, device.ledger)
-        with trio.move_on_at(device.peers.alone_since_s + CONNECT_WAIT_S):
-            await device.changed.until(lambda: device.peers.has_quorum() or not device.peers.is_connecting)
-        if device.can_commit and not force:
-            await device.freshness.call_roll(list(device.peers.routes))
-        has_admin = any(map(device.ledger.roster.is_admin, [device.id, *device.peers.routes]))
-        if device.can_commit and has_admin and not force:
-            raise OceanError(
-                "A quorum of voters and an admin are in reach, so there is nothing to recover; use `oceanfs-ctl "
-                "revoke` for a lost device, or add --force."
-            )
-        if device.ledger.chain.gaps:
-            raise OceanError(
-                "This device has not fetched the records of all earlier versions, so it could not vote; run this on "
-                "another, or first connect to one or apply its bundle."
-            )
-        if not device.store.is_whole(device.ledger.tip.version.body.root.name) and not force:
-            raise OceanError(
-                "This device does not hold all of its newest version; run this on one that does, or add --force to "
-                "accept damaged files."
-            )
-        return key
+@handles(Recover)
+async def recover(context: Context, request: Recover) -> int:
+    device = context.device
+    key = await _checked(device, request.key_hex, force=request.force)
+    await device.fetcher.fetch_or_give_up(device.ledger.tip.version.body.root.name)
+    device.elections.accept(take_over(device.identity, key, device.ledger))
+    device.weight_keeper.set_proxy(None)
+    await device.store.sync()
+    return device.ledger.tip.generation
+
+
+async def _checked(device: Device, saved: str, *, force: bool) -> Identity:
+    """`saved` is the key's file in hexadecimal. The caller reads it, since it may be a pipe."""
+    device.require_member()
+    if not re.fullmatch(r"([0-9a-f]{2})*", saved):
+        raise Malformed("A recovery key is sent in hexadecimal.")
+    key = recovery_key_in(bytes.fromhex(saved), device.ledger.tip.volume)
+    take_over(device.identity, key, device.ledger)
+    with trio.move_on_at(device.peers.alone_since_s + CONNECT_WAIT_S):
+        await device.changed.until(lambda: device.peers.has_quorum() or not device.peers.is_connecting)
+    if device.can_commit and not force:
+        await device.freshness.call_roll(list(device.peers.routes))
+    has_admin = any(map(device.ledger.roster.is_admin, [device.id, *device.peers.routes]))
+    if device.can_commit and has_admin and not force:
+        raise OceanError(
+            "A quorum of voters and an admin are in reach, so there is nothing to recover; use `oceanfs-ctl "
+            "revoke` for a lost device, or add --force."
+        )
+    if device.ledger.chain.gaps:
+        raise OceanError(
+            "This device has not fetched the records of all earlier versions, so it could not vote; run this on "
+            "another, or first connect to one or apply its bundle."
+        )
+    if not device.store.is_whole(device.ledger.tip.version.body.root.name) and not force:
+        raise OceanError(
+            "This device does not hold all of its newest version; run this on one that does, or add --force to "
+            "accept damaged files."
+        )
+    return key

@@ -5,7 +5,11 @@ from functools import partial
 
 import trio
 
+from oceanfs.api.membership import Retire
+from oceanfs.archive.objects import ArchiveOwner
+from oceanfs.commands.handlers import Context, handles
 from oceanfs.device import Device
+from oceanfs.errors import OceanError
 from oceanfs.history.motion import Retirement
 from oceanfs.keys.identity import DeviceId
 from oceanfs.peers.peers import Peer
@@ -16,14 +20,45 @@ ASK_AGAIN_S = 2
 """A member does not answer while it is retiring itself, and may give that up."""
 
 
-async def retire(device: Device, stop_writing: Callable[[], Awaitable[object]]) -> str:
-    """Returns the name of the member that confirmed it. Interrupted, it leaves a member with no weight."""
-    device.motions.check(Retirement(None))
-    with device.dismissal.retiring():
-        return await _hand_over(device, stop_writing)
+@handles(Retire)
+async def retire(context: Context, request: Retire) -> str:
+    device = context.device
+    device.require_live()
+    _require_no_fragments(context)
+    timeout_s = request.timeout_s
+
+    with trio.move_on_after(max(timeout_s, 0)):
+        device.motions.check(Retirement(None))
+        with device.dismissal.retiring():
+            return await _hand_over(device, context.mount.unmount_to_retire)
+    if device.motions.is_retiring(device.id) or device.dismissal.is_unannounced:
+        raise OceanError(
+            f"After {timeout_s:g} s this device has not left, but its retirement is filed and takes effect when a "
+            "quorum has committed it; keep it running until `oceanfs-ctl status` says so."
+        )
+    roster = device.ledger.roster
+    is_near = any(each in roster and not roster[each].lazy for each in device.peers.by_id)
+    advice = "wait until one has fetched it," if is_near else "connect to a member that is not lazy"
+    raise OceanError(
+        f"After {timeout_s:g} s no device that is staying has confirmed that it holds this one's work, so keep the "
+        f"state directory; {advice} and run this again."
+    )
+
+
+def _require_no_fragments(context: Context) -> None:
+    """Their archiver may have offloaded, and a device that has left is soon deleted."""
+    tip = context.device.ledger.tip
+    for member in tip.roster.members:
+        if any((folder := context.state.fragments / ArchiveOwner(tip.volume, member.id).folder).glob("*")):
+            raise OceanError(
+                f"This device keeps part of {member.name}'s archive, perhaps the only copy; on {member.name}, run "
+                f"`oceanfs-ctl archive set` without this device and then `archive now`, or else move {folder} "
+                "away, and retire after that."
+            )
 
 
 async def _hand_over(device: Device, stop_writing: Callable[[], Awaitable[object]]) -> str:
+    """Returns the name of the member that confirmed it. If interrupted, it leaves this device with no weight."""
     own_id = device.id
     if device.workspace is not None:
         await device.workspace.publisher.publish_durably()

@@ -1,20 +1,19 @@
 """The archive's state for those who ask every few seconds, and so must cause no request to a target."""
 
-from oceanfs.api.page_results import ArchiveHealth
+from oceanfs.api.page import ArchiveHealth
 from oceanfs.archive.objects import version_in
 from oceanfs.archiver.archiver import Archiver
 from oceanfs.archiver.repairer import pause
 
 
 class ArchiveGauge:
-    def __init__(self, archiver: Archiver) -> None:
-        self._archiver = archiver
+    def __init__(self) -> None:
         self._counted: object = None
         self._spare, self._bytes = -1, 0
 
-    async def read(self) -> ArchiveHealth | None:
+    async def read(self, archiver: Archiver) -> ArchiveHealth | None:
         """None if this device has no archive."""
-        archiver, repairer = self._archiver, self._archiver.repairer
+        repairer = archiver.repairer
         if (plan := archiver.inventory.plan) is None:
             return None
         group, head = repairer.group, repairer.head and repairer.head.body

@@ -5,7 +5,7 @@ from contextlib import suppress
 from datetime import datetime, timedelta
 from itertools import islice
 
-from oceanfs.api.results import Caution, ProofOfLying
+from oceanfs.api.status import Caution, ProofOfLying
 from oceanfs.blocks.names import MissingBlock
 from oceanfs.blocks.space import FULL, MAKE_ROOM
 from oceanfs.blocks.store import Store

@@ -8,9 +8,10 @@ from itertools import islice
 
 import trio
 
-from oceanfs.api.results import Caution, ChildStatus, HoldStatus, MemberStatus, ProofOfLying, Status
+from oceanfs.api.status import Caution, ChildStatus, GetStatus, HoldStatus, MemberStatus, ProofOfLying, Status
 from oceanfs.blocks.names import MissingBlock
-from oceanfs.commands.mounting import Mounting
+from oceanfs.commands.daemon_mount import DaemonMount
+from oceanfs.commands.handlers import Context, handles
 from oceanfs.commands.status.cautions import cautions_for
 from oceanfs.device import Device
 from oceanfs.dissemination.chooser import TreePlace
@@ -30,7 +31,12 @@ from oceanfs.voting.statement_log import Equivocation
 MAX_UNFINISHED_SHOWN = 10
 
 
-def status_of(device: Device, mounting: Mounting, more_cautions: Iterable[Caution] = ()) -> Status:
+@handles(GetStatus)
+async def get_status(context: Context, request: GetStatus) -> Status:
+    return status_of(context.device, context.mount, context.metrics.cautions)
+
+
+def status_of(device: Device, mounting: DaemonMount, more_cautions: Iterable[Caution] = ()) -> Status:
     """Never waits for the network."""
     workspace, mount = device.workspace, mounting.request
     tip, pending, traffic = device.ledger.tip, device.ledger.pending, device.connection_handler.endpoint.traffic

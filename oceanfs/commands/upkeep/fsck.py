@@ -1,14 +1,17 @@
 """`fsck`: reads back all that is stored, checks that the history and the present are complete, and names the rest."""
 
+import os
 from contextlib import suppress
 from dataclasses import dataclass, field
 
 import trio
 
+from oceanfs.api.upkeep import Fsck, FsckReport
 from oceanfs.blocks.names import Bguid, MissingBlock, name_in
 from oceanfs.blocks.reachability import DamageFinder
 from oceanfs.blocks.scrub import check_index, check_packs
 from oceanfs.btree.nodes import NodeStore
+from oceanfs.commands.handlers import Context, handles
 from oceanfs.device import Device
 from oceanfs.runtime.gauge import ProgressGauge, size_of_pack
 from oceanfs.transfer.fetcher import Unavailable
@@ -35,6 +38,24 @@ class Findings:
     def lost(self) -> set[Bguid]:
         """Blocks that something needs, and that are absent or damaged."""
         return self.finder.reached
+
+
+class FsckProgress(ProgressGauge):
+    """How far a running `fsck` has come."""
+
+
+@handles(Fsck)
+async def run_fsck(context: Context, request: Fsck) -> FsckReport:
+    found = await fsck(context.device, repair=request.repair, gauge=context.instance(FsckProgress))
+    return FsckReport(
+        clean=not (found.lost or found.faults),
+        damaged_blocks=len(found.lost),
+        repaired_blocks=found.repaired,
+        paths=tuple(os.fsdecode(path) or "." for path in found.paths),
+        snapshots=tuple(map(os.fsdecode, found.snapshots)),
+        versions=tuple(found.versions),
+        faults=tuple(found.faults),
+    )
 
 
 async def fsck(device: Device, *, repair: bool, gauge: ProgressGauge | None = None) -> Findings:

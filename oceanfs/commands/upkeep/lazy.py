@@ -2,9 +2,9 @@
 
 import os
 
-from oceanfs.api.results import Evicted, Granted
-from oceanfs.commands.control import call
-from oceanfs.commands.files.calls import path_bytes
+from oceanfs.api.location import encode_path
+from oceanfs.api.upkeep import EndHold, Evict, Evicted, Granted, ListPins, Pin, RequestHold, Unpin
+from oceanfs.commands.handlers import Context, handles
 from oceanfs.device import Device
 from oceanfs.errors import OceanError
 from oceanfs.keys.identity import DeviceId
@@ -16,78 +16,87 @@ from oceanfs.upkeep.evictor import Evictor
 from oceanfs.volume.inode import ROOT, Ino
 
 
-class LazyCalls:
-    def __init__(self, device: Device) -> None:
-        self._device = device
+@handles(Pin)
+async def pin(context: Context, request: Pin) -> None:
+    device = context.device
+    workspace, wanted = device.readable(), encode_path(request.path)
+    await workspace.fetcher.retrying(workspace.refuse_ignored, wanted)
+    await workspace.fetcher.retrying(workspace.publisher.publish)
+    if device.member.lazy:
+        await workspace.fetcher.retrying(workspace.pins.add, wanted)
+    await device.store.sync()
+    try:
+        await fetch_path(workspace.working.base, wanted, workspace.fetcher)
+    except Unavailable:
+        raise OceanError(
+            f"{quoted(wanted)} is pinned, but not all of it is here yet; connect to a device that holds it, and "
+            "`oceanfs-ctl sync` will wait for the rest."
+        ) from None
+    await device.store.sync()
 
-    @call
-    async def pin(self, path: str) -> None:
-        """A device that is not lazy keeps everything, so there this only fetches the path first."""
-        workspace, wanted = self._device.readable(), path_bytes(path)
-        await workspace.fetcher.retrying(workspace.refuse_ignored, wanted)
-        await workspace.fetcher.retrying(workspace.publisher.publish)
-        if self._device.member.lazy:
-            await workspace.fetcher.retrying(workspace.pins.add, wanted)
-        await self._device.store.sync()
-        try:
-            await fetch_path(workspace.working.base, wanted, workspace.fetcher)
-        except Unavailable:
-            raise OceanError(
-                f"{quoted(wanted)} is pinned, but not all of it is here yet; connect to a device that holds it, and "
-                "`oceanfs-ctl sync` will wait for the rest."
-            ) from None
-        await self._device.store.sync()
 
-    @call
-    async def unpin(self, path: str) -> None:
-        self._evictor()
-        workspace = self._device.readable()
-        await workspace.fetcher.retrying(workspace.pins.remove, path_bytes(path))
-        await self._device.store.sync()
+@handles(Unpin)
+async def unpin(context: Context, request: Unpin) -> None:
+    device = context.device
+    _evictor(device)
+    workspace = device.readable()
+    await workspace.fetcher.retrying(workspace.pins.remove, encode_path(request.path))
+    await device.store.sync()
 
-    @call
-    async def pins(self) -> tuple[str, ...]:
-        workspace = self._device.readable()
-        return tuple(os.fsdecode(path) or "." for path in await workspace.fetcher.retrying(workspace.pins.paths))
 
-    @call
-    async def evict(self, path: str) -> Evicted:
-        eviction = await self._evictor().evict(path_bytes(path))
-        return Evicted(eviction.freed_bytes, eviction.uncommitted_bytes, eviction.pinned_bytes)
+@handles(ListPins)
+async def pins(context: Context, request: ListPins) -> tuple[str, ...]:
+    workspace = context.device.readable()
+    return tuple(os.fsdecode(path) or "." for path in await workspace.fetcher.retrying(workspace.pins.paths))
 
-    @call
-    async def hold(self, name: str, path: str, duration_s: float) -> Granted:
-        if not 1 <= duration_s <= MAX_HOLD_S:
-            raise OceanError("A hold lasts from a second to a year; choose another --for.")
-        held = await self._device.holds.ask(self._other(name), await self._top(path), int(duration_s))
-        return Granted(held.duration_s, complete=held.verdict is HoldVerdict.HELD)
 
-    @call
-    async def unhold(self, name: str, path: str | None) -> None:
-        holds, holder = self._device.holds, self._other(name)
-        tops = [each.top for each in holds.granted() if each.device == holder]
-        if path is not None:
-            tops = list({await self._top(path)}.intersection(tops))
-        if not tops:
-            raise OceanError(f"{name} holds no such replica for this device; see `oceanfs-ctl status`.")
-        await holds.end(holder, tops)
+@handles(Evict)
+async def evict(context: Context, request: Evict) -> Evicted:
+    eviction = await _evictor(context.device).evict(encode_path(request.path))
+    return Evicted(eviction.freed_bytes, eviction.uncommitted_bytes, eviction.pinned_bytes)
 
-    def _other(self, name: str) -> DeviceId:
-        self._device.require_member()
-        if (member := self._device.ledger.roster.named(name)).id == self._device.id:
-            raise OceanError(f"This device is {name}; name another, or use `oceanfs-ctl pin`.")
-        return member.id
 
-    async def _top(self, path: str) -> Ino:
-        if not (wanted := path_bytes(path)):
-            return ROOT
-        workspace = self._device.readable()
-        records = workspace.working.layers.shared
-        if (ino := await workspace.fetcher.retrying(records.find, wanted)) is None:
-            raise NoSuchPath(wanted, None)
-        return await workspace.fetcher.retrying(records.lineage_of, ino)
+@handles(RequestHold)
+async def hold(context: Context, request: RequestHold) -> Granted:
+    device = context.device
+    if not 1 <= request.duration_s <= MAX_HOLD_S:
+        raise OceanError("A hold lasts from a second to a year; choose another --for.")
+    held = await device.holds.ask(
+        _other(device, request.device), await _top(device, request.path), int(request.duration_s)
+    )
+    return Granted(held.duration_s, complete=held.verdict is HoldVerdict.HELD)
 
-    def _evictor(self) -> Evictor:
-        if self._device.evictor is None:
-            raise OceanError("This device keeps every file; only one that joined with --lazy can let some go.")
-        return self._device.evictor
+
+@handles(EndHold)
+async def unhold(context: Context, request: EndHold) -> None:
+    device = context.device
+    holds, holder = device.holds, _other(device, request.device)
+    tops = [each.top for each in holds.granted() if each.device == holder]
+    if request.path is not None:
+        tops = list({await _top(device, request.path)}.intersection(tops))
+    if not tops:
+        raise OceanError(f"{request.device} holds no such replica for this device; see `oceanfs-ctl status`.")
+    await holds.end(holder, tops)
+
+
+def _other(device: Device, name: str) -> DeviceId:
+    device.require_member()
+    if (member := device.ledger.roster.named(name)).id == device.id:
+        raise OceanError(f"This device is {name}; name another, or use `oceanfs-ctl pin`.")
+    return member.id
+
+
+async def _top(device: Device, path: str) -> Ino:
+    if not (wanted := encode_path(path)):
+        return ROOT
+    workspace = device.readable()
+    records = workspace.working.layers.shared
+    if (ino := await workspace.fetcher.retrying(records.find, wanted)) is None:
+        raise NoSuchPath(wanted, None)
+    return await workspace.fetcher.retrying(records.lineage_of, ino)
+
+
+def _evictor(device: Device) -> Evictor:
+    if device.evictor is None:
+        raise OceanError("This device keeps every file; only one that joined with --lazy can let some go.")
+    return device.evictor

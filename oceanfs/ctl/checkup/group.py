@@ -3,7 +3,8 @@
 from collections.abc import Iterator
 from contextlib import suppress
 
-from oceanfs.api.results import MemberStatus, Status
+from oceanfs.api.archive import GetArchiveStatus
+from oceanfs.api.status import MemberStatus, Status
 from oceanfs.ctl.checkup.finding import Finding
 from oceanfs.ctl.checkup.patient import Patient, promptly
 from oceanfs.ctl.output import counted
@@ -106,7 +107,7 @@ def _of_keys(status: Status) -> Iterator[Finding]:
 
 def _is_archived(patient: Patient, status: Status) -> bool:
     with suppress(OceanError):
-        archive = promptly(patient.client.archive_status)
+        archive = promptly(lambda: patient.client.call(GetArchiveStatus()))
         return archive.recoverable and archive.version == status.version and archive.can_lose > 0
     return False
 

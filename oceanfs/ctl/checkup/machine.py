@@ -10,6 +10,7 @@ from contextlib import suppress
 from datetime import datetime
 from pathlib import Path
 
+from oceanfs.api.history import whole_log
 from oceanfs.blocks.space import MAX_RESERVE_BYTES, SHORT_BELOW_RESERVES
 from oceanfs.ctl.checkup.finding import Finding, Level
 from oceanfs.ctl.checkup.patient import Patient, promptly
@@ -127,7 +128,7 @@ def _latest_known_s(patient: Patient) -> float:
         times_s += [pack.stat().st_mtime for pack in (patient.state.store / "packs").iterdir()]
     if patient.status is not None:
         with suppress(OceanError):  # a storage device cannot read the log
-            newest = promptly(lambda: next(patient.client.log(), None))
+            newest = promptly(lambda: next(whole_log(patient.client, ""), None))
             times_s += [] if newest is None else [datetime.fromisoformat(newest.time).timestamp()]
     return max(times_s)
 

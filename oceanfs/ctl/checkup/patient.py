@@ -8,9 +8,8 @@ from contextlib import suppress
 from dataclasses import dataclass
 from typing import Self, TypeVar
 
-from oceanfs.api.client import Client
-from oceanfs.api.exchange import NotRunning
-from oceanfs.api.results import Status
+from oceanfs.api.call import ControlClient, NotRunning
+from oceanfs.api.status import GetStatus, Status
 from oceanfs.errors import OceanError
 from oceanfs.statedir.directory import StateDirectory
 from oceanfs.statedir.kept_mount import KeptMount, kept_mount
@@ -55,7 +54,7 @@ class Patient:
         with suppress(OceanError, OSError):
             mount = kept_mount(state)
         try:
-            status = promptly(Client(state.path).status)
+            status = promptly(lambda: ControlClient(state.path).call(GetStatus()))
         except OceanError as error:
             silence = None if isinstance(error, NotRunning) else error
         return cls(state, os.path.isdir(state.store), mount, status, silence)
@@ -66,5 +65,5 @@ class Patient:
         return self.has_volume and self.state.store.stat().st_uid != os.geteuid()
 
     @property
-    def client(self) -> Client:
-        return Client(self.state.path)
+    def client(self) -> ControlClient:
+        return ControlClient(self.state.path)

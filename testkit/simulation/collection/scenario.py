@@ -8,12 +8,14 @@ import trio
 import trio.testing
 from pytest import MonkeyPatch
 
+from oceanfs.api.retention import CollectGarbage, SetRetention
 from oceanfs.blocks.names import MissingBlock
 from oceanfs.blocks.sweep import Sweep
-from oceanfs.commands.agreement.barrier import Barrier
-from oceanfs.commands.history.retention import RetentionCalls
+from oceanfs.commands.agreement.sync import Barrier
+from oceanfs.commands.history.retention import collect_garbage, set_retention
 from oceanfs.transfer.fetcher import Fetcher, Unavailable
 from oceanfs.volume.snapshots import list_snapshots
+from testkit.lone_voter import context_of
 from testkit.simulation.collection.hosts import running_hosts
 from testkit.simulation.collection.referee import DataLost, GarbageKept, Referee, Stalled, kept_versions
 from testkit.simulation.collection.user import User, collect
@@ -50,7 +52,7 @@ class _Run:
             self._watch_sweeps(nursery)
             away = "90d" if self._referee.is_patient else "2s"
             await self._until(self._hosts[0].device.peers.has_quorum, "a quorum")
-            await RetentionCalls(self._hosts[0].device).set_retention(f"all:1s 2s:3s away:{away}")
+            await set_retention(context_of(self._hosts[0].device), SetRetention(f"all:1s 2s:3s away:{away}"))
             async with trio.open_nursery() as storm:
                 for host in self._hosts:
                     storm.start_soon(self._trouble, host, trio.current_time() + storm_s)
@@ -182,7 +184,7 @@ class _Run:
             await self._settle()
         await self._until(lambda: all(len(kept_versions(host.device)) == 1 for host in self._hosts), "thinning")
         CURRENT_MACHINE.set(lazy.machine)
-        await RetentionCalls(lazy.device).gc(force=False)
+        await collect_garbage(context_of(lazy.device), CollectGarbage())
         garbage_on = partial(self._referee.garbage_on, full=full[0])
         with suppress(Stalled):
             await self._until(lambda: not any(map(garbage_on, self._hosts)), "", every_s=1)

@@ -5,9 +5,11 @@ from contextlib import suppress
 
 import trio
 
+from oceanfs.api.files import Restore
+from oceanfs.api.retention import CollectGarbage, DropHistory
 from oceanfs.blocks.names import MissingBlock, name_in
-from oceanfs.commands.history.calls import HistoryCalls
-from oceanfs.commands.history.retention import RetentionCalls
+from oceanfs.commands.files.restoring import restore
+from oceanfs.commands.history.retention import collect_garbage, drop_history
 from oceanfs.errors import OceanError
 from oceanfs.transfer.fetcher import Unavailable
 from oceanfs.volume.file_draft import SPILL_BYTES
@@ -15,6 +17,7 @@ from oceanfs.volume.files import OVERWRITE, READ
 from oceanfs.volume.records import Records
 from oceanfs.volume.snapshots import list_snapshots
 from oceanfs.volume.working import Attributes
+from testkit.lone_voter import context_of
 from testkit.simulation.collection.referee import DataLost, kept_versions
 
 MAX_FILES, MAX_HANDLES = 8, 3
@@ -119,7 +122,7 @@ class User:
                 if names and b".incomplete-" not in (name := random.choice(names)):
                     self._referee.restored.add(name.decode().split(".")[0])
                     with suppress(OceanError):
-                        await HistoryCalls(self._device).restore(name.decode(), str(oldest.number))
+                        await restore(context_of(self._device), Restore(name.decode(), str(oldest.number)))
 
     def _open(self, name, access):
         self._disk.files.settle(self._disk.ino(name))
@@ -145,13 +148,13 @@ class User:
 
 
 async def collect(host, referee):
-    calls = RetentionCalls(host.device)
+    context = context_of(host.device)
     with suppress(OceanError):
         if random.random() < 0.1:
             with trio.move_on_after(1):
-                await calls.drop_history()
+                await drop_history(context, DropHistory())
                 referee.counts["drop_history"] += 1
         if random.random() < 0.3:
-            await calls.gc(force=not referee.is_patient and random.random() < 0.5)
+            await collect_garbage(context, CollectGarbage(force=not referee.is_patient and random.random() < 0.5))
         else:
             await host.device.collector.collect(force=False)

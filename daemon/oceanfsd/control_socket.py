@@ -1,0 +1,113 @@
+"""The control socket. A call is a method of the same name, whose annotations check its arguments."""
+
+import logging
+import os
+import socket
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import trio
+
+from oceanfs.api.call import PEER_CREDENTIALS
+from oceanfs.api.protocol import MAX_REQUEST_BYTES, SOCKET_NAME, Request, Stop, from_line, socket_address, to_line
+from oceanfs.commands.caller import Caller
+from oceanfs.commands.handlers import Context, handle, load_handlers
+from oceanfs.encoding.shapes import Malformed, build
+from oceanfs.errors import OceanError, as_sentence
+from oceanfs.runtime.signal import Signal
+
+log = logging.getLogger(__name__)
+
+
+LAST_CALLS_S = 2
+_STOP_LINE = Stop().to_line()
+
+
+class ControlServer:
+    def __init__(self, state: Path) -> None:
+        self._state = state
+        self._requests = load_handlers()
+        self._context: Context | None = None
+        self._running: set[trio.CancelScope] = set()
+        self._changed = Signal()
+        self._stoppers: list[socket.socket] = []
+        self.stop_asked = trio.Event()
+
+    def offer(self, context: Context) -> None:
+        self._context = context
+        self._changed.fire()
+
+    async def withdraw(self) -> None:
+        """Ends the calls that are running. New ones wait for the next offer."""
+        self._context = None
+        with trio.move_on_after(LAST_CALLS_S):
+            await self._changed.until(lambda: not self._running)
+        for scope in self._running:
+            scope.cancel()
+        await self._changed.until(lambda: not self._running)
+
+    async def run(self, task_status: trio.TaskStatus[None] = trio.TASK_STATUS_IGNORED) -> None:
+        path = self._state / SOCKET_NAME
+        path.unlink(missing_ok=True)
+        with trio.socket.socket(socket.AF_UNIX) as listener:
+            with socket_address(self._state) as address:
+                await listener.bind(address)
+            try:
+                path.chmod(0o600)
+                listener.listen()
+                task_status.started()
+                await trio.serve_listeners(self._serve, [trio.SocketListener(listener)])
+            finally:
+                path.unlink(missing_ok=True)
+
+    def confirm_stop(self) -> None:
+        """Called when everything is saved and closed."""
+        for stopper in self._stoppers:
+            with stopper, suppress(OSError):
+                stopper.send(to_line(format=Stop.FORMAT, result=None))
+
+    async def _serve(self, stream: trio.SocketStream) -> None:
+        credentials = stream.socket.getsockopt(socket.SOL_SOCKET, socket.SO_PEERCRED, PEER_CREDENTIALS.size)
+        if PEER_CREDENTIALS.unpack(credentials)[1] not in (0, os.getuid()):
+            return
+        with suppress(trio.BrokenResourceError):
+            line = b""
+            while not line.endswith(b"\n"):
+                more = await stream.receive_some()
+                if not more or len(line := line + more) > MAX_REQUEST_BYTES:
+                    return
+            async with trio.open_nursery() as nursery:
+                nursery.start_soon((caller := Caller[Any](stream)).cancel_on_hang_up, nursery.cancel_scope)
+                reply = await self._answer(line, caller)
+                with suppress(trio.BrokenResourceError):
+                    await stream.send_all(reply)
+                nursery.cancel_scope.cancel()
+
+    async def _answer(self, line: bytes, caller: Caller[Any]) -> bytes:
+        try:
+            if line == _STOP_LINE:
+                self._stoppers.append(socket.socket(fileno=os.dup(caller.stream.socket.fileno())))
+                self.stop_asked.set()
+                await trio.sleep_forever()
+            message = from_line(line)
+            if (kind := self._requests.get(build(str, message.get("call")))) is None:
+                raise Malformed("The running daemon does not know this command; stop it and start it again.")
+            return to_line(result=await self._invoke(kind.from_arguments(message.get("arguments", {})), caller))
+        except (OceanError, OSError) as error:
+            return to_line(error=as_sentence(error), kind=type(error).__name__)
+        except Exception:
+            log.exception("a command failed")
+            return to_line(error=f"The daemon met an internal error; see {self._state / 'daemon.log'}.")
+
+    async def _invoke(self, request: Request[Any], caller: Caller[Any]) -> object:
+        while self._context is None:
+            await self._changed.wait()
+        self._running.add(scope := trio.CancelScope())
+        try:
+            with scope:
+                return await handle(self._context, request, caller)
+        finally:
+            self._running.remove(scope)
+            self._changed.fire()
+        raise OceanError("This device's role changed meanwhile; see `oceanfs-ctl status`, and try again.")

@@ -1,0 +1,184 @@
+"""The client's side of the control socket."""
+
+import os
+import socket
+import struct
+from collections.abc import Callable
+from contextlib import closing, suppress
+from pathlib import Path
+from select import POLLIN, POLLOUT
+from typing import Any, Generic, TypeVar
+
+from oceanfs import errors
+from oceanfs.api.location import default_state
+from oceanfs.api.protocol import (
+    LENGTH_BYTES,
+    MAX_REQUEST_BYTES,
+    Item,
+    Request,
+    Result,
+    StreamingRequest,
+    from_line,
+    socket_address,
+)
+from oceanfs.api.steps import Steps, run_blocking
+from oceanfs.errors import OceanError, TooLarge
+
+Q = TypeVar("Q", bound=Request[Any], covariant=True)
+HostPath = str | os.PathLike[str]
+
+RECEIVE_BYTES = 1 << 16
+PEER_CREDENTIALS = struct.Struct("iII")
+"""The layout of `SO_PEERCRED`: the pid, uid and gid at a socket's other end."""
+
+
+class NotRunning(OceanError):
+    """No daemon serves the state directory, or it ended during the call."""
+
+
+class ControlClient:
+    """Makes blocking calls to one device's daemon. A failure raises `OceanError`, with a sentence for the user."""
+
+    def __init__(self, state: HostPath | None = None) -> None:
+        self.state = default_state() if state is None else Path(state).resolve()
+
+    def call(self, request: Request[Result]) -> Result:
+        return run_blocking(call(self.state, request))
+
+    def is_running(self) -> bool:
+        try:
+            connect(self.state).close()
+        except NotRunning:
+            return False
+        return True
+
+    def daemon_pid(self) -> int:
+        """Asks the kernel, so it works with a daemon of any release."""
+        with connect(self.state) as connection:
+            credentials = connection.getsockopt(socket.SOL_SOCKET, socket.SO_PEERCRED, PEER_CREDENTIALS.size)
+        return int(PEER_CREDENTIALS.unpack(credentials)[0])
+
+
+def call(state: Path, request: Request[Result]) -> Steps[Result]:
+    with closing(Call(state, request)) as running:
+        yield from running.begin()
+        return (yield from running.result())
+
+
+def stream(
+    state: Path, request: StreamingRequest[Result, Item], take: Callable[[Item, bytearray], object]
+) -> Steps[Result]:
+    """Gives `take` each item with the raw bytes that follow it, and returns the result."""
+    with closing(Call(state, request)) as running:
+        yield from running.begin()
+        while "item" in (reply := (yield from running.reply())):
+            take(request.read_item(reply["item"]), (yield from running.receive(reply.get("size_bytes", 0))))
+        return request.read_result(reply.get("result"))
+
+
+def connect(state: Path) -> socket.socket:
+    connection = socket.socket(socket.AF_UNIX)
+    try:
+        _connect(connection, state)
+    except OceanError:
+        connection.close()
+        raise
+    return connection
+
+
+def _connect(connection: socket.socket, state: Path) -> bool:
+    """Returns False if the socket is non-blocking, and too many others are waiting to be accepted."""
+    try:
+        with socket_address(state) as address:
+            connection.connect(address)
+    except BlockingIOError:
+        return False
+    except PermissionError:
+        raise OceanError(f"{state} belongs to another user; run the command as that user.") from None
+    except OSError:
+        advice = "run `oceanfs-ctl start` or `oceanfs-ctl mount DIR`"
+        raise NotRunning(f"No daemon is running for {state}; {advice}.") from None
+    return True
+
+
+class Call(Generic[Q]):
+    """One call in progress, for a caller that takes the items one at a time or sends bytes of its own."""
+
+    def __init__(self, state: Path, request: Q) -> None:
+        self._state, self._request, self._unread = state, request, bytearray()
+        self._connection = socket.socket(socket.AF_UNIX, socket.SOCK_STREAM | socket.SOCK_NONBLOCK)
+
+    def begin(self) -> Steps[None]:
+        if len(line := self._request.to_line()) > MAX_REQUEST_BYTES:
+            raise TooLarge(f"A request may have {MAX_REQUEST_BYTES:,} bytes of paths, and this has more; split it.")
+        while not _connect(self._connection, self._state):
+            yield None
+        yield from self._send(line)
+
+    def item(self: "Call[StreamingRequest[Any, Item]]") -> Steps[Item]:
+        return self._request.read_item((yield from self.reply()).get("item"))
+
+    def result(self: "Call[Request[Result]]") -> Steps[Result]:
+        return self._request.read_result((yield from self.reply()).get("result"))
+
+    def reply(self) -> Steps[dict[str, Any]]:
+        """Reads the next line. An error is raised as its own class, if that is one that programs are meant to catch."""
+        searched = 0
+        while (end := self._unread.find(b"\n", searched)) < 0:
+            searched = len(self._unread)
+            yield from self._read_more(RECEIVE_BYTES)
+        reply = from_line((yield from self.receive(end + 1)), self._request.FORMAT)
+        if "error" in reply:
+            raise vars(errors).get(reply.get("kind", ""), OceanError)(reply["error"])
+        return reply
+
+    def receive(self, size_bytes: int) -> Steps[bytearray]:
+        while len(self._unread) < size_bytes:
+            yield from self._read_more(max(size_bytes - len(self._unread), RECEIVE_BYTES))
+        data = self._unread[:size_bytes]
+        del self._unread[:size_bytes]
+        return data
+
+    def send_piece(self, piece: bytes) -> Steps[bool]:
+        """Returns False if the daemon has stopped listening. Its reply then says why."""
+        yield self._connection, POLLOUT
+        return (yield from self._send(len(piece).to_bytes(LENGTH_BYTES) + piece))
+
+    @property
+    def has_reply(self) -> bool:
+        """Whether a reply has been read ahead, which `select` cannot know."""
+        return b"\n" in self._unread
+
+    def fileno(self) -> int:
+        return self._connection.fileno()
+
+    def hang_up(self) -> None:
+        """Ends the call, even if another process shares the connection. Its last items can still be read."""
+        with suppress(OSError):
+            self._connection.shutdown(socket.SHUT_WR)
+
+    def close(self) -> None:
+        self._connection.close()
+
+    def _send(self, data: bytes) -> Steps[bool]:
+        left = memoryview(data)
+        with suppress(ConnectionError):
+            while True:
+                with suppress(BlockingIOError):
+                    left = left[self._connection.send(left, socket.MSG_NOSIGNAL) :]
+                if not left:
+                    return True
+                yield self._connection, POLLOUT
+        return False
+
+    def _read_more(self, size_bytes: int) -> Steps[None]:
+        yield self._connection, POLLIN
+        try:
+            more = self._connection.recv(size_bytes)
+        except BlockingIOError:
+            return
+        except ConnectionError:
+            more = b""
+        if not more:
+            raise NotRunning(f"The daemon ended before it answered; see {self._state / 'daemon.log'}.")
+        self._unread += more

@@ -1,0 +1,118 @@
+"""The requests that copy and restore files and resolve conflicts, and their results."""
+
+from dataclasses import dataclass
+
+from oceanfs.api.protocol import Request
+
+
+@dataclass(frozen=True, slots=True)
+class Conflict:
+    path: str
+    copy: str | None
+    """None for a file that was kept although another device deleted it."""
+    device: str
+    incomplete: bool = False
+    """The copy reads as zeros wherever the device held nothing of a file that was collected while it was away."""
+    ignored: bool = False
+    """There is no copy: the device moved the file to a path that it ignores, and it was kept for the others."""
+    other_path: str | None = None
+    """There is no copy: the device renamed it to this, and another device's rename stood."""
+    summary: str | None = None
+    """Only for a git repository, which has no copy: what is unsettled there, in git's terms."""
+    command: str | None = None
+    """What settles that, for a shell in `path`."""
+
+
+@dataclass(frozen=True, slots=True)
+class MergedFile:
+    """A file that two devices changed, and whose changes were merged unasked."""
+
+    path: str
+    """Where it is now."""
+    how: str
+    """appends or lines."""
+    time: str
+    """When the last of the two sides was written."""
+    device: str
+    """Whose side is `theirs`, which committed later."""
+    other_devices: tuple[str, ...]
+    """Whose side is `ours`. Empty if that is not known."""
+    base: str | None
+    """This and the next three are WHENs: the present, but for this file. All are None if it was too large to keep."""
+    ours: str | None
+    theirs: str | None
+    result: str | None
+
+
+@dataclass(frozen=True, slots=True)
+class Skipped:
+    path: str
+    reason: str
+
+
+@dataclass(frozen=True, slots=True)
+class Copied:
+    entries: int
+    bytes: int
+    skipped: tuple[Skipped, ...]
+    ignored: int = 0
+    """How many ignored paths an export left out. A directory counts as one."""
+
+
+@dataclass(frozen=True, slots=True)
+class ImportedPath:
+    path: str
+    action: str
+    """`added`, `ignored`, `replaced`, or how what was imported compares with what was there: `newer` or `older`."""
+    copy: str | None
+    """Where the older of the two is."""
+
+
+@dataclass(frozen=True, slots=True)
+class Imported(Copied):
+    """Its `ignored` paths were copied, and stay on this device."""
+
+    unchanged: int = 0
+    replaced: int = 0
+    conflicts: int = 0
+    outcomes: tuple[ImportedPath, ...] = ()
+    """The first 10,000 of each action. Only a dry run lists what is added."""
+
+
+class ImportTree(Request[Imported]):
+    """Copies an absolute path of this machine into the volume."""
+
+    source: str
+    path: str = ""
+    overwrite: bool = False
+    dry_run: bool = False
+
+
+class ExportTree(Request[Copied]):
+    """Copies a path of the volume to an absolute path of this machine."""
+
+    path: str
+    destination: str
+    when: str | None = None
+
+
+class Restore(Request[bool]):
+    """Makes a path what it was at a WHEN. The result says whether that changed anything."""
+
+    path: str
+    when: str
+
+
+class ListConflicts(Request[tuple[Conflict, ...]]):
+    """Lists the conflicts that nobody has resolved."""
+
+
+class ListMergedFiles(Request[tuple[MergedFile, ...]]):
+    """Lists the latest text merges, newest first."""
+
+
+class ResolveConflicts(Request[int]):
+    """Settles the conflicts at these paths, or below those that have none. The result is how many there were."""
+
+    paths: tuple[str, ...]
+    keep_copy: bool

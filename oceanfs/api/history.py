@@ -1,0 +1,122 @@
+"""The requests for the log, differences and snapshots, and their results."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+
+from oceanfs.api.call import ControlClient
+from oceanfs.api.protocol import Request
+
+
+@dataclass(frozen=True, slots=True)
+class Change:
+    change: str
+    """added, removed, modified, renamed or attributes."""
+    path: str
+    old_path: str | None
+    merged: str | None = None
+    """If two sides' edits were made one: by appends, lines or resolver."""
+
+
+@dataclass(frozen=True, slots=True)
+class Authors:
+    """Who made one change in a log. There may be several where it spans dropped versions."""
+
+    devices: tuple[str, ...]
+    uncertain: bool = False
+    """All that is still known is that at least one of those devices made it."""
+
+
+@dataclass(frozen=True, slots=True)
+class LogEntry:
+    version: int
+    vguid: str
+    time: str
+    device: str
+    joined: str | None
+    """The device that this version admitted."""
+    snapshots: tuple[Change, ...]
+    changes: tuple[Change, ...]
+    change_count: int
+    """`changes` has only the first thousand."""
+    merged: bool = False
+    """Whether it was written on an older state, and merged with what had happened since."""
+    since: int = 0
+    """The changes are since this version, which is the last before it that is kept."""
+    updates: tuple[str, ...] = ()
+    events: tuple[str, ...] = ()
+    """Changes of membership, weight and locks, and aborted updates, in words."""
+    path: str = ""
+    """What the path that was asked for was called in this version."""
+    authors: tuple[Authors, ...] = ()
+    """One for each of `changes`."""
+
+
+@dataclass(frozen=True, slots=True)
+class LogPage:
+    entries: tuple[LogEntry, ...]
+    next_version: int | None
+
+
+@dataclass(frozen=True, slots=True)
+class DiffPage:
+    changes: tuple[Change, ...]
+    cursor: str | None
+
+
+@dataclass(frozen=True, slots=True)
+class Snapshot:
+    name: str
+    time: str
+    version: int | None
+    """None if it was taken of changes that had not committed yet."""
+
+
+class ReadLog(Request[LogPage]):
+    """Reads a page of the log, from `version` or the newest downwards. `path` is as it is named now."""
+
+    path: str
+    version: int | None = None
+
+
+class ReadDiff(Request[DiffPage]):
+    """Reads a page of changes. The cursor keeps later pages on the same two states, though the present moves on."""
+
+    old: str
+    new: str | None
+    path: str
+    cursor: str | None = None
+
+
+class CreateSnapshot(Request[Snapshot]):
+    """Names the state at a WHEN, or the present."""
+
+    name: str
+    when: str | None = None
+
+
+class DeleteSnapshot(Request[None]):
+    """Deletes a named snapshot."""
+
+    name: str
+
+
+class ListSnapshots(Request[tuple[Snapshot, ...]]):
+    """Lists the named snapshots, oldest first."""
+
+
+def whole_log(client: ControlClient, path: str) -> Iterator[LogEntry]:
+    yield from (page := client.call(ReadLog(path))).entries
+    while page.next_version is not None:
+        yield from (page := client.call(ReadLog(path, page.next_version))).entries
+
+
+def whole_diff(client: ControlClient, old: str, new: str | None, path: str) -> tuple[Change, ...]:
+    pages = [client.call(ReadDiff(old, new, path))]
+    while pages[-1].cursor is not None:
+        pages.append(client.call(ReadDiff(old, new, path, pages[-1].cursor)))
+    return by_path(change for page in pages for change in page.changes)
+
+
+def by_path(changes: Iterable[Change]) -> tuple[Change, ...]:
+    """Sorts changes by path, with a removal before whatever took its place."""
+    return tuple(sorted(changes, key=lambda change: (change.path, change.change != "removed")))

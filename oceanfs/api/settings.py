@@ -1,0 +1,58 @@
+"""The requests about settings and ignore patterns, and their results."""
+
+from dataclasses import dataclass
+
+from oceanfs.api.protocol import Request
+
+
+@dataclass(frozen=True, slots=True)
+class VolumeSettings:
+    """Those that hold for every device."""
+
+    ignore: tuple[str, ...]
+    gitignore: bool
+    no_text_merge: tuple[str, ...]
+
+
+@dataclass(frozen=True, slots=True)
+class Deciding:
+    """The pattern that has the last word on a path. It may start with a `!`."""
+
+    pattern: str
+    place: int
+    """Its index among the patterns, or the lines of the `.gitignore`, that it is one of."""
+    is_the_volumes: bool
+    gitignore: str | None
+    """The path of the file that has it."""
+
+
+@dataclass(frozen=True, slots=True)
+class Placement:
+    is_ignored: bool
+    """Whether the path is on this device only, or would be if it were made now."""
+    deciding: Deciding | None
+
+
+class Configure(Request[None]):
+    """Changes a setting, both at once and in the file. With no values, the setting returns to its default."""
+
+    key: str
+    values: tuple[str, ...]
+
+
+class GetVolumeSettings(Request[VolumeSettings]):
+    """Reads the settings that hold for every device."""
+
+
+class ChangeVolumePatterns(Request[None]):
+    """Changes the ignore patterns of every device. If one pattern is bad or missing, nothing changes."""
+
+    add: tuple[str, ...] = ()
+    remove: tuple[str, ...] = ()
+
+
+class CheckIgnored(Request[Placement]):
+    """Says whether a path is ignored or shared. `is_directory` matters only for a path that does not exist."""
+
+    path: str
+    is_directory: bool = False

@@ -1,0 +1,57 @@
+"""Work on a socket that never blocks: it yields what it is waiting for, and a driver does the waiting.
+
+So plain code and trio code share everything but their drivers.
+"""
+
+import select
+import socket
+import time
+from collections.abc import Generator
+from contextlib import closing
+from typing import TypeVar
+
+T = TypeVar("T")
+
+Steps = Generator[tuple[socket.socket, int] | None, None, T]
+"""Each step yields a socket with the poll event to wait for, or None to pause while the daemon's backlog is full."""
+
+BACKLOG_RETRY_S = 0.005
+
+
+def run_blocking(steps: Steps[T], timeout_s: float | None = None) -> T:
+    """Raises `TimeoutError` if any one wait on the socket takes longer than `timeout_s`."""
+    with closing(steps):
+        while True:
+            try:
+                wait = next(steps)
+            except StopIteration as finished:
+                result: T = finished.value
+                return result
+            if wait is None:
+                time.sleep(BACKLOG_RETRY_S)
+            else:
+                poll = select.poll()
+                poll.register(*wait)
+                if not poll.poll(timeout_s and timeout_s * 1000):
+                    raise TimeoutError
+
+
+async def run_in_trio(steps: Steps[T]) -> T:
+    """Cancelling this closes the connection, and the daemon then drops the work."""
+    import trio
+
+    with closing(steps):
+        await trio.lowlevel.checkpoint()
+        while True:
+            try:
+                wait = next(steps)
+            except StopIteration as finished:
+                result: T = finished.value
+                return result
+            if wait is None:
+                await trio.sleep(BACKLOG_RETRY_S)
+            else:
+                connection, event = wait
+                await (trio.lowlevel.wait_readable if event == select.POLLIN else trio.lowlevel.wait_writable)(
+                    connection
+                )

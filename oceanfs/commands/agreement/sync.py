@@ -1,0 +1,121 @@
+"""`sync`: waits until this device and the volume agree."""
+
+import math
+
+import trio
+
+from oceanfs.api.location import encode_path
+from oceanfs.api.sync import Sync
+from oceanfs.btree.tree import Tree
+from oceanfs.commands.handlers import Context, handles
+from oceanfs.connections.dialler import LAST_RETRY_S
+from oceanfs.device import Device
+from oceanfs.errors import OceanError
+from oceanfs.history.update import Update, work_of
+from oceanfs.ledger.ledger import Fate
+from oceanfs.transfer.differences import visit_changes
+from oceanfs.transfer.fetcher import RETRY_S, Unavailable
+from oceanfs.transfer.subtree import fetch_path
+from oceanfs.volume.changes import InodeChange
+from oceanfs.volume.describe import Describer, PathChange
+from oceanfs.volume.transaction import Action, Edit
+from oceanfs.workspace.guards import Guard
+
+
+@handles(Sync)
+async def sync(context: Context, request: Sync) -> int:
+    device = context.device
+    barrier = Barrier(device)
+    deadline_s = trio.current_time() + (math.inf if request.timeout_s is None else max(request.timeout_s, 0))
+    if device.ledger.is_halted and device.peers.is_connecting:  # `recover` may have just been run on another device
+        with trio.move_on_at(min(deadline_s, trio.current_time() + 2 * LAST_RETRY_S)):
+            await device.changed.until(lambda: not device.ledger.is_halted)
+    device.require_live()
+    with trio.move_on_at(deadline_s):
+        await barrier.wait(None if request.path is None else encode_path(request.path))
+        return device.ledger.tip.number
+    advice = "run `oceanfs-ctl online`" if device.port.network.offline else "see `oceanfs-ctl status`"
+    raise OceanError(f"After {request.timeout_s:g} s, still waiting for {barrier.waiting_for}; {advice}.")
+
+
+class Barrier:
+    def __init__(self, device: Device) -> None:
+        self._device = device
+        self.waiting_for = ""
+
+    async def wait(self, path: bytes | None) -> None:
+        while True:
+            rewinds = self._device.ledger.rewinds
+            try:
+                await self._pass(path)
+            except Unavailable:
+                await trio.sleep(RETRY_S)
+            else:
+                if rewinds == self._device.ledger.rewinds:  # or what had committed is tentative again
+                    return
+
+    async def _pass(self, path: bytes | None) -> None:
+        workspace = self._device.workspace
+        ledger, signal = self._device.ledger, self._device.changed
+        self.waiting_for = "this device's changes to commit"
+        if workspace is not None:
+            workspace.working.names.note_sync()
+            await workspace.local_tree.settle()
+            await self._device.fetcher.retrying(workspace.publisher.publish)
+        await self._committed(path)
+        await signal.until(lambda: not ledger.orphans.count_by(self._device.id))
+        self.waiting_for = "a majority of voters to confirm the newest version"
+        await self._device.freshness.catch_up()
+        newest = ledger.tip.number
+        self.waiting_for = f"version {newest} to be fetched"
+        if workspace is not None:
+            await workspace.view.catch_up()
+            await workspace.local_tree.settle()
+        if path is not None:
+            workspace = self._device.readable()
+            await self._device.fetcher.retrying(workspace.refuse_ignored, path)
+            await fetch_path(workspace.working.base, path, self._device.fetcher)
+            await self._device.store.sync()
+            return
+        await signal.until(
+            lambda: self._device.replicator.whole_versions > newest and (workspace is None or workspace.pins.are_here)
+        )
+        if (resolvers := self._device.resolvers) is not None and resolvers.has_resolving_to_do:
+            self.waiting_for = "this device's resolvers"
+            passes = resolvers.passes
+            await signal.until(lambda: not resolvers.has_resolving_to_do or resolvers.passes > passes + 1)
+            await self._committed(None)
+        await self._device.store.sync()
+
+    async def _committed(self, path: bytes | None) -> None:
+        """A device's updates commit in order, so only its last that touches the path matters."""
+        pending = self._device.ledger.pending
+        own = sorted((each for each in pending if each.body.writer == self._device.id), key=lambda u: -u.body.counter)
+        for update in own:
+            if update.id in pending and (path is None or await self._touches(update.body, path)):
+                while update.id in pending:
+                    await self._device.changed.wait()
+            while pending.was_voided(update.id) and self._device.ledger.status_of(work_of(update)) is Fate.TENTATIVE:
+                await self._device.changed.wait()  # it was published again
+
+    async def _touches(self, update: Update, path: bytes) -> bool:
+        node_store, fetcher, found = self._device.readable().node_store, self._device.fetcher, list[PathChange]()
+        if update.guard and (transaction := Guard.revealed(update.guard, node_store.keyed_store.secret).transaction):
+            return any(_may_touch(edit, path) for edit in transaction.edits())  # its roots hold only payloads
+        before, after = (Tree.opened(node_store, root) for root in (update.before, update.after))
+
+        async def take(changes: list[InodeChange]) -> None:
+            if not found:
+                described = await fetcher.retrying(Describer(before, after).describe, changes)
+                found.extend(change for change in described if change.touches(path))
+
+        await visit_changes(before, after, fetcher, take)
+        return bool(found)
+
+
+def _may_touch(edit: Edit, path: bytes) -> bool:
+    """Whether it is at, below or above `path`."""
+    named = (edit.path, edit.other) if edit.action is Action.RENAME else (edit.path,)
+    return not path or any(
+        each == path or each.startswith(path + b"/") or path.startswith(each + b"/") for each in named
+    )

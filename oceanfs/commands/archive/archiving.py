@@ -1,0 +1,114 @@
+"""The calls about the archive."""
+
+import math
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import replace
+
+import trio
+
+from oceanfs.api.archive import ArchiveNow, ArchiveStatus, ArchiveTarget, GetArchiveStatus, OtherArchive
+from oceanfs.archive.objects import Pack, version_in
+from oceanfs.archive.site import ArchiveSite
+from oceanfs.archiver.repairer import pause
+from oceanfs.commands.handlers import Context, handles
+from oceanfs.device import Device
+from oceanfs.errors import OceanError, TimedOut
+
+STATUS_WAIT_S = 4
+COMMIT_WAIT_S = 10
+
+
+@handles(ArchiveNow)
+async def archive_now(context: Context, request: ArchiveNow) -> ArchiveStatus:
+    device = context.device
+    require_plan(device)
+    with trio.move_on_after(math.inf if request.timeout_s is None else max(request.timeout_s, 0)):
+        is_committed = await commit_own_work(device)
+        async with device.archiver.up_to_date(verify=request.verify):
+            return await _report(device, leaves_work_out=not is_committed)
+    raise TimedOut(f"After {request.timeout_s:g} s, archiving goes on; see `oceanfs-ctl archive status`.")
+
+
+@handles(GetArchiveStatus)
+async def archive_status(context: Context, request: GetArchiveStatus) -> ArchiveStatus:
+    device = context.device
+    await device.archiver.survey(STATUS_WAIT_S)
+    others, name_of = [], device.ledger.roster.name_of
+    with trio.move_on_after(STATUS_WAIT_S):
+        found = [each for each in await device.finder.archives() if each.device != device.id]
+        others = [OtherArchive(name_of(each.device), each.need, each.version, each.targets) for each in found]
+    is_stuck = any(device.ledger.pending) and not device.can_commit
+    return replace(await _report(device, leaves_work_out=is_stuck), others=tuple(others))
+
+
+def require_plan(device: Device) -> None:
+    if device.archiver.inventory.plan is None:
+        raise OceanError("This device has no archive; run `oceanfs-ctl archive set --need K TARGET...` first.")
+
+
+async def commit_own_work(device: Device) -> bool:
+    """Whether all that was pending has been decided."""
+    workspace = device.workspace
+    if workspace is not None:
+        await workspace.fetcher.retrying(workspace.publisher.publish)
+    waiting = [each.id for each in device.ledger.pending]
+    with trio.move_on_after(COMMIT_WAIT_S):
+        await device.changed.until(lambda: not device.can_commit or not any(device.ledger.pending))
+    return not any(each in device.ledger.pending for each in waiting)
+
+
+async def _report(device: Device, *, leaves_work_out: bool) -> ArchiveStatus:
+    archiver, repairer = device.archiver, device.archiver.repairer
+    group, head, plan = repairer.group, repairer.head and repairer.head.body, archiver.inventory.plan
+    packs: tuple[Pack, ...] = head.packs if head else ()
+    spare = sum(site.holds(head.name) for site in group.all) - 1 if head else -1
+    held = Counter[ArchiveSite]()
+    for count, pack in enumerate(packs, 1):
+        await pause(count)
+        spare = min(spare, group.spare(pack))
+        held.update(group.placed(pack).keys())
+    return ArchiveStatus(
+        need=None if plan is None else plan.need,
+        version=head.version if head else version_in(archiver.inventory.progress.head),
+        newest=device.ledger.tip.number,
+        recoverable=spare >= 0,
+        can_lose=max(spare, 0),
+        targets=tuple(
+            ArchiveTarget(
+                name=site.name,
+                reachable=site.answers,
+                complete=bool(head and site.holds(head.name) and held[site] == len(packs)),
+                leaving=site in group.leaving,
+                bytes=sum(entry.size_bytes for named in site.objects.values() for entry in named.values()),
+                problem=site.failure or (None if site.refusal is None else str(site.refusal)),
+            )
+            for site in group.all
+        ),
+        packs=len(packs),
+        bytes=sum(pack.size_bytes for pack in packs),
+        lacking_blocks=head.lacking_blocks if head else 0,
+        has_offloaded=any(device.store.catalog.offloaded()),
+        warnings=tuple(_warnings(device, leaves_work_out)) if plan else (),
+    )
+
+
+def _warnings(device: Device, leaves_work_out: bool) -> Iterator[str]:
+    if leaves_work_out:
+        yield "Some changes have not committed, and are not archived until they do. See `oceanfs-ctl status`."
+    roster = device.ledger.roster
+    for each in device.archiver.sites:
+        if each.device is not None and each.device not in roster:
+            yield (
+                f"{each.name} has left the volume. Keep `archive` in its state directory until this archive is "
+                "complete without it; `oceanfs-ctl archive set` takes that directory, or a copy, as a target."
+            )
+    if device.archiver.problem is not None:
+        yield device.archiver.problem
+    if device.archiver.repairer.is_outrun:
+        yield (
+            "Another copy of this device's state has archived a later version here. Nothing is deleted until this "
+            "one has passed it."
+        )
+    if not any(key.is_exported for key in device.ledger.roster.recovery_keys):
+        yield "With no recovery key, nobody can open the archive. Run `oceanfs-ctl key export FILE` on an admin."

@@ -1,0 +1,117 @@
+"""The daemon's one mount, if it has one. FUSE is imported only here, and only then: a server does without."""
+
+import logging
+import os
+from contextlib import suppress
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import trio
+
+from oceanfs.api.location import mount_source, mounts
+from oceanfs.api.mounting import Mount
+from oceanfs.api.status import Caution
+from oceanfs.device import Device
+from oceanfs.errors import OceanError
+from oceanfs.mount.preflight import CannotMount, check_fuse, prepare_mountpoint
+from oceanfs.statedir.directory import StateDirectory
+from oceanfs.transfer.fetcher import Unavailable
+from oceanfs.volume.inode import ROOT
+
+if TYPE_CHECKING:
+    from oceanfs.mount.session import MountSession
+
+log = logging.getLogger(__name__)
+
+
+class DaemonMount:
+    def __init__(self, state: StateDirectory, device: Device, nursery: trio.Nursery) -> None:
+        self._state, self._device, self._nursery = state, device, nursery
+        self._session: MountSession | None = None
+        self._request: Mount | None = None
+        self._covers_files = False
+        self._changing = trio.Lock()
+        self.was_unmounted = trio.Event()
+        """Set when a mount ends, unless that is only a step of `retire`."""
+        self._is_retiring = False
+
+    @property
+    def mountpoint(self) -> Path | None:
+        return None if self._session is None or self._session.ended.is_set() else self._session.options.mountpoint
+
+    @property
+    def request(self) -> Mount | None:
+        return None if self.mountpoint is None else self._request
+
+    @property
+    def cautions(self) -> tuple[Caution, ...]:
+        covered = Caution(
+            "covered_files",
+            f"Files were written to {self.mountpoint} as it was being mounted anew, and are not in the volume.",
+            "Run `oceanfs-ctl unmount` to see them, and move them away.",
+        )
+        return (covered,) if self._covers_files and self.mountpoint is not None else ()
+
+    async def mount(self, request: Mount, *, is_again: bool = False) -> None:
+        """A program may write between a mount and the one that follows it, which must not cost the user the mount."""
+        workspace, mountpoint, allow_other = self._device.readable(), Path(request.mountpoint), request.allow_other
+        check_fuse(allow_other=allow_other)
+        from oceanfs.mount.session import MountOptions, MountSession
+
+        strict = request.strict and self._device.dismissal.motion is None  # no voter would answer
+        options = MountOptions(mountpoint, mount_source(self._state.path), allow_other, request.read_only, strict)
+        async with self._changing:
+            if self._session is not None and self.mountpoint is not None:
+                if self._session.options == options:
+                    return
+                raise CannotMount(
+                    f"This device is already mounted on {str(self.mountpoint)!r}"
+                    + " with other options" * (self.mountpoint == mountpoint)
+                    + "; run `oceanfs-ctl unmount` first."
+                )
+            with suppress(Unavailable):  # just after a join; a peer may yet come, so mount regardless
+                await workspace.fetcher.retrying(workspace.working.stat, ROOT)
+            mounted = [each.mountpoint for each in mounts()]
+            prepare_mountpoint(mountpoint, self._state.path, mounted, allow_other=allow_other, may_cover=is_again)
+            os.makedirs(mountpoint, exist_ok=True)
+            session = MountSession(workspace, self._device.strict(), options)
+            with os.scandir(mountpoint) as beneath:
+                session.attach()
+                self._covers_files = next(beneath, None) is not None
+            self._session, self._request = session, request
+            self._nursery.start_soon(self._serve, session)
+        with suppress(OSError):
+            self._state.last_mount.write_bytes(os.fsencode(mountpoint))
+        log.info("mounted on %r", str(mountpoint))
+
+    async def unmount(self, *, force: bool) -> bool:
+        with trio.CancelScope(shield=True):
+            async with self._changing:
+                if self._session is None or self.mountpoint is None:
+                    return False
+                await self._session.unmount(force=force)
+                if not force:
+                    # Under the lock: a daemon that ends with its mount waits for that, and so answers first.
+                    await self._device.readable().publisher.make_durable()
+        return True
+
+    async def unmount_to_retire(self) -> None:
+        """A daemon that would end with its mount goes on, since it has still to hand over its work."""
+        self._is_retiring = True
+        try:
+            await self.unmount(force=False)
+        except OceanError:
+            self._is_retiring = False
+            raise
+
+    async def abandon(self) -> None:
+        """For a mount that another will replace."""
+        async with self._changing:
+            if self._session is not None and self.mountpoint is not None:
+                await self._session.abandon()
+
+    async def _serve(self, session: "MountSession") -> None:
+        await session.serve()
+        log.info("unmounted")
+        if not self._is_retiring:
+            self.was_unmounted.set()

@@ -1,0 +1,104 @@
+"""Connects each request to the function that handles it, and defines the context that those functions are given."""
+
+import importlib
+import pkgutil
+from collections.abc import Awaitable, Callable, Iterator
+from dataclasses import dataclass, field
+from typing import Any, Protocol, TypeVar, overload
+
+import trio
+
+import oceanfs.commands
+from oceanfs.api.protocol import Item, Request, Result, StreamingRequest
+from oceanfs.api.status import Caution
+from oceanfs.commands.caller import Caller
+from oceanfs.commands.daemon_mount import DaemonMount
+from oceanfs.device import Device
+from oceanfs.net.address import Address
+from oceanfs.statedir.directory import StateDirectory
+
+T = TypeVar("T")
+Q = TypeVar("Q")
+Q_co = TypeVar("Q_co", covariant=True)
+Result_co = TypeVar("Result_co", covariant=True)
+Item_co = TypeVar("Item_co", covariant=True)
+
+
+class MetricsServer(Protocol):
+    """The daemon's port for metrics, as far as settings and `status` concern it."""
+
+    @property
+    def cautions(self) -> Iterator[Caution]: ...
+
+    async def move_to(self, address: Address | None, *, insist: bool = False) -> None: ...
+
+
+@dataclass(frozen=True, slots=True)
+class Context:
+    """What every handler is given. The daemon makes a new one with each `Device`, when the device's role changes."""
+
+    device: Device
+    state: StateDirectory
+    mount: DaemonMount
+    metrics: MetricsServer
+    nursery: trio.Nursery
+    """Runs work that outlives its call."""
+    _instances: dict[type, Any] = field(default_factory=dict)
+
+    def instance(self, kind: type[T]) -> T:
+        """Returns this context's one instance of a class, in which handlers keep state from one call to the next."""
+        if kind not in self._instances:
+            self._instances[kind] = kind()
+        instance: T = self._instances[kind]
+        return instance
+
+
+Handler = Callable[[Context, Q], Awaitable[Result]]
+StreamingHandler = Callable[[Context, Q, Caller[Item]], Awaitable[Result]]
+
+
+class _RequestClass(Protocol[Q_co, Result_co]):
+    """Lets mypy read both the request's type and its result's off a class, which no bound on a `TypeVar` can do."""
+
+    def from_arguments(self, given: object) -> Q_co: ...
+    def read_result(self, request: Any, plain: object, /) -> Result_co: ...
+
+
+class _StreamingRequestClass(_RequestClass[Q_co, Result_co], Protocol[Q_co, Result_co, Item_co]):
+    """Does the same for the type of the items too."""
+
+    def read_item(self, request: Any, plain: object, /) -> Item_co: ...
+
+
+_HANDLERS: dict[type[Request[Any]], Callable[..., Awaitable[object]]] = {}
+
+
+@overload
+def handles(  # type: ignore[overload-overlap]
+    kind: _StreamingRequestClass[Q, Result, Item],
+) -> Callable[[StreamingHandler[Q, Item, Result]], StreamingHandler[Q, Item, Result]]: ...
+@overload
+def handles(kind: _RequestClass[Q, Result]) -> Callable[[Handler[Q, Result]], Handler[Q, Result]]: ...
+def handles(kind: Any) -> Any:
+    """Registers the handler of a request. mypy rejects one whose request, result or item type is not that of `kind`."""
+
+    def register(handler: Callable[..., Awaitable[object]]) -> object:
+        assert all(each.WIRE_NAME != kind.WIRE_NAME for each in _HANDLERS), f"{kind.__name__} has two handlers"
+        _HANDLERS[kind] = handler
+        return handler
+
+    return register
+
+
+def load_handlers() -> dict[str, type[Request[Any]]]:
+    """Imports every module of `oceanfs.commands`, and returns the requests that they handle, by wire name."""
+    for module in pkgutil.walk_packages(oceanfs.commands.__path__, "oceanfs.commands."):
+        importlib.import_module(module.name)
+    return {kind.WIRE_NAME: kind for kind in _HANDLERS}
+
+
+async def handle(context: Context, request: Request[Any], caller: Caller[Any]) -> object:
+    handler = _HANDLERS[type(request)]
+    return await (
+        handler(context, request, caller) if isinstance(request, StreamingRequest) else handler(context, request)
+    )

@@ -1,0 +1,39 @@
+"""`invite`: makes a token that lets one device join."""
+
+from oceanfs.api.membership import Invite
+from oceanfs.commands.handlers import Context, handles
+from oceanfs.encoding.shapes import build
+from oceanfs.errors import OceanError
+from oceanfs.history.roster import Role
+from oceanfs.net.address import Address, reachable_at
+
+MAX_INVITATION_S = 366 * 86_400
+
+
+@handles(Invite)
+async def invite(context: Context, request: Invite) -> str:
+    device = context.device
+    port = device.port
+    device.require_live()
+    if device.member.role is not Role.ADMIN:
+        admins = ", ".join(member.name for member in device.ledger.roster.members if member.role is Role.ADMIN)
+        raise OceanError(f"Only an admin can invite; run this on {admins}.")
+    if port.network.offline:
+        raise OceanError("This device is offline, so nobody could join; run `oceanfs-ctl online` first.")
+    if not 0 < request.expires_s <= MAX_INVITATION_S:
+        raise OceanError("An invitation lasts from a second to a year; choose another --expires.")
+    given, called = _destination(request.address), _destination(request.dial)
+    if called is not None and not port.network.allows(called):
+        raise OceanError(f"This device listens on loopback, so it will not call {called}; change `config listen`.")
+    listening = port.open()
+    addresses = (given,) if given else () if called else reachable_at(listening)
+    token = device.invitations.make(build(Role, request.role), request.voter, request.expires_s, addresses, called)
+    await device.store.sync()
+    return str(token)
+
+
+def _destination(text: str | None) -> Address | None:
+    address = None if text is None else Address.parse(text)
+    if address is not None and (address.is_wildcard or not address.port):
+        raise OceanError(f"Nobody can call {text!r}; give a host and a port, as in server.example:7411.")
+    return address

@@ -1,0 +1,163 @@
+"""The stage that a `sync` or a `pin` is in, read off the device's state, and how much content is still to come."""
+
+from collections.abc import Callable, Iterable
+from functools import partial
+
+import trio
+
+from oceanfs.api.location import encode_path
+from oceanfs.api.progress import FollowProgress, LongTask, Progress
+from oceanfs.blocks.names import Bguid, Ref, name_in
+from oceanfs.btree.tree import Tree
+from oceanfs.commands.caller import Caller
+from oceanfs.commands.handlers import Context, handles
+from oceanfs.commands.upkeep.fsck import FsckProgress
+from oceanfs.device import Device
+from oceanfs.runtime.gauge import IDLE, Stage, report_progress
+from oceanfs.runtime.remaining_work import MAX_ITEMS, RemainingWork, TooManyItems
+from oceanfs.transfer.subtree import SubtreeWalk
+from oceanfs.volume.extents import extents_in
+from oceanfs.volume.inode import MAX_FILE_BYTES, Content, Form, Inode
+from oceanfs.volume.keys import PREFIX_BYTES, Kind
+from oceanfs.volume.records import Records
+from oceanfs.workspace.workspace import Workspace
+
+MAX_SURVEYED_VERSIONS = 1024
+STEP_NODES = 32
+
+
+@handles(FollowProgress)
+async def follow_progress(context: Context, request: FollowProgress, caller: Caller[Progress]) -> None:
+    """Totals are worked out here, so work that nobody watches pays for none."""
+    device = context.device
+    catching_up = CatchingUp(device, None if request.path is None else encode_path(request.path))
+    collecting = device.collector.gauge
+    archiving = device.archiver.repairer.gauge
+    stages: dict[LongTask, Callable[[], Stage]] = {
+        "sync": catching_up.stage,
+        "pin": lambda: catching_up.files,
+        "takeover": lambda: catching_up.files,
+        "fsck": lambda: context.instance(FsckProgress).stage,
+        "gc": lambda: collecting.stage,
+        "archive": lambda: archiving.stage,
+        "offload": lambda: archiving.stage if collecting.stage is IDLE else collecting.stage,
+    }
+
+    async def report(stage: Stage, done: int, total: int | None) -> None:
+        await caller.emit(Progress(stage.title, stage.unit, done, total))
+
+    await report_progress(stages[request.work], report)
+
+
+class CatchingUp:
+    def __init__(self, device: Device, path: bytes | None) -> None:
+        self._device, self._path = device, path
+        has_key, traffic = device.workspace is not None, device.connection_handler.endpoint.traffic
+        fetching = partial(Stage, unit="bytes", count=lambda: device.store.added_bytes)
+        self.files = fetching("Fetching files", survey=self._files_left if has_key else None)
+        self._history = fetching("Fetching history", survey=self._history_left if has_key else None)
+        self._names, self._changes = fetching("Fetching the list of files"), fetching("Fetching changes")
+        self._sending = Stage("Sending changes", "bytes", count=lambda: traffic.sent_bytes)
+        self._alone, self._confirming = Stage("Waiting for a majority of voters"), Stage("Confirming")
+
+    def stage(self) -> Stage:
+        workspace, tip = self._device.workspace, self._device.ledger.tip.number
+        if not self._device.peers.has_quorum():
+            return self._alone
+        if any(update.body.writer == self._device.id for update in self._device.ledger.pending):
+            return self._sending
+        if self._device.replicator.is_lazy and self._device.replicator.whole_versions <= tip:
+            return self._names
+        if self._path is not None or (workspace is not None and not workspace.pins.are_here):
+            return self.files
+        if not self._device.replicator.is_lazy and not self._device.replicator.is_complete:
+            return self._history if self._device.replicator.held == tip else self.files
+        return self._changes if self._device.fetcher.protected_roots() else self._confirming
+
+    async def _files_left(self) -> RemainingWork:
+        workspace = self._device.readable()
+        absent, records, retrying = _Absent(workspace), Records(workspace.working.base), workspace.fetcher.retrying
+        if self._path is None and not self._device.replicator.is_lazy:
+            await absent.add_trees(
+                [self._device.ledger.tip.version.body.root.open(workspace.node_store.keyed_store.secret)]
+            )
+            return await absent.remainder()
+        tops = (
+            await retrying(workspace.pins.tops, records)
+            if self._path is None
+            else {await retrying(records.find, self._path)}
+        )
+        for top in filter(None, tops):
+            async for page in SubtreeWalk(records, top, workspace.fetcher):
+                for visit in page:
+                    absent.add_content(visit.inode.content)
+        return await absent.remainder()
+
+    async def _history_left(self) -> RemainingWork:
+        workspace, ledger, first = self._device.readable(), self._device.ledger, self._device.replicator.whole_versions
+        if ledger.tip.number - first > MAX_SURVEYED_VERSIONS:
+            raise TooManyItems
+        versions = filter(None, map(ledger.chain.find, ledger.retained.numbers(first, ledger.tip.number + 1)))
+        await (absent := _Absent(workspace)).add_trees(
+            [each.body.root.open(workspace.node_store.keyed_store.secret) for each in versions]
+        )
+        return await absent.remainder()
+
+
+class _Absent:
+    """Sizes are of the content as read, since nothing here tells how far an absent block is compressed.
+
+    It fetches the nodes that it needs, which are due anyway, and skips what is whole. So it costs what is missing.
+    """
+
+    def __init__(self, workspace: Workspace) -> None:
+        self._node_store, self._fetcher, self._store = (
+            workspace.node_store,
+            workspace.fetcher,
+            workspace.node_store.keyed_store.store,
+        )
+        self._sizes: dict[Bguid, int] = {}
+        self._extent_roots: list[Ref] = []
+        self._seen: set[Ref] = set()
+
+    async def add_trees(self, roots: Iterable[Ref]) -> None:
+        await self._visit_leaves(roots, self._add_inodes)
+
+    def add_content(self, content: Content) -> None:
+        if content.form == Form.EXTENTS:
+            self._extent_roots.append(content.ref)
+        elif content.ref:
+            self._add_block(content.ref, content.stored_bytes)
+
+    async def remainder(self) -> RemainingWork:
+        await self._visit_leaves(self._extent_roots, self._add_extents)
+        return RemainingWork.of(self._sizes, partial(filter, self._store.has))
+
+    def _add_inodes(self, leaf: Tree) -> None:
+        for key, value in leaf.scan(b"", b"\xff" * PREFIX_BYTES):
+            if value.ref and key[PREFIX_BYTES - 1] == Kind.INODE:
+                self.add_content(Inode.from_value(value).content)
+
+    def _add_extents(self, leaf: Tree) -> None:
+        for extent in extents_in(leaf, 0, MAX_FILE_BYTES):
+            self._add_block(extent.ref, extent.stop - extent.start)
+
+    def _add_block(self, ref: Ref, size_bytes: int) -> None:
+        if not self._store.has(name := name_in(ref)):
+            self._sizes[name] = max(size_bytes, self._sizes.get(name, 0))
+        if len(self._sizes) > MAX_ITEMS:
+            raise TooManyItems
+
+    async def _visit_leaves(self, roots: Iterable[Ref], take: Callable[[Tree], None]) -> None:
+        level = set(filter(None, roots))
+        while nodes := [ref for ref in level - self._seen if not self._store.is_whole(name_in(ref))]:
+            self._seen.update(nodes)
+            await self._fetcher.fetch_nodes(list(map(name_in, nodes)), urgent=False)
+            level = set()
+            for place, ref in enumerate(nodes, 1):
+                if (node := await self._fetcher.retrying(self._node_store.load, ref)).level > 0:
+                    level.update(node.refs)
+                else:
+                    take(Tree(self._node_store, ref))
+                if place % STEP_NODES == 0:
+                    await trio.lowlevel.checkpoint()

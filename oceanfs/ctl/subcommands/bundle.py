@@ -1,0 +1,82 @@
+"""The `bundle` command."""
+
+import os
+from pathlib import Path
+
+import click
+
+from oceanfs.api.bundles import ApplyBundle, BundleApplied, BundleMade, CreateBundle
+from oceanfs.ctl import suggestions
+from oceanfs.ctl.options import examples
+from oceanfs.ctl.output import counted, in_units, json_option, remark, say_json
+from oceanfs.ctl.target import Target, pass_target
+from oceanfs.errors import OceanError
+
+
+@click.group(
+    epilog=examples(
+        "bundle create /mnt/usb/ocean.bundle --for cabin", "# on cabin", "bundle apply /mnt/usb/ocean.bundle"
+    )
+)
+def bundle() -> None:
+    """Sync by carrying a file, one way. Works offline, and the file is as unreadable as a storage device's disk."""
+
+
+@bundle.command(epilog=examples("bundle create /mnt/usb/ocean.bundle --for cabin"))
+@click.argument("file", shell_complete=suggestions.files)
+@click.option(
+    "--for",
+    "recipient",
+    metavar="DEVICE",
+    help="Leave out what that device is known to have.",
+    shell_complete=suggestions.devices,
+)
+@json_option
+@pass_target
+def create(target: Target, file: str, recipient: str | None, as_json: bool) -> None:
+    """Write this device's versions, pending updates and votes to FILE."""
+    made = target.client().call(CreateBundle(os.path.realpath(file), recipient))
+    if as_json:
+        say_json(made)
+    remark(f"Wrote {file} ({in_units(made.bytes)}): {_counts(made) or 'nothing that it lacks'}.")
+
+
+@bundle.command(epilog=examples("bundle apply /mnt/usb/ocean.bundle"))
+@click.argument("file", shell_complete=suggestions.files)
+@json_option
+@pass_target
+def apply(target: Target, file: str, as_json: bool) -> None:
+    """Take whatever is new from FILE."""
+    state = target.state()
+    if not state.has_volume and state.token_file.exists():
+        from oceanfs.statedir import enrolment
+
+        enrolment.join_by_bundle(state, Path(file))
+        remark("Joined the volume.")
+    applied = target.client().call(ApplyBundle(os.path.realpath(file)))
+    if as_json:
+        say_json(applied)
+    next_step = f"oceanfs-ctl bundle create FILE --for {applied.sender}"
+    if applied.join == "waiting":
+        remark(f"{applied.sender} will be a member once a majority of voters has heard of it. Then: {next_step}")
+    elif applied.join is not None:
+        remark(f"{applied.sender} is {'now' if applied.join == 'admitted' else 'already'} a member. Next: {next_step}")
+    elif news := _counts(applied):
+        remark(f"Took {news} from {applied.sender}.")
+    elif not applied.incomplete:
+        remark(f"Nothing new: this device already has all that is in this bundle from {applied.sender}.")
+    if applied.incomplete:
+        raise OceanError(
+            "This bundle builds on data that this device lacks; apply one made without --for, on a device that is "
+            "not lazy."
+        )
+
+
+def _counts(bundled: BundleMade | BundleApplied) -> str:
+    counts = {
+        "version": bundled.versions,
+        "pending update": bundled.updates,
+        "vote": bundled.votes,
+        "block": bundled.blocks,
+    }
+    return ", ".join(counted(number, noun) for noun, number in counts.items() if number)

@@ -1,0 +1,88 @@
+"""The `config` command."""
+
+import dataclasses
+
+import click
+
+from oceanfs.api.call import ControlClient
+from oceanfs.api.protocol import to_json
+from oceanfs.api.settings import Configure, GetVolumeSettings
+from oceanfs.ctl import suggestions
+from oceanfs.ctl.options import examples
+from oceanfs.ctl.output import json_option, remark, say, say_json
+from oceanfs.ctl.target import Target, pass_target
+from oceanfs.errors import OceanError
+
+
+class _ListsSettings(click.Command):
+    def format_help_text(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        from oceanfs.statedir.setting_rules import RULES
+
+        super().format_help_text(ctx, formatter)
+        with formatter.section("Settings"):
+            formatter.write_dl([(key, RULES[key].meaning) for key in sorted(RULES)])
+
+
+@click.command(
+    cls=_ListsSettings,
+    epilog=examples("config", "config cache_size 10 GB", "config upload_limit 10 Mbit/s", "config upload_limit ''"),
+)
+@click.argument("key", required=False, shell_complete=suggestions.setting_keys)
+@click.argument("values", metavar="[VALUE]...", nargs=-1, shell_complete=suggestions.setting_values)
+@json_option
+@pass_target
+def config(target: Target, key: str | None, values: tuple[str, ...], as_json: bool) -> None:
+    """Read or set config.toml in the state directory. A change applies at once; '' restores the default.
+
+    gitignore and no_text_merge hold for the whole volume.
+    """
+    from oceanfs.statedir.settings import VOLUME_KEYS, SettingsFile, check_key
+
+    if key in ("get", "set", "list") or "=" in (key or ""):
+        raise click.UsageError("Write `config` to list the settings, `config KEY` to read one, or `config KEY VALUE`.")
+    if key is not None and values:
+        change_setting(target, key, values)
+        return
+    state = target.state()
+    state.require_volume()
+    settings = dataclasses.asdict(SettingsFile(state.settings_file).as_written())
+    if key is not None:
+        check_key(key)
+    if key in (None, *VOLUME_KEYS):
+        settings |= _of_the_volume(ControlClient(state.path), is_asked_for=key is not None)
+    if as_json:
+        say_json(settings if key is None else settings[key])
+    elif key is None:
+        for name, value in settings.items():
+            say(f"{name} = {to_json(value)}")
+    else:
+        for value in settings[key] if isinstance(settings[key], tuple) else [settings[key]]:
+            say(value if isinstance(value, str) else to_json(value))
+
+
+def _of_the_volume(client: ControlClient, *, is_asked_for: bool) -> dict[str, object]:
+    if not client.is_running():
+        if is_asked_for:
+            remark("The daemon is stopped, so this is what was last set here. Another device may have changed it.")
+        return {}
+    try:
+        found = client.call(GetVolumeSettings())
+    except OceanError:
+        if is_asked_for:
+            raise
+        return {}  # a device with no key can still list its own settings
+    return {"gitignore": found.gitignore, "no_text_merge": found.no_text_merge}
+
+
+def change_setting(target: Target, key: str, values: tuple[str, ...]) -> None:
+    from oceanfs.statedir.settings import SettingsFile
+
+    state = target.state()
+    if not state.token_file.exists():  # a device that joins by bundle may go offline before it first starts
+        state.require_volume()
+    if (client := ControlClient(state.path)).is_running():
+        client.call(Configure(key, values))
+    else:
+        file = SettingsFile(state.settings_file)
+        file.change(key, values)
+        file.save()

@@ -1,0 +1,64 @@
+"""The `doctor` command."""
+
+import sys
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
+import click
+
+from oceanfs.ctl.checkup.finding import Finding
+from oceanfs.ctl.output import counted, json_option, say, say_json, say_table
+from oceanfs.ctl.target import Target, pass_target
+from oceanfs.errors import OceanError
+
+if TYPE_CHECKING:
+    from oceanfs.ctl.checkup.patient import Patient
+
+
+@click.command()
+@json_option
+@pass_target
+def doctor(target: Target, as_json: bool) -> None:
+    """Check this machine and this device, and say what to do about each finding.
+
+    It checks FUSE, permissions, disk space, the clock, the service and lingering, who is in reach, and whether losing
+    any one device would stop commits or lose data. It starts and changes nothing, and needs no volume. The exit code
+    is 1 if there is a problem; warnings leave it 0.
+
+    \b
+    Examples:
+      oceanfs-ctl doctor
+      oceanfs-ctl doctor --json | jq '.findings[] | select(.level != "ok")'
+    """
+    from oceanfs.ctl.checkup.patient import Patient
+
+    state = target.state()
+    findings = list(_findings(Patient.examine(state)))
+    problems, warnings = (sum(each.level == level for each in findings) for level in ("problem", "warning"))
+    if as_json:
+        say_json({"state": str(state.path), "problems": problems, "warnings": warnings, "findings": findings})
+    else:
+        say_table([row for finding in findings for row in _rows(finding)])
+        say()
+        say(f"{counted(problems, 'problem')}, {counted(warnings, 'warning')}.")
+    sys.exit(1 if problems else 0)
+
+
+def _findings(patient: "Patient") -> Iterator[Finding]:
+    from oceanfs.ctl.checkup import group, machine, running
+
+    for check in (
+        *(machine.fuse, machine.permissions, machine.disk, machine.clock),
+        *(running.daemon, running.mount, running.service, running.lingering),
+        *(group.reachability, group.commits, group.data, group.volume),
+    ):
+        try:
+            yield from check(patient)
+        except (OceanError, OSError) as error:
+            yield Finding.of_error(check.__name__, "problem", error)
+
+
+def _rows(finding: Finding) -> Iterator[tuple[str, str, str]]:
+    yield finding.level.upper() if finding.level == "problem" else finding.level, finding.check, finding.message
+    if finding.advice is not None:
+        yield "", "", finding.advice

@@ -1,0 +1,25 @@
+"""The `evict` command."""
+
+import click
+
+from oceanfs.api.upkeep import Evict
+from oceanfs.ctl import suggestions
+from oceanfs.ctl.options import examples
+from oceanfs.ctl.output import in_units, json_option, remark, say_json
+from oceanfs.ctl.target import Target, pass_target
+
+
+@click.command(epilog=examples("evict ~/Ocean/videos"))
+@click.argument("path", shell_complete=suggestions.files)
+@json_option
+@pass_target
+def evict(target: Target, path: str, as_json: bool) -> None:
+    """Drop this lazy device's copy of PATH. It stays in the volume, and is fetched again when it is used."""
+    evicted = target.client(path).call(Evict(target.in_volume(path)))
+    if as_json:
+        say_json(evicted)
+    remark(f"Freed {in_units(evicted.freed_bytes)}.")
+    if evicted.uncommitted_bytes:
+        remark(f"Kept {in_units(evicted.uncommitted_bytes)} that has not committed yet.")
+    if evicted.pinned_bytes:
+        remark(f"Kept {in_units(evicted.pinned_bytes)} that is pinned.")

@@ -1,0 +1,43 @@
+"""The `export` command."""
+
+import os
+import sys
+
+import click
+
+from oceanfs.api.files import Copied, ExportTree
+from oceanfs.ctl import suggestions
+from oceanfs.ctl.options import examples
+from oceanfs.ctl.output import counted, json_option, remark, say_json
+from oceanfs.ctl.target import Target, pass_target
+from oceanfs.ctl.whens import WHEN_HELP, meant_by
+
+
+@click.command(epilog=WHEN_HELP + examples("export / ~/copy-of-ocean", "export notes /tmp/notes --at '21 Dec 2026'"))
+@click.argument("path", shell_complete=suggestions.files)
+@click.argument("destination", metavar="DEST", shell_complete=suggestions.files)
+@click.option(
+    "--at", "when", metavar="WHEN", help="Export an earlier state. Default: now.", shell_complete=suggestions.snapshots
+)
+@json_option
+@pass_target
+def export(target: Target, path: str, destination: str, when: str | None, as_json: bool) -> None:
+    """Make DEST a copy of PATH in the volume; / is all of it. Needs no mount, and overwrites nothing."""
+    client = target.client(path)
+    copied = client.call(
+        ExportTree(target.in_volume(path), os.path.realpath(destination), when and meant_by(when, client))
+    )
+    left_out = f"Left out {counted(copied.ignored, 'ignored path')}, which only the mount has; copy from there."
+    report_copy("Exported", copied, left_out if copied.ignored else "", as_json)
+
+
+def report_copy(verb: str, copied: Copied, details: str, as_json: bool) -> None:
+    if as_json:
+        say_json(copied)
+    for skipped in copied.skipped:
+        remark(f"Not copied in full: {skipped.path} ({skipped.reason}).")
+    remark(f"{verb} {counted(copied.entries, 'entry', 'entries')}, {counted(copied.bytes, 'byte')}.")
+    if details:
+        remark(details)
+    if copied.skipped:
+        sys.exit(1)

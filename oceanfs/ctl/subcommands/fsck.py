@@ -1,0 +1,49 @@
+"""The `fsck` command."""
+
+import click
+
+from oceanfs.api.upkeep import Fsck, FsckReport
+from oceanfs.ctl.options import examples
+from oceanfs.ctl.output import counted, json_option, remark, say, say_json
+from oceanfs.ctl.target import Target, pass_target
+from oceanfs.ctl.waiting import waiting
+from oceanfs.errors import OceanError
+
+
+@click.command(epilog=examples("fsck", "fsck --repair"))
+@click.option("--repair", is_flag=True, help="Fetch what is damaged from other devices.")
+@json_option
+@pass_target
+def fsck(target: Target, repair: bool, as_json: bool) -> None:
+    """Read back all that this device stores, and name what is damaged. The mount can stay in use."""
+    client, advice = target.client(), "What was found or repaired so far is recorded; run it again for a full check."
+    with waiting(client.state, "fsck", advice):
+        report = client.call(Fsck(repair=repair))
+    if as_json:
+        say_json(report)
+    else:
+        _say_findings(report)
+    if report.repaired_blocks:
+        remark(f"Repaired {counted(report.repaired_blocks, 'block')}.")
+    if report.clean:
+        remark("No damage.")
+    elif not report.damaged_blocks:
+        raise OceanError("The volume's records disagree with each other; export your files, and report this as a bug.")
+    else:
+        advice = "run `oceanfs-ctl fsck --repair`"
+        if repair:
+            advice = "connect every device and repeat, or else replace the files or `export --at` a sound version"
+        raise OceanError(f"Found {counted(report.damaged_blocks, 'damaged or missing block')}; {advice}.")
+
+
+def _say_findings(report: FsckReport) -> None:
+    for path in report.paths:
+        say(f"damaged: {path}")
+    for name in report.snapshots:
+        say(f"damaged snapshot: {name}")
+    if report.versions:
+        first, last = report.versions[0], report.versions[-1]
+        span = f"version {first}" if first == last else f"{len(report.versions):,} versions, from {first} to {last}"
+        say(f"damaged history: {span}")
+    for fault in report.faults:
+        say(f"fault: {fault}")

@@ -1,0 +1,85 @@
+"""The `join` command."""
+
+import sys
+import time
+from pathlib import Path
+
+import click
+
+from oceanfs.api.call import ControlClient
+from oceanfs.api.status import GetStatus, Status
+from oceanfs.ctl import suggestions
+from oceanfs.ctl.options import examples, listen_option, name_option
+from oceanfs.ctl.output import counted, remark
+from oceanfs.ctl.subcommands.sync import wait_until_in_step
+from oceanfs.ctl.target import Target, pass_target
+from oceanfs.ctl.waiting import Display, interruptible, polled
+from oceanfs.statedir.launch import ensure_running
+
+FIRST_CONNECTION_WAIT_S = 5
+
+
+@click.command(epilog=examples("join TOKEN --name desktop", "join TOKEN --wait", "join TOKEN --lazy --cache-size 10G"))
+@click.argument("token", nargs=-1, required=True, metavar="TOKEN")
+@name_option
+@listen_option
+@click.option("--lazy", is_flag=True, help="Fetch files only when they are used. A lazy device does not vote.")
+@click.option("--cache-size", metavar="SIZE", help="How much a lazy device keeps of what it has used. Default: 2G.")
+@click.option(
+    "--bundle",
+    metavar="FILE",
+    help="With no network: write a request to carry to a member.",
+    shell_complete=suggestions.files,
+)
+@click.option("--wait", is_flag=True, help="Also wait until all that this device keeps has been fetched.")
+@pass_target
+def join(
+    target: Target,
+    token: tuple[str, ...],
+    name: str | None,
+    listen: str | None,
+    lazy: bool,
+    cache_size: str | None,
+    bundle: str | None,
+    wait: bool,
+) -> None:
+    """Join a volume with a token from `invite`, and start the daemon."""
+    from oceanfs.statedir import enrolment
+
+    if cache_size is not None and not lazy:
+        raise click.UsageError("--cache-size is for a device that joins with --lazy.")
+    if lazy and bundle is not None:
+        raise click.UsageError("A device with no network cannot fetch on use; give --lazy or --bundle, not both.")
+    if wait and bundle is not None:
+        raise click.UsageError("A device with no network has nothing to wait for; give --wait or --bundle, not both.")
+    state = target.state()
+    if bundle is not None:
+        enrolment.ask_by_bundle(state, "".join(token), name, listen, Path(bundle).absolute())
+        remark(
+            f"Wrote a request to {bundle}. Run `oceanfs-ctl bundle apply` with it on a member, which says what next."
+        )
+        return
+
+    def advice() -> str:
+        if state.has_volume:
+            return "This device has joined; `oceanfs-ctl sync` fetches the files."
+        return "Run the same command again; the token is still good for this device."
+
+    with interruptible(advice), Display(polled(lambda: enrolment.progress_of_join(state))):
+        enrolment.join(state, "".join(token), name, listen, lazy=lazy, cache_size=cache_size)
+        ensure_running(state)
+        status = _once_connected(ControlClient(state.path))
+    next_step = "" if status.role == "storage" else " Next: oceanfs-ctl mount DIR"
+    remark(f"Joined as {status.device} ({status.role}), one of {counted(len(status.members), 'device')}.{next_step}")
+    if wait:
+        wait_until_in_step(ControlClient(state.path), None, None)
+    elif sys.stderr.isatty() and not lazy:
+        remark("The daemon fetches the volume in the background; `oceanfs-ctl sync` shows how far it has come.")
+
+
+def _once_connected(client: ControlClient) -> Status:
+    deadline_s, status = time.monotonic() + FIRST_CONNECTION_WAIT_S, client.call(GetStatus())
+    while sum(member.connected for member in status.members) < 2 and time.monotonic() < deadline_s:
+        time.sleep(0.02)
+        status = client.call(GetStatus())
+    return status

@@ -1,0 +1,28 @@
+"""The `key` command."""
+
+import os
+
+import click
+
+from oceanfs.api.membership import ExportKey
+from oceanfs.ctl import suggestions
+from oceanfs.ctl.options import examples
+from oceanfs.ctl.output import remark
+from oceanfs.ctl.target import Target, pass_target
+
+
+@click.group(epilog=examples("key export /mnt/usb/ocean.key"))
+def key() -> None:
+    """The recovery key."""
+
+
+@key.command(epilog=examples("key export /mnt/usb/ocean.key"))
+@click.argument("file", shell_complete=suggestions.files)
+@pass_target
+def export(target: Target, file: str) -> None:
+    """Write a recovery key to FILE, which only you can read. For admins.
+
+    It stays good whoever is revoked. Each export is a key of its own, and no device keeps a copy.
+    """
+    target.client().call(ExportKey(os.path.realpath(file)))
+    remark(f"Wrote a recovery key to {file}. It opens the whole volume, so keep it safe and apart from the devices.")

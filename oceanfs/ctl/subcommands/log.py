@@ -1,0 +1,68 @@
+"""The `log` command."""
+
+import sys
+from itertools import islice
+
+import click
+
+from oceanfs.api.history import LogEntry, whole_log
+from oceanfs.api.retention import GetRetention, Retention
+from oceanfs.ctl import suggestions
+from oceanfs.ctl.changes import SHOWN_CHANGES, change_line
+from oceanfs.ctl.options import examples
+from oceanfs.ctl.output import counted, json_option, remark, say, say_json, short_time
+from oceanfs.ctl.target import Target, pass_target
+
+
+@click.command(epilog=examples("log -n 10", "log ~/Ocean/notes/plan.txt"))
+@click.argument("path", required=False, shell_complete=suggestions.files)
+@click.option("-n", "--limit", metavar="COUNT", type=click.IntRange(1, sys.maxsize), help="Only the newest COUNT.")
+@json_option
+@pass_target
+def log(target: Target, path: str | None, limit: int | None, as_json: bool) -> None:
+    """List the versions, newest first, with who changed what. With PATH, only those that touched it.
+
+    PATH is followed through its renames, those of its directories, and editors' saves.
+    """
+    client = target.client(path)
+    entries = islice(whole_log(client, "" if path is None else target.in_volume(path)), limit)
+    if as_json:
+        say_json(list(entries))
+        return
+    count = 0
+    for entry in entries:
+        _say_entry(entry)
+        count += 1
+    if not count:
+        remark(_no_history(path, client.call(GetRetention())))
+
+
+def _no_history(path: str | None, retention: Retention) -> str:
+    if retention.oldest:
+        return f"The history before version {retention.oldest} has been dropped. No later version changed {path!r}."
+    if retention.kept <= retention.newest:
+        return f"Part of the history has been dropped. No kept version changed {path!r}."
+    return f"No committed version has touched {path!r}."
+
+
+def _say_entry(entry: LogEntry) -> None:
+    say(
+        f"version {entry.version}  {short_time(entry.time)}  {entry.device}  {entry.vguid[:12]}"
+        + "  (merge)" * entry.merged
+    )
+    if entry.joined is not None:
+        say(f"  {entry.joined} {'joined' if entry.version else 'made the volume'}")
+    if entry.version - entry.since > 1:
+        say(f"  with the changes of {counted(entry.version - entry.since - 1, 'dropped version')}")
+    for event in entry.events:
+        say(f"  {event}")
+    for change in entry.snapshots:
+        say(f"  {change.change} snapshot {change.path}")
+    for change, authors in zip(entry.changes[:SHOWN_CHANGES], entry.authors, strict=False):
+        names = (" or " if authors.uncertain else " and ").join(authors.devices)
+        say("  " + change_line(change) + f"  ({names})" * ("," in entry.device))
+    if not (entry.change_count or entry.events or entry.snapshots or entry.joined):
+        say("  no file changed")
+    if entry.change_count > SHOWN_CHANGES:
+        more = counted(entry.change_count - SHOWN_CHANGES, "more change")
+        say(f"  and {more}: oceanfs-ctl diff {entry.since} {entry.version}")

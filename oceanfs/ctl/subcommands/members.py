@@ -1,0 +1,44 @@
+"""The `members` command."""
+
+import click
+
+from oceanfs.api.membership import SetMember
+from oceanfs.api.status import GetStatus
+from oceanfs.ctl import suggestions
+from oceanfs.ctl.drawing import say_tree
+from oceanfs.ctl.options import ROLES, examples
+from oceanfs.ctl.output import json_option, remark, say_json
+from oceanfs.ctl.subcommands.status import say_members
+from oceanfs.ctl.target import Target, pass_target
+
+
+@click.group(invoke_without_command=True, epilog=examples("members", "members --tree"))
+@click.option("--tree", "as_tree", is_flag=True, help="Draw who feeds whom.")
+@json_option
+@click.pass_context
+def members(context: click.Context, as_tree: bool, as_json: bool) -> None:
+    """List the volume's devices, or change one."""
+    if context.invoked_subcommand is None:
+        report = context.obj.client().call(GetStatus())
+        if as_json:
+            say_json(report.members)
+        elif as_tree:
+            say_tree(report)
+        else:
+            say_members(report)
+
+
+@members.command("set", epilog=examples("members set desktop --role admin", "members set laptop --no-voter"))
+@click.argument("device", shell_complete=suggestions.devices)
+@click.option("--role", type=ROLES, help="Making it a storage device starts a new key epoch.")
+@click.option("--voter/--no-voter", default=None, help="Give it an equal share of the weight, or take all of it.")
+@pass_target
+def set_(target: Target, device: str, role: str | None, voter: bool | None) -> None:
+    """Change a device's role, or whether it votes. For admins.
+
+    A device that stops being a writer loses what it had not committed; only its own `@` history keeps that.
+    """
+    if role is None and voter is None:
+        raise click.UsageError("Give --role, --voter or --no-voter.")
+    is_changed = target.client().call(SetMember(device, role=role, voter=voter))
+    remark(f"Changed {device}." if is_changed else f"{device} is that already.")

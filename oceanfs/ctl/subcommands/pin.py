@@ -1,0 +1,36 @@
+"""The `pin` command."""
+
+import click
+
+from oceanfs.api.status import GetStatus
+from oceanfs.api.upkeep import ListPins, Pin
+from oceanfs.ctl import suggestions
+from oceanfs.ctl.options import examples
+from oceanfs.ctl.output import json_option, remark, say, say_json
+from oceanfs.ctl.target import Target, pass_target
+from oceanfs.ctl.waiting import waiting
+
+
+@click.command(epilog=examples("pin ~/Ocean/thesis", "pin"))
+@click.argument("path", required=False, shell_complete=suggestions.files)
+@json_option
+@pass_target
+def pin(target: Target, path: str | None, as_json: bool) -> None:
+    """Keep PATH whole on this lazy device, wherever it is moved, and fetch it now. With no PATH, list the pins."""
+    client = target.client(path)
+    if path is not None:
+        advice = "What has arrived is kept, and the daemon goes on fetching; pin it again to wait for the rest."
+        with waiting(client.state, "pin", advice, inside := target.in_volume(path)):
+            client.call(Pin(inside))
+        remark(
+            f"Pinned {path}."
+            if client.call(GetStatus()).lazy
+            else f"{path} is here; this device keeps every file anyway."
+        )
+    if as_json:
+        say_json(client.call(ListPins()))
+    elif path is None:
+        for pinned in (pins := client.call(ListPins())):
+            say(pinned)
+        if not pins:
+            remark("Nothing is pinned.")

@@ -1,0 +1,105 @@
+"""The `recover` command."""
+
+import sys
+
+import click
+
+from oceanfs.api.membership import MAX_KEY_FILE_BYTES, ListRecoveryRisks, Recover
+from oceanfs.api.progress import Progress
+from oceanfs.ctl import suggestions
+from oceanfs.ctl.options import examples, listen_option, name_option
+from oceanfs.ctl.output import counted, remark
+from oceanfs.ctl.target import Target, pass_target
+from oceanfs.ctl.waiting import Display, interruptible, polled, waiting
+from oceanfs.errors import OceanError
+from oceanfs.statedir.launch import ensure_running
+
+
+@click.command(
+    epilog=examples(
+        "# on a surviving device",
+        "recover --key /mnt/usb/ocean.key",
+        "# on a new machine, from the archive",
+        "recover --key /mnt/usb/ocean.key /mnt/usb/ocean s3://bucket/ocean",
+    )
+)
+@click.option(
+    "--key",
+    "key_file",
+    metavar="FILE",
+    required=True,
+    help="From `oceanfs-ctl key export`, or - for stdin.",
+    shell_complete=suggestions.files,
+)
+@click.option("--force", is_flag=True, help="Even with a quorum in reach, or with files that are not all here.")
+@click.option("--yes", is_flag=True, help="Do not ask on a terminal.")
+@name_option
+@listen_option
+@click.argument("targets", nargs=-1, metavar="[TARGET...]", shell_complete=suggestions.files)
+@pass_target
+def recover(
+    target: Target,
+    key_file: str,
+    force: bool,
+    yes: bool,
+    name: str | None,
+    listen: str | None,
+    targets: tuple[str, ...],
+) -> None:
+    """Take over a volume whose majority or only admin is gone for good, or whose commits are halted.
+
+    Run it on one surviving device, the one with the newest version.
+
+    With TARGETs, which are directories or s3://bucket/prefix, it rebuilds the volume from its archive into an empty
+    state directory.
+    """
+    if not targets and (name or listen):
+        raise click.UsageError("--name and --listen are for recovering from archive targets.")
+    with click.open_file(key_file, "rb") as file:
+        saved = file.read(MAX_KEY_FILE_BYTES)
+    if targets:
+        _from_archive(target, saved, targets, name, listen, force)
+        return
+    if not (state := target.state()).has_volume:
+        raise OceanError(
+            f"There is no volume in {state.path} to take over; run this on a surviving device, or name the archive's "
+            "targets to rebuild it here."
+        )
+    client = target.client()
+    for risk in client.call(ListRecoveryRisks(saved.hex(), force=force)):
+        remark(risk)
+    if not yes and sys.stdin.isatty():
+        click.confirm("Take the volume over?", abort=True, err=True)
+    with waiting(client.state, "takeover", "`oceanfs-ctl log` shows whether it took over; if not, run it again."):
+        generation = client.call(Recover(saved.hex(), force=force))
+    remark(f"Began generation {generation}. This device is an admin and the only voter; `members set` adds others.")
+
+
+def _from_archive(
+    target: Target, saved: bytes, targets: tuple[str, ...], name: str | None, listen: str | None, force: bool
+) -> None:
+    from oceanfs.runtime.gauge import ProgressGauge
+    from oceanfs.statedir import archive_recovery as resurrection
+
+    state, gauge = target.state(), ProgressGauge()
+
+    def progress() -> Progress:
+        stage = gauge.stage
+        return Progress(stage.title, stage.unit, stage.done, stage.total)
+
+    def advice() -> str:
+        if state.has_volume:
+            return "The volume is recovered; `oceanfs-ctl mount DIR` shows it."
+        return f"What has been read is kept in {state.path}; run the same command again to go on."
+
+    with interruptible(advice), Display(polled(progress)):
+        done = resurrection.recover(state, saved, targets, name, listen, force=force, gauge=gauge)
+        gauge.begin("Starting the daemon")
+        ensure_running(state)
+    remark(f"Recovered version {done.version}, and began generation {done.generation}.")
+    if done.version < done.newest:
+        remark(f"The archive went up to version {done.newest}, but these targets have too little of the later ones.")
+    if done.lost_blocks:
+        remark(f"{counted(done.lost_blocks, 'block')} could not be had; `oceanfs-ctl fsck` names the files.")
+    remark(f"This device, {done.device}, is an admin and the only voter. It archives nothing until `archive set`.")
+    remark("Lost devices remain members; `oceanfs-ctl revoke` shuts them out. Next: oceanfs-ctl mount DIR")

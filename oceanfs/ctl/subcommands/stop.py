@@ -1,0 +1,49 @@
+"""The `stop` command."""
+
+import os
+import select
+from contextlib import suppress
+
+import click
+
+from oceanfs.api.call import ControlClient
+from oceanfs.api.protocol import Stop
+from oceanfs.ctl.options import examples
+from oceanfs.ctl.output import remark
+from oceanfs.ctl.target import Target, pass_target
+from oceanfs.statedir.launch import clear_dead_mounts, stop_service
+from oceanfs.statedir.systemd_unit import installed_unit
+from oceanfs.syscalls import pidfd_open
+
+EXIT_WAIT_S = 10
+
+
+@click.command(epilog=examples("stop"))
+@pass_target
+def stop(target: Target) -> None:
+    """Save, unmount and end the daemon.
+
+    A service stays stopped until the next boot, or the next command that needs the daemon.
+    """
+    state = target.state()
+    os.chdir("/")
+    client = ControlClient(state.path)
+    clear_dead_mounts(state)
+    if was_running := client.is_running():
+        end_daemon(client)
+    else:
+        state.require_volume()
+    if (unit := installed_unit(state)) is not None:
+        stop_service(unit)
+    outcome = "Stopped." if was_running else "The daemon was not running."
+    remark(outcome if unit is None else f"{outcome} Its service starts it again at boot.")
+
+
+def end_daemon(client: ControlClient) -> None:
+    """Returns when the process has gone."""
+    process = None
+    with suppress(OSError):
+        process = pidfd_open(client.daemon_pid())
+    client.call(Stop())
+    if process is not None:
+        select.select([process], [], [], EXIT_WAIT_S)

@@ -1,0 +1,52 @@
+"""The `sync` command."""
+
+import threading
+from contextlib import suppress
+
+import click
+
+from oceanfs.api.call import ControlClient
+from oceanfs.api.status import GetStatus
+from oceanfs.api.sync import Sync
+from oceanfs.ctl import suggestions
+from oceanfs.ctl.options import examples, timeout_option
+from oceanfs.ctl.output import remark
+from oceanfs.ctl.subcommands.status import still_written
+from oceanfs.ctl.target import Target, pass_target
+from oceanfs.ctl.waiting import Display, waiting
+from oceanfs.errors import OceanError
+
+EXPLAIN_AFTER_S = 2
+
+
+@click.command(epilog=examples("sync", "sync ~/Ocean/thesis --timeout 5m"))
+@click.argument("path", required=False, shell_complete=suggestions.files)
+@timeout_option
+@pass_target
+def sync(target: Target, path: str | None, timeout: float | None) -> None:
+    """Wait until all written here is committed, and all committed is here.
+
+    With PATH, fetch that first, and do not wait for the rest.
+    """
+    wait_until_in_step(target.client(path), None if path is None else target.in_volume(path), timeout)
+
+
+def wait_until_in_step(client: ControlClient, path: str | None, timeout_s: float | None) -> None:
+    advice = "The daemon goes on syncing, and keeps what has arrived; `oceanfs-ctl sync` waits for the rest."
+    with waiting(client.state, "sync", advice, path) as display:
+        explanation = threading.Timer(EXPLAIN_AFTER_S, _explain_wait, [client, display])
+        explanation.daemon = True
+        if timeout_s is None:
+            explanation.start()
+        version = client.call(Sync(path, timeout_s))
+        explanation.cancel()
+    remark(f"In step at version {version}.")
+    if (report := client.call(GetStatus())).unfinished:
+        remark(still_written(report))
+
+
+def _explain_wait(client: ControlClient, display: Display) -> None:
+    with suppress(OceanError):
+        if not (report := client.call(GetStatus())).quorum:
+            until = "`oceanfs-ctl online`" if report.offline else "enough devices are connected to vote"
+            display.remark(f"Nothing can be confirmed from here, so this waits until {until}.")

@@ -1,0 +1,18 @@
+"""The `unpin` command."""
+
+import click
+
+from oceanfs.api.upkeep import Unpin
+from oceanfs.ctl import suggestions
+from oceanfs.ctl.options import examples
+from oceanfs.ctl.output import remark
+from oceanfs.ctl.target import Target, pass_target
+
+
+@click.command(epilog=examples("unpin ~/Ocean/thesis"))
+@click.argument("path", shell_complete=suggestions.files)
+@pass_target
+def unpin(target: Target, path: str) -> None:
+    """Let PATH be evicted again. This also removes any pins below it."""
+    target.client(path).call(Unpin(target.in_volume(path)))
+    remark(f"Unpinned {path}.")

@@ -1,0 +1,19 @@
+"""The `unproxy` command."""
+
+import click
+
+from oceanfs.api.membership import RecallWeight
+from oceanfs.ctl.options import examples
+from oceanfs.ctl.output import remark
+from oceanfs.ctl.target import Target, pass_target
+
+
+@click.command(epilog=examples("unproxy"))
+@pass_target
+def unproxy(target: Target) -> None:
+    """Take this device's weight back."""
+    remark(
+        "This device has its weight back."
+        if target.client().call(RecallWeight())
+        else "None of this device's weight was lent."
+    )
