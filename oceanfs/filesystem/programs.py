@@ -14,6 +14,7 @@ from oceanfs.filesystem.database_servers import DatabaseServers
 from oceanfs.filesystem.git_commands import GitCommands
 from oceanfs.filesystem.processes import Process, ProcessTable
 from oceanfs.filesystem.stale_saves import Reread, StaleSaves, UnseenVersion
+from oceanfs.runtime.tasks import Task
 from oceanfs.transfer.read_ahead import ReadAhead
 from oceanfs.volume.checkouts import CheckoutPath
 from oceanfs.volume.files import OVERWRITE, READ, Access
@@ -61,10 +62,8 @@ class ProgramTracker:
         self._servers = DatabaseServers(workspace.working)
         self.saves = StaleSaves(workspace.working, workspace.view)
 
-    async def watch(self) -> None:
-        async with trio.open_nursery() as nursery:
-            nursery.start_soon(self.git.watch)
-            nursery.start_soon(self._servers.watch)
+    def tasks(self) -> list[Task]:
+        return [self.git.watch, self._servers.watch]
 
     def close(self) -> None:
         self._processes.close()

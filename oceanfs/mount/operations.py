@@ -217,9 +217,8 @@ class Operations(ReadOperations):
         return Inode(mode, self._owner.stored_uid(ctx.uid), self._owner.stored_gid(ctx.gid), now_ns, now_ns, now_ns)
 
     def _new_symlink(self, target: bytes, ctx: RequestContext) -> Inode:
-        return self._new_inode(stat.S_IFLNK | 0o777, ctx)._replace(
-            content=content_of(self._workspace.node_store, target)
-        )
+        inode = self._new_inode(stat.S_IFLNK | 0o777, ctx)
+        return inode._replace(content=content_of(self._workspace.node_store, target))
 
     def _register(self, handle: FileHandle) -> FileInfo:
         self._files[fh := next(self._handle_numbers)] = handle

@@ -84,9 +84,8 @@ class MountSession:
         try:
             with self._scope, _interrupting_stalled_reads(), serving_in_bursts():
                 async with trio.open_nursery() as nursery:
-                    nursery.start_soon(self._invalidator.run)
-                    nursery.start_soon(self._tune)
-                    nursery.start_soon(self._operations.programs.watch)
+                    for task in (self._invalidator.run, self._tune, *self._operations.programs.tasks()):
+                        nursery.start_soon(task)
                     await pyfuse3.main(max_tasks=MAX_REQUESTS)
                     nursery.cancel_scope.cancel()
         except Exception:

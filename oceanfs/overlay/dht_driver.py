@@ -84,10 +84,9 @@ class DhtDriver(PeerProtocol):
                 with suppress(DiskFull):
                     table = self._table
                     self._store.write([table.put(key, each) if each else table.delete(key) for key, each in changes])
+            hops = len(self._ledger.roster.members)
             for device, envelope in envelopes:
-                self._peers.route(
-                    device, RoutedEnvelope(device, len(self._ledger.roster.members), self._own_id, envelope)
-                )
+                self._peers.route(device, RoutedEnvelope(device, hops, self._own_id, envelope))
             await self._stirred.wait(wake_s)
 
     async def _result_of(self, begin: Callable[[Callable[[T], object], float], None]) -> T:

@@ -98,21 +98,19 @@ class RemoteHolds:
             self.changed.fire()
 
     async def _exchange(self, device: DeviceId, top: int, duration_s: int) -> HoldReply:
-        peers, name = self._peers, self._ledger.roster.name_of(device)
+        peers, signals, name = self._peers, self.changed | self._peers.changed, self._ledger.roster.name_of(device)
         hold = HoldRequest(next(self._numbers), top, self._ledger.tip.number, duration_s)
         self._asking[hold.request] = device
         self.changed.fire()
         try:
             with trio.move_on_after(CONNECT_WAIT_S):
-                await (self.changed | self._peers.changed).until(
-                    lambda: device in peers.by_id or not peers.is_connecting
-                )
+                await signals.until(lambda: device in peers.by_id or not peers.is_connecting)
             while (peer := peers.by_id.get(device)) is not None:
                 peer.post(hold)
                 while peer in peers.all():
                     if hold.request in self._answers:
                         return self._answers[hold.request]
-                    await (self.changed | self._peers.changed).wait()
+                    await signals.wait()
             advice = "see `oceanfs-ctl status`" if hold.duration_s else "it lets go by itself when the time is up"
             raise OceanError(f"This device cannot connect to {name}; {advice}.")
         finally:
@@ -158,10 +156,8 @@ class HoldProtocol(PeerProtocol):
             self._peer.post(await self._answer(hold))
 
     async def _answer(self, hold: HoldRequest) -> HoldReply:
-        replicator, due_s = self._replicator, trio.current_time() + CATCH_UP_S
-        is_here = await replicator.changed.until(
-            lambda: replicator.whole_versions > hold.version or not hold.duration_s, due_s
-        )
+        replicator, due_s, is_ending = self._replicator, trio.current_time() + CATCH_UP_S, not hold.duration_s
+        is_here = await replicator.changed.until(lambda: is_ending or replicator.whole_versions > hold.version, due_s)
         reply = HoldReply(hold.request, HoldVerdict.HELD if is_here else HoldVerdict.FETCHING, hold.duration_s)
         if self._host is not None:
             reply = await self._host(self._peer.id, hold)

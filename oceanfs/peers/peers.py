@@ -137,7 +137,7 @@ class Peers:
         return peer.asked_to_confirm
 
     def audience_of(self, peer: Peer) -> Audience:
-        """While commits are flowing, a child gets work in progress only if it or someone below it can act on that."""
+        """Returns what a peer is sent. While there is a quorum, a child gets only work that its subtree can act on."""
         roster = self._ledger.holdings.roster
         situation = self.revision, peer.is_child, roster.id
         if peer.audience is None or peer.audience[0] != situation:
@@ -172,7 +172,7 @@ class Peers:
         """Signs this device's links anew if they have changed. If it is leaving, the others will say that instead."""
         if self.is_leaving:
             return
-        passed, own = self.passed, self.link_map.links.get(self._own_id)
+        volume, passed, own = self._ledger.tip.volume, self.passed, self.link_map.links.get(self._own_id)
         neighbours = tuple(sorted(device for device, peer in self.by_id.items() if peer.is_listed))
         if (
             own is None
@@ -180,9 +180,7 @@ class Peers:
             or own.body.passed < passed
         ):
             serial = min(max(time.time_ns(), 0 if own is None else own.body.serial + 1), MAX_INTEGER)
-            links = Links(
-                self._ledger.tip.volume, self._own_id, serial, neighbours, passed, self.weight_target, self.place
-            )
+            links = Links(volume, self._own_id, serial, neighbours, passed, self.weight_target, self.place)
             self.link_map.links[self._own_id] = sign(self._identity, links)
             self._changed()
 
@@ -207,9 +205,8 @@ class Peers:
     def _routes_past_lazy(self, first_steps: Collection[DeviceId]) -> dict[DeviceId, DeviceId]:
         lazy = {member.id for member in self._ledger.roster.members if member.lazy}
         routes = self.link_map.routes(first_steps, {self._own_id, *lazy})
-        ends = {
-            end: step for device, step in routes.items() for end in lazy.intersection(self.link_map.neighbours(device))
-        }
+        neighbours = self.link_map.neighbours
+        ends = {end: step for device, step in routes.items() for end in lazy.intersection(neighbours(device))}
         return ends | routes | {device: device for device in first_steps}
 
     def _changed(self) -> None:

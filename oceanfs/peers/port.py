@@ -18,7 +18,7 @@ class NetworkSettings:
     offline: bool = False
 
     def allows(self, address: Address) -> bool:
-        """A device that listens on loopback sends nothing anywhere else."""
+        """Whether this device may call the address. One that listens on loopback sends nothing anywhere else."""
         return address.is_loopback or self.listen is None or not self.listen.is_loopback
 
 

@@ -21,8 +21,7 @@ class HistoryBackfill:
     """Asks one peer at a time for the versions in a gap, those that somebody waits for first."""
 
     def __init__(self, ledger: Ledger, peers: Peers) -> None:
-        self._ledger, self._peers = ledger, peers
-        self._chain, self._wanted_more = ledger.chain, Signal()
+        self._chain, self._peers, self._wanted_more = ledger.chain, peers, Signal()
         self._signals = self._wanted_more | ledger.changed | peers.changed
         self._wanted: dict[int, float] = {}
 

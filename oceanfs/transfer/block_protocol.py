@@ -21,13 +21,8 @@ class BlockProtocol(PeerProtocol):
     def __init__(
         self, peer: Peer, store: Store, ledger: Ledger, fetcher: Fetcher, replicator: Replicator, foreground: Foreground
     ) -> None:
-        self._peer, self._store, self._ledger, self._fetcher, self._replicator = (
-            peer,
-            store,
-            ledger,
-            fetcher,
-            replicator,
-        )
+        self._peer, self._store, self._ledger = peer, store, ledger
+        self._fetcher, self._replicator = fetcher, replicator
         self._server = BlockServer(store, peer.channel, foreground, self._relay, fetcher.read_from_archive)
 
     def handlers(self) -> Handlers:

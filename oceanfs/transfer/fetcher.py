@@ -128,9 +128,8 @@ class Fetcher(BlockRequests):
                 raise Unavailable
             return
         purpose, under_way = self._reader_purpose(), self._in_flight.get(missing.name)
-        requests = self._request(
-            [missing.name], None, purpose, again=under_way is None or under_way.purpose is not purpose
-        )
+        again = under_way is None or under_way.purpose is not purpose
+        requests = self._request([missing.name], None, purpose, again=again)
         self._request(missing.soon[:MAX_WANTED_BLOCKS], None, purpose, again=False)
         try:
             await self._complete([missing.name], requests, purpose)
@@ -198,10 +197,9 @@ class Fetcher(BlockRequests):
         self, roots: Iterable[Bguid], source: Peer | None = None, *, urgent: bool = False, may_give_up: bool = True
     ) -> None:
         """Fetches every block below the roots. It skips what is whole already, so it costs only what is new."""
+        purpose = FetchPurpose.READER if urgent else FetchPurpose.BACKGROUND
         with self.protecting(wanted := list(roots)):
-            await self._make_whole(
-                wanted[::-1], source, FetchPurpose.READER if urgent else FetchPurpose.BACKGROUND, may_give_up
-            )
+            await self._make_whole(wanted[::-1], source, purpose, may_give_up)
         if not all(map(self._store.has, wanted)):
             raise RootLost
 
@@ -227,10 +225,8 @@ class Fetcher(BlockRequests):
                 await self._complete(batch, self._request(batch, source, FetchPurpose.READER), FetchPurpose.READER)
 
     async def _await_peer(self) -> None:
-        peers = self._peers
-        await peers.changed.until(
-            lambda: peers.by_id or not peers.is_connecting, peers.alone_since_s + FIRST_PEER_WAIT_S
-        )
+        peers, deadline_s = self._peers, self._peers.alone_since_s + FIRST_PEER_WAIT_S
+        await peers.changed.until(lambda: peers.by_id or not peers.is_connecting, deadline_s)
 
     async def _make_whole(
         self, stack: list[Bguid], source: Peer | None, purpose: FetchPurpose, may_give_up: bool
@@ -272,9 +268,8 @@ class Fetcher(BlockRequests):
 
     async def fetch_nodes(self, names: list[Bguid], *, urgent: bool) -> None:
         """Fetches these blocks of a tree, and nothing below them."""
-        purpose = (
-            FetchPurpose.VIEW if urgent or not self._has_room(FetchPurpose.BACKGROUND) else FetchPurpose.BACKGROUND
-        )
+        can_wait = not urgent and self._has_room(FetchPurpose.BACKGROUND)
+        purpose = FetchPurpose.BACKGROUND if can_wait else FetchPurpose.VIEW
         absent = [name for name in names if not self._store.has(name)]
         batches = [absent[start : start + MAX_WANTED_BLOCKS] for start in range(0, len(absent), MAX_WANTED_BLOCKS)]
         for start in range(0, len(batches), BATCHES_IN_FLIGHT):

@@ -70,10 +70,8 @@ class Replicator:
 
     async def acquire(self, offers: Sequence[NewUpdate | Candidate], source: Peer | None, *, may_give_up: bool) -> None:
         """Fetches the blocks that it takes to show, vote for and pass on these updates and candidates."""
-        holders = (offer.update.body if isinstance(offer, NewUpdate) else offer for offer in offers)
-        await self._fetcher.make_whole(
-            [root for holder in holders for root in holder.roots], source, may_give_up=may_give_up
-        )
+        roots = [root for each in offers for root in (each.update.body if isinstance(each, NewUpdate) else each).roots]
+        await self._fetcher.make_whole(roots, source, may_give_up=may_give_up)
 
     async def keep_newest(self) -> None:
         """Keeps the newest version whole, and then each candidate. Even its own cannot get its vote before that."""

@@ -213,10 +213,8 @@ class Evictor:
         freed_bytes = await self._finish_sweep()
         self._overhead_bytes = max(store.catalog.stored_bytes() - size_of(kept) - (store.added_bytes - added_bytes), 0)
         log.debug("evicted %d bytes", freed_bytes)
-        held_back = unwanted - outline
-        return EvictionResult(
-            freed_bytes, size_of(held_back & uncommitted), size_of(held_back & whole.marked - uncommitted)
-        )
+        held_back, pinned = unwanted - outline, whole.marked - uncommitted
+        return EvictionResult(freed_bytes, size_of(held_back & uncommitted), size_of(held_back & pinned))
 
     async def _catch_up_with_pins(self, marked: Tree, whole: MarkSet) -> Tree:
         """Marks what has come under a pin since `marked`, since an offline device could not fetch that back."""

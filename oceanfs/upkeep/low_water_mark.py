@@ -28,7 +28,7 @@ class LowWaterMark:
         ledger.listeners.append(lambda _: self._note_rewind())
 
     def advance(self) -> int:
-        """Moves the mark if that is due and safe, and returns it. This device needs no version before it kept."""
+        """Moves the mark if that is due and safe, and returns it. This device no longer needs any earlier version."""
         peers, workspace = self._peers, self._workspace
         is_passable = self._is_due() and (passed := self._replicator.self_sufficient_from()) > peers.passed
         if is_passable and not (workspace and workspace.needs_the_past()):

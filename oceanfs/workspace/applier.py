@@ -136,5 +136,5 @@ class Applier:
 
 
 def _is_about_this_device(error: Exception) -> bool:
-    """An absent block or a failing disk says nothing about the update, which is to be tried again."""
+    """Whether the error is an absent block or a failing disk, after which the update is to be tried again."""
     return isinstance(error, MissingBlock | IndexDamaged | LostRow | OSError) and not isinstance(error, FsError)

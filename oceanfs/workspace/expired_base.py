@@ -56,11 +56,9 @@ class ExpiredBaseRecovery:
 
     async def run(self) -> None:
         """Acts when an update stays pending while peers keep asking for blocks that cannot be found for them."""
-        patience_s = PATIENCE_S
+        fetcher, patience_s = self._fetcher, PATIENCE_S
         while True:
-            await self._fetcher.changed.until_changed(
-                lambda: self._fetcher.unmet_requests, self._fetcher.unmet_requests
-            )
+            await fetcher.changed.until_changed(lambda: fetcher.unmet_requests, fetcher.unmet_requests)
             if (first := self._first_incomplete()) is None:
                 continue
             await trio.sleep(patience_s)

@@ -51,11 +51,8 @@ class Proposer:
         self._identity, self._ledger, self._peers, self._elections = identity, ledger, peers, elections
         self._admissions, self._eligibility, self._motions = admissions, eligibility, motions
         self._signals = ledger.changed | peers.changed | elections.changed
-        self._stack, self._fetcher, self._secret = (
-            workspace.proposal,
-            workspace.fetcher,
-            workspace.node_store.keyed_store.secret,
-        )
+        self._stack, self._fetcher = workspace.proposal, workspace.fetcher
+        self._secret = workspace.node_store.keyed_store.secret
 
     async def run(self) -> None:
         while True:

@@ -105,7 +105,7 @@ class Publisher:
         self._changed.fire()
 
     def _expire_merges(self) -> None:
-        """The sides of a merge are history too, and must not outlast the retention policy."""
+        """Forgets the sides of old merges, which are history too and must not outlast the retention policy."""
         shared, tiers = self._working.layers.shared, self._ledger.roster.retention.tiers
         if shared.draft:
             with suppress(MissingBlock):

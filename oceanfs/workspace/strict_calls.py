@@ -58,10 +58,8 @@ class StrictCalls:
         self._workspace, self._fetcher, self._changed = workspace, workspace.fetcher, Signal()
         self._signals = self._changed | ledger.changed
         self.timeout_s = 5.0
-        self._table = Table(store, "abandoned", StrictCreation)
-        self._abandoned: dict[Digest, StrictCreation | None] = {
-            Digest(id): self._table[id] for id in self._table.keys_from()
-        }
+        table = self._table = Table(store, "abandoned", StrictCreation)
+        self._abandoned: dict[Digest, StrictCreation | None] = {Digest(id): table[id] for id in table.keys_from()}
         """The guarded updates whose callers have given up. They have been sent, so they may still commit."""
 
     async def refresh(self) -> None:

@@ -40,7 +40,7 @@ class TentativeStack:
 
     @property
     def waiting(self) -> dict[Digest, Signed[Update]]:
-        """The updates so far passed over."""
+        """The updates that were passed over, because they wait for a newer release."""
         return self._waiting if self._order is self._ledger.pending.ready else {}
 
     def advance(self, limit: int | None = None) -> bool:

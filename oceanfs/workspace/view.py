@@ -139,7 +139,7 @@ class View:
             self._changed.fire()
 
     async def _refresh(self) -> None:
-        """Does the slow parts first, with the mount running. The switch itself happens between two operations."""
+        """Shows the newest state. It fetches and merges with the mount running, and switches between two operations."""
         working, deadline_s = self._working, trio.current_time() + MAX_DELAY_S
         while True:
             tip = self._ledger.tip
