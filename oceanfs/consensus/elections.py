@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import trio
 
 from oceanfs.blocks.names import Bguid
+from oceanfs.blocks.packs import Position
 from oceanfs.blocks.store import RowChange, Store
 from oceanfs.blocks.table import ScratchTable
 from oceanfs.consensus.eligibility import VotingEligibility
@@ -38,6 +39,8 @@ class Elections:
         self._saved_statements = ScratchTable(store, "said", Signed[Statement])
         self._saved_candidates = ScratchTable(store, "candidate", Candidate)
         self._has_news = False
+        self._unsaved: list[Signed[Statement]] = []
+        self._grounds: list[Signed[Statement]] = []
         self.changed = Signal()
         """Fires when there is a new candidate or statement."""
         self.accusations = Accusations(store, ledger)
@@ -198,23 +201,34 @@ class Elections:
             self._wake()
 
     async def _persist_and_release(self) -> None:
-        """The sync also covers the blocks of any candidate named, which are earlier in the same log."""
-        election, said, self._has_news = self._election, list(self._unsaved), True  # to try again if this fails
-        named = {statement.body.candidate for statement in said} - self._saved
+        election, self._has_news = self._election, True  # to try again if this fails
+        named = {statement.body.candidate for statement in self._unsaved} - self._saved
         candidates = [candidate for candidate in self.candidates.values() if candidate.id in named]
-        self._store.write(
-            [self._saved_statements.put(statement.id, statement) for statement in (*said, *self._grounds)]
-            + [self._saved_candidates.put(candidate.id, candidate) for candidate in candidates]
-            + [self._eligibility.clone_detector.row_for_speaking()]
-        )
+        log_end = self._save([*self._unsaved, *self._grounds], candidates)
         await self._store.sync()
         self._eligibility.clone_detector.note_spoken()
         if election is self._election:
+            self._assert_durable(log_end)
+            self.statements += self._unsaved
             self._saved.update(candidate.id for candidate in candidates)
             self._unsaved.clear()
             self._grounds.clear()
-            self.statements += said
             self.changed.fire()
+
+    def _save(self, statements: list[Signed[Statement]], candidates: list[Candidate]) -> Position:
+        """Logs statements with the candidates that they name, and returns the position that a sync must reach.
+
+        That sync also covers the candidates' blocks, which are earlier in the same log.
+        """
+        self._store.write(
+            [self._saved_statements.put(statement.id, statement) for statement in statements]
+            + [self._saved_candidates.put(candidate.id, candidate) for candidate in candidates]
+            + [self._eligibility.clone_detector.row_for_speaking()]
+        )
+        return self._store.packs.end
+
+    def _assert_durable(self, log_end: Position) -> None:
+        assert self._store.packs.durable >= log_end, "No statement is released before it is durable."
 
     def _install(self, commit: Commit) -> None:
         along = [*self._saved_statements.clear(), *self._saved_candidates.clear(), *self._eligibility.rows_for(commit)]
@@ -231,9 +245,7 @@ class Elections:
         self.candidates: dict[Vguid, Candidate] = {}
         self._unheld: dict[Vguid, Candidate] = {}
         self._saved: set[Vguid] = set()
-        self._unsaved: list[Signed[Statement]] = []
-        self._grounds: list[Signed[Statement]] = []
-        self._has_news = True
+        self._unsaved, self._grounds, self._has_news = [], [], True
 
     def _may_vote(self) -> bool:
         return self._eligibility.may_vote() and not self._ledger.is_halted and not self._ledger.chain.gaps

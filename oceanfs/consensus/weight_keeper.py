@@ -23,7 +23,7 @@ from oceanfs.peers.peers import Peers
 from oceanfs.runtime.signal import Signal
 from oceanfs.transfer.replicator import Replicator
 from oceanfs.voting.amendments import units_to_give
-from oceanfs.voting.currency import due_to_proxy, surplus
+from oceanfs.voting.currency import due_to_proxy, level_up, surplus
 from oceanfs.voting.holdings import MAX_UNRECORDED
 
 DRIFT_INTERVAL_S = 0.25
@@ -65,6 +65,19 @@ class WeightKeeper:
             return self._motions.move(Gift(receiver, count, is_loan))
         self._elections.transfer(receiver, units, is_loan=is_loan)
         return None
+
+    def give_all_away(self, last_resort: DeviceId) -> None:
+        """Shares this device's weight among the connected voters that are not retiring, or gives it to `last_resort`.
+
+        On a Byzantine volume this does nothing, since the version that retires a voter shares its weight out.
+        """
+        roster = self._ledger.holdings.roster
+        if (units := self._elections.voice) and not roster.byzantine:
+            near = (voter for voter in roster.voters if voter.id in self._peers.by_id)
+            heirs = [voter for voter in near if not self._motions.is_retiring(voter.id)] or [roster[last_resort]]
+            for heir, share in zip(heirs, level_up([len(each.units) for each in heirs], units), strict=True):
+                if share:
+                    self._elections.transfer(heir.id, share, is_loan=False)
 
     def set_proxy(self, proxy: DeviceId | None) -> None:
         self._store.write([self._table.delete(b"") if proxy is None else self._table.put(b"", proxy)])

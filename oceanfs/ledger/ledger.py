@@ -13,6 +13,7 @@ from oceanfs.history.pending import PendingUpdates
 from oceanfs.history.retained import RetainedVersions
 from oceanfs.history.roster import Roster
 from oceanfs.history.transfer import Transfer
+from oceanfs.history.units import union
 from oceanfs.history.update import Update
 from oceanfs.history.version import Tip, VersionRecord
 from oceanfs.keys.identity import DeviceId
@@ -20,6 +21,7 @@ from oceanfs.keys.signed import Digest, Signed
 from oceanfs.net.messages import Forked
 from oceanfs.runtime.signal import Signal
 from oceanfs.voting.certificate import Certificate
+from oceanfs.voting.currency import assert_conserved
 from oceanfs.voting.holdings import Holdings
 from oceanfs.voting.runs import Commit, InvalidRun, check_commit
 from oceanfs.voting.shortcuts import Anchor, HistoryReply, HistoryRequest, Leap
@@ -110,6 +112,7 @@ class Ledger:
         return False
 
     def install(self, commit: Commit, along: Iterable[RowChange] = ()) -> None:
+        _assert_follows(commit, self.tip)
         run, pending = commit.versions, self.pending
         settled = [
             (version, pending[each.update])
@@ -169,6 +172,7 @@ class Ledger:
         self, base: int, commits: Sequence[Commit], updates: list[Signed[Update]], along: list[RowChange]
     ) -> None:
         """Replaces all versions after `base`, and all that is pending, in one write."""
+        assert commits[-1].versions[-1].body.generation > self.tip.generation, "Only a later generation undoes commits."
         stale = [self._certificates.delete(key) for key in self._certificates.keys_from(number_key(base + 1))]
         rows = [*stale, *map(self._row_for, commits), *self.pending.rows_to_replace(updates), *self._transfers.clear()]
         rows += self.retained.rows_to_rewind(base)
@@ -245,3 +249,15 @@ class Ledger:
         self.changed.fire()
         for listener in self.listeners:
             listener(settled)
+
+
+def _assert_follows(commit: Commit, tip: Tip) -> None:
+    """A commit from elsewhere has been checked in full by now. This guards those that this device has counted."""
+    last, certificate = commit.versions[-1].body, commit.certificate
+    units = union(each.body.units for each in certificate.ratifications)
+    assert commit.base == tip.version.id, "A commit follows the tip."
+    assert certificate.candidate == commit.id, "A commit is of the run that its certificate names."
+    assert certificate.takeover or tip.roster.is_quorum(units), "A commit takes a quorum or a recovery key."
+    assert last.generation == tip.generation + bool(certificate.takeover), "Only a takeover changes the generation."
+    if last.change is not None:
+        assert_conserved(tip.roster, last.change.roster)

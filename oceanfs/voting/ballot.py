@@ -86,6 +86,7 @@ class Ballot(ABC):
             if statement is None:
                 wake_at_s = self._deadline_s(reachable)
                 break
+            self._assert_keeps_promises(statement)
             said.append(sign(self._identity, statement))
             self.minutes.add(said[-1])
             self._record(statement)
@@ -98,6 +99,20 @@ class Ballot(ABC):
         where = tip.volume, tip.generation, tip.version.body.currency_epoch, tip.number + 1, tip.version.id
         serial = self._holdings.roster[own_id].transfers + 1
         return sign(self._identity, Transfer(*where, own_id, serial, receiver, units, is_loan, promises))
+
+    def _assert_keeps_promises(self, said: Statement) -> None:
+        assert said.units <= self.units, "A device speaks only for units that it holds."
+        for promise in self.parcels(said.units):
+            assert said.round >= promise.round, "Units never go back to an earlier round."
+            has_acted = {
+                Act.ENTER: promise.round == said.round,
+                Act.VOTE: promise.round == said.round and promise.has_voted,
+                Act.RATIFY: promise.ratified_round == said.round,
+            }
+            assert not has_acted[said.act], "Units make one statement for each act and round."
+            if said.act is Act.ENTER:
+                is_declared = (said.ratified_round, said.candidate) == (promise.ratified_round, promise.ratified)
+                assert is_declared, "Units enter a round with their latest ratification, which binds that round."
 
     def _record(self, said: Statement) -> None:
         self._count(said)

@@ -53,6 +53,13 @@ class ByzantineElection(Ballot):
             return self._statement(own.units, Act.RATIFY, self.round, winner)
         return self._entry(own, self.round + 1) if self._is_under_way() and self._is_overdue(now_s, reachable) else None
 
+    def _assert_keeps_promises(self, said: Statement) -> None:
+        super()._assert_keeps_promises(said)
+        (own,) = self.parcels(said.units)
+        if said.act is Act.VOTE and own.ratified_round is not None and own.ratified != said.candidate:
+            winners = [self._winner(round) for round in self._votes if round > own.ratified_round]
+            assert said.candidate in winners, "A ratification binds until another candidate wins a later round."
+
     def _choice(self, own: Promise) -> Vguid | None:
         if self.round == 0:
             votes = self._votes.get(0, {})

@@ -7,7 +7,7 @@ from dataclasses import replace
 
 from oceanfs.history.invitation import AUTOMATIC_VOTERS
 from oceanfs.history.roster import Member, Roster
-from oceanfs.history.units import ALL_UNITS, TOTAL_UNITS, Units
+from oceanfs.history.units import ALL_UNITS, TOTAL_UNITS, Units, union
 from oceanfs.keys.identity import DeviceId
 
 MAX_EDGES = 64
@@ -95,6 +95,16 @@ def with_share_for(roster: Roster, device: DeviceId) -> Roster:
     share = share_with_newcomer(owned, roster.expected_voters)[-1]
     members = tuple(replace(each, lent=each.lent - share) if each.lent else each for each in roster.members)
     return moved(replace(roster, members=members), share, device)
+
+
+def assert_conserved(before: Roster, after: Roster) -> None:
+    """`before` is tested too, since a device that joins takes its first roster on trust."""
+    assert _is_partition(after) or not _is_partition(before), "Every unit has exactly one holder."
+
+
+def _is_partition(roster: Roster) -> bool:
+    held = [voter.units for voter in roster.voters]
+    return sum(map(len, held)) == len(union(held)) == TOTAL_UNITS
 
 
 def is_scattered(roster: Roster) -> bool:

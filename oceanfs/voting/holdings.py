@@ -12,7 +12,7 @@ from oceanfs.history.units import Units
 from oceanfs.history.version import Tip
 from oceanfs.keys.identity import DeviceId
 from oceanfs.keys.signed import Signed
-from oceanfs.voting.currency import moved
+from oceanfs.voting.currency import assert_conserved, moved
 
 MAX_UNRECORDED = 16
 """For each giver. A statement carries the transfers that prove its units, so there must be a limit."""
@@ -51,6 +51,7 @@ class Holdings:
         if is_next := self.is_next(transfer):
             made = transfer.body
             roster = moved(self.roster, made.units, made.receiver, lender=made.giver if made.is_loan else None)
+            assert_conserved(self.roster, roster)
             self.roster = roster.with_member(replace(roster[made.giver], transfers=made.serial))
             self.transfers.append(transfer)
         return is_next

@@ -67,11 +67,13 @@ class Proposer:
         def is_due() -> bool:
             return self._ledger.tip is tip and self.is_needed()
 
-        with trio.move_on_after(CATCH_UP_S):
-            await self._signals.until(lambda: not is_due() or all(peer.tip <= tip.number for peer in self._peers.all()))
+        def is_caught_up() -> bool:
+            return all(peer.tip <= tip.number for peer in self._peers.all())
+
+        await self._signals.until(lambda: is_caught_up() or not is_due(), trio.current_time() + CATCH_UP_S)
         updates = min(len(self._ledger.pending.ready), _MAX_UPDATES)
-        with trio.move_on_after(DEFERENCE_S * random.uniform(1, 2) + DEFERENCE_PER_UPDATE_S * updates):
-            await self._signals.until(lambda: not is_due() or self._has_own_work())
+        deference_s = DEFERENCE_S * random.uniform(1, 2) + DEFERENCE_PER_UPDATE_S * updates
+        await self._signals.until(lambda: not is_due() or self._has_own_work(), trio.current_time() + deference_s)
         while is_due() and await self._fetcher.retrying(self._stack.advance, _MAX_UPDATES):
             await trio.lowlevel.checkpoint()
         if is_due() and (candidate := self._candidate()) is not None:

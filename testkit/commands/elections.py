@@ -1,5 +1,6 @@
 """`tools/simulate elections`."""
 
+import gc
 from collections import Counter, defaultdict
 
 import click
@@ -17,6 +18,7 @@ from testkit.simulation.elections.scenario import simulate
 @broken_option
 def command(seeds: int | None, first: int, trace: bool, real_signatures: bool, broken: bool) -> bool:
     """Run elections among voters that crash, part and lie."""
+    gc.set_threshold(100_000)  # which saves a tenth of the time
     chosen = range(first, first + (seeds or (1 if trace else 1000)))
     if broken:
         return break_rules(((rule.apply.__name__, rule.failure, rule) for rule in BROKEN_RULES), first_catch, chosen)

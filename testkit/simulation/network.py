@@ -97,3 +97,42 @@ class Network:
 
     def _on_one_side(self, one: str, other: str) -> bool:
         return self._sides is None or self._sides.get(one, -1) == self._sides.get(other, -2)
+
+
+class Streams(Network):
+    """A network like TCP: each message is a list, and the lists of one connection arrive in order, once.
+
+    A loss cuts a list short and ends the connection, which the two endpoints then make again.
+    """
+
+    def __init__(self, clock: Clock, random: Random, trace: Trace, weather: Weather) -> None:
+        super().__init__(clock, random, trace, weather)
+        self._last_arrival_s: dict[tuple[object, str], float] = {}
+
+    def send(self, sender: str, receiver: str, message: Sequence[object]) -> None:
+        pair = (sender, receiver) if sender < receiver else (receiver, sender)
+        if (connection := self._connections.get(pair)) is None:
+            return
+        random, weather = self._random, self.weather
+        if is_lost := random.random() < weather.loss:
+            message = message[: random.randrange(len(message))]
+
+        def deliver() -> None:
+            if self._connections.get(pair) is connection:
+                self._endpoints[receiver].received(sender, message)
+            if is_lost and self._connections.get(pair) is connection:
+                self._trace.note("network", "loses", f"a message from {sender} to {receiver}")
+                self.reset(sender, receiver)
+
+        slowdown = STRAGGLER_SLOWDOWN if random.random() < weather.stragglers else 1
+        arrival_s = self._clock.now_s + weather.latency_s * slowdown * random.uniform(0.1, 1.9)
+        arrival_s = max(arrival_s, self._last_arrival_s.get((connection, sender), 0))
+        self._last_arrival_s[connection, sender] = arrival_s
+        self._clock.at(arrival_s, deliver)
+
+    def reset(self, one: str, other: str) -> None:
+        """Ends the connection between two endpoints, and makes a new one."""
+        if self._connections.pop((min(one, other), max(one, other)), None) is not None:
+            self._endpoints[one].disconnected(other)
+            self._endpoints[other].disconnected(one)
+            self._rewire()

@@ -16,11 +16,13 @@ class _Crash(BaseException):
 class World:
     """The hosts, the clock, the network and the random source of one run."""
 
-    def __init__(self, seed: int, write_line: Callable[[str], None] | None = None) -> None:
+    def __init__(
+        self, seed: int, write_line: Callable[[str], None] | None = None, network: type[Network] = Network
+    ) -> None:
         self.random = Random(seed)
         self.clock = Clock()
         self.trace = Trace(self.clock, write_line)
-        self.network = Network(self.clock, self.random, self.trace, Weather(latency_s=0.01))
+        self.network = network(self.clock, self.random, self.trace, Weather(latency_s=0.01))
         self.hosts: dict[str, Host] = {}
         self.crash_chance = 0.0
         """Of dying at each `Host.may_crash`."""

@@ -14,7 +14,6 @@ from oceanfs.history.motion import Retirement
 from oceanfs.keys.identity import DeviceId
 from oceanfs.peers.peers import Peer
 from oceanfs.runtime.tasks import first_of
-from oceanfs.voting.currency import level_up
 
 ASK_AGAIN_S = 2
 """A member does not answer while it is retiring itself, and may give that up."""
@@ -65,14 +64,7 @@ async def _hand_over(device: Device, stop_writing: Callable[[], Awaitable[object
     heir = await confirmed_by_someone(device)
     await stop_writing()
     roster = device.ledger.holdings.roster
-    if roster[own_id].units and device.elections.voice and not roster.byzantine:
-        near = (voter for voter in roster.voters if voter.id in device.peers.by_id)
-        heirs = [voter for voter in near if not device.motions.is_retiring(voter.id)] or [roster[heir]]
-        for member, share in zip(
-            heirs, level_up([len(each.units) for each in heirs], roster[own_id].units), strict=True
-        ):
-            if share:
-                device.elections.transfer(member.id, share, is_loan=False)
+    device.weight_keeper.give_all_away(heir)
     if device.workspace is not None:
         await device.workspace.publisher.publish_durably()
     own = [update for update in device.ledger.pending.ready if update.body.writer == own_id]

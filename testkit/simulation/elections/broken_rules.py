@@ -5,19 +5,33 @@ from dataclasses import dataclass, replace
 
 from pytest import MonkeyPatch
 
+from oceanfs.consensus.elections import Elections
+from oceanfs.consensus.intake import Intake
+from oceanfs.consensus.protocols import ElectionProtocol
+from oceanfs.consensus.weight_keeper import WeightKeeper
 from oceanfs.history.roster import Roster
 from oceanfs.history.units import ALL_UNITS
 from oceanfs.history.version import RosterChange
-from oceanfs.voting import amendments, byzantine, currency, election, statement
+from oceanfs.ledger import ledger
+from oceanfs.net.messages import NewTransfer
+from oceanfs.voting import amendments, byzantine, currency, election, holdings, statement
 from oceanfs.voting import statement_log as minutes
 from oceanfs.voting.ballot import Ballot
 from oceanfs.voting.byzantine import ByzantineElection
 from oceanfs.voting.certificate import Certificate
 from oceanfs.voting.election import Election
+from oceanfs.voting.runs import Candidate
 from oceanfs.voting.statement import Act
 from oceanfs.voting.tally import Entrants, Tally
 from testkit.simulation.elections.progress import Stale
-from testkit.simulation.elections.referee import Contradiction, Disagreement, Misled, NotStored, UnsoundCurrency
+from testkit.simulation.elections.referee import (
+    Contradiction,
+    Disagreement,
+    Misled,
+    NotDurable,
+    NotStored,
+    UnsoundCurrency,
+)
 from testkit.simulation.elections.scenario import Restless, Stuck, simulate
 
 
@@ -30,6 +44,13 @@ class BrokenRule:
 
 
 BROKEN_RULES: list[BrokenRule] = []
+_ASSERTIONS = [
+    (Ballot, "_assert_keeps_promises"),
+    (ByzantineElection, "_assert_keeps_promises"),
+    (Elections, "_assert_durable"),
+    (holdings, "assert_conserved"),
+    (ledger, "_assert_follows"),
+]
 
 
 def caught_as(failure, seed):
@@ -41,7 +62,10 @@ def caught_as(failure, seed):
 
 
 def first_catch(rule: BrokenRule, seeds: Iterable[int]) -> int | None:
+    """The production code's assertions are off, or they would often fail before the referee had seen anything."""
     with MonkeyPatch.context() as patch:
+        for owner, name in _ASSERTIONS:
+            patch.setattr(owner, name, lambda *_: None)
         rule.apply(patch)
         for seed in seeds:
             try:
@@ -58,9 +82,80 @@ def _around(patch, owner, name, wrapper):
     patch.setattr(owner, name, lambda *arguments, **options: wrapper(real, *arguments, **options))
 
 
-@caught_as(Contradiction, seed=13)
-def forget_on_restart(patch):
-    _around(patch, Election, "__init__", lambda real, self, identity, holdings, _: real(self, identity, holdings))
+@caught_as(NotDurable, seed=0)
+def release_before_the_sync(patch):
+    def save(real, self, *what):
+        self.statements += self._unsaved
+        self.changed.fire()
+        return real(self, *what)
+
+    _around(patch, Elections, "_save", save)
+
+
+@caught_as(NotDurable, seed=0)
+def release_without_a_sync(patch):
+    async def no_sync():
+        pass
+
+    def begin(real, self, identity, store, *others):
+        store.sync = no_sync
+        real(self, identity, store, *others)
+
+    _around(patch, Elections, "__init__", begin)
+
+
+@caught_as(NotDurable, seed=0)
+def send_a_transfer_without_a_sync(patch):
+    _around(patch, ledger.Ledger, "add_transfer", lambda real, *what, durably=False: real(*what))
+
+
+@caught_as(Contradiction, seed=0)
+def forget_saved_statements_on_restart(patch):
+    _around(patch, Elections, "_begin", lambda real, self, remembered: real(self, []))
+
+
+@caught_as(Stuck, seed=0)
+def forget_saved_candidates_on_restart(patch):
+    def begin(real, self, *parts):
+        real(self, *parts)
+        self._begin(self.statements)
+
+    _around(patch, Elections, "__init__", begin)
+
+
+@caught_as(NotStored, seed=0)
+def save_statements_without_their_candidates(patch):
+    _around(patch, Elections, "_save", lambda real, self, statements, candidates: real(self, statements, []))
+
+
+@caught_as(Contradiction, seed=0)
+def clear_statements_before_the_commit_is_logged(patch):
+    def install(real, self, commit):
+        self._store.write(self._saved_statements.clear())
+        real(self, commit)
+
+    _around(patch, Elections, "_install", install)
+
+
+@caught_as(NotStored, seed=0)
+def hold_a_candidate_before_its_blocks_come(patch):
+    def take(real, self, offers, source):
+        for offer in (each for each in offers if isinstance(each, Candidate) and self.is_wanted(each)):
+            self._elections.offer(offer)
+            self._elections._election.hold(offer.id)
+        return real(self, offers, source)
+
+    _around(patch, Intake, "take", take)
+
+
+@caught_as(Stuck, seed=0)
+def pass_on_no_transfers(patch):
+    _around(patch, ElectionProtocol, "news", lambda real, self: [m for m in real(self) if type(m) is not NewTransfer])
+
+
+@caught_as(UnsoundCurrency, seed=0)
+def never_take_a_loan_back(patch):
+    patch.setattr(WeightKeeper, "_is_fit", lambda self: False)
 
 
 @caught_as(Disagreement, seed=17)
@@ -124,7 +219,7 @@ def poll(patch):
 
 @caught_as(Stale, seed=28)
 def leave_ratifications_out_of_heartbeats(patch):
-    patch.setattr(Ballot, "has_ratified", False)
+    patch.setattr(Elections, "newest_possible", property(lambda self: self._ledger.tip.number))
 
 
 @caught_as(UnsoundCurrency, seed=12)
@@ -216,7 +311,7 @@ def follow_one_voter_to_any_round(patch):
 
 @caught_as(Stuck, seed=1278)
 def forget_the_votes_behind_a_ratification(patch):
-    _around(patch, Ballot, "advance", lambda real, *when, **how: replace(real(*when, **how), grounds=()))
+    _around(patch, Elections, "_save", lambda real, self, _, candidates: real(self, self._unsaved, candidates))
 
 
 @caught_as(Stuck, seed=1)

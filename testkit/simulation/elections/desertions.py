@@ -21,7 +21,7 @@ class Desertions:
             if self._can_spare(host):
                 host.stop(how)
 
-        if self._world.random.random() < self._chance:
+        if not self._is_over and self._world.random.random() < self._chance:
             host.after(self._world.random.uniform(0, 3 * self._world.network.weather.latency_s), leave)
 
     def after_ratifying(self, host: Host) -> None:

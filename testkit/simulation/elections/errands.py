@@ -4,7 +4,7 @@ from collections.abc import Callable
 from contextlib import suppress
 
 from oceanfs.errors import NotAllowed
-from oceanfs.history.motion import Revocation, RoleChange
+from oceanfs.history.motion import Loan, Retirement, Revocation, RoleChange
 from oceanfs.history.roster import Member
 from testkit import signing
 from testkit.simulation.elections.cast import ROLES
@@ -34,7 +34,7 @@ class Errands:
             devices = [device for device in devices if device.ledger.roster.is_admin(device.id)]
         if devices := [device for device in devices if device.id not in self._liars]:
             device = self._random.choice(devices)
-            device.host.after(0, lambda: self._attempt(errand, device))
+            device.do(lambda: self._attempt(errand, device))
 
     def _attempt(self, errand: Callable[[Device, Member], None], device: Device) -> None:
         members = device.ledger.roster.members
@@ -48,33 +48,42 @@ class Errands:
         if len(self._liars) > 1:  # a gift of everything leaves fewer voters to share the loans
             return
         own = len(roster[device.id].units & roster.owned_by(device.id))
-        device.treasurer.hand_over(other.id, self._random.choice([own, self._random.randint(0, own)]), is_loan=False)
+        device.weight_keeper.hand_over(
+            other.id, self._random.choice([own, self._random.randint(0, own)]), is_loan=False
+        )
 
     def _proxy(self, device: Device, other: Member) -> None:
         if other.id != device.id:
             device.host.note("names a proxy", other.name)
-            device.treasurer.set_proxy(other.id)
+            device.weight_keeper.set_proxy(other.id)
             if self._random.random() < 0.5:
                 delay_s = self._random.uniform(0, 15 * device.surroundings.latency_s)
-                device.host.after(delay_s, lambda: device.treasurer.set_proxy(None))
+                device.do(lambda: device.weight_keeper.set_proxy(None), delay_s)
 
     def _proxy_for(self, device: Device, other: Member) -> None:
-        if absent := [voter.id for voter in device.ledger.roster.voters if voter.id not in device.in_reach()]:
-            device.move(device.treasurer.loan_for(self._random.choice(absent), other.id))
+        if absent := device.absent_voters():
+            device.motions.move(
+                Loan(device.ledger.tip.version.body.currency_epoch, self._random.choice(absent), other.id)
+            )
 
     def _admit(self, device: Device, _: Member) -> None:
         name, votes = f"new{len(self._world.hosts)}", self._random.choice([None, True, True, False])
-        device.admit(signing.admission(device.identity, device.ledger.tip, name, self._random.choice(ROLES), votes))
+        role = self._random.choice(ROLES)
+        device.admissions.relayed(signing.admission(device.identity, device.ledger.tip, name, role, votes))
         self._add_device(name)
 
     def _retire(self, device: Device, _: Member) -> None:
         if not self._liars:
-            device.treasurer.retire()
+            device.motions.check(Retirement(None))
+            if heir := next(iter(device.peers.by_id), None):
+                device.weight_keeper.give_all_away(heir)
+            own = [update.id for update in device.ledger.pending.ready if update.body.writer == device.id]
+            device.motions.move(Retirement(own[-1] if own else None))
 
     def _revoke(self, device: Device, other: Member) -> None:
-        device.move(Revocation(self._liars[0] if self._liars else other.id, with_keys=False))
+        device.motions.move(Revocation(self._liars[0] if self._liars else other.id, with_keys=False))
 
     def _appoint(self, device: Device, other: Member) -> None:
         if not self._liars:
             role, votes = self._random.choice([None, *ROLES]), self._random.choice([None, True, False])
-            device.move(RoleChange(other.id, role, votes))
+            device.motions.move(RoleChange(other.id, role, votes))

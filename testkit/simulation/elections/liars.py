@@ -1,18 +1,18 @@
 """Voters that lie. Each follows the history like any device, and draws its own mix of ways to mislead the others."""
 
 import enum
-from collections.abc import Collection
-from dataclasses import replace
+from collections.abc import Collection, Sequence
 
 from oceanfs.history.units import ALL_UNITS, Units
 from oceanfs.history.version import Vguid
+from oceanfs.keys.identity import DeviceId
 from oceanfs.keys.signed import Signed, sign
+from oceanfs.net.messages import Message, NewStatement
 from oceanfs.voting.certificate import Certificate
 from oceanfs.voting.runs import Candidate, Commit
 from oceanfs.voting.statement import Act, Statement
 from testkit.simulation.elections.device import Device, Surroundings
 from testkit.simulation.elections.disk import Disk
-from testkit.simulation.elections.gossip import News
 from testkit.simulation.world import Host
 
 NO_SUCH_CANDIDATE = Vguid(bytes(32))
@@ -28,33 +28,41 @@ class Lie(enum.StrEnum):
 
 
 class Liar(Device):
+    """Runs the production code, but filters what that code hears and sends, and adds statements of its own."""
+
     def __init__(self, host: Host, disk: Disk, surroundings: Surroundings, lies: Collection[Lie]) -> None:
         super().__init__(host, disk, surroundings)
-        self._lies = lies
+        self._lies, self._random = lies, host.world.random
         self.abstains = Lie.TWO_VOTES in lies  # an honest vote as well would only expose it sooner
+        if self.abstains:
+            self.eligibility.may_vote = lambda: False
         self._answered: set[object] = set()
 
-    def send(self, peer: str, news: News) -> None:
+    @property
+    def candidates(self) -> dict[Vguid, Candidate]:
+        return self.elections.candidates
+
+    def send(self, peer: str, messages: Sequence[Message]) -> None:
         if Lie.SILENCE in self._lies:
             self.host.note(Lie.SILENCE)
         elif Lie.SELECTIVE_SENDING in self._lies and self._random.random() < 0.5:
             self.host.note(Lie.SELECTIVE_SENDING)
         else:
-            super().send(peer, news)
+            self.host.send(peer, messages)
 
-    def received(self, peer: str, news: News) -> None:
-        if self.abstains:  # what it has not heard it does not pass on, so it keeps the others apart
-            super().received(peer, replace(news, facts=[fact for fact in news.facts if not _is_statement(fact)]))
-        else:
-            super().received(peer, news)
-        tip = self.ledger.tip
-        if news.tip != tip.number or not self.ballot.units:
+    def received(self, peer: str, messages: Sequence[Message]) -> None:
+        # What it has not heard it does not pass on, so one that abstains keeps the others apart.
+        super().received(peer, [each for each in messages if not (self.abstains and type(each) is NewStatement)])
+        if not self.ballot.units:
             return
-        if self.abstains and len(self.candidates) == 1 and self.has_work():
-            self.nominate()
-        for said in (fact.body for fact in news.facts if _is_statement(fact)):
-            if said.voter == self.surroundings.ids[peer] and said.voter not in self.surroundings.referee.liars:
-                self.send(peer, News(tip.number, self._forged_commits(), self._answer(said)))
+        may_propose = self.abstains and len(self.candidates) == 1 and self.ledger.roster.may_write(self.id)
+        if may_propose and (rival := self.proposer._candidate()) is not None:
+            self.elections.offer(rival)
+        for said in (each.statement.body for each in messages if type(each) is NewStatement):
+            is_honest = said.voter == self.surroundings.ids[peer] and said.voter not in self.surroundings.referee.liars
+            is_current = is_honest and said.base == self.ledger.tip.version.id
+            if is_current and (lies := [*map(NewStatement, self._answer(said)), *self._forged_commits(said.voter)]):
+                self.send(peer, lies)
 
     def _answer(self, said: Statement) -> list[Signed[Statement]]:
         """As the picker of a run-off, too, it names to each a rival of what that one has ratified."""
@@ -77,9 +85,13 @@ class Liar(Device):
             lies.append(self._says(units, act, round, any_candidate, round - 1 if act is Act.ENTER else None))
         return lies
 
-    def _forged_commits(self) -> list[Commit]:
+    def _forged_commits(self, voter: DeviceId) -> list[Commit]:
+        """Each ends the connection, so a voter gets at most one in an election."""
         if Lie.FALSE_WEIGHT not in self._lies or not self.candidates or self._random.random() < 0.7:
             return []
+        if (slot := (self.ledger.tip.number, voter)) in self._answered:
+            return []
+        self._answered.add(slot)
         run = self._random.choice(list(self.candidates.values()))
         return [Commit(run.versions, Certificate((self._says(ALL_UNITS, Act.RATIFY, 0, run.id),)))]
 
@@ -94,7 +106,3 @@ class Liar(Device):
         tip = self.ledger.tip
         where = tip.volume, tip.number + 1, tip.version.id
         return sign(self.identity, Statement(*where, self.id, units, act, round, candidate, ratified_round))
-
-
-def _is_statement(fact: object) -> bool:
-    return type(fact) is not Candidate and type(fact.body) is Statement

@@ -1,10 +1,13 @@
 """What the devices that are running must get done, and when they cannot be asked to."""
 
+import math
 from collections.abc import Sequence
 from contextlib import suppress
+from dataclasses import replace
 
 from oceanfs.errors import NotAllowed
-from oceanfs.voting.heartbeat import Heartbeat, Nonce, vouched_units
+from oceanfs.history.motion import Loan
+from oceanfs.voting.heartbeat import NO_NONCE, vouched_units
 from oceanfs.voting.statement import Act
 from testkit.simulation.elections.device import LAST_UPDATE, Device
 from testkit.simulation.elections.referee import ALL_BITS, Referee, UnsoundCurrency
@@ -26,15 +29,22 @@ def unfinished(members: Sequence[Device], referee: Referee) -> str | None:
         name, ledger = device.host.name, device.ledger
         if ledger.tip.number < referee.tip.number:
             return f"{name} is at version {ledger.tip.number} of {referee.tip.number}."
-        if device.has_work() or device.candidates or device.disk.get(LAST_UPDATE) in ledger.pending:
+        if _has_work(device) or device.elections.candidates or device.disk.get(LAST_UPDATE) in ledger.pending:
             return f"{name} holds work that has not committed."
         if ledger.holdings.transfers:
             return f"{name} holds a transfer that no version has recorded."
-        for absent in device.treasurer.absent() if device.surroundings.lend_after_s else ():
+        lends = device.surroundings.lend_after_s < math.inf and device.ballot.units and device.peers.has_quorum()
+        for absent in device.absent_voters() if lends else ():
             with suppress(NotAllowed):
-                device.motions.check(device.treasurer.loan_for(absent))
+                device.motions.check(Loan(ledger.tip.version.body.currency_epoch, absent, None))
                 return f"{name} has not had an absent voter's weight lent."
     return None
+
+
+def _has_work(device: Device) -> bool:
+    ledger = device.ledger
+    work = ledger.pending.ready or device.admissions.waiting() or device.motions.next_for(device.id)
+    return bool(work) and ledger.roster.may_write(device.id)
 
 
 def are_too_few(members: Sequence[Device], referee: Referee) -> bool:
@@ -45,7 +55,7 @@ def are_too_few(members: Sequence[Device], referee: Referee) -> bool:
     states = {(each.ledger.tip.number, frozenset(each.ledger.holdings.transfers)) for each in members}
     if len(states) != 1:
         return not members
-    held, tip = {None, *(each for device in members for each in device.candidates)}, members[0].ledger.tip
+    held, tip = {None, *(each for device in members for each in device.elections.candidates)}, members[0].ledger.tip
     election, usable = next(each for each in referee.elections if each.tip.number == tip.number), 0
     for device in members:
         own = {said.candidate for said in election.said if (said.voter, said.act) == (device.id, Act.RATIFY)}
@@ -66,11 +76,8 @@ def check_all_returned(members: Sequence[Device], referee: Referee) -> None:
 
 def check_heartbeats(devices: Sequence[Device], referee: Referee) -> None:
     """Liars vouch for any version."""
-    heartbeats = []
-    for device in devices:
-        tip, ballot = device.ledger.tip, device.ballot
-        newest = 0 if device.id in referee.liars else tip.number + ballot.has_ratified
-        heartbeats.append(Heartbeat(tip.volume, tip.generation, device.id, Nonce(bytes(16)), newest, ballot.units))
+    heartbeats = [device.heartbeats.heartbeat(NO_NONCE) for device in devices]
+    heartbeats = [replace(each, newest=0) if each.voter in referee.liars else each for each in heartbeats]
     for device in (each for each in devices if each.ledger.tip.number < referee.tip.number):
         if device.ledger.roster.is_quorum(vouched_units(heartbeats, device.ledger.holdings)):
             raise Stale(f"{device.host.name} takes version {device.ledger.tip.number} for the newest.")

@@ -12,6 +12,7 @@ from oceanfs.history.transfer import Transfer
 from oceanfs.history.units import TOTAL_UNITS
 from oceanfs.history.version import RosterChange, Tip, Vguid
 from oceanfs.keys.identity import DeviceId
+from oceanfs.keys.signed import Digest, Signed
 from oceanfs.voting.runs import Commit
 from oceanfs.voting.statement import Act, Statement
 from oceanfs.voting.statement_log import Equivocation
@@ -41,8 +42,12 @@ class NotStored(AssertionError):
     """A voter backed a candidate that is not on its disk."""
 
 
+class NotDurable(AssertionError):
+    """A statement or a transfer was sent, or counted in a commit, before it was safe on its signer's disk."""
+
+
 class Record:
-    """Of the election after one tip."""
+    """What the referee has seen of the election after one tip."""
 
     def __init__(self, tip: Tip, liars: Collection[DeviceId]) -> None:
         self.tip = tip
@@ -118,6 +123,8 @@ class Referee:
         self.liars, self.highest_round = liars, 0
         self.elections = [Record(first, liars)]
         """The last is still open."""
+        self.durable: set[Digest] = set()
+        """The ids of the statements and transfers that are safe on their signers' disks."""
         self._trace, self._accused = trace, set()
         self._by_base = {first.version.id: self.elections[0]}
         self._versions: dict[int, Vguid] = {}
@@ -127,8 +134,6 @@ class Referee:
         return self.elections[-1].tip
 
     def said(self, name: str, said: Statement, stored: Container[Vguid]) -> None:
-        if said.voter in self.liars:
-            return
         named = "nothing" if said.candidate is None else said.candidate.hex()[:6]
         self._trace.note(name, _VERBS[said.act], f"election {said.election} round {said.round}: {named}")
         self.highest_round = max(self.highest_round, said.round)
@@ -148,7 +153,12 @@ class Referee:
                 break
             election.move(name, made)
 
-    def accused(self, name: str, proof: Equivocation, tip: Tip) -> None:
+    def released(self, name: str, signed: Signed[Statement] | Signed[Transfer]) -> None:
+        if signed.id not in self.durable and signed.body.signer not in self.liars:
+            raise NotDurable(f"{name} uses a {type(signed.body).__name__} that a crash could make its signer forget.")
+
+    def accused(self, name: str, proof: Equivocation) -> None:
+        tip = self._by_base[proof.said.base].tip
         if (liar := proof.said.voter) not in self._accused:
             self._accused.add(liar)
             self._trace.note(name, "proves a lie", f"by {tip.roster.name_of(liar)}")
@@ -158,6 +168,8 @@ class Referee:
     def committed(self, name: str, commit: Commit, tip: Tip) -> None:
         after = tip.after(commit.versions[-1])
         self._trace.note(name, "commits", f"{commit.id.hex()[:6]} as version {after.number}")
+        for ratification in commit.certificate.ratifications:
+            self.released(name, ratification)
         for version in commit.versions:
             if self._versions.setdefault(version.body.number, version.id) != version.id:
                 raise Disagreement(f"{name} commits a second version {version.body.number}.")

@@ -1,14 +1,19 @@
 """One seeded run: writes and errands in a storm, then calms in which a bare quorum must finish the work."""
 
+import math
 from collections import Counter
 from collections.abc import Callable
-from contextlib import nullcontext
 from dataclasses import dataclass
+from functools import partial
 from itertools import combinations
-from unittest.mock import patch
 
+from pytest import MonkeyPatch
+
+from oceanfs.consensus import admissions, eligibility
+from oceanfs.ledger import accusations
 from oceanfs.ledger.ledger import Ledger
 from oceanfs.voting import currency
+from oceanfs.workspace import proposer
 from testkit import signing
 from testkit.simulation.elections import progress
 from testkit.simulation.elections.cast import draw_first_tip, draw_liars, draw_survivors
@@ -18,14 +23,27 @@ from testkit.simulation.elections.disk import Disk
 from testkit.simulation.elections.errands import Errands
 from testkit.simulation.elections.liars import Liar
 from testkit.simulation.elections.referee import Referee
-from testkit.simulation.elections.shortcuts import plain_signatures, shared_answers
+from testkit.simulation.elections.shortcuts import leave_rows_unencoded, share_answers, use_plain_signatures
+from testkit.simulation.elections.stand_ins import AnchorlessCloneDetector
+from testkit.simulation.elections.witness import Witness
+from testkit.simulation.network import Streams
 from testkit.simulation.storm import Storm
+from testkit.simulation.tasks import on_virtual_clock
 from testkit.simulation.world import Host, World
 
 MAX_EVENTS = 50_000
 PATIENCE_S = 3600
 PATIENCE_IN_PAIRS_S = 30 * 86_400
-_SIGNS_OF_LIFE = ("holds", "votes", "ratifies", "enters", "commits", "moves", "transfers", "transfers in mid-election")
+_SIGNS_OF_LIFE = (
+    "fetches",
+    "proposes",
+    "votes",
+    "ratifies",
+    "enters",
+    "commits",
+    "transfers",
+    "transfers in mid-election",
+)
 
 
 class Stuck(AssertionError):
@@ -48,22 +66,28 @@ class Outcome:
 
 
 def simulate(seed: int, write_line: Callable[[str], None] | None = None, *, real_signatures: bool = False) -> Outcome:
-    world = World(seed, write_line)
+    world = World(seed, write_line, Streams)
     world.clock.max_events = MAX_EVENTS
     # No short run scatters the units enough to have them renumbered, unless the limit is lowered.
     max_edges = world.random.choice([currency.MAX_EDGES, currency.MAX_EDGES, -4])
-    with (
-        nullcontext() if real_signatures else plain_signatures(),
-        patch.object(currency, "MAX_EDGES", max_edges),
-        shared_answers(),
-    ):
-        return _Scenario(world).run()
+    latency_s = world.random.choice([0.002, 0.02, 0.2])
+    with MonkeyPatch.context() as patch, on_virtual_clock(world):
+        patch.setattr(currency, "MAX_EDGES", max_edges)
+        patch.setattr(proposer, "DEFERENCE_S", world.random.choice([0, 6, 6]) * latency_s)
+        patch.setattr(admissions, "COMMIT_WAIT_S", math.inf)  # or a join that is stuck would just expire
+        patch.setattr(eligibility, "CloneDetector", AnchorlessCloneDetector)
+        patch.setattr(accusations.log, "disabled", True)
+        share_answers(patch)
+        if not real_signatures:
+            use_plain_signatures(patch)
+            leave_rows_unencoded(patch)
+        return _Scenario(world, latency_s).run()
 
 
 class _Scenario:
-    def __init__(self, world: World) -> None:
+    def __init__(self, world: World, latency_s: float) -> None:
         self._world, self._random = world, (random := world.random)
-        self._latency_s = latency_s = random.choice([0.002, 0.02, 0.2])
+        self._latency_s = latency_s
         self._eagerness = random.choice([0.4, 0.7, 1])
         """The share of writers that take part in each burst."""
         self._first = draw_first_tip(random)
@@ -74,8 +98,7 @@ class _Scenario:
             Desertions(world, self._referee),
             latency_s,
             longest_fetch_s=random.choice([0.5, 4, 12]) * latency_s,
-            deference_s=random.choice([0, 6, 6]) * latency_s,
-            lend_after_s=random.choice([0, 2, 10]) * latency_s,
+            lend_after_s=random.choice([math.inf, 2, 10]) * latency_s,
         )
         self._errands = Errands(world, self._referee, self._add_device)
 
@@ -89,7 +112,7 @@ class _Scenario:
         calm_since_s, in_pairs = world.clock.now_s, len(survivors) > 2 and random.random() < 0.5
         is_done = self._meet_in_pairs(survivors) if in_pairs else self._stay_connected()
         recovery_s = world.clock.now_s - calm_since_s if is_done else None
-        while is_done and self._surroundings.lend_after_s and self._lose_more():
+        while is_done and self._surroundings.lend_after_s < math.inf and self._lose_more():
             self._write_burst()
             is_done = self._stay_connected()
         if not is_done or random.random() < 0.15:
@@ -102,9 +125,10 @@ class _Scenario:
         )
 
     def _add_device(self, name: str) -> None:
-        disk, surroundings = Disk(), self._surroundings
+        surroundings = self._surroundings
+        disk = Disk(Witness(name, self._referee))
         Ledger(disk, self._first.version)
-        disk.sync_now()
+        disk.flush()
         surroundings.ids[name] = signing.identity(name).id
 
         def boot(host: Host) -> Device:
@@ -157,13 +181,16 @@ class _Scenario:
     def _write_burst(self) -> None:
         for device in self._running():
             if self._random.random() < self._eagerness:
-                device.host.after(0, device.write)
+                device.do(device.write)
 
     def _meet_in_pairs(self, survivors: list[str]) -> bool:
         """Nothing is lent, or each meeting would lend the weight of those that it leaves out."""
         world, pairs, surroundings = self._world, list(combinations(survivors, 2)), self._surroundings
-        start_s, meeting_s = world.clock.now_s, 7 * self._latency_s + surroundings.longest_fetch_s
-        surroundings.lend_after_s, idle_cycles = 0, 0
+        start_s, meeting_s = world.clock.now_s, 9 * self._latency_s + surroundings.longest_fetch_s
+        surroundings.lend_after_s, idle_cycles = math.inf, 0
+        for device in self._running():
+            device.weight_keeper.configure(math.inf)
+            device.scheduler.wake()
         while True:
             before = self._signs_of_life()
             for pair in self._random.sample(pairs, len(pairs)):
@@ -216,7 +243,7 @@ class _Scenario:
         self._world.trace.note("everyone", "returns")
         for host in self._world.hosts.values():
             host.start()
-            host.process.treasurer.set_proxy(None)
+            host.process.do(partial(host.process.weight_keeper.set_proxy, None))
         if not self._come_to_rest():
             raise Stuck("Every member is back, and they have no quorum.")
         progress.check_all_returned(self._members(), self._referee)

@@ -1,19 +1,16 @@
 """What makes a run cheap without changing what any device decides."""
 
 import functools
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from types import SimpleNamespace
-from unittest.mock import patch
+
+from pytest import MonkeyPatch
 
 from oceanfs.blocks import table
-from oceanfs.history.motion import Motion
-from oceanfs.history.roster import Roster
-from oceanfs.history.version import Tip
+from oceanfs.consensus import intake
 from oceanfs.keys import signed
 from oceanfs.keys.identity import Identity
-from oceanfs.ledger import motions
-from oceanfs.voting.amendments import effect_of
+from oceanfs.ledger import ledger, motions
 from testkit import signing
 
 _real_identity = signing.identity
@@ -26,25 +23,31 @@ def _plain_identity(name: str) -> Identity:
     return identity
 
 
-@contextmanager
-def plain_signatures() -> Iterator[None]:
-    """In place of the Ed25519 primitive alone. A signature by another device, or for another record, still fails."""
-    with (
-        patch.object(signing, "identity", _plain_identity),
-        patch.object(signed, "signature_is_valid", lambda signer, digest, signature: signature == signer + digest),
-    ):
-        yield
+def use_plain_signatures(patch: MonkeyPatch) -> None:
+    """Replaces the Ed25519 primitive alone. A signature by another device, or for another record, still fails."""
+    patch.setattr(signing, "identity", _plain_identity)
+    patch.setattr(signed, "signature_is_valid", lambda signer, digest, signature: signature == signer + digest)
 
 
-@contextmanager
-def shared_answers() -> Iterator[None]:
-    """Every device decodes the same versions and weighs the same motions, so each is worked out once."""
-    effects: dict[object, Roster] = {}
+def leave_rows_unencoded(patch: MonkeyPatch) -> None:
+    """The disks then hold the records themselves, which are frozen."""
+    patch.setattr(table, "encode", lambda record: record)
+    patch.setattr(table, "decode", lambda shape, record: record)
 
-    def known_effect(motion: Motion, tip: Tip, roster: Roster) -> Roster:
-        if (question := (motion.mover, motion.action, tip.version.id, roster.id)) not in effects:
-            effects[question] = effect_of(motion, tip, roster)
-        return effects[question]
 
-    with patch.object(table, "decode", functools.cache(table.decode)), patch.object(motions, "effect_of", known_effect):
-        yield
+def share_answers(patch: MonkeyPatch) -> None:
+    """Every device checks the same runs and weighs the same motions, so each that is accepted is worked out once."""
+
+    def share(module: object, name: str, question_of: Callable[..., object]) -> None:
+        real, answers = getattr(module, name), {}
+
+        def answer(*arguments: object) -> object:
+            if (question := question_of(*arguments)) not in answers:
+                answers[question] = real(*arguments)
+            return answers[question]
+
+        patch.setattr(module, name, answer)
+
+    share(motions, "effect_of", lambda motion, tip, roster: (motion.mover, motion.action, tip.version.id, roster.id))
+    share(intake, "check_candidate", lambda candidate, tip, is_applied: (candidate.id, tip.version.id))
+    share(ledger, "check_commit", lambda commit, tip: (commit.id, commit.certificate, tip.version.id))

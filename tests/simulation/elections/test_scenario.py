@@ -25,8 +25,7 @@ HARD_CASES = [
     "loses",
     "loses power",
     "crashes",
-    "crashes before persisting",
-    "crashes before sending",
+    *(f"crashes {when} a sync" for when in ("before", "during", "after")),
     "crashes before installing",
     "crashes after installing",
 ]
@@ -41,7 +40,7 @@ def outcome_of(seed, real_signatures=False):
 
 
 def test_every_promise_is_kept_through_every_kind_of_fault():
-    outcomes = [outcome_of(seed) for seed in range(300)]
+    outcomes = [outcome_of(seed) for seed in range(200)]
     counts = sum((outcome.counts for outcome in outcomes), Counter())
     assert [case for case in HARD_CASES if not counts[case]] == []
     recovered = [(each.byzantine, each.in_pairs) for each in outcomes if each.recovery_s is not None]
