@@ -47,8 +47,7 @@ class TimedOut(OceanError):
 def as_sentence(error: OceanError | OSError) -> str:
     if isinstance(error, OceanError):
         return str(error)
-    subject = (
-        f"Cannot use {os.fsdecode(error.filename)!r}" if isinstance(error.filename, str | bytes) else "That failed"
-    )
+    is_named = isinstance(error.filename, str | bytes)
+    subject = f"Cannot use {os.fsdecode(error.filename)!r}" if is_named else "That failed"
     advice = "free some disk space" if error.errno == errno.ENOSPC else "put that right"
     return f"{subject} ({error.strerror or error}); {advice} and try again."

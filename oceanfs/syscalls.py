@@ -10,9 +10,8 @@ def pidfd_open(pid: int) -> int:
 
 
 def memfd_create(name: str) -> int:
-    return (
-        os.memfd_create(name) if hasattr(os, "memfd_create") else _of_libc("memfd_create", name.encode(), _MFD_CLOEXEC)
-    )
+    is_in_os = hasattr(os, "memfd_create")
+    return os.memfd_create(name) if is_in_os else _of_libc("memfd_create", name.encode(), _MFD_CLOEXEC)
 
 
 def _of_libc(function: str, *arguments: int | bytes) -> int:

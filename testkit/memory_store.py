@@ -70,5 +70,5 @@ class MemoryStore:
             self.fails_after -= 1
 
 
-def forest_on(store):
+def node_store_on(store):
     return NodeStore(KeyedStore(store, SECRET))

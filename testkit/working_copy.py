@@ -13,7 +13,7 @@ from oceanfs.volume.files import OVERWRITE, Access
 from oceanfs.volume.inode import ROOT, FsError, Ino, Inode, InodeNumbers, Link, own_directory
 from oceanfs.volume.records import Records
 from oceanfs.volume.working import Attributes, WorkingCopy
-from testkit.memory_store import forest_on
+from testkit.memory_store import node_store_on
 
 
 @dataclass(eq=False)
@@ -38,7 +38,7 @@ class WorkingCopyDriver:
     """Makes the calls of a filesystem, by path, on a working copy that is not mounted."""
 
     def __init__(self, store, name="here", first_number=1 << 40):
-        self.store, self.name, self.node_store = store, name, forest_on(store)
+        self.store, self.name, self.node_store = store, name, node_store_on(store)
         self.working = WorkingCopy(empty_tree(self.node_store), name, InodeNumbers(first_number), lambda: None)
         self.layers, self.names, self.files = self.working.layers, self.working.names, self.working.files
         self.files.holder = self

@@ -42,9 +42,7 @@ class BucketAccess:
         keys = first("ACCESS_KEY_ID"), first("SECRET_ACCESS_KEY"), first("SESSION_TOKEN")
         if not (keys[0] and keys[1]):
             return None
-        found = re.fullmatch(
-            r"https?://([A-Za-z0-9._-]+|\[[0-9a-fA-F:]+\])(?::([0-9]{1,5}))?(/[\w/.-]*)?", endpoint, re.ASCII
-        )
+        found = re.fullmatch(r"(?a)https?://([\w.-]+|\[[0-9a-fA-F:]+\])(?::([0-9]{1,5}))?(/[\w/.-]*)?", endpoint)
         if found is None or int(found[2] or 0) > 65535:
             raise OceanError("AWS_ENDPOINT_URL is not an address; write it as https://HOST or http://HOST:PORT.")
         if not re.fullmatch(r"[!-~]+", "".join((region, *keys))):
@@ -170,6 +168,5 @@ class _Failure(TargetError):
         found = re.search(r"status code: ([0-9]{3})", text)
         self.status = status = int(found[1]) if found else 0
         known = {401: "refuses the credentials", 403: "refuses the credentials", 404: "has no such bucket"}
-        super().__init__(
-            f"{known.get(status, 'answers with an error')} (HTTP {status})" if status else "does not answer"
-        )
+        cause = known.get(status, "answers with an error")
+        super().__init__(f"{cause} (HTTP {status})" if status else "does not answer")

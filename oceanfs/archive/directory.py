@@ -25,7 +25,7 @@ class DirectoryTarget:
         self._threads = trio.CapacityLimiter(8)  # its own, so that a hung disk takes no thread that the store needs
 
     async def create(self) -> None:
-        await _in_thread(self._create, self._threads)
+        await self._in_thread(self._create)
 
     async def put(self, key: str, data: bytes) -> str:
         return await self.put_piece(key, 0, data, is_last=True)
@@ -48,7 +48,14 @@ class DirectoryTarget:
             os.stat(self._root)
             return work()
 
-        return await _in_thread(checked, self._threads)
+        return await self._in_thread(checked)
+
+    async def _in_thread(self, work: Callable[[], T]) -> T:
+        try:
+            return await trio.to_thread.run_sync(work, abandon_on_cancel=True, limiter=self._threads)
+        except OSError as error:
+            kind = TargetFull if error.errno in (errno.ENOSPC, errno.EDQUOT) else TargetError
+            raise kind(f"cannot be used ({error.strerror})") from None
 
     def _create(self) -> None:
         for path in reversed([each for each in (self._root, *self._root.parents) if not each.exists()]):
@@ -98,11 +105,3 @@ class DirectoryTarget:
                         yield StoredObject(f"{folder}/{each.name}", facts.st_size, str(facts.st_mtime_ns))
                 elif depth > 1 and each.is_dir(follow_symlinks=False):
                     yield from self._entries(f"{folder}/{each.name}", depth - 1)
-
-
-async def _in_thread(work: Callable[[], T], threads: trio.CapacityLimiter) -> T:
-    try:
-        return await trio.to_thread.run_sync(work, abandon_on_cancel=True, limiter=threads)
-    except OSError as error:
-        kind = TargetFull if error.errno in (errno.ENOSPC, errno.EDQUOT) else TargetError
-        raise kind(f"cannot be used ({error.strerror})") from None

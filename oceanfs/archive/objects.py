@@ -102,9 +102,8 @@ class Fragment(NamedTuple):
             raise Malformed("That is not a fragment.")
         check_format("archive fragment", stored[len(_MAGIC)], FRAGMENT_FORMAT)
         fields = self._label(owner, payload := memoryview(stored)[LABEL_BYTES:])
-        if not (
-            stored.startswith(fields) and signature_is_valid(owner.archiver, fields, stored[len(fields) : LABEL_BYTES])
-        ):
+        signature = stored[len(fields) : LABEL_BYTES]
+        if not (stored.startswith(fields) and signature_is_valid(owner.archiver, fields, signature)):
             raise Malformed("A fragment is damaged.")
         return payload
 

@@ -19,6 +19,8 @@ from oceanfs.keys.identity import Identity
 T = TypeVar("T")
 Piece = bytes | memoryview
 Source = tuple[ArchiveSite, Fragment]
+Uploads = dict[ArchiveSite, tuple[str, bytes]]
+"""For each site, the name and the bytes of an object to put there."""
 
 RANGE_PATIENCE_S, PACK_PATIENCE_S = 1.5, 10
 """How long a site may take before another is asked as well."""
@@ -77,21 +79,17 @@ class SiteGroup:
         numbers = {site: next(free) if place in taken else place for place, site in lacking}
         return {site: Fragment(pack, self.need, number) for site, number in numbers.items() if site.accepts}
 
-    async def prepare(
-        self, pack: Pack, body: bytes, volume: Aguid, archiver: Identity
-    ) -> dict[ArchiveSite, tuple[str, bytes]]:
+    async def prepare(self, pack: Pack, body: bytes, volume: Aguid, archiver: Identity) -> Uploads:
         due = self.due(pack)
 
-        def labelled() -> dict[ArchiveSite, tuple[str, bytes]]:
-            payloads = code.encode(body, self.need, [each.number for each in due.values()])
-            return {
-                site: (each.name, each.labelled(volume, archiver, payloads[each.number])) for site, each in due.items()
-            }
+        def labelled() -> Uploads:
+            coded = code.encode(body, self.need, [each.number for each in due.values()])
+            return {site: (one.name, one.labelled(volume, archiver, coded[one.number])) for site, one in due.items()}
 
         return await trio.to_thread.run_sync(labelled)
 
     @staticmethod
-    async def send(objects: dict[ArchiveSite, tuple[str, bytes]]) -> None:
+    async def send(objects: Uploads) -> None:
         await for_each((site for site in objects if site.accepts), lambda site: site.put(*objects[site]))
 
     async def look_for(self, pack: Pack) -> None:
@@ -131,14 +129,10 @@ class SiteGroup:
         """Unverified."""
         for need, sources in self._sources(pack).items():
             width = code.column_bytes(pack.size_bytes, need)
+            edges = {column: column * width for column in range(start // width, (stop - 1) // width + 1)}
+            ranges = [(column, max(start - edge, 0), min(stop - edge, width)) for column, edge in edges.items()]
             with suppress(UnreadablePack):
-                pieces = [
-                    await _read_column(
-                        sources, column, max(start - column * width, 0), min(stop - column * width, width)
-                    )
-                    for column in range(start // width, (stop - 1) // width + 1)
-                ]
-                return b"".join(pieces)
+                return b"".join([await _read_column(sources, *each) for each in ranges])
         raise UnreadablePack
 
     def _sources(self, pack: Pack) -> dict[int, list[Source]]:

@@ -19,11 +19,10 @@ from oceanfs.archiver.cleaner import Cleaner
 from oceanfs.archiver.fragment_store import FragmentStore
 from oceanfs.archiver.inventory import ArchivePlan, Destination, Inventory
 from oceanfs.archiver.member_target import MemberTarget
-from oceanfs.archiver.notes import RecoveryNotes
 from oceanfs.archiver.packer import PACK_BYTES, HistoryChanged, TooFewTargets
 from oceanfs.archiver.reader import ArchiveReader
 from oceanfs.archiver.repairer import Repairer
-from oceanfs.archiver.writer import ArchiveWriter
+from oceanfs.archiver.writer import ArchiveWriter, RecoveryNotes
 from oceanfs.blocks.store import Store
 from oceanfs.errors import OceanError
 from oceanfs.keys.identity import Identity
@@ -195,9 +194,8 @@ class Archiver:
                     seen = self._news()
                     await self._round_in_background()
             sites = self.repairer.group.sites
-            is_failing = self._failure is not None or any(
-                site.answers and (site.refusal or site.unsound) for site in sites
-            )
+            has_faults = any(site.answers and (site.refusal or site.unsound) for site in sites)
+            is_failing = self._failure is not None or has_faults
             delay_s = min(2 * delay_s, LAST_RETRY_S) if is_failing else FIRST_RETRY_S
             is_behind = any(site.answers and self.repairer.is_behind(site) for site in sites)
             is_unfinished = is_failing or is_behind or self._cleaner.is_unfinished

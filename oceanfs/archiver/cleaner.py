@@ -6,9 +6,10 @@ from oceanfs.archive.objects import ObjectId, Pack, version_in
 from oceanfs.archive.site import ArchiveSite
 from oceanfs.archive.site_group import SiteGroup, for_each
 from oceanfs.archiver.inventory import Inventory
-from oceanfs.archiver.repairer import Repairer, pause
+from oceanfs.archiver.repairer import Repairer
 from oceanfs.blocks.store import Store
 from oceanfs.errors import OceanError
+from oceanfs.runtime.remaining_work import yield_at_times
 
 Unwanted = dict[ArchiveSite, list[str]]
 
@@ -67,7 +68,7 @@ class Cleaner:
         group, head = self._repairer.group, self._inventory.progress.head
         packs = []
         for count, entry in enumerate(list(self._inventory.packs.values())):
-            await pause(count)
+            await yield_at_times(count)
             packs += [entry.pack] if any(self._spares_of(entry.pack).values()) else []
         if not packs and not group.leaving:
             return {}
@@ -77,7 +78,7 @@ class Cleaner:
             raise OceanError(f"{' and '.join(twice)} are the same place; run `oceanfs-ctl archive set` with one.")
         unwanted: Unwanted = {site: [head] * (site in group.leaving) for site in group.all}
         for count, pack in enumerate(packs):
-            await pause(count)
+            await yield_at_times(count)
             if len(group.placed(pack)) < len(group.sites):
                 return None
             for site, names in self._spares_of(pack).items():

@@ -6,8 +6,7 @@ from oceanfs.archive.objects import ObjectId, PackContents
 from oceanfs.archive.site_group import SiteGroup
 from oceanfs.archiver.inventory import ArchivedPack, Inventory
 from oceanfs.archiver.packer import PACK_BLOCKS, PACK_BYTES, Packer
-from oceanfs.blocks.scouring import MAX_ERASED_BYTES
-from oceanfs.blocks.sweep import KEPT_IF_LIVE
+from oceanfs.blocks.sweep import KEPT_IF_LIVE, MAX_ERASED_BYTES
 
 MAX_SMALL_PACKS = 8
 

@@ -1,6 +1,7 @@
 """Keeps fragments for other members, and carries this device's own requests to them."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from itertools import count
 from pathlib import Path
 from typing import get_args
@@ -9,19 +10,11 @@ import trio
 
 from oceanfs.archive.directory import DRAFT, DirectoryTarget
 from oceanfs.archive.objects import ArchiveOwner, id_in
-from oceanfs.archive.target import StoredObject, TargetError, TargetFull
+from oceanfs.archive.target import TargetError, TargetFull
 from oceanfs.blocks.space import Space
 from oceanfs.keys.identity import DeviceId
 from oceanfs.ledger.ledger import Ledger
-from oceanfs.net.messages import (
-    DeleteObject,
-    GetObject,
-    ListObjects,
-    ObjectError,
-    ObjectReply,
-    ObjectRequest,
-    PutObject,
-)
+from oceanfs.net.messages import DeleteObject, GetObject, ListObjects, ObjectCall, ObjectError, ObjectReply, PutObject
 from oceanfs.peers.peers import Peer, Peers
 from oceanfs.peers.protocol import Handlers, PeerProtocol
 from oceanfs.runtime.signal import Signal
@@ -52,7 +45,7 @@ class FragmentStore:
     def configure(self, directory: Path, quota_bytes: int) -> None:
         self._target, self._quota_bytes = self._target or DirectoryTarget(directory), quota_bytes
 
-    async def serve(self, asker: DeviceId, message: ObjectRequest) -> ObjectReply:
+    async def serve(self, asker: DeviceId, message: ObjectCall) -> ObjectReply:
         """A member reaches only its own folder. One that may no longer write still reads it: it may have offloaded."""
         folder, target, roster = ArchiveOwner(self._ledger.tip.volume, asker).folder, self._target, self._ledger.roster
         is_allowed = roster.may_write(asker) or (isinstance(message, GetObject | ListObjects) and asker in roster)
@@ -87,9 +80,7 @@ class FragmentStore:
             self._used_bytes = sum(self._sizes.values())
             if isinstance(message, ListObjects):
                 own = (
-                    StoredObject(each.key.rpartition("/")[2], each.size_bytes, each.stamp)
-                    for each in entries
-                    if each.key.startswith(folder)
+                    replace(each, key=each.key.rpartition("/")[2]) for each in entries if each.key.startswith(folder)
                 )
                 later = sorted((each for each in own if each.key > message.after), key=lambda each: each.key)
                 return ObjectReply(message.request, entries=tuple(later[:PAGE_ENTRIES]))
@@ -99,10 +90,8 @@ class FragmentStore:
             self._count(key, 0)
             return ObjectReply(message.request)
         size_bytes = max(message.start + len(message.data), MIN_OBJECT_BYTES)
-        if (
-            self._used_bytes - self._sizes.get(key + DRAFT, 0) + size_bytes > self._quota_bytes
-            or self._space.spare_bytes < size_bytes
-        ):
+        would_use_bytes = self._used_bytes - self._sizes.get(key + DRAFT, 0) + size_bytes
+        if would_use_bytes > self._quota_bytes or self._space.spare_bytes < size_bytes:
             await target.delete(key + DRAFT)
             self._count(key + DRAFT, 0)
             raise RequestRefused(ObjectError.FULL if self._quota_bytes else ObjectError.NO_QUOTA)
@@ -124,17 +113,17 @@ class FragmentCalls(PeerProtocol):
 
     def __init__(self, fragments: FragmentStore, peer: Peer) -> None:
         self._fragments, self._peer = fragments, peer
-        self._queue, self._requests = trio.open_memory_channel[ObjectRequest](MAX_REQUESTS)
+        self._queue, self._requests = trio.open_memory_channel[ObjectCall](MAX_REQUESTS)
         self._numbers, self._changed = count(), Signal()
         self._replies: dict[int, ObjectReply | None] = {}
 
     def handlers(self) -> Handlers:
-        return dict.fromkeys([*get_args(ObjectRequest), ObjectReply], self._take)
+        return dict.fromkeys([*get_args(ObjectCall), ObjectReply], self._take)
 
     def tasks(self) -> list[Task]:
         return [self._serve]
 
-    def _take(self, message: ObjectRequest | ObjectReply) -> None:
+    def _take(self, message: ObjectCall | ObjectReply) -> None:
         if not isinstance(message, ObjectReply):
             try:
                 self._queue.send_nowait(message)
@@ -154,7 +143,7 @@ class FragmentCalls(PeerProtocol):
             del self._fragments.calls[self._peer]
             self._changed.fire()
 
-    async def ask(self, message: Callable[[int], ObjectRequest]) -> ObjectReply | None:
+    async def ask(self, message: Callable[[int], ObjectCall]) -> ObjectReply | None:
         """None if the connection ends first."""
         self._replies[number := next(self._numbers)] = None
         try:

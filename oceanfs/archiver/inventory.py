@@ -79,14 +79,10 @@ class ArchiveProgress:
 class Inventory:
     def __init__(self, store: Store) -> None:
         self._store = store
-        self._plan, self._progress = (
-            Table(store, "archive", ArchivePlan),
-            Table(store, "archive-progress", ArchiveProgress),
-        )
-        self._pack_table, self._extents = (
-            Table(store, "archive-pack", ArchivedPack),
-            Table(store, "archived", PackExtent),
-        )
+        self._plan = Table(store, "archive", ArchivePlan)
+        self._progress = Table(store, "archive-progress", ArchiveProgress)
+        self._pack_table = Table(store, "archive-pack", ArchivedPack)
+        self._extents = Table(store, "archived", PackExtent)
         self._doomed = Table(store, "archive-doomed", bool)
         self.plan, self.progress = self._plan.get(), self._progress.get() or ArchiveProgress()
         self.packs = {each.pack.id: each for each in self._pack_table.values()}
@@ -130,10 +126,8 @@ class Inventory:
         return id
 
     def add(self, entry: ArchivedPack, extents: Iterable[tuple[Bguid, PackExtent]] = ()) -> None:
-        id = entry.pack.id
-        self._store.write(
-            [self._pack_table.put(id, entry), self._doomed.delete(id), *(self._extents.put(*each) for each in extents)]
-        )
+        id, rows = entry.pack.id, [self._extents.put(*each) for each in extents]
+        self._store.write([self._pack_table.put(id, entry), self._doomed.delete(id), *rows])
         self.packs[id] = entry
         self.doomed.pop(id, None)
 

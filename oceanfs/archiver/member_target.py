@@ -9,15 +9,7 @@ import trio
 from oceanfs.archive.target import MAX_LISTED, StoredObject, TargetError, TargetFull
 from oceanfs.archiver.fragment_store import MAX_REQUESTS, PAGE_ENTRIES, PIECE_BYTES, FragmentCalls, FragmentStore
 from oceanfs.keys.identity import DeviceId
-from oceanfs.net.messages import (
-    DeleteObject,
-    GetObject,
-    ListObjects,
-    ObjectError,
-    ObjectReply,
-    ObjectRequest,
-    PutObject,
-)
+from oceanfs.net.messages import DeleteObject, GetObject, ListObjects, ObjectCall, ObjectError, ObjectReply, PutObject
 
 CONNECT_WAIT_S = 3
 
@@ -39,9 +31,8 @@ class MemberTarget:
         stamp = ""
         for start in range(0, len(data), PIECE_BYTES):
             piece, is_last = data[start : start + PIECE_BYTES], start + PIECE_BYTES >= len(data)
-            stamp = (
-                await self._ask(partial(PutObject, name=_name(key), start=start, data=piece, is_last=is_last))
-            ).stamp
+            reply = await self._ask(partial(PutObject, name=_name(key), start=start, data=piece, is_last=is_last))
+            stamp = reply.stamp
         return stamp[:64]
 
     async def get(self, key: str, start: int, size_bytes: int) -> bytes:
@@ -66,13 +57,10 @@ class MemberTarget:
     async def delete(self, key: str) -> None:
         await self._ask(partial(DeleteObject, name=_name(key)))
 
-    async def _ask(self, message: Callable[[int], ObjectRequest]) -> ObjectReply:
+    async def _ask(self, message: Callable[[int], ObjectCall]) -> ObjectReply:
         peers = self._fragments.peers
-        with trio.move_on_at(
-            trio.current_time() + CONNECT_WAIT_S
-            if self._device in peers.routes
-            else peers.alone_since_s + CONNECT_WAIT_S
-        ):
+        since_s = trio.current_time() if self._device in peers.routes else peers.alone_since_s
+        with trio.move_on_at(since_s + CONNECT_WAIT_S):
             await self._fragments.opened.until(self._calls)
         async with self._turns:
             reply = None if (calls := self._calls()) is None else await calls.ask(message)

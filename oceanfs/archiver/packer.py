@@ -9,8 +9,7 @@ from itertools import accumulate, pairwise
 import trio
 
 from oceanfs.archive.objects import Pack, PackContents
-from oceanfs.archive.site import ArchiveSite
-from oceanfs.archive.site_group import SiteGroup, ungrouped_nursery
+from oceanfs.archive.site_group import SiteGroup, Uploads, ungrouped_nursery
 from oceanfs.archiver.inventory import ArchivedPack, Inventory, PackExtent, VersionRange
 from oceanfs.blocks.names import Bguid
 from oceanfs.encoding.records import encode
@@ -47,7 +46,7 @@ class _OpenPack:
     size_bytes: int = 0
 
 
-_CodedPack = tuple[ArchivedPack, list[tuple[Bguid, PackExtent]], dict[ArchiveSite, tuple[str, bytes]]]
+_CodedPack = tuple[ArchivedPack, list[tuple[Bguid, PackExtent]], Uploads]
 
 
 class Packer:

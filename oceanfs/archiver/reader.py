@@ -60,11 +60,8 @@ class ArchiveReader:
         """Begins to fetch those that are offloaded, and returns the others."""
         store = self._store
         offloaded = dict.fromkeys(filter(store.catalog.is_offloaded, names))
-        new = [
-            name
-            for name in offloaded
-            if not (name in self._arriving or store.borrowed.get(name) or store.is_here(name))
-        ]
+        unasked = (name for name in offloaded if name not in self._arriving)
+        new = [name for name in unasked if not (store.borrowed.get(name) or store.is_here(name))]
         if new := new[: MAX_ARRIVING_BLOCKS - len(self._arriving)]:
             self._arriving |= dict.fromkeys(new, trio.Event())
             self._ask.send_nowait(new)
@@ -108,28 +105,24 @@ class ArchiveReader:
             found.update((name, stored) for name, stored in pieces if name_for(stored) == name)
             return all(name in found for name, _ in run)
 
-        if (entry := self._inventory.packs.get(run[0][1].pack)) is None:
+        group, first, last = self._repairer.group, run[0][1], run[-1][1]
+        if (entry := self._inventory.packs.get(first.pack)) is None:
             return
-        await self._repairer.group.look_for(entry.pack)
+        await group.look_for(entry.pack)
         with suppress(UnreadablePack):
             async with self._ranges:
-                if take(
-                    await self._repairer.group.read_range(entry.pack, run[0][1].start, run[-1][1].stop), run[0][1].start
-                ):
+                if take(await group.read_range(entry.pack, first.start, last.stop), first.start):
                     return
             async with self._packs:  # which shows whose fragment is damaged
-                take(await self._repairer.group.read(entry.pack), 0)
+                take(await group.read(entry.pack), 0)
 
 
 def _runs(extents: _Extents) -> Iterator[_Extents]:
     """Neighbours, to be read together."""
     run: _Extents = []
     for name, extent in sorted(extents, key=lambda each: (each[1].pack, each[1].start)):
-        if run and not (
-            extent.pack == run[0][1].pack
-            and extent.start - run[-1][1].stop <= MAX_SKIPPED_BYTES
-            and extent.stop - run[0][1].start <= MAX_RANGE_BYTES
-        ):
+        is_near = run and extent.pack == run[0][1].pack and extent.start - run[-1][1].stop <= MAX_SKIPPED_BYTES
+        if run and not (is_near and extent.stop - run[0][1].start <= MAX_RANGE_BYTES):
             yield run
             run = []
         run.append((name, extent))

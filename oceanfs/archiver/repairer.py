@@ -17,8 +17,7 @@ from oceanfs.history.roster import Aguid
 from oceanfs.keys.identity import Identity
 from oceanfs.keys.signed import Signed
 from oceanfs.runtime.gauge import ProgressGauge
-
-STEP_PACKS = 64
+from oceanfs.runtime.remaining_work import yield_at_times
 
 
 class Repairer:
@@ -73,7 +72,7 @@ class Repairer:
         if (situation := self.situation) != self._inspected:
             unreadable, incomplete = set[ObjectId](), dict[ObjectId, Pack]()
             for count, entry in enumerate(list(self._inventory.packs.values())):
-                await pause(count)
+                await yield_at_times(count)
                 if len(self.group.placed(entry.pack)) < len(self.group.sites):
                     if self.group.spare(entry.pack) < 0:
                         unreadable.add(entry.pack.id)
@@ -117,14 +116,14 @@ class Repairer:
             await self.post(self.head)
         if not any(site.accepts and self.is_behind(site) for site in group.sites):
             return
-        restorer = self.gauge.begin("Rebuilding", "bytes", sum(pack.size_bytes for pack in self.incomplete.values()))
+        rebuilding = self.gauge.begin("Rebuilding", "bytes", sum(pack.size_bytes for pack in self.incomplete.values()))
         for pack in sorted(self.incomplete.values(), key=group.spare):
             if pack.id in self._inventory.packs and group.due(pack):
                 with suppress(UnreadablePack):
                     await self.place(pack, await group.read(pack))
             if pack.id not in self._inventory.packs or len(group.placed(pack)) == len(group.sites):
                 del self.incomplete[pack.id]
-            restorer.done += pack.size_bytes
+            rebuilding.done += pack.size_bytes
             if trio.current_time() >= deadline_s:
                 break
 
@@ -134,8 +133,3 @@ class Repairer:
         if lacking := [site for site in self.group.sites if not site.holds(name)]:
             await self.group.send(dict.fromkeys(lacking, (name, encode(head))))
         return sum(site.holds(name) for site in self.group.sites)
-
-
-async def pause(count: int) -> None:
-    if count % STEP_PACKS == 0:
-        await trio.lowlevel.checkpoint()

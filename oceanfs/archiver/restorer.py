@@ -10,9 +10,7 @@ from oceanfs.archive.objects import ArchiveHead, ArchiveOwner, ObjectId, Pack, P
 from oceanfs.archive.site import LISTING_S, ArchiveSite
 from oceanfs.archive.site_group import SiteGroup, UnreadablePack, for_each, ungrouped_nursery
 from oceanfs.archive.target import Target, TargetError
-from oceanfs.archiver.notes import RecoveryNotes
-from oceanfs.archiver.repairer import pause
-from oceanfs.archiver.writer import kept_roots
+from oceanfs.archiver.writer import RecoveryNotes, kept_roots
 from oceanfs.blocks.reachability import DamageFinder
 from oceanfs.blocks.store import Store
 from oceanfs.encoding.records import decode
@@ -23,6 +21,7 @@ from oceanfs.keys.identity import DeviceId
 from oceanfs.ledger.ledger import Ledger
 from oceanfs.peers.addresses import MAX_ADDRESSES, AddressBook
 from oceanfs.runtime.gauge import ProgressGauge, Stage
+from oceanfs.runtime.remaining_work import yield_at_times
 from oceanfs.voting.runs import Commit, check_genesis
 
 MAX_ARCHIVERS = MAX_HEADS = 8
@@ -69,14 +68,9 @@ async def find_heads(targets: Mapping[str, Target], volume: Aguid) -> tuple[list
         try:
             with trio.move_on_after(LISTING_S):
                 steps = (entry.key.split("/") for entry in await targets[name].list(volume.hex()))
-                heads = [
-                    (version_in(each[2]), each[1])
-                    for each in steps
-                    if len(each) == 3 and re.fullmatch("[0-9a-f]{64}", each[1])
-                ]
-                folders = dict.fromkeys(
-                    folder for _, folder in sorted((each for each in heads if each[0] is not None), reverse=True)
-                )
+                named = (each for each in steps if len(each) == 3 and re.fullmatch("[0-9a-f]{64}", each[1]))
+                heads = [(version, folder) for _, folder, last in named if (version := version_in(last)) is not None]
+                folders = dict.fromkeys(folder for _, folder in sorted(heads, reverse=True))
                 archivers.update(DeviceId(bytes.fromhex(each)) for each in list(folders)[:MAX_ARCHIVERS])
                 causes[name] = "has only damaged records of it" if folders else "has nothing of it"
                 answering.add(name)
@@ -86,18 +80,14 @@ async def find_heads(targets: Mapping[str, Target], volume: Aguid) -> tuple[list
     answering: set[str] = set()
     await for_each(targets, look)
     for archiver in archivers:
-        sites, heads = (
-            [ArchiveSite(name, target, ArchiveOwner(volume, archiver)) for name, target in targets.items()],
-            dict[str, ArchiveHead](),
-        )
+        sites = [ArchiveSite(name, target, ArchiveOwner(volume, archiver)) for name, target in targets.items()]
+        heads: dict[str, ArchiveHead] = {}
         for site in sites:
             site.failure = causes[site.name]
         await for_each((site for site in sites if site.name in answering), ArchiveSite.survey)
         for site in sites:
-            names = sorted(
-                (name for name in site.names() if version_in(name) is not None), key=lambda name: version_in(name) or 0
-            )
-            for name in names[-MAX_HEADS:]:
+            versions = {name: version for name in site.names() if (version := version_in(name)) is not None}
+            for name in sorted(versions, key=versions.__getitem__)[-MAX_HEADS:]:
                 if name not in heads and (head := await site.read_head(name)) is not None:
                     heads[name] = head.body
             if site.newer_format is not None and not heads:
@@ -157,9 +147,8 @@ class Restorer:
         self._check(ledger)
         await self._read(head.others, reading, may_skip=self._accepts_damage)
         notes, finder = decode(RecoveryNotes, head.notes), DamageFinder(store)
-        ledger.retained.adopt(
-            tuple(replace(each, below=min(each.below, self._last)) for each in notes.thinnings[:MAX_THINNINGS])
-        )
+        thinnings = notes.thinnings[:MAX_THINNINGS]
+        ledger.retained.adopt(tuple(replace(each, below=min(each.below, self._last)) for each in thinnings))
         roots = list(kept_roots(ledger, 0, ledger.tip.number + 1))
         checking = self._gauge.begin("Checking the history", "versions", len(roots))
         for root in roots:
@@ -229,7 +218,7 @@ class Restorer:
         store.space.require(len(body))
         for count, (name, stored) in enumerate(contents.blocks_in(body)):
             store.add_block(name, stored)
-            await pause(count)
+            await yield_at_times(count)
         if self._ledger is None and contents.genesis is not None:
             check_genesis(contents.genesis, self._head.owner.volume)
             self._ledger = Ledger(store, contents.genesis)

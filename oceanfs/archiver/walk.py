@@ -16,6 +16,7 @@ from oceanfs.blocks.index import PAGE_ROWS
 from oceanfs.blocks.names import Bguid, MissingBlock
 from oceanfs.blocks.sealing import children_of
 from oceanfs.blocks.store import Store
+from oceanfs.runtime.remaining_work import yield_at_times
 
 STEP_BLOCKS = 32
 
@@ -30,7 +31,7 @@ class ArchiveWalk:
         self._seen: set[Bguid] = set()
         self.lacking_blocks = 0
 
-    async def walk(self, roots: Iterable[Bguid], packer: Packer | None) -> None:
+    async def visit(self, roots: Iterable[Bguid], packer: Packer | None) -> None:
         """Children first. With no `packer` it only finds what is needed."""
         steps = 0
         for root in roots:
@@ -50,8 +51,7 @@ class ArchiveWalk:
         inventory, live = self._inventory, Counter[ObjectId]()
         for count, name in enumerate(self._store.catalog.offloaded(), 1):
             self._seen.add(name)
-            if count % PAGE_ROWS == 0:
-                await trio.lowlevel.checkpoint()
+            await yield_at_times(count)
         names = inventory.names()
         while page := list(islice(names, PAGE_ROWS)):
             inventory.forget_blocks([name for name in page if name not in self._seen])

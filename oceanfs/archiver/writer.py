@@ -3,7 +3,7 @@
 import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 
 from oceanfs.archive.objects import ArchiveHead, ArchiveOwner, ObjectId, PackContents
@@ -11,21 +11,30 @@ from oceanfs.archive.site_group import UnreadablePack
 from oceanfs.archiver.cleaner import Cleaner
 from oceanfs.archiver.compaction import carry, worth_rewriting
 from oceanfs.archiver.inventory import ArchivedPack, Inventory, VersionRange
-from oceanfs.archiver.notes import RecoveryNotes
 from oceanfs.archiver.packer import HistoryChanged, Packer, TooFewTargets
 from oceanfs.archiver.reader import ArchiveReader
-from oceanfs.archiver.repairer import Repairer, pause
+from oceanfs.archiver.repairer import Repairer
 from oceanfs.archiver.walk import ArchiveWalk
 from oceanfs.blocks.names import Bguid
 from oceanfs.blocks.store import Store
 from oceanfs.encoding.records import encode
+from oceanfs.history.policy import ThinningPass
 from oceanfs.history.version import Tip, VersionRecord
-from oceanfs.keys.identity import Identity
+from oceanfs.keys.identity import DeviceId, Identity
 from oceanfs.keys.signed import Signed, sign
 from oceanfs.ledger.ledger import Ledger
-from oceanfs.runtime.remaining_work import RemainingWork, stored_sizes
+from oceanfs.net.address import Address
+from oceanfs.runtime.remaining_work import RemainingWork, stored_sizes, yield_at_times
 
 MAX_FOREIGN_HEADS = 64
+
+
+@dataclass(frozen=True, slots=True)
+class RecoveryNotes:
+    addresses: dict[DeviceId, tuple[Address, ...]]
+    """So that members which outlive the archiver are called."""
+    thinnings: tuple[ThinningPass, ...]
+    """So that a version which was dropped is not taken for a damaged one."""
 
 
 def kept_versions(ledger: Ledger, start: int, stop: int) -> Iterator[Signed[VersionRecord]]:
@@ -115,7 +124,7 @@ class ArchiveWriter:
         unarchived = partial(self._unarchived, start, tip.number + 1)
         self._repairer.gauge.begin("Archiving", "bytes", survey=unarchived)
         async with (packer := self._packer()).packing():
-            await walk.walk(roots, packer)
+            await walk.visit(roots, packer)
             await packer.add_history(self._covered(inventory.packs.values()), tip.number)
         if is_thorough:
             await walk.forget_the_rest()
@@ -130,7 +139,7 @@ class ArchiveWriter:
         if not (is_dropped and self.may_compact and any(site.is_full for site in sites)):
             return False
         walk = ArchiveWalk(self._store, inventory, self._reader, self._unreadable, is_thorough=True)
-        await walk.walk(kept_roots(self._ledger, 0, tip.number + 1), None)
+        await walk.visit(kept_roots(self._ledger, 0, tip.number + 1), None)
         await walk.forget_the_rest()
         dead = [id for id, entry in inventory.packs.items() if not (entry.live_bytes or entry.spans)]
         await self._cleaner.delete(dead)  # first, since only a newer head lets doomed packs go
@@ -194,7 +203,7 @@ class ArchiveWriter:
         """
         catalog, lost = self._store.catalog, set[Bguid]()
         for count, name in enumerate(catalog.offloaded() if self._unreadable or catalog.damaged else ()):
-            await pause(count)
+            await yield_at_times(count)
             if catalog.place(name) is None and catalog.is_offloaded(name):
                 extent = self._inventory.extent_of(name)
                 if extent is None or extent.pack in self._unreadable:

@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 from oceanfs.blocks.index import Index
 from oceanfs.blocks.names import Bguid
-from oceanfs.blocks.packs import Position, Record, RecordKind
+from oceanfs.blocks.packs import Position, Record, RecordKind, offset_of, pack_of
 from oceanfs.blocks.sealing import children_of
 from oceanfs.encoding.records import decode
 
@@ -103,10 +103,10 @@ class Catalog:
     def pack_ends(self) -> dict[int, Position]:
         """Each pack that should exist, and where it should end."""
         ends = (self._index.get(key) or b"" for key in self._index.keys(_PACK, prefix_end(_PACK)))
-        return {end >> 32: Position(end) for end in map(int.from_bytes, ends)}
+        return {pack_of(end): end for end in map(Position, map(int.from_bytes, ends))}
 
     def stored_bytes(self) -> int:
-        return sum(end & 0xFFFFFFFF for end in self.pack_ends().values())
+        return sum(map(offset_of, self.pack_ends().values()))
 
     def replay(self, record: Record) -> None:
         if record.kind == RecordKind.BLOCK:

@@ -72,6 +72,18 @@ class Flush:
             sync_directory(self.directory)
 
 
+def pack_of(position: Position) -> int:
+    return position >> 32
+
+
+def offset_of(position: Position) -> int:
+    return position & 0xFFFFFFFF
+
+
+def start_of(pack: int) -> Position:
+    return Position(pack << 32)
+
+
 def sync_directory(directory: Path) -> None:
     descriptor = os.open(directory, os.O_RDONLY | os.O_DIRECTORY)
     try:
@@ -105,7 +117,7 @@ class PackLog:
                 if vouched is None:
                     vouched = max(later.durable for later in self.scan(self.end))
                 if vouched <= self.end:
-                    log.warning("dropped a torn tail of the log, from pack %d on", self.end >> 32)
+                    log.warning("dropped a torn tail of the log, from pack %d on", pack_of(self.end))
                     break
             self.end = Position(record.position + len(record.payload))
             yield record
@@ -153,7 +165,7 @@ class PackLog:
 
         The kernel frees a file's pages and extents when it is last closed, which is slow. So a thread closes it.
         """
-        self.read(Position(number << 32), 0)  # opens it, if it is there
+        self.read(start_of(number), 0)  # opens it, if it is there
         self._path(number).unlink(missing_ok=True)
         descriptor = self._readers.pop(number, None)
 
@@ -168,7 +180,7 @@ class PackLog:
 
     def records_in(self, end: Position) -> list[Record]:
         """The sound records of one pack, read from the disk itself where it can be. Blocks; safe in a thread."""
-        start = Position(end >> 32 << 32)
+        start = start_of(pack_of(end))
         return [record for record in self._scan_pack(start, uncached=True) if record.position <= end]
 
     def gaps_in(self, end: Position) -> list[tuple[int, int]]:
@@ -177,17 +189,17 @@ class PackLog:
     @staticmethod
     def gaps_between(records: list[Record], end: Position) -> list[tuple[int, int]]:
         """The ranges of a pack that its sound records do not cover."""
-        stops = [end >> 32 << 32, *(record.position + len(record.payload) for record in records)]
+        stops = [start_of(pack_of(end)), *(record.position + len(record.payload) for record in records)]
         starts = [*(record.position - _HEADER_BYTES for record in records), end]
         return [(stop, start + 1) for stop, start in zip(stops, starts, strict=True) if stop < start]
 
     def begin_flush(self) -> Flush:
-        new_pack = self.end >> 32 != self.durable >> 32
+        new_pack = pack_of(self.end) != pack_of(self.durable)
         return Flush(tuple(self._writers.values()), self._directory if new_pack else None, self.end)
 
     def end_flush(self, flush: Flush) -> None:
         self.durable = flush.position
-        for number in [number for number in self._writers if number < flush.position >> 32]:
+        for number in [number for number in self._writers if number < pack_of(flush.position)]:
             os.close(self._writers.pop(number))
 
     def close(self) -> None:
@@ -215,11 +227,11 @@ class PackLog:
             self._is_ended = False
 
     def _start_pack(self) -> None:
-        number, previous_end = (self.end >> 32) + 1, self.end.to_bytes(8)
+        number, previous_end = pack_of(self.end) + 1, self.end.to_bytes(8)
         if number not in self._writers:
             self._writers[number] = os.open(self._path(number), os.O_WRONLY | os.O_CREAT | os.O_TRUNC, 0o600)
         try:
-            self._write(Position(number << 32), RecordKind.START, name_for(previous_end), previous_end)
+            self._write(start_of(number), RecordKind.START, name_for(previous_end), previous_end)
         except OSError:
             os.close(self._writers.pop(number))
             raise
@@ -230,11 +242,11 @@ class PackLog:
 
     def scan(self, start: Position) -> Iterator[Record]:
         for number in self._numbers():
-            if number >= start >> 32:
-                yield from self._scan_pack(Position(max(start, number << 32)))
+            if number >= pack_of(start):
+                yield from self._scan_pack(max(start, start_of(number)))
 
     def _scan_pack(self, start: Position, *, uncached: bool = False) -> Iterator[Record]:
-        data = _read_from(self._path(start >> 32), start & 0xFFFFFFFF, uncached)
+        data = _read_from(self._path(pack_of(start)), offset_of(start), uncached)
         at = data.find(_MAGIC)
         while at >= 0:
             record, resume = _parse(data, at, start)
@@ -244,14 +256,14 @@ class PackLog:
 
     def _cut(self) -> None:
         """Drops whatever lies past the end, and syncs the rest: a killed process leaves it in the page cache."""
-        last, numbers = self.end >> 32, self._numbers()
+        last, numbers = pack_of(self.end), self._numbers()
         for number in numbers:
             if number > last:
                 self._path(number).unlink()
-            elif number >= self.durable >> 32:
+            elif number >= pack_of(self.durable):
                 self._writers[number] = os.open(self._path(number), os.O_WRONLY)
                 if number == last:
-                    os.ftruncate(self._writers[last], self.end & 0xFFFFFFFF)
+                    os.ftruncate(self._writers[last], offset_of(self.end))
                 os.fdatasync(self._writers[number])
                 if number < last:
                     os.close(self._writers.pop(number))
@@ -288,10 +300,8 @@ def _read_around_errors(descriptor: int, offset: int, size_bytes: int) -> bytes:
             raise
     if size_bytes <= 4096:
         return bytes(size_bytes)
-    half = size_bytes // 2
-    return _read_around_errors(descriptor, offset, half) + _read_around_errors(
-        descriptor, offset + half, size_bytes - half
-    )
+    first = _read_around_errors(descriptor, offset, half := size_bytes // 2)
+    return first + _read_around_errors(descriptor, offset + half, size_bytes - half)
 
 
 def _parse(data: bytes, at: int, origin: int) -> tuple[Record | None, int]:

@@ -2,13 +2,14 @@
 
 import logging
 from collections.abc import Awaitable, Callable
+from contextlib import suppress
 
 import trio
 
 from oceanfs.blocks.catalog import FIRST_STATE_KEY, RowChange
 from oceanfs.blocks.index import END, PAGE_ROWS
 from oceanfs.blocks.names import MissingBlock
-from oceanfs.blocks.packs import Position
+from oceanfs.blocks.packs import Position, offset_of, pack_of
 from oceanfs.blocks.store import Store
 
 log = logging.getLogger(__name__)
@@ -37,37 +38,32 @@ async def check_packs(store: Store, ends: dict[int, Position], on_read: OnRead =
     for number, end in ends.items():
         if found := await trio.to_thread.run_sync(store.packs.gaps_in, end):
             gaps[number] = found
-        await on_read(end & 0xFFFFFFFF)
+        await on_read(offset_of(end))
     await mend(store, gaps)
 
 
 async def mend(store: Store, gaps: dict[int, list[tuple[int, int]]]) -> None:
     """Marks the damaged blocks in these ranges of packs, and logs again whatever else the damage touched."""
     uncollected = store.catalog.pack_ends() if gaps else {}
-    gaps = {
-        number: found
-        for number, found in gaps.items()
-        if number in uncollected and store.get(_MENDED + number.to_bytes(4)) != _summary(found)
-    }
+    gaps = {pack: found for pack, found in gaps.items() if pack in uncollected and not _was_mended(store, pack, found)}
     if not gaps:
         return
     log.warning("packs %s are damaged", ", ".join(map(str, sorted(gaps))))
     for count, name in enumerate(store.catalog.names(), 1):
         place = store.catalog.place(name)
-        if place is not None and any(
-            start <= place.position < stop for start, stop in gaps.get(place.position >> 32, ())
-        ):
-            try:
-                stored = store.read_block(name)
-            except MissingBlock:
-                continue
-            store.copy_block(name, stored)  # only its header had rotted
+        if place and any(start <= place.position < stop for start, stop in gaps.get(pack_of(place.position), ())):
+            with suppress(MissingBlock):
+                store.copy_block(name, store.read_block(name))  # only its header had rotted
         if count % PAGE_ROWS == 0:
             await trio.lowlevel.checkpoint()
     await store.log_again(FIRST_STATE_KEY, END)
     await store.checkpoint()  # which keeps the marks
     store.write(RowChange(_MENDED + number.to_bytes(4), _summary(found)) for number, found in gaps.items())
     await store.vouch()
+
+
+def _was_mended(store: Store, pack: int, gaps: list[tuple[int, int]]) -> bool:
+    return store.get(_MENDED + pack.to_bytes(4)) == _summary(gaps)
 
 
 def _summary(gaps: list[tuple[int, int]]) -> bytes:

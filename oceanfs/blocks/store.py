@@ -15,7 +15,7 @@ from oceanfs.blocks.catalog import FIRST_STATE_KEY, OFFLOADED, Batch, BlockLocat
 from oceanfs.blocks.catalog import RowChange as RowChange
 from oceanfs.blocks.index import END, PAGE_ROWS, Index
 from oceanfs.blocks.names import Bguid, MissingBlock, name_for
-from oceanfs.blocks.packs import Flush, PackLog, Position, Record, RecordKind, sync_directory
+from oceanfs.blocks.packs import Flush, PackLog, Position, Record, RecordKind, pack_of, sync_directory
 from oceanfs.blocks.rows import Audit, IndexDamaged
 from oceanfs.blocks.sealing import children_of
 from oceanfs.blocks.space import DiskFull, Space
@@ -45,6 +45,7 @@ class Store:
         self.sync_speed, self._fell_behind, self._unflushed_bytes = SyncSpeed(), trio.Event(), 0
         self.index = Index(directory / "index", self._rebuild)
         self.catalog = Catalog(self.index)
+        self.has, self.is_here, self.is_whole = self.catalog.has, self.catalog.is_here, self.catalog.is_whole
         self.borrowed: Cache[Bguid, bytes] = Cache(BORROWED_BYTES)
         """Checked blocks that the disk has no room for."""
         self.uses: dict[Bguid, None] | None = None
@@ -65,16 +66,6 @@ class Store:
         except BaseException:
             self._release()
             raise
-
-    def has(self, name: Bguid) -> bool:
-        return self.catalog.has(name)
-
-    def is_here(self, name: Bguid) -> bool:
-        """Held, and not only in the archive."""
-        return self.catalog.is_here(name)
-
-    def is_whole(self, name: Bguid) -> bool:
-        return self.catalog.is_whole(name)
 
     @property
     def has_gaps(self) -> bool:
@@ -161,9 +152,7 @@ class Store:
     def write(self, changes: Iterable[RowChange]) -> None:
         """Applies all of the changes or, across a crash too, none. Durable after the next `sync`."""
         batch = Batch(tuple(changes))
-        if not all(
-            FIRST_STATE_KEY <= change.key < END and len(change.key) <= MAX_KEY_BYTES for change in batch.changes
-        ):
+        if not all(FIRST_STATE_KEY <= each.key < END and len(each.key) <= MAX_KEY_BYTES for each in batch.changes):
             raise ValueError(f"a key of the store is 1 to {MAX_KEY_BYTES} bytes, and starts with neither 0 nor 255")
         self._log(batch)
         self.catalog.note_batch(batch)
@@ -191,7 +180,7 @@ class Store:
         return self._has_logged(BUSY_CHECKPOINT_PACKS)
 
     def _has_logged(self, packs: int) -> bool:
-        return self.index.backlog >= CHECKPOINT_ROWS or (self.packs.end >> 32) - (self._checkpointed >> 32) >= packs
+        return self.index.backlog >= CHECKPOINT_ROWS or pack_of(self.packs.end) - pack_of(self._checkpointed) >= packs
 
     async def sync(self) -> None:
         """Makes all written so far durable. Callers that wait together share one `fdatasync`."""

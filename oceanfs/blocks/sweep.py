@@ -1,6 +1,7 @@
 """Gives back the space of unmarked blocks, while the store stays in use."""
 
 from collections import Counter
+from contextlib import suppress
 from itertools import islice
 
 import trio
@@ -8,13 +9,16 @@ import trio
 from oceanfs.blocks.catalog import OFFLOADED, Batch, RowChange
 from oceanfs.blocks.index import PAGE_ROWS
 from oceanfs.blocks.names import Bguid
-from oceanfs.blocks.packs import Position, Record, RecordKind
+from oceanfs.blocks.packs import Position, Record, RecordKind, offset_of, pack_of
+from oceanfs.blocks.rows import IndexDamaged
 from oceanfs.blocks.scrub import mend
 from oceanfs.blocks.store import Store
 from oceanfs.encoding.records import decode
 
 KEPT_IF_LIVE = 0.9
 """A pack that is fuller than this with live blocks is not worth copying."""
+MAX_ERASED_BYTES = 256 << 20
+"""Nearly every pack has some garbage, and a full disk cannot wait for a large volume to be copied whole."""
 
 
 class Sweep:
@@ -43,7 +47,7 @@ class Sweep:
             await self._forget_offloaded_garbage()
             live_bytes = await self._live_bytes()
             for number in sorted(self._ends, key=lambda number: live_bytes[number]):
-                size_bytes = self._ends[number] & 0xFFFFFFFF
+                size_bytes = offset_of(self._ends[number])
                 if live_bytes[number] < KEPT_IF_LIVE * size_bytes and await self._evacuate(self._ends[number]):
                     freed_bytes += size_bytes - live_bytes[number]
                     del self._ends[number]
@@ -75,7 +79,7 @@ class Sweep:
         live: Counter[int] = Counter()
         for count, name in enumerate(self._marked, 1):
             if (place := self._catalog.place(name)) is not None:
-                live[place.position >> 32] += place.size_bytes
+                live[pack_of(place.position)] += place.size_bytes
             if count % PAGE_ROWS == 0:
                 await trio.lowlevel.checkpoint()
         return live
@@ -85,17 +89,17 @@ class Sweep:
         store = self._store
         records = await trio.to_thread.run_sync(store.packs.records_in, end)
         if gaps := store.packs.gaps_between(records, end):
-            await mend(store, {end >> 32: gaps})  # these very gaps: a second read of a failing disk may find others
+            await mend(store, {pack_of(end): gaps})  # these very gaps: a second read of a failing disk may find others
             places = map(self._catalog.place, self._catalog.damaged)
-            if any(place is not None and place.position >> 32 == end >> 32 for place in places):
+            if any(place is not None and pack_of(place.position) == pack_of(end) for place in places):
                 return False  # what is left of a block's only copy is not ours to destroy
         for count, record in enumerate(records, 1):
             await self._carry(record)
             if count % 16 == 0:
                 await trio.lowlevel.checkpoint()
         await store.vouch()
-        self._catalog.forget_pack(end >> 32)  # first, or a scrub could find it missing meanwhile
-        await store.packs.delete(end >> 32)
+        self._catalog.forget_pack(pack_of(end))  # first, or a scrub could find it missing meanwhile
+        await store.packs.delete(pack_of(end))
         return True
 
     async def _carry(self, record: Record) -> None:
@@ -119,4 +123,21 @@ class Sweep:
         return self._store.get(change.key) == change.value
 
     def _has_older_pack(self, record: Record) -> bool:
-        return self._store.packs.oldest < record.position >> 32
+        return self._store.packs.oldest < pack_of(record.position)
+
+
+class ErasingSweep(Sweep):
+    async def run(self) -> int:
+        """The newest packs first, since that is where a secret that was just saved is."""
+        store, freed_bytes, left_bytes = self._store, await super().run(), MAX_ERASED_BYTES
+        if self._ends:
+            with store.index_at_risk(self):
+                for number in sorted(self._ends, reverse=True):
+                    left_bytes -= offset_of(self._ends[number])
+                    if left_bytes >= 0 and store.space.spare_bytes > 0 and await self._evacuate(self._ends[number]):
+                        del self._ends[number]
+                await store.checkpoint()
+                await store.checkpoint()
+        with suppress(OSError, IndexDamaged):  # the index is as good as it was
+            store.index.compact()
+        return freed_bytes

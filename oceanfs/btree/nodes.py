@@ -55,7 +55,7 @@ class NodeStore:
     """The nodes of all trees in one vault. A node that it returns is shared, and must not be changed."""
 
     def __init__(self, keyed_store: KeyedStore) -> None:
-        self.keyed_store = keyed_store
+        self.keyed_store, self.store = keyed_store, keyed_store.store
         self._cache: Cache[Ref, Node] = Cache(CACHE_BYTES)
 
     def load(self, ref: Ref) -> Node:
@@ -63,7 +63,7 @@ class NodeStore:
         if node is None:
             if not ref:
                 return Node(0, [], [], [])
-            node = _decode(ref, self.keyed_store.store.read_any_block(name_in(ref)))
+            node = _decode(ref, self.store.read_any_block(name_in(ref)))
             self._remember(ref, node)
         return node
 

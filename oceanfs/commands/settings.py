@@ -1,6 +1,7 @@
 """The calls about this device: its state, its mount, its settings and its invitations."""
 
 import logging
+import math
 import os
 import re
 
@@ -14,7 +15,9 @@ from oceanfs.dissemination.lease import PushBudget
 from oceanfs.net.address import Address
 from oceanfs.overlay.holds import MAX_HOLD_S
 from oceanfs.peers.port import NetworkSettings
-from oceanfs.statedir.settings import VOLUME_KEYS, Settings, SettingsFile, parse_size_bytes, parse_target
+from oceanfs.statedir.setting_rules import parse_target
+from oceanfs.statedir.settings import VOLUME_KEYS, Settings, SettingsFile
+from oceanfs.volume.amounts import parse_size_bytes
 from oceanfs.volume.ignore import Ignores
 from oceanfs.volume.settings import Setting
 from oceanfs.volume.when import parse_duration_s
@@ -37,12 +40,12 @@ async def apply_settings(context: Context, settings: Settings) -> None:
     traffic = device.connection_handler.endpoint.traffic
     traffic.upload.bytes_per_s = parse_size_bytes(settings.upload_limit) or 0
     traffic.download.bytes_per_s = parse_size_bytes(settings.download_limit) or 0
-    device.fetcher.timeout_s = settings.fetch_timeout_s
-    device.scrubber.interval_s = settings.scrub_interval_s
-    device.weight_keeper.configure(settings.lend_after_s)
+    device.fetcher.timeout_s = parse_duration_s(settings.fetch_timeout) or 0
+    device.scrubber.interval_s = parse_duration_s(settings.scrub_interval) or 0
+    device.weight_keeper.configure(parse_duration_s(settings.lend_after) or math.inf)
     device.weight_target.aim_at(parse_target(settings.weight_target), measure=settings.weight_target == "auto")
     if device.strict_calls is not None:
-        device.strict_calls.timeout_s = settings.strict_timeout_s
+        device.strict_calls.timeout_s = parse_duration_s(settings.strict_timeout) or 0
     device.heartbeats.configure(parse_duration_s(settings.heartbeat_interval) or 0)
     tree = device.tree
     tree.node.fan_out = None if settings.fan_out == "auto" else int(settings.fan_out)
@@ -59,7 +62,7 @@ async def apply_settings(context: Context, settings: Settings) -> None:
         resolvers = [Resolver(each.pattern, each.command, each.timeout_s) for each in settings.resolvers]
         device.resolvers.configure(resolvers, settings.conflict_hook)
     if device.cache is not None:
-        device.cache.limit_bytes = settings.cache_size_bytes
+        device.cache.limit_bytes = parse_size_bytes(settings.cache_size) or 0
     if device.hold_host is not None:
         longest_s = min(parse_duration_s(settings.hold_time) or 0, MAX_HOLD_S)
         device.hold_host.configure(parse_size_bytes(settings.hold_size) or 0, int(longest_s))

@@ -27,8 +27,8 @@ from oceanfs.volume.changes import inode_changes
 def republished(
     identity: Identity, ledger: Ledger, node_store: NodeStore, base: int, tip: Tip
 ) -> tuple[list[Signed[Update]], list[OrphanedWork]]:
-    """The forest's secret must have moved on to that of `tip`."""
-    store, secret = node_store.keyed_store.store, node_store.keyed_store.secret
+    """The node store's secret must have moved on to that of `tip`."""
+    store, secret = node_store.store, node_store.keyed_store.secret
     is_whole = all(map(store.is_whole, [ledger.tip.version.body.root.name, *ledger.pending.roots()]))
     if not (is_whole and tip.roster.may_write(identity.id)):
         orphans = orphans_beyond(ledger, base)
@@ -87,4 +87,4 @@ def _holds_changes(node_store: NodeStore, work: Work) -> bool:
         refs = [each.new.content.ref for each in inode_changes(before, after) if each.new and each.content_changed]
     except MissingBlock:
         return False
-    return all(node_store.keyed_store.store.is_whole(name_in(ref)) for ref in refs if ref)
+    return all(node_store.store.is_whole(name_in(ref)) for ref in refs if ref)

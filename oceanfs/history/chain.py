@@ -23,10 +23,8 @@ def number_key(number: int) -> bytes:
 class MissingVersion(MissingBlock):
     def __init__(self, number: int) -> None:
         super().__init__(Bguid(bytes(NAME_BYTES)))
-        self.args, self.number = (
-            (f"Version {number} is not on this device yet; connect to a device that has it.",),
-            number,
-        )
+        self.args = (f"Version {number} is not on this device yet; connect to a device that has it.",)
+        self.number = number
 
 
 @dataclass(frozen=True, slots=True, order=True)
@@ -71,9 +69,8 @@ class Chain:
 
     def roster_at(self, number: int) -> Roster:
         """Known inside a gap too, unless it is the one before this device joined."""
-        if (gap := self.gap_holding(number)) is not None and self.version(gap.low).body.roster_id == self.version(
-            gap.high
-        ).body.roster_id:
+        gap = self.gap_holding(number)
+        if gap is not None and self.version(gap.low).body.roster_id == self.version(gap.high).body.roster_id:
             number = gap.high
         version = self.version(number).body
         return self.tip.roster if version.roster_id == self.tip.version.body.roster_id else self.tip_at(number).roster

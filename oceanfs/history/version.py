@@ -54,10 +54,8 @@ class AppliedUpdate:
 
     @classmethod
     def of(cls, update: Signed[Update], *, aborted: bool = False, verdict: GuardVerdict | None = None) -> Self:
-        made = update.body
-        return cls(
-            update.id, made.writer, made.counter, made.drops_history, made.before.name, made.repeats, aborted, verdict
-        )
+        made, before = update.body, update.body.before.name
+        return cls(update.id, made.writer, made.counter, made.drops_history, before, made.repeats, aborted, verdict)
 
 
 @dataclass(frozen=True, slots=True)

@@ -91,7 +91,7 @@ class ReadOperations(pyfuse3.Operations):
     @handler
     def read(self, fh: int, offset: int, size_bytes: int) -> bytes:
         node, node_store = self._files[fh].node, self._workspace.node_store
-        if node_store.keyed_store.store.has_gaps:
+        if node_store.store.has_gaps:
             self._files[fh].read_ahead.note(node_store, self.fetcher, self._inode(node).content, offset, size_bytes)
         if node in self._nodes.virtual:
             return read_content(self._workspace.node_store, self._inode(node).content, offset, size_bytes)
@@ -160,7 +160,7 @@ class ReadOperations(pyfuse3.Operations):
 
     @handler
     def statfs(self, ctx: RequestContext) -> pyfuse3.StatvfsData:
-        store, reply = self._workspace.node_store.keyed_store.store, pyfuse3.StatvfsData()
+        store, reply = self._workspace.node_store.store, pyfuse3.StatvfsData()
         disk = os.statvfs(store.directory)
         usable = max(min(store.space.spare_bytes // disk.f_frsize, disk.f_bavail), 0)
         reply.f_bsize, reply.f_frsize, reply.f_namemax = disk.f_bsize, disk.f_frsize, MAX_NAME_BYTES

@@ -45,8 +45,7 @@ class Traffic:
 class _FrameRun:
     """Frames in one direction, between two turns for other tasks. A turn costs more than a small message does."""
 
-    def __init__(self) -> None:
-        self._size_bytes = 0
+    _size_bytes = 0
 
     def add(self, size_bytes: int) -> None:
         self._size_bytes += max(size_bytes, BULK_BYTES // RUN_FRAMES)
@@ -75,11 +74,8 @@ class Channel:
     @property
     def last_bulk_s(self) -> float:
         """When any of a large frame last passed, either way. Under a limit one frame can take many seconds."""
-        return max(
-            self._bulk_ended_s,
-            self.stream.last_sent_s if self._is_sending_bulk else -math.inf,
-            self.stream.last_heard_s if self._is_receiving_bulk else -math.inf,
-        )
+        sent_s = self.stream.last_sent_s if self._is_sending_bulk else -math.inf
+        return max(self._bulk_ended_s, sent_s, self.stream.last_heard_s if self._is_receiving_bulk else -math.inf)
 
     def trust(self) -> None:
         """The other end is a member. Only members share the limits, so a stranger cannot use them up."""

@@ -43,14 +43,8 @@ class AnnouncementKey:
         return name.isascii() and hmac.compare_digest(name[NONCE_DIGITS:], self._tag(name[:NONCE_DIGITS]))
 
     def author(self, announcement: Announcement, members: Iterable[DeviceId]) -> DeviceId | None:
-        return next(
-            (
-                each
-                for each in members
-                if self._seal(announcement.name, each, announcement.addresses) == announcement.seal
-            ),
-            None,
-        )
+        name, addresses = announcement.name, announcement.addresses
+        return next((each for each in members if self._seal(name, each, addresses) == announcement.seal), None)
 
     def _seal(self, name: str, device: DeviceId, addresses: tuple[Address, ...]) -> str:
         return self._tag(" ".join((name, device.hex(), *map(str, addresses))))
@@ -79,22 +73,18 @@ class Mdns:
     """Opening and closing block. zeroconf runs asyncio in a thread of its own, and `heard` is called from another."""
 
     def __init__(
-        self,
-        key: AnnouncementKey,
-        device: DeviceId,
-        addresses: tuple[Address, ...],
-        heard: Callable[[Announcement], None],
+        self, key: AnnouncementKey, device: DeviceId, own: tuple[Address, ...], heard: Callable[[Announcement], None]
     ) -> None:
         from zeroconf import Error, IPVersion, ServiceBrowser, ServiceInfo, Zeroconf
 
         logging.getLogger("zeroconf").addFilter(_without_socket_traceback)
         self._key, self._heard = key, heard
-        announcement, hosts = key.announcement(device, addresses), [address.host for address in addresses]
+        announcement, hosts = key.announcement(device, own), [address.host for address in own]
         service = ServiceInfo(
             SERVICE,
             f"{announcement.name}.{SERVICE}",
-            port=addresses[0].port,
-            properties={"v": "1", "at": " ".join(map(str, addresses)), "seal": announcement.seal},
+            port=own[0].port,
+            properties={"v": "1", "at": " ".join(map(str, own)), "seal": announcement.seal},
             server=f"{announcement.name}.local.",  # in place of the machine's name
             parsed_addresses=hosts,
         )

@@ -351,7 +351,7 @@ class DeleteObject:
     name: str
 
 
-ObjectRequest = PutObject | GetObject | ListObjects | DeleteObject
+ObjectCall = PutObject | GetObject | ListObjects | DeleteObject
 
 
 class ObjectError(enum.IntEnum):

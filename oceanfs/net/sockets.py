@@ -27,10 +27,8 @@ def listen(address: Address) -> socket.socket:
             family = socket.AF_INET6 if ":" in address.host else socket.AF_INET
             listener = socket.create_server((address.host, address.port), family=family)
     except (OSError, UnicodeError) as error:
-        cause = {
-            errno.EADDRINUSE: "the port is already in use",
-            errno.EACCES: "this user may not use that port",
-        }.get(getattr(error, "errno", 0), "it is not an address of this machine")
+        causes = {errno.EADDRINUSE: "the port is already in use", errno.EACCES: "this user may not use that port"}
+        cause = causes.get(getattr(error, "errno", 0), "it is not an address of this machine")
         raise CannotListen(
             f"Cannot listen on {address} because {cause}; choose another with --listen or `oceanfs-ctl config listen`."
         ) from None

@@ -7,7 +7,6 @@ from dataclasses import dataclass
 import trio
 
 from oceanfs.blocks.names import MissingBlock
-from oceanfs.blocks.packs import Position
 from oceanfs.errors import OceanError
 from oceanfs.runtime.remaining_work import RemainingWork
 
@@ -63,10 +62,6 @@ class ProgressGauge:
             yield
         finally:
             self.stage = IDLE
-
-
-def size_of_pack(end: Position) -> int:
-    return end & 0xFFFFFFFF
 
 
 async def report_progress(

@@ -51,8 +51,8 @@ class RemainingWork:
                 break
 
 
-async def yield_at_times(count: int) -> None:
-    if count % STEP_ITEMS == 0:
+async def yield_at_times(count: int, every: int = 64) -> None:
+    if count % every == 0:
         await trio.lowlevel.checkpoint()
 
 
@@ -62,7 +62,7 @@ async def stored_sizes(store: Store, roots: Iterable[Bguid], skips: Callable[[Bg
     for root in roots:
         stack = [root]
         while stack:
-            await yield_at_times(steps := steps + 1)
+            await yield_at_times(steps := steps + 1, STEP_ITEMS)
             if (name := stack.pop()) not in sizes and not skips(name) and (place := store.catalog.place(name)):
                 sizes[name] = place.size_bytes
                 stack += children_of(store.read_block(name)) if place.has_children else ()

@@ -4,7 +4,6 @@ import fcntl
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
 from pathlib import Path
 
 from oceanfs.api.location import mounts
@@ -15,79 +14,36 @@ class InUse(OceanError):
     pass
 
 
-@dataclass(frozen=True, slots=True)
 class StateDirectory:
-    path: Path
-
-    @property
-    def key_file(self) -> Path:
-        return self.path / "device.key"
-
-    @property
-    def recovery_file(self) -> Path:
-        """The volume's first recovery key, on its founder, until that is exported."""
-        return self.path / "recovery.key"
-
-    @property
-    def settings_file(self) -> Path:
-        return self.path / "config.toml"
-
-    @property
-    def log_file(self) -> Path:
-        return self.path / "daemon.log"
-
-    @property
-    def last_mount(self) -> Path:
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self.key_file = path / "device.key"
+        self.settings_file = path / "config.toml"
+        self.log_file = path / "daemon.log"
+        self.crash_report = path / "crash.log"
+        self.credentials_file = path / "archive.credentials"
+        self.store, self.draft_store = path / "store", path / "store.new"
+        """The draft is renamed to be the store only once the device is a member."""
+        self.recovery_file = path / "recovery.key"
+        """The founder keeps the volume's first recovery key here until it is exported."""
+        self.last_mount = path / "last-mount"
         """Holds the latest mountpoint, so that paths under it keep their meaning while nothing is mounted."""
-        return self.path / "last-mount"
-
-    @property
-    def kept_mount_file(self) -> Path:
-        """What a service is to mount."""
-        return self.path / "mount.json"
-
-    @property
-    def crash_report(self) -> Path:
-        return self.path / "crash.log"
-
-    @property
-    def workbench(self) -> Path:
-        """For the files that resolvers work on."""
-        return self.path / "work"
-
-    @property
-    def token_file(self) -> Path:
-        """Between asking to join by bundle, and the answer."""
-        return self.path / "token"
-
-    @property
-    def credentials_file(self) -> Path:
-        """For the archive's buckets."""
-        return self.path / "archive.credentials"
-
-    @property
-    def fragments(self) -> Path:
-        """Of other members' archives."""
-        return self.path / "archive"
+        self.kept_mount_file = path / "mount.json"
+        """Says what a service is to mount."""
+        self.workbench = path / "work"
+        """Holds the files that resolvers work on."""
+        self.token_file = path / "token"
+        """Holds the token from the request to join by bundle until the answer."""
+        self.fragments = path / "archive"
+        """Holds the fragments of other members' archives."""
 
     def mountpoints(self) -> list[Path]:
         return [mounted.mountpoint for mounted in mounts() if mounted.state == self.path]
 
-    def require_outside(self, host_path: str) -> None:
+    def require_outside(self, path: str) -> None:
         """The daemon must not copy from or into its own mount or state."""
-        if any(Path(host_path).is_relative_to(own) for own in (self.path, *self.mountpoints())):
-            raise OceanError(
-                f"{host_path!r} is inside this volume or its state directory; choose a place outside both."
-            )
-
-    @property
-    def store(self) -> Path:
-        """Appears, by a rename, only when the device is a member."""
-        return self.path / "store"
-
-    @property
-    def draft_store(self) -> Path:
-        return self.path / "store.new"
+        if any(Path(path).is_relative_to(own) for own in (self.path, *self.mountpoints())):
+            raise OceanError(f"{path!r} is inside this volume or its state directory; choose a place outside both.")
 
     def bookmark(self, source: str) -> Path:
         """Says how far a recovery from this source had come when it was interrupted."""

@@ -46,10 +46,9 @@ def init(
         )
     require_port(settings)
     with enrolling(state, settings) as enrolment:
-        store, recovery, now_ns = enrolment.store, Identity.generate(), max(time.time_ns(), 0)
-        found_volume(
-            store, enrolment.identity, name, now_ns, recovery, byzantine=byzantine, expected_voters=expected_voters
-        )
+        store, identity, recovery = enrolment.store, enrolment.identity, Identity.generate()
+        now_ns = max(time.time_ns(), 0)
+        found_volume(store, identity, name, now_ns, recovery, byzantine=byzantine, expected_voters=expected_voters)
         save_identity(state.recovery_file, recovery)
     return name
 

@@ -25,9 +25,8 @@ def write_recovery_key(path: Path, volume: Aguid, key: Identity) -> None:
     try:
         descriptor = os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600)
     except FileExistsError:
-        raise OceanError(
-            f"{str(path)!r} exists, and a key is never written over a file; choose another name."
-        ) from None
+        refusal = f"{str(path)!r} exists, and a key is never written over a file; choose another name."
+        raise OceanError(refusal) from None
     try:
         with open(descriptor, "w") as file:
             file.write(text)

@@ -114,13 +114,10 @@ def _duration(
 ) -> SettingRule:
     """A bare number is seconds where the default is in seconds. Elsewhere 7 may as well be days."""
     limits = " from 0.1s up to 1h," if most_s == 3600 else " from 1s up," if least_s == 1 else ""
+    expected = ", or ".join([f"a duration{limits} such as {example}", *words])
+    respell = _in_seconds if example.endswith("s") else str
     return SettingRule(
-        meaning,
-        ", or ".join([f"a duration{limits} such as {example}", *words]),
-        lambda value: least_s <= (parse_duration_s(value) or 0) <= most_s,
-        _in_seconds if example.endswith("s") else str,
-        words,
-        TIME_UNITS,
+        meaning, expected, lambda value: least_s <= (parse_duration_s(value) or 0) <= most_s, respell, words, TIME_UNITS
     )
 
 
@@ -156,6 +153,10 @@ def _are_patterns(value: Any) -> bool:
     return _are_words(value) and BACKWARD_RANGE not in map(fault_in, value)
 
 
+def _patterns(meaning: str, example: str) -> SettingRule:
+    return SettingRule(meaning, f"a list of gitignore patterns such as {example}", _are_patterns, is_list=True)
+
+
 def _takes_only(command: list[str], placeholders: set[str]) -> bool:
     """As whole words. Inside a longer one, such as a shell's script, a name would become code."""
     is_inside = any(f"{{{name}}}" in word != f"{{{name}}}" for name in placeholders for word in command)
@@ -182,23 +183,13 @@ RULES = {
     "listen": _address("HOST:PORT where other members find this device", "0.0.0.0:7411"),
     "offline": _switch("whether all network traffic is stopped"),
     "mdns": _switch("whether members on one LAN find each other by multicast"),
-    "ignore": SettingRule(
-        "gitignore patterns; new paths that match stay on this device",
-        'a list of gitignore patterns such as ["build/", "*.o"]',
-        _are_patterns,
-        is_list=True,
-    ),
+    "ignore": _patterns("gitignore patterns; new paths that match stay on this device", '["build/", "*.o"]'),
     "gitignore": _switch("whether every device keeps to itself what .gitignore files match"),
     "fetch_timeout": _duration("how long a read waits for a block from another device", "30s"),
     "scrub_interval": _duration("the pause between two slow readings of all that is stored", "7d", 1),
     "log_level": _choice("how much goes into daemon.log", *LOG_LEVELS),
     "cache_size": _size("how much a lazy device keeps of what it has used", "a size from 1M up, such as 2G", 1 << 20),
-    "no_text_merge": SettingRule(
-        "gitignore patterns; no device merges these files as text",
-        'a list of gitignore patterns such as ["*.json"]',
-        _are_patterns,
-        is_list=True,
-    ),
+    "no_text_merge": _patterns("gitignore patterns; no device merges these files as text", '["*.json"]'),
     "resolvers": SettingRule(
         "what `oceanfs-ctl resolver` sets",
         "a pattern, a timeout such as 30s, and a command with the words {ours} and {theirs}, and if need be {base}, "

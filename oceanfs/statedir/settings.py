@@ -1,6 +1,5 @@
 """`config.toml`: this device's settings."""
 
-import math
 import re
 from dataclasses import dataclass, fields, replace
 from pathlib import Path
@@ -13,13 +12,10 @@ from tomlkit.items import Array, Date, Float, Integer, Time
 from oceanfs.encoding.shapes import build
 from oceanfs.net.address import Address
 from oceanfs.statedir.directory import write_private
-from oceanfs.statedir.edited_text import BadSetting as BadSetting
-from oceanfs.statedir.edited_text import read_edited
+from oceanfs.statedir.edited_text import BadSetting, read_edited
 from oceanfs.statedir.ignore_file import check_pattern, with_ignore_file
 from oceanfs.statedir.setting_rules import RESOLVER_KEYS, RULES, closest
-from oceanfs.statedir.setting_rules import parse_target as parse_target
 from oceanfs.volume.amounts import parse_duration_s
-from oceanfs.volume.amounts import parse_size_bytes as parse_size_bytes
 from oceanfs.volume.ignore import is_remark
 from oceanfs.volume.settings import Setting
 
@@ -83,28 +79,8 @@ class Settings:
         }
 
     @property
-    def lend_after_s(self) -> float:
-        return parse_duration_s(self.lend_after) or math.inf
-
-    @property
-    def strict_timeout_s(self) -> float:
-        return parse_duration_s(self.strict_timeout) or 0
-
-    @property
-    def cache_size_bytes(self) -> int:
-        return parse_size_bytes(self.cache_size) or 0
-
-    @property
     def listen_address(self) -> Address | None:
         return Address.parse(self.listen) if self.listen else None
-
-    @property
-    def fetch_timeout_s(self) -> float:
-        return parse_duration_s(self.fetch_timeout) or 0
-
-    @property
-    def scrub_interval_s(self) -> float:
-        return parse_duration_s(self.scrub_interval) or 0
 
 
 KEYS = tuple(field.name for field in fields(Settings))
@@ -166,9 +142,8 @@ class SettingsFile:
         if key in _PATTERN_KEYS and isinstance(value, list):
             for pattern in (each for each in value if isinstance(each, str) and RULES[key].read([each]) is None):
                 spelled = tomlkit.string(pattern).as_string()[1:-1]
-                check_pattern(
-                    pattern, self._place(self._find(f"[\"']({re.escape(spelled)}|{re.escape(pattern)})[\"']", start))
-                )
+                offset = self._find(f"[\"']({re.escape(spelled)}|{re.escape(pattern)})[\"']", start)
+                check_pattern(pattern, self._place(offset))
         for resolver in value if key == "resolvers" and isinstance(value, list) else ():
             self._check_resolver(resolver, start)
             start = self._start_of(key, start + 1) or start

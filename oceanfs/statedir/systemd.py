@@ -56,13 +56,13 @@ def run(command: list[str], *, as_root: bool = False, stdin: str = "", timeout_s
     """sudo asks for its password on the terminal."""
     command = ["sudo", *command] if as_root and os.geteuid() != 0 else command
     # `su`, `sudo -u` and cron leave this out, or leave another user's, and systemctl finds the user's systemd by it.
-    own_runtime, environment = f"/run/user/{os.getuid()}", dict(os.environ)
-    if environment.get("XDG_RUNTIME_DIR", "/run/user/").startswith("/run/user/"):
-        environment["XDG_RUNTIME_DIR"] = own_runtime
+    env = dict(os.environ)
+    if env.get("XDG_RUNTIME_DIR", "/run/user/").startswith("/run/user/"):
+        env["XDG_RUNTIME_DIR"] = f"/run/user/{os.getuid()}"
     shown = " ".join(word for word in command if word != "--no-ask-password")
     try:
         result = subprocess.run(
-            command, input=stdin.encode(), capture_output=True, env=environment, timeout=timeout_s, check=False
+            command, input=stdin.encode(), capture_output=True, env=env, timeout=timeout_s, check=False
         )
     except FileNotFoundError:
         raise SystemdRefused(shown, f"{command[0]} is not installed") from None

@@ -33,7 +33,7 @@ class LazyReplicator(Replicator):
     def __init__(
         self, node_store: NodeStore, ledger: Ledger, candidates: UnheldCandidates, fetcher: Fetcher, peers: Peers
     ) -> None:
-        super().__init__(node_store.keyed_store.store, ledger, candidates, fetcher, peers)
+        super().__init__(node_store.store, ledger, candidates, fetcher, peers)
         self._node_store, self.outline = node_store, OutlineFetcher(node_store, fetcher, deep=True)
         self.whole_versions = 0
 

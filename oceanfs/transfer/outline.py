@@ -32,7 +32,7 @@ class OutlineFetcher:
 
     def __init__(self, node_store: NodeStore, fetcher: Fetcher, *, deep: bool) -> None:
         self._node_store, self._fetcher, self._deep = node_store, fetcher, deep
-        self._store = node_store.keyed_store.store
+        self._store = node_store.store
         self._complete: set[Bguid] = set()
         """The nodes whose outline is here. On a lazy device no node is whole, so each walk would visit them all."""
         self._sweeps = self._store.sweeps

@@ -10,10 +10,10 @@ from itertools import chain
 import trio
 
 from oceanfs.blocks.names import Bguid
+from oceanfs.blocks.packs import offset_of, pack_of
 from oceanfs.blocks.reachability import MarkSet
-from oceanfs.blocks.scouring import ErasingSweep
 from oceanfs.blocks.store import Store
-from oceanfs.blocks.sweep import KEPT_IF_LIVE, Sweep
+from oceanfs.blocks.sweep import KEPT_IF_LIVE, ErasingSweep, Sweep
 from oceanfs.blocks.table import Table
 from oceanfs.consensus.elections import Elections
 from oceanfs.errors import OceanError
@@ -22,8 +22,8 @@ from oceanfs.keys.identity import DeviceId
 from oceanfs.ledger.ledger import Ledger
 from oceanfs.ledger.peer_progress import PeerProgress
 from oceanfs.peers.peers import Peers
-from oceanfs.runtime.gauge import ProgressGauge, WorkSurvey, size_of_pack
-from oceanfs.runtime.remaining_work import RemainingWork, yield_at_times
+from oceanfs.runtime.gauge import ProgressGauge, WorkSurvey
+from oceanfs.runtime.remaining_work import STEP_ITEMS, RemainingWork, yield_at_times
 from oceanfs.runtime.tasks import Pause
 from oceanfs.transfer.fetcher import Fetcher
 from oceanfs.upkeep.reclaimer import roots_in_progress
@@ -147,7 +147,7 @@ class Collector:
                 ends_a_drop = self._collected.below < self._ledger.tip.version.body.kept_from <= below
                 sweep = ErasingSweep if ends_a_drop else Sweep
                 self._unfinished = sweep(self._store, marked := await self._mark(below, force=force))
-                self._survey = partial(self._packs_to_empty, marked, self._store.packs.end >> 32)
+                self._survey = partial(self._packs_to_empty, marked, pack_of(self._store.packs.end))
                 freed_bytes += await self._finish_sweep()
                 self._store.write([self._table.put(b"", collected)])
                 self._collected = collected
@@ -171,11 +171,11 @@ class Collector:
 
     async def _packs_to_empty(self, marked: set[Bguid], last: int) -> RemainingWork:
         catalog, live_bytes = self._store.catalog, Counter[int]()
-        sizes = {number: size_of_pack(end) for number, end in catalog.pack_ends().items() if number <= last}
+        sizes = {number: offset_of(end) for number, end in catalog.pack_ends().items() if number <= last}
         for count, name in enumerate(marked):
-            await yield_at_times(count)
+            await yield_at_times(count, STEP_ITEMS)
             if (place := catalog.place(name)) is not None:
-                live_bytes[place.position >> 32] += place.size_bytes
+                live_bytes[pack_of(place.position)] += place.size_bytes
         doomed = {number: size for number, size in sizes.items() if live_bytes[number] < KEPT_IF_LIVE * size}
         return RemainingWork.of(doomed, lambda numbers: set(numbers) - catalog.pack_ends().keys())
 

@@ -14,15 +14,15 @@ import trio
 
 from oceanfs.blocks.catalog import BlockLocation
 from oceanfs.blocks.names import Bguid, name_in
+from oceanfs.blocks.packs import offset_of
 from oceanfs.blocks.reachability import STEP_BLOCKS, MarkSet
-from oceanfs.blocks.scouring import ErasingSweep
 from oceanfs.blocks.store import Store
-from oceanfs.blocks.sweep import Sweep
+from oceanfs.blocks.sweep import ErasingSweep, Sweep
 from oceanfs.btree.tree import Tree
 from oceanfs.consensus.elections import Elections
 from oceanfs.errors import OceanError
 from oceanfs.ledger.ledger import Ledger
-from oceanfs.runtime.gauge import ProgressGauge, size_of_pack
+from oceanfs.runtime.gauge import ProgressGauge
 from oceanfs.runtime.tasks import Pause
 from oceanfs.transfer.cache_budget import CacheBudget
 from oceanfs.transfer.fetcher import Fetcher, Unavailable
@@ -159,7 +159,7 @@ class Evictor:
         catalog, ends = self._store.catalog, self._store.catalog.pack_ends()
 
         def emptied_bytes() -> int:
-            return sum(size_of_pack(ends[number]) for number in ends.keys() - catalog.pack_ends().keys())
+            return sum(offset_of(ends[number]) for number in ends.keys() - catalog.pack_ends().keys())
 
         self.gauge.begin("Freeing space", "bytes", count=emptied_bytes)
 

@@ -80,7 +80,7 @@ class FileDraft:
     def write(self, offset: int, data: bytes) -> None:
         if not data:
             return
-        if self._node_store.keyed_store.store.has_gaps:
+        if self._node_store.store.has_gaps:
             # Meet any absent tree node now, so that it fails this write and not every later fsync.
             list(extents_in(self._extents, offset, offset + len(data)))
         place = bisect_right(self._starts, offset) - 1

@@ -49,7 +49,7 @@ class Journal:
     def __init__(self, node_store: NodeStore) -> None:
         self._node_store, self._store, self._secret = (
             node_store,
-            node_store.keyed_store.store,
+            node_store.store,
             node_store.keyed_store.secret,
         )
         self._checkout = Table(self._store, "checkout", _Checkout)

@@ -58,14 +58,14 @@ class WorkingCopy:
         trees = self._journal.trees()
         if trees is None:
             trees = Trees(first, Tree(first.node_store))
-            first.node_store.keyed_store.store.write(self._journal.rows_to_restart_at(trees))
+            first.node_store.store.write(self._journal.rows_to_restart_at(trees))
         self.numbers = numbers
         self.layers = Layers(trees.shared, trees.local, self._changed)
         self._journal.replay(self.layers.shared.draft, self.layers.local.draft)
         self.files = Files(self.layers, self._released)
         self.names = Names(self.layers, self.files, numbers, device, wake)
         self.strays = Strays(self.layers, self.files, self.names, numbers)
-        self.arrival_times = ArrivalTimes(first.node_store.keyed_store.store)
+        self.arrival_times = ArrivalTimes(first.node_store.store)
         self.operations = 0
         """Counts changes and syncs, so that a pause in them can be noticed."""
         self.is_dirty = bool(self.layers.shared.draft or self.layers.local.draft)

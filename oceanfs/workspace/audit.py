@@ -64,7 +64,7 @@ class MergeAudit:
     def __init__(self, own_id: DeviceId, ledger: Ledger, fetcher: Fetcher, applier: Applier, keep: _Keep) -> None:
         """`keep` makes a snapshot, and logs it before it returns."""
         self._own_id, self._ledger, self._fetcher, self._applier, self._keep = own_id, ledger, fetcher, applier, keep
-        store = self._store = applier.node_store.keyed_store.store
+        store = self._store = applier.node_store.store
         self._tree_at = partial(Tree.opened, applier.node_store)
         self._due, self._found = Table(store, "audit", _Due), Table(store, "mismerge", MergeMismatch)
         self._waiting = deque(self._due.values())

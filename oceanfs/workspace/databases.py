@@ -17,7 +17,7 @@ from oceanfs.volume.working import WorkingCopy
 
 async def fetch_changed_databases(fetcher: Fetcher, working: WorkingCopy, coming: Tree) -> None:
     """Raises `Unavailable` if nobody in reach has the blocks. A database that is new here is left for later."""
-    store, old, new = coming.node_store.keyed_store.store, Records(shown := working.base), Records(coming)
+    store, old, new = coming.node_store.store, Records(shown := working.base), Records(coming)
     wanted: list[Bguid] = []
 
     def lacking(changes: list[InodeChange]) -> list[Bguid]:

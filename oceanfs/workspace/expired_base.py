@@ -118,7 +118,7 @@ class _Rebaser:
     def __init__(self, ledger: Ledger, peers: Peers, workspace: Workspace, witness: Peer, tag: Digest) -> None:
         self._ledger, self._peers, self._witness, self._fetcher = ledger, peers, witness, workspace.fetcher
         node_store = self._node_store = workspace.node_store
-        self._store, self._secret = node_store.keyed_store.store, node_store.keyed_store.secret
+        self._store, self._secret = node_store.store, node_store.keyed_store.secret
         self._lost, self._marking = set[Bguid](), MarkSet(self._store)
         self._merged = self._mended = Tree.opened(node_store, ledger.tip.version.body.root)
         self._remnants = Remnants(self._merged, self._lost, workspace.device_name, tag.hex()[:8])

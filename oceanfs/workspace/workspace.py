@@ -64,7 +64,7 @@ class Workspace:
         *,
         is_lazy: bool,
     ) -> None:
-        self._identity, self._ledger, self._is_lazy, store = identity, ledger, is_lazy, node_store.keyed_store.store
+        self._identity, self._ledger, self._is_lazy, store = identity, ledger, is_lazy, node_store.store
         self.node_store, self.keyring, self.fetcher, self.foreground = node_store, keyring, fetcher, foreground
         changed = self.changed = Signal()
         """Fires when the working copy has something to publish, or changes in any other way than by a write."""
@@ -111,13 +111,13 @@ class Workspace:
         """Whether this device shows anything that it could get only from a version before the newest."""
         layers = self.working.layers
         if not self._is_lazy:
-            return self.node_store.keyed_store.store.has_gaps and self._lacks(layers.refs())
+            return self.node_store.store.has_gaps and self._lacks(layers.refs())
         is_behind = self.working.base.root != self._stack.trees()[0].root
         return is_behind or bool(self.pins.unheld_ignored()) or self._lacks(layers.orphans.draft.refs())
 
     def _lacks(self, refs: list[Ref]) -> bool:
         """Whether any of these is not whole. A damaged block does not count: no old version would bring it back."""
-        store = self.node_store.keyed_store.store
+        store = self.node_store.store
         return any(not store.is_whole(name) and name not in store.catalog.damaged for name in map(name_in, refs))
 
     def trees_in_use(self) -> list[Ref]:
@@ -135,7 +135,7 @@ class Workspace:
     def require_room(self, size_bytes: int = 0) -> None:
         """Raises ENOSPC unless this much more, with all that was accepted before, is sure to fit the disk."""
         waiting_bytes = self.working.files.buffered_bytes + _KEY_BYTES * len(self.working.layers.shared.draft.edited)
-        self.node_store.keyed_store.store.space.require(size_bytes + waiting_bytes)
+        self.node_store.store.space.require(size_bytes + waiting_bytes)
 
     def merge_mismatches(self) -> list[MergeMismatch]:
         """Returns what the audit has found. A finding lasts until its snapshot is deleted."""

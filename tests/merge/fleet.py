@@ -14,7 +14,7 @@ from oceanfs.ledger.ledger import Ledger
 from oceanfs.merge.conflicts import open_conflicts
 from oceanfs.workspace.applier import Applier, ApplyEffect
 from oceanfs.workspace.tentative_stack import TentativeStack
-from testkit.memory_store import SECRET, MemoryStore, forest_on
+from testkit.memory_store import SECRET, MemoryStore, node_store_on
 from testkit.working_copy import WorkingCopyDriver, empty_tree, structural_faults
 
 IDENTITIES = {name: Identity(name.encode().ljust(32)) for name in "abcde"}
@@ -121,7 +121,7 @@ class Fleet:
         """Whether a merge may raise, which sets its update aside."""
         identities = dict(list(IDENTITIES.items())[:size])
         roster = Roster(tuple(_member(name, identity) for name, identity in identities.items()))
-        founder, root = identities["a"], sealed(empty_tree(forest_on(MemoryStore(self.blocks))))
+        founder, root = identities["a"], sealed(empty_tree(node_store_on(MemoryStore(self.blocks))))
         volume, change = aguid_for("test", founder.id), RosterChange(roster, None)
         genesis = sign(founder, VersionRecord(volume, 0, 0, None, founder.id, 0, root, Vector(), (), roster.id, change))
         self.devices = [Device(self, name, genesis) for name in identities]

@@ -10,7 +10,7 @@ from oceanfs.merge.conflicts import open_conflicts, promote
 from oceanfs.merge.origin import Origin
 from oceanfs.merge.three_way import merge
 from oceanfs.volume.snapshots import Past, add_snapshot, delete_snapshot, list_snapshots
-from testkit.memory_store import forest_on
+from testkit.memory_store import node_store_on
 from tests.merge.fleet import Fleet, without_tag
 
 
@@ -405,7 +405,7 @@ def test_a_merge_reads_what_changed_and_not_what_exists(pair):
     before = a.working.base
     a.put("d/7", b"a")
     b.put("d/2900", b"b")
-    cold = forest_on(a.store)
+    cold = node_store_on(a.store)
     trees = [Tree(cold, tree.root) for tree in (before, b.write_out(), a.write_out())]
     a.store.reads = 0
     merge(*trees, Origin("b", bytes(32)))

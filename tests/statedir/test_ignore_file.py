@@ -2,8 +2,9 @@
 
 import pytest
 
+from oceanfs.statedir.edited_text import BadSetting
 from oceanfs.statedir.ignore_file import MAX_PATTERNS, IgnoreFile
-from oceanfs.statedir.settings import BadSetting, SettingsFile
+from oceanfs.statedir.settings import SettingsFile
 from oceanfs.volume.ignore import Ignores
 
 TEXT = "caf\u00e9/\n\n# objects\n*.o  \n!keep.o\nspace\\ \n"

@@ -5,7 +5,9 @@ from pathlib import Path
 
 import pytest
 
-from oceanfs.statedir.settings import BadSetting, Settings, SettingsFile
+from oceanfs.statedir.edited_text import BadSetting
+from oceanfs.statedir.settings import Settings, SettingsFile
+from oceanfs.volume.amounts import parse_duration_s, parse_size_bytes
 
 TEXT = '# my notes\noffline = true  # on the train\nignore = ["caf\u00e9/"]\n'
 RESOLVER = b'[[resolvers]]\npattern = "*"\ncommand = ["cat", "{ours}", "{theirs}"]\n'
@@ -81,9 +83,9 @@ def test_values_are_read_in_their_usual_spellings(path: Path) -> None:
         b"lease_paths = [2026, 2026-12-21, 1.10]\n" + RESOLVER + b"timeout = 5"
     )
     found = SettingsFile(path).read()
-    durations_s = found.fetch_timeout_s, found.strict_timeout_s, found.lend_after_s, found.resolvers[0].timeout_s
-    assert durations_s == (45, 90, 5400, 5)
-    assert (found.cache_size_bytes, found.upload_limit, found.download_limit) == (3 << 29, "1000000", "0")
+    durations = found.fetch_timeout, found.strict_timeout, found.lend_after, found.resolvers[0].timeout
+    assert list(map(parse_duration_s, durations)) == [45, 90, 5400, 5]
+    assert (parse_size_bytes(found.cache_size), found.upload_limit, found.download_limit) == (3 << 29, "1000000", "0")
     assert (found.offline, found.mdns, found.log_level) == (True, False, "debug")
     assert found.lease_paths == ("2026", "2026-12-21", "1.10")
 

@@ -44,7 +44,7 @@ from oceanfs.transfer.bundle_file import BundleLabel, BundleReader, BundleWriter
 from oceanfs.volume.conflict import ConflictRecord
 from oceanfs.volume.inode import Inode, own_directory
 from oceanfs.workspace.guards import Guard
-from testkit.memory_store import MemoryStore, forest_on
+from testkit.memory_store import MemoryStore, node_store_on
 from testkit.signing import identity
 from tests.trust.mutants import Mutants
 
@@ -124,7 +124,7 @@ def test_blocks() -> None:
 
 def test_tree_nodes() -> None:
     def attempt(chance: Mutants) -> None:
-        node_store = forest_on(MemoryStore())
+        node_store = node_store_on(MemoryStore())
         leaf = Tree(node_store).edited([(b"a", Value(b"1")), (b"b", Value(b"2"))]).root
         level = chance.randrange(2)
         plain = [NODE_FORMAT, level, [b"a", b"m"], [b"", b""], [leaf[32:], leaf[32:] * level]]

@@ -7,14 +7,14 @@ from oceanfs.volume import file_draft
 from oceanfs.volume.extents import extents_in, read_content, stored_ranges
 from oceanfs.volume.file_draft import SPILL_BYTES, FileDraft, chunker
 from oceanfs.volume.inode import Content, Form
-from testkit.memory_store import MemoryStore, forest_on
+from testkit.memory_store import MemoryStore, node_store_on
 
 MIB = 1 << 20
 
 
 @pytest.fixture
 def node_store():
-    return forest_on(MemoryStore())
+    return node_store_on(MemoryStore())
 
 
 def written(node_store, data, piece_bytes=128 << 10):
@@ -89,9 +89,9 @@ def test_inserting_at_the_front_shares_most_blocks(node_store):
 
 
 def test_a_small_write_to_a_large_file_writes_a_few_blocks_and_reads_no_data(node_store):
-    content, store = written(node_store, Random(3).randbytes(24 * MIB)), node_store.keyed_store.store
+    content, store = written(node_store, Random(3).randbytes(24 * MIB)), node_store.store
     store.reads = store.writes = store.written_bytes = 0
-    draft = FileDraft(forest_on(store), content)
+    draft = FileDraft(node_store_on(store), content)
     draft.write(10 * MIB, b"change")
     draft.content()
     assert store.reads == 2

@@ -10,10 +10,10 @@ import trio
 from oceanfs.api.archive import ArchiveNow, ArchiveStatus, ArchiveTarget, GetArchiveStatus, OtherArchive
 from oceanfs.archive.objects import Pack, version_in
 from oceanfs.archive.site import ArchiveSite
-from oceanfs.archiver.repairer import pause
 from oceanfs.commands.handlers import Context, handles
 from oceanfs.device import Device
 from oceanfs.errors import OceanError, TimedOut
+from oceanfs.runtime.remaining_work import yield_at_times
 
 STATUS_WAIT_S = 4
 COMMIT_WAIT_S = 10
@@ -65,7 +65,7 @@ async def _report(device: Device, *, leaves_work_out: bool) -> ArchiveStatus:
     spare = sum(site.holds(head.name) for site in group.all) - 1 if head else -1
     held = Counter[ArchiveSite]()
     for count, pack in enumerate(packs, 1):
-        await pause(count)
+        await yield_at_times(count)
         spare = min(spare, group.spare(pack))
         held.update(group.placed(pack).keys())
     return ArchiveStatus(

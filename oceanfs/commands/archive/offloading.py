@@ -8,7 +8,6 @@ import trio
 from oceanfs.api.archive import Offload, Offloaded
 from oceanfs.archive.objects import ObjectId
 from oceanfs.archiver.inventory import PackExtent
-from oceanfs.archiver.repairer import pause
 from oceanfs.archiver.writer import kept_roots, kept_versions
 from oceanfs.blocks.names import Bguid, name_for
 from oceanfs.blocks.reachability import MarkSet
@@ -16,6 +15,7 @@ from oceanfs.commands.archive.archiving import commit_own_work, require_plan
 from oceanfs.commands.handlers import Context, handles
 from oceanfs.device import Device
 from oceanfs.errors import Invalid, OceanError
+from oceanfs.runtime.remaining_work import yield_at_times
 from oceanfs.transfer.outline import OutlineFetcher
 
 
@@ -31,7 +31,7 @@ async def offload(context: Context, request: Offload) -> Offloaded:
         _require_all(device)
         repairer.gauge.begin("Choosing what to offload")
         for step, name in enumerate(await _old_leaves(device, request.older_than_s)):
-            await pause(step)
+            await yield_at_times(step)
             place, extent = store.catalog.place(name), archiver.inventory.extent_of(name)
             if place and extent and not place.has_children and not store.catalog.is_offloaded(name):
                 by_pack[extent.pack].append((name, extent))

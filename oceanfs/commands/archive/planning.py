@@ -25,7 +25,8 @@ from oceanfs.encoding.records import decode, encode
 from oceanfs.encoding.shapes import Malformed
 from oceanfs.errors import Invalid, OceanError
 from oceanfs.statedir.directory import StateDirectory, write_private
-from oceanfs.statedir.settings import Settings, parse_size_bytes
+from oceanfs.statedir.settings import Settings
+from oceanfs.volume.amounts import parse_size_bytes
 from oceanfs.volume.when import parse_duration_s
 
 MAX_TARGETS = 16

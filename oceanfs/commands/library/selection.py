@@ -34,7 +34,7 @@ class ByteRange:
 
 def are_here(spans: Sequence[ByteRange], records: Records) -> bool:
     """A version that lacks one of the files has no answer to prefer."""
-    store, budget = records.node_store.keyed_store.store, MAX_CHECKED_BLOCKS
+    store, budget = records.node_store.store, MAX_CHECKED_BLOCKS
     for span in spans:
         if (ino := records.find(span.path)) is None:
             return False
@@ -103,7 +103,7 @@ def _blocks(node_store: NodeStore, content: Content, start: int, stop: int) -> I
 
 
 def _absent(node_store: NodeStore, content: Content, start: int, stop: int) -> list[Bguid]:
-    store, names = node_store.keyed_store.store, []
+    store, names = node_store.store, []
     with suppress(MissingBlock):
         for name in _blocks(node_store, content, start, stop):
             if not store.is_here(name) and store.borrowed.get(name) is None:

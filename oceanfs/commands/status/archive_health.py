@@ -3,7 +3,7 @@
 from oceanfs.api.page import ArchiveHealth
 from oceanfs.archive.objects import version_in
 from oceanfs.archiver.archiver import Archiver
-from oceanfs.archiver.repairer import pause
+from oceanfs.runtime.remaining_work import yield_at_times
 
 
 class ArchiveGauge:
@@ -20,7 +20,7 @@ class ArchiveGauge:
         if (situation := (repairer.situation, head and head.id)) != self._counted:
             spare, size_bytes = sum(site.holds(head.name) for site in group.all) - 1 if head else -1, 0
             for count, pack in enumerate(head.packs if head else (), 1):
-                await pause(count)
+                await yield_at_times(count)
                 spare, size_bytes = min(spare, group.spare(pack)), size_bytes + pack.size_bytes
             self._counted, self._spare, self._bytes = situation, spare, size_bytes
         return ArchiveHealth(

@@ -8,12 +8,13 @@ import trio
 
 from oceanfs.api.upkeep import Fsck, FsckReport
 from oceanfs.blocks.names import Bguid, MissingBlock, name_in
+from oceanfs.blocks.packs import offset_of
 from oceanfs.blocks.reachability import DamageFinder
 from oceanfs.blocks.scrub import check_index, check_packs
 from oceanfs.btree.nodes import NodeStore
 from oceanfs.commands.handlers import Context, handles
 from oceanfs.device import Device
-from oceanfs.runtime.gauge import ProgressGauge, size_of_pack
+from oceanfs.runtime.gauge import ProgressGauge
 from oceanfs.transfer.fetcher import Unavailable
 from oceanfs.volume.check import faults_and_pauses
 from oceanfs.volume.inode import ROOT, Ino
@@ -64,7 +65,7 @@ async def fsck(device: Device, *, repair: bool, gauge: ProgressGauge | None = No
         gauge.begin("Checking the index")
         await check_index(store)
         ends = store.catalog.pack_ends()
-        reading = gauge.begin("Reading back", "bytes", sum(map(size_of_pack, ends.values())))
+        reading = gauge.begin("Reading back", "bytes", sum(map(offset_of, ends.values())))
         await check_packs(store, ends, reading.pace)
         findings, repaired = await _examine(device, gauge), 0
         while repair and findings.lost:  # a healed node may show that more is lost below it

@@ -114,7 +114,7 @@ class _Absent:
         self._node_store, self._fetcher, self._store = (
             workspace.node_store,
             workspace.fetcher,
-            workspace.node_store.keyed_store.store,
+            workspace.node_store.store,
         )
         self._sizes: dict[Bguid, int] = {}
         self._extent_roots: list[Ref] = []
