@@ -5,11 +5,11 @@ import os
 
 
 class OceanError(Exception):
-    """Its text is one sentence: the cause, then the next step."""
+    """An error for a person to read. Its text is one sentence: the cause, then the next step."""
 
 
 class Invalid(OceanError, ValueError):
-    """An argument that could never be right."""
+    """An argument could never be right, whatever the state of the volume."""
 
 
 class TooLarge(Invalid):
@@ -25,7 +25,7 @@ class NotFound(OceanError):
 
 
 class WrongKind(OceanError):
-    """A file was expected and it is a directory, or the like."""
+    """A path is of the wrong kind, such as a directory where a file was expected."""
 
 
 class NotLocal(OceanError):
@@ -33,15 +33,15 @@ class NotLocal(OceanError):
 
 
 class NoSuchVersion(OceanError):
-    """No version fits."""
+    """No version matches the choice."""
 
 
 class Expired(NoSuchVersion):
-    """The versions that fit are no longer kept, or will not be for long enough."""
+    """The versions that match are no longer kept, or will not be kept for long enough."""
 
 
 class TimedOut(OceanError):
-    """The voters did not answer in time, or nothing happened."""
+    """The voters did not answer in time, or nothing happened before the timeout."""
 
 
 def as_sentence(error: OceanError | OSError) -> str:

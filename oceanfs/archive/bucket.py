@@ -26,6 +26,8 @@ PAST_THE_END = 416
 
 @dataclass(frozen=True, slots=True)
 class BucketAccess:
+    """The endpoint and the credentials of an S3 service."""
+
     endpoint: str
     region: str
     key_id: str = field(repr=False)
@@ -55,7 +57,7 @@ class BucketAccess:
 
 
 def bucket_url(text: str) -> str:
-    """In its one spelling."""
+    """Returns a bucket's URL in its canonical spelling."""
     bucket, *steps = [step for step in text.removeprefix(SCHEME).split("/") if step] or [""]
     if not all(re.fullmatch(r"[A-Za-z0-9_][A-Za-z0-9._-]{0,254}", each) for each in (bucket, *steps)):
         raise OceanError(f"{text!r} is not a bucket; write s3://bucket/prefix with letters, digits, '.', '-' and '_'.")
@@ -63,10 +65,11 @@ def bucket_url(text: str) -> str:
 
 
 class BucketTarget:
+    """Keeps objects in a bucket. `objection` says why a host may not be called now, if it may not."""
+
     def __init__(
         self, url: str, access: BucketAccess | None, objection: Callable[[str], str | None] = lambda host: None
     ) -> None:
-        """`objection` says why a host may not be called now."""
         self._url, self._access, self._objection, self._threads = url, access, objection, trio.CapacityLimiter(16)
 
     @cached_property
@@ -162,7 +165,7 @@ def _stamp(e_tag: str | None) -> str:
 
 
 class _Failure(TargetError):
-    """A server's answer may repeat the credentials, so only its status is passed on."""
+    """A failed request. A server's answer may repeat the credentials, so only its status is passed on."""
 
     def __init__(self, text: str) -> None:
         found = re.search(r"status code: ([0-9]{3})", text)

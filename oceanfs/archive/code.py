@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 
 MAX_FRAGMENTS = 32
 STRIPE_BYTES = 64 << 10
-"""Of each column, in one call of the library, which holds the interpreter's lock meanwhile."""
+"""One call of the library takes only this much of each column, since it holds the interpreter's lock."""
 
 
 def column_bytes(size_bytes: int, need: int) -> int:
@@ -35,7 +35,7 @@ def encode(body: bytes, need: int, indexes: Collection[int]) -> dict[int, bytes 
 
 
 def decode(fragments: Mapping[int, bytes | memoryview], need: int) -> list[bytes | memoryview]:
-    """The columns, from the same range of `need` fragments."""
+    """Returns a range of each column, given that range of `need` fragments."""
     chosen = sorted(fragments)[:need]
     if chosen[-1] < need:
         return [fragments[index] for index in chosen]
@@ -60,5 +60,5 @@ def _driver(need: int, count: int) -> "ECDriver":
 
 @functools.cache
 def _headers(need: int, count: int) -> list[bytes]:
-    """The library's own. They are made here and never stored, so its C code parses nothing from a target."""
+    """Returns the library's headers. They are never stored, so its C code parses nothing from a target."""
     return [each[:-STRIPE_BYTES] for each in _driver(need, count).encode(bytes(need * STRIPE_BYTES))]

@@ -20,6 +20,8 @@ MAX_DEPTH = 2
 
 
 class DirectoryTarget:
+    """Keeps each object as a file below one root."""
+
     def __init__(self, root: Path) -> None:
         self._root = root
         self._threads = trio.CapacityLimiter(8)  # its own, so that a hung disk takes no thread that the store needs
@@ -31,7 +33,7 @@ class DirectoryTarget:
         return await self.put_piece(key, 0, data, is_last=True)
 
     async def put_piece(self, key: str, start: int, data: bytes, *, is_last: bool) -> str:
-        """Pieces come in order. The object appears with the last."""
+        """Writes part of an object. The pieces must come in order, and the object appears with the last."""
         return await self._run(lambda: self._write(key, start, data, is_last))
 
     async def get(self, key: str, start: int, size_bytes: int) -> bytes:

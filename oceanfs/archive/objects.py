@@ -25,7 +25,7 @@ MAX_PACK_BYTES = 64 << 20
 MAX_HEAD_BYTES = 32 << 20
 
 ObjectId = NewType("ObjectId", Annotated[bytes, 16])
-"""Of a pack or a head. It is random, so that a name once deleted is never needed again."""
+"""The id of a pack or a head. It is random, so that a name once deleted is never needed again."""
 
 _MAGIC = b"OceanFS fragment"
 _FIELDS = struct.Struct(">16sBBB32s32s16sI32s")  # magic, format, need, index, volume, archiver, pack, its size, hash
@@ -37,7 +37,7 @@ def new_id() -> ObjectId:
 
 
 def id_in(name: str) -> ObjectId | None:
-    """None if an archive would give nothing this name."""
+    """Returns the id in an object's name, or None if an archive would give nothing this name."""
     return ObjectId(bytes.fromhex(name[:32])) if re.fullmatch(r"[0-9a-f]{32}(\.[0-9a-z]{1,19}){1,3}", name) else None
 
 
@@ -46,14 +46,14 @@ def head_name(id: ObjectId, version: int) -> str:
 
 
 def version_in(name: str) -> int | None:
-    """None unless this names a head."""
+    """Returns the version in the name of a head, or None for any other name."""
     found = re.fullmatch(r"[0-9a-f]{32}\.head\.([0-9]{1,19})", name)
     return None if found is None else int(found[1])
 
 
 @dataclass(frozen=True, slots=True)
 class ArchiveOwner:
-    """Each archiver of each volume has a folder of its own on a target, and touches no other."""
+    """One archiver of one volume. Each has a folder of its own on a target, and touches no other."""
 
     volume: Aguid
     archiver: DeviceId
@@ -65,6 +65,8 @@ class ArchiveOwner:
 
 @dataclass(frozen=True, slots=True)
 class Pack:
+    """A run of blocks and commits that is erasure-coded as one body."""
+
     id: ObjectId
     size_bytes: int
 
@@ -74,6 +76,8 @@ class Pack:
 
 
 class Fragment(NamedTuple):
+    """One coded piece of a pack. Any `need` fragments with different numbers restore the pack."""
+
     pack: Pack
     need: int
     number: int
@@ -97,7 +101,7 @@ class Fragment(NamedTuple):
         return b"".join((fields, archiver.signing_key.sign(fields), payload))
 
     def payload_in(self, owner: ArchiveOwner, stored: bytes) -> memoryview:
-        """The signature is what keeps a target from spoiling a pack with a fragment that agrees with its own hash."""
+        """Checks and strips the label. Its signature keeps a target from forging a fragment and its hash together."""
         if len(stored) != self.size_bytes or not stored.startswith(_MAGIC):
             raise Malformed("That is not a fragment.")
         check_format("archive fragment", stored[len(_MAGIC)], FRAGMENT_FORMAT)
@@ -114,7 +118,7 @@ class Fragment(NamedTuple):
 
 @dataclass(frozen=True, slots=True)
 class PackContents:
-    """A pack's body is its blocks, then this record, then the record's size."""
+    """A pack's table of contents. The body is the blocks, then this record, then the record's size."""
 
     block_sizes: tuple[int, ...]
     genesis: Signed[VersionRecord] | None
@@ -139,7 +143,7 @@ class PackContents:
 
 @dataclass(frozen=True, slots=True)
 class ArchiveHead:
-    """Every target has a whole copy."""
+    """The list of the packs that make up one archived version. Every target has a whole copy."""
 
     DOMAIN: ClassVar[bytes] = b"archive head"
 
@@ -151,12 +155,12 @@ class ArchiveHead:
     vguid: Vguid
     need: int
     history: tuple[Pack, ...]
-    """Those whose commits lead from version 0 to this version, oldest first."""
+    """The packs whose commits lead from version 0 to this version, oldest first."""
     others: tuple[Pack, ...]
     lacking_blocks: int
-    """Damaged on the archiver before they could be archived."""
+    """How many blocks were damaged on the archiver before they could be archived."""
     notes: bytes
-    """For the device that recovers."""
+    """The encoded `RecoveryNotes`, for the device that recovers."""
 
     @property
     def signer(self) -> DeviceId:

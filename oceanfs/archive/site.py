@@ -1,4 +1,4 @@
-"""One archiver's folder on one target, and what is known to be in it."""
+"""A site is one archiver's folder on one target. This tracks what is known to be in it."""
 
 import logging
 import math
@@ -21,25 +21,25 @@ MIN_BYTES_PER_S = 32 << 10
 
 
 class ArchiveSite:
-    """No method raises `TargetError`: a failure is noted here, and shows in the result."""
+    """Reads, writes and lists one site. No method raises `TargetError`: a failure is noted, and shows in results."""
 
     def __init__(self, name: str, target: Target, owner: ArchiveOwner) -> None:
         self.name, self.target, self.owner = name, target, owner
         self.failure: str | None = NOT_ASKED
-        """Why what it holds cannot be counted on."""
+        """Why what the site holds cannot be counted on, or None if it can."""
         self.refusal: TargetError | None = None
         """Why the last object was not stored."""
         self.objects: dict[ObjectId, dict[str, StoredObject]] = {}
         self.unsound: set[str] = set()
         self.suspect: set[str] = set()
-        """Written to by someone else, and not read since."""
+        """The objects that someone else has written to, and that have not been read since."""
         self.newer_format: NewerFormat | None = None
         self.listed_at_s = self.slow_until_s = -math.inf
         self.revision = 0
-        """Grows with whatever happens here other than what was asked for."""
+        """This grows whenever the site changes in a way that was not asked for."""
         self._listing = trio.Lock()
         self._touched: dict[str, StoredObject | None] = {}
-        """Since the listing began, which may or may not show it."""
+        """The objects put or deleted since the listing began, which may or may not show the change."""
 
     @property
     def answers(self) -> bool:
@@ -64,7 +64,7 @@ class ArchiveSite:
         return self.answers and self.entry(name) is not None and self._is_trusted(name)
 
     def fragments(self, pack: Pack) -> list[Fragment]:
-        """All that were last seen here, damaged or not."""
+        """Returns all of a pack's fragments that were last seen here, damaged or not."""
         named = ((Fragment.named(name, pack), entry) for name, entry in self.objects.get(pack.id, {}).items())
         return [each for each, entry in named if each is not None and entry.size_bytes == each.size_bytes]
 
@@ -108,7 +108,7 @@ class ArchiveSite:
         return True
 
     async def get(self, name: str, start: int, size_bytes: int) -> bytes | None:
-        """None if it does not answer."""
+        """Returns a range of an object, or None if the target does not answer."""
         with self._attempt(PATIENCE_S + size_bytes / MIN_BYTES_PER_S):
             return await self.target.get(self._key(name), start, size_bytes)
         return None

@@ -28,12 +28,14 @@ SLOW_S, LOOKING_S = 60, 30
 
 
 class UnreadablePack(OceanError):
+    """Too few sound fragments of a pack can be reached."""
+
     def __init__(self) -> None:
         super().__init__("Too few of the archive's targets have that; see `oceanfs-ctl archive status`.")
 
 
 async def for_each(items: Iterable[T], work: Callable[[T], Awaitable[object]]) -> None:
-    """All at once."""
+    """Does the work for all the items concurrently."""
     async with ungrouped_nursery() as nursery:
         for item in items:
             nursery.start_soon(work, item)
@@ -41,7 +43,7 @@ async def for_each(items: Iterable[T], work: Callable[[T], Awaitable[object]]) -
 
 @asynccontextmanager
 async def ungrouped_nursery() -> AsyncIterator[trio.Nursery]:
-    """A nursery whose failure is one sentence, rather than a group."""
+    """Opens a nursery that raises its first error itself, rather than a group, so that it reads as a sentence."""
     try:
         async with trio.open_nursery() as nursery:
             yield nursery
@@ -52,26 +54,28 @@ async def ungrouped_nursery() -> AsyncIterator[trio.Nursery]:
 
 
 class SiteGroup:
+    """The sites of one archive, of which any `need` can restore a pack."""
+
     def __init__(self, need: int, sites: Sequence[ArchiveSite], leaving: Sequence[ArchiveSite] = ()) -> None:
-        """Nothing is written to those that are `leaving`, and what they hold counts until it is deleted."""
+        """Nothing is written to sites that are `leaving`, and what they hold counts until it is deleted."""
         self.need, self.sites, self.leaving, self.all = need, sites, leaving, [*sites, *leaving]
 
     @property
     def away(self) -> list[ArchiveSite]:
-        """Of the sites that are not leaving."""
+        """The sites that do not answer, other than those that are leaving."""
         return [site for site in self.sites if not site.answers]
 
     def spare(self, pack: Pack) -> int:
-        """Any this many more sites can be lost. Negative if the pack cannot be read."""
+        """Returns how many more sites, whichever they are, can be lost. It is negative if the pack cannot be read."""
         needs = {each.need for site in self.all for each in site.sound_fragments(pack)} or {self.need}
         return max(len(_distinct(pack, need, self.all)) - need for need in needs)
 
     def placed(self, pack: Pack) -> dict[ArchiveSite, Fragment]:
-        """The fragments that are as they should be."""
+        """Returns the sound fragments of the present coding, a different one for each site that has any."""
         return _distinct(pack, self.need, self.sites)
 
     def due(self, pack: Pack) -> dict[ArchiveSite, Fragment]:
-        """A fragment that no other site has, for each that lacks one and would take it."""
+        """Chooses a fragment that no other site has, for each site that lacks one and would take it."""
         placed = self.placed(pack)
         taken = {each.number for each in placed.values()}
         lacking = [(place, site) for place, site in enumerate(self.sites) if site not in placed]
@@ -93,7 +97,7 @@ class SiteGroup:
         await for_each((site for site in objects if site.accepts), lambda site: site.put(*objects[site]))
 
     async def look_for(self, pack: Pack) -> None:
-        """If too few sites are known to have it, asks those that are away, which may be back or not yet asked."""
+        """If too few sites are known to have a pack, asks those that are away, which may be back or not yet asked."""
 
         async def ask(site: ArchiveSite) -> None:
             await site.survey(unless_known=True)
@@ -119,14 +123,14 @@ class SiteGroup:
         return None
 
     async def read(self, pack: Pack) -> bytes:
-        """The whole body, from fragments that verify."""
+        """Returns a pack's whole body, from fragments that verify."""
         for need, sources in self._sources(pack).items():
             if len(found := await _any(need, sources, ArchiveSite.read_fragment, PACK_PATIENCE_S)) == need:
                 return await trio.to_thread.run_sync(_joined, found, need, pack.size_bytes)
         raise UnreadablePack
 
     async def read_range(self, pack: Pack, start: int, stop: int) -> bytes:
-        """Unverified."""
+        """Returns part of a pack's body, which the caller must verify."""
         for need, sources in self._sources(pack).items():
             width = code.column_bytes(pack.size_bytes, need)
             edges = {column: column * width for column in range(start // width, (stop - 1) // width + 1)}
@@ -136,7 +140,7 @@ class SiteGroup:
         raise UnreadablePack
 
     def _sources(self, pack: Pack) -> dict[int, list[Source]]:
-        """For each way in which it is coded, the likeliest first. Nothing is left out: a verdict may be outdated."""
+        """Lists the fragments of each coding, the likeliest first. One that seemed damaged may be sound by now."""
         sources = [(site, each) for site in self.all for each in site.fragments(pack)]
         by_need: dict[int, list[Source]] = {}
         for source in sorted(sources, key=lambda source: (_is_doubtful(*source), source[1].number)):
@@ -145,7 +149,7 @@ class SiteGroup:
 
 
 def _distinct(pack: Pack, need: int, sites: Iterable[ArchiveSite]) -> dict[ArchiveSite, Fragment]:
-    """At most one for each site, and none twice."""
+    """Picks at most one sound fragment for each site, and no fragment twice."""
     found: dict[ArchiveSite, Fragment] = {}
     for site in sites:
         if new := [each for each in site.sound_fragments(pack) if each.need == need and each not in found.values()]:

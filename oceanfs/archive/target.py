@@ -13,28 +13,29 @@ class TargetError(OceanError):
 
 
 class TargetFull(TargetError):
-    pass
+    """A target has no room for the object."""
 
 
 @dataclass(frozen=True, slots=True)
 class StoredObject:
+    """One entry of a target's listing. Its stamp changes whenever the object is written to."""
+
     key: str
     size_bytes: int
     stamp: str
-    """Changes when the object is written to."""
 
 
 class Target(Protocol):
-    """Keys are paths with `/`. Each method raises `TargetError` if it fails."""
+    """A store of objects, whose keys are paths with `/`. Each method raises `TargetError` if it fails."""
 
     async def put(self, key: str, data: bytes) -> str:
-        """Whole and durably, or not at all. Returns the stamp."""
+        """Stores an object whole and durably, or not at all. Returns its stamp."""
 
     async def get(self, key: str, start: int, size_bytes: int) -> bytes:
-        """At most that much, and nothing if there is no such object."""
+        """Returns at most that many bytes, and none if there is no such object."""
 
     async def list(self, folder: str) -> list[StoredObject]:
-        """All below it, at any depth."""
+        """Returns all the objects below a folder, at any depth."""
 
     async def delete(self, key: str) -> None:
-        """It need not exist."""
+        """Deletes an object, which need not exist."""

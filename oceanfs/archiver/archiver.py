@@ -46,7 +46,7 @@ FIRST_RETRY_S, LAST_RETRY_S = 0.5, 60.0
 
 
 class Archiver:
-    """Keeps this device's archive up to date and in repair."""
+    """Decides when to list the targets, and when to run a round of archiving, repair and cleaning."""
 
     def __init__(
         self,
@@ -72,18 +72,18 @@ class Archiver:
         self.interval_s, self.patrol_s, self.check_s = 10.0, 600.0, 30 * 86_400.0
         self.accesses: dict[str, BucketAccess] = {}
         self._failure: str | None = None
-        """Of the last round."""
+        """Why the last round failed, if it did."""
         self._missed: set[ArchiveSite] = set()
-        """The targets that were away as it began or ended."""
+        """The sites that were away when that round began or ended."""
         self.sites: dict[Destination, ArchiveSite] = {}
         self._away_s: dict[ArchiveSite, float] = {}
-        """For each that did not answer, the pause before it is asked again."""
+        """For each site that did not answer, the pause before it is asked again."""
         self._working, self._background = trio.Lock(), trio.CancelScope()
         self._advanced_s, self._advanced_bytes, self._checked_s = -math.inf, 0, -math.inf
 
     @property
     def problem(self) -> str | None:
-        """Why the last round failed. The next may take long, so a target's return is enough to outdate this."""
+        """Why the last round failed. The next may take long, so a target's return is enough to clear this."""
         return None if any(site.answers for site in self._missed) else self._failure
 
     @property
@@ -93,7 +93,7 @@ class Archiver:
         return [site.name for site in sites if site.refusal or site.failure not in (None, NOT_ASKED)]
 
     def open(self) -> None:
-        """Once the settings and the credentials are in."""
+        """Starts to follow the stored plan. Call it once the settings and the credentials have been read."""
         if self.inventory.plan is not None and not self.sites:
             self._follow(self.inventory.plan)
 
@@ -134,7 +134,7 @@ class Archiver:
             yield
 
     async def survey(self, timeout_s: float) -> None:
-        """One that shows no sign of life in that time is away."""
+        """Lists every site. One that shows no sign of life in that time counts as away."""
         silent, head = set(self.repairer.group.all), self.inventory.progress.head
 
         async def ask(site: ArchiveSite) -> None:
@@ -219,7 +219,7 @@ class Archiver:
             self._failure, self._missed = str(error), {*away, *self.repairer.group.away}
 
     async def _round(self, upkeep_s: float, *, advance: bool) -> None:
-        """Unless told to `advance`, it archives new versions only if that is due."""
+        """Archives, repairs and cleans. Unless told to `advance`, it archives new versions only if that is due."""
         repairer, plan = self.repairer, self.inventory.plan
         for site in repairer.group.sites:
             site.refusal = None

@@ -15,12 +15,14 @@ Unwanted = dict[ArchiveSite, list[str]]
 
 
 class Cleaner:
+    """Deletes doomed packs and heads, and the fragments of an old coding or an old target."""
+
     def __init__(self, store: Store, inventory: Inventory, repairer: Repairer) -> None:
         self._store, self._inventory, self._repairer = store, inventory, repairer
         self._tidied: SiteGroup | None = None
         self._read_back: set[tuple[SiteGroup, ObjectId]] = set()
         self.is_unfinished = False
-        """The last call ran out of time, or met damage, before it could delete spare fragments."""
+        """Whether the last call ran out of time, or met damage, before it could delete spare fragments."""
 
     async def tidy(self, deadline_s: float) -> bool:
         """Deletes only once the newest head, and all that it lists, is on every target that has room.
@@ -64,7 +66,7 @@ class Cleaner:
         await for_each(self._repairer.group.all, delete_from)
 
     async def _spare_fragments(self, deadline_s: float) -> Unwanted | None:
-        """Those of an old coding or an old target. None until what is to stay has been shown to suffice."""
+        """Returns the fragments of an old coding or target, or None until those that stay are shown to suffice."""
         group, head = self._repairer.group, self._inventory.progress.head
         packs = []
         for count, entry in enumerate(list(self._inventory.packs.values())):
@@ -93,7 +95,7 @@ class Cleaner:
         return {site: [name for name in site.objects.get(pack.id, ()) if name != kept.get(site)] for site in group.all}
 
     async def _are_sound(self, packs: list[Pack], deadline_s: float) -> bool:
-        """A listing may be minutes old, and shows no rot. The spare fragments may be the only good ones."""
+        """Reads packs back, since a listing is old and shows no rot. The spare fragments may be the only good ones."""
         repairer, group = self._repairer, self._repairer.group
         due = [pack for pack in packs if (group, pack.id) not in self._read_back]
         reading = repairer.gauge.begin("Reading back", "bytes", sum(pack.size_bytes for pack in due))
@@ -109,7 +111,7 @@ class Cleaner:
         return repairer.head is not None and await repairer.post(repairer.head) == len(group.sites)
 
     async def _aliases(self) -> set[ArchiveSite] | None:
-        """The sites that show another's place, as by a symlink made since `archive set`. None if that is not known."""
+        """Returns the sites that lead to another's folder, as by a new symlink, or None if that is not known."""
         group, found = self._repairer.group, set[ArchiveSite]()
         probes = {site: f"{(await self._inventory.reserve()).hex()}.probe" for site in group.sites}
 

@@ -12,7 +12,7 @@ MAX_SMALL_PACKS = 8
 
 
 def worth_rewriting(packs: Iterable[ArchivedPack], unreadable: set[ObjectId], *, erases: bool) -> list[ArchivedPack]:
-    """If it `erases`, the latest packs go for a single dead block, which may be a secret that was just saved."""
+    """Chooses packs. If it `erases`, one dead block, which may be a secret just saved, is enough in the latest."""
     sparse, small, left_bytes = list[ArchivedPack](), list[ArchivedPack](), MAX_ERASED_BYTES * erases
     for entry in sorted(packs, key=lambda entry: -entry.checked_s):
         if entry.pack.id in unreadable:
@@ -34,7 +34,7 @@ def worth_rewriting(packs: Iterable[ArchivedPack], unreadable: set[ObjectId], *,
 
 
 async def carry(entry: ArchivedPack, inventory: Inventory, group: SiteGroup, packer: Packer) -> None:
-    """From the archive itself, since the blocks may be offloaded."""
+    """Copies a pack's live blocks to new packs. It reads the archive itself, since the blocks may be offloaded."""
     if entry.live_bytes:
         body = await group.read(entry.pack)
         for name, stored in PackContents.of(body).blocks_in(body):

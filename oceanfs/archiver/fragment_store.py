@@ -24,21 +24,25 @@ PIECE_BYTES = 1 << 20
 PAGE_ENTRIES = 10_000
 MAX_REQUESTS = 64
 MIN_OBJECT_BYTES = 4096
-"""What a file costs, however small."""
+"""A file counts as at least this much against the quota, however small it is."""
 
 
 class RequestRefused(Exception):
+    """A member's request cannot be granted, for the reason that the reply will give."""
+
     def __init__(self, error: ObjectError) -> None:
         self.error = error
 
 
 class FragmentStore:
+    """Serves other members' requests for their fragments, within this device's quota."""
+
     def __init__(self, ledger: Ledger, space: Space, peers: Peers) -> None:
         self._ledger, self._space, self.peers, self.opened = ledger, space, peers, Signal()
         self._target: DirectoryTarget | None = None
         self._quota_bytes = 0
         self._sizes: dict[str, int] | None = None
-        """Of all that is kept here, from the first request on."""
+        """The size of every object that is kept here, or None until a request needs them."""
         self._used_bytes, self._changing = 0, trio.Lock()
         self.calls: dict[Peer, FragmentCalls] = {}
 
@@ -109,7 +113,7 @@ class FragmentStore:
 
 
 class FragmentCalls(PeerProtocol):
-    """The requests each way on one connection."""
+    """Carries requests about fragments, in both directions, over one connection."""
 
     def __init__(self, fragments: FragmentStore, peer: Peer) -> None:
         self._fragments, self._peer = fragments, peer
@@ -144,7 +148,7 @@ class FragmentCalls(PeerProtocol):
             self._changed.fire()
 
     async def ask(self, message: Callable[[int], ObjectCall]) -> ObjectReply | None:
-        """None if the connection ends first."""
+        """Sends a request and returns its reply, or None if the connection ends first."""
         self._replies[number := next(self._numbers)] = None
         try:
             self._peer.post(message(number))

@@ -14,13 +14,14 @@ from oceanfs.keys.identity import DeviceId
 from oceanfs.location.records import ArchiveLocation
 
 MAX_NAME_LENGTH = 120
-"""Of a target in the DHT, so that as many as an archive can have fit in one record."""
+"""A target's name is cut to this in the DHT, so that as many as an archive can have fit in one record."""
 
 
 @dataclass(frozen=True, slots=True)
 class Destination:
+    """A target as the user names it: by a member's name, an absolute path, or a bucket's URL."""
+
     name: str
-    """A member's name, an absolute path, or a bucket's URL."""
     device: DeviceId | None = None
     endpoint: str = ""
 
@@ -31,15 +32,17 @@ class Destination:
 
 @dataclass(frozen=True, slots=True)
 class ArchivePlan:
+    """The targets to archive to, and how many of them it takes to restore."""
+
     need: int
     targets: tuple[Destination, ...]
     leaving: tuple[Destination, ...]
-    """Of earlier plans. They are emptied once the targets hold everything."""
+    """The targets of earlier plans. They are emptied once the present targets hold everything."""
 
 
 @dataclass(frozen=True, slots=True, order=True)
 class VersionRange:
-    """Of versions."""
+    """A run of versions, with the VGUID of its last."""
 
     first: int
     last: int
@@ -48,17 +51,20 @@ class VersionRange:
 
 @dataclass(frozen=True, slots=True)
 class ArchivedPack:
+    """What the inventory knows of one pack. `checked_s` is when it was written or last read back."""
+
     pack: Pack
     block_count: int
     block_bytes: int
     live_bytes: int
     spans: tuple[VersionRange, ...]
     checked_s: int
-    """When it was written or last read back."""
 
 
 @dataclass(frozen=True, slots=True)
 class PackExtent:
+    """Where a block is in the body of an archive pack."""
+
     pack: ObjectId
     start: int
     stop: int
@@ -66,17 +72,21 @@ class PackExtent:
 
 @dataclass(frozen=True, slots=True)
 class ArchiveProgress:
+    """How far archiving has come. `head` is the name of the newest head."""
+
     head: str = ""
     walked: VersionRange | None = None
-    """All below the roots of these versions is archived."""
+    """Everything below the roots of these versions is archived."""
     is_stale: bool = False
-    """While false, all that is below an archived block is archived too, but for those that are lacking."""
+    """While this is false, all that is below an archived block is archived too, except the lacking blocks."""
     lacking_blocks: int = 0
     erased_from: int = 0
-    """The last dropping of history whose traces have been removed."""
+    """The `kept_from` of the last dropping of history whose traces have been removed."""
 
 
 class Inventory:
+    """The archiver's tables in this device's store."""
+
     def __init__(self, store: Store) -> None:
         self._store = store
         self._plan = Table(store, "archive", ArchivePlan)
@@ -87,10 +97,10 @@ class Inventory:
         self.plan, self.progress = self._plan.get(), self._progress.get() or ArchiveProgress()
         self.packs = {each.pack.id: each for each in self._pack_table.values()}
         self.doomed = dict.fromkeys(map(ObjectId, self._doomed.keys_from()), 0.0)
-        """Nothing else is ever deleted but a live pack's spare fragments. With the time, by trio's clock."""
+        """The objects to delete, and since when by trio's clock. Only these and spare fragments are ever deleted."""
 
     def dht_record(self, archiver: DeviceId) -> ArchiveLocation | None:
-        """What the DHT is told of this archive. It has no endpoint and no credential."""
+        """Returns what the DHT is told of this archive, which includes no endpoint and no credential."""
         if self.plan is None:
             return None
         names = tuple(target.name[:MAX_NAME_LENGTH] for target in self.plan.targets)
@@ -119,7 +129,7 @@ class Inventory:
             self._store.write(map(self._extents.delete, names))
 
     async def reserve(self) -> ObjectId:
-        """Doomed until it is added, so that nothing which a crash leaves on a target is there for good."""
+        """Returns a new id, doomed until it is added, so that nothing which a crash leaves on a target stays."""
         self._store.write([self._doomed.put(id := new_id(), True)])
         self.doomed[id] = trio.current_time()
         await self._store.sync()

@@ -22,7 +22,7 @@ _CAUSES = {
 
 
 class MemberTarget:
-    """The member knows this device's folder, so only the last step of a key is sent."""
+    """Keeps objects on a member. That knows this device's folder, so only the last step of a key is sent."""
 
     def __init__(self, fragments: FragmentStore, device: DeviceId) -> None:
         self._fragments, self._device, self._turns = fragments, device, trio.Semaphore(MAX_REQUESTS // 4)

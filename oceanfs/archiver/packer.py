@@ -24,6 +24,8 @@ PACK_BYTES, PACK_BLOCKS = 16 << 20, 8192
 
 
 class TooFewTargets(OceanError):
+    """Fewer targets accept objects than it takes to restore them."""
+
     def __init__(self, group: SiteGroup) -> None:
         causes = ", ".join(f"{site.name} {site.failure or site.refusal}" for site in group.sites if not site.accepts)
         super().__init__(
@@ -33,6 +35,8 @@ class TooFewTargets(OceanError):
 
 
 class HistoryChanged(OceanError):
+    """A rewind or a sweep has outdated the round that was under way."""
+
     def __init__(self) -> None:
         super().__init__("The volume's history changed while it was being archived; try again.")
 
@@ -50,6 +54,8 @@ _CodedPack = tuple[ArchivedPack, list[tuple[Bguid, PackExtent]], Uploads]
 
 
 class Packer:
+    """Fills packs, sends their fragments, and enters them in the inventory."""
+
     def __init__(self, identity: Identity, ledger: Ledger, inventory: Inventory, group: SiteGroup) -> None:
         self._identity, self._ledger, self._inventory, self._group = identity, ledger, inventory, group
         self._draft, self._rewinds = _OpenPack(), ledger.rewinds
@@ -57,7 +63,7 @@ class Packer:
 
     @asynccontextmanager
     async def packing(self, *, reads_back: bool = False) -> AsyncIterator[None]:
-        """Packs enter the inventory in order, so no block is there before its children."""
+        """Sends packs in this scope. They enter the inventory in order, so no block is there before its children."""
         async with ungrouped_nursery() as nursery:
             nursery.start_soon(self._send, reads_back)
             yield
@@ -69,7 +75,7 @@ class Packer:
         await self._grown(len(stored))
 
     async def add_history(self, covered: Iterable[VersionRange], last: int) -> None:
-        """The commits up to version `last` that are in none of those spans."""
+        """Adds the commits up to version `last` that are in none of the `covered` ranges."""
         for start, stop in _gaps(covered, last):
             number = start
             while number < stop:

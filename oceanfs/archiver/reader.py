@@ -13,17 +13,19 @@ from oceanfs.blocks.names import Bguid, MissingBlock, name_for
 from oceanfs.blocks.store import Store
 
 AHEAD_BYTES = 4 << 20
-"""Well under what the store can borrow."""
+"""The limit on reading ahead is well under what the store can borrow."""
 MAX_ARRIVING_BLOCKS = 128
 MAX_RANGE_BYTES, MAX_SKIPPED_BYTES = 1 << 20, 32 << 10
 KEPT_AFTER_READS, REMEMBERED_READS = 3, 8192
-"""An operation starts again for each block that it lacks, so one that reads more than memory holds would never end."""
+"""A block read this often is stored. An operation restarts at each absent block, so it must not outgrow memory."""
 MENDED_BLOCKS = 64
 
 _Extents = list[tuple[Bguid, PackExtent]]
 
 
 class ArchiveReader:
+    """Supplies blocks that are offloaded or damaged, and reads ahead of programs."""
+
     def __init__(self, store: Store, inventory: Inventory, repairer: Repairer) -> None:
         self._store, self._inventory, self._repairer = store, inventory, repairer
         self._arriving: dict[Bguid, trio.Event] = {}
@@ -46,7 +48,7 @@ class ArchiveReader:
                 nursery.start_soon(self._borrow, names)
 
     async def read(self, names: Iterable[Bguid]) -> dict[Bguid, bytes]:
-        """Those that can be had, checked."""
+        """Returns those of the blocks that the archive can supply, verified."""
         found: dict[Bguid, bytes] = {}
         extents = [(name, extent) for name in set(names) if (extent := self._inventory.extent_of(name)) is not None]
         await for_each(_runs(extents), lambda run: self._read_run(run, found))
@@ -113,12 +115,12 @@ class ArchiveReader:
             async with self._ranges:
                 if take(await group.read_range(entry.pack, first.start, last.stop), first.start):
                     return
-            async with self._packs:  # which shows whose fragment is damaged
+            async with self._packs:  # reading it whole shows whose fragment is damaged
                 take(await group.read(entry.pack), 0)
 
 
 def _runs(extents: _Extents) -> Iterator[_Extents]:
-    """Neighbours, to be read together."""
+    """Groups the blocks that lie near each other in one pack, so that one request reads each group."""
     run: _Extents = []
     for name, extent in sorted(extents, key=lambda each: (each[1].pack, each[1].start)):
         is_near = run and extent.pack == run[0][1].pack and extent.start - run[-1][1].stop <= MAX_SKIPPED_BYTES

@@ -21,13 +21,15 @@ from oceanfs.runtime.remaining_work import yield_at_times
 
 
 class Repairer:
+    """Knows which packs lack fragments, reads packs back, and replaces the fragments that are lost."""
+
     def __init__(self, identity: Identity, volume: Aguid, store: Store, inventory: Inventory) -> None:
         self._identity, self._volume, self._store, self._inventory = identity, volume, store, inventory
         self.group = SiteGroup(1, ())
         self.head: Signed[ArchiveHead] | None = None
         self.unreadable: set[ObjectId] = set()
         self.incomplete: dict[ObjectId, Pack] = {}
-        """Readable, and without a fragment on some target."""
+        """The packs that can be read, but lack a fragment on some site."""
         self.gauge = ProgressGauge()
         self._inspected: object = None
 
@@ -40,12 +42,12 @@ class Repairer:
         return not self.group.away
 
     def is_behind(self, site: ArchiveSite) -> bool:
-        """As of the last inspection."""
+        """Whether a site lacks the head or a fragment, as of the last inspection."""
         lacks_head = self.head is not None and not site.holds(self.head.body.name)
         return lacks_head or any(site not in self.group.placed(pack) for pack in self.incomplete.values())
 
     def foreign_heads(self) -> list[tuple[ArchiveSite, str]]:
-        """Left by another copy of this device's state, such as the one of which it is a backup."""
+        """Returns the heads left by another copy of this device's state, such as the one that it is a backup of."""
         own = {id_in(self._inventory.progress.head), *self._inventory.doomed}
         heads = ((site, id, named) for site in self.group.all for id, named in site.objects.items())
         unknown = ((site, named) for site, id, named in heads if id not in own and id not in self._inventory.packs)
@@ -53,12 +55,12 @@ class Repairer:
 
     @property
     def is_outrun(self) -> bool:
-        """That copy had archived a later version, which may need the packs that this one does not."""
+        """Whether such a copy archived a later version, which may need the packs that this one does not."""
         version = -1 if self.head is None else self.head.body.version
         return any((version_in(name) or 0) > version for _, name in self.foreign_heads())
 
     async def survey(self, site: ArchiveSite) -> None:
-        """Also reads back whatever has been written to by someone else."""
+        """Lists a site, and reads back whatever someone else has written to."""
         await site.survey()
         wanted = self._inventory.progress.head
         if wanted and (self.head is None or wanted in site.suspect) and (head := await site.read_head(wanted)):
@@ -81,7 +83,7 @@ class Repairer:
             self.unreadable, self.incomplete, self._inspected = unreadable, incomplete, situation
 
     async def verify(self, age_s: float, deadline_s: float = math.inf) -> None:
-        """Reads back the head, and the packs that have not been for so long."""
+        """Reads back the head, and the packs that have not been read back for `age_s`."""
         await self.read_back_head()
         due = [entry for entry in self._inventory.packs.values() if abs(time.time() - entry.checked_s) >= age_s]
         reading = self.gauge.begin("Reading back", "bytes", sum(entry.pack.size_bytes for entry in due))
@@ -98,7 +100,7 @@ class Repairer:
             await for_each(self.group.sites, lambda site: site.read_head(head.body.name))
 
     async def read_back(self, pack: Pack) -> None:
-        """Every fragment. If enough are sound, it replaces those that are not."""
+        """Reads every fragment of a pack. If enough are sound, it replaces those that are not."""
         if (body := await self.group.verify(pack)) is not None:
             await self.place(pack, body)
 
@@ -109,7 +111,7 @@ class Repairer:
                 await self.group.verify(pack)
 
     async def repair(self, deadline_s: float) -> None:
-        """The least safe first. This is also how packs come to be coded anew, and to be on a new target."""
+        """Rebuilds fragments, the least safe pack first. This also recodes packs, and fills a new target."""
         group = self.group
         await self.inspect()
         if self.head is not None:
@@ -128,7 +130,7 @@ class Repairer:
                 break
 
     async def post(self, head: Signed[ArchiveHead]) -> int:
-        """Returns how many targets have it."""
+        """Sends the head to the sites that lack it, and returns how many then have it."""
         name = head.body.name
         if lacking := [site for site in self.group.sites if not site.holds(name)]:
             await self.group.send(dict.fromkeys(lacking, (name, encode(head))))

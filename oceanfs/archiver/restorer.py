@@ -25,23 +25,25 @@ from oceanfs.runtime.remaining_work import yield_at_times
 from oceanfs.voting.runs import Commit, check_genesis
 
 MAX_ARCHIVERS = MAX_HEADS = 8
-"""On each target, and of each of those."""
+"""At most this many archivers are tried on each target, and this many heads of each archiver."""
 PACKS_AHEAD = 2
 OUTAGE_S, RETRY_S = 60, 1
-"""How long it waits for a target that goes away midway."""
+"""How long a recovery waits for a target that goes away midway."""
 
 
 class IncompleteArchive(OceanError):
-    """The text is a clause."""
+    """An archive lacks something that a recovery needs. The text is a clause that says what."""
 
 
 @dataclass(frozen=True, slots=True)
 class FoundArchive:
+    """A head that was found on the targets, and the sites that should have its packs."""
+
     head: ArchiveHead
     group: SiteGroup
 
     def shortfall(self, packs: tuple[Pack, ...]) -> str | None:
-        """What these packs lack, by what is known of the targets so far."""
+        """Says what these packs lack, if anything, by what is known of the targets so far."""
         group, spares = self.group, [self.group.spare(pack) for pack in packs]
         if not (short := sum(spare < 0 for spare in spares)):
             return None
@@ -60,7 +62,7 @@ class FoundArchive:
 
 
 async def find_heads(targets: Mapping[str, Target], volume: Aguid) -> tuple[list[FoundArchive], list[str]]:
-    """The newest first. Also returns what is wrong with the targets that have none."""
+    """Returns the archives, the newest first, and for each target what to say of it if none was found."""
     archivers, causes, found = set[DeviceId](), dict[str, str](), list[FoundArchive]()
 
     async def look(name: str) -> None:
@@ -99,12 +101,15 @@ async def find_heads(targets: Mapping[str, Target], volume: Aguid) -> tuple[list
 
 @dataclass(frozen=True, slots=True)
 class Bookmark:
+    """How far an interrupted recovery had come. All of each pack in `taken` is in the store."""
+
     has_history: bool
     taken: tuple[ObjectId, ...]
-    """The packs of which all is in the store."""
 
 
 class Restorer:
+    """Reads one archive into a store. It calls `check` with the history, before it reads the other packs."""
+
     def __init__(
         self,
         found: FoundArchive,
@@ -114,13 +119,12 @@ class Restorer:
         *,
         accepts_damage: bool,
     ) -> None:
-        """`check` is called with the history, before the packs that have only blocks are read."""
         self._found, self._head, self._store, self._check = found, found.head, store, check
         self._gauge, self._accepts_damage = gauge, accepts_damage
         self._ledger: Ledger | None = None
         self._waiting: dict[int, Commit] = {}
         self._last = found.head.version
-        """No later commit is taken."""
+        """No commit after this version is taken."""
         self._taken: set[ObjectId] = set()
 
     @property
@@ -128,11 +132,11 @@ class Restorer:
         return Bookmark(self._ledger is not None, tuple(self._taken))
 
     def resume(self, bookmark: Bookmark) -> None:
-        """In the store that an interrupted run left."""
+        """Goes on from a bookmark, in the store that the interrupted run left."""
         self._ledger, self._taken = Ledger(self._store) if bookmark.has_history else None, set(bookmark.taken)
 
     async def run(self) -> tuple[Ledger, int]:
-        """Also returns how many blocks are lost. If it accepts damage, the history ends before any lost commit."""
+        """Returns the ledger, and how many blocks are lost. With damage accepted, history ends before a lost commit."""
         head, store = self._head, self._store
         self._require(head.history[:1] if self._accepts_damage else head.packs)
         reading = self._gauge.begin("Reading the archive", "bytes", sum(pack.size_bytes for pack in head.packs))

@@ -22,17 +22,18 @@ STEP_BLOCKS = 32
 
 
 class ArchiveWalk:
+    """One walk over versions' blocks. Unless it `is_thorough`, it skips all below an archived block."""
+
     def __init__(
         self, store: Store, inventory: Inventory, reader: ArchiveReader, unreadable: set[ObjectId], *, is_thorough: bool
     ) -> None:
-        """Unless it `is_thorough`, it skips all below an archived block, and so costs what is new."""
         self._store, self._inventory, self._reader, self._unreadable = store, inventory, reader, unreadable
         self._is_thorough, self._sweeps = is_thorough, store.sweeps
         self._seen: set[Bguid] = set()
         self.lacking_blocks = 0
 
     async def visit(self, roots: Iterable[Bguid], packer: Packer | None) -> None:
-        """Children first. With no `packer` it only finds what is needed."""
+        """Packs the blocks that the archive lacks, children first. With no `packer` it only finds what is needed."""
         steps = 0
         for root in roots:
             stack: list[tuple[Bguid, bytes | None]] = [(root, None)]
@@ -47,7 +48,7 @@ class ArchiveWalk:
                     await trio.lowlevel.checkpoint()
 
     async def forget_the_rest(self) -> None:
-        """After a thorough walk. What is offloaded stays even if no version has it, since the store counts on it."""
+        """Forgets the blocks that a thorough walk did not meet, except offloaded ones, which the store counts on."""
         inventory, live = self._inventory, Counter[ObjectId]()
         for count, name in enumerate(self._store.catalog.offloaded(), 1):
             self._seen.add(name)

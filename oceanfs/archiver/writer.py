@@ -31,10 +31,12 @@ MAX_FOREIGN_HEADS = 64
 
 @dataclass(frozen=True, slots=True)
 class RecoveryNotes:
+    """What a head carries of the archiver's own state, for the device that recovers."""
+
     addresses: dict[DeviceId, tuple[Address, ...]]
-    """So that members which outlive the archiver are called."""
+    """These let it call the members that outlive the archiver."""
     thinnings: tuple[ThinningPass, ...]
-    """So that a version which was dropped is not taken for a damaged one."""
+    """These keep it from taking a version that was dropped for a damaged one."""
 
 
 def kept_versions(ledger: Ledger, start: int, stop: int) -> Iterator[Signed[VersionRecord]]:
@@ -46,6 +48,8 @@ def kept_roots(ledger: Ledger, start: int, stop: int) -> Iterator[Bguid]:
 
 
 class ArchiveWriter:
+    """Packs what is new, publishes a head for it, and rewrites the packs that are mostly dead."""
+
     def __init__(
         self,
         identity: Identity,
@@ -61,18 +65,18 @@ class ArchiveWriter:
         self._inventory, self._repairer, self._reader, self._take_notes = inventory, repairer, reader, notes
         self._cleaner = cleaner
         self._unreadable: set[ObjectId] = set()
-        """As of the last round."""
+        """The packs that could not be read when the last round began."""
         self._sweeps, self._rewinds, self.owes_compaction = -1, -1, False
-        """So each run begins with a thorough walk: the last may have ended just after a sweep."""
+        """With -1, each run of the daemon begins with a thorough walk: the last may have ended just after a sweep."""
         self._damage: object = None
 
     @property
     def may_compact(self) -> bool:
-        """Not while a target is away: a new pack would be less safe than those that it replaced."""
+        """This is false while a target is away: a new pack would be less safe than those that it replaced."""
         return all(site.accepts or site.is_full for site in self._repairer.group.sites) and not self._repairer.is_outrun
 
     def note_changes(self) -> None:
-        """Of those that call for a thorough walk."""
+        """Asks for a thorough walk if there has been a sweep, or a change in what is damaged."""
         store, repairer = self._store, self._repairer
         sweeps = store.sweeps - (store.catalog.is_condemned is not None)  # those that have finished
         damage = len(store.catalog.damaged), store.catalog.healed, repairer.all_answer or not repairer.unreadable
@@ -82,7 +86,7 @@ class ArchiveWriter:
             self._sweeps, self._damage = sweeps, damage
 
     async def advance(self) -> None:
-        """This device must hold all that it keeps."""
+        """Archives the tip. This device must hold all the versions that it keeps."""
         inventory, repairer, tip, rewinds = self._inventory, self._repairer, self._ledger.tip, self._ledger.rewinds
         self._unreadable = set(repairer.unreadable)
         if rewinds != self._rewinds:
@@ -133,7 +137,7 @@ class ArchiveWriter:
         inventory.note(replace(inventory.progress, walked=walked, is_stale=False, lacking_blocks=lacking))
 
     async def _make_room(self, tip: Tip) -> bool:
-        """On full targets. It breaks up the archived version, so it waits until the user has dropped that history."""
+        """Deletes dead packs from full targets. That breaks the archived version, so the user must have dropped it."""
         inventory, repairer, sites = self._inventory, self._repairer, self._repairer.group.sites
         is_dropped = repairer.head is not None and repairer.head.body.version < tip.version.body.kept_from
         if not (is_dropped and self.may_compact and any(site.is_full for site in sites)):
@@ -197,7 +201,8 @@ class ArchiveWriter:
             repairer.head = signed
 
     async def _account_for_offloaded(self) -> None:
-        """One whose pack is lost counts as damaged, so that `fsck` names its file and a peer's copy is fetched.
+        """Marks an offloaded block whose pack is lost as damaged, so that `fsck` names its file and a peer's copy is
+        fetched.
 
         Where it was is not forgotten, since a target that looks empty may only be a disk that is not mounted.
         """
@@ -216,7 +221,7 @@ class ArchiveWriter:
             catalog.note_damaged(name)
 
     async def _rescue(self, lost: set[Bguid]) -> None:
-        """A device that was restored from a backup finds its blocks in the packs that it made later."""
+        """Looks for lost blocks under foreign heads. A device restored from a backup may have packed them later."""
         heads = [await site.read_head(name) for site, name in self._repairer.foreign_heads()[:MAX_FOREIGN_HEADS]]
         for pack in {pack for head in heads if head for pack in head.body.packs}:
             if lost and pack.id not in self._inventory.packs:

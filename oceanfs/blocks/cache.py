@@ -8,7 +8,7 @@ V = TypeVar("V")
 
 
 class Cache(Generic[K, V]):
-    """Forgets what was used least recently."""
+    """A map that forgets the least recently used values once their sizes exceed its capacity."""
 
     def __init__(self, capacity_bytes: int) -> None:
         self._room_bytes = capacity_bytes

@@ -1,7 +1,7 @@
 """What the pack log adds up to: where each block is, and the present value of each row of state.
 
-A block is *whole* when it and everything below it is here, and *hollow* when it is here but something below it
-may not be. Only hollow blocks are listed, so "do I hold this version?" is one look-up.
+A block is *whole* when it and everything below it is here, and *incomplete* when it is here but something below
+it may not be. Only incomplete blocks are listed, so "do I hold this version?" is one look-up.
 
 An *offloaded* block has no children and is in the archive. It counts as held, though reading it here fails.
 """
@@ -21,16 +21,18 @@ from oceanfs.encoding.records import decode
 log = logging.getLogger(__name__)
 
 FIRST_STATE_KEY = b"\1"
-"""Below it are the catalog's own rows. They are not logged, since they follow from the log."""
+"""Keys below this one are the catalog's own rows. They are not logged, since they follow from the log."""
 
 OFFLOADED = b"offloaded/"
-"""Rows of state, so they are logged, and outlive the index."""
+"""Rows with this prefix count as state, so they are logged, and outlive the index."""
 
 _BLOCK, _INCOMPLETE, _DAMAGED, _PACK = b"\0b", b"\0h", b"\0d", b"\0p"
 _PLACE = struct.Struct(">QI?")
 
 
 class BlockLocation(NamedTuple):
+    """Where a block is in the pack log."""
+
     position: Position
     size_bytes: int
     has_children: bool
@@ -38,15 +40,19 @@ class BlockLocation(NamedTuple):
 
 @dataclass(frozen=True, slots=True)
 class RowChange:
+    """A new value for one row of state. None deletes the row."""
+
     key: bytes
     value: bytes | None
 
 
 @dataclass(frozen=True, slots=True)
 class Batch:
+    """Row changes that are logged as one record, and so survive a crash together."""
+
     changes: tuple[RowChange, ...]
     replaces: tuple[bytes, ...] = ()
-    """If it has a start and a stop: the changes are all the rows that there are between them."""
+    """If this holds a start key and a stop key, the changes are all the rows that exist between them."""
 
 
 def prefix_end(prefix: bytes) -> bytes:
@@ -55,18 +61,20 @@ def prefix_end(prefix: bytes) -> bytes:
 
 
 class Catalog:
+    """Looks up blocks in the index, and brings the index up to date with each record of the log."""
+
     def __init__(self, index: Index) -> None:
         self._index = index
         self.incomplete: set[Bguid] = set()
         self.damaged: set[Bguid] = set()
         self.healed = 0
-        """How often a sound copy has taken a damaged block's place."""
+        """How many times a sound copy has replaced a damaged block."""
         self.is_condemned: Callable[[Bguid, BlockLocation], bool] | None = None
-        """While garbage is being collected, this hides it."""
+        """While garbage is being collected, the blocks for which this is true are hidden."""
         self.is_condemned_offload: Callable[[Bguid], bool] | None = None
-        """And this hides the garbage that is offloaded."""
+        """This does the same for offloaded blocks."""
         self.has_offloaded = False
-        """While false, nothing need be looked up."""
+        """While this is false, `is_offloaded` needs no look-up."""
 
     def load(self) -> None:
         self.incomplete, self.damaged = set(self._names(_INCOMPLETE)), set(self._names(_DAMAGED))
@@ -80,11 +88,11 @@ class Catalog:
         return None if self.is_condemned is not None and self.is_condemned(name, place) else place
 
     def names(self) -> Iterator[Bguid]:
-        """Of every block listed, condemned ones too."""
+        """Yields the name of every block in the index, even a condemned one."""
         return self._names(_BLOCK)
 
     def offloaded(self) -> Iterator[Bguid]:
-        """Forsaken ones too."""
+        """Yields the name of every offloaded block, even a condemned one."""
         return self._names(OFFLOADED)
 
     def is_offloaded(self, name: Bguid) -> bool:
@@ -92,6 +100,7 @@ class Catalog:
         return is_listed and not (self.is_condemned_offload is not None and self.is_condemned_offload(name))
 
     def is_here(self, name: Bguid) -> bool:
+        """Whether a sound copy is on this device's disk. `has` also counts a block that is only in the archive."""
         return self.place(name) is not None and name not in self.damaged
 
     def has(self, name: Bguid) -> bool:
@@ -101,7 +110,7 @@ class Catalog:
         return name not in self.incomplete and self.has(name)
 
     def pack_ends(self) -> dict[int, Position]:
-        """Each pack that should exist, and where it should end."""
+        """Returns the number of each pack that should exist, and the position where it should end."""
         ends = (self._index.get(key) or b"" for key in self._index.keys(_PACK, prefix_end(_PACK)))
         return {pack_of(end): end for end in map(Position, map(int.from_bytes, ends))}
 
@@ -113,7 +122,7 @@ class Catalog:
             children = children_of(record.payload)
             self.note_block(record.name, BlockLocation(record.position, len(record.payload), bool(children)), children)
             if self.has_offloaded and not all(map(self.is_here, children)):
-                self.note_incomplete(record.name)  # it may be garbage, whose children a later record forsakes
+                self.note_incomplete(record.name)  # it may be garbage, whose offloaded children a later record drops
         elif record.kind == RecordKind.STATE:
             self.note_batch(decode(Batch, record.payload))
         self.note_end(Position(record.position + len(record.payload)))

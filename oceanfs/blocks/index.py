@@ -30,14 +30,16 @@ MAP_BYTES = 1 << 40
 LOCK_FILE_BYTES = 8192
 PAGE_ROWS = 256
 SMALL_INDEX_ROWS = 20_000
-"""One this small is read whole at each start. A larger one is checked as it is used, and by the scrub."""
+"""An index this small is read whole at each start. A larger one is checked as it is used, and by the scrub."""
 END = b"\xff"
-"""Sorts after every key."""
+"""This sorts after every key."""
 
 _HEAD = struct.Struct(">BQI")
 
 
 class Index:
+    """A sorted map in LMDB. Changes gather in memory, and each checkpoint freezes them and saves them."""
+
     def __init__(self, directory: Path, rebuild: Callable[[], None]) -> None:
         """`rebuild` is called when a read meets damage. It must `clear` the index and fill it again."""
         self._directory, self._rebuild = directory, rebuild
@@ -45,13 +47,13 @@ class Index:
         self._env: lmdb.Environment | None = None
         self._open: SortedDict[bytes, bytes | None] = SortedDict()
         self._frozen: SortedDict[bytes, bytes | None] = SortedDict()
-        """Changes that LMDB does not have yet, the newer first. A value of None is a deletion."""
+        """These two hold the changes that LMDB lacks, and `_open` has the newer. A value of None is a deletion."""
         self._frozen_at, self._frozen_is_saved = Position(0), False
         self._head = self._next_head = b""
-        """As last saved, and as being saved. With any other, LMDB has strayed to an outdated tree. Empty at first."""
+        """The head row as last saved and as being saved, at first empty. Any other shows an outdated LMDB tree."""
         self._audits: list[Audit] = []
         self.is_trusted = True
-        """While false, every read asks for a rebuild."""
+        """While this is false, every read asks for a rebuild."""
 
     @property
     def backlog(self) -> int:
@@ -101,7 +103,7 @@ class Index:
         self._open[key] = value
 
     def keys(self, start: bytes, stop: bytes) -> Iterator[bytes]:
-        """The keys in [start, stop), in order. Reads a page at a time, so the index may change meanwhile."""
+        """Yields the keys in [start, stop), in order. It reads a page at a time, so the index may change meanwhile."""
         while start < stop:
             try:
                 saved = self._read(_page, start, stop) or []
@@ -130,7 +132,7 @@ class Index:
             self._frozen_at, self._frozen_is_saved = position, False
 
     def save_frozen(self) -> None:
-        """Blocks; safe in a thread. The log must be durable up to the frozen position."""
+        """This blocks, and is safe in a thread. The log must be durable up to the frozen position."""
         with self._saving:
             if not self.is_trusted:
                 raise IndexDamaged("the index is incomplete")
@@ -145,12 +147,12 @@ class Index:
                 audit.follow(editor)
 
     def drop_frozen(self) -> None:
-        """A rebuild may have frozen others since the save. Those stay."""
+        """Forgets the frozen changes if they were saved. Any that a rebuild has frozen since then stay."""
         if self._frozen_is_saved:
             self._frozen = SortedDict()
 
     def compact(self) -> None:
-        """LMDB never shrinks its file, and leaves pages half empty. This blocks, so it leaves a large index alone."""
+        """Rewrites the file, which LMDB never shrinks and half fills. This blocks, so it leaves a large index alone."""
         draft = self._directory / "compacted"
         with self._saving:
             try:

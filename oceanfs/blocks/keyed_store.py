@@ -1,4 +1,4 @@
-"""The store as a holder of the key sees it: plain bytes in, references out."""
+"""The store as a holder of the volume's key uses it: plain bytes in, references out."""
 
 from collections.abc import Iterable, Sequence
 
@@ -13,6 +13,8 @@ _ENTRY_OVERHEAD_BYTES = 300
 
 
 class KeyedStore:
+    """Seals blocks into a store, and unseals them from it through a cache."""
+
     def __init__(self, store: Store, secret: VolumeSecret) -> None:
         self.store, self.secret = store, secret
         self._cache: Cache[Ref, bytes] = Cache(CACHE_BYTES)
@@ -23,7 +25,7 @@ class KeyedStore:
         return sealed.ref
 
     def write_all(self, plains: Iterable[bytes | memoryview]) -> list[Ref]:
-        """Blocks with no children, in one write."""
+        """Stores blocks that have no children, in one write."""
         blocks = [seal(self.secret.block_secret, plain) for plain in plains]
         self.store.add_blocks({name_in(each.ref): each.stored for each in blocks})
         return [each.ref for each in blocks]
@@ -36,6 +38,6 @@ class KeyedStore:
         return plain
 
     def forget(self) -> None:
-        """So that only what is on the disk can be read."""
+        """Empties the caches, so that only what is on the disk can be read."""
         self._cache.clear()
         self.store.borrowed.clear()

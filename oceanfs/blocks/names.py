@@ -11,9 +11,9 @@ from oceanfs.keys.secret import VolumeSecret
 NAME_BYTES = 32
 
 Bguid = NewType("Bguid", Annotated[bytes, 32])
-"""BLAKE3 of a block's stored bytes."""
+"""A block's name, OceanStore's BGUID, is the BLAKE3 hash of its stored bytes."""
 Ref = NewType("Ref", Annotated[bytes, 64])
-"""A block's name followed by its key."""
+"""A reference is a block's name followed by its key."""
 
 
 def name_for(stored: bytes) -> Bguid:
@@ -46,4 +46,4 @@ class MissingBlock(OceanError):
         super().__init__(f"Block {name.hex()[:12]} is not on this device; connect to a device that holds it.")
         self.name = name
         self.soon = soon
-        """Other absent blocks that the reader is about to need."""
+        """The reader is about to need these other absent blocks too."""

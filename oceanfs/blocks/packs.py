@@ -30,7 +30,10 @@ MAX_RUN_RECORDS = 512
 """`pwritev` takes 1,024 buffers."""
 
 Position = NewType("Position", int)
-"""Pack number << 32 | offset. Grows with the log."""
+"""A place in the log is its pack's number << 32
+
+its offset. Only hot paths take it apart by hand.
+"""
 
 _MAGIC = b"\xf0\x0c\xea\x17"
 _FIELDS = struct.Struct(">4sBBIQ32s")  # magic, format, kind, payload size, durable position, payload hash
@@ -38,21 +41,24 @@ _HEADER_BYTES = _FIELDS.size + 4  # and a CRC of those
 
 
 class RecordKind(enum.IntEnum):
+    """What a record of the log holds."""
+
     BLOCK = 1
     STATE = 2
     START = 3
-    """Opens each pack with the position at which the one before it ended, so that a lost tail shows."""
+    """This opens each pack with the position at which the one before it ended, so that a lost tail shows."""
     MARK = 4
-    """Says nothing but how much was durable."""
+    """This records only how much of the log was durable."""
 
 
 @dataclass(frozen=True, slots=True)
 class Record:
+    """One sound record of the log. `position` is where its payload starts."""
+
     kind: int
     name: Bguid
     payload: bytes
     position: Position
-    """Of the payload."""
     durable: Position
     """How much of the log was known to be on disk when this was written."""
 
@@ -93,6 +99,8 @@ def sync_directory(directory: Path) -> None:
 
 
 class PackLog:
+    """Appends records to the pack files, reads them back, and recovers them after a crash."""
+
     def __init__(self, directory: Path, pack_bytes: int = PACK_BYTES) -> None:
         directory.mkdir(mode=0o700, exist_ok=True)
         self._directory, self._pack_bytes = directory, min(pack_bytes, PACK_BYTES)
@@ -101,7 +109,7 @@ class PackLog:
         """The number of the first pack."""
         self._readers: dict[int, int] = {}
         self._writers: dict[int, int] = {}
-        """The last pack, and any earlier ones not yet synced."""
+        """The descriptors of the last pack, and of any earlier ones that are not yet synced."""
         self.end = self.durable = Position(0)
 
     def recover(self, start: Position) -> Iterator[Record]:
@@ -129,7 +137,7 @@ class PackLog:
         return self._write(self.end, kind, name, payload)
 
     def append_blocks(self, blocks: Sequence[tuple[Bguid, bytes]]) -> list[Position]:
-        """Writes as many of the first as one pack and one system call take, all or none. Returns where each is."""
+        """Writes as many leading blocks as one pack and one system call take, all or none. Returns where each is."""
         self._start_pack_if_due()
         parts, positions, at = list[bytes](), list[Position](), int(self.end)
         for name, stored in blocks[:MAX_RUN_RECORDS]:
@@ -142,7 +150,7 @@ class PackLog:
         return positions
 
     def read(self, position: Position, size_bytes: int) -> bytes:
-        """What is there, unverified; short or empty if the pack is damaged or gone."""
+        """Returns the bytes unverified. They are short or empty if the pack is damaged or gone."""
         number = position >> 32
         try:
             descriptor = self._readers.get(number)
@@ -157,11 +165,11 @@ class PackLog:
             raise
 
     def end_pack(self) -> None:
-        """The next record opens a new pack."""
+        """Makes the next record open a new pack."""
         self._is_ended = True
 
     async def delete(self, number: int) -> None:
-        """For a pack that is synced and is not the last. Durable, as what deletes its rows may be dropped next.
+        """Deletes a synced pack other than the last. This is durable, since what deletes its rows may be dropped next.
 
         The kernel frees a file's pages and extents when it is last closed, which is slow. So a thread closes it.
         """
@@ -179,7 +187,7 @@ class PackLog:
         self.oldest = self._numbers()[0] if number == self.oldest else self.oldest
 
     def records_in(self, end: Position) -> list[Record]:
-        """The sound records of one pack, read from the disk itself where it can be. Blocks; safe in a thread."""
+        """Returns one pack's sound records, bypassing the page cache if it can. It blocks, and is safe in a thread."""
         start = start_of(pack_of(end))
         return [record for record in self._scan_pack(start, uncached=True) if record.position <= end]
 
@@ -188,7 +196,7 @@ class PackLog:
 
     @staticmethod
     def gaps_between(records: list[Record], end: Position) -> list[tuple[int, int]]:
-        """The ranges of a pack that its sound records do not cover."""
+        """Returns the ranges of a pack that its sound records do not cover."""
         stops = [start_of(pack_of(end)), *(record.position + len(record.payload) for record in records)]
         starts = [*(record.position - _HEADER_BYTES for record in records), end]
         return [(stop, start + 1) for stop, start in zip(stops, starts, strict=True) if stop < start]
@@ -305,7 +313,7 @@ def _read_around_errors(descriptor: int, offset: int, size_bytes: int) -> bytes:
 
 
 def _parse(data: bytes, at: int, origin: int) -> tuple[Record | None, int]:
-    """The record if it is sound, and where to look next: never inside a payload, whose bytes a peer may choose."""
+    """Returns the record if it is sound, and where to look next: never inside a payload, which a peer may choose."""
     fields, body = data[at : at + _FIELDS.size], at + _HEADER_BYTES
     if data[at + _FIELDS.size : body] != zlib.crc32(fields).to_bytes(4):
         return None, at + 1

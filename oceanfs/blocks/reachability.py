@@ -1,4 +1,4 @@
-"""Follows blocks to their children, which takes no key."""
+"""Finds what roots reach by following blocks to their children, which takes no key."""
 
 from collections.abc import Iterable
 
@@ -12,15 +12,15 @@ STEP_BLOCKS = 256
 
 
 class MarkSet:
-    """All that some roots reach. Roots can be added at any time, and cost only what is new."""
+    """The blocks that some roots reach. Roots can be added at any time, and cost only what is new."""
 
     def __init__(self, store: Store) -> None:
         self._store = store
         self.marked: set[Bguid] = set()
         self.parents: set[Bguid] = set()
-        """Those of `marked` that are here and have children."""
+        """The marked blocks that are here and have children."""
         self._unread: set[Bguid] = set()
-        """Marked, but absent or damaged. Each may have arrived by the next time."""
+        """The marked blocks that were absent or damaged. They may have arrived by the next `add_at_once`."""
         self._stack: list[Bguid] = []
 
     @property
@@ -60,15 +60,15 @@ class MarkSet:
 
 
 class DamageFinder:
-    """Which blocks have something absent or damaged at or below them."""
+    """Finds which blocks have something absent or damaged at or below them."""
 
     def __init__(self, store: Store, *, sparse: bool = False) -> None:
         """In a `sparse` store only a damaged block is lost. An absent one was never fetched, or was evicted."""
         self._store, self._sparse = store, sparse
         self.lost: set[Bguid] = set(store.catalog.damaged)
-        """Stays as found, even if a block is healed meanwhile."""
+        """A block stays in this set even if it is healed meanwhile."""
         self.reached: set[Bguid] = set()
-        """Those of `lost` that a root needs."""
+        """The lost blocks that some root needs."""
         self._verdicts: dict[Bguid, bool] = {}
 
     async def is_sound(self, root: Bguid) -> bool:

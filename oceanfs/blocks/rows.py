@@ -13,11 +13,11 @@ from itertools import islice
 import lmdb
 
 HEAD = b"\0"
-"""The first row, so that every other has one before it."""
+"""The key of the first row, which exists so that every other row has one before it."""
 
 
 class IndexDamaged(Exception):
-    pass
+    """The index fails a check, and must be rebuilt from the log."""
 
 
 def value_in(key: bytes, row: bytes) -> bytes:
@@ -59,20 +59,20 @@ class Audit:
         self.digest, self._next = 0, HEAD + b"\0"
 
     def advance(self, txn: lmdb.Transaction, limit: int) -> bool:
-        """True when it has seen the last row."""
+        """Adds up to `limit` more rows, and returns whether it has seen the last."""
         rows = list(islice(rows_from(txn, self._next), limit))
         for key, row in rows:
             self.digest, self._next = self.digest ^ int.from_bytes(row[:4]), key + b"\0"
         return len(rows) < limit
 
     def follow(self, editor: "RowEditor") -> None:
-        """Takes in the committed changes to rows that it has passed."""
+        """Takes in the committed changes to rows that this audit has already passed."""
         for key, difference in editor.differences:
             self.digest ^= difference if key < self._next else 0
 
 
 class RowEditor:
-    """Checks each row that it touches, or a change would put a sound checksum on damage."""
+    """Changes rows in one transaction. It checks each first, lest a change put a sound checksum on damage."""
 
     def __init__(self, txn: lmdb.Transaction, digest: int) -> None:
         self._txn, self._cursor, self.digest = txn, txn.cursor(), digest
@@ -120,7 +120,7 @@ def _require(is_unbroken: bool) -> None:
 
 
 def _seek(cursor: lmdb.Cursor, key: bytes) -> bytes:
-    """Moves to the first key at or after this one. Empty if there is none."""
+    """Moves to the first key at or after this one and returns it, or nothing if there is none."""
     return bytes(cursor.key()) if cursor.set_range(key) else b""
 
 

@@ -15,11 +15,11 @@ from oceanfs.blocks.store import Store
 log = logging.getLogger(__name__)
 
 OnRead = Callable[[int], Awaitable[None]]
-"""Called with the bytes just read."""
+"""This is called with the number of bytes just read, and may sleep to slow the scrub."""
 
 _MENDED = b"mended/"
 _ROW_BYTES = 1024
-"""What checking one row of the index counts as."""
+"""Checking one row of the index counts as reading this much."""
 
 
 async def _at_full_speed(size_bytes: int) -> None:
@@ -57,7 +57,7 @@ async def mend(store: Store, gaps: dict[int, list[tuple[int, int]]]) -> None:
         if count % PAGE_ROWS == 0:
             await trio.lowlevel.checkpoint()
     await store.log_again(FIRST_STATE_KEY, END)
-    await store.checkpoint()  # which keeps the marks
+    await store.checkpoint()  # the marks of damage are only in the index
     store.write(RowChange(_MENDED + number.to_bytes(4), _summary(found)) for number, found in gaps.items())
     await store.vouch()
 

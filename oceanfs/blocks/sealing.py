@@ -29,7 +29,7 @@ _NONCE = bytes(12)
 _TAG_BYTES = 16
 _SAMPLE_BYTES = 2048
 _SPOT_CHECKS, _DISTINCT_IF_RANDOM = 384, 180
-"""So many random bytes have about 199 different values."""
+"""384 random bytes have about 199 different values."""
 _ALL_VALUES = bytes(range(256))
 _repeat_finder = zstandard.ZstdCompressor(level=-1)
 
@@ -39,6 +39,8 @@ _decompressor = zstandard.ZstdDecompressor()
 
 @dataclass(frozen=True, slots=True)
 class Sealed:
+    """A block as it is stored, and the reference that opens it."""
+
     ref: Ref
     stored: bytes
 
@@ -87,9 +89,7 @@ def _body_offset(stored: bytes) -> int:
 
 
 def _may_compress(plain: bytes | memoryview) -> bool:
-    """Photos, video and archives are most of most disks. Two samples spare compressing them: one for bytes that are
-    more common than others, and one for repeats.
-    """
+    """Spares compressing photos, video and archives. One sample looks for skewed bytes, and one for repeats."""
     if len(plain) < 2 * _SAMPLE_BYTES:
         return True
     unseen = _ALL_VALUES.translate(None, bytes(plain[:: len(plain) // _SPOT_CHECKS][:_SPOT_CHECKS]))

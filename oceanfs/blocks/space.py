@@ -1,6 +1,6 @@
 """Keeps a reserve of disk space, so that a full disk refuses new data and nothing else.
 
-What is *available* is the disk's free space plus a ballast file, which holds the reserve against other programs
+What is *available* is the disk's free space plus a reserve file, which holds the reserve against other programs
 once space is short. The reserve is spent in this order:
 
     above all of it   new data from this device's programs
@@ -25,7 +25,7 @@ log = logging.getLogger(__name__)
 MAX_RESERVE_BYTES = 128 << 20
 SHORT_BELOW_RESERVES = 8
 AMPLE_BYTES, AMPLE_S = 4 << 30, 0.02
-"""With this much to spare, the disk is not asked again for this long."""
+"""While this much is spare, the disk is asked for its free space only this often."""
 
 FULL = "The disk that holds this device's state is full"
 MAKE_ROOM = (
@@ -36,12 +36,16 @@ ADVICE = f"{FULL}; {MAKE_ROOM}."
 
 
 class DiskFull(OceanError, OSError):
+    """A write was refused for lack of space. It is also an OSError with ENOSPC."""
+
     def __init__(self) -> None:
         OSError.__init__(self, ADVICE)
         self.errno = errno.ENOSPC
 
 
 class Space:
+    """Decides whether the disk has room for each kind of write."""
+
     def __init__(self, directory: Path) -> None:
         self._directory, self._reserve_file = directory, directory / "reserve"
         disk = os.statvfs(directory)
@@ -49,7 +53,7 @@ class Space:
         self._file_bytes = self._reserve_file.stat().st_size if self._reserve_file.exists() else 0
         self._collectors, self._ample_until_s = 0, 0.0
         self._refused_bytes = 0
-        """The size of the last refusal, until there is room for it."""
+        """The size of the last write that was refused, until there is room for it."""
         self.adjust_reserve_file()
 
     @property
@@ -58,7 +62,7 @@ class Space:
 
     @property
     def spare_bytes(self) -> int:
-        """For new data. Negative when the reserve is in use."""
+        """The room for new data, which is negative when the reserve is in use."""
         return self._free_bytes() + self._file_bytes - self.reserve_bytes
 
     @property
@@ -74,7 +78,7 @@ class Space:
         return self.spare_bytes > -self.reserve_bytes // 2
 
     def require(self, size_bytes: int) -> None:
-        """Called before new data is accepted, with all that is accepted and still only in memory."""
+        """Raises DiskFull unless new data fits. The size must include all accepted data that is still in memory."""
         now_s = time.monotonic()
         if now_s < self._ample_until_s and size_bytes < AMPLE_BYTES // 2:
             return
@@ -95,7 +99,7 @@ class Space:
             self._collectors -= 1
 
     def release(self) -> bool:
-        """After ENOSPC: gives up some ballast. False if none may go."""
+        """Shrinks the reserve file after ENOSPC. Returns false if it may shrink no further."""
         floor_bytes = 0 if self._collectors else self.reserve_bytes * 3 // 8
         if self._file_bytes <= floor_bytes:
             return False
@@ -104,7 +108,7 @@ class Space:
         return True
 
     def adjust_reserve_file(self) -> None:
-        """Takes the ballast when space is short, and drops it when space is plentiful. Called now and then."""
+        """Grows the file when space is short, and deletes it when space is plentiful. Call it now and then."""
         spare_bytes = self.spare_bytes
         if spare_bytes > 2 * self._refused_bytes:
             self._refused_bytes = 0

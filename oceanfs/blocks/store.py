@@ -33,10 +33,12 @@ BORROWED_BYTES = 16 << 20
 DISK_PAGE_BYTES = 4096
 
 MAX_KEY_BYTES = 511
-"""The limit of LMDB. A longer key in the log would fail every checkpoint after it."""
+"""This is LMDB's limit. A longer key in the log would fail every checkpoint after it."""
 
 
 class Store:
+    """The pack log and its index as one durable store, which repairs its index when that is damaged."""
+
     def __init__(self, directory: Path, *, distrust_index: bool = False, compact_at_close: bool = False) -> None:
         directory.mkdir(mode=0o700, exist_ok=True)
         self.directory, self._compacts_at_close = directory, compact_at_close
@@ -47,13 +49,13 @@ class Store:
         self.catalog = Catalog(self.index)
         self.has, self.is_here, self.is_whole = self.catalog.has, self.catalog.is_here, self.catalog.is_whole
         self.borrowed: Cache[Bguid, bytes] = Cache(BORROWED_BYTES)
-        """Checked blocks that the disk has no room for."""
+        """Verified blocks that are held only in memory, such as those that the disk has no room for."""
         self.uses: dict[Bguid, None] | None = None
-        """If someone wants to know: the blocks read or added, the most recent last."""
+        """Unless this is None, it lists the blocks that were read or added, the most recent last."""
         self.added_bytes = self.sweeps = 0
         self._logged_once: set[bytes] = set()
         self.rebuilds = 0
-        """How often the index has been made anew from a log with anything in it."""
+        """How many times the index has been rebuilt from a log that was not empty."""
         self._stale_mark = directory / "index-is-stale"
         self._syncing, self._checkpointing = trio.Lock(), trio.Lock()
         self._sync_failed = self._is_rebuilding = self._is_open = False
@@ -83,7 +85,7 @@ class Store:
         return stored
 
     def read_any_block(self, name: Bguid) -> bytes:
-        """Even one that is only borrowed."""
+        """Reads a block even if it is only borrowed, and notes its use."""
         stored = self.borrowed.get(name) or self.read_block(name)
         self._note_use(name)
         return stored
@@ -95,8 +97,8 @@ class Store:
     def add_block(self, name: Bguid, stored: bytes, *, made_here: bool = False) -> None:
         """Stores a block that hashes to `name`, unless a sound copy is here already.
 
-        One made here names only blocks that were stored here or named by others that are. While nothing is hollow,
-        its children need no checking.
+        A block made here names only blocks that were stored here or named by others that are. So while nothing is
+        incomplete, its children need no checking.
         """
         place = self.catalog.place(name)
         if place is None or name in self.catalog.damaged or self.packs.read(place.position, len(stored)) != stored:
@@ -107,14 +109,14 @@ class Store:
         self._note_use(name)
 
     def add_blocks(self, blocks: Mapping[Bguid, bytes]) -> None:
-        """Like `add_block` for each, with one write for all that are new."""
+        """Does `add_block` for each, with one write for all that are new."""
         catalog, fresh = self.catalog, list[tuple[Bguid, bytes]]()
         for name, stored in blocks.items():
             if catalog.place(name) is None and not catalog.is_offloaded(name):
                 fresh.append((name, stored))
             else:
                 self.add_block(name, stored)
-        children = {name: children_of(stored) for name, stored in fresh}  # which refuses a malformed one in time
+        children = {name: children_of(stored) for name, stored in fresh}  # refuses a malformed block before any write
         while fresh:
             try:
                 positions = self.packs.append_blocks(fresh)
@@ -139,7 +141,7 @@ class Store:
         self.write(RowChange(OFFLOADED + name, b"") for name in names)
 
     def mark_whole(self, names: Iterable[Bguid]) -> None:
-        """Not logged: if a crash forgets it, the next walk finds the same."""
+        """This is not logged: if a crash forgets it, the next walk finds the same."""
         for name in names:
             self.catalog.note_whole(name)
 
@@ -150,7 +152,7 @@ class Store:
         return self.index.keys(prefix + start, prefix_end(prefix))
 
     def write(self, changes: Iterable[RowChange]) -> None:
-        """Applies all of the changes or, across a crash too, none. Durable after the next `sync`."""
+        """Applies all of the changes or none, even across a crash. They are durable after the next `sync`."""
         batch = Batch(tuple(changes))
         if not all(FIRST_STATE_KEY <= each.key < END and len(each.key) <= MAX_KEY_BYTES for each in batch.changes):
             raise ValueError(f"a key of the store is 1 to {MAX_KEY_BYTES} bytes, and starts with neither 0 nor 255")
@@ -236,7 +238,7 @@ class Store:
 
     @contextmanager
     def index_at_risk(self, owner: object) -> Iterator[None]:
-        """Until a scope of this owner's ends well, the next start rebuilds the index."""
+        """Makes the next start rebuild the index, until a scope of this owner's ends without an error."""
         self._stale_mark.touch()
         sync_directory(self.directory)
         self._risks.add(owner)
@@ -320,7 +322,7 @@ class Store:
             raise
 
     def sync_now(self) -> None:
-        """Blocks the calling thread."""
+        """Syncs in the calling thread, which it blocks."""
         self._run_flush(flush := self.packs.begin_flush())
         if not self._syncing.locked():  # or a thread may be using descriptors that this would close
             self.packs.end_flush(flush)
@@ -343,7 +345,7 @@ class Store:
         self._is_open = True
 
     def _rebuild(self) -> None:
-        """Everything waits meanwhile, which is better than any answer from a damaged index."""
+        """Rebuilds the index. Everything waits meanwhile, which is better than any answer from a damaged one."""
         if not self._is_open or self._is_rebuilding:
             raise IndexDamaged("the index is damaged")
         log.warning("the index is damaged")

@@ -22,7 +22,7 @@ MAX_ERASED_BYTES = 256 << 20
 
 
 class Sweep:
-    """Condemns at once: from this moment the garbage is invisible, so nothing new can come to depend on it."""
+    """One pass that frees the unmarked blocks. It hides them as it is made, so nothing new can depend on them."""
 
     def __init__(self, store: Store, marked: set[Bguid]) -> None:
         self._store, self._catalog, self._marked = store, store.catalog, marked
@@ -33,7 +33,7 @@ class Sweep:
         )
         self._catalog.is_condemned_offload = lambda name: name not in marked
         self._carried: set[bytes] = set()
-        """Rows are in the log more than once, and one copy is enough to carry."""
+        """The keys of the rows already copied. A row is in the log more than once, and one copy is enough."""
         store.packs.end_pack()
         store.sweeps += 1
 
@@ -52,7 +52,7 @@ class Sweep:
                     freed_bytes += size_bytes - live_bytes[number]
                     del self._ends[number]
             rebuilds = None
-            while rebuilds != (rebuilds := store.rebuilds):  # one brings back the garbage in the packs that stay
+            while rebuilds != (rebuilds := store.rebuilds):  # a rebuild brings back the remaining packs' garbage
                 await self._forget_garbage()
                 await store.checkpoint()
                 await store.checkpoint()  # LMDB falls back on its last commit but one if the last is damaged
@@ -98,7 +98,7 @@ class Sweep:
             if count % 16 == 0:
                 await trio.lowlevel.checkpoint()
         await store.vouch()
-        self._catalog.forget_pack(pack_of(end))  # first, or a scrub could find it missing meanwhile
+        self._catalog.forget_pack(pack_of(end))  # first, or a scrub could find the pack missing
         await store.packs.delete(pack_of(end))
         return True
 
@@ -117,7 +117,7 @@ class Sweep:
                 self._carried.update(change.key for change in current)
 
     def _still_counts(self, change: RowChange, record: Record) -> bool:
-        """A deletion does while an older pack remains, which may hold the row that it deleted."""
+        """Whether a change must be copied. A deletion must while an older pack, which may hold the row, remains."""
         if change.key in self._carried or (change.value is None and not self._has_older_pack(record)):
             return False
         return self._store.get(change.key) == change.value
@@ -127,8 +127,10 @@ class Sweep:
 
 
 class ErasingSweep(Sweep):
+    """A sweep that also rewrites packs that are not worth it, so that what was dropped leaves no trace."""
+
     async def run(self) -> int:
-        """The newest packs first, since that is where a secret that was just saved is."""
+        """Rewrites the newest packs first, since that is where a secret that was just saved is."""
         store, freed_bytes, left_bytes = self._store, await super().run(), MAX_ERASED_BYTES
         if self._ends:
             with store.index_at_risk(self):

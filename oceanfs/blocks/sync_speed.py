@@ -1,4 +1,4 @@
-"""Whether a sync is worth a thread. On a fast disk the trip there and back takes longer than the sync."""
+"""Decides whether a sync is worth a thread. On a fast disk the trip there and back takes longer than the sync."""
 
 SMALL_BYTES = 256 << 10
 QUICK_S = 0.002
@@ -7,6 +7,8 @@ QUICK_RUN = 4
 
 
 class SyncSpeed:
+    """Predicts from recent syncs whether the next will be quick."""
+
     def __init__(self) -> None:
         self._owed = QUICK_RUN
         """How many more syncs must be quick before one may hold up the daemon."""

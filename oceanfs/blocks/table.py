@@ -11,6 +11,8 @@ T = TypeVar("T")
 
 
 class LostRow(OceanError, KeyError):
+    """A row that must exist is gone from both the index and the log."""
+
     def __init__(self, table: str) -> None:
         super().__init__(
             f"One of this device's {table} records is damaged beyond repair; export what only this device has, and "
@@ -21,7 +23,7 @@ class LostRow(OceanError, KeyError):
 
 
 class Table(Generic[T]):
-    """Reads at once. Changes are returned, so that those of several tables can go into one `Store.write`."""
+    """Records of one type, by key. Changes are only returned, so that several tables can share a `Store.write`."""
 
     def __init__(self, store: Store, name: str, shape: type[T]) -> None:
         self._store, self._prefix, self._shape = store, name.encode() + b"/", shape
@@ -43,7 +45,7 @@ class Table(Generic[T]):
         return (key[len(self._prefix) :] for key in self._store.keys(self._prefix, start))
 
     def keys_named(self, hex_prefix: str) -> list[bytes]:
-        """The keys whose digits start so."""
+        """Returns the keys whose hexadecimal form starts with these digits."""
         prefix = bytes.fromhex(hex_prefix[: len(hex_prefix) // 2 * 2])
         keys = (key[len(self._prefix) :] for key in self._store.keys(self._prefix + prefix))
         return [key for key in keys if key.hex().startswith(hex_prefix)]
@@ -76,7 +78,7 @@ class ScratchTable(Table[T]):
         return super().put(key, value)
 
     def clear(self) -> list[RowChange]:
-        if self._rebuilds != self._store.rebuilds:  # which brings back a row whose deletion has rotted
+        if self._rebuilds != self._store.rebuilds:  # a rebuild brings back a row whose deletion has rotted
             self._keys, self._rebuilds = set(self.keys_from()), self._store.rebuilds
         self._keys = {key for key in self._keys if key in self}  # the last changes may not have been written
         return [self.delete(key) for key in sorted(self._keys)]

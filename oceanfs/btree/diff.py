@@ -11,17 +11,19 @@ from oceanfs.btree.nodes import NodeStore, Value
 from oceanfs.btree.tree import Tree
 
 _Item = tuple[bytes, int, bytes, Ref]
-"""Smallest key, height, data, reference. Height 0 is an entry; anything higher is a subtree not yet opened."""
+"""An item is a smallest key, a height, data and a reference. Height 0 is an entry, and more an unopened subtree."""
 
 
 class Difference(NamedTuple):
+    """One key whose value differs. None means that the tree lacks the key."""
+
     key: bytes
     old: Value | None
     new: Value | None
 
 
 def diff(old: Tree, new: Tree, start: bytes = b"") -> Iterator[Difference]:
-    """The differences at `start` and after, in key order."""
+    """Yields the differences at `start` and after, in key order."""
     if old.root == new.root:
         return
     node_store = old.node_store

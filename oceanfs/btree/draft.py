@@ -12,18 +12,20 @@ _FEW_KEYS = 64
 
 
 class Draft:
+    """A tree with edits over it, and a log by which the recent ones can be undone."""
+
     __slots__ = ("_keys", "_remembered", "_unsorted", "base", "edited", "undo")
 
     def __init__(self, base: Tree) -> None:
         self.base = base
         self.edited: dict[bytes, Value | None] = {}
         self.undo: list[tuple[bytes, bool, Value | None]] = []
-        """Since the last `forget_recent`: each key set, whether it had an edit before, and which."""
+        """For each `set` since `forget_recent`, this has the key, whether it had an edit before, and that edit."""
         self._keys: list[bytes] = []
         self._unsorted: list[bytes] = []
-        """The edited keys: those in order, and those that no scan has needed yet."""
+        """The edited keys are in `_keys`, sorted, or else here until a scan needs them."""
         self._remembered: dict[bytes, Value | None] = {}
-        """Answers from the base. One operation asks for the same few keys again and again."""
+        """A cache of the base's answers. One operation asks for the same few keys again and again."""
 
     def __len__(self) -> int:
         return len(self.edited)
@@ -53,7 +55,7 @@ class Draft:
                 self._unsorted.append(key)
 
     def scan(self, start: bytes, stop: bytes) -> Iterator[tuple[bytes, Value]]:
-        """The entries with start <= key < stop, in order. The draft must not change while this runs."""
+        """Yields the entries with start <= key < stop, in order. The draft must not change while this runs."""
         keys = self._sorted()
         first, end = bisect_left(keys, start), bisect_left(keys, stop)
         return self.base.scan(start, stop) if first >= end else self._merged(first, end, self.base.scan(start, stop))

@@ -20,14 +20,15 @@ NO_REF = Ref(b"")
 
 
 class Value(NamedTuple):
+    """What a key maps to: some bytes, and perhaps a reference to a block."""
+
     data: bytes
     ref: Ref = NO_REF
-    """A block that hangs off this value."""
 
 
 @dataclass(slots=True)
 class Node:
-    """Three parallel lists, sorted by key. Above level 0, each key is the smallest one below its reference."""
+    """A node as three parallel lists, sorted by key. Above level 0, each key is the smallest below its reference."""
 
     level: int
     keys: list[bytes]
@@ -52,7 +53,7 @@ class Node:
 
 
 class NodeStore:
-    """The nodes of all trees in one vault. A node that it returns is shared, and must not be changed."""
+    """Loads and saves the nodes of all trees, through a cache. A loaded node is shared, and must not be changed."""
 
     def __init__(self, keyed_store: KeyedStore) -> None:
         self.keyed_store, self.store = keyed_store, keyed_store.store

@@ -12,10 +12,12 @@ MIN_NODE_BYTES = MAX_NODE_BYTES // 4
 MAX_ENTRY_BYTES = 1024
 
 Edit = tuple[bytes, Value | None]
-"""A key and its new value, or None to delete it."""
+"""An edit is a key and its new value, or None to delete it."""
 
 
 class Tree:
+    """The B-tree below one root. With no root it is empty."""
+
     __slots__ = ("node_store", "root")
 
     def __init__(self, node_store: NodeStore, root: Ref = NO_REF) -> None:
@@ -36,7 +38,7 @@ class Tree:
         return None
 
     def scan(self, start: bytes, stop: bytes) -> Iterator[tuple[bytes, Value]]:
-        """The entries with start <= key < stop, in order. Reads nodes only as it reaches them."""
+        """Yields the entries with start <= key < stop, in order. It reads nodes only as it reaches them."""
         return self._scan(self.root, start, stop) if self.root else iter(())
 
     def edited(self, edits: Sequence[Edit]) -> "Tree":
@@ -70,7 +72,7 @@ class Tree:
                 yield from self._scan(node.refs[at], start, stop)
 
     def _edit(self, node: Node, edits: Sequence[Edit]) -> Node:
-        """The node's new entries, unsaved and of any size: its parent cuts or joins them."""
+        """Returns the node's new entries, unsaved and of any size: its parent cuts or joins them."""
         if node.level == 0:
             return _edit_leaf(node, edits)
         result, kept, done = Node(node.level, [], [], []), 0, 0

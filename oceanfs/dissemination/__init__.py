@@ -1,1 +1,1 @@
-"""Who talks to whom. No I/O, no clock and no random source."""
+"""Decides which members connect to which. It does no I/O, and reads no clock or random source."""

@@ -12,10 +12,12 @@ STAGGER_S, MAX_CALLS = 0.1, 8
 """The next choice is called too when the one before takes that long to answer."""
 SPARES = 3
 UNREACHABLE_S, MAX_UNREACHABLE_S = 2.0, 60.0
-"""How long a device is not called again. Each failure doubles it."""
+"""A device that did not answer is not called again for this long. Each failure doubles the time."""
 
 
 class ParentCalls:
+    """The calls that are under way, and when each began."""
+
     def __init__(self, chooser: ParentChooser) -> None:
         self._chooser = chooser
         self.since_s: dict[DeviceId, float] = {}
@@ -39,13 +41,13 @@ class ParentCalls:
                 self.disconnected(device, now_s)
 
     def hedge(self, choices: Sequence[Choice], now_s: float) -> None:
-        """The near may all have lost their way to a voter too, and by the time that is known a far call is late."""
+        """Calls a few far choices at once. The near may all have lost their voter too, which takes long to learn."""
         far = [each.device for each in choices if self._chooser.is_farther(each.device, than=choices[0].device)]
         idle = [device for device in far if device not in self.since_s]
         self.since_s |= dict.fromkeys(idle[: max(SPARES - len(far) + len(idle), 0)], now_s)
 
     def race(self, choices: Sequence[Choice], deepest: int, now_s: float) -> tuple[DeviceId | None, float]:
-        """Returns whom to ask now, and when to look again. Those too deep are called, to be asked later."""
+        """Returns whom to ask now, and when to look again. Choices that are too deep are called, to be asked later."""
         self.since_s = {each.device: self.since_s[each.device] for each in choices if each.device in self.since_s}
         for choice in choices:
             if choice.device in self._connected:

@@ -9,44 +9,50 @@ from zlib import crc32
 from oceanfs.keys.identity import DeviceId
 
 DEPTH_COST_S = 0.01
-"""What one more level is worth in round-trip time."""
+"""One more level of depth counts as this much round-trip time."""
 LAST_RESORT_S = 10.0
 MAX_DEPTH = 16
 
 
 @dataclass(frozen=True, slots=True)
 class TreePlace:
-    """A device's own word on its place. It is only a hint: the device decides when it is asked."""
+    """Where a device says that it is in the tree. This is only a hint: the device decides when it is asked."""
 
     parent: DeviceId | None = None
     depth: int | None = None
-    """0 for a voter. None if no chain of parents leads to one."""
+    """The depth is 0 for a voter, and None if no chain of parents leads to one."""
     has_room: bool = False
     can_make_room: bool = False
-    """It is full, but a child that feeds nobody would give way to one that does."""
+    """The device is full, but a child that feeds nobody would give way to one that does."""
 
 
 @dataclass(frozen=True, slots=True)
 class Choice:
+    """A possible parent. Its cost is the round trip to it, plus a charge for its depth and for any doubt."""
+
     device: DeviceId
     depth: int
     cost_s: float
 
 
 class PeerHints(Protocol):
+    """What the driver knows of the other members."""
+
     def places(self) -> Mapping[DeviceId, TreePlace]:
-        """Of the other members, as last heard."""
+        """Returns the other members' places, as last heard."""
 
     def guess_s(self, device: DeviceId) -> float:
-        """A round trip, before one has been measured."""
+        """Guesses the round trip to a device, before one has been measured."""
 
 
 class ParentChooser:
+    """Ranks possible parents, and remembers which to avoid for a time."""
+
     def __init__(self, own_id: DeviceId, hints: PeerHints) -> None:
         self._own_id, self._hints = own_id, hints
         self._measured_s: dict[DeviceId, float] = {}
         self._excess_s: dict[float, float] = {}
-        """How far each guess last fell short. Or every stranger would seem nearer than any device that was tried."""
+        """How far each guess last fell short. Without it, any stranger would seem nearer than a device once tried."""
         self._avoided_until_s: dict[DeviceId, float] = {}
         self._lost_until_s: dict[DeviceId, float] = {}
 
@@ -56,7 +62,7 @@ class ParentChooser:
         self._excess_s[guess_s] = max(taken_s - guess_s, 0)
 
     def avoid(self, device: DeviceId, until_s: float, *, is_lost: bool = False) -> None:
-        """The seats of those below a device that is lost are probably out of date."""
+        """Leaves a device out until then. If it `is_lost`, the places of those below it are probably out of date."""
         self._avoided_until_s[device] = max(until_s, self._avoided_until_s.get(device, until_s))
         if is_lost:
             self._lost_until_s[device] = until_s
@@ -74,7 +80,7 @@ class ParentChooser:
         return self._hints.guess_s(device) > self._hints.guess_s(than)
 
     def ranked(self, deepest: int, now_s: float, *, may_displace: bool = False) -> list[Choice]:
-        """Parents for a child that may be at most that deep, best first. Equals come in an order of its own."""
+        """Returns parents for a child that may be at most that deep, best first. Devices break ties differently."""
         places, found = self._hints.places(), []
         lost = {device for device, until_s in self._lost_until_s.items() if until_s > now_s}
         for device, place in places.items():
@@ -89,7 +95,7 @@ class ParentChooser:
 
 
 def _ancestors(place: TreePlace | None, places: Mapping[DeviceId, TreePlace]) -> Iterator[DeviceId]:
-    """Seats of different ages can form a cycle."""
+    """The walk is bounded, since places of different ages can form a cycle."""
     for _ in range(MAX_DEPTH):
         if place is None or place.parent is None:
             return

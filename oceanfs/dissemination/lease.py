@@ -8,18 +8,20 @@ from oceanfs.encoding.shapes import Malformed
 LEASE_BYTES, LEASE_S = 16 << 20, 60
 MAX_SUBTREES = 64
 MAX_PUSH_BYTES = 256 << 10
-"""Of blocks with one commit. The child asks for the rest."""
+"""At most this much of blocks is pushed with one commit. The child asks for the rest."""
 LAG_S = 2.0
-"""A child that has not acknowledged a commit by then is not reading."""
+"""A child that has not acknowledged a commit in this time is not reading."""
 BURST_S = 0.5
 
 
 @dataclass(frozen=True, slots=True)
 class LeaseTerms:
+    """What a child asks its parent to send, how much, and for how long."""
+
     full: bool = True
-    """New blocks come with each commit. Otherwise only its header and certificate do: an invalidation."""
+    """Whether new blocks come with each commit. If not, only its header and certificate do: an invalidation."""
     subtrees: tuple[int, ...] = ()
-    """Inodes. With any, a commit that touches none of them may wait for the next heartbeat."""
+    """If any inodes are listed, a commit that touches none of their subtrees may wait for the next heartbeat."""
     size_bytes: int = LEASE_BYTES
     duration_s: int = LEASE_S
 
@@ -34,6 +36,8 @@ class LeaseTerms:
 
 @dataclass(slots=True)
 class Lease:
+    """A parent's record of one child's lease."""
+
     number: int
     terms: LeaseTerms
     until_s: float
@@ -55,7 +59,7 @@ class Lease:
 
 
 class PushBudget:
-    """How fast a parent pushes blocks to all its children together. Beyond that it is under load."""
+    """Limits how fast a parent pushes blocks to all its children together. Beyond that they get invalidations."""
 
     def __init__(self, bytes_per_s: float) -> None:
         self.bytes_per_s, self._paid_until_s = bytes_per_s, -math.inf

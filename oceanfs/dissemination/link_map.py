@@ -16,7 +16,7 @@ TARGET_SCALE = 1000
 
 @dataclass(frozen=True, slots=True)
 class Links:
-    """Flooded when it changes, which is with connections and not with writes."""
+    """A member's list of its neighbours. It is flooded when it changes, which is with connections and not writes."""
 
     DOMAIN: ClassVar[bytes] = b"links"
 
@@ -25,9 +25,9 @@ class Links:
     serial: int
     neighbours: tuple[DeviceId, ...]
     passed: int
-    """It will never again write on a version before this one."""
+    """The member will never again write on a version before this one."""
     target: int | None = None
-    """The weight that it would like, relative to others', in parts of TARGET_SCALE."""
+    """The weight that the member would like, relative to others', in parts of TARGET_SCALE."""
     place: TreePlace = field(default_factory=TreePlace)
 
     def __post_init__(self) -> None:
@@ -40,11 +40,13 @@ class Links:
 
 
 class LinkMap:
+    """The latest links of each member, as in link-state routing."""
+
     def __init__(self) -> None:
         self.links: dict[DeviceId, Signed[Links]] = {}
 
     def hear(self, links: Signed[Links], volume: Aguid, roster: Roster) -> bool:
-        """Whether it was genuine and newer."""
+        """Keeps the links if they are genuine and newer, and returns whether they were."""
         said, known = links.body, self.links.get(links.body.device)
         if (known is not None and known.body.serial >= said.serial) or said.volume != volume:
             return False
@@ -57,7 +59,7 @@ class LinkMap:
         return self.links[device].body.neighbours if device in self.links else ()
 
     def routes(self, first_steps: Iterable[DeviceId], avoiding: Container[DeviceId]) -> dict[DeviceId, DeviceId]:
-        """Each device that can be reached, and the first step of a shortest way there."""
+        """Maps each device that can be reached to the first step of a shortest way there."""
         routes = {device: device for device in first_steps if device not in avoiding}
         queue = deque(routes)
         while queue:

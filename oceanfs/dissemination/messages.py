@@ -10,7 +10,7 @@ from oceanfs.keys.identity import DeviceId
 
 @dataclass(frozen=True, slots=True)
 class Attach:
-    """Asks for a lease, or renews one."""
+    """A child asks for a lease, or renews one. `deepest` is the greatest depth that it can take."""
 
     number: int
     terms: LeaseTerms
@@ -19,11 +19,11 @@ class Attach:
 
 @dataclass(frozen=True, slots=True)
 class Placed:
-    """Grants that, and comes again whenever the parent's own place changes."""
+    """The parent grants a lease, and says so again whenever its own place changes."""
 
     number: int
     path: tuple[DeviceId, ...]
-    """From a voter to the sender."""
+    """The path leads from a voter down to the sender."""
     is_rooted: bool
     serial: int
 
@@ -34,18 +34,22 @@ class Placed:
 
 @dataclass(frozen=True, slots=True)
 class Refused:
-    """Also ends a lease."""
+    """The parent refuses a lease, or ends one."""
 
     number: int
 
 
 @dataclass(frozen=True, slots=True)
 class Detach:
+    """The child ends its lease."""
+
     number: int
 
 
 @dataclass(frozen=True, slots=True)
 class Frozen:
+    """The child confirms that none of its subtree takes itself to be rooted, in answer to a `Placed`."""
+
     serial: int
 
 

@@ -12,7 +12,7 @@ from oceanfs.keys.identity import DeviceId
 
 
 def ring_after(roster: Roster, own: DeviceId) -> list[DeviceId]:
-    """The other members, in the order to try them. Lazy ones come last: they would have to fetch what they relay."""
+    """Returns the other members in the order to try them. Lazy ones are last: they must fetch what they relay."""
     others = (member for member in roster.members if member.id != own)
     return [member.id for member in sorted(others, key=lambda member: (member.lazy, member.id < own, member.id))]
 
@@ -20,7 +20,7 @@ def ring_after(roster: Roster, own: DeviceId) -> list[DeviceId]:
 def partners(
     roster: Roster, own: DeviceId, is_away: Callable[[DeviceId], bool], in_tree: Container[DeviceId] = ()
 ) -> set[DeviceId]:
-    """Includes those that were skipped, so that one which returns takes its place again."""
+    """Returns whom to call. That includes those that were skipped, so that one which returns takes its place again."""
     wanted = {voter.id for voter in roster.voters if voter.id != own} if roster[own].units else set()
     for device in ring_after(roster, own):
         if device in in_tree:

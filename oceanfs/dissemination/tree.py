@@ -22,7 +22,7 @@ ANSWER_S, FREEZE_S = 2.0, 1.0
 UNROOTED_S = 2.0
 """How long to stay under a parent that has no way to a voter, for each level: a subtree should move as one."""
 REFUSED_S, SILENT_S, DISTRUSTED_S = 1.0, 15.0, 60.0
-"""How long a device is not asked again."""
+"""A device that refused, was silent or lied is not asked again for this long."""
 
 Outbox = list[tuple[DeviceId, TreeMessage]]
 
@@ -48,14 +48,16 @@ class _HeldLease:
 
 
 class TreeNode:
+    """The state machine by which a device finds a parent and takes children."""
+
     def __init__(self, own_id: DeviceId, hints: PeerHints) -> None:
         self._own_id, self._chooser = own_id, ParentChooser(own_id, hints)
         self._calls = ParentCalls(self._chooser)
         self.is_voter, self.terms = False, LeaseTerms()
         self.fan_out: int | None = None
-        """None for the default."""
+        """The most children to take, or None for the default."""
         self.path: tuple[DeviceId, ...] = ()
-        """Its ancestors, a voter first. One that is not rooted keeps the last that it had."""
+        """This device's ancestors, a voter first. While it is not rooted, it keeps the last path that it had."""
         self.is_rooted = False
         self.children: dict[DeviceId, Lease] = {}
         self._held: _HeldLease | None = None
@@ -88,7 +90,7 @@ class TreeNode:
         self._calls.connected(device)
 
     def disconnected(self, device: DeviceId, now_s: float) -> None:
-        """Also for a call that failed."""
+        """Takes note that a connection has ended, or that a call has failed."""
         self._calls.disconnected(device, now_s, was_needed=device == self.parent)
         self.children.pop(device, None)
         if self._asking is not None and self._asking.parent == device:
@@ -97,7 +99,7 @@ class TreeNode:
             self._orphan(now_s)
 
     def distrust(self, device: DeviceId, now_s: float) -> None:
-        """It has lied, or kept something back."""
+        """Leaves and avoids a device that has lied, or kept something back."""
         self._chooser.avoid(device, now_s + DISTRUSTED_S)
         if self._asking is not None and self._asking.parent == device:
             self._stop_asking()
@@ -112,7 +114,7 @@ class TreeNode:
         return self._held is not None and 2 * self._held.received_bytes > self._held.terms.size_bytes
 
     def leave(self, now_s: float) -> Outbox:
-        """Returns the farewells."""
+        """Leaves the tree, and returns the messages that tell the parent and the children so."""
         for child in list(self.children):
             self._dismiss(child)
         self._give_up(self._held)
@@ -200,7 +202,7 @@ class TreeNode:
     # The rule that keeps out cycles.
 
     def _move_to(self, path: tuple[DeviceId, ...] | None, now_s: float) -> None:
-        """None is for no longer being rooted."""
+        """Takes a new path, or with None stops being rooted, and tells the children."""
         if path == (self.path if self.is_rooted else None):
             return
         self.path, self.is_rooted = self.path if path is None else path, path is not None

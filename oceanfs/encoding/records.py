@@ -35,11 +35,11 @@ def decode(shape: type[T], data: bytes) -> T:
 
 
 def unpack(what: str, data: bytes | bytearray, known: int = FORMAT) -> Any:
-    """The plain values in `data`. msgpack bounds every length by the size of its input, and nesting by its stack."""
+    """Returns the plain values in `data`. msgpack bounds lengths by the input's size, and nesting by its stack."""
     check_format(what, data[0] if data else 0, known)
     try:
         if len(data) > _SMALL_BYTES:
-            # Each nested list reserves the length that it claims. Skipping reserves nothing, and finds the lie.
+            # Each nested list reserves the length that it claims. Skipping reserves nothing, and finds a false one.
             walker = msgpack.Unpacker(max_buffer_size=len(data))
             walker.feed(memoryview(data)[1:])
             walker.skip()

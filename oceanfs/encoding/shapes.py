@@ -37,14 +37,14 @@ class Malformed(OceanError):
 
 
 class NewerFormat(Malformed):
-    """What a later release may have written. It is to be kept, and never treated as damaged or empty."""
+    """Data that a later release may have written. It must be kept, and never treated as damaged or empty."""
 
     def __init__(self, finding: str) -> None:
         super().__init__(f"{finding}; upgrade OceanFS.")
 
 
 def added_defaults(shape: Any) -> tuple[Any, ...]:
-    """The defaults of the fields that a record has gained."""
+    """Returns the defaults of the fields that a record has gained since its release."""
     fields = dataclasses.fields(shape)
     added = tuple(field for field in fields if field.metadata == ADDED)
     if added != fields[len(fields) - len(added) :] or any(field.default is dataclasses.MISSING for field in added):

@@ -21,6 +21,8 @@ def number_key(number: int) -> bytes:
 
 
 class MissingVersion(MissingBlock):
+    """A version lies in a gap of this device's history, and must be fetched."""
+
     def __init__(self, number: int) -> None:
         super().__init__(Bguid(bytes(NAME_BYTES)))
         self.args = (f"Version {number} is not on this device yet; connect to a device that has it.",)
@@ -29,13 +31,15 @@ class MissingVersion(MissingBlock):
 
 @dataclass(frozen=True, slots=True, order=True)
 class HistoryGap:
-    """The versions at both ends are here, and none of the commits that lead from one to the other."""
+    """A stretch of history whose end versions are here, but none of the commits between them."""
 
     low: int
     high: int
 
 
 class Chain:
+    """Stores the committed versions, and finds them by number, VGUID, time or update."""
+
     def __init__(self, store: Store, genesis: Signed[VersionRecord] | None = None) -> None:
         """Opens the chain in `store`, or begins it with a version 0 that the caller has checked."""
         self._store = store
@@ -48,7 +52,7 @@ class Chain:
         self._milestones = Table(store, "milestone", bool)
         self._gaps = Table(store, "gap", HistoryGap)
         self.gaps = self._gaps.values()
-        """Oldest first."""
+        """The gaps are in order, oldest first."""
         if genesis is not None:
             store.write([*self._rows([genesis]), self._tip_row(genesis)])
         self.tip = self.tip_at(self._tip[b""])
@@ -63,12 +67,12 @@ class Chain:
         return self._versions[number_key(number)]
 
     def gap_holding(self, number: int) -> HistoryGap | None:
-        """The one that lacks this version's commit."""
+        """Returns the gap that lacks this version's commit, if any does."""
         place = bisect_left(self.gaps, number, key=lambda gap: gap.high)
         return self.gaps[place] if place < len(self.gaps) and self.gaps[place].low < number else None
 
     def roster_at(self, number: int) -> Roster:
-        """Known inside a gap too, unless it is the one before this device joined."""
+        """Returns a version's roster. It is known inside a gap too, except the gap before this device joined."""
         gap = self.gap_holding(number)
         if gap is not None and self.version(gap.low).body.roster_id == self.version(gap.high).body.roster_id:
             number = gap.high
@@ -76,7 +80,7 @@ class Chain:
         return self.tip.roster if version.roster_id == self.tip.version.body.roster_id else self.tip_at(number).roster
 
     def next_milestone(self, after: int) -> int:
-        """The next version that no device may skip, or else the tip."""
+        """Returns the next version that no device may skip, or else the tip."""
         key = next(self._milestones.keys_from(number_key(after + 1)), None)
         return self.tip.number if key is None else int.from_bytes(key)
 
@@ -88,13 +92,13 @@ class Chain:
         return (each.body.root.name for each in map(self.find, numbers) if each is not None)
 
     def numbers_named(self, hex_prefix: str) -> list[int]:
-        """The versions whose VGUID starts with these digits."""
+        """Returns the versions whose VGUID starts with these digits."""
         return [self._numbers[key] for key in self._numbers.keys_named(hex_prefix)]
 
     def time_of(self, number: int, now_ns: int) -> int:
-        """A version's time is always after its predecessor's, so one clock far ahead would drag all after it.
+        """Returns a version's time, or if that is in the future, the first credible clock from that version on.
 
-        A time in the future is therefore replaced by the first credible clock from that version on.
+        A version's time is always after its predecessor's, so one clock far ahead would otherwise drag all after it.
         """
         time_ns, horizon_ns = self.version(number).body.time_ns, now_ns + CLOCK_SLACK_NS
         if time_ns <= horizon_ns or self.tip.version.body.clock_ns > horizon_ns:
@@ -105,7 +109,7 @@ class Chain:
 
     def last_at(self, time_ns: int, now_ns: int = MAX_INTEGER) -> Signed[VersionRecord] | None:
         def time_of(number: int) -> int:
-            """Needs a version from a gap only if the answer is in that gap."""
+            """This needs a version from a gap only if the answer is in that gap."""
             if (gap := self.gap_holding(number)) is None or number == gap.high:
                 return self.time_of(number, now_ns)
             if self.time_of(gap.low, now_ns) <= time_ns < self.time_of(gap.high, now_ns):
@@ -129,14 +133,14 @@ class Chain:
         return self._applied.get(update)
 
     def number_with(self, work: Digest) -> int | None:
-        """The version that first has an update, itself or as a repeat."""
+        """Returns the first version that has an update, itself or as a repeat."""
         return min(filter(None, (self._applied.get(work), self._repeated.get(work))), default=None)
 
     def updates_named(self, hex_prefix: str) -> list[Digest]:
         return [Digest(key) for table in (self._applied, self._repeated) for key in table.keys_named(hex_prefix)]
 
     def rewrite(self, base: int, run: Sequence[Signed[VersionRecord]], along: Iterable[RowChange]) -> None:
-        """Like `extend`, with the run in place of all versions after `base`."""
+        """Does what `extend` does, but puts the run in place of all versions after `base`."""
         abandoned = [self._versions[key] for key in self._versions.keys_from(number_key(base + 1))]
         kept = self._rosters.delete(b"").key
         stale = [RowChange(row.key, None) for row in self._rows(abandoned) if not row.key.startswith(kept)]

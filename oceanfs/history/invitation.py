@@ -16,6 +16,8 @@ AUTOMATIC_VOTERS = 3
 
 @dataclass(frozen=True, slots=True)
 class Invitation:
+    """An admin's permission for whoever holds a one-time key to join in a role."""
+
     DOMAIN: ClassVar[bytes] = b"invitation"
 
     volume: Aguid
@@ -23,7 +25,7 @@ class Invitation:
     one_time_key: DeviceId
     role: Role
     votes: bool | None
-    """None: only if there are fewer than three voters when it joins."""
+    """With None, the newcomer votes only if there are fewer than three voters when it joins."""
     expires_s: int
 
     @property
@@ -33,6 +35,8 @@ class Invitation:
 
 @dataclass(frozen=True, slots=True)
 class Admission:
+    """A newcomer's identity and name, signed with its invitation's one-time key."""
+
     DOMAIN: ClassVar[bytes] = b"admission"
 
     invitation: Signed[Invitation]
@@ -43,7 +47,7 @@ class Admission:
     """The user chose the name, so a clash is refused rather than numbered."""
     lazy: bool = False
     by_bundle: bool = False
-    """It is never online, so it votes only if the invitation says so."""
+    """The newcomer is never online, so it votes only if the invitation says so."""
 
     def __post_init__(self) -> None:
         check_device_name(self.name)

@@ -11,7 +11,7 @@ from oceanfs.keys.signed import Digest
 
 @dataclass(frozen=True, slots=True)
 class RoleChange:
-    """An admin's. None leaves a thing as it is."""
+    """An admin changes a member's role, or whether it votes. None leaves either as it is."""
 
     TAG: ClassVar[int] = 1
 
@@ -22,18 +22,17 @@ class RoleChange:
 
 @dataclass(frozen=True, slots=True)
 class Revocation:
-    """An admin's."""
+    """An admin removes a member. `with_keys` also voids the recovery keys that were exported on it."""
 
     TAG: ClassVar[int] = 2
 
     device: DeviceId
     with_keys: bool
-    """Also voids the recovery keys that were exported on it."""
 
 
 @dataclass(frozen=True, slots=True)
 class KeyExport:
-    """An admin's: this recovery key is now in a file, and on no device."""
+    """An admin records that this recovery key is now in a file, and on no device."""
 
     TAG: ClassVar[int] = 3
 
@@ -43,27 +42,28 @@ class KeyExport:
 
 @dataclass(frozen=True, slots=True)
 class Retirement:
+    """The mover leaves the volume, once its last update has committed."""
+
     TAG: ClassVar[int] = 4
 
     last_update: Digest | None
-    """Must commit first."""
 
 
 @dataclass(frozen=True, slots=True)
 class Loan:
-    """A proxy election. It takes equal motions from a quorum of voters."""
+    """Deno's proxy election, which lends an absent voter's weight. It takes equal motions from a quorum of voters."""
 
     TAG: ClassVar[int] = 5
 
     epoch: int
     absent: DeviceId
     proxy: DeviceId | None
-    """None: shared among the other voters, within the limits on what is automatic."""
+    """With None, the weight is shared among the other voters, within the limits on what is automatic."""
 
 
 @dataclass(frozen=True, slots=True)
 class Recall:
-    """An owner's, for the units that it had lent when it had made so many transfers."""
+    """An owner takes back the units that it had lent by the time that it had made this many transfers."""
 
     TAG: ClassVar[int] = 6
 
@@ -73,7 +73,7 @@ class Recall:
 
 @dataclass(frozen=True, slots=True)
 class Gift:
-    """A giver's. It stands in for a transfer on a Byzantine volume, where weight moves only by commit."""
+    """A voter gives or lends weight on a Byzantine volume, where weight moves only by commit and not by transfer."""
 
     TAG: ClassVar[int] = 7
 
@@ -84,7 +84,7 @@ class Gift:
 
 @dataclass(frozen=True, slots=True)
 class NewPolicy:
-    """An admin's. The old policy and the new are both applied as of this time."""
+    """An admin sets the retention policy. The old policy and the new are both applied as of `at_ns`."""
 
     TAG: ClassVar[int] = 8
 
@@ -97,13 +97,15 @@ MotionAction = NewPolicy | RoleChange | Revocation | KeyExport | Retirement | Lo
 
 @dataclass(frozen=True, slots=True)
 class Motion:
+    """One member's request for a change to the roster."""
+
     DOMAIN: ClassVar[bytes] = b"motion"
 
     volume: Aguid
     generation: int
     mover: DeviceId
     time_ns: int
-    """Orders one mover's motions, and makes each unique."""
+    """This orders one mover's motions, and makes each unique."""
     action: MotionAction
 
     @property

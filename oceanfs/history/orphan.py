@@ -19,6 +19,8 @@ from oceanfs.keys.signed import Digest, Signed
 
 @dataclass(frozen=True, slots=True)
 class Work:
+    """What an update did to the volume, whether that is known from the update or from its version."""
+
     id: Digest
     author: DeviceId
     before: SealedRoot
@@ -28,12 +30,12 @@ class Work:
 
 @dataclass(frozen=True, slots=True)
 class OrphanedWork:
-    """An update, or a version and the one before it. Writers signed them, so their holder can invent nothing."""
+    """An abandoned update, or its version and the one before. Writers signed them, so a holder invents nothing."""
 
     update: Signed[Update] | None
     versions: tuple[Signed[VersionRecord], ...] = ()
     roster: Roster | None = None
-    """Has the secret, if a key epoch began in the abandoned versions."""
+    """This carries the secret, if a key epoch began in the abandoned versions."""
 
     def __post_init__(self) -> None:
         if self.update is not None and not (self.versions or self.update.body.guard):
@@ -61,7 +63,7 @@ class OrphanedWork:
 
 
 class OrphanTable:
-    """Each is kept, in order, until its work commits or its author stops being a writer."""
+    """Keeps orphaned work, in order, until it commits or its author stops being a writer."""
 
     def __init__(self, store: Store, chain: Chain) -> None:
         self._store, self._chain, self._table = store, chain, Table(store, "orphan", OrphanedWork)
@@ -81,7 +83,7 @@ class OrphanTable:
         return [root.name for each in self for root in (each.work.before, each.work.after)]
 
     def rows_to_add(self, orphans: Sequence[OrphanedWork]) -> list[RowChange]:
-        """Follow with `reload`."""
+        """Call `reload` once these rows are written."""
         start = int.from_bytes(max(self._table.keys_from(), default=b"")) + 1
         return [self._table.put(number_key(place), each) for place, each in enumerate(orphans, start)]
 

@@ -13,9 +13,9 @@ from oceanfs.keys.signed import Digest, Signed
 
 
 def _rank(update: Signed[Update]) -> tuple[int, int, Digest]:
-    """An update has seen more than any that it has seen, so this order is causal, and the same everywhere.
+    """An update's vector has a larger total than that of any update it depends on, so this order is causal.
 
-    Nobody sees a guarded update, so those that a writer makes in a row are told apart by their times.
+    No vector counts a guarded update, so those that a writer makes in a row are told apart by their times.
     """
     return update.body.seen.total(), update.body.time_ns if update.body.guard else 0, update.id
 
@@ -26,10 +26,10 @@ class PendingUpdates:
     ready: list[Signed[Update]]
     """The causally ready updates, in order. This list only grows: any other change makes a new one."""
     vector: Vector
-    """Of the tip with all ready updates applied."""
+    """The version vector of the tip with all ready updates applied."""
     _ready_ids: set[Digest]
     _is_ranked: bool
-    """False when a repeated counter made an update wait for one of higher rank. The next may go between them."""
+    """This is false if a repeated counter made an update wait for one of higher rank. The next may go between."""
 
     def __init__(self, store: Store, chain: Chain) -> None:
         self._store, self._chain = store, chain
@@ -62,7 +62,7 @@ class PendingUpdates:
         return update in self._updates or self._chain.is_applied(update) or self.was_voided(update)
 
     def was_voided(self, update: Digest) -> bool:
-        """Before it committed, its writer stopped being one, or this device superseded it."""
+        """Whether, before it committed, its writer stopped being one or this device superseded it."""
         return update in self._voided
 
     def named(self, hex_prefix: str) -> list[Digest]:
@@ -86,7 +86,7 @@ class PendingUpdates:
         return rows + [self._voided.put(update, True) for update in voided]
 
     def rows_to_replace(self, updates: Sequence[Signed[Update]]) -> list[RowChange]:
-        """Follow with `reload`."""
+        """Call `reload` once these rows are written."""
         return [*self._table.clear(), *(self._table.put(update.id, update) for update in updates)]
 
     def supersede(self, updates: Sequence[Signed[Update]], along: Iterable[RowChange]) -> None:

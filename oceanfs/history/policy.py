@@ -13,27 +13,29 @@ MAX_THINNINGS = 32
 
 @dataclass(frozen=True, slots=True)
 class Tier:
+    """One rule of a policy: keep a version every so often, for so long. A `for_s` of None is for ever."""
+
     every_s: int
-    """Keeps the version that was the newest at each multiple of this, in UTC. 0 keeps them all."""
+    """The version that was the newest at each multiple of this, in UTC, is kept. 0 keeps them all."""
     for_s: int | None
-    """None: for ever."""
 
     def ends_ns(self, at_ns: int) -> int:
-        """At that time, it no longer covers versions that were replaced at or before this one."""
+        """Returns a limit: at `at_ns`, this tier no longer keeps versions that were replaced at or before it."""
         return -1 if self.for_s is None else at_ns - self.for_s * SECOND_NS
 
     def mark_after(self, time_ns: int) -> int:
-        """A version made then is kept if it lasted until this time."""
+        """Returns the time until which a version made at `time_ns` must be the newest, for this tier to keep it."""
         every_ns = self.every_s * SECOND_NS
         return (time_ns // every_ns + 1) * every_ns if every_ns else 0
 
 
 @dataclass(frozen=True, slots=True)
 class RetentionPolicy:
+    """The tiers by which old versions are thinned. The first tier keeps every version."""
+
     tiers: tuple[Tier, ...] = (Tier(0, DAY_S), Tier(HOUR_S, 30 * DAY_S), Tier(DAY_S, 365 * DAY_S))
-    """The first keeps every version."""
     away_s: int = 90 * DAY_S
-    """How long an absent writer holds space back."""
+    """How long an absent writer may keep space from being freed."""
 
     def __post_init__(self) -> None:
         steps = [tier.every_s for tier in self.tiers]
@@ -44,14 +46,14 @@ class RetentionPolicy:
 
 @dataclass(frozen=True, slots=True)
 class ThinningPass:
-    """A policy, applied at one time to the versions below one number."""
+    """One application of a policy, at one time, to the versions below one number."""
 
     policy: RetentionPolicy
     at_ns: int
     below: int
 
     def needed_until_ns(self, made_ns: int) -> int:
-        """A version made then is kept only if it was still the newest at this time."""
+        """Returns the time until which a version made at `made_ns` must have been the newest, to be kept."""
         return min(max(tier.ends_ns(self.at_ns) + 1, tier.mark_after(made_ns)) for tier in self.policy.tiers)
 
     def covers(self, other: "ThinningPass") -> bool:

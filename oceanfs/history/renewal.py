@@ -1,4 +1,4 @@
-"""How a voter that was restored or cloned gets its voice back."""
+"""Lets a voter that was restored or cloned vote again."""
 
 from dataclasses import dataclass
 from typing import Annotated, ClassVar
@@ -10,9 +10,10 @@ from oceanfs.keys.signed import Signed
 
 @dataclass(frozen=True, slots=True)
 class Renewal:
-    """A version that carries this was made after the nonce, so no forgotten vote can be in a later election.
+    """A voter's request to vote again, with a fresh nonce.
 
-    Any other copy of the device must install that version to get there, and learns from it to vote no more.
+    A version that carries it was made after the nonce, so no forgotten vote can be in a later election. Any other copy
+    of the device must install that version to get there, and learns from it to vote no more.
     """
 
     DOMAIN: ClassVar[bytes] = b"renewal"

@@ -16,6 +16,8 @@ from oceanfs.history.policy import SECOND_NS, ThinningPass, with_thinning
 
 
 class RetainedVersions:
+    """Works out which versions are kept, from this device's thinning passes and the roster's."""
+
     def __init__(self, store: Store, chain: Chain) -> None:
         self._store, self._chain = store, chain
         self._table = Table(store, "thinned", tuple[ThinningPass, ...])
@@ -28,7 +30,7 @@ class RetainedVersions:
 
     @property
     def situation(self) -> object:
-        """Changes whenever more is dropped."""
+        """A value that changes whenever more versions are dropped."""
         return self._chain.tip.version.body.kept_from, self.thinnings, len(self._chain.gaps)
 
     def thin(self, at_ns: int, below: int) -> None:
@@ -39,24 +41,24 @@ class RetainedVersions:
         self.own = own
 
     def rows_to_rewind(self, base: int) -> list[RowChange]:
-        """For a new generation, in which the numbers after `base` are other versions'."""
+        """Limits the passes to `base`, since in a new generation the later numbers belong to other versions."""
         self.own = tuple(replace(each, below=min(each.below, base)) for each in self.own)
         return [self._table.put(b"", self.own)]
 
     def is_kept(self, number: int, also: ThinningPass | None = None) -> bool:
-        """`also` is a thinning that has not happened."""
+        """Whether a version is kept, supposing that the pass `also` had happened too."""
         return number >= self._chain.tip.version.body.kept_from and self._dropper(number, also) is None
 
     def lasts(self, number: int, until_ns: int) -> bool:
-        """Whether it is kept, and due to be until then. The newest always is."""
+        """Whether a version is kept, and will be until then. The newest always is."""
         return number == self._chain.tip.number or self.is_kept(number, self.due_at(until_ns))
 
     def due_at(self, time_ns: int) -> ThinningPass:
-        """What the policy will have done by then."""
+        """Returns the pass that the policy will have made by then."""
         return ThinningPass(self._chain.tip.roster.retention, time_ns, self._chain.tip.number)
 
     def numbers(self, start: int, stop: int, also: ThinningPass | None = None) -> Iterator[int]:
-        """Those that are kept. Costs little for those that are not."""
+        """Yields the kept versions in [start, stop). Those that are dropped cost little to skip."""
         number = max(start, self._chain.tip.version.body.kept_from)
         while number < stop:
             if (thinning := self._dropper(number, also)) is None:
@@ -102,7 +104,7 @@ class RetainedVersions:
         return None
 
     def _first_lasting(self, until_ns: int, thinning: ThinningPass, start: int) -> int:
-        """From `start` on, the first version that was not replaced before then, or that the thinning is not about."""
+        """Returns the first version from `start` on that lasted to `until_ns`, or that the pass does not cover."""
         chain = self._chain
         with suppress(MissingVersion):
             replacers = range(start + 1, min(thinning.below, chain.tip.number) + 1)

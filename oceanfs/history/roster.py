@@ -20,10 +20,10 @@ from oceanfs.keys.signed import Digest
 MAX_MEMBERS = 1000
 MAX_NAME_LENGTH = 32
 UNWRAPPED = b"?"
-"""In place of a secret that a proposer has still to wrap."""
+"""This stands in for a secret that a proposer has still to wrap."""
 
 Aguid = NewType("Aguid", Annotated[bytes, 32])
-"""A volume's permanent name."""
+"""A volume's permanent name, which is OceanStore's AGUID."""
 
 
 def aguid_for(name: str, owner: DeviceId) -> Aguid:
@@ -40,6 +40,8 @@ def check_device_name(name: str) -> None:
 
 
 class Role(enum.StrEnum):
+    """What a member may do."""
+
     ADMIN = "admin"
     WRITER = "writer"
     READER = "reader"
@@ -56,19 +58,21 @@ class Role(enum.StrEnum):
 
 @dataclass(frozen=True, slots=True)
 class Member:
+    """One device's entry in the roster."""
+
     id: DeviceId
     name: str
     role: Role
     units: Units
     exchange_key: ExchangeKey
     wrapped_secret: bytes
-    """The epoch's secret, for this member alone. Empty for a storage device."""
+    """The key epoch's secret, encrypted for this member alone. It is empty for a storage device."""
     invitation: Digest | None
     """The invitation that it used up. The founder has none."""
     lazy: bool = False
-    """It keeps only what it uses, so it cannot vote: a vote promises to hold the version."""
+    """A lazy member keeps only what it uses, so it cannot vote: a vote promises to hold the version."""
     lent: Units = NO_UNITS
-    """Its own, which others hold for now."""
+    """The units that this member owns and others hold for now."""
     transfers: int = 0
     """How many of its transfers are recorded."""
     joined: int = 0
@@ -80,34 +84,39 @@ class Member:
 
 @dataclass(frozen=True, slots=True)
 class Departure:
+    """A former member, and the version in which it left."""
+
     member: Member
     version: int
 
 
 @dataclass(frozen=True, slots=True)
 class RecoveryKey:
+    """The public half of a key that can take over the volume, and the volume's secret wrapped for it."""
+
     id: DeviceId
     exchange_key: ExchangeKey
     wrapped_secret: bytes
     made_by: DeviceId
     is_exported: bool = False
-    """Until then it is on that device, and is void if the device is revoked."""
+    """Until it is exported, the key is on the device that made it, and is void if that is revoked."""
 
 
 @dataclass(frozen=True)
 class Roster:
+    """The members in order of joining, with the keys and policies that change only by commit."""
+
     members: tuple[Member, ...]
-    """In order of joining."""
     key_epoch: int = 0
     earlier_secrets: bytes = b""
-    """Encrypted under this epoch's."""
+    """The secrets of earlier key epochs, encrypted under this epoch's."""
     recovery_keys: tuple[RecoveryKey, ...] = ()
     departed: tuple[Departure, ...] = ()
     byzantine: bool = False
     expected_voters: int = 0
     retention: RetentionPolicy = field(default_factory=RetentionPolicy)
     thinnings: tuple[ThinningPass, ...] = ()
-    """Made when the policy changed, so that a newcomer knows what is gone."""
+    """These passes were made when the policy changed. They tell a newcomer what is gone."""
 
     @cached_property
     def id(self) -> Digest:
@@ -119,7 +128,7 @@ class Roster:
 
     @property
     def all_names(self) -> list[str]:
-        """Of the members and of those that have left."""
+        """The names of the members, and of those that have left."""
         return sorted({member.name for member in (*self.members, *(each.member for each in self.departed))})
 
     @property
@@ -151,7 +160,7 @@ class Roster:
         return next((each for each in self.departed if each.member.id == device), None)
 
     def record_of(self, device: DeviceId) -> Member | None:
-        """Even of one that has left."""
+        """Returns a device's entry, even if it has left."""
         departure = None if device in self else self.departure_of(device)
         return self._by_id.get(device) if departure is None else departure.member
 

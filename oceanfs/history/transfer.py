@@ -17,7 +17,7 @@ class Promise:
     units: Units
     round: int = 0
     has_voted: bool = False
-    """In that round."""
+    """Whether the units have voted in `round`."""
     ratified_round: int | None = None
     ratified: Digest | None = None
 
@@ -28,7 +28,7 @@ class Promise:
 
 @dataclass(frozen=True, slots=True)
 class Transfer:
-    """Good from its election on, until a version records it or begins a new currency epoch."""
+    """A grant of units, valid from its election until a version records it or begins a new currency epoch."""
 
     DOMAIN: ClassVar[bytes] = b"transfer"
 
@@ -39,7 +39,7 @@ class Transfer:
     base: Digest
     giver: DeviceId
     serial: int
-    """One more than the giver's last."""
+    """This is one more than the serial of the giver's last transfer."""
     receiver: DeviceId
     units: Units
     is_loan: bool

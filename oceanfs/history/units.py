@@ -7,13 +7,14 @@ from functools import cached_property
 from oceanfs.encoding.shapes import Malformed
 
 TOTAL_UNITS = 10395
-"""Odd, so that there is no even split; divides among 3, 5, 7, 9 and 11 voters."""
+"""The total is odd, so that there is no even split, and it divides among 3, 5, 7, 9 and 11 voters."""
 
 
 @dataclass(frozen=True)
 class Units:
+    """A set of units of Deno's currency, stored as where its runs start and stop: (0, 3, 7, 8) is 0, 1, 2 and 7."""
+
     edges: tuple[int, ...] = ()
-    """Where runs of units start and stop, in turn: (0, 3, 7, 8) is units 0, 1, 2 and 7."""
 
     def __post_init__(self) -> None:
         edges = self.edges
@@ -21,7 +22,7 @@ class Units:
             raise Malformed("A set of currency units is out of order.")
 
     def _with_bits(self, bits: int, other: "Units") -> "Units":
-        """Most results are empty or an operand."""
+        """Returns the set with these bits. Most results are empty or an operand, and need no new object."""
         if not bits:
             return NO_UNITS
         if bits == self.bits:

@@ -13,6 +13,8 @@ from oceanfs.keys.signed import Digest, Signed
 
 @dataclass(frozen=True, slots=True)
 class Update:
+    """One writer's change to the volume, with the version vector of what it had seen."""
+
     DOMAIN: ClassVar[bytes] = b"update"
     FORMAT: ClassVar[int] = 2
 
@@ -27,9 +29,9 @@ class Update:
     drops_history: bool = False
     """The version that applies this is the oldest one kept."""
     guard: bytes = b""
-    """Encrypted conditions, without which it aborts. Nobody shows such an update or builds on it until it commits."""
+    """These encrypted conditions must hold, or it aborts. Nobody shows or builds on such an update until it commits."""
     repeats: Digest | None = None
-    """An update that was abandoned or stranded. Of it and all that repeat it, only the first to commit has effect."""
+    """An abandoned or stranded update that this one redoes. Of it and its repeats, only the first to commit counts."""
 
     @property
     def roots(self) -> list[Bguid]:

@@ -1,4 +1,4 @@
-"""Version vectors: for each writer, how many of its updates a state includes."""
+"""Version vectors, which say which updates a state includes."""
 
 from dataclasses import dataclass, field
 
@@ -7,6 +7,8 @@ from oceanfs.keys.identity import DeviceId
 
 @dataclass(frozen=True, slots=True)
 class Vector:
+    """For each writer, the number of its updates that a state includes."""
+
     counters: dict[DeviceId, int] = field(default_factory=dict)
 
     def __getitem__(self, writer: DeviceId) -> int:

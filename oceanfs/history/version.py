@@ -25,7 +25,7 @@ TIME_STEP_NS = 1000
 
 @dataclass(frozen=True, slots=True)
 class GuardVerdict:
-    """Of a transaction: the first alternative that held, and if that could not be made, which change failed and why."""
+    """A transaction's result: the first alternative that held, and if that failed, at which change and why."""
 
     alternative: int | None = None
     change: int | None = None
@@ -38,6 +38,8 @@ class GuardVerdict:
 
 @dataclass(frozen=True, slots=True)
 class AppliedUpdate:
+    """A version's note of one update that it applied or aborted."""
+
     update: Digest
     writer: DeviceId
     counter: int
@@ -60,7 +62,7 @@ class AppliedUpdate:
 
 @dataclass(frozen=True, slots=True)
 class RosterChange:
-    """A roster and its grounds: transfers, and at most one of the others. Only version 0 has none."""
+    """A new roster and its grounds: transfers, and at most one of the other kinds. Only version 0 needs none."""
 
     roster: Roster
     admission: Signed[Admission] | None
@@ -68,7 +70,7 @@ class RosterChange:
     motions: tuple[Signed[Motion], ...] = ()
     recovered_by: DeviceId | None = None
     renumbers: bool = False
-    """Asks for a new currency epoch, only to tidy the units."""
+    """Whether this asks for a new currency epoch, only to tidy the units."""
 
     @property
     def starts_currency_epoch(self) -> bool:
@@ -77,6 +79,8 @@ class RosterChange:
 
 @dataclass(frozen=True, slots=True)
 class VersionRecord:
+    """A version as its proposer signs it. The id of the signed record is OceanStore's VGUID."""
+
     DOMAIN: ClassVar[bytes] = b"version"
     FORMAT: ClassVar[int] = 2
 
@@ -92,7 +96,7 @@ class VersionRecord:
     roster_id: Digest
     change: RosterChange | None
     clock_ns: int = 0
-    """When it was made. `time_ns` is the same, unless that is not a step after its predecessor's."""
+    """The proposer's clock. `time_ns` is the same, unless that would not be a step after the previous version's."""
     kept_from: int = 0
     """Versions before this one are dropped."""
     renewals: tuple[Signed[Renewal], ...] = ()
@@ -140,7 +144,7 @@ class Tip:
         *,
         merge_rules: int | None = None,
     ) -> VersionRecord:
-        """With no `merge_rules`, it names those that this version does."""
+        """Returns the next version, unsigned. With no `merge_rules`, it keeps this version's."""
         last = self.version.body
         vector = last.vector
         for stamp in applied:

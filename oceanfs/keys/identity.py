@@ -13,7 +13,7 @@ from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey, X
 from oceanfs.encoding.shapes import Malformed
 
 DeviceId = NewType("DeviceId", Annotated[bytes, 32])
-"""An Ed25519 public key."""
+"""A device is named by its Ed25519 public key."""
 ExchangeKey = NewType("ExchangeKey", Annotated[bytes, 32])
 Seed = NewType("Seed", Annotated[bytes, 32])
 
@@ -25,6 +25,8 @@ def derive(secret: bytes, purpose: str) -> bytes:
 
 
 class Identity:
+    """A device's key pairs. Its public signing key is its id."""
+
     def __init__(self, seed: Seed) -> None:
         self.seed = seed
         self.signing_key = Ed25519PrivateKey.from_private_bytes(derive(seed, "signing key"))

@@ -19,7 +19,10 @@ def _root_cipher(secret: bytes) -> AESSIV:
 
 
 class VolumeSecret:
-    """All that is new is sealed under the present secret. A block's key is in its parent: only roots need the rest."""
+    """The volume's present secret, which seals all that is new, and the earlier ones.
+
+    A block's key is in its parent, so only roots need the earlier secrets.
+    """
 
     def __init__(self, secret: bytes, earlier: Iterable[bytes] = ()) -> None:
         self._ciphers = {each: _root_cipher(each) for each in earlier}
@@ -49,7 +52,7 @@ class VolumeSecret:
         self._ciphers = other._ciphers | self._ciphers
 
     def advance_to(self, newer: "VolumeSecret") -> None:
-        """In place, so that every holder of this object stops using the old secret at the same moment."""
+        """Changes this object in place, so that all its holders stop using the old secret at the same moment."""
         self.remember(newer)
         self._use(newer._secret)
 

@@ -1,4 +1,4 @@
-"""A record with its signature. The bytes are kept as they were signed, so nothing is ever re-encoded."""
+"""Signs records. Their bytes are kept as they were signed, so nothing is ever re-encoded."""
 
 import functools
 from dataclasses import dataclass, field
@@ -14,8 +14,10 @@ Digest = NewType("Digest", Annotated[bytes, 32])
 
 
 class Signable(Protocol):
+    """A record that names who must sign it."""
+
     DOMAIN: ClassVar[bytes]
-    """Hashed in front of the record, so that a signature on one kind of record fits no other."""
+    """This is hashed in front of the record, so that a signature on one kind of record fits no other."""
 
     @property
     def signer(self) -> DeviceId: ...
@@ -26,6 +28,8 @@ T = TypeVar("T", bound=Signable)
 
 @dataclass(frozen=True, slots=True)
 class Signed(Generic[T]):
+    """A record with its signature, which only `is_authentic` checks. Two are equal if their ids are."""
+
     body: T = field(compare=False)
     id: Digest
     raw: bytes = field(compare=False, repr=False)
@@ -52,7 +56,7 @@ def _open(shape: Any, raw: bytes, signature: bytes) -> Signed[Any]:
 
 _SMALL_BYTES = 1024
 _open_again = functools.lru_cache(maxsize=256)(_open)
-"""A vote or an update comes from each peer, and then again in a candidate and in a commit."""
+"""A cache pays, since a vote or an update comes from each peer, and again in a candidate and in a commit."""
 
 
 def sign(identity: Identity, body: T) -> Signed[T]:

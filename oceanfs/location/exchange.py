@@ -22,6 +22,8 @@ class _Step(Generic[T]):
 
 
 class Exchange:
+    """Numbers the requests of running operations, and resumes each when all have been answered or time is up."""
+
     def __init__(
         self, own_id: DeviceId, serve: Callable[[Request], Reply], on_silent: Callable[[DeviceId], None]
     ) -> None:
@@ -34,7 +36,7 @@ class Exchange:
         self._resume(_Step(steps, then), deadline_s)
 
     def hear(self, sender: DeviceId, envelope: Envelope, deadline_s: float) -> None:
-        """`deadline_s` is for the requests that follow from it."""
+        """Serves a request or takes a reply. `deadline_s` is for any requests that follow from it."""
         if isinstance(envelope.body, Request):
             self._outbox.append((sender, Envelope(envelope.number, self._serve(envelope.body))))
         elif (step := self._waiting.get(envelope.number)) is not None and sender in step.awaited:

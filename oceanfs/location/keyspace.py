@@ -13,7 +13,7 @@ MAX_COPIES = 32
 
 
 def replica_keys(first: Key, copies: int) -> list[Key]:
-    """Fewer copies are a prefix of more, so peers that differ on the number still meet."""
+    """Returns a key for each copy. Fewer are a prefix of more, so peers that differ on the number still meet."""
     return [first, *(Key(blake3(first + bytes([number])).digest()) for number in range(2, copies + 1))]
 
 
@@ -23,7 +23,7 @@ def nearest(key: bytes, devices: Iterable[DeviceId], count: int) -> list[DeviceI
 
 
 def owners(rankings: Iterable[Iterable[DeviceId]]) -> list[DeviceId]:
-    """For each replica in turn, the nearest peer that has no earlier one: two copies on one peer are worth one."""
+    """Picks for each replica the nearest peer that has no earlier one: two copies on one peer are worth one."""
     chosen: list[DeviceId] = []
     for ranking in rankings:
         chosen += [device for device in ranking if device not in chosen][:1]
@@ -31,5 +31,5 @@ def owners(rankings: Iterable[Iterable[DeviceId]]) -> list[DeviceId]:
 
 
 def random_key(seed: bytes, number: int) -> Key:
-    """Stands in for chance, where peers need only differ from each other."""
+    """Returns a key that looks random but is not, for where peers need only differ from each other."""
     return Key(blake3(seed + number.to_bytes(8)).digest())

@@ -1,4 +1,4 @@
-"""What peers say to each other. A reply carries the number of its request."""
+"""The messages of the DHT."""
 
 from dataclasses import dataclass
 from typing import ClassVar
@@ -20,7 +20,7 @@ class Find:
     record: Key | None = None
     near: tuple[Key, ...] = ()
     contacts: int = 0
-    """For each of those keys."""
+    """How many contacts to return for each key in `near`."""
     is_repair: bool = False
     """The sender will restore what is missing, which spares the receiver doing so in its next round."""
 
@@ -31,6 +31,8 @@ class Find:
 
 @dataclass(frozen=True, slots=True)
 class FindReply:
+    """The record, if the peer has it, and its nearest contacts to each key that was asked about."""
+
     TAG: ClassVar[int] = 2
 
     record: Signed[DhtRecord] | None
@@ -39,6 +41,8 @@ class FindReply:
 
 @dataclass(frozen=True, slots=True)
 class Put:
+    """Kademlia's STORE."""
+
     TAG: ClassVar[int] = 3
 
     record: Signed[DhtRecord]
@@ -46,11 +50,13 @@ class Put:
 
 @dataclass(frozen=True, slots=True)
 class PutReply:
+    """Whether the peer has kept the record."""
+
     TAG: ClassVar[int] = 4
 
     is_kept: bool
     rival: Signed[DhtRecord] | None = None
-    """What outbids it. Without this proof a peer could stop every write that passes through it."""
+    """The record that outbids it. Without this proof a peer could stop every write that passes through it."""
 
 
 Request = Find | Put
@@ -59,5 +65,7 @@ Reply = FindReply | PutReply
 
 @dataclass(frozen=True, slots=True)
 class Envelope:
+    """A request or a reply, with the number that pairs the two."""
+
     number: int
     body: Find | FindReply | Put | PutReply

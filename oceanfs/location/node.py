@@ -1,7 +1,7 @@
 """One peer of the DHT.
 
-Events go in through the methods. After any of them, persist `shelf.take_changes()` and send what `advance` returns.
-Letters may be lost, repeated or reordered. A peer that returns is a new Node with its old identity and records.
+Events go in through the methods. After any of them, persist `record_store.take_changes()` and send what `advance`
+returns. Messages may be lost, repeated or reordered. A peer that returns is a new node with its old id and records.
 """
 
 import math
@@ -21,6 +21,8 @@ from oceanfs.location.search import Router
 
 
 class DhtNode:
+    """Serves other peers' requests, runs look-ups and stores, and refreshes its records in rounds."""
+
     def __init__(
         self,
         identity: Identity,
@@ -39,16 +41,16 @@ class DhtNode:
         self._exchange = Exchange(identity.id, self._serve, self.router.note_silent)
         self.rounds = self._draws = 0
         self._round_s: float | None = None
-        """When the next refresh round is due. Infinite during one."""
+        """When the next refresh round is due, or infinity during one."""
 
     def join(self, contacts: Iterable[DeviceId], now_s: float) -> None:
-        """One that answers is enough."""
+        """Fills the routing table from these contacts, of which one that answers is enough."""
         for device in contacts:
             self.router.note_alive(device)
         self._exchange.start(self.router.explore(self._random_key()), lambda _: None, self._deadline_s(now_s))
 
     def lookup(self, subject: Value, then: Callable[[LookupResult], object], now_s: float) -> None:
-        """`subject` is any value of the kind, with the device or group that is meant."""
+        """Finds a record. `subject` is any value of its kind that names the device or group in question."""
         self._exchange.start(self._replicas.read(subject), then, self._deadline_s(now_s))
 
     def store(self, subject: Value, revise: Revise, then: Callable[[StoreOutcome], object], now_s: float) -> None:
@@ -61,7 +63,7 @@ class DhtNode:
         then: Callable[[StoreOutcome], object],
         now_s: float,
     ) -> None:
-        """With no search, for one that knows which peers have newly come to own a replica."""
+        """Stores a record with no search, for a caller that knows which peers have newly come to own a replica."""
         self._exchange.start(self._replicas.hand_over(record, devices), then, self._deadline_s(now_s))
 
     def hear(self, sender: DeviceId, envelope: Envelope, now_s: float) -> None:

@@ -10,16 +10,18 @@ from oceanfs.location.records import DhtRecord, outbids
 
 MAX_RECORDS = 256
 MAX_RECORDS_BY_AUTHOR = 16
-"""So that one member cannot push out everyone else's."""
+"""This keeps one member from pushing out everyone else's records."""
 
 
 class RecordStore:
+    """A bounded set of valid records, with one for each key."""
+
     def __init__(
         self, own_id: DeviceId, is_valid: Callable[[Signed[DhtRecord]], bool], kept: Iterable[Signed[DhtRecord]] = ()
     ) -> None:
         self._own_id, self._is_valid = own_id, is_valid
         self._records = {record.body.key: record for record in kept}
-        """The one that has gone longest without repair is first."""
+        """The record that has gone longest without repair is first."""
         self._repaired: set[Key] = set()
         self._changes: dict[Key, Signed[DhtRecord] | None] = {}
 
@@ -55,14 +57,14 @@ class RecordStore:
             self._repaired.add(key)
 
     def neglected(self) -> list[Key]:
-        """Those that nobody has repaired since `begin_period`."""
+        """Returns the keys of the records that nobody has repaired since `begin_period`."""
         return [key for key in list(self._records) if self.get(key) is not None and key not in self._repaired]
 
     def begin_period(self) -> None:
         self._repaired.clear()
 
     def take_changes(self) -> dict[Key, Signed[DhtRecord] | None]:
-        """What to persist. None is a deletion."""
+        """Returns the changes to persist since the last call. None is a deletion."""
         changes, self._changes = self._changes, {}
         return changes
 

@@ -17,7 +17,7 @@ MAX_OWN_ADDRESSES, MAX_HOLDERS = 6, 8
 
 @dataclass(frozen=True, slots=True)
 class Addresses:
-    """Where a device listens. Only it may say."""
+    """Where a device listens. Only that device may write this."""
 
     TAG: ClassVar[int] = 1
 
@@ -34,7 +34,7 @@ class Addresses:
 
 @dataclass(frozen=True, slots=True)
 class HolderList:
-    """Some of those that hold the whole volume. Each adds itself, so this is the kind with concurrent writers."""
+    """Some of the devices that hold the whole volume. Each adds itself, so this kind has concurrent writers."""
 
     TAG: ClassVar[int] = 2
 
@@ -72,13 +72,15 @@ Value = Addresses | HolderList | ArchiveLocation
 
 
 def key_of(volume: Aguid, value: Value) -> Key:
-    """The first replica key. It depends only on the kind and the subject, so a reader can derive it."""
+    """Returns the first replica key. It depends only on the kind and the subject, so a reader can derive it."""
     subject = value.group.encode() if isinstance(value, HolderList) else value.device
     return Key(blake3(b"oceanfs location\0" + volume + bytes([value.TAG]) + subject).digest())
 
 
 @dataclass(frozen=True, slots=True)
 class DhtRecord:
+    """A value with its author and its version number. The highest version wins."""
+
     DOMAIN: ClassVar[bytes] = b"location"
 
     volume: Aguid

@@ -18,13 +18,14 @@ from oceanfs.location.search import Router, SearchResult
 MAX_LOGGED = 256
 
 Revise = Callable[[list[Value]], Value | None]
-"""From the newest value, or several in conflict, or none, to what should be there. None leaves it as it is."""
+"""Given the newest value, or several in conflict, or none, this returns what to store, or None for no change."""
 
 
 @dataclass(frozen=True, slots=True)
 class LookupResult:
+    """The records of the highest version that a look-up found. Several that differ are a conflict."""
+
     newest: tuple[Signed[DhtRecord], ...]
-    """Of the highest version that was found."""
     hops: int = 0
 
     @property
@@ -38,10 +39,12 @@ class LookupResult:
 
 @dataclass(frozen=True, slots=True)
 class StoreOutcome:
+    """The record that was stored, and the peers that keep it."""
+
     record: Signed[DhtRecord] | None
     keepers: frozenset[DeviceId] = frozenset()
     is_outbid: bool = False
-    """Another writer was first. Write again, on what it wrote."""
+    """Another writer was first, so the caller should write again on top of what that one wrote."""
 
     @property
     def value(self) -> Value | None:
@@ -49,6 +52,8 @@ class StoreOutcome:
 
 
 class Replicas:
+    """The operations on a record's copies, as generators for `Exchange` to run."""
+
     def __init__(
         self,
         identity: Identity,
@@ -61,7 +66,7 @@ class Replicas:
         self._identity, self._volume, self._is_valid = identity, volume, is_valid
         self._router, self._record_store, self._policy = router, record_store, policy
         self._log: dict[Key, Signed[DhtRecord]] = {}
-        """The newest that this peer has read or written under each key. It never goes back from those."""
+        """The newest record that this peer has read or written under each key. It never accepts an older one."""
 
     def read(self, subject: Value) -> Steps[LookupResult]:
         result = yield from self._search(key := key_of(self._volume, subject), is_repair=False)

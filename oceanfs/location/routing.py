@@ -11,11 +11,13 @@ BUCKET_CONTACTS = 16
 
 
 class RoutingTable:
+    """The contacts that one peer knows, in buckets by their distance from it."""
+
     def __init__(self, own_id: DeviceId) -> None:
         self._own_id, self._position = own_id, int.from_bytes(own_id)
         self._buckets: defaultdict[int, list[DeviceId]] = defaultdict(list)
         self._spares: defaultdict[int, list[DeviceId]] = defaultdict(list)
-        """For a full bucket, the latest last."""
+        """The contacts that wait for a place in each full bucket, the latest last."""
 
     def __iter__(self) -> Iterator[DeviceId]:
         return chain.from_iterable(self._buckets.values())
@@ -41,12 +43,12 @@ class RoutingTable:
             bucket += [spares.pop()] if spares else []
 
     def nearest(self, key: Key, count: int) -> list[DeviceId]:
-        """All in the key's own bucket are nearer to it than any other."""
+        """Returns the contacts nearest to a key. All in the key's own bucket are nearer to it than any other."""
         bucket = self._buckets[self._level(key)]
         return nearest(key, bucket if len(bucket) >= count else self, count)
 
     def keys_to_explore(self, noise: Key) -> list[Key]:
-        """One in each bucket from the nearest contact's outward."""
+        """Returns one key in each bucket, from the nearest contact's bucket outward."""
         lowest = min((level for level, bucket in self._buckets.items() if bucket), default=257)
         offsets = (1 << bit | int.from_bytes(noise) % (1 << bit) for bit in range(lowest - 1, 256))
         return [Key((self._position ^ offset).to_bytes(32)) for offset in offsets]

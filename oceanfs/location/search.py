@@ -14,22 +14,23 @@ from oceanfs.location.routing import BUCKET_CONTACTS, RoutingTable
 
 PARALLEL = 3
 WIDTH, WIDTH_IF_TOLD = 4, 2
-"""A search ends when the so many nearest have answered. A copy may lie behind peers that came after it was stored."""
+"""A search ends when this many of the nearest have answered. A copy may lie behind peers that came later."""
 MAX_STEPS = 32
 
 
 @dataclass(slots=True)
 class SearchResult:
+    """What a search found. Its records are not checked yet."""
+
     rankings: list[list[DeviceId]] = field(default_factory=list)
     """For each key, the nearest peers that answered."""
     records: dict[DeviceId, Signed[DhtRecord]] = field(default_factory=dict)
-    """Not checked yet."""
     hops: int = 0
-    """In the chain of referrals that led to the peer nearest the first key."""
+    """The length of the chain of referrals that led to the peer nearest the first key."""
 
 
 class Router:
-    """Learns who is online from traffic, unless it is told."""
+    """Searches for the peers nearest to keys. It learns who is online from traffic, unless it is told."""
 
     def __init__(self, own_id: DeviceId, is_member: Callable[[DeviceId], bool]) -> None:
         self._own_id, self._is_member = own_id, is_member
@@ -38,7 +39,7 @@ class Router:
         self._knows_all = False
 
     def tell(self, online: Collection[DeviceId]) -> None:
-        """Of all the other peers that are online."""
+        """Takes the full list of the other peers that are online."""
         if self.online != frozenset(online):
             self.online, self.table = frozenset(online), RoutingTable(self._own_id)
             for device in online:
@@ -46,7 +47,7 @@ class Router:
             self._knows_all = self.online.issubset(self.table)
 
     def expected_owners(self, keys: Sequence[Key]) -> list[DeviceId]:
-        """Among those that it has been told of."""
+        """Returns who should own each key, among this peer and those that it has been told are online."""
         return owners(nearest(key, [self._own_id, *(self.online or ())], WIDTH_IF_TOLD) for key in keys)
 
     def note_alive(self, device: DeviceId) -> None:

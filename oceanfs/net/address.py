@@ -18,8 +18,9 @@ _SIOCGIFADDR = 0x8915
 
 @dataclass(frozen=True, slots=True)
 class Address:
+    """A host and a TCP port. An empty host means every address of this machine."""
+
     host: str
-    """Empty for every address of this machine."""
     port: int
 
     def __post_init__(self) -> None:
@@ -49,7 +50,7 @@ class Address:
 
 
 def reachable_at(listening: Address) -> tuple[Address, ...]:
-    """Where others might find a listener. Loopback is first, so that a device on this machine looks no further."""
+    """Returns where others might find a listener. Loopback is first, so a device on this machine looks no further."""
     if not listening.is_wildcard:
         return (listening,)
     hosts = ["127.0.0.1", *_ipv4_hosts(), *(_ipv6_hosts() if listening.host != "0.0.0.0" else ())]

@@ -30,12 +30,16 @@ OTHER_VOLUME = "it serves another volume"
 
 
 class OlderProtocol(OceanError):
+    """The peer speaks an earlier protocol than this device does."""
+
     def __init__(self) -> None:
         super().__init__("The other device runs an older OceanFS; upgrade it there.")
 
 
 @dataclass(slots=True)
 class Traffic:
+    """The byte counts and the rate limits that all of a device's connections share."""
+
     sent_bytes: int = 0
     received_bytes: int = 0
     upload: RateLimit = field(default_factory=RateLimit)
@@ -43,7 +47,7 @@ class Traffic:
 
 
 class _FrameRun:
-    """Frames in one direction, between two turns for other tasks. A turn costs more than a small message does."""
+    """Counts frames in one direction, to yield only after a run of them. Yielding costs more than a small message."""
 
     _size_bytes = 0
 
@@ -59,8 +63,10 @@ class _FrameRun:
 
 
 class Channel:
+    """One connection's stream of messages."""
+
     remote: DeviceId
-    """Proved by the handshake. Whether it is a member is for the caller to decide."""
+    """The handshake proved this identity. Whether it is a member is for the caller to decide."""
 
     def __init__(self, stream: TlsStream, traffic: Traffic, *, dialled: bool) -> None:
         self.stream, self.dialled = stream, dialled
@@ -73,12 +79,12 @@ class Channel:
 
     @property
     def last_bulk_s(self) -> float:
-        """When any of a large frame last passed, either way. Under a limit one frame can take many seconds."""
+        """When part of a large frame last passed, either way. Under a limit one frame can take many seconds."""
         sent_s = self.stream.last_sent_s if self._is_sending_bulk else -math.inf
         return max(self._bulk_ended_s, sent_s, self.stream.last_heard_s if self._is_receiving_bulk else -math.inf)
 
     def trust(self) -> None:
-        """The other end is a member. Only members share the limits, so a stranger cannot use them up."""
+        """Treats the other end as a member. Only members share the limits, so a stranger cannot use them up."""
         self.max_frame_bytes, self.stream.is_trusted = MAX_MEMBER_FRAME_BYTES, True
         self.stream.upload, self.stream.download = self._traffic.upload, self._traffic.download
 
@@ -104,7 +110,7 @@ class Channel:
         return decode_message(await self.receive_frame())
 
     async def receive_greeting(self) -> Message:
-        """The first message after the handshake. Raises `OlderProtocol` or `NewerFormat` if the two cannot talk."""
+        """Returns the first message after the handshake, or raises `OlderProtocol` or `NewerFormat`."""
         message = decode_message(frame := await self.receive_frame())
         if frame[0] < PROTOCOL and not isinstance(message, Refusal):
             raise OlderProtocol

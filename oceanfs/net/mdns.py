@@ -1,4 +1,4 @@
-"""Announces a device on its LANs, and hears of the volume's others. To a stranger a notice is random digits."""
+"""Announces a device on its LANs, and hears of the volume's others. To a stranger an announcement is random digits."""
 
 import hmac
 import ipaddress
@@ -22,16 +22,20 @@ NONCE_DIGITS = 16
 
 @dataclass(frozen=True, slots=True)
 class Announcement:
+    """What a device publishes by mDNS."""
+
     name: str
-    """A fresh nonce, then a tag by which members know it for their volume's."""
+    """The name is a fresh nonce, then a tag by which members know it for their volume's."""
     addresses: tuple[Address, ...]
     seal: str
-    """Tells members which device it is, and keeps a stranger from changing the addresses."""
+    """This tells members which device it is, and keeps a stranger from changing the addresses."""
 
 
 class AnnouncementKey:
+    """Makes and checks announcements, with a key that only members can derive."""
+
     def __init__(self, genesis: bytes) -> None:
-        """The name of version 0. Even a keyless member has it, and unlike the volume's it follows from no guess."""
+        """`genesis` is version 0's VGUID. Even a keyless member has it, and unlike the AGUID it cannot be guessed."""
         self._key = derive(genesis, "mdns key")
 
     def announcement(self, device: DeviceId, addresses: tuple[Address, ...]) -> Announcement:
@@ -54,7 +58,7 @@ class AnnouncementKey:
 
 
 def on_lan(listening: Address | None) -> tuple[Address, ...]:
-    """The IPv4 addresses at which other machines might reach a listener."""
+    """Returns the IPv4 addresses at which other machines might reach a listener."""
     found = []
     for address in () if listening is None else reachable_at(listening):
         with suppress(ValueError):
@@ -70,7 +74,7 @@ def _without_socket_traceback(record: logging.LogRecord) -> bool:
 
 
 class Mdns:
-    """Opening and closing block. zeroconf runs asyncio in a thread of its own, and `heard` is called from another."""
+    """Runs zeroconf, with asyncio in its own thread. Opening and closing block, and another thread calls `heard`."""
 
     def __init__(
         self, key: AnnouncementKey, device: DeviceId, own: tuple[Address, ...], heard: Callable[[Announcement], None]

@@ -35,12 +35,14 @@ MAX_WANTED_BLOCKS = 256
 
 @dataclass(frozen=True, slots=True)
 class Challenge:
+    """The server opens a connection with this nonce, for the caller to sign."""
+
     nonce: Annotated[bytes, 32]
 
 
 @dataclass(frozen=True, slots=True)
 class Claim:
-    """Binds the caller's key to this server and this session."""
+    """What a caller signs, to bind its key to this server and this session."""
 
     DOMAIN: ClassVar[bytes] = b"connection"
 
@@ -56,12 +58,14 @@ class Claim:
 
 @dataclass(frozen=True, slots=True)
 class Proof:
+    """The caller's answer to a `Challenge`."""
+
     claim: Signed[Claim]
 
 
 @dataclass(frozen=True, slots=True)
 class VoteCounter:
-    """One run of a device, and how often it has spoken in elections during it."""
+    """The id of one run of a device, and how many statements it has made in elections during that run."""
 
     life: Annotated[bytes, 16]
     spoken: int
@@ -69,99 +73,114 @@ class VoteCounter:
 
 @dataclass(frozen=True, slots=True)
 class Hello:
-    """You are in my roster."""
+    """Greets a peer that is in the sender's roster, and says which version the sender is at."""
 
     tip: int
     time_ns: int
     listening: Address | None
     life: Annotated[bytes, 16]
     your_mark: VoteCounter | None
-    """The last that I heard from you. If you do not remember it, you have been restored or cloned."""
+    """The last counter heard from the receiver. A receiver that does not remember it was restored or cloned."""
     vguid: Vguid
-    """Of the tip."""
+    """The VGUID of the sender's tip."""
     generation: int = 0
     known: bytes = b""
-    """Fingerprints of links, heartbeats and addresses that I need not be sent."""
+    """Fingerprints of the links, heartbeats and addresses that the sender already has."""
 
 
 @dataclass(frozen=True, slots=True)
 class Unrecognised:
-    """You are not in my roster as of this version. Ask to join, or send the commits that admit you."""
+    """The receiver is not in the roster as of `tip`. It may ask to join, or send the commits that admit it."""
 
     tip: int
 
 
 @dataclass(frozen=True, slots=True)
 class Refusal:
+    """Says why the sender will not go on with this connection."""
+
     reason: str
 
 
 @dataclass(frozen=True, slots=True)
 class Join:
-    """From a newcomer to the member that it reached, and from there to all others."""
+    """Carries an admission from a newcomer to the member that it reached, and from there to all others."""
 
     admission: Signed[Admission]
     pinned: Vguid | None = None
-    """The version in the newcomer's token. It needs no history before that."""
+    """The version in the newcomer's token. The newcomer needs no history before that."""
 
 
 @dataclass(frozen=True, slots=True)
 class Genesis:
-    """You are admitted. There follow perhaps an Anchor, then commits and leaps, and then a Presence."""
+    """Admits a newcomer. There follow perhaps an `Anchor`, then commits and leaps, and then `KnownAddresses`."""
 
     version: Signed[VersionRecord]
 
 
 @dataclass(frozen=True, slots=True)
 class KnownAddresses:
+    """Tells a peer where members may be called."""
+
     addresses: dict[DeviceId, tuple[Address, ...]]
 
 
 @dataclass(frozen=True, slots=True)
 class NewLinks:
+    """Floods a member's list of its neighbours."""
+
     links: Signed[Links]
 
 
 @dataclass(frozen=True, slots=True)
 class ProgressReport:
+    """Says how much of the history the sender has."""
+
     tip: int
     held: int | None
-    """The newest version whose blocks are all here."""
+    """The newest version whose blocks the sender has all of."""
     mark: VoteCounter
     complete: int = field(default=0, compare=False)
-    """It has all that it keeps of every version below this. Not worth a message of its own."""
+    """The sender has all that it keeps of every version below this. A change in it alone is not worth a message."""
 
 
 @dataclass(frozen=True, slots=True)
 class NewRenewal:
+    """Passes on a voter's request to vote again."""
+
     renewal: Signed[Renewal]
 
 
 @dataclass(frozen=True, slots=True)
 class NewUpdate:
+    """Announces a tentative update."""
+
     update: Signed[Update]
 
 
 @dataclass(frozen=True, slots=True)
 class UpdatesTaken:
-    """I have dealt with this many of the updates and orphans that you announced, so you may announce more."""
+    """The sender has dealt with this many of the updates and orphans announced to it, so more may be announced."""
 
     count: int
 
 
 @dataclass(frozen=True, slots=True)
 class NewStatement:
+    """Passes on what a voter has said in an election."""
+
     statement: Signed[Statement]
 
 
 @dataclass(frozen=True, slots=True)
 class WantBlocks:
+    """Asks for blocks by name. It is `urgent` if a program is waiting for them."""
+
     request: int
     names: tuple[Bguid, ...]
     urgent: bool
-    """A program is waiting."""
     hops: int = 0
-    """How many times it may be passed on, by devices that are themselves still fetching or lazy."""
+    """How many times the request may be passed on, by devices that are themselves still fetching or lazy."""
 
     def __post_init__(self) -> None:
         if len(self.names) > MAX_WANTED_BLOCKS:
@@ -170,7 +189,7 @@ class WantBlocks:
 
 @dataclass(frozen=True, slots=True)
 class Blocks:
-    """Part of the answer to a Want. Blocks that the sender lacks are left out."""
+    """Part of the answer to `WantBlocks`. Blocks that the sender lacks are left out."""
 
     request: int
     blocks: tuple[bytes, ...]
@@ -179,22 +198,22 @@ class Blocks:
 
 @dataclass(frozen=True, slots=True)
 class Probe:
-    pass
+    """Asks a peer for a sign of life."""
 
 
 @dataclass(frozen=True, slots=True)
 class ProbeReply:
-    """Answers a Probe."""
+    """Answers a `Probe` with the sender's clock and its tip."""
 
     time_ns: int
     version: int
     holders: bytes
-    """A bit for each member that is known to hold it, in the roster's order."""
+    """This has a bit for each member, in the roster's order, set if it is known to hold that version."""
 
 
 @dataclass(frozen=True, slots=True)
 class HeartbeatRequest:
-    """For a voter's heartbeat. Passed on from member to member."""
+    """Asks a voter for a heartbeat with this nonce. It is passed on from member to member."""
 
     to: DeviceId
     hops: int
@@ -204,6 +223,8 @@ class HeartbeatRequest:
 
 @dataclass(frozen=True, slots=True)
 class HeartbeatReply:
+    """Carries that heartbeat back to the member that asked for it."""
+
     to: DeviceId
     hops: int
     heartbeat: Signed[Heartbeat]
@@ -211,42 +232,50 @@ class HeartbeatReply:
 
 @dataclass(frozen=True, slots=True)
 class NewTransfer:
+    """Passes on a transfer of currency."""
+
     transfer: Signed[Transfer]
 
 
 @dataclass(frozen=True, slots=True)
 class NewMotion:
+    """Passes on a motion, so that it reaches a proposer."""
+
     motion: Signed[Motion]
 
 
 @dataclass(frozen=True, slots=True)
 class Dismissed:
-    """You are no longer in my roster, because of this."""
+    """The receiver is no longer in the sender's roster, because of this motion."""
 
     motion: Signed[Motion]
 
 
 @dataclass(frozen=True, slots=True)
 class Confirm:
-    """Answer once all that I have sent is on your disk."""
+    """Asks the receiver to answer once all that the sender has sent is on its disk."""
 
     number: int
 
 
 @dataclass(frozen=True, slots=True)
 class Confirmed:
+    """Answers the `Confirm` with this number."""
+
     number: int
 
 
 @dataclass(frozen=True, slots=True)
 class Landmark:
+    """One version of the sender's history."""
+
     number: int
     vguid: Vguid
 
 
 @dataclass(frozen=True, slots=True)
 class Landmarks:
-    """Our histories differ. Send yours, from the last of these that you have."""
+    """The two histories differ. The receiver is to send its own, from the last of these versions that it has."""
 
     marks: tuple[Landmark, ...]
 
@@ -257,14 +286,14 @@ class Landmarks:
 
 @dataclass(frozen=True, slots=True)
 class BranchPart:
-    """Part of the answer to Landmarks. None ends it."""
+    """One commit of the answer to `Landmarks`. None ends the answer."""
 
     commit: Commit | None
 
 
 @dataclass(frozen=True, slots=True)
 class Forked:
-    """Two runs, each with a certificate, that follow one version."""
+    """Proof of a fork: two runs, each with a certificate, that follow one version."""
 
     one: Commit
     other: Commit
@@ -272,19 +301,21 @@ class Forked:
 
 @dataclass(frozen=True, slots=True)
 class BlockPush:
-    """Blocks below the roots in the next message, or in one soon after it."""
+    """Blocks sent unasked, which lie below the roots in the next message or in one soon after it."""
 
     blocks: tuple[bytes, ...]
 
 
 @dataclass(frozen=True, slots=True)
 class NewHeartbeat:
+    """Floods a voter's latest heartbeat."""
+
     heartbeat: Signed[Heartbeat]
 
 
 @dataclass(frozen=True, slots=True)
 class WantHeartbeats:
-    """Asks for heartbeats from this time on."""
+    """Asks for heartbeats made from this time on."""
 
     since_ns: int
 
@@ -295,17 +326,18 @@ class HoldRequest:
 
     request: int
     top: int
-    """An inode, since the receiver may not be allowed to know names."""
+    """The subtree is named by its inode, since the receiver may not be allowed to know names."""
     version: int
-    """The asker's. Answer once you have that much."""
+    """This is the sender's version. The receiver answers once it has that version too."""
     duration_s: int
-    """0 ends it."""
+    """A duration of 0 ends the hold."""
 
 
 class HoldVerdict(enum.IntEnum):
+    """Whether a hold was granted. FETCHING means that it was, but that not all of it has arrived yet."""
+
     HELD = 0
     FETCHING = 1
-    """Accepted, but not all here yet."""
     UNKNOWN = 2
     TOO_LARGE = 3
     TOO_MANY = 4
@@ -313,6 +345,8 @@ class HoldVerdict(enum.IntEnum):
 
 @dataclass(frozen=True, slots=True)
 class HoldReply:
+    """Answers a `HoldRequest`, with the duration that was granted."""
+
     request: int
     verdict: HoldVerdict
     duration_s: int = 0
@@ -320,7 +354,7 @@ class HoldReply:
 
 @dataclass(frozen=True, slots=True)
 class PutObject:
-    """Keep this piece of an object of my archive. Pieces come in order."""
+    """Asks a member to keep one piece of an object of the sender's archive. The pieces come in order."""
 
     request: int
     name: str
@@ -331,6 +365,8 @@ class PutObject:
 
 @dataclass(frozen=True, slots=True)
 class GetObject:
+    """Asks for a range of an object of the sender's archive."""
+
     request: int
     name: str
     start: int
@@ -339,7 +375,7 @@ class GetObject:
 
 @dataclass(frozen=True, slots=True)
 class ListObjects:
-    """A page of my objects, by name."""
+    """Asks for a page of the sender's objects, in order of name."""
 
     request: int
     after: str
@@ -347,6 +383,8 @@ class ListObjects:
 
 @dataclass(frozen=True, slots=True)
 class DeleteObject:
+    """Asks a member to delete an object of the sender's archive."""
+
     request: int
     name: str
 
@@ -355,6 +393,8 @@ ObjectCall = PutObject | GetObject | ListObjects | DeleteObject
 
 
 class ObjectError(enum.IntEnum):
+    """Why a member did not do what an `ObjectCall` asked."""
+
     NOT_ALLOWED = 1
     NO_QUOTA = 2
     FULL = 3
@@ -363,7 +403,7 @@ class ObjectError(enum.IntEnum):
 
 @dataclass(frozen=True, slots=True)
 class ObjectReply:
-    """Answers an Errand."""
+    """Answers any `ObjectCall`, in the fields that suit it."""
 
     request: int
     error: ObjectError | None = None
@@ -374,7 +414,7 @@ class ObjectReply:
 
 @dataclass(frozen=True, slots=True)
 class RoutedEnvelope:
-    """For a member's peer of the DHT. Passed on from member to member."""
+    """Carries a message of the DHT. It is passed on from member to member."""
 
     to: DeviceId
     hops: int
@@ -403,7 +443,7 @@ _BY_TAG: dict[int, type[Message]] = {
 }  # fmt: skip
 _TAGS = {shape: tag for tag, shape in _BY_TAG.items()}
 _OPENINGS = Challenge, Proof, Refusal
-"""The same in every protocol, so that two devices that cannot talk still learn who the other is."""
+"""These are the same in every protocol, so that two devices that cannot talk still learn who the other is."""
 
 
 def encode_message(message: Message) -> bytes:

@@ -9,9 +9,11 @@ PIECE_S = 0.05
 
 
 class RateLimit:
+    """Makes connections take turns, and wait after each piece. A `bytes_per_s` of 0 is no limit."""
+
     def __init__(self) -> None:
         self.bytes_per_s = 0
-        """0 is no limit. A change holds from the next turn."""
+        """A change holds from the next turn."""
         self._turn = trio.StrictFIFOLock()
         self._paid_until_s = -math.inf
 
@@ -20,7 +22,7 @@ class RateLimit:
         return math.ceil(self.bytes_per_s * PIECE_S)
 
     async def pay(self, size_bytes: int) -> None:
-        """For a piece that has just passed. Idle time earns one piece, which also makes up for waking late."""
+        """Waits out a piece that has just passed. Idle time earns one piece, which also makes up for waking late."""
         async with self._turn:
             if self.bytes_per_s:
                 cost_s = min(size_bytes, self.piece_bytes) / self.bytes_per_s  # it may have been cut for a higher rate

@@ -16,7 +16,7 @@ class Disconnected(OceanError):
 
 
 class CannotListen(OceanError):
-    pass
+    """The address to listen on cannot be used."""
 
 
 def listen(address: Address) -> socket.socket:

@@ -29,6 +29,8 @@ _CLOSED, _NOT_OCEANFS = "the connection was closed", "what answers there is not 
 
 
 class TlsContexts:
+    """A device's TLS settings, as a server and as a client."""
+
     def __init__(self, identity: Identity) -> None:
         self.server = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
         self.server.num_tickets = 0
@@ -47,7 +49,7 @@ class TlsContexts:
 
 
 class TlsStream:
-    """One task may send while another receives. After a cancelled send or receive it can only be closed."""
+    """A TLS socket. One task may send while another receives. After either is cancelled, it can only be closed."""
 
     def __init__(self, plain: socket.socket, context: ssl.SSLContext, *, server: bool) -> None:
         self._socket = plain
@@ -57,14 +59,14 @@ class TlsStream:
         self.last_heard_s = self.last_sent_s = trio.current_time()
         self.upload, self.download = RateLimit(), RateLimit()
         self.held_back_s = 0.0
-        """How long in all the download limit has kept it from reading."""
+        """How long in all the download limit has kept this stream from reading."""
         self._window_is_for = 0
         self.is_trusted = False
-        """Until then it is read in small pieces, yielding between them: records can be made that carry nothing."""
+        """An untrusted stream is read in small pieces, yielding after each: records can be made to carry nothing."""
         try:
             plain.setblocking(False)
             plain.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-            # Or on a slow link megabytes of bulk data would wait in the kernel, ahead of anything urgent.
+            # Without this, on a slow link megabytes of bulk data would wait in the kernel, ahead of anything urgent.
             plain.setsockopt(socket.IPPROTO_TCP, _TCP_NOTSENT_LOWAT, _MAX_UNSENT_BYTES)
             self.remote_host: str = plain.getpeername()[0].removeprefix("::ffff:")
         except OSError as error:
@@ -160,7 +162,7 @@ class TlsStream:
             self.held_back_s += trio.current_time() - self.last_heard_s
 
     def _fit_window(self, bytes_per_s: int) -> None:
-        """Or the kernel would take in megabytes beyond the limit, and votes would wait behind them."""
+        """Fits TCP's window to the limit, or the kernel would take in megabytes, and votes would wait behind them."""
         self._window_is_for = bytes_per_s
         window_bytes = min(max(bytes_per_s // 2, _MIN_WINDOW_BYTES) if bytes_per_s else math.inf, _MAX_WINDOW_BYTES)
         with suppress(OSError):  # the next read says what is wrong

@@ -31,12 +31,13 @@ from oceanfs.voting.runs import InvalidRun
 
 @dataclass(frozen=True, slots=True)
 class Recovered:
+    """The result of a recovery. `newest` is the newest version that the targets know of."""
+
     device: str
     version: int
     generation: int
     lost_blocks: int
     newest: int
-    """That the targets know of."""
 
 
 def recover(
@@ -50,7 +51,7 @@ def recover(
     environment: Mapping[str, str] = os.environ,
     gauge: ProgressGauge | None = None,
 ) -> Recovered:
-    """With `force` it falls back on an older version that is complete, and failing that accepts damaged files."""
+    """Recovers a volume. With `force` it falls back on an older, complete version, and then on damaged files."""
     require_port(settings := settings_for(state, listening))
     recovery = _Recovery(state, settings, device_name(name), gauge or ProgressGauge())
     if state.key_file.exists() and not state.draft_store.exists():

@@ -11,10 +11,12 @@ from oceanfs.errors import OceanError
 
 
 class InUse(OceanError):
-    pass
+    """Another process has locked the state directory."""
 
 
 class StateDirectory:
+    """The paths of the files in a state directory, and the checks and the lock on it."""
+
     def __init__(self, path: Path) -> None:
         self.path = path
         self.key_file = path / "device.key"
@@ -41,12 +43,12 @@ class StateDirectory:
         return [mounted.mountpoint for mounted in mounts() if mounted.state == self.path]
 
     def require_outside(self, path: str) -> None:
-        """The daemon must not copy from or into its own mount or state."""
+        """Refuses a path in the daemon's own mount or state, which it must not copy from or into."""
         if any(Path(path).is_relative_to(own) for own in (self.path, *self.mountpoints())):
             raise OceanError(f"{path!r} is inside this volume or its state directory; choose a place outside both.")
 
     def bookmark(self, source: str) -> Path:
-        """Says how far a recovery from this source had come when it was interrupted."""
+        """Returns the file that says how far a recovery from this source had come when it was interrupted."""
         return self.draft_store / f"bookmark-{source}"
 
     def require_no_recovery(self) -> None:

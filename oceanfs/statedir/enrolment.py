@@ -36,7 +36,7 @@ from oceanfs.voting.runs import check_genesis
 def init(
     state: StateDirectory, name: str | None, listening: str | None, *, byzantine: bool = False, expected_voters: int = 0
 ) -> str:
-    """Returns the device's name."""
+    """Founds a volume, and returns the device's name."""
     name = device_name(name)
     settings = settings_for(state, listening)
     if state.key_file.exists():
@@ -81,7 +81,7 @@ def join(
 
 
 def progress_of_join(state: StateDirectory) -> Progress:
-    """For another thread. Nobody says beforehand how long the history is."""
+    """Reports on a join that runs in another thread. There is no total, since the history's length is unknown."""
     if state.has_volume:
         return Progress("Starting the daemon")
     with suppress(OSError):
@@ -91,7 +91,7 @@ def progress_of_join(state: StateDirectory) -> Progress:
 
 
 def ask_by_bundle(state: StateDirectory, text: str, name: str | None, listening: str | None, file: Path) -> None:
-    """The first half of a join with no network. Asking again is harmless, since the key is kept."""
+    """Writes a request to join, for a device with no network. Asking again is harmless, since the key is kept."""
     _require_room_to_join(state)
     token, chosen_name, settings = parse_token(text), device_name(name), settings_for(state, listening)
     state.path.mkdir(mode=0o700, parents=True, exist_ok=True)
@@ -109,7 +109,7 @@ def ask_by_bundle(state: StateDirectory, text: str, name: str | None, listening:
 
 
 def join_by_bundle(state: StateDirectory, file: Path) -> None:
-    """The second half: takes the history. The daemon then applies the rest."""
+    """Takes the history from the bundle that answers `ask_by_bundle`. The daemon then applies the rest."""
     token = parse_token(state.token_file.read_text())
     volume = token.invitation.body.volume
     with closing(BundleReader(file, volume)) as reader, enrolling(state, settings_for(state, None)) as enrolment:
@@ -149,18 +149,20 @@ async def _join(joining: Joining, token: Token, network: NetworkSettings, listen
 
 
 class Enrolment:
+    """The draft store and the identity of a device that is becoming a member."""
+
     def __init__(self, state: StateDirectory, store: Store, resumed: bytes | None) -> None:
         self.store, self.resumed = store, resumed
         self.bookmark: bytes | None = None
         """If this is set on failure, the unfinished store stays, and the next attempt gets it back as `resumed`."""
         self.keep_key = state.key_file.exists()
-        """A key is left by a join that was cut short, and the volume may have admitted it since."""
+        """Whether the key outlives a failure. A join that was cut short leaves one, which may have been admitted."""
         self.identity = load_identity(state.key_file) if self.keep_key else Identity.generate()
 
 
 @contextmanager
 def enrolling(state: StateDirectory, settings: SettingsFile, source: str = "") -> Iterator[Enrolment]:
-    """Only an attempt from the same `source` resumes another."""
+    """Yields a draft store, which becomes the store on success. Only an attempt from the same `source` resumes one."""
     made = [path for path in (state.path, *state.path.parents) if not path.exists()]
     state.path.mkdir(mode=0o700, parents=True, exist_ok=True)
     draft, enrolment = state.draft_store, None

@@ -16,11 +16,11 @@ log = logging.getLogger(__name__)
 
 FILE_NAME = "ignore"
 MAX_PATTERNS = 2000
-"""Each new name is tried against all of them."""
+"""The number is limited because each new name is tried against all of them."""
 
 
 class IgnoreFile:
-    """Keeps the user's comments and layout. A change is checked first, and written only by `save`."""
+    """Edits the ignore file, keeping comments and layout. A change is checked first, and written only by `save`."""
 
     def __init__(self, state: Path) -> None:
         self.path = state / FILE_NAME
@@ -28,7 +28,7 @@ class IgnoreFile:
         self._lines = text.removesuffix("\n").split("\n") if text else []
 
     def patterns(self) -> dict[int, str]:
-        """The sound ones, by line."""
+        """Returns the valid patterns, by line number."""
         return {line: text for line, text in self._written().items() if fault_in(text) is None}
 
     def check(self) -> None:
@@ -38,7 +38,7 @@ class IgnoreFile:
             check_pattern(text, f"{self.path}, line {line}: ")
 
     def add(self, pattern: str) -> bool:
-        """False if it is in force already. One that a later line may undo is moved to the end."""
+        """Adds a pattern, or returns false if it is in force. One that a later line may undo moves to the end."""
         check_pattern(pattern)
         if is_in_force(pattern, list(self._written().values())):
             return False
@@ -76,7 +76,7 @@ def check_pattern(pattern: str, where: str = "") -> None:
 
 
 def with_ignore_file(state: Path, first: Sequence[str]) -> tuple[str, ...]:
-    """Those patterns and then the file's, so that the file has the last word. They follow later edits of it."""
+    """Returns `first` and then the file's patterns, which so have the last word. The result follows later edits."""
     IgnoreFile(state).check()
     follower = _Follower(state, first)
     patterns = Changing(follower.latest())
@@ -85,7 +85,7 @@ def with_ignore_file(state: Path, first: Sequence[str]) -> tuple[str, ...]:
 
 
 class _Follower:
-    """Looks at the file whenever a name is made. So an edit holds for the very next one, and idling costs nothing."""
+    """Looks at the file whenever a name is made. So an edit holds for the very next name, and idling costs nothing."""
 
     def __init__(self, state: Path, first: Sequence[str]) -> None:
         self._state, self._path, self._first = state, os.fsencode(state / FILE_NAME), tuple(first)
@@ -103,7 +103,7 @@ class _Follower:
         return self._patterns
 
     def _read(self) -> None:
-        """A mistake must not share what the other lines keep here."""
+        """Keeps the valid lines even if others are not, since a mistake must not share what those keep here."""
         try:
             file = IgnoreFile(self._state)
             self._patterns = (*self._first, *list(file.patterns().values())[:MAX_PATTERNS])

@@ -16,6 +16,8 @@ KEPT_MOUNT_FORMAT = 1
 
 @dataclass(frozen=True, slots=True)
 class KeptMount:
+    """A mountpoint and the options to mount it with."""
+
     mountpoint: str
     allow_other: bool
     read_only: bool
@@ -45,7 +47,7 @@ def keep_mount(state: StateDirectory, mount: KeptMount | None) -> None:
 
 
 def present_mount(client: ControlClient) -> KeptMount | None:
-    """However it was made. Only the kernel's table has all of its options."""
+    """Returns the present mount, however it was made. Only the kernel's table has all of its options."""
     status = client.call(GetStatus())
     if status.mountpoint is None:
         return None

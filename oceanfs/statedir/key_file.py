@@ -1,4 +1,4 @@
-"""The device's one secret. The volume's key is stored only wrapped to it."""
+"""The file with the device's one secret. The volume's key is stored only wrapped for this one."""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -12,6 +12,8 @@ from oceanfs.statedir.directory import write_private
 
 @dataclass(frozen=True, slots=True)
 class DeviceKey:
+    """The record in a key file."""
+
     seed: Seed
 
 

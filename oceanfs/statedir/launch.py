@@ -23,7 +23,7 @@ def daemon_command(state: StateDirectory) -> list[str]:
 
 
 def ensure_running(state: StateDirectory) -> bool:
-    """Returns whether it had to be started. If the device has a service, that is what starts."""
+    """Starts the daemon, through its service if it has one. Returns whether it had to be started."""
     state.require_volume()
     if ControlClient(state.path).is_running():
         return False
@@ -53,7 +53,7 @@ def _start_service(state: StateDirectory, unit: SystemdUnit) -> bool:
 
 
 def stop_service(unit: SystemdUnit) -> None:
-    """A daemon that is asked to end is not restarted. But systemd may be about to retry one that failed."""
+    """Stops systemd from retrying a daemon that failed. One that is asked to end is not restarted anyway."""
     try:
         is_retrying = systemd.properties(unit, "ActiveState")["ActiveState"] == "activating"
     except systemd.SystemdRefused:  # no systemd is running
@@ -66,7 +66,7 @@ def stop_service(unit: SystemdUnit) -> None:
 
 
 def start_detached(state: StateDirectory) -> bool:
-    """Returns whether it had to be started."""
+    """Starts the daemon outside any service. Returns whether it had to be started."""
     client, deadline_s = ControlClient(state.path), time.monotonic() + HANDOVER_S
     while not client.is_running():
         answer = _spawn(state) or _spawn(state)  # no answer is a crash, after which the index is rebuilt
@@ -78,7 +78,7 @@ def start_detached(state: StateDirectory) -> bool:
 
 
 def clear_dead_mounts(state: StateDirectory) -> bool:
-    """There can be one while a daemon runs, since most commands start a daemon if they find none."""
+    """Unmounts what a dead daemon left. A new one may be running, since most commands start one if they find none."""
     from oceanfs.mount.preflight import clear_if_dead
 
     return bool([each for each in mounts() if each.state == state.path and clear_if_dead(each.mountpoint)])

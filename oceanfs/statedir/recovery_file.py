@@ -44,7 +44,7 @@ def recovery_key_in(data: bytes, volume: Aguid) -> Identity:
 
 
 def recovery_keys_in(data: bytes, volume: Aguid | None = None) -> list[tuple[Aguid, Identity]]:
-    """The text may be in any encoding, wrapped, quoted, or a note that has other volumes' keys too."""
+    """Finds the keys in a text, which may be in any encoding, wrapped, quoted, or have other volumes' keys too."""
     text = data.replace(b"\0", b"").decode("ascii", "ignore").lower()
     refusal = "That is not a recovery key; give a file that `oceanfs-ctl key export` wrote."
     found = []

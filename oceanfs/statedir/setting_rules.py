@@ -29,21 +29,23 @@ _MIN_LIMIT_BYTES_PER_S = 16 << 10
 
 @dataclass(frozen=True, slots=True)
 class SettingRule:
+    """How one setting is described, read and checked."""
+
     meaning: str
     expected: str
     fits: Callable[[Any], object]
-    """Of a value that has been respelled."""
+    """This says whether a value is valid, once it has been respelled."""
     respell: Callable[[Any], Any] = lambda value: value
-    """To the one form that the rest of the program reads."""
+    """This turns a value into the one form that the rest of the program reads."""
     words: tuple[str, ...] = ()
     """The values that are not amounts."""
     units: tuple[str, ...] = ()
     is_list: bool = False
     host: str = ""
-    """To suggest for a port alone."""
+    """The host to suggest when only a port is given."""
 
     def read(self, value: Any) -> Any:
-        """None if it is not a value of this setting."""
+        """Returns the value respelled, or None if it is not a value of this setting."""
         try:
             if not self.is_list:
                 text = str(value).strip() if isinstance(value, str | int | float) else None
@@ -55,7 +57,7 @@ class SettingRule:
             return None
 
     def advice(self, value: Any) -> str:
-        """The end of a sentence that refuses the value."""
+        """Returns the end of a sentence that refuses the value."""
         text = str(value).strip()
         if self.units and (doubt := doubt_about(text)):
             return f"{doubt}. Give {self.expected}."
@@ -96,7 +98,7 @@ def _address(meaning: str, example: str) -> SettingRule:
 
 
 def _metrics(meaning: str, example: str) -> SettingRule:
-    """`on` and `off` would otherwise be taken for the names of hosts."""
+    """Makes an address rule that also takes `on` and `off`, which would otherwise be the names of hosts."""
 
     def respell(value: str) -> str:
         is_on = _SWITCHES.get(value.lower())
@@ -112,7 +114,7 @@ def _in_seconds(value: str) -> str:
 def _duration(
     meaning: str, example: str, least_s: float = 1e-9, most_s: float = 1e20, *, words: tuple[str, ...] = ()
 ) -> SettingRule:
-    """A bare number is seconds where the default is in seconds. Elsewhere 7 may as well be days."""
+    """Makes a duration's rule. A bare number is seconds if the example is. Elsewhere 7 may as well be days."""
     limits = " from 0.1s up to 1h," if most_s == 3600 else " from 1s up," if least_s == 1 else ""
     expected = ", or ".join([f"a duration{limits} such as {example}", *words])
     respell = _in_seconds if example.endswith("s") else str
@@ -149,7 +151,7 @@ def _are_words(value: Any) -> bool:
 
 
 def _are_patterns(value: Any) -> bool:
-    """One that matches nothing does no harm. A backward range matches what nobody meant."""
+    """Refuses only a backward range, which matches what nobody meant. A pattern that matches nothing is harmless."""
     return _are_words(value) and BACKWARD_RANGE not in map(fault_in, value)
 
 
@@ -158,7 +160,7 @@ def _patterns(meaning: str, example: str) -> SettingRule:
 
 
 def _takes_only(command: list[str], placeholders: set[str]) -> bool:
-    """As whole words. Inside a longer one, such as a shell's script, a name would become code."""
+    """Whether a command has only these placeholders, as whole words. Inside a shell's script a name would be code."""
     is_inside = any(f"{{{name}}}" in word != f"{{{name}}}" for name in placeholders for word in command)
     return not is_inside and {word[1:-1] for word in command if re.fullmatch(r"\{\w+\}", word)} <= placeholders
 

@@ -38,7 +38,7 @@ class ResolverSetting:
 
 @dataclass(frozen=True, slots=True)
 class Settings:
-    """The values as the file spells them, checked."""
+    """The checked value of each setting, spelled as in the file."""
 
     listen: str = ""
     offline: bool = False
@@ -71,7 +71,7 @@ class Settings:
     metrics: str = ""
 
     def for_the_volume(self) -> dict[Setting, tuple[str, ...]]:
-        """Those that hold for every device, as the volume stores them."""
+        """Returns the settings that hold for every device, as the volume stores them."""
         return {
             Setting.GITIGNORE: ("true",) * self.gitignore,
             Setting.NO_TEXT_MERGE: self.no_text_merge,
@@ -96,7 +96,7 @@ def check_key(key: str, where: str = "") -> None:
 
 
 class SettingsFile:
-    """Keeps the user's comments and layout. A change is checked first, and written only by `save`."""
+    """Edits the settings, keeping comments and layout. A change is checked first, and written only by `save`."""
 
     def __init__(self, path: Path) -> None:
         self._path = path
@@ -107,7 +107,7 @@ class SettingsFile:
             raise self._syntax_error(error) from None
 
     def read(self) -> Settings:
-        """All that is in force: `ignore` also has the patterns of the ignore file beside this one."""
+        """Returns all that is in force: `ignore` also has the patterns of the ignore file beside this one."""
         settings = self.as_written()
         return replace(settings, ignore=with_ignore_file(self._path.parent, settings.ignore))
 
@@ -118,7 +118,7 @@ class SettingsFile:
         return build(Settings, {key: self._checked(key, value) for key, value in values.items()})
 
     def change(self, key: str, words: tuple[str, ...]) -> None:
-        """No words, or one empty one, puts the default back."""
+        """Sets a key from the words of a command. No words, or one empty word, put the default back."""
         if words in ((), ("",)):
             if self._document.pop(key, None) is None:
                 check_key(key)
@@ -181,7 +181,7 @@ class SettingsFile:
 
 
 def _plain(item: Any) -> Any:
-    """In a list of names, 2026 or 2026-12-21 without quotes can only be that name."""
+    """Unwraps a TOML value. In a list of names, 2026 or 2026-12-21 without quotes can only be that name."""
     if isinstance(item, Array):
         return [each.as_string() if isinstance(each, Integer | Float | Date) else _plain(each) for each in item]
     if isinstance(item, Time):
@@ -197,7 +197,7 @@ def _value_for(key: str, given: Any, where: str) -> Any:
 
 
 def _mended(line: str) -> str | None:
-    """The line as TOML, if all that it lacks is straight quotes or an equals sign."""
+    """Returns the line as TOML, if all that it lacks is straight quotes or an equals sign."""
     found = re.fullmatch(r"\s*(\w+)\s*[=:\s]\s*(.+?)\s*(?:\s#.*)?", re.sub("[\"'\u2018\u2019\u201c\u201d]", "", line))
     if found is None or found[1] not in RULES:
         return None
@@ -209,7 +209,7 @@ def _mended(line: str) -> str | None:
 
 
 def _as_list(words: tuple[str, ...]) -> Any:
-    """One pattern a word, or the whole list as TOML."""
+    """Reads a list that is given as one item a word, or whole as TOML."""
     if len(words) == 1 and re.fullmatch(r"\[\s*([\"'{].*)?\]", words[0], re.DOTALL):
         try:
             return tomlkit.value(words[0]).unwrap()

@@ -14,6 +14,8 @@ QUERY_S = 10
 
 
 class SystemdRefused(OceanError):
+    """One of systemd's commands failed, or could not be run."""
+
     def __init__(self, command: str, reason: str) -> None:
         super().__init__(f"`{command}` failed ({reason}); put that right and try again.")
 
@@ -53,7 +55,7 @@ def enable_lingering() -> None:
 
 
 def run(command: list[str], *, as_root: bool = False, stdin: str = "", timeout_s: float | None = None) -> str:
-    """sudo asks for its password on the terminal."""
+    """Runs a command and returns its output. With `as_root`, sudo asks for its password on the terminal."""
     command = ["sudo", *command] if as_root and os.geteuid() != 0 else command
     # `su`, `sudo -u` and cron leave this out, or leave another user's, and systemctl finds the user's systemd by it.
     env = dict(os.environ)

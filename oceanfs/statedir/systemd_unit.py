@@ -14,13 +14,15 @@ from oceanfs.statedir.directory import StateDirectory
 
 SYSTEM_UNITS = Path("/etc/systemd/system")
 NO_VOLUME_STATUS = 78
-"""`EX_CONFIG`: the daemon's exit status when starting it again would not help."""
+"""The daemon exits with this status, `EX_CONFIG`, when starting it again would not help."""
 INHERITED = ("PATH", "PYTHONPATH", "OCEANFS_NO_MDNS")
 """With the same PATH, resolvers and hooks find the same commands as before."""
 
 
 @dataclass(frozen=True, slots=True)
 class SystemdUnit:
+    """A unit file, which is the system's or the user's."""
+
     file: Path
     is_system: bool
 
@@ -29,7 +31,7 @@ class SystemdUnit:
         return self.file.name
 
     def spelled(self, verb: str) -> str:
-        """The command, as a person would type it."""
+        """Returns the systemctl command for this unit, as a person would type it."""
         return f"{'sudo systemctl' if self.is_system else 'systemctl --user'} {verb} {self.name}"
 
 
@@ -52,7 +54,7 @@ def _user_units() -> list[Path]:
 
 
 def unit_text(state: StateDirectory, command: Sequence[str], environment: Mapping[str, str], owner: str | None) -> str:
-    """With an `owner`, a system unit. It has no sandbox, which would hide the mount and disarm fusermount3."""
+    """Returns a unit, the system's if it has an `owner`. A sandbox would hide the mount and disarm fusermount3."""
     is_plain = _is_plain(str(state.path))
     program = command if _is_plain(command[0]) else ["/usr/bin/env", *command]  # systemd runs only plain names
     variables = {name: environment[name] for name in INHERITED if environment.get(name)}
