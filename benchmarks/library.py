@@ -16,10 +16,11 @@ from benchmarks.bench import Bench
 from benchmarks.options import count_option, scratch_option
 from benchmarks.tables import Measurement, print_measurements
 from oceanfs import Where, always
+from oceanfs.api.library import ByteRange
 from oceanfs.blocks.store import Store
-from oceanfs.commands.library.choosing import choose
 from oceanfs.commands.library.lookup import Lookup
-from oceanfs.commands.library.selection import ByteRange, are_here
+from oceanfs.commands.library.selection import are_here
+from oceanfs.commands.library.version_choice import choose
 from oceanfs.device import Device
 from oceanfs.statedir.directory import StateDirectory
 from oceanfs.statedir.key_file import load_identity
@@ -53,7 +54,7 @@ async def time_choices(state: StateDirectory) -> list[Measurement]:
     with closing(Store(state.store)) as store:
         device = Device(load_identity(state.key_file), store)
         chain, retained, now_ns = device.ledger.chain, device.ledger.retained, time.time_ns()
-        is_local = partial(Lookup(device, Missing.FAIL, 0).is_local, partial(are_here, [ByteRange(b"small", 0, 4096)]))
+        is_local = partial(Lookup(device, Missing.FAIL, 0).is_local, partial(are_here, [ByteRange("small", 0, 4096)]))
 
         def choice_us(where: Where) -> float:
             return median_us(lambda: choose(chain, retained, where, is_local, now_ns, now_ns), 2000)

@@ -27,17 +27,17 @@ from oceanfs.errors import (
 
 if TYPE_CHECKING:
     from oceanfs.api.alternatives import Alternative, absent, always, equals, exists, unchanged, version_is, when
-    from oceanfs.api.answers import Aborted, Event, Listing, Outcome, Reading, Stat, Undecided, Version
     from oceanfs.api.arguments import Range
     from oceanfs.api.call import NotRunning
     from oceanfs.api.client import Client
     from oceanfs.api.history import Change
+    from oceanfs.api.library_results import Aborted, Event, Listing, Outcome, Reading, Stat, Undecided, Version
     from oceanfs.api.volume import AsyncVolume, AsyncWatch, Volume, Watch, open, open_async
     from oceanfs.volume.transaction import Condition
     from oceanfs.volume.where import Where
 else:
     # Every command and the daemon import this package, and should not pay for the library.
-    _HOMES = ("api.call", "api.answers", "api.arguments", "api.alternatives", "api.volume", "api.client")
+    _HOMES = ("api.call", "api.library_results", "api.arguments", "api.alternatives", "api.volume", "api.client")
 
     def __getattr__(name: str) -> object:
         for home in _HOMES if name in __all__ else ():

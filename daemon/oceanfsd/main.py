@@ -15,7 +15,7 @@ from oceanfs.statedir.directory import InUse, StateDirectory
 from oceanfs.statedir.launch import BUSY, READY
 from oceanfs.statedir.systemd_unit import NO_VOLUME_STATUS
 from oceanfsd.log_file import LogFile, is_stderr
-from oceanfsd.supervised import Readiness, taken_over
+from oceanfsd.supervised import ServiceStartup, taken_over
 from oceanfsd.watchdog import Watchdog
 
 _STOP_SIGNALS = (signal.SIGTERM, signal.SIGINT, signal.SIGHUP)
@@ -25,18 +25,18 @@ def main() -> None:
     arguments = _parse_arguments()
     if arguments.detach is not None and os.fork():  # before LMDB is opened, which does not survive a fork
         os._exit(0)
-    starter = _Starter(arguments.detach)
+    waiting = _WaitingCommand(arguments.detach)
     # While it serves, the daemon takes these itself. Before, it has nothing to save. After, it is saving.
     for number in _STOP_SIGNALS:
-        signal.signal(number, lambda *_: None if starter.has_answered else sys.exit(0))
+        signal.signal(number, lambda *_: None if waiting.has_answered else sys.exit(0))
     state = StateDirectory(arguments.state.resolve() if arguments.state else default_state())
     journal = os.dup(sys.stderr.fileno()) if arguments.service else None
     try:
         state.require_volume()
         with taken_over(state) if arguments.service else state.locked():
-            _serve(state, arguments, starter)
+            _serve(state, arguments, waiting)
     except (OceanError, OSError) as error:
-        if not starter.tell(BUSY * isinstance(error, InUse) + as_sentence(error)):
+        if not waiting.tell(BUSY * isinstance(error, InUse) + as_sentence(error)):
             print(as_sentence(error), file=sys.stderr)
         if journal is not None and is_stderr(state.log_file):
             with suppress(OSError):
@@ -64,19 +64,19 @@ def _parse_arguments() -> argparse.Namespace:
     return parser.parse_args()
 
 
-def _serve(state: StateDirectory, arguments: argparse.Namespace, starter: "_Starter") -> None:
+def _serve(state: StateDirectory, arguments: argparse.Namespace, waiting: "_WaitingCommand") -> None:
     log_file = LogFile(state.log_file) if arguments.service or is_stderr(state.log_file) else None
     if log_file is not None:
         log_file.open()
     logging.basicConfig(format="%(asctime)s %(levelname)s %(message)s", handlers=[log_file or logging.StreamHandler()])
     watchdog = Watchdog(state, log_file.make_room if log_file else lambda: None)
-    readiness = Readiness(state) if arguments.service else None
+    startup = ServiceStartup(state) if arguments.service else None
 
     def on_ready() -> None:
-        starter.tell(READY)
+        waiting.tell(READY)
         watchdog.start()
-        if readiness is not None:
-            readiness.announce()
+        if startup is not None:
+            startup.announce()
 
     from oceanfsd.process import serve
 
@@ -87,7 +87,7 @@ def _serve(state: StateDirectory, arguments: argparse.Namespace, starter: "_Star
     serve(state, first, on_ready)
 
 
-class _Starter:
+class _WaitingCommand:
     """The command that is waiting to hear how the start went, if there is one."""
 
     def __init__(self, descriptor: int | None) -> None:

@@ -9,7 +9,7 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Histo
 from oceanfs.api.page import ArchiveHealth
 from oceanfs.api.status import Status
 from oceanfs.commands.daemon_mount import DaemonMount
-from oceanfs.commands.status.archive_health import ArchiveGauge
+from oceanfs.commands.status.archive_health import ArchiveHealthCache
 from oceanfs.commands.status.report import status_of
 from oceanfs.device import Device
 from oceanfs.filesystem.latency import BOUNDS_S, LATENCIES
@@ -20,9 +20,9 @@ COMMIT_BOUNDS_S = (0.003, 0.01, 0.03, 0.1, 0.3, 1, 3, 10, 60, 600, 3600, 86_400)
 
 
 class Metrics:
-    def __init__(self, device: Device, mounting: DaemonMount) -> None:
-        self._device, self._mounting = device, mounting
-        self._archive_gauge = ArchiveGauge()
+    def __init__(self, device: Device, daemon_mount: DaemonMount) -> None:
+        self._device, self._daemon_mount = device, daemon_mount
+        self._archive_health = ArchiveHealthCache()
         self._archive: ArchiveHealth | None = None
         self._registry = CollectorRegistry()
         self._registry.register(self)
@@ -42,11 +42,11 @@ class Metrics:
 
     async def exposition(self) -> tuple[str, bytes]:
         """The media type, and the text."""
-        self._archive = await self._archive_gauge.read(self._device.archiver)
+        self._archive = await self._archive_health.read(self._device.archiver)
         return MEDIA_TYPE, generate_latest(self._registry)
 
     def collect(self) -> Iterator[Metric]:
-        status = status_of(self._device, self._mounting)
+        status = status_of(self._device, self._daemon_mount)
         yield from _of_device(status)
         yield from self._of_commits(status)
         yield from self._of_bytes(status)

@@ -30,8 +30,8 @@ REST_S = 0.02
 
 
 class MetricsPort:
-    def __init__(self, device: Device, mounting: DaemonMount, nursery: trio.Nursery) -> None:
-        self._device, self._mounting, self._nursery = device, mounting, nursery
+    def __init__(self, device: Device, daemon_mount: DaemonMount, nursery: trio.Nursery) -> None:
+        self._device, self._daemon_mount, self._nursery = device, daemon_mount, nursery
         self._address: Address | None = None
         self._serving, self._closed = trio.CancelScope(), trio.Event()
         self._closed.set()
@@ -85,7 +85,7 @@ class MetricsPort:
                 with listener:
                     from oceanfsd.metrics import Metrics
 
-                    with closing(Metrics(self._device, self._mounting)) as metrics:
+                    with closing(Metrics(self._device, self._daemon_mount)) as metrics:
                         await _accept_scrapes(listener, metrics)
         except Exception:
             log.exception("the metrics failed")

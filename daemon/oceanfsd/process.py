@@ -85,39 +85,39 @@ class _Daemon:
         """Until the daemon is to stop, or the device's role changes."""
         state, device, control = self._state, self.device, self.control
         async with trio.open_nursery() as nursery:
-            mounting = DaemonMount(state, device, nursery)
-            context = Context(device, state, mounting, MetricsPort(device, mounting, nursery), nursery)
+            daemon_mount = DaemonMount(state, device, nursery)
+            context = Context(device, state, daemon_mount, MetricsPort(device, daemon_mount, nursery), nursery)
             try:
                 await apply_settings(context, SettingsFile(state.settings_file).read())
                 nursery.start_soon(device.run)
-                await self._mount_if_wanted(mounting, is_first=open_to_calls is not None)
+                await self._mount_if_wanted(daemon_mount, is_first=open_to_calls is not None)
                 control.offer(context)
                 if open_to_calls is not None:
                     await open_to_calls()
             except (OceanError, OSError) as refusal:
-                await mounting.unmount(force=True)
+                await daemon_mount.unmount(force=True)
                 nursery.cancel_scope.cancel()
                 return refusal
             log.info("serving %s as %s", state.path, device.member.name)
-            await first_of(control.stop_asked.wait, device.until_outdated, partial(self._stop_with_mount, mounting))
+            await first_of(control.stop_asked.wait, device.until_outdated, partial(self._stop_with_mount, daemon_mount))
             if not control.stop_asked.is_set():
                 await control.withdraw()
-            self._mount = mounting.request
-            await (mounting.unmount(force=True) if control.stop_asked.is_set() else mounting.abandon())
+            self._mount = daemon_mount.request
+            await (daemon_mount.unmount(force=True) if control.stop_asked.is_set() else daemon_mount.abandon())
             await device.hand_over()
             nursery.cancel_scope.cancel()
         return None
 
-    async def _stop_with_mount(self, mounting: DaemonMount) -> None:
+    async def _stop_with_mount(self, daemon_mount: DaemonMount) -> None:
         if not self._ends_with_mount:
             await trio.sleep_forever()
-        await mounting.was_unmounted.wait()
+        await daemon_mount.was_unmounted.wait()
         self.control.stop_asked.set()
 
-    async def _mount_if_wanted(self, mounting: DaemonMount, *, is_first: bool) -> None:
+    async def _mount_if_wanted(self, daemon_mount: DaemonMount, *, is_first: bool) -> None:
         try:
             if self._mount is not None:
-                await mounting.mount(self._mount, is_again=not is_first)
+                await daemon_mount.mount(self._mount, is_again=not is_first)
 
         except (OceanError, OSError) as refusal:
             if is_first:

@@ -39,7 +39,7 @@ def taken_over(state: StateDirectory) -> Iterator[None]:
         yield
 
 
-class Readiness:
+class ServiceStartup:
     def __init__(self, state: StateDirectory) -> None:
         self._state = state
         self._address = os.environ.pop("NOTIFY_SOCKET", "")  # resolvers and hooks are not to inherit it

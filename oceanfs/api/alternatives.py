@@ -5,8 +5,8 @@ import os
 from dataclasses import dataclass
 from typing import Protocol
 
-from oceanfs.api.answers import Reading, Stat, Version
 from oceanfs.api.arguments import MAX_OFFSET, AnyPath, name_bytes, path_text
+from oceanfs.api.library_results import Reading, Stat, Version
 from oceanfs.errors import Invalid, TooLarge
 from oceanfs.volume.transaction import MAX_TARGET_BYTES, Action, Branch, Condition, Edit, Test, Transaction
 from oceanfs.volume.where import whole

@@ -3,7 +3,7 @@
 import os
 from dataclasses import dataclass
 
-from oceanfs.api.answers import Version
+from oceanfs.api.library_results import Version
 from oceanfs.api.location import volume_path
 from oceanfs.errors import Invalid
 from oceanfs.volume.where import Where, whole

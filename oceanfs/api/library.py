@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass
 
-from oceanfs.api.answers import Kind, Outcome, Stat, Version
 from oceanfs.api.history import Change
+from oceanfs.api.library_results import Kind, Outcome, Stat, Version
 from oceanfs.api.protocol import Request, StreamingRequest
 from oceanfs.encoding.shapes import SignedInt
 from oceanfs.volume.where import Missing, Where
@@ -40,7 +40,7 @@ class ListingEnd:
 
 
 @dataclass(frozen=True, slots=True)
-class Wanted:
+class ByteRange:
     """A range of a file's bytes."""
 
     path: str
@@ -96,7 +96,7 @@ class ListDirectory(StreamingRequest[ListingEnd, EntryPage]):
 class SelectRanges(StreamingRequest[SelectionEnd, RangePiece]):
     """Reads ranges of files, all from one version."""
 
-    ranges: tuple[Wanted, ...]
+    ranges: tuple[ByteRange, ...]
     options: ReadOptions
 
 

@@ -10,7 +10,7 @@ _DELETED = " (deleted)"
 
 
 @dataclass(frozen=True, slots=True)
-class Mounted:
+class MountEntry:
     mountpoint: Path
     state: Path
     top: str
@@ -33,18 +33,18 @@ def mount_source(state: Path) -> str:
     return quote_from_bytes(os.fsencode(state))
 
 
-def mounts() -> list[Mounted]:
+def mounts() -> list[MountEntry]:
     found = []
     for line in Path("/proc/self/mountinfo").read_bytes().split(b"\n"):
         mount, _, filesystem = line.partition(b" - ")
         if filesystem.startswith(b"fuse.oceanfs "):
             top, mountpoint = map(_unescape, mount.split(b" ")[3:5])
             state = os.fsdecode(unquote_to_bytes(filesystem.split(b" ")[1]))
-            found.append(Mounted(Path(mountpoint), Path(state), top))
+            found.append(MountEntry(Path(mountpoint), Path(state), top))
     return found
 
 
-def mount_holding(path: str) -> tuple[Mounted, str] | None:
+def mount_holding(path: str) -> tuple[MountEntry, str] | None:
     """The mount that a path of this machine is in, and its path in that volume. A final symlink is not followed."""
     known = sorted(mounts(), key=lambda mounted: -len(mounted.mountpoint.parts))
     if not known:

@@ -12,13 +12,13 @@ from pathlib import Path
 from typing import Literal
 
 from oceanfs.api.alternatives import Alternative, Data, transaction_of
-from oceanfs.api.answers import Aborted, Event, Listing, Outcome, Reading, Stat, Undecided, Version
 from oceanfs.api.arguments import AnyPath, At, Range, path_text, where_of
 from oceanfs.api.call import Call, call, stream
 from oceanfs.api.history import Change, by_path
 from oceanfs.api.library import (
     AwaitEvents,
     AwaitOutcome,
+    ByteRange,
     ChooseVersion,
     EntryPage,
     EventPage,
@@ -27,8 +27,8 @@ from oceanfs.api.library import (
     SelectRanges,
     StatPath,
     Submit,
-    Wanted,
 )
+from oceanfs.api.library_results import Aborted, Event, Listing, Outcome, Reading, Stat, Undecided, Version
 from oceanfs.api.protocol import MAX_PIECE_BYTES
 from oceanfs.api.steps import Steps
 from oceanfs.encoding.records import encode
@@ -98,7 +98,7 @@ def select(
     if len(ranges) > MAX_RANGES:
         raise TooLarge(f"A selection may have {MAX_RANGES:,} ranges; split it, and give each part the same version.")
     given = (each if isinstance(each, Range) else Range(each) for each in ranges)
-    buffers = [_RangeBuffer(Wanted(path_text(each.path), each.offset, each.stop)) for each in given]
+    buffers = [_RangeBuffer(ByteRange(path_text(each.path), each.offset, each.stop)) for each in given]
     request = SelectRanges(tuple(each.wanted for each in buffers), _options(at, missing, timeout_s))
     end = yield from stream(state, request, lambda piece, data: buffers[piece.index].add(piece.size_bytes, data))
     return tuple(each.reading(end.version, tag) for each, tag in zip(buffers, end.tags, strict=True))
@@ -137,7 +137,7 @@ def commit(state: Path, *alternatives: Alternative, timeout_s: float | None = No
     return (yield from wait(state, (yield from submit(state, *alternatives)), timeout_s=timeout_s))
 
 
-class Cursor:
+class WatchCursor:
     """All of a watch is here. The daemon keeps nothing between two calls."""
 
     def __init__(self, state: Path, path: str, start: Version) -> None:
@@ -146,7 +146,7 @@ class Cursor:
         self.version = start
 
     @classmethod
-    def begin(cls, state: Path, path: AnyPath, after: At) -> Steps["Cursor"]:
+    def begin(cls, state: Path, path: AnyPath, after: At) -> Steps["WatchCursor"]:
         return cls(state, path_text(path), (yield from version(state, after)))
 
     def next(self, timeout_s: float | None) -> Steps[Event]:
@@ -175,7 +175,7 @@ class Cursor:
 
 @dataclass(slots=True)
 class _RangeBuffer:
-    wanted: Wanted
+    wanted: ByteRange
     buffer: io.BytesIO = field(default_factory=io.BytesIO)
     gaps: list[range] = field(default_factory=list)
 

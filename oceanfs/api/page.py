@@ -49,7 +49,7 @@ class PageEntry:
 
 
 @dataclass(frozen=True, slots=True)
-class Sight:
+class PathView:
     """A path in one state."""
 
     version: int | None
@@ -68,7 +68,7 @@ class GetOverview(Request[Overview]):
     """Reports all that the page's first screen shows."""
 
 
-class Browse(Request[Sight]):
+class Browse(Request[PathView]):
     """Describes a path at a WHEN. Given `after`, it also lists a page of the later names that start with `prefix`."""
 
     path: str

@@ -9,7 +9,7 @@ LongTask = Literal["sync", "pin", "fsck", "gc", "archive", "offload", "takeover"
 
 
 @dataclass(frozen=True, slots=True)
-class Progress:
+class TaskProgress:
     stage: str
     unit: str = ""
     """bytes, blocks or versions. Empty if there is nothing to count."""
@@ -18,7 +18,7 @@ class Progress:
     """None while it is not known."""
 
 
-class FollowProgress(StreamingRequest[None, Progress]):
+class FollowProgress(StreamingRequest[None, TaskProgress]):
     """Sends readings of a long task's progress until the caller hangs up."""
 
     work: LongTask

@@ -15,7 +15,7 @@ class VolumeSettings:
 
 
 @dataclass(frozen=True, slots=True)
-class Deciding:
+class DecidingPattern:
     """The pattern that has the last word on a path. It may start with a `!`."""
 
     pattern: str
@@ -27,10 +27,10 @@ class Deciding:
 
 
 @dataclass(frozen=True, slots=True)
-class Placement:
+class IgnoreStatus:
     is_ignored: bool
     """Whether the path is on this device only, or would be if it were made now."""
-    deciding: Deciding | None
+    deciding: DecidingPattern | None
 
 
 class Configure(Request[None]):
@@ -51,7 +51,7 @@ class ChangeVolumePatterns(Request[None]):
     remove: tuple[str, ...] = ()
 
 
-class CheckIgnored(Request[Placement]):
+class CheckIgnored(Request[IgnoreStatus]):
     """Says whether a path is ignored or shared. `is_directory` matters only for a path that does not exist."""
 
     path: str

@@ -27,7 +27,7 @@ class Evicted:
 
 
 @dataclass(frozen=True, slots=True)
-class Granted:
+class HoldGrant:
     duration_s: int
     """Less than was asked for, if the holder allows no more."""
     complete: bool
@@ -62,7 +62,7 @@ class Evict(Request[Evicted]):
     path: str
 
 
-class RequestHold(Request[Granted]):
+class RequestHold(Request[HoldGrant]):
     """Has another device keep a path whole and current for a time, and waits until it has fetched what it can."""
 
     device: str

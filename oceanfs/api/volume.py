@@ -8,11 +8,11 @@ from pathlib import Path
 from typing import Any, Concatenate, ParamSpec, Self, TypeVar
 
 from oceanfs.api import operations
-from oceanfs.api.answers import Event, Version
 from oceanfs.api.arguments import AnyPath, At
 from oceanfs.api.call import HostPath
+from oceanfs.api.library_results import Event, Version
 from oceanfs.api.location import default_state
-from oceanfs.api.operations import Cursor
+from oceanfs.api.operations import WatchCursor
 from oceanfs.api.steps import Steps, run_blocking, run_in_trio
 
 P = ParamSpec("P")
@@ -20,7 +20,7 @@ T = TypeVar("T")
 F = TypeVar("F", bound=Callable[..., object])
 
 
-class _Opened:
+class _VolumeBase:
     """Holds no connection, so there is nothing to close, and threads and tasks may share it."""
 
     def __init__(self, state: HostPath | None = None) -> None:
@@ -43,8 +43,8 @@ def _as_method(operation: Callable[..., object], method: F) -> F:
     return method
 
 
-def _plain(operation: Callable[Concatenate[Path, P], Steps[T]]) -> Callable[Concatenate[_Opened, P], T]:
-    def method(self: _Opened, /, *args: P.args, **kwargs: P.kwargs) -> T:
+def _blocking(operation: Callable[Concatenate[Path, P], Steps[T]]) -> Callable[Concatenate[_VolumeBase, P], T]:
+    def method(self: _VolumeBase, /, *args: P.args, **kwargs: P.kwargs) -> T:
         return run_blocking(operation(self.state, *args, **kwargs))
 
     return _as_method(operation, method)
@@ -52,32 +52,32 @@ def _plain(operation: Callable[Concatenate[Path, P], Steps[T]]) -> Callable[Conc
 
 def _awaited(
     operation: Callable[Concatenate[Path, P], Steps[T]],
-) -> Callable[Concatenate[_Opened, P], Coroutine[Any, Any, T]]:
-    async def method(self: _Opened, /, *args: P.args, **kwargs: P.kwargs) -> T:
+) -> Callable[Concatenate[_VolumeBase, P], Coroutine[Any, Any, T]]:
+    async def method(self: _VolumeBase, /, *args: P.args, **kwargs: P.kwargs) -> T:
         return await run_in_trio(operation(self.state, *args, **kwargs))
 
     return _as_method(operation, method)
 
 
-class Volume(_Opened):
+class Volume(_VolumeBase):
     """The committed versions of a volume, through one device's daemon."""
 
-    version = _plain(operations.version)
-    stat = _plain(operations.stat)
-    list = _plain(operations.list_)
-    read = _plain(operations.read)
-    select = _plain(operations.select)
-    submit = _plain(operations.submit)
-    status = _plain(operations.status)
-    wait = _plain(operations.wait)
-    commit = _plain(operations.commit)
+    version = _blocking(operations.version)
+    stat = _blocking(operations.stat)
+    list = _blocking(operations.list_)
+    read = _blocking(operations.read)
+    select = _blocking(operations.select)
+    submit = _blocking(operations.submit)
+    status = _blocking(operations.status)
+    wait = _blocking(operations.wait)
+    commit = _blocking(operations.commit)
 
     def watch(self, path: AnyPath = "", *, after: At = None) -> "Watch":
         """Each later version in turn, or with a `path` those that change something at or below it."""
-        return Watch(run_blocking(Cursor.begin(self.state, path, after)))
+        return Watch(run_blocking(WatchCursor.begin(self.state, path, after)))
 
 
-class AsyncVolume(_Opened):
+class AsyncVolume(_VolumeBase):
     """A `Volume` for trio: every method is awaited, and can be cancelled."""
 
     version = _awaited(operations.version)
@@ -91,11 +91,11 @@ class AsyncVolume(_Opened):
     commit = _awaited(operations.commit)
 
     async def watch(self, path: AnyPath = "", *, after: At = None) -> "AsyncWatch":
-        return AsyncWatch(await run_in_trio(Cursor.begin(self.state, path, after)))
+        return AsyncWatch(await run_in_trio(WatchCursor.begin(self.state, path, after)))
 
 
-class _Watching:
-    def __init__(self, cursor: Cursor) -> None:
+class _WatchBase:
+    def __init__(self, cursor: WatchCursor) -> None:
         self._cursor = cursor
 
     @property
@@ -104,7 +104,7 @@ class _Watching:
         return self._cursor.version
 
 
-class Watch(_Watching):
+class Watch(_WatchBase):
     """An endless iterator of events. After any error it goes on from where it was."""
 
     def next(self, *, timeout_s: float | None = None) -> Event:
@@ -117,7 +117,7 @@ class Watch(_Watching):
         return self.next()
 
 
-class AsyncWatch(_Watching):
+class AsyncWatch(_WatchBase):
     async def next(self, *, timeout_s: float | None = None) -> Event:
         return await run_in_trio(self._cursor.next(timeout_s))
 

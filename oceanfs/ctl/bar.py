@@ -9,7 +9,7 @@ from rich.progress_bar import ProgressBar
 from rich.table import Table
 from rich.text import Text
 
-from oceanfs.api.progress import Progress
+from oceanfs.api.progress import TaskProgress
 from oceanfs.ctl.output import in_units, printable
 
 RATE_OVER_S = 10
@@ -17,7 +17,7 @@ MIN_RATE_OVER_S = 0.5
 MAX_BAR_CELLS = 30
 
 
-class Pace:
+class RateMeter:
     """The rate of the last few seconds, so a stall shows as one."""
 
     def __init__(self) -> None:
@@ -25,7 +25,7 @@ class Pace:
         self._counts: deque[tuple[float, int]] = deque()
         self._began_s = 0.0
 
-    def figures(self, progress: Progress, now_s: float) -> str:
+    def figures(self, progress: TaskProgress, now_s: float) -> str:
         if self._kind != (kind := (progress.stage, progress.total is None)) or progress.done < self._counts[-1][1]:
             self._kind, self._counts, self._began_s = kind, deque(), now_s
         self._counts.append((now_s, progress.done))
@@ -44,17 +44,17 @@ class Pace:
         return ", ".join(parts)
 
 
-class Bar:
+class ProgressLine:
     def __init__(self) -> None:
-        self._console, self._pace = Console(stderr=True, markup=False, emoji=False, highlight=False), Pace()
+        self._console, self._meter = Console(stderr=True, markup=False, emoji=False, highlight=False), RateMeter()
         self._live = Live(
             console=self._console, auto_refresh=False, transient=True, redirect_stdout=False, redirect_stderr=False
         )
         self._live.start()
         self._console.show_cursor(True)  # or Ctrl-Z, or a kill, would leave the shell without one
 
-    def draw(self, progress: Progress) -> None:
-        title, figures = printable(progress.stage), printable(self._pace.figures(progress, time.monotonic()))
+    def draw(self, progress: TaskProgress) -> None:
+        title, figures = printable(progress.stage), printable(self._meter.figures(progress, time.monotonic()))
         cells = min(MAX_BAR_CELLS, self._console.width - len(title) - max(len(figures), 48) - 3)
         has_bar = cells >= 5 and (progress.total is not None or self._console.color_system is not None)
         middle = [ProgressBar(progress.total, progress.done, cells)] * has_bar

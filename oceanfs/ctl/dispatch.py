@@ -11,7 +11,7 @@ import click
 
 from oceanfs.ctl import subcommands
 from oceanfs.ctl.output import remark
-from oceanfs.ctl.target import Target
+from oceanfs.ctl.target import CommandTarget
 from oceanfs.ctl.waiting import interruptible
 from oceanfs.errors import OceanError, as_sentence
 
@@ -62,7 +62,7 @@ def cli(context: click.Context, state: Path | None) -> None:
     Begin with:    oceanfs-ctl mount ~/Ocean
     For examples:  oceanfs-ctl COMMAND --help
     """
-    context.obj = Target(None if state is None else state.expanduser().resolve())
+    context.obj = CommandTarget(None if state is None else state.expanduser().resolve())
 
 
 def _fill_closed_streams() -> None:

@@ -4,11 +4,15 @@ import math
 import os
 import shlex
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import TypeVar
 
 import click
 
 from oceanfs.api.protocol import to_json
+from oceanfs.api.wording import counted
+
+T = TypeVar("T")
 
 json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
 
@@ -54,10 +58,6 @@ def say_table(rows: Sequence[Sequence[str]], indent: str = "") -> None:
         print(indent + "  ".join(map(set_cell_size, row, widths)).rstrip())
 
 
-def counted(count: int, noun: str, plural: str | None = None) -> str:
-    return f"{count:,} {noun if count == 1 else plural or noun + 's'}"
-
-
 def short_time(iso: str) -> str:
     return iso[:19].replace("T", " ")
 
@@ -74,3 +74,13 @@ def in_units(size_bytes: int) -> str:
         if size_bytes >> power:
             return f"{size_bytes / (1 << power):.1f} {unit}"
     return counted(size_bytes, "byte")
+
+
+def say_list(found: Sequence[T], as_json: bool, row: Callable[[T], Sequence[str]], if_none: str) -> None:
+    """Prints records as JSON, or as a table with a row for each."""
+    if as_json:
+        say_json(found)
+    elif found:
+        say_table(list(map(row, found)))
+    else:
+        remark(if_none)

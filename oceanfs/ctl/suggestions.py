@@ -11,7 +11,7 @@ from oceanfs.api.call import call
 from oceanfs.api.protocol import Request, Result
 from oceanfs.api.status import GetStatus
 from oceanfs.api.steps import run_blocking
-from oceanfs.ctl.target import Target
+from oceanfs.ctl.target import CommandTarget
 from oceanfs.errors import OceanError
 from oceanfs.statedir.directory import StateDirectory
 
@@ -36,7 +36,7 @@ def _suggesting(find: Callable[[click.Context], Iterable[str]]) -> Suggest:
 
 def _state(context: click.Context) -> StateDirectory:
     chosen: Path | None = context.find_root().params.get("state")
-    return Target(None if chosen is None else chosen.expanduser().resolve()).state()
+    return CommandTarget(None if chosen is None else chosen.expanduser().resolve()).state()
 
 
 def _answer(context: click.Context, request: Request[Result]) -> Result:

@@ -15,7 +15,7 @@ from oceanfs.statedir.directory import StateDirectory
 
 
 @dataclass(frozen=True, slots=True)
-class Target:
+class CommandTarget:
     chosen: Path | None
     """By --state."""
 
@@ -62,4 +62,4 @@ class Target:
         return None
 
 
-pass_target = click.make_pass_decorator(Target)
+pass_target = click.make_pass_decorator(CommandTarget)

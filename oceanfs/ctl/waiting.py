@@ -15,10 +15,10 @@ from oceanfs.ctl.output import remark
 from oceanfs.errors import OceanError
 
 if TYPE_CHECKING:
-    from oceanfs.api.progress import LongTask, Progress
-    from oceanfs.ctl.bar import Bar
+    from oceanfs.api.progress import LongTask, TaskProgress
+    from oceanfs.ctl.bar import ProgressLine
 
-Readings = Generator["Progress", None, None]
+Readings = Generator["TaskProgress", None, None]
 
 FIRST_DRAWN_S = 0.3
 """Work that is done by then shows nothing, and imports nothing."""
@@ -37,14 +37,14 @@ def interruptible(advice: str | Callable[[], str]) -> Iterator[None]:
         raise OceanError(f"Interrupted. {advice if isinstance(advice, str) else advice()}".strip()) from None
 
 
-class Display:
+class ProgressDisplay:
     """Draws from a thread of its own, since the work blocks. It never fails the work, nor holds it up."""
 
     def __init__(self, readings: Readings) -> None:
         self._readings, self._lock, self._ended = readings, threading.Lock(), threading.Event()
-        self._bar: Bar | None = None
+        self._bar: ProgressLine | None = None
 
-    def __enter__(self) -> "Display":
+    def __enter__(self) -> "ProgressDisplay":
         if sys.stderr.isatty() and os.environ.get("TERM") != "dumb":
             threading.Thread(target=self._keep_drawing, daemon=True).start()
         return self
@@ -63,7 +63,7 @@ class Display:
     def _keep_drawing(self) -> None:
         if self._ended.wait(FIRST_DRAWN_S):
             return
-        from oceanfs.ctl.bar import Bar
+        from oceanfs.ctl.bar import ProgressLine
 
         with suppress(OceanError, OSError), closing(self._readings):  # an older daemon tells nothing
             for progress in self._readings:
@@ -71,19 +71,19 @@ class Display:
                     if self._ended.is_set():
                         return
                     if not _is_in_background():
-                        self._bar = self._bar or Bar()
+                        self._bar = self._bar or ProgressLine()
                         self._bar.draw(progress)
 
 
 @contextmanager
-def waiting(state: Path, work: "LongTask", advice: str, path: str | None = None) -> Iterator[Display]:
+def waiting(state: Path, work: "LongTask", advice: str, path: str | None = None) -> Iterator[ProgressDisplay]:
     """For work that the daemon does."""
     with ExitStack() as stack:
         stack.enter_context(interruptible(advice))
-        yield stack.enter_context(Display(_from_daemon(state, work, path)))
+        yield stack.enter_context(ProgressDisplay(_from_daemon(state, work, path)))
 
 
-def polled(read: Callable[[], "Progress"]) -> Readings:
+def polled(read: Callable[[], "TaskProgress"]) -> Readings:
     """For work that this process does."""
     while True:
         yield read()

@@ -11,7 +11,7 @@ from pathlib import Path
 
 import trio
 
-from oceanfs.api.progress import Progress
+from oceanfs.api.progress import TaskProgress
 from oceanfs.blocks.packs import sync_directory
 from oceanfs.blocks.store import Store
 from oceanfs.consensus.joining import Joining, Newcomer, NotAdmitted, check_history
@@ -80,14 +80,14 @@ def join(
             enrolment.keep_key |= joining.has_asked
 
 
-def progress_of_join(state: StateDirectory) -> Progress:
+def progress_of_join(state: StateDirectory) -> TaskProgress:
     """Reports on a join that runs in another thread. There is no total, since the history's length is unknown."""
     if state.has_volume:
-        return Progress("Starting the daemon")
+        return TaskProgress("Starting the daemon")
     with suppress(OSError):
         if size_bytes := sum(pack.stat().st_size for pack in (state.draft_store / "packs").iterdir()):
-            return Progress("Taking the history", "bytes", size_bytes)
-    return Progress("Waiting to be admitted")
+            return TaskProgress("Taking the history", "bytes", size_bytes)
+    return TaskProgress("Waiting to be admitted")
 
 
 def ask_by_bundle(state: StateDirectory, text: str, name: str | None, listening: str | None, file: Path) -> None:

@@ -12,10 +12,10 @@ from oceanfs.api.call import connect
 from oceanfs.api.protocol import Stop, from_line, socket_address, to_line
 from oceanfs.errors import OceanError, as_sentence
 from oceanfs.statedir.launch import BUSY, READY
-from oceanfs.ui.launch import LOCK_NAME, LOG_NAME, SOCKET_NAME, GetOneUseUrl, GetPage, Page
+from oceanfs.ui.launch import LOCK_NAME, LOG_NAME, SOCKET_NAME, GetOneUseUrl, GetPage, ServedPage
 from oceanfs.ui.server import PageServer
 
-QUESTION_PATIENCE_S = 2
+CALL_TIMEOUT_S = 2
 
 
 def main(state: Path, port: int) -> None:
@@ -24,7 +24,7 @@ def main(state: Path, port: int) -> None:
             lock = os.open(state / LOCK_NAME, os.O_RDWR | os.O_CREAT, 0o600)
             fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
             # Nothing is ever asked on this connection, so it becomes readable only as the daemon ends.
-            lifeline = held.enter_context(connect(state))
+            to_daemon = held.enter_context(connect(state))
             server = held.enter_context(PageServer(state, port))
             listener = held.enter_context(_listen(state))
             held.callback((state / SOCKET_NAME).unlink, missing_ok=True)
@@ -35,7 +35,7 @@ def main(state: Path, port: int) -> None:
             _tell(as_sentence(error))
         else:
             _tell(READY)
-            while lifeline not in (ready := select.select([lifeline, listener, server.socket], [], [])[0]):
+            while to_daemon not in (ready := select.select([to_daemon, listener, server.socket], [], [])[0]):
                 if server.socket in ready:
                     server.handle_request()
                 if listener in ready and not _answer(listener, server):
@@ -59,13 +59,13 @@ def _tell(answer: str) -> None:
 
 def _answer(listener: socket.socket, server: PageServer) -> bool:
     """Whether to go on."""
-    with suppress(OceanError, OSError), listener.accept()[0] as connection, connection.makefile("rb") as questions:
-        connection.settimeout(QUESTION_PATIENCE_S)
-        if (line := questions.readline(1024)) == Stop().to_line():
+    with suppress(OceanError, OSError), listener.accept()[0] as connection, connection.makefile("rb") as requests:
+        connection.settimeout(CALL_TIMEOUT_S)
+        if (line := requests.readline(1024)) == Stop().to_line():
             return False
         match from_line(line).get("call"):
             case GetPage.WIRE_NAME:
-                connection.sendall(to_line(result=Page(server.access.url, server.access.port, os.getpid())))
+                connection.sendall(to_line(result=ServedPage(server.access.url, server.access.port, os.getpid())))
             case GetOneUseUrl.WIRE_NAME:
                 connection.sendall(to_line(result=server.access.url_for_one_use()))
     return True

@@ -32,7 +32,7 @@ def is_from_elsewhere(headers: Message) -> bool:
     return headers.get("Origin", own) != own or headers.get("Sec-Fetch-Site", "none") not in ("none", "same-origin")
 
 
-class Access:
+class PageAccess:
     def __init__(self, port: int) -> None:
         self.port, self._token = port, secrets.token_urlsafe(32)
         self._codes: dict[str, float] = {}
@@ -55,9 +55,9 @@ class Access:
     def redeem(self, code: str) -> bool:
         return time.monotonic() < self._codes.pop(code, 0)
 
-    def seal(self, text: str) -> str:
+    def sign(self, text: str) -> str:
         """A download's address is remembered by the browser, so it holds this in place of the token."""
         return hmac.new(self._token.encode(), text.encode(), "sha256").hexdigest()
 
-    def is_seal(self, given: str, text: str) -> bool:
-        return _equal(given, self.seal(text))
+    def is_signature(self, given: str, text: str) -> bool:
+        return _equal(given, self.sign(text))

@@ -11,7 +11,7 @@ from oceanfs.api.call import stream
 from oceanfs.api.page import Download, PageEntry
 from oceanfs.api.steps import run_blocking
 from oceanfs.errors import WrongKind
-from oceanfs.ui.access import Access
+from oceanfs.ui.access import PageAccess
 
 Write = Callable[[bytes | bytearray], None]
 
@@ -19,11 +19,11 @@ ROOT_NAME = "volume"
 _TAR_TYPES = {"file": tarfile.REGTYPE, "directory": tarfile.DIRTYPE, "symlink": tarfile.SYMTYPE}
 
 
-def download_address(access: Access, entry: PageEntry | None, when: str | None) -> str | None:
+def download_address(access: PageAccess, entry: PageEntry | None, when: str | None) -> str | None:
     if entry is None or entry.kind not in ("file", "directory"):
         return None
     ticket = base64.urlsafe_b64encode(json.dumps([entry.path, when]).encode()).decode()
-    return f"/download?file={ticket}&seal={access.seal(ticket)}"
+    return f"/download?file={ticket}&seal={access.sign(ticket)}"
 
 
 def download(state: Path, ticket: str, begin: Callable[[bytes, int | None], None], write: Write) -> None:

@@ -22,13 +22,13 @@ OPENER_PATIENCE_S = 2
 
 
 @dataclass(frozen=True, slots=True)
-class Page:
+class ServedPage:
     url: str
     port: int
     pid: int
 
 
-class GetPage(Request[Page]):
+class GetPage(Request[ServedPage]):
     """Asks the page's server, on its own socket, where it serves."""
 
 
@@ -36,7 +36,7 @@ class GetOneUseUrl(Request[str]):
     """Asks the page's server for an address that works once."""
 
 
-def ensure_served(state: StateDirectory, port: int) -> Page:
+def ensure_served(state: StateDirectory, port: int) -> ServedPage:
     """Port 0 is any."""
     deadline_s = time.monotonic() + HANDOVER_S
     while (page := _ask(state, GetPage())) is None:

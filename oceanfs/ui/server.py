@@ -18,12 +18,12 @@ from urllib.parse import parse_qsl, quote
 from oceanfs.api.call import NotRunning
 from oceanfs.api.protocol import to_json
 from oceanfs.errors import OceanError, as_sentence
-from oceanfs.ui.access import HOST, Access, is_for_loopback, is_from_elsewhere
+from oceanfs.ui.access import HOST, PageAccess, is_for_loopback, is_from_elsewhere
 from oceanfs.ui.downloads import download
-from oceanfs.ui.questions import Questions
+from oceanfs.ui.endpoints import PageEndpoints
 
 MAX_CONNECTIONS = 64
-MAX_QUESTION_BYTES = 256 << 10
+MAX_BODY_BYTES = 256 << 10
 REQUEST_PATIENCE_S = 10
 DOWNLOAD_PATIENCE_S = 600
 
@@ -62,8 +62,8 @@ class PageServer(socketserver.ThreadingTCPServer):
         except OSError as error:
             cause = "it is in use" if error.errno == errno.EADDRINUSE else str(error.strerror).lower()
             raise OceanError(f"Cannot serve the page on {HOST}:{port} ({cause}); choose another --port.") from None
-        self.access = Access(self.server_address[1])
-        self.questions = Questions(state, self.access)
+        self.access = PageAccess(self.server_address[1])
+        self.endpoints = PageEndpoints(state, self.access)
         # Read once, so that no request names a file, and an upgrade does not mix two releases.
         static = (files("oceanfs.ui") / "static").iterdir()
         self.assets = {each.name: each.read_bytes() for each in static if each.name.rpartition(".")[2] in _TYPES}
@@ -133,7 +133,7 @@ class _Handler(BaseHTTPRequestHandler):
             raise _Refused(HTTPStatus.FORBIDDEN, _NO_TOKEN)
         elif name in self.server.assets and name != "index.html":
             self._send_asset(name, {})
-        elif (self.command, route) == ("GET", "/download") and access.is_seal(
+        elif (self.command, route) == ("GET", "/download") and access.is_signature(
             query.get("seal", ""), query.get("file", "")
         ):
             self._download(query["file"])
@@ -142,8 +142,8 @@ class _Handler(BaseHTTPRequestHandler):
 
     def _post(self, route: str) -> None:
         length = self.headers.get("Content-Length", "")
-        if not (length.isascii() and length.isdigit() and len(length) < 10 and int(length) <= MAX_QUESTION_BYTES):
-            raise _Refused(HTTPStatus.BAD_REQUEST, f"A request states its length, of {MAX_QUESTION_BYTES:,} at most.")
+        if not (length.isascii() and length.isdigit() and len(length) < 10 and int(length) <= MAX_BODY_BYTES):
+            raise _Refused(HTTPStatus.BAD_REQUEST, f"A request states its length, of {MAX_BODY_BYTES:,} at most.")
         body = self.rfile.read(int(length))  # closing with it unread would reset the connection, and lose a refusal
         if is_from_elsewhere(self.headers):
             raise _Refused(HTTPStatus.FORBIDDEN, "The page takes no requests from other sites; use the page itself.")
@@ -152,7 +152,7 @@ class _Handler(BaseHTTPRequestHandler):
         arguments = None
         with suppress(ValueError, RecursionError):
             arguments = json.loads(body)
-        answer = self.server.questions.answer(route.removeprefix("/api/"), arguments)
+        answer = self.server.endpoints.answer(route.removeprefix("/api/"), arguments)
         self._send(HTTPStatus.OK, "application/json", to_json(answer).encode(), {})
 
     def _download(self, ticket: str) -> None:
@@ -165,7 +165,7 @@ class _Handler(BaseHTTPRequestHandler):
             self.wfile.write(b"%x\r\n" % len(data) + data + b"\r\n" if self._is_chunked and data else data)
 
         self.connection.settimeout(DOWNLOAD_PATIENCE_S)
-        download(self.server.questions.client.state, ticket, begin, write)
+        download(self.server.endpoints.client.state, ticket, begin, write)
         if self._is_chunked:
             self.wfile.write(b"0\r\n\r\n")
 

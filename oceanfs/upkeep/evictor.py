@@ -7,11 +7,11 @@ import logging
 import time
 from collections import deque
 from collections.abc import Iterable
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import trio
 
+from oceanfs.api.upkeep import Evicted
 from oceanfs.blocks.catalog import BlockLocation
 from oceanfs.blocks.names import Bguid, name_in
 from oceanfs.blocks.packs import offset_of
@@ -42,15 +42,6 @@ KEPT_SHARE = 0.75
 CATCH_UPS = 8
 RECOUNT_S, RECOUNT_SHARE = 2, 0.01
 """Nothing signals the deletion of a pinned or ignored file, so the cache is recounted, in this share of a core."""
-
-
-@dataclass(frozen=True, slots=True)
-class EvictionResult:
-    """What an eviction freed, and how much of what was to go had to stay because it is uncommitted or pinned."""
-
-    freed_bytes: int
-    uncommitted_bytes: int
-    pinned_bytes: int
 
 
 class _Situation(NamedTuple):
@@ -110,7 +101,7 @@ class Evictor:
     async def collect(self, *, force: bool) -> int:
         return (await self._evict(set(), regardless=True)).freed_bytes
 
-    async def evict(self, path: bytes) -> EvictionResult:
+    async def evict(self, path: bytes) -> Evicted:
         workspace, fetcher = self._workspace, self._fetcher
         records = Records((await fetcher.retrying(workspace.present)).tree)
         if (top := await fetcher.retrying(records.find, path)) is None:
@@ -146,7 +137,7 @@ class Evictor:
             return True
         return trio.current_time() >= self._recount_at_s and self._fixed_by != self._what_fixes()
 
-    async def _evict(self, unwanted: set[Bguid], *, regardless: bool) -> EvictionResult:
+    async def _evict(self, unwanted: set[Bguid], *, regardless: bool) -> Evicted:
         async with self._evicting:
             with self._store.space.collecting(), self._mark.held(), self.gauge.in_use():
                 self._begin_gauge()
@@ -163,7 +154,7 @@ class Evictor:
 
         self.gauge.begin("Freeing space", "bytes", count=emptied_bytes)
 
-    async def _try_to_evict(self, unwanted: set[Bguid], regardless: bool) -> EvictionResult | None:
+    async def _try_to_evict(self, unwanted: set[Bguid], regardless: bool) -> Evicted | None:
         """Counts the cache, and evicts if that is due. Returns None if a pin was added meanwhile."""
         store, workspace = self._store, self._workspace
         with trio.move_on_after(TICK_S):
@@ -200,7 +191,7 @@ class Evictor:
         self._was_filling = bool(filling)
         self._cache.note_count(cached_bytes := max(stored_bytes - self._overhead_bytes - size_of(kept), 0), added_bytes)
         if cached_bytes <= self._cache.limit_bytes * (1 + KEPT_SHARE) / 2 and not regardless:
-            return EvictionResult(0, 0, 0)
+            return Evicted(0, 0, 0)
         cached = self._most_recent({name: places[name] for name in places.keys() - kept - unwanted})
         kept |= cached
         for name in (reached.parents & kept) - whole.marked:
@@ -214,7 +205,7 @@ class Evictor:
         self._overhead_bytes = max(store.catalog.stored_bytes() - size_of(kept) - (store.added_bytes - added_bytes), 0)
         log.debug("evicted %d bytes", freed_bytes)
         held_back, pinned = unwanted - outline, whole.marked - uncommitted
-        return EvictionResult(freed_bytes, size_of(held_back & uncommitted), size_of(held_back & pinned))
+        return Evicted(freed_bytes, size_of(held_back & uncommitted), size_of(held_back & pinned))
 
     async def _catch_up_with_pins(self, marked: Tree, whole: MarkSet) -> Tree:
         """Marks what has come under a pin since `marked`, since an offline device could not fetch that back."""

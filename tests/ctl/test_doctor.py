@@ -6,15 +6,15 @@ from contextlib import suppress
 from dataclasses import replace
 
 from oceanfs.api.status import Caution
-from oceanfs.ctl.checkup import group, machine, patient, running
-from oceanfs.ctl.checkup.patient import Patient
+from oceanfs.ctl.checkup import facts, group, machine, running
+from oceanfs.ctl.checkup.facts import DeviceFacts
 from oceanfs.statedir.directory import StateDirectory
 from testkit.devices import settle, wait_for, wait_until_connected
 from tests.trees import names
 
 
 def examined(device):
-    return Patient.examine(StateDirectory(device.state))
+    return DeviceFacts.gather(StateDirectory(device.state))
 
 
 def found(check, device):
@@ -84,7 +84,7 @@ def test_what_one_lost_device_would_cost_follows_the_volume_as_it_grows_and_fail
     (ann.root / "file").write_text("only here")
     assert found(group.reachability, ann).startswith("problem") and "has not committed" in found(group.data, ann)
 
-    monkeypatch.setattr(patient, "PATIENCE_S", 0.1)
+    monkeypatch.setattr(facts, "PATIENCE_S", 0.1)
     os.kill(ann.pid(), signal.SIGSTOP)
     assert found(running.daemon, ann).startswith("problem: The daemon has not answered")
     ann.kill()

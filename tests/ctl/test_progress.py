@@ -5,8 +5,8 @@ import signal
 
 import pytest
 
-from oceanfs.api.progress import Progress
-from oceanfs.ctl.bar import Pace
+from oceanfs.api.progress import TaskProgress
+from oceanfs.ctl.bar import RateMeter
 from oceanfs.runtime.gauge import ProgressGauge
 from testkit.archives import MIB, archiver, noise, recovered
 from testkit.devices import ANY_PORT, settle
@@ -14,10 +14,10 @@ from tests.ctl.terminal import on_terminal
 
 
 def test_the_time_left_follows_the_recent_rate_and_needs_a_total():
-    pace = Pace()
+    pace = RateMeter()
 
     def figures(done_mib, now_s, total=100 * MIB):
-        return pace.figures(Progress("Fetching", "bytes", done_mib * MIB, total), now_s)
+        return pace.figures(TaskProgress("Fetching", "bytes", done_mib * MIB, total), now_s)
 
     assert figures(10, 0) == "10.0 MiB of 100.0 MiB"
     assert figures(20, 10) == "20.0 MiB of 100.0 MiB, 1.0 MiB/s, 1:20 left"

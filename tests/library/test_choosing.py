@@ -6,7 +6,7 @@ from dataclasses import replace
 import pytest
 
 from oceanfs import Expired, Invalid, NoSuchVersion, Where
-from oceanfs.commands.library.choosing import Behind, choose
+from oceanfs.commands.library.version_choice import TipMayBeStale, choose
 from oceanfs.history.chain import MissingVersion
 from oceanfs.history.retained import RetainedVersions
 from oceanfs.keys.signed import sign
@@ -66,7 +66,7 @@ def test_every_mix_of_bounds_gives_the_newest_local_version_that_meets_them_all(
     ],
 )
 def test_what_only_the_voters_can_settle_is_left_to_them(ledger, where, since_ns):
-    with pytest.raises(Behind) as raised:
+    with pytest.raises(TipMayBeStale) as raised:
         chosen(ledger, where, as_of_ns=200_000, caught_up=False)
     assert raised.value.since_ns == since_ns
 
@@ -80,7 +80,7 @@ def test_a_recent_heartbeat_or_a_later_version_is_proof_enough(ledger):
 
 
 def test_no_staleness_trusts_no_clock(ledger):
-    with pytest.raises(Behind):
+    with pytest.raises(TipMayBeStale):
         chosen(ledger, Where(max_staleness_s=0), as_of_ns=NOW_NS + 1_000_000, caught_up=False)
     ledger.commit(time_ns=NOW_NS + 50_000)
     assert chosen(ledger, Where(max_staleness_s=20 * US), local=[9]) == 10

@@ -1,6 +1,6 @@
 import pytest
 
-from oceanfs.commands.history.policy_text import parse_policy, spelled
+from oceanfs.commands.history.policy_text import format_policy, parse_policy
 from oceanfs.errors import OceanError
 
 
@@ -16,7 +16,7 @@ from oceanfs.errors import OceanError
     ],
 )
 def test_a_policy_reads_as_people_write_it_and_back(text, meaning):
-    assert spelled(parse_policy(text)) == meaning
+    assert format_policy(parse_policy(text)) == meaning
     assert parse_policy(meaning) == parse_policy(text)
 
 

@@ -4,7 +4,7 @@ import pytest
 
 from oceanfs import Expired, Where
 from oceanfs.blocks.store import Store
-from oceanfs.commands.library.choosing import choose
+from oceanfs.commands.library.version_choice import choose
 from oceanfs.history.chain import Chain
 from oceanfs.history.policy import DAY_S, HOUR_S, SECOND_NS, RetentionPolicy, ThinningPass, Tier
 from oceanfs.history.retained import RetainedVersions

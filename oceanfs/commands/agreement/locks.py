@@ -29,7 +29,7 @@ from oceanfs.volume.inode import MAX_NAME_BYTES
 from oceanfs.volume.keys import PREFIX_BYTES, VOLUME, Kind, key_for
 from oceanfs.workspace.guards import Guard, KeyCondition
 
-MAX_SIGHTINGS = 4096
+MAX_REMEMBERED_RECORDS = 4096
 MIN_LEASE_S, MAX_LEASE_S = 2, 3600
 SAFE_SHARE = 0.8
 """Of a lease. The rest is for stopping the command, and for clocks that run at different rates."""
@@ -39,11 +39,11 @@ class LockLost(OceanError):
     pass
 
 
-class _Sightings(Cache[bytes, float]):
+class _FirstSeen(Cache[bytes, float]):
     """When each lock record was first seen here, so that several short waits add up to a dead holder's lease."""
 
     def __init__(self) -> None:
-        super().__init__(MAX_SIGHTINGS)
+        super().__init__(MAX_REMEMBERED_RECORDS)
 
 
 @dataclass(frozen=True, slots=True)
@@ -70,8 +70,8 @@ def _now_s() -> float:
     return time.clock_gettime(time.CLOCK_BOOTTIME)
 
 
-class Lock:
-    def __init__(self, device: Device, name: bytes, duration_s: float, sightings: _Sightings) -> None:
+class VolumeLock:
+    def __init__(self, device: Device, name: bytes, duration_s: float, first_seen: _FirstSeen) -> None:
         if not 0 < len(name) <= MAX_NAME_BYTES:
             raise OceanError(f"A lock's name has 1 to {MAX_NAME_BYTES} bytes; choose another.")
         if not MIN_LEASE_S <= duration_s <= MAX_LEASE_S:
@@ -79,7 +79,7 @@ class Lock:
         self._device, self._workspace, self._strict_calls = device, device.readable(), device.strict()
         self._workspace.publisher.check_may_write()
         self._key, self._duration_s = key_for(VOLUME, Kind.LEASE, name), duration_s
-        self._tenure, self._sightings, self._has_asked = os.urandom(16), sightings, False
+        self._tenure, self._first_seen, self._has_asked = os.urandom(16), first_seen, False
         self.safe_until_s = 0.0
         """By CLOCK_BOOTTIME."""
 
@@ -94,8 +94,8 @@ class Lock:
             current = await self._device.fetcher.retrying(self._current)
             if current is not None and not self._is_ours(current):
                 lease, now_s = decode(_Lease, current), trio.current_time()
-                self._sightings.put(current, now_s, 1)
-                expires_s = (self._sightings.get(current) or now_s) + min(MAX_LEASE_S, lease.duration_s)
+                self._first_seen.put(current, now_s, 1)
+                expires_s = (self._first_seen.get(current) or now_s) + min(MAX_LEASE_S, lease.duration_s)
                 if now_s < expires_s:
                     if holder != (holder := lease.device):
                         await on_wait(self._device.ledger.roster.name_of(holder))
@@ -153,7 +153,7 @@ class Lock:
 async def hold_lock(context: Context, request: HoldLock, caller: Caller[LockState]) -> None:
     device = context.device
     lock, own_name = (
-        Lock(device, os.fsencode(request.name), request.lease_s, context.instance(_Sightings)),
+        VolumeLock(device, os.fsencode(request.name), request.lease_s, context.instance(_FirstSeen)),
         device.member.name,
     )
     was_granted = False
@@ -170,7 +170,7 @@ async def hold_lock(context: Context, request: HoldLock, caller: Caller[LockStat
                 await caller.emit_last(LockState(own_name, None))
 
 
-async def _acquire(device: Device, lock: Lock, timeout_s: float | None, caller: Caller[LockState]) -> None:
+async def _acquire(device: Device, lock: VolumeLock, timeout_s: float | None, caller: Caller[LockState]) -> None:
     """A timeout of 0 waits for the voters, and not for a holder."""
     cause = "the voters have not granted the lock"
 

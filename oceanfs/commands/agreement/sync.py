@@ -25,7 +25,7 @@ from oceanfs.workspace.guards import Guard
 @handles(Sync)
 async def sync(context: Context, request: Sync) -> int:
     device = context.device
-    barrier = Barrier(device)
+    barrier = SyncBarrier(device)
     deadline_s = trio.current_time() + (math.inf if request.timeout_s is None else max(request.timeout_s, 0))
     if device.ledger.is_halted and device.peers.is_connecting:  # `recover` may have just been run on another device
         with trio.move_on_at(min(deadline_s, trio.current_time() + 2 * LAST_RETRY_S)):
@@ -38,7 +38,7 @@ async def sync(context: Context, request: Sync) -> int:
     raise OceanError(f"After {request.timeout_s:g} s, still waiting for {barrier.waiting_for}; {advice}.")
 
 
-class Barrier:
+class SyncBarrier:
     def __init__(self, device: Device) -> None:
         self._device = device
         self.waiting_for = ""

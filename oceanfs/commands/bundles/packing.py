@@ -31,15 +31,15 @@ from oceanfs.net.messages import (
 )
 from oceanfs.transfer.bundle_file import BundleLabel, BundleWriter
 
-REST_WAIT_S = 5
+IDLE_WAIT_S = 5
 BATCH_BYTES = 2 << 20
 BATCH_MESSAGES = 256
 BATCH_OFFLOADED = 16
 
 
-async def come_to_rest(device: Device) -> None:
+async def until_election_idle(device: Device) -> None:
     """Waits until this device has proposed and voted as far as it can."""
-    with trio.move_on_after(REST_WAIT_S):
+    with trio.move_on_after(IDLE_WAIT_S):
         while device.elections.is_busy or (device.proposer and device.proposer.is_needed()):  # noqa: ASYNC110
             await trio.sleep(0.01)
 
@@ -52,12 +52,12 @@ async def create_bundle(context: Context, request: CreateBundle) -> BundleMade:
 
 
 async def _write_bundle(device: Device, path: Path, recipient: str | None) -> BundleMade:
-    identity, known = device.identity, _whereabout_of(device, recipient)
+    identity, known = device.identity, _known_position(device, recipient)
     if device.workspace is not None:
         await device.workspace.publisher.publish_durably()
     for gap in [gap for gap in device.ledger.chain.gaps if gap.high >= min(known.complete, known.tip or 0)]:
         await device.fetcher.fetch_missing(MissingVersion(gap.low + 1))
-    await come_to_rest(device)
+    await until_election_idle(device)
     tip, elections, chain = device.ledger.tip, device.elections, device.ledger.chain
     updates, candidates = list(device.ledger.pending.ready), list(elections.candidates.values())
     election: list[Message] = [
@@ -108,7 +108,7 @@ async def _write_bundle(device: Device, path: Path, recipient: str | None) -> Bu
         return BundleMade(version_count, len(updates), vote_count, block_count, writer.size_bytes)
 
 
-def _whereabout_of(device: Device, name: str | None) -> Position:
+def _known_position(device: Device, name: str | None) -> Position:
     if name is None:
         return Position()
     member = device.ledger.roster.named(name)

@@ -10,7 +10,7 @@ import trio
 from oceanfs.api.bundles import ApplyBundle, BundleApplied
 from oceanfs.blocks.names import name_for
 from oceanfs.blocks.space import DiskFull
-from oceanfs.commands.bundles.packing import BATCH_MESSAGES, come_to_rest
+from oceanfs.commands.bundles.packing import BATCH_MESSAGES, until_election_idle
 from oceanfs.commands.handlers import Context, handles
 from oceanfs.consensus.branches import MAX_BRANCH_VERSIONS
 from oceanfs.device import Device
@@ -73,7 +73,7 @@ class _Unpacker:
         if label.sender != self._device.id:
             self._device.peer_progress.note(label.sender, label.position)
             self._device.peer_progress.note_passed(label.sender, label.passed)
-        await come_to_rest(self._device)
+        await until_election_idle(self._device)
         await self._show()
         await self._device.store.sync()
         news = self._new_versions, self._new_updates, self._new_votes, self._new_blocks
@@ -93,7 +93,7 @@ class _Unpacker:
     async def _take_commits(self, *, only_check: bool) -> None:
         """With `only_check`, sees that they follow on from this device's history."""
         history = self._reader.history()
-        while batch := await trio.to_thread.run_sync(_some, history, BATCH_MESSAGES):
+        while batch := await trio.to_thread.run_sync(_next_batch, history, BATCH_MESSAGES):
             for commit in (each for each in batch if isinstance(each, Commit)):
                 tip = self._ledger.tip.number
                 if commit.versions[0].body.number > tip + 1:
@@ -153,7 +153,7 @@ class _Unpacker:
     async def _take_blocks(self) -> list[Message]:
         """Returns the messages that follow them."""
         store, messages, rest = self._device.store, self._reader.messages(), list[Message]()
-        while batch := await trio.to_thread.run_sync(_some, messages, BATCH_MESSAGES):
+        while batch := await trio.to_thread.run_sync(_next_batch, messages, BATCH_MESSAGES):
             for message in batch:
                 if isinstance(message, Blocks):
                     for name, stored in ((name_for(stored), stored) for stored in message.blocks):
@@ -221,7 +221,7 @@ def _for_another(tip: int) -> BadBundle:
     )
 
 
-def _some(messages: Iterator[Message], limit: int) -> list[Message]:
+def _next_batch(messages: Iterator[Message], limit: int) -> list[Message]:
     """Stops after one that holds blocks, which is large."""
     batch: list[Message] = []
     for message in islice(messages, limit):

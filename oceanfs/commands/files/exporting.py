@@ -30,8 +30,8 @@ async def export_tree(context: Context, request: ExportTree) -> Copied:
     with context.device.collector.paused():
         records, top = await workspace.fetcher.retrying(workspace.locate_in_past, path, request.when)
         is_directory = (await workspace.fetcher.retrying(records.__getitem__, top)).is_directory
-        claim = partial(_claim, os.fsencode(request.destination), os.path.basename(path), is_directory)
-        exporter = _Exporter(workspace, records, await trio.to_thread.run_sync(claim))
+        prepare = partial(_prepare_destination, os.fsencode(request.destination), os.path.basename(path), is_directory)
+        exporter = _Exporter(workspace, records, await trio.to_thread.run_sync(prepare))
         async for page in SubtreeWalk(records, top, workspace.fetcher):
             for visit in page:
                 await exporter.write(visit)
@@ -40,7 +40,7 @@ async def export_tree(context: Context, request: ExportTree) -> Copied:
         return await exporter.finish(ignored)
 
 
-def _claim(destination: bytes, name: bytes, is_directory: bool) -> bytes:
+def _prepare_destination(destination: bytes, name: bytes, is_directory: bool) -> bytes:
     if not is_directory and os.path.isdir(destination):
         destination = os.path.join(destination, name)
     shown = repr(os.fsdecode(destination))
@@ -76,9 +76,11 @@ class _Exporter:
             return await self._queue(path, partial(os.link, self._paths[visit.ino], path, follow_symlinks=False))
         if inode.is_directory or inode.links > 1:
             self._paths[visit.ino] = path
-        decorate = partial(_decorate, path, inode, await self._retrying(self._xattrs, visit.ino), self._owner)
+        set_attributes = partial(
+            _set_attributes, path, inode, await self._retrying(self._xattrs, visit.ino), self._owner
+        )
         if inode.is_directory:
-            self._last_actions.append((path, decorate))
+            self._last_actions.append((path, set_attributes))
             return await self._queue(path, partial(os.mkdir, path, 0o700)) if visit.parent is not None else None
         if stat.S_ISLNK(inode.mode):
             target = await self._retrying(read_content, self._node_store, inode.content, 0, PIECE_BYTES)
@@ -87,7 +89,7 @@ class _Exporter:
             await self._write_file(path, inode)
         else:
             await self._queue(path, partial(os.mknod, path, inode.mode, inode.rdev))
-        return await self._queue(path, decorate)
+        return await self._queue(path, set_attributes)
 
     async def finish(self, ignored: int) -> Copied:
         self._actions += reversed(self._last_actions)  # a directory is closed to us only after all in it is done
@@ -135,7 +137,7 @@ def _write_at(path: bytes, offset: int, data: bytes) -> None:
         file.write(data)
 
 
-def _decorate(path: bytes, inode: Inode, xattrs: dict[bytes, bytes], owner: Owner) -> None:
+def _set_attributes(path: bytes, inode: Inode, xattrs: dict[bytes, bytes], owner: Owner) -> None:
     mode = stat.S_IMODE(inode.mode)
     try:
         os.chown(path, owner.shown_uid(inode), owner.shown_gid(inode), follow_symlinks=False)

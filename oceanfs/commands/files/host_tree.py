@@ -30,29 +30,29 @@ class HostEntry:
 
 
 @dataclass(frozen=True, slots=True)
-class Leave:
+class EndOfDirectory:
     depth: int
 
 
 @dataclass(frozen=True, slots=True)
-class Data:
+class FileData:
     offset: int
     data: bytes
 
 
 @dataclass(frozen=True, slots=True)
-class End:
+class EndOfFile:
     size_bytes: int
 
 
-Piece = HostEntry | Data | End | Leave | Skipped
+Piece = HostEntry | FileData | EndOfFile | EndOfDirectory | Skipped
 
 
 def read_tree(top: bytes, avoid: set[bytes], is_wanted: Callable[[bytes], bool]) -> Iterator[Piece]:
     """Symlinks are not followed, and paths in `avoid` not touched. What ceases to be wanted is broken off."""
-    stack: list[tuple[bytes, int] | Leave] = [(top, 0)]
+    stack: list[tuple[bytes, int] | EndOfDirectory] = [(top, 0)]
     while stack:
-        if isinstance(step := stack.pop(), Leave):
+        if isinstance(step := stack.pop(), EndOfDirectory):
             yield step
             continue
         path, depth = step
@@ -67,7 +67,10 @@ def read_tree(top: bytes, avoid: set[bytes], is_wanted: Callable[[bytes], bool])
             names = frozenset(os.listdir(path) if stat.S_ISDIR(status.st_mode) else ())
             yield HostEntry(path, depth, status, _xattrs(path), target, names, _gitignore_in(path, names))
             if stat.S_ISDIR(status.st_mode):
-                stack += [Leave(depth), *((os.path.join(path, name), depth + 1) for name in sorted(names)[::-1])]
+                stack += [
+                    EndOfDirectory(depth),
+                    *((os.path.join(path, name), depth + 1) for name in sorted(names)[::-1]),
+                ]
             elif stat.S_ISREG(status.st_mode):
                 yield from takewhile(lambda _: is_wanted(path), _read_file(path))  # noqa: B023
         except OSError as error:
@@ -93,7 +96,7 @@ def _xattrs(path: bytes) -> dict[bytes, bytes]:
     return {os.fsencode(name): os.getxattr(path, name, follow_symlinks=False) for name in names}
 
 
-def _read_file(path: bytes) -> Iterator[Data | End]:
+def _read_file(path: bytes) -> Iterator[FileData | EndOfFile]:
     descriptor = os.open(path, os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK)
     try:
         offset, size_bytes = 0, os.fstat(descriptor).st_size
@@ -107,8 +110,8 @@ def _read_file(path: bytes) -> Iterator[Data | End]:
             stop = min(os.lseek(descriptor, offset, os.SEEK_HOLE), offset + PIECE_BYTES, size_bytes)
             if not (data := os.pread(descriptor, max(stop - offset, 0), offset)):
                 break
-            yield Data(offset, data)
+            yield FileData(offset, data)
             offset += len(data)
-        yield End(size_bytes)
+        yield EndOfFile(size_bytes)
     finally:
         os.close(descriptor)

@@ -6,9 +6,9 @@ from oceanfs.api.location import encode_path
 from oceanfs.api.settings import (
     ChangeVolumePatterns,
     CheckIgnored,
-    Deciding,
+    DecidingPattern,
     GetVolumeSettings,
-    Placement,
+    IgnoreStatus,
     VolumeSettings,
 )
 from oceanfs.commands.handlers import Context, handles
@@ -47,10 +47,10 @@ async def change_volume_patterns(context: Context, request: ChangeVolumePatterns
 
 
 @handles(CheckIgnored)
-async def check_ignored(context: Context, request: CheckIgnored) -> Placement:
+async def check_ignored(context: Context, request: CheckIgnored) -> IgnoreStatus:
     workspace = context.device.readable()
     return await workspace.fetcher.retrying(
-        _placement, workspace.working, encode_path(request.path), request.is_directory
+        _ignore_status, workspace.working, encode_path(request.path), request.is_directory
     )
 
 
@@ -59,7 +59,7 @@ def _settings(device: Device) -> VolumeSettings:
     return VolumeSettings(read(Setting.IGNORE), bool(read(Setting.GITIGNORE)), read(Setting.NO_TEXT_MERGE))
 
 
-def _placement(working: WorkingCopy, path: bytes, is_directory: bool) -> Placement:
+def _ignore_status(working: WorkingCopy, path: bytes, is_directory: bool) -> IgnoreStatus:
     """As the mount decides. What does not exist yet goes where its directory is, unless a pattern matches it."""
     layers, scope, names = working.layers, working.names.scope_of(ROOT), path.split(b"/") if path else []
     ino: Ino | None = ROOT
@@ -70,9 +70,9 @@ def _placement(working: WorkingCopy, path: bytes, is_directory: bool) -> Placeme
         decision = scope.decide(name, is_directory=is_one)
         is_ignored = is_local(ino) if ino else is_ignored or (decision is not None and decision.rule.excludes)
         scope = scope.below(name, working.names.scopes.listing(ino))
-    return Placement(is_ignored, decision and _deciding(decision))
+    return IgnoreStatus(is_ignored, decision and _deciding(decision))
 
 
-def _deciding(decision: Decision) -> Deciding:
+def _deciding(decision: Decision) -> DecidingPattern:
     file = os.fsdecode(decision.prefix + GITIGNORE) if decision.source is Source.GITIGNORE else None
-    return Deciding(decision.rule.pattern, decision.rule.place, decision.source is Source.VOLUME, file)
+    return DecidingPattern(decision.rule.pattern, decision.rule.place, decision.source is Source.VOLUME, file)

@@ -22,7 +22,7 @@ from oceanfs.volume.records import Records
 from oceanfs.volume.saves import vacant_lineage
 from oceanfs.volume.units.repository import INDEX
 
-Side = dict[bytes, Ino]
+FileSet = dict[bytes, Ino]
 """A file or directory under the empty suffix, and a database's companions under theirs."""
 
 
@@ -79,7 +79,7 @@ class LocalTarget(ImportTarget):
         pass
 
 
-class Clashes:
+class ClashResolver:
     def __init__(self, target: ImportTarget, device: str, *, overwrites: bool) -> None:
         self._target, self._records, self._device, self._overwrites = target, target.records, device, overwrites
 
@@ -113,34 +113,34 @@ class Clashes:
         )
         return ImportAction.NEWER if is_newer else ImportAction.OLDER, copy
 
-    def _side_at(self, link: Link) -> Side:
+    def _side_at(self, link: Link) -> FileSet:
         ino = self._records.entry(*link)
         if ino is None:
             return {}
         return {b"": ino, **(companions(self._records, link) if self._records[ino].is_file else {})}
 
-    def _copy_links(self, link: Link, side: Side) -> Iterator[Link]:
+    def _copy_links(self, link: Link, side: FileSet) -> Iterator[Link]:
         """The same for the same side, so that importing it again makes no second copy."""
         for attempt in count():
             tag = blake3(repr((self._age_of(side), attempt)).encode()).hexdigest(4)
             yield Link(link.parent, conflict_name(link.name, self._device, tag))
 
-    def _is_free_for(self, link: Link, side: Side) -> bool:
+    def _is_free_for(self, link: Link, side: FileSet) -> bool:
         return not (present := self._side_at(link)) or self._are_equal(present, side)
 
-    def _age_of(self, side: Side) -> tuple[int, int]:
+    def _age_of(self, side: FileSet) -> tuple[int, int]:
         """The newest time of its files, and their number. Git rewrites its index even when it only reads."""
         files = [inode for path, inode in self._inodes_of(side).items() if path != b"/" + INDEX]
         return max((inode.mtime_ns for inode in files if not inode.is_directory), default=0), len(files)
 
-    def _are_equal(self, one: Side, other: Side) -> bool:
+    def _are_equal(self, one: FileSet, other: FileSet) -> bool:
         ours, theirs = self._inodes_of(one), self._inodes_of(other)
         if {path: _shape(inode) for path, inode in ours.items()} != {p: _shape(inode) for p, inode in theirs.items()}:
             return False
         contents = [(inode.content, theirs[path].content) for path, inode in ours.items()]
         return all(agree_up_to(self._records.node_store, mine, its, mine.size_bytes) for mine, its in contents)
 
-    def _inodes_of(self, side: Side) -> dict[bytes, Inode]:
+    def _inodes_of(self, side: FileSet) -> dict[bytes, Inode]:
         """By suffix or path. An empty companion, which even a reader makes, is the same as none."""
         found = [(suffix, ino) for suffix, ino in side.items() if not suffix or self._records[ino].content.size_bytes]
         for path, ino in found:

@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 from oceanfs.api.files import Skipped
 from oceanfs.btree.tree import Tree
-from oceanfs.commands.files.host_tree import Data, End, HostEntry, Leave, Piece
-from oceanfs.commands.files.import_clashes import Clashes, ImportTarget
+from oceanfs.commands.files.host_tree import EndOfDirectory, EndOfFile, FileData, HostEntry, Piece
+from oceanfs.commands.files.import_clashes import ClashResolver, ImportTarget
 from oceanfs.commands.files.import_report import ImportAction, ImportReport
 from oceanfs.errors import OceanError
 from oceanfs.volume.companions import SUFFIXES, beside
@@ -27,7 +27,7 @@ from oceanfs.volume.units.repository import INDEX, is_git_directory
 
 
 @dataclass(frozen=True, slots=True)
-class Options:
+class ImportOptions:
     owner: Owner
     device: str
     avoid: set[bytes]
@@ -49,7 +49,7 @@ class ImportPlace(NamedTuple):
     """Whether `parent` may yet be dropped, for being equal to what is there."""
 
 
-class Sorter:
+class IgnoreFilter:
     """Says which names stay on this device."""
 
     def __init__(self, layers: Layers, names: Names) -> None:
@@ -95,11 +95,13 @@ class Importer:
     A step may fail for a missing block and be run again, so each changes the tree first and this object last.
     """
 
-    def __init__(self, target: ImportTarget, options: Options, report: ImportReport, sorter: Sorter | None) -> None:
-        """Without a `sorter`, it takes every name."""
+    def __init__(
+        self, target: ImportTarget, options: ImportOptions, report: ImportReport, ignores: IgnoreFilter | None
+    ) -> None:
+        """Without a `ignores`, it takes every name."""
         self._target, self._records, self._node_store = target, target.records, target.records.node_store
-        self.options, self._report, self._sorter = options, report, sorter
-        self._clashes = Clashes(target, options.device, overwrites=options.overwrites)
+        self.options, self._report, self._ignores = options, report, ignores
+        self._clashes = ClashResolver(target, options.device, overwrites=options.overwrites)
         self._directories: list[_Directory] = []
         """The one that the top goes into, and then each from the top down to the one being read."""
         self._top_name = b""
@@ -118,7 +120,7 @@ class Importer:
         """False at or below the path of this machine that it last turned down."""
         return self._unwanted is None or not (source + b"/").startswith(self._unwanted + b"/")
 
-    def make_way(self, place: ImportPlace) -> None:
+    def make_parents(self, place: ImportPlace) -> None:
         records, now_ns = self._records, time.time_ns()
         directory = self._entered(None, b"", place.parent, None)
         for depth, name in enumerate(place.names[:-1]):
@@ -139,13 +141,13 @@ class Importer:
         match piece:
             case HostEntry() if self.wants(piece.path):
                 self._begin(piece)
-            case Data(offset, data) if self._file is not None:
+            case FileData(offset, data) if self._file is not None:
                 self._file[1].write(offset, data)
-            case End(size_bytes) if self._file is not None:
+            case EndOfFile(size_bytes) if self._file is not None:
                 self._file[1].truncate(size_bytes)
                 self._add(self._file[0], self._file[1].content())
                 self._file = None
-            case Leave(depth) if depth == len(self._directories) - 2:
+            case EndOfDirectory(depth) if depth == len(self._directories) - 2:
                 self._settle_staged(self._directories[-1])
                 self._directories.pop()
             case Skipped() if self.wants(os.fsencode(piece.path)):
@@ -238,16 +240,16 @@ class Importer:
     def _entered(self, above: _Directory | None, name: bytes, ino: Ino, entry: HostEntry | None) -> _Directory:
         present = ino if above is None else self._records.entry(above.present, name) or ino
         outer = None if above is None else above.scope
-        scope = None if self._sorter is None else self._sorter.scope_of(outer, name, present, entry)
+        scope = None if self._ignores is None else self._ignores.scope_of(outer, name, present, entry)
         names = frozenset() if entry is None else entry.names
         if above is None:
             return _Directory(ino, b"", scope, present, names)
         return _Directory(ino, os.path.join(above.path, name), scope, present, names, above.is_staged)
 
     def _is_ignored(self, parent: _Directory, name: bytes, mode: int) -> bool:
-        if self._sorter is None or parent.scope is None:
+        if self._ignores is None or parent.scope is None:
             return False
-        return self._sorter.is_ignored(parent.scope, parent.present, name, mode)
+        return self._ignores.is_ignored(parent.scope, parent.present, name, mode)
 
     def _name_of(self, entry: HostEntry) -> bytes:
         """Empty for the volume's root."""
@@ -263,7 +265,7 @@ class Importer:
     def _count(self, directory: _Directory, path: bytes, size_bytes: int, *, is_added: bool) -> None:
         self._report.entries += 1
         self._report.size_bytes += size_bytes
-        if is_added and self._sorter is not None and not directory.is_staged:
+        if is_added and self._ignores is not None and not directory.is_staged:
             self._report.note(ImportAction.ADDED, path)
 
     def _put(self, ino: Ino, entry: HostEntry, content: Content) -> None:

@@ -13,10 +13,10 @@ import trio
 
 from oceanfs.api.files import Imported, ImportTree, Skipped
 from oceanfs.api.location import encode_path
-from oceanfs.commands.files.host_tree import Data, Piece, read_tree
+from oceanfs.commands.files.host_tree import FileData, Piece, read_tree
 from oceanfs.commands.files.import_clashes import ImportTarget, LocalTarget
 from oceanfs.commands.files.import_report import ImportAction, ImportReport
-from oceanfs.commands.files.importer import Importer, ImportPlace, Options, Sorter
+from oceanfs.commands.files.importer import IgnoreFilter, Importer, ImportOptions, ImportPlace
 from oceanfs.commands.handlers import Context, handles
 from oceanfs.errors import OceanError
 from oceanfs.volume.files import Files
@@ -38,12 +38,14 @@ async def import_tree(context: Context, request: ImportTree) -> Imported:
     state, workspace = context.state, context.device.readable()
     state.require_outside(request.source)
     avoid = {os.fsencode(own) for own in (state.path, *state.mountpoints())}
-    options = Options(Owner(os.getuid(), os.getgid()), workspace.device_name, avoid, request.overwrite, request.dry_run)
+    options = ImportOptions(
+        Owner(os.getuid(), os.getgid()), workspace.device_name, avoid, request.overwrite, request.dry_run
+    )
     with context.device.collector.paused():
         return await _import(workspace, os.fsencode(request.source), encode_path(request.path), options)
 
 
-async def _import(workspace: Workspace, source: bytes, path: bytes, options: Options) -> Imported:
+async def _import(workspace: Workspace, source: bytes, path: bytes, options: ImportOptions) -> Imported:
     """Makes `path` a copy of `source`. What is there already stays.
 
     A file given with a directory's path goes into that directory.
@@ -54,8 +56,8 @@ async def _import(workspace: Workspace, source: bytes, path: bytes, options: Opt
     if not is_directory and await edit.do(_is_directory, layers, path):
         path = os.path.join(path, os.path.basename(source))
     place = ImportPlace(source, path, ROOT, _names_in(path))
-    sorter = Sorter(layers, workspace.working.names)
-    importer = Importer(ImportTarget(edit.records, workspace.working.numbers), options, report, sorter)
+    ignores = IgnoreFilter(layers, workspace.working.names)
+    importer = Importer(ImportTarget(edit.records, workspace.working.numbers), options, report, ignores)
     published_bytes = 0
 
     async def publish_if_large() -> None:
@@ -79,7 +81,7 @@ async def _import(workspace: Workspace, source: bytes, path: bytes, options: Opt
 
 
 async def _import_ignored(
-    workspace: Workspace, place: ImportPlace, trial: Layers | None, options: Options, report: ImportReport
+    workspace: Workspace, place: ImportPlace, trial: Layers | None, options: ImportOptions, report: ImportReport
 ) -> None:
     """A dry run changes `trial` instead of the working copy."""
     working = workspace.working
@@ -110,11 +112,11 @@ async def _import_ignored(
 async def _copy(
     workspace: Workspace, importer: Importer, place: ImportPlace, do: _Do, after_step: Callable[[], Awaitable[None]]
 ) -> None:
-    await do(partial(importer.make_way, place))
+    await do(partial(importer.make_parents, place))
     pieces = read_tree(place.source, importer.options.avoid, importer.wants)
     while step := await trio.to_thread.run_sync(_next_step, pieces):
         for piece in step:
-            workspace.require_room(len(piece.data) if isinstance(piece, Data) else 0)
+            workspace.require_room(len(piece.data) if isinstance(piece, FileData) else 0)
             await do(partial(importer.take, piece))
         await after_step()
     await do(importer.finish)
@@ -146,7 +148,7 @@ def _next_step(pieces: Iterator[Piece]) -> list[Piece]:
     step, size_bytes = [], 0
     for piece in pieces:
         step.append(piece)
-        size_bytes += len(piece.data) if isinstance(piece, Data) else 0
+        size_bytes += len(piece.data) if isinstance(piece, FileData) else 0
         if len(step) >= STEP_PIECES or size_bytes >= STEP_BYTES:
             break
     return step

@@ -26,20 +26,20 @@ async def _restore(workspace: Workspace, path: bytes, when: str) -> bool:
     past, top = await fetcher.retrying(workspace.locate_in_past, path, when)
     edit = await fetcher.retrying(SideEdit, workspace)
     present = Records(edit.records.draft.base)
-    graft = _Graft(edit.records, past, workspace)
-    await edit.do(graft.make_way, path)
+    restorer = _Restorer(edit.records, past, workspace)
+    await edit.do(restorer.make_parents, path)
     occupant = await fetcher.retrying(present.find, path)
     if occupant is not None:
         async for page in SubtreeWalk(present, occupant, fetcher):
-            await edit.do(graft.detach, page)
+            await edit.do(restorer.detach, page)
     async for page in SubtreeWalk(past, top, fetcher):
-        await edit.do(graft.attach, page)
-    for ino in graft.detached:
-        await edit.do(graft.erase_if_unnamed, ino)
+        await edit.do(restorer.attach, page)
+    for ino in restorer.detached:
+        await edit.do(restorer.erase_if_unnamed, ino)
     return await edit.publish()
 
 
-class _Graft:
+class _Restorer:
     """Takes every name below the path away, then gives the old ones back. What ends up equal is no change."""
 
     def __init__(self, records: Records, past: Records, workspace: Workspace) -> None:
@@ -49,7 +49,7 @@ class _Graft:
         self._restored: dict[Ino, Ino] = {}
         self.detached: set[Ino] = set()
 
-    def make_way(self, path: bytes) -> None:
+    def make_parents(self, path: bytes) -> None:
         """Brings back any missing directories above the path."""
         if not path:
             return

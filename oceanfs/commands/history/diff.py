@@ -16,13 +16,13 @@ MAX_CURSORS = 64
 
 
 @dataclass(frozen=True, slots=True)
-class _Place:
+class _DiffPosition:
     old: Tree
     new: Tree
     first: int
 
 
-class _Cursors(dict[str, _Place]):
+class _Cursors(dict[str, _DiffPosition]):
     """The diffs that have more pages, oldest first."""
 
 
@@ -30,10 +30,9 @@ class _Cursors(dict[str, _Place]):
 async def read_diff(context: Context, request: ReadDiff) -> DiffPage:
     workspace, cursors = context.device.readable(), context.instance(_Cursors)
     if request.cursor is None:
-        before, after = [
-            (await workspace.fetcher.retrying(workspace.state_at, when)).tree for when in (request.old, request.new)
-        ]
-        place = _Place(before, after, 1)
+        old = await workspace.fetcher.retrying(workspace.state_at, request.old)
+        new = await workspace.fetcher.retrying(workspace.state_at, request.new)
+        place = _DiffPosition(old.tree, new.tree, 1)
     elif request.cursor in cursors:
         place = cursors.pop(request.cursor)
     else:

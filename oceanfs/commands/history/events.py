@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 
-from oceanfs.commands.history.policy_text import spelled
+from oceanfs.commands.history.policy_text import format_policy
 from oceanfs.history.motion import Gift, KeyExport, Loan, Motion, NewPolicy, Recall, Retirement, Revocation, RoleChange
 from oceanfs.history.roster import Roster
 from oceanfs.history.units import TOTAL_UNITS
@@ -20,18 +20,18 @@ def events_in(version: VersionRecord, roster: Roster) -> Iterator[str]:
     if (change := version.change) is None:
         return
     for made in (transfer.body for transfer in change.transfers):
-        yield _handing(name(made.giver), name(made.receiver), len(made.units), is_loan=made.is_loan)
+        yield _describe_transfer(name(made.giver), name(made.receiver), len(made.units), is_loan=made.is_loan)
     if change.recovered_by is not None:
         yield f"{name(change.recovered_by)} recovered the volume, and began generation {version.generation}"
     if change.motions:
-        yield _carried(change.motions[0].body, name)
+        yield _describe_motion(change.motions[0].body, name)
 
 
-def _handing(giver: str, receiver: str, count: int, *, is_loan: bool) -> str:
+def _describe_transfer(giver: str, receiver: str, count: int, *, is_loan: bool) -> str:
     return f"{giver} {'lent' if is_loan else 'gave'} {count / TOTAL_UNITS:.1%} of the weight to {receiver}"
 
 
-def _carried(motion: Motion, name: Callable[[DeviceId], str]) -> str:
+def _describe_motion(motion: Motion, name: Callable[[DeviceId], str]) -> str:
     mover = name(motion.mover)
     match motion.action:
         case RoleChange(device, role, votes):
@@ -43,7 +43,7 @@ def _carried(motion: Motion, name: Callable[[DeviceId], str]) -> str:
         case KeyExport():
             return f"{mover} exported a recovery key"
         case NewPolicy(policy):
-            return f"{mover} set retention to {spelled(policy)}"
+            return f"{mover} set retention to {format_policy(policy)}"
         case Retirement():
             return f"{mover} retired"
         case Loan(_, absent, proxy):
@@ -51,4 +51,4 @@ def _carried(motion: Motion, name: Callable[[DeviceId], str]) -> str:
         case Recall():
             return f"{mover} took its weight back"
         case Gift(receiver, count, is_loan):
-            return _handing(mover, name(receiver), count, is_loan=is_loan)
+            return _describe_transfer(mover, name(receiver), count, is_loan=is_loan)

@@ -29,7 +29,7 @@ REMEMBERED_TRAILS = 4096
 
 
 @dataclass(frozen=True, slots=True)
-class _State:
+class _LoggedVersion:
     """A kept version, and where the path that was asked for is in it."""
 
     number: int
@@ -38,7 +38,7 @@ class _State:
 
 
 @dataclass(slots=True)
-class _Found:
+class _TrailChanges:
     """The changes of one entry that are on the trail."""
 
     first: list[tuple[PathChange, Authors]] = field(default_factory=list)
@@ -69,7 +69,7 @@ async def read_log(context: Context, request: ReadLog) -> LogPage:
             now, then = await _records(device, number), await _records(device, since)
             trail = trail or await device.fetcher.retrying(Trail(wanted).earlier, present, now)
             earlier_trail = await device.fetcher.retrying(trail.earlier, now, then)
-            entry = await _entry(device, _State(number, now, trail), _State(since, then, earlier_trail))
+            entry = await _entry(device, _LoggedVersion(number, now, trail), _LoggedVersion(since, then, earlier_trail))
         except (BadWhen, Unavailable):
             if retained.is_kept(number) and retained.is_kept(since):
                 raise
@@ -89,7 +89,7 @@ async def _records(device: Device, number: int) -> Records:
     return Records((await device.fetcher.retrying(device.readable().timeline.version, number)).tree)
 
 
-async def _entry(device: Device, now: _State, then: _State) -> LogEntry:
+async def _entry(device: Device, now: _LoggedVersion, then: _LoggedVersion) -> LogEntry:
     number, since, roster, fetcher = now.number, then.number, device.ledger.roster, device.fetcher
     version, previous, first = [
         await fetcher.retrying(device.ledger.chain.version, each) for each in (number, max(number - 1, 0), since)
@@ -130,9 +130,9 @@ def _writers(device: Device, first: VersionRecord, last: VersionRecord) -> list[
     return sorted(set(map(device.ledger.roster.name_of, writers)))
 
 
-async def _changes(device: Device, now: _State, then: _State, writers: list[str]) -> _Found:
+async def _changes(device: Device, now: _LoggedVersion, then: _LoggedVersion, writers: list[str]) -> _TrailChanges:
     old, new, known = then.records.draft.base, now.records.draft.base, device.ledger.roster.all_names
-    describer, found = Describer(old, new), _Found()
+    describer, found = Describer(old, new), _TrailChanges()
 
     def who_made(change: PathChange) -> Authors:
         if now.number - then.number == 1:

@@ -29,12 +29,12 @@ def parse_policy(text: str) -> RetentionPolicy:
     if 0 not in tiers or len(tiers) > MAX_TIERS:
         raise OceanError(
             f"A policy says how long all versions are kept, and has at most {MAX_TIERS} tiers; write it as "
-            f"{spelled(RetentionPolicy())!r}."
+            f"{format_policy(RetentionPolicy())!r}."
         )
     return RetentionPolicy(tuple(tiers[every_s] for every_s in sorted(tiers)), away_s)
 
 
-def spelled(policy: RetentionPolicy) -> str:
+def format_policy(policy: RetentionPolicy) -> str:
     names = {every_s: name for name, every_s in _STEPS_S.items()}
     tiers = (f"{names.get(tier.every_s) or _span(tier.every_s)}:{_span(tier.for_s)}" for tier in policy.tiers)
     return " ".join([*tiers, f"away:{_span(policy.away_s)}"])
@@ -52,7 +52,7 @@ def _seconds(text: str, word: str) -> int:
     seconds = int(parse_duration_s(text) or 0)
     if not 0 < seconds <= _LONGEST_S:
         raise OceanError(
-            f"{word!r} is not part of a policy; write one as {spelled(RetentionPolicy())!r}, or give default or "
+            f"{word!r} is not part of a policy; write one as {format_policy(RetentionPolicy())!r}, or give default or "
             "forever."
         )
     return seconds

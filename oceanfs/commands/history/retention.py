@@ -17,7 +17,7 @@ from oceanfs.api.retention import (
 from oceanfs.blocks.names import Bguid
 from oceanfs.blocks.reachability import MarkSet
 from oceanfs.commands.handlers import Context, handles
-from oceanfs.commands.history.policy_text import parse_policy, spelled
+from oceanfs.commands.history.policy_text import format_policy, parse_policy
 from oceanfs.commands.motions import until_committed
 from oceanfs.device import Device
 from oceanfs.errors import OceanError
@@ -46,11 +46,9 @@ async def collect_garbage(context: Context, request: CollectGarbage) -> Collecte
 async def get_retention(context: Context, request: GetRetention) -> Retention:
     retained, tip = context.device.ledger.retained, context.device.ledger.tip
     thinned = list(retained.numbers(0, retained.dropped_below))
-    count, oldest = (
-        len(thinned) + tip.number + 1 - retained.dropped_below,
-        min(thinned, default=retained.dropped_below),
-    )
-    return Retention(oldest, tip.number, spelled(tip.roster.retention), count)
+    count = len(thinned) + tip.number + 1 - retained.dropped_below
+    oldest = min(thinned, default=retained.dropped_below)
+    return Retention(oldest, tip.number, format_policy(tip.roster.retention), count)
 
 
 @handles(ForecastRetention)
@@ -66,7 +64,7 @@ async def forecast(context: Context, request: ForecastRetention) -> Forecast:
         thinnings = [ThinningPass(each, action.at_ns, tip.number) for each in {chosen, tip.roster.retention}]
         going = sorted({number for each in thinnings for number in await device.thinner.dropped_by(each)})
     size_bytes = None if device.replicator.is_lazy else await _held_only_by(device, going)
-    return Forecast(spelled(chosen), len(going), min(going, default=None), max(going, default=None), size_bytes)
+    return Forecast(format_policy(chosen), len(going), min(going, default=None), max(going, default=None), size_bytes)
 
 
 @handles(SetRetention)
@@ -95,10 +93,9 @@ async def drop_history(context: Context, request: DropHistory) -> Retention:
 
 
 async def _held_only_by(device: Device, going: list[int]) -> int:
-    store, chain, doomed = device.store, device.ledger.chain, set(going)
-
     if not going:
         return 0
+    store, chain, doomed = device.store, device.ledger.chain, set(going)
     marking, staying = MarkSet(store), device.ledger.retained.numbers(0, chain.tip.number + 1)
     await marking.add(chain.roots_of(number for number in staying if number not in doomed))
     kept = set(marking.marked)

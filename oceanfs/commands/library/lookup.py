@@ -9,10 +9,10 @@ from typing import ParamSpec, TypeVar
 
 import trio
 
-from oceanfs.api.answers import Version
+from oceanfs.api.library_results import Version
 from oceanfs.blocks.names import MissingBlock
 from oceanfs.btree.tree import Tree
-from oceanfs.commands.library.choosing import Behind, choose, time_of
+from oceanfs.commands.library.version_choice import TipMayBeStale, choose, time_of
 from oceanfs.device import Device
 from oceanfs.errors import NotAllowed, NotLocal, OceanError, TimedOut
 from oceanfs.history.version import VersionRecord
@@ -73,7 +73,7 @@ class Lookup:
             try:
                 with suppress(OceanError):
                     attempt(None)
-            except Behind:
+            except TipMayBeStale:
                 return False
             return True
 
@@ -85,7 +85,7 @@ class Lookup:
         while True:
             try:
                 return await self.get(attempt, has_all)
-            except Behind as behind:
+            except TipMayBeStale as behind:
                 asking = partial(ask, behind.since_ns)
             if not self.waits:
                 self.met_gap = True

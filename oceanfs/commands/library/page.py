@@ -6,15 +6,16 @@ from itertools import islice, takewhile
 
 import trio
 
+from oceanfs.api.library import ByteRange
 from oceanfs.api.location import encode_path
-from oceanfs.api.page import Browse, Download, FindKeptVersion, GetOverview, Overview, PageEntry, Sight
+from oceanfs.api.page import Browse, Download, FindKeptVersion, GetOverview, Overview, PageEntry, PathView
 from oceanfs.api.status import GetStatus
 from oceanfs.commands.caller import Caller
 from oceanfs.commands.handlers import Context, handles
 from oceanfs.commands.library.lookup import Lookup
 from oceanfs.commands.library.read import facts_of
-from oceanfs.commands.library.selection import ByteRange, pour
-from oceanfs.commands.status.archive_health import ArchiveGauge
+from oceanfs.commands.library.selection import send_range
+from oceanfs.commands.status.archive_health import ArchiveHealthCache
 from oceanfs.commands.status.report import get_status
 from oceanfs.device import Device
 from oceanfs.errors import OceanError
@@ -28,7 +29,7 @@ from oceanfs.volume.where import Missing
 @handles(GetOverview)
 async def overview(context: Context, request: GetOverview) -> Overview:
     ledger, workspace = context.device.ledger, context.device.workspace
-    archive = await context.instance(ArchiveGauge).read(context.device.archiver)
+    archive = await context.instance(ArchiveHealthCache).read(context.device.archiver)
     return Overview(
         status=await get_status(context, GetStatus()),
         may_write=workspace is not None and workspace.may_write,
@@ -39,7 +40,7 @@ async def overview(context: Context, request: GetOverview) -> Overview:
 
 
 @handles(Browse)
-async def browse(context: Context, request: Browse) -> Sight:
+async def browse(context: Context, request: Browse) -> PathView:
     device = context.device
     lookup, wanted = _lookup(device), encode_path(request.path)
     past = await lookup.get(lookup.workspace.state_at, request.when)
@@ -47,16 +48,15 @@ async def browse(context: Context, request: Browse) -> Sight:
     ino = await lookup.get(records.find, wanted)
     entry = None if ino is None else await lookup.get(_entry, records, ino, wanted)
     if ino is not None and request.after is not None:
-        children = await lookup.get(
-            _children, records, ino, wanted, os.fsencode(request.prefix), os.fsencode(request.after)
-        )
+        prefix, after = os.fsencode(request.prefix), os.fsencode(request.after)
+        children = await lookup.get(_children, records, ino, wanted, prefix, after)
     retained, newest = device.ledger.retained, device.ledger.tip.number
     earlier = later = None
     if past.version is not None:
         earlier = await lookup.get(retained.at_or_before, past.version - 1)
         later = await lookup.get(lambda: next(retained.numbers((past.version or 0) + 1, newest + 1), None))
     has_more = len(children) > PAGE_ENTRIES
-    return Sight(past.version, past.time_ns, earlier, later, entry, tuple(children[:PAGE_ENTRIES]), has_more)
+    return PathView(past.version, past.time_ns, earlier, later, entry, tuple(children[:PAGE_ENTRIES]), has_more)
 
 
 @handles(FindKeptVersion)
@@ -85,10 +85,9 @@ async def download(context: Context, request: Download, caller: Caller[PageEntry
             if visit.inode.is_directory:
                 directories[visit.ino] = place
             elif stat.S_ISREG(visit.inode.mode):
-                span = ByteRange(
-                    place, 0, visit.inode.content.size_bytes if request.limit_bytes is None else request.limit_bytes
-                )
-                await pour(lookup, visit.inode.content, span, lambda _, data: caller.emit(None, data or b""))
+                stop = visit.inode.content.size_bytes if request.limit_bytes is None else request.limit_bytes
+                span = ByteRange(os.fsdecode(place), 0, stop)
+                await send_range(lookup, visit.inode.content, span, lambda _, data: caller.emit(None, data or b""))
             await trio.lowlevel.checkpoint()
         if request.limit_bytes is not None:
             break

@@ -9,12 +9,12 @@ from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from itertools import islice
-from typing import Generic, NamedTuple, TypeVar
+from typing import Generic, TypeVar
 
 import trio
 
-from oceanfs.api.answers import Kind, Stat, Version
 from oceanfs.api.library import (
+    ByteRange,
     ChooseVersion,
     EntryPage,
     ListDirectory,
@@ -25,12 +25,13 @@ from oceanfs.api.library import (
     SelectRanges,
     StatPath,
 )
+from oceanfs.api.library_results import Kind, Stat, Version
 from oceanfs.api.location import encode_path
 from oceanfs.api.protocol import Item
 from oceanfs.commands.caller import Caller
 from oceanfs.commands.handlers import Context, handles
 from oceanfs.commands.library.lookup import Lookup, version_result
-from oceanfs.commands.library.selection import ByteRange, are_here, ask_ahead, pour
+from oceanfs.commands.library.selection import are_here, prefetch_ranges, send_range
 from oceanfs.errors import NotFound, NotLocal, OceanError, WrongKind
 from oceanfs.history.version import VersionRecord
 from oceanfs.keys.signed import Signed
@@ -46,20 +47,12 @@ log = logging.getLogger(__name__)
 S = TypeVar("S", bound=Hashable)
 T = TypeVar("T")
 
+Facts = tuple[Kind, int, int, int, str | None, str | None]
+"""The fields of a `Stat`, from its kind on."""
+
 MAX_FETCHES = 64
 FETCH_PATIENCE_S = 60
 _KINDS: dict[int, Kind] = {stat.S_IFREG: "file", stat.S_IFDIR: "directory", stat.S_IFLNK: "symlink"}
-
-
-class Facts(NamedTuple):
-    """The fields of a `Stat`, from its kind on."""
-
-    kind: Kind
-    size_bytes: int
-    mode: int
-    mtime_ns: int
-    target: str | None
-    tag: str | None
 
 
 @dataclass(frozen=True, slots=True)
@@ -99,8 +92,7 @@ async def list_directory(context: Context, request: ListDirectory, caller: Calle
 
 @handles(SelectRanges)
 async def select_ranges(context: Context, request: SelectRanges, caller: Caller[RangePiece]) -> SelectionEnd:
-    spans = tuple(ByteRange(encode_path(each.path), each.start, each.stop) for each in request.ranges)
-    return await _answer(context, request.options, _select, are_here, spans, caller)
+    return await _answer(context, request.options, _select, are_here, request.ranges, caller)
 
 
 async def _answer(
@@ -159,7 +151,7 @@ def facts_of(records: Records, ino: Ino) -> Facts:
         os.fsdecode(read_content(records.node_store, content, 0, content.size_bytes)) if kind == "symlink" else None
     )
     tag = None if inode.is_directory else tag_of(inode).hex()
-    return Facts(kind, content.size_bytes, stat.S_IMODE(inode.mode), inode.mtime_ns, target, tag)
+    return kind, content.size_bytes, stat.S_IMODE(inode.mode), inode.mtime_ns, target, tag
 
 
 def _page(records: Records, directory: Ino, after: bytes) -> EntryPage | None:
@@ -207,13 +199,13 @@ async def _select(read: _Read[RangePiece], spans: tuple[ByteRange, ...]) -> Sele
     lookup, files = read.lookup, dict[int, Inode]()
     for place, span in enumerate(spans):
         try:
-            files[place] = (await lookup.get(read.find, span.path, "file"))[1]
+            files[place] = (await lookup.get(read.find, encode_path(span.path), "file"))[1]
         except NotLocal:
             if not lookup.is_partial:
                 raise
     if lookup.waits and len(files) > 1:
-        ask_ahead(lookup, [(inode.content, spans[place]) for place, inode in files.items()])
+        prefetch_ranges(lookup, [(inode.content, spans[place]) for place, inode in files.items()])
     for place, inode in files.items():
-        await pour(lookup, inode.content, spans[place], partial(send, place))
+        await send_range(lookup, inode.content, spans[place], partial(send, place))
     tags = (tag_of(files[place]).hex() if place in files else None for place in range(len(spans)))
     return SelectionEnd(read.version, tuple(tags))

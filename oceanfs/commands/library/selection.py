@@ -2,11 +2,12 @@
 
 from collections.abc import Awaitable, Callable, Iterator, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
 from itertools import islice
 
 import trio
 
+from oceanfs.api.library import ByteRange
+from oceanfs.api.location import encode_path
 from oceanfs.blocks.names import Bguid, MissingBlock, name_in
 from oceanfs.btree.nodes import NodeStore
 from oceanfs.btree.tree import Tree
@@ -25,18 +26,11 @@ Sink = Callable[[int, bytes | None], Awaitable[None]]
 """Takes a length, and that many bytes, or None for a gap."""
 
 
-@dataclass(frozen=True, slots=True)
-class ByteRange:
-    path: bytes
-    start: int
-    stop: int
-
-
 def are_here(spans: Sequence[ByteRange], records: Records) -> bool:
     """A version that lacks one of the files has no answer to prefer."""
     store, budget = records.node_store.store, MAX_CHECKED_BLOCKS
     for span in spans:
-        if (ino := records.find(span.path)) is None:
+        if (ino := records.find(encode_path(span.path))) is None:
             return False
         names = list(islice(_blocks(records.node_store, records[ino].content, span.start, span.stop), budget))
         if not all(map(store.is_here, names)):
@@ -45,7 +39,7 @@ def are_here(spans: Sequence[ByteRange], records: Records) -> bool:
     return True
 
 
-def ask_ahead(lookup: Lookup, parts: Sequence[tuple[Content, ByteRange]]) -> None:
+def prefetch_ranges(lookup: Lookup, parts: Sequence[tuple[Content, ByteRange]]) -> None:
     """So that many small files take one round trip."""
     names, room_bytes = list[Bguid](), _window_bytes(lookup)
     for content, span in parts:
@@ -55,7 +49,7 @@ def ask_ahead(lookup: Lookup, parts: Sequence[tuple[Content, ByteRange]]) -> Non
     lookup.workspace.fetcher.prefetch(names)
 
 
-async def pour(lookup: Lookup, content: Content, span: ByteRange, sink: Sink) -> None:
+async def send_range(lookup: Lookup, content: Content, span: ByteRange, sink: Sink) -> None:
     node_store, end = lookup.workspace.node_store, min(span.stop, content.size_bytes)
 
     def read(start: int, stop: int) -> bytes:

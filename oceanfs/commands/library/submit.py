@@ -7,8 +7,8 @@ from typing import cast
 
 import trio
 
-from oceanfs.api.answers import Outcome, TransactionStatus
 from oceanfs.api.library import AwaitOutcome, Submit
+from oceanfs.api.library_results import Outcome, TransactionStatus
 from oceanfs.api.protocol import LENGTH_BYTES, MAX_PIECE_BYTES
 from oceanfs.commands.agreement.updates import ARRIVAL_WAIT_S
 from oceanfs.commands.caller import Caller

@@ -4,8 +4,8 @@ from contextlib import suppress
 
 import trio
 
-from oceanfs.api.answers import Version
 from oceanfs.api.library import AwaitEvents, EventPage
+from oceanfs.api.library_results import Version
 from oceanfs.api.location import encode_path
 from oceanfs.commands.caller import Caller
 from oceanfs.commands.handlers import Context, handles
@@ -13,7 +13,7 @@ from oceanfs.commands.history.results import PAGE_S, as_change
 from oceanfs.commands.library.lookup import Lookup, version_result
 from oceanfs.device import Device
 from oceanfs.errors import Expired, NoSuchVersion, NotLocal
-from oceanfs.history import version as history
+from oceanfs.history.version import VersionRecord
 from oceanfs.keys.signed import Signed
 from oceanfs.transfer.differences import STEP_INODES, step_of_changes
 from oceanfs.volume.describe import Describer
@@ -22,12 +22,8 @@ from oceanfs.volume.where import Missing
 
 @handles(AwaitEvents)
 async def watch(context: Context, request: AwaitEvents, caller: Caller[EventPage]) -> Version:
-    device = context.device
-    lookup, chain, wanted = (
-        Lookup(device, Missing.WAIT, request.timeout_s),
-        device.ledger.chain,
-        encode_path(request.path),
-    )
+    device, wanted = context.device, encode_path(request.path)
+    lookup, chain = Lookup(device, Missing.WAIT, request.timeout_s), device.ledger.chain
     deadline_s, has_event = trio.current_time() + lookup.timeout_s, False
     reached = await lookup.get(chain.version, min(request.after.number, chain.tip.number))
     if reached.id.hex() != request.after.vguid:
@@ -51,13 +47,13 @@ async def watch(context: Context, request: AwaitEvents, caller: Caller[EventPage
     return version_result(device, reached)
 
 
-async def _until_past(device: Device, version: Signed[history.VersionRecord]) -> None:
+async def _until_past(device: Device, version: Signed[VersionRecord]) -> None:
     await device.changed.until(lambda: device.ledger.chain.tip.version.id != version.id)
 
 
 async def _step(
-    device: Device, lookup: Lookup, old: Signed[history.VersionRecord], path: bytes, caller: Caller[EventPage]
-) -> tuple[Signed[history.VersionRecord], bool]:
+    device: Device, lookup: Lookup, old: Signed[VersionRecord], path: bytes, caller: Caller[EventPage]
+) -> tuple[Signed[VersionRecord], bool]:
     chain, retained, number = device.ledger.chain, device.ledger.retained, old.body.number
     new = await lookup.get(chain.version, min(number + 1, chain.tip.number))
     if new.body.previous != old.id:
@@ -72,8 +68,8 @@ async def _step(
 async def _send(
     device: Device,
     lookup: Lookup,
-    old: Signed[history.VersionRecord],
-    new: Signed[history.VersionRecord],
+    old: Signed[VersionRecord],
+    new: Signed[VersionRecord],
     path: bytes,
     caller: Caller[EventPage],
 ) -> bool:

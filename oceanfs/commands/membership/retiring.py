@@ -61,7 +61,7 @@ async def _hand_over(device: Device, stop_writing: Callable[[], Awaitable[object
     own_id = device.id
     if device.workspace is not None:
         await device.workspace.publisher.publish_durably()
-    heir = await confirmed_by_someone(device)
+    heir = await _confirmed_by_someone(device)
     await stop_writing()
     roster = device.ledger.holdings.roster
     device.weight_keeper.give_all_away(heir)
@@ -73,7 +73,7 @@ async def _hand_over(device: Device, stop_writing: Callable[[], Awaitable[object
     async def leave_once_confirmed() -> None:
         if roster.byzantine and roster[own_id].units:  # its vote may be needed to let it go
             await trio.sleep_forever()
-        await confirmed_by_someone(device)
+        await _confirmed_by_someone(device)
         device.dismissal.hear(motion)
 
     await first_of(leave_once_confirmed, partial(device.changed.until, lambda: device.dismissal.motion))
@@ -82,7 +82,7 @@ async def _hand_over(device: Device, stop_writing: Callable[[], Awaitable[object
     return roster.name_of(heir)
 
 
-async def confirmed_by_someone(device: Device) -> DeviceId:
+async def _confirmed_by_someone(device: Device) -> DeviceId:
     """Waits until a member that keeps everything has on its disk all that this device knows."""
     asked = dict[Peer, int]()
     again_s = 0.0

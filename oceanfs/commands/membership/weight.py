@@ -21,19 +21,17 @@ async def give_weight(context: Context, request: GiveWeight) -> bool:
     device = context.device
     if not 0 < request.share <= 1:
         raise OceanError("A share of the weight is above 0% and at most 100%; give another.")
-    receiver, count = (
-        await _met(device, request.device, unmet=request.unmet),
-        max(round(request.share * TOTAL_UNITS), 1),
-    )
+    receiver = await _reachable_member(device, request.device, unmet=request.unmet)
+    count = max(round(request.share * TOTAL_UNITS), 1)
     if 0 < count - len(device.member.units) <= TOTAL_UNITS // 1000:  # all of it, as a rounded figure
         count = len(device.member.units)
-    return await _settled(device, receiver, device.weight_keeper.hand_over(receiver, count, is_loan=False))
+    return await _until_recorded(device, receiver, device.weight_keeper.hand_over(receiver, count, is_loan=False))
 
 
 @handles(LendWeight)
 async def lend_weight(context: Context, request: LendWeight) -> bool:
     device = context.device
-    receiver, weight_keeper = await _met(device, request.device, unmet=request.unmet), device.weight_keeper
+    receiver, weight_keeper = await _reachable_member(device, request.device, unmet=request.unmet), device.weight_keeper
     if weight_keeper.proxy is not None and weight_keeper.proxy in device.ledger.roster:
         holder = device.ledger.roster.name_of(weight_keeper.proxy)
         raise OceanError(f"This device's weight is lent to {holder} already; run `oceanfs-ctl unproxy` first.")
@@ -41,13 +39,13 @@ async def lend_weight(context: Context, request: LendWeight) -> bool:
         raise OceanError(f"{request.device}'s own weight is lent, so it is not voting; name another device.")
     motion = weight_keeper.hand_over(receiver, len(device.member.units), is_loan=True)
     weight_keeper.set_proxy(receiver)
-    return await _settled(device, receiver, motion)
+    return await _until_recorded(device, receiver, motion)
 
 
 @handles(LendAbsentWeight)
 async def lend_absent_weight(context: Context, request: LendAbsentWeight) -> None:
     device = context.device
-    proxy = await _met(device, request.device, unmet=request.unmet or request.device == request.absent)
+    proxy = await _reachable_member(device, request.device, unmet=request.unmet or request.device == request.absent)
     away = device.ledger.roster.named(request.absent).id
     await device.freshness.call_roll([away])
     roster, epoch = device.ledger.roster, device.ledger.tip.version.body.currency_epoch
@@ -88,7 +86,7 @@ def _has_filed_loan(device: Device) -> bool:
     return any(isinstance(action, Gift) and action.is_loan for action in aims)
 
 
-async def _met(device: Device, name: str, *, unmet: bool) -> DeviceId:
+async def _reachable_member(device: Device, name: str, *, unmet: bool) -> DeviceId:
     device.require_live()
     receiver, peers = device.ledger.roster.named(name).id, device.peers
     if not unmet and receiver != device.id:
@@ -102,7 +100,7 @@ async def _met(device: Device, name: str, *, unmet: bool) -> DeviceId:
     return receiver
 
 
-async def _settled(device: Device, receiver: DeviceId, motion: Signed[Motion] | None) -> bool:
+async def _until_recorded(device: Device, receiver: DeviceId, motion: Signed[Motion] | None) -> bool:
     if motion is not None:
         await until_committed(device, motion)
         return True

@@ -6,7 +6,7 @@ from oceanfs.archiver.archiver import Archiver
 from oceanfs.runtime.remaining_work import yield_at_times
 
 
-class ArchiveGauge:
+class ArchiveHealthCache:
     def __init__(self) -> None:
         self._counted: object = None
         self._spare, self._bytes = -1, 0

@@ -58,7 +58,7 @@ def cautions_for(
     yield from _of_store(device.store)
     if away := device.archiver.troubled:
         yield Caution("archive", f"The archive cannot use {', '.join(away)}.", "See `oceanfs-ctl archive status`.")
-    yield from _of_standing(device)
+    yield from _of_eligibility(device)
     yield from _of_roster(device.ledger.holdings.roster, device.motions.waiting())
 
 
@@ -161,7 +161,7 @@ def _of_store(store: Store) -> Iterator[Caution]:
         yield Caution("damage", "Some stored data is damaged.", "`oceanfs-ctl fsck` names the files.")
 
 
-def _of_standing(device: Device) -> Iterator[Caution]:
+def _of_eligibility(device: Device) -> Iterator[Caution]:
     eligibility, roster = device.eligibility, device.ledger.roster
     if eligibility.is_displaced:
         message = "Another copy of this device's state has taken over its vote."

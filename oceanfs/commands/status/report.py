@@ -36,9 +36,9 @@ async def get_status(context: Context, request: GetStatus) -> Status:
     return status_of(context.device, context.mount, context.metrics.cautions)
 
 
-def status_of(device: Device, mounting: DaemonMount, more_cautions: Iterable[Caution] = ()) -> Status:
+def status_of(device: Device, daemon_mount: DaemonMount, more_cautions: Iterable[Caution] = ()) -> Status:
     """Never waits for the network."""
-    workspace, mount = device.workspace, mounting.request
+    workspace, mount = device.workspace, daemon_mount.request
     tip, pending, traffic = device.ledger.tip, device.ledger.pending, device.connection_handler.endpoint.traffic
     holders, orphans = device.holders.known(), device.ledger.orphans
     node, as_of_ns, hosting = device.tree.node, device.heartbeats.as_of_ns, device.hold_host
@@ -48,7 +48,7 @@ def status_of(device: Device, mounting: DaemonMount, more_cautions: Iterable[Cau
     if workspace is not None:
         with suppress(MissingBlock):  # just after joining
             conflicts = open_conflicts(workspace.working.layers.shared)
-    cautions = (*mounting.cautions, *cautions_for(device, proofs, conflicts), *more_cautions)
+    cautions = (*daemon_mount.cautions, *cautions_for(device, proofs, conflicts), *more_cautions)
     return Status(
         device=device.member.name,
         volume=tip.volume.hex(),

@@ -27,7 +27,7 @@ STEP = 128
 
 
 @dataclass(slots=True)
-class Findings:
+class FsckFindings:
     finder: DamageFinder
     paths: list[bytes] = field(default_factory=list)
     snapshots: list[bytes] = field(default_factory=list)
@@ -59,7 +59,7 @@ async def run_fsck(context: Context, request: Fsck) -> FsckReport:
     )
 
 
-async def fsck(device: Device, *, repair: bool, gauge: ProgressGauge | None = None) -> Findings:
+async def fsck(device: Device, *, repair: bool, gauge: ProgressGauge | None = None) -> FsckFindings:
     store, fetcher, gauge = device.store, device.fetcher, gauge or ProgressGauge()
     with device.collector.paused(), device.scrubber.paused():
         gauge.begin("Checking the index")
@@ -79,10 +79,10 @@ async def fsck(device: Device, *, repair: bool, gauge: ProgressGauge | None = No
     return findings
 
 
-async def _examine(device: Device, gauge: ProgressGauge) -> Findings:
+async def _examine(device: Device, gauge: ProgressGauge) -> FsckFindings:
     workspace, findings = (
         device.workspace,
-        Findings(finder := DamageFinder(device.store, sparse=device.replicator.is_lazy)),
+        FsckFindings(finder := DamageFinder(device.store, sparse=device.replicator.is_lazy)),
     )
     layers = None if workspace is None else _present(workspace)
     tip, roots = device.ledger.tip, device.ledger.pending.roots()
@@ -131,7 +131,7 @@ def _present(workspace: Workspace) -> Layers:
     return workspace.working.layers.copy(NodeStore(workspace.node_store.keyed_store))
 
 
-async def _name_losses(layers: Layers, finder: DamageFinder, findings: Findings) -> None:
+async def _name_losses(layers: Layers, finder: DamageFinder, findings: FsckFindings) -> None:
     with suppress(MissingBlock):
         for name, past in list_snapshots(layers.shared).items():
             if not await finder.is_sound(name_in(past.tree.root)):

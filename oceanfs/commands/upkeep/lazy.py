@@ -3,7 +3,7 @@
 import os
 
 from oceanfs.api.location import encode_path
-from oceanfs.api.upkeep import EndHold, Evict, Evicted, Granted, ListPins, Pin, RequestHold, Unpin
+from oceanfs.api.upkeep import EndHold, Evict, Evicted, HoldGrant, ListPins, Pin, RequestHold, Unpin
 from oceanfs.commands.handlers import Context, handles
 from oceanfs.device import Device
 from oceanfs.errors import OceanError
@@ -52,19 +52,17 @@ async def pins(context: Context, request: ListPins) -> tuple[str, ...]:
 
 @handles(Evict)
 async def evict(context: Context, request: Evict) -> Evicted:
-    eviction = await _evictor(context.device).evict(encode_path(request.path))
-    return Evicted(eviction.freed_bytes, eviction.uncommitted_bytes, eviction.pinned_bytes)
+    return await _evictor(context.device).evict(encode_path(request.path))
 
 
 @handles(RequestHold)
-async def hold(context: Context, request: RequestHold) -> Granted:
+async def hold(context: Context, request: RequestHold) -> HoldGrant:
     device = context.device
     if not 1 <= request.duration_s <= MAX_HOLD_S:
         raise OceanError("A hold lasts from a second to a year; choose another --for.")
-    held = await device.holds.ask(
-        _other(device, request.device), await _top(device, request.path), int(request.duration_s)
-    )
-    return Granted(held.duration_s, complete=held.verdict is HoldVerdict.HELD)
+    holder, top = _other(device, request.device), await _top(device, request.path)
+    held = await device.holds.ask(holder, top, int(request.duration_s))
+    return HoldGrant(held.duration_s, complete=held.verdict is HoldVerdict.HELD)
 
 
 @handles(EndHold)

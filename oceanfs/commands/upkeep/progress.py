@@ -6,7 +6,7 @@ from functools import partial
 import trio
 
 from oceanfs.api.location import encode_path
-from oceanfs.api.progress import FollowProgress, LongTask, Progress
+from oceanfs.api.progress import FollowProgress, LongTask, TaskProgress
 from oceanfs.blocks.names import Bguid, Ref, name_in
 from oceanfs.btree.tree import Tree
 from oceanfs.commands.caller import Caller
@@ -27,16 +27,16 @@ STEP_NODES = 32
 
 
 @handles(FollowProgress)
-async def follow_progress(context: Context, request: FollowProgress, caller: Caller[Progress]) -> None:
+async def follow_progress(context: Context, request: FollowProgress, caller: Caller[TaskProgress]) -> None:
     """Totals are worked out here, so work that nobody watches pays for none."""
     device = context.device
-    catching_up = CatchingUp(device, None if request.path is None else encode_path(request.path))
+    catch_up = CatchUpStages(device, None if request.path is None else encode_path(request.path))
     collecting = device.collector.gauge
     archiving = device.archiver.repairer.gauge
     stages: dict[LongTask, Callable[[], Stage]] = {
-        "sync": catching_up.stage,
-        "pin": lambda: catching_up.files,
-        "takeover": lambda: catching_up.files,
+        "sync": catch_up.stage,
+        "pin": lambda: catch_up.files,
+        "takeover": lambda: catch_up.files,
         "fsck": lambda: context.instance(FsckProgress).stage,
         "gc": lambda: collecting.stage,
         "archive": lambda: archiving.stage,
@@ -44,12 +44,12 @@ async def follow_progress(context: Context, request: FollowProgress, caller: Cal
     }
 
     async def report(stage: Stage, done: int, total: int | None) -> None:
-        await caller.emit(Progress(stage.title, stage.unit, done, total))
+        await caller.emit(TaskProgress(stage.title, stage.unit, done, total))
 
     await report_progress(stages[request.work], report)
 
 
-class CatchingUp:
+class CatchUpStages:
     def __init__(self, device: Device, path: bytes | None) -> None:
         self._device, self._path = device, path
         has_key, traffic = device.workspace is not None, device.connection_handler.endpoint.traffic
@@ -76,7 +76,11 @@ class CatchingUp:
 
     async def _files_left(self) -> RemainingWork:
         workspace = self._device.readable()
-        absent, records, retrying = _Absent(workspace), Records(workspace.working.base), workspace.fetcher.retrying
+        absent, records, retrying = (
+            _AbsentBlocks(workspace),
+            Records(workspace.working.base),
+            workspace.fetcher.retrying,
+        )
         if self._path is None and not self._device.replicator.is_lazy:
             await absent.add_trees(
                 [self._device.ledger.tip.version.body.root.open(workspace.node_store.keyed_store.secret)]
@@ -98,13 +102,13 @@ class CatchingUp:
         if ledger.tip.number - first > MAX_SURVEYED_VERSIONS:
             raise TooManyItems
         versions = filter(None, map(ledger.chain.find, ledger.retained.numbers(first, ledger.tip.number + 1)))
-        await (absent := _Absent(workspace)).add_trees(
+        await (absent := _AbsentBlocks(workspace)).add_trees(
             [each.body.root.open(workspace.node_store.keyed_store.secret) for each in versions]
         )
         return await absent.remainder()
 
 
-class _Absent:
+class _AbsentBlocks:
     """Sizes are of the content as read, since nothing here tells how far an absent block is compressed.
 
     It fetches the nodes that it needs, which are due anyway, and skips what is whole. So it costs what is missing.

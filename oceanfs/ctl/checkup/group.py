@@ -5,9 +5,9 @@ from contextlib import suppress
 
 from oceanfs.api.archive import GetArchiveStatus
 from oceanfs.api.status import MemberStatus, Status
+from oceanfs.api.wording import counted
+from oceanfs.ctl.checkup.facts import DeviceFacts, with_timeout
 from oceanfs.ctl.checkup.finding import Finding
-from oceanfs.ctl.checkup.patient import Patient, promptly
-from oceanfs.ctl.output import counted
 from oceanfs.errors import OceanError
 from oceanfs.history.units import TOTAL_UNITS
 from oceanfs.net.address import Address
@@ -15,9 +15,9 @@ from oceanfs.net.address import Address
 _CHECKED_ELSEWHERE = {"only_key", "only_admin", "only_full_copy", "indispensable_voter", "disk_full"}
 
 
-def reachability(patient: Patient) -> Iterator[Finding]:
-    if (status := patient.status) is None:
-        yield _unasked("reachability", patient)
+def reachability(facts: DeviceFacts) -> Iterator[Finding]:
+    if (status := facts.status) is None:
+        yield _unasked("reachability", facts)
         return
     absent = ", ".join(member.name for member in status.members if not member.connected)
     cost = "" if status.quorum else " Nothing written here commits meanwhile."
@@ -35,9 +35,9 @@ def reachability(patient: Patient) -> Iterator[Finding]:
         yield Finding("reachability", "ok", f"All {len(status.members)} devices are in reach.{port}")
 
 
-def commits(patient: Patient) -> Iterator[Finding]:
-    if (status := patient.status) is None:
-        yield _unasked("commits", patient)
+def commits(facts: DeviceFacts) -> Iterator[Finding]:
+    if (status := facts.status) is None:
+        yield _unasked("commits", facts)
         return
     if status.halted:
         advice = "Run `oceanfs-ctl recover --key FILE` on one device."
@@ -60,28 +60,28 @@ def commits(patient: Patient) -> Iterator[Finding]:
         yield Finding("commits", "ok", f"Commits go on without any one of the {len(voters)} voters.")
 
 
-def data(patient: Patient) -> Iterator[Finding]:
-    if (status := patient.status) is None:
-        yield _unasked("data", patient)
+def data(facts: DeviceFacts) -> Iterator[Finding]:
+    if (status := facts.status) is None:
+        yield _unasked("data", facts)
         return
-    findings = [*_of_copies(patient, status), *_of_keys(status)]
+    findings = [*_of_copies(facts, status), *_of_keys(status)]
     yield from findings or [Finding("data", "ok", "Losing any one device would lose no file, key or admin.")]
 
 
-def volume(patient: Patient) -> Iterator[Finding]:
+def volume(facts: DeviceFacts) -> Iterator[Finding]:
     """Whatever else `status` warns of."""
-    for each in () if patient.status is None else patient.status.cautions:
+    for each in () if facts.status is None else facts.status.cautions:
         if each.kind not in _CHECKED_ELSEWHERE:
             yield Finding("volume", "problem" if each.kind == "damage" else "warning", each.message, each.advice)
 
 
-def _of_copies(patient: Patient, status: Status) -> Iterator[Finding]:
+def _of_copies(facts: DeviceFacts, status: Status) -> Iterator[Finding]:
     full = [member for member in status.members if not member.lazy]
     holders = [member.name for member in full if member.holds is not None and member.holds >= status.version]
     if status.own_pending and not any(member.connected for member in full if member.name != status.device):
         message = f"Losing {status.device} may lose {counted(status.own_pending, 'update')} that it has not committed."
         yield Finding("data", "warning", message, "Connect it to another device, and run `oceanfs-ctl sync`.")
-    if len(holders) > 1 or _is_archived(patient, status):
+    if len(holders) > 1 or _is_archived(facts, status):
         return
     if len(full) == 1:
         advice = "Add a device with `oceanfs-ctl invite`, or an archive with `oceanfs-ctl archive set`."
@@ -105,9 +105,9 @@ def _of_keys(status: Status) -> Iterator[Finding]:
         yield Finding("data", "warning", message, f"On it, {export}")
 
 
-def _is_archived(patient: Patient, status: Status) -> bool:
+def _is_archived(facts: DeviceFacts, status: Status) -> bool:
     with suppress(OceanError):
-        archive = promptly(lambda: patient.client.call(GetArchiveStatus()))
+        archive = with_timeout(lambda: facts.client.call(GetArchiveStatus()))
         return archive.recoverable and archive.version == status.version and archive.can_lose > 0
     return False
 
@@ -145,7 +145,7 @@ def _any_of(names: list[str]) -> str:
     return names[0] if len(names) == 1 else f"{', '.join(names[:-1])} or {names[-1]}"
 
 
-def _unasked(check: str, patient: Patient) -> Finding:
-    if not patient.has_volume:
+def _unasked(check: str, facts: DeviceFacts) -> Finding:
+    if not facts.has_volume:
         return Finding(check, "skipped", "There is no volume.")
     return Finding(check, "skipped", "Only a daemon that is running and answers can tell.")

@@ -11,10 +11,11 @@ from datetime import datetime
 from pathlib import Path
 
 from oceanfs.api.history import whole_log
+from oceanfs.api.wording import counted
 from oceanfs.blocks.space import MAX_RESERVE_BYTES, SHORT_BELOW_RESERVES
+from oceanfs.ctl.checkup.facts import DeviceFacts, with_timeout
 from oceanfs.ctl.checkup.finding import Finding, Level
-from oceanfs.ctl.checkup.patient import Patient, promptly
-from oceanfs.ctl.output import counted, in_time, in_units
+from oceanfs.ctl.output import in_time, in_units
 from oceanfs.errors import OceanError
 from oceanfs.mount.preflight import FUSERMOUNT, CannotMount, check_fuse
 from oceanfs.statedir import systemd
@@ -24,16 +25,16 @@ FEW_INODES = 100
 SET_CLOCK = "Run `sudo timedatectl set-ntp true`, or install chrony."
 
 
-def fuse(patient: Patient) -> Iterator[Finding]:
-    if patient.status is not None and patient.status.role == "storage":
+def fuse(facts: DeviceFacts) -> Iterator[Finding]:
+    if facts.status is not None and facts.status.role == "storage":
         yield Finding("fuse", "skipped", "A storage device mounts nothing, and needs no FUSE.")
         return
-    level: Level = "warning" if patient.has_volume and patient.mount is None else "problem"
+    level: Level = "warning" if facts.has_volume and facts.mount is None else "problem"
     try:
-        check_fuse(allow_other=patient.mount is not None and patient.mount.allow_other)
+        check_fuse(allow_other=facts.mount is not None and facts.mount.allow_other)
     except CannotMount as error:
         found = Finding.of_error("fuse", level, error)
-        aside = " A storage server can do without." * (patient.mount is None)
+        aside = " A storage server can do without." * (facts.mount is None)
         yield Finding("fuse", level, found.message + aside, found.advice)
         return
     helper = os.path.realpath(shutil.which(FUSERMOUNT) or FUSERMOUNT)
@@ -46,14 +47,14 @@ def fuse(patient: Patient) -> Iterator[Finding]:
         yield Finding("fuse", "ok", "pyfuse3, /dev/fuse and fusermount3 are ready.")
 
 
-def permissions(patient: Patient) -> Iterator[Finding]:
-    state, me = patient.state, systemd.user_name(os.geteuid())
+def permissions(facts: DeviceFacts) -> Iterator[Finding]:
+    state, me = facts.state, systemd.user_name(os.geteuid())
     nearest, quoted = _nearest(state.path), shlex.quote(str(state.path))
     if not (nearest.is_dir() and os.access(nearest, os.R_OK | os.W_OK | os.X_OK)):
         message = f"{nearest} is not a directory that {me} may write to."
         yield Finding("permissions", "problem", message, "Run this as its owner, or choose another place with --state.")
         return
-    if not patient.has_volume:
+    if not facts.has_volume:
         yield Finding("permissions", "ok", f"{me} may make a volume in {state.path}.")
         return
     owner, findings = state.path.stat().st_uid, []
@@ -73,8 +74,8 @@ def permissions(patient: Patient) -> Iterator[Finding]:
     yield from findings or [Finding("permissions", "ok", "The state directory is writable, and its keys are private.")]
 
 
-def disk(patient: Patient) -> Iterator[Finding]:
-    nearest = _nearest(patient.state.path)
+def disk(facts: DeviceFacts) -> Iterator[Finding]:
+    nearest = _nearest(facts.state.path)
     space = os.statvfs(nearest)
     if not space.f_blocks:
         yield Finding("disk", "skipped", f"The filesystem of {nearest} reports no size.")
@@ -82,12 +83,12 @@ def disk(patient: Patient) -> Iterator[Finding]:
     free_bytes, size_bytes = space.f_bavail * space.f_frsize, space.f_blocks * space.f_frsize
     reserve_bytes, ballast_bytes = min(size_bytes // 8, MAX_RESERVE_BYTES), 0
     with suppress(OSError):
-        ballast_bytes = (patient.state.store / "reserve").stat().st_size
+        ballast_bytes = (facts.state.store / "reserve").stat().st_size
     message = f"{in_units(free_bytes)} of {in_units(size_bytes)} is free for {nearest}."
-    advice = "Free some of that disk." + patient.has_volume * (
+    advice = "Free some of that disk." + facts.has_volume * (
         " `oceanfs-ctl gc` and a shorter `oceanfs-ctl retention` give back what history holds."
     )
-    if free_bytes + ballast_bytes <= reserve_bytes or (patient.status is not None and patient.status.disk_full):
+    if free_bytes + ballast_bytes <= reserve_bytes or (facts.status is not None and facts.status.disk_full):
         yield Finding("disk", "problem", f"Writes are refused: only {message}", advice)
     elif space.f_files and space.f_favail < FEW_INODES:
         message = f"The filesystem of {nearest} has room for only {space.f_favail} more files."
@@ -98,13 +99,13 @@ def disk(patient: Patient) -> Iterator[Finding]:
         yield Finding("disk", "ok", message)
 
 
-def clock(patient: Patient) -> Iterator[Finding]:
-    members = () if patient.status is None else patient.status.members
+def clock(facts: DeviceFacts) -> Iterator[Finding]:
+    members = () if facts.status is None else facts.status.members
     ahead_s = {member.name: member.clock_ahead_s for member in members if member.clock_ahead_s is not None}
     if apart := [_difference(name, by_s) for name, by_s in ahead_s.items() if abs(by_s) > CLOCK_SLACK_S]:
         message = f"This clock is {', and '.join(apart)}. Invitations and `@` times go by the clock."
         yield Finding("clock", "warning", message, f"See which device's `date` is wrong. {SET_CLOCK}")
-    elif (behind_s := _latest_known_s(patient) - time.time()) > CLOCK_SLACK_S:
+    elif (behind_s := _latest_known_s(facts) - time.time()) > CLOCK_SLACK_S:
         message = (
             f"This device has work that is dated {in_time(behind_s)} from now, so this clock is behind, or the "
             "writer's was ahead. Invitations and `@` times go by the clock."
@@ -122,13 +123,13 @@ def _difference(name: str, ahead_s: float) -> str:
     return f"about {in_time(abs(ahead_s))} {'behind' if ahead_s > 0 else 'ahead of'} {name}'s"
 
 
-def _latest_known_s(patient: Patient) -> float:
+def _latest_known_s(facts: DeviceFacts) -> float:
     times_s = [0.0]
     with suppress(OSError):
-        times_s += [pack.stat().st_mtime for pack in (patient.state.store / "packs").iterdir()]
-    if patient.status is not None:
+        times_s += [pack.stat().st_mtime for pack in (facts.state.store / "packs").iterdir()]
+    if facts.status is not None:
         with suppress(OceanError):  # a storage device cannot read the log
-            newest = promptly(lambda: next(whole_log(patient.client, ""), None))
+            newest = with_timeout(lambda: next(whole_log(facts.client, ""), None))
             times_s += [] if newest is None else [datetime.fromisoformat(newest.time).timestamp()]
     return max(times_s)
 

@@ -5,10 +5,11 @@ import os
 import click
 
 from oceanfs.api.archive import ArchiveNow, ArchiveStatus, ArchiveTarget, GetArchiveStatus, Offload, SetArchive
+from oceanfs.api.wording import counted
 from oceanfs.ctl import suggestions
 from oceanfs.ctl.options import age, examples, timeout_option
-from oceanfs.ctl.output import counted, in_units, json_option, remark, say, say_json, say_table
-from oceanfs.ctl.target import Target, pass_target
+from oceanfs.ctl.output import in_units, json_option, remark, say, say_json, say_table
+from oceanfs.ctl.target import CommandTarget, pass_target
 from oceanfs.ctl.waiting import waiting
 from oceanfs.errors import OceanError
 
@@ -27,7 +28,7 @@ def archive() -> None:
 @click.option("--need", metavar="K", type=click.IntRange(1), required=True, help="Any K of the targets suffice.")
 @click.argument("targets", nargs=-1, required=True, metavar="TARGET...", shell_complete=suggestions.files)
 @pass_target
-def set_targets(target: Target, need: int, targets: tuple[str, ...]) -> None:
+def set_targets(target: CommandTarget, need: int, targets: tuple[str, ...]) -> None:
     """Archive this volume from this device, from now on. Run it again to change the targets or K.
 
     A TARGET is a member's name, a directory with a / in it, or s3://bucket/prefix. For a bucket the AWS_ variables of
@@ -48,7 +49,7 @@ def set_targets(target: Target, need: int, targets: tuple[str, ...]) -> None:
 @timeout_option
 @json_option
 @pass_target
-def now(target: Target, verify: bool, timeout: float | None, as_json: bool) -> None:
+def now(target: CommandTarget, verify: bool, timeout: float | None, as_json: bool) -> None:
     """Return when the newest version is archived, and lost fragments are rebuilt."""
     client = target.client()
     advice = "What is archived stays so, and the daemon goes on; `oceanfs-ctl archive now` waits for the rest."
@@ -65,7 +66,7 @@ def now(target: Target, verify: bool, timeout: float | None, as_json: bool) -> N
 @archive.command(epilog=examples("archive status", "archive status --json"))
 @json_option
 @pass_target
-def status(target: Target, as_json: bool) -> None:
+def status(target: CommandTarget, as_json: bool) -> None:
     """Ask the targets, and say which version is archived and how many more of them may be lost."""
     _say(target.client().call(GetArchiveStatus()), as_json)
 
@@ -74,7 +75,7 @@ def status(target: Target, as_json: bool) -> None:
 @click.option("--older-than", metavar="AGE", default="0s", callback=age, help="Only what was written before, as 30d.")
 @json_option
 @pass_target
-def offload(target: Target, older_than: float, as_json: bool) -> None:
+def offload(target: CommandTarget, older_than: float, as_json: bool) -> None:
     """Drop this device's copy of file content that the archive holds. Reading it then goes to the archive."""
     client = target.client()
     with waiting(client.state, "offload", "Every file is still readable; run it again to offload the rest."):

@@ -6,10 +6,11 @@ from pathlib import Path
 import click
 
 from oceanfs.api.bundles import ApplyBundle, BundleApplied, BundleMade, CreateBundle
+from oceanfs.api.wording import counted
 from oceanfs.ctl import suggestions
 from oceanfs.ctl.options import examples
-from oceanfs.ctl.output import counted, in_units, json_option, remark, say_json
-from oceanfs.ctl.target import Target, pass_target
+from oceanfs.ctl.output import in_units, json_option, remark, say_json
+from oceanfs.ctl.target import CommandTarget, pass_target
 from oceanfs.errors import OceanError
 
 
@@ -33,7 +34,7 @@ def bundle() -> None:
 )
 @json_option
 @pass_target
-def create(target: Target, file: str, recipient: str | None, as_json: bool) -> None:
+def create(target: CommandTarget, file: str, recipient: str | None, as_json: bool) -> None:
     """Write this device's versions, pending updates and votes to FILE."""
     made = target.client().call(CreateBundle(os.path.realpath(file), recipient))
     if as_json:
@@ -45,7 +46,7 @@ def create(target: Target, file: str, recipient: str | None, as_json: bool) -> N
 @click.argument("file", shell_complete=suggestions.files)
 @json_option
 @pass_target
-def apply(target: Target, file: str, as_json: bool) -> None:
+def apply(target: CommandTarget, file: str, as_json: bool) -> None:
     """Take whatever is new from FILE."""
     state = target.state()
     if not state.has_volume and state.token_file.exists():

@@ -10,7 +10,7 @@ from oceanfs.api.settings import Configure, GetVolumeSettings
 from oceanfs.ctl import suggestions
 from oceanfs.ctl.options import examples
 from oceanfs.ctl.output import json_option, remark, say, say_json
-from oceanfs.ctl.target import Target, pass_target
+from oceanfs.ctl.target import CommandTarget, pass_target
 from oceanfs.errors import OceanError
 
 
@@ -31,7 +31,7 @@ class _ListsSettings(click.Command):
 @click.argument("values", metavar="[VALUE]...", nargs=-1, shell_complete=suggestions.setting_values)
 @json_option
 @pass_target
-def config(target: Target, key: str | None, values: tuple[str, ...], as_json: bool) -> None:
+def config(target: CommandTarget, key: str | None, values: tuple[str, ...], as_json: bool) -> None:
     """Read or set config.toml in the state directory. A change applies at once; '' restores the default.
 
     gitignore and no_text_merge hold for the whole volume.
@@ -74,7 +74,7 @@ def _of_the_volume(client: ControlClient, *, is_asked_for: bool) -> dict[str, ob
     return {"gitignore": found.gitignore, "no_text_merge": found.no_text_merge}
 
 
-def change_setting(target: Target, key: str, values: tuple[str, ...]) -> None:
+def change_setting(target: CommandTarget, key: str, values: tuple[str, ...]) -> None:
     from oceanfs.statedir.settings import SettingsFile
 
     state = target.state()

@@ -7,14 +7,14 @@ from oceanfs.api.files import ListConflicts, ListMergedFiles
 from oceanfs.api.status import GetStatus
 from oceanfs.ctl.options import examples
 from oceanfs.ctl.output import json_option, remark, say, say_json, shell_word, short_time
-from oceanfs.ctl.target import Target, pass_target
+from oceanfs.ctl.target import CommandTarget, pass_target
 
 
 @click.command(epilog=examples("conflicts", "conflicts --json", "conflicts --merged"))
 @click.option("--merged", is_flag=True, help="List instead the text files that were lately merged by themselves.")
 @json_option
 @pass_target
-def conflicts(target: Target, merged: bool, as_json: bool) -> None:
+def conflicts(target: CommandTarget, merged: bool, as_json: bool) -> None:
     """List the places where changes clashed, and both were kept."""
     if merged:
         _list_merged(target.client(), as_json)

@@ -6,19 +6,20 @@ from typing import TYPE_CHECKING
 
 import click
 
+from oceanfs.api.wording import counted
 from oceanfs.ctl.checkup.finding import Finding
-from oceanfs.ctl.output import counted, json_option, say, say_json, say_table
-from oceanfs.ctl.target import Target, pass_target
+from oceanfs.ctl.output import json_option, say, say_json, say_table
+from oceanfs.ctl.target import CommandTarget, pass_target
 from oceanfs.errors import OceanError
 
 if TYPE_CHECKING:
-    from oceanfs.ctl.checkup.patient import Patient
+    from oceanfs.ctl.checkup.facts import DeviceFacts
 
 
 @click.command()
 @json_option
 @pass_target
-def doctor(target: Target, as_json: bool) -> None:
+def doctor(target: CommandTarget, as_json: bool) -> None:
     """Check this machine and this device, and say what to do about each finding.
 
     It checks FUSE, permissions, disk space, the clock, the service and lingering, who is in reach, and whether losing
@@ -30,10 +31,10 @@ def doctor(target: Target, as_json: bool) -> None:
       oceanfs-ctl doctor
       oceanfs-ctl doctor --json | jq '.findings[] | select(.level != "ok")'
     """
-    from oceanfs.ctl.checkup.patient import Patient
+    from oceanfs.ctl.checkup.facts import DeviceFacts
 
     state = target.state()
-    findings = list(_findings(Patient.examine(state)))
+    findings = list(_findings(DeviceFacts.gather(state)))
     problems, warnings = (sum(each.level == level for each in findings) for level in ("problem", "warning"))
     if as_json:
         say_json({"state": str(state.path), "problems": problems, "warnings": warnings, "findings": findings})
@@ -44,7 +45,7 @@ def doctor(target: Target, as_json: bool) -> None:
     sys.exit(1 if problems else 0)
 
 
-def _findings(patient: "Patient") -> Iterator[Finding]:
+def _findings(facts: "DeviceFacts") -> Iterator[Finding]:
     from oceanfs.ctl.checkup import group, machine, running
 
     for check in (
@@ -53,7 +54,7 @@ def _findings(patient: "Patient") -> Iterator[Finding]:
         *(group.reachability, group.commits, group.data, group.volume),
     ):
         try:
-            yield from check(patient)
+            yield from check(facts)
         except (OceanError, OSError) as error:
             yield Finding.of_error(check.__name__, "problem", error)
 

@@ -6,14 +6,14 @@ from oceanfs.api.upkeep import Evict
 from oceanfs.ctl import suggestions
 from oceanfs.ctl.options import examples
 from oceanfs.ctl.output import in_units, json_option, remark, say_json
-from oceanfs.ctl.target import Target, pass_target
+from oceanfs.ctl.target import CommandTarget, pass_target
 
 
 @click.command(epilog=examples("evict ~/Ocean/videos"))
 @click.argument("path", shell_complete=suggestions.files)
 @json_option
 @pass_target
-def evict(target: Target, path: str, as_json: bool) -> None:
+def evict(target: CommandTarget, path: str, as_json: bool) -> None:
     """Drop this lazy device's copy of PATH. It stays in the volume, and is fetched again when it is used."""
     evicted = target.client(path).call(Evict(target.in_volume(path)))
     if as_json:

@@ -6,11 +6,12 @@ import sys
 import click
 
 from oceanfs.api.files import Copied, ExportTree
+from oceanfs.api.wording import counted
 from oceanfs.ctl import suggestions
 from oceanfs.ctl.options import examples
-from oceanfs.ctl.output import counted, json_option, remark, say_json
-from oceanfs.ctl.target import Target, pass_target
-from oceanfs.ctl.whens import WHEN_HELP, meant_by
+from oceanfs.ctl.output import json_option, remark, say_json
+from oceanfs.ctl.target import CommandTarget, pass_target
+from oceanfs.ctl.when_argument import WHEN_HELP, resolve_when
 
 
 @click.command(epilog=WHEN_HELP + examples("export / ~/copy-of-ocean", "export notes /tmp/notes --at '21 Dec 2026'"))
@@ -21,11 +22,11 @@ from oceanfs.ctl.whens import WHEN_HELP, meant_by
 )
 @json_option
 @pass_target
-def export(target: Target, path: str, destination: str, when: str | None, as_json: bool) -> None:
+def export(target: CommandTarget, path: str, destination: str, when: str | None, as_json: bool) -> None:
     """Make DEST a copy of PATH in the volume; / is all of it. Needs no mount, and overwrites nothing."""
     client = target.client(path)
     copied = client.call(
-        ExportTree(target.in_volume(path), os.path.realpath(destination), when and meant_by(when, client))
+        ExportTree(target.in_volume(path), os.path.realpath(destination), when and resolve_when(when, client))
     )
     left_out = f"Left out {counted(copied.ignored, 'ignored path')}, which only the mount has; copy from there."
     report_copy("Exported", copied, left_out if copied.ignored else "", as_json)

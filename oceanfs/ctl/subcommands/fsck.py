@@ -3,9 +3,10 @@
 import click
 
 from oceanfs.api.upkeep import Fsck, FsckReport
+from oceanfs.api.wording import counted
 from oceanfs.ctl.options import examples
-from oceanfs.ctl.output import counted, json_option, remark, say, say_json
-from oceanfs.ctl.target import Target, pass_target
+from oceanfs.ctl.output import json_option, remark, say, say_json
+from oceanfs.ctl.target import CommandTarget, pass_target
 from oceanfs.ctl.waiting import waiting
 from oceanfs.errors import OceanError
 
@@ -14,7 +15,7 @@ from oceanfs.errors import OceanError
 @click.option("--repair", is_flag=True, help="Fetch what is damaged from other devices.")
 @json_option
 @pass_target
-def fsck(target: Target, repair: bool, as_json: bool) -> None:
+def fsck(target: CommandTarget, repair: bool, as_json: bool) -> None:
     """Read back all that this device stores, and name what is damaged. The mount can stay in use."""
     client, advice = target.client(), "What was found or repaired so far is recorded; run it again for a full check."
     with waiting(client.state, "fsck", advice):

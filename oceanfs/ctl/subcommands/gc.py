@@ -6,7 +6,7 @@ from oceanfs.api.call import ControlClient
 from oceanfs.api.retention import Collected, CollectGarbage
 from oceanfs.ctl.options import examples
 from oceanfs.ctl.output import in_units, json_option, remark, say_json
-from oceanfs.ctl.target import Target, pass_target
+from oceanfs.ctl.target import CommandTarget, pass_target
 from oceanfs.ctl.waiting import waiting
 
 
@@ -14,7 +14,7 @@ from oceanfs.ctl.waiting import waiting
 @click.option("--force", is_flag=True, help="Do not wait for absent writers. A lazy one may lose part of a file.")
 @json_option
 @pass_target
-def gc(target: Target, force: bool, as_json: bool) -> None:
+def gc(target: CommandTarget, force: bool, as_json: bool) -> None:
     """Give back the disk space that no kept version needs, on this device."""
     collected = collect(target.client(), force=force)
     if as_json:

@@ -6,7 +6,7 @@ from oceanfs.api.upkeep import RequestHold
 from oceanfs.ctl import suggestions
 from oceanfs.ctl.options import examples, seconds
 from oceanfs.ctl.output import in_time, json_option, remark, say_json
-from oceanfs.ctl.target import Target, pass_target
+from oceanfs.ctl.target import CommandTarget, pass_target
 from oceanfs.errors import OceanError
 
 
@@ -16,11 +16,9 @@ from oceanfs.errors import OceanError
 @click.option("--for", "duration_s", metavar="DURATION", default="1h", callback=seconds, help="Default: 1h.")
 @json_option
 @pass_target
-def hold(target: Target, device: str, path: str | None, duration_s: float, as_json: bool) -> None:
+def hold(target: CommandTarget, device: str, path: str | None, duration_s: float, as_json: bool) -> None:
     """Ask DEVICE to keep PATH, or the whole volume, for a time. Asking again starts the time anew."""
-    granted = target.client(path).call(
-        RequestHold(device, "" if path is None else target.in_volume(path), duration_s=duration_s)
-    )
+    granted = target.client(path).call(RequestHold(device, "" if path is None else target.in_volume(path), duration_s))
     if as_json:
         say_json(granted)
     limit = ", which is as long as it allows" * (granted.duration_s < int(duration_s))

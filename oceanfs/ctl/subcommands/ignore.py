@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import click
 
 from oceanfs.api.call import ControlClient
-from oceanfs.api.settings import ChangeVolumePatterns, CheckIgnored, Deciding, GetVolumeSettings
+from oceanfs.api.settings import ChangeVolumePatterns, CheckIgnored, DecidingPattern, GetVolumeSettings
 from oceanfs.ctl import suggestions
 from oceanfs.ctl.options import examples
-from oceanfs.ctl.output import json_option, remark, say, say_json, say_table
-from oceanfs.ctl.target import Target, pass_target
+from oceanfs.ctl.output import json_option, remark, say, say_json, say_list
+from oceanfs.ctl.target import CommandTarget, pass_target
 from oceanfs.errors import OceanError
 from oceanfs.statedir.directory import StateDirectory
 
@@ -31,7 +31,7 @@ class Pattern:
 
 
 @dataclass(frozen=True, slots=True)
-class Verdict:
+class IgnoreVerdict:
     path: str
     ignored: bool
     matches: bool
@@ -62,26 +62,21 @@ def ignore(context: click.Context, as_json: bool) -> None:
 @ignore.command("list", epilog=examples("ignore list"))
 @json_option
 @pass_target
-def list_(target: Target, as_json: bool) -> None:
+def list_(target: CommandTarget, as_json: bool) -> None:
     """List the patterns. The last that matches a path decides."""
     found = _patterns(state := _state(target))
     if (client := ControlClient(state.path)).is_running():
         found = _of_the_volume(client) + found
     else:
         remark("The daemon is stopped, so the volume's patterns are not listed.")
-    if as_json:
-        say_json(found)
-    elif found:
-        say_table([(each.pattern, each.place) for each in found])
-    else:
-        remark("There are no patterns.")
+    say_list(found, as_json, lambda each: (each.pattern, each.place), "There are no patterns.")
 
 
 @ignore.command(epilog=examples("ignore add node_modules/ '*.o'", "ignore add '*.log' '!audit.log'"))
 @click.argument("patterns", metavar="PATTERN...", nargs=-1, required=True)
 @_volume_option
 @pass_target
-def add(target: Target, patterns: tuple[str, ...], volume: bool) -> None:
+def add(target: CommandTarget, patterns: tuple[str, ...], volume: bool) -> None:
     """Add patterns. Quote them, or the shell expands them. What is already shared stays shared."""
     from oceanfs.statedir.ignore_file import IgnoreFile, editing
 
@@ -105,7 +100,7 @@ def add(target: Target, patterns: tuple[str, ...], volume: bool) -> None:
 @click.argument("patterns", metavar="PATTERN...", nargs=-1, required=True)
 @_volume_option
 @pass_target
-def remove(target: Target, patterns: tuple[str, ...], volume: bool) -> None:
+def remove(target: CommandTarget, patterns: tuple[str, ...], volume: bool) -> None:
     """Remove patterns. What they have kept here stays here until it is renamed."""
     from oceanfs.statedir.ignore_file import IgnoreFile, editing
     from oceanfs.statedir.settings import SettingsFile
@@ -137,7 +132,7 @@ def remove(target: Target, patterns: tuple[str, ...], volume: bool) -> None:
 @click.argument("paths", metavar="PATH...", nargs=-1, required=True, shell_complete=suggestions.files)
 @json_option
 @pass_target
-def check(target: Target, paths: tuple[str, ...], as_json: bool) -> None:
+def check(target: CommandTarget, paths: tuple[str, ...], as_json: bool) -> None:
     """Say whether each PATH stays on this device, and by which pattern. End a new directory's path with /."""
     verdicts = [_verdict(target, path) for path in paths]
     if as_json:
@@ -146,7 +141,7 @@ def check(target: Target, paths: tuple[str, ...], as_json: bool) -> None:
         say(f"{verdict.path}: {_in_words(verdict)}")
 
 
-def _state(target: Target, path: str | None = None) -> StateDirectory:
+def _state(target: CommandTarget, path: str | None = None) -> StateDirectory:
     (state := target.state(path)).require_volume()
     return state
 
@@ -181,7 +176,7 @@ def _of_the_volume(client: ControlClient) -> list[Pattern]:
     return [Pattern(each, None, None) for each in settings.ignore]
 
 
-def _verdict(target: Target, path: str) -> Verdict:
+def _verdict(target: CommandTarget, path: str) -> IgnoreVerdict:
     """With the daemon stopped, by this device's patterns alone."""
     from oceanfs.volume.ignore import Ignores
 
@@ -195,10 +190,10 @@ def _verdict(target: Target, path: str) -> Verdict:
         place = ignores.deciding(os.fsencode(inside), is_directory=path.endswith("/")) if inside else None
         deciding, is_ignored = None if place is None else patterns[place], None
     matches = deciding is not None and not deciding.pattern.startswith("!")
-    return Verdict(inside or ".", matches if is_ignored is None else is_ignored, matches, deciding)
+    return IgnoreVerdict(inside or ".", matches if is_ignored is None else is_ignored, matches, deciding)
 
 
-def _pattern_of(deciding: Deciding, own: list[Pattern]) -> Pattern:
+def _pattern_of(deciding: DecidingPattern, own: list[Pattern]) -> Pattern:
     from oceanfs.volume.ignore import trimmed
 
     if deciding.gitignore is not None:
@@ -210,7 +205,7 @@ def _pattern_of(deciding: Deciding, own: list[Pattern]) -> Pattern:
     return same[-1]
 
 
-def _in_words(verdict: Verdict) -> str:
+def _in_words(verdict: IgnoreVerdict) -> str:
     by = "" if verdict.pattern is None else f"{verdict.pattern.pattern} ({verdict.pattern.place})"
     if verdict.ignored:
         return f"ignored, by {by}" if verdict.matches else "ignored, since it or its directory was when it was made"

@@ -9,7 +9,7 @@ from oceanfs.ctl import suggestions
 from oceanfs.ctl.options import examples
 from oceanfs.ctl.output import json_option, remark, say
 from oceanfs.ctl.subcommands.export import report_copy
-from oceanfs.ctl.target import Target, pass_target
+from oceanfs.ctl.target import CommandTarget, pass_target
 
 _OUTCOMES = {
     "added": "added",
@@ -27,7 +27,9 @@ _OUTCOMES = {
 @click.option("--dry-run", is_flag=True, help="List what would happen, and change nothing.")
 @json_option
 @pass_target
-def import_(target: Target, source: str, path: str | None, overwrite: bool, dry_run: bool, as_json: bool) -> None:
+def import_(
+    target: CommandTarget, source: str, path: str | None, overwrite: bool, dry_run: bool, as_json: bool
+) -> None:
     """Copy what is in DIR into the volume, at PATH or else at its root. Needs no mount.
 
     Links, holes, times, owners and xattrs are kept. Ignored paths stay on this device. Where a different file is

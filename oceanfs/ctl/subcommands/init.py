@@ -4,7 +4,7 @@ import click
 
 from oceanfs.ctl.options import listen_option, name_option
 from oceanfs.ctl.output import remark
-from oceanfs.ctl.target import Target, pass_target
+from oceanfs.ctl.target import CommandTarget, pass_target
 from oceanfs.statedir.directory import StateDirectory
 
 
@@ -16,7 +16,9 @@ from oceanfs.statedir.directory import StateDirectory
 )
 @click.option("--byzantine", is_flag=True, help="Survive one lying voter in four. Commits take more than two thirds.")
 @pass_target
-def init(target: Target, name: str | None, listen: str | None, expect_voters: int | None, byzantine: bool) -> None:
+def init(
+    target: CommandTarget, name: str | None, listen: str | None, expect_voters: int | None, byzantine: bool
+) -> None:
     """Make a volume, with this device as its admin.
 
     \b

@@ -5,7 +5,7 @@ import click
 from oceanfs.api.membership import Invite
 from oceanfs.ctl.options import ROLES, examples, seconds
 from oceanfs.ctl.output import say
-from oceanfs.ctl.target import Target, pass_target
+from oceanfs.ctl.target import CommandTarget, pass_target
 
 
 @click.command(
@@ -25,7 +25,7 @@ from oceanfs.ctl.target import Target, pass_target
 @click.option("--expires", metavar="DURATION", default="1h", callback=seconds, help="Default: 1h.")
 @pass_target
 def invite(
-    target: Target, role: str, voter: bool | None, address: str | None, dial: str | None, expires: float
+    target: CommandTarget, role: str, voter: bool | None, address: str | None, dial: str | None, expires: float
 ) -> None:
     """Print a token that lets one device join.
 

@@ -8,12 +8,13 @@ import click
 
 from oceanfs.api.call import ControlClient
 from oceanfs.api.status import GetStatus, Status
+from oceanfs.api.wording import counted
 from oceanfs.ctl import suggestions
 from oceanfs.ctl.options import examples, listen_option, name_option
-from oceanfs.ctl.output import counted, remark
+from oceanfs.ctl.output import remark
 from oceanfs.ctl.subcommands.sync import wait_until_in_step
-from oceanfs.ctl.target import Target, pass_target
-from oceanfs.ctl.waiting import Display, interruptible, polled
+from oceanfs.ctl.target import CommandTarget, pass_target
+from oceanfs.ctl.waiting import ProgressDisplay, interruptible, polled
 from oceanfs.statedir.launch import ensure_running
 
 FIRST_CONNECTION_WAIT_S = 5
@@ -34,7 +35,7 @@ FIRST_CONNECTION_WAIT_S = 5
 @click.option("--wait", is_flag=True, help="Also wait until all that this device keeps has been fetched.")
 @pass_target
 def join(
-    target: Target,
+    target: CommandTarget,
     token: tuple[str, ...],
     name: str | None,
     listen: str | None,
@@ -65,7 +66,7 @@ def join(
             return "This device has joined; `oceanfs-ctl sync` fetches the files."
         return "Run the same command again; the token is still good for this device."
 
-    with interruptible(advice), Display(polled(lambda: enrolment.progress_of_join(state))):
+    with interruptible(advice), ProgressDisplay(polled(lambda: enrolment.progress_of_join(state))):
         enrolment.join(state, "".join(token), name, listen, lazy=lazy, cache_size=cache_size)
         ensure_running(state)
         status = _once_connected(ControlClient(state.path))

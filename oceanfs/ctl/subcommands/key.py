@@ -8,7 +8,7 @@ from oceanfs.api.membership import ExportKey
 from oceanfs.ctl import suggestions
 from oceanfs.ctl.options import examples
 from oceanfs.ctl.output import remark
-from oceanfs.ctl.target import Target, pass_target
+from oceanfs.ctl.target import CommandTarget, pass_target
 
 
 @click.group(epilog=examples("key export /mnt/usb/ocean.key"))
@@ -19,7 +19,7 @@ def key() -> None:
 @key.command(epilog=examples("key export /mnt/usb/ocean.key"))
 @click.argument("file", shell_complete=suggestions.files)
 @pass_target
-def export(target: Target, file: str) -> None:
+def export(target: CommandTarget, file: str) -> None:
     """Write a recovery key to FILE, which only you can read. For admins.
 
     It stays good whoever is revoked. Each export is a key of its own, and no device keeps a copy.

@@ -22,7 +22,7 @@ from oceanfs.api.call import Call, NotRunning
 from oceanfs.api.steps import run_blocking
 from oceanfs.ctl.options import examples, short_wait, timeout_option
 from oceanfs.ctl.output import remark
-from oceanfs.ctl.target import Target, pass_target
+from oceanfs.ctl.target import CommandTarget, pass_target
 from oceanfs.errors import OceanError, as_sentence
 from oceanfs.syscalls import pidfd_open
 
@@ -43,7 +43,7 @@ _PR_SET_PDEATHSIG, _PR_SET_CHILD_SUBREAPER = 1, 36
 )
 @timeout_option
 @pass_target
-def lock(target: Target, name: str, command: tuple[str, ...], lease: float, timeout: float | None) -> None:
+def lock(target: CommandTarget, name: str, command: tuple[str, ...], lease: float, timeout: float | None) -> None:
     """Run COMMAND while no other device or process holds the lock NAME, and exit with its code.
 
     COMMAND sees all that the last holder wrote. It is stopped if the lease cannot be renewed.

@@ -7,11 +7,12 @@ import click
 
 from oceanfs.api.history import LogEntry, whole_log
 from oceanfs.api.retention import GetRetention, Retention
+from oceanfs.api.wording import counted
 from oceanfs.ctl import suggestions
 from oceanfs.ctl.changes import SHOWN_CHANGES, change_line
 from oceanfs.ctl.options import examples
-from oceanfs.ctl.output import counted, json_option, remark, say, say_json, short_time
-from oceanfs.ctl.target import Target, pass_target
+from oceanfs.ctl.output import json_option, remark, say, say_json, short_time
+from oceanfs.ctl.target import CommandTarget, pass_target
 
 
 @click.command(epilog=examples("log -n 10", "log ~/Ocean/notes/plan.txt"))
@@ -19,7 +20,7 @@ from oceanfs.ctl.target import Target, pass_target
 @click.option("-n", "--limit", metavar="COUNT", type=click.IntRange(1, sys.maxsize), help="Only the newest COUNT.")
 @json_option
 @pass_target
-def log(target: Target, path: str | None, limit: int | None, as_json: bool) -> None:
+def log(target: CommandTarget, path: str | None, limit: int | None, as_json: bool) -> None:
     """List the versions, newest first, with who changed what. With PATH, only those that touched it.
 
     PATH is followed through its renames, those of its directories, and editors' saves.

@@ -11,7 +11,7 @@ from oceanfs.api.location import mounts
 from oceanfs.api.protocol import Stop
 from oceanfs.ctl.output import remark
 from oceanfs.ctl.subcommands.init import found_volume
-from oceanfs.ctl.target import Target, pass_target
+from oceanfs.ctl.target import CommandTarget, pass_target
 from oceanfs.errors import OceanError
 from oceanfs.statedir.directory import StateDirectory
 from oceanfs.statedir.kept_mount import KeptMount, keep_mount, kept_mount
@@ -25,7 +25,9 @@ from oceanfs.statedir.launch import clear_dead_mounts, daemon_command, ensure_ru
 @click.option("--strict", is_flag=True, help="Wait for the voters, so that lock files work across machines.")
 @click.option("--foreground", is_flag=True, help="Run the daemon here, until it is interrupted or unmounted.")
 @pass_target
-def mount(target: Target, directory: Path, allow_other: bool, read_only: bool, strict: bool, foreground: bool) -> None:
+def mount(
+    target: CommandTarget, directory: Path, allow_other: bool, read_only: bool, strict: bool, foreground: bool
+) -> None:
     """Mount the volume on DIR. Makes DIR, the volume and the daemon if need be.
 
     After `oceanfs-ctl service install`, the mount comes back at boot with the same options.

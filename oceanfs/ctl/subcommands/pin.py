@@ -7,7 +7,7 @@ from oceanfs.api.upkeep import ListPins, Pin
 from oceanfs.ctl import suggestions
 from oceanfs.ctl.options import examples
 from oceanfs.ctl.output import json_option, remark, say, say_json
-from oceanfs.ctl.target import Target, pass_target
+from oceanfs.ctl.target import CommandTarget, pass_target
 from oceanfs.ctl.waiting import waiting
 
 
@@ -15,7 +15,7 @@ from oceanfs.ctl.waiting import waiting
 @click.argument("path", required=False, shell_complete=suggestions.files)
 @json_option
 @pass_target
-def pin(target: Target, path: str | None, as_json: bool) -> None:
+def pin(target: CommandTarget, path: str | None, as_json: bool) -> None:
     """Keep PATH whole on this lazy device, wherever it is moved, and fetch it now. With no PATH, list the pins."""
     client = target.client(path)
     if path is not None:

@@ -7,7 +7,7 @@ from oceanfs.ctl import suggestions
 from oceanfs.ctl.options import examples, unmet_option
 from oceanfs.ctl.output import remark
 from oceanfs.ctl.subcommands.weight import UNRECORDED
-from oceanfs.ctl.target import Target, pass_target
+from oceanfs.ctl.target import CommandTarget, pass_target
 
 
 @click.command(epilog=examples("proxy desktop", "proxy desktop --for laptop"))
@@ -21,7 +21,7 @@ from oceanfs.ctl.target import Target, pass_target
 )
 @unmet_option
 @pass_target
-def proxy(target: Target, device: str, absent: str | None, unmet: bool) -> None:
+def proxy(target: CommandTarget, device: str, absent: str | None, unmet: bool) -> None:
     """Lend this device's weight to DEVICE, until `unproxy`. Do it before going away."""
     if absent is None:
         is_recorded = target.client().call(LendWeight(device, unmet=unmet))

@@ -5,12 +5,13 @@ import sys
 import click
 
 from oceanfs.api.membership import MAX_KEY_FILE_BYTES, ListRecoveryRisks, Recover
-from oceanfs.api.progress import Progress
+from oceanfs.api.progress import TaskProgress
+from oceanfs.api.wording import counted
 from oceanfs.ctl import suggestions
 from oceanfs.ctl.options import examples, listen_option, name_option
-from oceanfs.ctl.output import counted, remark
-from oceanfs.ctl.target import Target, pass_target
-from oceanfs.ctl.waiting import Display, interruptible, polled, waiting
+from oceanfs.ctl.output import remark
+from oceanfs.ctl.target import CommandTarget, pass_target
+from oceanfs.ctl.waiting import ProgressDisplay, interruptible, polled, waiting
 from oceanfs.errors import OceanError
 from oceanfs.statedir.launch import ensure_running
 
@@ -38,7 +39,7 @@ from oceanfs.statedir.launch import ensure_running
 @click.argument("targets", nargs=-1, metavar="[TARGET...]", shell_complete=suggestions.files)
 @pass_target
 def recover(
-    target: Target,
+    target: CommandTarget,
     key_file: str,
     force: bool,
     yes: bool,
@@ -76,23 +77,23 @@ def recover(
 
 
 def _from_archive(
-    target: Target, saved: bytes, targets: tuple[str, ...], name: str | None, listen: str | None, force: bool
+    target: CommandTarget, saved: bytes, targets: tuple[str, ...], name: str | None, listen: str | None, force: bool
 ) -> None:
     from oceanfs.runtime.gauge import ProgressGauge
     from oceanfs.statedir import archive_recovery as resurrection
 
     state, gauge = target.state(), ProgressGauge()
 
-    def progress() -> Progress:
+    def progress() -> TaskProgress:
         stage = gauge.stage
-        return Progress(stage.title, stage.unit, stage.done, stage.total)
+        return TaskProgress(stage.title, stage.unit, stage.done, stage.total)
 
     def advice() -> str:
         if state.has_volume:
             return "The volume is recovered; `oceanfs-ctl mount DIR` shows it."
         return f"What has been read is kept in {state.path}; run the same command again to go on."
 
-    with interruptible(advice), Display(polled(progress)):
+    with interruptible(advice), ProgressDisplay(polled(progress)):
         done = resurrection.recover(state, saved, targets, name, listen, force=force, gauge=gauge)
         gauge.begin("Starting the daemon")
         ensure_running(state)

@@ -5,10 +5,11 @@ import os
 import click
 
 from oceanfs.api.files import ResolveConflicts
+from oceanfs.api.wording import counted
 from oceanfs.ctl import suggestions
 from oceanfs.ctl.options import examples
-from oceanfs.ctl.output import counted, remark
-from oceanfs.ctl.target import Target, pass_target
+from oceanfs.ctl.output import remark
+from oceanfs.ctl.target import CommandTarget, pass_target
 from oceanfs.errors import OceanError
 
 
@@ -16,7 +17,7 @@ from oceanfs.errors import OceanError
 @click.argument("paths", metavar="PATH...", nargs=-1, required=True, shell_complete=suggestions.files)
 @click.option("--keep", type=click.Choice(["original", "copy"]), required=True, help="The other stays in history.")
 @pass_target
-def resolve(target: Target, paths: tuple[str, ...], keep: str) -> None:
+def resolve(target: CommandTarget, paths: tuple[str, ...], keep: str) -> None:
     """Settle the conflict at each PATH. Deleting or renaming the copy does so too.
 
     A directory that is not itself in conflict stands for all the conflicts below it. If one of them cannot be

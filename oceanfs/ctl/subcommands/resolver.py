@@ -9,9 +9,9 @@ from typing import Any
 import click
 
 from oceanfs.ctl.options import examples, short_wait
-from oceanfs.ctl.output import json_option, remark, say_json, say_table
+from oceanfs.ctl.output import json_option, remark, say_list
 from oceanfs.ctl.subcommands.config import change_setting
-from oceanfs.ctl.target import Target, pass_target
+from oceanfs.ctl.target import CommandTarget, pass_target
 from oceanfs.errors import OceanError
 
 
@@ -39,7 +39,7 @@ def resolver() -> None:
     help="After this the conflict copy stays. Default: 30s.",
 )
 @pass_target
-def add(target: Target, pattern: str, command: tuple[str, ...], timeout: str) -> None:
+def add(target: CommandTarget, pattern: str, command: tuple[str, ...], timeout: str) -> None:
     """Merge files that match PATTERN, in gitignore syntax, with COMMAND.
 
     \b
@@ -65,21 +65,15 @@ def add(target: Target, pattern: str, command: tuple[str, ...], timeout: str) ->
 @resolver.command("list", epilog=examples("resolver list"))
 @json_option
 @pass_target
-def list_(target: Target, as_json: bool) -> None:
+def list_(target: CommandTarget, as_json: bool) -> None:
     """List the resolvers. The first that matches a path is used."""
-    found = _resolvers(target)
-    if as_json:
-        say_json(found)
-    elif found:
-        say_table([(each["pattern"], each["timeout"], shlex.join(each["command"])) for each in found])
-    else:
-        remark("There are no resolvers.")
+    say_list(_resolvers(target), as_json, _row, "There are no resolvers.")
 
 
 @resolver.command(epilog=examples("resolver remove '*.list'"))
 @click.argument("pattern")
 @pass_target
-def remove(target: Target, pattern: str) -> None:
+def remove(target: CommandTarget, pattern: str) -> None:
     """Remove the resolver for PATTERN."""
     found = _resolvers(target)
     if all(each["pattern"] != pattern for each in found):
@@ -88,7 +82,7 @@ def remove(target: Target, pattern: str) -> None:
     remark(f"Removed the resolver for {pattern}.")
 
 
-def _resolvers(target: Target) -> list[dict[str, Any]]:
+def _resolvers(target: CommandTarget) -> list[dict[str, Any]]:
     from oceanfs.statedir.settings import SettingsFile
 
     state = target.state()
@@ -96,14 +90,14 @@ def _resolvers(target: Target) -> list[dict[str, Any]]:
     return [dataclasses.asdict(each) for each in SettingsFile(state.settings_file).as_written().resolvers]
 
 
-def _check(target: Target, resolver: dict[str, Any]) -> None:
+def _check(target: CommandTarget, resolver: dict[str, Any]) -> None:
     """Alone, so that an error does not recite all the others."""
     from oceanfs.statedir.settings import SettingsFile
 
     SettingsFile(target.state().settings_file).change("resolvers", _as_words([resolver]))
 
 
-def _save(target: Target, resolvers: list[dict[str, Any]]) -> None:
+def _save(target: CommandTarget, resolvers: list[dict[str, Any]]) -> None:
     change_setting(target, "resolvers", _as_words(resolvers))
 
 
@@ -113,3 +107,7 @@ def _as_words(resolvers: list[dict[str, Any]]) -> tuple[str, ...]:
     array = tomlkit.array()
     array.extend(resolvers)
     return (array.as_string(),) if resolvers else ()
+
+
+def _row(each: dict[str, Any]) -> tuple[str, ...]:
+    return each["pattern"], each["timeout"], shlex.join(each["command"])

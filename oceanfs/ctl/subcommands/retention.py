@@ -5,10 +5,11 @@ import sys
 import click
 
 from oceanfs.api.retention import DropHistory, Forecast, ForecastRetention, GetRetention, SetRetention
+from oceanfs.api.wording import counted
 from oceanfs.ctl.options import examples
-from oceanfs.ctl.output import counted, in_units, json_option, remark, say, say_json
+from oceanfs.ctl.output import in_units, json_option, remark, say, say_json
 from oceanfs.ctl.subcommands.gc import collect, report_collected
-from oceanfs.ctl.target import Target, pass_target
+from oceanfs.ctl.target import CommandTarget, pass_target
 from oceanfs.errors import OceanError
 
 
@@ -18,7 +19,7 @@ from oceanfs.errors import OceanError
 @click.option("--yes", is_flag=True, help="Do not ask first.")
 @json_option
 @pass_target
-def retention(target: Target, policy: tuple[str, ...], drop_history: bool, yes: bool, as_json: bool) -> None:
+def retention(target: CommandTarget, policy: tuple[str, ...], drop_history: bool, yes: bool, as_json: bool) -> None:
     """Show or set which versions the volume keeps. Named snapshots stay until they are deleted.
 
     \b

@@ -8,13 +8,13 @@ from oceanfs.api.membership import Retire
 from oceanfs.api.protocol import Stop
 from oceanfs.ctl.options import examples, timeout_option
 from oceanfs.ctl.output import remark
-from oceanfs.ctl.target import Target, pass_target
+from oceanfs.ctl.target import CommandTarget, pass_target
 
 
 @click.command(epilog=examples("retire", "retire --timeout 10m"))
 @timeout_option
 @pass_target
-def retire(target: Target, timeout: float | None) -> None:
+def retire(target: CommandTarget, timeout: float | None) -> None:
     """Hand over this device's weight and unsent work, and leave the volume.
 
     It takes one other device in reach, and no quorum. It waits a minute for one, or as long as --timeout says.

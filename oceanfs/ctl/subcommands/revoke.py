@@ -6,14 +6,14 @@ from oceanfs.api.membership import Revoke
 from oceanfs.ctl import suggestions
 from oceanfs.ctl.options import examples
 from oceanfs.ctl.output import remark
-from oceanfs.ctl.target import Target, pass_target
+from oceanfs.ctl.target import CommandTarget, pass_target
 
 
 @click.command(epilog=examples("revoke laptop", "revoke laptop --and-keys"))
 @click.argument("device", shell_complete=suggestions.devices)
 @click.option("--and-keys", is_flag=True, help="Also void the recovery keys that were exported on it.")
 @pass_target
-def revoke(target: Target, device: str, and_keys: bool) -> None:
+def revoke(target: CommandTarget, device: str, and_keys: bool) -> None:
     """Shut a device out, and start a new key epoch. For admins.
 
     It keeps what it has. It cannot read what a device writes after hearing of this.

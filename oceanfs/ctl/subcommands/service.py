@@ -12,7 +12,7 @@ from oceanfs.api.mounting import Unmount
 from oceanfs.api.status import GetStatus
 from oceanfs.ctl.output import remark
 from oceanfs.ctl.subcommands.stop import end_daemon
-from oceanfs.ctl.target import Target, pass_target
+from oceanfs.ctl.target import CommandTarget, pass_target
 from oceanfs.errors import OceanError
 from oceanfs.statedir import systemd
 from oceanfs.statedir.directory import StateDirectory, write_private
@@ -39,7 +39,7 @@ def service() -> None:
 @click.option("--system", "is_system", is_flag=True, help="A system unit, run as the device's owner. Uses sudo.")
 @click.option("--print", "only_print", is_flag=True, help="Print the unit, and change nothing.")
 @pass_target
-def install(target: Target, is_system: bool, only_print: bool) -> None:
+def install(target: CommandTarget, is_system: bool, only_print: bool) -> None:
     """Install, enable and start this device's systemd unit.
 
     The service takes over from a running daemon. It mounts what `oceanfs-ctl mount` last mounted, with the same
@@ -83,7 +83,7 @@ def install(target: Target, is_system: bool, only_print: bool) -> None:
 
 @service.command()
 @pass_target
-def remove(target: Target) -> None:
+def remove(target: CommandTarget) -> None:
     """Remove this device's unit, and stop the daemon if the unit runs it.
 
     The volume and its files stay, and so does lingering. It works even if the state directory is gone.

@@ -2,12 +2,12 @@
 
 import click
 
-from oceanfs.api.history import CreateSnapshot, DeleteSnapshot, ListSnapshots
+from oceanfs.api.history import CreateSnapshot, DeleteSnapshot, ListSnapshots, Snapshot
 from oceanfs.ctl import suggestions
 from oceanfs.ctl.options import examples
-from oceanfs.ctl.output import json_option, remark, say_json, say_table, short_time
-from oceanfs.ctl.target import Target, pass_target
-from oceanfs.ctl.whens import WHEN_HELP, meant_by
+from oceanfs.ctl.output import json_option, remark, say_list, short_time
+from oceanfs.ctl.target import CommandTarget, pass_target
+from oceanfs.ctl.when_argument import WHEN_HELP, resolve_when
 
 
 @click.group(epilog=examples("snapshot create before-upgrade", "snapshot list"))
@@ -23,30 +23,28 @@ def snapshot() -> None:
     "--at", "when", metavar="WHEN", help="Name an earlier state. Default: now.", shell_complete=suggestions.snapshots
 )
 @pass_target
-def create(target: Target, name: str, when: str | None) -> None:
+def create(target: CommandTarget, name: str, when: str | None) -> None:
     """Give the whole volume's state a name."""
     client = target.client()
-    remark(f"Made snapshot {client.call(CreateSnapshot(name, when and meant_by(when, client))).name}.")
+    remark(f"Made snapshot {client.call(CreateSnapshot(name, when and resolve_when(when, client))).name}.")
 
 
 @snapshot.command("list", epilog=examples("snapshot list"))
 @json_option
 @pass_target
-def list_(target: Target, as_json: bool) -> None:
+def list_(target: CommandTarget, as_json: bool) -> None:
     """List the snapshots, oldest first."""
-    found = target.client().call(ListSnapshots())
-    if as_json:
-        say_json(found)
-    elif found:
-        say_table([(s.name, short_time(s.time), "" if s.version is None else f"version {s.version}") for s in found])
-    else:
-        remark("There are no snapshots.")
+    say_list(target.client().call(ListSnapshots()), as_json, _row, "There are no snapshots.")
 
 
 @snapshot.command(epilog=examples("snapshot delete before-upgrade"))
 @click.argument("name", shell_complete=suggestions.snapshots)
 @pass_target
-def delete(target: Target, name: str) -> None:
+def delete(target: CommandTarget, name: str) -> None:
     """Delete a snapshot."""
     target.client().call(DeleteSnapshot(name))
     remark(f"Deleted snapshot {name}.")
+
+
+def _row(each: Snapshot) -> tuple[str, ...]:
+    return each.name, short_time(each.time), "" if each.version is None else f"version {each.version}"

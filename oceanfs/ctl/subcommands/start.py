@@ -5,13 +5,13 @@ import click
 from oceanfs.api.call import ControlClient
 from oceanfs.ctl.options import examples
 from oceanfs.ctl.output import remark
-from oceanfs.ctl.target import Target, pass_target
+from oceanfs.ctl.target import CommandTarget, pass_target
 from oceanfs.statedir.launch import clear_dead_mounts, ensure_running
 
 
 @click.command(epilog=examples("start"))
 @pass_target
-def start(target: Target) -> None:
+def start(target: CommandTarget) -> None:
     """Run the daemon, with no mount.
 
     If the device has a service, this starts that, and so brings back its mount.

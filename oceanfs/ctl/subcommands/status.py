@@ -3,17 +3,17 @@
 import click
 
 from oceanfs.api.call import ControlClient
-from oceanfs.api.reach import describe_reach
 from oceanfs.api.status import GetStatus, HoldStatus, MemberStatus, Status
+from oceanfs.api.wording import counted, describe_reach
 from oceanfs.ctl.options import examples
-from oceanfs.ctl.output import counted, in_time, in_units, json_option, say, say_json, say_table
-from oceanfs.ctl.target import Target, pass_target
+from oceanfs.ctl.output import in_time, in_units, json_option, say, say_json, say_table
+from oceanfs.ctl.target import CommandTarget, pass_target
 
 
 @click.command(epilog=examples("status", "status --json"))
 @json_option
 @pass_target
-def status(target: Target, as_json: bool) -> None:
+def status(target: CommandTarget, as_json: bool) -> None:
     """Is my work committed, how many copies hold it, and who is missing."""
     state = target.state()
     state.require_volume()

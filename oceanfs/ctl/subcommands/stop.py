@@ -10,7 +10,7 @@ from oceanfs.api.call import ControlClient
 from oceanfs.api.protocol import Stop
 from oceanfs.ctl.options import examples
 from oceanfs.ctl.output import remark
-from oceanfs.ctl.target import Target, pass_target
+from oceanfs.ctl.target import CommandTarget, pass_target
 from oceanfs.statedir.launch import clear_dead_mounts, stop_service
 from oceanfs.statedir.systemd_unit import installed_unit
 from oceanfs.syscalls import pidfd_open
@@ -20,7 +20,7 @@ EXIT_WAIT_S = 10
 
 @click.command(epilog=examples("stop"))
 @pass_target
-def stop(target: Target) -> None:
+def stop(target: CommandTarget) -> None:
     """Save, unmount and end the daemon.
 
     A service stays stopped until the next boot, or the next command that needs the daemon.

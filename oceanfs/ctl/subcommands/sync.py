@@ -12,8 +12,8 @@ from oceanfs.ctl import suggestions
 from oceanfs.ctl.options import examples, timeout_option
 from oceanfs.ctl.output import remark
 from oceanfs.ctl.subcommands.status import still_written
-from oceanfs.ctl.target import Target, pass_target
-from oceanfs.ctl.waiting import Display, waiting
+from oceanfs.ctl.target import CommandTarget, pass_target
+from oceanfs.ctl.waiting import ProgressDisplay, waiting
 from oceanfs.errors import OceanError
 
 EXPLAIN_AFTER_S = 2
@@ -23,7 +23,7 @@ EXPLAIN_AFTER_S = 2
 @click.argument("path", required=False, shell_complete=suggestions.files)
 @timeout_option
 @pass_target
-def sync(target: Target, path: str | None, timeout: float | None) -> None:
+def sync(target: CommandTarget, path: str | None, timeout: float | None) -> None:
     """Wait until all written here is committed, and all committed is here.
 
     With PATH, fetch that first, and do not wait for the rest.
@@ -45,7 +45,7 @@ def wait_until_in_step(client: ControlClient, path: str | None, timeout_s: float
         remark(still_written(report))
 
 
-def _explain_wait(client: ControlClient, display: Display) -> None:
+def _explain_wait(client: ControlClient, display: ProgressDisplay) -> None:
     with suppress(OceanError):
         if not (report := client.call(GetStatus())).quorum:
             until = "`oceanfs-ctl online`" if report.offline else "enough devices are connected to vote"

@@ -4,7 +4,7 @@ import click
 
 from oceanfs.api.status import GetStatus
 from oceanfs.ctl.output import json_option, remark, say, say_json
-from oceanfs.ctl.target import Target, pass_target
+from oceanfs.ctl.target import CommandTarget, pass_target
 from oceanfs.ui import launch
 
 EXAMPLES = """\b
@@ -21,7 +21,7 @@ Examples:
 @click.option("--stop", is_flag=True, help="Stop serving the page. Its address works no more.")
 @json_option
 @pass_target
-def ui(target: Target, to_open: bool, port: int, stop: bool, as_json: bool) -> None:
+def ui(target: CommandTarget, to_open: bool, port: int, stop: bool, as_json: bool) -> None:
     """Print the address of a local page with status, devices, history and conflicts.
 
     The page is served to this machine alone, for as long as the daemon runs. Whoever has the address, and an account

@@ -6,14 +6,14 @@ from oceanfs.api.upkeep import EndHold
 from oceanfs.ctl import suggestions
 from oceanfs.ctl.options import examples
 from oceanfs.ctl.output import remark
-from oceanfs.ctl.target import Target, pass_target
+from oceanfs.ctl.target import CommandTarget, pass_target
 
 
 @click.command(epilog=examples("unhold desktop ~/Ocean/thesis"))
 @click.argument("device", shell_complete=suggestions.devices)
 @click.argument("path", required=False, shell_complete=suggestions.files)
 @pass_target
-def unhold(target: Target, device: str, path: str | None) -> None:
+def unhold(target: CommandTarget, device: str, path: str | None) -> None:
     """Tell DEVICE that it need no longer hold PATH, or anything, for this device."""
     target.client(path).call(EndHold(device, None if path is None else target.in_volume(path)))
     remark(f"{device} no longer holds {path or 'anything'} for this device.")

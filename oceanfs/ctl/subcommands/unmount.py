@@ -9,14 +9,14 @@ from oceanfs.api.mounting import Unmount
 from oceanfs.ctl.options import examples
 from oceanfs.ctl.output import remark
 from oceanfs.ctl.subcommands.mount import remember_mount
-from oceanfs.ctl.target import Target, pass_target
+from oceanfs.ctl.target import CommandTarget, pass_target
 from oceanfs.statedir.launch import clear_dead_mounts
 
 
 @click.command(epilog=examples("unmount", "unmount ~/Ocean"))
 @click.argument("directory", metavar="[DIR]", required=False)
 @pass_target
-def unmount(target: Target, directory: str | None) -> None:
+def unmount(target: CommandTarget, directory: str | None) -> None:
     """Unmount. The daemon goes on replicating.
 
     A service does not bring this mount back.

@@ -6,13 +6,13 @@ from oceanfs.api.upkeep import Unpin
 from oceanfs.ctl import suggestions
 from oceanfs.ctl.options import examples
 from oceanfs.ctl.output import remark
-from oceanfs.ctl.target import Target, pass_target
+from oceanfs.ctl.target import CommandTarget, pass_target
 
 
 @click.command(epilog=examples("unpin ~/Ocean/thesis"))
 @click.argument("path", shell_complete=suggestions.files)
 @pass_target
-def unpin(target: Target, path: str) -> None:
+def unpin(target: CommandTarget, path: str) -> None:
     """Let PATH be evicted again. This also removes any pins below it."""
     target.client(path).call(Unpin(target.in_volume(path)))
     remark(f"Unpinned {path}.")

@@ -5,12 +5,12 @@ import click
 from oceanfs.api.membership import RecallWeight
 from oceanfs.ctl.options import examples
 from oceanfs.ctl.output import remark
-from oceanfs.ctl.target import Target, pass_target
+from oceanfs.ctl.target import CommandTarget, pass_target
 
 
 @click.command(epilog=examples("unproxy"))
 @pass_target
-def unproxy(target: Target) -> None:
+def unproxy(target: CommandTarget) -> None:
     """Take this device's weight back."""
     remark(
         "This device has its weight back."

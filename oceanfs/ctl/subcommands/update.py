@@ -4,8 +4,8 @@ import click
 
 from oceanfs.api.agreement import GetLastUpdate, GetUpdateStatus, ListPendingUpdates
 from oceanfs.ctl.options import examples, timeout_option
-from oceanfs.ctl.output import json_option, remark, say, say_json, say_table
-from oceanfs.ctl.target import Target, pass_target
+from oceanfs.ctl.output import json_option, say, say_json, say_list
+from oceanfs.ctl.target import CommandTarget, pass_target
 from oceanfs.errors import OceanError
 
 
@@ -20,7 +20,7 @@ def update() -> None:
 @timeout_option
 @json_option
 @pass_target
-def status(target: Target, id: str, wait: bool, timeout: float | None, as_json: bool) -> None:
+def status(target: CommandTarget, id: str, wait: bool, timeout: float | None, as_json: bool) -> None:
     """Print tentative, committed or aborted. ID may be cut to its first 8 digits."""
     report = target.client().call(GetUpdateStatus(id, wait=wait or timeout is not None, timeout_s=timeout))
     if as_json:
@@ -32,21 +32,16 @@ def status(target: Target, id: str, wait: bool, timeout: float | None, as_json: 
 @update.command("list", epilog=examples("update list"))
 @json_option
 @pass_target
-def list_(target: Target, as_json: bool) -> None:
+def list_(target: CommandTarget, as_json: bool) -> None:
     """List the tentative updates that this device holds."""
     found = target.client().call(ListPendingUpdates())
-    if as_json:
-        say_json(found)
-    elif found:
-        say_table([(each.id, each.device or "") for each in found])
-    else:
-        remark("No update is tentative.")
+    say_list(found, as_json, lambda each: (each.id, each.device or ""), "No update is tentative.")
 
 
 @update.command(epilog=examples("update last"))
 @json_option
 @pass_target
-def last(target: Target, as_json: bool) -> None:
+def last(target: CommandTarget, as_json: bool) -> None:
     """Print the id of the update that has the last thing written here."""
     client = target.client()
     if (id := client.call(GetLastUpdate())) is None:

@@ -10,7 +10,7 @@ from oceanfs.api.status import GetStatus
 from oceanfs.ctl import suggestions
 from oceanfs.ctl.options import examples, unmet_option
 from oceanfs.ctl.output import remark
-from oceanfs.ctl.target import Target, pass_target
+from oceanfs.ctl.target import CommandTarget, pass_target
 from oceanfs.errors import OceanError
 
 UNRECORDED = " That holds from now on, and a version records it when there is a quorum."
@@ -33,7 +33,7 @@ def weight() -> None:
 @click.argument("share", metavar="PERCENT", callback=_share)
 @unmet_option
 @pass_target
-def give(target: Target, device: str, share: float, unmet: bool) -> None:
+def give(target: CommandTarget, device: str, share: float, unmet: bool) -> None:
     """Give DEVICE some of this device's weight. PERCENT is of the whole volume. It takes no quorum."""
     is_recorded = target.client().call(GiveWeight(device, share, unmet=unmet))
     remark(f"Gave {share * 100:g}% of the weight to {device}." + UNRECORDED * (not is_recorded))
@@ -42,7 +42,7 @@ def give(target: Target, device: str, share: float, unmet: bool) -> None:
 @weight.command("target", epilog=examples("weight target 2", "weight target auto"))
 @click.argument("value", metavar="NUMBER|auto|off", shell_complete=suggestions.weight_targets)
 @pass_target
-def target_(target: Target, value: str) -> None:
+def target_(target: CommandTarget, value: str) -> None:
     """Have weight drift between voters, until it is in proportion to their targets.
 
     A voter with no target counts as 1. With auto, the target is the share of the time that this device is connected.

@@ -11,7 +11,7 @@ from pytest import MonkeyPatch
 from oceanfs.api.retention import CollectGarbage, SetRetention
 from oceanfs.blocks.names import MissingBlock
 from oceanfs.blocks.sweep import Sweep
-from oceanfs.commands.agreement.sync import Barrier
+from oceanfs.commands.agreement.sync import SyncBarrier
 from oceanfs.commands.history.retention import collect_garbage, set_retention
 from oceanfs.transfer.fetcher import Fetcher, Unavailable
 from oceanfs.volume.snapshots import list_snapshots
@@ -197,7 +197,7 @@ class _Run:
             for _ in range(2):
                 async with trio.open_nursery() as nursery:
                     for host in self._hosts:
-                        nursery.start_soon(Barrier(host.device).wait, None)
+                        nursery.start_soon(SyncBarrier(host.device).wait, None)
             return
         state = [(each.ledger.tip.number, len(each.ledger.pending)) for each in (h.device for h in self._hosts)]
         raise Stalled(f"`sync` does not end; each device's version and pending updates are {state}")

@@ -19,7 +19,7 @@ T = TypeVar("T")
 PATIENCE_S = 10
 
 
-def promptly(question: Callable[[], T]) -> T:
+def with_timeout(question: Callable[[], T]) -> T:
     """A daemon that hangs, or its mount, is a finding. It must not hang the doctor too."""
     answer: Future[T] = Future()
 
@@ -40,27 +40,27 @@ def promptly(question: Callable[[], T]) -> T:
 
 
 @dataclass(frozen=True, slots=True)
-class Patient:
+class DeviceFacts:
     state: StateDirectory
     has_volume: bool
     mount: KeptMount | None
     status: Status | None
-    silence: OceanError | None
+    status_error: OceanError | None
     """Why there is no status, if not just because no daemon runs."""
 
     @classmethod
-    def examine(cls, state: StateDirectory) -> Self:
-        mount = status = silence = None
+    def gather(cls, state: StateDirectory) -> Self:
+        mount = status = status_error = None
         with suppress(OceanError, OSError):
             mount = kept_mount(state)
         try:
-            status = promptly(lambda: ControlClient(state.path).call(GetStatus()))
+            status = with_timeout(lambda: ControlClient(state.path).call(GetStatus()))
         except OceanError as error:
-            silence = None if isinstance(error, NotRunning) else error
-        return cls(state, os.path.isdir(state.store), mount, status, silence)
+            status_error = None if isinstance(error, NotRunning) else error
+        return cls(state, os.path.isdir(state.store), mount, status, status_error)
 
     @property
-    def is_anothers(self) -> bool:
+    def is_another_users(self) -> bool:
         """As under sudo."""
         return self.has_volume and self.state.store.stat().st_uid != os.geteuid()
 

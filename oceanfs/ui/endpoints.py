@@ -9,10 +9,10 @@ from pathlib import Path
 from oceanfs.api.call import ControlClient
 from oceanfs.api.files import ListConflicts, ResolveConflicts, Restore
 from oceanfs.api.history import Change, DiffPage, ListSnapshots, LogEntry, LogPage, ReadDiff, ReadLog, by_path
-from oceanfs.api.page import Browse, Download, FindKeptVersion, GetOverview, PageEntry, Sight
+from oceanfs.api.page import Browse, Download, FindKeptVersion, GetOverview, PageEntry, PathView
 from oceanfs.encoding.shapes import build
 from oceanfs.errors import Invalid
-from oceanfs.ui.access import Access
+from oceanfs.ui.access import PageAccess
 from oceanfs.ui.downloads import download_address, read_tree
 from oceanfs.ui.safety import findings_in, verdict_on
 from oceanfs.ui.texts import COMPARED_BYTES, MAX_ROWS, PREVIEW_BYTES, lines_of, side_by_side, without_ending
@@ -28,13 +28,13 @@ _OFFERED |= {"restore", "resolve"}
 
 
 @dataclass(frozen=True, slots=True)
-class Place:
+class PathAtWhen:
     path: str
     when: str | None
 
 
-class Questions:
-    def __init__(self, state: Path, access: Access) -> None:
+class PageEndpoints:
+    def __init__(self, state: Path, access: PageAccess) -> None:
         self.client, self._access = ControlClient(state), access
 
     def answer(self, name: str, given: object) -> object:
@@ -59,7 +59,7 @@ class Questions:
         return self.client.call(FindKeptVersion(version, later))
 
     def preview(self, path: str, when: str | None) -> object:
-        data, is_cut = self._start_of(Place(path, when), PREVIEW_BYTES)
+        data, is_cut = self._start_of(PathAtWhen(path, when), PREVIEW_BYTES)
         if (lines := lines_of(data, is_cut=is_cut)) is None:
             return {"lines": None, "is_cut": is_cut}
         return {"lines": list(map(without_ending, lines[:MAX_ROWS])), "is_cut": is_cut or len(lines) > MAX_ROWS}
@@ -86,11 +86,11 @@ class Questions:
             if cursor is None or len(changes) >= PAGE_CHANGES or time.monotonic() > deadline_s:
                 return DiffPage(by_path(changes), cursor)
 
-    def compare(self, left: Place, right: Place) -> object:
+    def compare(self, left: PathAtWhen, right: PathAtWhen) -> object:
         places = left, right
-        sights = [self.client.call(Browse(place.path, place.when)) for place in places]
-        sides = [self._described(sight, place.when) for sight, place in zip(sights, places, strict=True)]
-        return {"sides": sides, **self._differences(places, [sight.entry for sight in sights])}
+        views = [self.client.call(Browse(place.path, place.when)) for place in places]
+        sides = [self._described(view, place.when) for view, place in zip(views, places, strict=True)]
+        return {"sides": sides, **self._differences(places, [view.entry for view in views])}
 
     def conflicts(self) -> object:
         return self.client.call(ListConflicts())
@@ -101,11 +101,11 @@ class Questions:
     def resolve(self, path: str, keep_copy: bool) -> None:
         self.client.call(ResolveConflicts((path,), keep_copy=keep_copy))
 
-    def _described(self, sight: Sight, when: str | None) -> dict[str, object]:
-        when = _fixed(sight, when)
-        return {"sight": sight, "when": when, "download": download_address(self._access, sight.entry, when)}
+    def _described(self, view: PathView, when: str | None) -> dict[str, object]:
+        when = _pinned_when(view, when)
+        return {"sight": view, "when": when, "download": download_address(self._access, view.entry, when)}
 
-    def _differences(self, places: tuple[Place, Place], entries: list[PageEntry | None]) -> dict[str, object]:
+    def _differences(self, places: tuple[PathAtWhen, PathAtWhen], entries: list[PageEntry | None]) -> dict[str, object]:
         """A side that has no such file reads as empty."""
         present = [entry for entry in entries if entry is not None]
         if len(present) == 2 and present[0].tag is not None and present[0].tag == present[1].tag:
@@ -123,17 +123,17 @@ class Questions:
         rows, is_cut = side_by_side(left, right)
         return {"outcome": "text", "rows": rows, "is_cut": is_cut}
 
-    def _start_of(self, place: Place, limit_bytes: int) -> tuple[bytes, bool]:
+    def _start_of(self, place: PathAtWhen, limit_bytes: int) -> tuple[bytes, bool]:
         """And whether there is more."""
         entries, data = list[PageEntry](), bytearray()
         read_tree(self.client.state, Download(place.path, place.when, limit_bytes), entries.append, data.extend)
         return bytes(data), entries[0].size_bytes > limit_bytes
 
 
-def _fixed(sight: Sight, when: str | None) -> str | None:
+def _pinned_when(view: PathView, when: str | None) -> str | None:
     """A time such as @1h-ago moves on, and what is restored must be what was shown. A snapshot outlives its version."""
     if when is None or not when.startswith("@"):
         return when
-    if sight.version is not None:
-        return str(sight.version)
-    return "@" + (datetime.fromtimestamp(0, UTC) + timedelta(microseconds=-(-sight.time_ns // 1000))).isoformat()
+    if view.version is not None:
+        return str(view.version)
+    return "@" + (datetime.fromtimestamp(0, UTC) + timedelta(microseconds=-(-view.time_ns // 1000))).isoformat()

@@ -11,7 +11,7 @@ WHEN is a version number, a snapshot's name, 12 or more digits of a VGUID, or a 
 @2026-12-21, @2026-12-21T14:30, @yesterday, @2h-ago, '21 Dec 2026 2pm', '3 days ago'."""
 
 
-def meant_by(text: str, client: ControlClient) -> str:
+def resolve_when(text: str, client: ControlClient) -> str:
     """A snapshot's name always means that snapshot, however much it looks like a time."""
     from oceanfs.volume.moments import Ambiguous, parse_moment_ns
     from oceanfs.volume.when import Name, parse_when

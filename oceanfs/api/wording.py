@@ -46,3 +46,7 @@ def _names(members: list[MemberStatus]) -> str:
     if len(members) > MAX_NAMED:
         names.append(f"{len(members) - MAX_NAMED:,} more")
     return names[0] if len(names) == 1 else f"{', '.join(names[:-1])} and {names[-1]}"
+
+
+def counted(count: int, noun: str, plural: str | None = None) -> str:
+    return f"{count:,} {noun if count == 1 else plural or noun + 's'}"

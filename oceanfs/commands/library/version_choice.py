@@ -16,7 +16,7 @@ MAX_OLDER = 64
 """How far back to look for a version that is here."""
 
 
-class Behind(Exception):
+class TipMayBeStale(Exception):
     """Only the voters can say, by showing that no newer version had committed at `since_ns`. None means now."""
 
     def __init__(self, since_ns: int | None) -> None:
@@ -44,13 +44,13 @@ def choose(
     tip, staleness_s, at_ns = chain.tip.version, where.max_staleness_s, where.current_at_ns
     since_ns = None if staleness_s is None else now_ns - int(min(staleness_s * 1e9, now_ns))
     if since_ns is not None and not caught_up and (not staleness_s or as_of_ns < since_ns):
-        raise Behind(since_ns if staleness_s else None)
+        raise TipMayBeStale(since_ns if staleness_s else None)
     newest = _newest_within_bounds(chain, where, now_ns)
     if at_ns is not None and newest is tip and at_ns <= now_ns and not caught_up and as_of_ns < at_ns:
-        raise Behind(at_ns)
+        raise TipMayBeStale(at_ns)
     if newest is None or not _qualifies(chain, where, newest, now_ns, since_ns):
         if not caught_up and _may_be_later(chain, where, newest):
-            raise Behind(None)
+            raise TipMayBeStale(None)
         _require_records(chain, retained, where)
         raise NoSuchVersion(f"No version fits that, and the newest is {tip.body.number}; see `oceanfs-ctl log`.")
     number, until_ns = newest.body.number, where.kept_until_ns or 0
