@@ -8,7 +8,7 @@ from contextlib import contextmanager
 import trio
 
 from oceanfs.archive.objects import MAX_HEAD_BYTES, ArchiveHead, ArchiveOwner, Fragment, ObjectId, Pack, head_in, id_in
-from oceanfs.archive.target import StoredObject, Target, TargetError, TargetFull
+from oceanfs.archive.target import StorageTarget, StoredObject, TargetError, TargetFull
 from oceanfs.encoding.shapes import Malformed, NewerFormat
 from oceanfs.keys.signed import Signed
 
@@ -23,7 +23,7 @@ MIN_BYTES_PER_S = 32 << 10
 class ArchiveSite:
     """Reads, writes and lists one site. No method raises `TargetError`: a failure is noted, and shows in results."""
 
-    def __init__(self, name: str, target: Target, owner: ArchiveOwner) -> None:
+    def __init__(self, name: str, target: StorageTarget, owner: ArchiveOwner) -> None:
         self.name, self.target, self.owner = name, target, owner
         self.failure: str | None = NOT_ASKED
         """Why what the site holds cannot be counted on, or None if it can."""

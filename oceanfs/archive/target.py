@@ -25,7 +25,7 @@ class StoredObject:
     stamp: str
 
 
-class Target(Protocol):
+class StorageTarget(Protocol):
     """A store of objects, whose keys are paths with `/`. Each method raises `TargetError` if it fails."""
 
     async def put(self, key: str, data: bytes) -> str:

@@ -14,7 +14,7 @@ from oceanfs.archive.directory import DirectoryTarget
 from oceanfs.archive.objects import ArchiveOwner
 from oceanfs.archive.site import NOT_ASKED, ArchiveSite
 from oceanfs.archive.site_group import SiteGroup, for_each
-from oceanfs.archive.target import Target
+from oceanfs.archive.target import StorageTarget
 from oceanfs.archiver.cleaner import Cleaner
 from oceanfs.archiver.fragment_store import FragmentStore
 from oceanfs.archiver.inventory import ArchivePlan, Destination, Inventory
@@ -98,7 +98,7 @@ class Archiver:
             self._follow(self.inventory.plan)
 
     def site_for(self, destination: Destination, access: BucketAccess | None) -> ArchiveSite:
-        target: Target
+        target: StorageTarget
         if destination.device is not None:
             target = MemberTarget(self._fragments, destination.device)
         elif destination.name.startswith(SCHEME):
@@ -259,10 +259,8 @@ class Archiver:
         return is_behind and (waited_s >= self.interval_s or is_much)
 
     def _follow(self, plan: ArchivePlan) -> None:
-        self.sites = {
-            each: self.sites.get(each) or self.site_for(each, self.accesses.get(each.key))
-            for each in (*plan.targets, *plan.leaving)
-        }
+        known, wanted = self.sites, (*plan.targets, *plan.leaving)
+        self.sites = {each: known.get(each) or self.site_for(each, self.accesses.get(each.key)) for each in wanted}
         sites = list(self.sites.values())
         self.repairer.group = SiteGroup(plan.need, sites[: len(plan.targets)], sites[len(plan.targets) :])
         self._peers.keep_calling({each.device for each in self.sites if each.device is not None})

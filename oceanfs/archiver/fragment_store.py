@@ -27,13 +27,6 @@ MIN_OBJECT_BYTES = 4096
 """A file counts as at least this much against the quota, however small it is."""
 
 
-class RequestRefused(Exception):
-    """A member's request cannot be granted, for the reason that the reply will give."""
-
-    def __init__(self, error: ObjectError) -> None:
-        self.error = error
-
-
 class FragmentStore:
     """Serves other members' requests for their fragments, within this device's quota."""
 
@@ -53,18 +46,16 @@ class FragmentStore:
         """A member reaches only its own folder. One that may no longer write still reads it: it may have offloaded."""
         folder, target, roster = ArchiveOwner(self._ledger.tip.volume, asker).folder, self._target, self._ledger.roster
         is_allowed = roster.may_write(asker) or (isinstance(message, GetObject | ListObjects) and asker in roster)
+        if not is_allowed or not (isinstance(message, ListObjects) or id_in(message.name)):
+            return ObjectReply(message.request, ObjectError.NOT_ALLOWED)
+        if target is None:
+            return ObjectReply(message.request, ObjectError.NO_QUOTA)
         try:
-            if not is_allowed or not (isinstance(message, ListObjects) or id_in(message.name)):
-                raise RequestRefused(ObjectError.NOT_ALLOWED)
-            if target is None:
-                raise RequestRefused(ObjectError.NO_QUOTA)
             if isinstance(message, GetObject):
                 data = await target.get(f"{folder}/{message.name}", message.start, min(message.size_bytes, PIECE_BYTES))
                 return ObjectReply(message.request, data=data)
             async with self._changing:
                 return await self._change(target, folder, message)
-        except RequestRefused as refusal:
-            return ObjectReply(message.request, refusal.error)
         except TargetError as failure:
             self._sizes = None
             error = ObjectError.FULL if isinstance(failure, TargetFull) else ObjectError.FAILED
@@ -83,9 +74,7 @@ class FragmentStore:
             self._sizes = {each.key: max(each.size_bytes, MIN_OBJECT_BYTES) for each in entries}
             self._used_bytes = sum(self._sizes.values())
             if isinstance(message, ListObjects):
-                own = (
-                    replace(each, key=each.key.rpartition("/")[2]) for each in entries if each.key.startswith(folder)
-                )
+                own = (replace(one, key=one.key.rpartition("/")[2]) for one in entries if one.key.startswith(folder))
                 later = sorted((each for each in own if each.key > message.after), key=lambda each: each.key)
                 return ObjectReply(message.request, entries=tuple(later[:PAGE_ENTRIES]))
         key = f"{folder}/{message.name}"
@@ -98,7 +87,7 @@ class FragmentStore:
         if would_use_bytes > self._quota_bytes or self._space.spare_bytes < size_bytes:
             await target.delete(key + DRAFT)
             self._count(key + DRAFT, 0)
-            raise RequestRefused(ObjectError.FULL if self._quota_bytes else ObjectError.NO_QUOTA)
+            return ObjectReply(message.request, ObjectError.FULL if self._quota_bytes else ObjectError.NO_QUOTA)
         stamp = await target.put_piece(key, message.start, message.data, is_last=message.is_last)
         self._count(key + DRAFT, 0 if message.is_last else size_bytes)
         if message.is_last:

@@ -52,14 +52,13 @@ class ArchiveReader:
         found: dict[Bguid, bytes] = {}
         extents = [(name, extent) for name in set(names) if (extent := self._inventory.extent_of(name)) is not None]
         await for_each(_runs(extents), lambda run: self._read_run(run, found))
-        if moved := [
-            name for name, extent in extents if name not in found and self._inventory.extent_of(name) != extent
-        ]:
+        failed = ((name, extent) for name, extent in extents if name not in found)
+        if moved := [name for name, extent in failed if self._inventory.extent_of(name) != extent]:
             found |= await self.read(moved)
         return found
 
     def ask_ahead(self, names: Sequence[Bguid]) -> list[Bguid]:
-        """Begins to fetch those that are offloaded, and returns the others."""
+        """Begins to fetch those of the blocks that are offloaded, and returns the others."""
         store = self._store
         offloaded = dict.fromkeys(filter(store.catalog.is_offloaded, names))
         unasked = (name for name in offloaded if name not in self._arriving)

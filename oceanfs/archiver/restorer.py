@@ -9,7 +9,7 @@ import trio
 from oceanfs.archive.objects import ArchiveHead, ArchiveOwner, ObjectId, Pack, PackContents, version_in
 from oceanfs.archive.site import LISTING_S, ArchiveSite
 from oceanfs.archive.site_group import SiteGroup, UnreadablePack, for_each, ungrouped_nursery
-from oceanfs.archive.target import Target, TargetError
+from oceanfs.archive.target import StorageTarget, TargetError
 from oceanfs.archiver.writer import RecoveryNotes, kept_roots
 from oceanfs.blocks.reachability import DamageFinder
 from oceanfs.blocks.store import Store
@@ -48,11 +48,8 @@ class FoundArchive:
         if not (short := sum(spare < 0 for spare in spares)):
             return None
         pack = packs[spares.index(min(spares))]
-        causes = [
-            f"{site.name} {site.failure or ('has a damaged one' if pack.id in site.objects else 'has none')}"
-            for site in group.sites
-            if not site.sound_fragments(pack)
-        ]
+        states = {site: "has a damaged one" if pack.id in site.objects else "has none" for site in group.sites}
+        causes = [f"{site.name} {site.failure or states[site]}" for site in states if not site.sound_fragments(pack)]
         detail = f" ({', '.join(causes)})" if causes else ""
         more = "1 more target" if min(spares) == -1 else f"{-min(spares)} more targets"
         return (
@@ -61,7 +58,7 @@ class FoundArchive:
         )
 
 
-async def find_heads(targets: Mapping[str, Target], volume: Aguid) -> tuple[list[FoundArchive], list[str]]:
+async def find_heads(targets: Mapping[str, StorageTarget], volume: Aguid) -> tuple[list[FoundArchive], list[str]]:
     """Returns the archives, the newest first, and for each target what to say of it if none was found."""
     archivers, causes, found = set[DeviceId](), dict[str, str](), list[FoundArchive]()
 

@@ -12,7 +12,7 @@ from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from oceanfs.blocks.index import Index
+from oceanfs.blocks.index import LmdbIndex
 from oceanfs.blocks.names import Bguid
 from oceanfs.blocks.packs import Position, Record, RecordKind, offset_of, pack_of
 from oceanfs.blocks.sealing import children_of
@@ -63,7 +63,7 @@ def prefix_end(prefix: bytes) -> bytes:
 class Catalog:
     """Looks up blocks in the index, and brings the index up to date with each record of the log."""
 
-    def __init__(self, index: Index) -> None:
+    def __init__(self, index: LmdbIndex) -> None:
         self._index = index
         self.incomplete: set[Bguid] = set()
         self.damaged: set[Bguid] = set()

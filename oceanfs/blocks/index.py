@@ -37,7 +37,7 @@ END = b"\xff"
 _HEAD = struct.Struct(">BQI")
 
 
-class Index:
+class LmdbIndex:
     """A sorted map in LMDB. Changes gather in memory, and each checkpoint freezes them and saves them."""
 
     def __init__(self, directory: Path, rebuild: Callable[[], None]) -> None:

@@ -286,7 +286,7 @@ class PackLog:
 
 
 def _read_from(path: Path, offset: int, uncached: bool) -> bytes:
-    """A missing file is empty, and a stretch that the disk cannot read is zeros."""
+    """Reads a pack from `offset` on. A missing file is empty, and a stretch that the disk cannot read is zeros."""
     try:
         descriptor = os.open(path, os.O_RDONLY)
     except FileNotFoundError:

@@ -13,7 +13,7 @@ import trio
 from oceanfs.blocks.cache import Cache
 from oceanfs.blocks.catalog import FIRST_STATE_KEY, OFFLOADED, Batch, BlockLocation, Catalog, prefix_end
 from oceanfs.blocks.catalog import RowChange as RowChange
-from oceanfs.blocks.index import END, PAGE_ROWS, Index
+from oceanfs.blocks.index import END, PAGE_ROWS, LmdbIndex
 from oceanfs.blocks.names import Bguid, MissingBlock, name_for
 from oceanfs.blocks.packs import Flush, PackLog, Position, Record, RecordKind, pack_of, sync_directory
 from oceanfs.blocks.rows import Audit, IndexDamaged
@@ -45,7 +45,7 @@ class Store:
         self.space = Space(directory)
         self.packs = PackLog(directory / "packs", self.space.pack_bytes)
         self.sync_speed, self._fell_behind, self._unflushed_bytes = SyncSpeed(), trio.Event(), 0
-        self.index = Index(directory / "index", self._rebuild)
+        self.index = LmdbIndex(directory / "index", self._rebuild)
         self.catalog = Catalog(self.index)
         self.has, self.is_here, self.is_whole = self.catalog.has, self.catalog.is_here, self.catalog.is_whole
         self.borrowed: Cache[Bguid, bytes] = Cache(BORROWED_BYTES)

@@ -21,16 +21,12 @@ class Invitation:
     DOMAIN: ClassVar[bytes] = b"invitation"
 
     volume: Aguid
-    admin: DeviceId
+    signer: DeviceId
     one_time_key: DeviceId
     role: Role
     votes: bool | None
     """With None, the newcomer votes only if there are fewer than three voters when it joins."""
     expires_s: int
-
-    @property
-    def signer(self) -> DeviceId:
-        return self.admin
 
 
 @dataclass(frozen=True, slots=True)
@@ -44,7 +40,7 @@ class Admission:
     exchange_key: ExchangeKey
     name: str
     name_is_fixed: bool
-    """The user chose the name, so a clash is refused rather than numbered."""
+    """Whether the user chose the name, in which case a clash is refused rather than numbered."""
     lazy: bool = False
     by_bundle: bool = False
     """The newcomer is never online, so it votes only if the invitation says so."""

@@ -68,15 +68,15 @@ class Member:
     wrapped_secret: bytes
     """The key epoch's secret, encrypted for this member alone. It is empty for a storage device."""
     invitation: Digest | None
-    """The invitation that it used up. The founder has none."""
+    """The invitation that this member used up. The founder has none."""
     lazy: bool = False
     """A lazy member keeps only what it uses, so it cannot vote: a vote promises to hold the version."""
     lent: Units = NO_UNITS
     """The units that this member owns and others hold for now."""
     transfers: int = 0
-    """How many of its transfers are recorded."""
+    """How many of this member's transfers are recorded."""
     joined: int = 0
-    """The version that admitted it."""
+    """The number of the version that admitted this member."""
 
     def __post_init__(self) -> None:
         check_device_name(self.name)

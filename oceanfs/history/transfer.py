@@ -12,7 +12,7 @@ from oceanfs.keys.signed import Digest
 
 @dataclass(frozen=True, slots=True)
 class Promise:
-    """What some units have said in one election. It binds whoever holds them."""
+    """What some units have said in one election, which binds whoever holds them."""
 
     units: Units
     round: int = 0

@@ -27,7 +27,7 @@ class Update:
     after: SealedRoot
     time_ns: int
     drops_history: bool = False
-    """The version that applies this is the oldest one kept."""
+    """Whether the version that applies this update becomes the oldest one kept."""
     guard: bytes = b""
     """These encrypted conditions must hold, or it aborts. Nobody shows or builds on such an update until it commits."""
     repeats: Digest | None = None

@@ -19,6 +19,8 @@ from oceanfs.location.records import DhtRecord, Value, is_valid
 from oceanfs.location.replicas import LookupResult, Replicas, Revise, StoreOutcome
 from oceanfs.location.search import Router
 
+OnStored = Callable[[StoreOutcome], object]
+
 
 class DhtNode:
     """Serves other peers' requests, runs look-ups and stores, and refreshes its records in rounds."""
@@ -31,13 +33,11 @@ class DhtNode:
         settings: DhtSettings,
         kept: Iterable[Signed[DhtRecord]] = (),
     ) -> None:
-        def is_sound(record: Signed[DhtRecord]) -> bool:
-            return is_valid(record, volume, roster())
-
         self._own_id, self._roster = identity.id, roster
-        self.policy, self.record_store = ReplicationPolicy(settings), RecordStore(identity.id, is_sound, kept)
+        self.policy = ReplicationPolicy(settings)
+        self.record_store = RecordStore(identity.id, lambda record: is_valid(record, volume, roster()), kept)
         self.router = Router(identity.id, lambda device: device in roster())
-        self._replicas = Replicas(identity, volume, is_sound, self.router, self.record_store, self.policy)
+        self._replicas = Replicas(identity, volume, self.router, self.record_store, self.policy)
         self._exchange = Exchange(identity.id, self._serve, self.router.note_silent)
         self.rounds = self._draws = 0
         self._round_s: float | None = None
@@ -53,16 +53,10 @@ class DhtNode:
         """Finds a record. `subject` is any value of its kind that names the device or group in question."""
         self._exchange.start(self._replicas.read(subject), then, self._deadline_s(now_s))
 
-    def store(self, subject: Value, revise: Revise, then: Callable[[StoreOutcome], object], now_s: float) -> None:
+    def store(self, subject: Value, revise: Revise, then: OnStored, now_s: float) -> None:
         self._exchange.start(self._replicas.write(subject, revise), then, self._deadline_s(now_s))
 
-    def hand_over(
-        self,
-        record: Signed[DhtRecord],
-        devices: Iterable[DeviceId],
-        then: Callable[[StoreOutcome], object],
-        now_s: float,
-    ) -> None:
+    def hand_over(self, record: Signed[DhtRecord], devices: Iterable[DeviceId], then: OnStored, now_s: float) -> None:
         """Stores a record with no search, for a caller that knows which peers have newly come to own a replica."""
         self._exchange.start(self._replicas.hand_over(record, devices), then, self._deadline_s(now_s))
 

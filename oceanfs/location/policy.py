@@ -42,11 +42,8 @@ class ReplicationPolicy:
 
     @property
     def copies(self) -> int:
-        settings = self.settings
-        choices = range(settings.min_copies, settings.max_copies)
-        return next(
-            (n for n in choices if availability_of(self.online, n) >= settings.availability), settings.max_copies
-        )
+        least, most, wanted = self.settings.min_copies, self.settings.max_copies, self.settings.availability
+        return next((n for n in range(least, most) if availability_of(self.online, n) >= wanted), most)
 
     @property
     def interval_s(self) -> float:

@@ -19,7 +19,7 @@ class RecordStore:
     def __init__(
         self, own_id: DeviceId, is_valid: Callable[[Signed[DhtRecord]], bool], kept: Iterable[Signed[DhtRecord]] = ()
     ) -> None:
-        self._own_id, self._is_valid = own_id, is_valid
+        self._own_id, self.is_valid = own_id, is_valid
         self._records = {record.body.key: record for record in kept}
         """The record that has gone longest without repair is first."""
         self._repaired: set[Key] = set()
@@ -29,17 +29,17 @@ class RecordStore:
         return len(self._records)
 
     def get(self, key: Key) -> Signed[DhtRecord] | None:
-        if key in self._records and not self._is_valid(self._records[key]):
+        if key in self._records and not self.is_valid(self._records[key]):
             self.drop(key)
         return self._records.get(key)
 
     def offer(self, record: Signed[DhtRecord]) -> PutReply:
-        if not self._is_valid(record):
+        if not self.is_valid(record):
             return PutReply(is_kept=False)
         held = self.get(key := record.body.key)
         if held is not None and outbids(held, record):
             return PutReply(is_kept=False, rival=held)
-        if held is None and not self._make_room(record.body.author):
+        if held is None and not self._make_room(record.body.signer):
             return PutReply(is_kept=False)
         if held != record:
             self._records[key] = self._changes[key] = record
@@ -69,8 +69,8 @@ class RecordStore:
         return changes
 
     def _make_room(self, author: DeviceId) -> bool:
-        if sum(record.body.author == author for record in self._records.values()) >= MAX_RECORDS_BY_AUTHOR:
+        if sum(record.body.signer == author for record in self._records.values()) >= MAX_RECORDS_BY_AUTHOR:
             return False
         if len(self._records) >= MAX_RECORDS:
-            self.drop(min(self._records, key=lambda key: self._records[key].body.author == self._own_id))
+            self.drop(min(self._records, key=lambda key: self._records[key].body.signer == self._own_id))
         return True

@@ -79,18 +79,14 @@ def key_of(volume: Aguid, value: Value) -> Key:
 
 @dataclass(frozen=True, slots=True)
 class DhtRecord:
-    """A value with its author and its version number. The highest version wins."""
+    """A value with its version number, signed by its author. The highest version wins."""
 
     DOMAIN: ClassVar[bytes] = b"location"
 
     volume: Aguid
-    author: DeviceId
+    signer: DeviceId
     version: int
     value: Value
-
-    @property
-    def signer(self) -> DeviceId:
-        return self.author
 
     @property
     def key(self) -> Key:
@@ -98,10 +94,10 @@ class DhtRecord:
 
 
 def is_valid(record: Signed[DhtRecord], volume: Aguid, roster: Roster) -> bool:
-    """A record lapses when its author leaves the roster."""
+    """Whether a record is this volume's and its author may write it. It lapses when the author leaves the roster."""
     said = record.body
-    is_ours = said.volume == volume and said.author in roster and len(record.raw) <= MAX_RECORD_BYTES
-    return is_ours and said.value.may_be_written_by(said.author, roster) and record.is_authentic()
+    is_ours = said.volume == volume and said.signer in roster and len(record.raw) <= MAX_RECORD_BYTES
+    return is_ours and said.value.may_be_written_by(said.signer, roster) and record.is_authentic()
 
 
 def outbids(held: Signed[DhtRecord], offered: Signed[DhtRecord]) -> bool:

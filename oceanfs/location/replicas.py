@@ -55,15 +55,9 @@ class Replicas:
     """The operations on a record's copies, as generators for `Exchange` to run."""
 
     def __init__(
-        self,
-        identity: Identity,
-        volume: Aguid,
-        is_valid: Callable[[Signed[DhtRecord]], bool],
-        router: Router,
-        record_store: RecordStore,
-        policy: ReplicationPolicy,
+        self, identity: Identity, volume: Aguid, router: Router, record_store: RecordStore, policy: ReplicationPolicy
     ) -> None:
-        self._identity, self._volume, self._is_valid = identity, volume, is_valid
+        self._identity, self._volume, self._is_valid = identity, volume, record_store.is_valid
         self._router, self._record_store, self._policy = router, record_store, policy
         self._log: dict[Key, Signed[DhtRecord]] = {}
         """The newest record that this peer has read or written under each key. It never accepts an older one."""
@@ -136,7 +130,7 @@ class Replicas:
         return tuple(record for record in valid if record.body.version == highest)
 
     def _is_own(self, record: Signed[DhtRecord]) -> bool:
-        return record.body.author == self._identity.id and not isinstance(record.body.value, HolderList)
+        return record.body.signer == self._identity.id and not isinstance(record.body.value, HolderList)
 
     def _note(self, record: Signed[DhtRecord]) -> None:
         self._log.pop(key := record.body.key, None)

@@ -179,4 +179,4 @@ class Endpoint:
             await channel.send(Refusal(OTHER_VOLUME))
             await channel.receive()  # closing on an unread message would reset the connection, refusal and all
             raise Disconnected(OTHER_VOLUME)
-        return claim.caller
+        return claim.signer

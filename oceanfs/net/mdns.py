@@ -16,7 +16,7 @@ from oceanfs.net.address import Address, reachable_at
 
 SERVICE = "_oceanfs._tcp.local."
 MAX_ANNOUNCED = 8
-"""As many as fit in one string of a TXT record."""
+"""This many addresses fit in one string of a TXT record."""
 NONCE_DIGITS = 16
 
 

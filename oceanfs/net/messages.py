@@ -47,13 +47,9 @@ class Claim:
     DOMAIN: ClassVar[bytes] = b"connection"
 
     volume: Aguid
-    caller: DeviceId
+    signer: DeviceId
     server: DeviceId
     nonce: Annotated[bytes, 32]
-
-    @property
-    def signer(self) -> DeviceId:
-        return self.caller
 
 
 @dataclass(frozen=True, slots=True)

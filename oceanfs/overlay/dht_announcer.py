@@ -102,7 +102,7 @@ class DhtAnnouncer:
             outcome = await self._dht.store(claim, revise)
             if outcome.record is not None and outcome.keepers and not outcome.is_outbid:
                 published.is_written, published.keepers = True, set(outcome.keepers)
-                published.record = outcome.record if outcome.record.body.author == self._own_id else None
+                published.record = outcome.record if outcome.record.body.signer == self._own_id else None
         if published.record is not None and (lacking := self._lacking(published)):
             outcome = await self._dht.hand_over(published.record, lacking)
             published.keepers |= outcome.keepers

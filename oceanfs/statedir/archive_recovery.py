@@ -13,7 +13,7 @@ import trio
 from oceanfs.archive.bucket import SCHEME, BucketAccess, BucketTarget, bucket_url
 from oceanfs.archive.directory import DirectoryTarget
 from oceanfs.archive.site_group import UnreadablePack
-from oceanfs.archive.target import Target
+from oceanfs.archive.target import StorageTarget
 from oceanfs.archiver.restorer import Bookmark, FoundArchive, IncompleteArchive, Restorer, find_heads
 from oceanfs.consensus.takeover import take_over
 from oceanfs.encoding.records import decode, encode
@@ -66,7 +66,7 @@ def recover(
         raise KeyboardInterrupt from None
 
 
-def _target(text: str, environment: Mapping[str, str]) -> tuple[str, Target]:
+def _target(text: str, environment: Mapping[str, str]) -> tuple[str, StorageTarget]:
     if text.startswith(SCHEME):
         return (url := bucket_url(text)), BucketTarget(url, BucketAccess.given_in(environment))
     return (path := os.path.realpath(text)), DirectoryTarget(Path(path))
@@ -76,7 +76,7 @@ class _Recovery:
     def __init__(self, state: StateDirectory, settings: SettingsFile, name: str, gauge: ProgressGauge) -> None:
         self._state, self._settings, self._name, self._gauge = state, settings, name, gauge
 
-    async def run(self, saved_key: bytes, targets: dict[str, Target], force: bool) -> Recovered:
+    async def run(self, saved_key: bytes, targets: dict[str, StorageTarget], force: bool) -> Recovered:
         keys = recovery_keys_in(saved_key)
         self._gauge.begin("Asking the targets")
         surveys = {volume: await find_heads(targets, volume) for volume in dict.fromkeys(volume for volume, _ in keys)}

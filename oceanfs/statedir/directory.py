@@ -29,15 +29,15 @@ class StateDirectory:
         self.recovery_file = path / "recovery.key"
         """The founder keeps the volume's first recovery key here until it is exported."""
         self.last_mount = path / "last-mount"
-        """Holds the latest mountpoint, so that paths under it keep their meaning while nothing is mounted."""
+        """This holds the latest mountpoint, so that paths under it keep their meaning while nothing is mounted."""
         self.kept_mount_file = path / "mount.json"
-        """Says what a service is to mount."""
+        """This says what a service is to mount."""
         self.workbench = path / "work"
-        """Holds the files that resolvers work on."""
+        """This holds the files that resolvers work on."""
         self.token_file = path / "token"
-        """Holds the token from the request to join by bundle until the answer."""
+        """This holds the token from the request to join by bundle until the answer."""
         self.fragments = path / "archive"
-        """Holds the fragments of other members' archives."""
+        """This holds the fragments of other members' archives."""
 
     def mountpoints(self) -> list[Path]:
         return [mounted.mountpoint for mounted in mounts() if mounted.state == self.path]

@@ -97,9 +97,8 @@ def ask_by_bundle(state: StateDirectory, text: str, name: str | None, listening:
     state.path.mkdir(mode=0o700, parents=True, exist_ok=True)
     with state.locked():
         identity = load_identity(state.key_file) if state.key_file.exists() else Identity.generate()
-        with closing(
-            BundleWriter(file, BundleLabel(token.invitation.body.volume, identity.id, Position(), 0))
-        ) as writer:
+        label = BundleLabel(token.invitation.body.volume, identity.id, Position(), 0)
+        with closing(BundleWriter(file, label)) as writer:
             save_identity(state.key_file, identity)
             write_private(state.token_file, str(token).encode())
             settings.save()

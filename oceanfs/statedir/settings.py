@@ -27,6 +27,8 @@ _PATTERN_KEYS = ("ignore", "no_text_merge")
 
 @dataclass(frozen=True, slots=True)
 class ResolverSetting:
+    """One `[[resolvers]]` entry: the command that merges the files which match a pattern."""
+
     pattern: str
     command: tuple[str, ...]
     timeout: str = "30s"

@@ -22,7 +22,7 @@ def check_admission(admission: Signed[Admission], tip: Tip) -> None:
     invitation = newcomer.invitation.body
     if invitation.volume != tip.volume:
         raise NotAdmissible("This token is for another volume; check the address, or ask for a new one.")
-    if not (roster.is_admin(invitation.admin) and newcomer.invitation.is_authentic() and admission.is_authentic()):
+    if not (roster.is_admin(invitation.signer) and newcomer.invitation.is_authentic() and admission.is_authentic()):
         raise NotAdmissible("This token was not signed by an admin of the volume; ask an admin for a new one.")
     if any(member.invitation == newcomer.invitation.id for member in _all_ever(roster)):
         raise NotAdmissible("This token has already been used; run `oceanfs-ctl invite` for a new one.")

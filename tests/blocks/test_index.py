@@ -10,7 +10,7 @@ from random import Random
 
 import pytest
 
-from oceanfs.blocks.index import Index
+from oceanfs.blocks.index import LmdbIndex
 from oceanfs.blocks.packs import PackLog
 from oceanfs.blocks.scrub import check_index
 from oceanfs.blocks.store import RowChange
@@ -45,7 +45,7 @@ async def test_a_rebuild_on_a_full_disk_answers_from_memory(rotten, monkeypatch)
         raise OSError(errno.ENOSPC, "full")
 
     monkeypatch.setattr("oceanfs.blocks.store.CHECKPOINT_ROWS", 10)
-    monkeypatch.setattr(Index, "save_frozen", full)
+    monkeypatch.setattr(LmdbIndex, "save_frozen", full)
     assert state(rotten) == ROWS
     assert rotten.rebuilds == 1
 

@@ -7,7 +7,7 @@ from random import Random
 import pytest
 import trio
 
-from oceanfs.blocks.index import INDEX_FORMAT, Index
+from oceanfs.blocks.index import INDEX_FORMAT, LmdbIndex
 from oceanfs.blocks.keyed_store import KeyedStore
 from oceanfs.blocks.names import MissingBlock, name_for, name_in
 from oceanfs.blocks.sealing import seal
@@ -240,7 +240,7 @@ async def test_after_a_failed_sync_nothing_is_ever_called_durable(disk):
         store.close()
 
 
-@pytest.mark.parametrize("step", [(os, "fdatasync"), (Index, "save_frozen")], ids=["syncing", "saving"])
+@pytest.mark.parametrize("step", [(os, "fdatasync"), (LmdbIndex, "save_frozen")], ids=["syncing", "saving"])
 async def test_writes_during_a_checkpoint_are_seen_and_kept(disk, restart, step):
     reached, resume, original = threading.Event(), threading.Event(), getattr(*step)
 
@@ -275,7 +275,7 @@ async def test_writes_during_a_checkpoint_are_seen_and_kept(disk, restart, step)
 async def test_the_next_checkpoint_saves_what_a_failed_one_could_not(disk, restart):
     disk.store.write([RowChange(b"k/a", b"1"), RowChange(b"k/b", b"1")])
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(Index, "save_frozen", fail)
+        patch.setattr(LmdbIndex, "save_frozen", fail)
         with pytest.raises(OSError, match="the disk failed"):
             await disk.store.checkpoint()
     disk.store.write([RowChange(b"k/b", b"2")])

@@ -54,7 +54,7 @@ def test_another_member_says_where_the_fragments_are_even_with_the_archiver_stop
         assert line in ann.ctl("archive", "status").stdout
         with store_of(bob) as store:
             assert identity_of(bob).id in {
-                each.body.author for each in Table(store, "location", Signed[DhtRecord]).values()
+                each.body.signer for each in Table(store, "location", Signed[DhtRecord]).values()
             }
     finally:
         bob.start()

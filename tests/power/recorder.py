@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from itertools import count
 from pathlib import Path
 
-from oceanfs.blocks.index import Index
+from oceanfs.blocks.index import LmdbIndex
 
 INDEX = "index"
 _UNLINKED = -1
@@ -68,8 +68,8 @@ class Recorder:
         self.first_point = len(self.events)
         self._after(patch, os, "pwritev", lambda fd, parts, at: Write(self._target(fd), at, b"".join(parts)))
         self._after(patch, os, "ftruncate", lambda fd, size_bytes: Truncate(self._target(fd), size_bytes))
-        self._after(patch, Index, "save_frozen", self._index_commit)
-        self._after(patch, Index, "compact", lambda index: self._index_commit(index, is_renamed=True))
+        self._after(patch, LmdbIndex, "save_frozen", self._index_commit)
+        self._after(patch, LmdbIndex, "compact", lambda index: self._index_commit(index, is_renamed=True))
         for call in ("fsync", "fdatasync"):
             self._after(patch, os, call, lambda fd: Sync(self._target(fd)))
         for call in ("open", "unlink", "rmdir"):
