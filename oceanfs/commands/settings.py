@@ -15,6 +15,7 @@ from oceanfs.dissemination.lease import PushBudget
 from oceanfs.net.address import Address
 from oceanfs.overlay.holds import MAX_HOLD_S
 from oceanfs.peers.port import NetworkSettings
+from oceanfs.statedir.ignore_file import IgnoreFileFollower
 from oceanfs.statedir.setting_rules import parse_target
 from oceanfs.statedir.settings import VOLUME_KEYS, Settings, SettingsFile
 from oceanfs.volume.amounts import parse_size_bytes
@@ -55,7 +56,9 @@ async def apply_settings(context: Context, settings: Settings) -> None:
     device.child_lease.configure(full=settings.lease == "full", paths=paths)
     tree.wake()
     if device.workspace is not None:
-        device.workspace.working.names.ignores = Ignores(settings.ignore)
+        device.workspace.working.names.ignores = Ignores(
+            settings.ignore, IgnoreFileFollower(context.state.path).patterns
+        )
         if device.workspace.may_write:
             device.workspace.settings.carry_over(settings.for_the_volume())
     if device.resolvers is not None:

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 from itertools import count
 
 from oceanfs.blocks.names import Ref
+from oceanfs.volume.files import Holder
 from oceanfs.volume.inode import ROOT, FsError, Ino, Link
 
 FIRST_SPARE_NODE = 1 << 62
@@ -47,7 +48,7 @@ class PastNode:
 Virtual = SnapshotsNode | PastNode
 
 
-class NodeTable:
+class NodeTable(Holder):
     """The nodes that the kernel knows, with how often it has looked each up."""
 
     def __init__(self, on_appeared: Callable[[Link], None], drop_entry: Callable[[int, bytes], None]) -> None:

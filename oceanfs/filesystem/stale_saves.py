@@ -13,7 +13,7 @@ from typing import NamedTuple
 from oceanfs.blocks.names import MissingBlock
 from oceanfs.filesystem.processes import Process
 from oceanfs.filesystem.save_origin import is_made_from_older
-from oceanfs.volume.conflict import ConflictRecord, conflict_name
+from oceanfs.volume.conflict import ConflictRecord, local_conflict_name
 from oceanfs.volume.extents import read_content
 from oceanfs.volume.inode import Content, Inode, Link
 from oceanfs.volume.layers import is_local
@@ -164,7 +164,7 @@ class StaleSaves:
         if process is None or unseen is None or (original := layers.shared.entry(*unseen.link)) is None:
             return
         (parent, name), copy = unseen.link, self._working.numbers.take()
-        link = Link(parent, conflict_name(name, unseen.device, f"{copy & 0xFFFFFFFF:08x}"))
+        link = Link(parent, local_conflict_name(name, unseen.device, copy))
         conflict = ConflictRecord(layers.shared.lineage_of(original), name, link.name, unseen.device)
         with layers.change():
             layers.shared.put_inode(copy, unseen.inode._replace(links=0, lineage=0))

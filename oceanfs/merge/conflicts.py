@@ -55,12 +55,12 @@ def _of_file(records: Records, ino: Ino) -> OpenConflict | None:
     if (link := next((link for link in records.links(ino) if conflict.copy_name in (None, link.name)), None)) is None:
         return None
     if conflict.other_path:
-        kept = OpenConflict(ino, link, None, _path(records, link), None, conflict.device)
+        kept = OpenConflict(ino, link, None, records.path_at(link), None, conflict.device)
         return replace(kept, other_path=conflict.other_path) if link.name == conflict.name else None
     if conflict.copy_name is None:
-        return OpenConflict(ino, link, None, _path(records, link), None, conflict.device, False, conflict.is_ignored)
+        return OpenConflict(ino, link, None, records.path_at(link), None, conflict.device, False, conflict.is_ignored)
     contested = Link(link.parent, conflict.name)
-    paths = _path(records, contested), _path(records, link)
+    paths = records.path_at(contested), records.path_at(link)
     return OpenConflict(ino, contested, link, *paths, conflict.device, conflict.is_incomplete)
 
 
@@ -111,13 +111,7 @@ def discard(records: Records, ino: Ino, link: Link, now_ns: int | None) -> None:
     """Removes one side of a conflict, with its companions. A full directory must be a database's or git's own."""
     if records[ino].children and not (is_whole_database(records, ino) or is_git_directory(records, ino)):
         raise OceanError(f"{os.fsdecode(link.name)!r} is a directory with files in it; move or delete it yourself.")
-    inside = Directory(records, ino)
-    for path, _ in sorted(inside.walk(), reverse=True):
-        if (inner := inside.link(path)) is not None and (each := records.entry(*inner)) is not None:
-            records.remove(each, inner, now_ns)
-    for suffix, each in {b"": ino, **companions(records, link)}.items():
+    for each, place in reversed(list(records.subtree(ino, link))):
+        records.remove(each, place, now_ns)
+    for suffix, each in companions(records, link).items():
         records.remove(each, beside(link, suffix), now_ns)
-
-
-def _path(records: Records, link: Link) -> bytes:
-    return (records.path_of(link.parent) + b"/" + link.name).lstrip(b"/")

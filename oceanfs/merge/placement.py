@@ -81,13 +81,17 @@ class Placement:
         elif noted.copy_name is None and base and (earlier := ours.base(ino)) and earlier.content != base.content:
             ours.set_base(ino, None)  # either save may come next, and the other's base would repeat or drop lines
 
+    def note_kept_in_place(self, ino: Ino | None) -> None:
+        if ino is not None and (link := self._ours.first_link(ino)) is not None:
+            self.note_kept(ino, link.name)
+
     def note_renamed(self, ino: Ino, wanted: Link | None) -> None:
         """Lists a file whose rename to `wanted` gave way to ours. With None, the writer has taken its rename back."""
         ours, links = self._ours, self._ours.links(ino)
         if len(links) != 1 or ours.is_superseded(ino) or ((noted := ours.conflict(ino)) and not noted.other_path):
             return
         if wanted is not None and links[0] != (ours.resolve(wanted.parent), wanted.name):
-            path = (self._theirs.path_of(wanted.parent) + b"/" + wanted.name).lstrip(b"/")
+            path = self._theirs.path_at(wanted)
             ours.set_conflict(ino, ConflictRecord(ino, links[0].name, None, self._origin.device, other_path=path))
         elif noted is not None and noted.device == self._origin.device:
             ours.set_conflict(ino, None)

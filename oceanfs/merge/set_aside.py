@@ -70,4 +70,4 @@ def _changed_units(old: Tree, new: Tree) -> Iterator[bytes]:
 
 def _path_of_unit(records: Records, link: Link) -> bytes:
     unit = Repository.at(records, link) or unit_opened_at(records, link)
-    return records.path_of(link.parent) + b"/" + link.name if unit is None else records.path_of(unit.top)
+    return records.path_at(link) if unit is None else records.path_of(unit.top)

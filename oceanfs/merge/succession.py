@@ -40,21 +40,10 @@ class Succession:
             return None
         if first == successor or (successor in ours and not self._is_unchanged(successor)):
             return None
-        old_links, new_links = before.links(first), theirs.links(successor)
-        xattrs = dict(before.scan(first, Kind.XATTR)), dict(theirs.scan(successor, Kind.XATTR))
-        edit = InodeChange(
-            first,
-            before[first],
-            change.new,
-            unlinked=[link for link in old_links if link not in new_links],
-            linked=[link for link in new_links if link not in old_links],
-            xattrs={
-                name: xattrs[1].get(name)
-                for name in xattrs[0] | xattrs[1]
-                if xattrs[0].get(name) != xattrs[1].get(name)
-            },
-            conflict_changed=before.conflict(first) != theirs.conflict(successor),
-        )
+        old, new = dict(before.scan(first, Kind.XATTR)), dict(theirs.scan(successor, Kind.XATTR))
+        edit = InodeChange(first, before[first], change.new).with_links(before.links(first), theirs.links(successor))
+        edit.xattrs = {name: new.get(name) for name in old | new if old.get(name) != new.get(name)}
+        edit.conflict_changed = before.conflict(first) != theirs.conflict(successor)
         target = self.counterpart(edit)
         if target is not None and edit.unlinked and ours.is_superseded(target):
             target = ours.holder(Ino(change.new.lineage))  # both sides had moved it to one backup name
@@ -94,9 +83,7 @@ class Succession:
         ours, lineage, is_backup = self._ours, self._before.lineage_of(ino), self._before.is_superseded(ino)
         originals = {lineage, *(ours.lineage_of(each) for each in [ours.resolve(ino)] if each in ours)}
         conflicts = {copy: ours.conflict(copy) for original in sorted(originals) for copy in ours.copies_of(original)}
-        return [
-            copy for copy, conflict in conflicts.items() if conflict and (conflict.copy_name == UNLISTED) == is_backup
-        ]
+        return [copy for copy, each in conflicts.items() if each and (each.copy_name == UNLISTED) == is_backup]
 
     def _gave_way_to(self, blank: Inode, ino: Ino | None) -> bool:
         """Whether an empty file was folded into a full one, which deleting or renaming it must not affect."""

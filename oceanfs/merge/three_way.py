@@ -22,11 +22,10 @@ from typing import NamedTuple
 
 from oceanfs.blocks.names import Bguid
 from oceanfs.btree.tree import Tree
-from oceanfs.merge.choices import OppositeChoices
+from oceanfs.merge.choices import OppositeChoices, follow_choice
 from oceanfs.merge.contents import Contents, are_separate_appends
 from oceanfs.merge.origin import Origin
 from oceanfs.merge.placement import Placement
-from oceanfs.merge.reversal import follow_choice
 from oceanfs.merge.sides import Sides
 from oceanfs.merge.succession import Deed, Succession
 from oceanfs.merge.times import noticeable_ctime_ns
@@ -65,16 +64,6 @@ def merging(before: Tree, after: Tree, current: Tree, origin: Origin, lost: Cont
         merged = merged.edited(batch)
         yield from repeat(None, len(batch) // EDITS_PER_PIECE)
     return merged
-
-
-def merge(before: Tree, after: Tree, current: Tree, origin: Origin) -> Tree:
-    steps = merging(before, after, current, origin)
-    while True:
-        try:
-            next(steps)
-        except StopIteration as finished:
-            merged: Tree = finished.value
-            return merged
 
 
 class _Clash(NamedTuple):
@@ -230,9 +219,8 @@ class _Merge:
             self._ours.adopt(ino, self._theirs)
             return ino
         twin = self._placement.new_copy(ino)
-        self._ours.set_conflict(
-            twin, ConflictRecord(ino, self._theirs.links(ino)[0].name, UNLISTED, self._origin.device)
-        )
+        name = self._theirs.links(ino)[0].name
+        self._ours.set_conflict(twin, ConflictRecord(ino, name, UNLISTED, self._origin.device))
         return twin
 
     def _save(self, ino: Ino | None, deed: Deed, new: Inode) -> None:

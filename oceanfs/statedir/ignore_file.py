@@ -3,14 +3,14 @@
 import fcntl
 import logging
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
 from oceanfs.errors import OceanError, as_sentence
 from oceanfs.statedir.directory import write_private
 from oceanfs.statedir.edited_text import MAX_FILE_BYTES, BadSetting, read_edited
-from oceanfs.volume.ignore import Changing, fault_in, is_in_force, is_remark, trimmed
+from oceanfs.volume.ignore import fault_in, is_in_force, is_remark, trimmed
 
 log = logging.getLogger(__name__)
 
@@ -75,23 +75,14 @@ def check_pattern(pattern: str, where: str = "") -> None:
         raise BadSetting(f"{where}{pattern!r} is not a pattern: {fault}.")
 
 
-def with_ignore_file(state: Path, first: Sequence[str]) -> tuple[str, ...]:
-    """Returns `first` and then the file's patterns, which so have the last word. The result follows later edits."""
-    IgnoreFile(state).check()
-    follower = _Follower(state, first)
-    patterns = Changing(follower.latest())
-    patterns.latest = follower.latest
-    return patterns
+class IgnoreFileFollower:
+    """Reads the file again if it has changed. Each new name asks, so an edit holds at once, and idling is free."""
 
+    def __init__(self, state: Path) -> None:
+        self._state, self._path = state, os.fsencode(state / FILE_NAME)
+        self._patterns, self._seen = tuple[str, ...](), tuple[int, ...]()
 
-class _Follower:
-    """Looks at the file whenever a name is made. So an edit holds for the very next name, and idling costs nothing."""
-
-    def __init__(self, state: Path, first: Sequence[str]) -> None:
-        self._state, self._path, self._first = state, os.fsencode(state / FILE_NAME), tuple(first)
-        self._patterns, self._seen = self._first, tuple[int, ...]()
-
-    def latest(self) -> tuple[str, ...]:
+    def patterns(self) -> tuple[str, ...]:
         try:
             found = os.stat(self._path)
             seen: tuple[int, ...] = found.st_ino, found.st_size, found.st_ctime_ns
@@ -106,7 +97,7 @@ class _Follower:
         """Keeps the valid lines even if others are not, since a mistake must not share what those keep here."""
         try:
             file = IgnoreFile(self._state)
-            self._patterns = (*self._first, *list(file.patterns().values())[:MAX_PATTERNS])
+            self._patterns = tuple(file.patterns().values())[:MAX_PATTERNS]
             file.check()
         except (OceanError, OSError) as error:
             log.warning("%s", as_sentence(error))

@@ -1,7 +1,7 @@
 """`config.toml`: this device's settings."""
 
 import re
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +13,7 @@ from oceanfs.encoding.shapes import build
 from oceanfs.net.address import Address
 from oceanfs.statedir.directory import write_private
 from oceanfs.statedir.edited_text import BadSetting, read_edited
-from oceanfs.statedir.ignore_file import check_pattern, with_ignore_file
+from oceanfs.statedir.ignore_file import IgnoreFile, check_pattern
 from oceanfs.statedir.setting_rules import RESOLVER_KEYS, RULES, closest
 from oceanfs.volume.amounts import parse_duration_s
 from oceanfs.volume.ignore import is_remark
@@ -109,9 +109,10 @@ class SettingsFile:
             raise self._syntax_error(error) from None
 
     def read(self) -> Settings:
-        """Returns all that is in force: `ignore` also has the patterns of the ignore file beside this one."""
+        """Returns the settings to run with. It raises for a mistake in them, or in the ignore file beside them."""
         settings = self.as_written()
-        return replace(settings, ignore=with_ignore_file(self._path.parent, settings.ignore))
+        IgnoreFile(self._path.parent).check()
+        return settings
 
     def as_written(self) -> Settings:
         values = {key: _plain(self._document.item(key)) for key in self._document}

@@ -1,9 +1,9 @@
 """Decides what becomes of open files and of units in use when the tree changes under them."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from dataclasses import dataclass, field
+from functools import cache
 
-from oceanfs.btree.tree import Tree
 from oceanfs.volume.changes import inode_changes
 from oceanfs.volume.conflict import UNLISTED
 from oceanfs.volume.files import Access
@@ -34,25 +34,12 @@ def keep_units(
     The next update then has them as its `before`, so a merge sees the other change as concurrent. Returns the units
     that had changed, and the inodes that were put back.
     """
-    changed = _Changed(old.draft.base, new.draft.base)
+    changed = cache(lambda: [change.ino for change in inode_changes(old.draft.base, new.draft.base)])
     members = {unit: unit.members(changed, old, now, new) for unit in units}
     behind = {unit for unit, inos in members.items() if any(_differs(ino, old, new) for ino in inos)}
     kept = with_dependents([*withheld, *(ino for unit in behind for ino in members[unit])], new, old, now)
     transplant(kept, old, new)
     return behind, kept
-
-
-class _Changed:
-    """The inodes that differ between two trees. Most units never ask, so they are found only when one does."""
-
-    def __init__(self, old: Tree, new: Tree) -> None:
-        self._trees = old, new
-        self._found: list[Ino] | None = None
-
-    def __iter__(self) -> Iterator[Ino]:
-        if self._found is None:
-            self._found = [change.ino for change in inode_changes(*self._trees)]
-        return iter(self._found)
 
 
 def _differs(ino: Ino, old: Records, new: Records) -> bool:

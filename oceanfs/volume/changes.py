@@ -1,7 +1,7 @@
 """Lists the differences between two trees, inode by inode."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import groupby
 
 from oceanfs.btree.diff import Difference, diff
@@ -26,6 +26,11 @@ class InodeChange:
     @property
     def content_changed(self) -> bool:
         return self.old is None or self.new is None or self.old.content != self.new.content
+
+    def with_links(self, old: list[Link], new: list[Link]) -> "InodeChange":
+        """Returns this change as one that takes the inode from the `old` names to the `new`."""
+        unlinked, linked = [link for link in old if link not in new], [link for link in new if link not in old]
+        return replace(self, unlinked=unlinked, linked=linked)
 
 
 def inode_changes(old: Tree, new: Tree, first: int = 1) -> Iterator[InodeChange]:

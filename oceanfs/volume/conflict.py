@@ -62,3 +62,8 @@ def conflict_name(name: bytes, device: str, tag: str, word: str = "conflict") ->
             cut -= stem[cut] & 0xC0 == 0x80
         stem = stem[:cut].rstrip(b".")
     return stem + ending
+
+
+def local_conflict_name(name: bytes, device: str, number: int) -> bytes:
+    """Names a copy that a device makes outside any merge. Its tag is the end of an inode number."""
+    return conflict_name(name, device, f"{number & 0xFFFFFFFF:08x}")

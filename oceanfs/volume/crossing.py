@@ -2,7 +2,7 @@
 
 import errno
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 
 from oceanfs.volume.ignore_scope import GITIGNORE
 from oceanfs.volume.inode import FsError, Ino, InodeNumbers, Link
@@ -33,7 +33,7 @@ class Crossing:
         """
         shared = self._layers.shared
         published, newest_ns, is_published = Records(shared.draft.base), 0, False
-        for ino in _all_below(shared, top):
+        for ino, _ in shared.subtree(top, old):
             is_published |= ino in published
             if shared[ino].lineage or (ino in published and not self._is_recent(ino)):
                 return False
@@ -99,10 +99,3 @@ class Crossing:
 
     def _is_recent(self, ino: Ino) -> bool:
         return ino in self._numbers and ino > self._last_synced
-
-
-def _all_below(records: Records, top: Ino) -> Iterator[Ino]:
-    queue = [top]
-    while queue:
-        yield (ino := queue.pop())
-        queue += [child for _, child in records.entries(ino)]

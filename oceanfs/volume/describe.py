@@ -64,10 +64,8 @@ class Describer:
     def _describe(self, change: InodeChange) -> Iterator[PathChange]:
         """An editor's save is one change of one file, and the backup that it leaves is a new one."""
         old, new, ino = self._old, self._new, change.ino
-        if change.old is not None and change.new is not None and not (change.linked or change.unlinked):
-            yield from self._of_one_file(change)
-            return
-        earlier, later = self._saved_as(new, old, ino), self._saved_as(old, new, ino)
+        is_in_place = change.old is not None and change.new is not None and not (change.linked or change.unlinked)
+        earlier, later = (None, None) if is_in_place else (self._saved_as(new, old, ino), self._saved_as(old, new, ino))
         if earlier is None and later is None:
             yield from self._of_one_file(change)
             return
@@ -76,9 +74,8 @@ class Describer:
         if earlier is None:
             yield from (PathChange(Verb.ADDED, ino, self._path(new, link)) for link in new.links(ino))
         else:
-            was, now = old.links(earlier), new.links(ino)
-            unlinked, linked = [each for each in was if each not in now], [each for each in now if each not in was]
-            yield from self._of_one_file(InodeChange(ino, old[earlier], new[ino], unlinked, linked))
+            saved = InodeChange(ino, old[earlier], new[ino]).with_links(old.links(earlier), new.links(ino))
+            yield from self._of_one_file(saved)
 
     @staticmethod
     def _saved_as(here: Records, there: Records, ino: Ino) -> Ino | None:

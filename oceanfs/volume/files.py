@@ -2,38 +2,31 @@
 
 import errno
 from collections.abc import Callable, Hashable
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 from oceanfs.volume.extents import read_content
 from oceanfs.volume.file_draft import FileDraft
 from oceanfs.volume.inode import MAX_FILE_BYTES, FsError, Ino, Inode, Link, Mark
+from oceanfs.volume.keys import Kind, key_for
 from oceanfs.volume.layers import Layers
 from oceanfs.volume.use import Use
 
 MAX_BUFFERED_BYTES = 32 << 20
+REWRITE_NS = 10 * 10**9
+"""A file still open this long after it was emptied is a log, and no longer half of a save."""
 
 
-class Holder(Protocol):
-    """Whoever keeps inode numbers between operations: the mount's table of kernel nodes."""
+class Holder:
+    """Whoever keeps inode numbers between operations, such as the mount for the kernel. This base keeps none."""
 
-    def holds(self, ino: Ino) -> bool: ...
-
-    def relocate(self, old: Ino, new: Ino) -> None:
-        """What was reached as `old` is now `new`."""
-
-    def appeared(self, link: Link) -> None:
-        """A name has changed its meaning in a way that no difference between trees shows."""
-
-
-class NoHolder:
     def holds(self, ino: Ino) -> bool:
         return False
 
     def relocate(self, old: Ino, new: Ino) -> None:
-        pass
+        """Notes that what was reached as `old` is now `new`."""
 
     def appeared(self, link: Link) -> None:
-        pass
+        """Notes that a name has changed its meaning in a way that no difference between trees shows."""
 
 
 class Access(NamedTuple):
@@ -64,7 +57,7 @@ class Files:
         self._buffered_bytes = 0
         """An upper bound on what the drafts hold. It is counted afresh when it reaches the limit."""
         self.open: dict[Ino, Access] = {}
-        self.holder: Holder = NoHolder()
+        self.holder = Holder()
         self.emptied_ns: dict[Ino, int] = {}
         """When each file that a program is writing from the start was last empty."""
         self.use = Use(on_release)
@@ -151,15 +144,28 @@ class Files:
             home.put_inode(ino, home[ino].rewritten(draft.content(), Mark.APPENDED.value if draft.is_appended else 0))
             del self._drafts[ino]
 
+    def mark_unfinished(self) -> None:
+        """Marks the changed files that are half saved. A merge may run on any device, so the tree must tell it."""
+        shared = self._layers.shared
+        for ino, emptied_ns in self.emptied_ns.items():
+            if shared.draft.edited.get(key_for(ino, Kind.INODE)) is not None:
+                inode = shared[ino]
+                if inode.ctime_ns - emptied_ns < REWRITE_NS and not inode.marks & Mark.UNFINISHED:
+                    shared.put_inode(ino, inode._replace(marks=inode.marks | Mark.UNFINISHED.value))
+
+    def mark_finished(self, ino: Ino) -> None:
+        inode = self._layers.shared.inode(ino)
+        if inode is not None and inode.marks & Mark.UNFINISHED:
+            with self._layers.change():
+                self._layers.shared.put_inode(ino, inode._replace(marks=inode.marks & ~Mark.UNFINISHED.value))
+
     def settle_named(self) -> None:
         for ino in [ino for ino in self._drafts if not self._layers.is_orphan(ino)]:
             self.settle(ino)
 
     def make_room(self) -> None:
         """Flushes the buffers if they are full. Call it before a change begins, or a roll-back would lose them."""
-        if self._buffered_bytes < MAX_BUFFERED_BYTES:
-            return
-        if self._count_buffers() >= MAX_BUFFERED_BYTES // 2:
+        if self._buffered_bytes >= MAX_BUFFERED_BYTES and self._count_buffers() >= MAX_BUFFERED_BYTES // 2:
             self.settle_all()
 
     def settle_all(self) -> None:

@@ -13,13 +13,6 @@ REMEMBERED_DIRECTORIES = 1024
 BACKWARD_RANGE = "a range in it runs backward; write the lower end first, as [a-z]"
 
 
-class Changing(tuple[str, ...]):
-    """Patterns as they were when read, from a source that may be edited since."""
-
-    latest: Callable[[], Sequence[str]]
-    """Gives the very same object for as long as nothing has changed."""
-
-
 class Rule(NamedTuple):
     """One pattern, compiled."""
 
@@ -34,32 +27,31 @@ class Rule(NamedTuple):
 
 
 class Ignores:
-    def __init__(self, patterns: Sequence[str] = ()) -> None:
-        self._latest = patterns.latest if isinstance(patterns, Changing) else lambda: patterns
-        self._take(patterns)
+    """A list of patterns: the `fixed` ones, and then those that `edited` gives whenever a path is matched."""
+
+    def __init__(self, fixed: Sequence[str] = (), edited: Callable[[], Sequence[str]] = tuple) -> None:
+        """`edited` must return the very same object for as long as its patterns have not changed."""
+        self._fixed, self._edited = fixed, edited
+        self._compile(edited())
 
     def __bool__(self) -> bool:
-        if (patterns := self._latest()) is not self._patterns:
-            self._take(patterns)
+        if (edited := self._edited()) is not self._compiled:
+            self._compile(edited)
         return bool(self._rules)
 
     def match(self, path: bytes, *, is_directory: bool) -> bool:
-        return (rule := self._deciding(path, is_directory)) is not None and rule.excludes
-
-    def deciding(self, path: bytes, *, is_directory: bool) -> int | None:
-        """The place of the pattern that has the last word on a path, which may be one with a `!`."""
-        return None if (rule := self._deciding(path, is_directory)) is None else rule.place
+        return (rule := self.deciding(path, is_directory=is_directory)) is not None and rule.excludes
 
     def last_match(self, path: bytes, *, is_directory: bool) -> Rule | None:
         """Returns the last pattern that matches the path itself, whatever matches the directories above it."""
         return self._on_directory(path) if is_directory else _last_match(self._rules, False, path)
 
-    def _take(self, patterns: Sequence[str]) -> None:
-        rules = [rule for place, pattern in enumerate(patterns) if (rule := _rule(place, pattern))]
-        self._patterns, self._rules = patterns, rules[::-1]
+    def _compile(self, edited: Sequence[str]) -> None:
+        rules = [rule for place, pattern in enumerate((*self._fixed, *edited)) if (rule := _rule(place, pattern))]
+        self._compiled, self._rules = edited, rules[::-1]
         self._on_directory = lru_cache(REMEMBERED_DIRECTORIES)(partial(_last_match, self._rules, True))
 
-    def _deciding(self, path: bytes, is_directory: bool) -> Rule | None:
+    def deciding(self, path: bytes, *, is_directory: bool) -> Rule | None:
         """Returns the pattern that decides, which may have a `!`. As in git, a directory excludes all below it."""
         if not self:
             return None

@@ -207,19 +207,14 @@ class InodeNumbers:
     """
 
     def __init__(self, start: int | None = None) -> None:
-        self._last = spread_number(os.urandom(8)) if start is None else start
-        self._first = self._last
+        self._first = self.last = spread_number(os.urandom(8)) if start is None else start
 
     def __contains__(self, ino: Ino) -> bool:
-        return self._first < ino & ~LOCAL_BIT <= self._last
-
-    @property
-    def last(self) -> int:
-        return self._last
+        return self._first < ino & ~LOCAL_BIT <= self.last
 
     def take(self, *, local: bool = False) -> Ino:
-        self._last += 1
-        return Ino(self._last | LOCAL_BIT if local else self._last)
+        self.last += 1
+        return Ino(self.last | LOCAL_BIT if local else self.last)
 
 
 def spread_number(entropy: bytes) -> Ino:

@@ -8,7 +8,6 @@ orphans  inodes that have lost their last name and are still in use. In memory o
 import errno
 import heapq
 from collections.abc import Callable, Iterator
-from types import TracebackType
 
 from oceanfs.blocks.names import Ref
 from oceanfs.btree.nodes import NodeStore
@@ -153,7 +152,7 @@ class _Change:
     def __enter__(self) -> None:
         pass
 
-    def __exit__(self, kind: object, error: BaseException | None, traceback: TracebackType | None) -> None:
+    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
         if error is None:
             self._on_change()
         else:

@@ -12,7 +12,7 @@ from collections.abc import Callable
 from itertools import compress
 
 from oceanfs.volume.checkouts import Checkouts
-from oceanfs.volume.conflict import ConflictRecord, conflict_name
+from oceanfs.volume.conflict import ConflictRecord, local_conflict_name
 from oceanfs.volume.crossing import Crossing
 from oceanfs.volume.files import Files
 from oceanfs.volume.ignore import Ignores
@@ -20,8 +20,8 @@ from oceanfs.volume.ignore_scope import Scope, Scopes
 from oceanfs.volume.inode import MAX_LINKS, MAX_NAME_BYTES, ROOT, FsError, Ino, Inode, InodeNumbers, Link
 from oceanfs.volume.layers import Layers, is_local
 from oceanfs.volume.saves import Saves
-from oceanfs.volume.units.kinds import stays_local, stays_local_if_locks_cross
-from oceanfs.volume.units.repository import INDEX
+from oceanfs.volume.units.kinds import stays_local
+from oceanfs.volume.units.repository import INDEX, LOCK
 from oceanfs.volume.unread_indexes import UnreadIndexes
 from oceanfs.volume.vacated import Left, Vacancy, Vacated
 
@@ -55,7 +55,7 @@ class Names:
         self.ignores = Ignores()
         """This device's own patterns."""
         self.locks_cross = False
-        """Whether lock files are shared, as they are on a strict mount."""
+        """Whether git's lock files are shared, as on a strict mount, where making one is exclusive across devices."""
         self.unread_indexes = UnreadIndexes(layers, files.use, wake)
 
     def on_copy(self, layers: Layers) -> "Names":
@@ -67,7 +67,7 @@ class Names:
 
     def is_scratch(self, layers: Layers, link: Link) -> bool:
         """Whether a file of this name belongs to a unit, and stays on this device."""
-        return (stays_local_if_locks_cross if self.locks_cross else stays_local)(layers, link)
+        return stays_local(layers, link) and not (self.locks_cross and link.name.endswith(LOCK))
 
     def note_new_name(self, link: Link, now_ns: int) -> None:
         """If the name is git's index, holds its repository back until the files that it lists are shared."""
@@ -289,7 +289,7 @@ class Names:
             self._saves.note_departure(ino, link, now_ns)
             self._remove(ino, link, now_ns, directory=False)
             return
-        copy = Link(link.parent, conflict_name(link.name, self._device, f"{self._numbers.take() & 0xFFFFFFFF:08x}"))
+        copy = Link(link.parent, local_conflict_name(link.name, self._device, self._numbers.take()))
         shared.unlink(ino, link)
         shared.link(ino, copy, now_ns)
         shared.set_conflict(ino, ConflictRecord(shared.lineage_of(ino), link.name, copy.name, self._device))

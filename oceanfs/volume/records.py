@@ -1,6 +1,7 @@
 """Reads and changes one tree in the volume's terms: inodes, entries, xattrs, lineages and conflicts."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from typing import Generic, TypeVar
 
 from oceanfs.blocks.names import Ref
 from oceanfs.btree.draft import Draft
@@ -11,6 +12,7 @@ from oceanfs.volume.conflict import ConflictRecord
 from oceanfs.volume.inode import ROOT, Ino, Inode, Link
 from oceanfs.volume.keys import PREFIX_BYTES, VOLUME, Kind, ino_in, key_for, link_in, prefix_for
 
+T = TypeVar("T")
 MAX_INLINE_XATTR_BYTES = 256
 
 _PRESENT = Value(b"")
@@ -107,6 +109,16 @@ class Records:
 
     def path_of(self, ino: Ino) -> bytes:
         return b"/".join(link.name for link in reversed(list(self.ancestry(ino))))
+
+    def path_at(self, link: Link) -> bytes:
+        return (self.path_of(link.parent) + b"/" + link.name).lstrip(b"/")
+
+    def subtree(self, top: Ino, top_link: Link) -> Iterator[tuple[Ino, Link]]:
+        """Yields an entry and all that is below it, each directory before what is in it."""
+        queue = [(top, top_link)]
+        for ino, link in queue:
+            yield ino, link
+            queue += [(child, Link(ino, name)) for name, child in self.entries(ino)]
 
     def ancestry(self, ino: Ino) -> Iterator[Link]:
         """Yields the inode's first link, then its parent's, up to the root or to a directory that has none."""
@@ -224,3 +236,23 @@ class Records:
         self.put_inode(ino, child.with_counts(child.mtime_ns, now_ns or child.ctime_ns, *counts))
         counts = parent.links, parent.children + step, parent.subdirectories + step * child.is_directory
         self.put_inode(above, parent.with_counts(now_ns or parent.mtime_ns, now_ns or parent.ctime_ns, *counts))
+
+
+class Inherited(Generic[T]):
+    """A value that a directory has of its `own`, or else derives from its parent's and its name. It is memoised."""
+
+    def __init__(self, records: Records, own: Callable[[Ino], T | None], below: Callable[[T, bytes], T | None]) -> None:
+        self.records, self._own, self._below = records, own, below
+        self._known: dict[Ino, T | None] = {}
+
+    def of(self, directory: Ino) -> T | None:
+        climbed: list[tuple[Ino, bytes]] = []
+        while directory not in self._known:
+            self._known[directory] = self._own(directory)
+            if self._known[directory] is None and (link := self.records.first_link(directory)) is not None:
+                climbed.append((directory, link.name))
+                directory = link.parent
+        value = self._known[directory]
+        for ino, name in reversed(climbed):
+            value = self._known[ino] = None if value is None else self._below(value, name)
+        return value

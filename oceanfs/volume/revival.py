@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from itertools import count
 
-from oceanfs.volume.conflict import ConflictRecord, conflict_name
+from oceanfs.volume.conflict import ConflictRecord, local_conflict_name
 from oceanfs.volume.inode import ROOT, Ino, Inode, InodeNumbers, Link
 from oceanfs.volume.layers import Layers
 from oceanfs.volume.records import Records
@@ -30,15 +30,14 @@ def revive(layers: Layers, ino: Ino, place: LastPlace, numbers: InodeNumbers, de
     parent, made = _directory_for(layers, place, numbers, now_ns)
     occupant, copy_name = layers.occupant(parent, name), None
     if occupant is not None:
-        copy_names = (conflict_name(name, device, f"{(ino + n) & 0xFFFFFFFF:08x}") for n in count())
+        copy_names = (local_conflict_name(name, device, number) for number in count(ino))
         copy_name = next(each for each in copy_names if layers.occupant(parent, each) is None)
     link = Link(parent, copy_name or name)
     shared.copy_inode(ino, layers.orphans, ino)
     layers.orphans.erase(ino)
     shared.link(ino, link, now_ns)
-    shared.set_conflict(
-        ino, ConflictRecord(shared.lineage_of(shared.entry(parent, name) or ino), name, copy_name, device)
-    )
+    original = shared.lineage_of(shared.entry(parent, name) or ino)
+    shared.set_conflict(ino, ConflictRecord(original, name, copy_name, device))
     return [*made, link]
 
 

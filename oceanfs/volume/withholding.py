@@ -1,13 +1,13 @@
 """Splits the changes made here into those that others may see, and those that a program has not finished."""
 
-from dataclasses import dataclass
-
 from oceanfs.btree.diff import diff
 from oceanfs.btree.nodes import Value
-from oceanfs.btree.tree import Edit, Tree
+from oceanfs.btree.tree import Edit
 from oceanfs.volume.editors import written_by
 from oceanfs.volume.inode import Ino
+from oceanfs.volume.journal import Trees
 from oceanfs.volume.keys import VOLUME, Kind, key_for
+from oceanfs.volume.layers import Layers
 from oceanfs.volume.records import Records
 from oceanfs.volume.transplant import transplant, with_dependents
 from oceanfs.volume.units.plain import PlainFile
@@ -17,35 +17,27 @@ MIN_SENT_AHEAD_BYTES = 256 << 10
 """A smaller file's blocks are not worth a version of their own."""
 
 
-@dataclass(frozen=True, slots=True)
-class Parted:
-    published: Tree
-    edits: list[Edit]
-    """What is withheld, as edits of the published tree."""
-    inodes: frozenset[Ino]
-    """Those that the edits are about."""
-
-
-def part_changes(now: Records, units: set[Unit], finished: Finished, device: str) -> Parted:
-    """`now` is the working copy, and `units` those that programs are changing."""
-    before, withheld = Records(now.draft.base), Withheld()
+def part_changes(layers: Layers, units: set[Unit], finished: Finished, device: str) -> Trees:
+    """Writes out the working copy's trees, withholding what is unfinished in the `units` that programs are changing."""
+    now, before, withheld = layers.shared, Records(layers.shared.draft.base), Withheld()
     for unit in units:
         unit.withhold(withheld, finished, before, now)
     unfinished = {unit.top for unit in units if isinstance(unit, PlainFile) and unit.top in finished}
     _send_ahead(now, unfinished & {*withheld.inodes, *withheld.contents}, device)
     whole = written_by(device, now)
     if not (withheld.inodes or withheld.contents):
-        return Parted(whole, [], frozenset())
+        return Trees(whole, layers.local.draft.tree())
     outgoing = Records(whole)
     reverted = with_dependents(withheld.inodes, outgoing, before)
     transplant(reverted, before, outgoing)
     for ino, earlier in withheld.contents.items():
         if ino not in reverted:
             inode = outgoing[ino]._replace(mtime_ns=earlier.mtime_ns, ctime_ns=earlier.ctime_ns)
-            outgoing.put_inode(ino, inode._replace(content=earlier.content, merged=earlier.merged, marks=earlier.marks))
+            outgoing.put_inode(ino, inode.with_content_of(earlier))
     published = written_by(device, outgoing, now)
     edits: list[Edit] = [(each.key, each.new) for each in diff(published, whole)]
-    return Parted(published, edits, frozenset([*reverted, *withheld.contents] if edits else []))
+    inodes = frozenset([*reverted, *withheld.contents] if edits else [])
+    return Trees(published, layers.local.draft.tree(), edits, inodes)
 
 
 def _send_ahead(records: Records, inos: set[Ino], device: str) -> None:

@@ -13,12 +13,11 @@ from oceanfs.btree.tree import Tree
 from oceanfs.volume.arrival_times import ArrivalTimes
 from oceanfs.volume.carry import carry_open_files, keep_units
 from oceanfs.volume.companions import main_file
-from oceanfs.volume.files import Access, Files, NoHolder
+from oceanfs.volume.files import Access, Files, Holder
 from oceanfs.volume.inode import FsError, Ino, Inode, InodeNumbers, clamp_time
 from oceanfs.volume.journal import Journal, Trees
 from oceanfs.volume.keys import ino_in
 from oceanfs.volume.layers import Layers, is_local
-from oceanfs.volume.marks import mark_changed_files, mark_finished
 from oceanfs.volume.names import Names
 from oceanfs.volume.records import Records
 from oceanfs.volume.revival import LastPlace, revive
@@ -72,7 +71,8 @@ class WorkingCopy:
         self._pinned: set[Ino] = set()
         self._kept: list[Callable[[], bool]] = []
         """For each unit that is shown as it was, a test of whether it is still in use."""
-        self._withheld: frozenset[Ino] = frozenset()
+        self.withheld: frozenset[Ino] = frozenset()
+        """The inodes that the last update left out, since programs had not finished with them."""
         self._deleted_elsewhere: dict[Ino, LastPlace] = {}
 
     @property
@@ -83,11 +83,6 @@ class WorkingCopy:
     def has_unpublished(self) -> bool:
         """Whether there are changes to publish, other than those that the last update withheld."""
         return self.is_dirty and bool(self.layers.shared.draft)
-
-    @property
-    def withheld(self) -> frozenset[Ino]:
-        """The inodes that the last update left out, since programs had not finished with them."""
-        return self._withheld
 
     @property
     def is_keeping(self) -> bool:
@@ -184,14 +179,14 @@ class WorkingCopy:
             with suppress(MissingBlock, OSError):
                 self.files.settle(ino)
                 if ino not in self.files.emptied_ns:
-                    mark_finished(self.layers, ino)
+                    self.files.mark_finished(ino)
 
     def close_all(self) -> None:
         """Ends every handle and every use of a deleted file, once the mount has gone."""
         self.files.open.clear()
         self.files.emptied_ns.clear()
         self.files.use.end_all()
-        self.files.holder = NoHolder()
+        self.files.holder = Holder()
         for ino in self._orphans():
             self.let_go(ino)
         self._wake()
@@ -216,11 +211,10 @@ class WorkingCopy:
     def written_out(self) -> Trees:
         """Writes out the trees as they now stand. Pass them to `restart_at` before anything else changes."""
         self.files.settle_named()
-        mark_changed_files(self.layers.shared, self.files.emptied_ns)
+        self.files.mark_unfinished()
         use = self.files.use
         units = {*self._open_units(overwriting=True), *(command.unit for command in use.commands)}
-        parted = part_changes(self.layers.shared, units, use.finished(), self._device)
-        return Trees(parted.published, self.layers.local.draft.tree(), parted.edits, parted.inodes)
+        return part_changes(self.layers, units, use.finished(), self._device)
 
     def restart_at(self, trees: Trees, record: Record) -> None:
         record([*self._journal.rows_to_restart_at(trees), *self.arrival_times.rows()])
@@ -231,30 +225,30 @@ class WorkingCopy:
         shared.forget_recent()
         self.layers.local.draft.reset(trees.local)
         self.layers.orphans.draft.forget_recent()
-        self._withheld, self.is_dirty = trees.withheld_inodes, False
+        self.withheld, self.is_dirty = trees.withheld_inodes, False
 
     def rebase(self, view: Tree, record: Record) -> None:
         """Shows `view`, which includes all that was published here. What is unpublished must be withheld."""
         assert not self.has_unpublished
         old, now, new = Records(self.base), self.layers.shared, Records(view)
         in_use = self._units_to_keep()
-        behind, kept = keep_units(in_use, self._withheld, old, now, new)
+        behind, kept = keep_units(in_use, self.withheld, old, now, new)
         carried = carry_open_files(self.files.open, kept, old, new)
         last_places = {ino: LastPlace.of(ino, old) for ino in (*carried.deleted, *carried.detached)}
         returned = [*carried.detached, *(ino for ino in self._orphans() if ino in new and ino not in kept)]
         vacated = [link for ino in [*carried.relocated, *returned] for link in new.links(new.resolve(ino))]
         shown = Records(new.draft.tree())
-        if self._withheld:
+        if self.withheld:
             transplant(kept, now, shown)
-        trees = Trees(shown.draft.base, self.layers.local.draft.tree(), shown.draft.edits(), self._withheld)
+        trees = Trees(shown.draft.base, self.layers.local.draft.tree(), shown.draft.edits(), self.withheld)
         with self.layers.change():
             for ino in last_places:
                 self.layers.orphans.copy_inode(ino, old, ino)
             self.restart_at(trees, record)
         self.is_dirty = False
         self._pinned, self._kept = carried.pinned, [in_use[unit] for unit in behind]
-        if (withheld := self._withheld) and shown.draft.base.root != view.root:
-            self._kept.append(lambda: self._withheld == withheld)
+        if (withheld := self.withheld) and shown.draft.base.root != view.root:
+            self._kept.append(lambda: self.withheld == withheld)
         self._deleted_elsewhere |= last_places
         for ino in returned:
             self._end_orphanhood(ino)
@@ -321,7 +315,7 @@ class WorkingCopy:
 
     def _released(self) -> None:
         """Reacts to a program finishing with something, which may have been withheld or kept for it."""
-        if self._withheld:
+        if self.withheld:
             self._changed()
         elif self._kept:
             self._wake()

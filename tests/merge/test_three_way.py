@@ -8,7 +8,7 @@ import pytest
 from oceanfs.btree.tree import Tree
 from oceanfs.merge.conflicts import open_conflicts, promote
 from oceanfs.merge.origin import Origin
-from oceanfs.merge.three_way import merge
+from oceanfs.merge.three_way import merging
 from oceanfs.volume.snapshots import Past, add_snapshot, delete_snapshot, list_snapshots
 from testkit.memory_store import node_store_on
 from tests.merge.fleet import Fleet, without_tag
@@ -408,5 +408,5 @@ def test_a_merge_reads_what_changed_and_not_what_exists(pair):
     cold = node_store_on(a.store)
     trees = [Tree(cold, tree.root) for tree in (before, b.write_out(), a.write_out())]
     a.store.reads = 0
-    merge(*trees, Origin("b", bytes(32)))
+    list(merging(*trees, Origin("b", bytes(32))))
     assert 0 < a.store.reads <= 15

@@ -3,7 +3,7 @@
 import pytest
 
 from oceanfs.statedir.edited_text import BadSetting
-from oceanfs.statedir.ignore_file import MAX_PATTERNS, IgnoreFile
+from oceanfs.statedir.ignore_file import MAX_PATTERNS, IgnoreFile, IgnoreFileFollower
 from oceanfs.statedir.settings import SettingsFile
 from oceanfs.volume.ignore import Ignores
 
@@ -11,7 +11,7 @@ TEXT = "caf\u00e9/\n\n# objects\n*.o  \n!keep.o\nspace\\ \n"
 
 
 def in_force(state):
-    return SettingsFile(state / "config.toml").read().ignore
+    return (*SettingsFile(state / "config.toml").read().ignore, *IgnoreFileFollower(state).patterns())
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"])
@@ -43,7 +43,7 @@ def test_a_bad_pattern_is_named_with_its_line(tmp_path, line, cause):
 
 
 def test_an_edit_holds_at_once_and_a_mistake_in_it_spoils_only_its_line(tmp_path, caplog):
-    ignores, file = Ignores(in_force(tmp_path)), tmp_path / "ignore"
+    ignores, file = Ignores((), IgnoreFileFollower(tmp_path).patterns), tmp_path / "ignore"
     assert not ignores
     file.write_text("[oops\n*.o\n")
     assert ignores.match(b"a.o", is_directory=False)

@@ -118,7 +118,8 @@ def test_odd_patterns_decide_as_git_check_ignore_says(tmp_path):
         text = os.fsencode(random.choice(["", "\ufeff"]) + random.choice(["\n", "\r\n"]).join(globs))
         (tmp_path / ".gitignore").write_bytes(text)
         ignores = Ignores(lines_of(text))
-        places = {path: ignores.deciding(os.fsencode(path), is_directory=is_directory[path]) for path in paths}
+        rules = {path: ignores.deciding(os.fsencode(path), is_directory=is_directory[path]) for path in paths}
+        places = {path: rule and rule.place for path, rule in rules.items()}
         lines = {path: None if place is None else place + 1 for path, place in places.items()}
         assert lines == checked_by_git(tmp_path, paths), (seed, globs)
         matched += any(lines.values())

@@ -12,7 +12,7 @@ from blake3 import blake3
 
 from oceanfs.commands.files.import_report import ImportAction
 from oceanfs.volume.companions import beside, companions
-from oceanfs.volume.conflict import ConflictRecord, conflict_name
+from oceanfs.volume.conflict import ConflictRecord, conflict_name, local_conflict_name
 from oceanfs.volume.extents import agree_up_to
 from oceanfs.volume.files import Holder
 from oceanfs.volume.inode import Ino, Inode, InodeNumbers, Link
@@ -85,7 +85,7 @@ class ClashResolver:
 
     def staging_link(self, link: Link) -> Link:
         """Where what is imported waits, until it is all there and can be compared."""
-        return Link(link.parent, conflict_name(link.name, self._device, f"{self._target.take_number():x}"[-8:]))
+        return Link(link.parent, local_conflict_name(link.name, self._device, self._target.take_number()))
 
     def settle(self, link: Link, staged: Link) -> tuple[ImportAction, Link | None]:
         """Returns what became of the staged side, and where the copy is."""
@@ -165,11 +165,9 @@ class ClashResolver:
             self._target.link(ino, beside(new, suffix))
 
     def _remove(self, link: Link) -> None:
-        found = [(ino, beside(link, suffix)) for suffix, ino in self._side_at(link).items()]
-        for ino, _ in found:
-            found += [(child, Link(ino, name)) for name, child in self._records.entries(ino)]
-        for ino, each in reversed(found):
-            self._target.remove(ino, each)
+        for suffix, top in reversed(self._side_at(link).items()):
+            for ino, each in reversed(list(self._records.subtree(top, beside(link, suffix)))):
+                self._target.remove(ino, each)
 
 
 def _shape(inode: Inode) -> tuple[int, int, int]:

@@ -187,8 +187,8 @@ def _verdict(target: CommandTarget, path: str) -> IgnoreVerdict:
         is_ignored = placement.is_ignored
     else:
         ignores = Ignores([each.pattern for each in patterns])
-        place = ignores.deciding(os.fsencode(inside), is_directory=path.endswith("/")) if inside else None
-        deciding, is_ignored = None if place is None else patterns[place], None
+        rule = ignores.deciding(os.fsencode(inside), is_directory=path.endswith("/")) if inside else None
+        deciding, is_ignored = None if rule is None else patterns[rule.place], None
     matches = deciding is not None and not deciding.pattern.startswith("!")
     return IgnoreVerdict(inside or ".", matches if is_ignored is None else is_ignored, matches, deciding)
 

@@ -115,8 +115,8 @@ class _Aligner:
         width, height = gap.old_end - gap.old, gap.new_end - gap.new
         if self._share_no_line(gap):
             return []
-        # For each diagonal x - y: the furthest x, and the runs on the way there as a linked list.
-        front: dict[int, tuple[int, _Trail]] = {1: (0, None)}
+        # For each diagonal x - y: the furthest x, and the runs on the way there, the last first.
+        front: dict[int, tuple[int, tuple[Run, ...]]] = {1: (0, ())}
         for edits in range(_MAX_MYERS_EDITS + 1):
             for k in range(-edits, edits + 1, 2):
                 self._work_left -= _MYERS_STEP_WORK
@@ -131,9 +131,9 @@ class _Aligner:
                 if i < gap.old_end and j < gap.new_end and old[i] == new[j]:
                     length = equal_lines(old, i, new, j, min(gap.old_end - i, gap.new_end - j))
                     self._work_left -= 2 * _MYERS_STEP_WORK * length.bit_length() + length // _LINES_COMPARED_PER_UNIT
-                    x, trail = x + length, (Run(i, j, length), trail)
+                    x, trail = x + length, (Run(i, j, length), *trail)
                 if x >= width and x - k >= height:
-                    return _unwind(trail)
+                    return list(trail)
                 front[k] = x, trail
         return []
 
@@ -142,17 +142,6 @@ class _Aligner:
         if gap.old_end - gap.old + gap.new_end - gap.new > _MAX_MYERS_EDITS:
             return False
         return set(self._old[gap.old : gap.old_end]).isdisjoint(self._new[gap.new : gap.new_end])
-
-
-_Trail = tuple[Run, "_Trail"] | None
-
-
-def _unwind(trail: _Trail) -> list[Run]:
-    runs = []
-    while trail is not None:
-        run, trail = trail
-        runs.append(run)
-    return runs
 
 
 def join_runs(runs: list[Run]) -> list[Run]:

@@ -18,9 +18,7 @@ OpenEnds = tuple[bool, bool]
 
 def certain_runs(old: Lines, new: Lines, runs: list[Run], open_ends: OpenEnds) -> list[Run]:
     """Takes runs in the form that `align` gives, and returns those parts of them that every shortest diff has."""
-    certain: list[Run] = []
-    for group in _groups(runs):
-        certain += _certain_within(old, new, group, open_ends)
+    certain = [run for group in _groups(runs) for run in _certain_within(old, new, group, open_ends)]
     ends = [Run(0, 0, 0), *join_runs([run for run in certain if run.length]), Run(len(old), len(new), 0)]
     if len(ends) > 2 and ends[1][:2] == (0, 0):
         del ends[0]

@@ -162,7 +162,5 @@ def _slack(old: Lines, new: Lines, gap: Gap, above: int, below: int) -> tuple[in
     if not growth:
         return 0, 0
     lines, start, end = (new, gap.new, gap.new_end) if growth > 0 else (old, gap.old, gap.old_end)
-    return (
-        equal_lines(lines, start, lines, start + abs(growth), above, backwards=True),
-        equal_lines(lines, end, lines, end - abs(growth), below),
-    )
+    up = equal_lines(lines, start, lines, start + abs(growth), above, backwards=True)
+    return up, equal_lines(lines, end, lines, end - abs(growth), below)

@@ -188,9 +188,8 @@ def _merge_lines(name: bytes, base: bytes, ours: bytes, theirs: bytes, records: 
     was_open, ours_open, theirs_open = (bool(endings.unfinished(body)) for body in (base, ours, theirs))
     our_changes, their_changes = diff(old, mine, (was_open, ours_open)), diff(old, new, (was_open, theirs_open))
     is_checked = not records and has_checked_values(name, base, ours, theirs)
-    lines = merge_changes(
-        old, our_changes, their_changes, records.join_saved if records else None, is_checked=is_checked
-    )
+    join = records.join_saved if records else None
+    lines = merge_changes(old, our_changes, their_changes, join, is_checked=is_checked)
     if lines is None or _disagree(_written(our_changes), _written(their_changes)):
         return None
     merged = b"".join(lines)

@@ -10,7 +10,7 @@ from oceanfs.merge.units.directory import Directory, joined
 from oceanfs.merge.units.unit_merge import Deeds
 from oceanfs.volume.changes import InodeChange
 from oceanfs.volume.inode import Ino, Link
-from oceanfs.volume.records import Records
+from oceanfs.volume.records import Inherited, Records
 
 Touched = dict[Ino, set[bytes]]
 """For each unit's directory, by the writer's number for it: the paths below it that the update changed."""
@@ -31,7 +31,7 @@ def on_any_side(sides: Sides, is_unit: Callable[[Records, Ino], bool]) -> Callab
 def touched(sides: Sides, deeds: Iterable[Deed], is_top: Callable[[Ino], bool]) -> Generator[None, None, Touched]:
     """Finds the paths that the edits change. A path counts for the nearest directory above it that `is_top`."""
     found: Touched = defaultdict(set)
-    old, new = _Places(sides.before, is_top), _Places(sides.theirs, is_top)
+    old, new = _places(sides.before, is_top), _places(sides.theirs, is_top)
     for change in (deed.change for deed in deeds):
         inode, is_kept = change.new or change.old, change.old is not None and change.new is not None
         is_directory = inode is not None and inode.is_directory
@@ -58,31 +58,10 @@ def release(sides: Sides, deeds: Deeds, top: Ino, paths: Iterable[bytes]) -> Non
         old, new = ([link for link in side.links(ino) if link not in links] for side in (sides.before, sides.theirs))
         old, new = old if change.old else [], new if change.new else []
         if old or new:
-            rest = replace(
-                change,
-                old=change.old if old else None,
-                new=change.new if new else None,
-                unlinked=[link for link in old if link not in new],
-                linked=[link for link in new if link not in old],
-            )
-            deeds[ino] = Deed(rest, ino)
+            rest = replace(change, old=change.old if old else None, new=change.new if new else None)
+            deeds[ino] = Deed(rest.with_links(old, new), ino)
 
 
-class _Places:
-    """Remembers the directories that it has climbed."""
-
-    def __init__(self, records: Records, is_top: Callable[[Ino], bool]) -> None:
-        self.records, self._is_top = records, is_top
-        self._known: dict[Ino, tuple[Ino, bytes] | None] = {}
-
-    def of(self, directory: Ino) -> tuple[Ino, bytes] | None:
-        climbed: list[tuple[Ino, bytes]] = []
-        while directory not in self._known:
-            self._known[directory] = (directory, b"") if self._is_top(directory) else None
-            if self._known[directory] is None and (link := self.records.first_link(directory)) is not None:
-                climbed.append((directory, link.name))
-                directory = link.parent
-        place = self._known[directory]
-        for ino, name in reversed(climbed):
-            place = self._known[ino] = place and (place[0], joined(place[1], name))
-        return place
+def _places(records: Records, is_top: Callable[[Ino], bool]) -> Inherited[tuple[Ino, bytes]]:
+    """Gives each directory the nearest top at or above it, and the path down from there."""
+    return Inherited(records, lambda d: (d, b"") if is_top(d) else None, lambda up, name: (up[0], joined(up[1], name)))

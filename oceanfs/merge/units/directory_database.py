@@ -11,7 +11,7 @@ from oceanfs.merge.units.leveldb import Progress, progress_of
 from oceanfs.merge.units.unit_merge import Deeds, UnitMerge
 from oceanfs.merge.units.whole_directory import has_not_split, merge_whole
 from oceanfs.volume.inode import Content, Ino
-from oceanfs.volume.records import Records
+from oceanfs.volume.records import Inherited, Records
 from oceanfs.volume.units.directory_database import is_whole_database
 
 _NO_DATA = re.compile(rb"LOCK|lock\.mdb|postmaster\.pid|LOG(\.old(\.\d+)?)?|OPTIONS-\d+(\.dbtmp)?")
@@ -24,7 +24,8 @@ class DirectoryDatabases(UnitMerge):
     def __init__(self, sides: Sides) -> None:
         super().__init__(sides)
         self._is_on_any_side = on_any_side(sides, self._is_database)
-        self._namesakes: dict[Ino, Ino | None] = {}
+        self._namesakes = Inherited(sides.theirs, self._on_our_side, sides.earlier.entry)
+        """What our side has at the path of each of the writer's directories."""
 
     def claim(self, deeds: Deeds) -> Iterator[None]:
         sides = self._sides
@@ -40,21 +41,11 @@ class DirectoryDatabases(UnitMerge):
         """Whether a directory is a database. One that is being made counts if we have a database of that name."""
         if self._is_on_any_side(ino):
             return True
-        namesake = None if ino in self._sides.before else self._namesake_of(ino)
+        namesake = None if ino in self._sides.before else self._namesakes.of(ino)
         return namesake is not None and self._is_database(self._sides.earlier, namesake)
 
-    def _namesake_of(self, directory: Ino) -> Ino | None:
-        """What our side has at the path of one of the writer's directories."""
-        earlier, known, climbed = self._sides.earlier, self._namesakes, []
-        for link in self._sides.theirs.ancestry(directory):
-            if directory in known or earlier.resolve(directory) in earlier:
-                break
-            climbed.append((directory, link.name))
-            directory = link.parent
-        found = known.get(directory, earlier.resolve(directory))
-        for ino, name in reversed(climbed):
-            found = known[ino] = found and earlier.entry(found, name)
-        return found
+    def _on_our_side(self, ino: Ino) -> Ino | None:
+        return here if (here := self._sides.earlier.resolve(ino)) in self._sides.earlier else None
 
     def _is_database(self, records: Records, ino: Ino) -> bool:
         with self._sides.unless_lost():

@@ -162,9 +162,8 @@ class SqliteDatabases(UnitMerge):
         if not (yield from self._are_same(data_of(self._before, change.ino), data_of(self._theirs, deed.becomes))):
             return False
         if change.content_changed:
-            deed.change = replace(
-                change, old=change.old.with_content_of(change.new)._replace(mtime_ns=change.new.mtime_ns)
-            )
+            old = change.old.with_content_of(change.new)._replace(mtime_ns=change.new.mtime_ns)
+            deed.change = replace(change, old=old)
         return True
 
     def _are_same(self, one: Files, other: Files) -> Generator[None, None, bool]:

@@ -49,7 +49,7 @@ def merge_whole(sides: Sides, deeds: Deeds, top: Ino, paths: set[bytes], fingerp
         if was.top is not None and top in deeds:
             _redirect(sides, deeds[top], match.top, is_copy=match != mine)
         if match != mine and other.top is None:
-            _note_kept(sides, mine.top)
+            sides.placement.note_kept_in_place(mine.top)
     if was.top is not None and top in deeds and (deeds[top].target or sides.ours.resolve(top)) not in sides.ours:
         del deeds[top]  # or a rename would bring back the directory without its files
 
@@ -68,11 +68,8 @@ def _copies_of(sides: Sides, mine: Directory) -> dict[Ino, str]:
     """Returns our directory's conflict copies, each with the device whose work it holds."""
     ours = sides.ours
     conflicts = {ino: ours.conflict(ino) for ino in ours.conflicted() if ino != mine.top}
-    return {
-        ino: conflict.device
-        for ino, conflict in conflicts.items()
-        if conflict and conflict.original == mine.top and ours[ino].is_directory
-    }
+    of_ours = {ino: conflict for ino, conflict in conflicts.items() if conflict and conflict.original == mine.top}
+    return {ino: conflict.device for ino, conflict in of_ours.items() if ours[ino].is_directory}
 
 
 def _redirect(sides: Sides, deed: Deed, target: Ino, *, is_copy: bool) -> None:
@@ -95,7 +92,7 @@ def _merge_diverged(sides: Sides, deeds: Deeds, top: Ino, mine: Directory, finge
     if other.top is None or (seen and not made):
         if held:
             deeds.pop(top, None)
-            _note_kept(sides, mine.top)
+            sides.placement.note_kept_in_place(mine.top)
     elif made in (seen, held):
         return
     elif held and mine.top is not None:
@@ -104,7 +101,7 @@ def _merge_diverged(sides: Sides, deeds: Deeds, top: Ino, mine: Directory, finge
         yield from _make_like(editor, other)
         if was.top is not None:
             _note_split(sides, editor.top)
-            _note_kept(sides, editor.top)
+            sides.placement.note_kept_in_place(editor.top)
 
 
 def _make_like(editor: Editor, source: Directory) -> Iterator[None]:
@@ -150,8 +147,3 @@ def _note_split(sides: Sides, original: Ino) -> None:
     for path, content in Directory(ours, original).contents().items():
         digest.update(path + b"\0" + content.ref + content.inline)
     ours.put_inode(original, ours[original]._replace(merged=b"split " + digest.digest(8)))
-
-
-def _note_kept(sides: Sides, top: Ino | None) -> None:
-    if top is not None and (link := sides.ours.first_link(top)) is not None:
-        sides.placement.note_kept(top, link.name)

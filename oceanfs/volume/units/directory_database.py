@@ -1,7 +1,6 @@
 """Recognises databases that are a whole directory."""
 
 import re
-from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Self
 
@@ -10,7 +9,7 @@ from oceanfs.volume.keys import Kind
 from oceanfs.volume.layers import Layers
 from oceanfs.volume.records import Records
 from oceanfs.volume.units.lmdb_file import is_lmdb_directory
-from oceanfs.volume.units.unit import Finished, Unit, Withheld, below
+from oceanfs.volume.units.unit import Changed, Finished, Unit, Withheld, below
 
 PID_FILE = b"postmaster.pid"
 _MANIFEST = re.compile(rb"MANIFEST-\d+")
@@ -27,7 +26,7 @@ class DirectoryDatabase(Unit):
         above = (link.parent, *(step.parent for step in records.ancestry(link.parent)))
         return next((cls(each) for each in above if _is_database_directory(records, each)), None)
 
-    def members(self, changed: Iterable[Ino], *states: Records) -> set[Ino]:
+    def members(self, changed: Changed, *states: Records) -> set[Ino]:
         return below(self.top, changed, *states)
 
     @staticmethod

@@ -6,7 +6,7 @@ from oceanfs.volume.records import Records
 from oceanfs.volume.units.directory_database import DirectoryDatabase
 from oceanfs.volume.units.lmdb_file import LmdbFile
 from oceanfs.volume.units.plain import PlainFile
-from oceanfs.volume.units.repository import LOCK, Repository
+from oceanfs.volume.units.repository import Repository
 from oceanfs.volume.units.sqlite import SqliteDatabase
 from oceanfs.volume.units.unit import Unit
 
@@ -23,8 +23,3 @@ def unit_opened_at(records: Records, link: Link) -> Unit | None:
 def stays_local(layers: Layers, link: Link) -> bool:
     """Whether a regular file of this name is some unit's lock or scratch file, and so stays on this device."""
     return any(kind.stays_local(layers, link) for kind in _KINDS)
-
-
-def stays_local_if_locks_cross(layers: Layers, link: Link) -> bool:
-    """For a strict mount, where making a file is exclusive across devices, and so git's locks are of use to all."""
-    return stays_local(layers, link) and not link.name.endswith(LOCK)

@@ -1,6 +1,5 @@
 """Recognises LMDB databases: one data file, and beside it a lock file that its programs share as memory."""
 
-from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Self
@@ -33,9 +32,6 @@ class LmdbFile(Unit):
             if (ino := records.entry(*link)) is not None and _is_data_file(records, ino):
                 return cls(ino)
         return None
-
-    def members(self, changed: Iterable[Ino], *states: Records) -> set[Ino]:
-        return {self.top}
 
     @staticmethod
     def stays_local(layers: Layers, link: Link) -> bool:

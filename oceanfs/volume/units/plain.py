@@ -1,13 +1,12 @@
 """Decides when other devices, and programs that have it open, see a change to an ordinary file."""
 
-from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Self
 
 from oceanfs.blocks.names import MissingBlock
 from oceanfs.volume.extents import agree_up_to, read_content
-from oceanfs.volume.inode import Content, Ino, Inode, Link
+from oceanfs.volume.inode import Content, Inode, Link
 from oceanfs.volume.records import Records
 from oceanfs.volume.units.unit import Finished, Unit, Withheld
 
@@ -23,9 +22,6 @@ class PlainFile(Unit):
     @classmethod
     def at(cls, records: Records, link: Link) -> Self | None:
         return None if (ino := records.entry(*link)) is None else cls(ino)
-
-    def members(self, changed: Iterable[Ino], *states: Records) -> set[Ino]:
-        return {self.top}
 
     def withhold(self, withheld: Withheld, finished: Finished, published: Records, now: Records) -> None:
         if self.top not in finished:
@@ -51,9 +47,8 @@ class PlainFile(Unit):
 
 def _is_program(records: Records, inode: Inode) -> bool:
     with suppress(MissingBlock):
-        return read_content(records.node_store, inode.content, 0, len(_ELF)).startswith(
-            (_ELF, b"#!") if inode.mode & 0o111 else _ELF
-        )
+        start = read_content(records.node_store, inode.content, 0, len(_ELF))
+        return start.startswith((_ELF, b"#!") if inode.mode & 0o111 else _ELF)
     return bool(inode.mode & 0o111)
 
 

@@ -1,13 +1,12 @@
 """Recognises git repositories: git's own directory, and the files that it has checked out."""
 
-from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Self
 
 from oceanfs.volume.inode import Ino, Link
 from oceanfs.volume.layers import Layers
 from oceanfs.volume.records import Records
-from oceanfs.volume.units.unit import Finished, Unit, Withheld, below
+from oceanfs.volume.units.unit import Changed, Finished, Unit, Withheld, below
 
 DOT_GIT, HEAD, INDEX = b".git", b"HEAD", b"index"
 GIT_DIRECTORY_NAMES = (HEAD, b"objects", b"refs")
@@ -33,7 +32,7 @@ class Repository(Unit):
                 top = step.parent
         return None if top is None else cls(top)
 
-    def members(self, changed: Iterable[Ino], *states: Records) -> set[Ino]:
+    def members(self, changed: Changed, *states: Records) -> set[Ino]:
         return below(self.top, changed, *states)
 
     @staticmethod
@@ -43,7 +42,7 @@ class Repository(Unit):
 
     def withhold(self, withheld: Withheld, finished: Finished, published: Records, now: Records) -> None:
         """Withholds all of the repository while a command runs."""
-        withheld.inodes |= self.members(now.edited_inodes(), published, now)
+        withheld.inodes |= self.members(now.edited_inodes, published, now)
 
 
 def is_git_directory(records: Records, ino: Ino) -> bool:

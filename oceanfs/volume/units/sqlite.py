@@ -1,6 +1,5 @@
 """Decides what other devices see of a SQLite database while a program here is using it."""
 
-from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Self
 
@@ -9,7 +8,7 @@ from oceanfs.volume.extents import read_content
 from oceanfs.volume.inode import Ino, Link
 from oceanfs.volume.layers import Layers
 from oceanfs.volume.records import Records
-from oceanfs.volume.units.unit import Finished, Unit, Withheld
+from oceanfs.volume.units.unit import Changed, Finished, Unit, Withheld
 
 _SHARED_MEMORY = b"-shm"
 
@@ -25,7 +24,7 @@ class SqliteDatabase(Unit):
         main = main_file(records, link) or records.entry(*link)
         return cls(main) if main is not None and records[main].is_file and is_database(records, main) else None
 
-    def members(self, changed: Iterable[Ino], *states: Records) -> set[Ino]:
+    def members(self, changed: Changed, *states: Records) -> set[Ino]:
         """Includes whatever has the companions' names in any state, since SQLite finds them by name."""
         links = filter(None, (state.first_link(self.top) for state in states))
         return {self.top, *(ino for link in links for state in states for ino in companions(state, link).values())}

@@ -1,14 +1,16 @@
 """The questions that the publisher, the view and the merge ask of every kind of unit."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import ClassVar, Self
 
 from oceanfs.volume.inode import Ino, Inode, Link
 from oceanfs.volume.layers import Layers
-from oceanfs.volume.records import Records
+from oceanfs.volume.records import Inherited, Records
 
+Changed = Callable[[], Iterable[Ino]]
+"""A function that lists the changed inodes. That takes a diff, which most kinds of unit do not need."""
 Finished = Mapping[Ino, Inode | None]
 """For each file that is being written: how it was when it was last whole, or None if it never was."""
 
@@ -37,9 +39,9 @@ class Unit(ABC):
     def at(cls, records: Records, link: Link) -> Self | None:
         """Returns the unit of this kind that a name belongs to, if there is one."""
 
-    @abstractmethod
-    def members(self, changed: Iterable[Ino], *states: Records) -> set[Ino]:
-        """What belongs to it in any of these states. It may leave out what is not among `changed`."""
+    def members(self, changed: Changed, *states: Records) -> set[Ino]:
+        """Returns what belongs to the unit in any of these states. It may leave out what has not changed."""
+        return {self.top}
 
     @staticmethod
     def stays_local(layers: Layers, link: Link) -> bool:
@@ -51,24 +53,11 @@ class Unit(ABC):
         """Adds to `withheld` what others may not see yet, given that a program here is changing the unit."""
 
 
-class Subtree:
-    """Tells which inodes are at or below a directory, and remembers the directories that it has climbed."""
-
-    def __init__(self, records: Records, top: Ino) -> None:
-        self._records, self._known = records, {top: True}
-
-    def __contains__(self, ino: Ino) -> bool:
-        return self._known.get(ino) or any(self._has_directory(link.parent) for link in self._records.links(ino))
-
-    def _has_directory(self, ino: Ino) -> bool:
-        climbed = []
-        while ino not in self._known and (link := self._records.first_link(ino)) is not None:
-            climbed.append(ino)
-            ino = link.parent
-        self._known |= dict.fromkeys([ino, *climbed], is_within := self._known.get(ino, False))
-        return is_within
-
-
-def below(top: Ino, changed: Iterable[Ino], *states: Records) -> set[Ino]:
-    subtrees = [Subtree(state, top) for state in states]
-    return {ino for ino in changed if any(ino in subtree for subtree in subtrees)}
+def below(top: Ino, changed: Changed, *states: Records) -> set[Ino]:
+    """Returns those of the changed inodes that are at or below a directory in any of these states."""
+    trees = [Inherited(state, {top: True}.get, lambda is_within, _: is_within) for state in states]
+    return {
+        ino
+        for ino in changed()
+        if ino == top or any(tree.of(link.parent) for tree in trees for link in tree.records.links(ino))
+    }

@@ -36,19 +36,14 @@ def read_json(text: str) -> Value:
     try:
         return {"value": _strict_json(text)}
     except json.JSONDecodeError:
-        bare = _JSON_LAST_COMMA.sub(lambda found: found[1] or "", _JSON_COMMENT.sub(_without_comment, text))
+        bare = _JSON_COMMENT.sub(lambda found: found[1] or found[2] or " ", text)
+        bare = _JSON_LAST_COMMA.sub(lambda found: found[1] or "", bare)
         return {"value": _strict_json(bare), "is loose": True}
 
 
-def _without_comment(found: re.Match[str]) -> str:
-    return found[1] or found[2] or " "
-
-
 def _strict_json(text: str) -> Value:
-    spelled = str.encode
-    return json.loads(
-        text, object_pairs_hook=unique_keys, parse_int=spelled, parse_float=spelled, parse_constant=spelled
-    )
+    raw = str.encode
+    return json.loads(text, object_pairs_hook=unique_keys, parse_int=raw, parse_float=raw, parse_constant=raw)
 
 
 def read_toml(text: str) -> Value:
@@ -104,10 +99,8 @@ def read_xml(text: str) -> Value:
     def start(tag: str, attributes: dict[str, str]) -> None:
         end_text()
         ids.update([attributes["id"]] if "id" in attributes else [])
-        name = next(
-            (value for key, value in attributes.items() if key.split()[-1].lower() in ("id", "name", "key")), None
-        )
-        stack.append({KIND: tag, NAME: (tag, name), "attributes": attributes, "children": []})
+        names = (value for key, value in attributes.items() if key.split()[-1].lower() in ("id", "name", "key"))
+        stack.append({KIND: tag, NAME: (tag, next(names, None)), "attributes": attributes, "children": []})
 
     def end(tag: str) -> None:
         end_text()

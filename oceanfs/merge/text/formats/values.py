@@ -1,7 +1,7 @@
 """The three-way merge of parsed values, which says what a merged file ought to mean."""
 
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 from oceanfs.merge.text.alignment import Gap, align, gaps_between
@@ -94,26 +94,18 @@ def _edits(base: list[Value], side: list[Value]) -> _Edits:
     """Pairs equal items. In the gaps it pairs items of one name, and in the remaining gaps items of one kind."""
     edits = _Edits({}, {})
     gaps = [Gap(0, len(base), 0, len(side))]
-    for label in (lambda item: item, _label, _kind):
+    for label in (lambda item: item, lambda item: (_kind(item), _name(item)), _kind):
         narrower: list[Gap] = []
         for gap in gaps:
             old, new = base[gap.old : gap.old_end], side[gap.new : gap.new_end]
             runs = align(*([ascii(label(item)).encode() for item in items] for items in (old, new)))
             runs = [run._replace(old=run.old + gap.old, new=run.new + gap.new) for run in runs]
             edits.kept.update((run.old + i, side[run.new + i]) for run in runs for i in range(run.length))
-            narrower += _with_new_items(gaps_between(runs))
+            narrower += [each for each in gaps_between(runs) if each.new < each.new_end]
         gaps = narrower
     for gap in gaps:
         edits.inserted[2 * gap.old + (gap.old < gap.old_end)] = side[gap.new : gap.new_end]
     return edits
-
-
-def _with_new_items(gaps: list[Gap]) -> Iterator[Gap]:
-    return (gap for gap in gaps if gap.new < gap.new_end)
-
-
-def _label(item: Value) -> object:
-    return _kind(item), _name(item)
 
 
 def _kind(item: Value) -> object:

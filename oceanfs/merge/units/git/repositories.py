@@ -107,8 +107,7 @@ class Repositories(UnitMerge):
             return
         if (editor := Editor.remaking(sides, sides.theirs, top)) is not None:
             yield from editor.mirror(dict(other.files.walk()), other.files)
-            if (link := sides.ours.first_link(editor.top)) is not None:
-                sides.placement.note_kept(editor.top, link.name)
+            sides.placement.note_kept_in_place(editor.top)
             self._revived.append(other)
 
     def _revive_files(self, state: State, checkout: bytes) -> Iterator[None]:

@@ -1,6 +1,7 @@
 """Reads git's own directory as git would."""
 
 import re
+from contextlib import suppress
 from functools import cached_property
 from typing import NamedTuple
 
@@ -117,10 +118,8 @@ class State:
         """Returns all that the directory holds, less what a read-only command may rewrite. It reads every inode."""
         found: dict[bytes, object] = dict(self.files.contents())
         for checkout in (each for each in self.checkouts() if each + INDEX in found):
-            try:
+            with suppress(UnreadableRepository):
                 found[checkout + INDEX] = self.index(checkout).staged
-            except UnreadableRepository:
-                continue
         return found
 
 
