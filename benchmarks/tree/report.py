@@ -24,7 +24,7 @@ FEW, BYTES_RATIO, ORPHAN_S = 10, 1.5, 2
 JOIN_S, LOOPBACK_S, INVALIDATION_BYTES, CHECK_S = 0.05, 0.05, 400, 0.001
 WRITE_SHARES = 0.1, 0.5, 0.9
 CLIENT_EVERY = 5
-_GROUPS = {"BlockPush": "blocks", "Blocks": "blocks", "NewLinks": "seats and links"}
+_GROUPS = {"BlockPush": "blocks", "Blocks": "blocks", "NewLinks": "places and links"}
 
 
 def streaming(readers: int, crowd: int, duration_s: float, seed: int, figures: Path) -> Iterator[Measurement]:

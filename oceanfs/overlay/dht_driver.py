@@ -1,4 +1,4 @@
-"""Drives this device's node of the DHT. Its letters are routed over the members' connections."""
+"""Drives this device's node of the DHT. Its messages are routed over the members' connections."""
 
 from collections.abc import Callable
 from contextlib import suppress
@@ -28,7 +28,7 @@ from oceanfs.runtime.signal import Signal
 T = TypeVar("T")
 
 INTERVAL_S_PER_MEMBER = 60
-"""Letters pass through the voters, so a larger volume repairs each record less often, to keep the total rate."""
+"""Messages pass through the voters, so a larger volume repairs each record less often, to keep the total rate."""
 
 
 class DhtDriver(PeerProtocol):
@@ -37,7 +37,7 @@ class DhtDriver(PeerProtocol):
     def __init__(self, identity: Identity, store: Store, ledger: Ledger, peers: Peers) -> None:
         self._own_id, self._store, self._ledger, self._peers = identity.id, store, ledger, peers
         self._table = Table(store, "location", Signed[DhtRecord])
-        self.node = DhtNode(identity, ledger.tip.volume, lambda: ledger.roster, self._tuning(), self._table.values())
+        self.node = DhtNode(identity, ledger.tip.volume, lambda: ledger.roster, self._settings(), self._table.values())
         self.arrivals = 0
         """How often a member has come into reach."""
         self._revision, self._stirred = -1, Signal()
@@ -74,7 +74,7 @@ class DhtDriver(PeerProtocol):
             online = [device for device in self._peers.routes if device in self._ledger.roster]
             self.arrivals += not (router.online or frozenset()).issuperset(online)
             router.tell(online)
-            self.node.policy.settings = self._tuning()
+            self.node.policy.settings = self._settings()
 
     async def run(self) -> None:
         while True:
@@ -96,6 +96,6 @@ class DhtDriver(PeerProtocol):
         self._stirred.fire()
         return await receiver.receive()
 
-    def _tuning(self) -> DhtSettings:
+    def _settings(self) -> DhtSettings:
         interval_s = INTERVAL_S_PER_MEMBER * len(self._ledger.roster.members)
         return DhtSettings(min_interval_s=max(DhtSettings().min_interval_s, interval_s))

@@ -62,7 +62,7 @@ async def test_blocks_and_state_match_a_dict_through_checkpoints_and_restarts(di
 def test_blocks_added_together_are_logged_as_if_added_one_by_one(request, packs, tmp_path):
     request.getfixturevalue(packs)
     leaves, absent = [block(number) for number in range(1100)], block("absent")
-    blocks = [*leaves, block("whole", *leaves[:2]), block("hollow", leaves[0], absent)]
+    blocks = [*leaves, block("whole", *leaves[:2]), block("incomplete", leaves[0], absent)]
     with closing(Store(tmp_path / "singly")) as singly, closing(Store(tmp_path / "together")) as together:
         add(singly, *blocks)
         add(together, blocks[0])
@@ -148,7 +148,7 @@ def test_a_rotten_block_is_missing_until_it_is_added_again(disk, restart):
     assert holds(restart(), block(1), block(2), block(3))
 
 
-async def test_replay_steps_over_rot_in_synced_data_and_leaves_its_parent_hollow(disk):
+async def test_replay_steps_over_rot_in_synced_data_and_leaves_its_parent_incomplete(disk):
     parent = block(2, block(1))
     add(disk.store, block(1), parent)
     await disk.store.sync()
@@ -192,7 +192,7 @@ def test_blocks_added_from_the_leaves_up_are_whole(disk, restart):
     assert not store.has_gaps
 
 
-def test_everything_above_an_absent_block_is_hollow(disk, restart):
+def test_everything_above_an_absent_block_is_incomplete(disk, restart):
     parent = block(2, block(1))
     add(disk.store, parent)
     made_here = name_in(KeyedStore(disk.store, SECRET).write(b"above", [name_for(parent)]))

@@ -4,7 +4,7 @@ from oceanfs.dissemination.tree import TreeNode
 
 
 class Map:
-    """Surroundings. Devices are named by short byte strings."""
+    """The hints that a tree node gets. Devices are named by short byte strings."""
 
     def __init__(self, places=(), guesses_s=()):
         self.known, self.guesses_s = dict(places), dict(guesses_s)
@@ -17,7 +17,7 @@ class Map:
 
 
 class Family:
-    """All are connected, and each knows only the seats that it is shown."""
+    """All are connected, and each knows only the places that it is shown."""
 
     def __init__(self, *voters):
         self.nodes, self.maps, self.now_s, self.muted = {}, {}, 0.0, set()

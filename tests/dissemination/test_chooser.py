@@ -32,7 +32,7 @@ def test_the_full_the_unrooted_and_the_too_deep_are_left_out():
     assert order(ParentChooser(ME, Map(places)), deepest=2) == [b"d"]
 
 
-def test_descendants_are_left_out_and_a_cycle_of_old_seats_does_no_harm():
+def test_descendants_are_left_out_and_a_cycle_of_old_places_does_no_harm():
     places = {A: roomy(2, ME), B: roomy(3, A), C: roomy(1, b"d"), b"d": TreePlace(C, 2)}
     assert order(ParentChooser(ME, Map(places))) == [C]
 

@@ -73,7 +73,7 @@ def test_a_lazy_member_is_called_only_when_no_other_answers() -> None:
     assert [roster[each].lazy for each in ring_after(roster, roster.members[5].id)] == [False] * 3 + [True] * 2
 
 
-def test_the_atlas_takes_only_a_members_own_newest_word() -> None:
+def test_the_link_map_takes_only_a_members_own_newest_word() -> None:
     link_map, roster, other = LinkMap(), roster_of(3), identity("d1").id
     assert link_map.hear(links("d0", other, serial=2), VOLUME, roster)
     assert not link_map.hear(links("d0", serial=1), VOLUME, roster)

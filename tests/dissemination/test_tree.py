@@ -26,7 +26,7 @@ def test_a_child_learns_its_path(family):
 
 
 @pytest.mark.parametrize(("parent", "limit"), [(V, VOTER_FAN_OUT), (A, FAN_OUT)])
-def test_a_full_parent_refuses_whatever_its_seat_said(family, parent, limit):
+def test_a_full_parent_refuses_whatever_its_place_said(family, parent, limit):
     for number in range(9):
         family.add(b"%d" % number)
         family.show(b"%d" % number, parent)
@@ -88,7 +88,7 @@ def test_renewing_moves_a_subtree_to_a_shallower_parent(family):
     assert (family[C].path, family[A].children) == ((W, B), {})
 
 
-def test_renewing_takes_no_deeper_place_even_from_a_seat_that_looked_shallow(family):
+def test_renewing_takes_no_deeper_place_even_from_a_place_that_looked_shallow(family):
     family.maps[B].known, family.maps[B].guesses_s = {Y: ROOMY_VOTER}, {Y: 0}
     family.settle(LEASE_S / 2)
     assert (family[B].path, family[Y].children) == ((V, A), {})

@@ -88,7 +88,7 @@ def test_a_record_lapses_with_its_author_whatever_its_version():
     assert record_store.offer(modest).is_kept
 
 
-def test_one_author_cannot_fill_a_shelf(record_store):
+def test_one_author_cannot_fill_a_record_store(record_store):
     kept = [
         record_store.offer(record(ANN, HolderList(str(n), (ANN.id,)))).is_kept for n in range(2 * MAX_RECORDS_BY_AUTHOR)
     ]
@@ -96,7 +96,7 @@ def test_one_author_cannot_fill_a_shelf(record_store):
     assert record_store.offer(record(ANN, HolderList("0", (ANN.id,)), 2)).is_kept
 
 
-def test_a_full_shelf_drops_the_longest_neglected_but_not_its_own():
+def test_a_full_record_store_drops_the_longest_neglected_but_not_its_own():
     record_store = RecordStore(ANN.id, lambda _: True)
     records = [record(identity(n), Addresses(identity(n).id)) for n in range(MAX_RECORDS + 1)]
     for each in records[:-1]:
@@ -113,7 +113,7 @@ def test_a_key_depends_on_the_volume_the_kind_and_the_subject_alone():
     assert at("a:1", 7).body.key == key_of(VOLUME, Addresses(ANN.id))
 
 
-def test_letters_survive_the_wire_and_greedy_ones_do_not():
+def test_messages_survive_the_wire_and_greedy_ones_do_not():
     assert decode(Envelope, encode(envelope := Envelope(3, Put(at("a:1", 1))))) == envelope
     for plain in ([None, [bytes(32)] * 33, 1, False], [None, [], 17, False]):
         with pytest.raises(Malformed):

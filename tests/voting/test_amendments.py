@@ -20,7 +20,7 @@ TIP = GROUP.tip
 ADMIN, WRITER, KEY = identity("a"), identity("b"), identity("recovery")
 A, B, C, R = (identity(name).id for name in "abcr")
 EXPORT = KeyExport(KEY.id, KEY.exchange_key)
-ADMINS_AIMS = [RoleChange(B, Role.ADMIN, None), RoleChange(R, None, True), Revocation(C, False), EXPORT]
+ADMINS_ACTIONS = [RoleChange(B, Role.ADMIN, None), RoleChange(R, None, True), Revocation(C, False), EXPORT]
 
 
 def change_for(action, mover=ADMIN):
@@ -40,7 +40,7 @@ def lent_for(group, absent):
     return group.after("".join(set(group.weights()) - {absent}), Loan(group.tip.number, identity(absent).id, None))
 
 
-@pytest.mark.parametrize("action", ADMINS_AIMS)
+@pytest.mark.parametrize("action", ADMINS_ACTIONS)
 def test_a_non_admins_change_of_membership_is_refused(action):
     assert_refused(replace(change_for(action), motions=(motion(WRITER, TIP, action),)), "Only an admin")
 
@@ -56,7 +56,7 @@ def test_a_non_admins_change_of_membership_is_refused(action):
     ids=["in an admin's name", "for another volume", "for another generation", "a stranger's"],
 )
 def test_a_motion_that_no_member_made_here_is_refused(forge):
-    change = change_for(ADMINS_AIMS[0])
+    change = change_for(ADMINS_ACTIONS[0])
     assert_refused(replace(change, motions=(forge(change.motions[0].body),)), "not a member's")
 
 

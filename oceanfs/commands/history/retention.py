@@ -107,8 +107,8 @@ def _size_of(device: Device, name: Bguid) -> int:
     """Here, or in the archive if it is offloaded."""
     if (place := device.store.catalog.place(name)) is not None:
         return place.size_bytes
-    spot = device.archiver.inventory.extent_of(name)
-    return 0 if spot is None else spot.stop - spot.start
+    extent = device.archiver.inventory.extent_of(name)
+    return 0 if extent is None else extent.stop - extent.start
 
 
 def _is_about_to_hear(device: Device) -> bool:

@@ -82,8 +82,8 @@ async def resume_voting(context: Context, request: ResumeVoting) -> bool:
 
 def _has_filed_loan(device: Device) -> bool:
     """On a Byzantine volume. Others have heard of it, so it commits first, and is then recalled."""
-    aims = (each.body.action for each in device.motions.waiting() if each.body.mover == device.id)
-    return any(isinstance(action, Gift) and action.is_loan for action in aims)
+    actions = (each.body.action for each in device.motions.waiting() if each.body.mover == device.id)
+    return any(isinstance(action, Gift) and action.is_loan for action in actions)
 
 
 async def _reachable_member(device: Device, name: str, *, unmet: bool) -> DeviceId:

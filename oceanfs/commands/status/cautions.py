@@ -181,8 +181,8 @@ def _of_eligibility(device: Device) -> Iterator[Caution]:
 
 
 def _of_roster(roster: Roster, motions: list[Signed[Motion]]) -> Iterator[Caution]:
-    aims, has_company = [motion.body.action for motion in motions], len(roster.members) > 1
-    for action in aims:
+    actions, has_company = [motion.body.action for motion in motions], len(roster.members) > 1
+    for action in actions:
         if isinstance(action, Revocation):
             name = roster.name_of(action.device)
             message = f"{name} can still read what is new: revoking it has not committed yet."
@@ -200,7 +200,7 @@ def _of_roster(roster: Roster, motions: list[Signed[Motion]]) -> Iterator[Cautio
     if len(admins) == 1 and not is_exported:
         message = f"Only {admins[0]} is an admin: if it is lost, no device can be added."
         yield Caution("only_admin", message, "Invite one with --role admin.")
-    if has_company and not is_exported and not any(isinstance(action, KeyExport) for action in aims):
+    if has_company and not is_exported and not any(isinstance(action, KeyExport) for action in actions):
         message = "There is no recovery key, so losing too many devices would stop commits for good."
         yield Caution("no_recovery_key", message, "Run `oceanfs-ctl key export FILE` on an admin.")
     enough = "four" if roster.byzantine else "three"

@@ -81,14 +81,14 @@ def disk(facts: DeviceFacts) -> Iterator[Finding]:
         yield Finding("disk", "skipped", f"The filesystem of {nearest} reports no size.")
         return
     free_bytes, size_bytes = space.f_bavail * space.f_frsize, space.f_blocks * space.f_frsize
-    reserve_bytes, ballast_bytes = min(size_bytes // 8, MAX_RESERVE_BYTES), 0
+    reserve_bytes, reserve_file_bytes = min(size_bytes // 8, MAX_RESERVE_BYTES), 0
     with suppress(OSError):
-        ballast_bytes = (facts.state.store / "reserve").stat().st_size
+        reserve_file_bytes = (facts.state.store / "reserve").stat().st_size
     message = f"{in_units(free_bytes)} of {in_units(size_bytes)} is free for {nearest}."
     advice = "Free some of that disk." + facts.has_volume * (
         " `oceanfs-ctl gc` and a shorter `oceanfs-ctl retention` give back what history holds."
     )
-    if free_bytes + ballast_bytes <= reserve_bytes or (facts.status is not None and facts.status.disk_full):
+    if free_bytes + reserve_file_bytes <= reserve_bytes or (facts.status is not None and facts.status.disk_full):
         yield Finding("disk", "problem", f"Writes are refused: only {message}", advice)
     elif space.f_files and space.f_favail < FEW_INODES:
         message = f"The filesystem of {nearest} has room for only {space.f_favail} more files."

@@ -1,6 +1,6 @@
 """Peers that run the production DHT, and come and go independently. All chance comes from one seed.
 
-Any two that are online can exchange letters. `Network` keeps a connection for each pair, too many for a thousand.
+Any two that are online can exchange messages. `Network` keeps a connection for each pair, too many for a thousand.
 """
 
 import math

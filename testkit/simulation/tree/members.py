@@ -62,7 +62,7 @@ class HonestMember(Member):
 
 
 class LyingMember(HonestMember):
-    """A member that breaks the protocol. It claims the best of seats, takes any child, confirms any freeze, and garbles
+    """A member that breaks the protocol. It claims the best place, takes any child, confirms any freeze, and garbles
     or drops what it says.
     """
 
@@ -70,7 +70,7 @@ class LyingMember(HonestMember):
         super().__init__(overlay, id)
         self._random, self._leases = random, dict[DeviceId, int]()
 
-    def declared_seat(self) -> TreePlace:
+    def declared_place(self) -> TreePlace:
         return TreePlace(None, 0, has_room=True)
 
     def hear(self, sender: DeviceId, message: TreeMessage) -> None:

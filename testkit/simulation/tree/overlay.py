@@ -1,4 +1,4 @@
-"""Production tree nodes on ordered connections with delays. Their seats spread late, as a flood would bring them."""
+"""Production tree nodes on ordered connections with delays. Their places spread late, as a flood would bring them."""
 
 import math
 from collections.abc import Callable, Mapping
@@ -96,7 +96,7 @@ class Member:
         self.links: dict[DeviceId, Link] = {}
         self.calling: set[DeviceId] = set()
         self._timer, self._wake_s = Timer(None), math.inf
-        self._seat, self._seat_due_s = None, 0.0
+        self._place, self._place_due_s = None, 0.0
         overlay.members[id] = self
         self.wake_at(self.clock.now_s)
 
@@ -147,7 +147,7 @@ class Member:
             self._timer.cancel()
             self._timer, self._wake_s = self.clock.at(time_s, self._advance), time_s
 
-    def declared_seat(self) -> TreePlace:
+    def declared_place(self) -> TreePlace:
         return self.node.place
 
     def _hand_over(self, message: TreeMessage, receiver: "Member", link: Link) -> None:
@@ -160,9 +160,9 @@ class Member:
         self.send(outbox)
         for device in sorted(self.node.wanted - self.links.keys() - self.calling):
             overlay.call(self, device)
-        if self._seat != (place := self.declared_seat()):
-            self._seat, self._seat_due_s = place, max(self._seat_due_s, overlay.flooded_at_s())
-            self.clock.at(self._seat_due_s, partial(self._publish, place))
+        if self._place != (place := self.declared_place()):
+            self._place, self._place_due_s = place, max(self._place_due_s, overlay.flooded_at_s())
+            self.clock.at(self._place_due_s, partial(self._publish, place))
         overlay.after_event(self)
         self.wake_at(wake_s)
 

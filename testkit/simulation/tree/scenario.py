@@ -154,7 +154,7 @@ class Scenario(Overlay):
             member.happen(member.node.distrust, member.node.parent, self.clock.now_s)
 
     def _calm(self) -> None:
-        """Some of the dead stay dead, and their seats stay as they were."""
+        """Some of the dead stay dead, and their places stay as they were."""
         self.trace.note("storm", "ends")
         self._is_calm, self._slow, self._apart = True, {}, set()
         for member in list(self.members.values()):

@@ -140,7 +140,7 @@ def test_a_stranger_gets_no_answer_and_no_place_in_the_table(population):
     assert stranger not in node.router.table
 
 
-def test_lost_and_repeated_letters_lose_no_record():
+def test_lost_and_repeated_messages_lose_no_record():
     population = Population(40, 2, FIVE, weather=Weather(0.02, loss=0.1, duplication=0.2))
     value = write(population, population.anyone()).value
     assert [read(population).value for _ in range(20)] == [value] * 20
