@@ -26,7 +26,7 @@ class LoneVoter(WorkingCopyDriver):
         self.workspace, self.ledger = self.device.workspace, self.device.ledger
         self.node_store, self.working = self.workspace.node_store, self.workspace.working
         self.layers, self.names, self.files = self.working.layers, self.working.names, self.working.files
-        self.files.holder, self.names.ignores = self, Ignores(["*.tmp"])
+        self.files.inode_cache, self.names.ignores = self, Ignores(["*.tmp"])
         self.handles = []
         self.now_ns = count(1).__next__
 

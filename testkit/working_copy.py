@@ -7,9 +7,9 @@ from itertools import count
 from stat import S_IFDIR, S_IFLNK, S_IFREG
 
 from oceanfs.btree.tree import Tree
-from oceanfs.volume.check import faults_and_pauses
+from oceanfs.volume.check import find_faults
 from oceanfs.volume.file_draft import content_of
-from oceanfs.volume.files import OVERWRITE, Access
+from oceanfs.volume.files import OVERWRITE, HandleCounts
 from oceanfs.volume.inode import ROOT, FsError, Ino, Inode, InodeNumbers, Link, own_directory
 from oceanfs.volume.records import Records
 from oceanfs.volume.working import Attributes, WorkingCopy
@@ -21,11 +21,11 @@ class Handle:
     """An open file."""
 
     ino: Ino
-    access: Access
+    access: HandleCounts
 
 
 def structural_faults(tree):
-    return (fault for fault in faults_and_pauses(tree) if fault is not None)
+    return (fault for fault in find_faults(tree) if fault is not None)
 
 
 def empty_tree(node_store):
@@ -41,7 +41,7 @@ class WorkingCopyDriver:
         self.store, self.name, self.node_store = store, name, node_store_on(store)
         self.working = WorkingCopy(empty_tree(self.node_store), name, InodeNumbers(first_number), lambda: None)
         self.layers, self.names, self.files = self.working.layers, self.working.names, self.working.files
-        self.files.holder = self
+        self.files.inode_cache = self
         self.handles = []
         self.withholds = False
         """Whether an editor's half-written file is left out of updates, as the mount has it unless it is synced."""
@@ -55,7 +55,7 @@ class WorkingCopyDriver:
             if handle.ino == old:
                 handle.ino = new
 
-    def appeared(self, link):
+    def name_changed(self, link):
         pass
 
     def ino(self, path):
@@ -107,7 +107,7 @@ class WorkingCopyDriver:
         self.working.set_xattr(self.ino(path), name, data, self.now_ns())
 
     def xattrs(self, ino):
-        home = self.layers.home(ino)
+        home = self.layers.tree_of(ino)
         return {name: home.xattr(ino, name) for name in home.xattr_names(ino)}
 
     def open(self, path, access=OVERWRITE):

@@ -8,7 +8,7 @@ from typing import Protocol
 from oceanfs.api.arguments import MAX_OFFSET, AnyPath, name_bytes, path_text
 from oceanfs.api.library_results import Reading, Stat, Version
 from oceanfs.errors import Invalid, TooLarge
-from oceanfs.volume.transaction import MAX_TARGET_BYTES, Action, Branch, Condition, Edit, Test, Transaction
+from oceanfs.volume.transaction import MAX_TARGET_BYTES, Action, Branch, Condition, Edit, Predicate, Transaction
 from oceanfs.volume.where import whole
 
 
@@ -20,32 +20,32 @@ Data = bytes | bytearray | memoryview | Readable
 
 
 def exists(path: AnyPath) -> Condition:
-    return Condition(Test.EXISTS, _path(path))
+    return Condition(Predicate.EXISTS, _path(path))
 
 
 def absent(path: AnyPath) -> Condition:
-    return Condition(Test.ABSENT, _path(path))
+    return Condition(Predicate.ABSENT, _path(path))
 
 
 def equals(path: AnyPath, data: bytes) -> Condition:
     """It is a file with exactly these bytes."""
     if not isinstance(data, bytes):
         raise Invalid(f"A file cannot equal a {type(data).__name__}; give bytes.")
-    return Condition(Test.EQUALS, _path(path), hashlib.sha256(data).digest(), len(data))
+    return Condition(Predicate.EQUALS, _path(path), hashlib.sha256(data).digest(), len(data))
 
 
 def unchanged(seen: Reading | Stat) -> Condition:
     """The path still has the content that it had, all of it, however little was read."""
     if not isinstance(seen, Reading | Stat) or seen.tag is None:
         raise Invalid("Only a file or a symlink that was seen can be unchanged; give its Reading or its Stat.")
-    return Condition(Test.UNCHANGED, _path(seen.path), bytes.fromhex(seen.tag))
+    return Condition(Predicate.UNCHANGED, _path(seen.path), bytes.fromhex(seen.tag))
 
 
 def version_is(version: Version) -> Condition:
     """The whole volume is as it was in that version."""
     if not isinstance(version, Version):
         raise Invalid(f"{version!r} is not a Version; get one from `volume.version`, or from any answer.")
-    return Condition(Test.VERSION_IS, b"", bytes.fromhex(version.vguid), version.number)
+    return Condition(Predicate.VERSION_IS, b"", bytes.fromhex(version.vguid), version.number)
 
 
 def when(*conditions: Condition) -> "Alternative":

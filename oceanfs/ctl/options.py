@@ -7,14 +7,14 @@ import click
 
 
 def _duration_s(text: str, *, takes_number: bool) -> float:
-    from oceanfs.volume.amounts import doubt_about, parse_duration_s, parse_number
+    from oceanfs.volume.amounts import ambiguity_in, parse_duration_s, parse_number
 
     duration_s, number = parse_duration_s(text), parse_number(text)
     if duration_s is not None:
         return duration_s
     if number is not None and (takes_number or not number):
         return number
-    cause = doubt_about(text) or ("it has no unit" if number else None)
+    cause = ambiguity_in(text) or ("it has no unit" if number else None)
     raise click.BadParameter(
         f"{text!r} is not a duration{f' ({cause})' if cause else ''}; write it as 90s, 15m, 1h or 7d."
     )

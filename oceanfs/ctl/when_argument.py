@@ -13,16 +13,16 @@ WHEN is a version number, a snapshot's name, 12 or more digits of a VGUID, or a 
 
 def resolve_when(text: str, client: ControlClient) -> str:
     """A snapshot's name always means that snapshot, however much it looks like a time."""
-    from oceanfs.volume.moments import Ambiguous, parse_moment_ns
-    from oceanfs.volume.when import Name, parse_when
+    from oceanfs.volume.moments import AmbiguousTime, parse_moment_ns
+    from oceanfs.volume.when import SnapshotName, parse_when
 
-    if text.startswith("@") or not isinstance(parse_when(text, 0), Name):
+    if text.startswith("@") or not isinstance(parse_when(text, 0), SnapshotName):
         return text
     try:
         time_ns = parse_moment_ns(text, time.time_ns())
         if time_ns is None:
             return text
-    except Ambiguous:
+    except AmbiguousTime:
         time_ns = None  # the daemon says why
     if any(snapshot.name == text for snapshot in client.call(ListSnapshots())):
         return text

@@ -12,10 +12,10 @@ import trio
 
 from oceanfs.filesystem.processes import Process, ProcessTable
 from oceanfs.runtime.signal import Signal
+from oceanfs.volume.in_progress import RunningCommand
 from oceanfs.volume.inode import Ino, Link
 from oceanfs.volume.layers import is_local
 from oceanfs.volume.units.repository import DOT_GIT, INDEX, LOCK, Repository
-from oceanfs.volume.use import Command
 from oceanfs.volume.working import WorkingCopy
 
 IDLE_S = 5.0
@@ -43,7 +43,7 @@ class GitCommands:
     """Tells the working copy which repositories have a git command running, from the files that processes open."""
 
     def __init__(self, working: WorkingCopy, processes: ProcessTable) -> None:
-        self._layers, self._use, self._processes = working.layers, working.files.use, processes
+        self._layers, self._use, self._processes = working.layers, working.files.in_progress, processes
         self._runs: dict[Process, _GitRun] = {}
         """For each git process, the outermost command that it works for."""
         self._begun = Signal()
@@ -88,12 +88,12 @@ class GitCommands:
         if (repository := Repository.at(self._layers.shared, link)) is None:
             return
         if process is not None and (run := run or self._run_of(process)) is not None:
-            self._begin(Command(repository, run.process.pid, time.time_ns(), partial(self._is_running, run)))
+            self._begin(RunningCommand(repository, run.process.pid, time.time_ns(), partial(self._is_running, run)))
         if is_lock:
             if process is not None:
                 process.is_awaited = True
             is_locked = partial(self._is_locked, ino, link, process, time.monotonic() + MAX_LOCK_S)
-            self._begin(Command(repository, ino, time.time_ns(), is_locked))
+            self._begin(RunningCommand(repository, ino, time.time_ns(), is_locked))
 
     def _has_young_command(self) -> bool:
         return any(time.time_ns() - command.since_ns < IDLE_S * 10**9 for command in self._use.commands)
@@ -105,7 +105,7 @@ class GitCommands:
         run.active_s = time.monotonic()
         return run
 
-    def _begin(self, command: Command) -> None:
+    def _begin(self, command: RunningCommand) -> None:
         if not self.holds_repositories:
             return
         if all((each.unit, each.runner) != (command.unit, command.runner) for each in self._use.commands):

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from itertools import count
 
 from oceanfs.blocks.names import Ref
-from oceanfs.volume.files import Holder
+from oceanfs.volume.files import InodeCache
 from oceanfs.volume.inode import ROOT, FsError, Ino, Link
 
 FIRST_SPARE_NODE = 1 << 62
@@ -48,7 +48,7 @@ class PastNode:
 Virtual = SnapshotsNode | PastNode
 
 
-class NodeTable(Holder):
+class NodeTable(InodeCache):
     """The nodes that the kernel knows, with how often it has looked each up."""
 
     def __init__(self, on_appeared: Callable[[Link], None], drop_entry: Callable[[int, bytes], None]) -> None:
@@ -115,7 +115,7 @@ class NodeTable(Holder):
             if node != new:
                 self._point(node, new)
 
-    def appeared(self, link: Link) -> None:
+    def name_changed(self, link: Link) -> None:
         self._on_appeared(link)
 
     def note_past_directory(self, node: int, parent: int, name: bytes) -> None:

@@ -11,7 +11,7 @@ from oceanfs.filesystem.nodes import PastNode, PastRoot, SnapshotsNode, Virtual
 from oceanfs.history.chain import MissingVersion
 from oceanfs.volume.inode import FsError, Ino, Inode
 from oceanfs.volume.records import Records
-from oceanfs.volume.snapshots import Past, find_snapshot, list_snapshots
+from oceanfs.volume.snapshots import PastState, find_snapshot, list_snapshots
 from oceanfs.volume.when import BadWhen, check_snapshot_name
 from oceanfs.workspace.workspace import Workspace
 
@@ -78,7 +78,7 @@ class PastTrees:
             raise FsError(errno.EROFS)
         self._workspace.delete_snapshot(os.fsdecode(name))
 
-    def _listed(self, directory: Ino, spelling: bytes, past: Past) -> PastNode | None:
+    def _listed(self, directory: Ino, spelling: bytes, past: PastState) -> PastNode | None:
         """Skips a state that is not here if there is nobody to fetch from, so that it does not hide the others."""
         try:
             return self._top_in(directory, spelling, past)
@@ -87,7 +87,7 @@ class PastTrees:
                 raise
             return None
 
-    def _top_in(self, directory: Ino, spelling: bytes, past: Past) -> PastNode | None:
+    def _top_in(self, directory: Ino, spelling: bytes, past: PastState) -> PastNode | None:
         """Finds the same directory in a past state, wherever it was, or else the one that then had its path."""
         records, top = Records(past.tree), directory
         if top not in records:

@@ -17,7 +17,7 @@ from oceanfs.filesystem.stale_saves import Reread, StaleSaves, UnseenVersion
 from oceanfs.runtime.tasks import Task
 from oceanfs.transfer.read_ahead import ReadAhead
 from oceanfs.volume.checkouts import CheckoutPath
-from oceanfs.volume.files import OVERWRITE, READ, Access
+from oceanfs.volume.files import OVERWRITE, READ, HandleCounts
 from oceanfs.volume.inode import Ino, Link
 from oceanfs.volume.saves import is_backup_name
 from oceanfs.volume.units.kinds import unit_opened_at
@@ -35,7 +35,7 @@ class FileHandle:
     """What the mount knows of one open file."""
 
     node: int
-    access: Access
+    access: HandleCounts
     opener_uid: int
     read_ahead: ReadAhead = field(default_factory=ReadAhead)
     opener: Process | None = None
@@ -70,10 +70,10 @@ class ProgramTracker:
 
     def must_wait(self, ino: Ino, thread: int) -> bool:
         """Whether opening this file begins the use of a unit that has news to show, or to publish."""
-        if not (self._view.is_behind or self._working.withheld or self._working.is_keeping):
+        if not (self._view.is_behind or self._working.withheld or self._working.is_holding_back):
             return False
         with suppress(MissingBlock, OSError):
-            if (link := self._layers.home(ino).first_link(ino)) is None:
+            if (link := self._layers.tree_of(ino).first_link(ino)) is None:
                 return False
             if self.git.holds_repositories and self.git.would_begin(self._processes.of(thread), link):
                 self._publisher.publish()  # commands that follow each other closely leave no other moment
@@ -143,7 +143,7 @@ class ProgramTracker:
         process = self._processes.of(thread)
         unseen = self.saves.unseen(process, link)
         if (ino := self._layers.lookup(*link)) is not None:
-            self._working.note_ending(ino)
+            self._working.note_journal_end(ino)
             if (place := self._checked_out_at(link, process)) is not None:
                 self._working.names.checkouts.note_removal(ino, place)
         yield
@@ -168,7 +168,7 @@ class ProgramTracker:
         return names.checkouts.place_of(link) if has_patterns else None
 
     def _note_use(self, handle: FileHandle, ino: Ino, thread: int) -> Link | None:
-        handle.opener, handle.link = self._processes.of(thread), self._layers.home(ino).first_link(ino)
+        handle.opener, handle.link = self._processes.of(thread), self._layers.tree_of(ino).first_link(ino)
         if handle.link is not None:
             self.git.note_open(handle.opener, ino, handle.link, is_writing=handle.access is not READ)
         return handle.link

@@ -18,7 +18,7 @@ from oceanfs.volume.extents import read_content
 from oceanfs.volume.inode import Content, Inode, Link
 from oceanfs.volume.layers import is_local
 from oceanfs.volume.records import Records
-from oceanfs.volume.saves import VACANCY_NS
+from oceanfs.volume.saves import SAVE_WINDOW_NS
 from oceanfs.volume.units.kinds import unit_opened_at
 from oceanfs.volume.units.plain import PlainFile
 from oceanfs.volume.units.repository import Repository
@@ -59,7 +59,7 @@ class Reread:
     is_judged: bool = False
 
     def is_pending(self) -> bool:
-        return not self.is_judged and time.time_ns() - self.unseen.since_ns <= VACANCY_NS
+        return not self.is_judged and time.time_ns() - self.unseen.since_ns <= SAVE_WINDOW_NS
 
 
 @dataclass(slots=True)
@@ -129,7 +129,7 @@ class StaleSaves:
         with suppress(MissingBlock):  # the save is done, and cannot be repeated after a fetch
             if (ino := shared.entry(*unseen.link)) is None or not shared[ino].is_file:
                 return
-            self._working.files.settle(ino)
+            self._working.files.flush(ino)
             versions = reread.known, unseen.inode.content, shared[ino].content
             reread.is_judged = shared[ino].content.size_bytes > 0  # some programs empty it first, and open it again
             if reread.is_judged and all(each.size_bytes <= MAX_COMPARED_BYTES for each in versions):
@@ -146,7 +146,7 @@ class StaleSaves:
         ino, shared = layers.lookup(*link), layers.shared
         if ino is None or is_local(ino) or not shared[ino].is_file or not _is_plain(shared, link):
             return None
-        self._working.files.settle(ino)
+        self._working.files.flush(ino)
         return UnseenVersion(link, shared[ino], device, time.time_ns()) if shared[ino].content.size_bytes else None
 
     def note_departure(self, process: Process | None, unseen: UnseenVersion | None) -> None:
@@ -156,7 +156,7 @@ class StaleSaves:
     def vacated(self, process: Process | None, link: Link) -> UnseenVersion | None:
         """Returns the unseen version that the process took from this name a moment ago, if any."""
         unseen = self._readers[process].vacated if process in self._readers else None
-        return unseen if unseen and unseen.link == link and time.time_ns() - unseen.since_ns <= VACANCY_NS else None
+        return unseen if unseen and unseen.link == link and time.time_ns() - unseen.since_ns <= SAVE_WINDOW_NS else None
 
     def keep(self, process: Process | None, unseen: UnseenVersion | None) -> None:
         """Stores an unseen version as a conflict copy. The copy has no base, so that nothing merges it in unasked."""
@@ -170,7 +170,7 @@ class StaleSaves:
             layers.shared.put_inode(copy, unseen.inode._replace(links=0, lineage=0))
             layers.shared.link(copy, link, time.time_ns())
             layers.shared.set_conflict(copy, conflict)
-        self._working.files.holder.appeared(link)
+        self._working.files.inode_cache.name_changed(link)
         if (reader := self._readers.get(process)) is not None:  # a file's release may come after its writer's end
             reader.vacated = None
             reader.rereads.pop(unseen.link, None)

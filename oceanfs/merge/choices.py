@@ -4,8 +4,8 @@ from collections.abc import Iterator
 
 from oceanfs.merge.conflicts import promote
 from oceanfs.merge.units.directory import Directory
-from oceanfs.merge.units.editing import Editor
-from oceanfs.merge.units.unit_merge import Deeds, UnitMerge
+from oceanfs.merge.units.editing import PathEditor
+from oceanfs.merge.units.unit_merge import InodeEdits, UnitMerge
 from oceanfs.volume.companions import SUFFIXES, beside, companions, data_of
 from oceanfs.volume.inode import Ino, Link
 from oceanfs.volume.records import Records
@@ -14,10 +14,10 @@ from oceanfs.volume.records import Records
 class OppositeChoices(UnitMerge):
     """Raises a conflict anew when two devices have settled it apart, and each has kept what the other threw away."""
 
-    def claim(self, deeds: Deeds) -> Iterator[None]:
-        for copy in [ino for ino, deed in deeds.items() if deed.change.old and deed.change.unlinked]:
-            if copy in deeds and (contested := self._settled_apart(copy)) is not None:
-                yield from self._keep_both(deeds, copy, contested)
+    def claim(self, edits: InodeEdits) -> Iterator[None]:
+        for copy in [ino for ino, edit in edits.items() if edit.change.old and edit.change.unlinked]:
+            if copy in edits and (contested := self._settled_apart(copy)) is not None:
+                yield from self._keep_both(edits, copy, contested)
             yield
 
     def _settled_apart(self, copy: Ino) -> Link | None:
@@ -52,23 +52,23 @@ class OppositeChoices(UnitMerge):
         merged = self._sides.ours[mine].merged
         return bool(merged) and merged != self._sides.before[original].merged
 
-    def _keep_both(self, deeds: Deeds, copy: Ino, contested: Link) -> Iterator[None]:
+    def _keep_both(self, edits: InodeEdits, copy: Ino, contested: Link) -> Iterator[None]:
         sides, ours, theirs = self._sides, self._sides.ours, self._sides.theirs
         copy_link = sides.before.links(copy)[0]
         for records, link in ((sides.before, contested), (sides.before, copy_link), (theirs, contested)):
             for ino in _members(records, link):
-                deeds.pop(ino, None)
+                edits.pop(ino, None)
         here = Link(ours.resolve(contested.parent), contested.name)
         mine, chosen = ours.entry(*here), theirs.entry(*contested)
         assert mine is not None and chosen is not None
-        sides.placement.apart.add(new := sides.placement.new_copy(chosen))
+        sides.placement.distinct.add(new := sides.placement.new_copy(chosen))
         sides.placement.attach_copy(new, mine, here)
         for suffix, ino in companions(theirs, contested).items():
             sides.placement.attach(sides.placement.new_copy(ino), beside(ours.links(new)[0], suffix))
         if chosen not in ours:
             ours.fold(chosen, new)
         source = Directory(theirs, chosen)
-        yield from Editor(sides, new).mirror(dict(source.walk()), source)
+        yield from PathEditor(sides, new).mirror(dict(source.walk()), source)
 
 
 def _members(records: Records, link: Link) -> Iterator[Ino]:

@@ -9,11 +9,11 @@ from oceanfs.merge.units.directory import Directory
 from oceanfs.merge.units.git.advice import Advice, advise
 from oceanfs.merge.units.git.layout import MAIN, Part, checkout_of, part_of
 from oceanfs.merge.units.git.locations import work_tree_of
-from oceanfs.merge.units.git.state import State
+from oceanfs.merge.units.git.state import GitState
 from oceanfs.volume.companions import beside, companions
 from oceanfs.volume.inode import Ino, Link
 from oceanfs.volume.records import Records
-from oceanfs.volume.saves import vacant_lineage
+from oceanfs.volume.saves import heritable_lineage
 from oceanfs.volume.units.directory_database import is_whole_database
 from oceanfs.volume.units.repository import is_git_directory
 
@@ -70,7 +70,7 @@ def _git_directory_of(records: Records, ino: Ino) -> Ino | None:
 
 
 def _of_repository(records: Records, top: Ino, inos: list[Ino]) -> OpenConflict | None:
-    state, link = State(Directory(records, top)), records.first_link(top) or Link(top, b"")
+    state, link = GitState(Directory(records, top)), records.first_link(top) or Link(top, b"")
     paths = {ino: state.files.path_to(ino) or b"" for ino in inos}
     files = [each for ino in inos if part_of(paths[ino]) is not Part.REFS and (each := _of_file(records, ino))]
     noted = [(checkout_of(paths[ino]), conflict) for ino in inos if (conflict := records.conflict(ino)) is not None]
@@ -93,7 +93,7 @@ def promote(records: Records, copy: Ino, now_ns: int | None = None) -> None:
     link = Link(copy_link.parent, conflict.name)
     original, lineage = records.entry(*link), None
     if original is not None:
-        lineage = vacant_lineage(records, original)
+        lineage = heritable_lineage(records, original)
         discard(records, original, link, now_ns)
     for suffix, ino in {b"": copy, **companions(records, copy_link)}.items():
         records.unlink(ino, beside(copy_link, suffix))
@@ -104,7 +104,7 @@ def promote(records: Records, copy: Ino, now_ns: int | None = None) -> None:
     if now_ns is not None and original is not None and records[copy].is_file:
         records.put_inode(copy, records[copy].touched(now_ns))  # or `make` would keep what it built from the other
     if lineage is not None and records[copy].is_file:
-        records.succeed(copy, lineage)
+        records.continue_lineage(copy, lineage)
 
 
 def discard(records: Records, ino: Ino, link: Link, now_ns: int | None) -> None:

@@ -7,13 +7,13 @@ from blake3 import blake3
 
 from oceanfs.blocks.names import Bguid, MissingBlock
 from oceanfs.btree.nodes import NodeStore
-from oceanfs.merge.text.merging import MAX_TEXT_BYTES, How, append_text, is_text, merge_text
-from oceanfs.merge.times import looking_changed
+from oceanfs.merge.text.merging import MAX_TEXT_BYTES, MergeMethod, append_text, is_text, merge_text
+from oceanfs.merge.times import with_newer_times
 from oceanfs.volume.companions import companions, has_sqlite_header
 from oceanfs.volume.extents import agree_up_to, read_content
 from oceanfs.volume.file_draft import SPILL_BYTES, FileDraft
-from oceanfs.volume.inode import Content, Ino, Inode, Mark
-from oceanfs.volume.merges import note_merge
+from oceanfs.volume.inode import Content, ContentMark, Ino, Inode
+from oceanfs.volume.merge_log import note_merge
 from oceanfs.volume.records import Records
 from oceanfs.volume.settings import is_never_merged_as_text
 
@@ -36,10 +36,12 @@ def merge_stamp(how: str, sources: Iterable[Inode | None]) -> bytes:
 
 def are_separate_appends(mine: Inode, other: Inode) -> bool:
     """Whether two programs each appended. In a log that makes two records, even if they are equal."""
-    return bool(mine.marks & other.marks & Mark.APPENDED) and not other.merged and mine.mtime_ns != other.mtime_ns
+    return (
+        bool(mine.marks & other.marks & ContentMark.APPENDED) and not other.merged and mine.mtime_ns != other.mtime_ns
+    )
 
 
-def written(node_store: NodeStore, data: bytes, onto: Content | None = None, offset: int = 0) -> Content:
+def write_content(node_store: NodeStore, data: bytes, onto: Content | None = None, offset: int = 0) -> Content:
     """Stores `data` as a file's content, or in place of all that `onto` has from `offset` on."""
     draft = FileDraft(node_store, onto or Content())
     draft.truncate(offset)
@@ -48,7 +50,7 @@ def written(node_store: NodeStore, data: bytes, onto: Content | None = None, off
     return draft.content()
 
 
-class Contents:
+class ContentMerger:
     """Merges conflict copies into their originals, and collects the absent blocks that this needs."""
 
     def __init__(self, ours: Records, theirs: Records, lost: Container[Bguid]) -> None:
@@ -61,17 +63,17 @@ class Contents:
         conflict, links = ours.conflict(copy), ours.links(copy)
         if conflict is None or [link.name for link in links] != [conflict.copy_name] or not ours[copy].is_file:
             return None
-        original = ours.holder(conflict.original) or ours.entry(links[0].parent, conflict.name)
+        original = ours.current_of(conflict.original) or ours.entry(links[0].parent, conflict.name)
         return original if original is not None and original != copy and ours[original].is_file else None
 
-    def dissolve(self, copy: Ino) -> None:
+    def merge_copy(self, copy: Ino) -> None:
         """Merges a conflict copy into its original, if a resolver can."""
         ours, original = self._ours, self.original_of(copy)
         if original is None or any(companions(ours, ours.first_link(ino)) for ino in (original, copy)):
             return
         base, mine, other = ours.base(copy), ours[original], ours[copy]
         try:
-            marks = mine.marks | Mark.NO_TEXT_MERGE * is_never_merged_as_text(ours, original)
+            marks = mine.marks | ContentMark.NO_TEXT_MERGE * is_never_merged_as_text(ours, original)
             result = self._resolve(ours.links(original)[0].name, base, mine._replace(marks=marks), other)
         except MissingBlock as missing:
             if missing.name not in self._lost:
@@ -81,7 +83,7 @@ class Contents:
             return
         if result.how is not None:
             merged = mine._replace(content=result.content, merged=merge_stamp(result.how, (base, mine, other)))
-            ours.put_inode(original, looking_changed(merged, [mine, other]))
+            ours.put_inode(original, with_newer_times(merged, [mine, other]))
             note_merge(ours, copy, original, mine)
         ours.unlink(copy, ours.links(copy)[0])
         if copy in self._theirs:
@@ -99,7 +101,7 @@ class Contents:
 
     def _resolve(self, name: bytes, base: Inode | None, mine: Inode, other: Inode) -> _Result | None:
         ours, theirs = mine.content, other.content
-        if (mine.marks | other.marks) & Mark.UNFINISHED:
+        if (mine.marks | other.marks) & ContentMark.UNFINISHED:
             return None
         if ours.size_bytes != theirs.size_bytes or not agree_up_to(self._node_store, ours, theirs, ours.size_bytes):
             return self._merge(name, base, mine, other)
@@ -107,23 +109,23 @@ class Contents:
         return both if both is not None and both.content.size_bytes > ours.size_bytes else _Result(ours, None)
 
     def _merge(self, name: bytes, base: Inode | None, mine: Inode, other: Inode) -> _Result | None:
-        if base is not None and base.marks & Mark.UNFINISHED:
+        if base is not None and base.marks & ContentMark.UNFINISHED:
             return None  # each side may have written the rest of it, which would then be there twice
         if base is not None and base.content == other.content:
             # Its writer has taken the change back. A database's change may have been in its log alone.
             return None if has_sqlite_header(self._node_store, other.content) else _Result(mine.content, None)
         contents = [Content() if base is None else base.content, mine.content, other.content]
         is_small = max(content.size_bytes for content in contents) <= MAX_TEXT_BYTES
-        if base is None or not base.is_file or (mine.marks | other.marks) & Mark.NO_TEXT_MERGE:
+        if base is None or not base.is_file or (mine.marks | other.marks) & ContentMark.NO_TEXT_MERGE:
             return None
         if not all(is_text(read_content(self._node_store, content, 0, SAMPLE_BYTES)) for content in contents):
             return None
-        is_appended = bool(other.marks & Mark.APPENDED)
+        is_appended = bool(other.marks & ContentMark.APPENDED)
         is_long = base.content.size_bytes > TAIL_BYTES
         if is_appended and is_long and (appended := self._append(name, *contents)) is not None:
-            return _Result(appended, How.APPENDS)
+            return _Result(appended, MergeMethod.APPENDS)
         merged = merge_text(name, *map(self._whole, contents), is_appended=is_appended) if is_small else None
-        return None if merged is None else _Result(written(self._node_store, merged.data), merged.how)
+        return None if merged is None else _Result(write_content(self._node_store, merged.data), merged.how)
 
     def _append(self, name: bytes, base: Content, ours: Content, theirs: Content) -> Content | None:
         """Merges their append to a long log, at a cost that depends only on what they added."""
@@ -138,7 +140,7 @@ class Contents:
         if tail is None:
             return None
         kept_bytes = len(our_tail) if tail.startswith(our_tail) else 0
-        return written(node_store, tail[kept_bytes:], ours, start + kept_bytes)
+        return write_content(node_store, tail[kept_bytes:], ours, start + kept_bytes)
 
     def _whole(self, content: Content) -> bytes:
         return read_content(self._node_store, content, 0, content.size_bytes)

@@ -7,20 +7,20 @@ from blake3 import blake3
 from oceanfs.merge.origin import Origin
 from oceanfs.volume.companions import SUFFIXES, companions
 from oceanfs.volume.conflict import ConflictRecord
-from oceanfs.volume.inode import ROOT, Ino, Inode, Link, Mark, spread_number
-from oceanfs.volume.keys import Kind, key_for
+from oceanfs.volume.inode import ROOT, ContentMark, Ino, Inode, Link, spread_number
+from oceanfs.volume.keys import KeyKind, key_for
 from oceanfs.volume.records import Records
 from oceanfs.volume.saves import is_backup_name
 
 
-class Placement:
+class NamePlacer:
     """Links and unlinks inodes in `ours`, the side that committed earlier. `theirs` is the update's `after`."""
 
     def __init__(self, before: Records, ours: Records, theirs: Records, origin: Origin) -> None:
         self._before, self._ours, self._theirs, self._origin = before, ours, theirs, origin
         self.former: dict[Ino, Link] = {}
         """Where each inode was before it was detached."""
-        self.apart: set[Ino] = set()
+        self.distinct: set[Ino] = set()
         """The inodes that must not be folded into another, even if their content is equal."""
         self.copies: list[Ino] = []
         """The conflict copies made by this merge, which a resolver may try."""
@@ -45,7 +45,7 @@ class Placement:
         if ours[ino := ours.resolve(ino)].is_directory and (ours[ino].links or ino == ROOT):
             return
         if ino in self.former and ours[ino].is_file and is_backup_name(self.former[ino].name, link.name):
-            self.apart.add(ino)  # the rest of a save is to come, and must find this file
+            self.distinct.add(ino)  # the rest of a save is to come, and must find this file
         parent = ours.resolve(link.parent)
         if parent not in ours:
             self._revive_directory(parent)
@@ -53,7 +53,7 @@ class Placement:
         for place in (link, self.former.get(ino, link), Link(ROOT, link.name)):
             parent = ours.resolve(place.parent)
             if not self._is_within(parent, ino):
-                self._settle(ino, Link(parent, place.name))
+                self._link_or_fold(ino, Link(parent, place.name))
                 if place != link:
                     self.note_renamed(ino, link)
                 return
@@ -69,7 +69,7 @@ class Placement:
         ours.link(copy, Link(link.parent, name))
         ours.set_conflict(copy, ConflictRecord(ours.lineage_of(original), link.name, name, self._origin.device))
         ours.set_base(copy, base or ours.base(copy))
-        if copy not in self.apart:
+        if copy not in self.distinct:
             self.copies.append(copy)
 
     def note_kept(self, ino: Ino, name: bytes, base: Inode | None = None) -> None:
@@ -123,9 +123,9 @@ class Placement:
                 break
         for directory, link in reversed(missing):
             self._ours.copy_inode(directory, self._theirs, directory)
-            self._settle(directory, Link(self._ours.resolve(link.parent), link.name))
+            self._link_or_fold(directory, Link(self._ours.resolve(link.parent), link.name))
 
-    def _settle(self, top: Ino, top_link: Link) -> None:
+    def _link_or_fold(self, top: Ino, top_link: Link) -> None:
         ours, queue = self._ours, [(top, top_link)]
         while queue:
             ino, link = queue.pop()
@@ -155,9 +155,11 @@ class Placement:
             return False
         new, old = self._ours[ino], self._ours[occupant]
         same = (stat.S_IFMT(new.mode), new.rdev, new.content) == (stat.S_IFMT(old.mode), old.rdev, old.content)
-        if (new.marks | old.marks) & Mark.UNFINISHED or (ino in self._theirs and self._ours.is_superseded(occupant)):
+        if (new.marks | old.marks) & ContentMark.UNFINISHED or (
+            ino in self._theirs and self._ours.is_superseded(occupant)
+        ):
             return False  # the writer's later updates must still find its own file
-        return same and not new.links and ino not in self.apart
+        return same and not new.links and ino not in self.distinct
 
     def _was_moved_in(self, ino: Ino, link: Link) -> bool:
         """Whether a directory had its files under another name. Nobody meant to mix those with another's."""
@@ -170,13 +172,13 @@ class Placement:
         ours, blank, other = self._ours, self._ours[ino], self._ours[rival]
         if not (blank.is_file and other.is_file) or blank.content.size_bytes or not other.content.size_bytes:
             return False
-        is_in_set = link.name.endswith(SUFFIXES) or companions(ours, ours.first_link(ino)) or ino in self.apart
+        is_in_set = link.name.endswith(SUFFIXES) or companions(ours, ours.first_link(ino)) or ino in self.distinct
         is_plain = not (is_in_set or ours.conflict(ino) or ours.is_superseded(ino) or ours.is_superseded(rival))
-        is_finished = not (blank.marks | other.marks) & Mark.UNFINISHED
+        is_finished = not (blank.marks | other.marks) & ContentMark.UNFINISHED
         is_new = not blank.lineage and ino not in self._before and ours.links(ino) in ([], [link])
         return is_plain and is_finished and is_new
 
     def _fold(self, ino: Ino, into: Ino) -> None:
-        for name, value in list(self._ours.scan(ino, Kind.XATTR)):
-            self._ours.draft.set(key_for(into, Kind.XATTR, name), value)
+        for name, value in list(self._ours.scan(ino, KeyKind.XATTR)):
+            self._ours.draft.set(key_for(into, KeyKind.XATTR, name), value)
         self._ours.fold(ino, into)

@@ -14,7 +14,7 @@ from oceanfs.keys.signed import Signed
 from oceanfs.volume.changes import inode_changes
 from oceanfs.volume.inode import Link
 from oceanfs.volume.records import Records
-from oceanfs.volume.snapshots import Past, Unmerged, add_snapshot, find_snapshot, unmerged_snapshots
+from oceanfs.volume.snapshots import PastState, UnmergedWork, add_snapshot, find_snapshot, unmerged_snapshots
 from oceanfs.volume.units.kinds import unit_opened_at
 from oceanfs.volume.units.repository import Repository
 
@@ -22,7 +22,7 @@ PREFIX, BASE_SUFFIX = b"set-aside-", b"-base"
 _NAME = re.compile(PREFIX + rb"[0-9a-f]{8}")
 
 
-def list_set_aside(records: Records) -> dict[bytes, Unmerged]:
+def list_set_aside(records: Records) -> dict[bytes, UnmergedWork]:
     """Returns the work that was set aside, by the name of the snapshot that has the writer's tree."""
     return {name: mark for name, mark in unmerged_snapshots(records, PREFIX).items() if _NAME.fullmatch(name)}
 
@@ -31,15 +31,17 @@ def set_aside(update: Signed[Update], before: Tree, after: Tree, current: Tree, 
     """Returns `current` with the update in snapshots. `follows` names earlier work that this must stay with."""
     made, records = update.body, Records(current)
     if follows is None or (unmerged := list_set_aside(records)[follows]).writer != made.writer:
-        name, unmerged = PREFIX + work_of(update).hex()[:8].encode(), Unmerged(made.writer, made.counter)
-        add_snapshot(records, name + BASE_SUFFIX, Past(before, made.time_ns, None))
+        name, unmerged = PREFIX + work_of(update).hex()[:8].encode(), UnmergedWork(made.writer, made.counter)
+        add_snapshot(records, name + BASE_SUFFIX, PastState(before, made.time_ns, None))
     else:
         name = follows
-    add_snapshot(records, name, Past(after, made.time_ns, None), unmerged)
+    add_snapshot(records, name, PastState(after, made.time_ns, None), unmerged)
     return records.draft.tree()
 
 
-def finding_followed(update: Update, before: Tree, after: Tree, current: Tree) -> Generator[None, None, bytes | None]:
+def finding_continued_work(
+    update: Update, before: Tree, after: Tree, current: Tree
+) -> Generator[None, None, bytes | None]:
     """Finds work that was set aside, and that this update carries on. Yields after each small piece of work."""
     records, changed = Records(current), None
     for name, unmerged in list_set_aside(records).items():

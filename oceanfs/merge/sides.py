@@ -5,10 +5,10 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 
 from oceanfs.blocks.names import Bguid, MissingBlock
-from oceanfs.merge.contents import Contents
+from oceanfs.merge.contents import ContentMerger
+from oceanfs.merge.inode_mapping import InodeMapping
 from oceanfs.merge.origin import Origin
-from oceanfs.merge.placement import Placement
-from oceanfs.merge.succession import Succession
+from oceanfs.merge.placement import NamePlacer
 from oceanfs.volume.records import Records
 
 
@@ -27,9 +27,9 @@ class Sides:
     origin: Origin
     lost: Container[Bguid]
     """The blocks that no device has any longer."""
-    placement: Placement
-    succession: Succession
-    contents: Contents
+    placement: NamePlacer
+    mapping: InodeMapping
+    contents: ContentMerger
 
     @contextmanager
     def unless_lost(self) -> Iterator[None]:

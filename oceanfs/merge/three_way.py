@@ -7,7 +7,7 @@ first, and keeps any contested name. The work is proportional to the update, in 
 2. Every name that the update removed is removed, so that swapped names do not clash.
 3. Every name that it added is added.
 4. What it deleted is erased, unless our side has changed it or put something in it.
-5. The resolvers try each conflict that the update made or touched, and dissolve the copy if they can.
+5. The resolvers try each conflict that the update made or touched, and remove the copy if they can.
 
 Units, such as databases and git repositories, first take out of these steps what must be merged as a whole.
 
@@ -23,26 +23,26 @@ from typing import NamedTuple
 from oceanfs.blocks.names import Bguid
 from oceanfs.btree.tree import Tree
 from oceanfs.merge.choices import OppositeChoices, follow_choice
-from oceanfs.merge.contents import Contents, are_separate_appends
+from oceanfs.merge.contents import ContentMerger, are_separate_appends
+from oceanfs.merge.inode_mapping import InodeEdit, InodeMapping
 from oceanfs.merge.origin import Origin
-from oceanfs.merge.placement import Placement
+from oceanfs.merge.placement import NamePlacer
 from oceanfs.merge.sides import Sides
-from oceanfs.merge.succession import Deed, Succession
 from oceanfs.merge.times import noticeable_ctime_ns
 from oceanfs.merge.units.directory_database import DirectoryDatabases
 from oceanfs.merge.units.git.repositories import Repositories
 from oceanfs.merge.units.sqlite import SqliteDatabases
-from oceanfs.merge.units.unit_merge import Deeds, UnitMerge
+from oceanfs.merge.units.unit_merge import InodeEdits, UnitMerge
 from oceanfs.merge.volume_records import merge_volume_records
 from oceanfs.volume.changes import InodeChange, inode_changes
 from oceanfs.volume.conflict import UNLISTED, ConflictRecord
 from oceanfs.volume.editors import merged_editors
-from oceanfs.volume.inode import Content, Ino, Inode, Link, Mark
-from oceanfs.volume.keys import Kind, key_for
+from oceanfs.volume.inode import Content, ContentMark, Ino, Inode, Link
+from oceanfs.volume.keys import KeyKind, key_for
 from oceanfs.volume.records import Records
 from oceanfs.volume.saves import is_backup_name
 
-Merging = Generator[None, None, Tree]
+MergeSteps = Generator[None, None, Tree]
 
 WRITTEN_EDITS, EDITS_PER_PIECE = 512, 32
 """A large result is written in batches, each of which counts as several pieces of work."""
@@ -51,13 +51,13 @@ WRITTEN_EDITS, EDITS_PER_PIECE = 512, 32
 _DIRECTORY_UNITS: tuple[type[UnitMerge], ...] = OppositeChoices, DirectoryDatabases, Repositories
 
 
-def merging(before: Tree, after: Tree, current: Tree, origin: Origin, lost: Container[Bguid] = ()) -> Merging:
+def merging(before: Tree, after: Tree, current: Tree, origin: Origin, lost: Container[Bguid] = ()) -> MergeSteps:
     """Merges, and yields after each small piece of work. A file with a block in `lost` is kept rather than merged."""
     if current.root == before.root:
         return after
     ours = Records(current)
     merge_volume_records(before, after, ours, origin)
-    yield from _Merge(Records(before), ours, Records(after), origin, lost).run(inode_changes(before, after))
+    yield from _TreeMerge(Records(before), ours, Records(after), origin, lost).run(inode_changes(before, after))
     merged, edits = current, ours.draft.edits()
     for start in range(0, len(edits), WRITTEN_EDITS):
         batch = edits[start : start + WRITTEN_EDITS]
@@ -72,14 +72,14 @@ class _Clash(NamedTuple):
     base: Inode | None
 
 
-class _Merge:
+class _TreeMerge:
     def __init__(self, before: Records, ours: Records, theirs: Records, origin: Origin, lost: Container[Bguid]) -> None:
         self._before, self._ours, self._theirs, self._origin = before, ours, theirs, origin
-        self._placement = placement = Placement(before, ours, theirs, origin)
-        self._succession = Succession(before, ours, theirs, placement)
-        self._contents = Contents(ours, theirs, lost)
+        self._placement = placement = NamePlacer(before, ours, theirs, origin)
+        self._mapping = InodeMapping(before, ours, theirs, placement)
+        self._contents = ContentMerger(ours, theirs, lost)
         earlier = Records(ours.draft.base)
-        sides = Sides(before, theirs, earlier, ours, origin, lost, placement, self._succession, self._contents)
+        sides = Sides(before, theirs, earlier, ours, origin, lost, placement, self._mapping, self._contents)
         self._directory_units = [kind(sides) for kind in _DIRECTORY_UNITS]
         """These units go by paths, so they claim their edits before editors' saves are recognised."""
         self._file_units: list[UnitMerge] = [SqliteDatabases(sides)]
@@ -97,22 +97,22 @@ class _Merge:
         self._deleted_directories: list[Ino] = []
 
     def run(self, changes: Iterator[InodeChange]) -> Iterator[None]:
-        deeds: Deeds = {}
+        edits: InodeEdits = {}
         for change in changes:
-            deeds[change.ino] = Deed(change, change.ino)
+            edits[change.ino] = InodeEdit(change, change.ino)
             yield
         for unit in self._directory_units:
-            yield from unit.claim(deeds)
-        deleted_copies = [ino for ino, deed in deeds.items() if not deed.change.new and deed.change.conflict_changed]
-        yield from self._join_saves(deeds)
+            yield from unit.claim(edits)
+        deleted_copies = [ino for ino, edit in edits.items() if not edit.change.new and edit.change.conflict_changed]
+        yield from self._join_saves(edits)
         for unit in self._file_units:
-            yield from unit.claim(deeds)
-        turns: list[tuple[tuple[bool, bool], Deed]] = []
-        for deed in deeds.values():
-            turns.append((self._turn(deed), deed))
+            yield from unit.claim(edits)
+        ordered: list[tuple[tuple[bool, bool], InodeEdit]] = []
+        for edit in edits.values():
+            ordered.append((self._order_of(edit), edit))
             yield
-        for _, deed in sorted(turns, key=itemgetter(0)):
-            self._take(deed)
+        for _, edit in sorted(ordered, key=itemgetter(0)):
+            self._apply(edit)
             yield
         yield from self._give_names()
         for unit in self._file_units:
@@ -124,38 +124,38 @@ class _Merge:
             follow_choice(self._before, self._ours, self._theirs, copy)
             yield
         for copy in dict.fromkeys(self._placement.copies + self._retries):
-            self._contents.dissolve(copy)
+            self._contents.merge_copy(copy)
             yield
         self._contents.require_blocks()
 
-    def _join_saves(self, deeds: Deeds) -> Iterator[None]:
-        saves: list[Deed] = []
-        for deed in deeds.values():
-            saves += filter(None, [self._succession.as_save(deed.change)])
+    def _join_saves(self, edits: InodeEdits) -> Iterator[None]:
+        saves: list[InodeEdit] = []
+        for edit in edits.values():
+            saves += filter(None, [self._mapping.as_save(edit.change)])
             yield
         for save in saves:
-            del deeds[save.becomes]
-            deeds[save.change.ino] = save
+            del edits[save.becomes]
+            edits[save.change.ino] = save
 
-    def _turn(self, deed: Deed) -> tuple[bool, bool]:
+    def _order_of(self, edit: InodeEdit) -> tuple[bool, bool]:
         """Orders edits. Saves go first, before any inode that they renumber is queued. Backups follow their files."""
-        is_backup = deed.change.new is not None and self._theirs.is_superseded(deed.becomes)
-        return deed.becomes == deed.change.ino, is_backup
+        is_backup = edit.change.new is not None and self._theirs.is_superseded(edit.becomes)
+        return edit.becomes == edit.change.ino, is_backup
 
-    def _take(self, deed: Deed) -> None:
-        change = deed.change
-        ino = deed.target if deed.target and deed.target in self._ours else self._succession.counterpart(change)
+    def _apply(self, edit: InodeEdit) -> None:
+        change = edit.change
+        ino = edit.target if edit.target and edit.target in self._ours else self._mapping.counterpart(change)
         if change.new is None:
             if ino is not None and change.old is not None:
                 self._delete(ino, change, change.old)
-        elif deed.becomes != change.ino:
-            self._save(ino, deed, change.new)
+        elif edit.becomes != change.ino:
+            self._save(ino, edit, change.new)
         elif ino is not None:
-            self._edit(ino, deed, change.new)
+            self._edit(ino, edit, change.new)
             if change.new.lineage and ino == change.ino:
                 self._note_if_saved_over_deleted(ino, change)
-        elif change.content_changed or change.linked or deed.must_copy:
-            self._bring(change)
+        elif change.content_changed or change.linked or edit.must_copy:
+            self._add(change)
 
     def _give_names(self) -> Iterator[None]:
         ours, placement = self._ours, self._placement
@@ -179,10 +179,10 @@ class _Merge:
         for copy, original, base in self._clashes:
             placement.attach_copy(copy, original := ours.resolve(original), ours.links(original)[0], base)
 
-    def _bring(self, change: InodeChange) -> None:
+    def _add(self, change: InodeChange) -> None:
         """Adds an inode that is new, or that we deleted and they changed."""
         ours, theirs = self._ours, self._theirs
-        ino = self._landed[change.ino] = self._place_of(change.ino)
+        ino = self._landed[change.ino] = self._copy_in(change.ino)
         if change.old is None and not change.conflict_changed:
             self._arrivals += [(ino, link) for link in self._names_for_new(change)]
             self._note_if_saved_over_deleted(ino, change)
@@ -199,7 +199,7 @@ class _Merge:
     def _names_for_new(self, change: InodeChange) -> list[Link]:
         """Returns a new inode's names. A save that began with a delete goes to the kept file, wherever that is now."""
         ours, lineage = self._ours, self._theirs.lineage_of(change.ino)
-        if lineage == change.ino or self._before.holder(lineage) or (holder := ours.holder(lineage)) is None:
+        if lineage == change.ino or self._before.current_of(lineage) or (holder := ours.current_of(lineage)) is None:
             return change.linked
         kept = ours.conflict(holder)
         is_kept = kept is not None and (kept.copy_name, kept.device) == (None, self._origin.device)
@@ -207,13 +207,13 @@ class _Merge:
 
     def _note_if_saved_over_deleted(self, ino: Ino, change: InodeChange) -> None:
         ours, lineage = self._ours, self._theirs.lineage_of(change.ino)
-        if lineage == change.ino or not change.linked or self._before.holder(lineage) in (None, change.ino):
+        if lineage == change.ino or not change.linked or self._before.current_of(lineage) in (None, change.ino):
             return
-        if ours.holder(lineage) in (None, ino) and ours[ino].is_file:
-            ours.succeed(ino, lineage)
+        if ours.current_of(lineage) in (None, ino) and ours[ino].is_file:
+            ours.continue_lineage(ino, lineage)
             self._placement.note_kept(ino, change.linked[0].name)
 
-    def _place_of(self, ino: Ino) -> Ino:
+    def _copy_in(self, ino: Ino) -> Ino:
         """Copies an inode of theirs. If its number means another file here, a record redirects their later updates."""
         if self._ours.resolve(ino) not in self._ours:
             self._ours.adopt(ino, self._theirs)
@@ -223,58 +223,58 @@ class _Merge:
         self._ours.set_conflict(twin, ConflictRecord(ino, name, UNLISTED, self._origin.device))
         return twin
 
-    def _save(self, ino: Ino | None, deed: Deed, new: Inode) -> None:
+    def _save(self, ino: Ino | None, edit: InodeEdit, new: Inode) -> None:
         """Applies an editor's save as an edit, but with a new inode: a program reading the old one must not notice."""
-        ours, first, successor = self._ours, deed.change.ino, deed.becomes
+        ours, first, successor = self._ours, edit.change.ino, edit.becomes
         for link in ours.links(successor):  # the editor's temporary name
             ours.remove(successor, link)
         if ino is None or ino not in ours:
-            self._bring(InodeChange(successor, None, new, linked=self._theirs.links(successor)))
+            self._add(InodeChange(successor, None, new, linked=self._theirs.links(successor)))
         else:
             is_unseen_copy = ino != ours.resolve(first) and ours.conflict(ino) and not ours[ino].lineage
-            if not is_unseen_copy and not self._is_clash(ino, deed, new):
+            if not is_unseen_copy and not self._is_clash(ino, edit, new):
                 ino = self._renumber(ino, successor, Ino(new.lineage))
-            self._edit(ino, deed, new)
+            self._edit(ino, edit, new)
         if first in self._theirs:
-            backup = self._place_of(first)
+            backup = self._copy_in(first)
             if backup == first and ours.heir(first) is None:
                 ours.put_inode(first, ours[first]._replace(lineage=self._theirs[first].lineage))
             self._arrivals += [(backup, link) for link in self._theirs.links(first)]
 
     def _renumber(self, ino: Ino, successor: Ino, lineage: Ino) -> Ino:
         ours, links = self._ours, self._ours.links(ino)
-        lineage = lineage if ours.holder(lineage) in (None, ino) else ours.lineage_of(ino)
+        lineage = lineage if ours.current_of(lineage) in (None, ino) else ours.lineage_of(ino)
         ours.copy_inode(successor, ours, ino)
         ours.copy_conflict(successor, ours, ino)
         for link in links:
             ours.remove(ino, link)
             ours.link(successor, link)
         if lineage != successor:
-            ours.succeed(successor, lineage)
+            ours.continue_lineage(successor, lineage)
         return successor
 
-    def _is_clash(self, ino: Ino, deed: Deed, new: Inode) -> bool:
-        mine, old = self._ours[ino], deed.change.old
-        if deed.must_copy or not deed.change.content_changed or (new.merged and new.merged == mine.merged):
-            return deed.must_copy
+    def _is_clash(self, ino: Ino, edit: InodeEdit, new: Inode) -> bool:
+        mine, old = self._ours[ino], edit.change.old
+        if edit.must_copy or not edit.change.content_changed or (new.merged and new.merged == mine.merged):
+            return edit.must_copy
         if old is not None and mine.content == old.content:
             return False
         if are_separate_appends(mine, new):
             return True
         # Two half-written saves are equal only by chance, and each still needs its base.
-        return mine.content != new.content or bool((mine.marks | new.marks) & Mark.UNFINISHED)
+        return mine.content != new.content or bool((mine.marks | new.marks) & ContentMark.UNFINISHED)
 
-    def _edit(self, ino: Ino, deed: Deed, new: Inode) -> None:
-        ours, change = self._ours, deed.change
+    def _edit(self, ino: Ino, edit: InodeEdit, new: Inode) -> None:
+        ours, change = self._ours, edit.change
         mine, self._landed[change.ino] = ours[ino], ino
-        if self._is_clash(ino, deed, new):
-            copy = self._landed[change.ino] = self._placement.new_copy(deed.becomes)
+        if self._is_clash(ino, edit, new):
+            copy = self._landed[change.ino] = self._placement.new_copy(edit.becomes)
             self._clashes.append(_Clash(copy, ino, change.old))
         else:
             if change.old is None or mine.content == change.old.content:
                 ours.put_inode(ino, _with_their_content(mine, change.old or mine, new))
             if change.conflict_changed:
-                ours.copy_conflict(ino, self._theirs, deed.becomes)
+                ours.copy_conflict(ino, self._theirs, edit.becomes)
             self._retry_around(ino, change, new)
         self._take_attributes(ino, change, new)
         found = [here for link in change.unlinked if (here := self._placement.locate(ino, link)) is not None]
@@ -283,7 +283,7 @@ class _Merge:
         self._moves += [(ino, link) for link in change.linked[moved_by_us:]]
         if moved_by_us and change.linked:
             # A file that was moved aside only to be saved anew was never meant to be renamed.
-            is_saved = deed.becomes != change.ino and is_backup_name(change.linked[0].name, change.unlinked[0].name)
+            is_saved = edit.becomes != change.ino and is_backup_name(change.linked[0].name, change.unlinked[0].name)
             self._overruled.append((ino, None if is_saved else change.linked[0]))
 
     def _retry_around(self, ino: Ino, change: InodeChange, new: Inode) -> None:
@@ -305,7 +305,7 @@ class _Merge:
             merged = merged._replace(ctime_ns=max(merged.ctime_ns, noticeable_ctime_ns(change.old, new)))
         self._ours.put_inode(ino, merged)
         for name, value in change.xattrs.items():
-            self._ours.draft.set(key_for(ino, Kind.XATTR, name), value)
+            self._ours.draft.set(key_for(ino, KeyKind.XATTR, name), value)
 
     def _delete(self, ino: Ino, change: InodeChange, old: Inode) -> None:
         mine, present = self._ours[ino], self._ours.links(ino)

@@ -9,7 +9,7 @@ from oceanfs.volume.arrival_times import SECOND_NS, next_second_ns
 from oceanfs.volume.inode import Inode, clamp_time
 
 
-def looking_changed(inode: Inode, replaced: Sequence[Inode]) -> Inode:
+def with_newer_times(inode: Inode, replaced: Sequence[Inode]) -> Inode:
     """Moves times past those of the `replaced` files. Only the first of a run of merges skips to the next second.
 
     Otherwise the times would run ever further ahead. `volume/arrival_times.py` takes care of the later merges.

@@ -7,11 +7,11 @@ needs more than that has its own rule here.
 from oceanfs.btree.diff import Difference, diff
 from oceanfs.btree.tree import Tree
 from oceanfs.merge.origin import Origin
-from oceanfs.volume.keys import VOLUME, Kind, key_for, split_key
+from oceanfs.volume.keys import VOLUME, KeyKind, key_for, split_key
 from oceanfs.volume.records import Records
 from oceanfs.volume.snapshots import snapshot_key
 
-_KEPT_ELSEWHERE = (Kind.COPY, Kind.LEASE)
+_KEPT_ELSEWHERE = (KeyKind.COPY, KeyKind.LEASE)
 """The index of conflicts follows the merge of the inodes, and only a guard may change a lease."""
 
 
@@ -20,7 +20,7 @@ def merge_volume_records(before: Tree, after: Tree, ours: Records, origin: Origi
         ino, kind, suffix = split_key(difference.key)
         if ino != VOLUME:
             return
-        if kind == Kind.SNAPSHOT:
+        if kind == KeyKind.SNAPSHOT:
             _merge_snapshot(difference._replace(key=suffix), ours, origin)
         elif kind not in _KEPT_ELSEWHERE:
             ours.draft.set(difference.key, difference.new)

@@ -16,7 +16,7 @@ from oceanfs.mount.invalidation import Invalidator
 from oceanfs.mount.read_operations import ReadOperations
 from oceanfs.mount.replies import Postponed, attributes, fuse_error, handler
 from oceanfs.volume.file_draft import content_of
-from oceanfs.volume.files import APPEND, OVERWRITE, READ, Access
+from oceanfs.volume.files import APPEND, OVERWRITE, READ, HandleCounts
 from oceanfs.volume.inode import FsError, Ino, Inode, Link, Owner
 from oceanfs.volume.working import Attributes
 from oceanfs.workspace.workspace import Workspace
@@ -52,7 +52,7 @@ class Operations(ReadOperations):
         if flags & os.O_TRUNC:
             self._drop_privileges(node, ctx.uid)
             self.programs.about_to_write(handle, ino)
-            self._working.note_ending(ino)
+            self._working.note_journal_end(ino)
             self._working.files.truncate(ino, 0, time.time_ns())
         self._working.files.opened(ino, handle.access)
         return self._register(handle)
@@ -197,7 +197,7 @@ class Operations(ReadOperations):
         if writer_uid != 0 and _without_privileges(mode) != mode:
             self._working.set_attributes(ino, Attributes(mode=_without_privileges(mode)), time.time_ns())
             self._invalidator.attributes_of(node)
-        if self._layers.home(ino).xattr(ino, CAPABILITIES) is not None:
+        if self._layers.tree_of(ino).xattr(ino, CAPABILITIES) is not None:
             self._set_xattr(ino, CAPABILITIES, None)
 
     def _check_is_owner(self, ctx: RequestContext) -> None:
@@ -230,10 +230,10 @@ class Operations(ReadOperations):
     def _finish(self, fh: int) -> None:
         """Lets other devices see the file as it is now. `fh` may also be the handle of a directory."""
         if (handle := self._files.get(fh)) is not None and handle.node not in self._nodes.virtual:
-            self._working.files.use.finish(self._nodes.ino(handle.node))
+            self._working.files.in_progress.finish(self._nodes.ino(handle.node))
 
 
-def _access(flags: int) -> Access:
+def _access(flags: int) -> HandleCounts:
     if flags & os.O_ACCMODE == os.O_RDONLY:
         return READ
     return APPEND if flags & os.O_APPEND else OVERWRITE

@@ -76,7 +76,7 @@ class ReadOperations(pyfuse3.Operations):
         for node, lookups in forgotten:
             try:
                 if (ino := self._nodes.forget(node, lookups)) is not None:
-                    self._working.let_go(ino)
+                    self._working.free_if_unused(ino)
             except Exception as error:
                 fuse_error("forget", error)  # only logged: there is no reply, so even a FUSEError would end the mount
 
@@ -176,7 +176,7 @@ class ReadOperations(pyfuse3.Operations):
         virtual = self._nodes.virtual.get(node)
         if virtual is None:
             ino = self._nodes.ino(node)
-            return self._layers.home(ino), ino
+            return self._layers.tree_of(ino), ino
         return (self._past.records(virtual), virtual.ino) if isinstance(virtual, PastNode) else None
 
     def _entry_in(self, parent: int, name: bytes, found: Ino | Virtual) -> EntryAttributes:

@@ -71,7 +71,7 @@ class MountSession:
                 f"The kernel refused to mount on {str(options.mountpoint)!r}; daemon.log in the state directory has "
                 "its reason."
             ) from None
-        self._workspace.attach(self, self._invalidator.nodes, locks_cross=options.strict)
+        self._workspace.attach(self, self._invalidator.nodes, shares_locks=options.strict)
 
     def note_arrivals(self, step: ViewStep, arrivals: list[ArrivedFile]) -> None:
         self._operations.programs.saves.note_arrivals(step, arrivals)

@@ -21,7 +21,7 @@ from oceanfs.mount.operations import Operations
 from oceanfs.mount.replies import fuse_error
 from oceanfs.volume.companions import SUFFIXES
 from oceanfs.volume.inode import FsError, Ino, Inode, Link, Owner
-from oceanfs.volume.keys import Kind, key_for
+from oceanfs.volume.keys import KeyKind, key_for
 from oceanfs.volume.layers import is_local
 from oceanfs.volume.names import Names
 from oceanfs.volume.records import Records
@@ -228,8 +228,8 @@ class StrictOperations(Operations):
             return making(self._working.names), None
         old = Records(before)
         # The directory, and a file that gains a link, must keep their names: a merge would bring back a deleted one.
-        keys = [key_for(link.parent, Kind.ENTRY, link.name)]
-        keys += [key_for(at.parent, Kind.ENTRY, at.name) for at in map(old.first_link, (link.parent, ino)) if at]
+        keys = [key_for(link.parent, KeyKind.ENTRY, link.name)]
+        keys += [key_for(at.parent, KeyKind.ENTRY, at.name) for at in map(old.first_link, (link.parent, ino)) if at]
         guard = Guard(tuple(KeyCondition.as_in(before, key) for key in keys))
         made = StrictCreation(*link, ino, layers.shared[ino].content.size_bytes)
         return ino, (before, layers.shared.draft.tree(), guard, made)

@@ -10,7 +10,7 @@ from pathlib import Path
 from oceanfs.errors import OceanError, as_sentence
 from oceanfs.statedir.directory import write_private
 from oceanfs.statedir.edited_text import MAX_FILE_BYTES, BadSetting, read_edited
-from oceanfs.volume.ignore import fault_in, is_in_force, is_remark, trimmed
+from oceanfs.volume.ignore import fault_in, is_blank_or_comment, is_in_force, trimmed
 
 log = logging.getLogger(__name__)
 
@@ -58,7 +58,7 @@ class IgnoreFile:
         write_private(self.path, data)
 
     def _written(self) -> dict[int, str]:
-        return {line: trimmed(text) for line, text in enumerate(self._lines, 1) if not is_remark(text)}
+        return {line: trimmed(text) for line, text in enumerate(self._lines, 1) if not is_blank_or_comment(text)}
 
 
 @contextmanager

@@ -11,7 +11,7 @@ from oceanfs.errors import OceanError
 from oceanfs.net.address import Address
 from oceanfs.volume.amounts import (
     TIME_UNITS,
-    doubt_about,
+    ambiguity_in,
     parse_duration_s,
     parse_number,
     parse_rate_bytes_per_s,
@@ -59,7 +59,7 @@ class SettingRule:
     def advice(self, value: Any) -> str:
         """Returns the end of a sentence that refuses the value."""
         text = str(value).strip()
-        if self.units and (doubt := doubt_about(text)):
+        if self.units and (doubt := ambiguity_in(text)):
             return f"{doubt}. Give {self.expected}."
         if self.units == TIME_UNITS and parse_number(text):
             return f"it has no unit. Give {self.expected}."

@@ -16,7 +16,7 @@ from oceanfs.statedir.edited_text import BadSetting, read_edited
 from oceanfs.statedir.ignore_file import IgnoreFile, check_pattern
 from oceanfs.statedir.setting_rules import RESOLVER_KEYS, RULES, closest
 from oceanfs.volume.amounts import parse_duration_s
-from oceanfs.volume.ignore import is_remark
+from oceanfs.volume.ignore import is_blank_or_comment
 from oceanfs.volume.settings import Setting
 
 SETTINGS_FORMAT = 1
@@ -129,7 +129,7 @@ class SettingsFile:
         check_key(key)
         given = _as_list(words) if RULES[key].is_list else " ".join(words)
         for pattern in given if key in _PATTERN_KEYS and isinstance(given, list) else ():
-            if isinstance(pattern, str) and not is_remark(pattern):
+            if isinstance(pattern, str) and not is_blank_or_comment(pattern):
                 check_pattern(pattern)
         value = _value_for(key, given, "")
         self._document[key] = given if isinstance(value, str) else value

@@ -18,7 +18,7 @@ from oceanfs.transfer.fetcher import Fetcher, Unavailable
 from oceanfs.transfer.outline import OutlineFetcher
 from oceanfs.transfer.replicator import Replicator, UnheldCandidates
 from oceanfs.volume.changes import InodeChange
-from oceanfs.volume.inode import Content, Form
+from oceanfs.volume.inode import Content, ContentForm
 from oceanfs.voting.runs import Candidate
 
 ORPHAN_WAIT_S = 1.0
@@ -97,8 +97,8 @@ class LazyReplicator(Replicator):
         for change in changes:
             if change.new is not None and change.content_changed:
                 was, now = Content() if change.old is None else change.old.content, change.new.content
-                if now.form == Form.EXTENTS:
-                    old = Tree(self._node_store, was.ref) if was.form == Form.EXTENTS else Tree(self._node_store)
+                if now.form == ContentForm.EXTENTS:
+                    old = Tree(self._node_store, was.ref) if was.form == ContentForm.EXTENTS else Tree(self._node_store)
                     differences = list(diff(old, Tree(self._node_store, now.ref)))
                     known = {each.old.ref for each in differences if each.old}
                     refs += [each.new.ref for each in differences if each.new and each.new.ref not in known]

@@ -14,8 +14,8 @@ from oceanfs.blocks.names import Bguid, MissingBlock, Ref, name_in
 from oceanfs.btree.nodes import NodeStore, Value
 from oceanfs.btree.tree import Tree
 from oceanfs.transfer.fetcher import Fetcher
-from oceanfs.volume.inode import Form, Inode
-from oceanfs.volume.keys import PREFIX_BYTES, Kind
+from oceanfs.volume.inode import ContentForm, Inode
+from oceanfs.volume.keys import PREFIX_BYTES, KeyKind
 
 STEP_NODES = 32
 MAX_REMEMBERED_NODES = 500_000
@@ -76,11 +76,11 @@ class OutlineFetcher:
             return dict.fromkeys(node.refs, kind if node.level > 1 or has_leaves_to_read else _BlockKind.TERMINAL)
         below: dict[Ref, _BlockKind] = {}
         for key, data, child in zip(node.keys, node.data, node.refs, strict=True) if has_leaves_to_read else ():
-            if child and key[PREFIX_BYTES - 1] == Kind.XATTR:
+            if child and key[PREFIX_BYTES - 1] == KeyKind.XATTR:
                 below[child] = _BlockKind.TERMINAL
-            elif child and key[PREFIX_BYTES - 1] == Kind.INODE:
+            elif child and key[PREFIX_BYTES - 1] == KeyKind.INODE:
                 inode = Inode.from_value(Value(data, child))
-                if inode.content.form == Form.EXTENTS:
+                if inode.content.form == ContentForm.EXTENTS:
                     below[child] = _BlockKind.EXTENT_NODE
                 elif not inode.is_file:
                     below[child] = _BlockKind.TERMINAL

@@ -7,7 +7,7 @@ from oceanfs.btree.nodes import NodeStore
 from oceanfs.btree.tree import Tree
 from oceanfs.transfer.fetcher import Fetcher
 from oceanfs.volume.extents import absent_blocks
-from oceanfs.volume.inode import Content, Form
+from oceanfs.volume.inode import Content, ContentForm
 
 MIN_WINDOW_BYTES, MAX_WINDOW_BYTES = 1 << 20, 16 << 20
 MAX_WINDOW_S = 10
@@ -26,7 +26,7 @@ class ReadAhead:
     started_s: float = field(default_factory=time.monotonic)
 
     def note(self, node_store: NodeStore, fetcher: Fetcher, content: Content, offset: int, size_bytes: int) -> None:
-        if content.form != Form.EXTENTS:
+        if content.form != ContentForm.EXTENTS:
             return
         if abs(offset - self.reached) > min(IN_ORDER_BYTES, 2 * (self.reached - self.start)):
             self.start = self.reached = self.asked = offset

@@ -70,7 +70,7 @@ class HoldHost:
                 tree, others = self._workspace.working.base, without(self.holds, asker, hold.top)
                 if sum(each.device == asker for each in others) >= MAX_HOLDS:
                     return HoldReply(hold.request, HoldVerdict.TOO_MANY)
-                if await self._fetcher.retrying(Records(tree).holder, Ino(hold.top)) is None:
+                if await self._fetcher.retrying(Records(tree).current_of, Ino(hold.top)) is None:
                     return HoldReply(hold.request, HoldVerdict.UNKNOWN)
                 if (held := (await self._fitting(tree, (*others, record))).get(record)) is None:
                     return HoldReply(hold.request, HoldVerdict.TOO_LARGE)
@@ -144,7 +144,7 @@ class HoldHost:
 
     async def _measure(self, records: Records, lineage: int) -> _HeldContent:
         held = _HeldContent()
-        if (top := await self._fetcher.retrying(records.holder, Ino(lineage))) is not None:
+        if (top := await self._fetcher.retrying(records.current_of, Ino(lineage))) is not None:
             async for page in SubtreeWalk(records, top, self._fetcher):
                 for visit in page:
                     roots, content = await self._fetcher.retrying(blocks_of, records, [visit.ino]), visit.inode.content

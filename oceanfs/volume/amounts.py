@@ -30,7 +30,7 @@ def parse_number(text: str) -> float | None:
     text = _plain(text)
     if re.fullmatch(r"[1-9][0-9]{0,2}(?:(?:[_' ][0-9]{3})+|(?:,[0-9]{3}){2,}|,[0-9]{3}(?=\.))(?:\.[0-9]+)?", text):
         text = re.sub("[,_' ]", "", text)
-    elif doubt_about(text) is None:
+    elif ambiguity_in(text) is None:
         text = text.replace(",", ".")
     return float(text) if re.fullmatch(r"[0-9]{1,15}(?:\.[0-9]{1,9})?|\.[0-9]{1,9}", text) else None
 
@@ -43,7 +43,7 @@ def parse_size_bytes(text: str) -> int | None:
 def parse_rate_bytes_per_s(text: str) -> int | None:
     """Reads bytes or bits a second. Prefixes of bits are powers of 1000, as network links are sold."""
     text = _plain(text)
-    if doubt_about(text) is not None:
+    if ambiguity_in(text) is not None:
         return None
     if (size := re.sub(rf"(?i:{_A_SECOND})$|(?<=B)ps$", "", text)) and parse_size_bytes(size) is not None:
         return parse_size_bytes(size)
@@ -65,7 +65,7 @@ def parse_duration_s(text: str) -> float | None:
     return sum((number or 0) * unit for number, unit in zip(numbers, units, strict=True))
 
 
-def doubt_about(text: str) -> str | None:
+def ambiguity_in(text: str) -> str | None:
     """Returns a clause that says why an amount has two readings, or None if it has one."""
     text = _plain(text)
     if found := re.search(r"(?<![0-9,.])([1-9][0-9]{0,2}),([0-9]{3})(?![0-9,.])", text):

@@ -8,7 +8,7 @@ from oceanfs.btree.diff import Difference, diff
 from oceanfs.btree.nodes import Value
 from oceanfs.btree.tree import Tree
 from oceanfs.volume.inode import Ino, Inode, Link
-from oceanfs.volume.keys import VOLUME, Kind, ino_in, key_for, link_in, split_key
+from oceanfs.volume.keys import VOLUME, KeyKind, ino_in, key_for, link_in, split_key
 
 
 @dataclass(slots=True)
@@ -40,7 +40,7 @@ def inode_changes(old: Tree, new: Tree, first: int = 1) -> Iterator[InodeChange]
         for difference in differences:
             _note(change, difference)
         if change.old is None and change.new is None:
-            unchanged = new.get(key_for(change.ino, Kind.INODE))
+            unchanged = new.get(key_for(change.ino, KeyKind.INODE))
             if unchanged is None:
                 continue
             change.old = change.new = Inode.from_value(unchanged)
@@ -49,21 +49,21 @@ def inode_changes(old: Tree, new: Tree, first: int = 1) -> Iterator[InodeChange]
 
 def snapshot_changes(old: Tree, new: Tree) -> Iterator[Difference]:
     """Yields the snapshots that differ, each with its name as the key."""
-    for difference in diff(old, new, key_for(VOLUME, Kind.SNAPSHOT)):
+    for difference in diff(old, new, key_for(VOLUME, KeyKind.SNAPSHOT)):
         ino, kind, name = split_key(difference.key)
-        if (ino, kind) != (VOLUME, Kind.SNAPSHOT):
+        if (ino, kind) != (VOLUME, KeyKind.SNAPSHOT):
             return
         yield difference._replace(key=name)
 
 
 def _note(change: InodeChange, difference: Difference) -> None:
     _, kind, suffix = split_key(difference.key)
-    if kind == Kind.INODE:
+    if kind == KeyKind.INODE:
         change.old = None if difference.old is None else Inode.from_value(difference.old)
         change.new = None if difference.new is None else Inode.from_value(difference.new)
-    elif kind == Kind.LINK:
+    elif kind == KeyKind.LINK:
         (change.unlinked if difference.new is None else change.linked).append(link_in(suffix))
-    elif kind == Kind.XATTR:
+    elif kind == KeyKind.XATTR:
         change.xattrs[suffix] = difference.new
-    elif kind in (Kind.CONFLICT, Kind.BASE):
+    elif kind in (KeyKind.CONFLICT, KeyKind.BASE):
         change.conflict_changed = True

@@ -5,13 +5,13 @@ from collections.abc import Iterator
 
 from oceanfs.btree.tree import Tree
 from oceanfs.volume.inode import ROOT
-from oceanfs.volume.keys import VOLUME, Kind, ino_in, key_for, link_in, split_key
+from oceanfs.volume.keys import VOLUME, KeyKind, ino_in, key_for, link_in, split_key
 from oceanfs.volume.records import Records
 
 STEP_KEYS = 256
 
 
-def faults_and_pauses(tree: Tree) -> Iterator[str | None]:
+def find_faults(tree: Tree) -> Iterator[str | None]:
     """Yields a sentence for each fault, and None every so often so that the caller can let other work run."""
     records = Records(tree)
     if ROOT not in records:
@@ -22,21 +22,24 @@ def faults_and_pauses(tree: Tree) -> Iterator[str | None]:
             yield None
         ino, kind, suffix = split_key(key)
         if ino == VOLUME:
-            conflict = records.conflict(ino_in(suffix[8:])) if kind == Kind.COPY else None
-            if kind == Kind.COPY and (conflict is None or conflict.original != ino_in(suffix)):
+            conflict = records.conflict(ino_in(suffix[8:])) if kind == KeyKind.COPY else None
+            if kind == KeyKind.COPY and (conflict is None or conflict.original != ino_in(suffix)):
                 yield f"the index of conflicts lists inode {ino_in(suffix[8:])}, which has no such conflict"
-        elif kind == Kind.HEIR:
+        elif kind == KeyKind.HEIR:
             if (heir := records.inode(ino_in(value.data))) is None or heir.lineage != ino:
                 yield f"inode {ino} has an heir that does not descend from it"
-        elif kind != Kind.ALIAS and ino not in records:
+        elif kind != KeyKind.ALIAS and ino not in records:
             yield f"inode {ino} has records but does not exist"
-        elif kind == Kind.CONFLICT and ino not in indexed:
+        elif kind == KeyKind.CONFLICT and ino not in indexed:
             yield f"inode {ino} has a conflict that the index does not list"
-        elif kind == Kind.ENTRY and tree.get(key_for(ino_in(value.data), Kind.LINK, ino.to_bytes(8) + suffix)) is None:
+        elif (
+            kind == KeyKind.ENTRY
+            and tree.get(key_for(ino_in(value.data), KeyKind.LINK, ino.to_bytes(8) + suffix)) is None
+        ):
             yield f"entry {suffix!r} of inode {ino} has no link back"
-        elif kind == Kind.LINK and records.entry(*link_in(suffix)) != ino:
+        elif kind == KeyKind.LINK and records.entry(*link_in(suffix)) != ino:
             yield f"inode {ino} links back to an entry that does not name it"
-        elif kind == Kind.INODE:
+        elif kind == KeyKind.INODE:
             inode, links = records[ino], records.links(ino)
             kinds = Counter(child in records and records[child].is_directory for _, child in records.entries(ino))
             if (inode.links, inode.children, inode.subdirectories) != (len(links), kinds.total(), kinds[True]):

@@ -21,7 +21,7 @@ class CheckoutPath(NamedTuple):
     """A hidden xattr. The local tree has it on `top` if the path's file was local when git removed it."""
 
 
-class Checkouts:
+class CheckedOutFiles:
     """The local files that git has just checked out, and that are waiting to be shared."""
 
     def __init__(self, layers: Layers) -> None:

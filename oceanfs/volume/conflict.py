@@ -14,7 +14,7 @@ _COMPANION_BYTES = len("-journal")
 
 
 @dataclass(frozen=True, slots=True)
-class Displaced:
+class DisplacedCheckout:
     """What a device was doing in a git checkout when a merge kept another device's state of that checkout."""
 
     kept_tip: bytes
@@ -44,7 +44,7 @@ class ConflictRecord:
     """Whether the copy has holes, since blocks that its device lacked were collected while it was away."""
     is_ignored: bool = field(default=False, metadata=ADDED)
     """Whether the device moved the file to a path that it ignores, rather than deleting it. There is no copy."""
-    displaced: Displaced | None = field(default=None, metadata=ADDED)
+    displaced: DisplacedCheckout | None = field(default=None, metadata=ADDED)
     """This is set only in the record on a repository's `HEAD`."""
     other_path: bytes = field(default=b"", metadata=ADDED)
     """The path that the device renamed the file to, if another device's rename won. There is no copy."""

@@ -14,14 +14,14 @@ from blake3 import blake3
 
 from oceanfs.btree.tree import Tree
 from oceanfs.volume.inode import Ino, Inode
-from oceanfs.volume.keys import PREFIX_BYTES, Kind, ino_in, link_in, prefix_for
+from oceanfs.volume.keys import PREFIX_BYTES, KeyKind, ino_in, link_in, prefix_for
 from oceanfs.volume.records import Records
 
 MAX_ENTRIES = 16
 
 _ENTRY = struct.Struct(">4sI")
 """An entry is a digest of the device's name and the kind of edit, and then its number."""
-_INODE, _LINK = int(Kind.INODE), int(Kind.LINK)
+_INODE, _LINK = int(KeyKind.INODE), int(KeyKind.LINK)
 
 
 class EditKind(enum.StrEnum):
@@ -34,7 +34,7 @@ class EditKind(enum.StrEnum):
     """It removed something from this directory. What is removed has no inode left to record that."""
 
 
-def written_by(device: str, records: Records, earlier: Records | None = None) -> Tree:
+def tree_written_by(device: str, records: Records, earlier: Records | None = None) -> Tree:
     """Writes out a draft, with the device entered in each inode that it changes. The draft stays as it is.
 
     If the draft amends the result of an `earlier` one, what counts is what the two change together.
@@ -62,7 +62,7 @@ def written_by(device: str, records: Records, earlier: Records | None = None) ->
 def _editors_of(ino: Ino, inode: Inode, acts: list[EditKind], records: Records, device: str, before: Records) -> bytes:
     old = before.inode(ino)
     if inode.lineage and (old is None or old.lineage != inode.lineage):  # a save continues the file that it replaced
-        replaced = before.holder(Ino(inode.lineage)) or ino
+        replaced = before.current_of(Ino(inode.lineage)) or ino
         old = before.inode(replaced)
         acts = [EditKind.RENAMED] if old is not None and before.links(replaced) != records.links(ino) else []
     editors = b"" if old is None else old.editors

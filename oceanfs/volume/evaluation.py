@@ -11,7 +11,7 @@ from oceanfs.btree.nodes import NodeStore
 from oceanfs.btree.tree import Tree
 from oceanfs.encoding.shapes import Malformed, NewerFormat
 from oceanfs.history.version import GuardVerdict
-from oceanfs.volume.editors import written_by
+from oceanfs.volume.editors import tree_written_by
 from oceanfs.volume.extents import Extent, extents_in, read_content
 from oceanfs.volume.file_draft import MAX_CHUNK_BYTES, FileDraft, content_of
 from oceanfs.volume.files import Files
@@ -19,13 +19,13 @@ from oceanfs.volume.inode import (
     MAX_FILE_BYTES,
     ROOT,
     Content,
-    Form,
+    ContentForm,
+    ContentMark,
     FsError,
     Ino,
     Inode,
     InodeNumbers,
     Link,
-    Mark,
     own_directory,
     spread_number,
 )
@@ -33,12 +33,12 @@ from oceanfs.volume.layers import Layers
 from oceanfs.volume.names import Names
 from oceanfs.volume.records import Records
 from oceanfs.volume.transaction import (
-    MAX_GRAFTED_BYTES,
+    MAX_SPLICED_BYTES,
     MAX_TARGET_BYTES,
     Action,
     Condition,
     Edit,
-    Test,
+    Predicate,
     Transaction,
 )
 
@@ -74,7 +74,7 @@ def deciding(
 
     A transaction that needs a `lost` block aborts, or it would stop all commits.
     """
-    editor, verdict = _Editor(current, update, time_ns), GuardVerdict()
+    editor, verdict = _EditApplier(current, update, time_ns), GuardVerdict()
     carried, numbers = Records(payloads), count(ROOT + 1)
     try:
         for place, branch in enumerate(transaction.branches):
@@ -88,7 +88,7 @@ def deciding(
                     verdict, payload = GuardVerdict(place, step), None if ino is None else carried.inode(ino)
                     yield
                     yield from editor.make(edit, Content() if payload is None else payload.content)
-                return written_by(device, editor.records), GuardVerdict(place)
+                return tree_written_by(device, editor.records), GuardVerdict(place)
     except (FsError, Malformed, MissingBlock) as error:
         if isinstance(error, NewerFormat) or (isinstance(error, MissingBlock) and error.name not in lost):
             raise
@@ -98,13 +98,13 @@ def deciding(
 
 
 def _holds(condition: Condition, records: Records) -> bool:
-    if condition.test is Test.VERSION_IS:
+    if condition.test is Predicate.VERSION_IS:
         return name_in(records.draft.base.root) == condition.digest
     ino = records.find(condition.path)
-    if ino is None or condition.test in (Test.EXISTS, Test.ABSENT):
-        return (ino is None) == (condition.test is Test.ABSENT)
+    if ino is None or condition.test in (Predicate.EXISTS, Predicate.ABSENT):
+        return (ino is None) == (condition.test is Predicate.ABSENT)
     inode = records[ino]
-    if condition.test is Test.UNCHANGED:
+    if condition.test is Predicate.UNCHANGED:
         return tag_of(inode) == condition.digest
     if not inode.is_file or inode.content.size_bytes != condition.number:
         return False
@@ -114,14 +114,14 @@ def _holds(condition: Condition, records: Records) -> bool:
     )
 
 
-class _Editor:
+class _EditApplier:
     """Makes a transaction's edits through `Names`, so that they get the mount's checks and its detection of saves."""
 
     def __init__(self, tree: Tree, update: bytes, now_ns: int) -> None:
         self._layers, self._now_ns = Layers(tree, Tree(tree.node_store), lambda: None), now_ns
         self._names = Names(self._layers, Files(self._layers), InodeNumbers(spread_number(update)))
         self.records, self._node_store = self._layers.shared, tree.node_store
-        self._grafted_bytes = 0
+        self._spliced_bytes = 0
 
     def make(self, edit: Edit, payload: Content) -> Iterator[None]:
         records, now_ns = self.records, self._now_ns
@@ -167,25 +167,25 @@ class _Editor:
         if edit.action is not Action.WRITE:
             draft = FileDraft(self._node_store, inode.content)
             offset = draft.size_bytes if edit.action is Action.APPEND else edit.number
-            self._grafted_bytes += payload.size_bytes
-            if offset + payload.size_bytes > MAX_FILE_BYTES or self._grafted_bytes > MAX_GRAFTED_BYTES:
+            self._spliced_bytes += payload.size_bytes
+            if offset + payload.size_bytes > MAX_FILE_BYTES or self._spliced_bytes > MAX_SPLICED_BYTES:
                 raise FsError(errno.EFBIG)
             if edit.action is Action.TRUNCATE:
                 draft.truncate(offset)
             else:
                 yield from self._insert(draft, offset, payload)
             content = draft.content()
-        now_ns, marks = self._now_ns, inode.marks & Mark.NO_TEXT_MERGE.value
+        now_ns, marks = self._now_ns, inode.marks & ContentMark.NO_TEXT_MERGE.value
         changed = inode._replace(content=content, marks=marks, merged=b"", mtime_ns=now_ns, ctime_ns=now_ns)
         self.records.put_inode(ino, changed)
 
     def _insert(self, draft: FileDraft, offset: int, payload: Content) -> Iterator[None]:
         """A short payload is copied, so that a log does not get an extent for every line."""
-        if payload.form != Form.EXTENTS or payload.size_bytes <= MAX_CHUNK_BYTES:
+        if payload.form != ContentForm.EXTENTS or payload.size_bytes <= MAX_CHUNK_BYTES:
             draft.write(offset, read_content(self._node_store, payload, 0, payload.size_bytes))
             return
         for place, extent in enumerate(extents_in(Tree(self._node_store, payload.ref), 0, payload.size_bytes)):
-            draft.graft(Extent(offset + extent.start, offset + extent.stop, extent.ref, extent.skip))
+            draft.splice(Extent(offset + extent.start, offset + extent.stop, extent.ref, extent.skip))
             if place % STEP_EXTENTS == 0:
                 yield
 

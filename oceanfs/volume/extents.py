@@ -15,7 +15,7 @@ from oceanfs.btree.draft import Draft
 from oceanfs.btree.nodes import NodeStore, Value
 from oceanfs.btree.tree import Tree
 from oceanfs.encoding.shapes import Malformed
-from oceanfs.volume.inode import Content, Form
+from oceanfs.volume.inode import Content, ContentForm
 
 READ_AHEAD_BYTES = 2 << 20
 
@@ -81,14 +81,16 @@ def read_content(node_store: NodeStore, content: Content, offset: int, size_byte
     stop = min(offset + size_bytes, content.size_bytes)
     if offset >= stop:
         return b""
-    if content.form == Form.EXTENTS:
+    if content.form == ContentForm.EXTENTS:
         return read_extents(node_store.keyed_store, Tree(node_store, content.ref), offset, stop)
-    return (content.inline if content.form == Form.INLINE else node_store.keyed_store.read(content.ref))[offset:stop]
+    return (content.inline if content.form == ContentForm.INLINE else node_store.keyed_store.read(content.ref))[
+        offset:stop
+    ]
 
 
 def stored_ranges(node_store: NodeStore, content: Content, offset: int, limit_bytes: int) -> list[tuple[int, int]]:
     """Returns the next ranges from `offset` on that are not holes, about `limit_bytes` in all, or none at the end."""
-    if content.form != Form.EXTENTS:
+    if content.form != ContentForm.EXTENTS:
         return [(offset, content.size_bytes)] if offset < content.size_bytes else []
     ranges: list[tuple[int, int]] = []
     for extent in extents_in(Tree(node_store, content.ref), offset, content.size_bytes):
@@ -121,7 +123,7 @@ def agree_up_to(node_store: NodeStore, one: Content, other: Content, stop: int) 
 
 def differing_ranges(node_store: NodeStore, one: Content, other: Content) -> Iterable[tuple[int, int]]:
     """Returns the ranges, which may overlap, where two contents are stored differently. All other bytes are equal."""
-    if not one.form == other.form == Form.EXTENTS:
+    if not one.form == other.form == ContentForm.EXTENTS:
         return [(0, max(one.size_bytes, other.size_bytes))]
     differences = diff(Tree(node_store, one.ref), Tree(node_store, other.ref))
     return (_range_of(each.key, value) for each in differences for value in (each.old, each.new) if value)

@@ -11,7 +11,7 @@ from oceanfs.btree.draft import Draft
 from oceanfs.btree.nodes import NodeStore
 from oceanfs.btree.tree import Tree
 from oceanfs.volume.extents import Extent, extents_in, read_extents
-from oceanfs.volume.inode import Content, Form
+from oceanfs.volume.inode import Content, ContentForm
 
 MAX_INLINE_BYTES = 128
 MIN_CHUNK_BYTES = 16 << 10
@@ -30,8 +30,8 @@ def chunker(seed: int) -> FastCDC:
 def content_of(node_store: NodeStore, data: bytes) -> Content:
     """Stores data that fits one block."""
     if len(data) <= MAX_INLINE_BYTES:
-        return Content(Form.INLINE, len(data), len(data), inline=data)
-    return Content(Form.BLOCK, len(data), len(data), ref=node_store.keyed_store.write(data))
+        return Content(ContentForm.INLINE, len(data), len(data), inline=data)
+    return Content(ContentForm.BLOCK, len(data), len(data), ref=node_store.keyed_store.write(data))
 
 
 class FileDraft:
@@ -47,10 +47,12 @@ class FileDraft:
         self._starts: list[int] = []
         self._runs: list[bytearray] = []
         """The runs are in order, and neither overlap nor touch."""
-        self._extents = Draft(Tree(node_store, content.ref) if content.form == Form.EXTENTS else Tree(node_store))
-        if content.form == Form.EXTENTS:
+        self._extents = Draft(
+            Tree(node_store, content.ref) if content.form == ContentForm.EXTENTS else Tree(node_store)
+        )
+        if content.form == ContentForm.EXTENTS:
             self._extent_bytes = content.stored_bytes
-        elif content.form == Form.BLOCK:
+        elif content.form == ContentForm.BLOCK:
             self._add(Extent(0, content.size_bytes, content.ref))
         elif content.inline:
             self._buffer(0, content.inline)
@@ -93,7 +95,7 @@ class FileDraft:
         self._buffer(offset, data)
         self.size_bytes = max(self.size_bytes, offset + len(data))
 
-    def graft(self, extent: Extent) -> None:
+    def splice(self, extent: Extent) -> None:
         """Writes bytes that are stored already, without reading them."""
         while self._runs:
             self._seal(len(self._runs) - 1, keep_tail=False)
@@ -124,9 +126,9 @@ class FileDraft:
         if not self._extents.base.root:
             first = next(extents_in(self._extents, 0, 1), None)
             if first is not None and first.stop == self.size_bytes and first.skip == 0:
-                return Content(Form.BLOCK, self.size_bytes, self.size_bytes, ref=first.ref)
+                return Content(ContentForm.BLOCK, self.size_bytes, self.size_bytes, ref=first.ref)
         self._extents.reset(self._extents.tree())
-        return Content(Form.EXTENTS, self.size_bytes, self._extent_bytes, ref=self._extents.base.root)
+        return Content(ContentForm.EXTENTS, self.size_bytes, self._extent_bytes, ref=self._extents.base.root)
 
     def _is_one_chunk(self) -> bool:
         if self.size_bytes != self.buffered_bytes or self.size_bytes > MAX_CHUNK_BYTES:

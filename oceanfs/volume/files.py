@@ -6,17 +6,17 @@ from typing import NamedTuple
 
 from oceanfs.volume.extents import read_content
 from oceanfs.volume.file_draft import FileDraft
-from oceanfs.volume.inode import MAX_FILE_BYTES, FsError, Ino, Inode, Link, Mark
-from oceanfs.volume.keys import Kind, key_for
+from oceanfs.volume.in_progress import WorkInProgress
+from oceanfs.volume.inode import MAX_FILE_BYTES, ContentMark, FsError, Ino, Inode, Link
+from oceanfs.volume.keys import KeyKind, key_for
 from oceanfs.volume.layers import Layers
-from oceanfs.volume.use import Use
 
 MAX_BUFFERED_BYTES = 32 << 20
 REWRITE_NS = 10 * 10**9
 """A file still open this long after it was emptied is a log, and no longer half of a save."""
 
 
-class Holder:
+class InodeCache:
     """Whoever keeps inode numbers between operations, such as the mount for the kernel. This base keeps none."""
 
     def holds(self, ino: Ino) -> bool:
@@ -25,11 +25,11 @@ class Holder:
     def relocate(self, old: Ino, new: Ino) -> None:
         """Notes that what was reached as `old` is now `new`."""
 
-    def appeared(self, link: Link) -> None:
+    def name_changed(self, link: Link) -> None:
         """Notes that a name has changed its meaning in a way that no difference between trees shows."""
 
 
-class Access(NamedTuple):
+class HandleCounts(NamedTuple):
     """How many handles a file has open, by what they may do."""
 
     handles: int = 1
@@ -37,15 +37,15 @@ class Access(NamedTuple):
     overwriting: int = 0
     """The number of handles that may write anywhere, and not only append."""
 
-    def plus(self, other: "Access", sign: int = 1) -> "Access":
-        return Access(
+    def plus(self, other: "HandleCounts", sign: int = 1) -> "HandleCounts":
+        return HandleCounts(
             self.handles + sign * other.handles,
             self.writing + sign * other.writing,
             self.overwriting + sign * other.overwriting,
         )
 
 
-READ, APPEND, OVERWRITE = Access(), Access(writing=1), Access(writing=1, overwriting=1)
+READ, APPEND, OVERWRITE = HandleCounts(), HandleCounts(writing=1), HandleCounts(writing=1, overwriting=1)
 
 
 class Files:
@@ -56,23 +56,23 @@ class Files:
         self._drafts: dict[Ino, FileDraft] = {}
         self._buffered_bytes = 0
         """An upper bound on what the drafts hold. It is counted afresh when it reaches the limit."""
-        self.open: dict[Ino, Access] = {}
-        self.holder = Holder()
+        self.open: dict[Ino, HandleCounts] = {}
+        self.inode_cache = InodeCache()
         self.emptied_ns: dict[Ino, int] = {}
         """When each file that a program is writing from the start was last empty."""
-        self.use = Use(on_release)
+        self.in_progress = WorkInProgress(on_release)
 
-    def opened(self, ino: Ino, access: Access) -> None:
+    def opened(self, ino: Ino, access: HandleCounts) -> None:
         if access.overwriting:
-            inode = self.with_unsettled_size(ino, self._layers.inode(ino))
+            inode = self.with_buffered_size(ino, self._layers.inode(ino))
             if not inode.content.size_bytes:
                 self.emptied_ns[ino] = inode.ctime_ns
         self._count(ino, access)
 
-    def _count(self, ino: Ino, access: Access) -> None:
+    def _count(self, ino: Ino, access: HandleCounts) -> None:
         self.open[ino] = self.open[ino].plus(access) if ino in self.open else access
 
-    def closed(self, ino: Ino, access: Access) -> None:
+    def closed(self, ino: Ino, access: HandleCounts) -> None:
         left = self.open.pop(ino).plus(access, -1)
         if left.handles:
             self.open[ino] = left
@@ -80,7 +80,7 @@ class Files:
             self.emptied_ns.pop(ino, None)
 
     def is_in_use(self, ino: Ino) -> bool:
-        return ino in self.open or self.holder.holds(ino)
+        return ino in self.open or self.inode_cache.holds(ino)
 
     def relocate(self, old: Ino, new: Ino) -> None:
         if old in self.open:
@@ -89,20 +89,20 @@ class Files:
             self.emptied_ns[new] = self.emptied_ns.pop(old)
         if old in self._drafts:
             self._drafts[new] = self._drafts.pop(old)
-        self.use.relocate(old, new)
-        self.holder.relocate(old, new)
+        self.in_progress.relocate(old, new)
+        self.inode_cache.relocate(old, new)
 
     def about_to_overwrite(self, ino: Ino, handle: Hashable, now_ns: int, *, is_new: bool = False) -> None:
         """Makes other devices see the file as it is now, until this handle is closed or the file is synced."""
-        if not self.use.is_writing(ino):
-            self.settle(ino)
-            self.use.began_writing(ino, None if is_new else self._layers.inode(ino), now_ns)
-        self.use.wrote(ino, handle)
+        if not self.in_progress.is_writing(ino):
+            self.flush(ino)
+            self.in_progress.began_writing(ino, None if is_new else self._layers.inode(ino), now_ns)
+        self.in_progress.wrote(ino, handle)
 
     def discard(self, ino: Ino) -> None:
         self._drafts.pop(ino, None)
 
-    def with_unsettled_size(self, ino: Ino, inode: Inode) -> Inode:
+    def with_buffered_size(self, ino: Ino, inode: Inode) -> Inode:
         draft = self._drafts.get(ino)
         return inode if draft is None else inode.with_sizes(draft.size_bytes, draft.stored_bytes)
 
@@ -137,40 +137,42 @@ class Files:
         if not size_bytes and ino in self.open and self.open[ino].overwriting:
             self.emptied_ns[ino] = now_ns
 
-    def settle(self, ino: Ino) -> None:
+    def flush(self, ino: Ino) -> None:
         """Writes out what the file has buffered, and points its inode at the result."""
         if ino in self._drafts:
-            home, draft = self._layers.home(ino), self._drafts[ino]
-            home.put_inode(ino, home[ino].rewritten(draft.content(), Mark.APPENDED.value if draft.is_appended else 0))
+            home, draft = self._layers.tree_of(ino), self._drafts[ino]
+            home.put_inode(
+                ino, home[ino].rewritten(draft.content(), ContentMark.APPENDED.value if draft.is_appended else 0)
+            )
             del self._drafts[ino]
 
     def mark_unfinished(self) -> None:
         """Marks the changed files that are half saved. A merge may run on any device, so the tree must tell it."""
         shared = self._layers.shared
         for ino, emptied_ns in self.emptied_ns.items():
-            if shared.draft.edited.get(key_for(ino, Kind.INODE)) is not None:
+            if shared.draft.edited.get(key_for(ino, KeyKind.INODE)) is not None:
                 inode = shared[ino]
-                if inode.ctime_ns - emptied_ns < REWRITE_NS and not inode.marks & Mark.UNFINISHED:
-                    shared.put_inode(ino, inode._replace(marks=inode.marks | Mark.UNFINISHED.value))
+                if inode.ctime_ns - emptied_ns < REWRITE_NS and not inode.marks & ContentMark.UNFINISHED:
+                    shared.put_inode(ino, inode._replace(marks=inode.marks | ContentMark.UNFINISHED.value))
 
     def mark_finished(self, ino: Ino) -> None:
         inode = self._layers.shared.inode(ino)
-        if inode is not None and inode.marks & Mark.UNFINISHED:
+        if inode is not None and inode.marks & ContentMark.UNFINISHED:
             with self._layers.change():
-                self._layers.shared.put_inode(ino, inode._replace(marks=inode.marks & ~Mark.UNFINISHED.value))
+                self._layers.shared.put_inode(ino, inode._replace(marks=inode.marks & ~ContentMark.UNFINISHED.value))
 
-    def settle_named(self) -> None:
+    def flush_named(self) -> None:
         for ino in [ino for ino in self._drafts if not self._layers.is_orphan(ino)]:
-            self.settle(ino)
+            self.flush(ino)
 
     def make_room(self) -> None:
         """Flushes the buffers if they are full. Call it before a change begins, or a roll-back would lose them."""
         if self._buffered_bytes >= MAX_BUFFERED_BYTES and self._count_buffers() >= MAX_BUFFERED_BYTES // 2:
-            self.settle_all()
+            self.flush_all()
 
-    def settle_all(self) -> None:
+    def flush_all(self) -> None:
         for ino in list(self._drafts):
-            self.settle(ino)
+            self.flush(ino)
         self._buffered_bytes = 0
 
     @property
@@ -184,5 +186,5 @@ class Files:
 
     def _touch(self, ino: Ino, now_ns: int) -> FileDraft:
         inode = self._layers.inode(ino)
-        self._layers.home(ino).put_inode(ino, inode.touched(now_ns))
+        self._layers.tree_of(ino).put_inode(ino, inode.touched(now_ns))
         return self._drafts.get(ino) or FileDraft(self._node_store, inode.content)

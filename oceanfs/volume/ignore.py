@@ -88,7 +88,7 @@ def trimmed(line: str) -> str:
     return line[: len(bare) + (len(bare) - len(bare.rstrip("\\"))) % 2]
 
 
-def is_remark(line: str) -> bool:
+def is_blank_or_comment(line: str) -> bool:
     return not trimmed(line) or line.startswith("#")
 
 
@@ -102,7 +102,7 @@ def fault_in(pattern: str) -> str | None:
     """Returns a clause that says what is wrong with a pattern. Git would take it in silence, and match nothing."""
     if "\0" in pattern or "\n" in pattern or "\r" in pattern:
         return "it has a line break or a NUL; write ? for that character"
-    if is_remark(pattern):
+    if is_blank_or_comment(pattern):
         return "it is blank or a comment; write \\# for a name that starts with #"
     if re.match(r"!?\.\.?/", pattern):
         return "no path has ./ or ../ in it; start it with / for the volume's root"
@@ -120,7 +120,7 @@ def _glob_in(pattern: str) -> bytes:
 
 def _rule(place: int, pattern: str) -> Rule | None:
     """Compiles a pattern, or returns None if it matches nothing."""
-    if is_remark(pattern) or not (glob := _glob_in(pattern)):
+    if is_blank_or_comment(pattern) or not (glob := _glob_in(pattern)):
         return None
     try:
         regex = re.compile(translate(glob).regex, re.DOTALL)

@@ -23,7 +23,7 @@ MAX_GITIGNORE_BYTES = 1 << 20
 REMEMBERED_GITIGNORES = 256
 
 
-class Source(enum.Enum):
+class PatternSource(enum.Enum):
     """Where a pattern comes from, in order of precedence."""
 
     DEVICE = enum.auto()
@@ -31,11 +31,11 @@ class Source(enum.Enum):
     GITIGNORE = enum.auto()
 
 
-class Decision(NamedTuple):
+class PatternMatch(NamedTuple):
     """The pattern that decides whether a name is ignored."""
 
     rule: Rule
-    source: Source
+    source: PatternSource
     prefix: bytes
     """The path of the directory that the pattern starts from, with its last slash."""
 
@@ -49,41 +49,41 @@ class ScopeListing(NamedTuple):
 
 class _Patterns(NamedTuple):
     ignores: Ignores
-    source: Source
+    source: PatternSource
     prefix: bytes = b""
 
 
-class Scope(NamedTuple):
+class IgnoreScope(NamedTuple):
     """The ignore patterns that hold in one directory."""
 
     patterns: tuple[_Patterns, ...]
     """The list with the highest precedence comes first."""
     follows_gitignore: bool
     prefix: bytes = b""
-    excluded_by: Decision | None = None
+    excluded_by: PatternMatch | None = None
     """The pattern that matches this directory, or one above it."""
 
-    def decide(self, name: bytes, *, is_directory: bool) -> Decision | None:
+    def decide(self, name: bytes, *, is_directory: bool) -> PatternMatch | None:
         """Returns the pattern that decides on a name, which may be one with a `!`."""
         scope = self.without_gitignore() if name == DOT_GIT else self
         if scope.excluded_by is not None:
             return scope.excluded_by
         for ignores, source, prefix in scope.patterns:
             if rule := ignores.last_match(self.prefix[len(prefix) :] + name, is_directory=is_directory):
-                return Decision(rule, source, prefix)
+                return PatternMatch(rule, source, prefix)
         return None
 
-    def excluding(self, name: bytes, *, is_directory: bool) -> Decision | None:
+    def excluding(self, name: bytes, *, is_directory: bool) -> PatternMatch | None:
         decision = self.decide(name, is_directory=is_directory)
         return decision if decision is not None and decision.rule.excludes else None
 
-    def below(self, name: bytes, listing: ScopeListing) -> "Scope":
+    def below(self, name: bytes, listing: ScopeListing) -> "IgnoreScope":
         """Returns the scope of a subdirectory."""
         follows = self.follows_gitignore and name != DOT_GIT
-        scope = Scope(self.patterns, follows, self.prefix + name + b"/", self.excluding(name, is_directory=True))
+        scope = IgnoreScope(self.patterns, follows, self.prefix + name + b"/", self.excluding(name, is_directory=True))
         return scope.without_gitignore() if name == DOT_GIT else scope.listed(listing)
 
-    def listed(self, listing: ScopeListing) -> "Scope":
+    def listed(self, listing: ScopeListing) -> "IgnoreScope":
         """Returns this scope as the directory's own `.gitignore` and `.git` change it."""
         if not self.follows_gitignore:
             return self
@@ -92,16 +92,16 @@ class Scope(NamedTuple):
         scope = self.without_gitignore() if listing.has(DOT_GIT) else self
         if scope.excluded_by is not None or not (text := listing.gitignore()):
             return scope
-        own = _Patterns(_read_gitignore(text), Source.GITIGNORE, self.prefix)
+        own = _Patterns(_read_gitignore(text), PatternSource.GITIGNORE, self.prefix)
         return scope._replace(patterns=tuple(sorted((own, *scope.patterns), key=lambda each: each.source.value)))
 
-    def without_gitignore(self) -> "Scope":
-        is_lifted = self.excluded_by is not None and self.excluded_by.source is Source.GITIGNORE
-        patterns = tuple(each for each in self.patterns if each.source is not Source.GITIGNORE)
+    def without_gitignore(self) -> "IgnoreScope":
+        is_lifted = self.excluded_by is not None and self.excluded_by.source is PatternSource.GITIGNORE
+        patterns = tuple(each for each in self.patterns if each.source is not PatternSource.GITIGNORE)
         return self._replace(patterns=patterns, excluded_by=None if is_lifted else self.excluded_by)
 
 
-class Scopes:
+class IgnoreScopes:
     """Finds the scopes of a working copy's directories. A changed setting counts once it is published."""
 
     def __init__(self, layers: Layers, files: Files) -> None:
@@ -114,13 +114,13 @@ class Scopes:
         self._read_settings()
         return self._follows_gitignore
 
-    def top(self, own: Ignores) -> Scope:
+    def top(self, own: Ignores) -> IgnoreScope:
         """Returns the root's scope, before its entries are looked at. `own` are the device's patterns."""
         self._read_settings()
-        sources = _Patterns(own, Source.DEVICE), _Patterns(self._volume, Source.VOLUME)
-        return Scope(tuple(each for each in sources if each.ignores), self._follows_gitignore)
+        sources = _Patterns(own, PatternSource.DEVICE), _Patterns(self._volume, PatternSource.VOLUME)
+        return IgnoreScope(tuple(each for each in sources if each.ignores), self._follows_gitignore)
 
-    def of(self, directory: Ino, own: Ignores) -> Scope:
+    def of(self, directory: Ino, own: Ignores) -> IgnoreScope:
         scope = self.top(own)
         if not (scope.patterns or scope.follows_gitignore):
             return scope

@@ -41,7 +41,7 @@ class FsError(OSError):
         super().__init__(code, os.strerror(code))
 
 
-class Form(enum.IntEnum):
+class ContentForm(enum.IntEnum):
     """How content is stored: in the inode, as one block, or as a tree of extents."""
 
     INLINE = 0
@@ -49,7 +49,7 @@ class Form(enum.IntEnum):
     EXTENTS = 2
 
 
-class Mark(enum.IntFlag):
+class ContentMark(enum.IntFlag):
     """What a writer tells later merges about the content that it wrote."""
 
     UNFINISHED = 1
@@ -62,7 +62,7 @@ class Mark(enum.IntFlag):
 class Content(NamedTuple):
     """A file's bytes or a symlink's target, as one small value: copying it moves no data."""
 
-    form: int = Form.INLINE
+    form: int = ContentForm.INLINE
     size_bytes: int = 0
     stored_bytes: int = 0
     """The size less the holes."""
@@ -153,7 +153,7 @@ class Inode(NamedTuple):
         return inode
 
 
-_ADDED_AT, _LAST_FORM = _FIRST_FIELDS + 4, int(max(Form))
+_ADDED_AT, _LAST_FORM = _FIRST_FIELDS + 4, int(max(ContentForm))
 _ADDED_DEFAULTS = tuple(Inode._field_defaults[name] for name in Inode._fields[_FIRST_FIELDS:-1])
 _FIELD_TYPES = (*[int] * 12, bytes, int, int, int, bytes, *map(type, _ADDED_DEFAULTS))
 _decoded: dict[Value, Inode] = {}

@@ -19,7 +19,7 @@ _PAGE_EDITS = 512
 
 
 @dataclass(frozen=True, slots=True)
-class Trees:
+class WorkingTrees:
     """The working copy's shared and local trees, written out."""
 
     shared: Tree
@@ -30,13 +30,13 @@ class Trees:
 
 
 @dataclass(frozen=True, slots=True)
-class _Checkout:
+class _SavedRoots:
     shared: SealedRoot
     local: SealedRoot | None
 
 
 @dataclass(frozen=True, slots=True)
-class _Entry:
+class _JournalEntry:
     """The edits of one `fsync`, in pages. A page is a leaf whose values have a leading byte, or are empty to delete."""
 
     shared: tuple[SealedRoot, ...]
@@ -52,16 +52,16 @@ class Journal:
             node_store.store,
             node_store.keyed_store.secret,
         )
-        self._checkout = Table(self._store, "checkout", _Checkout)
-        self._entries = ScratchTable(self._store, "journal", _Entry)
+        self._checkout = Table(self._store, "checkout", _SavedRoots)
+        self._entries = ScratchTable(self._store, "journal", _JournalEntry)
         self._next = max((int.from_bytes(key) + 1 for key in self._entries.keys_from()), default=0)
 
-    def trees(self) -> Trees | None:
+    def trees(self) -> WorkingTrees | None:
         saved = self._checkout.get()
         if saved is None:
             return None
         local = Tree(self._node_store, saved.local.open(self._secret)) if saved.local else Tree(self._node_store)
-        return Trees(Tree(self._node_store, saved.shared.open(self._secret)), local)
+        return WorkingTrees(Tree(self._node_store, saved.shared.open(self._secret)), local)
 
     def replay(self, shared: Draft, local: Draft) -> None:
         for entry in self._entries.values():
@@ -72,19 +72,19 @@ class Journal:
                 draft.forget_recent()
 
     def append(self, shared: Draft, local: Draft) -> None:
-        entry = _Entry(self._pages(shared.recent()), self._pages(local.recent()))
+        entry = _JournalEntry(self._pages(shared.recent()), self._pages(local.recent()))
         if entry.shared or entry.local:
             self._store.write([self._row_for(entry)])
         shared.forget_recent()
         local.forget_recent()
 
-    def rows_to_restart_at(self, trees: Trees) -> list[RowChange]:
+    def rows_to_restart_at(self, trees: WorkingTrees) -> list[RowChange]:
         local = SealedRoot.of(trees.local.root, self._secret) if trees.local.root else None
-        checkout = _Checkout(SealedRoot.of(trees.shared.root, self._secret), local)
+        checkout = _SavedRoots(SealedRoot.of(trees.shared.root, self._secret), local)
         rows = [self._checkout.put(b"", checkout), *self._entries.clear()]
-        return [*rows, self._row_for(_Entry(self._pages(trees.withheld), ()))] if trees.withheld else rows
+        return [*rows, self._row_for(_JournalEntry(self._pages(trees.withheld), ()))] if trees.withheld else rows
 
-    def _row_for(self, entry: _Entry) -> RowChange:
+    def _row_for(self, entry: _JournalEntry) -> RowChange:
         self._next += 1
         return self._entries.put((self._next - 1).to_bytes(8), entry)
 

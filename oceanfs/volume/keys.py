@@ -13,7 +13,7 @@ PREFIX_BYTES = 9
 _PREFIX = struct.Struct(">QB")
 
 
-class Kind(enum.IntEnum):
+class KeyKind(enum.IntEnum):
     """The kinds of record in the tree. COPY, SNAPSHOT, and those from LEASE on are under `VOLUME`."""
 
     INODE = 0

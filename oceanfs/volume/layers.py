@@ -15,7 +15,7 @@ from oceanfs.btree.tree import Tree
 from oceanfs.volume.inode import LOCAL_BIT, ROOT, FsError, Ino, Inode, Link
 from oceanfs.volume.records import Records
 
-HOME = b"oceanfs.home"
+ORIGINAL_NAME = b"oceanfs.home"
 """A hidden xattr of a local directory that stands for a deleted shared one. It holds that directory's name."""
 
 
@@ -29,8 +29,8 @@ class Layers:
     def __init__(self, shared: Tree, local: Tree, on_change: Callable[[], None]) -> None:
         self.shared, self.local, self.orphans = Records(shared), Records(local), Records(Tree(shared.node_store))
         self._on_change = on_change
-        self.veiled: dict[Link, Ino] = {}
-        """The shared entries that are not shown for the moment; see `vacated.py`."""
+        self.whiteouts: dict[Link, Ino] = {}
+        """The shared entries that are not shown for the moment; see `vacated_names.py`."""
 
     def change(self) -> "_Change":
         """Returns a scope whose changes are all undone if it raises, so that it can be run again after a fetch."""
@@ -48,10 +48,10 @@ class Layers:
         for source, target in ((self.shared, copy.shared), (self.local, copy.local)):
             for key, value in source.draft.edits():
                 target.draft.set(key, value)
-        copy.veiled = dict(self.veiled)
+        copy.whiteouts = dict(self.whiteouts)
         return copy
 
-    def home(self, ino: Ino) -> Records:
+    def tree_of(self, ino: Ino) -> Records:
         if self.is_orphan(ino):
             return self.orphans
         return self.local if ino & LOCAL_BIT else self.shared
@@ -62,7 +62,7 @@ class Layers:
     def inode(self, ino: Ino) -> Inode:
         """Returns an inode as stored. If it is gone, ESTALE makes the kernel look the name up again."""
         is_plain = not (self.orphans.draft.edited or ino & LOCAL_BIT)
-        inode = (self.shared if is_plain else self.home(ino)).inode(ino)
+        inode = (self.shared if is_plain else self.tree_of(ino)).inode(ino)
         if inode is None:
             raise FsError(errno.ESTALE)
         return inode
@@ -84,7 +84,7 @@ class Layers:
     def lookup(self, parent: Ino, name: bytes) -> Ino | None:
         found = self.local.entry(parent, name) if self.has_local else None
         found = found or self.shared.entry(parent, name)
-        return None if self.veiled and self.veiled.get(Link(parent, name)) == found else found
+        return None if self.whiteouts and self.whiteouts.get(Link(parent, name)) == found else found
 
     def occupant(self, parent: Ino, name: bytes) -> Ino | None:
         """Returns the inode that has a name, even if a whiteout hides it."""
@@ -102,12 +102,12 @@ class Layers:
 
     def entries(self, parent: Ino, after: bytes = b"") -> Iterator[tuple[bytes, Ino]]:
         """Yields a directory's entries in order of name. A local entry shadows a shared one of the same name."""
-        if not (self.has_local or self.veiled):
+        if not (self.has_local or self.whiteouts):
             yield from self.shared.entries(parent, after)
             return
         layers = self.local.entries(parent, after), self.shared.entries(parent, after)
         for name, ino in heapq.merge(*layers, key=lambda entry: entry[0]):
-            if name != after and not (self.veiled and self.veiled.get(Link(parent, name)) == ino):
+            if name != after and not (self.whiteouts and self.whiteouts.get(Link(parent, name)) == ino):
                 yield name, ino
             after = name
 
@@ -122,7 +122,7 @@ class Layers:
         return b"/".join(step.name for step in reversed([link, *self.ancestry(link.parent)]))
 
     def link(self, ino: Ino, link: Link, now_ns: int | None) -> None:
-        home = self.home(ino)
+        home = self.tree_of(ino)
         if home is self.local:
             self.make_stub(link.parent)
         home.link(ino, link, now_ns)

@@ -3,7 +3,7 @@
 import re
 from datetime import UTC, date, datetime, time, timedelta, timezone, tzinfo
 
-from oceanfs.volume.amounts import doubt_about, parse_duration_s
+from oceanfs.volume.amounts import ambiguity_in, parse_duration_s
 
 _SECOND_NS = 10**9
 _MAX_TEXT = 100
@@ -20,7 +20,7 @@ _CLOCK = re.compile(
 )
 
 
-class Ambiguous(ValueError):
+class AmbiguousTime(ValueError):
     """A time has two readings. The message is a clause that gives them, and says what to write instead."""
 
 
@@ -28,7 +28,7 @@ def parse_moment_ns(text: str, now_ns: int) -> int | None:
     """Reads a time as local unless it has a zone, and a day with no time as the end of that day."""
     try:
         return _moment_ns(" ".join(text.lower().split()), now_ns) if len(text) <= _MAX_TEXT else None
-    except Ambiguous:
+    except AmbiguousTime:
         raise
     except (ValueError, OverflowError, OSError):
         return None
@@ -38,8 +38,8 @@ def _moment_ns(text: str, now_ns: int) -> int | None:
     if text == "now":
         return now_ns
     if ago := re.fullmatch(r"(.+?)[ _-]?ago", text):
-        if (ago_s := parse_duration_s(ago[1])) is None and (doubt := doubt_about(ago[1])):
-            raise Ambiguous(f"{doubt}; write it as 90m-ago")
+        if (ago_s := parse_duration_s(ago[1])) is None and (doubt := ambiguity_in(ago[1])):
+            raise AmbiguousTime(f"{doubt}; write it as 90m-ago")
         return None if ago_s is None else now_ns - int(ago_s * _SECOND_NS)
     if re.fullmatch(r"[0-9]{10}", text):  # as `date +%s` prints
         return int(text) * _SECOND_NS
@@ -50,7 +50,9 @@ def _moment_ns(text: str, now_ns: int) -> int | None:
         return _exact_ns(datetime.combine(_day(text, today) + timedelta(days=1), time())) - 1
     before, after = text[: clock.start()], text[clock.end() :]
     if (zone := re.match(r" ([a-z]{2,4}t)\b", after)) and zone[1] not in ("sat", "oct", "sept", "last"):
-        raise Ambiguous(f"a name such as {zone[1].upper()} is given to several time zones; write an offset, as +01:00")
+        raise AmbiguousTime(
+            f"a name such as {zone[1].upper()} is given to several time zones; write an offset, as +01:00"
+        )
     return _exact_ns(datetime.combine(_day((before + after).strip() or "today", today), _time(clock), _zone(clock)))
 
 
@@ -84,7 +86,7 @@ def _day(text: str, today: date) -> date:
     weekday = _place_in(_WEEKDAYS, words[0])
     day = _calendar_day(words[weekday is not None :], today)
     if weekday not in (None, day.isoweekday()):
-        raise Ambiguous(f"{day} is a {_WEEKDAYS.split()[day.weekday()].title()}; correct the date, or the day")
+        raise AmbiguousTime(f"{day} is a {_WEEKDAYS.split()[day.weekday()].title()}; correct the date, or the day")
     return day
 
 
@@ -95,7 +97,7 @@ def _calendar_day(words: list[str], today: date) -> date:
     if len(years) + len(rest) + (month is not None) != len(words) or len(years) > 1:
         raise ValueError
     if len(words) == 3 and not years:
-        raise Ambiguous("with a year of two digits, the order is not clear; write the year in full, as 2026-12-21")
+        raise AmbiguousTime("with a year of two digits, the order is not clear; write the year in full, as 2026-12-21")
     if month is not None:
         (day,) = rest
         return date(years[0] if years else today.year - ((month, day) > (today.month, today.day)), month, day)
@@ -107,7 +109,7 @@ def _calendar_day(words: list[str], today: date) -> date:
     if first > 12 or first == second:
         return date(year, second, first)
     one, other = date(year, second, first), date(year, first, second)
-    raise Ambiguous(f"it may be {_in_words(one)} or {_in_words(other)}; write {one} or {other}")
+    raise AmbiguousTime(f"it may be {_in_words(one)} or {_in_words(other)}; write {one} or {other}")
 
 
 def _place_in(names: str, word: str) -> int | None:

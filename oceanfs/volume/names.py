@@ -11,19 +11,19 @@ import stat
 from collections.abc import Callable
 from itertools import compress
 
-from oceanfs.volume.checkouts import Checkouts
+from oceanfs.volume.checkouts import CheckedOutFiles
 from oceanfs.volume.conflict import ConflictRecord, local_conflict_name
-from oceanfs.volume.crossing import Crossing
 from oceanfs.volume.files import Files
 from oceanfs.volume.ignore import Ignores
-from oceanfs.volume.ignore_scope import Scope, Scopes
+from oceanfs.volume.ignore_scope import IgnoreScope, IgnoreScopes
 from oceanfs.volume.inode import MAX_LINKS, MAX_NAME_BYTES, ROOT, FsError, Ino, Inode, InodeNumbers, Link
+from oceanfs.volume.layer_mover import LayerMover
 from oceanfs.volume.layers import Layers, is_local
-from oceanfs.volume.saves import Saves
+from oceanfs.volume.saves import SaveDetector
 from oceanfs.volume.units.kinds import stays_local
 from oceanfs.volume.units.repository import INDEX, LOCK
 from oceanfs.volume.unread_indexes import UnreadIndexes
-from oceanfs.volume.vacated import Left, Vacancy, Vacated
+from oceanfs.volume.vacated_names import Remainder, Vacancy, VacatedNames
 
 SNAPSHOTS = b".snapshots"
 
@@ -49,49 +49,49 @@ class Names:
         wake: Callable[[], None] = lambda: None,
     ) -> None:
         self._layers, self._files, self._numbers, self._device = layers, files, numbers, device
-        self._saves, self._crossing = Saves(layers.shared, numbers), Crossing(layers, numbers)
-        self.scopes, self.vacated = Scopes(layers, files), Vacated(layers)
-        self.checkouts = Checkouts(layers)
+        self._saves, self._mover = SaveDetector(layers.shared, numbers), LayerMover(layers, numbers)
+        self.scopes, self.vacated = IgnoreScopes(layers, files), VacatedNames(layers)
+        self.checkouts = CheckedOutFiles(layers)
         self.ignores = Ignores()
         """This device's own patterns."""
-        self.locks_cross = False
+        self.shares_locks = False
         """Whether git's lock files are shared, as on a strict mount, where making one is exclusive across devices."""
-        self.unread_indexes = UnreadIndexes(layers, files.use, wake)
+        self.unread_indexes = UnreadIndexes(layers, files.in_progress, wake)
 
     def on_copy(self, layers: Layers) -> "Names":
         """Returns a `Names` that works on a copy of the trees, by the same rules as this one."""
         names = Names(layers, Files(layers), self._numbers, self._device)
-        names.ignores, names.locks_cross = self.ignores, self.locks_cross
+        names.ignores, names.shares_locks = self.ignores, self.shares_locks
         names.scopes, names.vacated = self.scopes, self.vacated
         return names
 
     def is_scratch(self, layers: Layers, link: Link) -> bool:
         """Whether a file of this name belongs to a unit, and stays on this device."""
-        return stays_local(layers, link) and not (self.locks_cross and link.name.endswith(LOCK))
+        return stays_local(layers, link) and not (self.shares_locks and link.name.endswith(LOCK))
 
     def note_new_name(self, link: Link, now_ns: int) -> None:
         """If the name is git's index, holds its repository back until the files that it lists are shared."""
         if link.name == INDEX and (self.scopes.follows_gitignore or self.checkouts.are_waiting()):
             self.unread_indexes.note(link, now_ns)
 
-    def scope_of(self, directory: Ino) -> Scope:
+    def scope_of(self, directory: Ino) -> IgnoreScope:
         return self.scopes.of(directory, self.ignores)
 
     def create(self, link: Link, inode: Inode) -> Ino:
-        parent = self._vacancy(link)
+        parent = self._check_vacant(link)
         if parent.mode & stat.S_ISGID:
             inode = inode._replace(gid=parent.gid, mode=inode.mode | stat.S_ISGID * inode.is_directory)
         ino = self._numbers.take(local=self._stays_local(link, inode, inode.ctime_ns))
         with self._layers.change():
-            self._layers.home(ino).put_inode(ino, inode)
-            if self._layers.veiled and not is_local(ino):
-                self._displace_veiled(link, inode, inode.ctime_ns)
+            self._layers.tree_of(ino).put_inode(ino, inode)
+            if self._layers.whiteouts and not is_local(ino):
+                self._free_whited_out(link, inode, inode.ctime_ns)
             self._layers.link(ino, link, inode.ctime_ns)
             self._saves.note_arrival(ino, link, inode.ctime_ns)
         return ino
 
     def link(self, ino: Ino, link: Link, now_ns: int) -> None:
-        self._vacancy(link)
+        self._check_vacant(link)
         inode = self._layers.inode(ino)
         if inode.is_directory:
             raise FsError(errno.EPERM)
@@ -103,19 +103,21 @@ class Names:
             raise FsError(errno.EXDEV)
         with self._layers.change():
             if not is_local(ino):
-                self._displace_veiled(link, inode, now_ns)
+                self._free_whited_out(link, inode, now_ns)
             self._layers.link(ino, link, now_ns)
 
     def remove(self, link: Link, now_ns: int, *, directory: bool) -> None:
-        ino, left = self._occupant(link), Left.HIDDEN
+        ino, left = self._occupant(link), Remainder.SHADOWED
         with self._layers.change():
             if directory and self._holds_only_kept(ino, now_ns):
-                left = Left.PARENT
+                left = Remainder.PARENT
             else:
                 self._saves.note_departure(ino, link, now_ns)
                 self._remove(ino, link, now_ns, directory=directory)
             remaining = self._layers.shared.entry(*link)
-        self._note_vacated(link, ino, remaining, Vacancy(left, now_ns, left is Left.HIDDEN), is_directory=directory)
+        self._note_vacated(
+            link, ino, remaining, Vacancy(left, now_ns, left is Remainder.SHADOWED), is_directory=directory
+        )
         self._drop_if_erased(ino)
 
     def rename(self, old: Link, new: Link, now_ns: int, *, replace: bool = True) -> None:
@@ -131,28 +133,28 @@ class Names:
             raise FsError(errno.ENOTEMPTY)
         local = self._stays_local(new, layers.inode(ino), now_ns)
         if is_kept := local and self._must_stay(ino, old, new, now_ns):
-            self._files.settle_named()
+            self._files.flush_named()
         inode, other_names = layers.inode(ino), list[Link]()
         with layers.change():
             is_save = self._saves.note_rename(ino, inode, old, new, now_ns)
             if target is not None:
                 self._remove(target, new, now_ns, directory=inode.is_directory)
             if is_kept:
-                moved = self._crossing.copy_to_local(ino, new, now_ns, self._files.use.finished())
+                moved = self._mover.copy_to_local(ino, new, now_ns, self._files.in_progress.finished())
                 other_names = [link for each in moved for link in layers.shared.links(each) if link.parent not in moved]
             else:
-                layers.home(ino).unlink(ino, old, now_ns)
+                layers.tree_of(ino).unlink(ino, old, now_ns)
                 if not local:
-                    self._displace_veiled(new, inode, now_ns)
+                    self._free_whited_out(new, inode, now_ns)
                 moved = self._move(ino, new, local, now_ns)
             remaining = layers.shared.entry(*old)
             if is_save:
                 self._saves.note_arrival(moved.get(ino, ino), new, now_ns)
-        vacancy = Vacancy(Left.KEPT if is_kept else Left.HIDDEN, now_ns, is_deletion=False)
+        vacancy = Vacancy(Remainder.KEPT if is_kept else Remainder.SHADOWED, now_ns, is_deletion=False)
         self._note_vacated(old, ino, remaining, vacancy, is_directory=inode.is_directory)
         self._relocate(moved)
         for link in other_names:
-            self._files.holder.appeared(link)
+            self._files.inode_cache.name_changed(link)
         if target is not None:
             self._drop_if_erased(target)
         self.note_new_name(new, now_ns)
@@ -170,7 +172,7 @@ class Names:
             raise FsError(errno.EXDEV)  # exchanging a directory is no save, and leaves no name to keep it under
         with layers.change():
             for ino, old, _ in moves:
-                layers.home(ino).unlink(ino, old, now_ns)
+                layers.tree_of(ino).unlink(ino, old, now_ns)
             moved = self._move(first, other, are_local[0], now_ns) | self._move(second, one, are_local[1], now_ns)
         self._relocate(moved)
 
@@ -184,17 +186,17 @@ class Names:
 
     def note_sync(self) -> None:
         self.vacated.end_deletions()
-        self._crossing.note_sync()
+        self._mover.note_sync()
 
-    def unveil(self, link: Link, now_ns: int) -> None:
+    def remove_whiteout(self, link: Link, now_ns: int) -> None:
         """Shows a whited-out entry again. One that was kept for the other devices is listed as a conflict."""
-        shared, ino = self._layers.shared, self._layers.veiled[link]
-        if self.vacated.left_at(link, now_ns) is Left.KEPT and shared.conflict(ino) is None:
+        shared, ino = self._layers.shared, self._layers.whiteouts[link]
+        if self.vacated.left_at(link, now_ns) is Remainder.KEPT and shared.conflict(ino) is None:
             conflict = ConflictRecord(shared.lineage_of(ino), link.name, None, self._device, is_ignored=True)
             with self._layers.change():
                 shared.set_conflict(ino, conflict)
-        self.vacated.lift(link)
-        self._files.holder.appeared(link)
+        self.vacated.remove_whiteout(link)
+        self._files.inode_cache.name_changed(link)
 
     def _occupant(self, link: Link) -> Ino:
         ino = self._layers.lookup(*link)
@@ -210,7 +212,7 @@ class Names:
             raise FsError(errno.ENOENT)
         return inode
 
-    def _vacancy(self, link: Link) -> Inode:
+    def _check_vacant(self, link: Link) -> Inode:
         check_name(link.name)
         parent = self._directory(link.parent)
         if self._layers.lookup(*link) is not None:
@@ -229,7 +231,7 @@ class Names:
 
     def _remove(self, ino: Ino, link: Link, now_ns: int, *, directory: bool) -> None:
         layers = self._layers
-        inode, home = layers.inode(ino), layers.home(ino)
+        inode, home = layers.inode(ino), layers.tree_of(ino)
         if inode.is_directory != directory:
             raise FsError(errno.ENOTDIR if directory else errno.EISDIR)
         if directory and layers.with_local_children(ino, inode).children:
@@ -241,7 +243,7 @@ class Names:
             layers.erase(ino, home)
 
     def _drop_if_erased(self, ino: Ino) -> None:
-        if ino not in self._layers.home(ino):
+        if ino not in self._layers.tree_of(ino):
             self._files.discard(ino)
 
     def _stays_local(self, link: Link, inode: Inode, now_ns: int) -> bool:
@@ -251,8 +253,8 @@ class Names:
             return True
         left = self.vacated.left_at(link, now_ns)
         if layers.shared.entry(*link) is not None:
-            return left is Left.HIDDEN or layers.local.entry(*link) is not None
-        if left is Left.NOTHING and not inode.is_directory:
+            return left is Remainder.SHADOWED or layers.local.entry(*link) is not None
+        if left is Remainder.NOTHING and not inode.is_directory:
             return False
         return self.scope_of(link.parent).excluding(link.name, is_directory=inode.is_directory) is not None
 
@@ -263,14 +265,14 @@ class Names:
         """Whether the other devices would lose something if this move took it to the local tree."""
         if is_local(ino) or self._is_scratch(new, self._layers.inode(ino)):
             return False
-        return not self._crossing.is_disposable(ino, old, new, now_ns)
+        return not self._mover.is_disposable(ino, old, new, now_ns)
 
     def _holds_only_kept(self, directory: Ino, now_ns: int) -> bool:
         layers = self._layers
-        if not layers.veiled or is_local(directory) or next(layers.entries(directory), None) is not None:
+        if not layers.whiteouts or is_local(directory) or next(layers.entries(directory), None) is not None:
             return False
         left = {self.vacated.left_at(Link(directory, name), now_ns) for name, _ in layers.shared.entries(directory)}
-        return bool(left) and left <= {Left.KEPT, Left.PARENT}
+        return bool(left) and left <= {Remainder.KEPT, Remainder.PARENT}
 
     def _note_vacated(
         self, link: Link, ino: Ino, remaining: Ino | None, vacancy: Vacancy, *, is_directory: bool
@@ -278,12 +280,12 @@ class Names:
         if remaining is not None:
             self.vacated.note(link, vacancy, remaining)
         elif not (is_local(ino) or is_directory):
-            self.vacated.note(link, vacancy._replace(left=Left.NOTHING), None)
+            self.vacated.note(link, vacancy._replace(left=Remainder.NOTHING), None)
 
-    def _displace_veiled(self, link: Link, newcomer: Inode, now_ns: int) -> None:
+    def _free_whited_out(self, link: Link, newcomer: Inode, now_ns: int) -> None:
         """Frees a name that has a whiteout. A file is saved over, and anything else becomes a conflict copy."""
         shared = self._layers.shared
-        if link not in self._layers.veiled or (ino := shared.entry(*link)) is None:
+        if link not in self._layers.whiteouts or (ino := shared.entry(*link)) is None:
             return
         if not (newcomer.is_directory or shared[ino].is_directory):
             self._saves.note_departure(ino, link, now_ns)
@@ -293,13 +295,13 @@ class Names:
         shared.unlink(ino, link)
         shared.link(ino, copy, now_ns)
         shared.set_conflict(ino, ConflictRecord(shared.lineage_of(ino), link.name, copy.name, self._device))
-        self._files.holder.appeared(copy)
+        self._files.inode_cache.name_changed(copy)
 
     def _move(self, ino: Ino, link: Link, local: bool, now_ns: int | None) -> dict[Ino, Ino]:
         def stays_local(link: Link, below: Ino) -> bool:
             return self._stays_local(link, self._layers.inode(below), now_ns or 0)
 
-        return self._crossing.move(ino, link, local, now_ns, stays_local)
+        return self._mover.move(ino, link, local, now_ns, stays_local)
 
     def _relocate(self, moved: dict[Ino, Ino]) -> None:
         for old, new in moved.items():

@@ -10,13 +10,13 @@ from oceanfs.btree.tree import Tree
 from oceanfs.encoding.records import decode, encode
 from oceanfs.volume.conflict import ConflictRecord
 from oceanfs.volume.inode import ROOT, Ino, Inode, Link
-from oceanfs.volume.keys import PREFIX_BYTES, VOLUME, Kind, ino_in, key_for, link_in, prefix_for
+from oceanfs.volume.keys import PREFIX_BYTES, VOLUME, KeyKind, ino_in, key_for, link_in, prefix_for
 
 T = TypeVar("T")
 MAX_INLINE_XATTR_BYTES = 256
 
 _PRESENT = Value(b"")
-_INODE, _LINK, _XATTR, _ENTRY, _HEIR = (int(Kind[name]) for name in ("INODE", "LINK", "XATTR", "ENTRY", "HEIR"))
+_INODE, _LINK, _XATTR, _ENTRY, _HEIR = (int(KeyKind[name]) for name in ("INODE", "LINK", "XATTR", "ENTRY", "HEIR"))
 """These are plain ints, since looking up an enum's member costs as much as packing the key."""
 _from_value = Inode.from_value
 
@@ -58,8 +58,8 @@ class Records:
         """Copies an inode under its own number, and continues its lineage unless another file here does."""
         self.copy_inode(ino, source, ino)
         lineage = source.lineage_of(ino)
-        if lineage != ino and self.holder(lineage) is None:
-            self.succeed(ino, lineage)
+        if lineage != ino and self.current_of(lineage) is None:
+            self.continue_lineage(ino, lineage)
 
     def remove(self, ino: Ino, link: Link, now_ns: int | None = None) -> None:
         """Takes a name away, and with the last name the inode."""
@@ -69,13 +69,13 @@ class Records:
 
     def erase(self, ino: Ino) -> None:
         """Removes an inode that has no names and no children left."""
-        self._abdicate(ino)
+        self._leave_lineage(ino)
         for key, _ in list(self.draft.scan(prefix_for(ino, _INODE), prefix_for(ino, _ENTRY))):
-            if key[PREFIX_BYTES - 1] == Kind.CONFLICT:
+            if key[PREFIX_BYTES - 1] == KeyKind.CONFLICT:
                 self.set_conflict(ino, None)
             self.draft.set(key, None)
 
-    def scan(self, ino: Ino, kind: Kind, start: bytes = b"") -> Iterator[tuple[bytes, Value]]:
+    def scan(self, ino: Ino, kind: KeyKind, start: bytes = b"") -> Iterator[tuple[bytes, Value]]:
         for key, value in self.draft.scan(key_for(ino, kind, start), key_for(ino, kind + 1)):
             yield key[PREFIX_BYTES:], value
 
@@ -84,14 +84,14 @@ class Records:
         return None if value is None else ino_in(value.data)
 
     def entries(self, parent: Ino, after: bytes = b"") -> Iterator[tuple[bytes, Ino]]:
-        for name, value in self.scan(parent, Kind.ENTRY, after + b"\0"):
+        for name, value in self.scan(parent, KeyKind.ENTRY, after + b"\0"):
             yield name, ino_in(value.data)
 
     def links(self, ino: Ino) -> list[Link]:
-        return [link_in(suffix) for suffix, _ in self.scan(ino, Kind.LINK)]
+        return [link_in(suffix) for suffix, _ in self.scan(ino, KeyKind.LINK)]
 
     def first_link(self, ino: Ino) -> Link | None:
-        return next((link_in(suffix) for suffix, _ in self.scan(ino, Kind.LINK)), None)
+        return next((link_in(suffix) for suffix, _ in self.scan(ino, KeyKind.LINK)), None)
 
     def link(self, ino: Ino, link: Link, now_ns: int | None = None) -> None:
         self._relink(ino, link, +1, now_ns)
@@ -134,10 +134,10 @@ class Records:
         return self.node_store.keyed_store.read(value.ref) if value.ref else value.data
 
     def xattr_names(self, ino: Ino) -> list[bytes]:
-        return [name for name, _ in self.scan(ino, Kind.XATTR)]
+        return [name for name, _ in self.scan(ino, KeyKind.XATTR)]
 
     def xattr_refs(self, ino: Ino) -> list[Ref]:
-        return [value.ref for _, value in self.scan(ino, Kind.XATTR) if value.ref]
+        return [value.ref for _, value in self.scan(ino, KeyKind.XATTR) if value.ref]
 
     def set_xattr(self, ino: Ino, name: bytes, data: bytes | None) -> None:
         value = None
@@ -147,13 +147,13 @@ class Records:
                 if len(data) <= MAX_INLINE_XATTR_BYTES
                 else Value(b"", self.node_store.keyed_store.write(data))
             )
-        self.draft.set(key_for(ino, Kind.XATTR, name), value)
+        self.draft.set(key_for(ino, KeyKind.XATTR, name), value)
 
     def resolve(self, ino: Ino) -> Ino:
         """Returns the inode that a merge folded `ino` into, if that one still exists, and otherwise `ino`."""
         current, seen = ino, {ino}
         while current not in self:
-            alias = self.draft.get(key_for(current, Kind.ALIAS))
+            alias = self.draft.get(key_for(current, KeyKind.ALIAS))
             if alias is None or (current := ino_in(alias.data)) in seen:
                 return ino
             seen.add(current)
@@ -164,7 +164,7 @@ class Records:
         value = self.draft.get(prefix_for(lineage, _HEIR))
         return None if value is None else ino_in(value.data)
 
-    def holder(self, lineage: Ino) -> Ino | None:
+    def current_of(self, lineage: Ino) -> Ino | None:
         """Returns the inode that stands for a file now, however often editors have replaced it."""
         ino = self.heir(lineage) or self.resolve(lineage)
         return ino if ino in self else None
@@ -178,33 +178,33 @@ class Records:
         lineage = Ino(self[ino].lineage)
         return self.heir(lineage) != ino if lineage else self.heir(ino) is not None
 
-    def succeed(self, ino: Ino, lineage: Ino) -> None:
-        self._abdicate(ino)
+    def continue_lineage(self, ino: Ino, lineage: Ino) -> None:
+        self._leave_lineage(ino)
         self.put_inode(ino, self[ino]._replace(lineage=lineage))
-        self.draft.set(key_for(lineage, Kind.HEIR), Value(ino.to_bytes(8)))
+        self.draft.set(key_for(lineage, KeyKind.HEIR), Value(ino.to_bytes(8)))
 
     def fold(self, ino: Ino, into: Ino) -> None:
         self.erase(ino)
-        self.draft.set(key_for(ino, Kind.ALIAS), Value(into.to_bytes(8)))
+        self.draft.set(key_for(ino, KeyKind.ALIAS), Value(into.to_bytes(8)))
 
     def conflict(self, ino: Ino) -> ConflictRecord | None:
-        value = self.draft.get(key_for(ino, Kind.CONFLICT))
+        value = self.draft.get(key_for(ino, KeyKind.CONFLICT))
         return None if value is None else decode(ConflictRecord, value.data)
 
     def set_conflict(self, ino: Ino, conflict: ConflictRecord | None) -> None:
         for record, value in ((self.conflict(ino), None), (conflict, _PRESENT)):
             if record is not None:
-                self.draft.set(key_for(VOLUME, Kind.COPY, record.original.to_bytes(8) + ino.to_bytes(8)), value)
-        self.draft.set(key_for(ino, Kind.CONFLICT), None if conflict is None else Value(encode(conflict)))
+                self.draft.set(key_for(VOLUME, KeyKind.COPY, record.original.to_bytes(8) + ino.to_bytes(8)), value)
+        self.draft.set(key_for(ino, KeyKind.CONFLICT), None if conflict is None else Value(encode(conflict)))
         if conflict is None:
             self.set_base(ino, None)
 
     def base(self, ino: Ino) -> Inode | None:
-        value = self.draft.get(key_for(ino, Kind.BASE))
+        value = self.draft.get(key_for(ino, KeyKind.BASE))
         return None if value is None else Inode.from_value(value)
 
     def set_base(self, ino: Ino, base: Inode | None) -> None:
-        self.draft.set(key_for(ino, Kind.BASE), None if base is None else base.to_value())
+        self.draft.set(key_for(ino, KeyKind.BASE), None if base is None else base.to_value())
 
     def copy_conflict(self, ino: Ino, source: "Records", source_ino: Ino) -> None:
         conflict, base = source.conflict(source_ino), source.base(source_ino)
@@ -212,7 +212,7 @@ class Records:
         self.set_base(ino, base)
 
     def copies_of(self, original: Ino) -> list[Ino]:
-        start, stop = (key_for(VOLUME, Kind.COPY, number.to_bytes(8)) for number in (original, original + 1))
+        start, stop = (key_for(VOLUME, KeyKind.COPY, number.to_bytes(8)) for number in (original, original + 1))
         copies = [ino_in(key[-8:]) for key, _ in self.draft.scan(start, stop)]
         return [copy for copy in copies if copy != original and not self[copy].is_directory]
 
@@ -220,12 +220,12 @@ class Records:
         return {ino_in(key) for key in self.draft.edited} - {VOLUME}
 
     def conflicted(self) -> list[Ino]:
-        return [ino_in(suffix[8:]) for suffix, _ in self.scan(VOLUME, Kind.COPY)]
+        return [ino_in(suffix[8:]) for suffix, _ in self.scan(VOLUME, KeyKind.COPY)]
 
-    def _abdicate(self, ino: Ino) -> None:
+    def _leave_lineage(self, ino: Ino) -> None:
         inode = self.inode(ino)
         if inode is not None and inode.lineage and self.heir(Ino(inode.lineage)) == ino:
-            self.draft.set(key_for(inode.lineage, Kind.HEIR), None)
+            self.draft.set(key_for(inode.lineage, KeyKind.HEIR), None)
 
     def _relink(self, ino: Ino, link: Link, step: int, now_ns: int | None) -> None:
         (above, name), draft = link, self.draft

@@ -11,7 +11,7 @@ from oceanfs.volume.inode import Ino, Inode, InodeNumbers, Link
 from oceanfs.volume.layers import is_local
 from oceanfs.volume.records import Records
 
-VACANCY_NS = 5 * 10**9
+SAVE_WINDOW_NS = 5 * 10**9
 """A file that takes a name this soon after another left it is a save."""
 FRESH_NS = 60 * 10**9
 """A file made here and written this recently is a save when it is renamed over another. An older one is a move."""
@@ -28,7 +28,7 @@ def is_backup_name(old: bytes, new: bytes) -> bool:
     return old in new and re.search(rb"[^0-9 ._-]", new.replace(old, b"", 1)) is not None
 
 
-def vacant_lineage(records: Records, ino: Ino) -> Ino | None:
+def heritable_lineage(records: Records, ino: Ino) -> Ino | None:
     """Returns the lineage that a file inherits by replacing this one, if any."""
     inode = records[ino]
     if not inode.is_file or inode.links != 1:
@@ -37,7 +37,7 @@ def vacant_lineage(records: Records, ino: Ino) -> Ino | None:
     return lineage if records.heir(lineage) in (None, ino) else None
 
 
-class Saves:
+class SaveDetector:
     """Detects saves. Only `note_arrival` changes the tree, last in its operation, so the rest may be repeated."""
 
     def __init__(self, shared: Records, numbers: InodeNumbers) -> None:
@@ -46,7 +46,7 @@ class Saves:
 
     def note_departure(self, ino: Ino, link: Link, now_ns: int) -> None:
         self._vacancies.pop(link, None)
-        if is_local(ino) or link.name.endswith(SUFFIXES) or (lineage := vacant_lineage(self._shared, ino)) is None:
+        if is_local(ino) or link.name.endswith(SUFFIXES) or (lineage := heritable_lineage(self._shared, ino)) is None:
             return
         self._vacancies[link] = _Vacancy(lineage, now_ns)
         if len(self._vacancies) > _MAX_VACANCIES:
@@ -64,16 +64,16 @@ class Saves:
 
     def note_arrival(self, ino: Ino, link: Link, now_ns: int) -> None:
         vacancy, shared = self._vacancies.get(link), self._shared
-        if vacancy is None or now_ns - vacancy.since_ns > VACANCY_NS or is_local(ino) or ino == vacancy.lineage:
+        if vacancy is None or now_ns - vacancy.since_ns > SAVE_WINDOW_NS or is_local(ino) or ino == vacancy.lineage:
             return
         if shared[ino].is_file and shared.heir(ino) is None and self._may_succeed(vacancy.lineage, link):
-            shared.succeed(ino, vacancy.lineage)
+            shared.continue_lineage(ino, vacancy.lineage)
             del self._vacancies[link]  # a merge may move this file away, and the next to come is then not its save
 
     def _may_succeed(self, lineage: Ino, link: Link) -> bool:
         """Whether the old file is gone or is a backup. A merge may have brought it back elsewhere since it left."""
         shared = self._shared
-        if (holder := shared.holder(lineage)) is None or (place := shared.first_link(holder)) is None:
+        if (holder := shared.current_of(lineage)) is None or (place := shared.first_link(holder)) is None:
             return True
         # A database that is set aside stays a file of its own, since others' changes to its log must follow it.
         return is_backup_name(link.name, place.name) and not is_database(shared, holder)

@@ -15,7 +15,7 @@ from oceanfs.encoding.records import decode, encode
 from oceanfs.errors import OceanError
 from oceanfs.volume.ignore import patterns_of
 from oceanfs.volume.inode import Ino
-from oceanfs.volume.keys import VOLUME, Kind, key_for
+from oceanfs.volume.keys import VOLUME, KeyKind, key_for
 from oceanfs.volume.records import Records
 
 MAX_TEXTS, MAX_TEXT_BYTES = 2000, 1024
@@ -33,7 +33,7 @@ class Setting(enum.StrEnum):
 
 
 @dataclass(frozen=True, slots=True, order=True)
-class _Entry:
+class _SettingText:
     position: int
     text: bytes
     owner: str
@@ -61,22 +61,22 @@ def write_setting(records: Records, setting: Setting, texts: Sequence[str], owne
         raise OceanError(f"The volume's {setting} may have {MAX_TEXTS:,} patterns; remove some.")
     if any(len(text) > MAX_TEXT_BYTES for text in wanted):
         raise OceanError(f"A pattern of the volume may have {MAX_TEXT_BYTES:,} bytes; write a shorter one.")
-    last = _Entry(-1, b"", owner)
+    last = _SettingText(-1, b"", owner)
     for text in wanted:
         entry = present.pop(text, None)
         if entry is None or entry < last:
-            entry = _Entry(last.position + 1, text, owner)
+            entry = _SettingText(last.position + 1, text, owner)
             records.draft.set(_key(setting, entry), Value(encode(entry)))
         last = entry
     for entry in present.values():
         records.draft.set(_key(setting, entry), None)
 
 
-def _entries(records: Records, setting: Setting) -> list[_Entry]:
-    start, stop = (key_for(VOLUME, Kind.SETTING, setting.encode() + end) for end in (b"\0", b"\1"))
-    return sorted(decode(_Entry, value.data) for _, value in records.draft.scan(start, stop))
+def _entries(records: Records, setting: Setting) -> list[_SettingText]:
+    start, stop = (key_for(VOLUME, KeyKind.SETTING, setting.encode() + end) for end in (b"\0", b"\1"))
+    return sorted(decode(_SettingText, value.data) for _, value in records.draft.scan(start, stop))
 
 
-def _key(setting: Setting, entry: _Entry) -> bytes:
+def _key(setting: Setting, entry: _SettingText) -> bytes:
     digest = blake3(entry.owner.encode() + b"\0" + entry.text).digest(16)
-    return key_for(VOLUME, Kind.SETTING, setting.encode() + b"\0" + digest)
+    return key_for(VOLUME, KeyKind.SETTING, setting.encode() + b"\0" + digest)

@@ -11,13 +11,13 @@ from oceanfs.btree.tree import Tree
 from oceanfs.encoding.records import decode, encode
 from oceanfs.encoding.shapes import ADDED
 from oceanfs.keys.identity import DeviceId
-from oceanfs.volume.keys import VOLUME, Kind, key_for
-from oceanfs.volume.merges import without_merges
+from oceanfs.volume.keys import VOLUME, KeyKind, key_for
+from oceanfs.volume.merge_log import without_merges
 from oceanfs.volume.records import Records
 
 
 @dataclass(frozen=True, slots=True)
-class Past:
+class PastState:
     """A state that the volume once had."""
 
     tree: Tree
@@ -27,7 +27,7 @@ class Past:
 
 
 @dataclass(frozen=True, slots=True)
-class Unmerged:
+class UnmergedWork:
     """Marks a snapshot of work that could not be merged, with the writer and the counter of its first update."""
 
     writer: DeviceId
@@ -38,29 +38,29 @@ class Unmerged:
 class _Label:
     time_ns: int
     version: int | None
-    unmerged: Unmerged | None = field(default=None, metadata=ADDED)
+    unmerged: UnmergedWork | None = field(default=None, metadata=ADDED)
 
 
 def snapshot_key(name: bytes) -> bytes:
-    return key_for(VOLUME, Kind.SNAPSHOT, name)
+    return key_for(VOLUME, KeyKind.SNAPSHOT, name)
 
 
-def find_snapshot(records: Records, name: bytes) -> Past | None:
+def find_snapshot(records: Records, name: bytes) -> PastState | None:
     value = records.draft.get(snapshot_key(name))
     return None if value is None else _past(records, value)
 
 
-def list_snapshots(records: Records) -> dict[bytes, Past]:
-    return {name: _past(records, value) for name, value in records.scan(VOLUME, Kind.SNAPSHOT)}
+def list_snapshots(records: Records) -> dict[bytes, PastState]:
+    return {name: _past(records, value) for name, value in records.scan(VOLUME, KeyKind.SNAPSHOT)}
 
 
-def unmerged_snapshots(records: Records, prefix: bytes) -> dict[bytes, Unmerged]:
+def unmerged_snapshots(records: Records, prefix: bytes) -> dict[bytes, UnmergedWork]:
     """Returns the snapshots of unmerged work whose names start with `prefix`."""
-    named = takewhile(lambda each: each[0].startswith(prefix), records.scan(VOLUME, Kind.SNAPSHOT, prefix))
+    named = takewhile(lambda each: each[0].startswith(prefix), records.scan(VOLUME, KeyKind.SNAPSHOT, prefix))
     return {name: unmerged for name, value in named if (unmerged := decode(_Label, value.data).unmerged)}
 
 
-def add_snapshot(records: Records, name: bytes, past: Past, unmerged: Unmerged | None = None) -> None:
+def add_snapshot(records: Records, name: bytes, past: PastState, unmerged: UnmergedWork | None = None) -> None:
     # The state's own snapshots are left out, or deleting those would free nothing.
     bare = past.tree.edited([(snapshot_key(inner), None) for inner in list_snapshots(Records(past.tree))])
     bare = without_merges(bare)
@@ -71,6 +71,6 @@ def delete_snapshot(records: Records, name: bytes) -> None:
     records.draft.set(snapshot_key(name), None)
 
 
-def _past(records: Records, value: Value) -> Past:
+def _past(records: Records, value: Value) -> PastState:
     label = decode(_Label, value.data)
-    return Past(Tree(records.node_store, value.ref), label.time_ns, label.version)
+    return PastState(Tree(records.node_store, value.ref), label.time_ns, label.version)

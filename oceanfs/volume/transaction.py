@@ -16,12 +16,12 @@ MAX_ENCODED_BYTES = 64 << 10
 """This is small, since a candidate carries up to 254 updates in one frame."""
 MAX_COMPARED_BYTES = 1 << 20
 """Whoever proposes a transaction must read the bytes that it compares, even with the smallest cache."""
-MAX_GRAFTED_BYTES = 1 << 30
+MAX_SPLICED_BYTES = 1 << 30
 """This limits appends and writes at an offset, whose extents the proposer copies one by one."""
 MAX_TARGET_BYTES = 4095
 
 
-class Test(enum.IntEnum):
+class Predicate(enum.IntEnum):
     """What a condition tests."""
 
     EXISTS = 0
@@ -54,7 +54,7 @@ class Action(enum.IntEnum):
 class Condition:
     """One test of a path or of the volume's version, on which an alternative depends."""
 
-    test: Test
+    test: Predicate
     path: bytes = b""
     digest: bytes = b""
     """The bytes' digest, or a file's tag. For a version, the library gives a VGUID, which becomes its root's name."""
@@ -96,7 +96,7 @@ class Transaction:
         conditions = [each for branch in self.branches for each in branch.conditions]
         check_limit(len(self.branches), MAX_ALTERNATIVES, "alternatives")
         check_limit(len(conditions) + len(list(self.edits())), MAX_CLAUSES, "conditions and changes")
-        compared_bytes = sum(each.number for each in conditions if each.test is Test.EQUALS)
+        compared_bytes = sum(each.number for each in conditions if each.test is Predicate.EQUALS)
         check_limit(compared_bytes, MAX_COMPARED_BYTES, "bytes to compare")
         check_limit(len(encode(self)), MAX_ENCODED_BYTES, "bytes of paths and conditions")
 

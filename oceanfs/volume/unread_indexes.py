@@ -2,17 +2,17 @@
 
 from collections.abc import Callable
 
+from oceanfs.volume.in_progress import RunningCommand, WorkInProgress
 from oceanfs.volume.inode import Ino, Link
 from oceanfs.volume.layers import Layers
 from oceanfs.volume.units.repository import Repository
-from oceanfs.volume.use import Command, Use
 
 
 class UnreadIndexes:
     """The git directories whose new index is still to be read. Each repository is held back until it has been."""
 
-    def __init__(self, layers: Layers, use: Use, wake: Callable[[], None]) -> None:
-        self._layers, self._use, self._wake = layers, use, wake
+    def __init__(self, layers: Layers, in_progress: WorkInProgress, wake: Callable[[], None]) -> None:
+        self._layers, self._in_progress, self._wake = layers, in_progress, wake
         self.changes: dict[Ino, int] = {}
         """For each directory, how often its index has changed since it was last read."""
 
@@ -20,7 +20,9 @@ class UnreadIndexes:
         if (repository := Repository.at(self._layers.shared, link)) is None:
             return
         if link.parent not in self.changes:
-            self._use.commands.append(Command(repository, link.parent, now_ns, lambda: link.parent in self.changes))
+            self._in_progress.commands.append(
+                RunningCommand(repository, link.parent, now_ns, lambda: link.parent in self.changes)
+            )
         self.changes[link.parent] = self.changes.get(link.parent, 0) + 1
         self._wake()
 
@@ -28,4 +30,4 @@ class UnreadIndexes:
         """Marks an index as read, unless it has changed again since its count was `changes`."""
         if self.changes[directory] == changes:
             del self.changes[directory]
-            self._use.end_commands()
+            self._in_progress.end_commands()

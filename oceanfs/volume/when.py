@@ -8,7 +8,7 @@ from datetime import date
 from oceanfs.errors import OceanError
 from oceanfs.volume.amounts import parse_duration_s as parse_duration_s
 from oceanfs.volume.inode import MAX_NAME_BYTES
-from oceanfs.volume.moments import Ambiguous, parse_moment_ns
+from oceanfs.volume.moments import AmbiguousTime, parse_moment_ns
 
 _DAY = r"[0-9]{4}-[0-9]{2}-[0-9]{2}"
 
@@ -18,7 +18,7 @@ class BadWhen(OceanError):
 
 
 @dataclass(frozen=True, slots=True)
-class Number:
+class VersionNumber:
     """A version, by its number."""
 
     number: int
@@ -39,28 +39,28 @@ class Moment:
 
 
 @dataclass(frozen=True, slots=True)
-class Name:
+class SnapshotName:
     """A snapshot, or a side of a merge, by its name."""
 
     name: bytes
 
 
-When = Number | VguidPrefix | Moment | Name
+When = VersionNumber | VguidPrefix | Moment | SnapshotName
 
 
 def parse_when(text: str, now_ns: int) -> When:
     if re.fullmatch(r"[0-9a-fA-F]{12,64}", text):
         return VguidPrefix(text.lower())
     if re.fullmatch(r"[0-9]{1,11}", text):
-        return Number(int(text))
+        return VersionNumber(int(text))
     if text.startswith("@"):
         return Moment(_moment_ns(text[1:], now_ns))
-    return Name(os.fsencode(text))
+    return SnapshotName(os.fsencode(text))
 
 
 def check_snapshot_name(text: str) -> bytes:
     name = os.fsencode(text)
-    if text.startswith("@") or not isinstance(parse_when(text, 0), Name):
+    if text.startswith("@") or not isinstance(parse_when(text, 0), SnapshotName):
         raise BadWhen(f"{text!r} would read as a version or a time; choose a name such as before-upgrade.")
     if name in (b"", b".", b"..") or b"/" in name or b"\0" in name or len(name) > MAX_NAME_BYTES:
         raise BadWhen(f"{text!r} cannot be a directory's name; use at most {MAX_NAME_BYTES} bytes and no '/'.")
@@ -89,7 +89,7 @@ def _moment_ns(text: str, now_ns: int) -> int:
     try:
         if (time_ns := parse_moment_ns(text, now_ns)) is not None:
             return time_ns
-    except Ambiguous as doubt:
+    except AmbiguousTime as doubt:
         raise BadWhen(f"{'@' + text!r} is ambiguous: {doubt}.") from None
     cause = f", since the calendar has no {day[0]}" if (day := re.match(_DAY, text)) and not _is_day(day[0]) else ""
     raise BadWhen(

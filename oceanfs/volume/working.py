@@ -11,22 +11,22 @@ from oceanfs.blocks.names import MissingBlock, Ref
 from oceanfs.blocks.store import RowChange
 from oceanfs.btree.tree import Tree
 from oceanfs.volume.arrival_times import ArrivalTimes
-from oceanfs.volume.carry import carry_open_files, keep_units
 from oceanfs.volume.companions import main_file
-from oceanfs.volume.files import Access, Files, Holder
+from oceanfs.volume.copy_inodes import copy_inodes
+from oceanfs.volume.files import Files, HandleCounts, InodeCache
+from oceanfs.volume.ignored_entries import IgnoredEntries
 from oceanfs.volume.inode import FsError, Ino, Inode, InodeNumbers, clamp_time
-from oceanfs.volume.journal import Journal, Trees
+from oceanfs.volume.journal import Journal, WorkingTrees
 from oceanfs.volume.keys import ino_in
 from oceanfs.volume.layers import Layers, is_local
 from oceanfs.volume.names import Names
+from oceanfs.volume.open_files import follow_open_files, hold_back_units
 from oceanfs.volume.records import Records
-from oceanfs.volume.revival import LastPlace, revive
-from oceanfs.volume.strays import Strays
-from oceanfs.volume.transplant import transplant
+from oceanfs.volume.undelete import LastPlace, undelete
 from oceanfs.volume.units.kinds import unit_opened_at
 from oceanfs.volume.units.plain import PlainFile
 from oceanfs.volume.units.unit import Unit
-from oceanfs.volume.withholding import part_changes
+from oceanfs.volume.withholding import split_changes
 
 T = TypeVar("T")
 
@@ -56,14 +56,14 @@ class WorkingCopy:
         self._journal = Journal(first.node_store)
         trees = self._journal.trees()
         if trees is None:
-            trees = Trees(first, Tree(first.node_store))
+            trees = WorkingTrees(first, Tree(first.node_store))
             first.node_store.store.write(self._journal.rows_to_restart_at(trees))
         self.numbers = numbers
         self.layers = Layers(trees.shared, trees.local, self._changed)
         self._journal.replay(self.layers.shared.draft, self.layers.local.draft)
         self.files = Files(self.layers, self._released)
         self.names = Names(self.layers, self.files, numbers, device, wake)
-        self.strays = Strays(self.layers, self.files, self.names, numbers)
+        self.ignored_entries = IgnoredEntries(self.layers, self.files, self.names, numbers)
         self.arrival_times = ArrivalTimes(first.node_store.store)
         self.operations = 0
         """Counts changes and syncs, so that a pause in them can be noticed."""
@@ -85,7 +85,7 @@ class WorkingCopy:
         return self.is_dirty and bool(self.layers.shared.draft)
 
     @property
-    def is_keeping(self) -> bool:
+    def is_holding_back(self) -> bool:
         """Whether some unit is shown as it was, because a program here is using it."""
         return bool(self._kept)
 
@@ -96,7 +96,7 @@ class WorkingCopy:
 
     def refs(self) -> list[Ref]:
         """Lists every block that the working copy refers to directly."""
-        return [*self.layers.refs(), *self.files.use.refs()]
+        return [*self.layers.refs(), *self.files.in_progress.refs()]
 
     def stat(self, ino: Ino) -> Inode:
         inode = self.layers.inode(ino)
@@ -104,7 +104,7 @@ class WorkingCopy:
             return self.layers.with_local_children(ino, inode)
         if ino in self.arrival_times.shown:
             inode = self.arrival_times.applied_to(ino, inode)
-        return self.files.with_unsettled_size(ino, inode)
+        return self.files.with_buffered_size(ino, inode)
 
     def set_attributes(self, ino: Ino, wanted: Attributes, now_ns: int) -> None:
         layers = self.layers
@@ -118,14 +118,14 @@ class WorkingCopy:
             now_ns,
         )
         with layers.change():
-            layers.home(ino).put_inode(ino, inode)
+            layers.tree_of(ino).put_inode(ino, inode)
             if wanted.mtime_ns is not None and (stub := layers.stub(ino)) is not None:
                 layers.local.put_inode(ino, stub._replace(mtime_ns=inode.mtime_ns))
         if wanted.mtime_ns is not None:
             self.arrival_times.forget(ino)
 
     def set_xattr(self, ino: Ino, name: bytes, data: bytes | None, now_ns: int) -> None:
-        home = self.layers.home(ino)
+        home = self.layers.tree_of(ino)
         names = home.xattr_names(ino)
         if name not in names:
             if data is None:
@@ -138,46 +138,50 @@ class WorkingCopy:
 
     def write(self, ino: Ino, offset: int | None, data: bytes, now_ns: int) -> int:
         if offset == 0:
-            self.note_ending(ino)
+            self.note_journal_end(ino)
         if ino not in self._deleted_elsewhere:
             return self.files.write(ino, offset, data, now_ns)
-        return self._reviving(ino, now_ns, lambda: self.files.write(ino, offset, data, now_ns))
+        return self._undeleting(ino, now_ns, lambda: self.files.write(ino, offset, data, now_ns))
 
     def truncate(self, ino: Ino, size_bytes: int, now_ns: int) -> None:
-        self.note_ending(ino)
+        self.note_journal_end(ino)
         if ino not in self._deleted_elsewhere:
             return self.files.truncate(ino, size_bytes, now_ns)
-        return self._reviving(ino, now_ns, lambda: self.files.truncate(ino, size_bytes, now_ns))
+        return self._undeleting(ino, now_ns, lambda: self.files.truncate(ino, size_bytes, now_ns))
 
-    def note_ending(self, ino: Ino) -> None:
+    def note_journal_end(self, ino: Ino) -> None:
         """Call this before deleting, cutting or rewriting a file. If it is a journal, its database is now whole."""
-        use, shared = self.files.use, self.layers.shared
-        if use.is_writing_another(ino) and (link := shared.first_link(ino)) and (database := main_file(shared, link)):
-            use.finish(database)
+        in_progress, shared = self.files.in_progress, self.layers.shared
+        if (
+            in_progress.is_writing_another(ino)
+            and (link := shared.first_link(ino))
+            and (database := main_file(shared, link))
+        ):
+            in_progress.finish(database)
 
-    def _reviving(self, ino: Ino, now_ns: int, edit: Callable[[], T]) -> T:
+    def _undeleting(self, ino: Ino, now_ns: int, edit: Callable[[], T]) -> T:
         self.files.make_room()
         with self.layers.change():
-            made = revive(self.layers, ino, self._deleted_elsewhere[ino], self.numbers, self._device, now_ns)
+            made = undelete(self.layers, ino, self._deleted_elsewhere[ino], self.numbers, self._device, now_ns)
             result = edit()
         del self._deleted_elsewhere[ino]
         for link in made:
-            self.files.holder.appeared(link)
+            self.files.inode_cache.name_changed(link)
         return result
 
-    def close(self, ino: Ino, access: Access, handle: Hashable) -> None:
+    def close(self, ino: Ino, access: HandleCounts, handle: Hashable) -> None:
         """Closes a handle, and never fails. What it cannot flush stays buffered, for `save` to report."""
         self.files.closed(ino, access)
-        self.files.use.closed(ino, handle)
+        self.files.in_progress.closed(ino, handle)
         if ino in self._pinned or self._kept:
             self._wake()
         if access.overwriting:
             self._released()
         if self.layers.is_orphan(ino):
-            self.let_go(ino)
+            self.free_if_unused(ino)
         elif access.writing:
             with suppress(MissingBlock, OSError):
-                self.files.settle(ino)
+                self.files.flush(ino)
                 if ino not in self.files.emptied_ns:
                     self.files.mark_finished(ino)
 
@@ -185,13 +189,13 @@ class WorkingCopy:
         """Ends every handle and every use of a deleted file, once the mount has gone."""
         self.files.open.clear()
         self.files.emptied_ns.clear()
-        self.files.use.end_all()
-        self.files.holder = Holder()
+        self.files.in_progress.end_all()
+        self.files.inode_cache = InodeCache()
         for ino in self._orphans():
-            self.let_go(ino)
+            self.free_if_unused(ino)
         self._wake()
 
-    def let_go(self, ino: Ino) -> None:
+    def free_if_unused(self, ino: Ino) -> None:
         """Frees the inode if it has no name and nobody uses it any more."""
         if self.layers.is_orphan(ino) and not self.files.is_in_use(ino):
             self.layers.orphans.erase(ino)
@@ -205,18 +209,18 @@ class WorkingCopy:
     def save(self) -> None:
         """Logs every change so far. It is durable after the store's next sync."""
         self.operations += 1
-        self.files.settle_named()
+        self.files.flush_named()
         self._journal.append(self.layers.shared.draft, self.layers.local.draft)
 
-    def written_out(self) -> Trees:
+    def written_out(self) -> WorkingTrees:
         """Writes out the trees as they now stand. Pass them to `restart_at` before anything else changes."""
-        self.files.settle_named()
+        self.files.flush_named()
         self.files.mark_unfinished()
-        use = self.files.use
-        units = {*self._open_units(overwriting=True), *(command.unit for command in use.commands)}
-        return part_changes(self.layers, units, use.finished(), self._device)
+        in_progress = self.files.in_progress
+        units = {*self._open_units(overwriting=True), *(command.unit for command in in_progress.commands)}
+        return split_changes(self.layers, units, in_progress.finished(), self._device)
 
-    def restart_at(self, trees: Trees, record: Record) -> None:
+    def restart_at(self, trees: WorkingTrees, record: Record) -> None:
         record([*self._journal.rows_to_restart_at(trees), *self.arrival_times.rows()])
         shared = self.layers.shared.draft
         shared.reset(trees.shared)
@@ -232,15 +236,15 @@ class WorkingCopy:
         assert not self.has_unpublished
         old, now, new = Records(self.base), self.layers.shared, Records(view)
         in_use = self._units_to_keep()
-        behind, kept = keep_units(in_use, self.withheld, old, now, new)
-        carried = carry_open_files(self.files.open, kept, old, new)
+        behind, kept = hold_back_units(in_use, self.withheld, old, now, new)
+        carried = follow_open_files(self.files.open, kept, old, new)
         last_places = {ino: LastPlace.of(ino, old) for ino in (*carried.deleted, *carried.detached)}
         returned = [*carried.detached, *(ino for ino in self._orphans() if ino in new and ino not in kept)]
         vacated = [link for ino in [*carried.relocated, *returned] for link in new.links(new.resolve(ino))]
         shown = Records(new.draft.tree())
         if self.withheld:
-            transplant(kept, now, shown)
-        trees = Trees(shown.draft.base, self.layers.local.draft.tree(), shown.draft.edits(), self.withheld)
+            copy_inodes(kept, now, shown)
+        trees = WorkingTrees(shown.draft.base, self.layers.local.draft.tree(), shown.draft.edits(), self.withheld)
         with self.layers.change():
             for ino in last_places:
                 self.layers.orphans.copy_inode(ino, old, ino)
@@ -251,7 +255,7 @@ class WorkingCopy:
             self._kept.append(lambda: self.withheld == withheld)
         self._deleted_elsewhere |= last_places
         for ino in returned:
-            self._end_orphanhood(ino)
+            self._renumber_orphan(ino)
         # Files move by way of spare numbers, because one's new number may be that of another that is moving.
         spares = {ino: self.numbers.take() for ino in carried.relocated}
         for ino, spare in spares.items():
@@ -259,7 +263,7 @@ class WorkingCopy:
         for ino, spare in spares.items():
             self.files.relocate(spare, carried.relocated[ino])
         for link in vacated:
-            self.files.holder.appeared(link)
+            self.files.inode_cache.name_changed(link)
 
     def forget_pins(self) -> None:
         """Notes that the base is the view itself, so that no file is held back."""
@@ -269,7 +273,7 @@ class WorkingCopy:
         """Returns the units that have open files, each with those files."""
         layers, units = self.layers, dict[Unit, list[Ino]]()
         for ino in [ino for ino, access in self.files.open.items() if access.overwriting or not overwriting]:
-            link = layers.home(ino).first_link(ino)
+            link = layers.tree_of(ino).first_link(ino)
             unit = None if link is None else unit_opened_at(layers.shared, link)
             is_hidden_by_it = is_local(ino) and isinstance(unit, PlainFile)
             if unit is not None and not is_hidden_by_it:
@@ -284,10 +288,10 @@ class WorkingCopy:
             return any(ino in files.open for ino in inos)
 
         def has_command(unit: Unit) -> bool:
-            return any(command.unit == unit for command in files.use.commands)
+            return any(command.unit == unit for command in files.in_progress.commands)
 
         opened = {unit: inos for unit, inos in self._open_units().items() if unit.is_kept_while_open}
-        commanded = {command.unit: partial(has_command, command.unit) for command in files.use.commands}
+        commanded = {command.unit: partial(has_command, command.unit) for command in files.in_progress.commands}
         return {**{unit: partial(is_any_open, inos) for unit, inos in opened.items()}, **commanded}
 
     def follow_lost_directory(self, ino: Ino, past: Records | None = None) -> None:
@@ -297,14 +301,14 @@ class WorkingCopy:
             return
         heir = layers.shared.resolve(ino)
         if layers.stub(ino) is not None:
-            self.strays.rehouse(ino, past)
+            self.ignored_entries.move_out(ino, past)
         if heir != ino:
             self.files.relocate(ino, heir)
 
     def _orphans(self) -> list[Ino]:
         return sorted({ino_in(key) for key, _ in self.layers.orphans.draft.scan(b"", b"\xff")})
 
-    def _end_orphanhood(self, ino: Ino) -> None:
+    def _renumber_orphan(self, ino: Ino) -> None:
         """Gives an orphan and its handles a new number, since a named file has its old one again."""
         orphans, twin = self.layers.orphans, self.numbers.take()
         orphans.copy_inode(twin, orphans, ino)

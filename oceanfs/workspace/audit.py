@@ -28,7 +28,7 @@ from oceanfs.keys.signed import Signed
 from oceanfs.ledger.ledger import Ledger, Settled
 from oceanfs.merge.rules import MERGE_RULES
 from oceanfs.transfer.fetcher import Fetcher, Unavailable
-from oceanfs.volume.likeness import are_alike
+from oceanfs.volume.equivalence import are_equivalent
 from oceanfs.workspace.applier import Applier, ApplyEffect
 
 log = logging.getLogger(__name__)
@@ -136,7 +136,7 @@ class MergeAudit:
             return True
         if self._ledger.retained.is_kept(version.number):
             with self._fetcher.protecting([name_in(tree.root), version.root.name]), suppress(Malformed):
-                return await self._fetcher.retrying(are_alike, tree, self._tree_at(version.root))
+                return await self._fetcher.retrying(are_equivalent, tree, self._tree_at(version.root))
         return False
 
     async def _sets_aside(self, version: VersionRecord, update: Signed[Update], previous: Tree) -> bool:

@@ -27,7 +27,7 @@ from oceanfs.peers.peers import Peer, Peers
 from oceanfs.runtime.tasks import Pause
 from oceanfs.transfer.fetcher import Unavailable
 from oceanfs.transfer.outline import OutlineFetcher
-from oceanfs.volume.remnants import Remnants
+from oceanfs.volume.salvage import Salvager
 from oceanfs.workspace.orphan_adopter import run_merge
 from oceanfs.workspace.workspace import Workspace
 
@@ -121,7 +121,7 @@ class _Rebaser:
         self._store, self._secret = node_store.store, node_store.keyed_store.secret
         self._lost, self._marking = set[Bguid](), MarkSet(self._store)
         self._merged = self._mended = Tree.opened(node_store, ledger.tip.version.body.root)
-        self._remnants = Remnants(self._merged, self._lost, workspace.device_name, tag.hex()[:8])
+        self._salvager = Salvager(self._merged, self._lost, workspace.device_name, tag.hex()[:8])
 
     async def begin(self) -> None:
         """Marks what the version itself reaches, since that need not be looked for."""
@@ -133,7 +133,7 @@ class _Rebaser:
         base, after = Tree.opened(self._node_store, made.before), Tree.opened(self._node_store, made.after)
         await self._complete(merged := await self._merge(base, after, Origin(name_of(made.writer), work_of(update))))
         before, self._merged = self._mended, merged
-        self._mended = await self._fetcher.retrying(self._remnants.of, merged) if self._lost else merged
+        self._mended = await self._fetcher.retrying(self._salvager.salvage, merged) if self._lost else merged
         roots = SealedRoot.of(before.root, self._secret), SealedRoot.of(self._mended.root, self._secret)
         return Work(work_of(update), update.body.writer, *roots, update.body.time_ns)
 

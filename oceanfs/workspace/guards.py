@@ -8,7 +8,7 @@ from oceanfs.encoding.records import decode, encode
 from oceanfs.encoding.shapes import Malformed
 from oceanfs.errors import Invalid
 from oceanfs.keys.secret import VolumeSecret
-from oceanfs.volume.keys import VOLUME, Kind, key_for
+from oceanfs.volume.keys import VOLUME, KeyKind, key_for
 from oceanfs.volume.transaction import Transaction
 
 
@@ -38,7 +38,7 @@ class Guard:
 
     def __post_init__(self) -> None:
         for each in self.conditions:
-            is_lease = each.key.startswith(key_for(VOLUME, Kind.LEASE))
+            is_lease = each.key.startswith(key_for(VOLUME, KeyKind.LEASE))
             if each.swaps and not (is_lease and len(each.key) + len(each.replacement or b"") <= MAX_ENTRY_BYTES):
                 raise Malformed("A guard swaps something other than a lease.")
 

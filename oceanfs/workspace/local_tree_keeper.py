@@ -22,12 +22,12 @@ STEP_PATHS = 200
 
 
 class LocalTreeKeeper:
-    """Shows veiled entries again, returns ignored ones to their directory, and shares what git begins to track."""
+    """Removes expired whiteouts, returns ignored ones to their directory, and shares what git begins to track."""
 
     def __init__(self, fetcher: Fetcher, working: WorkingCopy, view: View, changed: Signal) -> None:
         self._working, self._view, self._changed = working, view, changed
         self._retrying = fetcher.retrying
-        self._tracked = TrackedFiles(working.layers, working.names, working.strays, working.numbers)
+        self._tracked = TrackedFiles(working.layers, working.names, working.ignored_entries, working.numbers)
         self._indexes = working.names.unread_indexes
         self._examined: tuple[Ref, int, int] | None = None
         self._tending = trio.Lock()
@@ -40,20 +40,20 @@ class LocalTreeKeeper:
     async def run(self) -> None:
         layers = self._working.layers
         while True:
-            await self._changed.until(lambda: self._indexes.changes or layers.veiled or self._has_news())
+            await self._changed.until(lambda: self._indexes.changes or layers.whiteouts or self._has_news())
             try:
                 await self._tend()
             except Unavailable:
                 await trio.sleep(RETRY_S)
-            if layers.veiled:
+            if layers.whiteouts:
                 due_s = trio.current_time() + VEIL_POLL_S
                 await self._changed.until(lambda: self._indexes.changes or self._has_news(), due_s)
 
     def _has_news(self) -> bool:
-        return bool(self._working.strays.watched) and self._examined != self._state() and not self._view.steps
+        return bool(self._working.ignored_entries.watched) and self._examined != self._state() and not self._view.steps
 
     def _state(self) -> tuple[Ref, int, int]:
-        return self._working.base.root, self._view.steps_announced, len(self._working.strays.watched)
+        return self._working.base.root, self._view.steps_announced, len(self._working.ignored_entries.watched)
 
     async def _tend(self) -> None:
         working = self._working
@@ -63,10 +63,10 @@ class LocalTreeKeeper:
                 await self._share_tracked(directory)
                 self._indexes.note_read(directory, changes)
             for link in working.names.vacated.due(time.time_ns()):
-                await self._retrying(working.names.unveil, link, time.time_ns())
+                await self._retrying(working.names.remove_whiteout, link, time.time_ns())
             now = self._state()
-            for ino in list(working.strays.watched):
-                await self._retrying(working.strays.bring_home, ino)
+            for ino in list(working.ignored_entries.watched):
+                await self._retrying(working.ignored_entries.move_back, ino)
             self._examined = now
 
     async def _share_tracked(self, directory: Ino) -> None:

@@ -18,7 +18,7 @@ from oceanfs.keys.identity import Identity
 from oceanfs.keys.secret import VolumeSecret
 from oceanfs.ledger.ledger import Ledger
 from oceanfs.merge.origin import Origin
-from oceanfs.merge.three_way import Merging, merging
+from oceanfs.merge.three_way import MergeSteps, merging
 from oceanfs.peers.peers import Peer, Peers
 from oceanfs.runtime.tasks import Pause
 from oceanfs.transfer.fetcher import Unavailable
@@ -28,7 +28,7 @@ from oceanfs.workspace.workspace import Workspace
 log = logging.getLogger(__name__)
 
 
-async def run_merge(begin: Callable[[], Merging], fetch: Callable[[MissingBlock], Awaitable[None]]) -> Tree:
+async def run_merge(begin: Callable[[], MergeSteps], fetch: Callable[[MissingBlock], Awaitable[None]]) -> Tree:
     """Runs a merge in steps. After each block that it finds missing, it calls `fetch` and begins again."""
     while True:
         try:

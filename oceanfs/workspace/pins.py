@@ -53,7 +53,7 @@ class Pins:
         self.recheck()
 
     def held(self, records: Records) -> set[Ino]:
-        return {ino for lineage in self._held if (ino := records.holder(Ino(lineage))) is not None}
+        return {ino for lineage in self._held if (ino := records.current_of(Ino(lineage))) is not None}
 
     def paths(self) -> list[bytes]:
         records = self._working.layers.shared
@@ -164,4 +164,4 @@ class Pins:
 
 
 def _top(pin: _Pin, records: Records) -> Ino | None:
-    return records.holder(Ino(pin.lineage)) or records.find(pin.path)
+    return records.current_of(Ino(pin.lineage)) or records.find(pin.path)

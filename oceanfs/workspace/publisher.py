@@ -21,7 +21,7 @@ from oceanfs.ledger.ledger import Ledger
 from oceanfs.peers.peers import Peers
 from oceanfs.runtime.signal import Signal
 from oceanfs.transfer.fetcher import Fetcher, Unavailable
-from oceanfs.volume.merges import forget_merges
+from oceanfs.volume.merge_log import forget_merges
 from oceanfs.volume.working import WorkingCopy
 from oceanfs.workspace.guards import Guard
 from oceanfs.workspace.timeline import Timeline
@@ -89,7 +89,7 @@ class Publisher:
 
     def publish(self) -> None:
         working = self._working
-        working.files.use.end_commands()
+        working.files.in_progress.end_commands()
         if not working.is_dirty:
             return
         self._expire_merges()
@@ -172,7 +172,7 @@ class Publisher:
         await self._store.sync()
 
     async def run(self) -> None:
-        use = self._working.files.use
+        use = self._working.files.in_progress
         while True:
             await self._changed.until(lambda: self._working.is_dirty)
             await self._end_of_burst()
@@ -199,4 +199,4 @@ class Publisher:
                     return
 
     def _is_mid_save(self) -> bool:
-        return self._working.files.use.is_about_to_finish(time.time_ns(), SAVE_NS, COMMAND_NS)
+        return self._working.files.in_progress.is_about_to_finish(time.time_ns(), SAVE_NS, COMMAND_NS)

@@ -18,7 +18,7 @@ from oceanfs.blocks.names import Ref
 from oceanfs.blocks.store import Store
 from oceanfs.blocks.table import Table
 from oceanfs.merge.conflicts import OpenConflict, open_conflicts
-from oceanfs.merge.contents import merge_stamp, written
+from oceanfs.merge.contents import merge_stamp, write_content
 from oceanfs.peers.peers import Peers
 from oceanfs.runtime.tasks import Pause
 from oceanfs.transfer.fetcher import Unavailable
@@ -27,7 +27,7 @@ from oceanfs.volume.companions import companions
 from oceanfs.volume.extents import read_content
 from oceanfs.volume.file_draft import SPILL_BYTES
 from oceanfs.volume.ignore import Ignores
-from oceanfs.volume.inode import Content, Ino, Inode, Mark
+from oceanfs.volume.inode import Content, ContentMark, Ino, Inode
 from oceanfs.volume.records import Records
 from oceanfs.workspace.side_edit import SideEdit
 from oceanfs.workspace.user_commands import MAX_OUTPUT_BYTES, CommandFailed, CommandRunner, as_argument, placeholders_in
@@ -202,7 +202,7 @@ def _case(records: Records, conflict: OpenConflict) -> _Case | None:
     if original is None or conflict.copy_link is None or records.entry(*conflict.copy_link) != conflict.ino:
         return None
     ours, theirs = records[original], records[conflict.ino]
-    if not (ours.is_file and theirs.is_file) or (ours.marks | theirs.marks) & Mark.UNFINISHED:
+    if not (ours.is_file and theirs.is_file) or (ours.marks | theirs.marks) & ContentMark.UNFINISHED:
         return None
     if companions(records, conflict.link) or companions(records, conflict.copy_link):
         return None
@@ -220,7 +220,7 @@ def _result(path: Path, may_be_empty: bool) -> bytes:
 
 def _settle(records: Records, conflict: OpenConflict, case: _Case, data: bytes) -> None:
     assert conflict.copy_link is not None
-    now_ns, content = time.time_ns(), written(records.node_store, data)
-    result = records[case.original]._replace(content=content, marks=Mark.NO_TEXT_MERGE.value, merged=case.stamp)
+    now_ns, content = time.time_ns(), write_content(records.node_store, data)
+    result = records[case.original]._replace(content=content, marks=ContentMark.NO_TEXT_MERGE.value, merged=case.stamp)
     records.put_inode(case.original, result._replace(mtime_ns=now_ns, ctime_ns=now_ns))
     records.remove(conflict.ino, conflict.copy_link, now_ns)

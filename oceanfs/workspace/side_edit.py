@@ -6,7 +6,7 @@ from typing import ParamSpec, TypeVar
 import trio
 
 from oceanfs.transfer.fetcher import RETRY_S
-from oceanfs.volume.editors import written_by
+from oceanfs.volume.editors import tree_written_by
 from oceanfs.volume.records import Records
 from oceanfs.workspace.workspace import Workspace
 
@@ -42,7 +42,7 @@ class SideEdit:
     async def publish(self) -> bool:
         """Publishes the edit so far, and returns whether it changed anything. The edit may go on afterwards."""
         draft = self.records.draft
-        after = await self._workspace.fetcher.retrying(written_by, self._workspace.device_name, self.records)
+        after = await self._workspace.fetcher.retrying(tree_written_by, self._workspace.device_name, self.records)
         if changed := after.root != draft.base.root:
             self._workspace.publisher.submit(draft.base, after)
         draft.reset(after)

@@ -15,10 +15,10 @@ from oceanfs.history.chain import MissingVersion
 from oceanfs.history.update import Update
 from oceanfs.keys.signed import Digest, Signed
 from oceanfs.ledger.ledger import Fate, Ledger
-from oceanfs.volume.merges import state_with_side
+from oceanfs.volume.merge_log import state_with_side
 from oceanfs.volume.records import Records
-from oceanfs.volume.snapshots import Past, find_snapshot
-from oceanfs.volume.when import BadWhen, Moment, Name, Number, VguidPrefix, no_such_snapshot, parse_when
+from oceanfs.volume.snapshots import PastState, find_snapshot
+from oceanfs.volume.when import BadWhen, Moment, SnapshotName, VersionNumber, VguidPrefix, no_such_snapshot, parse_when
 
 
 @dataclass(frozen=True, slots=True)
@@ -48,14 +48,14 @@ class Timeline:
             self._recorded.append(made.after.name)
         return self._own_states.put(_newest_first(made.time_ns), _OwnState(update.id, made.time_ns, made.after))
 
-    def version(self, number: int) -> Past:
+    def version(self, number: int) -> PastState:
         if number > self._chain.tip.number:
             raise BadWhen(f"There is no version {number} yet; the newest is {self._chain.tip.number}.")
         if not self.retained.is_kept(number):
             later = next(self.retained.numbers(number, self._chain.tip.number + 1))
             raise BadWhen(f"Version {number} was dropped; the next that is kept is {later}.")
         tree = Tree.opened(self._node_store, self._chain.version(number).body.root)
-        return Past(tree, self._chain.time_of(number, time.time_ns()), number)
+        return PastState(tree, self._chain.time_of(number, time.time_ns()), number)
 
     def own_roots(self, is_spared: Callable[[int], bool]) -> Iterator[Bguid]:
         """Yields the roots of this device's own states, and forgets each state whose version is not spared."""
@@ -91,9 +91,9 @@ class Timeline:
         finally:
             self._recorded = None
 
-    def find(self, text: str, present: Records) -> Past:
+    def find(self, text: str, present: Records) -> PastState:
         match parse_when(text, time.time_ns()):
-            case Number(number):
+            case VersionNumber(number):
                 return self.version(number)
             case VguidPrefix(digits):
                 numbers = self._chain.numbers_named(digits)
@@ -104,14 +104,14 @@ class Timeline:
                 return self.version(numbers[0])
             case Moment(time_ns):
                 return self._at(time_ns, text)
-            case Name(name):
+            case SnapshotName(name):
                 if (past := find_snapshot(present, name)) is not None:
                     return past
                 if (side := state_with_side(present.draft.base, text)) is not None:
-                    return Past(side[0], side[1].time_ns, None)
+                    return PastState(side[0], side[1].time_ns, None)
                 raise no_such_snapshot(text)
 
-    def _at(self, time_ns: int, text: str) -> Past:
+    def _at(self, time_ns: int, text: str) -> PastState:
         version = self._chain.last_at(time_ns, time.time_ns())
         key = next(self._own_states.keys_from(_newest_first(time_ns)), None)
         if key is not None:
@@ -119,7 +119,7 @@ class Timeline:
             number, is_applied = self._version_of(own), self._chain.has_work(own.update)
             is_later = number is None or version is None or number + (not is_applied) > version.body.number
             if is_later and (number is None or self.retained.is_kept(number)):
-                return Past(Tree.opened(self._node_store, own.root), own.time_ns, None)
+                return PastState(Tree.opened(self._node_store, own.root), own.time_ns, None)
         if version is None:
             raise BadWhen(f"The volume did not exist at {text!r}; see `oceanfs-ctl log` for the times that it covers.")
         kept = self.retained.at_or_before(version.body.number)

@@ -13,11 +13,11 @@ from itertools import islice
 from oceanfs.merge.units.directory import Directory
 from oceanfs.merge.units.git.layout import MAIN
 from oceanfs.merge.units.git.locations import work_tree_of
-from oceanfs.merge.units.git.state import State
+from oceanfs.merge.units.git.state import GitState
+from oceanfs.volume.ignored_entries import IgnoredEntries
 from oceanfs.volume.inode import FsError, Ino, InodeNumbers, Link
-from oceanfs.volume.layers import HOME, Layers, is_local
+from oceanfs.volume.layers import ORIGINAL_NAME, Layers, is_local
 from oceanfs.volume.names import Names
-from oceanfs.volume.strays import Strays
 from oceanfs.volume.units.repository import DOT_GIT, INDEX
 
 _MAX_PATH_BYTES = 4096
@@ -26,17 +26,17 @@ _MAX_PATH_BYTES = 4096
 class TrackedFiles:
     """Reads git's index, and moves the local files that it lists into the shared tree."""
 
-    def __init__(self, layers: Layers, names: Names, strays: Strays, numbers: InodeNumbers) -> None:
-        self._layers, self._names, self._strays, self._numbers = layers, names, strays, numbers
+    def __init__(self, layers: Layers, names: Names, ignored: IgnoredEntries, numbers: InodeNumbers) -> None:
+        self._layers, self._names, self._ignored, self._numbers = layers, names, ignored, numbers
 
     def listed_in(self, directory: Ino) -> tuple[Ino, list[bytes]] | None:
         """Returns the working tree that the index in this directory is for, and the paths that the index lists."""
         shared = self._layers.shared
         above = list(islice(shared.ancestry(directory), 2))
         if len(above) == 2 and above[1].name == b"worktrees":
-            state, checkout = State(Directory(shared, above[1].parent)), b"worktrees/" + above[0].name + b"/"
+            state, checkout = GitState(Directory(shared, above[1].parent)), b"worktrees/" + above[0].name + b"/"
         else:
-            state, checkout = State(Directory(shared, directory)), MAIN
+            state, checkout = GitState(Directory(shared, directory)), MAIN
         top = work_tree_of(state, checkout).top
         return None if top is None else (top, list(state.index(checkout).staged))
 
@@ -83,9 +83,9 @@ class TrackedFiles:
         if (ino := layers.local.entry(*link)) is not None and layers.shared.entry(*link) is None:
             with layers.change():
                 layers.shared.copy_inode(twin := self._numbers.take(), layers.local, ino)
-                layers.shared.set_xattr(twin, HOME, None)
+                layers.shared.set_xattr(twin, ORIGINAL_NAME, None)
                 layers.shared.link(twin, link)
-        self._strays.unite(link)
+        self._ignored.unite(link)
         if (shown := layers.lookup(*link)) is None or is_local(shown):
             raise FsError(errno.ENOTDIR)
         return shown

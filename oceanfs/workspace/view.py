@@ -19,9 +19,9 @@ from oceanfs.transfer.differences import visit_changes
 from oceanfs.transfer.fetcher import RETRY_S, Fetcher, Unavailable
 from oceanfs.transfer.outline import OutlineFetcher
 from oceanfs.volume.changes import InodeChange
+from oceanfs.volume.ignored_entries import directories_with_local_entries
 from oceanfs.volume.inode import Link
 from oceanfs.volume.records import Records
-from oceanfs.volume.strays import directories_with_local_entries
 from oceanfs.volume.working import WorkingCopy
 from oceanfs.workspace.publisher import MAX_DELAY_S, Publisher
 from oceanfs.workspace.tentative_stack import TentativeStack
@@ -90,7 +90,7 @@ class View:
 
     async def until_shown(self) -> None:
         revision = self._pending.revision
-        self._working.files.use.end_commands()
+        self._working.files.in_progress.end_commands()
 
         def is_shown() -> bool:
             return self._shown_revision >= revision and not self._working.pin_was_released
@@ -202,7 +202,7 @@ class View:
             if not self.steps:
                 self._working.follow_lost_directory(ino)
             for name, _ in self._working.layers.local.entries(ino):
-                self._working.strays.watch(Link(ino, name))
+                self._working.ignored_entries.watch(Link(ino, name))
             await trio.lowlevel.checkpoint()
         self._changed.fire()
 
@@ -214,7 +214,7 @@ class View:
             elif change.new is None:
                 working.arrival_times.forget(change.ino)
             elif change.new.is_directory and change.linked and working.layers.has_local:
-                await self._fetcher.retrying(working.strays.watch, change.linked[0])
+                await self._fetcher.retrying(working.ignored_entries.watch, change.linked[0])
         arrivals = await self._fetcher.retrying(step.arrivals, changes)
         for each in arrivals:
             # Git's index keeps its time: a later one would tell git to trust what it says of each file.

@@ -27,10 +27,10 @@ from oceanfs.runtime.signal import Signal
 from oceanfs.runtime.tasks import Task
 from oceanfs.transfer.fetcher import Fetcher
 from oceanfs.transfer.subtree import NoSuchPath, quoted
-from oceanfs.volume.files import Holder
+from oceanfs.volume.files import InodeCache
 from oceanfs.volume.inode import Ino, InodeNumbers
 from oceanfs.volume.records import Records
-from oceanfs.volume.snapshots import Past, Unmerged, add_snapshot, delete_snapshot, find_snapshot
+from oceanfs.volume.snapshots import PastState, UnmergedWork, add_snapshot, delete_snapshot, find_snapshot
 from oceanfs.volume.when import BadWhen, check_snapshot_name
 from oceanfs.volume.working import WorkingCopy
 from oceanfs.workspace.applier import Applier
@@ -91,15 +91,15 @@ class Workspace:
         tasks += [self.pins.run, self.local_tree.run]
         return [*tasks, self._audit.run, self.settings.run] if self.may_write else tasks
 
-    def attach(self, front_end: FrontEnd, holder: Holder, *, locks_cross: bool) -> None:
+    def attach(self, front_end: FrontEnd, holder: InodeCache, *, shares_locks: bool) -> None:
         """Registers a front end that begins to serve programs. `holder` knows which inodes they refer to."""
         self.view.front_ends.append(front_end)
-        self.working.files.holder, self.working.names.locks_cross = holder, locks_cross
+        self.working.files.inode_cache, self.working.names.shares_locks = holder, shares_locks
 
     def detach(self, front_end: FrontEnd) -> None:
         """Forgets a front end that has gone, and closes every handle that it had open."""
         self.view.front_ends.remove(front_end)
-        self.working.names.locks_cross = False
+        self.working.names.shares_locks = False
         self.working.close_all()
         self.open_in_past.clear()
 
@@ -127,7 +127,7 @@ class Workspace:
     def roots_in_use(self) -> list[Bguid]:
         """Returns every root that memory refers to. It first seals buffers, and forgets cached merges."""
         self.publisher.publish()
-        self.working.files.settle_all()
+        self.working.files.flush_all()
         self._applier.forget()
         refs = *self.working.refs(), *self.trees_in_use(), *self.open_in_past.values()
         return [*map(name_in, refs), *self._audit.roots()]
@@ -144,7 +144,7 @@ class Workspace:
             return [found for found in self._audit.findings() if find_snapshot(shared, found.snapshot.encode())]
         return []
 
-    def set_aside(self) -> dict[bytes, Unmerged]:
+    def set_aside(self) -> dict[bytes, UnmergedWork]:
         """Returns the snapshots of work that could not be merged."""
         with suppress(MissingBlock, Malformed):
             return list_set_aside(self.working.layers.shared)
@@ -158,14 +158,14 @@ class Workspace:
         """Returns once the view can go no further without a newer release."""
         await self.changed.until(lambda: self.view.is_stalled and self._stack.waiting)
 
-    def present(self) -> Past:
+    def present(self) -> PastState:
         """Publishes what was written, and returns what this device shows, less its ignored paths."""
         self.publisher.publish()
         tree = self.working.base
         is_committed = tree.root == self._stack.trees()[0].root
-        return Past(tree, max(time.time_ns(), 0), self.newest_version if is_committed else None)
+        return PastState(tree, max(time.time_ns(), 0), self.newest_version if is_committed else None)
 
-    def state_at(self, when: str | None) -> Past:
+    def state_at(self, when: str | None) -> PastState:
         if when is None:
             return self.present()
         if when.startswith("@"):
@@ -185,7 +185,7 @@ class Workspace:
         if self.working.layers.is_only_local(path):
             raise OceanError(f"{quoted(path)} is ignored, so it is only in this mount; see `oceanfs-ctl ignore check`.")
 
-    def create_snapshot(self, text: str, when: str | None = None) -> Past:
+    def create_snapshot(self, text: str, when: str | None = None) -> PastState:
         self.publisher.check_may_write()
         name, layers = check_snapshot_name(text), self.working.layers
         if find_snapshot(layers.shared, name) is not None:
@@ -205,7 +205,7 @@ class Workspace:
 
     def _keep_as_snapshot(self, name: str, tree: Tree) -> None:
         with self.working.layers.change():
-            add_snapshot(self.working.layers.shared, name.encode(), Past(tree, max(time.time_ns(), 0), None))
+            add_snapshot(self.working.layers.shared, name.encode(), PastState(tree, max(time.time_ns(), 0), None))
         self.working.save()
 
     def republish(self, base: int, tip: Tip) -> tuple[list[Signed[Update]], list[OrphanedWork], list[RowChange]]:

@@ -15,7 +15,7 @@ from oceanfs.blocks.names import name_in
 from oceanfs.blocks.store import Store
 from oceanfs.statedir.directory import StateDirectory
 from oceanfs.statedir.key_file import load_identity
-from oceanfs.volume.keys import Kind, key_for
+from oceanfs.volume.keys import KeyKind, key_for
 from testkit.devices import Device, Fleet, fails_with, settle, wait_for
 
 FILES = {name: random.Random(name).randbytes(9000) for name in ("sound", "dir/rotten")}
@@ -39,7 +39,7 @@ def locate(device: Device, path: str | None) -> tuple[Path, int]:
         records = replica.Device(load_identity(state.key_file), store).readable().working.layers.shared
         ref = records.draft.base.root
         if path is not None:
-            ref = records.draft.get(key_for(records.find(os.fsencode(path)), Kind.INODE)).ref
+            ref = records.draft.get(key_for(records.find(os.fsencode(path)), KeyKind.INODE)).ref
         position = store.catalog.place(name_in(ref)).position
     return state.store / "packs" / f"{position >> 32:08}.pack", (position & 0xFFFFFFFF) + 30
 

@@ -34,8 +34,8 @@ class Waiting:
         self.commands.note_open(self.process if is_known else None, *place, is_writing=is_writing)
 
     def is_held(self):
-        self.disk.files.use.end_commands()
-        return bool(self.disk.files.use.commands)
+        self.disk.files.in_progress.end_commands()
+        return bool(self.disk.files.in_progress.commands)
 
 
 @pytest.fixture

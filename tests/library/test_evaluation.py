@@ -14,9 +14,9 @@ from oceanfs.blocks.store import Store
 from oceanfs.btree.nodes import NodeStore
 from oceanfs.history.version import GuardVerdict
 from oceanfs.keys.secret import VolumeSecret
-from oceanfs.merge.contents import written
+from oceanfs.merge.contents import write_content
 from oceanfs.volume import evaluation
-from oceanfs.volume.check import faults_and_pauses
+from oceanfs.volume.check import find_faults
 from oceanfs.volume.evaluation import deciding, payload_tree
 from oceanfs.volume.extents import read_content
 from oceanfs.volume.records import Records
@@ -31,13 +31,13 @@ class Bench:
 
     def decide(self, *alternatives, lost=()):
         transaction, payloads = transaction_of(alternatives)
-        carried = payload_tree(self.node_store, [written(self.node_store, data) for data in payloads])
+        carried = payload_tree(self.node_store, [write_content(self.node_store, data) for data in payloads])
         steps = deciding(transaction, carried, self.tree, self.updates.randbytes(32), 1234, lost, "ann")
         with pytest.raises(StopIteration) as finished:
             while True:
                 next(steps)
         self.tree, verdict = finished.value.value
-        assert not any(faults_and_pauses(self.tree))
+        assert not any(find_faults(self.tree))
         return verdict
 
     def inode(self, path):
@@ -155,5 +155,5 @@ def test_a_block_that_is_absent_is_asked_for_and_one_that_is_lost_aborts(bench, 
 
 
 def test_the_proposer_enforces_the_limit_on_appends_itself(bench, monkeypatch):
-    monkeypatch.setattr(evaluation, "MAX_GRAFTED_BYTES", 10)
+    monkeypatch.setattr(evaluation, "MAX_SPLICED_BYTES", 10)
     assert bench.decide(always().append("d/f", b"x" * 6).append("d/f", b"x" * 6)) == GuardVerdict(0, 1, errno.EFBIG)

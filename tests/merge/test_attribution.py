@@ -55,8 +55,8 @@ def test_a_file_that_is_being_written_makes_no_update_merely_for_its_editors():
     fleet.settle()
     a.create("d/new")
     for handle in (a.open("d/file"), a.open("d/new")):
-        a.files.use.began_writing(handle.ino, a.layers.inode(handle.ino), a.now_ns())
-        a.files.use.wrote(handle.ino, handle)
+        a.files.in_progress.began_writing(handle.ino, a.layers.inode(handle.ino), a.now_ns())
+        a.files.in_progress.wrote(handle.ino, handle)
         a.write(handle, 0, b"half")
     published = a.write_out()
     assert a.working.withheld

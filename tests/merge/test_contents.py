@@ -89,10 +89,10 @@ def test_equal_content_that_is_stored_differently_is_no_conflict(pair, either_or
     data = Random(0).randbytes(300_000)
     a.put("f", data)
     b.put("f", data[:1000] + bytes(10) + data[1010:])
-    b.files.settle_all()
+    b.files.flush_all()
     b.working.write(b.ino("f"), 1000, data[1000:1010], b.now_ns())
-    b.files.settle_all()
-    a.files.settle_all()
+    b.files.flush_all()
+    a.files.flush_all()
     assert a.stat("f").content != b.stat("f").content
     assert (either_order(a, b), a.conflicts()) == ({"f": data}, [])
 

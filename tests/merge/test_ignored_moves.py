@@ -6,7 +6,7 @@ import pytest
 
 from oceanfs.volume.files import APPEND
 from oceanfs.volume.ignore import Ignores
-from oceanfs.volume.saves import VACANCY_NS
+from oceanfs.volume.saves import SAVE_WINDOW_NS
 from testkit.devices import fails_with
 
 FILES = {"docs/a": b"a", "docs/inner/b": b"b", "template": b"t"}
@@ -22,9 +22,9 @@ def devices(pair):
 
 def later(device):
     """Lets the moment pass in which a vacated name may be saved to."""
-    now_ns = device.now_ns() + 2 * VACANCY_NS
+    now_ns = device.now_ns() + 2 * SAVE_WINDOW_NS
     for link in device.names.vacated.due(now_ns):
-        device.names.unveil(link, now_ns)
+        device.names.remove_whiteout(link, now_ns)
     device.fleet.settle()
 
 
@@ -111,7 +111,7 @@ def test_an_exchange_saves_a_shared_file_and_refuses_a_shared_directory(devices)
     assert (a.shown()["private"], b.shown()) == (b"t", FILES | {"template": b"new"})
 
 
-def test_a_deleted_file_that_is_written_to_does_not_take_a_veiled_name(devices):
+def test_a_deleted_file_that_is_written_to_does_not_take_a_whited_out_name(devices):
     a, b = devices
     handle = a.open("template", APPEND)
     b.unlink("template")

@@ -24,7 +24,7 @@ def last_sequence(files):
         disk.put(f"db/{name}", data)
     disk.write_out()
     directory = Directory(disk.layers.shared, disk.ino("db"))
-    progress = leveldb.progress_of(directory, directory.contents())
+    progress = leveldb.write_position_of(directory, directory.contents())
     return progress and progress.last_sequence
 
 

@@ -4,7 +4,7 @@ import pytest
 
 from oceanfs.volume.files import APPEND, READ
 from oceanfs.volume.ignore import Ignores
-from oceanfs.volume.strays import directories_with_local_entries
+from oceanfs.volume.ignored_entries import directories_with_local_entries
 from tests.merge.fleet import Fleet
 
 

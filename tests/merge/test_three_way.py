@@ -9,7 +9,7 @@ from oceanfs.btree.tree import Tree
 from oceanfs.merge.conflicts import open_conflicts, promote
 from oceanfs.merge.origin import Origin
 from oceanfs.merge.three_way import merging
-from oceanfs.volume.snapshots import Past, add_snapshot, delete_snapshot, list_snapshots
+from oceanfs.volume.snapshots import PastState, add_snapshot, delete_snapshot, list_snapshots
 from testkit.memory_store import node_store_on
 from tests.merge.fleet import Fleet, without_tag
 
@@ -364,7 +364,7 @@ def test_deleting_the_copy_ends_the_conflict(pair):
 
 
 def snapshot(device, name):
-    add_snapshot(device.layers.shared, name, Past(device.working.base, 0, None))
+    add_snapshot(device.layers.shared, name, PastState(device.working.base, 0, None))
 
 
 def test_two_snapshots_under_one_name_are_both_kept(pair):

@@ -144,8 +144,8 @@ class Twins(RuleBasedStateMachine):
                 self.disk.rename(old, new, replace=not flags)
 
         self.both(ours, lambda: renameat2(self.real(old), self.real(new), flags), may_cross=True)
-        for link in list(self.disk.layers.veiled):  # a real directory keeps nothing for other devices
-            self.disk.names.unveil(link, self.disk.now_ns())
+        for link in list(self.disk.layers.whiteouts):  # a real directory keeps nothing for other devices
+            self.disk.names.remove_whiteout(link, self.disk.now_ns())
             self.disk.remove_tree(os.fsdecode(self.disk.layers.path_of(link)))
 
     @rule(pick=picks, mode=st.sampled_from([0o700, 0o751, 0o1777]))

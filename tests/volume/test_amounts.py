@@ -1,6 +1,6 @@
 import pytest
 
-from oceanfs.volume.amounts import doubt_about, parse_duration_s, parse_rate_bytes_per_s, parse_size_bytes
+from oceanfs.volume.amounts import ambiguity_in, parse_duration_s, parse_rate_bytes_per_s, parse_size_bytes
 
 SIZES = {
     3 << 29: [
@@ -52,4 +52,4 @@ def test_each_spelling_has_one_meaning_or_none(parse, spellings):
     ("text", "reason"), [("1,500 MB", "1500 or 1.5"), ("8 Mb/s", "bits or bytes"), ("1:30", "hours")]
 )
 def test_an_amount_with_two_readings_has_its_reason(text, reason):
-    assert reason in doubt_about(text)
+    assert reason in ambiguity_in(text)

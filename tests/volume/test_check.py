@@ -2,7 +2,7 @@ import pytest
 
 from oceanfs.volume.conflict import ConflictRecord
 from oceanfs.volume.inode import ROOT, Link
-from oceanfs.volume.keys import VOLUME, Kind, key_for
+from oceanfs.volume.keys import VOLUME, KeyKind, key_for
 from testkit.memory_store import MemoryStore
 from testkit.working_copy import WorkingCopyDriver
 
@@ -17,15 +17,15 @@ def close_a_cycle(records, d, f):
 
 
 DAMAGE = {
-    "no root directory": lambda records, d, f: drop(records, ROOT, Kind.INODE),
-    "has records but does not exist": lambda records, d, f: drop(records, f, Kind.INODE),
-    "no link back": lambda records, d, f: drop(records, f, Kind.LINK, d.to_bytes(8) + b"f"),
-    "does not name it": lambda records, d, f: drop(records, d, Kind.ENTRY, b"f"),
+    "no root directory": lambda records, d, f: drop(records, ROOT, KeyKind.INODE),
+    "has records but does not exist": lambda records, d, f: drop(records, f, KeyKind.INODE),
+    "no link back": lambda records, d, f: drop(records, f, KeyKind.LINK, d.to_bytes(8) + b"f"),
+    "does not name it": lambda records, d, f: drop(records, d, KeyKind.ENTRY, b"f"),
     "wrong counts": lambda records, d, f: records.put_inode(f, records[f]._replace(links=2)),
     "as its type requires": lambda records, d, f: records.link(d, Link(ROOT, b"again")),
     "cannot be reached": close_a_cycle,
-    "no such conflict": lambda records, d, f: drop(records, f, Kind.CONFLICT),
-    "the index does not list": lambda records, d, f: drop(records, VOLUME, Kind.COPY, f.to_bytes(8) * 2),
+    "no such conflict": lambda records, d, f: drop(records, f, KeyKind.CONFLICT),
+    "the index does not list": lambda records, d, f: drop(records, VOLUME, KeyKind.COPY, f.to_bytes(8) * 2),
 }
 
 

@@ -6,7 +6,7 @@ from oceanfs.btree.tree import Tree
 from oceanfs.volume import file_draft
 from oceanfs.volume.extents import extents_in, read_content, stored_ranges
 from oceanfs.volume.file_draft import SPILL_BYTES, FileDraft, chunker
-from oceanfs.volume.inode import Content, Form
+from oceanfs.volume.inode import Content, ContentForm
 from testkit.memory_store import MemoryStore, node_store_on
 
 MIB = 1 << 20
@@ -58,7 +58,9 @@ def test_a_draft_reads_as_a_bytearray_does(node_store, monkeypatch, seed):
         assert are_equal(model[start : start + size_bytes], draft.read(start, size_bytes))
 
 
-@pytest.mark.parametrize(("size_bytes", "form"), [(128, Form.INLINE), (129, Form.BLOCK), (MIB, Form.EXTENTS)])
+@pytest.mark.parametrize(
+    ("size_bytes", "form"), [(128, ContentForm.INLINE), (129, ContentForm.BLOCK), (MIB, ContentForm.EXTENTS)]
+)
 def test_equal_files_have_equal_content_however_they_were_written(node_store, size_bytes, form):
     data = Random(1).randbytes(size_bytes)
     assert written(node_store, data, 100) == written(node_store, data)

@@ -31,7 +31,7 @@ OPERATIONS = {
     "unlink open": (None, lambda disk: disk.unlink("d/big")),
     "replace": (None, lambda disk: disk.rename("d/small", "d/big")),
     "exchange": (None, lambda disk: disk.exchange("d", "e")),
-    "move to the local tree": (buffer_a_run, lambda disk: [disk.rename("d", "ignored"), disk.layers.veiled.clear()]),
+    "move to the local tree": (buffer_a_run, lambda disk: [disk.rename("d", "ignored"), disk.layers.whiteouts.clear()]),
     "xattr": (None, lambda disk: disk.set_xattr("d/small", b"user.new", b"x" * 900)),
     "write that spills": (buffer_a_run, lambda disk: disk.write(disk.big, 450_000, b"more")),
     "write that makes room": (

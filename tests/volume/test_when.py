@@ -3,7 +3,15 @@ from datetime import datetime
 
 import pytest
 
-from oceanfs.volume.when import BadWhen, Moment, Name, Number, VguidPrefix, check_snapshot_name, parse_when
+from oceanfs.volume.when import (
+    BadWhen,
+    Moment,
+    SnapshotName,
+    VersionNumber,
+    VguidPrefix,
+    check_snapshot_name,
+    parse_when,
+)
 
 
 def ns(text):
@@ -25,13 +33,13 @@ def central_european_time(monkeypatch):
 @pytest.mark.parametrize(
     ("text", "meaning"),
     [
-        ("42", Number(42)),
-        ("0", Number(0)),
-        ("before-upgrade", Name(b"before-upgrade")),
-        ("abcdef01234", Name(b"abcdef01234")),
+        ("42", VersionNumber(42)),
+        ("0", VersionNumber(0)),
+        ("before-upgrade", SnapshotName(b"before-upgrade")),
+        ("abcdef01234", SnapshotName(b"abcdef01234")),
         ("ABCDEF012345", VguidPrefix("abcdef012345")),
         ("123456789012", VguidPrefix("123456789012")),
-        ("٤٢", Name("٤٢".encode())),
+        ("٤٢", SnapshotName("٤٢".encode())),
         ("@2026-12-21", Moment(ns("2026-12-21T23:00Z") - 1)),
         ("@2026-03-29", Moment(ns("2026-03-29T22:00Z") - 1)),
         ("@2026-12-21T14:30", Moment(ns("2026-12-21T13:30Z"))),
@@ -104,4 +112,4 @@ def test_a_time_with_two_readings_is_refused_with_the_reason(text, reason):
 
 @pytest.mark.parametrize("text", ["2026-12-21", "21 Dec 2026", "yesterday", "monday", "2h-ago", "14:30"])
 def test_a_name_that_looks_like_a_time_is_still_a_name(text):
-    assert parse_when(text, NOW_NS) == Name(check_snapshot_name(text))
+    assert parse_when(text, NOW_NS) == SnapshotName(check_snapshot_name(text))

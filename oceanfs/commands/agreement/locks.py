@@ -26,7 +26,7 @@ from oceanfs.errors import OceanError
 from oceanfs.keys.identity import DeviceId
 from oceanfs.transfer.fetcher import RETRY_S, Unavailable
 from oceanfs.volume.inode import MAX_NAME_BYTES
-from oceanfs.volume.keys import PREFIX_BYTES, VOLUME, Kind, key_for
+from oceanfs.volume.keys import PREFIX_BYTES, VOLUME, KeyKind, key_for
 from oceanfs.workspace.guards import Guard, KeyCondition
 
 MAX_REMEMBERED_RECORDS = 4096
@@ -58,7 +58,7 @@ class _Lease:
 
 def lock_events(old: Tree, new: Tree) -> Iterator[str]:
     """In words, for `log`."""
-    prefix = key_for(VOLUME, Kind.LEASE)
+    prefix = key_for(VOLUME, KeyKind.LEASE)
     for each in takewhile(lambda each: each.key.startswith(prefix), diff(old, new, prefix)):
         was, now = (value and decode(_Lease, value.data).tenure for value in (each.old, each.new))
         verb = "released" if now is None else "took" if was is None else "renewed" if was == now else "took over"
@@ -78,7 +78,7 @@ class VolumeLock:
             raise OceanError(f"A lease lasts from {MIN_LEASE_S} s to an hour; choose another --lease.")
         self._device, self._workspace, self._strict_calls = device, device.readable(), device.strict()
         self._workspace.publisher.check_may_write()
-        self._key, self._duration_s = key_for(VOLUME, Kind.LEASE, name), duration_s
+        self._key, self._duration_s = key_for(VOLUME, KeyKind.LEASE, name), duration_s
         self._tenure, self._first_seen, self._has_asked = os.urandom(16), first_seen, False
         self.safe_until_s = 0.0
         """By CLOCK_BOOTTIME."""

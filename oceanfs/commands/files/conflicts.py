@@ -12,7 +12,7 @@ from oceanfs.commands.history.results import local_time
 from oceanfs.errors import OceanError
 from oceanfs.merge.conflicts import OpenConflict, discard, open_conflicts, promote
 from oceanfs.volume.editors import EditKind, editors_since
-from oceanfs.volume.merges import Side, list_merges, side_of
+from oceanfs.volume.merge_log import MergeSide, list_merges, side_of
 from oceanfs.volume.records import Records
 from oceanfs.workspace.side_edit import SideEdit
 
@@ -45,11 +45,14 @@ async def merged_files(context: Context, request: ListMergedFiles) -> tuple[Merg
 def _merged_files(records: Records, names: list[str]) -> Iterator[MergedFile]:
     """A file that has since been deleted is left out."""
     for merge in list_merges(records):
-        if (ino := records.holder(merge.lineage)) is not None:
-            base, ours = (side_of(records, merge, side) for side in (Side.BASE, Side.OURS))
+        if (ino := records.current_of(merge.lineage)) is not None:
+            base, ours = (side_of(records, merge, side) for side in (MergeSide.BASE, MergeSide.OURS))
             editors = [] if ours is None else editors_since(base, ours, EditKind.CHANGED, names)
             others = tuple(name for name in editors if name != merge.device) or tuple(editors)
-            path, whens = os.fsdecode(records.path_of(ino)), (None if ours is None else merge.when(s) for s in Side)
+            path, whens = (
+                os.fsdecode(records.path_of(ino)),
+                (None if ours is None else merge.when(s) for s in MergeSide),
+            )
             yield MergedFile(path, merge.how, local_time(merge.time_ns), merge.device, others, *whens)
 
 

@@ -16,7 +16,7 @@ from oceanfs.device import Device
 from oceanfs.errors import OceanError
 from oceanfs.statedir.ignore_file import check_pattern
 from oceanfs.volume.ignore import is_in_force, trimmed
-from oceanfs.volume.ignore_scope import GITIGNORE, Decision, Source
+from oceanfs.volume.ignore_scope import GITIGNORE, PatternMatch, PatternSource
 from oceanfs.volume.inode import ROOT, Ino
 from oceanfs.volume.layers import is_local
 from oceanfs.volume.settings import Setting
@@ -73,6 +73,6 @@ def _ignore_status(working: WorkingCopy, path: bytes, is_directory: bool) -> Ign
     return IgnoreStatus(is_ignored, decision and _deciding(decision))
 
 
-def _deciding(decision: Decision) -> DecidingPattern:
-    file = os.fsdecode(decision.prefix + GITIGNORE) if decision.source is Source.GITIGNORE else None
-    return DecidingPattern(decision.rule.pattern, decision.rule.place, decision.source is Source.VOLUME, file)
+def _deciding(decision: PatternMatch) -> DecidingPattern:
+    file = os.fsdecode(decision.prefix + GITIGNORE) if decision.source is PatternSource.GITIGNORE else None
+    return DecidingPattern(decision.rule.pattern, decision.rule.place, decision.source is PatternSource.VOLUME, file)

@@ -14,12 +14,12 @@ from oceanfs.commands.files.import_report import ImportAction
 from oceanfs.volume.companions import beside, companions
 from oceanfs.volume.conflict import ConflictRecord, conflict_name, local_conflict_name
 from oceanfs.volume.extents import agree_up_to
-from oceanfs.volume.files import Holder
+from oceanfs.volume.files import InodeCache
 from oceanfs.volume.inode import Ino, Inode, InodeNumbers, Link
 from oceanfs.volume.layers import Layers
 from oceanfs.volume.names import Names
 from oceanfs.volume.records import Records
-from oceanfs.volume.saves import vacant_lineage
+from oceanfs.volume.saves import heritable_lineage
 from oceanfs.volume.units.repository import INDEX
 
 FileSet = dict[bytes, Ino]
@@ -47,16 +47,16 @@ class ImportTarget:
     def list_conflict(self, copy: Ino, conflict: ConflictRecord) -> None:
         self.records.set_conflict(copy, conflict)
 
-    def succeed(self, ino: Ino, lineage: Ino) -> None:
-        self.records.succeed(ino, lineage)
+    def continue_lineage(self, ino: Ino, lineage: Ino) -> None:
+        self.records.continue_lineage(ino, lineage)
 
 
 class LocalTarget(ImportTarget):
     """The local tree, which is changed in place under the mount, and is never merged."""
 
-    def __init__(self, layers: Layers, names: Names, holder: Holder, numbers: InodeNumbers) -> None:
+    def __init__(self, layers: Layers, names: Names, cache: InodeCache, numbers: InodeNumbers) -> None:
         super().__init__(layers.local, numbers)
-        self._layers, self._names, self._holder = layers, names, holder
+        self._layers, self._names, self._cache = layers, names, cache
 
     def take_number(self) -> Ino:
         return self._numbers.take(local=True)
@@ -66,7 +66,7 @@ class LocalTarget(ImportTarget):
         self.touch(link)
 
     def touch(self, link: Link) -> None:
-        self._holder.appeared(link)
+        self._cache.name_changed(link)
 
     def remove(self, ino: Ino, link: Link) -> None:
         self._names.remove(link, time.time_ns(), directory=self.records[ino].is_directory)
@@ -75,7 +75,7 @@ class LocalTarget(ImportTarget):
     def list_conflict(self, copy: Ino, conflict: ConflictRecord) -> None:
         pass
 
-    def succeed(self, ino: Ino, lineage: Ino) -> None:
+    def continue_lineage(self, ino: Ino, lineage: Ino) -> None:
         pass
 
 
@@ -149,12 +149,12 @@ class ClashResolver:
 
     def _replace(self, link: Link, staged: Link) -> None:
         records = self._records
-        lineage = vacant_lineage(records, self._side_at(link)[b""])
+        lineage = heritable_lineage(records, self._side_at(link)[b""])
         self._remove(link)
         self._rename(staged, link)
         ino = self._side_at(link)[b""]
         if lineage is not None and records[ino].is_file and records[ino].links == 1:
-            self._target.succeed(ino, lineage)
+            self._target.continue_lineage(ino, lineage)
 
     def _rename(self, old: Link, new: Link) -> None:
         for suffix, ino in self._side_at(old).items():

@@ -16,7 +16,7 @@ from oceanfs.errors import OceanError
 from oceanfs.volume.companions import SUFFIXES, beside
 from oceanfs.volume.file_draft import FileDraft, content_of
 from oceanfs.volume.files import Files
-from oceanfs.volume.ignore_scope import Scope, ScopeListing, Scopes
+from oceanfs.volume.ignore_scope import IgnoreScope, IgnoreScopes, ScopeListing
 from oceanfs.volume.inode import ROOT, Content, Ino, Inode, Link, Owner, clamp_time, own_directory
 from oceanfs.volume.layers import Layers
 from oceanfs.volume.names import Names
@@ -53,9 +53,9 @@ class IgnoreFilter:
     """Says which names stay on this device."""
 
     def __init__(self, layers: Layers, names: Names) -> None:
-        self._layers, self._names, self._scopes = layers, names, Scopes(layers, Files(layers))
+        self._layers, self._names, self._scopes = layers, names, IgnoreScopes(layers, Files(layers))
 
-    def is_ignored(self, scope: Scope, parent: Ino, name: bytes, mode: int) -> bool:
+    def is_ignored(self, scope: IgnoreScope, parent: Ino, name: bytes, mode: int) -> bool:
         """What is there already decides, as it would for `cp`."""
         if self._layers.local.entry(parent, name) is not None:
             return True
@@ -64,7 +64,7 @@ class IgnoreFilter:
         is_matched = scope.excluding(name, is_directory=stat.S_ISDIR(mode)) is not None
         return is_matched and self._layers.shared.entry(parent, name) is None
 
-    def scope_of(self, above: Scope | None, name: bytes, ino: Ino, entry: HostEntry | None) -> Scope:
+    def scope_of(self, above: IgnoreScope | None, name: bytes, ino: Ino, entry: HostEntry | None) -> IgnoreScope:
         """Both the `.gitignore` that is there and the one that is coming hold. The root has nothing above it."""
         listing = present = self._scopes.listing(ino)
         if entry is not None:
@@ -79,7 +79,7 @@ class IgnoreFilter:
 class _Directory:
     ino: Ino
     path: bytes
-    scope: Scope | None
+    scope: IgnoreScope | None
     present: Ino
     """The one that had this path before, if there was one. It differs from `ino` below a staged directory."""
     names: frozenset[bytes] = frozenset()

@@ -90,7 +90,7 @@ async def _import_ignored(
     names = working.names if trial is None else Names(layers, files, working.numbers)
 
     def attempt(step: Callable[[], None]) -> None:
-        files.settle_named()
+        files.flush_named()
         with layers.change():
             step()
 
@@ -105,7 +105,7 @@ async def _import_ignored(
             )
         return
     report.note(ImportAction.IGNORED, place.path)
-    importer = Importer(LocalTarget(layers, names, files.holder, working.numbers), options, report, None)
+    importer = Importer(LocalTarget(layers, names, files.inode_cache, working.numbers), options, report, None)
     await _copy(workspace, importer, place._replace(parent=parent), do, trio.lowlevel.checkpoint)
 
 

@@ -19,9 +19,9 @@ from oceanfs.transfer.fetcher import Unavailable
 from oceanfs.volume.attribution import authors_of
 from oceanfs.volume.changes import InodeChange, snapshot_changes
 from oceanfs.volume.describe import Describer, PathChange, Verb
+from oceanfs.volume.followed_path import FollowedPath
 from oceanfs.volume.inode import Ino
 from oceanfs.volume.records import Records
-from oceanfs.volume.trail import Trail
 from oceanfs.volume.when import BadWhen
 
 MAX_LOGGED_CHANGES = 1000
@@ -34,7 +34,7 @@ class _LoggedVersion:
 
     number: int
     records: Records
-    trail: Trail
+    trail: FollowedPath
 
 
 @dataclass(slots=True)
@@ -46,7 +46,7 @@ class _TrailChanges:
     devices: set[str] = field(default_factory=set)
 
 
-class _Trails(Cache[tuple[bytes, Ino | None, int], Trail]):
+class _Trails(Cache[tuple[bytes, Ino | None, int], FollowedPath]):
     """The trail wherever a later page may begin: by the path, the file that has it now, and the version."""
 
     def __init__(self) -> None:
@@ -67,7 +67,7 @@ async def read_log(context: Context, request: ReadLog) -> LogPage:
         since = number if earlier is None else earlier
         try:
             now, then = await _records(device, number), await _records(device, since)
-            trail = trail or await device.fetcher.retrying(Trail(wanted).earlier, present, now)
+            trail = trail or await device.fetcher.retrying(FollowedPath(wanted).earlier, present, now)
             earlier_trail = await device.fetcher.retrying(trail.earlier, now, then)
             entry = await _entry(device, _LoggedVersion(number, now, trail), _LoggedVersion(since, then, earlier_trail))
         except (BadWhen, Unavailable):

@@ -23,7 +23,7 @@ from oceanfs.device import Device
 from oceanfs.errors import OceanError
 from oceanfs.history.motion import NewPolicy
 from oceanfs.history.policy import ThinningPass
-from oceanfs.volume.merges import without_merges
+from oceanfs.volume.merge_log import without_merges
 
 COMMIT_WAIT_S = 30
 WRITERS_WAIT_S = 3

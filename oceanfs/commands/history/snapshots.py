@@ -5,7 +5,7 @@ import os
 from oceanfs.api.history import CreateSnapshot, DeleteSnapshot, ListSnapshots, Snapshot
 from oceanfs.commands.handlers import Context, handles
 from oceanfs.commands.history.results import local_time
-from oceanfs.volume.snapshots import Past, list_snapshots
+from oceanfs.volume.snapshots import PastState, list_snapshots
 
 
 @handles(CreateSnapshot)
@@ -30,5 +30,5 @@ async def snapshots(context: Context, request: ListSnapshots) -> tuple[Snapshot,
     return tuple(_snapshot(name, found[name]) for name in sorted(found, key=lambda name: found[name].time_ns))
 
 
-def _snapshot(name: bytes, past: Past) -> Snapshot:
+def _snapshot(name: bytes, past: PastState) -> Snapshot:
     return Snapshot(os.fsdecode(name), local_time(past.time_ns), past.version)

@@ -21,7 +21,7 @@ from oceanfs.device import Device
 from oceanfs.errors import OceanError
 from oceanfs.transfer.subtree import PAGE_ENTRIES, NoSuchPath, SubtreeWalk, quoted
 from oceanfs.volume.inode import Ino
-from oceanfs.volume.keys import Kind, ino_in
+from oceanfs.volume.keys import KeyKind, ino_in
 from oceanfs.volume.records import Records
 from oceanfs.volume.where import Missing
 
@@ -111,6 +111,6 @@ def _entry(records: Records, ino: Ino, path: bytes) -> PageEntry:
 
 def _children(records: Records, directory: Ino, path: bytes, prefix: bytes, after: bytes) -> list[PageEntry]:
     """One more than a page, if there are so many."""
-    names = records.scan(directory, Kind.ENTRY, max(prefix, after + b"\0"))
+    names = records.scan(directory, KeyKind.ENTRY, max(prefix, after + b"\0"))
     found = islice(takewhile(lambda each: each[0].startswith(prefix), names), PAGE_ENTRIES + 1)
     return [_entry(records, ino_in(value.data), os.path.join(path, name)) for name, value in found]

@@ -14,7 +14,7 @@ from oceanfs.btree.tree import Tree
 from oceanfs.commands.library.lookup import Lookup
 from oceanfs.errors import NotLocal
 from oceanfs.volume.extents import extents_in, read_content
-from oceanfs.volume.inode import Content, Form
+from oceanfs.volume.inode import Content, ContentForm
 from oceanfs.volume.records import Records
 
 PIECE_BYTES = 1 << 20
@@ -75,7 +75,9 @@ async def send_range(lookup: Lookup, content: Content, span: ByteRange, sink: Si
 def _what_is_here(node_store: NodeStore, content: Content, start: int, stop: int) -> Iterator[tuple[int, bytes | None]]:
     cuts = {start, stop}
     with suppress(MissingBlock):
-        for extent in extents_in(Tree(node_store, content.ref), start, stop) if content.form == Form.EXTENTS else ():
+        for extent in (
+            extents_in(Tree(node_store, content.ref), start, stop) if content.form == ContentForm.EXTENTS else ()
+        ):
             cuts |= {max(extent.start, start), min(extent.stop, stop)}
     for cut in sorted(cuts)[1:]:
         try:
@@ -90,7 +92,7 @@ def _window_bytes(lookup: Lookup) -> int:
 
 
 def _blocks(node_store: NodeStore, content: Content, start: int, stop: int) -> Iterator[Bguid]:
-    if content.form == Form.EXTENTS:
+    if content.form == ContentForm.EXTENTS:
         yield from (name_in(extent.ref) for extent in extents_in(Tree(node_store, content.ref), start, stop))
     elif content.ref and start < min(stop, content.size_bytes):
         yield name_in(content.ref)

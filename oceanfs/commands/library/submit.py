@@ -22,7 +22,7 @@ from oceanfs.errors import NoSuchVersion, NotFound
 from oceanfs.history.version import GuardVerdict
 from oceanfs.keys.signed import Digest
 from oceanfs.ledger.ledger import Fate
-from oceanfs.volume.transaction import Branch, Condition, Test, Transaction
+from oceanfs.volume.transaction import Branch, Condition, Predicate, Transaction
 from oceanfs.volume.where import Missing
 
 RECORD_PATIENCE_S = 30
@@ -68,7 +68,7 @@ def _rooted(device: Device, branch: Branch) -> Branch:
 
 def _with_root(device: Device, condition: Condition) -> Condition:
     """By number, an aborted transaction would make others abort, and two that retry could do so for ever."""
-    if condition.test is not Test.VERSION_IS:
+    if condition.test is not Predicate.VERSION_IS:
         return condition
     chain = device.ledger.chain
     if condition.number > chain.tip.number or (version := chain.version(condition.number)).id != condition.digest:

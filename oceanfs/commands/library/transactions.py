@@ -11,7 +11,7 @@ from oceanfs.keys.signed import Digest
 from oceanfs.volume.evaluation import payload_tree
 from oceanfs.volume.file_draft import FileDraft
 from oceanfs.volume.inode import Content
-from oceanfs.volume.transaction import MAX_GRAFTED_BYTES, Action, Transaction, check_limit
+from oceanfs.volume.transaction import MAX_SPLICED_BYTES, Action, Transaction, check_limit
 from oceanfs.workspace.guards import Guard
 from oceanfs.workspace.workspace import Workspace
 
@@ -71,7 +71,7 @@ async def _store_payloads(workspace: Workspace, transaction: Transaction, source
             draft = FileDraft(workspace.node_store, Content())
             while piece := await source():
                 grafted_bytes += len(piece) * (edit.action is not Action.WRITE)
-                check_limit(grafted_bytes, MAX_GRAFTED_BYTES, "bytes to append or write at an offset")
+                check_limit(grafted_bytes, MAX_SPLICED_BYTES, "bytes to append or write at an offset")
                 workspace.require_room(draft.buffered_bytes + len(piece))
                 draft.write(draft.size_bytes, piece)
             payloads.append(draft.content())

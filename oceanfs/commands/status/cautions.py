@@ -149,7 +149,7 @@ def _of_merges(workspace: Workspace, roster: Roster) -> Iterator[Caution]:
 
 def _of_ignored(device: Device) -> Iterator[Caution]:
     with suppress(MissingBlock):
-        for path in device.workspace.working.strays.put_aside() if device.workspace else ():
+        for path in device.workspace.working.ignored_entries.put_aside() if device.workspace else ():
             message = f"{quoted(path)} holds ignored files whose directory was deleted."
             yield Caution("put_aside", message, "They return if it comes back; delete them if it will not.")
 

@@ -150,7 +150,7 @@ def _hold(device: Device, term: HoldRecord, size_bytes: int | None) -> HoldStatu
     if path is None and device.workspace is not None:
         records = device.workspace.working.layers.shared
         with suppress(MissingBlock):
-            path = None if (ino := records.holder(Ino(term.top))) is None else os.fsdecode(records.path_of(ino))
+            path = None if (ino := records.current_of(Ino(term.top))) is None else os.fsdecode(records.path_of(ino))
     return HoldStatus(device.ledger.roster.name_of(term.device), path, max(term.left_s, 0), size_bytes)
 
 

@@ -16,7 +16,7 @@ from oceanfs.commands.handlers import Context, handles
 from oceanfs.device import Device
 from oceanfs.runtime.gauge import ProgressGauge
 from oceanfs.transfer.fetcher import Unavailable
-from oceanfs.volume.check import faults_and_pauses
+from oceanfs.volume.check import find_faults
 from oceanfs.volume.inode import ROOT, Ino
 from oceanfs.volume.layers import Layers
 from oceanfs.volume.snapshots import list_snapshots
@@ -109,7 +109,7 @@ async def _examine(device: Device, gauge: ProgressGauge) -> FsckFindings:
         if not all(verdicts):
             await _name_losses(layers, finder, findings)
         with suppress(MissingBlock):
-            for fault in faults_and_pauses(layers.shared.draft.tree()):
+            for fault in find_faults(layers.shared.draft.tree()):
                 findings.faults += [] if fault is None else [fault]
                 await trio.lowlevel.checkpoint()
     del findings.faults[MAX_LISTED:]
@@ -141,7 +141,7 @@ async def _name_losses(layers: Layers, finder: DamageFinder, findings: FsckFindi
     while stack and len(findings.paths) < MAX_LISTED:
         path, ino = stack.pop()
         try:
-            refs = [layers.inode(ino).content.ref, *layers.home(ino).xattr_refs(ino)]
+            refs = [layers.inode(ino).content.ref, *layers.tree_of(ino).xattr_refs(ino)]
             if layers.inode(ino).is_directory:
                 stack += reversed([(path + b"/" + name, child) for name, child in layers.entries(ino)])
             is_sound = all([await finder.is_sound(name_in(ref)) for ref in refs if ref])

@@ -17,8 +17,8 @@ from oceanfs.runtime.gauge import IDLE, Stage, report_progress
 from oceanfs.runtime.remaining_work import MAX_ITEMS, RemainingWork, TooManyItems
 from oceanfs.transfer.subtree import SubtreeWalk
 from oceanfs.volume.extents import extents_in
-from oceanfs.volume.inode import MAX_FILE_BYTES, Content, Form, Inode
-from oceanfs.volume.keys import PREFIX_BYTES, Kind
+from oceanfs.volume.inode import MAX_FILE_BYTES, Content, ContentForm, Inode
+from oceanfs.volume.keys import PREFIX_BYTES, KeyKind
 from oceanfs.volume.records import Records
 from oceanfs.workspace.workspace import Workspace
 
@@ -128,7 +128,7 @@ class _AbsentBlocks:
         await self._visit_leaves(roots, self._add_inodes)
 
     def add_content(self, content: Content) -> None:
-        if content.form == Form.EXTENTS:
+        if content.form == ContentForm.EXTENTS:
             self._extent_roots.append(content.ref)
         elif content.ref:
             self._add_block(content.ref, content.stored_bytes)
@@ -139,7 +139,7 @@ class _AbsentBlocks:
 
     def _add_inodes(self, leaf: Tree) -> None:
         for key, value in leaf.scan(b"", b"\xff" * PREFIX_BYTES):
-            if value.ref and key[PREFIX_BYTES - 1] == Kind.INODE:
+            if value.ref and key[PREFIX_BYTES - 1] == KeyKind.INODE:
                 self.add_content(Inode.from_value(value).content)
 
     def _add_extents(self, leaf: Tree) -> None:

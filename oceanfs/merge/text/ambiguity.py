@@ -6,7 +6,7 @@ that deletes as early as it can, and the one that inserts as early as it can. Wh
 
 from collections.abc import Iterator
 
-from oceanfs.merge.text.alignment import Lines, Run, gaps_between, join_runs
+from oceanfs.merge.text.alignment import LineRun, Lines, gaps_between, join_runs
 
 _MAX_WINDOW_LINES = 6_000
 _MIN_MARGIN_LINES = 16
@@ -16,10 +16,10 @@ OpenEnds = tuple[bool, bool]
 """Whether the old version, and the new, had no ending after its last line."""
 
 
-def certain_runs(old: Lines, new: Lines, runs: list[Run], open_ends: OpenEnds) -> list[Run]:
+def certain_runs(old: Lines, new: Lines, runs: list[LineRun], open_ends: OpenEnds) -> list[LineRun]:
     """Takes runs in the form that `align` gives, and returns those parts of them that every shortest diff has."""
     certain = [run for group in _groups(runs) for run in _certain_within(old, new, group, open_ends)]
-    ends = [Run(0, 0, 0), *join_runs([run for run in certain if run.length]), Run(len(old), len(new), 0)]
+    ends = [LineRun(0, 0, 0), *join_runs([run for run in certain if run.length]), LineRun(len(old), len(new), 0)]
     if len(ends) > 2 and ends[1][:2] == (0, 0):
         del ends[0]
     if len(ends) > 2 and (ends[-2].old + ends[-2].length, ends[-2].new + ends[-2].length) == (len(old), len(new)):
@@ -27,11 +27,11 @@ def certain_runs(old: Lines, new: Lines, runs: list[Run], open_ends: OpenEnds) -
     return ends
 
 
-def _groups(runs: list[Run]) -> Iterator[list[Run]]:
+def _groups(runs: list[LineRun]) -> Iterator[list[LineRun]]:
     """Cuts the file inside the runs that are too long for any diff to pass by, so the cost follows the changes."""
     changed = sum(gap.old_end - gap.old + gap.new_end - gap.new for gap in gaps_between(runs))
     margin = min(changed + _MIN_MARGIN_LINES, _MAX_MARGIN_LINES)
-    group: list[Run] = []
+    group: list[LineRun] = []
     for run in runs:
         is_full = bool(group) and max(run.old - group[0].old, run.new - group[0].new) > _MAX_WINDOW_LINES // 2
         if run.length <= 2 * margin and not is_full:
@@ -39,12 +39,12 @@ def _groups(runs: list[Run]) -> Iterator[list[Run]]:
             continue
         edge = min(margin, run.length // 2)
         yield [*group, run._replace(length=edge)]
-        yield [Run(run.old + edge, run.new + edge, run.length - 2 * edge)]
-        group = [Run(run.old + run.length - edge, run.new + run.length - edge, edge)]
+        yield [LineRun(run.old + edge, run.new + edge, run.length - 2 * edge)]
+        group = [LineRun(run.old + run.length - edge, run.new + run.length - edge, edge)]
     yield group
 
 
-def _certain_within(old: Lines, new: Lines, runs: list[Run], open_ends: OpenEnds) -> list[Run]:
+def _certain_within(old: Lines, new: Lines, runs: list[LineRun], open_ends: OpenEnds) -> list[LineRun]:
     first, last = runs[0], runs[-1]
     a, b = old[first.old : last.old + last.length], new[first.new : last.new + last.length]
     if len(runs) == 1 or max(len(a), len(b)) > _MAX_WINDOW_LINES:
@@ -58,7 +58,7 @@ def _certain_within(old: Lines, new: Lines, runs: list[Run], open_ends: OpenEnds
         )
         agreed &= _agreed_pairs(*bare) | {(i, j) for i, j in agreed if i == len(a) - 1 or j == len(b) - 1}
     pairs = ((run.old + step, run.new + step) for run in runs for step in range(run.length))
-    return [Run(i, j, 1) for i, j in pairs if (i - first.old, j - first.new) in agreed]
+    return [LineRun(i, j, 1) for i, j in pairs if (i - first.old, j - first.new) in agreed]
 
 
 def _agreed_pairs(old: Lines, new: Lines) -> set[tuple[int, int]]:

@@ -8,14 +8,14 @@ from collections.abc import Callable
 from itertools import pairwise
 from typing import NamedTuple
 
-from oceanfs.merge.text.alignment import Gap, Lines, align, equal_lines, gaps_between
+from oceanfs.merge.text.alignment import LineGap, Lines, align, equal_lines, gaps_between
 from oceanfs.merge.text.ambiguity import OpenEnds, certain_runs
 
 Join = Callable[[Lines, Lines], Lines | None]
 """A function that joins the records that we and they added at the end, or returns None if it cannot."""
 
 
-class Change(NamedTuple):
+class Hunk(NamedTuple):
     """One side's change to the base: `lines` take the place of `base[start:end]`."""
 
     start: int
@@ -34,11 +34,11 @@ class Change(NamedTuple):
         return self.inserts or self.growth > 0
 
 
-def diff(old: Lines, new: Lines, open_ends: OpenEnds = (False, False)) -> list[Change]:
+def diff(old: Lines, new: Lines, open_ends: OpenEnds = (False, False)) -> list[Hunk]:
     """Returns the hunks in order, with an unchanged line between any two."""
     runs = certain_runs(old, new, align(old, new), open_ends)
     gaps = gaps_between(runs)
-    wide: list[tuple[Gap, bool]] = []
+    wide: list[tuple[LineGap, bool]] = []
     last = gaps[0]
     for gap, (above, below) in zip(gaps, pairwise(runs), strict=True):
         if gap.old == gap.old_end and gap.new == gap.new_end:
@@ -50,20 +50,20 @@ def diff(old: Lines, new: Lines, open_ends: OpenEnds = (False, False)) -> list[C
         if wide and (start <= wide[-1][0].old_end or _is_swap(old, new, last, gap)):
             previous, also_inserts = wide.pop()
             start, new_start, inserts = previous.old, previous.new, inserts or also_inserts
-        wide.append((Gap(start, gap.old_end + down, new_start, gap.new_end + down), inserts))
+        wide.append((LineGap(start, gap.old_end + down, new_start, gap.new_end + down), inserts))
         last = gap
-    return [Change(gap.old, gap.old_end, new[gap.new : gap.new_end], inserts) for gap, inserts in wide]
+    return [Hunk(gap.old, gap.old_end, new[gap.new : gap.new_end], inserts) for gap, inserts in wide]
 
 
 def merge_changes(
-    base: Lines, ours: list[Change], theirs: list[Change], join: Join | None = None, *, is_checked: bool = False
+    base: Lines, ours: list[Hunk], theirs: list[Hunk], join: Join | None = None, *, is_checked: bool = False
 ) -> Lines | None:
     """Returns the base with both sides' hunks, or None if they conflict, or might.
 
     New lines may touch the other side's change only in a file of independent records, for which `join` is given, or
     if the result `is_checked` for its keys and values.
     """
-    kept: list[Change] = []
+    kept: list[Hunk] = []
     for change in sorted(ours + theirs, key=lambda change: (change.start, change.end)):
         if not kept or kept[-1].end < change.start:
             kept.append(change)
@@ -71,7 +71,7 @@ def merge_changes(
             added = _both_additions(_appended(base, ours[-1]), _appended(base, theirs[-1]), join)
             if added is None:
                 return None
-            kept[-1] = Change(len(base), len(base), added, True)
+            kept[-1] = Hunk(len(base), len(base), added, True)
         elif (union := _union(kept[-1], change)) is not None:
             kept[-1] = union
         elif _can_touch(kept[-1], change) and (join or _keep_their_context(base, kept[-1], change, is_checked)):
@@ -94,11 +94,11 @@ def _extend(merged: Lines, lines: Lines) -> bool:
     return not fuses
 
 
-def _appends(base: Lines, change: Change) -> bool:
+def _appends(base: Lines, change: Hunk) -> bool:
     return change.end == len(base) and change.lines[: change.end - change.start] == base[change.start :]
 
 
-def _appended(base: Lines, change: Change) -> Lines:
+def _appended(base: Lines, change: Hunk) -> Lines:
     return change.lines[len(base) - change.start :]
 
 
@@ -110,7 +110,7 @@ def _both_additions(ours: Lines, theirs: Lines, join: Join | None) -> Lines | No
     return None if join is None else join(ours, theirs)
 
 
-def _union(first: Change, second: Change) -> Change | None:
+def _union(first: Hunk, second: Hunk) -> Hunk | None:
     """Makes one hunk of two that are the same, or that rewrite line for line and agree where they overlap."""
     if (first.start, first.end, first.lines) == (second.start, second.end, second.lines):
         return first._replace(inserts=first.inserts or second.inserts)
@@ -121,17 +121,17 @@ def _union(first: Change, second: Change) -> Change | None:
         return None
     if second.end <= first.end:
         return first
-    return Change(first.start, second.end, first.lines + second.lines[shared:], False)
+    return Hunk(first.start, second.end, first.lines + second.lines[shared:], False)
 
 
-def _can_touch(first: Change, second: Change) -> bool:
+def _can_touch(first: Hunk, second: Hunk) -> bool:
     if second.start < first.end or (first.inserts and second.inserts):
         return False
     # A line that both have gained where they meet may be one insertion, made on both sides.
     return not (first.growth or second.growth) or set(filter(bytes.strip, first.lines)).isdisjoint(second.lines)
 
 
-def _keep_their_context(base: Lines, first: Change, second: Change, is_checked: bool) -> bool:
+def _keep_their_context(base: Lines, first: Hunk, second: Hunk, is_checked: bool) -> bool:
     """Whether new lines keep their neighbour. Even in a checked file it may only be reworded, at the same indent."""
     for adding, other, edge in ((first, second, 0), (second, first, -1)):
         if adding.adds:
@@ -146,7 +146,7 @@ def indentation(line: bytes) -> int:
     return len(line) - len(line.lstrip(b" \t"))
 
 
-def _is_swap(old: Lines, new: Lines, first: Gap, second: Gap) -> bool:
+def _is_swap(old: Lines, new: Lines, first: LineGap, second: LineGap) -> bool:
     """Whether lines have moved past about as many others, so that it may as well have been those that moved."""
     for source, target in ((first, second), (second, first)):
         removed, added = old[source.old : source.old_end], new[target.new : target.new_end]
@@ -156,7 +156,7 @@ def _is_swap(old: Lines, new: Lines, first: Gap, second: Gap) -> bool:
     return False
 
 
-def _slack(old: Lines, new: Lines, gap: Gap, above: int, below: int) -> tuple[int, int]:
+def _slack(old: Lines, new: Lines, gap: LineGap, above: int, below: int) -> tuple[int, int]:
     """Returns how far up and down the lines that a gap gains or loses could slide."""
     growth = (gap.new_end - gap.new) - (gap.old_end - gap.old)
     if not growth:

@@ -3,11 +3,7 @@
 import enum
 from typing import NamedTuple
 
-from oceanfs.merge.text.formats import has_both_meanings, has_checked_values, has_format
-from oceanfs.merge.text.lines import Change, diff, merge_changes
-from oceanfs.merge.text.passage import replace_passage
-from oceanfs.merge.text.records import Records, events_in, records_in
-from oceanfs.merge.text.spelling import (
+from oceanfs.merge.text.encodings import (
     CR,
     CRLF,
     LF,
@@ -20,6 +16,10 @@ from oceanfs.merge.text.spelling import (
     read_text,
     uniform_ending,
 )
+from oceanfs.merge.text.formats import has_both_meanings, has_checked_values, has_format
+from oceanfs.merge.text.lines import Hunk, diff, merge_changes
+from oceanfs.merge.text.record_formats import RecordFormat, events_in, records_in
+from oceanfs.merge.text.single_hunk import merge_single_hunk
 from oceanfs.merge.text.tables import adds_row_to_changed_table
 
 MAX_TEXT_BYTES = 8 << 20
@@ -28,7 +28,7 @@ _MAX_LINES = 500_000
 _UTF8_CONTINUATIONS = bytes(range(0x80, 0xC0))
 
 
-class How(enum.StrEnum):
+class MergeMethod(enum.StrEnum):
     """The method by which a text was merged."""
 
     APPENDS = "appends"
@@ -39,7 +39,7 @@ class MergedText(NamedTuple):
     """The result of a text merge."""
 
     data: bytes
-    how: How
+    how: MergeMethod
 
 
 def is_text(sample: bytes) -> bool:
@@ -60,28 +60,31 @@ def merge_text(name: bytes, base: bytes, ours: bytes, theirs: bytes, *, is_appen
         return None
     appends = len(new.body) > len(old.body) and new.body.startswith(old.body)
     if base in (ours, theirs):
-        return MergedText(theirs if base == ours else ours, How.APPENDS if appends else How.LINES)
-    mark = _merge_marks(old, mine, new)
+        return MergedText(theirs if base == ours else ours, MergeMethod.APPENDS if appends else MergeMethod.LINES)
+    bom = _merge_boms(old, mine, new)
     bodies = _with_converted_endings(old.body, mine.body, new.body)
-    if mark is None or bodies is None:
+    if bom is None or bodies is None:
         return None
     records = records_in(name, *bodies)
-    body, how = None, How.APPENDS
+    body, how = None, MergeMethod.APPENDS
     # A list that we have edited may hold their lines already, as part of that edit.
     if records and appends and is_appended and (records.are_events or bodies[1].startswith(bodies[0])):
         body = _append(*bodies, records)
     if body is None:
-        body, how = _merge_lines(name, *bodies, records), How.APPENDS if records and appends else How.LINES
+        body, how = (
+            _merge_lines(name, *bodies, records),
+            MergeMethod.APPENDS if records and appends else MergeMethod.LINES,
+        )
     if body is None or _mixes_charsets(mine.body, new.body, body):
         return None
-    if mark and charset_of(body) == Charset.LEGACY and not mark == mine.mark == new.mark:
+    if bom and charset_of(body) == Charset.LEGACY and not bom == mine.bom == new.bom:
         return None
     if not (records or body in bodies[1:] or has_both_meanings(name, *bodies, body)):
         return None
     may_hold_tables = not (has_format(name) or (records and records.are_events))
     if may_hold_tables and body not in bodies[1:] and adds_row_to_changed_table(name, *bodies):
         return None
-    return MergedText(Text(mark, body).encode(), how)
+    return MergedText(Text(bom, body).encode(), how)
 
 
 def append_text(name: bytes, head: bytes, base_tail: bytes, our_tail: bytes, added: bytes) -> bytes | None:
@@ -108,14 +111,14 @@ def _from_whole_character(tail: bytes) -> bytes:
     return tail[:3].lstrip(_UTF8_CONTINUATIONS) + tail[3:]
 
 
-def _merge_marks(base: Text, ours: Text, theirs: Text) -> bytes | None:
+def _merge_boms(base: Text, ours: Text, theirs: Text) -> bytes | None:
     if not (ours.is_wide or theirs.is_wide):
-        return theirs.mark if ours.mark == base.mark else ours.mark
+        return theirs.bom if ours.bom == base.bom else ours.bom
     # An empty file is in every encoding.
-    marks = {side.mark for side in (ours, theirs) if side.mark or side.body}
-    if len(marks) > 1 or (not base.is_wide and charset_of(base.body) == Charset.LEGACY):
+    boms = {side.bom for side in (ours, theirs) if side.bom or side.body}
+    if len(boms) > 1 or (not base.is_wide and charset_of(base.body) == Charset.LEGACY):
         return None
-    return marks.pop()
+    return boms.pop()
 
 
 def _with_converted_endings(base: bytes, ours: bytes, theirs: bytes) -> tuple[bytes, bytes, bytes] | None:
@@ -132,7 +135,7 @@ def _with_converted_endings(base: bytes, ours: bytes, theirs: bytes) -> tuple[by
     return convert_endings(base, old, new), convert_endings(ours, old, new), convert_endings(theirs, old, new)
 
 
-def _append(base: bytes, ours: bytes, theirs: bytes, records: Records, *, is_whole: bool = True) -> bytes | None:
+def _append(base: bytes, ours: bytes, theirs: bytes, records: RecordFormat, *, is_whole: bool = True) -> bytes | None:
     """Adds what theirs has after the base, without joining two writers' bytes in one line."""
     if _additions_disagree(base, ours, theirs):
         return None
@@ -174,13 +177,13 @@ def _count_line(body: bytes, line: bytes) -> int:
     return (ending + body.replace(ending, ending * 2)).count(ending + line)
 
 
-def _merge_lines(name: bytes, base: bytes, ours: bytes, theirs: bytes, records: Records | None) -> bytes | None:
+def _merge_lines(name: bytes, base: bytes, ours: bytes, theirs: bytes, records: RecordFormat | None) -> bytes | None:
     if base in (ours, theirs) or ours == theirs:
         return theirs if base == ours else ours
     if any(map(_has_too_many_lines, (base, ours, theirs))):
         return None
     may_mix_charsets = Charset.LEGACY in (charset_of(ours), charset_of(theirs))
-    if not may_mix_charsets and (replaced := replace_passage(base, ours, theirs)) is not None:
+    if not may_mix_charsets and (replaced := merge_single_hunk(base, ours, theirs)) is not None:
         return replaced
     # The final newline merges on its own, so that a line is the same line whether or not it is the last.
     endings = Endings.of(base, ours, theirs)
@@ -206,7 +209,7 @@ def _has_too_many_lines(body: bytes) -> bool:
     return body.count(LF) + (body.count(CR) - body.count(CRLF) if CR in body else 0) > _MAX_LINES
 
 
-def _written(changes: list[Change]) -> bytes:
+def _written(changes: list[Hunk]) -> bytes:
     return b"".join(b"".join(change.lines) for change in changes)
 
 

@@ -4,10 +4,10 @@ from collections import defaultdict
 from collections.abc import Callable, Generator, Iterable
 from dataclasses import replace
 
+from oceanfs.merge.inode_mapping import InodeEdit
 from oceanfs.merge.sides import Sides
-from oceanfs.merge.succession import Deed
 from oceanfs.merge.units.directory import Directory, joined
-from oceanfs.merge.units.unit_merge import Deeds
+from oceanfs.merge.units.unit_merge import InodeEdits
 from oceanfs.volume.changes import InodeChange
 from oceanfs.volume.inode import Ino, Link
 from oceanfs.volume.records import Inherited, Records
@@ -28,11 +28,11 @@ def on_any_side(sides: Sides, is_unit: Callable[[Records, Ino], bool]) -> Callab
     return lambda ino: is_unit(theirs, ino) or is_unit(before, ino) or is_unit(earlier, earlier.resolve(ino))
 
 
-def touched(sides: Sides, deeds: Iterable[Deed], is_top: Callable[[Ino], bool]) -> Generator[None, None, Touched]:
+def touched(sides: Sides, edits: Iterable[InodeEdit], is_top: Callable[[Ino], bool]) -> Generator[None, None, Touched]:
     """Finds the paths that the edits change. A path counts for the nearest directory above it that `is_top`."""
     found: Touched = defaultdict(set)
     old, new = _places(sides.before, is_top), _places(sides.theirs, is_top)
-    for change in (deed.change for deed in deeds):
+    for change in (edit.change for edit in edits):
         inode, is_kept = change.new or change.old, change.old is not None and change.new is not None
         is_directory = inode is not None and inode.is_directory
         links = sides.theirs.links(change.ino) if is_kept and not is_directory else change.linked
@@ -46,7 +46,7 @@ def touched(sides: Sides, deeds: Iterable[Deed], is_top: Callable[[Ino], bool]) 
     return dict(found)
 
 
-def release(sides: Sides, deeds: Deeds, top: Ino, paths: Iterable[bytes]) -> None:
+def release(sides: Sides, edits: InodeEdits, top: Ino, paths: Iterable[bytes]) -> None:
     """Takes these paths out of the edits. What those do under other names stays, such as the source of a move."""
     claimed: dict[Ino, set[Link]] = defaultdict(set)
     for side in seen_and_made(sides, top):
@@ -54,12 +54,12 @@ def release(sides: Sides, deeds: Deeds, top: Ino, paths: Iterable[bytes]) -> Non
             if (link := side.link(path)) is not None and (ino := side.records.entry(*link)) is not None:
                 claimed[ino].add(link)
     for ino, links in claimed.items():
-        change = deeds.pop(ino).change if ino in deeds else InodeChange(ino, sides.before[ino], sides.theirs[ino])
+        change = edits.pop(ino).change if ino in edits else InodeChange(ino, sides.before[ino], sides.theirs[ino])
         old, new = ([link for link in side.links(ino) if link not in links] for side in (sides.before, sides.theirs))
         old, new = old if change.old else [], new if change.new else []
         if old or new:
             rest = replace(change, old=change.old if old else None, new=change.new if new else None)
-            deeds[ino] = Deed(rest.with_links(old, new), ino)
+            edits[ino] = InodeEdit(rest.with_links(old, new), ino)
 
 
 def _places(records: Records, is_top: Callable[[Ino], bool]) -> Inherited[tuple[Ino, bytes]]:

@@ -7,8 +7,8 @@ from functools import cached_property
 from oceanfs.merge.sides import Sides
 from oceanfs.merge.units.claims import on_any_side, seen_and_made, touched
 from oceanfs.merge.units.directory import Directory
-from oceanfs.merge.units.leveldb import Progress, progress_of
-from oceanfs.merge.units.unit_merge import Deeds, UnitMerge
+from oceanfs.merge.units.leveldb import WritePosition, write_position_of
+from oceanfs.merge.units.unit_merge import InodeEdits, UnitMerge
 from oceanfs.merge.units.whole_directory import has_not_split, merge_whole
 from oceanfs.volume.inode import Content, Ino
 from oceanfs.volume.records import Inherited, Records
@@ -27,15 +27,15 @@ class DirectoryDatabases(UnitMerge):
         self._namesakes = Inherited(sides.theirs, self._on_our_side, sides.earlier.entry)
         """What our side has at the path of each of the writer's directories."""
 
-    def claim(self, deeds: Deeds) -> Iterator[None]:
+    def claim(self, edits: InodeEdits) -> Iterator[None]:
         sides = self._sides
-        found = yield from touched(sides, deeds.values(), self._is_top)
-        for change in (deed.change for deed in deeds.values()):
+        found = yield from touched(sides, edits.values(), self._is_top)
+        for change in (edit.change for edit in edits.values()):
             if change.old and change.old.is_directory and change.unlinked and self._is_on_any_side(change.ino):
                 found.setdefault(change.ino, set())  # it was moved or deleted, perhaps with no change inside
-                sides.placement.apart.add(sides.ours.resolve(change.ino))
+                sides.placement.distinct.add(sides.ours.resolve(change.ino))
         for top, paths in found.items():
-            yield from merge_whole(sides, deeds, top, paths, _Fingerprints(sides, top).of)
+            yield from merge_whole(sides, edits, top, paths, _Fingerprints(sides, top).of)
 
     def _is_top(self, ino: Ino) -> bool:
         """Whether a directory is a database. One that is being made counts if we have a database of that name."""
@@ -69,17 +69,17 @@ class _Fingerprints:
 
     def _was_only_opened(self, directory: Directory, data: dict[bytes, Content]) -> bool:
         """Whether nothing was written. After a split that is unknown, as both sides can reach one sequence number."""
-        if not has_not_split(self._was, directory) or self._seen_progress is None:
+        if not has_not_split(self._was, directory) or self._seen_position is None:
             return False
-        return self._progress_of(directory, data) == self._seen_progress
+        return self._position_of(directory, data) == self._seen_position
 
     @cached_property
-    def _seen_progress(self) -> Progress | None:
-        return self._progress_of(self._was, self._seen)
+    def _seen_position(self) -> WritePosition | None:
+        return self._position_of(self._was, self._seen)
 
-    def _progress_of(self, directory: Directory, data: dict[bytes, Content]) -> Progress | None:
+    def _position_of(self, directory: Directory, data: dict[bytes, Content]) -> WritePosition | None:
         with self._sides.unless_lost():
-            return progress_of(directory, data)
+            return write_position_of(directory, data)
         return None
 
 

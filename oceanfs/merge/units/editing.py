@@ -30,7 +30,7 @@ def our_directory(sides: Sides, ours: Records, directory: Ino) -> Directory:
     return Directory(ours, None) if is_making_way else Directory(ours, above).at(path)
 
 
-class Editor:
+class PathEditor:
     """Edits a directory of our side by path. Inodes keep their numbers if free. A path that is blocked is skipped."""
 
     def __init__(self, sides: Sides, top: Ino) -> None:
@@ -38,7 +38,7 @@ class Editor:
         self.top, self.files = top, Directory(sides.ours, top)
 
     @classmethod
-    def remaking(cls, sides: Sides, source: Records, directory: Ino) -> "Editor | None":
+    def recreating(cls, sides: Sides, source: Records, directory: Ino) -> "PathEditor | None":
         """Returns an editor for a directory of `source`, which is made again if our side has deleted it."""
         above, path = our_place(sides.ours, source, directory)
         model = directory

@@ -40,7 +40,7 @@ _IGNORABLE_BIT = 1 << 13
 _END_OF_TABLE = 1
 
 
-class Progress(NamedTuple):
+class WritePosition(NamedTuple):
     """How far a database has been written. Only a write changes it, but two states that diverged may have the same."""
 
     lock: Ino
@@ -64,7 +64,7 @@ class _Manifest:
     """Whether each table's entries have sequence numbers, by the table's level and number."""
 
 
-def progress_of(directory: Directory, files: dict[bytes, Content]) -> Progress | None:
+def write_position_of(directory: Directory, files: dict[bytes, Content]) -> WritePosition | None:
     """Returns None if the directory is no such database, or is unreadable. `files` are those of it that hold data."""
     manifest_name = directory.read(b"CURRENT", 256).removesuffix(b"\n") if b"CURRENT" in files else b""
     if (lock := directory.ino(b"LOCK")) is None or manifest_name not in files:
@@ -77,7 +77,7 @@ def progress_of(directory: Directory, files: dict[bytes, Content]) -> Progress |
         return None
     if not all({b"%06d.ldb" % number, b"%06d.sst" % number} & own for _, number in manifest.tables):
         return None
-    return Progress(
+    return WritePosition(
         lock,
         max([manifest.last_sequence, *logged]),
         frozenset(manifest.families),

@@ -3,11 +3,11 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 
+from oceanfs.merge.inode_mapping import InodeEdit
 from oceanfs.merge.sides import Sides
-from oceanfs.merge.succession import Deed
 from oceanfs.volume.inode import Ino
 
-Deeds = dict[Ino, Deed]
+InodeEdits = dict[Ino, InodeEdit]
 """An update's edits, by the inode's number in its `before`."""
 
 
@@ -18,7 +18,7 @@ class UnitMerge(ABC):
         self._sides = sides
 
     @abstractmethod
-    def claim(self, deeds: Deeds) -> Iterator[None]:
+    def claim(self, edits: InodeEdits) -> Iterator[None]:
         """Takes out, or redirects, the edits that are not to be merged file by file."""
 
     def finish(self, landed: dict[Ino, Ino]) -> Iterator[None]:

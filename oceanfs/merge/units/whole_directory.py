@@ -5,12 +5,12 @@ from dataclasses import replace
 
 from blake3 import blake3
 
+from oceanfs.merge.inode_mapping import InodeEdit
 from oceanfs.merge.sides import Sides
-from oceanfs.merge.succession import Deed
 from oceanfs.merge.units.claims import release, seen_and_made
 from oceanfs.merge.units.directory import Directory
-from oceanfs.merge.units.editing import Editor, our_directory
-from oceanfs.merge.units.unit_merge import Deeds
+from oceanfs.merge.units.editing import PathEditor, our_directory
+from oceanfs.merge.units.unit_merge import InodeEdits
 from oceanfs.volume.inode import Ino, Link
 
 Fingerprint = Callable[[Directory], object]
@@ -31,27 +31,31 @@ def has_not_split(one: Directory, other: Directory) -> bool:
     return one.records[one.top].merged == other.records[one.top].merged
 
 
-def merge_whole(sides: Sides, deeds: Deeds, top: Ino, paths: set[bytes], fingerprint: Fingerprint) -> Iterator[None]:
+def merge_whole(
+    sides: Sides, edits: InodeEdits, top: Ino, paths: set[bytes], fingerprint: Fingerprint
+) -> Iterator[None]:
     """Merges the writer's directory `top`, in which it changed `paths`."""
     was, other = seen_and_made(sides, top)
     mine = our_directory(sides, sides.ours, top)
     if was.top is None and (mine.top is None or mine.top in sides.before):
-        sides.placement.apart.add(top)  # it is new, and what had its name before is another directory
+        sides.placement.distinct.add(top)  # it is new, and what had its name before is another directory
         return
-    release(sides, deeds, top, paths)
+    release(sides, edits, top, paths)
     seen = fingerprint(was)
     yield
     match = next((each for each in _candidates(sides, mine) if fingerprint(each) == seen), None)
     if match is None:
-        yield from _merge_diverged(sides, deeds, top, mine, fingerprint)
+        yield from _merge_diverged(sides, edits, top, mine, fingerprint)
     elif match.top is not None:
-        yield from _make_like(Editor(sides, match.top), other) if match == mine else _fill_copy(sides, match.top, other)
-        if was.top is not None and top in deeds:
-            _redirect(sides, deeds[top], match.top, is_copy=match != mine)
+        yield from (
+            _make_like(PathEditor(sides, match.top), other) if match == mine else _fill_copy(sides, match.top, other)
+        )
+        if was.top is not None and top in edits:
+            _redirect(sides, edits[top], match.top, is_copy=match != mine)
         if match != mine and other.top is None:
             sides.placement.note_kept_in_place(mine.top)
-    if was.top is not None and top in deeds and (deeds[top].target or sides.ours.resolve(top)) not in sides.ours:
-        del deeds[top]  # or a rename would bring back the directory without its files
+    if was.top is not None and top in edits and (edits[top].target or sides.ours.resolve(top)) not in sides.ours:
+        del edits[top]  # or a rename would bring back the directory without its files
 
 
 def _candidates(sides: Sides, mine: Directory) -> Iterator[Directory]:
@@ -72,12 +76,12 @@ def _copies_of(sides: Sides, mine: Directory) -> dict[Ino, str]:
     return {ino: conflict.device for ino, conflict in of_ours.items() if ours[ino].is_directory}
 
 
-def _redirect(sides: Sides, deed: Deed, target: Ino, *, is_copy: bool) -> None:
+def _redirect(sides: Sides, edit: InodeEdit, target: Ino, *, is_copy: bool) -> None:
     """Sends the directory's own mode and name where its files went. A copy that is renamed so stays a conflict."""
-    deed.target = target
-    sides.placement.apart.add(target)
+    edit.target = target
+    sides.placement.distinct.add(target)
     ours, conflict, place = sides.ours, sides.ours.conflict(target), sides.ours.first_link(target)
-    for parent, name in deed.change.linked if is_copy else ():
+    for parent, name in edit.change.linked if is_copy else ():
         new = Link(ours.resolve(parent), name)
         if conflict and place and place == (new.parent, conflict.copy_name) and ours.entry(*new) is None:
             ours.unlink(target, place)
@@ -85,33 +89,35 @@ def _redirect(sides: Sides, deed: Deed, target: Ino, *, is_copy: bool) -> None:
             ours.set_conflict(target, replace(conflict, copy_name=name))
 
 
-def _merge_diverged(sides: Sides, deeds: Deeds, top: Ino, mine: Directory, fingerprint: Fingerprint) -> Iterator[None]:
+def _merge_diverged(
+    sides: Sides, edits: InodeEdits, top: Ino, mine: Directory, fingerprint: Fingerprint
+) -> Iterator[None]:
     was, other = seen_and_made(sides, top)
     seen, made, held = fingerprint(was), fingerprint(other), fingerprint(mine)
     yield
     if other.top is None or (seen and not made):
         if held:
-            deeds.pop(top, None)
+            edits.pop(top, None)
             sides.placement.note_kept_in_place(mine.top)
     elif made in (seen, held):
         return
     elif held and mine.top is not None:
-        yield from _copy_beside(sides, mine.top, other, deeds[top].change.linked if was.top and top in deeds else [])
-    elif (editor := Editor.remaking(sides, sides.theirs, top)) is not None:
+        yield from _copy_beside(sides, mine.top, other, edits[top].change.linked if was.top and top in edits else [])
+    elif (editor := PathEditor.recreating(sides, sides.theirs, top)) is not None:
         yield from _make_like(editor, other)
         if was.top is not None:
             _note_split(sides, editor.top)
             sides.placement.note_kept_in_place(editor.top)
 
 
-def _make_like(editor: Editor, source: Directory) -> Iterator[None]:
+def _make_like(editor: PathEditor, source: Directory) -> Iterator[None]:
     mine, other = dict(editor.files.walk()), dict(source.walk())
     yield from editor.mirror((path for path in mine | other if mine.get(path) != other.get(path)), source)
 
 
 def _fill_copy(sides: Sides, copy: Ino, source: Directory) -> Iterator[None]:
     """Makes a copy like `source`, with inode numbers of its own: a device using the original would take any others."""
-    ours, editor, wanted = sides.ours, Editor(sides, copy), dict(source.walk())
+    ours, editor, wanted = sides.ours, PathEditor(sides, copy), dict(source.walk())
     files = editor.files
     for path, inode in sorted(files.walk(), reverse=True):
         if path not in wanted or wanted[path].is_directory != inode.is_directory:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Self
 
 from oceanfs.volume.inode import Ino, Link
-from oceanfs.volume.keys import Kind
+from oceanfs.volume.keys import KeyKind
 from oceanfs.volume.layers import Layers
 from oceanfs.volume.records import Records
 from oceanfs.volume.units.lmdb_file import is_lmdb_directory
@@ -50,7 +50,7 @@ def _is_database_directory(records: Records, ino: Ino) -> bool:
         return records.entry(ino, name) is not None
 
     if has(b"CURRENT"):
-        is_one = _MANIFEST.fullmatch(next(records.scan(ino, Kind.ENTRY, b"MANIFEST-0"), (b"",))[0]) is not None
+        is_one = _MANIFEST.fullmatch(next(records.scan(ino, KeyKind.ENTRY, b"MANIFEST-0"), (b"",))[0]) is not None
     else:
         is_one = has(b"PG_VERSION") and has(b"global")
     return is_one and records.first_link(ino) is not None

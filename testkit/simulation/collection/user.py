@@ -125,7 +125,7 @@ class User:
                         await restore(context_of(self._device), Restore(name.decode(), str(oldest.number)))
 
     def _open(self, name, access):
-        self._disk.files.settle(self._disk.ino(name))
+        self._disk.files.flush(self._disk.ino(name))
         inode, handle = self._disk.stat(name), self._disk.open(name, access)
         if self._device.evictor is None and self._disk.store.is_whole(name_in(inode.content.ref)):
             self._held[handle] = inode.mtime_ns

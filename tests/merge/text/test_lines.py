@@ -2,8 +2,8 @@ import random
 
 import pytest
 
-from oceanfs.merge.text.lines import Change, Lines, diff, merge_changes
-from oceanfs.merge.text.records import Records
+from oceanfs.merge.text.lines import Hunk, Lines, diff, merge_changes
+from oceanfs.merge.text.record_formats import RecordFormat
 
 
 def lines(letters: str) -> Lines:
@@ -14,7 +14,7 @@ def merge(base: Lines, ours: Lines, theirs: Lines) -> Lines | None:
     return merge_changes(base, diff(base, ours), diff(base, theirs))
 
 
-def applied(base: Lines, changes: list[Change]) -> Lines:
+def applied(base: Lines, changes: list[Hunk]) -> Lines:
     result = list(base)
     for change in reversed(changes):
         result[change.start : change.end] = change.lines
@@ -70,7 +70,7 @@ def test_either_order_of_sides_gives_the_same_merge(base: str, ours: str, theirs
 def test_records_added_at_the_end_are_ours_then_theirs(ours: str, theirs: str, merged: str) -> None:
     base = lines("abc")
     changes = diff(base, lines(ours)), diff(base, lines(theirs))
-    assert merge_changes(base, *changes, Records().join_saved) == lines(merged)
+    assert merge_changes(base, *changes, RecordFormat().join_saved) == lines(merged)
 
 
 def test_a_diff_rebuilds_the_new_version_from_changes_that_do_not_touch() -> None:

@@ -2,7 +2,7 @@ import random
 
 import pytest
 
-from oceanfs.merge.text.merging import MAX_TEXT_BYTES, How, MergedText, append_text, is_text, merge_text
+from oceanfs.merge.text.merging import MAX_TEXT_BYTES, MergedText, MergeMethod, append_text, is_text, merge_text
 
 BOM = b"\xef\xbb\xbf"
 WIDE = ["utf-16-le", "utf-16-be", "utf-32-le", "utf-32-be"]
@@ -22,8 +22,8 @@ def marked(text: str, codec: str) -> bytes:
 
 
 def test_a_merge_says_which_rule_made_it() -> None:
-    assert merge_text(b"log", b"a\n", b"A\n", b"a\nb\n") == MergedText(b"A\nb\n", How.APPENDS)
-    assert merge_text(b"log", b"a\n", b"a\nb\n", b"A\n") == MergedText(b"A\nb\n", How.LINES)
+    assert merge_text(b"log", b"a\n", b"A\n", b"a\nb\n") == MergedText(b"A\nb\n", MergeMethod.APPENDS)
+    assert merge_text(b"log", b"a\n", b"a\nb\n", b"A\n") == MergedText(b"A\nb\n", MergeMethod.LINES)
 
 
 @pytest.mark.parametrize("codec", ["utf-8", *WIDE])

@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
-from oceanfs.merge.text.alignment import Gap, align, gaps_between
+from oceanfs.merge.text.alignment import LineGap, align, gaps_between
 
 Value = Any
 """A dict with strings for keys, a list, or anything else, which is compared whole."""
@@ -93,9 +93,9 @@ def _merge_lists(base: list[Value], ours: list[Value], theirs: list[Value], *, a
 def _edits(base: list[Value], side: list[Value]) -> _Edits:
     """Pairs equal items. In the gaps it pairs items of one name, and in the remaining gaps items of one kind."""
     edits = _Edits({}, {})
-    gaps = [Gap(0, len(base), 0, len(side))]
+    gaps = [LineGap(0, len(base), 0, len(side))]
     for label in (lambda item: item, lambda item: (_kind(item), _name(item)), _kind):
-        narrower: list[Gap] = []
+        narrower: list[LineGap] = []
         for gap in gaps:
             old, new = base[gap.old : gap.old_end], side[gap.new : gap.new_end]
             runs = align(*([ascii(label(item)).encode() for item in items] for items in (old, new)))

@@ -11,8 +11,8 @@ from oceanfs.merge.units.git.layout import BRANCHES, MAIN
 from oceanfs.merge.units.git.locations import work_tree_of
 from oceanfs.merge.units.git.objects import Objects
 from oceanfs.merge.units.git.side_branches import DETACHED, side_of
-from oceanfs.merge.units.git.state import State
-from oceanfs.volume.conflict import Displaced
+from oceanfs.merge.units.git.state import GitState
+from oceanfs.volume.conflict import DisplacedCheckout
 
 MAX_NEW_HISTORY_COMMITS = 200
 """A longer branch is not searched for a root commit of its own, such as two runs of `git init` give."""
@@ -26,7 +26,7 @@ class Advice(NamedTuple):
     command: str
 
 
-def advise(state: State, displaced: Iterable[tuple[bytes, str, Displaced]]) -> Advice | None:
+def advise(state: GitState, displaced: Iterable[tuple[bytes, str, DisplacedCheckout]]) -> Advice | None:
     """Returns None once all is settled. `displaced` lists the checkouts in which a device's state gave way."""
     with suppress(UnreadableRepository):
         found = list(_second_tips(state))
@@ -40,7 +40,7 @@ def advise(state: State, displaced: Iterable[tuple[bytes, str, Displaced]]) -> A
     return None
 
 
-def _second_tips(state: State) -> Iterator[Advice]:
+def _second_tips(state: GitState) -> Iterator[Advice]:
     heads = {checkout: head for checkout in state.checkouts() if (head := state.head(checkout)) is not None}
     places = {head.branch: checkout for checkout, head in heads.items() if head.branch}
     for ref, (original, device) in ((ref, side) for ref in state.refs if (side := side_of(ref)) is not None):
@@ -70,7 +70,7 @@ def _renaming(ref: bytes) -> str:
     return _git(["update-ref", old.replace(".conflict-", "-"), old], ["update-ref", "-d", old])
 
 
-def _lost_place(state: State, checkout: bytes, device: str, displaced: Displaced) -> Advice | None:
+def _lost_place(state: GitState, checkout: bytes, device: str, displaced: DisplacedCheckout) -> Advice | None:
     head, branch = state.head(checkout), _short(displaced.branch)
     has_branch = state.tip(displaced.branch) is not None if displaced.branch else False
     if head is None or (head.tip or b"") != displaced.kept_tip or not (has_branch or displaced.command):
@@ -85,11 +85,11 @@ def _lost_place(state: State, checkout: bytes, device: str, displaced: Displaced
     return Advice(device, summary, _in_checkout(state, checkout, steps))
 
 
-def _in_checkout(state: State, checkout: bytes, steps: list[list[str]]) -> str:
+def _in_checkout(state: GitState, checkout: bytes, steps: list[list[str]]) -> str:
     return _git(*([*_directory_option(state, checkout), *words] for words in steps))
 
 
-def _directory_option(state: State, checkout: bytes) -> list[str]:
+def _directory_option(state: GitState, checkout: bytes) -> list[str]:
     records, main, own = state.files.records, work_tree_of(state, MAIN).top, work_tree_of(state, checkout).top
     if checkout == MAIN or own is None or (start := main or state.files.top) is None:
         return []

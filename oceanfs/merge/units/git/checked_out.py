@@ -6,10 +6,10 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 
-from oceanfs.merge.contents import written
+from oceanfs.merge.contents import write_content
 from oceanfs.merge.units.directory import Directory
 from oceanfs.merge.units.git.entries import EXECUTABLE, FILE, SUBMODULE, SYMLINK, Entry, UnreadableRepository, new_hash
-from oceanfs.merge.units.git.index import Index
+from oceanfs.merge.units.git.index import GitIndex
 from oceanfs.merge.units.git.plan import Plan
 from oceanfs.volume.extents import read_content
 from oceanfs.volume.inode import Content, Inode
@@ -23,11 +23,11 @@ _CONVERSIONS: tuple[Callable[[bytes], bytes], ...] = (lambda data: data, lambda 
 
 
 @dataclass(frozen=True, slots=True)
-class CheckedOut:
+class WorkTree:
     """One side's working tree, with its index."""
 
     files: Directory
-    index: Index
+    index: GitIndex
     paused_ns: int | None = None
     """When a command that is still in progress stopped for a person."""
 
@@ -58,7 +58,7 @@ class CheckedOut:
         return digest.hexdigest().encode()
 
 
-def content_of_entry(plan: Plan, path: bytes, entry: Entry, witnesses: list[Index]) -> Content:
+def content_of_entry(plan: Plan, path: bytes, entry: Entry, witnesses: list[GitIndex]) -> Content:
     """Returns a file as git would check it out. The sizes in the indexes tell whether git converts it, and how.
 
     Raises `UnreadableRepository` for a filter whose work cannot be repeated without running it.
@@ -68,7 +68,7 @@ def content_of_entry(plan: Plan, path: bytes, entry: Entry, witnesses: list[Inde
         path_in_store = b"/".join((b"lfs/objects", pointer[2], pointer[3], pointer[1]))
         if content := plan.mine.files.content(path_in_store) or plan.other.files.content(path_in_store):
             return content
-    return written(plan.mine.files.records.node_store, _conversion(plan, path, witnesses)(data))
+    return write_content(plan.mine.files.records.node_store, _conversion(plan, path, witnesses)(data))
 
 
 def with_mode(inode: Inode, entry: Entry) -> Inode:
@@ -80,7 +80,7 @@ def with_mode(inode: Inode, entry: Entry) -> Inode:
     return inode._replace(mode=stat.S_IFREG | readable | (readable >> 2 & 0o111 if entry.mode == EXECUTABLE else 0))
 
 
-def _conversion(plan: Plan, path: bytes, witnesses: list[Index]) -> Callable[[bytes], bytes]:
+def _conversion(plan: Plan, path: bytes, witnesses: list[GitIndex]) -> Callable[[bytes], bytes]:
     fitting = list(_CONVERSIONS)
     for index in witnesses:
         entry, size_bytes = index.entry(path), index.size_of(path)

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 from oceanfs.merge.units.git import layout
 from oceanfs.merge.units.git.entries import Oid, is_oid
 from oceanfs.merge.units.git.plan import Plan
-from oceanfs.merge.units.git.refs import Refs
-from oceanfs.merge.units.git.state import Head, State
-from oceanfs.volume.conflict import Displaced
+from oceanfs.merge.units.git.refs import RefMerge
+from oceanfs.merge.units.git.state import GitState, Head
+from oceanfs.volume.conflict import DisplacedCheckout
 
 _AUTOSTASHES = (b"MERGE_AUTOSTASH", *(name + b"/autostash" for name in layout.REBASES))
 _COMMANDS = {b"MERGE_HEAD": "merge", b"CHERRY_PICK_HEAD": "cherry-pick", b"REVERT_HEAD": "revert"}
@@ -38,7 +38,7 @@ class Checkout:
         return _tip(self.was), _tip(self.mine), _tip(self.other)
 
 
-def settle_checkouts(plan: Plan, refs: Refs) -> tuple[list[Checkout], set[bytes]]:
+def settle_checkouts(plan: Plan, refs: RefMerge) -> tuple[list[Checkout], set[bytes]]:
     """Returns the checkouts, and the branches that our side keeps checked out."""
     prefixes = sorted({prefix for state in (plan.was, plan.mine, plan.other) for prefix in state.checkouts()})
     checkouts = [Checkout(each, plan.was.head(each), plan.mine.head(each), plan.other.head(each)) for each in prefixes]
@@ -52,18 +52,18 @@ def settle_checkouts(plan: Plan, refs: Refs) -> tuple[list[Checkout], set[bytes]
         stuck[0].follows = False
 
 
-def has_lost_branch(refs: Refs, checkout: Checkout, held: set[bytes]) -> bool:
+def has_lost_branch(refs: RefMerge, checkout: Checkout, held: set[bytes]) -> bool:
     """Whether the writer's branch ends elsewhere than its files are."""
     other = checkout.other
     return other is not None and other.branch is not None and refs.outcome(other.branch, held) != other.tip
 
 
-def autostashes(state: State, checkout: Checkout) -> set[Oid]:
+def autostashes(state: GitState, checkout: Checkout) -> set[Oid]:
     """Returns the stashes in which a command in progress has put away uncommitted work."""
     return {oid for name in _AUTOSTASHES if (oid := state.loose(checkout.prefix + name)) and is_oid(oid)}
 
 
-def displacement(plan: Plan, checkout: Checkout) -> Displaced | None:
+def displacement(plan: Plan, checkout: Checkout) -> DisplacedCheckout | None:
     """Returns what the writer was doing in a checkout that stays ours, if it will want to go back to that."""
     mine, other = checkout.mine, checkout.other
     if mine is None or other is None or other == mine or plan.mine.is_bare_at(checkout.prefix):
@@ -71,10 +71,10 @@ def displacement(plan: Plan, checkout: Checkout) -> Displaced | None:
     branch = other.branch or next(iter(_rebased(plan.other, checkout)), b"")
     for name, command in _COMMANDS.items():
         if (commit := plan.other.read(checkout.prefix + name).partition(b"\n")[0]) and is_oid(commit):
-            return Displaced(mine.tip or b"", branch, command, commit)
+            return DisplacedCheckout(mine.tip or b"", branch, command, commit)
     if other.branch in (None, mine.branch) or other.tip is None or plan.objects.reaches([mine.tip], other.tip):
         return None
-    return Displaced(mine.tip or b"", branch)
+    return DisplacedCheckout(mine.tip or b"", branch)
 
 
 def _may_follow(plan: Plan, checkout: Checkout) -> bool:
@@ -90,13 +90,13 @@ def _may_follow(plan: Plan, checkout: Checkout) -> bool:
     return is_on_one_branch and plan.objects.reaches([other.tip], mine.tip, avoiding=None if seen == mine.tip else seen)
 
 
-def _held_by(state: State, checkout: Checkout) -> Iterable[bytes]:
+def _held_by(state: GitState, checkout: Checkout) -> Iterable[bytes]:
     if checkout.mine is None or state.is_bare_at(checkout.prefix):
         return ()
     return filter(None, (checkout.mine.branch, *_rebased(state, checkout)))
 
 
-def _rebased(state: State, checkout: Checkout) -> list[bytes]:
+def _rebased(state: GitState, checkout: Checkout) -> list[bytes]:
     names = (state.loose(checkout.prefix + name + b"/head-name") for name in layout.REBASES)
     return [name for name in names if name and name.startswith(layout.BRANCHES)]
 

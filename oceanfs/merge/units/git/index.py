@@ -31,7 +31,7 @@ class Staged(NamedTuple):
 
 
 @dataclass(frozen=True, slots=True)
-class Index:
+class GitIndex:
     """A parsed index. `staged` is all that it means; a path has several stages there while it is unmerged."""
 
     staged: dict[bytes, tuple[Staged, ...]]
@@ -67,14 +67,14 @@ class Index:
             flags = self.staged[path][0].flags & ~(_HIDING | _HAS_MORE_FLAGS) | hidden
             self.staged[path] = (Staged(self.staged[path][0].entry, flags | (_HAS_MORE_FLAGS if flags >> 16 else 0)),)
 
-    def copy(self) -> "Index":
-        return Index(dict(self.staged), dict(self.statuses))
+    def copy(self) -> "GitIndex":
+        return GitIndex(dict(self.staged), dict(self.statuses))
 
     def drop(self, path: bytes) -> None:
         self.staged.pop(path, None)
         self.statuses.pop(path, None)
 
-    def take(self, path: bytes, source: "Index") -> None:
+    def take(self, path: bytes, source: "GitIndex") -> None:
         self.drop(path)
         if path in source.staged:
             self.staged[path] = source.staged[path]
@@ -82,8 +82,8 @@ class Index:
             self.statuses[path] = source.statuses[path]
 
 
-def parse_index(data: bytes, oid_bytes: int) -> Index:
-    index = Index({}, {})
+def parse_index(data: bytes, oid_bytes: int) -> GitIndex:
+    index = GitIndex({}, {})
     try:
         if data:
             _check_extensions(data, _parse_entries(data, oid_bytes, index), len(data) - oid_bytes)
@@ -92,7 +92,7 @@ def parse_index(data: bytes, oid_bytes: int) -> Index:
     return index
 
 
-def index_bytes(index: Index, oid_bytes: int) -> bytes:
+def index_bytes(index: GitIndex, oid_bytes: int) -> bytes:
     """Encodes an index with no extensions: the optional ones only speed git up, or undo a resolution."""
     stages = [(path, staged) for path in sorted(index.staged) for staged in index.staged[path]]
     version = 3 if any(staged.flags & _HAS_MORE_FLAGS for _, staged in stages) else 2
@@ -100,7 +100,7 @@ def index_bytes(index: Index, oid_bytes: int) -> bytes:
     return _with_checksum([_HEADER.pack(b"DIRC", version, len(stages)), *entries], oid_bytes)
 
 
-def _parse_entries(data: bytes, oid_bytes: int, index: Index) -> int:
+def _parse_entries(data: bytes, oid_bytes: int, index: GitIndex) -> int:
     signature, version, count = _HEADER.unpack_from(data)
     if signature != b"DIRC" or version not in (2, 3, 4):
         raise UnreadableRepository("The index is of an unknown version.")

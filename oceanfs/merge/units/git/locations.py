@@ -4,7 +4,7 @@ import re
 
 from oceanfs.merge.units.directory import Directory
 from oceanfs.merge.units.git.layout import CONFIG, MAIN
-from oceanfs.merge.units.git.state import State
+from oceanfs.merge.units.git.state import GitState
 from oceanfs.volume.inode import ROOT, Ino
 from oceanfs.volume.records import Records
 from oceanfs.volume.units.repository import DOT_GIT
@@ -13,7 +13,7 @@ _MAX_PATH_BYTES = 4096
 _WORK_TREE = re.compile(rb'^\s*worktree\s*=\s*"?(.*?)"?\s*$', re.IGNORECASE | re.MULTILINE)
 
 
-def work_tree_of(state: State, checkout: bytes) -> Directory:
+def work_tree_of(state: GitState, checkout: bytes) -> Directory:
     """Returns a checkout's files. They read as empty if the repository is bare, or if they are outside the volume."""
     records, own = state.files.records, state.files.ino(checkout)
     if own is None or (link := records.first_link(own)) is None:

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from oceanfs.merge.units.git.entries import Oid, is_oid
 from oceanfs.merge.units.git.layout import LOGS, STASH
 from oceanfs.merge.units.git.plan import Plan
-from oceanfs.merge.units.git.state import State
+from oceanfs.merge.units.git.state import GitState
 
 
 def unite_lines(plan: Plan, path: bytes, *, theirs_last: bool) -> None:
@@ -44,7 +44,7 @@ def unite_stashes(plan: Plan, set_aside: Iterable[Oid], taken_back: Iterable[Oid
     return next(reversed(stashes), None)
 
 
-def _stashes(state: State) -> dict[Oid, bytes]:
+def _stashes(state: GitState) -> dict[Oid, bytes]:
     """Returns the stashes, the oldest first, each with the rest of its line."""
     fields = (line.split(b" ", 2) for line in _lines(state, LOGS + STASH))
     stashes = {each[1]: each[2] for each in fields if len(each) == 3 and is_oid(each[1])}
@@ -57,5 +57,5 @@ def _unattributed(time_ns: int, message: bytes) -> bytes:
     return b"OceanFS <> %d +0000\t%b\n" % (max(time_ns // 10**9, 1), message)
 
 
-def _lines(state: State, path: bytes) -> list[bytes]:
+def _lines(state: GitState, path: bytes) -> list[bytes]:
     return [line + b"\n" for line in state.read(path).split(b"\n") if line]

@@ -3,17 +3,17 @@
 from collections.abc import Iterable, Iterator
 from functools import cached_property
 
-from oceanfs.merge.contents import written
-from oceanfs.merge.units.editing import Editor
+from oceanfs.merge.contents import write_content
+from oceanfs.merge.units.editing import PathEditor
 from oceanfs.merge.units.git.objects import Objects
-from oceanfs.merge.units.git.state import State
+from oceanfs.merge.units.git.state import GitState
 from oceanfs.volume.inode import Inode
 
 
 class Plan:
     """The changes to make to `mine`. `was` and `other` are the writer's states, before and after its update."""
 
-    def __init__(self, was: State, mine: State, other: State, now_ns: int) -> None:
+    def __init__(self, was: GitState, mine: GitState, other: GitState, now_ns: int) -> None:
         self.was, self.mine, self.other, self.now_ns = was, mine, other, now_ns
         self._mirrored: set[bytes] = set()
         self._others: dict[bytes, Inode | None] = {}
@@ -38,9 +38,9 @@ class Plan:
         assert like is not None
         times = self.now_ns, self.now_ns if mtime_ns is None else mtime_ns, self.now_ns
         inode = Inode(0o100000 | like.mode & 0o666, like.uid, like.gid, *times)
-        self.put(path, inode._replace(content=written(files.records.node_store, data)))
+        self.put(path, inode._replace(content=write_content(files.records.node_store, data)))
 
-    def apply(self, editor: Editor) -> Iterator[None]:
+    def apply(self, editor: PathEditor) -> Iterator[None]:
         """Makes the changes. Removals come first, since a ref may take the place of a directory of refs."""
         theirs = self.other.files
         for path in sorted(path for path, inode in self._others.items() if inode is None):

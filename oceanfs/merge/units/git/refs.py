@@ -18,7 +18,7 @@ from oceanfs.merge.units.git.side_branches import DETACHED, FETCHED, side_name, 
 from oceanfs.merge.units.git.state import is_ref
 
 
-class Refs:
+class RefMerge:
     """The merge of one repository's refs. `paths` are those that the update changed among the refs' files."""
 
     def __init__(self, plan: Plan, origin: Origin, paths: Iterable[bytes]) -> None:
@@ -50,7 +50,7 @@ class Refs:
             if not ref.startswith(FETCHED) and not (self._mine.tip(ref) == was and result == other):
                 self._keep_side(ref, was, None if self._contains([result], other) else other)
 
-    def keep_stranded(self) -> None:
+    def keep_unreachable(self) -> None:
         """Keeps a tip that both sides dropped, each only because it still had it on a ref that the other dropped."""
         reaches = self._plan.objects.reaches
         for ref in (ref for ref in self._moved if ref != STASH and not ref.startswith(FETCHED)):

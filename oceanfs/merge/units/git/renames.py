@@ -6,7 +6,7 @@ from oceanfs.merge.units.directory import parents_of
 from oceanfs.merge.units.git.divergence import Divergence
 
 
-def carried_off(divergence: Divergence) -> Iterator[tuple[bytes, bytes]]:
+def moved_with_directory(divergence: Divergence) -> Iterator[tuple[bytes, bytes]]:
     """Yields each file that we track in a renamed directory: its path, and the path that the rename would give it."""
     renamed, tracked = _renamed_directories(divergence), divergence.mine.index.staged
     for path in tracked if renamed else ():

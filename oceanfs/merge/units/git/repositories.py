@@ -7,17 +7,17 @@ from oceanfs.blocks.names import MissingBlock
 from oceanfs.merge.sides import Sides
 from oceanfs.merge.units.claims import on_any_side, release, seen_and_made, touched
 from oceanfs.merge.units.directory import Directory
-from oceanfs.merge.units.editing import Editor, our_directory
+from oceanfs.merge.units.editing import PathEditor, our_directory
 from oceanfs.merge.units.git.checkouts import Checkout
-from oceanfs.merge.units.git.divergence import Divergence, of_files
+from oceanfs.merge.units.git.divergence import Divergence, checkout_paths
 from oceanfs.merge.units.git.entries import UnreadableRepository
 from oceanfs.merge.units.git.layout import CONFIG, part_of
 from oceanfs.merge.units.git.locations import work_tree_of
 from oceanfs.merge.units.git.plan import Plan
 from oceanfs.merge.units.git.repository import RepositoryMerge
-from oceanfs.merge.units.git.state import State
-from oceanfs.merge.units.git.work_tree import WorkTree
-from oceanfs.merge.units.unit_merge import Deeds, UnitMerge
+from oceanfs.merge.units.git.state import GitState
+from oceanfs.merge.units.git.work_tree import WorkTreeRepair
+from oceanfs.merge.units.unit_merge import InodeEdits, UnitMerge
 from oceanfs.merge.units.whole_directory import merge_whole, unseen_copies
 from oceanfs.volume.inode import Ino
 from oceanfs.volume.units.repository import is_git_directory
@@ -28,40 +28,40 @@ class Repositories(UnitMerge):
 
     def __init__(self, sides: Sides) -> None:
         super().__init__(sides)
-        self._work_trees: list[WorkTree] = []
-        self._revived: list[State] = []
+        self._work_trees: list[WorkTreeRepair] = []
+        self._revived: list[GitState] = []
 
-    def claim(self, deeds: Deeds) -> Iterator[None]:
+    def claim(self, edits: InodeEdits) -> Iterator[None]:
         sides = self._sides
-        found = yield from touched(sides, deeds.values(), on_any_side(sides, is_git_directory))
+        found = yield from touched(sides, edits.values(), on_any_side(sides, is_git_directory))
         if not found:
             return
-        changes = (deed.change for deed in deeds.values())
+        changes = (edit.change for edit in edits.values())
         now_ns = max(inode.ctime_ns for change in changes for inode in (change.old, change.new) if inode)
         for top in sorted(found, key=lambda top: (top in sides.theirs, top)):  # a new one may replace a deleted one
-            was, other = map(State, seen_and_made(sides, top))
-            mine = State(our_directory(sides, sides.earlier, top))
+            was, other = map(GitState, seen_and_made(sides, top))
+            mine = GitState(our_directory(sides, sides.earlier, top))
             plan = Plan(was, mine, other, now_ns)
-            if not (mine.is_repository and State(Directory(sides.ours, mine.files.top)).is_repository):
+            if not (mine.is_repository and GitState(Directory(sides.ours, mine.files.top)).is_repository):
                 if was.is_repository and other.is_repository:
-                    yield from self._revive(plan, deeds, top, found[top])
+                    yield from self._revive(plan, edits, top, found[top])
             elif other.is_repository:
-                yield from self._merge(plan, deeds, top, found[top])
+                yield from self._merge(plan, edits, top, found[top])
             elif not was.is_repository and any(other.files.ino(path) for path in found[top]):
-                release(sides, deeds, top, found[top] & {CONFIG})  # it is still being made, key by key
+                release(sides, edits, top, found[top] & {CONFIG})  # it is still being made, key by key
             elif was.files.top is not None and sides.earlier.resolve(top) == mine.files.top:
-                yield from self._delete(plan, deeds, top, found[top])
+                yield from self._delete(plan, edits, top, found[top])
 
     def finish(self, landed: dict[Ino, Ino]) -> Iterator[None]:
         for work_tree in self._work_trees:
             with suppress(UnreadableRepository), self._sides.unless_lost():
-                yield from work_tree.mend(landed)
+                yield from work_tree.repair(landed)
         for state in self._revived:
             for checkout in state.checkouts():
                 with suppress(UnreadableRepository), self._sides.unless_lost():
                     yield from self._revive_files(state, checkout)
 
-    def _merge(self, plan: Plan, deeds: Deeds, top: Ino, paths: set[bytes]) -> Iterator[None]:
+    def _merge(self, plan: Plan, edits: InodeEdits, top: Ino, paths: set[bytes]) -> Iterator[None]:
         sides, here = self._sides, plan.mine.files.top
         assert here is not None
         merge = RepositoryMerge(sides, plan, paths)
@@ -69,52 +69,52 @@ class Repositories(UnitMerge):
             if any(_fingerprint(copy) == plan.was.fingerprint() for copy in unseen_copies(sides, plan.mine.files)):
                 raise UnreadableRepository("The writer's earlier work is in a whole copy, and this belongs with it.")
             with self._reading():
-                yield from merge.decide(deeds)
+                yield from merge.decide(edits)
         except UnreadableRepository:
-            yield from merge_whole(sides, deeds, top, paths, _fingerprint)
+            yield from merge_whole(sides, edits, top, paths, _fingerprint)
         else:
-            yield from merge.apply(deeds, top, Editor(sides, here))
+            yield from merge.apply(edits, top, PathEditor(sides, here))
             self._work_trees += merge.work_trees
 
-    def _delete(self, plan: Plan, deeds: Deeds, top: Ino, paths: set[bytes]) -> Iterator[None]:
+    def _delete(self, plan: Plan, edits: InodeEdits, top: Ino, paths: set[bytes]) -> Iterator[None]:
         """Applies the writer's deletion, even a partial one. If we changed the repository, it stays, with its files."""
         sides, mine, here = self._sides, plan.mine, plan.mine.files.top
         assert here is not None
         if mine.fingerprint() == plan.was.fingerprint():
             own = {path for path in (*paths, *dict(mine.files.walk())) if part_of(path) is not None}
-            release(sides, deeds, top, own & paths)
-            yield from Editor(sides, here).mirror(own, plan.other.files)
+            release(sides, edits, top, own & paths)
+            yield from PathEditor(sides, here).mirror(own, plan.other.files)
             return
-        release(sides, deeds, top, paths)
+        release(sides, edits, top, paths)
         if top not in sides.theirs:
-            deeds.pop(top, None)
+            edits.pop(top, None)
         if (link := sides.ours.first_link(here)) is not None:
             sides.ours.set_conflict(here, None)
             sides.placement.note_kept(here, link.name)
         with suppress(UnreadableRepository), self._sides.unless_lost():
-            plan = Plan(plan.was, mine, State(Directory(sides.theirs, None)), plan.now_ns)
+            plan = Plan(plan.was, mine, GitState(Directory(sides.theirs, None)), plan.now_ns)
             for prefix in mine.checkouts():
                 checkout = Checkout(prefix, plan.was.head(prefix), mine.head(prefix), None)
                 divergence = Divergence(plan, checkout, mine.index(prefix))
                 if divergence.other.files.top is None:  # or only git's own directory was deleted
-                    self._work_trees.append(WorkTree(sides, divergence))
+                    self._work_trees.append(WorkTreeRepair(sides, divergence))
 
-    def _revive(self, plan: Plan, deeds: Deeds, top: Ino, paths: set[bytes]) -> Iterator[None]:
+    def _revive(self, plan: Plan, edits: InodeEdits, top: Ino, paths: set[bytes]) -> Iterator[None]:
         """Brings back all of a repository that we deleted and the writer changed, since a part is of no use."""
         sides, other = self._sides, plan.other
-        release(sides, deeds, top, paths)
+        release(sides, edits, top, paths)
         if other.fingerprint() == plan.was.fingerprint():
             return
-        if (editor := Editor.remaking(sides, sides.theirs, top)) is not None:
+        if (editor := PathEditor.recreating(sides, sides.theirs, top)) is not None:
             yield from editor.mirror(dict(other.files.walk()), other.files)
             sides.placement.note_kept_in_place(editor.top)
             self._revived.append(other)
 
-    def _revive_files(self, state: State, checkout: bytes) -> Iterator[None]:
+    def _revive_files(self, state: GitState, checkout: bytes) -> Iterator[None]:
         sides, files = self._sides, work_tree_of(state, checkout)
-        if files.top is None or (editor := Editor.remaking(sides, sides.theirs, files.top)) is None:
+        if files.top is None or (editor := PathEditor.recreating(sides, sides.theirs, files.top)) is None:
             return
-        for path in sorted({b".git", *of_files(state.index(checkout).staged)}):
+        for path in sorted({b".git", *checkout_paths(state.index(checkout).staged)}):
             if (ino := editor.files.ino(path) or editor.take(path, files)) is not None and editor.files.file(path):
                 kept = sides.ours.conflict(ino)
                 if kept is not None and kept.copy_name is None:
@@ -132,4 +132,4 @@ class Repositories(UnitMerge):
 
 
 def _fingerprint(directory: Directory) -> dict[bytes, object]:
-    return State(directory).fingerprint()
+    return GitState(directory).fingerprint()

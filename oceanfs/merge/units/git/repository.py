@@ -6,22 +6,22 @@ from contextlib import suppress
 
 from oceanfs.merge.sides import Sides
 from oceanfs.merge.units.claims import release, touched
-from oceanfs.merge.units.editing import Editor
+from oceanfs.merge.units.editing import PathEditor
 from oceanfs.merge.units.git import layout
 from oceanfs.merge.units.git.checkouts import Checkout, autostashes, displacement, has_lost_branch, settle_checkouts
 from oceanfs.merge.units.git.config import merge_config
 from oceanfs.merge.units.git.divergence import Divergence
 from oceanfs.merge.units.git.entries import Oid, UnreadableRepository
+from oceanfs.merge.units.git.index_merge import IndexMerge
 from oceanfs.merge.units.git.layout import Part, checkout_of, part_of
 from oceanfs.merge.units.git.logs import unite_lines, unite_stashes
 from oceanfs.merge.units.git.object_files import unite_objects
 from oceanfs.merge.units.git.plan import Plan
-from oceanfs.merge.units.git.refs import Refs
-from oceanfs.merge.units.git.staging import Staging
+from oceanfs.merge.units.git.refs import RefMerge
 from oceanfs.merge.units.git.state import Head
-from oceanfs.merge.units.git.work_tree import WorkTree
-from oceanfs.merge.units.unit_merge import Deeds
-from oceanfs.volume.conflict import UNLISTED, ConflictRecord, Displaced
+from oceanfs.merge.units.git.work_tree import WorkTreeRepair
+from oceanfs.merge.units.unit_merge import InodeEdits
+from oceanfs.volume.conflict import UNLISTED, ConflictRecord, DisplacedCheckout
 from oceanfs.volume.inode import Ino
 from oceanfs.volume.units.repository import HEAD, INDEX
 
@@ -35,21 +35,21 @@ class RepositoryMerge:
         for path in sorted(paths):
             if (part := part_of(path)) is not None:
                 self._paths[part].append(path)
-        self._displaced: dict[bytes, Displaced | None] = {}
+        self._displaced: dict[bytes, DisplacedCheckout | None] = {}
         self._has_sides = False
-        self.work_trees: list[WorkTree] = []
+        self.work_trees: list[WorkTreeRepair] = []
 
-    def decide(self, deeds: Deeds) -> Iterator[None]:
+    def decide(self, edits: InodeEdits) -> Iterator[None]:
         """Only fills in the plan, so that the repository can still be kept whole if it turns out to be unreadable."""
         plan, paths = self._plan, self._paths
-        refs = Refs(plan, self._sides.origin, paths[Part.REFS])
+        refs = RefMerge(plan, self._sides.origin, paths[Part.REFS])
         checkouts, held = settle_checkouts(plan, refs)
         refs.merge(held)
         yield
         for checkout in checkouts:
-            yield from self._decide_checkout(checkout, refs, held, deeds)
+            yield from self._decide_checkout(checkout, refs, held, edits)
         self._decide_stashes(refs, [each for each in checkouts if not each.follows and each.was != each.other])
-        refs.keep_stranded()
+        refs.keep_unreachable()
         refs.write(paths[Part.LOGS])
         self._has_sides = bool(refs.sides)
         unite_objects(plan, paths[Part.OBJECTS])
@@ -58,8 +58,8 @@ class RepositoryMerge:
         if paths[Part.CONFIG] and not self._decide_config():
             del paths[Part.CONFIG]
 
-    def apply(self, deeds: Deeds, top: Ino, editor: Editor) -> Iterator[None]:
-        release(self._sides, deeds, top, [path for paths in self._paths.values() for path in paths])
+    def apply(self, edits: InodeEdits, top: Ino, editor: PathEditor) -> Iterator[None]:
+        release(self._sides, edits, top, [path for paths in self._paths.values() for path in paths])
         yield from self._plan.apply(editor)
         ours, device = self._sides.ours, self._sides.origin.device
         if self._has_sides and ours.conflict(editor.top) is None:
@@ -72,12 +72,14 @@ class RepositoryMerge:
             elif (noted := ours.conflict(head)) is not None and noted.device == device:
                 ours.set_conflict(head, None)
 
-    def _decide_checkout(self, checkout: Checkout, refs: Refs, held: set[bytes], deeds: Deeds) -> Iterator[None]:
+    def _decide_checkout(
+        self, checkout: Checkout, refs: RefMerge, held: set[bytes], edits: InodeEdits
+    ) -> Iterator[None]:
         plan, prefix = self._plan, checkout.prefix
         paths = {path for path in self._paths[Part.CHECKOUT] if checkout_of(path) == prefix}
         if not paths and checkout.was == checkout.other:
             return
-        log, staging = prefix + layout.HEAD_LOG, Staging(plan, checkout)
+        log, index_merge = prefix + layout.HEAD_LOG, IndexMerge(plan, checkout)
         if checkout.follows:
             self._follow(checkout, paths - {log, prefix + INDEX})
             if checkout.other and checkout.other.tip and has_lost_branch(refs, checkout, held):
@@ -91,16 +93,16 @@ class RepositoryMerge:
             unite_lines(plan, log, theirs_last=checkout.follows)
         if plan.mine.is_bare_at(prefix):
             return
-        staging.merge()
+        index_merge.merge()
         yield
         has_acted = checkout.was != checkout.other or log in paths or prefix + INDEX in paths
         if checkout.mine is None or not has_acted:
             return
         if checkout.has_diverged:
-            yield from self._decide_work_tree(Divergence(plan, checkout, staging.ours_alone), deeds)
+            yield from self._decide_work_tree(Divergence(plan, checkout, index_merge.ours_alone), edits)
         elif checkout.was != checkout.other and checkout.other is not None:
             with suppress(UnreadableRepository):
-                work_tree = WorkTree(self._sides, Divergence(plan, checkout, plan.mine.index(prefix)))
+                work_tree = WorkTreeRepair(self._sides, Divergence(plan, checkout, plan.mine.index(prefix)))
                 yield from work_tree.note_taken_back()
                 self.work_trees.append(work_tree)
 
@@ -112,13 +114,13 @@ class RepositoryMerge:
             paths |= {prefix + HEAD, *(prefix + path for path, _ in checkout.other.operation)}
         plan.take(paths)
 
-    def _decide_work_tree(self, divergence: Divergence, deeds: Deeds) -> Iterator[None]:
+    def _decide_work_tree(self, divergence: Divergence, edits: InodeEdits) -> Iterator[None]:
         tops = divergence.was.files.top, divergence.other.files.top
-        found = yield from touched(self._sides, deeds.values(), tops.__contains__)
-        self.work_trees.append(work_tree := WorkTree(self._sides, divergence))
+        found = yield from touched(self._sides, edits.values(), tops.__contains__)
+        self.work_trees.append(work_tree := WorkTreeRepair(self._sides, divergence))
         yield from work_tree.note_touched(path for paths in found.values() for path in paths)
 
-    def _decide_stashes(self, refs: Refs, displaced: list[Checkout]) -> None:
+    def _decide_stashes(self, refs: RefMerge, displaced: list[Checkout]) -> None:
         plan, paths = self._plan, self._paths
         were, are = set[Oid](), set[Oid]()
         for checkout in displaced:

@@ -14,17 +14,17 @@ FETCHED = (b"refs/remotes/", b"refs/prefetch/")
 _NAME = re.compile(rb"(.+)\.conflict-([^/]+)-[0-9a-f]{8}(?:-\d+)?(\.[^/]*)?", re.DOTALL)
 
 
-class Side(NamedTuple):
+class SideBranch(NamedTuple):
     """What a side branch's name says: which ref it split from, and whose tip it holds."""
 
     original: bytes
     device: str
 
 
-def side_of(ref: bytes) -> Side | None:
+def side_of(ref: bytes) -> SideBranch | None:
     if ref.startswith(FETCHED) or (found := _NAME.fullmatch(ref)) is None:
         return None
-    return Side(found[1] + (found[3] or b""), found[2].decode(errors="replace"))
+    return SideBranch(found[1] + (found[3] or b""), found[2].decode(errors="replace"))
 
 
 def side_name(ref: bytes, origin: Origin, taken: set[bytes]) -> bytes:

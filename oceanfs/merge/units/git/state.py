@@ -9,7 +9,7 @@ from oceanfs.blocks.cache import Cache
 from oceanfs.merge.units.directory import Directory
 from oceanfs.merge.units.git import layout
 from oceanfs.merge.units.git.entries import Oid, UnreadableRepository, is_oid, is_safe_path
-from oceanfs.merge.units.git.index import Index, parse_index
+from oceanfs.merge.units.git.index import GitIndex, parse_index
 from oceanfs.merge.units.git.layout import Part, part_of
 from oceanfs.volume.inode import Content
 from oceanfs.volume.units.repository import HEAD, INDEX, is_git_directory
@@ -22,7 +22,7 @@ _PACKED = re.compile(rb"([0-9a-f]{40,64}) ([^\n]+)\n(?:\^[0-9a-f]{40,64}\n)?")
 _BARE = re.compile(rb"^\s*bare\s*=\s*true\s*$", re.IGNORECASE | re.MULTILINE)
 _SHA256 = re.compile(rb"^\s*objectformat\s*=\s*sha256\s*$", re.IGNORECASE | re.MULTILINE)
 
-_indexes: Cache[tuple[Content, int], Index] = Cache(32 << 20)
+_indexes: Cache[tuple[Content, int], GitIndex] = Cache(32 << 20)
 """Parsed indexes are cached, since one update's `after` is the next one's `before`."""
 
 
@@ -36,7 +36,7 @@ class Head(NamedTuple):
     """The files of a merge, a rebase or the like that is in progress."""
 
 
-class State:
+class GitState:
     """Git's own directory, on one side of a merge."""
 
     def __init__(self, files: Directory) -> None:
@@ -102,14 +102,14 @@ class State:
             operation |= {name: content} if (content := own.content(name)) else own.contents(name)
         return Head(branch, tip, frozenset(operation.items()))
 
-    def index(self, checkout: bytes) -> Index:
+    def index(self, checkout: bytes) -> GitIndex:
         key = self.files.content(checkout + INDEX) or Content(), self.oid_bytes
         if (index := _indexes.get(key)) is None:
             index = parse_index(self.read(checkout + INDEX), self.oid_bytes)
             _indexes.put(key, index, 8 * key[0].size_bytes + 1)
         return index
 
-    def stages_the_same_as(self, other: "State", checkout: bytes) -> bool:
+    def stages_the_same_as(self, other: "GitState", checkout: bytes) -> bool:
         if self.files.content(checkout + INDEX) == other.files.content(checkout + INDEX):
             return True
         return self.index(checkout).staged == other.index(checkout).staged

@@ -9,13 +9,13 @@ from collections.abc import Iterable, Iterator
 from contextlib import suppress
 
 from oceanfs.merge.sides import Sides
-from oceanfs.merge.times import looking_changed
+from oceanfs.merge.times import with_newer_times
 from oceanfs.merge.units.directory import Directory, joined, parents_of
-from oceanfs.merge.units.editing import Editor
-from oceanfs.merge.units.git.divergence import Divergence, of_files
+from oceanfs.merge.units.editing import PathEditor
+from oceanfs.merge.units.git.change_remover import ChangeRemover
+from oceanfs.merge.units.git.divergence import Divergence, checkout_paths
 from oceanfs.merge.units.git.entries import UnreadableRepository
-from oceanfs.merge.units.git.renames import carried_off
-from oceanfs.merge.units.git.subtraction import Subtraction
+from oceanfs.merge.units.git.renames import moved_with_directory
 from oceanfs.volume.conflict import ConflictRecord
 from oceanfs.volume.inode import Ino, Inode, Link
 from oceanfs.volume.units.repository import DOT_GIT
@@ -23,20 +23,20 @@ from oceanfs.volume.units.repository import DOT_GIT
 _Copies = dict[bytes, list[Ino]]
 
 
-class WorkTree:
+class WorkTreeRepair:
     """The repair of one checkout's files."""
 
     def __init__(self, sides: Sides, divergence: Divergence) -> None:
         self._sides, self._divergence, self._follows = sides, divergence, divergence.checkout.follows
         self._was, self._mine, self._other = divergence.was, divergence.mine, divergence.other
-        self._subtraction = Subtraction(sides, divergence)
+        self._remover = ChangeRemover(sides, divergence)
         self._undone = divergence.committed | divergence.behind if divergence.checkout.has_diverged else set[bytes]()
         """The writer's paths that are to be as if it had never changed them."""
 
     def note_touched(self, paths: Iterable[bytes]) -> Iterator[None]:
         """Notes which of the update's paths to undo as well: those that git wrote, just as it has them stored."""
         divergence = self._divergence
-        for path in of_files(paths) - self._undone:
+        for path in checkout_paths(paths) - self._undone:
             entry = divergence.in_their_commit(path)
             was_merged = any(side.paused_ns and side.index.entry(path) != entry for side in (self._was, self._other))
             if (was_merged or entry != divergence.in_our_commit(path)) and not self._other.has_own_change(path, entry):
@@ -46,29 +46,29 @@ class WorkTree:
     def note_taken_back(self) -> Iterator[None]:
         """Notes, where both sides were on one commit, the files whose merge would undo part of the writer's commit."""
         for path in self._divergence.committed:
-            if self._subtraction.has_taken_back(path):
+            if self._remover.has_taken_back(path):
                 self._undone.add(path)
             yield
 
-    def mend(self, landed: dict[Ino, Ino]) -> Iterator[None]:
+    def repair(self, landed: dict[Ino, Ino]) -> Iterator[None]:
         """Makes the repair, once the files are merged and before any conflict copy is merged into its original."""
         sides, top = self._sides, self._mine.files.top
         is_idle = not (self._undone or self._divergence.checkout.has_diverged)
-        if top is None or is_idle or (editor := Editor.remaking(sides, sides.earlier, top)) is None:
+        if top is None or is_idle or (editor := PathEditor.recreating(sides, sides.earlier, top)) is None:
             return
         if self._divergence.checkout.other is None:
             editor.take(DOT_GIT, self._mine.files)
         copies, places = self._their_copies(editor.files), self._places(editor.files, landed)
         own: dict[bytes, Inode | None] = {}
         for place, path in places.items():
-            own[place] = self._subtraction.our_file(place, path, copies[place])
+            own[place] = self._remover.our_file(place, path, copies[place])
             self._clear(editor, place, path, copies[place], is_wanted=own[place] is not None)
             yield
         for place, inode in own.items():
             if inode is not None:
                 self._put_back(editor, place, inode)
             yield
-        for path, moved in () if self._follows else carried_off(self._divergence):
+        for path, moved in () if self._follows else moved_with_directory(self._divergence):
             self._move_back(editor, path, moved)
         for path in sorted(self._undone if self._follows else self._divergence.committed):
             with suppress(UnreadableRepository):
@@ -105,7 +105,7 @@ class WorkTree:
                 places.setdefault(place, path)
         for place in list(places):  # the update may have moved a file of ours there, which must not be lost
             if (ino := result.ino(place)) is not None and result.file(place) is not None:
-                mine = sides.earlier.holder(sides.ours.lineage_of(ino))
+                mine = sides.earlier.current_of(sides.ours.lineage_of(ino))
                 source = None if mine is None else earlier.path_to(mine)
                 if source is not None and earlier.content(source) != self._was.files.content(source):
                     places.setdefault(source, source)
@@ -114,14 +114,14 @@ class WorkTree:
     def _renamed_to(self, path: bytes, result: Directory, landed: dict[Ino, Ino]) -> bytes | None:
         sides, seen, made = self._sides, self._was.files.ino(path), self._other.files.ino(path)
         if seen is not None and self._was.files.file(path) is not None:
-            mine = sides.earlier.holder(sides.before.lineage_of(seen))
+            mine = sides.earlier.current_of(sides.before.lineage_of(seen))
             return None if mine is None or sides.earlier.is_superseded(mine) else self._mine.files.path_to(mine)
         if made is None or made in sides.earlier or (mine := landed.get(made)) is None or mine not in sides.ours:
             return None
         conflict = sides.ours.conflict(mine)
         return None if conflict and conflict.copy_name else result.path_to(mine)
 
-    def _clear(self, editor: Editor, place: bytes, path: bytes, copies: list[Ino], *, is_wanted: bool) -> None:
+    def _clear(self, editor: PathEditor, place: bytes, path: bytes, copies: list[Ino], *, is_wanted: bool) -> None:
         ours, theirs = self._sides.ours, (self._was.files.content(path), self._other.files.content(path))
         for copy in copies:
             if ours[copy].content in theirs:
@@ -132,15 +132,15 @@ class WorkTree:
         if not is_wanted:
             self._prune(editor, place)
 
-    def _put_back(self, editor: Editor, place: bytes, inode: Inode) -> None:
+    def _put_back(self, editor: PathEditor, place: bytes, inode: Inode) -> None:
         ours, earlier, now_ns = self._sides.ours, self._mine.files.file(place), self._divergence.plan.now_ns
         ino = editor.take(place, self._mine.files)
         if inode != earlier:
             inode = inode._replace(mtime_ns=now_ns, ctime_ns=now_ns)
-            ino = editor.put(place, looking_changed(inode, [earlier]) if earlier else inode, self._was.files)
+            ino = editor.put(place, with_newer_times(inode, [earlier]) if earlier else inode, self._was.files)
             self._sides.placement.copies += [] if ino is None else ours.copies_of(ours.lineage_of(ino))
 
-    def _prune(self, editor: Editor, path: bytes) -> None:
+    def _prune(self, editor: PathEditor, path: bytes) -> None:
         """Removes the emptied directories above a path, as git does. One that either side left empty stays."""
         sides = self._mine.files, self._other.files
         for directory in parents_of(path):
@@ -150,7 +150,7 @@ class WorkTree:
             if editor.files.has_directory(directory):
                 editor.remove(directory)
 
-    def _move_back(self, editor: Editor, path: bytes, moved: bytes) -> None:
+    def _move_back(self, editor: PathEditor, path: bytes, moved: bytes) -> None:
         ino, link, (above, _, name) = editor.files.ino(moved), editor.files.link(moved), path.rpartition(b"/")
         if ino is None or link is None or editor.files.file(moved) is None or editor.files.ino(path) is not None:
             return
@@ -159,7 +159,7 @@ class WorkTree:
             self._sides.ours.link(ino, Link(parent, name))
             self._prune(editor, moved)
 
-    def _add_theirs(self, editor: Editor, path: bytes) -> None:
+    def _add_theirs(self, editor: PathEditor, path: bytes) -> None:
         """Adds what the writer has not committed or, if its commit stays checked out, its whole file."""
         divergence, other = self._divergence, self._other
         base = divergence.in_our_commit(path) if self._follows else divergence.in_their_commit(path)
@@ -179,19 +179,19 @@ class WorkTree:
                 start = None if base is None else divergence.from_git(path, base, theirs)
             self._keep_beside(editor, path, start)
 
-    def _keep_beside(self, editor: Editor, path: bytes, base: Inode | None) -> None:
+    def _keep_beside(self, editor: PathEditor, path: bytes, base: Inode | None) -> None:
         """Keeps the writer's file as a conflict copy of whatever is in its way. It is merged in later if it can be."""
         taken = next((each for each in (path, *parents_of(path)) if editor.files.ino(each)), b"")
         original, link, theirs = editor.files.ino(taken), editor.files.link(taken), self._other.files.ino(path)
         if original is not None and link is not None and theirs is not None:
             self._sides.placement.attach_copy(self._sides.placement.new_copy(theirs), original, link, base)
 
-    def _redirect(self, editor: Editor, place: bytes, path: bytes) -> None:
+    def _redirect(self, editor: PathEditor, place: bytes, path: bytes) -> None:
         """Makes the writer's later edits of its file find ours."""
         ours, mine, theirs = self._sides.ours, editor.files.ino(place), self._other.files.ino(path)
         if mine is None or theirs is None or not (editor.files.file(place) and self._other.files.file(path)):
             return
-        if theirs not in ours and ours.holder(self._sides.theirs.lineage_of(theirs)) != mine:
+        if theirs not in ours and ours.current_of(self._sides.theirs.lineage_of(theirs)) != mine:
             ours.fold(theirs, mine)
 
     def _forget_deletions(self, result: Directory) -> None:

@@ -6,7 +6,7 @@ This is how a unit is held back: from an update while a program is changing it, 
 from collections.abc import Iterable, Iterator
 
 from oceanfs.volume.inode import Ino
-from oceanfs.volume.keys import Kind, key_for
+from oceanfs.volume.keys import KeyKind, key_for
 from oceanfs.volume.records import Records
 
 
@@ -42,7 +42,7 @@ def _lineages(ino: Ino, *trees: Records) -> set[Ino]:
     return {Ino(inode.lineage) for tree in trees if (inode := tree.inode(ino)) and inode.lineage} | {ino}
 
 
-def transplant(inos: set[Ino], source: Records, target: Records) -> None:
+def copy_inodes(inos: set[Ino], source: Records, target: Records) -> None:
     """Copies `inos`, which must come from `with_dependents`. One that the source lacks is erased."""
     order = sorted(inos)
     lineages = {lineage for ino in order for lineage in _lineages(ino, source, target)}
@@ -54,7 +54,7 @@ def transplant(inos: set[Ino], source: Records, target: Records) -> None:
     for ino in order:
         for link in source.links(ino):
             target.link(ino, link)
-    for key in (key_for(lineage, Kind.HEIR) for lineage in lineages):
+    for key in (key_for(lineage, KeyKind.HEIR) for lineage in lineages):
         if (heir := source.draft.get(key)) != target.draft.get(key):
             target.draft.set(key, heir)
 
@@ -69,5 +69,5 @@ def _copy_records(ino: Ino, source: Records, target: Records) -> None:
         target.put_inode(ino, inode._replace(links=0, children=children, subdirectories=subdirectories))
         if source.conflict(ino) is not None:
             target.copy_conflict(ino, source, ino)
-    if (alias := source.draft.get(key_for(ino, Kind.ALIAS))) is not None:
-        target.draft.set(key_for(ino, Kind.ALIAS), alias)
+    if (alias := source.draft.get(key_for(ino, KeyKind.ALIAS))) is not None:
+        target.draft.set(key_for(ino, KeyKind.ALIAS), alias)

@@ -3,7 +3,7 @@ import random
 import pytest
 
 from oceanfs.merge.text.lines import diff, merge_changes
-from oceanfs.merge.text.passage import replace_passage
+from oceanfs.merge.text.single_hunk import merge_single_hunk
 
 
 def body(letters: str) -> bytes:
@@ -29,7 +29,7 @@ def body(letters: str) -> bytes:
 def test_a_passage_is_replaced_only_where_its_place_is_certain(
     base: str, ours: str, theirs: str, result: str | None
 ) -> None:
-    assert replace_passage(body(base), body(ours), body(theirs)) == (result and body(result))
+    assert merge_single_hunk(body(base), body(ours), body(theirs)) == (result and body(result))
 
 
 def test_it_agrees_with_the_merge_of_two_diffs() -> None:
@@ -42,7 +42,7 @@ def test_it_agrees_with_the_merge_of_two_diffs() -> None:
             side[at : at + rng.randint(0, 2)] = rng.choices(added, k=rng.randint(0, 2))
         bodies = [body("".join(letters)) for letters in (base, ours, theirs)]
         old, mine, new = (each.splitlines(keepends=True) for each in bodies)
-        quick, thorough = replace_passage(*bodies), merge_changes(old, diff(old, mine), diff(old, new))
+        quick, thorough = merge_single_hunk(*bodies), merge_changes(old, diff(old, mine), diff(old, new))
         if quick is not None and thorough is not None:
             compared += 1
             assert quick == b"".join(thorough), bodies

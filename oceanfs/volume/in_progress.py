@@ -17,7 +17,7 @@ class _Writing:
 
 
 @dataclass(frozen=True, slots=True)
-class Command:
+class RunningCommand:
     """A git command that is running in a repository."""
 
     unit: Unit
@@ -27,13 +27,13 @@ class Command:
     is_running: Callable[[], bool]
 
 
-class Use:
+class WorkInProgress:
     """The unfinished writes and running commands. It calls `on_release` when one of them ends."""
 
     def __init__(self, on_release: Callable[[], None]) -> None:
         self._on_release = on_release
         self._writing: dict[Ino, _Writing] = {}
-        self.commands: list[Command] = []
+        self.commands: list[RunningCommand] = []
 
     def is_writing(self, ino: Ino) -> bool:
         return ino in self._writing

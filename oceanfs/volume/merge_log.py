@@ -16,7 +16,7 @@ from oceanfs.btree.tree import Tree
 from oceanfs.encoding.records import decode, encode
 from oceanfs.encoding.shapes import MAX_INTEGER
 from oceanfs.volume.inode import Content, Ino, Inode
-from oceanfs.volume.keys import VOLUME, Kind, key_for
+from oceanfs.volume.keys import VOLUME, KeyKind, key_for
 from oceanfs.volume.records import Records
 
 MAX_MERGES = 200
@@ -29,7 +29,7 @@ _ID_BYTES = 4
 _SUMMARY = b"\0"
 
 
-class Side(enum.StrEnum):
+class MergeSide(enum.StrEnum):
     """One of a merge's four texts. Both sides began from the base, and ours committed first."""
 
     BASE = "base"
@@ -39,7 +39,7 @@ class Side(enum.StrEnum):
 
 
 @dataclass(frozen=True, slots=True)
-class Merge:
+class MergeRecord:
     """The summary of one text merge, in the file that has this `lineage`. A later merge has a larger `serial`."""
 
     id: bytes
@@ -53,18 +53,18 @@ class Merge:
     kept_bytes: int
     """The size of its sides together, or 0 if they are not kept."""
 
-    def when(self, side: Side) -> str:
+    def when(self, side: MergeSide) -> str:
         """Returns the name by which commands take one side as a past state."""
         return f"merge-{self.id.hex()}-{side}"
 
 
-def list_merges(records: Records) -> list[Merge]:
+def list_merges(records: Records) -> list[MergeRecord]:
     """Lists the recorded merges, the newest first."""
     summaries = records.draft.scan(_key(_SUMMARY), _key(b"\1"))
     return sorted((_decoded(value.data) for _, value in summaries), key=lambda merge: -merge.serial)
 
 
-def side_of(records: Records, merge: Merge, side: Side) -> Inode | None:
+def side_of(records: Records, merge: MergeRecord, side: MergeSide) -> Inode | None:
     value = records.draft.get(_key(side.encode(), merge.id))
     return None if value is None else Inode.from_value(value)
 
@@ -74,9 +74,9 @@ def note_merge(records: Records, copy: Ino, original: Ino, mine: Inode) -> None:
     conflict, result, lineage = records.conflict(copy), records[original], records.lineage_of(original)
     assert conflict is not None
     base, theirs = records.base(copy) or mine._replace(content=Content()), records[copy]
-    sides = {Side.BASE: base, Side.OURS: mine, Side.THEIRS: theirs, Side.RESULT: result}
+    sides = {MergeSide.BASE: base, MergeSide.OURS: mine, MergeSide.THEIRS: theirs, MergeSide.RESULT: result}
     earlier = list_merges(records)
-    merge = Merge(
+    merge = MergeRecord(
         id=blake3(lineage.to_bytes(8) + result.merged).digest(_ID_BYTES),
         serial=earlier[0].serial + 1 if earlier else 0,
         lineage=lineage,
@@ -97,16 +97,16 @@ def note_merge(records: Records, copy: Ino, original: Ino, mine: Inode) -> None:
     _keep_bounds(records, [merge, *(each for each in earlier if each.id != merge.id)])
 
 
-def _continued(records: Records, last: Merge, sides: dict[Side, Inode]) -> dict[Side, Inode] | None:
+def _continued(records: Records, last: MergeRecord, sides: dict[MergeSide, Inode]) -> dict[MergeSide, Inode] | None:
     """Returns the sides that `last` began with, if this merge continues it: a device's saves in a row count as one."""
-    kept = {side: inode for side in Side if (inode := side_of(records, last, side)) is not None}
-    joints = (Side.THEIRS, Side.BASE), (Side.RESULT, Side.OURS)
-    if len(kept) == len(Side) and all(kept[then].content == sides[now].content for then, now in joints):
-        return {Side.BASE: kept[Side.BASE], Side.OURS: kept[Side.OURS]}
+    kept = {side: inode for side in MergeSide if (inode := side_of(records, last, side)) is not None}
+    joints = (MergeSide.THEIRS, MergeSide.BASE), (MergeSide.RESULT, MergeSide.OURS)
+    if len(kept) == len(MergeSide) and all(kept[then].content == sides[now].content for then, now in joints):
+        return {MergeSide.BASE: kept[MergeSide.BASE], MergeSide.OURS: kept[MergeSide.OURS]}
     return None
 
 
-def _keep_bounds(records: Records, newest_first: list[Merge]) -> None:
+def _keep_bounds(records: Records, newest_first: list[MergeRecord]) -> None:
     of_file, count, kept_bytes = dict[Ino, int](), 0, 0
     for merge in newest_first:
         repeats = of_file.get(merge.lineage, 0)
@@ -129,14 +129,14 @@ def without_merges(tree: Tree) -> Tree:
     return records.draft.tree()
 
 
-def state_with_side(tree: Tree, when: str) -> tuple[Tree, Merge] | None:
+def state_with_side(tree: Tree, when: str) -> tuple[Tree, MergeRecord] | None:
     """Returns the tree with one file as a side of its merge had it, if `when` names a side that is kept."""
-    records, named = Records(tree), re.fullmatch(rf"merge-([0-9a-f]{{{2 * _ID_BYTES}}})-({'|'.join(Side)})", when)
+    records, named = Records(tree), re.fullmatch(rf"merge-([0-9a-f]{{{2 * _ID_BYTES}}})-({'|'.join(MergeSide)})", when)
     summary = None if named is None else tree.get(_key(_SUMMARY, bytes.fromhex(named[1])))
     if named is None or summary is None:
         return None
     merge = _decoded(summary.data)
-    side, ino = side_of(records, merge, Side(named[2])), records.holder(merge.lineage)
+    side, ino = side_of(records, merge, MergeSide(named[2])), records.current_of(merge.lineage)
     if side is None or ino is None:
         return None
     records.put_inode(ino, records[ino].with_content_of(side)._replace(mtime_ns=side.mtime_ns))
@@ -148,16 +148,16 @@ def is_side_key(key: bytes) -> bool:
     return key.startswith(_key(b"")) and not key.startswith(_key(_SUMMARY))
 
 
-def _forget(records: Records, merge: Merge) -> None:
-    for part in (_SUMMARY, *(side.encode() for side in Side)):
+def _forget(records: Records, merge: MergeRecord) -> None:
+    for part in (_SUMMARY, *(side.encode() for side in MergeSide)):
         records.draft.set(_key(part, merge.id), None)
 
 
 def _key(part: bytes, id: bytes = b"") -> bytes:
-    return key_for(VOLUME, Kind.MERGE, part + id)
+    return key_for(VOLUME, KeyKind.MERGE, part + id)
 
 
 @functools.lru_cache(2 * MAX_MERGES)
-def _decoded(summary: bytes) -> Merge:
+def _decoded(summary: bytes) -> MergeRecord:
     """Decodes a summary. It is cached, since each merge goes through all the earlier ones."""
-    return decode(Merge, summary)
+    return decode(MergeRecord, summary)

@@ -8,15 +8,15 @@ from oceanfs.btree.tree import Tree
 from oceanfs.volume.changes import inode_changes, snapshot_changes
 from oceanfs.volume.conflict import ConflictRecord, conflict_name
 from oceanfs.volume.extents import Extent, extents_in
-from oceanfs.volume.inode import MAX_FILE_BYTES, Content, Form, Ino, Link
-from oceanfs.volume.keys import VOLUME, Kind, key_for
+from oceanfs.volume.inode import MAX_FILE_BYTES, Content, ContentForm, Ino, Link
+from oceanfs.volume.keys import VOLUME, KeyKind, key_for
 from oceanfs.volume.records import Records
 from oceanfs.volume.snapshots import snapshot_key
 
 log = logging.getLogger(__name__)
 
 
-class Remnants:
+class Salvager:
     """Salvages a run of trees. A file gets the same remains and name in each, so the steps between them stay small."""
 
     def __init__(self, sound: Tree, lost: Container[Bguid], device: str, tag: str) -> None:
@@ -27,16 +27,16 @@ class Remnants:
         self._contents: dict[Content, Content] = {}
         self._snapshots: dict[Ref, Ref | None] = {}
 
-    def of(self, tree: Tree) -> Tree:
+    def salvage(self, tree: Tree) -> Tree:
         """Returns the next tree of the run without its lost blocks."""
         records = Records(tree)
         suspects = self._affected | {change.ino for change in inode_changes(self._last, tree)}
-        affected = {ino for ino in sorted(suspects) if ino in records and self._mend(records, ino)}
+        affected = {ino for ino in sorted(suspects) if ino in records and self._salvage_file(records, ino)}
         for name, _, value in snapshot_changes(self._sound, tree):
             if value is not None and (root := self._snapshot(value.ref, name)) != value.ref:
                 records.draft.set(snapshot_key(name), None if root is None else value._replace(ref=root))
-        for suffix, _ in list(records.scan(VOLUME, Kind.UNFINISHED)):  # these only let peers fetch early
-            records.draft.set(key_for(VOLUME, Kind.UNFINISHED, suffix), None)
+        for suffix, _ in list(records.scan(VOLUME, KeyKind.UNFINISHED)):  # these only let peers fetch early
+            records.draft.set(key_for(VOLUME, KeyKind.UNFINISHED, suffix), None)
         mended = records.draft.tree()
         self._last, self._affected = tree, affected
         return mended
@@ -44,8 +44,8 @@ class Remnants:
     def _snapshot(self, root: Ref, name: bytes) -> Ref | None:
         if root not in self._snapshots:
             try:
-                inner = Remnants(self._sound, self._lost, self._device, self._tag)
-                self._snapshots[root] = inner.of(Tree(self._node_store, root)).root
+                inner = Salvager(self._sound, self._lost, self._device, self._tag)
+                self._snapshots[root] = inner.salvage(Tree(self._node_store, root)).root
             except MissingBlock as missing:
                 if missing.name not in self._lost:
                     raise
@@ -53,7 +53,7 @@ class Remnants:
                 self._snapshots[root] = None
         return self._snapshots[root]
 
-    def _mend(self, records: Records, ino: Ino) -> bool:
+    def _salvage_file(self, records: Records, ino: Ino) -> bool:
         inode, base = records[ino], records.base(ino)
         is_base_lost = base is not None and self._left_of(base.content) != base.content
         is_incomplete = (left := self._left_of(inode.content)) != inode.content
@@ -74,17 +74,17 @@ class Remnants:
         return is_base_lost or is_incomplete
 
     def _left_of(self, content: Content) -> Content:
-        if content.form == Form.INLINE or not content.ref:
+        if content.form == ContentForm.INLINE or not content.ref:
             return content
         if content not in self._contents:
-            is_one_block = content.form == Form.BLOCK
+            is_one_block = content.form == ContentForm.BLOCK
             pieces = [Extent(0, content.size_bytes, content.ref)] if is_one_block else self._extents(content.ref)
             kept = [extent for extent in pieces if name_in(extent.ref) not in self._lost]
             if (stored_bytes := sum(extent.stop - extent.start for extent in kept)) == content.stored_bytes:
                 self._contents[content] = content
             else:
                 tree = Tree(self._node_store).edited([(extent.key, extent.value) for extent in kept])
-                self._contents[content] = Content(Form.EXTENTS, content.size_bytes, stored_bytes, ref=tree.root)
+                self._contents[content] = Content(ContentForm.EXTENTS, content.size_bytes, stored_bytes, ref=tree.root)
         return self._contents[content]
 
     def _extents(self, ref: Ref) -> Iterator[Extent]:

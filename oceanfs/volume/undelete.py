@@ -24,7 +24,7 @@ class LastPlace:
         return LastPlace(links, tuple(records[link.parent] for link in links))
 
 
-def revive(layers: Layers, ino: Ino, place: LastPlace, numbers: InodeNumbers, device: str, now_ns: int) -> list[Link]:
+def undelete(layers: Layers, ino: Ino, place: LastPlace, numbers: InodeNumbers, device: str, now_ns: int) -> list[Link]:
     """Gives the orphan its old name, or a conflict copy's if that is taken. Returns the links that it made."""
     shared, name = layers.shared, place.links[0].name
     parent, made = _directory_for(layers, place, numbers, now_ns)

@@ -16,7 +16,7 @@ from oceanfs.volume.inode import Content, Ino, Inode
 MAX_RENAME_SOURCES = 16
 
 
-class Subtraction:
+class ChangeRemover:
     """Takes the writer's uncommitted changes back out of our files."""
 
     def __init__(self, sides: Sides, divergence: Divergence) -> None:

@@ -10,7 +10,7 @@ MAX_PATHS = 16
 
 
 @dataclass(frozen=True, slots=True)
-class Trail:
+class FollowedPath:
     """The paths at which one path's history lies, in one state of the volume.
 
     That is more than one place once a file was moved over another, since the history of the name includes both.
@@ -25,7 +25,7 @@ class Trail:
     def paths(self) -> tuple[bytes, ...]:
         return self.moved if self.named is None else (*self.moved, self.named)
 
-    def earlier(self, new: Records, old: Records) -> "Trail":
+    def earlier(self, new: Records, old: Records) -> "FollowedPath":
         """Given these paths in `new`, returns the ones in `old`."""
         named, moved = None, list[bytes]()
         for path in self.paths:
@@ -42,15 +42,15 @@ class Trail:
                 named = place
             elif goes_on:
                 moved.append(place)
-        return Trail(named, tuple(dict.fromkeys(moved))[:MAX_PATHS])
+        return FollowedPath(named, tuple(dict.fromkeys(moved))[:MAX_PATHS])
 
-    def includes(self, change: PathChange, earlier: "Trail") -> bool:
+    def includes(self, change: PathChange, earlier: "FollowedPath") -> bool:
         """Whether a change between the state of `earlier` and this one's is at or below the path, or moved it."""
         if change.old_path is None:
-            trail = earlier if change.verb is Verb.REMOVED else self
-            return any(is_within(change.path, path) for path in trail.paths)
+            followed = earlier if change.verb is Verb.REMOVED else self
+            return any(is_within(change.path, path) for path in followed.paths)
         ends = (change.path, self), (change.old_path, earlier)
-        return any(is_within(end, path) or is_within(path, end) for end, trail in ends for path in trail.paths)
+        return any(is_within(end, path) or is_within(path, end) for end, followed in ends for path in followed.paths)
 
 
 def _place_in(old: Records, new: Records, path: bytes) -> bytes:

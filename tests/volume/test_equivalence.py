@@ -1,6 +1,6 @@
 import zstandard
 
-from oceanfs.volume.likeness import are_alike
+from oceanfs.volume.equivalence import are_equivalent
 from testkit.memory_store import MemoryStore
 from testkit.working_copy import WorkingCopyDriver
 
@@ -19,6 +19,6 @@ def test_trees_that_were_compressed_differently_are_alike_and_any_other_differen
     first = tree_with(blocks := {})
     monkeypatch.setattr("oceanfs.blocks.sealing._compressor", zstandard.ZstdCompressor(level=9))
     assert (again := tree_with(blocks)).root != first.root
-    assert are_alike(first, again)
+    assert are_equivalent(first, again)
     for change in ({"text": TEXT.replace(b"e 777 ", b"e 778 ")}, {"xattr": TEXT[1:2001]}, {"name": "other"}):
-        assert not are_alike(first, tree_with(blocks, **change))
+        assert not are_equivalent(first, tree_with(blocks, **change))

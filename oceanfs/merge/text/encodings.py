@@ -27,27 +27,27 @@ class Charset(enum.Enum):
 class Text(NamedTuple):
     """A text file, split into its byte-order mark and its body."""
 
-    mark: bytes
+    bom: bytes
     body: bytes
     """This is UTF-8 if the file is in UTF-16 or UTF-32, and otherwise the file's own bytes."""
 
     @property
     def is_wide(self) -> bool:
-        return self.mark in _WIDE_CODECS
+        return self.bom in _WIDE_CODECS
 
     def encode(self) -> bytes:
-        return self.mark + (self.body.decode().encode(_WIDE_CODECS[self.mark]) if self.is_wide else self.body)
+        return self.bom + (self.body.decode().encode(_WIDE_CODECS[self.bom]) if self.is_wide else self.body)
 
 
 def read_text(data: bytes, *, is_whole: bool = True) -> Text | None:
-    mark = next((mark for mark in (*_WIDE_CODECS, codecs.BOM_UTF8) if data.startswith(mark)), b"")
-    body = data[len(mark) :]
-    if mark in _WIDE_CODECS:
+    bom = next((bom for bom in (*_WIDE_CODECS, codecs.BOM_UTF8) if data.startswith(bom)), b"")
+    body = data[len(bom) :]
+    if bom in _WIDE_CODECS:
         try:
-            body = codecs.getincrementaldecoder(_WIDE_CODECS[mark])().decode(body, is_whole).encode()
+            body = codecs.getincrementaldecoder(_WIDE_CODECS[bom])().decode(body, is_whole).encode()
         except UnicodeError:
             return None
-    return None if has_binary_bytes(body) else Text(mark, body)
+    return None if has_binary_bytes(body) else Text(bom, body)
 
 
 def has_binary_bytes(data: bytes) -> bool:

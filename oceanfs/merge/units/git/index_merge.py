@@ -4,12 +4,12 @@ from functools import cached_property
 
 from oceanfs.merge.units.directory import parents_of
 from oceanfs.merge.units.git.checkouts import Checkout
-from oceanfs.merge.units.git.index import UNMERGED, Index, Staged, index_bytes
+from oceanfs.merge.units.git.index import UNMERGED, GitIndex, Staged, index_bytes
 from oceanfs.merge.units.git.plan import Plan
 from oceanfs.volume.units.repository import INDEX
 
 
-class Staging:
+class IndexMerge:
     """The merge of one checkout's index."""
 
     def __init__(self, plan: Plan, checkout: Checkout) -> None:
@@ -32,7 +32,7 @@ class Staging:
             self._write(index, plan.mine.index(prefix))
 
     @cached_property
-    def ours_alone(self) -> Index:
+    def ours_alone(self) -> GitIndex:
         """Our index, less what the writer had staged and has now committed or taken back."""
         was, mine, other = self._indexes
         (seen_tip, our_tip, their_tip), objects = self._checkout.tips, self._plan.objects
@@ -41,20 +41,20 @@ class Staging:
         paths = sorted({*_differing(was, other), *objects.changed_paths(seen_tip, their_tip)})
         staged = (path for path in paths if mine.entry(path) == was.entry(path) != objects.entry(seen_tip, path))
         own = {path: entry for path in staged if (entry := objects.entry(our_tip, path)) != mine.entry(path)}
-        committed = Index({path: (Staged(entry),) for path, entry in own.items() if entry is not None}, {})
+        committed = GitIndex({path: (Staged(entry),) for path, entry in own.items() if entry is not None}, {})
         return _with(mine, list(own), committed)
 
     @cached_property
-    def _indexes(self) -> tuple[Index, Index, Index]:
+    def _indexes(self) -> tuple[GitIndex, GitIndex, GitIndex]:
         plan, prefix = self._plan, self._prefix
         return plan.was.index(prefix), plan.mine.index(prefix), plan.other.index(prefix)
 
-    def _both(self) -> Index:
+    def _both(self) -> GitIndex:
         was, mine, other = self._indexes
         paths = [path for path in _differing(was, other) if mine.staged.get(path) == was.staged.get(path)]
         return _with(mine, paths, other)
 
-    def _theirs_with_our_additions(self) -> Index:
+    def _theirs_with_our_additions(self) -> GitIndex:
         """Adds what we staged to their index, unless a merge is in progress there: aborting it would discard that."""
         was, mine, other = self._indexes
         if self._checkout.other is None or self._checkout.other.operation:
@@ -63,7 +63,7 @@ class Staging:
         staged = (path for path in _differing(mine, other) if mine.entry(path) not in (was.entry(path), UNMERGED))
         return _with(other, [path for path in staged if other.entry(path) == objects.entry(our_tip, path)], mine)
 
-    def _ours_with_their_additions(self) -> Index:
+    def _ours_with_their_additions(self) -> GitIndex:
         (was, _, other), mine, checkout = self._indexes, self.ours_alone, self._checkout
         if any(head is None or head.operation for head in (checkout.mine, checkout.other)):
             return mine
@@ -76,7 +76,7 @@ class Staging:
 
         return _with(mine, list(filter(is_added, _differing(was, other))), other)
 
-    def _hiding_as(self, index: Index, side: Index) -> Index:
+    def _hiding_as(self, index: GitIndex, side: GitIndex) -> GitIndex:
         """Applies a side's changes to sparse checkout and `--assume-unchanged`, which hold for any commit."""
         was, result = self._indexes[0], index.copy()
         for path in _differing(was, side):
@@ -92,7 +92,7 @@ class Staging:
         else:
             plan.put(path, theirs._replace(mtime_ns=self._older_time_ns()))
 
-    def _write(self, index: Index, ours: Index | None) -> None:
+    def _write(self, index: GitIndex, ours: GitIndex | None) -> None:
         if ours is not None and index.staged == ours.staged:
             return
         if index.staged == self._indexes[2].staged and ours is None:
@@ -107,11 +107,11 @@ class Staging:
         return min((inode.mtime_ns for inode in files if inode is not None), default=plan.now_ns)
 
 
-def _differing(one: Index, other: Index) -> list[bytes]:
+def _differing(one: GitIndex, other: GitIndex) -> list[bytes]:
     return sorted({path for path, _ in one.staged.items() ^ other.staged.items()})
 
 
-def _with(index: Index, paths: list[bytes], source: Index) -> Index:
+def _with(index: GitIndex, paths: list[bytes], source: GitIndex) -> GitIndex:
     """Takes these paths from `source`, but none that would be both a file and a directory."""
     result = index.copy()
     for path in paths:

@@ -9,10 +9,10 @@ from dataclasses import dataclass
 from itertools import pairwise
 
 from oceanfs.merge.text.alignment import Lines
+from oceanfs.merge.text.encodings import Endings
 from oceanfs.merge.text.formats import has_format
 from oceanfs.merge.text.lines import indentation
 from oceanfs.merge.text.lists import is_flat_list
-from oceanfs.merge.text.spelling import Endings
 
 _SAMPLE_BYTES = 64 << 10
 
@@ -34,7 +34,7 @@ _AWAITS_MORE = re.compile(rb"(.*\\|#\d{9,})\r?\n?")
 
 
 @dataclass(frozen=True, slots=True)
-class Records:
+class RecordFormat:
     """How records follow one another in a file. In this plainest format, each line is a record."""
 
     are_events: bool = True
@@ -70,7 +70,7 @@ class Records:
 
 
 @dataclass(frozen=True, slots=True)
-class _Entries(Records):
+class _LogFormat(RecordFormat):
     """A log or a history. An entry goes on in lines that are indented, as a traceback's are, or after a backslash."""
 
     margin: int = 0
@@ -83,7 +83,7 @@ class _Entries(Records):
         return not later or not later[0].strip() or indentation(later[0]) <= self.margin
 
 
-class _Messages(Records):
+class _MboxFormat(RecordFormat):
     """An mbox. A message begins with a `From ` line, which follows a blank line."""
 
     def may_follow(self, earlier: Lines, later: Lines) -> bool:
@@ -95,33 +95,33 @@ class _Messages(Records):
         return first.startswith(b"From ") and earlier[-1].endswith(b"\n") and (is_parted or bool(later[-1].strip()))
 
 
-def records_in(name: bytes, base: bytes, ours: bytes, theirs: bytes) -> Records | None:
+def records_in(name: bytes, base: bytes, ours: bytes, theirs: bytes) -> RecordFormat | None:
     """Says how records follow one another in this file, or None if it may be anything but independent records."""
     if (events := events_in(name, base or theirs, *map(_tail, (base, ours, theirs)))) is not None:
         return events
-    return Records(are_events=False) if not has_format(name) and is_flat_list(name, base, ours, theirs) else None
+    return RecordFormat(are_events=False) if not has_format(name) and is_flat_list(name, base, ours, theirs) else None
 
 
-def events_in(name: bytes, head: bytes, base: bytes, ours: bytes, theirs: bytes) -> Records | None:
+def events_in(name: bytes, head: bytes, base: bytes, ours: bytes, theirs: bytes) -> RecordFormat | None:
     """Recognises every format of records but lists, from the start of the file and the last lines of each version."""
     is_plain = _PLAIN_NAME.fullmatch(name) and not has_format(name)
     if _MBOX_NAME.fullmatch(name) or (is_plain and _MBOX_START.match(head)):
-        return _Messages()
+        return _MboxFormat()
     old, mine, new = (_finished_lines(body) for body in (base, ours, theirs))
     if _JSON_LINES_NAME.fullmatch(name):
-        return Records() if all(map(_JSON_RECORD.fullmatch, {*mine, *new}.difference(old))) else None
+        return RecordFormat() if all(map(_JSON_RECORD.fullmatch, {*mine, *new}.difference(old))) else None
     may_be_json_lines = (is_plain or name.lower().endswith(b".json")) and min(len(mine), len(new)) > 1
     if may_be_json_lines and all(map(_JSON_OBJECT.fullmatch, old + mine + new)):
-        return Records()
+        return RecordFormat()
     is_diary = name.lower().endswith(b".txt") and any(line.startswith(_OUTLINE_MARKS) for line in mine + new)
     if is_diary or has_format(name):
         return None
     margin = min(map(indentation, filter(bytes.strip, old or new)), default=0)
     if _HISTORY_NAME.fullmatch(name):
         # A shell keeps the space before a command. Only fish indents the rest of an entry.
-        return _Entries(margin=margin if head.startswith(b"- cmd:") else _SAMPLE_BYTES, are_commands=True)
+        return _LogFormat(margin=margin if head.startswith(b"- cmd:") else _SAMPLE_BYTES, are_commands=True)
     if _LOG_NAME.fullmatch(name) or (is_plain and mine and new and all(map(_STAMPED.match, old + mine + new))):
-        return _Entries(margin=margin)
+        return _LogFormat(margin=margin)
     return None
 
 

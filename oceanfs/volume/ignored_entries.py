@@ -10,10 +10,10 @@ from collections.abc import Iterator
 from itertools import count
 
 from oceanfs.volume.files import Files
-from oceanfs.volume.ignore_scope import Source
+from oceanfs.volume.ignore_scope import PatternSource
 from oceanfs.volume.inode import LOCAL_BIT, MAX_NAME_BYTES, ROOT, Ino, Inode, InodeNumbers, Link
 from oceanfs.volume.keys import ino_in, key_for
-from oceanfs.volume.layers import HOME, Layers, is_local
+from oceanfs.volume.layers import ORIGINAL_NAME, Layers, is_local
 from oceanfs.volume.names import Names
 from oceanfs.volume.records import Records
 
@@ -27,7 +27,7 @@ def directories_with_local_entries(layers: Layers) -> Iterator[Ino]:
         yield (ino := ino_in(found[0]))
 
 
-class Strays:
+class IgnoredEntries:
     """Moves ignored entries out of shared directories that have gone, and back into those that return."""
 
     def __init__(self, layers: Layers, files: Files, names: Names, numbers: InodeNumbers) -> None:
@@ -40,15 +40,15 @@ class Strays:
         local = self._layers.local
         if (ino := local.entry(*link)) is None or not local[ino].is_directory:
             return
-        if self._home_of(ino) is not None or self._layers.shared.entry(*link) is not None:
+        if self._original_name(ino) is not None or self._layers.shared.entry(*link) is not None:
             self.watched.add(ino)
 
     def put_aside(self) -> list[bytes]:
         """Lists the paths of the directories that wait for a shared one to come back."""
-        links = [self._layers.local.first_link(ino) for ino in self.watched if self._home_of(ino) is not None]
+        links = [self._layers.local.first_link(ino) for ino in self.watched if self._original_name(ino) is not None]
         return sorted(self._layers.path_of(link) for link in links if link is not None and not is_local(link.parent))
 
-    def rehouse(self, ino: Ino, past: Records | None) -> None:
+    def move_out(self, ino: Ino, past: Records | None) -> None:
         """Moves the local entries out of a shared directory that has gone. `past` is a tree that had it, if known."""
         layers, made = self._layers, list[Link]()
         home = layers.shared.resolve(ino)
@@ -62,26 +62,26 @@ class Strays:
                     home = self._aside(Link(home, name), name, layers.local[ino], made)
             for name, child in list(layers.local.entries(ino)):
                 # What was put aside here earlier gets its name back, so that renaming the top restores every path.
-                wanted = Link(home, (is_deleted and self._home_of(child)) or name)
+                wanted = Link(home, (is_deleted and self._original_name(child)) or name)
                 self._relink(child, Link(ino, name), wanted, made)
             layers.local.erase(ino)
         for link in made:
             self.watch(link)
-            self._files.holder.appeared(link)
+            self._files.inode_cache.name_changed(link)
 
-    def bring_home(self, ino: Ino) -> None:
+    def move_back(self, ino: Ino) -> None:
         """Moves the entries of a watched directory to the shared one where they belong, if that is there."""
         layers, link = self._layers, self._layers.local.first_link(ino)
         if link is None or is_local(link.parent):
             self.watched.discard(ino)
         elif link.parent not in layers.shared:
             return  # its own parent has gone, so it is about to be moved
-        elif (name := self._home_of(ino)) is not None:
+        elif (name := self._original_name(ino)) is not None:
             if (home := self._shared_directory(layers.lookup(link.parent, name))) is not None:
-                self._pour(ino, link, home)
+                self._move_entries(ino, link, home)
         else:
             decision = self._names.scope_of(link.parent).excluding(link.name, is_directory=True)
-            if decision is not None and decision.source is Source.GITIGNORE:
+            if decision is not None and decision.source is PatternSource.GITIGNORE:
                 self.unite(link)
             self.watched.discard(ino)
 
@@ -92,32 +92,34 @@ class Strays:
         """
         ino, home = self._layers.local.entry(*link), self._shared_directory(self._layers.shared.entry(*link))
         if ino is not None and home is not None:
-            self._pour(ino, link, home)
+            self._move_entries(ino, link, home)
 
-    def _pour(self, top: Ino, top_link: Link, top_home: Ino) -> None:
+    def _move_entries(self, top: Ino, top_link: Link, top_home: Ino) -> None:
         """Moves a local directory's entries into a shared one. One that was put aside stays if its name is taken."""
         layers, local, changed = self._layers, self._layers.local, list[Link]()
         pairs, emptied = [(top, top_link, top_home)], list[tuple[Ino, Ino]]()
-        is_aside = self._home_of(top) is not None
+        is_aside = self._original_name(top) is not None
         with layers.change():
             for ino, _, home in pairs:
                 for name, child in list(local.entries(ino)):
                     inner_home = self._shared_directory(layers.lookup(home, name))
                     if inner_home is not None and local[child].is_directory:
                         pairs.append((child, Link(ino, name), inner_home))
-                    elif not is_aside or (self._home_of(child) is None and layers.lookup(home, name) is None):
+                    elif not is_aside or (self._original_name(child) is None and layers.lookup(home, name) is None):
                         self._relink(child, Link(ino, name), Link(home, name), changed)
             for ino, link, home in reversed(pairs):
                 if not local[ino].children:
                     local.remove(ino, link)
                     changed.append(link)
                     emptied.append((ino, home))
-                elif all(self._home_of(child) is None for _, child in local.entries(ino)):
-                    local.set_xattr(ino, HOME, None)  # or the rest would take their names in the middle of a save
+                elif all(self._original_name(child) is None for _, child in local.entries(ino)):
+                    local.set_xattr(
+                        ino, ORIGINAL_NAME, None
+                    )  # or the rest would take their names in the middle of a save
         for ino, home in emptied:
             self._files.relocate(ino, home)
         for link in changed:
-            self._files.holder.appeared(link)
+            self._files.inode_cache.name_changed(link)
 
     def _drop_scratch(self, directory: Ino, past: Records) -> None:
         """Removes lock files and the like, which mean nothing without the repository or database that has gone."""
@@ -137,7 +139,7 @@ class Strays:
                 layers.local.put_inode(ino, model._replace(children=0, subdirectories=0))
                 layers.link(ino, link, None)
             if is_local(ino) and layers.local[ino].is_directory:
-                layers.local.set_xattr(ino, HOME, home)
+                layers.local.set_xattr(ino, ORIGINAL_NAME, home)
                 made.append(link)
                 return ino
         raise AssertionError("there is no end of variants")
@@ -148,8 +150,8 @@ class Strays:
         self._layers.link(ino, new, None)
         changed += old, new
 
-    def _home_of(self, ino: Ino) -> bytes | None:
-        return self._layers.local.xattr(ino, HOME)
+    def _original_name(self, ino: Ino) -> bytes | None:
+        return self._layers.local.xattr(ino, ORIGINAL_NAME)
 
     def _shared_directory(self, ino: Ino | None) -> Ino | None:
         return ino if ino is not None and not is_local(ino) and self._layers.shared[ino].is_directory else None

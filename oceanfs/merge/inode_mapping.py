@@ -2,17 +2,17 @@
 
 from dataclasses import dataclass
 
-from oceanfs.merge.placement import Placement
+from oceanfs.merge.placement import NamePlacer
 from oceanfs.volume.changes import InodeChange
 from oceanfs.volume.companions import data_of
 from oceanfs.volume.conflict import UNLISTED
-from oceanfs.volume.inode import Ino, Inode, Mark
-from oceanfs.volume.keys import Kind
+from oceanfs.volume.inode import ContentMark, Ino, Inode
+from oceanfs.volume.keys import KeyKind
 from oceanfs.volume.records import Records
 
 
 @dataclass(slots=True)
-class Deed:
+class InodeEdit:
     """What an update did to one file or directory. `change.ino` is its number in the update's `before`."""
 
     change: InodeChange
@@ -23,34 +23,34 @@ class Deed:
     must_copy: bool = False
 
 
-class Succession:
+class InodeMapping:
     """Maps the inodes of an update to ours."""
 
-    def __init__(self, before: Records, ours: Records, theirs: Records, placement: Placement) -> None:
+    def __init__(self, before: Records, ours: Records, theirs: Records, placement: NamePlacer) -> None:
         self._before, self._ours, self._theirs, self._placement = before, ours, theirs, placement
         self._in_saves: set[Ino] = set()
 
-    def as_save(self, change: InodeChange) -> Deed | None:
+    def as_save(self, change: InodeChange) -> InodeEdit | None:
         """If the change made a new inode replace an old one, returns both as one edit of one file."""
         before, ours, theirs, successor = self._before, self._ours, self._theirs, change.ino
         if change.new is None or not change.new.lineage or theirs.is_superseded(successor):
             return None
-        first = before.holder(Ino(change.new.lineage))
+        first = before.current_of(Ino(change.new.lineage))
         if first is None or not before[first].is_file or not self._in_saves.isdisjoint((first, successor)):
             return None
         if first == successor or (successor in ours and not self._is_unchanged(successor)):
             return None
-        old, new = dict(before.scan(first, Kind.XATTR)), dict(theirs.scan(successor, Kind.XATTR))
+        old, new = dict(before.scan(first, KeyKind.XATTR)), dict(theirs.scan(successor, KeyKind.XATTR))
         edit = InodeChange(first, before[first], change.new).with_links(before.links(first), theirs.links(successor))
         edit.xattrs = {name: new.get(name) for name in old | new if old.get(name) != new.get(name)}
         edit.conflict_changed = before.conflict(first) != theirs.conflict(successor)
         target = self.counterpart(edit)
         if target is not None and edit.unlinked and ours.is_superseded(target):
-            target = ours.holder(Ino(change.new.lineage))  # both sides had moved it to one backup name
+            target = ours.current_of(Ino(change.new.lineage))  # both sides had moved it to one backup name
         if target is None or target == successor or target in self._in_saves or not ours[target].is_file:
             return None
         self._in_saves |= {first, successor, target}
-        return Deed(edit, successor, target)
+        return InodeEdit(edit, successor, target)
 
     def counterpart(self, change: InodeChange) -> Ino | None:
         """Returns our inode with the content that the writer saw, or else the one that the file has become."""
@@ -61,7 +61,7 @@ class Succession:
         if itself not in (None, change.ino) and change.unlinked and self._gave_way_to(old, itself):
             return None
         is_intact = itself is not None and ours[itself].content == old.content
-        if is_intact and not old.marks & Mark.UNFINISHED:
+        if is_intact and not old.marks & ContentMark.UNFINISHED:
             return itself
         copies = [copy for copy in self.copies(change.ino) if ours[copy].content == old.content]
         # Times tell apart two files emptied for saving, and find the copy of a database that is held under its name.
@@ -106,13 +106,13 @@ class Succession:
         before, ours, ino = self._before, self._ours, change.ino
         if not before[ino].is_file or before.is_superseded(ino):
             return None
-        if (holder := ours.holder(before.lineage_of(ino))) is not None and ours[holder].is_file:
+        if (holder := ours.current_of(before.lineage_of(ino))) is not None and ours[holder].is_file:
             return None if self._is_backup_of(ino, holder) else holder
         if change.new is None or change.unlinked:
             return None
         # The writer may have seen a tentative conflict copy, whose content has since won the name after all.
         conflict = before.conflict(ino)
-        original = None if conflict is None else ours.holder(conflict.original)
+        original = None if conflict is None else ours.current_of(conflict.original)
         if original is not None and ours[original].is_file and ours[original].content == before[ino].content:
             return original if change.content_changed else None
         # Or our side deleted the file and made another, too much later to count as a save.

@@ -5,10 +5,10 @@ A backlog of saves to one file is merged save by save, and a diff would find all
 
 from bisect import bisect_left
 
-from oceanfs.merge.text.spelling import LF
+from oceanfs.merge.text.encodings import LF
 
 
-def replace_passage(base: bytes, ours: bytes, theirs: bytes) -> bytes | None:
+def merge_single_hunk(base: bytes, ours: bytes, theirs: bytes) -> bytes | None:
     """Returns None unless each version has the lines around the hunk just once, so that its place is certain."""
     versions = base, ours, theirs = LF + base, LF + ours, LF + theirs
     shorter = min(len(base), len(theirs))

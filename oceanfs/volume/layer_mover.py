@@ -6,16 +6,16 @@ from collections.abc import Callable
 
 from oceanfs.volume.ignore_scope import GITIGNORE
 from oceanfs.volume.inode import FsError, Ino, InodeNumbers, Link
-from oceanfs.volume.layers import HOME, Layers, is_local
+from oceanfs.volume.layers import ORIGINAL_NAME, Layers, is_local
 from oceanfs.volume.records import Records
-from oceanfs.volume.saves import VACANCY_NS, is_backup_name
+from oceanfs.volume.saves import SAVE_WINDOW_NS, is_backup_name
 from oceanfs.volume.units.repository import DOT_GIT
 from oceanfs.volume.units.unit import Finished
 
 _TEMPORARY = re.compile(rb"^[._]?tmp|(?<![a-z])te?mp(?![a-z])", re.IGNORECASE)
 
 
-class Crossing:
+class LayerMover:
     """Moves or copies entries between the shared and the local tree."""
 
     def __init__(self, layers: Layers, numbers: InodeNumbers) -> None:
@@ -41,7 +41,7 @@ class Crossing:
         names = [old.name, *(link.name for link in shared.links(old.parent) if self._is_recent(old.parent))]
         is_temporary = is_backup_name(new.name, old.name) or any(map(_TEMPORARY.search, names))
         is_save = is_temporary or self._layers.local.entry(*new) is not None
-        return not is_published or (is_save and now_ns - newest_ns <= VACANCY_NS)
+        return not is_published or (is_save and now_ns - newest_ns <= SAVE_WINDOW_NS)
 
     def move(
         self, top: Ino, top_link: Link, local: bool, now_ns: int | None, stays_local: Callable[[Link, Ino], bool]
@@ -49,23 +49,25 @@ class Crossing:
         """Links `top` in the local or the shared tree, and returns the new numbers. `stays_local` places the rest."""
         layers, moved = self._layers, dict[Ino, Ino]()
         queue = [(top, top_link)]
-        is_homecoming = is_local(top) and layers.local.xattr(top, HOME) == top_link.name
+        is_returning = is_local(top) and layers.local.xattr(top, ORIGINAL_NAME) == top_link.name
         while queue:
             ino, link = queue.pop()
-            is_stray = is_homecoming and layers.local.xattr(ino, HOME) is None  # its `.gitignore` may be gone
-            twin, is_twin_local = ino, local if ino == top else is_stray or stays_local(link, ino)
+            was_ignored = (
+                is_returning and layers.local.xattr(ino, ORIGINAL_NAME) is None
+            )  # its `.gitignore` may be gone
+            twin, is_twin_local = ino, local if ino == top else was_ignored or stays_local(link, ino)
             if is_twin_local != is_local(ino):
                 twin = self._twin(ino, moved)
                 # `.git` and `.gitignore` decide where the others go, so they must leave the queue first.
                 for name, child in sorted(layers.entries(ino), key=lambda entry: entry[0] in (DOT_GIT, GITIGNORE)):
-                    layers.home(child).unlink(child, Link(ino, name))
+                    layers.tree_of(child).unlink(child, Link(ino, name))
                     queue.append((child, Link(twin, name)))
             layers.link(twin, link, now_ns if ino == top else None)
         for ino in moved:
             left = layers.inode(ino)
             if left.links or left.children:  # one inode cannot be in both trees; `mv` then copies
                 raise FsError(errno.EXDEV)
-            layers.erase(ino, layers.home(ino))
+            layers.erase(ino, layers.tree_of(ino))
         return moved
 
     def copy_to_local(self, top: Ino, top_link: Link, now_ns: int, finished: Finished) -> dict[Ino, Ino]:
@@ -92,9 +94,9 @@ class Crossing:
     def _twin(self, ino: Ino, twins: dict[Ino, Ino]) -> Ino:
         if ino not in twins:
             twins[ino] = self._numbers.take(local=not is_local(ino))
-            self._layers.home(twins[ino]).copy_inode(twins[ino], self._layers.home(ino), ino)
-            if is_local(ino) and self._layers.local.xattr(ino, HOME) is not None:
-                self._layers.shared.set_xattr(twins[ino], HOME, None)
+            self._layers.tree_of(twins[ino]).copy_inode(twins[ino], self._layers.tree_of(ino), ino)
+            if is_local(ino) and self._layers.local.xattr(ino, ORIGINAL_NAME) is not None:
+                self._layers.shared.set_xattr(twins[ino], ORIGINAL_NAME, None)
         return twins[ino]
 
     def _is_recent(self, ino: Ino) -> bool:

@@ -4,8 +4,8 @@ import pytest
 
 from oceanfs.volume.changes import inode_changes
 from oceanfs.volume.describe import Describer
+from oceanfs.volume.followed_path import FollowedPath
 from oceanfs.volume.records import Records
-from oceanfs.volume.trail import Trail
 from testkit.memory_store import MemoryStore
 from testkit.working_copy import WorkingCopyDriver
 
@@ -41,7 +41,7 @@ def test_a_path_is_followed_back(case):
         for verb, *names in map(str.split, version.split(", ")):
             getattr(disk, verb)(*names, *[version.encode() * len(trees)] * verb.startswith(("put", "save")))
         trees.append(disk.write_out())
-    trail, told = Trail(path.encode()), []
+    trail, told = FollowedPath(path.encode()), []
     for new, old in pairwise(reversed(trees)):
         earlier = trail.earlier(Records(new), Records(old))
         changes = Describer(old, new).describe(list(inode_changes(old, new)))

@@ -1,8 +1,8 @@
 """The record of what was merged unasked."""
 
-from oceanfs.volume import merges
+from oceanfs.volume import merge_log as merges
 from oceanfs.volume.extents import read_content
-from oceanfs.volume.merges import Side, forget_merges, list_merges, side_of
+from oceanfs.volume.merge_log import MergeSide, forget_merges, list_merges, side_of
 from oceanfs.volume.records import Records
 from tests.merge.fleet import Fleet
 
@@ -31,7 +31,7 @@ def merge_once(fleet, path, line=0):
 
 def listed(device):
     records = device.layers.shared
-    return [records.path_of(records.holder(merge.lineage)).decode() for merge in list_merges(records)]
+    return [records.path_of(records.current_of(merge.lineage)).decode() for merge in list_merges(records)]
 
 
 def test_several_saves_made_while_away_are_one_merge():
@@ -39,7 +39,7 @@ def test_several_saves_made_while_away_are_one_merge():
     ours, theirs = edit(a, "file", 0), [edit(b, "file", line) for line in (10, 20, 30)][-1]
     fleet.settle()
     (merge,) = list_merges(records := b.layers.shared)
-    sides = [read_content(b.node_store, side_of(records, merge, side).content, 0, 1 << 20) for side in Side]
+    sides = [read_content(b.node_store, side_of(records, merge, side).content, 0, 1 << 20) for side in MergeSide]
     assert (merge.device, sides) == ("b", [TEXT, ours, theirs, b.contents()["file"]])
 
 
@@ -49,7 +49,7 @@ def test_the_oldest_give_way_and_one_busy_file_does_not_push_out_the_others(monk
     for path, line in [("old", 0), ("quiet", 0), *(("busy", line) for line in range(9)), ("new", 0)]:
         merge_once(fleet, path, line)
     assert listed(a) == ["new", *["busy"] * merges.MAX_MERGES_OF_A_FILE, "quiet"]
-    assert len(list(a.layers.shared.scan(merges.VOLUME, merges.Kind.MERGE))) == merges.MAX_MERGES * (1 + len(Side))
+    assert len(list(a.layers.shared.scan(merges.VOLUME, merges.Kind.MERGE))) == merges.MAX_MERGES * (1 + len(MergeSide))
 
 
 def test_the_sides_have_a_budget_and_a_merge_beyond_it_is_listed_without_them(monkeypatch):
@@ -60,7 +60,7 @@ def test_the_sides_have_a_budget_and_a_merge_beyond_it_is_listed_without_them(mo
     for path in ("1", "2", "3", "large"):
         merge_once(fleet, path)
     assert listed(a) == ["large", "3", "2"]
-    assert side_of(a.layers.shared, list_merges(a.layers.shared)[0], Side.THEIRS) is None
+    assert side_of(a.layers.shared, list_merges(a.layers.shared)[0], MergeSide.THEIRS) is None
 
 
 def test_forgetting_goes_by_age_and_merges_with_what_others_did():

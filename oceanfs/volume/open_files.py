@@ -6,17 +6,17 @@ from functools import cache
 
 from oceanfs.volume.changes import inode_changes
 from oceanfs.volume.conflict import UNLISTED
-from oceanfs.volume.files import Access
+from oceanfs.volume.copy_inodes import copy_inodes, with_dependents
+from oceanfs.volume.files import HandleCounts
 from oceanfs.volume.inode import Ino, Inode
 from oceanfs.volume.layers import is_local
 from oceanfs.volume.records import Records
-from oceanfs.volume.transplant import transplant, with_dependents
 from oceanfs.volume.units.plain import PlainFile
 from oceanfs.volume.units.unit import Unit
 
 
 @dataclass(slots=True)
-class Carried:
+class OpenFileChanges:
     """What a switch to a new tree does to the open files: they are renumbered, deleted, detached or pinned."""
 
     relocated: dict[Ino, Ino] = field(default_factory=dict)
@@ -26,7 +26,7 @@ class Carried:
     pinned: set[Ino] = field(default_factory=set)
 
 
-def keep_units(
+def hold_back_units(
     units: Iterable[Unit], withheld: Iterable[Ino], old: Records, now: Records, new: Records
 ) -> tuple[set[Unit], set[Ino]]:
     """Puts back into `new` these units, and what is withheld, as `old` has them. `now` is `old` with what is withheld.
@@ -38,7 +38,7 @@ def keep_units(
     members = {unit: unit.members(changed, old, now, new) for unit in units}
     behind = {unit for unit, inos in members.items() if any(_differs(ino, old, new) for ino in inos)}
     kept = with_dependents([*withheld, *(ino for unit in behind for ino in members[unit])], new, old, now)
-    transplant(kept, old, new)
+    copy_inodes(kept, old, new)
     return behind, kept
 
 
@@ -46,13 +46,15 @@ def _differs(ino: Ino, old: Records, new: Records) -> bool:
     return (old.inode(ino), old.links(ino)) != (new.inode(ino), new.links(ino))
 
 
-def carry_open_files(open_files: dict[Ino, Access], kept: set[Ino], old: Records, new: Records) -> Carried:
+def follow_open_files(
+    open_files: dict[Ino, HandleCounts], kept: set[Ino], old: Records, new: Records
+) -> OpenFileChanges:
     """Finds each open file in `new`, and puts back there the old content of those that are open to be overwritten."""
-    carried = Carried()
+    carried = OpenFileChanges()
     shared = {ino: access for ino, access in open_files.items() if not is_local(ino) and ino in old}
     heirs = {ino: new.resolve(ino) for ino in shared}
     for ino in (ino for ino, access in shared.items() if access.writing and ino not in kept):
-        heirs[ino] = _keeper(ino, old, new) or heirs[ino]
+        heirs[ino] = _new_number_of(ino, old, new) or heirs[ino]
     while intruders := [ino for ino in shared if heirs[ino] != ino and _is_taken(ino, heirs, kept, old)]:
         heirs[intruders[0]] = intruders[0]
     for ino, access in shared.items():
@@ -77,7 +79,7 @@ def _is_taken(ino: Ino, heirs: dict[Ino, Ino], kept: set[Ino], old: Records) -> 
     return heirs[ino] in kept or any(old[other].content != old[ino].content for other in others)
 
 
-def _keeper(ino: Ino, old: Records, new: Records) -> Ino | None:
+def _new_number_of(ino: Ino, old: Records, new: Records) -> Ino | None:
     """Finds where a file that is open for writing went: to its conflict copy, or to what replaced or absorbed it."""
     was, lineage, same = old[ino], old.lineage_of(ino), new.resolve(ino)
     is_backup = old.is_superseded(ino)
@@ -91,7 +93,7 @@ def _keeper(ino: Ino, old: Records, new: Records) -> Ino | None:
     if is_in_place or is_backup:
         return None
     conflict = old.conflict(ino)
-    original = None if conflict is None or conflict.original == ino else new.holder(conflict.original)
+    original = None if conflict is None or conflict.original == ino else new.current_of(conflict.original)
     if original is not None and (_holds(new, original, was) or _was_merged_since(original, old, new)):
         return original
     return new.heir(lineage)
