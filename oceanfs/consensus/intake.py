@@ -5,6 +5,8 @@ from collections.abc import Sequence
 from oceanfs.consensus.elections import Elections
 from oceanfs.encoding.shapes import Malformed
 from oceanfs.history.update import is_from_writer
+from oceanfs.history.version import VOIDED_COUNTERS
+from oceanfs.keys.identity import DeviceId
 from oceanfs.ledger.ledger import Ledger
 from oceanfs.ledger.peer_progress import PeerProgress
 from oceanfs.net.messages import NewUpdate
@@ -32,10 +34,15 @@ class Intake:
             may_be_in_gap = (
                 ledger.chain.gaps and not made.guard and made.counter <= ledger.tip.version.body.vector[made.writer]
             )
-            return not may_be_in_gap and not ledger.pending.is_known(offer.update.id)
+            return not (may_be_in_gap or self._was_writer(made.writer) or ledger.pending.is_known(offer.update.id))
         is_new = offer.base == self._ledger.tip.version.id and offer.id not in self._elections.candidates
         can_judge = not self._replicator.is_lazy and not self._ledger.chain.gaps
         return is_new and can_judge and self._elections.has_room_for(offer)
+
+    def _was_writer(self, device: DeviceId) -> bool:
+        """An honest peer may have sent a former writer's update before it learnt of the version that voided it."""
+        tip = self._ledger.tip
+        return not tip.roster.may_write(device) and tip.version.body.vector[device] >= VOIDED_COUNTERS
 
     def check(self, offer: Offer) -> None:
         tip = self._ledger.tip

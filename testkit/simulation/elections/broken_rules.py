@@ -9,6 +9,7 @@ from oceanfs.consensus.elections import Elections
 from oceanfs.consensus.intake import Intake
 from oceanfs.consensus.protocols import ElectionProtocol
 from oceanfs.consensus.weight_keeper import WeightKeeper
+from oceanfs.encoding.shapes import Malformed
 from oceanfs.history.roster import Roster
 from oceanfs.history.units import ALL_UNITS
 from oceanfs.history.version import RosterChange
@@ -38,7 +39,7 @@ from testkit.simulation.elections.scenario import Restless, Stuck, simulate
 @dataclass(frozen=True, slots=True)
 class BrokenRule:
     apply: Callable[[MonkeyPatch], None]
-    failure: type[AssertionError]
+    failure: type[Exception]
     seed: int
     """Where a test begins to search. `tools/simulate --broken` finds one that catches it."""
 
@@ -104,17 +105,17 @@ def release_without_a_sync(patch):
     _around(patch, Elections, "__init__", begin)
 
 
-@caught_as(NotDurable, seed=0)
+@caught_as(NotDurable, seed=5)
 def send_a_transfer_without_a_sync(patch):
     _around(patch, ledger.Ledger, "add_transfer", lambda real, *what, durably=False: real(*what))
 
 
-@caught_as(Contradiction, seed=0)
+@caught_as(Contradiction, seed=2)
 def forget_saved_statements_on_restart(patch):
     _around(patch, Elections, "_begin", lambda real, self, remembered: real(self, []))
 
 
-@caught_as(Stuck, seed=0)
+@caught_as(Stuck, seed=69)
 def forget_saved_candidates_on_restart(patch):
     def begin(real, self, *parts):
         real(self, *parts)
@@ -128,7 +129,7 @@ def save_statements_without_their_candidates(patch):
     _around(patch, Elections, "_save", lambda real, self, statements, candidates: real(self, statements, []))
 
 
-@caught_as(Contradiction, seed=0)
+@caught_as(Contradiction, seed=22)
 def clear_statements_before_the_commit_is_logged(patch):
     def install(real, self, commit):
         self._store.write(self._saved_statements.clear())
@@ -148,17 +149,22 @@ def hold_a_candidate_before_its_blocks_come(patch):
     _around(patch, Intake, "take", take)
 
 
+@caught_as(Malformed, seed=626)
+def take_a_former_writers_update_for_a_lie(patch):
+    patch.setattr(Intake, "_was_writer", lambda self, device: False)
+
+
 @caught_as(Stuck, seed=0)
 def pass_on_no_transfers(patch):
     _around(patch, ElectionProtocol, "news", lambda real, self: [m for m in real(self) if type(m) is not NewTransfer])
 
 
-@caught_as(UnsoundCurrency, seed=0)
+@caught_as(UnsoundCurrency, seed=29)
 def never_take_a_loan_back(patch):
     patch.setattr(WeightKeeper, "_is_fit", lambda self: False)
 
 
-@caught_as(Disagreement, seed=17)
+@caught_as(Disagreement, seed=3)
 def commit_at_the_win(patch):
     def winning_votes(self):
         wins = ((number, round.votes.winner()) for number, round in self._rounds.items())
@@ -168,12 +174,12 @@ def commit_at_the_win(patch):
     _around(patch, Certificate, "proves", lambda real, self, run, tip: not tip.roster.byzantine or real(self, run, tip))
 
 
-@caught_as(Disagreement, seed=4)
+@caught_as(Disagreement, seed=2)
 def let_the_leader_win_early(patch):
     patch.setattr(Tally, "winner", lambda self: self.standings()[0] if self.heard.is_majority else None)
 
 
-@caught_as(Disagreement, seed=178)
+@caught_as(Disagreement, seed=22)
 def ignore_what_entrants_ratified(patch):
     _around(
         patch,
@@ -183,19 +189,19 @@ def ignore_what_entrants_ratified(patch):
     )
 
 
-@caught_as(Contradiction, seed=14)
+@caught_as(Contradiction, seed=2)
 def hide_own_ratification(patch):
     patch.setattr(Election, "_entry", lambda self, own, round: self._statement(own.units, Act.ENTER, round, None))
 
 
-@caught_as(NotStored, seed=4)
+@caught_as(NotStored, seed=0)
 def vote_without_the_blocks(patch):
     _around(
         patch, Election, "_choice", lambda real, self, now: next(iter(now.votes.standings()), None) or real(self, now)
     )
 
 
-@caught_as(Stuck, seed=11)
+@caught_as(Stuck, seed=0)
 def hold_no_run_offs(patch):
     patch.setattr(Election, "_deadline_s", lambda self, reachable: None)
 
@@ -208,7 +214,7 @@ def wait_for_ever_for_a_winners_blocks(patch):
     _around(patch, election.Election, "_deadline_s", deadline_s)
 
 
-@caught_as(Restless, seed=16)
+@caught_as(Restless, seed=0)
 def poll(patch):
     def advance(real, self, now_s, reachable, **options):
         step = real(self, now_s, reachable, **options)
@@ -217,26 +223,26 @@ def poll(patch):
     _around(patch, Ballot, "advance", advance)
 
 
-@caught_as(Stale, seed=28)
+@caught_as(Stale, seed=51)
 def leave_ratifications_out_of_heartbeats(patch):
     patch.setattr(Elections, "newest_possible", property(lambda self: self._ledger.tip.number))
 
 
-@caught_as(UnsoundCurrency, seed=12)
+@caught_as(UnsoundCurrency, seed=13)
 def keep_the_units_given_to_a_newcomer(patch):
     _around(
         patch, currency, "moved", lambda real, old, *how, **more: real(old, *how, **more).with_member(old.members[0])
     )
 
 
-@caught_as(UnsoundCurrency, seed=16)
+@caught_as(UnsoundCurrency, seed=29)
 def drop_a_unit_when_a_member_leaves(patch):
     _around(patch, currency, "level_up", lambda real, sizes, units: real(sizes, units.first(len(units) - 1)))
     patch.setattr(amendments, "MIN_BYZANTINE_VOTERS", 99)  # a loan would leave that unit behind, again and again
     patch.setattr(amendments, "AUTOMATIC_VOTERS", 99)
 
 
-@caught_as(Contradiction, seed=5)
+@caught_as(Contradiction, seed=0)
 def transfer_units_without_their_promises(patch):
     def transfer(real, self, *what, **how):
         with MonkeyPatch.context() as meanwhile:
@@ -246,7 +252,7 @@ def transfer_units_without_their_promises(patch):
     _around(patch, Ballot, "transfer", transfer)
 
 
-@caught_as(UnsoundCurrency, seed=5)
+@caught_as(UnsoundCurrency, seed=0)
 def let_the_giver_speak_again(patch):
     def units(self):
         own = [self._identity.id]
@@ -255,7 +261,7 @@ def let_the_giver_speak_again(patch):
     patch.setattr(Ballot, "units", property(units))
 
 
-@caught_as(UnsoundCurrency, seed=36)
+@caught_as(UnsoundCurrency, seed=47)
 def let_a_motion_leave_unrecorded_transfers_good(patch):
     patch.setattr(RosterChange, "starts_currency_epoch", property(lambda self: bool(self.admission or self.renumbers)))
 
@@ -265,12 +271,12 @@ def wait_for_ever_for_what_a_giver_said(patch):
     patch.setattr(election, "_is_unheard", lambda parcel, current: False)
 
 
-@caught_as(UnsoundCurrency, seed=11)
+@caught_as(UnsoundCurrency, seed=2)
 def forget_whose_units_were_lent(patch):
     _around(patch, amendments, "spread", lambda real, *what, as_loan: real(*what, as_loan=False))
 
 
-@caught_as(UnsoundCurrency, seed=2)
+@caught_as(UnsoundCurrency, seed=0)
 def lend_down_to_a_single_voter(patch):
     def lent(roster, action):
         others = [voter.id for voter in roster.voters if voter.id != action.absent]
@@ -281,7 +287,7 @@ def lend_down_to_a_single_voter(patch):
     patch.setattr(amendments, "_lent", lent)
 
 
-@caught_as(Contradiction, seed=323)
+@caught_as(Contradiction, seed=74)
 def ignore_the_byzantine_lock(patch):
     def choice(real, self, own):
         return real(self, replace(own, ratified=None, ratified_round=None))
@@ -289,7 +295,7 @@ def ignore_the_byzantine_lock(patch):
     _around(patch, ByzantineElection, "_choice", choice)
 
 
-@caught_as(Disagreement, seed=1)
+@caught_as(Disagreement, seed=6)
 def take_half_for_a_byzantine_quorum(patch):
     patch.setattr(
         Roster,
@@ -298,13 +304,13 @@ def take_half_for_a_byzantine_quorum(patch):
     )
 
 
-@caught_as(Disagreement, seed=187)
+@caught_as(Disagreement, seed=39)
 def believe_a_claim_of_weight(patch):
     for module in (minutes, statement):
         patch.setattr(module, "holds_its_units", lambda said, tip: True)
 
 
-@caught_as(Misled, seed=3)
+@caught_as(Misled, seed=1)
 def follow_one_voter_to_any_round(patch):
     patch.setattr(ByzantineElection, "_joined_round", lambda self: max(self._reached.values(), default=0))
 
@@ -314,17 +320,17 @@ def forget_the_votes_behind_a_ratification(patch):
     _around(patch, Elections, "_save", lambda real, self, _, candidates: real(self, self._unsaved, candidates))
 
 
-@caught_as(Stuck, seed=1)
+@caught_as(Stuck, seed=17)
 def let_one_voter_pick_in_every_round(patch):
     patch.setattr(ByzantineElection, "_picker", lambda self, round: self._roster.voters[-1].id)
     patch.setattr(byzantine, "PICK_S", 600)
 
 
-@caught_as(Stuck, seed=45)
+@caught_as(Stuck, seed=7)
 def time_out_only_with_a_quorum_in_reach(patch):
     patch.setattr(byzantine, "APART_S", 1e9)
 
 
-@caught_as(Misled, seed=52)
+@caught_as(Misled, seed=0)
 def take_any_second_statement_for_a_lie(patch):
     patch.setattr(minutes, "contradict", lambda one, other: True)

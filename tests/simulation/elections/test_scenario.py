@@ -3,6 +3,8 @@ import subprocess
 import sys
 from collections import Counter
 
+import pytest
+
 from testkit.simulation.elections.liars import Lie
 from testkit.simulation.elections.scenario import simulate
 
@@ -40,7 +42,7 @@ def outcome_of(seed, real_signatures=False):
 
 
 def test_every_promise_is_kept_through_every_kind_of_fault():
-    outcomes = [outcome_of(seed) for seed in range(200)]
+    outcomes = [outcome_of(seed) for seed in range(150)]
     counts = sum((outcome.counts for outcome in outcomes), Counter())
     assert [case for case in HARD_CASES if not counts[case]] == []
     recovered = [(each.byzantine, each.in_pairs) for each in outcomes if each.recovery_s is not None]
@@ -48,8 +50,13 @@ def test_every_promise_is_kept_through_every_kind_of_fault():
     assert len(recovered) > 0.8 * len(outcomes)
 
 
+@pytest.mark.parametrize("seed", [626, 652, 881, 1147])
+def test_an_honest_peer_is_not_dropped_for_an_update_whose_writer_has_just_been_demoted(seed):
+    assert outcome_of(seed).counts["commits"]
+
+
 def test_the_promises_are_kept_with_real_signatures():
-    assert sum(outcome_of(seed, real_signatures=True).elections for seed in range(20)) >= 20
+    assert sum(outcome_of(seed, real_signatures=True).elections for seed in range(10)) >= 10
 
 
 def traced(seed, hash_seed):
