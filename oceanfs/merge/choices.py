@@ -72,7 +72,7 @@ class OppositeChoices(UnitMerge):
 
 
 def _members(records: Records, link: Link) -> Iterator[Ino]:
-    """A file with its companions, or a directory with all that is in it."""
+    """Yields a file with its companions, or a directory with all that is in it."""
     directory = Directory(records, records.entry(*link))
     yield from filter(None, (directory.top, *companions(records, link).values()))
     yield from filter(None, (directory.ino(path) for path, _ in directory.walk()))

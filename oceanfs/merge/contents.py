@@ -36,9 +36,8 @@ def merge_stamp(how: str, sources: Iterable[Inode | None]) -> bytes:
 
 def are_separate_appends(mine: Inode, other: Inode) -> bool:
     """Whether two programs each appended. In a log that makes two records, even if they are equal."""
-    return (
-        bool(mine.marks & other.marks & ContentMark.APPENDED) and not other.merged and mine.mtime_ns != other.mtime_ns
-    )
+    are_appended = bool(mine.marks & other.marks & ContentMark.APPENDED)
+    return are_appended and not other.merged and mine.mtime_ns != other.mtime_ns
 
 
 def write_content(node_store: NodeStore, data: bytes, onto: Content | None = None, offset: int = 0) -> Content:

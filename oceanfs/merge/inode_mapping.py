@@ -19,7 +19,7 @@ class InodeEdit:
     becomes: Ino
     """Its number in the update's `after`, which differs after an editor's save."""
     target: Ino | None = None
-    """Our inode for it, if that is already settled."""
+    """Our inode for the file, if that is already settled."""
     must_copy: bool = False
 
 

@@ -155,9 +155,8 @@ class NamePlacer:
             return False
         new, old = self._ours[ino], self._ours[occupant]
         same = (stat.S_IFMT(new.mode), new.rdev, new.content) == (stat.S_IFMT(old.mode), old.rdev, old.content)
-        if (new.marks | old.marks) & ContentMark.UNFINISHED or (
-            ino in self._theirs and self._ours.is_superseded(occupant)
-        ):
+        is_unfinished = (new.marks | old.marks) & ContentMark.UNFINISHED
+        if is_unfinished or (ino in self._theirs and self._ours.is_superseded(occupant)):
             return False  # the writer's later updates must still find its own file
         return same and not new.links and ino not in self.distinct
 

@@ -39,9 +39,7 @@ def set_aside(update: Signed[Update], before: Tree, after: Tree, current: Tree, 
     return records.draft.tree()
 
 
-def finding_continued_work(
-    update: Update, before: Tree, after: Tree, current: Tree
-) -> Generator[None, None, bytes | None]:
+def finding_continued(update: Update, before: Tree, after: Tree, current: Tree) -> Generator[None, None, bytes | None]:
     """Finds work that was set aside, and that this update carries on. Yields after each small piece of work."""
     records, changed = Records(current), None
     for name, unmerged in list_set_aside(records).items():

@@ -36,7 +36,7 @@ def parse_number(text: str) -> float | None:
 
 
 def parse_size_bytes(text: str) -> int | None:
-    """K, M, G and T are powers of 1024 however they are spelled, as they are for `du`."""
+    """Reads K, M, G and T as powers of 1024 however they are spelled, as `du` does."""
     return _scaled(re.fullmatch(rf"({_NUMBER}) ?{_PREFIX}(?:b|bytes?)?", _plain(text).lower()), 1024)
 
 
@@ -52,7 +52,7 @@ def parse_rate_bytes_per_s(text: str) -> int | None:
 
 
 def parse_duration_s(text: str) -> float | None:
-    """A month is 30 days, and a year 365. A number needs its unit."""
+    """Reads a month as 30 days, and a year as 365. A number needs its unit."""
     text = re.sub(r"^an? ", "1", _plain(text).lower())
     if clock := re.fullmatch(r"([0-9]{1,4}):([0-5][0-9]):([0-5][0-9](?:\.[0-9]+)?)", text):
         text = "{}h{}m{}s".format(*clock.groups())

@@ -32,10 +32,7 @@ def find_faults(tree: Tree) -> Iterator[str | None]:
             yield f"inode {ino} has records but does not exist"
         elif kind == KeyKind.CONFLICT and ino not in indexed:
             yield f"inode {ino} has a conflict that the index does not list"
-        elif (
-            kind == KeyKind.ENTRY
-            and tree.get(key_for(ino_in(value.data), KeyKind.LINK, ino.to_bytes(8) + suffix)) is None
-        ):
+        elif kind == KeyKind.ENTRY and not tree.get(key_for(ino_in(value.data), KeyKind.LINK, key[:8] + suffix)):
             yield f"entry {suffix!r} of inode {ino} has no link back"
         elif kind == KeyKind.LINK and records.entry(*link_in(suffix)) != ino:
             yield f"inode {ino} links back to an entry that does not name it"

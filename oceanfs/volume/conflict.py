@@ -35,9 +35,9 @@ class ConflictRecord:
     name: bytes
     """The name that the copy would have had."""
     copy_name: bytes | None
-    """None when there is no copy: the record is on a file that was kept although someone deleted it.
+    """The copy's name, or None if there is no copy and the record is on a file that was kept against a delete.
 
-    UNLISTED when the record only redirects, or says that a git repository may have something to settle.
+    It is UNLISTED if the record only redirects, or says that a git repository may have something to settle.
     """
     device: str
     is_incomplete: bool = False

@@ -62,7 +62,7 @@ class Describer:
         return [described for change in changes for described in self._describe(change)]
 
     def _describe(self, change: InodeChange) -> Iterator[PathChange]:
-        """An editor's save is one change of one file, and the backup that it leaves is a new one."""
+        """Describes an editor's save as one change of one file, and the backup that it leaves as a new file."""
         old, new, ino = self._old, self._new, change.ino
         is_in_place = change.old is not None and change.new is not None and not (change.linked or change.unlinked)
         earlier, later = (None, None) if is_in_place else (self._saved_as(new, old, ino), self._saved_as(old, new, ino))

@@ -108,17 +108,15 @@ def _holds(condition: Condition, records: Records) -> bool:
         return tag_of(inode) == condition.digest
     if not inode.is_file or inode.content.size_bytes != condition.number:
         return False
-    return (
-        hashlib.sha256(read_content(records.node_store, inode.content, 0, condition.number)).digest()
-        == condition.digest
-    )
+    data = read_content(records.node_store, inode.content, 0, condition.number)
+    return hashlib.sha256(data).digest() == condition.digest
 
 
 class _EditApplier:
     """Makes a transaction's edits through `Names`, so that they get the mount's checks and its detection of saves."""
 
     def __init__(self, tree: Tree, update: bytes, now_ns: int) -> None:
-        self._layers, self._now_ns = Layers(tree, Tree(tree.node_store), lambda: None), now_ns
+        self._layers, self._now_ns = Layers(tree, Tree(tree.node_store)), now_ns
         self._names = Names(self._layers, Files(self._layers), InodeNumbers(spread_number(update)))
         self.records, self._node_store = self._layers.shared, tree.node_store
         self._spliced_bytes = 0
@@ -180,7 +178,7 @@ class _EditApplier:
         self.records.put_inode(ino, changed)
 
     def _insert(self, draft: FileDraft, offset: int, payload: Content) -> Iterator[None]:
-        """A short payload is copied, so that a log does not get an extent for every line."""
+        """Splices a payload in, or copies a short one, so that a log does not get an extent for every line."""
         if payload.form != ContentForm.EXTENTS or payload.size_bytes <= MAX_CHUNK_BYTES:
             draft.write(offset, read_content(self._node_store, payload, 0, payload.size_bytes))
             return

@@ -65,9 +65,8 @@ def read_extents(keyed_store: KeyedStore, tree: Tree | Draft, start: int, stop: 
         try:
             block = memoryview(keyed_store.read(extent.ref))
         except MissingBlock as missing:
-            raise MissingBlock(
-                missing.name, absent_blocks(keyed_store, tree, extent.stop, stop + READ_AHEAD_BYTES)
-            ) from None
+            soon = absent_blocks(keyed_store, tree, extent.stop, stop + READ_AHEAD_BYTES)
+            raise MissingBlock(missing.name, soon) from None
         shift, end = extent.skip - extent.start, min(extent.stop, stop)
         if len(block) < end + shift:
             raise Malformed("An extent reaches past the end of its block.")
@@ -83,9 +82,8 @@ def read_content(node_store: NodeStore, content: Content, offset: int, size_byte
         return b""
     if content.form == ContentForm.EXTENTS:
         return read_extents(node_store.keyed_store, Tree(node_store, content.ref), offset, stop)
-    return (content.inline if content.form == ContentForm.INLINE else node_store.keyed_store.read(content.ref))[
-        offset:stop
-    ]
+    data = content.inline if content.form == ContentForm.INLINE else node_store.keyed_store.read(content.ref)
+    return data[offset:stop]
 
 
 def stored_ranges(node_store: NodeStore, content: Content, offset: int, limit_bytes: int) -> list[tuple[int, int]]:

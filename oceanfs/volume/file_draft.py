@@ -8,7 +8,7 @@ from pyfastcdc import FastCDC
 
 from oceanfs.blocks.names import MissingBlock
 from oceanfs.btree.draft import Draft
-from oceanfs.btree.nodes import NodeStore
+from oceanfs.btree.nodes import NO_REF, NodeStore
 from oceanfs.btree.tree import Tree
 from oceanfs.volume.extents import Extent, extents_in, read_extents
 from oceanfs.volume.inode import Content, ContentForm
@@ -47,9 +47,7 @@ class FileDraft:
         self._starts: list[int] = []
         self._runs: list[bytearray] = []
         """The runs are in order, and neither overlap nor touch."""
-        self._extents = Draft(
-            Tree(node_store, content.ref) if content.form == ContentForm.EXTENTS else Tree(node_store)
-        )
+        self._extents = Draft(Tree(node_store, content.ref if content.form == ContentForm.EXTENTS else NO_REF))
         if content.form == ContentForm.EXTENTS:
             self._extent_bytes = content.stored_bytes
         elif content.form == ContentForm.BLOCK:

@@ -141,9 +141,8 @@ class Files:
         """Writes out what the file has buffered, and points its inode at the result."""
         if ino in self._drafts:
             home, draft = self._layers.tree_of(ino), self._drafts[ino]
-            home.put_inode(
-                ino, home[ino].rewritten(draft.content(), ContentMark.APPENDED.value if draft.is_appended else 0)
-            )
+            marks = ContentMark.APPENDED.value if draft.is_appended else 0
+            home.put_inode(ino, home[ino].rewritten(draft.content(), marks))
             del self._drafts[ino]
 
     def mark_unfinished(self) -> None:

@@ -113,9 +113,7 @@ class IgnoredEntries:
                     changed.append(link)
                     emptied.append((ino, home))
                 elif all(self._original_name(child) is None for _, child in local.entries(ino)):
-                    local.set_xattr(
-                        ino, ORIGINAL_NAME, None
-                    )  # or the rest would take their names in the middle of a save
+                    local.set_xattr(ino, ORIGINAL_NAME, None)  # or the rest would move back in the middle of a save
         for ino, home in emptied:
             self._files.relocate(ino, home)
         for link in changed:
@@ -124,7 +122,7 @@ class IgnoredEntries:
     def _drop_scratch(self, directory: Ino, past: Records) -> None:
         """Removes lock files and the like, which mean nothing without the repository or database that has gone."""
         layers = self._layers
-        as_it_was = Layers(past.draft.base, past.draft.base, lambda: None)
+        as_it_was = Layers(past.draft.base, past.draft.base)
         as_it_was.local = layers.local
         for name, child in list(layers.local.entries(directory)):
             if layers.local[child].is_file and self._names.is_scratch(as_it_was, Link(directory, name)):

@@ -56,7 +56,7 @@ class ContentMark(enum.IntFlag):
     """A program had emptied the file, and was still writing it."""
     NO_TEXT_MERGE = 2
     APPENDED = 4
-    """The last program to write it only added to its end, and did not save it whole."""
+    """The last program to write the file only added to its end, and did not save it whole."""
 
 
 class Content(NamedTuple):
@@ -81,7 +81,7 @@ class Inode(NamedTuple):
     ctime_ns: int
     rdev: int = 0
     links: int = 0
-    """How many entries name it. This count and the next two follow from the entries; `Records` keeps them."""
+    """How many entries name the inode. `Records` keeps this count and the next two in step with the entries."""
     children: int = 0
     subdirectories: int = 0
     lineage: int = 0
@@ -93,7 +93,7 @@ class Inode(NamedTuple):
     On a directory that is merged as one thing, it names the last merge that copied it or brought it back.
     """
     editors: bytes = b""
-    """Which devices have changed it; see `editors.py`. It is filled in when a change is published."""
+    """The devices that have changed the inode; see `editors.py`. It is filled in when a change is published."""
     content: Content = Content()
 
     @property

@@ -52,9 +52,8 @@ class LayerMover:
         is_returning = is_local(top) and layers.local.xattr(top, ORIGINAL_NAME) == top_link.name
         while queue:
             ino, link = queue.pop()
-            was_ignored = (
-                is_returning and layers.local.xattr(ino, ORIGINAL_NAME) is None
-            )  # its `.gitignore` may be gone
+            # What was put aside stays local, even though its `.gitignore` may be gone.
+            was_ignored = is_returning and layers.local.xattr(ino, ORIGINAL_NAME) is None
             twin, is_twin_local = ino, local if ino == top else was_ignored or stays_local(link, ino)
             if is_twin_local != is_local(ino):
                 twin = self._twin(ino, moved)

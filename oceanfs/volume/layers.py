@@ -26,7 +26,7 @@ def is_local(ino: Ino) -> bool:
 class Layers:
     """The shared, local and orphan trees, overlaid."""
 
-    def __init__(self, shared: Tree, local: Tree, on_change: Callable[[], None]) -> None:
+    def __init__(self, shared: Tree, local: Tree, on_change: Callable[[], None] = lambda: None) -> None:
         self.shared, self.local, self.orphans = Records(shared), Records(local), Records(Tree(shared.node_store))
         self._on_change = on_change
         self.whiteouts: dict[Link, Ino] = {}
@@ -42,9 +42,8 @@ class Layers:
 
     def copy(self, node_store: NodeStore) -> "Layers":
         """Returns the named files as they are now, unaffected by later changes."""
-        copy = Layers(
-            Tree(node_store, self.shared.draft.base.root), Tree(node_store, self.local.draft.base.root), lambda: None
-        )
+        shared, local = (Tree(node_store, records.draft.base.root) for records in (self.shared, self.local))
+        copy = Layers(shared, local)
         for source, target in ((self.shared, copy.shared), (self.local, copy.local)):
             for key, value in source.draft.edits():
                 target.draft.set(key, value)
@@ -68,6 +67,7 @@ class Layers:
         return inode
 
     def stub(self, ino: Ino) -> Inode | None:
+        """Returns the local tree's stand-in for a shared directory, if that has local entries."""
         return self.local.inode(ino) if self.has_local and not is_local(ino) else None
 
     def with_local_children(self, ino: Ino, directory: Inode) -> Inode:

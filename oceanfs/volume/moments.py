@@ -50,9 +50,8 @@ def _moment_ns(text: str, now_ns: int) -> int | None:
         return _exact_ns(datetime.combine(_day(text, today) + timedelta(days=1), time())) - 1
     before, after = text[: clock.start()], text[clock.end() :]
     if (zone := re.match(r" ([a-z]{2,4}t)\b", after)) and zone[1] not in ("sat", "oct", "sept", "last"):
-        raise AmbiguousTime(
-            f"a name such as {zone[1].upper()} is given to several time zones; write an offset, as +01:00"
-        )
+        name = zone[1].upper()
+        raise AmbiguousTime(f"a name such as {name} is given to several time zones; write an offset, as +01:00")
     return _exact_ns(datetime.combine(_day((before + after).strip() or "today", today), _time(clock), _zone(clock)))
 
 

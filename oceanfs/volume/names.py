@@ -115,9 +115,8 @@ class Names:
                 self._saves.note_departure(ino, link, now_ns)
                 self._remove(ino, link, now_ns, directory=directory)
             remaining = self._layers.shared.entry(*link)
-        self._note_vacated(
-            link, ino, remaining, Vacancy(left, now_ns, left is Remainder.SHADOWED), is_directory=directory
-        )
+        vacancy = Vacancy(left, now_ns, is_deletion=left is Remainder.SHADOWED)
+        self._note_vacated(link, ino, remaining, vacancy, is_directory=directory)
         self._drop_if_erased(ino)
 
     def rename(self, old: Link, new: Link, now_ns: int, *, replace: bool = True) -> None:
@@ -225,9 +224,8 @@ class Names:
             raise FsError(errno.EINVAL)
 
     def _contains(self, ino: Ino, link: Link) -> bool:
-        return self._layers.inode(ino).is_directory and any(
-            step.parent == ino for step in (link, *self._layers.ancestry(link.parent))
-        )
+        is_directory = self._layers.inode(ino).is_directory
+        return is_directory and any(step.parent == ino for step in (link, *self._layers.ancestry(link.parent)))
 
     def _remove(self, ino: Ino, link: Link, now_ns: int, *, directory: bool) -> None:
         layers = self._layers
@@ -249,7 +247,7 @@ class Names:
     def _stays_local(self, link: Link, inode: Inode, now_ns: int) -> bool:
         """Whether an inode that takes this name, from whatever has it now, goes to the local tree."""
         layers = self._layers
-        if is_local(link.parent) or self._is_scratch(link, inode):
+        if is_local(link.parent) or (inode.is_file and self.is_scratch(layers, link)):
             return True
         left = self.vacated.left_at(link, now_ns)
         if layers.shared.entry(*link) is not None:
@@ -258,12 +256,9 @@ class Names:
             return False
         return self.scope_of(link.parent).excluding(link.name, is_directory=inode.is_directory) is not None
 
-    def _is_scratch(self, link: Link, inode: Inode) -> bool:
-        return inode.is_file and self.is_scratch(self._layers, link)
-
     def _must_stay(self, ino: Ino, old: Link, new: Link, now_ns: int) -> bool:
         """Whether the other devices would lose something if this move took it to the local tree."""
-        if is_local(ino) or self._is_scratch(new, self._layers.inode(ino)):
+        if is_local(ino) or (self._layers.inode(ino).is_file and self.is_scratch(self._layers, new)):
             return False
         return not self._mover.is_disposable(ino, old, new, now_ns)
 

@@ -36,22 +36,20 @@ def hold_back_units(
     """
     changed = cache(lambda: [change.ino for change in inode_changes(old.draft.base, new.draft.base)])
     members = {unit: unit.members(changed, old, now, new) for unit in units}
-    behind = {unit for unit, inos in members.items() if any(_differs(ino, old, new) for ino in inos)}
+
+    def differs(ino: Ino) -> bool:
+        return (old.inode(ino), old.links(ino)) != (new.inode(ino), new.links(ino))
+
+    behind = {unit for unit, inos in members.items() if any(map(differs, inos))}
     kept = with_dependents([*withheld, *(ino for unit in behind for ino in members[unit])], new, old, now)
     copy_inodes(kept, old, new)
     return behind, kept
 
 
-def _differs(ino: Ino, old: Records, new: Records) -> bool:
-    return (old.inode(ino), old.links(ino)) != (new.inode(ino), new.links(ino))
-
-
-def follow_open_files(
-    open_files: dict[Ino, HandleCounts], kept: set[Ino], old: Records, new: Records
-) -> OpenFileChanges:
+def follow_open_files(opened: dict[Ino, HandleCounts], kept: set[Ino], old: Records, new: Records) -> OpenFileChanges:
     """Finds each open file in `new`, and puts back there the old content of those that are open to be overwritten."""
-    carried = OpenFileChanges()
-    shared = {ino: access for ino, access in open_files.items() if not is_local(ino) and ino in old}
+    changes = OpenFileChanges()
+    shared = {ino: access for ino, access in opened.items() if not is_local(ino) and ino in old}
     heirs = {ino: new.resolve(ino) for ino in shared}
     for ino in (ino for ino, access in shared.items() if access.writing and ino not in kept):
         heirs[ino] = _new_number_of(ino, old, new) or heirs[ino]
@@ -61,16 +59,16 @@ def follow_open_files(
         was, heir = old[ino], heirs[ino]
         now = new.inode(heir)
         if now is None:
-            carried.deleted.append(ino)
+            changes.deleted.append(ino)
         elif not access.writing and PlainFile(ino).would_tear(old, now):
-            carried.detached.append(ino)
+            changes.detached.append(ino)
         else:
             if heir != ino:
-                carried.relocated[ino] = heir
+                changes.relocated[ino] = heir
             if access.overwriting and now.content != was.content:
                 new.put_inode(heir, now.with_content_of(was)._replace(mtime_ns=was.mtime_ns))
-                carried.pinned.add(heir)
-    return carried
+                changes.pinned.add(heir)
+    return changes
 
 
 def _is_taken(ino: Ino, heirs: dict[Ino, Ino], kept: set[Ino], old: Records) -> bool:

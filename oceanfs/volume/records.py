@@ -140,13 +140,10 @@ class Records:
         return [value.ref for _, value in self.scan(ino, KeyKind.XATTR) if value.ref]
 
     def set_xattr(self, ino: Ino, name: bytes, data: bytes | None) -> None:
-        value = None
-        if data is not None:
-            value = (
-                Value(data)
-                if len(data) <= MAX_INLINE_XATTR_BYTES
-                else Value(b"", self.node_store.keyed_store.write(data))
-            )
+        if data is not None and len(data) > MAX_INLINE_XATTR_BYTES:
+            value: Value | None = Value(b"", self.node_store.keyed_store.write(data))
+        else:
+            value = None if data is None else Value(data)
         self.draft.set(key_for(ino, KeyKind.XATTR, name), value)
 
     def resolve(self, ino: Ino) -> Ino:
@@ -161,6 +158,7 @@ class Records:
         return current
 
     def heir(self, lineage: Ino) -> Ino | None:
+        """Returns the inode of a file's latest save, given its first inode, or None if it was never saved over."""
         value = self.draft.get(prefix_for(lineage, _HEIR))
         return None if value is None else ino_in(value.data)
 
@@ -184,6 +182,7 @@ class Records:
         self.draft.set(key_for(lineage, KeyKind.HEIR), Value(ino.to_bytes(8)))
 
     def fold(self, ino: Ino, into: Ino) -> None:
+        """Erases an inode, and leaves an alias by which later updates to it find `into`."""
         self.erase(ino)
         self.draft.set(key_for(ino, KeyKind.ALIAS), Value(into.to_bytes(8)))
 

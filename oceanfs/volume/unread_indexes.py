@@ -20,9 +20,8 @@ class UnreadIndexes:
         if (repository := Repository.at(self._layers.shared, link)) is None:
             return
         if link.parent not in self.changes:
-            self._in_progress.commands.append(
-                RunningCommand(repository, link.parent, now_ns, lambda: link.parent in self.changes)
-            )
+            command = RunningCommand(repository, link.parent, now_ns, lambda: link.parent in self.changes)
+            self._in_progress.commands.append(command)
         self.changes[link.parent] = self.changes.get(link.parent, 0) + 1
         self._wake()
 

@@ -64,9 +64,7 @@ class VacatedNames:
     def end_deletions(self) -> None:
         """Expires the deleted names: whoever deletes a file and then waits for other devices is not saving it."""
         self._emptied = OrderedDict((link, each) for link, each in self._emptied.items() if not each.is_deletion)
-        self._whiteouts |= {
-            link: each._replace(since_ns=0) for link, each in self._whiteouts.items() if each.is_deletion
-        }
+        self._whiteouts |= {at: each._replace(since_ns=0) for at, each in self._whiteouts.items() if each.is_deletion}
 
     def due(self, now_ns: int) -> list[Link]:
         """Lists the whiteouts whose time is over."""

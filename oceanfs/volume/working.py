@@ -152,11 +152,8 @@ class WorkingCopy:
     def note_journal_end(self, ino: Ino) -> None:
         """Call this before deleting, cutting or rewriting a file. If it is a journal, its database is now whole."""
         in_progress, shared = self.files.in_progress, self.layers.shared
-        if (
-            in_progress.is_writing_another(ino)
-            and (link := shared.first_link(ino))
-            and (database := main_file(shared, link))
-        ):
+        link = shared.first_link(ino) if in_progress.is_writing_another(ino) else None
+        if link and (database := main_file(shared, link)):
             in_progress.finish(database)
 
     def _undeleting(self, ino: Ino, now_ns: int, edit: Callable[[], T]) -> T:
@@ -237,10 +234,10 @@ class WorkingCopy:
         old, now, new = Records(self.base), self.layers.shared, Records(view)
         in_use = self._units_to_keep()
         behind, kept = hold_back_units(in_use, self.withheld, old, now, new)
-        carried = follow_open_files(self.files.open, kept, old, new)
-        last_places = {ino: LastPlace.of(ino, old) for ino in (*carried.deleted, *carried.detached)}
-        returned = [*carried.detached, *(ino for ino in self._orphans() if ino in new and ino not in kept)]
-        vacated = [link for ino in [*carried.relocated, *returned] for link in new.links(new.resolve(ino))]
+        changes = follow_open_files(self.files.open, kept, old, new)
+        last_places = {ino: LastPlace.of(ino, old) for ino in (*changes.deleted, *changes.detached)}
+        returned = [*changes.detached, *(ino for ino in self._orphans() if ino in new and ino not in kept)]
+        vacated = [link for ino in [*changes.relocated, *returned] for link in new.links(new.resolve(ino))]
         shown = Records(new.draft.tree())
         if self.withheld:
             copy_inodes(kept, now, shown)
@@ -250,18 +247,18 @@ class WorkingCopy:
                 self.layers.orphans.copy_inode(ino, old, ino)
             self.restart_at(trees, record)
         self.is_dirty = False
-        self._pinned, self._kept = carried.pinned, [in_use[unit] for unit in behind]
+        self._pinned, self._kept = changes.pinned, [in_use[unit] for unit in behind]
         if (withheld := self.withheld) and shown.draft.base.root != view.root:
             self._kept.append(lambda: self.withheld == withheld)
         self._deleted_elsewhere |= last_places
         for ino in returned:
             self._renumber_orphan(ino)
         # Files move by way of spare numbers, because one's new number may be that of another that is moving.
-        spares = {ino: self.numbers.take() for ino in carried.relocated}
+        spares = {ino: self.numbers.take() for ino in changes.relocated}
         for ino, spare in spares.items():
             self.files.relocate(ino, spare)
         for ino, spare in spares.items():
-            self.files.relocate(spare, carried.relocated[ino])
+            self.files.relocate(spare, changes.relocated[ino])
         for link in vacated:
             self.files.inode_cache.name_changed(link)
 

@@ -19,7 +19,7 @@ from oceanfs.history.version import GuardVerdict
 from oceanfs.keys.signed import Digest, Signed
 from oceanfs.ledger.ledger import Ledger
 from oceanfs.merge.origin import Origin
-from oceanfs.merge.set_aside import finding_continued_work, set_aside
+from oceanfs.merge.set_aside import finding_continued, set_aside
 from oceanfs.merge.three_way import merging
 from oceanfs.volume.evaluation import deciding
 from oceanfs.volume.inode import FsError
@@ -129,7 +129,7 @@ class Applier:
             steps = deciding(guard.transaction, after, current, update.id, made.time_ns, self._lost, writer)
             tree, verdict = yield from steps
             return ApplyResult(tree, ApplyEffect.ABORTED if verdict.aborts else ApplyEffect.APPLIED, verdict)
-        if guard is None and (followed := (yield from finding_continued_work(made, before, after, current))):
+        if guard is None and (followed := (yield from finding_continued(made, before, after, current))):
             return ApplyResult(set_aside(update, before, after, current, followed))
         tree = yield from merging(before, after, current, Origin(writer, work_of(update)), self._lost)
         return ApplyResult(tree if guard is None else guard.swapped(tree))

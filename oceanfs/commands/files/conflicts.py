@@ -49,10 +49,8 @@ def _merged_files(records: Records, names: list[str]) -> Iterator[MergedFile]:
             base, ours = (side_of(records, merge, side) for side in (MergeSide.BASE, MergeSide.OURS))
             editors = [] if ours is None else editors_since(base, ours, EditKind.CHANGED, names)
             others = tuple(name for name in editors if name != merge.device) or tuple(editors)
-            path, whens = (
-                os.fsdecode(records.path_of(ino)),
-                (None if ours is None else merge.when(s) for s in MergeSide),
-            )
+            path = os.fsdecode(records.path_of(ino))
+            whens = (None if ours is None else merge.when(side) for side in MergeSide)
             yield MergedFile(path, merge.how, local_time(merge.time_ns), merge.device, others, *whens)
 
 

@@ -75,9 +75,8 @@ async def send_range(lookup: Lookup, content: Content, span: ByteRange, sink: Si
 def _what_is_here(node_store: NodeStore, content: Content, start: int, stop: int) -> Iterator[tuple[int, bytes | None]]:
     cuts = {start, stop}
     with suppress(MissingBlock):
-        for extent in (
-            extents_in(Tree(node_store, content.ref), start, stop) if content.form == ContentForm.EXTENTS else ()
-        ):
+        has_extents = content.form == ContentForm.EXTENTS
+        for extent in extents_in(Tree(node_store, content.ref), start, stop) if has_extents else ():
             cuts |= {max(extent.start, start), min(extent.stop, stop)}
     for cut in sorted(cuts)[1:]:
         try:

@@ -71,10 +71,8 @@ def merge_text(name: bytes, base: bytes, ours: bytes, theirs: bytes, *, is_appen
     if records and appends and is_appended and (records.are_events or bodies[1].startswith(bodies[0])):
         body = _append(*bodies, records)
     if body is None:
-        body, how = (
-            _merge_lines(name, *bodies, records),
-            MergeMethod.APPENDS if records and appends else MergeMethod.LINES,
-        )
+        body = _merge_lines(name, *bodies, records)
+        how = MergeMethod.APPENDS if records and appends else MergeMethod.LINES
     if body is None or _mixes_charsets(mine.body, new.body, body):
         return None
     if bom and charset_of(body) == Charset.LEGACY and not bom == mine.bom == new.bom:
@@ -99,16 +97,12 @@ def append_text(name: bytes, head: bytes, base_tail: bytes, our_tail: bytes, add
     old, new = (uniform_ending(tail.removeprefix(LF).removesuffix(CR)) for tail in (base_tail, our_tail))
     if old and new and old != new:
         return None
-    base, ours = _from_whole_character(base_tail), _from_whole_character(our_tail)
+    base, ours = (tail[:3].lstrip(_UTF8_CONTINUATIONS) + tail[3:] for tail in (base_tail, our_tail))
     records = events_in(name, head, *(tail.partition(LF)[2] for tail in (base, ours, base + added)))
     merged = None if records is None else _append(base, ours, base + added, records, is_whole=False)
     if merged is None or _mixes_charsets(ours, base + added, merged):
         return None
     return our_tail[: len(our_tail) - len(ours)] + merged
-
-
-def _from_whole_character(tail: bytes) -> bytes:
-    return tail[:3].lstrip(_UTF8_CONTINUATIONS) + tail[3:]
 
 
 def _merge_boms(base: Text, ours: Text, theirs: Text) -> bytes | None:

@@ -45,11 +45,9 @@ def merge_whole(
     yield
     match = next((each for each in _candidates(sides, mine) if fingerprint(each) == seen), None)
     if match is None:
-        yield from _merge_diverged(sides, edits, top, mine, fingerprint)
+        yield from _reconcile(sides, edits, top, mine, fingerprint)
     elif match.top is not None:
-        yield from (
-            _make_like(PathEditor(sides, match.top), other) if match == mine else _fill_copy(sides, match.top, other)
-        )
+        yield from _make_like(sides, match.top, other) if match == mine else _fill_copy(sides, match.top, other)
         if was.top is not None and top in edits:
             _redirect(sides, edits[top], match.top, is_copy=match != mine)
         if match != mine and other.top is None:
@@ -89,9 +87,7 @@ def _redirect(sides: Sides, edit: InodeEdit, target: Ino, *, is_copy: bool) -> N
             ours.set_conflict(target, replace(conflict, copy_name=name))
 
 
-def _merge_diverged(
-    sides: Sides, edits: InodeEdits, top: Ino, mine: Directory, fingerprint: Fingerprint
-) -> Iterator[None]:
+def _reconcile(sides: Sides, edits: InodeEdits, top: Ino, mine: Directory, fingerprint: Fingerprint) -> Iterator[None]:
     was, other = seen_and_made(sides, top)
     seen, made, held = fingerprint(was), fingerprint(other), fingerprint(mine)
     yield
@@ -104,13 +100,14 @@ def _merge_diverged(
     elif held and mine.top is not None:
         yield from _copy_beside(sides, mine.top, other, edits[top].change.linked if was.top and top in edits else [])
     elif (editor := PathEditor.recreating(sides, sides.theirs, top)) is not None:
-        yield from _make_like(editor, other)
+        yield from _make_like(sides, editor.top, other)
         if was.top is not None:
             _note_split(sides, editor.top)
             sides.placement.note_kept_in_place(editor.top)
 
 
-def _make_like(editor: PathEditor, source: Directory) -> Iterator[None]:
+def _make_like(sides: Sides, top: Ino, source: Directory) -> Iterator[None]:
+    editor = PathEditor(sides, top)
     mine, other = dict(editor.files.walk()), dict(source.walk())
     yield from editor.mirror((path for path in mine | other if mine.get(path) != other.get(path)), source)
 

@@ -45,7 +45,7 @@ def read_env(text: str) -> Value:
 
 
 def read_ssh_config(text: str) -> Value:
-    """A setting belongs to the last `Host` or `Match` line above it, however it is indented."""
+    """Reads each setting as belonging to the last `Host` or `Match` line above it, however it is indented."""
     keys: dict[str, list[str]] = {}
     blocks: list[Value] = [{"settings": keys}]
     for line in map(str.strip, text.split("\n")):

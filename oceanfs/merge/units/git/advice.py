@@ -86,14 +86,11 @@ def _lost_place(state: GitState, checkout: bytes, device: str, displaced: Displa
 
 
 def _in_checkout(state: GitState, checkout: bytes, steps: list[list[str]]) -> str:
-    return _git(*([*_directory_option(state, checkout), *words] for words in steps))
-
-
-def _directory_option(state: GitState, checkout: bytes) -> list[str]:
     records, main, own = state.files.records, work_tree_of(state, MAIN).top, work_tree_of(state, checkout).top
     if checkout == MAIN or own is None or (start := main or state.files.top) is None:
-        return []
-    return ["-C", os.fsdecode(os.path.relpath(b"/" + records.path_of(own), b"/" + records.path_of(start)))]
+        return _git(*steps)
+    directory = os.fsdecode(os.path.relpath(b"/" + records.path_of(own), b"/" + records.path_of(start)))
+    return _git(*(["-C", directory, *words] for words in steps))
 
 
 def _git(*commands: list[str]) -> str:

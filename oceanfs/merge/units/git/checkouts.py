@@ -35,7 +35,8 @@ class Checkout:
     @property
     def tips(self) -> tuple[Oid | None, Oid | None, Oid | None]:
         """The commits that are checked out in `was`, `mine` and `other`."""
-        return _tip(self.was), _tip(self.mine), _tip(self.other)
+        was, mine, other = (None if head is None else head.tip for head in (self.was, self.mine, self.other))
+        return was, mine, other
 
 
 def settle_checkouts(plan: Plan, refs: RefMerge) -> tuple[list[Checkout], set[bytes]]:
@@ -99,7 +100,3 @@ def _held_by(state: GitState, checkout: Checkout) -> Iterable[bytes]:
 def _rebased(state: GitState, checkout: Checkout) -> list[bytes]:
     names = (state.loose(checkout.prefix + name + b"/head-name") for name in layout.REBASES)
     return [name for name in names if name and name.startswith(layout.BRANCHES)]
-
-
-def _tip(head: Head | None) -> Oid | None:
-    return None if head is None else head.tip

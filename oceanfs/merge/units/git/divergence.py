@@ -26,11 +26,10 @@ class Divergence:
         self.other = other = _checked_out(plan.other, checkout.prefix, checkout.other)
         if other.files.top is None and (top := self.was.files.top) is not None and top in other.files.records:
             self.other = WorkTree(Directory(other.files.records, top), other.index)  # it is no checkout any longer
-        self.committed = checkout_paths(plan.objects.changed_paths(self._seen_tip, self._their_tip))
+        changed = plan.objects.changed_paths
+        self.committed = checkout_paths(changed(self._seen_tip, self._their_tip))
         """The paths that the update's commits and checkouts changed."""
-        self.behind = checkout_paths(
-            plan.objects.changed_paths(self._our_tip, self._their_tip) if checkout.follows else ()
-        )
+        self.behind = checkout_paths(changed(self._our_tip, self._their_tip) if checkout.follows else ())
         """The paths that change as our checkout follows the writer's."""
 
     def in_seen_commit(self, path: bytes) -> Entry | None:

@@ -3,7 +3,7 @@
 import heapq
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 from oceanfs.merge.units.directory import Directory, joined
@@ -127,10 +127,8 @@ class Objects:
         return next(filter(None, (store.content(oid[:2] + b"/" + oid[2:]) for store in self._stores)), None)
 
     def _pack_with(self, oid: Oid) -> tuple[Content, Content] | None:
-        found = (
-            pack for pack in self._packs if self._unpacking.offset_in_pack(self._node_store, pack[0], oid) is not None
-        )
-        return next(found, None)
+        offset_in = partial(self._unpacking.offset_in_pack, self._node_store)
+        return next((pack for pack in self._packs if offset_in(pack[0], oid) is not None), None)
 
     @cached_property
     def _packs(self) -> list[tuple[Content, Content]]:

@@ -47,15 +47,15 @@ class RepositoryMerge:
         refs.merge(held)
         yield
         for checkout in checkouts:
-            yield from self._decide_checkout(checkout, refs, held, edits)
-        self._decide_stashes(refs, [each for each in checkouts if not each.follows and each.was != each.other])
+            yield from self._plan_checkout(checkout, refs, held, edits)
+        self._plan_stashes(refs, [each for each in checkouts if not each.follows and each.was != each.other])
         refs.keep_unreachable()
         refs.write(paths[Part.LOGS])
         self._has_sides = bool(refs.sides)
         unite_objects(plan, paths[Part.OBJECTS])
         for path in paths[Part.SHALLOW]:
             unite_lines(plan, path, theirs_last=True)
-        if paths[Part.CONFIG] and not self._decide_config():
+        if paths[Part.CONFIG] and not self._plan_config():
             del paths[Part.CONFIG]
 
     def apply(self, edits: InodeEdits, top: Ino, editor: PathEditor) -> Iterator[None]:
@@ -72,9 +72,7 @@ class RepositoryMerge:
             elif (noted := ours.conflict(head)) is not None and noted.device == device:
                 ours.set_conflict(head, None)
 
-    def _decide_checkout(
-        self, checkout: Checkout, refs: RefMerge, held: set[bytes], edits: InodeEdits
-    ) -> Iterator[None]:
+    def _plan_checkout(self, checkout: Checkout, refs: RefMerge, held: set[bytes], edits: InodeEdits) -> Iterator[None]:
         plan, prefix = self._plan, checkout.prefix
         paths = {path for path in self._paths[Part.CHECKOUT] if checkout_of(path) == prefix}
         if not paths and checkout.was == checkout.other:
@@ -99,7 +97,7 @@ class RepositoryMerge:
         if checkout.mine is None or not has_acted:
             return
         if checkout.has_diverged:
-            yield from self._decide_work_tree(Divergence(plan, checkout, index_merge.ours_alone), edits)
+            yield from self._plan_work_tree(Divergence(plan, checkout, index_merge.ours_alone), edits)
         elif checkout.was != checkout.other and checkout.other is not None:
             with suppress(UnreadableRepository):
                 work_tree = WorkTreeRepair(self._sides, Divergence(plan, checkout, plan.mine.index(prefix)))
@@ -114,13 +112,13 @@ class RepositoryMerge:
             paths |= {prefix + HEAD, *(prefix + path for path, _ in checkout.other.operation)}
         plan.take(paths)
 
-    def _decide_work_tree(self, divergence: Divergence, edits: InodeEdits) -> Iterator[None]:
+    def _plan_work_tree(self, divergence: Divergence, edits: InodeEdits) -> Iterator[None]:
         tops = divergence.was.files.top, divergence.other.files.top
         found = yield from touched(self._sides, edits.values(), tops.__contains__)
         self.work_trees.append(work_tree := WorkTreeRepair(self._sides, divergence))
         yield from work_tree.note_touched(path for paths in found.values() for path in paths)
 
-    def _decide_stashes(self, refs: RefMerge, displaced: list[Checkout]) -> None:
+    def _plan_stashes(self, refs: RefMerge, displaced: list[Checkout]) -> None:
         plan, paths = self._plan, self._paths
         were, are = set[Oid](), set[Oid]()
         for checkout in displaced:
@@ -130,7 +128,7 @@ class RepositoryMerge:
         if has_moved or were != are or layout.LOGS + layout.STASH in paths[Part.LOGS]:
             refs.set(layout.STASH, unite_stashes(plan, sorted(are - were), were - are))
 
-    def _decide_config(self) -> bool:
+    def _plan_config(self) -> bool:
         """Plans the merge of the configuration. Returns False if it is left to become a conflict copy."""
         plan = self._plan
         if plan.is_unchanged_here(layout.CONFIG):

@@ -19,7 +19,7 @@ from oceanfs.volume.inode import Content
 
 MAX_OBJECT_BYTES = 256 << 20
 MAX_DELTAS = 4096
-"""Git makes no longer chain."""
+"""Git makes no chain of deltas that is longer than this."""
 
 _indexes: Cache[Content, PackIndex] = Cache(64 << 20)
 
@@ -47,9 +47,8 @@ def packed_object(node_store: NodeStore, index: Content, pack: Content, oid: Oid
     offset, deltas = offset_in_pack(node_store, index, oid), list[bytes]()
     with _decoding():
         while offset is not None and len(deltas) < MAX_DELTAS:
-            found, _ = unpack_object(
-                _Stream(node_store, pack, offset).read, _format_of(oid).hash_func, zlib_bufsize=4096
-            )
+            stream = _Stream(node_store, pack, offset)
+            found, _ = unpack_object(stream.read, _format_of(oid).hash_func, zlib_bufsize=4096)
             data, base = b"".join(found.decomp_chunks), found.delta_base
             if base is None:
                 for delta in reversed(deltas):
