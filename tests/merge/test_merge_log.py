@@ -1,7 +1,8 @@
 """The record of what was merged unasked."""
 
-from oceanfs.volume import merge_log as merges
+from oceanfs.volume import merge_log
 from oceanfs.volume.extents import read_content
+from oceanfs.volume.keys import VOLUME, KeyKind
 from oceanfs.volume.merge_log import MergeSide, forget_merges, list_merges, side_of
 from oceanfs.volume.records import Records
 from tests.merge.fleet import Fleet
@@ -44,16 +45,16 @@ def test_several_saves_made_while_away_are_one_merge():
 
 
 def test_the_oldest_give_way_and_one_busy_file_does_not_push_out_the_others(monkeypatch):
-    monkeypatch.setattr(merges, "MAX_MERGES", merges.MAX_MERGES_OF_A_FILE + 2)
+    monkeypatch.setattr(merge_log, "MAX_MERGES", merge_log.MAX_MERGES_OF_A_FILE + 2)
     a, _ = (fleet := started("old", "quiet", "busy", "new")).devices
     for path, line in [("old", 0), ("quiet", 0), *(("busy", line) for line in range(9)), ("new", 0)]:
         merge_once(fleet, path, line)
-    assert listed(a) == ["new", *["busy"] * merges.MAX_MERGES_OF_A_FILE, "quiet"]
-    assert len(list(a.layers.shared.scan(merges.VOLUME, merges.Kind.MERGE))) == merges.MAX_MERGES * (1 + len(MergeSide))
+    assert listed(a) == ["new", *["busy"] * merge_log.MAX_MERGES_OF_A_FILE, "quiet"]
+    assert len(list(a.layers.shared.scan(VOLUME, KeyKind.MERGE))) == merge_log.MAX_MERGES * (1 + len(MergeSide))
 
 
 def test_the_sides_have_a_budget_and_a_merge_beyond_it_is_listed_without_them(monkeypatch):
-    monkeypatch.setattr(merges, "MAX_KEPT_BYTES", 9 * len(TEXT))
+    monkeypatch.setattr(merge_log, "MAX_KEPT_BYTES", 9 * len(TEXT))
     a, _ = (fleet := started("1", "2", "3")).devices
     a.put("large", TEXT + b"".join(b"more %d\n" % number for number in range(200)))
     fleet.settle()
