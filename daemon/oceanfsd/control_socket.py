@@ -1,4 +1,4 @@
-"""The control socket. A call is a method of the same name, whose annotations check its arguments."""
+"""Serves the control socket: reads each request, runs its handler, and sends the result or the error."""
 
 import logging
 import os
@@ -25,6 +25,8 @@ _STOP_LINE = Stop().to_line()
 
 
 class ControlServer:
+    """Answers calls with the context that was last offered, and itself answers `Stop`."""
+
     def __init__(self, state: Path) -> None:
         self._state = state
         self._requests = load_handlers()
@@ -62,7 +64,7 @@ class ControlServer:
                 path.unlink(missing_ok=True)
 
     def confirm_stop(self) -> None:
-        """Called when everything is saved and closed."""
+        """Answers those who asked the daemon to stop. Call it when everything is saved and closed."""
         for stopper in self._stoppers:
             with stopper, suppress(OSError):
                 stopper.send(to_line(format=Stop.FORMAT, result=None))

@@ -1,4 +1,4 @@
-"""LMDB trusts its file, and damage to it can kill the process. So after a fatal signal the index is rebuilt."""
+"""Records fatal signals. Damage to LMDB's file can kill the process, so after one the index is rebuilt."""
 
 import faulthandler
 import logging

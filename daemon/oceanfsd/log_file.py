@@ -21,7 +21,10 @@ def is_stderr(path: Path) -> bool:
 
 
 class LogFile(logging.Handler):
-    """The standard rotating handler would leave the raw descriptors on a file that it has renamed, then deleted."""
+    """A rotating handler.
+
+    The standard one would leave the raw descriptors on a file that it renames and then deletes.
+    """
 
     def __init__(self, path: Path) -> None:
         super().__init__()
@@ -49,7 +52,7 @@ class LogFile(logging.Handler):
             os.write(_STDERR, line)
 
     def make_room(self, size_bytes: int = 0) -> None:
-        """Also called now and then, for what was printed and not logged."""
+        """Rotates the log if it is full. The watchdog calls this too, for what was printed and not logged."""
         self.acquire()
         try:
             if not is_stderr(self._path):  # someone has moved or deleted it

@@ -1,4 +1,4 @@
-"""What Prometheus is told. Imported only while metrics are on. No label holds a path."""
+"""Collects the metrics for Prometheus. This is imported only while metrics are on. No label holds a path."""
 
 from collections.abc import Iterator, Mapping
 from itertools import accumulate
@@ -20,6 +20,8 @@ COMMIT_BOUNDS_S = (0.003, 0.01, 0.03, 0.1, 0.3, 1, 3, 10, 60, 600, 3600, 86_400)
 
 
 class Metrics:
+    """A Prometheus collector for one device."""
+
     def __init__(self, device: Device, daemon_mount: DaemonMount) -> None:
         self._device, self._daemon_mount = device, daemon_mount
         self._archive_health = ArchiveHealthCache()
@@ -41,7 +43,7 @@ class Metrics:
         self._device.ledger.listeners.remove(self._note_commit)
 
     async def exposition(self) -> tuple[str, bytes]:
-        """The media type, and the text."""
+        """Returns the media type and the text of a scrape."""
         self._archive = await self._archive_health.read(self._device.archiver)
         return MEDIA_TYPE, generate_latest(self._registry)
 
@@ -88,7 +90,7 @@ class Metrics:
 
 
 def _gauge(name: str, meaning: str, value: float | None) -> Metric:
-    """With no value it has no sample."""
+    """A gauge with no value has no sample."""
     return GaugeMetricFamily(f"oceanfs_{name}", meaning, value)
 
 

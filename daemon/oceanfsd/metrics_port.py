@@ -26,10 +26,12 @@ MAX_REQUEST_BYTES = 16 << 10
 SCRAPE_S = 10
 RETRY_S = 1
 REST_S = 0.02
-"""After each connection, so that no scraper takes much of the mount's time."""
+"""The pause after each connection, so that no scraper takes much of the mount's time."""
 
 
 class MetricsPort:
+    """Listens for scrapes at the address that the settings give."""
+
     def __init__(self, device: Device, daemon_mount: DaemonMount, nursery: trio.Nursery) -> None:
         self._device, self._daemon_mount, self._nursery = device, daemon_mount, nursery
         self._address: Address | None = None
@@ -43,9 +45,10 @@ class MetricsPort:
             yield Caution("metrics_port", f"{self._trouble}.", f"{ADVICE.capitalize()}.")
 
     async def move_to(self, address: Address | None, *, insist: bool = False) -> None:
-        """An address that cannot be had must not cost anyone their mount, so it is only tried again and again.
+        """Listens at another address, or with None nowhere.
 
-        With `insist` it is refused, and the old one stays.
+        An address that cannot be had must not cost anyone their mount, so it is only tried again and again. With
+        `insist` it is refused instead, and the old one stays.
         """
         if (old := self._address) == address:
             return

@@ -30,7 +30,7 @@ log = logging.getLogger(__name__)
 
 
 def serve(state: StateDirectory, first: Mount | None, on_ready: Callable[[], object]) -> None:
-    """With a `first` mount, the daemon ends when that is unmounted."""
+    """Runs the daemon until it is stopped, or until the `first` mount, if there is one, is unmounted."""
     crashed = crashed_last_time(state.crash_report)
     report_crashes_to(state.crash_report)
     with closing(Store(state.store, distrust_index=crashed, compact_at_close=True)) as store:
@@ -82,7 +82,7 @@ class _Daemon:
         return refusal
 
     async def _run_device(self, open_to_calls: Callable[[], Awaitable[None]] | None) -> OceanError | OSError | None:
-        """Until the daemon is to stop, or the device's role changes."""
+        """Runs the device until the daemon is to stop, or the device's role changes."""
         state, device, control = self._state, self.device, self.control
         async with trio.open_nursery() as nursery:
             daemon_mount = DaemonMount(state, device, nursery)

@@ -1,4 +1,4 @@
-"""What a daemon does besides when systemd runs it: takes over, brings back the mount, and says that it is ready."""
+"""The extra work of a daemon that systemd runs: it takes over, brings back the mount, and says that it is ready."""
 
 import logging
 import os
@@ -40,12 +40,14 @@ def taken_over(state: StateDirectory) -> Iterator[None]:
 
 
 class ServiceStartup:
+    """Brings back the kept mount, and then tells systemd that the service is ready."""
+
     def __init__(self, state: StateDirectory) -> None:
         self._state = state
         self._address = os.environ.pop("NOTIFY_SOCKET", "")  # resolvers and hooks are not to inherit it
 
     def announce(self) -> None:
-        """Once calls are answered. The mount is asked for as any client asks, so not from the daemon's own thread."""
+        """Call this once calls are answered. It mounts as any client does, and so needs a thread of its own."""
         threading.Thread(target=self._mount_and_notify, name="readiness", daemon=True).start()
 
     def _mount_and_notify(self) -> None:

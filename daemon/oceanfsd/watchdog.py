@@ -18,6 +18,8 @@ INTERVAL_S, ENDING_INTERVAL_S = 1.0, 0.02
 
 
 class Watchdog:
+    """A thread that checks every second that the state directory and the socket are still in place."""
+
     def __init__(self, state: StateDirectory, each_round: Callable[[], None]) -> None:
         self._state, self._each_round = state, each_round
         self._store = os.fstat(os.open(state.store, os.O_PATH))  # left open, so no other directory gets its inode
@@ -46,7 +48,7 @@ class Watchdog:
         return False
 
     def _exit_if_replaced(self) -> None:
-        """An orderly end writes and deletes by path, which would now damage another device."""
+        """Exits at once if the store was replaced. An orderly end writes by path, and would damage another device."""
         with suppress(OSError):
             if not os.path.samestat(os.stat(self._state.store), self._store):
                 os._exit(NO_VOLUME_STATUS)

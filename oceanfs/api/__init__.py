@@ -1,1 +1,4 @@
-"""The control protocol and its typed client. Imports neither FUSE nor trio, so that commands start quickly."""
+"""The control protocol's requests and results, one module to a subject, and the clients that send them.
+
+Nothing here imports FUSE or trio as it loads, so that commands start quickly.
+"""

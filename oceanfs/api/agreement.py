@@ -7,19 +7,23 @@ from oceanfs.api.protocol import Request, StreamingRequest
 
 @dataclass(frozen=True, slots=True)
 class LockState:
+    """Who holds a lock, and how long its lease is safe."""
+
     holder: str
     safe_until_s: float | None
-    """By CLOCK_BOOTTIME. None while the lock is another's."""
+    """This is a time by CLOCK_BOOTTIME. It is None while another holds the lock, and after the release."""
 
 
 @dataclass(frozen=True, slots=True)
 class UpdateStatus:
+    """What has become of an update."""
+
     id: str
     status: str
-    """tentative, committed or aborted."""
+    """One of tentative, committed and aborted."""
     device: str | None
     version: int | None
-    """The one that decided it."""
+    """The number of the version that decided the update."""
 
 
 class HoldLock(StreamingRequest[None, LockState]):

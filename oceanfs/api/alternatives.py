@@ -1,4 +1,4 @@
-"""Writing a transaction down: `when(conditions)`, and then its changes."""
+"""Builds a transaction out of alternatives: `when(conditions)`, and then the changes to make if they hold."""
 
 import hashlib
 import os
@@ -13,6 +13,8 @@ from oceanfs.volume.where import whole
 
 
 class Readable(Protocol):
+    """A file that is open for reading bytes."""
+
     def read(self, size: int, /) -> bytes: ...
 
 
@@ -28,28 +30,28 @@ def absent(path: AnyPath) -> Condition:
 
 
 def equals(path: AnyPath, data: bytes) -> Condition:
-    """It is a file with exactly these bytes."""
+    """Holds if the path is a file with exactly these bytes."""
     if not isinstance(data, bytes):
         raise Invalid(f"A file cannot equal a {type(data).__name__}; give bytes.")
     return Condition(Predicate.EQUALS, _path(path), hashlib.sha256(data).digest(), len(data))
 
 
 def unchanged(seen: Reading | Stat) -> Condition:
-    """The path still has the content that it had, all of it, however little was read."""
+    """Holds if the path still has all the content that it had when it was seen, however little of that was read."""
     if not isinstance(seen, Reading | Stat) or seen.tag is None:
         raise Invalid("Only a file or a symlink that was seen can be unchanged; give its Reading or its Stat.")
     return Condition(Predicate.UNCHANGED, _path(seen.path), bytes.fromhex(seen.tag))
 
 
 def version_is(version: Version) -> Condition:
-    """The whole volume is as it was in that version."""
+    """Holds if the whole volume is as it was in that version."""
     if not isinstance(version, Version):
         raise Invalid(f"{version!r} is not a Version; get one from `volume.version`, or from any answer.")
     return Condition(Predicate.VERSION_IS, b"", bytes.fromhex(version.vguid), version.number)
 
 
 def when(*conditions: Condition) -> "Alternative":
-    """An alternative that holds if all the conditions do."""
+    """Begins an alternative that holds if all the conditions do."""
     if not all(isinstance(each, Condition) for each in conditions):
         raise Invalid("A condition must come from exists, absent, equals, unchanged or version_is; use those.")
     return Alternative(Branch(conditions, ()), ())
@@ -61,7 +63,10 @@ def always() -> "Alternative":
 
 @dataclass(frozen=True, slots=True)
 class Alternative:
-    """Each method returns a new one with a further change, which sees the effect of those before it."""
+    """Conditions, and the changes to make if they hold.
+
+    Each method returns a new alternative with a further change, which sees the effect of those before it.
+    """
 
     _branch: Branch
     _payloads: tuple[Data, ...]
@@ -73,7 +78,7 @@ class Alternative:
         return self._then(Edit(Action.WRITE_AT, _path(path), b"", whole(offset, "an offset", MAX_OFFSET)), data)
 
     def append(self, path: AnyPath, data: Data) -> "Alternative":
-        """At the end that the file has when this commits. Makes the file if need be."""
+        """Adds to the end that the file has when the transaction commits. Makes the file if need be."""
         return self._then(Edit(Action.APPEND, _path(path)), data)
 
     def truncate(self, path: AnyPath, size_bytes: int) -> "Alternative":
@@ -84,7 +89,7 @@ class Alternative:
         return self._then(Edit(Action.MKDIRS if parents else Action.MKDIR, _path(path)))
 
     def remove(self, path: AnyPath) -> "Alternative":
-        """A file, a symlink or an empty directory."""
+        """Removes a file, a symlink or an empty directory."""
         return self._then(Edit(Action.REMOVE, _path(path)))
 
     def rename(self, path: AnyPath, new_path: AnyPath) -> "Alternative":

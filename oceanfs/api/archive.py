@@ -1,4 +1,4 @@
-"""What the archive's calls return. The field names are the keys of `--json`."""
+"""The requests that set up, run and inspect the archive, and their results."""
 
 import os
 from collections.abc import Iterable, Mapping
@@ -10,10 +10,12 @@ from oceanfs.api.protocol import Request
 
 @dataclass(frozen=True, slots=True)
 class ArchiveTarget:
+    """The state of one directory, bucket or member that holds fragments."""
+
     name: str
     reachable: bool
     complete: bool
-    """It has its share of all of the archived version."""
+    """Whether the target has its share of all of the archived version."""
     leaving: bool
     bytes: int
     problem: str | None
@@ -21,7 +23,7 @@ class ArchiveTarget:
 
 @dataclass(frozen=True, slots=True)
 class OtherArchive:
-    """As its archiver last said. Its targets have not been asked."""
+    """Another device's archive, as that device last described it. Its targets have not been asked."""
 
     device: str
     need: int
@@ -31,19 +33,21 @@ class OtherArchive:
 
 @dataclass(frozen=True, slots=True)
 class ArchiveStatus:
+    """What this device's archive holds, and how many targets it can lose."""
+
     need: int | None
-    """None if this device has no archive."""
+    """How many targets it takes to recover, or None if this device has no archive."""
     version: int | None
-    """The newest that has been archived."""
+    """The newest version that has been archived."""
     newest: int
     recoverable: bool
-    """From the targets that answer now."""
+    """Whether the targets that answer now are enough."""
     can_lose: int
-    """Any this many more of those."""
+    """Any this many of the targets that answer may be lost."""
     targets: tuple[ArchiveTarget, ...]
     packs: int
     bytes: int
-    """Before coding."""
+    """The size of the packs before erasure coding."""
     lacking_blocks: int
     has_offloaded: bool
     warnings: tuple[str, ...]
@@ -52,6 +56,8 @@ class ArchiveStatus:
 
 @dataclass(frozen=True, slots=True)
 class Offloaded:
+    """How many blocks an offload dropped, and about how much space that freed."""
+
     blocks: int
     freed_bytes: int
 

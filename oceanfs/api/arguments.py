@@ -1,4 +1,4 @@
-"""What a program gives to a `Volume`, checked and put in the form that travels."""
+"""Checks what a program gives to a `Volume`, and puts it in the form that requests carry."""
 
 import os
 from dataclasses import dataclass

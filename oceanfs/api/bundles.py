@@ -7,6 +7,8 @@ from oceanfs.api.protocol import Request
 
 @dataclass(frozen=True, slots=True)
 class BundleMade:
+    """What a new bundle holds."""
+
     versions: int
     updates: int
     votes: int
@@ -16,7 +18,7 @@ class BundleMade:
 
 @dataclass(frozen=True, slots=True)
 class BundleApplied:
-    """The counts are of what was new here."""
+    """Who made a bundle, and how much in it was new to this device."""
 
     sender: str
     versions: int = 0
@@ -24,9 +26,9 @@ class BundleApplied:
     votes: int = 0
     blocks: int = 0
     incomplete: bool = False
-    """It builds on blocks that this device lacks."""
+    """Whether the bundle builds on blocks that this device lacks."""
     join: str | None = None
-    """For a request to join: admitted, waiting, or member if it was one already."""
+    """The answer to a request to join: admitted, waiting, or member if the sender was one already."""
 
 
 class CreateBundle(Request[BundleMade]):

@@ -7,20 +7,22 @@ from oceanfs.api.protocol import Request
 
 @dataclass(frozen=True, slots=True)
 class Conflict:
+    """A place where two devices' changes clashed, and both were kept."""
+
     path: str
     copy: str | None
-    """None for a file that was kept although another device deleted it."""
+    """The conflict copy's path. It is None for a file that was kept although another device deleted it."""
     device: str
     incomplete: bool = False
     """The copy reads as zeros wherever the device held nothing of a file that was collected while it was away."""
     ignored: bool = False
-    """There is no copy: the device moved the file to a path that it ignores, and it was kept for the others."""
+    """If set, there is no copy: the device moved the file to a path that it ignores, and it was kept for the others."""
     other_path: str | None = None
-    """There is no copy: the device renamed it to this, and another device's rename stood."""
+    """If set, there is no copy: the device renamed the file to this path, and another device's rename stood."""
     summary: str | None = None
-    """Only for a git repository, which has no copy: what is unsettled there, in git's terms."""
+    """What is unsettled, in git's terms. Only a git repository has this, and it has no copy."""
     command: str | None = None
-    """What settles that, for a shell in `path`."""
+    """The shell command that settles the repository when it is run in `path`."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -28,17 +30,17 @@ class MergedFile:
     """A file that two devices changed, and whose changes were merged unasked."""
 
     path: str
-    """Where it is now."""
+    """Where the file is now."""
     how: str
-    """appends or lines."""
+    """One of appends and lines."""
     time: str
     """When the last of the two sides was written."""
     device: str
-    """Whose side is `theirs`, which committed later."""
+    """The device that wrote `theirs`, the side that committed later."""
     other_devices: tuple[str, ...]
-    """Whose side is `ours`. Empty if that is not known."""
+    """The devices that wrote `ours`, if they are known."""
     base: str | None
-    """This and the next three are WHENs: the present, but for this file. All are None if it was too large to keep."""
+    """This and the next three are WHENs: the present, but for this file. They are None if it was too large to keep."""
     ours: str | None
     theirs: str | None
     result: str | None
@@ -46,12 +48,16 @@ class MergedFile:
 
 @dataclass(frozen=True, slots=True)
 class Skipped:
+    """A path of this machine that was not copied in full, and why."""
+
     path: str
     reason: str
 
 
 @dataclass(frozen=True, slots=True)
 class Copied:
+    """What an import or an export copied."""
+
     entries: int
     bytes: int
     skipped: tuple[Skipped, ...]
@@ -61,22 +67,24 @@ class Copied:
 
 @dataclass(frozen=True, slots=True)
 class ImportedPath:
+    """What an import did with one path."""
+
     path: str
     action: str
-    """`added`, `ignored`, `replaced`, or how what was imported compares with what was there: `newer` or `older`."""
+    """One of `added`, `ignored` and `replaced`, or how the import compares with what was there: `newer` or `older`."""
     copy: str | None
-    """Where the older of the two is."""
+    """Where the older of the two now is."""
 
 
 @dataclass(frozen=True, slots=True)
 class Imported(Copied):
-    """Its `ignored` paths were copied, and stay on this device."""
+    """What an import did. Its `ignored` paths were copied too, and stay on this device."""
 
     unchanged: int = 0
     replaced: int = 0
     conflicts: int = 0
     outcomes: tuple[ImportedPath, ...] = ()
-    """The first 10,000 of each action. Only a dry run lists what is added."""
+    """The first 10,000 paths for each action. Only a dry run lists what is added."""
 
 
 class ImportTree(Request[Imported]):

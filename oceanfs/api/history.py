@@ -9,25 +9,29 @@ from oceanfs.api.protocol import Request
 
 @dataclass(frozen=True, slots=True)
 class Change:
+    """One path's change between two states."""
+
     change: str
-    """added, removed, modified, renamed or attributes."""
+    """One of added, removed, modified, renamed and attributes."""
     path: str
     old_path: str | None
     merged: str | None = None
-    """If two sides' edits were made one: by appends, lines or resolver."""
+    """How two sides' edits were merged, if they were: by appends, lines or resolver."""
 
 
 @dataclass(frozen=True, slots=True)
 class Authors:
-    """Who made one change in a log. There may be several where it spans dropped versions."""
+    """The devices that made one change in a log. There may be several where the change spans dropped versions."""
 
     devices: tuple[str, ...]
     uncertain: bool = False
-    """All that is still known is that at least one of those devices made it."""
+    """If set, all that is still known is that at least one of those devices made the change."""
 
 
 @dataclass(frozen=True, slots=True)
 class LogEntry:
+    """A kept version, and what changed in it."""
+
     version: int
     vguid: str
     time: str
@@ -37,38 +41,44 @@ class LogEntry:
     snapshots: tuple[Change, ...]
     changes: tuple[Change, ...]
     change_count: int
-    """`changes` has only the first thousand."""
+    """How many changes there were. `changes` has only the first thousand."""
     merged: bool = False
-    """Whether it was written on an older state, and merged with what had happened since."""
+    """Whether the version was written on an older state, and merged with what had happened since."""
     since: int = 0
-    """The changes are since this version, which is the last before it that is kept."""
+    """The changes are those since this version, which is the last kept one before this entry's."""
     updates: tuple[str, ...] = ()
     events: tuple[str, ...] = ()
     """Changes of membership, weight and locks, and aborted updates, in words."""
     path: str = ""
-    """What the path that was asked for was called in this version."""
+    """The name that the requested path had in this version."""
     authors: tuple[Authors, ...] = ()
-    """One for each of `changes`."""
+    """Who made each of `changes`."""
 
 
 @dataclass(frozen=True, slots=True)
 class LogPage:
+    """Some entries of a log, and the version at which the next page begins."""
+
     entries: tuple[LogEntry, ...]
     next_version: int | None
 
 
 @dataclass(frozen=True, slots=True)
 class DiffPage:
+    """Some changes of a diff, and the cursor for the next page."""
+
     changes: tuple[Change, ...]
     cursor: str | None
 
 
 @dataclass(frozen=True, slots=True)
 class Snapshot:
+    """A named state of the volume."""
+
     name: str
     time: str
     version: int | None
-    """None if it was taken of changes that had not committed yet."""
+    """This is None for a snapshot of changes that had not committed yet."""
 
 
 class ReadLog(Request[LogPage]):

@@ -13,6 +13,8 @@ TransactionStatus = Literal["tentative", "committed", "aborted"]
 
 @dataclass(frozen=True, slots=True)
 class Version:
+    """A committed version of the volume."""
+
     number: int
     vguid: str
     time_ns: int
@@ -20,17 +22,19 @@ class Version:
 
 @dataclass(frozen=True, slots=True)
 class Stat:
+    """What was at a path in one version."""
+
     version: Version
     path: str
     kind: Kind
     size_bytes: int
     mode: int
-    """The permission bits."""
+    """Only the permission bits."""
     mtime_ns: SignedInt
     target: str | None
-    """Of a symlink."""
+    """Where a symlink points."""
     tag: str | None
-    """Changes whenever the content does. None for a directory."""
+    """A value that changes whenever the content does. A directory has none."""
 
     @property
     def name(self) -> str:
@@ -39,16 +43,19 @@ class Stat:
 
 @dataclass(frozen=True, slots=True)
 class Listing:
+    """A directory's entries in one version, in the order of their names' bytes."""
+
     version: Version
     path: str
     entries: tuple[Stat, ...]
-    """In the order of their names' bytes."""
     complete: bool
-    """False for a partial answer, which has only the first entries."""
+    """This is False for a partial answer, which has only the first entries."""
 
 
 @dataclass(frozen=True, slots=True)
 class Reading:
+    """Bytes of a file in one version."""
+
     version: Version
     path: str
     offset: int
@@ -57,7 +64,7 @@ class Reading:
     gaps: tuple[range, ...]
     """The offsets in the file that a partial answer lacks."""
     tag: str | None
-    """As in `Stat`. None if even the file's record is not here: `data` is then empty, and the whole range is a gap."""
+    """The same as `Stat.tag`. If even the file's record is not here it is None, `data` is empty, and all is a gap."""
 
     @property
     def complete(self) -> bool:
@@ -66,20 +73,24 @@ class Reading:
 
 @dataclass(frozen=True, slots=True)
 class Outcome:
+    """What has become of a transaction."""
+
     id: str
     status: TransactionStatus
     version: Version | None = None
-    """The one that decided it."""
+    """The version that decided the transaction."""
     alternative: int | None = None
-    """The first that held, counting from 0."""
+    """The first alternative that held, counting from 0."""
     change: int | None = None
-    """If that one could not be made: which of its changes failed, counting from 0."""
+    """If that alternative could not be carried out, which of its changes failed, counting from 0."""
     errno: int | None = None
-    """And why."""
+    """Why that change failed."""
 
 
 @dataclass(frozen=True, slots=True)
 class Event:
+    """A new version, with the device that wrote it and what it changed."""
+
     version: Version
     device: str
     changes: tuple[Change, ...]

@@ -1,4 +1,4 @@
-"""Which daemon a command is for. Each mount names its state directory in the kernel's mount table."""
+"""Finds the daemon that a path belongs to. Each mount names its state directory in the kernel's mount table."""
 
 import os
 import re
@@ -11,10 +11,12 @@ _DELETED = " (deleted)"
 
 @dataclass(frozen=True, slots=True)
 class MountEntry:
+    """An OceanFS mount in the kernel's table."""
+
     mountpoint: Path
     state: Path
     top: str
-    """The directory of the volume that it shows: the root, unless this is a bind mount."""
+    """The directory of the volume that the mount shows, which is the root unless it is a bind mount."""
 
 
 def default_state() -> Path:
@@ -29,7 +31,7 @@ def default_state() -> Path:
 
 
 def mount_source(state: Path) -> str:
-    """Mount options must be ASCII, and cannot hold a comma."""
+    """Encodes a state directory for the mount table, since mount options must be ASCII and cannot hold a comma."""
     return quote_from_bytes(os.fsencode(state))
 
 
@@ -45,7 +47,7 @@ def mounts() -> list[MountEntry]:
 
 
 def mount_holding(path: str) -> tuple[MountEntry, str] | None:
-    """The mount that a path of this machine is in, and its path in that volume. A final symlink is not followed."""
+    """Returns the mount that a host path is in, and its path in that volume. A final symlink is not followed."""
     known = sorted(mounts(), key=lambda mounted: -len(mounted.mountpoint.parts))
     if not known:
         return None
@@ -63,7 +65,7 @@ def mount_holding(path: str) -> tuple[MountEntry, str] | None:
 
 
 def working_directory() -> str | None:
-    """Where it was, if it has been deleted: that is when one restores. None if its mount has been detached."""
+    """Works even if the directory has been deleted, as before a restore. Returns None if its mount was detached."""
     try:
         return os.getcwd()
     except OSError:

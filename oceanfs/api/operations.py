@@ -44,14 +44,14 @@ MAX_RANGES = 1000
 def version(
     state: Path, at: At = None, *, missing: OnMissing = "wait", timeout_s: float | None = READ_TIMEOUT_S
 ) -> Steps[Version]:
-    """The newest version that qualifies. Give it as `at` to make several reads of one state."""
+    """Returns the newest version that qualifies. Give it as `at` to make several reads of one state."""
     return (yield from call(state, ChooseVersion(_options(at, missing, timeout_s))))
 
 
 def stat(
     state: Path, path: AnyPath, *, at: At = None, missing: OnMissing = "wait", timeout_s: float | None = READ_TIMEOUT_S
 ) -> Steps[Stat]:
-    """What is at a path. No symlink is followed."""
+    """Describes what is at a path. No symlink is followed."""
     return (yield from call(state, StatPath(path_text(path), _options(at, missing, timeout_s))))
 
 
@@ -63,7 +63,7 @@ def list_(
     missing: OnMissing = "wait",
     timeout_s: float | None = READ_TIMEOUT_S,
 ) -> Steps[Listing]:
-    """What is in a directory."""
+    """Lists a directory."""
     request, pages = ListDirectory(path_text(path), _options(at, missing, timeout_s)), list[EntryPage]()
     end = yield from stream(state, request, lambda page, _: pages.append(page))
     prefix, entries = os.path.join(request.path, ""), list[Stat]()
@@ -83,7 +83,7 @@ def read(
     missing: OnMissing = "wait",
     timeout_s: float | None = READ_TIMEOUT_S,
 ) -> Steps[Reading]:
-    """A file's bytes, or some of them."""
+    """Reads a file's bytes, or some of them."""
     return (yield from select(state, Range(path, offset, size_bytes), at=at, missing=missing, timeout_s=timeout_s))[0]
 
 
@@ -94,7 +94,7 @@ def select(
     missing: OnMissing = "wait",
     timeout_s: float | None = READ_TIMEOUT_S,
 ) -> Steps[tuple[Reading, ...]]:
-    """Several files or parts of files, all from one version."""
+    """Reads several files or parts of files, all from one version."""
     if len(ranges) > MAX_RANGES:
         raise TooLarge(f"A selection may have {MAX_RANGES:,} ranges; split it, and give each part the same version.")
     given = (each if isinstance(each, Range) else Range(each) for each in ranges)
@@ -117,12 +117,12 @@ def submit(state: Path, *alternatives: Alternative) -> Steps[str]:
 
 
 def status(state: Path, id: str) -> Steps[Outcome]:
-    """What has become of a transaction so far."""
+    """Says what has become of a transaction so far."""
     return (yield from _outcome(state, id, 0))
 
 
 def wait(state: Path, id: str, *, timeout_s: float | None = None) -> Steps[Outcome]:
-    """Until a transaction has committed. Raises `Aborted`, or at the timeout `Undecided`."""
+    """Waits until a transaction has committed. Raises `Aborted`, or at the timeout `Undecided`."""
     outcome = yield from _outcome(state, id, timeout_s)
     if outcome.status == "tentative":
         raise Undecided(id)
@@ -132,13 +132,13 @@ def wait(state: Path, id: str, *, timeout_s: float | None = None) -> Steps[Outco
 
 
 def commit(state: Path, *alternatives: Alternative, timeout_s: float | None = None) -> Steps[Outcome]:
-    """`submit`, then `wait`."""
+    """Submits a transaction, and then waits for it."""
     _timeout(timeout_s)
     return (yield from wait(state, (yield from submit(state, *alternatives)), timeout_s=timeout_s))
 
 
 class WatchCursor:
-    """All of a watch is here. The daemon keeps nothing between two calls."""
+    """A watch's position and its unread events. The daemon keeps nothing between two calls."""
 
     def __init__(self, state: Path, path: str, start: Version) -> None:
         self._state, self._path, self._reached = state, path, start
@@ -160,7 +160,7 @@ class WatchCursor:
         return event
 
     def _fetch(self, timeout_s: float | None) -> Steps[None]:
-        """Moves only once the whole answer is here, so an error or a cancellation loses nothing."""
+        """The position moves only once the whole answer is here, so an error or a cancellation loses nothing."""
         changes, events = list[Change](), list[Event]()
 
         def take(page: EventPage, _: bytearray) -> None:
@@ -202,7 +202,7 @@ def _options(at: At, missing: OnMissing, timeout_s: float | None) -> ReadOptions
 
 
 def _pieces(data: Data) -> Iterator[bytes]:
-    """The last is empty."""
+    """Yields a payload in pieces, and then an empty piece that marks its end."""
     source = io.BytesIO(bytes(data)) if isinstance(data, bytes | bytearray | memoryview) else data
     while True:
         if not isinstance(piece := source.read(MAX_PIECE_BYTES), bytes):

@@ -1,4 +1,4 @@
-"""What the daemon tells the local page, beyond what it tells commands."""
+"""The requests that only the local page makes, and their results."""
 
 from dataclasses import dataclass
 
@@ -8,13 +8,13 @@ from oceanfs.api.status import Status
 
 @dataclass(frozen=True, slots=True)
 class ArchiveHealth:
-    """As the archiver last found it. No target is asked."""
+    """The archive's state as the archiver last found it. No target is asked."""
 
     need: int
     targets: int
     reachable: int
     version: int | None
-    """The newest that has been archived."""
+    """The newest version that has been archived."""
     recoverable: bool
     can_lose: int
     bytes: int
@@ -24,42 +24,46 @@ class ArchiveHealth:
 
 @dataclass(frozen=True, slots=True)
 class Overview:
+    """The device's status, with what else the page needs to say whether the user's work is safe."""
+
     status: Status
     may_write: bool
     has_recovery_key: bool
-    """One has been exported."""
+    """Whether a recovery key has been exported."""
     oldest: int
-    """Of the versions that are kept."""
+    """The oldest version that is kept."""
     archive: ArchiveHealth | None
 
 
 @dataclass(frozen=True, slots=True)
 class PageEntry:
+    """A file or directory as the page shows it."""
+
     path: str
     kind: str
-    """file, directory, symlink or other."""
+    """One of file, directory, symlink and other."""
     size_bytes: int
     children: int
     mode: int
     mtime: str
-    """Nanoseconds, which may be negative, and have more digits than JavaScript's numbers."""
+    """Nanoseconds as text, since they may be negative and have more digits than JavaScript's numbers hold."""
     target: str | None
     tag: str | None
-    """Equal tags mean equal content. None for a directory."""
+    """Equal tags mean equal content. A directory has none."""
 
 
 @dataclass(frozen=True, slots=True)
 class PathView:
-    """A path in one state."""
+    """What was at a path in one state, with a page of its children."""
 
     version: int | None
-    """None for a state that has not committed."""
+    """This is None for a state that has not committed."""
     time_ns: int
     earlier: int | None
     later: int | None
-    """With `earlier`: the nearest versions that are kept."""
+    """This and `earlier` are the nearest kept versions."""
     entry: PageEntry | None
-    """None if nothing had that path."""
+    """This is None if nothing had that path."""
     children: tuple[PageEntry, ...]
     has_more: bool
 

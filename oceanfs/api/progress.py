@@ -1,4 +1,4 @@
-"""How far long work has come."""
+"""The request that follows long work, and the readings that it gets."""
 
 from dataclasses import dataclass
 from typing import Literal
@@ -10,12 +10,14 @@ LongTask = Literal["sync", "pin", "fsck", "gc", "archive", "offload", "takeover"
 
 @dataclass(frozen=True, slots=True)
 class TaskProgress:
+    """How far a long task has come in its present stage."""
+
     stage: str
     unit: str = ""
-    """bytes, blocks or versions. Empty if there is nothing to count."""
+    """One of bytes, blocks and versions, or empty if there is nothing to count."""
     done: int = 0
     total: int | None = None
-    """None while it is not known."""
+    """This is None while the total is not known."""
 
 
 class FollowProgress(StreamingRequest[None, TaskProgress]):

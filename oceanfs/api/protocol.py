@@ -101,7 +101,7 @@ def from_line(line: bytes | bytearray, expected_format: int = CONTROL_FORMAT) ->
 
 @contextmanager
 def socket_address(state: Path, name: str = SOCKET_NAME) -> Iterator[str]:
-    """A socket's path may have only 107 bytes, so it is reached through a descriptor of its directory."""
+    """Gives a short address for the socket, by a descriptor of its directory, since a path may have only 107 bytes."""
     directory = os.open(state, os.O_PATH | os.O_DIRECTORY)
     try:
         yield f"/proc/self/fd/{directory}/{name}"

@@ -7,27 +7,30 @@ from oceanfs.api.protocol import Request
 
 @dataclass(frozen=True, slots=True)
 class Retention:
+    """The retention policy, with the range and the number of the versions that are kept."""
+
     oldest: int
     newest: int
     policy: str = ""
     kept: int = 0
-    """How many versions."""
 
 
 @dataclass(frozen=True, slots=True)
 class Forecast:
-    """What would go at once."""
+    """The versions that a change of retention would drop at once."""
 
     policy: str
     versions: int
     first: int | None
     last: int | None
     bytes: int | None
-    """That only they hold. None on a lazy device."""
+    """The size of what only those versions hold. A lazy device cannot tell, and gives None."""
 
 
 @dataclass(frozen=True, slots=True)
 class Collected:
+    """How much space a garbage collection freed."""
+
     freed_bytes: int
     held_back_by: tuple[str, ...]
     """Writers that are not known to have moved past the dropped history."""

@@ -7,7 +7,7 @@ from oceanfs.api.protocol import Request
 
 @dataclass(frozen=True, slots=True)
 class VolumeSettings:
-    """Those that hold for every device."""
+    """The settings that hold for every device."""
 
     ignore: tuple[str, ...]
     gitignore: bool
@@ -20,16 +20,17 @@ class DecidingPattern:
 
     pattern: str
     place: int
-    """Its index among the patterns, or the lines of the `.gitignore`, that it is one of."""
+    """The pattern's index in its list, or its line in its `.gitignore`, counting from 0."""
     is_the_volumes: bool
     gitignore: str | None
-    """The path of the file that has it."""
+    """The path of the `.gitignore` that has the pattern, if one does."""
 
 
 @dataclass(frozen=True, slots=True)
 class IgnoreStatus:
+    """Whether a path is on this device only, or would be if it were made now, and by which pattern."""
+
     is_ignored: bool
-    """Whether the path is on this device only, or would be if it were made now."""
     deciding: DecidingPattern | None
 
 

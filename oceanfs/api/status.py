@@ -1,4 +1,4 @@
-"""What `status` answers. These are apart from the other results, since defining each record takes a millisecond."""
+"""The request of `status`, and its result. Keep this module small: each record adds a millisecond to the command."""
 
 from dataclasses import dataclass
 
@@ -7,19 +7,21 @@ from oceanfs.api.protocol import Request
 
 @dataclass(frozen=True, slots=True)
 class MemberStatus:
+    """One member of the volume, as this device sees it."""
+
     name: str
     role: str
     weight: float
     connected: bool
-    """True for this device itself."""
+    """This device counts as connected to itself."""
     id: str
     holds: int | None
-    """The newest version whose blocks it is known to have."""
+    """The newest version whose blocks the member is known to have."""
     lazy: bool = False
     neighbour: bool = False
     """Whether the connection is direct. Others are reached through their neighbours."""
     lent: float = 0
-    """Its own weight that others hold for now. `weight` leaves this out, and includes what it has borrowed."""
+    """The member's own weight that others hold for now. `weight` leaves this out, and includes what it has borrowed."""
     target: float | None = None
     parent: str | None = None
     clock_ahead_s: float | None = None
@@ -28,39 +30,45 @@ class MemberStatus:
 
 @dataclass(frozen=True, slots=True)
 class ChildStatus:
+    """A device that this one feeds in the dissemination tree."""
+
     name: str
     lease: str
-    """What it gets at present: full or invalidations."""
+    """What the child gets at present: full or invalidations."""
     subtrees: int
-    """How many it has selected. 0 is the whole volume."""
+    """How many subtrees the child has selected. 0 means the whole volume."""
     left_bytes: int
     left_s: float
 
 
 @dataclass(frozen=True, slots=True)
 class HoldStatus:
+    """A path that one device keeps for another, for a time."""
+
     device: str
-    """The other side."""
+    """The other of the two devices."""
     path: str | None
-    """None if it has been deleted, or its name is not on this device."""
+    """This is None if the path has been deleted, or its name is not on this device."""
     left_s: float
     size_bytes: int | None = None
-    """Known to a lazy holder."""
+    """Only a lazy holder knows the size."""
 
 
 @dataclass(frozen=True, slots=True)
 class ProofOfLying:
+    """Signed statements which show that a voter broke the rules of an election."""
+
     device: str
     version: int
-    """The first that the election was to decide."""
+    """The first version that the election was to decide."""
     lie: str
     statements: tuple[str, ...]
-    """As the device signed them, in hexadecimal."""
+    """The statements as the device signed them, in hexadecimal."""
 
 
 @dataclass(frozen=True, slots=True)
 class Caution:
-    """A warning, for programs: the wording may change, and `kind` does not."""
+    """A warning in a form for programs: its wording may change, but its `kind` does not."""
 
     kind: str
     message: str
@@ -72,6 +80,8 @@ class Caution:
 
 @dataclass(frozen=True, slots=True)
 class Status:
+    """The state of a device, and of the volume as that device sees it."""
+
     device: str
     volume: str
     pid: int
@@ -94,40 +104,40 @@ class Status:
     listening: str | None
     warnings: tuple[str, ...]
     voting: bool
-    """False for a device with no weight, and for one that abstains after being restored or cloned."""
+    """This is False for a device with no weight, and for one that abstains after being restored or cloned."""
     disk_full: bool
     damaged_blocks: int
     lazy: bool = False
     cached_bytes: int | None = None
-    """On a lazy device: at most this much of its disk holds what may be evicted."""
+    """At most this much of a lazy device's disk holds what may be evicted."""
     cache_size_bytes: int | None = None
     strict: bool = False
     byzantine: bool = False
     generation: int = 0
     key_epoch: int = 0
     member: bool = True
-    """False once it has retired, or has heard that it is revoked."""
+    """This is False once the device has retired, or has heard that it is revoked."""
     halted: bool = False
-    """Two versions have committed under one number."""
+    """Whether commits have stopped because two versions committed under one number."""
     proofs: tuple[ProofOfLying, ...] = ()
     last_update: str | None = None
-    """The id of the last that was published here."""
+    """The id of the last update that was published here."""
     unfinished: tuple[str, ...] = ()
     """Up to ten paths whose last changes other devices do not show, since a program here is still making them."""
     depth: int | None = None
-    """In the tree: 0 for a voter, and None if no chain of parents leads to one."""
+    """The depth in the dissemination tree: 0 for a voter, and None if no chain of parents leads to one."""
     lease: str | None = None
-    """What it asks of its parent: full or invalidations."""
+    """What this device asks of its parent: full or invalidations."""
     children: tuple[ChildStatus, ...] = ()
     stale_s: float | None = None
     """Nothing later than `version` had committed this long ago. None if no quorum has said so since the start."""
     missing_versions: int = 0
-    """Whose records have not been fetched."""
+    """How many versions' records have not been fetched."""
     holding: tuple[HoldStatus, ...] = ()
     """What this lazy device holds for others."""
     held_by: tuple[HoldStatus, ...] = ()
     cautions: tuple[Caution, ...] = ()
-    """The `warnings`, in parts."""
+    """The same as `warnings`, with each one's kind, message and advice apart."""
 
 
 class GetStatus(Request[Status]):

@@ -7,31 +7,36 @@ from oceanfs.api.protocol import Request
 
 @dataclass(frozen=True, slots=True)
 class FsckReport:
+    """The damage that a check found."""
+
     clean: bool
     damaged_blocks: int
     repaired_blocks: int
     paths: tuple[str, ...]
-    """What cannot be read in full at present; the first thousand. A directory stands for all that is in it."""
+    """The first thousand paths that cannot be read in full at present. A directory stands for all that is in it."""
     snapshots: tuple[str, ...]
     versions: tuple[int, ...]
     faults: tuple[str, ...]
-    """Records that contradict each other."""
+    """Descriptions of records that contradict each other."""
 
 
 @dataclass(frozen=True, slots=True)
 class Evicted:
+    """How much an eviction freed, and how much had to stay because it is uncommitted or pinned."""
+
     freed_bytes: int
     uncommitted_bytes: int
     pinned_bytes: int
-    """With `uncommitted_bytes`: what had to stay."""
 
 
 @dataclass(frozen=True, slots=True)
 class HoldGrant:
+    """The holder's answer to a request for a hold."""
+
     duration_s: int
-    """Less than was asked for, if the holder allows no more."""
+    """This is less than was asked for if the holder allows no more."""
     complete: bool
-    """False if it could not fetch everything yet. It goes on trying."""
+    """This is False if the holder could not fetch everything yet. It goes on trying."""
 
 
 class Fsck(Request[FsckReport]):

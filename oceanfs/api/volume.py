@@ -21,7 +21,7 @@ F = TypeVar("F", bound=Callable[..., object])
 
 
 class _VolumeBase:
-    """Holds no connection, so there is nothing to close, and threads and tasks may share it."""
+    """A volume holds no connection, so there is nothing to close, and threads and tasks may share it."""
 
     def __init__(self, state: HostPath | None = None) -> None:
         self.state = default_state() if state is None else Path(state).expanduser().resolve()
@@ -31,7 +31,7 @@ class _VolumeBase:
 
 
 def _as_method(operation: Callable[..., object], method: F) -> F:
-    """For `help`."""
+    """Gives a method its operation's name, docstring and signature, for `help`."""
     signature = inspect.signature(operation)
     state, *others = signature.parameters.values()
     method.__signature__ = signature.replace(  # type: ignore[attr-defined]
@@ -73,7 +73,7 @@ class Volume(_VolumeBase):
     commit = _blocking(operations.commit)
 
     def watch(self, path: AnyPath = "", *, after: At = None) -> "Watch":
-        """Each later version in turn, or with a `path` those that change something at or below it."""
+        """Returns each later version in turn, or with a `path` those that change something at or below it."""
         return Watch(run_blocking(WatchCursor.begin(self.state, path, after)))
 
 
@@ -100,7 +100,7 @@ class _WatchBase:
 
     @property
     def version(self) -> Version:
-        """Every event up to this one has been returned. Give it as `after` to resume."""
+        """Every event up to this version has been returned. Give it as `after` to resume."""
         return self._cursor.version
 
 
@@ -118,6 +118,8 @@ class Watch(_WatchBase):
 
 
 class AsyncWatch(_WatchBase):
+    """A `Watch` for trio."""
+
     async def next(self, *, timeout_s: float | None = None) -> Event:
         return await run_in_trio(self._cursor.next(timeout_s))
 
@@ -129,10 +131,10 @@ class AsyncWatch(_WatchBase):
 
 
 def open(state: HostPath | None = None) -> Volume:
-    """The volume of the device with this state directory. Default: `$OCEANFS_STATE`, or else the user's own."""
+    """Opens the volume of the device with this state directory. Default: `$OCEANFS_STATE`, or else the user's own."""
     return Volume(state)
 
 
 def open_async(state: HostPath | None = None) -> AsyncVolume:
-    """Like `open`, for trio code."""
+    """Does what `open` does, for trio code."""
     return AsyncVolume(state)

@@ -1,4 +1,4 @@
-"""Says in a user's words which devices are missing, and whether changes can commit without them."""
+"""Words that the command line and the page share: which devices are missing, and whether changes can commit."""
 
 from oceanfs.api.status import MemberStatus, Status
 

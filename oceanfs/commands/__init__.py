@@ -1,1 +1,1 @@
-"""What each command does inside the daemon. These are the only users of the whole `Device`."""
+"""The handlers of the requests in `oceanfs.api`. They run in the daemon, and only they use the whole `Device`."""

@@ -12,7 +12,7 @@ LAST_ITEM_S = 2
 
 
 class Caller(Generic[Item]):
-    """A method with an argument `caller` can send items before its result."""
+    """The client of one call. A streaming handler sends it items, and can receive bytes from it."""
 
     def __init__(self, stream: trio.SocketStream) -> None:
         self.stream, self.has_hung_up = stream, False
@@ -20,7 +20,7 @@ class Caller(Generic[Item]):
         self._unread = bytearray()
 
     async def ask_for_bytes(self: "Caller[None]") -> None:
-        """The caller sends them raw, and only as fast as `receive` takes them."""
+        """Tells the client to send raw bytes, which it can do only as fast as `receive` takes them."""
         self._inbox, self._arrivals = trio.open_memory_channel[bytes | bytearray](0)
         await self.emit(None)
 
@@ -31,19 +31,19 @@ class Caller(Generic[Item]):
         return data
 
     async def emit(self, item: Item, data: bytes = b"") -> None:
-        """`data` follows the item's line, raw."""
+        """Sends an item, and then `data` as raw bytes."""
         try:
             await self.stream.send_all(to_line(item=item, size_bytes=len(data)) + data)
         except trio.BrokenResourceError:
             await trio.sleep_forever()  # the hang-up cancels this
 
     async def emit_last(self, item: Item) -> None:
-        """To a caller that has hung up, and may still be listening."""
+        """Sends an item to a client that has hung up, and may still be listening."""
         with suppress(trio.BrokenResourceError), trio.move_on_after(LAST_ITEM_S):
             await self.stream.send_all(to_line(item=item))
 
     async def cancel_on_hang_up(self, scope: trio.CancelScope) -> None:
-        """So that Ctrl-C ends the work too."""
+        """Reads from the client until it hangs up, and then cancels the call, so that Ctrl-C ends the work too."""
         with suppress(trio.BrokenResourceError):
             while (data := await self.stream.receive_some(RECEIVE_BYTES)) and self._inbox is not None:
                 await self._inbox.send(data)

@@ -1,4 +1,4 @@
-"""The daemon's one mount, if it has one. FUSE is imported only here, and only then: a server does without."""
+"""The daemon's one mount, if it has one. FUSE is imported only on mounting, so that a server can do without it."""
 
 import logging
 import os
@@ -25,6 +25,8 @@ log = logging.getLogger(__name__)
 
 
 class DaemonMount:
+    """Mounts and unmounts one device's volume, one change at a time."""
+
     def __init__(self, state: StateDirectory, device: Device, nursery: trio.Nursery) -> None:
         self._state, self._device, self._nursery = state, device, nursery
         self._session: MountSession | None = None
@@ -32,7 +34,7 @@ class DaemonMount:
         self._covers_files = False
         self._changing = trio.Lock()
         self.was_unmounted = trio.Event()
-        """Set when a mount ends, unless that is only a step of `retire`."""
+        """This is set when a mount ends, unless that is only a step of `retire`."""
         self._is_retiring = False
 
     @property
@@ -53,7 +55,7 @@ class DaemonMount:
         return (covered,) if self._covers_files and self.mountpoint is not None else ()
 
     async def mount(self, request: Mount, *, is_again: bool = False) -> None:
-        """A program may write between a mount and the one that follows it, which must not cost the user the mount."""
+        """With `is_again` it covers files that a program wrote since the last mount, rather than refuse to mount."""
         workspace, mountpoint, allow_other = self._device.readable(), Path(request.mountpoint), request.allow_other
         check_fuse(allow_other=allow_other)
         from oceanfs.mount.session import MountOptions, MountSession
@@ -105,7 +107,7 @@ class DaemonMount:
             raise
 
     async def abandon(self) -> None:
-        """For a mount that another will replace."""
+        """Drops a mount that another is about to replace."""
         async with self._changing:
             if self._session is not None and self.mountpoint is not None:
                 await self._session.abandon()

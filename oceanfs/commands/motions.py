@@ -14,6 +14,7 @@ QUORUM_WAIT_S = 3
 async def until_committed(
     device: Device, motion: Signed[Motion], promise: str = "That is filed, and takes effect"
 ) -> None:
+    """Waits a while for a motion to commit. If it is still only filed, the error begins with `promise`."""
     await device.store.sync()
     with trio.move_on_after(QUORUM_WAIT_S):
         await device.changed.until(lambda: device.can_commit or motion not in device.motions.waiting())

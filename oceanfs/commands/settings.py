@@ -1,4 +1,4 @@
-"""The calls about this device: its state, its mount, its settings and its invitations."""
+"""Applies the settings to a running device, and changes them."""
 
 import logging
 import math
@@ -91,7 +91,7 @@ async def configure(context: Context, request: Configure) -> None:
 
 
 def _metrics_address(settings: Settings) -> Address | None:
-    """One with no port must not take the members' own. An offline device answers only this machine."""
+    """An address with no port must not get the members' port. An offline device answers only this machine."""
     if not (text := settings.metrics.strip()):
         return None
     address = Address.parse(text if re.search(r":[0-9]+$", text) else f"{text}:{METRICS_PORT}")

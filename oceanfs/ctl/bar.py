@@ -1,4 +1,4 @@
-"""One line on the terminal: the stage, a bar, the count, the rate and the time left."""
+"""Draws progress as one line on the terminal: the stage, a bar, the count, the rate and the time left."""
 
 import time
 from collections import deque
@@ -18,7 +18,7 @@ MAX_BAR_CELLS = 30
 
 
 class RateMeter:
-    """The rate of the last few seconds, so a stall shows as one."""
+    """Works out the rate over the last few seconds only, so that a stall shows."""
 
     def __init__(self) -> None:
         self._kind: object = None
@@ -45,6 +45,8 @@ class RateMeter:
 
 
 class ProgressLine:
+    """The terminal's last line, which is redrawn for each reading and erased at the end."""
+
     def __init__(self) -> None:
         self._console, self._meter = Console(stderr=True, markup=False, emoji=False, highlight=False), RateMeter()
         self._live = Live(

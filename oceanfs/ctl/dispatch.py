@@ -35,7 +35,7 @@ class _Commands(click.Group):
         return self.commands.get(cmd_name)
 
     def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
-        """Click would cut each summary at the end of its line."""
+        """Lists each summary in full, where click would cut it at the end of its line."""
         commands = {name: self.get_command(ctx, name) for name in self.list_commands(ctx)}
         with formatter.section("Commands"):
             formatter.write_dl([(name, each.get_short_help_str(200)) for name, each in commands.items() if each])
@@ -66,7 +66,7 @@ def cli(context: click.Context, state: Path | None) -> None:
 
 
 def _fill_closed_streams() -> None:
-    """Or the next file opened would take a closed stream's number, and be mistaken for it."""
+    """Opens /dev/null for each closed stream, or the next file opened would take its number and be mistaken for it."""
     for name, mode in (("stdin", "r"), ("stdout", "w"), ("stderr", "w")):
         if getattr(sys, name) is None:
             descriptor = os.open(os.devnull, os.O_RDWR)

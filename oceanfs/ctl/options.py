@@ -1,4 +1,4 @@
-"""Values that several commands take."""
+"""The options, value parsers and help text that several commands share."""
 
 import math
 from contextlib import suppress
@@ -27,17 +27,17 @@ def _above_zero(duration_s: float, text: str) -> float:
 
 
 def age(context: click.Context, parameter: click.Parameter, text: str) -> float:
-    """May be zero."""
+    """Parses a duration that may be zero."""
     return _duration_s(text, takes_number=False)
 
 
 def seconds(context: click.Context, parameter: click.Parameter, text: str) -> float:
-    """Needs its unit: 7 may as well be days."""
+    """Parses a duration that must have a unit, since 7 may as well be days."""
     return _above_zero(_duration_s(text, takes_number=False), text)
 
 
 def short_wait(context: click.Context, parameter: click.Parameter, text: str) -> float:
-    """A bare number is seconds."""
+    """Parses a duration in which a bare number is seconds."""
     return _above_zero(_duration_s(text, takes_number=True), text)
 
 

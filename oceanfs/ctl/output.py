@@ -1,4 +1,7 @@
-"""Results to stdout, remarks to stderr. Names come from other people, so nothing reaches a terminal unescaped."""
+"""Prints results to stdout and remarks to stderr.
+
+Other people choose names, so nothing reaches a terminal unescaped.
+"""
 
 import math
 import os
@@ -29,7 +32,7 @@ def _escaped(character: str) -> str:
 
 
 def shell_word(text: str) -> str:
-    """Quoted so that it can be pasted into a command, even if it holds what a terminal must not be sent."""
+    """Quotes text so that it can be pasted into a command, even if it holds what a terminal must not be sent."""
     if text.isprintable():
         return shlex.quote(text)
     plain = (chr(byte) if 32 <= byte < 127 and byte not in b"'\\" else f"\\{byte:03o}" for byte in os.fsencode(text))
@@ -63,7 +66,7 @@ def short_time(iso: str) -> str:
 
 
 def in_time(time_s: float) -> str:
-    """Rounded up."""
+    """Spells a duration in one unit, rounded up."""
     units = ((86_400, "day"), (3600, "hour"), (60, "minute"))
     unit_s, unit = next((each for each in units if time_s >= 2 * each[0]), (1, "second"))
     return counted(max(math.ceil(time_s / unit_s), 1), unit)

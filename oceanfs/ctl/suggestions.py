@@ -75,7 +75,7 @@ def weight_targets(context: click.Context) -> Iterable[str]:
 
 
 def files(context: click.Context, parameter: click.Parameter, typed: str) -> list["CompletionItem"]:
-    """Leaves them to the shell, which knows how to quote them."""
+    """Leaves file names to the shell, which knows how to quote them."""
     from click.shell_completion import CompletionItem
 
     return [CompletionItem(typed, type="file")]

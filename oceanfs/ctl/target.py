@@ -16,8 +16,10 @@ from oceanfs.statedir.directory import StateDirectory
 
 @dataclass(frozen=True, slots=True)
 class CommandTarget:
+    """Finds the device that a command is for: by --state, else by the mount that a path is in, else the default."""
+
     chosen: Path | None
-    """By --state."""
+    """The directory that --state names."""
 
     def state(self, path: str | None = None) -> StateDirectory:
         if self.chosen is not None:
@@ -36,9 +38,10 @@ class CommandTarget:
         return client
 
     def in_volume(self, path: str, *, to_replace: bool = False) -> str:
-        """A path that leads into the mount is taken as it is on this machine. Any other is from the volume's root.
+        """Turns a path that a user gave into one from the volume's root.
 
-        What plainly means some other place is refused. So is, `to_replace` it, what might.
+        A path that leads into the mount is taken as it is on this machine. Any other is from the root already. One that
+        plainly means some other place is refused, and with `to_replace` so is one that might.
         """
         if to_replace and not path:
             raise OceanError("The path is empty; name a file or a directory, or / for the whole volume.")

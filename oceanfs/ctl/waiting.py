@@ -1,4 +1,4 @@
-"""Around long work: a progress bar while stderr is a terminal, and a sentence for Ctrl-C."""
+"""Accompanies long work with a progress bar while stderr is a terminal, and with advice after Ctrl-C."""
 
 import os
 import sys
@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 Readings = Generator["TaskProgress", None, None]
 
 FIRST_DRAWN_S = 0.3
-"""Work that is done by then shows nothing, and imports nothing."""
+"""Work that is done within this time shows nothing, and imports nothing."""
 TICK_S = 0.2
 
 
@@ -38,7 +38,7 @@ def interruptible(advice: str | Callable[[], str]) -> Iterator[None]:
 
 
 class ProgressDisplay:
-    """Draws from a thread of its own, since the work blocks. It never fails the work, nor holds it up."""
+    """Draws progress from a thread of its own, since the work blocks. It never fails the work, nor holds it up."""
 
     def __init__(self, readings: Readings) -> None:
         self._readings, self._lock, self._ended = readings, threading.Lock(), threading.Event()
@@ -65,7 +65,7 @@ class ProgressDisplay:
             return
         from oceanfs.ctl.bar import ProgressLine
 
-        with suppress(OceanError, OSError), closing(self._readings):  # an older daemon tells nothing
+        with suppress(OceanError, OSError), closing(self._readings):  # the work's own call reports any failure
             for progress in self._readings:
                 with self._lock:
                     if self._ended.is_set():
@@ -77,14 +77,14 @@ class ProgressDisplay:
 
 @contextmanager
 def waiting(state: Path, work: "LongTask", advice: str, path: str | None = None) -> Iterator[ProgressDisplay]:
-    """For work that the daemon does."""
+    """Shows the progress of work that the daemon does."""
     with ExitStack() as stack:
         stack.enter_context(interruptible(advice))
         yield stack.enter_context(ProgressDisplay(_from_daemon(state, work, path)))
 
 
 def polled(read: Callable[[], "TaskProgress"]) -> Readings:
-    """For work that this process does."""
+    """Yields the progress of work that this process does."""
     while True:
         yield read()
         time.sleep(TICK_S)

@@ -1,4 +1,4 @@
-"""WHEN on the command line, where a time may do without its `@`."""
+"""Reads a WHEN on the command line, where a time may do without its `@`."""
 
 import time
 
@@ -12,7 +12,7 @@ WHEN is a version number, a snapshot's name, 12 or more digits of a VGUID, or a 
 
 
 def resolve_when(text: str, client: ControlClient) -> str:
-    """A snapshot's name always means that snapshot, however much it looks like a time."""
+    """Adds the `@` to a time. A snapshot's name always means that snapshot, however much it looks like a time."""
     from oceanfs.volume.moments import AmbiguousTime, parse_moment_ns
     from oceanfs.volume.when import SnapshotName, parse_when
 

@@ -1,4 +1,4 @@
-"""The server's life: goes to the background, says on stdout how the start went, and ends when the daemon does."""
+"""The page's process. It goes to the background, says on stdout how the start went, and ends when the daemon does."""
 
 import fcntl
 import os
@@ -58,7 +58,7 @@ def _tell(answer: str) -> None:
 
 
 def _answer(listener: socket.socket, server: PageServer) -> bool:
-    """Whether to go on."""
+    """Answers one call on the page's own socket, and returns whether to go on serving."""
     with suppress(OceanError, OSError), listener.accept()[0] as connection, connection.makefile("rb") as requests:
         connection.settimeout(CALL_TIMEOUT_S)
         if (line := requests.readline(1024)) == Stop().to_line():

@@ -21,18 +21,23 @@ def _equal(given: str, expected: str) -> bool:
 
 
 def is_for_loopback(headers: Message) -> bool:
-    """A name that somebody's DNS has pointed here is refused. The port may be any, for a tunnel's sake."""
+    """Refuses a host name that somebody's DNS has pointed here. The port may be any, for a tunnel's sake."""
     hosts = headers.get_all("Host", [])
     return len(hosts) == 1 and _LOOPBACK.fullmatch(hosts[0]) is not None
 
 
 def is_from_elsewhere(headers: Message) -> bool:
-    """Another port of this host is another origin, which browsers call same-site."""
+    """Says whether another origin sent the request.
+
+    That includes this host's other ports, though they are same-site.
+    """
     own = f"http://{headers['Host']}"
     return headers.get("Origin", own) != own or headers.get("Sec-Fetch-Site", "none") not in ("none", "same-origin")
 
 
 class PageAccess:
+    """The page's secret token, and the one-use codes and download signatures that stand in for it."""
+
     def __init__(self, port: int) -> None:
         self.port, self._token = port, secrets.token_urlsafe(32)
         self._codes: dict[str, float] = {}
@@ -56,7 +61,7 @@ class PageAccess:
         return time.monotonic() < self._codes.pop(code, 0)
 
     def sign(self, text: str) -> str:
-        """A download's address is remembered by the browser, so it holds this in place of the token."""
+        """The browser remembers a download's address, so that holds this signature in place of the token."""
         return hmac.new(self._token.encode(), text.encode(), "sha256").hexdigest()
 
     def is_signature(self, given: str, text: str) -> bool:

@@ -1,4 +1,4 @@
-"""A file as it is, or a directory as a tar file, streamed from one state."""
+"""Streams a file as it is, or a directory as a tar file, from one state."""
 
 import base64
 import json
@@ -27,7 +27,7 @@ def download_address(access: PageAccess, entry: PageEntry | None, when: str | No
 
 
 def download(state: Path, ticket: str, begin: Callable[[bytes, int | None], None], write: Write) -> None:
-    """`begin` is told the name, and the size if that is known."""
+    """Calls `begin` with the name, and the size if that is known, and then `write` with the bytes."""
     path, when = json.loads(base64.urlsafe_b64decode(ticket))
     name, tar = os.path.basename(path) or ROOT_NAME, None
 

@@ -1,4 +1,4 @@
-"""What the page may ask. A question is a method of the same name, whose annotations check its arguments."""
+"""The JSON endpoints that the page's scripts call."""
 
 import time
 import typing
@@ -29,11 +29,15 @@ _OFFERED |= {"restore", "resolve"}
 
 @dataclass(frozen=True, slots=True)
 class PathAtWhen:
+    """A path in one state. A `when` of None is the present."""
+
     path: str
     when: str | None
 
 
 class PageEndpoints:
+    """Each endpoint is a method of the same name, whose annotations check its arguments. Every answer is bounded."""
+
     def __init__(self, state: Path, access: PageAccess) -> None:
         self.client, self._access = ControlClient(state), access
 
@@ -106,7 +110,7 @@ class PageEndpoints:
         return {"sight": view, "when": when, "download": download_address(self._access, view.entry, when)}
 
     def _differences(self, places: tuple[PathAtWhen, PathAtWhen], entries: list[PageEntry | None]) -> dict[str, object]:
-        """A side that has no such file reads as empty."""
+        """Compares two files. A side that has no such file reads as empty."""
         present = [entry for entry in entries if entry is not None]
         if len(present) == 2 and present[0].tag is not None and present[0].tag == present[1].tag:
             return {"outcome": "same"}
@@ -124,14 +128,17 @@ class PageEndpoints:
         return {"outcome": "text", "rows": rows, "is_cut": is_cut}
 
     def _start_of(self, place: PathAtWhen, limit_bytes: int) -> tuple[bytes, bool]:
-        """And whether there is more."""
+        """Returns the first bytes of a file, and whether there are more."""
         entries, data = list[PageEntry](), bytearray()
         read_tree(self.client.state, Download(place.path, place.when, limit_bytes), entries.append, data.extend)
         return bytes(data), entries[0].size_bytes > limit_bytes
 
 
 def _pinned_when(view: PathView, when: str | None) -> str | None:
-    """A time such as @1h-ago moves on, and what is restored must be what was shown. A snapshot outlives its version."""
+    """Fixes a time such as @1h-ago, so that what is restored is what was shown.
+
+    A snapshot's name is left as it is, since the snapshot outlives its version.
+    """
     if when is None or not when.startswith("@"):
         return when
     if view.version is not None:

@@ -23,6 +23,8 @@ OPENER_PATIENCE_S = 2
 
 @dataclass(frozen=True, slots=True)
 class ServedPage:
+    """Where the page is served, and by which process. The field names are the keys of `--json`."""
+
     url: str
     port: int
     pid: int
@@ -37,7 +39,7 @@ class GetOneUseUrl(Request[str]):
 
 
 def ensure_served(state: StateDirectory, port: int) -> ServedPage:
-    """Port 0 is any."""
+    """Starts the page's server unless it is running. Port 0 means any."""
     deadline_s = time.monotonic() + HANDOVER_S
     while (page := _ask(state, GetPage())) is None:
         answer = _spawn(state, port)
@@ -52,7 +54,7 @@ def ensure_served(state: StateDirectory, port: int) -> ServedPage:
 
 
 def stop(state: StateDirectory) -> bool:
-    """Whether there was one. Returns when its port is free."""
+    """Stops the page's server, waits until its port is free, and returns whether there was one."""
     if (page := _ask(state, GetPage())) is None:
         return False
     process = None
@@ -79,7 +81,7 @@ def open_in_browser(state: StateDirectory) -> bool:
 
 
 def _ask(state: StateDirectory, request: Request[Result]) -> Result | None:
-    """None if no server is there."""
+    """Makes a call on the page's own socket. Returns None if no server is there."""
     with socket.socket(socket.AF_UNIX) as connection:
         connection.settimeout(HANDOVER_S)
         try:

@@ -13,6 +13,8 @@ Level = Literal["good", "caution", "bad"]
 
 @dataclass(frozen=True, slots=True)
 class SafetyNote:
+    """One statement on the page about the safety of the user's work."""
+
     level: Level
     title: str
     detail: str

@@ -1,4 +1,4 @@
-"""HTTP: the page's own files, its questions as JSON, and downloads."""
+"""The page's HTTP server, for its own files, its JSON endpoints and downloads."""
 
 import errno
 import json
@@ -50,7 +50,7 @@ class _Refused(Exception):
 
 
 class PageServer(socketserver.ThreadingTCPServer):
-    """Not `HTTPServer`, which asks DNS for its own name."""
+    """Serves the page on loopback. It is no `HTTPServer`, since that asks DNS for its own name."""
 
     allow_reuse_address = daemon_threads = True
     request_queue_size = MAX_CONNECTIONS
@@ -95,7 +95,7 @@ class _Handler(BaseHTTPRequestHandler):
         return "OceanFS"
 
     def log_message(self, format: str, *args: Any) -> None:
-        """Addresses hold the token."""
+        """Logs nothing, since addresses hold the token."""
 
     def send_error(self, code: int, message: str | None = None, explain: str | None = None) -> None:
         self._refuse(HTTPStatus(code), "The page does not take such a request; run `oceanfs-ctl ui` for its address.")
@@ -173,7 +173,7 @@ class _Handler(BaseHTTPRequestHandler):
         self._send(HTTPStatus.OK, _TYPES[name.rpartition(".")[2]], self.server.assets[name], headers)
 
     def _refuse(self, status: HTTPStatus, sentence: str) -> None:
-        """Part of a download cannot be taken back. It ends short, which tells the browser."""
+        """Sends an error, unless a download has begun. That just ends short, which tells the browser."""
         if self._has_begun:
             return
         if self.command == "POST":

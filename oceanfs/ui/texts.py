@@ -1,4 +1,4 @@
-"""Files as lines for a person: the start of one, or two side by side."""
+"""Turns files into lines for a person to read: the start of one, or two side by side."""
 
 import codecs
 import re
@@ -16,21 +16,25 @@ CONTEXT_LINES = 3
 
 @dataclass(frozen=True, slots=True)
 class Line:
+    """A line of a file, numbered from 1."""
+
     number: int
     text: str
 
 
 @dataclass(frozen=True, slots=True)
 class Row:
+    """One row of a side-by-side comparison."""
+
     left: Line | None = None
     right: Line | None = None
     differs: bool = False
     skipped: int = 0
-    """It stands for this many equal lines."""
+    """If this is set, the row stands for so many equal lines."""
 
 
 def lines_of(data: bytes, *, is_cut: bool = False) -> list[str] | None:
-    """With their endings. None if it is not text. Bytes that are not UTF-8 become surrogates, as in names."""
+    """Returns the lines with their endings, or None if it is not text. Bytes that are not UTF-8 become surrogates."""
     is_utf16 = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
     decoder = codecs.getincrementaldecoder("utf-16" if is_utf16 else "utf-8")("surrogateescape")
     try:
@@ -46,7 +50,7 @@ def without_ending(line: str) -> str:
 
 
 def side_by_side(left: list[str], right: list[str]) -> tuple[list[Row], bool]:
-    """The differences with the lines around them, and whether there are more than fit."""
+    """Returns the differences with the lines around them, and whether there are more than fit."""
     rows = list(islice(_rows(left, right), MAX_ROWS + 1))
     return rows[:MAX_ROWS], len(rows) > MAX_ROWS
 
@@ -77,7 +81,7 @@ def _rows(left: list[str], right: list[str]) -> Iterator[Row]:
 
 
 def _changes(left: list[str], right: list[str]) -> Iterator[tuple[range, range]]:
-    """The merge's alignment has a bounded cost."""
+    """Yields the ranges that differ. It uses the merge's alignment, whose cost is bounded."""
     runs = align(*([line.encode(errors="surrogatepass") for line in side] for side in (left, right)))
     for gap in gaps_between(runs):
         if gap.old < gap.old_end or gap.new < gap.new_end:

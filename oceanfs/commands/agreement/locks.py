@@ -32,11 +32,11 @@ from oceanfs.workspace.guards import Guard, KeyCondition
 MAX_REMEMBERED_RECORDS = 4096
 MIN_LEASE_S, MAX_LEASE_S = 2, 3600
 SAFE_SHARE = 0.8
-"""Of a lease. The rest is for stopping the command, and for clocks that run at different rates."""
+"""The share of a lease that the holder relies on. The rest is for stopping the command, and for clock drift."""
 
 
 class LockLost(OceanError):
-    pass
+    """A lock's lease could not be renewed."""
 
 
 class _FirstSeen(Cache[bytes, float]):
@@ -51,13 +51,13 @@ class _Lease:
     device: DeviceId
     duration_s: float
     tenure: bytes
-    """New with each `lock` command."""
+    """A value that is new with each `lock` command."""
     nonce: bytes
-    """New with each renewal."""
+    """A value that is new with each renewal."""
 
 
 def lock_events(old: Tree, new: Tree) -> Iterator[str]:
-    """In words, for `log`."""
+    """Says in words, for `log`, what happened to the locks between two trees."""
     prefix = key_for(VOLUME, KeyKind.LEASE)
     for each in takewhile(lambda each: each.key.startswith(prefix), diff(old, new, prefix)):
         was, now = (value and decode(_Lease, value.data).tenure for value in (each.old, each.new))
@@ -66,11 +66,13 @@ def lock_events(old: Tree, new: Tree) -> Iterator[str]:
 
 
 def _now_s() -> float:
-    """Goes on during a suspend, unlike the usual monotonic clock."""
+    """Reads a clock that goes on during a suspend, unlike the usual monotonic clock."""
     return time.clock_gettime(time.CLOCK_BOOTTIME)
 
 
 class VolumeLock:
+    """One `lock` command's claim to a named lease."""
+
     def __init__(self, device: Device, name: bytes, duration_s: float, first_seen: _FirstSeen) -> None:
         if not 0 < len(name) <= MAX_NAME_BYTES:
             raise OceanError(f"A lock's name has 1 to {MAX_NAME_BYTES} bytes; choose another.")
@@ -81,7 +83,7 @@ class VolumeLock:
         self._key, self._duration_s = key_for(VOLUME, KeyKind.LEASE, name), duration_s
         self._tenure, self._first_seen, self._has_asked = os.urandom(16), first_seen, False
         self.safe_until_s = 0.0
-        """By CLOCK_BOOTTIME."""
+        """Until when the lease can be relied on, by CLOCK_BOOTTIME."""
 
     @property
     def safe_for_s(self) -> float:
@@ -106,7 +108,7 @@ class VolumeLock:
                 return
 
     async def renew(self) -> None:
-        """Waits until that is due. Raises LockLost while the lease is still safe, or as soon as it wakes."""
+        """Renews the lease when that is due. Raises `LockLost` while the lease is still safe, or on waking up."""
         while self.safe_for_s > self._duration_s / 2:  # noqa: ASYNC110
             await trio.sleep(min(self.safe_for_s - self._duration_s / 2, 1))
         with trio.move_on_after(max(self.safe_for_s, 0)):
@@ -119,7 +121,10 @@ class VolumeLock:
         raise LockLost("The lock's lease could not be renewed, so the command was stopped; see `oceanfs-ctl status`.")
 
     async def release(self) -> bool:
-        """Whether it was held to the end. This follows all that was written under it, so the next holder sees that."""
+        """Returns whether the lock was held to the end.
+
+        The release commits after all that was written under the lock, so the next holder sees those writes.
+        """
         with suppress(OceanError, OSError):
             return self._has_asked and (own := await self._own_record()) is not None and await self._swap(own, None)
         return False
@@ -131,7 +136,7 @@ class VolumeLock:
         return decode(_Lease, record).tenure == self._tenure
 
     async def _own_record(self) -> bytes | None:
-        """An attempt that was cut short may yet commit, and must not be overtaken."""
+        """Settles first, because an attempt that was cut short may yet commit, and must not be overtaken."""
         await self._strict_calls.settle()
         current = await self._workspace.fetcher.retrying(self._current)
         return current if current is not None and self._is_ours(current) else None
@@ -165,7 +170,7 @@ async def hold_lock(context: Context, request: HoldLock, caller: Caller[LockStat
             await lock.renew()
     finally:
         with trio.CancelScope(shield=True):
-            # Otherwise its command has the rest of the lease to end in.
+            # A caller that is still there keeps the lock, so that its command has the rest of the lease to end in.
             if (caller.has_hung_up or not was_granted) and await lock.release() and was_granted:
                 await caller.emit_last(LockState(own_name, None))
 

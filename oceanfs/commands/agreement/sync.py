@@ -39,6 +39,8 @@ async def sync(context: Context, request: Sync) -> int:
 
 
 class SyncBarrier:
+    """Waits until this device's updates have committed, and the newest version is here."""
+
     def __init__(self, device: Device) -> None:
         self._device = device
         self.waiting_for = ""
@@ -88,7 +90,7 @@ class SyncBarrier:
         await self._device.store.sync()
 
     async def _committed(self, path: bytes | None) -> None:
-        """A device's updates commit in order, so only its last that touches the path matters."""
+        """Waits for this device's updates, or for the last that touches `path`, since they commit in order."""
         pending = self._device.ledger.pending
         own = sorted((each for each in pending if each.body.writer == self._device.id), key=lambda u: -u.body.counter)
         for update in own:
@@ -114,7 +116,7 @@ class SyncBarrier:
 
 
 def _may_touch(edit: Edit, path: bytes) -> bool:
-    """Whether it is at, below or above `path`."""
+    """Says whether the edit is at, below or above `path`."""
     named = (edit.path, edit.other) if edit.action is Action.RENAME else (edit.path,)
     return not path or any(
         each == path or each.startswith(path + b"/") or path.startswith(each + b"/") for each in named

@@ -1,4 +1,4 @@
-"""The calls that wait on the voters: locks, and the fate of an update."""
+"""The handlers that list updates and wait for their fate."""
 
 import math
 import re

@@ -1,4 +1,4 @@
-"""The calls about the archive."""
+"""`archive now` and `archive status`: bring the archive up to date, and report on it."""
 
 import math
 from collections import Counter
@@ -48,7 +48,7 @@ def require_plan(device: Device) -> None:
 
 
 async def commit_own_work(device: Device) -> bool:
-    """Whether all that was pending has been decided."""
+    """Publishes, waits a while, and returns whether all that was pending has been decided."""
     workspace = device.workspace
     if workspace is not None:
         await workspace.fetcher.retrying(workspace.publisher.publish)

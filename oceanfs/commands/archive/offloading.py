@@ -62,7 +62,7 @@ def _require_all(device: Device) -> None:
 
 
 async def _old_leaves(device: Device, older_than_s: float) -> set[Bguid]:
-    """Those that some kept version had by then. A device with the key leaves out names, symlinks and xattrs."""
+    """Finds the leaves of kept versions that old. A device with the key leaves out names, symlinks and xattrs."""
     ledger, workspace, now_ns = device.ledger, device.workspace, time.time_ns()
     last = ledger.chain.last_at(now_ns - int(older_than_s * 1e9), now_ns) if older_than_s else ledger.tip.version
     stop = 0 if last is None else last.body.number + 1

@@ -104,7 +104,7 @@ def _destination(context: Context, text: str, access: BucketAccess | None) -> De
 
 
 def _refuse_other_mount(device: Device, path: str) -> None:
-    """Of this volume, by another device on this machine. The archive would archive itself without end."""
+    """Refuses a path in another device's mount of this volume, where the archive would archive itself without end."""
     for mounted in (each for each in mounts() if Path(path).is_relative_to(each.mountpoint)):
         try:
             volume = ControlClient(mounted.state).call(GetStatus()).volume

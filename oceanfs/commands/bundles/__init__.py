@@ -1,1 +1,1 @@
-"""Sync by carrying a file. A bundle holds the messages that a connection would, and is trusted as little."""
+"""The commands that sync by a carried file. It holds the messages that a connection would, and is trusted as little."""

@@ -1,4 +1,4 @@
-"""`bundle create`: all that a member is not known to have. So a lost bundle is made good by the next."""
+"""`bundle create`: writes all that a member is not known to have, so a lost bundle is made good by the next."""
 
 import time
 from collections.abc import Iterator
@@ -120,7 +120,7 @@ def _known_position(device: Device, name: str | None) -> Position:
 
 
 def _batches(store: Store, roots: list[Bguid], skipped: set[Bguid]) -> Iterator[tuple[list[Bguid], list[bytes]]]:
-    """Children before their parents, so that each block is whole as it arrives. Absent ones are left out."""
+    """Yields offloaded names and stored blocks, children first so that each arrives whole. Absent ones are left out."""
     stack: list[tuple[Bguid, bytes | None]] = [(root, None) for root in reversed(roots)]
     offloaded, batch = list[Bguid](), list[bytes]()
     size_bytes = 0

@@ -1,4 +1,7 @@
-"""`bundle apply`. Everything in a bundle proves itself, so taking it twice, late or in part does no harm."""
+"""`bundle apply`: takes what is new.
+
+All in a bundle proves itself, so taking it twice, late or in part does no harm.
+"""
 
 from collections.abc import Iterator
 from contextlib import closing
@@ -91,7 +94,7 @@ class _Unpacker:
         return BundleApplied(self._ledger.roster.name_of(newcomer.device), join="member" if was_member else "admitted")
 
     async def _take_commits(self, *, only_check: bool) -> None:
-        """With `only_check`, sees that they follow on from this device's history."""
+        """Applies the bundle's commits, or with `only_check` sees that they follow on from this device's history."""
         history = self._reader.history()
         while batch := await trio.to_thread.run_sync(_next_batch, history, BATCH_MESSAGES):
             for commit in (each for each in batch if isinstance(each, Commit)):
@@ -112,7 +115,7 @@ class _Unpacker:
             raise _for_another(self._ledger.tip.number)
 
     def _stop_if_dismissed_by(self, commit: Commit) -> None:
-        """As over a connection, it takes only the motion. So it goes on showing its unsent work, under its own key."""
+        """Takes only the motion, as over a connection, so the device still shows its unsent work under its own key."""
         change, dismissal = commit.versions[-1].body.change, self._device.dismissal
         if change is not None and self._device.id not in change.roster and self._ledger.is_news(commit):
             for motion in change.motions:
@@ -130,7 +133,7 @@ class _Unpacker:
                     self._ledger.fill(HistoryReply(Anchor(chain.version(gap.low), chain.roster_at(gap.low)), bridge))
 
     async def _take_branch(self, first: Commit) -> None:
-        """The bundle's history is not this device's from here on."""
+        """Takes the rest of a bundle whose history differs from this device's, from `first` on."""
         ledger, start = self._ledger, first.versions[0].body
         if ledger.chain.version(start.number - 1).id != start.previous:
             raise BadBundle("That bundle continues another history than this device's; make one without --for.")
@@ -151,7 +154,7 @@ class _Unpacker:
         self._new_versions += ledger.tip.number - start.number + 1
 
     async def _take_blocks(self) -> list[Message]:
-        """Returns the messages that follow them."""
+        """Stores the bundle's blocks, and returns the messages that follow them."""
         store, messages, rest = self._device.store, self._reader.messages(), list[Message]()
         while batch := await trio.to_thread.run_sync(_next_batch, messages, BATCH_MESSAGES):
             for message in batch:
@@ -222,7 +225,7 @@ def _for_another(tip: int) -> BadBundle:
 
 
 def _next_batch(messages: Iterator[Message], limit: int) -> list[Message]:
-    """Stops after one that holds blocks, which is large."""
+    """Takes up to `limit` messages, but stops after one that holds blocks, since that is large."""
     batch: list[Message] = []
     for message in islice(messages, limit):
         batch.append(message)

@@ -1,4 +1,4 @@
-"""`resolve`: settles conflicts by keeping one side of each. It settles all that were named, or none."""
+"""Lists conflicts and recent merges, and settles conflicts by keeping one side of each."""
 
 import os
 import time
@@ -43,7 +43,7 @@ async def merged_files(context: Context, request: ListMergedFiles) -> tuple[Merg
 
 
 def _merged_files(records: Records, names: list[str]) -> Iterator[MergedFile]:
-    """A file that has since been deleted is left out."""
+    """Lists the recorded merges, except those of files that have since been deleted."""
     for merge in list_merges(records):
         if (ino := records.current_of(merge.lineage)) is not None:
             base, ours = (side_of(records, merge, side) for side in (MergeSide.BASE, MergeSide.OURS))

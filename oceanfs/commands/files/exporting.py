@@ -1,4 +1,4 @@
-"""`export`: copies a tree out of the volume, with its links, holes, times, owners and xattrs."""
+"""`export`: copies a tree out of the volume, with its links, holes, times, owners and xattrs. It overwrites nothing."""
 
 import os
 import stat
@@ -24,7 +24,6 @@ STEP_ACTIONS, STEP_BYTES = 256, 4 << 20
 
 @handles(ExportTree)
 async def export_tree(context: Context, request: ExportTree) -> Copied:
-    """Overwrites nothing."""
     context.state.require_outside(request.destination)
     workspace, path, ignored = context.device.readable(), encode_path(request.path), 0
     with context.device.collector.paused():
@@ -54,13 +53,13 @@ def _prepare_destination(destination: bytes, name: bytes, is_directory: bool) ->
 
 
 class _Exporter:
-    """Reads the volume here, and hands the writing to a thread in steps."""
+    """Reads the volume in the daemon's thread, and hands the writing to another thread in steps."""
 
     def __init__(self, workspace: Workspace, records: Records, destination: bytes) -> None:
         self._retrying, self._node_store, self._records = workspace.fetcher.retrying, workspace.node_store, records
         self._destination, self._owner = destination, Owner(os.getuid(), os.getgid())
         self._paths: dict[Ino, bytes] = {}
-        """Of directories, and of files with more than one name."""
+        """Where each directory, and each file with more than one name, was written."""
         self._actions: list[tuple[bytes, Callable[[], object]]] = []
         self._last_actions: list[tuple[bytes, Callable[[], object]]] = []
         self._failed: dict[bytes, str] = {}

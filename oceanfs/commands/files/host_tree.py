@@ -1,4 +1,4 @@
-"""Reads a directory of this machine as a stream of small pieces. Blocks, so it runs in a thread."""
+"""Reads a directory of this machine as a stream of small pieces. It blocks, so it runs in a thread."""
 
 import errno
 import os
@@ -17,7 +17,11 @@ PIECE_BYTES = 1 << 20
 
 @dataclass(frozen=True, slots=True)
 class HostEntry:
-    """A regular file's Data follows it, and then an End or a Skipped. A directory's entries do, and then a Leave."""
+    """A file or directory of this machine.
+
+    After a regular file come its `FileData` and an `EndOfFile` or a `Skipped`. After a directory come its entries and
+    an `EndOfDirectory`.
+    """
 
     path: bytes
     depth: int
@@ -25,23 +29,29 @@ class HostEntry:
     xattrs: dict[bytes, bytes]
     target: bytes
     names: frozenset[bytes]
-    """Those in a directory."""
+    """The names in the directory, if the entry is one."""
     gitignore: bytes
 
 
 @dataclass(frozen=True, slots=True)
 class EndOfDirectory:
+    """Follows the last entry of the directory at this depth."""
+
     depth: int
 
 
 @dataclass(frozen=True, slots=True)
 class FileData:
+    """Some bytes of the file that is being read."""
+
     offset: int
     data: bytes
 
 
 @dataclass(frozen=True, slots=True)
 class EndOfFile:
+    """Follows a file's last bytes, and gives its size with any final hole."""
+
     size_bytes: int
 
 
@@ -49,7 +59,10 @@ Piece = HostEntry | FileData | EndOfFile | EndOfDirectory | Skipped
 
 
 def read_tree(top: bytes, avoid: set[bytes], is_wanted: Callable[[bytes], bool]) -> Iterator[Piece]:
-    """Symlinks are not followed, and paths in `avoid` not touched. What ceases to be wanted is broken off."""
+    """Follows no symlink, and touches no path in `avoid`.
+
+    It breaks off a file or directory that is no longer wanted.
+    """
     stack: list[tuple[bytes, int] | EndOfDirectory] = [(top, 0)]
     while stack:
         if isinstance(step := stack.pop(), EndOfDirectory):
@@ -78,7 +91,7 @@ def read_tree(top: bytes, avoid: set[bytes], is_wanted: Callable[[bytes], bool])
 
 
 def _gitignore_in(directory: bytes, names: frozenset[bytes]) -> bytes:
-    """One that cannot be read is reported when its own turn comes."""
+    """A `.gitignore` that cannot be read counts as empty here, and is reported when its own turn comes."""
     with suppress(OSError):
         if GITIGNORE in names and stat.S_ISREG(os.lstat(path := os.path.join(directory, GITIGNORE)).st_mode):
             with open(path, "rb") as file:

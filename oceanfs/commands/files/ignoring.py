@@ -1,4 +1,4 @@
-"""The calls about the volume's settings, and about which paths stay on this device."""
+"""The handlers for the volume's settings, and for which paths stay on this device."""
 
 import os
 
@@ -60,7 +60,7 @@ def _settings(device: Device) -> VolumeSettings:
 
 
 def _ignore_status(working: WorkingCopy, path: bytes, is_directory: bool) -> IgnoreStatus:
-    """As the mount decides. What does not exist yet goes where its directory is, unless a pattern matches it."""
+    """Decides as the mount does. A path that does not exist yet follows its directory, unless a pattern matches it."""
     layers, scope, names = working.layers, working.names.scope_of(ROOT), path.split(b"/") if path else []
     ino: Ino | None = ROOT
     decision, is_ignored = None, False

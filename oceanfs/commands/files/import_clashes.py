@@ -39,7 +39,7 @@ class ImportTarget:
         self.records.link(ino, link, now_ns)
 
     def touch(self, link: Link) -> None:
-        """The name, or what it names, has changed."""
+        """Notes that the name, or what it names, has changed. Only the local tree needs to know."""
 
     def remove(self, ino: Ino, link: Link) -> None:
         self.records.remove(ino, link)
@@ -80,11 +80,13 @@ class LocalTarget(ImportTarget):
 
 
 class ClashResolver:
+    """Compares what was imported with what had the same name, and keeps one of them or both."""
+
     def __init__(self, target: ImportTarget, device: str, *, overwrites: bool) -> None:
         self._target, self._records, self._device, self._overwrites = target, target.records, device, overwrites
 
     def staging_link(self, link: Link) -> Link:
-        """Where what is imported waits, until it is all there and can be compared."""
+        """Returns a name under which an import waits until it is all there and can be compared."""
         return Link(link.parent, local_conflict_name(link.name, self._device, self._target.take_number()))
 
     def settle(self, link: Link, staged: Link) -> tuple[ImportAction, Link | None]:
@@ -120,7 +122,7 @@ class ClashResolver:
         return {b"": ino, **(companions(self._records, link) if self._records[ino].is_file else {})}
 
     def _copy_links(self, link: Link, side: FileSet) -> Iterator[Link]:
-        """The same for the same side, so that importing it again makes no second copy."""
+        """Yields names for a copy. They depend only on the side, so importing it again makes no second copy."""
         for attempt in count():
             tag = blake3(repr((self._age_of(side), attempt)).encode()).hexdigest(4)
             yield Link(link.parent, conflict_name(link.name, self._device, tag))
@@ -129,7 +131,7 @@ class ClashResolver:
         return not (present := self._side_at(link)) or self._are_equal(present, side)
 
     def _age_of(self, side: FileSet) -> tuple[int, int]:
-        """The newest time of its files, and their number. Git rewrites its index even when it only reads."""
+        """Returns the files' newest time and their number. It skips git's index, which git rewrites even on reading."""
         files = [inode for path, inode in self._inodes_of(side).items() if path != b"/" + INDEX]
         return max((inode.mtime_ns for inode in files if not inode.is_directory), default=0), len(files)
 
@@ -141,7 +143,7 @@ class ClashResolver:
         return all(agree_up_to(self._records.node_store, mine, its, mine.size_bytes) for mine, its in contents)
 
     def _inodes_of(self, side: FileSet) -> dict[bytes, Inode]:
-        """By suffix or path. An empty companion, which even a reader makes, is the same as none."""
+        """Maps each suffix or path to its inode. An empty companion, which even a reader makes, counts as none."""
         found = [(suffix, ino) for suffix, ino in side.items() if not suffix or self._records[ino].content.size_bytes]
         for path, ino in found:
             found += [(path + b"/" + name, child) for name, child in self._records.entries(ino)]

@@ -1,4 +1,4 @@
-"""What an import did, or would do."""
+"""Counts what an import did, or would do."""
 
 import enum
 import os
@@ -8,22 +8,26 @@ from dataclasses import dataclass, field
 from oceanfs.api.files import Imported, ImportedPath, Skipped
 
 MAX_LISTED = 10_000
-"""Of each action. The rest are only counted."""
+"""How many paths are listed for each action. The rest are only counted."""
 
 
 class ImportAction(enum.StrEnum):
+    """What an import does with one path."""
+
     ADDED = "added"
     IGNORED = "ignored"
     UNCHANGED = "unchanged"
     REPLACED = "replaced"
     NEWER = "newer"
-    """What was there has become a conflict copy."""
+    """The import is newer, so what was there has become a conflict copy."""
     OLDER = "older"
-    """What was imported has become one."""
+    """The import is not newer, so it has become a conflict copy."""
 
 
 @dataclass(slots=True)
 class ImportReport:
+    """The running totals of an import."""
+
     lists_added: bool
     entries: int = 0
     size_bytes: int = 0

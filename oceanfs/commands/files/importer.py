@@ -28,6 +28,8 @@ from oceanfs.volume.units.repository import INDEX, is_git_directory
 
 @dataclass(frozen=True, slots=True)
 class ImportOptions:
+    """What holds for the whole of one import."""
+
     owner: Owner
     device: str
     avoid: set[bytes]
@@ -37,14 +39,14 @@ class ImportOptions:
 
 
 class ImportPlace(NamedTuple):
-    """What to import, and where to."""
+    """A path of this machine to import, and where in the volume it goes."""
 
     source: bytes
     path: bytes
-    """From the volume's root."""
+    """The destination, from the volume's root."""
     parent: Ino
     names: tuple[bytes, ...]
-    """The way down from `parent`."""
+    """The names that lead from `parent` down to the destination."""
     is_staged: bool = False
     """Whether `parent` may yet be dropped, for being equal to what is there."""
 
@@ -56,7 +58,7 @@ class IgnoreFilter:
         self._layers, self._names, self._scopes = layers, names, IgnoreScopes(layers, Files(layers))
 
     def is_ignored(self, scope: IgnoreScope, parent: Ino, name: bytes, mode: int) -> bool:
-        """What is there already decides, as it would for `cp`."""
+        """A name that exists already stays in the tree that it is in, as it would for `cp`."""
         if self._layers.local.entry(parent, name) is not None:
             return True
         if stat.S_ISREG(mode) and self._names.is_scratch(self._layers, Link(parent, name)):
@@ -65,7 +67,7 @@ class IgnoreFilter:
         return is_matched and self._layers.shared.entry(parent, name) is None
 
     def scope_of(self, above: IgnoreScope | None, name: bytes, ino: Ino, entry: HostEntry | None) -> IgnoreScope:
-        """Both the `.gitignore` that is there and the one that is coming hold. The root has nothing above it."""
+        """Combines the `.gitignore` that is there with the one that is being imported. The root has no `above`."""
         listing = present = self._scopes.listing(ino)
         if entry is not None:
             listing = ScopeListing(
@@ -81,29 +83,30 @@ class _Directory:
     path: bytes
     scope: IgnoreScope | None
     present: Ino
-    """The one that had this path before, if there was one. It differs from `ino` below a staged directory."""
+    """The directory that had this path before, if one did. It differs from `ino` below a staged directory."""
     names: frozenset[bytes] = frozenset()
     is_staged: bool = False
-    """Whether it, or one above it, is waiting to be compared as a whole."""
+    """Whether this directory, or one above it, is waiting to be compared as a whole."""
     staged: dict[bytes, Link] = field(default_factory=dict)
-    """By the name that each is meant for: the databases in it that wait for their companions, or a whole directory."""
+    """Where databases wait for their companions, and directories until they are whole, by their intended names."""
 
 
 class Importer:
-    """A file gets its name only once all of it has been read, so an interrupted import leaves no half files.
+    """Writes the pieces from `read_tree` into a tree.
 
-    A step may fail for a missing block and be run again, so each changes the tree first and this object last.
+    A file gets its name only once all of it has been read, so an interrupted import leaves no half files. A step may
+    fail for a missing block and be run again, so each changes the tree first and this object last.
     """
 
     def __init__(
         self, target: ImportTarget, options: ImportOptions, report: ImportReport, ignores: IgnoreFilter | None
     ) -> None:
-        """Without a `ignores`, it takes every name."""
+        """Without `ignores`, it takes every name."""
         self._target, self._records, self._node_store = target, target.records, target.records.node_store
         self.options, self._report, self._ignores = options, report, ignores
         self._clashes = ClashResolver(target, options.device, overwrites=options.overwrites)
         self._directories: list[_Directory] = []
-        """The one that the top goes into, and then each from the top down to the one being read."""
+        """The directory that the top goes into, and then each from the top down to the one being read."""
         self._top_name = b""
         self._linked: dict[tuple[int, int], Ino] = {}
         self._file: tuple[HostEntry, FileDraft] | None = None
@@ -117,7 +120,7 @@ class Importer:
         return any(directory.staged for directory in self._directories)
 
     def wants(self, source: bytes) -> bool:
-        """False at or below the path of this machine that it last turned down."""
+        """Returns False at and below the path of this machine that it last turned down."""
         return self._unwanted is None or not (source + b"/").startswith(self._unwanted + b"/")
 
     def make_parents(self, place: ImportPlace) -> None:
@@ -197,7 +200,7 @@ class Importer:
         self._count(directory, directory.path, 0, is_added=is_new)
 
     def _add(self, entry: HostEntry, content: Content, size_bytes: int | None = None) -> None:
-        """Anything but a directory."""
+        """Adds anything but a directory."""
         records, status, parent, name = self._records, entry.status, self._directories[-1], self._name_of(entry)
         link, identity = Link(parent.ino, name), (status.st_dev, status.st_ino)
         staged = self._staged_companion(parent, name)
@@ -252,7 +255,7 @@ class Importer:
         return self._ignores.is_ignored(parent.scope, parent.present, name, mode)
 
     def _name_of(self, entry: HostEntry) -> bytes:
-        """Empty for the volume's root."""
+        """Returns the entry's name in the volume, which is empty for the root."""
         return os.path.basename(entry.path) if entry.depth else self._top_name
 
     def _are_attributes_newer(self, entry: HostEntry, ino: Ino) -> bool:

@@ -30,7 +30,7 @@ STEP_PIECES, STEP_BYTES = 128, 2 << 20
 UPDATE_KEYS, UPDATE_BYTES = 20_000, 128 << 20
 
 _Do = Callable[[Callable[[], None]], Awaitable[None]]
-"""Runs a step, and again after fetching a block that it lacked."""
+"""Runs a step, and runs it again after fetching any block that it lacked."""
 
 
 @handles(ImportTree)
@@ -123,7 +123,7 @@ async def _copy(
 
 
 def _layers_with(workspace: Workspace, edit: SideEdit) -> Layers:
-    """The edit's tree, under a copy of the local one."""
+    """Returns layers made of the edit's tree and a copy of the local one."""
     layers = workspace.working.layers.copy(workspace.node_store)
     layers.shared = edit.records
     return layers

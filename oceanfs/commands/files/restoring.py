@@ -21,7 +21,7 @@ async def restore(context: Context, request: Restore) -> bool:
 
 
 async def _restore(workspace: Workspace, path: bytes, when: str) -> bool:
-    """Whether that changed anything."""
+    """Returns whether that changed anything."""
     fetcher = workspace.fetcher
     past, top = await fetcher.retrying(workspace.locate_in_past, path, when)
     edit = await fetcher.retrying(SideEdit, workspace)
@@ -90,7 +90,7 @@ class _Restorer:
             self._records.erase(ino)
 
     def _revert(self, visit: VisitedInode) -> Ino:
-        """Keeps the old number, unless that inode now lives on somewhere outside the path."""
+        """Restores an inode under its old number, unless that number now lives on somewhere outside the path."""
         records, ino = self._records, visit.ino
         present = records.inode(ino)
         if present is not None and ino not in self.detached:

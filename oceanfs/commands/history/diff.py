@@ -1,4 +1,4 @@
-"""The calls about the past: diff, restore, snapshots and recent merges."""
+"""`diff`: lists the changes between two states, a page at a time."""
 
 import os
 from dataclasses import dataclass, replace

@@ -1,4 +1,4 @@
-"""What a version did besides changing files, in words for `log`."""
+"""Says in words, for `log`, what a version did besides changing files."""
 
 from collections.abc import Callable, Iterator
 

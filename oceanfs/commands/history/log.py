@@ -1,4 +1,4 @@
-"""The call that lists versions, with who changed what in each."""
+"""`log`: lists versions, with who changed what in each."""
 
 import os
 from dataclasses import dataclass, field
@@ -123,7 +123,7 @@ async def _entry(device: Device, now: _LoggedVersion, then: _LoggedVersion) -> L
 
 
 def _writers(device: Device, first: VersionRecord, last: VersionRecord) -> list[str]:
-    """The devices whose updates the versions after `first`, up to `last`, applied."""
+    """Names the devices whose updates were applied after `first`, up to `last`."""
     writers = [stamp.writer for stamp in last.applied]
     if last.number - first.number > 1:
         writers += [writer for writer, counter in last.vector.counters.items() if counter != first.vector[writer]]

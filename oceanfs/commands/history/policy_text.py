@@ -1,4 +1,4 @@
-"""A retention policy as people write it: `all:1d hourly:30d daily:1y away:90d`."""
+"""Parses and formats a retention policy as people write it: `all:1d hourly:30d daily:1y away:90d`."""
 
 import re
 
@@ -41,7 +41,7 @@ def format_policy(policy: RetentionPolicy) -> str:
 
 
 def _words(text: str) -> list[str]:
-    """One for each tier, although a duration such as `1 day 12 hours` has spaces of its own."""
+    """Splits a policy into one word for each tier, although a duration such as `1 day 12 hours` has spaces."""
     text = re.sub(r"\s*[:=]\s*", ":", text.strip().strip(" ,;").lower())
     text = re.sub(rf"(?<=[0-9])\s+(?=(?:{'|'.join(TIME_UNITS)})\b)", "", text)
     text = re.sub(r"(?<=[a-z])\s+(?:and\s+)?(?=[0-9][0-9.a-z]*(?![^\s,;]))", "", text)

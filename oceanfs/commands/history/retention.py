@@ -1,4 +1,4 @@
-"""The calls that decide which versions are kept, and give back the space of the rest."""
+"""The handlers that decide which versions are kept, and give back the space of the rest."""
 
 from functools import partial
 
@@ -104,7 +104,7 @@ async def _held_only_by(device: Device, going: list[int]) -> int:
 
 
 def _size_of(device: Device, name: Bguid) -> int:
-    """Here, or in the archive if it is offloaded."""
+    """Returns a block's size in the store, or in the archive if it is offloaded."""
     if (place := device.store.catalog.place(name)) is not None:
         return place.size_bytes
     extent = device.archiver.inventory.extent_of(name)

@@ -1,4 +1,4 @@
-"""One request of the library's: chooses its version, and waits for what is missing or does not."""
+"""How one read of the library's finds its version and its blocks."""
 
 import math
 import time
@@ -29,6 +29,8 @@ SHOW_S = 2
 
 
 class Lookup:
+    """Chooses one read's version, and waits for missing blocks or fails, as the read asked."""
+
     def __init__(self, device: Device, missing: Missing, timeout_s: float | None) -> None:
         """`timeout_s` is for each wait, so that a long read fails only by stalling."""
         try:
@@ -59,7 +61,7 @@ class Lookup:
     async def version(
         self, where: Where | None, has_all: Callable[[Records], bool] | None = None
     ) -> Signed[VersionRecord]:
-        """With no `where` it is the tip. `has_all` says whether a version has the whole answer on this device."""
+        """Chooses the tip if there is no `where`. `has_all` says whether a version has the whole answer here."""
         if where is None:
             return self._chain.tip.version
         heartbeats = self._device.heartbeats
@@ -106,7 +108,7 @@ class Lookup:
         return False
 
     async def let_mount_follow(self) -> None:
-        """Whoever hears of a version may look for it in the mount next. A mount that is stuck must not silence them."""
+        """Waits for the mount, where a client may look for a version next. A stuck mount delays it only briefly."""
         view = self.workspace.view
         if view.front_ends and not view.is_stalled:
             with trio.move_on_after(SHOW_S):

@@ -98,7 +98,7 @@ def _lookup(device: Device) -> Lookup:
 
 
 def _below(directory: bytes, name: bytes) -> bytes:
-    """Another writer made the name, and it may end up in a tar file."""
+    """Joins a name to its directory, and refuses a bad one: another writer made it, and it may end up in a tar file."""
     if name in (b"", b".", b"..") or b"/" in name or b"\0" in name:
         raise OceanError(f"{quoted(directory)} holds a name that no file can have; run `oceanfs-ctl fsck`.")
     return os.path.join(directory, name)
@@ -110,7 +110,7 @@ def _entry(records: Records, ino: Ino, path: bytes) -> PageEntry:
 
 
 def _children(records: Records, directory: Ino, path: bytes, prefix: bytes, after: bytes) -> list[PageEntry]:
-    """One more than a page, if there are so many."""
+    """Lists up to one entry more than a page, which shows whether there are more."""
     names = records.scan(directory, KeyKind.ENTRY, max(prefix, after + b"\0"))
     found = islice(takewhile(lambda each: each[0].startswith(prefix), names), PAGE_ENTRIES + 1)
     return [_entry(records, ino_in(value.data), os.path.join(path, name)) for name, value in found]

@@ -1,4 +1,4 @@
-"""The library's reads."""
+"""The handlers of the library's reads."""
 
 import logging
 import os
@@ -165,7 +165,7 @@ def _has_stat(path: bytes, records: Records) -> bool:
 
 
 def _has_list(path: bytes, records: Records) -> bool:
-    """Judged by the first page."""
+    """Judges by the first page alone."""
     if (ino := records.find(path)) is not None:
         _page(records, ino, b"")
     return ino is not None

@@ -1,4 +1,4 @@
-"""Byte ranges of files in one version: whether they are here, and their bytes a piece at a time."""
+"""Reads byte ranges of files in one version, a piece at a time, and says whether they are on this device."""
 
 from collections.abc import Awaitable, Callable, Iterator, Sequence
 from contextlib import suppress
@@ -27,7 +27,7 @@ Sink = Callable[[int, bytes | None], Awaitable[None]]
 
 
 def are_here(spans: Sequence[ByteRange], records: Records) -> bool:
-    """A version that lacks one of the files has no answer to prefer."""
+    """Says whether the ranges' blocks are on this device. A version that lacks one of the files never qualifies."""
     store, budget = records.node_store.store, MAX_CHECKED_BLOCKS
     for span in spans:
         if (ino := records.find(encode_path(span.path))) is None:
@@ -40,7 +40,7 @@ def are_here(spans: Sequence[ByteRange], records: Records) -> bool:
 
 
 def prefetch_ranges(lookup: Lookup, parts: Sequence[tuple[Content, ByteRange]]) -> None:
-    """So that many small files take one round trip."""
+    """Asks for the first blocks of all the ranges at once, so that many small files take one round trip."""
     names, room_bytes = list[Bguid](), _window_bytes(lookup)
     for content, span in parts:
         stop = min(span.stop, content.size_bytes, span.start + room_bytes)

@@ -1,4 +1,4 @@
-"""The library's transactions."""
+"""The handlers that submit the library's transactions and report their outcomes."""
 
 import re
 from dataclasses import replace
@@ -67,7 +67,10 @@ def _rooted(device: Device, branch: Branch) -> Branch:
 
 
 def _with_root(device: Device, condition: Condition) -> Condition:
-    """By number, an aborted transaction would make others abort, and two that retry could do so for ever."""
+    """Makes a `version_is` condition compare roots.
+
+    If it compared numbers, an aborted transaction would make others abort, and two that retry could do so for ever.
+    """
     if condition.test is not Predicate.VERSION_IS:
         return condition
     chain = device.ledger.chain

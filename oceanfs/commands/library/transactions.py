@@ -30,7 +30,7 @@ def writable(device: Device) -> Workspace:
 
 
 async def publish_transaction(device: Device, transaction: Transaction, source: Source) -> Digest:
-    """It is on the disk when this returns, and follows all that this device wrote or submitted before."""
+    """Returns once the update is on the disk. It follows all that this device wrote or submitted before."""
     workspace = writable(device)
     last = Table(device.store, "transaction", bytes)
     with device.collector.paused():
@@ -46,7 +46,10 @@ async def publish_transaction(device: Device, transaction: Transaction, source: 
 
 
 def paced(source: Source) -> Source:
-    """Nothing is collected during an upload. So waiting uses up its patience, and only bytes earn that back."""
+    """Fails a source that is too slow, since no garbage is collected during an upload.
+
+    Waiting uses up the source's allowance of time, and only bytes earn that back.
+    """
     left_s: float = PATIENCE_S
 
     async def next_piece() -> bytes:

@@ -1,4 +1,4 @@
-"""Which version answers a read."""
+"""Chooses the version that answers a read."""
 
 from collections.abc import Callable, Iterator
 from contextlib import suppress
@@ -13,11 +13,11 @@ from oceanfs.keys.signed import Signed
 from oceanfs.volume.where import Where
 
 MAX_OLDER = 64
-"""How far back to look for a version that is here."""
+"""How many versions to look back through for one that is on this device."""
 
 
 class TipMayBeStale(Exception):
-    """Only the voters can say, by showing that no newer version had committed at `since_ns`. None means now."""
+    """The choice needs the voters to show that no newer version had committed at `since_ns`, or with None now."""
 
     def __init__(self, since_ns: int | None) -> None:
         self.since_ns = since_ns
@@ -37,7 +37,7 @@ def choose(
     *,
     caught_up: bool = False,
 ) -> Signed[VersionRecord]:
-    """Of those that qualify: the newest that is local, or else the newest.
+    """Returns the newest qualifying version that is on this device, or else the newest that qualifies.
 
     `as_of_ns` is when the tip was last shown to be the newest, and `caught_up` that the voters said so after `now_ns`.
     """
@@ -73,13 +73,13 @@ def choose(
 def _lasting_before(
     chain: Chain, retained: RetainedVersions, number: int, until_ns: int
 ) -> Iterator[Signed[VersionRecord] | None]:
-    """Newest first, with None for one in a gap."""
+    """Yields the earlier versions that are kept long enough, newest first, with None for one in a gap."""
     while (earlier := retained.at_or_before(number - 1, retained.due_at(until_ns))) is not None:
         yield chain.find(number := earlier)
 
 
 def _newest_within_bounds(chain: Chain, where: Where, now_ns: int) -> Signed[VersionRecord] | None:
-    """By the upper bounds alone. Nothing is searched while the tip meets them."""
+    """Applies only the upper bounds. Nothing is searched while the tip meets them."""
     newest = chain.tip.version
     if where.max_number is not None and where.max_number < newest.body.number:
         newest = chain.version(where.max_number)
@@ -97,7 +97,7 @@ def _newest_within_bounds(chain: Chain, where: Where, now_ns: int) -> Signed[Ver
 
 
 def _qualifies(chain: Chain, where: Where, version: Signed[VersionRecord], now_ns: int, since_ns: int | None) -> bool:
-    """By the lower bounds. A version was the newest until the time of the next."""
+    """Applies the lower bounds. A version counts as the newest until the time of the next."""
     number, at_ns = version.body.number, where.current_at_ns
     if number < (where.min_number or 0) or (at_ns is not None and at_ns > now_ns):
         return False
@@ -111,7 +111,7 @@ def _qualifies(chain: Chain, where: Where, version: Signed[VersionRecord], now_n
 
 
 def _require_records(chain: Chain, retained: RetainedVersions, where: Where) -> None:
-    """A VGUID says nothing of its number, so it may be in any gap."""
+    """Raises `MissingVersion` if an unknown VGUID may be in a gap. A VGUID says nothing of its number."""
     if where.vguid is not None and where.max_number is None and not chain.numbers_named(where.vguid):
         for gap in chain.gaps[-1:]:
             if gap.high > (where.min_number or 0) and retained.at_or_before(gap.high) is not None:

@@ -73,7 +73,7 @@ async def _send(
     path: bytes,
     caller: Caller[EventPage],
 ) -> bool:
-    """Whether it was an event."""
+    """Sends the changes between two versions, and returns whether they made an event."""
     before, after, first, is_event = lookup.tree(old), lookup.tree(new), 1, not path
     while changes := await lookup.get(step_of_changes, before, after, first):
         described = await lookup.get(Describer(before, after).describe, changes)

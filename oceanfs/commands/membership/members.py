@@ -1,4 +1,4 @@
-"""The calls that change who is a member, and in what role."""
+"""The handlers that change a member's role, and revoke one."""
 
 import trio
 
@@ -45,7 +45,7 @@ async def revoke(context: Context, request: Revoke) -> None:
 
 
 async def _take_last_work_of(device: Device, member: Member) -> None:
-    """The version that demotes a writer voids what it has pending."""
+    """Gives a writer's pending updates a moment to commit, since the version that demotes it voids them."""
     with trio.move_on_after(QUORUM_WAIT_S if device.can_commit else 0):
         if member.id == device.id:
             await device.readable().publisher.publish_durably()

@@ -1,4 +1,4 @@
-"""The calls that export a recovery key, and take a volume over with one."""
+"""The handlers that export a recovery key, and take a volume over with one."""
 
 import re
 from pathlib import Path
@@ -82,12 +82,12 @@ async def recover(context: Context, request: Recover) -> int:
     return device.ledger.tip.generation
 
 
-async def _checked(device: Device, saved: str, *, force: bool) -> Identity:
-    """`saved` is the key's file in hexadecimal. The caller reads it, since it may be a pipe."""
+async def _checked(device: Device, key_hex: str, *, force: bool) -> Identity:
+    """Returns the key if a recovery may go ahead. The client sends the file's content, since the file may be a pipe."""
     device.require_member()
-    if not re.fullmatch(r"([0-9a-f]{2})*", saved):
+    if not re.fullmatch(r"([0-9a-f]{2})*", key_hex):
         raise Malformed("A recovery key is sent in hexadecimal.")
-    key = recovery_key_in(bytes.fromhex(saved), device.ledger.tip.volume)
+    key = recovery_key_in(bytes.fromhex(key_hex), device.ledger.tip.volume)
     take_over(device.identity, key, device.ledger)
     with trio.move_on_at(device.peers.alone_since_s + CONNECT_WAIT_S):
         await device.changed.until(lambda: device.peers.has_quorum() or not device.peers.is_connecting)

@@ -16,7 +16,7 @@ from oceanfs.peers.peers import Peer
 from oceanfs.runtime.tasks import first_of
 
 ASK_AGAIN_S = 2
-"""A member does not answer while it is retiring itself, and may give that up."""
+"""A member does not answer while it is retiring itself, but it may give that up, so it is asked again."""
 
 
 @handles(Retire)
@@ -45,7 +45,7 @@ async def retire(context: Context, request: Retire) -> str:
 
 
 def _require_no_fragments(context: Context) -> None:
-    """Their archiver may have offloaded, and a device that has left is soon deleted."""
+    """Another's fragments may be the only copy after an offload, and a device that has left is soon deleted."""
     tip = context.device.ledger.tip
     for member in tip.roster.members:
         if any((folder := context.state.fragments / ArchiveOwner(tip.volume, member.id).folder).glob("*")):

@@ -1,4 +1,4 @@
-"""The calls that move weight. Each returns whether a version has recorded the move yet."""
+"""The handlers that give, lend and recall weight, and let a restored device vote again."""
 
 import trio
 
@@ -81,7 +81,7 @@ async def resume_voting(context: Context, request: ResumeVoting) -> bool:
 
 
 def _has_filed_loan(device: Device) -> bool:
-    """On a Byzantine volume. Others have heard of it, so it commits first, and is then recalled."""
+    """On a Byzantine volume a loan is a motion. Others have heard of it, so it commits first and is then recalled."""
     actions = (each.body.action for each in device.motions.waiting() if each.body.mover == device.id)
     return any(isinstance(action, Gift) and action.is_loan for action in actions)
 
@@ -101,6 +101,7 @@ async def _reachable_member(device: Device, name: str, *, unmet: bool) -> Device
 
 
 async def _until_recorded(device: Device, receiver: DeviceId, motion: Signed[Motion] | None) -> bool:
+    """Waits as long as is useful, and returns whether a version has recorded the move of weight."""
     if motion is not None:
         await until_committed(device, motion)
         return True

@@ -1,4 +1,4 @@
-"""The archive's state for those who ask every few seconds, and so must cause no request to a target."""
+"""Reports the archive's state to callers that ask every few seconds, and so must cause no request to a target."""
 
 from oceanfs.api.page import ArchiveHealth
 from oceanfs.archive.objects import version_in
@@ -7,12 +7,14 @@ from oceanfs.runtime.remaining_work import yield_at_times
 
 
 class ArchiveHealthCache:
+    """Counts the archive's packs again only when the archiver's view of them has changed."""
+
     def __init__(self) -> None:
         self._counted: object = None
         self._spare, self._bytes = -1, 0
 
     async def read(self, archiver: Archiver) -> ArchiveHealth | None:
-        """None if this device has no archive."""
+        """Returns None if this device has no archive."""
         repairer = archiver.repairer
         if (plan := archiver.inventory.plan) is None:
             return None

@@ -1,4 +1,4 @@
-"""What `status` warns of, each with what to do about it."""
+"""Finds what `status` warns of, each with what to do about it."""
 
 from collections.abc import Iterable, Iterator
 from contextlib import suppress

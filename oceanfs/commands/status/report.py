@@ -37,7 +37,7 @@ async def get_status(context: Context, request: GetStatus) -> Status:
 
 
 def status_of(device: Device, daemon_mount: DaemonMount, more_cautions: Iterable[Caution] = ()) -> Status:
-    """Never waits for the network."""
+    """This never waits for the network."""
     workspace, mount = device.workspace, daemon_mount.request
     tip, pending, traffic = device.ledger.tip, device.ledger.pending, device.connection_handler.endpoint.traffic
     holders, orphans = device.holders.known(), device.ledger.orphans

@@ -28,6 +28,8 @@ STEP = 128
 
 @dataclass(slots=True)
 class FsckFindings:
+    """The damage that one pass over the store found."""
+
     finder: DamageFinder
     paths: list[bytes] = field(default_factory=list)
     snapshots: list[bytes] = field(default_factory=list)
@@ -117,7 +119,7 @@ async def _examine(device: Device, gauge: ProgressGauge) -> FsckFindings:
 
 
 async def _await_arrivals(device: Device, roots: list[Bguid]) -> None:
-    """What is merely still on its way is not damage."""
+    """Fetches what is merely still on its way, so that it does not count as damage."""
     chain = device.ledger.chain
     numbers = device.ledger.retained.numbers(device.replicator.whole_versions, chain.tip.number + 1)
     with suppress(Unavailable):
@@ -125,7 +127,7 @@ async def _await_arrivals(device: Device, roots: list[Bguid]) -> None:
 
 
 def _present(workspace: Workspace) -> Layers:
-    """A still copy, read through no cache: a cached node would hide that its block is gone."""
+    """Returns a fixed copy of the present that reads through no cache, which would hide that a node's block is gone."""
     with suppress(MissingBlock, OSError):
         workspace.publisher.publish()
     return workspace.working.layers.copy(NodeStore(workspace.node_store.keyed_store))

@@ -1,4 +1,4 @@
-"""The calls about what a lazy device keeps, and what others hold for this one."""
+"""The handlers for what a lazy device keeps, and for what others hold for this one."""
 
 import os
 

@@ -1,4 +1,4 @@
-"""The stage that a `sync` or a `pin` is in, read off the device's state, and how much content is still to come."""
+"""Reports how far long work has come. For a `sync` or a `pin`, that is read off the device's state."""
 
 from collections.abc import Callable, Iterable
 from functools import partial
@@ -50,6 +50,8 @@ async def follow_progress(context: Context, request: FollowProgress, caller: Cal
 
 
 class CatchUpStages:
+    """Says which stage a `sync` or a `pin` is in, and how much content is still to come."""
+
     def __init__(self, device: Device, path: bytes | None) -> None:
         self._device, self._path = device, path
         has_key, traffic = device.workspace is not None, device.connection_handler.endpoint.traffic
@@ -109,7 +111,7 @@ class CatchUpStages:
 
 
 class _AbsentBlocks:
-    """Sizes are of the content as read, since nothing here tells how far an absent block is compressed.
+    """Adds up the content that this device lacks, by its size as read, since its compressed size is unknown here.
 
     It fetches the nodes that it needs, which are due anyway, and skips what is whole. So it costs what is missing.
     """

@@ -1,4 +1,4 @@
-"""What the checks share: the device, and its daemon's one answer."""
+"""Gathers what the checks share, with one call to the daemon."""
 
 import os
 import threading
@@ -20,7 +20,7 @@ PATIENCE_S = 10
 
 
 def with_timeout(question: Callable[[], T]) -> T:
-    """A daemon that hangs, or its mount, is a finding. It must not hang the doctor too."""
+    """Raises an error if the daemon or its mount hangs. That is a finding, and must not hang `doctor` too."""
     answer: Future[T] = Future()
 
     def ask() -> None:
@@ -41,12 +41,14 @@ def with_timeout(question: Callable[[], T]) -> T:
 
 @dataclass(frozen=True, slots=True)
 class DeviceFacts:
+    """A device's state directory and kept mount, and its status if the daemon answers."""
+
     state: StateDirectory
     has_volume: bool
     mount: KeptMount | None
     status: Status | None
     status_error: OceanError | None
-    """Why there is no status, if not just because no daemon runs."""
+    """Why there is no status, unless that is only because no daemon runs."""
 
     @classmethod
     def gather(cls, state: StateDirectory) -> Self:
@@ -61,7 +63,7 @@ class DeviceFacts:
 
     @property
     def is_another_users(self) -> bool:
-        """As under sudo."""
+        """Whether the device belongs to another user than the one who runs this, as under sudo."""
         return self.has_volume and self.state.store.stat().st_uid != os.geteuid()
 
     @property

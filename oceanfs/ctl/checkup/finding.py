@@ -1,4 +1,4 @@
-"""One result of a check. The field names are the keys of `--json`."""
+"""The result of one of `doctor`'s checks."""
 
 from dataclasses import dataclass
 from typing import Literal, Self
@@ -10,16 +10,17 @@ Level = Literal["ok", "skipped", "warning", "problem"]
 
 @dataclass(frozen=True, slots=True)
 class Finding:
+    """What one check found. The field names are the keys of `--json`."""
+
     check: str
     level: Level
     """A problem keeps something from working now. A warning is a risk."""
     message: str
     advice: str | None = None
-    """What to do."""
 
     @classmethod
     def of_error(cls, check: str, level: Level, error: OceanError | OSError) -> Self:
-        """An error's sentence has its cause, a semicolon, and the next step."""
+        """Splits an error's sentence at its last semicolon, into the cause and the next step."""
         cause, _, step = as_sentence(error).rpartition("; ")
         if not cause:
             return cls(check, level, step, "Put that right, and run this again.")

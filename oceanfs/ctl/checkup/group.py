@@ -69,7 +69,7 @@ def data(facts: DeviceFacts) -> Iterator[Finding]:
 
 
 def volume(facts: DeviceFacts) -> Iterator[Finding]:
-    """Whatever else `status` warns of."""
+    """Reports whatever else `status` warns of."""
     for each in () if facts.status is None else facts.status.cautions:
         if each.kind not in _CHECKED_ELSEWHERE:
             yield Finding("volume", "problem" if each.kind == "damage" else "warning", each.message, each.advice)

@@ -15,6 +15,8 @@ from oceanfs.errors import OceanError
 
 
 class _ListsSettings(click.Command):
+    """A command whose help ends with every setting and its meaning."""
+
     def format_help_text(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         from oceanfs.statedir.setting_rules import RULES
 

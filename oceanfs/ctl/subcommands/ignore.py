@@ -17,11 +17,13 @@ from oceanfs.statedir.directory import StateDirectory
 
 @dataclass(frozen=True, slots=True)
 class Pattern:
+    """An ignore pattern, and where it is written. The field names are the keys of `--json`."""
+
     pattern: str
     file: str | None
-    """None for one of the volume's."""
+    """A pattern of the volume's has no file."""
     line: int | None
-    """None for one of the volume's, or of the `ignore` setting."""
+    """A pattern of the volume's, or of the `ignore` setting, has no line."""
 
     @property
     def place(self) -> str:
@@ -32,12 +34,14 @@ class Pattern:
 
 @dataclass(frozen=True, slots=True)
 class IgnoreVerdict:
+    """The answer of `ignore check` for one path. The field names are the keys of `--json`."""
+
     path: str
     ignored: bool
     matches: bool
-    """Whether the patterns would keep it here if it were made now."""
+    """Whether the patterns would keep the path here if it were made now."""
     pattern: Pattern | None
-    """The one that has the last word, which may start with a `!`."""
+    """The pattern that has the last word, which may start with a `!`."""
 
 
 _volume_option = click.option("--volume", is_flag=True, help="For every device, rather than this one.")
@@ -147,7 +151,7 @@ def _state(target: CommandTarget, path: str | None = None) -> StateDirectory:
 
 
 def _refuse_host_path(state: StateDirectory, pattern: str) -> None:
-    """It would be read from the volume's root, and match nothing."""
+    """Refuses a pattern that starts with the mountpoint. It would be read from the volume's root, and match nothing."""
     for mountpoint in state.mountpoints():
         if pattern.startswith(f"{mountpoint}/"):
             inside = pattern.removeprefix(str(mountpoint))
@@ -177,7 +181,7 @@ def _of_the_volume(client: ControlClient) -> list[Pattern]:
 
 
 def _verdict(target: CommandTarget, path: str) -> IgnoreVerdict:
-    """With the daemon stopped, by this device's patterns alone."""
+    """While the daemon is stopped, this goes by this device's patterns alone."""
     from oceanfs.volume.ignore import Ignores
 
     patterns, inside = _patterns(state := _state(target, path)), target.in_volume(path)

@@ -1,4 +1,4 @@
-"""lock. The command must never outlive its lease, so a guard process watches that and can end all that it started.
+"""The `lock` command. COMMAND must never outlive its lease, so a guard process watches that and can end it.
 
 The guard is a child of the process that the user sees, and whichever survives a `kill -9` of the other cleans up. The
 command shares their connection to the daemon, so if both are killed the lock is held until all that it started ends.
@@ -27,7 +27,7 @@ from oceanfs.errors import OceanError, as_sentence
 from oceanfs.syscalls import pidfd_open
 
 GRACE_SHARE = 0.1
-"""Of a lease: from asking the command to end, to killing it."""
+"""The share of a lease that passes between asking the command to end and killing it."""
 _PR_SET_PDEATHSIG, _PR_SET_CHILD_SUBREAPER = 1, 36
 
 

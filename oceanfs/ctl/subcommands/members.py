@@ -46,7 +46,7 @@ def set_(target: CommandTarget, device: str, role: str | None, voter: bool | Non
 
 
 def _say_tree(report: Status) -> None:
-    """Each member names its own parent, so what they say need not fit together."""
+    """Draws who feeds whom. Each member names its own parent, so what they say need not form a tree."""
     children: defaultdict[str | None, list[MemberStatus]] = defaultdict(list)
     for member in report.members:
         children[member.parent].append(member)

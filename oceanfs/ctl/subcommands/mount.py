@@ -68,7 +68,7 @@ def mount(
 
 
 def remember_mount(state: StateDirectory, mount: KeptMount | None) -> None:
-    """A full disk must not prevent a mount. Root must leave no file that the device's owner cannot read."""
+    """Keeps the mount for the service, unless the disk is full or root would leave a file its owner cannot read."""
     with suppress(OSError):
         if mount is None or os.geteuid() == state.store.stat().st_uid:
             keep_mount(state, mount)

@@ -91,7 +91,7 @@ def _resolvers(target: CommandTarget) -> list[dict[str, Any]]:
 
 
 def _check(target: CommandTarget, resolver: dict[str, Any]) -> None:
-    """Alone, so that an error does not recite all the others."""
+    """Checks one resolver alone, so that an error does not recite all the others."""
     from oceanfs.statedir.settings import SettingsFile
 
     SettingsFile(target.state().settings_file).change("resolvers", _as_words([resolver]))

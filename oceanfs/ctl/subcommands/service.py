@@ -114,7 +114,7 @@ def _check_may_install(state: StateDirectory, unit: SystemdUnit, owner: int) -> 
 
 
 def _reach_user_manager(unit: SystemdUnit) -> None:
-    """Lingering also starts it, for a user who has not logged in."""
+    """Waits for the user's systemd. Enabling lingering also starts that, for a user who has not logged in."""
     if not systemd.lingers():
         with suppress(systemd.SystemdRefused):
             systemd.enable_lingering()
@@ -158,7 +158,7 @@ def _unregister(unit: SystemdUnit) -> None:
 
 
 def _hand_over(state: StateDirectory, unit: SystemdUnit, *, is_changed: bool) -> str:
-    """Says how it went. If the service does not start, the daemon that it was to replace is put back."""
+    """Starts the service, and says how that went. If it does not start, the daemon it was to replace is put back."""
     if not systemd.is_booted():
         return "systemd is not running here, so nothing starts it until this machine boots with systemd."
     client, mount = ControlClient(state.path), None

@@ -40,7 +40,7 @@ def stop(target: CommandTarget) -> None:
 
 
 def end_daemon(client: ControlClient) -> None:
-    """Returns when the process has gone."""
+    """Stops the daemon, and returns when its process has gone."""
     process = None
     with suppress(OSError):
         process = pidfd_open(client.daemon_pid())
