@@ -19,21 +19,21 @@ from oceanfs.connections.connections import Connections
 from oceanfs.connections.dialler import Dialler
 from oceanfs.connections.handler import ConnectionHandler
 from oceanfs.consensus.admissions import Admissions
-from oceanfs.consensus.branches import Branches
 from oceanfs.consensus.elections import Elections
 from oceanfs.consensus.eligibility import VotingEligibility
-from oceanfs.consensus.freshness import Freshness
+from oceanfs.consensus.fork_handler import ForkHandler
 from oceanfs.consensus.heartbeats import HeartbeatProtocol, Heartbeats
-from oceanfs.consensus.intake import Intake
 from oceanfs.consensus.offer_queue import OfferQueue
+from oceanfs.consensus.offer_receiver import OfferReceiver
 from oceanfs.consensus.protocols import ConfirmProtocol, ElectionProtocol, ForkProtocol, MembershipProtocol
+from oceanfs.consensus.voter_poll import VoterPoll
 from oceanfs.consensus.weight_keeper import WeightKeeper
 from oceanfs.consensus.weight_target import WeightTarget
 from oceanfs.encoding.shapes import Malformed
 from oceanfs.errors import OceanError
 from oceanfs.history.roster import Member
 from oceanfs.keys.identity import Identity
-from oceanfs.ledger.dismissal import Dismissal
+from oceanfs.ledger.departure_notices import DepartureNotices
 from oceanfs.ledger.invitations import Invitations
 from oceanfs.ledger.keyring import Keyring
 from oceanfs.ledger.ledger import Ledger
@@ -103,7 +103,7 @@ class Device:
         if (member := ledger.roster.record_of(own_id)) is None:
             raise OceanError("This device's key is not that of a member; restore the right device.key or join again.")
         motions = self.motions = Motions(identity, store, ledger)
-        dismissal = self.dismissal = Dismissal(own_id, store, ledger)
+        departures = self.departures = DepartureNotices(own_id, store, ledger)
         peer_progress = self.peer_progress = PeerProgress(store, ledger)
         self.invitations = Invitations(identity, store, ledger)
         keyring = Keyring(identity, store, ledger) if member.role.holds_key else None
@@ -122,7 +122,7 @@ class Device:
         eligibility = self.eligibility = VotingEligibility(identity, store, ledger, peers)
         elections = self.elections = Elections(identity, store, ledger, peers, eligibility)
         heartbeats = self.heartbeats = Heartbeats(identity, ledger, peers, elections)
-        self.freshness = Freshness(identity, ledger, peers, heartbeats)
+        self.voter_poll = VoterPoll(identity, ledger, peers, heartbeats)
 
         # Fetching blocks, from peers and from the archive.
         inventory = Inventory(store)
@@ -141,13 +141,15 @@ class Device:
 
         # Membership and weight.
         admissions = self.admissions = Admissions(ledger, peers, addresses, backfill)
-        self.intake = Intake(ledger, elections, replicator, peer_progress)
+        self.offer_receiver = OfferReceiver(ledger, elections, replicator, peer_progress)
         self.weight_keeper = WeightKeeper(own_id, store, ledger, peers, motions, elections, eligibility, replicator)
         self.weight_target = WeightTarget(store, peers)
 
         # The files, and keeping the disk in order.
         workspace = self.workspace = (
-            Workspace(identity, node_store, keyring, ledger, dismissal, peers, fetcher, foreground, is_lazy=member.lazy)
+            Workspace(
+                identity, node_store, keyring, ledger, departures, peers, fetcher, foreground, is_lazy=member.lazy
+            )
             if node_store and keyring
             else None
         )
@@ -165,7 +167,7 @@ class Device:
         self.proposer = self.adopter = self.resolvers = self.strict_calls = self._expired_base = None
         if workspace:
             pause_reclaimer = self.collector.paused
-            self.strict_calls = StrictCalls(own_id, store, ledger, peers, self.freshness, workspace)
+            self.strict_calls = StrictCalls(own_id, store, ledger, peers, self.voter_poll, workspace)
             self._expired_base = ExpiredBaseRecovery(
                 identity, store, ledger, peers, elections, workspace, pause_reclaimer
             )
@@ -178,7 +180,7 @@ class Device:
             if runner:
                 self.resolvers = ResolverRunner(store, peers, workspace, pause_reclaimer, runner)
         republish = workspace.republish if workspace else None
-        branches = self.branches = Branches(own_id, ledger, elections, motions, republish)
+        forks = self.forks = ForkHandler(own_id, ledger, elections, motions, republish)
 
         # The archive, and this device's place among the others.
         fragments = self.fragments = FragmentStore(ledger, store.space, peers)
@@ -186,7 +188,7 @@ class Device:
             identity,
             store,
             ledger,
-            dismissal,
+            departures,
             peers,
             port,
             addresses,
@@ -208,7 +210,7 @@ class Device:
         self.connection_handler = ConnectionHandler(
             identity,
             ledger,
-            dismissal,
+            departures,
             peers,
             port,
             addresses,
@@ -217,12 +219,12 @@ class Device:
             eligibility,
             heartbeats,
             admissions,
-            branches,
+            forks,
             self._protocols_for,
         )
         dialler = partial(Dialler, own_id, ledger, peers, addresses, tree, self.holds, finder)
         self.connections = Connections(
-            ledger, dismissal, self.invitations, peers, port, tree, self.connection_handler, dialler
+            ledger, departures, self.invitations, peers, port, tree, self.connection_handler, dialler
         )
 
         self.changed = ledger.changed | peers.changed | elections.changed | heartbeats.changed | replicator.changed
@@ -235,15 +237,15 @@ class Device:
         store, ledger, peers, fetcher, replicator = self.store, self.ledger, self.peers, self.fetcher, self.replicator
         feed = PeerFeed(self.id, peer, ledger, peers, self.tree, self.heartbeats, self.backfill, self._deltas)
         pushed = PushedBlocks(store)
-        queue = OfferQueue(peer, ledger, peers, self.intake, pushed)
+        queue = OfferQueue(peer, ledger, peers, self.offer_receiver, pushed)
         adopt, host = self.adopter.adopt if self.adopter else None, self.hold_host.answer if self.hold_host else None
         return [
             CommitProtocol(peer, ledger, self.elections, fetcher, self.tree, feed, pushed),
             OfferProtocol(peer, ledger, peers, self.elections, feed, queue, adopt),
             ElectionProtocol(peer, ledger, peers, self.elections),
             MembershipProtocol(peer, ledger, peers, self.admissions, self.eligibility, self.motions),
-            ForkProtocol(peer, ledger, self.branches, fetcher, queue),
-            ConfirmProtocol(self.id, peer, store, ledger, peers, replicator, queue, self.dismissal, self.motions),
+            ForkProtocol(peer, ledger, self.forks, fetcher, queue),
+            ConfirmProtocol(self.id, peer, store, ledger, peers, replicator, queue, self.departures, self.motions),
             HeartbeatProtocol(peer, ledger, peers, self.heartbeats),
             HistoryProtocol(ledger, self.backfill),
             LinkProtocol(peer, ledger, peers, self.peer_progress),
@@ -253,7 +255,7 @@ class Device:
             TreeProtocol(peer, self.tree),
             HoldProtocol(peer, store, replicator, self.holds, host),
             FragmentCalls(self.fragments, peer),
-            self.freshness,
+            self.voter_poll,
             self.dht,
         ]
 
@@ -286,20 +288,20 @@ class Device:
     def can_commit(self) -> bool:
         """Whether a quorum of voters that do not abstain is in reach."""
         roster = self.ledger.holdings.roster
-        voting = (self.eligibility.remaining_units() - self.member.units) | self.elections.voice
-        is_stopped = self.ledger.is_halted or self.dismissal.motion is not None
+        voting = (self.eligibility.remaining_units() - self.member.units) | self.elections.voting_units
+        is_stopped = self.ledger.is_halted or self.departures.own_notice is not None
         return not is_stopped and roster.is_quorum(self.peers.reachable() & voting)
 
     def _rights(self) -> tuple[bool, bool]:
         role = self.member.role
-        return role.holds_key, role.may_write and self.dismissal.motion is None
+        return role.holds_key, role.may_write and self.departures.own_notice is None
 
     async def until_outdated(self) -> None:
         """Returns when this device's role has changed so that its parts must be made anew."""
         await self.ledger.changed.until(lambda: self._rights() != self._rights_at_start)
 
     def require_member(self) -> None:
-        if self.dismissal.motion is not None:
+        if self.departures.own_notice is not None:
             raise OceanError("This device is no longer a member; run that on one that is, or join anew.")
 
     def require_live(self) -> None:

@@ -16,9 +16,9 @@ from oceanfs.history.vector import Vector
 from oceanfs.history.version import AppliedUpdate, RosterChange, Tip, VersionRecord
 from oceanfs.keys.identity import Identity, Seed
 from oceanfs.keys.signed import Digest, Signed, sign
-from oceanfs.voting.amendments import amended, keyed
+from oceanfs.voting.amendments import amended, with_wrapped_keys
 from oceanfs.voting.membership import roster_with
-from oceanfs.voting.runs import Candidate
+from oceanfs.voting.version_run import Candidate
 
 
 @functools.cache
@@ -80,7 +80,7 @@ def motion(mover: Identity, tip: Tip, action: MotionAction, time_ns: int = 0) ->
 
 def roster_change(tip: Tip, admission: Signed[Admission] | None = None, **grounds: object) -> RosterChange:
     change = RosterChange(tip.roster, admission, **grounds)
-    return replace(change, roster=keyed(amended(tip, change), lambda *_: b"secret", b"earlier"))
+    return replace(change, roster=with_wrapped_keys(amended(tip, change), lambda *_: b"secret", b"earlier"))
 
 
 def extended(run: Candidate | None, proposer: Identity, tip: Tip, change: RosterChange, time_ns: int = 0) -> Candidate:

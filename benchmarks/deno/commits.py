@@ -82,7 +82,7 @@ def _trial(tip: Tip, chance: random.Random, pull: bool) -> dict[str, Intervals]:
         if known_to_have_it[sender]:
             known_to_have_it[receiver] |= known_to_have_it[sender]
             if receiver not in done_at[COMMIT]:
-                for statement in elections[sender].minutes.statements.values():
+                for statement in elections[sender].log.statements.values():
                     elections[receiver].hear(statement)
             receive(receiver, math.ceil(number / servers))
         if all(len(times) == servers for times in done_at.values()):

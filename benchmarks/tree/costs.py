@@ -8,8 +8,8 @@ from oceanfs.encoding.records import decode, encode
 from oceanfs.history.roster import Role
 from oceanfs.keys.identity import signature_is_valid
 from oceanfs.net.messages import encode_message
+from oceanfs.voting.catch_up import abridged
 from oceanfs.voting.certificate import Certificate
-from oceanfs.voting.shortcuts import abridged
 from testkit.simulation.cluster import Cluster, run_cluster
 
 CHECKS = 500

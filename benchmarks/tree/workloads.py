@@ -13,7 +13,7 @@ from oceanfs.commands.library.transactions import publish_transaction
 from oceanfs.device import Device
 from oceanfs.dissemination.lease import PushBudget
 from oceanfs.keys.identity import DeviceId
-from oceanfs.ledger.ledger import Fate
+from oceanfs.ledger.ledger import UpdateState
 from oceanfs.volume.extents import read_content
 from oceanfs.volume.records import Records
 from oceanfs.volume.transaction import Action, Branch, Edit, Transaction
@@ -41,8 +41,8 @@ async def write(device: Device, offset: int | None = None, size_bytes: int = WRI
 
     transaction = Transaction((Branch((), (Edit(Action.WRITE_AT, PATH, b"", offset),)),), os.urandom(8))
     update, ledger = await publish_transaction(device, transaction, source), device.ledger
-    await device.changed.until(lambda: ledger.status_of(update) is not Fate.TENTATIVE)
-    assert ledger.status_of(update) is Fate.COMMITTED
+    await device.changed.until(lambda: ledger.status_of(update) is not UpdateState.TENTATIVE)
+    assert ledger.status_of(update) is UpdateState.COMMITTED
 
 
 async def read(device: Device, where: Where | None = None) -> int:

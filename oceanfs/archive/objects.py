@@ -18,7 +18,7 @@ from oceanfs.history.roster import Aguid
 from oceanfs.history.version import VersionRecord, Vguid
 from oceanfs.keys.identity import DeviceId, Identity, signature_is_valid
 from oceanfs.keys.signed import Signed
-from oceanfs.voting.runs import Commit
+from oceanfs.voting.version_run import Commit
 
 FRAGMENT_FORMAT = 1
 MAX_PACK_BYTES = 64 << 20

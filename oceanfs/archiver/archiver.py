@@ -26,7 +26,7 @@ from oceanfs.archiver.writer import ArchiveWriter, RecoveryNotes
 from oceanfs.blocks.store import Store
 from oceanfs.errors import OceanError
 from oceanfs.keys.identity import Identity
-from oceanfs.ledger.dismissal import Dismissal
+from oceanfs.ledger.departure_notices import DepartureNotices
 from oceanfs.ledger.ledger import Ledger
 from oceanfs.net.address import Address, reachable_at
 from oceanfs.peers.addresses import AddressBook
@@ -53,7 +53,7 @@ class Archiver:
         identity: Identity,
         store: Store,
         ledger: Ledger,
-        dismissal: Dismissal,
+        departures: DepartureNotices,
         peers: Peers,
         port: Port,
         addresses: AddressBook,
@@ -63,7 +63,7 @@ class Archiver:
         repairer: Repairer,
         reader: ArchiveReader,
     ) -> None:
-        self._store, self._ledger, self._dismissal, self._peers, self._port = store, ledger, dismissal, peers, port
+        self._store, self._ledger, self._departures, self._peers, self._port = store, ledger, departures, peers, port
         self._addresses, self._replicator, self._fragments = addresses, replicator, fragments
         self.inventory, self.repairer, self.reader = inventory, repairer, reader
         self.owner, self._surveyed = ArchiveOwner(ledger.tip.volume, identity.id), Signal()
@@ -187,7 +187,7 @@ class Archiver:
                 continue
             self._writer.note_changes()
             is_wanted = seen != self._news() or trio.current_time() >= retry_s or (self._is_due() and not self._failure)
-            if not is_wanted or self._dismissal.motion is not None:
+            if not is_wanted or self._departures.own_notice is not None:
                 continue
             with trio.CancelScope() as self._background:
                 async with self._working:

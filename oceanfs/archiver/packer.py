@@ -18,7 +18,7 @@ from oceanfs.history.version import VersionRecord
 from oceanfs.keys.identity import Identity
 from oceanfs.keys.signed import Signed
 from oceanfs.ledger.ledger import Ledger
-from oceanfs.voting.runs import Commit
+from oceanfs.voting.version_run import Commit
 
 PACK_BYTES, PACK_BLOCKS = 16 << 20, 8192
 

@@ -22,7 +22,7 @@ from oceanfs.ledger.ledger import Ledger
 from oceanfs.peers.addresses import MAX_ADDRESSES, AddressBook
 from oceanfs.runtime.gauge import ProgressGauge, Stage
 from oceanfs.runtime.remaining_work import yield_at_times
-from oceanfs.voting.runs import Commit, check_genesis
+from oceanfs.voting.version_run import Commit, check_genesis
 
 MAX_ARCHIVERS = MAX_HEADS = 8
 """At most this many archivers are tried on each target, and this many heads of each archiver."""

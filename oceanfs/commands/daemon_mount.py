@@ -60,7 +60,7 @@ class DaemonMount:
         check_fuse(allow_other=allow_other)
         from oceanfs.mount.session import MountOptions, MountSession
 
-        strict = request.strict and self._device.dismissal.motion is None  # no voter would answer
+        strict = request.strict and self._device.departures.own_notice is None  # no voter would answer
         options = MountOptions(mountpoint, mount_source(self._state.path), allow_other, request.read_only, strict)
         async with self._changing:
             if self._session is not None and self.mountpoint is not None:

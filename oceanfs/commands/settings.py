@@ -44,7 +44,7 @@ async def apply_settings(context: Context, settings: Settings) -> None:
     device.fetcher.timeout_s = parse_duration_s(settings.fetch_timeout) or 0
     device.scrubber.interval_s = parse_duration_s(settings.scrub_interval) or 0
     device.weight_keeper.configure(parse_duration_s(settings.lend_after) or math.inf)
-    device.weight_target.aim_at(parse_target(settings.weight_target), measure=settings.weight_target == "auto")
+    device.weight_target.configure(parse_target(settings.weight_target), measure=settings.weight_target == "auto")
     if device.strict_calls is not None:
         device.strict_calls.timeout_s = parse_duration_s(settings.strict_timeout) or 0
     device.heartbeats.configure(parse_duration_s(settings.heartbeat_interval) or 0)

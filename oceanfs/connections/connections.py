@@ -12,7 +12,7 @@ import trio
 from oceanfs.connections.dialler import Dial, Dialler
 from oceanfs.connections.handler import ConnectionHandler
 from oceanfs.keys.signed import Digest
-from oceanfs.ledger.dismissal import Dismissal
+from oceanfs.ledger.departure_notices import DepartureNotices
 from oceanfs.ledger.invitations import Invitations, OpenInvitation
 from oceanfs.ledger.ledger import Ledger
 from oceanfs.net.address import Address
@@ -31,7 +31,7 @@ class Connections:
     def __init__(
         self,
         ledger: Ledger,
-        dismissal: Dismissal,
+        departures: DepartureNotices,
         invitations: Invitations,
         peers: Peers,
         port: Port,
@@ -39,7 +39,7 @@ class Connections:
         handler: ConnectionHandler,
         make_dialler: Callable[[Dial, trio.Nursery], Dialler],
     ) -> None:
-        self._ledger, self._dismissal, self._invitations, self._peers = ledger, dismissal, invitations, peers
+        self._ledger, self._departures, self._invitations, self._peers = ledger, departures, invitations, peers
         self._port, self._tree, self._handler, self._make_dialler = port, tree, handler, make_dialler
         self._signals = ledger.changed | port.changed
 
@@ -88,13 +88,13 @@ class Connections:
                 self._port.close()
 
     def _is_wanted(self) -> bool:
-        dismissal = self._dismissal
+        departures = self._departures
         if self._port.network.offline:
             return False
-        if dismissal.motion is not None:
-            return dismissal.is_unannounced
+        if departures.own_notice is not None:
+            return departures.is_unannounced
         has_company = len(self._ledger.roster.members) > 1 or bool(self._invitations.open())
-        return has_company or dismissal.has_recent_notice()
+        return has_company or departures.has_recent_notice()
 
     async def _answer(self, nursery: trio.Nursery) -> None:
         assert self._port.listener is not None

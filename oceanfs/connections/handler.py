@@ -11,16 +11,16 @@ from oceanfs.connections.history_check import agree_on_history
 from oceanfs.connections.releases import ReleaseMismatches
 from oceanfs.connections.stranger_limits import StrangerLimits
 from oceanfs.consensus.admissions import Admissions, send_commits
-from oceanfs.consensus.branches import Branches
 from oceanfs.consensus.elections import Elections
 from oceanfs.consensus.eligibility import VotingEligibility
+from oceanfs.consensus.fork_handler import ForkHandler
 from oceanfs.consensus.heartbeats import Heartbeats
 from oceanfs.encoding.shapes import NewerFormat
 from oceanfs.errors import OceanError
 from oceanfs.history.chain import MissingVersion
 from oceanfs.history.units import ALL_UNITS
 from oceanfs.keys.identity import DeviceId, Identity
-from oceanfs.ledger.dismissal import Dismissal
+from oceanfs.ledger.departure_notices import DepartureNotices
 from oceanfs.ledger.ledger import Ledger
 from oceanfs.net.address import Address
 from oceanfs.net.channel import (
@@ -40,7 +40,7 @@ from oceanfs.peers.peers import Peer, Peers
 from oceanfs.peers.port import Port
 from oceanfs.peers.protocol import PeerProtocol
 from oceanfs.transfer.backfill import HistoryBackfill
-from oceanfs.voting.runs import Commit
+from oceanfs.voting.version_run import Commit
 
 log = logging.getLogger(__name__)
 
@@ -52,7 +52,7 @@ class ConnectionHandler:
         self,
         identity: Identity,
         ledger: Ledger,
-        dismissal: Dismissal,
+        departures: DepartureNotices,
         peers: Peers,
         port: Port,
         addresses: AddressBook,
@@ -61,13 +61,13 @@ class ConnectionHandler:
         eligibility: VotingEligibility,
         heartbeats: Heartbeats,
         admissions: Admissions,
-        branches: Branches,
+        forks: ForkHandler,
         protocols_for: Callable[[Peer], Sequence[PeerProtocol]],
     ) -> None:
-        self._ledger, self._dismissal, self._peers, self._port = ledger, dismissal, peers, port
+        self._ledger, self._departures, self._peers, self._port = ledger, departures, peers, port
         self._addresses, self._backfill, self._elections = addresses, backfill, elections
         self._eligibility, self._heartbeats, self._admissions = eligibility, heartbeats, admissions
-        self._branches, self._protocols_for = branches, protocols_for
+        self._forks, self._protocols_for = forks, protocols_for
         self._own_id = identity.id
         self.endpoint = Endpoint(identity, ledger.tip.volume)
 
@@ -114,7 +114,7 @@ class ConnectionHandler:
         known, clone_detector = remote in ledger.roster, self._eligibility.clone_detector
         channel.max_frame_bytes = MAX_HANDSHAKE_FRAME_BYTES
         with trio.fail_after(HANDSHAKE_TIMEOUT_S):
-            if (notice := self._dismissal.notice_for(remote)) is not None:
+            if (notice := self._departures.notice_for(remote)) is not None:
                 await channel.send(Dismissed(notice))
                 await channel.receive()  # closing on an unread message would reset the connection, notice and all
                 return
@@ -122,8 +122,8 @@ class ConnectionHandler:
                 ledger.tip.number,
                 max(time.time_ns(), 0),
                 self._port.listening,
-                clone_detector.mark.life,
-                clone_detector.mark_of(remote),
+                clone_detector.counter.run_id,
+                clone_detector.counter_of(remote),
                 ledger.tip.version.id,
                 ledger.tip.generation,
                 fingerprints_of(self._known_facts()),
@@ -135,16 +135,16 @@ class ConnectionHandler:
             if await self._admissions.admit(channel, first) and dialled is not None:
                 self._addresses.note_found(remote, dialled)
         elif isinstance(first, Dismissed):
-            self._dismissal.hear(first.motion)
+            self._departures.hear(first.motion)
             if known:
-                self._dismissal.alleged_by.add(remote)
-                self._dismissal.note_announced()
+                self._departures.alleged_by.add(remote)
+                self._departures.note_announced()
         elif isinstance(first, Hello) and known:
             self._hear_of_own_past(remote, first)
             self._note_address(channel, first.listening, dialled)
             channel.trust()
-            agrees = await agree_on_history(self._branches, channel, hello, first)
-            if agrees and self._dismissal.motion is not None:
+            agrees = await agree_on_history(self._forks, channel, hello, first)
+            if agrees and self._departures.own_notice is not None:
                 await self._announce_departure(channel, first.tip)
             elif agrees and ledger.tip.generation == hello.generation:  # or the tip that it heard of may be abandoned
                 on_member()
@@ -152,11 +152,11 @@ class ConnectionHandler:
         elif isinstance(first, Hello):
             await self._learn_of(channel)
         elif isinstance(first, Unrecognised) and known:
-            self._branches.note_unrecognised(remote, first.tip)
+            self._forks.note_unrecognised(remote, first.tip)
             await send_commits(channel, ledger, min(first.tip, self._last_without_us()))
 
     def _known_facts(self) -> Iterator[bytes]:
-        yield from (each.id for each in self._heartbeats.beats.latest.values())
+        yield from (each.id for each in self._heartbeats.heard.latest.values())
         yield from (each.id for each in self._peers.link_map.links.values())
         yield from (address_fact(member.id, self._addresses.of(member.id)) for member in self._ledger.roster.members)
 
@@ -184,7 +184,7 @@ class ConnectionHandler:
         self._witnesses.add(remote)
         if not (roster.byzantine and roster.is_quorum(ALL_UNITS - roster.units_of(self._witnesses))):
             self._witnesses.clear()
-            self._elections.withdraw()
+            self._elections.discard_own_statements()
 
     def _note_address(self, channel: Channel, listening: Address | None, dialled: Address | None) -> None:
         book, seen_at = self._addresses, Address(channel.stream.remote_host, 0)
@@ -218,7 +218,7 @@ class ConnectionHandler:
                     async with self.strangers.turn():
                         if not isinstance(commit := decode_message(frame), Commit):
                             return
-                        if commit.certificate.takeover and self._branches.parts_from(commit):
-                            self._branches.consider([commit])
+                        if commit.certificate.takeover and self._forks.parts_from(commit):
+                            self._forks.consider([commit])
                         else:
                             self._elections.accept(commit)

@@ -2,24 +2,24 @@
 
 import trio
 
-from oceanfs.consensus.branches import MAX_BRANCH_BYTES, MAX_BRANCH_VERSIONS, Branches
+from oceanfs.consensus.fork_handler import MAX_BRANCH_BYTES, MAX_BRANCH_VERSIONS, ForkHandler
 from oceanfs.encoding.records import encode
 from oceanfs.encoding.shapes import Malformed
 from oceanfs.history.chain import MissingVersion
 from oceanfs.net.channel import HANDSHAKE_TIMEOUT_S, Channel
 from oceanfs.net.messages import BranchPart, Hello, Landmarks
-from oceanfs.voting.runs import Commit
+from oceanfs.voting.version_run import Commit
 
 COMPARE_TIMEOUT_S = 600
 
 
-async def agree_on_history(branches: Branches, channel: Channel, own: Hello, theirs: Hello) -> bool:
+async def agree_on_history(forks: ForkHandler, channel: Channel, own: Hello, theirs: Hello) -> bool:
     """Returns whether the histories agree. Only the one that is ahead can tell; it sends no landmarks if they do."""
     with trio.fail_after(HANDSHAKE_TIMEOUT_S):
         if own.tip == theirs.tip:
             differ, marks = own.vguid != theirs.vguid, None
         elif own.tip > theirs.tip:
-            differ, marks = branches.may_differ_from(theirs), None
+            differ, marks = forks.may_differ_from(theirs), None
             if not differ:
                 await channel.send(Landmarks(()))
         else:
@@ -27,14 +27,14 @@ async def agree_on_history(branches: Branches, channel: Channel, own: Hello, the
             differ = bool(marks.marks)
         if not differ:
             return True
-        await channel.send(branches.landmarks())
+        await channel.send(forks.landmarks())
         marks = marks or await _landmarks_from(channel)
     lacking: list[MissingVersion] = []
     with trio.fail_after(COMPARE_TIMEOUT_S):
         async with trio.open_nursery() as nursery:
-            nursery.start_soon(_send_branch, branches, channel, marks, lacking)
+            nursery.start_soon(_send_branch, forks, channel, marks, lacking)
             commits = await _receive_branch(channel)
-    branches.consider(commits)
+    forks.consider(commits)
     if lacking:
         raise lacking[0]
     return False
@@ -46,10 +46,10 @@ async def _landmarks_from(channel: Channel) -> Landmarks:
     return message
 
 
-async def _send_branch(branches: Branches, channel: Channel, marks: Landmarks, lacking: list[MissingVersion]) -> None:
+async def _send_branch(forks: ForkHandler, channel: Channel, marks: Landmarks, lacking: list[MissingVersion]) -> None:
     """Sends this device's branch as far as any gap. A gap must not keep it from following the other history."""
     try:
-        for commit in branches.branch_for(marks):
+        for commit in forks.branch_for(marks):
             await channel.send(BranchPart(commit))
     except MissingVersion as missing:
         lacking.append(missing)

@@ -7,14 +7,14 @@ import trio
 
 from oceanfs.history.invitation import Admission
 from oceanfs.keys.signed import Digest, Signed
-from oceanfs.ledger.ledger import MIN_LEAP_VERSIONS, Ledger
+from oceanfs.ledger.ledger import MIN_SKIPPED_VERSIONS, Ledger
 from oceanfs.net.channel import Channel
 from oceanfs.net.messages import Genesis, Join, KnownAddresses, Refusal
 from oceanfs.peers.addresses import AddressBook
 from oceanfs.peers.peers import Peers
 from oceanfs.transfer.backfill import HistoryBackfill
+from oceanfs.voting.catch_up import PinnedVersion, SkippingCommit
 from oceanfs.voting.membership import NotAdmissible, check_admission
-from oceanfs.voting.shortcuts import Anchor, Leap
 
 QUORUM_WAIT_S = 5
 COMMIT_WAIT_S = 120
@@ -22,7 +22,7 @@ MAX_WAITING = 64
 
 
 @dataclass(frozen=True, slots=True)
-class Waiting:
+class WaitingAdmission:
     admission: Signed[Admission]
     until_s: float
     came_here: bool
@@ -31,10 +31,10 @@ class Waiting:
 class Admissions:
     def __init__(self, ledger: Ledger, peers: Peers, addresses: AddressBook, backfill: HistoryBackfill) -> None:
         self._ledger, self._peers, self._addresses, self._backfill = ledger, peers, addresses, backfill
-        self._waiting: dict[Digest, Waiting] = {}
+        self._waiting: dict[Digest, WaitingAdmission] = {}
         self._checked_at = ledger.roster
 
-    def waiting(self) -> list[Waiting]:
+    def waiting(self) -> list[WaitingAdmission]:
         """The requests that a proposer may put into the next version."""
         if self._waiting:
             now_s, changed = trio.current_time(), self._checked_at is not self._ledger.roster
@@ -69,11 +69,11 @@ class Admissions:
                     await self._backfill.fetch(gap.low + 1)
         await channel.send(Genesis(chain.version(0)))
         pinned = max(chain.numbers_named(request.pinned.hex()), default=0) if request.pinned else 0
-        if pinned < MIN_LEAP_VERSIONS:
+        if pinned < MIN_SKIPPED_VERSIONS:
             pinned = await send_commits(channel, self._ledger, 0, last=pinned)  # a leap could pass over it
         else:
-            await channel.send(Anchor(chain.version(pinned), chain.roster_at(pinned)))
-        await send_commits(channel, self._ledger, pinned, may_leap=True)
+            await channel.send(PinnedVersion(chain.version(pinned), chain.roster_at(pinned)))
+        await send_commits(channel, self._ledger, pinned, may_skip=True)
         await channel.send(KnownAddresses(self._addresses.shared_with(channel.stream.remote_host)))
         return True
 
@@ -109,7 +109,7 @@ class Admissions:
 
     def _add(self, admission: Signed[Admission], *, came_here: bool) -> None:
         if len(self.waiting()) < MAX_WAITING:
-            self._waiting[admission.id] = Waiting(admission, trio.current_time() + COMMIT_WAIT_S, came_here)
+            self._waiting[admission.id] = WaitingAdmission(admission, trio.current_time() + COMMIT_WAIT_S, came_here)
             self._ledger.changed.fire()
 
     def _objection(self, admission: Signed[Admission]) -> NotAdmissible | None:
@@ -121,10 +121,10 @@ class Admissions:
 
 
 async def send_commits(
-    channel: Channel, ledger: Ledger, after: int, *, may_leap: bool = False, last: int | None = None
+    channel: Channel, ledger: Ledger, after: int, *, may_skip: bool = False, last: int | None = None
 ) -> int:
     """Up to the run that has version `last`, or else the tip. Returns how far that is."""
     while after < (ledger.tip.number if last is None else last):
-        await channel.send(sent := ledger.next_for(after, may_leap=may_leap))
-        after = (sent.commit if isinstance(sent, Leap) else sent).versions[-1].body.number
+        await channel.send(sent := ledger.next_for(after, may_skip=may_skip))
+        after = (sent.commit if isinstance(sent, SkippingCommit) else sent).versions[-1].body.number
     return after

@@ -22,10 +22,10 @@ from oceanfs.ledger.ledger import Ledger
 from oceanfs.peers.peers import Peers
 from oceanfs.runtime.signal import Signal
 from oceanfs.voting.byzantine import open_election
+from oceanfs.voting.catch_up import SkippingCommit
 from oceanfs.voting.holdings import MAX_UNRECORDED
-from oceanfs.voting.runs import Candidate, Commit, InvalidRun
-from oceanfs.voting.shortcuts import Leap
 from oceanfs.voting.statement import Statement
+from oceanfs.voting.version_run import Candidate, Commit, InvalidRun
 
 MAX_CANDIDATES = 64
 
@@ -40,7 +40,7 @@ class Elections:
         self._saved_candidates = ScratchTable(store, "candidate", Candidate)
         self._has_news = False
         self._unsaved: list[Signed[Statement]] = []
-        self._grounds: list[Signed[Statement]] = []
+        self._evidence: list[Signed[Statement]] = []
         self.changed = Signal()
         """Fires when there is a new candidate or statement."""
         self.accusations = Accusations(store, ledger)
@@ -55,7 +55,7 @@ class Elections:
         return self._ledger.tip.number + self._election.has_ratified
 
     @property
-    def voice(self) -> Units:
+    def voting_units(self) -> Units:
         """The units that this device speaks for."""
         return self._election.units if self._may_vote() else Units()
 
@@ -68,11 +68,11 @@ class Elections:
             self._election.transfer(receiver, units, is_loan=is_loan),
             self._eligibility.clone_detector,
         )
-        if not self._ledger.add_transfer(transfer, [clone_detector.row_for_speaking()], durably=True):
+        if not self._ledger.add_transfer(transfer, [clone_detector.row_for_next_vote()], durably=True):
             raise NotAllowed(
                 f"This device has moved weight {MAX_UNRECORDED} times since it last met a quorum; connect to one first."
             )
-        clone_detector.note_spoken()
+        clone_detector.note_vote_durable()
         self._wake()
 
     def hear_transfer(self, transfer: Signed[Transfer]) -> bool:
@@ -90,7 +90,7 @@ class Elections:
             self.statements.append(statement)
             self._has_news = True
             self.changed.fire()
-        if (proof := self._election.minutes.perjuries.get(statement.body.voter)) is not None:
+        if (proof := self._election.log.equivocations.get(statement.body.voter)) is not None:
             self.accusations.hear(proof)
         return is_news
 
@@ -128,15 +128,15 @@ class Elections:
             self._install(commit)
         return is_news
 
-    def leap(self, leap: Leap) -> bool:
+    def accept_skipping(self, skipping: SkippingCommit) -> bool:
         ledger, own = self._ledger, self._ledger.roster.record_of(self._identity.id)
-        if leap.base.body.number <= ledger.tip.number:
-            return self.accept(leap.commit)
+        if skipping.base.body.number <= ledger.tip.number:
+            return self.accept(skipping.commit)
         if own is None or own.role.may_write or own.units:
             raise InvalidRun("Versions were left out that this device needs.")
-        leap.check(ledger.tip)
-        ledger.skip_to(Tip(leap.base, ledger.roster))
-        self._install(leap.commit)
+        skipping.check(ledger.tip)
+        ledger.skip_to(Tip(skipping.base, ledger.roster))
+        self._install(skipping.commit)
         return True
 
     def start_over(
@@ -152,7 +152,7 @@ class Elections:
             peer.scope.cancel()
         self.changed.fire()
 
-    def withdraw(self) -> None:
+    def discard_own_statements(self) -> None:
         """A peer remembers votes that this device does not. What it has said since may contradict them."""
         self._eligibility.note_forgetfulness()
         self._store.write(self._saved_statements.clear())
@@ -178,7 +178,7 @@ class Elections:
             step = election.advance(trio.current_time(), self._peers.reachable(), abstain=not may_vote)
             wake_at_s = step.wake_at_s
             self._unsaved += step.statements
-            self._grounds += step.grounds
+            self._evidence += step.evidence
             if self._unsaved:
                 await self._persist_and_release()
             decided = step.certificate and step.certificate.candidate
@@ -204,15 +204,15 @@ class Elections:
         election, self._has_news = self._election, True  # to try again if this fails
         named = {statement.body.candidate for statement in self._unsaved} - self._saved
         candidates = [candidate for candidate in self.candidates.values() if candidate.id in named]
-        log_end = self._save([*self._unsaved, *self._grounds], candidates)
+        log_end = self._save([*self._unsaved, *self._evidence], candidates)
         await self._store.sync()
-        self._eligibility.clone_detector.note_spoken()
+        self._eligibility.clone_detector.note_vote_durable()
         if election is self._election:
             self._assert_durable(log_end)
             self.statements += self._unsaved
             self._saved.update(candidate.id for candidate in candidates)
             self._unsaved.clear()
-            self._grounds.clear()
+            self._evidence.clear()
             self.changed.fire()
 
     def _save(self, statements: list[Signed[Statement]], candidates: list[Candidate]) -> Position:
@@ -223,7 +223,7 @@ class Elections:
         self._store.write(
             [self._saved_statements.put(statement.id, statement) for statement in statements]
             + [self._saved_candidates.put(candidate.id, candidate) for candidate in candidates]
-            + [self._eligibility.clone_detector.row_for_speaking()]
+            + [self._eligibility.clone_detector.row_for_next_vote()]
         )
         return self._store.packs.end
 
@@ -245,7 +245,7 @@ class Elections:
         self.candidates: dict[Vguid, Candidate] = {}
         self._unheld: dict[Vguid, Candidate] = {}
         self._saved: set[Vguid] = set()
-        self._unsaved, self._grounds, self._has_news = [], [], True
+        self._unsaved, self._evidence, self._has_news = [], [], True
 
     def _may_vote(self) -> bool:
         return self._eligibility.may_vote() and not self._ledger.is_halted and not self._ledger.chain.gaps

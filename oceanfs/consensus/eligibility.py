@@ -14,7 +14,7 @@ from oceanfs.ledger.clone_detector import CloneDetector
 from oceanfs.ledger.ledger import Ledger
 from oceanfs.net.messages import Hello, VoteCounter
 from oceanfs.peers.peers import Peers
-from oceanfs.voting.runs import Commit
+from oceanfs.voting.version_run import Commit
 
 log = logging.getLogger(__name__)
 
@@ -32,10 +32,10 @@ class VotingEligibility:
         """Each member's latest, until it commits."""
         self._awaited: Digest | None = None
         self._displaced_at_s: float | None = None
-        self._is_vouched_for = False
+        self._is_forced = False
         self._caught_up_with: set[DeviceId] = {identity.id}
         self.abstains = bool(self._table.get()) or self.clone_detector.was_copied()
-        self.clone_detector.drop_anchor([self._table.put(b"", self.abstains)])
+        self.clone_detector.replace_anchor_file([self._table.put(b"", self.abstains)])
         if self.abstains:
             self._renew()
 
@@ -51,7 +51,7 @@ class VotingEligibility:
         """
         if self._displaced_at_s is not None and time.monotonic() - self._displaced_at_s > RECLAIM_AFTER_S:
             self._renew()
-        if not self.abstains or self._is_vouched_for:
+        if not self.abstains or self._is_forced:
             return True
         tip = self._ledger.tip
         self._caught_up_with.update(peer.id for peer in self._peers.all() if peer.reported_tip == tip.number)
@@ -65,20 +65,20 @@ class VotingEligibility:
     def awaited_members(self) -> list[str]:
         return [member.name for member in self._ledger.roster.members if member.id not in self._caught_up_with]
 
-    def vouch(self) -> None:
+    def force_voting(self) -> None:
         """The user's word that this state is the newest, and that no other copy of it is running."""
         if self.is_displaced:
             self._renew()
-        self._is_vouched_for = self.abstains
+        self._is_forced = self.abstains
         self._ledger.changed.fire()
 
     def has_forgotten(self, hello: Hello) -> bool:
         """What a peer remembers from before this device's last renewal has been made good already."""
-        return hello.tip >= (self._renewed_in.get() or 0) and not self.clone_detector.remembers(hello.your_mark)
+        return hello.tip >= (self._renewed_in.get() or 0) and not self.clone_detector.remembers(hello.your_counter)
 
-    def mark(self) -> VoteCounter:
+    def counter(self) -> VoteCounter:
         """A copy that abstains leaves no mark, which the copy that votes would not recognise."""
-        return VoteCounter(self.clone_detector.mark.life, 0) if self.abstains else self.clone_detector.mark
+        return VoteCounter(self.clone_detector.counter.run_id, 0) if self.abstains else self.clone_detector.counter
 
     def note_forgetfulness(self) -> None:
         if not self.abstains:
@@ -106,11 +106,11 @@ class VotingEligibility:
             id: each for id, each in self.renewals.items() if id in roster and not chain.is_applied(each.id)
         }
         if self.abstains and commit.versions[-1].body.proposer == self._identity.id and commit.certificate.takeover:
-            self.vouch()  # nothing can have been promised in a generation that it has just begun
+            self.force_voting()  # nothing can have been promised in a generation that it has just begun
         if (last := self._last_own(commit)) is None:
             return
         self.abstains = last != self._awaited
-        self._is_vouched_for &= self._identity.id in self.renewals
+        self._is_forced &= self._identity.id in self.renewals
         if not self.abstains:
             log.info("this device votes again")
         elif self._identity.id not in self.renewals and not self.is_displaced:

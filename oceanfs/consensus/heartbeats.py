@@ -12,8 +12,8 @@ from oceanfs.net.messages import Message, NewHeartbeat, WantHeartbeats
 from oceanfs.peers.peers import Peer, Peers
 from oceanfs.peers.protocol import Handlers, PeerProtocol
 from oceanfs.runtime.signal import Signal
-from oceanfs.voting.beats import Beats
 from oceanfs.voting.heartbeat import NO_NONCE, Heartbeat, Nonce
+from oceanfs.voting.latest_heartbeats import LatestHeartbeats
 
 INTERVAL_S = 5.0
 RECHECK_S = 0.5
@@ -25,19 +25,19 @@ class Heartbeats:
     def __init__(self, identity: Identity, ledger: Ledger, peers: Peers, elections: Elections) -> None:
         self._identity, self._ledger, self._peers, self._elections = identity, ledger, peers, elections
         self.changed = Signal()
-        self.beats, self.revision = Beats(), 0
+        self.heard, self.revision = LatestHeartbeats(), 0
         self.interval_s = INTERVAL_S
         self.wanted_ns = 0
         """Someone here or below needs heartbeats from this time on."""
-        ledger.listeners.append(lambda _: self.beats.count(ledger.holdings, self.now_ns()))
+        ledger.listeners.append(lambda _: self.heard.count(ledger.holdings, self.now_ns()))
 
     @property
     def as_of_ns(self) -> int | None:
         """No version beyond the tip had committed by then. None if that has not been shown since the start."""
         elections, ledger = self._elections, self._ledger
-        if ledger.roster.is_quorum(elections.voice) and elections.newest_possible == ledger.tip.number:
-            self.beats.note(self.now_ns())
-        return self.beats.as_of_ns
+        if ledger.roster.is_quorum(elections.voting_units) and elections.newest_possible == ledger.tip.number:
+            self.heard.note(self.now_ns())
+        return self.heard.as_of_ns
 
     def now_ns(self) -> int:
         return self._peers.time_ns(self._ledger.tip)
@@ -45,11 +45,11 @@ class Heartbeats:
     def heartbeat(self, nonce: Nonce) -> Heartbeat:
         tip, elections, own_id = self._ledger.tip, self._elections, self._identity.id
         return Heartbeat(
-            tip.volume, tip.generation, own_id, nonce, elections.newest_possible, elections.voice, self.now_ns()
+            tip.volume, tip.generation, own_id, nonce, elections.newest_possible, elections.voting_units, self.now_ns()
         )
 
     def hear(self, heartbeat: Signed[Heartbeat]) -> None:
-        if self.beats.hear(heartbeat, self._ledger.holdings, self.now_ns()):
+        if self.heard.hear(heartbeat, self._ledger.holdings, self.now_ns()):
             self.revision += 1
             self.changed.fire()
 
@@ -71,7 +71,7 @@ class Heartbeats:
     async def run(self) -> None:
         signals = self.changed | self._ledger.changed | self._peers.changed
         while True:
-            await signals.until(lambda: self._peers.by_id and self._elections.voice)
+            await signals.until(lambda: self._peers.by_id and self._elections.voting_units)
             heartbeat = self.heartbeat(NO_NONCE)
             self.hear(sign(self._identity, heartbeat))
             due_s, interval_s = trio.current_time() + self.interval_s, self.interval_s
@@ -79,7 +79,7 @@ class Heartbeats:
             await signals.until(partial(self._is_outdated, heartbeat, interval_s), due_s)
 
     def _is_outdated(self, heartbeat: Heartbeat, interval_s: float) -> bool:
-        has_changed = heartbeat.units != self._elections.voice or interval_s != self.interval_s
+        has_changed = heartbeat.units != self._elections.voting_units or interval_s != self.interval_s
         return has_changed or heartbeat.time_ns < self.wanted_ns
 
 
@@ -96,14 +96,14 @@ class HeartbeatProtocol(PeerProtocol):
         return {NewHeartbeat: self._take, WantHeartbeats: lambda message: self._heartbeats.want(message.since_ns)}
 
     def news(self) -> list[Message]:
-        peer, heartbeats, beats, news = self._peer, self._heartbeats, self._heartbeats.beats, list[Message]()
-        if self._sent_revision != heartbeats.revision and peer.tip >= min(self._ledger.tip.number, beats.newest):
+        peer, heartbeats, heard, news = self._peer, self._heartbeats, self._heartbeats.heard, list[Message]()
+        if self._sent_revision != heartbeats.revision and peer.tip >= min(self._ledger.tip.number, heard.newest):
             self._sent_revision = heartbeats.revision
-            for voter, heartbeat in beats.latest.items():
+            for voter, heartbeat in heard.latest.items():
                 if self._known_ns.get(voter, -1) < heartbeat.body.time_ns:
                     self._known_ns[voter] = heartbeat.body.time_ns
                     news += [] if voter == peer.id or peer.had(heartbeat.id) else [NewHeartbeat(heartbeat)]
-        if max(self._asked_ns, beats.proved_ns) < heartbeats.wanted_ns and self._peers.audience_of(peer).has_voter:
+        if max(self._asked_ns, heard.proved_ns) < heartbeats.wanted_ns and self._peers.audience_of(peer).has_voter:
             self._asked_ns = heartbeats.wanted_ns
             news.append(WantHeartbeats(heartbeats.wanted_ns))
         return news

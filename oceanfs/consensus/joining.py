@@ -22,8 +22,8 @@ from oceanfs.net.channel import OTHER_VOLUME, Channel, Endpoint, OlderProtocol
 from oceanfs.net.messages import Dismissed, Genesis, Hello, Join, KnownAddresses, Message, Refusal, Unrecognised
 from oceanfs.net.sockets import Disconnected, accept, connect
 from oceanfs.peers.addresses import AddressBook
-from oceanfs.voting.runs import Commit, InvalidRun, check_genesis
-from oceanfs.voting.shortcuts import Anchor, Leap
+from oceanfs.voting.catch_up import PinnedVersion, SkippingCommit
+from oceanfs.voting.version_run import Commit, InvalidRun, check_genesis
 
 CALL_WAIT_S = 60
 ANSWER_WAIT_S = QUORUM_WAIT_S + COMMIT_WAIT_S + 10
@@ -71,7 +71,7 @@ def _skip(ledger: Ledger, later: Tip) -> None:
     ledger.skip_to(later)
 
 
-class Joining:
+class JoinAttempt:
     def __init__(self, newcomer: Newcomer, store: Store) -> None:
         self._identity, self._token, self._store = newcomer.identity, newcomer.token, store
         self._volume = newcomer.token.invitation.body.volume
@@ -144,10 +144,10 @@ class Joining:
         check_genesis(answer.version, self._volume)
         ledger = Ledger(self._store, answer.version)
         channel.trust()
-        while isinstance(answer := await _in_time(channel.receive), Anchor | Leap | Commit):
-            if isinstance(answer, Anchor):
+        while isinstance(answer := await _in_time(channel.receive), PinnedVersion | SkippingCommit | Commit):
+            if isinstance(answer, PinnedVersion):
                 _skip(ledger, answer.tip(self._token.pinned))
-            elif isinstance(answer, Leap):
+            elif isinstance(answer, SkippingCommit):
                 answer.check(ledger.tip)
                 _skip(ledger, Tip(answer.base, ledger.roster))
                 ledger.install(answer.commit)

@@ -5,7 +5,7 @@ from itertools import islice
 
 import trio
 
-from oceanfs.consensus.intake import Intake, Offer
+from oceanfs.consensus.offer_receiver import Offer, OfferReceiver
 from oceanfs.encoding.shapes import Malformed
 from oceanfs.ledger.ledger import Ledger
 from oceanfs.net.messages import NewUpdate, UpdatesTaken
@@ -27,8 +27,16 @@ class OfferQueue:
     Other protocols add tasks to it, which run once all that the peer sent before them has been taken.
     """
 
-    def __init__(self, peer: Peer, ledger: Ledger, peers: Peers, intake: Intake, pushed: PushedBlocks) -> None:
-        self._peer, self._ledger, self._peers, self._intake, self._pushed = peer, ledger, peers, intake, pushed
+    def __init__(
+        self, peer: Peer, ledger: Ledger, peers: Peers, offer_receiver: OfferReceiver, pushed: PushedBlocks
+    ) -> None:
+        self._peer, self._ledger, self._peers, self._offer_receiver, self._pushed = (
+            peer,
+            ledger,
+            peers,
+            offer_receiver,
+            pushed,
+        )
         self._queue: deque[Offer | Task] = deque()
         self._deferred: deque[Offer] = deque(maxlen=MAX_QUEUED)
         """Offers that cannot be checked until the gaps in this device's history are closed."""
@@ -39,8 +47,8 @@ class OfferQueue:
         if self._must_defer():
             self._deferred.append(offer)
             self._added.fire()
-        elif self._intake.is_wanted(offer):
-            self._intake.check(offer)
+        elif self._offer_receiver.is_wanted(offer):
+            self._offer_receiver.check(offer)
             self._pushed.keep_below([offer.update.body.after.name] if isinstance(offer, NewUpdate) else offer.roots)
             self._append(offer)
 
@@ -59,7 +67,7 @@ class OfferQueue:
                 self.add_offer(self._deferred.popleft())
             batch = list(islice(self._queue, BATCH_OFFERS))
             try:
-                await self._intake.take([each for each in batch if isinstance(each, Offer)], self._peer)
+                await self._offer_receiver.take([each for each in batch if isinstance(each, Offer)], self._peer)
             except Unavailable:
                 await trio.sleep(RETRY_S)  # The sender may still be fetching the version that it wrote on.
                 continue

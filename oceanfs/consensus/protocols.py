@@ -8,13 +8,13 @@ from functools import partial
 
 from oceanfs.blocks.store import Store
 from oceanfs.consensus.admissions import Admissions
-from oceanfs.consensus.branches import Branches
 from oceanfs.consensus.elections import Elections
 from oceanfs.consensus.eligibility import VotingEligibility
+from oceanfs.consensus.fork_handler import ForkHandler
 from oceanfs.consensus.offer_queue import OfferQueue
 from oceanfs.history.chain import MissingVersion
 from oceanfs.keys.identity import DeviceId
-from oceanfs.ledger.dismissal import Dismissal
+from oceanfs.ledger.departure_notices import DepartureNotices
 from oceanfs.ledger.ledger import Ledger
 from oceanfs.ledger.motions import Motions
 from oceanfs.net.messages import (
@@ -57,7 +57,11 @@ class ElectionProtocol(PeerProtocol):
             if self._peers.audience_of(self._peer).has_voter:
                 news += [NewStatement(each) for each in elections.statements if self._known.add(each.id)]
             news += [NewTransfer(each) for each in self._ledger.holdings.transfers if self._known.add(each.id)]
-            news += [each for each in elections.accusations.standing() if self._known_proofs.add(each.statements[0].id)]
+            news += [
+                each
+                for each in elections.accusations.against_members()
+                if self._known_proofs.add(each.statements[0].id)
+            ]
         return news
 
     def _take_statement(self, message: NewStatement) -> None:
@@ -114,8 +118,8 @@ class MembershipProtocol(PeerProtocol):
 class ForkProtocol(PeerProtocol):
     """Passes on the proof that the volume has forked, so that every member halts."""
 
-    def __init__(self, peer: Peer, ledger: Ledger, branches: Branches, fetcher: Fetcher, queue: OfferQueue) -> None:
-        self._peer, self._ledger, self._branches, self._fetcher, self._queue = peer, ledger, branches, fetcher, queue
+    def __init__(self, peer: Peer, ledger: Ledger, forks: ForkHandler, fetcher: Fetcher, queue: OfferQueue) -> None:
+        self._peer, self._ledger, self._forks, self._fetcher, self._queue = peer, ledger, forks, fetcher, queue
         self.news_signals = ledger.changed
         self._is_known = False
 
@@ -131,13 +135,13 @@ class ForkProtocol(PeerProtocol):
     def _take(self, fork: Forked) -> None:
         self._is_known = True
         try:
-            self._branches.hear(fork)
+            self._forks.hear(fork)
         except MissingVersion:
             self._queue.add_task(partial(self._take_after_fetching, fork))
 
     async def _take_after_fetching(self, fork: Forked) -> None:
         with suppress(Unavailable):
-            await self._fetcher.retrying(self._branches.hear, fork)
+            await self._fetcher.retrying(self._forks.hear, fork)
 
 
 class ConfirmProtocol(PeerProtocol):
@@ -152,11 +156,11 @@ class ConfirmProtocol(PeerProtocol):
         peers: Peers,
         replicator: Replicator,
         queue: OfferQueue,
-        dismissal: Dismissal,
+        departures: DepartureNotices,
         motions: Motions,
     ) -> None:
         self._own_id, self._peer, self._store, self._ledger, self._peers = own_id, peer, store, ledger, peers
-        self._replicator, self._queue, self._dismissal, self._motions = replicator, queue, dismissal, motions
+        self._replicator, self._queue, self._departures, self._motions = replicator, queue, departures, motions
         self.news_signals = ledger.changed | peers.changed
         self._asked = 0
 
@@ -182,5 +186,5 @@ class ConfirmProtocol(PeerProtocol):
         tip = self._ledger.tip.number
         await self._replicator.changed.until(lambda: self._replicator.whole_versions > tip)
         await self._store.sync()
-        if self._dismissal.retiring.is_free and not self._motions.is_retiring(self._own_id):
+        if self._departures.retiring.is_free and not self._motions.is_retiring(self._own_id):
             self._peer.post(Confirmed(request.number))

@@ -15,7 +15,7 @@ from oceanfs.ledger.ledger import Ledger
 from oceanfs.merge.rules import MERGE_RULES
 from oceanfs.voting.amendments import amended
 from oceanfs.voting.certificate import Certificate, Takeover
-from oceanfs.voting.runs import Commit
+from oceanfs.voting.version_run import Commit
 
 
 def take_over(identity: Identity, key: Identity, ledger: Ledger, name: str | None = None) -> Commit:

@@ -72,7 +72,7 @@ class WeightKeeper:
         On a Byzantine volume this does nothing, since the version that retires a voter shares its weight out.
         """
         roster = self._ledger.holdings.roster
-        if (units := self._elections.voice) and not roster.byzantine:
+        if (units := self._elections.voting_units) and not roster.byzantine:
             near = (voter for voter in roster.voters if voter.id in self._peers.by_id)
             heirs = [voter for voter in near if not self._motions.is_retiring(voter.id)] or [roster[last_resort]]
             for heir, share in zip(heirs, level_up([len(each.units) for each in heirs], units), strict=True):
@@ -109,9 +109,16 @@ class WeightKeeper:
             len(holdings.transfers),
             self._peers.revision,
         )
-        return facts, self.proxy, self._lend_after_s, self._motions.waiting(), self._is_fit(), self._peers.weight_target
+        return (
+            facts,
+            self.proxy,
+            self._lend_after_s,
+            self._motions.waiting(),
+            self._is_caught_up(),
+            self._peers.weight_target,
+        )
 
-    def _is_fit(self) -> bool:
+    def _is_caught_up(self) -> bool:
         """A returning voter takes its weight back only when it could use it."""
         return (
             self._replicator.held is not None
@@ -128,7 +135,7 @@ class WeightKeeper:
         if self.proxy is not None:
             if count := due_to_proxy(roster, own.id, self.proxy):
                 self.hand_over(self.proxy, count, is_loan=True)
-        elif own.lent and self._is_fit():
+        elif own.lent and self._is_caught_up():
             self._motions.move(Recall(self._ledger.tip.version.body.currency_epoch, own.transfers))
 
     def _return_recalled(self) -> None:

@@ -47,7 +47,7 @@ class WeightTarget:
         self._uptime: Uptime | None = None
         """While the target is measured."""
 
-    def aim_at(self, target: float | None, *, measure: bool) -> None:
+    def configure(self, target: float | None, *, measure: bool) -> None:
         if measure:
             saved = self._table.get() or Uptime(0.0, 0.0, time.time())
             self._uptime = self._uptime or saved.later(time.time(), was_online=False)

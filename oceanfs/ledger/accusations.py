@@ -18,7 +18,7 @@ class Accusations:
         self._table = Table(store, "perjury", Equivocation)
         self._proofs = {proof.said.voter: proof for proof in self._table.values()}
 
-    def standing(self) -> list[Equivocation]:
+    def against_members(self) -> list[Equivocation]:
         """Against those who are still members."""
         return [proof for voter, proof in self._proofs.items() if voter in self._ledger.roster]
 

@@ -22,16 +22,16 @@ class CloneDetector:
         self._anchor = Table(store, "anchor", str)
         self._own = Table(store, "life", int)
         self._others = Table(store, "mark", VoteCounter)
-        self.mark = VoteCounter(os.urandom(16), 0)
+        self.counter = VoteCounter(os.urandom(16), 0)
         """This run, and how often it has durably spoken."""
 
     def was_copied(self) -> bool:
         saved = self._anchor.get()
         return saved is not None and saved != self._fingerprint(saved.split()[0])
 
-    def drop_anchor(self, along: list[RowChange]) -> None:
+    def replace_anchor_file(self, along: list[RowChange]) -> None:
         """A new one for each run. The last stays until the next is logged, so a crash is not taken for a copy."""
-        directory, name, saved = self._store.directory, _ANCHOR + self.mark.life.hex(), self._anchor.get()
+        directory, name, saved = self._store.directory, _ANCHOR + self.counter.run_id.hex(), self._anchor.get()
         for stale in directory.glob(_ANCHOR + "*"):
             if saved is None or stale.name != saved.split()[0]:
                 stale.unlink()
@@ -43,22 +43,22 @@ class CloneDetector:
         if saved is not None:
             (directory / saved.split()[0]).unlink(missing_ok=True)
 
-    def row_for_speaking(self) -> RowChange:
+    def row_for_next_vote(self) -> RowChange:
         """Counts from the last row: a transfer may be written while a vote still waits for its sync."""
-        return self._own.put(self.mark.life, (self._own.get(self.mark.life) or 0) + 1)
+        return self._own.put(self.counter.run_id, (self._own.get(self.counter.run_id) or 0) + 1)
 
-    def note_spoken(self) -> None:
-        self.mark = VoteCounter(self.mark.life, self._own[self.mark.life])
+    def note_vote_durable(self) -> None:
+        self.counter = VoteCounter(self.counter.run_id, self._own[self.counter.run_id])
 
-    def remembers(self, mark: VoteCounter | None) -> bool:
-        return mark is None or mark.spoken <= (self._own.get(mark.life) or 0)
+    def remembers(self, counter: VoteCounter | None) -> bool:
+        return counter is None or counter.votes <= (self._own.get(counter.run_id) or 0)
 
-    def mark_of(self, device: DeviceId) -> VoteCounter | None:
+    def counter_of(self, device: DeviceId) -> VoteCounter | None:
         return self._others.get(device)
 
-    def note_mark(self, device: DeviceId, mark: VoteCounter) -> None:
-        if mark.spoken and mark != self.mark_of(device):
-            self._store.write([self._others.put(device, mark)])
+    def note_counter(self, device: DeviceId, counter: VoteCounter) -> None:
+        if counter.votes and counter != self.counter_of(device):
+            self._store.write([self._others.put(device, counter)])
 
     def row_to_forget(self, device: DeviceId) -> RowChange:
         return self._others.delete(device)

@@ -13,7 +13,7 @@ from oceanfs.history.version import Tip
 from oceanfs.keys.identity import Identity
 from oceanfs.keys.secret import VolumeSecret
 from oceanfs.ledger.ledger import Ledger
-from oceanfs.voting.amendments import keyed
+from oceanfs.voting.amendments import with_wrapped_keys
 
 log = logging.getLogger(__name__)
 
@@ -70,4 +70,6 @@ def with_secrets(roster: Roster, tip: Tip, secret: VolumeSecret) -> Roster:
     """Wraps what an amended roster lacks: a fresh secret if it begins a key epoch, and otherwise the present one."""
     if roster.key_epoch != tip.roster.key_epoch:
         secret = secret.successor()
-    return keyed(roster, lambda _, recipient: secret.wrapped_for(recipient, tip.volume), secret.wrapped_earlier())
+    return with_wrapped_keys(
+        roster, lambda _, recipient: secret.wrapped_for(recipient, tip.volume), secret.wrapped_earlier()
+    )

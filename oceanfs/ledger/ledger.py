@@ -20,20 +20,20 @@ from oceanfs.keys.identity import DeviceId
 from oceanfs.keys.signed import Digest, Signed
 from oceanfs.net.messages import Forked
 from oceanfs.runtime.signal import Signal
+from oceanfs.voting.catch_up import HistoryReply, HistoryRequest, PinnedVersion, SkippingCommit
 from oceanfs.voting.certificate import Certificate
 from oceanfs.voting.currency import assert_conserved
 from oceanfs.voting.holdings import Holdings
-from oceanfs.voting.runs import Commit, InvalidRun, check_commit
-from oceanfs.voting.shortcuts import Anchor, HistoryReply, HistoryRequest, Leap
+from oceanfs.voting.version_run import Commit, InvalidRun, check_commit
 
 Settled = list[tuple[Signed[VersionRecord], Signed[Update]]]
 
 
-MIN_LEAP_VERSIONS = 16
-RECOUNT_BYTES = 256 << 10
+MIN_SKIPPED_VERSIONS = 16
+HISTORY_REPLY_BYTES = 256 << 10
 
 
-class Fate(enum.StrEnum):
+class UpdateState(enum.StrEnum):
     TENTATIVE = "tentative"
     COMMITTED = "committed"
     ABORTED = "aborted"
@@ -133,39 +133,45 @@ class Ledger:
         self._latest, self.holdings = None, Holdings(later, self.holdings.transfers)
         self.changed.fire()
 
-    def recount(self, asked: HistoryRequest) -> HistoryReply:
+    def history_for(self, asked: HistoryRequest) -> HistoryReply:
         """As much of it as is here and fits one message. Raises MissingVersion if that is nothing."""
         commits, start, size_bytes = list[Commit](), asked.last, 0
-        while not commits or (start > asked.after and size_bytes < RECOUNT_BYTES and not self.chain.gap_holding(start)):
+        while not commits or (
+            start > asked.after and size_bytes < HISTORY_REPLY_BYTES and not self.chain.gap_holding(start)
+        ):
             commits.append(self.commit_after(self.run_start(start) - 1))
             size_bytes += len(encode(commits[-1]))
             start = commits[-1].versions[0].body.number - 1
-        return HistoryReply(Anchor(self.chain.version(start), self.chain.roster_at(start)), tuple(reversed(commits)))
+        return HistoryReply(
+            PinnedVersion(self.chain.version(start), self.chain.roster_at(start)), tuple(reversed(commits))
+        )
 
-    def fill(self, account: HistoryReply) -> bool:
+    def fill_gap(self, reply: HistoryReply) -> bool:
         """Whether it narrowed a gap."""
-        chain, start, last = self.chain, account.anchor.version, account.commits[-1].versions[-1].body.number
+        chain, start, last = self.chain, reply.anchor.version, reply.commits[-1].versions[-1].body.number
         if (gap := chain.gap_holding(last)) is None or gap.high != last:
             return False
-        account.check(chain.version(last).id)
+        reply.check(chain.version(last).id)
         if start.body.number < gap.low or (start.body.number == gap.low and start != chain.version(gap.low)):
             raise InvalidRun(f"Another device has a different version {gap.low}.")
-        versions = [version for commit in account.commits for version in commit.versions]
-        chain.fill(gap, account.anchor.tip(start.id), versions, map(self._row_for, account.commits))
+        versions = [version for commit in reply.commits for version in commit.versions]
+        chain.fill(gap, reply.anchor.tip(start.id), versions, map(self._row_for, reply.commits))
         if not chain.gaps:
             self.pending.reload()  # what was ready only on trust is now judged exactly
         self.changed.fire()
         return True
 
-    def next_for(self, number: int, *, may_leap: bool, min_leap: int = MIN_LEAP_VERSIONS) -> Commit | Leap:
+    def next_for(
+        self, number: int, *, may_skip: bool, min_skipped: int = MIN_SKIPPED_VERSIONS
+    ) -> Commit | SkippingCommit:
         """What to send a device that has this version, which is before the tip."""
-        if may_leap and self.tip.number - number > min_leap:
+        if may_skip and self.tip.number - number > min_skipped:
             start = self.run_start(self.chain.next_milestone(number)) - 1
             if (
-                start - number >= min_leap
+                start - number >= min_skipped
                 and self.chain.version(start).body.roster_id == self.chain.roster_at(number).id
             ):
-                return Leap(self.chain.version(start), self.commit_after(start))
+                return SkippingCommit(self.chain.version(start), self.commit_after(start))
         return self.commit_after(number)
 
     def start_over(
@@ -197,18 +203,22 @@ class Ledger:
             self.changed.fire()
         return True
 
-    def status_of(self, update: Digest) -> Fate | None:
+    def status_of(self, update: Digest) -> UpdateState | None:
         if update in self.pending:
-            return Fate.TENTATIVE
+            return UpdateState.TENTATIVE
         if (number := self.chain.number_applying(update)) is not None:
             stamps = self.chain.version(number).body.applied
-            return Fate.ABORTED if any(each.aborted for each in stamps if each.update == update) else Fate.COMMITTED
+            return (
+                UpdateState.ABORTED
+                if any(each.aborted for each in stamps if each.update == update)
+                else UpdateState.COMMITTED
+            )
         if self.chain.has_work(update):
-            return Fate.COMMITTED
+            return UpdateState.COMMITTED
         if self.pending.was_voided(update) and all(each.body.repeats != update for each in self.pending):
-            return Fate.ABORTED
+            return UpdateState.ABORTED
         is_held = self.has_heard_of(update) or any(each.work.id == update for each in self.orphans)
-        return Fate.TENTATIVE if is_held else None
+        return UpdateState.TENTATIVE if is_held else None
 
     def has_heard_of(self, work: Digest) -> bool:
         """In this generation, as itself or as a repeat."""

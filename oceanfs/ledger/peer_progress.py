@@ -11,7 +11,7 @@ from oceanfs.ledger.ledger import Ledger
 
 
 @dataclass(frozen=True, slots=True)
-class Position:
+class PeerPosition:
     time_ns: int = 0
     """By that member's clock."""
     tip: int | None = None
@@ -23,13 +23,13 @@ class Position:
 class PeerProgress:
     def __init__(self, store: Store, ledger: Ledger) -> None:
         self._store, self._ledger = store, ledger
-        self._table = Table(store, "whereabout", Position)
+        self._table = Table(store, "whereabout", PeerPosition)
         self._passed = Table(store, "passed", int)
 
-    def of(self, device: DeviceId) -> Position:
-        return self._table.get(device) or Position()
+    def of(self, device: DeviceId) -> PeerPosition:
+        return self._table.get(device) or PeerPosition()
 
-    def note(self, device: DeviceId, position: Position) -> None:
+    def note(self, device: DeviceId, position: PeerPosition) -> None:
         """The latest word counts, not the highest: a device that was restored has gone back."""
         known = self.of(device)
         if position.time_ns >= known.time_ns and replace(position, time_ns=known.time_ns) != known:

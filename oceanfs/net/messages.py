@@ -22,11 +22,11 @@ from oceanfs.keys.identity import DeviceId
 from oceanfs.keys.signed import Signed
 from oceanfs.location.messages import Envelope
 from oceanfs.net.address import Address
+from oceanfs.voting.catch_up import HistoryReply, HistoryRequest, Invalidation, PinnedVersion, SkippingCommit
 from oceanfs.voting.heartbeat import Heartbeat, Nonce
-from oceanfs.voting.runs import Candidate, Commit
-from oceanfs.voting.shortcuts import Anchor, HistoryReply, HistoryRequest, Invalidation, Leap
 from oceanfs.voting.statement import Statement
 from oceanfs.voting.statement_log import Equivocation
+from oceanfs.voting.version_run import Candidate, Commit
 
 PROTOCOL = 2
 """The format number of messages. Two devices talk only if theirs are equal; an earlier one's bundles are still read."""
@@ -63,8 +63,8 @@ class Proof:
 class VoteCounter:
     """The id of one run of a device, and how many statements it has made in elections during that run."""
 
-    life: Annotated[bytes, 16]
-    spoken: int
+    run_id: Annotated[bytes, 16]
+    votes: int
 
 
 @dataclass(frozen=True, slots=True)
@@ -74,8 +74,8 @@ class Hello:
     tip: int
     time_ns: int
     listening: Address | None
-    life: Annotated[bytes, 16]
-    your_mark: VoteCounter | None
+    run_id: Annotated[bytes, 16]
+    your_counter: VoteCounter | None
     """The last counter heard from the receiver. A receiver that does not remember it was restored or cloned."""
     vguid: Vguid
     """The VGUID of the sender's tip."""
@@ -109,7 +109,7 @@ class Join:
 
 @dataclass(frozen=True, slots=True)
 class Genesis:
-    """Admits a newcomer. There follow perhaps an `Anchor`, then commits and leaps, and then `KnownAddresses`."""
+    """Admits a newcomer. There follow perhaps an `PinnedVersion`, then commits and leaps, and then `KnownAddresses`."""
 
     version: Signed[VersionRecord]
 
@@ -135,7 +135,7 @@ class ProgressReport:
     tip: int
     held: int | None
     """The newest version whose blocks the sender has all of."""
-    mark: VoteCounter
+    counter: VoteCounter
     complete: int = field(default=0, compare=False)
     """The sender has all that it keeps of every version below this. A change in it alone is not worth a message."""
 
@@ -423,8 +423,9 @@ Message = (
     | Candidate | NewStatement | Commit | WantBlocks | Blocks | Probe | ProbeReply | NewRenewal | NewLinks
     | HeartbeatRequest | HeartbeatReply | NewTransfer | NewMotion | Dismissed | Confirm | Confirmed | Landmarks
     | BranchPart | Forked | Equivocation | OrphanedWork | Attach | Placed | Refused | Detach | Frozen | BlockPush
-    | NewHeartbeat | WantHeartbeats | Invalidation | Leap | Anchor | HistoryRequest | HistoryReply | HoldRequest
-    | HoldReply | PutObject | GetObject | ListObjects | DeleteObject | ObjectReply | RoutedEnvelope | UpdatesTaken
+    | NewHeartbeat | WantHeartbeats | Invalidation | SkippingCommit | PinnedVersion | HistoryRequest | HistoryReply
+    | HoldRequest | HoldReply | PutObject | GetObject | ListObjects | DeleteObject | ObjectReply | RoutedEnvelope
+    | UpdatesTaken
 )  # fmt: skip
 
 _BY_TAG: dict[int, type[Message]] = {
@@ -433,9 +434,9 @@ _BY_TAG: dict[int, type[Message]] = {
     16: Probe, 17: ProbeReply, 18: NewRenewal, 19: NewLinks, 20: HeartbeatRequest, 21: HeartbeatReply, 22: NewTransfer,
     23: NewMotion, 24: Dismissed, 25: Confirm, 26: Confirmed, 27: Landmarks, 28: BranchPart, 29: Forked,
     30: Equivocation, 31: Attach, 32: Placed, 33: Refused, 34: Detach, 35: Frozen, 36: BlockPush, 37: NewHeartbeat,
-    38: WantHeartbeats, 39: Invalidation, 40: Leap, 41: Anchor, 42: HistoryRequest, 43: HistoryReply, 44: OrphanedWork,
-    45: HoldRequest, 46: HoldReply, 47: PutObject, 48: GetObject, 49: ListObjects, 50: DeleteObject, 51: ObjectReply,
-    52: RoutedEnvelope, 53: UpdatesTaken,
+    38: WantHeartbeats, 39: Invalidation, 40: SkippingCommit, 41: PinnedVersion, 42: HistoryRequest, 43: HistoryReply,
+    44: OrphanedWork, 45: HoldRequest, 46: HoldReply, 47: PutObject, 48: GetObject, 49: ListObjects, 50: DeleteObject,
+    51: ObjectReply, 52: RoutedEnvelope, 53: UpdatesTaken,
 }  # fmt: skip
 _TAGS = {shape: tag for tag, shape in _BY_TAG.items()}
 _OPENINGS = Challenge, Proof, Refusal

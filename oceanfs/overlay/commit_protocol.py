@@ -10,8 +10,8 @@ from oceanfs.peers.peers import Peer
 from oceanfs.peers.protocol import Handlers, PeerProtocol
 from oceanfs.transfer.fetcher import Fetcher
 from oceanfs.transfer.pushed_blocks import PushedBlocks
-from oceanfs.voting.runs import Commit
-from oceanfs.voting.shortcuts import Invalidation, Leap
+from oceanfs.voting.catch_up import Invalidation, SkippingCommit
+from oceanfs.voting.version_run import Commit
 
 
 class CommitProtocol(PeerProtocol):
@@ -34,7 +34,12 @@ class CommitProtocol(PeerProtocol):
         self.news_signals = feed.changed
 
     def handlers(self) -> Handlers:
-        return {Commit: self._take, Leap: self._take, Invalidation: self._take_abridged, BlockPush: self._take_blocks}
+        return {
+            Commit: self._take,
+            SkippingCommit: self._take,
+            Invalidation: self._take_abridged,
+            BlockPush: self._take_blocks,
+        }
 
     def news(self) -> list[Message]:
         return self._feed.commits() if self._peer.tip < self._ledger.tip.number else []
@@ -53,10 +58,14 @@ class CommitProtocol(PeerProtocol):
         elif chain.gap_holding(message.base + 1) is None:
             self._take(message.restored(chain.tip_at(message.base)))
 
-    def _take(self, message: Commit | Leap) -> None:
-        commit, elections = message.commit if isinstance(message, Leap) else message, self._elections
+    def _take(self, message: Commit | SkippingCommit) -> None:
+        commit, elections = message.commit if isinstance(message, SkippingCommit) else message, self._elections
         self._peer.tip = max(self._peer.tip, commit.versions[-1].body.number)
-        if is_news := elections.leap(message) if isinstance(message, Leap) else elections.accept(message):
+        if (
+            is_news := elections.accept_skipping(message)
+            if isinstance(message, SkippingCommit)
+            else elections.accept(message)
+        ):
             self._fetcher.upstream = self._peer
         if is_news or commit.id == self._ledger.tip.version.id:
             self._pushed.keep_below(commit.roots)

@@ -21,7 +21,7 @@ from oceanfs.peers.peers import Peer, Peers
 from oceanfs.peers.protocol import Handlers, KnownIds, KnownInElection, PeerProtocol
 from oceanfs.runtime.signal import Signal
 from oceanfs.runtime.tasks import Task
-from oceanfs.voting.runs import Candidate
+from oceanfs.voting.version_run import Candidate
 
 FEW_UPDATES = 4
 """More updates at once are a backlog, whose blocks are better fetched in a pipeline than pushed ahead of votes."""

@@ -7,7 +7,7 @@ import trio
 from oceanfs.blocks.space import DiskFull
 from oceanfs.consensus.eligibility import VotingEligibility
 from oceanfs.ledger.ledger import Ledger
-from oceanfs.ledger.peer_progress import PeerProgress, Position
+from oceanfs.ledger.peer_progress import PeerPosition, PeerProgress
 from oceanfs.net.messages import Message, Probe, ProbeReply, ProgressReport
 from oceanfs.net.sockets import Disconnected
 from oceanfs.overlay.peer_feed import PeerFeed
@@ -52,7 +52,7 @@ class ProgressProtocol(PeerProtocol):
 
     def news(self) -> list[Message]:
         replicator, tip = self._replicator, self._ledger.tip.number
-        progress = ProgressReport(tip, replicator.held, self._eligibility.mark(), replicator.whole_versions)
+        progress = ProgressReport(tip, replicator.held, self._eligibility.counter(), replicator.whole_versions)
         if progress == self._sent:
             return []
         is_first, self._sent = self._sent is None, progress
@@ -64,14 +64,14 @@ class ProgressProtocol(PeerProtocol):
 
     def _take_progress(self, progress: ProgressReport) -> None:
         peer, tip, lease = self._peer, self._ledger.tip, self._feed.lease
-        peer.position = Position(max(peer.time_ns, 0), progress.tip, progress.complete, tip.generation)
+        peer.position = PeerPosition(max(peer.time_ns, 0), progress.tip, progress.complete, tip.generation)
         peer.tip, peer.reported_tip, peer.held = max(peer.tip, progress.tip), progress.tip, progress.held
         if lease is not None:
             lease.note_acknowledged(progress.tip)
         if self._eligibility.abstains or (lease is not None and peer.tip < tip.number):
             self._peers.changed.fire()
         with suppress(DiskFull):
-            self._eligibility.clone_detector.note_mark(peer.id, progress.mark)
+            self._eligibility.clone_detector.note_counter(peer.id, progress.counter)
 
     def _take_report(self, report: ProbeReply) -> None:
         self._peer.note_report(report)

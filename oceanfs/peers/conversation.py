@@ -9,7 +9,7 @@ from oceanfs.net.messages import Message
 from oceanfs.peers.peers import Peer
 from oceanfs.peers.protocol import PeerProtocol
 from oceanfs.runtime.signal import Signals
-from oceanfs.voting.runs import InvalidRun
+from oceanfs.voting.version_run import InvalidRun
 
 BATCH_MESSAGES = 32
 

@@ -17,7 +17,7 @@ from oceanfs.history.version import Tip
 from oceanfs.keys.identity import DeviceId, Identity
 from oceanfs.keys.signed import Signed, sign
 from oceanfs.ledger.ledger import Ledger
-from oceanfs.ledger.peer_progress import Position
+from oceanfs.ledger.peer_progress import PeerPosition
 from oceanfs.net.channel import Channel
 from oceanfs.net.messages import Hello, Message, ProbeReply
 from oceanfs.peers.fingerprints import fingerprint, fingerprints_in
@@ -43,7 +43,7 @@ class Peer:
     """One connection to a member, and what every protocol may know of that member."""
 
     def __init__(self, channel: Channel, hello: Hello) -> None:
-        self.id, self.run_id, self.channel = channel.remote, hello.life, channel
+        self.id, self.run_id, self.channel = channel.remote, hello.run_id, channel
         self.scope = trio.CancelScope()
         self.since_s = trio.current_time()
         self.tip = hello.tip
@@ -63,7 +63,7 @@ class Peer:
         self.promised_version = 0
         """A voter's answer has told the peer of this version, so commits up to it may not be held back."""
         self._fingerprints = fingerprints_in(hello.known)
-        self.position: Position | None = None
+        self.position: PeerPosition | None = None
         self._clock_offset_ns = hello.time_ns - time.monotonic_ns()
         self._outbox, self._posted = trio.open_memory_channel[Message](MAX_POSTED_MESSAGES)
 

@@ -26,7 +26,7 @@ from oceanfs.statedir.directory import StateDirectory
 from oceanfs.statedir.enrolment import device_name, enrolling, require_port, settings_for
 from oceanfs.statedir.recovery_file import recovery_keys_in
 from oceanfs.statedir.settings import SettingsFile
-from oceanfs.voting.runs import InvalidRun
+from oceanfs.voting.version_run import InvalidRun
 
 
 @dataclass(frozen=True, slots=True)

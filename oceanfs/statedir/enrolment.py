@@ -14,13 +14,13 @@ import trio
 from oceanfs.api.progress import TaskProgress
 from oceanfs.blocks.packs import sync_directory
 from oceanfs.blocks.store import Store
-from oceanfs.consensus.joining import Joining, Newcomer, NotAdmitted, check_history
+from oceanfs.consensus.joining import JoinAttempt, Newcomer, NotAdmitted, check_history
 from oceanfs.errors import OceanError
 from oceanfs.history.roster import MAX_NAME_LENGTH, check_device_name
 from oceanfs.keys.identity import Identity
 from oceanfs.ledger.founding import found_volume
 from oceanfs.ledger.ledger import Ledger
-from oceanfs.ledger.peer_progress import Position
+from oceanfs.ledger.peer_progress import PeerPosition
 from oceanfs.ledger.token import Token, parse_token
 from oceanfs.net.address import Address
 from oceanfs.net.messages import Genesis
@@ -30,7 +30,7 @@ from oceanfs.statedir.directory import StateDirectory, write_private
 from oceanfs.statedir.key_file import load_identity, save_identity
 from oceanfs.statedir.settings import SettingsFile
 from oceanfs.transfer.bundle_file import BundleLabel, BundleReader, BundleWriter
-from oceanfs.voting.runs import check_genesis
+from oceanfs.voting.version_run import check_genesis
 
 
 def init(
@@ -73,7 +73,7 @@ def join(
     with ExitStack() as stack:
         listener = None if network.listen is None else stack.enter_context(listen(network.listen))
         enrolment = stack.enter_context(enrolling(state, settings))
-        joining = Joining(Newcomer(enrolment.identity, token, chosen_name, name is not None, lazy), enrolment.store)
+        joining = JoinAttempt(Newcomer(enrolment.identity, token, chosen_name, name is not None, lazy), enrolment.store)
         try:
             trio.run(_join, joining, token, network, listener, restrict_keyboard_interrupt_to_checkpoints=True)
         finally:
@@ -97,7 +97,7 @@ def ask_by_bundle(state: StateDirectory, text: str, name: str | None, listening:
     state.path.mkdir(mode=0o700, parents=True, exist_ok=True)
     with state.locked():
         identity = load_identity(state.key_file) if state.key_file.exists() else Identity.generate()
-        label = BundleLabel(token.invitation.body.volume, identity.id, Position(), 0)
+        label = BundleLabel(token.invitation.body.volume, identity.id, PeerPosition(), 0)
         with closing(BundleWriter(file, label)) as writer:
             save_identity(state.key_file, identity)
             write_private(state.token_file, str(token).encode())
@@ -128,7 +128,7 @@ def join_by_bundle(state: StateDirectory, file: Path) -> None:
     state.token_file.unlink()
 
 
-async def _join(joining: Joining, token: Token, network: NetworkSettings, listener: socket.socket | None) -> None:
+async def _join(joining: JoinAttempt, token: Token, network: NetworkSettings, listener: socket.socket | None) -> None:
     addresses = [address for address in token.addresses if network.allows(address)]
     try:
         if token.dial is not None and listener is not None:

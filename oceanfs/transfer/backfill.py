@@ -11,7 +11,7 @@ from oceanfs.net.messages import Message
 from oceanfs.peers.peers import Peers
 from oceanfs.peers.protocol import Handlers, PeerProtocol
 from oceanfs.runtime.signal import Signal
-from oceanfs.voting.shortcuts import HistoryReply, HistoryRequest
+from oceanfs.voting.catch_up import HistoryReply, HistoryRequest
 
 ANSWER_S = 3
 WANTED_S = 30
@@ -70,13 +70,13 @@ class HistoryProtocol(PeerProtocol):
         self.news_signals = self._asked | ledger.changed
 
     def handlers(self) -> Handlers:
-        return {HistoryRequest: self._take, HistoryReply: self._ledger.fill}
+        return {HistoryRequest: self._take, HistoryReply: self._ledger.fill_gap}
 
     def news(self) -> list[Message]:
         if self._unanswered is None:
             return []
         try:
-            reply, self._unanswered = self._ledger.recount(self._unanswered), None
+            reply, self._unanswered = self._ledger.history_for(self._unanswered), None
         except MissingVersion as missing:
             self._backfill.want(missing.number)
             return []

@@ -22,10 +22,10 @@ from oceanfs.errors import OceanError
 from oceanfs.history.roster import Aguid
 from oceanfs.keys.identity import DeviceId, Identity
 from oceanfs.keys.signed import Digest, Signed, sign
-from oceanfs.ledger.peer_progress import Position
+from oceanfs.ledger.peer_progress import PeerPosition
 from oceanfs.net.channel import MAX_MEMBER_FRAME_BYTES
 from oceanfs.net.messages import PROTOCOL, Genesis, Message, decode_message, encode_message
-from oceanfs.voting.runs import Commit
+from oceanfs.voting.version_run import Commit
 
 MAGIC = b"OceanFS bundle\n"
 _MAX_RECORD_BYTES = 4096
@@ -43,7 +43,7 @@ class BundleLabel:
 
     volume: Aguid
     sender: DeviceId
-    position: Position
+    position: PeerPosition
     """How far the sender has got, so that bundles made for it can leave out what it has."""
     passed: int
 

@@ -19,7 +19,7 @@ from oceanfs.transfer.outline import OutlineFetcher
 from oceanfs.transfer.replicator import Replicator, UnheldCandidates
 from oceanfs.volume.changes import InodeChange
 from oceanfs.volume.inode import Content, ContentForm
-from oceanfs.voting.runs import Candidate
+from oceanfs.voting.version_run import Candidate
 
 ORPHAN_WAIT_S = 1.0
 """How long an update whose author is out of reach is left for a device that holds it to commit."""

@@ -12,7 +12,7 @@ from oceanfs.net.messages import NewUpdate
 from oceanfs.peers.peers import Peer, Peers
 from oceanfs.runtime.signal import Signal
 from oceanfs.transfer.fetcher import Fetcher, RootLost, Unavailable
-from oceanfs.voting.runs import Candidate
+from oceanfs.voting.version_run import Candidate
 
 BATCH_VERSIONS = 64
 

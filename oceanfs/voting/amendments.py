@@ -49,7 +49,7 @@ def amended(tip: Tip, change: RosterChange) -> Roster:
     return renumbered(roster) if change.starts_currency_epoch and is_scattered(roster) else roster
 
 
-def keyed(roster: Roster, wrap: Callable[[DeviceId, ExchangeKey], bytes], earlier_secrets: bytes) -> Roster:
+def with_wrapped_keys(roster: Roster, wrap: Callable[[DeviceId, ExchangeKey], bytes], earlier_secrets: bytes) -> Roster:
     """Fills in what is `UNWRAPPED`."""
     members = (
         m if m.wrapped_secret != UNWRAPPED else replace(m, wrapped_secret=wrap(m.id, m.exchange_key))
@@ -67,7 +67,7 @@ def check_change(change: RosterChange, tip: Tip, proposer: DeviceId) -> None:
     expected, claimed = amended(tip, change), change.roster
     wrapped = {each.id: each.wrapped_secret for each in claimed.members}
     wrapped |= {each.id: each.wrapped_secret for each in claimed.recovery_keys}
-    if claimed != keyed(expected, lambda id, _: wrapped.get(id, b""), claimed.earlier_secrets):
+    if claimed != with_wrapped_keys(expected, lambda id, _: wrapped.get(id, b""), claimed.earlier_secrets):
         raise NotAllowed("A roster is not the one that its grounds lead to.")
     if change.recovered_by is None and not may_propose(proposer, tip.roster, expected):
         raise NotAllowed("A new key epoch was not begun by an admin that stays one.")

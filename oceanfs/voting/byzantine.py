@@ -15,7 +15,7 @@ from oceanfs.history.units import ALL_UNITS, TOTAL_UNITS, Units, union
 from oceanfs.history.version import Vguid
 from oceanfs.keys.identity import DeviceId, Identity
 from oceanfs.keys.signed import Signed
-from oceanfs.voting.ballot import GRACE_S, TIMEOUT_S, Ballot
+from oceanfs.voting.base_election import GRACE_S, TIMEOUT_S, BaseElection
 from oceanfs.voting.certificate import Certificate
 from oceanfs.voting.election import Election
 from oceanfs.voting.holdings import Holdings
@@ -27,7 +27,7 @@ APART_S = 60.0
 """How long a round waits with no quorum in reach, when its statements may be travelling from meeting to meeting."""
 
 
-class ByzantineElection(Ballot):
+class ByzantineElection(BaseElection):
     def __init__(self, identity: Identity, holdings: Holdings, remembered: Iterable[Signed[Statement]] = ()) -> None:
         super().__init__(identity, holdings)
         self._roster = holdings.roster
@@ -40,7 +40,7 @@ class ByzantineElection(Ballot):
             self.hear(statement)
 
     def _next_statement(self, now_s: float, reachable: Units) -> Statement | None:
-        (own,) = self.parcels(self.units)
+        (own,) = self.promises_of(self.units)
         if (joined := self._joined_round()) > self.round:
             return self._entry(own, joined)
         if not own.has_voted and (choice := self._choice(own)) is not None:
@@ -48,14 +48,14 @@ class ByzantineElection(Ballot):
         if own.ratified_round != self.round and (winner := self._winner(self.round)) in self._held:
             assert winner is not None
             # Others may have to be shown why this voter is bound, after a restart too.
-            self._grounds += self.minutes.matching(Act.VOTE, self.round, winner)
-            self._grounds += [statement for proof in self.minutes.liars.values() for statement in proof]
+            self._evidence += self.log.matching(Act.VOTE, self.round, winner)
+            self._evidence += [statement for proof in self.log.liars.values() for statement in proof]
             return self._statement(own.units, Act.RATIFY, self.round, winner)
         return self._entry(own, self.round + 1) if self._is_under_way() and self._is_overdue(now_s, reachable) else None
 
     def _assert_keeps_promises(self, said: Statement) -> None:
         super()._assert_keeps_promises(said)
-        (own,) = self.parcels(said.units)
+        (own,) = self.promises_of(said.units)
         if said.act is Act.VOTE and own.ratified_round is not None and own.ratified != said.candidate:
             winners = [self._winner(round) for round in self._votes if round > own.ratified_round]
             assert said.candidate in winners, "A ratification binds until another candidate wins a later round."
@@ -76,7 +76,7 @@ class ByzantineElection(Ballot):
 
     def _winner(self, round: int) -> Vguid | None:
         """A proved liar counts for every candidate. It could have voted for each, and others may have seen it do so."""
-        liars, votes = self._roster.units_of(self.minutes.liars), self._votes.get(round, {})
+        liars, votes = self._roster.units_of(self.log.liars), self._votes.get(round, {})
         return next((each for each, units in votes.items() if self._roster.is_quorum(units | liars)), None)
 
     def _picker(self, round: int) -> DeviceId:
@@ -125,8 +125,8 @@ class ByzantineElection(Ballot):
 
     def _certificate(self) -> Certificate | None:
         decided = (key for key, units in self._ratifications.items() if self._roster.is_quorum(units))
-        return None if (key := next(decided, None)) is None else self.minutes.certificate(*key)
+        return None if (key := next(decided, None)) is None else self.log.certificate(*key)
 
 
-def open_election(identity: Identity, holdings: Holdings, remembered: Iterable[Signed[Statement]] = ()) -> Ballot:
+def open_election(identity: Identity, holdings: Holdings, remembered: Iterable[Signed[Statement]] = ()) -> BaseElection:
     return (ByzantineElection if holdings.roster.byzantine else Election)(identity, holdings, remembered)

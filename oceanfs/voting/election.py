@@ -16,7 +16,7 @@ from oceanfs.history.units import Units, union
 from oceanfs.history.version import Vguid
 from oceanfs.keys.identity import Identity
 from oceanfs.keys.signed import Signed
-from oceanfs.voting.ballot import GRACE_S, TIMEOUT_S, Ballot
+from oceanfs.voting.base_election import GRACE_S, TIMEOUT_S, BaseElection
 from oceanfs.voting.certificate import Certificate
 from oceanfs.voting.holdings import Holdings
 from oceanfs.voting.statement import Act, Statement
@@ -30,7 +30,7 @@ class _Round:
     entrants: Entrants = field(default_factory=Entrants)
 
 
-class Election(Ballot):
+class Election(BaseElection):
     def __init__(self, identity: Identity, holdings: Holdings, remembered: Iterable[Signed[Statement]] = ()) -> None:
         """`remembered` is all that this device persisted in this election before a restart."""
         super().__init__(identity, holdings)
@@ -43,25 +43,25 @@ class Election(Ballot):
         return self._rounds[self.round].votes.winner()
 
     def _next_statement(self, now_s: float, reachable: Units) -> Statement | None:
-        parcels = self.parcels(self.units)
-        self._move_to(max([*self._rounds, *(parcel.round for parcel in parcels)]))
+        promises = self.promises_of(self.units)
+        self._move_to(max([*self._rounds, *(promise.round for promise in promises)]))
         current = self._rounds[self.round]
-        for parcel in parcels:
-            if parcel.round < self.round:
-                return self._entry(parcel, self.round)
-            if _is_unheard(parcel, current):
-                return self._entry(parcel, self.round + 1)
-        unvoted = union(parcel.units for parcel in parcels if not parcel.has_voted)
+        for promise in promises:
+            if promise.round < self.round:
+                return self._entry(promise, self.round)
+            if _is_unheard(promise, current):
+                return self._entry(promise, self.round + 1)
+        unvoted = union(promise.units for promise in promises if not promise.has_voted)
         if unvoted and (choice := self._choice(current)) is not None:
             return self._statement(unvoted, Act.VOTE, self.round, choice)
         if not (unratified := self._unratified()) or not current.votes.heard.is_majority:
             return None
         if (winner := current.votes.winner()) in self._held:
             return self._statement(unratified, Act.RATIFY, self.round, winner)
-        return self._entry(parcels[0], self.round + 1) if self._is_overdue(now_s, reachable) else None
+        return self._entry(promises[0], self.round + 1) if self._is_overdue(now_s, reachable) else None
 
     def _choice(self, current: _Round) -> Vguid | None:
-        for candidate in current.votes.standings():
+        for candidate in current.votes.ranking():
             if candidate in self._held:
                 return candidate
         if (bound := current.entrants.binding(self._held)) is not None:
@@ -80,13 +80,13 @@ class Election(Ballot):
             return None
         votes = self._rounds[self.round].votes
         if (winner := votes.winner()) is not None:
-            holders = union(each.body.units for each in self.minutes.matching(Act.VOTE, self.round, winner))
+            holders = union(each.body.units for each in self.log.matching(Act.VOTE, self.round, winner))
             have_left = reachable.is_majority and not holders & reachable
             return self._after_stall(GRACE_S if have_left else TIMEOUT_S, self.round)
         return self._after_stall(GRACE_S if self.round > 0 or reachable - votes.heard else 0, self.round)
 
     def _unratified(self) -> Units:
-        return union(parcel.units for parcel in self.parcels(self.units) if parcel.ratified_round != self.round)
+        return union(promise.units for promise in self.promises_of(self.units) if promise.ratified_round != self.round)
 
     def _count(self, said: Statement) -> None:
         round = self._rounds[said.round]
@@ -99,13 +99,13 @@ class Election(Ballot):
     def _certificate(self) -> Certificate | None:
         for number, round in self._rounds.items():
             if (candidate := round.ratifications.majority()) is not None:
-                return self.minutes.certificate(number, candidate)
+                return self.log.certificate(number, candidate)
         return None
 
 
-def _is_unheard(parcel: Promise, current: _Round) -> bool:
+def _is_unheard(promise: Promise, current: _Round) -> bool:
     """Its last holder said something in this round that has not come here, and may now reach nobody."""
-    said = [current.entrants.heard] if parcel.round > 0 else []
-    said += [current.votes.heard] if parcel.has_voted else []
-    said += [current.ratifications.heard] if parcel.ratified_round == parcel.round else []
-    return not all(parcel.units <= heard for heard in said)
+    said = [current.entrants.heard] if promise.round > 0 else []
+    said += [current.votes.heard] if promise.has_voted else []
+    said += [current.ratifications.heard] if promise.ratified_round == promise.round else []
+    return not all(promise.units <= heard for heard in said)

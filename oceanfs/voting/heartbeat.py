@@ -32,7 +32,7 @@ class Heartbeat:
         return self.voter
 
 
-def vouched_units(heartbeats: Iterable[Heartbeat], holdings: Holdings) -> Units:
+def up_to_date_units(heartbeats: Iterable[Heartbeat], holdings: Holdings) -> Units:
     """Those that had ratified nothing beyond the tip when they were asked.
 
     A quorum of them includes a ratifier of any later version, so none had committed. A liar can only withhold its own.

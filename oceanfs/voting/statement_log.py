@@ -47,7 +47,7 @@ class StatementLog:
     def __init__(self, tip: Tip) -> None:
         self._tip = tip
         self.statements: dict[Digest, Signed[Statement]] = {}
-        self.perjuries: dict[DeviceId, Equivocation] = {}
+        self.equivocations: dict[DeviceId, Equivocation] = {}
         self.liars: dict[DeviceId, tuple[Signed[Statement], ...]] = {}
         """Those who have said more than an honest voter can, and the statements that show it."""
         self._slots: defaultdict[tuple[DeviceId, Act, int], list[Signed[Statement]]] = defaultdict(list)
@@ -60,12 +60,12 @@ class StatementLog:
         if statement.id in self.statements or is_silenced or not is_said_after(statement, self._tip):
             return False
         if not holds_its_units(said, self._tip):
-            self.perjuries.setdefault(voter, Equivocation((statement,)))
+            self.equivocations.setdefault(voter, Equivocation((statement,)))
             return False
         for earlier in self._slots[voter, said.act, said.round]:
             if contradict(earlier.body, said):
                 self.liars.setdefault(voter, (earlier, statement))
-                self.perjuries.setdefault(voter, Equivocation((earlier, statement)))
+                self.equivocations.setdefault(voter, Equivocation((earlier, statement)))
         self.add(statement)
         if self._counts[voter] > MAX_STATEMENTS:
             self.liars.setdefault(voter, tuple(each for each in self.statements.values() if each.body.voter == voter))

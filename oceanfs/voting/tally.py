@@ -19,7 +19,7 @@ class Tally:
             self.heard |= fresh
             self.counts[candidate] = self.counts.get(candidate, 0) + len(fresh)
 
-    def standings(self) -> list[Vguid]:
+    def ranking(self) -> list[Vguid]:
         return sorted(self.counts, key=lambda candidate: (-self.counts[candidate], candidate))
 
     def winner(self) -> Vguid | None:
@@ -29,7 +29,7 @@ class Tally:
         """
         if not self.counts:
             return None
-        leader, *rivals = self.standings()
+        leader, *rivals = self.ranking()
         margin = self.counts[leader] - (TOTAL_UNITS - len(self.heard))
         beats_all = all(margin > self.counts[r] or (margin == self.counts[r] and leader < r) for r in rivals)
         return leader if margin > 0 and beats_all else None

@@ -20,7 +20,7 @@ from oceanfs.peers.peers import Peers
 from oceanfs.transfer.fetcher import RETRY_S, Unavailable
 from oceanfs.voting.amendments import amended
 from oceanfs.voting.currency import is_scattered
-from oceanfs.voting.runs import MAX_RUN_VERSIONS, Candidate
+from oceanfs.voting.version_run import MAX_RUN_VERSIONS, Candidate
 from oceanfs.workspace.applier import ApplyEffect
 from oceanfs.workspace.workspace import Workspace
 

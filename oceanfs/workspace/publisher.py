@@ -16,7 +16,7 @@ from oceanfs.history.vector import Vector
 from oceanfs.history.version import Tip
 from oceanfs.keys.identity import Identity
 from oceanfs.keys.signed import Digest, Signed, sign
-from oceanfs.ledger.dismissal import Dismissal
+from oceanfs.ledger.departure_notices import DepartureNotices
 from oceanfs.ledger.ledger import Ledger
 from oceanfs.peers.peers import Peers
 from oceanfs.runtime.signal import Signal
@@ -51,14 +51,14 @@ class Publisher:
         identity: Identity,
         store: Store,
         ledger: Ledger,
-        dismissal: Dismissal,
+        departures: DepartureNotices,
         peers: Peers,
         fetcher: Fetcher,
         working: WorkingCopy,
         timeline: Timeline,
         changed: Signal,
     ) -> None:
-        self._identity, self._store, self._ledger, self._dismissal = identity, store, ledger, dismissal
+        self._identity, self._store, self._ledger, self._departures = identity, store, ledger, departures
         self._peers, self._fetcher, self._working, self._timeline = peers, fetcher, working, timeline
         self._changed = changed
         self._secret = working.base.node_store.keyed_store.secret
@@ -144,7 +144,7 @@ class Publisher:
         return Update(tip.volume, self._identity.id, previous, seen, *roots, self._peers.time_ns(tip))
 
     def check_may_write(self) -> None:
-        if self._dismissal.motion is not None:
+        if self._departures.own_notice is not None:
             raise OceanError("This device is no longer a member and cannot change the volume; do that on a writer.")
         if not self._ledger.roster.may_write(self._identity.id):
             raise OceanError("This device is a reader and cannot change the volume; do that on a writer.")

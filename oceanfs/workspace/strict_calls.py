@@ -13,11 +13,11 @@ from oceanfs.blocks.space import DiskFull
 from oceanfs.blocks.store import Store
 from oceanfs.blocks.table import Table
 from oceanfs.btree.tree import Tree
-from oceanfs.consensus.freshness import Freshness
+from oceanfs.consensus.voter_poll import VoterPoll
 from oceanfs.errors import OceanError
 from oceanfs.keys.identity import DeviceId
 from oceanfs.keys.signed import Digest
-from oceanfs.ledger.ledger import Fate, Ledger
+from oceanfs.ledger.ledger import Ledger, UpdateState
 from oceanfs.peers.peers import Peers
 from oceanfs.runtime.signal import Signal
 from oceanfs.runtime.tasks import Task
@@ -52,9 +52,15 @@ class StrictCalls:
     """
 
     def __init__(
-        self, own_id: DeviceId, store: Store, ledger: Ledger, peers: Peers, freshness: Freshness, workspace: Workspace
+        self, own_id: DeviceId, store: Store, ledger: Ledger, peers: Peers, voter_poll: VoterPoll, workspace: Workspace
     ) -> None:
-        self._own_id, self._store, self._ledger, self._peers, self._freshness = own_id, store, ledger, peers, freshness
+        self._own_id, self._store, self._ledger, self._peers, self._voter_poll = (
+            own_id,
+            store,
+            ledger,
+            peers,
+            voter_poll,
+        )
         self._workspace, self._fetcher, self._changed = workspace, workspace.fetcher, Signal()
         self._signals = self._changed | ledger.changed
         self.timeout_s = 5.0
@@ -66,7 +72,7 @@ class StrictCalls:
         """Shows everything that had committed before the call, less the creations that failed here."""
 
         async def wait() -> None:
-            await self._freshness.catch_up()
+            await self._voter_poll.catch_up()
             await self._show_when(lambda: not any(self._abandoned.values()))
 
         await self._in_time(wait)
@@ -99,7 +105,7 @@ class StrictCalls:
                     self._store.write([self._table.put(update, made)])
                     self._store.sync_now()
             raise
-        return self._ledger.status_of(update) is Fate.COMMITTED
+        return self._ledger.status_of(update) is UpdateState.COMMITTED
 
     async def undo_abandoned(self) -> None:
         """Removes creations that were reported as failed but committed later, or a lock file would stay for ever."""
@@ -121,7 +127,9 @@ class StrictCalls:
         records, link = Records(self._workspace.present().tree), Link(made.parent, made.name)
         inode = records.inode(made.ino) if records.entry(*link) == made.ino else None
         is_unused = inode is not None and (inode.content.size_bytes, inode.children) == (made.size_bytes, 0)
-        is_ours = self._ledger.status_of(update) is Fate.COMMITTED and self._ledger.roster.may_write(self._own_id)
+        is_ours = self._ledger.status_of(update) is UpdateState.COMMITTED and self._ledger.roster.may_write(
+            self._own_id
+        )
         if is_unused and is_ours:
             records.remove(made.ino, link, time.time_ns())
             self._workspace.publisher.submit(records.draft.base, records.draft.tree(), [self._table.delete(update)])
@@ -133,7 +141,7 @@ class StrictCalls:
         await self._workspace.view.until_shown()
 
     def _is_decided(self, update: Digest) -> bool:
-        return self._ledger.status_of(update) is not Fate.TENTATIVE
+        return self._ledger.status_of(update) is not UpdateState.TENTATIVE
 
     def _require_role(self) -> None:
         if not self._ledger.roster.may_write(self._own_id):

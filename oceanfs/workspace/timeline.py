@@ -14,7 +14,7 @@ from oceanfs.encoding.shapes import MAX_INTEGER
 from oceanfs.history.chain import MissingVersion
 from oceanfs.history.update import Update
 from oceanfs.keys.signed import Digest, Signed
-from oceanfs.ledger.ledger import Fate, Ledger
+from oceanfs.ledger.ledger import Ledger, UpdateState
 from oceanfs.volume.merge_log import state_with_side
 from oceanfs.volume.records import Records
 from oceanfs.volume.snapshots import PastState, find_snapshot
@@ -70,12 +70,12 @@ class Timeline:
         """Returns the time of this device's latest state, if that state will never commit."""
         key = next(self._own_states.keys_from(), None)
         own = None if key is None else self._own_states[key]
-        return own.time_ns if own and self._ledger.status_of(own.update) in (Fate.ABORTED, None) else None
+        return own.time_ns if own and self._ledger.status_of(own.update) in (UpdateState.ABORTED, None) else None
 
     def _version_of(self, own: _OwnState) -> int | None:
         """Returns a state's version, or None while it may still commit. A refused one gets the newest at its time."""
         number = self._chain.number_with(own.update)
-        if number is not None or self._ledger.status_of(own.update) is Fate.TENTATIVE:
+        if number is not None or self._ledger.status_of(own.update) is UpdateState.TENTATIVE:
             return number
         with suppress(MissingVersion):
             version = self._chain.last_at(own.time_ns, time.time_ns())

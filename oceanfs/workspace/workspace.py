@@ -17,7 +17,7 @@ from oceanfs.history.update import Update
 from oceanfs.history.version import Tip
 from oceanfs.keys.identity import Identity
 from oceanfs.keys.signed import Signed
-from oceanfs.ledger.dismissal import Dismissal
+from oceanfs.ledger.departure_notices import DepartureNotices
 from oceanfs.ledger.keyring import Keyring
 from oceanfs.ledger.ledger import Ledger
 from oceanfs.merge.set_aside import list_set_aside
@@ -57,7 +57,7 @@ class Workspace:
         node_store: NodeStore,
         keyring: Keyring,
         ledger: Ledger,
-        dismissal: Dismissal,
+        departures: DepartureNotices,
         peers: Peers,
         fetcher: Fetcher,
         foreground: Foreground,
@@ -68,7 +68,7 @@ class Workspace:
         self.node_store, self.keyring, self.fetcher, self.foreground = node_store, keyring, fetcher, foreground
         changed = self.changed = Signal()
         """Fires when the working copy has something to publish, or changes in any other way than by a write."""
-        self.may_write = ledger.roster.may_write(identity.id) and dismissal.motion is None
+        self.may_write = ledger.roster.may_write(identity.id) and departures.own_notice is None
         self.device_name = ledger.roster.name_of(identity.id)
         self._applier = Applier(ledger, node_store, fetcher.lost)
         self._stack = TentativeStack(ledger, self._applier)
@@ -76,7 +76,7 @@ class Workspace:
         """What this device would commit. Unlike what it shows, that includes guarded updates."""
         self.timeline = Timeline(store, ledger, node_store)
         working = self.working = WorkingCopy(self._stack.trees()[0], self.device_name, InodeNumbers(), changed.fire)
-        self.publisher = Publisher(identity, store, ledger, dismissal, peers, fetcher, working, self.timeline, changed)
+        self.publisher = Publisher(identity, store, ledger, departures, peers, fetcher, working, self.timeline, changed)
         self.pins = Pins(store, fetcher, working, changed, is_lazy=is_lazy)
         prepare = self.pins.prepare if is_lazy else partial(fetch_changed_databases, fetcher, working)
         self.view = View(ledger, peers, fetcher, working, self._stack, self.publisher, changed, prepare)

@@ -41,7 +41,7 @@ class Parcel:
 PARCEL = Parcel(Tag(b"abcd"), 3, True, Colour.RED, (Label("é", 1),), {b"k": 2}, None)
 
 whole_numbers = st.integers(0, MAX_INTEGER)
-parcels = st.builds(
+promises_of = st.builds(
     Parcel,
     st.binary(min_size=4, max_size=4),
     whole_numbers,
@@ -70,7 +70,7 @@ def parcel_or_none(data):
 
 
 @seeded
-@given(parcels)
+@given(promises_of)
 def test_a_record_comes_back_as_it_was_encoded(parcel):
     assert decode(Parcel, encode(parcel)) == parcel
 

@@ -26,7 +26,7 @@ def restore(device: Device, backup: Path, *, as_disk_image: bool = False) -> Non
     shutil.copytree(backup, device.state)
     if as_disk_image:  # which keeps inode numbers and change times, so that nothing shows locally
         with closing(Store(device.state / "store")) as store:
-            CloneDetector(store).drop_anchor([])
+            CloneDetector(store).replace_anchor_file([])
 
 
 def write(device: Device, name: str) -> None:

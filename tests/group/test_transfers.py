@@ -81,12 +81,12 @@ def test_a_giver_that_crashes_does_not_have_the_weight_again(three: list[Device]
 
 def test_a_transfer_made_while_a_vote_is_being_synced_is_not_taken_for_a_rollback(tmp_path: Path) -> None:
     with closing(Store(tmp_path / "store")) as store:
-        lives = CloneDetector(store)
+        clone_detector = CloneDetector(store)
         for _ in ("vote", "transfer"):
-            store.write([lives.row_for_speaking()])
+            store.write([clone_detector.row_for_next_vote()])
         for _ in ("transfer", "vote"):
-            lives.note_spoken()
-        assert lives.mark.spoken == 2 and lives.remembers(lives.mark)
+            clone_detector.note_vote_durable()
+        assert clone_detector.counter.votes == 2 and clone_detector.remembers(clone_detector.counter)
 
 
 def test_a_proxy_commits_alone_until_the_weight_is_asked_back(three: list[Device]) -> None:

@@ -40,7 +40,7 @@ class Workload:
         patch.setattr(Store, "write", noted_write)
 
     def promises(self):
-        spoken = self._solo and self._solo.device.eligibility.clone_detector.mark
+        spoken = self._solo and self._solo.device.eligibility.clone_detector.counter
         return Promises(slice(self._fsynced, len(self.states)), spoken)
 
     async def run(self, extra_steps):

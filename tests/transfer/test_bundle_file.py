@@ -6,13 +6,13 @@ import pytest
 
 from oceanfs.errors import OceanError
 from oceanfs.history.roster import aguid_for
-from oceanfs.ledger.peer_progress import Position
+from oceanfs.ledger.peer_progress import PeerPosition
 from oceanfs.net.messages import Blocks
 from oceanfs.transfer.bundle_file import BadBundle, BundleLabel, BundleReader, BundleWriter
 from testkit.signing import identity
 
 ANN = identity("ann")
-LABEL = BundleLabel(aguid_for("test", ANN.id), ANN.id, Position(1, 2, 3), 0)
+LABEL = BundleLabel(aguid_for("test", ANN.id), ANN.id, PeerPosition(1, 2, 3), 0)
 MESSAGES = [Blocks(0, (b"one", b"two"), is_last=False), Blocks(0, (b"three",), is_last=False)]
 
 

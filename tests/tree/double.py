@@ -12,16 +12,16 @@ from oceanfs.blocks.sealing import seal
 from oceanfs.connections import connections
 from oceanfs.net.channel import Channel
 from oceanfs.net.messages import BlockPush, Blocks, Message
+from oceanfs.voting.catch_up import HistoryReply, Invalidation, PinnedVersion, SkippingCommit
 from oceanfs.voting.certificate import Certificate
-from oceanfs.voting.runs import Commit
-from oceanfs.voting.shortcuts import Anchor, HistoryReply, Invalidation, Leap
+from oceanfs.voting.version_run import Commit
 from oceanfsd.main import main
 from testkit.devices import Device
 from tests.trust.liar import able_to_lie
 
 JUNK = b"a block that nothing leads to"
 _WITHHELD = {
-    "no_commits": (Commit, Invalidation, Leap, BlockPush),
+    "no_commits": (Commit, Invalidation, SkippingCommit, BlockPush),
     "no_blocks": (Blocks, BlockPush),
     "no_history": (HistoryReply,),
 }
@@ -57,9 +57,9 @@ def _altered(fault: str, message: Message) -> Message:
             return replace(message, blocks=tuple(block[:-1] + bytes([block[-1] ^ 1]) for block in blocks))
         case "false_pushes", BlockPush(blocks):
             return BlockPush((junk_block(), *(block[:-1] + bytes([block[-1] ^ 1]) for block in blocks)))
-        case "false_leaps", Leap():
+        case "false_leaps", SkippingCommit():
             return replace(message, commit=_unsigned(message.commit))
-        case "false_anchors", Anchor():
+        case "false_anchors", PinnedVersion():
             return replace(message, roster=replace(message.roster, byzantine=True))
         case "false_history", HistoryReply(commits=(first, *others)):
             return replace(message, commits=(_unsigned(first), *others))

@@ -8,12 +8,12 @@ from pathlib import Path
 import pytest
 
 from oceanfs import OceanError
-from oceanfs.ledger.ledger import MIN_LEAP_VERSIONS
+from oceanfs.ledger.ledger import MIN_SKIPPED_VERSIONS
 from testkit.devices import Device, Fleet, apart, fails_with, settle, wait_for
 from tests.tree.double import able_to_fail, failing
 from tests.tree.planting import commit, enlist, plant, read, wait_for_neighbours
 
-HISTORY = MIN_LEAP_VERSIONS + 4
+HISTORY = MIN_SKIPPED_VERSIONS + 4
 
 
 def write_history(writer: Device) -> int:
@@ -29,7 +29,7 @@ def open_gap(writer: Device, *readers: Device) -> int:
         skipped = write_history(writer)
     for reader in readers:
         reader.sync()
-        assert reader.status().missing_versions >= MIN_LEAP_VERSIONS - 1
+        assert reader.status().missing_versions >= MIN_SKIPPED_VERSIONS - 1
     return skipped
 
 

@@ -27,8 +27,8 @@ from oceanfs.net.messages import (
 )
 from oceanfs.statedir.key_file import load_identity
 from oceanfs.voting.certificate import Certificate
-from oceanfs.voting.runs import Candidate, Commit
 from oceanfs.voting.statement import Act, Statement
+from oceanfs.voting.version_run import Candidate, Commit
 from oceanfs.workspace.applier import Applier, ApplyResult
 from oceanfsd.main import main
 from testkit.devices import Device, wait_for
@@ -59,7 +59,7 @@ class Lies:
         ):
             return []
         if lie == "false_memories" and isinstance(message, Hello):
-            return [replace(message, your_mark=VoteCounter(os.urandom(16), 1))]
+            return [replace(message, your_counter=VoteCounter(os.urandom(16), 1))]
         if lie == "false_progress" and isinstance(message, ProgressReport):
             return [replace(message, tip=1 << 40, held=1 << 40, complete=1 << 40)]
         return [] if lie == "false_memories" and isinstance(message, ProgressReport) else [message]

@@ -33,7 +33,7 @@ from oceanfs.encoding.records import decode, unpack
 from oceanfs.encoding.shapes import build
 from oceanfs.errors import OceanError
 from oceanfs.history.roster import Role
-from oceanfs.ledger.peer_progress import Position
+from oceanfs.ledger.peer_progress import PeerPosition
 from oceanfs.ledger.token import PREFIX, Token, parse_token
 from oceanfs.net.messages import _BY_TAG, decode_message, encode_message
 from oceanfs.statedir import enrolment
@@ -158,7 +158,7 @@ def test_bundles(tmp_path: Path, monkeypatch: pytest.MonkeyPatch) -> None:
 
     def attempt(chance: Mutants) -> None:
         path.unlink(missing_ok=True)
-        with closing(BundleWriter(path, BundleLabel(VOLUME, ANN.id, Position(1, 2, 3), 0))) as writer:
+        with closing(BundleWriter(path, BundleLabel(VOLUME, ANN.id, PeerPosition(1, 2, 3), 0))) as writer:
             writer._frame(message_from(chance))
             writer.finish(ANN)
         if chance.random() < 0.5:

@@ -18,7 +18,7 @@ from oceanfs.keys.identity import Identity
 from oceanfs.keys.signed import Signed, sign
 from oceanfs.ledger.ledger import Ledger
 from oceanfs.net.messages import Blocks, Confirm, Confirmed, Join, NewMotion, NewUpdate, WantBlocks
-from oceanfs.voting.runs import Candidate
+from oceanfs.voting.version_run import Candidate
 from testkit.devices import Device, Fleet, settle, wait_for
 from testkit.signing import admission, candidate
 from tests.trust.callers import answers_until_dropped, calling, enrol, hello_to, identity_of, is_confirmation, store_of

@@ -10,12 +10,12 @@ from oceanfs.history.transfer import Promise, Transfer
 from oceanfs.history.units import Units
 from oceanfs.history.version import Vguid
 from oceanfs.keys.signed import Signed, sign
-from oceanfs.voting.ballot import Ballot, Step
+from oceanfs.voting.base_election import BaseElection, ElectionStep
 from oceanfs.voting.byzantine import open_election
 from oceanfs.voting.certificate import Certificate
 from oceanfs.voting.holdings import Holdings
-from oceanfs.voting.runs import check_candidate
 from oceanfs.voting.statement import Act, Statement
+from oceanfs.voting.version_run import check_candidate
 from testkit import signing
 
 LOW, MIDDLE, HIGH = (Vguid(bytes([byte]) * 32) for byte in (1, 2, 3))
@@ -59,7 +59,7 @@ class Group:
         heard: Iterable[Signed[Statement]] = (),
         remembered: Iterable[Signed[Statement]] = (),
         holdings: Holdings | None = None,
-    ) -> Ballot:
+    ) -> BaseElection:
         made = open_election(signing.identity(name), holdings or Holdings(self.tip), remembered)
         for candidate in holds:
             made.hold(candidate)
@@ -78,5 +78,5 @@ class Group:
         return later
 
 
-def acts(step: Step) -> list[tuple[Act, int, Vguid | None]]:
+def acts(step: ElectionStep) -> list[tuple[Act, int, Vguid | None]]:
     return [(said.body.act, said.body.round, said.body.candidate) for said in step.statements]

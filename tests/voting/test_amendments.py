@@ -10,7 +10,7 @@ from oceanfs.history.units import ALL_UNITS, TOTAL_UNITS, Units
 from oceanfs.history.version import RosterChange
 from oceanfs.keys.signed import sign
 from oceanfs.voting.certificate import Certificate, Takeover
-from oceanfs.voting.runs import Commit, InvalidRun, check_candidate, check_commit
+from oceanfs.voting.version_run import Commit, InvalidRun, check_candidate, check_commit
 from testkit.signing import admission, extended, identity, motion, roster_change
 from tests.voting.group import HIGH, Group
 

@@ -1,4 +1,4 @@
-from oceanfs.voting.ballot import Step
+from oceanfs.voting.base_election import ElectionStep
 from oceanfs.voting.byzantine import APART_S, PICK_S
 from oceanfs.voting.statement import Act
 from tests.voting.group import HIGH, LOW, MIDDLE, Group, acts
@@ -26,12 +26,12 @@ def test_three_of_four_win_and_commit_and_the_winning_votes_are_to_be_kept():
     step = FOUR.ballot("a", [LOW], said("bc", VOTE, LOW) + said("bc", RATIFY, LOW)).advance(0, ALL)
     assert acts(step) == [(VOTE, 0, LOW), (RATIFY, 0, LOW)]
     assert step.certificate.proves(LOW, FOUR.tip)
-    assert set(step.grounds) == set(said("abc", VOTE, LOW))
+    assert set(step.evidence) == set(said("abc", VOTE, LOW))
 
 
 def test_one_voter_cannot_lead_another_to_a_later_round_and_two_can():
     a = FOUR.ballot("a", heard=said("d", ENTER, None, 2**62))
-    assert a.advance(1e9, ALL) == Step((), None, None)
+    assert a.advance(1e9, ALL) == ElectionStep((), None, None)
     a.hear(FOUR.says("b", ENTER, None, 2))
     assert acts(a.advance(1e9, ALL)) == [(ENTER, 2, None)]
 
@@ -67,7 +67,7 @@ def test_a_proved_liar_counts_for_whatever_it_may_have_told_others():
         0, ALL
     )
     assert acts(step) == [(VOTE, 0, LOW), (RATIFY, 0, LOW)]
-    restarted = FOUR.ballot("a", [LOW], said("bc", ENTER, None, 4), step.grounds + step.statements)
+    restarted = FOUR.ballot("a", [LOW], said("bc", ENTER, None, 4), step.evidence + step.statements)
     assert acts(restarted.advance(0, ALL)) == [(ENTER, 4, LOW), (VOTE, 4, LOW)]
 
 

@@ -2,7 +2,7 @@ from dataclasses import replace
 
 import pytest
 
-from oceanfs.voting.ballot import GRACE_S, TIMEOUT_S, Step
+from oceanfs.voting.base_election import GRACE_S, TIMEOUT_S, ElectionStep
 from oceanfs.voting.statement import Act
 from tests.voting.group import HIGH, LOW, MIDDLE, Group, acts
 
@@ -35,13 +35,13 @@ def test_a_sole_voter_commits_in_one_step():
 
 
 def test_a_voter_with_no_candidate_is_quiet():
-    assert election("a").advance(0, ALL) == Step((), None, None)
+    assert election("a").advance(0, ALL) == ElectionStep((), None, None)
 
 
 def test_a_voter_left_alone_votes_once_and_sets_no_timer():
     a = election("a", [HIGH, LOW])
     assert acts(a.advance(0, THREE.units("a"))) == [(VOTE, 0, LOW)]
-    assert a.advance(1e6, THREE.units("a")) == Step((), None, None)
+    assert a.advance(1e6, THREE.units("a")) == ElectionStep((), None, None)
 
 
 def test_a_voter_follows_a_vote_that_it_has_heard():
@@ -60,12 +60,12 @@ def test_a_voter_backs_a_winner_only_once_it_holds_the_blocks():
 def test_a_voter_that_has_ratified_waits_for_the_others_without_a_timer():
     a = election("a", [LOW], [THREE.says("b", VOTE, LOW)])
     a.advance(0, ALL)
-    assert a.advance(1e6, ALL) == Step((), None, None)
+    assert a.advance(1e6, ALL) == ElectionStep((), None, None)
 
 
 def test_a_non_voter_says_nothing_and_still_learns_the_result():
     r = election("r", [LOW], [THREE.says("a", RATIFY, LOW)])
-    assert r.advance(0, ALL) == Step((), None, None)
+    assert r.advance(0, ALL) == ElectionStep((), None, None)
     r.hear(THREE.says("b", RATIFY, LOW))
     assert r.advance(0, ALL).certificate.proves(LOW, THREE.tip)
 

@@ -2,7 +2,7 @@ from dataclasses import replace
 
 from oceanfs.history.motion import Loan
 from oceanfs.history.transfer import Promise
-from oceanfs.voting.heartbeat import Heartbeat, vouched_units
+from oceanfs.voting.heartbeat import Heartbeat, up_to_date_units
 from oceanfs.voting.holdings import Holdings
 from testkit.signing import identity
 from tests.voting.group import LOW, Group
@@ -15,7 +15,7 @@ def beat(name, **changes):
 
 
 def vouched(*heartbeats, group=GROUP, transfers=()):
-    return vouched_units(heartbeats, Holdings(group.tip, transfers))
+    return up_to_date_units(heartbeats, Holdings(group.tip, transfers))
 
 
 def test_voters_at_the_tip_vouch_for_it_once_each():

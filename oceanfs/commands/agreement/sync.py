@@ -12,7 +12,7 @@ from oceanfs.connections.dialler import LAST_RETRY_S
 from oceanfs.device import Device
 from oceanfs.errors import OceanError
 from oceanfs.history.update import Update, work_of
-from oceanfs.ledger.ledger import Fate
+from oceanfs.ledger.ledger import UpdateState
 from oceanfs.transfer.differences import visit_changes
 from oceanfs.transfer.fetcher import RETRY_S, Unavailable
 from oceanfs.transfer.subtree import fetch_path
@@ -67,7 +67,7 @@ class SyncBarrier:
         await self._committed(path)
         await signal.until(lambda: not ledger.orphans.count_by(self._device.id))
         self.waiting_for = "a majority of voters to confirm the newest version"
-        await self._device.freshness.catch_up()
+        await self._device.voter_poll.catch_up()
         newest = ledger.tip.number
         self.waiting_for = f"version {newest} to be fetched"
         if workspace is not None:
@@ -97,7 +97,10 @@ class SyncBarrier:
             if update.id in pending and (path is None or await self._touches(update.body, path)):
                 while update.id in pending:
                     await self._device.changed.wait()
-            while pending.was_voided(update.id) and self._device.ledger.status_of(work_of(update)) is Fate.TENTATIVE:
+            while (
+                pending.was_voided(update.id)
+                and self._device.ledger.status_of(work_of(update)) is UpdateState.TENTATIVE
+            ):
                 await self._device.changed.wait()  # it was published again
 
     async def _touches(self, update: Update, path: bytes) -> bool:

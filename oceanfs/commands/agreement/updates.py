@@ -10,7 +10,7 @@ from oceanfs.commands.handlers import Context, handles
 from oceanfs.device import Device
 from oceanfs.errors import OceanError
 from oceanfs.keys.signed import Digest
-from oceanfs.ledger.ledger import Fate
+from oceanfs.ledger.ledger import UpdateState
 
 MIN_ID_DIGITS = 8
 ARRIVAL_WAIT_S = 5
@@ -45,7 +45,7 @@ async def update_status(context: Context, request: GetUpdateStatus) -> UpdateSta
     arrival_s = now_s + ARRIVAL_WAIT_S  # It may have been written elsewhere a moment ago.
     if await changed.until(lambda: _all_named(device, digits), min(arrival_s, deadline_s)) or arrival_s < deadline_s:
         update = _named(device, digits)
-        if await changed.until(lambda: device.ledger.status_of(update) is not Fate.TENTATIVE, deadline_s):
+        if await changed.until(lambda: device.ledger.status_of(update) is not UpdateState.TENTATIVE, deadline_s):
             return _report(device, update)
     raise OceanError(f"After {request.timeout_s:g} s that update has not been decided; see `oceanfs-ctl status`.")
 
@@ -69,5 +69,5 @@ def _report(device: Device, update: Digest) -> UpdateStatus:
     stamps = () if number is None else ledger.chain.version(number).body.applied
     writers = [stamp.writer for stamp in stamps if stamp.update == update]
     writers += [ledger.pending[update].body.writer] if update in ledger.pending else []
-    fate = ledger.status_of(update) or Fate.ABORTED
+    fate = ledger.status_of(update) or UpdateState.ABORTED
     return UpdateStatus(update.hex(), fate.value, ledger.roster.name_of(writers[0]) if writers else None, number)

@@ -17,7 +17,7 @@ from oceanfs.commands.handlers import Context, handles
 from oceanfs.device import Device
 from oceanfs.errors import OceanError
 from oceanfs.history.chain import MissingVersion
-from oceanfs.ledger.peer_progress import Position
+from oceanfs.ledger.peer_progress import PeerPosition
 from oceanfs.net.messages import (
     Blocks,
     Genesis,
@@ -69,12 +69,12 @@ async def _write_bundle(device: Device, path: Path, recipient: str | None) -> Bu
         *map(NewStatement, elections.statements),
         *map(NewTransfer, device.ledger.holdings.transfers),
         *map(NewMotion, device.motions.waiting()),
-        *elections.accusations.standing(),
+        *elections.accusations.against_members(),
         *filter(None, [device.ledger.fork]),
     ]
     retained, after = device.ledger.retained, min(known.tip or 0, tip.number)
     version_count, vote_count, block_count = tip.number - after, len(elections.statements), 0
-    here = Position(max(time.time_ns(), 0), tip.number, device.replicator.whole_versions, tip.generation)
+    here = PeerPosition(max(time.time_ns(), 0), tip.number, device.replicator.whole_versions, tip.generation)
     await device.store.sync()  # or a crash here could take back what another device has built on
 
     had = MarkSet(device.store)
@@ -108,15 +108,15 @@ async def _write_bundle(device: Device, path: Path, recipient: str | None) -> Bu
         return BundleMade(version_count, len(updates), vote_count, block_count, writer.size_bytes)
 
 
-def _known_position(device: Device, name: str | None) -> Position:
+def _known_position(device: Device, name: str | None) -> PeerPosition:
     if name is None:
-        return Position()
+        return PeerPosition()
     member = device.ledger.roster.named(name)
     if member.id == device.id:
         raise OceanError(f"This device is {name}; give --for the name of the one that will apply the bundle.")
     peer = device.peers.by_id.get(member.id)
     known = (peer and peer.position) or device.peer_progress.of(member.id)
-    return known if known.generation == device.ledger.tip.generation else Position()
+    return known if known.generation == device.ledger.tip.generation else PeerPosition()
 
 
 def _batches(store: Store, roots: list[Bguid], skipped: set[Bguid]) -> Iterator[tuple[list[Bguid], list[bytes]]]:

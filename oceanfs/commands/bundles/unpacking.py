@@ -15,7 +15,7 @@ from oceanfs.blocks.names import name_for
 from oceanfs.blocks.space import DiskFull
 from oceanfs.commands.bundles.packing import BATCH_MESSAGES, until_election_idle
 from oceanfs.commands.handlers import Context, handles
-from oceanfs.consensus.branches import MAX_BRANCH_VERSIONS
+from oceanfs.consensus.fork_handler import MAX_BRANCH_VERSIONS
 from oceanfs.device import Device
 from oceanfs.history.orphan import OrphanedWork
 from oceanfs.net.messages import (
@@ -33,9 +33,9 @@ from oceanfs.net.messages import (
 from oceanfs.runtime.tasks import first_of
 from oceanfs.transfer.bundle_file import BadBundle, BundleReader
 from oceanfs.transfer.fetcher import Unavailable
-from oceanfs.voting.runs import Candidate, Commit
-from oceanfs.voting.shortcuts import Anchor, HistoryReply
+from oceanfs.voting.catch_up import HistoryReply, PinnedVersion
 from oceanfs.voting.statement_log import Equivocation
+from oceanfs.voting.version_run import Candidate, Commit
 
 SHOW_WAIT_S = 30
 MAX_OFFERS = 100_000
@@ -55,14 +55,14 @@ async def apply_bundle(context: Context, request: ApplyBundle) -> BundleApplied:
 class _Unpacker:
     def __init__(self, device: Device, reader: BundleReader) -> None:
         self._device, self._ledger, self._reader = device, device.ledger, reader
-        self._intake, self._is_incomplete = device.intake, False
+        self._offer_receiver, self._is_incomplete = device.offer_receiver, False
         self._new_versions = self._new_updates = self._new_votes = self._new_blocks = 0
         self._bridge: list[Commit] = []
 
     async def run(self) -> BundleApplied:
         label = self._reader.label
         if label.sender in self._ledger.roster and (label.position.tip or 0) >= self._ledger.tip.number:
-            self._device.dismissal.note_announced()
+            self._device.departures.note_announced()
         self._device.require_member()
         if label.position.tip is None:
             return await self._admit()
@@ -103,7 +103,7 @@ class _Unpacker:
                     raise _for_another(tip)
                 if only_check:
                     return
-                if self._device.branches.parts_from(commit):
+                if self._device.forks.parts_from(commit):
                     await self._take_branch(commit)
                     return
                 self._stop_if_dismissed_by(commit)
@@ -116,10 +116,10 @@ class _Unpacker:
 
     def _stop_if_dismissed_by(self, commit: Commit) -> None:
         """Takes only the motion, as over a connection, so the device still shows its unsent work under its own key."""
-        change, dismissal = commit.versions[-1].body.change, self._device.dismissal
+        change, departures = commit.versions[-1].body.change, self._device.departures
         if change is not None and self._device.id not in change.roster and self._ledger.is_news(commit):
             for motion in change.motions:
-                dismissal.hear(motion)
+                departures.hear(motion)
             raise BadBundle("By that bundle this device is no longer a member; copy out your work, and join anew.")
 
     def _bridge_gap(self, commit: Commit) -> None:
@@ -130,7 +130,9 @@ class _Unpacker:
             if commit.versions[-1].body.number == gap.high:
                 bridge, self._bridge = tuple(self._bridge), []
                 if bridge[0].versions[0].body.number == gap.low + 1:
-                    self._ledger.fill(HistoryReply(Anchor(chain.version(gap.low), chain.roster_at(gap.low)), bridge))
+                    self._ledger.fill_gap(
+                        HistoryReply(PinnedVersion(chain.version(gap.low), chain.roster_at(gap.low)), bridge)
+                    )
 
     async def _take_branch(self, first: Commit) -> None:
         """Takes the rest of a bundle whose history differs from this device's, from `first` on."""
@@ -140,7 +142,7 @@ class _Unpacker:
         later = (each for each in self._reader.history() if isinstance(each, Commit))
         later = (each for each in later if each.versions[0].body.number >= start.number)
         branch = await trio.to_thread.run_sync(list, islice(later, MAX_BRANCH_VERSIONS))
-        self._device.branches.consider(branch)
+        self._device.forks.consider(branch)
         if branch[-1].versions[-1].body.generation < ledger.tip.generation:
             raise BadBundle(
                 "That bundle's maker has not heard that the volume was recovered; apply a bundle from this device "
@@ -173,10 +175,10 @@ class _Unpacker:
 
     async def _take(self, message: Message) -> None:
         match message:
-            case NewUpdate() | Candidate() if self._intake.is_wanted(message):
-                self._intake.check(message)
+            case NewUpdate() | Candidate() if self._offer_receiver.is_wanted(message):
+                self._offer_receiver.check(message)
                 try:
-                    taken = await self._intake.take([message], None)
+                    taken = await self._offer_receiver.take([message], None)
                 except Unavailable:
                     self._is_incomplete = True
                 else:
@@ -197,7 +199,7 @@ class _Unpacker:
             case Equivocation():
                 self._device.elections.accusations.hear(message)
             case Forked():
-                self._device.branches.hear(message)
+                self._device.forks.hear(message)
 
     async def _show(self) -> None:
         workspace = self._device.workspace

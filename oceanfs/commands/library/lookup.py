@@ -81,7 +81,7 @@ class Lookup:
 
         async def ask(since_ns: int | None) -> None:
             nonlocal caught_up
-            await (self._device.freshness.catch_up() if since_ns is None else heartbeats.refresh(since_ns))
+            await (self._device.voter_poll.catch_up() if since_ns is None else heartbeats.refresh(since_ns))
             caught_up |= since_ns is None
 
         while True:

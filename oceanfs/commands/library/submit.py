@@ -21,7 +21,7 @@ from oceanfs.encoding.shapes import Malformed
 from oceanfs.errors import NoSuchVersion, NotFound
 from oceanfs.history.version import GuardVerdict
 from oceanfs.keys.signed import Digest
-from oceanfs.ledger.ledger import Fate
+from oceanfs.ledger.ledger import UpdateState
 from oceanfs.volume.transaction import Branch, Condition, Predicate, Transaction
 from oceanfs.volume.where import Missing
 
@@ -55,7 +55,7 @@ async def await_outcome(context: Context, request: AwaitOutcome) -> Outcome:
     if ledger.status_of(update) is None:
         raise NotFound(f"This device has not heard of a transaction {request.id}; check the id, or `oceanfs-ctl sync`.")
     with trio.move_on_after(lookup.timeout_s):
-        await signal.until(lambda: ledger.status_of(update) is not Fate.TENTATIVE)
+        await signal.until(lambda: ledger.status_of(update) is not UpdateState.TENTATIVE)
     outcome = _report(device, update)
     if outcome.status == "committed":
         await lookup.let_mount_follow()
@@ -80,7 +80,7 @@ def _with_root(device: Device, condition: Condition) -> Condition:
 
 
 def _report(device: Device, update: Digest) -> Outcome:
-    chain, status = device.ledger.chain, cast(TransactionStatus, device.ledger.status_of(update) or Fate.ABORTED)
+    chain, status = device.ledger.chain, cast(TransactionStatus, device.ledger.status_of(update) or UpdateState.ABORTED)
     if (number := chain.number_applying(update)) is None:
         return Outcome(update.hex(), status)
     version = chain.version(number)

@@ -92,7 +92,7 @@ async def _checked(device: Device, key_hex: str, *, force: bool) -> Identity:
     with trio.move_on_at(device.peers.alone_since_s + CONNECT_WAIT_S):
         await device.changed.until(lambda: device.peers.has_quorum() or not device.peers.is_connecting)
     if device.can_commit and not force:
-        await device.freshness.call_roll(list(device.peers.routes))
+        await device.voter_poll.probe(list(device.peers.routes))
     has_admin = any(map(device.ledger.roster.is_admin, [device.id, *device.peers.routes]))
     if device.can_commit and has_admin and not force:
         raise OceanError(

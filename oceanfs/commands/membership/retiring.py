@@ -28,9 +28,9 @@ async def retire(context: Context, request: Retire) -> str:
 
     with trio.move_on_after(max(timeout_s, 0)):
         device.motions.check(Retirement(None))
-        with device.dismissal.retiring():
+        with device.departures.retiring():
             return await _hand_over(device, context.mount.unmount_to_retire)
-    if device.motions.is_retiring(device.id) or device.dismissal.is_unannounced:
+    if device.motions.is_retiring(device.id) or device.departures.is_unannounced:
         raise OceanError(
             f"After {timeout_s:g} s this device has not left, but its retirement is filed and takes effect when a "
             "quorum has committed it; keep it running until `oceanfs-ctl status` says so."
@@ -74,10 +74,10 @@ async def _hand_over(device: Device, stop_writing: Callable[[], Awaitable[object
         if roster.byzantine and roster[own_id].units:  # its vote may be needed to let it go
             await trio.sleep_forever()
         await _confirmed_by_someone(device)
-        device.dismissal.hear(motion)
+        device.departures.hear(motion)
 
-    await first_of(leave_once_confirmed, partial(device.changed.until, lambda: device.dismissal.motion))
-    await device.changed.until(lambda: not device.dismissal.is_unannounced)
+    await first_of(leave_once_confirmed, partial(device.changed.until, lambda: device.departures.own_notice))
+    await device.changed.until(lambda: not device.departures.is_unannounced)
     await device.store.sync()
     return roster.name_of(heir)
 

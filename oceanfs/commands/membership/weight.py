@@ -47,7 +47,7 @@ async def lend_absent_weight(context: Context, request: LendAbsentWeight) -> Non
     device = context.device
     proxy = await _reachable_member(device, request.device, unmet=request.unmet or request.device == request.absent)
     away = device.ledger.roster.named(request.absent).id
-    await device.freshness.call_roll([away])
+    await device.voter_poll.probe([away])
     roster, epoch = device.ledger.roster, device.ledger.tip.version.body.currency_epoch
     if away == device.id or away in device.peers.routes:
         raise OceanError(f"{request.absent} is not absent; run `oceanfs-ctl proxy {request.device}` on it instead.")
@@ -76,7 +76,7 @@ async def recall_weight(context: Context, request: RecallWeight) -> bool:
 @handles(ResumeVoting)
 async def resume_voting(context: Context, request: ResumeVoting) -> bool:
     was_abstaining = not context.device.eligibility.may_vote()
-    context.device.eligibility.vouch()
+    context.device.eligibility.force_voting()
     return was_abstaining
 
 
@@ -92,7 +92,7 @@ async def _reachable_member(device: Device, name: str, *, unmet: bool) -> Device
     if not unmet and receiver != device.id:
         with trio.move_on_after(MEET_WAIT_S if peers.is_connecting else 0):
             await device.changed.until(lambda: receiver in peers.routes)
-        await device.freshness.call_roll([receiver])
+        await device.voter_poll.probe([receiver])
         if receiver not in peers.routes:
             raise OceanError(
                 f"{name} is not in reach, so nobody could use that weight until it is; connect to it, or add --unmet."

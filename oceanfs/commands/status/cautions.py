@@ -26,16 +26,16 @@ MAX_LISTED = 3
 def cautions_for(
     device: Device, proofs: Iterable[ProofOfLying], conflicts: Iterable[OpenConflict]
 ) -> Iterator[Caution]:
-    if device.dismissal.is_unannounced:
+    if device.departures.is_unannounced:
         message = "This device has left the volume, but the other devices may not know that yet."
         yield Caution("unannounced_departure", message, "Keep it running until it reaches one, or carry one a bundle.")
         return
-    if (motion := device.dismissal.motion) is not None:
+    if (motion := device.departures.own_notice) is not None:
         how = "has retired" if isinstance(motion.body.action, Retirement) else "was revoked"
         message = f"This device {how}. It shows what it had then, and takes no changes."
         yield Caution("not_a_member", message, "To take part again, join anew.")
         return
-    if alleging := device.dismissal.alleged_by - device.peers.routes.keys():
+    if alleging := device.departures.alleged_by - device.peers.routes.keys():
         names = ", ".join(sorted(map(device.ledger.roster.name_of, alleging)))
         message = f"According to {names}, this device was revoked. It cannot check that."
         yield Caution("said_to_be_revoked", message, "If so, copy out your work, and join anew.")
@@ -74,7 +74,7 @@ def _of_releases(device: Device) -> Iterator[Caution]:
 
 
 def _of_history(device: Device) -> Iterator[Caution]:
-    branches, roster, workspace = device.branches, device.ledger.roster, device.workspace
+    forks, roster, workspace = device.forks, device.ledger.roster, device.workspace
     if (fork := device.ledger.fork) is not None:
         both = sorted(map(roster.name_of, fork.one.certificate.signers & fork.other.certificate.signers))
         cause = f"{', '.join(both)} voted for both" if both else "it was recovered twice, or a vote counted twice"
@@ -85,10 +85,10 @@ def _of_history(device: Device) -> Iterator[Caution]:
             "Run `oceanfs-ctl recover --key FILE` on one device; the others follow it, and the other branch's work is "
             "merged in.",
         )
-    if branches.is_left_behind:
+    if forks.is_left_behind:
         message = "The volume was recovered from before this device joined."
         yield Caution("left_behind", message, "Copy out your work, and join anew.")
-    elif (strangers := branches.unknown_to - device.peers.routes.keys()) and not device.can_commit:
+    elif (strangers := forks.unknown_to - device.peers.routes.keys()) and not device.can_commit:
         yield Caution(
             "unknown_to_others",
             f"This device is not in the history of {', '.join(sorted(map(roster.name_of, strangers)))}.",

@@ -43,7 +43,7 @@ def status_of(device: Device, daemon_mount: DaemonMount, more_cautions: Iterable
     holders, orphans = device.holders.known(), device.ledger.orphans
     node, as_of_ns, hosting = device.tree.node, device.heartbeats.as_of_ns, device.hold_host
     members = tuple(_member(device, member, holders) for member in device.ledger.holdings.roster.members)
-    proofs = tuple(_proof(device, proof) for proof in device.elections.accusations.standing())
+    proofs = tuple(_proof(device, proof) for proof in device.elections.accusations.against_members())
     unpublished, conflicts = workspace is not None and workspace.working.has_unpublished, []
     if workspace is not None:
         with suppress(MissingBlock):  # just after joining
@@ -72,7 +72,7 @@ def status_of(device: Device, daemon_mount: DaemonMount, more_cautions: Iterable
         listening=None if device.port.listening is None else str(device.port.listening),
         warnings=tuple(map(str, cautions)),
         cautions=cautions,
-        voting=bool(device.elections.voice) and device.dismissal.motion is None,
+        voting=bool(device.elections.voting_units) and device.departures.own_notice is None,
         disk_full=device.store.space.is_full,
         damaged_blocks=len(device.store.catalog.damaged),
         lazy=device.member.lazy,
@@ -91,7 +91,7 @@ def status_of(device: Device, daemon_mount: DaemonMount, more_cautions: Iterable
         byzantine=tip.roster.byzantine,
         generation=tip.generation,
         key_epoch=tip.roster.key_epoch,
-        member=device.dismissal.motion is None,
+        member=device.departures.own_notice is None,
         halted=device.ledger.is_halted,
         proofs=proofs,
         unfinished=() if workspace is None else _unfinished(workspace.working),

@@ -11,7 +11,7 @@ from oceanfs.upkeep import collector
 from oceanfs.upkeep.collector import Collector
 from oceanfs.volume.files import Files
 from oceanfs.volume.layers import Layers
-from oceanfs.voting.runs import Run
+from oceanfs.voting.version_run import VersionRun
 from oceanfs.workspace.expired_base import ExpiredBaseRecovery
 from oceanfs.workspace.timeline import Timeline
 from testkit.simulation.collection.referee import DataLost, GarbageKept, Stalled
@@ -58,7 +58,7 @@ def pending_updates_are_no_roots(patch):
 
 @caught_as(DataLost, 0)
 def candidates_are_no_roots(patch):
-    _while_listing_roots(patch, Run, "roots", [])
+    _while_listing_roots(patch, VersionRun, "roots", [])
 
 
 @caught_as(DataLost, 2)

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from pytest import MonkeyPatch
 
 from oceanfs.consensus.elections import Elections
-from oceanfs.consensus.intake import Intake
+from oceanfs.consensus.offer_receiver import OfferReceiver
 from oceanfs.consensus.protocols import ElectionProtocol
 from oceanfs.consensus.weight_keeper import WeightKeeper
 from oceanfs.encoding.shapes import Malformed
@@ -15,15 +15,14 @@ from oceanfs.history.units import ALL_UNITS
 from oceanfs.history.version import RosterChange
 from oceanfs.ledger import ledger
 from oceanfs.net.messages import NewTransfer
-from oceanfs.voting import amendments, byzantine, currency, election, holdings, statement
-from oceanfs.voting import statement_log as minutes
-from oceanfs.voting.ballot import Ballot
+from oceanfs.voting import amendments, byzantine, currency, election, holdings, statement, statement_log
+from oceanfs.voting.base_election import BaseElection
 from oceanfs.voting.byzantine import ByzantineElection
 from oceanfs.voting.certificate import Certificate
 from oceanfs.voting.election import Election
-from oceanfs.voting.runs import Candidate
 from oceanfs.voting.statement import Act
 from oceanfs.voting.tally import Entrants, Tally
+from oceanfs.voting.version_run import Candidate
 from testkit.simulation.elections.progress import Stale
 from testkit.simulation.elections.referee import (
     Contradiction,
@@ -46,7 +45,7 @@ class BrokenRule:
 
 BROKEN_RULES: list[BrokenRule] = []
 _ASSERTIONS = [
-    (Ballot, "_assert_keeps_promises"),
+    (BaseElection, "_assert_keeps_promises"),
     (ByzantineElection, "_assert_keeps_promises"),
     (Elections, "_assert_durable"),
     (holdings, "assert_conserved"),
@@ -146,12 +145,12 @@ def hold_a_candidate_before_its_blocks_come(patch):
             self._elections._election.hold(offer.id)
         return real(self, offers, source)
 
-    _around(patch, Intake, "take", take)
+    _around(patch, OfferReceiver, "take", take)
 
 
 @caught_as(Malformed, seed=626)
 def take_a_former_writers_update_for_a_lie(patch):
-    patch.setattr(Intake, "_was_writer", lambda self, device: False)
+    patch.setattr(OfferReceiver, "_was_writer", lambda self, device: False)
 
 
 @caught_as(Stuck, seed=0)
@@ -161,14 +160,14 @@ def pass_on_no_transfers(patch):
 
 @caught_as(UnsoundCurrency, seed=29)
 def never_take_a_loan_back(patch):
-    patch.setattr(WeightKeeper, "_is_fit", lambda self: False)
+    patch.setattr(WeightKeeper, "_is_caught_up", lambda self: False)
 
 
 @caught_as(Disagreement, seed=3)
 def commit_at_the_win(patch):
     def winning_votes(self):
         wins = ((number, round.votes.winner()) for number, round in self._rounds.items())
-        return next((Certificate(self.minutes.matching(Act.VOTE, *win)) for win in wins if win[1]), None)
+        return next((Certificate(self.log.matching(Act.VOTE, *win)) for win in wins if win[1]), None)
 
     patch.setattr(Election, "_certificate", winning_votes)
     _around(patch, Certificate, "proves", lambda real, self, run, tip: not tip.roster.byzantine or real(self, run, tip))
@@ -176,7 +175,7 @@ def commit_at_the_win(patch):
 
 @caught_as(Disagreement, seed=2)
 def let_the_leader_win_early(patch):
-    patch.setattr(Tally, "winner", lambda self: self.standings()[0] if self.heard.is_majority else None)
+    patch.setattr(Tally, "winner", lambda self: self.ranking()[0] if self.heard.is_majority else None)
 
 
 @caught_as(Disagreement, seed=22)
@@ -197,7 +196,7 @@ def hide_own_ratification(patch):
 @caught_as(NotStored, seed=0)
 def vote_without_the_blocks(patch):
     _around(
-        patch, Election, "_choice", lambda real, self, now: next(iter(now.votes.standings()), None) or real(self, now)
+        patch, Election, "_choice", lambda real, self, now: next(iter(now.votes.ranking()), None) or real(self, now)
     )
 
 
@@ -220,7 +219,7 @@ def poll(patch):
         step = real(self, now_s, reachable, **options)
         return replace(step, wake_at_s=step.wake_at_s or now_s + 600)
 
-    _around(patch, Ballot, "advance", advance)
+    _around(patch, BaseElection, "advance", advance)
 
 
 @caught_as(Stale, seed=51)
@@ -246,10 +245,10 @@ def drop_a_unit_when_a_member_leaves(patch):
 def transfer_units_without_their_promises(patch):
     def transfer(real, self, *what, **how):
         with MonkeyPatch.context() as meanwhile:
-            meanwhile.setattr(self, "parcels", lambda units: [])
+            meanwhile.setattr(self, "promises_of", lambda units: [])
             return real(self, *what, **how)
 
-    _around(patch, Ballot, "transfer", transfer)
+    _around(patch, BaseElection, "transfer", transfer)
 
 
 @caught_as(UnsoundCurrency, seed=0)
@@ -258,7 +257,7 @@ def let_the_giver_speak_again(patch):
         own = [self._identity.id]
         return self._holdings.roster.units_of(own) | self.tip.roster.units_of(own)
 
-    patch.setattr(Ballot, "units", property(units))
+    patch.setattr(BaseElection, "units", property(units))
 
 
 @caught_as(UnsoundCurrency, seed=47)
@@ -306,7 +305,7 @@ def take_half_for_a_byzantine_quorum(patch):
 
 @caught_as(Disagreement, seed=39)
 def believe_a_claim_of_weight(patch):
-    for module in (minutes, statement):
+    for module in (statement_log, statement):
         patch.setattr(module, "holds_its_units", lambda said, tip: True)
 
 
@@ -333,4 +332,4 @@ def time_out_only_with_a_quorum_in_reach(patch):
 
 @caught_as(Misled, seed=0)
 def take_any_second_statement_for_a_lie(patch):
-    patch.setattr(minutes, "contradict", lambda one, other: True)
+    patch.setattr(statement_log, "contradict", lambda one, other: True)

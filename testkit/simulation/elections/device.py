@@ -10,8 +10,8 @@ from oceanfs.consensus.admissions import Admissions
 from oceanfs.consensus.elections import Elections
 from oceanfs.consensus.eligibility import VotingEligibility
 from oceanfs.consensus.heartbeats import Heartbeats
-from oceanfs.consensus.intake import Intake
 from oceanfs.consensus.offer_queue import OfferQueue
+from oceanfs.consensus.offer_receiver import OfferReceiver
 from oceanfs.consensus.protocols import ElectionProtocol, MembershipProtocol
 from oceanfs.consensus.weight_keeper import WeightKeeper
 from oceanfs.history.transfer import Transfer
@@ -22,10 +22,10 @@ from oceanfs.net.messages import Hello, Message, NewStatement, NewTransfer
 from oceanfs.overlay.commit_protocol import CommitProtocol
 from oceanfs.overlay.offer_protocol import OfferProtocol
 from oceanfs.peers.peers import Peers
-from oceanfs.voting.ballot import Ballot
-from oceanfs.voting.runs import InvalidRun
+from oceanfs.voting.base_election import BaseElection
 from oceanfs.voting.statement import Act, Statement
 from oceanfs.voting.statement_log import Equivocation
+from oceanfs.voting.version_run import InvalidRun
 from oceanfs.workspace.proposer import Proposer
 from testkit import signing
 from testkit.simulation.elections.connection import Connection
@@ -68,7 +68,7 @@ class Device:
         self.heartbeats = Heartbeats(identity, ledger, peers, elections)
         replicator = Replicator(disk, ledger, surroundings.longest_fetch_s)
         admissions = self.admissions = Admissions(ledger, peers, None, None)
-        self._intake = Intake(ledger, elections, replicator, None)
+        self._offer_receiver = OfferReceiver(ledger, elections, replicator, None)
         self.weight_keeper = WeightKeeper(self.id, disk, ledger, peers, motions, elections, eligibility, replicator)
         self.weight_keeper.configure(surroundings.lend_after_s)
         workspace = Workspace(disk, ledger, self._after_proposing)
@@ -83,7 +83,7 @@ class Device:
         self.scheduler.wake()
 
     @property
-    def ballot(self) -> Ballot:
+    def ballot(self) -> BaseElection:
         return self.elections._election
 
     @property
@@ -180,7 +180,7 @@ class Device:
         protocols = [CommitProtocol(peer, ledger, elections, feed, None, feed, feed)]
         if self._are_both_members(peer):
             peers.add(peer)
-            queue = OfferQueue(peer, ledger, peers, self._intake, feed)
+            queue = OfferQueue(peer, ledger, peers, self._offer_receiver, feed)
             protocols += [
                 OfferProtocol(peer, ledger, peers, elections, feed, queue, None),
                 ElectionProtocol(peer, ledger, peers, elections),

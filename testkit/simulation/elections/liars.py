@@ -9,8 +9,8 @@ from oceanfs.keys.identity import DeviceId
 from oceanfs.keys.signed import Signed, sign
 from oceanfs.net.messages import Message, NewStatement
 from oceanfs.voting.certificate import Certificate
-from oceanfs.voting.runs import Candidate, Commit
 from oceanfs.voting.statement import Act, Statement
+from oceanfs.voting.version_run import Candidate, Commit
 from testkit.simulation.elections.device import Device, Surroundings
 from testkit.simulation.elections.disk import Disk
 from testkit.simulation.world import Host

@@ -7,7 +7,7 @@ from dataclasses import replace
 
 from oceanfs.errors import NotAllowed
 from oceanfs.history.motion import Loan
-from oceanfs.voting.heartbeat import NO_NONCE, vouched_units
+from oceanfs.voting.heartbeat import NO_NONCE, up_to_date_units
 from oceanfs.voting.statement import Act
 from testkit.simulation.elections.device import LAST_UPDATE, Device
 from testkit.simulation.elections.referee import ALL_BITS, Referee, UnsoundCurrency
@@ -60,7 +60,7 @@ def are_too_few(members: Sequence[Device], referee: Referee) -> bool:
     for device in members:
         own = {said.candidate for said in election.said if (said.voter, said.act) == (device.id, Act.RATIFY)}
         usable += sum(
-            each.units.bits for each in device.ballot.parcels(device.ballot.units) if each.ratified in held | own
+            each.units.bits for each in device.ballot.promises_of(device.ballot.units) if each.ratified in held | own
         )
     return not (election.is_quorum(usable) and any(tip.roster.may_write(device.id) for device in members))
 
@@ -79,5 +79,5 @@ def check_heartbeats(devices: Sequence[Device], referee: Referee) -> None:
     heartbeats = [device.heartbeats.heartbeat(NO_NONCE) for device in devices]
     heartbeats = [replace(each, newest=0) if each.voter in referee.liars else each for each in heartbeats]
     for device in (each for each in devices if each.ledger.tip.number < referee.tip.number):
-        if device.ledger.roster.is_quorum(vouched_units(heartbeats, device.ledger.holdings)):
+        if device.ledger.roster.is_quorum(up_to_date_units(heartbeats, device.ledger.holdings)):
             raise Stale(f"{device.host.name} takes version {device.ledger.tip.number} for the newest.")

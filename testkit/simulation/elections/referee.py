@@ -13,9 +13,9 @@ from oceanfs.history.units import TOTAL_UNITS
 from oceanfs.history.version import RosterChange, Tip, Vguid
 from oceanfs.keys.identity import DeviceId
 from oceanfs.keys.signed import Digest, Signed
-from oceanfs.voting.runs import Commit
 from oceanfs.voting.statement import Act, Statement
 from oceanfs.voting.statement_log import Equivocation
+from oceanfs.voting.version_run import Commit
 from testkit.simulation.trace import Trace
 
 ALL_BITS = (1 << TOTAL_UNITS) - 1

@@ -7,7 +7,7 @@ from types import SimpleNamespace
 from pytest import MonkeyPatch
 
 from oceanfs.blocks import table
-from oceanfs.consensus import intake
+from oceanfs.consensus import offer_receiver
 from oceanfs.keys import signed
 from oceanfs.keys.identity import Identity
 from oceanfs.ledger import ledger, motions
@@ -49,5 +49,5 @@ def share_answers(patch: MonkeyPatch) -> None:
         patch.setattr(module, name, answer)
 
     share(motions, "effect_of", lambda motion, tip, roster: (motion.mover, motion.action, tip.version.id, roster.id))
-    share(intake, "check_candidate", lambda candidate, tip, is_applied: (candidate.id, tip.version.id))
+    share(offer_receiver, "check_candidate", lambda candidate, tip, is_applied: (candidate.id, tip.version.id))
     share(ledger, "check_commit", lambda commit, tip: (commit.id, commit.certificate, tip.version.id))

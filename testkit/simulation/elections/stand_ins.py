@@ -5,14 +5,14 @@ from types import SimpleNamespace
 
 from oceanfs.blocks.names import NAME_BYTES, Bguid, name_for
 from oceanfs.blocks.store import RowChange
-from oceanfs.consensus.intake import Offer
+from oceanfs.consensus.offer_receiver import Offer
 from oceanfs.history.update import Update
 from oceanfs.keys.signed import Signed
 from oceanfs.ledger.clone_detector import CloneDetector
 from oceanfs.ledger.ledger import Ledger
 from oceanfs.net.messages import Message, NewUpdate
 from oceanfs.runtime.signal import Signal
-from oceanfs.voting.runs import Candidate
+from oceanfs.voting.version_run import Candidate
 from testkit.simulation.elections.disk import Disk
 from testkit.simulation.tasks import sleep
 
@@ -20,7 +20,7 @@ from testkit.simulation.tasks import sleep
 class AnchorlessCloneDetector(CloneDetector):
     """No disk is ever restored here, so no anchor file is needed."""
 
-    def drop_anchor(self, along: list[RowChange]) -> None:
+    def replace_anchor_file(self, along: list[RowChange]) -> None:
         self._store.write(along)
 
 

@@ -7,8 +7,8 @@ from oceanfs.blocks.store import RowChange
 from oceanfs.history.transfer import Transfer
 from oceanfs.history.version import Vguid
 from oceanfs.keys.signed import Signed
-from oceanfs.voting.runs import Candidate
 from oceanfs.voting.statement import Statement
+from oceanfs.voting.version_run import Candidate
 from testkit import signing
 from testkit.simulation.elections.referee import Referee
 

@@ -17,7 +17,7 @@ log = logging.getLogger(__name__)
 NOTICE_NS = 30 * 86_400 * 10**9
 
 
-class Dismissal:
+class DepartureNotices:
     def __init__(self, own_id: DeviceId, store: Store, ledger: Ledger) -> None:
         self._own_id, self._store, self._ledger = own_id, store, ledger
         self._table = Table(store, "dismissed", Signed[Motion])
@@ -28,13 +28,13 @@ class Dismissal:
         """Members that sent a notice. One from an admin or a generation that is not known here proves nothing."""
 
     @property
-    def motion(self) -> Signed[Motion] | None:
+    def own_notice(self) -> Signed[Motion] | None:
         return self._notice or self.notice_for(self._own_id)
 
     @property
     def is_unannounced(self) -> bool:
         """It ratified the version that removed it, so the others may not have the certificate until it tells one."""
-        return self._notice is None and self.motion is not None and self._own_id in self._ledger.ratifiers()
+        return self._notice is None and self.own_notice is not None and self._own_id in self._ledger.ratifiers()
 
     def notice_for(self, device: DeviceId) -> Signed[Motion] | None:
         departure = self._ledger.roster.departure_of(device)
@@ -53,12 +53,12 @@ class Dismissal:
         is_order = (
             isinstance(action, Revocation) and action.device == self._own_id and self._ledger.roster.is_admin(mover)
         )
-        if self.motion is None and (is_own or is_order) and is_moved_in(motion, self._ledger.tip):
+        if self.own_notice is None and (is_own or is_order) and is_moved_in(motion, self._ledger.tip):
             self._keep(motion)
 
     def note_announced(self) -> None:
         """A member has that version."""
-        if self._notice is None and (motion := self.motion) is not None:
+        if self._notice is None and (motion := self.own_notice) is not None:
             self._keep(motion)
 
     def _keep(self, motion: Signed[Motion]) -> None:

@@ -16,7 +16,7 @@ from oceanfs.net.messages import HeartbeatReply, HeartbeatRequest
 from oceanfs.peers.peers import Peers
 from oceanfs.peers.protocol import Handlers, PeerProtocol
 from oceanfs.runtime.signal import Signal
-from oceanfs.voting.heartbeat import Heartbeat, Nonce, vouched_units
+from oceanfs.voting.heartbeat import Heartbeat, Nonce, up_to_date_units
 
 MAX_HOPS = MAX_MEMBERS
 ASK_AGAIN_S = 0.5
@@ -24,7 +24,7 @@ ROLL_CALL_S = 20
 """Longer than it takes to drop a connection that has gone silent."""
 
 
-class Freshness(PeerProtocol):
+class VoterPoll(PeerProtocol):
     """Asks the voters directly whether this device is up to date. It keeps nothing for a peer, so all share it."""
 
     def __init__(self, identity: Identity, ledger: Ledger, peers: Peers, heartbeats: Heartbeats) -> None:
@@ -45,8 +45,8 @@ class Freshness(PeerProtocol):
                 voters = [each for each in holdings.roster.voters if not self._is_good(answers.get(each.id), each)]
                 if any(voter.id == own_id for voter in voters):
                     answers[own_id] = self._heartbeats.heartbeat(nonce)
-                if holdings.roster.is_quorum(vouched_units(answers.values(), holdings)):
-                    self._heartbeats.beats.note(started_ns)
+                if holdings.roster.is_quorum(up_to_date_units(answers.values(), holdings)):
+                    self._heartbeats.heard.note(started_ns)
                     return
                 near = [voter.id for voter in voters if voter.id in self._peers.routes]
                 for voter in (each for each in near if now_s - asked_s.get(each, -math.inf) >= ASK_AGAIN_S):
@@ -56,7 +56,7 @@ class Freshness(PeerProtocol):
         finally:
             del self._answers[nonce]
 
-    async def call_roll(self, devices: Collection[DeviceId]) -> None:
+    async def probe(self, devices: Collection[DeviceId]) -> None:
         """Waits until each has answered or is out of reach. One that froze or lost its cable seems near for a while."""
         nonce = Nonce(os.urandom(16))
         answers = self._answers[nonce] = {}

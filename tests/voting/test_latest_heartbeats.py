@@ -2,9 +2,9 @@ from dataclasses import replace
 
 from oceanfs.history.chain import CLOCK_SLACK_NS
 from oceanfs.keys.signed import sign
-from oceanfs.voting.beats import Beats
 from oceanfs.voting.heartbeat import NO_NONCE, Heartbeat
 from oceanfs.voting.holdings import Holdings
+from oceanfs.voting.latest_heartbeats import LatestHeartbeats
 from testkit.signing import candidate, identity
 from tests.voting.group import Group
 
@@ -19,7 +19,7 @@ def beat(name, time_ns, signer=None, **changes):
 
 
 def hearing(*heartbeats):
-    beats = Beats()
+    beats = LatestHeartbeats()
     return beats, [beats.hear(each, HOLDINGS, NOW_NS) for each in heartbeats]
 
 

@@ -4,7 +4,6 @@ import pytest
 
 from oceanfs.encoding.shapes import Malformed
 from oceanfs.keys.signed import sign
-from oceanfs.voting import statement_log as minutes
 from oceanfs.voting.statement import Act
 from oceanfs.voting.statement_log import Equivocation, StatementLog
 from testkit.signing import identity
@@ -26,7 +25,7 @@ def admitted(group, *statements):
 def test_backing_two_candidates_in_a_round_is_passed_on_and_proved(group, act):
     book, were_news = admitted(group, group.says("b", act, LOW), group.says("b", act, HIGH))
     assert were_news == [True, True]
-    assert book.perjuries[LIAR.id].is_proved(group.tip)
+    assert book.equivocations[LIAR.id].is_proved(group.tip)
 
 
 def test_nothing_more_is_taken_from_a_proved_liar_on_a_byzantine_volume():
@@ -46,14 +45,14 @@ def test_nothing_more_is_taken_from_a_proved_liar_on_a_byzantine_volume():
 def test_a_false_claim_of_weight_is_not_counted_and_is_proved(claim):
     book, were_news = admitted(FOUR, sign(LIAR, replace(VOTE.body, **claim)))
     assert (were_news, book.statements) == ([False], {})
-    assert book.perjuries[LIAR.id].is_proved(FOUR.tip)
+    assert book.equivocations[LIAR.id].is_proved(FOUR.tip)
 
 
 def test_two_parcels_of_one_voter_may_back_different_candidates():
     vote, part = THREE.says("b", Act.VOTE, LOW).body, THREE.units("b").first(9)
     votes = replace(vote, units=part), replace(vote, units=vote.units - part, candidate=HIGH)
     book, were_news = admitted(THREE, *(sign(LIAR, each) for each in votes))
-    assert (were_news, book.perjuries) == ([True, True], {})
+    assert (were_news, book.equivocations) == ([True, True], {})
 
 
 @pytest.mark.parametrize(
@@ -80,7 +79,7 @@ def test_a_proof_of_the_wrong_size_is_malformed(count):
 
 
 def test_a_flood_is_cut_off_and_marks_its_sender_alone(monkeypatch):
-    monkeypatch.setattr(minutes, "MAX_STATEMENTS", 5)
+    monkeypatch.setattr("oceanfs.voting.statement_log.MAX_STATEMENTS", 5)
     book, were_news = admitted(FOUR, *(FOUR.says("b", Act.ENTER, None, round) for round in range(1, 10)))
     assert (sum(were_news), list(book.liars)) == (6, [LIAR.id])
     assert book.admit(FOUR.says("c", Act.VOTE, LOW))

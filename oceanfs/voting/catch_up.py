@@ -11,11 +11,11 @@ from oceanfs.history.version import AppliedUpdate, Tip, VersionRecord, Vguid
 from oceanfs.keys.identity import DeviceId
 from oceanfs.keys.signed import Signed
 from oceanfs.voting.certificate import Certificate
-from oceanfs.voting.runs import MAX_RUN_VERSIONS, Commit, InvalidRun, check_commit
+from oceanfs.voting.version_run import MAX_RUN_VERSIONS, Commit, InvalidRun, check_commit
 
 
 @dataclass(frozen=True, slots=True)
-class Brief:
+class AbridgedVersion:
     """A version, less all that follows from its predecessor."""
 
     proposer: DeviceId
@@ -29,7 +29,7 @@ class Brief:
 @dataclass(frozen=True, slots=True)
 class Invalidation:
     base: int
-    versions: tuple[Brief, ...]
+    versions: tuple[AbridgedVersion, ...]
     certificate: Certificate
 
     def __post_init__(self) -> None:
@@ -52,12 +52,14 @@ def abridged(commit: Commit) -> Invalidation | Commit:
         said = version.body
         if said.change is not None or said.renewals or encode(said) != version.raw:
             return commit
-        briefs.append(Brief(said.proposer, said.clock_ns, said.root, said.applied, version.signature, said.merge_rules))
+        briefs.append(
+            AbridgedVersion(said.proposer, said.clock_ns, said.root, said.applied, version.signature, said.merge_rules)
+        )
     return Invalidation(commit.versions[0].body.number - 1, tuple(briefs), commit.certificate)
 
 
 @dataclass(frozen=True, slots=True)
-class Leap:
+class SkippingCommit:
     """A commit and the version that it follows, for a device that has an earlier one under the same roster.
 
     The certificate names that version, and the version names its roster. So the same voters vouch for it as would
@@ -75,7 +77,7 @@ class Leap:
 
 
 @dataclass(frozen=True, slots=True)
-class Anchor:
+class PinnedVersion:
     """A version whose name the receiver knows from elsewhere."""
 
     version: Signed[VersionRecord]
@@ -97,7 +99,7 @@ class HistoryRequest:
 
 @dataclass(frozen=True, slots=True)
 class HistoryReply:
-    anchor: Anchor
+    anchor: PinnedVersion
     commits: tuple[Commit, ...]
 
     def __post_init__(self) -> None:

@@ -8,7 +8,7 @@ from oceanfs.history.units import ALL_UNITS, Units
 from oceanfs.history.vector import Vector
 from oceanfs.history.version import RosterChange
 from oceanfs.keys.signed import sign
-from oceanfs.voting.runs import (
+from oceanfs.voting.version_run import (
     MAX_RUN_VERSIONS,
     Candidate,
     Commit,

@@ -3,8 +3,8 @@ from dataclasses import replace
 import pytest
 
 from oceanfs.encoding.records import encode
-from oceanfs.voting.runs import Commit, InvalidRun, check_commit
-from oceanfs.voting.shortcuts import Anchor, HistoryReply, Invalidation, Leap, abridged
+from oceanfs.voting.catch_up import HistoryReply, Invalidation, PinnedVersion, SkippingCommit, abridged
+from oceanfs.voting.version_run import Commit, InvalidRun, check_commit
 from testkit.signing import admission, candidate, identity, update
 from tests.voting.group import Group
 
@@ -41,21 +41,21 @@ def test_an_invalidation_that_is_altered_or_put_on_another_version_is_refused():
 def test_a_commit_that_changes_the_roster_is_sent_whole_and_cannot_be_leapt_over():
     joined, later = committed(FIRST, joining=admission(identity("a"), FIRST, "d", votes=False))
     assert abridged(joined) is joined
-    leap = Leap(later.version, committed(later)[0])
+    leap = SkippingCommit(later.version, committed(later)[0])
     leap.check(later)
     with pytest.raises(InvalidRun, match="change the roster"):
         leap.check(FIRST)
 
 
 def test_a_leap_needs_a_quorum_that_names_its_base():
-    Leap(THIRD.version, THREE).check(FIRST)
-    for forged in (Leap(THIRD.version, committed(THIRD, "a")[0]), Leap(SECOND.version, THREE)):
+    SkippingCommit(THIRD.version, THREE).check(FIRST)
+    for forged in (SkippingCommit(THIRD.version, committed(THIRD, "a")[0]), SkippingCommit(SECOND.version, THREE)):
         with pytest.raises(InvalidRun):
             forged.check(FIRST)
 
 
 def test_an_anchor_is_the_version_asked_for_with_its_own_roster():
-    anchor = Anchor(SECOND.version, SECOND.roster)
+    anchor = PinnedVersion(SECOND.version, SECOND.roster)
     assert anchor.tip(SECOND.version.id) == SECOND
     for forged in (replace(anchor, version=THIRD.version), replace(anchor, roster=Group(a=1).tip.roster)):
         with pytest.raises(InvalidRun):
@@ -68,7 +68,7 @@ def test_an_anchor_is_the_version_asked_for_with_its_own_roster():
     ids=["ends early", "begins late", "leaves one out", "has a minority's certificate"],
 )
 def test_an_account_of_history_must_lead_by_hashes_and_certificates_to_the_known_version(commits):
-    anchor = Anchor(FIRST.version, FIRST.roster)
+    anchor = PinnedVersion(FIRST.version, FIRST.roster)
     HistoryReply(anchor, (ONE, TWO, THREE)).check(THREE.id)
     with pytest.raises(InvalidRun):
         HistoryReply(anchor, commits).check(THREE.id)

@@ -15,7 +15,7 @@ from oceanfs.keys.signed import Signed
 from oceanfs.ledger.ledger import Ledger
 from oceanfs.ledger.motions import Motions
 from oceanfs.net.messages import Forked, Hello, Landmark, Landmarks
-from oceanfs.voting.runs import Commit, InvalidRun, check_commit
+from oceanfs.voting.version_run import Commit, InvalidRun, check_commit
 
 log = logging.getLogger(__name__)
 
@@ -24,7 +24,7 @@ Republish = Callable[[int, Tip], tuple[list[Signed[Update]], list[OrphanedWork],
 """Makes the work beyond a version into updates that follow a new tip, or orphans. Also returns rows to go along."""
 
 
-class Branches:
+class ForkHandler:
     def __init__(
         self, own_id: DeviceId, ledger: Ledger, elections: Elections, motions: Motions, republish: Republish | None
     ) -> None:

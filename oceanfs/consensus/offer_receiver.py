@@ -12,12 +12,12 @@ from oceanfs.ledger.peer_progress import PeerProgress
 from oceanfs.net.messages import NewUpdate
 from oceanfs.peers.peers import Peer
 from oceanfs.transfer.replicator import Replicator
-from oceanfs.voting.runs import Candidate, check_candidate
+from oceanfs.voting.version_run import Candidate, check_candidate
 
 Offer = NewUpdate | Candidate
 
 
-class Intake:
+class OfferReceiver:
     def __init__(
         self, ledger: Ledger, elections: Elections, replicator: Replicator, peer_progress: PeerProgress
     ) -> None:
@@ -51,7 +51,7 @@ class Intake:
         elif not is_from_writer(offer.update, tip.volume, tip.roster):
             raise Malformed("An update is not signed by a writer.")
 
-    def _may_be_stranded(self, offer: Offer) -> bool:
+    def _may_have_expired_base(self, offer: Offer) -> bool:
         """Then a block that nobody has may have been collected. That is no damage, and its writer does without it."""
         updates, below = (
             (offer.update,) if isinstance(offer, NewUpdate) else offer.updates,
@@ -62,7 +62,7 @@ class Intake:
     async def take(self, offers: Sequence[Offer], source: Peer | None) -> list[Offer]:
         """Fetches the blocks of checked offers, then accepts those that are still wanted, and returns them."""
         wanted = list(filter(self.is_wanted, offers))
-        await self._replicator.acquire(wanted, source, may_give_up=not any(map(self._may_be_stranded, wanted)))
+        await self._replicator.acquire(wanted, source, may_give_up=not any(map(self._may_have_expired_base, wanted)))
         wanted = list(filter(self.is_wanted, offers))
         may_write = self._ledger.roster.may_write  # a writer may have been demoted while its blocks came
         wanted = [offer for offer in wanted if isinstance(offer, Candidate) or may_write(offer.update.body.writer)]

@@ -3,11 +3,11 @@
 from oceanfs.history.chain import CLOCK_SLACK_NS
 from oceanfs.keys.identity import DeviceId
 from oceanfs.keys.signed import Signed
-from oceanfs.voting.heartbeat import Heartbeat, vouched_units
+from oceanfs.voting.heartbeat import Heartbeat, up_to_date_units
 from oceanfs.voting.holdings import Holdings
 
 
-class Beats:
+class LatestHeartbeats:
     def __init__(self) -> None:
         self.latest: dict[DeviceId, Signed[Heartbeat]] = {}
         self.as_of_ns: int | None = None
@@ -44,7 +44,7 @@ class Beats:
         self._counted |= arrived
         newest_first = sorted(self._counted.values(), key=lambda each: -each.time_ns) if arrived else []
         for count, oldest in enumerate(newest_first, 1):
-            if holdings.roster.is_quorum(vouched_units(newest_first[:count], holdings)):
+            if holdings.roster.is_quorum(up_to_date_units(newest_first[:count], holdings)):
                 self.proved_ns = max(self.proved_ns, min(oldest.time_ns, now_ns))
                 self.note(self.proved_ns)
                 return

@@ -25,7 +25,7 @@ class InvalidRun(OceanError):
 
 
 @dataclass(frozen=True, slots=True)
-class Run:
+class VersionRun:
     """Consecutive versions that install together. The last one's hash names them all."""
 
     versions: tuple[Signed[VersionRecord], ...]
@@ -48,13 +48,13 @@ class Run:
 
 
 @dataclass(frozen=True, slots=True)
-class Candidate(Run):
+class Candidate(VersionRun):
     updates: tuple[Signed[Update], ...]
     """Those that the versions apply, in the same order."""
 
 
 @dataclass(frozen=True, slots=True)
-class Commit(Run):
+class Commit(VersionRun):
     certificate: Certificate
 
 

@@ -27,25 +27,25 @@ MAX_DOUBLINGS = 12
 
 
 @dataclass(frozen=True, slots=True)
-class Step:
+class ElectionStep:
     """Persist the statements and the candidates that they name, then send them, then act on the certificate."""
 
     statements: tuple[Signed[Statement], ...]
     certificate: Certificate | None
     wake_at_s: float | None
-    grounds: tuple[Signed[Statement], ...] = ()
+    evidence: tuple[Signed[Statement], ...] = ()
     """Others' statements, to be persisted with these and remembered like them."""
 
 
-class Ballot(ABC):
+class BaseElection(ABC):
     def __init__(self, identity: Identity, holdings: Holdings) -> None:
         """The caller adds transfers to `holdings`, having persisted them."""
-        self.tip, self.minutes, self.round = holdings.tip, StatementLog(holdings.tip), 0
+        self.tip, self.log, self.round = holdings.tip, StatementLog(holdings.tip), 0
         self._identity, self._holdings = identity, holdings
         self._promises, self._noted_transfers = Promises(), 0
         self._held: set[Vguid] = set()
         self._stalled_since_s: float | None = None
-        self._grounds: list[Signed[Statement]] = []
+        self._evidence: list[Signed[Statement]] = []
 
     @property
     def units(self) -> Units:
@@ -59,9 +59,9 @@ class Ballot(ABC):
     @property
     def ratified(self) -> list[Vguid]:
         """By this device's units, perhaps before it was given them. A run-off may need these, so keep them on disk."""
-        return [parcel.ratified for parcel in self.parcels(self.units) if parcel.ratified is not None]
+        return [part.ratified for part in self.promises_of(self.units) if part.ratified is not None]
 
-    def parcels(self, units: Units) -> list[Promise]:
+    def promises_of(self, units: Units) -> list[Promise]:
         for transfer in self._holdings.transfers[self._noted_transfers :]:
             for promise in transfer.body.promises if transfer.body.base == self.tip.version.id else ():
                 self._promises.note(promise)
@@ -70,7 +70,7 @@ class Ballot(ABC):
 
     def hear(self, statement: Signed[Statement]) -> bool:
         """Whether the statement was new and genuine, and so is worth passing on."""
-        if is_news := self.minutes.admit(statement):
+        if is_news := self.log.admit(statement):
             self._record(statement.body)
         return is_news
 
@@ -78,9 +78,9 @@ class Ballot(ABC):
         """This candidate is valid, and all its blocks are in the store."""
         self._held.add(candidate)
 
-    def advance(self, now_s: float, reachable: Units, *, abstain: bool = False) -> Step:
+    def advance(self, now_s: float, reachable: Units, *, abstain: bool = False) -> ElectionStep:
         said: list[Signed[Statement]] = []
-        wake_at_s, self._grounds = None, []
+        wake_at_s, self._evidence = None, []
         while (certificate := self._certificate()) is None and self.units and not abstain:
             statement = self._next_statement(now_s, reachable)
             if statement is None:
@@ -88,21 +88,21 @@ class Ballot(ABC):
                 break
             self._assert_keeps_promises(statement)
             said.append(sign(self._identity, statement))
-            self.minutes.add(said[-1])
+            self.log.add(said[-1])
             self._record(statement)
-        return Step(tuple(said), certificate, wake_at_s, tuple(self._grounds))
+        return ElectionStep(tuple(said), certificate, wake_at_s, tuple(self._evidence))
 
     def transfer(self, receiver: DeviceId, units: Units, *, is_loan: bool) -> Signed[Transfer]:
         """Changes nothing. Persist it, add it to the holdings before any other call, and then send it."""
         tip, own_id = self.tip, self._identity.id
-        promises = tuple(parcel for parcel in self.parcels(units) if parcel != Promise(parcel.units))
+        promises = tuple(part for part in self.promises_of(units) if part != Promise(part.units))
         where = tip.volume, tip.generation, tip.version.body.currency_epoch, tip.number + 1, tip.version.id
         serial = self._holdings.roster[own_id].transfers + 1
         return sign(self._identity, Transfer(*where, own_id, serial, receiver, units, is_loan, promises))
 
     def _assert_keeps_promises(self, said: Statement) -> None:
         assert said.units <= self.units, "A device speaks only for units that it holds."
-        for promise in self.parcels(said.units):
+        for promise in self.promises_of(said.units):
             assert said.round >= promise.round, "Units never go back to an earlier round."
             has_acted = {
                 Act.ENTER: promise.round == said.round,
@@ -124,8 +124,8 @@ class Ballot(ABC):
         if round > self.round:
             self.round, self._stalled_since_s = round, None
 
-    def _entry(self, parcel: Promise, round: int) -> Statement:
-        return self._statement(parcel.units, Act.ENTER, round, parcel.ratified, parcel.ratified_round)
+    def _entry(self, part: Promise, round: int) -> Statement:
+        return self._statement(part.units, Act.ENTER, round, part.ratified, part.ratified_round)
 
     def _statement(
         self, units: Units, act: Act, round: int, candidate: Vguid | None, ratified_round: int | None = None
