@@ -9,8 +9,16 @@ from typing import Any
 
 import trio
 
-from oceanfs.api.call import PEER_CREDENTIALS
-from oceanfs.api.protocol import MAX_REQUEST_BYTES, SOCKET_NAME, Request, Stop, from_line, socket_address, to_line
+from oceanfs.api.lifecycle import Stop
+from oceanfs.api.protocol import (
+    MAX_REQUEST_BYTES,
+    SOCKET_NAME,
+    Request,
+    from_line,
+    peer_credentials,
+    socket_address,
+    to_line,
+)
 from oceanfs.commands.caller import Caller
 from oceanfs.commands.handlers import Context, handle, load_handlers
 from oceanfs.encoding.shapes import Malformed, build
@@ -70,8 +78,7 @@ class ControlServer:
                 stopper.send(to_line(format=Stop.FORMAT, result=None))
 
     async def _serve(self, stream: trio.SocketStream) -> None:
-        credentials = stream.socket.getsockopt(socket.SOL_SOCKET, socket.SO_PEERCRED, PEER_CREDENTIALS.size)
-        if PEER_CREDENTIALS.unpack(credentials)[1] not in (0, os.getuid()):
+        if peer_credentials(stream.socket)[1] not in (0, os.getuid()):
             return
         with suppress(trio.BrokenResourceError):
             line = b""
@@ -80,7 +87,8 @@ class ControlServer:
                 if not more or len(line := line + more) > MAX_REQUEST_BYTES:
                     return
             async with trio.open_nursery() as nursery:
-                nursery.start_soon((caller := Caller[Any](stream)).cancel_on_hang_up, nursery.cancel_scope)
+                caller: Caller[Any] = Caller(stream)
+                nursery.start_soon(caller.cancel_on_hang_up, nursery.cancel_scope)
                 reply = await self._answer(line, caller)
                 with suppress(trio.BrokenResourceError):
                     await stream.send_all(reply)

@@ -8,7 +8,7 @@ from functools import partial
 
 import trio
 
-from oceanfs.api.mounting import Mount
+from oceanfs.api.lifecycle import Mount
 from oceanfs.blocks.store import Store
 from oceanfs.commands.daemon_mount import DaemonMount
 from oceanfs.commands.handlers import Context

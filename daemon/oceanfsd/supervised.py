@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 
 from oceanfs.api.call import ControlClient, NotRunning
-from oceanfs.api.protocol import Stop
+from oceanfs.api.lifecycle import Stop
 from oceanfs.errors import OceanError, as_sentence
 from oceanfs.statedir.directory import InUse, StateDirectory
 from oceanfs.statedir.kept_mount import kept_mount

@@ -2,7 +2,6 @@
 
 import os
 import socket
-import struct
 from collections.abc import Callable
 from contextlib import closing, suppress
 from pathlib import Path
@@ -19,6 +18,7 @@ from oceanfs.api.protocol import (
     Result,
     StreamingRequest,
     from_line,
+    peer_credentials,
     socket_address,
 )
 from oceanfs.api.steps import Steps, run_blocking
@@ -28,8 +28,6 @@ Q = TypeVar("Q", bound=Request[Any], covariant=True)
 HostPath = str | os.PathLike[str]
 
 RECEIVE_BYTES = 1 << 16
-PEER_CREDENTIALS = struct.Struct("iII")
-"""The layout of `SO_PEERCRED`: the pid, uid and gid at a socket's other end."""
 
 
 class NotRunning(OceanError):
@@ -55,8 +53,7 @@ class ControlClient:
     def daemon_pid(self) -> int:
         """Asks the kernel, so it works with a daemon of any release."""
         with connect(self.state) as connection:
-            credentials = connection.getsockopt(socket.SOL_SOCKET, socket.SO_PEERCRED, PEER_CREDENTIALS.size)
-        return int(PEER_CREDENTIALS.unpack(credentials)[0])
+            return peer_credentials(connection)[0]
 
 
 def call(state: Path, request: Request[Result]) -> Steps[Result]:

@@ -29,8 +29,8 @@ from oceanfs.api.history import (
     whole_diff,
     whole_log,
 )
-from oceanfs.api.mounting import Mount, Unmount
-from oceanfs.api.protocol import Request, Result, Stop
+from oceanfs.api.lifecycle import Mount, Stop, Unmount
+from oceanfs.api.protocol import Request, Result
 from oceanfs.api.retention import (
     CollectGarbage,
     DropHistory,

@@ -9,7 +9,7 @@ import functools
 import json
 import math
 import os
-import re
+import socket
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -41,8 +41,10 @@ class Request(Generic[Result]):
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
+        if vars(cls)["__parameters__"]:  # a generic base, which is no request itself
+            return
         dataclasses.dataclass(frozen=True, eq=False)(cls)
-        cls.WIRE_NAME = re.sub("(?<=.)(?=[A-Z])", "_", cls.__name__).lower()
+        cls.WIRE_NAME = "".join(f"_{each.lower()}" if each.isupper() else each for each in cls.__name__)[1:]
         cls._REPLY_TYPES = get_args(vars(cls)["__orig_bases__"][0])
 
     def to_line(self) -> bytes:
@@ -70,18 +72,12 @@ class StreamingRequest(Request[Result], Generic[Result, Item]):
         return item
 
 
-class Stop(Request[None]):
-    """Ends the daemon. The result comes once it has saved everything and unlocked the state directory."""
-
-    FORMAT = 1  # for good, since an upgrade must be able to stop the daemon of any release
-
-
 def to_json(value: object, indent: int | None = None) -> str:
     return json.dumps(value, default=_fields_of, indent=indent)
 
 
 def to_line(**fields: object) -> bytes:
-    return to_json({"format": CONTROL_FORMAT, **fields}).encode() + b"\n"
+    return _ENCODER.encode({"format": CONTROL_FORMAT, **fields}).encode() + b"\n"
 
 
 def from_line(line: bytes | bytearray, expected_format: int = CONTROL_FORMAT) -> dict[str, Any]:
@@ -109,6 +105,11 @@ def socket_address(state: Path, name: str = SOCKET_NAME) -> Iterator[str]:
         os.close(directory)
 
 
+def peer_credentials(connection: Any) -> list[int]:
+    """Returns the pid, uid and gid of the process at the other end of a Unix socket."""
+    return list(memoryview(connection.getsockopt(socket.SOL_SOCKET, socket.SO_PEERCRED, 12)).cast("I"))
+
+
 @functools.cache
 def _field_names(record_type: Any) -> tuple[str, ...]:
     return tuple(field.name for field in dataclasses.fields(record_type))
@@ -119,15 +120,18 @@ def _fields_of(record: Any) -> dict[str, object]:
     return {name: getattr(record, name) for name in _field_names(record.__class__)}
 
 
+_ENCODER = json.JSONEncoder(default=_fields_of)
+
+
 def _check_usable(name: str, value: object) -> None:
     """Refuses what JSON can carry and a handler cannot use: NaN, and text that no file's name can hold."""
     if isinstance(value, tuple):
         for each in value:
             _check_usable(name, each)
-    elif isinstance(value, str | float):
+    elif isinstance(value, (str, float)):
         if not _is_usable(value):
             raise Malformed(f"{value!r} cannot be used as {name}; give another value.")
-    elif dataclasses.is_dataclass(value):
+    elif value is not None and not isinstance(value, (int, dict)):
         for field, each in _fields_of(value).items():
             _check_usable(field, each)
 

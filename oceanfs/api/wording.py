@@ -1,4 +1,4 @@
-"""Words that the command line and the page share: which devices are missing, and whether changes can commit."""
+"""Sentences about a device's status, and other words that several commands or the page share."""
 
 from oceanfs.api.status import MemberStatus, Status
 
@@ -50,3 +50,7 @@ def _names(members: list[MemberStatus]) -> str:
 
 def counted(count: int, noun: str, plural: str | None = None) -> str:
     return f"{count:,} {noun if count == 1 else plural or noun + 's'}"
+
+
+def still_written(report: Status) -> str:
+    return f"Still being written here, and not shown elsewhere until closed or synced: {', '.join(report.unfinished)}."

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING
 
 import trio
 
+from oceanfs.api.lifecycle import Mount
 from oceanfs.api.location import mount_source, mounts
-from oceanfs.api.mounting import Mount
 from oceanfs.api.status import Caution
 from oceanfs.device import Device
 from oceanfs.errors import OceanError

@@ -1,6 +1,6 @@
 """The handlers that mount and unmount the volume."""
 
-from oceanfs.api.mounting import Mount, Unmount
+from oceanfs.api.lifecycle import Mount, Unmount
 from oceanfs.commands.handlers import Context, handles
 
 

@@ -18,7 +18,7 @@ from oceanfs.errors import OceanError, as_sentence
 
 def _modules() -> dict[str, str]:
     """Maps each command's name to its module's: `resume-voting` is in `resume_voting`, and `import` in `import_`."""
-    stems = (file.stem for file in Path(subcommands.__file__).parent.glob("[a-z]*.py"))
+    stems = (name[:-3] for name in os.listdir(subcommands.__path__[0]) if name[0].isalpha() and name.endswith(".py"))
     return {stem.rstrip("_").replace("_", "-"): stem for stem in stems}
 
 
@@ -62,7 +62,7 @@ def cli(context: click.Context, state: Path | None) -> None:
     Begin with:    oceanfs-ctl mount ~/Ocean
     For examples:  oceanfs-ctl COMMAND --help
     """
-    context.obj = CommandTarget(None if state is None else state.expanduser().resolve())
+    context.obj = CommandTarget(state)
 
 
 def _fill_closed_streams() -> None:

@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Callable, Iterable
-from pathlib import Path
 from typing import TYPE_CHECKING
 
 import click
@@ -35,8 +34,7 @@ def _suggesting(find: Callable[[click.Context], Iterable[str]]) -> Suggest:
 
 
 def _state(context: click.Context) -> StateDirectory:
-    chosen: Path | None = context.find_root().params.get("state")
-    return CommandTarget(None if chosen is None else chosen.expanduser().resolve()).state()
+    return CommandTarget(context.find_root().params.get("state")).state()
 
 
 def _answer(context: click.Context, request: Request[Result]) -> Result:

@@ -2,7 +2,6 @@
 
 import os
 from contextlib import suppress
-from dataclasses import dataclass
 from pathlib import Path
 
 import click
@@ -14,12 +13,12 @@ from oceanfs.errors import OceanError
 from oceanfs.statedir.directory import StateDirectory
 
 
-@dataclass(frozen=True, slots=True)
 class CommandTarget:
     """Finds the device that a command is for: by --state, else by the mount that a path is in, else the default."""
 
-    chosen: Path | None
-    """The directory that --state names."""
+    def __init__(self, chosen: Path | None) -> None:
+        self.chosen = None if chosen is None else chosen.expanduser().resolve()
+        """The directory that --state names."""
 
     def state(self, path: str | None = None) -> StateDirectory:
         if self.chosen is not None:

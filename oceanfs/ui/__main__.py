@@ -9,7 +9,8 @@ from contextlib import ExitStack, suppress
 from pathlib import Path
 
 from oceanfs.api.call import connect
-from oceanfs.api.protocol import Stop, from_line, socket_address, to_line
+from oceanfs.api.lifecycle import Stop
+from oceanfs.api.protocol import from_line, socket_address, to_line
 from oceanfs.errors import OceanError, as_sentence
 from oceanfs.statedir.launch import BUSY, READY
 from oceanfs.ui.launch import LOCK_NAME, LOG_NAME, SOCKET_NAME, GetOneUseUrl, GetPage, ServedPage

@@ -10,7 +10,8 @@ import time
 from contextlib import suppress
 from dataclasses import dataclass
 
-from oceanfs.api.protocol import Request, Result, Stop, from_line, socket_address
+from oceanfs.api.lifecycle import Stop
+from oceanfs.api.protocol import Request, Result, from_line, socket_address
 from oceanfs.errors import OceanError
 from oceanfs.statedir.directory import StateDirectory
 from oceanfs.statedir.launch import BUSY, HANDOVER_S, READY

@@ -10,7 +10,8 @@ from pathlib import Path
 import pytest
 
 import oceanfs.api
-from oceanfs.api.protocol import Request, Stop, StreamingRequest
+from oceanfs.api.lifecycle import Stop
+from oceanfs.api.protocol import Request, StreamingRequest
 from oceanfs.api.upkeep import Pin
 from oceanfs.commands.handlers import handles, load_handlers
 

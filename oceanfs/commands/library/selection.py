@@ -4,8 +4,6 @@ from collections.abc import Awaitable, Callable, Iterator, Sequence
 from contextlib import suppress
 from itertools import islice
 
-import trio
-
 from oceanfs.api.library import ByteRange
 from oceanfs.api.location import encode_path
 from oceanfs.blocks.names import Bguid, MissingBlock, name_in
@@ -23,7 +21,7 @@ MAX_CHECKED_BLOCKS = 2048
 """Of a longer selection, only the start decides which version is preferred."""
 
 Sink = Callable[[int, bytes | None], Awaitable[None]]
-"""Takes a length, and that many bytes, or None for a gap."""
+"""Takes a length, and that many bytes, or None for a gap. It must be a checkpoint, since its caller has none."""
 
 
 def are_here(spans: Sequence[ByteRange], records: Records) -> bool:
@@ -69,7 +67,6 @@ async def send_range(lookup: Lookup, content: Content, span: ByteRange, sink: Si
             pieces = list(_what_is_here(node_store, content, start, stop))
         for piece in pieces:
             await sink(*piece)
-        await trio.lowlevel.checkpoint()
 
 
 def _what_is_here(node_store: NodeStore, content: Content, start: int, stop: int) -> Iterator[tuple[int, bytes | None]]:

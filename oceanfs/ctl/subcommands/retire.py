@@ -4,8 +4,8 @@ import os
 
 import click
 
+from oceanfs.api.lifecycle import Stop
 from oceanfs.api.membership import Retire
-from oceanfs.api.protocol import Stop
 from oceanfs.ctl.options import examples, timeout_option
 from oceanfs.ctl.output import remark
 from oceanfs.ctl.target import CommandTarget, pass_target

@@ -8,7 +8,7 @@ from contextlib import suppress
 import click
 
 from oceanfs.api.call import ControlClient
-from oceanfs.api.mounting import Unmount
+from oceanfs.api.lifecycle import Unmount
 from oceanfs.api.status import GetStatus
 from oceanfs.ctl.output import remark
 from oceanfs.ctl.subcommands.stop import end_daemon

@@ -4,7 +4,7 @@ import click
 
 from oceanfs.api.call import ControlClient
 from oceanfs.api.status import GetStatus, HoldStatus, MemberStatus, Status
-from oceanfs.api.wording import counted, describe_reach
+from oceanfs.api.wording import counted, describe_reach, still_written
 from oceanfs.ctl.options import examples
 from oceanfs.ctl.output import in_time, in_units, json_option, say, say_json, say_table
 from oceanfs.ctl.target import CommandTarget, pass_target
@@ -31,10 +31,6 @@ def status(target: CommandTarget, as_json: bool) -> None:
         say()
     for warning in report.warnings:
         say(f"Warning: {warning}")
-
-
-def still_written(report: Status) -> str:
-    return f"Still being written here, and not shown elsewhere until closed or synced: {', '.join(report.unfinished)}."
 
 
 def _findings(report: Status) -> list[str]:

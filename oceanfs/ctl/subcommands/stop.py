@@ -7,7 +7,7 @@ from contextlib import suppress
 import click
 
 from oceanfs.api.call import ControlClient
-from oceanfs.api.protocol import Stop
+from oceanfs.api.lifecycle import Stop
 from oceanfs.ctl.options import examples
 from oceanfs.ctl.output import remark
 from oceanfs.ctl.target import CommandTarget, pass_target

@@ -8,10 +8,10 @@ import click
 from oceanfs.api.call import ControlClient
 from oceanfs.api.status import GetStatus
 from oceanfs.api.sync import Sync
+from oceanfs.api.wording import still_written
 from oceanfs.ctl import suggestions
 from oceanfs.ctl.options import examples, timeout_option
 from oceanfs.ctl.output import remark
-from oceanfs.ctl.subcommands.status import still_written
 from oceanfs.ctl.target import CommandTarget, pass_target
 from oceanfs.ctl.waiting import ProgressDisplay, waiting
 from oceanfs.errors import OceanError

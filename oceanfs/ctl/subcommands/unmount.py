@@ -5,7 +5,7 @@ import os
 import click
 
 from oceanfs.api.call import ControlClient
-from oceanfs.api.mounting import Unmount
+from oceanfs.api.lifecycle import Unmount
 from oceanfs.ctl.options import examples
 from oceanfs.ctl.output import remark
 from oceanfs.ctl.subcommands.mount import remember_mount

@@ -1,4 +1,4 @@
-"""The requests that mount and unmount the volume."""
+"""The requests that mount and unmount the volume, and stop the daemon."""
 
 from oceanfs.api.protocol import Request
 
@@ -14,3 +14,9 @@ class Mount(Request[None]):
 
 class Unmount(Request[bool]):
     """Ends the mount. The result says whether there was one."""
+
+
+class Stop(Request[None]):
+    """Ends the daemon. The result comes once it has saved everything and unlocked the state directory."""
+
+    FORMAT = 1  # for good, since an upgrade must be able to stop the daemon of any release
