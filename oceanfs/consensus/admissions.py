@@ -23,19 +23,23 @@ MAX_WAITING = 64
 
 @dataclass(frozen=True, slots=True)
 class WaitingAdmission:
+    """A request to join that waits for a version. `came_here` is false if another member relayed it."""
+
     admission: Signed[Admission]
     until_s: float
     came_here: bool
 
 
 class Admissions:
+    """Keeps the requests to join until they commit, and answers the newcomers that call this device."""
+
     def __init__(self, ledger: Ledger, peers: Peers, addresses: AddressBook, backfill: HistoryBackfill) -> None:
         self._ledger, self._peers, self._addresses, self._backfill = ledger, peers, addresses, backfill
         self._waiting: dict[Digest, WaitingAdmission] = {}
         self._checked_at = ledger.roster
 
     def waiting(self) -> list[WaitingAdmission]:
-        """The requests that a proposer may put into the next version."""
+        """Returns the requests that a proposer may put into the next version."""
         if self._waiting:
             now_s, changed = trio.current_time(), self._checked_at is not self._ledger.roster
             self._waiting = {
@@ -47,13 +51,13 @@ class Admissions:
         return list(self._waiting.values())
 
     def relayed(self, admission: Signed[Admission]) -> None:
-        """The member that the newcomer reached has judged expiry. A margin allows for our clocks to differ."""
+        """Takes a request from another member, which has judged its expiry. A margin allows for clocks that differ."""
         fresh = admission.body.invitation.body.expires_s + 86_400 > self._peers.time_ns(self._ledger.tip) // 10**9
         if fresh and admission.id not in self._waiting and self._objection(admission) is None:
             self._add(admission, came_here=False)
 
     async def admit(self, channel: Channel, request: Join) -> bool:
-        """Asking again is harmless: a device that is already a member just gets the history."""
+        """Answers a newcomer. Asking again is harmless: a device that is already a member just gets the history."""
         admission, chain = request.admission, self._ledger.chain
         try:
             if admission.body.device != channel.remote:
@@ -70,7 +74,7 @@ class Admissions:
         await channel.send(Genesis(chain.version(0)))
         pinned = max(chain.numbers_named(request.pinned.hex()), default=0) if request.pinned else 0
         if pinned < MIN_SKIPPED_VERSIONS:
-            pinned = await send_commits(channel, self._ledger, 0, last=pinned)  # a leap could pass over it
+            pinned = await send_commits(channel, self._ledger, 0, last=pinned)  # skipping could pass over it
         else:
             await channel.send(PinnedVersion(chain.version(pinned), chain.roster_at(pinned)))
         await send_commits(channel, self._ledger, pinned, may_skip=True)
@@ -78,12 +82,12 @@ class Admissions:
         return True
 
     async def carried(self, admission: Signed[Admission]) -> None:
-        """A request in a bundle. With no quorum in reach it goes into a candidate, which bundles carry on."""
+        """Takes a request from a bundle. With no quorum in reach it goes into a candidate, which bundles carry on."""
         self._check(admission)
         self._add(admission, came_here=True)
         if self._peers.has_quorum():
-            with trio.move_on_after(QUORUM_WAIT_S):
-                await self._ledger.changed.until(lambda: admission.body.device in self._ledger.roster)
+            deadline_s = trio.current_time() + QUORUM_WAIT_S
+            await self._ledger.changed.until(lambda: admission.body.device in self._ledger.roster, deadline_s)
 
     def _check(self, admission: Signed[Admission]) -> None:
         check_admission(admission, self._ledger.tip)
@@ -93,9 +97,8 @@ class Admissions:
     async def _commit(self, admission: Signed[Admission]) -> None:
         ledger, newcomer = self._ledger, admission.body.device
         self._check(admission)
-        with trio.move_on_after(QUORUM_WAIT_S) as limit:
-            await (self._ledger.changed | self._peers.changed).until(self._peers.has_quorum)
-        if limit.cancelled_caught:
+        signals = ledger.changed | self._peers.changed
+        if not await signals.until(self._peers.has_quorum, trio.current_time() + QUORUM_WAIT_S):
             raise NotAdmissible(
                 "Too few of the volume's voters are online to admit a device; start them and join again with the "
                 "same token."
@@ -123,7 +126,7 @@ class Admissions:
 async def send_commits(
     channel: Channel, ledger: Ledger, after: int, *, may_skip: bool = False, last: int | None = None
 ) -> int:
-    """Up to the run that has version `last`, or else the tip. Returns how far that is."""
+    """Sends the commits up to the one with version `last`, or else to the tip, and returns the last version sent."""
     while after < (ledger.tip.number if last is None else last):
         await channel.send(sent := ledger.next_for(after, may_skip=may_skip))
         after = (sent.commit if isinstance(sent, SkippingCommit) else sent).versions[-1].body.number

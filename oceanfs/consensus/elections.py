@@ -31,6 +31,8 @@ MAX_CANDIDATES = 64
 
 
 class Elections:
+    """This device's part in the current election. `statements` and `candidates` are all that it may send."""
+
     def __init__(
         self, identity: Identity, store: Store, ledger: Ledger, peers: Peers, eligibility: VotingEligibility
     ) -> None:
@@ -51,23 +53,22 @@ class Elections:
 
     @property
     def newest_possible(self) -> int:
-        """No version beyond this can have committed with this device's help."""
+        """The highest version that can have committed with this device's help."""
         return self._ledger.tip.number + self._election.has_ratified
 
     @property
     def voting_units(self) -> Units:
-        """The units that this device speaks for."""
+        """The units that this device may vote with now."""
         return self._election.units if self._may_vote() else Units()
 
     def transfer(self, receiver: DeviceId, units: Units, *, is_loan: bool) -> None:
+        """Hands units to another member. The transfer is durable before any peer can be sent it."""
         if not self._may_vote():
             raise NotAllowed(
                 "This device is not voting at present, so it cannot move weight; see `oceanfs-ctl status`."
             )
-        transfer, clone_detector = (
-            self._election.transfer(receiver, units, is_loan=is_loan),
-            self._eligibility.clone_detector,
-        )
+        transfer = self._election.transfer(receiver, units, is_loan=is_loan)
+        clone_detector = self._eligibility.clone_detector
         if not self._ledger.add_transfer(transfer, [clone_detector.row_for_next_vote()], durably=True):
             raise NotAllowed(
                 f"This device has moved weight {MAX_UNRECORDED} times since it last met a quorum; connect to one first."
@@ -95,7 +96,7 @@ class Elections:
         return is_news
 
     def has_room_for(self, candidate: Candidate) -> bool:
-        """An honest writer makes one for an election, or a few if it restarts."""
+        """Limits a writer's candidates that no other voter has named. An honest writer makes only a few."""
         proposer = candidate.versions[-1].body.proposer
         if sum(each.versions[-1].body.proposer == proposer for each in self.candidates.values()) < MAX_CANDIDATES:
             return True
@@ -124,6 +125,7 @@ class Elections:
             self.changed.fire()
 
     def accept(self, commit: Commit) -> bool:
+        """Checks a commit from elsewhere and installs it. Returns False if it was here already."""
         if is_news := self._ledger.is_news(commit):
             self._install(commit)
         return is_news
@@ -153,7 +155,7 @@ class Elections:
         self.changed.fire()
 
     def discard_own_statements(self) -> None:
-        """A peer remembers votes that this device does not. What it has said since may contradict them."""
+        """Is called when a peer remembers votes that this device does not. Its later ones may contradict those."""
         self._eligibility.note_forgetfulness()
         self._store.write(self._saved_statements.clear())
         candidates = self.candidates.values()
@@ -187,7 +189,7 @@ class Elections:
                 self._install(Commit(self.candidates[decided].versions, step.certificate))
 
     def _keep_inherited(self) -> None:
-        """What units ratified before they came here. Their giver may leave, and no run-off could end without it."""
+        """Saves the candidates that units ratified before they came here. A run-off needs them if the giver leaves."""
         for id in self._election.ratified if self._ledger.holdings.transfers else ():
             if id in self.candidates and id not in self._saved:
                 self._store.write([self._saved_candidates.put(id, self.candidates[id])])
@@ -241,7 +243,7 @@ class Elections:
     def _begin(self, remembered: list[Signed[Statement]]) -> None:
         self._election = open_election(self._identity, self._ledger.holdings, remembered)
         self.statements = remembered
-        """All that may be sent, in the order learnt."""
+        """The statements that may be sent, in the order learnt. This device's own are added once they are durable."""
         self.candidates: dict[Vguid, Candidate] = {}
         self._unheld: dict[Vguid, Candidate] = {}
         self._saved: set[Vguid] = set()

@@ -19,17 +19,19 @@ from oceanfs.voting.version_run import Commit
 log = logging.getLogger(__name__)
 
 RECLAIM_AFTER_S = 600
-"""A copy that another has taken the vote from waits this long, so that two running copies do not fight over it."""
+"""How long a copy that has lost the vote to another waits, so that two running copies do not fight over it."""
 
 
 class VotingEligibility:
+    """Decides whether this device abstains, and keeps the renewals that wait to commit."""
+
     def __init__(self, identity: Identity, store: Store, ledger: Ledger, peers: Peers) -> None:
         self._identity, self._store, self._ledger, self._peers = identity, store, ledger, peers
         self._table = Table(store, "abstains", bool)
         self._renewed_in = Table(store, "renewed", int)
         self.clone_detector = CloneDetector(store)
         self.renewals: dict[DeviceId, Signed[Renewal]] = {}
-        """Each member's latest, until it commits."""
+        """Each member's latest renewal, until it commits."""
         self._awaited: Digest | None = None
         self._displaced_at_s: float | None = None
         self._is_forced = False
@@ -44,9 +46,9 @@ class VotingEligibility:
         return self._displaced_at_s is not None
 
     def may_vote(self) -> bool:
-        """If those who still vote are no majority, the renewal would never commit.
+        """A copy may vote before its renewal commits if the rest are no quorum, since the renewal would never commit.
 
-        Then it is enough to have heard all that every other member knows. A forgotten commit is installed, a forgotten
+        It must first have heard all that every other member knows. A forgotten commit is then installed, a forgotten
         statement binds again, and whatever else was forgotten is known to nobody.
         """
         if self._displaced_at_s is not None and time.monotonic() - self._displaced_at_s > RECLAIM_AFTER_S:
@@ -58,7 +60,7 @@ class VotingEligibility:
         return not self.is_displaced and not self.awaited_members() and not tip.roster.is_quorum(self.remaining_units())
 
     def remaining_units(self) -> Units:
-        """Of the voters that are not known to abstain."""
+        """Returns the units of the voters that are not known to abstain."""
         roster = self._ledger.holdings.roster
         return roster.units_of(voter.id for voter in roster.voters if voter.id not in self.renewals)
 
@@ -66,18 +68,18 @@ class VotingEligibility:
         return [member.name for member in self._ledger.roster.members if member.id not in self._caught_up_with]
 
     def force_voting(self) -> None:
-        """The user's word that this state is the newest, and that no other copy of it is running."""
+        """Takes the user's word that this state is the newest, and that no other copy of it is running."""
         if self.is_displaced:
             self._renew()
         self._is_forced = self.abstains
         self._ledger.changed.fire()
 
     def has_forgotten(self, hello: Hello) -> bool:
-        """What a peer remembers from before this device's last renewal has been made good already."""
+        """Whether a peer remembers votes that this device does not, leaving out those before its last renewal."""
         return hello.tip >= (self._renewed_in.get() or 0) and not self.clone_detector.remembers(hello.your_counter)
 
     def counter(self) -> VoteCounter:
-        """A copy that abstains leaves no mark, which the copy that votes would not recognise."""
+        """Returns the counter to tell peers. A copy that abstains tells 0, as the copy that votes knows no other."""
         return VoteCounter(self.clone_detector.counter.run_id, 0) if self.abstains else self.clone_detector.counter
 
     def note_forgetfulness(self) -> None:

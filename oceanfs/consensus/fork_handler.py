@@ -21,10 +21,12 @@ log = logging.getLogger(__name__)
 
 MAX_BRANCH_VERSIONS, MAX_BRANCH_BYTES = 100_000, 256 << 20
 Republish = Callable[[int, Tip], tuple[list[Signed[Update]], list[OrphanedWork], list[RowChange]]]
-"""Makes the work beyond a version into updates that follow a new tip, or orphans. Also returns rows to go along."""
+"""Makes the work beyond a version into updates on a new tip, or into orphans. It also returns rows to write."""
 
 
 class ForkHandler:
+    """Compares other devices' histories with this one's, and acts on any that parts from it."""
+
     def __init__(
         self, own_id: DeviceId, ledger: Ledger, elections: Elections, motions: Motions, republish: Republish | None
     ) -> None:
@@ -32,15 +34,15 @@ class ForkHandler:
         self._republish = republish
 
         self.is_left_behind = False
-        """There is a later generation, in which this device is not a member."""
+        """Whether there is a later generation that this device cannot follow, as when it is no member there."""
         self.unknown_to: set[DeviceId] = set()
-        """Members that did not know this device, at a version by which it had joined."""
+        """The members that did not know this device, at a version by which it had joined."""
 
     def disagrees_with(self, number: int, vguid: Vguid) -> bool:
         return (known := self._ledger.chain.find(number)) is not None and known.id != vguid
 
     def may_differ_from(self, hello: Hello) -> bool:
-        """Of a device that is behind. Its version cannot be compared if it is in a gap here."""
+        """Whether a device that is behind may have another history. A version in a gap here cannot be compared."""
         if self._ledger.chain.find(hello.tip) is None:
             return hello.generation != self._ledger.tip.generation
         return self.disagrees_with(hello.tip, hello.vguid)
@@ -50,7 +52,7 @@ class ForkHandler:
             self.unknown_to.add(by)
 
     def parts_from(self, commit: Commit) -> bool:
-        """Of one that begins no later than just after the tip."""
+        """Whether a commit contradicts this history. The commit must begin no later than just after the tip."""
         first = commit.versions[0]
         if first.body.previous is None:
             return False
@@ -60,27 +62,22 @@ class ForkHandler:
         )
 
     def landmarks(self) -> Landmarks:
-        """Ever further apart, back to version 0."""
+        """Names versions that are ever further apart, from the tip back to version 0."""
         tip = self._ledger.tip.number
         numbers = sorted({max(tip + 1 - (1 << power), 0) for power in range(tip.bit_length() + 1)})
-        return Landmarks(
-            tuple(Landmark(each.body.number, each.id) for each in map(self._ledger.chain.find, numbers) if each)
-        )
+        versions = filter(None, map(self._ledger.chain.find, numbers))
+        return Landmarks(tuple(Landmark(each.body.number, each.id) for each in versions))
 
     def branch_for(self, theirs: Landmarks) -> Iterator[Commit]:
-        """From the last landmark in common to beyond the fork, and on to this generation's first version."""
+        """Yields the commits from the last common landmark to beyond the fork, and on to this generation's start."""
         ledger, marks = self._ledger, theirs.marks
-        common = max(
-            (m.number for m in marks if ledger.chain.find(m.number) and not self.disagrees_with(m.number, m.vguid)),
-            default=0,
-        )
+        shared = (m.number for m in marks if (own := ledger.chain.find(m.number)) and own.id == m.vguid)
+        common = max(shared, default=0)
         stop = min((mark.number for mark in marks if mark.number > common), default=common + 1)
         number, generation, tip = ledger.run_start(common + 1) - 1, -1, ledger.tip
-        while (
-            ledger.tip.generation == tip.generation
-            and number < tip.number
-            and (number < stop or generation < tip.generation)
-        ):
+        while ledger.tip.generation == tip.generation and number < tip.number:
+            if number >= stop and generation >= tip.generation:
+                return
             yield (commit := ledger.commit_after(number))
             number, generation = commit.versions[-1].body.number, commit.versions[-1].body.generation
 
@@ -108,7 +105,7 @@ class ForkHandler:
             self._stop(Forked(ledger.commit_after(base), commits[0]))
 
     def hear(self, fork: Forked) -> None:
-        """From a device that has met both. A fork in an earlier generation has been dealt with."""
+        """Takes the proof of a fork from a device that has met both sides. One in an earlier generation is settled."""
         ledger, base = self._ledger, fork.one.versions[0].body.number - 1
         generations = {commit.versions[-1].body.generation for commit in (fork.one, fork.other)}
         if not self._ledger.is_halted and generations == {ledger.tip.generation} and 0 <= base <= ledger.tip.number:
@@ -131,10 +128,8 @@ class ForkHandler:
             self._ledger.note_fork(fork)
 
     def _follow(self, base: int, commits: Sequence[Commit], tip: Tip) -> None:
-        cannot_tell_work = tip.roster.may_write(self._own_id) and any(
-            gap.high > base for gap in self._ledger.chain.gaps
-        )
-        if self._own_id not in tip.roster or cannot_tell_work:
+        has_gap = any(gap.high > base for gap in self._ledger.chain.gaps)  # which could hide its own work
+        if self._own_id not in tip.roster or (has_gap and tip.roster.may_write(self._own_id)):
             self.is_left_behind = True
             return
         log.warning("following generation %d, which parts from this one after version %d", tip.generation, base)

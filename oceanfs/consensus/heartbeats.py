@@ -18,22 +18,24 @@ from oceanfs.voting.latest_heartbeats import LatestHeartbeats
 INTERVAL_S = 5.0
 RECHECK_S = 0.5
 MIN_INTERVAL_S = 0.05
-"""However many ask."""
+"""The least time between two heartbeats, however many devices ask for one."""
 
 
 class Heartbeats:
+    """Signs this device's heartbeats, and collects those of the other voters."""
+
     def __init__(self, identity: Identity, ledger: Ledger, peers: Peers, elections: Elections) -> None:
         self._identity, self._ledger, self._peers, self._elections = identity, ledger, peers, elections
         self.changed = Signal()
         self.heard, self.revision = LatestHeartbeats(), 0
         self.interval_s = INTERVAL_S
         self.wanted_ns = 0
-        """Someone here or below needs heartbeats from this time on."""
+        """This device, or one below it in the tree, needs heartbeats signed at this time or later."""
         ledger.listeners.append(lambda _: self.heard.count(ledger.holdings, self.now_ns()))
 
     @property
     def as_of_ns(self) -> int | None:
-        """No version beyond the tip had committed by then. None if that has not been shown since the start."""
+        """The latest time at which the tip is known to have been the newest version. It is None after a start."""
         elections, ledger = self._elections, self._ledger
         if ledger.roster.is_quorum(elections.voting_units) and elections.newest_possible == ledger.tip.number:
             self.heard.note(self.now_ns())
@@ -63,7 +65,7 @@ class Heartbeats:
             self.changed.fire()
 
     async def refresh(self, since_ns: int) -> None:
-        """Goes by the voters' clocks. `Freshness` needs none."""
+        """Waits until `as_of_ns` reaches a time. This relies on the voters' clocks, whereas `VoterPoll` needs none."""
         while (self.as_of_ns or 0) < since_ns:
             self.want(since_ns)
             await (self.changed | self._ledger.changed).wait(trio.current_time() + RECHECK_S)

@@ -30,15 +30,17 @@ ANSWER_WAIT_S = QUORUM_WAIT_S + COMMIT_WAIT_S + 10
 
 
 class NotAdmitted(OceanError):
-    """The volume is as it was."""
+    """The join failed, and left the volume as it was."""
 
 
 class JoinInterrupted(OceanError):
-    """The request may yet commit, so the device must keep its identity."""
+    """The join was cut short. Its request may yet commit, so the device must keep its identity."""
 
 
 @dataclass(frozen=True, slots=True)
 class Newcomer:
+    """A device that wants to join, with its token and its choices."""
+
     identity: Identity
     token: Token
     name: str
@@ -72,6 +74,8 @@ def _skip(ledger: Ledger, later: Tip) -> None:
 
 
 class JoinAttempt:
+    """Sends a newcomer's request to a member, and stores the history that comes back."""
+
     def __init__(self, newcomer: Newcomer, store: Store) -> None:
         self._identity, self._token, self._store = newcomer.identity, newcomer.token, store
         self._volume = newcomer.token.invitation.body.volume

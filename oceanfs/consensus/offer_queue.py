@@ -89,7 +89,7 @@ class OfferQueue:
         self._added.fire()
 
     def _acknowledge(self) -> None:
-        """Opens the peer's window by halves. The count is too low while other items wait, and exact when none does."""
+        """Opens the peer's window by halves. `taken` is too low while tasks or candidates wait, and else exact."""
         taken = self._announced - len(self._queue) - len(self._deferred)
         if taken - self._acknowledged >= UPDATE_WINDOW // 2:
             self._acknowledged = taken

@@ -18,6 +18,8 @@ Offer = NewUpdate | Candidate
 
 
 class OfferReceiver:
+    """Decides which offers are wanted, checks them, and accepts them once their blocks are here."""
+
     def __init__(
         self, ledger: Ledger, elections: Elections, replicator: Replicator, peer_progress: PeerProgress
     ) -> None:
@@ -31,9 +33,8 @@ class OfferReceiver:
     def is_wanted(self, offer: Offer) -> bool:
         if isinstance(offer, NewUpdate):
             made, ledger = offer.update.body, self._ledger
-            may_be_in_gap = (
-                ledger.chain.gaps and not made.guard and made.counter <= ledger.tip.version.body.vector[made.writer]
-            )
+            is_old = not made.guard and made.counter <= ledger.tip.version.body.vector[made.writer]
+            may_be_in_gap = is_old and ledger.chain.gaps
             return not (may_be_in_gap or self._was_writer(made.writer) or ledger.pending.is_known(offer.update.id))
         is_new = offer.base == self._ledger.tip.version.id and offer.id not in self._elections.candidates
         can_judge = not self._replicator.is_lazy and not self._ledger.chain.gaps
@@ -52,11 +53,9 @@ class OfferReceiver:
             raise Malformed("An update is not signed by a writer.")
 
     def _may_have_expired_base(self, offer: Offer) -> bool:
-        """Then a block that nobody has may have been collected. That is no damage, and its writer does without it."""
-        updates, below = (
-            (offer.update,) if isinstance(offer, NewUpdate) else offer.updates,
-            self._ledger.retained.dropped_below,
-        )
+        """If so, a block that nobody has may have been collected. That is no damage: the writer does without it."""
+        updates = (offer.update,) if isinstance(offer, NewUpdate) else offer.updates
+        below = self._ledger.retained.dropped_below
         return bool(below) and any(self._peer_progress.passed(each.body.writer) < below for each in updates)
 
     async def take(self, offers: Sequence[Offer], source: Peer | None) -> list[Offer]:

@@ -27,7 +27,7 @@ from oceanfs.volume.changes import inode_changes
 def republished(
     identity: Identity, ledger: Ledger, node_store: NodeStore, base: int, tip: Tip
 ) -> tuple[list[Signed[Update]], list[OrphanedWork]]:
-    """The node store's secret must have moved on to that of `tip`."""
+    """Returns the work beyond `base` as updates or as orphans. The store's secret must already be that of `tip`."""
     store, secret = node_store.store, node_store.keyed_store.secret
     is_whole = all(map(store.is_whole, [ledger.tip.version.body.root.name, *ledger.pending.roots()]))
     if not (is_whole and tip.roster.may_write(identity.id)):
@@ -67,7 +67,7 @@ def _tentative(ledger: Ledger) -> list[OrphanedWork]:
 
 
 def _committed_beyond(store: Store, ledger: Ledger, base: int) -> Iterator[Work]:
-    """Versions that were dropped, or never fetched, go in with the next that is here."""
+    """Yields each version's work. That of a version that was dropped, or never fetched, joins the next one's."""
     last = ledger.chain.version(base).body
     if not store.is_whole(last.root.name) and (earlier := ledger.retained.at_or_before(base)) is not None:
         last = ledger.chain.version(earlier).body  # the other side may have dropped the base too

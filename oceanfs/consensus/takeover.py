@@ -1,4 +1,4 @@
-"""`recover`: begins a new generation, in which this device holds all the weight."""
+"""Makes the commit for `recover`, which begins a new generation in which this device holds all the weight."""
 
 import time
 from dataclasses import replace
@@ -19,7 +19,7 @@ from oceanfs.voting.version_run import Commit
 
 
 def take_over(identity: Identity, key: Identity, ledger: Ledger, name: str | None = None) -> Commit:
-    """With a `name`, this device is not a member yet."""
+    """`name` is given only if this device is not a member yet, and admits itself."""
     tip = ledger.tip
     known = tip.roster.recovery_key(key.id)
     if known is None:

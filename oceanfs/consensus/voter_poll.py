@@ -20,8 +20,8 @@ from oceanfs.voting.heartbeat import Heartbeat, Nonce, up_to_date_units
 
 MAX_HOPS = MAX_MEMBERS
 ASK_AGAIN_S = 0.5
-ROLL_CALL_S = 20
-"""Longer than it takes to drop a connection that has gone silent."""
+PROBE_S = 20
+"""This is longer than it takes to drop a connection that has gone silent."""
 
 
 class VoterPoll(PeerProtocol):
@@ -57,7 +57,7 @@ class VoterPoll(PeerProtocol):
             del self._answers[nonce]
 
     async def probe(self, devices: Collection[DeviceId]) -> None:
-        """Waits until each has answered or is out of reach. One that froze or lost its cable seems near for a while."""
+        """Waits until each device has answered or is out of reach. One that has frozen seems connected for a while."""
         nonce = Nonce(os.urandom(16))
         answers = self._answers[nonce] = {}
 
@@ -65,7 +65,7 @@ class VoterPoll(PeerProtocol):
             return [each for each in devices if each in self._peers.routes and each not in answers]
 
         try:
-            with trio.move_on_after(ROLL_CALL_S):
+            with trio.move_on_after(PROBE_S):
                 while silent():
                     for device in silent():
                         self._peers.route(device, HeartbeatRequest(device, MAX_HOPS, self._identity.id, nonce))

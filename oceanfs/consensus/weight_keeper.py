@@ -2,6 +2,7 @@
 
 import math
 import random
+from collections.abc import Callable
 from contextlib import suppress
 
 import trio
@@ -28,10 +29,12 @@ from oceanfs.voting.holdings import MAX_UNRECORDED
 
 DRIFT_INTERVAL_S = 0.25
 MIN_DRIFT_UNITS = TOTAL_UNITS // 500
-"""Less is not worth a version."""
+"""A smaller step toward a target is not worth a version."""
 
 
 class WeightKeeper:
+    """Makes the transfers and motions that keep the voting weight where it can be used."""
+
     def __init__(
         self,
         own_id: DeviceId,
@@ -48,7 +51,7 @@ class WeightKeeper:
         self._changed = Signal()
         self._table = Table(store, "proxy", DeviceId)
         self.proxy = self._table.get()
-        """Who is to hold this device's weight until `unproxy`."""
+        """The member that is to hold this device's weight until `unproxy`."""
         self._lend_after_s = math.inf
         self._away_since_s: dict[DeviceId, float] = {}
         self._next_drift_s = 0.0
@@ -58,7 +61,7 @@ class WeightKeeper:
         self._changed.fire()
 
     def hand_over(self, receiver: DeviceId, count: int, *, is_loan: bool) -> Signed[Motion] | None:
-        """Returns the motion to wait for, where it takes one."""
+        """Gives or lends weight. On a Byzantine volume that takes a motion, which is returned to be waited for."""
         roster = self._ledger.holdings.roster
         units = units_to_give(roster, self._own_id, receiver, count, is_loan=is_loan)
         if roster.byzantine:
@@ -86,48 +89,29 @@ class WeightKeeper:
 
     async def run(self) -> None:
         signals = self._changed | self._ledger.changed | self._peers.changed | self._replicator.changed
+        duties: list[Callable[[], float | None]] = [self._keep_loans, self._return_recalled, self._drop_needless_loans]
+        duties += self._second_proxies, self._lend_for_absent, self._drift
         while True:
             situation, wake_s = self._situation(), math.inf
             if self._own_id in self._ledger.roster and not self._ledger.is_halted:
-                for duty in (
-                    self._keep_loans,
-                    self._return_recalled,
-                    self._drop_needless_loans,
-                    self._second_proxies,
-                    self._lend_for_absent,
-                    self._drift,
-                ):
+                for duty in duties:
                     with suppress(NotAllowed):
                         wake_s = min(wake_s, duty() or math.inf)
             await signals.until_changed(self._situation, situation, wake_s)
 
     def _situation(self) -> object:
-        holdings = self._ledger.holdings
-        facts = (
-            holdings.roster.id,
-            holdings.tip.version.body.currency_epoch,
-            len(holdings.transfers),
-            self._peers.revision,
-        )
-        return (
-            facts,
-            self.proxy,
-            self._lend_after_s,
-            self._motions.waiting(),
-            self._is_caught_up(),
-            self._peers.weight_target,
-        )
+        holdings, peers = self._ledger.holdings, self._peers
+        weights = holdings.roster.id, holdings.tip.version.body.currency_epoch, len(holdings.transfers)
+        settings = self.proxy, self._lend_after_s, peers.weight_target
+        return weights, settings, peers.revision, self._motions.waiting(), self._is_caught_up()
 
     def _is_caught_up(self) -> bool:
         """A returning voter takes its weight back only when it could use it."""
-        return (
-            self._replicator.held is not None
-            and self._replicator.held + 8 >= self._ledger.tip.number
-            and not self._eligibility.abstains
-        )
+        held = self._replicator.held
+        return held is not None and held + 8 >= self._ledger.tip.number and not self._eligibility.abstains
 
     def _keep_loans(self) -> None:
-        """A version that does not record a planned loan cancels it, so it is made again."""
+        """Lends to the proxy, again if a version has cancelled the loan. With no proxy, recalls what is lent."""
         roster = self._ledger.holdings.roster
         own = roster[self._own_id]
         if self.proxy is not None and not (self.proxy in roster and (own.units or own.lent)):
@@ -139,7 +123,7 @@ class WeightKeeper:
             self._motions.move(Recall(self._ledger.tip.version.body.currency_epoch, own.transfers))
 
     def _return_recalled(self) -> None:
-        """With no quorum, the two can settle it between them."""
+        """Hands recalled units straight back to an owner that is in reach, which needs no quorum."""
         for motion in self._motions.waiting():
             roster, owner = self._ledger.holdings.roster, motion.body.mover
             is_near = isinstance(motion.body.action, Recall) and owner in self._peers.routes and not roster.byzantine
@@ -147,29 +131,22 @@ class WeightKeeper:
                 self._elections.transfer(owner, units, is_loan=False)
 
     def _drop_needless_loans(self) -> None:
-        """Left waiting, one would be carried the next time that the voter is away for a moment."""
+        """Drops loans for voters that are back. Such a motion would be carried when the voter is next briefly away."""
         peers, motions = self._peers, self._motions
         is_voter = self._ledger.holdings.roster[self._own_id].units  # voters meet directly, and a route may be outdated
         present = {self._own_id, *(peers.by_id if is_voter else peers.routes)}
-        motions.drop(
-            [m for m in motions.waiting() if isinstance(m.body.action, Loan) and m.body.action.absent in present]
-        )
+        motions.drop(m for m in motions.waiting() if isinstance(loan := m.body.action, Loan) and loan.absent in present)
 
     def _second_proxies(self) -> None:
         """Agrees to a proxy that a person has asked for, if the voter is absent from here too."""
         roster = self._ledger.holdings.roster
         for motion in self._motions.waiting() if roster[self._own_id].units else ():
-            action = motion.body.action
-            is_asked = (
-                isinstance(action, Loan)
-                and action.proxy
-                and (roster.is_admin(motion.body.mover) or not roster.byzantine)
-            )
-            if isinstance(action, Loan) and is_asked and action.absent not in self._peers.routes:
+            action, may_ask = motion.body.action, roster.is_admin(motion.body.mover) or not roster.byzantine
+            if isinstance(action, Loan) and action.proxy and may_ask and action.absent not in self._peers.routes:
                 self._motions.move(action)
 
     def _lend_for_absent(self) -> float | None:
-        """Time counts only while there is a quorum here: otherwise it is this device that is away."""
+        """Lends the weight of voters long away. Time counts only with a quorum here, or else this device is away."""
         roster, peers, now_s = self._ledger.holdings.roster, self._peers, trio.current_time()
         is_counting = bool(roster[self._own_id].units) and peers.has_quorum()
         absent = [voter.id for voter in roster.voters if is_counting and voter.id not in (self._own_id, *peers.routes)]
@@ -196,7 +173,7 @@ class WeightKeeper:
         return self._next_drift_s
 
     def _due_by_targets(self) -> dict[DeviceId, int]:
-        """Of two voters, the one with too much gives. A voter with no target counts as 1, if the other has one."""
+        """Returns the units to give each connected voter. Where only one of two has a target, the other's is 1."""
         roster, peers = self._ledger.holdings.roster, self._peers
         own, voters, due = len(roster[self._own_id].units), len(roster.voters), dict[DeviceId, int]()
         for other in (voter for voter in roster.voters if voter.id in peers.by_id):

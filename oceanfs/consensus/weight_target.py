@@ -24,12 +24,14 @@ STEPS = 20
 
 @dataclass(frozen=True, slots=True)
 class Uptime:
+    """The seconds online and in all, up to a time. Old seconds count for exponentially less."""
+
     online_s: float
     total_s: float
     until_s: float
 
     def later(self, now_s: float, *, was_online: bool) -> "Uptime":
-        """A gap much longer than a sample is time spent off or asleep."""
+        """Returns the uptime as of a later time. A gap much longer than a sample is time spent off or asleep."""
         elapsed_s = min(max(now_s - self.until_s, 0), MEMORY_S)
         online_s = min(elapsed_s, 2 * SAMPLE_S) if was_online else 0
         kept = math.exp(-elapsed_s / MEMORY_S)
@@ -41,11 +43,13 @@ class Uptime:
 
 
 class WeightTarget:
+    """Tells the other members this device's target, which it measures if the user has asked for that."""
+
     def __init__(self, store: Store, peers: Peers) -> None:
         self._store, self._peers = store, peers
         self._table = Table(store, "uptime", Uptime)
         self._uptime: Uptime | None = None
-        """While the target is measured."""
+        """This is None unless the target is measured."""
 
     def configure(self, target: float | None, *, measure: bool) -> None:
         if measure:
@@ -69,7 +73,7 @@ class WeightTarget:
                 self._declare(self._uptime.share)
 
     def save(self) -> None:
-        """Time since the last save counts as time spent off."""
+        """Stores the uptime. After a restart, the time since the last save counts as time spent off."""
         if self._uptime is not None:
             with suppress(DiskFull):
                 self._store.write([self._table.put(b"", self._uptime)])

@@ -13,23 +13,21 @@ log = logging.getLogger(__name__)
 
 
 class Accusations:
+    """Stores the first valid proof against each voter."""
+
     def __init__(self, store: Store, ledger: Ledger) -> None:
         self._store, self._ledger = store, ledger
         self._table = Table(store, "perjury", Equivocation)
         self._proofs = {proof.said.voter: proof for proof in self._table.values()}
 
     def against_members(self) -> list[Equivocation]:
-        """Against those who are still members."""
+        """Returns the proofs against voters that are still members."""
         return [proof for voter, proof in self._proofs.items() if voter in self._ledger.roster]
 
     def hear(self, proof: Equivocation) -> None:
         voter, number, ledger = proof.said.voter, proof.said.election - 1, self._ledger
-        if (
-            voter in self._proofs
-            or number < 0
-            or ledger.chain.find(number) is None
-            or not proof.is_proved(ledger.chain.tip_at(number))
-        ):
+        is_checkable = number >= 0 and ledger.chain.find(number) is not None
+        if voter in self._proofs or not (is_checkable and proof.is_proved(ledger.chain.tip_at(number))):
             return
         log.warning("%s lied in election %d", ledger.roster.name_of(voter), number + 1)
         with suppress(DiskFull):

@@ -11,7 +11,7 @@ _STATX = struct.Struct("=I76xqI164x")  # the mask of valid fields, then the birt
 
 
 def birth_ns(path: Path) -> int:
-    """Where the filesystem keeps no birth time this is the change time, which `chmod` moves too."""
+    """Returns a file's birth time. If the filesystem keeps none, returns the change time, which `chmod` moves too."""
     statx, answer = getattr(ctypes.CDLL(None), "statx", None), ctypes.create_string_buffer(_STATX.size)
     if statx is not None and statx(_AT_FDCWD, os.fsencode(path), 0, _STATX_BTIME, answer) == 0:
         mask, seconds, nanoseconds = _STATX.unpack(answer.raw)

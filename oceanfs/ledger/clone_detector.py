@@ -1,7 +1,7 @@
 """Notices that this device's state is a copy: restored from a backup, or cloned.
 
-There are two witnesses. An anchor file has an inode number and a birth time that no copy keeps. And each peer
-remembers how often it has heard this device vote in each run, which also exposes a rolled-back disk image.
+There are two tests. An anchor file has an inode number and a birth time that no copy keeps. And each peer remembers how
+often it has heard this device vote in a run of the daemon, which also exposes a rolled-back disk image.
 """
 
 import os
@@ -17,20 +17,22 @@ _ANCHOR = "anchor-"
 
 
 class CloneDetector:
+    """Keeps the anchor file, this device's vote counters, and the counter last heard from each peer."""
+
     def __init__(self, store: Store) -> None:
         self._store = store
         self._anchor = Table(store, "anchor", str)
         self._own = Table(store, "life", int)
         self._others = Table(store, "mark", VoteCounter)
         self.counter = VoteCounter(os.urandom(16), 0)
-        """This run, and how often it has durably spoken."""
+        """The id of this run of the daemon, and how many votes and transfers it has made durable."""
 
     def was_copied(self) -> bool:
         saved = self._anchor.get()
         return saved is not None and saved != self._fingerprint(saved.split()[0])
 
     def replace_anchor_file(self, along: list[RowChange]) -> None:
-        """A new one for each run. The last stays until the next is logged, so a crash is not taken for a copy."""
+        """Makes this run's anchor. The last stays until this one is logged, so a crash is not taken for a copy."""
         directory, name, saved = self._store.directory, _ANCHOR + self.counter.run_id.hex(), self._anchor.get()
         for stale in directory.glob(_ANCHOR + "*"):
             if saved is None or stale.name != saved.split()[0]:
@@ -44,7 +46,7 @@ class CloneDetector:
             (directory / saved.split()[0]).unlink(missing_ok=True)
 
     def row_for_next_vote(self) -> RowChange:
-        """Counts from the last row: a transfer may be written while a vote still waits for its sync."""
+        """Returns the counter plus one. It reads the row, as a transfer may come while a vote waits for its sync."""
         return self._own.put(self.counter.run_id, (self._own.get(self.counter.run_id) or 0) + 1)
 
     def note_vote_durable(self) -> None:

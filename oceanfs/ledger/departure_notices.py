@@ -18,22 +18,25 @@ NOTICE_NS = 30 * 86_400 * 10**9
 
 
 class DepartureNotices:
+    """Finds the motion by which a member left, and stores the one by which this device did."""
+
     def __init__(self, own_id: DeviceId, store: Store, ledger: Ledger) -> None:
         self._own_id, self._store, self._ledger = own_id, store, ledger
         self._table = Table(store, "dismissed", Signed[Motion])
         self._notice = self._table.get()
         self.retiring = Pause()
-        """Held by each run of `retire`."""
+        """This is held for as long as a `retire` command runs."""
         self.alleged_by: set[DeviceId] = set()
-        """Members that sent a notice. One from an admin or a generation that is not known here proves nothing."""
+        """The members that sent a notice. One by an admin or of a generation that is unknown here proves nothing."""
 
     @property
     def own_notice(self) -> Signed[Motion] | None:
+        """The motion by which this device left, or None while it is a member."""
         return self._notice or self.notice_for(self._own_id)
 
     @property
     def is_unannounced(self) -> bool:
-        """It ratified the version that removed it, so the others may not have the certificate until it tells one."""
+        """Whether this device ratified the version that removed it, and so may have the only certificate of that."""
         return self._notice is None and self.own_notice is not None and self._own_id in self._ledger.ratifiers()
 
     def notice_for(self, device: DeviceId) -> Signed[Motion] | None:
@@ -43,21 +46,20 @@ class DepartureNotices:
         return None if change is None else change.motions[0]
 
     def has_recent_notice(self) -> bool:
-        """The last member keeps its port open for a while, since one that has left learns of that by calling."""
+        """Whether a member left lately. It learns of that by calling, so even the last one keeps its port open."""
         versions = (self._ledger.chain.find(each.version) for each in self._ledger.roster.departed[-1:])
         return any(time.time_ns() < version.body.clock_ns + NOTICE_NS for version in filter(None, versions))
 
     def hear(self, motion: Signed[Motion]) -> None:
         mover, action = motion.body.mover, motion.body.action
         is_own = isinstance(action, Retirement) and mover == self._own_id
-        is_order = (
-            isinstance(action, Revocation) and action.device == self._own_id and self._ledger.roster.is_admin(mover)
-        )
+        is_by_admin = self._ledger.roster.is_admin(mover)
+        is_order = isinstance(action, Revocation) and action.device == self._own_id and is_by_admin
         if self.own_notice is None and (is_own or is_order) and is_moved_in(motion, self._ledger.tip):
             self._keep(motion)
 
     def note_announced(self) -> None:
-        """A member has that version."""
+        """Records that a member has the version that removed this device."""
         if self._notice is None and (motion := self.own_notice) is not None:
             self._keep(motion)
 

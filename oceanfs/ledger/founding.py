@@ -41,10 +41,8 @@ def found_volume(
     founder = Member(identity.id, name, Role.ADMIN, ALL_UNITS, identity.exchange_key, wrapped, None)
     roster = Roster((founder,), byzantine=byzantine, expected_voters=expected_voters)
     if recovery is not None:
-        key = RecoveryKey(
-            recovery.id, recovery.exchange_key, secret.wrapped_for(recovery.exchange_key, volume), founder.id
-        )
-        roster = replace(roster, recovery_keys=(key,))
+        wrapped = secret.wrapped_for(recovery.exchange_key, volume)
+        roster = replace(roster, recovery_keys=(RecoveryKey(recovery.id, recovery.exchange_key, wrapped, founder.id),))
     genesis = VersionRecord(
         volume=volume,
         generation=0,

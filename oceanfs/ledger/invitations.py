@@ -16,12 +16,16 @@ from oceanfs.net.address import Address
 
 @dataclass(frozen=True, slots=True)
 class OpenInvitation:
+    """An invitation that has not been used. `dial` is where to call the newcomer, if this device is to call."""
+
     id: Digest
     expires_s: int
     dial: Address | None
 
 
 class Invitations:
+    """Makes tokens, and remembers each until it is used or expires."""
+
     def __init__(self, identity: Identity, store: Store, ledger: Ledger) -> None:
         self._identity, self._store, self._ledger = identity, store, ledger
         self._table = Table(store, "invited", OpenInvitation)
@@ -38,11 +42,9 @@ class Invitations:
     def make(
         self, role: Role, votes: bool | None, lifetime_s: float, addresses: tuple[Address, ...], dial: Address | None
     ) -> Token:
-        tip, one_time = self._ledger.tip, Identity.generate()
+        identity, tip, one_time = self._identity, self._ledger.tip, Identity.generate()
         expires_s = int(time.time() + lifetime_s) + 1
-        invitation = sign(
-            self._identity, Invitation(tip.volume, self._identity.id, one_time.id, role, votes, expires_s)
-        )
+        invitation = sign(identity, Invitation(tip.volume, identity.id, one_time.id, role, votes, expires_s))
         still_open = [*self.open(), OpenInvitation(invitation.id, expires_s, dial)]
         self._store.write([*self._table.clear(), *(self._table.put(made.id, made) for made in still_open)])
         self._made = still_open

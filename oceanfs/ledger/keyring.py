@@ -25,7 +25,7 @@ class _Grant:
 
 
 class Keyring:
-    """Grants are kept apart from the roster, which may lose this device, or be abandoned for a new generation."""
+    """Stores each wrapped secret apart from the roster, which may drop this device or be abandoned in a recovery."""
 
     def __init__(self, identity: Identity, store: Store, ledger: Ledger) -> None:
         self._identity, self._store, self._volume = identity, store, ledger.tip.volume
@@ -36,7 +36,7 @@ class Keyring:
             self.secret.remember(self._open(grant))
         self._keep(self._grant)
         self.is_behind = False
-        """A key epoch has begun whose secret this device cannot open."""
+        """Whether a key epoch has begun whose secret this device cannot open."""
         self.follow(ledger.roster)
         ledger.listeners.append(lambda _: self.follow(ledger.roster))
 

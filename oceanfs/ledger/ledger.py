@@ -34,6 +34,8 @@ HISTORY_REPLY_BYTES = 256 << 10
 
 
 class UpdateState(enum.StrEnum):
+    """What has become of an update."""
+
     TENTATIVE = "tentative"
     COMMITTED = "committed"
     ABORTED = "aborted"
@@ -56,9 +58,9 @@ class Ledger:
         self._transfers = Table(store, "transfers", tuple[Signed[Transfer], ...])
         self.holdings = Holdings(self.tip, self._transfers.get() or ())
         self.listeners: list[Callable[[Settled], object]] = []
-        """Called at once after each commit, with the pending updates that it applied."""
+        """These are called at once after each commit, with the pending updates that it applied."""
         self.recorders: list[Callable[[Settled], Iterable[RowChange]]] = []
-        """Called just before each commit, with the same. The rows that they return are written with it."""
+        """These are called just before each commit, with the same. The rows that they return are written with it."""
         self.changed = Signal()
         """Fires when the history changes, or anything that waits to enter it: an update, a motion or an admission."""
         self._halts = Table(store, "fork", _Halt)
@@ -102,7 +104,7 @@ class Ledger:
         self.changed.fire()
 
     def is_news(self, commit: Commit) -> bool:
-        """Checks a commit from elsewhere. True if it is the next one, False if it is here already."""
+        """Checks a commit from elsewhere. Returns True if it is the next one, and False if it is here already."""
         number = commit.versions[-1].body.number
         if number > self.tip.number:
             check_commit(commit, self.tip)
@@ -114,12 +116,8 @@ class Ledger:
     def install(self, commit: Commit, along: Iterable[RowChange] = ()) -> None:
         _assert_follows(commit, self.tip)
         run, pending = commit.versions, self.pending
-        settled = [
-            (version, pending[each.update])
-            for version in run
-            for each in version.body.applied
-            if each.update in pending
-        ]
+        applied = ((version, stamp.update) for version in run for stamp in version.body.applied)
+        settled = [(version, pending[update]) for version, update in applied if update in pending]
         recorded = [row for recorder in self.recorders for row in recorder(settled)]
         self.chain.extend(run, [self._row_for(commit), *pending.rows_settled_by(run), *recorded, *along])
         pending.settle(run)
@@ -127,14 +125,14 @@ class Ledger:
         self._moved_on(commit, settled)
 
     def skip_to(self, later: Tip) -> None:
-        """Whatever was tentative may have committed in between, so it is forgotten: the caller has none of its own."""
+        """Jumps ahead, and forgets the tentative updates, which may have committed. None may be this device's own."""
         self.chain.skip_to(later, self.pending.rows_to_replace([]))
         self.pending.reload()
         self._latest, self.holdings = None, Holdings(later, self.holdings.transfers)
         self.changed.fire()
 
     def history_for(self, asked: HistoryRequest) -> HistoryReply:
-        """As much of it as is here and fits one message. Raises MissingVersion if that is nothing."""
+        """Returns as much history as is here and fits one message, or raises MissingVersion if that is none."""
         commits, start, size_bytes = list[Commit](), asked.last, 0
         while not commits or (
             start > asked.after and size_bytes < HISTORY_REPLY_BYTES and not self.chain.gap_holding(start)
@@ -147,7 +145,7 @@ class Ledger:
         )
 
     def fill_gap(self, reply: HistoryReply) -> bool:
-        """Whether it narrowed a gap."""
+        """Stores history that ends where a gap ends, and returns whether it narrowed one."""
         chain, start, last = self.chain, reply.anchor.version, reply.commits[-1].versions[-1].body.number
         if (gap := chain.gap_holding(last)) is None or gap.high != last:
             return False
@@ -164,13 +162,11 @@ class Ledger:
     def next_for(
         self, number: int, *, may_skip: bool, min_skipped: int = MIN_SKIPPED_VERSIONS
     ) -> Commit | SkippingCommit:
-        """What to send a device that has this version, which is before the tip."""
+        """Returns what to send next to a device whose newest version is `number`, which is before the tip."""
         if may_skip and self.tip.number - number > min_skipped:
             start = self.run_start(self.chain.next_milestone(number)) - 1
-            if (
-                start - number >= min_skipped
-                and self.chain.version(start).body.roster_id == self.chain.roster_at(number).id
-            ):
+            roster_id = self.chain.version(start).body.roster_id if start - number >= min_skipped else None
+            if roster_id and roster_id == self.chain.roster_at(number).id:
                 return SkippingCommit(self.chain.version(start), self.commit_after(start))
         return self.commit_after(number)
 
@@ -191,7 +187,7 @@ class Ledger:
     def add_transfer(
         self, transfer: Signed[Transfer], along: Iterable[RowChange] = (), *, durably: bool = False
     ) -> bool:
-        """It is in the log before anything can be said that depends on it."""
+        """Logs a transfer if it is the next, and only then applies it, so that nothing said depends on one unlogged."""
         if not self.holdings.is_next(transfer):
             return False
         self._store.write([self._transfers.put(b"", (*self.holdings.transfers, transfer)), *along])
@@ -221,17 +217,17 @@ class Ledger:
         return UpdateState.TENTATIVE if is_held else None
 
     def has_heard_of(self, work: Digest) -> bool:
-        """In this generation, as itself or as a repeat."""
+        """Whether an update is known in this generation, as itself or as a repeat."""
         is_known = self.pending.is_known(work) or self.chain.has_work(work)
         return is_known or any(each.body.repeats == work for each in self.pending)
 
     def ratifiers(self) -> set[DeviceId]:
-        """Of the newest version."""
+        """Returns the voters whose ratifications certify the newest version."""
         certificate = self._certificates.get(number_key(self.tip.number))
         return set() if certificate is None else certificate.signers
 
     def run_start(self, number: int) -> int:
-        """The first version of the run that has this one."""
+        """Returns the first version of the run that has this one."""
         if self.chain.gap_holding(number) is not None:
             raise MissingVersion(number)
         while (
@@ -241,7 +237,7 @@ class Ledger:
         return number
 
     def commit_after(self, number: int) -> Commit:
-        """The run that follows a version before the tip."""
+        """Returns the commit that follows a version before the tip."""
         if self._latest is not None and self._latest.versions[0].body.number == number + 1:
             return self._latest
         if self.chain.gap_holding(number + 1) is not None:
@@ -254,7 +250,7 @@ class Ledger:
         return self._certificates.put(number_key(commit.versions[-1].body.number), commit.certificate)
 
     def _moved_on(self, commit: Commit, settled: Settled) -> None:
-        """The row of transfers is left as it is: those that are recorded or cancelled drop out whenever it is read."""
+        """Leaves the row of transfers as it is, since those that are recorded or cancelled drop out when it is read."""
         self._latest, self.holdings = commit, Holdings(self.tip, self.holdings.transfers)
         self.changed.fire()
         for listener in self.listeners:

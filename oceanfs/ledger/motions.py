@@ -18,6 +18,8 @@ MAX_PER_MOVER = 64
 
 
 class Motions:
+    """Stores the members' motions until they are carried or become moot, and makes this device's own."""
+
     def __init__(self, identity: Identity, store: Store, ledger: Ledger) -> None:
         self._identity, self._store, self._ledger = identity, store, ledger
         self._table = Table(store, "motion", Signed[Motion])
@@ -25,7 +27,7 @@ class Motions:
         self._checked_at: object = None
 
     def waiting(self) -> list[Signed[Motion]]:
-        """Oldest first."""
+        """Returns the motions that can still be carried, oldest first."""
         situation = self._ledger.tip.version.id, len(self._ledger.holdings.transfers)
         if self._waiting and self._checked_at != situation:
             self._checked_at = situation
@@ -47,7 +49,7 @@ class Motions:
         return any(isinstance(each.body.action, Retirement) and each.body.mover == device for each in self.waiting())
 
     def check(self, action: MotionAction) -> Motion:
-        """Raises NotAllowed unless this device could move it."""
+        """Returns the motion, unsigned, or raises NotAllowed if this device could not make it."""
         tip = self._ledger.tip
         if self._identity.id not in tip.roster:
             raise NotAllowed("This device is no longer a member; run that on one that is.")
@@ -56,7 +58,7 @@ class Motions:
         return motion
 
     def move(self, action: MotionAction) -> Signed[Motion]:
-        """Asking again for what is still waiting changes nothing."""
+        """Makes a motion, or returns this device's earlier one for the same action if that is still waiting."""
         if (waiting := self.own(action)) is not None:
             return waiting
         if not self.hear(motion := sign(self._identity, self.check(action))):
@@ -64,7 +66,7 @@ class Motions:
         return motion
 
     def move_again(self, motions: Iterable[Signed[Motion]]) -> None:
-        """A new generation must not let back in whom this device shut out, nor void a key that it wrote."""
+        """Repeats this device's revocations and key exports that a new generation has undone."""
         ledger = self._ledger
         for motion in motions:
             made = motion.body
@@ -84,24 +86,19 @@ class Motions:
         return True
 
     async def outcome(self, motion: Signed[Motion]) -> bool:
-        """Waits for it to be carried, or to become moot."""
+        """Waits until a motion is carried or becomes moot, and returns whether it was carried."""
         await self._ledger.changed.until(lambda: motion not in self.waiting())
         return self._ledger.chain.is_applied(motion.id)
 
     def next_for(self, proposer: DeviceId) -> tuple[Signed[Motion], ...]:
-        """The oldest that this device can put into a version now, with any that second it."""
+        """Returns the oldest motion that the proposer can put into a version now, with any that second it."""
         ledger, waiting = self._ledger, self.waiting()
         for motion in waiting:
             action = motion.body.action
-            if (
-                isinstance(action, Retirement)
-                and action.last_update
-                and not ledger.chain.is_applied(action.last_update)
-            ):
+            awaited = action.last_update if isinstance(action, Retirement) else None
+            if awaited and not ledger.chain.is_applied(awaited):
                 continue
-            alike = (
-                tuple(each for each in waiting if each.body.action == action) if isinstance(action, Loan) else (motion,)
-            )
+            alike = tuple(m for m in waiting if m.body.action == action) if isinstance(action, Loan) else (motion,)
             with suppress(NotAllowed):
                 if may_propose(proposer, ledger.roster, carried(alike, ledger.tip, ledger.holdings.roster)):
                     return alike

@@ -12,15 +12,19 @@ from oceanfs.ledger.ledger import Ledger
 
 @dataclass(frozen=True, slots=True)
 class PeerPosition:
+    """How far a member had got at one time."""
+
     time_ns: int = 0
-    """By that member's clock."""
+    """The time is by that member's clock."""
     tip: int | None = None
     complete: int = 0
-    """It has all that it keeps of every version below this."""
+    """The member has all that it keeps of every version below this one."""
     generation: int = 0
 
 
 class PeerProgress:
+    """Stores each member's last known position, and the oldest version that it may still write on."""
+
     def __init__(self, store: Store, ledger: Ledger) -> None:
         self._store, self._ledger = store, ledger
         self._table = Table(store, "whereabout", PeerPosition)
@@ -30,7 +34,7 @@ class PeerProgress:
         return self._table.get(device) or PeerPosition()
 
     def note(self, device: DeviceId, position: PeerPosition) -> None:
-        """The latest word counts, not the highest: a device that was restored has gone back."""
+        """Keeps the latest position and not the highest, since a device that was restored has gone back."""
         known = self.of(device)
         if position.time_ns >= known.time_ns and replace(position, time_ns=known.time_ns) != known:
             with suppress(DiskFull):
@@ -38,11 +42,11 @@ class PeerProgress:
             self._ledger.changed.fire()
 
     def passed(self, device: DeviceId) -> int:
-        """It will never again write on a version before this one."""
+        """Returns a version before which the member will never again base an update."""
         return self._passed.get(device) or 0
 
     def forget_passed(self) -> None:
-        """In a new generation the numbers are other versions'."""
+        """Is called in a new generation, where the same numbers name other versions."""
         with self._store.space.collecting():
             self._store.write(self._passed.clear())
 

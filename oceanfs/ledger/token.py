@@ -20,18 +20,20 @@ _TERMINAL_CODE = r"(?:\x1b|\^\[)\[[0-9;]*[a-z~]"
 
 
 class BadToken(OceanError):
-    pass
+    """The text is not a whole token."""
 
 
 @dataclass(frozen=True, slots=True)
 class Token:
+    """An invitation, with the one-time key that uses it and the ways to reach the inviter."""
+
     invitation: Signed[Invitation]
     one_time_seed: Seed
     pinned: Vguid
-    """The newest version when it was made. The newcomer accepts only a history that includes it."""
+    """The newest version when the token was made. The newcomer accepts only a history that includes it."""
     addresses: tuple[Address, ...]
     dial: Address | None
-    """Where the inviter will call the newcomer, instead."""
+    """Where the inviter will call the newcomer, if the newcomer is not to call."""
 
     def __str__(self) -> str:
         payload = encode(self)

@@ -1,4 +1,4 @@
-"""Elections, currency and certificates.
+"""The rules of elections, of currency and of certificates.
 
-No I/O, no clock and no random source: the daemon and the simulator drive the same code.
+This package uses no I/O, no clock and no random source. `consensus` drives it.
 """

@@ -1,10 +1,11 @@
 """The ways in which a roster may change. Proposers use this to build a roster, and everyone else to check it.
 
-Where a secret has to be wrapped, these leave `UNWRAPPED`: a keyless device can check all but that.
+Where a secret has to be wrapped, these functions leave `UNWRAPPED`, so a device with no key can check all the rest.
 """
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from typing import TypeVar
 
 from oceanfs.errors import NotAllowed
 from oceanfs.history.invitation import AUTOMATIC_VOTERS
@@ -21,14 +22,15 @@ from oceanfs.voting.membership import check_admission, free_name, roster_with
 
 MIN_BYZANTINE_VOTERS = 4
 MAX_RECOVERY_KEYS = 16
+Holder = TypeVar("Holder", Member, RecoveryKey)
 
 
 class AlreadySo(NotAllowed):
-    pass
+    """A motion would change nothing."""
 
 
 def amended(tip: Tip, change: RosterChange) -> Roster:
-    """The roster that a change's grounds lead to."""
+    """Returns the roster that follows from a change's grounds: its transfers, and an admission, motions or recovery."""
     holdings = Holdings(tip, change.transfers)
     if len(holdings.transfers) != len(change.transfers):
         raise NotAllowed("A transfer is not good at this version.")
@@ -50,15 +52,13 @@ def amended(tip: Tip, change: RosterChange) -> Roster:
 
 
 def with_wrapped_keys(roster: Roster, wrap: Callable[[DeviceId, ExchangeKey], bytes], earlier_secrets: bytes) -> Roster:
-    """Fills in what is `UNWRAPPED`."""
-    members = (
-        m if m.wrapped_secret != UNWRAPPED else replace(m, wrapped_secret=wrap(m.id, m.exchange_key))
-        for m in roster.members
-    )
-    keys = (
-        k if k.wrapped_secret != UNWRAPPED else replace(k, wrapped_secret=wrap(k.id, k.exchange_key))
-        for k in roster.recovery_keys
-    )
+    """Returns the roster with every `UNWRAPPED` secret filled in."""
+
+    def filled(holder: Holder) -> Holder:
+        is_wrapped = holder.wrapped_secret != UNWRAPPED
+        return holder if is_wrapped else replace(holder, wrapped_secret=wrap(holder.id, holder.exchange_key))
+
+    members, keys = map(filled, roster.members), map(filled, roster.recovery_keys)
     earlier_secrets = earlier_secrets if roster.earlier_secrets == UNWRAPPED else roster.earlier_secrets
     return replace(roster, members=tuple(members), recovery_keys=tuple(keys), earlier_secrets=earlier_secrets)
 
@@ -74,18 +74,19 @@ def check_change(change: RosterChange, tip: Tip, proposer: DeviceId) -> None:
 
 
 def may_propose(proposer: DeviceId, old: Roster, new: Roster) -> bool:
-    """Whoever begins a key epoch knows its secret."""
+    """Only an admin that stays one may begin a key epoch, since the proposer learns the new secret."""
     return new.key_epoch == old.key_epoch or (old.is_admin(proposer) and new.is_admin(proposer))
 
 
 def is_moved_in(motion: Signed[Motion], tip: Tip) -> bool:
+    """Whether a member signed the motion, in the volume and generation of `tip`."""
     moved_by = motion.body
     is_current = (moved_by.volume, moved_by.generation) == (tip.volume, tip.version.body.generation)
     return is_current and moved_by.mover in tip.roster and motion.is_authentic()
 
 
 def carried(motions: Sequence[Signed[Motion]], tip: Tip, roster: Roster) -> Roster:
-    """`roster` is the tip's, with any transfers that are recorded along with these."""
+    """Returns the roster after motions that all ask the same. `roster` is the tip's, after the transfers recorded."""
     if not all(is_moved_in(motion, tip) and motion.body.action == motions[0].body.action for motion in motions):
         raise NotAllowed("A motion is not a member's.")
     movers = [motion.body.mover for motion in motions]
@@ -98,6 +99,7 @@ def carried(motions: Sequence[Signed[Motion]], tip: Tip, roster: Roster) -> Rost
 
 
 def effect_of(motion: Motion, tip: Tip, roster: Roster) -> Roster:
+    """Returns the roster after one motion, or raises NotAllowed."""
     mover, action = motion.mover, motion.action
     if isinstance(action, RoleChange | Revocation | KeyExport | NewPolicy) and not roster.is_admin(mover):
         admins = ", ".join(member.name for member in roster.members if member.role is Role.ADMIN)
@@ -124,9 +126,7 @@ def effect_of(motion: Motion, tip: Tip, roster: Roster) -> Roster:
                 raise NotAllowed("None of this device's weight is lent.")
             return moved(roster, roster[mover].lent, mover)
         case Gift():
-            count = (
-                len(roster[mover].units) if action.is_loan else action.count
-            )  # a proxy gets all, whatever that is by now
+            count = len(roster[mover].units) if action.is_loan else action.count  # a proxy gets all that there is now
             units = units_to_give(roster, mover, action.receiver, count, is_loan=action.is_loan)
             if action.is_loan and roster[action.receiver].lent:  # two such motions may have crossed
                 raise NotAllowed(f"{roster.name_of(action.receiver)}'s own weight is lent; choose another proxy.")
@@ -134,7 +134,7 @@ def effect_of(motion: Motion, tip: Tip, roster: Roster) -> Roster:
 
 
 def units_to_give(roster: Roster, giver: DeviceId, receiver: DeviceId, count: int, *, is_loan: bool) -> Units:
-    """What a device has borrowed it may lend on, and not give."""
+    """Chooses the units for a transfer. Borrowed units may be lent on, but not given."""
     _check_may_vote(_member(roster, receiver))
     if receiver == giver:
         raise NotAllowed(f"This device is {roster.name_of(giver)}; name another.")
@@ -199,7 +199,7 @@ def _without(roster: Roster, device: DeviceId, number: int) -> Roster:
 
 
 def _revoked(roster: Roster, action: Revocation, number: int) -> Roster:
-    """One that retired still has the secret, so it too can be revoked."""
+    """A device that has retired still has the secret, so it too can be revoked."""
     if roster.departure_of(action.device) is None:
         roster = _without(roster, action.device, number)
     return _rekeyed(_without_keys_on(roster, action.device, exported_too=action.with_keys))
@@ -213,9 +213,8 @@ def _without_keys_on(roster: Roster, device: DeviceId, *, exported_too: bool) ->
 def _rekeyed(roster: Roster) -> Roster:
     members = tuple(replace(each, wrapped_secret=UNWRAPPED if each.role.holds_key else b"") for each in roster.members)
     keys = tuple(replace(key, wrapped_secret=UNWRAPPED) for key in roster.recovery_keys)
-    return replace(
-        roster, members=members, recovery_keys=keys, key_epoch=roster.key_epoch + 1, earlier_secrets=UNWRAPPED
-    )
+    epoch = roster.key_epoch + 1
+    return replace(roster, members=members, recovery_keys=keys, key_epoch=epoch, earlier_secrets=UNWRAPPED)
 
 
 def _with_key(roster: Roster, action: KeyExport, mover: DeviceId) -> Roster:
@@ -243,10 +242,8 @@ def _lent(roster: Roster, action: Loan) -> Roster:
     if len(others) < (enough_for_liars if roster.byzantine else AUTOMATIC_VOTERS):
         raise NotAllowed("Too few voters would be left.")
     after = spread(roster, absent.id, others, as_loan=True)
-    if any(
-        after[each].units != roster[each].units and not roster.is_quorum(ALL_UNITS - after[each].units)
-        for each in others
-    ):
+    heavier = [after[each].units for each in others if after[each].units != roster[each].units]
+    if not all(roster.is_quorum(ALL_UNITS - units) for units in heavier):
         raise NotAllowed("One voter would become indispensable.")
     return after
 
@@ -261,7 +258,7 @@ def _with_heir(roster: Roster, claimed: Member, number: int) -> Roster:
 
 
 def _recovered(roster: Roster, device: DeviceId) -> Roster:
-    """The others stay members, with no weight, so that any that return can follow."""
+    """Gives one device all the weight. The others stay members, so that any that return can follow it."""
     _check_may_vote(_member(roster, device))
     members = tuple(replace(each, units=Units(), lent=Units()) for each in roster.members)
     roster = replace(roster, members=members, expected_voters=0)

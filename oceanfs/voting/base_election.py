@@ -1,4 +1,4 @@
-"""What the two kinds of election have in common.
+"""What ordinary and Byzantine elections have in common.
 
 `hear` and `hold` only record facts. `advance` acts on them, and returns what to persist and then send.
 """
@@ -28,16 +28,18 @@ MAX_DOUBLINGS = 12
 
 @dataclass(frozen=True, slots=True)
 class ElectionStep:
-    """Persist the statements and the candidates that they name, then send them, then act on the certificate."""
+    """The result of `advance`. Persist the statements and their candidates, send them, then act on the certificate."""
 
     statements: tuple[Signed[Statement], ...]
     certificate: Certificate | None
     wake_at_s: float | None
     evidence: tuple[Signed[Statement], ...] = ()
-    """Others' statements, to be persisted with these and remembered like them."""
+    """Others' statements that justify these ones. They are persisted and remembered in the same way."""
 
 
 class BaseElection(ABC):
+    """One device's part in the election after one version. A subclass decides what the device says next."""
+
     def __init__(self, identity: Identity, holdings: Holdings) -> None:
         """The caller adds transfers to `holdings`, having persisted them."""
         self.tip, self.log, self.round = holdings.tip, StatementLog(holdings.tip), 0
@@ -58,10 +60,11 @@ class BaseElection(ABC):
 
     @property
     def ratified(self) -> list[Vguid]:
-        """By this device's units, perhaps before it was given them. A run-off may need these, so keep them on disk."""
+        """The candidates that this device's units have ratified, in any hands. Keep them on disk, for a run-off."""
         return [part.ratified for part in self.promises_of(self.units) if part.ratified is not None]
 
     def promises_of(self, units: Units) -> list[Promise]:
+        """Parts the units by what they have promised in this election, here or before they were transferred."""
         for transfer in self._holdings.transfers[self._noted_transfers :]:
             for promise in transfer.body.promises if transfer.body.base == self.tip.version.id else ():
                 self._promises.note(promise)
@@ -69,13 +72,13 @@ class BaseElection(ABC):
         return self._promises.of(units)
 
     def hear(self, statement: Signed[Statement]) -> bool:
-        """Whether the statement was new and genuine, and so is worth passing on."""
+        """Records a statement, and returns whether it was new and genuine, and so is worth passing on."""
         if is_news := self.log.admit(statement):
             self._record(statement.body)
         return is_news
 
     def hold(self, candidate: Vguid) -> None:
-        """This candidate is valid, and all its blocks are in the store."""
+        """Records that a candidate is valid, and that all its blocks are in the store."""
         self._held.add(candidate)
 
     def advance(self, now_s: float, reachable: Units, *, abstain: bool = False) -> ElectionStep:
@@ -93,7 +96,7 @@ class BaseElection(ABC):
         return ElectionStep(tuple(said), certificate, wake_at_s, tuple(self._evidence))
 
     def transfer(self, receiver: DeviceId, units: Units, *, is_loan: bool) -> Signed[Transfer]:
-        """Changes nothing. Persist it, add it to the holdings before any other call, and then send it."""
+        """Signs a transfer. The caller must persist it and add it to the holdings before any other call."""
         tip, own_id = self.tip, self._identity.id
         promises = tuple(part for part in self.promises_of(units) if part != Promise(part.units))
         where = tip.volume, tip.generation, tip.version.body.currency_epoch, tip.number + 1, tip.version.id
@@ -156,7 +159,7 @@ class BaseElection(ABC):
 
     @abstractmethod
     def _deadline_s(self, reachable: Units) -> float | None:
-        """When to give up on this round."""
+        """Returns when to give up on this round, or None to wait for news."""
 
     @abstractmethod
     def _certificate(self) -> Certificate | None: ...

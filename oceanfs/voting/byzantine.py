@@ -22,22 +22,22 @@ from oceanfs.voting.holdings import Holdings
 from oceanfs.voting.statement import Act, Statement
 
 PICK_S = 0.25
-"""How long a run-off waits for a picker that is in reach."""
+"""How long a run-off waits for the voter whose turn it is to pick, if that voter is in reach."""
 APART_S = 60.0
 """How long a round waits with no quorum in reach, when its statements may be travelling from meeting to meeting."""
 
 
 class ByzantineElection(BaseElection):
-    def __init__(self, identity: Identity, holdings: Holdings, remembered: Iterable[Signed[Statement]] = ()) -> None:
+    """An election in which every quorum is more than two thirds of the weight."""
+
+    def __init__(self, identity: Identity, holdings: Holdings) -> None:
         super().__init__(identity, holdings)
         self._roster = holdings.roster
         self._votes: dict[int, dict[Vguid, Units]] = {}
         self._ratifications: dict[tuple[int, Vguid], Units] = {}
         self._picks: dict[int, Vguid] = {}
         self._reached: dict[DeviceId, int] = {}
-        """Each voter's highest round."""
-        for statement in remembered:
-            self.hear(statement)
+        """The highest round that each voter has spoken in."""
 
     def _next_statement(self, now_s: float, reachable: Units) -> Statement | None:
         (own,) = self.promises_of(self.units)
@@ -84,7 +84,7 @@ class ByzantineElection(BaseElection):
         return voters[(self.tip.number + round) % len(voters)].id
 
     def _joined_round(self) -> int:
-        """The highest that more than a third have reached, and so an honest voter has."""
+        """Returns the highest round that over a third of the weight has reached, and so some honest voter."""
         rounds = sorted({round for round in self._reached.values() if round > self.round}, reverse=True)
         return next((round for round in rounds if 3 * len(self._units_from(round)) > TOTAL_UNITS), self.round)
 
@@ -129,4 +129,8 @@ class ByzantineElection(BaseElection):
 
 
 def open_election(identity: Identity, holdings: Holdings, remembered: Iterable[Signed[Statement]] = ()) -> BaseElection:
-    return (ByzantineElection if holdings.roster.byzantine else Election)(identity, holdings, remembered)
+    """`remembered` is all that this device persisted in this election before a restart."""
+    election = (ByzantineElection if holdings.roster.byzantine else Election)(identity, holdings)
+    for statement in remembered:
+        election.hear(statement)
+    return election

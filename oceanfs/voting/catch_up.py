@@ -1,4 +1,4 @@
-"""Two shorter ways to pass on a commit: without what the receiver can work out, and without the history before it."""
+"""Shorter ways to bring a peer up to date: commits less what it can work out, skipped history, and gaps' history."""
 
 from dataclasses import dataclass
 from typing import Annotated
@@ -16,7 +16,7 @@ from oceanfs.voting.version_run import MAX_RUN_VERSIONS, Commit, InvalidRun, che
 
 @dataclass(frozen=True, slots=True)
 class AbridgedVersion:
-    """A version, less all that follows from its predecessor."""
+    """A version without the fields that follow from its predecessor."""
 
     proposer: DeviceId
     clock_ns: int
@@ -28,6 +28,8 @@ class AbridgedVersion:
 
 @dataclass(frozen=True, slots=True)
 class Invalidation:
+    """A commit of abridged versions, which follows version `base`. OceanStore's tree sends these to its children."""
+
     base: int
     versions: tuple[AbridgedVersion, ...]
     certificate: Certificate
@@ -37,7 +39,7 @@ class Invalidation:
             raise Malformed("A run has an impossible number of versions.")
 
     def restored(self, tip: Tip) -> Commit:
-        """`tip` is version `base`. The result is to be checked like any commit."""
+        """Rebuilds the commit, given version `base` as `tip`. The result must be checked like any commit."""
         versions = []
         for each in self.versions:
             body = tip.successor(each.proposer, each.clock_ns, each.root, each.applied, merge_rules=each.merge_rules)
@@ -60,10 +62,10 @@ def abridged(commit: Commit) -> Invalidation | Commit:
 
 @dataclass(frozen=True, slots=True)
 class SkippingCommit:
-    """A commit and the version that it follows, for a device that has an earlier one under the same roster.
+    """A commit and the version that it follows, for a device that has an earlier version under the same roster.
 
-    The certificate names that version, and the version names its roster. So the same voters vouch for it as would
-    have vouched for each of those in between.
+    The certificate names that version, and the version names its roster. So the same voters certify it as would have
+    certified each of the skipped ones.
     """
 
     base: Signed[VersionRecord]
@@ -78,7 +80,7 @@ class SkippingCommit:
 
 @dataclass(frozen=True, slots=True)
 class PinnedVersion:
-    """A version whose name the receiver knows from elsewhere."""
+    """A version and its roster, for a receiver that knows the version's VGUID from elsewhere."""
 
     version: Signed[VersionRecord]
     roster: Roster
@@ -99,6 +101,8 @@ class HistoryRequest:
 
 @dataclass(frozen=True, slots=True)
 class HistoryReply:
+    """Consecutive commits that answer a `HistoryRequest`, with the version before the first."""
+
     anchor: PinnedVersion
     commits: tuple[Commit, ...]
 

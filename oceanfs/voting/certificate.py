@@ -13,7 +13,7 @@ from oceanfs.voting.statement import Act, Statement, counts_after
 
 @dataclass(frozen=True, slots=True)
 class Takeover:
-    """Stands in for a quorum, once, to begin a new generation."""
+    """A recovery key's signature on a version. It takes the place of a quorum, once, to begin a new generation."""
 
     DOMAIN: ClassVar[bytes] = b"takeover"
 
@@ -27,6 +27,8 @@ class Takeover:
 
 @dataclass(frozen=True, slots=True)
 class Certificate:
+    """The ratifications that commit a run of versions, or else a takeover."""
+
     ratifications: tuple[Signed[Statement], ...]
     takeover: Signed[Takeover] | None = None
 

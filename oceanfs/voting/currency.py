@@ -11,11 +11,11 @@ from oceanfs.history.units import ALL_UNITS, TOTAL_UNITS, Units, union
 from oceanfs.keys.identity import DeviceId
 
 MAX_EDGES = 64
-"""More scattered than this, the units are numbered afresh at the next chance."""
+"""Units that are more scattered than this are numbered afresh at the next chance."""
 
 
 def share_with_newcomer(holdings: Sequence[Units], voters: int = 0) -> list[Units]:
-    """The newcomer gets an equal share, taken from the heaviest voters. Returns the new holdings, the newcomer's last.
+    """Returns the holdings, the newcomer's last, after it has taken an equal share from the heaviest voters.
 
     Units left over by the division stay with the oldest voters, so of two the founder is the heavier. With more
     `voters` expected than there are, the share is what each will have in the end.
@@ -29,10 +29,7 @@ def share_with_newcomer(holdings: Sequence[Units], voters: int = 0) -> list[Unit
     ceiling = bisect_left(range(TOTAL_UNITS + 1), to_keep, key=kept_under) - 1
     favoured = [place for place, size in enumerate(sizes) if size > ceiling][: to_keep - kept_under(ceiling)]
     kept = [units.first(ceiling + (place in favoured)) for place, units in enumerate(holdings)]
-    given = Units()
-    for before, after in zip(holdings, kept, strict=True):
-        given |= before - after
-    return [*kept, given]
+    return [*kept, union(holdings) - union(kept)]
 
 
 def level_up(sizes: Sequence[int], units: Units) -> list[Units]:
@@ -51,7 +48,7 @@ def level_up(sizes: Sequence[int], units: Units) -> list[Units]:
 
 
 def surplus(mine: int, theirs: int, my_target: float, their_target: float, voters: int) -> int:
-    """Deno's exchange: what to give so that two voters share their units as their targets do.
+    """Returns how many units to give so that two voters share theirs as their targets do: Deno's exchange.
 
     It never costs the giver its vote, nor gives one of three or more half the weight.
     """
@@ -61,12 +58,12 @@ def surplus(mine: int, theirs: int, my_target: float, their_target: float, voter
 
 
 def due_to_proxy(roster: Roster, device: DeviceId, proxy: DeviceId) -> int:
-    """Only an owner lends, and never to one that has lent. Or devices that name each other would pass it round."""
+    """Only an owner lends, and never to a lender, or devices that name each other would pass the weight round."""
     return len(roster[device].units) if roster.owned_by(device) and not roster[proxy].lent else 0
 
 
 def moved(roster: Roster, units: Units, receiver: DeviceId, *, lender: DeviceId | None = None) -> Roster:
-    """Changes who holds units. What is on loan stays so, until it reaches its owner."""
+    """Returns the roster with the units in other hands. Units on loan stay on loan until they reach their owner."""
     owed = roster.owned_by(lender) & units if lender is not None else Units()
 
     def after(member: Member) -> Member:
@@ -74,15 +71,14 @@ def moved(roster: Roster, units: Units, receiver: DeviceId, *, lender: DeviceId 
             return replace(member, units=member.units | units, lent=member.lent - units)
         if not member.units & units:
             return member
-        return replace(
-            member, units=member.units - units, lent=member.lent | owed if member.id == lender else member.lent
-        )
+        lent = member.lent | owed if member.id == lender else member.lent
+        return replace(member, units=member.units - units, lent=lent)
 
     return replace(roster, members=tuple(map(after, roster.members)))
 
 
 def spread(roster: Roster, device: DeviceId, among: Sequence[DeviceId], *, as_loan: bool) -> Roster:
-    """Takes all that a device holds."""
+    """Returns the roster with all that a device holds shared among others."""
     shares = level_up([len(roster[each].units) for each in among], roster[device].units)
     for receiver, share in zip(among, shares, strict=True):
         roster = moved(roster, share, receiver, lender=device if as_loan else None)
@@ -90,7 +86,7 @@ def spread(roster: Roster, device: DeviceId, among: Sequence[DeviceId], *, as_lo
 
 
 def with_share_for(roster: Roster, device: DeviceId) -> Roster:
-    """The share comes out of what the others own, whoever holds that for now."""
+    """Makes a device a voter. Its share comes out of what the others own, whoever holds that for now."""
     owned = [roster.owned_by(owner.id) for owner in roster.owners]
     share = share_with_newcomer(owned, roster.expected_voters)[-1]
     members = tuple(replace(each, lent=each.lent - share) if each.lent else each for each in roster.members)
@@ -108,13 +104,12 @@ def _is_partition(roster: Roster) -> bool:
 
 
 def is_scattered(roster: Roster) -> bool:
-    return sum(len(member.units.edges) + len(member.lent.edges) for member in roster.members) > MAX_EDGES + 4 * len(
-        roster.owners
-    )
+    edges = sum(len(member.units.edges) + len(member.lent.edges) for member in roster.members)
+    return edges > MAX_EDGES + 4 * len(roster.owners)
 
 
 def renumbered(roster: Roster) -> Roster:
-    """The same weights and loans, in runs. Only a version that cancels all unrecorded transfers may do this."""
+    """Gives the same weights and loans consecutive units. Only a version that cancels unrecorded transfers may."""
     lenders, left = [member for member in roster.members if member.lent], ALL_UNITS
     held: defaultdict[DeviceId, Units] = defaultdict(Units)
     lent: defaultdict[DeviceId, Units] = defaultdict(Units)

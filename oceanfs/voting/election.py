@@ -8,14 +8,12 @@ All of that is said of units, not of voters, so it holds while units change hand
 """
 
 from collections import defaultdict
-from collections.abc import Iterable
 from dataclasses import dataclass, field
 
 from oceanfs.history.transfer import Promise
 from oceanfs.history.units import Units, union
 from oceanfs.history.version import Vguid
 from oceanfs.keys.identity import Identity
-from oceanfs.keys.signed import Signed
 from oceanfs.voting.base_election import GRACE_S, TIMEOUT_S, BaseElection
 from oceanfs.voting.certificate import Certificate
 from oceanfs.voting.holdings import Holdings
@@ -31,15 +29,14 @@ class _Round:
 
 
 class Election(BaseElection):
-    def __init__(self, identity: Identity, holdings: Holdings, remembered: Iterable[Signed[Statement]] = ()) -> None:
-        """`remembered` is all that this device persisted in this election before a restart."""
+    """An election among voters that may crash but do not lie."""
+
+    def __init__(self, identity: Identity, holdings: Holdings) -> None:
         super().__init__(identity, holdings)
         self._rounds: defaultdict[int, _Round] = defaultdict(_Round)
-        for statement in remembered:
-            self.hear(statement)
 
     def winner(self) -> Vguid | None:
-        """Of the current round. Deno would commit here."""
+        """Returns the winner of the current round. Deno would commit it at once, with no ratification."""
         return self._rounds[self.round].votes.winner()
 
     def _next_statement(self, now_s: float, reachable: Units) -> Statement | None:
@@ -104,7 +101,7 @@ class Election(BaseElection):
 
 
 def _is_unheard(promise: Promise, current: _Round) -> bool:
-    """Its last holder said something in this round that has not come here, and may now reach nobody."""
+    """Whether the units' last holder said something in this round that has not come here, and may never come."""
     said = [current.entrants.heard] if promise.round > 0 else []
     said += [current.votes.heard] if promise.has_voted else []
     said += [current.ratifications.heard] if promise.ratified_round == promise.round else []

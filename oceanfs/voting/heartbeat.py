@@ -1,4 +1,4 @@
-"""A voter's signed word on how far history has got. A quorum of them proves freshness, whoever relayed them."""
+"""Heartbeats. A quorum of them proves that a version is the newest, whoever relayed them."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -15,13 +15,15 @@ NO_NONCE = Nonce(bytes(16))
 
 @dataclass(frozen=True, slots=True)
 class Heartbeat:
+    """A voter's signed statement of how far the history has got."""
+
     DOMAIN: ClassVar[bytes] = b"heartbeat"
 
     volume: Aguid
     generation: int
     voter: DeviceId
     nonce: Nonce
-    """The asker's, or NO_NONCE."""
+    """The nonce of the request that this answers, or NO_NONCE."""
     newest: int
     """The voter's tip, or one more if its units have ratified something since."""
     units: Units
@@ -33,7 +35,7 @@ class Heartbeat:
 
 
 def up_to_date_units(heartbeats: Iterable[Heartbeat], holdings: Holdings) -> Units:
-    """Those that had ratified nothing beyond the tip when they were asked.
+    """Returns the units that had ratified nothing beyond the tip when their heartbeats were signed.
 
     A quorum of them includes a ratifier of any later version, so none had committed. A liar can only withhold its own.
     """

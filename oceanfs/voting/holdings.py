@@ -15,15 +15,17 @@ from oceanfs.keys.signed import Signed
 from oceanfs.voting.currency import assert_conserved, moved
 
 MAX_UNRECORDED = 16
-"""For each giver. A statement carries the transfers that prove its units, so there must be a limit."""
+"""The most unrecorded transfers by one giver. A statement carries those that prove its units, so there is a limit."""
 
 
 class Holdings:
+    """The tip's roster with the unrecorded transfers applied."""
+
     def __init__(self, tip: Tip, transfers: Iterable[Signed[Transfer]] = ()) -> None:
         """Leaves out the transfers that `tip` has recorded or cancelled."""
         self.tip, self.roster = tip, tip.roster
         self.transfers: list[Signed[Transfer]] = []
-        """In an order in which they apply."""
+        """The unrecorded transfers, in an order in which they apply."""
         for transfer in transfers:
             self.hear(transfer)
 

@@ -8,21 +8,23 @@ from oceanfs.voting.holdings import Holdings
 
 
 class LatestHeartbeats:
+    """Keeps each voter's latest heartbeat, and works out how fresh a quorum of them shows the tip to be."""
+
     def __init__(self) -> None:
         self.latest: dict[DeviceId, Signed[Heartbeat]] = {}
         self.as_of_ns: int | None = None
         self.proved_ns = 0
-        """Like `as_of_ns`, by these heartbeats alone, so that others can be shown it."""
+        """Like `as_of_ns`, but proved by these heartbeats alone, so that other devices can be shown the proof."""
         self._counted: dict[DeviceId, Heartbeat] = {}
-        """Each voter's latest that is not ahead of the tip."""
+        """Each voter's latest heartbeat among those that are not ahead of the tip."""
 
     @property
     def newest(self) -> int:
-        """The version that it takes to count them all."""
+        """The version that a device needs before it can count all these heartbeats."""
         return max((each.body.newest for each in self.latest.values()), default=0)
 
     def hear(self, heartbeat: Signed[Heartbeat], holdings: Holdings, now_ns: int) -> bool:
-        """Whether it was genuine and newer. One from the future would hide all that follow it."""
+        """Keeps a heartbeat if it is genuine and newer. One from the future is refused, as it would hide later ones."""
         said, known = heartbeat.body, self.latest.get(heartbeat.body.voter)
         if (known is not None and known.body.time_ns >= said.time_ns) or said.time_ns > now_ns + CLOCK_SLACK_NS:
             return False
@@ -34,7 +36,7 @@ class LatestHeartbeats:
         return True
 
     def count(self, holdings: Holdings, now_ns: int) -> None:
-        """Call it after each commit too."""
+        """Updates the times from the heartbeats that count at this tip. Call it after each commit too."""
         tip = holdings.tip
         arrived = {
             voter: each.body

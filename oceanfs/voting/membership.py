@@ -13,11 +13,11 @@ from oceanfs.voting.currency import with_share_for
 
 
 class NotAdmissible(OceanError):
-    pass
+    """A request to join is refused."""
 
 
 def check_admission(admission: Signed[Admission], tip: Tip) -> None:
-    """Everything but expiry, which takes a clock and so is for the admitting member to judge."""
+    """Checks everything but expiry, which takes a clock and so is for the admitting member to judge."""
     roster, newcomer = tip.roster, admission.body
     invitation = newcomer.invitation.body
     if invitation.volume != tip.volume:

@@ -8,6 +8,8 @@ from oceanfs.voting.statement import Act, Statement
 
 
 class Promises:
+    """Parts all the units into sets whose members have made the same promises."""
+
     def __init__(self) -> None:
         self._parcels = [Promise(ALL_UNITS)]
 

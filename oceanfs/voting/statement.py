@@ -14,30 +14,34 @@ from oceanfs.voting.holdings import Holdings
 
 
 class Act(enum.IntEnum):
+    """What a statement does in its round."""
+
     VOTE = 1
     RATIFY = 2
     ENTER = 3
-    """I am in this round and will never act in an earlier one."""
+    """The voter is in this round, and will never again act in an earlier one."""
 
 
 @dataclass(frozen=True, slots=True)
 class Statement:
+    """A vote, a ratification or an entry into a round, for some of a voter's units."""
+
     DOMAIN: ClassVar[bytes] = b"statement"
 
     volume: Aguid
     election: int
-    """The number of the first version that it decides."""
+    """The number of the first version that the election decides."""
     base: Vguid
     voter: DeviceId
     units: Units
     act: Act
     round: int
     candidate: Vguid | None
-    """The last version of a run. On entering: the one that the voter ratified most recently, if any."""
+    """The id of a run. In an entry, it is the run that the units ratified most recently, if any."""
     ratified_round: int | None = None
-    """On entering: when it ratified that."""
+    """In an entry, the round in which the units ratified that run."""
     transfers: tuple[Signed[Transfer], ...] = ()
-    """Those that prove its units, if the roster does not."""
+    """The transfers that prove the voter to hold the units, if the roster does not."""
 
     @property
     def signer(self) -> DeviceId:

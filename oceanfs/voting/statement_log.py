@@ -12,7 +12,7 @@ from oceanfs.voting.certificate import Certificate
 from oceanfs.voting.statement import Act, Statement, holds_its_units, is_said_after
 
 MAX_STATEMENTS = 4096
-"""From one voter in one election. Timeouts grow too fast for an honest one to get there."""
+"""The most from one voter in one election. Timeouts grow too fast for an honest voter to get there."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -30,7 +30,7 @@ class Equivocation:
         return self.statements[0].body
 
     def is_proved(self, tip: Tip) -> bool:
-        """`tip` is the version that its election followed."""
+        """Whether the statements really show a lie. `tip` is the version that their election followed."""
         if not all(is_said_after(statement, tip) for statement in self.statements):
             return False
         if len(self.statements) == 1:
@@ -44,17 +44,19 @@ def contradict(one: Statement, other: Statement) -> bool:
 
 
 class StatementLog:
+    """The genuine statements of one election, and the proofs of lying that they contain."""
+
     def __init__(self, tip: Tip) -> None:
         self._tip = tip
         self.statements: dict[Digest, Signed[Statement]] = {}
         self.equivocations: dict[DeviceId, Equivocation] = {}
         self.liars: dict[DeviceId, tuple[Signed[Statement], ...]] = {}
-        """Those who have said more than an honest voter can, and the statements that show it."""
+        """The voters that have said more than an honest voter can, each with the statements that show it."""
         self._slots: defaultdict[tuple[DeviceId, Act, int], list[Signed[Statement]]] = defaultdict(list)
         self._counts: Counter[DeviceId] = Counter()
 
     def admit(self, statement: Signed[Statement]) -> bool:
-        """Whether it is new and genuine. One that exposes a liar is admitted, so that it is passed on."""
+        """Adds a new and genuine statement, and says if it did. One that exposes a liar is added, to be passed on."""
         said, voter = statement.body, statement.body.voter
         is_silenced = self._counts[voter] > MAX_STATEMENTS or (self._tip.roster.byzantine and voter in self.liars)
         if statement.id in self.statements or is_silenced or not is_said_after(statement, self._tip):
@@ -78,7 +80,7 @@ class StatementLog:
         self._counts[said.voter] += 1
 
     def matching(self, act: Act, round: int, candidate: Vguid) -> tuple[Signed[Statement], ...]:
-        """Less any that add no units, of which a liar could make many."""
+        """Returns the statements that say this, except those that add no units, of which a liar could make many."""
         found, units = [], Units()
         for each in self.statements.values():
             said = each.body

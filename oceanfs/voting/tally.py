@@ -2,13 +2,13 @@
 
 from collections.abc import Container
 
-from oceanfs.history.units import TOTAL_UNITS, Units
+from oceanfs.history.units import TOTAL_UNITS, Units, union
 from oceanfs.history.version import Vguid
 from oceanfs.voting.statement import Statement
 
 
 class Tally:
-    """Units by candidate. A unit counts once, for what it said first."""
+    """Counts the units that back each candidate. A unit counts once, for what it said first."""
 
     def __init__(self) -> None:
         self.heard = Units()
@@ -23,7 +23,7 @@ class Tally:
         return sorted(self.counts, key=lambda candidate: (-self.counts[candidate], candidate))
 
     def winner(self) -> Vguid | None:
-        """Deno's rule: the leader, once no rival could pass it even with every unit not yet heard.
+        """Returns the leader once no rival could pass it, even with every unit not yet heard. This is Deno's rule.
 
         Ties go to the lower id. A rival not yet seen might have the lowest of all.
         """
@@ -39,7 +39,7 @@ class Tally:
 
 
 class Entrants:
-    """Who has entered a run-off, and what each had ratified."""
+    """The units that have entered a run-off, and what each had ratified before."""
 
     def __init__(self) -> None:
         self.heard = Units()
@@ -50,11 +50,11 @@ class Entrants:
         self._entries.append(entry)
 
     def allow_any(self) -> bool:
-        """A majority entered having ratified nothing, so no earlier round has committed, or ever will."""
+        """Whether a majority entered having ratified nothing, so that no earlier round has committed, or ever will."""
         return self._units_up_to(-1).is_majority
 
     def binding(self, held: Container[Vguid]) -> Vguid | None:
-        """A held candidate that is the latest ratification of some majority of entrants.
+        """Returns a held candidate that is the latest ratification of some majority of entrants.
 
         Any majority will do, since each includes a ratifier of whatever has committed. Trying several gets past
         an entrant that left with the only copy of its candidate.
@@ -65,11 +65,7 @@ class Entrants:
         return None
 
     def _units_up_to(self, latest_round: int) -> Units:
-        units = Units()
-        for entry in self._entries:
-            if _ratified_round(entry) <= latest_round:
-                units |= entry.units
-        return units
+        return union(entry.units for entry in self._entries if _ratified_round(entry) <= latest_round)
 
 
 def _ratified_round(entry: Statement) -> int:

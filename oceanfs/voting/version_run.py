@@ -21,7 +21,7 @@ MAX_RUN_VERSIONS = 256
 
 
 class InvalidRun(OceanError):
-    pass
+    """A candidate, a commit or a history breaks the rules, so whoever sent it is at fault."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -49,12 +49,16 @@ class VersionRun:
 
 @dataclass(frozen=True, slots=True)
 class Candidate(VersionRun):
+    """A run of versions that is up for election."""
+
     updates: tuple[Signed[Update], ...]
-    """Those that the versions apply, in the same order."""
+    """The updates that the versions apply, in the same order."""
 
 
 @dataclass(frozen=True, slots=True)
 class Commit(VersionRun):
+    """A run of versions with the certificate that commits it."""
+
     certificate: Certificate
 
 
@@ -127,11 +131,8 @@ def _check_chain(versions: Sequence[Signed[VersionRecord]], tip: Tip, *, is_take
             raise InvalidRun(f"Version {said.number} applies an update that no writer signed.")
         if not said.applied and (said.root != tip.version.body.root or not (said.change or said.renewals)):
             raise InvalidRun(f"Version {said.number} applies no update, and changes its root or nothing at all.")
-        if (
-            said.applied
-            and all(stamp.aborted for stamp in said.applied)
-            and said.root.name != tip.version.body.root.name
-        ):
+        is_aborted = said.applied and all(stamp.aborted for stamp in said.applied)
+        if is_aborted and said.root.name != tip.version.body.root.name:
             raise InvalidRun(f"Version {said.number} aborts its update, and yet changes its root.")
         if not all(is_from_member(renewal, tip.volume, tip.roster) for renewal in said.renewals):
             raise InvalidRun(f"Version {said.number} carries a renewal that no member signed.")

@@ -6,7 +6,7 @@ from collections import Counter
 import pytest
 
 from oceanfs.history.units import ALL_UNITS
-from oceanfs.voting.election import Election
+from oceanfs.voting.byzantine import open_election
 from oceanfs.voting.holdings import Holdings
 from oceanfs.voting.statement import Act
 from testkit import signing
@@ -70,7 +70,7 @@ def replay(weights, *steps):
     for step in steps:
         position, outcome = step.split(": ")
         identity = signing.identity(NAMES[int(position.split()[1])])
-        election = Election(identity, Holdings(group.tip), [each for each in said if each.body.voter == identity.id])
+        election = open_election(identity, Holdings(group.tip), [m for m in said if m.body.voter == identity.id])
         if later := re.search(r"round (\d+)", position):
             known = [(Act.ENTER, int(later[1]), name) for name in NAMES]
         else:

@@ -205,7 +205,7 @@ def hold_no_run_offs(patch):
     patch.setattr(Election, "_deadline_s", lambda self, reachable: None)
 
 
-@caught_as(Stuck, seed=397)
+@caught_as(Stuck, seed=2419)
 def wait_for_ever_for_a_winners_blocks(patch):
     def deadline_s(real, self, reachable):
         return None if self.winner() is not None else real(self, reachable)
