@@ -37,6 +37,8 @@ from testkit.simulation.elections.scenario import Restless, Stuck, simulate
 
 @dataclass(frozen=True, slots=True)
 class BrokenRule:
+    """A patch to the production code, and the failure that should show it."""
+
     apply: Callable[[MonkeyPatch], None]
     failure: type[Exception]
     seed: int
@@ -265,7 +267,7 @@ def let_a_motion_leave_unrecorded_transfers_good(patch):
     patch.setattr(RosterChange, "starts_currency_epoch", property(lambda self: bool(self.admission or self.renumbers)))
 
 
-@caught_as(Stuck, seed=1219)
+@caught_as(Stuck, seed=518)
 def wait_for_ever_for_what_a_giver_said(patch):
     patch.setattr(election, "_is_unheard", lambda parcel, current: False)
 
@@ -314,7 +316,7 @@ def follow_one_voter_to_any_round(patch):
     patch.setattr(ByzantineElection, "_joined_round", lambda self: max(self._reached.values(), default=0))
 
 
-@caught_as(Stuck, seed=1278)
+@caught_as(Stuck, seed=211)
 def forget_the_votes_behind_a_ratification(patch):
     _around(patch, Elections, "_save", lambda real, self, _, candidates: real(self, self._unsaved, candidates))
 

@@ -5,6 +5,8 @@ from testkit.simulation.world import Host, World
 
 
 class Desertions:
+    """Makes a device leave just after it has proposed, ratified or transferred, if the others have a quorum."""
+
     def __init__(self, world: World, referee: Referee) -> None:
         self._world, self._referee = world, referee
         self._chance = world.random.choice([0, 0.2, 0.7])
@@ -15,7 +17,7 @@ class Desertions:
         self._is_over = True
 
     def soon(self, host: Host, how: str) -> None:
-        """Its candidate, vote or transfer may get out, and the blocks may not."""
+        """Perhaps stops the host in a moment, so that its candidate, vote or transfer may get out and the blocks not."""
 
         def leave() -> None:
             if self._can_spare(host):
@@ -25,7 +27,7 @@ class Desertions:
             host.after(self._world.random.uniform(0, 3 * self._world.network.weather.latency_s), leave)
 
     def after_ratifying(self, host: Host) -> None:
-        """What it has persisted and not sent may have decided the election, and nobody else can tell."""
+        """Perhaps stops the host at once. Its unsent ratification may have decided the election, unknown to all."""
         if self._world.random.random() < self._ratifier_chance and self._can_spare(host):
             host.stop_mid_handler("deserts with its ratification")
 

@@ -14,7 +14,7 @@ from testkit.simulation.world import World
 
 
 class Errands:
-    """None is asked that could leave liars with a third of the weight."""
+    """Gives users' commands to random devices, but none that could leave liars with a third of the weight."""
 
     def __init__(self, world: World, referee: Referee, add_device: Callable[[str], None]) -> None:
         self._world, self._random, self._liars, self._add_device = world, world.random, referee.liars, add_device

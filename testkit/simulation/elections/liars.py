@@ -19,6 +19,8 @@ NO_SUCH_CANDIDATE = Vguid(bytes(32))
 
 
 class Lie(enum.StrEnum):
+    """A way to mislead. Its value is the line that the trace shows."""
+
     TWO_VOTES = "tells each voter that it votes alike"
     TWO_RATIFICATIONS = "ratifies whatever each voter backs"
     FALSE_WEIGHT = "claims false weight"
@@ -65,7 +67,7 @@ class Liar(Device):
                 self.send(peer, lies)
 
     def _answer(self, said: Statement) -> list[Signed[Statement]]:
-        """As the picker of a run-off, too, it names to each a rival of what that one has ratified."""
+        """Returns lies for the voter that said this. As a run-off's picker, it names a rival of what that one ratified."""
         random, units, lies = self._random, self.ballot.units, []
         any_candidate = random.choice([*self.candidates, *self.candidates, NO_SUCH_CANDIDATE])
         rivals = [each for each in self.candidates if each != said.candidate] or [any_candidate]

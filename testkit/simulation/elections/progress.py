@@ -18,7 +18,7 @@ class Stale(AssertionError):
 
 
 def honest_members(devices: Sequence[Device], referee: Referee) -> list[Device]:
-    """By the newest roster that any of them has."""
+    """Returns the honest devices that are members by the newest roster that any of them has."""
     honest = [device for device in devices if device.id not in referee.liars]
     roster = max((device.ledger for device in honest), key=lambda ledger: ledger.tip.number).roster
     return [device for device in honest if device.id in roster]
@@ -75,7 +75,7 @@ def check_all_returned(members: Sequence[Device], referee: Referee) -> None:
 
 
 def check_heartbeats(devices: Sequence[Device], referee: Referee) -> None:
-    """Liars vouch for any version."""
+    """No quorum of heartbeats may show an old version to be the newest, though liars back any version."""
     heartbeats = [device.heartbeats.heartbeat(NO_NONCE) for device in devices]
     heartbeats = [replace(each, newest=0) if each.voter in referee.liars else each for each in heartbeats]
     for device in (each for each in devices if each.ledger.tip.number < referee.tip.number):

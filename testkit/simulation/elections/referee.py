@@ -54,7 +54,7 @@ class Record:
         self.holders = {member.id: member.units.bits for member in tip.roster.members}
         self.unrecorded: list[Transfer] = []
         self.said: list[Statement] = []
-        """By honest voters."""
+        """The statements of the honest voters."""
         self._lying = self._bits_of(liars)
         self._backing: defaultdict[tuple[Act, int, Vguid | None], int] = defaultdict(int)
 
@@ -119,10 +119,12 @@ class Record:
 
 
 class Referee:
+    """Follows every election, and raises a failure as soon as a device breaks a promise."""
+
     def __init__(self, first: Tip, liars: Collection[DeviceId], trace: Trace) -> None:
         self.liars, self.highest_round = liars, 0
         self.elections = [Record(first, liars)]
-        """The last is still open."""
+        """The last of these elections is still open."""
         self.durable: set[Digest] = set()
         """The ids of the statements and transfers that are safe on their signers' disks."""
         self._trace, self._accused = trace, set()

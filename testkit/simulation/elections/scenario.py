@@ -56,12 +56,14 @@ class Restless(AssertionError):
 
 @dataclass(frozen=True, slots=True)
 class Outcome:
+    """What happened in a run that passed."""
+
     elections: int
     highest_round: int
     byzantine: bool
     in_pairs: bool
     recovery_s: float | None
-    """From the end of the storm until the survivors had committed everything. None if they turned out too few."""
+    """The time from the end of the storm until the survivors had committed all. It is None if they were too few."""
     counts: Counter[str]
 
 
