@@ -17,7 +17,7 @@ class Desertions:
         self._is_over = True
 
     def soon(self, host: Host, how: str) -> None:
-        """Perhaps stops the host in a moment, so that its candidate, vote or transfer may get out and the blocks not."""
+        """Perhaps stops the host in a moment. Its candidate, vote or transfer may get out, but not the blocks."""
 
         def leave() -> None:
             if self._can_spare(host):

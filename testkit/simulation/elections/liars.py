@@ -67,7 +67,7 @@ class Liar(Device):
                 self.send(peer, lies)
 
     def _answer(self, said: Statement) -> list[Signed[Statement]]:
-        """Returns lies for the voter that said this. As a run-off's picker, it names a rival of what that one ratified."""
+        """Returns lies for one voter. As a run-off's picker, the liar names a rival of what that voter ratified."""
         random, units, lies = self._random, self.ballot.units, []
         any_candidate = random.choice([*self.candidates, *self.candidates, NO_SUCH_CANDIDATE])
         rivals = [each for each in self.candidates if each != said.candidate] or [any_candidate]
