@@ -240,7 +240,7 @@ class Device:
         queue = OfferQueue(peer, ledger, peers, self.offer_receiver, pushed)
         adopt, host = self.adopter.adopt if self.adopter else None, self.hold_host.answer if self.hold_host else None
         return [
-            CommitProtocol(peer, ledger, self.elections, fetcher, self.tree, feed, pushed),
+            CommitProtocol(peer, ledger, peers, self.elections, fetcher, self.tree, feed, pushed),
             OfferProtocol(peer, ledger, peers, self.elections, feed, queue, adopt),
             ElectionProtocol(peer, ledger, peers, self.elections),
             MembershipProtocol(peer, ledger, peers, self.admissions, self.eligibility, self.motions),

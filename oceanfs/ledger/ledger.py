@@ -65,6 +65,8 @@ class Ledger:
         """Fires when the history changes, or anything that waits to enter it: an update, a motion or an admission."""
         self._halts = Table(store, "fork", _Halt)
         self._halt = self._halts.get()
+        self.rewind_listeners: list[Callable[[], object]] = []
+        """Called when versions have been abandoned for a later generation's, whose numbers mean other versions."""
         self.rewinds = 0
         self._latest: Commit | None = None
 
@@ -182,6 +184,8 @@ class Ledger:
         self.pending.reload()
         self.orphans.reload()
         self.holdings, self.rewinds = Holdings(self.tip), self.rewinds + 1
+        for listener in self.rewind_listeners:
+            listener()
         self._moved_on(commits[-1], [])
 
     def add_transfer(

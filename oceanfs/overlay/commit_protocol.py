@@ -6,7 +6,7 @@ from oceanfs.ledger.ledger import Ledger
 from oceanfs.net.messages import BlockPush, Message
 from oceanfs.overlay.peer_feed import PeerFeed
 from oceanfs.overlay.tree_driver import TreeDriver
-from oceanfs.peers.peers import Peer
+from oceanfs.peers.peers import Peer, Peers
 from oceanfs.peers.protocol import Handlers, PeerProtocol
 from oceanfs.transfer.fetcher import Fetcher
 from oceanfs.transfer.pushed_blocks import PushedBlocks
@@ -23,6 +23,7 @@ class CommitProtocol(PeerProtocol):
         self,
         peer: Peer,
         ledger: Ledger,
+        peers: Peers,
         elections: Elections,
         fetcher: Fetcher,
         tree: TreeDriver,
@@ -30,7 +31,7 @@ class CommitProtocol(PeerProtocol):
         pushed: PushedBlocks,
     ) -> None:
         self._peer, self._ledger, self._elections, self._fetcher = peer, ledger, elections, fetcher
-        self._tree, self._feed, self._pushed = tree, feed, pushed
+        self._peers, self._tree, self._feed, self._pushed = peers, tree, feed, pushed
         self.news_signals = feed.changed
 
     def handlers(self) -> Handlers:
@@ -59,13 +60,13 @@ class CommitProtocol(PeerProtocol):
             self._take(message.restored(chain.tip_at(message.base)))
 
     def _take(self, message: Commit | SkippingCommit) -> None:
-        commit, elections = message.commit if isinstance(message, SkippingCommit) else message, self._elections
-        self._peer.tip = max(self._peer.tip, commit.versions[-1].body.number)
-        if (
-            is_news := elections.accept_skipping(message)
-            if isinstance(message, SkippingCommit)
-            else elections.accept(message)
-        ):
+        commit = message.commit if isinstance(message, SkippingCommit) else message
+        self._peers.note_tip(self._peer, commit.versions[-1].body.number)
+        if isinstance(message, SkippingCommit):
+            is_news = self._elections.accept_skipping(message)
+        else:
+            is_news = self._elections.accept(message)
+        if is_news:
             self._fetcher.upstream = self._peer
         if is_news or commit.id == self._ledger.tip.version.id:
             self._pushed.keep_below(commit.roots)

@@ -65,10 +65,11 @@ class ProgressProtocol(PeerProtocol):
     def _take_progress(self, progress: ProgressReport) -> None:
         peer, tip, lease = self._peer, self._ledger.tip, self._feed.lease
         peer.position = PeerPosition(max(peer.time_ns, 0), progress.tip, progress.complete, tip.generation)
-        peer.tip, peer.reported_tip, peer.held = max(peer.tip, progress.tip), progress.tip, progress.held
+        peer.reported_tip, peer.held = progress.tip, progress.held
+        self._peers.note_tip(peer, progress.tip)
         if lease is not None:
             lease.note_acknowledged(progress.tip)
-        if self._eligibility.abstains or (lease is not None and peer.tip < tip.number):
+        if self._eligibility.abstains:  # It may vote again once it has heard all that the others know.
             self._peers.changed.fire()
         with suppress(DiskFull):
             self._eligibility.clone_detector.note_counter(peer.id, progress.counter)

@@ -130,6 +130,12 @@ class Peers:
         self.is_connecting = is_connecting
         self.changed.fire()
 
+    def note_tip(self, peer: Peer, number: int) -> None:
+        """The peer has this version. If it was behind, news that had to wait for it may now be due."""
+        if peer.tip < self._ledger.tip.number:
+            self.changed.fire()
+        peer.tip = max(peer.tip, number)
+
     def ask_to_confirm(self, peer: Peer) -> int:
         """Returns what the peer's `confirmed` will reach once it has on its disk all that this device knows now."""
         peer.asked_to_confirm += 1

@@ -48,14 +48,12 @@ class Replicator:
         """Every kept version below this number is whole."""
         self.held: int | None = None
         """The newest version that is whole."""
-        self._rewinds = ledger.rewinds
-        ledger.listeners.append(lambda _: self._note_rewind())
+        ledger.rewind_listeners.append(self._note_rewind)
 
     def _note_rewind(self) -> None:
-        if self._rewinds != self._ledger.rewinds:
-            self._rewinds, self.held = self._ledger.rewinds, None
-            self.whole_versions = self._saved = 0
-            self._store.write(self._table.clear())
+        self.held = None
+        self.whole_versions = self._saved = 0
+        self._store.write(self._table.clear())
 
     @property
     def is_complete(self) -> bool:
@@ -92,12 +90,12 @@ class Replicator:
             await (self.changed | self._ledger.changed).until(
                 lambda: self.held is not None and self.whole_versions <= self.held and not self._ledger.chain.gaps
             )
-            rewinds, end = self._rewinds, (self.held or 0) + 1
+            rewinds, end = self._ledger.rewinds, (self.held or 0) + 1
             self._give_up_on_expired(end)
             numbers = list(islice(self._ledger.retained.numbers(self.whole_versions, end), BATCH_VERSIONS))
             stop = numbers[-1] + 1 if len(numbers) == BATCH_VERSIONS else end
             roots = self._ledger.chain.roots_of(numbers)
-            if await self._try_to_fetch(roots, if_lost=True) and rewinds == self._rewinds:
+            if await self._try_to_fetch(roots, if_lost=True) and rewinds == self._ledger.rewinds:
                 self.whole_versions = stop
                 self.changed.fire()
                 if stop - self._saved >= BATCH_VERSIONS:

@@ -75,14 +75,12 @@ class Collector:
         """Measures what the unfinished sweep has still to do."""
         self.gauge = ProgressGauge()
         self.paused = Pause()
-        self._rewinds = ledger.rewinds
-        ledger.listeners.append(lambda _: self._note_rewind())
+        ledger.rewind_listeners.append(self._note_rewind)
 
     def _note_rewind(self) -> None:
-        if self._rewinds != self._ledger.rewinds:
-            self._rewinds, self._collected = self._ledger.rewinds, _Collected(0, 0)
-            self._peer_progress.forget_passed()
-            self._store.write(self._table.clear())
+        self._collected = _Collected(0, 0)
+        self._peer_progress.forget_passed()
+        self._store.write(self._table.clear())
 
     def holding_back(self) -> list[str]:
         return [self._ledger.roster.name_of(writer) for writer in self._laggards()]

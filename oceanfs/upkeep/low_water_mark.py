@@ -24,8 +24,7 @@ class LowWaterMark:
     def __init__(self, ledger: Ledger, peers: Peers, replicator: Replicator, workspace: Workspace | None) -> None:
         self._ledger, self._peers, self._replicator, self._workspace = ledger, peers, replicator, workspace
         self._due, self._is_held, self._changed = 0, False, Signal()
-        self._rewinds = ledger.rewinds
-        ledger.listeners.append(lambda _: self._note_rewind())
+        ledger.rewind_listeners.append(self._note_rewind)
 
     def advance(self) -> int:
         """Moves the mark if that is due and safe, and returns it. This device no longer needs any earlier version."""
@@ -65,5 +64,4 @@ class LowWaterMark:
         return not self._is_held and self._peers.passed < max(self._due, self._ledger.retained.dropped_below)
 
     def _note_rewind(self) -> None:
-        if self._rewinds != self._ledger.rewinds:
-            self._rewinds, self._peers.passed, self._due = self._ledger.rewinds, 0, 0
+        self._peers.passed, self._due = 0, 0
