@@ -78,7 +78,7 @@ def ignored_files_are_no_roots(patch):
 
 @caught_as(DataLost, 0)
 def buffered_writes_are_no_roots(patch):
-    _while_listing_roots(patch, Files, "settle_all", lambda files: None)
+    _while_listing_roots(patch, Files, "flush_all", lambda files: None)
 
 
 @caught_as(DataLost, 0)
