@@ -35,7 +35,8 @@ def loose_object(node_store: NodeStore, content: Content, oid: Oid) -> tuple[int
 def offset_in_pack(node_store: NodeStore, index: Content, oid: Oid) -> int | None:
     with _decoding():
         if (loaded := _indexes.get(index)) is None:
-            loaded = load_pack_index_file("", io.BytesIO(_whole(node_store, index)), _format_of(oid))
+            with io.BytesIO(_whole(node_store, index)) as file:  # dulwich reads it all, and warns if it is left open
+                loaded = load_pack_index_file("", file, _format_of(oid))
             _indexes.put(index, loaded, index.size_bytes)
         with suppress(KeyError):
             return loaded.object_offset(ObjectID(oid))
