@@ -86,11 +86,35 @@ def test_what_nobody_committed_stays_in_the_working_tree(shared):
 
 @both_orders
 @pytest.mark.parametrize("then", ["", "sed -i '9s/.*/loose/' one"], ids=["clean", "edited"])
-def test_a_change_that_one_side_commits_is_not_undone_by_the_other_having_dropped_it(shared, order, then):
-    shared.ann.run("sed -i '1s/.*/shared/' one; echo > new")
-    shared.part(*(f"git reset -q --hard; git clean -qf\n{then}", "git add .; git commit -qm shared")[::order])
+@pytest.mark.parametrize(
+    "dropping",
+    [
+        "git -c alias.both='!git reset -q --hard; git clean -qfd' both",
+        "git reset -q --hard\n git clean -qfd",
+        "rm new\n rm fresh/new\n rmdir fresh\n git reset -q --hard",
+    ],
+    ids=["whole", "cut", "rm"],
+)
+def test_a_change_that_one_side_commits_is_not_undone_by_the_other_having_dropped_it(shared, order, then, dropping):
+    shared.ann.run("sed -i '1s/.*/shared/' one; echo > new; mkdir fresh; echo > fresh/new")
+    shared.part(*(f"{dropping}\n{then}", "git add .; git commit -qm shared")[::order])
     shared.check([" M one"] if then else [])
     assert (shared.bob.path / "one").read_text().startswith("shared\n")
+    assert shared.conflicts() == []
+
+
+def test_a_file_that_both_sides_track_or_neither_does_can_be_deleted_while_the_other_commits(shared):
+    shared.ann.run("echo > scratch")
+    shared.part("echo > new; git add new; git commit -qm new", "rm two\n rm scratch")
+    shared.check([" D two"])
+
+
+@pytest.mark.parametrize("adding", ["git worktree add -q inner", "git submodule -q add ../library inner"])
+def test_a_file_committed_in_a_linked_working_tree_or_a_submodule_is_not_undone_either(shared, pair, adding):
+    Shared(pair, "library")
+    shared.ann.run(f"{adding}; echo > inner/new")
+    shared.part("cd inner; git add .; git commit -qm new", "rm inner/new")
+    assert shared.ann.git("-C", "inner", "status", "--porcelain") == ""
 
 
 def test_a_merged_index_is_no_newer_than_the_one_that_both_began_from(shared):
@@ -185,6 +209,19 @@ def test_settings_and_tags_unite_and_branches_that_exclude_each_other_are_both_k
     shared.settle_conflict()
 
 
+@pytest.mark.parametrize(("last", "copies"), [("ann", 0), ("other", 1)])
+def test_a_setting_is_a_conflict_only_if_the_last_values_differ(shared, last, copies):
+    shared.part(
+        "git config a.who ann; git config a.first 1",
+        f"git config a.who bob; git config b.second 2\n git config b.third 3\n git config a.who {last}",
+    )
+    found = [shared.pair.there.parent / each.copy for each in shared.conflicts()]
+    assert len(found) == copies
+    settings = shared.bob.git("config", "--list", "--file", *found or [".git/config"]).split()
+    assert {f"a.who={last}", "b.second=2", "b.third=3"} < set(settings)
+    assert shared.bob.git("config", "a.first") == "1\n"
+
+
 def test_a_linked_working_tree_is_a_checkout_of_its_own(shared):
     shared.ann.run("git worktree add -q ../linked; echo 'gitdir: ../repo/.git/worktrees/linked' > ../linked/.git")
     in_linked = "".join(f"cd ../linked; {line}\n" for line in commit("NAME", "two", "LINE").strip().splitlines())
@@ -224,11 +261,52 @@ def test_a_repository_that_one_side_deletes_and_the_other_commits_in_stays_whole
     assert [each.path for each in shared.conflicts()] == [f"{shared.prefix}/.git"]
 
 
+def delete(clone, first, cuts):
+    """Deletes the paths `first` and then all the rest, one name at a time. An update ends at each count in `cuts`."""
+
+    def below(path):
+        return [*(inner for each in sorted(path.iterdir()) for inner in below(each)), path] if path.is_dir() else [path]
+
+    paths = list(dict.fromkeys(each for name in (*first, "") for each in below(clone.path / name)))
+    for count, path in enumerate(paths, 1):
+        path.rmdir() if path.is_dir() else path.unlink()
+        if count in cuts:
+            clone.device.client.last_update()
+    return len(paths)
+
+
+DELETION_ORDERS = {
+    "git-first": [".git"],
+    "files-first": ["dir", "one", "two"],
+    "index-first": ["two", ".git/index", ".git/config", ".git/logs"],
+    "objects-first": [".git/objects/info", ".git/refs/heads/main", ".git/objects"],
+}
+EVERY_NAME = range(1000)
+
+
+def check_whole(shared):
+    shared.check([])
+    assert shared.ann.subjects() == {"base", "work"}
+    assert shared.ann.git("config", "core.bare") == "false\n"
+    assert [each.path for each in shared.conflicts()] == [f"{shared.prefix}/.git"]
+
+
 @both_orders
-def test_a_repository_that_one_side_deletes_and_the_other_only_looks_at_goes(shared, order):
+@pytest.mark.parametrize("first", DELETION_ORDERS.values(), ids=DELETION_ORDERS)
+def test_a_repository_stays_whole_if_each_name_is_deleted_in_an_update_of_its_own(shared, order, first):
+    with shared.apart():
+        deleting, working = (shared.ann, shared.bob)[::order]
+        delete(deleting, first, EVERY_NAME)
+        working.run(commit("work"))
+    check_whole(shared)
+
+
+@both_orders
+@pytest.mark.parametrize("cuts", [(), EVERY_NAME], ids=["whole", "cut"])
+def test_a_repository_that_one_side_deletes_and_the_other_only_looks_at_goes(shared, order, cuts):
     with shared.apart():
         deleting, looking = (shared.ann, shared.bob)[::order]
-        shutil.rmtree(deleting.path)
+        delete(deleting, DELETION_ORDERS["index-first"], cuts)
         looking.run("touch one; git status")
     assert (shared.ann.path.exists(), shared.conflicts()) == (False, [])
 
@@ -276,10 +354,12 @@ def test_a_repository_that_is_made_over_several_updates_joins_the_one_in_its_pla
     shared.settle_conflict()
 
 
-def test_two_clones_in_one_place_become_one(shared, pair):
+@pytest.mark.parametrize("cut", [";", "\n"], ids=["whole", "cut"])
+def test_two_clones_in_one_place_become_one(shared, pair, cut):
+    """Each clone's first URL begins with its own device's mountpoint."""
     with shared.apart():
         for clone, name, line in ((shared.ann, "ann", 1), (shared.bob, "bob", 9)):
-            clone.run("git clone -q . ../clone; git -C ../clone remote set-url origin ../repo")
+            clone.run(f"git clone -q . ../clone{cut} git -C ../clone remote set-url origin ../repo")
             clone.path = clone.path.with_name("clone")
             clone.run(commit(name, line=line))
     shared.prefix = f"{pair.here.name}/clone"

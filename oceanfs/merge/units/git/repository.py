@@ -18,10 +18,11 @@ from oceanfs.merge.units.git.logs import unite_lines, unite_stashes
 from oceanfs.merge.units.git.object_files import unite_objects
 from oceanfs.merge.units.git.plan import Plan
 from oceanfs.merge.units.git.refs import RefMerge
-from oceanfs.merge.units.git.state import Head
+from oceanfs.merge.units.git.state import MAX_FILE_BYTES, Head
 from oceanfs.merge.units.git.work_tree import WorkTreeRepair
 from oceanfs.merge.units.unit_merge import InodeEdits
 from oceanfs.volume.conflict import UNLISTED, ConflictRecord, DisplacedCheckout
+from oceanfs.volume.extents import read_content
 from oceanfs.volume.inode import Ino
 from oceanfs.volume.units.repository import HEAD, INDEX
 
@@ -130,14 +131,34 @@ class RepositoryMerge:
 
     def _plan_config(self) -> bool:
         """Plans the merge of the configuration. Returns False if it is left to become a conflict copy."""
-        plan = self._plan
-        if plan.is_unchanged_here(layout.CONFIG):
+        plan, earlier, copy = self._plan, self._sides.earlier, self._config_copy()
+        if copy is None and plan.is_unchanged_here(layout.CONFIG):
             plan.take([layout.CONFIG])
             return True
-        merged = merge_config(*(state.read(layout.CONFIG) for state in (plan.was, plan.mine, plan.other)))
-        if merged is not None and merged != plan.mine.read(layout.CONFIG):
+        base, mine, other = (state.read(layout.CONFIG) for state in (plan.was, plan.mine, plan.other))
+        if copy is not None:  # none of the copy was merged, so all that the writer changed since its base counts
+            start = earlier.base(copy)
+            base = b"" if start is None else read_content(earlier.node_store, start.content, 0, MAX_FILE_BYTES)
+        if (merged := merge_config(base, mine, other)) is None:
+            return False
+        if merged != mine:
             plan.write(layout.CONFIG, merged)
-        return merged is not None
+        if copy is not None:
+            plan.put(earlier.links(copy)[0].name, None)
+        return True
+
+    def _config_copy(self) -> Ino | None:
+        """Returns the conflict copy that holds the writer's configuration as it was, if the writer has not seen it."""
+        was, mine = self._plan.was.files, self._plan.mine.files
+        for name in mine.names():
+            ino = mine.ino(name)
+            if ino and (conflict := mine.records.conflict(ino)) and was.ino(name) is None:
+                is_theirs = conflict.device == self._sides.origin.device and mine.content(name) == was.content(
+                    conflict.name
+                )
+                if is_theirs and (conflict.name, conflict.copy_name) == (layout.CONFIG, name):
+                    return ino
+        return None
 
 
 def _detached_at(head: Head | None) -> Oid | None:

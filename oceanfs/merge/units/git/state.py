@@ -114,6 +114,17 @@ class GitState:
             return True
         return self.index(checkout).staged == other.index(checkout).staged
 
+    def is_remnant_of(self, whole: "GitState") -> bool:
+        """Whether this is `whole` in the midst of being deleted: nothing is new, and a file that git needs is gone."""
+        needed = list(layout.NEVER_DELETED)
+        with suppress(UnreadableRepository):
+            branch = (whole.loose(HEAD) or b"").removeprefix(_SYMBOLIC)
+            needed += [branch] if is_ref(branch) and self.tip(branch) != whole.tip(branch) else []
+        if not (gone := [path for path in needed if whole.files.file(path) and not self.files.file(path)]):
+            return False
+        had = whole.fingerprint()
+        return any(map(had.get, gone)) and self.fingerprint().items() <= had.items()
+
     def fingerprint(self) -> dict[bytes, object]:
         """Returns all that the directory holds, less what a read-only command may rewrite. It reads every inode."""
         found: dict[bytes, object] = dict(self.files.contents())

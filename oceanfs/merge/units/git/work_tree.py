@@ -29,6 +29,7 @@ class WorkTreeRepair:
     def __init__(self, sides: Sides, divergence: Divergence) -> None:
         self._sides, self._divergence, self._follows = sides, divergence, divergence.checkout.follows
         self._was, self._mine, self._other = divergence.was, divergence.mine, divergence.other
+        self.files = divergence.mine.files
         self._remover = ChangeRemover(sides, divergence)
         self._undone = divergence.committed | divergence.behind if divergence.checkout.has_diverged else set[bytes]()
         """The writer's paths that are to be as if it had never changed them."""
