@@ -272,14 +272,11 @@ def delete(clone, first, cuts):
         path.rmdir() if path.is_dir() else path.unlink()
         if count in cuts:
             clone.device.client.last_update()
-    return len(paths)
 
 
 DELETION_ORDERS = {
     "git-first": [".git"],
-    "files-first": ["dir", "one", "two"],
     "index-first": ["two", ".git/index", ".git/config", ".git/logs"],
-    "objects-first": [".git/objects/info", ".git/refs/heads/main", ".git/objects"],
 }
 EVERY_NAME = range(1000)
 

@@ -9,7 +9,7 @@ MAIN = b""
 HEAD_LOG = b"logs/HEAD"
 PACKED_REFS, CONFIG, LOGS, STASH, BRANCHES = b"packed-refs", b"config", b"logs/", b"refs/stash", b"refs/heads/"
 
-NEVER_DELETED = (CONFIG, b"index", PACKED_REFS, HEAD_LOG)
+NEVER_DELETED = (CONFIG, b"index", PACKED_REFS, HEAD_LOG, b"info/refs")
 """Git replaces these files, but no everyday command of its own deletes them."""
 SETTINGS = (b"config.worktree", b"info/sparse-checkout")
 """These files belong to one checkout, whatever commit that has."""

@@ -80,11 +80,13 @@ class WorkTreeRepair:
         self._forget_deletions(editor.files)
 
     def _their_conflicts(self, result: Directory) -> Iterator[tuple[Ino, bytes, ConflictRecord]]:
-        ours = self._sides.ours
+        """Yields the writer's conflicts. If it deleted the checkout, those that our edits raised against that count."""
+        ours, is_deleted = self._sides.ours, self._divergence.checkout.other is None
         for ino in ours.conflicted():
-            conflict = ours.conflict(ino)
-            if conflict and conflict.device == self._sides.origin.device and (path := result.path_to(ino)):
-                yield ino, path, conflict
+            if (conflict := ours.conflict(ino)) and (path := result.path_to(ino)):
+                is_restored = is_deleted and conflict.copy_name is None and path in self._undone
+                if is_restored or conflict.device == self._sides.origin.device:
+                    yield ino, path, conflict
 
     def _their_copies(self, result: Directory) -> _Copies:
         """Returns the conflict copies of the writer's files that it has not seen, by the path of the original."""
