@@ -56,9 +56,9 @@ class ByzantineElection(BaseElection):
     def _assert_keeps_promises(self, said: Statement) -> None:
         super()._assert_keeps_promises(said)
         (own,) = self.promises_of(said.units)
-        if said.act is Act.VOTE and own.ratified_round is not None and own.ratified != said.candidate:
+        if said.act is Act.VOTE and own.ratified_round is not None and own.ratified_round < said.round:
             winners = [self._winner(round) for round in self._votes if round > own.ratified_round]
-            assert said.candidate in winners, "A ratification binds until another candidate wins a later round."
+            assert said.candidate in (own.ratified, *winners), "A ratification binds until a rival wins a later round."
 
     def _choice(self, own: Promise) -> Vguid | None:
         if self.round == 0:

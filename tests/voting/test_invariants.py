@@ -34,3 +34,9 @@ def test_a_roster_that_loses_or_doubles_units_is_noticed_unless_it_came_so(units
     assert_conserved(unsound, unsound)
     with pytest.raises(AssertionError, match="exactly one holder"):
         assert_conserved(sound, unsound)
+
+
+def test_a_forgotten_ratification_that_comes_back_without_its_vote_trips_no_assertion():
+    four = Group(byzantine=True, a=1, b=1, c=1, d=1)
+    election = four.ballot("a", [LOW], heard=[four.says("a", Act.RATIFY, HIGH, 0)])
+    assert election.advance(0, four.units("abcd")).statements

@@ -55,6 +55,10 @@ def test_an_honest_peer_is_not_dropped_for_an_update_whose_writer_has_just_been_
     assert outcome_of(seed).counts["commits"]
 
 
+def test_no_assertion_fails_when_a_peer_relays_a_ratification_that_this_device_does_not_remember():
+    assert outcome_of(5944).counts[Lie.TWO_RATIFICATIONS]
+
+
 def test_the_promises_are_kept_with_real_signatures():
     assert sum(outcome_of(seed, real_signatures=True).elections for seed in range(10)) >= 10
 
