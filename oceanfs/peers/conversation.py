@@ -39,6 +39,7 @@ class Conversation:
         try:
             while True:
                 message = await self._peer.channel.receive()
+                await trio.lowlevel.checkpoint_if_cancelled()  # It may be about a history that was just abandoned.
                 if (handler := self._handlers.get(type(message))) is None:
                     raise Malformed(f"A {type(message).__name__} came out of turn.")
                 handler(message)
