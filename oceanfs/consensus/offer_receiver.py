@@ -2,8 +2,6 @@
 
 from collections.abc import Sequence
 
-import trio
-
 from oceanfs.consensus.elections import Elections
 from oceanfs.encoding.shapes import Malformed
 from oceanfs.history.update import is_from_writer
@@ -64,8 +62,8 @@ class OfferReceiver:
         """Fetches the blocks of checked offers, then accepts those that are still wanted, and returns them."""
         wanted = list(filter(self.is_wanted, offers))
         await self._replicator.acquire(wanted, source, may_give_up=not any(map(self._may_have_expired_base, wanted)))
-        # Following a new generation ends every connection, and what came over one before that could never commit.
-        await trio.lowlevel.checkpoint_if_cancelled()
+        if source is not None and source.scope.cancel_called:
+            return []  # This device may have followed a new generation, in which these could never commit.
         wanted = list(filter(self.is_wanted, offers))
         may_write = self._ledger.roster.may_write  # a writer may have been demoted while its blocks came
         wanted = [offer for offer in wanted if isinstance(offer, Candidate) or may_write(offer.update.body.writer)]

@@ -39,7 +39,8 @@ class Conversation:
         try:
             while True:
                 message = await self._peer.channel.receive()
-                await trio.lowlevel.checkpoint_if_cancelled()  # It may be about a history that was just abandoned.
+                if self._peer.scope.cancel_called:  # The message may be about a history that was just abandoned.
+                    return
                 if (handler := self._handlers.get(type(message))) is None:
                     raise Malformed(f"A {type(message).__name__} came out of turn.")
                 handler(message)
