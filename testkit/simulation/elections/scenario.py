@@ -31,7 +31,8 @@ from testkit.simulation.storm import Storm
 from testkit.simulation.tasks import on_virtual_clock
 from testkit.simulation.world import Host, World
 
-MAX_EVENTS = 50_000
+MAX_EVENTS = 200_000
+"""A run that needs more is taken for a livelock. Eleven devices with a liar among them can need over 50,000."""
 PATIENCE_S = 3600
 PATIENCE_IN_PAIRS_S = 30 * 86_400
 _SIGNS_OF_LIFE = (
