@@ -233,7 +233,7 @@ class Device:
         self._rights_at_start = self._rights()
 
     def _protocols_for(self, peer: Peer) -> list[PeerProtocol]:
-        """Their news is sent in this order, which lets the peer use each message as it comes."""
+        """Returns one peer's protocols in the order in which they send, so that it can use each message as it comes."""
         store, ledger, peers, fetcher, replicator = self.store, self.ledger, self.peers, self.fetcher, self.replicator
         feed = PeerFeed(self.id, peer, ledger, peers, self.tree, self.heartbeats, self.backfill, self._deltas)
         pushed = PushedBlocks(store)
@@ -310,12 +310,12 @@ class Device:
         if self.ledger.is_halted:
             raise OceanError("Commits are halted, since the volume has forked; `oceanfs-ctl status` says what to do.")
 
-    def strict(self) -> StrictCalls:
-        self.readable()
+    def require_strict_calls(self) -> StrictCalls:
+        self.require_workspace()
         assert self.strict_calls is not None
         return self.strict_calls
 
-    def readable(self) -> Workspace:
+    def require_workspace(self) -> Workspace:
         if self.workspace is None:
             raise OceanError("This is a storage device, which has no key and sees no files; do that on another device.")
         return self.workspace
@@ -326,7 +326,7 @@ class Device:
                 nursery.start_soon(supervise, task.__qualname__, partial(self._unless_keyless, task))
 
     async def _unless_keyless(self, task: Task) -> None:
-        """One that has just become a storage device may get versions of the next key epoch before it starts anew."""
+        """Runs the task. A device just demoted to storage cannot decrypt new versions, so it waits to be made anew."""
         try:
             await task()
         except Malformed:

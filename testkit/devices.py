@@ -21,7 +21,7 @@ import pytest
 
 from oceanfs import Client
 from oceanfs.api.files import Conflict
-from oceanfs.api.location import mounts
+from oceanfs.api.mount_table import mounts
 from oceanfs.api.protocol import socket_address
 from oceanfs.api.status import Status
 from oceanfs.statedir import enrolment

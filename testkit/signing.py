@@ -10,7 +10,7 @@ from oceanfs.blocks.names import SealedRoot, name_for
 from oceanfs.history.invitation import Admission, Invitation
 from oceanfs.history.motion import Motion, MotionAction
 from oceanfs.history.roster import Member, Role, Roster, aguid_for
-from oceanfs.history.units import ALL_UNITS, Units
+from oceanfs.history.units import ALL_UNITS, WeightUnits
 from oceanfs.history.update import Update
 from oceanfs.history.vector import Vector
 from oceanfs.history.version import AppliedUpdate, RosterChange, Tip, VersionRecord
@@ -30,12 +30,12 @@ def root(content: bytes) -> SealedRoot:
     return SealedRoot(name_for(content), bytes(48))
 
 
-def member(name: str, units: Units, role: Role) -> Member:
+def member(name: str, units: WeightUnits, role: Role) -> Member:
     keys = identity(name)
     return Member(keys.id, name, role, units, keys.exchange_key, b"secret" if role.holds_key else b"", None)
 
 
-def holdings(weights: Sequence[int]) -> list[Units]:
+def holdings(weights: Sequence[int]) -> list[WeightUnits]:
     """All the currency, shared in proportion to `weights`. The first holder gets what the division leaves."""
     sizes = [len(ALL_UNITS) * weight // sum(weights) for weight in weights]
     sizes[0] += len(ALL_UNITS) - sum(sizes)

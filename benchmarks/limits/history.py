@@ -25,7 +25,7 @@ def write_versions(state: StateDirectory, directory: str, names: Sequence[str], 
 
 
 async def _write(device: Device, directory: str, names: Sequence[str], versions: int) -> None:
-    folder, now_ns = device.readable(), time.time_ns()
+    folder, now_ns = device.require_workspace(), time.time_ns()
     working, empty = folder.working, Inode(stat.S_IFREG | 0o644, MOUNTING_USER, MOUNTING_USER, now_ns, now_ns, now_ns)
     parent = working.names.create(Link(ROOT, directory.encode()), own_directory(now_ns))
     files = [working.names.create(Link(parent, name.encode()), empty) for name in names]

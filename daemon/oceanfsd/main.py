@@ -9,7 +9,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from oceanfs.api.lifecycle import Mount
-from oceanfs.api.location import default_state
+from oceanfs.api.mount_table import default_state
 from oceanfs.errors import OceanError, as_sentence
 from oceanfs.statedir.directory import InUse, StateDirectory
 from oceanfs.statedir.launch import BUSY, READY

@@ -13,7 +13,7 @@ from oceanfs.commands.status.archive_health import ArchiveHealthCache
 from oceanfs.commands.status.report import status_of
 from oceanfs.device import Device
 from oceanfs.filesystem.latency import BOUNDS_S, LATENCIES
-from oceanfs.ledger.ledger import Settled
+from oceanfs.ledger.ledger import CommittedUpdates
 
 MEDIA_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 COMMIT_BOUNDS_S = (0.003, 0.01, 0.03, 0.1, 0.3, 1, 3, 10, 60, 600, 3600, 86_400)
@@ -59,7 +59,7 @@ class Metrics:
     def _age_s(self, time_ns: int) -> float:
         return max(self._device.peers.time_ns(self._device.ledger.tip) - time_ns, 0) / 1e9
 
-    def _note_commit(self, settled: Settled) -> None:
+    def _note_commit(self, settled: CommittedUpdates) -> None:
         for _, update in settled:
             if update.body.writer == self._device.id:
                 self._commits.observe(self._age_s(update.body.time_ns))

@@ -4,7 +4,7 @@ import os
 from dataclasses import dataclass
 
 from oceanfs.api.library_results import Version
-from oceanfs.api.location import volume_path
+from oceanfs.api.mount_table import volume_path
 from oceanfs.errors import Invalid
 from oceanfs.volume.where import Where, whole
 

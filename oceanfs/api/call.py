@@ -9,7 +9,7 @@ from select import POLLIN, POLLOUT
 from typing import Any, Generic, TypeVar
 
 from oceanfs import errors
-from oceanfs.api.location import default_state
+from oceanfs.api.mount_table import default_state
 from oceanfs.api.protocol import (
     LENGTH_BYTES,
     MAX_REQUEST_BYTES,

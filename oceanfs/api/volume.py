@@ -11,7 +11,7 @@ from oceanfs.api import operations
 from oceanfs.api.arguments import AnyPath, At
 from oceanfs.api.call import HostPath
 from oceanfs.api.library_results import Event, Version
-from oceanfs.api.location import default_state
+from oceanfs.api.mount_table import default_state
 from oceanfs.api.operations import WatchCursor
 from oceanfs.api.steps import Steps, run_blocking, run_in_trio
 

@@ -22,7 +22,7 @@ _CAUSES = {
 
 
 class MemberTarget:
-    """Keeps objects on a member. That knows this device's folder, so only the last step of a key is sent."""
+    """Stores objects on another member. The member knows this device's folder, so only a key's last part is sent."""
 
     def __init__(self, fragments: FragmentStore, device: DeviceId) -> None:
         self._fragments, self._device, self._turns = fragments, device, trio.Semaphore(MAX_REQUESTS // 4)

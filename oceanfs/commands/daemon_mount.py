@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 import trio
 
 from oceanfs.api.lifecycle import Mount
-from oceanfs.api.location import mount_source, mounts
+from oceanfs.api.mount_table import mount_source, mounts
 from oceanfs.api.status import Caution
 from oceanfs.device import Device
 from oceanfs.errors import OceanError
@@ -56,7 +56,11 @@ class DaemonMount:
 
     async def mount(self, request: Mount, *, is_again: bool = False) -> None:
         """With `is_again` it covers files that a program wrote since the last mount, rather than refuse to mount."""
-        workspace, mountpoint, allow_other = self._device.readable(), Path(request.mountpoint), request.allow_other
+        workspace, mountpoint, allow_other = (
+            self._device.require_workspace(),
+            Path(request.mountpoint),
+            request.allow_other,
+        )
         check_fuse(allow_other=allow_other)
         from oceanfs.mount.session import MountOptions, MountSession
 
@@ -76,7 +80,7 @@ class DaemonMount:
             mounted = [each.mountpoint for each in mounts()]
             prepare_mountpoint(mountpoint, self._state.path, mounted, allow_other=allow_other, may_cover=is_again)
             os.makedirs(mountpoint, exist_ok=True)
-            session = MountSession(workspace, self._device.strict(), options)
+            session = MountSession(workspace, self._device.require_strict_calls(), options)
             with os.scandir(mountpoint) as beneath:
                 session.attach()
                 self._covers_files = next(beneath, None) is not None
@@ -94,7 +98,7 @@ class DaemonMount:
                 await self._session.unmount(force=force)
                 if not force:
                     # Under the lock: a daemon that ends with its mount waits for that, and so answers first.
-                    await self._device.readable().publisher.make_durable()
+                    await self._device.require_workspace().publisher.make_durable()
         return True
 
     async def unmount_to_retire(self) -> None:

@@ -21,7 +21,7 @@ async def until_committed(
     with trio.move_on_after(COMMIT_WAIT_S if device.can_commit else 0):
         await device.motions.outcome(motion)
     if motion in device.motions.waiting():
-        raise OceanError(f"{promise} only when a quorum of voters has committed it; see `oceanfs-ctl status`.")
+        raise OceanError(f"{promise} only when a majority of voters has committed it; see `oceanfs-ctl status`.")
     if not device.ledger.chain.is_applied(motion.id):
         device.motions.check(motion.body.action)
         raise OceanError("The volume changed meanwhile, and that came to nothing; try again.")

@@ -7,7 +7,7 @@ import re
 
 import trio
 
-from oceanfs.api.location import encode_path
+from oceanfs.api.mount_table import encode_path
 from oceanfs.api.settings import Configure
 from oceanfs.commands.archive.planning import apply_archive_settings
 from oceanfs.commands.handlers import Context, handles
@@ -84,7 +84,7 @@ async def configure(context: Context, request: Configure) -> None:
         if request.key == "metrics":
             await context.metrics.move_to(_metrics_address(settings), insist=True)
         if request.key in VOLUME_KEYS:
-            workspace, setting = context.device.readable(), Setting(request.key)
+            workspace, setting = context.device.require_workspace(), Setting(request.key)
             await workspace.fetcher.retrying(workspace.settings.write, setting, settings.for_the_volume()[setting])
         await apply_settings(context, settings)
         file.save()

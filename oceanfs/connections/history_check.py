@@ -7,7 +7,7 @@ from oceanfs.encoding.records import encode
 from oceanfs.encoding.shapes import Malformed
 from oceanfs.history.chain import MissingVersion
 from oceanfs.net.channel import HANDSHAKE_TIMEOUT_S, Channel
-from oceanfs.net.messages import BranchPart, Hello, Landmarks
+from oceanfs.net.messages import BranchPart, DivergentHistory, Hello
 from oceanfs.voting.version_run import Commit
 
 COMPARE_TIMEOUT_S = 600
@@ -21,7 +21,7 @@ async def agree_on_history(forks: ForkHandler, channel: Channel, own: Hello, the
         elif own.tip > theirs.tip:
             differ, marks = forks.may_differ_from(theirs), None
             if not differ:
-                await channel.send(Landmarks(()))
+                await channel.send(DivergentHistory(()))
         else:
             marks = await _landmarks_from(channel)
             differ = bool(marks.marks)
@@ -40,13 +40,15 @@ async def agree_on_history(forks: ForkHandler, channel: Channel, own: Hello, the
     return False
 
 
-async def _landmarks_from(channel: Channel) -> Landmarks:
-    if not isinstance(message := await channel.receive(), Landmarks):
+async def _landmarks_from(channel: Channel) -> DivergentHistory:
+    if not isinstance(message := await channel.receive(), DivergentHistory):
         raise Malformed("A member did not say which history it has.")
     return message
 
 
-async def _send_branch(forks: ForkHandler, channel: Channel, marks: Landmarks, lacking: list[MissingVersion]) -> None:
+async def _send_branch(
+    forks: ForkHandler, channel: Channel, marks: DivergentHistory, lacking: list[MissingVersion]
+) -> None:
     """Sends this device's branch as far as any gap. A gap must not keep it from following the other history."""
     try:
         for commit in forks.branch_for(marks):

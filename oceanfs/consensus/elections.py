@@ -12,7 +12,7 @@ from oceanfs.blocks.table import ScratchTable
 from oceanfs.consensus.eligibility import VotingEligibility
 from oceanfs.errors import NotAllowed
 from oceanfs.history.transfer import Transfer
-from oceanfs.history.units import Units
+from oceanfs.history.units import WeightUnits
 from oceanfs.history.update import Update
 from oceanfs.history.version import Tip, Vguid
 from oceanfs.keys.identity import DeviceId, Identity
@@ -57,11 +57,11 @@ class Elections:
         return self._ledger.tip.number + self._election.has_ratified
 
     @property
-    def voting_units(self) -> Units:
+    def voting_units(self) -> WeightUnits:
         """The units that this device may vote with now."""
-        return self._election.units if self._may_vote() else Units()
+        return self._election.units if self._may_vote() else WeightUnits()
 
-    def transfer(self, receiver: DeviceId, units: Units, *, is_loan: bool) -> None:
+    def transfer(self, receiver: DeviceId, units: WeightUnits, *, is_loan: bool) -> None:
         """Hands units to another member. The transfer is durable before any peer can be sent it."""
         if not self._may_vote():
             raise NotAllowed(
@@ -71,7 +71,7 @@ class Elections:
         clone_detector = self._eligibility.clone_detector
         if not self._ledger.add_transfer(transfer, [clone_detector.row_for_next_vote()], durably=True):
             raise NotAllowed(
-                f"This device has moved weight {MAX_UNRECORDED} times since it last met a quorum; connect to one first."
+                f"This device has moved weight {MAX_UNRECORDED} times since it met a majority; connect to one first."
             )
         clone_detector.note_vote_durable()
         self._wake()

@@ -7,7 +7,7 @@ import time
 from oceanfs.blocks.store import RowChange, Store
 from oceanfs.blocks.table import Table
 from oceanfs.history.renewal import Renewal, is_from_member
-from oceanfs.history.units import Units
+from oceanfs.history.units import WeightUnits
 from oceanfs.keys.identity import DeviceId, Identity
 from oceanfs.keys.signed import Digest, Signed, sign
 from oceanfs.ledger.clone_detector import CloneDetector
@@ -59,7 +59,7 @@ class VotingEligibility:
         self._caught_up_with.update(peer.id for peer in self._peers.all() if peer.reported_tip == tip.number)
         return not self.is_displaced and not self.awaited_members() and not tip.roster.is_quorum(self.remaining_units())
 
-    def remaining_units(self) -> Units:
+    def remaining_units(self) -> WeightUnits:
         """Returns the units of the voters that are not known to abstain."""
         roster = self._ledger.holdings.roster
         return roster.units_of(voter.id for voter in roster.voters if voter.id not in self.renewals)

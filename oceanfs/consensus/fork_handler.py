@@ -14,7 +14,7 @@ from oceanfs.keys.identity import DeviceId
 from oceanfs.keys.signed import Signed
 from oceanfs.ledger.ledger import Ledger
 from oceanfs.ledger.motions import Motions
-from oceanfs.net.messages import Forked, Hello, Landmark, Landmarks
+from oceanfs.net.messages import DivergentHistory, Forked, Hello, Landmark
 from oceanfs.voting.version_run import Commit, InvalidRun, check_commit
 
 log = logging.getLogger(__name__)
@@ -61,14 +61,14 @@ class ForkHandler:
             self.disagrees_with(version.body.number, version.id) for version in commit.versions
         )
 
-    def landmarks(self) -> Landmarks:
+    def landmarks(self) -> DivergentHistory:
         """Names versions that are ever further apart, from the tip back to version 0."""
         tip = self._ledger.tip.number
         numbers = sorted({max(tip + 1 - (1 << power), 0) for power in range(tip.bit_length() + 1)})
         versions = filter(None, map(self._ledger.chain.find, numbers))
-        return Landmarks(tuple(Landmark(each.body.number, each.id) for each in versions))
+        return DivergentHistory(tuple(Landmark(each.body.number, each.id) for each in versions))
 
-    def branch_for(self, theirs: Landmarks) -> Iterator[Commit]:
+    def branch_for(self, theirs: DivergentHistory) -> Iterator[Commit]:
         """Yields the commits from the last common landmark to beyond the fork, and on to this generation's start."""
         ledger, marks = self._ledger, theirs.marks
         shared = (m.number for m in marks if (own := ledger.chain.find(m.number)) and own.id == m.vguid)

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from oceanfs.errors import OceanError
 from oceanfs.history.roster import Member, Role
-from oceanfs.history.units import Units
+from oceanfs.history.units import WeightUnits
 from oceanfs.history.version import RosterChange
 from oceanfs.keys.identity import Identity
 from oceanfs.keys.secret import VolumeSecret
@@ -28,7 +28,9 @@ def take_over(identity: Identity, key: Identity, ledger: Ledger, name: str | Non
             "heard from the others; use another key, or run this on another device."
         )
     secret = VolumeSecret.unwrapped(known.wrapped_secret, key, tip.volume, tip.roster.earlier_secrets)
-    heirs = [] if name is None else [Member(identity.id, name, Role.ADMIN, Units(), identity.exchange_key, b"", None)]
+    heirs = (
+        [] if name is None else [Member(identity.id, name, Role.ADMIN, WeightUnits(), identity.exchange_key, b"", None)]
+    )
     change = RosterChange(replace(tip.roster, members=(*tip.roster.members, *heirs)), None, recovered_by=identity.id)
     change = replace(change, roster=with_secrets(amended(tip, change), tip, secret))
     now_ns, root = max(time.time_ns(), 0), tip.version.body.root

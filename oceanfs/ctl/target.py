@@ -7,7 +7,7 @@ from pathlib import Path
 import click
 
 from oceanfs.api.call import ControlClient
-from oceanfs.api.location import default_state, mount_holding, volume_path, working_directory
+from oceanfs.api.mount_table import default_state, mount_holding, volume_path, working_directory
 from oceanfs.ctl.output import remark
 from oceanfs.errors import OceanError
 from oceanfs.statedir.directory import StateDirectory

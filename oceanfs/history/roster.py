@@ -13,7 +13,7 @@ from oceanfs.encoding.records import encode
 from oceanfs.encoding.shapes import Malformed
 from oceanfs.errors import OceanError
 from oceanfs.history.policy import RetentionPolicy, ThinningPass
-from oceanfs.history.units import NO_UNITS, TOTAL_UNITS, Units, union
+from oceanfs.history.units import NO_UNITS, TOTAL_UNITS, WeightUnits, union
 from oceanfs.keys.identity import DeviceId, ExchangeKey
 from oceanfs.keys.signed import Digest
 
@@ -63,7 +63,7 @@ class Member:
     id: DeviceId
     name: str
     role: Role
-    units: Units
+    units: WeightUnits
     exchange_key: ExchangeKey
     wrapped_secret: bytes
     """The key epoch's secret, encrypted for this member alone. It is empty for a storage device."""
@@ -71,7 +71,7 @@ class Member:
     """The invitation that this member used up. The founder has none."""
     lazy: bool = False
     """A lazy member keeps only what it uses, so it cannot vote: a vote promises to hold the version."""
-    lent: Units = NO_UNITS
+    lent: WeightUnits = NO_UNITS
     """The units that this member owns and others hold for now."""
     transfers: int = 0
     """How many of this member's transfers are recorded."""
@@ -116,7 +116,7 @@ class Roster:
     expected_voters: int = 0
     retention: RetentionPolicy = field(default_factory=RetentionPolicy)
     thinnings: tuple[ThinningPass, ...] = ()
-    """These passes were made when the policy changed. They tell a newcomer what is gone."""
+    """The passes made when the retention policy changed. A newcomer learns from them which versions are gone."""
 
     @cached_property
     def id(self) -> Digest:
@@ -141,13 +141,13 @@ class Roster:
         return [member for member in self.members if (member.units or member.lent) and self.owned_by(member.id)]
 
     @cached_property
-    def _on_loan(self) -> Units:
+    def _on_loan(self) -> WeightUnits:
         return union(member.lent for member in self.members)
 
-    def owned_by(self, device: DeviceId) -> Units:
+    def owned_by(self, device: DeviceId) -> WeightUnits:
         return (self[device].units - self._on_loan) | self[device].lent
 
-    def is_quorum(self, units: Units) -> bool:
+    def is_quorum(self, units: WeightUnits) -> bool:
         return 3 * len(units) > 2 * TOTAL_UNITS if self.byzantine else units.is_majority
 
     def with_member(self, member: Member) -> "Roster":
@@ -186,5 +186,5 @@ class Roster:
         member = self.record_of(device)
         return device.hex()[:8] if member is None else member.name
 
-    def units_of(self, devices: Iterable[DeviceId]) -> Units:
+    def units_of(self, devices: Iterable[DeviceId]) -> WeightUnits:
         return union(self[device].units for device in devices if device in self)

@@ -5,16 +5,16 @@ from typing import ClassVar
 
 from oceanfs.encoding.shapes import Malformed
 from oceanfs.history.roster import Aguid
-from oceanfs.history.units import Units
+from oceanfs.history.units import WeightUnits
 from oceanfs.keys.identity import DeviceId
 from oceanfs.keys.signed import Digest
 
 
 @dataclass(frozen=True, slots=True)
 class Promise:
-    """What some units have said in one election, which binds whoever holds them."""
+    """The votes already cast with some weight in one election. Whoever receives that weight is bound by them."""
 
-    units: Units
+    units: WeightUnits
     round: int = 0
     has_voted: bool = False
     """Whether the units have voted in `round`."""
@@ -41,7 +41,7 @@ class Transfer:
     serial: int
     """This is one more than the serial of the giver's last transfer."""
     receiver: DeviceId
-    units: Units
+    units: WeightUnits
     is_loan: bool
     promises: tuple[Promise, ...]
 

@@ -11,7 +11,7 @@ TOTAL_UNITS = 10395
 
 
 @dataclass(frozen=True)
-class Units:
+class WeightUnits:
     """A set of units of Deno's currency, stored as where its runs start and stop: (0, 3, 7, 8) is 0, 1, 2 and 7."""
 
     edges: tuple[int, ...] = ()
@@ -21,7 +21,7 @@ class Units:
         if len(edges) % 2 or list(edges) != sorted(set(edges)) or (edges and edges[-1] > TOTAL_UNITS):
             raise Malformed("A set of currency units is out of order.")
 
-    def _with_bits(self, bits: int, other: "Units") -> "Units":
+    def _with_bits(self, bits: int, other: "WeightUnits") -> "WeightUnits":
         """Returns the set with these bits. Most results are empty or an operand, and need no new object."""
         if not bits:
             return NO_UNITS
@@ -33,7 +33,7 @@ class Units:
         while flips:
             edges.append(flips.bit_length() - 1)
             flips ^= 1 << edges[-1]
-        units = Units(tuple(reversed(edges)))
+        units = WeightUnits(tuple(reversed(edges)))
         vars(units)["bits"] = bits
         return units
 
@@ -47,35 +47,35 @@ class Units:
     def __len__(self) -> int:
         return sum(self.edges[1::2]) - sum(self.edges[::2])
 
-    def __or__(self, other: "Units") -> "Units":
+    def __or__(self, other: "WeightUnits") -> "WeightUnits":
         return self._with_bits(self.bits | other.bits, other)
 
-    def __and__(self, other: "Units") -> "Units":
+    def __and__(self, other: "WeightUnits") -> "WeightUnits":
         return self._with_bits(self.bits & other.bits, other)
 
-    def __sub__(self, other: "Units") -> "Units":
+    def __sub__(self, other: "WeightUnits") -> "WeightUnits":
         return self._with_bits(self.bits ^ (self.bits & other.bits), other)
 
-    def __le__(self, other: "Units") -> bool:
+    def __le__(self, other: "WeightUnits") -> bool:
         return self.bits & other.bits == self.bits
 
     @property
     def is_majority(self) -> bool:
         return 2 * len(self) > TOTAL_UNITS
 
-    def first(self, count: int) -> "Units":
+    def first(self, count: int) -> "WeightUnits":
         edges: list[int] = []
         for start, stop in zip(self.edges[::2], self.edges[1::2], strict=True):
             if count > 0:
                 edges += start, min(stop, start + count)
                 count -= stop - start
-        return Units(tuple(edges))
+        return WeightUnits(tuple(edges))
 
 
-NO_UNITS, ALL_UNITS = Units(), Units((0, TOTAL_UNITS))
+NO_UNITS, ALL_UNITS = WeightUnits(), WeightUnits((0, TOTAL_UNITS))
 
 
-def union(sets: Iterable[Units]) -> Units:
+def union(sets: Iterable[WeightUnits]) -> WeightUnits:
     bits, last = 0, NO_UNITS
     for last in sets:
         bits |= last.bits

@@ -17,7 +17,7 @@ class Accusations:
 
     def __init__(self, store: Store, ledger: Ledger) -> None:
         self._store, self._ledger = store, ledger
-        self._table = Table(store, "perjury", Equivocation)
+        self._table = Table(store, "perjury", Equivocation)  # the name is part of the stored format
         self._proofs = {proof.said.voter: proof for proof in self._table.values()}
 
     def against_members(self) -> list[Equivocation]:

@@ -26,7 +26,7 @@ from oceanfs.voting.currency import assert_conserved
 from oceanfs.voting.holdings import Holdings
 from oceanfs.voting.version_run import Commit, InvalidRun, check_commit
 
-Settled = list[tuple[Signed[VersionRecord], Signed[Update]]]
+CommittedUpdates = list[tuple[Signed[VersionRecord], Signed[Update]]]
 
 
 MIN_SKIPPED_VERSIONS = 16
@@ -57,10 +57,10 @@ class Ledger:
         self._certificates = Table(store, "certificate", Certificate)
         self._transfers = Table(store, "transfers", tuple[Signed[Transfer], ...])
         self.holdings = Holdings(self.tip, self._transfers.get() or ())
-        self.listeners: list[Callable[[Settled], object]] = []
+        self.listeners: list[Callable[[CommittedUpdates], object]] = []
         """These are called at once after each commit, with the pending updates that it applied."""
-        self.recorders: list[Callable[[Settled], Iterable[RowChange]]] = []
-        """These are called just before each commit, with the same. The rows that they return are written with it."""
+        self.recorders: list[Callable[[CommittedUpdates], Iterable[RowChange]]] = []
+        """These are called just before each commit, with the updates that it applies. It writes their rows too."""
         self.changed = Signal()
         """Fires when the history changes, or anything that waits to enter it: an update, a motion or an admission."""
         self._halts = Table(store, "fork", _Halt)
@@ -253,7 +253,7 @@ class Ledger:
     def _row_for(self, commit: Commit) -> RowChange:
         return self._certificates.put(number_key(commit.versions[-1].body.number), commit.certificate)
 
-    def _moved_on(self, commit: Commit, settled: Settled) -> None:
+    def _moved_on(self, commit: Commit, settled: CommittedUpdates) -> None:
         """Leaves the row of transfers as it is, since those that are recorded or cancelled drop out when it is read."""
         self._latest, self.holdings = commit, Holdings(self.tip, self.holdings.transfers)
         self.changed.fire()

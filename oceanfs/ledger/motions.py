@@ -62,7 +62,7 @@ class Motions:
         if (waiting := self.own(action)) is not None:
             return waiting
         if not self.hear(motion := sign(self._identity, self.check(action))):
-            raise NotAllowed(f"This device has {MAX_PER_MOVER} changes waiting for a quorum; connect to one first.")
+            raise NotAllowed(f"This device has {MAX_PER_MOVER} changes waiting for a majority; connect to one first.")
         return motion
 
     def move_again(self, motions: Iterable[Signed[Motion]]) -> None:

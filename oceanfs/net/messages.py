@@ -270,8 +270,8 @@ class Landmark:
 
 
 @dataclass(frozen=True, slots=True)
-class Landmarks:
-    """The two histories differ. The receiver is to send its own, from the last of these versions that it has."""
+class DivergentHistory:
+    """Lists some of the sender's versions, so that the receiver can send its history from the last that they share."""
 
     marks: tuple[Landmark, ...]
 
@@ -282,7 +282,7 @@ class Landmarks:
 
 @dataclass(frozen=True, slots=True)
 class BranchPart:
-    """One commit of the answer to `Landmarks`. None ends the answer."""
+    """One commit of the answer to `DivergentHistory`. None ends the answer."""
 
     commit: Commit | None
 
@@ -421,7 +421,7 @@ class RoutedEnvelope:
 Message = (
     Challenge | Proof | Hello | Unrecognised | Refusal | Join | Genesis | KnownAddresses | ProgressReport | NewUpdate
     | Candidate | NewStatement | Commit | WantBlocks | Blocks | Probe | ProbeReply | NewRenewal | NewLinks
-    | HeartbeatRequest | HeartbeatReply | NewTransfer | NewMotion | Dismissed | Confirm | Confirmed | Landmarks
+    | HeartbeatRequest | HeartbeatReply | NewTransfer | NewMotion | Dismissed | Confirm | Confirmed | DivergentHistory
     | BranchPart | Forked | Equivocation | OrphanedWork | Attach | Placed | Refused | Detach | Frozen | BlockPush
     | NewHeartbeat | WantHeartbeats | Invalidation | SkippingCommit | PinnedVersion | HistoryRequest | HistoryReply
     | HoldRequest | HoldReply | PutObject | GetObject | ListObjects | DeleteObject | ObjectReply | RoutedEnvelope
@@ -432,7 +432,7 @@ _BY_TAG: dict[int, type[Message]] = {
     1: Challenge, 2: Proof, 3: Hello, 4: Unrecognised, 5: Refusal, 6: Join, 7: Genesis, 8: KnownAddresses,
     9: ProgressReport, 10: NewUpdate, 11: Candidate, 12: NewStatement, 13: Commit, 14: WantBlocks, 15: Blocks,
     16: Probe, 17: ProbeReply, 18: NewRenewal, 19: NewLinks, 20: HeartbeatRequest, 21: HeartbeatReply, 22: NewTransfer,
-    23: NewMotion, 24: Dismissed, 25: Confirm, 26: Confirmed, 27: Landmarks, 28: BranchPart, 29: Forked,
+    23: NewMotion, 24: Dismissed, 25: Confirm, 26: Confirmed, 27: DivergentHistory, 28: BranchPart, 29: Forked,
     30: Equivocation, 31: Attach, 32: Placed, 33: Refused, 34: Detach, 35: Frozen, 36: BlockPush, 37: NewHeartbeat,
     38: WantHeartbeats, 39: Invalidation, 40: SkippingCommit, 41: PinnedVersion, 42: HistoryRequest, 43: HistoryReply,
     44: OrphanedWork, 45: HoldRequest, 46: HoldReply, 47: PutObject, 48: GetObject, 49: ListObjects, 50: DeleteObject,

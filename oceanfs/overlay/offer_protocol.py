@@ -31,7 +31,7 @@ Adopt = Callable[[OrphanedWork, Peer], Awaitable[object]]
 
 
 class OfferProtocol(PeerProtocol):
-    """Announces this device's work in progress to a peer, a window at a time, and queues what the peer announces."""
+    """Announces pending updates and candidates to a peer, a window at a time, and queues what the peer announces."""
 
     def __init__(
         self,

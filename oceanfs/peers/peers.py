@@ -12,7 +12,7 @@ from oceanfs.dissemination.chooser import TreePlace
 from oceanfs.dissemination.link_map import LinkMap, Links
 from oceanfs.encoding.shapes import MAX_INTEGER
 from oceanfs.history.chain import CLOCK_SLACK_NS
-from oceanfs.history.units import Units
+from oceanfs.history.units import WeightUnits
 from oceanfs.history.version import Tip
 from oceanfs.keys.identity import DeviceId, Identity
 from oceanfs.keys.signed import Signed, sign
@@ -246,7 +246,7 @@ class Peers:
             self.alone_since_s = trio.current_time()
             self._changed()
 
-    def reachable(self) -> Units:
+    def reachable(self) -> WeightUnits:
         return self._ledger.holdings.roster.units_of([self._own_id, *self.routes])
 
     def has_quorum(self) -> bool:

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from oceanfs.api.location import mounts
+from oceanfs.api.mount_table import mounts
 from oceanfs.errors import OceanError
 
 

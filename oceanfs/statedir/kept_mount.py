@@ -6,7 +6,7 @@ from pathlib import Path
 
 from oceanfs.api.call import ControlClient
 from oceanfs.api.lifecycle import Mount
-from oceanfs.api.location import mount_source
+from oceanfs.api.mount_table import mount_source
 from oceanfs.api.status import GetStatus
 from oceanfs.encoding.shapes import Malformed, build
 from oceanfs.statedir.directory import StateDirectory, write_private

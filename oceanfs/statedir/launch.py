@@ -7,7 +7,7 @@ import time
 from contextlib import suppress
 
 from oceanfs.api.call import ControlClient
-from oceanfs.api.location import mounts
+from oceanfs.api.mount_table import mounts
 from oceanfs.errors import OceanError
 from oceanfs.statedir import systemd
 from oceanfs.statedir.directory import StateDirectory

@@ -214,7 +214,7 @@ RULES = {
         lambda value: value if parse_number(value) is None else value.replace(",", "."),
         ("auto",),
     ),
-    "strict_timeout": _duration("how long a call on a strict mount waits for a quorum", "5s"),
+    "strict_timeout": _duration("how long a call on a strict mount waits for a majority", "5s"),
     "lease": _choice("what to ask of a parent in the tree", "full", "invalidations"),
     "lease_paths": SettingRule(
         "the subtrees to ask a parent for",

@@ -38,7 +38,7 @@ def heritable_lineage(records: Records, ino: Ino) -> Ino | None:
 
 
 class SaveDetector:
-    """Detects saves. Only `note_arrival` changes the tree, last in its operation, so the rest may be repeated."""
+    """Detects editors' saves. Only `note_arrival` changes the tree, and runs last, so an operation can be retried."""
 
     def __init__(self, shared: Records, numbers: InodeNumbers) -> None:
         self._shared, self._numbers = shared, numbers

@@ -12,7 +12,7 @@ from oceanfs.history.invitation import AUTOMATIC_VOTERS
 from oceanfs.history.motion import Gift, KeyExport, Loan, Motion, NewPolicy, Recall, Retirement, Revocation, RoleChange
 from oceanfs.history.policy import ThinningPass, with_thinning
 from oceanfs.history.roster import MAX_MEMBERS, UNWRAPPED, Departure, Member, RecoveryKey, Role, Roster
-from oceanfs.history.units import ALL_UNITS, TOTAL_UNITS, Units
+from oceanfs.history.units import ALL_UNITS, TOTAL_UNITS, WeightUnits
 from oceanfs.history.version import RosterChange, Tip
 from oceanfs.keys.identity import DeviceId, ExchangeKey
 from oceanfs.keys.signed import Signed
@@ -133,7 +133,7 @@ def effect_of(motion: Motion, tip: Tip, roster: Roster) -> Roster:
             return moved(roster, units, action.receiver, lender=mover if action.is_loan else None)
 
 
-def units_to_give(roster: Roster, giver: DeviceId, receiver: DeviceId, count: int, *, is_loan: bool) -> Units:
+def units_to_give(roster: Roster, giver: DeviceId, receiver: DeviceId, count: int, *, is_loan: bool) -> WeightUnits:
     """Chooses the units for a transfer. Borrowed units may be lent on, but not given."""
     _check_may_vote(_member(roster, receiver))
     if receiver == giver:
@@ -253,13 +253,13 @@ def _with_heir(roster: Roster, claimed: Member, number: int) -> Roster:
     if len(roster.members) >= MAX_MEMBERS or roster.recovery_key(claimed.id) is not None:
         raise NotAllowed("The volume has no place for this device; recover it on one of its members.")
     name = free_name(roster, claimed.name)
-    heir = Member(claimed.id, name, Role.ADMIN, Units(), claimed.exchange_key, UNWRAPPED, None, joined=number)
+    heir = Member(claimed.id, name, Role.ADMIN, WeightUnits(), claimed.exchange_key, UNWRAPPED, None, joined=number)
     return replace(roster, members=(*roster.members, heir))
 
 
 def _recovered(roster: Roster, device: DeviceId) -> Roster:
     """Gives one device all the weight. The others stay members, so that any that return can follow it."""
     _check_may_vote(_member(roster, device))
-    members = tuple(replace(each, units=Units(), lent=Units()) for each in roster.members)
+    members = tuple(replace(each, units=WeightUnits(), lent=WeightUnits()) for each in roster.members)
     roster = replace(roster, members=members, expected_voters=0)
     return _rekeyed(roster.with_member(replace(roster[device], role=Role.ADMIN, units=ALL_UNITS)))

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from blake3 import blake3
 
 from oceanfs.history.transfer import Promise, Transfer
-from oceanfs.history.units import NO_UNITS, Units
+from oceanfs.history.units import NO_UNITS, WeightUnits
 from oceanfs.history.version import Vguid
 from oceanfs.keys.identity import DeviceId, Identity
 from oceanfs.keys.signed import Signed, sign
@@ -50,7 +50,7 @@ class BaseElection(ABC):
         self._evidence: list[Signed[Statement]] = []
 
     @property
-    def units(self) -> Units:
+    def units(self) -> WeightUnits:
         roster, own_id = self._holdings.roster, self._identity.id
         return roster[own_id].units if own_id in roster else NO_UNITS
 
@@ -63,7 +63,7 @@ class BaseElection(ABC):
         """The candidates that this device's units have ratified, in any hands. Keep them on disk, for a run-off."""
         return [part.ratified for part in self.promises_of(self.units) if part.ratified is not None]
 
-    def promises_of(self, units: Units) -> list[Promise]:
+    def promises_of(self, units: WeightUnits) -> list[Promise]:
         """Parts the units by what they have promised in this election, here or before they were transferred."""
         for transfer in self._holdings.transfers[self._noted_transfers :]:
             for promise in transfer.body.promises if transfer.body.base == self.tip.version.id else ():
@@ -81,7 +81,7 @@ class BaseElection(ABC):
         """Records that a candidate is valid, and that all its blocks are in the store."""
         self._held.add(candidate)
 
-    def advance(self, now_s: float, reachable: Units, *, abstain: bool = False) -> ElectionStep:
+    def advance(self, now_s: float, reachable: WeightUnits, *, abstain: bool = False) -> ElectionStep:
         said: list[Signed[Statement]] = []
         wake_at_s, self._evidence = None, []
         while (certificate := self._certificate()) is None and self.units and not abstain:
@@ -95,7 +95,7 @@ class BaseElection(ABC):
             self._record(statement)
         return ElectionStep(tuple(said), certificate, wake_at_s, tuple(self._evidence))
 
-    def transfer(self, receiver: DeviceId, units: Units, *, is_loan: bool) -> Signed[Transfer]:
+    def transfer(self, receiver: DeviceId, units: WeightUnits, *, is_loan: bool) -> Signed[Transfer]:
         """Signs a transfer. The caller must persist it and add it to the holdings before any other call."""
         tip, own_id = self.tip, self._identity.id
         promises = tuple(part for part in self.promises_of(units) if part != Promise(part.units))
@@ -131,7 +131,7 @@ class BaseElection(ABC):
         return self._statement(part.units, Act.ENTER, round, part.ratified, part.ratified_round)
 
     def _statement(
-        self, units: Units, act: Act, round: int, candidate: Vguid | None, ratified_round: int | None = None
+        self, units: WeightUnits, act: Act, round: int, candidate: Vguid | None, ratified_round: int | None = None
     ) -> Statement:
         tip, voter = self.tip, self._identity.id
         proof = self._holdings.proof_for(voter, units)
@@ -145,7 +145,7 @@ class BaseElection(ABC):
         spread = 1 + blake3(self._identity.id + self.tip.version.id + self.round.to_bytes(8)).digest()[0] / 256
         return self._stalled_since_s + wait_s * spread * (1 << min(doublings, MAX_DOUBLINGS))
 
-    def _is_overdue(self, now_s: float, reachable: Units) -> bool:
+    def _is_overdue(self, now_s: float, reachable: WeightUnits) -> bool:
         if self._stalled_since_s is None:
             self._stalled_since_s = now_s
         deadline_s = self._deadline_s(reachable)
@@ -155,10 +155,10 @@ class BaseElection(ABC):
     def _count(self, said: Statement) -> None: ...
 
     @abstractmethod
-    def _next_statement(self, now_s: float, reachable: Units) -> Statement | None: ...
+    def _next_statement(self, now_s: float, reachable: WeightUnits) -> Statement | None: ...
 
     @abstractmethod
-    def _deadline_s(self, reachable: Units) -> float | None:
+    def _deadline_s(self, reachable: WeightUnits) -> float | None:
         """Returns when to give up on this round, or None to wait for news."""
 
     @abstractmethod

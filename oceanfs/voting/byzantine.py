@@ -11,7 +11,7 @@ run-off the voters take turns to pick, and the rest copy the pick.
 from collections.abc import Iterable
 
 from oceanfs.history.transfer import Promise
-from oceanfs.history.units import ALL_UNITS, TOTAL_UNITS, Units, union
+from oceanfs.history.units import ALL_UNITS, TOTAL_UNITS, WeightUnits, union
 from oceanfs.history.version import Vguid
 from oceanfs.keys.identity import DeviceId, Identity
 from oceanfs.keys.signed import Signed
@@ -33,13 +33,13 @@ class ByzantineElection(BaseElection):
     def __init__(self, identity: Identity, holdings: Holdings) -> None:
         super().__init__(identity, holdings)
         self._roster = holdings.roster
-        self._votes: dict[int, dict[Vguid, Units]] = {}
-        self._ratifications: dict[tuple[int, Vguid], Units] = {}
+        self._votes: dict[int, dict[Vguid, WeightUnits]] = {}
+        self._ratifications: dict[tuple[int, Vguid], WeightUnits] = {}
         self._picks: dict[int, Vguid] = {}
         self._reached: dict[DeviceId, int] = {}
         """The highest round that each voter has spoken in."""
 
-    def _next_statement(self, now_s: float, reachable: Units) -> Statement | None:
+    def _next_statement(self, now_s: float, reachable: WeightUnits) -> Statement | None:
         (own,) = self.promises_of(self.units)
         if (joined := self._joined_round()) > self.round:
             return self._entry(own, joined)
@@ -63,7 +63,7 @@ class ByzantineElection(BaseElection):
     def _choice(self, own: Promise) -> Vguid | None:
         if self.round == 0:
             votes = self._votes.get(0, {})
-            return min(self._held, key=lambda each: (-len(votes.get(each, Units())), each), default=None)
+            return min(self._held, key=lambda each: (-len(votes.get(each, WeightUnits())), each), default=None)
         wins = {round: winner for round in self._votes if round <= self.round and (winner := self._winner(round))}
         if self._picker(self.round) != self._identity.id:
             choice = self._picks.get(self.round)
@@ -88,13 +88,13 @@ class ByzantineElection(BaseElection):
         rounds = sorted({round for round in self._reached.values() if round > self.round}, reverse=True)
         return next((round for round in rounds if 3 * len(self._units_from(round)) > TOTAL_UNITS), self.round)
 
-    def _units_from(self, round: int) -> Units:
+    def _units_from(self, round: int) -> WeightUnits:
         return self._roster.units_of(voter for voter, reached in self._reached.items() if reached >= round)
 
     def _is_under_way(self) -> bool:
         return self._roster.is_quorum(self._units_from(self.round))
 
-    def _deadline_s(self, reachable: Units) -> float | None:
+    def _deadline_s(self, reachable: WeightUnits) -> float | None:
         """A round with a winner needs no clock until somebody leaves it. Any other may hang on a silent voter."""
         if self._stalled_since_s is None:
             return None
@@ -116,10 +116,10 @@ class ByzantineElection(BaseElection):
             return
         if said.act is Act.RATIFY:
             key = said.round, said.candidate
-            self._ratifications[key] = self._ratifications.get(key, Units()) | said.units
+            self._ratifications[key] = self._ratifications.get(key, WeightUnits()) | said.units
             return
         votes = self._votes.setdefault(said.round, {})
-        votes[said.candidate] = votes.get(said.candidate, Units()) | said.units
+        votes[said.candidate] = votes.get(said.candidate, WeightUnits()) | said.units
         if said.voter == self._picker(said.round):
             self._picks.setdefault(said.round, said.candidate)
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 from oceanfs.encoding.shapes import Malformed
-from oceanfs.history.units import TOTAL_UNITS, Units
+from oceanfs.history.units import TOTAL_UNITS, WeightUnits
 from oceanfs.history.version import Tip, Vguid
 from oceanfs.keys.identity import DeviceId
 from oceanfs.keys.signed import Signed
@@ -48,7 +48,7 @@ class Certificate:
         if self.takeover is not None:
             is_ours = tip.roster.recovery_key(self.takeover.body.recovery_key) is not None
             return is_ours and self.candidate == candidate and self.takeover.is_authentic()
-        wanted, units = (Act.RATIFY, self.ratifications[0].body.round, candidate), Units()
+        wanted, units = (Act.RATIFY, self.ratifications[0].body.round, candidate), WeightUnits()
         for ratification in self.ratifications:
             said = ratification.body
             if (said.act, said.round, said.candidate) != wanted or not counts_after(ratification, tip):

@@ -7,14 +7,14 @@ from dataclasses import replace
 
 from oceanfs.history.invitation import AUTOMATIC_VOTERS
 from oceanfs.history.roster import Member, Roster
-from oceanfs.history.units import ALL_UNITS, TOTAL_UNITS, Units, union
+from oceanfs.history.units import ALL_UNITS, TOTAL_UNITS, WeightUnits, union
 from oceanfs.keys.identity import DeviceId
 
 MAX_EDGES = 64
 """Units that are more scattered than this are numbered afresh at the next chance."""
 
 
-def share_with_newcomer(holdings: Sequence[Units], voters: int = 0) -> list[Units]:
+def share_with_newcomer(holdings: Sequence[WeightUnits], voters: int = 0) -> list[WeightUnits]:
     """Returns the holdings, the newcomer's last, after it has taken an equal share from the heaviest voters.
 
     Units left over by the division stay with the oldest voters, so of two the founder is the heavier. With more
@@ -32,7 +32,7 @@ def share_with_newcomer(holdings: Sequence[Units], voters: int = 0) -> list[Unit
     return [*kept, union(holdings) - union(kept)]
 
 
-def level_up(sizes: Sequence[int], units: Units) -> list[Units]:
+def level_up(sizes: Sequence[int], units: WeightUnits) -> list[WeightUnits]:
     """Deals units to the lightest holders first, so that they come out as equal as they can."""
 
     def needed_for(floor: int) -> int:
@@ -62,9 +62,9 @@ def due_to_proxy(roster: Roster, device: DeviceId, proxy: DeviceId) -> int:
     return len(roster[device].units) if roster.owned_by(device) and not roster[proxy].lent else 0
 
 
-def moved(roster: Roster, units: Units, receiver: DeviceId, *, lender: DeviceId | None = None) -> Roster:
+def moved(roster: Roster, units: WeightUnits, receiver: DeviceId, *, lender: DeviceId | None = None) -> Roster:
     """Returns the roster with the units in other hands. Units on loan stay on loan until they reach their owner."""
-    owed = roster.owned_by(lender) & units if lender is not None else Units()
+    owed = roster.owned_by(lender) & units if lender is not None else WeightUnits()
 
     def after(member: Member) -> Member:
         if member.id == receiver:
@@ -82,7 +82,7 @@ def spread(roster: Roster, device: DeviceId, among: Sequence[DeviceId], *, as_lo
     shares = level_up([len(roster[each].units) for each in among], roster[device].units)
     for receiver, share in zip(among, shares, strict=True):
         roster = moved(roster, share, receiver, lender=device if as_loan else None)
-    return roster if as_loan else roster.with_member(replace(roster[device], lent=Units()))
+    return roster if as_loan else roster.with_member(replace(roster[device], lent=WeightUnits()))
 
 
 def with_share_for(roster: Roster, device: DeviceId) -> Roster:
@@ -111,8 +111,8 @@ def is_scattered(roster: Roster) -> bool:
 def renumbered(roster: Roster) -> Roster:
     """Gives the same weights and loans consecutive units. Only a version that cancels unrecorded transfers may."""
     lenders, left = [member for member in roster.members if member.lent], ALL_UNITS
-    held: defaultdict[DeviceId, Units] = defaultdict(Units)
-    lent: defaultdict[DeviceId, Units] = defaultdict(Units)
+    held: defaultdict[DeviceId, WeightUnits] = defaultdict(WeightUnits)
+    lent: defaultdict[DeviceId, WeightUnits] = defaultdict(WeightUnits)
     for holder in roster.voters:
         held[holder.id] = run = left.first(len(holder.units))
         left -= run

@@ -11,7 +11,7 @@ from collections import defaultdict
 from dataclasses import dataclass, field
 
 from oceanfs.history.transfer import Promise
-from oceanfs.history.units import Units, union
+from oceanfs.history.units import WeightUnits, union
 from oceanfs.history.version import Vguid
 from oceanfs.keys.identity import Identity
 from oceanfs.voting.base_election import GRACE_S, TIMEOUT_S, BaseElection
@@ -39,7 +39,7 @@ class Election(BaseElection):
         """Returns the winner of the current round. Deno would commit it at once, with no ratification."""
         return self._rounds[self.round].votes.winner()
 
-    def _next_statement(self, now_s: float, reachable: Units) -> Statement | None:
+    def _next_statement(self, now_s: float, reachable: WeightUnits) -> Statement | None:
         promises = self.promises_of(self.units)
         self._move_to(max([*self._rounds, *(promise.round for promise in promises)]))
         current = self._rounds[self.round]
@@ -67,7 +67,7 @@ class Election(BaseElection):
             return min(self._held, default=None)
         return None
 
-    def _deadline_s(self, reachable: Units) -> float | None:
+    def _deadline_s(self, reachable: WeightUnits) -> float | None:
         """The clock runs only while a majority has voted and this voter cannot ratify.
 
         Before that a new round could do no better, and after ratifying it is for the others to move. So a voter left
@@ -82,7 +82,7 @@ class Election(BaseElection):
             return self._after_stall(GRACE_S if have_left else TIMEOUT_S, self.round)
         return self._after_stall(GRACE_S if self.round > 0 or reachable - votes.heard else 0, self.round)
 
-    def _unratified(self) -> Units:
+    def _unratified(self) -> WeightUnits:
         return union(promise.units for promise in self.promises_of(self.units) if promise.ratified_round != self.round)
 
     def _count(self, said: Statement) -> None:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Annotated, ClassVar, NewType
 
 from oceanfs.history.roster import Aguid
-from oceanfs.history.units import Units, union
+from oceanfs.history.units import WeightUnits, union
 from oceanfs.keys.identity import DeviceId
 from oceanfs.voting.holdings import Holdings
 
@@ -26,7 +26,7 @@ class Heartbeat:
     """The nonce of the request that this answers, or NO_NONCE."""
     newest: int
     """The voter's tip, or one more if its units have ratified something since."""
-    units: Units
+    units: WeightUnits
     time_ns: int = 0
 
     @property
@@ -34,7 +34,7 @@ class Heartbeat:
         return self.voter
 
 
-def up_to_date_units(heartbeats: Iterable[Heartbeat], holdings: Holdings) -> Units:
+def up_to_date_units(heartbeats: Iterable[Heartbeat], holdings: Holdings) -> WeightUnits:
     """Returns the units that had ratified nothing beyond the tip when their heartbeats were signed.
 
     A quorum of them includes a ratifier of any later version, so none had committed. A liar can only withhold its own.

@@ -8,7 +8,7 @@ from collections.abc import Iterable
 from dataclasses import replace
 
 from oceanfs.history.transfer import Transfer
-from oceanfs.history.units import Units
+from oceanfs.history.units import WeightUnits
 from oceanfs.history.version import Tip
 from oceanfs.keys.identity import DeviceId
 from oceanfs.keys.signed import Signed
@@ -58,5 +58,5 @@ class Holdings:
             self.transfers.append(transfer)
         return is_next
 
-    def proof_for(self, voter: DeviceId, units: Units) -> tuple[Signed[Transfer], ...]:
+    def proof_for(self, voter: DeviceId, units: WeightUnits) -> tuple[Signed[Transfer], ...]:
         return () if units <= self.tip.roster[voter].units else tuple(self.transfers)

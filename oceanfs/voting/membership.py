@@ -6,7 +6,7 @@ from itertools import count
 from oceanfs.errors import OceanError
 from oceanfs.history.invitation import AUTOMATIC_VOTERS, Admission
 from oceanfs.history.roster import MAX_MEMBERS, MAX_NAME_LENGTH, Member, Roster
-from oceanfs.history.units import Units
+from oceanfs.history.units import WeightUnits
 from oceanfs.history.version import Tip
 from oceanfs.keys.signed import Signed
 from oceanfs.voting.currency import with_share_for
@@ -45,7 +45,7 @@ def roster_with(roster: Roster, admission: Admission, wrapped_secret: bytes) -> 
         id=admission.device,
         name=free_name(roster, admission.name),
         role=invitation.role,
-        units=Units(),
+        units=WeightUnits(),
         exchange_key=admission.exchange_key,
         wrapped_secret=wrapped_secret if invitation.role.holds_key else b"",
         invitation=admission.invitation.id,

@@ -3,7 +3,7 @@
 from collections import defaultdict
 
 from oceanfs.history.transfer import Promise
-from oceanfs.history.units import ALL_UNITS, NO_UNITS, Units
+from oceanfs.history.units import ALL_UNITS, NO_UNITS, WeightUnits
 from oceanfs.voting.statement import Act, Statement
 
 
@@ -13,7 +13,7 @@ class Promises:
     def __init__(self) -> None:
         self._parcels = [Promise(ALL_UNITS)]
 
-    def of(self, units: Units) -> list[Promise]:
+    def of(self, units: WeightUnits) -> list[Promise]:
         parts = ((parcel, parcel.units & units) for parcel in self._parcels)
         return [parcel if part is parcel.units else _for(part, parcel) for parcel, part in parts if part]
 
@@ -27,7 +27,7 @@ class Promises:
 
     def note(self, promise: Promise) -> None:
         """Promises only add up, so the order in which they are noted does not matter."""
-        by_state: defaultdict[Promise, Units] = defaultdict(lambda: NO_UNITS)
+        by_state: defaultdict[Promise, WeightUnits] = defaultdict(lambda: NO_UNITS)
         for parcel in self._parcels:
             if rest := parcel.units - promise.units:
                 by_state[_for(NO_UNITS, parcel)] |= rest
@@ -36,7 +36,7 @@ class Promises:
         self._parcels = [_for(units, state) for state, units in by_state.items()]
 
 
-def _for(units: Units, state: Promise) -> Promise:
+def _for(units: WeightUnits, state: Promise) -> Promise:
     return Promise(units, state.round, state.has_voted, state.ratified_round, state.ratified)
 
 

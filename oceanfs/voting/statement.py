@@ -6,7 +6,7 @@ from typing import ClassVar
 
 from oceanfs.history.roster import Aguid
 from oceanfs.history.transfer import Transfer
-from oceanfs.history.units import Units
+from oceanfs.history.units import WeightUnits
 from oceanfs.history.version import Tip, Vguid
 from oceanfs.keys.identity import DeviceId
 from oceanfs.keys.signed import Signed
@@ -33,7 +33,7 @@ class Statement:
     """The number of the first version that the election decides."""
     base: Vguid
     voter: DeviceId
-    units: Units
+    units: WeightUnits
     act: Act
     round: int
     candidate: Vguid | None

@@ -4,7 +4,7 @@ from collections import Counter, defaultdict
 from dataclasses import dataclass
 
 from oceanfs.encoding.shapes import Malformed
-from oceanfs.history.units import Units
+from oceanfs.history.units import WeightUnits
 from oceanfs.history.version import Tip, Vguid
 from oceanfs.keys.identity import DeviceId
 from oceanfs.keys.signed import Digest, Signed
@@ -81,7 +81,7 @@ class StatementLog:
 
     def matching(self, act: Act, round: int, candidate: Vguid) -> tuple[Signed[Statement], ...]:
         """Returns the statements that say this, except those that add no units, of which a liar could make many."""
-        found, units = [], Units()
+        found, units = [], WeightUnits()
         for each in self.statements.values():
             said = each.body
             if (said.act, said.round, said.candidate) == (act, round, candidate) and not said.units <= units:

@@ -2,7 +2,7 @@
 
 from collections.abc import Container
 
-from oceanfs.history.units import TOTAL_UNITS, Units, union
+from oceanfs.history.units import TOTAL_UNITS, WeightUnits, union
 from oceanfs.history.version import Vguid
 from oceanfs.voting.statement import Statement
 
@@ -11,10 +11,10 @@ class Tally:
     """Counts the units that back each candidate. A unit counts once, for what it said first."""
 
     def __init__(self) -> None:
-        self.heard = Units()
+        self.heard = WeightUnits()
         self.counts: dict[Vguid, int] = {}
 
-    def add(self, candidate: Vguid, units: Units) -> None:
+    def add(self, candidate: Vguid, units: WeightUnits) -> None:
         if fresh := units - self.heard:
             self.heard |= fresh
             self.counts[candidate] = self.counts.get(candidate, 0) + len(fresh)
@@ -42,7 +42,7 @@ class Entrants:
     """The units that have entered a run-off, and what each had ratified before."""
 
     def __init__(self) -> None:
-        self.heard = Units()
+        self.heard = WeightUnits()
         self._entries: list[Statement] = []
 
     def add(self, entry: Statement) -> None:
@@ -64,7 +64,7 @@ class Entrants:
                 return entry.candidate
         return None
 
-    def _units_up_to(self, latest_round: int) -> Units:
+    def _units_up_to(self, latest_round: int) -> WeightUnits:
         return union(entry.units for entry in self._entries if _ratified_round(entry) <= latest_round)
 
 

@@ -25,7 +25,7 @@ from oceanfs.history.update import Update
 from oceanfs.history.version import VersionRecord
 from oceanfs.keys.identity import DeviceId
 from oceanfs.keys.signed import Signed
-from oceanfs.ledger.ledger import Ledger, Settled
+from oceanfs.ledger.ledger import CommittedUpdates, Ledger
 from oceanfs.merge.rules import MERGE_RULES
 from oceanfs.transfer.fetcher import Fetcher, Unavailable
 from oceanfs.volume.equivalence import are_equivalent
@@ -78,10 +78,10 @@ class MergeAudit:
     def roots(self) -> list[Bguid]:
         return [root for due in self._waiting for root in due.update.body.roots]
 
-    def _rows_for(self, settled: Settled) -> list[RowChange]:
+    def _rows_for(self, settled: CommittedUpdates) -> list[RowChange]:
         return [self._due.put(due.key, due) for due in self._due_among(settled)]
 
-    def _due_among(self, settled: Settled) -> list[_Due]:
+    def _due_among(self, settled: CommittedUpdates) -> list[_Due]:
         return [
             _Due(version, update)
             for version, update in settled

@@ -29,7 +29,7 @@ from oceanfs.volume.file_draft import SPILL_BYTES
 from oceanfs.volume.ignore import Ignores
 from oceanfs.volume.inode import Content, ContentMark, Ino, Inode
 from oceanfs.volume.records import Records
-from oceanfs.workspace.side_edit import SideEdit
+from oceanfs.workspace.command_edit import CommandEdit
 from oceanfs.workspace.user_commands import MAX_OUTPUT_BYTES, CommandFailed, CommandRunner, as_argument, placeholders_in
 from oceanfs.workspace.workspace import Workspace
 
@@ -144,7 +144,7 @@ class ResolverRunner:
         if case is None or conflict.path + case.stamp in self._tried:
             return
         with self._pause_reclaimer(), self._runner.place() as place:
-            edit = await self._retrying(SideEdit, self._workspace)
+            edit = await self._retrying(CommandEdit, self._workspace)
             if await edit.do(_case, edit.records, conflict) != case:
                 return
             try:

@@ -32,7 +32,7 @@ class NoQuorum(Unavailable):
     """A call that needs the voters could not reach enough of them in time."""
 
     def __init__(self) -> None:
-        OceanError.__init__(self, "A quorum of voters did not answer in time; see `oceanfs-ctl status`.")
+        OceanError.__init__(self, "Too few of the devices that vote answered in time; see `oceanfs-ctl status`.")
 
 
 @dataclass(frozen=True, slots=True)

@@ -9,7 +9,7 @@ from oceanfs.dissemination.chooser import TreePlace
 from oceanfs.dissemination.link_map import LinkMap, Links
 from oceanfs.dissemination.ring import partners, ring_after, would_call
 from oceanfs.history.roster import Role, Roster, aguid_for
-from oceanfs.history.units import Units
+from oceanfs.history.units import WeightUnits
 from oceanfs.keys.identity import DeviceId
 from oceanfs.keys.signed import Signed, sign
 from testkit.signing import holdings, identity, member
@@ -18,7 +18,7 @@ VOLUME = aguid_for("test", identity("d0").id)
 
 
 def roster_of(size: int, lazy: Container[int] = ()) -> Roster:
-    units = [*holdings([1, 1, 1]), *[Units()] * (size - 3)]
+    units = [*holdings([1, 1, 1]), *[WeightUnits()] * (size - 3)]
     return Roster(tuple(replace(member(f"d{n}", units[n], Role.WRITER), lazy=n in lazy) for n in range(size)))
 
 

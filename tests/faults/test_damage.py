@@ -36,7 +36,7 @@ def locate(device: Device, path: str | None) -> tuple[Path, int]:
     device.stop()
     state = StateDirectory(device.state)
     with closing(Store(state.store)) as store:
-        records = replica.Device(load_identity(state.key_file), store).readable().working.layers.shared
+        records = replica.Device(load_identity(state.key_file), store).require_workspace().working.layers.shared
         ref = records.draft.base.root
         if path is not None:
             ref = records.draft.get(key_for(records.find(os.fsencode(path)), KeyKind.INODE)).ref

@@ -59,7 +59,7 @@ def test_a_gift_carried_in_the_middle_of_an_election_brings_its_vote_along(three
     with apart(ann, bob, cat):
         for device in three:
             write(device, f"by-{device.name}")
-        assert "when there is a quorum" in ann.ctl("weight", "give", "bob", "30", "--unmet").stderr
+        assert "when a majority is in reach" in ann.ctl("weight", "give", "bob", "30", "--unmet").stderr
         carry(ann, bob)
         bob.sync()
         assert weights(bob) == about(ann=3.3, bob=63.3, cat=33.3)

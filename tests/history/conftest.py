@@ -7,7 +7,7 @@ from oceanfs.blocks.store import Store
 from oceanfs.history.chain import Chain
 from oceanfs.history.pending import PendingUpdates
 from oceanfs.history.roster import Member, Role, Roster, aguid_for
-from oceanfs.history.units import ALL_UNITS, Units
+from oceanfs.history.units import ALL_UNITS, WeightUnits
 from oceanfs.history.update import Update
 from oceanfs.history.vector import Vector
 from oceanfs.history.version import AppliedUpdate, RosterChange, VersionRecord
@@ -55,7 +55,9 @@ class Ledger:
 
     def _member(self, name, role):
         device = self.devices[name]
-        return Member(device.id, name, role, ALL_UNITS if name == "a" else Units(), device.exchange_key, b"", None)
+        return Member(
+            device.id, name, role, ALL_UNITS if name == "a" else WeightUnits(), device.exchange_key, b"", None
+        )
 
     def _open(self, directory, genesis=None):
         self.store = Store(directory)

@@ -4,11 +4,11 @@ from hypothesis import strategies as st
 
 from oceanfs.encoding.records import decode, encode
 from oceanfs.encoding.shapes import Malformed
-from oceanfs.history.units import ALL_UNITS, TOTAL_UNITS, Units, union
+from oceanfs.history.units import ALL_UNITS, TOTAL_UNITS, WeightUnits, union
 
 seeded = settings(derandomize=True, deadline=None, database=None)
 edges = st.integers(0, 12) | st.integers(0, TOTAL_UNITS) | st.just(TOTAL_UNITS)
-units = st.sets(edges, max_size=8).map(lambda found: Units(tuple(sorted(found)[len(found) % 2 :])))
+units = st.sets(edges, max_size=8).map(lambda found: WeightUnits(tuple(sorted(found)[len(found) % 2 :])))
 
 
 def numbers(units):
@@ -51,4 +51,4 @@ def test_a_majority_is_one_unit_more_than_the_rest():
 @pytest.mark.parametrize("edges", [(1,), (3, 1), (2, 2), (0, 5, 3, 8), (0, 3, 3, 8), (0, TOTAL_UNITS + 1), (-5, 1)])
 def test_units_that_could_count_twice_or_do_not_exist_are_refused(edges):
     with pytest.raises(Malformed):
-        decode(Units, encode([edges]))
+        decode(WeightUnits, encode([edges]))

@@ -4,7 +4,7 @@ import re
 
 from oceanfs.blocks.names import SealedRoot
 from oceanfs.history.roster import Member, Role, Roster, aguid_for
-from oceanfs.history.units import ALL_UNITS, Units
+from oceanfs.history.units import ALL_UNITS, WeightUnits
 from oceanfs.history.update import Update
 from oceanfs.history.vector import Vector
 from oceanfs.history.version import AppliedUpdate, RosterChange, VersionRecord
@@ -147,5 +147,5 @@ class Fleet:
 
 
 def _member(name, identity):
-    units = ALL_UNITS if name == "a" else Units()
+    units = ALL_UNITS if name == "a" else WeightUnits()
     return Member(identity.id, name, Role.ADMIN, units, identity.exchange_key, b"", None)

@@ -200,7 +200,7 @@ def test_heartbeats_come_down_and_a_reader_that_needs_a_fresher_one_gets_it(flee
         assert volume.version(oceanfs.Where(max_staleness_s=600), missing="fail").number == newest
     ann.configure("heartbeat_interval", "0.1s")
     wait_for(lambda: liz.status().stale_s < 1, "a heartbeat")
-    assert "There was no newer version" in liz.ctl("status").stdout
+    assert "It was confirmed as the newest" in liz.ctl("status").stdout
     with apart(liz):
         liz.stop()
         assert liz.start().status().stale_s is None

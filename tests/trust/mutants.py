@@ -12,7 +12,7 @@ from typing import Any
 
 import msgpack
 
-from oceanfs.history.units import Units
+from oceanfs.history.units import WeightUnits
 from oceanfs.keys.signed import Signed
 
 _NUMBERS = 0, 1, 2, 255, 65535, 65536, 1 << 32, (1 << 63) - 1, 1 << 63, (1 << 64) - 1, -1, -(1 << 63)
@@ -45,7 +45,7 @@ class Mutants(random.Random):
             return {inner(arguments[0]): inner(arguments[1]) for _ in range(self.randrange(3))}
         if origin is Signed:
             return _Inner([inner(arguments[0]), self.randbytes(64)])
-        if shape is Units:
+        if shape is WeightUnits:
             return [sorted(self.sample(range(100), 2 * self.randrange(3)))]
         if dataclasses.is_dataclass(shape):
             hints = typing.get_type_hints(shape, include_extras=True)

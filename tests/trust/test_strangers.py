@@ -32,8 +32,8 @@ from oceanfs.net.messages import (
     Claim,
     Confirm,
     Confirmed,
+    DivergentHistory,
     HeartbeatRequest,
-    Landmarks,
     Probe,
     Proof,
     Refusal,
@@ -90,7 +90,7 @@ def both(_capped: Fleet) -> Iterator[list[Device]]:
 
 def test_no_request_is_answered(both) -> None:
     ann, stranger = both[0], Identity.generate()
-    requests = WantBlocks(0, (bytes(32),), True), Probe(), Unrecognised(0), Landmarks(()), Confirm(1)
+    requests = WantBlocks(0, (bytes(32),), True), Probe(), Unrecognised(0), DivergentHistory(()), Confirm(1)
     for request in (*requests, HeartbeatRequest(identity_of(ann).id, 1, stranger.id, bytes(16))):
         for sent in ([request], [hello_to(ann), request]):
             assert [type(each) for each in answers_until_dropped(ann, stranger, *sent)] == [Unrecognised]

@@ -7,7 +7,7 @@ from dataclasses import replace
 from oceanfs.history.motion import MotionAction
 from oceanfs.history.roster import Role
 from oceanfs.history.transfer import Promise, Transfer
-from oceanfs.history.units import Units
+from oceanfs.history.units import WeightUnits
 from oceanfs.history.version import Vguid
 from oceanfs.keys.signed import Signed, sign
 from oceanfs.voting.base_election import BaseElection, ElectionStep
@@ -32,7 +32,7 @@ class Group:
             [signing.member(name, units, roles.get(name, Role.WRITER)) for name, units in shares], byzantine=byzantine
         )
 
-    def units(self, names: str) -> Units:
+    def units(self, names: str) -> WeightUnits:
         return self.tip.roster.units_of(signing.identity(name).id for name in names)
 
     def says(
@@ -48,7 +48,9 @@ class Group:
     def weights(self) -> dict[str, int]:
         return {voter.name: len(voter.units) for voter in self.tip.roster.voters}
 
-    def gives(self, giver: str, receiver: str, units: Units, *promises: Promise, **changes: object) -> Signed[Transfer]:
+    def gives(
+        self, giver: str, receiver: str, units: WeightUnits, *promises: Promise, **changes: object
+    ) -> Signed[Transfer]:
         made = self.ballot(giver).transfer(signing.identity(receiver).id, units, is_loan=False).body
         return sign(signing.identity(giver), replace(made, promises=promises, **changes))
 

@@ -6,7 +6,7 @@ import pytest
 from oceanfs.errors import NotAllowed
 from oceanfs.history.motion import Gift, KeyExport, Loan, Recall, Retirement, Revocation, RoleChange
 from oceanfs.history.roster import Role
-from oceanfs.history.units import ALL_UNITS, TOTAL_UNITS, Units
+from oceanfs.history.units import ALL_UNITS, TOTAL_UNITS, WeightUnits
 from oceanfs.history.version import RosterChange
 from oceanfs.keys.signed import sign
 from oceanfs.voting.certificate import Certificate, Takeover
@@ -105,7 +105,7 @@ def test_revoking_shares_out_the_weight_and_wraps_a_new_secret_for_the_rest_alon
     roster = after.tip.roster
     assert after.weights() == {"a": 5198, "b": 5197}
     assert (roster.key_epoch, roster.earlier_secrets, C in roster) == (1, b"earlier", False)
-    assert (roster.record_of(C).wrapped_secret, roster.record_of(C).units) == (b"", Units())
+    assert (roster.record_of(C).wrapped_secret, roster.record_of(C).units) == (b"", WeightUnits())
 
 
 def test_only_an_admin_proposes_a_new_key_epoch():

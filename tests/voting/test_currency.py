@@ -1,7 +1,7 @@
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from oceanfs.history.units import ALL_UNITS, TOTAL_UNITS, Units, union
+from oceanfs.history.units import ALL_UNITS, TOTAL_UNITS, WeightUnits, union
 from oceanfs.voting.currency import (
     due_to_proxy,
     is_scattered,
@@ -71,7 +71,7 @@ def test_drifting_leaves_the_giver_a_vote_and_none_of_three_a_majority():
 def test_lent_units_keep_their_owner_through_any_hands_until_they_come_home():
     units = THREE[A].units
     lent_on = moved(moved(THREE, units, B, lender=A), units, C, lender=B)
-    assert (lent_on[A].lent, lent_on[B].lent, lent_on[C].units) == (units, Units(), units | THREE[C].units)
+    assert (lent_on[A].lent, lent_on[B].lent, lent_on[C].units) == (units, WeightUnits(), units | THREE[C].units)
     assert [lent_on.owned_by(each) for each in (A, B, C)] == [member.units for member in THREE.members]
     assert moved(lent_on, units, A) == THREE
 
@@ -82,7 +82,7 @@ def test_nothing_is_due_to_a_proxy_that_has_lent_its_own_weight():
 
 
 def test_renumbering_tidies_the_units_and_keeps_every_weight_and_loan():
-    scattered = moved(moved(THREE, Units(tuple(range(100))), C), Units(tuple(range(200, 300))), B, lender=A)
+    scattered = moved(moved(THREE, WeightUnits(tuple(range(100))), C), WeightUnits(tuple(range(200, 300))), B, lender=A)
     tidy = renumbered(scattered)
     assert (is_scattered(scattered), is_scattered(tidy)) == (True, False)
     assert union(member.units for member in tidy.members) == ALL_UNITS

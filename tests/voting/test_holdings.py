@@ -4,7 +4,7 @@ import pytest
 
 from oceanfs.history.motion import Loan, Recall
 from oceanfs.history.transfer import Promise
-from oceanfs.history.units import Units
+from oceanfs.history.units import WeightUnits
 from oceanfs.keys.signed import sign
 from oceanfs.voting.holdings import MAX_UNRECORDED, Holdings
 from oceanfs.voting.statement import Act, counts_after
@@ -25,7 +25,7 @@ FLAWED = {
     "out of turn": GROUP.gives("a", "r", OF_A, serial=2),
     "to itself": GROUP.gives("a", "a", OF_A),
     "to a stranger": GROUP.gives("a", "z", OF_A),
-    "of nothing": GROUP.gives("a", "r", Units()),
+    "of nothing": GROUP.gives("a", "r", WeightUnits()),
     "of another's units": GROUP.gives("a", "r", GROUP.units("ab")),
     "a promise for another's units": GROUP.gives("a", "r", OF_A, Promise(ALL, round=1)),
     "forged": sign(identity("r"), GIFT.body),
@@ -39,7 +39,7 @@ def receiver_of(transfer, **knowledge):
 def test_a_transfer_moves_its_units_once():
     holdings = Holdings(GROUP.tip)
     assert [holdings.hear(GIFT), holdings.hear(GIFT)] == [True, False]
-    assert (holdings.roster[A].units, holdings.roster[R].units) == (Units(), OF_A)
+    assert (holdings.roster[A].units, holdings.roster[R].units) == (WeightUnits(), OF_A)
 
 
 @pytest.mark.parametrize("flaw", FLAWED)
@@ -59,7 +59,7 @@ def test_units_are_passed_on_only_after_they_have_come():
 
 
 def test_a_giver_has_only_so_many_transfers_unrecorded():
-    gifts = [GROUP.gives("a", "r", Units((n, n + 1)), serial=n + 1) for n in range(MAX_UNRECORDED + 1)]
+    gifts = [GROUP.gives("a", "r", WeightUnits((n, n + 1)), serial=n + 1) for n in range(MAX_UNRECORDED + 1)]
     assert Holdings(GROUP.tip, gifts).transfers == gifts[:-1]
     assert Holdings(GROUP.after(transfers=(gifts[0],)).tip, gifts).transfers == gifts[1:]
 

@@ -4,11 +4,11 @@ import pytest
 
 from oceanfs.encoding.shapes import Malformed
 from oceanfs.history.transfer import Promise
-from oceanfs.history.units import Units
+from oceanfs.history.units import WeightUnits
 from oceanfs.voting.promises import Promises
 from tests.voting.group import HIGH, LOW
 
-TEN = Units((0, 10))
+TEN = WeightUnits((0, 10))
 
 
 def noted(*promises):
@@ -23,12 +23,12 @@ def test_units_start_with_no_promise():
 
 
 def test_a_promise_binds_only_its_own_units():
-    voted = Promise(Units((0, 4)), has_voted=True)
-    assert noted(voted) == {voted, Promise(Units((4, 10)))}
+    voted = Promise(WeightUnits((0, 4)), has_voted=True)
+    assert noted(voted) == {voted, Promise(WeightUnits((4, 10)))}
 
 
 def test_units_that_have_promised_alike_form_one_parcel_again():
-    assert noted(Promise(Units((0, 4)), has_voted=True), Promise(TEN, round=1)) == {Promise(TEN, round=1)}
+    assert noted(Promise(WeightUnits((0, 4)), has_voted=True), Promise(TEN, round=1)) == {Promise(TEN, round=1)}
 
 
 def test_the_latest_round_vote_and_ratification_stand_in_whatever_order_they_are_noted():

@@ -3,7 +3,7 @@ from dataclasses import replace
 import pytest
 
 from oceanfs.encoding.records import decode, encode
-from oceanfs.history.units import Units
+from oceanfs.history.units import WeightUnits
 from oceanfs.keys.signed import Signed, sign
 from oceanfs.voting.statement import Act, Statement, counts_after
 from testkit.signing import identity
@@ -16,7 +16,7 @@ FLAWS = {
     "another volume": {"volume": HIGH},
     "another election": {"election": 2},
     "another base": {"base": HIGH},
-    "no units": {"units": Units()},
+    "no units": {"units": WeightUnits()},
     "another's units": {"units": GROUP.units("ab")},
     "a vote for nothing": {"candidate": None},
     "a vote that reports a ratification": {"round": 1, "ratified_round": 0},

@@ -4,7 +4,7 @@ import pytest
 
 from oceanfs.encoding.records import decode, encode
 from oceanfs.encoding.shapes import Malformed
-from oceanfs.history.units import ALL_UNITS, Units
+from oceanfs.history.units import ALL_UNITS, WeightUnits
 from oceanfs.history.vector import Vector
 from oceanfs.history.version import RosterChange
 from oceanfs.keys.signed import sign
@@ -131,7 +131,7 @@ def test_a_roster_changes_only_on_an_admins_signature():
 
 def test_a_proposer_cannot_use_a_join_to_take_currency():
     change = candidate(A, TIP, [[]], JOINING).versions[0].body.change
-    members = tuple(replace(m, units=ALL_UNITS if m.id == A.id else Units()) for m in change.roster.members)
+    members = tuple(replace(m, units=ALL_UNITS if m.id == A.id else WeightUnits()) for m in change.roster.members)
     greedy = replace(change, roster=replace(change.roster, members=members))
     assert "not the one that its grounds lead to" in refusal(changing_to(greedy))
 

@@ -78,7 +78,11 @@ class VolumeLock:
             raise OceanError(f"A lock's name has 1 to {MAX_NAME_BYTES} bytes; choose another.")
         if not MIN_LEASE_S <= duration_s <= MAX_LEASE_S:
             raise OceanError(f"A lease lasts from {MIN_LEASE_S} s to an hour; choose another --lease.")
-        self._device, self._workspace, self._strict_calls = device, device.readable(), device.strict()
+        self._device, self._workspace, self._strict_calls = (
+            device,
+            device.require_workspace(),
+            device.require_strict_calls(),
+        )
         self._workspace.publisher.check_may_write()
         self._key, self._duration_s = key_for(VOLUME, KeyKind.LEASE, name), duration_s
         self._tenure, self._first_seen, self._has_asked = os.urandom(16), first_seen, False
@@ -192,5 +196,5 @@ async def _acquire(device: Device, lock: VolumeLock, timeout_s: float | None, ca
         raise OceanError(f"After {timeout_s:g} s {cause}; try again, or give a longer --timeout.")
     while True:
         with trio.move_on_after(max(lock.safe_for_s / 2, 0)):
-            return await device.readable().view.catch_up()  # the last holder's work, in the kernel too
+            return await device.require_workspace().view.catch_up()  # the last holder's work, in the kernel too
         await lock.renew()

@@ -18,7 +18,7 @@ ARRIVAL_WAIT_S = 5
 
 @handles(GetLastUpdate)
 async def last_update(context: Context, request: GetLastUpdate) -> str | None:
-    publisher = context.device.readable().publisher
+    publisher = context.device.require_workspace().publisher
     await publisher.publish_durably()
     return None if publisher.last_update is None else publisher.last_update.hex()
 

@@ -9,7 +9,7 @@ import trio
 
 from oceanfs.api.archive import SetArchive
 from oceanfs.api.call import ControlClient
-from oceanfs.api.location import mounts
+from oceanfs.api.mount_table import mounts
 from oceanfs.api.status import GetStatus
 from oceanfs.archive.bucket import SCHEME, BucketAccess, bucket_url
 from oceanfs.archive.directory import DirectoryTarget

@@ -6,7 +6,7 @@ from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 
 from oceanfs.api.files import Conflict, ListConflicts, ListMergedFiles, MergedFile, ResolveConflicts
-from oceanfs.api.location import encode_path
+from oceanfs.api.mount_table import encode_path
 from oceanfs.commands.handlers import Context, handles
 from oceanfs.commands.history.results import local_time
 from oceanfs.errors import OceanError
@@ -14,12 +14,12 @@ from oceanfs.merge.conflicts import OpenConflict, discard, open_conflicts, promo
 from oceanfs.volume.editors import EditKind, editors_since
 from oceanfs.volume.merge_log import MergeSide, list_merges, side_of
 from oceanfs.volume.records import Records
-from oceanfs.workspace.side_edit import SideEdit
+from oceanfs.workspace.command_edit import CommandEdit
 
 
 @handles(ListConflicts)
 async def conflicts(context: Context, request: ListConflicts) -> tuple[Conflict, ...]:
-    workspace = context.device.readable()
+    workspace = context.device.require_workspace()
     found = await workspace.fetcher.retrying(open_conflicts, workspace.working.layers.shared)
     return tuple(
         Conflict(
@@ -38,7 +38,7 @@ async def conflicts(context: Context, request: ListConflicts) -> tuple[Conflict,
 
 @handles(ListMergedFiles)
 async def merged_files(context: Context, request: ListMergedFiles) -> tuple[MergedFile, ...]:
-    workspace, names = context.device.readable(), context.device.ledger.roster.all_names
+    workspace, names = context.device.require_workspace(), context.device.ledger.roster.all_names
     return await workspace.fetcher.retrying(lambda: tuple(_merged_files(Records(workspace.present().tree), names)))
 
 
@@ -57,9 +57,9 @@ def _merged_files(records: Records, names: list[str]) -> Iterator[MergedFile]:
 @handles(ResolveConflicts)
 async def resolve_conflicts(context: Context, request: ResolveConflicts) -> int:
     """Settles all the conflicts that were named, or none."""
-    workspace = context.device.readable()
+    workspace = context.device.require_workspace()
     with context.device.collector.paused():
-        edit = await workspace.fetcher.retrying(SideEdit, workspace)
+        edit = await workspace.fetcher.retrying(CommandEdit, workspace)
         count = await edit.do(_resolve, edit.records, list(map(encode_path, request.paths)), request.keep_copy)
         await edit.publish()
     return count

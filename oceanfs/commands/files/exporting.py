@@ -8,7 +8,7 @@ from functools import partial
 import trio
 
 from oceanfs.api.files import Copied, ExportTree, Skipped
-from oceanfs.api.location import encode_path
+from oceanfs.api.mount_table import encode_path
 from oceanfs.commands.files.host_tree import PIECE_BYTES
 from oceanfs.commands.handlers import Context, handles
 from oceanfs.errors import OceanError
@@ -25,7 +25,7 @@ STEP_ACTIONS, STEP_BYTES = 256, 4 << 20
 @handles(ExportTree)
 async def export_tree(context: Context, request: ExportTree) -> Copied:
     context.state.require_outside(request.destination)
-    workspace, path, ignored = context.device.readable(), encode_path(request.path), 0
+    workspace, path, ignored = context.device.require_workspace(), encode_path(request.path), 0
     with context.device.collector.paused():
         records, top = await workspace.fetcher.retrying(workspace.locate_in_past, path, request.when)
         is_directory = (await workspace.fetcher.retrying(records.__getitem__, top)).is_directory

@@ -2,7 +2,7 @@
 
 import os
 
-from oceanfs.api.location import encode_path
+from oceanfs.api.mount_table import encode_path
 from oceanfs.api.settings import (
     ChangeVolumePatterns,
     CheckIgnored,
@@ -25,13 +25,13 @@ from oceanfs.volume.working import WorkingCopy
 
 @handles(GetVolumeSettings)
 async def volume_settings(context: Context, request: GetVolumeSettings) -> VolumeSettings:
-    workspace = context.device.readable()
+    workspace = context.device.require_workspace()
     return await workspace.fetcher.retrying(_settings, context.device)
 
 
 @handles(ChangeVolumePatterns)
 async def change_volume_patterns(context: Context, request: ChangeVolumePatterns) -> None:
-    workspace = context.device.readable()
+    workspace = context.device.require_workspace()
     for pattern in request.add:
         check_pattern(pattern)
     patterns = list(await workspace.fetcher.retrying(workspace.settings.read, Setting.IGNORE))
@@ -48,14 +48,14 @@ async def change_volume_patterns(context: Context, request: ChangeVolumePatterns
 
 @handles(CheckIgnored)
 async def check_ignored(context: Context, request: CheckIgnored) -> IgnoreStatus:
-    workspace = context.device.readable()
+    workspace = context.device.require_workspace()
     return await workspace.fetcher.retrying(
         _ignore_status, workspace.working, encode_path(request.path), request.is_directory
     )
 
 
 def _settings(device: Device) -> VolumeSettings:
-    read = device.readable().settings.read
+    read = device.require_workspace().settings.read
     return VolumeSettings(read(Setting.IGNORE), bool(read(Setting.GITIGNORE)), read(Setting.NO_TEXT_MERGE))
 
 

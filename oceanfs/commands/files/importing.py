@@ -12,7 +12,7 @@ from functools import partial
 import trio
 
 from oceanfs.api.files import Imported, ImportTree, Skipped
-from oceanfs.api.location import encode_path
+from oceanfs.api.mount_table import encode_path
 from oceanfs.commands.files.host_tree import FileData, Piece, read_tree
 from oceanfs.commands.files.import_clashes import ImportTarget, LocalTarget
 from oceanfs.commands.files.import_report import ImportAction, ImportReport
@@ -23,7 +23,7 @@ from oceanfs.volume.files import Files
 from oceanfs.volume.inode import ROOT, FsError, Owner
 from oceanfs.volume.layers import Layers
 from oceanfs.volume.names import Names, check_name
-from oceanfs.workspace.side_edit import SideEdit
+from oceanfs.workspace.command_edit import CommandEdit
 from oceanfs.workspace.workspace import Workspace
 
 STEP_PIECES, STEP_BYTES = 128, 2 << 20
@@ -35,7 +35,7 @@ _Do = Callable[[Callable[[], None]], Awaitable[None]]
 
 @handles(ImportTree)
 async def import_tree(context: Context, request: ImportTree) -> Imported:
-    state, workspace = context.state, context.device.readable()
+    state, workspace = context.state, context.device.require_workspace()
     state.require_outside(request.source)
     avoid = {os.fsencode(own) for own in (state.path, *state.mountpoints())}
     options = ImportOptions(
@@ -51,7 +51,10 @@ async def _import(workspace: Workspace, source: bytes, path: bytes, options: Imp
     A file given with a directory's path goes into that directory.
     """
     is_directory = stat.S_ISDIR((await trio.to_thread.run_sync(os.lstat, source)).st_mode)
-    edit, report = await workspace.fetcher.retrying(SideEdit, workspace), ImportReport(lists_added=options.is_dry_run)
+    edit, report = (
+        await workspace.fetcher.retrying(CommandEdit, workspace),
+        ImportReport(lists_added=options.is_dry_run),
+    )
     layers = await workspace.fetcher.retrying(_layers_with, workspace, edit)
     if not is_directory and await edit.do(_is_directory, layers, path):
         path = os.path.join(path, os.path.basename(source))
@@ -122,7 +125,7 @@ async def _copy(
     await do(importer.finish)
 
 
-def _layers_with(workspace: Workspace, edit: SideEdit) -> Layers:
+def _layers_with(workspace: Workspace, edit: CommandEdit) -> Layers:
     """Returns layers made of the edit's tree and a copy of the local one."""
     layers = workspace.working.layers.copy(workspace.node_store)
     layers.shared = edit.records

@@ -4,27 +4,27 @@ import os
 import time
 
 from oceanfs.api.files import Restore
-from oceanfs.api.location import encode_path
+from oceanfs.api.mount_table import encode_path
 from oceanfs.commands.handlers import Context, handles
 from oceanfs.errors import OceanError
 from oceanfs.transfer.subtree import SubtreeWalk, VisitedInode
 from oceanfs.volume.inode import ROOT, Ino, Link
 from oceanfs.volume.records import Records
-from oceanfs.workspace.side_edit import SideEdit
+from oceanfs.workspace.command_edit import CommandEdit
 from oceanfs.workspace.workspace import Workspace
 
 
 @handles(Restore)
 async def restore(context: Context, request: Restore) -> bool:
     with context.device.collector.paused():
-        return await _restore(context.device.readable(), encode_path(request.path), request.when)
+        return await _restore(context.device.require_workspace(), encode_path(request.path), request.when)
 
 
 async def _restore(workspace: Workspace, path: bytes, when: str) -> bool:
     """Returns whether that changed anything."""
     fetcher = workspace.fetcher
     past, top = await fetcher.retrying(workspace.locate_in_past, path, when)
-    edit = await fetcher.retrying(SideEdit, workspace)
+    edit = await fetcher.retrying(CommandEdit, workspace)
     present = Records(edit.records.draft.base)
     restorer = _Restorer(edit.records, past, workspace)
     await edit.do(restorer.make_parents, path)

@@ -4,7 +4,7 @@ import os
 from dataclasses import dataclass, replace
 
 from oceanfs.api.history import DiffPage, ReadDiff
-from oceanfs.api.location import encode_path
+from oceanfs.api.mount_table import encode_path
 from oceanfs.btree.tree import Tree
 from oceanfs.commands.handlers import Context, handles
 from oceanfs.commands.history.results import as_change
@@ -28,7 +28,7 @@ class _Cursors(dict[str, _DiffPosition]):
 
 @handles(ReadDiff)
 async def read_diff(context: Context, request: ReadDiff) -> DiffPage:
-    workspace, cursors = context.device.readable(), context.instance(_Cursors)
+    workspace, cursors = context.device.require_workspace(), context.instance(_Cursors)
     if request.cursor is None:
         old = await workspace.fetcher.retrying(workspace.state_at, request.old)
         new = await workspace.fetcher.retrying(workspace.state_at, request.new)

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import trio
 
 from oceanfs.api.history import Authors, Change, LogEntry, LogPage, ReadLog
-from oceanfs.api.location import encode_path
+from oceanfs.api.mount_table import encode_path
 from oceanfs.blocks.cache import Cache
 from oceanfs.commands.agreement.locks import lock_events
 from oceanfs.commands.handlers import Context, handles
@@ -56,7 +56,7 @@ class _Trails(Cache[tuple[bytes, Ino | None, int], FollowedPath]):
 @handles(ReadLog)
 async def read_log(context: Context, request: ReadLog) -> LogPage:
     device, trails = context.device, context.instance(_Trails)
-    wanted, present = encode_path(request.path), device.readable().working.layers.shared
+    wanted, present = encode_path(request.path), device.require_workspace().working.layers.shared
     file = await device.fetcher.retrying(_lineage_at, present, wanted)
     entries, deadline_s = [], trio.current_time() + PAGE_S
     retained, newest = device.ledger.retained, device.ledger.tip.number
@@ -86,7 +86,7 @@ async def read_log(context: Context, request: ReadLog) -> LogPage:
 
 
 async def _records(device: Device, number: int) -> Records:
-    return Records((await device.fetcher.retrying(device.readable().timeline.version, number)).tree)
+    return Records((await device.fetcher.retrying(device.require_workspace().timeline.version, number)).tree)
 
 
 async def _entry(device: Device, now: _LoggedVersion, then: _LoggedVersion) -> LogEntry:
@@ -104,7 +104,7 @@ async def _entry(device: Device, now: _LoggedVersion, then: _LoggedVersion) -> L
     return LogEntry(
         version=number,
         vguid=version.id.hex(),
-        time=local_time(device.readable().timeline.version(number).time_ns),
+        time=local_time(device.require_workspace().timeline.version(number).time_ns),
         device=",".join(devices) or roster.name_of(version.body.proposer),
         joined=change.roster.members[-1].name if change and (change.admission or not number) else None,
         snapshots=tuple(

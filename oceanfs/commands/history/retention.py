@@ -57,7 +57,7 @@ async def forecast(context: Context, request: ForecastRetention) -> Forecast:
     ledger, tip = device.ledger, device.ledger.tip
     chosen = tip.roster.retention if request.policy is None else parse_policy(request.policy)
     if request.policy is None:
-        device.readable().publisher.check_may_write()
+        device.require_workspace().publisher.check_may_write()
         going = list(ledger.retained.numbers(0, tip.number))
     else:
         device.motions.check(action := NewPolicy(chosen, device.heartbeats.now_ns()))
@@ -79,7 +79,7 @@ async def set_retention(context: Context, request: SetRetention) -> Retention:
 @handles(DropHistory)
 async def drop_history(context: Context, request: DropHistory) -> Retention:
     device = context.device
-    workspace, ledger = device.readable(), device.ledger
+    workspace, ledger = device.require_workspace(), device.ledger
     if not device.peers.has_quorum():
         raise OceanError("Dropping history takes a majority of voters; connect to them and try again.")
     with device.store.space.collecting():

@@ -34,7 +34,7 @@ class Lookup:
     def __init__(self, device: Device, missing: Missing, timeout_s: float | None) -> None:
         """`timeout_s` is for each wait, so that a long read fails only by stalling."""
         try:
-            self.workspace = device.readable()
+            self.workspace = device.require_workspace()
         except OceanError as refusal:
             raise NotAllowed(str(refusal)) from None
         self._device, self._chain = device, device.ledger.chain

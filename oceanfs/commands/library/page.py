@@ -7,7 +7,7 @@ from itertools import islice, takewhile
 import trio
 
 from oceanfs.api.library import ByteRange
-from oceanfs.api.location import encode_path
+from oceanfs.api.mount_table import encode_path
 from oceanfs.api.page import Browse, Download, FindKeptVersion, GetOverview, Overview, PageEntry, PathView
 from oceanfs.api.status import GetStatus
 from oceanfs.commands.caller import Caller

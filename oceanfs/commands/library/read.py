@@ -26,7 +26,7 @@ from oceanfs.api.library import (
     StatPath,
 )
 from oceanfs.api.library_results import Kind, Stat, Version
-from oceanfs.api.location import encode_path
+from oceanfs.api.mount_table import encode_path
 from oceanfs.api.protocol import Item
 from oceanfs.commands.caller import Caller
 from oceanfs.commands.handlers import Context, handles

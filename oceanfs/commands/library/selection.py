@@ -5,7 +5,7 @@ from contextlib import suppress
 from itertools import islice
 
 from oceanfs.api.library import ByteRange
-from oceanfs.api.location import encode_path
+from oceanfs.api.mount_table import encode_path
 from oceanfs.blocks.names import Bguid, MissingBlock, name_in
 from oceanfs.btree.nodes import NodeStore
 from oceanfs.btree.tree import Tree

@@ -23,7 +23,7 @@ PATIENCE_S, MIN_BYTES_PER_S = 60, 16 << 10
 
 def writable(device: Device) -> Workspace:
     try:
-        (workspace := device.readable()).publisher.check_may_write()
+        (workspace := device.require_workspace()).publisher.check_may_write()
     except OceanError as refusal:
         raise NotAllowed(str(refusal)) from None
     return workspace

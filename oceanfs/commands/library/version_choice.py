@@ -17,7 +17,7 @@ MAX_OLDER = 64
 
 
 class TipMayBeStale(Exception):
-    """The choice needs the voters to show that no newer version had committed at `since_ns`, or with None now."""
+    """The voters must first confirm that no newer version had committed at `since_ns`. None means now."""
 
     def __init__(self, since_ns: int | None) -> None:
         self.since_ns = since_ns

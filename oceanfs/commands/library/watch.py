@@ -6,7 +6,7 @@ import trio
 
 from oceanfs.api.library import AwaitEvents, EventPage
 from oceanfs.api.library_results import Version
-from oceanfs.api.location import encode_path
+from oceanfs.api.mount_table import encode_path
 from oceanfs.commands.caller import Caller
 from oceanfs.commands.handlers import Context, handles
 from oceanfs.commands.history.results import PAGE_S, as_change

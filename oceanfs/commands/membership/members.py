@@ -26,7 +26,7 @@ async def set_member(context: Context, request: SetMember) -> bool:
         filed = (motion.body.action for motion in device.motions.waiting())
         if any(isinstance(action, RoleChange) and action.device == member.id for action in filed):
             raise OceanError(
-                f"Another change to {member.name} is filed; run this again when a quorum of voters has committed that."
+                f"Another change to {member.name} is filed; run this again when a majority has committed that."
             ) from None
         return False
     return True
@@ -48,5 +48,5 @@ async def _take_last_work_of(device: Device, member: Member) -> None:
     """Gives a writer's pending updates a moment to commit, since the version that demotes it voids them."""
     with trio.move_on_after(QUORUM_WAIT_S if device.can_commit else 0):
         if member.id == device.id:
-            await device.readable().publisher.publish_durably()
+            await device.require_workspace().publisher.publish_durably()
         await device.changed.until(lambda: all(each.body.writer != member.id for each in device.ledger.pending))

@@ -96,7 +96,7 @@ async def _checked(device: Device, key_hex: str, *, force: bool) -> Identity:
     has_admin = any(map(device.ledger.roster.is_admin, [device.id, *device.peers.routes]))
     if device.can_commit and has_admin and not force:
         raise OceanError(
-            "A quorum of voters and an admin are in reach, so there is nothing to recover; use `oceanfs-ctl "
+            "A majority of voters and an admin are in reach, so there is nothing to recover; use `oceanfs-ctl "
             "revoke` for a lost device, or add --force."
         )
     if device.ledger.chain.gaps:

@@ -33,7 +33,7 @@ async def retire(context: Context, request: Retire) -> str:
     if device.motions.is_retiring(device.id) or device.departures.is_unannounced:
         raise OceanError(
             f"After {timeout_s:g} s this device has not left, but its retirement is filed and takes effect when a "
-            "quorum has committed it; keep it running until `oceanfs-ctl status` says so."
+            "majority has committed it; keep it running until `oceanfs-ctl status` says so."
         )
     roster = device.ledger.roster
     is_near = any(each in roster and not roster[each].lazy for each in device.peers.by_id)

@@ -68,7 +68,7 @@ async def recall_weight(context: Context, request: RecallWeight) -> bool:
     if await device.changed.until(lambda: not (device.member.lent or _has_filed_loan(device)), deadline_s):
         return was_lent
     raise OceanError(
-        "The weight comes back when this device next meets its proxy or a quorum, which it has not yet; see "
+        "The weight comes back when this device next meets its proxy or a majority, which it has not yet; see "
         "`oceanfs-ctl status`."
     )
 

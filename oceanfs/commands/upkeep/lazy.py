@@ -2,7 +2,7 @@
 
 import os
 
-from oceanfs.api.location import encode_path
+from oceanfs.api.mount_table import encode_path
 from oceanfs.api.upkeep import EndHold, Evict, Evicted, HoldGrant, ListPins, Pin, RequestHold, Unpin
 from oceanfs.commands.handlers import Context, handles
 from oceanfs.device import Device
@@ -19,7 +19,7 @@ from oceanfs.volume.inode import ROOT, Ino
 @handles(Pin)
 async def pin(context: Context, request: Pin) -> None:
     device = context.device
-    workspace, wanted = device.readable(), encode_path(request.path)
+    workspace, wanted = device.require_workspace(), encode_path(request.path)
     await workspace.fetcher.retrying(workspace.refuse_ignored, wanted)
     await workspace.fetcher.retrying(workspace.publisher.publish)
     if device.member.lazy:
@@ -39,14 +39,14 @@ async def pin(context: Context, request: Pin) -> None:
 async def unpin(context: Context, request: Unpin) -> None:
     device = context.device
     _evictor(device)
-    workspace = device.readable()
+    workspace = device.require_workspace()
     await workspace.fetcher.retrying(workspace.pins.remove, encode_path(request.path))
     await device.store.sync()
 
 
 @handles(ListPins)
 async def pins(context: Context, request: ListPins) -> tuple[str, ...]:
-    workspace = context.device.readable()
+    workspace = context.device.require_workspace()
     return tuple(os.fsdecode(path) or "." for path in await workspace.fetcher.retrying(workspace.pins.paths))
 
 
@@ -87,7 +87,7 @@ def _other(device: Device, name: str) -> DeviceId:
 async def _top(device: Device, path: str) -> Ino:
     if not (wanted := encode_path(path)):
         return ROOT
-    workspace = device.readable()
+    workspace = device.require_workspace()
     records = workspace.working.layers.shared
     if (ino := await workspace.fetcher.retrying(records.find, wanted)) is None:
         raise NoSuchPath(wanted, None)

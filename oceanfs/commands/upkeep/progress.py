@@ -5,7 +5,7 @@ from functools import partial
 
 import trio
 
-from oceanfs.api.location import encode_path
+from oceanfs.api.mount_table import encode_path
 from oceanfs.api.progress import FollowProgress, LongTask, TaskProgress
 from oceanfs.blocks.names import Bguid, Ref, name_in
 from oceanfs.btree.tree import Tree
@@ -77,7 +77,7 @@ class CatchUpStages:
         return self._changes if self._device.fetcher.protected_roots() else self._confirming
 
     async def _files_left(self) -> RemainingWork:
-        workspace = self._device.readable()
+        workspace = self._device.require_workspace()
         absent, records, retrying = (
             _AbsentBlocks(workspace),
             Records(workspace.working.base),
@@ -100,7 +100,11 @@ class CatchUpStages:
         return await absent.remainder()
 
     async def _history_left(self) -> RemainingWork:
-        workspace, ledger, first = self._device.readable(), self._device.ledger, self._device.replicator.whole_versions
+        workspace, ledger, first = (
+            self._device.require_workspace(),
+            self._device.ledger,
+            self._device.replicator.whole_versions,
+        )
         if ledger.tip.number - first > MAX_SURVEYED_VERSIONS:
             raise TooManyItems
         versions = filter(None, map(ledger.chain.find, ledger.retained.numbers(first, ledger.tip.number + 1)))

@@ -5,7 +5,7 @@ import shlex
 from collections.abc import Iterator
 from pathlib import Path
 
-from oceanfs.api.location import mounts
+from oceanfs.api.mount_table import mounts
 from oceanfs.ctl.checkup.facts import DeviceFacts, with_timeout
 from oceanfs.ctl.checkup.finding import Finding
 from oceanfs.mount.preflight import prepare_mountpoint

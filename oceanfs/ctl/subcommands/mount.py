@@ -8,7 +8,7 @@ import click
 
 from oceanfs.api.call import ControlClient
 from oceanfs.api.lifecycle import Stop
-from oceanfs.api.location import mounts
+from oceanfs.api.mount_table import mounts
 from oceanfs.ctl.output import remark
 from oceanfs.ctl.subcommands.init import found_volume
 from oceanfs.ctl.target import CommandTarget, pass_target

@@ -32,7 +32,7 @@ from oceanfs.statedir.launch import ensure_running
     help="From `oceanfs-ctl key export`, or - for stdin.",
     shell_complete=suggestions.files,
 )
-@click.option("--force", is_flag=True, help="Even with a quorum in reach, or with files that are not all here.")
+@click.option("--force", is_flag=True, help="Even with a majority in reach, or with files that are not all here.")
 @click.option("--yes", is_flag=True, help="Do not ask on a terminal.")
 @name_option
 @listen_option

@@ -48,7 +48,7 @@ def _findings(report: Status) -> list[str]:
     if report.stale_s is None:
         lines.append("Too few devices have confirmed that it is the newest, so this device may be out of date.")
     elif len(report.members) > 1:
-        lines.append(f"There was no newer version {in_time(report.stale_s)} ago.")
+        lines.append(f"It was confirmed as the newest {in_time(report.stale_s)} ago.")
     if report.parent is not None:
         what = "new versions" if report.lease == "full" else "notices of new versions"
         lines.append(f"This device asks {report.parent} for {what}.")
@@ -57,7 +57,7 @@ def _findings(report: Status) -> list[str]:
         lines.append(f"Its history lacks {counted(report.missing_versions, 'older version')}, and is fetched {until}.")
     if report.cached_bytes is not None and report.cache_size_bytes is not None:
         used = in_units(min(report.cached_bytes, report.cache_size_bytes))
-        lines.append(f"This device is lazy. Its cache holds up to {used} of {in_units(report.cache_size_bytes)}.")
+        lines.append(f"This device is lazy. Its cache uses at most {used} of its {in_units(report.cache_size_bytes)}.")
     lines += [f"It holds {_held(each)} for {each.device}, for {in_time(each.left_s)} more." for each in report.holding]
     lines += [f"{each.device} holds {_held(each)} for it, for {in_time(each.left_s)} more." for each in report.held_by]
     lines += describe_reach(report)

@@ -13,7 +13,7 @@ from oceanfs.ctl.output import remark
 from oceanfs.ctl.target import CommandTarget, pass_target
 from oceanfs.errors import OceanError
 
-UNRECORDED = " That holds from now on, and a version records it when there is a quorum."
+UNRECORDED = " That holds from now on, and a version records it when a majority is in reach."
 
 
 def _share(context: click.Context, parameter: click.Parameter, text: str) -> float:

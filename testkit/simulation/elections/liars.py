@@ -3,7 +3,7 @@
 import enum
 from collections.abc import Collection, Sequence
 
-from oceanfs.history.units import ALL_UNITS, Units
+from oceanfs.history.units import ALL_UNITS, WeightUnits
 from oceanfs.history.version import Vguid
 from oceanfs.keys.identity import DeviceId
 from oceanfs.keys.signed import Signed, sign
@@ -103,7 +103,7 @@ class Liar(Device):
         return lie in self._lies
 
     def _says(
-        self, units: Units, act: Act, round: int, candidate: Vguid, ratified_round: int | None = None
+        self, units: WeightUnits, act: Act, round: int, candidate: Vguid, ratified_round: int | None = None
     ) -> Signed[Statement]:
         tip = self.ledger.tip
         where = tip.volume, tip.number + 1, tip.version.id

@@ -14,7 +14,7 @@ P = ParamSpec("P")
 T = TypeVar("T")
 
 
-class SideEdit:
+class CommandEdit:
     """A change that is made in a draft of its own, and published as this device's update.
 
     It then reaches the mount as any other update does. So programs that write meanwhile are merged with, and the
