@@ -7,12 +7,14 @@ MAX_NAMED = 5
 
 def describe_reach(status: Status) -> list[str]:
     """Returns whole sentences, and none if every device is connected and changes commit."""
+    if not status.member:  # the others refuse it, and a warning says why
+        return []
     away = [member for member in status.members if not member.connected]
     if status.offline:
         sentences = ["This device is offline; `oceanfs-ctl online` reconnects it."]
     else:
         sentences = [f"{_names(away)} {'is' if len(away) == 1 else 'are'} off or out of reach."] if away else []
-    if not status.member or status.halted:  # a warning says why nothing commits
+    if status.halted:  # a warning says why nothing commits
         return sentences
     writes = status.role in ("admin", "writer")
     if not status.quorum:

@@ -76,6 +76,7 @@ def test_a_revoked_founder_reads_nothing_new_and_the_others_read_everything(flee
         (ann.root / "a name that came later").write_bytes(b"and an inline content")
         settle(ann, bob)
         wait_for(lambda: not eve.status().member, "eve to hear of it")
+        assert "out of reach" not in eve.ctl("status").stdout
         enrol(fleet.device("brief"), ann.client.invite(voter=False))
         ann.client.revoke("brief")
         assert ann.status().key_epoch == 2
