@@ -11,6 +11,11 @@ from testkit.git import git
 from tests.trees import names, texts
 
 
+def test_sync_with_no_time_to_wait_succeeds_when_all_is_committed(pair: Pair) -> None:
+    settle(pair.ann, pair.bob)
+    wait_for(lambda: pair.bob.ctl("sync", "--timeout", "0", code=None).returncode == 0, "sync to succeed")
+
+
 def test_offline_holds_across_a_restart_and_the_work_commits_when_online(fleet: Fleet) -> None:
     ann, bob = fleet.mounted("ann", "bob")
     bob.ctl("offline")

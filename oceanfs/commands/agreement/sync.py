@@ -4,7 +4,7 @@ import math
 
 import trio
 
-from oceanfs.api.location import encode_path
+from oceanfs.api.mount_table import encode_path
 from oceanfs.api.sync import Sync
 from oceanfs.btree.tree import Tree
 from oceanfs.commands.handlers import Context, handles
@@ -21,12 +21,16 @@ from oceanfs.volume.describe import Describer, PathChange
 from oceanfs.volume.transaction import Action, Edit
 from oceanfs.workspace.guards import Guard
 
+MIN_WAIT_S = 0.5
+"""Even with nothing to wait for, `sync` asks the voters and syncs the disk, so a shorter timeout could never be met."""
+
 
 @handles(Sync)
 async def sync(context: Context, request: Sync) -> int:
     device = context.device
     barrier = SyncBarrier(device)
-    deadline_s = trio.current_time() + (math.inf if request.timeout_s is None else max(request.timeout_s, 0))
+    timeout_s = math.inf if request.timeout_s is None else max(request.timeout_s, MIN_WAIT_S)
+    deadline_s = trio.current_time() + timeout_s
     if device.ledger.is_halted and device.peers.is_connecting:  # `recover` may have just been run on another device
         with trio.move_on_at(min(deadline_s, trio.current_time() + 2 * LAST_RETRY_S)):
             await device.changed.until(lambda: not device.ledger.is_halted)
@@ -35,7 +39,7 @@ async def sync(context: Context, request: Sync) -> int:
         await barrier.wait(None if request.path is None else encode_path(request.path))
         return device.ledger.tip.number
     advice = "run `oceanfs-ctl online`" if device.port.network.offline else "see `oceanfs-ctl status`"
-    raise OceanError(f"After {request.timeout_s:g} s, still waiting for {barrier.waiting_for}; {advice}.")
+    raise OceanError(f"After {timeout_s:g} s, still waiting for {barrier.waiting_for}; {advice}.")
 
 
 class SyncBarrier:
@@ -74,7 +78,7 @@ class SyncBarrier:
             await workspace.view.catch_up()
             await workspace.local_tree.settle()
         if path is not None:
-            workspace = self._device.readable()
+            workspace = self._device.require_workspace()
             await self._device.fetcher.retrying(workspace.refuse_ignored, path)
             await fetch_path(workspace.working.base, path, self._device.fetcher)
             await self._device.store.sync()
@@ -104,7 +108,11 @@ class SyncBarrier:
                 await self._device.changed.wait()  # it was published again
 
     async def _touches(self, update: Update, path: bytes) -> bool:
-        node_store, fetcher, found = self._device.readable().node_store, self._device.fetcher, list[PathChange]()
+        node_store, fetcher, found = (
+            self._device.require_workspace().node_store,
+            self._device.fetcher,
+            list[PathChange](),
+        )
         if update.guard and (transaction := Guard.revealed(update.guard, node_store.keyed_store.secret).transaction):
             return any(_may_touch(edit, path) for edit in transaction.edits())  # its roots hold only payloads
         before, after = (Tree.opened(node_store, root) for root in (update.before, update.after))
