@@ -78,7 +78,7 @@ class ArchiveWriter:
     def note_changes(self) -> None:
         """Asks for a thorough walk if there has been a sweep, or a change in what is damaged."""
         store, repairer = self._store, self._repairer
-        sweeps = store.sweeps - (store.catalog.is_condemned is not None)  # those that have finished
+        sweeps = store.sweeps - (store.catalog.survivors is not None)  # those that have finished
         damage = len(store.catalog.damaged), store.catalog.healed, repairer.all_answer or not repairer.unreadable
         can_judge = sum(site.answers for site in repairer.group.sites) >= repairer.group.need
         if sweeps != self._sweeps or (can_judge and (damage, repairer.unreadable) != (self._damage, self._unreadable)):

@@ -8,7 +8,7 @@ An *offloaded* block has no children and is in the archive. It counts as held, t
 
 import logging
 import struct
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -60,6 +60,14 @@ def prefix_end(prefix: bytes) -> bytes:
     return prefix[:-1] + bytes([prefix[-1] + 1])
 
 
+@dataclass(frozen=True, slots=True)
+class Survivors:
+    """The blocks that a sweep keeps: those that were marked, and those written since it began."""
+
+    marked: set[Bguid]
+    written_from: Position
+
+
 class Catalog:
     """Looks up blocks in the index, and brings the index up to date with each record of the log."""
 
@@ -69,10 +77,8 @@ class Catalog:
         self.damaged: set[Bguid] = set()
         self.healed = 0
         """How many times a sound copy has replaced a damaged block."""
-        self.is_condemned: Callable[[Bguid, BlockLocation], bool] | None = None
-        """While garbage is being collected, the blocks for which this is true are hidden."""
-        self.is_condemned_offload: Callable[[Bguid], bool] | None = None
-        """This does the same for offloaded blocks."""
+        self.survivors: Survivors | None = None
+        """While garbage is being collected, every other block is condemned, and hidden."""
         self.has_offloaded = False
         """While this is false, `is_offloaded` needs no look-up."""
 
@@ -85,7 +91,9 @@ class Catalog:
         if row is None:
             return None
         place = BlockLocation._make(_PLACE.unpack(row))
-        return None if self.is_condemned is not None and self.is_condemned(name, place) else place
+        if self.survivors is None or place.position >= self.survivors.written_from:
+            return place
+        return place if name in self.survivors.marked and not self.is_offloaded(name) else None
 
     def names(self) -> Iterator[Bguid]:
         """Yields the name of every block in the index, even a condemned one."""
@@ -97,7 +105,7 @@ class Catalog:
 
     def is_offloaded(self, name: Bguid) -> bool:
         is_listed = self.has_offloaded and self._index.get(OFFLOADED + name) is not None
-        return is_listed and not (self.is_condemned_offload is not None and self.is_condemned_offload(name))
+        return is_listed and (self.survivors is None or name in self.survivors.marked)
 
     def is_here(self, name: Bguid) -> bool:
         """Whether a sound copy is on this device's disk. `has` also counts a block that is only in the archive."""

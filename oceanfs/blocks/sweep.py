@@ -6,7 +6,7 @@ from itertools import islice
 
 import trio
 
-from oceanfs.blocks.catalog import OFFLOADED, Batch, RowChange
+from oceanfs.blocks.catalog import OFFLOADED, Batch, RowChange, Survivors
 from oceanfs.blocks.index import PAGE_ROWS
 from oceanfs.blocks.names import Bguid
 from oceanfs.blocks.packs import Position, Record, RecordKind, offset_of, pack_of
@@ -26,12 +26,8 @@ class Sweep:
 
     def __init__(self, store: Store, marked: set[Bguid]) -> None:
         self._store, self._catalog, self._marked = store, store.catalog, marked
-        limit = store.packs.end
         self._ends = self._catalog.pack_ends()
-        self._catalog.is_condemned = lambda name, place: (
-            place.position < limit and (name not in marked or self._catalog.is_offloaded(name))
-        )
-        self._catalog.is_condemned_offload = lambda name: name not in marked
+        self._catalog.survivors = Survivors(marked, store.packs.end)
         self._carried: set[bytes] = set()
         """The keys of the rows already copied. A row is in the log more than once, and one copy is enough."""
         store.packs.end_pack()
@@ -56,7 +52,7 @@ class Sweep:
                 await self._forget_garbage()
                 await store.checkpoint()
                 await store.checkpoint()  # LMDB falls back on its last commit but one if the last is damaged
-        self._catalog.is_condemned = self._catalog.is_condemned_offload = None
+        self._catalog.survivors = None
         return freed_bytes
 
     async def _forget_offloaded_garbage(self) -> None:

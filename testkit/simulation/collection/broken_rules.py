@@ -93,11 +93,11 @@ def writes_deduplicate_against_condemned_blocks(patch):
 
     def begin_in_sight(sweep, store, marked):
         begin(sweep, store, marked)
-        sweep.hide, store.catalog.is_condemned = store.catalog.is_condemned, None
+        sweep.hide, store.catalog.survivors = store.catalog.survivors, None
 
     async def hide_late(sweep):
         await trio.sleep(0.5)
-        sweep._catalog.is_condemned = sweep.hide
+        sweep._catalog.survivors = sweep.hide
         return await run(sweep)
 
     patch.setattr(Sweep, "__init__", begin_in_sight)
