@@ -15,7 +15,7 @@ def test_a_voter_that_alone_has_the_commit_of_its_revocation_passes_it_on(fleet:
     ann.client.set_member("bob", role="admin")
     settle(ann, bob)
     with apart(ann, bob):
-        with pytest.raises(OceanError, match="quorum"):
+        with pytest.raises(OceanError, match="majority"):
             bob.client.revoke("ann")
         starts = ann.log().count("serving")
         carry(bob, ann)

@@ -88,7 +88,7 @@ def test_a_minority_cannot_elect_itself_a_proxy_even_later(three: list[Device]) 
     ann, bob, cat = three
     earlier = events(ann)
     with apart(ann):
-        with pytest.raises(OceanError, match="quorum"):
+        with pytest.raises(OceanError, match="majority"):
             ann.client.proxy_for("ann", "bob")
         assert not ann.status().quorum
     settle(ann, bob, cat)

@@ -155,6 +155,6 @@ def test_a_release_that_cannot_commit_is_a_failure(three) -> None:
 def test_without_a_quorum_the_command_does_not_run(three) -> None:
     three.ann.configure("strict_timeout", "1s")
     with apart(three.bob, three.cat):
-        assert "quorum" in three.ann.refusal("lock", three.name, "--", "echo", "ran")
+        assert "Too few" in three.ann.refusal("lock", three.name, "--", "echo", "ran")
     settle(three.ann, three.bob)
     assert gets(three.bob, three.name, timeout_s=0)
