@@ -137,7 +137,10 @@ class ProgressReport:
     """The newest version whose blocks the sender has all of."""
     counter: VoteCounter
     complete: int = field(default=0, compare=False)
-    """The sender has all that it keeps of every version below this. A change in it alone is not worth a message."""
+    """The sender has all that it keeps of every version below this.
+
+    A change in it alone is worth a message only when the sender has just caught up on older versions.
+    """
 
 
 @dataclass(frozen=True, slots=True)

@@ -53,7 +53,7 @@ class ProgressProtocol(PeerProtocol):
     def news(self) -> list[Message]:
         replicator, tip = self._replicator, self._ledger.tip.number
         progress = ProgressReport(tip, replicator.held, self._eligibility.counter(), replicator.whole_versions)
-        if progress == self._sent:
+        if self._sent is not None and progress == self._sent and not self._sent.complete < tip < progress.complete:
             return []
         is_first, self._sent = self._sent is None, progress
         return [self._holders.report(), progress] if is_first else [progress]

@@ -180,3 +180,14 @@ def test_a_lazy_device_sends_its_work_and_takes_pinned_files_by_bundle(fleet: Fl
         lee.client.evict("")
         assert (ann.root / "unheld").read_bytes() == unheld + b"more"
         assert (lee.root / "kept" / "file").read_bytes() == data
+
+
+def test_a_bundle_leaves_out_the_history_that_a_newcomer_fetched_before_it_left(fleet: Fleet) -> None:
+    (ann,) = fleet.mounted("ann")
+    for _ in range(3):
+        (ann.root / "file").write_bytes(os.urandom(1 << 20))
+        ann.sync()
+    bob = fleet.invited(ann, "bob", "reader").mount()
+    settle(ann, bob)
+    bob.go_offline()
+    assert pack(ann, bob).stat().st_size < 10_000
