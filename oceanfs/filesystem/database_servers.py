@@ -6,6 +6,7 @@ from contextlib import suppress
 import trio
 
 from oceanfs.filesystem.processes import Process
+from oceanfs.syscalls import pidfd_open
 from oceanfs.volume.files import READ
 from oceanfs.volume.inode import Ino, Link
 from oceanfs.volume.layers import is_local
@@ -27,7 +28,7 @@ class DatabaseServers:
     def note_creation(self, process: Process | None, ino: Ino, link: Link) -> None:
         if link.name == PID_FILE and is_local(ino) and process is not None and self._nursery is not None:
             with suppress(OSError):  # it has ended already
-                ending = os.pidfd_open(process.pid)  # The process table may close its own while the server lives.
+                ending = pidfd_open(process.pid)  # The process table may close its own while the server lives.
                 self._working.files.opened(ino, READ)
                 self._nursery.start_soon(self._close_at, ending, ino)
 

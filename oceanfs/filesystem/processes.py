@@ -11,6 +11,8 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+from oceanfs.syscalls import pidfd_open
+
 MAX_PROCESSES = 256
 """Each known process takes a descriptor. Past this many, the one that has been idle longest is forgotten."""
 MAX_THREADS = 1024
@@ -77,7 +79,7 @@ class ProcessTable:
             return None
         if (process := self._by_thread.get(status.pid)) is None:
             try:
-                process = Process(status.pid, os.pidfd_open(status.pid))
+                process = Process(status.pid, pidfd_open(status.pid))
             except OSError:
                 return None
             if len(self._by_descriptor) >= MAX_PROCESSES:
