@@ -54,6 +54,8 @@ install_locked() {
         die "The installed packages do not fit pyproject.toml; run tools/lock if you changed it, or else delete $venv."
     # pip does this for all but an editable package, and Python would not where PYTHONDONTWRITEBYTECODE is set.
     "$venv/bin/python" -I -m compileall -q "$root/oceanfs" "$root/daemon" || true
+    # Other users of this checkout could not keep what they compile. If it fails, `mount` says why.
+    "$venv/bin/python" -I -c 'from oceanfs.mount.extension import load_extension; load_extension()' 2>/dev/null || true
     printf '%s %s\n' "$kind" "$wanted" >"$stamp"
 }
 

@@ -14,7 +14,7 @@ from importlib.util import find_spec
 from pathlib import Path
 from urllib.parse import unquote
 
-PYFUSE3 = "pyfuse3>=3.5"
+PYFUSE3 = "pyfuse3<3.6,>=3.5"
 
 _NEEDS = ("fuse", "fuse headers", "pkg-config", "compiler", "python headers")
 _PACKAGES = {

@@ -9,6 +9,7 @@ import subprocess
 from pathlib import Path
 
 from oceanfs.errors import OceanError
+from oceanfs.mount.extension import NoExtension, load_extension
 from oceanfs.mount.packages import command_to_install, commands_to_add_mounting
 
 FUSE_DEVICE = Path("/dev/fuse")
@@ -24,7 +25,10 @@ def check_fuse(*, allow_other: bool) -> None:
         steps = ", then ".join(f"`{command}`" for command in commands_to_add_mounting())
         raise CannotMount(f"This installation cannot mount, since it lacks pyfuse3; run {steps}.")
     try:
+        load_extension()
         importlib.import_module("pyfuse3")
+    except NoExtension as error:
+        raise CannotMount(str(error)) from None
     except ImportError as error:
         raise CannotMount(f"pyfuse3 does not load ({error}); run `{command_to_install(['fuse'])}`.") from None
     if not FUSE_DEVICE.is_char_device():

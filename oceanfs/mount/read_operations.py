@@ -19,6 +19,7 @@ from oceanfs.filesystem.past_trees import PastTrees
 from oceanfs.filesystem.programs import FileHandle, ProgramTracker
 from oceanfs.filesystem.stalled_reads import StalledReads
 from oceanfs.filesystem.xattrs import CAPABILITIES, check_xattr_name, is_listed
+from oceanfs.mount.raw_requests import TAKEN_NODE, RawRequests
 from oceanfs.mount.replies import Postponed, attributes, fuse_error, handler
 from oceanfs.volume.extents import read_content
 from oceanfs.volume.inode import MAX_NAME_BYTES, FsError, Ino, Inode, Owner
@@ -52,6 +53,7 @@ class ReadOperations(pyfuse3.Operations):
         self._files: dict[int, FileHandle] = {}
         self._listings: dict[int, _Listing] = {}
         self.initialised = trio.Event()
+        self.raw = RawRequests()
 
     def init(self) -> None:
         self.initialised.set()
@@ -73,6 +75,9 @@ class ReadOperations(pyfuse3.Operations):
         return EntryAttributes() if found is None else self._entry_in(parent, name, found)  # Inode 0 caches a miss.
 
     async def forget(self, forgotten: Sequence[tuple[int, int]]) -> None:
+        if forgotten[0][0] == TAKEN_NODE:
+            await self.raw.serve()
+            return
         for node, lookups in forgotten:
             try:
                 if (ino := self._nodes.forget(node, lookups)) is not None:

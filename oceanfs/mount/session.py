@@ -2,9 +2,7 @@
 
 import logging
 import os
-import signal
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -28,7 +26,6 @@ MAX_REQUESTS = 1000
 """How many requests are served at once. Reads that wait for a peer each take one, and must not starve the rest."""
 LAST_REQUESTS_S = 2
 READ_AHEAD_KIB = 1024
-LONGEST_STALL_S = 0.5
 
 
 @dataclass(frozen=True, slots=True)
@@ -55,6 +52,7 @@ class MountSession:
             if options.strict
             else Operations(workspace, owner, self._invalidator)
         )
+        self._raw = self._operations.raw
         self._scope = trio.CancelScope()
         self._is_detached = False
         self.ended = trio.Event()
@@ -82,8 +80,8 @@ class MountSession:
     async def serve(self) -> None:
         """Serves requests until the mount has ended, whoever ended it."""
         try:
-            with self._scope, _interrupting_stalled_reads(), serving_in_bursts():
-                async with trio.open_nursery() as nursery:
+            with self._scope, serving_in_bursts():
+                async with self._raw.routing(), trio.open_nursery() as nursery:
                     for task in (self._invalidator.run, self._tune, *self._operations.programs.tasks()):
                         nursery.start_soon(task)
                     await pyfuse3.main(max_tasks=MAX_REQUESTS)
@@ -135,22 +133,6 @@ class MountSession:
     async def _run_fusermount(self, flag: str) -> bool:
         command = [FUSERMOUNT, flag, "--", str(self.options.mountpoint)]
         return (await trio.run_process(command, capture_stderr=True, check=False)).returncode == 0
-
-
-@contextmanager
-def _interrupting_stalled_reads() -> Iterator[None]:
-    """Interrupts, with a periodic alarm, a read of the FUSE device that would block the daemon.
-
-    pyfuse3 hears of a request, then reads it with a blocking call. If the caller is killed in between, the kernel
-    withdraws the request, and the read would wait for the next. pyfuse3 survives EINTR, but not EAGAIN.
-    """
-    signal.signal(signal.SIGALRM, lambda *_: None)  # left in place, for an alarm that is already on its way
-    signal.pthread_sigmask(signal.SIG_UNBLOCK, {signal.SIGALRM})
-    signal.setitimer(signal.ITIMER_REAL, LONGEST_STALL_S, LONGEST_STALL_S)
-    try:
-        yield
-    finally:
-        signal.setitimer(signal.ITIMER_REAL, 0)
 
 
 def _widen_read_ahead(source: str) -> None:

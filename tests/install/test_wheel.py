@@ -65,15 +65,15 @@ def test_a_storage_server_runs_from_the_wheel_with_no_pyfuse3(wheel, fleet, tmp_
     ann.client.import_tree(tmp_path / "file", "file")
     version = ann.sync()
     wait_for(lambda: [each.holds for each in server.status().members] == [version] * 2, "the server to hold it")
-    assert "pyfuse3>=3.5" in fleet.device("laptop").refusal("mount", tmp_path / "mount", env=environment)
+    assert "pyfuse3<3.6,>=3.5" in fleet.device("laptop").refusal("mount", tmp_path / "mount", env=environment)
 
 
 @pytest.mark.parametrize(
     ("marker", "command"),
     [
-        ("pipx_metadata.json", "pipx inject oceanfs 'pyfuse3>=3.5'"),
+        ("pipx_metadata.json", "pipx inject oceanfs 'pyfuse3<3.6,>=3.5'"),
         ("uv-receipt.toml", "uv tool install --python {version} 'oceanfs[mount,s3] @ git+{url}@stable'"),
-        ("pyvenv.cfg", "{python} -m pip install 'pyfuse3>=3.5'"),
+        ("pyvenv.cfg", "{python} -m pip install 'pyfuse3<3.6,>=3.5'"),
     ],
 )
 def test_the_advice_fits_the_installer_and_the_distribution(tmp_path, monkeypatch, marker, command):

@@ -8,6 +8,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+from oceanfs.mount.extension import load_extension
 from oceanfsd.main import main
 from testkit.devices import Device, wait_for
 
@@ -63,5 +64,6 @@ def _lay(traps: Path) -> None:
 
 
 if __name__ == "__main__":
+    load_extension()
     _lay(Path(sys.argv.pop(1)))
     main()
