@@ -11,6 +11,8 @@ MAX_NODE_BYTES = 8192
 MIN_NODE_BYTES = MAX_NODE_BYTES // 4
 MAX_ENTRY_BYTES = 1024
 
+_PAST_ALL_KEYS = b"\xff" * (MAX_ENTRY_BYTES + 1)
+
 Edit = tuple[bytes, Value | None]
 """An edit is a key and its new value, or None to delete it."""
 
@@ -41,11 +43,30 @@ class Tree:
         """Yields the entries with start <= key < stop, in order. It reads nodes only as it reaches them."""
         return self._scan(self.root, start, stop) if self.root else iter(())
 
+    def leaves(self, start: bytes, stop: bytes) -> Iterator[Node]:
+        """Yields the entries that `scan` does, a leaf's worth at a time."""
+        return self._parts(self.root, start, stop, _PAST_ALL_KEYS, whole_subtrees=False)
+
+    def grafted(self, source: "Tree", start: bytes, stop: bytes) -> "Tree":
+        """Replaces the entries with start <= key < stop by those of `source`.
+
+        It reads and writes only the nodes on the way to the two ends, and shares all others. Those may end up small.
+        """
+        rising: list[Node] = []  # for each level, the entries that are not yet saved; the lower ones come later
+        for tree, low, high in ((self, b"", start), (source, start, stop), (self, stop, _PAST_ALL_KEYS)):
+            for part in tree._parts(tree.root, low, high, _PAST_ALL_KEYS, whole_subtrees=True):
+                rising += [Node(level, [], [], []) for level in range(len(rising), part.level + 1)]
+                self._save_below(rising, part.level)
+                rising[part.level].extend(part)
+        self._save_below(rising, len(rising) - 1)
+        return self._with_top(rising[-1]) if rising else Tree(self.node_store)
+
     def edited(self, edits: Sequence[Edit]) -> "Tree":
         """Applies edits, sorted by key, in one pass that writes each changed node once."""
-        if not edits:
-            return self
-        top = self._edit(self.node_store.load(self.root), edits)
+        return self._with_top(self._edit(self.node_store.load(self.root), edits)) if edits else self
+
+    def _with_top(self, top: Node) -> "Tree":
+        """Saves entries, however many or few, as the root of a tree."""
         while top.size_bytes() > MAX_NODE_BYTES:
             above = Node(top.level + 1, [], [], [])
             self._save_into(above, top)
@@ -70,6 +91,26 @@ class Tree:
         else:
             for at in range(max(bisect_right(node.keys, start) - 1, 0), end):
                 yield from self._scan(node.refs[at], start, stop)
+
+    def _parts(self, ref: Ref, start: bytes, stop: bytes, bound: bytes, *, whole_subtrees: bool) -> Iterator[Node]:
+        """Yields, in order, parts of nodes that together hold a range. All keys below `ref` are less than `bound`."""
+        node = self.node_store.load(ref)
+        end = bisect_left(node.keys, stop)
+        if node.level == 0:
+            if (first := bisect_left(node.keys, start)) < end:
+                yield node.part(first, end)
+            return
+        for at in range(max(bisect_right(node.keys, start) - 1, 0), end):
+            after = node.keys[at + 1] if at + 1 < len(node.keys) else bound
+            if whole_subtrees and start <= node.keys[at] and after <= stop:
+                yield node.part(at, at + 1)
+            else:
+                yield from self._parts(node.refs[at], start, stop, after, whole_subtrees=whole_subtrees)
+
+    def _save_below(self, rising: list[Node], level: int) -> None:
+        for lower in range(level):
+            self._save_into(rising[lower + 1], rising[lower])
+            rising[lower] = Node(lower, [], [], [])
 
     def _edit(self, node: Node, edits: Sequence[Edit]) -> Node:
         """Returns the node's new entries, unsaved and of any size: its parent cuts or joins them."""

@@ -41,6 +41,11 @@ class Extent(NamedTuple):
     def value(self) -> Value:
         return Value(_SLICE.pack(self.stop - self.start, self.skip), self.ref)
 
+    def within(self, start: int, stop: int, shift: int = 0) -> "Extent":
+        """Returns the part that lies in a range which it overlaps, moved by `shift`."""
+        start = max(start, self.start)
+        return Extent(start + shift, min(stop, self.stop) + shift, self.ref, self.skip + start - self.start)
+
 
 def extents_in(tree: Tree | Draft, start: int, stop: int) -> Iterator[Extent]:
     """Yields the extents that overlap [start, stop)."""
@@ -86,15 +91,52 @@ def read_content(node_store: NodeStore, content: Content, offset: int, size_byte
     return data[offset:stop]
 
 
+def data_ranges(node_store: NodeStore, content: Content, start: int, stop: int) -> Iterator[tuple[int, int]]:
+    """Yields, in order, the parts of [start, stop) that are not holes. One may begin where the last one ended."""
+    if start >= (stop := min(stop, content.size_bytes)):
+        return
+    if content.stored_bytes == content.size_bytes:
+        yield start, stop
+        return
+    for leaf in Tree(node_store, content.ref).leaves((start + 1).to_bytes(8), _PAST_ALL):
+        lengths = struct.unpack(f">{2 * len(leaf.data)}I", b"".join(leaf.data))[::2]
+        first, last = int.from_bytes(leaf.keys[0]) - lengths[0], int.from_bytes(leaf.keys[-1])
+        extents = zip(map(int.from_bytes, leaf.keys), lengths, strict=True)
+        for end, length in extents if sum(lengths) < last - first else [(last, last - first)]:
+            if end - length < stop:
+                yield max(end - length, start), min(end, stop)
+            if end >= stop:
+                return
+
+
+def data_bytes(node_store: NodeStore, content: Content, start: int, stop: int) -> int:
+    """Counts the bytes of [start, stop) that are not holes."""
+    if start == 0 and stop >= content.size_bytes:
+        return content.stored_bytes
+    return sum(end - at for at, end in data_ranges(node_store, content, start, stop))
+
+
+def next_data(node_store: NodeStore, content: Content, offset: int) -> int | None:
+    return next((start for start, _ in data_ranges(node_store, content, offset, content.size_bytes)), None)
+
+
+def next_hole(node_store: NodeStore, content: Content, offset: int) -> int | None:
+    """Returns where the first hole from `offset` on begins, counting the end as one, or None past the last byte."""
+    if offset >= content.size_bytes:
+        return None
+    for start, stop in data_ranges(node_store, content, offset, content.size_bytes):
+        if start > offset:
+            break
+        offset = stop
+    return offset
+
+
 def stored_ranges(node_store: NodeStore, content: Content, offset: int, limit_bytes: int) -> list[tuple[int, int]]:
-    """Returns the next ranges from `offset` on that are not holes, about `limit_bytes` in all, or none at the end."""
-    if content.form != ContentForm.EXTENTS:
-        return [(offset, content.size_bytes)] if offset < content.size_bytes else []
+    """Returns the next ranges from `offset` on that are not holes, up to `limit_bytes` in all, or none at the end."""
     ranges: list[tuple[int, int]] = []
-    for extent in extents_in(Tree(node_store, content.ref), offset, content.size_bytes):
-        start = ranges.pop()[0] if ranges and ranges[-1][1] == extent.start else max(extent.start, offset)
-        ranges.append((start, extent.stop))
-        if (limit_bytes := limit_bytes - (extent.stop - extent.start)) <= 0:
+    for start, stop in data_ranges(node_store, content, offset, content.size_bytes):
+        ranges.append((start, min(stop, start + limit_bytes)))
+        if (limit_bytes := limit_bytes - (stop - start)) <= 0:
             break
     return ranges
 

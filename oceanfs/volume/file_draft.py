@@ -1,8 +1,9 @@
 """Buffers writes to a file as runs of bytes in memory, over a draft of its extents. Long runs stream out as blocks."""
 
 import functools
-from bisect import bisect_right
+from bisect import bisect_left, bisect_right
 from contextlib import suppress
+from itertools import islice
 
 from pyfastcdc import FastCDC
 
@@ -10,7 +11,7 @@ from oceanfs.blocks.names import MissingBlock
 from oceanfs.btree.draft import Draft
 from oceanfs.btree.nodes import NO_REF, NodeStore
 from oceanfs.btree.tree import Tree
-from oceanfs.volume.extents import Extent, extents_in, read_extents
+from oceanfs.volume.extents import Extent, data_bytes, extents_in, read_extents
 from oceanfs.volume.inode import Content, ContentForm
 
 MAX_INLINE_BYTES = 128
@@ -19,6 +20,8 @@ MAX_CHUNK_BYTES = 256 << 10
 SPILL_BYTES = 1 << 20
 MAX_EXTENT_EDITS = 4096
 SHORT_TAIL_BYTES = 4 << 10
+MIN_GRAFT_BYTES = 16 << 20
+"""A range this long is replaced by whole subtrees, and a shorter one extent by extent."""
 
 
 @functools.cache
@@ -39,15 +42,18 @@ class FileDraft:
 
     def __init__(self, node_store: NodeStore, content: Content) -> None:
         self._node_store = node_store
-        self.size_bytes = content.size_bytes
-        self.buffered_bytes = 0
         self.is_appended = True
         """Whether every change so far was an append. The draft's owner clears it."""
+        self._become(content)
+
+    def _become(self, content: Content) -> None:
+        self.size_bytes = content.size_bytes
+        self.buffered_bytes = 0
         self._extent_bytes = 0
         self._starts: list[int] = []
         self._runs: list[bytearray] = []
         """The runs are in order, and neither overlap nor touch."""
-        self._extents = Draft(Tree(node_store, content.ref if content.form == ContentForm.EXTENTS else NO_REF))
+        self._extents = Draft(Tree(self._node_store, content.ref if content.form == ContentForm.EXTENTS else NO_REF))
         if content.form == ContentForm.EXTENTS:
             self._extent_bytes = content.stored_bytes
         elif content.form == ContentForm.BLOCK:
@@ -101,16 +107,40 @@ class FileDraft:
         self._add(extent)
         self.size_bytes = max(self.size_bytes, extent.stop)
 
-    def truncate(self, size_bytes: int) -> None:
-        if size_bytes == 0:
-            self._extents.reset(Tree(self._node_store))
-            self._extent_bytes = 0
+    def copy(self, offset: int, source: Content, start: int, stop: int) -> int:
+        """Writes a range of `source` by sharing its blocks, which it does not read. Returns how many bytes it wrote.
+
+        An extent's key is its offset, so subtrees can be shared only by a copy that stays at the same offset. Any other
+        ends early after `MAX_EXTENT_EDITS` extents, so that no one call takes long.
+        """
+        if start >= (stop := min(stop, source.size_bytes)):
+            return 0
+        shift = offset - start
+        if offset == start == 0 and self.size_bytes <= stop == source.size_bytes:
+            self._become(source)
+        elif source.form == ContentForm.INLINE:
+            self.write(offset, source.inline[start:stop])
+        elif source.form == ContentForm.BLOCK:
+            self._replace(offset, stop + shift, [Extent(offset, stop + shift, source.ref, start)])
+        elif not shift and stop - start >= MIN_GRAFT_BYTES:
+            self._graft(source, start, stop)
         else:
-            self._punch(size_bytes, self.size_bytes)
-        while self._starts and self._starts[-1] + len(self._runs[-1]) > size_bytes:
-            start, run = self._take(len(self._starts) - 1)
-            if start < size_bytes:
-                self._buffer(start, run[: size_bytes - start])
+            found = list(islice(extents_in(Tree(self._node_store, source.ref), start, stop), MAX_EXTENT_EDITS + 1))
+            stop = found.pop().start if len(found) > MAX_EXTENT_EDITS else stop
+            self._replace(offset, stop + shift, [extent.within(start, stop, shift) for extent in found])
+        self.size_bytes = max(self.size_bytes, stop + shift)
+        return stop - start
+
+    def zero(self, start: int, stop: int) -> None:
+        """Makes a range a hole, and the file at least `stop` bytes long."""
+        if start == 0 and stop >= self.size_bytes:
+            self._become(Content())
+        elif start < min(stop, self.size_bytes):
+            self._replace(start, min(stop, self.size_bytes), [])
+        self.size_bytes = max(self.size_bytes, stop)
+
+    def truncate(self, size_bytes: int) -> None:
+        self.zero(size_bytes, self.size_bytes)
         self.size_bytes = size_bytes
 
     def content(self) -> Content:
@@ -158,8 +188,7 @@ class FileDraft:
 
     def _seal(self, place: int, *, keep_tail: bool) -> None:
         """Writes a run out as extents. With `keep_tail` its last chunk, which ends at no real cut, waits for more."""
-        if len(self._extents) >= MAX_EXTENT_EDITS:
-            self._extents.reset(self._extents.tree())
+        self._bound_edits()
         keyed_store, start = self._node_store.keyed_store, self._starts[place]
         chunks = list(chunker(keyed_store.secret.chunking_seed).cut_buf(bytes(self._runs[place])))
         tail = bytes(chunks.pop().data) if keep_tail else b""
@@ -182,14 +211,54 @@ class FileDraft:
                 if last.stop == start and start - last.start < SHORT_TAIL_BYTES:
                     self._buffer(last.start, self.read(last.start, start - last.start))
 
+    def _bound_edits(self) -> None:
+        if len(self._extents) >= MAX_EXTENT_EDITS:
+            self._extents.reset(self._extents.tree())
+
+    def _replace(self, start: int, stop: int, extents: list[Extent]) -> None:
+        """Leaves a range with only these extents in it."""
+        if min(stop, self.size_bytes) - start >= MIN_GRAFT_BYTES:
+            self._graft(Content(ContentForm.EXTENTS), start, stop)
+        else:
+            self._bound_edits()
+            self._punch(start, stop)
+            self._drop_runs(start, stop)
+        for extent in extents:
+            self._add(extent)
+
+    def _graft(self, source: Content, start: int, stop: int) -> None:
+        """Gives a range the extents that `source` has there. Only those that cross its ends are handled one by one."""
+        node_store = self._node_store
+        ours, theirs = self._extents.tree(), Tree(node_store, source.ref)
+        cut = [each.within(0, start) for each in extents_in(ours, start, start + 1) if each.start < start]
+        cut += [each.within(stop, each.stop) for each in extents_in(ours, stop - 1, stop) if each.stop > stop]
+        cut += [each.within(start, stop) for at in (start, stop - 1) for each in extents_in(theirs, at, at + 1)]
+        replaced = Content(ContentForm.EXTENTS, self.size_bytes, self._extent_bytes, ref=ours.root)
+        gained_bytes = data_bytes(node_store, source, start, stop) - data_bytes(node_store, replaced, start, stop)
+        self._extents.reset(ours.grafted(theirs, (start + 1).to_bytes(8), (stop + 1).to_bytes(8)))
+        for extent in cut:
+            self._extents.set(extent.key, extent.value)
+        self._extent_bytes += gained_bytes
+        self._drop_runs(start, stop)
+
+    def _drop_runs(self, start: int, stop: int) -> None:
+        place = bisect_left(self._starts, stop) - 1
+        while place >= 0 and self._starts[place] + len(self._runs[place]) > start:
+            at, run = self._take(place)
+            if at + len(run) > stop:
+                self._buffer(stop, run[stop - at :])
+            if at < start:
+                self._buffer(at, run[: start - at])
+            place -= 1
+
     def _punch(self, start: int, stop: int) -> None:
         for extent in list(extents_in(self._extents, start, stop)):
             self._extents.set(extent.key, None)
             self._extent_bytes -= extent.stop - extent.start
             if extent.start < start:
-                self._add(extent._replace(stop=start))
+                self._add(extent.within(0, start))
             if extent.stop > stop:
-                self._add(extent._replace(start=stop, skip=extent.skip + stop - extent.start))
+                self._add(extent.within(stop, extent.stop))
 
     def _add(self, extent: Extent) -> None:
         self._extents.set(extent.key, extent.value)

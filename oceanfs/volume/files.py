@@ -7,7 +7,7 @@ from typing import NamedTuple
 from oceanfs.volume.extents import read_content
 from oceanfs.volume.file_draft import FileDraft
 from oceanfs.volume.in_progress import WorkInProgress
-from oceanfs.volume.inode import MAX_FILE_BYTES, ContentMark, FsError, Ino, Inode, Link
+from oceanfs.volume.inode import MAX_FILE_BYTES, Content, ContentMark, FsError, Ino, Inode, Link
 from oceanfs.volume.keys import KeyKind, key_for
 from oceanfs.volume.layers import Layers
 
@@ -136,6 +136,34 @@ class Files:
             self._drafts[ino] = draft
         if not size_bytes and ino in self.open and self.open[ino].overwriting:
             self.emptied_ns[ino] = now_ns
+
+    def zero(self, ino: Ino, start: int, stop: int, now_ns: int) -> None:
+        """Makes a range a hole, and the file at least `stop` bytes long."""
+        if stop > MAX_FILE_BYTES:
+            raise FsError(errno.EFBIG)
+        with self._layers.change():
+            draft = self._touch(ino, now_ns)
+            draft.zero(start, stop)
+            draft.is_appended = False
+            self._drafts[ino] = draft
+
+    def copy(self, ino: Ino, offset: int, source: Content, start: int, stop: int, now_ns: int) -> int:
+        """Writes a range of `source` at `offset`, sharing its blocks. Returns how many bytes, which may be fewer."""
+        if offset + stop - start > MAX_FILE_BYTES:
+            raise FsError(errno.EFBIG)
+        self.make_room()
+        with self._layers.change():
+            draft = self._touch(ino, now_ns)
+            is_append = 0 < offset == draft.size_bytes and ino not in self.emptied_ns
+            copied_bytes = draft.copy(offset, source, start, stop)
+            draft.is_appended &= is_append
+            self._drafts[ino] = draft
+        self._buffered_bytes += len(source.inline)
+        return copied_bytes
+
+    def flushed_content(self, ino: Ino) -> Content:
+        self.flush(ino)
+        return self._layers.inode(ino).content
 
     def flush(self, ino: Ino) -> None:
         """Writes out what the file has buffered, and points its inode at the result."""

@@ -15,7 +15,7 @@ from oceanfs.volume.companions import main_file
 from oceanfs.volume.copy_inodes import copy_inodes
 from oceanfs.volume.files import Files, HandleCounts, InodeCache
 from oceanfs.volume.ignored_entries import IgnoredEntries
-from oceanfs.volume.inode import FsError, Ino, Inode, InodeNumbers, clamp_time
+from oceanfs.volume.inode import Content, FsError, Ino, Inode, InodeNumbers, clamp_time
 from oceanfs.volume.journal import Journal, WorkingTrees
 from oceanfs.volume.keys import ino_in
 from oceanfs.volume.layers import Layers, is_local
@@ -145,9 +145,17 @@ class WorkingCopy:
 
     def truncate(self, ino: Ino, size_bytes: int, now_ns: int) -> None:
         self.note_journal_end(ino)
-        if ino not in self._deleted_elsewhere:
-            return self.files.truncate(ino, size_bytes, now_ns)
-        return self._undeleting(ino, now_ns, lambda: self.files.truncate(ino, size_bytes, now_ns))
+        self._undeleting(ino, now_ns, lambda: self.files.truncate(ino, size_bytes, now_ns))
+
+    def zero(self, ino: Ino, start: int, stop: int, now_ns: int) -> None:
+        if start == 0:
+            self.note_journal_end(ino)
+        self._undeleting(ino, now_ns, lambda: self.files.zero(ino, start, stop, now_ns))
+
+    def copy(self, ino: Ino, offset: int, source: Content, start: int, stop: int, now_ns: int) -> int:
+        if offset == 0:
+            self.note_journal_end(ino)
+        return self._undeleting(ino, now_ns, lambda: self.files.copy(ino, offset, source, start, stop, now_ns))
 
     def note_journal_end(self, ino: Ino) -> None:
         """Call this before deleting, cutting or rewriting a file. If it is a journal, its database is now whole."""
@@ -157,6 +165,9 @@ class WorkingCopy:
             in_progress.finish(database)
 
     def _undeleting(self, ino: Ino, now_ns: int, edit: Callable[[], T]) -> T:
+        """Edits a file, and puts it back if another device has deleted it."""
+        if ino not in self._deleted_elsewhere:
+            return edit()
         self.files.make_room()
         with self.layers.change():
             made = undelete(self.layers, ino, self._deleted_elsewhere[ino], self.numbers, self._device, now_ns)

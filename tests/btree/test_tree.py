@@ -21,6 +21,18 @@ def nodes_of(tree):
     return nodes
 
 
+def assert_sound(tree):
+    nodes = nodes_of(tree)
+    assert nodes[0].level == 0 or len(nodes[0].keys) > 1
+    for node in nodes:
+        assert node.keys == sorted(set(node.keys))
+        assert node.size_bytes() <= MAX_NODE_BYTES
+        if node.level:
+            children = [tree.node_store.load(ref) for ref in node.refs]
+            assert [child.keys[0] for child in children] == node.keys
+            assert {child.level for child in children} == {node.level - 1}
+
+
 @pytest.mark.parametrize("seed", range(6))
 def test_every_version_of_a_tree_reads_like_its_dict(grove, seed):
     random = Random(seed)
@@ -38,15 +50,7 @@ def test_every_version_of_a_tree_reads_like_its_dict(grove, seed):
 @pytest.mark.parametrize("seed", range(6))
 def test_nodes_stay_sorted_level_and_bounded(grove, seed):
     for tree, _ in grove.history(Random(seed), 60):
-        nodes = nodes_of(tree)
-        assert nodes[0].level == 0 or len(nodes[0].keys) > 1
-        for node in nodes:
-            assert node.keys == sorted(set(node.keys))
-            assert node.size_bytes() <= MAX_NODE_BYTES
-            if node.level:
-                children = [tree.node_store.load(ref) for ref in node.refs]
-                assert [child.keys[0] for child in children] == node.keys
-                assert {child.level for child in children} == {node.level - 1}
+        assert_sound(tree)
 
 
 def test_nodes_stay_bounded_when_keys_are_as_long_as_they_may_be(grove):
@@ -138,3 +142,26 @@ def test_a_block_that_is_no_node_is_refused(grove, fields, children):
 def test_a_newer_node_is_refused_by_name(grove):
     with pytest.raises(NewerFormat, match=f"tree node has format {NODE_FORMAT + 1}"):
         grove.empty.node_store.load(grove.keyed_store.write(msgpack.packb([NODE_FORMAT + 1])))
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_graft_takes_one_range_from_another_tree_and_leaves_a_sound_tree(grove, seed):
+    random = Random(seed)
+    trees = [(grove.empty, {}), *grove.history(random, 15)]
+    for _ in range(40):
+        (ours, mine), (theirs, other) = random.choices(trees, k=2)
+        start, stop = sorted(random.choices([b"", END, *random.choices([b"a", *mine, *other], k=6)], k=2))
+        model = {key: value for key, value in mine.items() if not start <= key < stop}
+        model |= {key: value for key, value in other.items() if start <= key < stop}
+        trees.append((tree := ours.grafted(theirs, start, stop), model))
+        assert list(tree.scan(b"", END)) == sorted(model.items())
+        assert [key for leaf in tree.leaves(start, stop) for key in leaf.keys] == [k for k, _ in tree.scan(start, stop)]
+        assert_sound(tree)
+
+
+def test_a_graft_costs_a_few_blocks_for_each_level_however_long_its_range(grove):
+    ours = grove.numbered(5000)
+    theirs = grove.empty.edited([(grove.key(2 * number + 1), Value(b"new")) for number in range(5000)])
+    ours, theirs = grove.cold(ours), grove.cold(theirs)
+    tree = ours.grafted(theirs, grove.key(1234), grove.key(8765))
+    assert max(grove.store.reads, grove.store.writes) <= 4 * grove.height(tree)

@@ -4,7 +4,7 @@ import pytest
 
 from oceanfs.btree.tree import Tree
 from oceanfs.volume import file_draft
-from oceanfs.volume.extents import extents_in, read_content, stored_ranges
+from oceanfs.volume.extents import extents_in, next_data, next_hole, read_content, stored_ranges
 from oceanfs.volume.file_draft import SPILL_BYTES, FileDraft, chunker
 from oceanfs.volume.inode import Content, ContentForm
 from testkit.memory_store import MemoryStore, node_store_on
@@ -56,6 +56,82 @@ def test_a_draft_reads_as_a_bytearray_does(node_store, monkeypatch, seed):
         start, size_bytes = random.randrange(span), random.randrange(span)
         assert draft.size_bytes == len(model)
         assert are_equal(model[start : start + size_bytes], draft.read(start, size_bytes))
+
+
+@pytest.mark.parametrize("seed", range(16))
+def test_holes_and_copies_read_as_a_bytearray_does(node_store, monkeypatch, seed):
+    monkeypatch.setattr(file_draft, "MAX_EXTENT_EDITS", 8)
+    monkeypatch.setattr(file_draft, "MIN_GRAFT_BYTES", [1, 20_000][seed % 2])
+    monkeypatch.setattr("oceanfs.btree.tree.MAX_NODE_BYTES", 400)
+    monkeypatch.setattr("oceanfs.btree.tree.MAX_ENTRY_BYTES", 100)
+    monkeypatch.setattr("oceanfs.btree.tree.MIN_NODE_BYTES", 100)
+    random, model, draft = Random(seed), bytearray(), FileDraft(node_store, Content())
+    span, sources, edges = [100, 30_000, 200_000, 200_000][seed // 4], [(Content(), b"")], [0]
+
+    def put(at, data):
+        model.extend(bytes(max(at - len(model), 0)))
+        model[at : at + len(data)] = data
+
+    for _ in range(300):
+        at, other = (random.choice([random.choice(edges), random.randrange(span)]) for _ in range(2))
+        start, stop = min(at, other), max(at, other) + (at == other)
+        edges += [start, stop]
+        match random.choice(["write"] * 8 + ["copy"] * 3 + ["zero", "keep", "keep"]):
+            case "write":
+                draft.write(at, data := random.randbytes(1 + random.randrange(span // 50)).replace(b"\0", b"x"))
+                put(at, data)
+            case "copy":
+                (source, data), offset = random.choice(sources), random.choice([start, start, random.randrange(span)])
+                copied_bytes = draft.copy(offset, source, start, stop)
+                assert bool(copied_bytes) == (start < len(data))
+                if copied_bytes:
+                    put(offset, data[start : start + copied_bytes])
+            case "zero":
+                draft.zero(start, stop)
+                put(start, bytes(stop - start))
+            case "keep":
+                sources.append((content := draft.content(), bytes(model)))
+                assert are_equal(model, read_content(node_store, content, 0, len(model) + 1))
+                if content.form == ContentForm.EXTENTS:
+                    assert_holes_are_found(node_store, content, at)
+        assert draft.size_bytes == len(model)
+        assert are_equal(model, draft.read(0, len(model)))
+
+
+def assert_holes_are_found(node_store, content, at):
+    is_data = bytearray(content.size_bytes + 1)
+    for each in extents_in(Tree(node_store, content.ref), 0, 1 << 60):
+        assert 1 not in is_data[each.start : each.stop]
+        is_data[each.start : each.stop] = b"\1" * (each.stop - each.start)
+    assert (content.stored_bytes, content.size_bytes) == (is_data.count(1), len(is_data) - 1)
+    assert next_data(node_store, content, at) == (is_data.index(1, at) if 1 in is_data[at:] else None)
+    assert next_hole(node_store, content, at) == (is_data.index(0, at) if at < content.size_bytes else None)
+
+
+@pytest.mark.parametrize("size_bytes", [100, 1000, 20_000, MIB])
+def test_a_whole_copy_has_the_content_of_its_source(node_store, size_bytes):
+    source, draft = written(node_store, Random(6).randbytes(size_bytes)), FileDraft(node_store, Content())
+    draft.write(0, b"replaced")
+    assert draft.copy(0, source, 0, 1 << 40) == size_bytes
+    assert draft.content() == source
+
+
+def test_a_long_range_is_copied_or_punched_in_a_few_blocks(node_store):
+    piece, draft, store = (
+        written(node_store, Random(7).randbytes(MIB)),
+        FileDraft(node_store, Content()),
+        node_store.store,
+    )
+    for place in range(1024):
+        draft.copy(place * MIB, piece, 0, MIB)
+    source, draft = draft.content(), FileDraft(node_store_on(store), Content())
+    store.reads = store.writes = 0
+    for start, stop in ((0, 400 * MIB + 1), (400 * MIB + 1, 1024 * MIB)):
+        assert draft.copy(start, source, start, stop) == stop - start
+    draft.zero(MIB + 5, 1000 * MIB)
+    assert draft.content().stored_bytes == 25 * MIB + 5
+    assert max(store.reads, store.writes) <= 25
+    assert are_equal(draft.read(1000 * MIB - 1, MIB + 1), b"\0" + Random(7).randbytes(MIB))
 
 
 @pytest.mark.parametrize(

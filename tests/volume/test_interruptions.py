@@ -25,6 +25,10 @@ def buffer_a_run(disk):
     disk.write(disk.big, 50_000, DATA[::-1])
 
 
+def copy(disk, target, offset):
+    disk.working.copy(target.ino, offset, disk.files.flushed_content(disk.big.ino), 100, 290_000, 5)
+
+
 OPERATIONS = {
     "create": (None, lambda disk: disk.create("d/new", data=b"x" * 200)),
     "link": (None, lambda disk: disk.link("d/small", "e/twin")),
@@ -39,6 +43,11 @@ OPERATIONS = {
         lambda disk: disk.write(disk.big, None, b"more"),
     ),
     "truncate": (buffer_a_run, lambda disk: disk.files.truncate(disk.big.ino, 70_000, 5)),
+    "zero": (buffer_a_run, lambda disk: disk.working.zero(disk.big.ino, 60_000, 90_000, 5)),
+    "zero by graft": (buffer_a_run, lambda disk: disk.working.zero(disk.big.ino, 60_000, 390_000, 5)),
+    "copy": (buffer_a_run, lambda disk: copy(disk, disk.small, 7)),
+    "copy by graft": (buffer_a_run, lambda disk: copy(disk, disk.small, 100)),
+    "copy to what was deleted elsewhere": (rebase, lambda disk: copy(disk, disk.big, 300_000)),
     "close": (buffer_a_run, lambda disk: disk.close(disk.big)),
     "save": (buffer_a_run, lambda disk: disk.working.save()),
     "save an append": (lambda disk: disk.write(disk.small, None, b"more"), lambda disk: disk.working.save()),
@@ -57,6 +66,7 @@ def fresh_disk(monkeypatch):
     monkeypatch.setattr(tree, "MAX_ENTRY_BYTES", 400)
     monkeypatch.setattr(tree, "MIN_NODE_BYTES", 0)
     monkeypatch.setattr(file_draft, "SPILL_BYTES", 300_000)
+    monkeypatch.setattr(file_draft, "MIN_GRAFT_BYTES", 200_000)
     monkeypatch.setattr(files, "MAX_BUFFERED_BYTES", 500_000)
     first = WorkingCopyDriver(MemoryStore())
     for path, data in {"d/big": DATA, "d/small": DATA[:500], "e/f": b"f"}.items():
