@@ -40,6 +40,9 @@ class Operations(ReadOperations):
 
     @handler
     def _open(self, node: int, flags: int, ctx: RequestContext) -> FileInfo:
+        return self._open_node(node, flags, ctx)
+
+    def _open_node(self, node: int, flags: int, ctx: RequestContext) -> FileInfo:
         handle = FileHandle(node, _access(flags), ctx.uid, is_direct=_is_direct(flags))
         if node in self._nodes.virtual and handle.access is READ and not flags & os.O_TRUNC:
             opened = self._register(handle)
@@ -62,11 +65,28 @@ class Operations(ReadOperations):
         self, parent: int, name: bytes, mode: int, flags: int, ctx: RequestContext
     ) -> tuple[FileInfo, EntryAttributes]:
         link = self._link(parent, name)
-        if not flags & os.O_EXCL and self._layers.lookup(*link) is not None:
-            raise FsError(errno.ESTALE)  # another device made it after the kernel's miss: have it look again
+        if not flags & os.O_EXCL and (found := self._layers.lookup(*link)) is not None:
+            return self._open_arrived(found, flags, ctx)
         with self.programs.creating(link, ctx.pid):
             ino = self._working.names.create(link, self._new_inode(stat.S_IFREG | stat.S_IMODE(mode), ctx))
         return self._open_new(ino, flags, ctx)
+
+    def _open_arrived(self, ino: Ino, flags: int, ctx: RequestContext) -> tuple[FileInfo, EntryAttributes]:
+        """Answers a `create` of a name that another device made after the kernel's miss.
+
+        The kernel takes the file as new, and checks no permission. So it is told to look again, unless this may
+        already be its last try and the file is plainly the caller's to use.
+        """
+        inode, retried_calls = self._layers.inode(ino), self._layers.retried_calls
+        is_own = inode.uid == self._owner.stored_uid(ctx.uid) and inode.mode & 0o600 == 0o600
+        if not (retried_calls.is_expected and inode.is_file and is_own):
+            retried_calls.expect()
+            raise FsError(errno.ESTALE)
+        node = self._nodes.remember(ino)
+        try:
+            return self._open_node(node, flags, ctx), self._entry(ino)
+        finally:
+            self._nodes.forget(node, 1)
 
     def _open_new(self, ino: Ino, flags: int, ctx: RequestContext) -> tuple[FileInfo, EntryAttributes]:
         entry = self._entry(ino)

@@ -72,6 +72,8 @@ class ReadOperations(pyfuse3.Operations):
             found = SnapshotsNode(self._nodes.ino(parent))
         else:
             found = self._layers.lookup(self._nodes.ino(parent), name)
+            if found is not None:
+                self._layers.retried_calls.note_lookup(found)
         return EntryAttributes() if found is None else self._entry_in(parent, name, found)  # Inode 0 caches a miss.
 
     async def forget(self, forgotten: Sequence[tuple[int, int]]) -> None:

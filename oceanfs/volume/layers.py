@@ -14,6 +14,7 @@ from oceanfs.btree.nodes import NodeStore
 from oceanfs.btree.tree import Tree
 from oceanfs.volume.inode import LOCAL_BIT, ROOT, FsError, Ino, Inode, Link
 from oceanfs.volume.records import Records
+from oceanfs.volume.retried_calls import RetriedCalls
 
 ORIGINAL_NAME = b"oceanfs.home"
 """A hidden xattr of a local directory that stands for a deleted shared one. It holds that directory's name."""
@@ -29,6 +30,7 @@ class Layers:
     def __init__(self, shared: Tree, local: Tree, on_change: Callable[[], None] = lambda: None) -> None:
         self.shared, self.local, self.orphans = Records(shared), Records(local), Records(Tree(shared.node_store))
         self._on_change = on_change
+        self.retried_calls = RetriedCalls()
         self.whiteouts: dict[Link, Ino] = {}
         """The shared entries that are not shown for the moment; see `vacated_names.py`."""
 
@@ -63,6 +65,7 @@ class Layers:
         is_plain = not (self.orphans.draft.edited or ino & LOCAL_BIT)
         inode = (self.shared if is_plain else self.tree_of(ino)).inode(ino)
         if inode is None:
+            self.retried_calls.expect()
             raise FsError(errno.ESTALE)
         return inode
 

@@ -246,7 +246,9 @@ class WorkingCopy:
         in_use = self._units_to_keep()
         behind, kept = hold_back_units(in_use, self.withheld, old, now, new)
         changes = follow_open_files(self.files.open, kept, old, new)
-        last_places = {ino: LastPlace.of(ino, old) for ino in (*changes.deleted, *changes.detached)}
+        found = filter(self.files.is_in_use, self.layers.retried_calls.found())
+        lost = [ino for ino in found if ino in old and new.resolve(ino) not in new]
+        last_places = {ino: LastPlace.of(ino, old) for ino in (*changes.deleted, *changes.detached, *lost)}
         returned = [*changes.detached, *(ino for ino in self._orphans() if ino in new and ino not in kept)]
         vacated = [link for ino in [*changes.relocated, *returned] for link in new.links(new.resolve(ino))]
         shown = Records(new.draft.tree())

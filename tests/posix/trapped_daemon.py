@@ -16,6 +16,10 @@ BEFORE_READING = "before-reading"
 """Stops the process once it has heard of a request, and before it reads it. Any other trap is a handler's name."""
 
 
+OVERTAKEN = "overtaken"
+"""While this is set, each open or create waits until another device's change has been shown. It does not spring."""
+
+
 class Sprung(Exception):
     pass
 
@@ -59,6 +63,16 @@ def _lay(traps: Path) -> None:
         if springs(BEFORE_READING):
             signal.raise_signal(signal.SIGSTOP)
 
+    def overtaken(handler: Any) -> Any:
+        async def handle(self: Operations, *arguments: Any) -> Any:
+            view, trap = self._workspace.view, traps / OVERTAKEN
+            steps = view.steps_made
+            await self._workspace.changed.until(lambda: view.steps_made > steps or not trap.exists())
+            return await handler(self, *arguments)
+
+        return handle
+
+    Operations.open, Operations.create = overtaken(Operations.open), overtaken(Operations.create)
     Operations.__getattribute__ = attribute
     _RequestWaiter.wait_readable = wait_readable
 
