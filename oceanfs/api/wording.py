@@ -18,7 +18,8 @@ def describe_reach(status: Status) -> list[str]:
         return sentences
     writes = status.role in ("admin", "writer")
     if not status.quorum:
-        effect = "Your changes are saved here, but cannot commit" if writes else "No new version can be confirmed here"
+        saved = "Your changes are saved here" if status.own_pending else "New changes will be saved here"
+        effect = f"{saved}, but cannot commit" if writes else "No new version can be confirmed here"
         sentences.append(f"{effect} {_until(status, away)}.")
     elif away:
         deciding = [each.name for each in status.members if each.connected and _decides_alone(each, status)]

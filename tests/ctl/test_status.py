@@ -53,8 +53,12 @@ CANNOT_COMMIT = "Your changes are saved here, but cannot commit until "
     ids=["bob offline", "ann offline"],
 )
 def test_status_says_truly_whether_changes_commit_apart(pair: Pair, offline: str, on_ann: str, on_bob: str) -> None:
+    pair.settle()
     getattr(pair, offline).go_offline()
     wait_for(lambda: not pair.ann.connected() and not pair.bob.connected(), "each to miss the other")
+    idle = pair.bob.ctl("status").stdout
+    assert "Everything written here is committed" in idle and "Your changes" not in idle
+    assert "New changes will be saved here, but cannot commit until " in idle
     (pair.here / "from-ann").touch()
     (pair.there / "from-bob").touch()
     pair.ann.sync()

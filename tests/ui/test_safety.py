@@ -56,7 +56,7 @@ def members(**shares):
         ({"members": members(ann=0.2, bob=0.6, cat=-0.2), "byzantine": True}, "enough devices are connected to vote."),
         (
             {"members": members(ann=1 / 3, bob=-1 / 3, cat=-1 / 3), "quorum": False},
-            "bob and cat are off or out of reach. Your changes are saved here, but cannot commit until more of the "
+            "bob and cat are off or out of reach. New changes will be saved here, but cannot commit until more of the "
             "devices that vote are back.",
         ),
         (
