@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from oceanfs.btree.tree import Tree
 from oceanfs.volume.changes import InodeChange
 from oceanfs.volume.inode import Ino, Inode, Link
+from oceanfs.volume.merge_log import list_merges, method_shown
 from oceanfs.volume.records import Records
 
 
@@ -104,9 +105,15 @@ class Describer:
             return
         if change.content_changed or change.xattrs or _attributes(change.old) != _attributes(change.new):
             verb = Verb.MODIFIED if change.content_changed else Verb.ATTRIBUTES
-            how = change.new.merged.partition(b" ")[0].decode(errors="replace") if change.content_changed else ""
+            how = self._how_merged(ino) if change.content_changed and change.new.merged else None
             for path in [self._path(new, link) for link in new.links(ino)] or [b""]:
-                yield PathChange(verb, ino, path, merged=how or None)
+                yield PathChange(verb, ino, path, merged=how)
+
+    def _how_merged(self, ino: Ino) -> str:
+        new, how = self._new, self._new[ino].merged.partition(b" ")[0].decode(errors="replace")
+        lineage = new.lineage_of(ino)
+        latest = next((merge for merge in list_merges(new) if merge.lineage == lineage), None)
+        return method_shown(new, latest) if latest and latest.how == how else how
 
     def _was_saved_over(self, link: Link) -> bool:
         """Whether a new file took this name from one that is gone, which is how editors modify a file."""

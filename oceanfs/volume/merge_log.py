@@ -7,14 +7,17 @@ later side, which no version holds, stays readable. Nothing here depends on a cl
 import enum
 import functools
 import re
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 from blake3 import blake3
 
+from oceanfs.blocks.names import MissingBlock
 from oceanfs.btree.nodes import Value
 from oceanfs.btree.tree import Tree
 from oceanfs.encoding.records import decode, encode
 from oceanfs.encoding.shapes import MAX_INTEGER
+from oceanfs.volume.extents import agree_up_to
 from oceanfs.volume.inode import Content, Ino, Inode
 from oceanfs.volume.keys import VOLUME, KeyKind, key_for
 from oceanfs.volume.records import Records
@@ -67,6 +70,17 @@ def list_merges(records: Records) -> list[MergeRecord]:
 def side_of(records: Records, merge: MergeRecord, side: MergeSide) -> Inode | None:
     value = records.draft.get(_key(side.encode(), merge.id))
     return None if value is None else Inode.from_value(value)
+
+
+def method_shown(records: Records, merge: MergeRecord) -> str:
+    """Names a merge for a person. It is recorded as `appends` if the later side appended, whatever the other did."""
+    base, ours, theirs = (side_of(records, merge, side) for side in (MergeSide.BASE, MergeSide.OURS, MergeSide.THEIRS))
+    if merge.how == "appends" and base and ours and theirs:
+        with suppress(MissingBlock):  # a word is not worth a fetch
+            for side in (ours, theirs):
+                if not agree_up_to(records.node_store, base.content, side.content, base.content.size_bytes):
+                    return "lines"
+    return merge.how
 
 
 def note_merge(records: Records, copy: Ino, original: Ino, mine: Inode) -> None:

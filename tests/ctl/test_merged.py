@@ -41,6 +41,25 @@ def test_a_merge_is_listed_alike_everywhere_with_its_sides_and_can_be_undone(pai
     assert "conflicts --merged" in pair.bob.refusal("diff", found["ours"])
 
 
+def test_a_merge_is_by_appends_only_if_both_sides_appended(pair: Pair) -> None:
+    anns = {"edited.log": ANNS, "appended.log": BASE + "ann's\n"}
+    for name in anns:
+        (pair.here / name).write_text(BASE)
+    pair.settle()
+    with apart(pair.bob):
+        for name, text in anns.items():
+            (pair.here / name).write_text(text)
+            with (pair.there / name).open("a") as log:
+                log.write("bob's\n")
+        pair.ann.sync()
+    pair.settle()
+    listed = {each.path: each.how for each in pair.ann.client.merged_files()}
+    for name, how in (("edited.log", "lines"), ("appended.log", "appends")):
+        assert (pair.here / name).read_text() == anns[name] + "bob's\n"
+        assert listed[path := f"{pair.here.name}/{name}"] == how
+        assert [each.merged for each in next(pair.ann.client.log(path)).changes] == [how]
+
+
 def test_the_printed_commands_run_whatever_the_file_is_called(pair: Pair) -> None:
     for name in ("it's $(a b)", "new\nline \x1b'\\ caf\udce9"):
         merge(pair.ann, pair.bob, f"{pair.here.name}/{name}")

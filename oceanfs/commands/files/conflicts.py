@@ -12,7 +12,7 @@ from oceanfs.commands.history.results import local_time
 from oceanfs.errors import OceanError
 from oceanfs.merge.conflicts import OpenConflict, discard, open_conflicts, promote
 from oceanfs.volume.editors import EditKind, editors_since
-from oceanfs.volume.merge_log import MergeSide, list_merges, side_of
+from oceanfs.volume.merge_log import MergeSide, list_merges, method_shown, side_of
 from oceanfs.volume.records import Records
 from oceanfs.workspace.command_edit import CommandEdit
 
@@ -51,7 +51,9 @@ def _merged_files(records: Records, names: list[str]) -> Iterator[MergedFile]:
             others = tuple(name for name in editors if name != merge.device) or tuple(editors)
             path = os.fsdecode(records.path_of(ino))
             whens = (None if ours is None else merge.when(side) for side in MergeSide)
-            yield MergedFile(path, merge.how, local_time(merge.time_ns), merge.device, others, *whens)
+            yield MergedFile(
+                path, method_shown(records, merge), local_time(merge.time_ns), merge.device, others, *whens
+            )
 
 
 @handles(ResolveConflicts)
