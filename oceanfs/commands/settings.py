@@ -7,7 +7,7 @@ import re
 
 import trio
 
-from oceanfs.api.mount_table import encode_path
+from oceanfs.api.mount_table import volume_path
 from oceanfs.api.settings import Configure
 from oceanfs.commands.archive.planning import apply_archive_settings
 from oceanfs.commands.handlers import Context, handles
@@ -19,7 +19,7 @@ from oceanfs.statedir.ignore_file import IgnoreFileFollower
 from oceanfs.statedir.setting_rules import parse_target
 from oceanfs.statedir.settings import VOLUME_KEYS, Settings, SettingsFile
 from oceanfs.volume.amounts import parse_size_bytes
-from oceanfs.volume.ignore import Ignores
+from oceanfs.volume.ignore import Ignores, setting_bytes
 from oceanfs.volume.settings import Setting
 from oceanfs.volume.when import parse_duration_s
 from oceanfs.workspace.resolver_runner import Resolver
@@ -52,7 +52,7 @@ async def apply_settings(context: Context, settings: Settings) -> None:
     tree.node.fan_out = None if settings.fan_out == "auto" else int(settings.fan_out)
     if (push_bytes_per_s := parse_size_bytes(settings.push_rate) or 0) != tree.push_budget.bytes_per_s:
         tree.push_budget = PushBudget(push_bytes_per_s)  # what was owed at the old rate is forgiven
-    paths = (encode_path(path) for path in settings.lease_paths)
+    paths = (setting_bytes(volume_path(path)) for path in settings.lease_paths)
     device.child_lease.configure(full=settings.lease == "full", paths=paths)
     tree.wake()
     if device.workspace is not None:

@@ -82,6 +82,14 @@ def lines_of(gitignore: bytes) -> list[str]:
     return [os.fsdecode(line.removesuffix(b"\r").partition(b"\0")[0]) for line in lines]
 
 
+def setting_bytes(text: str) -> bytes:
+    """Encodes a setting's text as a file's name. What the locale cannot spell stays UTF-8, as in the settings' file."""
+    try:
+        return os.fsencode(text)
+    except UnicodeEncodeError:
+        return text.encode(errors="surrogateescape")
+
+
 def trimmed(line: str) -> str:
     """Strips a line's trailing spaces, but for an escaped one. Tabs and other blanks stay."""
     bare = line.rstrip(" ")
@@ -115,7 +123,7 @@ def fault_in(pattern: str) -> str | None:
 
 
 def _glob_in(pattern: str) -> bytes:
-    return os.fsencode(trimmed(pattern).removeprefix("!").removesuffix("/").removeprefix("/"))
+    return setting_bytes(trimmed(pattern).removeprefix("!").removesuffix("/").removeprefix("/"))
 
 
 def _rule(place: int, pattern: str) -> Rule | None:

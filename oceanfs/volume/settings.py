@@ -13,7 +13,7 @@ from blake3 import blake3
 from oceanfs.btree.nodes import Value
 from oceanfs.encoding.records import decode, encode
 from oceanfs.errors import OceanError
-from oceanfs.volume.ignore import patterns_of
+from oceanfs.volume.ignore import patterns_of, setting_bytes
 from oceanfs.volume.inode import Ino
 from oceanfs.volume.keys import VOLUME, KeyKind, key_for
 from oceanfs.volume.records import Records
@@ -55,7 +55,7 @@ def owners_of(records: Records, setting: Setting) -> set[str]:
 
 def write_setting(records: Records, setting: Setting, texts: Sequence[str], owner: str = "") -> None:
     """Replaces one owner's texts, touching as few records as it can. Of a text given twice, the last counts."""
-    wanted = list(dict.fromkeys(map(os.fsencode, reversed(texts))))[::-1]
+    wanted = list(dict.fromkeys(map(setting_bytes, reversed(texts))))[::-1]
     present = {each.text: each for each in _entries(records, setting) if each.owner == owner}
     if len(wanted) > max(MAX_TEXTS, len(present)):
         raise OceanError(f"The volume's {setting} may have {MAX_TEXTS:,} patterns; remove some.")

@@ -15,6 +15,7 @@ from pathlib import Path
 import trio
 
 from oceanfs.errors import OceanError
+from oceanfs.volume.ignore import setting_bytes
 
 log = logging.getLogger(__name__)
 
@@ -54,6 +55,7 @@ class CommandRunner:
 
     async def run(self, command: Sequence[str], values: Mapping[str, bytes], place: Path, timeout_s: float) -> None:
         """Runs a command with its output going to `place`/stdout. Every process that it starts ends with it."""
+        command = [os.fsdecode(setting_bytes(word)) for word in command]
         program = await trio.to_thread.run_sync(self._find, command)
         by_placeholder = {f"{{{name}}}": value for name, value in values.items()}
         arguments = [program, *(by_placeholder.get(each, os.fsencode(each)) for each in command[1:])]

@@ -1,5 +1,7 @@
 """ignore."""
 
+import json
+
 import pytest
 
 
@@ -47,3 +49,17 @@ def test_a_bad_pattern_adds_nothing_and_one_in_the_file_can_be_removed(ann):
     assert "ignore, line 2" in ann.refusal("ignore")
     ann.ctl("ignore", "remove", "[oops")
     assert (ann.state / "ignore").read_text() == "fine\n"
+
+
+def test_settings_outside_ascii_hold_in_an_ascii_locale(fleet):
+    ann = fleet.device("ann").init()
+    ascii_only = {**ann.environment, "LC_ALL": "C", "PYTHONUTF8": "0", "PYTHONCOERCECLOCALE": "0"}
+    ann.ctl("ignore", "add", "caf\u00e9*")
+    for key in ("ignore", "no_text_merge", "lease_paths"):
+        ann.ctl("config", key, "\u65e5\u8a18")
+    ann.ctl("mount", ann.root, env=ascii_only)
+    names = "caf\u00e9s", "\u65e5\u8a18", "cafes"
+    for name in names:
+        (ann.root / name).touch()
+    verdicts = ann.ctl("ignore", "check", "--json", *(ann.root / name for name in names), env=ascii_only).stdout
+    assert [each["ignored"] for each in json.loads(verdicts)] == [True, True, False]
