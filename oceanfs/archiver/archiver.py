@@ -92,6 +92,9 @@ class Archiver:
         sites = self.repairer.group.sites
         return [site.name for site in sites if site.refusal or site.failure not in (None, NOT_ASKED)]
 
+    def configure(self, *, interval_s: float, patrol_s: float, check_s: float) -> None:
+        self.interval_s, self.patrol_s, self.check_s = interval_s, patrol_s, check_s
+
     def open(self) -> None:
         """Starts to follow the stored plan. Call it once the settings and the credentials have been read."""
         if self.inventory.plan is not None and not self.sites:

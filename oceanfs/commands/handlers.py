@@ -2,6 +2,7 @@
 
 import importlib
 import pkgutil
+from collections import defaultdict
 from collections.abc import Awaitable, Callable, Iterator
 from dataclasses import dataclass, field
 from typing import Any, Protocol, TypeVar, overload
@@ -43,6 +44,8 @@ class Context:
     metrics: MetricsServer
     nursery: trio.Nursery
     """Runs work that outlives its call."""
+    locks: defaultdict[type, trio.Lock] = field(default_factory=lambda: defaultdict(trio.Lock))
+    """A lock for each kind of request, for a handler that takes one call at a time."""
     _instances: dict[type, Any] = field(default_factory=dict)
 
     def instance(self, kind: type[T]) -> T:

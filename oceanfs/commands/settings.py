@@ -5,13 +5,10 @@ import math
 import os
 import re
 
-import trio
-
 from oceanfs.api.mount_table import volume_path
 from oceanfs.api.settings import Configure
-from oceanfs.commands.archive.planning import apply_archive_settings
+from oceanfs.commands.archive.planning import open_archive
 from oceanfs.commands.handlers import Context, handles
-from oceanfs.dissemination.lease import PushBudget
 from oceanfs.net.address import Address
 from oceanfs.overlay.holds import MAX_HOLD_S
 from oceanfs.peers.port import NetworkSettings
@@ -27,49 +24,41 @@ from oceanfs.workspace.resolver_runner import Resolver
 METRICS_PORT = 9411
 
 
-class _SettingsLock:
-    """Lets one call at a time change the settings file."""
-
-    def __init__(self) -> None:
-        self.lock = trio.Lock()
-
-
 async def apply_settings(context: Context, settings: Settings) -> None:
-    device = context.device
+    device, traffic = context.device, context.device.connection_handler.endpoint.traffic
     await device.connections.configure(NetworkSettings(settings.listen_address, settings.offline))
     device.mdns.enable(settings.mdns and not os.environ.get("OCEANFS_NO_MDNS"))
-    traffic = device.connection_handler.endpoint.traffic
-    traffic.upload.bytes_per_s = parse_size_bytes(settings.upload_limit) or 0
-    traffic.download.bytes_per_s = parse_size_bytes(settings.download_limit) or 0
-    device.fetcher.timeout_s = parse_duration_s(settings.fetch_timeout) or 0
-    device.scrubber.interval_s = parse_duration_s(settings.scrub_interval) or 0
-    device.weight_keeper.configure(parse_duration_s(settings.lend_after) or math.inf)
+    traffic.upload.configure(_bytes(settings.upload_limit))
+    traffic.download.configure(_bytes(settings.download_limit))
+    device.fetcher.configure(_seconds(settings.fetch_timeout))
+    device.scrubber.configure(_seconds(settings.scrub_interval))
+    device.weight_keeper.configure(_seconds(settings.lend_after) or math.inf)
     device.weight_target.configure(parse_target(settings.weight_target), measure=settings.weight_target == "auto")
     if device.strict_calls is not None:
-        device.strict_calls.timeout_s = parse_duration_s(settings.strict_timeout) or 0
-    device.heartbeats.configure(parse_duration_s(settings.heartbeat_interval) or 0)
-    tree = device.tree
-    tree.node.fan_out = None if settings.fan_out == "auto" else int(settings.fan_out)
-    if (push_bytes_per_s := parse_size_bytes(settings.push_rate) or 0) != tree.push_budget.bytes_per_s:
-        tree.push_budget = PushBudget(push_bytes_per_s)  # what was owed at the old rate is forgiven
+        device.strict_calls.configure(_seconds(settings.strict_timeout))
+    device.heartbeats.configure(_seconds(settings.heartbeat_interval))
+    device.tree.node.configure(None if settings.fan_out == "auto" else int(settings.fan_out))
+    device.tree.push_budget.configure(_bytes(settings.push_rate))
     paths = (setting_bytes(volume_path(path)) for path in settings.lease_paths)
     device.child_lease.configure(full=settings.lease == "full", paths=paths)
-    tree.wake()
+    device.tree.wake()
     if device.workspace is not None:
-        device.workspace.working.names.ignores = Ignores(
-            settings.ignore, IgnoreFileFollower(context.state.path).patterns
-        )
-        if device.workspace.may_write:
-            device.workspace.settings.carry_over(settings.for_the_volume())
+        ignores = Ignores(settings.ignore, IgnoreFileFollower(context.state.path).patterns)
+        device.workspace.configure(ignores, settings.for_the_volume())
     if device.resolvers is not None:
         resolvers = [Resolver(each.pattern, each.command, each.timeout_s) for each in settings.resolvers]
         device.resolvers.configure(resolvers, settings.conflict_hook)
     if device.cache is not None:
-        device.cache.limit_bytes = parse_size_bytes(settings.cache_size) or 0
+        device.cache.configure(_bytes(settings.cache_size))
     if device.hold_host is not None:
-        longest_s = min(parse_duration_s(settings.hold_time) or 0, MAX_HOLD_S)
-        device.hold_host.configure(parse_size_bytes(settings.hold_size) or 0, int(longest_s))
-    apply_archive_settings(context.state, device, settings)
+        device.hold_host.configure(_bytes(settings.hold_size), int(min(_seconds(settings.hold_time), MAX_HOLD_S)))
+    device.fragments.configure(context.state.fragments, _bytes(settings.archive_quota))
+    device.archiver.configure(
+        interval_s=_seconds(settings.archive_interval),
+        patrol_s=_seconds(settings.archive_patrol),
+        check_s=_seconds(settings.archive_check),
+    )
+    open_archive(context)
     for package in ("oceanfs", "oceanfsd"):
         logging.getLogger(package).setLevel(settings.log_level.upper())
     await context.metrics.move_to(_metrics_address(settings))
@@ -77,7 +66,7 @@ async def apply_settings(context: Context, settings: Settings) -> None:
 
 @handles(Configure)
 async def configure(context: Context, request: Configure) -> None:
-    async with context.instance(_SettingsLock).lock:
+    async with context.locks[Configure]:
         file = SettingsFile(context.state.settings_file)
         file.change(request.key, request.values)
         settings = file.read()
@@ -96,3 +85,11 @@ def _metrics_address(settings: Settings) -> Address | None:
         return None
     address = Address.parse(text if re.search(r":[0-9]+$", text) else f"{text}:{METRICS_PORT}")
     return address if address.is_loopback or not settings.offline else None
+
+
+def _bytes(size: str) -> int:
+    return parse_size_bytes(size) or 0
+
+
+def _seconds(duration: str) -> float:
+    return parse_duration_s(duration) or 0

@@ -64,6 +64,11 @@ class PushBudget:
     def __init__(self, bytes_per_s: float) -> None:
         self.bytes_per_s, self._paid_until_s = bytes_per_s, -math.inf
 
+    def configure(self, bytes_per_s: float) -> None:
+        """Forgives what was owed at another rate."""
+        if bytes_per_s != self.bytes_per_s:
+            self.bytes_per_s, self._paid_until_s = bytes_per_s, -math.inf
+
     def allows(self, lease: Lease, now_s: float) -> bool:
         """Whether this child gets full updates at present."""
         has_credit = lease.left_bytes > 0 and self._paid_until_s <= now_s + BURST_S

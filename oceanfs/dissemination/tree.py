@@ -66,6 +66,9 @@ class TreeNode:
         self._numbers = self._serial = 0
         self._moved_s = self._improve_until_s = -math.inf
 
+    def configure(self, fan_out: int | None) -> None:
+        self.fan_out = fan_out
+
     @property
     def parent(self) -> DeviceId | None:
         return None if self._held is None else self._held.parent

@@ -13,9 +13,12 @@ class RateLimit:
 
     def __init__(self) -> None:
         self.bytes_per_s = 0
-        """A change holds from the next turn."""
         self._turn = trio.StrictFIFOLock()
         self._paid_until_s = -math.inf
+
+    def configure(self, bytes_per_s: int) -> None:
+        """A change holds from the next turn."""
+        self.bytes_per_s = bytes_per_s
 
     @property
     def piece_bytes(self) -> int:

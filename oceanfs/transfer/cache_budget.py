@@ -14,6 +14,9 @@ class CacheBudget:
         self.limit_bytes = 1 << 62
         self.note_count(store.catalog.stored_bytes(), 0)
 
+    def configure(self, limit_bytes: int) -> None:
+        self.limit_bytes = limit_bytes
+
     def note_count(self, cached_bytes: int, added_bytes: int) -> None:
         """Records that the cache held `cached_bytes` when the store's own counter stood at `added_bytes`."""
         self._counted_bytes, self._added_at_count = cached_bytes, added_bytes

@@ -59,6 +59,9 @@ class BlockRequests:
         self.timeout_s = 30.0
         """How long a program waits for a block while nothing comes. The kernel cannot interrupt a request."""
 
+    def configure(self, timeout_s: float) -> None:
+        self.timeout_s = timeout_s
+
     def receive(self, peer: Peer, answer: Blocks) -> None:
         request = self._requests.get(answer.request)
         if request is None or request.peer is not peer:

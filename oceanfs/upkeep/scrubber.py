@@ -35,6 +35,9 @@ class Scrubber:
         self.paused = Pause()
         """`fsck` holds this to keep healing back, so that it can report the damage that it finds."""
 
+    def configure(self, interval_s: float) -> None:
+        self.interval_s = interval_s
+
     async def run(self) -> None:
         """Checks the store once in each interval. After a restart it takes up the pass where that was left."""
         progress = self._table.get() or self._save(_Progress(_now_s(), None))

@@ -68,6 +68,9 @@ class StrictCalls:
         self._abandoned: dict[Digest, StrictCreation | None] = {Digest(id): table[id] for id in table.keys_from()}
         """The guarded updates whose callers have given up. They have been sent, so they may still commit."""
 
+    def configure(self, timeout_s: float) -> None:
+        self.timeout_s = timeout_s
+
     async def refresh(self) -> None:
         """Shows everything that had committed before the call, less the creations that failed here."""
 

@@ -2,6 +2,7 @@
 
 import os
 import time
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from functools import partial
 
@@ -28,8 +29,10 @@ from oceanfs.runtime.tasks import Task
 from oceanfs.transfer.fetcher import Fetcher
 from oceanfs.transfer.subtree import NoSuchPath, quoted
 from oceanfs.volume.files import InodeCache
+from oceanfs.volume.ignore import Ignores
 from oceanfs.volume.inode import Ino, InodeNumbers
 from oceanfs.volume.records import Records
+from oceanfs.volume.settings import Setting
 from oceanfs.volume.snapshots import PastState, UnmergedWork, add_snapshot, delete_snapshot, find_snapshot
 from oceanfs.volume.when import BadWhen, check_snapshot_name
 from oceanfs.volume.working import WorkingCopy
@@ -90,6 +93,11 @@ class Workspace:
         tasks: list[Task] = [self.publisher.run, self.view.keep_current, self.view.announce]
         tasks += [self.pins.run, self.local_tree.run]
         return [*tasks, self._audit.run, self.settings.run] if self.may_write else tasks
+
+    def configure(self, ignores: Ignores, for_the_volume: Mapping[Setting, Sequence[str]]) -> None:
+        self.working.names.ignores = ignores
+        if self.may_write:
+            self.settings.carry_over(for_the_volume)
 
     def attach(self, front_end: FrontEnd, holder: InodeCache, *, shares_locks: bool) -> None:
         """Registers a front end that begins to serve programs. `holder` knows which inodes they refer to."""

@@ -1,6 +1,8 @@
 """Every request has its handler, and mypy holds handlers and callers to the request's types."""
 
+import ast
 import importlib
+import inspect
 import pkgutil
 import re
 import subprocess
@@ -10,6 +12,7 @@ from pathlib import Path
 import pytest
 
 import oceanfs.api
+import oceanfs.commands.settings
 from oceanfs.api.lifecycle import Stop
 from oceanfs.api.protocol import Request, StreamingRequest
 from oceanfs.api.upkeep import Pin
@@ -66,3 +69,8 @@ def test_mypy_rejects_a_mismatched_handler_and_a_misused_result(tmp_path):
     report = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, check=False).stdout
     marked = {number for number, line in enumerate(PROGRAM.splitlines(), 1) if line.endswith("# wrong")}
     assert set(map(int, re.findall(r"program.py:(\d+): error", report))) == marked, report
+
+
+def test_each_part_takes_its_settings_through_a_method_of_its_own():
+    nodes = ast.walk(ast.parse(inspect.getsource(oceanfs.commands.settings)))
+    assert [each.attr for each in nodes if isinstance(each, ast.Attribute) and isinstance(each.ctx, ast.Store)] == []

@@ -56,3 +56,12 @@ def test_a_child_that_is_not_reading_drops_to_invalidations_alone_and_comes_back
     assert push_budget.allows(lease_for(), LAG_S)
     lease.note_acknowledged(5)
     assert push_budget.allows(lease, LAG_S)
+
+
+def test_only_a_new_rate_forgives_what_was_owed():
+    push_budget, lease = PushBudget(1000), lease_for()
+    push_budget.spend(lease_for(), 1 << 20, 0)
+    push_budget.configure(1000)
+    assert not push_budget.allows(lease, 0)
+    push_budget.configure(2000)
+    assert push_budget.allows(lease, 0)

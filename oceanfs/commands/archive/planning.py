@@ -24,10 +24,7 @@ from oceanfs.device import Device
 from oceanfs.encoding.records import decode, encode
 from oceanfs.encoding.shapes import Malformed
 from oceanfs.errors import Invalid, OceanError
-from oceanfs.statedir.directory import StateDirectory, write_private
-from oceanfs.statedir.settings import Settings
-from oceanfs.volume.amounts import parse_size_bytes
-from oceanfs.volume.when import parse_duration_s
+from oceanfs.statedir.directory import write_private
 
 MAX_TARGETS = 16
 TRIAL_S = 30
@@ -38,21 +35,11 @@ class _Credentials:
     by_target: dict[str, BucketAccess]
 
 
-class _PlanLock:
-    """Lets one call at a time change the archive's plan."""
-
-    def __init__(self) -> None:
-        self.lock = trio.Lock()
-
-
-def apply_archive_settings(state: StateDirectory, device: Device, settings: Settings) -> None:
-    archiver = device.archiver
-    device.fragments.configure(state.fragments, parse_size_bytes(settings.archive_quota) or 0)
-    durations = settings.archive_interval, settings.archive_patrol, settings.archive_check
-    archiver.interval_s, archiver.patrol_s, archiver.check_s = (parse_duration_s(each) or 0 for each in durations)
-    if archiver.inventory.plan is not None:
+def open_archive(context: Context) -> None:
+    """Has the archiver follow its stored plan, if it has one, with the stored credentials."""
+    if (archiver := context.device.archiver).inventory.plan is not None:
         with suppress(FileNotFoundError, Malformed):  # each bucket then says that it needs them
-            archiver.accesses = decode(_Credentials, state.credentials_file.read_bytes()).by_target
+            archiver.accesses = decode(_Credentials, context.state.credentials_file.read_bytes()).by_target
         archiver.open()
 
 
@@ -63,7 +50,7 @@ async def set_archive(context: Context, request: SetArchive) -> None:
     device.require_member()
     if device.member.lazy:
         raise OceanError("A lazy device does not hold everything; run this on one that does.")
-    async with context.instance(_PlanLock).lock:
+    async with context.locks[SetArchive]:
         access = (
             BucketAccess.given_in(request.environment)
             if any(each.startswith(SCHEME) for each in request.targets)
