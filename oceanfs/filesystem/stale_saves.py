@@ -13,6 +13,7 @@ from typing import NamedTuple
 from oceanfs.blocks.names import MissingBlock
 from oceanfs.filesystem.processes import Process
 from oceanfs.filesystem.save_origin import is_made_from_older
+from oceanfs.volume.acl import Acls
 from oceanfs.volume.conflict import ConflictRecord, local_conflict_name
 from oceanfs.volume.extents import read_content
 from oceanfs.volume.inode import Content, Inode, Link
@@ -37,6 +38,7 @@ class UnseenVersion(NamedTuple):
 
     link: Link
     inode: Inode
+    acls: Acls
     device: str
     since_ns: int
 
@@ -147,7 +149,9 @@ class StaleSaves:
         if ino is None or is_local(ino) or not shared[ino].is_file or not _is_plain(shared, link):
             return None
         self._working.files.flush(ino)
-        return UnseenVersion(link, shared[ino], device, time.time_ns()) if shared[ino].content.size_bytes else None
+        if not shared[ino].content.size_bytes:
+            return None
+        return UnseenVersion(link, shared[ino], Acls.of(shared, ino), device, time.time_ns())
 
     def note_departure(self, process: Process | None, unseen: UnseenVersion | None) -> None:
         if process in self._readers and unseen is not None:
@@ -168,6 +172,7 @@ class StaleSaves:
         conflict = ConflictRecord(layers.shared.lineage_of(original), name, link.name, unseen.device)
         with layers.change():
             layers.shared.put_inode(copy, unseen.inode._replace(links=0, lineage=0))
+            unseen.acls.put(layers.shared, copy)
             layers.shared.link(copy, link, time.time_ns())
             layers.shared.set_conflict(copy, conflict)
         self._working.files.inode_cache.name_changed(link)

@@ -5,6 +5,7 @@ import stat
 from blake3 import blake3
 
 from oceanfs.merge.origin import Origin
+from oceanfs.volume.acl import has_access_acl, with_group_bits
 from oceanfs.volume.companions import SUFFIXES, companions
 from oceanfs.volume.conflict import ConflictRecord
 from oceanfs.volume.inode import ROOT, ContentMark, Ino, Inode, Link, spread_number
@@ -178,6 +179,8 @@ class NamePlacer:
         return is_plain and is_finished and is_new
 
     def _fold(self, ino: Ino, into: Ino) -> None:
+        if has_access_acl(self._ours, ino):  # Its mask is in the group bits.
+            self._ours.put_inode(into, with_group_bits(self._ours[into], self._ours[ino].mode))
         for name, value in list(self._ours.scan(ino, KeyKind.XATTR)):
             self._ours.draft.set(key_for(into, KeyKind.XATTR, name), value)
         self._ours.fold(ino, into)

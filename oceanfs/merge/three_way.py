@@ -34,6 +34,7 @@ from oceanfs.merge.units.git.repositories import Repositories
 from oceanfs.merge.units.sqlite import SqliteDatabases
 from oceanfs.merge.units.unit_merge import InodeEdits, UnitMerge
 from oceanfs.merge.volume_records import merge_volume_records
+from oceanfs.volume.acl import ACCESS_ACL, has_access_acl, with_group_bits
 from oceanfs.volume.changes import InodeChange, inode_changes
 from oceanfs.volume.conflict import UNLISTED, ConflictRecord
 from oceanfs.volume.editors import merged_editors
@@ -299,6 +300,7 @@ class _TreeMerge:
     def _take_attributes(self, ino: Ino, change: InodeChange, new: Inode) -> None:
         mine = self._ours[ino]
         merged = _with_their_fields(mine, change.old or mine, new)
+        merged = with_group_bits(merged, self._mode_for_group(ino, change, merged))
         if change.content_changed and (mine.content != new.content or are_separate_appends(mine, new)):
             merged = merged._replace(mtime_ns=mine.mtime_ns)
         elif change.old is not None and self._ours.conflict(ino) is None:  # a copy is known again by its times
@@ -306,6 +308,16 @@ class _TreeMerge:
         self._ours.put_inode(ino, merged)
         for name, value in change.xattrs.items():
             self._ours.draft.set(key_for(ino, KeyKind.XATTR, name), value)
+
+    def _mode_for_group(self, ino: Ino, change: InodeChange, merged: Inode) -> int:
+        """Merges the group bits, which are the mask if there is an ACL, and otherwise the group's rights."""
+        assert change.new is not None
+        old, new, mine = (change.old or change.new).mode, change.new.mode, self._ours[ino].mode
+        if ACCESS_ACL in change.xattrs:
+            return new
+        if merged.mode == mine or has_access_acl(self._ours, ino) == has_access_acl(self._before, change.ino):
+            return merged.mode
+        return mine & (new | ~old)  # They meant the other thing, so they can only take rights away.
 
     def _delete(self, ino: Ino, change: InodeChange, old: Inode) -> None:
         mine, present = self._ours[ino], self._ours.links(ino)

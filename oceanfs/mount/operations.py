@@ -10,16 +10,21 @@ import pyfuse3
 from pyfuse3 import EntryAttributes, FileInfo, RequestContext, SetattrFields
 
 from oceanfs.filesystem.nodes import PastNode
+from oceanfs.filesystem.privileges import may_keep_setgid, without_privileges
 from oceanfs.filesystem.programs import FileHandle
 from oceanfs.filesystem.xattrs import CAPABILITIES, check_xattr_name
 from oceanfs.mount.invalidation import Invalidator
 from oceanfs.mount.read_operations import ReadOperations
 from oceanfs.mount.replies import Postponed, attributes, fuse_error, handler
+from oceanfs.volume.acl import ACL_NAMES, Acl
 from oceanfs.volume.file_draft import content_of
 from oceanfs.volume.files import APPEND, OVERWRITE, READ, HandleCounts
 from oceanfs.volume.inode import FsError, Ino, Inode, Link, Owner
 from oceanfs.volume.working import Attributes
 from oceanfs.workspace.workspace import Workspace
+
+_DONT_MASK = 1 << 6
+"""This flag of INIT leaves the umask to the filesystem, since a default ACL overrides it."""
 
 
 class Operations(ReadOperations):
@@ -28,6 +33,7 @@ class Operations(ReadOperations):
     def __init__(self, workspace: Workspace, owner: Owner, invalidator: Invalidator) -> None:
         super().__init__(workspace, invalidator.nodes, owner)
         self._invalidator = invalidator
+        self.raw.want(_DONT_MASK)
 
     async def open(self, node: int, flags: int, ctx: RequestContext) -> FileInfo:
         try:
@@ -68,7 +74,7 @@ class Operations(ReadOperations):
         if not flags & os.O_EXCL and (found := self._layers.lookup(*link)) is not None:
             return self._open_arrived(found, flags, ctx)
         with self.programs.creating(link, ctx.pid):
-            ino = self._working.names.create(link, self._new_inode(stat.S_IFREG | stat.S_IMODE(mode), ctx))
+            ino = self._working.names.create(link, self._new_inode(stat.S_IFREG | stat.S_IMODE(mode), ctx), ctx.umask)
         return self._open_new(ino, flags, ctx)
 
     def _open_arrived(self, ino: Ino, flags: int, ctx: RequestContext) -> tuple[FileInfo, EntryAttributes]:
@@ -145,14 +151,14 @@ class Operations(ReadOperations):
 
     @handler
     def mknod(self, parent: int, name: bytes, mode: int, rdev: int, ctx: RequestContext) -> EntryAttributes:
-        return self._make(parent, name, self._new_inode(mode, ctx)._replace(rdev=rdev))
+        return self._make(parent, name, self._new_inode(mode, ctx)._replace(rdev=rdev), ctx.umask)
 
     @handler
     def mkdir(self, parent: int, name: bytes, mode: int, ctx: RequestContext) -> EntryAttributes:
         if parent in self._nodes.virtual:
             self._check_is_owner(ctx)
             return self._entry(self._past.create(self._nodes.virtual[parent], name))
-        return self._make(parent, name, self._new_inode(mode, ctx))
+        return self._make(parent, name, self._new_inode(mode, ctx), ctx.umask)
 
     @handler
     def symlink(self, parent: int, name: bytes, target: bytes, ctx: RequestContext) -> EntryAttributes:
@@ -196,12 +202,18 @@ class Operations(ReadOperations):
 
     @handler
     def setxattr(self, node: int, name: bytes, value: bytes, ctx: RequestContext) -> None:
-        self._workspace.require_room(len(value))
-        self._set_xattr(self._nodes.ino(node), name, value)
+        if name in ACL_NAMES:
+            self._set_acl(self._nodes.ino(node), name, Acl.decode(value).stored(self._owner), ctx)
+        else:
+            self._workspace.require_room(len(value))
+            self._set_xattr(self._nodes.ino(node), name, value)
 
     @handler
     def removexattr(self, node: int, name: bytes, ctx: RequestContext) -> None:
-        self._set_xattr(self._nodes.ino(node), name, None)
+        if name in ACL_NAMES:
+            self._set_acl(self._nodes.ino(node), name, None, ctx)
+        else:
+            self._set_xattr(self._nodes.ino(node), name, None)
 
     def nodes_open_for_writing(self) -> set[int]:
         return {handle.node for handle in self._files.values() if handle.access.writing}
@@ -210,12 +222,20 @@ class Operations(ReadOperations):
         check_xattr_name(name)
         self._working.set_xattr(ino, name, value, time.time_ns())
 
+    def _set_acl(self, ino: Ino, name: bytes, acl: Acl | None, ctx: RequestContext) -> None:
+        inode = self._layers.inode(ino)
+        if acl is not None and acl.is_extended:
+            self._workspace.require_room(len(acl.encode()))
+        gid = self._owner.shown_gid(inode)
+        keeps_setgid = not inode.mode & stat.S_ISGID or may_keep_setgid(gid, ctx.uid, ctx.gid, ctx.pid)
+        self._working.set_acl(ino, name, acl, time.time_ns(), keeps_setgid=keeps_setgid)
+
     def _drop_privileges(self, node: int, writer_uid: int) -> None:
         """Clears setuid, setgid and capabilities. The kernel does not before `O_TRUNC` or a `direct_io` write."""
         ino = self._nodes.ino(node)
         mode = self._layers.inode(ino).mode
-        if writer_uid != 0 and _without_privileges(mode) != mode:
-            self._working.set_attributes(ino, Attributes(mode=_without_privileges(mode)), time.time_ns())
+        if writer_uid != 0 and without_privileges(mode) != mode:
+            self._working.set_attributes(ino, Attributes(mode=without_privileges(mode)), time.time_ns())
             self._invalidator.attributes_of(node)
         if self._layers.tree_of(ino).xattr(ino, CAPABILITIES) is not None:
             self._set_xattr(ino, CAPABILITIES, None)
@@ -228,8 +248,8 @@ class Operations(ReadOperations):
     def _link(self, parent: int, name: bytes) -> Link:
         return Link(self._nodes.ino(parent), name)
 
-    def _make(self, parent: int, name: bytes, inode: Inode) -> EntryAttributes:
-        return self._entry(self._working.names.create(self._link(parent, name), inode))
+    def _make(self, parent: int, name: bytes, inode: Inode, umask: int = 0) -> EntryAttributes:
+        return self._entry(self._working.names.create(self._link(parent, name), inode, umask))
 
     def _new_inode(self, mode: int, ctx: RequestContext) -> Inode:
         self._workspace.require_room()
@@ -265,7 +285,3 @@ def _is_direct(flags: int) -> bool:
 
 def _may_read(flags: int) -> bool:
     return flags & os.O_ACCMODE != os.O_WRONLY and not flags & os.O_TRUNC
-
-
-def _without_privileges(mode: int) -> int:
-    return mode & ~(stat.S_ISUID | (stat.S_ISGID if mode & stat.S_IXGRP else 0))

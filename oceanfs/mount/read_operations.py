@@ -21,6 +21,7 @@ from oceanfs.filesystem.stalled_reads import StalledReads
 from oceanfs.filesystem.xattrs import CAPABILITIES, check_xattr_name, is_listed
 from oceanfs.mount.raw_requests import TAKEN_NODE, RawRequests
 from oceanfs.mount.replies import Postponed, attributes, fuse_error, handler
+from oceanfs.volume.acl import shown_xattr
 from oceanfs.volume.extents import read_content
 from oceanfs.volume.inode import MAX_NAME_BYTES, FsError, Ino, Inode, Owner
 from oceanfs.volume.names import SNAPSHOTS
@@ -41,6 +42,7 @@ class ReadOperations(pyfuse3.Operations):
     """The handlers that only read, and the state that all handlers share."""
 
     supports_dot_lookup = False
+    enable_acl = True
 
     def __init__(self, workspace: Workspace, nodes: NodeTable, owner: Owner) -> None:
         self.fetcher, self.foreground = workspace.fetcher, workspace.foreground
@@ -154,16 +156,16 @@ class ReadOperations(pyfuse3.Operations):
         check_xattr_name(name)
         if name == CAPABILITIES:
             self._stalled.note_privilege_check(node)
-        home = self._home(node)
-        value = None if home is None else home[0].xattr(home[1], name)
+        records, ino = self._home(node)
+        value = records.xattr(ino, name)
         if value is None:
             raise pyfuse3.FUSEError(errno.ENODATA)  # the quickest way out: the kernel asks before every write
-        return value
+        return shown_xattr(name, value, self._inode(node).mode, self._owner)
 
     @handler
     def listxattr(self, node: int, ctx: RequestContext) -> list[bytes]:
-        home = self._home(node)
-        return [] if home is None else [name for name in home[0].xattr_names(home[1]) if is_listed(name, ctx.uid)]
+        records, ino = self._home(node)
+        return [name for name in records.xattr_names(ino) if is_listed(name, ctx.uid)]
 
     @handler
     def statfs(self, ctx: RequestContext) -> pyfuse3.StatvfsData:
@@ -179,12 +181,13 @@ class ReadOperations(pyfuse3.Operations):
         virtual = self._nodes.virtual.get(node)
         return self._working.stat(self._nodes.ino(node)) if virtual is None else self._past.inode(virtual)
 
-    def _home(self, node: int) -> tuple[Records, Ino] | None:
+    def _home(self, node: int) -> tuple[Records, Ino]:
+        """Finds a node's xattrs. `.snapshots` has those of its directory, since it has the mode, and needs the ACL."""
         virtual = self._nodes.virtual.get(node)
-        if virtual is None:
-            ino = self._nodes.ino(node)
-            return self._layers.tree_of(ino), ino
-        return (self._past.records(virtual), virtual.ino) if isinstance(virtual, PastNode) else None
+        if isinstance(virtual, PastNode):
+            return self._past.records(virtual), virtual.ino
+        ino = self._nodes.ino(node) if virtual is None else virtual.directory
+        return self._layers.tree_of(ino), ino
 
     def _entry_in(self, parent: int, name: bytes, found: Ino | Virtual) -> EntryAttributes:
         entry = self._entry(found)

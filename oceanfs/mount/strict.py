@@ -146,7 +146,8 @@ class StrictOperations(Operations):
             return info, entry
         with _as_request("create"), self.programs.creating(self._link(parent, name), ctx.pid):
             try:
-                ino = await self._create(parent, name, self._new_inode(stat.S_IFREG | stat.S_IMODE(mode), ctx))
+                inode = self._new_inode(stat.S_IFREG | stat.S_IMODE(mode), ctx)
+                ino = await self._create(parent, name, inode, ctx.umask)
             except FsError as error:
                 if error.errno == errno.EEXIST and not flags & os.O_EXCL:
                     raise FsError(errno.ESTALE) from None  # the kernel then opens the file that the other device made
@@ -155,13 +156,14 @@ class StrictOperations(Operations):
 
     async def mknod(self, parent: int, name: bytes, mode: int, rdev: int, ctx: RequestContext) -> EntryAttributes:
         with _as_request("mknod"):
-            return await self._made(self._create(parent, name, self._new_inode(mode, ctx)._replace(rdev=rdev)))
+            inode = self._new_inode(mode, ctx)._replace(rdev=rdev)
+            return await self._made(self._create(parent, name, inode, ctx.umask))
 
     async def mkdir(self, parent: int, name: bytes, mode: int, ctx: RequestContext) -> EntryAttributes:
         if parent in self._nodes.virtual:
             return await self._committed(super().mkdir(parent, name, mode, ctx))
         with _as_request("mkdir"):
-            return await self._made(self._create(parent, name, self._new_inode(mode, ctx)))
+            return await self._made(self._create(parent, name, self._new_inode(mode, ctx), ctx.umask))
 
     async def symlink(self, parent: int, name: bytes, target: bytes, ctx: RequestContext) -> EntryAttributes:
         with _as_request("symlink"), self.programs.creating(self._link(parent, name), ctx.pid):
@@ -205,9 +207,9 @@ class StrictOperations(Operations):
     async def _made(self, making: Awaitable[Ino]) -> EntryAttributes:
         return await self.fetcher.retrying(self._entry, await making)
 
-    async def _create(self, parent: int, name: bytes, inode: Inode) -> Ino:
+    async def _create(self, parent: int, name: bytes, inode: Inode, umask: int = 0) -> Ino:
         link = self._link(parent, name)
-        return await self._exclusively(link, lambda names: names.create(link, inode))
+        return await self._exclusively(link, lambda names: names.create(link, inode, umask))
 
     async def _exclusively(self, link: Link, making: _Making) -> Ino:
         """Makes a name beside the working copy, which shows it only once it has committed with the name still free.

@@ -7,11 +7,13 @@ orphans  inodes that have lost their last name and are still in use. In memory o
 
 import errno
 import heapq
+import stat
 from collections.abc import Callable, Iterator
 
 from oceanfs.blocks.names import Ref
 from oceanfs.btree.nodes import NodeStore
 from oceanfs.btree.tree import Tree
+from oceanfs.volume.acl import has_access_acl
 from oceanfs.volume.inode import LOCAL_BIT, ROOT, FsError, Ino, Inode, Link
 from oceanfs.volume.records import Records
 from oceanfs.volume.retried_calls import RetriedCalls
@@ -132,7 +134,10 @@ class Layers:
 
     def make_stub(self, directory: Ino) -> None:
         if directory not in self.local:
-            self.local.put_inode(directory, self.inode(directory)._replace(links=0, children=0, subdirectories=0))
+            inode = self.inode(directory)._replace(links=0, children=0, subdirectories=0)
+            if has_access_acl(self.shared, directory):  # A directory that is put aside gets this mode, and no ACL.
+                inode = inode._replace(mode=inode.mode & ~(stat.S_IRWXG | stat.S_IRWXO))
+            self.local.put_inode(directory, inode)
 
     def erase(self, ino: Ino, home: Records) -> None:
         home.erase(ino)

@@ -11,6 +11,7 @@ import stat
 from collections.abc import Callable
 from itertools import compress
 
+from oceanfs.volume.acl import Acls, inherit
 from oceanfs.volume.checkouts import CheckedOutFiles
 from oceanfs.volume.conflict import ConflictRecord, local_conflict_name
 from oceanfs.volume.files import Files
@@ -77,13 +78,13 @@ class Names:
     def scope_of(self, directory: Ino) -> IgnoreScope:
         return self.scopes.of(directory, self.ignores)
 
-    def create(self, link: Link, inode: Inode) -> Ino:
-        parent = self._check_vacant(link)
-        if parent.mode & stat.S_ISGID:
-            inode = inode._replace(gid=parent.gid, mode=inode.mode | stat.S_ISGID * inode.is_directory)
+    def create(self, link: Link, inode: Inode, umask: int = 0) -> Ino:
+        inode, acls = self._born_in(link.parent, self._check_vacant(link), inode, umask)
         ino = self._numbers.take(local=self._stays_local(link, inode, inode.ctime_ns))
         with self._layers.change():
             self._layers.tree_of(ino).put_inode(ino, inode)
+            if acls is not None:
+                acls.put(self._layers.tree_of(ino), ino)
             if self._layers.whiteouts and not is_local(ino):
                 self._free_whited_out(link, inode, inode.ctime_ns)
             self._layers.link(ino, link, inode.ctime_ns)
@@ -196,6 +197,12 @@ class Names:
                 shared.set_conflict(ino, conflict)
         self.vacated.remove_whiteout(link)
         self._files.inode_cache.name_changed(link)
+
+    def _born_in(self, directory: Ino, parent: Inode, inode: Inode, umask: int) -> tuple[Inode, Acls | None]:
+        """Gives a new inode what its directory passes on: the group, and the default ACL in place of the umask."""
+        if parent.mode & stat.S_ISGID:
+            inode = inode._replace(gid=parent.gid, mode=inode.mode | stat.S_ISGID * inode.is_directory)
+        return inherit(self._layers.tree_of(directory), directory, inode, umask)
 
     def _occupant(self, link: Link) -> Ino:
         ino = self._layers.lookup(*link)

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from itertools import count
 
+from oceanfs.volume.acl import Acls
 from oceanfs.volume.conflict import ConflictRecord, local_conflict_name
 from oceanfs.volume.inode import ROOT, Ino, Inode, InodeNumbers, Link
 from oceanfs.volume.layers import Layers
@@ -15,13 +16,13 @@ class LastPlace:
 
     links: tuple[Link, ...]
     """The file's link, and then those of the directories above it."""
-    parents: tuple[Inode, ...]
+    parents: tuple[tuple[Inode, Acls], ...]
     """The directory that each link was in."""
 
     @staticmethod
     def of(ino: Ino, records: Records) -> "LastPlace":
         links = tuple(records.ancestry(ino))
-        return LastPlace(links, tuple(records[link.parent] for link in links))
+        return LastPlace(links, tuple((records[parent], Acls.of(records, parent)) for parent, _ in links))
 
 
 def undelete(layers: Layers, ino: Ino, place: LastPlace, numbers: InodeNumbers, device: str, now_ns: int) -> list[Link]:
@@ -50,8 +51,9 @@ def _directory_for(layers: Layers, place: LastPlace, numbers: InodeNumbers, now_
         link = Link(parent, place.links[above + 1].name)
         occupant = layers.occupant(*link)
         if occupant is None:
-            parent = numbers.take()
-            shared.put_inode(parent, place.parents[above]._replace(links=0, children=0, subdirectories=0))
+            parent, (inode, acls) = numbers.take(), place.parents[above]
+            shared.put_inode(parent, inode._replace(links=0, children=0, subdirectories=0))
+            acls.put(shared, parent)
             shared.link(parent, link, now_ns)
             made.append(link)
         elif occupant in shared and shared[occupant].is_directory:

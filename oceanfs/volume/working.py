@@ -10,6 +10,7 @@ from typing import NamedTuple, TypeVar
 from oceanfs.blocks.names import MissingBlock, Ref
 from oceanfs.blocks.store import RowChange
 from oceanfs.btree.tree import Tree
+from oceanfs.volume.acl import ACCESS_ACL, Acl
 from oceanfs.volume.arrival_times import ArrivalTimes
 from oceanfs.volume.companions import main_file
 from oceanfs.volume.copy_inodes import copy_inodes
@@ -135,6 +136,16 @@ class WorkingCopy:
         with self.layers.change():
             self.set_attributes(ino, Attributes(), now_ns)
             home.set_xattr(ino, name, data)
+
+    def set_acl(self, ino: Ino, name: bytes, acl: Acl | None, now_ns: int, *, keeps_setgid: bool) -> None:
+        """Sets or removes an ACL. An access ACL also sets the mode, and is not stored if the mode says it all."""
+        with self.layers.change():
+            if name == ACCESS_ACL and acl is not None:
+                mode = acl.mode(self.layers.inode(ino).mode)
+                self.set_attributes(ino, Attributes(mode if keeps_setgid else mode & ~stat.S_ISGID), now_ns)
+                acl = acl if acl.is_extended else None
+            if acl is not None or name in self.layers.tree_of(ino).xattr_names(ino):
+                self.set_xattr(ino, name, None if acl is None else acl.encode(), now_ns)
 
     def write(self, ino: Ino, offset: int | None, data: bytes, now_ns: int) -> int:
         if offset == 0:

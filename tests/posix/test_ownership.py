@@ -90,3 +90,12 @@ def test_an_ordinary_user_can_unmount_and_mount_again(household: Household) -> N
     assert bob.shell("ls -A") == ""
     bob.ctl("mount", bob.root)
     assert bob.shell("cat before-unmounting") == "kept\n"
+
+
+def test_an_acl_that_names_the_mounting_user_names_each_devices_own(household: Household) -> None:
+    ann, bob = household.ann, household.bob
+    ann.shell(f"touch listed; setfacl -m u:{ann.user.uid}:r,g:{ann.user.gid}:w,u:7001:x,u:{bob.user.uid}:rwx listed")
+    household.settle()
+    assert f"\nuser:7001:--x\nuser:{bob.user.uid}:r--\ngroup::r--\ngroup:{bob.user.gid}:-w-\n" in bob.shell(
+        "getfacl -n listed"
+    )

@@ -4,43 +4,21 @@ import errno
 import os
 import stat
 import struct
-from collections.abc import Iterator
-from contextlib import closing, contextmanager
 from pathlib import Path
 
 import pytest
 
-from testkit.devices import Fleet, fails_with
+from testkit.devices import fails_with
+from tests.posix.users import as_a_stranger
 
-STRANGER = 7001
 CAP_NET_RAW = struct.pack("<5I", 0x2000001, 1 << 13, 0, 0, 0)
 WAYS_TO_WRITE = {"overwrite": os.O_WRONLY, "append": os.O_WRONLY | os.O_APPEND, "truncate": os.O_WRONLY | os.O_TRUNC}
 
 
-@pytest.fixture(scope="module")
-def _shared(tmp_path_factory: pytest.TempPathFactory, fuse: None, superuser: None) -> Iterator[Fleet]:
-    with closing(Fleet(tmp_path_factory.mktemp("shared"))) as fleet:
-        fleet.founder().mount(allow_other=True)
-        yield fleet
-
-
 @pytest.fixture
-def file(_shared: Fleet, request: pytest.FixtureRequest, monkeypatch: pytest.MonkeyPatch) -> Iterator[Path]:
-    """By a relative path, since a stranger may not pass through the directories above the mount."""
-    with _shared.watched():
-        monkeypatch.chdir(_shared.devices[0].root)
-        (path := Path(request.node.name)).write_text("content")
-        yield path
-        monkeypatch.undo()
-
-
-@contextmanager
-def as_a_stranger() -> Iterator[None]:
-    os.seteuid(STRANGER)
-    try:
-        yield
-    finally:
-        os.seteuid(0)
+def file(open_folder: Path) -> Path:
+    (path := open_folder / "file").write_text("content")
+    return path
 
 
 def change(path: Path, way: str) -> None:

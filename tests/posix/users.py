@@ -23,6 +23,22 @@ class User(NamedTuple):
 
 
 USERS = {"ann": User(61001, 61101), "bob": User(61002, 61102)}
+STRANGER = 7001
+
+
+@contextmanager
+def as_a_stranger(*groups: int) -> Iterator[None]:
+    """Has this process act as a user whose main group has the same number, and who is also in `groups`."""
+    own_groups = os.getgroups()
+    os.setgroups(groups)
+    os.setegid(STRANGER)
+    os.seteuid(STRANGER)
+    try:
+        yield
+    finally:
+        os.seteuid(0)
+        os.setegid(0)
+        os.setgroups(own_groups)
 
 
 class UsersDevice(Device):

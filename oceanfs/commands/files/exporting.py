@@ -13,6 +13,7 @@ from oceanfs.commands.files.host_tree import PIECE_BYTES
 from oceanfs.commands.handlers import Context, handles
 from oceanfs.errors import OceanError
 from oceanfs.transfer.subtree import SubtreeWalk, VisitedInode
+from oceanfs.volume.acl import ACCESS_ACL, Acl, shown_xattr
 from oceanfs.volume.extents import read_content, stored_ranges
 from oceanfs.volume.inode import Ino, Inode, Owner
 from oceanfs.volume.names import check_name
@@ -142,10 +143,14 @@ def _set_attributes(path: bytes, inode: Inode, xattrs: dict[bytes, bytes], owner
         os.chown(path, owner.shown_uid(inode), owner.shown_gid(inode), follow_symlinks=False)
     except PermissionError:  # only root may give files away; like `cp -a`, do not leave them setuid to ourselves
         mode &= ~(stat.S_ISUID | stat.S_ISGID)
+    shown = {name: shown_xattr(name, value, mode, owner) for name, value in xattrs.items()}
+    acl = shown.pop(ACCESS_ACL, None)
     try:
-        for name, value in xattrs.items():
+        for name, value in shown.items():
             os.setxattr(path, name, value, follow_symlinks=False)
     finally:
         if not stat.S_ISLNK(inode.mode):
-            os.chmod(path, mode)
+            os.chmod(path, mode if acl is None else Acl.decode(acl).mode_without(mode))
         os.utime(path, ns=(inode.atime_ns, inode.mtime_ns), follow_symlinks=False)
+        if acl is not None:  # It comes last, since it may forbid setting the others, and the disk may refuse it.
+            os.setxattr(path, ACCESS_ACL, acl, follow_symlinks=False)

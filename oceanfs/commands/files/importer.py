@@ -13,6 +13,7 @@ from oceanfs.commands.files.host_tree import EndOfDirectory, EndOfFile, FileData
 from oceanfs.commands.files.import_clashes import ClashResolver, ImportTarget
 from oceanfs.commands.files.import_report import ImportAction, ImportReport
 from oceanfs.errors import OceanError
+from oceanfs.volume.acl import Acls, stored_xattr
 from oceanfs.volume.companions import SUFFIXES, beside
 from oceanfs.volume.file_draft import FileDraft, content_of
 from oceanfs.volume.files import Files
@@ -284,8 +285,9 @@ class Importer:
             content=content,
         )
         self._records.put_inode(ino, inode)
+        Acls().put(self._records, ino)  # The new mode must not become the mask of an ACL that the source lacks.
         for name, value in entry.xattrs.items():
-            self._records.set_xattr(ino, name, value)
+            self._records.set_xattr(ino, name, stored_xattr(name, value, owner))
 
 
 def _are_one_kind_of_whole(records: Records, present: Ino, names: frozenset[bytes]) -> bool:

@@ -4,6 +4,7 @@ from collections.abc import Iterable, Iterator
 
 from oceanfs.merge.sides import Sides
 from oceanfs.merge.units.directory import Directory, joined, parents_of
+from oceanfs.volume.acl import Acls, inherit
 from oceanfs.volume.inode import ROOT, Ino, Inode, Link
 from oceanfs.volume.records import Records
 
@@ -68,6 +69,7 @@ class PathEditor:
             return None
         if self.files.ino(path) == ino:
             ours.put_inode(ino, inode._replace(links=ours[ino].links, lineage=ours[ino].lineage))
+            Acls.of(records, ino).put(ours, ino)
         elif (link := self._vacate(path, source)) is None:
             return None
         elif ino in ours:
@@ -90,7 +92,10 @@ class PathEditor:
             return None
         else:
             ino = self._placement.number_for(link)
+            inode, acls = inherit(ours, link.parent, inode, umask=0)
             ours.put_inode(ino, inode._replace(links=0, lineage=0))
+            if acls is not None:
+                acls.put(ours, ino)
             ours.link(ino, link)
         return ino
 

@@ -11,6 +11,7 @@ from oceanfs.merge.units.claims import release, seen_and_made
 from oceanfs.merge.units.directory import Directory
 from oceanfs.merge.units.editing import PathEditor, our_directory
 from oceanfs.merge.units.unit_merge import InodeEdits
+from oceanfs.volume.acl import Acls
 from oceanfs.volume.inode import Ino, Link
 
 Fingerprint = Callable[[Directory], object]
@@ -122,12 +123,15 @@ def _fill_copy(sides: Sides, copy: Ino, source: Directory) -> Iterator[None]:
             yield
     for path, inode in wanted.items():
         above, _, name = path.rpartition(b"/")
+        model = source.ino(path)
+        assert model is not None
         if (ino := files.ino(path)) is not None:
             had = ours[ino]
             counted = inode.with_counts(inode.mtime_ns, inode.ctime_ns, had.links, had.children, had.subdirectories)
             if (like := counted._replace(lineage=had.lineage)) != had:
                 ours.put_inode(ino, like)
-        elif (parent := files.ino(above)) is not None and (model := source.ino(path)) is not None:
+                Acls.of(source.records, model).put(ours, ino)
+        elif (parent := files.ino(above)) is not None:
             ours.link(sides.placement.new_copy(model), Link(parent, name))
         yield
 
