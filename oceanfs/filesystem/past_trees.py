@@ -46,6 +46,11 @@ class PastTrees:
         except BadWhen:
             return None
 
+    def is_kept(self, state: PastRoot) -> bool:
+        """Whether a state can still be reached as it once was."""
+        top = self.lookup(SnapshotsNode(state.directory), state.spelling)
+        return top is not None and top.state.root == state.root
+
     def listing(self, parent: SnapshotsNode) -> list[tuple[bytes, PastNode]]:
         """Returns the snapshots and the latest versions that have this directory, in order of name."""
         timeline, states = self._workspace.timeline, list_snapshots(self._layers.shared)

@@ -26,7 +26,7 @@ class Invalidator:
         self.nodes = NodeTable(self.entry, self._entry_in)
         self._queue: list[Callable[[], None]] = []
         self._queued = Signal()
-        self._sending = trio.Lock()
+        self._sending, self._writing_back = trio.Lock(), trio.Lock()
         self._is_closed = False
 
     def entry(self, link: Link) -> None:
@@ -42,6 +42,15 @@ class Invalidator:
     def content_of(self, node: int) -> None:
         """Drops a file's cached content. That also makes the kernel write back the file's dirty pages."""
         self._add(partial(pyfuse3.invalidate_inode, node))
+
+    async def write_back(self, node: int) -> None:
+        """Returns once the kernel has written back a file's dirty pages.
+
+        A handler may wait for this. It goes past the queue, and needs no lock but those of the file's pages.
+        """
+        async with self._writing_back:
+            if not self._is_closed:
+                await trio.to_thread.run_sync(_notify, [partial(pyfuse3.invalidate_inode, node)])
 
     async def show(self, changes: list[InodeChange]) -> None:
         for change in changes:
@@ -60,7 +69,8 @@ class Invalidator:
     async def close(self) -> None:
         """Sends what is queued, and then no more. It must finish while requests are still being served."""
         await self._send()
-        self._is_closed = True
+        async with self._writing_back:
+            self._is_closed = True
         await self._send()
 
     def _add(self, notification: Callable[[], None]) -> None:

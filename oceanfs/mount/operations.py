@@ -4,7 +4,9 @@ import errno
 import os
 import stat
 import time
+from contextlib import AbstractContextManager, nullcontext
 from functools import partial
+from typing import Protocol
 
 import pyfuse3
 from pyfuse3 import EntryAttributes, FileInfo, RequestContext, SetattrFields
@@ -27,8 +29,19 @@ _DONT_MASK = 1 << 6
 """This flag of INIT leaves the umask to the filesystem, since a default ACL overrides it."""
 
 
+class Caller(Protocol):
+    """The thread that made a request, and its user."""
+
+    @property
+    def uid(self) -> int: ...
+    @property
+    def gid(self) -> int: ...
+    @property
+    def pid(self) -> int: ...
+
+
 class Operations(ReadOperations):
-    """All the handlers of an ordinary mount."""
+    """The handlers of an ordinary mount that pyfuse3 calls."""
 
     def __init__(self, workspace: Workspace, owner: Owner, invalidator: Invalidator) -> None:
         super().__init__(workspace, invalidator.nodes, owner)
@@ -94,7 +107,7 @@ class Operations(ReadOperations):
         finally:
             self._nodes.forget(node, 1)
 
-    def _open_new(self, ino: Ino, flags: int, ctx: RequestContext) -> tuple[FileInfo, EntryAttributes]:
+    def _open_new(self, ino: Ino, flags: int, ctx: Caller) -> tuple[FileInfo, EntryAttributes]:
         entry = self._entry(ino)
         handle = FileHandle(entry.st_ino, _access(flags), ctx.uid, is_direct=_is_direct(flags))
         self._working.files.opened(ino, handle.access)
@@ -170,8 +183,16 @@ class Operations(ReadOperations):
         link = self._link(parent, name)
         if node in self._nodes.virtual:
             raise FsError(errno.EXDEV)
-        self._working.names.link(ino := self._nodes.ino(node), link, time.time_ns())
+        with self._linking(node, link, ctx):
+            ino = self._working.names.link(self._nodes.ino(node), link, time.time_ns())
         return self._entry(ino)
+
+    def _linking(self, node: int, link: Link, ctx: RequestContext) -> AbstractContextManager[None]:
+        """A file that gets its first name is a finished save, like one that is renamed into place."""
+        if not self._layers.is_orphan(ino := self._nodes.ino(node)):
+            return nullcontext()
+        self._working.files.flush(ino)
+        return self.programs.renaming(link, link, ctx.pid)
 
     @handler
     def unlink(self, parent: int, name: bytes, ctx: RequestContext) -> None:
@@ -251,7 +272,7 @@ class Operations(ReadOperations):
     def _make(self, parent: int, name: bytes, inode: Inode, umask: int = 0) -> EntryAttributes:
         return self._entry(self._working.names.create(self._link(parent, name), inode, umask))
 
-    def _new_inode(self, mode: int, ctx: RequestContext) -> Inode:
+    def _new_inode(self, mode: int, ctx: Caller) -> Inode:
         self._workspace.require_room()
         now_ns = time.time_ns()
         return Inode(mode, self._owner.stored_uid(ctx.uid), self._owner.stored_gid(ctx.gid), now_ns, now_ns, now_ns)

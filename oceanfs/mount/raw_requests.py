@@ -46,6 +46,7 @@ class Opcode(IntEnum):
     LSEEK = 46
     COPY_FILE_RANGE = 47
     TMPFILE = 51
+    COPY_FILE_RANGE_64 = 53
 
 
 class _Route(IntEnum):

@@ -10,8 +10,8 @@ import pyfuse3
 import trio
 
 from oceanfs.mount.bursts import serving_in_bursts
+from oceanfs.mount.extended_operations import ExtendedOperations
 from oceanfs.mount.invalidation import Invalidator
-from oceanfs.mount.operations import Operations
 from oceanfs.mount.preflight import FUSERMOUNT, CannotMount
 from oceanfs.mount.strict import StrictOperations
 from oceanfs.volume.changes import InodeChange
@@ -50,7 +50,7 @@ class MountSession:
         self._operations = (
             StrictOperations(workspace, strict_calls, owner, self._invalidator)
             if options.strict
-            else Operations(workspace, owner, self._invalidator)
+            else ExtendedOperations(workspace, owner, self._invalidator)
         )
         self._raw = self._operations.raw
         self._scope = trio.CancelScope()

@@ -16,8 +16,8 @@ from oceanfs.btree.tree import Tree
 from oceanfs.errors import OceanError
 from oceanfs.filesystem.nodes import Virtual
 from oceanfs.filesystem.programs import FileHandle
+from oceanfs.mount.extended_operations import ExtendedOperations
 from oceanfs.mount.invalidation import Invalidator
-from oceanfs.mount.operations import Operations
 from oceanfs.mount.replies import fuse_error
 from oceanfs.volume.companions import SUFFIXES
 from oceanfs.volume.inode import FsError, Ino, Inode, Link, Owner
@@ -52,7 +52,7 @@ def _uncached(entry: EntryAttributes) -> EntryAttributes:
     return entry
 
 
-class StrictOperations(Operations):
+class StrictOperations(ExtendedOperations):
     """Handlers that read only committed state and commit each change. The kernel caches nothing of their answers."""
 
     def __init__(self, workspace: Workspace, strict_calls: StrictCalls, owner: Owner, invalidator: Invalidator) -> None:
@@ -174,12 +174,16 @@ class StrictOperations(Operations):
             link = self._link(parent, name)
             if node in self._nodes.virtual:
                 raise FsError(errno.EXDEV)
+            with self._linking(node, link, ctx):
+                ino = await self._exclusively(
+                    link, lambda names: names.link(self._nodes.ino(node), link, time.time_ns())
+                )
+            await self.fetcher.retrying(lambda: self._working.names.continue_as(self._nodes.ino(node), ino))
+            return await self.fetcher.retrying(self._entry, ino)
 
-            def making(names: Names) -> Ino:
-                names.link(ino := self._nodes.ino(node), link, time.time_ns())
-                return ino
-
-            return await self._made(self._exclusively(link, making))
+    def _about_to_change(self, fh: int, uid: int) -> Ino:
+        self._written.add(fh)
+        return super()._about_to_change(fh, uid)
 
     def _entry(self, found: Ino | Virtual) -> EntryAttributes:
         return _uncached(super()._entry(found))

@@ -99,6 +99,11 @@ class Files:
             self.in_progress.began_writing(ino, None if is_new else self._layers.inode(ino), now_ns)
         self.in_progress.wrote(ino, handle)
 
+    def note_whole(self, ino: Ino) -> None:
+        """Lets other devices see a file as it is now, and no longer as half of a save, though it is still open."""
+        self.in_progress.finish(ino)
+        self.emptied_ns.pop(ino, None)
+
     def discard(self, ino: Ino) -> None:
         self._drafts.pop(ino, None)
 

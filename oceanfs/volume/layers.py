@@ -2,7 +2,7 @@
 
 shared   the volume
 local    ignored paths. An entry here may be in a shared directory, for which it then holds a stub with the counts.
-orphans  inodes that have lost their last name and are still in use. In memory only, so a crash frees them.
+orphans  inodes that are in use and have no name, or none any more. In memory only, so a crash frees them.
 """
 
 import errno
@@ -45,10 +45,10 @@ class Layers:
         return [ref for records in (self.shared, self.local, self.orphans) for ref in records.draft.refs()]
 
     def copy(self, node_store: NodeStore) -> "Layers":
-        """Returns the named files as they are now, unaffected by later changes."""
+        """Returns the files as they are now, unaffected by later changes."""
         shared, local = (Tree(node_store, records.draft.base.root) for records in (self.shared, self.local))
         copy = Layers(shared, local)
-        for source, target in ((self.shared, copy.shared), (self.local, copy.local)):
+        for source, target in ((self.shared, copy.shared), (self.local, copy.local), (self.orphans, copy.orphans)):
             for key, value in source.draft.edits():
                 target.draft.set(key, value)
         copy.whiteouts = dict(self.whiteouts)

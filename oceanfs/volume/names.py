@@ -27,6 +27,8 @@ from oceanfs.volume.unread_indexes import UnreadIndexes
 from oceanfs.volume.vacated_names import Remainder, Vacancy, VacatedNames
 
 SNAPSHOTS = b".snapshots"
+_UNNAMED = b"oceanfs.unnamed"
+"""A hidden xattr of an orphan that has never had a name. Unlike a deleted file, it may be given one."""
 
 
 def check_name(name: bytes) -> None:
@@ -85,19 +87,27 @@ class Names:
             self._layers.tree_of(ino).put_inode(ino, inode)
             if acls is not None:
                 acls.put(self._layers.tree_of(ino), ino)
-            if self._layers.whiteouts and not is_local(ino):
-                self._free_whited_out(link, inode, inode.ctime_ns)
-            self._layers.link(ino, link, inode.ctime_ns)
-            self._saves.note_arrival(ino, link, inode.ctime_ns)
+            self._give_first_name(ino, inode, link, inode.ctime_ns)
         return ino
 
-    def link(self, ino: Ino, link: Link, now_ns: int) -> None:
+    def create_unnamed(self, directory: Ino, inode: Inode, umask: int = 0) -> Ino:
+        """Makes a file as `O_TMPFILE` does. It stays on this device, and is freed after use, unless it is linked."""
+        inode, acls = self._born_in(directory, self._directory(directory), inode, umask)
+        ino, orphans = self._numbers.take(local=is_local(directory)), self._layers.orphans
+        with self._layers.change():
+            orphans.put_inode(ino, inode)
+            orphans.set_xattr(ino, _UNNAMED, b"")
+            (acls or Acls()).put(orphans, ino)
+        return ino
+
+    def link(self, ino: Ino, link: Link, now_ns: int) -> Ino:
+        """Returns the inode's number, which changes if an unnamed file turns out to belong in the other tree."""
         self._check_vacant(link)
         inode = self._layers.inode(ino)
         if inode.is_directory:
             raise FsError(errno.EPERM)
         if not inode.links:
-            raise FsError(errno.ENOENT)
+            return self._link_unnamed(ino, inode, link, now_ns)
         if inode.links >= MAX_LINKS:
             raise FsError(errno.EMLINK)
         if self._stays_local(link, inode, now_ns) != is_local(ino):
@@ -106,6 +116,19 @@ class Names:
             if not is_local(ino):
                 self._free_whited_out(link, inode, now_ns)
             self._layers.link(ino, link, now_ns)
+        return ino
+
+    def continue_as(self, ino: Ino, named: Ino) -> None:
+        """Moves the users of an unnamed file to the inode that linking it in a copy of the trees has made."""
+        layers = self._layers
+        if layers.is_orphan(ino) and ino != named:
+            content, inode = self._files.flushed_content(ino), layers.inode(named)
+            with layers.change():
+                if content != inode.content:  # Mapped pages were written back meanwhile.
+                    layers.tree_of(named).put_inode(named, inode.rewritten(content))
+                layers.orphans.erase(ino)
+            self._files.note_whole(ino)
+            self._files.relocate(ino, named)
 
     def remove(self, link: Link, now_ns: int, *, directory: bool) -> None:
         ino, left = self._occupant(link), Remainder.SHADOWED
@@ -197,6 +220,27 @@ class Names:
                 shared.set_conflict(ino, conflict)
         self.vacated.remove_whiteout(link)
         self._files.inode_cache.name_changed(link)
+
+    def _link_unnamed(self, ino: Ino, inode: Inode, link: Link, now_ns: int) -> Ino:
+        layers = self._layers
+        if layers.orphans.xattr(ino, _UNNAMED) is None:
+            raise FsError(errno.ENOENT)
+        local = self._stays_local(link, inode, now_ns)
+        named = ino if local == is_local(ino) else self._numbers.take(local=local)
+        with layers.change():
+            layers.orphans.set_xattr(ino, _UNNAMED, None)
+            (layers.local if local else layers.shared).copy_inode(named, layers.orphans, ino)
+            layers.orphans.erase(ino)
+            self._give_first_name(named, inode, link, now_ns)
+        self._files.note_whole(ino)
+        self._relocate({ino: named} if named != ino else {})
+        return named
+
+    def _give_first_name(self, ino: Ino, inode: Inode, link: Link, now_ns: int) -> None:
+        if self._layers.whiteouts and not is_local(ino):
+            self._free_whited_out(link, inode, now_ns)
+        self._layers.link(ino, link, now_ns)
+        self._saves.note_arrival(ino, link, now_ns)
 
     def _born_in(self, directory: Ino, parent: Inode, inode: Inode, umask: int) -> tuple[Inode, Acls | None]:
         """Gives a new inode what its directory passes on: the group, and the default ACL in place of the umask."""
