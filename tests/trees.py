@@ -7,7 +7,7 @@ import shutil
 import stat
 from contextlib import suppress
 from pathlib import Path
-from typing import NamedTuple
+from typing import BinaryIO, NamedTuple
 
 ODD_NAMES = (
     os.fsdecode(b"latin-\xe9\xff"),
@@ -125,3 +125,12 @@ def write(top: Path, files: dict[str, str]) -> None:
     for path, text in files.items():
         (top / path).parent.mkdir(parents=True, exist_ok=True)
         (top / path).write_text(text)
+
+
+def unnamed_file(directory: Path, flags: int = 0) -> BinaryIO:
+    return open(os.open(directory, os.O_TMPFILE | os.O_RDWR | flags, 0o666), "r+b", 0)
+
+
+def give_name(file: BinaryIO, path: Path) -> None:
+    # Python calls `linkat`, and so follows the link, only if it is given a directory. An absolute path ignores that.
+    os.link(f"/proc/self/fd/{file.fileno()}", path, src_dir_fd=file.fileno())

@@ -32,9 +32,31 @@ struct init_reply {
 unsigned char oceanfs_routes[OPCODES];
 enum route (*oceanfs_ask)(const void *request, size_t size);
 uint64_t oceanfs_wanted_flags;
+int oceanfs_notes_transfers;
 
-/* Python reads this. */
+/* Python reads these. `oceanfs_transfer` has the fields of the latest READ or WRITE, which are laid out alike. */
 int oceanfs_device = -1;
+struct fuse_read_in oceanfs_transfer;
+
+/* Keeps the fields of a READ or a WRITE. Of a request that is in a pipe it takes a copy, and leaves it there. */
+static int note_transfer(const struct fuse_buf *buffer)
+{
+    static int copy[2] = {-1, -1};
+    struct {
+        struct fuse_in_header header;
+        struct fuse_read_in fields;
+    } peeked, *request = buffer->mem;
+    if (buffer->flags & FUSE_BUF_IS_FD) {
+        if (copy[0] < 0 && pipe2(copy, O_CLOEXEC | O_NONBLOCK) < 0)
+            return -1;
+        if (tee(buffer->fd, copy[1], sizeof peeked, 0) < 0 || read(copy[0], &peeked, sizeof peeked) != sizeof peeked)
+            return -1;
+        request = &peeked;
+    }
+    if (request->header.opcode == FUSE_READ || request->header.opcode == FUSE_WRITE)
+        oceanfs_transfer = request->fields;
+    return 0;
+}
 
 /* Has libfuse process a request, and returns the size of its reply, which goes to `reply` instead of the kernel. */
 static ssize_t capture_reply(struct fuse_session *session, struct fuse_buf *buffer, struct init_reply *reply)
@@ -83,6 +105,8 @@ int fuse_session_receive_buf(struct fuse_session *session, struct fuse_buf *buff
     const int size = receive(session, buffer);
     if (size == 0 && oceanfs_ask)
         oceanfs_ask(NULL, 0);
+    if (size > 0 && oceanfs_notes_transfers && note_transfer(buffer) < 0)
+        oceanfs_transfer.fh = 0; /* No handle has this number. */
     if (size <= 0 || buffer->flags & FUSE_BUF_IS_FD) /* libfuse leaves a request of over a page in a pipe. */
         return size == -EAGAIN ? -EINTR : size;
 

@@ -27,6 +27,8 @@ from oceanfs.workspace.workspace import Workspace
 
 _DONT_MASK = 1 << 6
 """This flag of INIT leaves the umask to the filesystem, since a default ACL overrides it."""
+_DIRECT_IO_ALLOW_MMAP = 1 << 36
+"""This one, which Linux offers from 6.6 on, lets a handle that bypasses the page cache be mapped shared."""
 
 
 class Caller(Protocol):
@@ -46,7 +48,7 @@ class Operations(ReadOperations):
     def __init__(self, workspace: Workspace, owner: Owner, invalidator: Invalidator) -> None:
         super().__init__(workspace, invalidator.nodes, owner)
         self._invalidator = invalidator
-        self.raw.want(_DONT_MASK)
+        self.raw.want(_DONT_MASK | _DIRECT_IO_ALLOW_MMAP)
 
     async def open(self, node: int, flags: int, ctx: RequestContext) -> FileInfo:
         try:
@@ -118,11 +120,22 @@ class Operations(ReadOperations):
     def write(self, fh: int, offset: int, data: bytes) -> int:
         self._workspace.require_room(len(data))
         handle = self._files[fh]
-        if handle.access is APPEND:
-            self._drop_privileges(handle.node, handle.opener_uid)
-        else:
+        if fh in self._appenders:
+            if self.raw.transfer.fh != fh:
+                raise OSError("The extension could not read a write's flags.")
+            appends = bool(self.raw.transfer.open_flags & os.O_APPEND)  # A mapping's pages come with no flags.
+            writing = partial(self.fetcher.retrying, self._write_as_appender, handle, offset, data, appends)
+            raise Postponed(writing, is_final=True)  # By the time of a retry, the flags would be another request's.
+        self.programs.about_to_write(handle, ino := self._nodes.ino(handle.node))
+        self._working.write(ino, offset, data, time.time_ns())
+        return len(data)
+
+    def _write_as_appender(self, handle: FileHandle, offset: int, data: bytes, appends: bool) -> int:
+        self._drop_privileges(handle.node, handle.opener_uid)
+        if not appends:
+            self._let_overwrite(handle)
             self.programs.about_to_write(handle, self._nodes.ino(handle.node))
-        wanted = None if handle.access is APPEND else offset  # the kernel may not know the true end
+        wanted = None if appends else offset  # the kernel may not know the true end
         if self._working.write(self._nodes.ino(handle.node), wanted, data, time.time_ns()) != offset:
             self._invalidator.content_of(handle.node)
         return len(data)
@@ -131,6 +144,9 @@ class Operations(ReadOperations):
     def release(self, fh: int) -> None:
         handle = self._files.pop(fh, None)
         self._workspace.open_in_past.pop(fh, None)
+        if fh in self._appenders:
+            self._appenders.remove(fh)
+            self.raw.note_transfers(bool(self._appenders))
         if handle is not None and handle.node not in self._nodes.virtual:
             self._working.close(self._nodes.ino(handle.node), handle.access, handle)
             self.programs.note_close(handle)
@@ -283,6 +299,9 @@ class Operations(ReadOperations):
 
     def _register(self, handle: FileHandle) -> FileInfo:
         self._files[fh := next(self._handle_numbers)] = handle
+        if handle.access is APPEND:
+            self._appenders.add(fh)
+            self.raw.note_transfers(True)
         is_cache_good = handle.unseen is None and not self._workspace.view.steps
         if not is_cache_good:
             self._stalled.note_wanted(handle.node)

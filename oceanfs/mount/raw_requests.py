@@ -69,6 +69,19 @@ class RawRequest(NamedTuple):
     body: bytes
 
 
+class Transfer(ctypes.Structure):
+    """The fields of a READ or a WRITE. pyfuse3 passes on only the first three."""
+
+    _fields_ = (
+        ("fh", ctypes.c_uint64),
+        ("offset", ctypes.c_uint64),
+        ("size", ctypes.c_uint32),
+        ("transfer_flags", ctypes.c_uint32),
+        ("lock_owner", ctypes.c_uint64),
+        ("open_flags", ctypes.c_uint32),
+    )
+
+
 RawHandler = Callable[[RawRequest], Awaitable[bytes]]
 Watcher = Callable[[RawRequest], None]
 
@@ -81,7 +94,10 @@ class RawRequests:
         self._table = (ctypes.c_ubyte * _OPCODES).in_dll(self._extension.library, "oceanfs_routes")
         self._wanted_flags = ctypes.c_uint64.in_dll(self._extension.library, "oceanfs_wanted_flags")
         self._device = ctypes.c_int.in_dll(self._extension.library, "oceanfs_device")
-        self._table[:], self._wanted_flags.value = [_Route.PASS] * _OPCODES, 0
+        self._notes_transfers = ctypes.c_int.in_dll(self._extension.library, "oceanfs_notes_transfers")
+        self.transfer = Transfer.in_dll(self._extension.library, "oceanfs_transfer")
+        """The READ or WRITE that is being served, until its handler first waits. See `note_transfers`."""
+        self._table[:], self._wanted_flags.value, self._notes_transfers.value = [_Route.PASS] * _OPCODES, 0, False
         self._routes: dict[int, _Route] = {Opcode.INTERRUPT: _Route.DROP}
         self._handlers: dict[int, RawHandler] = {}
         self._watchers: defaultdict[int, list[Watcher]] = defaultdict(list)
@@ -116,6 +132,10 @@ class RawRequests:
     def want(self, flags: int) -> None:
         """Asks for those of these INIT flags that the kernel offers. Call it before the mount is served."""
         self._wanted_flags.value |= flags
+
+    def note_transfers(self, is_wanted: bool) -> None:
+        """Has `transfer` kept up to date, or not. That costs each large write two system calls."""
+        self._notes_transfers.value = is_wanted
 
     @asynccontextmanager
     async def routing(self) -> AsyncIterator[None]:

@@ -23,12 +23,15 @@ from oceanfs.mount.raw_requests import TAKEN_NODE, RawRequests
 from oceanfs.mount.replies import Postponed, attributes, fuse_error, handler
 from oceanfs.volume.acl import shown_xattr
 from oceanfs.volume.extents import read_content
+from oceanfs.volume.files import APPEND, OVERWRITE
 from oceanfs.volume.inode import MAX_NAME_BYTES, FsError, Ino, Inode, Owner
 from oceanfs.volume.names import SNAPSHOTS
 from oceanfs.volume.records import Records
 from oceanfs.workspace.workspace import Workspace
 
 _DOTS = (b".", b"..")
+_READ_DIRECT = 1 << 1
+"""The kernel's `FUSE_READ_LOCKOWNER`, which is set on a read unless that fills the page cache."""
 
 
 @dataclass(slots=True)
@@ -53,6 +56,8 @@ class ReadOperations(pyfuse3.Operations):
         self._stalled = StalledReads(workspace, nodes)
         self._handle_numbers = count(1)
         self._files: dict[int, FileHandle] = {}
+        self._appenders: set[int] = set()
+        """The handles that were opened to append. Their reads and writes bypass the page cache, but mappings do not."""
         self._listings: dict[int, _Listing] = {}
         self.initialised = trio.Event()
         self.raw = RawRequests()
@@ -100,6 +105,8 @@ class ReadOperations(pyfuse3.Operations):
     @handler
     def read(self, fh: int, offset: int, size_bytes: int) -> bytes:
         node, node_store = self._files[fh].node, self._workspace.node_store
+        if fh in self._appenders and self.raw.transfer.fh == fh and not self.raw.transfer.transfer_flags & _READ_DIRECT:
+            self._let_overwrite(self._files[fh])  # This is the only sign that it has been mapped.
         if node_store.store.has_gaps:
             self._files[fh].read_ahead.note(node_store, self.fetcher, self._inode(node).content, offset, size_bytes)
         if node in self._nodes.virtual:
@@ -176,6 +183,13 @@ class ReadOperations(pyfuse3.Operations):
         reply.f_blocks, reply.f_bfree, reply.f_bavail = disk.f_blocks, disk.f_bfree, usable
         reply.f_files, reply.f_ffree, reply.f_favail = disk.f_blocks, disk.f_bfree, usable  # only space limits
         return reply
+
+    def _let_overwrite(self, handle: FileHandle) -> None:
+        """Counts an appending handle as one that may write anywhere, under which no other device's change may come."""
+        if handle.access is APPEND:
+            self._working.files.opened(ino := self._nodes.ino(handle.node), OVERWRITE)
+            self._working.files.closed(ino, APPEND)
+            handle.access = OVERWRITE
 
     def _inode(self, node: int) -> Inode:
         virtual = self._nodes.virtual.get(node)

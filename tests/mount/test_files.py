@@ -5,10 +5,13 @@ import fcntl
 import mmap
 import os
 import random
+import re
 import sys
 from concurrent.futures import ThreadPoolExecutor
 from itertools import count
 from pathlib import Path
+
+import pytest
 
 from testkit.devices import Pair, fails_with, run, wait_for
 from tests.trees import names
@@ -162,16 +165,50 @@ def test_a_lock_keeps_out_another_process(folder: Path) -> None:
     run(sys.executable, "-c", script, cwd=folder)
 
 
-def test_preallocating_and_copying_a_range_work(folder: Path) -> None:
-    (folder / "source").write_bytes(b"0123456789")
-    with (folder / "source").open("rb") as source, (folder / "target").open("w+b") as target:
-        os.posix_fallocate(target.fileno(), 0, 8)
-        os.copy_file_range(source.fileno(), target.fileno(), 3, 4, 2)
-    assert (folder / "target").read_bytes() == b"\x00\x00456\x00\x00\x00"
-
-
 def test_statfs_reports_the_disk_that_holds_the_state(folder: Path, tmp_path: Path) -> None:
     ours, disk = os.statvfs(folder), os.statvfs(tmp_path)
     assert ours.f_blocks * ours.f_frsize == disk.f_blocks * disk.f_frsize
     assert ours.f_bavail > 0 and ours.f_favail > 0
     assert ours.f_namemax == 255
+
+
+needs_direct_mappings = pytest.mark.skipif(
+    tuple(map(int, re.findall(r"\d+", os.uname().release)[:2])) < (6, 6), reason="This needs Linux 6.6."
+)
+
+
+@needs_direct_mappings
+@pytest.mark.parametrize("size_bytes", [10, 300_000])
+def test_a_file_opened_to_append_can_be_mapped_and_its_pages_stay_in_place(pair: Pair, size_bytes: int) -> None:
+    with (pair.here / "file").open("a+b", 0) as file:
+        file.write(b"a" * size_bytes)
+        with mmap.mmap(file.fileno(), 0) as mapped:
+            mapped[:] = b"b" * size_bytes
+            mapped.flush()
+            mapped[-1:] = b"c"
+            os.pwrite(file.fileno(), b"d" * size_bytes, 0)
+            mapped[:1] = b"e"
+    pair.settle()
+    for top in (pair.here, pair.there):
+        assert (top / "file").read_bytes() == b"e" + b"b" * (size_bytes - 2) + b"c" + b"d" * size_bytes
+
+
+@needs_direct_mappings
+def test_a_page_of_a_file_mapped_to_append_does_not_undo_another_devices_change(pair: Pair) -> None:
+    (pair.here / "file").write_bytes(b"1\n2\n3\n4\n5\n")
+    pair.settle()
+    with (pair.here / "file").open("a+b", 0) as file, mmap.mmap(file.fileno(), 0) as mapped:
+        mapped[:1] = b"A"
+        (pair.there / "file").write_bytes(b"1\n2\n3\n4\nB\n")
+        pair.settle()
+    wait_for(lambda: (pair.there / "file").read_bytes() == b"A\n2\n3\n4\nB\n", "both changes")
+
+
+def test_a_descriptor_stops_appending_when_its_flag_is_cleared(folder: Path) -> None:
+    with (folder / "file").open("ab", 0) as file:
+        file.write(b"first")
+        fcntl.fcntl(file, fcntl.F_SETFL, 0)
+        os.pwrite(file.fileno(), b"F", 0)
+        fcntl.fcntl(file, fcntl.F_SETFL, os.O_APPEND)
+        os.pwrite(file.fileno(), b"!", 0)
+    assert (folder / "file").read_bytes() == b"First!"

@@ -12,7 +12,7 @@ from testkit.devices import fails_with
 from tests.posix.users import as_a_stranger
 
 CAP_NET_RAW = struct.pack("<5I", 0x2000001, 1 << 13, 0, 0, 0)
-WAYS_TO_WRITE = {"overwrite": os.O_WRONLY, "append": os.O_WRONLY | os.O_APPEND, "truncate": os.O_WRONLY | os.O_TRUNC}
+WAYS_TO_WRITE = {"overwrite": 0, "append": os.O_APPEND, "truncate": os.O_TRUNC, "allocate": 0, "copy": 0}
 
 
 @pytest.fixture
@@ -22,8 +22,13 @@ def file(open_folder: Path) -> Path:
 
 
 def change(path: Path, way: str) -> None:
-    with open(os.open(path, WAYS_TO_WRITE[way]), "wb") as opened:
-        opened.write(b"" if way == "truncate" else b"new")
+    with open(descriptor := os.open(path, os.O_RDWR | WAYS_TO_WRITE[way]), "wb") as opened:
+        if way == "allocate":
+            os.posix_fallocate(descriptor, path.stat().st_size, 1)
+        elif way == "copy":
+            os.copy_file_range(descriptor, descriptor, 1, 0, 1)
+        elif way != "truncate":
+            opened.write(b"new")
 
 
 @pytest.mark.parametrize("way", WAYS_TO_WRITE)

@@ -12,10 +12,10 @@ from threading import Barrier
 
 import pytest
 
-from testkit.devices import PATIENCE_S, settle, wait_for
+from testkit.devices import PATIENCE_S, run, settle, wait_for
 from testkit.git import git
 from tests.strict.conftest import Trio
-from tests.trees import names, texts
+from tests.trees import give_name, names, texts, unnamed_file
 
 
 def at_once(three, work: Callable[[Path, str], object]) -> list:
@@ -193,3 +193,26 @@ def test_a_pattern_does_not_keep_a_checked_out_file_from_the_others(three: Trio)
     three.ann.sync()
     three.ann.ctl("ignore", "remove", "*.built")
     assert (three.there / "x.built").read_text() == "shared"
+
+
+def test_copies_holes_and_unnamed_files_commit_as_writes_do(three) -> None:
+    with unnamed_file(three.here) as file:
+        file.write(b"linked")
+        give_name(file, three.here / "file")
+        assert (three.there / "file").read_bytes() == b"linked"
+        assert (three.there / "file").stat().st_ino == os.fstat(file.fileno()).st_ino
+        file.write(b" and written")
+    assert (three.there / "file").read_bytes() == b"linked and written"
+    (three.here / "copy").touch()
+    with (three.here / "file").open("rb") as source, (three.here / "copy").open("r+b") as target:
+        os.copy_file_range(source.fileno(), target.fileno(), 6)
+    assert (three.there / "copy").read_bytes() == b"linked"
+    with (three.here / "copy").open("r+b") as target:
+        os.posix_fallocate(target.fileno(), 0, 8)
+    assert (three.there / "copy").read_bytes() == b"linked\0\0"
+
+
+def test_a_new_file_takes_the_umask_or_the_default_acl(three) -> None:
+    script = "umask 027; mkdir d; touch f; mkfifo p; setfacl -m d:u:7001:rw,d:o::r d; touch d/f; stat -c %a d f p d/f"
+    assert run("sh", "-ec", script, cwd=three.here).stdout.split() == ["750", "640", "640", "664"]
+    assert "user:7001:rw-\n" in run("getfacl", "-n", three.there / "d/f").stdout

@@ -1,12 +1,13 @@
 """Two lazy devices are the only writers in reach, beside two keyless voters."""
 
+import errno
 import os
 from collections.abc import Iterator
 from contextlib import closing
 
 import pytest
 
-from testkit.devices import Device, Fleet, apart, settle, wait_for
+from testkit.devices import Device, Fleet, apart, fails_with, run, settle, wait_for
 
 LINES = [f"line {number}\n" for number in range(20_000)]
 Writers = tuple[Device, Device, list[Device]]
@@ -84,3 +85,19 @@ def test_they_commit_what_an_absent_author_left_with_a_keyless_device(writers: W
     assert (liz.root / "left").read_bytes() == data
     lee.go_online()
     settle(lee, liz)
+
+
+def test_a_copy_needs_no_content_unless_the_others_may_have_dropped_it(writers: Writers) -> None:
+    lee, liz, _ = writers
+    (liz.root / "film").write_bytes(data := os.urandom(1 << 20))
+    version = liz.sync()
+    settle(lee, liz)
+    run("cp", past := lee.root / f".snapshots/{version}/film", lee.root / "from-the-past")
+    with apart(lee):
+        run("cp", lee.root / "film", lee.root / "copy")
+        assert "Input/output error" in run("cp", past, lee.root / "refused", code=1).stderr
+        with fails_with(errno.EIO):
+            (lee.root / "copy").read_bytes()
+    settle(lee, liz)
+    for device in (liz, lee):
+        assert (device.root / "copy").read_bytes() == (device.root / "from-the-past").read_bytes() == data
