@@ -31,7 +31,7 @@ _DIRECT_IO_ALLOW_MMAP = 1 << 36
 """This one, which Linux offers from 6.6 on, lets a handle that bypasses the page cache be mapped shared."""
 
 
-class Caller(Protocol):
+class RequestOrigin(Protocol):
     """The thread that made a request, and its user."""
 
     @property
@@ -109,7 +109,7 @@ class Operations(ReadOperations):
         finally:
             self._nodes.forget(node, 1)
 
-    def _open_new(self, ino: Ino, flags: int, ctx: Caller) -> tuple[FileInfo, EntryAttributes]:
+    def _open_new(self, ino: Ino, flags: int, ctx: RequestOrigin) -> tuple[FileInfo, EntryAttributes]:
         entry = self._entry(ino)
         handle = FileHandle(entry.st_ino, _access(flags), ctx.uid, is_direct=_is_direct(flags))
         self._working.files.opened(ino, handle.access)
@@ -288,7 +288,7 @@ class Operations(ReadOperations):
     def _make(self, parent: int, name: bytes, inode: Inode, umask: int = 0) -> EntryAttributes:
         return self._entry(self._working.names.create(self._link(parent, name), inode, umask))
 
-    def _new_inode(self, mode: int, ctx: Caller) -> Inode:
+    def _new_inode(self, mode: int, ctx: RequestOrigin) -> Inode:
         self._workspace.require_room()
         now_ns = time.time_ns()
         return Inode(mode, self._owner.stored_uid(ctx.uid), self._owner.stored_gid(ctx.gid), now_ns, now_ns, now_ns)

@@ -69,7 +69,7 @@ class RawRequest(NamedTuple):
     body: bytes
 
 
-class Transfer(ctypes.Structure):
+class ReadOrWrite(ctypes.Structure):
     """The fields of a READ or a WRITE. pyfuse3 passes on only the first three."""
 
     _fields_ = (
@@ -95,7 +95,7 @@ class RawRequests:
         self._wanted_flags = ctypes.c_uint64.in_dll(self._extension.library, "oceanfs_wanted_flags")
         self._device = ctypes.c_int.in_dll(self._extension.library, "oceanfs_device")
         self._notes_transfers = ctypes.c_int.in_dll(self._extension.library, "oceanfs_notes_transfers")
-        self.transfer = Transfer.in_dll(self._extension.library, "oceanfs_transfer")
+        self.transfer = ReadOrWrite.in_dll(self._extension.library, "oceanfs_transfer")
         """The READ or WRITE that is being served, until its handler first waits. See `note_transfers`."""
         self._table[:], self._wanted_flags.value, self._notes_transfers.value = [_Route.PASS] * _OPCODES, 0, False
         self._routes: dict[int, _Route] = {Opcode.INTERRUPT: _Route.DROP}
