@@ -1,9 +1,15 @@
 """The options, value parsers and help text that several commands share."""
 
 import math
+from collections.abc import Callable
 from contextlib import suppress
+from typing import Any, TypeVar
 
 import click
+
+from oceanfs.ctl import suggestions
+
+F = TypeVar("F", bound=Callable[..., Any])
 
 
 def _duration_s(text: str, *, takes_number: bool) -> float:
@@ -64,9 +70,21 @@ listen_option = click.option(
     "--listen", metavar="HOST:PORT", help="Where other members find it. Default: port 7411 on all addresses."
 )
 unmet_option = click.option("--unmet", is_flag=True, help="Even though it is not in reach, as for a carried bundle.")
+device_argument = click.argument("device", shell_complete=suggestions.devices)
 ROLES = click.Choice(["admin", "writer", "reader", "storage"])
 
 
 def examples(*lines: str) -> str:
     """Formats the examples that end a command's help. A line is a command's arguments, or a comment after a #."""
     return "\n\n\b\nExamples:" + "".join(f"\n  {'' if line[0] == '#' else 'oceanfs-ctl '}{line}" for line in lines)
+
+
+def path_argument(name: str = "path", **settings: Any) -> Callable[[F], F]:
+    """Declares an argument for which Tab offers file names."""
+    return click.argument(name, shell_complete=suggestions.files, **settings)
+
+
+def at_option(help: str, *, required: bool = False) -> Callable[[F], F]:
+    return click.option(
+        "--at", "when", metavar="WHEN", required=required, help=help, shell_complete=suggestions.snapshots
+    )

@@ -3,6 +3,7 @@
 import os
 from contextlib import suppress
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import click
 
@@ -11,6 +12,9 @@ from oceanfs.api.mount_table import default_state, mount_holding, volume_path, w
 from oceanfs.ctl.output import remark
 from oceanfs.errors import OceanError
 from oceanfs.statedir.directory import StateDirectory
+
+if TYPE_CHECKING:
+    from oceanfs.statedir.settings import SettingsFile
 
 
 class CommandTarget:
@@ -26,9 +30,19 @@ class CommandTarget:
         held = (mount_holding(path) if path is not None else None) or mount_holding(".")
         return StateDirectory(default_state() if held is None else held[0].state)
 
+    def volume(self, path: str | None = None) -> StateDirectory:
+        """Returns the state directory, and refuses one that has no volume."""
+        (state := self.state(path)).require_volume()
+        return state
+
+    def settings(self, path: str | None = None) -> "SettingsFile":
+        from oceanfs.statedir.settings import SettingsFile
+
+        return SettingsFile(self.state(path).settings_file)
+
     def client(self, path: str | None = None) -> ControlClient:
         """Returns a client for the device, having started its daemon if need be."""
-        (state := self.state(path)).require_volume()
+        state = self.volume(path)
         if not (client := ControlClient(state.path)).is_running():
             from oceanfs.statedir.launch import ensure_running
 
@@ -36,12 +50,14 @@ class CommandTarget:
                 remark(f"Started the daemon for {state.path}.")
         return client
 
-    def in_volume(self, path: str, *, to_replace: bool = False) -> str:
+    def in_volume(self, path: str | None, *, to_replace: bool = False) -> str:
         """Turns a path that a user gave into one from the volume's root.
 
         A path that leads into the mount is taken as it is on this machine. Any other is from the root already. One that
-        plainly means some other place is refused, and with `to_replace` so is one that might.
+        plainly means some other place is refused, and with `to_replace` so is one that might. None is the root.
         """
+        if path is None:
+            return ""
         if to_replace and not path:
             raise OceanError("The path is empty; name a file or a directory, or / for the whole volume.")
         held, first_step = mount_holding(path), path.split("/")[0]

@@ -5,7 +5,7 @@ import sys
 import threading
 import time
 from collections.abc import Callable, Generator, Iterator
-from contextlib import ExitStack, closing, contextmanager, suppress
+from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -78,9 +78,8 @@ class ProgressDisplay:
 @contextmanager
 def waiting(state: Path, work: "LongTask", advice: str, path: str | None = None) -> Iterator[ProgressDisplay]:
     """Shows the progress of work that the daemon does."""
-    with ExitStack() as stack:
-        stack.enter_context(interruptible(advice))
-        yield stack.enter_context(ProgressDisplay(_from_daemon(state, work, path)))
+    with interruptible(advice), ProgressDisplay(_from_daemon(state, work, path)) as display:
+        yield display
 
 
 def polled(read: Callable[[], "TaskProgress"]) -> Readings:

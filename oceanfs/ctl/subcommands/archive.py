@@ -1,13 +1,10 @@
-"""The `archive` command."""
-
 import os
 
 import click
 
 from oceanfs.api.archive import ArchiveNow, ArchiveStatus, ArchiveTarget, GetArchiveStatus, Offload, SetArchive
 from oceanfs.api.wording import counted
-from oceanfs.ctl import suggestions
-from oceanfs.ctl.options import age, examples, timeout_option
+from oceanfs.ctl.options import age, examples, path_argument, timeout_option
 from oceanfs.ctl.output import in_units, json_option, remark, say, say_json, say_table
 from oceanfs.ctl.target import CommandTarget, pass_target
 from oceanfs.ctl.waiting import waiting
@@ -26,7 +23,7 @@ def archive() -> None:
     ),
 )
 @click.option("--need", metavar="K", type=click.IntRange(1), required=True, help="Any K of the targets suffice.")
-@click.argument("targets", nargs=-1, required=True, metavar="TARGET...", shell_complete=suggestions.files)
+@path_argument("targets", nargs=-1, required=True, metavar="TARGET...")
 @pass_target
 def set_targets(target: CommandTarget, need: int, targets: tuple[str, ...]) -> None:
     """Archive this volume from this device, from now on. Run it again to change the targets or K.
@@ -93,10 +90,8 @@ def _say(report: ArchiveStatus, as_json: bool) -> None:
     else:
         say(_summary(report))
         say_table([(each.name, in_units(each.bytes), _state_of(each)) for each in report.targets], indent="  ")
-        if report.lacking_blocks:
-            say(
-                f"It lacks {counted(report.lacking_blocks, 'block')} that this device has lost; see `oceanfs-ctl fsck`."
-            )
+        if lacking := report.lacking_blocks:
+            say(f"It lacks {counted(lacking, 'block')} that this device has lost; see `oceanfs-ctl fsck`.")
         for warning in report.warnings:
             say(warning)
     for other in () if as_json else report.others:

@@ -1,5 +1,3 @@
-"""The `bundle` command."""
-
 import os
 from pathlib import Path
 
@@ -8,7 +6,7 @@ import click
 from oceanfs.api.bundles import ApplyBundle, BundleApplied, BundleMade, CreateBundle
 from oceanfs.api.wording import counted
 from oceanfs.ctl import suggestions
-from oceanfs.ctl.options import examples
+from oceanfs.ctl.options import examples, path_argument
 from oceanfs.ctl.output import in_units, json_option, remark, say_json
 from oceanfs.ctl.target import CommandTarget, pass_target
 from oceanfs.errors import OceanError
@@ -24,7 +22,7 @@ def bundle() -> None:
 
 
 @bundle.command(epilog=examples("bundle create /mnt/usb/ocean.bundle --for cabin"))
-@click.argument("file", shell_complete=suggestions.files)
+@path_argument("file")
 @click.option(
     "--for",
     "recipient",
@@ -43,7 +41,7 @@ def create(target: CommandTarget, file: str, recipient: str | None, as_json: boo
 
 
 @bundle.command(epilog=examples("bundle apply /mnt/usb/ocean.bundle"))
-@click.argument("file", shell_complete=suggestions.files)
+@path_argument("file")
 @json_option
 @pass_target
 def apply(target: CommandTarget, file: str, as_json: bool) -> None:
@@ -73,11 +71,6 @@ def apply(target: CommandTarget, file: str, as_json: bool) -> None:
         )
 
 
-def _counts(bundled: BundleMade | BundleApplied) -> str:
-    counts = {
-        "version": bundled.versions,
-        "pending update": bundled.updates,
-        "vote": bundled.votes,
-        "block": bundled.blocks,
-    }
+def _counts(news: BundleMade | BundleApplied) -> str:
+    counts = {"version": news.versions, "pending update": news.updates, "vote": news.votes, "block": news.blocks}
     return ", ".join(counted(number, noun) for noun, number in counts.items() if number)

@@ -1,5 +1,3 @@
-"""The `config` command."""
-
 import dataclasses
 
 import click
@@ -38,16 +36,15 @@ def config(target: CommandTarget, key: str | None, values: tuple[str, ...], as_j
 
     gitignore and no_text_merge hold for the whole volume.
     """
-    from oceanfs.statedir.settings import VOLUME_KEYS, SettingsFile, check_key
+    from oceanfs.statedir.settings import VOLUME_KEYS, check_key
 
     if key in ("get", "set", "list") or "=" in (key or ""):
         raise click.UsageError("Write `config` to list the settings, `config KEY` to read one, or `config KEY VALUE`.")
     if key is not None and values:
         change_setting(target, key, values)
         return
-    state = target.state()
-    state.require_volume()
-    settings = dataclasses.asdict(SettingsFile(state.settings_file).as_written())
+    state = target.volume()
+    settings = dataclasses.asdict(target.settings().as_written())
     if key is not None:
         check_key(key)
     if key in (None, *VOLUME_KEYS):
@@ -77,14 +74,12 @@ def _of_the_volume(client: ControlClient, *, is_asked_for: bool) -> dict[str, ob
 
 
 def change_setting(target: CommandTarget, key: str, values: tuple[str, ...]) -> None:
-    from oceanfs.statedir.settings import SettingsFile
-
     state = target.state()
     if not state.token_file.exists():  # a device that joins by bundle may go offline before it first starts
         state.require_volume()
     if (client := ControlClient(state.path)).is_running():
         client.call(Configure(key, values))
     else:
-        file = SettingsFile(state.settings_file)
+        file = target.settings()
         file.change(key, values)
         file.save()

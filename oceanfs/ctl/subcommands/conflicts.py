@@ -1,5 +1,3 @@
-"""The `conflicts` command."""
-
 import click
 
 from oceanfs.api.call import ControlClient

@@ -1,5 +1,3 @@
-"""The `diff` command."""
-
 import os
 
 import click
@@ -25,12 +23,7 @@ def diff(target: CommandTarget, old: str, new: str | None, path: str | None, as_
         if when is not None and "/" in when and os.path.lexists(when):
             raise click.UsageError(f"{when!r} is a path; give a state first, as in `diff @yesterday --path PATH`.")
     client = target.client(path)
-    changes = whole_diff(
-        client,
-        resolve_when(old, client),
-        new and resolve_when(new, client),
-        "" if path is None else target.in_volume(path),
-    )
+    changes = whole_diff(client, resolve_when(old, client), new and resolve_when(new, client), target.in_volume(path))
     if as_json:
         say_json(changes)
         return

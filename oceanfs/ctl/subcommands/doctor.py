@@ -1,8 +1,5 @@
-"""The `doctor` command."""
-
 import sys
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
 
 import click
 
@@ -11,9 +8,7 @@ from oceanfs.ctl.checkup.finding import Finding
 from oceanfs.ctl.output import json_option, say, say_json, say_table
 from oceanfs.ctl.target import CommandTarget, pass_target
 from oceanfs.errors import OceanError
-
-if TYPE_CHECKING:
-    from oceanfs.ctl.checkup.facts import DeviceFacts
+from oceanfs.statedir.directory import StateDirectory
 
 
 @click.command()
@@ -31,10 +26,8 @@ def doctor(target: CommandTarget, as_json: bool) -> None:
       oceanfs-ctl doctor
       oceanfs-ctl doctor --json | jq '.findings[] | select(.level != "ok")'
     """
-    from oceanfs.ctl.checkup.facts import DeviceFacts
-
     state = target.state()
-    findings = list(_findings(DeviceFacts.gather(state)))
+    findings = list(_findings(state))
     problems, warnings = (sum(each.level == level for each in findings) for level in ("problem", "warning"))
     if as_json:
         say_json({"state": str(state.path), "problems": problems, "warnings": warnings, "findings": findings})
@@ -45,9 +38,11 @@ def doctor(target: CommandTarget, as_json: bool) -> None:
     sys.exit(1 if problems else 0)
 
 
-def _findings(facts: "DeviceFacts") -> Iterator[Finding]:
+def _findings(state: StateDirectory) -> Iterator[Finding]:
     from oceanfs.ctl.checkup import group, machine, running
+    from oceanfs.ctl.checkup.facts import DeviceFacts
 
+    facts = DeviceFacts.gather(state)
     for check in (
         *(machine.fuse, machine.permissions, machine.disk, machine.clock),
         *(running.daemon, running.mount, running.service, running.lingering),

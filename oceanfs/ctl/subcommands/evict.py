@@ -1,16 +1,13 @@
-"""The `evict` command."""
-
 import click
 
 from oceanfs.api.upkeep import Evict
-from oceanfs.ctl import suggestions
-from oceanfs.ctl.options import examples
+from oceanfs.ctl.options import examples, path_argument
 from oceanfs.ctl.output import in_units, json_option, remark, say_json
 from oceanfs.ctl.target import CommandTarget, pass_target
 
 
 @click.command(epilog=examples("evict ~/Ocean/videos"))
-@click.argument("path", shell_complete=suggestions.files)
+@path_argument()
 @json_option
 @pass_target
 def evict(target: CommandTarget, path: str, as_json: bool) -> None:

@@ -1,5 +1,3 @@
-"""The `export` command."""
-
 import os
 import sys
 
@@ -7,27 +5,22 @@ import click
 
 from oceanfs.api.files import Copied, ExportTree
 from oceanfs.api.wording import counted
-from oceanfs.ctl import suggestions
-from oceanfs.ctl.options import examples
+from oceanfs.ctl.options import at_option, examples, path_argument
 from oceanfs.ctl.output import json_option, remark, say_json
 from oceanfs.ctl.target import CommandTarget, pass_target
 from oceanfs.ctl.when_argument import WHEN_HELP, resolve_when
 
 
 @click.command(epilog=WHEN_HELP + examples("export / ~/copy-of-ocean", "export notes /tmp/notes --at '21 Dec 2026'"))
-@click.argument("path", shell_complete=suggestions.files)
-@click.argument("destination", metavar="DEST", shell_complete=suggestions.files)
-@click.option(
-    "--at", "when", metavar="WHEN", help="Export an earlier state. Default: now.", shell_complete=suggestions.snapshots
-)
+@path_argument()
+@path_argument("destination", metavar="DEST")
+@at_option("Export an earlier state. Default: now.")
 @json_option
 @pass_target
 def export(target: CommandTarget, path: str, destination: str, when: str | None, as_json: bool) -> None:
     """Make DEST a copy of PATH in the volume; / is all of it. Needs no mount, and overwrites nothing."""
-    client = target.client(path)
-    copied = client.call(
-        ExportTree(target.in_volume(path), os.path.realpath(destination), when and resolve_when(when, client))
-    )
+    client, inside = target.client(path), target.in_volume(path)
+    copied = client.call(ExportTree(inside, os.path.realpath(destination), when and resolve_when(when, client)))
     left_out = f"Left out {counted(copied.ignored, 'ignored path')}, which only the mount has; copy from there."
     report_copy("Exported", copied, left_out if copied.ignored else "", as_json)
 

@@ -1,5 +1,3 @@
-"""The `fsck` command."""
-
 import click
 
 from oceanfs.api.upkeep import Fsck, FsckReport

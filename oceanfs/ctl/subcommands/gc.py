@@ -1,5 +1,3 @@
-"""The `gc` command."""
-
 import click
 
 from oceanfs.api.call import ControlClient

@@ -1,5 +1,3 @@
-"""The `help` command."""
-
 import click
 
 from oceanfs.ctl.options import examples

@@ -1,5 +1,3 @@
-"""The `ignore` command."""
-
 import os
 from dataclasses import dataclass
 
@@ -7,12 +5,13 @@ import click
 
 from oceanfs.api.call import ControlClient
 from oceanfs.api.settings import ChangeVolumePatterns, CheckIgnored, DecidingPattern, GetVolumeSettings
-from oceanfs.ctl import suggestions
-from oceanfs.ctl.options import examples
+from oceanfs.ctl.options import examples, path_argument
 from oceanfs.ctl.output import json_option, remark, say, say_json, say_list
 from oceanfs.ctl.target import CommandTarget, pass_target
 from oceanfs.errors import OceanError
 from oceanfs.statedir.directory import StateDirectory
+from oceanfs.statedir.ignore_file import IgnoreFile, editing
+from oceanfs.volume.ignore import Ignores, trimmed
 
 
 @dataclass(frozen=True, slots=True)
@@ -68,8 +67,8 @@ def ignore(context: click.Context, as_json: bool) -> None:
 @pass_target
 def list_(target: CommandTarget, as_json: bool) -> None:
     """List the patterns. The last that matches a path decides."""
-    found = _patterns(state := _state(target))
-    if (client := ControlClient(state.path)).is_running():
+    found = _patterns(target)
+    if (client := ControlClient(target.state().path)).is_running():
         found = _of_the_volume(client) + found
     else:
         remark("The daemon is stopped, so the volume's patterns are not listed.")
@@ -82,9 +81,7 @@ def list_(target: CommandTarget, as_json: bool) -> None:
 @pass_target
 def add(target: CommandTarget, patterns: tuple[str, ...], volume: bool) -> None:
     """Add patterns. Quote them, or the shell expands them. What is already shared stays shared."""
-    from oceanfs.statedir.ignore_file import IgnoreFile, editing
-
-    state = _state(target)
+    state = target.volume()
     for pattern in patterns:
         _refuse_host_path(state, pattern)
     if volume:
@@ -106,10 +103,7 @@ def add(target: CommandTarget, patterns: tuple[str, ...], volume: bool) -> None:
 @pass_target
 def remove(target: CommandTarget, patterns: tuple[str, ...], volume: bool) -> None:
     """Remove patterns. What they have kept here stays here until it is renamed."""
-    from oceanfs.statedir.ignore_file import IgnoreFile, editing
-    from oceanfs.statedir.settings import SettingsFile
-
-    state = _state(target)
+    state = target.volume()
     if volume:
         target.client().call(ChangeVolumePatterns(remove=patterns))
         remark(f"Removed {', '.join(patterns)} for every device.")
@@ -117,23 +111,14 @@ def remove(target: CommandTarget, patterns: tuple[str, ...], volume: bool) -> No
     with editing(state.path):
         file = IgnoreFile(state.path)
         for pattern in dict.fromkeys(patterns):
-            if file.remove(pattern):
-                continue
-            if pattern in SettingsFile(state.settings_file).as_written().ignore:
-                raise OceanError(
-                    f"{pattern!r} is in the `ignore` setting; change that with `oceanfs-ctl config ignore`."
-                )
-            if (client := ControlClient(state.path)).is_running() and pattern in client.call(
-                GetVolumeSettings()
-            ).ignore:
-                raise OceanError(f"{pattern!r} is one of the volume's patterns; remove it for all with --volume.")
-            raise OceanError(f"There is no pattern {pattern!r}, so none was removed; see `oceanfs-ctl ignore list`.")
+            if not file.remove(pattern):
+                raise OceanError(_why_not_removed(target, pattern))
         file.save()
     remark(f"Removed {', '.join(patterns)}.")
 
 
 @ignore.command(epilog=examples("ignore check ~/Ocean/src/main.o build/"))
-@click.argument("paths", metavar="PATH...", nargs=-1, required=True, shell_complete=suggestions.files)
+@path_argument("paths", metavar="PATH...", nargs=-1, required=True)
 @json_option
 @pass_target
 def check(target: CommandTarget, paths: tuple[str, ...], as_json: bool) -> None:
@@ -145,11 +130,6 @@ def check(target: CommandTarget, paths: tuple[str, ...], as_json: bool) -> None:
         say(f"{verdict.path}: {_in_words(verdict)}")
 
 
-def _state(target: CommandTarget, path: str | None = None) -> StateDirectory:
-    (state := target.state(path)).require_volume()
-    return state
-
-
 def _refuse_host_path(state: StateDirectory, pattern: str) -> None:
     """Refuses a pattern that starts with the mountpoint. It would be read from the volume's root, and match nothing."""
     for mountpoint in state.mountpoints():
@@ -158,14 +138,19 @@ def _refuse_host_path(state: StateDirectory, pattern: str) -> None:
             raise OceanError(f"A pattern starts at the volume's root, not this machine's; write {inside!r}.")
 
 
-def _patterns(state: StateDirectory) -> list[Pattern]:
-    from oceanfs.statedir.ignore_file import IgnoreFile
-    from oceanfs.statedir.settings import SettingsFile
+def _why_not_removed(target: CommandTarget, pattern: str) -> str:
+    client = ControlClient(target.state().path)
+    if pattern in target.settings().as_written().ignore:
+        return f"{pattern!r} is in the `ignore` setting; change that with `oceanfs-ctl config ignore`."
+    if client.is_running() and pattern in client.call(GetVolumeSettings()).ignore:
+        return f"{pattern!r} is one of the volume's patterns; remove it for all with --volume."
+    return f"There is no pattern {pattern!r}, so none was removed; see `oceanfs-ctl ignore list`."
 
+
+def _patterns(target: CommandTarget, path: str | None = None) -> list[Pattern]:
+    state = target.volume(path)
     (file := IgnoreFile(state.path)).check()
-    found = [
-        Pattern(each, str(state.settings_file), None) for each in SettingsFile(state.settings_file).as_written().ignore
-    ]
+    found = [Pattern(each, str(state.settings_file), None) for each in target.settings(path).as_written().ignore]
     return found + [Pattern(each, str(file.path), line) for line, each in file.patterns().items()]
 
 
@@ -182,10 +167,8 @@ def _of_the_volume(client: ControlClient) -> list[Pattern]:
 
 def _verdict(target: CommandTarget, path: str) -> IgnoreVerdict:
     """While the daemon is stopped, this goes by this device's patterns alone."""
-    from oceanfs.volume.ignore import Ignores
-
-    patterns, inside = _patterns(state := _state(target, path)), target.in_volume(path)
-    if (client := ControlClient(state.path)).is_running():
+    patterns, inside = _patterns(target, path), target.in_volume(path)
+    if (client := ControlClient(target.state(path).path)).is_running():
         placement = client.call(CheckIgnored(inside, is_directory=path.endswith("/")))
         deciding = None if placement.deciding is None else _pattern_of(placement.deciding, patterns)
         is_ignored = placement.is_ignored
@@ -198,8 +181,6 @@ def _verdict(target: CommandTarget, path: str) -> IgnoreVerdict:
 
 
 def _pattern_of(deciding: DecidingPattern, own: list[Pattern]) -> Pattern:
-    from oceanfs.volume.ignore import trimmed
-
     if deciding.gitignore is not None:
         return Pattern(deciding.pattern, deciding.gitignore, deciding.place + 1)
     if deciding.is_the_volumes:

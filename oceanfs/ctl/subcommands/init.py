@@ -1,5 +1,3 @@
-"""The `init` command."""
-
 import click
 
 from oceanfs.ctl.options import listen_option, name_option

@@ -1,5 +1,3 @@
-"""The `join` command."""
-
 import sys
 import time
 from pathlib import Path

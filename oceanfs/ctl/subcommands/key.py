@@ -1,12 +1,9 @@
-"""The `key` command."""
-
 import os
 
 import click
 
 from oceanfs.api.membership import ExportKey
-from oceanfs.ctl import suggestions
-from oceanfs.ctl.options import examples
+from oceanfs.ctl.options import examples, path_argument
 from oceanfs.ctl.output import remark
 from oceanfs.ctl.target import CommandTarget, pass_target
 
@@ -17,7 +14,7 @@ def key() -> None:
 
 
 @key.command(epilog=examples("key export /mnt/usb/ocean.key"))
-@click.argument("file", shell_complete=suggestions.files)
+@path_argument("file")
 @pass_target
 def export(target: CommandTarget, file: str) -> None:
     """Write a recovery key to FILE, which only you can read. For admins.

@@ -1,5 +1,3 @@
-"""The `log` command."""
-
 import sys
 from itertools import islice
 
@@ -8,15 +6,14 @@ import click
 from oceanfs.api.history import LogEntry, whole_log
 from oceanfs.api.retention import GetRetention, Retention
 from oceanfs.api.wording import counted
-from oceanfs.ctl import suggestions
 from oceanfs.ctl.changes import SHOWN_CHANGES, change_line
-from oceanfs.ctl.options import examples
+from oceanfs.ctl.options import examples, path_argument
 from oceanfs.ctl.output import json_option, remark, say, say_json, short_time
 from oceanfs.ctl.target import CommandTarget, pass_target
 
 
 @click.command(epilog=examples("log -n 10", "log ~/Ocean/notes/plan.txt"))
-@click.argument("path", required=False, shell_complete=suggestions.files)
+@path_argument(required=False)
 @click.option("-n", "--limit", metavar="COUNT", type=click.IntRange(1, sys.maxsize), help="Only the newest COUNT.")
 @json_option
 @pass_target
@@ -26,7 +23,7 @@ def log(target: CommandTarget, path: str | None, limit: int | None, as_json: boo
     PATH is followed through its renames, those of its directories, and editors' saves.
     """
     client = target.client(path)
-    entries = islice(whole_log(client, "" if path is None else target.in_volume(path)), limit)
+    entries = islice(whole_log(client, target.in_volume(path)), limit)
     if as_json:
         say_json(list(entries))
         return
@@ -47,10 +44,8 @@ def _no_history(path: str | None, retention: Retention) -> str:
 
 
 def _say_entry(entry: LogEntry) -> None:
-    say(
-        f"version {entry.version}  {short_time(entry.time)}  {entry.device}  {entry.vguid[:12]}"
-        + "  (merge)" * entry.merged
-    )
+    merge = "  (merge)" * entry.merged
+    say(f"version {entry.version}  {short_time(entry.time)}  {entry.device}  {entry.vguid[:12]}{merge}")
     if entry.joined is not None:
         say(f"  {entry.joined} {'joined' if entry.version else 'made the volume'}")
     if entry.version - entry.since > 1:

@@ -1,13 +1,10 @@
-"""The `members` command."""
-
 from collections import defaultdict
 
 import click
 
 from oceanfs.api.membership import SetMember
 from oceanfs.api.status import GetStatus, MemberStatus, Status
-from oceanfs.ctl import suggestions
-from oceanfs.ctl.options import ROLES, examples
+from oceanfs.ctl.options import ROLES, device_argument, examples
 from oceanfs.ctl.output import json_option, remark, say, say_json
 from oceanfs.ctl.subcommands.status import say_members
 from oceanfs.ctl.target import CommandTarget, pass_target
@@ -30,7 +27,7 @@ def members(context: click.Context, as_tree: bool, as_json: bool) -> None:
 
 
 @members.command("set", epilog=examples("members set desktop --role admin", "members set laptop --no-voter"))
-@click.argument("device", shell_complete=suggestions.devices)
+@device_argument
 @click.option("--role", type=ROLES, help="Making it a storage device starts a new key epoch.")
 @click.option("--voter/--no-voter", default=None, help="Give it an equal share of the weight, or take all of it.")
 @pass_target

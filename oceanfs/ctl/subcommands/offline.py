@@ -1,5 +1,3 @@
-"""The `offline` command."""
-
 import click
 
 from oceanfs.ctl.options import examples

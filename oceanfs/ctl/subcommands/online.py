@@ -1,5 +1,3 @@
-"""The `online` command."""
-
 import click
 
 from oceanfs.ctl.options import examples

@@ -1,17 +1,15 @@
-"""The `proxy` command."""
-
 import click
 
 from oceanfs.api.membership import LendAbsentWeight, LendWeight
 from oceanfs.ctl import suggestions
-from oceanfs.ctl.options import examples, unmet_option
+from oceanfs.ctl.options import device_argument, examples, unmet_option
 from oceanfs.ctl.output import remark
 from oceanfs.ctl.subcommands.weight import UNRECORDED
 from oceanfs.ctl.target import CommandTarget, pass_target
 
 
 @click.command(epilog=examples("proxy desktop", "proxy desktop --for laptop"))
-@click.argument("device", shell_complete=suggestions.devices)
+@device_argument
 @click.option(
     "--for",
     "absent",

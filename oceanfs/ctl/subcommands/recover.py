@@ -1,5 +1,3 @@
-"""The `recover` command."""
-
 import sys
 
 import click
@@ -8,7 +6,7 @@ from oceanfs.api.membership import MAX_KEY_FILE_BYTES, ListRecoveryRisks, Recove
 from oceanfs.api.progress import TaskProgress
 from oceanfs.api.wording import counted
 from oceanfs.ctl import suggestions
-from oceanfs.ctl.options import examples, listen_option, name_option
+from oceanfs.ctl.options import examples, listen_option, name_option, path_argument
 from oceanfs.ctl.output import remark
 from oceanfs.ctl.target import CommandTarget, pass_target
 from oceanfs.ctl.waiting import ProgressDisplay, interruptible, polled, waiting
@@ -36,7 +34,7 @@ from oceanfs.statedir.launch import ensure_running
 @click.option("--yes", is_flag=True, help="Do not ask on a terminal.")
 @name_option
 @listen_option
-@click.argument("targets", nargs=-1, metavar="[TARGET...]", shell_complete=suggestions.files)
+@path_argument("targets", nargs=-1, metavar="[TARGET...]")
 @pass_target
 def recover(
     target: CommandTarget,

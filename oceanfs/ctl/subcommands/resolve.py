@@ -1,20 +1,17 @@
-"""The `resolve` command."""
-
 import os
 
 import click
 
 from oceanfs.api.files import ResolveConflicts
 from oceanfs.api.wording import counted
-from oceanfs.ctl import suggestions
-from oceanfs.ctl.options import examples
+from oceanfs.ctl.options import examples, path_argument
 from oceanfs.ctl.output import remark
 from oceanfs.ctl.target import CommandTarget, pass_target
 from oceanfs.errors import OceanError
 
 
 @click.command(epilog=examples("resolve ~/Ocean/report.txt --keep copy"))
-@click.argument("paths", metavar="PATH...", nargs=-1, required=True, shell_complete=suggestions.files)
+@path_argument("paths", metavar="PATH...", nargs=-1, required=True)
 @click.option("--keep", type=click.Choice(["original", "copy"]), required=True, help="The other stays in history.")
 @pass_target
 def resolve(target: CommandTarget, paths: tuple[str, ...], keep: str) -> None:

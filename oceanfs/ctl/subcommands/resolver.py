@@ -1,5 +1,3 @@
-"""The `resolver` command."""
-
 import dataclasses
 import os
 import shlex
@@ -13,12 +11,11 @@ from oceanfs.ctl.output import json_option, remark, say_list
 from oceanfs.ctl.subcommands.config import change_setting
 from oceanfs.ctl.target import CommandTarget, pass_target
 from oceanfs.errors import OceanError
+from oceanfs.volume.amounts import parse_number
 
 
 def _duration(context: click.Context, parameter: click.Parameter, text: str) -> str:
     """A bare number is seconds, as it is for every other --timeout."""
-    from oceanfs.volume.amounts import parse_number
-
     short_wait(context, parameter, text)
     return text.strip() + "s" * (parse_number(text) is not None)
 
@@ -55,8 +52,9 @@ def add(target: CommandTarget, pattern: str, command: tuple[str, ...], timeout: 
         raise click.UsageError("COMMAND needs the words {ours} and {theirs}, each as an argument of its own.")
     added = {"pattern": pattern, "command": [program, *command[1:]], "timeout": timeout}
     by_pattern = {each["pattern"]: each for each in _resolvers(target)} | {pattern: added}
-    _check(target, added)
-    _save(target, list(by_pattern.values()))
+    # It is checked alone first, so that an error does not recite all the others.
+    target.settings().change("resolvers", _as_words([added]))
+    change_setting(target, "resolvers", _as_words(list(by_pattern.values())))
     if shutil.which(program) is None:
         remark(f"Warning: {program} was not found, or is not executable. Until it is, conflict copies stay.")
     remark(f"Conflicts in {pattern} go to {command[0]}.")
@@ -78,27 +76,13 @@ def remove(target: CommandTarget, pattern: str) -> None:
     found = _resolvers(target)
     if all(each["pattern"] != pattern for each in found):
         raise OceanError(f"There is no resolver for {pattern!r}; see `oceanfs-ctl resolver list`.")
-    _save(target, [each for each in found if each["pattern"] != pattern])
+    change_setting(target, "resolvers", _as_words([each for each in found if each["pattern"] != pattern]))
     remark(f"Removed the resolver for {pattern}.")
 
 
 def _resolvers(target: CommandTarget) -> list[dict[str, Any]]:
-    from oceanfs.statedir.settings import SettingsFile
-
-    state = target.state()
-    state.require_volume()
-    return [dataclasses.asdict(each) for each in SettingsFile(state.settings_file).as_written().resolvers]
-
-
-def _check(target: CommandTarget, resolver: dict[str, Any]) -> None:
-    """Checks one resolver alone, so that an error does not recite all the others."""
-    from oceanfs.statedir.settings import SettingsFile
-
-    SettingsFile(target.state().settings_file).change("resolvers", _as_words([resolver]))
-
-
-def _save(target: CommandTarget, resolvers: list[dict[str, Any]]) -> None:
-    change_setting(target, "resolvers", _as_words(resolvers))
+    target.volume()
+    return [dataclasses.asdict(each) for each in target.settings().as_written().resolvers]
 
 
 def _as_words(resolvers: list[dict[str, Any]]) -> tuple[str, ...]:

@@ -1,20 +1,15 @@
-"""The `restore` command."""
-
 import click
 
 from oceanfs.api.files import Restore
-from oceanfs.ctl import suggestions
-from oceanfs.ctl.options import examples
+from oceanfs.ctl.options import at_option, examples, path_argument
 from oceanfs.ctl.output import remark
 from oceanfs.ctl.target import CommandTarget, pass_target
 from oceanfs.ctl.when_argument import WHEN_HELP, resolve_when
 
 
 @click.command(epilog=WHEN_HELP + examples("restore ~/Ocean/notes --at @2h-ago", "restore / --at before-upgrade"))
-@click.argument("path", shell_complete=suggestions.files)
-@click.option(
-    "--at", "when", metavar="WHEN", required=True, help="The state to go back to.", shell_complete=suggestions.snapshots
-)
+@path_argument()
+@at_option("The state to go back to.", required=True)
 @pass_target
 def restore(target: CommandTarget, path: str, when: str) -> None:
     """Make PATH what it was. This is a new version, so it can be undone in turn."""

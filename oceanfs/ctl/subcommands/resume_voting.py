@@ -1,5 +1,3 @@
-"""The `resume-voting` command."""
-
 import click
 
 from oceanfs.api.membership import ResumeVoting

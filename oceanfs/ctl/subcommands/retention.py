@@ -1,5 +1,3 @@
-"""The `retention` command."""
-
 import sys
 
 import click

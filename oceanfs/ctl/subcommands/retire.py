@@ -1,5 +1,3 @@
-"""The `retire` command."""
-
 import os
 
 import click

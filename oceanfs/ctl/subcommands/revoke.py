@@ -1,16 +1,13 @@
-"""The `revoke` command."""
-
 import click
 
 from oceanfs.api.membership import Revoke
-from oceanfs.ctl import suggestions
-from oceanfs.ctl.options import examples
+from oceanfs.ctl.options import device_argument, examples
 from oceanfs.ctl.output import remark
 from oceanfs.ctl.target import CommandTarget, pass_target
 
 
 @click.command(epilog=examples("revoke laptop", "revoke laptop --and-keys"))
-@click.argument("device", shell_complete=suggestions.devices)
+@device_argument
 @click.option("--and-keys", is_flag=True, help="Also void the recovery keys that were exported on it.")
 @pass_target
 def revoke(target: CommandTarget, device: str, and_keys: bool) -> None:

@@ -1,10 +1,8 @@
-"""The `snapshot` command."""
-
 import click
 
 from oceanfs.api.history import CreateSnapshot, DeleteSnapshot, ListSnapshots, Snapshot
 from oceanfs.ctl import suggestions
-from oceanfs.ctl.options import examples
+from oceanfs.ctl.options import at_option, examples
 from oceanfs.ctl.output import json_option, remark, say_list, short_time
 from oceanfs.ctl.target import CommandTarget, pass_target
 from oceanfs.ctl.when_argument import WHEN_HELP, resolve_when
@@ -19,9 +17,7 @@ def snapshot() -> None:
     epilog=WHEN_HELP + examples("snapshot create before-upgrade", "snapshot create year-end --at @2026-12-31")
 )
 @click.argument("name")
-@click.option(
-    "--at", "when", metavar="WHEN", help="Name an earlier state. Default: now.", shell_complete=suggestions.snapshots
-)
+@at_option("Name an earlier state. Default: now.")
 @pass_target
 def create(target: CommandTarget, name: str, when: str | None) -> None:
     """Give the whole volume's state a name."""

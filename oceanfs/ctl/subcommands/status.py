@@ -1,5 +1,3 @@
-"""The `status` command."""
-
 import click
 
 from oceanfs.api.call import ControlClient
@@ -15,9 +13,7 @@ from oceanfs.ctl.target import CommandTarget, pass_target
 @pass_target
 def status(target: CommandTarget, as_json: bool) -> None:
     """Is my work committed, how many copies hold it, and who is missing."""
-    state = target.state()
-    state.require_volume()
-    report = ControlClient(state.path).call(GetStatus())
+    report = ControlClient(target.volume().path).call(GetStatus())
     if as_json:
         say_json(report)
         return
@@ -42,9 +38,8 @@ def _findings(report: Status) -> list[str]:
         lines.insert(0, still_written(report))
     if others := report.pending - report.own_pending:
         lines.append(f"{counted(others, 'update')} from other devices, not committed yet.")
-    lines.append(
-        f"Version {report.version} is known to be on {report.copies} of {counted(len(report.members), 'device')}."
-    )
+    devices = counted(len(report.members), "device")
+    lines.append(f"Version {report.version} is known to be on {report.copies} of {devices}.")
     if report.stale_s is None:
         lines.append("Too few devices have confirmed that it is the newest, so this device may be out of date.")
     elif len(report.members) > 1:

@@ -1,5 +1,3 @@
-"""The `sync` command."""
-
 import threading
 from contextlib import suppress
 
@@ -9,8 +7,7 @@ from oceanfs.api.call import ControlClient
 from oceanfs.api.status import GetStatus
 from oceanfs.api.sync import Sync
 from oceanfs.api.wording import still_written
-from oceanfs.ctl import suggestions
-from oceanfs.ctl.options import examples, timeout_option
+from oceanfs.ctl.options import examples, path_argument, timeout_option
 from oceanfs.ctl.output import remark
 from oceanfs.ctl.target import CommandTarget, pass_target
 from oceanfs.ctl.waiting import ProgressDisplay, waiting
@@ -20,7 +17,7 @@ EXPLAIN_AFTER_S = 2
 
 
 @click.command(epilog=examples("sync", "sync ~/Ocean/thesis --timeout 5m"))
-@click.argument("path", required=False, shell_complete=suggestions.files)
+@path_argument(required=False)
 @timeout_option
 @pass_target
 def sync(target: CommandTarget, path: str | None, timeout: float | None) -> None:

@@ -1,5 +1,3 @@
-"""The `ui` command."""
-
 import click
 
 from oceanfs.api.status import GetStatus
@@ -30,8 +28,7 @@ def ui(target: CommandTarget, to_open: bool, port: int, stop: bool, as_json: boo
     if stop and (to_open or port):
         raise click.UsageError("--stop goes with neither --open nor --port.")
     if stop:
-        (state := target.state()).require_volume()
-        was_served = launch.stop(state)
+        was_served = launch.stop(target.volume())
         if as_json:
             say_json({"stopped": was_served})
         remark("Stopped the page." if was_served else "The page was not being served.")

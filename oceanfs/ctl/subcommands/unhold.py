@@ -1,17 +1,14 @@
-"""The `unhold` command."""
-
 import click
 
 from oceanfs.api.upkeep import EndHold
-from oceanfs.ctl import suggestions
-from oceanfs.ctl.options import examples
+from oceanfs.ctl.options import device_argument, examples, path_argument
 from oceanfs.ctl.output import remark
 from oceanfs.ctl.target import CommandTarget, pass_target
 
 
 @click.command(epilog=examples("unhold desktop ~/Ocean/thesis"))
-@click.argument("device", shell_complete=suggestions.devices)
-@click.argument("path", required=False, shell_complete=suggestions.files)
+@device_argument
+@path_argument(required=False)
 @pass_target
 def unhold(target: CommandTarget, device: str, path: str | None) -> None:
     """Tell DEVICE that it need no longer hold PATH, or anything, for this device."""

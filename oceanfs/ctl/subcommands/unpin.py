@@ -1,16 +1,13 @@
-"""The `unpin` command."""
-
 import click
 
 from oceanfs.api.upkeep import Unpin
-from oceanfs.ctl import suggestions
-from oceanfs.ctl.options import examples
+from oceanfs.ctl.options import examples, path_argument
 from oceanfs.ctl.output import remark
 from oceanfs.ctl.target import CommandTarget, pass_target
 
 
 @click.command(epilog=examples("unpin ~/Ocean/thesis"))
-@click.argument("path", shell_complete=suggestions.files)
+@path_argument()
 @pass_target
 def unpin(target: CommandTarget, path: str) -> None:
     """Let PATH be evicted again. This also removes any pins below it."""

@@ -1,5 +1,3 @@
-"""The `unproxy` command."""
-
 import click
 
 from oceanfs.api.membership import RecallWeight
@@ -12,8 +10,5 @@ from oceanfs.ctl.target import CommandTarget, pass_target
 @pass_target
 def unproxy(target: CommandTarget) -> None:
     """Take this device's weight back."""
-    remark(
-        "This device has its weight back."
-        if target.client().call(RecallWeight())
-        else "None of this device's weight was lent."
-    )
+    was_lent = target.client().call(RecallWeight())
+    remark("This device has its weight back." if was_lent else "None of this device's weight was lent.")

@@ -1,5 +1,3 @@
-"""The `update` command."""
-
 import click
 
 from oceanfs.api.agreement import GetLastUpdate, GetUpdateStatus, ListPendingUpdates

@@ -1,5 +1,3 @@
-"""The `watch` command."""
-
 import sys
 
 import click
@@ -9,22 +7,21 @@ from oceanfs.api.call import NotRunning
 from oceanfs.api.library_results import Event
 from oceanfs.api.protocol import to_json
 from oceanfs.api.wording import counted
-from oceanfs.ctl import suggestions
 from oceanfs.ctl.changes import SHOWN_CHANGES, change_line
-from oceanfs.ctl.options import examples
+from oceanfs.ctl.options import examples, path_argument
 from oceanfs.ctl.output import json_option, remark, say
 from oceanfs.ctl.target import CommandTarget, pass_target
 from oceanfs.ctl.waiting import interruptible
 
 
 @click.command(epilog=examples("watch", "watch ~/Ocean/inbox --after 42 --json"))
-@click.argument("path", required=False, shell_complete=suggestions.files)
+@path_argument(required=False)
 @click.option("--after", metavar="NUMBER", type=click.IntRange(0), help="Resume after this version. Default: now.")
 @json_option
 @pass_target
 def watch(target: CommandTarget, path: str | None, after: int | None, as_json: bool) -> None:
     """Print a line for each new version and what it changed. With PATH, only for those that touch it."""
-    inside = "" if path is None else target.in_volume(path)
+    inside = target.in_volume(path)
     events = oceanfs.open(target.client(path).state).watch(inside, after=after)
     remark(f"Watching after version {events.version.number}.")
     shown = events.version.number

@@ -1,5 +1,3 @@
-"""The `weight` command."""
-
 import re
 
 import click
@@ -8,7 +6,7 @@ from oceanfs.api.membership import GiveWeight
 from oceanfs.api.settings import Configure
 from oceanfs.api.status import GetStatus
 from oceanfs.ctl import suggestions
-from oceanfs.ctl.options import examples, unmet_option
+from oceanfs.ctl.options import device_argument, examples, unmet_option
 from oceanfs.ctl.output import remark
 from oceanfs.ctl.target import CommandTarget, pass_target
 from oceanfs.errors import OceanError
@@ -29,7 +27,7 @@ def weight() -> None:
 
 
 @weight.command(epilog=examples("weight give server 25"))
-@click.argument("device", shell_complete=suggestions.devices)
+@device_argument
 @click.argument("share", metavar="PERCENT", callback=_share)
 @unmet_option
 @pass_target
