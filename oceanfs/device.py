@@ -146,13 +146,12 @@ class Device:
         self.weight_target = WeightTarget(store, peers)
 
         # The files, and keeping the disk in order.
-        workspace = self.workspace = (
-            Workspace(
+        workspace = None
+        if node_store and keyring:
+            workspace = Workspace(
                 identity, node_store, keyring, ledger, departures, peers, fetcher, foreground, is_lazy=member.lazy
             )
-            if node_store and keyring
-            else None
-        )
+        self.workspace = workspace
         mark = self.low_water_mark = LowWaterMark(ledger, peers, replicator, workspace)
         self.thinner, self.scrubber = Thinner(store, ledger, peers, mark), Scrubber(store, peers, fetcher)
         self.evictor = self.hold_host = None
@@ -264,13 +263,8 @@ class Device:
         tasks += [self.dht.run, self.finder.run, self._announcer.run]
         tasks += [self.elections.run, self.heartbeats.run, self.weight_keeper.run, self.weight_target.run]
         tasks += [self.replicator.keep_newest, self.replicator.keep_history, self.backfill.run]
-        tasks += [
-            self.scrubber.run,
-            self.scrubber.keep_healing,
-            self.collector.run,
-            self.thinner.run,
-            self.low_water_mark.run,
-        ]
+        tasks += [self.scrubber.run, self.scrubber.keep_healing]
+        tasks += [self.collector.run, self.thinner.run, self.low_water_mark.run]
         tasks += [self.archiver.run, self.archiver.reader.run, self.store.write_behind, self._keep_durable]
         tasks += self.workspace.tasks() if self.workspace else []
         tasks += [part.run for part in (self.proposer, self._expired_base, self.resolvers) if part]
@@ -339,11 +333,8 @@ class Device:
         with trio.move_on_after(HAND_OVER_S), suppress(MissingBlock, OSError):
             if self.workspace is not None:
                 self.workspace.publisher.publish()
-            await self.changed.until(
-                lambda: (
-                    all(update.body.writer != self.id for update in self.ledger.pending) or not self.peers.has_quorum()
-                )
-            )
+            pending, has_quorum = self.ledger.pending, self.peers.has_quorum
+            await self.changed.until(lambda: all(each.body.writer != self.id for each in pending) or not has_quorum())
         await self.tree.leave()
 
     def save(self) -> None:

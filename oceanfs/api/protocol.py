@@ -13,7 +13,7 @@ import socket
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, ClassVar, Generic, Self, TypeVar, dataclass_transform, get_args
+from typing import Any, ClassVar, Generic, Self, TypeVar, cast, dataclass_transform, get_args
 
 from oceanfs.encoding.shapes import Malformed, build
 
@@ -60,16 +60,14 @@ class Request(Generic[Result]):
         return request
 
     def read_result(self, plain: object) -> Result:
-        result: Result = build(self._REPLY_TYPES[0], plain)
-        return result
+        return cast(Result, build(self._REPLY_TYPES[0], plain))
 
 
 class StreamingRequest(Request[Result], Generic[Result, Item]):
     """A call in which the daemon sends items before the result."""
 
     def read_item(self, plain: object) -> Item:
-        item: Item = build(self._REPLY_TYPES[1], plain)
-        return item
+        return cast(Item, build(self._REPLY_TYPES[1], plain))
 
 
 def to_json(value: object, indent: int | None = None) -> str:

@@ -8,7 +8,7 @@ import socket
 import time
 from collections.abc import Generator
 from contextlib import closing
-from typing import TypeVar
+from typing import TypeVar, cast
 
 T = TypeVar("T")
 
@@ -25,8 +25,7 @@ def run_blocking(steps: Steps[T], timeout_s: float | None = None) -> T:
             try:
                 wait = next(steps)
             except StopIteration as finished:
-                result: T = finished.value
-                return result
+                return cast(T, finished.value)
             if wait is None:
                 time.sleep(BACKLOG_RETRY_S)
             else:
@@ -46,12 +45,10 @@ async def run_in_trio(steps: Steps[T]) -> T:
             try:
                 wait = next(steps)
             except StopIteration as finished:
-                result: T = finished.value
-                return result
+                return cast(T, finished.value)
             if wait is None:
                 await trio.sleep(BACKLOG_RETRY_S)
+            elif wait[1] == select.POLLIN:
+                await trio.lowlevel.wait_readable(wait[0])
             else:
-                connection, event = wait
-                await (trio.lowlevel.wait_readable if event == select.POLLIN else trio.lowlevel.wait_writable)(
-                    connection
-                )
+                await trio.lowlevel.wait_writable(wait[0])

@@ -89,9 +89,6 @@ class Draft:
         for kept in (self.edited, self.undo, self._keys, self._unsorted, self._remembered):
             kept.clear()
 
-    def mark(self) -> int:
-        return len(self.undo)
-
     def roll_back(self, mark: int) -> None:
         while len(self.undo) > mark:
             key, was_edited, value = self.undo.pop()

@@ -56,7 +56,7 @@ class NodeStore:
     """Loads and saves the nodes of all trees, through a cache. A loaded node is shared, and must not be changed."""
 
     def __init__(self, keyed_store: KeyedStore) -> None:
-        self.keyed_store, self.store = keyed_store, keyed_store.store
+        self.keyed_store, self.store, self.secret = keyed_store, keyed_store.store, keyed_store.secret
         self._cache: Cache[Ref, Node] = Cache(CACHE_BYTES)
 
     def load(self, ref: Ref) -> Node:

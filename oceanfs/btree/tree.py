@@ -28,7 +28,7 @@ class Tree:
     @staticmethod
     def opened(node_store: NodeStore, root: SealedRoot) -> "Tree":
         """Returns the tree of a version or an update, whose root is sealed with the volume's secret."""
-        return Tree(node_store, root.open(node_store.keyed_store.secret))
+        return Tree(node_store, root.open(node_store.secret))
 
     def get(self, key: bytes) -> Value | None:
         load = self.node_store.load

@@ -5,7 +5,7 @@ import pkgutil
 from collections import defaultdict
 from collections.abc import Awaitable, Callable, Iterator
 from dataclasses import dataclass, field
-from typing import Any, Protocol, TypeVar, overload
+from typing import Any, Protocol, TypeVar, cast, overload
 
 import trio
 
@@ -46,14 +46,13 @@ class Context:
     """Runs work that outlives its call."""
     locks: defaultdict[type, trio.Lock] = field(default_factory=lambda: defaultdict(trio.Lock))
     """A lock for each kind of request, for a handler that takes one call at a time."""
-    _instances: dict[type, Any] = field(default_factory=dict)
+    _instances: dict[object, object] = field(default_factory=dict)
 
-    def instance(self, kind: type[T]) -> T:
-        """Returns this context's one instance of a class, in which handlers keep state from one call to the next."""
-        if kind not in self._instances:
-            self._instances[kind] = kind()
-        instance: T = self._instances[kind]
-        return instance
+    def instance(self, make: Callable[[], T]) -> T:
+        """Returns this context's one result of `make`, in which handlers keep state from one call to the next."""
+        if make not in self._instances:
+            self._instances[make] = make()
+        return cast(T, self._instances[make])
 
 
 Handler = Callable[[Context, Q], Awaitable[Result]]
@@ -101,7 +100,5 @@ def load_handlers() -> dict[str, type[Request[Any]]]:
 
 
 async def handle(context: Context, request: Request[Any], caller: Caller[Any]) -> object:
-    handler = _HANDLERS[type(request)]
-    return await (
-        handler(context, request, caller) if isinstance(request, StreamingRequest) else handler(context, request)
-    )
+    callers = [caller] if isinstance(request, StreamingRequest) else []
+    return await _HANDLERS[type(request)](context, request, *callers)

@@ -8,7 +8,6 @@ from collections.abc import Callable, Iterator, Sequence
 import trio
 
 from oceanfs.connections.history_check import agree_on_history
-from oceanfs.connections.releases import ReleaseMismatches
 from oceanfs.connections.stranger_limits import StrangerLimits
 from oceanfs.consensus.admissions import Admissions, send_commits
 from oceanfs.consensus.elections import Elections
@@ -72,7 +71,8 @@ class ConnectionHandler:
         self.endpoint = Endpoint(identity, ledger.tip.volume)
 
         self.strangers = StrangerLimits()
-        self.mismatches = ReleaseMismatches()
+        self.has_older_release: dict[DeviceId, bool] = {}
+        """For each member that speaks another protocol, whether that is older. It stays until it greets in ours."""
         self._witnesses: set[DeviceId] = set()
         """The members who say that this device has forgotten a vote."""
 
@@ -102,10 +102,10 @@ class ConnectionHandler:
 
     def _note_mismatch(self, member: DeviceId, *, is_older: bool) -> None:
         """Records that a member runs another release. It is logged once, though the two keep calling each other."""
-        if member not in (self.mismatches.older if is_older else self.mismatches.newer):
+        if self.has_older_release.get(member) != is_older:
             which = "an older OceanFS; upgrade it there" if is_older else "a newer OceanFS; upgrade it here"
             log.warning("connection dropped: %s runs %s", self._ledger.roster.name_of(member), which)
-        self.mismatches.note(member, is_older=is_older)
+        self.has_older_release[member] = is_older
 
     async def _greet(self, channel: Channel, dialled: Address | None, on_member: Callable[[], object]) -> None:
         ledger, remote = self._ledger, channel.remote
@@ -130,7 +130,7 @@ class ConnectionHandler:
             )
             await channel.send(hello if known else Unrecognised(ledger.tip.number))
             first = await channel.receive_greeting()
-        self.mismatches.forget(remote)
+        self.has_older_release.pop(remote, None)
         if isinstance(first, Join):
             if await self._admissions.admit(channel, first) and dialled is not None:
                 self._addresses.note_found(remote, dialled)

@@ -57,11 +57,11 @@ class RetainedVersions:
         """Returns the pass that the policy will have made by then."""
         return ThinningPass(self._chain.tip.roster.retention, time_ns, self._chain.tip.number)
 
-    def numbers(self, start: int, stop: int, also: ThinningPass | None = None) -> Iterator[int]:
+    def numbers(self, start: int, stop: int) -> Iterator[int]:
         """Yields the kept versions in [start, stop). Those that are dropped cost little to skip."""
         number = max(start, self._chain.tip.version.body.kept_from)
         while number < stop:
-            if (thinning := self._dropper(number, also)) is None:
+            if (thinning := self._dropper(number, None)) is None:
                 yield number
                 number += 1
             else:

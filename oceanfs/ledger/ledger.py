@@ -142,9 +142,10 @@ class Ledger:
             commits.append(self.commit_after(self.run_start(start) - 1))
             size_bytes += len(encode(commits[-1]))
             start = commits[-1].versions[0].body.number - 1
-        return HistoryReply(
-            PinnedVersion(self.chain.version(start), self.chain.roster_at(start)), tuple(reversed(commits))
-        )
+        return HistoryReply(self.pinned(start), tuple(reversed(commits)))
+
+    def pinned(self, number: int) -> PinnedVersion:
+        return PinnedVersion(self.chain.version(number), self.chain.roster_at(number))
 
     def fill_gap(self, reply: HistoryReply) -> bool:
         """Stores history that ends where a gap ends, and returns whether it narrowed one."""
@@ -208,11 +209,8 @@ class Ledger:
             return UpdateState.TENTATIVE
         if (number := self.chain.number_applying(update)) is not None:
             stamps = self.chain.version(number).body.applied
-            return (
-                UpdateState.ABORTED
-                if any(each.aborted for each in stamps if each.update == update)
-                else UpdateState.COMMITTED
-            )
+            is_aborted = any(each.aborted for each in stamps if each.update == update)
+            return UpdateState.ABORTED if is_aborted else UpdateState.COMMITTED
         if self.chain.has_work(update):
             return UpdateState.COMMITTED
         if self.pending.was_voided(update) and all(each.body.repeats != update for each in self.pending):

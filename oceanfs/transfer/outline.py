@@ -8,11 +8,10 @@ import enum
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 
-import trio
-
 from oceanfs.blocks.names import Bguid, MissingBlock, Ref, name_in
 from oceanfs.btree.nodes import NodeStore, Value
 from oceanfs.btree.tree import Tree
+from oceanfs.runtime.remaining_work import yield_at_times
 from oceanfs.transfer.fetcher import Fetcher
 from oceanfs.volume.inode import ContentForm, Inode
 from oceanfs.volume.keys import PREFIX_BYTES, KeyKind
@@ -53,8 +52,7 @@ class OutlineFetcher:
             nodes, level = [(ref, kind) for ref, kind in level.items() if kind is not _BlockKind.TERMINAL], {}
             for place, (ref, kind) in enumerate(nodes, 1):
                 level |= await self._fetcher.retrying(self._below, ref, kind)
-                if place % STEP_NODES == 0:
-                    await trio.lowlevel.checkpoint()
+                await yield_at_times(place, STEP_NODES)
         complete |= visited
 
     def collect(self, roots: Iterable[Ref], found: set[Bguid]) -> Iterator[None]:

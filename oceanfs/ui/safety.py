@@ -22,24 +22,21 @@ class SafetyNote:
 
 def verdict_on(overview: Overview) -> SafetyNote:
     status, archive = overview.status, overview.archive
-    is_archived = bool(
-        archive and archive.recoverable and not archive.lacking_blocks and archive.version == status.version
-    )
+    is_sound = archive is not None and archive.recoverable and not archive.lacking_blocks
+    is_archived = bool(archive and is_sound and archive.version == status.version)
     keyholders = [member.name for member in status.members if member.role != "storage"]
     if not status.member:
         return SafetyNote("bad", "This device has left the volume", "It shows what it had then, and takes no changes.")
     if status.halted:
-        return SafetyNote(
-            "bad", "Commits are halted", "Each device keeps its own work. The warning below says what to do."
-        )
+        detail = "Each device keeps its own work. The warning below says what to do."
+        return SafetyNote("bad", "Commits are halted", detail)
     if status.damaged_blocks:
         return SafetyNote("bad", "Some data here is damaged", "`oceanfs-ctl fsck` names the files that it touches.")
     if status.disk_full:
         return SafetyNote("bad", "This device's disk is full", "New work is refused until there is room.")
     if status.own_pending and status.quorum:
-        return SafetyNote(
-            "caution", "Your latest work is being committed", "Until then it may be on this device alone."
-        )
+        detail = "Until then it may be on this device alone."
+        return SafetyNote("caution", "Your latest work is being committed", detail)
     if status.own_pending:
         until = "you run `oceanfs-ctl online`" if status.offline else "enough devices are connected to vote"
         detail = f"It may be on this device alone. You can go on working, and it commits when {until}."
@@ -72,10 +69,8 @@ def _too_few_copies(status: Status, archive: ArchiveHealth | None) -> SafetyNote
 def findings_in(overview: Overview) -> Iterator[SafetyNote]:
     status = overview.status
     if status.pending:
-        detail = (
-            f"{counted(status.own_pending, 'update')} from here, {status.pending - status.own_pending:,} from others."
-        )
-        yield SafetyNote("caution", "Waiting to commit", detail)
+        own, others = counted(status.own_pending, "update"), status.pending - status.own_pending
+        yield SafetyNote("caution", "Waiting to commit", f"{own} from here, {others:,} from others.")
     else:
         yield SafetyNote("good", "All committed", f"The newest version is {status.version:,}.")
     detail = f"It is known to be on {status.copies:,} of {counted(len(status.members), 'device')}."

@@ -124,7 +124,7 @@ class _Handler(BaseHTTPRequestHandler):
     do_POST = do_HEAD = do_GET
 
     def _get(self, route: str, query: dict[str, str]) -> None:
-        access, name = self.server.access, route.removeprefix("/static/")
+        access, name, ticket = self.server.access, route.removeprefix("/static/"), query.get("file", "")
         if route == "/" and access.is_token(query.get("token", "")):  # a link to it may be followed from anywhere
             self._send_asset("index.html", {"Content-Security-Policy": _PAGE_POLICY})
         elif route == "/open" and access.redeem(query.get("code", "")):
@@ -133,10 +133,8 @@ class _Handler(BaseHTTPRequestHandler):
             raise _Refused(HTTPStatus.FORBIDDEN, _NO_TOKEN)
         elif name in self.server.assets and name != "index.html":
             self._send_asset(name, {})
-        elif (self.command, route) == ("GET", "/download") and access.is_signature(
-            query.get("seal", ""), query.get("file", "")
-        ):
-            self._download(query["file"])
+        elif (self.command, route) == ("GET", "/download") and access.is_signature(query.get("seal", ""), ticket):
+            self._download(ticket)
         else:
             raise _Refused(HTTPStatus.FORBIDDEN, _NO_TOKEN)
 

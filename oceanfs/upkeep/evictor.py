@@ -23,6 +23,7 @@ from oceanfs.consensus.elections import Elections
 from oceanfs.errors import OceanError
 from oceanfs.ledger.ledger import Ledger
 from oceanfs.runtime.gauge import ProgressGauge
+from oceanfs.runtime.remaining_work import yield_at_times
 from oceanfs.runtime.tasks import Pause
 from oceanfs.transfer.cache_budget import CacheBudget
 from oceanfs.transfer.fetcher import Fetcher, Unavailable
@@ -225,8 +226,7 @@ class Evictor:
         for number, name in enumerate(names):
             if (place := self._store.catalog.place(name)) is not None:
                 places[name] = place
-            if number % STEP_BLOCKS == 0:
-                await trio.lowlevel.checkpoint()
+            await yield_at_times(number, STEP_BLOCKS)
         return places
 
     def _most_recent(self, places: dict[Bguid, BlockLocation]) -> set[Bguid]:

@@ -47,7 +47,7 @@ class Journal:
     """The stored roots of the working copy, and the log of edits to replay on them."""
 
     def __init__(self, node_store: NodeStore) -> None:
-        self._node_store, self._store, self._secret = node_store, node_store.store, node_store.keyed_store.secret
+        self._node_store, self._store, self._secret = node_store, node_store.store, node_store.secret
         self._checkout = Table(self._store, "checkout", _SavedRoots)
         self._entries = ScratchTable(self._store, "journal", _JournalEntry)
         self._next = max((int.from_bytes(key) + 1 for key in self._entries.keys_from()), default=0)

@@ -121,7 +121,7 @@ class Applier:
 
     def _applying(self, update: Signed[Update], current: Tree) -> _Applying:
         made, writer = update.body, self._ledger.roster.name_of(update.body.writer)
-        guard = Guard.revealed(made.guard, self.node_store.keyed_store.secret) if made.guard else None
+        guard = Guard.revealed(made.guard, self.node_store.secret) if made.guard else None
         if guard is not None and not guard.holds(current):
             return ApplyResult(current, ApplyEffect.ABORTED)
         before, after = self._sides(made)

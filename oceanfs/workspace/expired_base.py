@@ -105,7 +105,7 @@ class ExpiredBaseRecovery:
         if first not in ledger.pending or tip.generation != ledger.tip.generation:
             return
         log.warning("%d updates were written on history that has been collected, and are published again", len(works))
-        updates = repeats_of(self._identity, self._workspace.node_store.keyed_store.secret, tip, works.values())
+        updates = repeats_of(self._identity, self._workspace.node_store.secret, tip, works.values())
         ledger.supersede_updates(updates, publisher.rows_to_start_over(tip, updates))
         self._elections.forget_unheld()
         for peer in self._peers.all():  # Each would otherwise go on trying to fetch the old updates.
@@ -118,7 +118,7 @@ class _Rebaser:
     def __init__(self, ledger: Ledger, peers: Peers, workspace: Workspace, witness: Peer, tag: Digest) -> None:
         self._ledger, self._peers, self._witness, self._fetcher = ledger, peers, witness, workspace.fetcher
         node_store = self._node_store = workspace.node_store
-        self._store, self._secret = node_store.store, node_store.keyed_store.secret
+        self._store, self._secret = node_store.store, node_store.secret
         self._lost, self._marking = set[Bguid](), MarkSet(self._store)
         self._merged = self._mended = Tree.opened(node_store, ledger.tip.version.body.root)
         self._salvager = Salvager(self._merged, self._lost, workspace.device_name, tag.hex()[:8])

@@ -94,7 +94,7 @@ class OrphanAdopter:
         return is_wanted
 
     def _secret_for(self, orphan: OrphanedWork) -> VolumeSecret:
-        known, roster, identity = self._workspace.node_store.keyed_store.secret, orphan.roster, self._identity
+        known, roster, identity = self._workspace.node_store.secret, orphan.roster, self._identity
         if roster is None or identity.id not in roster or not roster[identity.id].wrapped_secret:
             return known
         wrapped, volume = roster[identity.id].wrapped_secret, self._ledger.tip.volume

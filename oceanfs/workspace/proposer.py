@@ -52,7 +52,7 @@ class Proposer:
         self._admissions, self._eligibility, self._motions = admissions, eligibility, motions
         self._signals = ledger.changed | peers.changed | elections.changed
         self._stack, self._fetcher = workspace.proposal, workspace.fetcher
-        self._secret = workspace.node_store.keyed_store.secret
+        self._secret = workspace.node_store.secret
 
     async def run(self) -> None:
         while True:

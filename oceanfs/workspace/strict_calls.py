@@ -54,14 +54,9 @@ class StrictCalls:
     def __init__(
         self, own_id: DeviceId, store: Store, ledger: Ledger, peers: Peers, voter_poll: VoterPoll, workspace: Workspace
     ) -> None:
-        self._own_id, self._store, self._ledger, self._peers, self._voter_poll = (
-            own_id,
-            store,
-            ledger,
-            peers,
-            voter_poll,
-        )
-        self._workspace, self._fetcher, self._changed = workspace, workspace.fetcher, Signal()
+        self._own_id, self._store, self._ledger, self._peers = own_id, store, ledger, peers
+        self._voter_poll, self._workspace, self._fetcher = voter_poll, workspace, workspace.fetcher
+        self._changed = Signal()
         self._signals = self._changed | ledger.changed
         self.timeout_s = 5.0
         table = self._table = Table(store, "abandoned", StrictCreation)
@@ -130,10 +125,8 @@ class StrictCalls:
         records, link = Records(self._workspace.present().tree), Link(made.parent, made.name)
         inode = records.inode(made.ino) if records.entry(*link) == made.ino else None
         is_unused = inode is not None and (inode.content.size_bytes, inode.children) == (made.size_bytes, 0)
-        is_ours = self._ledger.status_of(update) is UpdateState.COMMITTED and self._ledger.roster.may_write(
-            self._own_id
-        )
-        if is_unused and is_ours:
+        is_committed = self._ledger.status_of(update) is UpdateState.COMMITTED
+        if is_unused and is_committed and self._ledger.roster.may_write(self._own_id):
             records.remove(made.ino, link, time.time_ns())
             self._workspace.publisher.submit(records.draft.base, records.draft.tree(), [self._table.delete(update)])
         else:

@@ -20,7 +20,7 @@ def test_a_draft_reads_like_a_dict_through_roll_backs_and_resets(grove, seed):
                 model.pop(key, None)
                 draft.set(key, None)
             case "mark":
-                marks.append((draft.mark(), dict(model)))
+                marks.append((len(draft.undo), dict(model)))
             case "roll back" if marks:
                 del marks[random.randrange(len(marks)) + 1 :]
                 mark, model = marks.pop()
@@ -54,7 +54,7 @@ def test_recent_changes_are_the_last_values_set_and_not_rolled_back(grove):
     draft.set(b"twice", Value(b"1"))
     draft.set(b"twice", Value(b"2"))
     draft.set(grove.key(0), None)
-    mark = draft.mark()
+    mark = len(draft.undo)
     draft.set(b"twice", None)
     draft.set(b"undone", Value(b"1"))
     draft.roll_back(mark)

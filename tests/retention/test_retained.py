@@ -87,7 +87,7 @@ def test_a_version_that_was_the_newest_for_years_is_kept_for_a_day_after_it_is_r
 def test_a_policy_of_for_ever_drops_nothing(history):
     history.add(START_NS + second * SECOND_NS for second in range(1, 9))
     forever = ThinningPass(RetentionPolicy((Tier(0, None),)), START_NS + 9000 * DAY_NS, 8)
-    assert list(history.retained.numbers(0, 9, forever)) == list(range(9))
+    assert [history.retained.at_or_before(number, forever) for number in range(9)] == list(range(9))
 
 
 def test_the_library_steps_back_to_a_kept_version_for_a_range_and_not_for_one_state(history):

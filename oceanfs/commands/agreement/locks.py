@@ -39,11 +39,9 @@ class LockLost(OceanError):
     """A lock's lease could not be renewed."""
 
 
-class _FirstSeen(Cache[bytes, float]):
+def _first_seen() -> Cache[bytes, float]:
     """When each lock record was first seen here, so that several short waits add up to a dead holder's lease."""
-
-    def __init__(self) -> None:
-        super().__init__(MAX_REMEMBERED_RECORDS)
+    return Cache(MAX_REMEMBERED_RECORDS)
 
 
 @dataclass(frozen=True, slots=True)
@@ -73,16 +71,13 @@ def _now_s() -> float:
 class VolumeLock:
     """One `lock` command's claim to a named lease."""
 
-    def __init__(self, device: Device, name: bytes, duration_s: float, first_seen: _FirstSeen) -> None:
+    def __init__(self, device: Device, name: bytes, duration_s: float, first_seen: Cache[bytes, float]) -> None:
         if not 0 < len(name) <= MAX_NAME_BYTES:
             raise OceanError(f"A lock's name has 1 to {MAX_NAME_BYTES} bytes; choose another.")
         if not MIN_LEASE_S <= duration_s <= MAX_LEASE_S:
             raise OceanError(f"A lease lasts from {MIN_LEASE_S} s to an hour; choose another --lease.")
-        self._device, self._workspace, self._strict_calls = (
-            device,
-            device.require_workspace(),
-            device.require_strict_calls(),
-        )
+        self._device, self._workspace = device, device.require_workspace()
+        self._strict_calls = device.require_strict_calls()
         self._workspace.publisher.check_may_write()
         self._key, self._duration_s = key_for(VOLUME, KeyKind.LEASE, name), duration_s
         self._tenure, self._first_seen, self._has_asked = os.urandom(16), first_seen, False
@@ -161,11 +156,8 @@ class VolumeLock:
 @handles(HoldLock)
 async def hold_lock(context: Context, request: HoldLock, caller: Caller[LockState]) -> None:
     device = context.device
-    lock, own_name = (
-        VolumeLock(device, os.fsencode(request.name), request.lease_s, context.instance(_FirstSeen)),
-        device.member.name,
-    )
-    was_granted = False
+    lock = VolumeLock(device, os.fsencode(request.name), request.lease_s, context.instance(_first_seen))
+    own_name, was_granted = device.member.name, False
     try:
         await _acquire(device, lock, request.timeout_s, caller)
         was_granted = True

@@ -17,7 +17,7 @@ from oceanfs.transfer.differences import visit_changes
 from oceanfs.transfer.fetcher import RETRY_S, Unavailable
 from oceanfs.transfer.subtree import fetch_path
 from oceanfs.volume.changes import InodeChange
-from oceanfs.volume.describe import Describer, PathChange
+from oceanfs.volume.describe import Describer, PathChange, is_within
 from oceanfs.volume.transaction import Action, Edit
 from oceanfs.workspace.guards import Guard
 
@@ -61,7 +61,7 @@ class SyncBarrier:
                     return
 
     async def _pass(self, path: bytes | None) -> None:
-        workspace = self._device.workspace
+        workspace, replicator = self._device.workspace, self._device.replicator
         ledger, signal = self._device.ledger, self._device.changed
         self.waiting_for = "this device's changes to commit"
         if workspace is not None:
@@ -83,9 +83,7 @@ class SyncBarrier:
             await fetch_path(workspace.working.base, path, self._device.fetcher)
             await self._device.store.sync()
             return
-        await signal.until(
-            lambda: self._device.replicator.whole_versions > newest and (workspace is None or workspace.pins.are_here)
-        )
+        await signal.until(lambda: replicator.whole_versions > newest and (not workspace or workspace.pins.are_here))
         if (resolvers := self._device.resolvers) is not None and resolvers.has_resolving_to_do:
             self.waiting_for = "this device's resolvers"
             passes = resolvers.passes
@@ -95,25 +93,19 @@ class SyncBarrier:
 
     async def _committed(self, path: bytes | None) -> None:
         """Waits for this device's updates, or for the last that touches `path`, since they commit in order."""
-        pending = self._device.ledger.pending
+        ledger, pending = self._device.ledger, self._device.ledger.pending
         own = sorted((each for each in pending if each.body.writer == self._device.id), key=lambda u: -u.body.counter)
         for update in own:
             if update.id in pending and (path is None or await self._touches(update.body, path)):
                 while update.id in pending:
                     await self._device.changed.wait()
-            while (
-                pending.was_voided(update.id)
-                and self._device.ledger.status_of(work_of(update)) is UpdateState.TENTATIVE
-            ):
+            while pending.was_voided(update.id) and ledger.status_of(work_of(update)) is UpdateState.TENTATIVE:
                 await self._device.changed.wait()  # it was published again
 
     async def _touches(self, update: Update, path: bytes) -> bool:
-        node_store, fetcher, found = (
-            self._device.require_workspace().node_store,
-            self._device.fetcher,
-            list[PathChange](),
-        )
-        if update.guard and (transaction := Guard.revealed(update.guard, node_store.keyed_store.secret).transaction):
+        node_store, fetcher = self._device.require_workspace().node_store, self._device.fetcher
+        found: list[PathChange] = []
+        if update.guard and (transaction := Guard.revealed(update.guard, node_store.secret).transaction):
             return any(_may_touch(edit, path) for edit in transaction.edits())  # its roots hold only payloads
         before, after = (Tree.opened(node_store, root) for root in (update.before, update.after))
 
@@ -129,6 +121,4 @@ class SyncBarrier:
 def _may_touch(edit: Edit, path: bytes) -> bool:
     """Says whether the edit is at, below or above `path`."""
     named = (edit.path, edit.other) if edit.action is Action.RENAME else (edit.path,)
-    return not path or any(
-        each == path or each.startswith(path + b"/") or path.startswith(each + b"/") for each in named
-    )
+    return any(is_within(each, path) or (each and is_within(path, each)) for each in named)

@@ -69,7 +69,7 @@ async def _old_leaves(device: Device, older_than_s: float) -> set[Bguid]:
     marking, outline = MarkSet(device.store), set[Bguid]()
     await marking.add(kept_roots(ledger, 0, stop))
     if workspace is not None:
-        secret = workspace.node_store.keyed_store.secret
+        secret = workspace.node_store.secret
         roots = (each.body.root.open(secret) for each in kept_versions(ledger, 0, stop))
         for _ in OutlineFetcher(workspace.node_store, device.fetcher, deep=True).collect(roots, outline):
             await trio.lowlevel.checkpoint()

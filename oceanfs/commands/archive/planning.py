@@ -51,11 +51,8 @@ async def set_archive(context: Context, request: SetArchive) -> None:
     if device.member.lazy:
         raise OceanError("A lazy device does not hold everything; run this on one that does.")
     async with context.locks[SetArchive]:
-        access = (
-            BucketAccess.given_in(request.environment)
-            if any(each.startswith(SCHEME) for each in request.targets)
-            else None
-        )
+        has_bucket = any(each.startswith(SCHEME) for each in request.targets)
+        access = BucketAccess.given_in(request.environment) if has_bucket else None
         destinations = [_destination(context, each, access) for each in request.targets]
         for each in (each for each in request.targets if each.startswith("/")):
             await trio.to_thread.run_sync(_refuse_other_mount, device, each, abandon_on_cancel=True)
@@ -130,10 +127,9 @@ async def _try_plan(
                 leaving.remove(other)  # emptying it would empty the target
     finally:
         peers.keep_calling(called)
+        probed = [each for each in targets if not sites[each].refusal]
         with trio.move_on_after(TRIAL_S, shield=True):
-            await for_each(
-                (each for each in targets if not sites[each].refusal), lambda each: sites[each].delete(probes[each])
-            )
+            await for_each(probed, lambda each: sites[each].delete(probes[each]))
     return ArchivePlan(need, tuple(targets), tuple(leaving)), {each: sites[each] for each in targets}
 
 

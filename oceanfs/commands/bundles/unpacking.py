@@ -33,7 +33,7 @@ from oceanfs.net.messages import (
 from oceanfs.runtime.tasks import first_of
 from oceanfs.transfer.bundle_file import BadBundle, BundleReader
 from oceanfs.transfer.fetcher import Unavailable
-from oceanfs.voting.catch_up import HistoryReply, PinnedVersion
+from oceanfs.voting.catch_up import HistoryReply
 from oceanfs.voting.statement_log import Equivocation
 from oceanfs.voting.version_run import Candidate, Commit
 
@@ -124,15 +124,12 @@ class _Unpacker:
 
     def _bridge_gap(self, commit: Commit) -> None:
         """Only a gap's high end can prove what leads to it, so commits are gathered until that is reached."""
-        chain = self._ledger.chain
-        if (gap := chain.gap_holding(commit.versions[0].body.number)) is not None:
+        if (gap := self._ledger.chain.gap_holding(commit.versions[0].body.number)) is not None:
             self._bridge.append(commit)
             if commit.versions[-1].body.number == gap.high:
                 bridge, self._bridge = tuple(self._bridge), []
                 if bridge[0].versions[0].body.number == gap.low + 1:
-                    self._ledger.fill_gap(
-                        HistoryReply(PinnedVersion(chain.version(gap.low), chain.roster_at(gap.low)), bridge)
-                    )
+                    self._ledger.fill_gap(HistoryReply(self._ledger.pinned(gap.low), bridge))
 
     async def _take_branch(self, first: Commit) -> None:
         """Takes the rest of a bundle whose history differs from this device's, from `first` on."""
@@ -202,8 +199,8 @@ class _Unpacker:
                 self._device.forks.hear(message)
 
     async def _show(self) -> None:
-        workspace = self._device.workspace
-        if not self._device.replicator.is_lazy:
+        workspace, replicator = self._device.workspace, self._device.replicator
+        if not replicator.is_lazy:
             try:
                 await self._device.fetcher.make_whole([self._ledger.tip.version.body.root.name])
             except Unavailable:
@@ -214,9 +211,7 @@ class _Unpacker:
                 if workspace is not None:
                     await first_of(workspace.view.catch_up, workspace.until_upgrade_is_needed)
             with trio.move_on_after(1):  # so that the next bundle made here can say that it has all this
-                await self._device.changed.until(
-                    lambda: self._device.replicator.whole_versions > self._ledger.tip.number
-                )
+                await self._device.changed.until(lambda: replicator.whole_versions > self._ledger.tip.number)
 
 
 def _for_another(tip: int) -> BadBundle:

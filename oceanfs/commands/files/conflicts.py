@@ -11,6 +11,7 @@ from oceanfs.commands.handlers import Context, handles
 from oceanfs.commands.history.results import local_time
 from oceanfs.errors import OceanError
 from oceanfs.merge.conflicts import OpenConflict, discard, open_conflicts, promote
+from oceanfs.transfer.subtree import quoted
 from oceanfs.volume.editors import EditKind, editors_since
 from oceanfs.volume.merge_log import MergeSide, list_merges, method_shown, side_of
 from oceanfs.volume.records import Records
@@ -93,7 +94,7 @@ def _meant_by(records: Records, paths: Sequence[bytes]) -> list[OpenConflict]:
         found = by_side.get(path) or [each for each in conflicts if not path or each.path.startswith(path + b"/")]
         if not found:
             lack = "does not exist" if records.find(path) is None else "has no conflict"
-            raise OceanError(f"{_shown(path)} {lack}; see `oceanfs-ctl conflicts`.")
+            raise OceanError(f"{quoted(path)} {lack}; see `oceanfs-ctl conflicts`.")
         meant.update(found)
     return [each for each in reversed(conflicts) if each in meant]
 
@@ -103,7 +104,7 @@ def _keep_copies(records: Records, conflicts: list[OpenConflict]) -> None:
     original_of = {each.copy_path: each.path for each in conflicts if each.copy_path is not None}
     copies = Counter(original_of.get(path, path) for path in original_of.values())
     for conflict in conflicts:
-        shown, count = _shown(conflict.path), copies[original_of.get(conflict.path, conflict.path)]
+        shown, count = quoted(conflict.path), copies[original_of.get(conflict.path, conflict.path)]
         if conflict.advice is not None:
             raise OceanError(f"{shown} is a git repository; keep the original, or run there: {conflict.advice.command}")
         if conflict.other_path and not count:
@@ -120,12 +121,8 @@ def _keep_copies(records: Records, conflicts: list[OpenConflict]) -> None:
 def _keep_originals(records: Records, conflicts: list[OpenConflict]) -> None:
     for conflict in conflicts:
         if conflict.copy_link is not None and records.entry(*conflict.link) is None:
-            raise OceanError(f"The original of {_shown(conflict.path)} is gone; keep the copy, or delete it.")
+            raise OceanError(f"The original of {quoted(conflict.path)} is gone; keep the copy, or delete it.")
     for conflict in conflicts:
         records.set_conflict(conflict.ino, None)
         if conflict.copy_link is not None:
             discard(records, conflict.ino, conflict.copy_link, time.time_ns())
-
-
-def _shown(path: bytes) -> str:
-    return repr("/" + os.fsdecode(path))

@@ -76,9 +76,8 @@ class _Exporter:
             return await self._queue(path, partial(os.link, self._paths[visit.ino], path, follow_symlinks=False))
         if inode.is_directory or inode.links > 1:
             self._paths[visit.ino] = path
-        set_attributes = partial(
-            _set_attributes, path, inode, await self._retrying(self._xattrs, visit.ino), self._owner
-        )
+        xattrs = await self._retrying(self._xattrs, visit.ino)
+        set_attributes = partial(_set_attributes, path, inode, xattrs, self._owner)
         if inode.is_directory:
             self._last_actions.append((path, set_attributes))
             return await self._queue(path, partial(os.mkdir, path, 0o700)) if visit.parent is not None else None

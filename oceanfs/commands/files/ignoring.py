@@ -12,7 +12,6 @@ from oceanfs.api.settings import (
     VolumeSettings,
 )
 from oceanfs.commands.handlers import Context, handles
-from oceanfs.device import Device
 from oceanfs.errors import OceanError
 from oceanfs.statedir.ignore_file import check_pattern
 from oceanfs.volume.ignore import is_in_force, trimmed
@@ -25,8 +24,10 @@ from oceanfs.volume.working import WorkingCopy
 
 @handles(GetVolumeSettings)
 async def volume_settings(context: Context, request: GetVolumeSettings) -> VolumeSettings:
-    workspace = context.device.require_workspace()
-    return await workspace.fetcher.retrying(_settings, context.device)
+    read = context.device.require_workspace().settings.read
+    return await context.device.fetcher.retrying(
+        lambda: VolumeSettings(read(Setting.IGNORE), bool(read(Setting.GITIGNORE)), read(Setting.NO_TEXT_MERGE))
+    )
 
 
 @handles(ChangeVolumePatterns)
@@ -48,15 +49,8 @@ async def change_volume_patterns(context: Context, request: ChangeVolumePatterns
 
 @handles(CheckIgnored)
 async def check_ignored(context: Context, request: CheckIgnored) -> IgnoreStatus:
-    workspace = context.device.require_workspace()
-    return await workspace.fetcher.retrying(
-        _ignore_status, workspace.working, encode_path(request.path), request.is_directory
-    )
-
-
-def _settings(device: Device) -> VolumeSettings:
-    read = device.require_workspace().settings.read
-    return VolumeSettings(read(Setting.IGNORE), bool(read(Setting.GITIGNORE)), read(Setting.NO_TEXT_MERGE))
+    workspace, path = context.device.require_workspace(), encode_path(request.path)
+    return await workspace.fetcher.retrying(_ignore_status, workspace.working, path, request.is_directory)
 
 
 def _ignore_status(working: WorkingCopy, path: bytes, is_directory: bool) -> IgnoreStatus:

@@ -1,13 +1,12 @@
 """`restore`: makes a path what it once was. Content is shared with the past, so no data moves."""
 
-import os
 import time
 
 from oceanfs.api.files import Restore
 from oceanfs.api.mount_table import encode_path
 from oceanfs.commands.handlers import Context, handles
 from oceanfs.errors import OceanError
-from oceanfs.transfer.subtree import SubtreeWalk, VisitedInode
+from oceanfs.transfer.subtree import SubtreeWalk, VisitedInode, quoted
 from oceanfs.volume.inode import ROOT, Ino, Link
 from oceanfs.volume.records import Records
 from oceanfs.workspace.command_edit import CommandEdit
@@ -16,27 +15,22 @@ from oceanfs.workspace.workspace import Workspace
 
 @handles(Restore)
 async def restore(context: Context, request: Restore) -> bool:
+    workspace, path, fetcher = context.device.require_workspace(), encode_path(request.path), context.device.fetcher
     with context.device.collector.paused():
-        return await _restore(context.device.require_workspace(), encode_path(request.path), request.when)
-
-
-async def _restore(workspace: Workspace, path: bytes, when: str) -> bool:
-    """Returns whether that changed anything."""
-    fetcher = workspace.fetcher
-    past, top = await fetcher.retrying(workspace.locate_in_past, path, when)
-    edit = await fetcher.retrying(CommandEdit, workspace)
-    present = Records(edit.records.draft.base)
-    restorer = _Restorer(edit.records, past, workspace)
-    await edit.do(restorer.make_parents, path)
-    occupant = await fetcher.retrying(present.find, path)
-    if occupant is not None:
-        async for page in SubtreeWalk(present, occupant, fetcher):
-            await edit.do(restorer.detach, page)
-    async for page in SubtreeWalk(past, top, fetcher):
-        await edit.do(restorer.attach, page)
-    for ino in restorer.detached:
-        await edit.do(restorer.erase_if_unnamed, ino)
-    return await edit.publish()
+        past, top = await fetcher.retrying(workspace.locate_in_past, path, request.when)
+        edit = await fetcher.retrying(CommandEdit, workspace)
+        present = Records(edit.records.draft.base)
+        restorer = _Restorer(edit.records, past, workspace)
+        await edit.do(restorer.make_parents, path)
+        occupant = await fetcher.retrying(present.find, path)
+        if occupant is not None:
+            async for page in SubtreeWalk(present, occupant, fetcher):
+                await edit.do(restorer.detach, page)
+        async for page in SubtreeWalk(past, top, fetcher):
+            await edit.do(restorer.attach, page)
+        for ino in restorer.detached:
+            await edit.do(restorer.erase_if_unnamed, ino)
+        return await edit.publish()
 
 
 class _Restorer:
@@ -63,8 +57,8 @@ class _Restorer:
                 records.copy_inode(child, self._past, model)
                 records.link(child, Link(parent, step), self._now_ns)
             if not records[child].is_directory:
-                blocker = "/" + os.fsdecode(b"/".join(above[:depth]))
-                raise OceanError(f"{blocker!r} is no longer a directory; move it away and restore again.")
+                blocker = quoted(b"/".join(above[:depth]))
+                raise OceanError(f"{blocker} is no longer a directory; move it away and restore again.")
             parent = child
         self._top = Link(parent, name)
 

@@ -46,16 +46,14 @@ class _TrailChanges:
     devices: set[str] = field(default_factory=set)
 
 
-class _Trails(Cache[tuple[bytes, Ino | None, int], FollowedPath]):
+def _trails() -> Cache[tuple[bytes, Ino | None, int], FollowedPath]:
     """The trail wherever a later page may begin: by the path, the file that has it now, and the version."""
-
-    def __init__(self) -> None:
-        super().__init__(REMEMBERED_TRAILS)
+    return Cache(REMEMBERED_TRAILS)
 
 
 @handles(ReadLog)
 async def read_log(context: Context, request: ReadLog) -> LogPage:
-    device, trails = context.device, context.instance(_Trails)
+    device, trails = context.device, context.instance(_trails)
     wanted, present = encode_path(request.path), device.require_workspace().working.layers.shared
     file = await device.fetcher.retrying(_lineage_at, present, wanted)
     entries, deadline_s = [], trio.current_time() + PAGE_S

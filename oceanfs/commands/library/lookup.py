@@ -43,8 +43,7 @@ class Lookup:
         self.met_gap = False
 
     def tree(self, version: Signed[VersionRecord]) -> Tree:
-        node_store = self.workspace.node_store
-        return Tree.opened(node_store, version.body.root)
+        return Tree.opened(self.workspace.node_store, version.body.root)
 
     async def get(self, operation: Callable[P, T], *args: P.args, **kwargs: P.kwargs) -> T:
         with suppress(MissingBlock):

@@ -146,12 +146,10 @@ async def _discard(item: object, data: bytes) -> None:
 
 def facts_of(records: Records, ino: Ino) -> Facts:
     inode = records[ino]
-    kind, content = _KINDS.get(stat.S_IFMT(inode.mode), "other"), inode.content
-    target = (
-        os.fsdecode(read_content(records.node_store, content, 0, content.size_bytes)) if kind == "symlink" else None
-    )
+    kind, content, size_bytes = _KINDS.get(stat.S_IFMT(inode.mode), "other"), inode.content, inode.content.size_bytes
+    target = os.fsdecode(read_content(records.node_store, content, 0, size_bytes)) if kind == "symlink" else None
     tag = None if inode.is_directory else tag_of(inode).hex()
-    return kind, content.size_bytes, stat.S_IMODE(inode.mode), inode.mtime_ns, target, tag
+    return kind, size_bytes, stat.S_IMODE(inode.mode), inode.mtime_ns, target, tag
 
 
 def _page(records: Records, directory: Ino, after: bytes) -> EntryPage | None:

@@ -29,8 +29,7 @@ async def watch(context: Context, request: AwaitEvents, caller: Caller[EventPage
     if reached.id.hex() != request.after.vguid:
         raise _abandoned(request.after.number)
     while True:
-        with trio.move_on_at(deadline_s):
-            await _until_past(device, reached)
+        await device.changed.until_changed(lambda: chain.tip.version.id, reached.id, deadline_s)
         if (newest := chain.tip.version).id == reached.id:
             break
         await lookup.let_mount_follow()
@@ -47,13 +46,10 @@ async def watch(context: Context, request: AwaitEvents, caller: Caller[EventPage
     return version_result(device, reached)
 
 
-async def _until_past(device: Device, version: Signed[VersionRecord]) -> None:
-    await device.changed.until(lambda: device.ledger.chain.tip.version.id != version.id)
-
-
 async def _step(
     device: Device, lookup: Lookup, old: Signed[VersionRecord], path: bytes, caller: Caller[EventPage]
 ) -> tuple[Signed[VersionRecord], bool]:
+    """Sends the changes up to the next kept version. Returns that version, and whether they made an event."""
     chain, retained, number = device.ledger.chain, device.ledger.retained, old.body.number
     new = await lookup.get(chain.version, min(number + 1, chain.tip.number))
     if new.body.previous != old.id:
@@ -62,18 +58,6 @@ async def _step(
         new = await lookup.get(chain.version, next(retained.numbers(number + 1, chain.tip.number + 1)))
     elif new.body.root.name != old.body.root.name:
         raise Expired(f"Version {number} is no longer kept; read what is there now, and watch anew.")
-    return new, await _send(device, lookup, old, new, path, caller)
-
-
-async def _send(
-    device: Device,
-    lookup: Lookup,
-    old: Signed[VersionRecord],
-    new: Signed[VersionRecord],
-    path: bytes,
-    caller: Caller[EventPage],
-) -> bool:
-    """Sends the changes between two versions, and returns whether they made an event."""
     before, after, first, is_event = lookup.tree(old), lookup.tree(new), 1, not path
     while changes := await lookup.get(step_of_changes, before, after, first):
         described = await lookup.get(Describer(before, after).describe, changes)
@@ -89,7 +73,7 @@ async def _send(
         name = device.ledger.roster.name_of(author)
         await caller.emit(EventPage((), version_result(device, new), name))
     await trio.lowlevel.checkpoint()
-    return is_event
+    return new, is_event
 
 
 def _abandoned(number: int) -> NoSuchVersion:

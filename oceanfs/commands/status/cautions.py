@@ -63,12 +63,12 @@ def cautions_for(
 
 
 def _of_releases(device: Device) -> Iterator[Caution]:
-    mismatches, peers = device.connection_handler.mismatches, device.peers
+    is_older, peers = device.connection_handler.has_older_release, device.peers
     absent = [member for member in device.ledger.roster.members if member.id not in peers.routes]
-    if older := ", ".join(sorted(member.name for member in absent if member.id in mismatches.older)):
+    if older := ", ".join(sorted(member.name for member in absent if is_older.get(member.id))):
         message = f"This device cannot sync with the older OceanFS on {older}. Work done there is kept meanwhile."
         yield Caution("upgrade_others", message, f"Upgrade OceanFS on {older}.")
-    if newer := ", ".join(sorted(member.name for member in absent if member.id in mismatches.newer)):
+    if newer := ", ".join(sorted(member.name for member in absent if is_older.get(member.id) is False)):
         message = f"This device cannot sync with the newer OceanFS on {newer}. Work done here is kept meanwhile."
         yield Caution("upgrade_needed", message, "Upgrade OceanFS on this device.")
 
@@ -100,19 +100,16 @@ def _of_history(device: Device) -> Iterator[Caution]:
             "This device holds work from before the volume was recovered, which it does not show.",
             "That is merged in once it connects to a writer that is not lazy.",
         )
-    if (
-        workspace is not None
-        and not workspace.may_write
-        and (time_ns := workspace.timeline.last_refused_ns()) is not None
-    ):
+    if workspace is None:
+        return
+    if not workspace.may_write and (time_ns := workspace.timeline.last_refused_ns()) is not None:
         when = f"@{datetime(1970, 1, 1) + timedelta(microseconds=time_ns // 1000 + 1):%Y-%m-%dT%H:%M:%S.%f}Z"
         message = "This device's last changes never committed, since it had stopped being a writer."
         yield Caution("refused_work", message, f"Copy them out of `.snapshots/{when}`.")
-    if workspace is not None and workspace.keyring.is_behind:
+    if workspace.keyring.is_behind:
         message = "The volume's key has changed, and this device cannot read the new one."
         yield Caution("locked_out", message, "Have an admin revoke it, and join anew.")
-    if workspace is not None:
-        yield from _of_merges(workspace, roster)
+    yield from _of_merges(workspace, roster)
 
 
 def _of_merges(workspace: Workspace, roster: Roster) -> Iterator[Caution]:

@@ -41,7 +41,8 @@ def status_of(device: Device, daemon_mount: DaemonMount, more_cautions: Iterable
     workspace, mount = device.workspace, daemon_mount.request
     tip, pending, traffic = device.ledger.tip, device.ledger.pending, device.connection_handler.endpoint.traffic
     holders, orphans = device.holders.known(), device.ledger.orphans
-    node, as_of_ns, hosting = device.tree.node, device.heartbeats.as_of_ns, device.hold_host
+    own_updates = sum(update.body.writer == device.id for update in pending)
+    node, as_of_ns, host = device.tree.node, device.heartbeats.as_of_ns, device.hold_host
     members = tuple(_member(device, member, holders) for member in device.ledger.holdings.roster.members)
     proofs = tuple(_proof(device, proof) for proof in device.elections.accusations.against_members())
     unpublished, conflicts = workspace is not None and workspace.working.has_unpublished, []
@@ -64,9 +65,7 @@ def status_of(device: Device, daemon_mount: DaemonMount, more_cautions: Iterable
         bytes_received=traffic.received_bytes,
         members=members,
         role=device.member.role.value,
-        own_pending=sum(update.body.writer == device.id for update in pending)
-        + unpublished
-        + orphans.count_by(device.id),
+        own_pending=own_updates + unpublished + orphans.count_by(device.id),
         copies=sum(member.holds is not None and member.holds >= tip.number for member in members),
         offline=device.port.network.offline,
         listening=None if device.port.listening is None else str(device.port.listening),
@@ -83,9 +82,7 @@ def status_of(device: Device, daemon_mount: DaemonMount, more_cautions: Iterable
         children=tuple(_child(device, child, lease) for child, lease in node.children.items()),
         stale_s=None if as_of_ns is None else max(device.heartbeats.now_ns() - as_of_ns, 0) / 1e9,
         missing_versions=sum(gap.high - gap.low - 1 for gap in device.ledger.chain.gaps),
-        holding=()
-        if hosting is None
-        else tuple(_hold(device, each, hosting.sizes_bytes.get(each.top)) for each in hosting.holds),
+        holding=tuple(_hold(device, one, host.sizes_bytes.get(one.top)) for one in host.holds) if host else (),
         held_by=tuple(_hold(device, each, None) for each in device.holds.granted()),
         strict=mount is not None and mount.strict,
         byzantine=tip.roster.byzantine,
@@ -95,9 +92,7 @@ def status_of(device: Device, daemon_mount: DaemonMount, more_cautions: Iterable
         halted=device.ledger.is_halted,
         proofs=proofs,
         unfinished=() if workspace is None else _unfinished(workspace.working),
-        last_update=None
-        if workspace is None or workspace.publisher.last_update is None
-        else workspace.publisher.last_update.hex(),
+        last_update=last_update.hex() if workspace and (last_update := workspace.publisher.last_update) else None,
     )
 
 

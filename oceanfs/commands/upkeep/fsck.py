@@ -15,6 +15,7 @@ from oceanfs.btree.nodes import NodeStore
 from oceanfs.commands.handlers import Context, handles
 from oceanfs.device import Device
 from oceanfs.runtime.gauge import ProgressGauge
+from oceanfs.runtime.remaining_work import yield_at_times
 from oceanfs.transfer.fetcher import Unavailable
 from oceanfs.volume.check import find_faults
 from oceanfs.volume.inode import ROOT, Ino
@@ -82,10 +83,8 @@ async def fsck(device: Device, *, repair: bool, gauge: ProgressGauge | None = No
 
 
 async def _examine(device: Device, gauge: ProgressGauge) -> FsckFindings:
-    workspace, findings = (
-        device.workspace,
-        FsckFindings(finder := DamageFinder(device.store, sparse=device.replicator.is_lazy)),
-    )
+    workspace, finder = device.workspace, DamageFinder(device.store, sparse=device.replicator.is_lazy)
+    findings = FsckFindings(finder)
     layers = None if workspace is None else _present(workspace)
     tip, roots = device.ledger.tip, device.ledger.pending.roots()
     roots += [] if layers is None else [name_in(ref) for ref in layers.refs()]
@@ -103,8 +102,7 @@ async def _examine(device: Device, gauge: ProgressGauge) -> FsckFindings:
         elif device.ledger.retained.is_kept(number) and not await finder.is_sound(version.body.root.name):
             findings.versions.append(number)
         previous = None if version is None else version.id
-        if number % STEP == 0:
-            await trio.lowlevel.checkpoint()
+        await yield_at_times(number, STEP)
     gauge.begin("Checking the files' records")
     verdicts = [await finder.is_sound(root) for root in roots]
     if layers is not None:
@@ -151,5 +149,4 @@ async def _name_losses(layers: Layers, finder: DamageFinder, findings: FsckFindi
             is_sound = False
         if not is_sound:
             findings.paths.append(path.lstrip(b"/"))
-        if (steps := steps + 1) % STEP == 0:
-            await trio.lowlevel.checkpoint()
+        await yield_at_times(steps := steps + 1, STEP)

@@ -3,21 +3,22 @@
 from collections.abc import Callable, Iterable
 from functools import partial
 
-import trio
-
 from oceanfs.api.mount_table import encode_path
 from oceanfs.api.progress import FollowProgress, LongTask, TaskProgress
+from oceanfs.archiver.writer import kept_versions
 from oceanfs.blocks.names import Bguid, Ref, name_in
 from oceanfs.btree.tree import Tree
 from oceanfs.commands.caller import Caller
 from oceanfs.commands.handlers import Context, handles
 from oceanfs.commands.upkeep.fsck import FsckProgress
 from oceanfs.device import Device
+from oceanfs.history.version import VersionRecord
+from oceanfs.keys.signed import Signed
 from oceanfs.runtime.gauge import IDLE, Stage, report_progress
-from oceanfs.runtime.remaining_work import MAX_ITEMS, RemainingWork, TooManyItems
+from oceanfs.runtime.remaining_work import MAX_ITEMS, RemainingWork, TooManyItems, yield_at_times
 from oceanfs.transfer.subtree import SubtreeWalk
 from oceanfs.volume.extents import extents_in
-from oceanfs.volume.inode import MAX_FILE_BYTES, Content, ContentForm, Inode
+from oceanfs.volume.inode import MAX_FILE_BYTES, Content, ContentForm, Ino, Inode
 from oceanfs.volume.keys import PREFIX_BYTES, KeyKind
 from oceanfs.volume.records import Records
 from oceanfs.workspace.workspace import Workspace
@@ -78,21 +79,13 @@ class CatchUpStages:
 
     async def _files_left(self) -> RemainingWork:
         workspace = self._device.require_workspace()
-        absent, records, retrying = (
-            _AbsentBlocks(workspace),
-            Records(workspace.working.base),
-            workspace.fetcher.retrying,
-        )
-        if self._path is None and not self._device.replicator.is_lazy:
-            await absent.add_trees(
-                [self._device.ledger.tip.version.body.root.open(workspace.node_store.keyed_store.secret)]
-            )
-            return await absent.remainder()
-        tops = (
-            await retrying(workspace.pins.tops, records)
-            if self._path is None
-            else {await retrying(records.find, self._path)}
-        )
+        absent, records = _AbsentBlocks(workspace), Records(workspace.working.base)
+        if self._path is not None:
+            tops: Iterable[Ino | None] = [await workspace.fetcher.retrying(records.find, self._path)]
+        elif self._device.replicator.is_lazy:
+            tops = await workspace.fetcher.retrying(workspace.pins.tops, records)
+        else:
+            return await absent.in_versions([self._device.ledger.tip.version])
         for top in filter(None, tops):
             async for page in SubtreeWalk(records, top, workspace.fetcher):
                 for visit in page:
@@ -100,18 +93,11 @@ class CatchUpStages:
         return await absent.remainder()
 
     async def _history_left(self) -> RemainingWork:
-        workspace, ledger, first = (
-            self._device.require_workspace(),
-            self._device.ledger,
-            self._device.replicator.whole_versions,
-        )
+        ledger, first = self._device.ledger, self._device.replicator.whole_versions
         if ledger.tip.number - first > MAX_SURVEYED_VERSIONS:
             raise TooManyItems
-        versions = filter(None, map(ledger.chain.find, ledger.retained.numbers(first, ledger.tip.number + 1)))
-        await (absent := _AbsentBlocks(workspace)).add_trees(
-            [each.body.root.open(workspace.node_store.keyed_store.secret) for each in versions]
-        )
-        return await absent.remainder()
+        versions = kept_versions(ledger, first, ledger.tip.number + 1)
+        return await _AbsentBlocks(self._device.require_workspace()).in_versions(versions)
 
 
 class _AbsentBlocks:
@@ -121,17 +107,15 @@ class _AbsentBlocks:
     """
 
     def __init__(self, workspace: Workspace) -> None:
-        self._node_store, self._fetcher, self._store = (
-            workspace.node_store,
-            workspace.fetcher,
-            workspace.node_store.store,
-        )
+        self._node_store, self._fetcher = workspace.node_store, workspace.fetcher
+        self._store = workspace.node_store.store
         self._sizes: dict[Bguid, int] = {}
         self._extent_roots: list[Ref] = []
         self._seen: set[Ref] = set()
 
-    async def add_trees(self, roots: Iterable[Ref]) -> None:
-        await self._visit_leaves(roots, self._add_inodes)
+    async def in_versions(self, versions: Iterable[Signed[VersionRecord]]) -> RemainingWork:
+        await self._visit_leaves([each.body.root.open(self._node_store.secret) for each in versions], self._add_inodes)
+        return await self.remainder()
 
     def add_content(self, content: Content) -> None:
         if content.form == ContentForm.EXTENTS:
@@ -169,5 +153,4 @@ class _AbsentBlocks:
                     level.update(node.refs)
                 else:
                     take(Tree(self._node_store, ref))
-                if place % STEP_NODES == 0:
-                    await trio.lowlevel.checkpoint()
+                await yield_at_times(place, STEP_NODES)

@@ -35,7 +35,7 @@ class PathEditor:
     """Edits a directory of our side by path. Inodes keep their numbers if free. A path that is blocked is skipped."""
 
     def __init__(self, sides: Sides, top: Ino) -> None:
-        self._sides, self._ours, self._placement = sides, sides.ours, sides.placement
+        self._ours, self._placement = sides.ours, sides.placement
         self.top, self.files = top, Directory(sides.ours, top)
 
     @classmethod

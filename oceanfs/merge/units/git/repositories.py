@@ -84,10 +84,8 @@ class Repositories(UnitMerge):
     def _keep_committed(self, top: Ino, paths: set[bytes], now_ns: int) -> Iterator[None]:
         """Keeps the files that the update deletes from a working tree, if our commit has them and the writer's not."""
         sides, (seen, made) = self._sides, seen_and_made(self._sides, top)
-        files, gone = (
-            Directory(sides.earlier, sides.earlier.resolve(top)),
-            {each for each in paths if not made.ino(each)},
-        )
+        files = Directory(sides.earlier, sides.earlier.resolve(top))
+        gone = {each for each in paths if not made.ino(each)}
         if (made.top and not gone) or any(each.files == files for each in self._work_trees):
             return
         (was, _), (mine, prefix), (other, _) = map(checkout_at, (seen, files, made))

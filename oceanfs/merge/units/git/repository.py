@@ -149,13 +149,11 @@ class RepositoryMerge:
 
     def _config_copy(self) -> Ino | None:
         """Returns the conflict copy that holds the writer's configuration as it was, if the writer has not seen it."""
-        was, mine = self._plan.was.files, self._plan.mine.files
+        was, mine, device = self._plan.was.files, self._plan.mine.files, self._sides.origin.device
         for name in mine.names():
             ino = mine.ino(name)
             if ino and (conflict := mine.records.conflict(ino)) and was.ino(name) is None:
-                is_theirs = conflict.device == self._sides.origin.device and mine.content(name) == was.content(
-                    conflict.name
-                )
+                is_theirs = conflict.device == device and mine.content(name) == was.content(conflict.name)
                 if is_theirs and (conflict.name, conflict.copy_name) == (layout.CONFIG, name):
                     return ino
         return None
