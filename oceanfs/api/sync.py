@@ -8,3 +8,7 @@ class Sync(Request[int]):
 
     path: str | None = None
     timeout_s: float | None = None
+
+
+class ListUnfinished(Request[tuple[str, ...]]):
+    """Lists up to ten paths whose last changes other devices do not show, since a program here is still making them."""

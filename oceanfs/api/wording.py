@@ -55,5 +55,5 @@ def counted(count: int, noun: str, plural: str | None = None) -> str:
     return f"{count:,} {noun if count == 1 else plural or noun + 's'}"
 
 
-def still_written(report: Status) -> str:
-    return f"Still being written here, and not shown elsewhere until closed or synced: {', '.join(report.unfinished)}."
+def still_written(paths: tuple[str, ...]) -> str:
+    return f"Still being written here, and not shown elsewhere until closed or synced: {', '.join(paths)}."

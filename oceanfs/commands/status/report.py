@@ -9,6 +9,7 @@ from itertools import islice
 import trio
 
 from oceanfs.api.status import Caution, ChildStatus, GetStatus, HoldStatus, MemberStatus, ProofOfLying, Status
+from oceanfs.api.sync import ListUnfinished
 from oceanfs.blocks.names import MissingBlock
 from oceanfs.commands.daemon_mount import DaemonMount
 from oceanfs.commands.handlers import Context, handles
@@ -24,9 +25,9 @@ from oceanfs.keys.identity import DeviceId
 from oceanfs.merge.conflicts import open_conflicts
 from oceanfs.overlay.holds import HoldRecord
 from oceanfs.volume.inode import ROOT, Ino
-from oceanfs.volume.working import WorkingCopy
 from oceanfs.voting.statement import Act
 from oceanfs.voting.statement_log import Equivocation
+from oceanfs.workspace.workspace import Workspace
 
 MAX_UNFINISHED_SHOWN = 10
 
@@ -34,6 +35,11 @@ MAX_UNFINISHED_SHOWN = 10
 @handles(GetStatus)
 async def get_status(context: Context, request: GetStatus) -> Status:
     return status_of(context.device, context.mount, context.metrics.cautions)
+
+
+@handles(ListUnfinished)
+async def list_unfinished(context: Context, request: ListUnfinished) -> tuple[str, ...]:
+    return _unfinished(context.device.workspace)
 
 
 def status_of(device: Device, daemon_mount: DaemonMount, more_cautions: Iterable[Caution] = ()) -> Status:
@@ -91,15 +97,17 @@ def status_of(device: Device, daemon_mount: DaemonMount, more_cautions: Iterable
         member=device.departures.own_notice is None,
         halted=device.ledger.is_halted,
         proofs=proofs,
-        unfinished=() if workspace is None else _unfinished(workspace.working),
+        unfinished=_unfinished(workspace),
         last_update=last_update.hex() if workspace and (last_update := workspace.publisher.last_update) else None,
     )
 
 
-def _unfinished(working: WorkingCopy) -> tuple[str, ...]:
-    records = working.layers.shared
+def _unfinished(workspace: Workspace | None) -> tuple[str, ...]:
+    if workspace is None:
+        return ()
+    records, withheld = workspace.working.layers.shared, workspace.working.withheld
     with suppress(MissingBlock):
-        files = (ino for ino in sorted(working.withheld) if (inode := records.inode(ino)) and inode.is_file)
+        files = (ino for ino in sorted(withheld) if (inode := records.inode(ino)) and inode.is_file)
         return tuple(sorted(os.fsdecode(records.path_of(ino)) for ino in islice(files, MAX_UNFINISHED_SHOWN)))
     return ()
 

@@ -35,7 +35,7 @@ def _findings(report: Status) -> list[str]:
     else:
         lines = [f"Everything {'else ' if report.unfinished else ''}written here is committed."]
     if report.unfinished:
-        lines.insert(0, still_written(report))
+        lines.insert(0, still_written(report.unfinished))
     if others := report.pending - report.own_pending:
         lines.append(f"{counted(others, 'update')} from other devices, not committed yet.")
     devices = counted(len(report.members), "device")

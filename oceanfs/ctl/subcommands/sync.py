@@ -5,7 +5,7 @@ import click
 
 from oceanfs.api.call import ControlClient
 from oceanfs.api.status import GetStatus
-from oceanfs.api.sync import Sync
+from oceanfs.api.sync import ListUnfinished, Sync
 from oceanfs.api.wording import still_written
 from oceanfs.ctl.options import examples, path_argument, timeout_option
 from oceanfs.ctl.output import remark
@@ -38,8 +38,8 @@ def wait_until_in_step(client: ControlClient, path: str | None, timeout_s: float
         version = client.call(Sync(path, timeout_s))
         explanation.cancel()
     remark(f"In step at version {version}.")
-    if (report := client.call(GetStatus())).unfinished:
-        remark(still_written(report))
+    if unfinished := client.call(ListUnfinished()):
+        remark(still_written(unfinished))
 
 
 def _explain_wait(client: ControlClient, display: ProgressDisplay) -> None:
