@@ -59,6 +59,15 @@ class Repairer:
         version = -1 if self.head is None else self.head.body.version
         return any((version_in(name) or 0) > version for _, name in self.foreign_heads())
 
+    async def spare_targets(self) -> int:
+        """Returns how many more targets may be lost. It is negative if those that answer are already too few."""
+        group, head = self.group, self.head and self.head.body
+        spare = sum(site.holds(head.name) for site in group.all) - 1 if head else -1
+        for count, pack in enumerate(head.packs if head else (), 1):
+            await yield_at_times(count)
+            spare = min(spare, group.spare(pack))
+        return spare
+
     async def survey(self, site: ArchiveSite) -> None:
         """Lists a site, and reads back whatever someone else has written to."""
         await site.survey()

@@ -62,11 +62,9 @@ async def _report(device: Device, *, leaves_work_out: bool) -> ArchiveStatus:
     archiver, repairer = device.archiver, device.archiver.repairer
     group, head, plan = repairer.group, repairer.head and repairer.head.body, archiver.inventory.plan
     packs: tuple[Pack, ...] = head.packs if head else ()
-    spare = sum(site.holds(head.name) for site in group.all) - 1 if head else -1
-    held = Counter[ArchiveSite]()
+    spare, held = await repairer.spare_targets(), Counter[ArchiveSite]()
     for count, pack in enumerate(packs, 1):
         await yield_at_times(count)
-        spare = min(spare, group.spare(pack))
         held.update(group.placed(pack).keys())
     return ArchiveStatus(
         need=None if plan is None else plan.need,

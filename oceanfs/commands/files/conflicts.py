@@ -50,11 +50,9 @@ def _merged_files(records: Records, names: list[str]) -> Iterator[MergedFile]:
             base, ours = (side_of(records, merge, side) for side in (MergeSide.BASE, MergeSide.OURS))
             editors = [] if ours is None else editors_since(base, ours, EditKind.CHANGED, names)
             others = tuple(name for name in editors if name != merge.device) or tuple(editors)
-            path = os.fsdecode(records.path_of(ino))
+            path, how = os.fsdecode(records.path_of(ino)), method_shown(records, merge)
             whens = (None if ours is None else merge.when(side) for side in MergeSide)
-            yield MergedFile(
-                path, method_shown(records, merge), local_time(merge.time_ns), merge.device, others, *whens
-            )
+            yield MergedFile(path, how, local_time(merge.time_ns), merge.device, others, *whens)
 
 
 @handles(ResolveConflicts)

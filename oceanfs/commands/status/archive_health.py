@@ -3,7 +3,6 @@
 from oceanfs.api.page import ArchiveHealth
 from oceanfs.archive.objects import version_in
 from oceanfs.archiver.archiver import Archiver
-from oceanfs.runtime.remaining_work import yield_at_times
 
 
 class ArchiveHealthCache:
@@ -20,11 +19,8 @@ class ArchiveHealthCache:
             return None
         group, head = repairer.group, repairer.head and repairer.head.body
         if (situation := (repairer.situation, head and head.id)) != self._counted:
-            spare, size_bytes = sum(site.holds(head.name) for site in group.all) - 1 if head else -1, 0
-            for count, pack in enumerate(head.packs if head else (), 1):
-                await yield_at_times(count)
-                spare, size_bytes = min(spare, group.spare(pack)), size_bytes + pack.size_bytes
-            self._counted, self._spare, self._bytes = situation, spare, size_bytes
+            self._spare = await repairer.spare_targets()
+            self._counted, self._bytes = situation, sum(pack.size_bytes for pack in head.packs) if head else 0
         return ArchiveHealth(
             need=plan.need,
             targets=len(group.sites),
