@@ -170,10 +170,7 @@ class Device:
             self._expired_base = ExpiredBaseRecovery(
                 identity, store, ledger, peers, elections, workspace, pause_reclaimer
             )
-            if workspace.may_write:
-                self.proposer = Proposer(
-                    identity, ledger, peers, elections, admissions, eligibility, motions, workspace
-                )
+            self.proposer = Proposer(identity, ledger, peers, elections, admissions, eligibility, motions, workspace)
             if not member.lazy:
                 self.adopter = OrphanAdopter(identity, ledger, peers, workspace, pause_reclaimer)
             if runner:
@@ -229,7 +226,6 @@ class Device:
         self.changed = ledger.changed | peers.changed | elections.changed | heartbeats.changed | replicator.changed
         """For commands, whose conditions read many parts."""
         self.changed |= workspace.changed if workspace else Signals()
-        self._rights_at_start = self._rights()
 
     def _protocols_for(self, peer: Peer) -> list[PeerProtocol]:
         """Returns one peer's protocols in the order in which they send, so that it can use each message as it comes."""
@@ -286,13 +282,9 @@ class Device:
         is_stopped = self.ledger.is_halted or self.departures.own_notice is not None
         return not is_stopped and roster.is_quorum(self.peers.reachable() & voting)
 
-    def _rights(self) -> tuple[bool, bool]:
-        role = self.member.role
-        return role.holds_key, role.may_write and self.departures.own_notice is None
-
     async def until_outdated(self) -> None:
-        """Returns when this device's role has changed so that its parts must be made anew."""
-        await self.ledger.changed.until(lambda: self._rights() != self._rights_at_start)
+        """Returns when this device has gained or lost the volume's key, so that its parts must be made anew."""
+        await self.ledger.changed.until(lambda: self.member.role.holds_key != (self.workspace is not None))
 
     def require_member(self) -> None:
         if self.departures.own_notice is not None:

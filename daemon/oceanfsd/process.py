@@ -14,11 +14,10 @@ from oceanfs.commands.daemon_mount import DaemonMount
 from oceanfs.commands.handlers import Context
 from oceanfs.commands.settings import apply_settings
 from oceanfs.device import Device
-from oceanfs.errors import OceanError, as_sentence
+from oceanfs.errors import OceanError
 from oceanfs.runtime.tasks import first_of
 from oceanfs.statedir.directory import StateDirectory
 from oceanfs.statedir.key_file import load_identity
-from oceanfs.statedir.launch import clear_dead_mounts
 from oceanfs.statedir.settings import SettingsFile
 from oceanfs.workspace.user_commands import CommandRunner
 from oceanfsd.allocation import tune_allocation
@@ -51,7 +50,7 @@ class _Daemon:
         self, state: StateDirectory, store: Store, first: Mount | None, on_ready: Callable[[], object]
     ) -> None:
         self._state, self._store, self._on_ready = state, store, on_ready
-        self._mount, self._ends_with_mount = first, first is not None
+        self._first = first
         self.control, self.device = ControlServer(state.path), self._open_device()
 
     def _open_device(self) -> Device:
@@ -74,7 +73,7 @@ class _Daemon:
 
                 refusal = await self._run_device(open_to_calls)
                 while refusal is None and not self.control.stop_asked.is_set():
-                    log.info("this device's role has changed, so it starts anew")
+                    log.info("this device has gained or lost the volume's key, so it starts anew")
                     self.device.save()
                     self.device = self._open_device()
                     refusal = await self._run_device(None)
@@ -82,7 +81,7 @@ class _Daemon:
         return refusal
 
     async def _run_device(self, open_to_calls: Callable[[], Awaitable[None]] | None) -> OceanError | OSError | None:
-        """Runs the device until the daemon is to stop, or the device's role changes."""
+        """Runs the device until the daemon is to stop, or the device gains or loses the volume's key."""
         state, device, control = self._state, self.device, self.control
         async with trio.open_nursery() as nursery:
             daemon_mount = DaemonMount(state, device, nursery)
@@ -90,7 +89,8 @@ class _Daemon:
             try:
                 await apply_settings(context, SettingsFile(state.settings_file).read())
                 nursery.start_soon(device.run)
-                await self._mount_if_wanted(daemon_mount, is_first=open_to_calls is not None)
+                if open_to_calls is not None and self._first is not None:
+                    await daemon_mount.mount(self._first)
                 control.offer(context)
                 if open_to_calls is not None:
                     await open_to_calls()
@@ -102,25 +102,13 @@ class _Daemon:
             await first_of(control.stop_asked.wait, device.until_outdated, partial(self._stop_with_mount, daemon_mount))
             if not control.stop_asked.is_set():
                 await control.withdraw()
-            self._mount = daemon_mount.request
-            await (daemon_mount.unmount(force=True) if control.stop_asked.is_set() else daemon_mount.abandon())
+            await daemon_mount.unmount(force=True)
             await device.hand_over()
             nursery.cancel_scope.cancel()
         return None
 
     async def _stop_with_mount(self, daemon_mount: DaemonMount) -> None:
-        if not self._ends_with_mount:
+        if self._first is None:
             await trio.sleep_forever()
         await daemon_mount.was_unmounted.wait()
         self.control.stop_asked.set()
-
-    async def _mount_if_wanted(self, daemon_mount: DaemonMount, *, is_first: bool) -> None:
-        try:
-            if self._mount is not None:
-                await daemon_mount.mount(self._mount, is_again=not is_first)
-
-        except (OceanError, OSError) as refusal:
-            if is_first:
-                raise
-            log.warning("not mounted again: %s", as_sentence(refusal))
-            clear_dead_mounts(self._state)

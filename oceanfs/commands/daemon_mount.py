@@ -30,7 +30,6 @@ class DaemonMount:
     def __init__(self, state: StateDirectory, device: Device, nursery: trio.Nursery) -> None:
         self._state, self._device, self._nursery = state, device, nursery
         self._session: MountSession | None = None
-        self._request: Mount | None = None
         self._covers_files = False
         self._changing = trio.Lock()
         self.was_unmounted = trio.Event()
@@ -42,8 +41,8 @@ class DaemonMount:
         return None if self._session is None or self._session.ended.is_set() else self._session.options.mountpoint
 
     @property
-    def request(self) -> Mount | None:
-        return None if self.mountpoint is None else self._request
+    def is_strict(self) -> bool:
+        return self._session is not None and self.mountpoint is not None and self._session.options.strict
 
     @property
     def cautions(self) -> tuple[Caution, ...]:
@@ -54,8 +53,7 @@ class DaemonMount:
         )
         return (covered,) if self._covers_files and self.mountpoint is not None else ()
 
-    async def mount(self, request: Mount, *, is_again: bool = False) -> None:
-        """With `is_again` it covers files that a program wrote since the last mount, rather than refuse to mount."""
+    async def mount(self, request: Mount) -> None:
         workspace, mountpoint, allow_other = (
             self._device.require_workspace(),
             Path(request.mountpoint),
@@ -64,8 +62,9 @@ class DaemonMount:
         check_fuse(allow_other=allow_other)
         from oceanfs.mount.session import MountOptions, MountSession
 
-        strict = request.strict and self._device.departures.own_notice is None  # no voter would answer
-        options = MountOptions(mountpoint, mount_source(self._state.path), allow_other, request.read_only, strict)
+        options = MountOptions(
+            mountpoint, mount_source(self._state.path), allow_other, request.read_only, request.strict
+        )
         async with self._changing:
             if self._session is not None and self.mountpoint is not None:
                 if self._session.options == options:
@@ -78,13 +77,13 @@ class DaemonMount:
             with suppress(Unavailable):  # just after a join; a peer may yet come, so mount regardless
                 await workspace.fetcher.retrying(workspace.working.stat, ROOT)
             mounted = [each.mountpoint for each in mounts()]
-            prepare_mountpoint(mountpoint, self._state.path, mounted, allow_other=allow_other, may_cover=is_again)
+            prepare_mountpoint(mountpoint, self._state.path, mounted, allow_other=allow_other)
             os.makedirs(mountpoint, exist_ok=True)
             session = MountSession(workspace, self._device.require_strict_calls(), options)
             with os.scandir(mountpoint) as beneath:
                 session.attach()
                 self._covers_files = next(beneath, None) is not None
-            self._session, self._request = session, request
+            self._session = session
             self._nursery.start_soon(self._serve, session)
         with suppress(OSError):
             self._state.last_mount.write_bytes(os.fsencode(mountpoint))
@@ -109,12 +108,6 @@ class DaemonMount:
         except OceanError:
             self._is_retiring = False
             raise
-
-    async def abandon(self) -> None:
-        """Drops a mount that another is about to replace."""
-        async with self._changing:
-            if self._session is not None and self.mountpoint is not None:
-                await self._session.abandon()
 
     async def _serve(self, session: "MountSession") -> None:
         await session.serve()

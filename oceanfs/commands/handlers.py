@@ -36,7 +36,7 @@ class MetricsServer(Protocol):
 
 @dataclass(frozen=True, slots=True)
 class Context:
-    """What every handler is given. The daemon makes a new one with each `Device`, when the device's role changes."""
+    """What every handler is given. The daemon makes a new one when the device gains or loses the volume's key."""
 
     device: Device
     state: StateDirectory

@@ -35,6 +35,11 @@ class DepartureNotices:
         return self._notice or self.notice_for(self._own_id)
 
     @property
+    def may_write(self) -> bool:
+        """Whether this device is a writer that has not left."""
+        return self._notice is None and self._ledger.roster.may_write(self._own_id)
+
+    @property
     def is_unannounced(self) -> bool:
         """Whether this device ratified the version that removed it, and so may have the only certificate of that."""
         return self._notice is None and self.own_notice is not None and self._own_id in self._ledger.ratifiers()

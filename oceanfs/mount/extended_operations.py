@@ -115,6 +115,7 @@ class ExtendedOperations(Operations):
 
     def _about_to_change(self, fh: int, uid: int) -> Ino:
         """Does what comes before a write, for a request that changes a range. Returns the handle's inode."""
+        self._workspace.require_writable()
         handle = self._files[fh]
         self._drop_privileges(handle.node, uid)
         self._stalled.note_wanted(handle.node)  # The kernel drops the range's pages afterwards.

@@ -70,6 +70,8 @@ class Operations(ReadOperations):
             if isinstance(virtual := self._nodes.virtual[node], PastNode):
                 self._workspace.open_in_past[opened.fh] = virtual.state.root
             return opened
+        if handle.access.writing or flags & os.O_TRUNC:
+            self._workspace.require_writable()
         ino = self._nodes.ino(node)
         self._layers.inode(ino)  # another device may have deleted it
         self.programs.note_open(handle, ino, ctx.pid, may_read=_may_read(flags))
@@ -163,6 +165,7 @@ class Operations(ReadOperations):
     def setattr(
         self, node: int, given: EntryAttributes, fields: SetattrFields, fh: int | None, ctx: RequestContext
     ) -> EntryAttributes:
+        self._workspace.require_writable()
         ino, now_ns = self._nodes.ino(node), time.time_ns()
         wanted = Attributes(
             given.st_mode if fields.update_mode else None,
@@ -247,6 +250,7 @@ class Operations(ReadOperations):
 
     @handler
     def removexattr(self, node: int, name: bytes, ctx: RequestContext) -> None:
+        self._workspace.require_writable()
         if name in ACL_NAMES:
             self._set_acl(self._nodes.ino(node), name, None, ctx)
         else:
@@ -279,10 +283,13 @@ class Operations(ReadOperations):
 
     def _check_is_owner(self, ctx: RequestContext) -> None:
         """Allows only root and the mount's owner. A snapshot is of the whole volume, not of one writable directory."""
+        self._workspace.require_writable()
         if ctx.uid not in (0, self._owner.uid):
             raise FsError(errno.EPERM)
 
     def _link(self, parent: int, name: bytes) -> Link:
+        """Returns a name that is about to be made, moved or removed."""
+        self._workspace.require_writable()
         return Link(self._nodes.ino(parent), name)
 
     def _make(self, parent: int, name: bytes, inode: Inode, umask: int = 0) -> EntryAttributes:

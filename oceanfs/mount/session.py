@@ -61,7 +61,7 @@ class MountSession:
         options = self.options
         flags = {"default_permissions", "noatime", "subtype=oceanfs", f"fsname={options.source}"}
         flags |= {"allow_other"} if options.allow_other else set()
-        flags |= {"ro"} if options.read_only or not self._workspace.may_write else set()
+        flags |= {"ro"} if options.read_only else set()
         try:
             pyfuse3.init(self._operations, str(options.mountpoint), flags)
         except RuntimeError:
@@ -109,12 +109,6 @@ class MountSession:
             await self.ended.wait()
         if not self.ended.is_set():  # it is busy, or lives on in another mount namespace
             await self._cut_off()
-        await self.ended.wait()
-
-    async def abandon(self) -> None:
-        """Leaves a dead mount, so that programs get errors rather than write into the directory beneath."""
-        self._is_detached = True
-        await self._cut_off()
         await self.ended.wait()
 
     async def _tune(self) -> None:

@@ -54,5 +54,4 @@ def present_mount(client: ControlClient) -> KeptMount | None:
     marker = f" - fuse.oceanfs {mount_source(client.state)} ".encode()
     lines = Path("/proc/self/mountinfo").read_bytes().splitlines()
     options = next((line.partition(marker)[2].split(b",") for line in lines if marker in line), [])
-    read_only = b"ro" in options and status.role in ("admin", "writer")  # a reader's mount is so unasked
-    return KeptMount(status.mountpoint, b"allow_other" in options, read_only, status.strict)
+    return KeptMount(status.mountpoint, b"allow_other" in options, b"ro" in options, status.strict)

@@ -52,7 +52,7 @@ class Proposer:
         self._admissions, self._eligibility, self._motions = admissions, eligibility, motions
         self._signals = ledger.changed | peers.changed | elections.changed
         self._stack, self._fetcher = workspace.proposal, workspace.fetcher
-        self._secret = workspace.node_store.secret
+        self._workspace, self._secret = workspace, workspace.node_store.secret
 
     async def run(self) -> None:
         while True:
@@ -84,7 +84,7 @@ class Proposer:
 
     def is_needed(self) -> bool:
         ledger = self._ledger
-        may_propose = ledger.roster.may_write(self._identity.id) and not (ledger.is_halted or ledger.chain.gaps)
+        may_propose = self._workspace.may_write and not (ledger.is_halted or ledger.chain.gaps)
         if self._elections.candidates or not may_propose:
             return False
         has_updates = len(ledger.pending.ready) > len(self._stack.waiting)

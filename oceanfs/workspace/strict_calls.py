@@ -73,7 +73,8 @@ class StrictCalls:
             await self._voter_poll.catch_up()
             await self._show_when(lambda: not any(self._abandoned.values()))
 
-        await self._in_time(wait)
+        if not self._workspace.has_left:
+            await self._in_time(wait)
 
     async def settle(self) -> None:
         """Shows the outcome of each guarded update that was given up on."""
@@ -83,7 +84,7 @@ class StrictCalls:
         """Waits until all written here has committed."""
         await self._workspace.publisher.publish_durably()
         own = [each.id for each in self._ledger.pending if each.body.writer == self._own_id and not each.body.guard]
-        if own:
+        if own and not self._workspace.has_left:
             await self._in_time(partial(self._signals.until, lambda: all(map(self._is_decided, own))))
         if self._workspace.may_write:
             self._require_role()  # Losing the writer's role voids what was pending.

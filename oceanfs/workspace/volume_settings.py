@@ -1,6 +1,6 @@
 """Reads and changes the settings of the whole volume, and carries over those that this device's own file has."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 
 import trio
@@ -20,10 +20,17 @@ class SharedSettings:
     """The settings that every device must agree on, which are records in the volume's own tree."""
 
     def __init__(
-        self, store: Store, ledger: Ledger, fetcher: Fetcher, working: WorkingCopy, publisher: Publisher, device: str
+        self,
+        store: Store,
+        ledger: Ledger,
+        fetcher: Fetcher,
+        working: WorkingCopy,
+        publisher: Publisher,
+        device: str,
+        may_write: Callable[[], bool],
     ) -> None:
         self._store, self._ledger, self._fetcher, self._working = store, ledger, fetcher, working
-        self._publisher, self._device = publisher, device
+        self._publisher, self._device, self._may_write = publisher, device, may_write
         self._changed = Signal()
         self._carried = Table(store, "carried", tuple[str, ...])
         """What this device's settings file had when it was last carried over."""
@@ -41,7 +48,7 @@ class SharedSettings:
     def carry_over(self, own: Mapping[Setting, Sequence[str]]) -> None:
         """Adds to the volume what this device's file has gained, and removes what it has lost. Others' values stay.
 
-        It is done at once if the blocks are here, and otherwise when they come.
+        It is done at once if this device is a writer and has the blocks, and otherwise as soon as that is so.
         """
         self._waiting = own
         with suppress(MissingBlock):
@@ -50,13 +57,15 @@ class SharedSettings:
 
     async def run(self) -> None:
         while True:
-            await self._changed.until(lambda: self._waiting)
+            await (self._changed | self._ledger.changed).until(lambda: self._waiting and self._may_write())
             try:
                 await self._fetcher.retrying(self._carry)
             except Unavailable:
                 await trio.sleep(RETRY_S)
 
     def _carry(self) -> None:
+        if not self._may_write():
+            return
         for setting, texts in self._waiting.items():
             earlier = self._carried.get(setting.encode()) or ()
             if tuple(texts) == earlier:

@@ -1,5 +1,6 @@
 """Makes and connects the parts of a device that need the volume's key."""
 
+import errno
 import os
 import time
 from collections.abc import Mapping, Sequence
@@ -30,7 +31,7 @@ from oceanfs.transfer.fetcher import Fetcher
 from oceanfs.transfer.subtree import NoSuchPath, quoted
 from oceanfs.volume.files import InodeCache
 from oceanfs.volume.ignore import Ignores
-from oceanfs.volume.inode import Ino, InodeNumbers
+from oceanfs.volume.inode import FsError, Ino, InodeNumbers
 from oceanfs.volume.records import Records
 from oceanfs.volume.settings import Setting
 from oceanfs.volume.snapshots import PastState, UnmergedWork, add_snapshot, delete_snapshot, find_snapshot
@@ -71,7 +72,7 @@ class Workspace:
         self.node_store, self.keyring, self.fetcher, self.foreground = node_store, keyring, fetcher, foreground
         changed = self.changed = Signal()
         """Fires when the working copy has something to publish, or changes in any other way than by a write."""
-        self.may_write = ledger.roster.may_write(identity.id) and departures.own_notice is None
+        self._departures = departures
         self.device_name = ledger.roster.name_of(identity.id)
         self._applier = Applier(ledger, node_store, fetcher.lost)
         self._stack = TentativeStack(ledger, self._applier)
@@ -84,20 +85,34 @@ class Workspace:
         prepare = self.pins.prepare if is_lazy else partial(fetch_changed_databases, fetcher, working)
         self.view = View(ledger, peers, fetcher, working, self._stack, self.publisher, changed, prepare)
         self.local_tree = LocalTreeKeeper(fetcher, working, self.view, changed)
-        self.settings = SharedSettings(store, ledger, fetcher, working, self.publisher, self.device_name)
+        self.settings = SharedSettings(
+            store, ledger, fetcher, working, self.publisher, self.device_name, lambda: self.may_write
+        )
         self._audit = MergeAudit(identity.id, ledger, fetcher, self._applier, self._keep_as_snapshot)
         self.open_in_past: dict[int, Ref] = {}
         """For each handle on a file under `.snapshots`, the root of the state that it is in."""
 
     def tasks(self) -> list[Task]:
         tasks: list[Task] = [self.publisher.run, self.view.keep_current, self.view.announce]
-        tasks += [self.pins.run, self.local_tree.run]
-        return [*tasks, self._audit.run, self.settings.run] if self.may_write else tasks
+        return [*tasks, self.pins.run, self.local_tree.run, self._audit.run, self.settings.run]
+
+    @property
+    def may_write(self) -> bool:
+        return self._departures.may_write
+
+    @property
+    def has_left(self) -> bool:
+        """Whether this device has retired or was revoked, so that no voter answers it."""
+        return self._departures.own_notice is not None
+
+    def require_writable(self) -> None:
+        """Raises EROFS on a reader. A role changes under a running mount, so the kernel cannot be left to refuse."""
+        if not self.may_write:
+            raise FsError(errno.EROFS)
 
     def configure(self, ignores: Ignores, for_the_volume: Mapping[Setting, Sequence[str]]) -> None:
         self.working.names.ignores = ignores
-        if self.may_write:
-            self.settings.carry_over(for_the_volume)
+        self.settings.carry_over(for_the_volume)
 
     def attach(self, front_end: FrontEnd, holder: InodeCache, *, shares_locks: bool) -> None:
         """Registers a front end that begins to serve programs. `holder` knows which inodes they refer to."""
@@ -142,6 +157,7 @@ class Workspace:
 
     def require_room(self, size_bytes: int = 0) -> None:
         """Raises ENOSPC unless this much more, with all that was accepted before, is sure to fit the disk."""
+        self.require_writable()
         waiting_bytes = self.working.files.buffered_bytes + _KEY_BYTES * len(self.working.layers.shared.draft.edited)
         self.node_store.store.space.require(size_bytes + waiting_bytes)
 

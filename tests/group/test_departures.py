@@ -17,9 +17,8 @@ def test_a_voter_that_alone_has_the_commit_of_its_revocation_passes_it_on(fleet:
     with apart(ann, bob):
         with pytest.raises(OceanError, match="majority"):
             bob.client.revoke("ann")
-        starts = ann.log().count("serving")
         carry(bob, ann)
-        wait_for(lambda: ann.log().count("serving") > starts, "ann to commit its own revocation")
+        wait_for(lambda: not ann.status().member, "ann to commit its own revocation")
         assert "the other devices may not know" in warnings(ann)
         ann.restart()
     wait_for(lambda: "was revoked" in warnings(ann), "ann to hear that bob knows")

@@ -16,7 +16,7 @@ def appoint(admin: Device, device: Device, role: str) -> None:
     """Returns when the device has started anew in that role, if it has to."""
     starts, old = device.log().count("serving"), device.status().role
     admin.client.set_member(device.name, role=role)
-    is_anew = {old, role} != {"admin", "writer"}
+    is_anew = "storage" in (old, role)
     wait_for(lambda: device.log().count("serving") == starts + is_anew and device.status().role == role, role)
 
 
@@ -50,19 +50,48 @@ def test_a_running_device_takes_each_role_in_turn(three: list[Device]) -> None:
     assert (bob.pid(), bob.client.fsck().clean, events(cat)[0]) == (pid, True, "bob set bob to writer")
 
 
-def test_a_file_written_between_two_mounts_is_reported_and_does_not_cost_the_mount(three: list[Device]) -> None:
-    ann, bob, _ = three
-    bob.client.unmount()
-    beneath = os.open(bob.root, os.O_RDONLY)
-    bob.mount()
-    os.mknod("stray", dir_fd=beneath)
+@pytest.mark.parametrize("strict", [False, True])
+def test_what_is_open_outlasts_a_change_of_role_and_a_reader_can_change_nothing(fleet: Fleet, strict: bool) -> None:
+    ann = fleet.founder().mount()
+    bob = fleet.invited(ann, "bob", voter=False)
+    (inner := bob.mount(strict=strict).root / "inner").mkdir()
+    (file := inner / "file").write_text("one ")
+    os.setxattr(file, "user.tag", b"x")
+    directory, appender = os.open(inner, os.O_RDONLY), os.open(file, os.O_WRONLY | os.O_APPEND)
+    settle(ann, bob)
     appoint(ann, bob, "reader")
-    assert bob.mountpoints() == [bob.root]
-    assert "are not in the volume" in warnings(bob)
-    os.unlink("stray", dir_fd=beneath)
-    os.close(beneath)
+    for change in (
+        lambda: os.write(appender, b"refused "),
+        lambda: os.ftruncate(appender, 0),
+        lambda: os.posix_fallocate(appender, 0, 100),
+        lambda: os.open(inner, os.O_TMPFILE | os.O_WRONLY),
+        lambda: os.open(file, os.O_WRONLY),
+        lambda: os.open(file, os.O_RDONLY | os.O_TRUNC),
+        lambda: os.chmod(file, 0o600),
+        lambda: os.setxattr(file, "user.tag", b"y"),
+        lambda: os.removexattr(file, "user.tag"),
+        lambda: os.rename(file, inner / "new"),
+        lambda: os.link(file, inner / "new"),
+        lambda: os.symlink("file", inner / "new"),
+        lambda: os.mkfifo(inner / "new"),
+        lambda: os.mkdir("new", dir_fd=directory),
+        lambda: os.mkdir(bob.root / ".snapshots/new"),
+        lambda: os.unlink(file),
+    ):
+        with fails_with(errno.EROFS):
+            change()
+    assert (os.listdir(directory), file.read_text()) == (["file"], "one ")
     appoint(ann, bob, "writer")
-    assert "are not in the volume" not in warnings(bob)
+    os.write(appender, b"two")
+    os.close(appender)
+    settle(ann, bob)
+    assert texts(ann.root) == {"inner/file": "one two"}
+    ann.client.revoke("bob")
+    wait_for(lambda: not bob.status().member, "bob to hear")
+    with fails_with(errno.EROFS):
+        os.unlink("file", dir_fd=directory)
+    assert file.read_text() == "one two"
+    os.close(directory)
 
 
 def test_a_writer_that_is_demoted_as_it_works_can_write_again_once_promoted(three: list[Device]) -> None:
@@ -70,8 +99,7 @@ def test_a_writer_that_is_demoted_as_it_works_can_write_again_once_promoted(thre
     with apart(cat):
         write(cat, "never-sent")
         ann.client.set_member("cat", role="reader")
-        starts = cat.log().count("serving")
-    wait_for(lambda: cat.log().count("serving") > starts, "cat to start anew")
+    wait_for(lambda: cat.status().role == "reader", "cat to hear")
     settle(ann, bob, cat)
     assert "never-sent" not in texts(ann.root) | texts(cat.root)
     past = re.search(r"never committed.* `(.snapshots/.*)`", warnings(cat))[1]

@@ -44,7 +44,7 @@ async def list_unfinished(context: Context, request: ListUnfinished) -> tuple[st
 
 def status_of(device: Device, daemon_mount: DaemonMount, more_cautions: Iterable[Caution] = ()) -> Status:
     """This never waits for the network."""
-    workspace, mount = device.workspace, daemon_mount.request
+    workspace, mountpoint = device.workspace, daemon_mount.mountpoint
     tip, pending, traffic = device.ledger.tip, device.ledger.pending, device.connection_handler.endpoint.traffic
     holders, orphans = device.holders.known(), device.ledger.orphans
     own_updates = sum(update.body.writer == device.id for update in pending)
@@ -60,7 +60,7 @@ def status_of(device: Device, daemon_mount: DaemonMount, more_cautions: Iterable
         device=device.member.name,
         volume=tip.volume.hex(),
         pid=os.getpid(),
-        mountpoint=None if mount is None else str(mount.mountpoint),
+        mountpoint=None if mountpoint is None else str(mountpoint),
         version=tip.number,
         vguid=tip.version.id.hex(),
         pending=len(pending) + unpublished + len(list(orphans)),
@@ -90,7 +90,7 @@ def status_of(device: Device, daemon_mount: DaemonMount, more_cautions: Iterable
         missing_versions=sum(gap.high - gap.low - 1 for gap in device.ledger.chain.gaps),
         holding=tuple(_hold(device, one, host.sizes_bytes.get(one.top)) for one in host.holds) if host else (),
         held_by=tuple(_hold(device, each, None) for each in device.holds.granted()),
-        strict=mount is not None and mount.strict,
+        strict=daemon_mount.is_strict,
         byzantine=tip.roster.byzantine,
         generation=tip.generation,
         key_epoch=tip.roster.key_epoch,
