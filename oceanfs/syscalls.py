@@ -1,8 +1,17 @@
-"""System calls that `os` lacks in a Python built for old systems, as conda's is."""
+"""System calls that `os` lacks, always or in a Python built for old systems, as conda's is."""
 
 import os
+import struct
+from functools import cache
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    import ctypes
 
 _PIDFD_OPEN, _MFD_CLOEXEC = 434, 1
+_OPEN_TREE, _OPEN_TREE_CLONE, _AT_FDCWD = 428, 1, -100
+_OPENAT2, _RESOLVE_NO_XDEV, _RESOLVE_NO_SYMLINKS, _RESOLVE_BENEATH = 437, 1, 4, 8
+_CLONE_NEWNS, _CLONE_NEWUSER = 0x20000, 0x10000000
 
 
 def pidfd_open(pid: int) -> int:
@@ -14,10 +23,33 @@ def memfd_create(name: str) -> int:
     return os.memfd_create(name) if is_in_os else _of_libc("memfd_create", name.encode(), _MFD_CLOEXEC)
 
 
+def open_beneath(directory: int, path: bytes, flags: int) -> int:
+    """Opens a path that stays below the directory and in its mount, and that leads through no symlink."""
+    how = struct.pack("=QQQ", flags | os.O_CLOEXEC, 0, _RESOLVE_NO_XDEV | _RESOLVE_NO_SYMLINKS | _RESOLVE_BENEATH)
+    return _of_libc("syscall", _OPENAT2, directory, path, how, len(how))
+
+
+def clone_mount(mountpoint: str) -> int:
+    """Returns a descriptor of a copy of the mount, which is attached nowhere and ends with the descriptor."""
+    return _of_libc("syscall", _OPEN_TREE, _AT_FDCWD, os.fsencode(mountpoint), _OPEN_TREE_CLONE | os.O_CLOEXEC)
+
+
+def unshare_mounts() -> None:
+    """Gives this process its own copy of all mounts, and the right to clone them."""
+    _of_libc("unshare", _CLONE_NEWUSER | _CLONE_NEWNS)
+
+
+@cache
+def _libc() -> "ctypes.CDLL":
+    import ctypes
+
+    return ctypes.CDLL(None, use_errno=True)
+
+
 def _of_libc(function: str, *arguments: int | bytes) -> int:
     import ctypes
 
-    result: int = getattr(ctypes.CDLL(None, use_errno=True), function)(*arguments)
+    result: int = getattr(_libc(), function)(*arguments)
     if result < 0:
         raise OSError(code := ctypes.get_errno(), os.strerror(code))
     return result

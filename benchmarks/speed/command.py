@@ -11,7 +11,7 @@ from benchmarks.bench import Bench
 from benchmarks.machine import describe_machine, describe_programs
 from benchmarks.namespaces import require_namespaces, run_isolated
 from benchmarks.options import FIGURES, count_option, scale_option, scratch_option, subset_option
-from benchmarks.speed import comparison, first_sync, idle, lazy, listing, snapshots, visibility
+from benchmarks.speed import comparison, first_sync, idle, lazy, listing, snapshots, visibility, watchers
 from benchmarks.speed.report import GLUSTERFS, MOOSEFS, Record
 
 PART_TIMEOUT_S = 600
@@ -19,6 +19,7 @@ PART_TIMEOUT_S = 600
 PARTS = {
     "workloads": comparison.measure,
     "visibility": visibility.measure,
+    "watchers": watchers.measure,
     "sync-large": first_sync.measure_large,
     "sync-small": first_sync.measure_small,
     "lazy": lazy.measure,

@@ -61,6 +61,8 @@ class NodeTable(InodeCache):
         self._ino_of: dict[int, Ino] = {}
         self._nodes_of: dict[Ino, list[int]] = {}
         """This and `_ino_of` list only the nodes whose id is not their inode's number."""
+        self._first_ino_of: dict[int, Ino] = {}
+        """What each node that has been relocated stood for at first."""
         self.virtual: dict[int, Virtual] = {}
         self._node_of_virtual: dict[Virtual, int] = {}
 
@@ -104,6 +106,7 @@ class NodeTable(InodeCache):
             return None
         ino = self.ino(node)
         self._unpoint(node)
+        self._first_ino_of.pop(node, None)
         return ino
 
     def holds(self, ino: Ino) -> bool:
@@ -111,9 +114,18 @@ class NodeTable(InodeCache):
 
     def relocate(self, old: Ino, new: Ino) -> None:
         for node in self.nodes_of(old):
+            self._first_ino_of.setdefault(node, old)
             self._unpoint(node)
             if node != new:
                 self._point(node, new)
+
+    def relocations(self) -> list[tuple[Ino, Ino]]:
+        """Lists the inode that each relocated node stood for at first, with the one that it stands for now."""
+        return [(first, self.ino(node)) for node, first in self._first_ino_of.items()]
+
+    def spare_ino(self) -> Ino:
+        """Returns a number that no inode and no node has."""
+        return Ino(next(self._spare))
 
     def name_changed(self, link: Link) -> None:
         self._on_appeared(link)

@@ -5,8 +5,9 @@ A notification can block on a lock that a request holds. So they are sent from a
 
 import errno
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Container
 from functools import partial
+from itertools import product
 
 import pyfuse3
 import trio
@@ -52,33 +53,45 @@ class Invalidator:
             if not self._is_closed:
                 await trio.to_thread.run_sync(_notify, [partial(pyfuse3.invalidate_inode, node)])
 
-    async def show(self, changes: list[InodeChange]) -> None:
+    async def show(
+        self, changes: list[InodeChange], spared: Container[Link] = (), *, reports_deletions: bool = False
+    ) -> None:
+        """Drops all that is cached of these changes, but for the `spared` names.
+
+        With `reports_deletions`, a watcher of a deleted file is told that it has gone. No other event can be had so.
+        """
+        for change in changes if reports_deletions else ():
+            if change.new is None and change.old is not None and not change.old.is_directory:
+                for link, node in product(change.unlinked, self.nodes.nodes_of(change.ino)):
+                    for parent in self.nodes.nodes_of(link.parent):
+                        self._add(partial(pyfuse3.invalidate_entry, parent, link.name, deleted=node))
         for change in changes:
             for link in (*change.unlinked, *change.linked):
-                self.entry(link)
+                if link not in spared:
+                    self.entry(link)
             for node in self.nodes.nodes_of(change.ino):
                 # A deleted file that is still open keeps its pages.
                 (self.content_of if change.content_changed and change.new else self.attributes_of)(node)
-        await self._send()
+        await self.send()
 
     async def run(self) -> None:
         while True:
             await self._queued.until(lambda: self._queue)
-            await self._send()
+            await self.send()
 
     async def close(self) -> None:
         """Sends what is queued, and then no more. It must finish while requests are still being served."""
-        await self._send()
+        await self.send()
         async with self._writing_back:
             self._is_closed = True
-        await self._send()
+        await self.send()
 
     def _add(self, notification: Callable[[], None]) -> None:
         self._queue.append(notification)
         if len(self._queue) == 1:
             self._queued.fire()
 
-    async def _send(self) -> None:
+    async def send(self) -> None:
         async with self._sending:
             batch, self._queue = self._queue, []
             if batch and not self._is_closed:

@@ -5,6 +5,7 @@ import os
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
+from typing import cast
 
 import pyfuse3
 import trio
@@ -13,6 +14,8 @@ from oceanfs.mount.bursts import serving_in_bursts
 from oceanfs.mount.extended_operations import ExtendedOperations
 from oceanfs.mount.invalidation import Invalidator
 from oceanfs.mount.preflight import FUSERMOUNT, CannotMount
+from oceanfs.mount.replay.replayer import Replayer
+from oceanfs.mount.replay.router import ReplayRouter
 from oceanfs.mount.strict import StrictOperations
 from oceanfs.volume.changes import InodeChange
 from oceanfs.volume.inode import Owner
@@ -52,6 +55,15 @@ class MountSession:
             if options.strict
             else ExtendedOperations(workspace, owner, self._invalidator)
         )
+        self._replayer = Replayer(
+            workspace,
+            self._invalidator,
+            owner,
+            options.mountpoint,
+            allow_other=options.allow_other,
+            is_read_only=options.read_only,
+            is_strict=options.strict,
+        )
         self._raw = self._operations.raw
         self._scope = trio.CancelScope()
         self._is_detached = False
@@ -63,7 +75,8 @@ class MountSession:
         flags |= {"allow_other"} if options.allow_other else set()
         flags |= {"ro"} if options.read_only else set()
         try:
-            pyfuse3.init(self._operations, str(options.mountpoint), flags)
+            router = ReplayRouter(self._operations, self._replayer, self._invalidator)
+            pyfuse3.init(cast(pyfuse3.Operations, router), str(options.mountpoint), flags)
         except RuntimeError:
             raise CannotMount(
                 f"The kernel refused to mount on {str(options.mountpoint)!r}; daemon.log in the state directory has "
@@ -77,12 +90,26 @@ class MountSession:
     async def invalidate(self, changes: list[InodeChange]) -> None:
         await self._invalidator.show(changes)
 
+    async def announce(self, step: ViewStep, changes: list[InodeChange]) -> None:
+        await self._replayer.announce(step, changes)
+
+    async def finish_step(self) -> None:
+        await self._replayer.finish_step()
+
+    async def until_watchers_told(self) -> None:
+        await self._replayer.until_replayed()
+
     async def serve(self) -> None:
         """Serves requests until the mount has ended, whoever ended it."""
         try:
             with self._scope, serving_in_bursts():
                 async with self._raw.routing(), trio.open_nursery() as nursery:
-                    for task in (self._invalidator.run, self._tune, *self._operations.programs.tasks()):
+                    for task in (
+                        self._invalidator.run,
+                        self._replayer.run,
+                        self._tune,
+                        *self._operations.programs.tasks(),
+                    ):
                         nursery.start_soon(task)
                     await pyfuse3.main(max_tasks=MAX_REQUESTS)
                     nursery.cancel_scope.cancel()
@@ -94,6 +121,8 @@ class MountSession:
             pyfuse3.close(unmount=not self._is_detached)
             self._operations.programs.close()
             self._workspace.detach(self)
+            with trio.CancelScope(shield=True):
+                await self._replayer.helper.stop()
             self.ended.set()
 
     async def unmount(self, *, force: bool) -> None:
@@ -126,7 +155,8 @@ class MountSession:
 
     async def _run_fusermount(self, flag: str) -> bool:
         command = [FUSERMOUNT, flag, "--", str(self.options.mountpoint)]
-        return (await trio.run_process(command, capture_stderr=True, check=False)).returncode == 0
+        async with self._replayer.helper.stopped():
+            return (await trio.run_process(command, capture_stderr=True, check=False)).returncode == 0
 
 
 def _widen_read_ahead(source: str) -> None:

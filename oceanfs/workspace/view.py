@@ -41,6 +41,15 @@ class FrontEnd(Protocol):
     async def invalidate(self, changes: list[InodeChange]) -> None:
         """Drops whatever is cached of these inodes, and returns when nothing stale can be seen."""
 
+    async def announce(self, step: ViewStep, changes: list[InodeChange]) -> None:
+        """Is told of some of a step's changes, to invalidate them and to pass them on to programs that watch."""
+
+    async def finish_step(self) -> None:
+        """Is told that the step has no more changes, and returns when nothing stale can be seen."""
+
+    async def until_watchers_told(self) -> None:
+        """Waits, for a short time at most, until the programs that watch have been told of the finished steps."""
+
 
 class View:
     """Switches the working copy to each new state between two operations, and tells the front ends what differs."""
@@ -88,6 +97,10 @@ class View:
         made = self.steps_made
         await self._changed.until(lambda: self.steps_announced >= made)
 
+    async def until_watchers_told(self) -> None:
+        for front_end in list(self.front_ends):
+            await front_end.until_watchers_told()
+
     async def until_shown(self) -> None:
         revision = self._pending.revision
         self._working.files.in_progress.end_commands()
@@ -134,6 +147,8 @@ class View:
                 continue
             except NewerFormat:
                 self.has_met_newer_format = True
+            for front_end in list(self.front_ends):
+                await front_end.finish_step()
             self.steps.popleft()
             self.steps_announced += 1
             self._changed.fire()
@@ -223,4 +238,5 @@ class View:
                 working.arrival_times.note_arrival(each.link, each.old, each.ino, each.new, now_ns, working.operations)
         for front_end in self.front_ends:
             front_end.note_arrivals(step, arrivals)
-        await self.invalidate(changes)
+        for front_end in list(self.front_ends):
+            await front_end.announce(step, changes)

@@ -8,7 +8,8 @@ from pathlib import Path
 
 import pytest
 
-from testkit.devices import Device, Fleet, settle, wait_until_connected
+from testkit.devices import Device, Fleet, run, settle, wait_until_connected
+from testkit.watching import inotifywait, watching
 from tests.posix.users import UsersDevice, users_namespace
 
 
@@ -99,3 +100,23 @@ def test_an_acl_that_names_the_mounting_user_names_each_devices_own(household: H
     assert f"\nuser:7001:--x\nuser:{bob.user.uid}:r--\ngroup::r--\ngroup:{bob.user.gid}:-w-\n" in bob.shell(
         "getfacl -n listed"
     )
+
+
+def test_a_user_is_told_of_changes_that_it_could_not_have_made(household: Household) -> None:
+    ann, top = household.ann, household.admin.root / "watched"
+    furniture = "mkdir -p watched/locked watched/sticky; cd watched; touch theirs own locked/old sticky/old"
+    rights = "chown 4000:4000 theirs sticky sticky/old .; chmod 444 own; chmod 555 locked; chmod 1777 sticky"
+    run("sh", "-ec", f"{furniture}; {rights}", cwd=top.parent)
+    household.settle()
+    seen, paths = ann.root / "watched", (".", "theirs", "own", "locked", "sticky")
+    before = ann.shell(listing := f"cd watched; stat --cached=always -c '%u %a' {' '.join(paths)}")
+    wanted = {"MODIFY theirs", "CLOSE_WRITE,CLOSE own", "CREATE new", "DELETE locked/old", "MOVED_TO sticky/new"}
+    marked = [(top / path).stat().st_ino for path in (".", "locked", "sticky")]
+    with watching([*ann.as_user, *inotifywait(seen, recursive=True)], seen, *marked) as watcher:
+        run("sh", "-ec", "echo >> theirs; echo >> own; touch new; rm locked/old; mv sticky/old sticky/new", cwd=top)
+        watcher.until(lambda line: wanted.discard(line) or not wanted)
+    household.settle()
+    assert ann.shell(listing) == before
+    for change in ("touch mine", "echo >> theirs", "echo >> own", "mkdir locked/mine"):
+        assert "Permission denied" in ann.shell(f"cd watched; {change}", code=None)
+    ann.shell("cd watched; touch sticky/mine; chmod 644 own; echo >> own")

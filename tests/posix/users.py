@@ -48,13 +48,13 @@ class UsersDevice(Device):
         super().__init__(home, home.name)
         self.user = USERS[self.name]
         os.chown(home, *self.user)
-        self._as_user = [
+        self.as_user = [
             *("nsenter", f"--target={namespace_pid}", "--mount"),
             *("setpriv", f"--reuid={self.user.uid}", f"--regid={self.user.gid}", "--clear-groups"),
         ]
 
     def command(self, *arguments: Argument) -> list[Argument]:
-        return [*self._as_user, *super().command(*arguments)]
+        return [*self.as_user, *super().command(*arguments)]
 
     def join_and_mount(self, token: str) -> None:
         self.ctl("join", token, "--name", self.name, "--listen", ANY_PORT)
@@ -63,7 +63,7 @@ class UsersDevice(Device):
     def shell(self, script: str, code: int | None = 0) -> str:
         """Runs in the mount. Returns all its output."""
         script = f'exec 2>&1; cd "$0"; umask 022; {script}'
-        return run(*self._as_user, "sh", "-ec", script, self.root, code=code, env={"PATH": os.defpath}).stdout
+        return run(*self.as_user, "sh", "-ec", script, self.root, code=code, env={"PATH": os.defpath}).stdout
 
 
 @contextmanager

@@ -76,6 +76,7 @@ class SyncBarrier:
         self.waiting_for = f"version {newest} to be fetched"
         if workspace is not None:
             await workspace.view.catch_up()
+            await workspace.view.until_watchers_told()
             await workspace.local_tree.settle()
         if path is not None:
             workspace = self._device.require_workspace()
