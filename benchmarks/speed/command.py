@@ -11,7 +11,7 @@ from benchmarks.bench import Bench
 from benchmarks.machine import describe_machine, describe_programs
 from benchmarks.namespaces import require_namespaces, run_isolated
 from benchmarks.options import FIGURES, count_option, scale_option, scratch_option, subset_option
-from benchmarks.speed import comparison, first_sync, idle, lazy, listing, snapshots, visibility, watchers
+from benchmarks.speed import comparison, copies, first_sync, idle, lazy, listing, snapshots, visibility, watchers
 from benchmarks.speed.report import GLUSTERFS, MOOSEFS, Record
 
 PART_TIMEOUT_S = 600
@@ -25,6 +25,7 @@ PARTS = {
     "lazy": lazy.measure,
     "listing": listing.measure,
     "snapshots": snapshots.measure,
+    "copies": copies.measure,
     "idle": idle.measure,
     "strict": comparison.measure_strict,
 }

@@ -126,8 +126,9 @@ class ExtendedOperations(Operations):
         content, filled_bytes = self._working.stat(ino).content, 0
         if start < content.size_bytes:
             filled_bytes = data_bytes(self._workspace.node_store, self._working.files.flushed_content(ino), start, stop)
-        if filled_bytes < stop - start:
-            self._workspace.require_room(stop - start - filled_bytes)
+        # `require_room` would report the disk as full until there was room for this much.
+        if stop - start - filled_bytes > max(self._workspace.node_store.store.space.spare_bytes, 0):
+            raise FsError(errno.ENOSPC)
 
     def _content(self, node: int) -> Content:
         if node in self._nodes.virtual:

@@ -242,6 +242,7 @@ class Operations(ReadOperations):
 
     @handler
     def setxattr(self, node: int, name: bytes, value: bytes, ctx: RequestContext) -> None:
+        self._workspace.require_writable()
         if name in ACL_NAMES:
             self._set_acl(self._nodes.ino(node), name, Acl.decode(value).stored(self._owner), ctx)
         else:

@@ -121,7 +121,7 @@ class Names:
     def continue_as(self, ino: Ino, named: Ino) -> None:
         """Moves the users of an unnamed file to the inode that linking it in a copy of the trees has made."""
         layers = self._layers
-        if layers.is_orphan(ino) and ino != named:
+        if ino != named and layers.orphans.xattr(ino, _UNNAMED) is not None:
             content, inode = self._files.flushed_content(ino), layers.inode(named)
             with layers.change():
                 if content != inode.content:  # Mapped pages were written back meanwhile.

@@ -3,6 +3,7 @@
 import errno
 import os
 import re
+import struct
 
 import pytest
 
@@ -10,6 +11,8 @@ from oceanfs import OceanError
 from testkit.devices import Device, Fleet, apart, fails_with, settle, wait_for
 from tests.group.steps import about, commit, events, reconnect, wait_for_weights, warnings, weights, write
 from tests.trees import texts
+
+PLAIN_ACL = struct.pack("<I" + "HHi" * 3, 2, 0x01, 6, -1, 0x04, 0, -1, 0x20, 0, -1)
 
 
 def appoint(admin: Device, device: Device, role: str) -> None:
@@ -76,6 +79,7 @@ def test_what_is_open_outlasts_a_change_of_role_and_a_reader_can_change_nothing(
         lambda: os.mkfifo(inner / "new"),
         lambda: os.mkdir("new", dir_fd=directory),
         lambda: os.mkdir(bob.root / ".snapshots/new"),
+        lambda: os.setxattr(file, "system.posix_acl_access", PLAIN_ACL),
         lambda: os.unlink(file),
     ):
         with fails_with(errno.EROFS):

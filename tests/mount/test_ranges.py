@@ -72,7 +72,7 @@ def test_holes_are_made_and_found_on_every_device(pair: Pair) -> None:
         assert path.stat().st_blocks == -(-750_003 // 512)
 
 
-def test_fallocate_refuses_what_cannot_fit_and_changes_nothing(folder: Path) -> None:
+def test_fallocate_refuses_what_cannot_fit_and_changes_nothing(solo: Device, folder: Path) -> None:
     with (folder / "file").open("w+b", 0) as file:
         file.write(b"x" * 8192)
         for mode, size_bytes, code in [
@@ -84,6 +84,7 @@ def test_fallocate_refuses_what_cannot_fit_and_changes_nothing(folder: Path) -> 
             with fails_with(code):
                 fallocate(file, mode, 0, size_bytes)
     assert (folder / "file").read_bytes() == b"x" * 8192
+    assert not solo.status().disk_full
 
 
 def test_what_is_written_through_a_mapping_is_no_hole_even_before_it_is_synced(folder: Path) -> None:

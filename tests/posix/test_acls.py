@@ -48,6 +48,13 @@ def test_acls_are_set_inherited_and_replicated_as_on_a_disk(pair: Pair, model: P
     assert rights(pair.there) == rights(model)
 
 
+def test_another_devices_change_replaces_an_acl_that_the_kernel_has_cached(pair: Pair) -> None:
+    for given in ("r--", "-w-"):
+        shell(f"test -e file || touch file; setfacl -m u:7001:{given},m::rw file", pair.here)
+        pair.settle()
+        assert f"user:7001:{given}\n" in shell("getfacl -n file", pair.there)
+
+
 @pytest.mark.parametrize("command", [("cp", "-a"), ("rsync", "-aAX")])
 def test_a_copy_in_and_out_keeps_acls(folder: Path, model: Path, tmp_path: Path, command: tuple[str, ...]) -> None:
     assert not run(*command, f"{model}/.", folder).stderr
@@ -67,6 +74,13 @@ def test_import_export_snapshots_and_restore_keep_acls(solo: Device, folder: Pat
         (each / "narrowed").chmod(0o471)
     solo.ctl("export", top, tmp_path / "out")
     assert rights(tmp_path / "out") == rights(model)
+
+
+def test_an_acl_has_as_many_entries_as_fit_a_page(folder: Path) -> None:
+    most = (os.sysconf("SC_PAGE_SIZE") - 4) // 8
+    shell(f'setfacl -m "$(seq -s, -f u:%g:r 1 {most - 4})" .', folder)
+    assert "Argument list too long" in run("setfacl", "-m", "g:1:r", folder, code=1).stderr
+    assert len(shell("getfacl -cn .", folder).split()) == most
 
 
 def test_an_acl_is_enforced_within_its_mask(open_folder: Path) -> None:

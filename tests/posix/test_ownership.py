@@ -120,3 +120,9 @@ def test_a_user_is_told_of_changes_that_it_could_not_have_made(household: Househ
     for change in ("touch mine", "echo >> theirs", "echo >> own", "mkdir locked/mine"):
         assert "Permission denied" in ann.shell(f"cd watched; {change}", code=None)
     ann.shell("cd watched; touch sticky/mine; chmod 644 own; echo >> own")
+
+
+def test_an_ordinary_user_punches_holes_and_copies(household: Household) -> None:
+    household.ann.shell("yes | head -c 1M > whole; cp -a whole holed; fallocate -p -o 4K -l 512K holed")
+    household.settle()
+    assert household.bob.shell("cmp -i 516K whole holed; stat -c %b whole holed").split() == ["2048", "1024"]
