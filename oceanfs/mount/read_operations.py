@@ -30,6 +30,8 @@ from oceanfs.volume.records import Records
 from oceanfs.workspace.workspace import Workspace
 
 _DOTS = (b".", b"..")
+_MAX_STALE_NAMES = 4096
+"""A listing that goes back to its start forgets its offsets if it has this many more names than the directory."""
 _READ_DIRECT = 1 << 1
 """The kernel's `FUSE_READ_LOCKOWNER`, which is set on a read unless that fills the page cache."""
 
@@ -39,6 +41,8 @@ class _Listing:
     node: int
     served: list[bytes] = field(default_factory=list)
     """The names sent so far. An offset resumes after one of them, so changes neither skip nor repeat others."""
+    offsets: dict[bytes, int] = field(default_factory=dict)
+    """The offset that follows each of those names. It stays the same, so that `seekdir` may go back and forth."""
 
 
 class ReadOperations(pyfuse3.Operations):
@@ -131,8 +135,9 @@ class ReadOperations(pyfuse3.Operations):
     @handler
     def readdir(self, fh: int, offset: int, token: pyfuse3.ReaddirToken) -> None:
         listing = self._listings[fh]
-        if offset == 0:
-            listing.served.clear()
+        surplus = len(listing.served) - _MAX_STALE_NAMES
+        if offset == 0 and surplus > 0 and surplus > self._inode(listing.node).children:
+            listing = self._listings[fh] = _Listing(listing.node)
         dots = (listing.node, self._parent(listing.node)) if offset < len(_DOTS) else ()
         for place in range(offset, len(dots)):  # the kernel takes only their numbers, and counts no lookup
             dot = EntryAttributes()
@@ -145,10 +150,12 @@ class ReadOperations(pyfuse3.Operations):
         try:
             for name, child in self._children(listing.node, after):
                 entry = self._entry_in(listing.node, name, child)
-                if not pyfuse3.readdir_reply(token, name, entry, len(_DOTS) + len(listing.served) + 1):
+                if name not in listing.offsets:
+                    listing.served.append(name)
+                    listing.offsets[name] = len(_DOTS) + len(listing.served)
+                if not pyfuse3.readdir_reply(token, name, entry, listing.offsets[name]):
                     self._nodes.forget(entry.st_ino, 1)
                     return
-                listing.served.append(name)
                 has_replied = True
         except MissingBlock:
             if not has_replied:  # otherwise the kernel asks for the rest, and that request fetches it

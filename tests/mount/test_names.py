@@ -138,3 +138,24 @@ def test_a_shell_in_a_removed_directory_can_make_nothing_there(folder: Path) -> 
     (folder / "doomed").mkdir()
     result = run("sh", "-c", "rmdir ../doomed && ls && touch file", cwd=folder / "doomed", code=1)
     assert "No such file" in result.stderr
+
+
+def test_a_place_in_a_listing_stays_good_after_going_back_to_the_start(folder: Path) -> None:
+    for number in range(300):
+        (folder / f"{number:0200}").touch()
+    libc, buffer = ctypes.CDLL(None), ctypes.create_string_buffer(256)  # It has room for one name.
+    descriptor = os.open(folder, os.O_RDONLY)
+
+    def entry_at(place: int) -> bytes:
+        os.lseek(descriptor, place, os.SEEK_SET)
+        size_bytes = libc.getdents64(descriptor, buffer, len(buffer))
+        return buffer.raw[19:size_bytes].partition(b"\0")[0]
+
+    try:
+        seen, place = {}, 0
+        while name := entry_at(place):
+            seen[place], place = name, os.lseek(descriptor, 0, os.SEEK_CUR)
+        assert len(seen) > 300
+        assert {place: entry_at(place) for place in [0, *reversed(seen)]} == seen
+    finally:
+        os.close(descriptor)
