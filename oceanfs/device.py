@@ -31,6 +31,7 @@ from oceanfs.consensus.weight_keeper import WeightKeeper
 from oceanfs.consensus.weight_target import WeightTarget
 from oceanfs.encoding.shapes import Malformed
 from oceanfs.errors import OceanError
+from oceanfs.filesystem.locks.device_locks import DeviceLocks
 from oceanfs.history.roster import Member
 from oceanfs.keys.identity import Identity
 from oceanfs.ledger.departure_notices import DepartureNotices
@@ -44,6 +45,7 @@ from oceanfs.overlay.commit_protocol import CommitProtocol
 from oceanfs.overlay.dht_announcer import DhtAnnouncer
 from oceanfs.overlay.dht_driver import DhtDriver
 from oceanfs.overlay.holds import HoldProtocol, RemoteHolds
+from oceanfs.overlay.lock_driver import LockRelay
 from oceanfs.overlay.mdns_driver import MdnsDriver
 from oceanfs.overlay.member_finder import MemberFinder
 from oceanfs.overlay.offer_protocol import OfferProtocol
@@ -152,6 +154,7 @@ class Device:
                 identity, node_store, keyring, ledger, departures, peers, fetcher, foreground, is_lazy=member.lazy
             )
         self.workspace = workspace
+        self.locks = DeviceLocks(own_id, ledger, peers, workspace) if workspace else None
         mark = self.low_water_mark = LowWaterMark(ledger, peers, replicator, workspace)
         self.thinner, self.scrubber = Thinner(store, ledger, peers, mark), Scrubber(store, peers, fetcher)
         self.evictor = self.hold_host = None
@@ -252,6 +255,7 @@ class Device:
             FragmentCalls(self.fragments, peer),
             self.voter_poll,
             self.dht,
+            self.locks.driver if self.locks else LockRelay(peers),
         ]
 
     def _tasks(self) -> list[Task]:
@@ -263,6 +267,7 @@ class Device:
         tasks += [self.collector.run, self.thinner.run, self.low_water_mark.run]
         tasks += [self.archiver.run, self.archiver.reader.run, self.store.write_behind, self._keep_durable]
         tasks += self.workspace.tasks() if self.workspace else []
+        tasks += [self.locks.driver.run, self.locks.driver.hand_over] if self.locks else []
         tasks += [part.run for part in (self.proposer, self._expired_base, self.resolvers) if part]
         tasks += [self.resolvers.run_hook] if self.resolvers else []
         tasks += [self.strict_calls.undo_abandoned] if self.strict_calls else []
@@ -300,6 +305,11 @@ class Device:
         self.require_workspace()
         assert self.strict_calls is not None
         return self.strict_calls
+
+    def require_locks(self) -> DeviceLocks:
+        self.require_workspace()
+        assert self.locks is not None
+        return self.locks
 
     def require_workspace(self) -> Workspace:
         if self.workspace is None:

@@ -79,7 +79,9 @@ class DaemonMount:
             mounted = [each.mountpoint for each in mounts()]
             prepare_mountpoint(mountpoint, self._state.path, mounted, allow_other=allow_other)
             os.makedirs(mountpoint, exist_ok=True)
-            session = MountSession(workspace, self._device.require_strict_calls(), options)
+            session = MountSession(
+                workspace, self._device.require_strict_calls(), self._device.require_locks(), options
+            )
             with os.scandir(mountpoint) as beneath:
                 session.attach()
                 self._covers_files = next(beneath, None) is not None

@@ -20,5 +20,9 @@ class Vector:
     def including(self, writer: DeviceId, counter: int) -> "Vector":
         return self if counter <= self[writer] else Vector({**self.counters, writer: counter})
 
+    def joined(self, other: "Vector") -> "Vector":
+        """Returns the least vector that covers both."""
+        return Vector({writer: max(self[writer], other[writer]) for writer in self.counters | other.counters})
+
     def total(self) -> int:
         return sum(self.counters.values())

@@ -4,7 +4,7 @@ import errno
 import math
 import os
 import stat
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from itertools import count
@@ -65,6 +65,10 @@ class ReadOperations(pyfuse3.Operations):
         self._listings: dict[int, _Listing] = {}
         self.initialised = trio.Event()
         self.raw = RawRequests()
+
+    @property
+    def handles(self) -> Mapping[int, FileHandle]:
+        return self._files
 
     def init(self) -> None:
         self.initialised.set()

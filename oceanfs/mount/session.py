@@ -10,9 +10,12 @@ from typing import cast
 import pyfuse3
 import trio
 
+from oceanfs.filesystem.locks.device_locks import DeviceLocks
+from oceanfs.filesystem.locks.open_files import OpenFiles
 from oceanfs.mount.bursts import serving_in_bursts
 from oceanfs.mount.extended_operations import ExtendedOperations
 from oceanfs.mount.invalidation import Invalidator
+from oceanfs.mount.locks import LockOperations
 from oceanfs.mount.preflight import FUSERMOUNT, CannotMount
 from oceanfs.mount.replay.replayer import Replayer
 from oceanfs.mount.replay.router import ReplayRouter
@@ -46,7 +49,9 @@ class MountOptions:
 class MountSession:
     """One FUSE mount of the workspace, to which it is a `FrontEnd`."""
 
-    def __init__(self, workspace: Workspace, strict_calls: StrictCalls, options: MountOptions) -> None:
+    def __init__(
+        self, workspace: Workspace, strict_calls: StrictCalls, locks: DeviceLocks, options: MountOptions
+    ) -> None:
         self.options, self._workspace = options, workspace
         self._invalidator = Invalidator()
         owner = Owner(os.getuid(), os.getgid())
@@ -65,6 +70,7 @@ class MountSession:
             is_strict=options.strict,
         )
         self._raw = self._operations.raw
+        self._locks, self._confirm = locks, strict_calls.refresh if options.strict else None
         self._scope = trio.CancelScope()
         self._is_detached = False
         self.ended = trio.Event()
@@ -83,6 +89,8 @@ class MountSession:
                 "its reason."
             ) from None
         self._workspace.attach(self, self._invalidator.nodes, shares_locks=options.strict)
+        opened = OpenFiles(self._invalidator.nodes, self._operations.handles, self._invalidator.write_back)
+        LockOperations(self._raw, self._locks.attach(opened), self._confirm)
 
     def note_arrivals(self, step: ViewStep, arrivals: list[ArrivedFile]) -> None:
         self._operations.programs.saves.note_arrivals(step, arrivals)
@@ -121,6 +129,7 @@ class MountSession:
             pyfuse3.close(unmount=not self._is_detached)
             self._operations.programs.close()
             self._workspace.detach(self)
+            self._locks.detach()
             with trio.CancelScope(shield=True):
                 await self._replayer.helper.stop()
             self.ended.set()

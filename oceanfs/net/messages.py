@@ -421,6 +421,16 @@ class RoutedEnvelope:
     envelope: Envelope
 
 
+@dataclass(frozen=True, slots=True)
+class RoutedLock:
+    """Carries a `LockMessage`, sealed with the volume's key. It is passed on from member to member."""
+
+    to: DeviceId
+    hops: int
+    sender: DeviceId
+    sealed: bytes
+
+
 Message = (
     Challenge | Proof | Hello | Unrecognised | Refusal | Join | Genesis | KnownAddresses | ProgressReport | NewUpdate
     | Candidate | NewStatement | Commit | WantBlocks | Blocks | Probe | ProbeReply | NewRenewal | NewLinks
@@ -428,7 +438,7 @@ Message = (
     | BranchPart | Forked | Equivocation | OrphanedWork | Attach | Placed | Refused | Detach | Frozen | BlockPush
     | NewHeartbeat | WantHeartbeats | Invalidation | SkippingCommit | PinnedVersion | HistoryRequest | HistoryReply
     | HoldRequest | HoldReply | PutObject | GetObject | ListObjects | DeleteObject | ObjectReply | RoutedEnvelope
-    | UpdatesTaken
+    | UpdatesTaken | RoutedLock
 )  # fmt: skip
 
 _BY_TAG: dict[int, type[Message]] = {
@@ -439,7 +449,7 @@ _BY_TAG: dict[int, type[Message]] = {
     30: Equivocation, 31: Attach, 32: Placed, 33: Refused, 34: Detach, 35: Frozen, 36: BlockPush, 37: NewHeartbeat,
     38: WantHeartbeats, 39: Invalidation, 40: SkippingCommit, 41: PinnedVersion, 42: HistoryRequest, 43: HistoryReply,
     44: OrphanedWork, 45: HoldRequest, 46: HoldReply, 47: PutObject, 48: GetObject, 49: ListObjects, 50: DeleteObject,
-    51: ObjectReply, 52: RoutedEnvelope, 53: UpdatesTaken,
+    51: ObjectReply, 52: RoutedEnvelope, 53: UpdatesTaken, 54: RoutedLock,
 }  # fmt: skip
 _TAGS = {shape: tag for tag, shape in _BY_TAG.items()}
 _OPENINGS = Challenge, Proof, Refusal

@@ -2,6 +2,8 @@
 
 import errno
 import socket
+import struct
+from typing import NamedTuple
 
 import trio
 
@@ -9,6 +11,8 @@ from oceanfs.errors import OceanError
 from oceanfs.net.address import Address
 
 CONNECT_TIMEOUT_S = 4
+_TCP_INFO = struct.Struct("=2xBB52xI8xI")
+"""Of Linux's `struct tcp_info`: `retransmits`, `probes`, `last_ack_recv` in ms and `rtt` in µs."""
 
 
 class Disconnected(OceanError):
@@ -17,6 +21,24 @@ class Disconnected(OceanError):
 
 class CannotListen(OceanError):
     """The address to listen on cannot be used."""
+
+
+class LinkHealth(NamedTuple):
+    """What TCP knows of the way to the other machine."""
+
+    is_resending: bool = False
+    unacknowledged_s: float = 0.0
+    """How long ago that machine last acknowledged anything."""
+    round_trip_s: float = 0.0
+
+
+def health_of(connection: socket.socket) -> LinkHealth:
+    try:
+        info = connection.getsockopt(socket.IPPROTO_TCP, socket.TCP_INFO, _TCP_INFO.size)
+    except OSError:  # It has just been closed.
+        return LinkHealth()
+    retransmits, probes, unacknowledged_ms, round_trip_us = _TCP_INFO.unpack(info)
+    return LinkHealth(bool(retransmits or probes), unacknowledged_ms / 1e3, round_trip_us / 1e6)
 
 
 def listen(address: Address) -> socket.socket:

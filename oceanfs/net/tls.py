@@ -18,7 +18,7 @@ from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PublicKey
 
 from oceanfs.keys.identity import DeviceId, Identity
 from oceanfs.net.rate_limit import RateLimit
-from oceanfs.net.sockets import Disconnected
+from oceanfs.net.sockets import Disconnected, LinkHealth, health_of
 from oceanfs.syscalls import memfd_create
 
 _FIRST_READ_BYTES, _MAX_READ_BYTES = 16 << 10, 512 << 10
@@ -119,6 +119,9 @@ class TlsStream:
                 raise Disconnected(_CLOSED)
             view = view[count:]
         return buffer
+
+    def health(self) -> LinkHealth:
+        return health_of(self._socket)
 
     def close(self) -> None:
         self._socket.close()

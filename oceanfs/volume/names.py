@@ -59,6 +59,8 @@ class Names:
         """This device's own patterns."""
         self.shares_locks = False
         """Whether git's lock files are shared, as on a strict mount, where making one is exclusive across devices."""
+        self.moves = 0
+        """Counts the renames, so that whoever remembers a path can tell that it may have changed."""
         self.unread_indexes = UnreadIndexes(layers, files.in_progress, wake)
 
     def on_copy(self, layers: Layers) -> "Names":
@@ -350,5 +352,6 @@ class Names:
         return self._mover.move(ino, link, local, now_ns, stays_local)
 
     def _relocate(self, moved: dict[Ino, Ino]) -> None:
+        self.moves += 1
         for old, new in moved.items():
             self._files.relocate(old, new)

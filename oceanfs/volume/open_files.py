@@ -46,8 +46,13 @@ def hold_back_units(
     return behind, kept
 
 
-def follow_open_files(opened: dict[Ino, HandleCounts], kept: set[Ino], old: Records, new: Records) -> OpenFileChanges:
-    """Finds each open file in `new`, and puts back there the old content of those that are open to be overwritten."""
+def follow_open_files(
+    opened: dict[Ino, HandleCounts], kept: set[Ino], following: set[Ino], old: Records, new: Records
+) -> OpenFileChanges:
+    """Finds each open file in `new`, and puts back there the old content of those that are open to be overwritten.
+
+    Those in `following` get their new content, however they are open.
+    """
     changes = OpenFileChanges()
     shared = {ino: access for ino, access in opened.items() if not is_local(ino) and ino in old}
     heirs = {ino: new.resolve(ino) for ino in shared}
@@ -60,12 +65,12 @@ def follow_open_files(opened: dict[Ino, HandleCounts], kept: set[Ino], old: Reco
         now = new.inode(heir)
         if now is None:
             changes.deleted.append(ino)
-        elif not access.writing and PlainFile(ino).would_tear(old, now):
+        elif not access.writing and ino not in following and PlainFile(ino).would_tear(old, now):
             changes.detached.append(ino)
         else:
             if heir != ino:
                 changes.relocated[ino] = heir
-            if access.overwriting and now.content != was.content:
+            if access.overwriting and ino not in following and now.content != was.content:
                 new.put_inode(heir, now.with_content_of(was)._replace(mtime_ns=was.mtime_ns))
                 changes.pinned.add(heir)
     return changes

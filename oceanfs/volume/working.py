@@ -2,7 +2,7 @@
 
 import errno
 import stat
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterable
 from contextlib import suppress
 from functools import partial
 from typing import NamedTuple, TypeVar
@@ -25,7 +25,7 @@ from oceanfs.volume.open_files import follow_open_files, hold_back_units
 from oceanfs.volume.records import Records
 from oceanfs.volume.undelete import LastPlace, undelete
 from oceanfs.volume.units.kinds import unit_opened_at
-from oceanfs.volume.units.plain import PlainFile
+from oceanfs.volume.units.plain import PlainFile, is_program
 from oceanfs.volume.units.unit import Unit
 from oceanfs.volume.withholding import split_changes
 
@@ -72,6 +72,12 @@ class WorkingCopy:
         self._pinned: set[Ino] = set()
         self._kept: list[Callable[[], bool]] = []
         """For each unit that is shown as it was, a test of whether it is still in use."""
+        self._kept_units: set[Unit] = set()
+        self._detached: dict[Ino, Ino] = {}
+        """For each orphan that holds the old content of a file for its readers, that file."""
+        self._catching_up: set[Ino] = set()
+        self.last_switch = self.base, self.base
+        """What the last switch showed, and what it would have if nothing had been held back."""
         self.withheld: frozenset[Ino] = frozenset()
         """The inodes that the last update left out, since programs had not finished with them."""
         self._deleted_elsewhere: dict[Ino, LastPlace] = {}
@@ -93,7 +99,51 @@ class WorkingCopy:
     @property
     def pin_was_released(self) -> bool:
         is_closed = (ino not in self.files.open or not self.files.open[ino].overwriting for ino in self._pinned)
-        return any(is_closed) or not all(is_in_use() for is_in_use in self._kept)
+        return bool(self._catching_up) or any(is_closed) or not all(is_in_use() for is_in_use in self._kept)
+
+    @property
+    def held_files(self) -> set[Ino]:
+        """The open files that keep content which another device has replaced. A unit's files are not among them."""
+        return self._pinned | self._detached.keys()
+
+    def is_held_back(self, ino: Ino) -> bool:
+        """Whether an open file, or the unit that it belongs to, is shown as it was."""
+        if ino in self._pinned or ino in self._detached:
+            return True
+        with suppress(MissingBlock):
+            link = self.layers.shared.first_link(ino) if self._kept_units else None
+            return link is not None and unit_opened_at(self.layers.shared, link) in self._kept_units
+        return True
+
+    def named(self, ino: Ino) -> Ino:
+        """Returns the file whose old content an orphan holds, and any other inode as it is."""
+        return self.layers.shared.resolve(self._detached[ino]) if ino in self._detached else ino
+
+    def may_catch_up(self, ino: Ino) -> bool:
+        """A program that is running keeps its old content whatever it locks."""
+        if ino not in self._detached:
+            return True
+        orphans, is_named = self.layers.orphans, self.named(ino) in self.layers.shared
+        return is_named and not self.files.open[ino].writing and not is_program(orphans, orphans[ino])
+
+    def catch_up(self, inos: Iterable[Ino]) -> None:
+        """Has the next switch show these open files, with their units, as they now are. Taking a lock does that."""
+        for ino in inos:
+            self._catching_up.add(named := self.named(ino))
+            if named != ino:
+                self.files.relocate(ino, named)
+                self.free_if_unused(ino)
+            self._wake()
+
+    def give_up_catching_up(self) -> None:
+        self._catching_up = set()
+
+    def finish(self, ino: Ino) -> None:
+        """Lets other devices see a file as it is now, as they would if it were closed."""
+        self.files.flush(ino)
+        self.files.mark_finished(ino)
+        self.files.emptied_ns.pop(ino, None)
+        self.files.in_progress.finish(ino)
 
     def refs(self) -> list[Ref]:
         """Lists every block that the working copy refers to directly."""
@@ -184,6 +234,7 @@ class WorkingCopy:
             made = undelete(self.layers, ino, self._deleted_elsewhere[ino], self.numbers, self._device, now_ns)
             result = edit()
         del self._deleted_elsewhere[ino]
+        self._detached.pop(ino, None)
         for link in made:
             self.files.inode_cache.name_changed(link)
         return result
@@ -221,6 +272,7 @@ class WorkingCopy:
             self.layers.orphans.draft.forget_recent()
             self.files.discard(ino)
             self._deleted_elsewhere.pop(ino, None)
+            self._detached.pop(ino, None)
             self.arrival_times.forget(ino)
             if not self.is_dirty:  # otherwise the next update wakes it, once for a whole `rm -r`
                 self._wake()
@@ -254,9 +306,12 @@ class WorkingCopy:
         """Shows `view`, which includes all that was published here. What is unpublished must be withheld."""
         assert not self.has_unpublished
         old, now, new = Records(self.base), self.layers.shared, Records(view)
-        in_use = self._units_to_keep()
+        in_use, caught_up = self._units_to_keep()
         behind, kept = hold_back_units(in_use, self.withheld, old, now, new)
-        changes = follow_open_files(self.files.open, kept, old, new)
+        for unit, inos in caught_up.items():
+            unit.carry_over(inos, old, new)
+        in_databases = {ino for inos in caught_up.values() for ino in inos}
+        changes = follow_open_files(self.files.open, kept, self._catching_up | in_databases, old, new)
         found = filter(self.files.is_in_use, self.layers.retried_calls.found())
         lost = [ino for ino in found if ino in old and new.resolve(ino) not in new]
         last_places = {ino: LastPlace.of(ino, old) for ino in (*changes.deleted, *changes.detached, *lost)}
@@ -272,11 +327,15 @@ class WorkingCopy:
             self.restart_at(trees, record)
         self.is_dirty = False
         self._pinned, self._kept = changes.pinned, [in_use[unit] for unit in behind]
+        self._kept_units, self._catching_up, self.last_switch = behind, set(), (self.base, view)
         if (withheld := self.withheld) and shown.draft.base.root != view.root:
             self._kept.append(lambda: self.withheld == withheld)
-        self._deleted_elsewhere |= last_places
+        # What a database had open before its lock was granted, such as its `LOG`, must not come back as a conflict.
+        self._deleted_elsewhere |= {ino: place for ino, place in last_places.items() if ino not in in_databases}
         for ino in returned:
-            self._renumber_orphan(ino)
+            twin = self._renumber_orphan(ino)
+            if ino in changes.detached:
+                self._detached[twin] = ino
         # Files move by way of spare numbers, because one's new number may be that of another that is moving.
         spares = {ino: self.numbers.take() for ino in changes.relocated}
         for ino, spare in spares.items():
@@ -288,7 +347,7 @@ class WorkingCopy:
 
     def forget_pins(self) -> None:
         """Notes that the base is the view itself, so that no file is held back."""
-        self._pinned, self._kept = set(), []
+        self._pinned, self._kept, self._kept_units, self._catching_up = set(), [], set(), set()
 
     def _open_units(self, *, overwriting: bool = False) -> dict[Unit, list[Ino]]:
         """Returns the units that have open files, each with those files."""
@@ -301,8 +360,11 @@ class WorkingCopy:
                 units.setdefault(unit, []).append(ino)
         return units
 
-    def _units_to_keep(self) -> dict[Unit, Callable[[], bool]]:
-        """Returns the units that must not change under their programs, each with a test of whether that still holds."""
+    def _units_to_keep(self) -> tuple[dict[Unit, Callable[[], bool]], dict[Unit, list[Ino]]]:
+        """Returns the units that must not change under their programs, each with a test of whether that still holds.
+
+        It also returns those that are to change all the same, since a program has locked them, with their open files.
+        """
         files = self.files
 
         def is_any_open(inos: list[Ino]) -> bool:
@@ -312,8 +374,9 @@ class WorkingCopy:
             return any(command.unit == unit for command in files.in_progress.commands)
 
         opened = {unit: inos for unit, inos in self._open_units().items() if unit.is_kept_while_open}
+        caught_up = {unit: opened.pop(unit) for unit in list(opened) if not self._catching_up.isdisjoint(opened[unit])}
         commanded = {command.unit: partial(has_command, command.unit) for command in files.in_progress.commands}
-        return {**{unit: partial(is_any_open, inos) for unit, inos in opened.items()}, **commanded}
+        return {**{unit: partial(is_any_open, inos) for unit, inos in opened.items()}, **commanded}, caught_up
 
     def follow_lost_directory(self, ino: Ino, past: Records | None = None) -> None:
         """Moves the local entries and the users of a directory that a merge has deleted or folded into another."""
@@ -329,7 +392,7 @@ class WorkingCopy:
     def _orphans(self) -> list[Ino]:
         return sorted({ino_in(key) for key, _ in self.layers.orphans.draft.scan(b"", b"\xff")})
 
-    def _renumber_orphan(self, ino: Ino) -> None:
+    def _renumber_orphan(self, ino: Ino) -> Ino:
         """Gives an orphan and its handles a new number, since a named file has its old one again."""
         orphans, twin = self.layers.orphans, self.numbers.take()
         orphans.copy_inode(twin, orphans, ino)
@@ -337,6 +400,7 @@ class WorkingCopy:
         if ino in self._deleted_elsewhere:
             self._deleted_elsewhere[twin] = self._deleted_elsewhere.pop(ino)
         self.files.relocate(ino, twin)
+        return twin
 
     def _released(self) -> None:
         """Reacts to a program finishing with something, which may have been withheld or kept for it."""

@@ -1,6 +1,7 @@
 """Without a quorum a strict mount fails in time, and what it could not create does not stay."""
 
 import errno
+import fcntl
 import os
 import tempfile
 import time
@@ -127,3 +128,13 @@ def test_a_creation_fails_if_its_directory_is_removed_first(stubborn) -> None:
     assert bob.ctl("update", "status", update.id[:8], "--wait").stdout == "aborted\n"
     assert ann.client.update_status(update.id) == bob.client.update_status(update.id)
     assert f"update {update.id[:12]} was aborted" in ann.ctl("log").stdout
+
+
+def test_a_strict_mount_shares_a_file_lock_and_refuses_it_apart(three) -> None:
+    with (three.here / "lock").open("w") as here, (three.there / "lock").open() as there:
+        fcntl.flock(here, fcntl.LOCK_EX)
+        with fails_with(errno.EAGAIN):
+            fcntl.flock(there, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        three.bob.go_offline()
+        with fails_with(errno.ENOLCK):
+            fcntl.flock(there, fcntl.LOCK_EX)

@@ -93,13 +93,17 @@ def test_a_reader_sees_what_a_running_writer_has_written_and_keeps_that_state(pa
     with closing(engine(pair.here / "db")) as writer:
         writer.add(batch("first"))
         pair.settle()
+        pair.bob.go_offline()  # or the writer's lock would keep a second LevelDB or RocksDB out
         with closing(engine(pair.there / "db")) as reader:
+            pair.bob.go_online()
             writer.add(batch("second", 200))
             pair.settle()
             assert reader.keys() == batch("first")
         writer.add(batch("third"))
         pair.settle()
+        pair.bob.go_offline()
         assert keys_in(engine, pair.there / "db") == writer.keys()
+        pair.bob.go_online()
     pair.settle()
     assert conflicts_in(pair) == []
 

@@ -17,8 +17,8 @@ JOURNAL_MAGIC = bytes.fromhex("d9d505f920a163d7")
 
 _PIECE_BYTES = 32 << 10
 _WORD_ORDER_BY_MAGIC = {0x377F0682: "<", 0x377F0683: ">"}
-_WAL_VERSION = 3007000
-_WAL_HEADER = struct.Struct(">III4x8sII")
+WAL_VERSION = 3007000
+WAL_HEADER = struct.Struct(">III4x8sII")
 _FRAME_HEADER = struct.Struct(">II8sII")
 _JOURNAL_HEADER = struct.Struct(">8sIIIII")
 _SECTOR_SIZES = frozenset(32 << shift for shift in range(12))
@@ -39,19 +39,19 @@ class Overlay:
 
 def reading_log(node_store: NodeStore, log: Content) -> Generator[None, None, Overlay | None]:
     """Reads a log's frames up to the last commit, among those whose salts and running checksum hold."""
-    header = read_content(node_store, log, 0, _WAL_HEADER.size).ljust(_WAL_HEADER.size, b"\0")
-    magic, version, page_bytes, salts, *sums = _WAL_HEADER.unpack(header)
+    header = read_content(node_store, log, 0, WAL_HEADER.size).ljust(WAL_HEADER.size, b"\0")
+    magic, version, page_bytes, salts, *sums = WAL_HEADER.unpack(header)
     order = _WORD_ORDER_BY_MAGIC.get(magic)
-    if order is None or version != _WAL_VERSION or page_bytes not in PAGE_SIZES:
+    if order is None or version != WAL_VERSION or page_bytes not in PAGE_SIZES:
         return None
-    if _checksum(order, header[:24], [0, 0]) != sums:
+    if checksum(order, header[:24], [0, 0]) != sums:
         return None
     committed, uncommitted, page_count = dict[int, int](), dict[int, int](), None
-    for at, frame in _records(node_store, log, _WAL_HEADER.size, _FRAME_HEADER.size + page_bytes):
+    for at, frame in _records(node_store, log, WAL_HEADER.size, _FRAME_HEADER.size + page_bytes):
         number, count_after_commit, frame_salts, *stored_sums = _FRAME_HEADER.unpack_from(frame)
         if frame_salts != salts or not number:
             break
-        if (sums := _checksum(order, frame[:8] + frame[_FRAME_HEADER.size :], sums)) != stored_sums:
+        if (sums := checksum(order, frame[:8] + frame[_FRAME_HEADER.size :], sums)) != stored_sums:
             break
         uncommitted[number] = at + _FRAME_HEADER.size
         if count_after_commit:
@@ -76,11 +76,11 @@ def reading_journal(node_store: NodeStore, journal: Content) -> Generator[None, 
             break
         start += sector_bytes
         for _, (at, record) in zip(range(count), _records(node_store, journal, start, record_bytes), strict=False):
-            number, page, checksum = int.from_bytes(record[:4]), record[4:-4], int.from_bytes(record[-4:])
+            number, page, stored_sum = int.from_bytes(record[:4]), record[4:-4], int.from_bytes(record[-4:])
             if not number:
                 return overlay
             if number <= page_count:
-                if (nonce + sum(page[page_bytes - 200 : 0 : -200])) & _WORD_MASK != checksum:
+                if (nonce + sum(page[page_bytes - 200 : 0 : -200])) & _WORD_MASK != stored_sum:
                     return overlay
                 overlay.offsets[number] = at + 4
             yield
@@ -99,7 +99,7 @@ def _records(node_store: NodeStore, content: Content, start: int, record_bytes: 
             yield offset + at, piece[at : at + record_bytes]
 
 
-def _checksum(order: str, data: bytes, sums: list[int]) -> list[int]:
+def checksum(order: str, data: bytes, sums: list[int]) -> list[int]:
     first, second = sums
     for one, other in struct.iter_unpack(order + "II", data):
         first = (first + one + second) & _WORD_MASK

@@ -39,13 +39,13 @@ class PlainFile(Unit):
         was = old[self.top]
         if was.content == new.content or not was.is_file:
             return False
-        if _is_program(old, was):
+        if is_program(old, was):
             return True
         is_log = old.links(self.top)[0].name.endswith(_LOG)  # whoever follows one expects it to be cut short
         return not (is_log or was.content.size_bytes <= PAGE_BYTES or _has_only_grown(old, was.content, new.content))
 
 
-def _is_program(records: Records, inode: Inode) -> bool:
+def is_program(records: Records, inode: Inode) -> bool:
     with suppress(MissingBlock):
         start = read_content(records.node_store, inode.content, 0, len(_ELF))
         return start.startswith((_ELF, b"#!") if inode.mode & 0o111 else _ELF)

@@ -1,16 +1,17 @@
 """Decides what other devices see of a SQLite database while a program here is using it."""
 
+from collections.abc import Container
 from dataclasses import dataclass
 from typing import Self
 
-from oceanfs.volume.companions import JOURNAL, WAL, companions, is_database, main_file
+from oceanfs.volume.companions import JOURNAL, WAL, beside, companions, is_database, main_file
 from oceanfs.volume.extents import read_content
-from oceanfs.volume.inode import Ino, Link
+from oceanfs.volume.inode import Content, Ino, Link
 from oceanfs.volume.layers import Layers
 from oceanfs.volume.records import Records
 from oceanfs.volume.units.unit import Changed, Finished, Unit, Withheld
 
-_SHARED_MEMORY = b"-shm"
+SHARED_MEMORY = b"-shm"
 
 
 @dataclass(frozen=True, slots=True)
@@ -32,8 +33,21 @@ class SqliteDatabase(Unit):
     @staticmethod
     def stays_local(layers: Layers, link: Link) -> bool:
         """Spots the shared-memory file, by the log beside it."""
-        log = link.name.removesuffix(_SHARED_MEMORY) + WAL
-        return link.name.endswith(_SHARED_MEMORY) and layers.lookup(link.parent, log) is not None
+        log = link.name.removesuffix(SHARED_MEMORY) + WAL
+        return link.name.endswith(SHARED_MEMORY) and layers.lookup(link.parent, log) is not None
+
+    def carry_over(self, opened: Container[Ino], old: Records, new: Records) -> None:
+        """Puts the new log's content in the log that connections have open, since they will never open another."""
+        ours, link = companions(old, old.first_link(self.top)).get(WAL), new.first_link(new.resolve(self.top))
+        if ours is None or ours not in opened or ours in new or link is None:
+            return
+        log = old[ours]._replace(content=Content())
+        if (theirs := new.entry(*beside(link, WAL))) is not None:
+            log = new[theirs]
+            new.remove(theirs, beside(link, WAL))
+        new.copy_inode(ours, old, ours)
+        new.put_inode(ours, new[ours].with_content_of(log))
+        new.link(ours, beside(link, WAL))
 
     def withhold(self, withheld: Withheld, finished: Finished, published: Records, now: Records) -> None:
         """Others get the main file as the last transaction left it, with no journal to roll back.
@@ -41,14 +55,14 @@ class SqliteDatabase(Unit):
         A write-ahead log needs no such care. With its main file it is whole at every instant, since a reader takes
         from it only the transactions that have ended.
         """
-        beside = companions(now, now.first_link(self.top))
-        if WAL in beside and JOURNAL not in beside:
+        found = companions(now, now.first_link(self.top))
+        if WAL in found and JOURNAL not in found:
             return
         old_journal = companions(published, published.first_link(self.top)).get(JOURNAL)
-        if JOURNAL in beside:
-            withheld.inodes |= {beside[JOURNAL], *filter(None, [old_journal])}
+        if JOURNAL in found:
+            withheld.inodes |= {found[JOURNAL], *filter(None, [old_journal])}
         whole = finished.get(self.top)
-        if JOURNAL in beside and old_journal is not None and _is_hot(published, old_journal):
+        if JOURNAL in found and old_journal is not None and _is_hot(published, old_journal):
             withheld.inodes.add(self.top)  # a crash left that journal, and it fits only the published main file
         elif whole is not None:
             withheld.contents[self.top] = whole

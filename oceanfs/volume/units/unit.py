@@ -1,7 +1,7 @@
 """The questions that the publisher, the view and the merge ask of every kind of unit."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Container, Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import ClassVar, Self
 
@@ -47,6 +47,9 @@ class Unit(ABC):
     def stays_local(layers: Layers, link: Link) -> bool:
         """Whether a file of this name means something only to the programs of one machine."""
         return False
+
+    def carry_over(self, opened: Container[Ino], old: Records, new: Records) -> None:  # noqa: B027
+        """Fits `new` to the files that are open, as the unit is about to change under a program that has locked it."""
 
     @abstractmethod
     def withhold(self, withheld: Withheld, finished: Finished, published: Records, now: Records) -> None:

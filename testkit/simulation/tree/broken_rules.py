@@ -1,29 +1,13 @@
 """Ways to get the tree wrong. Each patches one rule of the production code, to test the referee."""
 
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass
-
-from pytest import MonkeyPatch
+from functools import partial
 
 from oceanfs.dissemination.chooser import MAX_DEPTH
 from oceanfs.dissemination.lease import Lease
 from oceanfs.dissemination.tree import TreeNode
+from testkit.simulation.broken_rule import BrokenRule, first_catch_by
 from testkit.simulation.tree.referee import Cycle, DepthGrew, TooManyChildren, Unattached
 from testkit.simulation.tree.scenario import MissedCommit, simulate
-
-
-@dataclass(frozen=True, slots=True)
-class BrokenRule:
-    """A wrong replacement for one production method, and the failure that should expose it."""
-
-    name: str
-    owner: type
-    method: str
-    replacement: Callable
-    failure: type[AssertionError]
-    seed: int = 0
-    """Where a test begins to search."""
-
 
 BROKEN_RULES = [
     BrokenRule("no freeze", TreeNode, "_is_frozen", lambda node: not node.is_rooted, Cycle, 17),
@@ -33,15 +17,4 @@ BROKEN_RULES = [
     BrokenRule("nobody gives way", TreeNode, "_leaf_child", lambda node: None, Unattached, 50),
     BrokenRule("a laggard is never forgiven", Lease, "note_acknowledged", lambda lease, version: None, MissedCommit),
 ]
-
-
-def first_catch(rule: BrokenRule, seeds: Iterable[int]) -> int | None:
-    with MonkeyPatch.context() as patch:
-        patch.setattr(rule.owner, rule.method, rule.replacement)
-        for seed in seeds:
-            try:
-                simulate(seed)
-            except AssertionError as failure:
-                if type(failure) is rule.failure:
-                    return seed
-    return None
+first_catch = partial(first_catch_by, simulate)

@@ -1,0 +1,106 @@
+"""Shows a program that takes a lock what the last holder wrote, even in the files that it has open."""
+
+from collections.abc import Callable, Collection
+
+import trio
+
+from oceanfs.filesystem.locks.open_files import OpenFiles, is_plain
+from oceanfs.filesystem.locks.repositories import is_under_command, until_git_is_done
+from oceanfs.history.vector import Vector
+from oceanfs.ledger.ledger import Ledger
+from oceanfs.locking.members import MAX_UNANSWERED, REPEAT_S
+from oceanfs.peers.peers import Peers
+from oceanfs.runtime.signal import Signals
+from oceanfs.volume.inode import Ino
+from oceanfs.volume.units.kinds import unit_opened_at
+from oceanfs.volume.units.sqlite import SqliteDatabase
+from oceanfs.workspace.workspace import Workspace
+
+
+class CatchUp:
+    """Waits for other devices' writes, and brings up to date the open files that the view has held back."""
+
+    def __init__(self, workspace: Workspace, ledger: Ledger, peers: Peers, files: OpenFiles) -> None:
+        self._workspace, self._ledger, self._peers, self._files = workspace, ledger, peers, files
+        self._working, self._view, self._retrying = workspace.working, workspace.view, workspace.fetcher.retrying
+        self._unsettled: dict[int, object] = {}
+        """The nodes whose old pages the kernel may still have, each with a token of the call that outdated them."""
+
+    @property
+    def is_underway(self) -> bool:
+        return bool(self._unsettled)
+
+    def behind(self, node: int, groups: Collection[int], *, is_in_use: bool) -> dict[int, Ino]:
+        """Returns by node the files that a lock would bring up to date. If `is_in_use`, a database stays as it is."""
+        working, locked = self._working, self._files.nodes.ino(node)
+        if not (held := working.held_files | ({locked} if working.is_held_back(locked) else set())):
+            return {}
+        guarded = self._files.guarded({node}, groups, held.__contains__)
+        return {
+            each: ino
+            for each, ino in guarded.items()
+            if working.may_catch_up(ino)
+            and (is_plain(working, working.named(ino)) or (each == node and not is_in_use and self._locks_all(ino)))
+        }
+
+    def is_settled(self, node: int) -> bool:
+        """Whether the kernel shows the node as the working copy does, with no git command holding that back."""
+        ino = self._files.nodes.ino(node)
+        is_held = self._working.is_holding_back and is_under_command(self._working, ino)
+        return not (self._unsettled or is_held) and len(self._files.nodes.nodes_of(ino)) < 2
+
+    async def until_arrived(self, unseen: Callable[[], Vector], changed: Signals) -> None:
+        """Waits for the writes, for as long as any data flows. They shrink when their device is left out."""
+        ledger, idle = self._ledger, 0
+
+        def missing() -> int:
+            return sum(max(counter - ledger.pending.vector[writer], 0) for writer, counter in unseen().counters.items())
+
+        while (was_missing := missing()) and idle < MAX_UNANSWERED:
+            since_s = trio.current_time()
+            await (ledger.changed | changed).until(lambda: not missing(), since_s + REPEAT_S)
+            is_flowing = any(peer.channel.last_bulk_s > since_s for peer in self._peers.all())
+            idle = 0 if is_flowing or missing() < was_missing else idle + 1
+
+    async def show_arrived(self, node: int, groups: Collection[int]) -> None:
+        """Shows all that is here, though still not in the files that are held back."""
+        await self._retrying(self._share_new_files, node, groups)
+        if self._view.is_behind or self._working.is_holding_back:
+            await until_git_is_done(self._workspace, self._files, [node])
+        await self._until_shown()
+
+    async def show_in(self, node: int, behind: dict[int, Ino]) -> None:
+        """Brings these files up to date, and returns once the kernel has nothing older of them or of any other."""
+        nodes = self._files.nodes
+        has_twin = len(nodes.nodes_of(nodes.ino(node))) > 1  # The kernel caches what is written by either node apart.
+        self._unsettled |= dict.fromkeys([*behind, *[node] * has_twin], object())
+        dropped = dict(self._unsettled)
+        self._working.catch_up(behind.values())
+        await self._until_shown()
+        await self._view.until_announced()
+        for each, call in dropped.items():
+            await self._files.drop_pages(each)
+            if self._unsettled.get(each) is call:
+                del self._unsettled[each]
+
+    async def _until_shown(self) -> None:
+        """A view that is stalled may stay so, and a lock must not wait for ever."""
+        view = self._view
+        while not view.is_stalled:
+            with trio.move_on_after(REPEAT_S):
+                return await view.until_shown()
+        return self._working.give_up_catching_up()
+
+    def _share_new_files(self, node: int, groups: Collection[int]) -> None:
+        """Stops withholding the locked file, and new empty ones, since another device may have made them too."""
+        working, unfinished = self._working, self._working.files.in_progress.finished()
+        for each, ino in self._files.guarded({node}, groups, unfinished.__contains__).items():
+            is_new = unfinished[ino] is None and not working.stat(ino).content.size_bytes
+            if (each == node or is_new) and is_plain(working, ino):
+                working.finish(ino)
+                self._workspace.publisher.publish()
+
+    def _locks_all(self, ino: Ino) -> bool:
+        """Whether a lock on this file stands for its whole database. SQLite's connections go by their own locks."""
+        link = (shared := self._working.layers.shared).first_link(ino)
+        return link is not None and not isinstance(unit_opened_at(shared, link), SqliteDatabase)

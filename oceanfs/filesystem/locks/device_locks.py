@@ -1,0 +1,41 @@
+"""Makes and connects the parts of a device's locking. It answers the other devices whether or not it is mounted."""
+
+from oceanfs.filesystem.locks.catch_up import CatchUp
+from oceanfs.filesystem.locks.file_locks import FileLocks
+from oceanfs.filesystem.locks.handover import Handover
+from oceanfs.filesystem.locks.open_files import OpenFiles
+from oceanfs.history.vector import Vector
+from oceanfs.keys.identity import DeviceId
+from oceanfs.ledger.ledger import Ledger
+from oceanfs.locking.ranges import Region
+from oceanfs.overlay.lock_driver import LockDriver
+from oceanfs.peers.peers import Peers
+from oceanfs.workspace.workspace import Workspace
+
+
+class DeviceLocks:
+    """The driver's `LockHolder`, and the source of a front end's `FileLocks`."""
+
+    def __init__(self, own_id: DeviceId, ledger: Ledger, peers: Peers, workspace: Workspace) -> None:
+        self._ledger, self._peers, self._workspace = ledger, peers, workspace
+        self.driver = LockDriver(own_id, ledger, peers, workspace.keyring.secret, self)
+        self._handover = Handover(workspace)
+        self._locks: FileLocks | None = None
+
+    def attach(self, opened: OpenFiles) -> FileLocks:
+        catch_up = CatchUp(self._workspace, self._ledger, self._peers, opened)
+        self._locks = FileLocks(self._workspace, self.driver, self._handover, catch_up, opened)
+        return self._locks
+
+    def detach(self) -> None:
+        """Ends every lock, since the front end has gone."""
+        self._locks = None
+        self.driver.step()
+
+    def held(self, region: Region) -> Region | None:
+        return None if self._locks is None else self._locks.held(region)
+
+    async def hand_over(self, region: Region) -> Vector:
+        if (locks := self._locks) is None:
+            return await self._handover.writes(region.keys, None, lambda _: False)
+        return await self._handover.writes(region.keys, locks.opened, lambda node: locks.is_busy(node, region.keys))

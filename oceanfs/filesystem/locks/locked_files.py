@@ -1,0 +1,80 @@
+"""Gives each locked file the keys by which every device knows it: its inode's number, and its path.
+
+Neither would do alone. Two devices that make one lock file at the same moment get different numbers, and a file may be
+renamed while it is locked. So two locks are on one file if either key is the same.
+"""
+
+from contextlib import suppress
+
+from blake3 import blake3
+
+from oceanfs.blocks.names import MissingBlock
+from oceanfs.filesystem.locks.table import LockedFile, LockTable
+from oceanfs.filesystem.nodes import NodeTable
+from oceanfs.volume.inode import Ino, Link
+from oceanfs.volume.layers import is_local
+from oceanfs.workspace.workspace import Workspace
+
+_PATH_HASH_BYTES = 16
+
+
+class LockedFiles:
+    """The files that a front end's programs have locked, with their keys kept up to date in the table."""
+
+    def __init__(self, workspace: Workspace, nodes: NodeTable) -> None:
+        self._working, self._view, self._nodes = workspace.working, workspace.view, nodes
+        self.table = LockTable()
+        self._files: dict[tuple[int, bool], LockedFile] = {}
+        self._keyed_at: object = None
+        self.fcntl_count = 0
+
+    def __len__(self) -> int:
+        return len(self._files)
+
+    def get(self, node: int, *, is_flock: bool) -> LockedFile | None:
+        return self._files.get((node, is_flock))
+
+    def ino_of(self, file: LockedFile) -> Ino | None:
+        """Returns the file's inode, or None for a file of the past."""
+        return None if file.node in self._nodes.virtual else self._working.named(self._nodes.ino(file.node))
+
+    def use(self, node: int, handle: int, opened_as: Link | None, *, is_flock: bool) -> LockedFile:
+        if (file := self._files.get((node, is_flock))) is None:
+            self._find_keys(file := LockedFile(node, is_flock, opened_as))
+            self._files[node, is_flock] = file
+            self.fcntl_count += not is_flock
+        file.handles.add(handle)
+        self.update(file.keys)
+        return file
+
+    def note_release(self, file: LockedFile, handle: int) -> None:
+        file.handles.discard(handle)
+        if not file.handles:
+            self.table.set_keys(self._files.pop((file.node, file.is_flock)), ())
+            self.fcntl_count -= not file.is_flock
+
+    def update(self, keys: tuple[bytes, ...]) -> None:
+        """Brings up to date all keys if anything may have moved, and otherwise those of deleted files with these."""
+        situation, is_orphan = (self._view.steps_made, self._working.names.moves), self._working.layers.is_orphan
+        if situation == self._keyed_at:
+            stale = [file for file in self.table.files(keys[1:]) if is_orphan(self._nodes.ino(file.node))]
+        else:
+            stale, self._keyed_at = list(self._files.values()), situation
+        for file in stale:
+            with suppress(MissingBlock):  # The keys that it has are then the best that are known.
+                self._find_keys(file)
+
+    def _find_keys(self, file: LockedFile) -> None:
+        space, ino = b"flock" if file.is_flock else b"fcntl", self.ino_of(file)
+        keys, file.is_local = [space + (ino or file.node).to_bytes(8)], ino is None or is_local(ino)
+        if ino is not None and not file.is_local and (link := self._link_of(ino, file.opened_as)) is not None:
+            keys.append(space + blake3(self._working.layers.shared.path_at(link)).digest(_PATH_HASH_BYTES))
+        self.table.set_keys(file, tuple(keys))
+
+    def _link_of(self, ino: Ino, opened_as: Link | None) -> Link | None:
+        """A file that became a conflict copy while it was open is still, to its program, the file of the old name."""
+        shared = self._working.layers.shared
+        link, conflict = shared.first_link(ino), shared.conflict(ino)
+        if link and opened_as and conflict and (conflict.name, conflict.copy_name) == (opened_as.name, link.name):
+            return Link(link.parent, conflict.name)
+        return link

@@ -1,0 +1,1 @@
+"""How devices agree who may hold a file lock. It does no I/O, and reads no clock or random source."""

@@ -1,0 +1,1 @@
+"""Runs the production `LockNode` on several devices, whose programs compete for locks through faults."""

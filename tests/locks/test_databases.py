@@ -1,0 +1,113 @@
+"""Real databases, used from two connected devices."""
+
+import sqlite3
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
+from pathlib import Path
+
+import pytest
+
+from testkit.devices import Pair, run
+from tests.databases import LevelDb
+
+MODES = ["delete", "truncate", "wal"]
+
+
+def connect(side: Path, timeout_s: float = 0) -> closing[sqlite3.Connection]:
+    return closing(sqlite3.connect(side / "app.db", isolation_level=None, timeout=timeout_s))
+
+
+def create(pair: Pair, mode: str) -> None:
+    with connect(pair.here) as connection:
+        connection.executescript(f"pragma journal_mode={mode}; create table rows (number)")
+    pair.settle()
+
+
+def add_row(connection: sqlite3.Connection) -> None:
+    connection.execute("insert into rows select count(*) from rows")
+
+
+def check_rows(pair: Pair, count: int) -> None:
+    pair.settle()
+    assert pair.conflicts(pair.ann) == []
+    for side in (pair.here, pair.there):
+        with connect(side) as connection:
+            assert connection.execute("select number from rows").fetchall() == [(each,) for each in range(count)]
+            assert connection.execute("pragma integrity_check").fetchall() == [("ok",)]
+
+
+@pytest.mark.parametrize("mode", MODES)
+def test_the_sqlite_shell_used_in_turn_sees_every_row(pair: Pair, mode: str) -> None:
+    create(pair, mode)
+    for turn, side in enumerate((pair.here, pair.there) * 3):
+        script = "select count(*) from rows; insert into rows select count(*) from rows"
+        assert run("sqlite3", side / "app.db", script).stdout == f"{turn}\n"
+    check_rows(pair, 6)
+
+
+@pytest.mark.parametrize("mode", MODES)
+def test_connections_that_stay_open_write_in_turn_to_one_database(pair: Pair, mode: str) -> None:
+    create(pair, mode)
+    with connect(pair.here) as here, connect(pair.there) as there:
+        for connection in (here, there):
+            connection.execute(f"pragma journal_mode={mode}")
+        for turn, connection in enumerate((here, there) * 4):
+            assert connection.execute("select count(*) from rows").fetchall() == [(turn,)]
+            add_row(connection)
+    check_rows(pair, 8)
+
+
+@pytest.mark.parametrize("mode", MODES)
+def test_a_transaction_locks_out_a_writer_elsewhere_and_no_reader(pair: Pair, mode: str) -> None:
+    create(pair, mode)
+    with connect(pair.here) as here, connect(pair.there) as there:
+        add_row(here)
+        here.execute("begin exclusive")
+        add_row(here)
+        assert there.execute("select count(*) from rows").fetchall() == [(1,)]
+        with pytest.raises(sqlite3.OperationalError, match="database is locked"):
+            add_row(there)
+        there.execute("begin")
+        there.execute("select * from rows").fetchall()
+        here.execute("commit")
+        with pytest.raises(sqlite3.OperationalError, match="database is locked"):
+            add_row(there)
+        there.execute("rollback")
+    check_rows(pair, 2)
+
+
+@pytest.mark.parametrize("mode", ["delete", "wal"])
+def test_writers_that_race_with_a_busy_timeout_lose_no_row(pair: Pair, mode: str) -> None:
+    def write(side: Path) -> None:
+        with connect(side, timeout_s=60) as connection:
+            for _ in range(15):
+                add_row(connection)
+
+    create(pair, mode)
+    with ThreadPoolExecutor(2) as pool:
+        list(pool.map(write, (pair.here, pair.there)))
+    check_rows(pair, 30)
+
+
+def test_a_database_that_both_devices_make_at_once_is_one(pair: Pair) -> None:
+    with connect(pair.here) as here, connect(pair.there) as there:
+        for connection in (here, there):
+            connection.execute("create table if not exists rows (number)")
+            add_row(connection)
+    check_rows(pair, 2)
+
+
+@pytest.mark.parametrize("library", ["leveldb", "rocksdb"])
+def test_leveldb_opens_on_one_device_at_a_time_with_all_that_the_last_wrote(pair: Pair, library: str) -> None:
+    with closing(LevelDb(library, pair.here / "data")) as database:
+        pair.settle()
+        with pytest.raises(AssertionError, match="LOCK"):
+            LevelDb(library, pair.there / "data")
+        database.add(["first"])
+    with closing(LevelDb(library, pair.there / "data")) as database:
+        assert database.keys() == {"first"}
+        database.add(["second"])
+    with closing(LevelDb(library, pair.here / "data")) as database:
+        assert database.keys() == {"first", "second"}
+    pair.settle()
+    assert pair.conflicts(pair.ann) == []

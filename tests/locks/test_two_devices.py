@@ -1,0 +1,184 @@
+"""Locks exclude programs on another device, and taking one shows what its last holder wrote."""
+
+import mmap
+import os
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
+from pathlib import Path
+
+import pytest
+
+from testkit.devices import Pair, apart, run, wait_for, wait_until_connected
+from tests.locks.programs import KINDS, READ, UNLOCK, WRITE, lock, obstacle, opened
+from tests.trees import names
+
+ROUNDS = int(os.environ.get("OCEANFS_LOCK_ROUNDS", "8"))
+ADD = "n=$(cat counter 2>/dev/null); echo $((n + 1)) >"
+SCRIPTS = {
+    "flock makes the lock file": f"flock lock sh -c '{ADD} counter'",
+    "the shell empties the lock file": f"(flock 9; {ADD} counter) 9> lock",
+    "the holder signs the lock file": f"(flock 9; echo $n >&9; {ADD} counter) 9> lock",
+    "the counter is the lock file": f"flock counter sh -c '{ADD} counter'",
+    "the counter is replaced": f"flock lock sh -c '{ADD} new; mv new counter'",
+    "the locked counter is replaced": f"""
+        until (flock 9; [ counter -ef /dev/fd/9 ] && {{ {ADD} new.$$; mv new.$$ counter; }}) 9>> counter; do :; done""",
+    "the lock file is deleted": f"""
+        until (flock 9; [ lock -ef /dev/fd/9 ] && {{ {ADD} counter; rm lock; }}) 9>> lock; do :; done""",
+}
+
+
+def sides(pair: Pair) -> tuple[Path, Path]:
+    return pair.here, pair.there
+
+
+def share(pair: Pair, name: str, data: bytes = b"") -> None:
+    (pair.here / name).write_bytes(data)
+    pair.settle()
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_lock_excludes_the_other_device_until_it_is_released_or_closed(pair: Pair, kind: str) -> None:
+    share(pair, "file")
+    with opened(pair.there / "file") as there:
+        with opened(pair.here / "file") as here:
+            assert lock(kind, here) and not lock(kind, there) and not lock(kind, there, READ)
+            assert lock(kind, here, READ) and lock(kind, there, READ)
+            assert lock(kind, there, UNLOCK) and not lock(kind, there)
+            assert lock("posix" if kind == "flock" else "flock", there)
+        assert lock(kind, there)
+
+
+def test_ranges_are_exact_and_getlk_finds_the_other_devices(pair: Pair) -> None:
+    share(pair, "file")
+    with opened(pair.here / "file") as here, opened(pair.there / "file") as there:
+        assert (
+            lock("posix", here, WRITE, 10, 10)
+            and lock("posix", there, WRITE, 0, 10)
+            and lock("posix", there, WRITE, 20)
+        )
+        assert not lock("posix", there, READ, 19, 1) and obstacle(there, READ) == (WRITE, 10, 10, 0)
+        assert lock("posix", here, UNLOCK, 15, 1) and obstacle(there, WRITE, 15, 1) is None
+        assert lock("posix", there, WRITE, 15, 1) and not lock("posix", there, WRITE, 15, 2)
+
+
+@pytest.mark.parametrize("script", SCRIPTS)
+def test_a_counter_that_both_devices_race_for_from_nothing_is_exact(pair: Pair, script: str) -> None:
+    loop = f"for i in $(seq {ROUNDS}); do {SCRIPTS[script]}\ndone"
+    with ThreadPoolExecutor(4) as pool:
+        results = list(pool.map(lambda side: run("sh", "-c", loop, cwd=side), sides(pair) * 2))
+    assert [each.stderr for each in results] == [""] * 4
+    pair.settle()
+    assert [(side / "counter").read_text() for side in sides(pair)] == [f"{4 * ROUNDS}\n"] * 2
+    assert pair.conflicts(pair.ann) == [] and set(names(pair.here)) <= {"counter", "lock"}
+
+
+@pytest.mark.parametrize("locked", ["counter", "lock"])
+@pytest.mark.parametrize("kind", ["flock", "posix"])
+def test_a_counter_in_a_file_that_both_make_and_keep_open_is_exact(pair: Pair, kind: str, locked: str) -> None:
+    def count(files: dict[str, int]) -> None:
+        for _ in range(ROUNDS):
+            lock(kind, files[locked], waits=True)
+            os.pwrite(files["counter"], b"%8d" % (int(os.pread(files["counter"], 8, 0) or 0) + 1), 0)
+            lock(kind, files[locked], UNLOCK)
+
+    with ExitStack() as stack, ThreadPoolExecutor(2) as pool:
+        files = [
+            {name: stack.enter_context(opened(side / name)) for name in {"counter", locked}} for side in sides(pair)
+        ]
+        list(pool.map(count, files))
+    pair.settle()
+    assert (int((pair.here / "counter").read_text()), pair.conflicts(pair.ann)) == (2 * ROUNDS, [])
+
+
+def test_mapped_pages_go_with_the_lock(pair: Pair) -> None:
+    share(pair, "file", bytes(20_000))
+    with ExitStack() as stack:
+        files = [stack.enter_context(opened(side / "file")) for side in sides(pair)]
+        maps = [stack.enter_context(mmap.mmap(file, 0)) for file in files]
+        for turn in range(6):
+            file, memory = files[turn % 2], maps[turn % 2]
+            assert lock("posix", file) and memory[15_000] == turn
+            memory[15_000] += 1
+            lock("posix", file, UNLOCK)
+
+
+def test_a_reader_keeps_one_state_of_its_open_file_until_it_takes_a_lock(pair: Pair) -> None:
+    share(pair, "file", b"0" * 20_000)
+    with opened(pair.there / "file", os.O_RDONLY) as reader:
+        for old, new in (b"01", b"12"):
+            with opened(pair.here / "file") as writer:
+                assert lock("flock", writer)
+                os.write(writer, bytes([new]) * 20_000)
+                os.fsync(writer)
+                pair.settle()
+                assert (pair.there / "file").read_bytes()[0] == new and os.pread(reader, 1, 0)[0] == old
+                assert not lock("flock", reader, READ)
+            assert lock("flock", reader, READ) and os.pread(reader, 30_000, 0) == bytes([new]) * 20_000
+            lock("flock", reader, UNLOCK)
+
+
+def test_a_lock_follows_its_file_through_a_rename_and_leaves_the_old_name_free(pair: Pair) -> None:
+    share(pair, "old")
+    with opened(pair.here / "old") as held:
+        assert lock("flock", held)
+        (pair.there / "old").rename(pair.there / "new")
+        run("flock", "-n", pair.there / "new", "true", code=1)
+        pair.settle()
+        run("flock", "-n", pair.there / "old", "true")
+
+
+def test_locking_makes_no_version_and_needs_no_other_device_until_that_asks(pair: Pair) -> None:
+    share(pair, "file")
+    version = pair.ann.sync()
+    with opened(pair.here / "file") as here, opened(pair.there / "file") as there:
+        for file in (here, there, here):
+            assert lock("flock", file) and lock("flock", file, UNLOCK)
+        sent_bytes = pair.ann.status().bytes_sent
+        assert all(lock("flock", here) and lock("flock", here, UNLOCK) for _ in range(500))
+        assert pair.ann.status().bytes_sent - sent_bytes < 5000
+    pair.settle()
+    assert pair.ann.sync() == version
+
+
+def test_a_waiter_gets_its_turn_from_a_program_that_locks_again_at_once(pair: Pair, program) -> None:
+    share(pair, "file")
+    (waiter := program(pair.there))("(f := os.open('file', os.O_RDWR))")
+    with opened(pair.here / "file") as busy:
+        assert lock("flock", busy)
+        waiter.wait_in("lock('flock', f, waits=True)")
+        run("flock", "-w", "0.1", pair.there / "file", "true", code=1)
+        wait_for(lambda: lock("flock", busy, UNLOCK) and not lock("flock", busy), "the waiter to get the lock")
+        assert waiter.result() is True
+
+
+def test_a_handover_leaves_alone_what_another_job_is_half_way_through(pair: Pair) -> None:
+    share(pair, "download", b"whole")
+    script = "import sys; f = open('download', 'wb', 0); f.write(b'half'); print(flush=True); sys.stdin.read()"
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+    with subprocess.Popen([sys.executable, "-Sc", script], cwd=pair.here, start_new_session=True, **pipes) as job:
+        job.stdout.readline()
+        for side in sides(pair):
+            run("flock", side / "lock", "true")
+        pair.settle()
+        assert (pair.there / "download").read_bytes() == b"whole"
+
+
+def test_an_ignored_file_is_locked_on_each_device_apart(pair: Pair) -> None:
+    for device in (pair.ann, pair.bob):
+        device.configure("ignore", "*.pid")
+    with opened(pair.here / "app.pid") as here, opened(pair.there / "app.pid") as there:
+        assert lock("flock", here) and lock("flock", there)
+        run("flock", "-n", pair.here / "app.pid", "true", code=1)
+
+
+def test_apart_each_device_grants_the_lock_and_together_again_only_one_does(pair: Pair) -> None:
+    share(pair, "file")
+    with opened(pair.here / "file") as here, opened(pair.there / "file") as there:
+        assert lock("flock", here) and lock("flock", here, UNLOCK)
+        with apart(pair.bob):
+            wait_for(lambda: not pair.ann.connected(), "bob to be missed")
+            assert lock("flock", there) and lock("flock", here) and lock("flock", here, UNLOCK)
+        wait_until_connected(pair.ann, pair.bob)
+        assert not lock("flock", here)
