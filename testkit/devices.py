@@ -26,7 +26,7 @@ from oceanfs.api.protocol import socket_address
 from oceanfs.api.status import Status
 from oceanfs.statedir import enrolment
 from oceanfs.statedir.directory import StateDirectory
-from oceanfs.statedir.launch import ensure_running
+from oceanfs.statedir.launch import clear_dead_mounts, end_supervised, ensure_running
 
 T = TypeVar("T")
 Argument = str | bytes | os.PathLike[str]
@@ -124,7 +124,9 @@ class Device:
         return self.start()
 
     def start(self) -> "Device":
-        ensure_running(StateDirectory(self.state))
+        """With no mount, even if it was killed with one."""
+        clear_dead_mounts(state := StateDirectory(self.state))
+        ensure_running(state)
         return self
 
     def mount(self, *, allow_other: bool = False, read_only: bool = False, strict: bool = False) -> "Device":
@@ -141,7 +143,11 @@ class Device:
         self.mount()
 
     def kill(self) -> None:
-        """As a crash would: the dead mount stays."""
+        """Kills the daemon so that it stays dead, and so does its mount."""
+        end_supervised(StateDirectory(self.state), self.crash)
+
+    def crash(self) -> None:
+        """Kills only the daemon, which its supervisor then starts again."""
         with self._ending() as process, suppress(ProcessLookupError):
             if process is not None:
                 signal.pidfd_send_signal(process, signal.SIGKILL)

@@ -11,6 +11,8 @@ from threading import Event
 
 import oceanfs
 from oceanfs.errors import OceanError
+from oceanfs.statedir.directory import StateDirectory
+from oceanfs.statedir.supervision import dismiss_supervisor
 from testkit.devices import Device, Fleet, wait_for
 from testkit.simulation.geography import VOTERS
 
@@ -97,6 +99,8 @@ def _kill_parents(readers: list[Device], count: int) -> list[float]:
     victims = {each.name: each for each in sorted(readers, key=lambda each: -len(before[each].children))[:count]}
     readers[:] = [each for each in readers if each.name not in victims]
     orphans, pids = [each for each in readers if before[each].parent in victims], [v.pid() for v in victims.values()]
+    for victim in victims.values():
+        dismiss_supervisor(StateDirectory(victim.state))
     killed_s, times_s = time.perf_counter(), dict[Device, float]()
     for pid in pids:
         os.kill(pid, signal.SIGKILL)

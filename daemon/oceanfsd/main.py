@@ -13,28 +13,31 @@ from oceanfs.api.mount_table import default_state
 from oceanfs.errors import OceanError, as_sentence
 from oceanfs.statedir.directory import InUse, StateDirectory
 from oceanfs.statedir.launch import BUSY, READY
+from oceanfs.statedir.supervision import appoint_supervisor, dismiss_supervisor, supervisor_pid
 from oceanfs.statedir.systemd_unit import NO_VOLUME_STATUS
 from oceanfsd.log_file import LogFile, is_stderr
-from oceanfsd.supervised import ServiceStartup, taken_over
+from oceanfsd.service import ServiceStartup, taken_over
+from oceanfsd.supervisor import STOP_SIGNALS, Supervisor
 from oceanfsd.watchdog import Watchdog
-
-_STOP_SIGNALS = (signal.SIGTERM, signal.SIGINT, signal.SIGHUP)
 
 
 def main() -> None:
     arguments = _parse_arguments()
-    if arguments.detach is not None and os.fork():  # before LMDB is opened, which does not survive a fork
-        os._exit(0)
+    state = StateDirectory(arguments.state.resolve() if arguments.state else default_state())
+    supervisor = None if arguments.detach is None else _detach(state, arguments.detach)
     waiting = _WaitingCommand(arguments.detach)
     # While it serves, the daemon takes these itself. Before, it has nothing to save. After, it is saving.
-    for number in _STOP_SIGNALS:
+    for number in STOP_SIGNALS:
         signal.signal(number, lambda *_: None if waiting.has_answered else sys.exit(0))
-    state = StateDirectory(arguments.state.resolve() if arguments.state else default_state())
     journal = os.dup(sys.stderr.fileno()) if arguments.service else None
     try:
         state.require_volume()
         with taken_over(state) if arguments.service else state.locked():
-            _serve(state, arguments, waiting)
+            if not arguments.restarted:
+                dismiss_supervisor(state)  # that of a daemon which crashed, and whose place this one takes
+            elif supervisor_pid(state) != os.getppid():
+                return
+            _serve(state, arguments, waiting, supervisor)
     except (OceanError, OSError) as error:
         if not waiting.tell(BUSY * isinstance(error, InUse) + as_sentence(error)):
             print(as_sentence(error), file=sys.stderr)
@@ -43,8 +46,22 @@ def main() -> None:
                 os.write(journal, os.fsencode(as_sentence(error) + "\n"))
         sys.exit(NO_VOLUME_STATUS if arguments.service and not os.path.isdir(state.store) else 1)
     finally:
-        for number in _STOP_SIGNALS:  # Python drops its handlers as it exits, and the signal would be the exit status
+        for number in STOP_SIGNALS:  # Python drops its handlers as it exits, and the signal would be the exit status
             signal.signal(number, signal.SIG_IGN)
+
+
+def _detach(state: StateDirectory, answers: int) -> int:
+    """Forks a supervisor and then the daemon, in which it returns the supervisor's id. LMDB would survive no fork."""
+    if os.fork():
+        os._exit(0)
+    supervisor = os.getpid()
+    if daemon := os.fork():
+        os.close(answers)
+        for stream in (sys.stdout, sys.stderr):  # or it would keep a log that has been rotated away
+            os.dup2(sys.stdin.fileno(), stream.fileno())
+        Supervisor(state, daemon).run()
+        os._exit(0)
+    return supervisor
 
 
 def _parse_arguments() -> argparse.Namespace:
@@ -60,11 +77,15 @@ def _parse_arguments() -> argparse.Namespace:
     parser.add_argument("--allow-other", action="store_true", help="let other users into the mount")
     parser.add_argument("--read-only", action="store_true", help="mount read-only")
     parser.add_argument("--strict", action="store_true", help="have the mount wait for the voters")
+    parser.add_argument("--adopt", action="store_true", help="move what is in the mountpoint into the volume")
+    parser.add_argument("--restarted", action="store_true", help=argparse.SUPPRESS)
     parser.add_argument("--detach", metavar="FD", type=int, help=argparse.SUPPRESS)
     return parser.parse_args()
 
 
-def _serve(state: StateDirectory, arguments: argparse.Namespace, waiting: "_WaitingCommand") -> None:
+def _serve(
+    state: StateDirectory, arguments: argparse.Namespace, waiting: "_WaitingCommand", supervisor: int | None
+) -> None:
     log_file = LogFile(state.log_file) if arguments.service or is_stderr(state.log_file) else None
     if log_file is not None:
         log_file.open()
@@ -73,6 +94,8 @@ def _serve(state: StateDirectory, arguments: argparse.Namespace, waiting: "_Wait
     startup = ServiceStartup(state) if arguments.service else None
 
     def on_ready() -> None:
+        if supervisor is not None:
+            appoint_supervisor(state, supervisor)
         waiting.tell(READY)
         watchdog.start()
         if startup is not None:
@@ -81,7 +104,7 @@ def _serve(state: StateDirectory, arguments: argparse.Namespace, waiting: "_Wait
     from oceanfsd.process import serve
 
     first = arguments.mount and Mount(
-        str(arguments.mount.resolve()), arguments.allow_other, arguments.read_only, arguments.strict
+        str(arguments.mount.resolve()), arguments.allow_other, arguments.read_only, arguments.strict, arguments.adopt
     )
     os.chdir("/")
     serve(state, first, on_ready)

@@ -19,6 +19,7 @@ from oceanfs.runtime.tasks import first_of
 from oceanfs.statedir.directory import StateDirectory
 from oceanfs.statedir.key_file import load_identity
 from oceanfs.statedir.settings import SettingsFile
+from oceanfs.statedir.supervision import dismiss_supervisor
 from oceanfs.workspace.user_commands import CommandRunner
 from oceanfsd.allocation import tune_allocation
 from oceanfsd.control_socket import ControlServer
@@ -89,8 +90,8 @@ class _Daemon:
             try:
                 await apply_settings(context, SettingsFile(state.settings_file).read())
                 nursery.start_soon(device.run)
-                if open_to_calls is not None and self._first is not None:
-                    await daemon_mount.mount(self._first)
+                if open_to_calls is not None:
+                    await (daemon_mount.mount_again() if self._first is None else daemon_mount.mount(self._first))
                 control.offer(context)
                 if open_to_calls is not None:
                     await open_to_calls()
@@ -100,7 +101,9 @@ class _Daemon:
                 return refusal
             log.info("serving %s as %s", state.path, device.member.name)
             await first_of(control.stop_asked.wait, device.until_outdated, partial(self._stop_with_mount, daemon_mount))
-            if not control.stop_asked.is_set():
+            if control.stop_asked.is_set():
+                dismiss_supervisor(state)  # Even a crash on the way out is then the end.
+            else:
                 await control.withdraw()
             await daemon_mount.unmount(force=True)
             await device.hand_over()

@@ -11,6 +11,8 @@ from oceanfs.api.archive import ArchiveNow, GetArchiveStatus, Offload, SetArchiv
 from oceanfs.api.bundles import ApplyBundle, BundleApplied, BundleMade, CreateBundle
 from oceanfs.api.call import ControlClient, HostPath
 from oceanfs.api.files import (
+    Adopted,
+    AwaitAdoption,
     Copied,
     ExportTree,
     Imported,
@@ -121,9 +123,17 @@ class Client(ControlClient):
     resume_voting = _method(membership.ResumeVoting)
 
     def mount(
-        self, mountpoint: HostPath, *, allow_other: bool = False, read_only: bool = False, strict: bool = False
-    ) -> None:
-        self.call(Mount(os.path.realpath(mountpoint), allow_other, read_only, strict))
+        self,
+        mountpoint: HostPath,
+        *,
+        allow_other: bool = False,
+        read_only: bool = False,
+        strict: bool = False,
+        adopt: bool = False,
+    ) -> Adopted:
+        """Returns once what was in the directory has been moved into the volume, as far as it can be."""
+        self.call(Mount(os.path.realpath(mountpoint), allow_other, read_only, strict, adopt))
+        return self.call(AwaitAdoption())
 
     def retire(self, timeout_s: float = 60) -> str:
         return self.call(membership.Retire(timeout_s))

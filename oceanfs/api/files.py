@@ -87,6 +87,20 @@ class Imported(Copied):
     """The first 10,000 paths for each action. Only a dry run lists what is added."""
 
 
+@dataclass(frozen=True, slots=True)
+class Adopted(Imported):
+    """What was moved in from the directory beneath the mount. Its `skipped` paths are still only there."""
+
+    staying: tuple[Skipped, ...] = ()
+    """The first 10,000 originals that the volume holds, but that could not be removed yet. Changes to them follow."""
+    problem: str | None = None
+    """Why it stopped, if it did. The daemon tries again."""
+
+
+class AwaitAdoption(Request[Adopted]):
+    """Waits until what is beneath the mount has been moved into the volume. Hanging up does not stop that."""
+
+
 class ImportTree(Request[Imported]):
     """Copies an absolute path of this machine into the volume."""
 

@@ -10,6 +10,8 @@ class Mount(Request[None]):
     allow_other: bool = False
     read_only: bool = False
     strict: bool = False
+    adopt: bool = False
+    """Whether to begin moving what is in the directory into the volume, rather than refuse one that is not empty."""
 
 
 class Unmount(Request[bool]):

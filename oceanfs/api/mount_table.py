@@ -46,6 +46,12 @@ def mounts() -> list[MountEntry]:
     return found
 
 
+def mountpoints_below(directory: Path) -> list[Path]:
+    """Lists where filesystems of any kind are mounted inside a directory."""
+    lines = filter(None, Path("/proc/self/mountinfo").read_bytes().split(b"\n"))
+    return [path for line in lines if directory in (path := Path(_unescape(line.split(b" ")[4]))).parents]
+
+
 def mount_holding(path: str) -> tuple[MountEntry, str] | None:
     """Returns the mount that a host path is in, and its path in that volume. A final symlink is not followed."""
     known = sorted(mounts(), key=lambda mounted: -len(mounted.mountpoint.parts))

@@ -5,7 +5,7 @@ from typing import Literal
 
 from oceanfs.api.protocol import StreamingRequest
 
-LongTask = Literal["sync", "pin", "fsck", "gc", "archive", "offload", "takeover"]
+LongTask = Literal["sync", "pin", "fsck", "gc", "archive", "offload", "takeover", "adopt"]
 
 
 @dataclass(frozen=True, slots=True)
@@ -14,7 +14,7 @@ class TaskProgress:
 
     stage: str
     unit: str = ""
-    """One of bytes, blocks and versions, or empty if there is nothing to count."""
+    """One of bytes, blocks, files and versions, or empty if there is nothing to count."""
     done: int = 0
     total: int | None = None
     """This is None while the total is not known."""

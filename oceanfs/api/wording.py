@@ -57,3 +57,10 @@ def counted(count: int, noun: str, plural: str | None = None) -> str:
 
 def still_written(paths: tuple[str, ...]) -> str:
     return f"Still being written here, and not shown elsewhere until closed or synced: {', '.join(paths)}."
+
+
+def in_units(size_bytes: int) -> str:
+    for power, unit in ((40, "TiB"), (30, "GiB"), (20, "MiB"), (10, "KiB")):
+        if size_bytes >> power:
+            return f"{size_bytes / (1 << power):.1f} {unit}"
+    return counted(size_bytes, "byte")

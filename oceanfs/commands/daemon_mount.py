@@ -2,7 +2,8 @@
 
 import logging
 import os
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import ExitStack, closing, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -11,10 +12,23 @@ import trio
 from oceanfs.api.lifecycle import Mount
 from oceanfs.api.mount_table import mount_source, mounts
 from oceanfs.api.status import Caution
+from oceanfs.commands.adoption.adoption import Adoption
 from oceanfs.device import Device
-from oceanfs.errors import OceanError
+from oceanfs.errors import OceanError, as_sentence
 from oceanfs.mount.preflight import CannotMount, check_fuse, prepare_mountpoint
+from oceanfs.runtime.gauge import ProgressGauge
+from oceanfs.runtime.signal import Signal
 from oceanfs.statedir.directory import StateDirectory
+from oceanfs.statedir.kept_mount import KeptMount
+from oceanfs.statedir.launch import detach_dead_mounts
+from oceanfs.statedir.mountpoint import (
+    BareDirectory,
+    describe_mountpoint,
+    is_own_mountpoint,
+    own_mountpoint,
+    record_mountpoint,
+    release_mountpoint,
+)
 from oceanfs.transfer.fetcher import Unavailable
 from oceanfs.volume.inode import ROOT
 
@@ -30,7 +44,9 @@ class DaemonMount:
     def __init__(self, state: StateDirectory, device: Device, nursery: trio.Nursery) -> None:
         self._state, self._device, self._nursery = state, device, nursery
         self._session: MountSession | None = None
-        self._covers_files = False
+        self.adoption: Adoption | None = None
+        """Takes in what lies beneath the present mount."""
+        self.gauge, self._served = ProgressGauge(), Signal()
         self._changing = trio.Lock()
         self.was_unmounted = trio.Event()
         """This is set when a mount ends, unless that is only a step of `retire`."""
@@ -45,25 +61,28 @@ class DaemonMount:
         return self._session is not None and self.mountpoint is not None and self._session.options.strict
 
     @property
-    def cautions(self) -> tuple[Caution, ...]:
-        covered = Caution(
-            "covered_files",
-            f"Files were written to {self.mountpoint} as it was being mounted anew, and are not in the volume.",
-            "Run `oceanfs-ctl unmount` to see them, and move them away.",
-        )
-        return (covered,) if self._covers_files and self.mountpoint is not None else ()
+    def cautions(self) -> Iterator[Caution]:
+        return iter(()) if self.adoption is None else self.adoption.cautions
+
+    async def mount_again(self) -> None:
+        """Brings back the mount that a crash left dead, if there is one. It never fails the daemon's start."""
+        own = own_mountpoint(self._state)
+        try:
+            if own is not None and own.mode is not None and own.path in self._state.mountpoints():
+                await self.mount(own.mount.request())
+        except (OceanError, OSError) as refusal:
+            log.warning("not mounted again: %s", as_sentence(refusal))
+        if self.mountpoint is None:
+            detach_dead_mounts(self._state)
 
     async def mount(self, request: Mount) -> None:
-        workspace, mountpoint, allow_other = (
-            self._device.require_workspace(),
-            Path(request.mountpoint),
-            request.allow_other,
-        )
-        check_fuse(allow_other=allow_other)
+        workspace, mountpoint = self._device.require_workspace(), Path(request.mountpoint)
+        wanted = KeptMount(request.mountpoint, request.allow_other, request.read_only, request.strict)
+        check_fuse(allow_other=request.allow_other)
         from oceanfs.mount.session import MountOptions, MountSession
 
         options = MountOptions(
-            mountpoint, mount_source(self._state.path), allow_other, request.read_only, request.strict
+            mountpoint, mount_source(self._state.path), request.allow_other, request.read_only, request.strict
         )
         async with self._changing:
             if self._session is not None and self.mountpoint is not None:
@@ -74,21 +93,35 @@ class DaemonMount:
                     + " with other options" * (self.mountpoint == mountpoint)
                     + "; run `oceanfs-ctl unmount` first."
                 )
+            await self._until_served()
             with suppress(Unavailable):  # just after a join; a peer may yet come, so mount regardless
                 await workspace.fetcher.retrying(workspace.working.stat, ROOT)
-            mounted = [each.mountpoint for each in mounts()]
-            prepare_mountpoint(mountpoint, self._state.path, mounted, allow_other=allow_other)
-            os.makedirs(mountpoint, exist_ok=True)
             session = MountSession(
                 workspace, self._device.require_strict_calls(), self._device.require_locks(), options
             )
-            with os.scandir(mountpoint) as beneath:
-                session.attach()
-                self._covers_files = next(beneath, None) is not None
-            self._session = session
-            self._nursery.start_soon(self._serve, session)
-        with suppress(OSError):
-            self._state.last_mount.write_bytes(os.fsencode(mountpoint))
+            detach_dead_mounts(self._state)
+            mounted, is_own = [each.mountpoint for each in mounts()], is_own_mountpoint(self._state, mountpoint)
+            may_cover = is_own or request.adopt
+            prepare_mountpoint(
+                mountpoint, self._state.path, mounted, allow_other=request.allow_other, may_cover=may_cover
+            )
+            os.makedirs(mountpoint, exist_ok=True)
+            with ExitStack() as unless_mounted:
+                bare = unless_mounted.enter_context(closing(BareDirectory(mountpoint)))
+                own = describe_mountpoint(self._state, wanted, bare, adopts=request.adopt)
+                adoption = Adoption(self._state, self._device, bare, own, self.gauge)
+                if not is_own:
+                    if own.is_moving_in:
+                        await adoption.check()
+                    release_mountpoint(self._state)
+                    unless_mounted.callback(release_mountpoint, self._state)
+                with suppress(*() if own.is_moving_in and not is_own else (OSError,)):  # a full disk still mounts
+                    record_mountpoint(self._state, own)
+                with bare.writable():
+                    session.attach()
+                unless_mounted.pop_all()
+            self._session, self.adoption = session, adoption
+            self._nursery.start_soon(self._serve, session, adoption, bare)
         log.info("mounted on %r", str(mountpoint))
 
     async def unmount(self, *, force: bool) -> bool:
@@ -97,6 +130,7 @@ class DaemonMount:
                 if self._session is None or self.mountpoint is None:
                     return False
                 await self._session.unmount(force=force)
+                await self._until_served()
                 if not force:
                     # Under the lock: a daemon that ends with its mount waits for that, and so answers first.
                     await self._device.require_workspace().publisher.make_durable()
@@ -111,8 +145,18 @@ class DaemonMount:
             self._is_retiring = False
             raise
 
-    async def _serve(self, session: "MountSession") -> None:
-        await session.serve()
+    async def _until_served(self) -> None:
+        """Waits until the last mount has let go of its directory."""
+        await self._served.until(lambda: self.adoption is None)
+
+    async def _serve(self, session: "MountSession", adoption: Adoption, bare: BareDirectory) -> None:
+        with closing(bare):
+            async with trio.open_nursery() as nursery:
+                nursery.start_soon(adoption.run)
+                await session.serve()
+                nursery.cancel_scope.cancel()
+        self.adoption = None
+        self._served.fire()
         log.info("unmounted")
         if not self._is_retiring:
             self.was_unmounted.set()

@@ -10,7 +10,8 @@ from rich.table import Table
 from rich.text import Text
 
 from oceanfs.api.progress import TaskProgress
-from oceanfs.ctl.output import in_units, printable
+from oceanfs.api.wording import in_units
+from oceanfs.ctl.output import printable
 
 RATE_OVER_S = 10
 MIN_RATE_OVER_S = 0.5

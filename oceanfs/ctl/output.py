@@ -72,13 +72,6 @@ def in_time(time_s: float) -> str:
     return counted(max(math.ceil(time_s / unit_s), 1), unit)
 
 
-def in_units(size_bytes: int) -> str:
-    for power, unit in ((40, "TiB"), (30, "GiB"), (20, "MiB"), (10, "KiB")):
-        if size_bytes >> power:
-            return f"{size_bytes / (1 << power):.1f} {unit}"
-    return counted(size_bytes, "byte")
-
-
 def say_list(found: Sequence[T], as_json: bool, row: Callable[[T], Sequence[str]], if_none: str) -> None:
     """Prints records as JSON, or as a table with a row for each."""
     if as_json:

@@ -74,9 +74,11 @@ class CommandTarget:
         return volume_path(path)
 
     def _below_last_mount(self, path: str) -> str | None:
+        from oceanfs.statedir.mountpoint import own_mountpoint
+
         with suppress(OSError, ValueError):
-            if os.path.isabs(path) and (mountpoint := os.fsdecode(self.state(path).last_mount.read_bytes())):
-                return volume_path(str(Path(os.path.realpath(path)).relative_to(mountpoint)))
+            if os.path.isabs(path) and (own := own_mountpoint(self.state(path))):
+                return volume_path(str(Path(os.path.realpath(path)).relative_to(own.path)))
         return None
 
 

@@ -20,6 +20,10 @@ class CannotMount(OceanError):
     """The volume cannot be mounted or unmounted. The message says why, and what to do."""
 
 
+class NotEmpty(CannotMount):
+    """The directory has files in it, which a mount would hide."""
+
+
 def check_fuse(*, allow_other: bool) -> None:
     if not _has_pyfuse3():
         steps = ", then ".join(f"`{command}`" for command in commands_to_add_mounting())
@@ -62,8 +66,10 @@ def prepare_mountpoint(
     except OSError as error:
         raise CannotMount(f"Cannot mount on {shown} ({error.strerror}); choose an empty directory.") from None
     if not (is_empty or may_cover):
-        raise CannotMount(f"{shown} is not empty; mount on an empty directory, and move or import these files into it.")
-    if not os.access(mountpoint, os.W_OK):
+        raise NotEmpty(
+            f"{shown} is not empty; add --adopt to move its files into the volume, or choose another directory."
+        )
+    if mountpoint.stat().st_uid != os.geteuid() and not os.access(mountpoint, os.W_OK):
         raise CannotMount(f"Cannot mount on {shown} (Permission denied); choose a directory of your own.")
 
 

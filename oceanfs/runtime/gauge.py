@@ -29,8 +29,11 @@ class Stage:
     """Finds the work that is left, which then gives both the count and the total."""
     done: int = 0
 
-    async def pace(self, amount: int) -> None:
+    def add(self, amount: int) -> None:
         self.done += amount
+
+    async def pace(self, amount: int) -> None:
+        self.add(amount)
         await trio.lowlevel.checkpoint()
 
 

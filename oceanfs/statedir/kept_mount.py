@@ -23,8 +23,11 @@ class KeptMount:
     read_only: bool
     strict: bool
 
+    def request(self, *, adopt: bool = False) -> Mount:
+        return Mount(self.mountpoint, self.allow_other, self.read_only, self.strict, adopt)
+
     def ask_of(self, client: ControlClient) -> None:
-        client.call(Mount(self.mountpoint, allow_other=self.allow_other, read_only=self.read_only, strict=self.strict))
+        client.call(self.request())
 
 
 def kept_mount(state: StateDirectory) -> KeptMount | None:

@@ -1,20 +1,26 @@
 """Starts a daemon in the background, and learns whether it came up."""
 
 import os
+import select
 import subprocess
 import sys
 import time
-from contextlib import suppress
+from collections.abc import Callable
+from contextlib import closing, suppress
 
 from oceanfs.api.call import ControlClient
 from oceanfs.api.mount_table import mounts
 from oceanfs.errors import OceanError
 from oceanfs.statedir import systemd
-from oceanfs.statedir.directory import StateDirectory
+from oceanfs.statedir.directory import InUse, StateDirectory
+from oceanfs.statedir.mountpoint import BareDirectory, is_own_mountpoint
+from oceanfs.statedir.supervision import dismiss_supervisor, open_supervisor
 from oceanfs.statedir.systemd_unit import SystemdUnit, installed_unit
 
 READY, BUSY = "ready", "busy "
 HANDOVER_S = 10
+STARTING_S = 60
+"""How long a command waits for a daemon that another process is starting, which may have to rebuild the index."""
 RETRY_S = 0.05
 
 
@@ -67,7 +73,7 @@ def stop_service(unit: SystemdUnit) -> None:
 
 def start_detached(state: StateDirectory) -> bool:
     """Starts the daemon outside any service. Returns whether it had to be started."""
-    client, deadline_s = ControlClient(state.path), time.monotonic() + HANDOVER_S
+    client, deadline_s = ControlClient(state.path), time.monotonic() + STARTING_S
     while not client.is_running():
         answer = _spawn(state) or _spawn(state)  # no answer is a crash, after which the index is rebuilt
         if answer == READY:
@@ -78,17 +84,60 @@ def start_detached(state: StateDirectory) -> bool:
 
 
 def clear_dead_mounts(state: StateDirectory) -> bool:
-    """Unmounts what a dead daemon left. A new one may be running, since most commands start one if they find none."""
+    """Unmounts what a dead daemon left, so that the next does not mount there again. Returns whether there was any.
+
+    A daemon that is starting sees to those itself, and its new mount must not be mistaken for one. So this waits until
+    that daemon answers, or until none can start.
+    """
+    client, deadline_s = ControlClient(state.path), time.monotonic() + STARTING_S
+    while not client.is_running():
+        try:
+            with state.locked():
+                return detach_dead_mounts(state)
+        except InUse:
+            if time.monotonic() > deadline_s:
+                raise
+        except OSError:  # there is no state directory
+            return detach_dead_mounts(state)
+        time.sleep(RETRY_S)
+    return False
+
+
+def detach_dead_mounts(state: StateDirectory) -> bool:
+    """Does the work of `clear_dead_mounts`, for a process that has locked the state directory."""
     from oceanfs.mount.preflight import clear_if_dead
 
-    return bool([each for each in mounts() if each.state == state.path and clear_if_dead(each.mountpoint)])
+    cleared = [path for path in reversed(state.mountpoints()) if clear_if_dead(path)]
+    for path in cleared:
+        with suppress(OSError):  # the daemon may have died in the moment that it had the directory writable
+            if is_own_mountpoint(state, path) and path not in [each.mountpoint for each in mounts()]:
+                with closing(BareDirectory(path)) as bare:
+                    bare.protect()
+    return bool(cleared)
+
+
+def end_supervised(state: StateDirectory, end_daemon: Callable[[], object]) -> None:
+    """Cancels all restarts, and waits for the supervisor to go. `end_daemon` ends a daemon, if one runs."""
+    supervisor = open_supervisor(state)
+    dismiss_supervisor(state)
+    deadline_s = time.monotonic() + STARTING_S
+    try:
+        while True:
+            end_daemon()
+            if supervisor is None or select.select([supervisor], [], [], RETRY_S)[0]:
+                return
+            if time.monotonic() > deadline_s:
+                raise OceanError(f"The daemon is still starting; see {state.log_file}, and try again.")
+    finally:
+        if supervisor is not None:
+            os.close(supervisor)
 
 
 def _spawn(state: StateDirectory) -> str:
     state.log_file.touch(0o600)  # it may name files
     reading, writing = os.pipe()
     with open(reading, "rb") as answers, open(writing, "wb") as theirs, state.log_file.open("ab") as log:
-        # `setsid -f` in Python: the daemon is nobody's child, and holds no terminal and no working directory.
+        # `setsid -f` in Python: the supervisor is nobody's child, and holds no terminal and no working directory.
         subprocess.run(
             [*daemon_command(state), "--detach", str(writing)],
             stdin=subprocess.DEVNULL,

@@ -3,9 +3,7 @@
 from collections.abc import Callable
 from typing import ParamSpec, TypeVar
 
-import trio
-
-from oceanfs.transfer.fetcher import RETRY_S
+from oceanfs.blocks.store import RowChange
 from oceanfs.volume.editors import tree_written_by
 from oceanfs.volume.records import Records
 from oceanfs.workspace.workspace import Workspace
@@ -39,16 +37,18 @@ class CommandEdit:
 
         return await self._workspace.fetcher.retrying(attempt)
 
-    async def publish(self) -> bool:
-        """Publishes the edit so far, and returns whether it changed anything. The edit may go on afterwards."""
+    async def publish(self, along: list[RowChange] | None = None) -> bool:
+        """Publishes the edit so far, and returns whether it changed anything. The edit may go on afterwards.
+
+        The rows that go `along` are logged atomically with it.
+        """
         draft = self.records.draft
         after = await self._workspace.fetcher.retrying(tree_written_by, self._workspace.device_name, self.records)
         if changed := after.root != draft.base.root:
-            self._workspace.publisher.submit(draft.base, after)
+            self._workspace.publisher.submit(draft.base, after, along)
+        elif along:
+            self._workspace.node_store.store.write(along)
         draft.reset(after)
         await self._workspace.publisher.make_durable()
-        while not self._workspace.view.is_stalled:
-            with trio.move_on_after(RETRY_S):
-                await self._workspace.view.catch_up()
-                break
+        await self._workspace.view.catch_up_unless_stalled()
         return changed

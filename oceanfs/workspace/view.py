@@ -85,6 +85,12 @@ class View:
         await self.until_shown()
         await self.until_announced()
 
+    async def catch_up_unless_stalled(self) -> None:
+        while not self.is_stalled:
+            with trio.move_on_after(RETRY_S):
+                await self.catch_up()
+                break
+
     @property
     def is_behind(self) -> bool:
         """Whether there is something to show, or the kernel has still to be told of what is shown."""

@@ -37,13 +37,14 @@ class Terminal:
 
 
 @contextmanager
-def on_terminal(device, *arguments):
+def on_terminal(device, *arguments, typed=None):
     screen, line = os.openpty()
     fcntl.ioctl(line, termios.TIOCSWINSZ, struct.pack("4H", 24, 120, 0, 0))
     environment = device.environment | {"TERM": "xterm", "COLUMNS": "120"}
-    streams = {"stdin": subprocess.DEVNULL, "stdout": subprocess.PIPE, "stderr": line}
+    streams = {"stdin": subprocess.DEVNULL if typed is None else line, "stdout": subprocess.PIPE, "stderr": line}
     with subprocess.Popen(device.command(*arguments), env=environment, **streams) as process:
         os.close(line)
+        os.write(screen, typed or b"")
         try:
             yield Terminal(process, screen)
         finally:

@@ -36,6 +36,9 @@ async def sync(context: Context, request: Sync) -> int:
             await device.changed.until(lambda: not device.ledger.is_halted)
     device.require_live()
     with trio.move_on_at(deadline_s):
+        barrier.waiting_for = "the files beneath the mount to be taken in"
+        if (adoption := context.mount.adoption) is not None:
+            await adoption.catch_up()
         await barrier.wait(None if request.path is None else encode_path(request.path))
         return device.ledger.tip.number
     advice = "run `oceanfs-ctl online`" if device.port.network.offline else "see `oceanfs-ctl status`"

@@ -9,8 +9,8 @@ import trio
 
 from oceanfs.api.files import Copied, ExportTree, Skipped
 from oceanfs.api.mount_table import encode_path
-from oceanfs.commands.files.host_tree import PIECE_BYTES
 from oceanfs.commands.handlers import Context, handles
+from oceanfs.commands.importing.host_tree import PIECE_BYTES
 from oceanfs.errors import OceanError
 from oceanfs.transfer.subtree import SubtreeWalk, VisitedInode
 from oceanfs.volume.acl import ACCESS_ACL, Acl, shown_xattr

@@ -39,6 +39,7 @@ async def follow_progress(context: Context, request: FollowProgress, caller: Cal
         "pin": lambda: catch_up.files,
         "takeover": lambda: catch_up.files,
         "fsck": lambda: context.instance(FsckProgress).stage,
+        "adopt": lambda: context.mount.gauge.stage,
         "gc": lambda: collecting.stage,
         "archive": lambda: archiving.stage,
         "offload": lambda: archiving.stage if collecting.stage is IDLE else collecting.stage,

@@ -11,11 +11,11 @@ from datetime import datetime
 from pathlib import Path
 
 from oceanfs.api.history import whole_log
-from oceanfs.api.wording import counted
+from oceanfs.api.wording import counted, in_units
 from oceanfs.blocks.space import MAX_RESERVE_BYTES, SHORT_BELOW_RESERVES
 from oceanfs.ctl.checkup.facts import DeviceFacts, with_timeout
 from oceanfs.ctl.checkup.finding import Finding, Level
-from oceanfs.ctl.output import in_time, in_units
+from oceanfs.ctl.output import in_time
 from oceanfs.errors import OceanError
 from oceanfs.mount.preflight import FUSERMOUNT, CannotMount, check_fuse
 from oceanfs.statedir import systemd
@@ -59,6 +59,7 @@ def permissions(facts: DeviceFacts) -> Iterator[Finding]:
         return
     owner, findings = state.path.stat().st_uid, []
     files = [Path(top, name) for top, folders, names in os.walk(state.path) for name in (*folders, *names)]
+    files = [file for file in files if state.held_files not in file.parents]  # those are meant to be another user's
     if strangers := [file for file in files if owner != 0 and _is_closed_to(owner, file)]:
         name = systemd.user_name(owner)
         message = f"{name} cannot write to {strangers[0]}, as happens after a run under sudo."

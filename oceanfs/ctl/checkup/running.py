@@ -12,6 +12,7 @@ from oceanfs.mount.preflight import prepare_mountpoint
 from oceanfs.statedir import systemd
 from oceanfs.statedir.kept_mount import KeptMount, kept_mount
 from oceanfs.statedir.key_file import load_identity
+from oceanfs.statedir.mountpoint import is_own_mountpoint
 from oceanfs.statedir.settings import SettingsFile
 from oceanfs.statedir.systemd_unit import installed_unit
 
@@ -48,7 +49,13 @@ def mount(facts: DeviceFacts) -> Iterator[Finding]:
         yield Finding("mount", "problem", f"{dead[0]} is a dead mount, whose daemon has ended.", f"Run {again}.")
     elif kept is not None and (facts.status is None or facts.status.member):
         if Path(kept.mountpoint) not in [each.mountpoint for each in mounts()]:
-            prepare_mountpoint(Path(kept.mountpoint), facts.state.path, [], allow_other=kept.allow_other)
+            prepare_mountpoint(
+                Path(kept.mountpoint),
+                facts.state.path,
+                [],
+                allow_other=kept.allow_other,
+                may_cover=is_own_mountpoint(facts.state, Path(kept.mountpoint)),
+            )
         advice = f"Run {_mounting(kept)}, or `oceanfs-ctl unmount` if you no longer want it."
         yield Finding("mount", "warning", f"{kept.mountpoint} is not mounted.", advice)
 
@@ -77,7 +84,7 @@ def service(facts: DeviceFacts) -> Iterator[Finding]:
         elif shown["UnitFileState"] != "enabled":
             yield Finding("service", "warning", f"{unit.name} is not enabled, so it does not start at boot.", again)
         elif facts.status is not None and shown["MainPID"] != str(facts.status.pid):
-            message = "The daemon runs outside its service, so nothing restarts it after a crash."
+            message = "The daemon runs outside its service, so `systemctl` neither shows nor stops it."
             yield Finding("service", "warning", message, again)
         else:
             yield Finding("service", "ok", f"{unit.name} is enabled.")

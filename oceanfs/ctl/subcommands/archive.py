@@ -3,9 +3,9 @@ import os
 import click
 
 from oceanfs.api.archive import ArchiveNow, ArchiveStatus, ArchiveTarget, GetArchiveStatus, Offload, SetArchive
-from oceanfs.api.wording import counted
+from oceanfs.api.wording import counted, in_units
 from oceanfs.ctl.options import age, examples, path_argument, timeout_option
-from oceanfs.ctl.output import in_units, json_option, remark, say, say_json, say_table
+from oceanfs.ctl.output import json_option, remark, say, say_json, say_table
 from oceanfs.ctl.target import CommandTarget, pass_target
 from oceanfs.ctl.waiting import waiting
 from oceanfs.errors import OceanError

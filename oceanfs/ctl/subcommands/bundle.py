@@ -4,10 +4,10 @@ from pathlib import Path
 import click
 
 from oceanfs.api.bundles import ApplyBundle, BundleApplied, BundleMade, CreateBundle
-from oceanfs.api.wording import counted
+from oceanfs.api.wording import counted, in_units
 from oceanfs.ctl import suggestions
 from oceanfs.ctl.options import examples, path_argument
-from oceanfs.ctl.output import in_units, json_option, remark, say_json
+from oceanfs.ctl.output import json_option, remark, say_json
 from oceanfs.ctl.target import CommandTarget, pass_target
 from oceanfs.errors import OceanError
 

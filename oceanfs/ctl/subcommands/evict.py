@@ -1,8 +1,9 @@
 import click
 
 from oceanfs.api.upkeep import Evict
+from oceanfs.api.wording import in_units
 from oceanfs.ctl.options import examples, path_argument
-from oceanfs.ctl.output import in_units, json_option, remark, say_json
+from oceanfs.ctl.output import json_option, remark, say_json
 from oceanfs.ctl.target import CommandTarget, pass_target
 
 

@@ -2,8 +2,9 @@ import click
 
 from oceanfs.api.call import ControlClient
 from oceanfs.api.retention import Collected, CollectGarbage
+from oceanfs.api.wording import in_units
 from oceanfs.ctl.options import examples
-from oceanfs.ctl.output import in_units, json_option, remark, say_json
+from oceanfs.ctl.output import json_option, remark, say_json
 from oceanfs.ctl.target import CommandTarget, pass_target
 from oceanfs.ctl.waiting import waiting
 

@@ -4,7 +4,7 @@ import os
 
 import click
 
-from oceanfs.api.files import ImportTree
+from oceanfs.api.files import Imported, ImportTree
 from oceanfs.ctl import suggestions
 from oceanfs.ctl.options import examples
 from oceanfs.ctl.output import json_option, remark, say
@@ -42,9 +42,18 @@ def import_(
     imported = target.client(path).call(
         ImportTree(os.path.realpath(source), inside, overwrite=overwrite, dry_run=dry_run)
     )
-    for each in () if as_json else imported.outcomes:
-        if dry_run or each.copy is not None:
-            (say if dry_run else remark)(f"{each.path}: {_OUTCOMES[each.action]}{each.copy or ''}")
+    if not as_json:
+        remark_on_outcomes(imported, is_dry_run=dry_run)
+    report_copy("Would import" if dry_run else "Imported", imported, outcome_counts(imported), as_json)
+
+
+def remark_on_outcomes(imported: Imported, *, is_dry_run: bool = False) -> None:
+    for each in imported.outcomes:
+        if is_dry_run or each.copy is not None:
+            (say if is_dry_run else remark)(f"{each.path}: {_OUTCOMES[each.action]}{each.copy or ''}")
+
+
+def outcome_counts(imported: Imported) -> str:
     counts = {
         "already there": imported.unchanged,
         "replaced": imported.replaced,
@@ -52,4 +61,4 @@ def import_(
         "ignored, and so on this device only": imported.ignored,
     }
     details = "; ".join(f"{count:,} {what}" for what, count in counts.items() if count)
-    report_copy("Would import" if dry_run else "Imported", imported, details and f"Of those: {details}.", as_json)
+    return details and f"Of those: {details}."

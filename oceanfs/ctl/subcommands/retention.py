@@ -3,9 +3,9 @@ import sys
 import click
 
 from oceanfs.api.retention import DropHistory, Forecast, ForecastRetention, GetRetention, SetRetention
-from oceanfs.api.wording import counted
+from oceanfs.api.wording import counted, in_units
 from oceanfs.ctl.options import examples
-from oceanfs.ctl.output import in_units, json_option, remark, say, say_json
+from oceanfs.ctl.output import json_option, remark, say, say_json
 from oceanfs.ctl.subcommands.gc import collect, report_collected
 from oceanfs.ctl.target import CommandTarget, pass_target
 from oceanfs.errors import OceanError

@@ -2,11 +2,13 @@ import os
 
 import click
 
-from oceanfs.api.lifecycle import Stop
 from oceanfs.api.membership import Retire
 from oceanfs.ctl.options import examples, timeout_option
 from oceanfs.ctl.output import remark
+from oceanfs.ctl.subcommands.stop import end_daemon
 from oceanfs.ctl.target import CommandTarget, pass_target
+from oceanfs.statedir.directory import StateDirectory
+from oceanfs.statedir.mountpoint import release_mountpoint
 
 
 @click.command(epilog=examples("retire", "retire --timeout 10m"))
@@ -20,6 +22,7 @@ def retire(target: CommandTarget, timeout: float | None) -> None:
     client = target.client()
     os.chdir("/")
     heir = client.call(Retire(60 if timeout is None else timeout))
-    client.call(Stop())
+    end_daemon(client)
+    release_mountpoint(StateDirectory(client.state))
     remark(f"This device has left, and {heir} holds its work.")
     remark(f"You may delete {client.state}. Any ignored files would go with it.")

@@ -6,7 +6,7 @@ from oceanfs.api.call import ControlClient
 from oceanfs.ctl.options import examples
 from oceanfs.ctl.output import remark
 from oceanfs.ctl.target import CommandTarget, pass_target
-from oceanfs.statedir.launch import clear_dead_mounts, ensure_running
+from oceanfs.statedir.launch import ensure_running
 
 
 @click.command(epilog=examples("start"))
@@ -14,10 +14,10 @@ from oceanfs.statedir.launch import clear_dead_mounts, ensure_running
 def start(target: CommandTarget) -> None:
     """Run the daemon, with no mount.
 
-    If the device has a service, this starts that, and so brings back its mount.
+    If the device has a service, this starts that, and so brings back its mount. A mount that a crash left
+    dead comes back too.
     """
     state = target.state()
-    clear_dead_mounts(state)
     was_started = ensure_running(state)
     remark(
         "Started."

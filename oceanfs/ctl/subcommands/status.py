@@ -2,9 +2,9 @@ import click
 
 from oceanfs.api.call import ControlClient
 from oceanfs.api.status import GetStatus, HoldStatus, MemberStatus, Status
-from oceanfs.api.wording import counted, describe_reach, still_written
+from oceanfs.api.wording import counted, describe_reach, in_units, still_written
 from oceanfs.ctl.options import examples
-from oceanfs.ctl.output import in_time, in_units, json_option, say, say_json, say_table
+from oceanfs.ctl.output import in_time, json_option, say, say_json, say_table
 from oceanfs.ctl.target import CommandTarget, pass_target
 
 

@@ -3,6 +3,7 @@
 import os
 import select
 from contextlib import suppress
+from functools import partial
 
 import click
 
@@ -11,7 +12,8 @@ from oceanfs.api.lifecycle import Stop
 from oceanfs.ctl.options import examples
 from oceanfs.ctl.output import remark
 from oceanfs.ctl.target import CommandTarget, pass_target
-from oceanfs.statedir.launch import clear_dead_mounts, stop_service
+from oceanfs.statedir.directory import StateDirectory
+from oceanfs.statedir.launch import clear_dead_mounts, end_supervised, stop_service
 from oceanfs.statedir.systemd_unit import installed_unit
 from oceanfs.syscalls import pidfd_open
 
@@ -28,10 +30,10 @@ def stop(target: CommandTarget) -> None:
     state = target.state()
     os.chdir("/")
     client = ControlClient(state.path)
+    was_running = client.is_running()
+    end_daemon(client)
     clear_dead_mounts(state)
-    if was_running := client.is_running():
-        end_daemon(client)
-    else:
+    if not was_running:
         state.require_volume()
     if (unit := installed_unit(state)) is not None:
         stop_service(unit)
@@ -40,7 +42,13 @@ def stop(target: CommandTarget) -> None:
 
 
 def end_daemon(client: ControlClient) -> None:
-    """Stops the daemon, and returns when its process has gone."""
+    """Stops the daemon, also one that is being restarted, and returns when it and its supervisor have gone."""
+    end_supervised(StateDirectory(client.state), partial(_stop_process, client))
+
+
+def _stop_process(client: ControlClient) -> None:
+    if not client.is_running():
+        return
     process = None
     with suppress(OSError):
         process = pidfd_open(client.daemon_pid())

@@ -3,7 +3,7 @@
 import errno
 import os
 import stat
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from itertools import takewhile
@@ -58,8 +58,8 @@ class EndOfFile:
 Piece = HostEntry | FileData | EndOfFile | EndOfDirectory | Skipped
 
 
-def read_tree(top: bytes, avoid: set[bytes], is_wanted: Callable[[bytes], bool]) -> Iterator[Piece]:
-    """Follows no symlink, and touches no path in `avoid`.
+def read_tree(top: bytes, avoid: Mapping[bytes, str], is_wanted: Callable[[bytes], bool]) -> Iterator[Piece]:
+    """Follows no symlink, and touches no path in `avoid`, which gives the reason for each.
 
     It breaks off a file or directory that is no longer wanted.
     """
@@ -72,13 +72,13 @@ def read_tree(top: bytes, avoid: set[bytes], is_wanted: Callable[[bytes], bool])
         if not is_wanted(path):
             continue
         if path in avoid or (depth and os.path.basename(path) == SNAPSHOTS):
-            yield Skipped(os.fsdecode(path), "it belongs to this volume" if path in avoid else "that name is reserved")
+            yield Skipped(os.fsdecode(path), avoid.get(path, "that name is reserved"))
             continue
         try:
             status = os.lstat(path)
             target = os.readlink(path) if stat.S_ISLNK(status.st_mode) else b""
             names = frozenset(os.listdir(path) if stat.S_ISDIR(status.st_mode) else ())
-            yield HostEntry(path, depth, status, _xattrs(path), target, names, _gitignore_in(path, names))
+            yield HostEntry(path, depth, status, xattrs_of(path), target, names, _gitignore_in(path, names))
             if stat.S_ISDIR(status.st_mode):
                 stack += [
                     EndOfDirectory(depth),
@@ -99,7 +99,7 @@ def _gitignore_in(directory: bytes, names: frozenset[bytes]) -> bytes:
     return b""
 
 
-def _xattrs(path: bytes) -> dict[bytes, bytes]:
+def xattrs_of(path: bytes) -> dict[bytes, bytes]:
     try:
         names = os.listxattr(path, follow_symlinks=False)
     except OSError as error:
@@ -112,19 +112,23 @@ def _xattrs(path: bytes) -> dict[bytes, bytes]:
 def _read_file(path: bytes) -> Iterator[FileData | EndOfFile]:
     descriptor = os.open(path, os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK)
     try:
-        offset, size_bytes = 0, os.fstat(descriptor).st_size
-        while offset < size_bytes:
-            try:
-                offset = os.lseek(descriptor, offset, os.SEEK_DATA)
-            except OSError as error:
-                if error.errno != errno.ENXIO:  # only a hole is left
-                    raise
-                break
-            stop = min(os.lseek(descriptor, offset, os.SEEK_HOLE), offset + PIECE_BYTES, size_bytes)
-            if not (data := os.pread(descriptor, max(stop - offset, 0), offset)):
-                break
-            yield FileData(offset, data)
-            offset += len(data)
-        yield EndOfFile(size_bytes)
+        yield from read_open_file(descriptor)
     finally:
         os.close(descriptor)
+
+
+def read_open_file(descriptor: int) -> Iterator[FileData | EndOfFile]:
+    offset, size_bytes = 0, os.fstat(descriptor).st_size
+    while offset < size_bytes:
+        try:
+            offset = os.lseek(descriptor, offset, os.SEEK_DATA)
+        except OSError as error:
+            if error.errno != errno.ENXIO:  # only a hole is left
+                raise
+            break
+        stop = min(os.lseek(descriptor, offset, os.SEEK_HOLE), offset + PIECE_BYTES, size_bytes)
+        if not (data := os.pread(descriptor, max(stop - offset, 0), offset)):
+            break
+        yield FileData(offset, data)
+        offset += len(data)
+    yield EndOfFile(size_bytes)

@@ -10,7 +10,7 @@ from itertools import count
 
 from blake3 import blake3
 
-from oceanfs.commands.files.import_report import ImportAction
+from oceanfs.commands.importing.report import ImportAction
 from oceanfs.volume.companions import beside, companions
 from oceanfs.volume.conflict import ConflictRecord, conflict_name, local_conflict_name
 from oceanfs.volume.extents import agree_up_to
@@ -89,16 +89,16 @@ class ClashResolver:
         """Returns a name under which an import waits until it is all there and can be compared."""
         return Link(link.parent, local_conflict_name(link.name, self._device, self._target.take_number()))
 
-    def settle(self, link: Link, staged: Link) -> tuple[ImportAction, Link | None]:
+    def settle(self, link: Link, staged: Link, *, may_take_name: bool = True) -> tuple[ImportAction, Link | None]:
         """Returns what became of the staged side, and where the copy is."""
         present, imported = self._side_at(link), self._side_at(staged)
         if self._overwrites:
-            self._replace(link, staged)
+            self.replace(link, staged)
             return ImportAction.REPLACED, None
         if self._are_equal(present, imported):
             self._remove(staged)
             return ImportAction.UNCHANGED, None
-        is_newer = self._age_of(imported) > self._age_of(present)
+        is_newer = may_take_name and self._age_of(imported) > self._age_of(present)
         loser, losers_link = (present, link) if is_newer else (imported, staged)
         copy = next(each for each in self._copy_links(link, loser) if self._is_free_for(each, loser))
         if is_kept_already := self._records.entry(*copy) is not None:
@@ -149,7 +149,7 @@ class ClashResolver:
             found += [(path + b"/" + name, child) for name, child in self._records.entries(ino)]
         return {path: self._records[ino] for path, ino in found}
 
-    def _replace(self, link: Link, staged: Link) -> None:
+    def replace(self, link: Link, staged: Link) -> None:
         records = self._records
         lineage = heritable_lineage(records, self._side_at(link)[b""])
         self._remove(link)

@@ -4,14 +4,16 @@ import codecs
 import os
 import stat
 import time
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from oceanfs.api.files import Skipped
+from oceanfs.blocks.store import RowChange
 from oceanfs.btree.tree import Tree
-from oceanfs.commands.files.host_tree import EndOfDirectory, EndOfFile, FileData, HostEntry, Piece
-from oceanfs.commands.files.import_clashes import ClashResolver, ImportTarget
-from oceanfs.commands.files.import_report import ImportAction, ImportReport
+from oceanfs.commands.importing.clashes import ClashResolver, ImportTarget
+from oceanfs.commands.importing.host_tree import EndOfDirectory, EndOfFile, FileData, HostEntry, Piece
+from oceanfs.commands.importing.report import ImportAction, ImportReport
 from oceanfs.errors import OceanError
 from oceanfs.volume.acl import Acls, stored_xattr
 from oceanfs.volume.companions import SUFFIXES, beside
@@ -33,8 +35,8 @@ class ImportOptions:
 
     owner: Owner
     device: str
-    avoid: set[bytes]
-    """Paths of this machine that are not to be touched."""
+    avoid: Mapping[bytes, str]
+    """Paths of this machine that are not to be touched, each with the reason."""
     overwrites: bool
     is_dry_run: bool
 
@@ -50,6 +52,8 @@ class ImportPlace(NamedTuple):
     """The names that lead from `parent` down to the destination."""
     is_staged: bool = False
     """Whether `parent` may yet be dropped, for being equal to what is there."""
+    is_inner: bool = False
+    """Whether `parent` was imported too, and so keeps the time that it was given."""
 
 
 class IgnoreFilter:
@@ -108,7 +112,7 @@ class Importer:
         self._clashes = ClashResolver(target, options.device, overwrites=options.overwrites)
         self._directories: list[_Directory] = []
         """The directory that the top goes into, and then each from the top down to the one being read."""
-        self._top_name = b""
+        self._top_name, self._is_inner = b"", False
         self._linked: dict[tuple[int, int], Ino] = {}
         self._file: tuple[HostEntry, FileDraft] | None = None
         self._unwanted: bytes | None = None
@@ -139,7 +143,7 @@ class Importer:
                 raise OceanError(f"{os.fsdecode(name)!r} in the volume is not a directory; choose another path.")
             directory = self._entered(directory, name, child, None)
         directory.path, self._top_name = os.path.split(place.path)
-        self._directories = [directory]
+        self._directories, self._is_inner = [directory], place.is_inner
 
     def take(self, piece: Piece) -> None:
         match piece:
@@ -162,12 +166,22 @@ class Importer:
         for directory in self._directories:
             self._settle_staged(directory)
 
+    def rows_to_log(self) -> list[RowChange]:
+        """Returns what a subclass wants logged with all that it has taken since the last call."""
+        return []
+
+    def _note_taken(self, entry: HostEntry, ino: Ino) -> None:
+        """Tells a subclass which inode an entry has become. A staged one may yet be dropped."""
+
+    def _settle(self, link: Link, staged: Link) -> tuple[ImportAction, Link | None]:
+        return self._clashes.settle(link, staged)
+
     def _begin(self, entry: HostEntry) -> None:
         parent, name, mode = self._directories[-1], self._name_of(entry), entry.status.st_mode
         occupant = self._records.entry(parent.ino, name) if name else ROOT
         if name and self._is_ignored(parent, name, mode):
             path = os.path.join(parent.path, name)
-            self.ignored.append(ImportPlace(entry.path, path, parent.ino, (name,), parent.is_staged))
+            self.ignored.append(ImportPlace(entry.path, path, parent.ino, (name,), parent.is_staged, entry.depth > 0))
             self._unwanted = entry.path
         elif occupant is not None and self._records[occupant].is_directory != stat.S_ISDIR(mode):
             kind = "a file" if stat.S_ISDIR(mode) else "a directory"
@@ -190,15 +204,20 @@ class Importer:
             ino, staged = None, self._clashes.staging_link(link)
         if is_new := ino is None:
             self._put(ino := self._target.take_number(), entry, Content())
-            self._target.link(ino, staged or link, None if entry.depth else time.time_ns())
-        elif not self._records[ino].children or self._are_attributes_newer(entry, ino):
+            self._target.link(ino, staged or link, self._link_time_ns(entry))
+        elif self._takes_attributes(entry, ino):
             self._put(ino, entry, Content())
             self._target.touch(link)
-        directory = self._entered(parent if name else None, name, ino, entry)
+        directory = self._enter(entry, ino)
         if staged is not None:
             parent.staged[name], directory.is_staged = staged, True
-        self._directories.append(directory)
+        self._note_taken(entry, ino)
         self._count(directory, directory.path, 0, is_added=is_new)
+
+    def _enter(self, entry: HostEntry, ino: Ino) -> _Directory:
+        name = self._name_of(entry)
+        self._directories.append(self._entered(self._directories[-1] if name else None, name, ino, entry))
+        return self._directories[-1]
 
     def _add(self, entry: HostEntry, content: Content, size_bytes: int | None = None) -> None:
         """Adds anything but a directory."""
@@ -209,20 +228,21 @@ class Importer:
             staged = self._clashes.staging_link(link)
         if (ino := self._linked.get(identity)) is None or ino not in records:
             self._put(ino := self._target.take_number(), entry, content)
-        self._target.link(ino, staged or link, None if entry.depth else time.time_ns())
+        self._target.link(ino, staged or link, self._link_time_ns(entry))
         if is_main and staged is not None and any(name + suffix in parent.names for suffix in SUFFIXES):
             parent.staged[name] = staged
         elif is_main and staged is not None:
-            action, copy = self._clashes.settle(link, staged)
+            action, copy = self._settle(link, staged)
             present = records.entry(*link)
             if action is ImportAction.UNCHANGED and copy is None and present is not None:
                 ino = present
-                if self._are_attributes_newer(entry, ino):
+                if self._takes_attributes(entry, ino):
                     self._put(ino, entry, records[ino].content)
                     self._target.touch(link)
             self._note(parent, name, action, copy)
         if status.st_nlink > 1:
             self._linked[identity] = ino
+        self._note_taken(entry, ino)
         if name == INDEX:
             self.indexes.append(link)
         size_bytes = content.stored_bytes * stat.S_ISREG(status.st_mode) if size_bytes is None else size_bytes
@@ -236,7 +256,7 @@ class Importer:
         return None
 
     def _settle_staged(self, directory: _Directory) -> None:
-        results = {name: self._clashes.settle(Link(directory.ino, name), at) for name, at in directory.staged.items()}
+        results = {name: self._settle(Link(directory.ino, name), at) for name, at in directory.staged.items()}
         for name, (action, copy) in results.items():
             self._note(directory, name, action, copy)
         directory.staged.clear()
@@ -255,12 +275,18 @@ class Importer:
             return False
         return self._ignores.is_ignored(parent.scope, parent.present, name, mode)
 
+    def _link_time_ns(self, entry: HostEntry) -> int | None:
+        return None if entry.depth or self._is_inner else time.time_ns()
+
     def _name_of(self, entry: HostEntry) -> bytes:
         """Returns the entry's name in the volume, which is empty for the root."""
         return os.path.basename(entry.path) if entry.depth else self._top_name
 
-    def _are_attributes_newer(self, entry: HostEntry, ino: Ino) -> bool:
-        return self.options.overwrites or entry.status.st_ctime_ns > self._records[ino].ctime_ns
+    def _takes_attributes(self, entry: HostEntry, ino: Ino) -> bool:
+        """Whether a directory or an equal file that is there already gets the entry's attributes."""
+        inode = self._records[ino]
+        is_empty = inode.is_directory and not inode.children
+        return self.options.overwrites or is_empty or entry.status.st_ctime_ns > inode.ctime_ns
 
     def _note(self, parent: _Directory, name: bytes, action: ImportAction, copy: Link | None) -> None:
         copy_path = None if copy is None or action is ImportAction.UNCHANGED else os.path.join(parent.path, copy.name)

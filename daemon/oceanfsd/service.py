@@ -13,7 +13,6 @@ from oceanfs.api.lifecycle import Stop
 from oceanfs.errors import OceanError, as_sentence
 from oceanfs.statedir.directory import InUse, StateDirectory
 from oceanfs.statedir.kept_mount import kept_mount
-from oceanfs.statedir.launch import clear_dead_mounts
 
 log = logging.getLogger(__name__)
 
@@ -56,8 +55,6 @@ class ServiceStartup:
                 mount.ask_of(ControlClient(self._state.path))
         except (OceanError, OSError) as refusal:  # replicating is still worth doing
             log.warning("not mounted: %s", as_sentence(refusal))
-        with suppress(OSError):
-            clear_dead_mounts(self._state)
         if self._address:
             with suppress(OSError), socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as manager:
                 manager.sendto(b"READY=1", "\0" + self._address[1:] if self._address[0] == "@" else self._address)

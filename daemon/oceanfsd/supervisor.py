@@ -1,0 +1,84 @@
+"""The parent of a daemon that no service manager runs. It only waits, and starts the daemon again after a crash."""
+
+import os
+import signal
+import subprocess
+import time
+from contextlib import suppress
+
+from oceanfs.statedir.directory import StateDirectory
+from oceanfs.statedir.launch import daemon_command
+from oceanfs.statedir.supervision import dismiss_supervisor, supervisor_pid
+from oceanfs.statedir.systemd_unit import NO_VOLUME_STATUS
+
+STOP_SIGNALS = (signal.SIGTERM, signal.SIGINT, signal.SIGHUP)
+FIRST_DELAY_S, MAX_DELAY_S = 0.1, 5.0
+MAX_RESTARTS = 20
+"""The limit on restarts in a row. A daemon that runs for `HEALTHY_S` ends the row."""
+HEALTHY_S = 60
+POLL_S = 0.05
+
+
+class Supervisor:
+    """Restarts the daemon for as long as the state directory names this process, which a daemon that is up sees to."""
+
+    def __init__(self, state: StateDirectory, daemon_pid: int) -> None:
+        self._state, self._daemon_pid = state, daemon_pid
+        self._is_stopping = False
+
+    def run(self) -> None:
+        for number in STOP_SIGNALS:
+            signal.signal(number, self._pass_on)
+        began_s, restarts = time.monotonic(), 0
+        status = os.waitstatus_to_exitcode(os.waitpid(self._daemon_pid, 0)[1])
+        self._daemon_pid = 0
+        while status not in (0, NO_VOLUME_STATUS) and self._is_wanted():
+            restarts = 0 if time.monotonic() - began_s >= HEALTHY_S else restarts
+            ending = f"was ended by signal {-status}" if status < 0 else f"exited with {status}"
+            if restarts == MAX_RESTARTS:
+                self._log(f"the daemon {ending}; after {restarts} restarts in a row, it stays down")
+                break
+            self._log(f"the daemon {ending}, and is started again")
+            if not self._wait(min(FIRST_DELAY_S * 2**restarts, MAX_DELAY_S)):
+                break
+            began_s, restarts = time.monotonic(), restarts + 1
+            status = self._run_daemon()
+        if supervisor_pid(self._state) == os.getpid():
+            dismiss_supervisor(self._state)
+
+    def _is_wanted(self) -> bool:
+        return not self._is_stopping and supervisor_pid(self._state) == os.getpid()
+
+    def _wait(self, delay_s: float) -> bool:
+        """Returns whether the restart is still wanted."""
+        deadline_s = time.monotonic() + delay_s
+        while self._is_wanted() and (left_s := deadline_s - time.monotonic()) > 0:
+            time.sleep(min(left_s, POLL_S))
+        return self._is_wanted()
+
+    def _run_daemon(self) -> int:
+        """Runs a new program, since OceanFS may have been upgraded and the log rotated. Returns its exit status."""
+        try:
+            with open(self._open_log(), "wb") as log:
+                daemon = subprocess.Popen([*daemon_command(self._state), "--restarted"], stdout=log, stderr=log)
+        except OSError as error:
+            self._log(f"the daemon cannot be run: {error}")
+            return 1
+        self._daemon_pid = daemon.pid
+        if self._is_stopping:
+            daemon.terminate()
+        status, self._daemon_pid = daemon.wait(), 0
+        return status
+
+    def _pass_on(self, number: int, _: object) -> None:
+        self._is_stopping = True
+        if self._daemon_pid:
+            with suppress(ProcessLookupError):
+                os.kill(self._daemon_pid, number)
+
+    def _open_log(self) -> int:
+        return os.open(self._state.log_file, os.O_WRONLY | os.O_CREAT | os.O_APPEND, 0o600)
+
+    def _log(self, text: str) -> None:
+        with suppress(OSError), open(self._open_log(), "w") as log:
+            log.write(f"{time.strftime('%Y-%m-%d %H:%M:%S,000')} WARNING {text}\n")

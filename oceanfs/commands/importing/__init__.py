@@ -1,0 +1,1 @@
+"""Copies trees of this machine into the volume, for `import` and for adoption."""
