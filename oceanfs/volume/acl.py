@@ -43,6 +43,11 @@ class Acl(NamedTuple):
             raise Malformed("An xattr is not an ACL.")
         return Acl({(tag, number): rights for tag, rights, number in _ENTRY.iter_unpack(value[len(_HEADER) :])})
 
+    @staticmethod
+    def granting_all_to(uid: int) -> "Acl":
+        tags = _Tag.OWNER, _Tag.USER, _Tag.OWNING_GROUP, _Tag.MASK, _Tag.OTHER
+        return Acl({(tag, uid): 7 if tag in (_Tag.USER, _Tag.MASK) else 0 for tag in tags})
+
     def encode(self) -> bytes:
         entries = sorted(self.entries.items())
         return _HEADER + b"".join(_ENTRY.pack(tag, rights, number) for (tag, number), rights in entries)

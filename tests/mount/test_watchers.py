@@ -1,10 +1,12 @@
 """Each test watches on one device and changes on the other. Most compare with the same change made on the first."""
 
+import errno
 import os
 import re
 import shutil
 import signal
 import subprocess
+import sys
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
@@ -14,6 +16,7 @@ from pathlib import Path
 
 import pytest
 
+from oceanfs.mount.replay import helper as replay_helper
 from testkit import watching as programs
 from testkit.devices import Fleet, Pair, apart, run, settle, wait_for
 from testkit.watching import Watcher, helper_of, inotifywait, watching
@@ -313,6 +316,63 @@ def test_a_helper_that_dies_or_hangs_is_replaced_and_holds_nothing_up(furnished:
         watcher.until("MOVED_TO,ISDIR moved")
 
 
+def test_a_late_replay_disturbs_nothing_that_programs_have_done_since(furnished: Pair) -> None:
+    here, there = furnished.here, furnished.there
+    with watching(inotifywait(there), there) as watcher:
+        later(furnished, watcher, here)
+        os.kill(helper := helper_of(furnished.bob.pid()), signal.SIGSTOP)
+        try:
+            shell(here, "rm g; echo new > opened; mkdir entered")
+            wait_for(lambda: {"opened", "entered"} <= set(names(there)) and not (there / "g").exists(), "the changes")
+            (there / "g").write_text("made again here")
+            with (there / "opened").open() as file, inside(there / "entered") as pwd:
+                os.kill(helper, signal.SIGCONT)
+                seen = later(furnished, watcher, here)
+                assert os.readlink(f"/proc/self/fd/{file.fileno()}") == str(there / "opened")
+                assert pwd() == str(there / "entered")
+        finally:
+            with suppress(ProcessLookupError):
+                os.kill(helper, signal.SIGCONT)
+    assert {"CLOSE_WRITE,CLOSE opened", "CREATE,ISDIR entered"} <= set(seen)
+    assert "DELETE g" not in seen[seen.index("CREATE g") :]
+
+
+def test_a_directory_that_both_devices_made_keeps_its_watch_and_its_shell(pair: Pair) -> None:
+    with ExitStack() as stack:
+        with apart(pair.bob):
+            shell(pair.here, "mkdir both; echo > both/anns")
+            shell(pair.there, "mkdir both; echo > both/bobs")
+            pwd = stack.enter_context(inside(both := pair.there / "both"))
+            watcher = stack.enter_context(watching(inotifywait(both), both))
+        pair.settle()
+        seen = events(watcher, pair.here / "both")
+        assert seen == ["CREATE anns", "MODIFY anns", "CLOSE_WRITE,CLOSE anns"]
+        wait_for(lambda: pwd() == str(both), "the shell to keep its path")
+
+
+def test_only_what_is_watched_is_replayed(furnished: Pair) -> None:
+    def calls() -> int:
+        return int(re.search(r"syscw: (\d+)", Path(f"/proc/{helper_of(furnished.bob.pid())}/io").read_text())[1])
+
+    there = furnished.there
+    with watching(inotifywait(there / "e"), there, there / "e") as watcher:
+        later(furnished, watcher, furnished.here / "e")
+        assert names(there / "d")
+        before = calls()
+        at_once(furnished, "cd d; seq 200 | xargs touch")
+        events(watcher, furnished.here / "e")
+        assert calls() - before < 100
+
+
+def test_the_helper_touches_nothing_but_the_mount_that_started_it(tmp_path: Path) -> None:
+    (tmp_path / "precious").touch()
+    command = [sys.executable, "-m", replay_helper.__name__, tmp_path, "12345"]
+    answer = subprocess.run(
+        command, input=replay_helper.framed(("unlink", (b"precious",))), capture_output=True, check=True
+    )
+    assert answer.stdout == replay_helper.framed((errno.ENODEV, None)) and (tmp_path / "precious").exists()
+
+
 def test_strict_and_read_only_mounts_and_unmounting(fleet: Fleet) -> None:
     ann, bob = fleet.mounted("ann", "bob")
     assert helper_of(bob.pid()) is None
@@ -329,10 +389,11 @@ def test_strict_and_read_only_mounts_and_unmounting(fleet: Fleet) -> None:
 
     settle(ann, bob)
     bob.mount(strict=True)
-    with watching(inotifywait(bob.root), bob.root) as watcher, (bob.root / "f").open() as file:
+    with (bob.root / "made").open("x") as file, watching(inotifywait(bob.root), bob.root) as watcher:
         shell(bob.root, "mkdir own")
-        shell(ann.root, "mv f renamed")
-        assert watcher.until("MOVED_TO renamed") == ["CREATE,ISDIR own", "MOVED_FROM f"]
+        settle(ann, bob)
+        shell(ann.root, "mv made renamed")
+        assert watcher.until("MOVED_TO renamed") == ["CREATE,ISDIR own", "MOVED_FROM made"]
         assert os.readlink(f"/proc/self/fd/{file.fileno()}") == str(bob.root / "renamed")
     bob.client.unmount()
 

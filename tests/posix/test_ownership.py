@@ -8,8 +8,8 @@ from pathlib import Path
 
 import pytest
 
-from testkit.devices import Device, Fleet, run, settle, wait_until_connected
-from testkit.watching import inotifywait, watching
+from testkit.devices import Device, Fleet, run, settle, wait_for, wait_until_connected
+from testkit.watching import inotifywait, watchdog, watching
 from tests.posix.users import UsersDevice, users_namespace
 
 
@@ -126,3 +126,18 @@ def test_an_ordinary_user_punches_holes_and_copies(household: Household) -> None
     household.ann.shell("yes | head -c 1M > whole; cp -a whole holed; fallocate -p -o 4K -l 512K holed")
     household.settle()
     assert household.bob.shell("cmp -i 516K whole holed; stat -c %b whole holed").split() == ["2048", "1024"]
+
+
+def test_a_watcher_that_cannot_be_traced_is_told_and_the_telling_leaves_the_mount_free(household: Household) -> None:
+    ann, top = household.ann, household.admin.root / "many"
+    run("sh", "-ec", "mkdir many; cd many; seq 300 | xargs touch", cwd=top.parent)
+    household.settle()
+    python, flag, program, seen = watchdog(ann.root / top.name)
+    hidden = [*ann.as_user, python, flag, f"import ctypes; ctypes.CDLL(None).prctl(4, 0)\n{program}", seen]
+    with watching(hidden, seen, top) as watcher:  # 4 is PR_SET_DUMPABLE
+        run("sh", "-ec", "rm many/*", cwd=top.parent)
+        watcher.until("FileDeletedEvent")
+        if not run(*ann.as_user, "unshare", "--user", "--mount", "true", code=None).returncode:
+            run(*ann.as_user, "fusermount3", "-u", ann.root)
+            wait_for(lambda: ann.status().mountpoint is None, "the daemon to notice")
+            ann.ctl("mount", ann.root)

@@ -35,12 +35,17 @@ async def sync(context: Context, request: Sync) -> int:
         with trio.move_on_at(min(deadline_s, trio.current_time() + 2 * LAST_RETRY_S)):
             await device.changed.until(lambda: not device.ledger.is_halted)
     device.require_live()
+    version = None
     with trio.move_on_at(deadline_s):
         barrier.waiting_for = "the files beneath the mount to be taken in"
         if (adoption := context.mount.adoption) is not None:
             await adoption.catch_up()
         await barrier.wait(None if request.path is None else encode_path(request.path))
-        return device.ledger.tip.number
+        version = device.ledger.tip.number
+        if device.workspace is not None:  # This is a courtesy, and the timeout only cuts it short.
+            await device.workspace.view.until_watchers_told()
+    if version is not None:
+        return version
     advice = "run `oceanfs-ctl online`" if device.port.network.offline else "see `oceanfs-ctl status`"
     raise OceanError(f"After {timeout_s:g} s, still waiting for {barrier.waiting_for}; {advice}.")
 
@@ -79,7 +84,6 @@ class SyncBarrier:
         self.waiting_for = f"version {newest} to be fetched"
         if workspace is not None:
             await workspace.view.catch_up()
-            await workspace.view.until_watchers_told()
             await workspace.local_tree.settle()
         if path is not None:
             workspace = self._device.require_workspace()

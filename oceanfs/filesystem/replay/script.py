@@ -47,7 +47,7 @@ class Script:
     looked_up: set[Link] = field(default_factory=set)
     """The invented names that the kernel has asked for. Under any other it may have something else cached."""
     lends_rights: bool = False
-    """Whether the helper is shown as the owner of whatever its user may not change."""
+    """Whether the helper is shown to have the rights that its user lacks."""
     is_done: bool = False
 
     def changes(self, ino: Ino) -> bool:
@@ -94,6 +94,7 @@ class ScriptWriter:
             return [step] if has_source else self._removal_aside(step)
         if not self.may_invent(target, batch):
             is_written = action is ReplayAction.CREATE and kind == stat.S_IFREG and self._is_open(target)
+            is_written &= not self._backlog.is_overtaken(target, batch)
             rest = self.harmless(step._replace(action=ReplayAction.WRITE), batch) if is_written else []
             if has_source and ino is not None:
                 rest.append(Step(ReplayAction.REMOVE, None, kind, source))

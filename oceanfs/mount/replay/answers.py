@@ -20,7 +20,7 @@ from oceanfs.filesystem.replay.script import Script, ScriptWriter
 from oceanfs.filesystem.xattrs import CAPABILITIES
 from oceanfs.mount.replies import attributes, handler
 from oceanfs.runtime.foreground import Foreground
-from oceanfs.volume.acl import has_access_acl, shown_xattr
+from oceanfs.volume.acl import ACCESS_ACL, Acl, has_access_acl, shown_xattr
 from oceanfs.volume.inode import MOUNTING_USER, ROOT, FsError, Ino, Inode, Link, Owner
 from oceanfs.workspace.workspace import Workspace
 
@@ -94,8 +94,13 @@ class ScriptedAnswers:
 
     @handler
     def getxattr(self, node: int, name: bytes, ctx: RequestContext) -> bytes:
-        """Hides capabilities, which the kernel would try to remove. An ACL must be true, since the kernel keeps it."""
-        ino = self._nodes.ino(node)
+        """Hides capabilities, which the kernel would try to remove, and lends rights through an ACL."""
+        ino, script = self._nodes.ino(node), self.script
+        if name == ACCESS_ACL and script is not None and script.lends_rights and ino in script.kinds:
+            # The kernel does not cache an ACL that was invalidated while it was asking, so only this call sees it.
+            # Invalidating attributes takes no lock that a request could hold.
+            pyfuse3.invalidate_inode(node, attr_only=True)
+            return Acl.granting_all_to(self._owner.uid).encode()
         value = None if name == CAPABILITIES else self._layers.tree_of(ino).xattr(ino, name)
         if value is None:
             raise pyfuse3.FUSEError(errno.ENODATA)
@@ -205,14 +210,16 @@ class ScriptedAnswers:
         return entry
 
     def _rights_to_lend(self, ino: Ino, inode: Inode) -> int:
-        """Returns the owner's rights that the call needs of this inode, if the mounting user lacks any of them."""
+        """Returns the rights that the helper must be shown as this inode's owner, since no ACL can give them."""
         script = self.script
         if script is None or not script.lends_rights or ino not in script.kinds:
             return 0
-        if not script.changes(ino):
-            return 0 if not inode.is_directory or self._permits(ino, inode, os.X_OK) else os.X_OK
-        is_sticky = inode.mode & stat.S_ISVTX and self._owner.shown_uid(inode) != self._owner.uid
-        return 0 if self._permits(ino, inode, rights := _rights_to_change(inode)) and not is_sticky else rights
+        is_changed, is_own = script.changes(ino), self._owner.shown_uid(inode) == self._owner.uid
+        rights = _rights_to_change(inode) if is_changed else os.X_OK * inode.is_directory
+        if is_changed and inode.mode & stat.S_ISVTX and inode.is_directory and not is_own:
+            return rights
+        # The kernel consults an ACL for all but the owner, unless the mode has no group bits.
+        return 0 if (not is_own and inode.mode & stat.S_IRWXG) or self._permits(ino, inode, rights) else rights
 
     def _permits(self, ino: Ino, inode: Inode, rights: int) -> bool | None:
         """Whether the mounting user has these rights, or None if an ACL decides."""

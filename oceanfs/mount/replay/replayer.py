@@ -50,7 +50,7 @@ class Replayer:
         is_read_only: bool,
         is_strict: bool,
     ) -> None:
-        self._invalidator, self._is_read_only = invalidator, is_read_only
+        self._invalidator, self._is_read_only, self._is_strict = invalidator, is_read_only, is_strict
         self._layers, self._retrying = workspace.working.layers, workspace.fetcher.retrying
         nodes = self._nodes = invalidator.nodes
         self.backlog = Backlog(workspace.view, nodes, workspace.working.files, is_read_only=is_read_only)
@@ -68,6 +68,9 @@ class Replayer:
     async def announce(self, step: ViewStep, changes: list[InodeChange]) -> None:
         """Invalidates some of a step's changes, and queues them."""
         spared = await self._retrying(self.backlog.add, step, changes)
+        if self._is_strict:  # It caches no miss, and a new name may be one that a program here has just made and uses.
+            new = {link for change in changes for link in change.linked}
+            spared |= new.difference(link for change in changes for link in change.unlinked)
         await self._invalidator.show(changes, spared, reports_deletions=self._is_read_only)
 
     async def finish_step(self) -> None:
@@ -100,6 +103,7 @@ class Replayer:
             await self._changed.until(lambda: batches and batches[0].announced_s is not None)
             batch = batches[0]
             assert batch.announced_s is not None
+            self.watchers.forget_old_directories()
             try:
                 await self._replay(batch, batch.announced_s)
             except Unavailable:
@@ -111,7 +115,6 @@ class Replayer:
             finally:
                 self.backlog.finish(batch)
                 self._drop_kept(batch)
-                self.watchers.forget_new_directories()
                 self._changed.fire()
 
     async def _replay(self, batch: ChangeBatch, announced_s: float) -> None:
@@ -133,6 +136,8 @@ class Replayer:
 
     async def _plan(self, batch: ChangeBatch, announced_s: float) -> ReplayPlan:
         plan, changes = ReplayPlan(self._writer.parent_of, self._writer.heir_of), batch.changes
+        if not (is_short := len(changes) <= CHANGES_IN_A_TURN):
+            await self.watchers.scan_unless_since(announced_s)
         detached: dict[Ino, Ino] = {}
         for ino, orphan in self._nodes.relocations():
             is_edited = ino in changes and ReplayAction.WRITE in changes[ino].edits and not changes[ino].linked
@@ -144,11 +149,21 @@ class Replayer:
                 links = tuple(await self._retrying(self._layers.shared.links, change.ino))
                 plan.add(RemoteChange(detached[change.ino], change.kind, unlinked=links))
                 plan.add(RemoteChange(change.ino, change.kind, linked=links, is_new=True, is_save=True))
-            elif self.watchers.may_exist or change.kind == stat.S_IFDIR or change.ino in batch.places:
+            elif is_short or self._may_matter(change, batch):
                 plan.add(change)
             if number % CHANGES_IN_A_TURN == 0:
                 await trio.lowlevel.checkpoint()
         return plan
+
+    def _may_matter(self, change: RemoteChange, batch: ChangeBatch) -> bool:
+        """Whether a change could be watched by its turn, or others could depend on it. It needs a fresh scan."""
+        if change.kind == stat.S_IFDIR or change.ino in batch.places:
+            return True
+        if not self.watchers.may_exist:
+            return False
+        parents = [link.parent for link in (*change.unlinked, *change.linked)]
+        is_in_new_tree = any(parent in batch.changes and batch.changes[parent].is_new for parent in parents)
+        return bool(change.edits) or is_in_new_tree or any(map(self.watchers.may_watch, (change.ino, *parents)))
 
     async def _follow(self, plan: ReplayPlan, batch: ChangeBatch, announced_s: float) -> None:
         for number, planned in enumerate(plan.steps(), 1):

@@ -64,8 +64,13 @@ class Watchers:
         if ino in self._new_directories:
             self._new_directories[ino] = trio.current_time()
 
-    def forget_new_directories(self) -> None:
-        self._new_directories.clear()
+    def forget_old_directories(self) -> None:
+        since_s = trio.current_time() - GRACE_S
+        self._new_directories = {ino: made_s for ino, made_s in self._new_directories.items() if made_s > since_s}
+
+    def may_watch(self, ino: Ino) -> bool:
+        """Whether the last scan found the inode watched, or it is a directory that may be about to be."""
+        return ino in self._new_directories or self.is_marked(ino)
 
     def is_marked(self, ino: Ino) -> bool:
         """Whether the last scan found the inode watched."""
