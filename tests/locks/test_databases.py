@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 
-from testkit.devices import Pair, run
+from testkit.devices import Pair, apart, run
 from tests.databases import LevelDb
 
 MODES = ["delete", "truncate", "wal"]
@@ -111,3 +111,32 @@ def test_leveldb_opens_on_one_device_at_a_time_with_all_that_the_last_wrote(pair
         assert database.keys() == {"first", "second"}
     pair.settle()
     assert pair.conflicts(pair.ann) == []
+
+
+def test_every_open_connection_drops_its_pages_when_only_the_main_file_has_changed(pair: Pair) -> None:
+    create(pair, "wal")
+    with connect(pair.there) as first, connect(pair.there) as second:
+        for turn in range(3):
+            for connection in (first, second):
+                assert connection.execute("select count(*) from rows").fetchall() == [(turn,)]
+            with connect(pair.here) as writer:  # Closing it moves the log into the main file, and deletes the log.
+                add_row(writer)
+        add_row(second)
+        add_row(first)
+    check_rows(pair, 5)
+
+
+@pytest.mark.parametrize("mode", ["delete", "wal"])
+def test_connections_that_wrote_apart_each_go_on_with_their_own_database(pair: Pair, mode: str) -> None:
+    create(pair, mode)
+    with connect(pair.here) as here, connect(pair.there) as there:
+        with apart(pair.bob):
+            for number, connection in enumerate((here, there)):
+                connection.execute("insert into rows values (?)", (number,))
+        pair.settle()
+        for number, connection in enumerate((here, there)):
+            connection.execute("insert into rows values (?)", (number,))
+            assert connection.execute("select * from rows").fetchall() == [(number,)] * 2
+    pair.settle()
+    found = [run("sqlite3", path, "select * from rows").stdout for path in pair.here.glob("*.db")]
+    assert sorted(found) == ["0\n0\n", "1\n1\n"]

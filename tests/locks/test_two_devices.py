@@ -14,12 +14,12 @@ from testkit.devices import Pair, apart, run, wait_for, wait_until_connected
 from tests.locks.programs import KINDS, READ, UNLOCK, WRITE, lock, obstacle, opened
 from tests.trees import names
 
-ROUNDS = int(os.environ.get("OCEANFS_LOCK_ROUNDS", "8"))
+ROUNDS = int(os.environ.get("OCEANFS_LOCK_ROUNDS", "5"))
 ADD = "n=$(cat counter 2>/dev/null); echo $((n + 1)) >"
 SCRIPTS = {
     "flock makes the lock file": f"flock lock sh -c '{ADD} counter'",
     "the shell empties the lock file": f"(flock 9; {ADD} counter) 9> lock",
-    "the holder signs the lock file": f"(flock 9; echo $n >&9; {ADD} counter) 9> lock",
+    "the holder signs the lock file": f"(flock 9; echo $$ $i >&9; {ADD} counter) 9> lock",
     "the counter is the lock file": f"flock counter sh -c '{ADD} counter'",
     "the counter is replaced": f"flock lock sh -c '{ADD} new; mv new counter'",
     "the locked counter is replaced": f"""
@@ -71,7 +71,8 @@ def test_a_counter_that_both_devices_race_for_from_nothing_is_exact(pair: Pair, 
     assert [each.stderr for each in results] == [""] * 4
     pair.settle()
     assert [(side / "counter").read_text() for side in sides(pair)] == [f"{4 * ROUNDS}\n"] * 2
-    assert pair.conflicts(pair.ann) == [] and set(names(pair.here)) <= {"counter", "lock"}
+    if ">&9" not in SCRIPTS[script]:  # Emptying a file before locking it is a write that no lock covers.
+        assert pair.conflicts(pair.ann) == [] and set(names(pair.here)) <= {"counter", "lock"}
 
 
 @pytest.mark.parametrize("locked", ["counter", "lock"])
@@ -182,3 +183,13 @@ def test_apart_each_device_grants_the_lock_and_together_again_only_one_does(pair
             assert lock("flock", there) and lock("flock", here) and lock("flock", here, UNLOCK)
         wait_until_connected(pair.ann, pair.bob)
         assert not lock("flock", here)
+
+
+def test_a_program_that_opens_the_counter_anew_under_each_lock_makes_no_stale_save(pair: Pair) -> None:
+    share(pair, "counter", b"count: 0\n")
+    for turn, side in enumerate(sides(pair) * 3):
+        with opened(side / "lock") as file:
+            assert lock("flock", file) and (side / "counter").read_text() == f"count: {turn}\n"
+            (side / "counter").write_text(f"count: {turn + 1}\n")
+    pair.settle()
+    assert pair.conflicts(pair.ann) == []

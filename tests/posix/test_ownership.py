@@ -141,3 +141,8 @@ def test_a_watcher_that_cannot_be_traced_is_told_and_the_telling_leaves_the_moun
             run(*ann.as_user, "fusermount3", "-u", ann.root)
             wait_for(lambda: ann.status().mountpoint is None, "the daemon to notice")
             ann.ctl("mount", ann.root)
+
+
+def test_a_counter_under_flock_is_exact_between_users(household: Household) -> None:
+    for turn, device in enumerate((household.ann, household.bob) * 2):
+        assert device.shell("flock turns sh -c 'echo >> turns; wc -l < turns'") == f"{turn + 1}\n"
