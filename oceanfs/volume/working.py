@@ -72,7 +72,7 @@ class WorkingCopy:
         self._pinned: set[Ino] = set()
         self._kept: list[Callable[[], bool]] = []
         """For each unit that is shown as it was, a test of whether it is still in use."""
-        self._kept_units: set[Unit] = set()
+        self.kept_units: set[Unit] = set()
         self._detached: dict[Ino, Ino] = {}
         """For each orphan that holds the old content of a file for its readers, that file."""
         self._catching_up: set[Ino] = set()
@@ -111,8 +111,8 @@ class WorkingCopy:
         if ino in self._pinned or ino in self._detached:
             return True
         with suppress(MissingBlock):
-            link = self.layers.shared.first_link(ino) if self._kept_units else None
-            return link is not None and unit_opened_at(self.layers.shared, link) in self._kept_units
+            link = self.layers.shared.first_link(ino) if self.kept_units else None
+            return link is not None and unit_opened_at(self.layers.shared, link) in self.kept_units
         return True
 
     def named(self, ino: Ino) -> Ino:
@@ -327,7 +327,7 @@ class WorkingCopy:
             self.restart_at(trees, record)
         self.is_dirty = False
         self._pinned, self._kept = changes.pinned, [in_use[unit] for unit in behind]
-        self._kept_units, self._catching_up, self.last_switch = behind, set(), (self.base, view)
+        self.kept_units, self._catching_up, self.last_switch = behind, set(), (self.base, view)
         if (withheld := self.withheld) and shown.draft.base.root != view.root:
             self._kept.append(lambda: self.withheld == withheld)
         # What a database had open before its lock was granted, such as its `LOG`, must not come back as a conflict.
@@ -347,7 +347,7 @@ class WorkingCopy:
 
     def forget_pins(self) -> None:
         """Notes that the base is the view itself, so that no file is held back."""
-        self._pinned, self._kept, self._kept_units, self._catching_up = set(), [], set(), set()
+        self._pinned, self._kept, self.kept_units, self._catching_up = set(), [], set(), set()
 
     def _open_units(self, *, overwriting: bool = False) -> dict[Unit, list[Ino]]:
         """Returns the units that have open files, each with those files."""

@@ -1,5 +1,6 @@
 """Real databases, used from two connected devices."""
 
+import os
 import sqlite3
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
@@ -9,6 +10,7 @@ import pytest
 
 from testkit.devices import Pair, apart, run
 from tests.databases import LevelDb
+from tests.locks.programs import READ, UNLOCK, WRITE, lock, opened
 
 MODES = ["delete", "truncate", "wal"]
 
@@ -140,3 +142,17 @@ def test_connections_that_wrote_apart_each_go_on_with_their_own_database(pair: P
     pair.settle()
     found = [run("sqlite3", path, "select * from rows").stdout for path in pair.here.glob("*.db")]
     assert sorted(found) == ["0\n0\n", "1\n1\n"]
+
+
+def test_a_database_with_no_header_never_changes_under_a_transaction(pair: Pair) -> None:
+    """These are the locks of SQLite with an encrypted file."""
+    reserved, shared = ((1 << 30) + 1, 1), ((1 << 30) + 2, 510)
+    (pair.here / "app.db").write_bytes(b"a" * 8192)
+    pair.settle()
+    with opened(pair.here / "app.db") as here, opened(pair.there / "app.db") as there:
+        assert lock("posix", there, READ, *shared)
+        assert lock("posix", here, READ, *shared) and lock("posix", here, WRITE, *reserved)
+        assert lock("posix", here, WRITE, *shared) and os.write(here, b"b") and lock("posix", here, UNLOCK)
+        assert not lock("posix", there, WRITE, *reserved) and os.pread(there, 1, 0) == b"a"
+        assert lock("posix", there, UNLOCK) and lock("posix", there, READ, *shared)
+        assert lock("posix", there, WRITE, *reserved) and os.pread(there, 1, 0) == b"b"

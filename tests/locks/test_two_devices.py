@@ -11,7 +11,7 @@ from pathlib import Path
 import pytest
 
 from testkit.devices import Pair, apart, run, wait_for, wait_until_connected
-from tests.locks.programs import KINDS, READ, UNLOCK, WRITE, lock, obstacle, opened
+from tests.locks.programs import KINDS, READ, UNLOCK, WRITE, lock, obstacle, opened, until_waiting
 from tests.trees import names
 
 ROUNDS = int(os.environ.get("OCEANFS_LOCK_ROUNDS", "5"))
@@ -193,3 +193,19 @@ def test_a_program_that_opens_the_counter_anew_under_each_lock_makes_no_stale_sa
             (side / "counter").write_text(f"count: {turn + 1}\n")
     pair.settle()
     assert pair.conflicts(pair.ann) == []
+
+
+def test_a_lock_in_a_repository_waits_for_the_git_command_that_holds_its_files_back(pair: Pair) -> None:
+    run("git", "init", "-q", pair.here)
+    share(pair, "counter", b"0")
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+    with subprocess.Popen(["git", "update-index", "--add", "--stdin"], cwd=pair.there, **pipes) as git:
+        wait_for((pair.there / ".git/index.lock").exists, "git to begin")
+        run("flock", "lock", "sh", "-c", "printf 1 > counter", cwd=pair.here)
+        pair.ann.sync()
+        pair.bob.sync()
+        assert (pair.there / "counter").read_text() == "0"
+        with subprocess.Popen(["flock", "counter", "cat", "counter"], cwd=pair.there, **pipes) as taker:
+            until_waiting(taker.pid)
+            git.stdin.close()
+            assert taker.stdout.read() == b"1"

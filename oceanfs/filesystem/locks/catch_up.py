@@ -5,7 +5,7 @@ from collections.abc import Callable, Collection
 import trio
 
 from oceanfs.filesystem.locks.open_files import OpenFiles, is_plain
-from oceanfs.filesystem.locks.repositories import is_under_command, until_git_is_done
+from oceanfs.filesystem.locks.repositories import is_within, until_git_is_done
 from oceanfs.history.vector import Vector
 from oceanfs.ledger.ledger import Ledger
 from oceanfs.locking.members import MAX_UNANSWERED, REPEAT_S
@@ -46,7 +46,7 @@ class CatchUp:
     def is_settled(self, node: int) -> bool:
         """Whether the kernel shows the node as the working copy does, with no git command holding that back."""
         ino = self._files.nodes.ino(node)
-        is_held = self._working.is_holding_back and is_under_command(self._working, ino)
+        is_held = is_within(self._working, ino, self._working.kept_units)
         return not (self._unsettled or is_held) and len(self._files.nodes.nodes_of(ino)) < 2
 
     async def until_arrived(self, unseen: Callable[[], Vector], changed: Signals) -> None:
@@ -62,12 +62,16 @@ class CatchUp:
             is_flowing = any(peer.channel.last_bulk_s > since_s for peer in self._peers.all())
             idle = 0 if is_flowing or missing() < was_missing else idle + 1
 
-    async def show_arrived(self, node: int, groups: Collection[int]) -> None:
+    async def show_arrived(self, node: int, groups: Collection[int], writes: Vector) -> None:
         """Shows all that is here, though still not in the files that are held back."""
         await self._retrying(self._share_new_files, node, groups)
-        if self._view.is_behind or self._working.is_holding_back:
-            await until_git_is_done(self._workspace, self._files, [node])
+        if self._view.is_stalled:  # It may be about to try again, now that the device with the blocks is in reach.
+            deadline_s = trio.current_time() + MAX_UNANSWERED * REPEAT_S
+            await self._workspace.changed.until(lambda: self._workspace.publisher.seen.covers(writes), deadline_s)
         await self._until_shown()
+        if is_within(self._working, self._files.nodes.ino(node), self._working.kept_units):
+            await until_git_is_done(self._workspace, self._files, [node])
+            await self._until_shown()
 
     async def show_in(self, node: int, behind: dict[int, Ino]) -> None:
         """Brings these files up to date, and returns once the kernel has nothing older of them or of any other."""

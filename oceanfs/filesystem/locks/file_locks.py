@@ -229,7 +229,7 @@ class FileLocks:
     async def _until_arrived(self, request: LockRequest, file: LockedFile, groups: frozenset[int]) -> Vector:
         await self._catch_up.until_arrived(lambda: self._node.unseen(request.region), self._driver.changed)
         writes = self._node.unseen(request.region)
-        await self._catch_up.show_arrived(file.node, groups)
+        await self._catch_up.show_arrived(file.node, groups, writes)
         return writes
 
     def _is_granted(self, request: LockRequest, file: LockedFile, shown: Vector) -> bool:

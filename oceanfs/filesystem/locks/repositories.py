@@ -1,6 +1,6 @@
 """Has a lock inside a git repository wait for a running command, which holds back all of the repository's files."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from contextlib import suppress
 
 import trio
@@ -8,6 +8,8 @@ import trio
 from oceanfs.blocks.names import MissingBlock
 from oceanfs.filesystem.locks.open_files import OpenFiles
 from oceanfs.volume.inode import Ino
+from oceanfs.volume.units.repository import Repository
+from oceanfs.volume.units.unit import Unit
 from oceanfs.volume.working import WorkingCopy
 from oceanfs.workspace.workspace import Workspace
 
@@ -16,8 +18,9 @@ MAX_COMMAND_S = 3.0
 _POLL_S = 0.01
 
 
-def is_under_command(working: WorkingCopy, ino: Ino) -> bool:
-    if tops := {command.unit.top for command in working.files.in_progress.commands}:
+def is_within(working: WorkingCopy, ino: Ino, units: Iterable[Unit]) -> bool:
+    """Whether a file is in any repository among these units."""
+    if tops := {unit.top for unit in units if isinstance(unit, Repository)}:
         with suppress(MissingBlock):
             return any(link.parent in tops for link in working.layers.shared.ancestry(ino))
     return False
@@ -28,6 +31,6 @@ async def until_git_is_done(workspace: Workspace, files: OpenFiles, nodes: Colle
     inos = [files.nodes.ino(node) for node in nodes if node not in files.nodes.virtual]
     with trio.move_on_after(MAX_COMMAND_S):
         in_progress.end_commands()
-        while in_progress.commands and any(is_under_command(working, ino) for ino in inos):
+        while any(is_within(working, ino, (each.unit for each in in_progress.commands)) for ino in inos):
             await trio.sleep(_POLL_S)
             in_progress.end_commands()

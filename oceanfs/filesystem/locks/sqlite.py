@@ -22,6 +22,7 @@ from oceanfs.filesystem.locks.table import LockedFile
 from oceanfs.filesystem.locks.wal_index import outdating_header
 from oceanfs.filesystem.nodes import NodeTable
 from oceanfs.locking.ranges import LockRange, Region
+from oceanfs.merge.units.sqlite_logs import PAGE_SIZES
 from oceanfs.merge.units.sqlite_pages import Files, comparing
 from oceanfs.volume.companions import WAL, data_of, is_database
 from oceanfs.volume.extents import read_content
@@ -31,7 +32,9 @@ from oceanfs.volume.units.sqlite import SHARED_MEMORY
 from oceanfs.workspace.workspace import Workspace
 
 _PENDING_BYTE = 1 << 30
-_MAIN_LOCKS = LockRange(_PENDING_BYTE, _PENDING_BYTE + 511, False)
+_MAIN_LOCKS = LockRange(_PENDING_BYTE, _PENDING_BYTE + 511, True)
+_MAIN_RANGES = {(_PENDING_BYTE + first, _PENDING_BYTE + last) for first, last in ((0, 0), (1, 1), (2, 511))}
+"""PENDING, RESERVED and SHARED."""
 _LOG_WRITER, _LOG_READERS = LockRange(120, 120, True), LockRange(123, 127, True)
 _LOG_LOCKS = LockRange(_LOG_WRITER.first, _LOG_READERS.last, True)
 """These are bytes of the shared-memory file."""
@@ -65,14 +68,16 @@ class SqliteLocks:
         self._compared: tuple[Files, Files, bool] | None = None
 
     def is_main_lock(self, file: LockedFile, wanted: LockRange) -> bool:
-        if file.is_flock or file.is_local or not _MAIN_LOCKS.first <= wanted.first <= wanted.last <= _MAIN_LOCKS.last:
+        """An empty or encrypted database has no header. It is known by these locks beyond the end of whole pages."""
+        if file.is_flock or file.is_local or (wanted.first, wanted.last) not in _MAIN_RANGES:
             return False
-        if any(not holding.binds_others for holding in file.holdings.values()):
-            return True
+        if running := [each for each in file.holdings.values() if each.ranges.conflict(_MAIN_LOCKS)]:
+            return not all(each.binds_others for each in running)  # A transaction ends by the rules that it began with.
         shared, ino = self._working.layers.shared, self._files.ino_of(file)
         if ino is None or (inode := shared.inode(ino)) is None:
             return False
-        return not inode.content.size_bytes or is_database(shared, ino)
+        size_bytes = inode.content.size_bytes
+        return (size_bytes <= _PENDING_BYTE and not size_bytes % min(PAGE_SIZES)) or is_database(shared, ino)
 
     def begins_write(self, file: LockedFile, wanted: LockRange) -> bool:
         """With a log, an exclusive lock on the main file is for the last checkpoint, which changes no page."""
