@@ -18,6 +18,7 @@ class TentativeStack:
     def __init__(self, ledger: Ledger, applier: Applier, *, guarded: bool = False) -> None:
         self._ledger, self._applier, self._guarded = ledger, applier, guarded
         self._order: list[Signed[Update]] | None = None
+        self._tip = ledger.tip
         self._trees: list[Tree] = []
         self._applied: list[tuple[Signed[Update], ApplyResult]] = []
         self._waiting: dict[Digest, Signed[Update]] = {}
@@ -28,10 +29,34 @@ class TentativeStack:
     def trees(self) -> list[Tree]:
         """Returns the newest version's tree, then the tree after each update so far applied or passed over."""
         if self._order is not self._ledger.pending.ready:
-            newest = self._ledger.tip.version.body
-            self._trees, self.vector = [Tree.opened(self._applier.node_store, newest.root)], newest.vector
-            self._order, self._applied, self._waiting, self._done = self._ledger.pending.ready, [], {}, set()
+            tip, ready = self._ledger.tip, self._ledger.pending.ready
+            base, committed = (
+                Tree.opened(self._applier.node_store, tip.version.body.root),
+                tip.number - self._tip.number,
+            )
+            if self._still_holds(committed, base):
+                self._done.difference_update(work_of(update) for update, _ in self._applied[:committed])
+                self._trees, self._applied = self._trees[committed:], self._applied[committed:]
+            else:
+                self._trees, self.vector = [base], tip.version.body.vector
+                self._applied, self._waiting, self._done = [], {}, set()
+            self._order, self._tip = ready, tip
         return self._trees
+
+    def _still_holds(self, committed: int, base: Tree) -> bool:
+        """Whether the new versions are just the first steps of this stack, and the rest follow as before.
+
+        A backlog commits in many runs, and applying all that is left after each would take quadratic time.
+        """
+        if self._order is None or self._waiting or not 0 < committed < len(self._applied):
+            return False
+        rest = self._order[committed : len(self._applied)]
+        return (
+            self._trees[committed].root == base.root
+            and self._tip.roster == self._ledger.roster
+            and all(self._ledger.chain.is_applied(update.id) for update in self._order[:committed])
+            and self._ledger.pending.ready[: len(rest)] == rest
+        )
 
     def applied(self, limit: int | None = None) -> list[tuple[Signed[Update], ApplyResult]]:
         """Returns the updates so far applied, in order, with their results."""

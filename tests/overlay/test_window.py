@@ -7,6 +7,7 @@ import logging
 import os
 import stat
 import time
+from collections import Counter
 
 import pytest
 import trio
@@ -16,6 +17,8 @@ from oceanfs.history.roster import Role
 from oceanfs.overlay import offer_protocol
 from oceanfs.peers.port import NetworkSettings
 from oceanfs.volume.inode import MOUNTING_USER, ROOT, Inode, Link
+from oceanfs.workspace import proposer
+from oceanfs.workspace.applier import Applier
 from testkit.simulation.cluster import run_cluster
 from testkit.simulation.machines import CURRENT_MACHINE
 
@@ -66,6 +69,26 @@ def test_the_whole_backlog_commits():
         return await voter.fetcher.retrying(voter.workspace.working.files.read, ino, 0, 100)
 
     assert run_cluster([Role.WRITER], 0, experiment) == b"%d" % BACKLOG
+
+
+def test_a_backlog_is_not_applied_again_after_each_run_that_commits(monkeypatch):
+    monkeypatch.setattr(proposer, "_MAX_UPDATES", BACKLOG // 10)
+    applications, known_outcome = Counter(), Applier.known_outcome
+
+    def counted(applier, update, current):
+        applications[applier, update.id] += 1
+        return known_outcome(applier, update, current)
+
+    async def experiment(cluster):
+        (writer,) = cluster.others
+        await write_backlog(cluster, writer)
+        await writer.workspace.view.catch_up()
+        monkeypatch.setattr(Applier, "known_outcome", counted)
+        await set_offline(cluster, writer, False)
+        await until(writer, lambda: writer.ledger.tip.number == BACKLOG)
+
+    run_cluster([Role.WRITER], 0, experiment)
+    assert 0 < max(applications.values()) <= 4
 
 
 def test_with_no_quorum_the_whole_backlog_arrives_before_the_peer_confirms_it():
