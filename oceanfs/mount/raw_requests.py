@@ -8,6 +8,7 @@ tasks, in order with the other requests. Only requests of up to a page can be se
 import ctypes
 import errno
 import os
+import select
 import struct
 from collections import defaultdict
 from collections.abc import AsyncIterator, Awaitable, Callable
@@ -159,6 +160,11 @@ class RawRequests:
             self._nursery.start_soon(self._answer, request)
         else:
             await self._answer(request)
+
+    def are_queued(self) -> bool:
+        """Whether the kernel has requests that have not been read yet."""
+        (device := select.poll()).register(max(self._device.value, 0), select.POLLIN)
+        return self._nursery is not None and (self._device.value, select.POLLIN) in device.poll(0)
 
     def cancel_all(self) -> None:
         """Ends the requests that are waiting, since the mount is ending, and pyfuse3 would wait for them."""

@@ -89,7 +89,9 @@ class MountSession:
                 "its reason."
             ) from None
         self._workspace.attach(self, self._invalidator.nodes, shares_locks=options.strict)
-        opened = OpenFiles(self._invalidator.nodes, self._operations.handles, self._invalidator.write_back)
+        opened = OpenFiles(
+            self._invalidator.nodes, self._operations.handles, self._invalidator.write_back, self._raw.are_queued
+        )
         LockOperations(self._raw, self._locks.attach(opened), self._confirm)
 
     def note_arrivals(self, step: ViewStep, arrivals: list[ArrivedFile]) -> None:

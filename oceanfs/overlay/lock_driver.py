@@ -15,7 +15,7 @@ from oceanfs.history.vector import Vector
 from oceanfs.keys.identity import DeviceId
 from oceanfs.keys.secret import VolumeSecret
 from oceanfs.ledger.ledger import Ledger
-from oceanfs.locking.messages import Answer, Ask, LockMessage
+from oceanfs.locking.messages import Answer, Ask, Intent, LockMessage
 from oceanfs.locking.node import LockNode, LockRequest, Outgoing
 from oceanfs.locking.ranges import Region
 from oceanfs.net.messages import RoutedLock
@@ -32,6 +32,9 @@ class LockHolder(Protocol):
 
     def held(self, region: Region) -> Region | None:
         """Finds a lock held here that conflicts with another device's."""
+
+    async def until_closes_are_known(self) -> None:
+        """Returns once the locks of the files that programs have already closed are released."""
 
     async def hand_over(self, region: Region) -> Vector:
         """Publishes what was written here under locks on this file, and returns a state that includes it."""
@@ -64,6 +67,8 @@ class LockDriver(LockRelay):
         self.changed = Signal()
         """Fires after each step, which may have changed what stands in the way of any request."""
         self._stirred, self._wake_s = Signal(), math.inf
+        self._may_refuse = False
+        """Whether the next step would refuse an ask for good."""
         self._handovers: dict[tuple[DeviceId, int], Outgoing] = {}
         """The answers that wait for this device's writes to be published, by their request."""
 
@@ -98,6 +103,9 @@ class LockDriver(LockRelay):
                 lambda: (self._wake_s, reach.is_outdated()), (self._wake_s, False), self._wake_s
             )
             if reach.is_outdated() or trio.current_time() >= self._wake_s:
+                if self._may_refuse:
+                    self._may_refuse = False
+                    await self._holder.until_closes_are_known()
                 reach.follow()
                 reach.check_links()
                 self._wake_s = math.inf
@@ -123,7 +131,8 @@ class LockDriver(LockRelay):
             return log.debug("a message about locks was dropped: %s", error)
         self._reach.note_heard(message.sender)
         self.node.hear(message.sender, said, trio.current_time())
-        # The step comes in the next turn, after any close that the kernel reported along with this message.
+        if isinstance(ask := said.body, Ask) and ask.intent is Intent.TRY and self._holder.held(ask.region):
+            self._may_refuse = True
         self._wake_s = -math.inf
         return self._stirred.fire()
 

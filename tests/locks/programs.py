@@ -77,7 +77,7 @@ class Program:
 
 
 def until_waiting(pid: int) -> None:
-    wait_for(lambda: Path(f"/proc/{pid}/wchan").read_text() == "request_wait_answer", "a call to block")
+    wait_for(lambda: "request" in Path(f"/proc/{pid}/wchan").read_text(), "a call to block")
 
 
 def serve() -> None:

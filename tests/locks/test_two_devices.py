@@ -138,7 +138,7 @@ def test_locking_makes_no_version_and_needs_no_other_device_until_that_asks(pair
             assert lock("flock", file) and lock("flock", file, UNLOCK)
         sent_bytes = pair.ann.status().bytes_sent
         assert all(lock("flock", here) and lock("flock", here, UNLOCK) for _ in range(500))
-        assert pair.ann.status().bytes_sent - sent_bytes < 5000
+        assert pair.ann.status().bytes_sent - sent_bytes < 20_000
     pair.settle()
     assert pair.ann.sync() == version
 

@@ -1,5 +1,7 @@
 """Makes and connects the parts of a device's locking. It answers the other devices whether or not it is mounted."""
 
+import trio
+
 from oceanfs.filesystem.locks.catch_up import CatchUp
 from oceanfs.filesystem.locks.file_locks import FileLocks
 from oceanfs.filesystem.locks.handover import Handover
@@ -11,6 +13,8 @@ from oceanfs.locking.ranges import Region
 from oceanfs.overlay.lock_driver import LockDriver
 from oceanfs.peers.peers import Peers
 from oceanfs.workspace.workspace import Workspace
+
+_MAX_LOOKS, _LOOK_S = 10, 0.001
 
 
 class DeviceLocks:
@@ -34,6 +38,12 @@ class DeviceLocks:
 
     def held(self, region: Region) -> Region | None:
         return None if self._locks is None else self._locks.held(region)
+
+    async def until_closes_are_known(self) -> None:
+        """A close returns before the daemon has heard of it. A busy mount's queue may never empty, hence the bound."""
+        for _ in range(_MAX_LOOKS):
+            if self._locks is not None and self._locks.opened.has_unread_requests():
+                await trio.sleep(_LOOK_S)
 
     async def hand_over(self, region: Region) -> Vector:
         if (locks := self._locks) is None:

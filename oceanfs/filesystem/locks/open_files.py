@@ -40,6 +40,7 @@ class OpenFiles:
     handles: Mapping[int, FileHandle]
     drop_pages: Callable[[int], Awaitable[None]]
     """Has a node's mapped pages written back, and returns once nothing of it is cached."""
+    has_unread_requests: Callable[[], bool]
 
     def guarded(
         self, locked: Collection[int], groups: Collection[int], among: Callable[[Ino], object]
