@@ -4,11 +4,13 @@ import time
 import traceback
 from collections import Counter
 from collections.abc import Callable, Iterable
+from functools import partial
 from typing import TypeVar
 
 import click
 
 from testkit.commands.program import COUNT
+from testkit.simulation.broken_rule import BrokenRule, first_catch_by
 
 Rule = TypeVar("Rule")
 REPORT_EVERY = 5000
@@ -53,3 +55,20 @@ def break_rules(
         catches.append(seed := first_catch(rule, seeds))
         print(f"{name}: {'not caught' if seed is None else f'{failure.__name__} at seed {seed}'}")
     return None not in catches
+
+
+def seeded_command(name: str, summary: str, simulate: Callable, rules: list[BrokenRule]) -> click.Command:
+    """Returns the subcommand of a simulation that takes only a seed, and a function to print its events with."""
+
+    @click.command(help=summary)
+    @seeds_option(None, "1000, or 1 with --trace")
+    @first_option
+    @trace_option
+    @broken_option
+    def command(seeds: int | None, first: int, trace: bool, broken: bool) -> bool:
+        chosen = range(first, first + (seeds or (1 if trace else 1000)))
+        if broken:
+            return break_rules(((r.name, r.failure, r) for r in rules), partial(first_catch_by, simulate), chosen)
+        return run_seeds(lambda seed: simulate(seed, print if trace else None), chosen, f"{name} --trace", trace=trace)
+
+    return command

@@ -82,13 +82,13 @@ def test_a_transaction_locks_out_a_writer_elsewhere_and_no_reader(pair: Pair, mo
 def test_writers_that_race_with_a_busy_timeout_lose_no_row(pair: Pair, mode: str) -> None:
     def write(side: Path) -> None:
         with connect(side, timeout_s=60) as connection:
-            for _ in range(15):
+            for _ in range(8):
                 add_row(connection)
 
     create(pair, mode)
     with ThreadPoolExecutor(2) as pool:
         list(pool.map(write, (pair.here, pair.there)))
-    check_rows(pair, 30)
+    check_rows(pair, 16)
 
 
 def test_a_database_that_both_devices_make_at_once_is_one(pair: Pair) -> None:

@@ -24,7 +24,7 @@ from oceanfs.volume.inode import FsError, Ino
 from oceanfs.workspace.workspace import Workspace
 
 WHOLE_FILE = LockRange(0, LAST_BYTE, True)
-MAX_READER_WAIT_S = 3.0
+MAX_READER_WAIT_S = 5.0
 """A SQLite reader waits this long for another device's writes. Then it reads the whole state that is here."""
 
 
