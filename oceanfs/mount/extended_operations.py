@@ -63,7 +63,7 @@ class ExtendedOperations(Operations):
         end = self._working.stat(ino).content.size_bytes
         start = min(start, end) if mode & (PUNCH_HOLE | ZERO_RANGE) else end
         if start < (stop := min(stop, end) if mode & KEEP_SIZE else stop):
-            self._about_to_change(fh, request.uid)
+            self._about_to_change(fh, request)
             self._working.zero(ino, start, stop, time.time_ns())
         return b""
 
@@ -102,7 +102,7 @@ class ExtendedOperations(Operations):
             self._workspace.require_room(min(stop - start, COPY_ROOM_BYTES))
             if start == 0 and request.node not in self._nodes.virtual:
                 self.programs.note_read(self._files[source_fh], self._nodes.ino(request.node))
-            ino = self._about_to_change(fh, request.uid)
+            ino = self._about_to_change(fh, request)
             copied_bytes = self._working.copy(ino, offset, source, start, stop, time.time_ns())
         return (_WRITE_OUT if is_short else _OFFSET_OUT).pack(copied_bytes)
 
@@ -113,11 +113,11 @@ class ExtendedOperations(Operations):
         ino = self._working.names.create_unnamed(self._nodes.ino(request.node), inode, umask)
         return _created(*self._open_new(ino, flags, request))
 
-    def _about_to_change(self, fh: int, uid: int) -> Ino:
+    def _about_to_change(self, fh: int, request: RawRequest) -> Ino:
         """Does what comes before a write, for a request that changes a range. Returns the handle's inode."""
         self._workspace.require_writable()
         handle = self._files[fh]
-        self._drop_privileges(handle.node, uid)
+        self._drop_privileges(handle.node, request.uid, request)
         self._stalled.note_wanted(handle.node)  # The kernel drops the range's pages afterwards.
         self.programs.about_to_write(handle, ino := self._nodes.ino(handle.node))
         return ino

@@ -76,7 +76,7 @@ class Operations(ReadOperations):
         self._layers.inode(ino)  # another device may have deleted it
         self.programs.note_open(handle, ino, ctx.pid, may_read=_may_read(flags))
         if flags & os.O_TRUNC:
-            self._drop_privileges(node, ctx.uid)
+            self._drop_privileges(node, ctx.uid, ctx)
             self.programs.about_to_write(handle, ino)
             self._working.note_journal_end(ino)
             self._working.files.truncate(ino, 0, time.time_ns())
@@ -268,16 +268,21 @@ class Operations(ReadOperations):
         inode = self._layers.inode(ino)
         if acl is not None and acl.is_extended:
             self._workspace.require_room(len(acl.encode()))
-        gid = self._owner.shown_gid(inode)
-        keeps_setgid = not inode.mode & stat.S_ISGID or may_keep_setgid(gid, ctx.uid, ctx.gid, ctx.pid)
-        self._working.set_acl(ino, name, acl, time.time_ns(), keeps_setgid=keeps_setgid)
+        self._working.set_acl(ino, name, acl, time.time_ns(), keeps_setgid=self._keeps_setgid(inode, ctx))
 
-    def _drop_privileges(self, node: int, writer_uid: int) -> None:
+    def _keeps_setgid(self, inode: Inode, ctx: RequestOrigin) -> bool:
+        is_setgid = inode.mode & stat.S_ISGID
+        return not is_setgid or may_keep_setgid(self._owner.shown_gid(inode), ctx.uid, ctx.gid, ctx.pid)
+
+    def _drop_privileges(self, node: int, writer_uid: int, origin: RequestOrigin | None = None) -> None:
         """Clears setuid, setgid and capabilities. The kernel does not before `O_TRUNC` or a `direct_io` write."""
         ino = self._nodes.ino(node)
-        mode = self._layers.inode(ino).mode
-        if writer_uid != 0 and without_privileges(mode) != mode:
-            self._working.set_attributes(ino, Attributes(mode=without_privileges(mode)), time.time_ns())
+        inode = self._layers.inode(ino)
+        mode = without_privileges(inode.mode)
+        if origin is not None and not self._keeps_setgid(inode, origin):
+            mode &= ~stat.S_ISGID
+        if writer_uid != 0 and mode != inode.mode:
+            self._working.set_attributes(ino, Attributes(mode=mode), time.time_ns())
             self._invalidator.attributes_of(node)
         if self._layers.tree_of(ino).xattr(ino, CAPABILITIES) is not None:
             self._set_xattr(ino, CAPABILITIES, None)

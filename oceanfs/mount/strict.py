@@ -18,6 +18,7 @@ from oceanfs.filesystem.nodes import Virtual
 from oceanfs.filesystem.programs import FileHandle
 from oceanfs.mount.extended_operations import ExtendedOperations
 from oceanfs.mount.invalidation import Invalidator
+from oceanfs.mount.raw_requests import RawRequest
 from oceanfs.mount.replies import fuse_error
 from oceanfs.volume.companions import SUFFIXES
 from oceanfs.volume.inode import FsError, Ino, Inode, Link, Owner
@@ -181,9 +182,9 @@ class StrictOperations(ExtendedOperations):
             await self.fetcher.retrying(lambda: self._working.names.continue_as(self._nodes.ino(node), ino))
             return await self.fetcher.retrying(self._entry, ino)
 
-    def _about_to_change(self, fh: int, uid: int) -> Ino:
+    def _about_to_change(self, fh: int, request: RawRequest) -> Ino:
         self._written.add(fh)
-        return super()._about_to_change(fh, uid)
+        return super()._about_to_change(fh, request)
 
     def _entry(self, found: Ino | Virtual) -> EntryAttributes:
         return _uncached(super()._entry(found))

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pytest
 
-from testkit.devices import fails_with
+from testkit.devices import fails_with, wait_for
 from tests.posix.users import as_a_stranger
 
 CAP_NET_RAW = struct.pack("<5I", 0x2000001, 1 << 13, 0, 0, 0)
@@ -46,6 +46,16 @@ def test_a_write_removes_file_capabilities(file: Path, way: str) -> None:
     os.setxattr(file, "security.capability", CAP_NET_RAW)
     change(file, way)
     assert "security.capability" not in os.listxattr(file)
+
+
+@pytest.mark.parametrize("way", ["truncate", "allocate", "copy"])
+def test_setgid_on_a_file_that_nobody_may_run_is_kept_only_by_a_member_of_its_group(file: Path, way: str) -> None:
+    os.chown(file, 0, 7002)
+    file.chmod(0o2666)
+    for groups, mode in (((7002,), 0o2666), ((), 0o666)):
+        with as_a_stranger(*groups):
+            change(file, way)
+        wait_for(lambda mode=mode: stat.S_IMODE(file.stat().st_mode) == mode, "the new mode")
 
 
 def test_trusted_xattrs_are_listed_to_root_alone(file: Path) -> None:
