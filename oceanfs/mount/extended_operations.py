@@ -65,6 +65,9 @@ class ExtendedOperations(Operations):
         if start < (stop := min(stop, end) if mode & KEEP_SIZE else stop):
             self._about_to_change(fh, request)
             self._working.zero(ino, start, stop, time.time_ns())
+        else:
+            self._workspace.require_writable()
+            self._drop_privileges(request.node, request.uid, request)
         return b""
 
     async def lseek(self, request: RawRequest) -> bytes:
