@@ -51,7 +51,7 @@ class Watcher:
     """A running program's lines, with the directory that it watches taken out of them."""
 
     def __init__(self, process: "subprocess.Popen[str]", directory: Path) -> None:
-        self.pid, self._lines = process.pid, queue.Queue[str]()
+        self.pid, self._process, self._lines = process.pid, process, queue.Queue[str]()
         self._reader = threading.Thread(target=self._read, args=(process, directory))
         self._reader.start()
 
@@ -62,7 +62,8 @@ class Watcher:
             try:
                 line = self._lines.get(timeout=PATIENCE_S)
             except queue.Empty:
-                raise AssertionError(f"still waiting for {is_last!r}, after {lines[-50:]}") from None
+                state = "is running" if (code := self._process.poll()) is None else f"ended with {code}"
+                raise AssertionError(f"the watcher {state}, and gave no {is_last!r} after {lines[-50:]}") from None
             if is_last in line if isinstance(is_last, str) else is_last(line):
                 return lines
             lines.append(line)
