@@ -11,6 +11,7 @@ from benchmarks.__main__ import PROGRAM as BENCH
 from benchmarks.tables import Measurement, print_measurements
 from testkit.__main__ import PROGRAM as SIMULATE
 from testkit.commands import tree
+from testkit.commands.seeds import seeded_command
 
 ROOT = Path(__file__).parents[2]
 SUBCOMMANDS = {
@@ -64,7 +65,7 @@ def test_a_failed_seed_fails_the_run_and_says_how_to_replay_it(monkeypatch):
         assert seed != 4, "a cycle"
         return Counter(joins=2)
 
-    monkeypatch.setattr(tree, "simulate", simulate)
+    monkeypatch.setattr(tree, "command", seeded_command("tree", "", simulate, []))
     shown = invoke(SIMULATE, "tree", "--first", "3", "--seeds", "3", code=1)
     assert "seed 4: AssertionError: a cycle" in shown and "replay: tools/simulate tree --trace --first 4" in shown
     assert " 4 joins\n2 of 3 seeds passed" in shown

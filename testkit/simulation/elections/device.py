@@ -71,7 +71,7 @@ class Device:
         self._offer_receiver = OfferReceiver(ledger, elections, replicator, None)
         self.weight_keeper = WeightKeeper(self.id, disk, ledger, peers, motions, elections, eligibility, replicator)
         self.weight_keeper.configure(surroundings.lend_after_s)
-        workspace = Workspace(disk, ledger, self._after_proposing)
+        workspace = Workspace(identity.id, disk, ledger, self._after_proposing)
         self.proposer = Proposer(identity, ledger, peers, elections, admissions, eligibility, motions, workspace)
 
         self._tip, disk.witness.listener = ledger.tip, self._after_promising

@@ -7,6 +7,7 @@ from oceanfs.blocks.names import NAME_BYTES, Bguid, name_for
 from oceanfs.blocks.store import RowChange
 from oceanfs.consensus.offer_receiver import Offer
 from oceanfs.history.update import Update
+from oceanfs.keys.identity import DeviceId
 from oceanfs.keys.signed import Signed
 from oceanfs.ledger.clone_detector import CloneDetector
 from oceanfs.ledger.ledger import Ledger
@@ -44,11 +45,15 @@ class Workspace:
     """As much of a workspace as the proposer uses. Every merge is instant, and gives a root of its own."""
 
     waiting = ()
-    node_store = SimpleNamespace(keyed_store=SimpleNamespace(secret=Secret()))
+    node_store = SimpleNamespace(secret=Secret())
 
-    def __init__(self, disk: Disk, ledger: Ledger, on_proposal: Callable[[], None]) -> None:
-        self._disk, self._ledger, self._on_proposal = disk, ledger, on_proposal
+    def __init__(self, own_id: DeviceId, disk: Disk, ledger: Ledger, on_proposal: Callable[[], None]) -> None:
+        self._own_id, self._disk, self._ledger, self._on_proposal = own_id, disk, ledger, on_proposal
         self.proposal = self.fetcher = self
+
+    @property
+    def may_write(self) -> bool:
+        return self._ledger.roster.may_write(self._own_id)
 
     async def retrying(self, function: Callable[[int], bool], limit: int) -> bool:
         return function(limit)
