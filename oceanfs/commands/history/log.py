@@ -56,7 +56,8 @@ async def read_log(context: Context, request: ReadLog) -> LogPage:
     device, trails = context.device, context.instance(_trails)
     wanted, present = encode_path(request.path), device.require_workspace().working.layers.shared
     file = await device.fetcher.retrying(_lineage_at, present, wanted)
-    entries, deadline_s = [], trio.current_time() + PAGE_S
+    entries, deadline_s = list[LogEntry](), trio.current_time() + PAGE_S
+    walked: list[_LoggedVersion] = []
     retained, newest = device.ledger.retained, device.ledger.tip.number
     number = retained.at_or_before(newest if request.version is None else min(request.version, newest))
     trail = None if number is None or request.version is None else trails.get((wanted, file, number))
@@ -71,9 +72,17 @@ async def read_log(context: Context, request: ReadLog) -> LogPage:
         except (BadWhen, Unavailable):
             if retained.is_kept(number) and retained.is_kept(since):
                 raise
-            if not retained.is_kept(number):  # one of the two was thinned meanwhile
-                number, trail = retained.at_or_before(number), None
+            if retained.is_kept(number):
+                continue  # The earlier of the two was thinned meanwhile.
+            # The changes of a thinned version pass to the next one that is kept, so the walk goes back up to that.
+            if walked := [each for each in walked if retained.is_kept(each.number)]:
+                last = walked.pop()
+                number, trail = last.number, last.trail
+                entries = [each for each in entries if each.version > last.number]
+            else:
+                number, trail, entries = retained.at_or_before(number), None, []
             continue
+        walked.append(_LoggedVersion(number, now, trail))
         if entry.changes or not wanted:
             entries.append(entry)
             trails.put((wanted, file, number), trail, 1)
