@@ -68,13 +68,15 @@ class StrictOperations(ExtendedOperations):
         """Looks a name up afresh. If that fails for a name that the kernel knows, its second try fails at once."""
         if self._refused.pop((ctx.pid, parent, name), 0) > trio.current_time():
             raise pyfuse3.FUSEError(errno.EIO)
+        began_s = trio.current_time()
         try:
             await self._refresh("lookup")
         except pyfuse3.FUSEError:
             if self._is_known(parent, name):
                 now_s = trio.current_time()
                 self._refused = {key: until_s for key, until_s in self._refused.items() if until_s > now_s}
-                self._refused[ctx.pid, parent, name] = now_s + SECOND_LOOKUP_S
+                # There may be no second try, so a failure that took no time must leave no refusal for another call.
+                self._refused[ctx.pid, parent, name] = now_s + min(SECOND_LOOKUP_S, now_s - began_s)
             raise
         return _uncached(await super().lookup(parent, name, ctx))
 
