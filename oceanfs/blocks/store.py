@@ -58,7 +58,7 @@ class Store:
         """How many times the index has been rebuilt from a log that was not empty."""
         self._stale_mark = directory / "index-is-stale"
         self._syncing, self._checkpointing = trio.Lock(), trio.Lock()
-        self._sync_failed = self._is_rebuilding = self._is_open = False
+        self.sync_failed = self._is_rebuilding = self._is_open = False
         self._checkpointed = Position(0)
         self._vouched = Position(0)
         """A log that ends here needs no further mark."""
@@ -311,14 +311,14 @@ class Store:
 
     def _run_flush(self, flush: Flush) -> None:
         # Linux reports a failed write-back once and then calls the pages clean, so a retry would be a lie.
-        if self._sync_failed:
+        if self.sync_failed:
             raise OSError(errno.EIO, "an earlier sync of the pack files failed")
         try:
             began_s = time.monotonic()
             flush.run()
             self.sync_speed.note(time.monotonic() - began_s)
         except OSError:
-            self._sync_failed = True
+            self.sync_failed = True
             raise
 
     def sync_now(self) -> None:

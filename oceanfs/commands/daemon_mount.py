@@ -51,6 +51,7 @@ class DaemonMount:
         self.was_unmounted = trio.Event()
         """This is set when a mount ends, unless that is only a step of `retire`."""
         self._is_retiring = False
+        self._loss: Caution | None = None
 
     @property
     def mountpoint(self) -> Path | None:
@@ -62,7 +63,10 @@ class DaemonMount:
 
     @property
     def cautions(self) -> Iterator[Caution]:
-        return iter(()) if self.adoption is None else self.adoption.cautions
+        if self._loss is not None:
+            yield self._loss
+        if self.adoption is not None:
+            yield from self.adoption.cautions
 
     async def mount_again(self) -> None:
         """Brings back the mount that a crash left dead, if there is one. It never fails the daemon's start."""
@@ -72,6 +76,8 @@ class DaemonMount:
                 await self.mount(own.mount.request())
         except (OceanError, OSError) as refusal:
             log.warning("not mounted again: %s", as_sentence(refusal))
+            message = "The daemon ended without unmounting, and the mount could not be brought back."
+            self._loss = Caution("mount_lost", message, as_sentence(refusal))
         if self.mountpoint is None:
             detach_dead_mounts(self._state)
 
@@ -120,13 +126,14 @@ class DaemonMount:
                 with bare.writable():
                     session.attach()
                 unless_mounted.pop_all()
-            self._session, self.adoption = session, adoption
+            self._session, self.adoption, self._loss = session, adoption, None
             self._nursery.start_soon(self._serve, session, adoption, bare)
         log.info("mounted on %r", str(mountpoint))
 
     async def unmount(self, *, force: bool) -> bool:
         with trio.CancelScope(shield=True):
             async with self._changing:
+                self._loss = None
                 if self._session is None or self.mountpoint is None:
                     return False
                 await self._session.unmount(force=force)

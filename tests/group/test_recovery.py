@@ -301,3 +301,18 @@ def test_a_greeting_from_before_a_recovery_was_followed_begins_no_conversation(f
     trio.run(call)
     assert [(type(each), each.generation) for each in heard[:1]] == [(Hello, 0)]
     assert not any(isinstance(each, ProgressReport) for each in heard)
+
+
+def test_the_warning_about_a_recovery_key_stays_until_recover_would_take_the_key(fleet: Fleet) -> None:
+    ann = fleet.founder()
+    bob = fleet.invited(ann, "bob", "admin")
+    settle(ann, bob)
+    ann.stop()
+    wait_for(lambda: not bob.connected(), "ann to be missed")
+    key = bob.home / "key"
+    assert "becomes good only when" in bob.refusal("key", "export", key)
+    assert "no recovery key that works yet" in warnings(bob)
+    assert "does not know that recovery key" in bob.refusal("recover", "--key", key)
+    ann.start()
+    wait_for(lambda: "recovery key" not in warnings(bob), "the export to commit")
+    bob.ctl("recover", "--key", key, "--force")

@@ -1,5 +1,7 @@
 """The page in Chromium, used as a person would."""
 
+import os
+import signal
 import threading
 from contextlib import contextmanager
 from functools import partial
@@ -32,6 +34,18 @@ def test_the_status_follows_the_device_by_itself(duo, browser):
     (duo.there / "file").write_text("new")
     browser.find(".verdict", "not committed yet")
     browser.find(".node.away", "ann")
+
+
+def test_the_verdict_is_out_of_date_for_as_long_as_the_daemon_is_frozen(duo, browser):
+    browser.open(Page.of(duo.bob).url)
+    browser.find(".verdict", "Only one device keeps every file")
+    os.kill(pid := duo.bob.pid(), signal.SIGSTOP)
+    try:
+        browser.find(".stale .verdict", "Out of date")
+        browser.find("#lost:not([hidden])", "does not answer")
+    finally:
+        os.kill(pid, signal.SIGCONT)
+    browser.find("body:not(.stale) .verdict", "Only one device keeps every file")
 
 
 def test_any_name_and_content_stay_text_and_fit_a_narrow_window(duo, page, browser):

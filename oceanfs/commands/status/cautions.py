@@ -1,4 +1,8 @@
-"""Finds what `status` warns of, each with what to do about it."""
+"""Finds what `status` warns of, each with what to do about it.
+
+To add a warning, yield a `Caution` of a new kind from `cautions_for`, and list the kind in docs/commands.md. `status`,
+`doctor`, the page and the metrics then all have it.
+"""
 
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
@@ -17,6 +21,7 @@ from oceanfs.keys.signed import Signed
 from oceanfs.merge.conflicts import OpenConflict
 from oceanfs.merge.rules import MERGE_RULES
 from oceanfs.merge.set_aside import BASE_SUFFIX
+from oceanfs.runtime.tasks import failing_tasks
 from oceanfs.transfer.subtree import quoted
 from oceanfs.workspace.workspace import Workspace
 
@@ -56,6 +61,7 @@ def cautions_for(
         )
     yield from _of_ignored(device)
     yield from _of_store(device.store)
+    yield from _of_tasks()
     if away := device.archiver.troubled:
         yield Caution("archive", f"The archive cannot use {', '.join(away)}.", "See `oceanfs-ctl archive status`.")
     yield from _of_eligibility(device)
@@ -152,10 +158,24 @@ def _of_ignored(device: Device) -> Iterator[Caution]:
 
 
 def _of_store(store: Store) -> Iterator[Caution]:
+    if store.sync_failed:
+        yield Caution(
+            "sync_failed",
+            f"The disk under {str(store.directory.parent)!r} failed a sync, so what was written since may not "
+            "be on it.",
+            "Copy your latest work elsewhere, and check the disk. Then run `oceanfs-ctl stop`, mount again, and run "
+            "`oceanfs-ctl fsck`.",
+        )
     if store.space.is_full:
         yield Caution("disk_full", f"{FULL}.", f"To make room, {MAKE_ROOM}.")
     if store.catalog.damaged:
         yield Caution("damage", "Some stored data is damaged.", "`oceanfs-ctl fsck` names the files.")
+
+
+def _of_tasks() -> Iterator[Caution]:
+    for task in failing_tasks():
+        message = f"The task {task.name} keeps failing: {task.failures:,} times in a row, last with {task.cause}."
+        yield Caution("task_failing", message, "daemon.log in the state directory has the errors.")
 
 
 def _of_eligibility(device: Device) -> Iterator[Caution]:
@@ -187,7 +207,8 @@ def _of_roster(roster: Roster, motions: list[Signed[Motion]]) -> Iterator[Cautio
     keyholders = [member.name for member in roster.members if member.role.holds_key]
     admins = [member.name for member in roster.members if member.role is Role.ADMIN]
     holders = [member.name for member in roster.members if not member.lazy]
-    is_exported = any(key.is_exported for key in roster.recovery_keys)
+    exports = [action.key for action in actions if isinstance(action, KeyExport)]
+    is_exported = any(key.is_exported or key.id in exports for key in roster.recovery_keys)
     if len(keyholders) == 1 and not (is_exported and has_company):
         message = f"Only {keyholders[0]} has the key: if it is lost, so are the files."
         yield Caution("only_key", message, "Invite another device.")
@@ -197,7 +218,12 @@ def _of_roster(roster: Roster, motions: list[Signed[Motion]]) -> Iterator[Cautio
     if len(admins) == 1 and not is_exported:
         message = f"Only {admins[0]} is an admin: if it is lost, no device can be added."
         yield Caution("only_admin", message, "Invite one with --role admin.")
-    if has_company and not is_exported and not any(isinstance(action, KeyExport) for action in actions):
+    if has_company and not is_exported and exports:
+        message = (
+            "There is no recovery key that works yet: `recover` refuses the exported one until its export commits."
+        )
+        yield Caution("no_recovery_key", message, "Keep the file, and connect more of the devices that vote.")
+    elif has_company and not is_exported:
         message = "There is no recovery key, so losing too many devices would stop commits for good."
         yield Caution("no_recovery_key", message, "Run `oceanfs-ctl key export FILE` on an admin.")
     enough = "four" if roster.byzantine else "three"

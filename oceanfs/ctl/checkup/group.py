@@ -13,6 +13,7 @@ from oceanfs.history.units import TOTAL_UNITS
 from oceanfs.net.address import Address
 
 _CHECKED_ELSEWHERE = {"only_key", "only_admin", "only_full_copy", "indispensable_voter", "disk_full"}
+_PROBLEMS = {"damage", "sync_failed", "task_failing"}
 
 
 def reachability(facts: DeviceFacts) -> Iterator[Finding]:
@@ -72,7 +73,7 @@ def volume(facts: DeviceFacts) -> Iterator[Finding]:
     """Reports whatever else `status` warns of."""
     for each in () if facts.status is None else facts.status.cautions:
         if each.kind not in _CHECKED_ELSEWHERE:
-            yield Finding("volume", "problem" if each.kind == "damage" else "warning", each.message, each.advice)
+            yield Finding("volume", "problem" if each.kind in _PROBLEMS else "warning", each.message, each.advice)
 
 
 def _of_copies(facts: DeviceFacts, status: Status) -> Iterator[Finding]:

@@ -7,11 +7,12 @@ import { filesView } from "./files.js";
 import { empty, problem } from "./parts.js";
 import { current, refresh } from "./route.js";
 import { ask } from "./server.js";
-import { statusView } from "./status.js";
+import { statusView, verdictView } from "./status.js";
 import { name, number, plain, sentence } from "./text.js";
 import { timelineView } from "./timeline.js";
 
 const POLL_MS = 2000;
+const PATIENCE_MS = 4000;
 const VIEWS = new Map([
   ["files", filesView],
   ["timeline", timelineView],
@@ -23,8 +24,21 @@ const main = document.querySelector("main"),
 let leaving = new AbortController(),
   shownState = null;
 
+function markStale(cause) {
+  put(element("lost"), sentence(cause), " What is below may be out of date.");
+  element("lost").hidden = false;
+  element("device").title = "Out of date";
+  document.body.classList.add("stale");
+  const verdict = main.querySelector(".verdict");
+  if (!verdict) return;
+  verdict.replaceWith(verdictView({ level: "caution", title: "Out of date", detail: cause }));
+  shownState = null;
+}
+
+// A frozen daemon gives no error. The question stays open, so the page recovers as soon as the daemon does.
 async function overview(signal) {
-  const report = await ask("overview", {}, signal),
+  const impatience = setTimeout(markStale, PATIENCE_MS, "The daemon does not answer; run `oceanfs-ctl doctor`."),
+    report = await ask("overview", {}, signal).finally(() => clearTimeout(impatience)),
     { status } = report.overview;
   put(element("device"), h(`span.light.${report.verdict.level}`), name(status.device));
   element("device").title = report.verdict.title;
@@ -87,9 +101,7 @@ async function poll() {
     else put(main, statusView(report));
     shownState = state;
   } catch (error) {
-    put(element("lost"), sentence(error.message), " What is below may be out of date.");
-    element("lost").hidden = false;
-    document.body.classList.add("stale");
+    markStale(error.message);
   } finally {
     setTimeout(poll, POLL_MS);
   }

@@ -5,6 +5,10 @@ import { h, icon } from "./dom.js";
 import { link } from "./route.js";
 import { counted, name, sentence, size } from "./text.js";
 
+export function verdictView({ level, title, detail }) {
+  return h(`section.verdict.${level}`, {}, icon(level), h("div", {}, h("h1", {}, title), h("p", {}, sentence(detail))));
+}
+
 export function statusView({ overview, verdict, findings }) {
   const { status } = overview;
   const finding = (each) =>
@@ -15,12 +19,7 @@ export function statusView({ overview, verdict, findings }) {
       h("div", {}, h("strong", {}, each.title), h("p", {}, sentence(each.detail))),
     );
   return [
-    h(
-      `section.verdict.${verdict.level}`,
-      {},
-      icon(verdict.level),
-      h("div", {}, h("h1", {}, verdict.title), h("p", {}, sentence(verdict.detail))),
-    ),
+    verdictView(verdict),
     status.conflicts > 0 &&
       h(
         "p.banner.caution",
