@@ -45,11 +45,24 @@ def objects_in(*targets):
 
 def fragments_in(*targets):
     """The largest last."""
-    return sorted((path for path in objects_in(*targets) if ".head." not in path.name), key=os.path.getsize)
+    return sorted((path for path in objects_in(*targets) if ".head." not in path.name), key=_size_unless_gone)
 
 
 def bytes_in(*directories):
-    return sum(path.stat().st_size for each in directories for path in each.rglob("*") if path.is_file())
+    """A daemon may delete files and directories while they are counted."""
+    paths = (Path(parent, name) for each in directories for parent, _, names in os.walk(each) for name in names)
+    return sum(map(_size_unless_gone, paths))
+
+
+def _size_unless_gone(path):
+    try:
+        return path.stat().st_size
+    except FileNotFoundError:
+        return 0
+
+
+def stored_bytes(device):
+    return bytes_in(device.state / "store" / "packs")
 
 
 def rot(path, at=None):
@@ -62,7 +75,7 @@ def rot(path, at=None):
 
 def rot_own_copy(device):
     """Of one block, in its largest pack."""
-    rot(max((device.state / "store" / "packs").iterdir(), key=os.path.getsize))
+    rot(max((device.state / "store" / "packs").iterdir(), key=_size_unless_gone))
 
 
 def empty(target):

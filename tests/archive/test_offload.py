@@ -16,15 +16,12 @@ from testkit.archives import (
     rot,
     rot_own_copy,
     safety,
+    stored_bytes,
     unplugged,
 )
 from testkit.devices import fails_with, settle
 
 DATA = noise(1, 6 * MIB)
-
-
-def stored_bytes(device):
-    return bytes_in(device.state / "store" / "packs")
 
 
 def test_offloaded_files_leave_the_disk_and_read_as_before(fleet):

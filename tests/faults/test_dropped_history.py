@@ -1,17 +1,12 @@
 """`retention --drop-history` and `gc`."""
 
 import os
-from pathlib import Path
 
-from testkit.devices import Device, Fleet, settle, wait_for
+from testkit.archives import stored_bytes
+from testkit.devices import Fleet, settle, wait_for
 from tests.trees import texts
 
 MIB = 1 << 20
-
-
-def stored_bytes(device: Device) -> int:
-    with os.scandir(device.state / "store/packs") as packs:
-        return sum(Path(pack).stat().st_size if Path(pack).exists() else 0 for pack in packs)
 
 
 def test_dropped_versions_are_gone_everywhere_and_a_newcomer_does_without_them(fleet: Fleet) -> None:

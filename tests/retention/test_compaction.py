@@ -6,8 +6,9 @@ import time
 from contextlib import suppress
 
 from oceanfs.errors import OceanError
+from testkit.archives import stored_bytes
 from testkit.devices import Device, Fleet, wait_for
-from tests.faults.test_dropped_history import MIB, stored_bytes
+from tests.faults.test_dropped_history import MIB
 
 FILES, FILE_BYTES = 48, MIB // 2
 

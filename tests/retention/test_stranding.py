@@ -2,8 +2,9 @@
 
 import os
 
+from testkit.archives import stored_bytes
 from testkit.devices import Fleet, settle, wait_for
-from tests.faults.test_dropped_history import MIB, stored_bytes
+from tests.faults.test_dropped_history import MIB
 
 
 def test_its_work_commits_and_a_file_that_it_cannot_complete_becomes_a_reported_copy(fleet: Fleet) -> None:

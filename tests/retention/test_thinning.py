@@ -2,8 +2,9 @@
 
 import os
 
+from testkit.archives import stored_bytes
 from testkit.devices import Device, Fleet, settle, wait_for
-from tests.faults.test_dropped_history import MIB, stored_bytes
+from tests.faults.test_dropped_history import MIB
 from tests.trees import texts
 
 

@@ -5,7 +5,7 @@ import os
 import random
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import closing, suppress
+from contextlib import closing
 from dataclasses import dataclass
 from itertools import count
 from pathlib import Path
@@ -13,6 +13,7 @@ from pathlib import Path
 import pytest
 
 from oceanfs.errors import OceanError
+from testkit.archives import stored_bytes
 from testkit.devices import PATIENCE_S, Device, Fleet, apart, fails_with, settle, wait_for
 
 MIB = 1 << 20
@@ -69,14 +70,6 @@ def scene(devices: Fleet) -> Iterator[Scene]:
         assert scene.lazy.client.fsck().clean
         for pin in scene.lazy.client.pins():
             scene.lazy.client.unpin(pin)
-
-
-def stored_bytes(device: Device) -> int:
-    total = 0
-    for pack in (device.state / "store" / "packs").iterdir():
-        with suppress(FileNotFoundError):
-            total += pack.stat().st_size
-    return total
 
 
 def test_a_file_is_listed_without_being_fetched_and_fetched_when_read(scene: Scene) -> None:
