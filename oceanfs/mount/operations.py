@@ -136,10 +136,10 @@ class Operations(ReadOperations):
         self._drop_privileges(handle.node, handle.opener_uid)
         if not appends:
             self._let_overwrite(handle)
-            self.programs.about_to_write(handle, self._nodes.ino(handle.node))
-        wanted = None if appends else offset  # the kernel may not know the true end
-        if self._working.write(self._nodes.ino(handle.node), wanted, data, time.time_ns()) != offset:
-            self._invalidator.content_of(handle.node)
+            self.programs.about_to_write(handle, ino := self._nodes.ino(handle.node))
+            self._working.write(ino, offset, data, time.time_ns())
+        elif self._working.append(self._nodes.ino(handle.node), data, time.time_ns()) != offset:
+            self._invalidator.content_of(handle.node)  # The kernel did not know the true end.
         return len(data)
 
     @handler

@@ -13,6 +13,7 @@ from oceanfs.blocks.table import ScratchTable, Table
 from oceanfs.btree.draft import Draft
 from oceanfs.btree.nodes import Node, NodeStore, Value
 from oceanfs.btree.tree import Edit, Tree
+from oceanfs.volume.append_log import AppendLog
 from oceanfs.volume.inode import Ino
 
 _PAGE_EDITS = 512
@@ -51,6 +52,7 @@ class Journal:
         self._checkout = Table(self._store, "checkout", _SavedRoots)
         self._entries = ScratchTable(self._store, "journal", _JournalEntry)
         self._next = max((int.from_bytes(key) + 1 for key in self._entries.keys_from()), default=0)
+        self.appends = AppendLog(node_store)
 
     def trees(self) -> WorkingTrees | None:
         saved = self._checkout.get()
@@ -70,14 +72,14 @@ class Journal:
     def append(self, shared: Draft, local: Draft) -> None:
         entry = _JournalEntry(self._pages(shared.recent()), self._pages(local.recent()))
         if entry.shared or entry.local:
-            self._store.write([self._row_for(entry)])
+            self._store.write([self._row_for(entry), *self.appends.rows_to_clear()])
         shared.forget_recent()
         local.forget_recent()
 
     def rows_to_restart_at(self, trees: WorkingTrees) -> list[RowChange]:
         local = SealedRoot.of(trees.local.root, self._secret) if trees.local.root else None
         checkout = _SavedRoots(SealedRoot.of(trees.shared.root, self._secret), local)
-        rows = [self._checkout.put(b"", checkout), *self._entries.clear()]
+        rows = [self._checkout.put(b"", checkout), *self._entries.clear(), *self.appends.rows_to_clear()]
         return [*rows, self._row_for(_JournalEntry(self._pages(trees.withheld), ()))] if trees.withheld else rows
 
     def _row_for(self, entry: _JournalEntry) -> RowChange:

@@ -81,6 +81,11 @@ class WorkingCopy:
         self.withheld: frozenset[Ino] = frozenset()
         """The inodes that the last update left out, since programs had not finished with them."""
         self._deleted_elsewhere: dict[Ino, LastPlace] = {}
+        self._appended: set[Ino] = set()
+        """The files whose inodes the journal holds because they were appended to."""
+        self._logged_operations = -1
+        """While `operations` has this value, every change has been logged."""
+        self._journal.appends.replay(self.layers, self.files)
 
     @property
     def base(self) -> Tree:
@@ -197,6 +202,20 @@ class WorkingCopy:
             if acl is not None or name in self.layers.tree_of(ino).xattr_names(ino):
                 self.set_xattr(ino, name, None if acl is None else acl.encode(), now_ns)
 
+    def append(self, ino: Ino, data: bytes, now_ns: int) -> int:
+        """Writes at the end, and logs that with every change before it. Returns where it wrote."""
+        follows_log = self._logged_operations == self.operations and ino in self._appended
+        offset = self.write(ino, None, data, now_ns)
+        if not self.layers.is_orphan(ino):
+            with suppress(MissingBlock, OSError):  # The bytes are buffered all the same, and `fsync` reports this.
+                if follows_log and self._journal.appends.has_room_for(data):
+                    self._journal.appends.add(ino, offset, data, now_ns)
+                else:
+                    self.save()
+                self._appended.add(ino)
+                self._logged_operations = self.operations
+        return offset
+
     def write(self, ino: Ino, offset: int | None, data: bytes, now_ns: int) -> int:
         if offset == 0:
             self.note_journal_end(ino)
@@ -292,6 +311,7 @@ class WorkingCopy:
         return split_changes(self.layers, units, in_progress.finished(), self._device)
 
     def restart_at(self, trees: WorkingTrees, record: Record) -> None:
+        self._appended.clear()
         record([*self._journal.rows_to_restart_at(trees), *self.arrival_times.rows()])
         shared = self.layers.shared.draft
         shared.reset(trees.shared)

@@ -39,6 +39,19 @@ def test_a_crashed_daemon_comes_back_with_its_mount_and_stop_leaves_no_process(f
     assert (processes_of(ann), ann.mountpoints()) == ([], [])
 
 
+def test_every_accepted_append_outlives_a_crash(fleet: Fleet) -> None:
+    (ann,) = fleet.mounted("ann")
+    lines = [f"line {number}\n" for number in range(300)]
+    with suppress(OSError), (ann.root / "held.log").open("ab", 0) as held:  # Closing it fails on the dead mount.
+        for line in lines[:20]:
+            with (ann.root / "reopened.log").open("a") as log:
+                log.write(line)
+        for line in lines:
+            held.write(line.encode())
+        ann.kill()
+    assert texts(ann.mount().root) == {"held.log": "".join(lines), "reopened.log": "".join(lines[:20])}
+
+
 def test_a_command_that_races_the_restart_leaves_one_daemon_and_the_mount_it_asks_for(fleet: Fleet) -> None:
     (ann,) = fleet.mounted("ann")
     for end, command in ((ann.crash, ("mount", ann.root)), (ann.crash, ("sync",)), (ann.kill, ("sync",))):

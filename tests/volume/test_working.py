@@ -4,7 +4,7 @@ from random import Random
 
 import pytest
 
-from oceanfs.volume import files
+from oceanfs.volume import append_log, files
 from oceanfs.volume.ignore import Ignores
 from oceanfs.volume.inode import MAX_FILE_BYTES, FsError
 from oceanfs.volume.records import Records
@@ -91,3 +91,33 @@ def test_ignored_paths_and_shared_memory_stay_out_of_the_volume_until_renamed(di
     assert [name for name, _ in shared.entries(disk.ino(""))] == [b"db-wal", b"other-shm"]
     disk.rename("build", "kept")
     assert Records(disk.write_out()).find(b"kept/out") == disk.ino("kept/out")
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_a_restart_after_any_append_finds_it_and_all_that_came_before(disk, seed, monkeypatch):
+    monkeypatch.setattr(append_log, "MAX_APPENDS", 4)
+    random, logs = Random(seed), [disk.create("a"), disk.create("b")]
+    others = disk.write_out, disk.working.save, lambda: disk.put("other", random.randbytes(10))
+    for _ in range(60):
+        if random.random() < 0.2:
+            random.choice(others)()
+        disk.working.append(random.choice(logs), random.randbytes(random.choices([1, 3000, 70_000], [9, 9, 1])[0]), 1)
+        assert WorkingCopyDriver(disk.store).contents() == disk.contents()
+
+
+def test_appends_survive_a_second_restart_before_they_are_written_out(disk):
+    ino = disk.create("log")
+    for data in (b"1", b"2", b"3"):
+        disk.working.append(ino, data, 1)
+    WorkingCopyDriver(disk.store)
+    (again := WorkingCopyDriver(disk.store)).working.append(ino, b"4", 1)
+    again.working.append(ino, b"5", 1)
+    assert WorkingCopyDriver(disk.store).contents() == {"log": b"12345"}
+
+
+def test_a_run_of_small_appends_writes_no_block_for_each(disk):
+    ino = disk.create("log")
+    disk.store.writes = 0
+    for _ in range(200):
+        disk.working.append(ino, b"a line" * 100, 1)
+    assert 0 < disk.store.writes <= 3
