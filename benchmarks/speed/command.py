@@ -14,7 +14,7 @@ from benchmarks.options import FIGURES, count_option, scale_option, scratch_opti
 from benchmarks.speed import comparison, copies, first_sync, idle, lazy, listing, snapshots, visibility, watchers
 from benchmarks.speed.report import GLUSTERFS, MOOSEFS, Record
 
-PART_TIMEOUT_S = 600
+PART_TIMEOUT_S = 1800
 """For each round, at full scale."""
 PARTS = {
     "workloads": comparison.measure,
