@@ -1,5 +1,6 @@
 """System calls that `os` lacks, always or in a Python built for old systems, as conda's is."""
 
+import errno
 import os
 import struct
 from functools import cache
@@ -12,6 +13,27 @@ _PIDFD_OPEN, _MFD_CLOEXEC = 434, 1
 _OPEN_TREE, _OPEN_TREE_CLONE, _AT_FDCWD = 428, 1, -100
 _OPENAT2, _RESOLVE_NO_XDEV, _RESOLVE_NO_SYMLINKS, _RESOLVE_BENEATH = 437, 1, 4, 8
 _CLONE_NEWNS, _CLONE_NEWUSER = 0x20000, 0x10000000
+
+
+def sync_directory(directory: os.PathLike[str]) -> None:
+    """Makes the names in a directory durable. A filesystem that cannot, as some network ones, answers EINVAL."""
+    descriptor = os.open(directory, os.O_RDONLY | os.O_DIRECTORY)
+    try:
+        os.fsync(descriptor)
+    except OSError as error:
+        if error.errno != errno.EINVAL:
+            raise
+    finally:
+        os.close(descriptor)
+
+
+def is_on_read_only_disk(directory: os.PathLike[str]) -> bool:
+    """Finds out by touching the directory, since ext4 tells neither `statvfs` nor `access` after an error."""
+    try:
+        os.utime(directory)
+    except OSError as error:
+        return error.errno == errno.EROFS
+    return False
 
 
 def pidfd_open(pid: int) -> int:

@@ -69,13 +69,15 @@ class ControlServer:
                 task_status.started()
                 await trio.serve_listeners(self._serve, [trio.SocketListener(listener)])
             finally:
-                path.unlink(missing_ok=True)
+                with suppress(OSError):  # as on a disk that has turned read-only
+                    path.unlink()
 
-    def confirm_stop(self) -> None:
-        """Answers those who asked the daemon to stop. Call it when everything is saved and closed."""
+    def confirm_stop(self, failure: OceanError | None = None) -> None:
+        """Answers those who asked the daemon to stop. Call it when everything is saved and closed, or cannot be."""
+        answer = {"result": None} if failure is None else {"error": str(failure)}
         for stopper in self._stoppers:
             with stopper, suppress(OSError):
-                stopper.send(to_line(format=Stop.FORMAT, result=None))
+                stopper.send(to_line(format=Stop.FORMAT, **answer))
 
     async def _serve(self, stream: trio.SocketStream) -> None:
         if peer_credentials(stream.socket)[1] not in (0, os.getuid()):

@@ -11,8 +11,9 @@ from pathlib import Path
 from oceanfs.api.lifecycle import Mount
 from oceanfs.api.mount_table import default_state
 from oceanfs.errors import OceanError, as_sentence
-from oceanfs.statedir.directory import InUse, StateDirectory
+from oceanfs.statedir.directory import StateDirectory
 from oceanfs.statedir.launch import BUSY, READY
+from oceanfs.statedir.lock import InUse
 from oceanfs.statedir.supervision import appoint_supervisor, dismiss_supervisor, supervisor_pid
 from oceanfs.statedir.systemd_unit import NO_VOLUME_STATUS
 from oceanfsd.log_file import LogFile, is_stderr
@@ -32,6 +33,7 @@ def main() -> None:
     journal = os.dup(sys.stderr.fileno()) if arguments.service else None
     try:
         state.require_volume()
+        state.require_writable_disk()
         with taken_over(state) if arguments.service else state.locked():
             if not arguments.restarted:
                 dismiss_supervisor(state)  # that of a daemon which crashed, and whose place this one takes

@@ -1,9 +1,10 @@
 """The daemon's life: opens the device, runs its parts, and at the end saves, unmounts and closes, in that order."""
 
 import logging
+import os
 import signal
 from collections.abc import Awaitable, Callable
-from contextlib import closing
+from contextlib import ExitStack, closing
 from functools import partial
 
 import trio
@@ -33,13 +34,21 @@ def serve(state: StateDirectory, first: Mount | None, on_ready: Callable[[], obj
     """Runs the daemon until it is stopped, or until the `first` mount, if there is one, is unmounted."""
     crashed = crashed_last_time(state.crash_report)
     report_crashes_to(state.crash_report)
-    with closing(Store(state.store, distrust_index=crashed, compact_at_close=True)) as store:
+    with ExitStack() as ending:
+        store = ending.enter_context(closing(Store(state.store, distrust_index=crashed, compact_at_close=True)))
         daemon = _Daemon(state, store, first, on_ready)
+        ending.callback(daemon.save)
         tune_allocation()
+        refusal = trio.run(daemon.run)
         try:
-            refusal = trio.run(daemon.run)
-        finally:
-            daemon.device.save()
+            ending.close()
+        except OSError as error:
+            failure = OceanError(
+                f"The daemon has stopped, but could not save its last changes ({os.strerror(error.errno or 0)}); see "
+                f"to the disk under {state.path}, and then run `oceanfs-ctl fsck`."
+            )
+            daemon.control.confirm_stop(failure)
+            raise refusal or failure from None
     if refusal is not None:
         raise refusal
     log.info("stopped")
@@ -57,6 +66,9 @@ class _Daemon:
     def _open_device(self) -> Device:
         state = self._state
         return Device(load_identity(state.key_file), self._store, CommandRunner(state.workbench, state.mountpoints))
+
+    def save(self) -> None:
+        self.device.save()
 
     async def run(self) -> OceanError | OSError | None:
         """Returns what prevented the start, if anything did."""

@@ -11,8 +11,9 @@ from contextlib import ExitStack, contextmanager, suppress
 from oceanfs.api.call import ControlClient, NotRunning
 from oceanfs.api.lifecycle import Stop
 from oceanfs.errors import OceanError, as_sentence
-from oceanfs.statedir.directory import InUse, StateDirectory
+from oceanfs.statedir.directory import StateDirectory
 from oceanfs.statedir.kept_mount import kept_mount
+from oceanfs.statedir.lock import InUse
 
 log = logging.getLogger(__name__)
 

@@ -10,6 +10,7 @@ from oceanfs.statedir.directory import StateDirectory
 from oceanfs.statedir.launch import daemon_command
 from oceanfs.statedir.supervision import dismiss_supervisor, supervisor_pid
 from oceanfs.statedir.systemd_unit import NO_VOLUME_STATUS
+from oceanfs.syscalls import is_on_read_only_disk
 
 STOP_SIGNALS = (signal.SIGTERM, signal.SIGINT, signal.SIGHUP)
 FIRST_DELAY_S, MAX_DELAY_S = 0.1, 5.0
@@ -47,7 +48,9 @@ class Supervisor:
             dismiss_supervisor(self._state)
 
     def _is_wanted(self) -> bool:
-        return not self._is_stopping and supervisor_pid(self._state) == os.getpid()
+        """No daemon can start on a disk that has turned read-only, and no command can dismiss this process there."""
+        is_appointed = not self._is_stopping and supervisor_pid(self._state) == os.getpid()
+        return is_appointed and not is_on_read_only_disk(self._state.path)
 
     def _wait(self, delay_s: float) -> bool:
         """Returns whether the restart is still wanted."""

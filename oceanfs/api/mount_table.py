@@ -52,6 +52,16 @@ def mountpoints_below(directory: Path) -> list[Path]:
     return [path for line in lines if directory in (path := Path(_unescape(line.split(b" ")[4]))).parents]
 
 
+def filesystem_type(path: Path) -> str:
+    """Returns the kernel's name for the type, such as `ext4` or `fuse.sshfs`. The path must exist."""
+    real, found = Path(os.path.realpath(path)), (-1, "")
+    for line in filter(None, Path("/proc/self/mountinfo").read_bytes().split(b"\n")):
+        mountpoint = Path(_unescape(line.split(b" ")[4]))
+        if real.is_relative_to(mountpoint) and len(mountpoint.parts) >= found[0]:
+            found = len(mountpoint.parts), _unescape(line.partition(b" - ")[2].split(b" ")[0])
+    return found[1]
+
+
 def mount_holding(path: str) -> tuple[MountEntry, str] | None:
     """Returns the mount that a host path is in, and its path in that volume. A final symlink is not followed."""
     known = sorted(mounts(), key=lambda mounted: -len(mounted.mountpoint.parts))

@@ -11,7 +11,7 @@ from typing import TypeVar
 import trio
 
 from oceanfs.archive.target import MAX_LISTED, StoredObject, TargetError, TargetFull
-from oceanfs.blocks.packs import sync_directory
+from oceanfs.syscalls import sync_directory
 
 T = TypeVar("T")
 

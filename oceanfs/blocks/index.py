@@ -1,16 +1,21 @@
 """The LMDB index, written behind the pack log. Everything in it can be rebuilt from the packs.
 
 Its head row holds the format, the position in the log that the index reflects, and a digest of the other rows.
+
+LMDB runs without its lock file, which it would write through a map: that is a SIGBUS on a disk that is full or has
+turned read-only. Only one process has the index open, and its readers share one snapshot, which a save renews. LMDB
+overwrites no page of the last commit, so the snapshot stays whole while a thread makes the next.
 """
 
 import errno
 import heapq
+import mmap
 import os
 import shutil
 import struct
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import partial
 from itertools import islice, takewhile
 from pathlib import Path
@@ -19,15 +24,17 @@ from typing import TypeVar
 import lmdb
 from sortedcontainers import SortedDict
 
-from oceanfs.blocks.packs import Position, sync_directory
+from oceanfs.blocks.packs import Position
 from oceanfs.blocks.rows import HEAD, Audit, IndexDamaged, RowEditor, find, rows_from, value_in
 from oceanfs.encoding.records import check_format
+from oceanfs.errors import OceanError
+from oceanfs.syscalls import sync_directory
 
 T = TypeVar("T")
 
 INDEX_FORMAT = 1
-MAP_BYTES = 1 << 40
-LOCK_FILE_BYTES = 8192
+MAP_STEP_BYTES = 128 << 20
+"""The map is this much larger than the file, and grows by as much, since a process may have few addresses."""
 PAGE_ROWS = 256
 SMALL_INDEX_ROWS = 20_000
 """An index this small is read whole at each start. A larger one is checked as it is used, and by the scrub."""
@@ -37,6 +44,18 @@ END = b"\xff"
 _HEAD = struct.Struct(">BQI")
 
 
+class NoAddressSpace(OceanError, OSError):
+    """The index does not fit in this process's addresses. It is also an OSError with ENOMEM."""
+
+    def __init__(self, map_bytes: int) -> None:
+        OSError.__init__(
+            self,
+            f"This device's index needs {map_bytes >> 20:,} MiB of address space, and the process has less left; raise "
+            "`ulimit -v`, or use a 64-bit system.",
+        )
+        self.errno = errno.ENOMEM
+
+
 class LmdbIndex:
     """A sorted map in LMDB. Changes gather in memory, and each checkpoint freezes them and saves them."""
 
@@ -44,7 +63,10 @@ class LmdbIndex:
         """`rebuild` is called when a read meets damage. It must `clear` the index and fill it again."""
         self._directory, self._rebuild = directory, rebuild
         self._saving = threading.Lock()
+        self._viewing = threading.RLock()
+        """Whoever uses the snapshot, or replaces it or the map, holds this."""
         self._env: lmdb.Environment | None = None
+        self._snapshot: lmdb.Transaction | None = None
         self._open: SortedDict[bytes, bytes | None] = SortedDict()
         self._frozen: SortedDict[bytes, bytes | None] = SortedDict()
         """These two hold the changes that LMDB lacks, and `_open` has the newer. A value of None is a deletion."""
@@ -62,8 +84,7 @@ class LmdbIndex:
     def load(self) -> Position:
         """Returns how much of the log the index reflects. Raises IndexDamaged if there is none to go on from."""
         try:
-            with self._environment().begin() as txn:
-                head = bytes(txn.get(HEAD) or b"")
+            head = bytes(self._view().get(HEAD) or b"")
         except lmdb.Error as error:
             raise _explained(error) from error
         saved = value_in(HEAD, head)
@@ -137,9 +158,8 @@ class LmdbIndex:
             if not self.is_trusted:
                 raise IndexDamaged("the index is incomplete")
             try:
-                with self._environment().begin(write=True) as txn:
-                    editor = self._apply_frozen(txn)
-                    self._next_head = bytes(txn.get(HEAD) or b"")
+                while (editor := self._commit_frozen()) is None:
+                    self._grow_map()
             except lmdb.Error as error:
                 raise _explained(error) from error
             self._head, self._frozen_is_saved = self._next_head, True
@@ -174,9 +194,31 @@ class LmdbIndex:
                 audit.restart()
 
     def close(self) -> None:
-        if self._env is not None:
-            self._env.close()
-        self._env = None
+        with self._viewing:
+            self._end_view()
+            if self._env is not None:
+                self._env.close()
+            self._env = None
+
+    def _commit_frozen(self) -> RowEditor | None:
+        """Returns None if the map is too small."""
+        self._view()  # now, since without LMDB's lock a reader that began during the commit could see half of it
+        try:
+            with self._environment().begin(write=True) as txn:
+                editor = self._apply_frozen(txn)
+                self._next_head = bytes(txn.get(HEAD) or b"")
+        except lmdb.MapFullError:
+            return None
+        finally:
+            self._end_view()
+        return editor
+
+    def _grow_map(self) -> None:
+        """Opens the file anew, since LMDB is left with no map at all if it fails to resize one."""
+        with self._viewing:
+            map_bytes = self._environment().info()["map_size"]
+            self.close()
+            self._environment(map_bytes)
 
     def _apply_frozen(self, txn: lmdb.Transaction) -> RowEditor:
         if (txn.get(HEAD) or b"") not in (self._head, self._next_head):
@@ -189,27 +231,47 @@ class LmdbIndex:
         editor.set(HEAD, _HEAD.pack(INDEX_FORMAT, self._frozen_at, editor.digest))
         return editor
 
-    def _environment(self) -> lmdb.Environment:
+    def _environment(self, outgrown_bytes: int = 0) -> lmdb.Environment:
         if self._env is None:
-            # LMDB maps a sparse lock file, and on a full disk its first write to that is a SIGBUS.
             self._directory.mkdir(mode=0o700, exist_ok=True)
-            with (self._directory / "lock.mdb").open("ab") as lock:
-                os.posix_fallocate(lock.fileno(), 0, LOCK_FILE_BYTES)
-            self._env = lmdb.open(str(self._directory), map_size=MAP_BYTES, mode=0o700, readahead=False, lib_version=0)
+            self._env = _open_file(self._directory / "data.mdb", outgrown_bytes)
         return self._env
+
+    def _view(self) -> lmdb.Transaction:
+        with self._viewing:
+            if self._snapshot is None:
+                self._snapshot = self._environment().begin()
+            return self._snapshot
+
+    def _end_view(self) -> None:
+        with self._viewing:
+            if self._snapshot is not None:
+                self._snapshot.abort()
+            self._snapshot = None
 
     def _read(self, reading: Callable[..., T], *arguments: bytes) -> T | None:
         if not self.is_trusted:
             raise IndexDamaged("the index is incomplete")
-        if not (head := self._head):  # taken first, since a thread may commit at any moment
-            return None
         try:
-            with self._environment().begin() as txn:
-                if txn.get(HEAD) not in (head, self._next_head):
+            with self._viewing:
+                if not (head := self._head):
+                    return None
+                if (txn := self._view()).get(HEAD) not in (head, self._next_head):
                     raise IndexDamaged("the head is not the one last saved")
                 return reading(txn, *arguments)
         except lmdb.Error as error:
             raise _explained(error) from error
+
+
+def _open_file(path: Path, used_bytes: int) -> lmdb.Environment:
+    """Maps a step more than `used_bytes`, or than the file has."""
+    with suppress(FileNotFoundError):
+        used_bytes = max(used_bytes, path.stat().st_size)
+    map_bytes = used_bytes - used_bytes % mmap.PAGESIZE + MAP_STEP_BYTES
+    try:
+        return lmdb.open(str(path), map_bytes, subdir=False, mode=0o700, readahead=False, lock=False, lib_version=0)
+    except (lmdb.MemoryError, OverflowError):
+        raise NoAddressSpace(map_bytes) from None
 
 
 def _explained(error: lmdb.Error) -> Exception:
@@ -234,7 +296,7 @@ def _copy_if_small(path: Path, txn: lmdb.Transaction) -> bool:
     if txn.stat()["entries"] > SMALL_INDEX_ROWS:
         return False
     path.unlink(missing_ok=True)
-    copy = lmdb.open(str(path), map_size=MAP_BYTES, subdir=False, mode=0o700, lock=False, lib_version=0)
+    copy = _open_file(path, path.with_name("data.mdb").stat().st_size)
     with copy, copy.begin(write=True) as writing:
         writing.cursor().putmulti(rows_from(txn, HEAD), append=True)
     return True

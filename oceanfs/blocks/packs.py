@@ -20,6 +20,7 @@ import trio
 
 from oceanfs.blocks.names import Bguid, name_for
 from oceanfs.encoding.records import check_format
+from oceanfs.syscalls import sync_directory
 
 log = logging.getLogger(__name__)
 
@@ -88,14 +89,6 @@ def offset_of(position: Position) -> int:
 
 def start_of(pack: int) -> Position:
     return Position(pack << 32)
-
-
-def sync_directory(directory: Path) -> None:
-    descriptor = os.open(directory, os.O_RDONLY | os.O_DIRECTORY)
-    try:
-        os.fsync(descriptor)
-    finally:
-        os.close(descriptor)
 
 
 class PackLog:

@@ -15,15 +15,19 @@ import logging
 import os
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from pathlib import Path
 
+from oceanfs.blocks.allocation import allocate, allocated_bytes
 from oceanfs.errors import OceanError
+from oceanfs.syscalls import is_on_read_only_disk
 
 log = logging.getLogger(__name__)
 
 MAX_RESERVE_BYTES = 128 << 20
 SHORT_BELOW_RESERVES = 8
+START_BYTES = 2 << 20
+"""A daemon that starts makes a few empty files, for which XFS wants free space."""
 AMPLE_BYTES, AMPLE_S = 4 << 30, 0.02
 """While this much is spare, the disk is asked for its free space only this often."""
 
@@ -33,6 +37,8 @@ MAKE_ROOM = (
     "history"
 )
 ADVICE = f"{FULL}; {MAKE_ROOM}."
+READ_ONLY = "The disk that holds this device's state has turned read-only, as one does after errors"
+RESCUE = "copy your latest work out of the mount, then run `oceanfs-ctl stop` and repair the disk"
 
 
 class DiskFull(OceanError, OSError):
@@ -43,6 +49,14 @@ class DiskFull(OceanError, OSError):
         self.errno = errno.ENOSPC
 
 
+class DiskReadOnly(DiskFull):
+    """A write was refused since the disk has turned read-only. The device goes on as it does with no room at all."""
+
+    def __init__(self) -> None:
+        OSError.__init__(self, f"{READ_ONLY}; {RESCUE}.")
+        self.errno = errno.EROFS
+
+
 class Space:
     """Decides whether the disk has room for each kind of write."""
 
@@ -50,11 +64,15 @@ class Space:
         self._directory, self._reserve_file = directory, directory / "reserve"
         disk = os.statvfs(directory)
         self.reserve_bytes = min(disk.f_blocks * disk.f_frsize // 8 or MAX_RESERVE_BYTES, MAX_RESERVE_BYTES)
-        self._file_bytes = self._reserve_file.stat().st_size if self._reserve_file.exists() else 0
+        self._file_bytes = allocated_bytes(self._reserve_file)
         self._collectors, self._ample_until_s = 0, 0.0
         self._refused_bytes = 0
         """The size of the last write that was refused, until there is room for it."""
+        self.is_read_only = False
+        """The store sets this when a write gets EROFS. After an error, ext4 does not say so in `statvfs`."""
         self.adjust_reserve_file()
+        while self._free_bytes() < min(START_BYTES, self.reserve_bytes // 16) and self.release():
+            pass
 
     @property
     def pack_bytes(self) -> int:
@@ -71,14 +89,19 @@ class Space:
 
     @property
     def has_room_for_others(self) -> bool:
-        return self.spare_bytes > -self.reserve_bytes // 4
+        return self.spare_bytes > -self.reserve_bytes // 4 and not self.is_read_only
 
     @property
     def has_room_for_trees(self) -> bool:
-        return self.spare_bytes > -self.reserve_bytes // 2
+        return self.spare_bytes > -self.reserve_bytes // 2 and not self.is_read_only
+
+    def require_writable(self) -> None:
+        if self.is_read_only:
+            raise DiskReadOnly
 
     def require(self, size_bytes: int) -> None:
         """Raises DiskFull unless new data fits. The size must include all accepted data that is still in memory."""
+        self.require_writable()
         now_s = time.monotonic()
         if now_s < self._ample_until_s and size_bytes < AMPLE_BYTES // 2:
             return
@@ -109,7 +132,9 @@ class Space:
 
     def adjust_reserve_file(self) -> None:
         """Grows the file when space is short, and deletes it when space is plentiful. Call it now and then."""
-        spare_bytes = self.spare_bytes
+        if self.is_read_only and is_on_read_only_disk(self._directory):
+            return
+        spare_bytes, self.is_read_only = self.spare_bytes, False
         if spare_bytes > 2 * self._refused_bytes:
             self._refused_bytes = 0
         if spare_bytes > 2 * SHORT_BELOW_RESERVES * self.reserve_bytes and self._file_bytes:
@@ -118,11 +143,7 @@ class Space:
         elif spare_bytes < SHORT_BELOW_RESERVES * self.reserve_bytes and not self._collectors:
             wanted_bytes = self.reserve_bytes + min(spare_bytes - self.reserve_bytes // 16, 0)
             if wanted_bytes > self._file_bytes:
-                with suppress(OSError), self._reserve_file.open("ab") as file:
-                    try:
-                        os.posix_fallocate(file.fileno(), 0, wanted_bytes)
-                    finally:
-                        self._file_bytes = os.fstat(file.fileno()).st_size
+                self._file_bytes = allocate(self._reserve_file, self._file_bytes, wanted_bytes)
 
     def _free_bytes(self) -> int:
         disk = os.statvfs(self._directory)

@@ -15,12 +15,13 @@ from oceanfs.blocks.catalog import FIRST_STATE_KEY, OFFLOADED, Batch, BlockLocat
 from oceanfs.blocks.catalog import RowChange as RowChange
 from oceanfs.blocks.index import END, PAGE_ROWS, LmdbIndex
 from oceanfs.blocks.names import Bguid, MissingBlock, name_for
-from oceanfs.blocks.packs import Flush, PackLog, Position, Record, RecordKind, pack_of, sync_directory
+from oceanfs.blocks.packs import Flush, PackLog, Position, Record, RecordKind, pack_of
 from oceanfs.blocks.rows import Audit, IndexDamaged
 from oceanfs.blocks.sealing import children_of
-from oceanfs.blocks.space import DiskFull, Space
+from oceanfs.blocks.space import DiskFull, DiskReadOnly, Space
 from oceanfs.blocks.sync_speed import SyncSpeed
 from oceanfs.encoding.records import encode
+from oceanfs.syscalls import sync_directory
 
 log = logging.getLogger(__name__)
 
@@ -304,6 +305,9 @@ class Store:
             self._fell_behind.set()
 
     def _make_room(self, error: OSError) -> None:
+        if error.errno == errno.EROFS:
+            self.space.is_read_only = True
+            raise DiskReadOnly from None
         if error.errno not in (errno.ENOSPC, errno.EDQUOT):
             raise error
         if not self.space.release():

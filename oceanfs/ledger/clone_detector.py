@@ -6,12 +6,12 @@ often it has heard this device vote in a run of the daemon, which also exposes a
 
 import os
 
-from oceanfs.blocks.packs import sync_directory
 from oceanfs.blocks.store import RowChange, Store
 from oceanfs.blocks.table import Table
 from oceanfs.keys.identity import DeviceId
 from oceanfs.ledger.birth_time import birth_ns
 from oceanfs.net.messages import VoteCounter
+from oceanfs.syscalls import sync_directory
 
 _ANCHOR = "anchor-"
 

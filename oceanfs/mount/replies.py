@@ -75,6 +75,8 @@ def fuse_error(operation: str, error: Exception) -> pyfuse3.FUSEError:
         return pyfuse3.FUSEError(error.errno)
     if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT):
         return pyfuse3.FUSEError(errno.ENOSPC)
+    if isinstance(error, OSError) and error.errno == errno.EROFS:
+        return pyfuse3.FUSEError(errno.EROFS)
     if isinstance(error, Unavailable):
         log.warning("%s failed: %s", operation, error)
     else:

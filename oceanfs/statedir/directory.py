@@ -1,17 +1,14 @@
 """A state directory: one device's membership of one volume."""
 
-import fcntl
 import os
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from oceanfs.api.mount_table import mounts
 from oceanfs.errors import OceanError
-
-
-class InUse(OceanError):
-    """Another process has locked the state directory."""
+from oceanfs.statedir.lock import locked_on_all_hosts, remove_lock_files
+from oceanfs.syscalls import is_on_read_only_disk, sync_directory
 
 
 class StateDirectory:
@@ -72,21 +69,23 @@ class StateDirectory:
                 "`oceanfs-ctl join TOKEN`."
             )
 
+    def require_writable_disk(self) -> None:
+        if is_on_read_only_disk(self.path):
+            raise OceanError(
+                f"{self.path} is on a read-only disk; repair the disk, or `cp -a` the directory to another and name "
+                "the copy with --state."
+            )
+
     @contextmanager
     def locked(self) -> Iterator[None]:
-        """The lock is on the directory itself, and ends with its holder however that ends."""
-        descriptor = os.open(self.path, os.O_RDONLY | os.O_DIRECTORY)
-        try:
+        """Keeps every other process out, on any host. A directory that is left with no volume keeps no trace."""
+        with locked_on_all_hosts(self.path):
             try:
-                fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            except BlockingIOError:
-                raise InUse(
-                    f"Another oceanfsd is already using {self.path}; stop it with `oceanfs-ctl stop`, or choose "
-                    "another directory with --state."
-                ) from None
-            yield
-        finally:
-            os.close(descriptor)
+                yield
+            finally:
+                if not self.has_volume:
+                    with suppress(OSError):
+                        remove_lock_files(self.path)
 
 
 def write_private(path: Path, data: bytes) -> None:
@@ -98,3 +97,20 @@ def write_private(path: Path, data: bytes) -> None:
         file.flush()
         os.fsync(file.fileno())
     draft.replace(path)
+    sync_directory(path.parent)
+
+
+def remove_durably(path: Path) -> None:
+    """Removes a file, if it is there, so that no power cut brings it back."""
+    with suppress(FileNotFoundError):
+        path.unlink()
+        sync_directory(path.parent)
+
+
+def make_durably(directory: Path, mode: int = 0o777) -> list[Path]:
+    """Makes a directory and its parents, so that no power cut takes them. Returns the new ones, the deepest first."""
+    made = [path for path in (directory, *directory.parents) if not path.exists()]
+    directory.mkdir(mode=mode, parents=True, exist_ok=True)
+    for path in made:
+        sync_directory(path.parent)
+    return made

@@ -12,7 +12,6 @@ from pathlib import Path
 import trio
 
 from oceanfs.api.progress import TaskProgress
-from oceanfs.blocks.packs import sync_directory
 from oceanfs.blocks.store import Store
 from oceanfs.consensus.joining import JoinAttempt, Newcomer, NotAdmitted, check_history
 from oceanfs.errors import OceanError
@@ -26,9 +25,10 @@ from oceanfs.net.address import Address
 from oceanfs.net.messages import Genesis
 from oceanfs.net.sockets import listen
 from oceanfs.peers.port import NetworkSettings
-from oceanfs.statedir.directory import StateDirectory, write_private
+from oceanfs.statedir.directory import StateDirectory, make_durably, remove_durably, write_private
 from oceanfs.statedir.key_file import load_identity, save_identity
 from oceanfs.statedir.settings import SettingsFile
+from oceanfs.syscalls import sync_directory
 from oceanfs.transfer.bundle_file import BundleLabel, BundleReader, BundleWriter
 from oceanfs.voting.version_run import check_genesis
 
@@ -94,7 +94,7 @@ def ask_by_bundle(state: StateDirectory, text: str, name: str | None, listening:
     """Writes a request to join, for a device with no network. Asking again is harmless, since the key is kept."""
     _require_room_to_join(state)
     token, chosen_name, settings = parse_token(text), device_name(name), settings_for(state, listening)
-    state.path.mkdir(mode=0o700, parents=True, exist_ok=True)
+    make_durably(state.path, 0o700)
     with state.locked():
         identity = load_identity(state.key_file) if state.key_file.exists() else Identity.generate()
         label = BundleLabel(token.invitation.body.volume, identity.id, PeerPosition(), 0)
@@ -102,7 +102,6 @@ def ask_by_bundle(state: StateDirectory, text: str, name: str | None, listening:
             save_identity(state.key_file, identity)
             write_private(state.token_file, str(token).encode())
             settings.save()
-            sync_directory(state.path)
             writer.add([Newcomer(identity, token, chosen_name, name is not None).request(by_bundle=True)])
             writer.finish(identity)
 
@@ -125,7 +124,7 @@ def join_by_bundle(state: StateDirectory, file: Path) -> None:
                 "for it."
             )
         check_history(ledger, token, enrolment.identity, reader.label.sender)
-    state.token_file.unlink()
+    remove_durably(state.token_file)
 
 
 async def _join(joining: JoinAttempt, token: Token, network: NetworkSettings, listener: socket.socket | None) -> None:
@@ -162,10 +161,8 @@ class Enrolment:
 @contextmanager
 def enrolling(state: StateDirectory, settings: SettingsFile, source: str = "") -> Iterator[Enrolment]:
     """Yields a draft store, which becomes the store on success. Only an attempt from the same `source` resumes one."""
-    made = [path for path in (state.path, *state.path.parents) if not path.exists()]
-    state.path.mkdir(mode=0o700, parents=True, exist_ok=True)
     draft, enrolment = state.draft_store, None
-    with state.locked():
+    with _made_unless_failed(state.path), state.locked():
         _require_no_volume(state)
         if not source:
             state.require_no_recovery()
@@ -179,13 +176,11 @@ def enrolling(state: StateDirectory, settings: SettingsFile, source: str = "") -
             with closing(Store(draft)) as store:
                 enrolment = Enrolment(state, store, resumed)
                 save_identity(state.key_file, enrolment.identity)
-                sync_directory(state.path)
                 yield enrolment
             settings.save()
             sync_directory(draft)
             draft.rename(state.store)
-            for directory in (state.path, *(path.parent for path in made)):
-                sync_directory(directory)
+            sync_directory(state.path)
         except BaseException:
             if enrolment is None or enrolment.bookmark is None:
                 shutil.rmtree(draft, ignore_errors=True)
@@ -194,10 +189,19 @@ def enrolling(state: StateDirectory, settings: SettingsFile, source: str = "") -
             if enrolment is not None and not enrolment.keep_key and not state.has_volume:
                 state.key_file.unlink(missing_ok=True)
                 state.recovery_file.unlink(missing_ok=True)
-            with suppress(OSError):
-                for path in made:
-                    path.rmdir()
             raise
+
+
+@contextmanager
+def _made_unless_failed(directory: Path) -> Iterator[None]:
+    made = make_durably(directory, 0o700)
+    try:
+        yield
+    except BaseException:
+        with suppress(OSError):
+            for path in made:
+                path.rmdir()
+        raise
 
 
 def _require_no_volume(state: StateDirectory) -> None:

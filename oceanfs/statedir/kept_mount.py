@@ -9,7 +9,7 @@ from oceanfs.api.lifecycle import Mount
 from oceanfs.api.mount_table import mount_source
 from oceanfs.api.status import GetStatus
 from oceanfs.encoding.shapes import Malformed, build
-from oceanfs.statedir.directory import StateDirectory, write_private
+from oceanfs.statedir.directory import StateDirectory, remove_durably, write_private
 
 KEPT_MOUNT_FORMAT = 1
 
@@ -44,7 +44,7 @@ def kept_mount(state: StateDirectory) -> KeptMount | None:
 
 def keep_mount(state: StateDirectory, mount: KeptMount | None) -> None:
     if mount is None:
-        state.kept_mount_file.unlink(missing_ok=True)
+        remove_durably(state.kept_mount_file)
     else:
         write_private(state.kept_mount_file, json.dumps({"format": KEPT_MOUNT_FORMAT, **asdict(mount)}).encode())
 

@@ -12,7 +12,8 @@ from oceanfs.api.call import ControlClient
 from oceanfs.api.mount_table import mounts
 from oceanfs.errors import OceanError
 from oceanfs.statedir import systemd
-from oceanfs.statedir.directory import InUse, StateDirectory
+from oceanfs.statedir.directory import StateDirectory
+from oceanfs.statedir.lock import InUse, locked_on_this_host
 from oceanfs.statedir.mountpoint import BareDirectory, is_own_mountpoint
 from oceanfs.statedir.supervision import dismiss_supervisor, open_supervisor
 from oceanfs.statedir.systemd_unit import SystemdUnit, installed_unit
@@ -33,6 +34,7 @@ def ensure_running(state: StateDirectory) -> bool:
     state.require_volume()
     if ControlClient(state.path).is_running():
         return False
+    state.require_writable_disk()
     if (unit := installed_unit(state)) is None:
         return start_detached(state)
     if _start_service(state, unit):
@@ -92,7 +94,7 @@ def clear_dead_mounts(state: StateDirectory) -> bool:
     client, deadline_s = ControlClient(state.path), time.monotonic() + STARTING_S
     while not client.is_running():
         try:
-            with state.locked():
+            with locked_on_this_host(state.path):
                 return detach_dead_mounts(state)
         except InUse:
             if time.monotonic() > deadline_s:

@@ -14,7 +14,7 @@ from pathlib import Path
 
 from oceanfs.api.mount_table import mounts
 from oceanfs.encoding.shapes import Malformed, build
-from oceanfs.statedir.directory import StateDirectory, write_private
+from oceanfs.statedir.directory import StateDirectory, remove_durably, write_private
 from oceanfs.statedir.kept_mount import KeptMount
 
 MOUNTPOINT_FORMAT = 1
@@ -71,7 +71,7 @@ def release_mountpoint(state: StateDirectory) -> Path | None:
         if not is_covered and stat.S_ISDIR(mode := own.path.lstat().st_mode) and not mode & WRITE_BITS:
             own.path.chmod(stat.S_IMODE(mode) | stat.S_IWUSR | (own.mode or 0) & WRITE_BITS)
     for file in (state.last_mount, state.mountpoint_file):
-        file.unlink(missing_ok=True)
+        remove_durably(file)
     return own.path
 
 

@@ -7,10 +7,10 @@ from pathlib import Path
 
 from blake3 import blake3
 
-from oceanfs.blocks.packs import sync_directory
 from oceanfs.errors import OceanError
 from oceanfs.history.roster import Aguid
 from oceanfs.keys.identity import Identity, Seed
+from oceanfs.syscalls import sync_directory
 
 FORMAT = 1
 _DIGITS = 136

@@ -15,7 +15,6 @@ from typing import ClassVar
 
 from blake3 import blake3
 
-from oceanfs.blocks.packs import sync_directory
 from oceanfs.encoding.records import decode, encode, unpack
 from oceanfs.encoding.shapes import Malformed, NewerFormat, build
 from oceanfs.errors import OceanError
@@ -25,6 +24,7 @@ from oceanfs.keys.signed import Digest, Signed, sign
 from oceanfs.ledger.peer_progress import PeerPosition
 from oceanfs.net.channel import MAX_MEMBER_FRAME_BYTES
 from oceanfs.net.messages import PROTOCOL, Genesis, Message, decode_message, encode_message
+from oceanfs.syscalls import sync_directory
 from oceanfs.voting.version_run import Commit
 
 MAGIC = b"OceanFS bundle\n"

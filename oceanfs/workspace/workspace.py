@@ -109,6 +109,7 @@ class Workspace:
         """Raises EROFS on a reader. A role changes under a running mount, so the kernel cannot be left to refuse."""
         if not self.may_write:
             raise FsError(errno.EROFS)
+        self.node_store.store.space.require_writable()
 
     def configure(self, ignores: Ignores, for_the_volume: Mapping[Setting, Sequence[str]]) -> None:
         self.working.names.ignores = ignores

@@ -12,7 +12,6 @@ from typing import Any
 import trio
 from pytest import MonkeyPatch
 
-from oceanfs.blocks import index
 from oceanfs.connections import connections
 from oceanfs.keys.identity import DeviceId
 from oceanfs.net import channel
@@ -157,7 +156,6 @@ def simulated(machines: list[Machine]) -> Iterator[None]:
         patch.setattr(Port, "_listen", lambda port, address: (Listener(CURRENT_MACHINE.get()), address))
         patch.setattr(channel, "TlsStream", lambda wire, context, server: wire)
         patch.setattr(trio.to_thread, "run_sync", in_this_thread)
-        patch.setattr(index, "MAP_BYTES", 1 << 30)  # or one process runs out of addresses at about 120 stores
         patch.setattr(time, "monotonic", now_s)
         patch.setattr(time, "monotonic_ns", lambda: int(now_s() * 1e9))
         patch.setattr(time, "time", lambda: EPOCH_NS / 1e9 + now_s())

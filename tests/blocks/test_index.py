@@ -9,8 +9,9 @@ from pathlib import Path
 from random import Random
 
 import pytest
+import trio
 
-from oceanfs.blocks.index import LmdbIndex
+from oceanfs.blocks.index import LmdbIndex, NoAddressSpace
 from oceanfs.blocks.packs import PackLog
 from oceanfs.blocks.scrub import check_index
 from oceanfs.blocks.store import RowChange
@@ -93,3 +94,29 @@ async def test_changes_during_an_audit_are_not_taken_for_damage(disk):
     await check_index(disk.store, change)
     assert len(pauses) > 3
     assert not disk.store.rebuilds
+
+
+async def test_the_map_grows_with_the_index_while_it_is_read(disk, monkeypatch):
+    async def keep_reading():
+        while True:
+            assert disk.store.get(b"k/first") == b"1"
+            await trio.lowlevel.checkpoint()
+
+    monkeypatch.setattr("oceanfs.blocks.index.MAP_STEP_BYTES", 16 * mmap.PAGESIZE)
+    disk.store.write([RowChange(b"k/first", b"1")])
+    await disk.store.checkpoint()
+    rows = {b"k/%d" % number: bytes(mmap.PAGESIZE) for number in range(200)}
+    disk.store.write(RowChange(*row) for row in rows.items())
+    async with trio.open_nursery() as nursery:
+        nursery.start_soon(keep_reading)
+        await disk.store.checkpoint()
+        nursery.cancel_scope.cancel()
+    disk.close()
+    assert (state(disk.open()), disk.store.rebuilds) == ({b"k/first": b"1", **rows}, 0)
+
+
+def test_an_index_that_does_not_fit_the_address_space_says_so(disk, monkeypatch):
+    disk.close()
+    monkeypatch.setattr("oceanfs.blocks.index.MAP_STEP_BYTES", 1 << 60)
+    with pytest.raises(NoAddressSpace, match="ulimit -v"):
+        disk.open()

@@ -18,13 +18,13 @@ from oceanfs.archive.site import ArchiveSite
 from oceanfs.archive.site_group import for_each
 from oceanfs.archive.target import TargetError
 from oceanfs.archiver.inventory import ArchivePlan, Destination
-from oceanfs.blocks.packs import sync_directory
 from oceanfs.commands.handlers import Context, handles
 from oceanfs.device import Device
 from oceanfs.encoding.records import decode, encode
 from oceanfs.encoding.shapes import Malformed
 from oceanfs.errors import Invalid, OceanError
 from oceanfs.statedir.directory import write_private
+from oceanfs.syscalls import sync_directory
 
 MAX_TARGETS = 16
 TRIAL_S = 30

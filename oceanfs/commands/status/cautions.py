@@ -11,7 +11,7 @@ from itertools import islice
 
 from oceanfs.api.status import Caution, ProofOfLying
 from oceanfs.blocks.names import MissingBlock
-from oceanfs.blocks.space import FULL, MAKE_ROOM
+from oceanfs.blocks.space import FULL, MAKE_ROOM, READ_ONLY, RESCUE
 from oceanfs.blocks.store import Store
 from oceanfs.device import Device
 from oceanfs.history.motion import KeyExport, Motion, Retirement, Revocation
@@ -166,6 +166,8 @@ def _of_store(store: Store) -> Iterator[Caution]:
             "Copy your latest work elsewhere, and check the disk. Then run `oceanfs-ctl stop`, mount again, and run "
             "`oceanfs-ctl fsck`.",
         )
+    if store.space.is_read_only:
+        yield Caution("disk_read_only", f"{READ_ONLY}.", f"To go on, {RESCUE}.")
     if store.space.is_full:
         yield Caution("disk_full", f"{FULL}.", f"To make room, {MAKE_ROOM}.")
     if store.catalog.damaged:

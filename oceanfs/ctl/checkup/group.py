@@ -13,7 +13,7 @@ from oceanfs.history.units import TOTAL_UNITS
 from oceanfs.net.address import Address
 
 _CHECKED_ELSEWHERE = {"only_key", "only_admin", "only_full_copy", "indispensable_voter", "disk_full"}
-_PROBLEMS = {"damage", "sync_failed", "task_failing"}
+_PROBLEMS = {"damage", "disk_read_only", "sync_failed", "task_failing"}
 
 
 def reachability(facts: DeviceFacts) -> Iterator[Finding]:

@@ -12,6 +12,7 @@ from pathlib import Path
 
 from oceanfs.api.history import whole_log
 from oceanfs.api.wording import counted, in_units
+from oceanfs.blocks.allocation import allocated_bytes
 from oceanfs.blocks.space import MAX_RESERVE_BYTES, SHORT_BELOW_RESERVES
 from oceanfs.ctl.checkup.facts import DeviceFacts, with_timeout
 from oceanfs.ctl.checkup.finding import Finding, Level
@@ -84,7 +85,7 @@ def disk(facts: DeviceFacts) -> Iterator[Finding]:
     free_bytes, size_bytes = space.f_bavail * space.f_frsize, space.f_blocks * space.f_frsize
     reserve_bytes, reserve_file_bytes = min(size_bytes // 8, MAX_RESERVE_BYTES), 0
     with suppress(OSError):
-        reserve_file_bytes = (facts.state.store / "reserve").stat().st_size
+        reserve_file_bytes = allocated_bytes(facts.state.store / "reserve")
     message = f"{in_units(free_bytes)} of {in_units(size_bytes)} is free for {nearest}."
     advice = "Free some of that disk." + facts.has_volume * (
         " `oceanfs-ctl gc` and a shorter `oceanfs-ctl retention` give back what history holds."

@@ -12,6 +12,7 @@ from oceanfs.mount.preflight import prepare_mountpoint
 from oceanfs.statedir import systemd
 from oceanfs.statedir.kept_mount import KeptMount, kept_mount
 from oceanfs.statedir.key_file import load_identity
+from oceanfs.statedir.lock import require_unused_elsewhere
 from oceanfs.statedir.mountpoint import is_own_mountpoint
 from oceanfs.statedir.settings import SettingsFile
 from oceanfs.statedir.systemd_unit import installed_unit
@@ -27,6 +28,7 @@ def daemon(facts: DeviceFacts) -> Iterator[Finding]:
         yield Finding("daemon", "skipped", f"There is no volume in {state.path}.", advice)
     else:
         if facts.status is None:
+            require_unused_elsewhere(state.path)
             yield Finding(
                 "daemon", "warning", "No daemon is running, so nothing replicates.", "Run `oceanfs-ctl start`."
             )

@@ -15,7 +15,7 @@ from oceanfs.ctl.subcommands.stop import end_daemon
 from oceanfs.ctl.target import CommandTarget, pass_target
 from oceanfs.errors import OceanError
 from oceanfs.statedir import systemd
-from oceanfs.statedir.directory import StateDirectory, write_private
+from oceanfs.statedir.directory import StateDirectory, make_durably, write_private
 from oceanfs.statedir.kept_mount import keep_mount, kept_mount, present_mount
 from oceanfs.statedir.launch import daemon_command, start_detached
 from oceanfs.statedir.systemd_unit import SystemdUnit, installed_unit, unit_for, unit_text
@@ -136,7 +136,7 @@ def _register(unit: SystemdUnit, text: str) -> None:
     if unit.is_system:
         systemd.run(["install", "-D", "-m", "644", "/dev/stdin", str(unit.file)], as_root=True, stdin=text)
     else:
-        unit.file.parent.mkdir(parents=True, exist_ok=True)
+        make_durably(unit.file.parent)
         write_private(unit.file, text.encode())
         unit.file.chmod(0o644)  # systemd complains of any other
     systemd.systemctl(unit, "enable", str(unit.file), may_sudo=True)  # this also reloads

@@ -14,6 +14,7 @@ from oceanfs.ctl.output import remark
 from oceanfs.ctl.target import CommandTarget, pass_target
 from oceanfs.statedir.directory import StateDirectory
 from oceanfs.statedir.launch import clear_dead_mounts, end_supervised, stop_service
+from oceanfs.statedir.lock import require_unused_elsewhere
 from oceanfs.statedir.systemd_unit import installed_unit
 from oceanfs.syscalls import pidfd_open
 
@@ -31,6 +32,8 @@ def stop(target: CommandTarget) -> None:
     os.chdir("/")
     client = ControlClient(state.path)
     was_running = client.is_running()
+    if not was_running:
+        require_unused_elsewhere(state.path)
     end_daemon(client)
     clear_dead_mounts(state)
     if not was_running:
