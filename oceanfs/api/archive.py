@@ -19,6 +19,14 @@ class ArchiveTarget:
     leaving: bool
     bytes: int
     problem: str | None
+    silent_s: float | None = None
+    """How long ago it last answered, or None if it has not since the daemon started."""
+    path: str | None = None
+    """Where a directory is, on the archiver's machine."""
+    host: str | None = None
+    """The name or address of a bucket's server."""
+    device: str | None = None
+    """A member's id."""
 
 
 @dataclass(frozen=True, slots=True)

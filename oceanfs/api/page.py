@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from oceanfs.api.archive import ArchiveTarget
 from oceanfs.api.protocol import Request, StreamingRequest
 from oceanfs.api.status import Status
 
@@ -20,6 +21,7 @@ class ArchiveHealth:
     bytes: int
     lacking_blocks: int
     is_failing: bool
+    each_target: tuple[ArchiveTarget, ...] = ()
 
 
 @dataclass(frozen=True, slots=True)

@@ -2,6 +2,7 @@
 
 import logging
 import math
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -37,6 +38,9 @@ class ArchiveSite:
         self.listed_at_s = self.slow_until_s = -math.inf
         self.revision = 0
         """This grows whenever the site changes in a way that was not asked for."""
+        self.writes = 0
+        """How many objects this device has put or deleted here."""
+        self._answered_s: float | None = None
         self._listing = trio.Lock()
         self._touched: dict[str, StoredObject | None] = {}
         """The objects put or deleted since the listing began, which may or may not show the change."""
@@ -52,6 +56,19 @@ class ArchiveSite:
     @property
     def is_full(self) -> bool:
         return self.answers and isinstance(self.refusal, TargetFull)
+
+    @property
+    def problem(self) -> str | None:
+        return self.failure or (None if self.refusal is None else str(self.refusal))
+
+    @property
+    def silent_s(self) -> float | None:
+        """The time since the target last did what it was asked, with any that this machine slept. None is never."""
+        return None if self._answered_s is None else time.clock_gettime(time.CLOCK_BOOTTIME) - self._answered_s
+
+    @property
+    def size_bytes(self) -> int:
+        return sum(entry.size_bytes for named in self.objects.values() for entry in named.values())
 
     def names(self) -> list[str]:
         return [name for named in self.objects.values() for name in named]
@@ -99,7 +116,7 @@ class ArchiveSite:
 
     async def put(self, name: str, data: bytes) -> bool:
         try:
-            with _within(PATIENCE_S + len(data) / MIN_BYTES_PER_S):
+            with self._within(PATIENCE_S + len(data) / MIN_BYTES_PER_S):
                 stamp = await self.target.put(key := self._key(name), data)
         except TargetError as refusal:
             self.refusal, self.revision = refusal, self.revision + 1
@@ -147,11 +164,12 @@ class ArchiveSite:
             self._touched[name] = entry
         self.unsound.discard(name)
         self.suspect.discard(name)
+        self.writes += 1
 
     @contextmanager
     def _attempt(self, timeout_s: float) -> Iterator[None]:
         try:
-            with _within(timeout_s):
+            with self._within(timeout_s):
                 yield
         except TargetError as failure:
             self.note_failure(str(failure))
@@ -170,10 +188,10 @@ class ArchiveSite:
         self.suspect.discard(name)
         self.revision += was_trusted != self._is_trusted(name)
 
-
-@contextmanager
-def _within(timeout_s: float) -> Iterator[None]:
-    with trio.move_on_after(timeout_s) as limit:
-        yield
-    if limit.cancelled_caught:
-        raise TargetError("does not answer in time")
+    @contextmanager
+    def _within(self, timeout_s: float) -> Iterator[None]:
+        with trio.move_on_after(timeout_s) as limit:
+            yield
+        if limit.cancelled_caught:
+            raise TargetError("does not answer in time")
+        self._answered_s = time.clock_gettime(time.CLOCK_BOOTTIME)

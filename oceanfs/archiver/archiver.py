@@ -20,6 +20,7 @@ from oceanfs.archiver.fragment_store import FragmentStore
 from oceanfs.archiver.inventory import ArchivePlan, Destination, Inventory
 from oceanfs.archiver.member_target import MemberTarget
 from oceanfs.archiver.packer import PACK_BYTES, HistoryChanged, TooFewTargets
+from oceanfs.archiver.patrol import FIRST_RETRY_S, LAST_RETRY_S, TICK_S, Patrol
 from oceanfs.archiver.reader import ArchiveReader
 from oceanfs.archiver.repairer import Repairer
 from oceanfs.archiver.writer import ArchiveWriter, RecoveryNotes
@@ -32,21 +33,18 @@ from oceanfs.net.address import Address, reachable_at
 from oceanfs.peers.addresses import AddressBook
 from oceanfs.peers.peers import Peers
 from oceanfs.peers.port import Port
-from oceanfs.runtime.signal import Signal
 from oceanfs.transfer.replicator import Replicator
 
 log = logging.getLogger(__name__)
 
-TICK_S = 0.25
 SURVEY_WAIT_S = 10
 """A target that takes longer to answer is left out for now."""
 UPKEEP_S = 10
 """How long rebuilding, or reading back, may keep new versions waiting."""
-FIRST_RETRY_S, LAST_RETRY_S = 0.5, 60.0
 
 
 class Archiver:
-    """Decides when to list the targets, and when to run a round of archiving, repair and cleaning."""
+    """Decides when to run a round of archiving, repair and cleaning."""
 
     def __init__(
         self,
@@ -66,18 +64,16 @@ class Archiver:
         self._store, self._ledger, self._departures, self._peers, self._port = store, ledger, departures, peers, port
         self._addresses, self._replicator, self._fragments = addresses, replicator, fragments
         self.inventory, self.repairer, self.reader = inventory, repairer, reader
-        self.owner, self._surveyed = ArchiveOwner(ledger.tip.volume, identity.id), Signal()
+        self.owner, self._patrol = ArchiveOwner(ledger.tip.volume, identity.id), Patrol(inventory, repairer)
         self._cleaner = Cleaner(store, inventory, repairer)
         self._writer = ArchiveWriter(identity, store, ledger, inventory, repairer, self._cleaner, reader, self._notes)
-        self.interval_s, self.patrol_s, self.check_s = 10.0, 600.0, 30 * 86_400.0
+        self.interval_s, self.check_s = 10.0, 30 * 86_400.0
         self.accesses: dict[str, BucketAccess] = {}
         self._failure: str | None = None
         """Why the last round failed, if it did."""
         self._missed: set[ArchiveSite] = set()
         """The sites that were away when that round began or ended."""
         self.sites: dict[Destination, ArchiveSite] = {}
-        self._away_s: dict[ArchiveSite, float] = {}
-        """For each site that did not answer, the pause before it is asked again."""
         self._working, self._background = trio.Lock(), trio.CancelScope()
         self._advanced_s, self._advanced_bytes, self._checked_s = -math.inf, 0, -math.inf
 
@@ -93,7 +89,7 @@ class Archiver:
         return [site.name for site in sites if site.refusal or site.failure not in (None, NOT_ASKED)]
 
     def configure(self, *, interval_s: float, patrol_s: float, check_s: float) -> None:
-        self.interval_s, self.patrol_s, self.check_s = interval_s, patrol_s, check_s
+        self.interval_s, self._patrol.pause_s, self.check_s = interval_s, patrol_s, check_s
 
     def open(self) -> None:
         """Starts to follow the stored plan. Call it once the settings and the credentials have been read."""
@@ -154,32 +150,14 @@ class Archiver:
             site.note_failure("does not answer in time")
 
     async def run(self) -> None:
-        await self._surveyed.until(lambda: self.sites)
+        await self._patrol.surveyed.until(lambda: self.sites)
         async with trio.open_nursery() as nursery:
-            nursery.start_soon(self._keep_surveying)
+            nursery.start_soon(self._patrol.run)
             with trio.move_on_after(SURVEY_WAIT_S):
-                await self._surveyed.until(lambda: all(site.failure != NOT_ASKED for site in self.sites.values()))
+                await self._patrol.surveyed.until(
+                    lambda: all(site.failure != NOT_ASKED for site in self.sites.values())
+                )
             await self._keep_archiving()
-
-    async def _keep_surveying(self) -> None:
-        async def survey(site: ArchiveSite) -> None:
-            await self.repairer.survey(site)
-            if site.answers:
-                self._away_s.pop(site, None)
-            else:
-                self._away_s[site] = min(2 * self._away_s.get(site, FIRST_RETRY_S / 2), LAST_RETRY_S)
-            surveyed_s[site] = trio.current_time()
-            self._surveyed.fire()
-
-        surveyed_s: dict[ArchiveSite, float] = {}
-        async with trio.open_nursery() as nursery:
-            while True:
-                for site in self.sites.values():
-                    pause_s = self.patrol_s if site.answers else min(self._away_s.get(site, 0), self.patrol_s)
-                    if trio.current_time() >= surveyed_s.get(site, -math.inf) + pause_s:
-                        surveyed_s[site] = math.inf
-                        nursery.start_soon(survey, site)
-                await trio.sleep(TICK_S)
 
     async def _keep_archiving(self) -> None:
         seen: object = None
@@ -211,7 +189,7 @@ class Archiver:
         failure, away = self._failure, self.repairer.group.away
         try:
             await self._round(UPKEEP_S, advance=False)
-            if trio.current_time() >= self._checked_s + self.patrol_s and self.repairer.all_answer:
+            if trio.current_time() >= self._checked_s + self._patrol.pause_s and self.repairer.all_answer:
                 self._checked_s = trio.current_time()
                 await self.repairer.verify(self.check_s, trio.current_time() + UPKEEP_S)
         except HistoryChanged:
@@ -268,7 +246,7 @@ class Archiver:
         self.repairer.group = SiteGroup(plan.need, sites[: len(plan.targets)], sites[len(plan.targets) :])
         self._peers.keep_calling({each.device for each in self.sites if each.device is not None})
 
-        self._surveyed.fire()
+        self._patrol.surveyed.fire()
 
     def _objection(self, host: str) -> str | None:
         if (network := self._port.network).offline:

@@ -57,6 +57,8 @@ def test_losses_are_told_truthfully_and_made_good(fleet):
         report = ann.client.archive_now()
         assert (report.version, safety(report)) == (report.newest, 0)
         assert [each.reachable for each in report.targets] == [False, False, True, True]
+        assert [each.path for each in report.targets] == list(map(str, targets))
+        assert report.targets[0].silent_s > report.targets[2].silent_s
         assert any("archive" in warning for warning in ann.status().warnings)
         with unplugged(targets[2]):
             (ann.root / "third").write_bytes(noise(3, MIB))

@@ -1,19 +1,16 @@
 """`archive now` and `archive status`: bring the archive up to date, and report on it."""
 
 import math
-from collections import Counter
 from collections.abc import Iterator
 from dataclasses import replace
 
 import trio
 
-from oceanfs.api.archive import ArchiveNow, ArchiveStatus, ArchiveTarget, GetArchiveStatus, OtherArchive
-from oceanfs.archive.objects import Pack, version_in
-from oceanfs.archive.site import ArchiveSite
+from oceanfs.api.archive import ArchiveNow, ArchiveStatus, GetArchiveStatus, OtherArchive
 from oceanfs.commands.handlers import Context, handles
+from oceanfs.commands.status.archive_health import ArchiveHealthCache
 from oceanfs.device import Device
 from oceanfs.errors import OceanError, TimedOut
-from oceanfs.runtime.remaining_work import yield_at_times
 
 STATUS_WAIT_S = 4
 COMMIT_WAIT_S = 10
@@ -59,35 +56,19 @@ async def commit_own_work(device: Device) -> bool:
 
 
 async def _report(device: Device, *, leaves_work_out: bool) -> ArchiveStatus:
-    archiver, repairer = device.archiver, device.archiver.repairer
-    group, head, plan = repairer.group, repairer.head and repairer.head.body, archiver.inventory.plan
-    packs: tuple[Pack, ...] = head.packs if head else ()
-    spare, held = await repairer.spare_targets(), Counter[ArchiveSite]()
-    for count, pack in enumerate(packs, 1):
-        await yield_at_times(count)
-        held.update(group.placed(pack).keys())
+    health, head = await ArchiveHealthCache().read(device.archiver), device.archiver.repairer.head
     return ArchiveStatus(
-        need=None if plan is None else plan.need,
-        version=head.version if head else version_in(archiver.inventory.progress.head),
+        need=health.need if health else None,
+        version=health.version if health else None,
         newest=device.ledger.tip.number,
-        recoverable=spare >= 0,
-        can_lose=max(spare, 0),
-        targets=tuple(
-            ArchiveTarget(
-                name=site.name,
-                reachable=site.answers,
-                complete=bool(head and site.holds(head.name) and held[site] == len(packs)),
-                leaving=site in group.leaving,
-                bytes=sum(entry.size_bytes for named in site.objects.values() for entry in named.values()),
-                problem=site.failure or (None if site.refusal is None else str(site.refusal)),
-            )
-            for site in group.all
-        ),
-        packs=len(packs),
-        bytes=sum(pack.size_bytes for pack in packs),
-        lacking_blocks=head.lacking_blocks if head else 0,
+        recoverable=health is not None and health.recoverable,
+        can_lose=health.can_lose if health else 0,
+        targets=health.each_target if health else (),
+        packs=len(head.body.packs) if head else 0,
+        bytes=health.bytes if health else 0,
+        lacking_blocks=health.lacking_blocks if health else 0,
         has_offloaded=any(device.store.catalog.offloaded()),
-        warnings=tuple(_warnings(device, leaves_work_out)) if plan else (),
+        warnings=tuple(_warnings(device, leaves_work_out)) if health else (),
     )
 
 
