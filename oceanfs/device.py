@@ -60,6 +60,8 @@ from oceanfs.peers.protocol import PeerProtocol
 from oceanfs.runtime.foreground import Foreground
 from oceanfs.runtime.signal import Signals
 from oceanfs.runtime.tasks import Task, supervise
+from oceanfs.safety.census import Census
+from oceanfs.safety.sightings import SightingProtocol
 from oceanfs.transfer.backfill import HistoryBackfill, HistoryProtocol
 from oceanfs.transfer.block_protocol import BlockProtocol
 from oceanfs.transfer.cache_budget import CacheBudget
@@ -197,6 +199,7 @@ class Device:
             repairer,
             archive,
         )
+        self.census = Census(own_id, store, ledger, motions, peers, replicator, self.holders, self.archiver)
         self._announcer = DhtAnnouncer(
             own_id, ledger, peers, port, addresses, replicator, dht, finder, inventory.dht_record
         )
@@ -248,6 +251,7 @@ class Device:
             HistoryProtocol(ledger, self.backfill),
             LinkProtocol(peer, ledger, peers, self.peer_progress),
             ProgressProtocol(peer, ledger, peers, replicator, self.eligibility, self.holders, self.peer_progress, feed),
+            SightingProtocol(peer, self.census.sightings),
             AddressProtocol(peer, ledger, peers, self.addresses),
             BlockProtocol(peer, store, ledger, fetcher, replicator, self.foreground),
             TreeProtocol(peer, self.tree),
@@ -260,7 +264,7 @@ class Device:
 
     def _tasks(self) -> list[Task]:
         tasks: list[Task] = [self.connections.run, self.tree.run, self.child_lease.run, self.mdns.run]
-        tasks += [self.dht.run, self.finder.run, self._announcer.run]
+        tasks += [self.dht.run, self.finder.run, self._announcer.run, self.census.run]
         tasks += [self.elections.run, self.heartbeats.run, self.weight_keeper.run, self.weight_target.run]
         tasks += [self.replicator.keep_newest, self.replicator.keep_history, self.backfill.run]
         tasks += [self.scrubber.run, self.scrubber.keep_healing]

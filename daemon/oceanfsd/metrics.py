@@ -9,11 +9,11 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Histo
 from oceanfs.api.page import ArchiveHealth
 from oceanfs.api.status import Status
 from oceanfs.commands.daemon_mount import DaemonMount
-from oceanfs.commands.status.archive_health import ArchiveHealthCache
 from oceanfs.commands.status.report import status_of
 from oceanfs.device import Device
 from oceanfs.filesystem.latency import BOUNDS_S, LATENCIES
 from oceanfs.ledger.ledger import CommittedUpdates
+from oceanfs.runtime.tasks import failing_tasks
 
 MEDIA_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 COMMIT_BOUNDS_S = (0.003, 0.01, 0.03, 0.1, 0.3, 1, 3, 10, 60, 600, 3600, 86_400)
@@ -24,7 +24,7 @@ class Metrics:
 
     def __init__(self, device: Device, daemon_mount: DaemonMount) -> None:
         self._device, self._daemon_mount = device, daemon_mount
-        self._archive_health = ArchiveHealthCache()
+        self._status: Status | None = None
         self._archive: ArchiveHealth | None = None
         self._registry = CollectorRegistry()
         self._registry.register(self)
@@ -44,11 +44,15 @@ class Metrics:
 
     async def exposition(self) -> tuple[str, bytes]:
         """Returns the media type and the text of a scrape."""
-        self._archive = await self._archive_health.read(self._device.archiver)
+        device = self._device
+        self._status = await status_of(device, self._daemon_mount)
+        self._archive = await device.census.archive_health.read(device.archiver)
         return MEDIA_TYPE, generate_latest(self._registry)
 
     def collect(self) -> Iterator[Metric]:
-        status = status_of(self._device, self._daemon_mount)
+        if (status := self._status) is None:
+            return
+        yield from _of_safety(status)
         yield from _of_device(status)
         yield from self._of_commits(status)
         yield from self._of_bytes(status)
@@ -99,6 +103,21 @@ def _gauges(name: str, meaning: str, label: str, values: Mapping[str, float]) ->
     for key, value in values.items():
         family.add_metric([key], value)
     return family
+
+
+def _of_safety(status: Status) -> Iterator[Metric]:
+    kinds = [each.kind for each in status.cautions]
+    yield _gauge("safe", "1 if losing any one disk would lose nothing.", status.safe)
+    yield _gauges(
+        "verdict", "Always 1. The kind is safe, or the gravest reason why not.", "kind", {status.verdict.kind: 1}
+    )
+    yield _gauge("sync_failed", "1 once this device's disk has failed a sync.", "sync_failed" in kinds)
+    yield _gauges(
+        "task_failures",
+        "Failures in a row, of each task that keeps failing.",
+        "task",
+        {task.name: task.failures for task in failing_tasks()},
+    )
 
 
 def _of_device(status: Status) -> Iterator[Metric]:

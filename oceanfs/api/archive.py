@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Self
 
 from oceanfs.api.protocol import Request
+from oceanfs.api.status import Status
 
 
 @dataclass(frozen=True, slots=True)
@@ -94,6 +95,10 @@ class ArchiveNow(Request[ArchiveStatus]):
 
 class GetArchiveStatus(Request[ArchiveStatus]):
     """Asks the targets what they hold, and the other members about their archives."""
+
+
+class GetCheckedStatus(Request[Status]):
+    """Reports the device's state as `GetStatus` does, having first asked the archive's targets what they hold."""
 
 
 class Offload(Request[Offloaded]):

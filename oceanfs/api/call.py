@@ -28,6 +28,7 @@ Q = TypeVar("Q", bound=Request[Any], covariant=True)
 HostPath = str | os.PathLike[str]
 
 RECEIVE_BYTES = 1 << 16
+FROZEN_AFTER_S = 30
 
 
 class NotRunning(OceanError):
@@ -42,6 +43,13 @@ class ControlClient:
 
     def call(self, request: Request[Result]) -> Result:
         return run_blocking(call(self.state, request))
+
+    def call_within(self, request: Request[Result], patience_s: float = FROZEN_AFTER_S) -> Result:
+        """For a request that the daemon answers in a known time, so that a frozen one does not hang the caller too."""
+        try:
+            return run_blocking(call(self.state, request), patience_s)
+        except TimeoutError:
+            raise OceanError(f"The daemon has not answered in {patience_s:g} s; run `oceanfs-ctl doctor`.") from None
 
     def is_running(self) -> bool:
         try:

@@ -67,8 +67,8 @@ class ResumeVoting(Request[bool]):
     """Lets a copied device that has forgotten nothing vote again. The result says whether it was abstaining."""
 
 
-class ExportKey(Request[None]):
-    """Writes a recovery key to an absolute path of this machine."""
+class ExportKey(Request[bool]):
+    """Writes a recovery key to an absolute path of this machine. The result is whether that is on the device's disk."""
 
     file: str
 

@@ -26,12 +26,12 @@ class ArchiveHealth:
 
 @dataclass(frozen=True, slots=True)
 class Overview:
-    """The device's status, with what else the page needs to say whether the user's work is safe."""
+    """The device's status, with what else the page shows beside it."""
 
     status: Status
     may_write: bool
-    has_recovery_key: bool
-    """Whether a recovery key has been exported."""
+    has_archive_apart: bool
+    """Whether no one disk would take both this device's copy and its archive."""
     oldest: int
     """The oldest version that is kept."""
     archive: ArchiveHealth | None

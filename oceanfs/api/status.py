@@ -1,6 +1,7 @@
 """The request of `status`, and its result. Keep this module small: each record adds a millisecond to the command."""
 
 from dataclasses import dataclass
+from typing import Literal
 
 from oceanfs.api.protocol import Request
 
@@ -79,6 +80,20 @@ class Caution:
 
 
 @dataclass(frozen=True, slots=True)
+class Verdict:
+    """Whether the work is safe, and if not, the gravest reason. Its wording may change, but its `kind` does not."""
+
+    kind: str
+    level: Literal["good", "caution", "bad"]
+    title: str
+    detail: str
+    advice: str | None
+
+
+NO_VERDICT = Verdict("unknown", "caution", "Not known", "The daemon gave no verdict.", "Stop it, and start it again.")
+
+
+@dataclass(frozen=True, slots=True)
 class Status:
     """The state of a device, and of the volume as that device sees it."""
 
@@ -138,6 +153,9 @@ class Status:
     held_by: tuple[HoldStatus, ...] = ()
     cautions: tuple[Caution, ...] = ()
     """The same as `warnings`, with each one's kind, message and advice apart."""
+    safe: bool = False
+    """Whether losing any one disk would lose nothing."""
+    verdict: Verdict = NO_VERDICT
 
 
 class GetStatus(Request[Status]):

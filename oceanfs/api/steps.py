@@ -16,6 +16,7 @@ Steps = Generator[tuple[socket.socket, int] | None, None, T]
 """Each step yields a socket with the poll event to wait for, or None to pause while the daemon's backlog is full."""
 
 BACKLOG_RETRY_S = 0.005
+MAX_POLL_MS = (1 << 31) - 1
 
 
 def run_blocking(steps: Steps[T], timeout_s: float | None = None) -> T:
@@ -31,7 +32,7 @@ def run_blocking(steps: Steps[T], timeout_s: float | None = None) -> T:
             else:
                 poll = select.poll()
                 poll.register(*wait)
-                if not poll.poll(timeout_s and timeout_s * 1000):
+                if not poll.poll(timeout_s and min(timeout_s * 1000, MAX_POLL_MS)):
                     raise TimeoutError
 
 

@@ -10,5 +10,7 @@ class Sync(Request[int]):
     timeout_s: float | None = None
 
 
-class ListUnfinished(Request[tuple[str, ...]]):
-    """Lists up to ten paths whose last changes other devices do not show, since a program here is still making them."""
+class DescribeSync(Request[tuple[str, ...]]):
+    """Says in sentences who has the version that a `Sync` returned, and what is amiss. It may wait up to a second."""
+
+    version: int

@@ -1,5 +1,8 @@
 """Sentences about a device's status, and other words that several commands or the page share."""
 
+import math
+from collections.abc import Sequence
+
 from oceanfs.api.status import MemberStatus, Status
 
 MAX_NAMED = 5
@@ -13,7 +16,8 @@ def describe_reach(status: Status) -> list[str]:
     if status.offline:
         sentences = ["This device is offline; `oceanfs-ctl online` reconnects it."]
     else:
-        sentences = [f"{_names(away)} {'is' if len(away) == 1 else 'are'} off or out of reach."] if away else []
+        names = [member.name for member in away]
+        sentences = [f"{listed(names)} {'is' if len(away) == 1 else 'are'} off or out of reach."] if away else []
     if status.halted:  # a warning says why nothing commits
         return sentences
     writes = status.role in ("admin", "writer")
@@ -44,10 +48,10 @@ def _decides_alone(member: MemberStatus, status: Status) -> bool:
     return member.weight > (2 / 3 if status.byzantine else 1 / 2)
 
 
-def _names(members: list[MemberStatus]) -> str:
-    names = [member.name for member in members[:MAX_NAMED]]
-    if len(members) > MAX_NAMED:
-        names.append(f"{len(members) - MAX_NAMED:,} more")
+def listed(every: Sequence[str]) -> str:
+    names = list(every[:MAX_NAMED])
+    if len(every) > MAX_NAMED:
+        names.append(f"{len(every) - MAX_NAMED:,} more")
     return names[0] if len(names) == 1 else f"{', '.join(names[:-1])} and {names[-1]}"
 
 
@@ -57,6 +61,13 @@ def counted(count: int, noun: str, plural: str | None = None) -> str:
 
 def still_written(paths: tuple[str, ...]) -> str:
     return f"Still being written here, and not shown elsewhere until closed or synced: {', '.join(paths)}."
+
+
+def in_time(time_s: float) -> str:
+    """Spells a duration in one unit, rounded up."""
+    units = ((86_400, "day"), (3600, "hour"), (60, "minute"))
+    unit_s, unit = next((each for each in units if time_s >= 2 * each[0]), (1, "second"))
+    return counted(max(math.ceil(time_s / unit_s), 1), unit)
 
 
 def in_units(size_bytes: int) -> str:

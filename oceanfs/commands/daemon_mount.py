@@ -62,21 +62,29 @@ class DaemonMount:
         return self._session is not None and self.mountpoint is not None and self._session.options.strict
 
     @property
+    def is_dead(self) -> bool:
+        """Whether the mount has ended but is still in place, as after its FUSE connection is aborted."""
+        return self._session is not None and self.mountpoint is None and bool(self._state.mountpoints())
+
+    @property
     def cautions(self) -> Iterator[Caution]:
         if self._loss is not None:
             yield self._loss
+        elif self.is_dead:
+            advice = "`oceanfs-ctl sync` brings it back."
+            yield Caution("mount_lost", "The mount was cut off, and cannot be used.", advice)
         if self.adoption is not None:
             yield from self.adoption.cautions
 
     async def mount_again(self) -> None:
-        """Brings back the mount that a crash left dead, if there is one. It never fails the daemon's start."""
+        """Brings back the mount that a crash or an abort left dead, if there is one. It never fails."""
         own = own_mountpoint(self._state)
         try:
             if own is not None and own.mode is not None and own.path in self._state.mountpoints():
                 await self.mount(own.mount.request())
         except (OceanError, OSError) as refusal:
             log.warning("not mounted again: %s", as_sentence(refusal))
-            message = "The daemon ended without unmounting, and the mount could not be brought back."
+            message = "The mount was cut off, and could not be brought back."
             self._loss = Caution("mount_lost", message, as_sentence(refusal))
         if self.mountpoint is None:
             detach_dead_mounts(self._state)
@@ -135,7 +143,7 @@ class DaemonMount:
             async with self._changing:
                 self._loss = None
                 if self._session is None or self.mountpoint is None:
-                    return False
+                    return self.is_dead and detach_dead_mounts(self._state)
                 await self._session.unmount(force=force)
                 await self._until_served()
                 if not force:

@@ -3,7 +3,6 @@
 Other people choose names, so nothing reaches a terminal unescaped.
 """
 
-import math
 import os
 import shlex
 import sys
@@ -13,7 +12,6 @@ from typing import TypeVar
 import click
 
 from oceanfs.api.protocol import to_json
-from oceanfs.api.wording import counted
 
 T = TypeVar("T")
 
@@ -63,13 +61,6 @@ def say_table(rows: Sequence[Sequence[str]], indent: str = "") -> None:
 
 def short_time(iso: str) -> str:
     return iso[:19].replace("T", " ")
-
-
-def in_time(time_s: float) -> str:
-    """Spells a duration in one unit, rounded up."""
-    units = ((86_400, "day"), (3600, "hour"), (60, "minute"))
-    unit_s, unit = next((each for each in units if time_s >= 2 * each[0]), (1, "second"))
-    return counted(max(math.ceil(time_s / unit_s), 1), unit)
 
 
 def say_list(found: Sequence[T], as_json: bool, row: Callable[[T], Sequence[str]], if_none: str) -> None:

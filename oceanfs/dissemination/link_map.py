@@ -6,7 +6,8 @@ from dataclasses import dataclass, field
 from typing import ClassVar
 
 from oceanfs.dissemination.chooser import TreePlace
-from oceanfs.encoding.shapes import Malformed
+from oceanfs.dissemination.disk_report import DiskReport
+from oceanfs.encoding.shapes import ADDED, Malformed
 from oceanfs.history.roster import MAX_MEMBERS, Aguid, Roster
 from oceanfs.keys.identity import DeviceId
 from oceanfs.keys.signed import Signed
@@ -29,6 +30,7 @@ class Links:
     target: int | None = None
     """The weight that the member would like, relative to others', in parts of TARGET_SCALE."""
     place: TreePlace = field(default_factory=TreePlace)
+    disk: DiskReport | None = field(default=None, metadata=ADDED)
 
     def __post_init__(self) -> None:
         if len(self.neighbours) > MAX_MEMBERS:

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import trio
 
 from oceanfs.dissemination.chooser import TreePlace
+from oceanfs.dissemination.disk_report import DiskReport
 from oceanfs.dissemination.link_map import LinkMap, Links
 from oceanfs.encoding.shapes import MAX_INTEGER
 from oceanfs.history.chain import CLOCK_SLACK_NS
@@ -106,6 +107,7 @@ class Peers:
         """The members that are called wherever they are in the ring, because they are the archive's targets."""
         self.weight_target: int | None = None
         self.place = TreePlace()
+        self.disk: DiskReport | None = None
         self.passed = 0
         """This device needs nobody to keep a version before this one."""
         self.is_leaving = False
@@ -184,9 +186,10 @@ class Peers:
             own is None
             or (own.body.neighbours, own.body.target, own.body.place) != (neighbours, self.weight_target, self.place)
             or own.body.passed < passed
+            or own.body.disk != self.disk
         ):
             serial = min(max(time.time_ns(), 0 if own is None else own.body.serial + 1), MAX_INTEGER)
-            links = Links(volume, self._own_id, serial, neighbours, passed, self.weight_target, self.place)
+            links = Links(volume, self._own_id, serial, neighbours, passed, self.weight_target, self.place, self.disk)
             self.link_map.links[self._own_id] = sign(self._identity, links)
             self._changed()
 

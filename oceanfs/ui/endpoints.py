@@ -14,7 +14,7 @@ from oceanfs.encoding.shapes import build
 from oceanfs.errors import Invalid
 from oceanfs.ui.access import PageAccess
 from oceanfs.ui.downloads import download_address, read_tree
-from oceanfs.ui.safety import findings_in, verdict_on
+from oceanfs.ui.safety import findings_in
 from oceanfs.ui.texts import COMPARED_BYTES, MAX_ROWS, PREVIEW_BYTES, lines_of, side_by_side, without_ending
 
 SEARCH_S = 1.0
@@ -54,7 +54,7 @@ class PageEndpoints:
 
     def overview(self) -> object:
         overview = self.client.call(GetOverview())
-        return {"overview": overview, "verdict": verdict_on(overview), "findings": list(findings_in(overview))}
+        return {"overview": overview, "verdict": overview.status.verdict, "findings": list(findings_in(overview))}
 
     def look(self, path: str, when: str | None, prefix: str, after: str | None) -> object:
         return self._described(self.client.call(Browse(path, when, prefix, after)), when)

@@ -5,9 +5,12 @@ import time
 from contextlib import suppress
 from dataclasses import replace
 
-from oceanfs.api.status import Caution
+import pytest
+
+from oceanfs.api.status import Caution, GetStatus
 from oceanfs.ctl.checkup import facts, group, machine, running
 from oceanfs.ctl.checkup.facts import DeviceFacts
+from oceanfs.errors import OceanError
 from oceanfs.statedir.directory import StateDirectory
 from testkit.devices import settle, wait_for, wait_until_connected
 from tests.trees import names
@@ -53,17 +56,18 @@ def test_a_short_disk_is_a_warning_and_a_full_one_a_problem(fleet, small_disk):
 
 def test_what_one_lost_device_would_cost_follows_the_volume_as_it_grows_and_fails(fleet, tmp_path, monkeypatch):
     (ann,) = fleet.mounted("ann")
+    ann.sync()
     assert "only full copy" in found(group.data, ann)
     one = fleet.invited(ann, "one", "storage")
     settle(ann, one)
     assert "Losing ann would stop commits" in found(group.commits, ann)
-    assert "Losing ann would lose the only key" in found(group.data, one)
+    assert "Losing ann would lose the only admin" in found(group.data, one)
     assert "recovery key" in found(group.volume, ann) and found(machine.fuse, one).startswith("skipped")
     two = fleet.invited(ann, "two", "storage")
     ann.ctl("key", "export", tmp_path / "key")
     wait_until_connected(ann, one, two)
     settle(ann, one, two)
-    wait_for(lambda: found(group.data, ann).startswith("ok"), "the copies to be known")
+    wait_for(lambda: "ann, one and two" in found(group.data, ann), "the copies to be known")
     assert [found(check, ann)[:2] for check in (group.commits, group.reachability, running.mount)] == ["ok"] * 3
     as_byzantine = replace(examined(ann), status=replace(ann.status(), byzantine=True))
     assert "Losing ann, one or two would stop" in next(group.commits(as_byzantine)).message
@@ -82,11 +86,13 @@ def test_what_one_lost_device_would_cost_follows_the_volume_as_it_grows_and_fail
     one.stop()
     wait_for(lambda: not ann.connected(), "one to be missed")
     (ann.root / "file").write_text("only here")
-    assert found(group.reachability, ann).startswith("problem") and "has not committed" in found(group.data, ann)
+    assert found(group.reachability, ann).startswith("problem") and "is not committed yet" in found(group.data, ann)
 
     monkeypatch.setattr(facts, "PATIENCE_S", 0.1)
     os.kill(ann.pid(), signal.SIGSTOP)
     assert found(running.daemon, ann).startswith("problem: The daemon has not answered")
+    with pytest.raises(OceanError, match="has not answered"):
+        ann.client.call_within(GetStatus(), 0.1)
     ann.kill()
     monkeypatch.undo()
     assert "dead mount" in found(running.mount, ann)

@@ -37,6 +37,9 @@ async def sync(context: Context, request: Sync) -> int:
     device.require_live()
     version = None
     with trio.move_on_at(deadline_s):
+        barrier.waiting_for = "the mount to come back"
+        if context.mount.is_dead:
+            await context.mount.mount_again()
         barrier.waiting_for = "the files beneath the mount to be taken in"
         if (adoption := context.mount.adoption) is not None:
             await adoption.catch_up()

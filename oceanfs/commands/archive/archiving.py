@@ -8,9 +8,9 @@ import trio
 
 from oceanfs.api.archive import ArchiveNow, ArchiveStatus, GetArchiveStatus, OtherArchive
 from oceanfs.commands.handlers import Context, handles
-from oceanfs.commands.status.archive_health import ArchiveHealthCache
 from oceanfs.device import Device
 from oceanfs.errors import OceanError, TimedOut
+from oceanfs.safety.archive_health import ArchiveHealthCache
 
 STATUS_WAIT_S = 4
 COMMIT_WAIT_S = 10

@@ -15,7 +15,6 @@ from oceanfs.commands.handlers import Context, handles
 from oceanfs.commands.library.lookup import Lookup
 from oceanfs.commands.library.read import facts_of
 from oceanfs.commands.library.selection import send_range
-from oceanfs.commands.status.archive_health import ArchiveHealthCache
 from oceanfs.commands.status.report import get_status
 from oceanfs.device import Device
 from oceanfs.errors import OceanError
@@ -29,11 +28,12 @@ from oceanfs.volume.where import Missing
 @handles(GetOverview)
 async def overview(context: Context, request: GetOverview) -> Overview:
     ledger, workspace = context.device.ledger, context.device.workspace
-    archive = await context.instance(ArchiveHealthCache).read(context.device.archiver)
+    copies = await (census := context.device.census).take()
+    archive = await census.archive_health.read(context.device.archiver)
     return Overview(
         status=await get_status(context, GetStatus()),
         may_write=workspace is not None and workspace.may_write,
-        has_recovery_key=any(key.is_exported for key in ledger.roster.recovery_keys),
+        has_archive_apart=copies.has_archive_apart,
         oldest=next(ledger.retained.numbers(0, ledger.tip.number + 1)),
         archive=archive,
     )

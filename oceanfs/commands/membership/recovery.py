@@ -21,7 +21,7 @@ CONNECT_WAIT_S = 3
 
 
 @handles(ExportKey)
-async def export_key(context: Context, request: ExportKey) -> None:
+async def export_key(context: Context, request: ExportKey) -> bool:
     device = context.device
     state = context.state
     state.require_outside(request.file)
@@ -31,6 +31,7 @@ async def export_key(context: Context, request: ExportKey) -> None:
     action = KeyExport(key.id, key.exchange_key)
     device.motions.check(action)
     write_recovery_key(Path(request.file), device.ledger.tip.volume, key)
+    is_at_risk = await device.census.key_files.note_export(key.id, Path(request.file))
     motion = device.motions.move(action)
     await device.store.sync()
     state.recovery_file.unlink(missing_ok=True)
@@ -39,6 +40,7 @@ async def export_key(context: Context, request: ExportKey) -> None:
     elif device.peers.has_quorum():
         with trio.move_on_after(CONNECT_WAIT_S):
             await device.motions.outcome(motion)
+    return is_at_risk
 
 
 @handles(ListRecoveryRisks)

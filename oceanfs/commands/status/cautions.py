@@ -1,7 +1,8 @@
 """Finds what `status` warns of, each with what to do about it.
 
 To add a warning, yield a `Caution` of a new kind from `cautions_for`, and list the kind in docs/commands.md. `status`,
-`doctor`, the page and the metrics then all have it.
+`doctor`, the page and the metrics then all have it. If nothing may be called safe while it lasts, also give the kind a
+title in `safety.verdict.FAULTS`.
 """
 
 from collections.abc import Iterable, Iterator
@@ -14,7 +15,7 @@ from oceanfs.blocks.names import MissingBlock
 from oceanfs.blocks.space import FULL, MAKE_ROOM, READ_ONLY, RESCUE
 from oceanfs.blocks.store import Store
 from oceanfs.device import Device
-from oceanfs.history.motion import KeyExport, Motion, Retirement, Revocation
+from oceanfs.history.motion import Motion, Retirement, Revocation
 from oceanfs.history.roster import Role, Roster
 from oceanfs.history.units import ALL_UNITS
 from oceanfs.keys.signed import Signed
@@ -22,6 +23,7 @@ from oceanfs.merge.conflicts import OpenConflict
 from oceanfs.merge.rules import MERGE_RULES
 from oceanfs.merge.set_aside import BASE_SUFFIX
 from oceanfs.runtime.tasks import failing_tasks
+from oceanfs.safety.copies import Copies
 from oceanfs.transfer.subtree import quoted
 from oceanfs.workspace.workspace import Workspace
 
@@ -29,7 +31,7 @@ MAX_LISTED = 3
 
 
 def cautions_for(
-    device: Device, proofs: Iterable[ProofOfLying], conflicts: Iterable[OpenConflict]
+    device: Device, copies: Copies, proofs: Iterable[ProofOfLying], conflicts: Iterable[OpenConflict]
 ) -> Iterator[Caution]:
     if device.departures.is_unannounced:
         message = "This device has left the volume, but the other devices may not know that yet."
@@ -65,7 +67,7 @@ def cautions_for(
     if away := device.archiver.troubled:
         yield Caution("archive", f"The archive cannot use {', '.join(away)}.", "See `oceanfs-ctl archive status`.")
     yield from _of_eligibility(device)
-    yield from _of_roster(device.ledger.holdings.roster, device.motions.waiting())
+    yield from _of_roster(device.ledger.holdings.roster, device.motions.waiting(), copies)
 
 
 def _of_releases(device: Device) -> Iterator[Caution]:
@@ -199,7 +201,7 @@ def _of_eligibility(device: Device) -> Iterator[Caution]:
         yield Caution("proxy", message, "`oceanfs-ctl unproxy` takes the vote back.")
 
 
-def _of_roster(roster: Roster, motions: list[Signed[Motion]]) -> Iterator[Caution]:
+def _of_roster(roster: Roster, motions: list[Signed[Motion]], copies: Copies) -> Iterator[Caution]:
     actions, has_company = [motion.body.action for motion in motions], len(roster.members) > 1
     for action in actions:
         if isinstance(action, Revocation):
@@ -209,18 +211,17 @@ def _of_roster(roster: Roster, motions: list[Signed[Motion]]) -> Iterator[Cautio
     keyholders = [member.name for member in roster.members if member.role.holds_key]
     admins = [member.name for member in roster.members if member.role is Role.ADMIN]
     holders = [member.name for member in roster.members if not member.lazy]
-    exports = [action.key for action in actions if isinstance(action, KeyExport)]
-    is_exported = any(key.is_exported or key.id in exports for key in roster.recovery_keys)
-    if len(keyholders) == 1 and not (is_exported and has_company):
+    is_exported = copies.recovery_keys.works
+    if len(keyholders) == 1 and not (is_exported and (has_company or copies.has_archive_apart)):
         message = f"Only {keyholders[0]} has the key: if it is lost, so are the files."
         yield Caution("only_key", message, "Invite another device.")
-    if len(holders) == 1 and has_company:
+    if len(holders) == 1 and has_company and not copies.has_archive_apart:
         message = f"Only {holders[0]} holds every file, since the others are lazy."
         yield Caution("only_full_copy", message, "Invite another device.")
     if len(admins) == 1 and not is_exported:
         message = f"Only {admins[0]} is an admin: if it is lost, no device can be added."
         yield Caution("only_admin", message, "Invite one with --role admin.")
-    if has_company and not is_exported and exports:
+    if has_company and not is_exported and copies.recovery_keys.is_waiting:
         message = (
             "There is no recovery key that works yet: `recover` refuses the exported one until its export commits."
         )

@@ -4,12 +4,13 @@ import os
 import time
 from collections.abc import Iterable
 from contextlib import suppress
+from dataclasses import replace
 from itertools import islice
 
 import trio
 
+from oceanfs.api.archive import GetCheckedStatus
 from oceanfs.api.status import Caution, ChildStatus, GetStatus, HoldStatus, MemberStatus, ProofOfLying, Status
-from oceanfs.api.sync import ListUnfinished
 from oceanfs.blocks.names import MissingBlock
 from oceanfs.commands.daemon_mount import DaemonMount
 from oceanfs.commands.handlers import Context, handles
@@ -24,38 +25,49 @@ from oceanfs.history.units import TOTAL_UNITS
 from oceanfs.keys.identity import DeviceId
 from oceanfs.merge.conflicts import open_conflicts
 from oceanfs.overlay.holds import HoldRecord
+from oceanfs.safety.copies import Copies
+from oceanfs.safety.verdict import verdict_on
 from oceanfs.volume.inode import ROOT, Ino
 from oceanfs.voting.statement import Act
 from oceanfs.voting.statement_log import Equivocation
 from oceanfs.workspace.workspace import Workspace
 
 MAX_UNFINISHED_SHOWN = 10
+TARGET_WAIT_S = 4
 
 
 @handles(GetStatus)
 async def get_status(context: Context, request: GetStatus) -> Status:
-    return status_of(context.device, context.mount, context.metrics.cautions)
+    return await status_of(context.device, context.mount, context.metrics.cautions)
 
 
-@handles(ListUnfinished)
-async def list_unfinished(context: Context, request: ListUnfinished) -> tuple[str, ...]:
-    return _unfinished(context.device.workspace)
+@handles(GetCheckedStatus)
+async def get_checked_status(context: Context, request: GetCheckedStatus) -> Status:
+    await context.device.archiver.survey(TARGET_WAIT_S)
+    return await get_status(context, GetStatus())
 
 
-def status_of(device: Device, daemon_mount: DaemonMount, more_cautions: Iterable[Caution] = ()) -> Status:
-    """This never waits for the network."""
+async def status_of(device: Device, daemon_mount: DaemonMount, more_cautions: Iterable[Caution] = ()) -> Status:
+    """This asks no other device, and no bucket."""
+    copies = await device.census.take()
+    status = _facts_of(device, daemon_mount, copies, more_cautions)
+    verdict = verdict_on(status, copies)
+    return replace(status, safe=verdict.level == "good", verdict=verdict)
+
+
+def _facts_of(device: Device, daemon_mount: DaemonMount, copies: Copies, more_cautions: Iterable[Caution]) -> Status:
     workspace, mountpoint = device.workspace, daemon_mount.mountpoint
     tip, pending, traffic = device.ledger.tip, device.ledger.pending, device.connection_handler.endpoint.traffic
-    holders, orphans = device.holders.known(), device.ledger.orphans
+    orphans = device.ledger.orphans
     own_updates = sum(update.body.writer == device.id for update in pending)
     node, as_of_ns, host = device.tree.node, device.heartbeats.as_of_ns, device.hold_host
-    members = tuple(_member(device, member, holders) for member in device.ledger.holdings.roster.members)
+    members = tuple(_member(device, member) for member in device.ledger.holdings.roster.members)
     proofs = tuple(_proof(device, proof) for proof in device.elections.accusations.against_members())
     unpublished, conflicts = workspace is not None and workspace.working.has_unpublished, []
     if workspace is not None:
         with suppress(MissingBlock):  # just after joining
             conflicts = open_conflicts(workspace.working.layers.shared)
-    cautions = (*daemon_mount.cautions, *cautions_for(device, proofs, conflicts), *more_cautions)
+    cautions = (*daemon_mount.cautions, *cautions_for(device, copies, proofs, conflicts), *more_cautions)
     return Status(
         device=device.member.name,
         volume=tip.volume.hex(),
@@ -112,11 +124,9 @@ def _unfinished(workspace: Workspace | None) -> tuple[str, ...]:
     return ()
 
 
-def _member(device: Device, member: Member, holders: set[DeviceId]) -> MemberStatus:
+def _member(device: Device, member: Member) -> MemberStatus:
     peer, is_self = device.peers.by_id.get(member.id), member.id == device.id
-    holds = device.replicator.held if is_self else None if peer is None else peer.held
-    if peer is None and member.id in holders:
-        holds = device.ledger.tip.number
+    holds = device.replicator.held if is_self else peer.held if peer else device.census.sightings.of(member.id).held
     weight = len(member.units) / TOTAL_UNITS
     connected = is_self or member.id in device.peers.routes
     links = device.peers.link_map.links.get(member.id)

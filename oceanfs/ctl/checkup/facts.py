@@ -8,8 +8,9 @@ from contextlib import suppress
 from dataclasses import dataclass
 from typing import Self, TypeVar
 
+from oceanfs.api.archive import GetCheckedStatus
 from oceanfs.api.call import ControlClient, NotRunning
-from oceanfs.api.status import GetStatus, Status
+from oceanfs.api.status import Status
 from oceanfs.errors import OceanError
 from oceanfs.statedir.directory import StateDirectory
 from oceanfs.statedir.kept_mount import KeptMount, kept_mount
@@ -56,7 +57,7 @@ class DeviceFacts:
         with suppress(OceanError, OSError):
             mount = kept_mount(state)
         try:
-            status = with_timeout(lambda: ControlClient(state.path).call(GetStatus()))
+            status = with_timeout(lambda: ControlClient(state.path).call(GetCheckedStatus()))
         except OceanError as error:
             status_error = None if isinstance(error, NotRunning) else error
         return cls(state, os.path.isdir(state.store), mount, status, status_error)

@@ -1,14 +1,10 @@
 """Checks of the volume's devices together: who is in reach, and what the loss of any one would cost."""
 
 from collections.abc import Iterator
-from contextlib import suppress
 
-from oceanfs.api.archive import GetArchiveStatus
 from oceanfs.api.status import MemberStatus, Status
-from oceanfs.api.wording import counted
-from oceanfs.ctl.checkup.facts import DeviceFacts, with_timeout
+from oceanfs.ctl.checkup.facts import DeviceFacts
 from oceanfs.ctl.checkup.finding import Finding
-from oceanfs.errors import OceanError
 from oceanfs.history.units import TOTAL_UNITS
 from oceanfs.net.address import Address
 
@@ -65,8 +61,17 @@ def data(facts: DeviceFacts) -> Iterator[Finding]:
     if (status := facts.status) is None:
         yield _unasked("data", facts)
         return
-    findings = [*_of_copies(facts, status), *_of_keys(status)]
-    yield from findings or [Finding("data", "ok", "Losing any one device would lose no file, key or admin.")]
+    verdict = status.verdict
+    if status.safe:
+        yield Finding("data", "ok", f"{verdict.title}. {verdict.detail}")
+    else:
+        yield Finding("data", "warning", f"Not safe. {verdict.title}. {verdict.detail}", verdict.advice)
+    if any(each.kind == "only_admin" for each in status.cautions):
+        (admin,) = (member.name for member in status.members if member.role == "admin")
+        message = f"Losing {admin} would lose the only admin, and no device could be added."
+        yield Finding(
+            "data", "warning", message, "On it, run `oceanfs-ctl key export FILE` and keep the file elsewhere."
+        )
 
 
 def volume(facts: DeviceFacts) -> Iterator[Finding]:
@@ -74,43 +79,6 @@ def volume(facts: DeviceFacts) -> Iterator[Finding]:
     for each in () if facts.status is None else facts.status.cautions:
         if each.kind not in _CHECKED_ELSEWHERE:
             yield Finding("volume", "problem" if each.kind in _PROBLEMS else "warning", each.message, each.advice)
-
-
-def _of_copies(facts: DeviceFacts, status: Status) -> Iterator[Finding]:
-    full = [member for member in status.members if not member.lazy]
-    holders = [member.name for member in full if member.holds is not None and member.holds >= status.version]
-    if status.own_pending and not any(member.connected for member in full if member.name != status.device):
-        message = f"Losing {status.device} may lose {counted(status.own_pending, 'update')} that it has not committed."
-        yield Finding("data", "warning", message, "Connect it to another device, and run `oceanfs-ctl sync`.")
-    if len(holders) > 1 or _is_archived(facts, status):
-        return
-    if len(full) == 1:
-        advice = "Add a device with `oceanfs-ctl invite`, or an archive with `oceanfs-ctl archive set`."
-        yield Finding("data", "warning", f"Losing {full[0].name} would lose files: it has the only full copy.", advice)
-    else:
-        where = f"only on {holders[0]}" if holders else "on no device in reach"
-        message = f"The newest version, {status.version}, is known to be whole {where}."
-        yield Finding("data", "warning", message, "Connect the others, and run `oceanfs-ctl sync` on one of them.")
-
-
-def _of_keys(status: Status) -> Iterator[Finding]:
-    export = "run `oceanfs-ctl key export FILE` and keep the file elsewhere."
-    keyholders = [member.name for member in status.members if member.role != "storage"]
-    admins = [member.name for member in status.members if member.role == "admin"]
-    kinds = {each.kind for each in status.cautions}  # only the daemon knows whether a recovery key makes up for it
-    if len(status.members) > 1 and "only_key" in kinds:
-        message = f"Losing {keyholders[0]} would lose the only key, and with it every file."
-        yield Finding("data", "warning", message, f"On it, {export}")
-    elif "only_admin" in kinds:
-        message = f"Losing {admins[0]} would lose the only admin, and no device could be added."
-        yield Finding("data", "warning", message, f"On it, {export}")
-
-
-def _is_archived(facts: DeviceFacts, status: Status) -> bool:
-    with suppress(OceanError):
-        archive = with_timeout(lambda: facts.client.call(GetArchiveStatus()))
-        return archive.recoverable and archive.version == status.version and archive.can_lose > 0
-    return False
 
 
 def _indispensable(voters: list[MemberStatus], status: Status) -> list[str]:

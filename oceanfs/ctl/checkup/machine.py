@@ -11,12 +11,11 @@ from datetime import datetime
 from pathlib import Path
 
 from oceanfs.api.history import whole_log
-from oceanfs.api.wording import counted, in_units
+from oceanfs.api.wording import counted, in_time, in_units
 from oceanfs.blocks.allocation import allocated_bytes
 from oceanfs.blocks.space import MAX_RESERVE_BYTES, SHORT_BELOW_RESERVES
 from oceanfs.ctl.checkup.facts import DeviceFacts, with_timeout
 from oceanfs.ctl.checkup.finding import Finding, Level
-from oceanfs.ctl.output import in_time
 from oceanfs.errors import OceanError
 from oceanfs.mount.preflight import FUSERMOUNT, CannotMount, check_fuse
 from oceanfs.statedir import systemd

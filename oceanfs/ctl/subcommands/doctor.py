@@ -18,8 +18,8 @@ def doctor(target: CommandTarget, as_json: bool) -> None:
     """Check this machine and this device, and say what to do about each finding.
 
     It checks FUSE, permissions, disk space, the clock, the service and lingering, who is in reach, and whether losing
-    any one device would stop commits or lose data. It starts and changes nothing, and needs no volume. The exit code
-    is 1 if there is a problem; warnings leave it 0.
+    any one device would stop commits, or any one disk lose data. It starts and changes nothing, and needs no volume.
+    The exit code is 1 if there is a problem; warnings leave it 0.
 
     \b
     Examples:

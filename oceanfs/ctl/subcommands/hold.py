@@ -1,8 +1,9 @@
 import click
 
 from oceanfs.api.upkeep import RequestHold
+from oceanfs.api.wording import in_time
 from oceanfs.ctl.options import device_argument, examples, path_argument, seconds
-from oceanfs.ctl.output import in_time, json_option, remark, say_json
+from oceanfs.ctl.output import json_option, remark, say_json
 from oceanfs.ctl.target import CommandTarget, pass_target
 from oceanfs.errors import OceanError
 

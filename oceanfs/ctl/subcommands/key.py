@@ -21,5 +21,7 @@ def export(target: CommandTarget, file: str) -> None:
 
     It stays good whoever is revoked. Each export is a key of its own, and no device keeps a copy.
     """
-    target.client().call(ExportKey(os.path.realpath(file)))
+    is_at_risk = target.client().call(ExportKey(os.path.realpath(file)))
     remark(f"Wrote a recovery key to {file}. It opens the whole volume, so keep it safe and apart from the devices.")
+    if is_at_risk:
+        remark("Where it is now, it would be lost with this device's disk. Move it to another.")

@@ -2,9 +2,9 @@ import click
 
 from oceanfs.api.call import ControlClient
 from oceanfs.api.status import GetStatus, HoldStatus, MemberStatus, Status
-from oceanfs.api.wording import counted, describe_reach, in_units, still_written
+from oceanfs.api.wording import counted, describe_reach, in_time, in_units, still_written
 from oceanfs.ctl.options import examples
-from oceanfs.ctl.output import in_time, json_option, say, say_json, say_table
+from oceanfs.ctl.output import json_option, say, say_json, say_table
 from oceanfs.ctl.target import CommandTarget, pass_target
 
 
@@ -12,14 +12,17 @@ from oceanfs.ctl.target import CommandTarget, pass_target
 @json_option
 @pass_target
 def status(target: CommandTarget, as_json: bool) -> None:
-    """Is my work committed, how many copies hold it, and who is missing."""
-    report = ControlClient(target.volume().path).call(GetStatus())
+    """Is my work safe, is it committed, and who is missing."""
+    report = ControlClient(target.volume().path).call_within(GetStatus())
     if as_json:
         say_json(report)
         return
     where = f"mounted{' strictly' * report.strict} on {report.mountpoint}" if report.mountpoint else "not mounted"
     say(f"{report.device} ({report.role}), {where}")
     for line in _findings(report):
+        say(line)
+    say()
+    for line in _verdict(report):
         say(line)
     say()
     say_members(report)
@@ -59,6 +62,15 @@ def _findings(report: Status) -> list[str]:
     if report.conflicts:
         lines.append(f"{counted(report.conflicts, 'conflict')} to look at; see `oceanfs-ctl conflicts`.")
     return lines
+
+
+def _verdict(report: Status) -> list[str]:
+    verdict = report.verdict
+    if report.safe:
+        return [f"{verdict.title}. {verdict.detail}"]
+    lines = [f"Not safe: {verdict.title[0].lower()}{verdict.title[1:]}."]
+    is_said_elsewhere = verdict.level == "bad" or verdict.kind == "unfinished"
+    return lines if is_said_elsewhere else [*lines, f"{verdict.detail} {verdict.advice}"]
 
 
 def _held(hold: HoldStatus) -> str:

@@ -3,10 +3,9 @@ from contextlib import suppress
 
 import click
 
-from oceanfs.api.call import ControlClient
+from oceanfs.api.call import FROZEN_AFTER_S, ControlClient
 from oceanfs.api.status import GetStatus
-from oceanfs.api.sync import ListUnfinished, Sync
-from oceanfs.api.wording import still_written
+from oceanfs.api.sync import DescribeSync, Sync
 from oceanfs.ctl.options import examples, path_argument, timeout_option
 from oceanfs.ctl.output import remark
 from oceanfs.ctl.target import CommandTarget, pass_target
@@ -23,7 +22,7 @@ EXPLAIN_AFTER_S = 2
 def sync(target: CommandTarget, path: str | None, timeout: float | None) -> None:
     """Wait until all written here is committed, and all committed is here.
 
-    With PATH, fetch that first, and do not wait for the rest.
+    With PATH, fetch that first, and do not wait for the rest. It says when this device has the only copy.
     """
     wait_until_in_step(target.client(path), None if path is None else target.in_volume(path), timeout)
 
@@ -35,11 +34,11 @@ def wait_until_in_step(client: ControlClient, path: str | None, timeout_s: float
         explanation.daemon = True
         if timeout_s is None:
             explanation.start()
-        version = client.call(Sync(path, timeout_s))
+        request = Sync(path, timeout_s)
+        version = client.call(request) if timeout_s is None else client.call_within(request, timeout_s + FROZEN_AFTER_S)
         explanation.cancel()
-    remark(f"In step at version {version}.")
-    if unfinished := client.call(ListUnfinished()):
-        remark(still_written(unfinished))
+    for sentence in client.call_within(DescribeSync(version)):
+        remark(sentence)
 
 
 def _explain_wait(client: ControlClient, display: ProgressDisplay) -> None:

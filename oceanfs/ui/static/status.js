@@ -5,8 +5,9 @@ import { h, icon } from "./dom.js";
 import { link } from "./route.js";
 import { counted, name, sentence, size } from "./text.js";
 
-export function verdictView({ level, title, detail }) {
-  return h(`section.verdict.${level}`, {}, icon(level), h("div", {}, h("h1", {}, title), h("p", {}, sentence(detail))));
+export function verdictView({ level, title, detail, advice }) {
+  const words = sentence(advice ? `${detail} ${advice}` : detail);
+  return h(`section.verdict.${level}`, {}, icon(level), h("div", {}, h("h1", {}, title), h("p", {}, words)));
 }
 
 export function statusView({ overview, verdict, findings }) {

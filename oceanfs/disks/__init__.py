@@ -1,0 +1,1 @@
+"""Finds which physical disks hold a directory, and tells whether two copies would be lost together."""
