@@ -15,6 +15,7 @@ class MemoryStore:
 
     has_gaps = False
     rebuilds = 0
+    loss_found_s = None
 
     def __init__(self, blocks=None):
         self.blocks = {} if blocks is None else blocks

@@ -18,6 +18,8 @@ class FsckReport:
     versions: tuple[int, ...]
     faults: tuple[str, ...]
     """Descriptions of records that contradict each other."""
+    records_lost: str | None
+    """When the device found that some of its own records were gone, and with them perhaps changes that it had saved."""
 
 
 @dataclass(frozen=True, slots=True)

@@ -11,8 +11,9 @@ import os
 import re
 import struct
 import zlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from itertools import chain
 from pathlib import Path
 from typing import NewType
 
@@ -29,12 +30,13 @@ PACK_BYTES = 32 << 20
 MAX_OPEN_PACKS = 128
 MAX_RUN_RECORDS = 512
 """`pwritev` takes 1,024 buffers."""
+MAX_CORRECTED_BYTES = 16 << 10
+"""Trying each bit of a record this large takes about a second."""
 
 Position = NewType("Position", int)
-"""A place in the log is its pack's number << 32
-
-its offset. Only hot paths take it apart by hand.
-"""
+"""A place in the log is its pack's number times 2**32, plus its offset. Only hot paths take it apart by hand."""
+Gap = tuple[int, int]
+"""The positions at which a stretch of one pack with no sound record starts and stops."""
 
 _MAGIC = b"\xf0\x0c\xea\x17"
 _FIELDS = struct.Struct(">4sBBIQ32s")  # magic, format, kind, payload size, durable position, payload hash
@@ -62,6 +64,10 @@ class Record:
     position: Position
     durable: Position
     """How much of the log was known to be on disk when this was written."""
+
+    @property
+    def start(self) -> int:
+        return self.position - _HEADER_BYTES
 
 
 @dataclass(frozen=True, slots=True)
@@ -105,11 +111,11 @@ class PackLog:
         """The descriptors of the last pack, and of any earlier ones that are not yet synced."""
         self.end = self.durable = Position(0)
 
-    def recover(self, start: Position) -> Iterator[Record]:
+    def recover(self, start: Position, synced: int = 0) -> Iterator[Record]:
         """Yields the sound records from `start` on, then cuts off a torn tail. Runs once, before any append.
 
-        A gap is a torn write unless a later record vouches that it had been synced. Then it is rot, and what
-        follows it is kept.
+        A gap is a torn write unless it lies before `synced`, or a later record vouches that it had been synced. Then
+        it is rot, and what follows it is kept.
         """
         self.end = self.durable = start
         vouched: Position | None = None
@@ -117,11 +123,12 @@ class PackLog:
             if self._follows(record) != self.end:
                 if vouched is None:
                     vouched = max(later.durable for later in self.scan(self.end))
-                if vouched <= self.end:
+                if max(vouched, synced) <= self.end:
                     log.warning("dropped a torn tail of the log, from pack %d on", pack_of(self.end))
                     break
             self.end = Position(record.position + len(record.payload))
             yield record
+        self.end = Position(max(self.end, synced))
         self._cut()
 
     def append(self, kind: RecordKind, name: Bguid, payload: bytes) -> Position:
@@ -177,7 +184,7 @@ class PackLog:
 
         with trio.CancelScope(shield=True):
             await trio.to_thread.run_sync(finish)
-        self.oldest = self._numbers()[0] if number == self.oldest else self.oldest
+        self.oldest = self.numbers()[0] if number == self.oldest else self.oldest
 
     def records_in(self, end: Position) -> list[Record]:
         """Returns one pack's sound records, bypassing the page cache if it can. It blocks, and is safe in a thread."""
@@ -191,8 +198,26 @@ class PackLog:
     def gaps_between(records: list[Record], end: Position) -> list[tuple[int, int]]:
         """Returns the ranges of a pack that its sound records do not cover."""
         stops = [start_of(pack_of(end)), *(record.position + len(record.payload) for record in records)]
-        starts = [*(record.position - _HEADER_BYTES for record in records), end]
+        starts = [*(record.start for record in records), end]
         return [(stop, start + 1) for stop, start in zip(stops, starts, strict=True) if stop < start]
+
+    def blocks_in(self, gap: Gap) -> tuple[list[Bguid], bool]:
+        """Names the blocks whose headers open a gap, and says whether it held nothing else that matters."""
+        names, (at, stop) = [], gap
+        while at < stop and (header := _parse_header(self.read(Position(at), _HEADER_BYTES), 0)) is not None:
+            kind, size_bytes, _, name = header
+            if kind == RecordKind.STATE:
+                break
+            names += [name] * (kind == RecordKind.BLOCK)
+            at += _HEADER_BYTES + size_bytes
+        return names, at >= stop
+
+    def size_of(self, number: int) -> int:
+        """Returns the length of a pack's file, or 0 if it is gone."""
+        try:
+            return self._path(number).stat().st_size
+        except FileNotFoundError:
+            return 0
 
     def begin_flush(self) -> Flush:
         new_pack = pack_of(self.end) != pack_of(self.durable)
@@ -239,25 +264,28 @@ class PackLog:
 
     @staticmethod
     def _follows(record: Record) -> int:
-        return int.from_bytes(record.payload) if record.kind == RecordKind.START else record.position - _HEADER_BYTES
+        return int.from_bytes(record.payload) if record.kind == RecordKind.START else record.start
 
     def scan(self, start: Position) -> Iterator[Record]:
-        for number in self._numbers():
+        for number in self.numbers():
             if number >= pack_of(start):
                 yield from self._scan_pack(max(start, start_of(number)))
 
     def _scan_pack(self, start: Position, *, uncached: bool = False) -> Iterator[Record]:
         data = _read_from(self._path(pack_of(start)), offset_of(start), uncached)
-        at = data.find(_MAGIC)
-        while at >= 0:
+        at, is_boundary = 0, True
+        while 0 <= at < len(data):
             record, resume = _parse(data, at, start)
+            if record is None and is_boundary and not uncached and (record := _corrected(data, at, start)):
+                resume = at + _HEADER_BYTES + len(record.payload)
             if record is not None:
                 yield record
-            at = data.find(_MAGIC, resume)
+            is_boundary = resume > at + 1
+            at = resume if is_boundary else data.find(_MAGIC, resume)
 
     def _cut(self) -> None:
         """Drops whatever lies past the end, and syncs the rest: a killed process leaves it in the page cache."""
-        last, numbers = pack_of(self.end), self._numbers()
+        last, numbers = pack_of(self.end), self.numbers()
         for number in numbers:
             if number > last:
                 self._path(number).unlink()
@@ -271,7 +299,7 @@ class PackLog:
         sync_directory(self._directory)
         self.durable, self.oldest = self.end, min(numbers, default=1)
 
-    def _numbers(self) -> list[int]:
+    def numbers(self) -> list[int]:
         return sorted(int(name[:8]) for name in os.listdir(self._directory) if re.fullmatch(r"[0-9]{8}\.pack", name))
 
     def _path(self, number: int) -> Path:
@@ -305,13 +333,49 @@ def _read_around_errors(descriptor: int, offset: int, size_bytes: int) -> bytes:
     return first + _read_around_errors(descriptor, offset + half, size_bytes - half)
 
 
+def _is_header(data: bytes) -> bool:
+    return data[_FIELDS.size :] == zlib.crc32(data[: _FIELDS.size]).to_bytes(4) and data.startswith(_MAGIC)
+
+
+def _parse_header(data: bytes, at: int) -> tuple[int, int, Position, Bguid] | None:
+    """Returns the kind, the payload's size, the durable position and the payload's hash, if the header is sound."""
+    if not _is_header(data[at : at + _HEADER_BYTES]):
+        return None
+    _, pack_format, kind, size_bytes, durable, name = _FIELDS.unpack_from(data, at)
+    check_format("pack", pack_format, PACK_FORMAT)
+    return kind, size_bytes, durable, name
+
+
 def _parse(data: bytes, at: int, origin: int) -> tuple[Record | None, int]:
     """Returns the record if it is sound, and where to look next: never inside a payload, which a peer may choose."""
-    fields, body = data[at : at + _FIELDS.size], at + _HEADER_BYTES
-    if data[at + _FIELDS.size : body] != zlib.crc32(fields).to_bytes(4):
+    if (header := _parse_header(data, at)) is None:
         return None, at + 1
-    _, pack_format, kind, size_bytes, durable, name = _FIELDS.unpack(fields)
-    check_format("pack", pack_format, PACK_FORMAT)
+    (kind, size_bytes, durable, name), body = header, at + _HEADER_BYTES
     payload = data[body : body + size_bytes]
     record = Record(kind, name, payload, Position(origin + body), durable) if name_for(payload) == name else None
     return record, body + size_bytes
+
+
+def _corrected(data: bytes, at: int, origin: int) -> Record | None:
+    """Returns a record of state in which one bit has flipped. No peer has a copy of that, as one may of a block.
+
+    Only a replay does this. The scrub still sees a gap, and has the state logged again.
+    """
+    header = _flip_until(_is_header, data[at : at + _HEADER_BYTES])
+    if header is None or (fields := _parse_header(header, 0)) is None:
+        return None
+    (kind, size_bytes, durable, name), body = fields, at + _HEADER_BYTES
+    if kind != RecordKind.STATE or size_bytes > min(MAX_CORRECTED_BYTES, len(data) - body):
+        return None
+    if (payload := _flip_until(lambda tried: name_for(tried) == name, data[body : body + size_bytes])) is None:
+        return None
+    log.warning("corrected a flipped bit in pack %d; check this machine's disk and memory", origin >> 32)
+    return Record(kind, name, payload, Position(origin + body), durable)
+
+
+def _flip_until(is_right: Callable[[bytes], bool], data: bytes) -> bytes | None:
+    """Returns the data as it is or with one bit changed, whichever is right."""
+    flipped = (
+        data[:at] + bytes([byte ^ 1 << bit]) + data[at + 1 :] for at, byte in enumerate(data) for bit in range(8)
+    )
+    return next(filter(is_right, chain([data], flipped)), None)

@@ -8,6 +8,7 @@ import trio
 
 from oceanfs.blocks.catalog import FIRST_STATE_KEY, RowChange
 from oceanfs.blocks.index import END, PAGE_ROWS
+from oceanfs.blocks.losses import MENDED
 from oceanfs.blocks.names import MissingBlock
 from oceanfs.blocks.packs import Position, offset_of, pack_of
 from oceanfs.blocks.store import Store
@@ -17,7 +18,6 @@ log = logging.getLogger(__name__)
 OnRead = Callable[[int], Awaitable[None]]
 """This is called with the number of bytes just read, and may sleep to slow the scrub."""
 
-_MENDED = b"mended/"
 _ROW_BYTES = 1024
 """Checking one row of the index counts as reading this much."""
 
@@ -58,12 +58,13 @@ async def mend(store: Store, gaps: dict[int, list[tuple[int, int]]]) -> None:
             await trio.lowlevel.checkpoint()
     await store.log_again(FIRST_STATE_KEY, END)
     await store.checkpoint()  # the marks of damage are only in the index
-    store.write(RowChange(_MENDED + number.to_bytes(4), _summary(found)) for number, found in gaps.items())
+    store.write(RowChange(MENDED + number.to_bytes(4), _summary(found)) for number, found in gaps.items())
     await store.vouch()
+    store.watermark.accept_sizes()
 
 
 def _was_mended(store: Store, pack: int, gaps: list[tuple[int, int]]) -> bool:
-    return store.get(_MENDED + pack.to_bytes(4)) == _summary(gaps)
+    return store.get(MENDED + pack.to_bytes(4)) == _summary(gaps)
 
 
 def _summary(gaps: list[tuple[int, int]]) -> bytes:

@@ -14,12 +14,14 @@ from oceanfs.blocks.cache import Cache
 from oceanfs.blocks.catalog import FIRST_STATE_KEY, OFFLOADED, Batch, BlockLocation, Catalog, prefix_end
 from oceanfs.blocks.catalog import RowChange as RowChange
 from oceanfs.blocks.index import END, PAGE_ROWS, LmdbIndex
+from oceanfs.blocks.losses import UNREPORTED_LOSS, GapFinder, assess, rows_for_loss
 from oceanfs.blocks.names import Bguid, MissingBlock, name_for
 from oceanfs.blocks.packs import Flush, PackLog, Position, Record, RecordKind, pack_of
 from oceanfs.blocks.rows import Audit, IndexDamaged
 from oceanfs.blocks.sealing import children_of
 from oceanfs.blocks.space import DiskFull, DiskReadOnly, Space
 from oceanfs.blocks.sync_speed import SyncSpeed
+from oceanfs.blocks.watermark import Watermark
 from oceanfs.encoding.records import encode
 from oceanfs.syscalls import sync_directory
 
@@ -28,6 +30,8 @@ log = logging.getLogger(__name__)
 CHECKPOINT_ROWS = 20_000
 CHECKPOINT_PACKS, BUSY_CHECKPOINT_PACKS = 2, 12
 """Together these bound the memory of the index's backlog, and the replay after a crash."""
+CHECKPOINT_S = 900
+"""Until a checkpoint, a change of state is on the disk only once, so even a quiet device has one this often."""
 
 WRITE_BEHIND_BYTES = 16 << 20
 BORROWED_BYTES = 16 << 20
@@ -45,6 +49,7 @@ class Store:
         self.directory, self._compacts_at_close = directory, compact_at_close
         self.space = Space(directory)
         self.packs = PackLog(directory / "packs", self.space.pack_bytes)
+        self.watermark = Watermark(directory / "synced", self.packs)
         self.sync_speed, self._fell_behind, self._unflushed_bytes = SyncSpeed(), trio.Event(), 0
         self.index = LmdbIndex(directory / "index", self._rebuild)
         self.catalog = Catalog(self.index)
@@ -60,7 +65,7 @@ class Store:
         self._stale_mark = directory / "index-is-stale"
         self._syncing, self._checkpointing = trio.Lock(), trio.Lock()
         self.sync_failed = self._is_rebuilding = self._is_open = False
-        self._checkpointed = Position(0)
+        self._checkpointed, self._checkpointed_s = Position(0), time.monotonic()
         self._vouched = Position(0)
         """A log that ends here needs no further mark."""
         self._risks: set[object] = set()
@@ -74,6 +79,19 @@ class Store:
     def has_gaps(self) -> bool:
         """Whether any block here may name one that is not."""
         return bool(self.catalog.incomplete or self.catalog.damaged)
+
+    @property
+    def loss_found_s(self) -> int | None:
+        """When the store found that changes of state which it had synced were gone, unless that was dealt with."""
+        return None if (row := self.get(UNREPORTED_LOSS)) is None else int.from_bytes(row)
+
+    def note_loss(self, along: Iterable[RowChange]) -> None:
+        log.warning("some of this device's own records are damaged or gone; run `oceanfs-ctl fsck`")
+        self.write([*rows_for_loss(), *along])
+        self.sync_now()
+
+    def forget_loss(self) -> None:
+        self.write([RowChange(UNREPORTED_LOSS, None)])
 
     def read_block(self, name: Bguid) -> bytes:
         place = self.catalog.place(name)
@@ -176,7 +194,8 @@ class Store:
 
     @property
     def checkpoint_is_due(self) -> bool:
-        return self._has_logged(CHECKPOINT_PACKS)
+        is_late = self._checkpointed != self.packs.end and time.monotonic() - self._checkpointed_s >= CHECKPOINT_S
+        return is_late or self._has_logged(CHECKPOINT_PACKS)
 
     @property
     def checkpoint_is_overdue(self) -> bool:
@@ -192,7 +211,7 @@ class Store:
             if self.packs.durable < wanted and not self._flush_if_quick():
                 flush = self.packs.begin_flush()
                 await trio.to_thread.run_sync(self._run_flush, flush)
-                self.packs.end_flush(flush)
+                self._end_flush(flush)
 
     def sync_if_quick(self) -> bool:
         """Returns whether all is durable now. Unlike `sync`, it lets no other task in first."""
@@ -201,7 +220,7 @@ class Store:
     def _flush_if_quick(self) -> bool:
         if is_quick := self.sync_speed.expects_quick(self.packs.end - self.packs.durable):
             self._run_flush(flush := self.packs.begin_flush())
-            self.packs.end_flush(flush)
+            self._end_flush(flush)
         return is_quick
 
     async def write_behind(self) -> None:
@@ -231,7 +250,7 @@ class Store:
                 except OSError as error:
                     self._make_room(error)
             self.index.drop_frozen()
-            self._checkpointed = position
+            self._checkpointed, self._checkpointed_s = position, time.monotonic()
 
     async def advance_audit(self, audit: Audit) -> bool:
         async with self._checkpointing:
@@ -265,6 +284,7 @@ class Store:
 
     def _release(self) -> None:
         self.packs.close()
+        self.watermark.close()
         self.index.close()
 
     def _log_twice(self) -> None:
@@ -325,11 +345,15 @@ class Store:
             self.sync_failed = True
             raise
 
+    def _end_flush(self, flush: Flush) -> None:
+        self.packs.end_flush(flush)
+        self.watermark.advance(flush.position)
+
     def sync_now(self) -> None:
         """Syncs in the calling thread, which it blocks."""
         self._run_flush(flush := self.packs.begin_flush())
         if not self._syncing.locked():  # or a thread may be using descriptors that this would close
-            self.packs.end_flush(flush)
+            self._end_flush(flush)
 
     def _save_now(self, position: Position) -> None:
         self.index.freeze(position)
@@ -341,12 +365,24 @@ class Store:
         with suppress(IndexDamaged):
             if not is_stale and (start := self.index.load()):
                 self.catalog.load()
-                for record in self.packs.recover(start):
+                finder = GapFinder(self.packs, start)
+                for record in self.packs.recover(start, self.watermark.position):
                     self.catalog.replay(record)
+                    finder.see(record)
+                self._note_losses(finder)
                 self._checkpointed, self._is_open = start, True
                 return
-        self._fill_index(self.packs.recover(Position(0)))
+        self._fill_index(self.packs.recover(Position(0), self.watermark.position))
         self._is_open = True
+
+    def _note_losses(self, finder: GapFinder) -> None:
+        """Ends a replay. What lies before its start is in the index, so damage there is left to the scrub."""
+        is_short = not finder.start and self.watermark.is_short
+        if (rows := assess(finder.gaps(), self.packs, self.catalog, self.index)) or is_short:
+            self.note_loss(rows)
+        if is_short:
+            self.watermark.accept_sizes()
+        self.watermark.advance(self.packs.durable)
 
     def _rebuild(self) -> None:
         """Rebuilds the index. Everything waits meanwhile, which is better than any answer from a damaged one."""
@@ -357,17 +393,19 @@ class Store:
         self._fill_index(self.packs.scan(Position(0)))
 
     def _fill_index(self, records: Iterator[Record]) -> None:
-        self._is_rebuilding, count = True, 0
+        self._is_rebuilding, count, finder = True, 0, GapFinder(self.packs, Position(0))
         try:
             with self.index_at_risk(self):
                 self.index.clear()
                 self.catalog.load()
                 for record in records:
                     self.catalog.replay(record)
+                    finder.see(record)
                     count += 1
                     if self.index.backlog >= CHECKPOINT_ROWS:
                         with suppress(OSError):  # on a full disk it stays in memory
                             self._save_now(Position(0))
+                self._note_losses(finder)
                 with suppress(OSError):
                     self._save_now(self.packs.end)
         except BaseException:

@@ -95,6 +95,7 @@ class Sweep:
                 await trio.lowlevel.checkpoint()
         await store.vouch()
         self._catalog.forget_pack(pack_of(end))  # first, or a scrub could find the pack missing
+        store.watermark.expect_deletion(offset_of(end))
         await store.packs.delete(pack_of(end))
         return True
 

@@ -6,6 +6,7 @@ often it has heard this device vote in a run of the daemon, which also exposes a
 
 import os
 
+from oceanfs.blocks.losses import FORGETFUL
 from oceanfs.blocks.store import RowChange, Store
 from oceanfs.blocks.table import Table
 from oceanfs.keys.identity import DeviceId
@@ -28,8 +29,10 @@ class CloneDetector:
         """The id of this run of the daemon, and how many votes and transfers it has made durable."""
 
     def was_copied(self) -> bool:
+        """A store that damage has taken back to an earlier state counts as a copy too."""
         saved = self._anchor.get()
-        return saved is not None and saved != self._fingerprint(saved.split()[0])
+        is_copy = saved is not None and saved != self._fingerprint(saved.split()[0])
+        return is_copy or self._store.get(FORGETFUL) is not None
 
     def replace_anchor_file(self, along: list[RowChange]) -> None:
         """Makes this run's anchor. The last stays until this one is logged, so a crash is not taken for a copy."""
@@ -40,7 +43,7 @@ class CloneDetector:
         with (directory / name).open("xb") as anchor:
             os.fsync(anchor.fileno())
         sync_directory(directory)
-        self._store.write([self._anchor.put(b"", self._fingerprint(name)), *along])
+        self._store.write([self._anchor.put(b"", self._fingerprint(name)), RowChange(FORGETFUL, None), *along])
         self._store.sync_now()
         if saved is not None:
             (directory / saved.split()[0]).unlink(missing_ok=True)

@@ -5,14 +5,15 @@ waits for the network.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
-from oceanfs.blocks.names import SealedRoot
+from oceanfs.blocks.names import MissingBlock, SealedRoot
 from oceanfs.blocks.store import RowChange
 from oceanfs.blocks.table import ScratchTable, Table
 from oceanfs.btree.draft import Draft
 from oceanfs.btree.nodes import Node, NodeStore, Value
 from oceanfs.btree.tree import Edit, Tree
+from oceanfs.encoding.shapes import ADDED
 from oceanfs.volume.append_log import AppendLog
 from oceanfs.volume.inode import Ino
 
@@ -34,6 +35,8 @@ class WorkingTrees:
 class _SavedRoots:
     shared: SealedRoot
     local: SealedRoot | None
+    first_entry: int | None = field(default=None, metadata=ADDED)
+    """The number of the first entry to replay on these roots. After damage, it shows which are missing or outdated."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -51,7 +54,8 @@ class Journal:
         self._node_store, self._store, self._secret = node_store, node_store.store, node_store.secret
         self._checkout = Table(self._store, "checkout", _SavedRoots)
         self._entries = ScratchTable(self._store, "journal", _JournalEntry)
-        self._next = max((int.from_bytes(key) + 1 for key in self._entries.keys_from()), default=0)
+        self._first = saved.first_entry if (saved := self._checkout.get()) else None
+        self._next = max([self._first or 0, *(int.from_bytes(key) + 1 for key in self._entries.keys_from())])
         self.appends = AppendLog(node_store)
 
     def trees(self) -> WorkingTrees | None:
@@ -62,12 +66,32 @@ class Journal:
         return WorkingTrees(Tree(self._node_store, saved.shared.open(self._secret)), local)
 
     def replay(self, shared: Draft, local: Draft) -> None:
-        for entry in self._entries.values():
-            for draft, pages in ((shared, entry.shared), (local, entry.local)):
-                for page in (self._node_store.load(page.open(self._secret)) for page in pages):
-                    for key, data, ref in zip(page.keys, page.data, page.refs, strict=True):
-                        draft.set(key, Value(data[1:], ref) if data else None)
-                draft.forget_recent()
+        """Stops at an entry that damage has taken, and drops the rest, whose edits may rest on that one's."""
+        keys, expected = list(self._entries.keys_from((self._first or 0).to_bytes(8))), self._first
+        for count, key in enumerate(keys):
+            # A write that a full disk refused also leaves a number out.
+            is_out_of_turn = expected not in (None, int.from_bytes(key)) and self._store.loss_found_s is not None
+            if is_out_of_turn or not self._apply(self._entries[key], shared, local):
+                self._store.note_loss([*map(self._entries.delete, keys[count:]), *self.appends.rows_to_clear()])
+                self._next = int.from_bytes(key) if expected is None else expected
+                return
+            expected = int.from_bytes(key) + 1
+
+    def _apply(self, entry: _JournalEntry, shared: Draft, local: Draft) -> bool:
+        """Returns false, having changed nothing, if a page is damaged."""
+        try:
+            loaded = [
+                (draft, self._node_store.load(page.open(self._secret)))
+                for draft, pages in ((shared, entry.shared), (local, entry.local))
+                for page in pages
+            ]
+        except MissingBlock:
+            return False
+        for draft, page in loaded:
+            for key, data, ref in zip(page.keys, page.data, page.refs, strict=True):
+                draft.set(key, Value(data[1:], ref) if data else None)
+            draft.forget_recent()
+        return True
 
     def append(self, shared: Draft, local: Draft) -> None:
         entry = _JournalEntry(self._pages(shared.recent()), self._pages(local.recent()))
@@ -78,7 +102,7 @@ class Journal:
 
     def rows_to_restart_at(self, trees: WorkingTrees) -> list[RowChange]:
         local = SealedRoot.of(trees.local.root, self._secret) if trees.local.root else None
-        checkout = _SavedRoots(SealedRoot.of(trees.shared.root, self._secret), local)
+        checkout = _SavedRoots(SealedRoot.of(trees.shared.root, self._secret), local, self._next)
         rows = [self._checkout.put(b"", checkout), *self._entries.clear(), *self.appends.rows_to_clear()]
         return [*rows, self._row_for(_JournalEntry(self._pages(trees.withheld), ()))] if trees.withheld else rows
 

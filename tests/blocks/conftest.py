@@ -37,10 +37,10 @@ class Disk:
         shutil.rmtree(self.directory / "index")
 
     def rot(self, stored):
-        """Flips one bit in the only copy of these bytes."""
+        """Flips two bits in the only copy of these bytes. One would be corrected, in a record of state."""
         (pack,) = (pack for pack in self.packs if stored in pack.read_bytes())
         data = bytearray(pack.read_bytes())
-        data[data.index(stored) + len(stored) // 2] ^= 1
+        data[data.index(stored) + len(stored) // 2] ^= 3
         pack.write_bytes(data)
 
 

@@ -5,18 +5,22 @@ import json
 import os
 import random
 import shutil
-from contextlib import closing
+from collections.abc import Callable
+from contextlib import closing, suppress
 from pathlib import Path
 
 import pytest
 
 from oceanfs import device as replica
 from oceanfs.blocks.names import name_in
+from oceanfs.blocks.packs import PackLog, Position, Record, RecordKind, offset_of, pack_of
 from oceanfs.blocks.store import Store
+from oceanfs.blocks.table import Table
 from oceanfs.statedir.directory import StateDirectory
 from oceanfs.statedir.key_file import load_identity
+from oceanfs.volume.journal import _JournalEntry
 from oceanfs.volume.keys import KeyKind, key_for
-from testkit.devices import Device, Fleet, fails_with, settle, wait_for
+from testkit.devices import Device, Fleet, fails_with, settle, wait_for, wait_until_connected
 
 FILES = {name: random.Random(name).randbytes(9000) for name in ("sound", "dir/rotten")}
 
@@ -204,3 +208,53 @@ def test_a_block_that_no_member_has_stops_no_commit(fleet: Fleet, alone: Device)
     settle(alone, bob, cat)
     assert (cat.root / "dir/later").read_text() == "work"
     assert cat.client.fsck().paths == ("dir/rotten",)
+
+
+def kill_just_after_fsync(device: Device, name: str, data: bytes) -> None:
+    """The file is still open, so no other device has it."""
+    with suppress(OSError), (device.root / name).open("wb", buffering=0) as file:
+        file.write(data)
+        os.fsync(file.fileno())
+        device.kill()
+
+
+def last_record(device: Device, is_wanted: Callable[[Record], bool]) -> tuple[Path, int]:
+    with closing(PackLog(device.state / "store/packs")) as log:
+        *_, record = filter(is_wanted, log.scan(Position(0)))
+    return device.state / f"store/packs/{pack_of(record.position):08}.pack", offset_of(record.position) + 30
+
+
+def test_rot_in_the_last_fsync_before_a_kill_is_reported(alone: Device) -> None:
+    kill_just_after_fsync(alone, "last", data := os.urandom(12_000))
+    flip(*last_record(alone, lambda record: record.kind == RecordKind.BLOCK and len(record.payload) > len(data)))
+    assert alone.mount().client.fsck().paths == ("last",)
+    assert contents(alone) == FILES
+
+
+def test_a_damaged_journal_costs_only_its_edits_and_is_reported_until_a_repair(alone: Device) -> None:
+    kill_just_after_fsync(alone, "last", b"small")
+    with closing(Store(alone.state / "store")) as store:
+        state = StateDirectory(alone.state)
+        secret = replica.Device(load_identity(state.key_file), store).require_workspace().node_store.secret
+        page = Table(store, "journal", _JournalEntry).values()[-1].shared[0].open(secret)
+    flip(*last_record(alone, lambda record: record.name == name_in(page)))
+    assert contents(alone.mount()) == FILES
+    assert "may be missing" in alone.ctl("status").stdout
+    assert [alone.client.fsck(repair=repair).clean for repair in (False, True, False)] == [False, False, True]
+
+
+def test_a_device_that_lost_half_its_log_and_its_index_says_so_and_is_healed(two: list[Device]) -> None:
+    ann, bob = two
+    ann.go_offline()
+    ann.kill()
+    os.truncate(*last_record(ann, lambda record: record.kind == RecordKind.BLOCK and len(record.payload) > 9000))
+    shutil.rmtree(ann.state / "store/index")
+    assert "damaged records" in ann.start().ctl("fsck", code=1).stdout
+    assert not ann.client.fsck(repair=True).clean
+    ann.go_online()
+    wait_until_connected(ann, bob)
+    assert ann.client.fsck(repair=True).clean
+    (ann.mount().root / "later").write_text("work")
+    settle(ann, bob)
+    assert (bob.root / "later").read_text() == "work"
+    assert contents(ann) == FILES and ann.client.fsck().clean

@@ -172,7 +172,10 @@ def _of_store(store: Store) -> Iterator[Caution]:
         yield Caution("disk_read_only", f"{READ_ONLY}.", f"To go on, {RESCUE}.")
     if store.space.is_full:
         yield Caution("disk_full", f"{FULL}.", f"To make room, {MAKE_ROOM}.")
-    if store.catalog.damaged:
+    if store.loss_found_s is not None:
+        message = "Some of this device's own records were damaged, so changes that it had saved may be missing."
+        yield Caution("damage", message, "Run `oceanfs-ctl fsck --repair`, with the other devices connected.")
+    elif store.catalog.damaged:
         yield Caution("damage", "Some stored data is damaged.", "`oceanfs-ctl fsck` names the files.")
 
 
@@ -191,7 +194,7 @@ def _of_eligibility(device: Device) -> Iterator[Caution]:
         until = "the other voters have confirmed it"
         if not roster.is_quorum(eligibility.remaining_units()):
             until = f"it has caught up with {', '.join(eligibility.awaited_members())}"
-        message = f"This device was restored or cloned, and does not vote until {until}."
+        message = f"This device was restored, cloned or damaged, and does not vote until {until}."
         yield Caution("abstaining", message, "If it has forgotten nothing, run `oceanfs-ctl resume-voting`.")
     if others := [voter.name for voter in roster.voters if voter.id in eligibility.renewals and voter.id != device.id]:
         message = f"Restored or cloned, and not voting yet: {', '.join(others)}."

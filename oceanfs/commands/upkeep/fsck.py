@@ -13,6 +13,7 @@ from oceanfs.blocks.reachability import DamageFinder
 from oceanfs.blocks.scrub import check_index, check_packs
 from oceanfs.btree.nodes import NodeStore
 from oceanfs.commands.handlers import Context, handles
+from oceanfs.commands.history.results import local_time
 from oceanfs.device import Device
 from oceanfs.runtime.gauge import ProgressGauge
 from oceanfs.runtime.remaining_work import yield_at_times
@@ -25,6 +26,7 @@ from oceanfs.workspace.workspace import Workspace
 
 MAX_LISTED = 1000
 STEP = 128
+CATCH_UP_S = 10
 
 
 @dataclass(slots=True)
@@ -50,16 +52,39 @@ class FsckProgress(ProgressGauge):
 
 @handles(Fsck)
 async def run_fsck(context: Context, request: Fsck) -> FsckReport:
-    found = await fsck(context.device, repair=request.repair, gauge=context.instance(FsckProgress))
+    device, gauge = context.device, context.instance(FsckProgress)
+    has_caught_up = request.repair and device.store.loss_found_s is not None and await _catch_up(device, gauge)
+    found = await fsck(device, repair=request.repair, gauge=gauge)
+    loss_found_s = device.store.loss_found_s
+    if loss_found_s is not None and (has_caught_up or (request.repair and len(device.ledger.roster.members) == 1)):
+        device.store.forget_loss()
     return FsckReport(
-        clean=not (found.lost or found.faults),
+        clean=not (found.lost or found.faults) and (loss_found_s is None or has_caught_up),
         damaged_blocks=len(found.lost),
         repaired_blocks=found.repaired,
         paths=tuple(os.fsdecode(path) or "." for path in found.paths),
         snapshots=tuple(map(os.fsdecode, found.snapshots)),
         versions=tuple(found.versions),
         faults=tuple(found.faults),
+        records_lost=None if loss_found_s is None else local_time(loss_found_s * 10**9),
     )
+
+
+async def _catch_up(device: Device, gauge: ProgressGauge) -> bool:
+    """Takes back what the connected devices have committed. Returns false if none is connected, or that stalls."""
+    peers, ledger, reached = device.peers, device.ledger, -1
+
+    def is_level() -> bool:
+        tips = [peer.reported_tip for peer in peers.all()]
+        return bool(tips) and all(tip is not None and tip <= ledger.tip.number for tip in tips)
+
+    def is_settled() -> bool:
+        return is_level() or not (peers.by_id or peers.is_connecting) or len(ledger.roster.members) == 1
+
+    gauge.begin("Catching up with the other devices")
+    while reached != (reached := ledger.tip.number):
+        await device.changed.until(is_settled, trio.current_time() + CATCH_UP_S)
+    return is_level()
 
 
 async def fsck(device: Device, *, repair: bool, gauge: ProgressGauge | None = None) -> FsckFindings:
@@ -78,6 +103,9 @@ async def fsck(device: Device, *, repair: bool, gauge: ProgressGauge | None = No
                 break
             findings, repaired = await _examine(device, gauge), repaired + healed
         findings.repaired = repaired
+        for name in store.catalog.damaged - findings.lost:
+            if store.catalog.place(name) is None:  # it was garbage, of which only the name is left
+                store.catalog.forget_block(name)
         await store.checkpoint()
     return findings
 

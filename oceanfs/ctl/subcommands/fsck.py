@@ -3,7 +3,7 @@ import click
 from oceanfs.api.upkeep import Fsck, FsckReport
 from oceanfs.api.wording import counted
 from oceanfs.ctl.options import examples
-from oceanfs.ctl.output import json_option, remark, say, say_json
+from oceanfs.ctl.output import json_option, remark, say, say_json, short_time
 from oceanfs.ctl.target import CommandTarget, pass_target
 from oceanfs.ctl.waiting import waiting
 from oceanfs.errors import OceanError
@@ -24,8 +24,15 @@ def fsck(target: CommandTarget, repair: bool, as_json: bool) -> None:
         _say_findings(report)
     if report.repaired_blocks:
         remark(f"Repaired {counted(report.repaired_blocks, 'block')}.")
-    if report.clean:
+    if report.clean and report.records_lost:
+        remark("This device has caught up with the others. Any lost change that had reached none of them is gone.")
+    elif report.clean:
         remark("No damage.")
+    elif report.records_lost and not report.damaged_blocks:
+        advice = "run `oceanfs-ctl fsck --repair`, with the other devices connected"
+        if repair:
+            advice = "connect another device and repeat, or if there is none, check the files that you saved last"
+        raise OceanError(f"Changes that this device had saved may be missing; {advice}.")
     elif not report.damaged_blocks:
         raise OceanError("The volume's records disagree with each other; export your files, and report this as a bug.")
     else:
@@ -36,6 +43,8 @@ def fsck(target: CommandTarget, repair: bool, as_json: bool) -> None:
 
 
 def _say_findings(report: FsckReport) -> None:
+    if report.records_lost:
+        say(f"damaged records: some of this device's own, found {short_time(report.records_lost)}")
     for path in report.paths:
         say(f"damaged: {path}")
     for name in report.snapshots:
