@@ -6,7 +6,7 @@ shared and the local tree. Everything under `.snapshots` gets numbers from a ran
 """
 
 import errno
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from itertools import count
 
@@ -74,6 +74,11 @@ class NodeTable(InodeCache):
     def nodes_of(self, ino: Ino) -> list[int]:
         own = [ino] if ino in self._lookups and ino not in self._ino_of else []
         return [*own, *self._nodes_of.get(ino, ())]
+
+    def twins(self, among: Iterable[Ino]) -> list[int]:
+        """Lists the nodes of those of these inodes that have several. The kernel caches each apart."""
+        found = (self.nodes_of(ino) for ino in self._nodes_of.keys() & among)
+        return [node for nodes in found if len(nodes) > 1 for node in nodes]
 
     def remember(self, ino: Ino) -> int:
         """Counts one lookup of an inode, and returns its node."""

@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Awaitable, Callable, Iterator
+from collections.abc import Awaitable, Callable, Container, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from typing import TypeVar
@@ -119,9 +119,15 @@ class ProgramTracker:
                 self.saves.note_read(handle.opener, handle.link)
             handle.unseen = None
 
+    def note_locked(self, thread: int, handle: FileHandle, written: Container[Ino]) -> None:
+        """`flock 9` in a script locks for the shell that opened the descriptor, so the opener counts too."""
+        for process in {self._processes.of(thread), handle.opener}:
+            self.saves.note_turn(process, written)
+
     def about_to_write(self, handle: FileHandle, ino: Ino) -> None:
         if handle.unseen is not None:
-            self.saves.keep(handle.opener, handle.unseen)
+            if not self.saves.has_seen(handle.opener, handle.unseen.link):
+                self.saves.keep(handle.opener, handle.unseen)
             handle.unseen = None
         if handle.access is OVERWRITE:
             if handle.link is not None and handle.reread is None:
@@ -159,6 +165,9 @@ class ProgramTracker:
         self.saves.keep(process, replaced)
         self.saves.note_saved(process, self.saves.reread(process, new))
         self.saves.note_write(process, new)
+        with suppress(MissingBlock):
+            if (ino := self._layers.shared.entry(*new)) is not None:
+                self._working.files.recent_writes.note(ino)
 
     def _checked_out_at(self, link: Link, process: Process | None) -> CheckoutPath | None:
         names = self._working.names

@@ -6,6 +6,7 @@ only to back it up, so a save that follows such a read at once is judged by its 
 """
 
 import time
+from collections.abc import Container
 from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -16,7 +17,7 @@ from oceanfs.filesystem.save_origin import is_made_from_older
 from oceanfs.volume.acl import Acls
 from oceanfs.volume.conflict import ConflictRecord, local_conflict_name
 from oceanfs.volume.extents import read_content
-from oceanfs.volume.inode import Content, Inode, Link
+from oceanfs.volume.inode import Content, Ino, Inode, Link
 from oceanfs.volume.layers import is_local
 from oceanfs.volume.records import Records
 from oceanfs.volume.saves import SAVE_WINDOW_NS
@@ -48,6 +49,7 @@ class _Outdated(NamedTuple):
     """The content that the process last read or wrote."""
     device: str
     """The device that changed the file last."""
+    ino: Ino
 
 
 @dataclass(slots=True)
@@ -55,7 +57,7 @@ class Reread:
     """Another device's version, which a process has opened either to use it or only to back it up."""
 
     unseen: UnseenVersion
-    known: Content
+    outdated: _Outdated
     is_backup: bool = False
     """Whether the process is certainly only copying the file, in order to save over it."""
     is_judged: bool = False
@@ -93,7 +95,7 @@ class StaleSaves:
         with suppress(MissingBlock):
             if (outdated := self._outdated(reader, link)) and (unseen := self.unseen(process, link)):
                 reader.rereads.pop(link, None)
-                reader.rereads[link] = Reread(unseen, outdated.known)
+                reader.rereads[link] = Reread(unseen, outdated)
                 while reader.rereads and not reader.rereads[oldest := next(iter(reader.rereads))].is_pending():
                     del reader.rereads[oldest]
         self._note_known(reader, link)
@@ -103,6 +105,19 @@ class StaleSaves:
         if process in self._readers and link in self._readers[process].read:
             self._note_known(self._readers[process], link)
 
+    def note_turn(self, process: Process | None, written: Container[Ino]) -> None:
+        """Records that a process has taken the lock under which these files were written. It means to come after."""
+        if process in self._readers:
+            reader = self._readers[process]
+            for link in [link for link, outdated in reader.outdated.items() if outdated.ino in written]:
+                self._note_known(reader, link)
+            reader.rereads = {link: each for link, each in reader.rereads.items() if each.outdated.ino not in written}
+
+    def has_seen(self, process: Process | None, link: Link) -> bool:
+        """Whether a process is known to be up to date with a file, through whichever of its descriptors."""
+        reader = None if process is None else self._readers.get(process)
+        return reader is not None and link in reader.read and self._outdated(reader, link) is None
+
     def note_creation(self, process: Process | None, link: Link) -> None:
         """Takes a new `NAME~` for an editor's backup. `NAME.bak` and `NAME.tmp` are made by other programs too."""
         if process not in self._readers or not link.name.endswith(b"~"):
@@ -110,7 +125,7 @@ class StaleSaves:
         reader = self._readers[process]
         for original, reread in reader.rereads.items():
             if original.name + b"~" == link.name and reread.is_pending():
-                reader.outdated[original], reread.is_backup = _Outdated(reread.known, reread.unseen.device), True
+                reader.outdated[original], reread.is_backup = reread.outdated, True
 
     def note_arrivals(self, step: ViewStep, arrivals: list[ArrivedFile]) -> None:
         for reader in self._readers.values():
@@ -132,7 +147,7 @@ class StaleSaves:
             if (ino := shared.entry(*unseen.link)) is None or not shared[ino].is_file:
                 return
             self._working.files.flush(ino)
-            versions = reread.known, unseen.inode.content, shared[ino].content
+            versions = reread.outdated.known, unseen.inode.content, shared[ino].content
             reread.is_judged = shared[ino].content.size_bytes > 0  # some programs empty it first, and open it again
             if reread.is_judged and all(each.size_bytes <= MAX_COMPARED_BYTES for each in versions):
                 older, newer, saved = (read_content(shared.node_store, each, 0, each.size_bytes) for each in versions)
@@ -200,7 +215,7 @@ class StaleSaves:
 
 def _after(earlier: _Outdated | None, step: ViewStep, arrival: ArrivedFile) -> _Outdated:
     replaced = Content() if arrival.old is None else arrival.old.content
-    return _Outdated(replaced if earlier is None else earlier.known, step.device)
+    return _Outdated(replaced if earlier is None else earlier.known, step.device, arrival.ino)
 
 
 def _is_plain(records: Records, link: Link) -> bool:

@@ -10,6 +10,7 @@ from oceanfs.keys.identity import DeviceId
 from oceanfs.locking.ranges import Region
 
 MAX_FILE_KEYS, MAX_KEY_BYTES = 2, 32
+MAX_WRITTEN_FILES = 1024
 
 
 class Intent(enum.IntEnum):
@@ -60,6 +61,12 @@ class Answer:
     conflict: Lock | None = None
     writes: Vector = field(default_factory=Vector)
     """The state that includes all that the sender's programs wrote under locks on the file."""
+    written_files: tuple[int, ...] = ()
+    """The inodes that were last written under those locks, on any device."""
+
+    def __post_init__(self) -> None:
+        if len(self.written_files) > MAX_FILE_KEYS * MAX_WRITTEN_FILES:
+            raise Malformed("An answer names too many files.")
 
 
 @dataclass(frozen=True, slots=True)

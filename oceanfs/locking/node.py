@@ -89,6 +89,10 @@ class LockNode:
     def awaited(self) -> set[DeviceId]:
         return {device for request in self._requests.values() for device in request.asks}
 
+    def region_of(self, stamp: int) -> Region | None:
+        """Returns what a request of this device's is for, unless it has ended."""
+        return self._requests[stamp].region if stamp in self._requests else None
+
     def is_promised(self, region: Region) -> bool:
         return all(member.promises.cover(region) for member in self.members.included.values())
 

@@ -90,7 +90,11 @@ class MountSession:
             ) from None
         self._workspace.attach(self, self._invalidator.nodes, shares_locks=options.strict)
         opened = OpenFiles(
-            self._invalidator.nodes, self._operations.handles, self._invalidator.write_back, self._raw.are_queued
+            self._invalidator.nodes,
+            self._operations.handles,
+            self._invalidator.write_back,
+            self._raw.are_queued,
+            self._operations.programs.note_locked,
         )
         LockOperations(self._raw, self._locks.attach(opened), self._confirm)
 

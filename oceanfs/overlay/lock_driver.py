@@ -39,6 +39,12 @@ class LockHolder(Protocol):
     async def hand_over(self, region: Region) -> Vector:
         """Publishes what was written here under locks on this file, and returns a state that includes it."""
 
+    def written_under(self, region: Region) -> tuple[int, ...]:
+        """Returns the inodes that are known to have been written under locks on this file."""
+
+    def note_written_under(self, region: Region, inos: tuple[int, ...]) -> None:
+        """Is told of such inodes by another device."""
+
 
 class LockRelay(PeerProtocol):
     """Passes on other members' messages about locks, which is all that a storage device does."""
@@ -120,7 +126,8 @@ class LockDriver(LockRelay):
             writes = await self._holder.hand_over(outgoing.hands_over)
             if self._handovers[request].message.body == answer:  # Otherwise a newer ask needs newer writes.
                 del self._handovers[request]
-                self._send(outgoing.to, replace(outgoing.message, body=replace(answer, writes=writes)))
+                answer = replace(answer, writes=writes, written_files=self._holder.written_under(outgoing.hands_over))
+                self._send(outgoing.to, replace(outgoing.message, body=answer))
 
     def _take(self, message: RoutedLock) -> None:
         if message.to != self._own_id:
@@ -130,6 +137,8 @@ class LockDriver(LockRelay):
         except Malformed as error:  # The sender may have a newer key. It is not the neighbour's fault, so that stays.
             return log.debug("a message about locks was dropped: %s", error)
         self._reach.note_heard(message.sender)
+        if isinstance(answer := said.body, Answer) and (region := self.node.region_of(answer.stamp)) is not None:
+            self._holder.note_written_under(region, answer.written_files)
         self.node.hear(message.sender, said, trio.current_time())
         if isinstance(ask := said.body, Ask) and ask.intent is Intent.TRY and self._holder.held(ask.region):
             self._may_refuse = True

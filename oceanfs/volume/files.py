@@ -10,6 +10,7 @@ from oceanfs.volume.in_progress import WorkInProgress
 from oceanfs.volume.inode import MAX_FILE_BYTES, Content, ContentMark, FsError, Ino, Inode, Link
 from oceanfs.volume.keys import KeyKind, key_for
 from oceanfs.volume.layers import Layers
+from oceanfs.volume.recent_writes import RecentWrites
 
 MAX_BUFFERED_BYTES = 32 << 20
 REWRITE_NS = 10 * 10**9
@@ -61,6 +62,7 @@ class Files:
         self.emptied_ns: dict[Ino, int] = {}
         """When each file that a program is writing from the start was last empty."""
         self.in_progress = WorkInProgress(on_release)
+        self.recent_writes = RecentWrites()
 
     def opened(self, ino: Ino, access: HandleCounts) -> None:
         if access.overwriting:
@@ -219,4 +221,5 @@ class Files:
     def _touch(self, ino: Ino, now_ns: int) -> FileDraft:
         inode = self._layers.inode(ino)
         self._layers.tree_of(ino).put_inode(ino, inode.touched(now_ns))
+        self.recent_writes.note(ino)
         return self._drafts.get(ino) or FileDraft(self._node_store, inode.content)

@@ -195,6 +195,56 @@ def test_a_program_that_opens_the_counter_anew_under_each_lock_makes_no_stale_sa
     assert pair.conflicts(pair.ann) == []
 
 
+@pytest.mark.parametrize("script", ["flock makes the lock file", "the counter is replaced"])
+def test_a_program_that_only_has_the_counter_open_hides_nothing_from_the_locks_holder(pair: Pair, script: str) -> None:
+    share(pair, "counter", b"8\n")
+    share(pair, "other", b"old")
+    with ExitStack() as stack:
+        idle = ["sh", "-c", "exec 3<> counter 4<> other; echo; read line"]
+        pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+        stack.enter_context(subprocess.Popen(idle, cwd=pair.there, start_new_session=True, **pipes)).stdout.readline()
+        (pair.here / "other").write_bytes(b"new")
+        for count, side in enumerate(sides(pair) * 2, 8):
+            assert run("flock", "lock", "stat", "-c%s", "counter", cwd=side).stdout == f"{len(str(count)) + 1}\n"
+            run("sh", "-c", SCRIPTS[script], cwd=side)
+            assert (side / "counter").read_text() == f"{count + 1}\n"
+        assert (pair.there / "other").read_bytes() == b"old"  # No lock was held when this was written.
+    pair.settle()
+    assert ((pair.here / "counter").read_text(), pair.conflicts(pair.ann)) == ("12\n", [])
+
+
+UPDATES = {
+    "read after opening to write": "take(), w := writer(), add(r, w, 0)",
+    "open before the lock": "w := writer(), take(), add(r, w, 0)",
+    "read anew": "take(), w := writer(), add(os.open('data', os.O_RDONLY), w, 0)",
+    "never read the start": "take(), w := writer(), add(r, w, 150_000)",
+}
+
+
+@pytest.mark.parametrize("update", UPDATES)
+def test_updates_under_a_lock_make_no_stale_save_however_they_read(pair: Pair, program, update: str) -> None:
+    share(pair, "data", b"0" * 200_000)
+    programs = [program(side) for side in sides(pair)]
+    for each in programs:
+        each("(r := os.open('data', os.O_RDONLY), f := os.open('lock', os.O_CREAT))")
+        each("bool((take := lambda: lock('flock', f, waits=True), writer := lambda: os.open('data', os.O_WRONLY)))")
+        each("bool(add := lambda r, w, at: os.pwrite(w, b'%08d' % (int(os.pread(r, 8, at)) + 1), at))")
+    for each in [*programs, *programs, programs[1], programs[1]]:
+        assert 8 in each(f"({UPDATES[update]}, os.close(w), lock('flock', f, UNLOCK))")
+    pair.settle()
+    assert pair.conflicts(pair.ann) == [] and (pair.there / "data").read_bytes().strip(b"0") == b"6"
+
+
+def test_a_lock_does_not_excuse_saving_over_what_was_written_without_it(pair: Pair, program) -> None:
+    share(pair, "notes", b"first")
+    (editor := program(pair.there))("Path('notes').read_text()")
+    (pair.here / "notes").write_text("second")
+    pair.settle()
+    editor("lock('flock', os.open('notes', os.O_WRONLY)), Path('notes').write_text('first, edited')")
+    pair.settle()
+    assert sorted(path.read_text() for path in pair.here.iterdir()) == ["first, edited", "second"]
+
+
 def test_a_lock_in_a_repository_waits_for_the_git_command_that_holds_its_files_back(pair: Pair) -> None:
     run("git", "init", "-q", pair.here)
     share(pair, "counter", b"0")

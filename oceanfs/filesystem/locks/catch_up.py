@@ -6,6 +6,8 @@ import trio
 
 from oceanfs.filesystem.locks.open_files import OpenFiles, is_plain
 from oceanfs.filesystem.locks.repositories import is_within, until_git_is_done
+from oceanfs.filesystem.locks.table import LockedFile
+from oceanfs.filesystem.locks.written_files import WrittenFiles
 from oceanfs.history.vector import Vector
 from oceanfs.ledger.ledger import Ledger
 from oceanfs.locking.members import MAX_UNANSWERED, REPEAT_S
@@ -20,9 +22,12 @@ from oceanfs.workspace.workspace import Workspace
 class CatchUp:
     """Waits for other devices' writes, and brings up to date the open files that the view has held back."""
 
-    def __init__(self, workspace: Workspace, ledger: Ledger, peers: Peers, files: OpenFiles) -> None:
+    def __init__(
+        self, workspace: Workspace, ledger: Ledger, peers: Peers, files: OpenFiles, written: WrittenFiles
+    ) -> None:
         self._workspace, self._ledger, self._peers, self._files = workspace, ledger, peers, files
         self._working, self._view, self._retrying = workspace.working, workspace.view, workspace.fetcher.retrying
+        self._written = written
         self._unsettled: dict[int, object] = {}
         """The nodes whose old pages the kernel may still have, each with a token of the call that outdated them."""
 
@@ -30,24 +35,27 @@ class CatchUp:
     def is_underway(self) -> bool:
         return bool(self._unsettled)
 
-    def behind(self, node: int, groups: Collection[int], *, is_in_use: bool) -> dict[int, Ino]:
-        """Returns by node the files that a lock would bring up to date. If `is_in_use`, a database stays as it is."""
-        working, locked = self._working, self._files.nodes.ino(node)
+    def behind(self, file: LockedFile, groups: Collection[int]) -> dict[int, Ino]:
+        """Returns by node the files that a lock would bring up to date. A database that is locked stays as it is."""
+        working, nodes, node = self._working, self._files.nodes, file.node
+        locked = nodes.ino(node)
         if not (held := working.held_files | ({locked} if working.is_held_back(locked) else set())):
             return {}
-        guarded = self._files.guarded({node}, groups, held.__contains__)
+        # Whoever has one of these open, it is held back for all programs, and so for the lock's taker too.
+        written = held.intersection(map(working.layers.shared.resolve, self._written.under(file.keys)))
+        chosen = {node, *(each for ino in written for each in nodes.nodes_of(ino))}
+        guarded = self._files.guarded(chosen, groups, held.__contains__)
         return {
             each: ino
             for each, ino in guarded.items()
             if working.may_catch_up(ino)
-            and (is_plain(working, working.named(ino)) or (each == node and not is_in_use and self._locks_all(ino)))
+            and (is_plain(working, working.named(ino)) or (each == node and not file.holdings and self._locks_all(ino)))
         }
 
-    def is_settled(self, node: int) -> bool:
-        """Whether the kernel shows the node as the working copy does, with no git command holding that back."""
-        ino = self._files.nodes.ino(node)
-        is_held = is_within(self._working, ino, self._working.kept_units)
-        return not (self._unsettled or is_held) and len(self._files.nodes.nodes_of(ino)) < 2
+    def is_settled(self, file: LockedFile) -> bool:
+        """Whether the kernel shows the file as the working copy does, with no git command holding that back."""
+        is_held = is_within(self._working, self._files.nodes.ino(file.node), self._working.kept_units)
+        return not (self._unsettled or is_held or self._twins(file))
 
     async def until_arrived(self, unseen: Callable[[], Vector], changed: Signals) -> None:
         """Waits for the writes, for as long as any data flows. They shrink when their device is left out."""
@@ -73,11 +81,9 @@ class CatchUp:
             await until_git_is_done(self._workspace, self._files, [node])
             await self._until_shown()
 
-    async def show_in(self, node: int, behind: dict[int, Ino]) -> None:
+    async def show_in(self, file: LockedFile, behind: dict[int, Ino]) -> None:
         """Brings these files up to date, and returns once the kernel has nothing older of them or of any other."""
-        nodes = self._files.nodes
-        has_twin = len(nodes.nodes_of(nodes.ino(node))) > 1  # The kernel caches what is written by either node apart.
-        self._unsettled |= dict.fromkeys([*behind, *[node] * has_twin], object())
+        self._unsettled |= dict.fromkeys([*behind, *self._twins(file)], object())
         dropped = dict(self._unsettled)
         self._working.catch_up(behind.values())
         await self._until_shown()
@@ -86,6 +92,11 @@ class CatchUp:
             await self._files.drop_pages(each)
             if self._unsettled.get(each) is call:
                 del self._unsettled[each]
+
+    def _twins(self, file: LockedFile) -> list[int]:
+        """Lists the nodes that may have old pages because a lock's last holder here wrote through another."""
+        nodes = self._files.nodes
+        return nodes.twins([nodes.ino(file.node), *self._written.under(file.keys)])
 
     async def _until_shown(self) -> None:
         """A view that is stalled may stay so, and a lock must not wait for ever."""

@@ -12,6 +12,7 @@ from oceanfs.ledger.ledger import Ledger
 from oceanfs.locking.ranges import Region
 from oceanfs.overlay.lock_driver import LockDriver
 from oceanfs.peers.peers import Peers
+from oceanfs.volume.inode import Ino
 from oceanfs.workspace.workspace import Workspace
 
 _MAX_LOOKS, _LOOK_S = 10, 0.001
@@ -27,7 +28,7 @@ class DeviceLocks:
         self._locks: FileLocks | None = None
 
     def attach(self, opened: OpenFiles) -> FileLocks:
-        catch_up = CatchUp(self._workspace, self._ledger, self._peers, opened)
+        catch_up = CatchUp(self._workspace, self._ledger, self._peers, opened, self._handover.written)
         self._locks = FileLocks(self._workspace, self.driver, self._handover, catch_up, opened)
         return self._locks
 
@@ -44,6 +45,12 @@ class DeviceLocks:
         for _ in range(_MAX_LOOKS):
             if self._locks is not None and self._locks.opened.has_unread_requests():
                 await trio.sleep(_LOOK_S)
+
+    def written_under(self, region: Region) -> tuple[int, ...]:
+        return tuple(self._handover.written.under(region.keys))
+
+    def note_written_under(self, region: Region, inos: tuple[int, ...]) -> None:
+        self._handover.written.add(region.keys, [Ino(each) for each in inos])
 
     async def hand_over(self, region: Region) -> Vector:
         if (locks := self._locks) is None:

@@ -20,7 +20,7 @@ from oceanfs.locking.messages import Intent
 from oceanfs.locking.node import LockRequest
 from oceanfs.locking.ranges import LAST_BYTE, LockRange, Region
 from oceanfs.overlay.lock_driver import LockDriver
-from oceanfs.volume.inode import FsError, Ino
+from oceanfs.volume.inode import FsError
 from oceanfs.workspace.workspace import Workspace
 
 WHOLE_FILE = LockRange(0, LAST_BYTE, True)
@@ -58,6 +58,7 @@ class FileLocks:
         self._node, self._retrying, self.opened = driver.node, workspace.fetcher.retrying, opened
         self.files = LockedFiles(workspace, opened.nodes)
         self._table, self._sqlite = self.files.table, SqliteLocks(workspace, opened.nodes, self.files)
+        self._recent_writes = workspace.working.files.recent_writes
         self._replacing: set[LockedFile] = set()
         """The shared-memory files whose database is being brought up to date. Nobody may lock them meanwhile."""
         self._replaced: WeakSet[LockedFile] = WeakSet()
@@ -144,12 +145,8 @@ class FileLocks:
 
     async def _lock_everywhere(self, call: LockCall, file: LockedFile) -> None:
         groups = frozenset((group_of(call.pid), group_of_opener(self.opened.handles[call.handle])))
-
-        def behind() -> dict[int, Ino]:
-            return self._catch_up.behind(file.node, groups, is_in_use=bool(file.holdings))
-
         request = LockRequest(Region(file.keys, call.range), _intent(call), self._local_conflict(call, file))
-        if not await self._retrying(behind) and self._is_free(request, file):
+        if not await self._retrying(self._catch_up.behind, file, groups) and self._is_free(request, file):
             return self._put(call, file, groups)
         with self._requesting(request):
             while not await self._show_writes(request, file, groups):
@@ -163,7 +160,7 @@ class FileLocks:
             may_follow = not await self._sqlite.is_apart(file) and not file.holdings
             await self._show_database(file, may_follow=may_follow)
         while not file.holdings and self._catch_up.is_underway:  # Another connection's may have begun meanwhile.
-            await self._catch_up.show_in(file.node, {})
+            await self._catch_up.show_in(file, {})
         return await self._lock_here(call, file)
 
     async def _begin_read_of_log(self, main: LockedFile, memory: LockedFile) -> None:
@@ -198,7 +195,7 @@ class FileLocks:
 
     async def _show_database(self, main: LockedFile, *, may_follow: bool) -> None:
         is_behind = may_follow and not self._is_newest(main)
-        await self._catch_up.show_in(main.node, {main.node: self.opened.nodes.ino(main.node)} if is_behind else {})
+        await self._catch_up.show_in(main, {main.node: self.opened.nodes.ino(main.node)} if is_behind else {})
         if is_behind:
             self._sqlite.note_caught_up(main)
 
@@ -222,8 +219,7 @@ class FileLocks:
         """Waits for the request's turn and for the last holder's writes, and returns whether it is still its turn."""
         await self._until_ready(request)
         writes = await self._until_arrived(request, file, groups)
-        behind = await self._retrying(lambda: self._catch_up.behind(file.node, groups, is_in_use=bool(file.holdings)))
-        await self._catch_up.show_in(file.node, behind)
+        await self._catch_up.show_in(file, await self._retrying(self._catch_up.behind, file, groups))
         return self._is_granted(request, file, writes)
 
     async def _until_arrived(self, request: LockRequest, file: LockedFile, groups: frozenset[int]) -> Vector:
@@ -260,7 +256,7 @@ class FileLocks:
 
     def _is_free(self, request: LockRequest, file: LockedFile) -> bool:
         is_allowed = self._driver.is_free(request.region) and request.local_conflict() is None
-        return is_allowed and self._catch_up.is_settled(file.node)
+        return is_allowed and self._catch_up.is_settled(file)
 
     def _is_newest(self, file: LockedFile) -> bool:
         return not self._workspace.working.is_held_back(self.opened.nodes.ino(file.node))
@@ -276,12 +272,14 @@ class FileLocks:
 
     def _put(self, call: LockCall, file: LockedFile, groups: frozenset[int] | None = None) -> None:
         """With `groups`, the lock binds the other devices, and guards what those process groups write."""
-        holding = file.holdings.setdefault(call.owner, Holding(call.pid, call.handle))
+        holding = file.holdings.setdefault(call.owner, Holding(call.pid, call.handle, since=self._recent_writes.count))
         holding.pid, holding.handle = call.pid, call.handle
         self._table.put(holding, call.range)
         if groups is not None:
             holding.binds_others, holding.groups, self._node.members.has_granted = True, groups, True
             self._handover.note_use(file.keys, [file.node], list(groups))
+            if (written := self._handover.written.under(file.keys)) and call.handle in self.opened.handles:
+                self.opened.note_locked(call.pid, self.opened.handles[call.handle], written)
 
     def _remove(self, file: LockedFile, owner: Hashable, old: LockRange) -> None:
         if (holding := file.holdings.get(owner)) is not None:
@@ -292,6 +290,8 @@ class FileLocks:
         if holding.binds_others:
             self.files.update(file.keys)
             self._handover.note_use(file.keys, [file.node], list(holding.groups))
+            self._handover.written.add(file.keys, self._recent_writes.since(holding.since))
+            holding.since = self._recent_writes.count
         if (main := self._sqlite.end_write(file, owner)) is not None:
             self._handover.note_use(main.keys, [], [])
         if not self._node.is_idle:

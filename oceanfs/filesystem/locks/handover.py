@@ -7,8 +7,10 @@ from dataclasses import dataclass, field
 from oceanfs.blocks.space import DiskFull
 from oceanfs.filesystem.locks.open_files import OpenFiles, is_plain
 from oceanfs.filesystem.locks.repositories import until_git_is_done
+from oceanfs.filesystem.locks.written_files import WrittenFiles
 from oceanfs.history.vector import Vector
 from oceanfs.transfer.fetcher import Unavailable
+from oceanfs.volume.inode import Ino
 from oceanfs.workspace.workspace import Workspace
 
 log = logging.getLogger(__name__)
@@ -43,6 +45,7 @@ class Handover:
         """For each key, its use or else the state that was last handed over."""
         self._unknown: _Use | Vector = _Use() if self._working.is_dirty else self._publisher.seen
         """The same for keys that are forgotten, as all of an earlier run's are."""
+        self.written = WrittenFiles()
 
     def note_use(self, keys: tuple[bytes, ...], nodes: list[int], groups: list[int]) -> None:
         for key in keys:
@@ -64,24 +67,28 @@ class Handover:
             return writes
         self._by_key |= dict.fromkeys(states, underway := Vector())  # A use meanwhile takes its place.
         self._unknown = underway if unknown in uses else unknown
-        await self._publish(uses, files, is_busy)
+        self.written.add(keys, await self._publish(uses, files, is_busy))
         writes = self._publisher.seen
         self._by_key |= {key: writes for key in states if self._by_key.get(key) is underway}
         self._unknown = writes if self._unknown is underway else self._unknown
         return writes
 
-    async def _publish(self, uses: list[_Use], files: OpenFiles | None, is_busy: Callable[[int], bool]) -> None:
+    async def _publish(self, uses: list[_Use], files: OpenFiles | None, is_busy: Callable[[int], bool]) -> list[Ino]:
+        """Returns the open files whose mapped pages, which may be older than the unlock, were written only now."""
         nodes, groups = {each for use in uses for each in use.nodes}, {each for use in uses for each in use.groups}
-        retrying = self._workspace.fetcher.retrying
+        retrying, recent, mapped = self._workspace.fetcher.retrying, self._working.files.recent_writes, list[Ino]()
         try:
             if files is not None and nodes:
                 for node in await retrying(self._written, files, nodes, groups, is_busy):
+                    began_at = recent.count
                     await files.drop_pages(node)
+                    mapped += {files.nodes.ino(node)}.intersection(recent.since(began_at))
                     await retrying(self._working.finish, files.nodes.ino(node))
                 await until_git_is_done(self._workspace, files, nodes)
             await retrying(self._publisher.publish)
         except (DiskFull, Unavailable) as error:  # Refusing for ever would stop the other devices too.
             log.warning("a lock was handed over without what was written under it: %s", error)
+        return mapped
 
     def _written(
         self, files: OpenFiles, nodes: set[int], groups: set[int], is_busy: Callable[[int], bool]

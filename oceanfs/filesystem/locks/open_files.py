@@ -1,7 +1,7 @@
 """Finds the open files that a lock guards: the locked file, and those that its program's process group has open."""
 
 import os
-from collections.abc import Awaitable, Callable, Collection, Mapping
+from collections.abc import Awaitable, Callable, Collection, Container, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 
@@ -41,6 +41,8 @@ class OpenFiles:
     drop_pages: Callable[[int], Awaitable[None]]
     """Has a node's mapped pages written back, and returns once nothing of it is cached."""
     has_unread_requests: Callable[[], bool]
+    note_locked: Callable[[int, FileHandle, Container[Ino]], None]
+    """Is told that a thread has locked a handle, and of the files that are written under that lock."""
 
     def guarded(
         self, locked: Collection[int], groups: Collection[int], among: Callable[[Ino], object]

@@ -25,6 +25,8 @@ class Holding:
     """Whether the locks exclude other devices. Those of ignored files, and most of SQLite's, do not."""
     groups: frozenset[int] = frozenset()
     """The process groups whose writes the locks guard."""
+    since: int = 0
+    """The count of this device's writes, when those under these locks were last noted."""
 
 
 @dataclass(eq=False, slots=True, weakref_slot=True)
