@@ -7,6 +7,7 @@ from typing import Self
 
 from oceanfs.api.protocol import Request
 from oceanfs.api.status import Status
+from oceanfs.archive.s3.access import BucketAccess
 
 
 @dataclass(frozen=True, slots=True)
@@ -72,18 +73,19 @@ class Offloaded:
 
 
 class SetArchive(Request[None]):
-    """Sets the archive's targets, of which any `need` are enough. `environment` has the caller's AWS_ variables."""
+    """Sets the archive's targets, of which any `need` are enough. With no `access`, buckets keep what they had."""
 
     need: int
     targets: tuple[str, ...]
-    environment: dict[str, str]
+    access: BucketAccess | None
 
     @classmethod
     def of(cls, need: int, targets: Iterable[str | os.PathLike[str]], environment: Mapping[str, str]) -> Self:
         """A target is s3://bucket/prefix, a directory if it has a `/`, and otherwise a member's name."""
         texts = [os.fspath(each) for each in targets]
         texts = [os.path.realpath(each) if "/" in each and "://" not in each else each for each in texts]
-        return cls(need, tuple(texts), {name: value for name, value in environment.items() if name.startswith("AWS_")})
+        has_bucket = any(each.startswith("s3://") for each in texts)
+        return cls(need, tuple(texts), BucketAccess.given_in(environment) if has_bucket else None)
 
 
 class ArchiveNow(Request[ArchiveStatus]):

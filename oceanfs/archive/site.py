@@ -5,11 +5,12 @@ import math
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 
 import trio
 
 from oceanfs.archive.objects import MAX_HEAD_BYTES, ArchiveHead, ArchiveOwner, Fragment, ObjectId, Pack, head_in, id_in
-from oceanfs.archive.target import StorageTarget, StoredObject, TargetError, TargetFull
+from oceanfs.archive.target import ColdObject, OnlyHidden, StorageTarget, StoredObject, TargetError, TargetFull
 from oceanfs.encoding.shapes import Malformed, NewerFormat
 from oceanfs.keys.signed import Signed
 
@@ -30,6 +31,10 @@ class ArchiveSite:
         """Why what the site holds cannot be counted on, or None if it can."""
         self.refusal: TargetError | None = None
         """Why the last object was not stored."""
+        self.delete_refusal: TargetError | None = None
+        """Why the last object that was to be deleted still takes space. What the site holds counts all the same."""
+        self.cold_count = 0
+        """How many objects were in cold storage at the last listing, or have been found there since."""
         self.objects: dict[ObjectId, dict[str, StoredObject]] = {}
         self.unsound: set[str] = set()
         self.suspect: set[str] = set()
@@ -59,7 +64,14 @@ class ArchiveSite:
 
     @property
     def problem(self) -> str | None:
-        return self.failure or (None if self.refusal is None else str(self.refusal))
+        """All that is wrong with the site, as a clause to follow its name."""
+        causes = [str(self.refusal)] if self.refusal else []
+        if count := self.cold_count:
+            objects = "1 object" if count == 1 else f"{count:,} objects"
+            causes.append(f"has moved {objects} to cold storage, which cannot be read until restored there")
+        if refusal := self.delete_refusal:
+            causes.append(str(refusal) if isinstance(refusal, OnlyHidden) else f"deletes nothing, since it {refusal}")
+        return self.failure or ", and ".join(causes) or None
 
     @property
     def silent_s(self) -> float | None:
@@ -78,15 +90,20 @@ class ArchiveSite:
         return None if id is None else self.objects.get(id, {}).get(name)
 
     def holds(self, name: str) -> bool:
-        return self.answers and self.entry(name) is not None and self._is_trusted(name)
+        entry = self.entry(name)
+        return self.answers and entry is not None and not entry.is_cold and self._is_trusted(name)
+
+    def is_cold(self, name: str) -> bool:
+        return bool(self.cold_count and (entry := self.entry(name)) and entry.is_cold)
 
     def fragments(self, pack: Pack) -> list[Fragment]:
         """Returns all of a pack's fragments that were last seen here, damaged or not."""
         named = ((Fragment.named(name, pack), entry) for name, entry in self.objects.get(pack.id, {}).items())
         return [each for each, entry in named if each is not None and entry.size_bytes == each.size_bytes]
 
-    def sound_fragments(self, pack: Pack) -> list[Fragment]:
-        return [each for each in self.fragments(pack) if self.answers and self._is_trusted(each.name)]
+    def sound_fragments(self, pack: Pack, *, or_cold: bool = False) -> list[Fragment]:
+        sound = [each for each in self.fragments(pack) if self.answers and self._is_trusted(each.name)]
+        return sound if or_cold or not self.cold_count else [each for each in sound if not self.is_cold(each.name)]
 
     def note_failure(self, cause: str) -> None:
         if self.answers:
@@ -109,6 +126,7 @@ class ArchiveSite:
                         self.objects.setdefault(id, {})[name] = entry
                         if known.get(name, entry).stamp != entry.stamp:
                             self.suspect.add(name)
+                self.cold_count = sum(each.is_cold for named in self.objects.values() for each in named.values())
                 self.suspect &= listed.keys()
                 self.unsound &= listed.keys() | self._touched.keys()
                 self.revision += self.objects != before or not self.answers
@@ -125,15 +143,28 @@ class ArchiveSite:
         return True
 
     async def get(self, name: str, start: int, size_bytes: int) -> bytes | None:
-        """Returns a range of an object, or None if the target does not answer."""
+        """Returns a range of an object, or None if the target does not answer or has it in cold storage."""
         with self._attempt(PATIENCE_S + size_bytes / MIN_BYTES_PER_S):
-            return await self.target.get(self._key(name), start, size_bytes)
+            try:
+                data = await self.target.get(self._key(name), start, size_bytes)
+            except ColdObject:
+                data = None
+            self._note_cold(name, is_cold=data is None)
+            return data
         return None
 
-    async def delete(self, name: str) -> None:
-        with self._attempt(PATIENCE_S):
-            await self.target.delete(self._key(name))
-            self._note(name, None)
+    async def delete(self, name: str) -> bool:
+        """Returns whether the object is no longer listed."""
+        try:
+            with self._within(PATIENCE_S):
+                await self.target.delete(self._key(name))
+            self.delete_refusal = None
+        except TargetError as refusal:
+            self.delete_refusal = refusal
+            if not isinstance(refusal, OnlyHidden):
+                return False
+        self._note(name, None)
+        return True
 
     async def read_fragment(self, fragment: Fragment) -> memoryview | None:
         if (stored := await self.get(fragment.name, 0, fragment.size_bytes)) is not None:
@@ -157,6 +188,7 @@ class ArchiveSite:
     def _note(self, name: str, entry: StoredObject | None) -> None:
         id = id_in(name)
         assert id is not None
+        self.cold_count -= self.is_cold(name)
         named = self.objects.pop(id, {}) | {name: entry}
         if kept := {each: found for each, found in named.items() if found is not None}:
             self.objects[id] = kept
@@ -165,6 +197,12 @@ class ArchiveSite:
         self.unsound.discard(name)
         self.suspect.discard(name)
         self.writes += 1
+
+    def _note_cold(self, name: str, *, is_cold: bool) -> None:
+        if (id := id_in(name)) and (entry := self.entry(name)) and entry.is_cold != is_cold:
+            self.objects[id][name] = replace(entry, is_cold=is_cold)
+            self.cold_count += 1 if is_cold else -1
+            self.revision += 1
 
     @contextmanager
     def _attempt(self, timeout_s: float) -> Iterator[None]:

@@ -74,9 +74,13 @@ class SiteGroup:
         """Returns the sound fragments of the present coding, a different one for each site that has any."""
         return _distinct(pack, self.need, self.sites)
 
+    def filled(self, pack: Pack) -> dict[ArchiveSite, Fragment]:
+        """Is as `placed`, with the fragments in cold storage. To replace those would only have them moved again."""
+        return _distinct(pack, self.need, self.sites, or_cold=True)
+
     def due(self, pack: Pack) -> dict[ArchiveSite, Fragment]:
         """Chooses a fragment that no other site has, for each site that lacks one and would take it."""
-        placed = self.placed(pack)
+        placed = self.filled(pack)
         taken = {each.number for each in placed.values()}
         lacking = [(place, site) for place, site in enumerate(self.sites) if site not in placed]
         free = (number for number in count() if number not in taken and number not in dict(lacking))
@@ -148,17 +152,21 @@ class SiteGroup:
         return {need: found for need, found in by_need.items() if len({each.number for _, each in found}) >= need}
 
 
-def _distinct(pack: Pack, need: int, sites: Iterable[ArchiveSite]) -> dict[ArchiveSite, Fragment]:
+def _distinct(
+    pack: Pack, need: int, sites: Iterable[ArchiveSite], *, or_cold: bool = False
+) -> dict[ArchiveSite, Fragment]:
     """Picks at most one sound fragment for each site, and no fragment twice."""
     found: dict[ArchiveSite, Fragment] = {}
     for site in sites:
-        if new := [each for each in site.sound_fragments(pack) if each.need == need and each not in found.values()]:
+        sound = site.sound_fragments(pack, or_cold=or_cold)
+        if new := [each for each in sound if each.need == need and each not in found.values()]:
             found[site] = min(new, key=lambda each: each.number)
     return found
 
 
 def _is_doubtful(site: ArchiveSite, fragment: Fragment) -> bool:
-    return not site.answers or fragment.name in site.unsound or trio.current_time() < site.slow_until_s
+    is_lost = not site.answers or fragment.name in site.unsound or site.is_cold(fragment.name)
+    return is_lost or trio.current_time() < site.slow_until_s
 
 
 def _joined(fragments: dict[int, Piece], need: int, size_bytes: int) -> bytes:

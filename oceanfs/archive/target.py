@@ -1,8 +1,9 @@
 """A place that keeps objects. Nothing that it says is believed until it has been checked."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Protocol
 
+from oceanfs.encoding.shapes import ADDED
 from oceanfs.errors import OceanError
 
 MAX_LISTED = 2_000_000
@@ -16,6 +17,14 @@ class TargetFull(TargetError):
     """A target has no room for the object."""
 
 
+class ColdObject(TargetError):
+    """A target has the object in cold storage, from which someone must restore it before it can be read."""
+
+
+class OnlyHidden(TargetError):
+    """A target no longer lists an object that it was told to delete, but keeps its data."""
+
+
 @dataclass(frozen=True, slots=True)
 class StoredObject:
     """One entry of a target's listing. Its stamp changes whenever the object is written to."""
@@ -23,6 +32,7 @@ class StoredObject:
     key: str
     size_bytes: int
     stamp: str
+    is_cold: bool = field(default=False, metadata=ADDED)
 
 
 class StorageTarget(Protocol):

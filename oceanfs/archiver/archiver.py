@@ -9,9 +9,10 @@ from pathlib import Path
 
 import trio
 
-from oceanfs.archive.bucket import SCHEME, BucketAccess, BucketTarget
+from oceanfs.archive.bucket import SCHEME, BucketTarget
 from oceanfs.archive.directory import DirectoryTarget
 from oceanfs.archive.objects import ArchiveOwner
+from oceanfs.archive.s3.access import BucketAccess
 from oceanfs.archive.site import NOT_ASKED, ArchiveSite
 from oceanfs.archive.site_group import SiteGroup, for_each
 from oceanfs.archive.target import StorageTarget
@@ -86,7 +87,7 @@ class Archiver:
     def troubled(self) -> list[str]:
         """The targets that were tried, and failed."""
         sites = self.repairer.group.sites
-        return [site.name for site in sites if site.refusal or site.failure not in (None, NOT_ASKED)]
+        return [site.name for site in sites if site.problem not in (None, NOT_ASKED)]
 
     def configure(self, *, interval_s: float, patrol_s: float, check_s: float) -> None:
         self.interval_s, self._patrol.pause_s, self.check_s = interval_s, patrol_s, check_s
@@ -223,8 +224,8 @@ class Archiver:
         await repairer.repair(trio.current_time() + upkeep_s)
         if await self._cleaner.tidy(trio.current_time() + upkeep_s) and plan is not None and plan.leaving:
             for site in repairer.group.leaving:
-                if not site.answers:
-                    log.warning("the former archive target %s %s, so its fragments stay there", site.name, site.failure)
+                if not site.answers or site.delete_refusal:
+                    log.warning("the former archive target %s %s, so its fragments stay there", site.name, site.problem)
             self.inventory.adopt(plan := replace(plan, leaving=()))
             self._follow(plan)
         self._failure = None

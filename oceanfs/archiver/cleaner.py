@@ -2,9 +2,11 @@
 
 import trio
 
+from oceanfs.archive.bucket import BucketTarget
 from oceanfs.archive.objects import ObjectId, Pack, version_in
-from oceanfs.archive.site import ArchiveSite
+from oceanfs.archive.site import PATIENCE_S, ArchiveSite
 from oceanfs.archive.site_group import SiteGroup, for_each
+from oceanfs.archive.target import OnlyHidden, TargetError
 from oceanfs.archiver.inventory import Inventory
 from oceanfs.archiver.repairer import Repairer
 from oceanfs.blocks.store import Store
@@ -21,8 +23,9 @@ class Cleaner:
         self._store, self._inventory, self._repairer = store, inventory, repairer
         self._tidied: SiteGroup | None = None
         self._read_back: set[tuple[SiteGroup, ObjectId]] = set()
+        self._swept: set[ArchiveSite] = set()
         self.is_unfinished = False
-        """Whether the last call ran out of time, or met damage, before it could delete spare fragments."""
+        """Whether the last call ran out of time, or met damage, before it could delete all that it should."""
 
     async def tidy(self, deadline_s: float) -> bool:
         """Deletes only once the newest head, and all that it lists, is on every target that has room.
@@ -40,30 +43,55 @@ class Cleaner:
         if not all(site.is_full for site in behind) or not listed <= inventory.packs.keys():
             return False
         doomed, spares = list(inventory.doomed), None
-        if not behind and listed.isdisjoint(repairer.unreadable) and self._tidied is not group:
+        is_whole = not (behind or listed & repairer.unreadable or any(site.cold_count for site in group.sites))
+        if is_whole and self._tidied is not group:
             spares = await self._spare_fragments(deadline_s)
             self.is_unfinished = spares is None
         if self.is_unfinished and not repairer.all_answer:
             return False
         repairer.gauge.begin("Tidying the targets")
-        await self.delete(doomed, spares)
-        if spares is not None and repairer.all_answer:
+        refusing = await self.delete(doomed, spares)
+        if spares is not None and repairer.all_answer and refusing.isdisjoint(group.sites):
             self._tidied = group
             self._read_back.clear()
+        if is_whole:
+            await for_each(set(group.sites) - self._swept, lambda site: self._sweep(site, deadline_s))
         seen_since_s = min(site.listed_at_s for site in group.sites)  # an upload that was given up may have landed
         gone = (id for id in doomed if all(id not in site.objects for site in group.sites))
         inventory.forget_doomed([id for id in gone if inventory.doomed[id] < seen_since_s])
         return self._tidied is group
 
-    async def delete(self, doomed: list[ObjectId], spares: Unwanted | None = None) -> None:
+    async def delete(self, doomed: list[ObjectId], spares: Unwanted | None = None) -> set[ArchiveSite]:
+        """Returns the sites that kept an object. Nothing more is asked of such a site until the next call."""
+        refusing: set[ArchiveSite] = set()
+
         async def delete_from(site: ArchiveSite) -> None:
             names = [name for id in doomed for name in site.objects.get(id, ())] + (spares or {}).get(site, [])
             for name in sorted(names, key=lambda name: version_in(name) is None):  # no head may outlive its packs
-                if site.answers:
-                    await site.delete(name)
+                if site.answers and not await site.delete(name):
+                    refusing.add(site)
+                    return
 
         await self._store.sync()
         await for_each(self._repairer.group.all, delete_from)
+        return refusing
+
+    async def _sweep(self, site: ArchiveSite, deadline_s: float) -> None:
+        """Frees what earlier deletes only hid. Call it only when the archive is whole, and so needs none of that."""
+        while isinstance(site.target, BucketTarget):
+            try:
+                with trio.fail_after(PATIENCE_S):
+                    if await site.target.erase_hidden(site.owner.folder):
+                        break
+            except OnlyHidden as refusal:
+                site.delete_refusal = refusal
+                break
+            except (TargetError, trio.TooSlowError):  # The next round goes on from here.
+                return
+            if trio.current_time() >= deadline_s:
+                self.is_unfinished = True
+                return
+        self._swept.add(site)
 
     async def _spare_fragments(self, deadline_s: float) -> Unwanted | None:
         """Returns the fragments of an old coding or target, or None until those that stay are shown to suffice."""

@@ -30,6 +30,8 @@ class Repairer:
         self.unreadable: set[ObjectId] = set()
         self.incomplete: dict[ObjectId, Pack] = {}
         """The packs that can be read, but lack a fragment on some site."""
+        self.frozen: set[ObjectId] = set()
+        """The packs that lack no fragment, but have too many in cold storage to be read. They are left as they are."""
         self.gauge = ProgressGauge()
         self._inspected: object = None
 
@@ -44,7 +46,7 @@ class Repairer:
     def is_behind(self, site: ArchiveSite) -> bool:
         """Whether a site lacks the head or a fragment, as of the last inspection."""
         lacks_head = self.head is not None and not site.holds(self.head.body.name)
-        return lacks_head or any(site not in self.group.placed(pack) for pack in self.incomplete.values())
+        return lacks_head or any(site not in self.group.filled(pack) for pack in self.incomplete.values())
 
     def foreign_heads(self) -> list[tuple[ArchiveSite, str]]:
         """Returns the heads left by another copy of this device's state, such as the one that it is a backup of."""
@@ -81,15 +83,18 @@ class Repairer:
 
     async def inspect(self) -> None:
         if (situation := self.situation) != self._inspected:
-            unreadable, incomplete = set[ObjectId](), dict[ObjectId, Pack]()
+            unreadable, frozen, incomplete = set[ObjectId](), set[ObjectId](), dict[ObjectId, Pack]()
+            has_cold = any(site.cold_count for site in self.group.sites)
             for count, entry in enumerate(list(self._inventory.packs.values())):
                 await yield_at_times(count)
-                if len(self.group.placed(entry.pack)) < len(self.group.sites):
+                if len(self.group.filled(entry.pack)) < len(self.group.sites):
                     if self.group.spare(entry.pack) < 0:
                         unreadable.add(entry.pack.id)
                     else:
                         incomplete[entry.pack.id] = entry.pack
-            self.unreadable, self.incomplete, self._inspected = unreadable, incomplete, situation
+                elif has_cold and self.group.spare(entry.pack) < 0:
+                    frozen.add(entry.pack.id)
+            self.unreadable, self.frozen, self.incomplete, self._inspected = unreadable, frozen, incomplete, situation
 
     async def verify(self, age_s: float, deadline_s: float = math.inf) -> None:
         """Reads back the head, and the packs that have not been read back for `age_s`."""
@@ -132,7 +137,7 @@ class Repairer:
             if pack.id in self._inventory.packs and group.due(pack):
                 with suppress(UnreadablePack):
                     await self.place(pack, await group.read(pack))
-            if pack.id not in self._inventory.packs or len(group.placed(pack)) == len(group.sites):
+            if pack.id not in self._inventory.packs or len(group.filled(pack)) == len(group.sites):
                 del self.incomplete[pack.id]
             rebuilding.done += pack.size_bytes
             if trio.current_time() >= deadline_s:

@@ -49,7 +49,7 @@ class FoundArchive:
             return None
         pack = packs[spares.index(min(spares))]
         states = {site: "has a damaged one" if pack.id in site.objects else "has none" for site in group.sites}
-        causes = [f"{site.name} {site.failure or states[site]}" for site in states if not site.sound_fragments(pack)]
+        causes = [f"{site.name} {site.problem or states[site]}" for site in states if not site.sound_fragments(pack)]
         detail = f" ({', '.join(causes)})" if causes else ""
         more = "1 more target" if min(spares) == -1 else f"{-min(spares)} more targets"
         return (
@@ -89,6 +89,8 @@ async def find_heads(targets: Mapping[str, StorageTarget], volume: Aguid) -> tup
             for name in sorted(versions, key=versions.__getitem__)[-MAX_HEADS:]:
                 if name not in heads and (head := await site.read_head(name)) is not None:
                     heads[name] = head.body
+            if site.problem and not heads:
+                causes[site.name] = site.problem
             if site.newer_format is not None and not heads:
                 causes[site.name] = "was written by a newer OceanFS"
         found += (FoundArchive(head, SiteGroup(head.need, sites)) for head in heads.values())

@@ -161,8 +161,8 @@ class ArchiveWriter:
         return RemainingWork.of(sizes, partial(filter, is_archived))
 
     async def _compact(self, tip: Tip, notes: bytes, *, erases: bool) -> None:
-        inventory = self._inventory
-        if not (chosen := worth_rewriting(inventory.packs.values(), self._unreadable, erases=erases)):
+        inventory, unreadable = self._inventory, self._unreadable | self._repairer.frozen
+        if not (chosen := worth_rewriting(inventory.packs.values(), unreadable, erases=erases)):
             return
         compacting = self._repairer.gauge.begin("Compacting", "bytes", sum(entry.pack.size_bytes for entry in chosen))
         async with (packer := self._packer()).packing(reads_back=self._store.catalog.has_offloaded):

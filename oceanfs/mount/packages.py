@@ -52,8 +52,7 @@ def _adding_pyfuse3(environment: Path) -> list[str]:
     if (environment / "pipx_metadata.json").exists():
         return ["pipx", "inject", environment.name, PYFUSE3]
     if (environment / "uv-receipt.toml").exists() and (source := _source()) is not None:  # so that upgrades keep it
-        extras = "mount,s3" if find_spec("obstore") else "mount"
-        return ["uv", "tool", "install", "--python", sysconfig.get_python_version(), f"oceanfs[{extras}] @ {source}"]
+        return ["uv", "tool", "install", "--python", sysconfig.get_python_version(), f"oceanfs[mount] @ {source}"]
     if find_spec("pip") is None:
         return ["uv", "pip", "install", "--python", sys.executable, PYFUSE3]
     return [sys.executable, "-m", "pip", "install", PYFUSE3]

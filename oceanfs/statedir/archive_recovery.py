@@ -10,8 +10,9 @@ from pathlib import Path
 
 import trio
 
-from oceanfs.archive.bucket import SCHEME, BucketAccess, BucketTarget, bucket_url
+from oceanfs.archive.bucket import SCHEME, BucketTarget, bucket_url
 from oceanfs.archive.directory import DirectoryTarget
+from oceanfs.archive.s3.access import BucketAccess
 from oceanfs.archive.site_group import UnreadablePack
 from oceanfs.archive.target import StorageTarget
 from oceanfs.archiver.restorer import Bookmark, FoundArchive, IncompleteArchive, Restorer, find_heads

@@ -118,9 +118,18 @@ class Fetcher(BlockRequests):
         raise Unavailable
 
     async def _fetch_missing(self, missing: MissingBlock) -> None:
-        with trio.move_on_after(self.timeout_s / 2 if self._peers.by_id else math.inf):
+        """An archive that is slow has half the time before peers are asked, and the rest if they lack the block."""
+        with trio.move_on_after(self.timeout_s / 2 if self._peers.by_id else math.inf) as archive_wait:
             if self._archive.is_open and await self._archive.supply(missing):
                 return
+        try:
+            await self._fetch_from_peers(missing)
+        except Unavailable:
+            if not (archive_wait.cancelled_caught and await self._archive.supply(missing)):
+                raise
+            self.lost.discard(missing.name)
+
+    async def _fetch_from_peers(self, missing: MissingBlock) -> None:
         await self._await_peer()
         if isinstance(missing, MissingVersion):
             await self._backfill.fetch(missing.number)

@@ -55,7 +55,7 @@ def seaweed(directory):
 
 
 class Proxy(ThreadingHTTPServer):
-    """`fault` is called for each request, and may say "throttle", "drop" or "cut"."""
+    """`fault` is called for each request, and may say "throttle", "fail", "drop" or "cut"."""
 
     def __init__(self, port):
         super().__init__(("127.0.0.1", 0), _Relay)
@@ -83,11 +83,11 @@ class _Relay(BaseHTTPRequestHandler):
         if fault == "drop":
             return
         status, headers, answer = (
-            503,
+            500 if fault == "fail" else 503,
             [],
             f"<Error><Code>SlowDown</Code>{self.headers['Authorization']}</Error>".encode(),
         )
-        if fault != "throttle":
+        if fault not in ("throttle", "fail"):
             with closing(http.client.HTTPConnection("127.0.0.1", self.server.upstream_port)) as upstream:
                 upstream.request(self.command, self.path, body, dict(self.headers))
                 response = upstream.getresponse()

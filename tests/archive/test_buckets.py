@@ -7,7 +7,9 @@ from itertools import chain, count, cycle
 import pytest
 
 from oceanfs import OceanError
-from oceanfs.archive.bucket import RETRIES, BucketAccess, BucketTarget
+from oceanfs.archive.bucket import BucketTarget
+from oceanfs.archive.s3.access import BucketAccess
+from oceanfs.archive.s3.client import RETRIES, S3Client
 from oceanfs.archive.site_group import for_each
 from oceanfs.archive.target import TargetError
 from testkit.archives import MIB, key_of, noise, recovered, safety
@@ -31,6 +33,8 @@ async def test_a_listing_has_all_its_pages_and_the_environment_plays_no_part(pro
     with closing(Proxy(s3_port)) as decoy:
         for name in ("AWS_ENDPOINT_URL", "AWS_ENDPOINT_URL_S3", "AWS_METADATA_ENDPOINT"):
             monkeypatch.setenv(name, decoy.environment["AWS_ENDPOINT_URL"])
+        monkeypatch.setenv("HTTP_PROXY", decoy.environment["AWS_ENDPOINT_URL"])
+        monkeypatch.setenv("AWS_SKIP_SIGNATURE", "true")
         monkeypatch.setenv("AWS_SESSION_TOKEN", "outdated")
         target = BucketTarget(f"s3://{BUCKET}/pages", BucketAccess.given_in(proxy.environment))
         stamp = await target.put("other/one", b"0123456789")
@@ -51,6 +55,21 @@ async def test_a_failure_never_repeats_the_credentials(proxy):
     with pytest.raises(TargetError, match=r"^refuses the credentials \(HTTP 403\)$"):
         await BucketTarget(f"s3://{BUCKET}", wrong).put("key", b"x")
     assert "wrong" not in repr(wrong)
+
+
+async def test_a_bucket_that_keeps_versions_is_left_with_none_of_what_was_deleted(proxy):
+    client = S3Client("versioned", access := BucketAccess.given_in(proxy.environment), lambda host: None)
+    target = BucketTarget("s3://versioned/ocean", access)
+    await client.request("PUT", "")
+    setting = b"<VersioningConfiguration><Status>Enabled</Status></VersioningConfiguration>"
+    await client.request("PUT", "", {"versioning": ""}, body=setting)
+    for name in ("deleted", "deleted", "deleted-not", "hidden"):
+        await target.put(f"folder/{name}", b"data")
+    await client.delete("ocean/folder/hidden")
+    await target.delete("folder/deleted")
+    assert await target.erase_hidden("folder")
+    left = await client.document("ListVersionsResult", {"versions": "", "prefix": "ocean/folder/"})
+    assert [each.text for each in left.iter("Key")] == ["ocean/folder/deleted-not"]
 
 
 def test_the_warning_that_a_target_is_away_goes_when_it_answers_again(fleet, proxy):
@@ -76,9 +95,9 @@ def test_archiving_offloading_and_recovery_outlast_throttling_and_outages(fleet,
     wait_for(lambda: safety(ann.client.archive_now()) == 1, "all three to have it")
 
     puts, version = count(), ann.status().version
-    proxy.fault = lambda method: "throttle" if method == "PUT" and next(puts) >= 4 else None
+    proxy.fault = lambda method: "fail" if method == "PUT" and next(puts) >= 4 else None
     (ann.root / "second").write_bytes(noise(2, 18 * MIB))
-    with pytest.raises(OceanError, match="HTTP 503"):
+    with pytest.raises(OceanError, match="HTTP 500"):
         ann.client.archive_now()
     report = ann.client.archive_status()
     assert version <= report.version < report.newest and safety(report) == 1

@@ -72,7 +72,7 @@ def test_a_storage_server_runs_from_the_wheel_with_no_pyfuse3(wheel, fleet, tmp_
     ("marker", "command"),
     [
         ("pipx_metadata.json", "pipx inject oceanfs 'pyfuse3<3.6,>=3.5'"),
-        ("uv-receipt.toml", "uv tool install --python {version} 'oceanfs[mount,s3] @ git+{url}@stable'"),
+        ("uv-receipt.toml", "uv tool install --python {version} 'oceanfs[mount] @ git+{url}@stable'"),
         ("pyvenv.cfg", "{python} -m pip install 'pyfuse3<3.6,>=3.5'"),
     ],
 )

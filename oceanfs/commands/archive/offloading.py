@@ -54,9 +54,9 @@ async def offload(context: Context, request: Offload) -> Offloaded:
 
 def _require_all(device: Device) -> None:
     for site in device.archiver.repairer.group.sites:
-        if not site.accepts:
+        if not site.accepts or site.cold_count:
             raise OceanError(
-                f"Offloading takes every target, and {site.name} {site.failure or site.refusal}; put that right, or "
+                f"Offloading takes every target, and {site.name} {site.problem}; put that right, or "
                 "leave it out with `oceanfs-ctl archive set`."
             )
 

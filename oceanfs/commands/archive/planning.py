@@ -1,5 +1,6 @@
 """`archive set`: tries each target, and then hands the new plan to the archiver."""
 
+import os
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -11,12 +12,13 @@ from oceanfs.api.archive import SetArchive
 from oceanfs.api.call import ControlClient
 from oceanfs.api.mount_table import mounts
 from oceanfs.api.status import GetStatus
-from oceanfs.archive.bucket import SCHEME, BucketAccess, bucket_url
+from oceanfs.archive.bucket import SCHEME, bucket_url
 from oceanfs.archive.directory import DirectoryTarget
 from oceanfs.archive.objects import new_id
-from oceanfs.archive.site import ArchiveSite
+from oceanfs.archive.s3.access import BucketAccess
+from oceanfs.archive.site import NOT_ASKED, ArchiveSite
 from oceanfs.archive.site_group import for_each
-from oceanfs.archive.target import TargetError
+from oceanfs.archive.target import TargetError, TargetFull
 from oceanfs.archiver.inventory import ArchivePlan, Destination
 from oceanfs.commands.handlers import Context, handles
 from oceanfs.device import Device
@@ -40,6 +42,9 @@ def open_archive(context: Context) -> None:
     if (archiver := context.device.archiver).inventory.plan is not None:
         with suppress(FileNotFoundError, Malformed):  # each bucket then says that it needs them
             archiver.accesses = decode(_Credentials, context.state.credentials_file.read_bytes()).by_target
+        for key, access in archiver.accesses.items():
+            with suppress(OceanError):  # 0.1.0 saved no route, and reached such a bucket by the daemon's variables
+                archiver.accesses[key] = access if access.route else access.routed_by(os.environ)
         archiver.open()
 
 
@@ -51,8 +56,7 @@ async def set_archive(context: Context, request: SetArchive) -> None:
     if device.member.lazy:
         raise OceanError("A lazy device does not hold everything; run this on one that does.")
     async with context.locks[SetArchive]:
-        has_bucket = any(each.startswith(SCHEME) for each in request.targets)
-        access = BucketAccess.given_in(request.environment) if has_bucket else None
+        access = request.access
         destinations = [_destination(context, each, access) for each in request.targets]
         for each in (each for each in request.targets if each.startswith("/")):
             await trio.to_thread.run_sync(_refuse_other_mount, device, each, abandon_on_cancel=True)
@@ -101,7 +105,10 @@ def _refuse_other_mount(device: Device, path: str) -> None:
 async def _try_plan(
     device: Device, need: int, targets: Sequence[Destination], accesses: Mapping[str, BucketAccess]
 ) -> tuple[ArchivePlan, dict[Destination, ArchiveSite]]:
-    """A target that is in use already may be away. A new one, or one with new credentials, must take an object."""
+    """A target that is in use already may be away. A new one must take an object, give it back, list and delete it.
+
+    New credentials are taken though the bucket is full or deletes nothing, since offloaded files may depend on them.
+    """
     archiver, peers = device.archiver, device.peers
     if not 1 <= need <= len(targets) <= MAX_TARGETS:
         raise Invalid(f"Give 1 to {MAX_TARGETS} targets, and a --need from 1 to their number.")
@@ -110,26 +117,31 @@ async def _try_plan(
     old = archiver.inventory.plan or ArchivePlan(need, (), ())
     leaving = [each for each in (*old.targets, *old.leaving) if each not in targets]
     sites = {each: archiver.site_for(each, accesses.get(each.key)) for each in (*targets, *leaving)}
+    are_same = {each for each in old.targets if accesses.get(each.key) == archiver.accesses.get(each.key)}
+    new = [each for each in targets if each not in are_same]
     probes, called = {each: f"{new_id().hex()}.probe" for each in targets}, peers.always_called
     peers.keep_calling(called | {each.device for each in targets if each.device is not None})
     try:
         await for_each(targets, lambda each: _probe(sites[each], probes[each]))
-        for each in targets:
-            is_unchanged = each in old.targets and accesses.get(each.key) == archiver.accesses.get(each.key)
-            if sites[each].refusal is not None and not is_unchanged:
-                raise OceanError(f"The target {each.name} {sites[each].refusal}; put that right, or leave it out.")
+        for each in new:
+            if not (each in old.targets and isinstance(sites[each].refusal, TargetFull)):
+                _require_well(sites[each], sites[each].refusal)
         with trio.move_on_after(TRIAL_S):
             await for_each(sites.values(), ArchiveSite.survey)
+        for each in new:
+            _require_well(sites[each], None if sites[each].failure == NOT_ASKED else sites[each].failure)
         for other, site in sites.items():
             for each in (each for each in targets if each != other and site.entry(probes[each])):
                 if other in targets:
                     raise Invalid(f"{each.name} and {other.name} are the same place; give each target once.")
                 leaving.remove(other)  # emptying it would empty the target
     finally:
-        peers.keep_calling(called)
-        probed = [each for each in targets if not sites[each].refusal]
+        probed = [each for each in targets if sites[each].writes]
         with trio.move_on_after(TRIAL_S, shield=True):
             await for_each(probed, lambda each: sites[each].delete(probes[each]))
+        peers.keep_calling(called)
+    for each in (each for each in targets if each not in old.targets):
+        _require_well(sites[each], sites[each].delete_refusal and sites[each].problem)
     return ArchivePlan(need, tuple(targets), tuple(leaving)), {each: sites[each] for each in targets}
 
 
@@ -141,6 +153,20 @@ async def _probe(site: ArchiveSite, name: str) -> None:
         except TargetError as refusal:
             site.refusal = refusal
         else:
-            await site.put(name, b"\0")
+            if await site.put(name, b"\0"):
+                site.refusal = await _why_unreadable(site, name)
         return
     site.refusal = TargetError("does not answer in time")
+
+
+async def _why_unreadable(site: ArchiveSite, name: str) -> TargetError | None:
+    try:
+        is_kept = await site.target.get(f"{site.owner.folder}/{name}", 0, 1) == b"\0"
+    except TargetError as refusal:
+        return refusal
+    return None if is_kept else TargetError("does not give back what it is given")
+
+
+def _require_well(site: ArchiveSite, cause: TargetError | str | None) -> None:
+    if cause is not None:
+        raise OceanError(f"The target {site.name} {cause}; put that right, or leave it out.")
