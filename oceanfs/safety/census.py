@@ -29,6 +29,8 @@ from oceanfs.transfer.holders import VersionHolders
 from oceanfs.transfer.replicator import Replicator
 
 TICK_S = 5
+ARCHIVE_SHARE = 1 / 50
+"""The share of its time that the daemon spends unasked on counting the archive's packs."""
 SILENT_AFTER_S = 2 * PROBE_AFTER_S
 """A neighbour that has missed a probe is no longer taken to be in reach, though its connection lasts a while."""
 DEFAULT_BUCKET_HOST = "s3.amazonaws.com"
@@ -55,11 +57,13 @@ class Census:
         self.sightings = Sightings(self._disk, store, ledger, peers, holders)
         self.key_files = KeyFiles(self._disk, store, self._locator)
         self.archive_health = ArchiveHealthCache()
+        self._last_archive: ArchiveCopy | None = None
         peers.disk = DiskReport(self._disk, self._is_sound(None), (), self._has_offloaded)
 
     async def take(self, version: int | None = None) -> Copies:
         """Returns the copies of a version, or of the one that is the newest when this returns."""
         key_files, archive = await self.key_files.still_here(), await self._archive()
+        self._last_archive = archive
         self.sightings.refresh()
         self._declare(key_files, archive)
         roster, version = self._ledger.roster, self._ledger.tip.number if version is None else version
@@ -78,8 +82,12 @@ class Census:
         return Copies(version, own, others, archive, self._recovery_keys(key_files))
 
     async def run(self) -> None:
+        archive_due_s = 0.0
         while True:
-            self._declare(await self.key_files.still_here(), await self._archive() if self._has_offloaded else None)
+            if self._has_offloaded and (began_s := trio.current_time()) >= archive_due_s:
+                self._last_archive = await self._archive()
+                archive_due_s = began_s + (trio.current_time() - began_s) / ARCHIVE_SHARE
+            self._declare(await self.key_files.still_here(), self._last_archive)
             await trio.sleep(TICK_S)
             self.sightings.refresh()
             self.sightings.save_due()

@@ -1,5 +1,6 @@
 """Remembers when each other member was last heard from, which version it held then, and on what disk."""
 
+import math
 import time
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -19,6 +20,7 @@ from oceanfs.transfer.holders import VersionHolders
 
 SAVE_PROGRESS_NS, SAVE_NEIGHBOUR_NS, SAVE_OTHER_NS = (seconds * 10**9 for seconds in (60, 3600, 86_400))
 """How far the stored sighting of a member in reach may fall behind: a neighbour that holds more, any, and the rest."""
+MIN_SLEEP_S = 10
 
 
 @dataclass(frozen=True, slots=True)
@@ -32,6 +34,27 @@ class Sighting:
     disk: DiskReport | None = None
 
 
+class Silence:
+    """Measures the time since a moment on trio's clock, which stands still while the machine sleeps.
+
+    A laptop that wakes still has its connections for some seconds, and must not think that it has just heard from them.
+    """
+
+    def __init__(self) -> None:
+        self._slept_s, self._last_sleep_s, self._woke_s = _slept_s(), 0.0, -math.inf
+
+    def since(self, moment_s: float) -> float:
+        now_s, slept_s = trio.current_time(), _slept_s()
+        if slept_s > self._slept_s + MIN_SLEEP_S:
+            self._slept_s, self._last_sleep_s, self._woke_s = slept_s, slept_s - self._slept_s, now_s
+        return now_s - moment_s + (self._last_sleep_s if moment_s <= self._woke_s else 0)
+
+
+def _slept_s() -> float:
+    """Reads the clocks in the order in which a pause between the two makes the result smaller, and so is no sleep."""
+    return time.clock_gettime(time.CLOCK_BOOTTIME) - time.monotonic()
+
+
 class Sightings:
     """The last sighting of each member. One that a crash has made outdated only errs toward fewer copies."""
 
@@ -41,7 +64,7 @@ class Sightings:
         self._own_disk, self._store, self._ledger, self._peers, self._holders = own_disk, store, ledger, peers, holders
         self._table = Table(store, "sighting", Sighting)
         self._saved = {DeviceId(key): self._table[key] for key in self._table.keys_from()}
-        self._latest = dict(self._saved)
+        self._latest, self._silence = dict(self._saved), Silence()
         ledger.rewind_listeners.append(self._note_rewind)
 
     def of(self, device: DeviceId) -> Sighting:
@@ -52,11 +75,11 @@ class Sightings:
         holders, tip = self._holders.known(), self._ledger.tip.number
         for device in holders - self._peers.routes.keys():
             self._latest[device] = replace(self.of(device), held=tip)
-        for device in self._peers.routes:
+        for device, first_step in self._peers.routes.items():
             if (peer := self._peers.by_id.get(device)) is not None:
                 self._note_neighbour(peer)
             else:
-                self._note(device, 0, tip if device in holders else self.of(device).held)
+                self._note(device, self._peers.by_id[first_step], tip if device in holders else self.of(device).held)
 
     def note_parting(self, peer: Peer) -> None:
         self._note_neighbour(peer)
@@ -68,10 +91,10 @@ class Sightings:
     def _note_neighbour(self, peer: Peer) -> None:
         has_reported = peer.position is not None and peer.position.generation == self._ledger.tip.generation
         held = peer.held if has_reported else self.of(peer.id).held
-        silent_s = trio.current_time() - peer.channel.stream.last_heard_s
-        self._note(peer.id, silent_s, None if held is None else min(held, self._ledger.tip.number))
+        self._note(peer.id, peer, None if held is None else min(held, self._ledger.tip.number))
 
-    def _note(self, device: DeviceId, silent_s: float, held: int | None) -> None:
+    def _note(self, device: DeviceId, through: Peer, held: int | None) -> None:
+        silent_s = self._silence.since(through.channel.stream.last_heard_s)
         links, disk = self._peers.link_map.links.get(device), self.of(device).disk
         if links is not None and (said := links.body.disk) is not None:
             disk = replace(said, identity=said.identity.seen_from(self._own_disk))
