@@ -104,7 +104,7 @@ class Census:
 
     def _is_sound(self, archive: ArchiveCopy | None) -> bool:
         """A copy that is partly offloaded is no second copy beside a member whose disk also holds the archive."""
-        if self._store.sync_failed or self._store.catalog.damaged:
+        if self._store.sync_failed or self._store.catalog.damaged or self._store.loss_found_s is not None:
             return False
         if not self._has_offloaded:
             return True

@@ -66,6 +66,8 @@ def _of_copies(copies: Copies) -> Verdict | None:
         advice = "Leave the devices on and connected until they have it."
     elif copies.has_archive_apart:
         advice = "The daemon also does that by itself."
+    elif copies.archive is not None and not copies.archive.is_readable:
+        advice = "`oceanfs-ctl archive status` says what each target lacks."
     elif copies.archive is not None:
         advice = "Give the archive a target on another disk with `oceanfs-ctl archive set`, or invite another machine."
     if len(holders) > 1:
@@ -79,7 +81,8 @@ def _of_copies(copies: Copies) -> Verdict | None:
         cost = f"Version {copies.version:,} is known to be whole {where}."
     else:
         title = "Only one device keeps every file" if copies.others else "Your work is on this device only"
-        cost = f"Losing the disk of {holders[0].name} would lose files: it has the only full copy."
+        unless = "" if holders[0] is copies.own else ", unless it has an archive"
+        cost = f"Losing the disk of {holders[0].name} would lose files{unless}: it has the only full copy."
     return Verdict("one_copy", "caution", title, " ".join([cost, *reasons]), advice)
 
 
