@@ -11,6 +11,7 @@ from oceanfs.blocks.names import MissingBlock, Ref
 from oceanfs.blocks.store import RowChange
 from oceanfs.btree.tree import Tree
 from oceanfs.volume.acl import ACCESS_ACL, Acl
+from oceanfs.volume.append_log import WriteRun
 from oceanfs.volume.arrival_times import ArrivalTimes
 from oceanfs.volume.companions import main_file
 from oceanfs.volume.copy_inodes import copy_inodes
@@ -84,7 +85,8 @@ class WorkingCopy:
         self._appended: set[Ino] = set()
         """The files whose inodes the journal holds because they were appended to."""
         self._logged_operations = -1
-        """While `operations` has this value, every change has been logged."""
+        """While `operations` has this value, every change has been logged but for `_run`."""
+        self._run: WriteRun | None = None
         self._journal.appends.replay(self.layers, self.files)
 
     @property
@@ -204,24 +206,38 @@ class WorkingCopy:
 
     def append(self, ino: Ino, data: bytes, now_ns: int) -> int:
         """Writes at the end, and logs that with every change before it. Returns where it wrote."""
-        follows_log = self._logged_operations == self.operations and ino in self._appended
         offset = self.write(ino, None, data, now_ns)
         if not self.layers.is_orphan(ino):
-            with suppress(MissingBlock, OSError):  # The bytes are buffered all the same, and `fsync` reports this.
-                if follows_log and self._journal.appends.has_room_for(data):
-                    self._journal.appends.add(ino, offset, data, now_ns)
-                else:
-                    self.save()
-                self._appended.add(ino)
-                self._logged_operations = self.operations
+            self.log_changes()
+            self._appended.add(ino)
         return offset
+
+    def log_changes(self) -> None:
+        """Lets every change so far outlive a crash of the daemon. It is cheap for a run of writes to one file."""
+        run, self._run = self._run, None
+        is_all, self._logged_operations = self._logged_operations == self.operations, -1
+        with suppress(MissingBlock, OSError):  # The bytes are buffered all the same, and `fsync` reports this.
+            if is_all and run is not None and run.ino in self._appended and self._journal.appends.has_room_for(run):
+                self._journal.appends.add(run)
+            elif run is not None or not is_all:
+                self.save()
+                if run is not None:
+                    self._appended.add(run.ino)
+            self._logged_operations = self.operations
 
     def write(self, ino: Ino, offset: int | None, data: bytes, now_ns: int) -> int:
         if offset == 0:
             self.note_journal_end(ino)
-        if ino not in self._deleted_elsewhere:
+        if ino in self._deleted_elsewhere:
+            return self._undeleting(ino, now_ns, lambda: self.files.write(ino, offset, data, now_ns))
+        if self._logged_operations != self.operations or self.layers.is_orphan(ino):
             return self.files.write(ino, offset, data, now_ns)
-        return self._undeleting(ino, now_ns, lambda: self.files.write(ino, offset, data, now_ns))
+        size_bytes = self.stat(ino).content.size_bytes
+        at = self.files.write(ino, offset, data, now_ns)
+        self._run = self._run or WriteRun(ino, at, size_bytes)
+        if self._run.extend(ino, at, data, now_ns):
+            self._logged_operations = self.operations
+        return at
 
     def truncate(self, ino: Ino, size_bytes: int, now_ns: int) -> None:
         self.note_journal_end(ino)
@@ -311,7 +327,7 @@ class WorkingCopy:
         return split_changes(self.layers, units, in_progress.finished(), self._device)
 
     def restart_at(self, trees: WorkingTrees, record: Record) -> None:
-        self._appended.clear()
+        self._appended, self._run = set(), None
         record([*self._journal.rows_to_restart_at(trees), *self.arrival_times.rows()])
         shared = self.layers.shared.draft
         shared.reset(trees.shared)

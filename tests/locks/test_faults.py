@@ -5,6 +5,7 @@ OCEANFS_SLOW_LOCKS=1 adds the tests that must wait out a silent device.
 
 import ctypes
 import os
+import sqlite3
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
@@ -30,6 +31,24 @@ def test_locks_cross_a_storage_device_and_end_with_their_daemon(fleet: Fleet, pr
         run("flock", "-n", ann.root / "lock", "true", code=1)
         end()
         run("flock", "-n", ann.root / "lock", "true")
+
+
+def test_sqlites_commits_outlive_a_crash_of_the_daemon(fleet: Fleet) -> None:
+    """Any later commit would log the earlier ones, so each kind has a crash of its own."""
+    ann = fleet.founder().mount()
+    ann.configure("ignore", "ignored.db*")
+    for name, mode, syncs in (("ignored", "delete", "full"), ("delete", "delete", "full"), ("wal", "wal", "off")):
+        connection = sqlite3.connect(path := ann.root / f"{name}.db", isolation_level=None)
+        connection.executescript(
+            f"pragma journal_mode={mode}; pragma synchronous={syncs}; pragma wal_autocheckpoint=20"
+        )
+        connection.execute("create table rows (number)")
+        for number in range(30):
+            connection.execute("insert into rows values (?)", (number,))
+        ann.kill()
+        connection.close()
+        ann.mount()
+        assert run("sqlite3", path, "select count(*) from rows; pragma integrity_check").stdout == "30\nok\n"
 
 
 def test_a_link_that_is_cut_unnoticed_is_left_out_and_then_its_promises_are_void(fleet: Fleet, namespaces: None):

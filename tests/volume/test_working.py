@@ -115,6 +115,19 @@ def test_appends_survive_a_second_restart_before_they_are_written_out(disk):
     assert WorkingCopyDriver(disk.store).contents() == {"log": b"12345"}
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_a_restart_finds_all_writes_up_to_the_last_that_was_logged(disk, seed):
+    random, logs, offset = Random(seed), [disk.create("one"), disk.create("two")], 0
+    for _ in range(30):
+        for _ in range(random.randrange(3)):
+            ino, offset = random.choices(logs, [9, 1])[0], random.choices([offset, 0, 5000], [8, 1, 1])[0]
+            disk.working.write(ino, offset, data := random.randbytes(random.choice([24, 4096])), 1)
+            offset += len(data)
+        disk.working.log_changes()
+        again = WorkingCopyDriver(disk.store).working
+        assert all(again.files.read(ino, 0, 1 << 20) == disk.working.files.read(ino, 0, 1 << 20) for ino in logs)
+
+
 def test_a_run_of_small_appends_writes_no_block_for_each(disk):
     ino = disk.create("log")
     disk.store.writes = 0

@@ -283,6 +283,7 @@ class FileLocks:
 
     def _remove(self, file: LockedFile, owner: Hashable, old: LockRange) -> None:
         if (holding := file.holdings.get(owner)) is not None:
+            self._sqlite.note_unlock(file, holding, old)
             self._table.remove(file, owner, old)
             self._note_release(file, owner, holding)
 

@@ -18,7 +18,7 @@ from weakref import WeakKeyDictionary
 import trio
 
 from oceanfs.filesystem.locks.locked_files import LockedFiles
-from oceanfs.filesystem.locks.table import LockedFile
+from oceanfs.filesystem.locks.table import Holding, LockedFile
 from oceanfs.filesystem.locks.wal_index import outdating_header
 from oceanfs.filesystem.nodes import NodeTable
 from oceanfs.locking.ranges import LockRange, Region
@@ -40,6 +40,7 @@ _LOG_LOCKS = LockRange(_LOG_WRITER.first, _LOG_READERS.last, True)
 """These are bytes of the shared-memory file."""
 WRITE_CLAIM, READ_CLAIM = (LockRange(_PENDING_BYTE + 1, _PENDING_BYTE + 1, mode) for mode in (True, False))
 """The claim is on SQLite's RESERVED byte, so another program's lock on the whole file excludes it."""
+_WRITERS_UNLOCKS = {(_LOG_WRITER.first, _LOG_WRITER.last), (_PENDING_BYTE, WRITE_CLAIM.last)}
 _WRITE_VERSION_OFFSET, _WITH_LOG = 18, b"\2"
 RETRY_S = 0.5
 """A writer that was refused for being behind keeps the claim this long, so that its next try comes first."""
@@ -128,6 +129,16 @@ class SqliteLocks:
     def note_caught_up(self, main: LockedFile) -> None:
         if self._kept_until_s.get(main, math.inf) <= trio.current_time():
             del self._kept_until_s[main]
+
+    def note_unlock(self, file: LockedFile, holding: Holding, released: LockRange) -> None:
+        """Logs a commit that is about to return, in an ignored database too.
+
+        SQLite does not sync the deletion of its journal, which is the commit, since on a disk only a loss of power
+        could undo that. Here a crash of the daemon could.
+        """
+        is_writer = (released.first, released.last) in _WRITERS_UNLOCKS
+        if is_writer and holding.ranges.conflict(LockRange(released.last, released.last, False)):
+            self._working.log_changes()
 
     def end_write(self, file: LockedFile, owner: Hashable) -> LockedFile | None:
         """Is told that an owner has fewer locks. If that ends its write, it returns the main file, now whole."""
