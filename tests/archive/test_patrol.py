@@ -32,7 +32,7 @@ class Counted(DirectoryTarget):
 
 
 @pytest.fixture
-async def site(tmp_path, nursery, autojump_clock, monkeypatch):
+async def site(tmp_path, nursery, monkeypatch):
     async def at_once(work, **options):
         return work()
 
@@ -49,13 +49,13 @@ async def site(tmp_path, nursery, autojump_clock, monkeypatch):
     return site
 
 
-async def test_a_target_that_is_there_is_heard_from_without_being_listed(site):
+async def test_a_target_that_is_there_is_heard_from_without_being_listed(site, autojump_clock):
     await trio.sleep(100)
     assert site.silent_s <= PING_S + 1 and site.target.listings == 1
 
 
 @pytest.mark.parametrize("harm", ["moved", "emptied", "hung"])
-async def test_a_target_that_has_gone_stops_counting_within_a_minute(site, tmp_path, harm):
+async def test_a_target_that_has_gone_stops_counting_within_a_minute(site, autojump_clock, tmp_path, harm):
     if harm == "moved":
         (tmp_path / "target").rename(tmp_path / "elsewhere")
     elif harm == "emptied":
