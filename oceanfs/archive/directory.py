@@ -34,23 +34,32 @@ class DirectoryTarget:
 
     async def put_piece(self, key: str, start: int, data: bytes, *, is_last: bool) -> str:
         """Writes part of an object. The pieces must come in order, and the object appears with the last."""
-        return await self._run(lambda: self._write(key, start, data, is_last))
+        return await self._run(lambda root: _write(root, key, start, data, is_last))
 
     async def get(self, key: str, start: int, size_bytes: int) -> bytes:
-        return await self._run(lambda: self._read(key, start, size_bytes))
+        return await self._run(lambda root: _read(root / key, start, size_bytes))
 
     async def list(self, folder: str) -> list[StoredObject]:
-        return await self._run(lambda: [*islice(self._entries(folder, MAX_DEPTH), MAX_LISTED)])
+        return await self._run(lambda root: [*islice(_entries(root, folder, MAX_DEPTH), MAX_LISTED)])
 
     async def delete(self, key: str) -> None:
-        await self._run(lambda: (self._root / key).unlink(missing_ok=True))
+        await self._run(lambda root: (root / key).unlink(missing_ok=True))
 
-    async def _run(self, work: Callable[[], T]) -> T:
+    async def _run(self, work: Callable[[Path], T]) -> T:
+        """The root is held open, so that the work ends on the disk that was checked, though that is unmounted."""
+
         def checked() -> T:
-            os.stat(self._root)
-            return work()
+            descriptor = os.open(self._root, os.O_PATH | os.O_DIRECTORY)
+            try:
+                self._check(opened := Path(f"/proc/self/fd/{descriptor}"))
+                return work(opened)
+            finally:
+                os.close(descriptor)
 
         return await self._in_thread(checked)
+
+    def _check(self, opened: Path) -> None:
+        """A subclass raises `TargetError` here if the directory is not the one that was meant."""
 
     async def _in_thread(self, work: Callable[[], T]) -> T:
         try:
@@ -64,46 +73,49 @@ class DirectoryTarget:
             path.mkdir(exist_ok=True)
             sync_directory(path.parent)
 
-    def _write(self, key: str, start: int, data: bytes, is_last: bool) -> str:
-        path, draft = self._root / key, self._root / (key + DRAFT)
-        if not start:
-            for folder in reversed(Path(key).parents[:-1]):
-                with suppress(FileExistsError):
-                    (self._root / folder).mkdir()
-                    sync_directory((self._root / folder).parent)
-            draft.unlink(missing_ok=True)
-        try:
-            flags = os.O_WRONLY | os.O_APPEND | os.O_NOFOLLOW | (0 if start else os.O_CREAT | os.O_EXCL)
-            with open(os.open(draft, flags, 0o666), "ab") as file:
-                if file.tell() != start:
-                    raise OSError(errno.EINVAL, "a piece came out of order")
-                file.write(data)
-                if not is_last:
-                    return ""
-                file.flush()
-                os.fsync(file.fileno())
-        except OSError:
-            draft.unlink(missing_ok=True)
-            raise
-        draft.replace(path)
-        sync_directory(path.parent)
-        return str(path.stat().st_mtime_ns)
 
-    def _read(self, key: str, start: int, size_bytes: int) -> bytes:
-        try:
-            with open(os.open(self._root / key, os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK), "rb", 0) as file:
-                return os.pread(file.fileno(), size_bytes, start)
-        except OSError as error:
-            if error.errno in (errno.ENOENT, errno.EIO):  # a bad sector loses one object, and not the target
-                return b""
-            raise
+def _write(root: Path, key: str, start: int, data: bytes, is_last: bool) -> str:
+    path, draft = root / key, root / (key + DRAFT)
+    if not start:
+        for folder in reversed(Path(key).parents[:-1]):
+            with suppress(FileExistsError):
+                (root / folder).mkdir()
+                sync_directory((root / folder).parent)
+        draft.unlink(missing_ok=True)
+    try:
+        flags = os.O_WRONLY | os.O_APPEND | os.O_NOFOLLOW | (0 if start else os.O_CREAT | os.O_EXCL)
+        with open(os.open(draft, flags, 0o666), "ab") as file:
+            if file.tell() != start:
+                raise OSError(errno.EINVAL, "a piece came out of order")
+            file.write(data)
+            if not is_last:
+                return ""
+            file.flush()
+            os.fsync(file.fileno())
+    except OSError:
+        draft.unlink(missing_ok=True)
+        raise
+    draft.replace(path)
+    sync_directory(path.parent)
+    return str(path.stat().st_mtime_ns)
 
-    def _entries(self, folder: str, depth: int) -> Iterator[StoredObject]:
-        with suppress(FileNotFoundError), os.scandir(self._root / folder) as found:
-            for each in found:
-                if each.is_file(follow_symlinks=False):
-                    with suppress(FileNotFoundError):
-                        facts = each.stat(follow_symlinks=False)
-                        yield StoredObject(f"{folder}/{each.name}", facts.st_size, str(facts.st_mtime_ns))
-                elif depth > 1 and each.is_dir(follow_symlinks=False):
-                    yield from self._entries(f"{folder}/{each.name}", depth - 1)
+
+def _read(path: Path, start: int, size_bytes: int) -> bytes:
+    try:
+        with open(os.open(path, os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK), "rb", 0) as file:
+            return os.pread(file.fileno(), size_bytes, start)
+    except OSError as error:
+        if error.errno in (errno.ENOENT, errno.EIO):  # a bad sector loses one object, and not the target
+            return b""
+        raise
+
+
+def _entries(root: Path, folder: str, depth: int) -> Iterator[StoredObject]:
+    with suppress(FileNotFoundError), os.scandir(root / folder) as found:
+        for each in found:
+            if each.is_file(follow_symlinks=False):
+                with suppress(FileNotFoundError):
+                    facts = each.stat(follow_symlinks=False)
+                    yield StoredObject(f"{folder}/{each.name}", facts.st_size, str(facts.st_mtime_ns))
+            elif depth > 1 and each.is_dir(follow_symlinks=False):
+                yield from _entries(root, f"{folder}/{each.name}", depth - 1)

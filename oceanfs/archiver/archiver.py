@@ -10,7 +10,7 @@ from pathlib import Path
 import trio
 
 from oceanfs.archive.bucket import SCHEME, BucketTarget
-from oceanfs.archive.directory import DirectoryTarget
+from oceanfs.archive.mounted_directory import MountedDirectory
 from oceanfs.archive.objects import ArchiveOwner
 from oceanfs.archive.s3.access import BucketAccess
 from oceanfs.archive.site import NOT_ASKED, ArchiveSite
@@ -104,7 +104,8 @@ class Archiver:
         elif destination.name.startswith(SCHEME):
             target = BucketTarget(destination.name, access, self._objection)
         else:
-            target = DirectoryTarget(Path(destination.name))
+            mountpoint = self.inventory.mountpoints.get(destination.name)
+            target = MountedDirectory(Path(destination.name), self.owner.folder, mountpoint)
         return ArchiveSite(destination.name, target, self.owner)
 
     async def adopt(self, plan: ArchivePlan, tried: dict[Destination, ArchiveSite]) -> None:
@@ -114,6 +115,7 @@ class Archiver:
             for destination, site in tried.items():
                 self.sites.setdefault(destination, site).target = site.target
             self._follow(plan)
+            self._save_mountpoints()
             self._advanced_s = -math.inf
             await self._store.sync()
 
@@ -205,6 +207,7 @@ class Archiver:
         repairer, plan = self.repairer, self.inventory.plan
         for site in repairer.group.sites:
             site.refusal = None
+        self._save_mountpoints()
         await repairer.inspect()
         self._writer.note_changes()
         try:
@@ -248,6 +251,11 @@ class Archiver:
         self._peers.keep_calling({each.device for each in self.sites if each.device is not None})
 
         self._patrol.surveyed.fire()
+
+    def _save_mountpoints(self) -> None:
+        targets = {site.name: site.target for site in self.sites.values()}
+        found = {name: each.mountpoint for name, each in targets.items() if isinstance(each, MountedDirectory)}
+        self.inventory.note_mountpoints({name: each for name, each in found.items() if each is not None})
 
     def _objection(self, host: str) -> str | None:
         if (network := self._port.network).offline:

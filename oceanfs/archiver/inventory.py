@@ -1,7 +1,9 @@
 """What an archiver remembers: where it archives to, its packs, which block is in which, and what is to be deleted."""
 
+import os
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
+from pathlib import Path
 
 import trio
 
@@ -84,6 +86,11 @@ class ArchiveProgress:
     """The `kept_from` of the last dropping of history whose traces have been removed."""
 
 
+@dataclass(frozen=True, slots=True)
+class _Mountpoints:
+    by_target: dict[str, bytes]
+
+
 class Inventory:
     """The archiver's tables in this device's store."""
 
@@ -94,6 +101,10 @@ class Inventory:
         self._pack_table = Table(store, "archive-pack", ArchivedPack)
         self._extents = Table(store, "archived", PackExtent)
         self._doomed = Table(store, "archive-doomed", bool)
+        self._mountpoint_table = Table(store, "archive-mountpoints", _Mountpoints)
+        saved = self._mountpoint_table.get() or _Mountpoints({})
+        self.mountpoints = {name: Path(os.fsdecode(each)) for name, each in saved.by_target.items()}
+        """For each directory that is a target, where its disk is mounted."""
         self.plan, self.progress = self._plan.get(), self._progress.get() or ArchiveProgress()
         self.packs = {each.pack.id: each for each in self._pack_table.values()}
         self.doomed = dict.fromkeys(map(ObjectId, self._doomed.keys_from()), 0.0)
@@ -109,6 +120,12 @@ class Inventory:
     def adopt(self, plan: ArchivePlan) -> None:
         self._store.write([self._plan.put(b"", plan)])
         self.plan = plan
+
+    def note_mountpoints(self, mountpoints: dict[str, Path]) -> None:
+        if mountpoints != self.mountpoints:
+            record = _Mountpoints({name: os.fsencode(each) for name, each in mountpoints.items()})
+            self._store.write([self._mountpoint_table.put(b"", record)])
+            self.mountpoints = mountpoints
 
     def note(self, progress: ArchiveProgress) -> None:
         if progress != self.progress:

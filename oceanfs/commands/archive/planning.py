@@ -13,7 +13,7 @@ from oceanfs.api.call import ControlClient
 from oceanfs.api.mount_table import mounts
 from oceanfs.api.status import GetStatus
 from oceanfs.archive.bucket import SCHEME, bucket_url
-from oceanfs.archive.directory import DirectoryTarget
+from oceanfs.archive.mounted_directory import MountedDirectory
 from oceanfs.archive.objects import new_id
 from oceanfs.archive.s3.access import BucketAccess
 from oceanfs.archive.site import NOT_ASKED, ArchiveSite
@@ -61,7 +61,7 @@ async def set_archive(context: Context, request: SetArchive) -> None:
         for each in (each for each in request.targets if each.startswith("/")):
             await trio.to_thread.run_sync(_refuse_other_mount, device, each, abandon_on_cancel=True)
         accesses = archiver.accesses | {each.key: access for each in destinations if each.endpoint and access}
-        plan, sites = await _try_plan(device, request.need, destinations, accesses)
+        plan, sites = await _try_plan(context, request.need, destinations, accesses)
         used = {each.key for each in (*plan.targets, *archiver.sites)}
         archiver.accesses = {key: each for key, each in accesses.items() if key in used}
         if archiver.accesses:
@@ -103,13 +103,13 @@ def _refuse_other_mount(device: Device, path: str) -> None:
 
 
 async def _try_plan(
-    device: Device, need: int, targets: Sequence[Destination], accesses: Mapping[str, BucketAccess]
+    context: Context, need: int, targets: Sequence[Destination], accesses: Mapping[str, BucketAccess]
 ) -> tuple[ArchivePlan, dict[Destination, ArchiveSite]]:
     """A target that is in use already may be away. A new one must take an object, give it back, list and delete it.
 
     New credentials are taken though the bucket is full or deletes nothing, since offloaded files may depend on them.
     """
-    archiver, peers = device.archiver, device.peers
+    archiver, peers = context.device.archiver, context.device.peers
     if not 1 <= need <= len(targets) <= MAX_TARGETS:
         raise Invalid(f"Give 1 to {MAX_TARGETS} targets, and a --need from 1 to their number.")
     if twice := [each.name for place, each in enumerate(targets) if each in targets[:place]]:
@@ -122,7 +122,8 @@ async def _try_plan(
     probes, called = {each: f"{new_id().hex()}.probe" for each in targets}, peers.always_called
     peers.keep_calling(called | {each.device for each in targets if each.device is not None})
     try:
-        await for_each(targets, lambda each: _probe(sites[each], probes[each]))
+        paths = [Path(each.name) for each in targets]
+        await for_each(targets, lambda each: _probe(sites[each], probes[each], context.state.path, paths))
         for each in new:
             if not (each in old.targets and isinstance(sites[each].refusal, TargetFull)):
                 _require_well(sites[each], sites[each].refusal)
@@ -145,11 +146,11 @@ async def _try_plan(
     return ArchivePlan(need, tuple(targets), tuple(leaving)), {each: sites[each] for each in targets}
 
 
-async def _probe(site: ArchiveSite, name: str) -> None:
+async def _probe(site: ArchiveSite, name: str, state: Path, all_targets: Sequence[Path]) -> None:
     with trio.move_on_after(TRIAL_S):
         try:
-            if isinstance(site.target, DirectoryTarget):
-                await site.target.create()
+            if isinstance(site.target, MountedDirectory):
+                await site.target.create_if_mounted(state, all_targets)
         except TargetError as refusal:
             site.refusal = refusal
         else:
