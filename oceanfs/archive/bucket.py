@@ -8,6 +8,7 @@ from oceanfs.archive.s3.access import BucketAccess
 from oceanfs.archive.s3.answers import Refused
 from oceanfs.archive.s3.client import S3Client
 from oceanfs.archive.s3.cold_storage import ColdStorageWatch, ListedObject
+from oceanfs.archive.s3.lifecycle import harmful_rule
 from oceanfs.archive.s3.versions import Eraser
 from oceanfs.archive.target import MAX_LISTED, ColdObject, StoredObject, TargetError
 from oceanfs.errors import OceanError
@@ -76,6 +77,10 @@ class BucketTarget:
     async def erase_hidden(self, folder: str) -> bool:
         """Frees some of what a bucket that keeps versions has hidden below a folder. Returns whether that is all."""
         return await self._eraser.erase_hidden(f"{self._prefix}{folder}/")
+
+    async def harmful_rule(self, folder: str) -> str | None:
+        """Says how the bucket is set to take the objects below a folder away by itself, if it is."""
+        return await harmful_rule(self._client, f"{self._prefix}{folder}/")
 
     def _listed(self, entry: Element) -> ListedObject:
         key, size, e_tag, storage_class, modified = (

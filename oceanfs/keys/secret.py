@@ -70,5 +70,5 @@ class VolumeSecret:
         self._ciphers.pop(secret, None)  # the present one goes last, and is tried first
         self._ciphers[secret] = _root_cipher(secret)
         self.block_secret = derive(secret, "block keys")
-        # With a secret seed, the sizes of a file's chunks are no public fingerprint of it.
+        # The seed makes volumes cut a file at different places. It does not hide files: see docs/security.md.
         self.chunking_seed = int.from_bytes(derive(secret, "chunking seed")[:7])

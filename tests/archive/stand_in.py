@@ -57,6 +57,7 @@ class StandIn(_Server):
         self.refuse = lambda method, key, query: None
         self.room_bytes, self.when_full = 1 << 40, (507, "XMinioStorageFull")
         self.keeps_versions, self.shows_class, self.clock_ahead_s, self._tls = False, True, 0, None
+        self.rules, self.reads_refused_bodies = "", True
         if certificate is not None:
             self._tls = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
             self._tls.load_cert_chain(certificate)
@@ -122,6 +123,8 @@ class StandIn(_Server):
     def _describe(self, query):
         if "versioning" in query:
             return _xml("VersioningConfiguration", _xml("Status", "Enabled") * self.keeps_versions)
+        if "lifecycle" in query:
+            return _xml("LifecycleConfiguration", self.rules)
         if "versions" not in query:
             listed = [self._entry(*each) for each in self._visible().items() if each[0].startswith(query["prefix"])]
             return _xml("ListBucketResult", *listed)
@@ -163,7 +166,8 @@ class _Requests(_Quiet):
     def serve(self):
         url, size_bytes = urlsplit(self.path), int(self.headers.get("Content-Length", 0))
         key, query = url.path[1:].partition("/")[2], dict(parse_qsl(url.query, keep_blank_values=True))
-        if len(body := self.rfile.read(size_bytes)) < size_bytes:
+        self.close_connection = size_bytes > self.server.room_bytes and not self.server.reads_refused_bodies
+        if len(body := bytes(size_bytes) if self.close_connection else self.rfile.read(size_bytes)) < size_bytes:
             return
         with self.server.lock:
             status, headers, answer = self.server.answer(self.command, key, query, self.headers["Range"], body)

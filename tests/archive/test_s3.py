@@ -66,6 +66,15 @@ async def test_a_full_store_is_known_as_full_at_once(store, refusal):
     assert len(store.requests) == 1
 
 
+@pytest.mark.parametrize("uses_tls", [False, True])
+async def test_a_full_store_that_hangs_up_before_an_upload_ends_is_known_as_full(tmp_path, uses_tls):
+    authority = str(private_certificate(tmp_path / "ca.pem"))
+    with closing(StandIn(authority if uses_tls else None)) as store:
+        store.room_bytes, store.reads_refused_bodies = 0, False
+        with pytest.raises(TargetFull):
+            await bucket(store, AWS_CA_BUNDLE=authority).put("key", bytes(16 << 20))
+
+
 @pytest.mark.parametrize(
     ("refusal", "clock_ahead_s", "cause"),
     [
@@ -205,3 +214,21 @@ async def test_versions_that_cannot_be_removed_are_hidden_and_reported(store):
     with pytest.raises(OnlyHidden, match="s3:DeleteObjectVersion"):
         await target.delete("f/1")
     assert not store.visible()
+
+
+@pytest.mark.parametrize(
+    ("rule", "harm"),
+    [
+        ("<Filter/><Expiration><Days>30</Days></Expiration>", "deletes"),
+        ("<Prefix>f</Prefix><Transition><StorageClass>DEEP_ARCHIVE</StorageClass></Transition>", "moves"),
+        ("<Transition><StorageClass>GLACIER_IR</StorageClass></Transition>", None),
+        ("<Filter><Prefix>logs/</Prefix></Filter><Expiration><Days>30</Days></Expiration>", None),
+        ("<Filter><And><Tag/></And></Filter><Expiration><Days>30</Days></Expiration>", None),
+        ("<Status>Disabled</Status><Expiration><Days>30</Days></Expiration>", None),
+        ("<Expiration><ExpiredObjectDeleteMarker>true</ExpiredObjectDeleteMarker></Expiration>", None),
+    ],
+)
+async def test_only_a_lifecycle_rule_that_takes_these_objects_away_is_harmful(store, rule, harm):
+    store.rules = f"<Rule>{rule}<Status>Enabled</Status></Rule>"
+    found = await bucket(store).harmful_rule("f")
+    assert harm in found if harm else found is None

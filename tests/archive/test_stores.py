@@ -42,6 +42,10 @@ def test_a_full_bucket_holds_no_space_back_and_catches_up(fleet, ann, store):
 
 def test_cold_fragments_are_named_not_counted_and_left_alone(fleet, ann, store):
     ann.client.archive_set(1, [URL], store.environment)
+    store.rules = "<Rule><Status>Enabled</Status><Transition><StorageClass>GLACIER</StorageClass></Transition></Rule>"
+    with pytest.raises(OceanError, match="lifecycle rule"):
+        ann.client.archive_offload()
+    store.rules = ""
     ann.client.archive_offload()
     ann.restart()
     ann.client.archive_now()

@@ -193,3 +193,11 @@ def test_a_long_run_streams_out(node_store, order):
         draft.write(offset, data[offset : offset + piece_bytes])
         assert draft.buffered_bytes <= SPILL_BYTES + piece_bytes
     assert are_equal(data, read_content(node_store, draft.content(), 0, len(data)))
+
+
+def test_the_low_48_bits_of_the_seed_decide_the_cuts_as_the_threat_model_says():
+    def cuts(seed):
+        return [chunk.length for chunk in chunker(seed).cut_buf(data)]
+
+    data, seed = Random(0).randbytes(2 << 20), 0x1234_5678_9ABC
+    assert cuts(seed) == cuts(seed | 0xFF << 48) != cuts(seed ^ 1 << 47)

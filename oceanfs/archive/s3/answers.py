@@ -39,9 +39,16 @@ class Answer:
     headers: Mapping[str, str]
     body: bytes
 
+    def root(self) -> Element:
+        """Returns the body as XML without namespaces, or an empty element if it is not XML."""
+        with suppress(ParseError, ValueError, LookupError):
+            (parser := XMLParser(target=_PlainTree())).feed(self.body.lstrip())
+            root: Element = parser.close()
+            return root
+        return Element("")
+
     def document(self, kind: str) -> Element:
-        """Returns the body as XML without namespaces, if that is of the kind that was asked for."""
-        if (root := _parsed(self.body)).tag != kind:
+        if (root := self.root()).tag != kind:
             raise TargetError("does not answer as an S3 service does")
         return root
 
@@ -62,6 +69,11 @@ class Refused(TargetError):
         """Whether it says only that the object is not there."""
         return self.status == 404 and self.code != "NoSuchBucket"
 
+    @property
+    def is_final(self) -> bool:
+        """Whether the same request would only be refused again."""
+        return self.status not in (408, 429, 500, 502, 503, 504) and self.code != "RequestTimeout"
+
 
 class Busy(Refused):
     """A server asked for fewer requests."""
@@ -69,7 +81,7 @@ class Busy(Refused):
 
 def error_in(answer: Answer, method: str, region: str) -> TargetError:
     """Says why a request that was signed for `region` failed."""
-    error, status = _parsed(answer.body), answer.status
+    error, status = answer.root(), answer.status
     code, message = error.findtext("Code", ""), error.findtext("Message", "")
     if code == "InvalidObjectState":
         return ColdObject(f"keeps objects in cold storage, where they cannot be read (HTTP {status})")
@@ -109,11 +121,3 @@ class _PlainTree(TreeBuilder):
 
     def doctype(self, name: str, public_id: str, system_id: str) -> None:
         raise ParseError("S3 sends no DTD")
-
-
-def _parsed(body: bytes) -> Element:
-    with suppress(ParseError, ValueError, LookupError):
-        (parser := XMLParser(target=_PlainTree())).feed(body.lstrip())
-        root: Element = parser.close()
-        return root
-    return Element("")

@@ -53,8 +53,7 @@ class S3Client:
                 if trio.current_time() >= give_up_s:
                     raise
             except (NoAnswer, Refused) as error:
-                may_pass = isinstance(error, NoAnswer) or error.status in (408, 500, 502, 504)
-                if not may_pass or (failures := failures + 1) > RETRIES:
+                if (isinstance(error, Refused) and error.is_final) or (failures := failures + 1) > RETRIES:
                     raise
             await trio.sleep(pause_s * random.uniform(0.5, 1))
             pause_s = min(2 * pause_s, LAST_PAUSE_S)

@@ -5,6 +5,7 @@ import ssl
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from datetime import UTC, datetime
+from typing import Any
 from urllib.parse import unquote, urlsplit
 
 import trio
@@ -82,9 +83,20 @@ def _body_of(response: urllib3.BaseHTTPResponse, max_bytes: int) -> bytes:
     return bytes(body)
 
 
+class _TlsSocket(ssl.SSLSocket):
+    """A full store may answer and hang up in mid-upload. urllib3 reads that answer only after a `BrokenPipeError`."""
+
+    def sendall(self, data: Any, flags: int = 0) -> None:
+        try:
+            super().sendall(data, flags)
+        except (ssl.SSLEOFError, ssl.SSLZeroReturnError):
+            raise BrokenPipeError from None
+
+
 def _trust(certificates: str) -> ssl.SSLContext:
     """Trusts the system's authorities and these. `load_default_certs` would obey this process's SSL_CERT_FILE."""
     context, paths = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT), ssl.get_default_verify_paths()
+    context.sslsocket_class = _TlsSocket
     context.verify_flags |= ssl.VERIFY_X509_PARTIAL_CHAIN
     context.load_verify_locations(capath=paths.openssl_capath)
     for bundle in (paths.openssl_cafile, *_SYSTEM_BUNDLES):

@@ -28,7 +28,7 @@ class Eraser:
             if not await self._erase(key):  # A listing may lag.
                 await self._client.delete(key)
         except Refused as refusal:
-            if not _is_final(refusal):
+            if not refusal.is_final:
                 raise
             await self._client.delete(key)  # A lifecycle rule may remove what is hidden.
             raise _kept(refusal) from None
@@ -42,7 +42,7 @@ class Eraser:
             markers = [each for each in entries if each.tag == "DeleteMarker" and _is_latest(each)]
             await for_each([key for each in markers if (key := _key_of(each)).startswith(prefix)], self._erase)
         except Refused as refusal:
-            raise _kept(refusal) if _is_final(refusal) else refusal from None
+            raise _kept(refusal) if refusal.is_final else refusal from None
         last_key = max(map(_key_of, entries), default="")
         self._swept_to = "" if is_last or last_key <= self._swept_to else last_key
         return not self._swept_to
@@ -52,9 +52,9 @@ class Eraser:
         if self._keeps_versions is None:
             try:
                 answer = await self._client.request("GET", "", {"versioning": ""})
-                self._keeps_versions = b">Enabled<" in answer.body or b">Suspended<" in answer.body
+                self._keeps_versions = answer.root().findtext("Status") in ("Enabled", "Suspended")
             except Refused as refusal:
-                if not _is_final(refusal):
+                if not refusal.is_final:
                     raise
                 self._keeps_versions = False
         return self._keeps_versions
@@ -85,10 +85,6 @@ def _key_of(entry: Element) -> str:
 
 def _is_latest(entry: Element) -> bool:
     return entry.findtext("IsLatest") == "true"
-
-
-def _is_final(refusal: Refused) -> bool:
-    return refusal.status in (400, 401, 403, 404, 405, 409, 501)
 
 
 def _kept(refusal: Refused) -> OnlyHidden:

@@ -6,7 +6,11 @@ from collections import defaultdict
 import trio
 
 from oceanfs.api.archive import Offload, Offloaded
+from oceanfs.archive.bucket import BucketTarget
 from oceanfs.archive.objects import ObjectId
+from oceanfs.archive.site import PATIENCE_S, ArchiveSite
+from oceanfs.archive.site_group import for_each
+from oceanfs.archive.target import TargetError
 from oceanfs.archiver.inventory import PackExtent
 from oceanfs.archiver.writer import kept_roots, kept_versions
 from oceanfs.blocks.names import Bguid, name_for
@@ -29,6 +33,7 @@ async def offload(context: Context, request: Offload) -> Offloaded:
     async with archiver.up_to_date():
         repairer, by_pack = archiver.repairer, defaultdict[ObjectId, list[tuple[Bguid, PackExtent]]](list)
         _require_all(device)
+        await for_each(repairer.group.sites, _require_lasting)
         repairer.gauge.begin("Choosing what to offload")
         for step, name in enumerate(await _old_leaves(device, request.older_than_s)):
             await yield_at_times(step)
@@ -55,10 +60,26 @@ async def offload(context: Context, request: Offload) -> Offloaded:
 def _require_all(device: Device) -> None:
     for site in device.archiver.repairer.group.sites:
         if not site.accepts or site.cold_count:
-            raise OceanError(
-                f"Offloading takes every target, and {site.name} {site.problem}; put that right, or "
-                "leave it out with `oceanfs-ctl archive set`."
-            )
+            raise _unfit(site, site.problem)
+
+
+async def _require_lasting(site: ArchiveSite) -> None:
+    """What a bucket later deletes or freezes by a rule could no longer be rebuilt from this disk."""
+    cause: str | None = "does not answer in time"
+    with trio.move_on_after(PATIENCE_S):
+        try:
+            cause = await site.target.harmful_rule(site.owner.folder) if isinstance(site.target, BucketTarget) else None
+        except TargetError as failure:
+            cause = str(failure)
+    if cause is not None:
+        raise _unfit(site, cause)
+
+
+def _unfit(site: ArchiveSite, cause: str | None) -> OceanError:
+    return OceanError(
+        f"Offloading takes every target, and {site.name} {cause}; put that right, or leave it out with "
+        "`oceanfs-ctl archive set`."
+    )
 
 
 async def _old_leaves(device: Device, older_than_s: float) -> set[Bguid]:
