@@ -5,7 +5,7 @@ from collections.abc import Callable
 from xml.etree.ElementTree import Element
 
 from oceanfs.archive.s3.access import BucketAccess
-from oceanfs.archive.s3.answers import Refused
+from oceanfs.archive.s3.answers import ErrorResponse
 from oceanfs.archive.s3.client import S3Client
 from oceanfs.archive.s3.cold_storage import ColdStorageWatch, ListedObject
 from oceanfs.archive.s3.lifecycle import harmful_rule
@@ -48,7 +48,7 @@ class BucketTarget:
         except ColdObject:
             self._cold.note(key, is_cold=True)
             raise
-        except Refused as refusal:
+        except ErrorResponse as refusal:
             if refusal.is_about_absence or refusal.status == PAST_THE_END:
                 return b""
             raise

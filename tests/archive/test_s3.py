@@ -12,7 +12,7 @@ from oceanfs import OceanError
 from oceanfs.archive.bucket import BucketTarget
 from oceanfs.archive.s3 import client, versions
 from oceanfs.archive.s3.access import BucketAccess
-from oceanfs.archive.s3.answers import Answer
+from oceanfs.archive.s3.answers import S3Answer
 from oceanfs.archive.s3.cold_storage import LARGE_BYTES, SAMPLE
 from oceanfs.archive.s3.signing import signed_headers, url_of
 from oceanfs.archive.target import OnlyHidden, TargetError, TargetFull
@@ -158,7 +158,7 @@ def test_credentials_that_were_saved_without_a_route_still_open():
 
 def test_a_document_with_entities_is_refused():
     with pytest.raises(TargetError, match="as an S3 service does"):
-        Answer(200, {}, b'<!DOCTYPE a [<!ENTITY b "c">]><a>&b;</a>').document("a")
+        S3Answer(200, {}, b'<!DOCTYPE a [<!ENTITY b "c">]><a>&b;</a>').document("a")
 
 
 async def test_a_busy_store_is_waited_for_but_not_for_ever(store, monkeypatch):

@@ -32,7 +32,7 @@ _BY_STATUS = {
 
 
 @dataclass(frozen=True, slots=True)
-class Answer:
+class S3Answer:
     """A server's whole answer to one request. The headers' names are in lower case."""
 
     status: int
@@ -57,7 +57,7 @@ class NoAnswer(TargetError):
     """A request or its answer was lost on the way, so it may work if it is sent again."""
 
 
-class Refused(TargetError):
+class ErrorResponse(TargetError):
     """A server answered with an error."""
 
     def __init__(self, cause: str, status: int, code: str) -> None:
@@ -75,11 +75,11 @@ class Refused(TargetError):
         return self.status not in (408, 429, 500, 502, 503, 504) and self.code != "RequestTimeout"
 
 
-class Busy(Refused):
+class Busy(ErrorResponse):
     """A server asked for fewer requests."""
 
 
-def error_in(answer: Answer, method: str, region: str) -> TargetError:
+def error_in(answer: S3Answer, method: str, region: str) -> TargetError:
     """Says why a request that was signed for `region` failed."""
     error, status = answer.root(), answer.status
     code, message = error.findtext("Code", ""), error.findtext("Message", "")
@@ -90,10 +90,10 @@ def error_in(answer: Answer, method: str, region: str) -> TargetError:
     if method == "PUT" and (status == 507 or _OUT_OF_ROOM.search(f"{code} {message}")):
         return TargetFull(f"is full, or has reached its quota (HTTP {status})")
     cause = _of_region(answer, error, region) or _of_clock(answer, code) or _BY_CODE.get(code)
-    return Refused(cause or _BY_STATUS.get(status, "answers with an error"), status, code)
+    return ErrorResponse(cause or _BY_STATUS.get(status, "answers with an error"), status, code)
 
 
-def _of_region(answer: Answer, error: Element, region: str) -> str | None:
+def _of_region(answer: S3Answer, error: Element, region: str) -> str | None:
     named = answer.headers.get("x-amz-bucket-region") or error.findtext("Region", "")
     if named != region and re.fullmatch(r"[a-z0-9-]{1,32}", named) and answer.status in (301, 307, 400, 403):
         return f"is in the region {named} and not {region}, so it needs AWS_REGION={named} and that region's endpoint"
@@ -103,7 +103,7 @@ def _of_region(answer: Answer, error: Element, region: str) -> str | None:
     return None
 
 
-def _of_clock(answer: Answer, code: str) -> str | None:
+def _of_clock(answer: S3Answer, code: str) -> str | None:
     ahead_s = 0.0
     with suppress(ValueError, OverflowError):
         ahead_s = parsedate_to_datetime(answer.headers.get("date", "")).timestamp() - time.time()

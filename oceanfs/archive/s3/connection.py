@@ -13,7 +13,7 @@ import urllib3
 from urllib3 import exceptions
 
 from oceanfs.archive.s3.access import BucketAccess, Route
-from oceanfs.archive.s3.answers import Answer, NoAnswer
+from oceanfs.archive.s3.answers import NoAnswer, S3Answer
 from oceanfs.archive.s3.signing import signed_headers
 from oceanfs.archive.target import TargetError
 
@@ -24,7 +24,7 @@ _TIMEOUT = urllib3.Timeout(connect=120, read=120)
 _SYSTEM_BUNDLES = ("/etc/ssl/certs/ca-certificates.crt", "/etc/pki/tls/certs/ca-bundle.crt", "/etc/ssl/ca-bundle.pem")
 
 
-class Connections:
+class ConnectionPool:
     """A pool of connections that trio's threads share. It follows no redirect, and sends nothing twice."""
 
     def __init__(self, access: BucketAccess, size: int) -> None:
@@ -43,7 +43,7 @@ class Connections:
                 ssl_context=trust,
             )
 
-    def send(self, method: str, url: str, headers: Mapping[str, str], body: bytes, max_bytes: int) -> Answer:
+    def send(self, method: str, url: str, headers: Mapping[str, str], body: bytes, max_bytes: int) -> S3Answer:
         signed = signed_headers(self._access, method, url, headers, body, datetime.now(UTC))
         try:
             response = self._pool.urlopen(
@@ -64,7 +64,7 @@ class Connections:
                 response.release_conn()
         except (exceptions.HTTPError, OSError) as error:
             raise _cause_of(error) from None
-        return Answer(response.status, {name.lower(): value for name, value in response.headers.items()}, received)
+        return S3Answer(response.status, {name.lower(): value for name, value in response.headers.items()}, received)
 
 
 def _pieces(body: bytes) -> Iterator[bytes]:

@@ -2,7 +2,7 @@
 
 from xml.etree.ElementTree import Element
 
-from oceanfs.archive.s3.answers import Refused
+from oceanfs.archive.s3.answers import ErrorResponse
 from oceanfs.archive.s3.client import S3Client
 from oceanfs.archive.s3.cold_storage import COLD_CLASSES
 
@@ -11,7 +11,7 @@ async def harmful_rule(client: S3Client, prefix: str) -> str | None:
     """Returns a clause about a rule for the objects below a prefix, or None if the bucket has none or will not say."""
     try:
         answer = await client.request("GET", "", {"lifecycle": ""})
-    except Refused as refusal:
+    except ErrorResponse as refusal:
         if refusal.is_final:
             return None
         raise

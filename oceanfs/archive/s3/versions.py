@@ -2,7 +2,7 @@
 
 from xml.etree.ElementTree import Element
 
-from oceanfs.archive.s3.answers import Refused
+from oceanfs.archive.s3.answers import ErrorResponse
 from oceanfs.archive.s3.client import MAX_REQUESTS, S3Client
 from oceanfs.archive.site_group import for_each
 from oceanfs.archive.target import OnlyHidden
@@ -27,7 +27,7 @@ class Eraser:
         try:
             if not await self._erase(key):  # A listing may lag.
                 await self._client.delete(key)
-        except Refused as refusal:
+        except ErrorResponse as refusal:
             if not refusal.is_final:
                 raise
             await self._client.delete(key)  # A lifecycle rule may remove what is hidden.
@@ -41,7 +41,7 @@ class Eraser:
             entries, is_last = await self._page(prefix, self._swept_to)
             markers = [each for each in entries if each.tag == "DeleteMarker" and _is_latest(each)]
             await for_each([key for each in markers if (key := _key_of(each)).startswith(prefix)], self._erase)
-        except Refused as refusal:
+        except ErrorResponse as refusal:
             raise _kept(refusal) if refusal.is_final else refusal from None
         last_key = max(map(_key_of, entries), default="")
         self._swept_to = "" if is_last or last_key <= self._swept_to else last_key
@@ -53,7 +53,7 @@ class Eraser:
             try:
                 answer = await self._client.request("GET", "", {"versioning": ""})
                 self._keeps_versions = answer.root().findtext("Status") in ("Enabled", "Suspended")
-            except Refused as refusal:
+            except ErrorResponse as refusal:
                 if not refusal.is_final:
                     raise
                 self._keeps_versions = False
@@ -87,7 +87,7 @@ def _is_latest(entry: Element) -> bool:
     return entry.findtext("IsLatest") == "true"
 
 
-def _kept(refusal: Refused) -> OnlyHidden:
+def _kept(refusal: ErrorResponse) -> OnlyHidden:
     return OnlyHidden(
         f"keeps old versions of what is deleted, and refuses to remove them (HTTP {refusal.status}), which takes the "
         "rights s3:ListBucketVersions and s3:DeleteObjectVersion, and no object lock"
