@@ -3,6 +3,7 @@
 import os
 from collections import defaultdict
 from dataclasses import dataclass, replace
+from functools import partial
 
 from oceanfs.errors import OceanError
 from oceanfs.merge.units.directory import Directory
@@ -12,7 +13,7 @@ from oceanfs.merge.units.git.locations import work_tree_of
 from oceanfs.merge.units.git.state import GitState
 from oceanfs.volume.companions import beside, companions
 from oceanfs.volume.inode import Ino, Link
-from oceanfs.volume.records import Records
+from oceanfs.volume.records import KnownPaths, Records, nearest_above
 from oceanfs.volume.saves import heritable_lineage
 from oceanfs.volume.units.directory_database import is_whole_database
 from oceanfs.volume.units.repository import is_git_directory
@@ -42,37 +43,34 @@ class OpenConflict:
 def open_conflicts(records: Records) -> list[OpenConflict]:
     """Lists the conflicts by path. One whose copy has been deleted or given another name counts as settled."""
     by_repository = defaultdict[Ino | None, list[Ino]](list)
+    paths, git_directories = KnownPaths(records), nearest_above(records, partial(is_git_directory, records))
     for ino in records.conflicted():
-        by_repository[_git_directory_of(records, ino)].append(ino)
-    found = [each for ino in by_repository.pop(None, ()) if (each := _of_file(records, ino))]
+        by_repository[git_directories.of(ino)].append(ino)
+    found = [each for ino in by_repository.pop(None, ()) if (each := _of_file(records, paths, ino))]
     found += [each for top, inos in by_repository.items() if top and (each := _of_repository(records, top, inos))]
     return sorted(found, key=lambda conflict: (conflict.path, conflict.copy_path or b""))
 
 
-def _of_file(records: Records, ino: Ino) -> OpenConflict | None:
+def _of_file(records: Records, known: KnownPaths, ino: Ino) -> OpenConflict | None:
     conflict = records.conflict(ino)
     assert conflict is not None
     if (link := next((link for link in records.links(ino) if conflict.copy_name in (None, link.name)), None)) is None:
         return None
     if conflict.other_path:
-        kept = OpenConflict(ino, link, None, records.path_at(link), None, conflict.device)
+        kept = OpenConflict(ino, link, None, known.at(link), None, conflict.device)
         return replace(kept, other_path=conflict.other_path) if link.name == conflict.name else None
     if conflict.copy_name is None:
-        return OpenConflict(ino, link, None, records.path_at(link), None, conflict.device, False, conflict.is_ignored)
+        return OpenConflict(ino, link, None, known.at(link), None, conflict.device, False, conflict.is_ignored)
     contested = Link(link.parent, conflict.name)
-    paths = records.path_at(contested), records.path_at(link)
+    paths = known.at(contested), known.at(link)
     return OpenConflict(ino, contested, link, *paths, conflict.device, conflict.is_incomplete)
-
-
-def _git_directory_of(records: Records, ino: Ino) -> Ino | None:
-    above = (ino, *(link.parent for link in records.ancestry(ino)))
-    return next((each for each in above if is_git_directory(records, each)), None)
 
 
 def _of_repository(records: Records, top: Ino, inos: list[Ino]) -> OpenConflict | None:
     state, link = GitState(Directory(records, top)), records.first_link(top) or Link(top, b"")
     paths = {ino: state.files.path_to(ino) or b"" for ino in inos}
-    files = [each for ino in inos if part_of(paths[ino]) is not Part.REFS and (each := _of_file(records, ino))]
+    known, not_refs = KnownPaths(records), [ino for ino in inos if part_of(paths[ino]) is not Part.REFS]
+    files = [each for ino in not_refs if (each := _of_file(records, known, ino))]
     noted = [(checkout_of(paths[ino]), conflict) for ino in inos if (conflict := records.conflict(ino)) is not None]
     advice = advise(state, [(checkout, each.device, each.displaced) for checkout, each in noted if each.displaced])
     if advice is None and len(files) <= 1:

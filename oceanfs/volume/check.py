@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from oceanfs.btree.tree import Tree
 from oceanfs.volume.inode import ROOT
 from oceanfs.volume.keys import VOLUME, KeyKind, ino_in, key_for, link_in, split_key
-from oceanfs.volume.records import Records
+from oceanfs.volume.records import Records, nearest_above
 
 STEP_KEYS = 256
 
@@ -16,7 +16,7 @@ def find_faults(tree: Tree) -> Iterator[str | None]:
     records = Records(tree)
     if ROOT not in records:
         yield "there is no root directory"
-    indexed = set(records.conflicted())
+    indexed, roots = set(records.conflicted()), nearest_above(records, lambda ino: ino == ROOT)
     for count, (key, value) in enumerate(tree.scan(b"", b"\xff")):
         if count % STEP_KEYS == 0:
             yield None
@@ -43,5 +43,5 @@ def find_faults(tree: Tree) -> Iterator[str | None]:
                 yield f"inode {ino} has wrong counts"
             if (inode.is_directory and len(links) != (ino != ROOT)) or (kinds and not inode.is_directory):
                 yield f"inode {ino} is not linked as its type requires"
-            if ino != ROOT and not any(link.parent == ROOT for link in records.ancestry(ino)):
+            if ino != ROOT and not (links and roots.of(links[0].parent)):
                 yield f"inode {ino} cannot be reached from the root"

@@ -4,6 +4,7 @@ This is how a unit is held back: from an update while a program is changing it, 
 """
 
 from collections.abc import Iterable, Iterator
+from itertools import islice
 
 from oceanfs.volume.inode import Ino
 from oceanfs.volume.keys import KeyKind, key_for
@@ -27,7 +28,8 @@ def _out_of_place(ino: Ino, target: Records, source: Records) -> Iterator[Ino]:
     yield from (link.parent for link in source.links(ino) if link.parent not in target)
     if (inode := source.inode(ino)) is not None and inode.is_directory:
         above = (link.parent for link in source.ancestry(ino))
-        yield from (each for each in above if target.first_link(each) != source.first_link(each))
+        # The nearest is enough, since it is asked about in its turn.
+        yield from islice((each for each in above if target.first_link(each) != source.first_link(each)), 1)
 
 
 def _in_the_way(ino: Ino, target: Records, source: Records) -> Iterator[Ino]:

@@ -8,7 +8,7 @@ from oceanfs.btree.tree import Tree
 from oceanfs.volume.changes import InodeChange
 from oceanfs.volume.inode import Ino, Inode, Link
 from oceanfs.volume.merge_log import list_merges, method_shown
-from oceanfs.volume.records import Records
+from oceanfs.volume.records import KnownPaths, Records
 
 
 class Verb(enum.StrEnum):
@@ -57,7 +57,7 @@ class Describer:
 
     def __init__(self, old: Tree, new: Tree) -> None:
         self._old, self._new = Records(old), Records(new)
-        self._directories: dict[tuple[Records, Ino], bytes] = {}
+        self._paths = {records: KnownPaths(records) for records in (self._old, self._new)}
 
     def describe(self, changes: list[InodeChange]) -> list[PathChange]:
         return [described for change in changes for described in self._describe(change)]
@@ -123,10 +123,7 @@ class Describer:
         return not self._old[was].is_directory and not self._new[now].is_directory
 
     def _path(self, records: Records, link: Link) -> bytes:
-        if (records, link.parent) not in self._directories:
-            self._directories[records, link.parent] = records.path_of(link.parent)
-        directory = self._directories[records, link.parent]
-        return directory + b"/" + link.name if directory else link.name
+        return self._paths[records].at(link)
 
 
 def _attributes(inode: Inode) -> tuple[int, ...]:

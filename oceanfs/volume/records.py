@@ -245,13 +245,33 @@ class Inherited(Generic[T]):
         self._known: dict[Ino, T | None] = {}
 
     def of(self, directory: Ino) -> T | None:
-        climbed: list[tuple[Ino, bytes]] = []
-        while directory not in self._known:
-            self._known[directory] = self._own(directory)
-            if self._known[directory] is None and (link := self.records.first_link(directory)) is not None:
-                climbed.append((directory, link.name))
-                directory = link.parent
-        value = self._known[directory]
-        for ino, name in reversed(climbed):
+        """Remembers nothing of a climb that meets an absent block, so it can be run again. A cycle gives None."""
+        climbed: dict[Ino, bytes] = {}
+        while directory not in self._known and directory not in climbed:
+            if (own := self._own(directory)) is None and (link := self.records.first_link(directory)) is not None:
+                climbed[directory], directory = link.name, link.parent
+            else:
+                self._known[directory] = own
+        value = self._known.get(directory)
+        for ino, name in reversed(climbed.items()):
             value = self._known[ino] = None if value is None else self._below(value, name)
         return value
+
+
+class KnownPaths:
+    """The paths in a tree that does not change. Asking for many costs one step for each directory, at any depth."""
+
+    def __init__(self, records: Records) -> None:
+        self._directories = Inherited(records, lambda ino: None if records.first_link(ino) else b"", _joined)
+
+    def at(self, link: Link) -> bytes:
+        return _joined(self._directories.of(link.parent) or b"", link.name)
+
+
+def nearest_above(records: Records, is_wanted: Callable[[Ino], bool]) -> Inherited[Ino]:
+    """For each inode of a tree that does not change, finds the nearest wanted one at or above it."""
+    return Inherited(records, lambda ino: ino if is_wanted(ino) else None, lambda found, _: found)
+
+
+def _joined(directory: bytes, name: bytes) -> bytes:
+    return directory + b"/" + name if directory else name

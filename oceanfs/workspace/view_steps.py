@@ -1,12 +1,13 @@
 """Describes how the view moved from one tree to the next, and which files that replaced."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 from oceanfs.btree.tree import Tree
 from oceanfs.volume.changes import InodeChange
 from oceanfs.volume.inode import Ino, Inode, Link
-from oceanfs.volume.records import Records
-from oceanfs.volume.units.repository import Repository
+from oceanfs.volume.records import Inherited, Records, nearest_above
+from oceanfs.volume.units.repository import DOT_GIT, is_git_directory
 
 
 @dataclass(frozen=True, slots=True)
@@ -20,7 +21,7 @@ class ArrivedFile:
     """What had the name before, or None if it was free."""
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True)
 class ViewStep:
     """One switch of the working copy from one base tree to the next."""
 
@@ -41,7 +42,16 @@ class ViewStep:
         return [found for link in links if (found := _arrival_at(link, old, new)) is not None]
 
     def is_in_git_directory(self, link: Link) -> bool:
-        return Repository.at(Records(self.new), link) is not None
+        return link.name == DOT_GIT or self._git_directories.of(link.parent) is not None
+
+    @cached_property
+    def _git_directories(self) -> Inherited[Ino]:
+        new = Records(self.new)
+
+        def is_gits_own(ino: Ino) -> bool:
+            return is_git_directory(new, ino) or ((link := new.first_link(ino)) is not None and link.name == DOT_GIT)
+
+        return nearest_above(new, is_gits_own)
 
 
 def _arrival_at(link: Link, old: Records, new: Records) -> ArrivedFile | None:

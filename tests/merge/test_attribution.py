@@ -1,6 +1,6 @@
 """Who is named for each change between two states, when nothing of the versions in between is left."""
 
-from oceanfs.volume.attribution import authors_of
+from oceanfs.volume.attribution import AuthorFinder
 from oceanfs.volume.changes import inode_changes
 from oceanfs.volume.describe import Describer
 from oceanfs.volume.records import Records
@@ -10,7 +10,7 @@ from tests.merge.fleet import Fleet
 def authors_since(old, device):
     new, named = device.working.base, {}
     for change in Describer(old, new).describe(list(inode_changes(old, new))):
-        devices, is_certain = authors_of(change, Records(old), Records(new), "abc", "abc")
+        devices, is_certain = AuthorFinder(Records(old), Records(new), "abc", "abc").authors_of(change)
         named[f"{change.verb} {change.path.decode().partition('-')[0]}"] = ("+" if is_certain else "|").join(devices)
     return named
 

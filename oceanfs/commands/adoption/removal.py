@@ -20,6 +20,7 @@ from pathlib import Path
 from oceanfs.commands.adoption.receipts import OriginalDigest, Receipt, Source, stamp_of
 from oceanfs.commands.adoption.survey import Work, database_of, walk
 from oceanfs.commands.importing.host_tree import FileData, read_open_file, xattrs_of
+from oceanfs.commands.long_paths import SHORT_BYTES, shortened
 
 IN_USE_NS = 60 * 10**9
 """A file that changed this lately may be about to be opened again, by a program whose working directory is there."""
@@ -66,10 +67,10 @@ class Removal:
         receipt = self._receipts.get(key := source.key_of(path, status))
         if stat.S_ISDIR(status.st_mode):
             if source.held_in_boot is not None or (receipt is not None and path != source.top):
-                with suppress(OSError):
-                    if not os.listdir(path):
-                        with _writable_parent(path):
-                            os.rmdir(path)
+                with suppress(OSError), shortened(path) as short:
+                    if not os.listdir(short):
+                        with _writable_parent(short):
+                            os.rmdir(short)
                         self.changes |= {} if receipt is None else {key: None}
         elif receipt is not None:
             try:
@@ -77,13 +78,14 @@ class Removal:
                     raise _Stays("a program is at work in its directory")
                 if (main := database_of(path)) != path and source.inner_path(main) in self.staying:
                     raise _Stays("its database stays")
-                yield from self._remove(source, path, status, receipt)
+                with shortened(path) as short:
+                    yield from self._remove(source, path, short, status, receipt)
             except (_Stays, OSError) as reason:
                 if source.held_in_boot is None:
                     self.staying[source.inner_path(path)] = getattr(reason, "strerror", None) or str(reason)
 
-    def _remove(self, source: Source, path: bytes, status: os.stat_result, receipt: Receipt) -> Work:
-        key, parent = source.key_of(path, status), os.path.dirname(path)
+    def _remove(self, source: Source, full_path: bytes, path: bytes, status: os.stat_result, receipt: Receipt) -> Work:
+        key, inner_path, parent = source.key_of(full_path, status), source.inner_path(full_path), os.path.dirname(path)
         if os.lstat(parent).st_uid != os.geteuid() and not os.access(parent, os.W_OK):
             raise _Stays("its directory is another user's")
         with ExitStack() as stack:
@@ -91,7 +93,7 @@ class Removal:
             if stat.S_ISREG(status.st_mode):
                 stack.callback(os.close, descriptor := os.open(path, os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK))
                 if not (is_leased := _lease(descriptor)) and source.held_in_boot in (None, self._boot):
-                    if source.held_in_boot is None and self._hold(source, path) is None:
+                    if source.held_in_boot is None and self._hold(path, inner_path) is None:
                         raise _Stays("this user cannot tell whether a program has it open")
                     return
             if stamp_of(status) != receipt.stamp:
@@ -109,21 +111,21 @@ class Removal:
             if is_leased and descriptor is not None:
                 # Out of its directory, nobody can open it between the last look at the lease and its removal.
                 if source.held_in_boot is None and time.time_ns() - status.st_mtime_ns < IN_USE_NS:
-                    path = self._hold(source, path) or path
+                    path = self._hold(path, inner_path) or path
                 if fcntl.fcntl(descriptor, fcntl.F_GETLEASE) != fcntl.F_RDLCK:
                     raise _Stays("a program has it open")
             with _writable_parent(path):
                 os.unlink(path)
             self.changes[key] = None
 
-    def _hold(self, source: Source, path: bytes) -> bytes | None:
+    def _hold(self, path: bytes, inner_path: bytes) -> bytes | None:
         """Moves an original to the state directory, and returns where it is. It cannot if that is on another disk."""
-        if os.lstat(path).st_dev != os.stat(os.path.dirname(self._held)).st_dev:
+        if len(inner_path) > SHORT_BYTES or os.lstat(path).st_dev != os.stat(os.path.dirname(self._held)).st_dev:
             return None
-        places = (os.path.join(self._held, b"%s.%d" % (self._boot, n), source.inner_path(path)) for n in count())
+        places = (os.path.join(self._held, b"%s.%d" % (self._boot, n), inner_path) for n in count())
         for place in places:
             try:
-                os.makedirs(os.path.dirname(place), exist_ok=True)
+                _make_parents(place)
                 if not os.path.lexists(place):
                     with _writable_parent(path):
                         os.rename(path, place)
@@ -135,6 +137,15 @@ class Removal:
                     raise
                 break
         return None
+
+
+def _make_parents(path: bytes) -> None:
+    """Unlike `os.makedirs`, this does not recurse, so it can make a thousand levels."""
+    missing = []
+    while not os.path.isdir(path := os.path.dirname(path)):
+        missing.append(path)
+    for directory in reversed(missing):
+        os.mkdir(directory)
 
 
 def _lease(descriptor: int) -> bool:

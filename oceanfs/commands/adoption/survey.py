@@ -9,6 +9,7 @@ from contextlib import closing
 import trio
 
 from oceanfs.commands.adoption.receipts import Receipt, Source, stamp_of
+from oceanfs.commands.long_paths import shortened
 from oceanfs.volume.companions import SUFFIXES
 
 STEP_S = 0.1
@@ -42,10 +43,11 @@ def walk(top: bytes, avoid: Container[bytes]) -> Iterator[tuple[bytes, os.stat_r
         path, status = stack.pop()
         if status is None and path not in avoid:
             try:
-                if stat.S_ISDIR((status := os.lstat(path)).st_mode):
-                    names = sorted(os.listdir(path), reverse=True)
-                    stack += [(path, status), *((os.path.join(path, name), None) for name in names)]
-                    continue
+                with shortened(path) as short:
+                    if stat.S_ISDIR((status := os.lstat(short)).st_mode):
+                        names = sorted(os.listdir(short), reverse=True)
+                        stack += [(path, status), *((os.path.join(path, name), None) for name in names)]
+                        continue
             except OSError:
                 status = None
         yield path, status

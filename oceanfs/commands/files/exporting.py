@@ -11,6 +11,7 @@ from oceanfs.api.files import Copied, ExportTree, Skipped
 from oceanfs.api.mount_table import encode_path
 from oceanfs.commands.handlers import Context, handles
 from oceanfs.commands.importing.host_tree import PIECE_BYTES
+from oceanfs.commands.long_paths import shortened
 from oceanfs.errors import OceanError
 from oceanfs.transfer.subtree import SubtreeWalk, VisitedInode
 from oceanfs.volume.acl import ACCESS_ACL, Acl, shown_xattr
@@ -21,6 +22,9 @@ from oceanfs.volume.records import Records
 from oceanfs.workspace.workspace import Workspace
 
 STEP_ACTIONS, STEP_BYTES = 256, 4 << 20
+
+_Action = Callable[[bytes], object]
+"""A step of writing one entry. It is given a path to that entry which the kernel can take."""
 
 
 @handles(ExportTree)
@@ -61,8 +65,8 @@ class _Exporter:
         self._destination, self._owner = destination, Owner(os.getuid(), os.getgid())
         self._paths: dict[Ino, bytes] = {}
         """Where each directory, and each file with more than one name, was written."""
-        self._actions: list[tuple[bytes, Callable[[], object]]] = []
-        self._last_actions: list[tuple[bytes, Callable[[], object]]] = []
+        self._actions: list[tuple[bytes, _Action]] = []
+        self._last_actions: list[tuple[bytes, _Action]] = []
         self._failed: dict[bytes, str] = {}
         self._entries = self._size_bytes = self._queued_bytes = 0
 
@@ -73,21 +77,21 @@ class _Exporter:
             path = os.path.join(self._paths[visit.parent], visit.name)
         self._entries += 1
         if visit.ino in self._paths:
-            return await self._queue(path, partial(os.link, self._paths[visit.ino], path, follow_symlinks=False))
+            return await self._queue(path, partial(_link, self._paths[visit.ino]))
         if inode.is_directory or inode.links > 1:
             self._paths[visit.ino] = path
         xattrs = await self._retrying(self._xattrs, visit.ino)
-        set_attributes = partial(_set_attributes, path, inode, xattrs, self._owner)
+        set_attributes = partial(_set_attributes, inode, xattrs, self._owner)
         if inode.is_directory:
             self._last_actions.append((path, set_attributes))
-            return await self._queue(path, partial(os.mkdir, path, 0o700)) if visit.parent is not None else None
+            return await self._queue(path, partial(os.mkdir, mode=0o700)) if visit.parent is not None else None
         if stat.S_ISLNK(inode.mode):
             target = await self._retrying(read_content, self._node_store, inode.content, 0, PIECE_BYTES)
-            await self._queue(path, partial(os.symlink, target, path))
+            await self._queue(path, partial(os.symlink, target))
         elif stat.S_ISREG(inode.mode):
             await self._write_file(path, inode)
         else:
-            await self._queue(path, partial(os.mknod, path, inode.mode, inode.rdev))
+            await self._queue(path, partial(os.mknod, mode=inode.mode, device=inode.rdev))
         return await self._queue(path, set_attributes)
 
     async def finish(self, ignored: int) -> Copied:
@@ -98,20 +102,20 @@ class _Exporter:
 
     async def _write_file(self, path: bytes, inode: Inode) -> None:
         content, offset = inode.content, 0
-        await self._queue(path, partial(_create, path))
+        await self._queue(path, _create)
         while found := await self._retrying(stored_ranges, self._node_store, content, offset, PIECE_BYTES):
             for start, offset in found:
                 data = await self._retrying(read_content, self._node_store, content, start, offset - start)
                 self._size_bytes += len(data)
                 self._queued_bytes += len(data)
-                await self._queue(path, partial(_write_at, path, start, data))
+                await self._queue(path, partial(_write_at, start, data))
         if offset < content.size_bytes:  # last, so that a file which was cut short does not have the right size
-            await self._queue(path, partial(os.truncate, path, content.size_bytes))
+            await self._queue(path, partial(os.truncate, length=content.size_bytes))
 
     def _xattrs(self, ino: Ino) -> dict[bytes, bytes]:
         return {name: self._records.xattr(ino, name) or b"" for name in self._records.xattr_names(ino)}
 
-    async def _queue(self, path: bytes, action: Callable[[], object]) -> None:
+    async def _queue(self, path: bytes, action: _Action) -> None:
         self._actions.append((path, action))
         if len(self._actions) >= STEP_ACTIONS or self._queued_bytes >= STEP_BYTES:
             await trio.to_thread.run_sync(self._act)
@@ -120,7 +124,8 @@ class _Exporter:
         for path, action in self._actions:
             try:
                 if path not in self._failed:
-                    action()
+                    with shortened(path) as short:
+                        action(short)
             except OSError as error:
                 self._failed[path] = error.strerror or "it cannot be written"
         self._actions, self._queued_bytes = [], 0
@@ -130,13 +135,18 @@ def _create(path: bytes) -> None:
     os.close(os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600))
 
 
-def _write_at(path: bytes, offset: int, data: bytes) -> None:
+def _link(first: bytes, path: bytes) -> None:
+    with shortened(first) as short:
+        os.link(short, path, follow_symlinks=False)
+
+
+def _write_at(offset: int, data: bytes, path: bytes) -> None:
     with open(os.open(path, os.O_WRONLY | os.O_NOFOLLOW), "wb") as file:
         file.seek(offset)
         file.write(data)
 
 
-def _set_attributes(path: bytes, inode: Inode, xattrs: dict[bytes, bytes], owner: Owner) -> None:
+def _set_attributes(inode: Inode, xattrs: dict[bytes, bytes], owner: Owner, path: bytes) -> None:
     mode = stat.S_IMODE(inode.mode)
     try:
         os.chown(path, owner.shown_uid(inode), owner.shown_gid(inode), follow_symlinks=False)

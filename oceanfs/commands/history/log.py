@@ -16,7 +16,7 @@ from oceanfs.device import Device
 from oceanfs.history.version import VersionRecord
 from oceanfs.transfer.differences import visit_changes
 from oceanfs.transfer.fetcher import Unavailable
-from oceanfs.volume.attribution import authors_of
+from oceanfs.volume.attribution import AuthorFinder
 from oceanfs.volume.changes import InodeChange, snapshot_changes
 from oceanfs.volume.describe import Describer, PathChange, Verb
 from oceanfs.volume.followed_path import FollowedPath
@@ -140,11 +140,12 @@ def _writers(device: Device, first: VersionRecord, last: VersionRecord) -> list[
 async def _changes(device: Device, now: _LoggedVersion, then: _LoggedVersion, writers: list[str]) -> _TrailChanges:
     old, new, known = then.records.draft.base, now.records.draft.base, device.ledger.roster.all_names
     describer, found = Describer(old, new), _TrailChanges()
+    finder = AuthorFinder(then.records, now.records, known, writers)
 
     def who_made(change: PathChange) -> Authors:
         if now.number - then.number == 1:
             return Authors(tuple(writers))
-        devices, is_certain = authors_of(change, then.records, now.records, known, writers)
+        devices, is_certain = finder.authors_of(change)
         return Authors(devices, not is_certain)
 
     def on_trail(changes: list[InodeChange]) -> list[tuple[PathChange, Authors]]:

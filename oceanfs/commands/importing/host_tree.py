@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from itertools import takewhile
 
 from oceanfs.api.files import Skipped
+from oceanfs.commands.long_paths import shortened
 from oceanfs.volume.ignore_scope import GITIGNORE, MAX_GITIGNORE_BYTES
 from oceanfs.volume.names import SNAPSHOTS
 
@@ -75,10 +76,12 @@ def read_tree(top: bytes, avoid: Mapping[bytes, str], is_wanted: Callable[[bytes
             yield Skipped(os.fsdecode(path), avoid.get(path, "that name is reserved"))
             continue
         try:
-            status = os.lstat(path)
-            target = os.readlink(path) if stat.S_ISLNK(status.st_mode) else b""
-            names = frozenset(os.listdir(path) if stat.S_ISDIR(status.st_mode) else ())
-            yield HostEntry(path, depth, status, xattrs_of(path), target, names, _gitignore_in(path, names))
+            with shortened(path) as short:
+                status = os.lstat(short)
+                target = os.readlink(short) if stat.S_ISLNK(status.st_mode) else b""
+                names = frozenset(os.listdir(short) if stat.S_ISDIR(status.st_mode) else ())
+                entry = HostEntry(path, depth, status, xattrs_of(short), target, names, _gitignore_in(short, names))
+            yield entry
             if stat.S_ISDIR(status.st_mode):
                 stack += [
                     EndOfDirectory(depth),
@@ -110,7 +113,8 @@ def xattrs_of(path: bytes) -> dict[bytes, bytes]:
 
 
 def _read_file(path: bytes) -> Iterator[FileData | EndOfFile]:
-    descriptor = os.open(path, os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK)
+    with shortened(path) as short:
+        descriptor = os.open(short, os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK)
     try:
         yield from read_open_file(descriptor)
     finally:
