@@ -7,6 +7,7 @@ from blake3 import blake3
 
 from oceanfs.blocks.names import Bguid, MissingBlock
 from oceanfs.btree.nodes import NodeStore
+from oceanfs.merge import locked_ranges
 from oceanfs.merge.text.merging import MAX_TEXT_BYTES, MergeMethod, append_text, is_text, merge_text
 from oceanfs.merge.times import with_newer_times
 from oceanfs.volume.companions import companions, has_sqlite_header
@@ -14,6 +15,7 @@ from oceanfs.volume.extents import agree_up_to, read_content
 from oceanfs.volume.file_draft import SPILL_BYTES, FileDraft
 from oceanfs.volume.inode import Content, ContentMark, Ino, Inode
 from oceanfs.volume.merge_log import note_merge
+from oceanfs.volume.range_locks import excluded_each_other, narrowed
 from oceanfs.volume.records import Records
 from oceanfs.volume.settings import is_never_merged_as_text
 
@@ -82,8 +84,11 @@ class ContentMerger:
             return
         if result.how is not None:
             merged = mine._replace(content=result.content, merged=merge_stamp(result.how, (base, mine, other)))
+            is_spliced = result.how == locked_ranges.METHOD
+            merged = merged._replace(locked_among=narrowed(mine.locked_among, other.locked_among) * is_spliced)
             ours.put_inode(original, with_newer_times(merged, [mine, other]))
-            note_merge(ours, copy, original, mine)
+            if not is_spliced:  # The programs meant that, so it leaves nothing to check.
+                note_merge(ours, copy, original, mine)
         ours.unlink(copy, ours.links(copy)[0])
         if copy in self._theirs:
             ours.fold(copy, original)
@@ -100,6 +105,10 @@ class ContentMerger:
 
     def _resolve(self, name: bytes, base: Inode | None, mine: Inode, other: Inode) -> _Result | None:
         ours, theirs = mine.content, other.content
+        if base is not None and base.is_file and excluded_each_other(mine.locked_among, other.locked_among):
+            spliced = locked_ranges.merge_locked_ranges(self._node_store, base.content, ours, theirs)
+            if spliced is not None:
+                return _Result(spliced, locked_ranges.METHOD)
         if (mine.marks | other.marks) & ContentMark.UNFINISHED:
             return None
         if ours.size_bytes != theirs.size_bytes or not agree_up_to(self._node_store, ours, theirs, ours.size_bytes):

@@ -85,7 +85,7 @@ def fuse_error(operation: str, error: Exception) -> pyfuse3.FUSEError:
 
 
 def attributes(node: int, inode: Inode, owner: Owner) -> pyfuse3.EntryAttributes:
-    mode, uid, gid, atime_ns, mtime_ns, ctime_ns, rdev, links, _, subdirectories, _, _, _, _, content = inode
+    mode, uid, gid, atime_ns, mtime_ns, ctime_ns, rdev, links, _, subdirectories, _, _, _, _, _, content = inode
     reply = pyfuse3.EntryAttributes()
     reply.st_ino, reply.st_mode, reply.st_rdev = node, mode, rdev
     reply.st_uid = owner.uid if uid == MOUNTING_USER else uid

@@ -174,7 +174,7 @@ class _EditApplier:
                 yield from self._insert(draft, offset, payload)
             content = draft.content()
         now_ns, marks = self._now_ns, inode.marks & ContentMark.NO_TEXT_MERGE.value
-        changed = inode._replace(content=content, marks=marks, merged=b"", mtime_ns=now_ns, ctime_ns=now_ns)
+        changed = inode.rewritten(content, marks).touched(now_ns)
         self.records.put_inode(ino, changed)
 
     def _insert(self, draft: FileDraft, offset: int, payload: Content) -> Iterator[None]:

@@ -10,6 +10,7 @@ from oceanfs.volume.in_progress import WorkInProgress
 from oceanfs.volume.inode import MAX_FILE_BYTES, Content, ContentMark, FsError, Ino, Inode, Link
 from oceanfs.volume.keys import KeyKind, key_for
 from oceanfs.volume.layers import Layers
+from oceanfs.volume.range_locks import RangeLockedFiles
 from oceanfs.volume.recent_writes import RecentWrites
 
 MAX_BUFFERED_BYTES = 32 << 20
@@ -63,6 +64,7 @@ class Files:
         """When each file that a program is writing from the start was last empty."""
         self.in_progress = WorkInProgress(on_release)
         self.recent_writes = RecentWrites()
+        self.range_locked = RangeLockedFiles()
 
     def opened(self, ino: Ino, access: HandleCounts) -> None:
         if access.overwriting:
@@ -92,6 +94,7 @@ class Files:
         if old in self._drafts:
             self._drafts[new] = self._drafts.pop(old)
         self.in_progress.relocate(old, new)
+        self.range_locked.relocate(old, new)
         self.inode_cache.relocate(old, new)
 
     def about_to_overwrite(self, ino: Ino, handle: Hashable, now_ns: int, *, is_new: bool = False) -> None:
@@ -105,6 +108,12 @@ class Files:
         """Lets other devices see a file as it is now, and no longer as half of a save, though it is still open."""
         self.in_progress.finish(ino)
         self.emptied_ns.pop(ino, None)
+
+    def note_range_lock(self, ino: Ino) -> None:
+        """Notes that a program has locked a part of a file to write it, and so is not saving the file whole."""
+        if ino in self.open and self.open[ino].writing:
+            self.range_locked.add(ino)
+            self.emptied_ns.pop(ino, None)
 
     def discard(self, ino: Ino) -> None:
         self._drafts.pop(ino, None)
@@ -177,7 +186,8 @@ class Files:
         if ino in self._drafts:
             home, draft = self._layers.tree_of(ino), self._drafts[ino]
             marks = ContentMark.APPENDED.value if draft.is_appended else 0
-            home.put_inode(ino, home[ino].rewritten(draft.content(), marks))
+            locked_among = b"" if ino in self.emptied_ns else self.range_locked.mark_write(ino)
+            home.put_inode(ino, home[ino].rewritten(draft.content(), marks, locked_among))
             del self._drafts[ino]
 
     def mark_unfinished(self) -> None:

@@ -94,6 +94,8 @@ class Inode(NamedTuple):
     """
     editors: bytes = b""
     """The devices that have changed the inode; see `editors.py`. It is filled in when a change is published."""
+    locked_among: bytes = b""
+    """If the content was written under locks on ranges, the devices that those excluded; see `range_locks.py`."""
     content: Content = Content()
 
     @property
@@ -105,7 +107,9 @@ class Inode(NamedTuple):
         return stat.S_ISREG(self.mode)
 
     def with_content_of(self, other: "Inode") -> "Inode":
-        return self._replace(content=other.content, marks=other.marks, merged=other.merged)
+        return self._replace(
+            content=other.content, marks=other.marks, merged=other.merged, locked_among=other.locked_among
+        )
 
     # Every write and every change of a name needs one of these, and `_replace` takes four times as long.
     def touched(self, now_ns: int) -> "Inode":
@@ -120,8 +124,8 @@ class Inode(NamedTuple):
     def with_editors(self, editors: bytes) -> "Inode":
         return _new(Inode, (*self[:13], editors, *self[14:]))
 
-    def rewritten(self, content: Content, marks: int = 0) -> "Inode":
-        return _new(Inode, (*self[:11], marks, b"", *self[_FIRST_FIELDS:-1], content))
+    def rewritten(self, content: Content, marks: int = 0, locked_among: bytes = b"") -> "Inode":
+        return _new(Inode, (*self[:11], marks, b"", self[13], locked_among, *self[15:-1], content))
 
     def with_sizes(self, size_bytes: int, stored_bytes: int) -> "Inode":
         form, _, _, inline, ref = self.content

@@ -142,6 +142,11 @@ class WorkingCopy:
                 self.free_if_unused(ino)
             self._wake()
 
+    def finish_those_catching_up(self) -> None:
+        """Call this just before the update that precedes a switch. What is withheld cannot catch up."""
+        for ino in filter(self.files.in_progress.is_writing, self._catching_up):
+            self.finish(ino)
+
     def give_up_catching_up(self) -> None:
         self._catching_up = set()
 
@@ -150,6 +155,7 @@ class WorkingCopy:
         self.files.flush(ino)
         self.files.mark_finished(ino)
         self.files.emptied_ns.pop(ino, None)
+        self.files.range_locked.note_shared(ino)
         self.files.in_progress.finish(ino)
 
     def refs(self) -> list[Ref]:
@@ -289,9 +295,13 @@ class WorkingCopy:
                 self.files.flush(ino)
                 if ino not in self.files.emptied_ns:
                     self.files.mark_finished(ino)
+        if access.writing and not (ino in self.files.open and self.files.open[ino].writing):
+            self.files.range_locked.discard(ino)
 
     def close_all(self) -> None:
         """Ends every handle and every use of a deleted file, once the mount has gone."""
+        for ino in self.files.open:
+            self.files.range_locked.discard(ino)
         self.files.open.clear()
         self.files.emptied_ns.clear()
         self.files.in_progress.end_all()
@@ -337,12 +347,14 @@ class WorkingCopy:
         self.layers.local.draft.reset(trees.local)
         self.layers.orphans.draft.forget_recent()
         self.withheld, self.is_dirty = trees.withheld_inodes, False
+        self.files.range_locked.note_published(self.withheld)
 
     def rebase(self, view: Tree, record: Record) -> None:
         """Shows `view`, which includes all that was published here. What is unpublished must be withheld."""
         assert not self.has_unpublished
         old, now, new = Records(self.base), self.layers.shared, Records(view)
         in_use, caught_up = self._units_to_keep()
+        outrun = {ino for ino in self.withheld if self._is_overwritten_elsewhere(ino, old, new)}
         behind, kept = hold_back_units(in_use, self.withheld, old, now, new)
         for unit, inos in caught_up.items():
             unit.carry_over(inos, old, new)
@@ -362,7 +374,7 @@ class WorkingCopy:
                 self.layers.orphans.copy_inode(ino, old, ino)
             self.restart_at(trees, record)
         self.is_dirty = False
-        self._pinned, self._kept = changes.pinned, [in_use[unit] for unit in behind]
+        self._pinned, self._kept = changes.pinned | outrun, [in_use[unit] for unit in behind]
         self.kept_units, self._catching_up, self.last_switch = behind, set(), (self.base, view)
         if (withheld := self.withheld) and shown.draft.base.root != view.root:
             self._kept.append(lambda: self.withheld == withheld)
@@ -384,6 +396,12 @@ class WorkingCopy:
     def forget_pins(self) -> None:
         """Notes that the base is the view itself, so that no file is held back."""
         self._pinned, self._kept, self.kept_units, self._catching_up = set(), [], set(), set()
+
+    def _is_overwritten_elsewhere(self, ino: Ino, old: Records, new: Records) -> bool:
+        """Whether a file that a program is writing here has other content in the new state."""
+        if not (self.files.in_progress.is_writing(ino) and ino in old and ino in new):
+            return False
+        return old[ino].content != new[ino].content
 
     def _open_units(self, *, overwriting: bool = False) -> dict[Unit, list[Ino]]:
         """Returns the units that have open files, each with those files."""

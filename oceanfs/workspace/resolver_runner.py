@@ -221,6 +221,6 @@ def _result(path: Path, may_be_empty: bool) -> bytes:
 def _settle(records: Records, conflict: OpenConflict, case: _Case, data: bytes) -> None:
     assert conflict.copy_link is not None
     now_ns, content = time.time_ns(), write_content(records.node_store, data)
-    result = records[case.original]._replace(content=content, marks=ContentMark.NO_TEXT_MERGE.value, merged=case.stamp)
+    result = records[case.original].rewritten(content, ContentMark.NO_TEXT_MERGE.value)._replace(merged=case.stamp)
     records.put_inode(case.original, result._replace(mtime_ns=now_ns, ctime_ns=now_ns))
     records.remove(conflict.ino, conflict.copy_link, now_ns)

@@ -196,6 +196,7 @@ class View:
     def _switch(self) -> None:
         working, publisher = self._working, self._publisher
         if self._stack.top().root != working.base.root:
+            working.finish_those_catching_up()
             publisher.publish()
         top, old, seen = self._stack.top(), working.base, self._stack.vector
         if self._stack.waiting and not seen.covers(publisher.seen):

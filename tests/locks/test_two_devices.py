@@ -93,6 +93,48 @@ def test_a_counter_in_a_file_that_both_make_and_keep_open_is_exact(pair: Pair, k
     assert (int((pair.here / "counter").read_text()), pair.conflicts(pair.ann)) == (2 * ROUNDS, [])
 
 
+@pytest.mark.parametrize("size_bytes", [0, 100_000], ids=["new", "large"])
+def test_counters_in_one_file_that_each_have_a_range_are_exact(pair: Pair, size_bytes: int) -> None:
+    def count(side: Path, first: int) -> None:
+        with opened(side / "counters") as file:
+            for turn in range(first, first + 2 * ROUNDS):
+                lock("ofd", file, WRITE, at := turn % 2 * 8000, 8, waits=True)
+                os.pwrite(file, (int.from_bytes(os.pread(file, 8, at)) + 1).to_bytes(8), at)
+                lock("ofd", file, UNLOCK)
+
+    share(pair, "counters", bytes(size_bytes))
+    with ThreadPoolExecutor(4) as pool:
+        list(pool.map(count, sides(pair) * 2, (0, 1, 1, 0)))
+    pair.settle()
+    data = (pair.there / "counters").read_bytes()
+    assert ([int.from_bytes(data[at : at + 8]) for at in (0, 8000)], names(pair.there)) == (
+        [4 * ROUNDS] * 2,
+        ["counters"],
+    )
+
+
+def test_two_devices_write_their_own_ranges_of_one_page_at_once(pair: Pair) -> None:
+    share(pair, "file", bytes(20_000))
+    with opened(pair.here / "file") as here, opened(pair.there / "file") as there, mmap.mmap(there, 0) as memory:
+        assert lock("posix", here, WRITE, 0, 4) and lock("posix", there, WRITE, 4, 4)
+        memory[4:8] = b"mine"
+        assert os.pwrite(here, b"ours", 0) and lock("posix", here, UNLOCK)
+        assert lock("posix", there, READ, 0, 4) and memory[:8] == b"oursmine"
+    pair.settle()
+    assert ((pair.here / "file").read_bytes()[:8], names(pair.here)) == (b"oursmine", ["file"])
+
+
+def test_a_record_that_two_devices_locked_while_apart_is_not_mixed(pair: Pair) -> None:
+    share(pair, "file", bytes(4))
+    with apart(pair.bob):
+        wait_for(lambda: not pair.ann.connected(), "bob to be missed")
+        for side, record in zip(sides(pair), (b"a\0", b"\0b"), strict=True):
+            with opened(side / "file") as file:
+                assert lock("posix", file, WRITE, 0, 2) and os.write(file, record)
+    pair.settle()
+    assert sorted(path.read_bytes() for path in pair.here.iterdir()) == [b"\0b\0\0", b"a\0\0\0"]
+
+
 def test_mapped_pages_go_with_the_lock(pair: Pair) -> None:
     share(pair, "file", bytes(20_000))
     with ExitStack() as stack:

@@ -93,9 +93,10 @@ class _Restorer:
         for name in records.xattr_names(ino):
             records.set_xattr(ino, name, None)
         records.copy_inode(ino, self._past, visit.ino)
-        reverted = records[ino]._replace(links=present.links if present else 0, lineage=lineage, marks=0, merged=b"")
+        reverted = records[ino].rewritten(records[ino].content)
+        reverted = reverted._replace(links=present.links if present else 0, lineage=lineage)
         reverted = reverted.with_editors(present.editors if present else b"")
-        if present is None or reverted._replace(ctime_ns=present.ctime_ns) != present._replace(marks=0, merged=b""):
+        if present is None or reverted._replace(ctime_ns=present.ctime_ns) != present.rewritten(present.content):
             records.put_inode(ino, reverted._replace(ctime_ns=self._now_ns))
         else:
             records.put_inode(ino, present)

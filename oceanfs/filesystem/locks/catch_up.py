@@ -72,6 +72,8 @@ class CatchUp:
 
     async def show_arrived(self, node: int, groups: Collection[int], writes: Vector) -> None:
         """Shows all that is here, though still not in the files that are held back."""
+        if self._files.nodes.ino(node) in self._working.files.range_locked:
+            await self._files.drop_pages(node)  # Written back later, a mapped page would undo the other ranges' news.
         await self._retrying(self._share_new_files, node, groups)
         if self._view.is_stalled:  # It may be about to try again, now that the device with the blocks is in reach.
             deadline_s = trio.current_time() + MAX_UNANSWERED * REPEAT_S

@@ -25,6 +25,7 @@ class DeviceLocks:
         self._ledger, self._peers, self._workspace = ledger, peers, workspace
         self.driver = LockDriver(own_id, ledger, peers, workspace.keyring.secret, self)
         self._handover = Handover(workspace)
+        workspace.working.files.range_locked.devices = lambda: [own_id, *self.driver.node.members.included]
         self._locks: FileLocks | None = None
 
     def attach(self, opened: OpenFiles) -> FileLocks:

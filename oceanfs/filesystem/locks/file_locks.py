@@ -278,6 +278,8 @@ class FileLocks:
         if groups is not None:
             holding.binds_others, holding.groups, self._node.members.has_granted = True, groups, True
             self._handover.note_use(file.keys, [file.node], list(groups))
+            if call.range.is_exclusive and call.range != WHOLE_FILE:
+                self._workspace.working.files.note_range_lock(self.opened.nodes.ino(file.node))
             if (written := self._handover.written.under(file.keys)) and call.handle in self.opened.handles:
                 self.opened.note_locked(call.pid, self.opened.handles[call.handle], written)
 
