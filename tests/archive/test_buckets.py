@@ -120,8 +120,13 @@ def test_archiving_offloading_and_recovery_outlast_throttling_and_outages(fleet,
     ann.stop()
     kept = ann.log().encode() + b"".join(path.read_bytes() for path in ann.state.glob("store/packs/*"))
     assert not any(value.encode() in kept for value in KEYS.values())
-    outage = chain(["throttle", "cut"], [None] * 9, ["drop"] * 2 * (RETRIES + 1), faults)
-    proxy.fault = lambda method: next(outage)
+    outage = chain(["throttle", "cut"], ["drop"] * 2 * (RETRIES + 1), faults)
+    proxy.requests.clear()
+
+    def is_midway():
+        return any(int(span.rpartition("-")[2]) > MIB // 4 for _, _, span, _ in proxy.requests if span)
+
+    proxy.fault = lambda method: next(outage) if is_midway() else None
     heir = recovered(fleet, urls[:0:-1], environment=proxy.environment)
     assert (heir.root / "second").read_bytes() == noise(2, 18 * MIB)
     assert {fault for *_, fault in proxy.requests} == {None, "throttle", "drop", "cut"}

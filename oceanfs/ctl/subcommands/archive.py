@@ -29,7 +29,7 @@ def set_targets(target: CommandTarget, need: int, targets: tuple[str, ...]) -> N
     """Archive this volume from this device, from now on. Run it again to change the targets or K.
 
     A TARGET is a member's name, a directory with a / in it, or s3://bucket/prefix. For a bucket the AWS_ variables of
-    this command are saved in the state directory.
+    this command are saved in the state directory, with its proxy and its CA certificates.
     """
     if need > len(targets):
         raise click.UsageError(f"--need {need} takes at least {need} targets.")
